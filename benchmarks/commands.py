@@ -17,7 +17,7 @@ from pathlib import Path
 import edfio
 import numpy as np
 
-from eegemo.electrodes.montage import GRID_CELLS
+from eegemo.electrodes.channels import GRID_CELLS
 from tests.support.deap import random_deap, write_deap
 from tests.support.seed import random_seed_trials, write_seed
 

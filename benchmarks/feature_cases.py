@@ -8,13 +8,13 @@ import numpy as np
 from benchmarks import feature_peers as peers
 from benchmarks.feature_peers import RATE, Method, in_batches
 from eegemo import features
-from eegemo.electrodes.montage import CHANNEL_SETS
+from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.features.base import Feature, Segment
 from eegemo.features.hilbert import hilbert
 from eegemo.features.products import inner_products
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.filters import resample
-from eegemo.preprocessing.wavelet_packets import packet_band
+from eegemo.preprocessing.wavelets import packet_band
 
 
 @dataclass(frozen=True)

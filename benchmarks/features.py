@@ -19,8 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.feature_cases import FEATURES, PARTS, Case
 from benchmarks.feature_peers import Method
-from eegemo.core.blas import blas_libraries
-from eegemo.core.threads import thread_count
+from eegemo.core.threads import blas_libraries, thread_count
 
 TURN_SECONDS = 0.15  # the same for each side, so that a fast one gets as long to warm up
 FIRST_CALL = """

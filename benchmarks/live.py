@@ -20,9 +20,8 @@ from rich.console import Console
 import eegemo
 from eegemo.cli.live_display import Dashboard
 from eegemo.prediction.live.answers import AnswerFile
-from eegemo.prediction.live.feed import Feed
 from eegemo.prediction.live.session import answer_live
-from eegemo.prediction.live.source import Replay
+from eegemo.prediction.live.source import Feed, Replay
 from eegemo.preprocessing.filters import resample
 
 SFREQ = 256  # a headset's rate, which the models resample to 128 Hz

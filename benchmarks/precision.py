@@ -9,7 +9,7 @@ import tempfile
 import numpy as np
 
 import eegemo
-from eegemo.analysis.statistics import paired_test
+from eegemo.analysis.comparison import paired_test
 
 CASES = ("model=rcnn feature=plv", "model=ccnn feature=de")
 # Half of the trials are tested, to steady each score.

@@ -23,8 +23,7 @@ import pandas as pd
 
 import eegemo
 from benchmarks import workflow_peers as peers
-from eegemo.analysis.permutation import Exchange
-from eegemo.analysis.retraining import Retrainer
+from eegemo.analysis.permutation import Exchange, Retrainer
 from eegemo.core.seeds import derive_seed
 from eegemo.evaluation.experiment import Experiment
 

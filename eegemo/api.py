@@ -10,7 +10,7 @@ from eegemo.analysis.comparison import all_scores
 from eegemo.cli.compose import compose_experiment
 from eegemo.cli.display import Display
 from eegemo.core.errors import UserError
-from eegemo.data.export import export_arrays
+from eegemo.data.windows import export_arrays
 from eegemo.evaluation.caveats import warn_of_unpredicted
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import Run

@@ -15,7 +15,7 @@ from nbclient import NotebookClient
 import eegemo
 from eegemo.cli.arguments import parse_arguments
 from eegemo.cli.overrides import expand_sweep
-from eegemo.electrodes.montage import CHANNEL_SETS
+from eegemo.electrodes.channels import CHANNEL_SETS
 from tests.support.commands import ROOT, results_in, run_apart
 from tests.support.lightning import lightning_may_warn
 from tests.support.recordings import noise, write_edf

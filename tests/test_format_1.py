@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import eegemo
-from eegemo.data.layout import Layout
-from eegemo.features.base import Block
+from eegemo.features.base import Block, Layout
 from eegemo.models.base import Model
 from tests.fixtures.make_format_1 import MODELS, predict
 from tests.support.commands import ROOT

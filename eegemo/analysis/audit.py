@@ -19,9 +19,8 @@ from eegemo.evaluation.caveats import warn_of_unpredicted
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.flags import flag_values
 from eegemo.evaluation.listener import Listener
-from eegemo.evaluation.resuming import continue_in
 from eegemo.evaluation.run import CONFIG, Run, read_config
-from eegemo.evaluation.run_folder import new_folder, require_empty
+from eegemo.evaluation.run_folder import continue_in, new_folder, require_empty
 from eegemo.evaluation.runner import run_experiment, run_label
 from eegemo.splits.folds import Plan, shares_recordings
 from eegemo.splits.schemes import Holdout, KFold, Split

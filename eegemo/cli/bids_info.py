@@ -3,9 +3,8 @@
 from pathlib import Path
 
 from eegemo.cli.facts import counted, override, print_training_command, show, tallied
-from eegemo.datasets.bids.layout import find_scans
-from eegemo.datasets.bids.pointers import fetch_command, unfetched
-from eegemo.datasets.bids.published import RELEASES
+from eegemo.datasets.bids.layout import fetch_command, find_scans, unfetched
+from eegemo.datasets.bids.sources import RELEASES
 from eegemo.datasets.bids.survey import TaskSurvey, survey_task
 
 _MOST_VALUES = 40

@@ -16,8 +16,8 @@ from eegemo.cli.hydra_setup import hydra_session
 from eegemo.cli.overrides import literal
 from eegemo.cli.process import Job, Outcome, Process, Slots, Task
 from eegemo.core.atomic import explain_write_errors
-from eegemo.core.confinement import visible_gpus
 from eegemo.core.errors import UserError
+from eegemo.core.threads import visible_gpus
 from eegemo.evaluation.run import RESULTS
 
 # The jobs write their own folders and logs.

@@ -20,7 +20,7 @@ from eegemo.core.errors import UserError
 from eegemo.evaluation.flags import raised_flags
 from eegemo.evaluation.run import describe_smoothing
 from eegemo.prediction.live.answers import Answer
-from eegemo.prediction.live.feed import View
+from eegemo.prediction.live.source import View
 from eegemo.prediction.quality import Quality
 from eegemo.prediction.trained import TrainedModel
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from eegemo.cli.arguments.reading import channel_names
 from eegemo.core.errors import UserError
-from eegemo.prediction.live.description import FORMS, Given, Stated, unstated
+from eegemo.prediction.live.lsl import FORMS, Given, Stated, unstated
 from eegemo.prediction.trained import TrainedModel
 
 

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Self
 import filelock
 
 from eegemo.core.atomic import explain_write_errors
-from eegemo.core.confinement import confining_variables
+from eegemo.core.threads import confining_variables
 
 if TYPE_CHECKING:  # a cluster's worker loads this module, and needs none of these
     from omegaconf import DictConfig

@@ -10,7 +10,7 @@ from eegemo.analysis.comparison import ProtocolGroup
 from eegemo.cli.display import plain_console
 from eegemo.evaluation.caveats import caveats
 from eegemo.evaluation.flags import STIMULI_UNKNOWN, flag_meanings, flag_values
-from eegemo.evaluation.published import describe_published
+from eegemo.evaluation.results import describe_published
 from eegemo.evaluation.run import REPORT, Run, describe_smoothing
 from eegemo.reporting.pages import SCORE_HEADER, interval, percent, score_rows
 

@@ -23,9 +23,8 @@ from eegemo.cli.process import Job, Outcome
 from eegemo.cli.summary import print_comparison
 from eegemo.core.errors import UserError
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.resuming import continue_in
 from eegemo.evaluation.run import REPORT, RESULTS, Run
-from eegemo.evaluation.run_folder import new_folder
+from eegemo.evaluation.run_folder import continue_in, new_folder
 from eegemo.reporting.pages import percent
 from eegemo.workflows import compare_and_report
 

@@ -1,8 +1,10 @@
-"""The error and the warning that users see."""
+"""The error and the warning that users see, and the check for an optional library."""
 
 import difflib
+import importlib
 import warnings
 from collections.abc import Iterable
+from types import ModuleType
 
 
 class UserError(ValueError):
@@ -37,3 +39,11 @@ def choices_hint(given: object, choices: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(given), valid, n=1)
     guess = f"Did you mean {nearest[0]}? " if nearest else ""
     return f"{guess}Valid choices: {', '.join(valid)}."
+
+
+def require_extra(module: str, package: str, purpose: str) -> ModuleType:
+    """Import `module`, or refuse with the line that installs `package`."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UserError(f"{purpose} needs {package}. Install it: pip install {package}") from error

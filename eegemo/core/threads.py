@@ -1,4 +1,4 @@
-"""Spread array work over the cores that this process may use.
+"""Threads: spreading array work over the cores, and limiting BLAS and new processes.
 
 Plain threads are safe beside PyTorch's OpenMP and across `fork`, which Numba's own are not.
 """
@@ -6,13 +6,12 @@ Plain threads are safe beside PyTorch's OpenMP and across `fork`, which Numba's 
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from contextvars import Context, copy_context
 from itertools import repeat
-
-from eegemo.core.blas import blas_libraries, one_blas_thread
+from typing import Any
 
 _WORTH_THREADS = 300_000  # fewer values are done before another thread has woken
 _SPREADING = threading.Lock()  # one call at a time has the cores; others run in their own thread
@@ -55,3 +54,47 @@ def for_each_slice(work: Callable[[slice], object], count: int, size: int, value
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """One pool per process, because a forked child inherits none of its parent's threads."""
     return ThreadPoolExecutor(threads, thread_name_prefix=f"eegemo-{process}")
+
+
+# Keeping BLAS to one thread.
+#
+# Its threads wait for each other by spinning. On small matrices that costs more than it gains, and
+# several times more when another program has one of the cores.
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """A context in which NumPy's and SciPy's matrix routines use one thread."""
+    return blas_libraries().limit(limits=1)
+
+
+@functools.cache
+def blas_libraries() -> Any:
+    """A threadpoolctl controller of the BLAS libraries in this process."""
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, found only once it is loaded)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+def confining_variables(slot: int, threads: int, gpus: Sequence[str]) -> dict[str, str]:
+    """The environment of the process in this slot. The slots take the GPUs in turn."""
+    variables = dict.fromkeys(_THREAD_VARIABLES, str(threads))
+    if gpus:
+        variables["CUDA_VISIBLE_DEVICES"] = gpus[slot % len(gpus)]
+    return variables
+
+
+def visible_gpus() -> list[str]:
+    """This process's CUDA devices, as CUDA_VISIBLE_DEVICES names them."""
+    import torch
+
+    count, named = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    return named.split(",")[:count] if named else [str(index) for index in range(count)]

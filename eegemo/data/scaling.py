@@ -3,17 +3,249 @@
 import functools
 import math
 import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.layout import Layout
-from eegemo.data.moments import Moments
-from eegemo.data.scaled_rows import Features, FeatureStore, chunks
-from eegemo.data.tangent import centring, tangent_matrices
-from eegemo.features.base import Block
+from eegemo.features.base import Block, Layout
+from eegemo.features.log_covariance import matrix_logarithm
+
+# Covariance matrices as points of a flat space (Barachant et al., IEEE TBME 59(4), 2012).
+
+_MEAN_SAMPLE = 256  # the mean of this many matrices is close enough to serve as a centre
+_CHUNK = 128
+
+
+def centring(covariances: np.ndarray) -> np.ndarray:
+    """Per plane, the inverse square root of the Riemannian mean of (windows, planes, n, n)."""
+    from pyriemann.geometry.base import invsqrtm
+    from pyriemann.geometry.mean import mean_riemann
+
+    picks = np.linspace(0, len(covariances) - 1, min(len(covariances), _MEAN_SAMPLE)).astype(int)
+    planes = covariances[picks].astype(np.float64).swapaxes(0, 1)
+    return np.stack([invsqrtm(mean_riemann(plane, tol=1e-3, maxiter=100)) for plane in planes])
+
+
+def tangent_matrices(covariances: np.ndarray, centre: np.ndarray | None) -> np.ndarray:
+    """The matrix logarithm of each covariance, after it is re-centred by `centring`'s result.
+
+    Written with NumPy alone, since importing pyRiemann would double a prediction's start-up.
+    """
+    result = np.empty(covariances.shape, np.float32)
+    for start in range(0, len(covariances), _CHUNK):
+        chunk = covariances[start : start + _CHUNK].astype(np.float64)
+        centred = chunk if centre is None else centre @ chunk @ centre
+        result[start : start + _CHUNK] = matrix_logarithm(centred)
+    return result
+
+
+_KEPT_PIECES = 8
+_SHARING = 0.9  # subsets of a smaller share of the rows have too little in common to keep anything
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The first two moments of (count, values).
+
+    Attributes:
+        mean: Float64, shaped (values,).
+        squares: Sums of squared deviations from it, shaped (values,); or, as a scatter matrix, of
+            their products, shaped (values, values).
+    """
+
+    count: int
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, scatter: bool = False) -> "Moments":
+        mean = values.mean(axis=0, dtype=np.float64)
+        if scatter:
+            centred = values - mean.astype(values.dtype)
+            return cls(len(values), mean, centred.T @ centred)
+        centred = values - mean
+        return cls(len(values), mean, np.einsum("ij,ij->j", centred, centred))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """The moments of both sets of rows together."""
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = (gap * np.sqrt(self.count * other.count / count)).astype(self.squares.dtype)
+        squares = np.outer(between, between) if self.squares.ndim == 2 else between**2
+        squares += self.squares
+        squares += other.squares
+        return Moments(count, self.mean + gap * (other.count / count), squares)
+
+
+Pieces = dict[tuple[int, int], Moments]  # by their first row, and the row after their last
+
+
+@dataclass(frozen=True)
+class SharedMoments:
+    """The moments of any subset of `count` rows, where one subset is much like the next.
+
+    The rows are halved again and again, and the halves that a subset holds whole are kept for the
+    next one. Leaving out one person after another thus reads each row a few times in all, rather
+    than once per fold. Subtracting the test rows from a total would be as quick, but their values
+    would reach the result through rounding. Here they are never read, and a result does not depend
+    on what was asked before.
+
+    Attributes:
+        measure: Gives the moments of at most `piece` rows, from their row numbers.
+        kept: The largest halves of the last subset. It is updated in place.
+    """
+
+    count: int
+    piece: int
+    measure: Callable[[np.ndarray], Moments]
+    kept: Pieces
+
+    def of(self, rows: np.ndarray) -> Moments:
+        """The moments of these distinct row numbers, of which there is at least one."""
+        rows = np.sort(rows)
+        if len(rows) < _SHARING * self.count:
+            return self._whole(rows)
+        used: Pieces = {}
+        moments = self._within(rows, 0, self.count, used)
+        self.kept.clear()
+        self.kept.update(used)
+        return moments
+
+    def _within(self, rows: np.ndarray, first: int, stop: int, used: Pieces) -> Moments:
+        if len(rows) == stop - first:
+            used[first, stop] = found = self.kept.pop((first, stop), None) or self._whole(rows)
+            if len(used) > _KEPT_PIECES:
+                del used[min(used, key=lambda span: span[1] - span[0])]
+            return found
+        if len(rows) <= self.piece:
+            return self.measure(rows)
+        middle = (first + stop) // 2
+        cut = int(np.searchsorted(rows, middle))
+        halves = [(rows[:cut], first, middle), (rows[cut:], middle, stop)]
+        parts = [self._within(*half, used) for half in halves if len(half[0])]
+        return sum(parts[1:], parts[0])
+
+    def _whole(self, rows: np.ndarray) -> Moments:
+        pieces = np.array_split(rows, math.ceil(len(rows) / self.piece))
+        return functools.reduce(operator.add, map(self.measure, pieces))
+
+
+_CHUNK_VALUES = 2**18  # a megabyte, which stays in the processor's cache
+_SCATTER_ROWS = 1024
+
+
+def chunks(count: int, width: int, values: int = _CHUNK_VALUES) -> Iterator[slice]:
+    """Slices that cover `count` rows of `width` values, about `values` at a time."""
+    step = max(1, values // max(width, 1))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+class FeatureStore:
+    """A run's features, with whatever scaling is the same in every fold.
+
+    Args:
+        x: Shaped (windows, size). It is never written to, and may be mapped from a file.
+        scale: Takes a copy of some rows and their row numbers, and returns them scaled.
+    """
+
+    def __init__(
+        self, x: np.ndarray, scale: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    ) -> None:
+        self.x, self.scale = x, scale
+        self._kept: dict[bytes | None, Pieces] = {}
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """A new array of these rows."""
+        values = np.asarray(self.x)[rows]
+        return self.scale(values, rows) if self.scale else values
+
+    def moments(self, rows: np.ndarray) -> Moments:
+        """The mean and the summed squared deviations of each value."""
+        piece = max(16, _CHUNK_VALUES // max(self.x.shape[1], 1))
+        kept = self._kept.setdefault(None, {})
+        shared = SharedMoments(len(self.x), piece, lambda part: Moments.of(self.read(part)), kept)
+        return shared.of(rows)
+
+    def scatter(self, rows: np.ndarray, columns: np.ndarray) -> Moments:
+        """The mean and the scatter matrix of some columns."""
+
+        def measure(part: np.ndarray) -> Moments:
+            return Moments.of(self.read(part).take(columns, axis=1), scatter=True)
+
+        kept = self._kept.setdefault(columns.tobytes(), {})
+        return SharedMoments(len(self.x), _SCATTER_ROWS, measure, kept).of(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledRows:
+    """Some rows of a store, which act as a read-only float32 array shaped (windows, size).
+
+    Indexing by a slice, a mask or row numbers gives a new array of just those windows, scaled.
+    `np.asarray` gives all of them.
+
+    Attributes:
+        shift, factor: The fold's own z-score, `(value - shift) * factor`, if it has one.
+    """
+
+    store: FeatureStore
+    rows: np.ndarray
+    shift: np.ndarray | None = None
+    factor: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, x: "np.ndarray | ScaledRows") -> "ScaledRows":
+        return x if isinstance(x, ScaledRows) else cls(FeatureStore(x), np.arange(len(x)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.store.x.shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.store.x.itemsize
+
+    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
+        rows = self.rows[index]
+        parts = list(chunks(len(rows), self.shape[1]))
+        if len(parts) == 1:
+            return self._scaled(rows)
+        values = np.empty((len(rows), self.shape[1]), self.store.x.dtype)
+        for part in parts:
+            values[part] = self._scaled(rows[part])
+        return values
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def subset(self, index: slice | np.ndarray) -> "ScaledRows":
+        """Some of the windows, still unread."""
+        return replace(self, rows=self.rows[index])
+
+    def scatter(self, columns: np.ndarray) -> Moments:
+        """The mean and the scatter matrix of some scaled columns, sharing work between folds."""
+        found = self.store.scatter(self.rows, columns)
+        if self.shift is None or self.factor is None:
+            return found
+        factor = self.factor[columns]
+        squares = found.squares * factor
+        squares *= factor[:, None]
+        return Moments(found.count, (found.mean - self.shift[columns]) * factor, squares)
+
+    def _scaled(self, rows: np.ndarray) -> np.ndarray:
+        values = self.store.read(rows)
+        if self.shift is not None:
+            values -= self.shift
+            values *= self.factor
+        return values
+
+
+Features = np.ndarray | ScaledRows
+
 
 Normalize = Literal["train", "window", "none", "subject", "session", "calibration"]
 

@@ -11,7 +11,6 @@ from pydantic import Field, NonNegativeInt
 from eegemo.core.errors import UserError
 from eegemo.core.settings import Settings
 from eegemo.data.cache import SourceProgress, default_cache_folder
-from eegemo.data.calibration import Calibration, CalibrationSettings
 from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.scaling import Normalize
 from eegemo.data.windows import Windows, load_windows
@@ -20,6 +19,7 @@ from eegemo.electrodes.channels import chosen_channels
 from eegemo.features.base import Feature
 from eegemo.features.gpu import computing_on
 from eegemo.preprocessing.settings import Preprocessing
+from eegemo.splits.calibration import Calibration, CalibrationSettings
 from eegemo.splits.folds import Plan, plan_folds
 from eegemo.splits.schemes import Split
 

@@ -8,10 +8,17 @@ import numpy as np
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
-from eegemo.datasets.applied import PUBLISHER_FILTERS
 from eegemo.datasets.base import Defaults, Source, Trial
-from eegemo.datasets.checks import numbers, warn_of_count, warn_off_scale, warn_unless_microvolts
-from eegemo.datasets.discovery import FileNaming, brief, one_per_person
+from eegemo.datasets.public import (
+    PUBLISHER_FILTERS,
+    FileNaming,
+    brief,
+    numbers,
+    one_per_person,
+    warn_of_count,
+    warn_off_scale,
+    warn_unless_microvolts,
+)
 from eegemo.datasets.rated import NinePointThreshold, RatedDataset
 from eegemo.io.binary.matfile import load_mat
 from eegemo.io.recording import Recording

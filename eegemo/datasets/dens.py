@@ -12,17 +12,12 @@ from pydantic import model_validator
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.datasets.base import Defaults, Source, Trial
-from eegemo.datasets.bids.layout import Scan
-from eegemo.datasets.bids.published import DENS
+from eegemo.datasets.bids.layout import EventTable, Scan, read_sidecar
 from eegemo.datasets.bids.signal import open_source
-from eegemo.datasets.bids.sources import bids_sources, chosen_scans, scan_entry
-from eegemo.datasets.bids.tables import EventTable, read_sidecar
-from eegemo.datasets.discovery import brief
+from eegemo.datasets.bids.sources import DENS, bids_sources, chosen_scans, scan_entry
+from eegemo.datasets.listing import PREPROCESS, Entry, TrialRule, span_between, trials_of
+from eegemo.datasets.public import brief
 from eegemo.datasets.rated import NinePointThreshold, RatedDataset
-from eegemo.datasets.spans.dataset import PREPROCESS
-from eegemo.datasets.spans.entries import Entry
-from eegemo.datasets.spans.markers import TrialRule, span_between
-from eegemo.datasets.spans.sources import trials_of
 
 _SFREQ = 250.0
 _N_ELECTRODES = 128

@@ -10,9 +10,15 @@ from pydantic import Field
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.datasets.base import Defaults, Source, Trial
-from eegemo.datasets.checks import numbers, warn_of_count, warn_off_scale, warn_unless_microvolts
-from eegemo.datasets.discovery import FileNaming, one_each
-from eegemo.datasets.ending import last_seconds_of
+from eegemo.datasets.public import (
+    FileNaming,
+    last_seconds_of,
+    numbers,
+    one_each,
+    warn_of_count,
+    warn_off_scale,
+    warn_unless_microvolts,
+)
 from eegemo.datasets.rated import Median, RatedDataset
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.binary.matfile import count_cells, load_field

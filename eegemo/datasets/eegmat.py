@@ -5,9 +5,8 @@ from pathlib import Path
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
-from eegemo.datasets.applied import PUBLISHER_FILTERS
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.discovery import FileNaming, brief, one_each
+from eegemo.datasets.public import PUBLISHER_FILTERS, FileNaming, brief, one_each
 from eegemo.io.reader import open_recording
 from eegemo.io.recording import excerpt
 

@@ -5,8 +5,7 @@ from typing import ClassVar, Literal
 
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.checks import warn_of_count
-from eegemo.datasets.discovery import FileNaming, one_each
+from eegemo.datasets.public import FileNaming, one_each, warn_of_count
 from eegemo.io.reader import open_recording
 
 _SFREQ = 128

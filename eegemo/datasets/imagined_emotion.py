@@ -6,15 +6,10 @@ from typing import ClassVar, Literal
 
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.bids.layout import Scan
-from eegemo.datasets.bids.published import IMAGINED_EMOTION
+from eegemo.datasets.bids.layout import EventTable, Scan
 from eegemo.datasets.bids.signal import open_source
-from eegemo.datasets.bids.sources import bids_sources, chosen_scans, scan_entry
-from eegemo.datasets.bids.tables import EventTable
-from eegemo.datasets.spans.dataset import PREPROCESS
-from eegemo.datasets.spans.entries import Entry
-from eegemo.datasets.spans.markers import span_between
-from eegemo.datasets.spans.sources import trials_of
+from eegemo.datasets.bids.sources import IMAGINED_EMOTION, bids_sources, chosen_scans, scan_entry
+from eegemo.datasets.listing import PREPROCESS, Entry, span_between, trials_of
 
 _EMOTIONS = (
     *("awe", "frustration", "joy", "anger", "happy", "sad", "love", "grief", "compassion"),

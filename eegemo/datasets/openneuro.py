@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
-from eegemo.core.errors import UserError
-from eegemo.core.extras import require_extra
+from eegemo.core.errors import UserError, require_extra
 from eegemo.datasets.base import match_person
-from eegemo.datasets.bids.published import DENS, IMAGINED_EMOTION, Release
+from eegemo.datasets.bids.sources import DENS, IMAGINED_EMOTION, Release
 
 
 @dataclass(frozen=True)

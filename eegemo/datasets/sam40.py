@@ -11,12 +11,19 @@ from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.datasets.base import Defaults, Source, Trial
-from eegemo.datasets.checks import numbers, warn_of_count, warn_off_scale, warn_unless_microvolts
-from eegemo.datasets.discovery import FileNaming, brief, one_each
+from eegemo.datasets.public import (
+    FileNaming,
+    brief,
+    numbers,
+    one_each,
+    warn_of_count,
+    warn_off_scale,
+    warn_unless_microvolts,
+)
 from eegemo.datasets.rated import Median, RatedDataset
 from eegemo.io.binary.matfile import load_mat
 from eegemo.io.recording import Recording
-from eegemo.io.text.numerals import parse_number
+from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import read_cells
 
 # The order of the publisher's Coordinates.locs.

@@ -9,8 +9,8 @@ import numpy as np
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.discovery import FileNaming, brief, one_each
-from eegemo.datasets.seed.files import CHANNELS, HOW_TO_GET, SFREQ, read_trials
+from eegemo.datasets.public import FileNaming, brief, one_each
+from eegemo.datasets.seed import CHANNELS, HOW_TO_GET, SFREQ, read_trials
 from eegemo.io.recording import Recording
 
 _CLASSES = ("neutral", "sad", "fear", "happy")

@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.electrodes.montage import CHANNEL_SETS, GRID_CELLS, GRID_SIZE, mirror_pairs
+from eegemo.electrodes.channels import CHANNEL_SETS, GRID_CELLS, GRID_SIZE, mirror_pairs
 from eegemo.io.recording import Recording
 
 # In this order, 4, 8 and 22 channels are the sets emotion4, emotion8 and emotion22.

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from eegemo.data.fold_data import FoldData, FoldScaler
-from eegemo.data.scaled_rows import chunks
+from eegemo.data.folds import FoldData, FoldScaler
+from eegemo.data.scaling import chunks
 from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
 from eegemo.models.base import ArrayModel, FitContext, Fitted, Validation
@@ -25,12 +25,16 @@ def fit_network(data: "EEGDataModule", context: FitContext) -> tuple[Fitted, np.
     """Data → model → callbacks → logger → fit → test. Also returns the test probabilities."""
     # Imported here, so that a classical model never waits for Lightning.
     from eegemo.evaluation.network_results import finished_network
-    from eegemo.training.allocator import reusing_memory
     from eegemo.training.callbacks import BestEpoch, Curves, TestProbabilities
     from eegemo.training.classifier import EEGClassifier
-    from eegemo.training.loggers import make_logger
-    from eegemo.training.targets import make_callbacks
-    from eegemo.training.trainer import make_trainer, quiet_lightning, usable_checkpoint
+    from eegemo.training.trainer import (
+        make_callbacks,
+        make_logger,
+        make_trainer,
+        quiet_lightning,
+        reusing_memory,
+        usable_checkpoint,
+    )
 
     experiment = data.experiment
     assert isinstance(experiment, Experiment) and isinstance(experiment.model, Recipe)

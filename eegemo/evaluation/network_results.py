@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 from eegemo.core.errors import UserError
-from eegemo.data.datamodule import EEGDataModule
-from eegemo.data.fold_batches import Side
+from eegemo.data.datamodule import EEGDataModule, Side
 from eegemo.models.base import Fitted, Validation
 from eegemo.models.network import NetworkClassifier
 from eegemo.networks.base import EncoderNetwork

@@ -7,10 +7,10 @@ import numpy as np
 
 from eegemo.core.errors import UserError
 from eegemo.core.tensorfile import DamagedFileError, read_tensors, write_tensors
-from eegemo.data.layout import Layout
 from eegemo.data.scaling import Scaler
 from eegemo.data.windows import Windows
 from eegemo.evaluation.run import RUN_FORMAT
+from eegemo.features.base import Layout
 
 MOST_POINTS = 400
 _COMPONENTS = 30

@@ -7,11 +7,9 @@ import pandas as pd
 from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fitting import FittedFold
-from eegemo.evaluation.predictions import prediction_table
-from eegemo.evaluation.results import describe_model
-from eegemo.prediction.familiarity import Familiarity
+from eegemo.evaluation.results import describe_model, prediction_table
 from eegemo.prediction.model_file import save_model
-from eegemo.prediction.trained import TrainedModel
+from eegemo.prediction.trained import Familiarity, TrainedModel
 
 
 def write_model(

@@ -7,7 +7,7 @@ from eegemo.core.errors import warn
 from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
 from eegemo.splits.folds import Plan, shares_recordings, shares_stimuli, untrained_rows
-from eegemo.splits.stimuli import repeats_fix_label
+from eegemo.splits.grouping import repeats_fix_label
 
 
 def plan_run(experiment: Experiment, windows: Windows) -> tuple[Experiment, Plan]:

@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 from eegemo.datasets.base import Dataset
-from eegemo.splits.grouping import TRIAL_KEY
-from eegemo.splits.stimuli import stimuli_fix_label
+from eegemo.splits.grouping import TRIAL_KEY, stimuli_fix_label
 
 # Data sets whose name does not say whose recordings they hold.
 OPEN_ENDED = ("manifest", "bids", "simulated")

@@ -1,25 +1,124 @@
 """What a run records: its results, and what a saved model says of itself."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import yaml
 
 from eegemo.core.version import __version__
 from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import never_predicted
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.predictions import prediction_table
 from eegemo.evaluation.provenance import describe_training_data
-from eegemo.evaluation.published import published_for
-from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing
+from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing, flatten
 from eegemo.evaluation.run_folder import FoldResult
 from eegemo.evaluation.scores import score_predictions, seen_in_training
 from eegemo.models.base import ArrayModel
+from eegemo.prediction.smoothing import smooth
+from eegemo.prediction.trained import probability_table
 from eegemo.splits.folds import Fold, Plan, on_both_sides
+from eegemo.splits.grouping import TRIAL_KEY
+
+
+def unbroken_parts(table: pd.DataFrame) -> np.ndarray:
+    """A number per window that changes at a trial's edge and at a break in its signal."""
+    return table.groupby([*TRIAL_KEY, "part"], sort=False).ngroup().to_numpy()
+
+
+def smoothed(
+    experiment: Experiment, table: pd.DataFrame, rows: np.ndarray, probabilities: np.ndarray
+) -> np.ndarray:
+    """One model's `probabilities` for these `rows` of the windows, averaged over the past.
+
+    An average stops at a trial's edge, at a break, and at any window that is not among the rows,
+    such as one that the model was trained on.
+    """
+    if not experiment.smoothing.seconds or experiment.window.seconds == "trial":
+        return probabilities
+    order = np.argsort(rows)
+    chosen = table.iloc[rows[order]]
+    trials = unbroken_parts(chosen)
+    edges = (np.diff(rows[order], prepend=-1) != 1) | (np.diff(trials, prepend=-1) != 0)
+    result = np.empty_like(probabilities)
+    result[order] = smooth(
+        probabilities[order],
+        chosen["start"].to_numpy(),
+        experiment.smoothing.seconds,
+        experiment.window.seconds,
+        np.cumsum(edges),
+    )
+    return result
+
+
+def prediction_table(
+    windows: Windows,
+    folds: Sequence[Fold],
+    probabilities: Sequence[np.ndarray],
+    experiment: Experiment | None = None,
+) -> pd.DataFrame:
+    """A row per test window, in the order of the data set. `experiment` gives the smoothing."""
+    tested = [fold.test for fold in folds]
+    if experiment is not None:
+        pairs = zip(tested, probabilities, strict=True)
+        probabilities = [smoothed(experiment, windows.table, *pair) for pair in pairs]
+    rows = np.concatenate(tested)
+    known = windows.table.iloc[rows][[*TRIAL_KEY, "start"]].reset_index(drop=True)
+    known["start"] = known["start"].round(6)
+    known["fold"] = np.repeat([fold.number for fold in folds], [len(part) for part in tested])
+    known["label"] = np.array(windows.classes, dtype=object)[windows.labels[rows]]
+    answers = probability_table(np.concatenate(probabilities), windows.classes)
+    return known.join(answers).iloc[np.argsort(rows, kind="stable")].reset_index(drop=True)
+
+
+def published_for(experiment: Experiment) -> dict[str, Any] | None:
+    """The published accuracy of this configuration, with its `citation`, if there is one."""
+    config = flatten(experiment.to_dict())
+    feature = experiment.feature
+    # Any change to the feature's own settings makes it another feature than the paper's.
+    if feature != type(feature)().replace(baseline=feature.baseline):
+        return None
+    # The papers' protocols have no smoothing, no calibration and no use of the test windows.
+    calibrated = experiment.normalize == "calibration"
+    if experiment.smoothing.seconds or experiment.flags["transductive"] or calibrated:
+        return None
+    papers = yaml.safe_load(Path(__file__).with_name("published.yaml").read_text("utf-8"))
+    for paper in papers.values():
+        for figure in paper["figures"]:
+            required = paper["protocol"] | figure["when"]
+            if all(config.get(key) == value for key, value in required.items()):
+                return {
+                    "accuracy": round(figure["accuracy"] / 100, 6),
+                    "std": round(figure["std"] / 100, 6) if "std" in figure else None,
+                    "citation": paper["citation"],
+                    "n_subjects": paper["n_subjects"],
+                    "trial_counts": paper.get("trial_counts"),
+                }
+    return None
+
+
+def describe_published(results: Mapping[str, Any]) -> str | None:
+    """A sentence that sets the published figure beside a run's, and claims no more."""
+    published = results["published"]
+    if not published:
+        return None
+    spread = f" ± {100 * published['std']:.2f}" if published["std"] else ""
+    text = (
+        f"Published for this data set and protocol: {100 * published['accuracy']:.2f}{spread}% "
+        f"accuracy over {published['n_subjects']} people; this run tested "
+        f"{len(results['per_subject'])}. The figure is quoted from {published['citation']}."
+    )
+    if counts := published["trial_counts"]:
+        found = {name: count["trials"] for name, count in results["class_counts"].items()}
+        pairs = (f"{name} {found.get(name, 0)} (published {n})" for name, n in counts.items())
+        text += f" Trials here: {', '.join(pairs)}."
+    return text
+
 
 _LIBRARIES = ("numpy", "scipy", "torch", "lightning", "scikit-learn", "mne", "numba", "pyriemann")
 

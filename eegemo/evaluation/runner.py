@@ -11,19 +11,23 @@ import pandas as pd
 from eegemo.core.atomic import write_json
 from eegemo.core.code_digest import code_digest
 from eegemo.core.csvfile import write_csv
-from eegemo.core.errors import UserError, warn
-from eegemo.core.extras import require_extra
+from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fold_runner import FoldRunner, final_fold
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.overview import Overview, spread_sample
 from eegemo.evaluation.planning import plan_run
-from eegemo.evaluation.predictions import prediction_table
-from eegemo.evaluation.results import gather_results
-from eegemo.evaluation.resuming import continue_in, digest_to_continue
+from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
-from eegemo.evaluation.run_folder import FoldResult, RunFolder, essential, new_folder
+from eegemo.evaluation.run_folder import (
+    FoldResult,
+    RunFolder,
+    continue_in,
+    digest_to_continue,
+    essential,
+    new_folder,
+)
 from eegemo.models.base import ArrayModel
 from eegemo.splits.folds import Fold, Plan
 
@@ -75,7 +79,7 @@ def _refuse_before_any_work(experiment: Experiment) -> None:
             "cross-entropy. For another loss, subclass EEGClassifier and use your own Trainer."
         )
     if experiment.callbacks:
-        from eegemo.training.targets import make_callbacks
+        from eegemo.training.trainer import make_callbacks
 
         make_callbacks(experiment.callbacks)
 
@@ -170,7 +174,7 @@ class _Runner:
     def _finish_logs(self, results: dict[str, Any]) -> None:
         experiment, path = self.experiment, self.folder.path
         if experiment.logger.name == "tensorboard":
-            from eegemo.training.loggers import log_run_to_tensorboard
+            from eegemo.training.trainer import log_run_to_tensorboard
 
             scores = {name: values["mean"] for name, values in results["metrics"].items()}
             log_run_to_tensorboard(path, essential(experiment.to_dict()) | experiment.flags, scores)

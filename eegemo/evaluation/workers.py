@@ -17,10 +17,9 @@ from joblib.externals import loky
 
 from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors
 from eegemo.core.code_digest import code_digest
-from eegemo.core.confinement import confining_variables, visible_gpus
 from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.core.registry import register
-from eegemo.core.threads import thread_count
+from eegemo.core.threads import confining_variables, thread_count, visible_gpus
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fold_runner import FoldRunner
 from eegemo.evaluation.run_folder import FoldResult, RunFolder

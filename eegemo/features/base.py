@@ -1,14 +1,77 @@
-"""What a feature is: a block of values for each window of a segment of EEG."""
+"""What a feature is: a block of values for each window, and the layout of those blocks."""
 
 import abc
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import ClassVar, Literal, Self
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeGuard
 
 import numpy as np
+from pydantic import BeforeValidator, Field
 
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.registry import Component
+
+Edges = tuple[float, float]
+
+NAMED_BANDS: Mapping[str, Edges] = {
+    "delta": (1, 4),
+    "theta": (4, 8),
+    "alpha": (8, 12),
+    "beta": (12, 30),
+    "gamma": (30, 45),
+}
+FOUR_BANDS = ("theta", "alpha", "beta", "gamma")
+
+
+def _is_pair(value: object) -> TypeGuard[Sequence[float]]:
+    return (
+        isinstance(value, list | tuple)
+        and len(value) == 2
+        and all(isinstance(edge, int | float) and not isinstance(edge, bool) for edge in value)
+    )
+
+
+def _as_bands(value: object) -> object:
+    if value is None:
+        return None
+    bands = list(value) if isinstance(value, list | tuple) and not _is_pair(value) else [value]
+    if not bands:
+        raise ValueError("it is empty. Name a band, or use null for the whole signal")
+    for band in bands:
+        named = isinstance(band, str) and band in NAMED_BANDS
+        if not named and not (_is_pair(band) and 0 <= band[0] < band[1] < math.inf):
+            raise ValueError(
+                f"{band} is neither a band's name nor [low, high] in Hz with 0 ≤ low < high. "
+                + choices_hint(band, NAMED_BANDS)
+            )
+        if bands.count(band) > 1:
+            raise ValueError(f"{band} is given twice")
+    return bands
+
+
+Bands = Annotated[tuple[str | Edges, ...] | None, BeforeValidator(_as_bands)]
+Order = Annotated[int, Field(ge=1, le=12)]  # of a Butterworth filter
+
+
+def band_edges(
+    bands: Bands, sfreq: float, named: Mapping[str, Edges] = NAMED_BANDS
+) -> dict[str, Edges]:
+    """Each plane's name and edges in Hz. Refuses a band that this rate cannot hold."""
+    if bands is None:
+        return {"broadband": (0, sfreq / 2)}
+    found = {}
+    for band in bands:
+        low, high = named[band] if isinstance(band, str) else band
+        name = band if isinstance(band, str) else f"{low:g}–{high:g} Hz"
+        if high > sfreq / 2:
+            raise UserError(
+                f"feature.bands: {name} reaches {high:g} Hz, but a rate of {sfreq:g} Hz holds "
+                f"nothing above {sfreq / 2:g} Hz. Choose lower bands."
+            )
+        found[name] = (low, high)
+    return found
+
 
 Kind = Literal["matrix", "covariance", "electrodes", "raw", "vector"]
 BaselineMode = Literal["auto", "none", "whole", "mean", "last"]
@@ -205,3 +268,48 @@ class DerivedFeature(Feature):
 
     def compute(self, segment: Segment) -> np.ndarray:
         return self.derive(self.basis().compute(segment))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Windows are stored as flat rows, in which the blocks lie end to end."""
+
+    channels: tuple[str, ...]
+    sfreq: float
+    blocks: tuple[Block, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def spans(self) -> Iterator[tuple[Block, slice]]:
+        """Each block, and the columns that it takes."""
+        start = 0
+        for block in self.blocks:
+            yield block, slice(start, start + block.size)
+            start += block.size
+
+    def unflatten(self, x: np.ndarray) -> list[np.ndarray]:
+        """Split (windows, size) into one (windows, planes, height, width) array per block."""
+        return [x[:, span].reshape(len(x), *block.shape) for block, span in self.spans()]
+
+    def distinct(self) -> np.ndarray:
+        """The columns that are neither padding nor repeats."""
+        return np.flatnonzero(np.concatenate([block.distinct().ravel() for block in self.blocks]))
+
+    def describe(self) -> str:
+        return " + ".join("×".join(map(str, block.shape)) for block in self.blocks)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Layout":
+        blocks = []
+        for block in values["blocks"]:
+            fields: dict[str, Any] = {
+                key: tuple(value) if isinstance(value, list) else value
+                for key, value in block.items()
+            }
+            blocks.append(Block(**fields))
+        return cls(tuple(values["channels"]), values["sfreq"], tuple(blocks))

@@ -7,13 +7,11 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from eegemo.core.blas import one_blas_thread
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
-from eegemo.core.threads import for_each_slice
+from eegemo.core.threads import for_each_slice, one_blas_thread
 from eegemo.features import gpu
-from eegemo.features.bands import FOUR_BANDS, Bands, Order, band_edges
-from eegemo.features.base import Block, Feature, Kind, Segment
+from eegemo.features.base import FOUR_BANDS, Bands, Block, Feature, Kind, Order, Segment, band_edges
 from eegemo.features.batches import per_window
 from eegemo.features.information import MAX_MI_BINS, mutual_information
 from eegemo.features.synchrony import library_pcc, library_plv, pcc, plv

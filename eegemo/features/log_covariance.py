@@ -6,10 +6,9 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from eegemo.core.blas import one_blas_thread
 from eegemo.core.registry import register
-from eegemo.features.bands import Bands, Order
-from eegemo.features.base import Block, Kind
+from eegemo.core.threads import one_blas_thread
+from eegemo.features.base import Bands, Block, Kind, Order
 from eegemo.features.connectivity import Covariance
 
 

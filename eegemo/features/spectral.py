@@ -8,16 +8,35 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from eegemo.core.blas import one_blas_thread
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
-from eegemo.core.threads import for_each_slice
-from eegemo.electrodes.montage import GRID_CELLS, GRID_SIZE, mirror_pairs
-from eegemo.features.bands import FOUR_BANDS, Bands, Order, band_edges
-from eegemo.features.base import Block, Feature, Kind, Segment
+from eegemo.core.threads import for_each_slice, one_blas_thread
+from eegemo.electrodes.channels import GRID_CELLS, GRID_SIZE, mirror_pairs
+from eegemo.features.base import FOUR_BANDS, Bands, Block, Feature, Kind, Order, Segment, band_edges
 from eegemo.features.moments import gaussian_entropy, lane_variances
-from eegemo.features.smoothing import smooth_lds
 from eegemo.preprocessing.butterworth import LANES, band_pass_lanes
+
+# The state's variance per step over that of the noise. Its inverse root is the memory: 10 windows.
+_DRIFT = 0.01
+
+
+def smooth_lds(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Smooth (windows, ...) with a linear dynamical system (Shi and Lu, 2010).
+
+    Each entry is a random walk seen through noise, estimated by a Kalman filter and a
+    Rauch–Tung–Striebel pass back. Entries that are not `observed` are skipped, and kept.
+    """
+    means, variances = np.empty((2, *values.shape))
+    mean, variance = np.zeros(values.shape[1:]), np.full(values.shape[1:], 1e12)
+    for t in range(len(values)):
+        gain = observed[t] * variance / (variance + 1)
+        means[t] = mean = mean + gain * (values[t] - mean)
+        variances[t] = np.where(observed[t], gain, variance)
+        variance = variances[t] + _DRIFT
+    for t in range(len(values) - 2, -1, -1):
+        means[t] += variances[t] / (variances[t] + _DRIFT) * (means[t + 1] - means[t])
+    return np.where(observed, means, values).astype(values.dtype)
+
 
 Placement = Literal["auto", "grid", "channels"]
 # DE passes through 0 at 0.24 µV, which a quiet band can reach, and the ratio must stay moderate.

@@ -8,13 +8,20 @@ from pydantic import Field
 
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
-from eegemo.features.bands import NAMED_BANDS, Bands, band_edges
-from eegemo.features.base import Block, DerivedFeature, Feature, Kind, Segment
+from eegemo.features.base import (
+    NAMED_BANDS,
+    Bands,
+    Block,
+    DerivedFeature,
+    Feature,
+    Kind,
+    Segment,
+    band_edges,
+)
 from eegemo.features.connectivity import require_pairs
 from eegemo.features.information import MAX_TE_BINS, transfer_entropy
-from eegemo.preprocessing.dual_tree import denoise
 from eegemo.preprocessing.filters import resample
-from eegemo.preprocessing.wavelet_packets import packet_band, packet_rate
+from eegemo.preprocessing.wavelets import denoise, packet_band, packet_rate
 
 # This method draws the line between alpha and beta at 13 Hz.
 TE_BANDS = {**NAMED_BANDS, "alpha": (8, 13), "beta": (13, 30)}

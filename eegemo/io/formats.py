@@ -11,7 +11,7 @@ from eegemo.io.binary.eeglab import eeglab_files, open_eeglab
 from eegemo.io.binary.fif import fif_files, open_fif
 from eegemo.io.binary.xdf import open_xdf
 from eegemo.io.stored import Stored
-from eegemo.io.text.headerless import enobio_files
+from eegemo.io.text.headsets import enobio_files
 from eegemo.io.text.recording import open_text
 
 READERS: dict[str, Callable[[Path], Stored]] = {

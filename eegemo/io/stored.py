@@ -1,16 +1,131 @@
-"""What every format reader hands on: the columns of a file, and a way to load some of them."""
+"""What every format reader shares: a file's columns, its companions, and loading its samples."""
 
+import contextlib
 import re
-from collections.abc import Callable, Sequence
+import tempfile
+import threading
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
 
 import numpy as np
 
+from eegemo.core.atomic import explain_write_errors
 from eegemo.core.errors import UserError, warn
 from eegemo.electrodes.names import Kind
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event
+
+
+@contextlib.contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Silence a library's warnings, and turn whatever it raises into a refusal of `path`."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except UserError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise UserError(
+            f"{path} cannot be read as {kind}: it is damaged, truncated or of another type "
+            f"({cause}). Copy or export it again."
+        ) from error
+
+
+_MAX_BYTES_IN_MEMORY = 2**25
+
+
+class Spool:
+    """Rows of float64 that move from memory to a temporary file once they are many."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.n_rows = width, 0
+        self._file = tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY)  # noqa: SIM115
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def append(self, rows: np.ndarray) -> None:
+        with explain_write_errors(Path(tempfile.gettempdir())):
+            self._file.write(rows.astype(np.float64, copy=False).tobytes())
+        self.n_rows += len(rows)
+
+    def fetch(self, positions: list[int], start: int, stop: int) -> np.ndarray:
+        values = np.empty((len(positions), stop - start))
+        row_bytes = values.itemsize * self.width
+        step = _MAX_BYTES_IN_MEMORY // row_bytes
+        with self._lock:
+            self._file.seek(start * row_bytes)
+            for done in range(0, stop - start, step):
+                part = values[:, done : done + step]
+                rows = np.frombuffer(self._file.read(part.shape[1] * row_bytes))
+                part[:] = rows.reshape(-1, self.width).T[positions]
+        return values
+
+
+class Sibling(NamedTuple):
+    """The file to read, which may not exist, and why it is not simply the one that was named."""
+
+    path: Path
+    remark: str = ""
+    is_doubtful: bool = False
+
+    def notes(self, header: Path) -> list[str]:
+        if self.is_doubtful:
+            doubt(header, self.remark)
+        return [self.remark] if self.remark else []
+
+    def require(self, header: Path) -> Path:
+        if not self.path.is_file():
+            raise UserError(
+                f"{header} keeps its samples in {self.path.name}, which is not there. "
+                "Put that file beside it, under that name."
+            )
+        return self.path
+
+
+def find_sibling(header: Path, named: str, ending: str) -> Sibling:
+    """The file with the header's own name if there is one, and else the one that it names.
+
+    Renaming files leaves the old name in the header, where it may by now be another person's.
+    """
+    written = PureWindowsPath(named or f"{header.stem}{ending}")
+    own = in_any_case(header.with_name(header.stem + written.suffix))
+    other = header.parent / written.as_posix()
+    if not other.is_file():
+        other = in_any_case(header.parent / written.name)
+    if not other.is_file():
+        if not own.is_file() or own == other:
+            return Sibling(other)
+        return Sibling(own, f"It names {written.name}, which is not there, so {own.name} is read.")
+    if own.is_file():
+        if own.samefile(other):
+            return Sibling(own)
+        remark = (
+            f"It names {other.name}, but {own.name} lies beside it and is read instead, so that "
+            f"two headers do not share one recording. If {other.name} is meant, remove {own.name}."
+        )
+        return Sibling(own, remark, True)
+    if (rival := other.with_suffix(header.suffix)).is_file():
+        remark = (
+            f"It names {other.name}, which belongs to {rival.name}, so the two share one "
+            f"recording. If that is a mistake, put {own.name} beside it."
+        )
+        return Sibling(other, remark, True)
+    return Sibling(other, f"It names {other.name}, which is read.")
+
+
+def in_any_case(path: Path) -> Path:
+    """`path`, or the one file that Windows would take for it."""
+    if path.exists() or not path.parent.is_dir():
+        return path
+    found = [file for file in path.parent.iterdir() if file.name.lower() == path.name.lower()]
+    return found[0] if len(found) == 1 else path
+
 
 MAX_COLUMNS = 2048
 MAX_VALUES = 2**33  # channels × samples: 37 hours of 64 channels at 1 kHz

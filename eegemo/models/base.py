@@ -10,9 +10,8 @@ import numpy as np
 from eegemo.core.errors import UserError
 from eegemo.core.registry import Component
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.layout import Layout
-from eegemo.data.training_set import TrainingSet
-from eegemo.features.base import Feature, Kind
+from eegemo.data.folds import TrainingSet
+from eegemo.features.base import Feature, Kind, Layout
 from eegemo.training.settings import FitContext
 
 

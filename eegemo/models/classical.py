@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from eegemo.core.blas import one_blas_thread
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.layout import Layout
-from eegemo.data.scaled_rows import Features, chunks
-from eegemo.data.training_set import TrainingSet
+from eegemo.core.threads import one_blas_thread
+from eegemo.data.folds import TrainingSet
+from eegemo.data.scaling import Features, chunks
+from eegemo.features.base import Layout
 from eegemo.models.base import ArrayModel, Classifier, FitContext, Fitted, Validation
 
 SEARCH_FOLDS = 3

@@ -10,9 +10,9 @@ from pydantic import PositiveInt
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.tensorfile import Tensors, under_prefix, with_prefix
-from eegemo.data.layout import Layout
-from eegemo.data.scaled_rows import Features
-from eegemo.data.training_set import TrainingSet
+from eegemo.data.folds import TrainingSet
+from eegemo.data.scaling import Features
+from eegemo.features.base import Layout
 from eegemo.models.base import ArrayModel, Classifier, FitContext, Fitted, Validation
 from eegemo.models.classical import in_rows_of
 

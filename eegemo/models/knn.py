@@ -9,8 +9,8 @@ from pydantic import PositiveInt
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.scaled_rows import chunks
-from eegemo.data.training_set import TrainingSet
+from eegemo.data.folds import TrainingSet
+from eegemo.data.scaling import chunks
 from eegemo.models.classical import ClassicalModel, squared_distances
 
 _BLOCK_VALUES = 2**19

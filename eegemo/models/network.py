@@ -8,14 +8,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from pydantic import Field
+from pydantic import Field, PositiveFloat, PositiveInt
 from torch import nn
 
+from eegemo.core.registry import register
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.layout import Layout
-from eegemo.features.base import Block, Kind
+from eegemo.features.base import Block, Kind, Layout
 from eegemo.models.base import Model
+from eegemo.networks import DGCNN, ContinuousCNN, EEGNet, ResidualCNN, TSception
 from eegemo.networks.base import EncoderNetwork
+from eegemo.networks.eegnet import limited_head
 from eegemo.training.adaptation import ensure_batch_norm
 from eegemo.training.settings import Recipe
 
@@ -129,3 +131,94 @@ class NetworkClassifier:
         with torch.inference_mode():
             batches = torch.from_numpy(x).split(_PREDICTION_BATCH)
             return torch.cat([function(batch.to(device)).cpu() for batch in batches]).numpy()
+
+
+@register("rcnn")
+class ResidualCnnModel(BuiltInNetwork):
+    """`ResidualCNN` and its recipe."""
+
+    module = ResidualCNN
+    shortcuts: ClassVar[bool] = True
+
+    epochs: PositiveInt = 15
+    batch_size: int = Field(32, ge=2)
+    lr: PositiveFloat = 1e-4
+    width: PositiveInt = 64
+    units: PositiveInt = 1
+    hidden: PositiveInt = 256
+    input_shortcut: bool = False
+
+
+@register("cnn")
+class PlainCnnModel(ResidualCnnModel):
+    """`rcnn` without its shortcuts."""
+
+    shortcuts = False
+
+
+@register("ccnn")
+class ContinuousCnnModel(BuiltInNetwork):
+    """`ContinuousCNN` and its recipe."""
+
+    module = ContinuousCNN
+
+    epochs: PositiveInt = 10
+    lr: PositiveFloat = 1e-4
+    patience: PositiveInt | None = 3
+    hidden: PositiveInt = 1024
+
+
+@register("dgcnn")
+class DgcnnModel(BuiltInNetwork):
+    """`DGCNN` and its recipe."""
+
+    module = DGCNN
+
+    epochs: PositiveInt = 40
+    patience: PositiveInt | None = 8
+    order: PositiveInt = 2
+    width: PositiveInt = 32
+    hidden: PositiveInt = 64
+
+    def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
+        return {"cells": block.cells}
+
+
+@register("eegnet")
+class EegNetModel(BuiltInNetwork):
+    """`EEGNet` and its recipe."""
+
+    module = EEGNet
+    accepts = ("raw",)
+    when_not_stored: ClassVar = {"scale_with_rate": False}
+
+    epochs: PositiveInt = 40
+    batch_size: int = Field(32, ge=2)
+    patience: PositiveInt | None = 10
+    temporal_filters: PositiveInt = 8
+    spatial_filters: PositiveInt = 2
+    scale_with_rate: bool = True
+
+    def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
+        return {"sfreq": sfreq}
+
+    def head(self, width: int, n_classes: int) -> nn.Module:
+        return limited_head(width, n_classes)
+
+
+@register("tsception")
+class TSceptionModel(BuiltInNetwork):
+    """`TSception` and its recipe."""
+
+    module = TSception
+    accepts = ("raw",)
+
+    epochs: PositiveInt = 30
+    batch_size: int = Field(32, ge=2)
+    patience: PositiveInt | None = 8
+    temporal_filters: PositiveInt = 15
+    spatial_filters: PositiveInt = 15
+    hidden: PositiveInt = 32
+
+    def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
+        return {"sfreq": sfreq, "channels": channels}

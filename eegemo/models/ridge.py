@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import PositiveFloat
 
-from eegemo.core.blas import one_blas_thread
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.scaled_rows import Features, ScaledRows, chunks
-from eegemo.data.training_set import TrainingSet
+from eegemo.core.threads import one_blas_thread
+from eegemo.data.folds import TrainingSet
+from eegemo.data.scaling import Features, ScaledRows, chunks
 from eegemo.models.base import Validation
 from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, softmax
 from eegemo.splits.grouping import TRIAL_KEY

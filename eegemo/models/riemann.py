@@ -5,7 +5,7 @@ from pydantic import PositiveFloat
 
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
-from eegemo.data.layout import Layout
+from eegemo.features.base import Layout
 from eegemo.models.logreg import LogisticRegression
 
 

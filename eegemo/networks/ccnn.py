@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from eegemo.electrodes.montage import GRID_SIZE
+from eegemo.electrodes.channels import GRID_SIZE
 from eegemo.networks.base import EncoderNetwork, checked_shape
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from eegemo.core.errors import UserError
-from eegemo.electrodes.montage import mirror_pairs
+from eegemo.electrodes.channels import mirror_pairs
 from eegemo.networks.base import EncoderNetwork, checked_shape
 
 _KERNEL_SECONDS = (0.5, 0.25, 0.125)

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eegemo.core.errors import UserError, warn
-from eegemo.data.pipeline import Extraction, Pipeline
-from eegemo.data.segments import Windowing, unbroken_spans
+from eegemo.data.pipeline import Extraction, Pipeline, Windowing, unbroken_spans
 from eegemo.electrodes.channels import MissingChannelsError
 from eegemo.io.recording import Excerpt, Signal, breaks_of, excerpt
 

@@ -16,14 +16,13 @@ from eegemo.core.tensorfile import (
     write_tensors,
 )
 from eegemo.core.version import __version__, require_known_format
-from eegemo.data.layout import Layout
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.scaling import Scaler
-from eegemo.datasets.applied import applied_to_stored
+from eegemo.datasets.public import applied_to_stored
+from eegemo.features.base import Layout
 from eegemo.models.base import Model
-from eegemo.prediction.familiarity import Familiarity
 from eegemo.prediction.smoothing import Smoothing
-from eegemo.prediction.trained import TrainedModel
+from eegemo.prediction.trained import Familiarity, TrainedModel
 
 MODEL_FORMAT = 2
 

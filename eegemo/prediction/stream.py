@@ -6,24 +6,166 @@ So nothing depends on how the samples were cut up, or on how long the stream has
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
-from eegemo.data.pipeline import Extraction
+from eegemo.data.pipeline import Extraction, Pipeline
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
+from eegemo.features.base import Feature, band_edges
+from eegemo.features.spectral import LevelFeature
+from eegemo.features.transfer import TransferEntropy
 from eegemo.io.recording import Recording, Signal
 from eegemo.prediction import extraction
 from eegemo.prediction.extraction import Span
-from eegemo.prediction.lookahead import default_delay, require_streamable
 from eegemo.prediction.quality import Quality, describe_faults, judge
-from eegemo.prediction.sliding import Cut, SlidingWindows
 from eegemo.prediction.smoothing import smooth
 from eegemo.prediction.trained import TrainedModel, answer_table
+from eegemo.preprocessing.filters import resampling_ratio
+
+_SHORTEST_DELAY, _LONGEST_DELAY = 0.5, 4.0  # seconds
+# A filter rings for about so many cycles of its low edge, or of its width if it is narrow.
+_EDGE_CYCLES, _WIDTH_CYCLES = 3, 1.5
+
+
+def require_streamable(pipeline: Pipeline) -> None:
+    """Refuse a pipeline that cannot do without the rest of a trial, and say what to train."""
+    reasons = []
+    if pipeline.window.seconds == "trial":
+        reasons.append(("it takes whole trials", "window.seconds=3"))
+    if pipeline.preprocess.eyes:
+        why = "it fits the removal of eye artefacts (ICA or regression) to a whole recording"
+        reasons.append((why, "preprocess.eyes=false"))
+    reasons += filter(None, map(_obstacle, pipeline.feature.parts()))
+    if reasons:
+        causes, remedies = (dict.fromkeys(texts) for texts in zip(*reasons, strict=True))
+        raise UserError(
+            f"This model cannot predict live: {', and '.join(causes)}. "
+            f"Train one with {' and '.join(remedies)}."
+        )
+
+
+def _obstacle(feature: Feature) -> tuple[str, str] | None:
+    other = "another feature, such as feature=de"
+    if feature.auxiliary:
+        return f"feature={feature.name} needs signals other than EEG", other
+    if isinstance(feature, TransferEntropy) and feature.bands:
+        return "its wavelet packets span many seconds to come", "feature.bands=null"
+    if isinstance(feature, LevelFeature) and feature.smoothing == "lds":
+        remedy = "feature.smoothing=none (smoothing.seconds averages over the past alone)"
+        return "LDS smoothing runs back from a trial's end", remedy
+    if type(feature).finish not in (Feature.finish, LevelFeature.finish):
+        return f"feature={feature.name} reworks a whole trial's windows", other
+    return None
+
+
+def default_delay(pipeline: Pipeline, sfreq: float) -> float:
+    """Seconds past a window's end after which the slowest of its filters has died down."""
+    cleaning = pipeline.preprocess
+    passed = [cleaning.band, getattr(cleaning, "published_band", None)]
+    floor = max([cleaning.drift or 0, *(band[0] for band in passed if band)])
+    bands = [cleaning.band] if cleaning.band else []
+    kept = [
+        edges
+        for part in pipeline.feature.parts()
+        for edges in band_edges(getattr(part, "bands", None), sfreq).values()
+    ]
+    # A slower high-pass before a band rings only at frequencies that the band drops.
+    ringing = [_EDGE_CYCLES / (low or floor) for low, _ in kept if low or floor]
+    ringing += [_WIDTH_CYCLES / (high - low) for low, high in [*bands, *kept]]
+    return min(max(_SHORTEST_DELAY, *ringing), _LONGEST_DELAY)
+
+
+_HISTORY = 3  # the margin before a window, in delays: the past costs no waiting
+_LEAST_HISTORY = 1.5  # seconds
+
+
+@dataclass(frozen=True)
+class Cut:
+    """One window with its margins.
+
+    Attributes:
+        start: The window's start, in seconds of the stream.
+        samples: Shaped (channels, samples), at the signal's rate.
+        span: The window's place among `samples`.
+        first: Its first sample once `samples` are resampled.
+    """
+
+    start: float
+    samples: np.ndarray
+    span: slice
+    first: int
+
+
+class SlidingWindows:
+    """Holds just the samples that windows to come will need.
+
+    Args:
+        sfreq: The rate of the samples.
+        model_sfreq: The rate on whose sample grid the windows lie.
+        length: A window's samples at that rate.
+        step: Seconds from one window to the next.
+        delay: Seconds of margin after a window.
+    """
+
+    def __init__(
+        self, sfreq: float, model_sfreq: float, length: int, step: float, delay: float
+    ) -> None:
+        self._sfreq, self._model_sfreq, self._length = sfreq, model_sfreq, length
+        self._ratio = resampling_ratio(sfreq, model_sfreq)
+        self._step = step * model_sfreq
+        self._after = round(delay * sfreq)
+        self._before = round(max(_HISTORY * delay, _LEAST_HISTORY) * model_sfreq)
+        self.restart(0.0)
+
+    def restart(self, seconds: float) -> None:
+        """Forget all samples. The next one, and the next window, come at this time."""
+        self._origin = seconds
+        self._pieces: list[np.ndarray] = []
+        self._dropped = self._count = self._index = 0
+
+    @property
+    def seconds(self) -> float:
+        return self._origin + self._count / self._sfreq
+
+    def add(self, samples: np.ndarray) -> None:
+        if samples.size:
+            self._pieces.append(samples)
+            self._count += samples.shape[1]
+
+    def finished(self, at_end: bool = False) -> Iterator[Cut]:
+        """The windows whose later margin is complete or, `at_end`, will get no longer."""
+        while True:
+            start = round(self._index * self._step)
+            end = math.ceil((start + self._length) / self._ratio)
+            if self._count < end + (0 if at_end else self._after):
+                return
+            self._index += 1
+            first, resampled_first = self._margin_before(start)
+            held = self._pieces[0] if len(self._pieces) == 1 else np.hstack(self._pieces)
+            samples = held[:, first - self._dropped : end + self._after - self._dropped]
+            unneeded = max(0, first - math.ceil(self._sfreq) - self._dropped)
+            self._pieces, self._dropped = [held[:, unneeded:]], self._dropped + unneeded
+            span = slice(math.floor(start / self._ratio) - first, end - first)
+            seconds = self._origin + start / self._model_sfreq
+            yield Cut(seconds, samples, span, start - resampled_first)
+
+    def _margin_before(self, start: int) -> tuple[int, int]:
+        """Where a window's earlier margin begins, as a sample of the signal and of the model.
+
+        The two must fall together for resampling to meet the grid of `predict`. With an odd rate
+        they seldom do, so the closest pair within a second serves.
+        """
+        up, down = self._ratio.numerator, self._ratio.denominator
+        latest = max(0, start - self._before)
+        choices = np.arange(latest, max(-1, latest - min(up, math.ceil(self._model_sfreq))), -1)
+        best = int(choices[np.argmin(choices * down % up)])
+        return best * down // up, best
+
 
 _NAME = "The stream"
 _FAMILIARITY_WINDOWS = 12  # the first ones, which are compared with the training data

@@ -7,7 +7,7 @@ import yaml
 from eegemo.evaluation.caveats import caveats, describe_shares
 from eegemo.evaluation.flags import flag_meanings
 from eegemo.evaluation.overview import Overview
-from eegemo.evaluation.published import describe_published
+from eegemo.evaluation.results import describe_published
 from eegemo.evaluation.run import OVERVIEW, REPORT, Run
 from eegemo.reporting import feature_figures, score_figures
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page

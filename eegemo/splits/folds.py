@@ -12,10 +12,34 @@ import pandas as pd
 
 from eegemo.core.errors import UserError
 from eegemo.core.seeds import derive_seed
-from eegemo.splits.grouping import one_class_recordings
-from eegemo.splits.rows import PackedRows
+from eegemo.splits.grouping import label_fixing_stimuli, one_class_recordings, repeats_fix_label
 from eegemo.splits.schemes import Split, UnsplittableError
-from eegemo.splits.stimuli import label_fixing_stimuli, repeats_fix_label
+
+
+class PackedRows:
+    """An attribute that takes and gives row numbers, and stores ascending ones as bits."""
+
+    def __init__(self, name: str) -> None:
+        self.key = f"_{name}"
+
+    def __set__(self, owner: object, rows: np.ndarray) -> None:
+        rows = np.asarray(rows, np.intp)
+        if not len(rows) or (np.diff(rows) <= 0).any():
+            vars(owner)[self.key] = rows
+            return
+        mask = np.zeros(rows[-1] - rows[0] + 1, bool)
+        mask[rows - rows[0]] = True
+        vars(owner)[self.key] = (rows[0], np.packbits(mask))
+
+    def __get__(self, owner: object, kind: type | None = None) -> Any:
+        if owner is None:
+            return self
+        stored = vars(owner)[self.key]
+        if isinstance(stored, np.ndarray):
+            return stored
+        first, bits = stored
+        return first + np.flatnonzero(np.unpackbits(bits).view(bool))
+
 
 # A rare class may be missing from a fold's training set. Beyond this share of the test windows,
 # the score measures the split and not the model.

@@ -1,24 +1,185 @@
 """The LightningModule that trains any network."""
 
 import contextlib
-from collections.abc import Sequence
+import functools
+import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import nn
+from torch.optim import lr_scheduler
+from torchmetrics import SumMetric
+from torchmetrics.classification import MulticlassConfusionMatrix
 
-from eegemo.core.errors import UserError, warn
-from eegemo.core.extras import require_extra
+import eegemo.networks as networks
+from eegemo.core.errors import UserError, require_extra, warn
+from eegemo.core.registry import Component
 from eegemo.core.seeds import derive_seed
-from eegemo.data.batches import Batch
-from eegemo.data.datamodule import EEGDataModule
+from eegemo.data.datamodule import Batch, EEGDataModule
 from eegemo.data.settings import Adapt
-from eegemo.training import adaptation, checks
-from eegemo.training.blueprints import Blueprint, blueprint_of, build_network, model_blueprint
-from eegemo.training.meter import Meter
-from eegemo.training.optimizers import optimizer_and_schedule, plateau_schedule
+from eegemo.features.base import Layout
+from eegemo.networks.base import EncoderNetwork
+from eegemo.training import adaptation
 from eegemo.training.settings import ModuleSettings, Recipe, StepRecipe
+
+
+def require_arguments(network: object, n_classes: object) -> None:
+    if not isinstance(network, nn.Module | Mapping | None):
+        raise UserError(f"{network!r} is not an nn.Module. Give an instance, as in YourNetwork(…).")
+    if not isinstance(n_classes, numbers.Integral):
+        raise UserError(f"n_classes={n_classes!r} is not a number. Use len(data.classes).")
+    if isinstance(network, nn.Sequential) and isinstance(network[-1], nn.Softmax | nn.Sigmoid):
+        warn(
+            f"The network ends in {type(network[-1]).__name__}, but must give logits: the loss and "
+            "the probabilities apply a softmax themselves. Remove that layer."
+        )
+
+
+def checked_logits(network: nn.Module, x: torch.Tensor, n_classes: int) -> torch.Tensor:
+    try:
+        logits = network(x)
+    except RuntimeError as error:  # kept as it is, since Lightning handles some of these
+        error.add_note(
+            f"The network was given a batch shaped {tuple(x.shape)}, that is (batch, "
+            "*data.input_shape). One that begins with nn.Linear needs nn.Flatten() before it."
+        )
+        raise
+    if isinstance(logits, torch.Tensor) and logits.shape[1:] != (n_classes,):
+        raise UserError(
+            f"The network gives outputs shaped {tuple(logits.shape)}, and there are {n_classes} "
+            f"classes. It must give one logit for each: (batch, {n_classes})."
+        )
+    return logits
+
+
+def require_matching_data(settings: ModuleSettings, data: EEGDataModule | None) -> None:
+    # The experiment's `adapt` marks the scores as transductive, and shapes the batches.
+    if settings.adapt != (wanted := data.experiment.adapt if data else "none"):
+        raise UserError(
+            f"The module has adapt={settings.adapt}, and the data have adapt={wanted}. Give the "
+            "same to EEGClassifier and to the experiment of its EEGDataModule."
+        )
+    if data and len(data.classes) != settings.n_classes:
+        raise UserError(
+            f"The module has n_classes={settings.n_classes}, and the data have "
+            f"{len(data.classes)}: {', '.join(data.classes)}. Use len(data.classes)."
+        )
+
+
+class Meter(nn.Module):
+    """Under DDP it counts the windows of all processes."""
+
+    def __init__(self, stage: str, n_classes: int) -> None:
+        super().__init__()
+        self.stage = stage
+        # Not MeanMetric, which ignores its weights unless it waits for a check for NaN.
+        self.loss = SumMetric(nan_strategy="disable")
+        self.confusion = MulticlassConfusionMatrix(n_classes, validate_args=False)
+
+    def update(self, loss: torch.Tensor, logits: torch.Tensor, y: torch.Tensor) -> None:
+        self.loss.update(loss.detach() * len(y))
+        self.confusion.update(logits.argmax(dim=1), y)
+
+    def reset(self) -> None:
+        self.loss.reset()
+        self.confusion.reset()
+
+    def finish(self) -> dict[str, torch.Tensor]:
+        """The epoch's figures, by the names under which they are logged."""
+        loss, counts = self.loss.compute(), self.confusion.compute()
+        self.reset()
+        hits, totals = counts.diagonal(), counts.sum(dim=1)
+        return {
+            f"{self.stage}_loss": loss / totals.sum(),
+            f"{self.stage}_accuracy": hits.sum() / totals.sum(),
+            f"{self.stage}_balanced_accuracy": (hits / totals).nanmean(),
+        }
+
+
+Blueprint = Mapping[str, Any]
+
+
+class _RegisteredModel(Component):
+    """Finds a `model=` choice by its name."""
+
+    group = "model"
+    package = "eegemo.models"
+
+
+def blueprint_of(network: nn.Module) -> Blueprint | None:
+    """The blueprint of one of `eegemo.networks`; None for any other module."""
+    name = type(network).__name__
+    if isinstance(network, EncoderNetwork) and getattr(networks, name, None) is type(network):
+        return {"network": name, "input_shape": network.input_shape, **network.arguments}
+    return None
+
+
+def model_blueprint(keys: Mapping[str, Any], layout: Layout) -> Blueprint:
+    return {"model": dict(keys), "layout": layout.to_dict()}
+
+
+def build_network(blueprint: Blueprint | None, n_classes: int) -> nn.Module:
+    if blueprint is None:
+        raise UserError(
+            "The network is not a registered one, so its checkpoint holds only the weights. "
+            "Pass it in: load_from_checkpoint(path, network=YourNetwork(…))."
+        )
+    if "model" in blueprint:
+        model: Any = _RegisteredModel.from_stored(blueprint["model"])
+        return model.build(Layout.from_dict(blueprint["layout"]), n_classes)
+    arguments = dict(blueprint)
+    if (name := arguments.pop("network", None)) not in networks.__all__:
+        raise UserError(f"There is no network named {name!r}. Upgrade eegemo to open it.")
+    return getattr(networks, name)(n_classes=n_classes, **arguments)
+
+
+_OPTIMIZERS: dict[str, Any] = {
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+    "sgd": functools.partial(torch.optim.SGD, momentum=0.9),
+}
+
+
+def optimizer_and_schedule(
+    module: LightningModule, recipe: StepRecipe, adversary: torch.nn.Module | None
+) -> Any:
+    """What `configure_optimizers` returns. `adversary` is a part of the module, as in DANN."""
+    trainer, apart = module.trainer, dict.fromkeys(adversary.parameters() if adversary else ())
+    groups: list[dict[str, Any]] = [{"params": [w for w in module.parameters() if w not in apart]}]
+    if apart:  # an adversary that lags behind the network gives it no useful gradient
+        groups.append({"params": list(apart), "lr": 10 * recipe.lr})
+    optimizer = _OPTIMIZERS[recipe.optimizer](
+        groups,
+        lr=recipe.lr,
+        weight_decay=recipe.weight_decay,
+        # Lightning cannot clip gradients for a fused optimizer under mixed precision.
+        fused=module.device.type in ("cpu", "cuda") and not trainer.gradient_clip_val,
+    )
+    if recipe.schedule == "constant":
+        return optimizer
+    if recipe.schedule == "plateau":
+        halving = lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=3)
+        schedule = {"scheduler": halving, "monitor": "train_loss"}
+    elif (trainer.max_epochs or -1) > 0:
+        schedule = {"scheduler": lr_scheduler.CosineAnnealingLR(optimizer, trainer.max_epochs or 0)}
+    elif trainer.max_steps > 0:
+        cosine = lr_scheduler.CosineAnnealingLR(optimizer, trainer.max_steps)
+        schedule = {"scheduler": cosine, "interval": "step"}
+    else:
+        raise UserError("schedule=cosine needs an end. Give the Trainer max_epochs or max_steps.")
+    return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+
+def plateau_schedule(trainer: Trainer) -> lr_scheduler.ReduceLROnPlateau | None:
+    """The schedule that follows the training loss, if there is one."""
+    for config in trainer.lr_scheduler_configs:
+        schedule = config.scheduler
+        if isinstance(schedule, lr_scheduler.ReduceLROnPlateau) and config.monitor == "train_loss":
+            return schedule
+    return None
+
 
 _SUBJECT_CHUNK = 256  # with adapt, a batch is a whole subject or more
 
@@ -59,7 +220,7 @@ class EEGClassifier(LightningModule):
         **recipe: Any,
     ) -> None:
         super().__init__()
-        checks.require_arguments(network, n_classes)
+        require_arguments(network, n_classes)
         given = [1.0] * n_classes if class_weights is None else list(map(float, class_weights))
         values = {"n_classes": n_classes, "class_weights": given, "adapt": adapt, "seed": seed}
         self.settings = ModuleSettings.parse(values | recipe, "")
@@ -106,7 +267,7 @@ class EEGClassifier(LightningModule):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Logits shaped (batch, n_classes)."""
-        return checks.checked_logits(self.network, x, self.settings.n_classes)
+        return checked_logits(self.network, x, self.settings.n_classes)
 
     def loss(self, logits: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         """The mean loss of (batch, n_classes) logits for (batch,) classes: cross-entropy."""
@@ -176,7 +337,7 @@ class EEGClassifier(LightningModule):
         return data if isinstance(data, EEGDataModule) else None
 
     def setup(self, stage: str) -> None:
-        checks.require_matching_data(self.settings, self._data)
+        require_matching_data(self.settings, self._data)
         if (data := self._data) is None:
             return
         if self.example_input_array is None:

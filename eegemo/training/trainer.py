@@ -1,12 +1,18 @@
-"""Making the Trainer that `train` uses, and running it quietly."""
+"""The Trainer that `train` uses, with its loggers and the user's callbacks."""
 
 import contextlib
+import ctypes
+import functools
 import logging
+import os
 import pickle
+import pkgutil
+import platform
 import signal
+import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +21,103 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer, profilers
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, WeightAveraging
-from lightning.pytorch.loggers import Logger
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from eegemo.core.errors import UserError, warn
 from eegemo.training.callbacks import TimedCheckpoint
 from eegemo.training.settings import FitContext, Recipe
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # from malloc.h
+_MEGABYTE = 2**20
+
+
+@contextlib.contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Within the block, large tensors reuse freed memory.
+
+    glibc otherwise returns each to the system and faults it in again, page by page, which takes a
+    fifth of a ResNet's step on a CPU.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_MMAP_MAX, 0)
+    libc.mallopt(_TRIM_THRESHOLD, 2047 * _MEGABYTE)
+    try:
+        yield
+    finally:
+        # The settings that glibc reaches by itself in a program that frees large arrays.
+        libc.mallopt(_MMAP_MAX, 65536)
+        libc.mallopt(_MMAP_THRESHOLD, 32 * _MEGABYTE)
+        libc.mallopt(_TRIM_THRESHOLD, 64 * _MEGABYTE)
+        libc.malloc_trim(0)
+
+
+def make_logger(name: str, context: FitContext, fold: str, for_callbacks: bool) -> Logger | bool:
+    """A fold's logger, or False. With callbacks there is always one, since some of them need it."""
+    folder = context.folder
+    if folder and name == "tensorboard":
+        return _tensorboard(folder, fold)
+    # The run is open already. Under an agent it must not get the test scores that Lightning logs.
+    run = getattr(sys.modules.get("wandb"), "run", None)
+    if name == "wandb" and for_callbacks and run and "WANDB_SWEEP_ID" not in os.environ:
+        return WandbLogger(experiment=run, prefix=f"{fold}/lightning")
+    if folder and for_callbacks:
+        return CSVLogger(folder / "lightning", name=fold, version="")
+    return False
+
+
+def log_run_to_tensorboard(
+    folder: Path, settings: Mapping[str, Any], scores: Mapping[str, float]
+) -> None:
+    """A row of TensorBoard's table of hyperparameters, with the scores over all the folds."""
+    logger = _tensorboard(folder, "run")
+    logger.log_hyperparams(dict(settings), dict(scores))
+    logger.finalize("success")
+
+
+def _tensorboard(folder: Path, name: str) -> TensorBoardLogger:
+    return TensorBoardLogger(folder / "tensorboard", name, version="", default_hp_metric=False)
+
+
+def make_callbacks(config: Mapping[str, Mapping[str, Any]]) -> list[Callback]:
+    callbacks = []
+    for name, entry in config.items():
+        callback = _instantiate(entry, f"callbacks.{name}")
+        if not isinstance(callback, Callback):
+            raise UserError(
+                f"callbacks.{name} is not a Lightning callback. Give it a _target_ such as "
+                "lightning.pytorch.callbacks.ModelCheckpoint."
+            )
+        callbacks.append(callback)
+    return callbacks
+
+
+def _instantiate(value: Any, key: str) -> Any:
+    """Hydra's `_target_`, `_args_` and `_partial_`, at any depth."""
+    if isinstance(value, list | tuple):
+        return [_instantiate(item, key) for item in value]
+    if not isinstance(value, Mapping):
+        return value
+    arguments = {name: _instantiate(item, f"{key}.{name}") for name, item in value.items()}
+    if (path := arguments.pop("_target_", None)) is None:
+        return arguments
+    try:
+        target = pkgutil.resolve_name(str(path))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise UserError(
+            f"{key}._target_={path} cannot be imported: {error}. Check its spelling, and that "
+            "Python can find its module."
+        ) from error
+    positional, partial = arguments.pop("_args_", ()), arguments.pop("_partial_", False)
+    try:
+        call = functools.partial(target, *positional, **arguments)
+        return call if partial else call()
+    except Exception as error:
+        raise UserError(f"{key}: {path} refuses its arguments: {error}") from error
+
 
 _PROFILERS = {
     "simple": profilers.SimpleProfiler,

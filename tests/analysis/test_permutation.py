@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import eegemo
-from eegemo.analysis.permutation import permutation_test
-from eegemo.analysis.retraining import Retrainer
+from eegemo.analysis.permutation import Retrainer, permutation_test
 from eegemo.data.windows import Windows
 from eegemo.evaluation.fitting import FoldFitter
 from tests.support.windows import make_table, vector_layout

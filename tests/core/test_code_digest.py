@@ -144,7 +144,7 @@ def test_another_process_agrees_on_all_built_in_data_code_without_importing_torc
     script = (
         "import sys, digest_plugin\n"
         "from eegemo.core.code_digest import code_digest\n"
-        "from eegemo.data.entries import Dataset, build_entry\n"
+        "from eegemo.data.cache import Dataset, build_entry\n"
         "from eegemo.features.base import Feature\n"
         "every = [g.lookup(name) for g in (Dataset, Feature) for name in NAMES[g.group]]\n"
         "found = code_digest(digest_plugin.Mine, build_entry, *every)\n"

@@ -8,13 +8,12 @@ import pytest
 from scipy.stats import zscore
 
 import eegemo
-from eegemo.data.calibration import Calibration
-from eegemo.data.fold_data import FoldScaler
-from eegemo.data.layout import Layout
+from eegemo.data.folds import FoldScaler
 from eegemo.data.windows import Windows
 from eegemo.evaluation.fitting import FoldFitter
-from eegemo.features.base import Block
+from eegemo.features.base import Block, Layout
 from eegemo.models.base import FitContext
+from eegemo.splits.calibration import Calibration
 from eegemo.splits.grouping import TRIAL_KEY
 from tests.support.windows import make_table, vector_layout
 

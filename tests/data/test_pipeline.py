@@ -3,7 +3,7 @@ import pytest
 
 import eegemo
 from eegemo import DataWarning, Recording, UserError
-from eegemo.data import segments
+from eegemo.data import pipeline as pipeline_module
 
 NAMES = ["Fp1", "Fp2", "T7", "T8"]
 FEATURES = ["pcc", "plv", "mi", "de", "psd", "covariance", "te", "raw"]
@@ -100,7 +100,7 @@ def test_a_long_signal_gives_the_same_features_in_stretches(monkeypatch, sfreq, 
     words = ("feature=de", f"feature.smoothing={smoothing}", "preprocess.sfreq=128")
     data = noise(101, sfreq)
     whole = extract(data, *words, sfreq=sfreq)
-    monkeypatch.setattr(segments, "STRETCH_SECONDS", 17)
+    monkeypatch.setattr(pipeline_module, "STRETCH_SECONDS", 17)
     pieces = extract(data, *words, sfreq=sfreq)
     np.testing.assert_array_equal(pieces.starts, whole.starts)
     np.testing.assert_allclose(pieces.x, whole.x, atol=1e-4)

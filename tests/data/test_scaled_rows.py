@@ -9,12 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eegemo
-from eegemo.data.fold_data import FoldScaler
-from eegemo.data.layout import Layout
-from eegemo.data.moments import Moments, SharedMoments
-from eegemo.data.scaling import Scaler
+from eegemo.data.folds import FoldScaler
+from eegemo.data.scaling import Moments, Scaler, SharedMoments
 from eegemo.data.windows import Windows
-from eegemo.features.base import Block
+from eegemo.features.base import Block, Layout
 from tests.support.windows import make_table
 
 X = np.random.default_rng(0).normal(1e3, 1, (64, 3))

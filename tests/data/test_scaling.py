@@ -4,9 +4,8 @@ from pyriemann.tangentspace import TangentSpace
 from scipy.stats import zscore
 from sklearn.preprocessing import StandardScaler
 
-from eegemo.data.layout import Layout
 from eegemo.data.scaling import Scaler, scale_each_group
-from eegemo.features.base import Block
+from eegemo.features.base import Block, Layout
 from eegemo.models.base import Model
 from tests.support.windows import vector_layout
 

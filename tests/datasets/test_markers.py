@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import eegemo
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset
-from eegemo.datasets.spans.markers import Marker, TrialRule
+from eegemo.datasets.listing import Marker, TrialRule
 from tests.support.recordings import NAMES, noise, write_lines
 from tests.support.trials import all_trials
 

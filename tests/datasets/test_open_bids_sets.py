@@ -10,8 +10,7 @@ import pytest
 
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
-from eegemo.electrodes.channels import match_channels
-from eegemo.electrodes.montage import CHANNEL_SETS
+from eegemo.electrodes.channels import CHANNEL_SETS, match_channels
 from tests.support.bids import (
     copy_tables,
     edge_stamps,

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegemo.core.errors import UserError
-from eegemo.datasets.applied import applied_to_stored
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
+from eegemo.datasets.public import applied_to_stored
 
 
 def deap(**keys):

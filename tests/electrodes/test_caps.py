@@ -7,8 +7,7 @@ import pytest
 import eegemo
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.electrodes.caps import PlacedName
-from eegemo.electrodes.channels import match_channels
-from eegemo.electrodes.montage import CHANNEL_SETS, mirror_pairs
+from eegemo.electrodes.channels import CHANNEL_SETS, match_channels, mirror_pairs
 from tests.support.commands import evaluate
 from tests.support.recordings import noise, write_eeglab
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eegemo.electrodes.montage import GRID_CELLS
+from eegemo.electrodes.channels import GRID_CELLS
 from eegemo.electrodes.names import Kind, canonical_name, understand_labels
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 import eegemo
-from eegemo.evaluation.published import published_for
+from eegemo.evaluation.results import published_for
 from tests.support.commands import balanced, evaluate, results_in
 from tests.support.deap import random_deap, write_deap
 from tests.support.seed import random_seed_trials, write_seed, write_seed_labels

@@ -12,7 +12,7 @@ from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.runner import run_experiment
 from eegemo.evaluation.workers import worker_environments
 from eegemo.models.knn import NearestNeighbours
-from eegemo.models.rcnn import ResidualCnnModel
+from eegemo.models.network import ResidualCnnModel
 from eegemo.networks import rcnn
 from tests.support.commands import QUICK, evaluate
 from tests.support.lightning import WORDS

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn import metrics
 
-from eegemo.analysis.statistics import holm, paired_test
+from eegemo.analysis.comparison import holm, paired_test
 from eegemo.evaluation.scores import score_predictions, seen_in_training, summarise
 from eegemo.prediction.trained import probability_table
 from tests.support.windows import make_table

@@ -8,7 +8,7 @@ import pytest
 import eegemo
 from eegemo.analysis.comparison import compare
 from eegemo.evaluation.fitting import FoldFitter
-from eegemo.evaluation.predictions import prediction_table, smoothed
+from eegemo.evaluation.results import prediction_table, smoothed
 from eegemo.models.base import FitContext
 from tests.support.commands import QUICK, balanced, evaluate
 from tests.support.windows import make_table

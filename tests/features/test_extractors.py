@@ -13,8 +13,7 @@ import eegemo
 from eegemo import features
 from eegemo.core.errors import UserError
 from eegemo.features import gpu
-from eegemo.features.bands import band_edges
-from eegemo.features.base import Feature
+from eegemo.features.base import Feature, band_edges
 from eegemo.features.signals import Peripheral
 from eegemo.features.transfer import TE_BANDS
 from eegemo.preprocessing.butterworth import band_pass

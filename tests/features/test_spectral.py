@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.signal import butter, periodogram, sosfilt, sosfiltfilt
 
 from eegemo.core.errors import UserError
-from eegemo.electrodes.montage import CHANNEL_SETS
+from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.features.base import Segment
-from eegemo.features.smoothing import smooth_lds
+from eegemo.features.spectral import smooth_lds
 from tests.support.segments import feature, noise, segment, tone
 
 

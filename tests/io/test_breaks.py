@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegemo.core.errors import DataWarning
-from eegemo.io.binary import mat_hdf5, mat_spans
-from eegemo.io.gaps import gaps_in_clock
+from eegemo.io.binary import mat_hdf5, matfile
+from eegemo.io.breaks import gaps_in_clock
 from eegemo.io.reader import open_recording, read_recording
-from eegemo.io.text import rows as text_rows
+from eegemo.io.text import recording as text_rows
 from tests.support import recordings as write
 from tests.support.recordings import NAMES, csv_lines, listed, noise, write_edf, write_lines
 
@@ -118,7 +118,7 @@ def test_events_in_and_across_a_pause(tmp_path):
 @pytest.mark.parametrize("form", ["flat", "struct", "7.3"])
 @pytest.mark.parametrize("embedded", [False, True])
 def test_each_epoch_of_a_set_is_a_stretch(tmp_path, monkeypatch, form, embedded):
-    monkeypatch.setattr(mat_spans, "_BOOKMARK_BYTES", 500)
+    monkeypatch.setattr(matfile, "_BOOKMARK_BYTES", 500)
     monkeypatch.setattr(mat_hdf5, "_FEW_VALUES", 100)
     path = write.write_eeglab(
         tmp_path / "a.set",

@@ -6,7 +6,7 @@ import pytest
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.io.formats import companions
 from eegemo.io.reader import open_recording, read_recording
-from eegemo.io.text import rows as text_rows
+from eegemo.io.text import recording as text_rows
 from tests.support.recordings import NAMES, csv_lines, listed, noise, write_lines
 
 pytestmark = pytest.mark.filterwarnings("error")

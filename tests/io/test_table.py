@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.io.text import table as table_module
-from eegemo.io.text.numerals import decimal_mark, parse_number
+from eegemo.io.text.decoding import decimal_mark, parse_number
 from eegemo.io.text.table import read_cells, read_table
 from tests.support.recordings import write_lines
 

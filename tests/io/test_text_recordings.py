@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from eegemo.core.errors import DataWarning, UserError
-from eegemo.io import spool
+from eegemo.io import stored
 from eegemo.io.reader import open_recording, read_recording
-from eegemo.io.text import rows as text_rows
+from eegemo.io.text import recording as text_rows
 from tests.support.recordings import NAMES, csv_lines, noise, write_lines
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -60,7 +60,7 @@ def test_any_text_is_read_or_refused(tmp_path_factory, header, pieces, channels)
 
 def test_blocks_join_up_through_the_temporary_file(path, monkeypatch):
     monkeypatch.setattr(text_rows, "_BLOCK_CHARACTERS", 200)
-    monkeypatch.setattr(spool, "_MAX_BYTES_IN_MEMORY", 500)
+    monkeypatch.setattr(stored, "_MAX_BYTES_IN_MEMORY", 500)
     lines, expected = csv_lines(DATA), DATA.copy()
     lines[101], expected[:, 100] = '1,,"3"', [1, np.nan, 3]
     recording = open_recording(write_lines(path, lines), 128)

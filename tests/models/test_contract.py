@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import eegemo
-from eegemo.data.layout import Layout
-from eegemo.electrodes.montage import CHANNEL_SETS
-from eegemo.features.base import Feature
+from eegemo.electrodes.channels import CHANNEL_SETS
+from eegemo.features.base import Feature, Layout
 from eegemo.models.base import FitContext, Model
 from eegemo.models.network import Network
 from tests.support.commands import balanced, evaluate

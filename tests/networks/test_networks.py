@@ -10,8 +10,7 @@ from numpy.polynomial import chebyshev
 from torch import nn
 
 from eegemo import UserError, networks
-from eegemo.data.layout import Layout
-from eegemo.features.base import Block
+from eegemo.features.base import Block, Layout
 from eegemo.models.base import Model
 from eegemo.models.network import Network
 from eegemo.networks.dgcnn import ChebyshevConvolution

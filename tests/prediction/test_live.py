@@ -15,9 +15,8 @@ import eegemo
 from eegemo import Recording
 from eegemo.cli.live_display import Dashboard, PlainLines
 from eegemo.prediction.live import source
-from eegemo.prediction.live.feed import Feed
 from eegemo.prediction.live.session import answer_live
-from eegemo.prediction.live.source import Replay
+from eegemo.prediction.live.source import Feed, Replay
 
 
 @pytest.fixture

@@ -16,9 +16,8 @@ from hypothesis import strategies as st
 import eegemo
 from eegemo import DataWarning, UserError
 from eegemo.cli.live_questions import ask_for_unstated
-from eegemo.prediction.live.description import Given, Stated, settle
-from eegemo.prediction.live.gaps import GapFinder, RateCheck
-from eegemo.prediction.live.source import Chunk
+from eegemo.prediction.live.lsl import Given, Stated, settle
+from eegemo.prediction.live.source import Chunk, GapFinder, RateCheck
 from tests.support.namespace import on_loopback
 
 HERE = Path(__file__).parent

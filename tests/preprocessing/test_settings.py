@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from eegemo.core.errors import DataWarning, UserError
-from eegemo.electrodes.montage import CHANNEL_SETS
+from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.io.recording import Recording
 from eegemo.preprocessing.settings import Preprocessing
 from tests.support.segments import noise, tone

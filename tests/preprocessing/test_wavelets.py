@@ -4,8 +4,7 @@ import pywt
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eegemo.preprocessing.dual_tree import denoise, inverse, transform
-from eegemo.preprocessing.wavelet_packets import packet_band, packet_rate
+from eegemo.preprocessing.wavelets import denoise, inverse, packet_band, packet_rate, transform
 from tests.support.segments import noise, tone
 
 BANDS = [(4, 8), (8, 13), (13, 30), (30, 45)]

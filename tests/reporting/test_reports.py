@@ -13,8 +13,8 @@ import eegemo
 from eegemo import DataWarning
 from eegemo.analysis.comparison import compare, person_scores
 from eegemo.evaluation.overview import Overview
+from eegemo.reporting.comparison_report import escape
 from eegemo.reporting.feature_figures import _scalp_painter, class_means
-from eegemo.reporting.latex import escape
 from eegemo.reporting.score_figures import curves
 from tests.support.commands import QUICK, ROOT, SMALL_DATA, TINY_NETWORK, balanced, evaluate
 from tests.support.recordings import csv_lines, write_lines

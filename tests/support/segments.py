@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eegemo.electrodes.montage import CHANNEL_SETS
+from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.features.base import Feature, Segment
 
 

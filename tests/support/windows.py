@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from eegemo.data.layout import Layout
-from eegemo.data.training_set import TrainingSet
-from eegemo.features.base import Block
+from eegemo.data.folds import TrainingSet
+from eegemo.features.base import Block, Layout
 
 
 def make_table(people=4, sessions=2, trials=10, windows=3, classes=2, seed=0):

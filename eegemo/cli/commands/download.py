@@ -8,9 +8,9 @@ from eegemo.cli.display import Display
 from eegemo.cli.facts import command_line, override
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.datasets.base import Dataset
-from eegemo.datasets.discovery import default_root
 from eegemo.datasets.eegmat import PUBLISHER_URL, download_eegmat, eegmat_people
 from eegemo.datasets.openneuro import HOSTED, Hosted, fetch, plan_download
+from eegemo.datasets.public import default_root
 
 _FETCHED = ("eegmat", *HOSTED)
 _OPEN_ELSEWHERE = ("faced", "gameemo", "sam40")

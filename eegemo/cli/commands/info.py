@@ -14,9 +14,8 @@ from eegemo.core.errors import UserError
 from eegemo.core.version import __version__
 from eegemo.data.cache import cache_usage
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError
-from eegemo.datasets.bids.layout import find_root
-from eegemo.datasets.bids.pointers import is_pointer
-from eegemo.datasets.discovery import brief
+from eegemo.datasets.bids.layout import find_root, is_pointer
+from eegemo.datasets.public import brief
 from eegemo.datasets.recognition import lists_recordings_only, recognise_datasets
 from eegemo.io.reader import RecordingFile, open_recording
 from eegemo.preprocessing.dropouts import repair

@@ -18,10 +18,8 @@ from eegemo.io.recording import Signal
 from eegemo.prediction.extraction import Span, settle_baseline
 from eegemo.prediction.live import session
 from eegemo.prediction.live.answers import AnswerFile, Output
-from eegemo.prediction.live.description import Given
-from eegemo.prediction.live.feed import Feed
-from eegemo.prediction.live.lsl import Headset, Publisher, find_stream
-from eegemo.prediction.live.source import Replay, Source
+from eegemo.prediction.live.lsl import Given, Headset, Publisher, find_stream
+from eegemo.prediction.live.source import Feed, Replay, Source
 from eegemo.prediction.model_file import load_model
 from eegemo.prediction.stream import check_timing, model_rows
 from eegemo.prediction.trained import TrainedModel

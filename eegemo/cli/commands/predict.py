@@ -102,7 +102,7 @@ def _write(predictions: pd.DataFrame, model: TrainedModel, options: Namespace) -
     else:
         print("Add --out F.csv to keep a row per window.")
     if options.plot:
-        from eegemo.reporting.timeline import write_timeline
+        from eegemo.reporting.score_figures import write_timeline
 
         flags = [f"{flag} model" for flag in raised_flags(model.about)]
         if seconds := model.smoothing.seconds:

@@ -13,8 +13,8 @@ from eegemo.cli.display import Display, describe_windows
 from eegemo.cli.overrides import expand_sweep, is_continuous, key_of, with_choices
 from eegemo.core.atomic import atomic_path
 from eegemo.core.errors import UserError
-from eegemo.data.export import export_arrays
 from eegemo.data.settings import DataSettings, key_group
+from eegemo.data.windows import export_arrays
 from eegemo.evaluation.experiment import Experiment
 
 

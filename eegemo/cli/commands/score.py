@@ -12,7 +12,7 @@ from eegemo.cli.job import hydra_job, write_hydra_folder
 from eegemo.cli.overrides import key_of
 from eegemo.cli.summary import print_run
 from eegemo.core.errors import UserError, warn
-from eegemo.evaluation.saved.scoring import Scoring, run_scoring
+from eegemo.evaluation.score_saved import Scoring, run_scoring
 from eegemo.prediction.model_file import load_model
 from eegemo.workflows import complete_report
 

@@ -9,17 +9,29 @@ from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.datasets.base import Dataset, Source, Trial
-from eegemo.datasets.bids.layout import Scan, find_root, find_scans
+from eegemo.datasets.bids.layout import (
+    EventTable,
+    Scan,
+    find_root,
+    find_scans,
+    numbers_in,
+    read_events,
+)
 from eegemo.datasets.bids.signal import open_source
 from eegemo.datasets.bids.sources import BadChannels, bids_sources, chosen_scans, scan_entry
-from eegemo.datasets.bids.tables import EventTable, numbers_in, read_events
+from eegemo.datasets.listing import (
+    AUTO,
+    LABEL,
+    SHORTEST_SECONDS,
+    Entry,
+    SpanDataset,
+    check_named_markers,
+    marker_key,
+    trials_of,
+)
 from eegemo.datasets.rated import JOINT_TARGETS, RatedDataset
-from eegemo.datasets.spans.dataset import AUTO, LABEL, SpanDataset
-from eegemo.datasets.spans.entries import Entry
-from eegemo.datasets.spans.markers import SHORTEST_SECONDS, check_named_markers, marker_key
-from eegemo.datasets.spans.sources import trials_of
 from eegemo.electrodes.names import repeated
-from eegemo.io.text.numerals import parse_number
+from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import column_name
 
 TASK = "task"

@@ -1,14 +1,41 @@
-"""The files of a BIDS folder: its EEG recordings, and the sidecars that apply to each."""
+"""The files of a BIDS folder: its EEG recordings, their sidecars and their tables."""
 
+import functools
 import json
+import math
 import os
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from eegemo.core.errors import UserError
+from eegemo.datasets.listing import Marker
+from eegemo.datasets.public import brief, file_stamp
+from eegemo.io.text.decoding import decimal_mark, parse_number
+from eegemo.io.text.table import Row, Table, column_name, read_table
+
+_PARTS = {".vhdr": (".eeg", ".vmrk"), ".set": (".fdt",)}
+_LFS = b"version https://git-lfs"
+_LONGEST_POINTER = 1024
+
+
+def is_pointer(path: Path) -> bool:
+    """Whether a file is a broken link, or a line of text in the place of its content."""
+    if not path.exists():
+        return path.is_symlink()
+    head = _small_content(path)
+    return head.startswith(_LFS) or b"/annex/objects/" in head.partition(b"\n")[0]
+
+
+def _small_content(path: Path) -> bytes:
+    try:
+        return path.read_bytes() if path.stat().st_size <= _LONGEST_POINTER else b""
+    except OSError:  # the file's reader says why
+        return b""
+
 
 DESCRIPTION = "dataset_description.json"
 # In order of preference: a sidecar alone stands for a recording that has not been fetched.
@@ -179,3 +206,133 @@ def _comparable(entities: Mapping[str, str]) -> set[tuple[str, str]]:
 
 def _natural(text: str) -> list[str]:
     return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
+
+
+_MISSING = ("n/a", "nan")
+# The standard columns that are neither a class nor a rating.
+TIMING = ("onset", "duration", "sample", "response_time")
+_SKIPPED = "bad_acq_skip"  # MNE's filler for unrecorded time, which has a break at each end
+_BREAKS = ("boundary", "bad boundary", "edge boundary", "new segment", "new segment/", _SKIPPED)
+
+
+def read_sidecar(
+    scan: Scan, path: Path, required: Sequence[str], encoding: str | None = None
+) -> Table:
+    """A table with its n/a cells emptied. It is parsed once for as long as it stays the same."""
+    if is_pointer(path):
+        command = fetch_command(scan.root, [path])
+        raise UserError(f"{path} has not been fetched, and only points to its rows. Run: {command}")
+    return _read(path, tuple(required), encoding, file_stamp(path))
+
+
+@functools.lru_cache(maxsize=512)
+def _read(path: Path, required: tuple[str, ...], encoding: str | None, _stamp: tuple) -> Table:
+    table = read_table(path, required, encoding=encoding)
+    rows = [
+        Row(row.line, {k: "" if v.lower() in _MISSING else v for k, v in row.cells.items()})
+        for row in table.rows
+    ]
+    # A list such as 1,2 in another column must not turn an onset of 12.345 into 12,345.
+    cells = (row[column_name(name)] for row in rows for name in required)
+    return replace(table, rows=rows, decimal=decimal_mark(cells, "\t"))
+
+
+def numbers_in(table: Table, row: Row) -> dict[str, float]:
+    """The cells of a row that may be ratings."""
+    found = {}
+    for name in table.columns:
+        if row[name] and name not in TIMING:
+            try:
+                found[name] = parse_number(row[name], table.decimal)
+            except ValueError:
+                continue
+    return {name: value for name, value in found.items() if not math.isnan(value)}
+
+
+@dataclass(frozen=True)
+class EventTable:
+    """An `events.tsv`: its rows that have an onset, in time order, with their times."""
+
+    table: Table
+    rows: Sequence[Row]
+    times: Sequence[tuple[float, float]]  # onset and duration
+
+    def markers(self, column: str) -> list[Marker]:
+        """A marker per row, labelled by this column."""
+        return [Marker(*time, row[column]) for time, row in zip(self.times, self.rows, strict=True)]
+
+    def possible_trials(self, column: str) -> dict[int, Marker]:
+        """The markers with a label, by row, less those of breaks and bad spans."""
+        return {
+            at: marker
+            for at, (marker, row) in enumerate(zip(self.markers(column), self.rows, strict=True))
+            if marker.label and not any(map(_is_bookkeeping, (marker.label, row["trial_type"])))
+        }
+
+    def doubts(self) -> list[str]:
+        """A note if any row was passed over."""
+        timed = {row.line for row in self.rows}
+        lines = [row.line for row in self.table.rows if row.line not in timed]
+        note = f"{self.table.path}, line {brief(lines)} has no onset, and is left out."
+        return [note] if lines else []
+
+    def breaks(self) -> list[float]:
+        """The times at which EEGLAB, MNE or BrainVision marked a cut or a pause."""
+        times = []
+        for (onset, duration), row in zip(self.times, self.rows, strict=True):
+            labels = {row["trial_type"].lower(), row["value"].lower()}
+            if _SKIPPED in labels:
+                times += [onset, onset + duration]
+            elif labels.intersection(_BREAKS):
+                times.append(onset)
+        return times
+
+
+def _is_bookkeeping(label: str) -> bool:
+    return label.lower() in _BREAKS or label.startswith(("BAD_", "BAD "))
+
+
+def read_events(scan: Scan, encoding: str | None = None) -> EventTable | None:
+    """A recording's events, or None if it has no table of them."""
+    path = scan.table("events")
+    if path is None:
+        return None
+    table = read_sidecar(scan, path, ["onset"], encoding)
+    timed = []
+    for row in table.rows:
+        onset, duration = table.number(row, "onset"), table.number(row, "duration")
+        if duration < 0:
+            raise UserError(f"{path}, line {row.line}: duration is negative. Correct that cell.")
+        if not math.isnan(onset):
+            timed.append(((onset, 0.0 if math.isnan(duration) else duration), row))
+    timed.sort(key=lambda pair: pair[0][0])
+    return EventTable(table, [row for _, row in timed], [time for time, _ in timed])
+
+
+def unfetched(scans: Iterable[Scan]) -> dict[Path, Scan]:
+    """The parts of these recordings that are only pointers."""
+    return {
+        path: scan
+        for scan in scans
+        for path in (scan.path, *map(scan.path.with_suffix, _PARTS.get(scan.path.suffix, ())))
+        if is_pointer(path)
+    }
+
+
+def fetch_command(root: Path, pointers: Iterable[Path]) -> str:
+    """The shell command that fetches the folders of the people whose files these are."""
+    paths = list(pointers)
+    folders = list(dict.fromkeys(path.relative_to(root).parts[0] for path in paths))
+    if _small_content(paths[0]).startswith(_LFS):
+        return f'git -C {shlex.quote(str(root))} lfs pull --include="{",".join(folders)}"'
+    return f"datalad -C {shlex.quote(str(root))} get {' '.join(folders)}"
+
+
+def require_fetched(scans: Iterable[Scan]) -> None:
+    if pointers := unfetched(scans):
+        root = next(iter(pointers.values())).root
+        raise UserError(
+            f"{brief((path.name for path in pointers), 3)}: the signal has not been fetched, and "
+            "the file only points to it. Choose the people that you have with dataset.subjects, "
+            f"or run: {fetch_command(root, pointers)}"
+        )

@@ -1,18 +1,26 @@
 """The recordings of a BIDS folder as sources, given a way to find each one's trials."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any, Literal
 
 from eegemo.core.errors import UserError
 from eegemo.datasets.base import Dataset, Source
-from eegemo.datasets.bids.channels import ChannelFacts, read_channels
-from eegemo.datasets.bids.layout import Scan
-from eegemo.datasets.bids.pointers import require_fetched
-from eegemo.datasets.bids.tables import EventTable, read_events, read_sidecar
-from eegemo.datasets.discovery import brief
-from eegemo.datasets.spans.entries import Entry, Span
-from eegemo.datasets.spans.sources import RecordingKey, sources_of
+from eegemo.datasets.bids.layout import (
+    DESCRIPTION,
+    EventTable,
+    Scan,
+    find_root,
+    find_scans,
+    read_events,
+    read_json,
+    read_sidecar,
+    require_fetched,
+)
+from eegemo.datasets.bids.signal import ChannelFacts, read_channels
+from eegemo.datasets.listing import Entry, RecordingKey, Span, sources_of
+from eegemo.datasets.public import brief, default_root
 from eegemo.io.formats import companions
 
 BadChannels = Literal["auto", "interpolate", "drop", "keep"]
@@ -106,3 +114,57 @@ def _sequence(scan: Scan, scans: Sequence[Scan], encoding: str | None) -> float 
     run = scan.entities.get("run", "")
     one_task = len({fellow.task for fellow in fellows}) == 1
     return int(run) if one_task and run.isdecimal() else None
+
+
+@dataclass(frozen=True)
+class Release:
+    """A data set's BIDS release.
+
+    Attributes:
+        name: The registered name of the data set.
+        accession: Its number at OpenNeuro or NEMAR, which its DOI contains.
+        task: The task that holds its trials.
+        how_to_get: A sentence.
+    """
+
+    name: str
+    accession: str
+    task: str
+    how_to_get: str
+
+    def scans(self, root: Path | None) -> list[Scan]:
+        """Its recordings in `root`, or none if it is not there."""
+        place = root or default_root(self.name)
+        folder = find_root(place / self.accession) or find_root(place)
+        found = find_scans(folder) if folder else []
+        return [scan for scan in found if scan.task.lower() == self.task.lower()]
+
+    def require_scans(self, root: Path | None) -> list[Scan]:
+        if scans := self.scans(root):
+            return scans
+        raise UserError(
+            f"{'dataset.root' if root else 'dataset.root is not set'}: looked for "
+            f"sub-*/eeg/*_task-{self.task}_eeg.* in {root or default_root(self.name)}, and found "
+            f"none. Set dataset.root to the folder that holds the data. {self.how_to_get}"
+        )
+
+    def is_in(self, folder: Path) -> bool:
+        """Whether a BIDS folder says that it is this data set."""
+        path = folder / DESCRIPTION
+        return path.is_file() and self.accession in str(read_json(path).get("DatasetDOI"))
+
+
+FACED = Release(
+    "faced",
+    "nm000112",
+    "watchingVideoClips",
+    "Its BIDS release is open: download it from https://doi.org/10.82901/nemar.nm000112.",
+)
+DENS = Release("dens", "ds003751", "Emotion", "To fetch it, run: eegemo download dens")
+IMAGINED_EMOTION = Release(
+    "imagined_emotion",
+    "ds003004",
+    "ImaginedEmotion",
+    "To fetch it, run: eegemo download imagined_emotion",
+)
+RELEASES = (FACED, DENS, IMAGINED_EMOTION)

@@ -7,9 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from eegemo.datasets.bids.layout import Scan
-from eegemo.datasets.bids.tables import TIMING, EventTable, numbers_in, read_events
-from eegemo.datasets.spans.markers import SHORTEST_SECONDS, Marker
+from eegemo.datasets.bids.layout import TIMING, EventTable, Scan, numbers_in, read_events
+from eegemo.datasets.listing import SHORTEST_SECONDS, Marker
 
 # A column of numbers with more values than this is shown by its range.
 _MOST_CODES = 40

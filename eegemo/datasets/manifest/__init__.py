@@ -11,12 +11,10 @@ from pydantic import model_validator
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Source, Trial
+from eegemo.datasets.listing import AUTO, LABEL, Entry, SpanDataset, sources_of, trials_of
 from eegemo.datasets.manifest.marked import Reading, marked_sources
 from eegemo.datasets.manifest.rows import Listing, forget_listings, read_listing
 from eegemo.datasets.rated import RatedDataset
-from eegemo.datasets.spans.dataset import AUTO, LABEL, SpanDataset
-from eegemo.datasets.spans.entries import Entry
-from eegemo.datasets.spans.sources import sources_of, trials_of
 from eegemo.io.recording import excerpt
 from eegemo.io.text.table import refuse_rows
 

@@ -11,10 +11,16 @@ from typing import NamedTuple
 
 from eegemo.core.errors import UserError
 from eegemo.datasets.base import Source
-from eegemo.datasets.discovery import brief, file_stamp
-from eegemo.datasets.spans.entries import Entry
-from eegemo.datasets.spans.markers import Marker, TrialRule, check_named_markers, marker_key
-from eegemo.datasets.spans.sources import RecordingKey, sources_of
+from eegemo.datasets.listing import (
+    Entry,
+    Marker,
+    RecordingKey,
+    TrialRule,
+    check_named_markers,
+    marker_key,
+    sources_of,
+)
+from eegemo.datasets.public import brief, file_stamp
 from eegemo.io.reader import RecordingFile, open_recording
 from eegemo.io.text.table import refuse_rows
 

@@ -9,7 +9,6 @@ import numpy as np
 from eegemo.core.errors import UserError
 from eegemo.io.binary.mat_hdf5 import DiskArray, load_hdf5_mat
 from eegemo.io.binary.matfile import is_hdf5_mat, load_mat
-from eegemo.io.library import parsing
 from eegemo.io.recording import pick_rows
 from eegemo.io.stored import (
     Column,
@@ -19,6 +18,7 @@ from eegemo.io.stored import (
     check_size,
     cut_short,
     holds_more,
+    parsing,
 )
 
 _SIGNAL_VARIABLES = ("data", "eeg")

@@ -18,19 +18,20 @@ from eegemo.core.errors import UserError
 from eegemo.io.binary.arrays import mapped
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event
-from eegemo.io.library import parsing
-from eegemo.io.siblings import Sibling, find_sibling
-from eegemo.io.spool import Spool
 from eegemo.io.stored import (
     Column,
     Fetch,
     Samples,
+    Sibling,
+    Spool,
     Stored,
     check_size,
     cut_short,
     decode_text,
     doubt,
+    find_sibling,
     holds_more,
+    parsing,
 )
 
 _MAX_HEADER_BYTES = 2**20

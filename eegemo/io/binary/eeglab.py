@@ -11,23 +11,22 @@ import numpy as np
 from eegemo.core.errors import UserError
 from eegemo.io.binary.arrays import mapped
 from eegemo.io.binary.mat_hdf5 import DiskArray, load_hdf5_mat
-from eegemo.io.binary.mat_spans import StreamedArray, load_fields
-from eegemo.io.binary.matfile import is_hdf5_mat
+from eegemo.io.binary.matfile import StreamedArray, is_hdf5_mat, load_fields
 from eegemo.io.breaks import Break
-from eegemo.io.events import Event
-from eegemo.io.library import parsing
-from eegemo.io.siblings import Sibling, find_sibling
+from eegemo.io.events import Event, code_label
 from eegemo.io.stored import (
     Column,
     Fetch,
     Samples,
+    Sibling,
     Stored,
     check_size,
     cut_short,
     doubt,
+    find_sibling,
     holds_more,
+    parsing,
 )
-from eegemo.io.triggers import code_label
 
 _FIELDS = ("data", "nbchan", "pnts", "trials", "srate", "chanlocs", "event")
 _PARTS = ("labels", "type", "latency", "duration")  # of chanlocs and event

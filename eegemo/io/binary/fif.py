@@ -10,10 +10,8 @@ import numpy as np
 
 from eegemo.core.errors import UserError
 from eegemo.electrodes.names import Kind
-from eegemo.io.events import Event
-from eegemo.io.library import parsing
-from eegemo.io.stored import Column, Samples, Stored, check_size
-from eegemo.io.triggers import find_runs
+from eegemo.io.events import Event, find_runs
+from eegemo.io.stored import Column, Samples, Stored, check_size, parsing
 
 _KINDS = {"eeg": None, "eog": Kind.EYE}
 _SUMMED_TRIGGERS = ("STI101", "STI 101", "STI 014", "STI014")  # the others each hold one bit

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from eegemo.core.errors import UserError
-from eegemo.core.extras import require_extra
+from eegemo.core.errors import UserError, require_extra
 from eegemo.io.binary.matfile import MAX_BYTES
-from eegemo.io.library import parsing
+from eegemo.io.stored import parsing
 
 _KIND = "a MATLAB 7.3 file"
 _FEW_VALUES = 4096

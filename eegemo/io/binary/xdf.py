@@ -11,17 +11,22 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from eegemo.core.errors import UserError
-from eegemo.core.extras import require_extra
+from eegemo.core.errors import UserError, require_extra
 from eegemo.electrodes.names import Kind
-from eegemo.io.breaks import fit_clock, place_events
-from eegemo.io.events import Event
-from eegemo.io.gaps import gaps_in_clock
-from eegemo.io.library import parsing
-from eegemo.io.spool import Spool
-from eegemo.io.stored import MIN_SFREQ, Column, Samples, Stored, check_size, doubt, ways_to_give
+from eegemo.io.breaks import fit_clock, gaps_in_clock, place_events
+from eegemo.io.events import Event, code_label, find_runs, is_trigger
+from eegemo.io.stored import (
+    MIN_SFREQ,
+    Column,
+    Samples,
+    Spool,
+    Stored,
+    check_size,
+    doubt,
+    parsing,
+    ways_to_give,
+)
 from eegemo.io.text.clock import measure_pace
-from eegemo.io.triggers import code_label, find_runs, is_trigger
 
 _MARKER_TYPE = re.compile(r"marker|event|trig|stim", re.IGNORECASE)
 _SIGNAL_TYPE = re.compile(r"E[EX]G|signal|data|^$", re.IGNORECASE)

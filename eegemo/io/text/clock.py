@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eegemo.io.gaps import SHORTEST_GAP
+from eegemo.io.breaks import SHORTEST_GAP
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
-from eegemo.io.text.numerals import parse_number
+from eegemo.io.text.decoding import parse_number
 
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048)
 _SECONDS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}

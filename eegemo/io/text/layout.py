@@ -10,11 +10,10 @@ from pathlib import Path
 
 from eegemo.core.errors import UserError
 from eegemo.electrodes.names import Kind, canonical_name
+from eegemo.io.events import is_trigger
 from eegemo.io.stored import MAX_COLUMNS, Column, check_size, is_garbled_micro, microvolts_per
 from eegemo.io.text.clock import Clock, find_clock
-from eegemo.io.text.decoding import detect_encoding
-from eegemo.io.text.numerals import decimal_mark, parse_number
-from eegemo.io.triggers import is_trigger
+from eegemo.io.text.decoding import decimal_mark, detect_encoding, parse_number
 
 SPACES = " "  # as a delimiter: any run of white space
 _HEAD_BYTES = 2**20

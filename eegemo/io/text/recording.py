@@ -3,22 +3,233 @@
 import functools
 import itertools
 import math
+import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from eegemo.core.errors import UserError, warn
-from eegemo.io.breaks import Break, fit_clock, merge_breaks, place_events
-from eegemo.io.events import Event
-from eegemo.io.gaps import gaps_in_clock, gaps_in_counter
-from eegemo.io.spool import Spool
-from eegemo.io.stored import Samples, Stored, check_size, doubt
+from eegemo.io.breaks import (
+    Break,
+    fit_clock,
+    gaps_in_clock,
+    gaps_in_counter,
+    merge_breaks,
+    place_events,
+)
+from eegemo.io.events import Event, code_label, find_runs
+from eegemo.io.stored import Samples, Spool, Stored, check_size, doubt
 from eegemo.io.text.clock import Pace, measure_pace, parse_time, unwrap
-from eegemo.io.text.decoding import GUESSED_ENCODINGS
+from eegemo.io.text.decoding import GUESSED_ENCODINGS, parse_number
 from eegemo.io.text.headsets import find_layout
-from eegemo.io.text.layout import Layout, read_head
-from eegemo.io.text.rows import RowParser
-from eegemo.io.triggers import find_runs
+from eegemo.io.text.layout import SPACES, Layout, read_head, split_line
+
+_BLOCK_CHARACTERS = 2**20
+_LINES_COMPARED = 20  # with the last, to see whether it is whole
+_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # not a spreadsheet's #DIV/0!
+_SUMMARY_ROW = re.compile(r"\W*(?:totals?|sum|mean|average)\b", re.IGNORECASE)
+
+
+class MarkerTexts(dict[str, int]):
+    """Numbers the cells of marker columns, so that they fit in an array. 0 is no marker."""
+
+    def __init__(self, decimal: str | None) -> None:
+        self.decimal, self.labels = decimal, [""]
+        self._numbers = {"": 0}
+
+    def __missing__(self, cell: str) -> int:
+        try:
+            code = parse_number(cell, self.decimal)
+            label = code_label(code) if abs(code) > 0 else ""
+        except ValueError:
+            label = cell.strip()
+        if label not in self._numbers:
+            self._numbers[label] = len(self.labels)
+            self.labels.append(label)
+        self[cell] = self._numbers[label]
+        return self[cell]
+
+
+class RowParser:
+    """Parses the given columns, followed by `extras`: those of the clock, counter and markers.
+
+    Attributes:
+        event_rows: For each row that is an event and no sample, the next sample and its marker.
+    """
+
+    def __init__(self, path: Path, layout: Layout, columns: list[int]) -> None:
+        self.path, self.layout, self.columns = path, layout, columns
+        clock = [layout.clock.column, layout.clock.milliseconds] if layout.clock else []
+        counter = layout.counter if layout.has_filler_row or not layout.clock else None
+        self.timing = [c for c in (*clock, counter) if c is not None and c not in columns]
+        self.markers = [column for column in layout.markers if column not in columns]
+        self.extras = self.timing + self.markers
+        self.texts = MarkerTexts(layout.decimal)
+        self.event_rows: list[tuple[int, str]] = []
+        self.n_rows = 0
+        self.min_cells = max(layout.min_cells, columns[-1] + 1)
+        self.empty_line: int | None = None  # the latest row of separators alone
+        self.skipped_line: int | None = None  # the first such row that samples follow
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """Arrays shaped (samples, columns), with NaN for empty cells."""
+        with self.path.open(encoding=self.layout.encoding, errors="replace") as file:
+            number = 1 + len(list(itertools.islice(file, self.layout.first_line)))
+            lines = file.readlines(_BLOCK_CHARACTERS)
+            while lines:
+                following = list(itertools.islice(file, _LINES_COMPARED))
+                if len(following) < _LINES_COMPARED:
+                    lines, following = self._whole_lines(lines + following, number), []
+                block = self._parse_at_once(lines)
+                block = self._parse_one_by_one(lines, number) if block is None else block
+                self.n_rows, number = self.n_rows + len(block), number + len(lines)
+                yield block
+                lines = following + file.readlines(_BLOCK_CHARACTERS)
+        if self.skipped_line:
+            warn(
+                f"{self.path}: empty rows, from line {self.skipped_line} on, were skipped. "
+                "If they stand for lost samples, write NaN in their cells."
+            )
+
+    def _whole_lines(self, lines: list[str], first_number: int) -> list[str]:
+        """The last lines of the file, without one that the recorder did not finish."""
+        while lines and not lines[-1].strip(" \n\x1a\0"):
+            lines.pop()
+        for number, line in enumerate(lines[-5:], first_number + len(lines[:-5])):
+            if _SUMMARY_ROW.match(line):
+                raise UserError(f"{self.path}, line {number}: a summary is no sample. Delete it.")
+        if len(lines) > 1 and self._is_cut(lines[-1].rstrip("\0"), lines[-_LINES_COMPARED:-1]):
+            lines.pop()
+            warn(f"{self.path}, line {first_number + len(lines)} is half written, and is skipped.")
+        return lines
+
+    def _is_cut(self, line: str, before: list[str]) -> bool:
+        cells, *others = (split_line(text, self.layout.delimiter) for text in [line, *before])
+        if _COMMENT.match(line) or not any(cells):
+            return False
+        if len(cells) < self.min_cells:
+            return any(len(row) >= self.min_cells for row in others)
+        if line.endswith("\n"):
+            return False
+        if all(any(row[len(cells) :]) for row in others):
+            return True
+        # Within its last cell, a cut shows only against numbers that all have the same form.
+        ends = ["".join(row[len(cells) - 1 : len(cells)]) for row in others]
+        if cells[-1] in ("", "-"):
+            return (
+                all(re.search(r"\d$", end) for end in ends) and len(cells) - 1 not in self.markers
+            )
+        decimals = set(map(_count_decimals, ends))
+        is_fixed = len(others) == _LINES_COMPARED - 1 and len(decimals) == 1
+        return is_fixed and _count_decimals(cells[-1]) < min(decimals)
+
+    def _parse_at_once(self, lines: list[str]) -> np.ndarray | None:
+        """The quick way, for rows of plain numbers. None if any row needs a closer look."""
+        layout, delimiter, text = self.layout, self.layout.delimiter, "".join(lines)
+        if layout.decimal is None or '"' in text or self.empty_line or not text.strip():
+            return None
+        if delimiter == SPACES:
+            counts = {len(line.split()) for line in lines}
+        else:
+            counts = {line.removesuffix(f"{delimiter}\n").count(delimiter) + 1 for line in lines}
+        if min(counts) < self.min_cells or max(counts) > len(layout.columns):
+            return None
+        if layout.decimal == ",":
+            if "." in text or delimiter in (",", ", "):
+                return None
+            lines = [line.replace(",", ".") for line in lines]
+        # A last column of markers may be absent from all these rows.
+        markers = [column for column in self.markers if column < max(counts)]
+        converters: dict[int | str, Callable[[str], float]] = {
+            **dict.fromkeys(self.timing, lambda cell: parse_time(cell, ".")),
+            **dict.fromkeys(markers, self._marker_reader(layout.decimal == ",")),
+        }
+        if layout.has_filler_row and layout.counter is not None:
+            converters.pop(layout.counter, None)  # always a number, which NumPy parses faster
+        try:
+            block = np.loadtxt(
+                lines,
+                delimiter=None if delimiter == SPACES else delimiter[0],
+                comments=None,
+                usecols=self.columns + self.timing + markers,
+                converters=converters,
+                ndmin=2,
+            )
+        except ValueError:
+            return None
+        absent = len(self.markers) - len(markers)
+        return np.pad(block, ((0, 0), (0, absent))) if absent else block
+
+    def _marker_reader(self, commas_were_replaced: bool) -> Callable[[str], int]:
+        if commas_were_replaced:
+            return lambda cell: self.texts[cell.replace(".", ",")]
+        return self.texts.__getitem__
+
+    def _parse_one_by_one(self, lines: list[str], first_number: int) -> np.ndarray:
+        layout = self.layout
+        rows: list[list[float]] = []
+        for number, line in enumerate(lines, first_number):
+            if not line.strip(" \n\x1a") or _COMMENT.match(line):
+                continue
+            cells = split_line(line, layout.delimiter)
+            if not any(cells):
+                self.empty_line = number
+                continue
+            n_cells = len(cells)
+            cells += [""] * (len(layout.columns) - n_cells)
+            if layout.has_event_rows and not any(cells[column] for column in self.columns):
+                sample = self.n_rows + len(rows)
+                self.event_rows += [(sample, cells[c]) for c in self.markers if cells[c]]
+                continue
+            if n_cells < self.min_cells or any(cells[len(layout.columns) :]):
+                raise self._misfit(number, n_cells)
+            if sum(map(bool, cells)) == 1 and not any(cells[column] for column in self.columns):
+                self._refuse_title(cells, number)
+            self.skipped_line, self.empty_line = self.skipped_line or self.empty_line, None
+            rows.append(
+                [self._number(cells[column], number, column) for column in self.columns]
+                + [parse_time(cells[column], layout.decimal) for column in self.timing]
+                + [self.texts[cells[column]] for column in self.markers]
+            )
+        return np.array(rows, dtype=np.float64).reshape(-1, len(self.columns + self.extras))
+
+    def _refuse_title(self, cells: list[str], number: int) -> None:
+        if 0 not in self.markers and re.search(r"[^\W\d_]{4}", cells[0]):
+            raise UserError(
+                f"{self.path}, line {number}: {cells[0][:40]!r} is no sample. Delete it."
+            )
+
+    def _misfit(self, number: int, n_cells: int) -> UserError:
+        if n_cells < self.min_cells:
+            expected = self.min_cells
+            advice = "The file may be truncated: copy it again, or delete that line"
+        else:
+            expected = len(self.layout.columns)
+            advice = "Name every column, and use a decimal point if commas separate the cells"
+        return UserError(
+            f"{self.path}, line {number}: {n_cells} cells where {expected} belong. {advice}."
+        )
+
+    def _number(self, cell: str, number: int, column: int) -> float:
+        if self.layout.decimal == ".":
+            try:
+                return float(cell)
+            except ValueError:
+                pass
+        try:
+            return parse_number(cell, self.layout.decimal)
+        except ValueError as error:
+            name = self.layout.columns[column].label or f"column {column + 1}"
+            raise UserError(
+                f"{self.path}, line {number}: {name} {error}. Correct that cell or line."
+            ) from None
+
+
+def _count_decimals(cell: str) -> int:
+    match = re.search(r"[.,](\d*)$", cell)
+    return len(match[1]) if match else 0
+
 
 MAX_TEXT_BYTES = 16 * 10**9
 _LOST_SHARE_TO_WARN, _LOST_SHARE_TO_REFUSE = 0.02, 0.1

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError
-from eegemo.data.calibration import FEWEST_WINDOWS
 from eegemo.io.recording import Recording
 from eegemo.prediction.extraction import Span
 from eegemo.prediction.live.answers import Answer, Output
-from eegemo.prediction.live.feed import Feed
+from eegemo.prediction.live.source import Feed
 from eegemo.prediction.quality import describe_faults, judge
 from eegemo.prediction.stream import Stream, baseline_samples
 from eegemo.prediction.trained import TrainedModel
+from eegemo.splits.calibration import FEWEST_WINDOWS
 
 LEAD_SECONDS = 3  # in which to read an instruction
 BASELINE_SECONDS = 5

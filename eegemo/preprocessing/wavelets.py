@@ -1,16 +1,73 @@
-"""The double-density dual-tree complex wavelet transform (Selesnick, 2004), and denoising by it.
-
-Two trees split the signal, level by level, into a low-pass part and two sub-bands. Their wavelets
-are nearly Hilbert pairs, so as real and imaginary parts they give magnitudes that hardly change
-when the signal shifts.
-"""
+"""Wavelet denoising with the double-density dual tree, and bands from wavelet packets."""
 
 import functools
 from typing import Any, Literal
 
 import numpy as np
 
-from eegemo.preprocessing.dual_tree_taps import FIRST_STAGE, TREE_A, TREE_B
+from eegemo.preprocessing.filters import FLAT_SHARE
+
+# Filter banks of the double-density dual-tree wavelet transform.
+#
+# Each is a tight frame. A row is one tap of the low-pass and of the two high-pass filters.
+#
+# `TREE_A` and `TREE_B` are example 1 of Selesnick, "The double-density dual-tree DWT", IEEE Trans.
+# Signal Processing 52(5), 2004. `FIRST_STAGE` is the symmetric bank of Selesnick and Abdelnour
+# (2004). The values are those tabulated by the LTFAT toolbox.
+
+FIRST_STAGE = np.array(
+    [
+        [0.00069616789827, -0.00014203017443, 0.00014203017443],
+        [-0.02692519074183, 0.00549320005590, -0.00549320005590],
+        [-0.04145457368920, 0.01098019299363, -0.00927404236573],
+        [0.19056483888763, -0.13644909765612, 0.07046152309968],
+        [0.58422553883167, -0.21696226276259, 0.13542356651691],
+        [0.58422553883167, 0.33707999754362, -0.64578354990472],
+        [0.19056483888763, 0.33707999754362, 0.64578354990472],
+        [-0.04145457368920, -0.21696226276259, -0.13542356651691],
+        [-0.02692519074183, -0.13644909765612, -0.07046152309968],
+        [0.00069616789827, 0.01098019299363, 0.00927404236573],
+        [0.00000000000000, 0.00549320005590, 0.00549320005590],
+        [0.00000000000000, -0.00014203017443, -0.00014203017443],
+    ]
+)
+
+TREE_A = np.array(
+    [
+        [0.0691158205, 0.0000734237, 0.0001621689],
+        [0.3596612703, 0.0003820788, 0.0008438861],
+        [0.6657851023, -0.0059866448, -0.0136616968],
+        [0.4659189433, -0.0343385512, -0.0781278793],
+        [-0.0191014398, -0.0554428419, -0.0840435464],
+        [-0.1377522956, 0.0018714327, 0.2230705831],
+        [-0.0087922813, 0.1386271745, 0.3945086960],
+        [0.0194794983, 0.3321168878, -0.6566499317],
+        [0.0000995795, -0.5661664438, 0.2138977202],
+        [-0.0002006352, 0.1888634841, 0.0000000000],
+    ]
+)
+
+TREE_B = np.array(
+    [
+        [0.0138231641, 0.0003671189, 0.0008108446],
+        [0.1825175668, 0.0048473455, 0.0107061875],
+        [0.5537956151, 0.0129572726, 0.0264224754],
+        [0.6403205201, -0.0061082309, -0.0424847245],
+        [0.2024025378, -0.0656840149, -0.2095602589],
+        [-0.1327035751, -0.0968519623, -0.0055184660],
+        [-0.0714378446, -0.0211208454, 0.6504107366],
+        [0.0179754457, 0.5492354832, -0.4735663386],
+        [0.0085233088, -0.4154148634, 0.0427795440],
+        [-0.0010031763, 0.0377726968, 0.0000000000],
+    ]
+)
+
+
+# The double-density dual-tree complex wavelet transform (Selesnick, 2004), and denoising by it.
+#
+# Two trees split the signal, level by level, into a low-pass part and two sub-bands. Their wavelets
+# are nearly Hilbert pairs, so as real and imaginary parts they give magnitudes that hardly change
+# when the signal shifts.
 
 # At the first level the trees share one bank, which the second applies a sample later.
 _FIRST_A = np.pad(FIRST_STAGE, ((0, 2), (0, 0)))
@@ -106,3 +163,40 @@ def _noise_gains(levels: int) -> np.ndarray:
     details, _ = transform(np.eye(unit, len(FIRST_STAGE) * unit), levels)
     energies = np.array([np.sum(np.abs(detail) ** 2, axis=(1, 2)) for detail in details])
     return np.sqrt(energies * 2 ** np.arange(1, levels + 1)[:, None] / unit)
+
+
+_WAVELET = "db5"
+
+
+def packet_rate(sfreq: float, high: float) -> int:
+    """The rate at which to take a band that ends at `high` Hz from a signal at `sfreq`.
+
+    Nodes are 1 Hz wide only at a power of two. It is 128 Hz, six levels, whenever that holds the
+    band, so that the band is the same whatever the recording's own rate.
+    """
+    rate = 128
+    while rate < sfreq and high > FLAT_SHARE * rate / 2:
+        rate *= 2
+    return rate
+
+
+def packet_band(signal: np.ndarray, rate: int, low: float, high: float) -> np.ndarray:
+    """Rebuild (channels, samples), at a `packet_rate`, from the nodes of `low` to `high` Hz."""
+    centres = np.arange(rate // 2) + 0.5
+    return _rebuild(signal, (low < centres) & (centres < high))
+
+
+def _rebuild(node: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Keep of a node only the `wanted` leaves below it, which are marked in frequency order."""
+    import pywt
+
+    if wanted.all():
+        return node
+    if not wanted.any():
+        return np.zeros_like(node)
+    # PyWavelets refuses read-only arrays.
+    slow, fast = pywt.dwt(np.require(node, requirements="W"), _WAVELET)
+    lower, upper = np.split(wanted, 2)
+    # Halving the rate of the upper half mirrors its spectrum, so its leaves run backwards.
+    rebuilt = pywt.idwt(_rebuild(slow, lower), _rebuild(fast, upper[::-1]), _WAVELET)
+    return rebuilt[..., : node.shape[-1]]

@@ -1,4 +1,4 @@
-"""`normalize=calibration`: which trials scale a person, and which may then be scored."""
+"""`normalize=calibration`: which trials scale a subject, and which may then be scored."""
 
 import re
 from dataclasses import dataclass, replace

@@ -8,19 +8,89 @@ from pydantic import Field, field_validator
 
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
-from eegemo.datasets.applied import PUBLISHER_FILTERS
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.bids.layout import Scan
-from eegemo.datasets.bids.published import FACED
-from eegemo.datasets.bids.sources import bids_sources, chosen_scans
-from eegemo.datasets.checks import numbers, warn_of_count, warn_unless_microvolts
-from eegemo.datasets.discovery import FileNaming, one_per_person
-from eegemo.datasets.faced.design import ROWS, SECONDS, SFREQ, VALENCE_OF, VIDEOS
-from eegemo.datasets.faced.raw import find_trials, read_raw
+from eegemo.datasets.bids.layout import EventTable, Scan
+from eegemo.datasets.bids.signal import open_source
+from eegemo.datasets.bids.sources import FACED, bids_sources, chosen_scans, scan_entry
+from eegemo.datasets.listing import Entry, trials_of
+from eegemo.datasets.public import (
+    PUBLISHER_FILTERS,
+    FileNaming,
+    numbers,
+    one_per_person,
+    warn_of_count,
+    warn_unless_microvolts,
+)
 from eegemo.datasets.rated import Median, RatedDataset
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.binary.pickles import load_arrays
 from eegemo.io.recording import Recording
+
+# The rows of the pickles.
+ROWS = (
+    *("Fp1", "Fp2", "Fz", "F3", "F4", "F7", "F8", "FC1", "FC2", "FC5", "FC6", "Cz", "C3", "C4"),
+    *("T7", "T8", "CP1", "CP2", "CP5", "CP6", "Pz", "P3", "P4", "P7", "P8", "PO3", "PO4", "Oz"),
+    *("O1", "O2", "A2", "A1"),
+)
+SFREQ = 250.0
+SECONDS = 30
+VALENCE_OF = {
+    **dict.fromkeys(("anger", "disgust", "fear", "sadness"), "negative"),
+    "neutral": "neutral",
+    **dict.fromkeys(("amusement", "inspiration", "joy", "tenderness"), "positive"),
+}
+# The emotion that each video aims at, from video 1 on.
+VIDEOS = tuple(emotion for emotion in VALENCE_OF for _ in range(4 if emotion == "neutral" else 3))
+RATINGS = (
+    *("valence", "arousal", "liking", "familiarity"),
+    *(emotion for emotion in VALENCE_OF if emotion != "neutral"),
+)
+
+
+def find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], list[str]]:
+    """The last 30 s of each clip, in the order of the videos, as the pickles have them."""
+    if events is None:
+        return [], [f"{scan.path} has no events.tsv, and is left out."]
+    table = events.table
+    trials: dict[int, Entry] = {}
+    notes = []
+    for row, (onset, duration) in zip(events.rows, events.times, strict=True):
+        if not row["video_index"]:
+            continue
+        where, index = f"{table.path}, line {row.line}", table.number(row, "video_index")
+        if not (index.is_integer() and 1 <= index <= len(VIDEOS)):
+            raise UserError(
+                f"{where}: FACED has no video {index:g}. Use the publisher's own table."
+            )
+        video, emotion = int(index), VIDEOS[int(index) - 1]
+        if duration < SECONDS or video in trials:
+            cause = "was shown before" if video in trials else f"lasts only {duration:g} s"
+            notes.append(f"{where} is left out: video {video} {cause}.")
+            continue
+        # Neutral videos are labelled with a backslash.
+        if (stated := row["emotion_label"].lower()) not in (emotion, "\\", ""):
+            notes.append(f"{where} has {stated} for video {video}, which is taken as {emotion}.")
+        trials[video] = scan_entry(
+            scan,
+            (onset + duration - SECONDS, onset + duration),
+            number=video,
+            label=emotion,
+            ratings={name: table.number(row, name) for name in RATINGS if row[name]},
+            stimulus=str(video),
+            start=duration - SECONDS,
+        )
+    if len(trials) != len(VIDEOS):
+        notes.append(f"Person {scan.subject} has {len(trials)} of FACED's {len(VIDEOS)} videos.")
+    return [trials[video] for video in sorted(trials)], notes
+
+
+def read_raw(source: Source) -> Iterator[Trial]:
+    """The 30 scalp channels that both cohorts have, in the order of the pickles."""
+    # Some recordings are in volts and others in microvolts, whatever their headers say.
+    signal = open_source(source, unit="auto")
+    scalp = {name: name for name in ROWS if name in signal.channels}
+    return trials_of(source, signal.keeping(scalp))
+
 
 _NOT_SCALP = ("A1", "A2", "-")
 _AIMS = ("emotion", "valence")  # the targets that the video fixes

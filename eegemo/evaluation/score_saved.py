@@ -1,0 +1,406 @@
+"""Testing a saved model on every trial of a data set, and writing the result as a run."""
+
+import json
+import time
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from eegemo.core.atomic import write_json
+from eegemo.core.csvfile import write_csv
+from eegemo.core.errors import UserError, choices_hint, warn
+from eegemo.data.cache import SourceProgress
+from eegemo.data.pipeline import Pipeline
+from eegemo.data.windows import Windows, load_windows
+from eegemo.datasets.base import Dataset
+from eegemo.evaluation.experiment import Experiment
+from eegemo.evaluation.flags import CLASS_BY_STIMULUS
+from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.overview import Overview
+from eegemo.evaluation.provenance import OPEN_ENDED, recording_ids, study_id
+from eegemo.evaluation.results import gather_results, prediction_table, unbroken_parts
+from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
+from eegemo.evaluation.run_folder import FoldResult, RunFolder, new_folder, require_free
+from eegemo.evaluation.scores import score_predictions
+from eegemo.prediction.trained import TrainedModel
+from eegemo.splits.folds import Fold, Plan
+from eegemo.splits.grouping import TRIAL_KEY, stimuli_fix_label
+from eegemo.splits.schemes import Sides, Split
+
+ClassMap = Mapping[str, str | None]  # from the data's class to the model's; None leaves it out
+
+
+def windows_for(
+    model: TrainedModel, experiment: Experiment, on_progress: SourceProgress
+) -> Windows:
+    """The windows that `model.predict` would cut from each trial."""
+    dataset, pipeline = experiment.dataset, model.prediction_pipeline()
+    pipeline = replace(pipeline, window=pipeline.window.replace(keep_silent=False))
+
+    def load(chosen: Pipeline) -> Windows:
+        try:
+            return load_windows(dataset, chosen, experiment.cache_folder(), on_progress)
+        except UserError as error:  # its remedy may be a key that the model has fixed
+            cause, lacks_channels, _ = str(error).partition(" Choose among those")
+            if lacks_channels:
+                raise UserError(f"{cause} Train a model on those, with channels=[…].") from None
+            if pipeline.needs_baseline and "baseline" in str(error):
+                raise UserError(
+                    f"This model subtracts a baseline, which dataset={dataset.name} cannot give. "
+                    "Add baselines to the data, or train a model with feature.baseline=none. "
+                    f"({str(error).partition('. ')[0]}.)"
+                ) from None
+            raise
+
+    if pipeline.window.seconds != "trial":
+        return load(pipeline)
+    # A model of whole trials cuts far longer ones, and a raw signal, to the length that it knows.
+    cut = replace(pipeline, window=pipeline.window.replace(seconds=model.window_seconds))
+    if model.scaler.layout.blocks[0].kind == "raw":
+        return load(cut)
+    whole = load(pipeline)
+    if (whole.table["seconds"] < 2 * model.window_seconds).all():
+        return whole
+    return _mix(whole, load(cut), 2 * model.window_seconds)
+
+
+def match_classes(
+    found: tuple[str, ...], known: tuple[str, ...], given: ClassMap
+) -> dict[str, str | None]:
+    """The model's class for each class `found` in the data: as `given`, or else by its name."""
+    for source, target in given.items():
+        if _named(source, found) is None:
+            raise UserError(
+                f"--map: the data have no class {source}. {choices_hint(source, found)}"
+            )
+        if target is not None and _named(target, known) is None:
+            raise UserError(
+                f"--map: the model has no class {target}. {choices_hint(target, known)}"
+            )
+    mapped = {
+        _named(source, found): target and _named(target, known) for source, target in given.items()
+    }
+    if unmatched := [name for name in found if name not in mapped and not _named(name, known)]:
+        raise UserError(
+            f"The model's classes are {', '.join(known)}, and it has none for the data's "
+            f"{', '.join(unmatched)}. Say which is which, as in --map {unmatched[0]}={known[0]}, "
+            f"or leave a class out with --map {unmatched[0]}="
+        )
+    matches = {name: mapped.get(name, _named(name, known)) for name in found}
+    if not any(matches.values()):
+        raise UserError("--map leaves out every class, so there is nothing to score.")
+    return matches
+
+
+def relabel(windows: Windows, classes: tuple[str, ...], matches: ClassMap) -> Windows:
+    """The windows labelled with the model's `classes`, less those that were left out."""
+    targets = [matches[name] for name in windows.classes]
+    labels = np.array([classes.index(name) if name else -1 for name in targets])[windows.labels]
+    relabelled = replace(windows, table=windows.table.assign(label=labels), classes=classes)
+    if (kept := labels >= 0).all():
+        return relabelled
+    dropped = windows.table[~kept].drop_duplicates(TRIAL_KEY)[TRIAL_KEY].to_dict("records")
+    return replace(
+        relabelled,
+        x=windows.x[kept],
+        table=relabelled.table[kept].reset_index(drop=True),
+        shown=windows.shown and (windows.shown[0], windows.shown[1][kept]),
+        left_out=windows.left_out + [t | {"reason": "--map leaves its class out"} for t in dropped],
+    )
+
+
+def _named(name: str, names: tuple[str, ...]) -> str | None:
+    """The one of `names` that is spelt so, or else the only one that differs in case or spaces."""
+    alike = [each for each in names if each.casefold().split() == name.casefold().split()]
+    return name if name in names else alike[0] if len(alike) == 1 else None
+
+
+def _mix(whole: Windows, cut: Windows, long_from: float) -> Windows:
+    """The short trials from `whole` and the long ones from `cut`, in the data set's order."""
+    short, long = whole.table["seconds"] < long_from, cut.table["seconds"] >= long_from
+    table = pd.concat([whole.table[short], cut.table[long]], ignore_index=True)
+    places = pd.MultiIndex.from_frame(whole.table[TRIAL_KEY]).unique()
+    order = np.argsort(
+        places.get_indexer(pd.MultiIndex.from_frame(table[TRIAL_KEY])), kind="stable"
+    )
+
+    def join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.concatenate([first[short], second[long]])[order]
+
+    shown = whole.shown and cut.shown and (whole.shown[0], join(whole.shown[1], cut.shown[1]))
+    table = table.iloc[order].reset_index(drop=True)
+    return replace(whole, x=join(whole.x, cut.x), table=table, shown=shown)
+
+
+Names = Literal["auto", "same", "different"]  # whether a name means the same person in both
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """What training and test have in common.
+
+    Attributes:
+        people: Those of the test whom the model was trained on, by their names in the test.
+        trials: The test trials whose samples or file it was trained on.
+        namesakes: People who only share a name with someone in training, and count as new.
+        assumed: `people` were matched by name, though nothing shows that the study is the same.
+        stimuli: Whether it was trained on stimuli of the test that fix the class.
+        adapted: Whether it was adapted to some of these recordings, without their labels.
+    """
+
+    people: list[str]
+    trials: list[dict[str, Any]]
+    namesakes: list[str]
+    assumed: bool
+    stimuli: bool
+    adapted: bool
+
+    def leak(self) -> str | None:
+        """A sentence that names the people and the recordings, if there are any."""
+        if not self.people:
+            return None
+        text = f"The model was trained on these people: {', '.join(self.people)}."
+        if self.trials:
+            listed = [
+                f"person {t['subject']}, session {t['session']}, trial {t['trial']}"
+                + (f" ({t['recording']})" if t["recording"] else "")
+                for t in self.trials[:3]
+            ]
+            more = "; results.json lists the rest" * (len(self.trials) > len(listed))
+            text += (
+                f" It has seen the recordings of {len(self.trials)} of their trials: "
+                f"{'; '.join(listed)}{more}."
+            )
+        if self.assumed:
+            text += " Only their names say so. If they are other people, add --people different."
+        return f"{text} Choose the others with dataset.subjects."
+
+    def doubt(self) -> str | None:
+        """A sentence on people who may be the same and were taken to be new."""
+        if not self.namesakes:
+            return None
+        return (
+            f"The model was trained on people named {', '.join(self.namesakes)} too, but in other "
+            "data, so these count as new. If they are the same people, add --people same."
+        )
+
+
+def find_overlap(
+    about: Mapping[str, Any], dataset: Dataset, windows: Windows, names: Names = "auto"
+) -> Overlap:
+    """Compare a model's `about` with the windows that it is to be tested on."""
+    table, stored = windows.table, about.get("training_data")
+    ids = recording_ids(table)
+    seen = ids[ids["id"].isin(stored["recordings"] if stored else [])].drop_duplicates(TRIAL_KEY)
+    everyone = list(table["subject"].unique())
+    named_alike = [person for person in everyone if person in about["subjects"]]
+    if stored:
+        # A recording found under its own name shows that the study was only moved or copied.
+        known = stored["study"] == study_id(dataset) or bool(
+            seen["subject"].isin(named_alike).any()
+        )
+    else:  # format 1 has only names
+        known = about["dataset"] == dataset.name
+    same_study = known if names == "auto" else names == "same"
+    met = set(seen["subject"]) | set(named_alike if same_study else [])
+    # Two public data sets never share people, whatever they call them.
+    in_doubt = names == "auto" and (about["dataset"] in OPEN_ENDED or dataset.name in OPEN_ENDED)
+    in_doubt &= "simulated" not in (about["dataset"], dataset.name)
+    trials = windows.trials().merge(seen[TRIAL_KEY])[[*TRIAL_KEY, "recording"]].astype(object)
+    return Overlap(
+        people=[person for person in everyone if person in met],
+        trials=trials.where(trials.notna(), None).to_dict("records"),
+        namesakes=[person for person in named_alike if in_doubt and person not in met],
+        assumed=names == "auto" and not stored and dataset.name in OPEN_ENDED,
+        stimuli=_shares_stimuli(about, table, known or same_study),
+        adapted=bool(stored and ids["id"].isin(stored.get("adapted_to", [])).any()),
+    )
+
+
+def _shares_stimuli(about: Mapping[str, Any], table: pd.DataFrame, same_study: bool) -> bool:
+    if not (stored := about.get("training_data")):
+        return same_study and (about["dataset"] in CLASS_BY_STIMULUS or stimuli_fix_label(table))
+    shared = set(table["stimulus"].dropna()) & set(stored["stimuli"])
+    # Between studies, a number names no particular clip, but a title does.
+    if not same_study:
+        shared = {name for name in shared if any(map(str.isalpha, name))}
+    return bool(shared) and (stored["stimuli_fix_label"] or stimuli_fix_label(table))
+
+
+_CURVE_COLUMNS = ["cell", "epoch"]
+_SCALED_PER = {"subject": ["subject"], "session": ["subject", "session"]}
+
+
+class NoSplit(Split):
+    """Stands for the split in the config of a run that trains nothing."""
+
+    name = "none"
+
+    def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+        yield np.zeros(len(table), bool), np.ones(len(table), bool)
+
+    def summary(self) -> str:
+        return "a saved model, tested without training"
+
+    def describe(self) -> str:
+        return self.summary()
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """A saved model and how to test it.
+
+    Attributes:
+        path: Where the model was loaded from.
+        experiment: Gives the data set, the smoothing, the calibration and where to write.
+        classes: The model's class for those of the data that are named otherwise.
+        people: Whether a name means the same person as in the model's training data.
+    """
+
+    model: TrainedModel
+    path: Path
+    experiment: Experiment
+    classes: ClassMap = field(default_factory=dict)
+    people: Names = "auto"
+
+    def settings(self) -> Experiment:
+        """The experiment, with every key that the model fixes set to the model's value."""
+        model, pipeline = self.model, self.model.pipeline
+        return self.experiment.replace(
+            channels=model.channels,
+            preprocess=pipeline.preprocess,
+            window=pipeline.window.replace(keep_silent=False),
+            feature=pipeline.feature,
+            model=model.model,
+            normalize=model.scaler.mode,
+            split=NoSplit(unit="subject", pooled=True),
+            save="none",
+        )
+
+    def config(self) -> dict[str, Any]:
+        """The contents of `config.yaml`."""
+        own = {"path": str(self.path), "classes": dict(self.classes), "people": self.people}
+        return self.settings().to_dict() | {"scored_model": own}
+
+
+def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
+    """Compute the model's features for the data set, predict them, and write the run folder."""
+    experiment, model = scoring.settings(), scoring.model
+    out = experiment.out and experiment.out.expanduser()
+    if out:
+        require_free(out, scoring.config())
+    began = time.perf_counter()
+    windows = windows_for(model, experiment, listener.on_sources)
+    feature_seconds = time.perf_counter() - began
+    matches = match_classes(windows.classes, model.classes, scoring.classes)
+    windows = relabel(windows, model.classes, matches)
+    plan = _plan(experiment, windows)
+    probabilities = _probabilities(model, experiment, windows, plan.folds[0].test)
+    predictions = prediction_table(windows, plan.folds, [probabilities])
+
+    # The same path may hold another model by now, which gives other answers.
+    digest = f"{windows.digest()}{_checksum(model)}"
+    out = out or new_folder(f"score-{experiment.dataset.name}-{experiment.model.name}")
+    with RunFolder.claim(out, scoring.config(), digest):
+        if not (out / RESULTS).exists():
+            nothing = np.empty((0, 0), np.float32)
+            finished = [FoldResult(probabilities, nothing, [], {}, 0.0)]
+            results = gather_results(
+                experiment, windows, plan, finished, predictions, command, feature_seconds, digest
+            )
+            results |= _judge(scoring, windows, matches, predictions)
+            write_csv(out / CURVES, pd.DataFrame(columns=_CURVE_COLUMNS))
+            Overview.of(windows, nothing, np.empty(0, int)).save(out / OVERVIEW)
+            write_csv(out / PREDICTIONS, predictions)
+            write_json(out / RESULTS, results)
+    run = load_run(out)
+    if run.results["data_digest"] != digest:
+        raise UserError(
+            f"out={out} holds the score of another model or other data. Choose another."
+        )
+    return run
+
+
+def _plan(experiment: Experiment, windows: Windows) -> Plan:
+    """One fold that trains on nothing, and tests on all but any calibration trials."""
+    table, rows = windows.table, np.arange(len(windows.table))
+    plan = Plan([Fold("saved", None, 1, rows[:0], rows, experiment.seed, experiment.split)], [])
+    columns = _SCALED_PER.get(experiment.normalize)
+    if columns and table.groupby(columns)["label"].nunique().max() < 2:
+        raise UserError(
+            f"This model scales each {columns[-1]} on their own data, and each has only one class "
+            "here, which the scaling would erase. Use a model with normalize=train."
+        )
+    if calibration := experiment.calibration_of(table):
+        calibration.require_tests(table, experiment.calibration.trials)
+        plan = calibration.restrict(plan, table)
+    for person in plan.left_out:
+        warn(f"Person {person['subject']} is left out: {person['reason']}.")
+    return plan
+
+
+def _probabilities(
+    model: TrainedModel, experiment: Experiment, windows: Windows, tested: np.ndarray
+) -> np.ndarray:
+    """The model's answers to the `tested` rows. No label reaches it."""
+    table, x = windows.table, windows.x
+    model = replace(model, smoothing=experiment.smoothing)
+    calibration = experiment.calibration_of(table)
+    trials, starts = unbroken_parts(table), table["start"].to_numpy()
+    scored = np.isin(np.arange(len(table)), tested)
+    answers = np.zeros((len(table), len(model.classes)), np.float32)
+    name = f"dataset={experiment.dataset.name}"
+    familiar = model.familiarity.check_amplitude(float(table["amplitude"].median()), name)
+    if familiar and not model.scaler.per_person:
+        model.familiarity.check_features(model.scaler.transform(x[:: 1 + len(x) // 500]), name)
+    groups = _SCALED_PER.get(experiment.normalize, ["subject"])
+    for own in table.groupby(groups).indices.values():
+        if len(rows := own[scored[own]]):
+            scaled_by = own[calibration.used[own]] if calibration else own
+            theirs = model.calibrated_on(x[scaled_by]) if model.scaler.per_person else model
+            answers[rows] = theirs.probabilities(x[rows], starts[rows], trials[rows])
+    return answers[tested]
+
+
+def _judge(
+    scoring: Scoring, windows: Windows, matches: ClassMap, predictions: pd.DataFrame
+) -> dict[str, Any]:
+    """The results that depend on what the model was trained on."""
+    about, experiment = scoring.model.about, scoring.settings()
+    overlap = find_overlap(about, experiment.dataset, windows, scoring.people)
+    renamed = [f"{old} as {new}" for old, new in matches.items() if new and new != old]
+    notes = [overlap.leak(), overlap.doubt(), renamed and f"Scored: {', '.join(renamed)}."]
+    if "training_data" not in about:
+        notes.append(
+            "This model is of format 1 and records only its people's names, so recordings that it "
+            "was trained on cannot be found under other names."
+        )
+    seen = ["subject"] * bool(overlap.people)
+    return score_predictions(predictions, windows.classes, True, seen) | {
+        "simulated": experiment.dataset.simulated or about["simulated"],
+        "leaky": bool(overlap.people),
+        "transductive": experiment.flags["transductive"] or overlap.adapted,
+        "same_stimuli": overlap.stimuli,
+        "shared_by_both_sides": seen + ["stimulus"] * overlap.stimuli,
+        "shares": None,
+        "notes": [note for note in notes if note],
+        "scored_model": {
+            "path": str(scoring.path),
+            "dataset": about["dataset"],
+            "classes": dict(matches),
+            "trained_on_people": overlap.people,
+            "trained_on_trials": overlap.trials,
+        },
+    }
+
+
+def _checksum(model: TrainedModel) -> str:
+    checksum = zlib.crc32(json.dumps(model.about, sort_keys=True).encode())
+    for _, values in sorted(model.classifier.tensors().items()):
+        checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
+    return f"{checksum:08x}"
