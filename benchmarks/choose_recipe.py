@@ -1,7 +1,7 @@
 """The comparison from which `experiment=recommended` was chosen.
 
-Each candidate is scored on inner folds of whole people, within the training set of each of the six
-outer folds. No model here is tested on its outer fold's test people.
+Each candidate is scored on inner folds of whole subjects, in the training set of each of the six
+outer folds. No model here is tested on its outer fold's test subjects.
 
     python -m benchmarks.choose_recipe data/eegmat data/sam40
 """
@@ -17,7 +17,7 @@ from benchmarks.real_data import (
     TWO_TASKS,
     folder_parser,
     markdown,
-    per_person,
+    per_subject,
     tasks_in,
     with_interval,
 )
@@ -51,7 +51,7 @@ INNER_FOLDS = 3
 
 
 def inner_scores(experiment: Experiment) -> pd.Series:
-    """Each person's score, over the inner folds that test them."""
+    """Each subject's score, over the inner folds that test them."""
     windows = experiment.windows()
     table, fitter = windows.table, FoldFitter(experiment, windows)
     inner = experiment.replace(split=experiment.split.replace(folds=INNER_FOLDS))
@@ -61,7 +61,7 @@ def inner_scores(experiment: Experiment) -> pd.Series:
             fold = replace(fold, train=outer.train[fold.train], test=outer.train[fold.test])
             predicted = fitter.fit(fold, table, FitContext()).probabilities.argmax(axis=1)
             answers.append(table.iloc[fold.test].assign(predicted=predicted))
-    return per_person(pd.concat(answers))
+    return per_subject(pd.concat(answers))
 
 
 def compare(candidates: dict[str, str], tasks: dict[str, list[str]]) -> str:

@@ -2,7 +2,7 @@
 
     python -m benchmarks.commands
 
-It writes about 3 GB of temporary files. Further people are links to the same file, so the files
+It writes about 3 GB of temporary files. Further subjects are links to the same file, so the files
 come from the page cache and the disk's own speed is left out.
 """
 
@@ -68,11 +68,11 @@ def deap():
     words = "dataset=deap dataset.root=deap feature="
     for feature in ("de", "plv"):
         prepare(f"{words}{feature} dataset.subjects=[1]")  # compiles the kernels
-        show(f"`prepare`, DEAP, `{feature}`, 32 people", prepare(words + feature))
+        show(f"`prepare`, DEAP, `{feature}`, 32 subjects", prepare(words + feature))
     for count in (3, 30):
         people = ",".join(map(str, range(1, count + 1)))
         show(
-            f"`prepare`, DEAP, `de`, {count} people",
+            f"`prepare`, DEAP, `de`, {count} subjects",
             prepare(f"{words}de dataset.subjects=[{people}]"),
         )
 

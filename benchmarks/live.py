@@ -109,7 +109,7 @@ def memory_over(hours, step):
 
 
 def agreement(root):
-    """Train on people 00–11, and compare a stream with `predict` on a minute of 20–23's files."""
+    """Train on subjects 00–11, and compare a stream with `predict` on a minute of 20–23's files."""
     files = sorted(root.glob("Subject2[0-3]_?.edf"))
     recordings = [eegemo.read_recording(file).read(stop=60 * 500) for file in files]
     people = ",".join(f"{person:02}" for person in range(12))

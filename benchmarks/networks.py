@@ -11,7 +11,7 @@ from benchmarks.real_data import (
     TWO_TASKS,
     folder_parser,
     markdown,
-    per_person,
+    per_subject,
     tasks_in,
     with_interval,
 )
@@ -33,7 +33,7 @@ ROWS = [
 def scores(*words):
     with tempfile.TemporaryDirectory() as folder:
         experiment = eegemo.configure(*words, "report=false", f"out={folder}")
-        return per_person(eegemo.evaluate(experiment).predictions)
+        return per_subject(eegemo.evaluate(experiment).predictions)
 
 
 def main():

@@ -1,4 +1,4 @@
-"""The tasks on real recordings that the recipes are compared on, and statistics over people."""
+"""The tasks on real recordings that the recipes are compared on, and statistics over subjects."""
 
 import argparse
 
@@ -33,7 +33,7 @@ def tasks_in(folders: argparse.Namespace) -> dict[str, list[str]]:
     }
 
 
-def per_person(windows: pd.DataFrame) -> pd.Series:
+def per_subject(windows: pd.DataFrame) -> pd.Series:
     """Balanced accuracy in percent, of each `subject` with more than one `label`."""
     hits = windows.assign(hit=windows["predicted"] == windows["label"])
     recalls = hits.groupby(["subject", "label"])["hit"].mean().groupby("subject")
@@ -41,7 +41,7 @@ def per_person(windows: pd.DataFrame) -> pd.Series:
 
 
 def with_interval(*samples: pd.Series, sign: str = "") -> str:
-    """The mean of the samples' means, with its 95% t interval. Each has a value per person."""
+    """The mean of the samples' means, with its 95% t interval. Each has a value per subject."""
     mean = np.mean([sample.mean() for sample in samples])
     error = np.sqrt(sum(sample.sem() ** 2 for sample in samples)) / len(samples)
     margin = error * stats.t.ppf(0.975, sum(len(sample) - 1 for sample in samples))

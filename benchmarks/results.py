@@ -21,7 +21,7 @@ from benchmarks.real_data import (
     TWO_TASKS,
     folder_parser,
     markdown,
-    per_person,
+    per_subject,
     tasks_in,
     with_interval,
 )
@@ -58,13 +58,13 @@ Predictions = Callable[[str, str], pd.DataFrame]  # of a task and a method
 
 
 def score(predictions: pd.DataFrame) -> str:
-    return with_interval(per_person(predictions))
+    return with_interval(per_subject(predictions))
 
 
 def difference(first: pd.DataFrame, second: pd.DataFrame) -> str:
-    """The first's score less the second's, person by person, on the windows that the first has."""
+    """The first's score less the second's, subject by subject, on the first's windows."""
     keys = ["subject", "session", "trial", "start"]
-    return with_interval(per_person(first) - per_person(second.merge(first[keys])), sign="+")
+    return with_interval(per_subject(first) - per_subject(second.merge(first[keys])), sign="+")
 
 
 def recipe(run: Predictions) -> str:
@@ -92,7 +92,7 @@ def methods(run: Predictions, names: list[str]) -> str:
         [f"`{name}`", score(run(EEGMAT, f"{name} {SHUFFLED}")), score(run(EEGMAT, name))]
         for name in names
     ]
-    return markdown(["Method", "Shuffled windows (leaky)", "People held out"], rows)
+    return markdown(["Method", "Shuffled windows (leaky)", "Subjects held out"], rows)
 
 
 TABLES: dict[str, Callable[[Predictions], str]] = {

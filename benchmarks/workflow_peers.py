@@ -16,7 +16,7 @@ FACED_VALENCES = [0] * 12 + [1] * 4 + [2] * 12
 
 
 def simulated_trials(person: int, classes: list[int], samples: int) -> np.ndarray:
-    """Noise mixed in a person's own way, in which each class makes one source a little louder."""
+    """Noise mixed in a subject's own way, in which each class makes one source a little louder."""
     rng = np.random.default_rng(person)
     mixing = 10 * np.eye(32) + rng.normal(size=(32, 32))
     sources = rng.standard_normal((len(classes), 32, samples), np.float32)

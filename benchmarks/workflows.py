@@ -1,4 +1,4 @@
-"""What people wait for, each beside its alternative, with the answers checked as equal.
+"""What subjects wait for, each beside its alternative, with the answers checked as equal.
 
     python -m benchmarks.workflows [recommended] [loso] [memory] [busy] [audit] [jobs]
 
@@ -57,7 +57,7 @@ class Timed:
 
 @dataclass(frozen=True)
 class Bench:
-    """Temporary files and caches. `scale` multiplies the numbers of people."""
+    """Temporary files and caches. `scale` multiplies the numbers of subjects."""
 
     folder: Path
     scale: float
@@ -123,7 +123,7 @@ def recommended(bench: Bench) -> Iterator[Row]:
     theirs = bench.python("-m", peers.__name__, bench.folder / "sam40", **ONE_THREAD)
     score = ours.read("results.json")["metrics"]["balanced_accuracy"]["mean"]
     peer = f"pyRiemann and logistic regression (scores {float(theirs.printed[-1]):.0%})"
-    work = f"`{RECOMMENDED}`, from files to the score, {bench.people(40)} people"
+    work = f"`{RECOMMENDED}`, from files to the score, {bench.people(40)} subjects"
     yield timed_row(work, ours.seconds, theirs.seconds, peer, f" (scores {score:.0%})")
 
 
@@ -134,7 +134,7 @@ def loso(bench: Bench) -> Iterator[Row]:
     ours = bench.run(f"train {words}")  # nothing of these files is in the cache yet
     features = ours.read("results.json")["timings"]["features_seconds"]
     theirs = features + people * plain_fold(bench, words, ours)
-    work = f"The same with `split=loso`, {people} people of FACED's size"
+    work = f"The same with `split=loso`, {people} subjects of FACED's size"
     peer = f"the same features and {people} times one fold in scikit-learn"
     yield timed_row(work, ours.seconds, theirs, peer, f", {ours.peak_bytes / 1e9:.1f} GB")
 
@@ -142,13 +142,13 @@ def loso(bench: Bench) -> Iterator[Row]:
 def memory(bench: Bench) -> Iterator[Row]:
     few = max(2, round(10 * bench.scale))
     data = "dataset.n_trials=8 dataset.seconds=32 feature=raw window.seconds=1"
-    further = 9 * few * 8 * 32 * 128 * 32 * 4  # people × trials × samples × channels × bytes
+    further = 9 * few * 8 * 32 * 128 * 32 * 4  # subjects × trials × samples × channels × bytes
     for model in ("knn", "ridge", "eegnet trainer.max_epochs=1 trainer.limit_train_batches=20"):
         words = f"train {data} split=kfold_people split.only_fold=1 model={model}"
         small, large = (bench.run(f"{words} dataset.n_subjects={n}") for n in (few, 10 * few))
         yield (
             f"Peak memory, `feature=raw model={model.split()[0]}`",
-            f"{large.peak_bytes / 1e6:.0f} MB for {10 * few} people",
+            f"{large.peak_bytes / 1e6:.0f} MB for {10 * few} subjects",
             f"{small.peak_bytes / 1e6:.0f} MB for {few}",
             f"{(large.peak_bytes - small.peak_bytes) / further:.2f} per further byte of features",
         )
@@ -185,7 +185,7 @@ def audit(bench: Bench) -> Iterator[Row]:
             sys.exit("A permutation's score differs from that of a real refit.")
     count, kind = len(test["scores"]), "exact" if test["exact"] else "approximate"
     data = "SAM 40" if real else "SAM 40's size"
-    work = f"`audit`, {data}, {windows.table['subject'].nunique()} people"
+    work = f"`audit`, {data}, {windows.table['subject'].nunique()} subjects"
     peer = f"{count} times one refitted permutation"
     yield timed_row(work, ours.seconds, count * each, peer, f" ({count} permutations, {kind})")
 
@@ -210,7 +210,9 @@ def main() -> None:
     parts = {part.__name__: part for part in (recommended, loso, memory, busy, audit, jobs)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(parts)}; all by default")
-    parser.add_argument("--scale", type=float, default=1, help="a share of the people, for a trial")
+    parser.add_argument(
+        "--scale", type=float, default=1, help="a share of the subjects, for a trial"
+    )
     parser.add_argument("--sam40", type=Path, help="the folder of SAM 40, to audit the real data")
     options = parser.parse_args()
     if unknown := set(options.names) - set(parts):

@@ -18,7 +18,7 @@ window:
   keep_silent: false # also train on and score windows in which every channel is flat or missing
 normalize: train # train, window, none, calibration, or subject or session (transductive)
 calibration:
-  trials: 1 # of each class, that scale a person with normalize=calibration
+  trials: 1 # of each class, that scale a subject with normalize=calibration
 adapt: none # or adabn, coral, dann: adapt a network to the unlabelled test windows (transductive)
 smoothing:
   seconds: 0.0 # how far back probabilities are averaged, within a trial

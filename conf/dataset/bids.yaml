@@ -1,12 +1,12 @@
 # Any EEG data set in BIDS: see docs/bids.md. `eegemo info FOLDER` prints a command to start from.
 name: bids
 root: null  # the folder that holds sub-…
-subjects: null  # a list of people, or null for everyone
+subjects: null  # a list of subjects, or null for everyone
 task: null  # one or a list; null where there is only one
 label_column: trial_type  # the column of events.tsv that holds the classes, or the markers
 stimulus_column: auto  # the one that names what was shown; auto is stim_file; null for none
 target: auto  # auto for the classes in label_column; task; a column of ratings; or quadrant
-threshold: 5.0  # a rating above this is high; or median, for each person's own
+threshold: 5.0  # a rating above this is high; or median, for each subject's own
 at_threshold: low  # the class of a rating equal to the threshold
 events: null  # the values that start a trial: [joy,sad], or {1:joy,2:sad}; null takes all
 trial_seconds: null  # a trial's length; null takes the event's own duration

@@ -1,4 +1,4 @@
-# GAMEEMO: 28 people play a boring, a calm, a horror and a funny game.
+# GAMEEMO: 28 subjects play a boring, a calm, a horror and a funny game.
 name: gameemo
 root: null  # the folder that holds (S01) … (S28); null looks in data/gameemo
 subjects: null  # a list such as [01,02]; null takes everyone

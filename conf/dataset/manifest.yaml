@@ -1,9 +1,9 @@
 # Your own recordings, listed in a CSV, TSV or XLSX table: see docs/manifest.md.
 name: manifest
 root: null  # the table
-subjects: null  # a list of people, or null for everyone
+subjects: null  # a list of subjects, or null for everyone
 target: auto  # label, a rating column or quadrant; auto is label if there is one, else valence
-threshold: 5.0  # a rating above this is high; or median, for each person's own
+threshold: 5.0  # a rating above this is high; or median, for each subject's own
 at_threshold: low  # the class of a rating equal to the threshold
 events: null  # the markers that start a trial: [joy,sad], or each one's class as {1:joy,2:sad}
 trial_seconds: null  # a marked trial's length; null takes the event's own duration

@@ -2,7 +2,7 @@
 name: simulated
 subjects: null # everyone; or a list such as [01,02]
 n_subjects: 6
-n_trials: 24 # per person, over all sessions
+n_trials: 24 # per subject, over all sessions
 n_sessions: 2
 n_channels: 32
 n_classes: 2 # 2 or 3

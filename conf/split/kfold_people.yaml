@@ -1,5 +1,5 @@
-# Six folds of whole people: the score for someone new.
+# Six folds of whole subjects: the score for someone new.
 defaults: [kfold, _self_]
 folds: 6
 unit: subject
-allow_fewer: true # with fewer than six people, one fold each
+allow_fewer: true # with fewer than six subjects, one fold each

@@ -1,3 +1,3 @@
-# Each person is tested by a model of all the others.
+# Each subject is tested by a model of all the others.
 name: loso
 unit: auto # or stimulus, to test on unseen stimuli too

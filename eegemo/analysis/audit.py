@@ -29,9 +29,9 @@ AUDIT = "audit.json"
 AUDIT_FORMAT = 2
 SCORES = {
     "window_split": "data, shuffled windows",
-    "sound_split": "data, sound split",
+    "sound_split": "data, leak-free split",
     "noise_window_split": "noise, shuffled windows",
-    "noise_sound_split": "noise, sound split",
+    "noise_sound_split": "noise, leak-free split",
 }
 WITHOUT_EEG = {"stimulus_only": "No EEG, stimulus only", "order_only": "No EEG, order only"}
 
@@ -46,7 +46,7 @@ class Audit:
 
 
 def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit:
-    """Score the data and their noise twin, each with shuffled windows and with a sound split."""
+    """Score the data and their noise twin, with shuffled windows and with a leak-free split."""
     windows = experiment.windows(listener.on_sources)
     out = experiment.out and experiment.out.expanduser()
     plan, window_split = _two_splits(experiment, windows.table, out)
@@ -112,7 +112,7 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit
 def _two_splits(
     experiment: Experiment, table: pd.DataFrame, out: Path | None
 ) -> tuple[Plan, Split]:
-    """The plan of the sound split, and its leaky counterpart."""
+    """The plan of the leak-free split, and its leaky counterpart."""
 
     def resumed(split: Split) -> Split:
         if out and (out / "sound_split" / CONFIG).is_file():
@@ -131,7 +131,7 @@ def _two_splits(
         leaky = sound.replace(unit="window", unit_is_open=False)
     planned = plan(sound)
     if shares_recordings(table, planned.folds):
-        warn("Trials are cut from recordings of one class, so the sound split holds out people.")
+        warn("Trials are cut from one-class recordings, so the leak-free split holds out subjects.")
         planned = plan(KFold(unit="subject", pooled=True, folds=6, allow_fewer=True))
     return planned, resumed(leaky)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eegemo.analysis.merging import merge_runs, people_of
+from eegemo.analysis.merging import merge_runs, subjects_of
 from eegemo.analysis.verdict import ALPHA
 from eegemo.evaluation.caveats import caveats
 from eegemo.evaluation.flags import flag_meanings, flag_values
@@ -30,7 +30,7 @@ class PairedTest:
 
 
 def paired_test(differences: np.ndarray, resolution: float) -> PairedTest:
-    """Test whether two or more people's differences have a mean of zero.
+    """Test whether two or more subjects' differences have a mean of zero.
 
     `resolution` is the smallest step of a score. It stands in for the spread when everyone differs
     alike, as when all score 100%, which would otherwise leave t undefined.
@@ -52,13 +52,13 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 
 
 _PAIR_COLUMNS = ["run", "other", "difference", "ci95_low", "ci95_high", "effect_size", "p_value"]
-# Given the same people and labels, these do not change what is tested.
+# Given the same subjects and labels, these do not change what is tested.
 _NOT_PROTOCOL = ("validate_every_class", "allow_untrained_classes", "allow_fewer")
 
 
 @dataclass(frozen=True, eq=False)
 class ProtocolGroup:
-    """Runs with the same data, people, split, calibration, smoothing and flags, best first.
+    """Runs with the same data, subjects, split, calibration, smoothing and flags, best first.
 
     Attributes:
         runs: By a label that says how each differs from the others.
@@ -97,14 +97,14 @@ class ProtocolGroup:
         """Which run is best, whether that is certain, and how many beat chance."""
         scores, best = self.scores, self.scores["run"].iloc[0]
         if scores["p_chance"].isna().all():
-            return "With no scores from two or more people, nothing can be tested."
+            return "With no scores from two or more subjects, nothing can be tested."
         above = (scores["p_chance"] <= ALPHA) & (scores["balanced_accuracy"] > scores["chance"])
         if len(scores) == 1:
             return "It beats chance." if above.all() else "It cannot be told from chance."
         rivals = self.pairs[self.pairs["run"] == best]
         close = rivals.loc[rivals["p_holm"] > ALPHA, "other"]
         if len(rivals) < len(scores) - 1:
-            lead = "some runs have no scores per person to test it against"
+            lead = "some runs have no scores per subject to test it against"
         elif len(close):
             lead = f"it cannot be told apart from {' or '.join(close)}"
         else:
@@ -129,8 +129,8 @@ def compare(runs: Sequence[Run]) -> list[ProtocolGroup]:
 
 
 def _title(run: Run, dataset: str) -> str:
-    people = people_of(run)
-    who = f"people {', '.join(people)}" if len(people) <= 6 else f"{len(people)} people"
+    subjects = subjects_of(run)
+    who = f"subjects {', '.join(subjects)}" if len(subjects) <= 6 else f"{len(subjects)} subjects"
     return f"{dataset}, {who}: {run.results['protocol']}"
 
 
@@ -138,10 +138,10 @@ def all_scores(groups: Sequence[ProtocolGroup]) -> pd.DataFrame:
     return pd.concat([group.scores for group in groups], ignore_index=True)
 
 
-def person_scores(run: Run) -> pd.Series:
-    """The balanced accuracy of each person who counts in the run's mean."""
-    people = [person for person in run.results["per_subject"] if person["scored"]]
-    return pd.Series({p["subject"]: p["balanced_accuracy"] for p in people}, dtype=float)
+def subject_scores(run: Run) -> pd.Series:
+    """The balanced accuracy of each subject who counts in the run's mean."""
+    subjects = [subject for subject in run.results["per_subject"] if subject["scored"]]
+    return pd.Series({p["subject"]: p["balanced_accuracy"] for p in subjects}, dtype=float)
 
 
 def _protocol(run: Run) -> dict[str, Any]:
@@ -150,7 +150,7 @@ def _protocol(run: Run) -> dict[str, Any]:
         "dataset": {k: v for k, v in run.config["dataset"].items() if k != "subjects"},
         "split": {k: v for k, v in run.config["split"].items() if k not in _NOT_PROTOCOL},
         "calibration": run.config["calibration"] if calibrated else None,
-        "people": sorted(people_of(run)),
+        "people": sorted(subjects_of(run)),
         "labels": run.results["label_digests"],
         "marks": run.marks,
     }
@@ -184,12 +184,12 @@ def _group(runs: list[Run], title: str) -> ProtocolGroup:
 
 
 def _score_row(title: str, label: str, run: Run) -> dict[str, Any]:
-    results, people = run.results, person_scores(run).to_numpy()
+    results, subjects = run.results, subject_scores(run).to_numpy()
     balanced = results["metrics"]["balanced_accuracy"]
     low, high = balanced["ci95"] or (np.nan, np.nan)
     p_chance = np.nan
-    if len(people) > 1:
-        p_chance = paired_test(people - results["chance"], _resolution(run)).p_value
+    if len(subjects) > 1:
+        p_chance = paired_test(subjects - results["chance"], _resolution(run)).p_value
     return {
         "protocol": title,
         "run": label,
@@ -212,13 +212,13 @@ def _score_row(title: str, label: str, run: Run) -> dict[str, Any]:
 
 
 def _resolution(*runs: Run) -> float:
-    """What one window is worth to the scored person with the fewest."""
-    people = [person for run in runs for person in run.results["per_subject"]]
-    return 1 / min(person["n_windows"] for person in people if person["scored"])
+    """What one window is worth to the scored subject with the fewest."""
+    subjects = [subject for run in runs for subject in run.results["per_subject"]]
+    return 1 / min(subject["n_windows"] for subject in subjects if subject["scored"])
 
 
 def _pairs(runs: dict[str, Run]) -> pd.DataFrame:
-    scores = {label: person_scores(run) for label, run in runs.items()}
+    scores = {label: subject_scores(run) for label, run in runs.items()}
     rows = []
     for first, second in itertools.combinations(scores, 2):
         differences = (scores[first] - scores[second]).dropna().to_numpy()

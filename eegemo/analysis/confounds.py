@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from eegemo.evaluation.scores import metrics_of, scorable_people, scored_units
+from eegemo.evaluation.scores import metrics_of, scorable_subjects, scored_units
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -32,10 +32,10 @@ def _score_lookup(
     if table[column].isna().all():
         return None
     codes, values = table[column].factorize()  # -1 where unknown, which is the last row of votes
-    labels, people = table["label"].to_numpy(), table["subject"].factorize()[0]
+    labels, subjects = table["label"].to_numpy(), table["subject"].factorize()[0]
     n_classes = labels.max() + 1
     votes_once = ~table.duplicated(TRIAL_KEY).to_numpy()  # a long trial counts no more than others
-    counts = np.zeros((people.max() + 1, n_classes, n_classes))
+    counts = np.zeros((subjects.max() + 1, n_classes, n_classes))
     for fold in folds:
         train, test = fold.train, fold.test
         train = train[votes_once[train] & (codes[train] >= 0)]
@@ -46,9 +46,9 @@ def _score_lookup(
         # A tie is shared out, which gives the mean over all ways to break it.
         best = votes == votes.max(axis=1, keepdims=True)
         answers = best / best.sum(axis=1, keepdims=True)
-        np.add.at(counts, (people[test], labels[test]), answers[codes[test]])
+        np.add.at(counts, (subjects[test], labels[test]), answers[codes[test]])
     counts = counts[counts.any(axis=(1, 2))]
-    units = scored_units(counts, scorable_people(counts))
+    units = scored_units(counts, scorable_subjects(counts))
     return round(float(metrics_of(units)["balanced_accuracy"].mean()), 9)
 
 

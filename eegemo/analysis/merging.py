@@ -1,4 +1,4 @@
-"""Finding runs, and joining the jobs into which one run was split, by fold or by person."""
+"""Finding runs, and joining the jobs into which one run was split, by fold or by subject."""
 
 import json
 from collections.abc import Callable, Iterable, Sequence
@@ -34,17 +34,17 @@ def find_runs(folders: Iterable[Path]) -> list[Run]:
 
 
 def merge_runs(runs: Sequence[Run]) -> list[Run]:
-    """Join runs that differ only in `split.only_fold`, then those that differ only in people.
+    """Join runs that differ only in `split.only_fold`, then those that differ only in subjects.
 
-    Pooled runs of different people stay apart, since their models had different training sets.
+    Pooled runs of different subjects stay apart, since their models had different training sets.
     A merged run has every flag that any of its jobs has.
     """
     by_fold = _join(runs, _are_other_folds, _merge_folds)
-    return _join(by_fold, _are_other_people, _merge_people)
+    return _join(by_fold, _are_other_subjects, _merge_subjects)
 
 
-def people_of(run: Run) -> list[str]:
-    return [person["subject"] for person in run.results["per_subject"]]
+def subjects_of(run: Run) -> list[str]:
+    return [subject["subject"] for subject in run.results["per_subject"]]
 
 
 def _join(
@@ -70,11 +70,11 @@ def _are_other_folds(run: Run, other: Run) -> bool:
     )
 
 
-def _are_other_people(run: Run, other: Run) -> bool:
+def _are_other_subjects(run: Run, other: Run) -> bool:
     return (
         not run.config["split"]["pooled"]
         and _recipe(run) == _recipe(other)
-        and not set(people_of(run)) & set(people_of(other))
+        and not set(subjects_of(run)) & set(subjects_of(other))
     )
 
 
@@ -98,7 +98,7 @@ def _merge_folds(runs: list[Run]) -> Run:
     return _merge(runs, config, {"protocol": protocol})
 
 
-def _merge_people(runs: list[Run]) -> Run:
+def _merge_subjects(runs: list[Run]) -> Run:
     every = [run.results for run in runs]
     counts = [results["class_counts"] for results in every]
     totals = {
@@ -109,8 +109,8 @@ def _merge_people(runs: list[Run]) -> Run:
         },
         "label_digests": {k: v for results in every for k, v in results["label_digests"].items()},
     }
-    people = [person for run in runs for person in people_of(run)]
-    config = runs[0].config | {"dataset": runs[0].config["dataset"] | {"subjects": people}}
+    subjects = [subject for run in runs for subject in subjects_of(run)]
+    config = runs[0].config | {"dataset": runs[0].config["dataset"] | {"subjects": subjects}}
     return _merge(runs, config, totals)
 
 

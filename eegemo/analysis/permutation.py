@@ -14,7 +14,7 @@ from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fitting import FoldFitter
 from eegemo.evaluation.results import smoothed
-from eegemo.evaluation.scores import confusions, metrics_of, scorable_people, scored_units
+from eegemo.evaluation.scores import confusions, metrics_of, scorable_subjects, scored_units
 from eegemo.models.base import FitContext
 from eegemo.models.ridge import Ridge
 from eegemo.splits.folds import Fold
@@ -29,7 +29,7 @@ class Retrainer:
     """Repeats a run with other labels.
 
     A ridge classifier factorises a matrix that depends on no label. So the labellings that leave
-    the folds as they are, as all do where whole people are held out, share that work.
+    the folds as they are, as all do where whole subjects are held out, share that work.
 
     Args:
         folds: The run's own.
@@ -175,15 +175,15 @@ class Exchange:
         def fixes_label(units: np.ndarray) -> bool:
             return bool((labels.groupby(units).nunique() == 1).all())
 
-        if fixes_label(people := group_ids(table, "subject")):
-            return cls("subject", people, everyone)
+        if fixes_label(subjects := group_ids(table, "subject")):
+            return cls("subject", subjects, everyone)
         if table["stimulus"].notna().all():
             stimuli = group_ids(table, "stimulus")
             if stimuli.max() < trials.max() and fixes_label(stimuli):
                 return cls("stimulus", stimuli, everyone)
         whole = one_class_recordings(table).astype(object).fillna(table["link"])
         linked = group_ids(table.assign(link=whole), "trial")
-        return cls("trial", linked if fixes_label(linked) else trials, people)
+        return cls("trial", linked if fixes_label(linked) else trials, subjects)
 
     def fixing(self, fixed: np.ndarray) -> "Exchange":
         """The same, but any unit with a window in the mask `fixed` keeps its label."""
@@ -288,11 +288,11 @@ def _retrained(
 
 def _scorer(windows: Windows) -> Callable[[np.ndarray, np.ndarray, np.ndarray], float]:
     """Balanced accuracy as a run reports it, of (true classes, predicted classes, row numbers)."""
-    people = windows.table["subject"].factorize()[0]
+    subjects = windows.table["subject"].factorize()[0]
 
     def score(truth: np.ndarray, predicted: np.ndarray, rows: np.ndarray) -> float:
-        counts = confusions(truth, predicted, pd.factorize(people[rows])[0], len(windows.classes))
-        units = scored_units(counts, scorable_people(counts))
+        counts = confusions(truth, predicted, pd.factorize(subjects[rows])[0], len(windows.classes))
+        units = scored_units(counts, scorable_subjects(counts))
         return float(metrics_of(units)["balanced_accuracy"].mean())
 
     return score

@@ -9,7 +9,7 @@ from eegemo.evaluation.run import Run
 
 ALPHA = 0.05
 _MARGIN = 0.05  # a gap smaller than five points is not called leakage
-_UNITS = {"trial": "trials", "stimulus": "stimuli", "subject": "people"}
+_UNITS = {"trial": "trials", "stimulus": "stimuli", "subject": "subjects"}
 _CONFOUNDS = {
     "stimulus_only": (
         "which stimulus was shown",
@@ -51,7 +51,7 @@ def _leakage(results: Mapping[str, Any], runs: Mapping[str, Run]) -> str:
         return (
             f"The shuffled-window score of {window:.1%} is {100 * gap:.1f} points above the sound "
             f"one. Noise gains nothing ({noise:.1%}), so the likely leakage is in the recordings: "
-            "windows of one trial or person resemble each other."
+            "windows of one trial or subject resemble each other."
         )
     return f"Shuffling windows ({window:.1%}) gains little here; noise scores {noise:.1%} with it."
 
@@ -62,7 +62,7 @@ def _signal(results: Mapping[str, Any]) -> str:
         f"{'' if test['exact'] else 'approximate '}p = {results['p_value']:.3g}, from "
         f"{len(test['scores'])} permutations between whole {_UNITS[test['unit']]}"
     )
-    score = f"The sound score of {results['sound_split']:.1%}"
+    score = f"The leak-free score of {results['sound_split']:.1%}"
     if results["p_value"] <= ALPHA:
         return f"{score} is real signal: it beats chance, {results['chance']:.0%} ({evidence})."
     return f"{score} cannot be told from chance, {results['chance']:.0%} ({evidence})."
@@ -102,7 +102,7 @@ def _caveats(results: Mapping[str, Any], runs: Mapping[str, Run]) -> list[str]:
         )
     if results["same_stimulus_on_both_sides"]:
         notes.append(
-            "Warning: the same stimulus is on both sides of the sound split, so a model may "
+            "Warning: the same stimulus is on both sides of the leak-free split, so a model may "
             "recognise the stimulus instead of the emotion. Compare with split.unit=stimulus."
         )
     return notes

@@ -12,7 +12,7 @@ _MOST_VALUES = 40
 
 def show_bids(root: Path) -> None:
     scans = find_scans(root)
-    people = list(dict.fromkeys(scan.subject for scan in scans))
+    subjects = list(dict.fromkeys(scan.subject for scan in scans))
     sessions = sorted({scan.entities["ses"] for scan in scans if "ses" in scan.entities})
     tasks = {
         task: survey_task([scan for scan in scans if scan.task == task])
@@ -20,7 +20,7 @@ def show_bids(root: Path) -> None:
     }
     pointers, n_absent = unfetched(scans), sum(not scan.has_signal_file for scan in scans)
     facts = {
-        "People": counted(people),
+        "Subjects": counted(subjects),
         "Sessions": sessions and counted(sessions),
         "Tasks": counted(list(tasks)),
         "Recordings": len(scans),
@@ -33,7 +33,7 @@ def show_bids(root: Path) -> None:
         ranges = {name: f"{low:.3g} to {high:.3g}" for name, (low, high) in survey.ranges.items()}
         show(f"Events of the task {task}:{' none' * (not values and not ranges)}", values | ranges)
     if words := _dataset_words(root, tasks):
-        print_training_command(words, len(people))
+        print_training_command(words, len(subjects))
     else:
         print("Its events give no two classes. To use the files' own markers, write a manifest.")
 

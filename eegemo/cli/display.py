@@ -34,10 +34,10 @@ def plain_console(stderr: bool = False) -> Console:
 
 def describe_windows(windows: Windows) -> str:
     counts = ", ".join(f"{name} {n['trials']}" for name, n in windows.class_counts().items())
-    n_people = windows.table["subject"].nunique()
+    n_subjects = windows.table["subject"].nunique()
     return (
-        f"{len(windows.table):,} windows of {windows.layout.describe()} from {n_people} "
-        f"{'person' if n_people == 1 else 'people'}; trials: {counts}"
+        f"{len(windows.table):,} windows of {windows.layout.describe()} from {n_subjects} "
+        f"{'subject' if n_subjects == 1 else 'subjects'}; trials: {counts}"
     )
 
 

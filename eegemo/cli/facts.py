@@ -42,8 +42,8 @@ def command_line(words: Sequence[str]) -> str:
     )
 
 
-def print_training_command(words: Sequence[str], n_people: int) -> None:
+def print_training_command(words: Sequence[str], n_subjects: int) -> None:
     """Suggest the recommended recipe with these overrides."""
-    split = ["split.unit=trial"] * (n_people == 1)  # testing on new people takes two
+    split = ["split.unit=trial"] * (n_subjects == 1)  # testing on new subjects takes two
     print("To start from:")
     print(f"  {command_line(['eegemo', 'train', 'experiment=recommended', *words, *split])}")

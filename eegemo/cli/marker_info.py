@@ -27,9 +27,9 @@ def show_marker_table(path: Path, options: Namespace) -> None:
             f"{path} has no label column, and its recordings have no markers. "
             "Name the column of classes label."
         )
-    people = list(dict.fromkeys(entry.subject for entry in listing.entries))
+    subjects = list(dict.fromkeys(entry.subject for entry in listing.entries))
     facts = {
-        "People": counted(people),
+        "Subjects": counted(subjects),
         "Rows": len(listing.entries),
         "Markers": tallied(labels, _MOST_MARKERS),
         "Ratings": ", ".join(ratings),
@@ -38,4 +38,4 @@ def show_marker_table(path: Path, options: Namespace) -> None:
     keys = keys_for_markers(markers, must_name=True) or [f"dataset.target={r}" for r in ratings[:1]]
     if keys:
         words = ["dataset=manifest", override("dataset.root", path), *keys]
-        print_training_command(words, len(people))
+        print_training_command(words, len(subjects))

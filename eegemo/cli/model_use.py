@@ -18,7 +18,7 @@ def print_model(model: TrainedModel) -> None:
     """Print the model's score and protocol, its calibration, and any filter that it adds."""
     print_provenance(model.about)
     if count := model.about.get("calibration_windows"):
-        print(f"Calibrated to one person, on {count} windows. It is for them alone.")
+        print(f"Calibrated to one subject, on {count} windows. It is for them alone.")
     if band := getattr(model.prediction_pipeline().preprocess, "published_band", None):
         print(
             f"Its training data were published filtered to {band[0]:g}–{band[1]:g} Hz, and a "
@@ -51,7 +51,7 @@ def calibrate_from_files(
     if not options.calibration:
         return model
     recordings = [open_file(path, options) for path in options.calibration]
-    if model.scaler.per_person:
+    if model.scaler.per_subject:
         print(CALIBRATION_ADVICE)
     return model.calibrate(*recordings, baseline=baseline, span=span, filtered=options.filtered)
 
@@ -68,7 +68,7 @@ def check_out(options: Namespace, recordings: Sequence[str | None]) -> None:
 def check_save(options: Namespace, model: TrainedModel, calibrates: bool) -> None:
     if not options.save_model:
         return
-    if not model.scaler.per_person:
+    if not model.scaler.per_subject:
         raise UserError(
             f"--save-model keeps a calibration, and this model takes none (normalize="
             f"{model.scaler.mode}). Leave it out, or train with normalize=calibration."

@@ -72,7 +72,7 @@ def print_provenance(about: Mapping[str, Any]) -> None:
     """What a saved model was trained on, and how well it did."""
     balanced = about["metrics"]["balanced_accuracy"]
     bounds = f" (95% interval {interval(balanced['ci95'])})" if balanced["ci95"] else ""
-    print(f"Trained on: {about['dataset']}, people {', '.join(about['subjects'])}")
+    print(f"Trained on: {about['dataset']}, subjects {', '.join(about['subjects'])}")
     print(f"Held-out balanced accuracy: {percent(balanced['mean'])}%{bounds}")
     print(f"Protocol: {about['protocol']}. The score is that of {about['scored']}.")
     print_flags(flag_meanings(about))

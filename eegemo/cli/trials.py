@@ -29,7 +29,7 @@ def validation_score(run: Run) -> float:
     if not metrics:
         raise UserError(
             f"The run in {run.folder} has no validation score, and a tuner may not see the test "
-            "score. Give it more training trials or people, or a new out if it was run before."
+            "score. Give it more training trials or subjects, or a new out if it was run before."
         )
     return float(metrics["balanced_accuracy"]["mean"])
 
@@ -129,12 +129,12 @@ def name_the_winner(trials: Trials) -> None:
         print(
             "Even this one is optimistic. One fold's test windows are another's training and "
             "validation windows, so they had a part in the choice. For a score that had none, "
-            "tune with split=holdout, or test the winner on other people.",
+            "tune with split=holdout, or test the winner on other subjects.",
             flush=True,
         )
     elif len(trials.tested) > 1:
         print(
             "Even this one may be optimistic. The tuned keys changed what was held out, so other "
-            "trials were validated on its test windows. Test the winner on other people.",
+            "trials were validated on its test windows. Test the winner on other subjects.",
             flush=True,
         )

@@ -129,7 +129,7 @@ class Entry:
 
 
 def describe_trial(subject: str, session: str, number: int) -> str:
-    return f"Person {subject}, session {session}, trial {number}"
+    return f"Subject {subject}, session {session}, trial {number}"
 
 
 def build_entry(dataset: Dataset, source: Source, pipeline: Pipeline, path: Path) -> Entry:
@@ -412,7 +412,7 @@ def _kept_rows(slots: Sequence[Slot], kept: Sequence[np.ndarray]) -> Iterator[np
             x = slot.read().x
             if len(x) != len(mask):
                 raise UserError(
-                    f"The recording of person {slot.source.subject} changed while it was being "
+                    f"The recording of subject {slot.source.subject} changed while it was being "
                     "read. Run the command again."
                 )
             yield x if mask.all() else x[mask]

@@ -54,7 +54,7 @@ class TrainingSet:
         for unit in self.units:
             groups, every_class = group_ids(self.table, unit), self.validate_every_class
             held = hold_out_validation(
-                self.y, groups, self._people, share, self._rng(), every_class
+                self.y, groups, self._subjects, share, self._rng(), every_class
             )
             if self._usable(held):
                 return np.flatnonzero(~held), np.flatnonzero(held)
@@ -64,7 +64,7 @@ class TrainingSet:
         """Up to `folds` folds of whole groups; none if there are too few."""
         for unit in self.units:
             fold_of = deal_folds(
-                self.y, group_ids(self.table, unit), self._people, folds, self._rng()
+                self.y, group_ids(self.table, unit), self._subjects, folds, self._rng()
             )
             usable = [held for fold in range(folds) if self._usable(held := fold_of == fold)]
             if len(usable) > 1:
@@ -76,13 +76,13 @@ class TrainingSet:
         if len(self.y) <= most:
             return self
         each_alone = np.arange(len(self.y))
-        keep = hold_out(self.y, each_alone, self._people, most / len(self.y), self._rng())
+        keep = hold_out(self.y, each_alone, self._subjects, most / len(self.y), self._rng())
         keep[np.unique(self.y, return_index=True)[1]] = True
         features = ScaledRows.of(self.features).subset(keep)
         return replace(self, features=features, y=self.y[keep], table=self.table[keep])
 
     @property
-    def _people(self) -> np.ndarray:
+    def _subjects(self) -> np.ndarray:
         return self.table["subject"].to_numpy()
 
     def _rng(self) -> np.random.Generator:
@@ -163,7 +163,7 @@ class FoldScaler:
 
     def _new_store(self, table: pd.DataFrame) -> FeatureStore:
         scaler, x = self.scaler, self.windows.x
-        if scaler.per_person:
+        if scaler.per_subject:
             keys = ["subject", "session"] if scaler.mode == "session" else ["subject"]
             groups = table.groupby(keys, sort=False).ngroup().to_numpy()
             used = self._used if scaler.mode == "calibration" else None

@@ -87,7 +87,7 @@ class SharedMoments:
     """The moments of any subset of `count` rows, where one subset is much like the next.
 
     The rows are halved again and again, and the halves that a subset holds whole are kept for the
-    next one. Leaving out one person after another thus reads each row a few times in all, rather
+    next one. Leaving out one subject after another thus reads each row a few times in all, rather
     than once per fold. Subtracting the test rows from a total would be as quick, but their values
     would reach the result through rounding. Here they are never read, and a result does not depend
     on what was asked before.
@@ -256,12 +256,12 @@ _COMMON = ("common.mean", "common.factor")  # the z-score that follows a calibra
 class Scaler:
     """Scales each block of a layout.
 
-    Each value gets a z-score, with the statistics of the training set (`train`), of one person
+    Each value gets a z-score, with the statistics of the training set (`train`), of one subject
     (`subject`) or of one sitting (`session`). `window` takes it over each window's own values.
 
-    `calibration` subtracts the mean of a person's first trials, and then takes the training set's
+    `calibration` subtracts the mean of a subject's first trials, and then takes the training set's
     z-score, since so few windows give a poor standard deviation. Raw signal has samples enough,
-    and is also divided by the person's own.
+    and is also divided by the subject's own.
 
     Covariance matrices are first mapped to the tangent space: at the mean of the same data, or at
     the identity for `window` and `none`.
@@ -277,14 +277,14 @@ class Scaler:
     tensors: Tensors = field(default_factory=dict)
 
     @property
-    def per_person(self) -> bool:
-        """Whether each new person needs statistics of their own, from `fit_transform`."""
+    def per_subject(self) -> bool:
+        """Whether each new subject needs statistics of their own, from `fit_transform`."""
         return self.mode in ("subject", "session", "calibration")
 
     @property
     def needs_calibration(self) -> bool:
-        """Whether it is per person, and has not yet been fitted to one."""
-        return self.per_person and not any(name.startswith("block") for name in self.tensors)
+        """Whether it is per subject, and has not yet been fitted to one."""
+        return self.per_subject and not any(name.startswith("block") for name in self.tensors)
 
     @property
     def maps_covariances(self) -> bool:
@@ -294,7 +294,7 @@ class Scaler:
     def fit_transform(self, x: np.ndarray) -> tuple["Scaler", np.ndarray]:
         """A scaler fitted to (windows, size), and those windows scaled by it."""
         fitted = replace(self, tensors={k: v for k, v in self.tensors.items() if k in _COMMON})
-        return fitted, fitted._scale(x, fit=self.mode == "train" or self.per_person)
+        return fitted, fitted._scale(x, fit=self.mode == "train" or self.per_subject)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         return self._scale(x, fit=False)
@@ -386,7 +386,7 @@ def _z_score(
 def scale_each_group(
     scaler: Scaler, x: np.ndarray, groups: np.ndarray, used: np.ndarray | None = None
 ) -> FeatureStore:
-    """Scale each group of windows, such as a person's, by statistics of its own.
+    """Scale each group of windows, such as a subject's, by statistics of its own.
 
     Args:
         groups: Per window, a number counted from 0.

@@ -86,7 +86,7 @@ def select_windows(dataset: Dataset, entries: Sequence[Entry], keep_silent: bool
     ratings: dict[str, list[dict[str, float]]] = defaultdict(list)
     for entry in entries:
         ratings[entry.subject] += [trial.ratings for trial in entry.trials]
-    rules = {person: dataset.for_person(theirs) for person, theirs in ratings.items()}
+    rules = {subject: dataset.for_person(theirs) for subject, theirs in ratings.items()}
     selection = Selection()
     for entry in entries:
         selection.add(rules[entry.subject], entry, keep_silent)
@@ -119,7 +119,7 @@ def trial_table(dataset: Dataset, selection: Selection) -> tuple[pd.DataFrame, t
         raise UserError(
             f"No trial of dataset={dataset.name} has a class ({dataset.label_rule()}) and a usable "
             f"window. The commonest reason: {reasons.most_common(1)[0][0]}. "
-            "Choose another dataset.target or other people."
+            "Choose another dataset.target or other subjects."
         )
     trials = pd.DataFrame(selection.trials).astype({"position": float})
     repeated = trials.loc[trials.duplicated(TRIAL_KEY), TRIAL_KEY]
@@ -191,9 +191,9 @@ class Windows:
         return f"{zlib.crc32(self.x.data):08x}{_digest(self.trials(), 'label', 'stimulus', 'link')}"
 
     def label_digests(self) -> dict[str, str]:
-        """For each person, a digest of which trial has which class."""
+        """For each subject, a digest of which trial has which class."""
         named = self.trials().assign(label=lambda rows: np.array(self.classes)[rows["label"]])
-        return {str(person): _digest(rows, "label") for person, rows in named.groupby("subject")}
+        return {str(subject): _digest(rows, "label") for subject, rows in named.groupby("subject")}
 
 
 def _digest(trials: pd.DataFrame, *columns: str) -> str:
@@ -315,7 +315,7 @@ def _common_layout(entries: list[Entry], pipeline: Pipeline) -> Layout:
             "Choose a shorter window."
         )
     for subject, layout in layouts:
-        require_same_layout(layouts[0][1], layout, f"Person {subject}")
+        require_same_layout(layouts[0][1], layout, f"Subject {subject}")
     return layouts[0][1]
 
 

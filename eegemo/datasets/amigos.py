@@ -14,7 +14,7 @@ from eegemo.datasets.public import (
     FileNaming,
     brief,
     numbers,
-    one_per_person,
+    one_per_subject,
     warn_of_count,
     warn_off_scale,
     warn_unless_microvolts,
@@ -42,7 +42,7 @@ _FILES = FileNaming(
 
 @register("amigos")
 class Amigos(RatedDataset):
-    """40 people rate 16 short and 4 long videos; 14 channels at 128 Hz."""
+    """40 subjects rate 16 short and 4 long videos; 14 channels at 128 Hz."""
 
     how_to_get = _FILES.how_to_get
 
@@ -56,8 +56,8 @@ class Amigos(RatedDataset):
         return Defaults(has_baseline=True, applied=PUBLISHER_FILTERS["amigos"])
 
     def find_sources(self) -> list[Source]:
-        recordings = one_per_person(_FILES.find(self.root))
-        return [Source(person, (path,)) for person, path in recordings]
+        recordings = one_per_subject(_FILES.find(self.root))
+        return [Source(subject, (path,)) for subject, path in recordings]
 
     def read(self, source: Source) -> Iterator[Trial]:
         (path,) = source.files
@@ -83,7 +83,7 @@ class Amigos(RatedDataset):
             if len(trials) == 1:
                 warn_unless_microvolts(signal.data, path)
         for cause, lost in left_out.items():
-            warn(f"Person {source.subject}, trial {brief(lost, len(lost))} is left out: {cause}.")
+            warn(f"Subject {source.subject}, trial {brief(lost, len(lost))} is left out: {cause}.")
         warn_off_scale((trial.ratings for trial in trials), 9, path)
         yield from trials
 

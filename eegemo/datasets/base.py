@@ -17,10 +17,10 @@ from eegemo.io.recording import Signal
 
 @dataclass(frozen=True)
 class Source:
-    """One person's recording: the unit that is read, and cached, at a time.
+    """One subject's recording: the unit that is read, and cached, at a time.
 
     Attributes:
-        subject: The person.
+        subject: The subject.
         files: Every file that its trials depend on. A change to one rebuilds its features.
         details: Whatever else `Dataset.read` needs, as JSON values. Also part of the cache key.
 
@@ -40,9 +40,9 @@ class Trial:
 
     Attributes:
         signal: The EEG during the stimulus.
-        number: Counts from 1, and is unique within the person's session.
+        number: Counts from 1, and is unique within the subject's session.
         label: The class, where the data set has classes.
-        ratings: The person's ratings, where the class is derived from them.
+        ratings: The subject's ratings, where the class is derived from them.
         baseline: The EEG before the stimulus.
         session: The sitting in which it was recorded.
         stimulus: What was shown, named alike for everyone who saw it.
@@ -109,7 +109,7 @@ class Dataset(Component):
 
     Attributes:
         root: Where its files are.
-        subjects: The people to use, or None for everyone.
+        subjects: The subjects to use, or None for everyone.
 
     Examples:
         >>> import numpy as np
@@ -157,7 +157,7 @@ class Dataset(Component):
         return None
 
     def for_person(self, ratings: Sequence[Mapping[str, float]]) -> "Dataset":
-        """The data set whose `class_of` serves one person, given each of their trials' ratings."""
+        """The data set whose `class_of` serves one subject, given each of their trials' ratings."""
         return self
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
@@ -175,36 +175,38 @@ class Dataset(Component):
         return "the data set's own labels"
 
     def sources(self) -> list[Source]:
-        """The sources of the chosen people."""
+        """The sources of the chosen subjects."""
         found = self.find_sources()
         chosen = self.chosen_among([source.subject for source in found])
         return [source for source in found if source.subject in chosen]
 
-    def chosen_among(self, people: Sequence[str]) -> set[str]:
-        """Those of these people whom `subjects` names."""
+    def chosen_among(self, subjects: Sequence[str]) -> set[str]:
+        """Those of these subjects whom `subjects` names."""
         if self.subjects is None:
-            return set(people)
+            return set(subjects)
         if not self.subjects:
-            raise UserError("dataset.subjects is empty. Name people, or use null for everyone.")
-        return {match_person(name, list(dict.fromkeys(people))) for name in self.subjects}
+            raise UserError("dataset.subjects is empty. Name subjects, or use null for everyone.")
+        return {match_subject(name, list(dict.fromkeys(subjects))) for name in self.subjects}
 
 
 class UnlabelledTrialError(Exception):
     """A trial lacks what its class is derived from. The message says what."""
 
 
-def match_person(name: str, people: list[str], key: str = "dataset.subjects") -> str:
-    """Find a person by name, or by number where that is unambiguous (1 for 01 or s01)."""
+def match_subject(name: str, subjects: list[str], key: str = "dataset.subjects") -> str:
+    """Find a subject by name, or by number where that is unambiguous (1 for 01 or s01)."""
     for spelling in (name, name.removeprefix("sub-")):
-        if spelling in people:
+        if spelling in subjects:
             return spelling
-    number = _person_number(name)
-    alike = [person for person in people if number is not None and _person_number(person) == number]
+    number = _subject_number(name)
+    alike = [
+        subject for subject in subjects if number is not None and _subject_number(subject) == number
+    ]
     if len(alike) != 1:
-        raise UserError(f"{key}: there is no person {name}. {choices_hint('', people)}")
+        raise UserError(f"{key}: there is no subject {name}. {choices_hint('', subjects)}")
     return alike[0]
 
 
-def _person_number(name: str) -> int | None:
+def _subject_number(name: str) -> int | None:
     match = re.fullmatch(r"(?:s|p|sub-?|subject)?(\d+)", name, re.IGNORECASE)
     return int(match[1]) if match else None

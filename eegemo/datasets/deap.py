@@ -19,7 +19,7 @@ from eegemo.datasets.public import (
     default_root,
     files_under,
     numbers,
-    one_per_person,
+    one_per_subject,
     warn_of_count,
     warn_off_scale,
     warn_unless_microvolts,
@@ -41,7 +41,7 @@ _NUMBERS = ("participant_id", "trial", "experiment_id")
 
 @dataclass(frozen=True)
 class Viewing:
-    """One person's viewing of one video. `position` is its place in their order, from 1."""
+    """One subject's viewing of one video. `position` is its place in their order, from 1."""
 
     position: int
     video: int
@@ -65,19 +65,19 @@ def _tables_among(files: list[Path]) -> list[Path]:
     return named(FILE_NAME) or named(FILE_NAME.replace(".csv", ".xlsx"))
 
 
-def read_viewings(path: Path, person: int) -> list[Viewing]:
-    """One person's rows, in the order shown."""
+def read_viewings(path: Path, subject: int) -> list[Viewing]:
+    """One subject's rows, in the order shown."""
     table = read_table(path, (*_NUMBERS, *RATINGS))
     viewings, faults = [], []
     lines: dict[tuple[str, int], int] = {}
     for row in table.rows:
         participant, position, video = (_whole_number(table, row, name) for name in _NUMBERS)
-        if participant != person:
+        if participant != subject:
             continue
         for name, number in (("Trial", position), ("Experiment_id", video)):
             if (first := lines.setdefault((name, number), row.line)) != row.line:
                 faults.append(
-                    (row.line, f"person {person} has {name} {number} on line {first} too")
+                    (row.line, f"subject {subject} has {name} {number} on line {first} too")
                 )
         ratings = {name: table.number(row, name) for name in RATINGS}
         viewings.append(Viewing(position, video, ratings))
@@ -102,8 +102,10 @@ N_VIDEOS = 40
 _SFREQ = 128
 
 
-def read_preprocessed(path: Path, person: int, ratings_file: Path | None = None) -> Iterator[Trial]:
-    """A person's trials in video order, as views of the file's array."""
+def read_preprocessed(
+    path: Path, subject: int, ratings_file: Path | None = None
+) -> Iterator[Trial]:
+    """A subject's trials in video order, as views of the file's array."""
     stored = load_mat(path) if path.suffix.lower() == ".mat" else load_arrays(path)
     arrays = stored if isinstance(stored, dict) else {}
     data = numbers(arrays.get("data"), ("trials", "channels", "samples"), "data", path)
@@ -119,7 +121,7 @@ def read_preprocessed(path: Path, person: int, ratings_file: Path | None = None)
     warn_unless_microvolts(data[0, :n_eeg], path)
     warn_off_scale(ratings, 9, path)
     if ratings_file:
-        _compare_with_table(labels, path, person, ratings_file)
+        _compare_with_table(labels, path, subject, ratings_file)
     for video, rows in enumerate(data, start=1):
         peripheral = dict(zip(PERIPHERAL, rows[n_eeg:], strict=False))
         whole = Recording(rows[:n_eeg], CHANNELS, float(_SFREQ), peripheral)
@@ -137,9 +139,9 @@ def video_trial(
     )
 
 
-def _compare_with_table(labels: np.ndarray, path: Path, person: int, table: Path) -> None:
+def _compare_with_table(labels: np.ndarray, path: Path, subject: int, table: Path) -> None:
     try:
-        viewings = read_viewings(table, person)
+        viewings = read_viewings(table, subject)
     except UserError as error:
         warn(f"The ratings in the recordings could not be checked against the table. {error}")
         return
@@ -168,26 +170,26 @@ _PAIRS = {
 _SENSORS = {"GSR": "GSR1", "Respiration": "RESP", "Plethysmograph": "PLET", "Temperature": "TEMP"}
 
 
-def read_original(path: Path, person: int, ratings_file: Path) -> Iterator[Trial]:
-    """A person's trials in video order, average-referenced, each read from disk in its turn."""
-    viewings = read_viewings(ratings_file, person)
+def read_original(path: Path, subject: int, ratings_file: Path) -> Iterator[Trial]:
+    """A subject's trials in video order, average-referenced, each read from disk in its turn."""
+    viewings = read_viewings(ratings_file, subject)
     if not viewings:
         raise UserError(
-            f"{ratings_file} has no rows for person {person}. "
-            "Use the whole table, or leave that person out with dataset.subjects."
+            f"{ratings_file} has no rows for subject {subject}. "
+            "Use the whole table, or leave that subject out with dataset.subjects."
         )
-    file = _OriginalFile(path, in_twente=person <= _LAST_IN_TWENTE)
+    file = _OriginalFile(path, in_twente=subject <= _LAST_IN_TWENTE)
     times, codes = _read_markers(path)
     onsets = times[codes == _VIDEO]
     if [viewing.position for viewing in viewings] != list(range(1, len(onsets) + 1)):
         warn(
-            f"Person {person:02} is left out: {path} marks {len(onsets)} videos, but "
+            f"Subject {subject:02} is left out: {path} marks {len(onsets)} videos, but "
             f"{ratings_file} has {len(viewings)} trials, up to {viewings[-1].position}, so the "
             "two cannot be paired. The preprocessed files need no pairing."
         )
         return
     warn_of_count(len(onsets), N_VIDEOS, "trials", path)
-    warn_off_scale((v.ratings for v in viewings), 9, f"Person {person:02} in {ratings_file}")
+    warn_off_scale((v.ratings for v in viewings), 9, f"Subject {subject:02} in {ratings_file}")
 
     ends = np.append(times[np.isin(codes, (_FIXATION_BEFORE, _VIDEO, _FIXATION_AFTER))], np.inf)
     short = []
@@ -195,7 +197,7 @@ def read_original(path: Path, person: int, ratings_file: Path) -> Iterator[Trial
         onset = int(onsets[viewing.position - 1])
         start = onset - round(BASELINE_SECONDS * file.sfreq)
         if start < 0:
-            warn(f"Person {person:02}, trial {viewing.video} is left out: it has no baseline.")
+            warn(f"Subject {subject:02}, trial {viewing.video} is left out: it has no baseline.")
             continue
         full = onset + round(_VIDEO_SECONDS * file.sfreq)
         marked = ends[ends > onset][0]
@@ -256,7 +258,7 @@ def _read_markers(path: Path) -> tuple[np.ndarray, np.ndarray]:
     from mne.io import read_raw_bdf
 
     with parsing(path, "BDF"):
-        # From person 24 on the status channel has no name, and would be scaled like a signal.
+        # From subject 24 on the status channel has no name, and would be scaled like a signal.
         raw = read_raw_bdf(path, stim_channel=-1, encoding="latin1", verbose="critical")
         status = raw.get_data([len(raw.ch_names) - 1], verbose="critical")[0]
     # In those files the second byte is set too, so BioSemi's usual 16-bit mask is too wide.
@@ -277,7 +279,7 @@ _FILES = FileNaming(
 
 @register("deap")
 class Deap(RatedDataset):
-    """32 people rate 40 music videos; 32 EEG channels and 8 peripheral ones."""
+    """32 subjects rate 40 music videos; 32 EEG channels and 8 peripheral ones."""
 
     how_to_get = _FILES.how_to_get
     keys_outside_cache: ClassVar[frozenset[str]] = RatedDataset.keys_outside_cache | {
@@ -305,7 +307,9 @@ class Deap(RatedDataset):
     def find_sources(self) -> list[Source]:
         recordings = self._recordings()
         table = self._ratings_table(needed=_is_original(recordings[0][1]))
-        return [Source(person, (path, table) if table else (path,)) for person, path in recordings]
+        return [
+            Source(subject, (path, table) if table else (path,)) for subject, path in recordings
+        ]
 
     def read(self, source: Source) -> Iterator[Trial]:
         path, *table = source.files
@@ -313,7 +317,7 @@ class Deap(RatedDataset):
         return read(path, int(source.subject), *table)
 
     def _recordings(self) -> list[tuple[str, Path]]:
-        """Each person's file, all in one form."""
+        """Each subject's file, all in one form."""
         naming = _FILES
         if self.format != "auto":
             wanted = f"DEAP's s01.{self.format} … s32.{self.format} (dataset.format={self.format})"
@@ -321,13 +325,13 @@ class Deap(RatedDataset):
         found = naming.find(self.root)
         form = min((path.suffix.lower() for path in found), key=_PREFERRED_FIRST.index)
         chosen = {path: match for path, match in found.items() if path.suffix.lower() == form}
-        people = {int(match[1]) for match in chosen.values()}
-        if others := [path.name for path, match in found.items() if int(match[1]) not in people]:
+        subjects = {int(match[1]) for match in chosen.values()}
+        if others := [path.name for path, match in found.items() if int(match[1]) not in subjects]:
             warn(
-                f"DEAP is read from its {form} files, which leaves out the people of "
+                f"DEAP is read from its {form} files, which leaves out the subjects of "
                 f"{brief(others)}. Set dataset.format to choose a form."
             )
-        return one_per_person(chosen)
+        return one_per_subject(chosen)
 
     def _ratings_table(self, needed: bool) -> Path | None:
         if self.ratings_file:

@@ -29,7 +29,7 @@ _LONGEST_CLIP_SECONDS = 1000
 
 @register("dens")
 class Dens(RatedDataset):
-    """People rate about 11 clips of 60 s each; an EGI net of 128 channels at 250 Hz.
+    """Subjects rate about 11 clips of 60 s each; an EGI net of 128 channels at 250 Hz.
 
     Attributes:
         threshold: `auto` is the middle of the target's scale: 5, or 3 where it runs to 5.
@@ -78,7 +78,7 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], li
     ratings = _ratings_by_clip(scan)
     if events is None or not ratings:
         lacks = "events" if events is None else "ratings"
-        return [], [f"Person {scan.subject} is left out: DENS has no {lacks} for them."]
+        return [], [f"Subject {scan.subject} is left out: DENS has no {lacks} for them."]
     markers = events.markers("trial_type")
     starts = [at for at, marker in enumerate(markers) if marker.label == _CLIP]
     # A label is <clip>_<trial number>.

@@ -38,7 +38,7 @@ _FILES = FileNaming(
 
 @register("dreamer")
 class Dreamer(RatedDataset):
-    """23 people rate 18 film clips from 1 to 5; 14 channels at 128 Hz, all in one file."""
+    """23 subjects rate 18 film clips from 1 to 5; 14 channels at 128 Hz, all in one file."""
 
     how_to_get = _FILES.how_to_get
 
@@ -52,19 +52,19 @@ class Dreamer(RatedDataset):
     def find_sources(self) -> list[Source]:
         (path,) = one_each(_FILES.find(self.root), lambda path: ())
         # The count stands in the file's first few hundred bytes, before any samples.
-        n_people = count_cells(path, _VARIABLE, "Data")
-        if not n_people:
-            raise UserError(f"{path} holds no people. Use the publisher's own file.")
-        return [Source(str(person), (path,)) for person in range(1, n_people + 1)]
+        n_subjects = count_cells(path, _VARIABLE, "Data")
+        if not n_subjects:
+            raise UserError(f"{path} holds no subjects. Use the publisher's own file.")
+        return [Source(str(subject), (path,)) for subject in range(1, n_subjects + 1)]
 
     def read(self, source: Source) -> Iterator[Trial]:
         (path,), who = source.files, f"Data{{{source.subject}}}"
         channels = _electrodes(path)
         rate = load_field(path, _VARIABLE, "EEG_SamplingRate")
         sfreq = float(numbers(rate, (1, 1), "EEG_SamplingRate", path).item())
-        person = load_field(path, _VARIABLE, "Data", int(source.subject) - 1)
+        subject = load_field(path, _VARIABLE, "Data", int(source.subject) - 1)
         stimuli, baselines = (
-            _member(person, f"EEG.{part}", who, path) for part in ("stimuli", "baseline")
+            _member(subject, f"EEG.{part}", who, path) for part in ("stimuli", "baseline")
         )
         if len(baselines) != len(stimuli):
             raise UserError(
@@ -72,12 +72,12 @@ class Dreamer(RatedDataset):
                 "Use the publisher's own file."
             )
         scores = {
-            name: numbers(_member(person, key, who, path), (len(stimuli),), f"{who}.{key}", path)
+            name: numbers(_member(subject, key, who, path), (len(stimuli),), f"{who}.{key}", path)
             for name, key in _SCORES.items()
         }
         ratings = [{n: float(s[clip]) for n, s in scores.items()} for clip in range(len(stimuli))]
-        warn_of_count(len(stimuli), _N_CLIPS, "clips a person", path)
-        warn_off_scale(ratings, 5, f"Person {source.subject} in {path}")
+        warn_of_count(len(stimuli), _N_CLIPS, "clips a subject", path)
+        warn_off_scale(ratings, 5, f"Subject {source.subject} in {path}")
 
         def recording(cell: object, name: str) -> Recording:
             samples = numbers(cell, ("samples", len(channels)), f"{who}.EEG.{name}", path)

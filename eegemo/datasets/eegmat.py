@@ -11,7 +11,7 @@ from eegemo.io.reader import open_recording
 from eegemo.io.recording import excerpt
 
 PUBLISHER_URL = "https://physionet.org/files/eegmat/1.0.0"
-N_PEOPLE = 36
+N_SUBJECTS = 36
 _CLASSES = {1: "rest", 2: "task"}
 # Files end in two flat seconds, and equal lengths balance the classes.
 _SECONDS = 60.0
@@ -26,10 +26,10 @@ _FILES = FileNaming(
 
 @register("eegmat")
 class Eegmat(Dataset):
-    """36 people at rest and during serial subtraction; 19 channels at 500 Hz."""
+    """36 subjects at rest and during serial subtraction; 19 channels at 500 Hz."""
 
     def defaults(self) -> Defaults:
-        # A person has one recording per class, so only splits of whole people are sound.
+        # A subject has one recording per class, so only splits of whole subjects are sound.
         return Defaults(
             split_unit="subject",
             preprocess={"sfreq": 128, "band": [4, 45]},
@@ -46,10 +46,10 @@ class Eegmat(Dataset):
 
     def sources(self) -> list[Source]:
         chosen = super().sources()
-        people = [source.subject for source in chosen]
-        if halves := [person for person in people if people.count(person) < len(_CLASSES)]:
+        subjects = [source.subject for source in chosen]
+        if halves := [subject for subject in subjects if subjects.count(subject) < len(_CLASSES)]:
             warn(
-                f"Only one of the two EEGMAT recordings is there for person {brief(halves)}. "
+                f"Only one of the two EEGMAT recordings is there for subject {brief(halves)}. "
                 f"{_FILES.how_to_get}"
             )
         return chosen
@@ -70,14 +70,16 @@ def download_eegmat(
     base_url: str = PUBLISHER_URL,
     on_progress: Callable[[str, int, int], None] | None = None,
 ) -> list[Path]:
-    """Fetch these people's recordings, or everyone's, skipping the files already whole.
+    """Fetch these subjects' recordings, or everyone's, skipping the files already whole.
 
     `on_progress` gets a file's name, the files done and the files in all, before and after each.
     """
     from eegemo.io.download import download
 
     people = eegmat_people(subjects)
-    paths = [folder / f"Subject{person:02}_{trial}.edf" for person in people for trial in _CLASSES]
+    paths = [
+        folder / f"Subject{subject:02}_{trial}.edf" for subject in people for trial in _CLASSES
+    ]
     report = on_progress or (lambda name, done, total: None)
     for done, path in enumerate(paths):
         report(path.name, done, len(paths))
@@ -87,14 +89,14 @@ def download_eegmat(
 
 
 def eegmat_people(subjects: Sequence[str | int] | None) -> Sequence[int]:
-    """The numbers of these people, or of everyone."""
-    return range(N_PEOPLE) if subjects is None else sorted(set(map(_person_number, subjects)))
+    """The numbers of these subjects, or of everyone."""
+    return range(N_SUBJECTS) if subjects is None else sorted(set(map(_subject_number, subjects)))
 
 
-def _person_number(name: str | int) -> int:
+def _subject_number(name: str | int) -> int:
     digits = str(name).strip().lower().removeprefix("subject")
-    if not digits.isdecimal() or int(digits) >= N_PEOPLE:
-        raise UserError(f"EEGMAT has no person {name}. Choose among 00 to {N_PEOPLE - 1}.")
+    if not digits.isdecimal() or int(digits) >= N_SUBJECTS:
+        raise UserError(f"EEGMAT has no subject {name}. Choose among 00 to {N_SUBJECTS - 1}.")
     return int(digits)
 
 

@@ -17,7 +17,7 @@ from eegemo.datasets.public import (
     PUBLISHER_FILTERS,
     FileNaming,
     numbers,
-    one_per_person,
+    one_per_subject,
     warn_of_count,
     warn_unless_microvolts,
 )
@@ -80,7 +80,7 @@ def find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], lis
             start=duration - SECONDS,
         )
     if len(trials) != len(VIDEOS):
-        notes.append(f"Person {scan.subject} has {len(trials)} of FACED's {len(VIDEOS)} videos.")
+        notes.append(f"Subject {scan.subject} has {len(trials)} of FACED's {len(VIDEOS)} videos.")
     return [trials[video] for video in sorted(trials)], notes
 
 
@@ -109,11 +109,11 @@ _FILES = FileNaming(
 
 @register("faced")
 class Faced(RatedDataset):
-    """123 people watch 28 videos that each aim at one of nine emotions; 30 channels.
+    """123 subjects watch 28 videos that each aim at one of nine emotions; 30 channels.
 
     Attributes:
         target: The `emotion` or `valence` that the video aims at, or in the BIDS release one of
-            the person's own ratings from 0 to 7. Their rating of valence is `rated_valence`.
+            the subject's own ratings from 0 to 7. Their rating of valence is `rated_valence`.
         format: `auto` takes the pickles if they are there and the target needs no ratings.
         channel_names: A name for each row of the pickles.
     """
@@ -189,7 +189,7 @@ class Faced(RatedDataset):
                     "name their channels. Leave it out."
                 )
             return bids_sources(chosen_scans(self, scans), find_trials)
-        return [Source(name, (path,)) for name, path in one_per_person(_FILES.find(self.root))]
+        return [Source(name, (path,)) for name, path in one_per_subject(_FILES.find(self.root))]
 
     def read(self, source: Source) -> Iterator[Trial]:
         return read_raw(source) if "rows" in source.details else self._read_pickle(source)
@@ -204,7 +204,7 @@ class Faced(RatedDataset):
                 return [] if scans and _FILES.find(self.root) else scans
         elif not scans:
             raise UserError(
-                f"dataset.target={self.target} needs people's own ratings, which FACED's pickles "
+                f"dataset.target={self.target} needs subjects' own ratings, which FACED's pickles "
                 f"lack. Set dataset.root to the BIDS folder. {FACED.how_to_get}"
             )
         return scans

@@ -29,7 +29,7 @@ _FILES = FileNaming(
 
 @register("gameemo")
 class Gameemo(Dataset):
-    """28 people play four computer games for five minutes each; 14 channels at 128 Hz.
+    """28 subjects play four computer games for five minutes each; 14 channels at 128 Hz.
 
     Attributes:
         target: The `game`, or the `valence`, `arousal` or `quadrant` that it aims at.
@@ -41,7 +41,7 @@ class Gameemo(Dataset):
     target: Literal["game", "valence", "arousal", "quadrant"] = "game"
 
     def defaults(self) -> Defaults:
-        # A person has one recording per game, so only splits of whole people are sound.
+        # A subject has one recording per game, so only splits of whole subjects are sound.
         return Defaults(split_unit="subject", preprocess={"band": [4, 45]})
 
     def classes(self) -> Sequence[str]:

@@ -20,7 +20,7 @@ _POSITIVE = ("awe", "joy", "happy", "love", "compassion", "content", "relief", "
 
 @register("imagined_emotion")
 class ImaginedEmotion(Dataset):
-    """34 people are guided to imagine 15 emotions; 134 to 235 channels at 256 Hz.
+    """34 subjects are guided to imagine 15 emotions; 134 to 235 channels at 256 Hz.
 
     Attributes:
         target: `valence` for negative against positive, or `emotion`.
@@ -34,7 +34,7 @@ class ImaginedEmotion(Dataset):
         return Defaults(
             # Everyone lacks other electrodes, so few would be common to all.
             channels="deap32",
-            # A person has one trial of each emotion.
+            # A subject has one trial of each emotion.
             split_unit="subject" if self.target == "emotion" else "trial",
             preprocess=dict(PREPROCESS),
             applied={"drift": 1.0},
@@ -80,5 +80,5 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], li
             )
         else:
             unfelt.append(emotion)
-    note = f"Person {scan.subject}: {', '.join(unfelt)} is left out, as no felt period is marked."
+    note = f"Subject {scan.subject}: {', '.join(unfelt)} is left out, as no felt period is marked."
     return trials, [note] if unfelt else []

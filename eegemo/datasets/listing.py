@@ -318,14 +318,14 @@ def span_between(markers: Sequence[Marker], first: str, last: str) -> Span | Non
     return (_tidy(start), _tidy(end)) if math.isfinite(end) else None
 
 
-RecordingKey = tuple[str, tuple[Path, ...]]  # the person, and the files
+RecordingKey = tuple[str, tuple[Path, ...]]  # the subject, and the files
 _TRIAL_FIELDS = ("number", "label", "ratings", "session", "stimulus", "start")
 
 
 def sources_of(
     entries: Sequence[Entry], details: Mapping[RecordingKey, Mapping[str, Any]] | None = None
 ) -> list[Source]:
-    """A source per person and recording, with its trials in `details["rows"]`.
+    """A source per subject and recording, with its trials in `details["rows"]`.
 
     Args:
         details: Further details of some recordings, also of those without trials. Their `notes`
@@ -339,9 +339,9 @@ def sources_of(
             | {"span": list(entry.span), "baseline": entry.baseline and list(entry.baseline)}
             | {"link": link, "position": at, "marked": entry.marked}
         )
-    people = {person: rank for rank, person in enumerate(dict.fromkeys(p for p, _ in rows))}
+    subjects = {subject: rank for rank, subject in enumerate(dict.fromkeys(p for p, _ in rows))}
     sources = [Source(*key, {**details.get(key, {}), "rows": own}) for key, own in rows.items()]
-    return sorted(sources, key=lambda source: people[source.subject])
+    return sorted(sources, key=lambda source: subjects[source.subject])
 
 
 def trials_of(source: Source, recording: Signal) -> Iterator[Trial]:
@@ -381,7 +381,7 @@ def _within_recording(
         raise UserError(
             f"{path} lasts {seconds:g} s, but its first trial starts at {rows[0]['span'][0]:g} s. "
             "Onsets must be in seconds. If the file is cut short, copy it again, or leave that "
-            "person out with dataset.subjects."
+            "subject out with dataset.subjects."
         )
     if short:
         warn(f"{path} ends at {seconds:g} s, during trial {brief(short)}, which is cut short.")
@@ -440,18 +440,18 @@ class SpanDataset(RatedDataset):
         return encoding
 
     def defaults(self) -> Defaults:
-        people: dict[str, list[dict]] = defaultdict(list)
+        subjects: dict[str, list[dict]] = defaultdict(list)
         for source in self.sources():
-            people[source.subject] += source.details["rows"]
-        can_split_trials = any(self._full_classes(rows) >= 2 for rows in people.values())
+            subjects[source.subject] += source.details["rows"]
+        can_split_trials = any(self._full_classes(rows) >= 2 for rows in subjects.values())
         return Defaults(
             split_unit="trial" if can_split_trials else "subject",
             preprocess=dict(PREPROCESS),
-            has_baseline=all(row["baseline"] for rows in people.values() for row in rows),
+            has_baseline=all(row["baseline"] for rows in subjects.values() for row in rows),
         )
 
     def _full_classes(self, rows: list[dict]) -> int:
-        """How many classes have two trials that a split can tell apart, among one person's."""
+        """How many classes have two trials that a split can tell apart, among one subject's."""
         personal = self.for_person([row["ratings"] for row in rows])
         groups = set()
         for index, row in enumerate(rows):

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 
 from eegemo.core.errors import UserError, require_extra
-from eegemo.datasets.base import match_person
+from eegemo.datasets.base import match_subject
 from eegemo.datasets.bids.sources import DENS, IMAGINED_EMOTION, Release
 
 
@@ -17,13 +17,13 @@ class Hosted:
     """A data set on OpenNeuro.
 
     Attributes:
-        bytes_each: A typical person's recording, for when the host's listing is not to be had.
-        prefix: What the people's names have before their number.
+        bytes_each: A typical subject's recording, for when the host's listing is not to be had.
+        prefix: What the subjects' names have before their number.
         digits: How wide that number is.
     """
 
     release: Release
-    n_people: int
+    n_subjects: int
     bytes_each: float
     prefix: str
     digits: int
@@ -43,7 +43,7 @@ class Order:
     """What a download will fetch.
 
     Attributes:
-        include: The people's folders, as openneuro-py takes them.
+        include: The subjects' folders, as openneuro-py takes them.
         size: Their bytes in all; an estimate unless `exact`.
         missing: The bytes that are not in the folder yet, where that is known.
     """
@@ -51,7 +51,7 @@ class Order:
     accession: str
     folder: Path
     include: Sequence[str]
-    n_people: int
+    n_subjects: int
     size: float
     missing: float | None
 
@@ -65,14 +65,14 @@ def plan_download(hosted: Hosted, folder: Path, subjects: Sequence[str] | None) 
     accession = hosted.release.accession
     sizes = _listing(accession)
     people = list(dict.fromkeys(name.split("/")[0].removeprefix("sub-") for name in sizes))
-    chosen = list(dict.fromkeys(_person(name, people, hosted) for name in subjects or ()))
-    include = [f"sub-{person}" for person in chosen] or ["sub-*"]
-    n_people = len(chosen) or len(people) or hosted.n_people
+    chosen = list(dict.fromkeys(_subject(name, people, hosted) for name in subjects or ()))
+    include = [f"sub-{subject}" for subject in chosen] or ["sub-*"]
+    n_subjects = len(chosen) or len(people) or hosted.n_subjects
     if not sizes:
-        return Order(accession, folder, include, n_people, n_people * hosted.bytes_each, None)
+        return Order(accession, folder, include, n_subjects, n_subjects * hosted.bytes_each, None)
     wanted = {n: size for n, size in sizes.items() if not chosen or n.split("/")[0] in include}
     missing = sum(max(size - _size_of(folder / name), 0) for name, size in wanted.items())
-    return Order(accession, folder, include, n_people, sum(wanted.values()), missing)
+    return Order(accession, folder, include, n_subjects, sum(wanted.values()), missing)
 
 
 def fetch(order: Order) -> None:
@@ -98,7 +98,7 @@ def _client() -> ModuleType:
 
 
 def _listing(accession: str) -> dict[str, int]:
-    """The size of each file in the people's folders, or nothing if the host does not tell."""
+    """The size of each file in the subjects' folders, or nothing if the host does not tell."""
     _client()
     try:
         # openneuro-py has no public way to list files, so this may change under us.
@@ -109,13 +109,13 @@ def _listing(accession: str) -> dict[str, int]:
         return {}
 
 
-def _person(name: str, people: list[str], hosted: Hosted) -> str:
+def _subject(name: str, subjects: list[str], hosted: Hosted) -> str:
     bare = name.strip().removeprefix("sub-")
     if bare.isdecimal():
         bare = f"{hosted.prefix}{int(bare):0{hosted.digits}}"
     if not bare.isalnum():
-        raise UserError(f"--subjects: {name!r} is no person's name. List them as in 1,2,3.")
-    return match_person(bare, people, "--subjects") if people else bare
+        raise UserError(f"--subjects: {name!r} is no subject's name. List them as in 1,2,3.")
+    return match_subject(bare, subjects, "--subjects") if subjects else bare
 
 
 def _size_of(path: Path) -> int:

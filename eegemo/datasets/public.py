@@ -215,8 +215,8 @@ def one_each(files: Iterable[Path], identity: Callable[[Path], tuple]) -> list[P
     return [chosen[key] for key in sorted(chosen)]
 
 
-def one_per_person(found: dict[Path, re.Match[str]]) -> list[tuple[str, Path]]:
-    """Each person's name and file in order, where the first group of the stem is their number."""
+def one_per_subject(found: dict[Path, re.Match[str]]) -> list[tuple[str, Path]]:
+    """Each subject's name and file in order, where the first group of the stem is their number."""
     return [(found[path][1], path) for path in one_each(found, lambda p: (int(found[p][1]),))]
 
 

@@ -1,4 +1,4 @@
-"""Data sets whose classes are cut from people's own ratings."""
+"""Data sets whose classes are cut from subjects' own ratings."""
 
 import math
 import statistics
@@ -30,7 +30,7 @@ class RatedDataset(Dataset):
 
     Attributes:
         target: A rating, `quadrant` or `calm_stress`.
-        threshold: Ratings above it are high. `median` is each person's own median.
+        threshold: Ratings above it are high. `median` is each subject's own median.
         at_threshold: The class of a rating that equals the threshold.
     """
 
@@ -76,7 +76,7 @@ class RatedDataset(Dataset):
         if self.target == CALM_STRESS:
             return "calm is 4 < valence < 6 and arousal < 4; stress is valence < 3 and arousal > 5"
         sign = ">" if self.at_threshold == "low" else "≥"
-        cut = "the person's median" if self.threshold == "median" else f"{self.threshold:g}"
+        cut = "the subject's median" if self.threshold == "median" else f"{self.threshold:g}"
         if self.target == QUADRANT:
             return f"high (H) or low (L) valence (V) and arousal (A), where high is {sign} {cut}"
         return f"high is {self.target} {sign} {cut}"
@@ -87,7 +87,7 @@ class RatedDataset(Dataset):
         cut = self._medians.get(name) if self.threshold == "median" else self.threshold
         if cut is None:
             raise UserError(
-                "dataset.threshold=median needs all of a person's ratings. "
+                "dataset.threshold=median needs all of a subject's ratings. "
                 "Call class_of on what for_person returns."
             )
         if rating == cut:

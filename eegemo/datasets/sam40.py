@@ -56,7 +56,7 @@ _Task = Annotated[
 
 @register("sam40")
 class Sam40(RatedDataset):
-    """40 people relax and do three stressful tasks, three times for 25 s; 32 channels at 128 Hz.
+    """40 subjects relax and do three stressful tasks, three times for 25 s; 32 channels at 128 Hz.
 
     Attributes:
         target: `state` for relaxed against stressed, `task`, or `stress` for the rating.
@@ -105,10 +105,10 @@ class Sam40(RatedDataset):
         files = one_each(found, keys.__getitem__)
         scales = self._scales(files[0].parent)
         sources = []
-        for person, group in itertools.groupby(files, lambda path: keys[path][0]):
+        for subject, group in itertools.groupby(files, lambda path: keys[path][0]):
             paths = list(group)
             details = {"numbers": [keys[path][1] for path in paths]}
-            sources.append(Source(str(person), (*paths, *scales), details))
+            sources.append(Source(str(subject), (*paths, *scales), details))
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
@@ -117,7 +117,7 @@ class Sam40(RatedDataset):
         if scales := source.files[len(trial_numbers) :]:
             stress = _read_stress(scales[0], int(source.subject))
         if len(trial_numbers) < (expected := len(_TASKS) * _N_ROUNDS):
-            warn(f"Person {source.subject} has {len(trial_numbers)} of SAM 40's {expected} files.")
+            warn(f"Subject {source.subject} has {len(trial_numbers)} of SAM 40's {expected} files.")
         for path, number in zip(source.files, trial_numbers, strict=False):
             variables = load_mat(path)
             name = "Clean_data" if "Clean_data" in variables else "Data"
@@ -158,8 +158,8 @@ def _trial_number(task: str, round_: int) -> int:
     return (round_ - 1) * len(_TASKS) + _TASKS.index(task.lower()) + 1
 
 
-def _read_stress(path: Path, person: int) -> dict[int, float]:
-    """A person's ratings by trial number. One header row names the trials, the next the tasks."""
+def _read_stress(path: Path, subject: int) -> dict[int, float]:
+    """A subject's ratings by trial number. One header row names the trials, the next the tasks."""
     cells: list[list[str]] = [*read_cells(path), [], []]
     rounds, headings, *rows = cells
     expected = [f"trial_{n}" for n in range(1, _N_ROUNDS + 1)]
@@ -169,13 +169,15 @@ def _read_stress(path: Path, person: int) -> dict[int, float]:
             f"{path} should begin with the rows Trial_1 … Trial_3 and Maths, Symmetry, Stroop, but "
             f"has {brief(filter(None, [*rounds, *headings]))}. Use the publisher's own file."
         )
-    own = next((row[1:] for row in rows if row[:1] == [str(person)]), [])
+    own = next((row[1:] for row in rows if row[:1] == [str(subject)]), [])
     try:
         stress = {
             _trial_number(task, 1 + column // 3): parse_number(cell, ".")
             for column, (task, cell) in enumerate(zip(tasks, own, strict=False))
         }
     except ValueError as error:
-        raise UserError(f"{path}, person {person}: a rating {error}. Correct that cell.") from None
+        raise UserError(
+            f"{path}, subject {subject}: a rating {error}. Correct that cell."
+        ) from None
     warn_off_scale(({"stress": value} for value in stress.values()), 10, path)
     return stress

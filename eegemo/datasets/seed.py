@@ -67,7 +67,7 @@ _FILES = FileNaming(
     name="seed",
     stem=r"(\d+|[a-z]+)_(\d{8}|[123](?!\d))",
     suffixes=(".mat",),
-    wanted="SEED's Preprocessed_EEG/<person>_<date>.mat",
+    wanted="SEED's Preprocessed_EEG/<subject>_<date>.mat",
     how_to_get=HOW_TO_GET,
     folder="Preprocessed_EEG",
 )
@@ -75,7 +75,7 @@ _FILES = FileNaming(
 
 @register("seed")
 class Seed(Dataset):
-    """15 people watch 15 film clips in each of three sessions; 62 channels at 200 Hz."""
+    """15 subjects watch 15 film clips in each of three sessions; 62 channels at 200 Hz."""
 
     how_to_get = _FILES.how_to_get
 
@@ -95,8 +95,8 @@ class Seed(Dataset):
         if len(styles) > 1:
             first, second, *_ = styles.values()
             raise UserError(
-                f"{first} and {second} are named in different ways, so people and sessions cannot "
-                "be told apart. Keep one copy, with every file named <person>_<date>.mat."
+                f"{first} and {second} are named differently, so subjects and sessions cannot "
+                "be told apart. Keep one copy, with every file named <subject>_<date>.mat."
             )
 
         def person(path: Path) -> int | str:
@@ -109,7 +109,7 @@ class Seed(Dataset):
             paths = list(group)
             subject = found[paths[0]][1]
             if len(paths) > _N_SESSIONS:
-                warn(f"SEED has three sessions a person, but person {subject} has {len(paths)}.")
+                warn(f"SEED has three sessions a subject, but subject {subject} has {len(paths)}.")
             for rank, path in enumerate(paths, start=1):
                 session = found[path][2] if len(found[path][2]) == 1 else str(rank)
                 labels = path.with_name("label.mat")

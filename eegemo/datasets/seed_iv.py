@@ -30,7 +30,7 @@ _FILES = FileNaming(
     name="seed_iv",
     stem=r"(\d+)_\d{8}",
     suffixes=(".mat",),
-    wanted="SEED-IV's eeg_raw_data/<1|2|3>/<person>_<date>.mat",
+    wanted="SEED-IV's eeg_raw_data/<1|2|3>/<subject>_<date>.mat",
     how_to_get=HOW_TO_GET,
     folder="eeg_raw_data",
 )
@@ -38,7 +38,7 @@ _FILES = FileNaming(
 
 @register("seed_iv")
 class SeedIV(Dataset):
-    """15 people watch 24 film clips, other ones in each of three sessions; 62 channels."""
+    """15 subjects watch 24 film clips, other ones in each of three sessions; 62 channels."""
 
     how_to_get = _FILES.how_to_get
 

@@ -25,7 +25,7 @@ class Simulated(Dataset):
     """A 1/f background under alpha and beta rhythms whose power and phase coupling mark the class.
 
     Every class has its own rhythms, each spread over the scalp with its own phase lags. A trial
-    holds all of them, waxing and waning, and its own class's is raised by `effect`. People share
+    holds all of them, waxing and waning, and its own class's is raised by `effect`. Subjects share
     a part of the scalp patterns and differ in the rest, and in their electrodes' gains.
 
     With `signal=direction` the classes differ only in which hemisphere drives the other.
@@ -63,7 +63,7 @@ class Simulated(Dataset):
         return "simulated classes, which shape the signal and come in a random order"
 
     def find_sources(self) -> list[Source]:
-        return [Source(f"{person:02d}") for person in range(1, self.n_subjects + 1)]
+        return [Source(f"{subject:02d}") for subject in range(1, self.n_subjects + 1)]
 
     def read(self, source: Source) -> Iterator[Trial]:
         rng = np.random.default_rng([self.seed, int(source.subject)])

@@ -22,7 +22,7 @@ def caveats(run: Run) -> list[str]:
     if flag_values(results)["same_stimuli"] is None:
         notes.append(f"This run is of format 1. {STIMULI_UNKNOWN}")
     if absent := [entry["subject"] for entry in results["left_out"] if "trial" not in entry]:
-        notes.append(f"People left out: {', '.join(absent)}. results.json says why.")
+        notes.append(f"Subjects left out: {', '.join(absent)}. results.json says why.")
     if n_trials := sum("trial" in entry for entry in results["left_out"]):
         notes.append(f"Trials left out: {n_trials}. results.json says why.")
     return notes
@@ -43,34 +43,37 @@ def never_predicted(predictions: pd.DataFrame, classes: Sequence[str]) -> list[s
 def describe_unpredicted(
     predictions: pd.DataFrame, classes: Sequence[str], unweighted: bool = False
 ) -> str | None:
-    """A sentence on tested classes that were never an answer, in the run or for some people."""
+    """A sentence on tested classes that were never an answer, in the run or for some subjects."""
     if names := ", ".join(never_predicted(predictions, classes)):
         advice = " If it is rare, try model.class_weight=balanced." * unweighted
         return f"The run never predicted {names}.{advice}"
-    counts, people = window_confusions(predictions, classes)
+    counts, subjects = window_confusions(predictions, classes)
     tested, answered = counts.sum(axis=2) > 0, counts.sum(axis=1) > 0
-    if n_people := int((tested & ~answered).any(axis=1).sum()):
-        return f"For {n_people} of {len(people)} people, one of their classes is never the answer."
+    if n_subjects := int((tested & ~answered).any(axis=1).sum()):
+        return f"The model never predicts one of the classes for {n_subjects} of " + (
+            f"{len(subjects)} subjects. Their features may be offset from the others'; try "
+            "normalize=calibration."
+        )
     return None
 
 
 def _how_scored(run: Run) -> Iterator[str]:
-    results, people = run.results, run.results["per_subject"]
+    results, subjects = run.results, run.results["per_subject"]
     if results["scored_over"] == "pool":
         yield (
-            "People have too few test windows or classes to be scored one by one, so all test "
+            "Subjects have too few test windows or classes to be scored one by one, so all test "
             "windows are scored as one pool, with no interval."
         )
-        if "subject" in results["shared_by_both_sides"] and len(people) > 1:
-            yield "A model can learn each person's commonest class, " + (
+        if "subject" in results["shared_by_both_sides"] and len(subjects) > 1:
+            yield "A model can learn each subject's commonest class, " + (
                 f"which alone could score {results['chance']:.1%}. That is taken as chance."
                 if results["format"] > 1
                 else "and this format-1 run's chance level does not allow for that."
             )
-    elif unscored := [person["subject"] for person in people if not person["scored"]]:
+    elif unscored := [subject["subject"] for subject in subjects if not subject["scored"]]:
         yield f"Too few test windows or classes to count in the mean: {', '.join(unscored)}."
-    elif len(people) == 1:
-        yield "Only one person was tested, which gives no interval."
+    elif len(subjects) == 1:
+        yield "Only one subject was tested, which gives no interval."
 
 
 def _how_split(run: Run) -> Iterator[str]:
@@ -82,7 +85,7 @@ def _how_split(run: Run) -> Iterator[str]:
         and "scored_model" not in results
         and len(results["per_subject"]) > 1
     ):
-        yield "The same people are on both sides, so this is no score for new people."
+        yield "The same subjects are on both sides, so this is no score for new subjects."
     shares = results.get("shares")
     if shares and abs(shares["test"] - split.get("test_share", shares["test"])) > _NOTABLE_SHARE:
         yield (

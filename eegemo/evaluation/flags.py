@@ -16,8 +16,8 @@ FLAGS = tuple(FLAG_MEANINGS)
 SCORED_MODEL_MEANINGS = FLAG_MEANINGS | {
     "simulated": "The model's training data or these data are simulated, so the score says nothing "
     "about real EEG.",
-    "leaky": "The model was trained on some of these people or recordings, so this is no score for "
-    "new people.",
+    "leaky": "The model was trained on some of these subjects or recordings, so this is no score "
+    "for new subjects.",
 }
 STIMULI_UNKNOWN = (
     "It was made before eegemo checked whether the same stimuli are in training and test, and it "
@@ -64,7 +64,7 @@ def _same_stimuli_in_format_1(record: Mapping[str, Any]) -> bool | None:
         shared = dataset == "seed"
     elif "for everyone" in protocol or "windows" in protocol:
         shared = True
-    elif dataset == "seed":  # whole trials of one person: it depends on their number of sessions
+    elif dataset == "seed":  # whole trials of one subject: it depends on their number of sessions
         return None
     else:
         shared = False

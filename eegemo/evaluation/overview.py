@@ -40,9 +40,9 @@ class Overview:
         labels, layout = windows.labels, windows.layout
         rows = spread_sample(len(labels))
         sample = Scaler("train", layout).fit_transform(windows.x[rows])[1][:, layout.distinct()]
-        people = windows.table["subject"].factorize()[0][rows]
+        subjects = windows.table["subject"].factorize()[0][rows]
         inputs = principal_components(sample)
-        return cls(*_class_means(windows), inputs, labels[rows], people, learnt, learnt_labels)
+        return cls(*_class_means(windows), inputs, labels[rows], subjects, learnt, learnt_labels)
 
     def save(self, path: Path) -> None:
         tensors = {name: values for name, values in vars(self).items() if name != "layout"}

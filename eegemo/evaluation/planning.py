@@ -27,9 +27,9 @@ def plan_run(experiment: Experiment, windows: Windows) -> tuple[Experiment, Plan
         )
     if experiment.shares_stimuli and asked.unit_is_open and repeats_fix_label(table):
         warn(
-            "People see the same stimuli more than once, but whole stimuli cannot be held out, so "
-            "the run is marked as same_stimuli. That needs two or more stimuli in each class, and "
-            "every trial's stimulus named."
+            "Subjects see the same stimuli more than once, but whole stimuli cannot be held out, "
+            "so the run is marked as same_stimuli. That needs two or more stimuli in each class, "
+            "and every trial's stimulus named."
         )
     untrained = np.concatenate([untrained_rows(windows.labels, fold) for fold in plan.folds])
     if len(untrained):
@@ -39,8 +39,8 @@ def plan_run(experiment: Experiment, windows: Windows) -> tuple[Experiment, Plan
             "their class, and count as errors. Add trials of it, or choose another split."
         )
     _warn_of_erased_classes(experiment, table, plan)
-    for person in plan.left_out:
-        warn(f"Person {person['subject']} is left out: {person['reason']}.")
+    for subject in plan.left_out:
+        warn(f"Subject {subject['subject']} is left out: {subject['reason']}.")
     return experiment, plan
 
 
@@ -48,7 +48,7 @@ def _warn_of_erased_classes(experiment: Experiment, table: pd.DataFrame, plan: P
     """Centring windows that all have one class removes that class's effect with the offset."""
     if experiment.normalize == "subject" and table.groupby("subject")["label"].nunique().max() == 1:
         warn(
-            "Each person has only one class, so normalize=subject erases the difference between "
+            "Each subject has only one class, so normalize=subject erases the difference between "
             "the classes. Use normalize=train."
         )
     if experiment.adapt == "none":
@@ -60,5 +60,5 @@ def _warn_of_erased_classes(experiment: Experiment, table: pd.DataFrame, plan: P
         warn(
             f"adapt={experiment.adapt} adapts to {len(tests)} sets of test windows, and in {alone} "
             "of them all have one class, whose effect it then erases. Use fewer folds, or a split "
-            "of whole people who each have every class."
+            "of whole subjects who each have every class."
         )

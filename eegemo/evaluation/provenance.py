@@ -16,7 +16,7 @@ OPEN_ENDED = ("manifest", "bids", "simulated")
 
 
 def study_id(dataset: Dataset) -> str:
-    """The same for two data sets in which a name means the same person.
+    """The same for two data sets in which a name means the same subject.
 
     That is a public data set wherever it lies, or else the folder of a table or of a BIDS tree.
     """

@@ -110,7 +110,7 @@ def describe_published(results: Mapping[str, Any]) -> str | None:
     spread = f" ± {100 * published['std']:.2f}" if published["std"] else ""
     text = (
         f"Published for this data set and protocol: {100 * published['accuracy']:.2f}{spread}% "
-        f"accuracy over {published['n_subjects']} people; this run tested "
+        f"accuracy over {published['n_subjects']} subjects; this run tested "
         f"{len(results['per_subject'])}. The figure is quoted from {published['citation']}."
     )
     if counts := published["trial_counts"]:
@@ -209,7 +209,7 @@ def describe_conditions(experiment: Experiment) -> str:
     if experiment.normalize == "calibration":
         count = experiment.calibration.trials
         trials = "trial" if count == 1 else f"{count} trials"
-        clauses += f", calibrated on each person's first {trials} of each class"
+        clauses += f", calibrated on each subject's first {trials} of each class"
     if seconds := experiment.smoothing.seconds:
         clauses += f", {describe_smoothing(seconds)}"
     return clauses
@@ -225,7 +225,7 @@ def describe_model(
     elif experiment.split.pooled or table["subject"].nunique() == 1:
         scored = "the run's other models; this one was then fitted on all the data"
     else:
-        scored = "the run's per-person models; this one pools everyone and was never tested"
+        scored = "the run's per-subject models; this one pools everyone and was never tested"
     shared = ["subject"] * (experiment.split.unit != "subject" and experiment.split.name != "loso")
     scores = _scores(experiment, windows, predictions, shared)
     adapted = table.iloc[fold.test] if experiment.adapt != "none" else table.iloc[:0]

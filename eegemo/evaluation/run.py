@@ -96,7 +96,7 @@ def load_run(folder: str | Path) -> Run:
         results = json.loads((folder / RESULTS).read_text("utf-8-sig"))
         require_known_format(results.get("format"), RUN_FORMAT, folder / RESULTS)
         predictions = read_csv(folder / PREDICTIONS, ["subject", "session", "label", "predicted"])
-        expected = sum(person["n_windows"] for person in results["per_subject"])
+        expected = sum(subject["n_windows"] for subject in results["per_subject"])
         if len(predictions) != expected or predictions.isna().any(axis=None):
             raise ValueError(f"{PREDICTIONS} should hold {expected} whole rows")
         curves = read_csv(folder / CURVES, ["cell"])

@@ -137,7 +137,7 @@ def _mix(whole: Windows, cut: Windows, long_from: float) -> Windows:
     return replace(whole, x=join(whole.x, cut.x), table=table, shown=shown)
 
 
-Names = Literal["auto", "same", "different"]  # whether a name means the same person in both
+Names = Literal["auto", "same", "different"]  # whether a name means the same subject in both
 
 
 @dataclass(frozen=True)
@@ -145,10 +145,10 @@ class Overlap:
     """What training and test have in common.
 
     Attributes:
-        people: Those of the test whom the model was trained on, by their names in the test.
+        subjects: Those of the test whom the model was trained on, by their names in the test.
         trials: The test trials whose samples or file it was trained on.
-        namesakes: People who only share a name with someone in training, and count as new.
-        assumed: `people` were matched by name, though nothing shows that the study is the same.
+        namesakes: Subjects who only share a name with someone in training, and count as new.
+        assumed: `subjects` were matched by name, though nothing shows that the study is the same.
         stimuli: Whether it was trained on stimuli of the test that fix the class.
         adapted: Whether it was adapted to some of these recordings, without their labels.
     """
@@ -161,13 +161,13 @@ class Overlap:
     adapted: bool
 
     def leak(self) -> str | None:
-        """A sentence that names the people and the recordings, if there are any."""
+        """A sentence that names the subjects and the recordings, if there are any."""
         if not self.people:
             return None
-        text = f"The model was trained on these people: {', '.join(self.people)}."
+        text = f"The model was trained on these subjects: {', '.join(self.people)}."
         if self.trials:
             listed = [
-                f"person {t['subject']}, session {t['session']}, trial {t['trial']}"
+                f"subject {t['subject']}, session {t['session']}, trial {t['trial']}"
                 + (f" ({t['recording']})" if t["recording"] else "")
                 for t in self.trials[:3]
             ]
@@ -177,16 +177,16 @@ class Overlap:
                 f"{'; '.join(listed)}{more}."
             )
         if self.assumed:
-            text += " Only their names say so. If they are other people, add --people different."
+            text += " Only their names say so. If they are other subjects, add --people different."
         return f"{text} Choose the others with dataset.subjects."
 
     def doubt(self) -> str | None:
-        """A sentence on people who may be the same and were taken to be new."""
+        """A sentence on subjects who may be the same and were taken to be new."""
         if not self.namesakes:
             return None
         return (
-            f"The model was trained on people named {', '.join(self.namesakes)} too, but in other "
-            "data, so these count as new. If they are the same people, add --people same."
+            f"The model was trained on subjects named {', '.join(self.namesakes)} too, in other "
+            "data, so these count as new. If they are the same subjects, add --people same."
         )
 
 
@@ -198,7 +198,7 @@ def find_overlap(
     ids = recording_ids(table)
     seen = ids[ids["id"].isin(stored["recordings"] if stored else [])].drop_duplicates(TRIAL_KEY)
     everyone = list(table["subject"].unique())
-    named_alike = [person for person in everyone if person in about["subjects"]]
+    named_alike = [subject for subject in everyone if subject in about["subjects"]]
     if stored:
         # A recording found under its own name shows that the study was only moved or copied.
         known = stored["study"] == study_id(dataset) or bool(
@@ -208,14 +208,14 @@ def find_overlap(
         known = about["dataset"] == dataset.name
     same_study = known if names == "auto" else names == "same"
     met = set(seen["subject"]) | set(named_alike if same_study else [])
-    # Two public data sets never share people, whatever they call them.
+    # Two public data sets never share subjects, whatever they call them.
     in_doubt = names == "auto" and (about["dataset"] in OPEN_ENDED or dataset.name in OPEN_ENDED)
     in_doubt &= "simulated" not in (about["dataset"], dataset.name)
     trials = windows.trials().merge(seen[TRIAL_KEY])[[*TRIAL_KEY, "recording"]].astype(object)
     return Overlap(
-        people=[person for person in everyone if person in met],
+        people=[subject for subject in everyone if subject in met],
         trials=trials.where(trials.notna(), None).to_dict("records"),
-        namesakes=[person for person in named_alike if in_doubt and person not in met],
+        namesakes=[subject for subject in named_alike if in_doubt and subject not in met],
         assumed=names == "auto" and not stored and dataset.name in OPEN_ENDED,
         stimuli=_shares_stimuli(about, table, known or same_study),
         adapted=bool(stored and ids["id"].isin(stored.get("adapted_to", [])).any()),
@@ -259,7 +259,7 @@ class Scoring:
         path: Where the model was loaded from.
         experiment: Gives the data set, the smoothing, the calibration and where to write.
         classes: The model's class for those of the data that are named otherwise.
-        people: Whether a name means the same person as in the model's training data.
+        subjects: Whether a name means the same subject as in the model's training data.
     """
 
     model: TrainedModel
@@ -339,8 +339,8 @@ def _plan(experiment: Experiment, windows: Windows) -> Plan:
     if calibration := experiment.calibration_of(table):
         calibration.require_tests(table, experiment.calibration.trials)
         plan = calibration.restrict(plan, table)
-    for person in plan.left_out:
-        warn(f"Person {person['subject']} is left out: {person['reason']}.")
+    for subject in plan.left_out:
+        warn(f"Subject {subject['subject']} is left out: {subject['reason']}.")
     return plan
 
 
@@ -356,13 +356,13 @@ def _probabilities(
     answers = np.zeros((len(table), len(model.classes)), np.float32)
     name = f"dataset={experiment.dataset.name}"
     familiar = model.familiarity.check_amplitude(float(table["amplitude"].median()), name)
-    if familiar and not model.scaler.per_person:
+    if familiar and not model.scaler.per_subject:
         model.familiarity.check_features(model.scaler.transform(x[:: 1 + len(x) // 500]), name)
     groups = _SCALED_PER.get(experiment.normalize, ["subject"])
     for own in table.groupby(groups).indices.values():
         if len(rows := own[scored[own]]):
             scaled_by = own[calibration.used[own]] if calibration else own
-            theirs = model.calibrated_on(x[scaled_by]) if model.scaler.per_person else model
+            theirs = model.calibrated_on(x[scaled_by]) if model.scaler.per_subject else model
             answers[rows] = theirs.probabilities(x[rows], starts[rows], trials[rows])
     return answers[tested]
 
@@ -377,7 +377,7 @@ def _judge(
     notes = [overlap.leak(), overlap.doubt(), renamed and f"Scored: {', '.join(renamed)}."]
     if "training_data" not in about:
         notes.append(
-            "This model is of format 1 and records only its people's names, so recordings that it "
+            "This model is of format 1 and records only its subjects' names, so recordings that it "
             "was trained on cannot be found under other names."
         )
     seen = ["subject"] * bool(overlap.people)

@@ -29,11 +29,11 @@ def margin_of_error(std: float, n: int) -> float:
 
 
 def confusions(
-    truth: np.ndarray, predicted: np.ndarray, people: np.ndarray, n_classes: int
+    truth: np.ndarray, predicted: np.ndarray, subjects: np.ndarray, n_classes: int
 ) -> np.ndarray:
-    """Counts shaped (people, true class, predicted class). All three arguments are indices."""
-    counts = np.zeros((people.max() + 1, n_classes, n_classes), int)
-    np.add.at(counts, (people, truth, predicted), 1)
+    """Counts shaped (subjects, true class, predicted class). All three arguments are indices."""
+    counts = np.zeros((subjects.max() + 1, n_classes, n_classes), int)
+    np.add.at(counts, (subjects, truth, predicted), 1)
     return counts
 
 
@@ -52,26 +52,26 @@ def metrics_of(confusion: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def scorable_people(counts: np.ndarray) -> np.ndarray:
-    """A mask of the people to average over. All False where the pool is to be scored instead."""
+def scorable_subjects(counts: np.ndarray) -> np.ndarray:
+    """A mask of the subjects to average over. All False where the pool is to be scored instead."""
     true = counts.sum(axis=2)
     scorable = ((true > 0).sum(axis=1) > 1) & (true.sum(axis=1).round() >= _FEWEST_TEST_WINDOWS)
     return scorable & (scorable.mean() >= _FEWEST_SCORABLE_SHARE)
 
 
 def scored_units(counts: np.ndarray, scorable: np.ndarray) -> np.ndarray:
-    """The confusion matrices to average: the scorable people's, or else the pool's."""
+    """The confusion matrices to average: the scorable subjects', or else the pool's."""
     return counts[scorable] if scorable.any() else counts.sum(axis=0, keepdims=True)
 
 
 def window_confusions(
     predictions: pd.DataFrame, classes: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
-    """Each person's confusion matrix, and the people."""
-    people, names = pd.factorize(predictions["subject"])
+    """Each subject's confusion matrix, and the subjects."""
+    subjects, names = pd.factorize(predictions["subject"])
     index = pd.Index(classes)
     truth, predicted = (index.get_indexer(predictions[key]) for key in ("label", "predicted"))
-    return confusions(truth, predicted, people, len(classes)), list(names)
+    return confusions(truth, predicted, subjects, len(classes)), list(names)
 
 
 def score_predictions(
@@ -86,14 +86,14 @@ def score_predictions(
         seen: The columns whose test values the models also met in training, such as `subject`.
             A model can learn the commonest class of each, so chance allows for that.
     """
-    windows, people = window_confusions(predictions, classes)
+    windows, subjects = window_confusions(predictions, classes)
     trials, _ = window_confusions(_trial_predictions(predictions, classes), classes)
-    scorable = scorable_people(windows)
+    scorable = scorable_subjects(windows)
     true = windows.sum(axis=2)
     told_apart = [] if pooled and (scorable.any() or not seen) else list(seen or ["subject"])
-    truth, person_of, group_of = _indices(predictions, classes, told_apart)
+    truth, subject_of, group_of = _indices(predictions, classes, told_apart)
     commonest = _best_answers(truth, group_of, np.ones(len(truth)))
-    commonest = np.bincount(person_of, commonest, len(people))
+    commonest = np.bincount(subject_of, commonest, len(subjects))
     majority = commonest / true.sum(axis=1)
 
     def summary(counts: np.ndarray) -> dict[str, Any]:
@@ -104,21 +104,21 @@ def score_predictions(
         "majority_accuracy": float(
             majority[scorable].mean() if scorable.any() else commonest.sum() / true.sum()
         ),
-        "chance": _chance(truth, person_of, group_of, true, scorable),
+        "chance": _chance(truth, subject_of, group_of, true, scorable),
         "metrics": summary(windows),
         "trial_metrics": summary(trials),
         "scored_over": "people" if scorable.any() else "pool",
         "per_subject": [
             {
                 "subject": name,
-                "scored": bool(scorable[person]),
-                "n_windows": int(windows[person].sum()),
-                "n_trials": int(trials[person].sum()),
-                "majority_accuracy": float(majority[person]),
-                **{metric: float(per_window[metric][person]) for metric in METRICS},
-                **{f"trial_{metric}": float(per_trial[metric][person]) for metric in METRICS},
+                "scored": bool(scorable[subject]),
+                "n_windows": int(windows[subject].sum()),
+                "n_trials": int(trials[subject].sum()),
+                "majority_accuracy": float(majority[subject]),
+                **{metric: float(per_window[metric][subject]) for metric in METRICS},
+                **{f"trial_{metric}": float(per_trial[metric][subject]) for metric in METRICS},
             }
-            for person, name in enumerate(people)
+            for subject, name in enumerate(subjects)
         ],
     }
 
@@ -133,7 +133,7 @@ def seen_in_training(split: Mapping[str, Any], shared: Sequence[str]) -> list[st
 def _indices(
     predictions: pd.DataFrame, classes: Sequence[str], columns: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each window's class, its person, and its group among those that the columns make."""
+    """Each window's class, its subject, and its group among those that the columns make."""
     truth = pd.Index(classes).get_indexer(predictions["label"])
     groups = predictions.groupby(columns).ngroup().to_numpy() if columns else np.zeros_like(truth)
     return truth, predictions["subject"].factorize()[0], groups
@@ -148,15 +148,15 @@ def _best_answers(truth: np.ndarray, groups: np.ndarray, worth: np.ndarray) -> n
 
 def _chance(
     truth: np.ndarray,
-    people: np.ndarray,
+    subjects: np.ndarray,
     groups: np.ndarray,
     true: np.ndarray,
     scorable: np.ndarray,
 ) -> float:
-    """The best balanced accuracy of one answer per group. `true` counts (people, classes)."""
+    """The best balanced accuracy of one answer per group. `true` counts (subjects, classes)."""
     if scorable.any():
         weight = scorable / scorable.sum() / (true > 0).sum(axis=1)
-        worth = weight[people] / true[people, truth]
+        worth = weight[subjects] / true[subjects, truth]
     else:
         totals = true.sum(axis=0)
         worth = 1 / totals[truth] / (totals > 0).sum()

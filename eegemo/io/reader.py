@@ -114,7 +114,7 @@ class RecordingFile:
     """A recording that stays on disk until it is read.
 
     Attributes:
-        format: The kind of file, in words for people.
+        format: The kind of file, in words for subjects.
         auxiliary: The names of its eye channels.
         left_out: The labels of the columns that are neither scalp EEG nor eye channels.
         notes: What was assumed or measured, each as a sentence.

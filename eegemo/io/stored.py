@@ -91,7 +91,7 @@ class Sibling(NamedTuple):
 def find_sibling(header: Path, named: str, ending: str) -> Sibling:
     """The file with the header's own name if there is one, and else the one that it names.
 
-    Renaming files leaves the old name in the header, where it may by now be another person's.
+    Renaming files leaves the old name in the header, where it may by now be another subject's.
     """
     written = PureWindowsPath(named or f"{header.stem}{ending}")
     own = in_any_case(header.with_name(header.stem + written.suffix))
@@ -189,7 +189,7 @@ class Stored:
     """A file whose header has been read.
 
     Attributes:
-        format: Its kind, in words for people.
+        format: Its kind, in words for subjects.
         load: Prepares the columns with these ascending indices, which share one rate.
         has_clock: Whether loading may measure the rate.
     """

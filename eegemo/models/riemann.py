@@ -13,7 +13,7 @@ from eegemo.models.logreg import LogisticRegression
 class TangentSpace(LogisticRegression):
     """Logistic regression in the tangent space.
 
-    The scaler re-centres the covariances, on the training set or on each person, and maps them.
+    The scaler re-centres the covariances, on the training set or on each subject, and maps them.
     """
 
     accepts = ("covariance",)

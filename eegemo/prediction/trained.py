@@ -80,7 +80,7 @@ class Familiarity:
 
 
 CALIBRATION_ADVICE = (
-    "Calibration recordings must come from the same person and span all the classes: "
+    "Calibration recordings must come from the same subject and span all the classes: "
     "scaling on one state erases the signal."
 )
 
@@ -210,13 +210,13 @@ class TrainedModel:
         span: Span | None = None,
         filtered: bool | None = None,
     ) -> "TrainedModel":
-        """A copy that is scaled to one person, for `normalize=subject`, `session` or `calibration`.
+        """Return a copy scaled to one subject, for `normalize=subject`, `session` or `calibration`.
 
         The recordings need no labels, but must span the classes about equally. The other
         arguments are as for `predict`.
         """
-        if not self.scaler.per_person:
-            warn("This model does not scale per person, so the calibration is not used.")
+        if not self.scaler.per_subject:
+            warn("This model does not scale per subject, so the calibration is not used.")
             return self
         found = [extract_features(self, each, baseline, span, filtered) for each in recordings]
         for recording, features in zip(recordings, found, strict=True):
@@ -239,7 +239,7 @@ class TrainedModel:
     def require_calibration(self) -> None:
         if self.needs_calibration:
             raise UserError(
-                f"This model scales each person on their own data (normalize={self.scaler.mode}). "
+                f"This model scales each subject on their own data (normalize={self.scaler.mode}). "
                 "Give recordings with --calibration (Python: model.calibrate(…).predict(…)). "
                 + CALIBRATION_ADVICE
             )

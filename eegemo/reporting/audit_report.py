@@ -58,7 +58,7 @@ def _picture(audit: Audit, flags: list[str]) -> Picture:
     bars, null = figure.subplots(1, 2, width_ratios=(3, 2))
     series = (
         (-0.2, "window_split", "shuffled windows (leaky)", COLOURS[1]),
-        (0.2, "sound_split", "sound split", COLOURS[0]),
+        (0.2, "sound_split", "leak-free split", COLOURS[0]),
     )
     for offset, key, label, colour in series:
         heights = [results[key], results[f"noise_{key}"]]
@@ -81,5 +81,5 @@ def _picture(audit: Audit, flags: list[str]) -> Picture:
     null.set(xlabel="Balanced accuracy", ylabel="Permutations", xlim=(0, 1.02))
     null.xaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="outside lower center", ncols=5)
-    caption = "Left: the scores. Right: the sound score against those of permuted labels."
+    caption = "Left: the scores. Right: the leak-free score against those of permuted labels."
     return Picture("audit", caption, figure)

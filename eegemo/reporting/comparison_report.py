@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from eegemo.analysis.comparison import ProtocolGroup, all_scores, person_scores
+from eegemo.analysis.comparison import ProtocolGroup, all_scores, subject_scores
 from eegemo.core.atomic import write_text
 from eegemo.core.csvfile import write_csv
 from eegemo.evaluation.results import describe_published
@@ -61,7 +61,7 @@ def comparison_table(group: ProtocolGroup) -> str:
         for row in group.scores.itertuples()
     ]
     marks = f" ({', '.join(group.flags)})" if group.flags else ""
-    caption = f"{group.title}{marks}. Scores in %; intervals are over people."
+    caption = f"{group.title}{marks}. Scores in %; intervals are over subjects."
     head, *body = ("    " + " & ".join(map(escape, row)) + r" \\" for row in [header, *rows])
     lines = [
         r"\begin{table}",
@@ -86,7 +86,7 @@ def write_comparison(groups: Sequence[ProtocolGroup], page: Path) -> None:
     sections = []
     for number, group in enumerate(groups, 1):
         with figure_style():
-            pictures = [_forest(group, number), *_by_person(group, number)]
+            pictures = [_forest(group, number), *_by_subject(group, number)]
         folder = page.with_name(f"{page.stem}_figures")
         sections.append(
             {
@@ -124,9 +124,9 @@ def _forest(group: ProtocolGroup, number: int) -> Picture:
     axes = figure.subplots()
     places = np.arange(len(scores))
     for place, run in enumerate(group.runs.values()):
-        people = person_scores(run)
-        heights = place + np.linspace(-0.22, 0.22, len(people))
-        axes.scatter(people, heights, s=7, color=GREY, alpha=0.5, linewidths=0)
+        subjects = subject_scores(run)
+        heights = place + np.linspace(-0.22, 0.22, len(subjects))
+        axes.scatter(subjects, heights, s=7, color=GREY, alpha=0.5, linewidths=0)
     axes.hlines(places, scores["ci95_low"], scores["ci95_high"], color=COLOURS[0], linewidth=2)
     axes.scatter(scores["balanced_accuracy"], places, color=COLOURS[0], zorder=3)
     axes.axvline(scores["chance"].iloc[0], color=GREY, linestyle=":")
@@ -134,13 +134,13 @@ def _forest(group: ProtocolGroup, number: int) -> Picture:
     axes.set(xlim=(0, 1.02), ylim=(len(scores) - 0.5, -0.5), xlabel="Balanced accuracy")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     caption = (
-        "Means and 95% intervals over people. Grey dots are people; the dotted line is chance."
+        "Means and 95% intervals over subjects. Grey dots are subjects; the dotted line is chance."
     )
     return Picture(f"scores_{number}", caption, figure)
 
 
-def _by_person(group: ProtocolGroup, number: int) -> list[Picture]:
-    table = pd.DataFrame({label: person_scores(run) for label, run in group.runs.items()})
+def _by_subject(group: ProtocolGroup, number: int) -> list[Picture]:
+    table = pd.DataFrame({label: subject_scores(run) for label, run in group.runs.items()})
     table = table.dropna(axis=1, how="all").iloc[:, :_MOST_LINES]
     if len(table) < 2:
         return []
@@ -152,10 +152,10 @@ def _by_person(group: ProtocolGroup, number: int) -> list[Picture]:
     ]
     axes.axhline(group.scores["chance"].iloc[0], color=GREY, linestyle=":")
     name_ticks(axes, list(table.index))
-    axes.set_xlabel("Person")
+    axes.set_xlabel("Subject")
     percent_axis(axes, "Balanced accuracy")
     names = [short(label, 52) for label in table]
     columns = 2 if max(map(len, names)) > 22 else 4
     figure.legend(lines, names, loc="outside lower center", ncols=columns, fontsize=8)
     shown = "each run" if len(group.runs) <= _MOST_LINES else f"the best {_MOST_LINES} runs"
-    return [Picture(f"per_person_{number}", f"Each person's score under {shown}.", figure)]
+    return [Picture(f"per_person_{number}", f"Each subject's score under {shown}.", figure)]

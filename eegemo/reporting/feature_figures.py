@@ -28,13 +28,13 @@ def embedding(run: Run, overview: Overview) -> Iterator[Picture]:
     colours = mpl.colormaps["tab20"]((overview.input_people * 2 + overview.input_people // 10) % 20)
     panels[1].scatter(inputs[:, 0], inputs[:, 1], s=9, c=colours, linewidths=0)
     caption = (
-        f"t-SNE of the features of {len(inputs)} windows. Islands that follow people or trials "
+        f"t-SNE of the features of {len(inputs)} windows. Islands that follow subjects or trials "
         "rather than classes are what a leaky split rewards."
     )
     if learnt is not None:
         _scatter_classes(panels[2], learnt, overview.learnt_labels, len(classes))
         caption += f" Right: the last hidden layer of {run.results['cells'][0]['name']}."
-    titles = ("Features, by class", "Features, by person", "Learnt, test windows")
+    titles = ("Features, by class", "Features, by subject", "Learnt, test windows")
     for axes, title in zip(panels, titles, strict=False):
         axes.set(title=title, xticks=[], yticks=[])
         axes.spines[:].set(visible=True, color="#cccccc")

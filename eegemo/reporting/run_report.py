@@ -18,7 +18,7 @@ def run_pictures(run: Run) -> list[Picture]:
     overview = Overview.load(run.folder / OVERVIEW)
     with figure_style():
         return [
-            score_figures.per_person(run),
+            score_figures.per_subject(run),
             score_figures.per_class(run),
             score_figures.confusion(run),
             *([score_figures.curves(run)] if len(run.curves) else []),

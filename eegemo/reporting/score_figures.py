@@ -61,45 +61,45 @@ def curves(run: Run) -> Picture:
     return Picture("curves", caption, figure)
 
 
-def per_person(run: Run) -> Picture:
-    people = run.results["per_subject"]
+def per_subject(run: Run) -> Picture:
+    subjects = run.results["per_subject"]
     figure = new_figure(2.9, run.marks)
     axes = figure.subplots()
-    places = np.arange(len(people))
+    places = np.arange(len(subjects))
     for offset, key, colour in (
         (-0.2, "accuracy", COLOURS[5]),
         (0.2, "balanced_accuracy", COLOURS[0]),
     ):
-        heights = [person[key] for person in people]
+        heights = [subject[key] for subject in subjects]
         axes.bar(places + offset, heights, 0.4, color=colour, label=key.replace("_", " "))
-    majority = [person["majority_accuracy"] for person in people]
+    majority = [subject["majority_accuracy"] for subject in subjects]
     axes.hlines(majority, places - 0.45, places, color="black", label="majority class")
     axes.axhline(run.results["chance"], color=GREY, linestyle=":", label="chance")
-    name_ticks(axes, [person["subject"] for person in people])
-    axes.set_xlabel("Person")
+    name_ticks(axes, [subject["subject"] for subject in subjects])
+    axes.set_xlabel("Subject")
     percent_axis(axes, "Score")
     figure.legend(loc="outside lower center", ncols=4)
-    return Picture("per_person", "Scores on each person's test windows.", figure)
+    return Picture("per_person", "Scores on each subject's test windows.", figure)
 
 
 def per_class(run: Run) -> Picture:
     classes = run.results["classes"]
-    counts, people = window_confusions(run.predictions, classes)
+    counts, subjects = window_confusions(run.predictions, classes)
     recalls = np.diagonal(_row_shares(counts), axis1=1, axis2=2)
     figure = new_figure(2.9, run.marks)
     axes = figure.subplots()
     handles = [
         axes.scatter(
-            np.arange(len(people)) + offset, recalls[:, index], s=18, **series_style(index)
+            np.arange(len(subjects)) + offset, recalls[:, index], s=18, **series_style(index)
         )
         for index, offset in enumerate(np.linspace(-0.15, 0.15, len(classes)))
     ]
-    name_ticks(axes, people)
-    axes.set_xlabel("Person")
+    name_ticks(axes, subjects)
+    axes.set_xlabel("Subject")
     percent_axis(axes, "Windows of the class found")
     axes.set_ylim(bottom=-0.03)
     figure.legend(handles, _short_names(classes), loc="outside lower center", ncols=5)
-    return Picture("per_class", "Accuracy per person and class.", figure)
+    return Picture("per_class", "Accuracy per subject and class.", figure)
 
 
 def confusion(run: Run) -> Picture:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from eegemo.core.atomic import write_text
+from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import warn
 from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
@@ -16,7 +17,7 @@ from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import window_confusions
 from eegemo.reporting.style import Picture
-from eegemo.reporting.wandb_run import chosen_mode, join_open_run, start_run, under_agent
+from eegemo.reporting.wandb_run import chosen_mode, join_open_run, start_run
 from eegemo.splits.folds import Fold
 from eegemo.training.settings import EpochRow
 
@@ -44,7 +45,7 @@ class WandbLogger(Listener):
     ) -> None:
         self.inner.on_start(experiment, windows, folder, n_folds, n_kept)
         self.home = folder / "wandb"
-        if (self.home / "logged").exists() and not under_agent():
+        if (self.home / "logged").exists() and not under_wandb_agent():
             return
         mode = "disabled"
         with self._guard("W&B did not start"):
@@ -68,7 +69,7 @@ class WandbLogger(Listener):
                 self.folds.add(fold.name)
                 self.run.define_metric(f"{fold.name}/epoch", hidden=True)
                 self.run.define_metric(f"{fold.name}/*", step_metric=f"{fold.name}/epoch")
-            shown = [key for key in row if not (under_agent() and key.startswith("test_"))]
+            shown = [key for key in row if not (under_wandb_agent() and key.startswith("test_"))]
             self.run.log({f"{fold.name}/{key}": row[key] for key in shown})
 
     def finish(self, run: Run, pictures: Sequence[Picture]) -> None:
@@ -77,7 +78,7 @@ class WandbLogger(Listener):
             return
         with self._guard("W&B did not take the results"):
             _log_validation(self.run, run)
-            if not under_agent():  # whose choice of the next trial must not rest on the test
+            if not under_wandb_agent():  # whose choice of the next trial must not rest on the test
                 _log_test(self.run, run, pictures)
             _log_models(self.run, run)
             if self.run.offline:
@@ -127,7 +128,7 @@ def _log_test(target: Any, run: Run, pictures: Sequence[Picture]) -> None:
     from PIL import Image
 
     results, classes = run.results, run.results["classes"]
-    people = results["per_subject"]
+    subjects = results["per_subject"]
     counts = window_confusions(run.predictions, classes)[0].sum(axis=0)
     confusion = [
         [true, predicted, int(counts[row, column])]
@@ -135,7 +136,9 @@ def _log_test(target: Any, run: Run, pictures: Sequence[Picture]) -> None:
         for column, predicted in enumerate(classes)
     ]
     media: dict[str, Any] = {
-        "per_subject": wandb.Table(list(people[0]), [list(person.values()) for person in people]),
+        "per_subject": wandb.Table(
+            list(subjects[0]), [list(subject.values()) for subject in subjects]
+        ),
         "confusion_matrix": wandb.Table(["label", "predicted", "windows"], confusion),
     }
     for picture in pictures:

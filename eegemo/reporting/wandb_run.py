@@ -7,14 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from eegemo.core.atomic import write_text
+from eegemo.core.environment import under_wandb_agent
 from eegemo.evaluation.experiment import Experiment, LoggerSettings
 
 _TIMEOUT_SECONDS = 30
-
-
-def under_agent() -> bool:
-    """Whether `wandb agent` started this process, as a trial of a W&B sweep."""
-    return bool(os.environ.get("WANDB_SWEEP_ID"))
 
 
 def join_open_run(experiment: Experiment) -> Any:
@@ -53,7 +49,7 @@ def start_run(experiment: Experiment, folder: Path, mode: str) -> Any:
         "resume": None if mode == "offline" else "allow",
     }
     return wandb.init(
-        **({} if under_agent() else identity),  # an agent has settled these
+        **({} if under_wandb_agent() else identity),  # an agent has settled these
         mode=mode,
         dir=folder.absolute(),
         name=settings.run_name or folder.resolve().name,

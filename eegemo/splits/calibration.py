@@ -12,27 +12,27 @@ from eegemo.core.settings import Settings
 from eegemo.splits.folds import Plan
 from eegemo.splits.grouping import TRIAL_KEY
 
-FEWEST_WINDOWS = 4  # fewer say too little about a person
+FEWEST_WINDOWS = 4  # fewer say too little about a subject
 
 
 class CalibrationSettings(Settings):
-    """The `calibration.*` keys. `trials` is how many of each class scale a person."""
+    """The `calibration.*` keys. `trials` is how many of each class scale a subject."""
 
     trials: PositiveInt = 1
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """Each person's calibration: their first trials of each class.
+    """Each subject's calibration: their first trials of each class.
 
     Only the trials after the last of these are scored. An earlier one helped to decide which
     trials came first in their class, so its label would have a part in its own prediction.
 
     Attributes:
-        used: Per window, whether it scales its person. Someone who cannot be calibrated is never
+        used: Per window, whether it scales its subject. Someone who cannot be calibrated is never
             tested, and is scaled by all their windows.
         scored: Per window, whether it may be tested.
-        untested: For each person with nothing to score, the reason.
+        untested: For each subject with nothing to score, the reason.
     """
 
     used: np.ndarray
@@ -41,7 +41,7 @@ class Calibration:
 
     @classmethod
     def of(cls, table: pd.DataFrame, trials: int) -> "Calibration":
-        """Find the first `trials` trials of each class for every person of a table of windows."""
+        """Find the first `trials` trials of each class for every subject of a table of windows."""
         trial_of = table.groupby(TRIAL_KEY, sort=False).ngroup().to_numpy()
         _, first, n_windows = np.unique(trial_of, return_index=True, return_counts=True)
         each = table.iloc[first]
@@ -49,7 +49,7 @@ class Calibration:
         classes, times = np.unique(labels), _times(each)
         used, scored = np.zeros((2, len(each)), bool)
         untested = {}
-        for person, own in each.groupby("subject", sort=False).indices.items():
+        for subject, own in each.groupby("subject", sort=False).indices.items():
             own = own[np.argsort(times[own])]
             firsts = np.concatenate([np.flatnonzero(labels[own] == c)[:trials] for c in classes])
             chosen, later = own[firsts], own[firsts.max() + 1 :]
@@ -63,14 +63,14 @@ class Calibration:
                 scored[later] = (links[later] < 0) | ~np.isin(links[later], links[chosen])
                 reason = "no trial follows their calibration"
             if not scored[own].any():
-                untested[str(person)] = reason
+                untested[str(subject)] = reason
                 used[own] |= not used[own].any()
         return cls(used[trial_of], scored[trial_of], untested)
 
     def require_tests(self, table: pd.DataFrame, trials: int) -> None:
         """Refuse data in which too little follows the calibration to give a score."""
         first = "first trial" if trials == 1 else f"first {trials} trials"
-        start = f"normalize=calibration sets aside each person's {first} of each class"
+        start = f"normalize=calibration sets aside each subject's {first} of each class"
         if not self.scored.any():
             reasons = "; ".join(dict.fromkeys(self.untested.values()))
             raise UserError(
@@ -91,22 +91,22 @@ class Calibration:
         if not folds:
             raise UserError(
                 "With normalize=calibration this split has nothing to test, since no test trial "
-                "follows its person's calibration. Choose another split, fold or seed."
+                "follows its subject's calibration. Choose another split, fold or seed."
             )
-        people = table["subject"].to_numpy()
-        tested = set(people[np.concatenate([fold.test for fold in folds])])
-        planned = dict.fromkeys(people[np.concatenate([fold.test for fold in plan.folds])])
+        subjects = table["subject"].to_numpy()
+        tested = set(subjects[np.concatenate([fold.test for fold in folds])])
+        planned = dict.fromkeys(subjects[np.concatenate([fold.test for fold in plan.folds])])
         otherwise = "none of their test trials follows their calibration"
         lost = [
-            {"subject": person, "reason": self.untested.get(person, otherwise)}
-            for person in planned
-            if person not in tested
+            {"subject": subject, "reason": self.untested.get(subject, otherwise)}
+            for subject in planned
+            if subject not in tested
         ]
         return replace(plan, folds=folds, left_out=[*plan.left_out, *lost])
 
 
 def _times(trials: pd.DataFrame) -> np.ndarray:
-    """A rank for each trial, which puts each person's in the order of recording."""
+    """A rank for each trial, which puts each subject's in the order of recording."""
     sessions = list(trials["session"].unique())
     numbers = {name: [int(part) for part in re.findall(r"\d+", str(name))] for name in sessions}
     if all(numbers.values()):  # names such as pre and post keep the data set's order

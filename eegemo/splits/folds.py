@@ -74,7 +74,7 @@ for _side in ("train", "test"):
 
 @dataclass(frozen=True)
 class Plan:
-    """The folds, and the people who have none, each with a `reason`."""
+    """The folds, and the subjects who have none, each with a `reason`."""
 
     folds: list[Fold]
     left_out: list[dict[str, Any]]
@@ -88,15 +88,15 @@ class Plan:
 
 
 def plan_folds(table: pd.DataFrame, split: Split, seed: int, label_rule: str = "") -> Plan:
-    """Split the windows. Given the unit, a person's folds do not depend on who else is there.
+    """Split the windows. Given the unit, a subject's folds do not depend on who else is there.
 
-    Where the user left `split.unit=auto` and people see a stimulus that fixes the class more than
+    Where the user left `split.unit=auto` and subjects see a stimulus that fixes the class more than
     once, whole stimuli are held out, if the data can be split so.
     """
     if table["label"].nunique() < 2:
         raise UserError(
             f"Every trial has the same class ({label_rule}), so there is nothing to learn. "
-            "Choose another dataset.target or dataset.threshold, or more people."
+            "Choose another dataset.target or dataset.threshold, or more subjects."
         )
     if split.unit_is_open:
         split = split.replace(unit_is_open=False)
@@ -156,7 +156,7 @@ def _plan(table: pd.DataFrame, split: Split, seed: int) -> Plan:
         )
     if split.unit == "subject" and table["subject"].nunique() == 1:
         raise UserError(
-            "There is only one person, so none can be held out. Add people, or record several "
+            "There is only one subject, so none can be held out. Add subjects, or record several "
             "trials of each class and use split=kfold split.unit=trial."
         )
     everyone = {None: np.arange(len(table))}
@@ -221,13 +221,13 @@ def _file_safe(name: str) -> str:
 
 
 def _refusal(split: Split, left_out: list[dict[str, Any]]) -> str:
-    reasons = "; ".join(dict.fromkeys(person["reason"] for person in left_out))
+    reasons = "; ".join(dict.fromkeys(subject["reason"] for subject in left_out))
     if split.pooled:
         return (
             f"split={split.name} does not fit these data: {reasons}. "
-            "Choose another split or split.unit, a lower split.folds or more people."
+            "Choose another split or split.unit, a lower split.folds or more subjects."
         )
     return (
-        f"split={split.name} fits no person's data: {reasons}. Choose another split or a lower "
-        "split.folds, or hold out whole people with split.unit=subject."
+        f"split={split.name} fits no subject's data: {reasons}. Choose another split or a lower "
+        "split.folds, or hold out whole subjects with split.unit=subject."
     )

@@ -1,4 +1,4 @@
-"""Dealing whole groups of windows to the sides of a split, stratified by class and person."""
+"""Dealing whole groups of windows to the sides of a split, stratified by class and subject."""
 
 import numpy as np
 import pandas as pd
@@ -32,17 +32,17 @@ def one_class_recordings(table: pd.DataFrame) -> pd.Series:
 def hold_out(
     labels: np.ndarray,
     groups: np.ndarray,
-    people: np.ndarray,
+    subjects: np.ndarray,
     share: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """A mask of about `share` of the groups. Each class with two groups is on both sides."""
-    order, strata = _stratified_order(labels, groups, people, rng)
+    order, strata = _stratified_order(labels, groups, subjects, rng)
     chosen = []
     for stratum in np.unique(strata):
         members = order[strata == stratum]
         count = min(max(round(share * len(members)), 1), len(members) - 1)
-        # Evenly spaced picks spread over the people, who lie side by side in the order.
+        # Evenly spaced picks spread over the subjects, who lie side by side in the order.
         picks = (np.arange(count) + rng.random()) * len(members) / max(count, 1)
         chosen.append(members[picks.astype(int)])
     return np.isin(groups, np.concatenate(chosen))
@@ -51,7 +51,7 @@ def hold_out(
 def hold_out_validation(
     labels: np.ndarray,
     groups: np.ndarray,
-    people: np.ndarray,
+    subjects: np.ndarray,
     share: float,
     rng: np.random.Generator,
     every_class: bool = False,
@@ -61,7 +61,7 @@ def hold_out_validation(
     With few groups in each class, one of each can be half of them. Then only `share` of the groups
     is held out, or none if these would hold a single class, which rewards a constant answer.
     """
-    held = hold_out(labels, groups, people, share, rng)
+    held = hold_out(labels, groups, subjects, share, rng)
     chosen, total = np.unique(groups[held]), len(np.unique(groups))
     if every_class or len(chosen) <= max(total / 3, 1.5 * share * total):
         return held
@@ -70,17 +70,21 @@ def hold_out_validation(
 
 
 def deal_folds(
-    labels: np.ndarray, groups: np.ndarray, people: np.ndarray, folds: int, rng: np.random.Generator
+    labels: np.ndarray,
+    groups: np.ndarray,
+    subjects: np.ndarray,
+    folds: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """A fold, counted from 0, for each window."""
-    order, _ = _stratified_order(labels, groups, people, rng)
+    order, _ = _stratified_order(labels, groups, subjects, rng)
     fold_of = np.empty(order.max() + 1, int)
     fold_of[order] = np.arange(len(order)) % folds
     return fold_of[groups]
 
 
 def _stratified_order(
-    labels: np.ndarray, groups: np.ndarray, people: np.ndarray, rng: np.random.Generator
+    labels: np.ndarray, groups: np.ndarray, subjects: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The groups, shuffled and then sorted so that alike ones are neighbours, and their strata.
 
@@ -92,11 +96,11 @@ def _stratified_order(
     np.add.at(counts, (index, labels), 1)
     shares = counts / counts.sum(axis=1, keepdims=True)
     strata = np.where(shares.max(axis=1) == 1, shares.argmax(axis=1), -1)
-    person = pd.factorize(people)[0]
-    person_rank = rng.permutation(person.max() + 1)[person[first]]
+    subject = pd.factorize(subjects)[0]
+    subject_rank = rng.permutation(subject.max() + 1)[subject[first]]
     # Coarse, or the mix would fix the order and every seed would give the same split.
     mix = np.round(shares[:, 0] * 4)
-    order = np.lexsort((rng.random(len(ids)), person_rank, mix, strata))
+    order = np.lexsort((rng.random(len(ids)), subject_rank, mix, strata))
     return ids[order], strata[order]
 
 
@@ -104,27 +108,27 @@ def _stratified_order(
 #
 # A model that meets such a stimulus in training can score by recognising it in the test.
 
-# Least agreement between showings, as Cohen's kappa. One person's ratings of a repeated clip leak
-# well before they agree fully. Between people, only labels that come with the stimulus count:
+# Least agreement between showings, as Cohen's kappa. One subject's ratings of a repeated clip leak
+# well before they agree fully. Between subjects, only labels that come with the stimulus count:
 # their ratings always agree in part, and the audit's `stimulus_only` measures how far.
-_WITHIN_PERSON = 0.5
-_BETWEEN_PEOPLE = 0.9
+_WITHIN_SUBJECT = 0.5
+_BETWEEN_SUBJECTS = 0.9
 
 
 def repeats_fix_label(table: pd.DataFrame) -> bool:
-    """Whether people see a stimulus more than once, and it keeps its class when they do."""
-    return _agreement(table, ["subject"]) >= _WITHIN_PERSON
+    """Whether subjects see a stimulus more than once, and it keeps its class when they do."""
+    return _agreement(table, ["subject"]) >= _WITHIN_SUBJECT
 
 
 def stimuli_fix_label(table: pd.DataFrame) -> bool:
     """Whether a stimulus has the same class for everyone."""
-    return _agreement(table, []) >= _BETWEEN_PEOPLE
+    return _agreement(table, []) >= _BETWEEN_SUBJECTS
 
 
 def label_fixing_stimuli(table: pd.DataFrame) -> pd.Series:
     """For each window, an id of its stimulus where stimuli fix the class, and else NaN.
 
-    Where they fix it only within a person, each person's stimuli have their own ids.
+    Where they fix it only within a subject, each subject's stimuli have their own ids.
     """
     if stimuli_fix_label(table):
         return table["stimulus"]

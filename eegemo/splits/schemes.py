@@ -18,7 +18,7 @@ Sides = tuple[np.ndarray, np.ndarray]  # masks of the training and the test wind
 _PLURAL = {
     "trial": "whole trials",
     "stimulus": "whole stimuli",
-    "subject": "whole people",
+    "subject": "whole subjects",
     "window": "shuffled windows",
 }
 
@@ -32,7 +32,7 @@ class Split(Component):
 
     Attributes:
         unit: What is never on both sides.
-        pooled: Train one model for everyone instead of one per person.
+        pooled: Train one model for everyone instead of one per subject.
         only_fold: Run this fold alone.
         validate_every_class: Put a group of each class into validation, even where that takes
             more than a third of the training set.
@@ -59,7 +59,7 @@ class Split(Component):
 
     @abc.abstractmethod
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        """Split one person's windows, or the pool's, once per fold."""
+        """Split one subject's windows, or the pool's, once per fold."""
 
     @abc.abstractmethod
     def summary(self) -> str: ...
@@ -94,7 +94,7 @@ class Split(Component):
         return self.replace(**absent)
 
     def parts_repeats(self, table: pd.DataFrame) -> bool:
-        """Whether it can put a person's showings of one stimulus on two sides."""
+        """Whether it can put a subject's showings of one stimulus on two sides."""
         return True
 
     def by_stimulus(self, fewest: int) -> Self:
@@ -106,7 +106,7 @@ class Split(Component):
         return self
 
     def describe(self) -> str:
-        return f"{self.summary()}, one model {'for everyone' if self.pooled else 'per person'}"
+        return f"{self.summary()}, one model {'for everyone' if self.pooled else 'per subject'}"
 
     def _groups(self, table: pd.DataFrame, unit: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return table["label"].to_numpy(), group_ids(table, unit), table["subject"].to_numpy()
@@ -115,7 +115,7 @@ class Split(Component):
         """Hold out each value of a column in turn, and with `unit=stimulus` some stimuli too."""
         values = table[column].unique()
         if len(values) < 2:
-            noun = {"subject": "person"}.get(column, column)
+            noun = {"subject": "subject"}.get(column, column)
             raise UnsplittableError(f"there is only one {noun}")
         for value in values:
             test = (table[column] == value).to_numpy()
@@ -129,7 +129,7 @@ class Split(Component):
 
 @register("holdout")
 class Holdout(Split):
-    """One split, stratified by class and person. Every class with two groups is tested."""
+    """One split, stratified by class and subject. Every class with two groups is tested."""
 
     test_share: float = Field(0.2, gt=0, lt=1)
     real_share: float | None = Field(None, exclude=True)
@@ -144,7 +144,7 @@ class Holdout(Split):
         held = np.zeros(len(table), bool)
         held[np.concatenate(list(tested))] = True
         counted = np.ones(len(table), bool)
-        if not self.pooled:  # people who were left out are on neither side
+        if not self.pooled:  # subjects who were left out are on neither side
             counted = table["subject"].isin(table["subject"][held].unique()).to_numpy()
         if self.unit != "window":
             keys = TRIAL_KEY if self.unit == "trial" else [self.unit]
@@ -157,19 +157,19 @@ class Holdout(Split):
 
 @register("kfold")
 class KFold(Split):
-    """Cross-validation, stratified by class and person."""
+    """Cross-validation, stratified by class and subject."""
 
     folds: int = Field(10, ge=2)
     allow_fewer: bool = False  # one fold per group, where there are fewer groups than folds
     real_folds: int | None = Field(None, exclude=True)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        labels, groups, people = self._groups(table, self.unit)
+        labels, groups, subjects = self._groups(table, self.unit)
         count = groups.max() + 1
         folds = min(self.folds, max(count, 2)) if self.allow_fewer else self.folds
         if count < folds:
             raise UnsplittableError(f"{folds} folds need as many {_PLURAL[self.unit]}, not {count}")
-        fold_of = deal_folds(labels, groups, people, folds, rng)
+        fold_of = deal_folds(labels, groups, subjects, folds, rng)
         for fold in range(folds):
             yield fold_of != fold, fold_of == fold
 
@@ -186,7 +186,7 @@ class KFold(Split):
 
 @register("loso")
 class LeaveOneSubjectOut(Split):
-    """Each person in turn. What a person sees twice stays on one side, so `auto` means people."""
+    """Leave one subject out. Repeats within a subject stay together, so `auto` means subjects."""
 
     refuses = ("window",)
 
@@ -201,7 +201,7 @@ class LeaveOneSubjectOut(Split):
         return ("subject", *super().validation_units())
 
     def summary(self) -> str:
-        return "each person held out in turn" + _stimulus_clause(self.unit)
+        return "each subject held out in turn" + _stimulus_clause(self.unit)
 
 
 @register("session")

@@ -108,7 +108,7 @@ def embeddings_of(network: nn.Module) -> Iterator[list[torch.Tensor]]:
 class Coral(nn.Module):
     """The distance between two batches' covariances, and between their means.
 
-    The paper compares covariances alone, which cannot see the offset between two people.
+    The paper compares covariances alone, which cannot see the offset between two subjects.
     """
 
     def forward(self, source: torch.Tensor, target: torch.Tensor, progress: float) -> torch.Tensor:

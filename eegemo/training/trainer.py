@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import functools
 import logging
-import os
 import pickle
 import pkgutil
 import platform
@@ -24,6 +23,7 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import UserError, warn
 from eegemo.training.callbacks import TimedCheckpoint
 from eegemo.training.settings import FitContext, Recipe
@@ -62,7 +62,7 @@ def make_logger(name: str, context: FitContext, fold: str, for_callbacks: bool) 
         return _tensorboard(folder, fold)
     # The run is open already. Under an agent it must not get the test scores that Lightning logs.
     run = getattr(sys.modules.get("wandb"), "run", None)
-    if name == "wandb" and for_callbacks and run and "WANDB_SWEEP_ID" not in os.environ:
+    if name == "wandb" and for_callbacks and run and not under_wandb_agent():
         return WandbLogger(experiment=run, prefix=f"{fold}/lightning")
     if folder and for_callbacks:
         return CSVLogger(folder / "lightning", name=fold, version="")

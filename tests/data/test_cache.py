@@ -114,7 +114,7 @@ def test_a_warm_cache_repeats_its_warnings(tmp_path):
         with pytest.warns(DataWarning) as caught:
             found = windows("dataset=deap", f"dataset.root={tmp_path}", "feature=de", "model=knn")
         text = " ".join(str(warning.message) for warning in caught)
-        assert "Person 01, session 1, trial 5: flat or missing signal in Fp1" in text
+        assert "Subject 01, session 1, trial 5: flat or missing signal in Fp1" in text
         assert "trial 4 is left out: its valence rating is missing" in text
         assert found.trials()["label"].tolist()[:3] == [0, 0, 1]
         assert 4 not in found.table["trial"].to_numpy()

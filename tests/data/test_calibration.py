@@ -21,7 +21,7 @@ SPLITS = ["kfold_people", "loso", "holdout", "kfold", "kfold_pooled", "session",
 
 
 def table_of(*people, windows=2):
-    """A person for each string of labels, such as "0010"."""
+    """A subject for each string of labels, such as "0010"."""
     rows = [
         (str(person), "1", trial, float(start), int(label), None, None, None)
         for person, labels in enumerate(people)
@@ -41,7 +41,7 @@ def roles(table, trials=1):
 
 
 def windows_of(table, effect=1.0, offset=3.0, seed=0):
-    """Six values with a class effect, an offset per person and a smaller one per sitting."""
+    """Six values with a class effect, an offset per subject and a smaller one per sitting."""
     rng = np.random.default_rng(seed)
     people = table["subject"].factorize()[0]
     sittings = table.groupby(["subject", "session"]).ngroup().to_numpy()

@@ -12,7 +12,7 @@ FEATURES = ["pcc", "plv", "mi", "de", "psd", "covariance", "te", "raw"]
 def extract(data, *words, sfreq=128, names=NAMES, baseline=None):
     words = ("model=knn", "feature.baseline=none", "window.seconds=2", *words)
     pipeline = eegemo.configure(*words).pipeline()
-    return pipeline.extract(Recording(data, names, sfreq), baseline, "Person 7, trial 3")
+    return pipeline.extract(Recording(data, names, sfreq), baseline, "Subject 7, trial 3")
 
 
 def noise(seconds=10, sfreq=128, seed=0):
@@ -24,7 +24,7 @@ def noise(seconds=10, sfreq=128, seed=0):
 def test_dead_channels_give_finite_features_and_a_warning(feature, fault):
     data = noise()
     data[1:3, 300:] = fault
-    with pytest.warns(DataWarning, match="Person 7, trial 3: flat or missing signal in Fp2, T7"):
+    with pytest.warns(DataWarning, match="Subject 7, trial 3: flat or missing signal in Fp2, T7"):
         assert np.isfinite(extract(data, f"feature={feature}", "preprocess.band=[4,45]").x).all()
 
 

@@ -79,7 +79,7 @@ def test_the_user_chooses_columns_ratings_and_lengths(tmp_path):
         ({"events": ["joy", "Sad"]}, "no marker Sad.*Did you mean sad"),
         ({"end_event": "stop"}, "dataset.end_event: there is no marker stop"),
         ({"events": ["press"]}, "no duration.*dataset.trial_seconds"),
-        ({"subjects": "02"}, "no person 02"),
+        ({"subjects": "02"}, "no subject 02"),
     ],
 )
 def test_a_wrong_key_is_refused_with_the_choices(tmp_path, keys, message):
@@ -183,7 +183,7 @@ def test_channel_types_overrule_labels(tmp_path):
 
 @pytest.fixture
 def with_bad_channels(tmp_path):
-    """Cz is bad for person 01, and O2 for both."""
+    """Cz is bad for subject 01, and O2 for both."""
     for person, bad in (("01", ("Cz", "O2")), ("02", ("O2",))):
         path = write_scan(tmp_path, f"sub-{person}_task-films", *FILMS[:2], data=DATA)
         rows = [f"{name} EEG {'bad' if name in bad else 'good'}" for name in SITES]

@@ -101,7 +101,7 @@ def test_preprocessed_forms_come_first(tmp_path):
         assert Deap(root=tmp_path, format=form).sources()[0].files[0].suffix == chosen
     assert Deap(root=tmp_path, format="bdf").defaults().preprocess["eyes"]
     (tmp_path / "s02.bdf").touch()
-    with pytest.warns(DataWarning, match=r"leaves out the people of s02\.bdf"):
+    with pytest.warns(DataWarning, match=r"leaves out the subjects of s02\.bdf"):
         assert len(Deap(root=tmp_path).sources()) == 1
 
 
@@ -153,16 +153,16 @@ def test_a_dead_electrode_stays_flat(tmp_path):
 
 def test_missing_onsets_are_never_paired_by_position(tmp_path):
     write_original(tmp_path, n_trials=3)
-    with pytest.warns(DataWarning, match="Person 28 is left out.*marks 2 videos.*has 3 trials"):
+    with pytest.warns(DataWarning, match="Subject 28 is left out.*marks 2 videos.*has 3 trials"):
         assert all_trials(Deap(root=tmp_path)) == []
 
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("\n28,", "\n27,", "no rows for person 28"),
-        ("28,2,1,", "28,2,2,", "line 3: person 28 has Experiment_id 2 on line 2"),
-        ("28,2,1,", "28,1,1,", "line 3: person 28 has Trial 1 on line 2"),
+        ("\n28,", "\n27,", "no rows for subject 28"),
+        ("28,2,1,", "28,2,2,", "line 3: subject 28 has Experiment_id 2 on line 2"),
+        ("28,2,1,", "28,1,1,", "line 3: subject 28 has Trial 1 on line 2"),
         ("28,2,1,", "28,,1,", "line 3: trial should be a whole number"),
         ("Valence", "Mood", "no column named valence"),
     ],

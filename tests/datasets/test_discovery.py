@@ -8,7 +8,7 @@ from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Only one of the two EEGMAT")
-# Each data set's files, by person. They are left empty, since listing must not parse them.
+# Each data set's files, by subject. They are left empty, since listing must not parse them.
 PEOPLE = {
     "deap": {"02": "s02.dat", "10": "s10.dat"},
     "seed": {"2": "2_20140404.mat", "10": "10_20131130.mat"},

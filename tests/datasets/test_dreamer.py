@@ -44,12 +44,12 @@ def write_dreamer(folder, people, compressed=False, **changes):
 
 
 @pytest.mark.parametrize("compressed", [False, True])
-@pytest.mark.parametrize("n_people", [1, 3])
-def test_each_clip_has_its_own_baseline_and_scores(tmp_path, n_people, compressed):
-    people = [person(seed) for seed in range(n_people)]
+@pytest.mark.parametrize("n_subjects", [1, 3])
+def test_each_clip_has_its_own_baseline_and_scores(tmp_path, n_subjects, compressed):
+    people = [person(seed) for seed in range(n_subjects)]
     path = write_dreamer(tmp_path, people, compressed)
-    assert [s.subject for s in Dreamer(root=tmp_path).sources()] == ["1", "2", "3"][:n_people]
-    trials, last = all_trials(Dreamer(root=path, subjects=n_people)), people[-1]
+    assert [s.subject for s in Dreamer(root=tmp_path).sources()] == ["1", "2", "3"][:n_subjects]
+    trials, last = all_trials(Dreamer(root=path, subjects=n_subjects)), people[-1]
     assert [(t.number, t.stimulus) for t in trials] == [(n, str(n)) for n in range(1, 19)]
     assert (trials[0].signal.channels, trials[0].signal.sfreq) == (CHANNELS, 128)
     for clip, trial in enumerate(trials):
@@ -88,7 +88,7 @@ def test_a_replaced_file_is_read_afresh(tmp_path):
     write_dreamer(tmp_path, [person(0)])
     all_trials(Dreamer(root=tmp_path))
     write_dreamer(tmp_path, [person(1) | {"ScoreArousal": np.full((18, 1), 7)}, person(2)])
-    with pytest.warns(DataWarning, match="Person 1 .* outside 1–5"):
+    with pytest.warns(DataWarning, match="Subject 1 .* outside 1–5"):
         assert len(all_trials(Dreamer(root=tmp_path))) == 36
 
 
@@ -96,7 +96,7 @@ def test_a_replaced_file_is_read_afresh(tmp_path):
     ("changes", "cause"),
     [
         ({"Data": np.ones(3)}, r"no cell array DREAMER\.Data"),
-        ({"Data": cells()}, "holds no people"),
+        ({"Data": cells()}, "holds no subjects"),
         ({"Data": cells({"Age": "22"})}, r"has no EEG\.stimuli"),
         ({"Data": cells(person(0) | {"ScoreValence": np.ones(5)})}, r"ScoreValence.*\(18\)"),
         ({"EEG_Electrodes": cells(*CHANNELS[:13])}, r"shaped \(samples, 13\)"),

@@ -165,7 +165,7 @@ def test_faulty_tables(folder, lines, cause):
     [
         (["path,subject,label,onset", "a.edf,1,x,5"], "onset is not used as start"),
         (["path,subject,label,sesion", "a.edf,1,x,5"], "sesion is not used as session"),
-        (["path,subject,label", "a.edf,1,x", "b.edf,01,x"], "01 and 1 count as two people"),
+        (["path,subject,label", "a.edf,1,x", "b.edf,01,x"], "01 and 1 count as two subjects"),
         (["path,subject,label", r"C:\study\eeg\c.edf,1,x"], r"is taken as .*eeg.c.edf"),
     ],
 )

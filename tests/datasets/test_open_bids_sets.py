@@ -30,7 +30,7 @@ def dataset(name, root, **keys):
     return Dataset.from_dict({"name": name, "root": root, **keys})
 
 
-def person_of(folder):
+def subject_of(folder):
     return folder.parent.name.removeprefix("sub-")
 
 
@@ -66,7 +66,7 @@ def test_every_trial_of_faced(faced):
     root, folders = faced
     assert len(folders) == 5
     for folder in folders:
-        keys = {"subjects": person_of(folder)}
+        keys = {"subjects": subject_of(folder)}
         trials, rows = all_trials(dataset("faced", root, **keys)), clips(folder)
         onsets = sorted(float(row["onset"]) for row in rows)
         labels = [row["name"] for row in table(folder, "channels")]
@@ -135,8 +135,8 @@ def dens(real_data, tmp_path):
 def test_every_trial_of_dens(dens):
     root, folders = dens
     for folder in folders:
-        trials = all_trials(dataset("dens", root, subjects=person_of(folder)))
-        answers = table(folder.parent / "beh", "beh")  # in the order shown, for these two people
+        trials = all_trials(dataset("dens", root, subjects=subject_of(folder)))
+        answers = table(folder.parent / "beh", "beh")  # in the order shown, for these two subjects
         assert len(trials) == 11
         for number, (trial, row) in enumerate(zip(trials, answers, strict=True), start=1):
             assert (trial.number, trial.position) == (number, number)
@@ -153,7 +153,7 @@ def test_every_trial_of_dens(dens):
 def test_dens_cuts_are_breaks_although_their_onsets_count_samples(dens):
     root, (folder, _) = dens
     cuts = [round(250 * onset) for onset in onsets(table(folder, "events"), "boundary")]
-    trial = all_trials(dataset("dens", root, subjects=person_of(folder)))[0]
+    trial = all_trials(dataset("dens", root, subjects=subject_of(folder)))[0]
     assert list(trial.signal.whole.breaks) == cuts != []
 
 
@@ -205,7 +205,7 @@ def test_every_trial_of_imagined_emotion(imagined):
     root, folders = imagined
     negative = {"frustration", "anger", "sad", "fear", "jealousy", "grief", "disgust"}
     chosen = dataset("imagined_emotion", root)
-    with pytest.warns(DataWarning, match="Person 01: grief is left out"):
+    with pytest.warns(DataWarning, match="Subject 01: grief is left out"):
         people = [list(chosen.read(source)) for source in chosen.sources()]
     assert list(map(len, people)) == [14, 15]
     for folder, trials in zip(folders, people, strict=True):
@@ -223,7 +223,7 @@ def test_imagined_emotions_sites_are_found_by_position_and_not_by_name(imagined)
     sites = CHANNEL_SETS["deap32"]
     for folder in folders:
         with pytest.warns(DataWarning, match="nearest electrode|grief"):
-            trial = all_trials(dataset("imagined_emotion", root, subjects=person_of(folder)))[0]
+            trial = all_trials(dataset("imagined_emotion", root, subjects=subject_of(folder)))[0]
             taken = dict(zip(sites, match_channels(sites, trial.signal.channels, ""), strict=True))
         # In metres, with x forward, y to the left and z up.
         at = {row["name"]: [float(row[a]) for a in "xyz"] for row in table(folder, "electrodes")}

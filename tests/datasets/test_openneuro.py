@@ -73,14 +73,14 @@ def fetched(folder):
 
 def test_some_people_and_then_the_rest(cli, tmp_path):
     shown = cli("download", "dens", "--subjects", "3").ok().out
-    assert shown.startswith("dens: 1 person, 0.32 MB.") and "eegemo train dataset=dens" in shown
+    assert shown.startswith("dens: 1 subject, 0.32 MB.") and "eegemo train dataset=dens" in shown
     assert fetched(tmp_path / "data/dens") == {n for n in FILES if "mit003" in n or "json" in n}
     assert "0.42 MB, of which 0.1 MB remain" in cli("download", "dens").ok().out
     assert fetched(tmp_path / "data/dens") == set(FILES) - {"stimuli/1.mp4"}
 
 
 def test_nothing_is_fetched_on_a_dry_run_a_wrong_name_or_a_full_disk(cli, tmp_path, monkeypatch):
-    assert cli("download", "dens", "--dry-run").ok().out == "dens: 2 people, 0.42 MB.\n"
+    assert cli("download", "dens", "--dry-run").ok().out == "dens: 2 subjects, 0.42 MB.\n"
     assert "mit003, mit004" in cli("download", "dens", "--subjects", "5").refusal()
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=1000))
     assert "GB free" in cli("download", "dens").refusal()
@@ -97,7 +97,7 @@ def test_the_size_is_estimated_if_the_client_cannot_list_files(cli, monkeypatch)
     monkeypatch.delattr(client, "_get_download_metadata")
     monkeypatch.setattr("openneuro.download", lambda **arguments: calls.append(arguments))
     shown = cli("download", "imagined_emotion", "--subjects", "1,sub-02").ok().out
-    assert "2 people, about 2.2 GB" in shown
+    assert "2 subjects, about 2.2 GB" in shown
     assert [(c["dataset"], c["include"]) for c in calls] == [("ds003004", ["sub-01", "sub-02"])]
 
 

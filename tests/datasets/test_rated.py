@@ -30,12 +30,12 @@ def test_each_rating_is_cut_at_its_own_median(pairs):
     personal = dataset.for_person([*ratings, {"valence": math.nan}, {}])
     letters = np.where(pairs > np.median(pairs, axis=0), "H", "L")
     assert [personal.class_of(None, r) for r in ratings] == [f"{v}V{a}A" for v, a in letters]
-    with pytest.raises(UserError, match="for_person"):  # no person's median stays behind
+    with pytest.raises(UserError, match="for_person"):  # no subject's median stays behind
         dataset.class_of(None, ratings[0])
 
 
 def test_a_threshold_is_on_the_scale_or_the_median():
-    assert "the person's median" in deap(threshold="median").label_rule()
+    assert "the subject's median" in deap(threshold="median").label_rule()
     for wrong in (10, "mean"):
         with pytest.raises(UserError, match="'median'"):
             deap(threshold=wrong)

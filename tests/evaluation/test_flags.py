@@ -18,7 +18,7 @@ from tests.support.recordings import csv_lines, write_lines
 
 @pytest.fixture(scope="module")
 def films(tmp_path_factory):
-    """Two people see 12 clips twice. Each clip has a signature of its own, and no class has one."""
+    """Two subjects see 12 clips twice. Each clip has its own signature, and no class has one."""
     folder, rng = tmp_path_factory.mktemp("films"), np.random.default_rng(0)
     rows = ["path,subject,session,stimulus,label,start,end"]
     for person in "ab":
@@ -63,18 +63,18 @@ def test_the_audit_holds_out_repeated_clips(films, tmp_path):
 @pytest.mark.parametrize(
     ("dataset", "protocol", "shared", "expected"),
     [
-        ("seed", "20% of whole trials held out, one model per person", ["stimulus"], True),
-        ("seed", "20% of whole trials held out, one model per person", [], False),
-        ("deap", "each person held out in turn, one model for everyone", ["stimulus"], False),
-        ("manifest", "each person held out in turn, one model for everyone", ["stimulus"], None),
-        ("manifest", "each person held out in turn, one model for everyone", [], False),
+        ("seed", "20% of whole trials held out, one model per subject", ["stimulus"], True),
+        ("seed", "20% of whole trials held out, one model per subject", [], False),
+        ("deap", "each subject held out in turn, one model for everyone", ["stimulus"], False),
+        ("manifest", "each subject held out in turn, one model for everyone", ["stimulus"], None),
+        ("manifest", "each subject held out in turn, one model for everyone", [], False),
         # A model does not record what its sides shared.
-        ("seed", "20% of whole trials held out, one model per person", None, None),
-        ("seed", "each session held out in turn, one model per person", None, True),
+        ("seed", "20% of whole trials held out, one model per subject", None, None),
+        ("seed", "each session held out in turn, one model per subject", None, True),
         ("seed", "10 folds of whole stimuli, one model for everyone", None, False),
-        ("faced", "each person held out in turn, one model for everyone", None, True),
-        ("faced", "20% of whole trials held out, one model per person", None, False),
-        ("manifest", "20% of whole trials held out, one model per person", None, None),
+        ("faced", "each subject held out in turn, one model for everyone", None, True),
+        ("faced", "20% of whole trials held out, one model per subject", None, False),
+        ("manifest", "20% of whole trials held out, one model per subject", None, None),
     ],
 )
 def test_format_1_is_never_said_to_be_clear_unless_it_is(dataset, protocol, shared, expected):
@@ -92,7 +92,7 @@ def test_a_format_1_run_that_cannot_tell_says_so():
 
 @pytest.fixture(scope="module")
 def jobs(tmp_path_factory):
-    """One run of two folds, whole and as a job for each person and fold."""
+    """One run of two folds, whole and as a job for each subject and fold."""
     folder = tmp_path_factory.mktemp("jobs")
     words = [*QUICK, "split=kfold", "split.folds=2", "validation=false"]
     parts = [
@@ -133,7 +133,7 @@ def test_pooled_folds_merge_and_name_the_folds_until_all_are_there(tmp_path):
     parts = [evaluate(tmp_path / f"{k}", *words, f"split.only_fold={k}") for k in (1, 2, 3)]
     assert merge_runs(parts[::2])[0].results["protocol"].endswith(", folds 1, 3 alone")
     (merged,) = merge_runs(parts)
-    assert merged.results["protocol"] == "each person held out in turn, one model for everyone"
+    assert merged.results["protocol"] == "each subject held out in turn, one model for everyone"
     assert balanced(merged) == pytest.approx(np.mean([balanced(run) for run in parts]))
 
 
@@ -152,4 +152,4 @@ def test_so_does_a_run_in_which_only_some_people_miss_one(jobs):
     table = jobs[0].predictions.assign(predicted=lambda rows: rows["label"])
     assert describe_unpredicted(table, ["negative", "positive"]) is None
     table.loc[table["subject"] == "01", "predicted"] = "negative"
-    assert "For 1 of 2 people" in describe_unpredicted(table, ["negative", "positive"])
+    assert "For 1 of 2 subjects" in describe_unpredicted(table, ["negative", "positive"])

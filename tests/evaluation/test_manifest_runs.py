@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 
 @pytest.fixture
 def study(tmp_path):
-    """Writes a table of two files a person, each cut into five rows; returns its words.
+    """Writes a table of two files a subject, each cut into five rows; returns its words.
 
     Each file has gains of its own, and nothing else tells the classes apart.
     """
@@ -55,9 +55,9 @@ def test_cutting_one_class_recordings_into_rows_is_marked_as_leaky(study, tmp_pa
 def test_the_audit_of_such_rows_holds_out_people_and_permutes_recordings(study, tmp_path):
     words = [*study(by_file), "audit.permutations=39", f"out={tmp_path}/audit"]
     found = eegemo.audit_leakage(eegemo.configure(*words)).results
-    assert "whole people" in found["sound_protocol"]
+    assert "whole subjects" in found["sound_protocol"]
     assert found["window_split"] > 0.9 and found["p_value"] > 0.05
-    assert len(set(found["permutation"]["scores"])) <= 8  # four people's two files can only swap
+    assert len(set(found["permutation"]["scores"])) <= 8  # four subjects' two files can only swap
 
 
 def test_runs_on_an_edited_table_are_not_ranked_together(study, tmp_path):
@@ -81,7 +81,7 @@ def test_a_misspelt_class_is_pointed_out(study, tmp_path):
 
 def test_each_person_is_cut_at_their_own_median_over_all_their_recordings(study, tmp_path):
     words = study(by_file)
-    # Person 1 rates everything above person 0, and each rates their second file higher.
+    # Subject 1 rates everything above subject 0, and each rates their second file higher.
     rows = [f"{file}.edf,{file // 2},{2 * file + 1}" for file in range(4)]
     write_lines(tmp_path / "study.csv", ["path,subject,valence", *rows])
     windows = eegemo.configure(*words, "dataset.threshold=median").windows()

@@ -55,7 +55,9 @@ def test_scf_rcnn_runs_on_seed_files(cli, tmp_path):
     write_seed_labels(tmp_path / "seed")
     shown = cli("train", "experiment=scf_rcnn", "dataset.root=seed", *BRIEF, "out=run").ok().out
     assert results_in("run")["input_shapes"] == [[1, 32, 32]]
-    assert "LEAKY" in shown and "93.38 ± 3.35% accuracy over 15 people; this run tested 1" in shown
+    assert (
+        "LEAKY" in shown and "93.38 ± 3.35% accuracy over 15 subjects; this run tested 1" in shown
+    )
 
 
 def test_de_ccnn_runs_on_deap_files(cli, tmp_path):
@@ -72,7 +74,7 @@ def test_te_hog_svm_runs_on_deap_files_and_prints_its_counts(cli, tmp_path):
         write_deap(tmp_path / "deap", data, ratings, person)
     shown = cli("train", "experiment=te_hog_svm", "dataset.root=deap", "report=false").ok().out
     assert "calm 12 (published 125), stress 14 (published 127)" in shown
-    assert "The same people are on both sides" in shown
+    assert "The same subjects are on both sides" in shown
 
 
 def test_te_hog_svm_finds_a_direction_of_coupling_that_phase_locking_cannot(tmp_path):

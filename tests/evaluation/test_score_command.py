@@ -84,7 +84,7 @@ def test_held_back_people_get_predicts_probabilities_and_a_report(score, model, 
 
 def test_people_that_it_was_trained_on_are_named(score, model, study):
     run, shown = score(model, *study)
-    assert run.flags == ["leaky"] and "trained on these people: 01, 02." in shown
+    assert run.flags == ["leaky"] and "trained on these subjects: 01, 02." in shown
     assert len(run.results["scored_model"]["trained_on_trials"]) == 12
 
 
@@ -93,7 +93,7 @@ def test_a_training_recording_is_found_under_other_names(score, model, home, tmp
     shutil.copy(home / "study/01-0.csv", tmp_path / "other/y-2.csv")
     run, shown = score(model, *other)
     assert run.results["leaky"] and run.results["scored_model"]["trained_on_people"] == ["y"]
-    assert "person y, session 1, trial 3" in shown and "y-2.csv" in shown
+    assert "subject y, session 1, trial 3" in shown and "y-2.csv" in shown
 
 
 def test_a_namesake_in_another_study_is_new_unless_the_user_knows_better(score, model, tmp_path):

@@ -106,7 +106,7 @@ def test_knowing_each_persons_commonest_class_is_chance_in_a_pool(pooled):
     scores = [found["metrics"]["balanced_accuracy"]["mean"], found["metrics"]["accuracy"]["mean"]]
     assert found["scored_over"] == "pool"
     assert [*scores, found["chance"], found["majority_accuracy"]] == pytest.approx([2 / 3] * 4)
-    assert score_predictions(predictions, CLASSES, pooled=True)["chance"] == 0.5  # new people
+    assert score_predictions(predictions, CLASSES, pooled=True)["chance"] == 0.5  # new subjects
 
 
 def test_knowing_each_sessions_commonest_class_is_chance_where_each_has_a_model():

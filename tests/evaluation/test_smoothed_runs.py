@@ -46,7 +46,7 @@ def test_calibrated_runs_are_ranked_only_with_their_like(runs, tmp_path):
     one, two = (evaluate(tmp_path / f"{n}", *words, f"calibration.trials={n}") for n in (1, 2))
     plain = replace(one, config=one.config | {"normalize": "train"})
     assert len(compare([one, two, plain, one])) == 3
-    assert "calibrated on each person's first 2 trials" in two.results["protocol"]
+    assert "calibrated on each subject's first 2 trials" in two.results["protocol"]
 
 
 def test_no_average_reaches_through_a_training_window_or_a_break():

@@ -26,7 +26,7 @@ def plain(trained):
 
 @pytest.fixture(scope="session")
 def trials():
-    """Those of the person whom the small models are for."""
+    """Those of the subject whom the small models are for."""
     dataset = eegemo.configure(*SMALL_DATA).dataset
     return list(dataset.read(dataset.sources()[0]))
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import eegemo
 from eegemo import DataWarning
-from eegemo.analysis.comparison import compare, person_scores
+from eegemo.analysis.comparison import compare, subject_scores
 from eegemo.evaluation.overview import Overview
 from eegemo.reporting.comparison_report import escape
 from eegemo.reporting.feature_figures import _scalp_painter, class_means
@@ -124,7 +124,7 @@ def test_runs_are_tested_in_pairs_and_never_ranked_across_protocols(cli, tmp_pat
     (group,) = compare(runs)
     assert group.scores["balanced_accuracy"].is_monotonic_decreasing and len(group.pairs) == 3
     pair = group.pairs.loc[group.pairs["p_value"].idxmin()]
-    first, second = (person_scores(group.runs[pair[key]]) for key in ("run", "other"))
+    first, second = (subject_scores(group.runs[pair[key]]) for key in ("run", "other"))
     assert pair["p_holm"] == pytest.approx(min(1, 3 * stats.ttest_rel(first, second).pvalue))
 
 

@@ -24,7 +24,7 @@ def plan_of(table, name, **keys):
 
 def test_faced_keeps_most_trials_for_training_and_states_its_test_share():
     plan = plan_of(FACED, "holdout")
-    assert plan.split.describe() == "32% of whole trials held out, one model per person"
+    assert plan.split.describe() == "32% of whole trials held out, one model per subject"
     fold = plan.folds[0]
     data = training_set(np.zeros((len(fold.train), 1)), FACED.iloc[fold.train])
 
@@ -41,7 +41,7 @@ def test_faced_keeps_most_trials_for_training_and_states_its_test_share():
 @pytest.mark.parametrize(
     ("keys", "start"),
     [
-        ({"unit": "subject"}, "33% of whole people"),
+        ({"unit": "subject"}, "33% of whole subjects"),
         ({"unit": "stimulus"}, "29% of whole stimuli"),
         ({"unit": "window"}, "19% of shuffled windows"),
     ],

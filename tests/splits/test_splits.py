@@ -110,8 +110,8 @@ def test_a_person_with_one_class_is_left_out_and_named():
     [
         (make_table().assign(label=0), {"name": "holdout"}, "same class"),
         (make_table(sessions=1, trials=2), {"name": "holdout"}, "split.unit=subject"),
-        (make_table(), {"name": "kfold", "unit": "subject"}, "as many whole people, not 4"),
-        (make_table(people=1), {"name": "loso"}, "only one person"),
+        (make_table(), {"name": "kfold", "unit": "subject"}, "as many whole subjects, not 4"),
+        (make_table(people=1), {"name": "loso"}, "only one subject"),
         (make_table(sessions=1), {"name": "session"}, "only one session"),
         (make_table(), {"name": "loso", "unit": "window"}, "Valid choices"),
         (make_table().assign(stimulus=None), {"name": "kfold", "unit": "stimulus"}, "not name"),

@@ -38,7 +38,7 @@ def rows_of(path):
 
 
 def copy_tables(real_data, accession, folder):
-    """A writable copy, and the `eeg` folder of each of its people."""
+    """A writable copy, and the `eeg` folder of each of its subjects."""
     root = shutil.copytree(
         real_data / "bids" / accession, folder / accession, copy_function=shutil.copyfile
     )

@@ -66,7 +66,7 @@ def python2_pickle(arrays):
 
 
 def write_ratings(folder, labels, order, person=1):
-    """Add a person to participant_ratings.csv. `order` is their video numbers as shown."""
+    """Add a subject to participant_ratings.csv. `order` is their video numbers as shown."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "participant_ratings.csv"
     lines = path.read_text().splitlines() if path.exists() else [RATINGS_HEADER]
@@ -82,7 +82,7 @@ def write_deap_bdf(folder, data, order, person=1, sfreq=512):
     """Write the sNN.bdf in which `data`'s videos are shown in `order`, and return its path.
 
     `data` is as for `write_deap`, but at `sfreq`. The site and the quirks of the status channel
-    follow from `person`. Each electrode gets an offset of its own.
+    follow from `subject`. Each electrode gets an offset of its own.
     """
     rest, gap = np.ones((40, 2 * sfreq)), np.ones((40, sfreq))
     pieces, markers = [rest], {sfreq // 2: 1, sfreq: 2}

@@ -17,7 +17,7 @@ def pipeline(feature="de", channels=None, preprocess=None, window=None, **keys):
 
 
 def windows_of(trials, cache, chosen=None):
-    """The windows of one person's trials. The cache key covers their samples."""
+    """The windows of one subject's trials. The cache key covers their samples."""
 
     class InMemory(Dataset):
         name = "in_memory"

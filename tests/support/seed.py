@@ -14,7 +14,7 @@ def random_seed_trials(seed=0, seconds=SECONDS):
 
 
 def write_seed(folder, trials, person=1, date="20131027", prefix="djc_eeg", compressed=False):
-    """Write <person>_<date>.mat with its variables in text order (1, 10, …); return its path."""
+    """Write <subject>_<date>.mat with its variables in text order (1, 10, …); return its path."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{person}_{date}.mat"
     variables = {f"{prefix}{number}": data for number, data in enumerate(trials, start=1)}

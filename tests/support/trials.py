@@ -1,3 +1,3 @@
 def all_trials(dataset):
-    """Every trial of the chosen people, in order."""
+    """Every trial of the chosen subjects, in order."""
     return [trial for source in dataset.sources() for trial in dataset.read(source)]

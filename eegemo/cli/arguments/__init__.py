@@ -6,9 +6,9 @@ import nothing heavy.
 
 import argparse
 import importlib
-import os
 import re
 
+from eegemo.core.environment import under_wandb_agent
 from eegemo.core.version import __version__
 
 COMMANDS = ("train", "prepare", "audit", "score", "report", "predict", "live", "info", "download")
@@ -17,7 +17,7 @@ COMMANDS = ("train", "prepare", "audit", "score", "report", "predict", "live", "
 def parse_arguments(words: list[str]) -> argparse.Namespace:
     parser = build_parser()
     # wandb agent writes --key=value unless told otherwise.
-    if words[:1] == ["train"] and os.environ.get("WANDB_SWEEP_ID"):
+    if words[:1] == ["train"] and under_wandb_agent():
         words = [re.sub(r"^--(?!(?:cfg|info|package)=)(?=[\w.]+=)", "", word) for word in words]
     # argparse would take a list of names that begins with - for a flag.
     words = [

@@ -18,7 +18,7 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="FILE",
-        help="this person's recordings, spanning all classes, if the model scales per person; "
+        help="this subject's recordings, spanning all classes, if the model scales per subject; "
         "put it after the other files",
     )
     group.add_argument(

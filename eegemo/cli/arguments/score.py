@@ -35,7 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--people",
         choices=("auto", "same", "different"),
         default="auto",
-        help="whether a name means the same person as in the model's training data; "
+        help="whether a name means the same subject as in the model's training data; "
         "by default, only within the same study",
     )
     parser.epilog = _HELP

@@ -29,8 +29,8 @@ def run(options: Namespace) -> None:
 
 
 def _from_physionet(options: Namespace, folder: Path, subjects: Sequence[str] | None) -> None:
-    n_people = len(eegmat_people(subjects))
-    _announce(options.name, n_people, f"about {_in_bytes(n_people * _EEGMAT_BYTES_EACH)}")
+    n_subjects = len(eegmat_people(subjects))
+    _announce(options.name, n_subjects, f"about {_in_bytes(n_subjects * _EEGMAT_BYTES_EACH)}")
     if options.dry_run:
         return
     with Display() as display:
@@ -53,7 +53,7 @@ def _from_openneuro(
     size = f"{'about ' * (not order.exact)}{_in_bytes(order.size)}"
     if order.missing is not None and order.missing < order.size:
         size += f", of which {_in_bytes(order.missing)} remain to be fetched"
-    _announce(options.name, order.n_people, size)
+    _announce(options.name, order.n_subjects, size)
     if options.dry_run:
         return
     fetch(order)
@@ -61,8 +61,10 @@ def _from_openneuro(
     print(f"Cite {hosted.credit}, and OpenNeuro's {order.accession}, which states its licence.")
 
 
-def _announce(name: str, n_people: int, size: str) -> None:
-    print(f"{name}: {n_people} {'person' if n_people == 1 else 'people'}, {size}.", flush=True)
+def _announce(name: str, n_subjects: int, size: str) -> None:
+    print(
+        f"{name}: {n_subjects} {'subject' if n_subjects == 1 else 'subjects'}, {size}.", flush=True
+    )
 
 
 def _in_bytes(size: float) -> str:

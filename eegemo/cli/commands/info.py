@@ -81,9 +81,9 @@ def _show_recording(recording: RecordingFile) -> None:
 
 
 def _show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -> None:
-    people = list(dict.fromkeys(source.subject for source in sources))
+    subjects = list(dict.fromkeys(source.subject for source in sources))
     facts: dict[str, object] = {
-        "People": counted(people),
+        "Subjects": counted(subjects),
         "Recordings": len(sources),
         "Labels": dataset.label_rule(),
     }

@@ -32,7 +32,7 @@ def run(options: Namespace) -> None:
     baseline = open_baseline(options)
     if baseline is not None:
         baseline = settle_baseline(model, baseline)
-    # Files are tried before the person is asked for anything, unless they need their baseline.
+    # Files are tried before the subject is asked for anything, unless they need their baseline.
     files_first = baseline is not None or not model.pipeline.needs_baseline
     if files_first:
         model = calibrate_from_files(model, options, baseline, None)

@@ -55,7 +55,7 @@ def _scoring(composed: Composed, options: Namespace) -> Scoring:
         warn("This model was not trained with normalize=calibration, so no trial calibrates it.")
     if "calibration_windows" in model.about:
         warn(
-            "The calibration that this model holds is not used: each person is scaled by their "
+            "The calibration that this model holds is not used: each subject is scaled by their "
             "own recordings, as in training."
         )
     config = composed.config

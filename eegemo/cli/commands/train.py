@@ -6,13 +6,13 @@ from eegemo.cli.compose import answered_query, compose_command
 from eegemo.cli.hydra_setup import Request
 from eegemo.cli.job import train
 from eegemo.cli.summary import print_run
-from eegemo.reporting.wandb_run import under_agent
+from eegemo.core.environment import under_wandb_agent
 
 
 def run(options: Namespace) -> int:
     if answered_query(options):
         return 0
-    if under_agent():
+    if under_wandb_agent():
         from eegemo.cli.tuning import run_agents_trial
 
         return run_agents_trial(Request.of(options))

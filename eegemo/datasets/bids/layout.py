@@ -118,7 +118,7 @@ def find_root(place: Path) -> Path | None:
 
 
 def find_scans(root: Path) -> list[Scan]:
-    """Every recording, by person, session, task and run."""
+    """Every recording, by subject, session, task and run."""
     files: dict[Path, list[Path]] = {}
     for path in _eeg_files(root):
         files.setdefault(path.with_name(path.stem.lower()), []).append(path)
@@ -168,9 +168,9 @@ def _names_in(folder: Path) -> list[str]:
 
 
 def _eeg_files(root: Path) -> Iterator[Path]:
-    for person in (path for path in _listing(root) if path.name.startswith("sub-")):
-        sessions = [path for path in _listing(person) if path.name.startswith("ses-")]
-        for folder in (person, *sessions):
+    for subject in (path for path in _listing(root) if path.name.startswith("sub-")):
+        sessions = [path for path in _listing(subject) if path.name.startswith("ses-")]
+        for folder in (subject, *sessions):
             for path in _listing(folder / "eeg"):
                 if path.stem.lower().endswith("_eeg") and path.suffix.lower() in _ENDINGS:
                     yield path
@@ -183,7 +183,7 @@ def _entities(name: str) -> dict[str, str] | None:
 
 
 def _own_entities(path: Path, root: Path) -> dict[str, str]:
-    """Those of a recording, which must agree with its folders lest one person pass for another."""
+    """Those of a recording, which must agree with its folders lest one subject pass for another."""
     folders = dict(part.split("-", 1) for part in path.relative_to(root).parts[:-2])
     entities = _entities(path.name)
     if entities is None or any(entities.get(key, own) != own for key, own in folders.items()):
@@ -320,7 +320,7 @@ def unfetched(scans: Iterable[Scan]) -> dict[Path, Scan]:
 
 
 def fetch_command(root: Path, pointers: Iterable[Path]) -> str:
-    """The shell command that fetches the folders of the people whose files these are."""
+    """The shell command that fetches the folders of the subjects whose files these are."""
     paths = list(pointers)
     folders = list(dict.fromkeys(path.relative_to(root).parts[0] for path in paths))
     if _small_content(paths[0]).startswith(_LFS):
@@ -333,6 +333,6 @@ def require_fetched(scans: Iterable[Scan]) -> None:
         root = next(iter(pointers.values())).root
         raise UserError(
             f"{brief((path.name for path in pointers), 3)}: the signal has not been fetched, and "
-            "the file only points to it. Choose the people that you have with dataset.subjects, "
+            "the file only points to it. Choose the subjects that you have with dataset.subjects, "
             f"or run: {fetch_command(root, pointers)}"
         )

@@ -204,7 +204,7 @@ def open_source(
     if len(names) == len(bad):
         raise UserError(
             f"{path} has no good EEG channel, by its channels.tsv. Correct that table, or leave "
-            "that person out with dataset.subjects."
+            "that subject out with dataset.subjects."
         )
     marked = (round(seconds * file.sfreq) for seconds in details["breaks"])
     # The file's own mark of the same break may differ by the rounding of its time.

@@ -29,9 +29,9 @@ FindTrials = Callable[[Scan, EventTable | None], tuple[list[Entry], list[str]]]
 
 
 def chosen_scans(dataset: Dataset, scans: Sequence[Scan]) -> list[Scan]:
-    """Those of `dataset.subjects`, so that no fault in another person's files stops a run."""
-    people = dataset.chosen_among([scan.subject for scan in scans])
-    return [scan for scan in scans if scan.subject in people]
+    """Those of `dataset.subjects`, so that no fault in another subject's files stops a run."""
+    subjects = dataset.chosen_among([scan.subject for scan in scans])
+    return [scan for scan in scans if scan.subject in subjects]
 
 
 def scan_entry(scan: Scan, span: Span, line: int = 0, **fields: Any) -> Entry:
@@ -92,7 +92,7 @@ def bids_sources(
 
 
 def _dropped(channels: Sequence[ChannelFacts], bad_channels: BadChannels) -> list[str]:
-    """One person's bad channel is not taken from the others, unless the user asks for that."""
+    """One subject's bad channel is not taken from the others, unless the user asks for that."""
     bad = [set(facts.bad) for facts in channels]
     if bad_channels in ("keep", "interpolate"):
         return []

@@ -40,9 +40,9 @@ class Manifest(SpanDataset):
         entries = self._entries()
         if not self.events:
             return sources_of(entries)
-        # Finding markers means opening recordings, so only the chosen people's are opened.
-        people = self.chosen_among([entry.subject for entry in entries])
-        rows = [entry for entry in entries if entry.subject in people]
+        # Finding markers means opening recordings, so only the chosen subjects' are opened.
+        subjects = self.chosen_among([entry.subject for entry in entries])
+        rows = [entry for entry in entries if entry.subject in subjects]
         table = self._listing().path
         return marked_sources(table, rows, self._reading, self._class_by_marker, self._trial_rule)
 

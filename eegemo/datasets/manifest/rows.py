@@ -171,9 +171,7 @@ def _doubt_ignored_columns(table: Table) -> None:
 def _doubt_padded_subjects(path: Path, subjects: set[str]) -> None:
     for subject in sorted(subjects):
         if subject.isdecimal() and (short := subject.lstrip("0")) in subjects - {subject}:
-            warn(
-                f"{path}: {subject} and {short} count as two people. If they are one, spell alike."
-            )
+            warn(f"{path}: {subject} and {short} count as two subjects. If one, spell them alike.")
 
 
 def _tidy_name(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Small CSV, TSV, XLSX and XLS tables, as people and spreadsheets really save them."""
+"""Small CSV, TSV, XLSX and XLS tables, as subjects and spreadsheets really save them."""
 
 import csv
 import io

@@ -1,1 +1,1 @@
-"""A live session: where its signal comes from, what the person is asked, and where answers go."""
+"""A live session: where its signal comes from, what the subject is asked, and where answers go."""

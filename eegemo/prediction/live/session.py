@@ -29,7 +29,7 @@ def rehearse(model: TrainedModel, sfreq: float) -> None:
 
 
 def record_baseline(feed: Feed, model: TrainedModel, span: Span | None = None) -> Recording:
-    """The given seconds of the signal, or else a rest that the person is asked for."""
+    """The given seconds of the signal, or else a rest that the subject is asked for."""
     if span is None:
         task = "sit still and relax, with your eyes open"
         return _record(feed, model, "Baseline", task, BASELINE_SECONDS, BASELINE_SECONDS)[0]
@@ -47,7 +47,7 @@ def record_baseline(feed: Feed, model: TrainedModel, span: Span | None = None) -
 
 
 def record_calibration(feed: Feed, model: TrainedModel, seconds: float) -> list[Recording]:
-    """Ask the person for `seconds` of each class in turn."""
+    """Ask the subject for `seconds` of each class in turn."""
     recordings = []
     for number, name in enumerate(model.classes, start=1):
         title = f"Calibration {number} of {len(model.classes)}"
