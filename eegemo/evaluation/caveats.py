@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from eegemo.core.errors import warn
-from eegemo.evaluation.flags import STIMULI_UNKNOWN, flag_values
+from eegemo.evaluation.flags import flag_values
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import window_confusions
+from eegemo.legacy import CHANCE_UNCORRECTED, STIMULI_UNKNOWN
 
 _NOTABLE_SHARE = 0.05  # how far a holdout may miss split.test_share without a note
 
@@ -50,9 +51,9 @@ def describe_unpredicted(
     counts, subjects = window_confusions(predictions, classes)
     tested, answered = counts.sum(axis=2) > 0, counts.sum(axis=1) > 0
     if n_subjects := int((tested & ~answered).any(axis=1).sum()):
-        return f"The model never predicts one of the classes for {n_subjects} of " + (
-            f"{len(subjects)} subjects. Their features may be offset from the others'; try "
-            "normalize=calibration."
+        return (
+            f"The model never predicts one of the classes for {n_subjects} of {len(subjects)} "
+            "subjects. Their features may be offset from the others'; try normalize=calibration."
         )
     return None
 
@@ -68,7 +69,7 @@ def _how_scored(run: Run) -> Iterator[str]:
             yield "A model can learn each subject's commonest class, " + (
                 f"which alone could score {results['chance']:.1%}. That is taken as chance."
                 if results["format"] > 1
-                else "and this format-1 run's chance level does not allow for that."
+                else CHANCE_UNCORRECTED
             )
     elif unscored := [subject["subject"] for subject in subjects if not subject["scored"]]:
         yield f"Too few test windows or classes to count in the mean: {', '.join(unscored)}."

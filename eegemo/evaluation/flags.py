@@ -1,7 +1,10 @@
-"""The flags that go wherever a score goes, and how they are read from older files."""
+"""The flags that go wherever a score goes."""
 
 from collections.abc import Mapping
 from typing import Any
+
+from eegemo.legacy import STIMULI_UNKNOWN as STIMULI_UNKNOWN
+from eegemo.legacy import same_stimuli
 
 FLAG_MEANINGS = {
     "simulated": "The data are simulated, so the score says nothing about real EEG.",
@@ -19,21 +22,13 @@ SCORED_MODEL_MEANINGS = FLAG_MEANINGS | {
     "leaky": "The model was trained on some of these subjects or recordings, so this is no score "
     "for new subjects.",
 }
-STIMULI_UNKNOWN = (
-    "It was made before eegemo checked whether the same stimuli are in training and test, and it "
-    "may have had them. Train again to find out."
-)
-
-# What is known of the data sets that format 1 could hold.
-CLASS_BY_STIMULUS = ("seed", "seed_iv", "faced")
-_CLASS_NOT_BY_STIMULUS = ("simulated", "eegmat", "deap", "dreamer", "amigos")
 
 
 def flag_values(record: Mapping[str, Any]) -> dict[str, bool | None]:
     """Each flag of a run's results or a model's `about`. None where an older file cannot tell."""
     values = {flag: record.get(flag) for flag in FLAGS}
     if values["same_stimuli"] is None:
-        values["same_stimuli"] = _same_stimuli_in_format_1(record)
+        values["same_stimuli"] = same_stimuli(record)
     return values
 
 
@@ -46,26 +41,3 @@ def flag_meanings(record: Mapping[str, Any]) -> dict[str, str]:
     """The flags that apply, each with a sentence that says what it means for this record."""
     meanings = SCORED_MODEL_MEANINGS if record.get("scored_model") else FLAG_MEANINGS
     return {flag: meanings[flag] for flag in raised_flags(record)}
-
-
-def _same_stimuli_in_format_1(record: Mapping[str, Any]) -> bool | None:
-    dataset, protocol = record["dataset"], record["protocol"]
-    if dataset in _CLASS_NOT_BY_STIMULUS:
-        return False
-    if "shared_by_both_sides" in record:
-        shared = "stimulus" in record["shared_by_both_sides"]
-    elif "stimuli" in protocol:  # a model's `about` has only the protocol's words
-        shared = False
-    elif dataset not in CLASS_BY_STIMULUS:
-        return None
-    elif "'s first" in protocol:
-        shared = False
-    elif protocol.startswith("each session"):
-        shared = dataset == "seed"
-    elif "for everyone" in protocol or "windows" in protocol:
-        shared = True
-    elif dataset == "seed":  # whole trials of one subject: it depends on their number of sessions
-        return None
-    else:
-        shared = False
-    return shared and (True if dataset in CLASS_BY_STIMULUS else None)

@@ -19,7 +19,6 @@ from eegemo.data.pipeline import Pipeline
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.flags import CLASS_BY_STIMULUS
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.provenance import OPEN_ENDED, recording_ids, study_id
@@ -27,6 +26,7 @@ from eegemo.evaluation.results import gather_results, prediction_table, unbroken
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import FoldResult, RunFolder, new_folder, require_free
 from eegemo.evaluation.scores import score_predictions
+from eegemo.legacy import CLASS_BY_STIMULUS, RECORDINGS_UNKNOWN
 from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.grouping import TRIAL_KEY, stimuli_fix_label
@@ -376,10 +376,7 @@ def _judge(
     renamed = [f"{old} as {new}" for old, new in matches.items() if new and new != old]
     notes = [overlap.leak(), overlap.doubt(), renamed and f"Scored: {', '.join(renamed)}."]
     if "training_data" not in about:
-        notes.append(
-            "This model is of format 1 and records only its subjects' names, so recordings that it "
-            "was trained on cannot be found under other names."
-        )
+        notes.append(RECORDINGS_UNKNOWN)
     seen = ["subject"] * bool(overlap.people)
     return score_predictions(predictions, windows.classes, True, seen) | {
         "simulated": experiment.dataset.simulated or about["simulated"],

@@ -18,8 +18,8 @@ from eegemo.core.tensorfile import (
 from eegemo.core.version import __version__, require_known_format
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.scaling import Scaler
-from eegemo.datasets.public import applied_to_stored
 from eegemo.features.base import Layout
+from eegemo.legacy import upgrade_model_header
 from eegemo.models.base import Model
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.prediction.trained import Familiarity, TrainedModel
@@ -138,8 +138,7 @@ def _move(trained: TrainedModel, device: str) -> None:
 def _restore(header: dict[str, Any], tensors: Tensors) -> TrainedModel:
     layout, model = Layout.from_dict(header["layout"]), Model.from_stored(header["model"])
     learnt = tuple(header["learnt"])
-    if header["format"] == 1:
-        header = _unstated_in_format_1(header) | header
+    header = upgrade_model_header(header)
     return TrainedModel(
         Pipeline.from_dict(header["pipeline"]),
         Scaler(header["normalize"], layout, model.keeps_geometry, under_prefix("scaler", tensors)),
@@ -153,16 +152,6 @@ def _restore(header: dict[str, Any], tensors: Tensors) -> TrainedModel:
         header["applied"],
         tuple(header["eye_methods"]),
     )
-
-
-def _unstated_in_format_1(header: dict[str, Any]) -> dict[str, Any]:
-    dataset, cleaning = header["about"]["dataset"], header["pipeline"]["preprocess"]
-    return {
-        "smoothing": {},
-        "applied": applied_to_stored(dataset, cleaning),
-        # DEAP always has EOG channels. Of a manifest's recordings there is no telling.
-        "eye_methods": ["regression"] if cleaning["eyes"] and dataset == "deap" else [],
-    }
 
 
 def _model_path(path: Path) -> Path:
