@@ -7,8 +7,8 @@ import pandas as pd
 
 from eegemo.analysis.audit import Audit
 from eegemo.analysis.comparison import all_scores
-from eegemo.cli.compose import compose_experiment
 from eegemo.cli.display import Display
+from eegemo.cli.hydra import compose_experiment
 from eegemo.core.errors import UserError
 from eegemo.data.windows import export_arrays
 from eegemo.evaluation.caveats import warn_of_unpredicted

@@ -13,7 +13,7 @@ import pytest
 from nbclient import NotebookClient
 
 import eegemo
-from eegemo.cli.arguments import parse_arguments
+from eegemo.cli.main import parse_arguments
 from eegemo.cli.overrides import expand_sweep
 from eegemo.electrodes.channels import CHANNEL_SETS
 from tests.support.commands import ROOT, results_in, run_apart

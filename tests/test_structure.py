@@ -8,7 +8,7 @@ import pytest
 from tests.support.commands import ROOT
 
 LAYERS = """core electrodes io datasets preprocessing features splits data networks training models
-prediction evaluation analysis reporting workflows cli api"""
+legacy prediction evaluation analysis reporting workflows cli api"""
 PUBLIC = {
     "eegemo": "BestEpoch DataWarning EEGClassifier EEGDataModule Recording UserError __version__ "
     "audit_leakage compare_runs configure evaluate load_features load_model load_run "

@@ -7,19 +7,18 @@ import os
 import sys
 from pathlib import Path
 
-from eegemo.cli.arguments import COMMANDS, build_parser
 from eegemo.core.errors import UserError, choices_hint
 
 _SHELLS = ("bash", "zsh", "fish")
 
 
-def serve_shell(request: str) -> None:
+def serve_shell(request: str, parser: argparse.ArgumentParser) -> None:
     """Answer `install=SHELL`, `uninstall=SHELL`, or the `query=SHELL` that a tab then sends."""
     valid = [f"{action}={shell}" for action in ("install", "uninstall") for shell in _SHELLS]
     if request.startswith("query="):
         line = os.environ.get("COMP_LINE", "")
         with contextlib.suppress(UserError):  # a half-typed line is no mistake
-            matches = completions(line[: int(os.environ.get("COMP_POINT") or len(line))])
+            matches = completions(line[: int(os.environ.get("COMP_POINT") or len(line))], parser)
             print(*matches, sep="\n")
     elif request in valid:
         _print_script(request)
@@ -29,12 +28,12 @@ def serve_shell(request: str) -> None:
         )
 
 
-def completions(line: str) -> list[str]:
-    """What the last word of a command line can become. The shell completes file names itself."""
+def completions(line: str, parser: argparse.ArgumentParser) -> list[str]:
+    """List the completions of a command line's last word. The shell completes file names."""
     *before, word = [*line.split(), *[""] * line.endswith(" ")][1:] or [""]
+    (commands,) = [a for a in parser._actions if isinstance(a, argparse._SubParsersAction)]
     if not before:
-        return [name for name in COMMANDS if name.startswith(word)]
-    (commands,) = [a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction)]
+        return [name for name in commands.choices if name.startswith(word)]
     command = commands.choices.get(before[0])
     flags = (
         [flag for action in command._actions for flag in action.option_strings] if command else []
@@ -49,7 +48,7 @@ def completions(line: str) -> list[str]:
 def _keys(before: list[str], word: str) -> list[str]:
     from hydra.plugins.completion_plugin import DefaultCompletionPlugin
 
-    from eegemo.cli.hydra_setup import PRIMARY, Request, hydra_session, hydra_words
+    from eegemo.cli.hydra import PRIMARY, Request, hydra_session, hydra_words
     from eegemo.cli.overrides import as_sweep
 
     following = dict(itertools.pairwise(before))
@@ -64,9 +63,9 @@ def _keys(before: list[str], word: str) -> list[str]:
 
 
 def _print_script(request: str) -> None:
-    from eegemo.cli.hydra_setup import PRIMARY, hydra_session
+    from eegemo.cli.hydra import PRIMARY, hydra_session
 
-    program, sys.argv[0] = sys.argv[0], "eegemo"  # which Hydra's scripts are written for
+    program, sys.argv[0] = sys.argv[0], "eegemo"  # Hydra's script completes this name
     try:
         with hydra_session() as hydra:
             hydra.shell_completion(PRIMARY, [request])

@@ -1,4 +1,4 @@
-"""What `eegemo live` shows: a panel on a terminal, and plain lines anywhere else."""
+"""`eegemo live` on the terminal: the dashboard or plain lines, and questions about the stream."""
 
 import contextlib
 import math
@@ -7,6 +7,8 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from rich.console import Console, ConsoleOptions, Group, RenderableType, RenderResult
@@ -16,10 +18,12 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from eegemo.cli.arguments import channel_names
 from eegemo.core.errors import UserError
 from eegemo.evaluation.flags import raised_flags
 from eegemo.evaluation.run import describe_smoothing
 from eegemo.prediction.live.answers import Answer
+from eegemo.prediction.live.lsl import FORMS, Given, Stated, unstated
 from eegemo.prediction.live.source import View
 from eegemo.prediction.quality import Quality
 from eegemo.prediction.trained import TrainedModel
@@ -145,16 +149,16 @@ class Dashboard(View):
         return table
 
     def _electrodes(self) -> Text:
-        cells = []
+        labels = []
         for name in self._model.channels:
             state = self._quality.get(name)
             label = name if state in (None, "good") else f"{name} {state}"
-            cells.append(Text(label, _QUALITY_STYLES.get(state or "", "dim")))
+            labels.append(Text(label, _QUALITY_STYLES.get(state or "", "dim")))
         good = sum(state == "good" for state in self._quality.values())
         count = Text(
-            f"{good} of {len(cells)} electrodes good:" if self._quality else "Electrodes:", "dim"
+            f"{good} of {len(labels)} electrodes good:" if self._quality else "Electrodes:", "dim"
         )
-        return Text("  ").join([count, *cells])
+        return Text("  ").join([count, *labels])
 
     def _score(self) -> Text:
         balanced = self._model.about["metrics"]["balanced_accuracy"]["mean"]
@@ -182,3 +186,40 @@ class _Sparkline:
             for total, count in zip(totals, counts, strict=True)
         ]
         yield Text("".join(marks), self._colour, no_wrap=True)
+
+
+def ask_for_unstated(stated: Stated, given: Given, model: TrainedModel) -> Given:
+    """Ask on a terminal for what the stream does not state, and add the answers to `given`."""
+    if not (sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
+        return given
+    flags = []
+    while missing := unstated(stated, given, model):
+        key, what = next(iter(missing.items()))
+        print(f"{stated.title} does not state {what}.")
+        try:
+            text = input(f"Type {FORMS[key]}: ").strip()
+        except EOFError:
+            text = ""
+        if not text:
+            return given
+        try:
+            value = _value(key, text)
+            answered = replace(given, **{key: value})
+            unstated(stated, answered, model)  # this refuses a wrong answer
+        except UserError as error:
+            print(error)
+            continue
+        given = answered
+        flags.append(f"--{key} {','.join(value) if key == 'channels' else text}")
+    if flags:
+        print(f"To skip these questions next time, add {' '.join(flags)}")
+    return given
+
+
+def _value(key: str, text: str) -> Any:
+    if key != "sfreq":
+        return channel_names(text) if key == "channels" else text
+    try:
+        return float(text)
+    except ValueError:
+        raise UserError(f"{text} is not a number such as 250.") from None

@@ -1,21 +1,59 @@
-"""What `predict` and `live` both do with a saved model and their common arguments."""
+"""What `predict` and `live` share: a saved model's arguments, and acting on them."""
+
+from __future__ import annotations
 
 import re
-from argparse import Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from eegemo.cli.summary import print_provenance
 from eegemo.core.errors import UserError
-from eegemo.io.reader import open_recording
-from eegemo.io.recording import Signal
-from eegemo.prediction.extraction import Span
-from eegemo.prediction.model_file import check_destination
-from eegemo.prediction.trained import CALIBRATION_ADVICE, TrainedModel
+
+if TYPE_CHECKING:
+    from eegemo.io.recording import Signal
+    from eegemo.prediction.extraction import Span
+    from eegemo.prediction.trained import TrainedModel
+
+
+def add_model_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "model", type=Path, metavar="MODEL", help="a saved model, or its run folder"
+    )
+    group = parser.add_argument_group("what a model may need")
+    group.add_argument(
+        "--baseline", metavar="START:END|FILE", help="seconds of the signal, or a second file"
+    )
+    group.add_argument(
+        "--calibration",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="this subject's recordings, spanning all classes, if the model scales per subject; "
+        "put it after the other files",
+    )
+    group.add_argument(
+        "--save-model", type=Path, metavar="F.safetensors", help="keep the calibrated model"
+    )
+    group.add_argument(
+        "--filtered",
+        action=BooleanOptionalAction,
+        help="whether the signal has been filtered as the training data's publisher did; "
+        "by default its spectrum decides",
+    )
+    group.add_argument("--device", help="where a network runs, such as cuda:1 or mps; default: cpu")
+
+
+def output_path(text: str) -> Path:
+    """Windows's shells leave a ~ as it is, and so does any shell in --out=~/file."""
+    return Path(text).expanduser() if Path(text).parts[:1] == ("~",) else Path(text)
 
 
 def print_model(model: TrainedModel) -> None:
     """Print the model's score and protocol, its calibration, and any filter that it adds."""
+    from eegemo.cli.display import print_provenance
+
     print_provenance(model.about)
     if count := model.about.get("calibration_windows"):
         print(f"Calibrated to one subject, on {count} windows. It is for them alone.")
@@ -32,6 +70,8 @@ def parse_span(text: str) -> Span | None:
 
 
 def open_file(path: str, options: Namespace) -> Signal:
+    from eegemo.io.reader import open_recording
+
     # With a headset, the reading flags describe its stream, and a file may state otherwise.
     for_a_stream = options.command == "live" and not options.replay
     return open_recording(
@@ -48,6 +88,8 @@ def open_baseline(options: Namespace) -> Signal | Span | None:
 def calibrate_from_files(
     model: TrainedModel, options: Namespace, baseline: Signal | Span | None, span: Span | None
 ) -> TrainedModel:
+    from eegemo.prediction.trained import CALIBRATION_ADVICE
+
     if not options.calibration:
         return model
     recordings = [open_file(path, options) for path in options.calibration]
@@ -66,6 +108,8 @@ def check_out(options: Namespace, recordings: Sequence[str | None]) -> None:
 
 
 def check_save(options: Namespace, model: TrainedModel, calibrates: bool) -> None:
+    from eegemo.prediction.model_file import check_destination
+
     if not options.save_model:
         return
     if not model.scaler.per_subject:

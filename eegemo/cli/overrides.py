@@ -1,11 +1,11 @@
 """Preparing what the user typed for Hydra's parser."""
 
 import functools
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
@@ -61,7 +61,7 @@ def for_hydra(key: str, value: str) -> str:
 
 
 def literal(text: str) -> str:
-    """The value that gives a key exactly this text."""
+    """Quote and escape a text, so that Hydra takes it literally."""
     return _quote(_escape(text))
 
 
@@ -94,18 +94,18 @@ def expand_sweep(
     """Each job's overrides in a grid, and the keys that differ. `glob()` needs the `loader`."""
     sweeps = {key_of(text): as_sweep(text) for text in overrides}
     parser = OverridesParser.create(loader)
-    parsed = []
+    axes = []
     for sweep in filter(None, sweeps.values()):
         if is_continuous(sweep):
             raise UserError(
                 f"{sweep} cannot be swept in a grid. List the values, use range(…), or tune it "
                 "with hydra/sweeper=optuna."
             )
-        parsed += parser.parse_overrides([sweep])
-        if not list(parsed[-1].sweep_string_iterator()):
+        (parsed,) = parser.parse_overrides([sweep])
+        axes.append([f"{key_of(sweep)}={value}" for value in parsed.sweep_string_iterator()])
+        if not axes[-1]:
             raise UserError(f"{sweep} gives no value. glob() takes the options of a group only.")
-    (grid,) = BasicSweeper.split_arguments(parsed, None)
-    choices = list(dict.fromkeys(map(tuple, grid)))
+    choices = list(dict.fromkeys(itertools.product(*axes)))
     swept = [key_of(column[0]) for column in zip(*choices, strict=True) if len(set(column)) > 1]
     return [with_choices(overrides, chosen) for chosen in choices], swept
 

@@ -11,16 +11,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from hydra._internal.callbacks import Callbacks
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
-from eegemo.cli.compose import Composed, compose
+from eegemo.cli.display import print_comparison
+from eegemo.cli.hydra import Composed, compose
 from eegemo.cli.job import set_up_logging, train
-from eegemo.cli.launch import launch
+from eegemo.cli.launch import Job, Outcome, launch
 from eegemo.cli.overrides import expand_sweep, key_of, literal, with_choices
-from eegemo.cli.process import Job, Outcome
-from eegemo.cli.summary import print_comparison
 from eegemo.core.errors import UserError
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import REPORT, RESULTS, Run
@@ -52,7 +50,7 @@ def run_grid(shared: Composed) -> int:
 
 
 class Sweep:
-    """A sweep's folder, its jobs by name, and what became of each."""
+    """A sweep's folder, its jobs by name, and the outcome of each."""
 
     def __init__(self, shared: Composed, total: int | None) -> None:
         self.shared, self.total = shared, total
@@ -93,7 +91,7 @@ class Sweep:
         return name
 
     def check(self, experiment: Experiment) -> None:
-        """For subclasses: refuse a job that their kind of sweep cannot use."""
+        """Hook for a subclass to refuse a job that its kind of sweep cannot use."""
 
     def describe(self, run: Run) -> str:
         score = percent(run.results["metrics"]["balanced_accuracy"]["mean"])
@@ -110,12 +108,12 @@ class Sweep:
         config, name = self.shared.config, self.shared.request.config_name
         set_up_logging(self.shared, "hydra_logging")
         with self.shared.resolving():
-            callbacks = Callbacks(config)
+            callbacks = self.shared.callbacks()
             callbacks.on_multirun_start(config, config_name=name)
         try:
             yield
         except KeyboardInterrupt:
-            if self.shared.has_launcher:  # otherwise the job's own display has said it
+            if self.shared.has_launcher:  # otherwise the job's display prints this advice
                 advice = f"To resume, repeat the command with out={self.folder}"
                 print(f"Finished work is kept. {advice}", file=sys.stderr)
             raise
@@ -185,7 +183,7 @@ class Sweep:
             print("Refused; the reason is listed at the end.", flush=True)
             return Outcome(2, str(error))
         except (Exception, SystemExit) as error:
-            if isinstance(error, SystemExit) and error.code == 143:  # SIGTERM is for the sweep
+            if isinstance(error, SystemExit) and error.code == 143:  # SIGTERM ends the sweep
                 raise
             traceback.print_exc()
             return Outcome(1, f"{type(error).__name__}: {error}")

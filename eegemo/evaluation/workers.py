@@ -1,4 +1,8 @@
-"""The `jobs` key: a run's models trained side by side, each in a process of its own."""
+"""The `jobs` key: a run's models trained side by side, each in a process of its own.
+
+Unlike a sweep's jobs, which are separate commands that may fail alone, these workers last for many
+folds, share the run's windows, and end together.
+"""
 
 import contextlib
 import functools
@@ -17,25 +21,25 @@ from joblib.externals import loky
 
 from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors
 from eegemo.core.code_digest import code_digest
+from eegemo.core.environment import divide_machine, visible_gpus
 from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.core.registry import register
-from eegemo.core.threads import confining_variables, thread_count, visible_gpus
+from eegemo.core.threads import thread_count
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fold_runner import FoldRunner
 from eegemo.evaluation.run_folder import FoldResult, RunFolder
 from eegemo.splits.folds import Fold
 
-_PLENTY = 8  # folds left for each worker, down to which one is queued behind the one that runs
+_PLENTY = 8  # while more folds than this wait for each worker, it has a second one queued
 
 _runner: Callable[[], FoldRunner]  # in a worker
 
 
 def worker_environments(experiment: Experiment, n_folds: int) -> list[dict[str, str]]:
     """For each worker, the variables that confine it to its share of the cores and to one GPU."""
-    gpus, cores = _gpus(experiment), min(thread_count(), joblib.cpu_count())
-    wanted = len(gpus) or cores if experiment.jobs == "auto" else experiment.jobs
-    count = max(1, min(wanted, n_folds))
-    return [confining_variables(slot, max(1, cores // count), gpus) for slot in range(count)]
+    at_once = None if experiment.jobs == "auto" else experiment.jobs
+    cores = min(thread_count(), joblib.cpu_count())
+    return divide_machine(n_folds, at_once, cores, _gpus(experiment))
 
 
 def _gpus(experiment: Experiment) -> list[str]:
@@ -58,7 +62,7 @@ def run_side_by_side(
     running: dict[Future, tuple[loky.ProcessPoolExecutor, Fold]] = {}
 
     def keep_busy(worker: loky.ProcessPoolExecutor) -> None:
-        # A queued fold spares the wait for this process, but near the end it unbalances the work.
+        # A queued fold keeps a worker from idling, but near the end it unbalances the work.
         wanted = 2 if len(waiting) > _PLENTY * len(environments) else 1
         while waiting and sum(own is worker for own, _ in running.values()) < wanted:
             fold = waiting.popleft()
@@ -76,7 +80,8 @@ def run_side_by_side(
             joblib.dump(runner.windows, shared)
         try:
             for worker in workers:
-                # Its first task must be a fold: loky restarts one that outgrows that by 300 MB.
+                # loky restarts a worker that grows by 300 MB after its first task, so that task
+                # must be a real fold.
                 with _ignoring_ctrl_c():
                     keep_busy(worker)
             while running:
@@ -96,7 +101,7 @@ def run_side_by_side(
 
 @contextlib.contextmanager
 def _ignoring_ctrl_c() -> Iterator[None]:
-    """A process that starts in the block inherits that, and so is spared it while it imports."""
+    """Ignore SIGINT. A worker that starts in the block inherits that, even while it imports."""
     before = signal.getsignal(signal.SIGINT)
     if before is None or threading.current_thread() is not threading.main_thread():
         yield
@@ -112,10 +117,10 @@ def _start(
     experiment: Experiment, shared: Path, folder: RunFolder, embedded: str, parent: int
 ) -> None:
     global _runner
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the run hears Ctrl-C, and ends its workers
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent ends its workers
     threading.Thread(target=_end_with, args=[parent], daemon=True).start()
     # A class from a script or a notebook arrives as a copy, which nothing has registered here.
-    with contextlib.suppress(UserError):  # it only inherits the name
+    with contextlib.suppress(UserError):  # a subclass may only inherit its name
         register(experiment.model.name)(type(experiment.model))
 
     @functools.cache

@@ -10,8 +10,7 @@ import pytest
 
 import eegemo
 from eegemo.cli import display
-from eegemo.cli.arguments import COMMANDS
-from eegemo.cli.main import main
+from eegemo.cli.main import COMMANDS, main
 from tests.support.commands import QUICK, ROOT, SMALL_DATA, TINY_NETWORK, evaluate, run_apart
 from tests.support.deap import random_deap, write_deap
 from tests.support.recordings import csv_lines, noise, write_edf, write_lines
@@ -135,7 +134,7 @@ def test_an_installed_copy_trains_in_an_empty_folder(tmp_path, source):
         [sys.executable, "-m", "pip", "install", *offline, "--target", site, source], check=True
     )
     options = {"cwd": empty, "env": os.environ | {"PYTHONPATH": str(site)}}
-    probe = [sys.executable, "-c", "from eegemo.cli.conf_folder import CONF; print(CONF)"]
+    probe = [sys.executable, "-c", "from eegemo.core.environment import CONF; print(CONF)"]
     assert subprocess.check_output(probe, text=True, **options).strip() == str(site / "eegemo/conf")
     run_apart("train", *SMALL_DATA, "model=knn", "out=run", **options).ok()
     assert (empty / "run/report.html").exists()

@@ -7,8 +7,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import eegemo
-from eegemo.cli.compose import compose_values
-from eegemo.cli.conf_folder import CONF, GROUPS
+from eegemo.cli.arguments import GROUPS
+from eegemo.cli.hydra import compose_values
+from eegemo.core.environment import CONF
 from eegemo.datasets.base import Dataset
 from eegemo.features.base import Feature
 from eegemo.models.base import Model
@@ -55,7 +56,7 @@ def test_data_sets_and_features_bring_their_defaults():
         ("model.epoch=3", "Did you mean model.epochs?"),
         ("trainer.max_epoch=3", "Did you mean trainer.max_epochs?"),
         ("split.folds=6", "split=kfold"),
-        ("split.unit=subject", "'subject'"),
+        ("split.unit=person", "'subject'"),
         ("normalize=zscore", "'window'"),
         ("channels=emotion", "emotion22"),
         ("channels=[Fp1,FP1]", "each channel once"),

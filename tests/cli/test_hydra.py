@@ -12,7 +12,8 @@ from hydra.experimental.callback import Callback
 
 import eegemo
 from eegemo.cli.completion import completions
-from eegemo.cli.compose import compose_values
+from eegemo.cli.hydra import compose_values
+from eegemo.cli.main import build_parser
 from eegemo.cli.overrides import expand_sweep
 from tests.support.commands import QUICK, SMALL_DATA, results_in
 from tests.support.presets import write_preset
@@ -193,7 +194,7 @@ def test_the_rest_of_a_hydra_block_is_honoured(cli, tmp_path, monkeypatch):
     ],
 )
 def test_completion(line, matches):
-    assert completions(line) == matches
+    assert completions(line, build_parser()) == matches
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it takes bash")

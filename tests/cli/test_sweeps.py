@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import pytest
 from threadpoolctl import threadpool_limits
 
-from eegemo.cli.process import Slots
+from eegemo.cli.launch import take_slot
+from eegemo.core.environment import divide_machine
 from eegemo.evaluation.fitting import FoldFitter
 from eegemo.models.knn import NearestNeighbours
 from tests.support.commands import QUICK, SMALL_DATA, results_in, run_apart
@@ -80,13 +81,17 @@ def test_submitit_is_refused_on_windows(cli, monkeypatch):
     )
 
 
-def test_cores_are_shared_out_and_each_job_gets_its_own_gpu(tmp_path, monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    assert Slots.divide(20, None, 8, []) == Slots(8, 1, ())
-    assert Slots.divide(2, None, 8, []) == Slots(2, 4, ())
-    slots = Slots.divide(20, None, 8, ["2", "5"])
-    with slots.take(tmp_path) as first:
+def test_cores_are_shared_out_and_each_job_gets_its_own_gpu(tmp_path):
+    def threads(*arguments):
+        return [int(slot["OMP_NUM_THREADS"]) for slot in divide_machine(*arguments)]
+
+    assert threads(20, None, 8, []) == [1] * 8
+    assert threads(2, None, 8, []) == [4, 4]
+    assert threads(20, 3, 8, []) == [2, 2, 2]
+    assert threads(20, 3, 8, [], 5) == [5, 5, 5]
+    slots = divide_machine(20, None, 8, ["2", "5"])
+    with take_slot(slots, tmp_path) as first:
         for _ in range(2):
-            with slots.take(tmp_path) as second:
+            with take_slot(slots, tmp_path) as second:
                 assert (first["CUDA_VISIBLE_DEVICES"], second["CUDA_VISIBLE_DEVICES"]) == ("2", "5")
     assert first["OMP_NUM_THREADS"] == "4"

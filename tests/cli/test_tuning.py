@@ -47,7 +47,7 @@ def test_the_winner_is_best_by_validation_whatever_the_test_labels(cli, monkeypa
     assert balanced(after) < balanced(before) - 0.2
 
 
-def test_a_preset_tunes_past_refused_and_repeated_trials(cli, tmp_path):
+def test_a_preset_tunes_past_refused_and_repeated_candidates(cli, tmp_path):
     text = """defaults: [override /hydra/sweeper: optuna]
 hydra: {sweeper: {n_trials: 4, params: {model: 'choice(knn,nope)', feature: 'glob(plv)'}}}"""
     words = [*SMALL_DATA, "dataset.subjects=[1]", "split=kfold", "split.folds=2", "report=false"]
@@ -83,7 +83,7 @@ def test_a_run_without_a_validation_score_gives_the_tuner_nothing(cli, monkeypat
     assert "has no validation score" in done.refusal() and "Winner" not in done.out
 
 
-def test_it_is_said_if_the_trials_were_not_tested_alike(cli):
+def test_it_is_said_if_the_candidates_were_not_tested_alike(cli):
     words = ["normalize=train,calibration", "calibration.trials=2", "hydra/sweeper/sampler=grid"]
     assert "changed what was held out" in cli(*TUNE, *words, "out=s").ok().out
 

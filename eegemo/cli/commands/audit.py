@@ -1,17 +1,27 @@
-"""`eegemo audit`."""
+"""`eegemo audit`: find how much of a configuration's score is leakage."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 
-from eegemo.cli.compose import answered_query, compose
-from eegemo.cli.display import Display
-from eegemo.cli.hydra_setup import Request
-from eegemo.cli.job import hydra_job, write_hydra_folder
-from eegemo.cli.summary import print_flags, print_table
-from eegemo.evaluation.flags import flag_meanings
-from eegemo.workflows import audit_and_report
+from eegemo.cli.arguments import add_config_arguments, config_help
+
+SUMMARY = "find how much of a configuration's score is leakage"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_config_arguments(parser)
+    parser.epilog = config_help(
+        "audit feature=de model=svm",
+        own_keys=["audit.permutations=999  audit.retrain=auto|true|false  audit.minutes=3"],
+    )
 
 
 def run(options: Namespace) -> None:
+    from eegemo.cli.display import Display, print_flags, print_table
+    from eegemo.cli.hydra import Request, compose
+    from eegemo.cli.job import answered_query, hydra_job, write_hydra_folder
+    from eegemo.evaluation.flags import flag_meanings
+    from eegemo.workflows import audit_and_report
+
     if answered_query(options):
         return
     composed = compose(Request.of(options))

@@ -1,24 +1,37 @@
-"""`eegemo download`."""
+"""`eegemo download`: fetch an open data set."""
 
-from argparse import Namespace
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from eegemo.cli.display import Display
 from eegemo.cli.facts import command_line, override
 from eegemo.core.errors import UserError, choices_hint
-from eegemo.datasets.base import Dataset
-from eegemo.datasets.eegmat import PUBLISHER_URL, download_eegmat, eegmat_people
-from eegemo.datasets.openneuro import HOSTED, Hosted, fetch, plan_download
-from eegemo.datasets.public import default_root
 
-_FETCHED = ("eegmat", *HOSTED)
+if TYPE_CHECKING:
+    from eegemo.datasets.openneuro import Hosted
+
+SUMMARY = "fetch an open data set"
+
 _OPEN_ELSEWHERE = ("faced", "gameemo", "sam40")
 _EEGMAT_BYTES_EACH = 5.1e6
 
 
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", help="eegmat, dens or imagined_emotion")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: data/NAME")
+    parser.add_argument("--subjects", metavar="00,01,…", help="default: everyone")
+    parser.add_argument("--url", help="for eegmat, a mirror to use instead of the publisher")
+    parser.add_argument("--dry-run", action="store_true", help="show the size, and fetch nothing")
+
+
 def run(options: Namespace) -> None:
-    if options.name not in _FETCHED:
+    from eegemo.datasets.openneuro import HOSTED
+    from eegemo.datasets.public import default_root
+
+    if options.name not in ("eegmat", *HOSTED):
         raise UserError(_refusal(options.name))
     folder = options.out.expanduser() if options.out else default_root(options.name)
     subjects = options.subjects and options.subjects.strip("[]").split(",")
@@ -29,6 +42,9 @@ def run(options: Namespace) -> None:
 
 
 def _from_physionet(options: Namespace, folder: Path, subjects: Sequence[str] | None) -> None:
+    from eegemo.cli.display import Display
+    from eegemo.datasets.eegmat import PUBLISHER_URL, download_eegmat, eegmat_people
+
     n_subjects = len(eegmat_people(subjects))
     _announce(options.name, n_subjects, f"about {_in_bytes(n_subjects * _EEGMAT_BYTES_EACH)}")
     if options.dry_run:
@@ -47,6 +63,8 @@ def _from_physionet(options: Namespace, folder: Path, subjects: Sequence[str] | 
 def _from_openneuro(
     options: Namespace, hosted: Hosted, folder: Path, subjects: Sequence[str] | None
 ) -> None:
+    from eegemo.datasets.openneuro import fetch, plan_download
+
     if options.url:
         raise UserError(f"--url is for eegmat only; {options.name} comes from OpenNeuro.")
     order = plan_download(hosted, folder, subjects)
@@ -77,8 +95,11 @@ def _next_command(options: Namespace, folder: Path) -> str:
 
 
 def _refusal(name: str) -> str:
+    from eegemo.datasets.base import Dataset
+    from eegemo.datasets.openneuro import HOSTED
+
     if name not in Dataset.names():
-        return f"There is no open data set named {name}. {choices_hint(name, _FETCHED)}"
+        return f"There is no open data set named {name}. {choices_hint(name, ['eegmat', *HOSTED])}"
     if how_to_get := Dataset.lookup(name).how_to_get:
         how = "fetched by hand" if name in _OPEN_ELSEWHERE else "requested from its publisher"
         return f"{name} must be {how}. {how_to_get} Then unpack it into data/{name}."

@@ -1,31 +1,100 @@
-"""`eegemo live`."""
+"""`eegemo live`: predict from a headset's stream, as the signal arrives."""
 
-from argparse import Namespace
+from __future__ import annotations
 
-from eegemo.cli.live_display import open_view
-from eegemo.cli.live_questions import ask_for_unstated
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from typing import TYPE_CHECKING
+
+from eegemo.cli.arguments import add_reading_arguments
 from eegemo.cli.model_use import (
+    add_model_arguments,
     calibrate_from_files,
     check_out,
     check_save,
     open_baseline,
     open_file,
+    output_path,
     print_model,
     save_calibrated,
 )
 from eegemo.core.errors import UserError, warn
-from eegemo.io.recording import Signal
-from eegemo.prediction.extraction import Span, settle_baseline
-from eegemo.prediction.live import session
-from eegemo.prediction.live.answers import AnswerFile, Output
-from eegemo.prediction.live.lsl import Given, Headset, Publisher, find_stream
-from eegemo.prediction.live.source import Feed, Replay, Source
-from eegemo.prediction.model_file import load_model
-from eegemo.prediction.stream import check_timing, model_rows
-from eegemo.prediction.trained import TrainedModel
+
+if TYPE_CHECKING:
+    from eegemo.io.recording import Signal
+    from eegemo.prediction.extraction import Span
+    from eegemo.prediction.live.answers import Output
+    from eegemo.prediction.live.source import Source
+    from eegemo.prediction.trained import TrainedModel
+
+SUMMARY = "predict from a headset's stream, as the signal arrives"
+
+_HELP = """example:
+  eegemo live runs/mine --out answers.csv
+  eegemo live runs/mine --replay rest.edf --speed 4
+
+It reads Lab Streaming Layer (LSL). On a terminal it asks for what the stream does not state,
+and it records a baseline or a calibration that the model needs and that no flag gives.
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model_arguments(parser)
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--stream", metavar="NAME", help="the LSL stream, if there are several")
+    source.add_argument("--replay", metavar="FILE", help="play a recording in place of a headset")
+    parser.add_argument(
+        "--speed", type=_speed, metavar="N|max", help="replay N times as fast as it was recorded"
+    )
+    parser.add_argument(
+        "--seconds", type=_positive, default=math.inf, metavar="N", help="end after so much signal"
+    )
+    parser.add_argument("--out", type=output_path, metavar="F.csv", help="append a row per window")
+    parser.add_argument(
+        "--publish",
+        metavar="NAME",
+        help="the name of the LSL stream of answers; default: eegemo, and none for a replay",
+    )
+    parser.add_argument(
+        "--step", type=_positive, default=0.25, metavar="S", help="seconds between windows (0.25)"
+    )
+    parser.add_argument(
+        "--delay", type=float, metavar="S", help="seconds that filters look ahead; default: enough"
+    )
+    parser.add_argument(
+        "--calibration-seconds",
+        type=_positive,
+        default=30,
+        metavar="N",
+        help="how long to record each class, if no --calibration is given (30)",
+    )
+    add_reading_arguments(parser, "what a stream or a file does not state")
+    parser.epilog = _HELP
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < math.inf:
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text} is not a number above 0")
+
+
+def _speed(text: str) -> float:
+    return math.inf if text in ("max", "inf") else _positive(text)
 
 
 def run(options: Namespace) -> None:
+    from eegemo.cli.live_display import open_view
+    from eegemo.io.recording import Signal
+    from eegemo.prediction.extraction import settle_baseline
+    from eegemo.prediction.live import session
+    from eegemo.prediction.live.answers import AnswerFile
+    from eegemo.prediction.live.lsl import Publisher
+    from eegemo.prediction.live.source import Feed
+    from eegemo.prediction.model_file import load_model
+
     model = load_model(options.model, options.device)
     delay = _check(model, options)
     print_model(model)
@@ -41,7 +110,7 @@ def run(options: Namespace) -> None:
     outputs: list[Output] = []
     if publish:
         outputs.append(Publisher(publish, model.classes, from_lsl=not options.replay))
-    session.rehearse(model, 2 * model.sfreq)  # the slow first call, while no samples pile up
+    session.rehearse(model, 2 * model.sfreq)  # the first call is slow, so it precedes the stream
     source = _open_source(model, options)
     session.rehearse(model, source.sfreq)
     if options.out:
@@ -83,6 +152,9 @@ def run(options: Namespace) -> None:
 
 def _check(model: TrainedModel, options: Namespace) -> float:
     """Refuse what can be known before the headset is sought, and return the answers' delay."""
+    from eegemo.prediction.live import session
+    from eegemo.prediction.stream import check_timing
+
     check_out(options, [options.replay])
     check_save(options, model, calibrates=model.needs_calibration or bool(options.calibration))
     if options.speed and not options.replay:
@@ -101,6 +173,9 @@ def _check(model: TrainedModel, options: Namespace) -> float:
 
 
 def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | Span | None) -> None:
+    from eegemo.io.recording import Signal
+    from eegemo.prediction.live import session
+
     needed = model.window_seconds
     if model.pipeline.needs_baseline and not isinstance(baseline, Signal):
         needed += baseline[1] if baseline else session.LEAD_SECONDS + session.BASELINE_SECONDS
@@ -114,6 +189,11 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
 
 
 def _open_source(model: TrainedModel, options: Namespace) -> Source:
+    from eegemo.cli.live_display import ask_for_unstated
+    from eegemo.prediction.live.lsl import Given, Headset, find_stream
+    from eegemo.prediction.live.source import Replay
+    from eegemo.prediction.stream import model_rows
+
     if options.replay:
         recording = open_file(options.replay, options)
         rows = model_rows(model, recording.channels, options.replay)

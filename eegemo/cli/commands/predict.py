@@ -1,32 +1,54 @@
-"""`eegemo predict`."""
+"""`eegemo predict`: apply a saved model to recordings."""
 
-from argparse import Namespace
+from __future__ import annotations
 
-import pandas as pd
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
 
+from eegemo.cli.arguments import add_reading_arguments
 from eegemo.cli.model_use import (
+    add_model_arguments,
     calibrate_from_files,
     check_out,
     check_save,
     open_baseline,
     open_file,
+    output_path,
     parse_span,
     print_model,
     save_calibrated,
 )
-from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError
-from eegemo.evaluation.flags import raised_flags
-from eegemo.evaluation.run import describe_smoothing
-from eegemo.io.recording import Signal
-from eegemo.prediction.extraction import Span
-from eegemo.prediction.model_file import load_model
-from eegemo.prediction.trained import TrainedModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from eegemo.io.recording import Signal
+    from eegemo.prediction.extraction import Span
+    from eegemo.prediction.trained import TrainedModel
+
+SUMMARY = "apply a saved model to recordings"
 
 _MOST_PLOTTED = 24
 
 
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model_arguments(parser)
+    parser.add_argument(
+        "recordings", nargs="*", metavar="RECORDING", help="none are needed with --save-model"
+    )
+    parser.add_argument("--out", type=output_path, metavar="F.csv", help="write a row per window")
+    parser.add_argument("--span", metavar="START:END", help="predict only these seconds")
+    parser.add_argument(
+        "--plot", type=output_path, metavar="F.svg", help="the timeline: SVG, PNG or PDF"
+    )
+    add_reading_arguments(parser)
+    parser.epilog = "example:\n  eegemo predict runs/mine rest.edf --out rest.csv --plot rest.svg"
+
+
 def run(options: Namespace) -> None:
+    from eegemo.prediction.model_file import load_model
+
     _check_outputs(options)
     span = options.span and parse_span(options.span)
     if options.span and not span:
@@ -47,6 +69,8 @@ def run(options: Namespace) -> None:
 def _predict(
     model: TrainedModel, options: Namespace, baseline: Signal | Span | None, span: Span | None
 ) -> pd.DataFrame:
+    import pandas as pd
+
     tables, faults = [], []
     for path in dict.fromkeys(options.recordings):
         try:
@@ -96,6 +120,10 @@ def _summary(table: pd.DataFrame, model: TrainedModel) -> str:
 
 
 def _write(predictions: pd.DataFrame, model: TrainedModel, options: Namespace) -> None:
+    from eegemo.core.csvfile import write_csv
+    from eegemo.evaluation.flags import raised_flags
+    from eegemo.evaluation.run import describe_smoothing
+
     if options.out:
         write_csv(options.out, predictions)
         print(f"Predictions: {options.out}")

@@ -1,29 +1,39 @@
-"""`eegemo prepare`."""
+"""`eegemo prepare`: fill the feature cache, and with export=FILE.npz export it."""
 
-from argparse import Namespace
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from eegemo.cli.compose import Composed, answered_query, compose, compose_command
-from eegemo.cli.display import Display, describe_windows
-from eegemo.cli.overrides import expand_sweep, is_continuous, key_of, with_choices
-from eegemo.core.atomic import atomic_path
+from eegemo.cli.arguments import add_config_arguments, config_help
 from eegemo.core.errors import UserError
-from eegemo.data.settings import DataSettings, key_group
-from eegemo.data.windows import export_arrays
-from eegemo.evaluation.experiment import Experiment
+
+if TYPE_CHECKING:
+    from eegemo.cli.hydra import Composed
+    from eegemo.data.settings import DataSettings
+
+SUMMARY = "fill the feature cache, and with export=FILE.npz export it"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_config_arguments(parser, sweeps=True)
+    parser.epilog = config_help(
+        "prepare feature=de export=features.npz", own_keys=["export=FILE.npz"]
+    )
 
 
 def run(options: Namespace) -> None:
+    from eegemo.cli.hydra import compose_command
+    from eegemo.cli.job import answered_query
+    from eegemo.cli.overrides import key_of
+
     others = [word for word in options.overrides if key_of(word) != "export"]
     if answered_query(Namespace(**vars(options) | {"overrides": others})):
         return
     composed = compose_command(options)
-    with composed.environment():  # which may name the cache
+    with composed.environment():  # hydra.job.env_set may name the cache
         planned: list[tuple[DataSettings, Path | None]] = []
         for job in _jobs(composed):
             job.require_single()
@@ -38,17 +48,26 @@ def run(options: Namespace) -> None:
 
 
 def _jobs(composed: Composed) -> list[Composed]:
+    from dataclasses import replace
+
+    from eegemo.cli.hydra import compose
+    from eegemo.cli.overrides import expand_sweep, is_continuous, with_choices
+
     request = composed.request
     if not request.multirun:
         return [composed]
     words = with_choices(composed.sweep_words(), [])
-    if composed.has_tuner:  # what it will draw from an interval cannot be prepared
+    if composed.has_tuner:  # values that a tuner draws from an interval are not known yet
         words = [word for word in words if not is_continuous(word)]
     jobs, _ = expand_sweep(words, composed.loader)
     return [compose(replace(request, overrides=job, multirun=False)) for job in jobs]
 
 
 def _settings(words: Sequence[str], values: dict[str, Any]) -> tuple[DataSettings, Path | None]:
+    from eegemo.cli.overrides import key_of
+    from eegemo.data.settings import DataSettings, key_group
+    from eegemo.evaluation.experiment import Experiment
+
     export = values.pop("export", None)
     if export is not None and not str(export).endswith(".npz"):
         raise UserError(f"export={export} is not valid. Name a file that ends in .npz.")
@@ -65,6 +84,12 @@ def _settings(words: Sequence[str], values: dict[str, Any]) -> tuple[DataSetting
 
 
 def _prepare(settings: DataSettings, export: Path | None) -> None:
+    import numpy as np
+
+    from eegemo.cli.display import Display, describe_windows
+    from eegemo.core.atomic import atomic_path
+    from eegemo.data.windows import export_arrays
+
     with Display() as display:
         windows = settings.windows(display.on_sources, keep_features=export is not None)
     print(f"{settings.feature.name} of {settings.dataset.name}: {describe_windows(windows)}")

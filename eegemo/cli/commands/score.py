@@ -1,26 +1,65 @@
-"""`eegemo score`."""
+"""`eegemo score`: test a saved model on a labelled data set."""
+
+from __future__ import annotations
 
 import shlex
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from omegaconf import OmegaConf, open_dict
-
-from eegemo.cli.compose import Composed, answered_query, compose
-from eegemo.cli.display import Display
-from eegemo.cli.hydra_setup import Request
-from eegemo.cli.job import hydra_job, write_hydra_folder
-from eegemo.cli.overrides import key_of
-from eegemo.cli.summary import print_run
+from eegemo.cli.arguments import add_config_arguments
 from eegemo.core.errors import UserError, warn
-from eegemo.evaluation.score_saved import Scoring, run_scoring
-from eegemo.prediction.model_file import load_model
-from eegemo.workflows import complete_report
+
+if TYPE_CHECKING:
+    from eegemo.cli.hydra import Composed
+    from eegemo.evaluation.score_saved import Scoring
+
+SUMMARY = "test a saved model on a labelled data set"
+
+_HELP = """example:
+  eegemo score runs/mine dataset=manifest dataset.root=new_people.csv
+  eegemo score runs/eegmat dataset=sam40 dataset.root=sam40 --map relaxed=rest --map stressed=task
+
+keys:
+  dataset=NAME  dataset.root=PATH  dataset.subjects=[01,02]  dataset.target=valence
+  smoothing.seconds=6  calibration.trials=1  out=FOLDER  cache=FOLDER  report=false
+
+The channels, the features and the scaling are the model's.
+"""
 
 _KEYS = ("dataset", "smoothing", "calibration", "out", "cache", "report", "seed")
 _OTHER_KEYS = ("trainer.enable_progress_bar", "hydra.output_subdir")
 
 
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "model", type=Path, metavar="MODEL", help="a saved model, or its run folder"
+    )
+    add_config_arguments(parser)
+    parser.add_argument(
+        "--map",
+        action="append",
+        default=[],
+        metavar="DATA_CLASS=MODEL_CLASS",
+        help="match a class that the model names otherwise; nothing after = leaves it out",
+    )
+    parser.add_argument(
+        "--people",
+        choices=("auto", "same", "different"),
+        default="auto",
+        help="whether a name means the same subject as in the model's training data; "
+        "by default, only within the same study",
+    )
+    parser.epilog = _HELP
+
+
 def run(options: Namespace) -> None:
+    from eegemo.cli.display import Display, print_run
+    from eegemo.cli.hydra import Request, compose
+    from eegemo.cli.job import answered_query, hydra_job, write_hydra_folder
+    from eegemo.evaluation.score_saved import run_scoring
+    from eegemo.workflows import complete_report
+
     _require_own_keys(options)
     if answered_query(options, lambda composed: _scoring(composed, options).config()):
         return
@@ -39,6 +78,8 @@ def run(options: Namespace) -> None:
 
 
 def _require_own_keys(options: Namespace) -> None:
+    from eegemo.cli.overrides import key_of
+
     for key in (key_of(word).lstrip("~") for word in options.overrides):
         if key.partition(".")[0] not in _KEYS and key not in _OTHER_KEYS:
             raise UserError(
@@ -49,6 +90,12 @@ def _require_own_keys(options: Namespace) -> None:
 
 
 def _scoring(composed: Composed, options: Namespace) -> Scoring:
+    from omegaconf import OmegaConf, open_dict
+
+    from eegemo.cli.overrides import key_of
+    from eegemo.evaluation.score_saved import Scoring
+    from eegemo.prediction.model_file import load_model
+
     model = load_model(options.model)
     typed = {key_of(word) for word in options.overrides}
     if "calibration.trials" in typed and model.scaler.mode != "calibration":
@@ -86,6 +133,9 @@ def _class_map(pairs: list[str]) -> dict[str, str | None]:
 
 def _command(options: Namespace) -> str:
     """The command that repeats the work in a new folder."""
+    from eegemo.cli.hydra import Request
+    from eegemo.cli.overrides import key_of
+
     words = [word for word in options.overrides if key_of(word) != "out"]
     words += [f"--map={pair}" for pair in options.map]
     words += ["--people", options.people] * (options.people != "auto")

@@ -1,21 +1,34 @@
-"""`eegemo train`."""
+"""`eegemo train`: compute features, train and evaluate."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 
-from eegemo.cli.compose import answered_query, compose_command
-from eegemo.cli.hydra_setup import Request
-from eegemo.cli.job import train
-from eegemo.cli.summary import print_run
+from eegemo.cli.arguments import add_config_arguments, config_help
 from eegemo.core.environment import under_wandb_agent
+
+SUMMARY = "compute features, train and evaluate"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_config_arguments(parser, sweeps=True)
+    parser.epilog = config_help(
+        "train model=rcnn feature=plv",
+        "train -m feature=pcc,plv,de model=svm,knn out=sweep",
+        "train -m model=logreg 'model.C=tag(log,interval(0.0001,1))' hydra/sweeper=optuna",
+        own_keys=["with -m: hydra/launcher=joblib|submitit_slurm  hydra/sweeper=optuna"],
+    )
 
 
 def run(options: Namespace) -> int:
+    from eegemo.cli.display import print_run
+    from eegemo.cli.hydra import Request, compose_command
+    from eegemo.cli.job import answered_query, train
+
     if answered_query(options):
         return 0
     if under_wandb_agent():
-        from eegemo.cli.tuning import run_agents_trial
+        from eegemo.cli.tuning import run_for_wandb_agent
 
-        return run_agents_trial(Request.of(options))
+        return run_for_wandb_agent(Request.of(options))
     composed = compose_command(options)
     if not composed.request.multirun:
         print_run(train(composed))

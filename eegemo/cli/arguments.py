@@ -1,11 +1,14 @@
-"""The arguments that the commands which take KEY=VALUE words share."""
+"""Arguments and help that several commands share. This module imports nothing heavy."""
 
 import textwrap
 from argparse import ArgumentParser
 from collections.abc import Sequence
 from pathlib import Path
 
-from eegemo.cli.conf_folder import CONF, GROUPS
+from eegemo.core.environment import CONF
+
+GROUPS = ("experiment", "dataset", "preprocess", "feature", "model", "split", "callbacks", "logger")
+
 
 _KEYS = """
 common keys:
@@ -66,3 +69,25 @@ def config_help(*examples: str, own_keys: Sequence[str] = ()) -> str:
         start = f"  {group + '=':<13}"
         lines += textwrap.wrap(names, 88, initial_indent=start, subsequent_indent=" " * 15)
     return "\n".join([*lines, _KEYS, *(f"  {line}" for line in own_keys), _ALL_KEYS])
+
+
+def add_reading_arguments(
+    parser: ArgumentParser, title: str = "what a file does not state"
+) -> None:
+    group = parser.add_argument_group(title)
+    group.add_argument("--sfreq", type=float, metavar="HZ", help="the sampling rate")
+    group.add_argument(
+        "--channels",
+        type=channel_names,
+        metavar="Fp1,Fp2,…",
+        help="the electrode of each column, and - for one that is no EEG",
+    )
+    group.add_argument(
+        "--unit",
+        metavar="V|mV|uV|auto",
+        help="its unit, also if it states a wrong one; auto goes by a file's amplitude",
+    )
+
+
+def channel_names(text: str) -> list[str]:
+    return text.strip("[]").replace(",", " ").split()
