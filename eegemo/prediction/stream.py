@@ -6,9 +6,10 @@ So nothing depends on how the samples were cut up, or on how long the stream has
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -20,16 +21,49 @@ from eegemo.features.base import Feature, band_edges
 from eegemo.features.spectral import LevelFeature
 from eegemo.features.transfer import TransferEntropy
 from eegemo.io.recording import Recording, Signal
-from eegemo.prediction import extraction
-from eegemo.prediction.extraction import Span
-from eegemo.prediction.quality import Quality, describe_faults, judge
+from eegemo.prediction.predictor import (
+    Predictor,
+    Span,
+    answer_table,
+    explain_missing,
+    require_live_baseline,
+    settle_baseline,
+    warn_of_low_rate,
+)
 from eegemo.prediction.smoothing import smooth
-from eegemo.prediction.trained import TrainedModel, answer_table
+from eegemo.preprocessing.butterworth import band_pass
+from eegemo.preprocessing.dropouts import repair
 from eegemo.preprocessing.filters import resampling_ratio
+
+Quality = Literal["good", "flat", "wild", "missing"]
+
+_NAME = "The stream"
+_FAMILIARITY_WINDOWS = 12  # the first ones, which are compared with the training data
+_SETTLED_SECONDS = 8  # of baseline, before a last second that alone counts
 
 _SHORTEST_DELAY, _LONGEST_DELAY = 0.5, 4.0  # seconds
 # A filter rings for about so many cycles of its low edge, or of its width if it is narrow.
 _EDGE_CYCLES, _WIDTH_CYCLES = 3, 1.5
+_HISTORY = 3  # the margin before a window, in delays: the past costs no waiting
+_LEAST_HISTORY = 1.5  # seconds
+
+# The limits of an electrode's quality.
+_BAND = (2.0, 30.0)  # Hz: clear of drift and of mains hum, which a model's filters remove
+_WILD_MICROVOLTS = 100.0  # standard deviation over a second; a hard blink reaches about 70
+_WILD_FACTOR = 8.0  # times the largest amplitude in training
+_FLAT_MICROVOLTS = 0.5  # standard deviation over half a second: an amplifier's own noise
+_FLAT_SHARE = 0.05  # of the smallest amplitude in training, where that is less
+
+
+def check_timing(model: Predictor, step: float, delay: float | None) -> float:
+    """Refuse a model or a pace that cannot run live, and return the delay to use."""
+    pipeline = model.prediction_pipeline()
+    require_streamable(pipeline)
+    _require_at_least("step", step, 1 / model.sfreq, "seconds")
+    if delay is None:
+        return default_delay(pipeline, model.sfreq)
+    _require_at_least("delay", delay, 0, "seconds")
+    return delay
 
 
 def require_streamable(pipeline: Pipeline) -> None:
@@ -80,10 +114,6 @@ def default_delay(pipeline: Pipeline, sfreq: float) -> float:
     return min(max(_SHORTEST_DELAY, *ringing), _LONGEST_DELAY)
 
 
-_HISTORY = 3  # the margin before a window, in delays: the past costs no waiting
-_LEAST_HISTORY = 1.5  # seconds
-
-
 @dataclass(frozen=True)
 class Cut:
     """One window with its margins.
@@ -125,7 +155,7 @@ class SlidingWindows:
     def restart(self, seconds: float) -> None:
         """Forget all samples. The next one, and the next window, come at this time."""
         self._origin = seconds
-        self._pieces: list[np.ndarray] = []
+        self._pushed: list[np.ndarray] = []
         self._dropped = self._count = self._index = 0
 
     @property
@@ -134,7 +164,7 @@ class SlidingWindows:
 
     def add(self, samples: np.ndarray) -> None:
         if samples.size:
-            self._pieces.append(samples)
+            self._pushed.append(samples)
             self._count += samples.shape[1]
 
     def finished(self, at_end: bool = False) -> Iterator[Cut]:
@@ -146,10 +176,10 @@ class SlidingWindows:
                 return
             self._index += 1
             first, resampled_first = self._margin_before(start)
-            held = self._pieces[0] if len(self._pieces) == 1 else np.hstack(self._pieces)
+            held = self._pushed[0] if len(self._pushed) == 1 else np.hstack(self._pushed)
             samples = held[:, first - self._dropped : end + self._after - self._dropped]
             unneeded = max(0, first - math.ceil(self._sfreq) - self._dropped)
-            self._pieces, self._dropped = [held[:, unneeded:]], self._dropped + unneeded
+            self._pushed, self._dropped = [held[:, unneeded:]], self._dropped + unneeded
             span = slice(math.floor(start / self._ratio) - first, end - first)
             seconds = self._origin + start / self._model_sfreq
             yield Cut(seconds, samples, span, start - resampled_first)
@@ -167,9 +197,41 @@ class SlidingWindows:
         return best * down // up, best
 
 
-_NAME = "The stream"
-_FAMILIARITY_WINDOWS = 12  # the first ones, which are compared with the training data
-_SETTLED_SECONDS = 8  # of baseline, before a last second that alone counts
+def judge(signal: Recording, span: slice, amplitudes: tuple[float, float]) -> dict[str, Quality]:
+    """The quality of each channel within `span`. The samples around it let a filter settle.
+
+    Args:
+        amplitudes: The lowest and highest that the model was trained on, in µV.
+    """
+    repaired, dropouts = repair(signal)
+    filtered = band_pass(repaired.data, signal.sfreq, *_BAND, order=4)
+    loudest = _deviations(filtered[:, span], signal.sfreq).max(axis=0)
+    quietest = _deviations(repaired.data[:, span], signal.sfreq / 2).min(axis=0)
+    flat = quietest < min(_FLAT_MICROVOLTS, _FLAT_SHARE * amplitudes[0])
+    flat[[row for row, stuck in dropouts.missing.items() if stuck[span].any()]] = True
+    wild = ~(loudest <= max(_WILD_MICROVOLTS, _WILD_FACTOR * amplitudes[1]))
+    missing = ~np.isfinite(signal.data[:, span]).all(axis=1)
+    verdicts = np.select([missing, flat, wild], ["missing", "flat", "wild"], "good")
+    return dict(zip(signal.channels, verdicts.tolist(), strict=True))
+
+
+def _deviations(samples: np.ndarray, length: float) -> np.ndarray:
+    """Return standard deviations shaped (spans, channels), over spans of about `length` samples."""
+    spans = np.array_split(samples, max(1, round(samples.shape[1] / length)), axis=1)
+    return np.array([span.std(axis=1) for span in spans])
+
+
+def describe_faults(quality: Mapping[str, Quality]) -> str:
+    """Such as `Fp1 is flat; T7, T8 are wild`. Empty if every electrode is good."""
+    phrases = []
+    for fault in ("missing", "flat", "wild"):
+        names = [name for name, verdict in quality.items() if verdict == fault]
+        if len(names) == len(quality) > 1:
+            hint = "" if fault == "missing" else " (check the reference electrode and the unit)"
+            return f"every electrode is {fault}{hint}"
+        if names:
+            phrases.append(f"{', '.join(names)} {'is' if len(names) == 1 else 'are'} {fault}")
+    return "; ".join(phrases)
 
 
 class Stream:
@@ -202,7 +264,7 @@ class Stream:
 
     def __init__(
         self,
-        model: TrainedModel,
+        model: Predictor,
         sfreq: float,
         channels: Sequence[str],
         baseline: Signal | Span | None,
@@ -215,7 +277,7 @@ class Stream:
         model.require_calibration()
         _require_at_least("sfreq", sfreq, 1, "Hz")
         self._rows, self._n_rows = model_rows(model, channels, _NAME), len(channels)
-        extraction.warn_of_low_rate(model, sfreq, _NAME)
+        warn_of_low_rate(model, sfreq, _NAME)
         self.sfreq = float(sfreq)
         self.quality: dict[str, Quality] = {}
         self.on_change: Callable[[float, str], None] = _warn_of_faults
@@ -230,7 +292,7 @@ class Stream:
         self._no_answers = answer_table(np.zeros(1), row, model.classes)[:0]
         self._baseline: Recording | None = None
         self._resting: tuple[range, list[np.ndarray]] | None = None
-        settled = extraction.settle_baseline(model, baseline)
+        settled = settle_baseline(model, baseline)
         if isinstance(settled, tuple):
             self._resting = baseline_samples(settled, self.sfreq), []
         elif settled is not None:
@@ -287,13 +349,13 @@ class Stream:
         """Set aside those samples that come before the end of a baseline given as a span."""
         if not self._resting:
             return samples
-        (span, pieces), seen = self._resting, round(self.seconds * self.sfreq)
+        (span, kept), seen = self._resting, round(self.seconds * self.sfreq)
         before, after = samples[:, : span.stop - seen], samples[:, span.stop - seen :]
-        pieces.append(before[:, max(0, span.start - seen) :])
+        kept.append(before[:, max(0, span.start - seen) :])
         self._restart((seen + before.shape[1]) / self.sfreq)
         if seen + before.shape[1] == span.stop:
             self._resting = None
-            self._keep_baseline(Recording(np.hstack(pieces), self._model.channels, self.sfreq))
+            self._keep_baseline(Recording(np.hstack(kept), self._model.channels, self.sfreq))
         return after
 
     def _keep_baseline(self, baseline: Recording) -> None:
@@ -326,7 +388,7 @@ class Stream:
             signal, self._baseline, _NAME, starts=starts, quiet=bool(self._first)
         )
         assert found is not None
-        extraction.require_live_baseline(found, "the stream")
+        require_live_baseline(found, "the stream")
         self._check_familiar(found)
         return self._smoothed(cut.start, model.probabilities(found.x, found.starts)[0])
 
@@ -346,18 +408,7 @@ class Stream:
         return smooth(recent, starts, seconds)[-1]
 
 
-def check_timing(model: TrainedModel, step: float, delay: float | None) -> float:
-    """Refuse a model or a pace that cannot run live, and return the delay to use."""
-    pipeline = model.prediction_pipeline()
-    require_streamable(pipeline)
-    _require_at_least("step", step, 1 / model.sfreq, "seconds")
-    if delay is None:
-        return default_delay(pipeline, model.sfreq)
-    _require_at_least("delay", delay, 0, "seconds")
-    return delay
-
-
-def model_rows(model: TrainedModel, channels: Sequence[str], name: str) -> list[int]:
+def model_rows(model: Predictor, channels: Sequence[str], name: str) -> list[int]:
     """Where each of the model's electrodes stands among `channels`."""
     if isinstance(channels, str) or not all(isinstance(label, str) for label in channels):
         raise UserError(f"channels={channels!r} is not valid. Give a list of names, one per row.")
@@ -365,7 +416,7 @@ def model_rows(model: TrainedModel, channels: Sequence[str], name: str) -> list[
     try:
         return [labels.index(label) for label in match_channels(model.channels, labels, name)]
     except MissingChannelsError as error:
-        raise extraction.explain_missing(error) from None
+        raise explain_missing(error) from None
 
 
 def baseline_samples(span: Span, sfreq: float) -> range:

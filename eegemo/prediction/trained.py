@@ -1,103 +1,39 @@
 """A trained model with everything that it needs to label a new recording."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
-from eegemo.core.tensorfile import Tensors
-from eegemo.data.pipeline import Pipeline
-from eegemo.data.scaling import Features, Scaler, standardisation
 from eegemo.io.recording import Signal
-from eegemo.models.base import Classifier, Model
-from eegemo.prediction.extraction import Span, extract_features, name_of
-from eegemo.prediction.smoothing import Smoothing, smooth
-from eegemo.preprocessing.settings import after_publisher
-from eegemo.splits.calibration import FEWEST_WINDOWS
-
-if TYPE_CHECKING:
-    from eegemo.prediction.stream import Stream
-
-_AMPLITUDE_FACTOR = 5.0
-_FAR_DEVIATIONS = 3.0  # familiar data lie at a median of about 0.7
-
-
-@dataclass(frozen=True)
-class Familiarity:
-    """Summary statistics of the training data.
-
-    Attributes:
-        mean: Of each scaled feature value.
-        factor: 1 / its standard deviation, or 0 where it is constant.
-        amplitudes: The lowest and the highest trial's, in µV. PLV alone would hide wrong units.
-        trial_seconds: The length of the longest trial.
-    """
-
-    mean: np.ndarray
-    factor: np.ndarray
-    amplitudes: tuple[float, float]
-    trial_seconds: float
-
-    @classmethod
-    def of(cls, x: Features, table: pd.DataFrame) -> "Familiarity":
-        low, high = table["amplitude"].quantile([0.02, 0.98])
-        return cls(*standardisation(x), (low, high), float(table["seconds"].max()))
-
-    def check_amplitude(self, amplitude: float, name: str) -> bool:
-        """Whether the amplitude is familiar, with a warning if not."""
-        low, high = self.amplitudes
-        if not low / _AMPLITUDE_FACTOR <= amplitude <= high * _AMPLITUDE_FACTOR:
-            warn(
-                f"{name} is far from the training data: its amplitude is {amplitude:.3g} µV, and "
-                f"theirs was {low:.3g}–{high:.3g} µV. Check the unit (--unit, or dataset.unit for "
-                "a manifest) and the electrodes."
-            )
-            return False
-        return True
-
-    def check_features(self, x: np.ndarray, name: str) -> None:
-        deviations = np.abs((x - self.mean) * self.factor)[:, self.factor > 0]
-        if deviations.size and (distance := float(np.median(deviations))) > _FAR_DEVIATIONS:
-            warn(
-                f"{name} is far from the training data: its features lie {distance:.1f} standard "
-                "deviations away. Check the unit, reference and headset before trusting the result."
-            )
-
-    def tensors(self) -> Tensors:
-        facts = {"amplitudes": self.amplitudes, "trial_seconds": self.trial_seconds}
-        return {"mean": self.mean, "factor": self.factor} | {
-            k: np.array(v) for k, v in facts.items()
-        }
-
-    @classmethod
-    def from_tensors(cls, tensors: Tensors) -> "Familiarity":
-        low, high = tensors["amplitudes"].tolist()
-        return cls(tensors["mean"], tensors["factor"], (low, high), float(tensors["trial_seconds"]))
-
-
-CALIBRATION_ADVICE = (
-    "Calibration recordings must come from the same subject and span all the classes: "
-    "scaling on one state erases the signal."
+from eegemo.prediction.predictor import (
+    CALIBRATION_ADVICE,
+    Familiarity,
+    Predictor,
+    Span,
+    answer_table,
+    extract_features,
+    name_of,
 )
+from eegemo.prediction.predictor import class_probabilities as class_probabilities
+from eegemo.prediction.predictor import probability_table as probability_table
+from eegemo.prediction.stream import Stream
+from eegemo.splits.calibration import FEWEST_WINDOWS
 
 
 @dataclass(frozen=True, repr=False)
-class TrainedModel:
-    """What `load_model` returns.
+class TrainedModel(Predictor):
+    """A trained model with its preprocessing and scaling, as `load_model` returns it.
 
-    Its public parts are `predict`, `stream`, `calibrate`, `save`, `needs_calibration`, `classes`,
-    `channels`, `sfreq` and `about`.
+    Its public members are `predict`, `stream`, `calibrate`, `save`, `needs_calibration`,
+    `classes`, `channels`, `sfreq` and `about`.
 
     Attributes:
         classes: The names of the classes, in the order of the probabilities.
-        learnt: The classes, as indices, that occurred in its training data.
         about: What it was trained on, and its held-out score, protocol and flags.
-        applied: What the data set's publisher had done, as values of the `preprocess.*` keys.
-        eye_methods: How eye artefacts were removed in training: `regression`, `ica` or both.
 
     Example:
         >>> import tempfile, eegemo
@@ -115,38 +51,6 @@ class TrainedModel:
         >>> eegemo.load_model(run.folder / "mine.safetensors").needs_calibration
         False
     """
-
-    pipeline: Pipeline
-    scaler: Scaler
-    model: Model
-    classifier: Classifier
-    classes: tuple[str, ...]
-    learnt: tuple[int, ...]
-    familiarity: Familiarity
-    about: dict[str, Any]
-    smoothing: Smoothing = field(default_factory=Smoothing)
-    applied: Mapping[str, Any] = field(default_factory=dict)
-    eye_methods: tuple[str, ...] = ()
-
-    @property
-    def channels(self) -> tuple[str, ...]:
-        """The electrodes that a recording must have."""
-        return self.scaler.layout.channels
-
-    @property
-    def sfreq(self) -> float:
-        """The rate, in Hz, to which a recording is resampled."""
-        return self.scaler.layout.sfreq
-
-    @property
-    def needs_calibration(self) -> bool:
-        """Whether `calibrate` must come before `predict` or `stream`."""
-        return self.scaler.needs_calibration
-
-    @property
-    def window_seconds(self) -> float:
-        seconds = self.pipeline.window.seconds
-        return self.familiarity.trial_seconds if seconds == "trial" else seconds
 
     def __repr__(self) -> str:
         classes = ", ".join(self.classes)
@@ -173,7 +77,7 @@ class TrainedModel:
         self.require_calibration()
         found = extract_features(self, recording, baseline, span, filtered)
         self.check_familiar(found.x, found.amplitude, name_of(recording))
-        probabilities = self.probabilities(found.x, found.starts, found.stretches)
+        probabilities = self.probabilities(found.x, found.starts, found.spans)
         return answer_table(found.starts, probabilities, self.classes)
 
     def stream(
@@ -185,7 +89,7 @@ class TrainedModel:
         step: float = 0.25,
         delay: float | None = None,
         filtered: bool | None = None,
-    ) -> "Stream":
+    ) -> Stream:
         """Predict a signal while it arrives: `push` its samples to the stream that this returns.
 
         `Stream` has an example.
@@ -199,8 +103,6 @@ class TrainedModel:
                 suits the model's filters; a shorter one answers sooner and less exactly.
             filtered: As for `predict`.
         """
-        from eegemo.prediction.stream import Stream  # which builds on this module
-
         return Stream(self, sfreq, channels, baseline, step, delay, filtered)
 
     def calibrate(
@@ -236,56 +138,5 @@ class TrainedModel:
         about = {**self.about, "calibration_windows": len(x)}
         return replace(self, scaler=self.scaler.fit_transform(x)[0], about=about)
 
-    def require_calibration(self) -> None:
-        if self.needs_calibration:
-            raise UserError(
-                f"This model scales each subject on their own data (normalize={self.scaler.mode}). "
-                "Give recordings with --calibration (Python: model.calibrate(…).predict(…)). "
-                + CALIBRATION_ADVICE
-            )
 
-    def check_familiar(self, x: np.ndarray, amplitude: float, name: str) -> None:
-        """Warn if unscaled features, or their signal's amplitude, are unlike the training data."""
-        if self.familiarity.check_amplitude(amplitude, name):
-            self.familiarity.check_features(self.scaler.transform(x[:: 1 + len(x) // 500]), name)
-
-    def probabilities(
-        self, x: np.ndarray, starts: np.ndarray, trials: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Scale, classify and smooth features shaped (windows, size); see `smooth`."""
-        scaled = self.scaler.transform(x)
-        each = class_probabilities(self.classifier, scaled, self.learnt, len(self.classes))
-        return smooth(each, starts, self.smoothing.seconds, self.window_seconds, trials)
-
-    def prediction_pipeline(self, filtered: bool | None = None) -> Pipeline:
-        """The pipeline of training, with the filter that the data set's publisher had applied."""
-        if filtered:
-            return self.pipeline
-        always = filtered is not None
-        cleaning = after_publisher(self.pipeline.preprocess, self.applied, self.sfreq, always)
-        return replace(self.pipeline, preprocess=cleaning)
-
-
-def class_probabilities(
-    classifier: Classifier, x: np.ndarray, learnt: Sequence[int], n_classes: int
-) -> np.ndarray:
-    """Float32, with zero for a class that the classifier never saw."""
-    probabilities = np.zeros((len(x), n_classes), np.float32)
-    probabilities[:, list(learnt)] = classifier.probabilities(x)
-    return probabilities
-
-
-def probability_table(probabilities: np.ndarray, classes: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame(_answers(probabilities, classes))
-
-
-def answer_table(
-    starts: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]
-) -> pd.DataFrame:
-    return pd.DataFrame({"start": starts.round(6), **_answers(probabilities, classes)})
-
-
-def _answers(probabilities: np.ndarray, classes: Sequence[str]) -> dict[str, np.ndarray]:
-    predicted = np.array(classes, dtype=object)[probabilities.argmax(axis=1)]
-    columns = zip(classes, probabilities.T, strict=True)
-    return {"predicted": predicted, **{f"p_{name}": values for name, values in columns}}
+__all__ = ["Familiarity", "TrainedModel"]

@@ -10,8 +10,8 @@ from matplotlib.ticker import PercentFormatter
 from eegemo.analysis.audit import SCORES, WITHOUT_EEG, Audit
 from eegemo.evaluation.flags import flag_meanings
 from eegemo.evaluation.run import REPORT, describe_smoothing
+from eegemo.reporting.figures import COLOURS, GREY, Picture, figure_style, new_figure, percent_axis
 from eegemo.reporting.pages import interval, percent, write_page
-from eegemo.reporting.style import COLOURS, GREY, Picture, figure_style, new_figure, percent_axis
 
 AUDIT_HEADER = ("Balanced accuracy, %", "Score", "95% interval", "Marked as")
 

@@ -15,8 +15,7 @@ from eegemo.core.atomic import write_text
 from eegemo.core.csvfile import write_csv
 from eegemo.evaluation.results import describe_published
 from eegemo.evaluation.run import REPORT, Run
-from eegemo.reporting.pages import interval, percent, write_page
-from eegemo.reporting.style import (
+from eegemo.reporting.figures import (
     COLOURS,
     GREY,
     Picture,
@@ -27,6 +26,7 @@ from eegemo.reporting.style import (
     series_style,
     short,
 )
+from eegemo.reporting.pages import interval, percent, write_page
 
 _ESCAPES = str.maketrans(
     {character: rf"\{character}" for character in "&%$#_{}"}

@@ -1,29 +1,55 @@
-"""One run's `report.html` and figures, made from its folder alone."""
+"""One run's `report.html`, with its figures of the scores and of the features.
 
+It is made from the run folder alone.
+"""
+
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+import matplotlib as mpl
+import numpy as np
 import yaml
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from eegemo.evaluation.caveats import caveats, describe_shares
 from eegemo.evaluation.flags import flag_meanings
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.results import describe_published
 from eegemo.evaluation.run import OVERVIEW, REPORT, Run
-from eegemo.reporting import feature_figures, score_figures
+from eegemo.evaluation.scores import window_confusions
+from eegemo.features.base import Block
+from eegemo.reporting.figures import (
+    COLOURS,
+    GREY,
+    WIDTH,
+    Picture,
+    figure_style,
+    name_ticks,
+    new_figure,
+    percent_axis,
+    series_style,
+    short,
+)
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
-from eegemo.reporting.style import Picture, figure_style
+
+_MOST_THIN_CURVES = 40
+_FEWEST_POINTS = 6
+_FEWEST_SCALP_CHANNELS = 4
+_MOST_PLANES = 6
 
 
 def run_pictures(run: Run) -> list[Picture]:
     overview = Overview.load(run.folder / OVERVIEW)
     with figure_style():
         return [
-            score_figures.per_subject(run),
-            score_figures.per_class(run),
-            score_figures.confusion(run),
-            *([score_figures.curves(run)] if len(run.curves) else []),
-            *feature_figures.embedding(run, overview),
-            *feature_figures.class_means(run, overview),
+            per_subject(run),
+            per_class(run),
+            confusion(run),
+            *([curves(run)] if len(run.curves) else []),
+            *embedding(run, overview),
+            *class_means(run, overview),
         ]
 
 
@@ -43,3 +69,245 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
         figures=[picture.publish(run.folder / "figures") for picture in pictures],
     )
     return run.folder / REPORT
+
+
+def per_subject(run: Run) -> Picture:
+    subjects = run.results["per_subject"]
+    figure = new_figure(2.9, run.marks)
+    axes = figure.subplots()
+    places = np.arange(len(subjects))
+    for offset, key, colour in (
+        (-0.2, "accuracy", COLOURS[5]),
+        (0.2, "balanced_accuracy", COLOURS[0]),
+    ):
+        heights = [subject[key] for subject in subjects]
+        axes.bar(places + offset, heights, 0.4, color=colour, label=key.replace("_", " "))
+    majority = [subject["majority_accuracy"] for subject in subjects]
+    axes.hlines(majority, places - 0.45, places, color="black", label="majority class")
+    axes.axhline(run.results["chance"], color=GREY, linestyle=":", label="chance")
+    name_ticks(axes, [subject["subject"] for subject in subjects])
+    axes.set_xlabel("Subject")
+    percent_axis(axes, "Score")
+    figure.legend(loc="outside lower center", ncols=4)
+    return Picture("per_person", "Scores on each subject's test windows.", figure)
+
+
+def per_class(run: Run) -> Picture:
+    classes = run.results["classes"]
+    counts, subjects = window_confusions(run.predictions, classes)
+    recalls = np.diagonal(_row_shares(counts), axis1=1, axis2=2)
+    figure = new_figure(2.9, run.marks)
+    axes = figure.subplots()
+    handles = [
+        axes.scatter(
+            np.arange(len(subjects)) + offset, recalls[:, index], s=18, **series_style(index)
+        )
+        for index, offset in enumerate(np.linspace(-0.15, 0.15, len(classes)))
+    ]
+    name_ticks(axes, subjects)
+    axes.set_xlabel("Subject")
+    percent_axis(axes, "Windows of the class found")
+    axes.set_ylim(bottom=-0.03)
+    figure.legend(handles, _short_names(classes), loc="outside lower center", ncols=5)
+    return Picture("per_class", "Accuracy per subject and class.", figure)
+
+
+def confusion(run: Run) -> Picture:
+    classes = run.results["classes"]
+    counts = window_confusions(run.predictions, classes)[0].sum(axis=0)
+    shares = np.nan_to_num(_row_shares(counts))
+    side = min(2.4 + 0.5 * len(classes), 7.2)
+    figure = new_figure(side - 0.3, run.marks, side + 0.3)
+    axes = figure.subplots()
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), share in np.ndenumerate(shares):
+        colour = "white" if share > 0.55 else "black"
+        text = f"{share:.1%}\n{counts[row, column]}" if counts[row].any() else "–"
+        axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
+    names = _short_names(classes)
+    axes.set_xticks(range(len(names)), names, rotation=45 if len(names) > 3 else 0)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel="Predicted", ylabel="True")
+    caption = "All test windows: the share of each true class, and the count."
+    return Picture("confusion", caption, figure)
+
+
+def _row_shares(counts: np.ndarray) -> np.ndarray:
+    totals = counts.sum(axis=-1, keepdims=True)
+    return counts / np.where(totals > 0, totals, np.nan)
+
+
+def _short_names(classes: Sequence[str]) -> list[str]:
+    return [short(name, 16) for name in classes]
+
+
+def curves(run: Run) -> Picture:
+    figure = new_figure(2.7, run.marks)
+    folds = [fold for _, fold in run.curves.groupby("cell", sort=False)][:_MOST_THIN_CURVES]
+    tested = "test_loss" in run.curves and run.curves["test_loss"].notna().any()
+    loss_axes, accuracy_axes = figure.subplots(1, 2)
+    for axes, metric in ((loss_axes, "loss"), (accuracy_axes, "accuracy")):
+        for side, label, colour in (
+            ("train", "training", COLOURS[0]),
+            ("val", "validation", COLOURS[1]),
+            *([("test", "test (display only)", COLOURS[2])] if tested else []),
+        ):
+            column = f"{side}_{metric}"
+            mean = run.curves.dropna(subset=column).groupby("epoch")[column].mean()
+            if mean.empty:
+                continue
+            for fold in folds:
+                axes.plot(fold["epoch"], fold[column], color=colour, alpha=0.2, linewidth=0.7)
+            axes.plot(mean, color=colour, label=label, marker="." if len(mean) < 30 else "")
+        axes.set_xlabel("Epoch")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    loss_axes.set(ylabel="Cross-entropy", ylim=(0, None))
+    percent_axis(accuracy_axes, "Accuracy")
+    accuracy_axes.legend(loc="lower right")
+    caption = (
+        "Loss and accuracy. Thin lines are single models; thick ones are the mean of the models "
+        "that were still training."
+    )
+    if run.curves["val_loss"].notna().any():
+        caption += " Validation data come from the training set."
+    if tested:
+        caption += " The test curves are for display only: no epoch or setting was chosen by them."
+    if run.results.get("smoothing_seconds"):
+        caption += " Unlike the run's scores, these are not smoothed."
+    return Picture("curves", caption, figure)
+
+
+def embedding(run: Run, overview: Overview) -> Iterator[Picture]:
+    inputs, learnt = _tsne(overview.inputs), _tsne(overview.learnt)
+    if inputs is None:
+        return
+    figure = new_figure(3.0, run.marks)
+    panels = figure.subplots(1, 2 if learnt is None else 3)
+    classes = run.results["classes"]
+    handles = _scatter_classes(panels[0], inputs, overview.input_labels, len(classes))
+    colours = mpl.colormaps["tab20"]((overview.input_people * 2 + overview.input_people // 10) % 20)
+    panels[1].scatter(inputs[:, 0], inputs[:, 1], s=9, c=colours, linewidths=0)
+    caption = (
+        f"t-SNE of the features of {len(inputs)} windows. Islands that follow subjects or trials "
+        "rather than classes are what a leaky split rewards."
+    )
+    if learnt is not None:
+        _scatter_classes(panels[2], learnt, overview.learnt_labels, len(classes))
+        caption += f" Right: the last hidden layer of {run.results['cells'][0]['name']}."
+    titles = ("Features, by class", "Features, by subject", "Learnt, test windows")
+    for axes, title in zip(panels, titles, strict=False):
+        axes.set(title=title, xticks=[], yticks=[])
+        axes.spines[:].set(visible=True, color="#cccccc")
+    names = _short_names(classes)
+    figure.legend(handles, names, loc="outside lower center", ncols=5, markerscale=2)
+    yield Picture("tsne", caption, figure)
+
+
+def _tsne(points: np.ndarray) -> np.ndarray | None:
+    from sklearn.manifold import TSNE
+
+    if len(points) < _FEWEST_POINTS or not points.std(axis=0).any():
+        return None
+    perplexity = min(30, (len(points) - 1) / 3)
+    return TSNE(perplexity=perplexity, max_iter=400, random_state=0).fit_transform(points)
+
+
+def _scatter_classes(axes: Axes, points: np.ndarray, labels: np.ndarray, count: int) -> list[Any]:
+    x, y = points.T
+    return [
+        axes.scatter(x[labels == n], y[labels == n], s=9, lw=0, alpha=0.8, **series_style(n))
+        for n in range(count)
+    ]
+
+
+def class_means(run: Run, overview: Overview) -> Iterator[Picture]:
+    """A figure for each block that has values per channel or per pair of channels."""
+    layout = overview.layout
+    blocks = zip(layout.blocks, layout.unflatten(overview.class_means), strict=True)
+    for index, (block, means) in enumerate(blocks):
+        if block.kind in ("raw", "vector"):
+            continue
+        name = "class_means" if len(layout.blocks) == 1 else f"class_means_{index + 1}_{block.name}"
+        yield _class_means(run, name, block, means[:, :_MOST_PLANES], layout.channels)
+
+
+def _class_means(
+    run: Run, name: str, block: Block, means: np.ndarray, channels: Sequence[str]
+) -> Picture:
+    """A row per plane and a column per class, and for two classes their difference."""
+    present = ~np.isnan(means).all(axis=(1, 2, 3))  # a saved model may know classes the data lack
+    titles = _short_names(np.array(run.results["classes"])[present].tolist())
+    means = means[present]
+    n_classes, n_planes = means.shape[:2]
+    if block.kind == "electrodes":
+        means = means.reshape(n_classes, n_planes, -1)[
+            ..., list(block.cells or range(len(channels)))
+        ]
+        draw = _scalp_painter(channels)
+    else:  # the diagonal would take up the whole colour scale
+        means = np.where(np.eye(len(channels), dtype=bool), np.nan, means)
+        draw = _matrix_painter(channels)
+    if n_classes == 2:
+        titles.append(f"{titles[1]} − {titles[0]}")
+    side = WIDTH / (len(titles) + 0.6) * (0.75 if block.kind == "electrodes" else 1)
+    figure = new_figure(0.6 + n_planes * side, run.marks)
+    grid = figure.subplots(n_planes, len(titles), squeeze=False)
+    for plane, row in enumerate(grid):
+        values = means[:, plane]
+        finite = np.append(values[np.isfinite(values)], [] if np.isfinite(values).any() else 0)
+        limits = (finite.min(), max(finite.max(), finite.min() + 1e-9))
+        images = [draw(axes, v, "viridis", limits) for axes, v in zip(row, values, strict=False)]
+        figure.colorbar(images[0], ax=row[:n_classes], shrink=0.75)
+        if n_classes == 2:
+            difference = values[1] - values[0]
+            reach = np.abs(np.nan_to_num(difference)).max() or 1.0
+            image = draw(row[2], difference, "RdBu_r", (-reach, reach))
+            figure.colorbar(image, ax=row[2], shrink=0.75)
+        row[0].set_ylabel(block.planes[plane] if plane < len(block.planes) else "")
+    for axes, title in zip(grid[0], titles, strict=True):
+        axes.set_title(title)
+    caption = f"The mean of {block.name} over all windows of each class, before scaling."
+    if block.kind != "electrodes" and not block.symmetric:
+        caption += " Rows are sources and columns are targets."
+    return Picture(name, caption, figure)
+
+
+def _matrix_painter(channels: Sequence[str]) -> Any:
+    step = 1 + (len(channels) - 1) // 20
+
+    def draw(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
+        ticks = range(0, len(channels), step)
+        axes.set_xticks(ticks, channels[::step], rotation=90)
+        axes.set_yticks(ticks, channels[::step])
+        axes.tick_params(length=0, labelsize=5.5, pad=1.5)
+        axes.spines[:].set_visible(False)
+        return axes.imshow(values, colours, vmin=limits[0], vmax=limits[1], interpolation="none")
+
+    return draw
+
+
+def _scalp_painter(channels: Sequence[str]) -> Any:
+    """Draws a map of the head, or a strip of cells if too few channels have a known place."""
+    import mne
+
+    montage = mne.channels.make_standard_montage("brainproducts-RNP-BA-128")
+    placed = [index for index, name in enumerate(channels) if name in montage.ch_names]
+
+    def strip(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
+        axes.set_xticks(range(len(channels)), channels, rotation=90, fontsize=6)
+        axes.set_yticks([])
+        return axes.imshow(values[None], colours, vmin=limits[0], vmax=limits[1], aspect="auto")
+
+    if len(placed) < max(_FEWEST_SCALP_CHANNELS, len(channels) / 2):
+        return strip
+    info = mne.create_info([channels[index] for index in placed], 1.0, "eeg").set_montage(montage)
+    # Electrodes that lie exactly on a circle or a line cannot be triangulated. A millimetre helps.
+    nudges = np.random.default_rng(0).normal(0, 1e-3, (len(placed), 3))
+    for channel, nudge in zip(info["chs"], nudges, strict=True):
+        channel["loc"][:3] += nudge
+
+    def head(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
+        options = {"cmap": colours, "vlim": limits, "contours": 0, "show": False, "res": 48}
+        return mne.viz.plot_topomap(values[placed], info, axes=axes, **options)[0]
+
+    return head

@@ -14,9 +14,8 @@ from rich.console import Console
 import eegemo
 from eegemo import Recording
 from eegemo.cli.live_display import Dashboard, PlainLines
-from eegemo.prediction.live import source
-from eegemo.prediction.live.session import answer_live
-from eegemo.prediction.live.source import Feed, Replay
+from eegemo.prediction.live import session
+from eegemo.prediction.live.session import Feed, Replay, answer_live
 
 
 @pytest.fixture
@@ -48,8 +47,8 @@ def clock(monkeypatch):
         def sleep(self, seconds):
             self.seconds += seconds
 
-    monkeypatch.setattr(source, "time", Clock())
-    return source.time
+    monkeypatch.setattr(session, "time", Clock())
+    return session.time
 
 
 def play(model, recording, view, outputs=(), speed=1):

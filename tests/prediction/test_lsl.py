@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 import eegemo
 from eegemo import DataWarning, UserError
 from eegemo.cli.live_questions import ask_for_unstated
-from eegemo.prediction.live.lsl import Given, Stated, settle
-from eegemo.prediction.live.source import Chunk, GapFinder, RateCheck
+from eegemo.prediction.live.lsl import GapFinder, Given, RateCheck, Stated, settle
+from eegemo.prediction.live.session import Packet
 from tests.support.namespace import on_loopback
 
 HERE = Path(__file__).parent
@@ -94,7 +94,7 @@ def test_a_rate_that_the_stamps_belie_is_warned_of_once(recwarn, true_rate, n_wa
     for number in range(60):
         away = 100 * (number >= 10)
         stamp, lost = away + number * 250 / true_rate, away if number == 10 else None
-        check.add(Chunk(np.zeros((1, 250)), stamp, lost))
+        check.add(Packet(np.zeros((1, 250)), stamp, lost))
     assert [f"show {true_rate} samples" in str(w.message) for w in recwarn] == [True] * n_warnings
 
 

@@ -14,8 +14,7 @@ from eegemo import DataWarning
 from eegemo.analysis.comparison import compare, subject_scores
 from eegemo.evaluation.overview import Overview
 from eegemo.reporting.comparison_report import escape
-from eegemo.reporting.feature_figures import _scalp_painter, class_means
-from eegemo.reporting.score_figures import curves
+from eegemo.reporting.run_report import _scalp_painter, class_means, curves
 from tests.support.commands import QUICK, ROOT, SMALL_DATA, TINY_NETWORK, balanced, evaluate
 from tests.support.recordings import csv_lines, write_lines
 

@@ -14,10 +14,23 @@ import numpy as np
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.electrodes.names import Kind, understand_labels
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ, microvolts_per
-from eegemo.prediction.live.answers import Answer
-from eegemo.prediction.live.source import POLL_SECONDS, Chunk, GapFinder, RateCheck
+from eegemo.prediction.live.session import POLL_SECONDS, Answer, Packet
 from eegemo.prediction.stream import model_rows
 from eegemo.prediction.trained import TrainedModel
+
+_LOOK_SECONDS = 1.0  # for all streams to answer a query
+_SEARCH_SECONDS = 10.0  # for a first stream to appear
+_CONNECT_SECONDS = 5.0
+_SILENT_SECONDS = 1.0  # after which the sender may have been restarted unnoticed
+_MOST_SAMPLES = 4096  # in one pull
+_ANSWERS_TYPE = "Probabilities"
+
+# The limits by which time stamps show lost samples and a wrong rate.
+_PAST_SECONDS = 2.0
+_EXACT = 0.2  # of a sample: stamps that stray less come from the device's own count
+_LEAST_LOSS = 0.1  # seconds, where stamps are taken on arrival and so jitter
+_CATCH_UP_SECONDS = 0.5  # of signal, within which stamps that were merely late are on time again
+_RATE_SECONDS, _RATE_TOLERANCE = 20, 0.05
 
 # How the user gives each value of `Given`.
 FORMS = {
@@ -154,12 +167,85 @@ def _contradiction(name: str, fact: str, given: str) -> UserError:
     return UserError(f"{name} states {fact}, but {given} was given. Correct or drop it.")
 
 
-_LOOK_SECONDS = 1.0  # for all streams to answer a query
-_SEARCH_SECONDS = 10.0  # for a first stream to appear
-_CONNECT_SECONDS = 5.0
-_SILENT_SECONDS = 1.0  # after which the sender may have been restarted unnoticed
-_MOST_SAMPLES = 4096  # in one pull
-_ANSWERS_TYPE = "Probabilities"
+class GapFinder:
+    """Cuts stamped samples into packets at each loss.
+
+    A stamp's lateness is its distance from where the rate alone would put it. A loss raises that
+    for good, but a slow delivery only for a moment. So samples that follow a jump are held back
+    until it is clear which it was.
+    """
+
+    def __init__(self, sfreq: float, n_channels: int) -> None:
+        self._sfreq = sfreq
+        self._past = np.empty(0)  # the stamps of the last samples that were let through
+        self._samples, self._stamps = np.empty((n_channels, 0)), np.empty(0)
+        self._lost: float | None = None
+
+    def add(self, samples: np.ndarray, stamps: np.ndarray) -> list[Packet]:
+        """Take (channels, samples) and a stamp for each, and return what is settled."""
+        self._samples = np.hstack([self._samples, samples])
+        self._stamps = np.append(self._stamps, stamps)
+        return self._settle(round(_CATCH_UP_SECONDS * self._sfreq))
+
+    def drain(self) -> list[Packet]:
+        """Return the samples that are still held back, when no more are coming."""
+        return self._settle(1)
+
+    def _settle(self, patience: int) -> list[Packet]:
+        packets = []
+        while len(self._stamps):
+            if len(self._past) and self._is_jump(self._stamps[0] - self._past[-1]):
+                if len(self._stamps) < patience:
+                    break
+                if (lost := self._lasting_delay()) > self._tolerance():
+                    self._lost = lost
+                    self._past += lost  # so that the past stays a record of the jitter alone
+            steps = np.diff(self._stamps[: round(self._sfreq)], append=np.inf)
+            packets.append(self._release(1 + int(np.argmax(self._is_jump(steps)))))
+        return packets
+
+    def _is_jump(self, step: np.ndarray) -> np.ndarray:
+        return step - 1 / self._sfreq > self._tolerance()
+
+    def _tolerance(self) -> float:
+        strays = np.abs(np.diff(self._past) * self._sfreq - 1)
+        exact = len(strays) >= self._sfreq and strays.max() < _EXACT
+        return 0.75 / self._sfreq if exact else _LEAST_LOSS
+
+    def _lasting_delay(self) -> float:
+        coming = self._stamps[: round(_CATCH_UP_SECONDS * self._sfreq)]
+        stamps = np.append(self._past[-len(coming) :], coming)
+        lateness = stamps - np.arange(len(stamps)) / self._sfreq
+        return float(lateness[-len(coming) :].min() - lateness[: -len(coming)].min())
+
+    def _release(self, count: int) -> Packet:
+        samples, self._samples = np.hsplit(self._samples, [count])
+        stamps, self._stamps = np.split(self._stamps, [count])
+        self._past = np.append(self._past, stamps)[-round(_PAST_SECONDS * self._sfreq) :]
+        lost, self._lost = self._lost, None
+        return Packet(samples, float(stamps[0]), lost)
+
+
+class RateCheck:
+    """Warns once if the time stamps contradict the sampling rate. A wrong one shifts each band."""
+
+    def __init__(self, name: str, sfreq: float) -> None:
+        self._name, self._sfreq = name, sfreq
+        self._began, self._count, self._warned = 0.0, 0, False
+
+    def add(self, packet: Packet) -> None:
+        if packet.lost is not None or not self._count:
+            self._began, self._count = packet.stamp, 0
+        elif self._count >= _RATE_SECONDS * self._sfreq and packet.stamp > self._began:
+            measured = self._count / (packet.stamp - self._began)
+            if abs(measured / self._sfreq - 1) > _RATE_TOLERANCE and not self._warned:
+                self._warned = True
+                warn(
+                    f"The stream {self._name} is read at {self._sfreq:g} Hz, but its time stamps "
+                    f"show {measured:.0f} samples a second. Either that rate is wrong or samples "
+                    "are being lost, and the answers cannot be trusted until it is mended."
+                )
+        self._count += packet.samples.shape[1]
 
 
 def _pylsl() -> Any:
@@ -203,7 +289,7 @@ def _listing(streams: Sequence[Any]) -> str:
 
 
 class Headset:
-    """An LSL stream as a `Source`. If its sender goes, it waits for one of the same name.
+    """An LSL stream as a `LiveInput`. If its sender goes, it waits for one of the same name.
 
     Args:
         complete: Called once, before any sample is taken, for what the user adds to the stream's
@@ -237,16 +323,16 @@ class Headset:
     def now(self) -> float:
         return float(self._lsl.local_clock())
 
-    def read(self) -> list[Chunk]:
+    def read(self) -> list[Packet]:
         if self._inlet is not None:
             try:
-                chunks = self._pull()
+                packets = self._pull()
             except self._lsl.util.LostError:
-                self._inlet, chunks = None, []
-            if chunks or (self._inlet and self.now() - self._heard < _SILENT_SECONDS):
-                return [self._placed(chunk) for chunk in chunks]
+                self._inlet, packets = None, []
+            if packets or (self._inlet and self.now() - self._heard < _SILENT_SECONDS):
+                return [self._placed(packet) for packet in packets]
         if held := self._gaps.drain():
-            return [self._placed(chunk) for chunk in held]
+            return [self._placed(packet) for packet in held]
         self._reconnect()
         return []
 
@@ -277,27 +363,27 @@ class Headset:
                 f"{self.sfreq:g} Hz. Start again."
             )
 
-    def _pull(self) -> list[Chunk]:
-        chunks, timeout = [], POLL_SECONDS
+    def _pull(self) -> list[Packet]:
+        packets, timeout = [], POLL_SECONDS
         with contextlib.suppress(self._lsl.util.TimeoutError):
             self._clock_offset = self._inlet.time_correction(0)
         while True:
             samples, stamps = self._inlet.pull_chunk(timeout, _MOST_SAMPLES)
             if len(stamps):
                 self._heard = self.now()
-                chunks += self._gaps.add(self._reading(np.asarray(samples)), np.asarray(stamps))
+                packets += self._gaps.add(self._reading(np.asarray(samples)), np.asarray(stamps))
             if len(stamps) < _MOST_SAMPLES:
-                return chunks
+                return packets
             timeout = 0
 
-    def _placed(self, chunk: Chunk) -> Chunk:
-        """Put a chunk on this machine's clock, and after the time that the sender was away."""
-        stamp, lost = chunk.stamp + self._clock_offset, chunk.lost
+    def _placed(self, packet: Packet) -> Packet:
+        """Put a packet on this machine's clock, and after the time that the sender was away."""
+        stamp, lost = packet.stamp + self._clock_offset, packet.lost
         if self._was_away and self._expected is not None:
             lost = max(0.0, stamp - self._expected)
         self._was_away = False
-        self._expected = stamp + chunk.samples.shape[1] / self.sfreq
-        placed = replace(chunk, stamp=stamp, lost=lost)
+        self._expected = stamp + packet.samples.shape[1] / self.sfreq
+        placed = replace(packet, stamp=stamp, lost=lost)
         self._rate_check.add(placed)
         return placed
 

@@ -1,24 +1,276 @@
-"""A live session: a baseline and a calibration where the model needs them, and then answers."""
+"""A live session: reading a signal as it arrives, and passing each answer to the outputs.
 
+A `Feed` reads packets from a `LiveInput`, which is a `Replay` or an LSL headset. The session first
+records a baseline and a calibration where the model needs them. `answer_live` then does the rest.
+"""
+
+import csv
+import io
 import math
-from collections.abc import Sequence
+import os
+import time
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from eegemo.core.atomic import explain_write_errors
+from eegemo.core.csvfile import guard
 from eegemo.core.errors import UserError
-from eegemo.io.recording import Recording
-from eegemo.prediction.extraction import Span
-from eegemo.prediction.live.answers import Answer, Output
-from eegemo.prediction.live.source import Feed
-from eegemo.prediction.quality import describe_faults, judge
-from eegemo.prediction.stream import Stream, baseline_samples
+from eegemo.io.recording import Recording, Signal, breaks_of
+from eegemo.prediction.predictor import Span
+from eegemo.prediction.stream import Quality, Stream, baseline_samples, describe_faults, judge
 from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.calibration import FEWEST_WINDOWS
 
 LEAD_SECONDS = 3  # in which to read an instruction
 BASELINE_SECONDS = 5
 _FILLING = "a window is filling"
+POLL_SECONDS = 0.05  # the longest that an input waits for samples
+_CHUNK_SECONDS = 30  # of a file, read at a time
+_LARGEST_PACKET_SECONDS = 1
+_SILENT_SECONDS = 1.5
+_LONGEST_READ = 0.7  # seconds; a longer one means that this process was held up, not the signal
+_LATE_SECONDS = 2.0  # a sample that has waited longer is skipped
+
+
+@dataclass(frozen=True)
+class Packet:
+    """Samples with no gap among them.
+
+    Attributes:
+        samples: Microvolts, shaped (the model's channels, samples).
+        stamp: When the first of them was measured, on the clock of `LiveInput.now`.
+        lost: The seconds that are missing before them, if they do not follow on from the last.
+        late: Whether they waited so long to be read that only the newest window is answered.
+    """
+
+    samples: np.ndarray
+    stamp: float
+    lost: float | None = None
+    late: bool = False
+
+
+class LiveInput(Protocol):
+    """A signal that arrives over time.
+
+    Attributes:
+        in_real_time: Whether answers are wanted as it happens, so that late ones are skipped.
+    """
+
+    name: str
+    sfreq: float
+    in_real_time: bool
+
+    def read(self) -> list[Packet] | None:
+        """What has arrived, after a short wait if nothing has. None once there will be no more."""
+
+    def now(self) -> float:
+        """The time on the clock of the packets' stamps, in seconds."""
+
+
+class Replay:
+    """Plays a recording.
+
+    Args:
+        rows: The recording's names for the model's channels, in the model's order.
+        speed: A multiple of its own speed; infinite for no waiting.
+    """
+
+    def __init__(self, recording: Signal, rows: list[str], name: str, speed: float = 1.0) -> None:
+        self.name, self.sfreq, self.in_real_time = name, recording.sfreq, speed <= 1
+        self._recording, self._rows, self._speed = recording, rows, speed
+        self._ends = [*breaks_of(recording), recording.n_samples]
+        self._chunk = np.empty((len(rows), 0))
+        self._played = 0
+        self._began: float | None = None
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def read(self) -> list[Packet] | None:
+        if self._played == self._recording.n_samples:
+            return None
+        if self._began is None:
+            self._began = self.now()
+        rate, due = self.sfreq * self._speed, np.inf
+        if rate < np.inf:
+            time.sleep(max(0, self._began + self._played / rate + POLL_SECONDS - self.now()))
+            due = (self.now() - self._began) * rate
+        if not self.in_real_time:
+            due = min(due, self._played + _LARGEST_PACKET_SECONDS * self.sfreq)
+        stop = int(min(due, self._recording.n_samples))
+        packets = []
+        while self._played < stop:
+            packets.append(self._next(stop))
+        return packets
+
+    def _next(self, stop: int) -> Packet:
+        after_break = self._played == self._ends[0]
+        if after_break:
+            del self._ends[0]
+        if not self._chunk.size:
+            end = min(self._ends[0], self._played + round(_CHUNK_SECONDS * self.sfreq))
+            self._chunk = self._recording.read(self._rows, self._played, end).data
+        samples, self._chunk = np.hsplit(self._chunk, [stop - self._played])
+        waited = (stop - self._played) / self.sfreq
+        self._played += samples.shape[1]
+        return Packet(samples, self.now() - waited, 0.0 if after_break else None)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The model's answer to one window.
+
+    Attributes:
+        start: The window's start, in seconds from the session's first sample.
+        stamp: When the window ended, on the input's clock.
+        age: Seconds since then.
+    """
+
+    start: float
+    predicted: str
+    probabilities: np.ndarray
+    stamp: float
+    age: float
+
+
+class Output(Protocol):
+    def write(self, answer: Answer) -> None: ...
+
+
+class AnswerFile:
+    """Appends `predict`'s columns and the time of day, a row at a time, so a crash loses none."""
+
+    def __init__(self, path: Path, classes: Sequence[str], recording: str) -> None:
+        self._path, self._recording = path, recording
+        header = _line(["recording", "start", "predicted", *(f"p_{c}" for c in classes), "time"])
+        with explain_write_errors(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("a+b") as file:
+                if not file.tell():
+                    file.write(header)
+                    return
+                file.seek(0)
+                # A spreadsheet may have saved it with a byte-order mark and other line ends.
+                if file.readline(4096).removeprefix(b"\xef\xbb\xbf").strip() != header.strip():
+                    raise UserError(
+                        f"--out {path} holds something other than live answers for these "
+                        "classes. Choose another."
+                    )
+                file.seek(-1, os.SEEK_END)
+                if file.read() != b"\n":
+                    file.write(b"\n")
+
+    def write(self, answer: Answer) -> None:
+        ended = datetime.now().astimezone() - timedelta(seconds=min(answer.age, 86_400))
+        cells = [self._recording, answer.start, answer.predicted, *answer.probabilities]
+        with explain_write_errors(self._path), self._path.open("ab") as file:
+            file.write(_line([*cells, ended.isoformat(timespec="milliseconds")]))
+
+
+def _line(cells: Sequence[object]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(map(guard, cells))
+    return text.getvalue().encode()
+
+
+class View:
+    """Receives a session's events. Subclasses display them; this base class ignores them."""
+
+    def on_note(self, text: str) -> None:
+        """Something happened that the user should know of."""
+
+    def on_instruction(self, text: str, seconds_left: float) -> None:
+        """What the subject is to do now. Told again as the time runs down."""
+
+    def on_quality(self, seconds: float, quality: Mapping[str, Quality]) -> None:
+        """The time reached, and the state of each electrode."""
+
+    def on_answer(self, answer: Answer) -> None:
+        """A window was answered."""
+
+    def on_pause(self, reason: str) -> None:
+        """Why there are no answers at present."""
+
+
+class Feed:
+    """Hands out an input's packets, up to `limit` seconds of signal in all.
+
+    Attributes:
+        seconds: The time reached since the first sample, with what was lost.
+    """
+
+    def __init__(self, live_input: LiveInput, view: View, limit: float = math.inf) -> None:
+        self.input, self.view, self.sfreq = live_input, view, live_input.sfreq
+        self.seconds = 0.0
+        self._left = limit if limit == math.inf else round(limit * self.sfreq)
+        self._waiting: deque[Packet] = deque()
+        self._least_age, self._was_late = math.inf, False
+
+    def take(self, seconds: float = math.inf) -> Iterator[Packet]:
+        """The next `seconds` of signal, or less if it ends."""
+        wanted = seconds if seconds == math.inf else round(seconds * self.sfreq)
+        while wanted and self._left and (self._waiting or self._fill()):
+            packet = self._waiting.popleft()
+            count = int(min(packet.samples.shape[1], wanted, self._left))
+            if count < packet.samples.shape[1]:
+                rest, stamp = packet.samples[:, count:], packet.stamp + count / self.sfreq
+                self._waiting.appendleft(Packet(rest, stamp, late=packet.late))
+            if packet.lost is not None:
+                what = f"{packet.lost:.2f} s of signal were lost" if packet.lost else "a break"
+                self.view.on_note(f"At {self.seconds:.2f} s: {what}. No window spans that.")
+            self.seconds += (packet.lost or 0) + count / self.sfreq
+            wanted, self._left = wanted - count, self._left - count
+            yield replace(packet, samples=packet.samples[:, :count])
+
+    def _fill(self) -> bool:
+        if (packets := self._wait()) is None:
+            return False
+        late = self.input.in_real_time and self._is_late(packets)
+        runs: list[list[Packet]] = []
+        for packet in packets:
+            if not runs or packet.lost is not None:
+                runs.append([])
+            runs[-1].append(packet)
+        for run in runs:
+            samples = np.hstack([packet.samples for packet in run])
+            self._waiting.append(replace(run[0], samples=samples, late=late))
+        return True
+
+    def _wait(self) -> list[Packet] | None:
+        waited, silent, before = 0.0, False, self.input.now()
+        while (packets := self.input.read()) == []:
+            waited += min(self.input.now() - before, _LONGEST_READ)
+            before = self.input.now()
+            if not silent and waited > _SILENT_SECONDS:
+                silent = True
+                self.view.on_note(f"No signal from {self.input.name}. Waiting for it to return.")
+                self.view.on_pause("there is no signal")
+        if silent and packets:
+            self.view.on_note(f"The signal from {self.input.name} is back.")
+        return packets
+
+    def _is_late(self, packets: list[Packet]) -> bool:
+        """Compare with the shortest wait so far, since a sender's clock may be off."""
+        now, lengths = (
+            self.input.now(),
+            [packet.samples.shape[1] / self.sfreq for packet in packets],
+        )
+        if packets[0].lost is not None:
+            self._least_age = math.inf
+        behind = now - packets[0].stamp - self._least_age
+        self._least_age = min(self._least_age, now - packets[-1].stamp - lengths[-1])
+        late = behind > _LATE_SECONDS and sum(lengths) > _LATE_SECONDS / 2
+        if late and not self._was_late:
+            self.view.on_note(f"Fell {behind:.1f} s behind the signal, so skipping ahead.")
+        self._was_late = late
+        return late
 
 
 def rehearse(model: TrainedModel, sfreq: float) -> None:
@@ -37,12 +289,12 @@ def record_baseline(feed: Feed, model: TrainedModel, span: Span | None = None) -
     for _ in feed.take(samples.start / feed.sfreq):
         pass
     feed.view.on_instruction("Baseline: sit still and relax", len(samples) / feed.sfreq)
-    chunks = list(feed.take(len(samples) / feed.sfreq))
-    edges = np.cumsum([0, *(chunk.samples.shape[1] for chunk in chunks)])
+    packets = list(feed.take(len(samples) / feed.sfreq))
+    edges = np.cumsum([0, *(packet.samples.shape[1] for packet in packets)])
     if edges[-1] < len(samples):
         raise _ended("baseline")
-    breaks = [at for at, chunk in zip(edges, chunks, strict=False) if chunk.lost is not None]
-    data = np.hstack([chunk.samples for chunk in chunks])
+    breaks = [at for at, packet in zip(edges, packets, strict=False) if packet.lost is not None]
+    data = np.hstack([packet.samples for packet in packets])
     return Recording(data, model.channels, feed.sfreq, breaks=breaks)
 
 
@@ -85,13 +337,15 @@ def _record(
 def _next_second(feed: Feed, model: TrainedModel, title: str) -> tuple[np.ndarray, str]:
     """A second of signal, rounded up to whole samples, and its faults in words."""
     count = math.ceil(feed.sfreq)
-    chunks = list(feed.take(count / feed.sfreq))
-    if sum(chunk.samples.shape[1] for chunk in chunks) < count:
+    packets = list(feed.take(count / feed.sfreq))
+    if sum(packet.samples.shape[1] for packet in packets) < count:
         raise _ended(title.split()[0].lower())
-    signal = Recording(np.hstack([chunk.samples for chunk in chunks]), model.channels, feed.sfreq)
+    signal = Recording(
+        np.hstack([packet.samples for packet in packets]), model.channels, feed.sfreq
+    )
     quality = judge(signal, slice(None), model.familiarity.amplitudes)
     feed.view.on_quality(feed.seconds, quality)
-    broken = any(chunk.lost is not None for chunk in chunks)
+    broken = any(packet.lost is not None for packet in packets)
     return signal.data, "samples were lost" if broken else describe_faults(quality)
 
 
@@ -106,7 +360,7 @@ def answer_live(feed: Feed, model: TrainedModel, stream: Stream, outputs: Sequen
     """Answer each window until the signal ends, and return how many were answered."""
     stream.flush(lost=feed.seconds)  # so that `start` counts from the session's first sample
     view, count = feed.view, 0
-    origin = 0.0  # the source's time at a `start` of 0
+    origin = 0.0  # the input's time at a `start` of 0
 
     def tell_change(start: float, faults: str) -> None:
         state = f"no answers while {faults}" if faults else "all electrodes are good again"
@@ -115,7 +369,7 @@ def answer_live(feed: Feed, model: TrainedModel, stream: Stream, outputs: Sequen
     def hand_on(table: pd.DataFrame) -> int:
         for start, predicted, *probabilities in table.to_numpy() if len(table) else ():
             stamp = origin + start + model.window_seconds
-            age = max(feed.source.now() - stamp, 0)
+            age = max(feed.input.now() - stamp, 0)
             answer = Answer(start, predicted, np.array(probabilities, np.float32), stamp, age)
             for output in outputs:
                 output.write(answer)
@@ -124,12 +378,12 @@ def answer_live(feed: Feed, model: TrainedModel, stream: Stream, outputs: Sequen
 
     stream.on_change = tell_change
     view.on_pause(_FILLING)
-    for chunk in feed.take():
-        if chunk.lost is not None:
-            count += hand_on(stream.flush(chunk.lost))
+    for packet in feed.take():
+        if packet.lost is not None:
+            count += hand_on(stream.flush(packet.lost))
             view.on_pause(_FILLING)
-        origin = chunk.stamp - stream.seconds
-        count += hand_on(stream.push(chunk.samples, newest_only=chunk.late))
+        origin = packet.stamp - stream.seconds
+        count += hand_on(stream.push(packet.samples, newest_only=packet.late))
         if stream.faults:
             view.on_pause(stream.faults)
         view.on_quality(stream.seconds, stream.quality)
