@@ -2,6 +2,7 @@
 name: eegnet
 temporal_filters: 8
 spatial_filters: 2 # for each temporal one
+scale_with_rate: true # false scales only the first kernel with the sampling rate
 epochs: 40
 batch_size: 32
 lr: 1.0e-3

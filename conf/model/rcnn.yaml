@@ -3,6 +3,7 @@ name: rcnn
 width: 64 # filters of the first block; the second has twice as many
 units: 1 # per block
 hidden: 256
+input_shortcut: false # true also gives the input itself to the last layer
 epochs: 15
 batch_size: 32
 lr: 1.0e-4

@@ -15,9 +15,8 @@ from eegemo.core.registry import register
 from eegemo.core.tensorfile import Tensors
 from eegemo.features.base import Block, Kind, Layout
 from eegemo.models.base import Model
-from eegemo.networks import DGCNN, ContinuousCNN, EEGNet, ResidualCNN, TSception
+from eegemo.networks import ccnn, dgcnn, eegnet, rcnn, tsception
 from eegemo.networks.base import EncoderNetwork
-from eegemo.networks.eegnet import limited_head
 from eegemo.training.adaptation import ensure_batch_norm
 from eegemo.training.settings import Recipe
 
@@ -43,7 +42,7 @@ class Network(Recipe, Model):
 
     accepts: ClassVar[tuple[Kind, ...]] = ("matrix", "covariance", "electrodes")
     uses_gpu = True
-    # Off for a plugin, since PyTorch gets some layers wrong in that memory layout.
+    # This is off for plugins, since PyTorch computes some layers wrongly in that memory format.
     channels_last: ClassVar[bool] = False
 
     dropout: float = Field(0.5, ge=0, lt=1)
@@ -73,22 +72,26 @@ class Network(Recipe, Model):
         )
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> "NetworkClassifier":
-        with torch.random.fork_rng(devices=[]):  # the caller's random numbers are not ours to use
+        with torch.random.fork_rng(devices=[]):  # leaves the caller's random state unchanged
             network = self.build(layout, n_classes)
         if any(name.endswith("running_mean") for name in tensors.keys() - network.state_dict()):
-            ensure_batch_norm(network)  # as adapt=adabn did
+            ensure_batch_norm(network)  # adapt=adabn added this layer in training
         network.load_state_dict({name: torch.tensor(values) for name, values in tensors.items()})
         return NetworkClassifier(network.eval())
 
 
 class BuiltInNetwork(Network):
-    """One of `eegemo.networks`, whose arguments are keys of the same names."""
+    """One of `eegemo.networks`, whose arguments are keys of the same names.
+
+    A subclass declares the keys' types. Their defaults stand in `conf/model`, from where the
+    module's own signature takes them too.
+    """
 
     module: ClassVar[Callable[..., EncoderNetwork]]
     channels_last = True
 
     def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
-        """The arguments that come from the data."""
+        """Return the module's arguments that come from the data, such as the sampling rate."""
         return {}
 
     def build(self, layout: Layout, n_classes: int) -> EncoderNetwork:
@@ -137,16 +140,16 @@ class NetworkClassifier:
 class ResidualCnnModel(BuiltInNetwork):
     """`ResidualCNN` and its recipe."""
 
-    module = ResidualCNN
+    module = rcnn.ResidualCNN
     shortcuts: ClassVar[bool] = True
 
-    epochs: PositiveInt = 15
-    batch_size: int = Field(32, ge=2)
-    lr: PositiveFloat = 1e-4
-    width: PositiveInt = 64
-    units: PositiveInt = 1
-    hidden: PositiveInt = 256
-    input_shortcut: bool = False
+    epochs: PositiveInt = rcnn.DEFAULTS["epochs"]
+    batch_size: int = Field(rcnn.DEFAULTS["batch_size"], ge=2)
+    lr: PositiveFloat = rcnn.DEFAULTS["lr"]
+    width: PositiveInt = rcnn.DEFAULTS["width"]
+    units: PositiveInt = rcnn.DEFAULTS["units"]
+    hidden: PositiveInt = rcnn.DEFAULTS["hidden"]
+    input_shortcut: bool = rcnn.DEFAULTS["input_shortcut"]
 
 
 @register("cnn")
@@ -160,25 +163,25 @@ class PlainCnnModel(ResidualCnnModel):
 class ContinuousCnnModel(BuiltInNetwork):
     """`ContinuousCNN` and its recipe."""
 
-    module = ContinuousCNN
+    module = ccnn.ContinuousCNN
 
-    epochs: PositiveInt = 10
-    lr: PositiveFloat = 1e-4
-    patience: PositiveInt | None = 3
-    hidden: PositiveInt = 1024
+    epochs: PositiveInt = ccnn.DEFAULTS["epochs"]
+    lr: PositiveFloat = ccnn.DEFAULTS["lr"]
+    patience: PositiveInt | None = ccnn.DEFAULTS["patience"]
+    hidden: PositiveInt = ccnn.DEFAULTS["hidden"]
 
 
 @register("dgcnn")
 class DgcnnModel(BuiltInNetwork):
     """`DGCNN` and its recipe."""
 
-    module = DGCNN
+    module = dgcnn.DGCNN
 
-    epochs: PositiveInt = 40
-    patience: PositiveInt | None = 8
-    order: PositiveInt = 2
-    width: PositiveInt = 32
-    hidden: PositiveInt = 64
+    epochs: PositiveInt = dgcnn.DEFAULTS["epochs"]
+    patience: PositiveInt | None = dgcnn.DEFAULTS["patience"]
+    order: PositiveInt = dgcnn.DEFAULTS["order"]
+    width: PositiveInt = dgcnn.DEFAULTS["width"]
+    hidden: PositiveInt = dgcnn.DEFAULTS["hidden"]
 
     def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
         return {"cells": block.cells}
@@ -188,37 +191,37 @@ class DgcnnModel(BuiltInNetwork):
 class EegNetModel(BuiltInNetwork):
     """`EEGNet` and its recipe."""
 
-    module = EEGNet
+    module = eegnet.EEGNet
     accepts = ("raw",)
     when_not_stored: ClassVar = {"scale_with_rate": False}
 
-    epochs: PositiveInt = 40
-    batch_size: int = Field(32, ge=2)
-    patience: PositiveInt | None = 10
-    temporal_filters: PositiveInt = 8
-    spatial_filters: PositiveInt = 2
-    scale_with_rate: bool = True
+    epochs: PositiveInt = eegnet.DEFAULTS["epochs"]
+    batch_size: int = Field(eegnet.DEFAULTS["batch_size"], ge=2)
+    patience: PositiveInt | None = eegnet.DEFAULTS["patience"]
+    temporal_filters: PositiveInt = eegnet.DEFAULTS["temporal_filters"]
+    spatial_filters: PositiveInt = eegnet.DEFAULTS["spatial_filters"]
+    scale_with_rate: bool = eegnet.DEFAULTS["scale_with_rate"]
 
     def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
         return {"sfreq": sfreq}
 
     def head(self, width: int, n_classes: int) -> nn.Module:
-        return limited_head(width, n_classes)
+        return eegnet.limited_head(width, n_classes)
 
 
 @register("tsception")
 class TSceptionModel(BuiltInNetwork):
     """`TSception` and its recipe."""
 
-    module = TSception
+    module = tsception.TSception
     accepts = ("raw",)
 
-    epochs: PositiveInt = 30
-    batch_size: int = Field(32, ge=2)
-    patience: PositiveInt | None = 8
-    temporal_filters: PositiveInt = 15
-    spatial_filters: PositiveInt = 15
-    hidden: PositiveInt = 32
+    epochs: PositiveInt = tsception.DEFAULTS["epochs"]
+    batch_size: int = Field(tsception.DEFAULTS["batch_size"], ge=2)
+    patience: PositiveInt | None = tsception.DEFAULTS["patience"]
+    temporal_filters: PositiveInt = tsception.DEFAULTS["temporal_filters"]
+    spatial_filters: PositiveInt = tsception.DEFAULTS["spatial_filters"]
+    hidden: PositiveInt = tsception.DEFAULTS["hidden"]
 
     def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
         return {"sfreq": sfreq, "channels": channels}

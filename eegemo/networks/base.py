@@ -5,12 +5,19 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
+import yaml
 from torch import nn
 
+from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError
 
-# On Apple's GPUs, batch norm's backward pass is wrong in this layout (PyTorch issue 175189).
+# On Apple's GPUs, batch norm's backward pass is wrong with channels_last (PyTorch issue 175189).
 _CHANNELS_LAST_DEVICES = ("cpu", "cuda")
+
+
+def read_defaults(name: str) -> dict[str, Any]:
+    """Return the keys of `conf/model/<name>.yaml`, the one place for a network's defaults."""
+    return yaml.safe_load((CONF / "model" / f"{name}.yaml").read_text("utf-8"))
 
 
 class EncoderNetwork(nn.Module):
@@ -20,10 +27,10 @@ class EncoderNetwork(nn.Module):
         shapes: Each feature's (planes, height, width). Several lie end to end in a flat input.
         encoders: For each, a module from (batch, *shape) to (batch, width).
         make_head: Makes the last layer, given the encoders' total width.
-        channels_last: Use that faster memory layout on the devices where it is known to be right.
+        channels_last: Use that faster memory format on the devices where it is known to be right.
     """
 
-    # What a public network was made with, so that a checkpoint can make it again.
+    # A public network keeps its constructor's arguments, so that a checkpoint can rebuild it.
     arguments: dict[str, Any]
 
     def __init__(
@@ -46,17 +53,17 @@ class EncoderNetwork(nn.Module):
         self.train()
 
     def embed(self, x: torch.Tensor) -> torch.Tensor:
-        """What the last layer sees, shaped (batch, width)."""
+        """Return the embedding, which is the last layer's input, shaped (batch, width)."""
         if x.shape[1:] not in (self.input_shape, (sum(self.sizes),)):
             raise UserError(
                 f"This network takes batches of {self.input_shape}, not {tuple(x.shape[1:])}. "
                 "Make it with input_shape=data.input_shape."
             )
-        parts = [x] if len(self.shapes) == 1 else x.split(self.sizes, dim=1)
-        layout = self._memory_format(x.device)
+        inputs = [x] if len(self.shapes) == 1 else x.split(self.sizes, dim=1)
+        memory_format = self._memory_format(x.device)
         outputs = [
-            encoder(part.reshape(-1, *shape).contiguous(memory_format=layout))
-            for encoder, part, shape in zip(self.encoders, parts, self.shapes, strict=True)
+            encoder(each.reshape(-1, *shape).contiguous(memory_format=memory_format))
+            for encoder, each, shape in zip(self.encoders, inputs, self.shapes, strict=True)
         ]
         return outputs[0] if len(outputs) == 1 else torch.cat(outputs, dim=1)
 
@@ -73,7 +80,7 @@ class EncoderNetwork(nn.Module):
                 weight.data = weight.data.to(memory_format=self._memory_format(weight.device))
 
     def _apply(self, *arguments: Any, **options: Any) -> Self:
-        # Every move to another device comes through here, and would keep the old device's layout.
+        # Every move to another device comes through here, and would keep the old device's format.
         super()._apply(*arguments, **options)
         self._arrange_weights()
         return self

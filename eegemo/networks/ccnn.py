@@ -6,7 +6,9 @@ import torch
 from torch import nn
 
 from eegemo.electrodes.channels import GRID_SIZE
-from eegemo.networks.base import EncoderNetwork, checked_shape
+from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
+
+DEFAULTS = read_defaults("ccnn")
 
 
 class ContinuousCNN(EncoderNetwork):
@@ -32,8 +34,8 @@ class ContinuousCNN(EncoderNetwork):
         input_shape: Sequence[int],
         n_classes: int,
         *,
-        hidden: int = 1024,
-        dropout: float = 0.5,
+        hidden: int = DEFAULTS["hidden"],
+        dropout: float = DEFAULTS["dropout"],
     ) -> None:
         planes, rows, columns = shape = checked_shape(input_shape)
         layers: list[nn.Module] = []

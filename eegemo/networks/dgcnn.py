@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from eegemo.networks.base import EncoderNetwork, checked_shape
+from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
+
+DEFAULTS = read_defaults("dgcnn")
 
 
 class DGCNN(EncoderNetwork):
@@ -38,10 +40,10 @@ class DGCNN(EncoderNetwork):
         n_classes: int,
         *,
         cells: Sequence[int] | None = None,
-        order: int = 2,
-        width: int = 32,
-        hidden: int = 64,
-        dropout: float = 0.5,
+        order: int = DEFAULTS["order"],
+        width: int = DEFAULTS["width"],
+        hidden: int = DEFAULTS["hidden"],
+        dropout: float = DEFAULTS["dropout"],
     ) -> None:
         planes, rows, columns = shape = checked_shape(input_shape)
         cells = None if cells is None else [int(cell) for cell in cells]

@@ -7,8 +7,9 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
-from eegemo.networks.base import EncoderNetwork, checked_shape
+from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
 
+DEFAULTS = read_defaults("eegnet")
 _PAPER_SFREQ = 128
 
 
@@ -39,10 +40,10 @@ class EEGNet(EncoderNetwork):
         n_classes: int,
         *,
         sfreq: float = _PAPER_SFREQ,
-        temporal_filters: int = 8,
-        spatial_filters: int = 2,
-        dropout: float = 0.5,
-        scale_with_rate: bool = True,
+        temporal_filters: int = DEFAULTS["temporal_filters"],
+        spatial_filters: int = DEFAULTS["spatial_filters"],
+        dropout: float = DEFAULTS["dropout"],
+        scale_with_rate: bool = DEFAULTS["scale_with_rate"],
     ) -> None:
         planes, n_channels, _ = shape = checked_shape(input_shape)
         factor = sfreq / _PAPER_SFREQ if scale_with_rate else 1

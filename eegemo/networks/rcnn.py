@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from eegemo.networks.base import EncoderNetwork, checked_shape
+from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
+
+DEFAULTS = read_defaults("rcnn")
 
 
 class ResidualCNN(EncoderNetwork):
@@ -35,12 +37,12 @@ class ResidualCNN(EncoderNetwork):
         input_shape: Sequence[int],
         n_classes: int,
         *,
-        width: int = 64,
-        units: int = 1,
-        hidden: int = 256,
-        dropout: float = 0.5,
+        width: int = DEFAULTS["width"],
+        units: int = DEFAULTS["units"],
+        hidden: int = DEFAULTS["hidden"],
+        dropout: float = DEFAULTS["dropout"],
         shortcuts: bool = True,
-        input_shortcut: bool = False,
+        input_shortcut: bool = DEFAULTS["input_shortcut"],
     ) -> None:
         planes, rows, columns = checked_shape(input_shape)
         wide = 2 * width

@@ -7,8 +7,9 @@ from torch import nn
 
 from eegemo.core.errors import UserError
 from eegemo.electrodes.channels import mirror_pairs
-from eegemo.networks.base import EncoderNetwork, checked_shape
+from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
 
+DEFAULTS = read_defaults("tsception")
 _KERNEL_SECONDS = (0.5, 0.25, 0.125)
 
 
@@ -19,7 +20,7 @@ class TSception(EncoderNetwork):
     2023, with the layers of their code but for two things. Their hemisphere filter takes the first
     and the second half of the channels, which must be sorted so; here the pairs are found by name,
     and other channels enter only the filter over the scalp. And a pool keeps a last, partial
-    stretch of samples, which theirs drops.
+    span of samples, which theirs drops.
 
     Args:
         input_shape: (1, channels, samples), of one second or more.
@@ -45,10 +46,10 @@ class TSception(EncoderNetwork):
         *,
         sfreq: float = 128,
         channels: Sequence[str] = (),
-        temporal_filters: int = 15,
-        spatial_filters: int = 15,
-        hidden: int = 32,
-        dropout: float = 0.5,
+        temporal_filters: int = DEFAULTS["temporal_filters"],
+        spatial_filters: int = DEFAULTS["spatial_filters"],
+        hidden: int = DEFAULTS["hidden"],
+        dropout: float = DEFAULTS["dropout"],
     ) -> None:
         _, n_channels, n_samples = shape = checked_shape(input_shape)
         if n_samples < round(sfreq):
