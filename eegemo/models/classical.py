@@ -68,34 +68,35 @@ class ClassicalModel(ArrayModel):
         return [{}]
 
     def vectors(self, x: np.ndarray, layout: Layout) -> np.ndarray:
-        """The values of (windows, layout.size) that are neither padding nor repeats."""
+        """Return the columns of (windows, layout.size) that are neither padding nor duplicates."""
         return x.take(layout.distinct(), axis=1)
 
     def vectors_of(self, features: Features, layout: Layout) -> np.ndarray:
-        """`vectors` of all the windows, with no other copy of them on the way."""
+        """Return `vectors` of all the windows, computed in chunks to avoid a second copy."""
         first = self.vectors(features[:1], layout)
         vectors = np.empty((len(features), *first.shape[1:]), first.dtype)
-        for part in chunks(len(features), layout.size, _CHUNK_VALUES):
-            vectors[part] = self.vectors(features[part], layout)
+        for chunk in chunks(len(features), layout.size, _CHUNK_VALUES):
+            vectors[chunk] = self.vectors(features[chunk], layout)
         return vectors
 
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
-        with one_blas_thread():  # `jobs` puts further cores to better use
+        with one_blas_thread():  # parallel folds (`jobs`) use further cores better
             chosen, validation = self.search(data, context.validate)
             tensors = self.fit_training_set(data, chosen)
         return Fitted(self.restore(data.layout, data.n_classes, tensors), chosen, validation)
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
-        """The final fit. A model that need not hold all the windows at once overrides this."""
+        """Fit the whole training set. A model that can work in chunks overrides this."""
         return self.fit_vectors(self.vectors_of(data.features, data.layout), data.y, chosen)
 
     def search(
         self, data: TrainingSet, validate: bool = False
     ) -> tuple[dict[str, Any], Validation | None]:
-        """The candidate with the best balanced accuracy on grouped folds, and its answers."""
+        """Cross-validate on grouped folds, and return the best candidate with its validation."""
         candidates = self.candidates()
         sample = data.thinned(self.search_windows) if validate or len(candidates) > 1 else None
-        if sample is None or not (folds := sample.validation_folds(SEARCH_FOLDS)):
+        folds = sample.validation_folds(SEARCH_FOLDS) if sample is not None else []
+        if sample is None or not folds:
             return candidates[0], None
         x, y = self.vectors_of(sample.features, sample.layout), sample.y
         held = [
@@ -105,12 +106,13 @@ class ClassicalModel(ArrayModel):
         rows = np.concatenate([validation for _, validation in folds])
         truth = y[rows]
         weights = 1 / np.bincount(truth)[truth]
+        # The best candidate has the highest balanced accuracy.
         best = int(np.argmax(np.round((outputs.argmax(axis=2) == truth) @ weights, 9)))
         chosen = candidates[best]
         if self.class_weight == "balanced" and len(np.unique(truth)) < data.n_classes:
             # A class with one trial is never validated, so ignoring it would win the search.
             best, chosen = 0, candidates[0]
-        elif len(candidates) > 1:  # so that asking for validation changes no prediction
+        elif len(candidates) > 1:  # asking for validation alone must change no prediction
             chosen = self.calibrate(chosen, outputs[best], truth)
         validation = Validation(rows, self.probabilities_of(outputs[best], chosen))
         return chosen, in_rows_of(data, sample, validation)
@@ -123,11 +125,11 @@ class ClassicalModel(ArrayModel):
     def calibrate(
         self, chosen: dict[str, Any], scores: np.ndarray, y: np.ndarray
     ) -> dict[str, Any]:
-        """A chance to add to the winning candidate, given its validation scores."""
+        """Hook for calibrating the chosen candidate's probabilities on its validation scores."""
         return chosen
 
     def probabilities_of(self, scores: np.ndarray, chosen: dict[str, Any]) -> np.ndarray:
-        """Class probabilities from what `try_candidates` gave for the chosen candidate."""
+        """Convert the chosen candidate's scores from `try_candidates` to class probabilities."""
         return scores
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier:
@@ -141,8 +143,8 @@ class _ArrayClassifier:
     arrays: Tensors
 
     def probabilities(self, x: Features) -> np.ndarray:
-        parts = chunks(len(x), 1, min(_CHUNK_WINDOWS, 4 * _CHUNK_VALUES // self.layout.size))
-        vectors = (self.model.vectors(x[part], self.layout) for part in parts)
+        slices = chunks(len(x), 1, min(_CHUNK_WINDOWS, 4 * _CHUNK_VALUES // self.layout.size))
+        vectors = (self.model.vectors(x[chunk], self.layout) for chunk in slices)
         with one_blas_thread():
             return np.concatenate([self.model.predict_vectors(v, self.arrays) for v in vectors])
 
@@ -154,19 +156,19 @@ class _ArrayClassifier:
 
 
 def in_rows_of(data: TrainingSet, sample: TrainingSet, validation: Validation) -> Validation:
-    """The validation of a thinned `sample`, by the row numbers of all the `data`."""
+    """Renumber the validation rows of a thinned `sample` as rows of the whole `data`."""
     rows = data.table.index.get_indexer(sample.table.index[validation.rows])
     return Validation(rows, validation.probabilities)
 
 
 def softmax(scores: np.ndarray) -> np.ndarray:
-    """Probabilities along the last axis."""
+    """Convert scores to probabilities along the last axis."""
     exponentials = np.exp(scores - scores.max(axis=-1, keepdims=True))
     return exponentials / exponentials.sum(axis=-1, keepdims=True)
 
 
 def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Between every row of `a` and every row of `b`, in float64."""
+    """Return the squared Euclidean distance of every row of `a` to every row of `b`, in float64."""
     a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
     distances = a @ (-2 * b.T)
     distances += np.einsum("ij,ij->i", a, a)[:, None]

@@ -31,10 +31,10 @@ class Ensemble(ArrayModel):
         sample = data.thinned(self.max_windows)
         x, members = np.asarray(sample.features), list(self._members(data.layout))
         fits: dict[str, Fitted] = {}
-        for key, model, layout, span in members:
+        for key, model, layout, columns in members:
             context.on_progress(len(fits) / len(members))
-            fits[key] = model.fit(replace(sample, features=x[:, span], layout=layout), context)
-        average = _Average({key: (span, fits[key].classifier) for key, *_, span in members})
+            fits[key] = model.fit(replace(sample, features=x[:, columns], layout=layout), context)
+        average = _Average({key: (columns, fits[key].classifier) for key, *_, columns in members})
         # The members share a seed and a table, and so validate on the same rows.
         held = [fit.validation for fit in fits.values() if fit.validation]
         validation = None
@@ -46,16 +46,21 @@ class Ensemble(ArrayModel):
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier:
         return _Average(
             {
-                key: (span, model.restore(part, n_classes, under_prefix(key, tensors)))
-                for key, model, part, span in self._members(layout)
+                key: (columns, model.restore(part, n_classes, under_prefix(key, tensors)))
+                for key, model, part, columns in self._members(layout)
             }
         )
 
     def _members(self, layout: Layout) -> Iterator[tuple[str, ArrayModel, Layout, slice]]:
-        for number, (block, span) in enumerate(layout.spans(), 1):
+        for number, (block, columns) in enumerate(layout.spans(), 1):
             for name in dict.fromkeys(self.of):
                 model = ArrayModel.lookup(name)(class_weight=self.class_weight)
-                yield f"{number}_{block.name}_{name}", model, replace(layout, blocks=(block,)), span
+                yield (
+                    f"{number}_{block.name}_{name}",
+                    model,
+                    replace(layout, blocks=(block,)),
+                    columns,
+                )
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,7 @@ class _Average:
 
     def probabilities(self, x: Features) -> np.ndarray:
         x = np.asarray(x)
-        votes = [member.probabilities(x[:, span]) for span, member in self.members.values()]
+        votes = [member.probabilities(x[:, columns]) for columns, member in self.members.values()]
         return np.mean(votes, axis=0)
 
     def embed(self, x: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from eegemo.data.folds import TrainingSet
 from eegemo.data.scaling import chunks
 from eegemo.models.classical import ClassicalModel, squared_distances
 
-_BLOCK_VALUES = 2**19
+_CHUNK_VALUES = 2**19
 
 
 @register("knn")
@@ -41,12 +41,12 @@ class NearestNeighbours(ClassicalModel):
 
 
 def _nearest(x: np.ndarray, windows: np.ndarray, k: int) -> np.ndarray:
-    """Row numbers of the `k` nearest `windows`, shaped (len(x), k), found a block at a time."""
+    """Row numbers of the `k` nearest `windows`, shaped (len(x), k), found a chunk at a time."""
     x, numbers = x.astype(np.float64), np.arange(len(windows))
     distances, rows = np.empty((len(x), 0)), np.empty((len(x), 0), int)
-    for block in chunks(len(windows), max(x.shape), _BLOCK_VALUES):
-        distances = np.hstack([distances, squared_distances(x, windows[block])])
-        rows = np.hstack([rows, np.broadcast_to(numbers[block], (len(x), len(numbers[block])))])
+    for chunk in chunks(len(windows), max(x.shape), _CHUNK_VALUES):
+        distances = np.hstack([distances, squared_distances(x, windows[chunk])])
+        rows = np.hstack([rows, np.broadcast_to(numbers[chunk], (len(x), len(numbers[chunk])))])
         if distances.shape[1] > k:
             best = np.argpartition(distances, k - 1, axis=1)[:, :k]
             distances, rows = (np.take_along_axis(each, best, 1) for each in (distances, rows))

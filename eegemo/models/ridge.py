@@ -52,8 +52,8 @@ class Ridge(ClassicalModel):
     def search(
         self, data: TrainingSet, validate: bool = False
     ) -> tuple[dict[str, Any], Validation | None]:
-        # The inner models see fewer windows. A penalty as much smaller keeps their scores on the
-        # final model's scale, or the sharpness would make that overconfident.
+        # The search's models see fewer windows, so their penalty shrinks in proportion. Otherwise
+        # the sharpness fitted on their scores would make the final model overconfident.
         share = min(1, self.search_windows / len(data.y)) * (1 - 1 / SEARCH_FOLDS)
         inner = self.replace(penalty=tuple(share * penalty for penalty in self.penalty))
         found, held = ClassicalModel.search(inner, data, validate=True)
@@ -83,10 +83,10 @@ class Ridge(ClassicalModel):
         members[np.arange(len(units)), unit_of] = 1
         with one_blas_thread():
             problem = _LeastSquares(data.features, data.layout.distinct())
-            # The weights are linear in the targets, so each unit's part in them can be kept.
-            parts, sums = problem.solve(members, penalty)
-            on_test = (self.vectors_of(test, data.layout) - problem.mean) @ parts
-            on_units = sums.T @ parts
+            # The weights are linear in the targets, so each unit's contribution can be kept.
+            slopes, sums = problem.solve(members, penalty)
+            on_test = (self.vectors_of(test, data.layout) - problem.mean) @ slopes
+            on_units = sums.T @ slopes
 
         def predict(labels: np.ndarray) -> np.ndarray:
             classes, y = np.unique(labels[first], return_inverse=True)
@@ -119,14 +119,14 @@ class _LeastSquares:
             moments = self.features.scatter(columns)
             self.mean, self.gram = moments.mean, moments.squares
         else:
-            parts = chunks(*self.features.shape)
-            x = np.concatenate([self.features[part].take(columns, axis=1) for part in parts])
+            slices = chunks(*self.features.shape)
+            x = np.concatenate([self.features[chunk].take(columns, axis=1) for chunk in slices])
             self.mean = x.mean(axis=0, dtype=np.float64)
             x -= self.mean.astype(x.dtype)
             self.centred, self.gram = x, x @ x.T
 
     def solve(self, targets: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-        """For (windows, k) targets: the slopes, and the centred features' products with them."""
+        """Return the slopes for (windows, k) targets, and the centred features times those."""
         targets = targets.astype(np.float32, copy=False)
         if self.centred is None:
             sums = self._sums(targets)
@@ -139,14 +139,15 @@ class _LeastSquares:
         count, width = self.features.shape
         mean, sums = np.zeros(width, np.float32), np.zeros((targets.shape[1], width))
         mean[self.columns] = self.mean
-        for part in chunks(count, width):
-            values = self.features[part]
+        for chunk in chunks(count, width):
+            values = self.features[chunk]
             values -= mean
-            present = np.flatnonzero(targets[part].any(axis=0))
-            sums[present] += targets[part][:, present].T @ values
+            present = np.flatnonzero(targets[chunk].any(axis=0))
+            sums[present] += targets[chunk][:, present].T @ values
         return sums[:, self.columns].T
 
     def _divide(self, values: np.ndarray, penalty: float) -> np.ndarray:
+        """Solve the penalised Gram matrix for `values`, by Cholesky factorisation."""
         from scipy.linalg import cho_factor, cho_solve
 
         # The transpose is the same matrix, in the order that LAPACK works in without a copy.
@@ -176,7 +177,7 @@ def _chosen_sharpness(chosen: dict[str, Any], scores: np.ndarray) -> float:
 
 
 def _sharpness(scores: np.ndarray, y: np.ndarray, weights: np.ndarray, n_trials: int) -> float:
-    """The factor that gives held-out scores the least cross-entropy."""
+    """Return the inverse softmax temperature that minimises the held-out cross-entropy."""
     n_classes = scores.shape[1]
     # Laplace's rule of succession: a few trials without an error do not justify certainty.
     targets = (n_trials * np.eye(n_classes)[y] + 1) / (n_trials + n_classes) * weights[:, None]

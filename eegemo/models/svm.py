@@ -12,9 +12,9 @@ from eegemo.core.settings import OneOrMore
 from eegemo.core.tensorfile import Tensors
 from eegemo.models.classical import ClassicalModel, softmax, squared_distances
 
-# Up to here the kernel comes from one matrix product (1.2 GB), many times faster than libsvm's.
+# Up to this many windows the kernel is precomputed (1.2 GB), many times faster than by libsvm.
 _PRECOMPUTED_WINDOWS = 12_000
-_SHARPNESS = 2.0  # where no search fits one
+_SHARPNESS = 2.0  # the softmax's inverse temperature, unless a search fits one
 
 
 @register("svm")

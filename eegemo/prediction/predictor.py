@@ -29,12 +29,13 @@ CALIBRATION_ADVICE = (
 
 @dataclass(frozen=True)
 class Familiarity:
-    """Summary statistics of the training data.
+    """Statistics of the training data, by which out-of-distribution input is noticed.
 
     Attributes:
-        mean: Of each scaled feature value.
+        mean: The mean of each scaled feature value.
         factor: 1 / its standard deviation, or 0 where it is constant.
-        amplitudes: The lowest and the highest trial's, in µV. PLV alone would hide wrong units.
+        amplitudes: The range of the trials' amplitudes in µV, which shows a wrong unit even
+            where the feature does not, as with PLV.
         trial_seconds: The length of the longest trial.
     """
 
@@ -156,7 +157,7 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Extracted:
-    """The windows of one recording that hold a signal.
+    """The features of one recording's windows, without the silent ones.
 
     Attributes:
         x: Unscaled features, shaped (windows, layout.size).
@@ -178,7 +179,7 @@ def extract_features(
     span: Span | None,
     filtered: bool | None,
 ) -> Extracted:
-    """The arguments are those of `TrainedModel.predict`."""
+    """Run the model's pipeline on a recording. The arguments are those of `predict`."""
     name = name_of(recording)
     if not isinstance(recording, Signal):
         raise UserError(
@@ -204,13 +205,13 @@ def extract_features(
     _warn_of_eye_method(model, found[0], name)
     edges = sorted([*breaks_of(recording), *(each.first for each in excerpts)])
     x, starts = _without_silence(found, name)
-    # A sample's grace, as a start is rounded to the model's rate.
+    # One sample is added, since a window's start is rounded to the model's rate.
     spans = np.searchsorted(np.array(edges) / recording.sfreq, starts + 1 / model.sfreq)
     return Extracted(x, starts, spans, found[-1].amplitude)
 
 
 def settle_baseline(model: Predictor, baseline: Signal | Span | None) -> Signal | Span | None:
-    """The baseline that the model is to use, checked; None if it subtracts none."""
+    """Check and return the baseline to use, or None if the model subtracts none."""
     if not model.pipeline.needs_baseline:
         if baseline is not None:
             warn("This model subtracts no baseline, so the one given is not used.")
@@ -223,7 +224,7 @@ def settle_baseline(model: Predictor, baseline: Signal | Span | None) -> Signal 
     return baseline if isinstance(baseline, Signal) else _as_span(baseline, "baseline")
 
 
-def require_live_baseline(found: Extraction, name: str) -> None:
+def require_baseline_signal(found: Extraction, name: str) -> None:
     if found.silent_baseline:
         raise UserError(
             f"The baseline given for {name} is flat or missing where it counts, which is usually "
@@ -289,15 +290,15 @@ def _warn_of_eye_method(model: Predictor, found: Extraction, name: str) -> None:
 
 
 def _without_silence(found: list[Extraction], name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Features and starts, less the windows that hold no signal: a model would answer those too."""
-    require_live_baseline(found[0], name)
-    live = ~np.concatenate([each.silent for each in found])
-    if not live.any():
+    """Return features and starts without the silent windows, which a model would classify too."""
+    require_baseline_signal(found[0], name)
+    kept = ~np.concatenate([each.silent for each in found])
+    if not kept.any():
         raise UserError(f"{name} is flat or missing in every channel and window. Check the file.")
-    if not live.all():
-        warn(f"{name}: {np.sum(~live)} windows with no signal in any channel are left out.")
+    if not kept.all():
+        warn(f"{name}: {np.sum(~kept)} windows with no signal in any channel are left out.")
     x = np.concatenate([each.x for each in found])
-    return x[live], np.concatenate([each.starts for each in found])[live]
+    return x[kept], np.concatenate([each.starts for each in found])[kept]
 
 
 def _as_span(given: Any, key: str) -> Span:
@@ -314,7 +315,7 @@ def _as_span(given: Any, key: str) -> Span:
 def class_probabilities(
     classifier: Classifier, x: np.ndarray, learnt: Sequence[int], n_classes: int
 ) -> np.ndarray:
-    """Float32, with zero for a class that the classifier never saw."""
+    """Return float32 probabilities, with zero for a class that the classifier never saw."""
     probabilities = np.zeros((len(x), n_classes), np.float32)
     probabilities[:, list(learnt)] = classifier.probabilities(x)
     return probabilities

@@ -54,9 +54,9 @@ def smooth(
     edges = (trials[1:] != trials[:-1]) | (np.diff(times) > _LONGEST_STEP * window_seconds)
     cuts = np.flatnonzero(edges) + 1
     smoothed = np.empty_like(probabilities)
-    for rows, run in zip(np.split(order, cuts), np.split(times, cuts), strict=True):
+    for rows, span in zip(np.split(order, cuts), np.split(times, cuts), strict=True):
         totals = np.cumsum(np.insert(probabilities[rows], 0, 0, axis=0), axis=0, dtype=np.float64)
-        first = np.searchsorted(run, run - seconds - _ROUNDING)
-        counts = np.arange(1, len(run) + 1) - first
+        first = np.searchsorted(span, span - seconds - _ROUNDING)
+        counts = np.arange(1, len(span) + 1) - first
         smoothed[rows] = (totals[1:] - totals[first]) / counts[:, None]
     return smoothed

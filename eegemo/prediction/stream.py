@@ -26,7 +26,7 @@ from eegemo.prediction.predictor import (
     Span,
     answer_table,
     explain_missing,
-    require_live_baseline,
+    require_baseline_signal,
     settle_baseline,
     warn_of_low_rate,
 )
@@ -39,12 +39,12 @@ Quality = Literal["good", "flat", "wild", "missing"]
 
 _NAME = "The stream"
 _FAMILIARITY_WINDOWS = 12  # the first ones, which are compared with the training data
-_SETTLED_SECONDS = 8  # of baseline, before a last second that alone counts
+_SETTLED_SECONDS = 8  # of baseline that are kept, so that filters settle before its last second
 
 _SHORTEST_DELAY, _LONGEST_DELAY = 0.5, 4.0  # seconds
 # A filter rings for about so many cycles of its low edge, or of its width if it is narrow.
 _EDGE_CYCLES, _WIDTH_CYCLES = 3, 1.5
-_HISTORY = 3  # the margin before a window, in delays: the past costs no waiting
+_HISTORY = 3  # the margin before a window, in delays; a longer one adds no latency
 _LEAST_HISTORY = 1.5  # seconds
 
 # The limits of an electrode's quality.
@@ -67,7 +67,7 @@ def check_timing(model: Predictor, step: float, delay: float | None) -> float:
 
 
 def require_streamable(pipeline: Pipeline) -> None:
-    """Refuse a pipeline that cannot do without the rest of a trial, and say what to train."""
+    """Refuse a pipeline that needs the rest of a trial, and say what to train instead."""
     reasons = []
     if pipeline.window.seconds == "trial":
         reasons.append(("it takes whole trials", "window.seconds=3"))
@@ -132,7 +132,7 @@ class Cut:
 
 
 class SlidingWindows:
-    """Holds just the samples that windows to come will need.
+    """Buffers samples, and cuts them into overlapping windows with margins for the filters.
 
     Args:
         sfreq: The rate of the samples.
@@ -168,7 +168,7 @@ class SlidingWindows:
             self._count += samples.shape[1]
 
     def finished(self, at_end: bool = False) -> Iterator[Cut]:
-        """The windows whose later margin is complete or, `at_end`, will get no longer."""
+        """Yield the windows whose later margin is complete. `at_end` waives that margin."""
         while True:
             start = round(self._index * self._step)
             end = math.ceil((start + self._length) / self._ratio)
@@ -222,7 +222,7 @@ def _deviations(samples: np.ndarray, length: float) -> np.ndarray:
 
 
 def describe_faults(quality: Mapping[str, Quality]) -> str:
-    """Such as `Fp1 is flat; T7, T8 are wild`. Empty if every electrode is good."""
+    """Return a text such as `Fp1 is flat; T7, T8 are wild`, or "" if every electrode is good."""
     phrases = []
     for fault in ("missing", "flat", "wild"):
         names = [name for name, verdict in quality.items() if verdict == fault]
@@ -287,7 +287,7 @@ class Stream:
         self.faults = ""
         self._recent: deque[tuple[float, np.ndarray]] = deque()
         self._first: list[Extraction] = []
-        # Cut from a table with a row, whose column types an empty one would not get.
+        # The empty table is sliced from one with a row, so that it has the same dtypes.
         row = np.zeros((1, len(model.classes)), np.float32)
         self._no_answers = answer_table(np.zeros(1), row, model.classes)[:0]
         self._baseline: Recording | None = None
@@ -359,7 +359,7 @@ class Stream:
         return after
 
     def _keep_baseline(self, baseline: Recording) -> None:
-        # The pipeline filters the baseline anew for each window.
+        # The pipeline filters the baseline anew for each window, so a long one is shortened.
         modes = {part.baseline for part in self._pipeline.feature.parts()} - {"none"}
         spare = math.floor(baseline.n_samples / baseline.sfreq) - _SETTLED_SECONDS
         if modes == {"last"} and spare > 0:
@@ -377,7 +377,8 @@ class Stream:
         model = self._model
         signal = Recording(cut.samples, model.channels, self.sfreq)
         self.quality = judge(signal, cut.span, model.familiarity.amplitudes)
-        if (faults := describe_faults(self.quality)) != self.faults:
+        faults = describe_faults(self.quality)
+        if faults != self.faults:
             self.faults = faults
             self.on_change(cut.start, faults)
         if faults:
@@ -388,7 +389,7 @@ class Stream:
             signal, self._baseline, _NAME, starts=starts, quiet=bool(self._first)
         )
         assert found is not None
-        require_live_baseline(found, "the stream")
+        require_baseline_signal(found, "the stream")
         self._check_familiar(found)
         return self._smoothed(cut.start, model.probabilities(found.x, found.starts)[0])
 
@@ -409,7 +410,7 @@ class Stream:
 
 
 def model_rows(model: Predictor, channels: Sequence[str], name: str) -> list[int]:
-    """Where each of the model's electrodes stands among `channels`."""
+    """Return the index in `channels` of each of the model's electrodes."""
     if isinstance(channels, str) or not all(isinstance(label, str) for label in channels):
         raise UserError(f"channels={channels!r} is not valid. Give a list of names, one per row.")
     labels = list(channels)

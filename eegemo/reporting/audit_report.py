@@ -36,15 +36,15 @@ def audit_rows(audit: Audit) -> list[list[str]]:
 
 
 def write_audit_report(audit: Audit) -> Path:
-    sound = audit.runs["sound_split"]
+    leak_free = audit.runs["sound_split"]
     with figure_style():
-        picture = _picture(audit, sound.marks)
+        picture = _picture(audit, leak_free.marks)
     write_page(
         audit.folder / REPORT,
         "audit.html",
         title=audit_title(audit.results),
         results=audit.results,
-        flags=flag_meanings(sound.results),
+        flags=flag_meanings(leak_free.results),
         header=AUDIT_HEADER,
         rows=audit_rows(audit),
         figures=[picture.publish(audit.folder / "figures")],

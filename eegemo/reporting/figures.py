@@ -74,7 +74,7 @@ def new_figure(height: float, flags: Sequence[str], width: float = WIDTH) -> Fig
     """A figure that carries its result's flags, so that they travel with it."""
     figure = Figure(figsize=(width, height))
     if flags:
-        whole = " · ".join(flag.replace(" ", "\0") for flag in flags)  # so that none is broken
+        whole = " · ".join(flag.replace(" ", "\0") for flag in flags)  # never wrap within a flag
         stamp = textwrap.fill(whole, int(_STAMP_LETTERS * width)).replace("\0", " ").upper()
         figure.suptitle(stamp, x=0.995, ha="right", fontsize=8, color=COLOURS[1], weight="bold")
     return figure

@@ -244,7 +244,7 @@ def _class_means(
             ..., list(block.cells or range(len(channels)))
         ]
         draw = _scalp_painter(channels)
-    else:  # the diagonal would take up the whole colour scale
+    else:  # the diagonal is masked, or it would take up the whole colour scale
         means = np.where(np.eye(len(channels), dtype=bool), np.nan, means)
         draw = _matrix_painter(channels)
     if n_classes == 2:
@@ -287,7 +287,7 @@ def _matrix_painter(channels: Sequence[str]) -> Any:
 
 
 def _scalp_painter(channels: Sequence[str]) -> Any:
-    """Draws a map of the head, or a strip of cells if too few channels have a known place."""
+    """Return a function that draws a scalp map, or a strip if too few positions are known."""
     import mne
 
     montage = mne.channels.make_standard_montage("brainproducts-RNP-BA-128")

@@ -82,7 +82,7 @@ class WandbLogger(Listener):
             return
         with self._guard("W&B did not take the results"):
             _log_validation(self.run, run)
-            if not under_wandb_agent():  # whose choice of the next trial must not rest on the test
+            if not under_wandb_agent():  # a sweep agent must not choose candidates by test scores
                 _log_test(self.run, run, pictures)
             _log_models(self.run, run)
             if self.run.offline:
@@ -113,7 +113,7 @@ class WandbLogger(Listener):
 
 
 def join_open_run(experiment: Experiment) -> Any:
-    """The run that the calling program has open, now with the config and the flags; or None."""
+    """Add the config and flags to the caller's open W&B run, and return it, or else None."""
     run = getattr(sys.modules.get("wandb"), "run", None)
     if run is not None:
         run.config.update({"eegemo": _config(experiment)}, allow_val_change=True)
@@ -129,7 +129,7 @@ def chosen_mode(experiment: Experiment) -> str:
         return mode
     if experiment.logger.offline or mode in ("offline", "dryrun"):
         return "offline"
-    silent, settings.silent = settings.silent, True  # or it would ask the server whom to greet
+    silent, settings.silent = settings.silent, True  # or login fetches the user's name
     try:
         return mode if _import_wandb().login(prompt=False, verify=False) else "offline"
     finally:
@@ -167,12 +167,12 @@ def _import_wandb() -> Any:
 
 
 def _settings() -> Any:
-    """From the environment, and from the files that `wandb offline` and `wandb init` write."""
+    """Return W&B's settings, from the environment and the files of `wandb offline` and `init`."""
     return _import_wandb().setup().settings
 
 
 def _kept_id(folder: Path) -> str:
-    """The same id each time, so that a resumed experiment goes on in the same W&B run."""
+    """Return the id stored in the run folder, so that a resumed experiment keeps its W&B run."""
     path = folder / "wandb" / "id"
     if not path.is_file():
         write_text(path, uuid.uuid4().hex[:12])

@@ -22,7 +22,7 @@ _STATISTICS_BATCH = 256
 
 
 def prepare(network: nn.Module, adapt: Adapt) -> nn.Module | None:
-    """Ready a network for a method. Returns the loss that the method adds, if it adds one."""
+    """Prepare a network for an adaptation method, and return the method's loss if it has one."""
     if adapt == "adabn":
         ensure_batch_norm(network)
     elif adapt != "none":
@@ -32,7 +32,7 @@ def prepare(network: nn.Module, adapt: Adapt) -> nn.Module | None:
 
 
 def last_linear(network: nn.Module) -> tuple[str, nn.Linear]:
-    """The layer that gives the logits. Its input is the embedding that the methods align."""
+    """Return the layer that gives the logits. Its input is the embedding that is aligned."""
     found = [pair for pair in network.named_modules() if isinstance(pair[1], nn.Linear)]
     if not found or not found[-1][0]:
         raise UserError(
@@ -48,7 +48,7 @@ def _batch_norms(network: nn.Module) -> list[Any]:
 
 @contextlib.contextmanager
 def batch_norm_momentum(network: nn.Module, momentum: float | None) -> Iterator[None]:
-    """Within the block, batches weigh this much in the running statistics."""
+    """Set the momentum of every batch norm layer within the block."""
     before = {norm: norm.momentum for norm in _batch_norms(network)}
     try:
         for norm in before:
@@ -70,12 +70,13 @@ def ensure_batch_norm(network: nn.Module) -> None:
 @torch.no_grad()
 def adapt_batch_norm(network: nn.Module, x: torch.Tensor) -> None:
     """Replace the statistics of a network in evaluation mode by those of these windows."""
-    if len(x) < 2 or not (norms := _batch_norms(network)):
+    norms = _batch_norms(network)
+    if len(x) < 2 or not norms:
         return
     for norm in norms:
         norm.reset_running_stats()
         norm.train()
-    # Interleaved, so that every batch spans the classes.
+    # The batches are interleaved, so that each one holds every class.
     count = math.ceil(len(x) / _STATISTICS_BATCH)
     with batch_norm_momentum(network, None):  # a plain mean over the batches
         for first in range(count):
@@ -99,7 +100,7 @@ def batch_norm_of(network: nn.Module, x: torch.Tensor) -> Iterator[None]:
 
 @contextlib.contextmanager
 def embeddings_of(network: nn.Module) -> Iterator[list[torch.Tensor]]:
-    """A list that gains the last layer's input at each forward pass."""
+    """Yield a list to which each forward pass appends its embedding, the last layer's input."""
     seen: list[torch.Tensor] = []
     with last_linear(network)[1].register_forward_pre_hook(lambda _, given: seen.append(given[0])):
         yield seen
@@ -112,7 +113,7 @@ class Coral(nn.Module):
     """
 
     def forward(self, source: torch.Tensor, target: torch.Tensor, progress: float) -> torch.Tensor:
-        # On a common scale, or shrinking the embedding would lower the loss and align nothing.
+        # Without this rescaling, shrinking the embedding would lower the loss and align nothing.
         scale = (source.var(dim=0).mean() + 1e-8).rsqrt()
         source, target = source * scale, target * scale
         means = (source.mean(dim=0) - target.mean(dim=0)).square().mean()
@@ -120,7 +121,7 @@ class Coral(nn.Module):
 
 
 class DomainAdversary(nn.Module):
-    """Learns to tell source from target, while its reversed gradient makes that harder.
+    """DANN's domain classifier, which tells source from target behind a gradient reversal.
 
     The reversal grows from 0 to 1 with the `progress` of training. The embedding is standardised
     first, which is this implementation's choice.
@@ -133,7 +134,7 @@ class DomainAdversary(nn.Module):
     def forward(self, source: torch.Tensor, target: torch.Tensor, progress: float) -> torch.Tensor:
         strength = 2 / (1 + math.exp(-10 * progress)) - 1
         both = torch.cat([source, target])
-        # Standardised, or the network would win by growing its embedding without bound.
+        # Without standardisation, the network would win by growing its embedding without bound.
         both = nn.functional.batch_norm(both, None, None, training=True)
         reversed_gradient = (1 + strength) * both.detach() - strength * both
         is_target = torch.arange(len(both), device=both.device) >= len(source)

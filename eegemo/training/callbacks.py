@@ -35,12 +35,12 @@ class BestEpoch(Callback):
         self._candidate: dict[str, torch.Tensor] = {}
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        # An earlier fit's weights may come from another fold, which trained on this one's test set.
+        # A reused callback may hold another fold's weights, trained on this fold's test set.
         if stage == "fit" and not trainer.current_epoch:
             self.score, self.epoch, self.weights = (-math.inf, -math.inf), 0, {}
 
     def on_validation_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        # Copied here, since averaged weights are in the module only while it validates.
+        # The weights are copied now, since the module holds the averaged ones only in validation.
         if not self._candidate:
             self._candidate = {name: w.clone() for name, w in module.state_dict().items()}
 
@@ -67,7 +67,7 @@ class BestEpoch(Callback):
 
 
 class Curves(Callback):
-    """Passes the progress, and a row for each epoch, to the run.
+    """Reports the progress, and each epoch's row of the learning curves, to the run.
 
     With `test_data` a row also has the test scores. They are never logged, so that no other
     callback can stop or choose by them.

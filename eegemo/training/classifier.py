@@ -1,4 +1,4 @@
-"""The LightningModule that trains any network."""
+"""The LightningModule that trains any network, with its metrics, optimizer and checkpoints."""
 
 import contextlib
 import functools
@@ -24,164 +24,15 @@ from eegemo.networks.base import EncoderNetwork
 from eegemo.training import adaptation
 from eegemo.training.settings import ModuleSettings, Recipe, StepRecipe
 
-
-def require_arguments(network: object, n_classes: object) -> None:
-    if not isinstance(network, nn.Module | Mapping | None):
-        raise UserError(f"{network!r} is not an nn.Module. Give an instance, as in YourNetwork(…).")
-    if not isinstance(n_classes, numbers.Integral):
-        raise UserError(f"n_classes={n_classes!r} is not a number. Use len(data.classes).")
-    if isinstance(network, nn.Sequential) and isinstance(network[-1], nn.Softmax | nn.Sigmoid):
-        warn(
-            f"The network ends in {type(network[-1]).__name__}, but must give logits: the loss and "
-            "the probabilities apply a softmax themselves. Remove that layer."
-        )
-
-
-def checked_logits(network: nn.Module, x: torch.Tensor, n_classes: int) -> torch.Tensor:
-    try:
-        logits = network(x)
-    except RuntimeError as error:  # kept as it is, since Lightning handles some of these
-        error.add_note(
-            f"The network was given a batch shaped {tuple(x.shape)}, that is (batch, "
-            "*data.input_shape). One that begins with nn.Linear needs nn.Flatten() before it."
-        )
-        raise
-    if isinstance(logits, torch.Tensor) and logits.shape[1:] != (n_classes,):
-        raise UserError(
-            f"The network gives outputs shaped {tuple(logits.shape)}, and there are {n_classes} "
-            f"classes. It must give one logit for each: (batch, {n_classes})."
-        )
-    return logits
-
-
-def require_matching_data(settings: ModuleSettings, data: EEGDataModule | None) -> None:
-    # The experiment's `adapt` marks the scores as transductive, and shapes the batches.
-    if settings.adapt != (wanted := data.experiment.adapt if data else "none"):
-        raise UserError(
-            f"The module has adapt={settings.adapt}, and the data have adapt={wanted}. Give the "
-            "same to EEGClassifier and to the experiment of its EEGDataModule."
-        )
-    if data and len(data.classes) != settings.n_classes:
-        raise UserError(
-            f"The module has n_classes={settings.n_classes}, and the data have "
-            f"{len(data.classes)}: {', '.join(data.classes)}. Use len(data.classes)."
-        )
-
-
-class Meter(nn.Module):
-    """Under DDP it counts the windows of all processes."""
-
-    def __init__(self, stage: str, n_classes: int) -> None:
-        super().__init__()
-        self.stage = stage
-        # Not MeanMetric, which ignores its weights unless it waits for a check for NaN.
-        self.loss = SumMetric(nan_strategy="disable")
-        self.confusion = MulticlassConfusionMatrix(n_classes, validate_args=False)
-
-    def update(self, loss: torch.Tensor, logits: torch.Tensor, y: torch.Tensor) -> None:
-        self.loss.update(loss.detach() * len(y))
-        self.confusion.update(logits.argmax(dim=1), y)
-
-    def reset(self) -> None:
-        self.loss.reset()
-        self.confusion.reset()
-
-    def finish(self) -> dict[str, torch.Tensor]:
-        """The epoch's figures, by the names under which they are logged."""
-        loss, counts = self.loss.compute(), self.confusion.compute()
-        self.reset()
-        hits, totals = counts.diagonal(), counts.sum(dim=1)
-        return {
-            f"{self.stage}_loss": loss / totals.sum(),
-            f"{self.stage}_accuracy": hits.sum() / totals.sum(),
-            f"{self.stage}_balanced_accuracy": (hits / totals).nanmean(),
-        }
-
-
+# A blueprint is a network as plain data, from which a checkpoint rebuilds it without import paths.
 Blueprint = Mapping[str, Any]
 
-
-class _RegisteredModel(Component):
-    """Finds a `model=` choice by its name."""
-
-    group = "model"
-    package = "eegemo.models"
-
-
-def blueprint_of(network: nn.Module) -> Blueprint | None:
-    """The blueprint of one of `eegemo.networks`; None for any other module."""
-    name = type(network).__name__
-    if isinstance(network, EncoderNetwork) and getattr(networks, name, None) is type(network):
-        return {"network": name, "input_shape": network.input_shape, **network.arguments}
-    return None
-
-
-def model_blueprint(keys: Mapping[str, Any], layout: Layout) -> Blueprint:
-    return {"model": dict(keys), "layout": layout.to_dict()}
-
-
-def build_network(blueprint: Blueprint | None, n_classes: int) -> nn.Module:
-    if blueprint is None:
-        raise UserError(
-            "The network is not a registered one, so its checkpoint holds only the weights. "
-            "Pass it in: load_from_checkpoint(path, network=YourNetwork(…))."
-        )
-    if "model" in blueprint:
-        model: Any = _RegisteredModel.from_stored(blueprint["model"])
-        return model.build(Layout.from_dict(blueprint["layout"]), n_classes)
-    arguments = dict(blueprint)
-    if (name := arguments.pop("network", None)) not in networks.__all__:
-        raise UserError(f"There is no network named {name!r}. Upgrade eegemo to open it.")
-    return getattr(networks, name)(n_classes=n_classes, **arguments)
-
-
+_SUBJECT_CHUNK = 256  # windows; with `adapt`, an evaluation batch holds a whole subject or more
 _OPTIMIZERS: dict[str, Any] = {
     "adam": torch.optim.Adam,
     "adamw": torch.optim.AdamW,
     "sgd": functools.partial(torch.optim.SGD, momentum=0.9),
 }
-
-
-def optimizer_and_schedule(
-    module: LightningModule, recipe: StepRecipe, adversary: torch.nn.Module | None
-) -> Any:
-    """What `configure_optimizers` returns. `adversary` is a part of the module, as in DANN."""
-    trainer, apart = module.trainer, dict.fromkeys(adversary.parameters() if adversary else ())
-    groups: list[dict[str, Any]] = [{"params": [w for w in module.parameters() if w not in apart]}]
-    if apart:  # an adversary that lags behind the network gives it no useful gradient
-        groups.append({"params": list(apart), "lr": 10 * recipe.lr})
-    optimizer = _OPTIMIZERS[recipe.optimizer](
-        groups,
-        lr=recipe.lr,
-        weight_decay=recipe.weight_decay,
-        # Lightning cannot clip gradients for a fused optimizer under mixed precision.
-        fused=module.device.type in ("cpu", "cuda") and not trainer.gradient_clip_val,
-    )
-    if recipe.schedule == "constant":
-        return optimizer
-    if recipe.schedule == "plateau":
-        halving = lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=3)
-        schedule = {"scheduler": halving, "monitor": "train_loss"}
-    elif (trainer.max_epochs or -1) > 0:
-        schedule = {"scheduler": lr_scheduler.CosineAnnealingLR(optimizer, trainer.max_epochs or 0)}
-    elif trainer.max_steps > 0:
-        cosine = lr_scheduler.CosineAnnealingLR(optimizer, trainer.max_steps)
-        schedule = {"scheduler": cosine, "interval": "step"}
-    else:
-        raise UserError("schedule=cosine needs an end. Give the Trainer max_epochs or max_steps.")
-    return {"optimizer": optimizer, "lr_scheduler": schedule}
-
-
-def plateau_schedule(trainer: Trainer) -> lr_scheduler.ReduceLROnPlateau | None:
-    """The schedule that follows the training loss, if there is one."""
-    for config in trainer.lr_scheduler_configs:
-        schedule = config.scheduler
-        if isinstance(schedule, lr_scheduler.ReduceLROnPlateau) and config.monitor == "train_loss":
-            return schedule
-    return None
-
-
-_SUBJECT_CHUNK = 256  # with adapt, a batch is a whole subject or more
 
 
 class EEGClassifier(LightningModule):
@@ -220,15 +71,15 @@ class EEGClassifier(LightningModule):
         **recipe: Any,
     ) -> None:
         super().__init__()
-        require_arguments(network, n_classes)
+        _require_arguments(network, n_classes)
         given = [1.0] * n_classes if class_weights is None else list(map(float, class_weights))
         values = {"n_classes": n_classes, "class_weights": given, "adapt": adapt, "seed": seed}
         self.settings = ModuleSettings.parse(values | recipe, "")
         self.save_hyperparameters(ignore=["network"], logger=False)
         self.hparams.update(self.settings.to_dict())  # plain values, for weights_only=True
 
-        self.blueprint = blueprint_of(network) if isinstance(network, nn.Module) else network
-        built = network if isinstance(network, nn.Module) else build_network(network, n_classes)
+        self.blueprint = _blueprint_of(network) if isinstance(network, nn.Module) else network
+        built = network if isinstance(network, nn.Module) else _build_network(network, n_classes)
         self.network: nn.Module = built
         self.alignment = adaptation.prepare(built, adapt)
         self.register_buffer("class_weights", torch.tensor(given), persistent=False)
@@ -254,7 +105,7 @@ class EEGClassifier(LightningModule):
                 "wrap your own: EEGClassifier(network, n_classes=len(data.classes))."
             )
         arguments = {
-            "network": model_blueprint(keys, data.windows.layout),
+            "network": _model_blueprint(keys, data.windows.layout),
             "n_classes": len(data.classes),
             "class_weights": data.class_weights,
             "adapt": data.experiment.adapt,
@@ -267,7 +118,7 @@ class EEGClassifier(LightningModule):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Logits shaped (batch, n_classes)."""
-        return checked_logits(self.network, x, self.settings.n_classes)
+        return _checked_logits(self.network, x, self.settings.n_classes)
 
     def loss(self, logits: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         """The mean loss of (batch, n_classes) logits for (batch,) classes: cross-entropy."""
@@ -275,9 +126,10 @@ class EEGClassifier(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         x, y = batch
-        if alpha := self.settings.mixup:
+        alpha = self.settings.mixup
+        if alpha:
             share = float(torch.distributions.Beta(alpha, alpha).sample())
-            share = max(share, 1 - share)  # so that `y` stays the class that counts most
+            share = max(share, 1 - share)  # `y` must stay the dominant class of the mixup
             x = share * x + (1 - share) * x.roll(1, dims=0)
         logits, penalty = self._aligned(x) if self.alignment else (self(x).float(), None)
         loss = self.loss(logits, y)
@@ -287,11 +139,11 @@ class EEGClassifier(LightningModule):
         return loss if penalty is None else loss + self.settings.adapt_weight * penalty
 
     def _aligned(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The batch's logits, and how far its embedding is from that of some test windows."""
+        """Return the logits, and the CORAL or DANN loss against a batch of test windows."""
         assert self.alignment is not None and self._data is not None
         target = self._data.batches.unlabelled(len(x)).to(x)
         with adaptation.embeddings_of(self.network) as seen:
-            # Each side is normalised by itself, and the network keeps the test side's statistics.
+            # Batch norm normalises each domain alone, and keeps the test domain's statistics.
             self(target)
             with adaptation.batch_norm_momentum(self, 0.0):
                 logits = self(x).float()
@@ -323,13 +175,13 @@ class EEGClassifier(LightningModule):
         if self.settings.adapt == "none" or (self.alignment and not validation):
             return self(x).float()
         with adaptation.batch_norm_of(self, x):
-            return torch.cat([self(part).float() for part in x.split(_SUBJECT_CHUNK)])
+            return torch.cat([self(chunk).float() for chunk in x.split(_SUBJECT_CHUNK)])
 
     def _float32(self) -> contextlib.AbstractContextManager[Any]:
         return torch.autocast(self.device.type, enabled=False)
 
     def configure_optimizers(self) -> Any:
-        return optimizer_and_schedule(self, self.settings, adversary=self.alignment)
+        return _optimizer_and_schedule(self, self.settings, adversary=self.alignment)
 
     @property
     def _data(self) -> EEGDataModule | None:
@@ -337,8 +189,9 @@ class EEGClassifier(LightningModule):
         return data if isinstance(data, EEGDataModule) else None
 
     def setup(self, stage: str) -> None:
-        require_matching_data(self.settings, self._data)
-        if (data := self._data) is None:
+        data = self._data
+        _require_matching_data(self.settings, data)
+        if data is None:
             return
         if self.example_input_array is None:
             self.example_input_array = torch.zeros(2, *data.input_shape)
@@ -349,23 +202,23 @@ class EEGClassifier(LightningModule):
             )
 
     def on_train_start(self) -> None:
-        if data := self._data:
-            self.trained_on = self.trained_on or data.training_id
+        if self._data:
+            self.trained_on = self.trained_on or self._data.training_id
 
     def on_train_epoch_start(self) -> None:
         self.train_meter.reset()  # an interrupted epoch leaves its counts behind
-        if (seed := self.settings.seed) is not None:
-            torch.manual_seed(derive_seed(seed, self.current_epoch, self.global_rank))
+        if self.settings.seed is not None:
+            torch.manual_seed(derive_seed(self.settings.seed, self.current_epoch, self.global_rank))
 
     def on_train_epoch_end(self) -> None:
         metrics = self.train_meter.finish()
         self.log_dict(metrics, sync_dist=True)
-        # Lightning would step it only after the epoch's checkpoint, which a resumed run would miss.
-        if plateau := plateau_schedule(self.trainer):
+        # Lightning steps the scheduler after the checkpoint, so a resumed run would miss a step.
+        if plateau := _plateau_schedule(self.trainer):
             plateau.step(float(metrics["train_loss"]))
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        if scheduler is not plateau_schedule(self.trainer):
+        if scheduler is not _plateau_schedule(self.trainer):
             super().lr_scheduler_step(scheduler, metric)
 
     def on_validation_epoch_end(self) -> None:
@@ -392,3 +245,151 @@ class EEGClassifier(LightningModule):
             return super().to_onnx(file_path, input_sample, **options)
         finally:
             self.train(was_training)
+
+
+class Meter(nn.Module):
+    """Accumulates the loss and accuracies of one epoch, over all processes under DDP."""
+
+    def __init__(self, stage: str, n_classes: int) -> None:
+        super().__init__()
+        self.stage = stage
+        # MeanMetric ignores its weights unless it checks for NaN, which waits for the device.
+        self.loss = SumMetric(nan_strategy="disable")
+        self.confusion = MulticlassConfusionMatrix(n_classes, validate_args=False)
+
+    def update(self, loss: torch.Tensor, logits: torch.Tensor, y: torch.Tensor) -> None:
+        self.loss.update(loss.detach() * len(y))
+        self.confusion.update(logits.argmax(dim=1), y)
+
+    def reset(self) -> None:
+        self.loss.reset()
+        self.confusion.reset()
+
+    def finish(self) -> dict[str, torch.Tensor]:
+        """Return the epoch's metrics under their logged names, and reset the meter."""
+        loss, counts = self.loss.compute(), self.confusion.compute()
+        self.reset()
+        hits, totals = counts.diagonal(), counts.sum(dim=1)
+        return {
+            f"{self.stage}_loss": loss / totals.sum(),
+            f"{self.stage}_accuracy": hits.sum() / totals.sum(),
+            f"{self.stage}_balanced_accuracy": (hits / totals).nanmean(),
+        }
+
+
+def _optimizer_and_schedule(
+    module: LightningModule, recipe: StepRecipe, adversary: torch.nn.Module | None
+) -> Any:
+    """Configure the optimizer and scheduler. The `adversary` of DANN learns ten times as fast."""
+    trainer, apart = module.trainer, dict.fromkeys(adversary.parameters() if adversary else ())
+    groups: list[dict[str, Any]] = [{"params": [w for w in module.parameters() if w not in apart]}]
+    if apart:  # an adversary that lags behind the network gives it no useful gradient
+        groups.append({"params": list(apart), "lr": 10 * recipe.lr})
+    optimizer = _OPTIMIZERS[recipe.optimizer](
+        groups,
+        lr=recipe.lr,
+        weight_decay=recipe.weight_decay,
+        # Lightning cannot clip gradients for a fused optimizer under mixed precision.
+        fused=module.device.type in ("cpu", "cuda") and not trainer.gradient_clip_val,
+    )
+    if recipe.schedule == "constant":
+        return optimizer
+    if recipe.schedule == "plateau":
+        halving = lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=3)
+        schedule = {"scheduler": halving, "monitor": "train_loss"}
+    elif (trainer.max_epochs or -1) > 0:
+        schedule = {"scheduler": lr_scheduler.CosineAnnealingLR(optimizer, trainer.max_epochs or 0)}
+    elif trainer.max_steps > 0:
+        cosine = lr_scheduler.CosineAnnealingLR(optimizer, trainer.max_steps)
+        schedule = {"scheduler": cosine, "interval": "step"}
+    else:
+        raise UserError("schedule=cosine needs an end. Give the Trainer max_epochs or max_steps.")
+    return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+
+def _plateau_schedule(trainer: Trainer) -> lr_scheduler.ReduceLROnPlateau | None:
+    """Return the ReduceLROnPlateau scheduler that monitors the training loss, if there is one."""
+    for config in trainer.lr_scheduler_configs:
+        schedule = config.scheduler
+        if isinstance(schedule, lr_scheduler.ReduceLROnPlateau) and config.monitor == "train_loss":
+            return schedule
+    return None
+
+
+class _RegisteredModel(Component):
+    """Looks up a `model=` choice without importing `models`, which builds on this package."""
+
+    group = "model"
+    package = "eegemo.models"
+
+
+def _blueprint_of(network: nn.Module) -> Blueprint | None:
+    """Return the blueprint of one of `eegemo.networks`, or None for any other module."""
+    name = type(network).__name__
+    if isinstance(network, EncoderNetwork) and getattr(networks, name, None) is type(network):
+        return {"network": name, "input_shape": network.input_shape, **network.arguments}
+    return None
+
+
+def _model_blueprint(keys: Mapping[str, Any], layout: Layout) -> Blueprint:
+    return {"model": dict(keys), "layout": layout.to_dict()}
+
+
+def _build_network(blueprint: Blueprint | None, n_classes: int) -> nn.Module:
+    if blueprint is None:
+        raise UserError(
+            "The network is not a registered one, so its checkpoint holds only the weights. "
+            "Pass it in: load_from_checkpoint(path, network=YourNetwork(…))."
+        )
+    if "model" in blueprint:
+        model: Any = _RegisteredModel.from_stored(blueprint["model"])
+        return model.build(Layout.from_dict(blueprint["layout"]), n_classes)
+    arguments = dict(blueprint)
+    name = arguments.pop("network", None)
+    if name not in networks.__all__:
+        raise UserError(f"There is no network named {name!r}. Upgrade eegemo to open it.")
+    return getattr(networks, name)(n_classes=n_classes, **arguments)
+
+
+def _require_arguments(network: object, n_classes: object) -> None:
+    if not isinstance(network, nn.Module | Mapping | None):
+        raise UserError(f"{network!r} is not an nn.Module. Give an instance, as in YourNetwork(…).")
+    if not isinstance(n_classes, numbers.Integral):
+        raise UserError(f"n_classes={n_classes!r} is not a number. Use len(data.classes).")
+    if isinstance(network, nn.Sequential) and isinstance(network[-1], nn.Softmax | nn.Sigmoid):
+        warn(
+            f"The network ends in {type(network[-1]).__name__}, but must give logits: the loss and "
+            "the probabilities apply a softmax themselves. Remove that layer."
+        )
+
+
+def _checked_logits(network: nn.Module, x: torch.Tensor, n_classes: int) -> torch.Tensor:
+    try:
+        logits = network(x)
+    except RuntimeError as error:  # its type is kept, since Lightning handles some of these
+        error.add_note(
+            f"The network was given a batch shaped {tuple(x.shape)}, that is (batch, "
+            "*data.input_shape). One that begins with nn.Linear needs nn.Flatten() before it."
+        )
+        raise
+    if isinstance(logits, torch.Tensor) and logits.shape[1:] != (n_classes,):
+        raise UserError(
+            f"The network gives outputs shaped {tuple(logits.shape)}, and there are {n_classes} "
+            f"classes. It must give one logit for each: (batch, {n_classes})."
+        )
+    return logits
+
+
+def _require_matching_data(settings: ModuleSettings, data: EEGDataModule | None) -> None:
+    # The experiment's `adapt` marks the scores as transductive, and shapes the batches.
+    wanted = data.experiment.adapt if data else "none"
+    if settings.adapt != wanted:
+        raise UserError(
+            f"The module has adapt={settings.adapt}, and the data have adapt={wanted}. Give the "
+            "same to EEGClassifier and to the experiment of its EEGDataModule."
+        )
+    if data and len(data.classes) != settings.n_classes:
+        raise UserError(
+            f"The module has n_classes={settings.n_classes}, and the data have "
+            f"{len(data.classes)}: {', '.join(data.classes)}. Use len(data.classes)."
+        )

@@ -56,7 +56,7 @@ class TrainerSettings(Settings):
     enable_progress_bar: bool = True
     overfit_batches: NonNegativeInt | Share = 0
     profiler: Literal["simple", "advanced", "pytorch"] | None = None
-    checkpoint_minutes: NonNegativeFloat | None = 3.0  # ours, not Lightning's
+    checkpoint_minutes: NonNegativeFloat | None = 3.0  # not a Trainer argument; see TimedCheckpoint
 
     @field_validator("devices")
     @classmethod
@@ -115,12 +115,12 @@ class ModuleSettings(StepRecipe):
 
 @dataclass(frozen=True)
 class FitContext:
-    """Where a fit keeps its files, and whom it tells of its epochs and its progress.
+    """What a fit needs besides data: the trainer's settings, progress hooks and folders.
 
     Attributes:
-        validate: Return validation answers, even where they take fits of their own.
+        validate: Return validation probabilities, even where they need extra fits.
         folder: The run folder, for logs and profiles. Without one, nothing is written.
-        checkpoint: Where a long fit is kept, and from where it resumes.
+        checkpoint: The checkpoint file that a long fit writes and resumes from.
     """
 
     trainer: TrainerSettings = field(default_factory=TrainerSettings)

@@ -1,4 +1,4 @@
-"""The Trainer that `train` uses, with its loggers and the user's callbacks."""
+"""The Trainer that `train` uses, its loggers and callbacks, and the context in which it runs."""
 
 import contextlib
 import ctypes
@@ -28,102 +28,13 @@ from eegemo.core.errors import UserError, warn
 from eegemo.training.callbacks import TimedCheckpoint
 from eegemo.training.settings import FitContext, Recipe
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # from malloc.h
-_MEGABYTE = 2**20
-
-
-@contextlib.contextmanager
-def reusing_memory() -> Iterator[None]:
-    """Within the block, large tensors reuse freed memory.
-
-    glibc otherwise returns each to the system and faults it in again, page by page, which takes a
-    fifth of a ResNet's step on a CPU.
-    """
-    if platform.libc_ver()[0] != "glibc":
-        yield
-        return
-    libc = ctypes.CDLL(None)
-    libc.mallopt(_MMAP_MAX, 0)
-    libc.mallopt(_TRIM_THRESHOLD, 2047 * _MEGABYTE)
-    try:
-        yield
-    finally:
-        # The settings that glibc reaches by itself in a program that frees large arrays.
-        libc.mallopt(_MMAP_MAX, 65536)
-        libc.mallopt(_MMAP_THRESHOLD, 32 * _MEGABYTE)
-        libc.mallopt(_TRIM_THRESHOLD, 64 * _MEGABYTE)
-        libc.malloc_trim(0)
-
-
-def make_logger(name: str, context: FitContext, fold: str, for_callbacks: bool) -> Logger | bool:
-    """A fold's logger, or False. With callbacks there is always one, since some of them need it."""
-    folder = context.folder
-    if folder and name == "tensorboard":
-        return _tensorboard(folder, fold)
-    # The run is open already. Under an agent it must not get the test scores that Lightning logs.
-    run = getattr(sys.modules.get("wandb"), "run", None)
-    if name == "wandb" and for_callbacks and run and not under_wandb_agent():
-        return WandbLogger(experiment=run, prefix=f"{fold}/lightning")
-    if folder and for_callbacks:
-        return CSVLogger(folder / "lightning", name=fold, version="")
-    return False
-
-
-def log_run_to_tensorboard(
-    folder: Path, settings: Mapping[str, Any], scores: Mapping[str, float]
-) -> None:
-    """A row of TensorBoard's table of hyperparameters, with the scores over all the folds."""
-    logger = _tensorboard(folder, "run")
-    logger.log_hyperparams(dict(settings), dict(scores))
-    logger.finalize("success")
-
-
-def _tensorboard(folder: Path, name: str) -> TensorBoardLogger:
-    return TensorBoardLogger(folder / "tensorboard", name, version="", default_hp_metric=False)
-
-
-def make_callbacks(config: Mapping[str, Mapping[str, Any]]) -> list[Callback]:
-    callbacks = []
-    for name, entry in config.items():
-        callback = _instantiate(entry, f"callbacks.{name}")
-        if not isinstance(callback, Callback):
-            raise UserError(
-                f"callbacks.{name} is not a Lightning callback. Give it a _target_ such as "
-                "lightning.pytorch.callbacks.ModelCheckpoint."
-            )
-        callbacks.append(callback)
-    return callbacks
-
-
-def _instantiate(value: Any, key: str) -> Any:
-    """Hydra's `_target_`, `_args_` and `_partial_`, at any depth."""
-    if isinstance(value, list | tuple):
-        return [_instantiate(item, key) for item in value]
-    if not isinstance(value, Mapping):
-        return value
-    arguments = {name: _instantiate(item, f"{key}.{name}") for name, item in value.items()}
-    if (path := arguments.pop("_target_", None)) is None:
-        return arguments
-    try:
-        target = pkgutil.resolve_name(str(path))
-    except (ImportError, AttributeError, ValueError) as error:
-        raise UserError(
-            f"{key}._target_={path} cannot be imported: {error}. Check its spelling, and that "
-            "Python can find its module."
-        ) from error
-    positional, partial = arguments.pop("_args_", ()), arguments.pop("_partial_", False)
-    try:
-        call = functools.partial(target, *positional, **arguments)
-        return call if partial else call()
-    except Exception as error:
-        raise UserError(f"{key}: {path} refuses its arguments: {error}") from error
-
-
 _PROFILERS = {
     "simple": profilers.SimpleProfiler,
     "advanced": profilers.AdvancedProfiler,
     "pytorch": profilers.PyTorchProfiler,
 }
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # from malloc.h
+_MEGABYTE = 2**20
 
 
 def make_trainer(
@@ -133,7 +44,7 @@ def make_trainer(
     context: FitContext,
     fold: str,
 ) -> Trainer:
-    """A Trainer with these callbacks, and those that average the weights and keep a checkpoint."""
+    """Return a Trainer with these callbacks, plus those for weight averaging and checkpoints."""
     settings = context.trainer
     if decay := recipe.weight_averaging:
         average = WeightAveraging(multi_avg_fn=torch.optim.swa_utils.get_ema_multi_avg_fn(decay))
@@ -154,7 +65,7 @@ def make_trainer(
         home = arguments["default_root_dir"] = context.folder / "lightning" / fold
         for each in callbacks:
             if isinstance(each, ModelCheckpoint) and each.dirpath is None:
-                each.dirpath = str(home / "checkpoints")  # whichever logger there is
+                each.dirpath = str(home / "checkpoints")  # the default would depend on the logger
         if settings.profiler:
             arguments["profiler"] = _PROFILERS[settings.profiler](context.folder / "profiles", fold)
     try:
@@ -171,7 +82,7 @@ def make_trainer(
 
 
 def usable_checkpoint(path: Path | None) -> Path | None:
-    """The checkpoint, if there is one and it holds nothing but tensors and plain values."""
+    """Return the checkpoint's path if it exists and loads with `weights_only`, or else None."""
     if path is None or not path.is_file():
         return None
     try:
@@ -183,7 +94,7 @@ def usable_checkpoint(path: Path | None) -> Path | None:
 
 
 def automatic_precision(accelerator: str) -> str:
-    """bf16 where the hardware computes in it. Emulated, it is slower than float32."""
+    """Choose bf16 where the hardware supports it natively. Emulated, it is slower than float32."""
     if accelerator != "cpu" and torch.cuda.is_available():
         native = torch.cuda.is_bf16_supported(including_emulation=False)
     elif accelerator != "cpu" and torch.backends.mps.is_available():
@@ -191,6 +102,72 @@ def automatic_precision(accelerator: str) -> str:
     else:
         native = torch.cpu._is_avx512_bf16_supported()
     return "bf16-mixed" if native else "32-true"
+
+
+def make_logger(name: str, context: FitContext, fold: str, for_callbacks: bool) -> Logger | bool:
+    """Return a fold's logger, or False. Callbacks always get one, since some of them need it."""
+    folder = context.folder
+    if folder and name == "tensorboard":
+        return _tensorboard(folder, fold)
+    # `reporting` has opened the W&B run. A sweep agent must not see Lightning's test scores.
+    run = getattr(sys.modules.get("wandb"), "run", None)
+    if name == "wandb" and for_callbacks and run and not under_wandb_agent():
+        return WandbLogger(experiment=run, prefix=f"{fold}/lightning")
+    if folder and for_callbacks:
+        return CSVLogger(folder / "lightning", name=fold, version="")
+    return False
+
+
+def log_run_to_tensorboard(
+    folder: Path, settings: Mapping[str, Any], scores: Mapping[str, float]
+) -> None:
+    """Add a row to TensorBoard's table of hyperparameters, with the scores over all the folds."""
+    logger = _tensorboard(folder, "run")
+    logger.log_hyperparams(dict(settings), dict(scores))
+    logger.finalize("success")
+
+
+def _tensorboard(folder: Path, name: str) -> TensorBoardLogger:
+    return TensorBoardLogger(folder / "tensorboard", name, version="", default_hp_metric=False)
+
+
+def make_callbacks(config: Mapping[str, Mapping[str, Any]]) -> list[Callback]:
+    """Instantiate the `callbacks` group. Only a config that the user composed may come here."""
+    callbacks = []
+    for name, keys in config.items():
+        callback = _instantiate(keys, f"callbacks.{name}")
+        if not isinstance(callback, Callback):
+            raise UserError(
+                f"callbacks.{name} is not a Lightning callback. Give it a _target_ such as "
+                "lightning.pytorch.callbacks.ModelCheckpoint."
+            )
+        callbacks.append(callback)
+    return callbacks
+
+
+def _instantiate(value: Any, key: str) -> Any:
+    """Follow Hydra's `_target_`, `_args_` and `_partial_`, at any depth."""
+    if isinstance(value, list | tuple):
+        return [_instantiate(item, key) for item in value]
+    if not isinstance(value, Mapping):
+        return value
+    arguments = {name: _instantiate(item, f"{key}.{name}") for name, item in value.items()}
+    path = arguments.pop("_target_", None)
+    if path is None:
+        return arguments
+    try:
+        target = pkgutil.resolve_name(str(path))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise UserError(
+            f"{key}._target_={path} cannot be imported: {error}. Check its spelling, and that "
+            "Python can find its module."
+        ) from error
+    positional, partial = arguments.pop("_args_", ()), arguments.pop("_partial_", False)
+    try:
+        call = functools.partial(target, *positional, **arguments)
+        return call if partial else call()
+    except Exception as error:
+        raise UserError(f"{key}: {path} refuses its arguments: {error}") from error
 
 
 @contextlib.contextmanager
@@ -220,3 +197,26 @@ def quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Within the block, large tensors reuse freed memory.
+
+    glibc otherwise returns each to the system and faults it in again, page by page, which takes a
+    fifth of a ResNet's step on a CPU.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_MMAP_MAX, 0)
+    libc.mallopt(_TRIM_THRESHOLD, 2047 * _MEGABYTE)
+    try:
+        yield
+    finally:
+        # These are the values that glibc's dynamic thresholds reach once large arrays are freed.
+        libc.mallopt(_MMAP_MAX, 65536)
+        libc.mallopt(_MMAP_THRESHOLD, 32 * _MEGABYTE)
+        libc.mallopt(_TRIM_THRESHOLD, 64 * _MEGABYTE)
+        libc.malloc_trim(0)

@@ -142,7 +142,7 @@ def test_validation_answers_for_held_out_trials_and_changes_no_prediction(name, 
 
 @pytest.mark.parametrize("block", [200, 5000])
 def test_neighbours_found_a_block_at_a_time_are_scikit_learns(block, monkeypatch):
-    monkeypatch.setattr(knn, "_BLOCK_VALUES", block)
+    monkeypatch.setattr(knn, "_CHUNK_VALUES", block)
     data, new = blobs(3)
     expected = KNeighborsClassifier(7).fit(data.x, data.y).predict_proba(new)
     assert fit(data, "knn", k=7).classifier.probabilities(new) == pytest.approx(expected)

@@ -77,7 +77,7 @@ class Reading:
 
 
 def unstated(stated: Stated, given: Given, model: TrainedModel) -> dict[str, str]:
-    """What is neither stated nor given, in words, under its name in `Given`.
+    """Describe each field of `Given` that neither the stream nor the user has supplied.
 
     Refuses a given value that is not valid, or that contradicts the stream.
     """
@@ -98,7 +98,10 @@ def unstated(stated: Stated, given: Given, model: TrainedModel) -> dict[str, str
 
 
 def settle(stated: Stated, given: Given, model: TrainedModel) -> Reading:
-    """Refuse, all at once, whatever is neither stated nor given. Only a unit may be overruled."""
+    """Combine the stream's metadata with the user's flags, which may overrule only the unit.
+
+    One error lists everything that is still missing.
+    """
     if missing := unstated(stated, given, model):
         lines = (
             f"{stated.title} does not state {what}: give --{key} with {FORMS[key]}."
@@ -199,7 +202,7 @@ class GapFinder:
                     break
                 if (lost := self._lasting_delay()) > self._tolerance():
                     self._lost = lost
-                    self._past += lost  # so that the past stays a record of the jitter alone
+                    self._past += lost  # the history must show only jitter, and not this loss
             steps = np.diff(self._stamps[: round(self._sfreq)], append=np.inf)
             packets.append(self._release(1 + int(np.argmax(self._is_jump(steps)))))
         return packets
@@ -377,7 +380,7 @@ class Headset:
             timeout = 0
 
     def _placed(self, packet: Packet) -> Packet:
-        """Put a packet on this machine's clock, and after the time that the sender was away."""
+        """Convert a packet's stamp to the local clock, and count a reconnection as lost time."""
         stamp, lost = packet.stamp + self._clock_offset, packet.lost
         if self._was_away and self._expected is not None:
             lost = max(0.0, stamp - self._expected)

@@ -68,7 +68,7 @@ class LiveInput(Protocol):
     in_real_time: bool
 
     def read(self) -> list[Packet] | None:
-        """What has arrived, after a short wait if nothing has. None once there will be no more."""
+        """Return the new packets, waiting briefly if there are none, or None at the end."""
 
     def now(self) -> float:
         """The time on the clock of the packets' stamps, in seconds."""
@@ -187,7 +187,7 @@ class View:
         """Something happened that the user should know of."""
 
     def on_instruction(self, text: str, seconds_left: float) -> None:
-        """What the subject is to do now. Told again as the time runs down."""
+        """What the subject is to do now. Told again as the time spans down."""
 
     def on_quality(self, seconds: float, quality: Mapping[str, Quality]) -> None:
         """The time reached, and the state of each electrode."""
@@ -233,14 +233,14 @@ class Feed:
         if (packets := self._wait()) is None:
             return False
         late = self.input.in_real_time and self._is_late(packets)
-        runs: list[list[Packet]] = []
+        spans: list[list[Packet]] = []
         for packet in packets:
-            if not runs or packet.lost is not None:
-                runs.append([])
-            runs[-1].append(packet)
-        for run in runs:
-            samples = np.hstack([packet.samples for packet in run])
-            self._waiting.append(replace(run[0], samples=samples, late=late))
+            if not spans or packet.lost is not None:
+                spans.append([])
+            spans[-1].append(packet)
+        for span in spans:
+            samples = np.hstack([packet.samples for packet in span])
+            self._waiting.append(replace(span[0], samples=samples, late=late))
         return True
 
     def _wait(self) -> list[Packet] | None:
@@ -257,7 +257,7 @@ class Feed:
         return packets
 
     def _is_late(self, packets: list[Packet]) -> bool:
-        """Compare with the shortest wait so far, since a sender's clock may be off."""
+        """Whether the latency is far above its minimum so far, which allows for a clock offset."""
         now, lengths = (
             self.input.now(),
             [packet.samples.shape[1] / self.sfreq for packet in packets],
@@ -274,14 +274,14 @@ class Feed:
 
 
 def rehearse(model: TrainedModel, sfreq: float) -> None:
-    """Run the pipeline on noise, to load its code and meet any refusal before the session."""
+    """Warm the pipeline up on noise, so that imports and errors come before the session."""
     shape = len(model.channels), math.ceil((model.window_seconds + 1) * sfreq)
     noise = Recording(np.random.default_rng(0).normal(0, 10, shape), model.channels, sfreq)
     model.prediction_pipeline().extract(noise, noise, "The signal", quiet=True)
 
 
 def record_baseline(feed: Feed, model: TrainedModel, span: Span | None = None) -> Recording:
-    """The given seconds of the signal, or else a rest that the subject is asked for."""
+    """Record the baseline from `span` of the signal, or else ask the subject to rest for it."""
     if span is None:
         task = "sit still and relax, with your eyes open"
         return _record(feed, model, "Baseline", task, BASELINE_SECONDS, BASELINE_SECONDS)[0]
@@ -316,22 +316,23 @@ def shortest_calibration(model: TrainedModel) -> int:
 def _record(
     feed: Feed, model: TrainedModel, title: str, task: str, seconds: float, shortest: float
 ) -> list[Recording]:
-    """Gather `seconds` of good signal, in unbroken runs that are at least `shortest` long."""
+    """Gather `seconds` of good signal, in unbroken spans that are at least `shortest` long."""
     for countdown in range(LEAD_SECONDS, 0, -1):
         feed.view.on_instruction(f"{title}: get ready to {task}", countdown)
         _next_second(feed, model, title)
-    runs: list[list[np.ndarray]] = [[]]
+    spans: list[list[np.ndarray]] = [[]]
     faults = ""
-    while (left := seconds - sum(map(len, runs))) > 0 or len(runs[-1]) < shortest:
-        feed.view.on_instruction(f"{title}: now {task}", max(left, shortest - len(runs[-1])))
+    while (left := seconds - sum(map(len, spans))) > 0 or len(spans[-1]) < shortest:
+        feed.view.on_instruction(f"{title}: now {task}", max(left, shortest - len(spans[-1])))
         samples, found = _next_second(feed, model, title)
         if found and found != faults:
             feed.view.on_note(f"{title}: waiting, as {found}.")
-        if faults := found:
-            runs = [*(run for run in runs if len(run) >= shortest), []]
+        faults = found
+        if faults:
+            spans = [*(span for span in spans if len(span) >= shortest), []]
         else:
-            runs[-1].append(samples)
-    return [Recording(np.hstack(run), model.channels, feed.sfreq) for run in runs]
+            spans[-1].append(samples)
+    return [Recording(np.hstack(span), model.channels, feed.sfreq) for span in spans]
 
 
 def _next_second(feed: Feed, model: TrainedModel, title: str) -> tuple[np.ndarray, str]:
