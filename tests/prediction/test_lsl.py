@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import eegemo
 from eegemo import DataWarning, UserError
-from eegemo.cli.live_questions import ask_for_unstated
+from eegemo.cli.live_display import ask_for_unstated
 from eegemo.prediction.live.lsl import GapFinder, Given, RateCheck, Stated, settle
 from eegemo.prediction.live.session import Packet
 from tests.support.namespace import on_loopback

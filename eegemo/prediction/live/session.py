@@ -187,7 +187,7 @@ class View:
         """Something happened that the user should know of."""
 
     def on_instruction(self, text: str, seconds_left: float) -> None:
-        """What the subject is to do now. Told again as the time spans down."""
+        """What the subject is to do now. Told again as the time runs down."""
 
     def on_quality(self, seconds: float, quality: Mapping[str, Quality]) -> None:
         """The time reached, and the state of each electrode."""
