@@ -37,7 +37,7 @@ def add_config_arguments(parser: ArgumentParser, sweeps: bool = False) -> None:
         metavar="job|hydra|all",
         help="print the configuration and stop",
     )
-    parser.add_argument("-p", "--package", metavar="KEY", help="with --cfg: only this part")
+    parser.add_argument("-p", "--package", metavar="KEY", help="with --cfg: only this key")
     parser.add_argument(
         "--resolve", action="store_true", help="with --cfg: resolve ${…} in Hydra's keys too"
     )

@@ -187,15 +187,15 @@ def _require_hydra_keys(hydra: Hydra, primary: str, words: list[str]) -> None:
     groups = [word for word in words if not word.startswith(("++", "~"))]
     config = hydra.compose_config(primary, groups, RunMode.RUN)
     for key in keys:
-        parts = key.split(".")
-        for depth in range(1, len(parts)):
-            parent = ".".join(parts[:depth])
+        names = key.split(".")
+        for depth in range(1, len(names)):
+            parent = ".".join(names[:depth])
             node = OmegaConf.select(config, parent)
             if not isinstance(node, DictConfig) or OmegaConf.get_type(node) is dict:
                 break  # a plain mapping takes any key
-            if parts[depth] not in node.keys():  # noqa: SIM118, since `in` overlooks unset keys
+            if names[depth] not in node.keys():  # noqa: SIM118, since `in` overlooks unset keys
                 valid = [f"{parent}.{name!s}" for name in node if name != "_target_"]
-                hint = choices_hint(key, valid) if valid else f"Choose another hydra/{parts[1]}."
+                hint = choices_hint(key, valid) if valid else f"Choose another hydra/{names[1]}."
                 raise UserError(f"{key} is not a key here. {hint}")
 
 

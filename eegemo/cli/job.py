@@ -138,20 +138,22 @@ def answered_query(
 
 def _show_config(
     composed: Composed,
-    part: str,
+    section: str,
     package: str | None,
     resolve: bool,
     config_of: Callable[[Composed], dict[str, Any]] | None,
 ) -> None:
     """Show every key with its value. The job's keys are always resolved, Hydra's on request."""
-    if part not in ("job", "hydra", "all"):
-        raise UserError(f"--cfg {part} is not valid. {choices_hint(part, ['job', 'hydra', 'all'])}")
+    if section not in ("job", "hydra", "all"):
+        raise UserError(
+            f"--cfg {section} is not valid. {choices_hint(section, ['job', 'hydra', 'all'])}"
+        )
     shown: Any = {}
-    if part != "hydra":
+    if section != "hydra":
         job = _first_job(composed)
         with job.environment():
             shown |= config_of(job) if config_of else job.experiment().to_dict()
-    if part != "job":
+    if section != "job":
         if resolve and (out := composed.out()) is not None:
             composed.set_output_dir(Path(str(out)).expanduser())
         with composed.resolving():

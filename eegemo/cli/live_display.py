@@ -22,10 +22,9 @@ from eegemo.cli.arguments import channel_names
 from eegemo.core.errors import UserError
 from eegemo.evaluation.flags import raised_flags
 from eegemo.evaluation.run import describe_smoothing
-from eegemo.prediction.live.answers import Answer
 from eegemo.prediction.live.lsl import FORMS, Given, Stated, unstated
-from eegemo.prediction.live.source import View
-from eegemo.prediction.quality import Quality
+from eegemo.prediction.live.session import Answer, View
+from eegemo.prediction.stream import Quality
 from eegemo.prediction.trained import TrainedModel
 
 _HISTORY_SECONDS = 60
@@ -40,12 +39,12 @@ _QUALITY_STYLES = {
 
 
 @contextlib.contextmanager
-def open_view(model: TrainedModel, source: str) -> Iterator[View]:
+def open_view(model: TrainedModel, input_name: str) -> Iterator[View]:
     if not sys.stdout.isatty():
         yield PlainLines(model)
         return
     console = Console(markup=False, emoji=False, highlight=False)
-    dashboard = Dashboard(model, source, console.print)
+    dashboard = Dashboard(model, input_name, console.print)
     # Drawing only between windows keeps a second thread from reading a history that is changing.
     with Live(dashboard, console=console, auto_refresh=False) as live:
         dashboard.redraw = live.refresh
@@ -80,9 +79,9 @@ class PlainLines(View):
 class Dashboard(View):
     """Each class's probability now and over the last minute, and each electrode's state."""
 
-    def __init__(self, model: TrainedModel, source: str, note: Callable[[str], None]) -> None:
+    def __init__(self, model: TrainedModel, input_name: str, note: Callable[[str], None]) -> None:
         self.redraw: Callable[[], None] = lambda: None
-        self._model, self._source, self._note = model, source, note
+        self._model, self._input_name, self._note = model, input_name, note
         self._answers: deque[Answer] = deque()
         self._quality: Mapping[str, Quality] = {}
         self._seconds, self._drawn = 0.0, -math.inf
@@ -116,7 +115,7 @@ class Dashboard(View):
     def __rich__(self) -> RenderableType:
         minutes, seconds = divmod(int(self._seconds), 60)
         status = self._status or Text(self._answers[-1].predicted, "bold")
-        parts: list[RenderableType] = [
+        rows: list[RenderableType] = [
             status,
             "",
             self._probabilities(),
@@ -125,8 +124,8 @@ class Dashboard(View):
             "",
             self._score(),
         ]
-        title = Text(f"{self._source}, {minutes}:{seconds:02}")
-        panel = Panel(Group(*parts), title=title, title_align="left", padding=(0, 1))
+        title = Text(f"{self._input_name}, {minutes}:{seconds:02}")
+        panel = Panel(Group(*rows), title=title, title_align="left", padding=(0, 1))
         return Group(panel, "")  # a line for the echo of Ctrl-C, which would otherwise shift it
 
     def _probabilities(self) -> Table:

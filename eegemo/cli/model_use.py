@@ -12,7 +12,7 @@ from eegemo.core.errors import UserError
 
 if TYPE_CHECKING:
     from eegemo.io.recording import Signal
-    from eegemo.prediction.extraction import Span
+    from eegemo.prediction.predictor import Span
     from eegemo.prediction.trained import TrainedModel
 
 

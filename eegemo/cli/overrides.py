@@ -133,10 +133,10 @@ def _exists(path: str) -> bool:
 
 def _interpolating(path: str) -> str:
     """Escape all but a path's interpolations. A backslash before one is Windows's separator."""
-    parts = re.split(rf"(\\*)({_INTERPOLATION})", path, flags=re.ASCII)
-    parts[0::3] = map(_escape, parts[0::3])
-    parts[1::3] = [backslashes * 2 for backslashes in parts[1::3]]
-    return "".join(parts)
+    texts = re.split(rf"(\\*)({_INTERPOLATION})", path, flags=re.ASCII)
+    texts[0::3] = map(_escape, texts[0::3])
+    texts[1::3] = [backslashes * 2 for backslashes in texts[1::3]]
+    return "".join(texts)
 
 
 def _escape(text: str) -> str:

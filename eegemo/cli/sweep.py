@@ -151,11 +151,11 @@ class Sweep:
         return 1
 
     def _require_same_sweep(self, job: Composed) -> None:
-        for part in ("launcher", "sweeper"):
-            if job.select(f"hydra.{part}", False) != self.shared.select(f"hydra.{part}", False):
+        for plugin in ("launcher", "sweeper"):
+            if job.select(f"hydra.{plugin}", False) != self.shared.select(f"hydra.{plugin}", False):
                 raise UserError(
-                    f"Its preset sets Hydra's {part}, which cannot differ between jobs. Sweep "
-                    f"that preset alone, or give the same hydra/{part} keys on the command line."
+                    f"Its preset sets Hydra's {plugin}, which cannot differ between jobs. Sweep "
+                    f"that preset alone, or give the same hydra/{plugin} keys on the command line."
                 )
         if self.shared.select("out") not in (None, job.select("out")):
             raise UserError(

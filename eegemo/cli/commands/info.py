@@ -10,7 +10,7 @@ from eegemo.core.version import __version__
 
 SUMMARY = "show what is understood of a recording, data set, model or run"
 
-# Files with these endings hold one recording, even where they are a part of a data set.
+# Files with these endings hold one recording, even where they belong to a data set.
 _RECORDINGS_FIRST = (".edf", ".bdf")
 
 

@@ -22,9 +22,8 @@ from eegemo.core.errors import UserError, warn
 
 if TYPE_CHECKING:
     from eegemo.io.recording import Signal
-    from eegemo.prediction.extraction import Span
-    from eegemo.prediction.live.answers import Output
-    from eegemo.prediction.live.source import Source
+    from eegemo.prediction.live.session import LiveInput, Output
+    from eegemo.prediction.predictor import Span
     from eegemo.prediction.trained import TrainedModel
 
 SUMMARY = "predict from a headset's stream, as the signal arrives"
@@ -88,12 +87,11 @@ def _speed(text: str) -> float:
 def run(options: Namespace) -> None:
     from eegemo.cli.live_display import open_view
     from eegemo.io.recording import Signal
-    from eegemo.prediction.extraction import settle_baseline
     from eegemo.prediction.live import session
-    from eegemo.prediction.live.answers import AnswerFile
     from eegemo.prediction.live.lsl import Publisher
-    from eegemo.prediction.live.source import Feed
+    from eegemo.prediction.live.session import AnswerFile, Feed
     from eegemo.prediction.model_file import load_model
+    from eegemo.prediction.predictor import settle_baseline
 
     model = load_model(options.model, options.device)
     delay = _check(model, options)
@@ -111,20 +109,20 @@ def run(options: Namespace) -> None:
     if publish:
         outputs.append(Publisher(publish, model.classes, from_lsl=not options.replay))
     session.rehearse(model, 2 * model.sfreq)  # the first call is slow, so it precedes the stream
-    source = _open_source(model, options)
-    session.rehearse(model, source.sfreq)
+    live_input = _open_input(model, options)
+    session.rehearse(model, live_input.sfreq)
     if options.out:
-        outputs.append(AnswerFile(options.out, model.classes, source.name))
+        outputs.append(AnswerFile(options.out, model.classes, live_input.name))
     print(
-        f"\nReading {source.name} at {source.sfreq:g} Hz. A window of {model.window_seconds:g} s "
+        f"\nReading {live_input.name} at {live_input.sfreq:g} Hz. A window of {model.window_seconds:g} s "
         f"starts every {options.step:g} s, and is answered {delay:.2g} s after it ends."
     )
     if publish:
         print(f"Publishing the LSL stream {publish}: {', '.join(model.classes)}.")
     print("Ctrl-C ends the session.", flush=True)
 
-    with open_view(model, source.name) as view:
-        feed = Feed(source, view, options.seconds)
+    with open_view(model, live_input.name) as view:
+        feed = Feed(live_input, view, options.seconds)
         if model.pipeline.needs_baseline and not isinstance(baseline, Signal):
             baseline = session.record_baseline(feed, model, baseline)
         if not files_first:
@@ -139,7 +137,7 @@ def run(options: Namespace) -> None:
             model = model.calibrate(*recordings, baseline=baseline, filtered=options.filtered)
         save_calibrated(model, options)
         settings = {"step": options.step, "delay": delay, "filtered": options.filtered}
-        stream = model.stream(source.sfreq, model.channels, baseline=baseline, **settings)
+        stream = model.stream(live_input.sfreq, model.channels, baseline=baseline, **settings)
         count = session.answer_live(feed, model, stream, outputs)
     if not count:
         raise UserError(
@@ -188,10 +186,10 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
         )
 
 
-def _open_source(model: TrainedModel, options: Namespace) -> Source:
+def _open_input(model: TrainedModel, options: Namespace) -> LiveInput:
     from eegemo.cli.live_display import ask_for_unstated
     from eegemo.prediction.live.lsl import Given, Headset, find_stream
-    from eegemo.prediction.live.source import Replay
+    from eegemo.prediction.live.session import Replay
     from eegemo.prediction.stream import model_rows
 
     if options.replay:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from eegemo.io.recording import Signal
-    from eegemo.prediction.extraction import Span
+    from eegemo.prediction.predictor import Span
     from eegemo.prediction.trained import TrainedModel
 
 SUMMARY = "apply a saved model to recordings"
@@ -130,7 +130,7 @@ def _write(predictions: pd.DataFrame, model: TrainedModel, options: Namespace) -
     else:
         print("Add --out F.csv to keep a row per window.")
     if options.plot:
-        from eegemo.reporting.score_figures import write_timeline
+        from eegemo.reporting.figures import write_timeline
 
         flags = [f"{flag} model" for flag in raised_flags(model.about)]
         if seconds := model.smoothing.seconds:

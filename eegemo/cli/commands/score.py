@@ -123,7 +123,7 @@ def _scoring(composed: Composed, options: Namespace) -> Scoring:
 def _class_map(pairs: list[str]) -> dict[str, str | None]:
     mapping: dict[str, str | None] = {}
     for pair in pairs:
-        source, equals, target = (part.strip() for part in pair.rpartition("="))
+        source, equals, target = (side.strip() for side in pair.rpartition("="))
         if not equals or not source:
             raise UserError(f"--map {pair} is not valid. Write --map DATA_CLASS=MODEL_CLASS.")
         if mapping.setdefault(source, target or None) != (target or None):
