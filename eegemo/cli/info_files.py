@@ -36,7 +36,7 @@ def show_recording(recording: RecordingFile) -> None:
 
 def show_model(path: Path) -> None:
     from eegemo.cli.display import print_provenance
-    from eegemo.prediction.model_file import load_model
+    from eegemo.prediction.trained import load_model
 
     model = load_model(path)
     pipeline = model.pipeline

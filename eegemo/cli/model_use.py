@@ -108,7 +108,7 @@ def check_out(options: Namespace, recordings: Sequence[str | None]) -> None:
 
 
 def check_save(options: Namespace, model: TrainedModel, calibrates: bool) -> None:
-    from eegemo.prediction.model_file import check_destination
+    from eegemo.prediction.trained import check_destination
 
     if not options.save_model:
         return

@@ -90,8 +90,8 @@ def run(options: Namespace) -> None:
     from eegemo.prediction.live import session
     from eegemo.prediction.live.lsl import Publisher
     from eegemo.prediction.live.session import AnswerFile, Feed
-    from eegemo.prediction.model_file import load_model
     from eegemo.prediction.predictor import settle_baseline
+    from eegemo.prediction.trained import load_model
 
     model = load_model(options.model, options.device)
     delay = _check(model, options)
@@ -114,8 +114,9 @@ def run(options: Namespace) -> None:
     if options.out:
         outputs.append(AnswerFile(options.out, model.classes, live_input.name))
     print(
-        f"\nReading {live_input.name} at {live_input.sfreq:g} Hz. A window of {model.window_seconds:g} s "
-        f"starts every {options.step:g} s, and is answered {delay:.2g} s after it ends."
+        f"\nReading {live_input.name} at {live_input.sfreq:g} Hz. "
+        f"A window of {model.window_seconds:g} s starts every {options.step:g} s, "
+        f"and is answered {delay:.2g} s after it ends."
     )
     if publish:
         print(f"Publishing the LSL stream {publish}: {', '.join(model.classes)}.")

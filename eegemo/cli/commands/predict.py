@@ -47,7 +47,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from eegemo.prediction.model_file import load_model
+    from eegemo.prediction.trained import load_model
 
     _check_outputs(options)
     span = options.span and parse_span(options.span)

@@ -94,7 +94,7 @@ def _scoring(composed: Composed, options: Namespace) -> Scoring:
 
     from eegemo.cli.overrides import key_of
     from eegemo.evaluation.score_saved import Scoring
-    from eegemo.prediction.model_file import load_model
+    from eegemo.prediction.trained import load_model
 
     model = load_model(options.model)
     typed = {key_of(word) for word in options.overrides}
