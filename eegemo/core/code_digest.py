@@ -1,51 +1,60 @@
-"""A digest of the code that is loaded, which tells whether stored results came from it.
+"""A hash of source code, which tells whether cached features or a run's folds came from it.
 
-Files are never read, since one may have been edited after it was imported. The digest covers the
-bytecode of the given definitions and of all that they refer to, so comments, docstrings and
-unrelated code leave it alone.
+eegemo's own code counts as a whole, by its text when it was imported. A user's code counts by the
+text of its modules, and also by the functions and constants in memory: a notebook has no file, and
+a file may have been edited since its import. Other libraries count by name.
 """
 
 import contextlib
-import copyreg
+import dis
 import functools
 import hashlib
 import importlib
 import importlib.util
 import inspect
+import io
 import os
+import pickle
 import sys
-import sysconfig
-from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterator
 from pathlib import Path
-from types import FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from pydantic import BaseModel
 
-from eegemo.core.bytecode import read_code
+from eegemo.core.version import __version__
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 _METHODS = (FunctionType, classmethod, staticmethod)
-_PLUMBING = "eegemo.core."  # errors, settings and the registry decide no number
-# Loading these for a digest would import PyTorch in a run that has no use for it.
-_NOT_LOADED = ("eegemo.networks", "eegemo.training")
-_BOOKKEEPING = ("_abc_impl", "__annotate__", "__annotate_func__", "__annotations__")
-_BY_NAME = {"getattr", "vars"}  # with these, a function may reach anything in a module
-_DEEPEST = 24  # levels of nested data; a library's objects can go on without end
+_SCRIPTS = ("__main__", "__mp_main__")  # the second is a script's name in a worker process
 
-# Containers that were empty when first seen. They hold memos and logs, not constants.
-_STATE: dict[int, object] = {}
+# Each module's import spec and text hash. A reload makes a new spec, so the file is read again.
+_TEXTS: dict[str, tuple[object, str]] = {}
+# Containers that were empty when first seen, by id. They hold memos and logs, not constants.
+_MEMOS: dict[int, object] = {}
+
+
+def _hash_files(*files: Path) -> str:
+    digest = hashlib.sha256()
+    for file in files:
+        with contextlib.suppress(OSError):
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
+
+
+_OWN_TEXT = _hash_files(*sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix))
 
 
 def code_digest(*things: object) -> str:
-    """Digest components, classes, functions or modules, with the code that they refer to.
+    """Return a string that changes whenever eegemo's code, or that of `things`, changes.
 
-    Base classes, helper functions and global constants are followed through eegemo, the packages
-    of `things` and any module that is not installed. Other libraries count by name alone.
+    Args:
+        things: Classes, functions or instances. Settings also count the settings within them.
+            Base classes, helper modules and a class's `version` are included.
 
     Returns:
-        The Python version, since bytecode differs between versions, a hyphen and 32 hex digits.
+        The versions of eegemo and Python, a hyphen and 32 hex digits. Digests that differ before
+        the hyphen cannot be compared.
 
     Example:
         >>> from eegemo.features import pcc, plv
@@ -53,214 +62,188 @@ def code_digest(*things: object) -> str:
         True
     """
     definitions = [found for thing in things for found in _definitions(thing)]
-    walk = _Walk({"eegemo", *(_package(found) for found in definitions)})
-    facts = [walk.describe(found) for found in definitions]
-    facts += [walk.define(found) for found in walk.found]  # the list grows as it is read
-    return f"py{sys.version_info.major}{sys.version_info.minor}-{_digest(facts)}"
+    # A plugin is the user's code even when it is installed.
+    plugins = {_package(found.__module__) for found in definitions if _extends_eegemo(found)}
+    hasher = _Hasher(plugins)
+    for found in definitions:
+        hasher.add(found)
+        package = _package(found.__module__)
+        if package != "eegemo" and not hasher.is_users(package):
+            installed = getattr(sys.modules.get(package), "__version__", None)
+            hasher.add([str(installed), source_hash(found.__module__)])
+    for found in hasher.reached:  # the list grows as it is read
+        hasher.add_contents(found)
+    major, minor = sys.version_info[:2]
+    return f"v{__version__.replace('.', 'x')}py{major}{minor}-{hasher.digest.hexdigest()[:32]}"
 
 
-def _digest(facts: object) -> str:
-    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:32]
+def source_hash(name: str) -> str:
+    """Hash a module's text on the first call after its import, and return that hash thereafter."""
+    module = sys.modules.get(name)
+    spec, file = getattr(module, "__spec__", None), getattr(module, "__file__", None)
+    if name in _SCRIPTS or not file:  # most of a script is not the code that it defines
+        return ""
+    if name not in _TEXTS or _TEXTS[name][0] is not spec:
+        _TEXTS[name] = spec, _hash_files(Path(file))
+    return _TEXTS[name][1]
 
 
-def _definitions(thing: object) -> Iterator[Any]:
-    """What stands for `thing`. Settings give their class, and those of the settings within."""
-    if isinstance(thing, ModuleType):
-        for _, value in sorted(vars(thing).items()):
-            home = getattr(value, "__module__", None) or ""
-            if callable(value) and f"{home}.".startswith(f"{thing.__name__}."):
-                yield value
+def _definitions(thing: Any) -> Iterator[Any]:
+    """Yield the classes and functions that make up `thing`."""
+    if inspect.isroutine(thing):
+        yield thing
     elif isinstance(thing, type):
-        # A plugin may build on another one that is installed.
-        yield thing
-        yield from (base for base in thing.__mro__[1:-1] if _builds_on_eegemo(base))
-    elif isinstance(thing, BaseModel):
-        yield from _definitions(type(thing))
-        for _, value in thing:
-            for part in value if isinstance(value, tuple | list) else [value]:
-                yield from _definitions(part) if isinstance(part, BaseModel) else ()
-    elif inspect.isroutine(thing):
-        yield thing
+        yield from (cls for cls in thing.__mro__ if cls is thing or _extends_eegemo(cls))
     else:
         yield from _definitions(type(thing))
+        for _, value in thing if isinstance(thing, BaseModel) else ():
+            for item in value if isinstance(value, tuple | list) else [value]:
+                yield from _definitions(item) if isinstance(item, BaseModel) else ()
 
 
-def _builds_on_eegemo(cls: type) -> bool:
-    return any(_package(base) == "eegemo" for base in cls.__mro__)
+class _Hasher:
+    """Hashes values by pickling them, and lists the user's modules, classes and functions met."""
+
+    def __init__(self, plugins: set[str]) -> None:
+        self.plugins = plugins
+        self.digest = hashlib.sha256(_OWN_TEXT.encode())
+        self.reached: list[Any] = []
+
+    def is_users(self, module: str | None) -> bool:
+        package = _package(module)
+        return package != "eegemo" and (package in self.plugins or not _is_library(package))
+
+    def add(self, value: object) -> None:
+        if isinstance(value, dict | list | set) and not value:
+            _MEMOS[id(value)] = value
+        pickled = io.BytesIO()
+        # Locks, open files and cyclic objects cannot be pickled, and raise errors of every kind.
+        with contextlib.suppress(Exception):
+            _Pickler(pickled, self).dump(value)
+        self.digest.update(pickled.getvalue())
+
+    def add_contents(self, found: Any) -> None:
+        if isinstance(found, ModuleType):
+            self.add(source_hash(found.__name__))
+            return
+        self.add(sys.modules.get(found.__module__))
+        for value in _members(found) if isinstance(found, type) else self._used_by(found):
+            self.add(value)
+
+    def _used_by(self, function: FunctionType) -> Iterator[object]:
+        """Yield a function's code and defaults, and the values that it names."""
+        yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
+        codes = list(_nested(function.__code__))
+        names = list(dict.fromkeys(name for code in codes for name in code.co_names))
+        steps = [step for code in codes for step in dis.get_instructions(code)]
+        scope = function.__globals__
+        read = [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+        values = [scope[name] for name in dict.fromkeys(read) if name in scope]
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # not yet assigned
+                values.append(cell.cell_contents)
+        for step in steps:
+            if step.opname == "IMPORT_NAME":
+                values += self._imported(step.argval, scope.get("__package__") or "", names)
+        for value in values:  # the list grows by what is reached as `module.name`
+            yield value
+            if isinstance(value, ModuleType) and self.is_users(value.__name__):
+                inner = [vars(value)[name] for name in names if name in vars(value)]
+                values += [item for item in inner if not any(item is seen for seen in values)]
+
+    def _imported(self, name: str, package: str, names: list[str]) -> Iterator[ModuleType]:
+        """Import the user's modules that a function would import when it runs."""
+        parents = [package.rsplit(".", up)[0] for up in range(package.count(".") + 1)]
+        for full in filter(None, (f"{parent}.{name}".strip(".") for parent in ["", *parents])):
+            with contextlib.suppress(ImportError):  # an optional library, or the wrong parent
+                if self.is_users(full):
+                    importlib.__import__(full, fromlist=[] if name else names)
+                    yield sys.modules[full]
 
 
-def _package(definition: object) -> str:
-    return str(getattr(definition, "__module__", "")).partition(".")[0]
+class _Pickler(pickle.Pickler):
+    """Writes code, and whatever pickles differently in each process, in a stable form."""
 
+    def __init__(self, file: io.BytesIO, hasher: _Hasher) -> None:
+        super().__init__(file, protocol=4)
+        self.fast = True  # otherwise the bytes depend on which equal objects are identical
+        self.hasher = hasher
 
-class _Walk:
-    """Turns objects into plain facts, and collects the functions and classes that it meets."""
-
-    def __init__(self, packages: Set[str]) -> None:
-        self.packages = packages
-        self.found: list[Any] = []
-        self.numbers: dict[int, int] = {}
-        # By id, each with its object, which keeps the id from being used again.
-        self.described: dict[int, tuple[object, str]] = {}
-        self.depth = 0
-
-    def follows(self, module: str | None) -> bool:
-        if module is None or module.startswith(_PLUMBING):
-            return False
-        package = module.partition(".")[0]
-        return package in self.packages or not _is_library(package)
-
-    def describe(self, value: Any) -> object:
-        if type(value) in _PLAIN:
-            return value
-        if id(value) in _STATE or _is_empty(value) or self.depth > _DEEPEST:
-            return "…"
-        if id(value) not in self.described:
-            self.described[id(value)] = value, "itself"
-            self.depth += 1
-            try:
-                self.described[id(value)] = value, _digest(self._describe(value))
-            finally:
-                self.depth -= 1
-        return self.described[id(value)][1]
-
-    def _describe(self, value: Any) -> object:
-        if isinstance(value, ModuleType):
-            is_own = self.follows(value.__name__) and value.__name__ != "eegemo"
-            return self.describe([*_definitions(value)]) if is_own else value.__name__
-        if isinstance(value, type | FunctionType):
-            # A decorator copies `__module__` from the function that it wraps.
-            home = getattr(value, "__globals__", {}).get("__name__", value.__module__)
-            if self.follows(home):
-                if id(value) not in self.numbers:
-                    self.numbers[id(value)] = len(self.found)
-                    self.found.append(value)
-                return "defined", self.numbers[id(value)]
-        if (wrapped := inspect.getattr_static(value, "__wrapped__", None)) is not None:
-            return "wraps", self.describe(getattr(value, "__wrapped__", wrapped))
-        if isinstance(value, type | FunctionType):
-            # A function that a library has made for its caller holds what it was given.
-            is_made = isinstance(value, FunctionType) and "<locals>" in value.__qualname__
-            given = _closure(value) if is_made else {}
-            return _package(value), value.__name__, self.describe(given)
-        if isinstance(value, property):
-            return "property", self.describe(value.fget)
-        if isinstance(value, functools.cached_property):
-            return "property", self.describe(value.func)
-        if isinstance(value, MethodType):
-            return "method", self.describe(value.__func__), self.describe(value.__self__)
-        if isinstance(value, BaseModel):
-            return self.describe(type(value)), self.describe(dict(value))
-        return self._data(value)
-
-    def _data(self, value: Any) -> object:
-        if value is os.environ:
-            return "environ"
+    def persistent_id(self, value: Any) -> object:
+        if id(value) in _MEMOS or value is os.environ:
+            return "state"
         if isinstance(value, set | frozenset):
-            return "set", [self.describe(item) for item in sorted(value, key=repr)]
-        kind = self.describe(type(value))
-        if isinstance(value, Mapping):
-            return kind, [(self.describe(key), self.describe(item)) for key, item in value.items()]
-        if isinstance(value, tuple | list | deque):
-            return kind, [self.describe(item) for item in value]
-        # Objects that cannot be taken apart, such as locks and files, raise errors of every kind.
-        with contextlib.suppress(Exception):
-            if hasattr(value, "__array__") and (array := value.__array__()).dtype.kind != "O":
-                content = hashlib.sha256(array.tobytes()).digest()
-                labels = [axis.tolist() for axis in getattr(value, "axes", ())]  # of pandas
-                return kind, array.dtype.str, array.shape, content, self.describe(labels)
-        with contextlib.suppress(Exception):
-            reduce = copyreg.dispatch_table.get(type(value))  # NumPy's ufuncs are listed there
-            parts = reduce(value) if reduce else value.__reduce_ex__(2)
-            # A compiled function gives just its name.
-            return kind, parts if isinstance(parts, str) else self.describe(parts[:3])
-        return kind
+            return sorted(value, key=repr)
+        if isinstance(value, CodeType):
+            return value.co_code, value.co_consts, value.co_names, value.co_varnames
+        if isinstance(value, property):
+            return [value.fget]
+        if isinstance(value, functools.cached_property):
+            return [value.func]
+        if isinstance(value, ModuleType | type | FunctionType):
+            return self._definition(value)
+        wraps = inspect.getattr_static(value, "__wrapped__", None) is not None
+        return [value.__wrapped__] if wraps else None
 
-    def define(self, definition: Any) -> object:
-        if isinstance(definition, type):
-            return self._class(definition)
-        code = read_code(definition.__code__)
-        scope = definition.__globals__
-        values = {name: scope[name] for name in code.globals if name in scope}
-        values |= _closure(definition)
-        modules = [value for value in values.values() if isinstance(value, ModuleType)]
-        modules += self._imported(code.imports, scope.get("__package__"))
-        # Of a module that is followed, only what the function names counts.
-        used = [
-            "module" if isinstance(value, ModuleType) and self.follows(value.__name__) else value
-            for value in values.values()
-        ]
-        used += self._attributes(modules, code.names)
-        if _BY_NAME.intersection(code.globals):
-            used += modules
-        if "globals" in code.globals:
-            used.append(sys.modules.get(scope.get("__name__", "")))
-        _note_state(used)
-        return code.digest, self.describe(
-            [used, definition.__defaults__, definition.__kwdefaults__]
-        )
-
-    def _class(self, cls: type) -> object:
-        members = {
-            name: value
-            for name, value in sorted(vars(cls).items())
-            if name not in _BOOKKEEPING
-            and (not name.startswith("__") or isinstance(value, _METHODS))
-        }
-        if issubclass(cls, BaseModel):
-            fields: dict[str, Any] = {**cls.model_fields, **cls.__private_attributes__}
-            members |= {n: field.default_factory or field.default for n, field in fields.items()}
-        _note_state(members.values())
-        return self.describe([cls.__bases__, members])
-
-    def _imported(self, imports: tuple[str, ...], package: str | None) -> Iterator[ModuleType]:
-        """The modules that a function imports when it runs, loaded now so that they stay put."""
-        for name in imports:
-            with contextlib.suppress(ImportError):  # an optional library, or a name in a module
-                name = importlib.util.resolve_name(name, package)
-                if self.follows(name) and not name.startswith(_NOT_LOADED):
-                    yield importlib.import_module(name)
-
-    def _attributes(self, modules: list[ModuleType], names: tuple[str, ...]) -> Iterator[object]:
-        """What a function may reach as `module.name`."""
-        for module in modules:
-            # Which submodules `eegemo` has as attributes depends on what else has run.
-            if not self.follows(module.__name__) or module.__name__ == "eegemo":
-                continue
-            for value in (vars(module)[name] for name in names if name in vars(module)):
-                if not isinstance(value, ModuleType):
-                    yield value
-                elif value not in modules:
-                    modules.append(value)
+    def _definition(self, value: Any) -> object:
+        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
+        if isinstance(value, FunctionType):  # a decorator copies `__module__` from what it wraps
+            home = value.__globals__.get("__name__", home)
+        if self.hasher.is_users(home):
+            if value not in self.hasher.reached:
+                self.hasher.reached.append(value)
+            return str(self.hasher.reached.index(value))
+        if isinstance(value, ModuleType):
+            return home
+        if isinstance(value, type):
+            version = value.version if _extends_eegemo(value) and hasattr(value, "version") else 0
+            return f"{home}.{value.__qualname__} {version}"
+        given = inspect.getclosurevars(value).nonlocals if value.__closure__ else {}
+        return f"{home}.{value.__qualname__}", getattr(value, "__wrapped__", given)
 
 
-def _closure(function: Any) -> dict[str, object]:
-    values = {}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # not yet assigned
-            values[name] = cell.cell_contents
-    return values
+def _members(cls: type) -> Iterator[object]:
+    yield cls.__bases__
+    for name, value in sorted(vars(cls).items()):
+        is_dunder = name.startswith("__")
+        if not is_dunder or (isinstance(value, _METHODS) and not name.startswith("__annotate")):
+            yield from (name, value)
+    if issubclass(cls, BaseModel):
+        fields: dict[str, Any] = {**cls.model_fields, **cls.__private_attributes__}
+        yield from (field.default_factory or field.default for field in fields.values())
 
 
-def _is_empty(value: object) -> bool:
-    return isinstance(value, dict | list | set) and not value
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        yield from _nested(constant) if isinstance(constant, CodeType) else ()
 
 
-def _note_state(values: Iterable[object]) -> None:
-    _STATE.update((id(value), value) for value in values if _is_empty(value))
+def _extends_eegemo(definition: object) -> bool:
+    return any(_package(base.__module__) == "eegemo" for base in getattr(definition, "__mro__", ()))
+
+
+def _package(module: str | None) -> str:
+    return str(module).partition(".")[0]
 
 
 @functools.cache
 def _is_library(package: str) -> bool:
-    """Whether a package came with Python or was installed, as a user's own files are not."""
-    if package == "__main__":
-        return False
-    if package in sys.stdlib_module_names:
-        return True
+    """Tell whether a package came with Python or was installed, in whatever folder."""
+    if package in _SCRIPTS or package in sys.stdlib_module_names:
+        return package not in _SCRIPTS
     try:
         spec = importlib.util.find_spec(package)
     except (ValueError, ImportError):
         return False
-    places = [spec.origin, *(spec.submodule_search_locations or ())] if spec else []
-    installed = {"site-packages", "dist-packages", Path(sysconfig.get_path("purelib")).name}
-    return any(installed.intersection(Path(place).parts) for place in places if place)
+    places = (spec.submodule_search_locations or [spec.origin]) if spec else []
+    return any(_is_installed(Path(place)) for place in places if place)
+
+
+def _is_installed(path: Path) -> bool:
+    if {"site-packages", "dist-packages"}.intersection(path.parts):
+        return True
+    # `pip install --target` leaves a RECORD of the installed files beside them.
+    records = (file.read_text("utf-8") for file in path.parent.glob("*.dist-info/RECORD"))
+    starts = f"{path.name}/", f"{path.name},"
+    return any(line.startswith(starts) for text in records for line in text.splitlines())

@@ -1,9 +1,11 @@
-"""The error and the warning that users see, and the check for an optional library."""
+"""The errors and warnings that users see, and the check for an optional library."""
 
+import contextlib
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -20,6 +22,14 @@ class UserError(ValueError):
     """
 
 
+class NoBaselineError(UserError):
+    """The feature subtracts a baseline, and the data have none."""
+
+
+class AbsentChannelsError(UserError):
+    """A data set lacks a chosen channel. `__cause__` says which, without the remedy."""
+
+
 class DataWarning(UserWarning):
     """Something in the data that was worked around, and that the user should know of.
 
@@ -29,8 +39,39 @@ class DataWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)
+class TrialWarning(DataWarning):
+    """A warning about a single trial, of which a study may have hundreds."""
+
+
+Warnings = dict[str, type[DataWarning]]  # each message once, in order, with its category
+_COLLECTED: ContextVar[Warnings | None] = ContextVar("collected_warnings", default=None)
+
+
+def warn(message: str, category: type[DataWarning] = DataWarning) -> None:
+    collected = _COLLECTED.get()
+    if collected is None:
+        warnings.warn(message, category, stacklevel=2)
+    else:
+        collected.setdefault(message, category)
+
+
+def warn_of_each(collected: Warnings) -> None:
+    for message, category in collected.items():
+        warn(message, category)
+
+
+@contextlib.contextmanager
+def collect_warnings() -> Iterator[Warnings]:
+    """Collect what `warn` is given in this thread, instead of showing it.
+
+    Unlike `warnings.catch_warnings`, this is thread-safe.
+    """
+    collected: Warnings = {}
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 def choices_hint(given: object, choices: Iterable[str]) -> str:

@@ -9,6 +9,7 @@ from importlib import metadata
 from types import ModuleType
 from typing import Any, ClassVar, Self, TypeVar
 
+from eegemo.core.code_digest import source_hash
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.settings import Settings
 
@@ -21,7 +22,7 @@ class Component(Settings):
     group: ClassVar[str]
     package: ClassVar[str]  # where the built-in members of the group live
     name: ClassVar[str]
-    # A change to its code retires cached features. Raise this after one to a library or a table.
+    # Editing the class rebuilds its cached features. Raise this when a library or file changes.
     version: ClassVar[int] = 1
 
     @classmethod
@@ -82,6 +83,7 @@ def register(name: str) -> Callable[[C], C]:
                 f"The {component.group} name {name!r} is taken by {known[name].__module__}. "
                 f"Register the one in {component.__module__} under another name."
             )
+        source_hash(component.__module__)  # taken now, before the file can be edited
         component.name = name
         known[name] = component
         return component

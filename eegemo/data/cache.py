@@ -19,7 +19,7 @@ import platformdirs
 
 from eegemo.core.atomic import PARTIAL_SUFFIX, atomic_path
 from eegemo.core.code_digest import code_digest
-from eegemo.core.errors import DataWarning, UserError, warn
+from eegemo.core.errors import AbsentChannelsError, DataWarning, UserError, warn
 from eegemo.core.tensorfile import DamagedFileError, read_tensors, write_tensors
 from eegemo.core.version import __version__
 from eegemo.data.pipeline import Extraction, Pipeline
@@ -174,7 +174,9 @@ def _compute(dataset: Dataset, source: Source, pipeline: Pipeline) -> Entry:
             try:
                 found = pipeline.extract(trial.signal, trial.baseline, where)
             except MissingChannelsError as error:
-                raise UserError(f"{error} Choose among those, or use channels=all.") from None
+                raise AbsentChannelsError(
+                    f"{error} Choose among those, or use channels=all."
+                ) from error
             trials.append(_record(trial, found, where))
             if found is None:
                 continue

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import NoBaselineError, UserError, warn
 from eegemo.core.settings import Settings
 from eegemo.electrodes.channels import match_channels
 from eegemo.features.base import DerivedFeature, Feature, Layout, Segment
@@ -333,7 +333,7 @@ class Pipeline:
         usable = [span for span in spans if baseline and len(span) >= round(baseline.sfreq)]
         if baseline is None or not usable:
             unbroken = " without a break" if len(spans) > 1 else ""
-            raise UserError(
+            raise NoBaselineError(
                 f"{where} has no baseline of 1 s or more{unbroken}, which feature.baseline needs. "
                 "Give it one, or train with feature.baseline=none."
             )

@@ -8,7 +8,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from eegemo.core.errors import UserError
+from eegemo.core.errors import NoBaselineError, UserError
 from eegemo.core.registry import register
 from eegemo.core.threads import for_each_slice, one_blas_thread
 from eegemo.electrodes.channels import GRID_CELLS, GRID_SIZE, mirror_pairs
@@ -72,7 +72,7 @@ class LevelFeature(Feature):
 
     def _baseline_level(self, baseline: Segment | None, mode: str) -> np.ndarray:
         if baseline is None or not baseline.n_windows:
-            raise UserError(
+            raise NoBaselineError(
                 f"feature.baseline={mode} needs at least a second of baseline before each trial. "
                 "Give one, or set feature.baseline=none."
             )

@@ -1,11 +1,14 @@
 import importlib
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from eegemo.core.code_digest import code_digest
+import eegemo
+from eegemo.core.code_digest import _is_library, code_digest
 from eegemo.datasets.base import Dataset
 from eegemo.features.base import Feature
 
@@ -57,6 +60,7 @@ def load(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
     def forget():
+        _is_library.cache_clear()
         for name in ("digest_helper", "digest_plugin"):
             sys.modules.pop(name, None)
 
@@ -105,19 +109,50 @@ def test_less_direct_ways_to_reach_code_count_too(load, setup, body, old, new):
     assert code_digest(load(more=more).measure) != code_digest(load(old, new, more).measure)
 
 
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [
-        ("import re\n", "# A comment.\n\nimport re  # another\n"),
-        ("power=23):\n", 'power=23):\n        """A docstring."""\n        # A comment.\n'),
-        ("(Base):\n", '(Base):\n    """A docstring."""\n'),
-        ("Inner:\n", 'Inner:\n            """A docstring."""\n'),
-        ("boost(x):\n", 'boost(x):\n    """A docstring."""\n'),
-        ("return 31", "return 32"),
-    ],
-)
-def test_comments_docstrings_and_unrelated_code_do_not(load, old, new):
-    assert code_digest(load().Mine) == code_digest(load(old, new).Mine)
+@pytest.mark.parametrize("old", ["GAIN = 2", "0.5", "11", "13", "17", "19", "23", "29"])
+def test_a_file_edited_after_its_import_does_not_pass_for_the_new_code(load, tmp_path, old):
+    plugin = load()
+    for path in tmp_path.glob("digest_*.py"):
+        path.write_text(path.read_text().replace(old, old + "1"))
+    assert code_digest(plugin.Mine) != code_digest(load(old, old + "1").Mine)
+
+
+def test_a_notebooks_class_counts_with_what_it_uses_and_without_other_variables(load):
+    def digest(cells):
+        exec(cells, scope := {"__name__": "__main__"})
+        return code_digest(scope["Mine"])
+
+    load()
+    assert digest(PLUGIN) == digest(PLUGIN + "result = 5")
+    for old in ("0.5", ": 7", '"Fp', "=40", "11", "13", "17", "19", "23", "29"):
+        assert digest(PLUGIN) != digest(PLUGIN.replace(old, old + "1"))
+
+
+def test_a_library_installed_outside_site_packages_counts_by_name(load, tmp_path):
+    (tmp_path / "helper-1.dist-info").mkdir()
+    (tmp_path / "helper-1.dist-info/RECORD").write_text("digest_helper.py,,\n")
+    assert code_digest(load().Mine) == code_digest(load("GAIN = 2", "GAIN = 3").Mine)
+
+
+def test_other_libraries_estimators_and_a_components_version_count(monkeypatch):
+    from sklearn.svm import SVC, LinearSVC
+
+    assert code_digest(SVC()) == code_digest(SVC) != code_digest(LinearSVC)
+    before = code_digest(Feature.lookup("plv"))
+    monkeypatch.setattr(Feature.lookup("plv"), "version", 2)
+    assert code_digest(Feature.lookup("plv")) != before
+
+
+def test_an_edit_to_the_classifiers_loss_counts(tmp_path):
+    shutil.copytree(Path(eegemo.__file__).parent, tmp_path / "eegemo")
+    script = "from eegemo.core.code_digest import code_digest; print(code_digest())"
+
+    def digest():
+        return subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+
+    before, path = digest(), tmp_path / "eegemo/training/classifier.py"
+    path.write_text(path.read_text("utf-8").replace("def loss(", "def loss(_, "), "utf-8")
+    assert digest() != before
 
 
 def test_it_is_of_the_loaded_code_and_running_that_code_changes_nothing(load, tmp_path):
@@ -130,11 +165,6 @@ def test_it_is_of_the_loaded_code_and_running_that_code_changes_nothing(load, tm
     assert code_digest(plugin.Mine) != before
 
 
-def test_a_module_stands_for_all_that_it_defines(load):
-    assert code_digest(load()) == code_digest(load("import re\n", "import re  # why\n"))
-    assert code_digest(load()) != code_digest(load("return 31", "return 32"))
-
-
 def test_a_fusion_counts_its_parts():
     fusions = [Feature.from_dict({"name": "fusion", "of": of}) for of in (["plv"], ["de"])]
     assert code_digest(fusions[0]) != code_digest(fusions[1])
@@ -144,10 +174,10 @@ def test_another_process_agrees_on_all_built_in_data_code_without_importing_torc
     script = (
         "import sys, digest_plugin\n"
         "from eegemo.core.code_digest import code_digest\n"
-        "from eegemo.data.cache import Dataset, build_entry\n"
+        "from eegemo.datasets.base import Dataset\n"
         "from eegemo.features.base import Feature\n"
         "every = [g.lookup(name) for g in (Dataset, Feature) for name in NAMES[g.group]]\n"
-        "found = code_digest(digest_plugin.Mine, build_entry, *every)\n"
+        "found = code_digest(digest_plugin.Mine, *every)\n"
     )
     names = {
         group.group: [n for n in group.names() if group.lookup(n).__module__.startswith("eegemo.")]

@@ -16,8 +16,6 @@ from eegemo.data import cache as cache_module
 from eegemo.data.cache import cache_usage, prune
 from eegemo.data.windows import load_windows
 from eegemo.datasets.simulated import Simulated
-from eegemo.features import spectral
-from eegemo.splits import folds
 from tests.support.in_memory import pipeline
 
 PLUGIN = """
@@ -62,19 +60,9 @@ def test_a_plugin_edited_after_its_import_does_not_poison_the_cache(load, tmp_pa
     assert load("constant").x.max() == 1
     importlib.reload(plugin)
     assert load("constant").x.max() == 2
-    path.write_text("# A comment.\n" + PLUGIN.replace("1.0", "2.0"))
     importlib.reload(plugin)
     assert load("constant").n_computed == 0
     del sys.modules[path.stem]
-
-
-def test_only_code_that_can_change_a_feature_retires_it(load, monkeypatch):
-    load("de"), load("pcc")
-    monkeypatch.setattr(folds, "plan_folds", None)
-    assert load("de").n_computed == 0
-    entropy = spectral.gaussian_entropy
-    monkeypatch.setattr(spectral, "gaussian_entropy", lambda *a, **k: entropy(*a, **k) + 1)
-    assert (load("de").n_computed, load("pcc").n_computed) == (2, 0)
 
 
 def test_the_least_recently_used_entries_go_first(load, tmp_path, monkeypatch):
