@@ -1,4 +1,4 @@
-"""Threads: spreading array work over the cores, and limiting BLAS and new processes.
+"""Threads: spreading array work over the cores, and limiting BLAS.
 
 Plain threads are safe beside PyTorch's OpenMP and across `fork`, which Numba's own are not.
 """
@@ -6,7 +6,7 @@ Plain threads are safe beside PyTorch's OpenMP and across `fork`, which Numba's 
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
 from contextvars import Context, copy_context
@@ -74,27 +74,3 @@ def blas_libraries() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
-
-
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-)
-
-
-def confining_variables(slot: int, threads: int, gpus: Sequence[str]) -> dict[str, str]:
-    """The environment of the process in this slot. The slots take the GPUs in turn."""
-    variables = dict.fromkeys(_THREAD_VARIABLES, str(threads))
-    if gpus:
-        variables["CUDA_VISIBLE_DEVICES"] = gpus[slot % len(gpus)]
-    return variables
-
-
-def visible_gpus() -> list[str]:
-    """This process's CUDA devices, as CUDA_VISIBLE_DEVICES names them."""
-    import torch
-
-    count, named = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
-    return named.split(",")[:count] if named else [str(index) for index in range(count)]
