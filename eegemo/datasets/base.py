@@ -36,7 +36,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Trial:
-    """One stretch of EEG with one label.
+    """One span of EEG with one label.
 
     Attributes:
         signal: The EEG during the stimulus.
@@ -109,7 +109,7 @@ class Dataset(Component):
 
     Attributes:
         root: Where its files are.
-        subjects: The subjects to use, or None for everyone.
+        subjects: The subjects to use, or None for all.
 
     Examples:
         >>> import numpy as np
@@ -139,14 +139,17 @@ class Dataset(Component):
 
     @abc.abstractmethod
     def find_sources(self) -> list[Source]:
-        """List everyone's recordings in order, without reading their samples."""
+        """List every subject's recordings in order, without reading their samples."""
 
     @abc.abstractmethod
     def read(self, source: Source) -> Iterator[Trial]:
         """Read the trials of one source."""
 
     def check(self, sources: Sequence[Source]) -> None:
-        """Refuse faulty sources all at once. Called with those about to be read, before any is."""
+        """Raise one error that lists the faults of all these sources.
+
+        It is called only after `read` has failed, so that valid files are parsed once.
+        """
 
     def defaults(self) -> Defaults:
         """The settings that suit this data set."""
@@ -157,7 +160,7 @@ class Dataset(Component):
         return None
 
     def for_person(self, ratings: Sequence[Mapping[str, float]]) -> "Dataset":
-        """The data set whose `class_of` serves one subject, given each of their trials' ratings."""
+        """Return a data set whose `class_of` uses one subject's ratings, as for their median."""
         return self
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
@@ -181,7 +184,7 @@ class Dataset(Component):
         return [source for source in found if source.subject in chosen]
 
     def chosen_among(self, subjects: Sequence[str]) -> set[str]:
-        """Those of these subjects whom `subjects` names."""
+        """Return those of `subjects` that `dataset.subjects` selects."""
         if self.subjects is None:
             return set(subjects)
         if not self.subjects:

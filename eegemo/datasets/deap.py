@@ -131,7 +131,7 @@ def read_preprocessed(
 def video_trial(
     whole: Recording, video: int, ratings: dict[str, float], position: int | None = None
 ) -> Trial:
-    """The trial in a recording that begins with the baseline."""
+    """Split a recording that begins with the baseline into a trial and its baseline."""
     onset = round(BASELINE_SECONDS * whole.sfreq)
     baseline, signal = whole.read(stop=onset), whole.read(start=onset)
     return Trial(

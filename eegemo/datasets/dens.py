@@ -12,10 +12,10 @@ from pydantic import model_validator
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.datasets.base import Defaults, Source, Trial
-from eegemo.datasets.bids.layout import EventTable, Scan, read_sidecar
+from eegemo.datasets.bids.files import EventTable, Scan, read_sidecar
 from eegemo.datasets.bids.signal import open_source
-from eegemo.datasets.bids.sources import DENS, bids_sources, chosen_scans, scan_entry
-from eegemo.datasets.listing import PREPROCESS, Entry, TrialRule, span_between, trials_of
+from eegemo.datasets.bids.sources import DENS, bids_sources, chosen_scans, scan_trial
+from eegemo.datasets.listing import PREPROCESS, ListedTrial, TrialRule, span_between, trials_of
 from eegemo.datasets.public import brief
 from eegemo.datasets.rated import NinePointThreshold, RatedDataset
 
@@ -74,7 +74,7 @@ class Dens(RatedDataset):
         return trials_of(source, signal.keeping(net))
 
 
-def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], list[str]]:
+def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
     ratings = _ratings_by_clip(scan)
     if events is None or not ratings:
         lacks = "events" if events is None else "ratings"
@@ -89,7 +89,7 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], li
     for at, span, _ in cuts:
         clip, answers = clips[at], ratings.get(clips[at], [])
         earlier = sum(other < at and clips[other] == clip for other in starts)
-        trial = scan_entry(
+        trial = scan_trial(
             scan,
             span,
             number=starts.index(at) + 1,
@@ -102,7 +102,7 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], li
 
 
 def _in_seconds(events: EventTable) -> EventTable:
-    """The published onsets count samples, against BIDS. The clips' lengths show whether they do."""
+    """Convert onsets to seconds. The published ones count samples, as the clips' lengths show."""
     markers = events.markers("trial_type")
     ends = [marker.onset for marker in markers if marker.label == _FIRST_QUESTION]
     lengths = [

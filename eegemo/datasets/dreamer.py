@@ -64,7 +64,7 @@ class Dreamer(RatedDataset):
         sfreq = float(numbers(rate, (1, 1), "EEG_SamplingRate", path).item())
         subject = load_field(path, _VARIABLE, "Data", int(source.subject) - 1)
         stimuli, baselines = (
-            _member(subject, f"EEG.{part}", who, path) for part in ("stimuli", "baseline")
+            _member(subject, f"EEG.{name}", who, path) for name in ("stimuli", "baseline")
         )
         if len(baselines) != len(stimuli):
             raise UserError(

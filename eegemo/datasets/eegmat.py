@@ -1,5 +1,6 @@
 """EEG During Mental Arithmetic Tasks: Zyma, Tukaev, Seleznov et al., Data 4(1):14, 2019."""
 
+import io
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
 from eegemo.datasets.public import PUBLISHER_FILTERS, FileNaming, brief, one_each
+from eegemo.io.binary.edf import parse_header
 from eegemo.io.reader import open_recording
 from eegemo.io.recording import excerpt
 
@@ -29,7 +31,7 @@ class Eegmat(Dataset):
     """36 subjects at rest and during serial subtraction; 19 channels at 500 Hz."""
 
     def defaults(self) -> Defaults:
-        # A subject has one recording per class, so only splits of whole subjects are sound.
+        # A subject has one recording per class, so only splits of whole subjects are leak-free.
         return Defaults(
             split_unit="subject",
             preprocess={"sfreq": 128, "band": [4, 45]},
@@ -76,9 +78,9 @@ def download_eegmat(
     """
     from eegemo.io.download import download
 
-    people = eegmat_people(subjects)
+    numbers = eegmat_subjects(subjects)
     paths = [
-        folder / f"Subject{subject:02}_{trial}.edf" for subject in people for trial in _CLASSES
+        folder / f"Subject{subject:02}_{trial}.edf" for subject in numbers for trial in _CLASSES
     ]
     report = on_progress or (lambda name, done, total: None)
     for done, path in enumerate(paths):
@@ -88,7 +90,7 @@ def download_eegmat(
     return paths
 
 
-def eegmat_people(subjects: Sequence[str | int] | None) -> Sequence[int]:
+def eegmat_subjects(subjects: Sequence[str | int] | None) -> Sequence[int]:
     """The numbers of these subjects, or of everyone."""
     return range(N_SUBJECTS) if subjects is None else sorted(set(map(_subject_number, subjects)))
 
@@ -105,10 +107,11 @@ def _fault_in_edf(content: bytes) -> str | None:
     if not content.startswith(b"0       "):
         return "is not an EDF file"
     try:
-        n_records, n_signals = int(content[236:244]), int(content[252:256])
-        counts = 256 + 216 * n_signals  # where each signal's samples per record are stated
-        samples = sum(int(content[at : at + 8]) for at in range(counts, counts + 8 * n_signals, 8))
-    except ValueError:
+        header = parse_header(Path("download.edf"), io.BytesIO(content), len(content))
+    except UserError:
         return "has a damaged header"
-    size = 256 * (n_signals + 1) + 2 * samples * n_records
+    size = header.offset_of(header.n_records)
     return None if len(content) == size else f"has {len(content):,} bytes instead of {size:,}"
+
+
+eegmat_people = eegmat_subjects

@@ -9,10 +9,10 @@ from pydantic import Field, field_validator
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.bids.layout import EventTable, Scan
+from eegemo.datasets.bids.files import EventTable, Scan
 from eegemo.datasets.bids.signal import open_source
-from eegemo.datasets.bids.sources import FACED, bids_sources, chosen_scans, scan_entry
-from eegemo.datasets.listing import Entry, trials_of
+from eegemo.datasets.bids.sources import FACED, bids_sources, chosen_scans, scan_trial
+from eegemo.datasets.listing import ListedTrial, trials_of
 from eegemo.datasets.public import (
     PUBLISHER_FILTERS,
     FileNaming,
@@ -47,12 +47,12 @@ RATINGS = (
 )
 
 
-def find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], list[str]]:
+def find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
     """The last 30 s of each clip, in the order of the videos, as the pickles have them."""
     if events is None:
         return [], [f"{scan.path} has no events.tsv, and is left out."]
     table = events.table
-    trials: dict[int, Entry] = {}
+    trials: dict[int, ListedTrial] = {}
     notes = []
     for row, (onset, duration) in zip(events.rows, events.times, strict=True):
         if not row["video_index"]:
@@ -70,7 +70,7 @@ def find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], lis
         # Neutral videos are labelled with a backslash.
         if (stated := row["emotion_label"].lower()) not in (emotion, "\\", ""):
             notes.append(f"{where} has {stated} for video {video}, which is taken as {emotion}.")
-        trials[video] = scan_entry(
+        trials[video] = scan_trial(
             scan,
             (onset + duration - SECONDS, onset + duration),
             number=video,

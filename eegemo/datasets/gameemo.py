@@ -41,7 +41,7 @@ class Gameemo(Dataset):
     target: Literal["game", "valence", "arousal", "quadrant"] = "game"
 
     def defaults(self) -> Defaults:
-        # A subject has one recording per game, so only splits of whole subjects are sound.
+        # A subject has one recording per game, so only splits of whole subjects are leak-free.
         return Defaults(split_unit="subject", preprocess={"band": [4, 45]})
 
     def classes(self) -> Sequence[str]:

@@ -6,10 +6,10 @@ from typing import ClassVar, Literal
 
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.bids.layout import EventTable, Scan
+from eegemo.datasets.bids.files import EventTable, Scan
 from eegemo.datasets.bids.signal import open_source
-from eegemo.datasets.bids.sources import IMAGINED_EMOTION, bids_sources, chosen_scans, scan_entry
-from eegemo.datasets.listing import PREPROCESS, Entry, span_between, trials_of
+from eegemo.datasets.bids.sources import IMAGINED_EMOTION, bids_sources, chosen_scans, scan_trial
+from eegemo.datasets.listing import PREPROCESS, ListedTrial, span_between, trials_of
 
 _EMOTIONS = (
     *("awe", "frustration", "joy", "anger", "happy", "sad", "love", "grief", "compassion"),
@@ -32,7 +32,7 @@ class ImaginedEmotion(Dataset):
 
     def defaults(self) -> Defaults:
         return Defaults(
-            # Everyone lacks other electrodes, so few would be common to all.
+            # Each subject lacks different electrodes, so few would be common to all.
             channels="deap32",
             # A subject has one trial of each emotion.
             split_unit="subject" if self.target == "emotion" else "trial",
@@ -62,7 +62,7 @@ class ImaginedEmotion(Dataset):
         return trials_of(source, open_source(source, keep_labels=True))
 
 
-def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], list[str]]:
+def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
     """A trial runs from the press that says the emotion is felt until the episode's end."""
     if events is None:
         return [], [f"{scan.path} has no events.tsv, and is left out."]
@@ -74,7 +74,7 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[Entry], li
         emotion = markers[at].label
         if span := span_between(markers[at:following], "press1", "exit"):
             trials.append(
-                scan_entry(
+                scan_trial(
                     scan, span, number=number, label=emotion, stimulus=emotion, baseline=rest
                 )
             )

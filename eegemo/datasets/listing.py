@@ -1,4 +1,12 @@
-"""From listed trials and markers to sources: what manifests and BIDS share."""
+"""The one way from listed trials to sources, for every data set that describes its trials.
+
+1. A data set lists a `ListedTrial` per trial, from a table's rows or with `TrialRule.cut`.
+2. `sources_of` numbers them, orders them in time, links those that share samples, and groups
+   them into a `Source` per recording. No recording is opened.
+3. `trials_of` turns a source and its opened recording into `Trial`s.
+
+`SpanDataset` holds the config keys that such data sets share.
+"""
 
 import bisect
 import contextlib
@@ -24,14 +32,23 @@ from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
 from eegemo.io.text.decoding import check_encoding
 
 Span = tuple[float, float | None]  # seconds; None is the end of the file
+RecordingKey = tuple[str, tuple[Path, ...]]  # the subject, and the files
+_IndexedSpan = tuple[float, float, int]  # start, end, and the index of the trial
+
+# A trigger pulse lasts a sample or a few, which is no trial's length.
+SHORTEST_SECONDS = 0.1
+AUTO = "auto"
+LABEL = "label"
+PREPROCESS = {"sfreq": 128, "band": [4, 45]}
+_TRIAL_FIELDS = ("number", "label", "ratings", "session", "stimulus", "start")
 
 
 @dataclass(frozen=True)
-class Entry:
+class ListedTrial:
     """A trial that has not been read yet.
 
     Attributes:
-        line: Where its table lists it.
+        line: The line of the table that lists it.
         files: The recording, and then its companions.
         number: 0 until `number_trials` gives it one.
         sequence: Its recording's place in time within the session, if that is known.
@@ -55,130 +72,10 @@ class Entry:
 
     @property
     def place(self) -> str:
-        """Where to find it, for a message."""
+        """The trial's line in its table or its time in its recording, for a message."""
         if self.marked:
             return f"the trial at {self.span[0]:g} s of {self.files[0].name}"
         return f"line {self.line}"
-
-
-def number_trials(entries: Sequence[Entry]) -> list[Entry]:
-    """Number the trials that have no number, in the order given within each session."""
-    highest: dict[tuple[str, str], int] = defaultdict(int)
-    for entry in entries:
-        session = entry.subject, entry.session
-        highest[session] = max(highest[session], entry.number)
-    numbered = []
-    for entry in entries:
-        session = entry.subject, entry.session
-        highest[session] += not entry.number
-        numbered.append(replace(entry, number=entry.number or highest[session]))
-    return numbered
-
-
-def positions(entries: Sequence[Entry]) -> list[int | None]:
-    """Each trial's place in time within its session, from 1.
-
-    Times order the trials of one recording. Between recordings only `sequence` does, so without
-    it a session of several recordings has no known order.
-    """
-    sessions = defaultdict(list)
-    for index, entry in enumerate(entries):
-        sessions[entry.subject, entry.session].append(index)
-    found: list[int | None] = [None] * len(entries)
-    for indices in sessions.values():
-        members = [entries[index] for index in indices]
-        stated = all(entry.sequence is not None for entry in members)
-        times = [((entry.sequence or 0) if stated else 0, entry.span[0]) for entry in members]
-        recordings = {(time[0], entry.files) for time, entry in zip(times, members, strict=True)}
-        if len(recordings) == len({sequence for sequence, _ in recordings}):
-            ranks = {time: rank for rank, time in enumerate(sorted(set(times)), start=1)}
-            for index, time in zip(indices, times, strict=True):
-                found[index] = ranks[time]
-    return found
-
-
-_Stretch = tuple[float, float, int]  # start, end, and the index of the entry
-
-
-def link_entries(entries: Sequence[Entry]) -> list[str | None]:
-    """For each entry, a name shared with all it is tied to, directly or not; None if it is free.
-
-    Rows are tied when their signals overlap, or when one's baseline overlaps the other's signal.
-    A shared baseline leaves a trace in the features of its rows, so it ties them too, unless that
-    trace cannot give away the class: when the whole recording shares it, or rows of two labels do.
-    """
-    leaders = list(range(len(entries)))
-
-    def leader(index: int) -> int:
-        while leaders[index] != index:
-            leaders[index] = leaders[leaders[index]]
-            index = leaders[index]
-        return index
-
-    recordings = defaultdict(list)
-    for index, entry in enumerate(entries):
-        recordings[_identity(entry)].append(index)
-    for rows in recordings.values():
-        for group in _tied_groups(entries, rows):
-            first, *others = sorted({leader(index) for index in group})
-            for other in others:
-                leaders[other] = first
-    tied = {leader(index) for index in range(len(entries)) if leader(index) != index}
-    names = {i: f"{entries[i].subject}/{entries[i].session}/{entries[i].number}" for i in tied}
-    return [names.get(leader(index)) for index in range(len(entries))]
-
-
-def _identity(entry: Entry) -> Hashable:
-    """The same for every path, link and header that leads to the same samples."""
-    file = entry.files[-1]
-    status = file.stat()
-    return (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
-
-
-def _stretch(span: Span, index: int) -> _Stretch:
-    return span[0], math.inf if span[1] is None else span[1], index
-
-
-def _tied_groups(entries: Sequence[Entry], rows: list[int]) -> Iterator[list[int]]:
-    signals = _merge([_stretch(entries[row].span, row) for row in rows])
-    baselines = [_stretch(span, row) for row in rows if (span := entries[row].baseline)]
-    for _, _, group in signals:
-        yield group
-    for _, _, group in _merge(baselines):
-        labels = {entries[row].label for row in group}
-        if len(group) < len(rows) and len(labels) == 1:
-            yield group
-    crossings = [
-        [row, group[0]]
-        for start, end, row in baselines
-        for first, last, group in signals
-        if start < last and first < end and row not in group
-    ]
-    if crossings:
-        own, other = (entries[row] for row in crossings[0])
-        lead = "For" if own.marked else "Manifest"
-        warn(
-            f"{lead} {own.place}: its baseline lies in the signal of {other.place}. Such trials "
-            "are kept on one side of a split; to free them, end each before the next baseline."
-        )
-    yield from crossings
-
-
-def _merge(stretches: list[_Stretch]) -> list[tuple[float, float, list[int]]]:
-    """Join overlapping stretches. Those that merely touch share no sample."""
-    merged: list[tuple[float, float, list[int]]] = []
-    for start, end, index in sorted(stretches):
-        if merged and start < merged[-1][1]:
-            first, last, group = merged[-1]
-            group.append(index)
-            merged[-1] = first, max(last, end), group
-        else:
-            merged.append((start, end, [index]))
-    return merged
-
-
-# A trigger pulse lasts a sample or a few, which is no trial's length.
-SHORTEST_SECONDS = 0.1
 
 
 class Marker(NamedTuple):
@@ -190,7 +87,7 @@ class Marker(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """The trial that the marker at `at` in a list starts."""
+    """The span and baseline of a trial, and the index `at` of the marker that starts it."""
 
     at: int
     span: Span
@@ -198,14 +95,14 @@ class Cut(NamedTuple):
 
 
 def marker_key(label: str) -> str:
-    """Alike for the spellings of one marker: `S  1`, `S1` and `Stimulus/S 1`; `4` and `4.0`."""
+    """Normalise a marker's spelling: `S  1`, `S1` and `Stimulus/S 1` match, as do `4` and `4.0`."""
     bare = re.sub(r"^(?:Stimulus|Response|Comment)/", "", "".join(label.split()))
     return re.sub(r"^(-?\d+)\.0+$", r"\1", bare)
 
 
 @dataclass(frozen=True)
 class TrialRule:
-    """The values of the keys `trial_seconds`, `end_event` and `baseline_seconds`."""
+    """How markers become trials: `trial_seconds`, `end_event` and `baseline_seconds`."""
 
     seconds: float | None = None
     end_events: Sequence[str] = ()
@@ -255,7 +152,7 @@ class TrialRule:
     def _end(self, marker: Marker, next_start: float, next_end: float) -> float | None:
         longest = marker.onset + (self.seconds or math.inf)
         if self.end_events:
-            # An end beyond the next start is that trial's: this one's was lost.
+            # An end marker after the next start belongs to the next trial.
             is_own = math.isfinite(next_end) and next_end <= next_start
             return min(next_end, longest) if is_own else None
         if self.seconds:
@@ -274,7 +171,7 @@ def _first_after(time: float, times: Sequence[float]) -> float:
 
 
 def _tidy(seconds: float) -> float:
-    """Without this, 0.1 + 0.2 would overlap a trial that starts at 0.3."""
+    """Round off floating-point error, or 0.1 + 0.2 would overlap a trial that starts at 0.3."""
     return round(seconds, 7)
 
 
@@ -312,40 +209,149 @@ def check_named_markers(
 
 
 def span_between(markers: Sequence[Marker], first: str, last: str) -> Span | None:
-    """From the earliest marker `first` to the next marker `last`, if both are there."""
+    """Return the span from the first marker `first` to the next `last`, if both are there."""
     start = min((marker.onset for marker in markers if marker.label == first), default=math.inf)
     end = _first_after(start, sorted(marker.onset for marker in markers if marker.label == last))
     return (_tidy(start), _tidy(end)) if math.isfinite(end) else None
 
 
-RecordingKey = tuple[str, tuple[Path, ...]]  # the subject, and the files
-_TRIAL_FIELDS = ("number", "label", "ratings", "session", "stimulus", "start")
-
-
 def sources_of(
-    entries: Sequence[Entry], details: Mapping[RecordingKey, Mapping[str, Any]] | None = None
+    trials: Sequence[ListedTrial], details: Mapping[RecordingKey, Mapping[str, Any]] | None = None
 ) -> list[Source]:
-    """A source per subject and recording, with its trials in `details["rows"]`.
+    """Return a source per subject and recording, with its trials in `details["rows"]`.
 
     Args:
         details: Further details of some recordings, also of those without trials. Their `notes`
             are given as warnings when they are read, so that a run's results keep them.
     """
-    details, entries = details or {}, number_trials(entries)
+    details, trials = details or {}, number_trials(trials)
     rows: dict[RecordingKey, list[dict[str, Any]]] = defaultdict(list, {k: [] for k in details})
-    for entry, link, at in zip(entries, link_entries(entries), positions(entries), strict=True):
-        rows[entry.subject, entry.files].append(
-            {name: getattr(entry, name) for name in _TRIAL_FIELDS}
-            | {"span": list(entry.span), "baseline": entry.baseline and list(entry.baseline)}
-            | {"link": link, "position": at, "marked": entry.marked}
+    for trial, link, at in zip(trials, link_trials(trials), positions(trials), strict=True):
+        rows[trial.subject, trial.files].append(
+            {name: getattr(trial, name) for name in _TRIAL_FIELDS}
+            | {"span": list(trial.span), "baseline": trial.baseline and list(trial.baseline)}
+            | {"link": link, "position": at, "marked": trial.marked}
         )
-    subjects = {subject: rank for rank, subject in enumerate(dict.fromkeys(p for p, _ in rows))}
+    ranks = {subject: rank for rank, subject in enumerate(dict.fromkeys(name for name, _ in rows))}
     sources = [Source(*key, {**details.get(key, {}), "rows": own}) for key, own in rows.items()]
-    return sorted(sources, key=lambda source: subjects[source.subject])
+    return sorted(sources, key=lambda source: ranks[source.subject])
+
+
+def number_trials(trials: Sequence[ListedTrial]) -> list[ListedTrial]:
+    """Number the trials that have no number, in the order given within each session."""
+    highest: dict[tuple[str, str], int] = defaultdict(int)
+    for trial in trials:
+        session = trial.subject, trial.session
+        highest[session] = max(highest[session], trial.number)
+    numbered = []
+    for trial in trials:
+        session = trial.subject, trial.session
+        highest[session] += not trial.number
+        numbered.append(replace(trial, number=trial.number or highest[session]))
+    return numbered
+
+
+def positions(trials: Sequence[ListedTrial]) -> list[int | None]:
+    """Return each trial's place in time within its session, from 1.
+
+    Times order the trials of one recording. Between recordings only `sequence` does, so without
+    it a session of several recordings has no known order.
+    """
+    sessions = defaultdict(list)
+    for index, trial in enumerate(trials):
+        sessions[trial.subject, trial.session].append(index)
+    found: list[int | None] = [None] * len(trials)
+    for indices in sessions.values():
+        members = [trials[index] for index in indices]
+        stated = all(trial.sequence is not None for trial in members)
+        times = [((trial.sequence or 0) if stated else 0, trial.span[0]) for trial in members]
+        recordings = {(time[0], trial.files) for time, trial in zip(times, members, strict=True)}
+        if len(recordings) == len({sequence for sequence, _ in recordings}):
+            ranks = {time: rank for rank, time in enumerate(sorted(set(times)), start=1)}
+            for index, time in zip(indices, times, strict=True):
+                found[index] = ranks[time]
+    return found
+
+
+def link_trials(trials: Sequence[ListedTrial]) -> list[str | None]:
+    """Return each trial's `Trial.link`: a name shared by trials tied together, or else None.
+
+    Trials are tied when their signals overlap, or when one's baseline overlaps the other's signal.
+    A shared baseline leaves a trace in the features of its rows, so it ties them too, unless that
+    trace cannot give away the class: when the whole recording shares it, or rows of two labels do.
+    """
+    leaders = list(range(len(trials)))
+
+    def leader(index: int) -> int:
+        while leaders[index] != index:
+            leaders[index] = leaders[leaders[index]]
+            index = leaders[index]
+        return index
+
+    recordings = defaultdict(list)
+    for index, trial in enumerate(trials):
+        recordings[_identity(trial)].append(index)
+    for rows in recordings.values():
+        for group in _tied_groups(trials, rows):
+            first, *others = sorted({leader(index) for index in group})
+            for other in others:
+                leaders[other] = first
+    tied = {leader(index) for index in range(len(trials)) if leader(index) != index}
+    names = {i: f"{trials[i].subject}/{trials[i].session}/{trials[i].number}" for i in tied}
+    return [names.get(leader(index)) for index in range(len(trials))]
+
+
+def _identity(trial: ListedTrial) -> Hashable:
+    """Return a key that is equal for every path, link and header of the same samples."""
+    file = trial.files[-1]
+    status = file.stat()
+    return (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
+
+
+def _indexed(span: Span, index: int) -> _IndexedSpan:
+    return span[0], math.inf if span[1] is None else span[1], index
+
+
+def _tied_groups(trials: Sequence[ListedTrial], rows: list[int]) -> Iterator[list[int]]:
+    signals = _merge([_indexed(trials[row].span, row) for row in rows])
+    baselines = [_indexed(span, row) for row in rows if (span := trials[row].baseline)]
+    for _, _, group in signals:
+        yield group
+    for _, _, group in _merge(baselines):
+        labels = {trials[row].label for row in group}
+        if len(group) < len(rows) and len(labels) == 1:
+            yield group
+    crossings = [
+        [row, group[0]]
+        for start, end, row in baselines
+        for first, last, group in signals
+        if start < last and first < end and row not in group
+    ]
+    if crossings:
+        own, other = (trials[row] for row in crossings[0])
+        lead = "For" if own.marked else "Manifest"
+        warn(
+            f"{lead} {own.place}: its baseline lies in the signal of {other.place}. Such trials "
+            "are kept on one side of a split; to free them, end each before the next baseline."
+        )
+    yield from crossings
+
+
+def _merge(spans: list[_IndexedSpan]) -> list[tuple[float, float, list[int]]]:
+    """Join overlapping spans into (start, end, indices). Spans that only touch stay apart."""
+    merged: list[tuple[float, float, list[int]]] = []
+    for start, end, index in sorted(spans):
+        if merged and start < merged[-1][1]:
+            first, last, group = merged[-1]
+            group.append(index)
+            merged[-1] = first, max(last, end), group
+        else:
+            merged.append((start, end, [index]))
+    return merged
 
 
 def trials_of(source: Source, recording: Signal) -> Iterator[Trial]:
-    """The trials of one of those sources, as excerpts of its recording."""
+    """Yield the trials of a source from `sources_of`, as excerpts of its opened recording."""
     path = source.files[0]
     for note in source.details.get("notes", ()):
         warn(note)
@@ -363,7 +369,7 @@ def trials_of(source: Source, recording: Signal) -> Iterator[Trial]:
 def _within_recording(
     rows: Sequence[dict[str, Any]], recording: Signal, path: Path
 ) -> list[dict[str, Any]]:
-    """A recording may stop before its last marked trial does, which is no fault of the user's."""
+    """Shorten or drop, with a warning, the marked trials that outlast their recording."""
     seconds = recording.n_samples / recording.sfreq
     last_start = seconds - 1 / recording.sfreq
     kept, lost, short = [], [], []
@@ -388,11 +394,6 @@ def _within_recording(
     if lost:
         warn(f"{path} ends at {seconds:g} s, before trial {brief(lost)}, which is left out.")
     return kept
-
-
-AUTO = "auto"
-LABEL = "label"
-PREPROCESS = {"sfreq": 128, "band": [4, 45]}
 
 
 class SpanDataset(RatedDataset):
@@ -451,12 +452,12 @@ class SpanDataset(RatedDataset):
         )
 
     def _full_classes(self, rows: list[dict]) -> int:
-        """How many classes have two trials that a split can tell apart, among one subject's."""
-        personal = self.for_person([row["ratings"] for row in rows])
+        """Count the classes in which one subject has at least two unlinked trials."""
+        own_rule = self.for_person([row["ratings"] for row in rows])
         groups = set()
         for index, row in enumerate(rows):
             with contextlib.suppress(UnlabelledTrialError):
-                if (name := personal.class_of(row["label"], row["ratings"])) is not None:
+                if (name := own_rule.class_of(row["label"], row["ratings"])) is not None:
                     groups.add((name, row["link"] or index))
         return sum(size >= 2 for size in Counter(name for name, _ in groups).values())
 

@@ -64,10 +64,10 @@ def plan_download(hosted: Hosted, folder: Path, subjects: Sequence[str] | None) 
     """Settle who is fetched and how large they are. Nothing is written."""
     accession = hosted.release.accession
     sizes = _listing(accession)
-    people = list(dict.fromkeys(name.split("/")[0].removeprefix("sub-") for name in sizes))
-    chosen = list(dict.fromkeys(_subject(name, people, hosted) for name in subjects or ()))
+    listed = list(dict.fromkeys(name.split("/")[0].removeprefix("sub-") for name in sizes))
+    chosen = list(dict.fromkeys(_subject(name, listed, hosted) for name in subjects or ()))
     include = [f"sub-{subject}" for subject in chosen] or ["sub-*"]
-    n_subjects = len(chosen) or len(people) or hosted.n_subjects
+    n_subjects = len(chosen) or len(listed) or hosted.n_subjects
     if not sizes:
         return Order(accession, folder, include, n_subjects, n_subjects * hosted.bytes_each, None)
     wanted = {n: size for n, size in sizes.items() if not chosen or n.split("/")[0] in include}

@@ -13,6 +13,12 @@ import numpy as np
 from eegemo.core.errors import UserError, warn
 from eegemo.io.recording import Recording
 
+_PLAUSIBLE_STEP_MICROVOLTS = (0.02, 2000.0)
+_DEPTH = 4
+# GAMEEMO keeps its recordings in folders named ".csv format".
+_HIDDEN = re.compile(r"\.(?!csv format$)|__MACOSX")
+_ARCHIVES = (".zip", ".rar", ".7z", ".tar", ".gz", ".tgz")
+
 # Re-referencing and artefact removal are left out: they cannot be repeated from a description.
 PUBLISHER_FILTERS: Mapping[str, Mapping[str, Any]] = {
     "amigos": {"band": (4.0, 45.0)},
@@ -21,103 +27,6 @@ PUBLISHER_FILTERS: Mapping[str, Mapping[str, Any]] = {
     "faced": {"band": (0.05, 47.0)},  # its pickles only
     "seed": {"band": (0.0, 75.0)},
 }
-_DEAP_PREPROCESSED_SFREQ = 128
-
-
-def applied_to_stored(dataset: str, preprocess: Mapping[str, Any]) -> Mapping[str, Any]:
-    """`Defaults.applied` for a model of format 1, whose file does not record it.
-
-    It is empty where the model's own band-pass already removes all that the publisher's did.
-
-    Args:
-        dataset: The name of the data set that the model was trained on.
-        preprocess: The model's stored `preprocess.*` values.
-
-    Examples:
-        >>> applied_to_stored("deap", {"band": None, "sfreq": 128})
-        {'band': (4.0, 45.0)}
-        >>> applied_to_stored("deap", {"band": [4, 45], "sfreq": 128})
-        {}
-    """
-    applied = PUBLISHER_FILTERS.get(dataset)
-    if not applied or (dataset == "deap" and _is_from_bdf(preprocess)):
-        return {}
-    (low, high), own = applied["band"], preprocess.get("band")
-    return {} if own and low <= own[0] and own[1] <= high else applied
-
-
-def _is_from_bdf(preprocess: Mapping[str, Any]) -> bool:
-    """The originals show in a higher rate, or in the cleaning that only they get by default."""
-    faster = (preprocess.get("sfreq") or 0) > _DEAP_PREPROCESSED_SFREQ
-    return faster or bool(preprocess.get("drift") and preprocess.get("mains"))
-
-
-_PLAUSIBLE_STEP_MICROVOLTS = (0.02, 2000.0)
-
-
-def numbers(value: object, shape: tuple[int | str, ...], name: str, path: Path) -> np.ndarray:
-    """`value` as an array of real numbers. A word in `shape` stands for any length but 0."""
-    wanted = f"({', '.join(map(str, shape))})"
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf":
-        found = "is missing" if value is None else "does not hold real numbers"
-    elif value.ndim != len(shape) or any(
-        length == 0 if isinstance(expected, str) else length != expected
-        for length, expected in zip(value.shape, shape, strict=True)
-    ):
-        found = f"is shaped {value.shape}"
-    else:
-        return value
-    raise UserError(
-        f"{path}: {name} should be an array shaped {wanted}, but {found}. "
-        "Check `dataset` and dataset.root, and use the publisher's own files."
-    )
-
-
-def warn_unless_microvolts(eeg: np.ndarray, path: Path) -> None:
-    """Judge the unit by the typical step between samples of `eeg`, shaped (channels, samples)."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.abs(np.diff(eeg[:, :256].astype(float)))
-    steps = steps[np.isfinite(steps) & (steps > 0)]
-    low, high = _PLAUSIBLE_STEP_MICROVOLTS
-    if steps.size and not low <= (step := np.median(steps)) <= high:
-        warn(
-            f"{path} is read as microvolts, but its EEG typically changes by {step:.2g} a sample, "
-            "which suggests another unit."
-        )
-
-
-def warn_off_scale(ratings: Iterable[Mapping[str, float]], top: int, where: object) -> None:
-    """Warn of ratings outside 1 to `top`, given each trial's."""
-    odd = [
-        f"{name} {value:g}"
-        for trial in ratings
-        for name, value in trial.items()
-        if value < 1 or value > top
-    ]
-    if odd:
-        warn(
-            f"{where} has ratings outside 1–{top} ({brief(odd)}), so it may be an altered copy. "
-            "They are used as they are."
-        )
-
-
-def warn_of_count(found: int, expected: int, things: str, path: Path) -> None:
-    if found != expected:
-        warn(f"{path} holds {found} {things}, where the published data set has {expected}.")
-
-
-def last_seconds_of(recording: Recording, seconds: float | None) -> tuple[Recording, float]:
-    """A view of the last `seconds`, or of all for None, and the time at which it starts."""
-    if seconds is None:
-        return recording, 0.0
-    first = max(recording.n_samples - round(seconds * recording.sfreq), 0)
-    return recording.read(start=first), first / recording.sfreq
-
-
-_DEPTH = 4
-# GAMEEMO keeps its recordings in folders named ".csv format".
-_HIDDEN = re.compile(r"\.(?!csv format$)|__MACOSX")
-_ARCHIVES = (".zip", ".rar", ".7z", ".tar", ".gz", ".tgz")
 
 
 def default_root(name: str) -> Path:
@@ -126,7 +35,7 @@ def default_root(name: str) -> Path:
 
 
 def file_stamp(path: Path) -> tuple[int, int, int]:
-    """Changes when the file does, so that what was parsed from it can be kept until then."""
+    """Return a cache key that changes whenever the file does."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
@@ -204,7 +113,7 @@ class FileNaming:
 
 
 def one_each(files: Iterable[Path], identity: Callable[[Path], tuple]) -> list[Path]:
-    """The files sorted by whose recording they are, refusing two for the same one."""
+    """Sort files by `identity`, and refuse two files of the same recording."""
     chosen: dict[tuple, Path] = {}
     for path in files:
         if (other := chosen.setdefault(identity(path), path)) != path:
@@ -221,7 +130,7 @@ def one_per_subject(found: dict[Path, re.Match[str]]) -> list[tuple[str, Path]]:
 
 
 def brief(names: Iterable[object], limit: int = 5) -> str:
-    """A list in words, cut short when long."""
+    """Join names with commas, and count the rest after `limit` of them."""
     words = [str(name) for name in names]
     rest = len(words) - limit
     return ", ".join(words[:limit]) + (f" and {rest} more" if rest > 0 else "")
@@ -235,3 +144,62 @@ def _describe(place: Path, files: list[Path]) -> str:
     if not files:
         return "which holds no files"
     return f"which holds {brief(path.name for path in files)}"
+
+
+def numbers(value: object, shape: tuple[int | str, ...], name: str, path: Path) -> np.ndarray:
+    """`value` as an array of real numbers. A word in `shape` stands for any length but 0."""
+    wanted = f"({', '.join(map(str, shape))})"
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf":
+        found = "is missing" if value is None else "does not hold real numbers"
+    elif value.ndim != len(shape) or any(
+        length == 0 if isinstance(expected, str) else length != expected
+        for length, expected in zip(value.shape, shape, strict=True)
+    ):
+        found = f"is shaped {value.shape}"
+    else:
+        return value
+    raise UserError(
+        f"{path}: {name} should be an array shaped {wanted}, but {found}. "
+        "Check `dataset` and dataset.root, and use the publisher's own files."
+    )
+
+
+def warn_unless_microvolts(eeg: np.ndarray, path: Path) -> None:
+    """Judge the unit by the typical step between samples of `eeg`, shaped (channels, samples)."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.abs(np.diff(eeg[:, :256].astype(float)))
+    steps = steps[np.isfinite(steps) & (steps > 0)]
+    low, high = _PLAUSIBLE_STEP_MICROVOLTS
+    if steps.size and not low <= (step := np.median(steps)) <= high:
+        warn(
+            f"{path} is read as microvolts, but its EEG typically changes by {step:.2g} a sample, "
+            "which suggests another unit."
+        )
+
+
+def warn_off_scale(ratings: Iterable[Mapping[str, float]], top: int, where: object) -> None:
+    """Warn of ratings outside 1 to `top`, given each trial's."""
+    odd = [
+        f"{name} {value:g}"
+        for trial in ratings
+        for name, value in trial.items()
+        if value < 1 or value > top
+    ]
+    if odd:
+        warn(
+            f"{where} has ratings outside 1–{top} ({brief(odd)}), so it may be an altered copy. "
+            "They are used as they are."
+        )
+
+
+def warn_of_count(found: int, expected: int, things: str, path: Path) -> None:
+    if found != expected:
+        warn(f"{path} holds {found} {things}, where the published data set has {expected}.")
+
+
+def last_seconds_of(recording: Recording, seconds: float | None) -> tuple[Recording, float]:
+    """A view of the last `seconds`, or of all for None, and the time at which it starts."""
+    if seconds is None:
+        return recording, 0.0
+    first = max(recording.n_samples - round(seconds * recording.sfreq), 0)
+    return recording.read(start=first), first / recording.sfreq

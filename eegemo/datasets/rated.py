@@ -58,9 +58,9 @@ class RatedDataset(Dataset):
             for name, value in trial.items():
                 if math.isfinite(value):
                     given.setdefault(name, []).append(value)
-        personal = self.replace()
-        personal._medians = {name: statistics.median(values) for name, values in given.items()}
-        return personal
+        own_rule = self.replace()
+        own_rule._medians = {name: statistics.median(values) for name, values in given.items()}
+        return own_rule
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
         if self.target == CALM_STRESS:

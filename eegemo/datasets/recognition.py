@@ -1,15 +1,14 @@
-"""Telling which data set a folder or file is."""
+"""Recognising which data set a folder or file holds, for `eegemo info`."""
 
 import contextlib
 import re
-import warnings
 from pathlib import Path
 
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, collect_warnings
 from eegemo.datasets.base import Dataset, Source, Trial
 from eegemo.io.text.table import read_table
 
-# A BIDS folder is known by its layout and its description, and not by trying loaders on it.
+# A BIDS folder is recognised by its folders and its description, and not by trying loaders on it.
 _BIDS_ONLY = ("bids", "dens", "imagined_emotion")
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
 
@@ -28,7 +27,7 @@ def recognise_datasets(path: Path) -> list[tuple[Dataset, list[Source], list[Tri
         form = {"format": "pkl"} if name == "faced" else {}
         try:
             dataset = Dataset.from_dict({"name": name, "root": path, **form})
-            with warnings.catch_warnings(action="ignore"):  # most are about other data sets' files
+            with collect_warnings():  # most are about other data sets' files
                 sources = dataset.sources()
         except UserError:
             if name == "manifest":
@@ -37,9 +36,8 @@ def recognise_datasets(path: Path) -> list[tuple[Dataset, list[Source], list[Tri
         if not sources or not sources[0].files:
             continue
         try:
-            dataset.check(sources)
             sample = sources if name == "manifest" else sources[:1]  # its trials stay on disk
-            found.append((dataset, sources, [t for source in sample for t in dataset.read(source)]))
+            found.append((dataset, sources, _read_all(dataset, sample)))
         except UserError as error:  # SEED's and SEED-IV's files are named alike
             faults.append(error)
     if faults and not found:
@@ -47,11 +45,19 @@ def recognise_datasets(path: Path) -> list[tuple[Dataset, list[Source], list[Tri
     return found
 
 
+def _read_all(dataset: Dataset, sources: list[Source]) -> list[Trial]:
+    try:
+        return [trial for source in sources for trial in dataset.read(source)]
+    except UserError:
+        dataset.check(sources)
+        raise
+
+
 def lists_recordings_only(path: Path) -> bool:
     """Whether `path` is a manifest without classes or ratings, which markers must then give."""
     if not (path.is_file() and path.suffix.lower() in _TABLES and _is_manifest(path)):
         return False
-    with warnings.catch_warnings(action="ignore"):  # voiced when it is read in earnest
+    with collect_warnings():  # reading the manifest repeats them
         columns = read_table(path, ("path", "subject"), keep_faulty=True).columns
     return not {"label", "valence"}.intersection(columns)
 

@@ -99,13 +99,13 @@ class Seed(Dataset):
                 "be told apart. Keep one copy, with every file named <subject>_<date>.mat."
             )
 
-        def person(path: Path) -> int | str:
+        def subject_of(path: Path) -> int | str:
             name = found[path][1]
             return int(name) if name.isdigit() else name.lower()
 
         sources = []
-        files = one_each(found, lambda path: (person(path), found[path][2]))
-        for _, group in itertools.groupby(files, person):
+        files = one_each(found, lambda path: (subject_of(path), found[path][2]))
+        for _, group in itertools.groupby(files, subject_of):
             paths = list(group)
             subject = found[paths[0]][1]
             if len(paths) > _N_SESSIONS:

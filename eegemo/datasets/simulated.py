@@ -26,7 +26,7 @@ class Simulated(Dataset):
 
     Every class has its own rhythms, each spread over the scalp with its own phase lags. A trial
     holds all of them, waxing and waning, and its own class's is raised by `effect`. Subjects share
-    a part of the scalp patterns and differ in the rest, and in their electrodes' gains.
+    some of the scalp patterns and differ in the rest, and in their electrodes' gains.
 
     With `signal=direction` the classes differ only in which hemisphere drives the other.
     """

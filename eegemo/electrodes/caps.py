@@ -1,7 +1,8 @@
-"""Dense caps, whose electrodes are numbered: which cap a recording has, and where they lie."""
+"""Electrode positions: dense caps with numbered electrodes, nearest sites, and interpolation."""
 
 import functools
 import re
+import threading
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -10,6 +11,9 @@ import numpy as np
 from eegemo.electrodes.names import canonical_name
 
 Direction = tuple[float, float, float]  # from the head's centre: right, forward, up
+
+# MNE's `verbose=` sets a log level for the whole process, so one thread at a time may call MNE.
+MNE_LOCK = threading.RLock()
 
 _NUMBERED = re.compile(r"[A-H]\d{1,3}")
 _FEWEST_NUMBERED = 16
@@ -73,7 +77,7 @@ class PlacedName(str):
 
 
 def is_numbered(labels: Sequence[str]) -> bool:
-    """Whether labels such as C3 and F4 are sockets here, and not sites.
+    """Whether the cap is numbered, so that labels such as C3 and F4 are sockets and not sites.
 
     Examples:
         >>> is_numbered([f"{bank}{n}" for bank in "ABC" for n in range(1, 33)])
@@ -105,7 +109,7 @@ def known_cap(labels: Sequence[str]) -> Cap | None:
 
 
 def directions_of(labels: Sequence[str]) -> dict[str, Direction]:
-    """Where each channel lies, for those of which it is known."""
+    """Return the direction from the head's centre of each channel whose position is known."""
     if placed := {str(name): name.direction for name in labels if isinstance(name, PlacedName)}:
         return placed
     if cap := known_cap(labels):
@@ -141,10 +145,28 @@ def nearest_electrodes(sites: Sequence[str], labels: Sequence[str]) -> dict[str,
 def _montage(name: str) -> Mapping[str, Direction]:
     from mne.channels import make_standard_montage
 
-    positions = make_standard_montage(name).get_positions()["ch_pos"]
+    with MNE_LOCK:
+        positions = make_standard_montage(name).get_positions()["ch_pos"]
     return {label: _direction(position) for label, position in positions.items()}
 
 
 def _direction(position: Sequence[float]) -> Direction:
     right, forward, up = (np.asarray(position) / np.linalg.norm(position)).tolist()
     return right, forward, up
+
+
+def interpolation_weights(
+    bad: Sequence[str], good: Sequence[str], directions: Mapping[str, Direction]
+) -> np.ndarray:
+    """The (bad, good) matrix of spherical splines that MNE's `interpolate_bads` applies."""
+    import mne
+
+    names = [str(name) for name in (*bad, *good)]
+    places = {name: HEAD_RADIUS * np.array(directions[name]) for name in names}
+    with MNE_LOCK, mne.use_log_level("error"):
+        # The response to each channel's unit impulse is that channel's weight.
+        raw = mne.io.RawArray(np.eye(len(names)), mne.create_info(names, 1.0, "eeg"))
+        raw.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
+        raw.info["bads"] = names[: len(bad)]
+        raw.interpolate_bads(origin=(0.0, 0.0, 0.0))
+        return raw.get_data()[: len(bad), len(bad) :]

@@ -108,7 +108,7 @@ def match_channels(wanted: Sequence[str], present: Sequence[str], where: str) ->
 
 
 def _match_on_cap(wanted: Sequence[str], present: Sequence[str], where: str) -> list[str]:
-    """A numbered cap's C3 is a socket, but its Cz, if it has one, is the site."""
+    """Match sites to a numbered cap, whose C3 is a socket but whose Cz, if any, is the site."""
     named = {_standard(name): name for name in present if not re.fullmatch(r"[A-H]\d+", name)}
     sites = [_standard(name) for name in wanted]
     nearest = nearest_electrodes([site for site in sites if site not in named], present)
@@ -129,7 +129,7 @@ def _match_on_cap(wanted: Sequence[str], present: Sequence[str], where: str) -> 
 
 
 class MissingChannelsError(UserError):
-    """The remedy differs between training and prediction, so the caller adds it."""
+    """A recording lacks wanted channels. The caller adds the remedy for training or prediction."""
 
 
 def _standard(name: str) -> str:

@@ -1,6 +1,7 @@
 """What a channel's label means: a scalp electrode under its standard name, or something else."""
 
 import enum
+import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -40,12 +41,13 @@ class Kind(enum.Enum):
 
 
 class Channel(NamedTuple):
-    """A label as understood. `name` is standard for an electrode, and contains `EOG` for an eye."""
+    """A classified label. `name` is standard for an electrode, and contains `EOG` for an eye."""
 
     name: str
     kind: Kind
 
 
+@functools.lru_cache(maxsize=4096)
 def canonical_name(name: str) -> str | None:
     """The standard spelling of a scalp electrode, or None if `name` is not one.
 
@@ -59,11 +61,16 @@ def canonical_name(name: str) -> str | None:
 
 
 def understand_labels(labels: Sequence[str]) -> list[Channel]:
-    """Read the labels of one file together, which settles what none of them says alone.
+    """Classify the labels of one file together, since a label's meaning can depend on the rest.
 
-    `Fp1-CPz` is the electrode Fp1 if its fellows share that reference, and bipolar otherwise.
+    `Fp1-CPz` is the electrode Fp1 if the other labels share that reference, and bipolar otherwise.
     `C3` is no electrode on a cap whose sockets are numbered A1, A2, A3, …, B1, B2, ….
     """
+    return list(_understand_together(tuple(labels)))
+
+
+@functools.lru_cache(maxsize=64)  # the files of a study share their labels
+def _understand_together(labels: tuple[str, ...]) -> Sequence[Channel]:
     bare = [_bare(label) for label in labels]
     if _has_sockets({name.upper() for name in bare}):
         return [
@@ -75,16 +82,15 @@ def understand_labels(labels: Sequence[str]) -> list[Channel]:
     channels = [_understand(label) for label in labels]
     derived = {row: pair for row, name in enumerate(bare) if (pair := _derivation(name))}
     n_plain = sum(channel.kind is Kind.ELECTRODE for channel in channels)
-    if len({reference for _, reference in derived.values()}) == 1 and len(derived) > max(
-        n_plain, 1
-    ):
+    references = {reference for _, reference in derived.values()}
+    if len(references) == 1 and len(derived) > max(n_plain, 1):
         for row, (site, _) in derived.items():
             channels[row] = Channel(site, Kind.ELECTRODE)
     return channels
 
 
 def as_labelled(label: str) -> Channel:
-    """A channel under its own label, for caps whose A1 or C3 is a socket and not a site."""
+    """Classify a label but keep its spelling, for caps whose A1 or C3 is a socket, not a site."""
     channel, name = _understand(label), label.strip()
     is_other = channel.kind in (Kind.EYE, Kind.NOT_EEG) and not _SOCKET.fullmatch(name)
     return channel if is_other or not name else Channel(name, Kind.ELECTRODE)
@@ -114,6 +120,7 @@ def _derivation(bare: str) -> tuple[str, str] | None:
     return site, second.strip().upper()
 
 
+@functools.lru_cache(maxsize=4096)
 def _understand(label: str) -> Channel:
     name, bare = label.strip(), _bare(label)
     if site := canonical_name(label):

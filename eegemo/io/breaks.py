@@ -19,14 +19,14 @@ _FIT_SECONDS = 3
 
 
 class Break(NamedTuple):
-    """A sample that does not follow on from the last, and the seconds missing, if known."""
+    """The first sample after a pause or cut, and the seconds missing, if known."""
 
     sample: int
     seconds: float | None = None
 
 
 def split_off_breaks(events: Iterable[Event], sfreq: float) -> tuple[list[Event], list[Break]]:
-    """The true markers, and the breaks that the others stand for."""
+    """Separate real markers from those that stand for a break, such as EEGLAB's boundary."""
     sample = functools.partial(_sample_at, sfreq)
     markers, breaks = [], []
     for onset, duration, label in events:
@@ -40,7 +40,7 @@ def split_off_breaks(events: Iterable[Event], sfreq: float) -> tuple[list[Event]
 
 
 def start_of_padding(events: Iterable[Event], sfreq: float, n_samples: int) -> int | None:
-    """Where the filler begins with which MNE completes the last record of an EDF file."""
+    """Return the first sample of the padding with which MNE fills an EDF file's last record."""
     for onset, duration, label in events:
         if _SKIPPED.fullmatch(label) and _sample_at(sfreq, onset + duration) >= n_samples:
             return _sample_at(sfreq, onset)
@@ -52,7 +52,7 @@ def _sample_at(sfreq: float, seconds: float) -> int:
 
 
 def merge_breaks(breaks: Iterable[Break], n_samples: int) -> list[Break]:
-    """In order, each once, and only those with samples on both sides."""
+    """Sort the breaks, and drop duplicates and those at the ends of the recording."""
     seconds: dict[int, float | None] = {}
     for at in breaks:
         if 0 < at.sample < n_samples:
@@ -69,7 +69,7 @@ def describe_breaks(breaks: Sequence[Break], sfreq: float) -> str:
     count = "1 break" if len(breaks) == 1 else f"{len(breaks):,} breaks"
     return (
         f"It was paused or cut, and has {count} ({', '.join(places)}"
-        f"{', …' * (len(breaks) > _BREAKS_NAMED)}). The stretches are joined end to end, so times "
+        f"{', …' * (len(breaks) > _BREAKS_NAMED)}). The spans are joined end to end, so times "
         "count samples and not the clock. No window or filter spans a break."
     )
 
@@ -103,22 +103,22 @@ def place_events(
 def fit_clock(
     times: np.ndarray, breaks: Sequence[Break], sfreq: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`clock` and `samples` for `place_events`, from a time stamp for each sample.
+    """Fit `clock` and `samples` for `place_events` to a time stamp per sample.
 
     A line through every few seconds of stamps evens out their jitter, and still follows drift.
     """
     clock, samples = [], []
     edges = [0, *(at.sample for at in breaks), len(times)]
     for first, last in itertools.pairwise(edges):
-        n_pieces = max(1, int((last - first) / (_FIT_SECONDS * sfreq)))
-        for piece in np.array_split(np.arange(first, last), n_pieces):
-            known = piece[np.isfinite(times[piece])]
+        n_spans = max(1, int((last - first) / (_FIT_SECONDS * sfreq)))
+        for span in np.array_split(np.arange(first, last), n_spans):
+            known = span[np.isfinite(times[span])]
             if not len(known):
                 continue
             centre, mean = known.mean(), times[known].mean()
             offsets = known - centre
             step = offsets @ (times[known] - mean) / (offsets @ offsets) if len(known) > 1 else 0
-            ends = [piece[0], last if piece[-1] == last - 1 else piece[-1]]
+            ends = [span[0], last if span[-1] == last - 1 else span[-1]]
             samples += ends
             clock += [mean + (end - centre) * (step or 1 / sfreq) for end in ends]
     return np.array(clock), np.array(samples)
@@ -131,7 +131,7 @@ _LONGEST_CYCLE = 1024  # of a counter that starts again by design
 
 
 def gaps_in_clock(times: np.ndarray, seconds: float | None, sfreq: float) -> list[Break]:
-    """Where the stamps jump, and do not make up for it as they do after a late delivery.
+    """Find breaks where time stamps jump, unless they catch up as after a late delivery.
 
     Args:
         times: A stamp for each sample, or NaN.
@@ -166,7 +166,7 @@ def gaps_in_clock(times: np.ndarray, seconds: float | None, sfreq: float) -> lis
 
 
 def gaps_in_counter(counts: np.ndarray, sfreq: float) -> list[Break]:
-    """Where a column that numbers the samples skips some, or starts again out of turn."""
+    """Find breaks where a sample counter skips, or restarts before the end of its cycle."""
     steps = np.diff(counts)
     if not len(steps) or np.mean(steps == 1) < 0.9:
         return []

@@ -16,7 +16,7 @@ TIMEOUT_SECONDS = 30.0
 
 
 def download(url: str, path: Path, fault_in: Callable[[bytes], str | None]) -> None:
-    """Save `url` as `path`, unless a sound copy is there already.
+    """Save `url` as `path`, unless a valid copy is there already.
 
     Args:
         fault_in: Says what is wrong with a file's content, or gives None.

@@ -1,4 +1,4 @@
-"""The markers of a recording, from a list or a trigger channel. Only a table imports pandas."""
+"""A recording's markers, from a list or a trigger channel. pandas is imported on demand."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -26,7 +26,7 @@ class Events:
 
     @classmethod
     def of(cls, source: Any) -> Self:
-        """From a table with the three columns, from (onset, duration, label) rows, or from None."""
+        """Build events from a DataFrame, from (onset, duration, label) rows, or from None."""
         if isinstance(source, cls):
             return source
         try:
@@ -47,7 +47,7 @@ class Events:
         return len(self.onsets)
 
     def within(self, start: int, stop: int, sfreq: float, n_samples: int) -> Self:
-        """Those whose nearest sample is from `start` up to `stop`, timed from `start`.
+        """Return the events that begin from sample `start` up to `stop`, timed from `start`.
 
         The last span of a signal of `n_samples` also has the markers of its very end.
         """
@@ -101,14 +101,14 @@ def code_label(code: float) -> str:
 
 @dataclass(frozen=True)
 class Runs:
-    """A signal as the samples at which it takes a new value, and those values."""
+    """A run-length encoded signal: the samples at which its value changes, and the values."""
 
     starts: np.ndarray
     values: np.ndarray
     n_samples: int
 
     def recoded(self, values: np.ndarray) -> "Runs":
-        """With other values, and without the changes that are then none."""
+        """Replace the values, and join neighbouring runs that become equal."""
         kept = np.diff(values, prepend=np.nan) != 0
         return Runs(self.starts[kept], values[kept], self.n_samples)
 
@@ -123,7 +123,7 @@ class Runs:
 
 
 def find_runs(blocks: Iterable[np.ndarray]) -> Runs:
-    """The runs of a signal that comes in blocks. A waveform, which holds no codes, has none."""
+    """Run-length encode a trigger channel that comes in chunks. A waveform gives no runs."""
     starts, values = [np.empty(0, int)], [np.empty(0)]
     n_samples, n_changes, latest = 0, 0, np.nan
     for block in filter(len, map(np.nan_to_num, blocks)):

@@ -1,4 +1,4 @@
-"""A stretch of EEG, in memory or still on disk."""
+"""EEG in memory (`Recording`) or still on disk (`Signal`), and excerpts of it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @runtime_checkable
 class Signal(Protocol):
-    """EEG that can be read piece by piece, so that a long file never fills the memory."""
+    """EEG that can be read in chunks, so that a long file never fills the memory."""
 
     @property
     def channels(self) -> Sequence[str]: ...
@@ -45,16 +45,16 @@ class Recording:
         events: The markers, as a DataFrame of `onset` and `duration` in seconds and `label` as
             text, in order of onset. An onset times `sfreq` is a sample number, also after a
             break. Give such a table, or a list of (onset, duration, label).
-        breaks: The sample numbers at which a new continuous stretch begins, after a pause or a
+        breaks: The sample numbers at which a new unbroken span begins, after a pause or a
             cut. No window or filter spans one.
 
     Example:
         >>> data = np.zeros((2, 1280))
         >>> recording = Recording(data, ["Fp1", "Fp2"], 128, events=[(6, 2, "joy")], breaks=[640])
-        >>> part = recording.read(["Fp2"], start=512)
-        >>> part.data.shape, part.breaks
+        >>> span = recording.read(["Fp2"], start=512)
+        >>> span.data.shape, span.breaks
         ((1, 768), (128,))
-        >>> part.events
+        >>> span.events
            onset  duration label
         0    2.0       2.0   joy
     """
@@ -110,7 +110,7 @@ class Recording:
 
 
 def breaks_of(signal: Signal) -> tuple[int, ...]:
-    """The sample numbers at which `signal` begins anew; none if it does not tell of any."""
+    """Return the sample numbers of a signal's breaks, or none if it has no `breaks`."""
     return tuple(getattr(signal, "breaks", ()))
 
 
@@ -120,7 +120,7 @@ def breaks_within(breaks: Sequence[int], start: int, stop: int) -> tuple[int, ..
 
 
 def pick_rows(data: np.ndarray, rows: list[int]) -> np.ndarray:
-    """`data[rows]`, in tiles that fit the cache: twice as fast on MATLAB's column-major arrays."""
+    """Return `data[rows]`, copied in cache-sized tiles: twice as fast on column-major arrays."""
     picked = np.empty((len(rows), data.shape[1]), data.dtype)
     for start in range(0, data.shape[1], 1024):
         picked[:, start : start + 1024] = data[rows, start : start + 1024]

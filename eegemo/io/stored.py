@@ -1,6 +1,7 @@
 """What every format reader shares: a file's columns, its companions, and loading its samples."""
 
 import contextlib
+import functools
 import re
 import tempfile
 import threading
@@ -14,118 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from eegemo.core.atomic import explain_write_errors
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.electrodes.names import Kind
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event
-
-
-@contextlib.contextmanager
-def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Silence a library's warnings, and turn whatever it raises into a refusal of `path`."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except UserError:
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
-        raise UserError(
-            f"{path} cannot be read as {kind}: it is damaged, truncated or of another type "
-            f"({cause}). Copy or export it again."
-        ) from error
-
-
-_MAX_BYTES_IN_MEMORY = 2**25
-
-
-class Spool:
-    """Rows of float64 that move from memory to a temporary file once they are many."""
-
-    def __init__(self, width: int) -> None:
-        self.width, self.n_rows = width, 0
-        self._file = tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY)  # noqa: SIM115
-        self._lock = threading.Lock()
-        weakref.finalize(self, self._file.close)
-
-    def append(self, rows: np.ndarray) -> None:
-        with explain_write_errors(Path(tempfile.gettempdir())):
-            self._file.write(rows.astype(np.float64, copy=False).tobytes())
-        self.n_rows += len(rows)
-
-    def fetch(self, positions: list[int], start: int, stop: int) -> np.ndarray:
-        values = np.empty((len(positions), stop - start))
-        row_bytes = values.itemsize * self.width
-        step = _MAX_BYTES_IN_MEMORY // row_bytes
-        with self._lock:
-            self._file.seek(start * row_bytes)
-            for done in range(0, stop - start, step):
-                part = values[:, done : done + step]
-                rows = np.frombuffer(self._file.read(part.shape[1] * row_bytes))
-                part[:] = rows.reshape(-1, self.width).T[positions]
-        return values
-
-
-class Sibling(NamedTuple):
-    """The file to read, which may not exist, and why it is not simply the one that was named."""
-
-    path: Path
-    remark: str = ""
-    is_doubtful: bool = False
-
-    def notes(self, header: Path) -> list[str]:
-        if self.is_doubtful:
-            doubt(header, self.remark)
-        return [self.remark] if self.remark else []
-
-    def require(self, header: Path) -> Path:
-        if not self.path.is_file():
-            raise UserError(
-                f"{header} keeps its samples in {self.path.name}, which is not there. "
-                "Put that file beside it, under that name."
-            )
-        return self.path
-
-
-def find_sibling(header: Path, named: str, ending: str) -> Sibling:
-    """The file with the header's own name if there is one, and else the one that it names.
-
-    Renaming files leaves the old name in the header, where it may by now be another subject's.
-    """
-    written = PureWindowsPath(named or f"{header.stem}{ending}")
-    own = in_any_case(header.with_name(header.stem + written.suffix))
-    other = header.parent / written.as_posix()
-    if not other.is_file():
-        other = in_any_case(header.parent / written.name)
-    if not other.is_file():
-        if not own.is_file() or own == other:
-            return Sibling(other)
-        return Sibling(own, f"It names {written.name}, which is not there, so {own.name} is read.")
-    if own.is_file():
-        if own.samefile(other):
-            return Sibling(own)
-        remark = (
-            f"It names {other.name}, but {own.name} lies beside it and is read instead, so that "
-            f"two headers do not share one recording. If {other.name} is meant, remove {own.name}."
-        )
-        return Sibling(own, remark, True)
-    if (rival := other.with_suffix(header.suffix)).is_file():
-        remark = (
-            f"It names {other.name}, which belongs to {rival.name}, so the two share one "
-            f"recording. If that is a mistake, put {own.name} beside it."
-        )
-        return Sibling(other, remark, True)
-    return Sibling(other, f"It names {other.name}, which is read.")
-
-
-def in_any_case(path: Path) -> Path:
-    """`path`, or the one file that Windows would take for it."""
-    if path.exists() or not path.parent.is_dir():
-        return path
-    found = [file for file in path.parent.iterdir() if file.name.lower() == path.name.lower()]
-    return found[0] if len(found) == 1 else path
-
 
 MAX_COLUMNS = 2048
 MAX_VALUES = 2**33  # channels × samples: 37 hours of 64 channels at 1 kHz
@@ -189,7 +82,7 @@ class Stored:
     """A file whose header has been read.
 
     Attributes:
-        format: Its kind, in words for subjects.
+        format: The name of its file format, for display.
         load: Prepares the columns with these ascending indices, which share one rate.
         has_clock: Whether loading may measure the rate.
     """
@@ -200,8 +93,9 @@ class Stored:
     has_clock: bool = False
 
 
+@functools.lru_cache(maxsize=256)
 def microvolts_per(unit: str) -> float | None:
-    """How many µV one `unit` is, or None if it is no voltage."""
+    """Return the µV in one `unit`, or None if it is not a voltage."""
     for spelling, plain in _UNIT_SPELLINGS.items():
         unit = unit.replace(spelling, plain)
     short = unit.strip().lower().replace("micro", "u").replace("milli", "m").replace("nano", "n")
@@ -213,7 +107,7 @@ def is_garbled_micro(unit: str) -> bool:
 
 
 def decode_text(content: bytes) -> str:
-    """Text from a binary format: UTF-8 if it can be, and else Latin-1."""
+    """Decode the text of a binary format as UTF-8, or else as Latin-1."""
     try:
         return content.decode("utf-8")
     except UnicodeDecodeError:
@@ -221,7 +115,7 @@ def decode_text(content: bytes) -> str:
 
 
 def doubt(path: Path, note: str) -> str:
-    """Warn of something in a file, and return it for the file's notes."""
+    """Give a `DataWarning` about a file, and return its text for the file's notes."""
     warn(f"{path}: {note}")
     return note
 
@@ -231,7 +125,7 @@ def holds_more(path: Path, claimed: str, held: str) -> str:
 
 
 def ways_to_give(argument: str) -> str:
-    """Every spelling of an argument of `open_recording`, for a message."""
+    """Say how to give an argument of `open_recording` in Python, a command and a manifest."""
     key = "channel_names" if argument == "channels" else argument
     return f"{argument}= in Python, --{argument} on the command line, dataset.{key} for a manifest"
 
@@ -254,3 +148,142 @@ def cut_short(path: Path, claimed: str, held: str) -> UserError:
         f"{path} is truncated: its header claims {claimed}, but the file holds {held}. "
         "Copy or export it again."
     )
+
+
+class _QuietLibraries:
+    """A context manager that silences libraries' warnings, and that threads may share.
+
+    Warning filters belong to the process, so two threads with a `catch_warnings` each would
+    restore each other's. Here the first thread to enter sets them and the last restores them.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_inside = 0
+        self._filters = contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_inside:
+                self._filters.enter_context(warnings.catch_warnings(action="ignore"))
+                warnings.simplefilter("always", DataWarning)  # other threads may be giving these
+                for message in _WARNINGS_OF_DAMAGE:
+                    warnings.filterwarnings("error", message)
+            self._n_inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_inside -= 1
+            if not self._n_inside:
+                self._filters.close()
+
+
+# With these warnings, SciPy puts text in place of a variable and MNE reads a truncated FIF file.
+_WARNINGS_OF_DAMAGE = ("Unreadable variable", "Invalid tag")
+quiet_libraries = _QuietLibraries()
+
+
+@contextlib.contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Silence a library's warnings, and turn whatever it raises into a refusal of `path`."""
+    try:
+        with quiet_libraries:
+            yield
+    except UserError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise UserError(
+            f"{path} cannot be read as {kind}: it is damaged, truncated or of another type "
+            f"({cause}). Copy or export it again."
+        ) from error
+
+
+_MAX_BYTES_IN_MEMORY = 2**25
+
+
+class Spool:
+    """Rows of float64 that move from memory to a temporary file once they are many."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.n_rows = width, 0
+        self._file = tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY)  # noqa: SIM115
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def append(self, rows: np.ndarray) -> None:
+        with explain_write_errors(Path(tempfile.gettempdir())):
+            self._file.write(rows.astype(np.float64, copy=False).tobytes())
+        self.n_rows += len(rows)
+
+    def fetch(self, positions: list[int], start: int, stop: int) -> np.ndarray:
+        values = np.empty((len(positions), stop - start))
+        row_bytes = values.itemsize * self.width
+        step = _MAX_BYTES_IN_MEMORY // row_bytes
+        with self._lock:
+            self._file.seek(start * row_bytes)
+            for done in range(0, stop - start, step):
+                chunk = values[:, done : done + step]
+                rows = np.frombuffer(self._file.read(chunk.shape[1] * row_bytes))
+                chunk[:] = rows.reshape(-1, self.width).T[positions]
+        return values
+
+
+class Sibling(NamedTuple):
+    """A header's data or marker file, with a remark if it is not the one that the header names."""
+
+    path: Path
+    remark: str = ""
+    is_doubtful: bool = False
+
+    def notes(self, header: Path) -> list[str]:
+        if self.is_doubtful:
+            doubt(header, self.remark)
+        return [self.remark] if self.remark else []
+
+    def require(self, header: Path) -> Path:
+        if not self.path.is_file():
+            raise UserError(
+                f"{header} keeps its samples in {self.path.name}, which is not there. "
+                "Put that file beside it, under that name."
+            )
+        return self.path
+
+
+def find_sibling(header: Path, named: str, ending: str) -> Sibling:
+    """Find a header's data or marker file: the one of the same name, or else the one it names.
+
+    Renaming files leaves the old name in the header, where it may now be another subject's file.
+    """
+    written = PureWindowsPath(named or f"{header.stem}{ending}")
+    own = in_any_case(header.with_name(header.stem + written.suffix))
+    other = header.parent / written.as_posix()
+    if not other.is_file():
+        other = in_any_case(header.parent / written.name)
+    if not other.is_file():
+        if not own.is_file() or own == other:
+            return Sibling(other)
+        return Sibling(own, f"It names {written.name}, which is not there, so {own.name} is read.")
+    if own.is_file():
+        if own.samefile(other):
+            return Sibling(own)
+        remark = (
+            f"It names {other.name}, but {own.name} lies beside it and is read instead, so that "
+            f"two headers do not share one recording. If {other.name} is meant, remove {own.name}."
+        )
+        return Sibling(own, remark, True)
+    if (rival := other.with_suffix(header.suffix)).is_file():
+        remark = (
+            f"It names {other.name}, which belongs to {rival.name}, so the two share one "
+            f"recording. If that is a mistake, put {own.name} beside it."
+        )
+        return Sibling(other, remark, True)
+    return Sibling(other, f"It names {other.name}, which is read.")
+
+
+def in_any_case(path: Path) -> Path:
+    """Return `path`, or the one file whose name differs from it only in letter case."""
+    if path.exists() or not path.parent.is_dir():
+        return path
+    found = [file for file in path.parent.iterdir() if file.name.lower() == path.name.lower()]
+    return found[0] if len(found) == 1 else path

@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import connected_components
 
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
-from eegemo.datasets.manifest import marked
 from tests.support.recordings import NAMES, noise, write_brainvision, write_edf, write_lines
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -72,7 +71,7 @@ def test_keys_serve_only_the_files_that_lack_them(folder):
 
 
 def test_listing_opens_no_recording_and_ignores_line_numbers(folder, monkeypatch):
-    monkeypatch.setattr(marked, "open_recording", None)
+    monkeypatch.setattr("eegemo.datasets.manifest.open_recording", None)
     write_brainvision(folder / "v.vhdr", DATA)
     rows = ["path,subject,label,valence", "v.vhdr,1,x,", "a.edf,2,y,3"]
     sources = manifest(folder, *rows).sources()
@@ -139,10 +138,10 @@ def test_recordings_may_go_and_come_within_one_process(folder):
 
 def test_check_looks_only_into_the_given_sources(folder):
     dataset = manifest(folder, SPANS, "a.edf,1,x,0,30", "b.edf,1,y,0,20", "a.edf,1,y,25")
-    faulty, sound = dataset.sources()
-    dataset.check([sound])
+    faulty, valid = dataset.sources()
+    dataset.check([valid])
     with pytest.raises(UserError, match=r"(?s)2 faulty rows.*line 2.*line 4"):
-        dataset.check([faulty, sound])
+        dataset.check([faulty, valid])
 
 
 @pytest.mark.parametrize(

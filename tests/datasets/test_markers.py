@@ -166,3 +166,9 @@ def test_one_real_recording_gives_the_same_features_by_three_roads(real_data, tm
         assert other.layout == found[0].layout and other.classes == found[0].classes
         columns = ["subject", "trial", "start", "label", "position"]
         assert other.table[columns].equals(found[0].table[columns])
+
+
+def test_rows_beyond_their_recording_are_refused_together(study):
+    rows = ["a_raw.fif,01,0,31", "a_raw.fif,02,0,30", "a_raw.fif,03,40,"]
+    with pytest.raises(UserError, match=r"(?s)2 faulty rows.*line 2.*lasts 30 s.*line 4"):
+        study("path,subject,start,end", *rows).sources()

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from eegemo.core.errors import UserError
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
-from eegemo.datasets.public import applied_to_stored
+from eegemo.legacy import applied_to_stored
 
 
 def deap(**keys):

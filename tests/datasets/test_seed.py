@@ -66,7 +66,7 @@ def test_renamed_copies(tmp_path):
     touch(tmp_path / "named", "lisi_20131030", "lisi_20131027")
     assert listing(tmp_path / "numbered") == [("1", "1", "1_1"), ("1", "3", "1_3")]
     assert listing(tmp_path / "named")[1] == ("lisi", "2", "lisi_20131030")
-    with pytest.raises(UserError, match="named in different ways"):
+    with pytest.raises(UserError, match="named differently"):
         listing(tmp_path)
 
 

@@ -117,7 +117,7 @@ def test_events_in_and_across_a_pause(tmp_path):
 
 @pytest.mark.parametrize("form", ["flat", "struct", "7.3"])
 @pytest.mark.parametrize("embedded", [False, True])
-def test_each_epoch_of_a_set_is_a_stretch(tmp_path, monkeypatch, form, embedded):
+def test_each_epoch_of_a_set_is_an_unbroken_span(tmp_path, monkeypatch, form, embedded):
     monkeypatch.setattr(matfile, "_BOOKMARK_BYTES", 500)
     monkeypatch.setattr(mat_hdf5, "_FEW_VALUES", 100)
     path = write.write_eeglab(

@@ -13,6 +13,7 @@ from eegemo.core.errors import DataWarning, UserError
 from eegemo.electrodes.names import Kind
 from eegemo.io.formats import companions
 from eegemo.io.reader import open_recording, read_recording
+from eegemo.io.stored import parsing
 from tests.support import recordings as write
 from tests.support.matlab import save_hdf5_mat
 from tests.support.recordings import NAMES, csv_lines, listed, noise, write_edf, write_lines
@@ -243,3 +244,14 @@ def test_the_reported_faults(real_data):
             facts = recording.channels, recording.sfreq, recording.n_samples
             assert facts == (case["channels"], case["sfreq"], case["n_samples"]), name
             np.testing.assert_allclose(recording.data[:, -1], case["last_sample_uV"], atol=0.02)
+
+
+def test_libraries_stay_quiet_until_the_last_reader_leaves(tmp_path):
+    # Threads may leave in another order than they entered.
+    first, second = parsing(tmp_path, "EDF"), parsing(tmp_path, "FIF")
+    first.__enter__()
+    with second:
+        first.__exit__(None, None, None)
+        warnings.warn("muted", RuntimeWarning, stacklevel=1)
+    with pytest.raises(RuntimeWarning):
+        warnings.warn("heard", RuntimeWarning, stacklevel=1)

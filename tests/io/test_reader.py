@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -42,14 +43,33 @@ WRITERS = {
 }
 
 
+def test_threads_read_alike_and_restore_the_warning_filters(tmp_path):
+    paths = [writer(tmp_path / name, DATA) for name, writer in WRITERS.items()]
+    cut = tmp_path / "cut.fif"
+    cut.write_bytes((tmp_path / "a.fif").read_bytes()[:-1000])
+
+    def outcome(path):
+        try:
+            return read_recording(path).data.tolist()
+        except UserError as error:
+            return str(error)
+
+    alone = list(map(outcome, [*paths, cut]))
+    assert "truncated" in alone[-1]
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(outcome, [*paths, cut] * 4)) == alone * 4
+    assert warnings.filters == filters
+
+
 @pytest.mark.parametrize("name", WRITERS)
-def test_each_format_gives_microvolts_whole_and_in_pieces(tmp_path, name):
+def test_each_format_gives_microvolts_whole_and_in_spans(tmp_path, name):
     recording = open_recording(WRITERS[name](tmp_path / name, DATA))
     assert (recording.channels, recording.sfreq, recording.n_samples) == (NAMES, 128, 256)
     assert recording.read().data.dtype == np.float64
     np.testing.assert_allclose(recording.read().data, DATA, atol=1e-9)
-    piece = recording.read(["T7", "Fp1"], 100, 900)
-    np.testing.assert_allclose(piece.data, DATA[[2, 0], 100:], atol=1e-9)
+    span = recording.read(["T7", "Fp1"], 100, 900)
+    np.testing.assert_allclose(span.data, DATA[[2, 0], 100:], atol=1e-9)
     assert recording.read(start=300).data.shape == (3, 0)
 
 
@@ -105,9 +125,9 @@ def test_other_signals_neither_enter_the_eeg_nor_set_its_rate(tmp_path):
     recording = open_recording(write_edf(tmp_path / "a.edf", signals, labels))
     assert (recording.channels, recording.sfreq) == (["Fp1", "T7"], 128)
     assert recording.left_out == ["ECG", "COUNTER"]
-    piece = recording.read(["T7"], 10, 20)
-    np.testing.assert_allclose(piece.data, DATA[2:, 10:20], atol=1e-9)
-    np.testing.assert_allclose(piece.auxiliary["EOG left"], DATA[1, 10:20], atol=1e-9)
+    span = recording.read(["T7"], 10, 20)
+    np.testing.assert_allclose(span.data, DATA[2:, 10:20], atol=1e-9)
+    np.testing.assert_allclose(span.auxiliary["EOG left"], DATA[1, 10:20], atol=1e-9)
 
 
 def test_fif_channel_types_count(tmp_path):

@@ -9,7 +9,7 @@ from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.datasets.base import Dataset, Source, Trial
-from eegemo.datasets.bids.layout import (
+from eegemo.datasets.bids.files import (
     EventTable,
     Scan,
     find_root,
@@ -18,12 +18,12 @@ from eegemo.datasets.bids.layout import (
     read_events,
 )
 from eegemo.datasets.bids.signal import open_source
-from eegemo.datasets.bids.sources import BadChannels, bids_sources, chosen_scans, scan_entry
+from eegemo.datasets.bids.sources import BadChannels, bids_sources, chosen_scans, scan_trial
 from eegemo.datasets.listing import (
     AUTO,
     LABEL,
     SHORTEST_SECONDS,
-    Entry,
+    ListedTrial,
     SpanDataset,
     check_named_markers,
     marker_key,
@@ -173,9 +173,11 @@ class Bids(SpanDataset):
             "stim_file" if self.stimulus_column == AUTO else column_name(self.stimulus_column or "")
         )
 
-    def _find_trials(self, scan: Scan, events: EventTable | None) -> tuple[list[Entry], list[str]]:
+    def _find_trials(
+        self, scan: Scan, events: EventTable | None
+    ) -> tuple[list[ListedTrial], list[str]]:
         if self._whole_recordings:
-            return [scan_entry(scan, (0.0, self.trial_seconds), label=scan.task)], []
+            return [scan_trial(scan, (0.0, self.trial_seconds), label=scan.task)], []
         if events is None:
             return [], [f"{scan.path} has no events.tsv, and is left out."]
         markers, classes = events.markers(column_name(self.label_column)), self._class_by_key
@@ -189,7 +191,7 @@ class Bids(SpanDataset):
             self._require_numbers(events, at)
             label = scan.task if self._target == TASK else classes.get(marker_key(marker), marker)
             trials.append(
-                scan_entry(
+                scan_trial(
                     scan,
                     span,
                     row.line,

@@ -9,14 +9,19 @@ import numpy as np
 
 from eegemo.core.errors import UserError, warn
 from eegemo.datasets.base import Source
-from eegemo.datasets.bids.layout import Scan, read_json, read_sidecar
+from eegemo.datasets.bids.files import Scan, read_json, read_sidecar
 from eegemo.datasets.public import brief
-from eegemo.electrodes.caps import PlacedName, directions_of, is_numbered, known_cap
-from eegemo.electrodes.interpolation import interpolation_weights
+from eegemo.electrodes.caps import (
+    PlacedName,
+    directions_of,
+    interpolation_weights,
+    is_numbered,
+    known_cap,
+)
 from eegemo.electrodes.names import Kind, canonical_name, understand_labels
 from eegemo.io.reader import RecordingFile, open_recording
 from eegemo.io.recording import Recording, breaks_within
-from eegemo.io.stored import microvolts_per
+from eegemo.io.stored import microvolts_per, quiet_libraries
 
 _EYE_TYPES = ("EOG", "HEOG", "VEOG")
 _OTHER_TYPES = (
@@ -33,7 +38,7 @@ _AXES = {
 
 @dataclass(frozen=True)
 class ChannelFacts:
-    """All of these are JSON values, since they are part of a source's details.
+    """What `channels.tsv` and `electrodes.tsv` state, as JSON values for a source's details.
 
     Attributes:
         eyes: The labels of the eye channels.
@@ -87,7 +92,7 @@ def read_channels(scan: Scan, encoding: str | None = None) -> ChannelFacts:
 
 
 def _positions(scan: Scan, encoding: str | None) -> dict[str, list[float]]:
-    """From `electrodes.tsv`, if its axes are known. Only directions count, so the unit does not."""
+    """Read positions from `electrodes.tsv`, if its axes are known. Its unit does not matter."""
     path = scan.table("electrodes")
     if path is None:
         return {}
@@ -159,7 +164,7 @@ class ScanSignal:
         return Recording(data, names, self.sfreq, found.auxiliary, breaks=breaks)
 
     def keeping(self, channels: Mapping[str, str]) -> Self:
-        """With only these channels, in this order: each new name, and its present one."""
+        """Return the signal with only these channels, given as new name -> present name."""
         return replace(self, stored_as={new: self.stored_as[old] for new, old in channels.items()})
 
 
@@ -214,7 +219,7 @@ def open_source(
 
 
 def _key(label: str) -> str:
-    """Alike for a table's `EEG T3-REF` and a recording's T7."""
+    """Normalise a label, so that a table's `EEG T3-REF` matches a recording's T7."""
     return (canonical_name(label) or canonical_name(label.partition("-")[0]) or label).casefold()
 
 
@@ -227,7 +232,9 @@ def _with_estimates(signal: ScanSignal, bad: Sequence[str]) -> ScanSignal:
     good = placed if estimated else good[:1]
     weights = {name: np.full(len(good), np.nan) for name in bad}
     if estimated:
-        weights |= zip(estimated, interpolation_weights(estimated, good, directions), strict=True)
+        with quiet_libraries:
+            rows = interpolation_weights(estimated, good, directions)
+        weights |= zip(estimated, rows, strict=True)
         warn(f"{signal.file.path}: the bad channel {brief(estimated, 12)} is interpolated.")
     if silent := [name for name in bad if name not in estimated]:
         warn(

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from eegemo.core.errors import UserError
 from eegemo.datasets.base import Dataset, Source
-from eegemo.datasets.bids.layout import (
+from eegemo.datasets.bids.files import (
     DESCRIPTION,
     EventTable,
     Scan,
@@ -19,24 +19,24 @@ from eegemo.datasets.bids.layout import (
     require_fetched,
 )
 from eegemo.datasets.bids.signal import ChannelFacts, read_channels
-from eegemo.datasets.listing import Entry, RecordingKey, Span, sources_of
+from eegemo.datasets.listing import ListedTrial, RecordingKey, Span, sources_of
 from eegemo.datasets.public import brief, default_root
 from eegemo.io.formats import companions
 
 BadChannels = Literal["auto", "interpolate", "drop", "keep"]
 # A recording's trials, and notes on those that it lacks.
-FindTrials = Callable[[Scan, EventTable | None], tuple[list[Entry], list[str]]]
+FindTrials = Callable[[Scan, EventTable | None], tuple[list[ListedTrial], list[str]]]
 
 
 def chosen_scans(dataset: Dataset, scans: Sequence[Scan]) -> list[Scan]:
-    """Those of `dataset.subjects`, so that no fault in another subject's files stops a run."""
+    """Select the scans of `dataset.subjects`, so that other subjects' faults stop no run."""
     subjects = dataset.chosen_among([scan.subject for scan in scans])
     return [scan for scan in scans if scan.subject in subjects]
 
 
-def scan_entry(scan: Scan, span: Span, line: int = 0, **fields: Any) -> Entry:
-    """A trial of this recording, for a `FindTrials` to return."""
-    return Entry(line, (scan.path,), scan.subject, scan.session, span, marked=True, **fields)
+def scan_trial(scan: Scan, span: Span, line: int = 0, **fields: Any) -> ListedTrial:
+    """Return a listed trial of this recording, for a `FindTrials` function."""
+    return ListedTrial(line, (scan.path,), scan.subject, scan.session, span, marked=True, **fields)
 
 
 def bids_sources(
@@ -60,7 +60,7 @@ def bids_sources(
         )
     channels = [read_channels(scan, encoding) for scan in present]
     dropped = _dropped(channels, bad_channels)
-    entries: list[Entry] = []
+    listed: list[ListedTrial] = []
     details: dict[RecordingKey, dict[str, Any]] = {}
     for scan, facts in zip(present, channels, strict=True):
         files = (scan.path, *companions(scan.path))
@@ -69,7 +69,7 @@ def bids_sources(
             events = mend(events)
         trials, notes = find_trials(scan, events)
         sequence = _sequence(scan, present, encoding)
-        entries += [replace(trial, files=files, sequence=sequence) for trial in trials]
+        listed += [replace(trial, files=files, sequence=sequence) for trial in trials]
         notes += [*facts.doubts, *(events.doubts() if events else ())]
         if dropped:
             notes.append(
@@ -81,18 +81,18 @@ def bids_sources(
             "notes": notes,
             "channels": asdict(replace(facts, bad=[]) if bad_channels == "keep" else facts),
             "dropped": dropped,
-            "breaks": events.breaks() if events else [],
+            "breaks": list(events.breaks) if events else [],
             "sfreq": rate if isinstance(rate, int | float) else None,
         }
     if absent := [scan.path.name for scan in scans if not scan.has_signal_file]:
         next(iter(details.values()))["notes"].append(
             f"There is no signal file beside {brief(absent)}, so it is left out."
         )
-    return sources_of(entries, details)
+    return sources_of(listed, details)
 
 
 def _dropped(channels: Sequence[ChannelFacts], bad_channels: BadChannels) -> list[str]:
-    """One subject's bad channel is not taken from the others, unless the user asks for that."""
+    """Return the channels to drop from all recordings: by default, those that are bad in all."""
     bad = [set(facts.bad) for facts in channels]
     if bad_channels in ("keep", "interpolate"):
         return []

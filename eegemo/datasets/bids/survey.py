@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from eegemo.datasets.bids.layout import TIMING, EventTable, Scan, numbers_in, read_events
+from eegemo.datasets.bids.files import TIMING, EventTable, Scan, numbers_in, read_events
 from eegemo.datasets.listing import SHORTEST_SECONDS, Marker
 
 # A column of numbers with more values than this is shown by its range.

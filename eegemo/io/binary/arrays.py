@@ -79,10 +79,10 @@ def open_mat(path: Path) -> Stored:
 
     def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
         if isinstance(array, DiskArray):
-            part = array.span(0 if transposed else -1, start, stop)
+            span = array.span(0 if transposed else -1, start, stop)
         else:
-            part = array[start:stop] if transposed else array[..., start:stop]
-        return (part.T if transposed else part.reshape(n_channels, -1))[rows]
+            span = array[start:stop] if transposed else array[..., start:stop]
+        return (span.T if transposed else span.reshape(n_channels, -1))[rows]
 
     def named(keys: tuple[str, ...]) -> list[np.ndarray]:
         return [np.ravel(value) for key, value in variables.items() if _plain(key) in keys]

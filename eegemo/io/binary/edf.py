@@ -7,8 +7,9 @@ all signals to the rate of the fastest, and does not tell where a recording was 
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -40,6 +41,9 @@ _FIELD_WIDTHS = {
     "filters": 80,
     "samples per record": 8,
 }
+_ANNOTATION = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{0,12}(?:\.\d+)?)\.?)?\x14([^\0]*)")
+_STAMP_ROUNDING = 0.002  # seconds
+_NEW_EPOCH = 1 << 16  # BioSemi raises this bit of the status when recording begins again
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,14 @@ class Header:
         """The bytes in one sample."""
         return 3 if self.kind == "BDF" else 2
 
+    @property
+    def record_bytes(self) -> int:
+        return self.width * sum(self.record_samples)
+
+    def offset_of(self, record: int) -> int:
+        """The position in the file, in bytes, at which a data record begins."""
+        return _BLOCK * (len(self.record_samples) + 1) + record * self.record_bytes
+
     def sfreq(self, signal: int) -> float:
         return round(self.record_samples[signal] / self.record_seconds, 9)
 
@@ -75,12 +87,11 @@ class Header:
 
     def records(self, first: int = 0, last: int | None = None) -> Iterator[np.ndarray]:
         """Blocks of bytes shaped (records, bytes), of which only those used are read from disk."""
-        size, last = self.width * sum(self.record_samples), self.n_records if last is None else last
+        size, last = self.record_bytes, self.n_records if last is None else last
         step = max(1, _MAPPED_BYTES // size)
         for record in range(first, last, step):
-            offset = _BLOCK * (len(self.record_samples) + 1) + record * size
             shape = (min(step, last - record), size)
-            yield np.asarray(np.memmap(self.path, np.uint8, "r", offset, shape))
+            yield np.asarray(np.memmap(self.path, np.uint8, "r", self.offset_of(record), shape))
 
     def bytes_of(self, signal: int, records: np.ndarray) -> np.ndarray:
         before = self.width * sum(self.record_samples[:signal])
@@ -113,49 +124,53 @@ def _number(path: Path, what: str, text: str) -> float:
     raise damaged(path, f"its {what} is {text!r}")
 
 
-def read_header(path: Path) -> Header:
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        head = file.read(_BLOCK)
-        kind = "BDF" if head.startswith(b"\xffBIOSEMI") else "EDF"
-        if kind == "EDF" and _text(head[:8]) != "0":
-            raise UserError(
-                f"{path} is not an EDF or BDF file: it does not begin like one. "
-                "Give it the ending of its real format, or export it again."
-            )
-        if path.suffix.upper() != f".{kind}":
-            raise UserError(f"{path} is really {kind}. Rename it to end in .{kind.lower()}.")
-        if size < _BLOCK:
-            raise UserError(f"{path} is truncated within its header. Copy or export it again.")
-        n_signals = int(_number(path, "number of signals", _text(head[252:256])))
-        check_size(path, n_signals)
-        header_size = _BLOCK * (n_signals + 1)
-        if n_signals < 1 or _number(path, "length", _text(head[184:192])) != header_size:
-            raise damaged(path, f"its length does not fit {n_signals} signals")
-        if size < header_size:
-            raise cut_short(path, f"{n_signals} signals", f"only {size:,} bytes")
-        raw = {name: [file.read(n) for _ in range(n_signals)] for name, n in _FIELD_WIDTHS.items()}
-    fields = {name: list(map(_text, entries)) for name, entries in raw.items()}
+def parse_header(path: Path, file: BinaryIO, size: int) -> Header:
+    """Parse the header of a file of `size` bytes. Its count of records is not checked yet."""
+    head = file.read(_BLOCK)
+    kind = "BDF" if head.startswith(b"\xffBIOSEMI") else "EDF"
+    if kind == "EDF" and _text(head[:8]) != "0":
+        raise UserError(
+            f"{path} is not an EDF or BDF file: it does not begin like one. "
+            "Give it the ending of its real format, or export it again."
+        )
+    if path.suffix.upper() != f".{kind}":
+        raise UserError(f"{path} is really {kind}. Rename it to end in .{kind.lower()}.")
+    if size < _BLOCK:
+        raise UserError(f"{path} is truncated within its header. Copy or export it again.")
+    n_signals = int(_number(path, "number of signals", _text(head[252:256])))
+    check_size(path, n_signals)
+    header_size = _BLOCK * (n_signals + 1)
+    if n_signals < 1 or _number(path, "length", _text(head[184:192])) != header_size:
+        raise damaged(path, f"its length does not fit {n_signals} signals")
+    if size < header_size:
+        raise cut_short(path, f"{n_signals} signals", f"only {size:,} bytes")
+    fields = {
+        name: [_text(file.read(width)) for _ in range(n_signals)]
+        for name, width in _FIELD_WIDTHS.items()
+    }
     counts = [int(_number(path, "record length", text)) for text in fields["samples per record"]]
     if min(counts) < 1:
         raise damaged(path, f"a signal has {min(counts)} samples per record")
     seconds = _number(path, "record duration", _text(head[244:252]))
-    claimed = int(_number(path, "number of records", _text(head[236:244])))
-    held = (size - header_size) // (sum(counts) * (3 if kind == "BDF" else 2))
+    n_records = int(_number(path, "number of records", _text(head[236:244])))
+    is_continuous = head[192:197] not in (b"EDF+D", b"BDF+D")
+    return Header(path, kind, fields, counts, seconds, n_records, is_continuous, [])
+
+
+def read_header(path: Path) -> Header:
+    """Read a file's header, and correct its count of records to what the file holds."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        header = parse_header(path, file, size)
+    claimed, held = header.n_records, (size - header.offset_of(0)) // header.record_bytes
+    lengths = (f"{count * header.record_seconds:g} s" for count in (claimed, held))
     # A recorder that was never stopped leaves -1 or 0 as the count.
     if claimed > held:
-        raise cut_short(path, f"{claimed * seconds:g} s", f"{held * seconds:g} s")
-    check_size(path, n_signals, held * sum(counts) // n_signals)
-    notes = []
-    if 0 < claimed < held:
-        notes.append(holds_more(path, f"{claimed * seconds:g} s", f"{held * seconds:g} s"))
-    is_continuous = head[192:197] not in (b"EDF+D", b"BDF+D")
-    return Header(path, kind, fields, counts, seconds, held, is_continuous, notes)
-
-
-_ANNOTATION = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{0,12}(?:\.\d+)?)\.?)?\x14([^\0]*)")
-_STAMP_ROUNDING = 0.002  # seconds
-_NEW_EPOCH = 1 << 16  # BioSemi raises this bit of the status when recording begins again
+        raise cut_short(path, *lengths)
+    n_signals = len(header.record_samples)
+    check_size(path, n_signals, held * sum(header.record_samples) // n_signals)
+    notes = [holds_more(path, *lengths)] if 0 < claimed < held else []
+    return replace(header, n_records=held, notes=notes)
 
 
 def open_edf(path: Path) -> Stored:
@@ -178,12 +193,12 @@ def _load(header: Header, signals: list[int]) -> Samples:
         values, done, skip = np.empty((len(positions), stop - start)), 0, start % count
         with parsing(header.path, header.kind):
             for records in header.records(start // count, -(-stop // count)):
-                part = values[:, done : done + len(records) * count - skip]
-                for row, position in zip(part, positions, strict=True):
+                chunk = values[:, done : done + len(records) * count - skip]
+                for row, position in zip(chunk, positions, strict=True):
                     integers = header.integers(signals[position], records)
                     np.multiply(integers[skip : skip + len(row)], calibrations[position, 0], row)
                     row += calibrations[position, 1]
-                done, skip = done + part.shape[1], 0
+                done, skip = done + chunk.shape[1], 0
         return values
 
     events, breaks = _annotations(header, count, sfreq)
@@ -232,7 +247,7 @@ def _annotations(header: Header, count: int, sfreq: float) -> tuple[list[Event],
 
 
 def _without_channels(events: list[Event], channels: list[str]) -> list[Event]:
-    """An annotation of certain channels is stored once for each, as `joy@@Fp1`."""
+    """Merge the copies of a channel-specific annotation, which are stored as `joy@@Fp1`."""
     general, specific = [], []
     for onset, duration, label in events:
         text, mark, channel = label.rpartition("@@")

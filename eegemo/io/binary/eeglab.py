@@ -29,7 +29,7 @@ from eegemo.io.stored import (
 )
 
 _FIELDS = ("data", "nbchan", "pnts", "trials", "srate", "chanlocs", "event")
-_PARTS = ("labels", "type", "latency", "duration")  # of chanlocs and event
+_SUBFIELDS = ("labels", "type", "latency", "duration")  # of chanlocs and event
 _NUMERIC_BOUNDARY = -99  # where the types of events are numbers
 
 
@@ -78,8 +78,8 @@ def open_eeglab(path: Path) -> Stored:
 
 
 def eeglab_files(path: Path) -> list[Path]:
-    """The file that holds the samples, unless this one does."""
-    with contextlib.suppress(UserError):  # the fault is told when the file is opened
+    """Return the .fdt file that holds the samples, if they are not in the .set file."""
+    with contextlib.suppress(UserError):  # opening the file reports the fault
         named = _read_fields(path, ["data"]).get("data")
         return [find_sibling(path, named, ".fdt").path] if isinstance(named, str) else []
     return [path.with_suffix(".fdt")]
@@ -88,7 +88,7 @@ def eeglab_files(path: Path) -> list[Path]:
 def _read_fields(path: Path, names: Sequence[str]) -> dict[str, Any]:
     if not is_hdf5_mat(path):
         return load_fields(path, "EEG", names, streamed="data")
-    variables = load_hdf5_mat(path, lambda name: name in ("EEG", *names, *_PARTS))
+    variables = load_hdf5_mat(path, lambda name: name in ("EEG", *names, *_SUBFIELDS))
     return variables.get("EEG", variables)
 
 
@@ -142,8 +142,8 @@ def _embedded(data: Any, n_channels: int) -> tuple[int, Fetch]:
             )
         step = n_samples // data.shape[-1]  # the samples in one index of the last axis
         first, last = start // step, -(-stop // step)
-        part = data.span(-1, first, last) if isinstance(data, DiskArray) else data[..., first:last]
-        joined = part.reshape(n_channels, -1, order="F")
+        span = data.span(-1, first, last) if isinstance(data, DiskArray) else data[..., first:last]
+        joined = span.reshape(n_channels, -1, order="F")
         return joined[rows, start - first * step : stop - first * step]
 
     return n_samples, fetch

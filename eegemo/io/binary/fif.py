@@ -2,13 +2,13 @@
 
 import contextlib
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from eegemo.core.errors import UserError
+from eegemo.electrodes.caps import MNE_LOCK
 from eegemo.electrodes.names import Kind
 from eegemo.io.events import Event, find_runs
 from eegemo.io.stored import Column, Samples, Stored, check_size, parsing
@@ -20,8 +20,8 @@ _SCAN_SAMPLES = 2**18
 
 def open_fif(path: Path) -> Stored:
     raw = _open_raw(path)
-    _check_parts(path, [Path(name) for name in raw.filenames])
-    with parsing(path, "a continuous FIF recording"):
+    _check_split_files(path, [Path(name) for name in raw.filenames])
+    with parsing(path, "a continuous FIF recording"), MNE_LOCK:
         raw.get_data([0], raw.n_times - 1, verbose="critical")
     columns = [
         Column(name, "V", raw.info["sfreq"], _KINDS.get(kind, Kind.NOT_EEG))
@@ -33,7 +33,7 @@ def open_fif(path: Path) -> Stored:
 
     def load(rows: list[int]) -> Samples:
         def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
-            with parsing(path, "FIF"):
+            with parsing(path, "FIF"), MNE_LOCK:
                 return raw.get_data([rows[p] for p in positions], start, stop, verbose="critical")
 
         return Samples(int(raw.n_times), fetch, None, notes, lambda _: _events(path, raw))
@@ -42,8 +42,8 @@ def open_fif(path: Path) -> Stored:
 
 
 def fif_files(path: Path) -> list[Path]:
-    """The further parts of a recording that was saved in several."""
-    with contextlib.suppress(UserError):  # the fault is told when the file is opened
+    """Return the further files of a FIF recording that was split over several."""
+    with contextlib.suppress(UserError):  # opening the file reports the fault
         return [Path(name) for name in _open_raw(path).filenames[1:]]
     return []
 
@@ -51,9 +51,8 @@ def fif_files(path: Path) -> list[Path]:
 def _open_raw(path: Path) -> Any:
     from mne.io import read_raw_fif
 
-    with parsing(path, "a continuous FIF recording"):
-        # MNE merely warns of a file that stops short, and reads what there is.
-        warnings.filterwarnings("error", "Invalid tag")
+    with parsing(path, "a continuous FIF recording"), MNE_LOCK:
+        # MNE merely warns of a truncated file, and `parsing` makes that warning an error.
         try:
             return read_raw_fif(path, allow_maxshield="yes", verbose="warning")
         except ValueError as error:
@@ -65,8 +64,8 @@ def _open_raw(path: Path) -> Any:
             raise
 
 
-def _check_parts(path: Path, parts: list[Path]) -> None:
-    """Refuse a first part that leads on into the parts of another recording."""
+def _check_split_files(path: Path, parts: list[Path]) -> None:
+    """Refuse a split FIF file that continues in the files of another recording."""
     if len(parts) > 1:
         first = re.sub(r"-1(?=\.fif)", "", parts[1].name).replace("_split-02", "_split-01")
         rival = parts[1].with_name(first)
@@ -84,7 +83,7 @@ def _events(path: Path, raw: Any) -> list[Event]:
     triggers = [name for name, kind in kinds if kind == "stim"]
     for name in [name for name in _SUMMED_TRIGGERS if name in triggers][:1] or triggers:
         pick = [raw.ch_names.index(name)]
-        with parsing(path, "FIF"):
+        with parsing(path, "FIF"), MNE_LOCK:
             runs = find_runs(
                 raw.get_data(pick, start, start + _SCAN_SAMPLES, verbose="critical")[0].round()
                 for start in range(0, raw.n_times, _SCAN_SAMPLES)

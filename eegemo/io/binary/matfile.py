@@ -1,4 +1,9 @@
-"""MATLAB files of versions 5 to 7, checked before SciPy reads them."""
+"""MATLAB files of versions 5 to 7, checked before SciPy reads them.
+
+SciPy trusts the sizes and type codes in a file, so a damaged one can fill the memory or crash the
+process. `Matrix` therefore walks a file's arrays first, and checks that their sizes add up.
+Reference: MathWorks, "MAT-File Format", chapter 1.
+"""
 
 import contextlib
 import copy
@@ -8,7 +13,6 @@ import math
 import os
 import struct
 import threading
-import warnings
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,11 +22,7 @@ from typing import Any, BinaryIO, Self
 import numpy as np
 
 from eegemo.core.errors import UserError
-
-# The outline of a version 5 MAT file: where its arrays lie, and whether their sizes add up.
-#
-# SciPy believes the sizes and type codes in a file, so a damaged one can fill the memory or crash
-# the process. Reference: MathWorks, "MAT-File Format", chapter 1.
+from eegemo.io.stored import quiet_libraries
 
 HEADER_BYTES = 128
 MAX_CELLS = 1_000_000
@@ -36,9 +36,21 @@ _MAX_DEFLATE_RATIO = 1032
 _CHUNK_BYTES = 1 << 20
 _CLAIMS_TOO_MUCH = "it claims more data than it holds"
 
+MAX_BYTES = 4 << 30  # of the variables read from one file, once unpacked
+_MAX_BOOKMARKS = 1000
+_VERSION_5 = (b"\x00\x01IM", b"\x01\x00MI")
+_VERSION_7_3 = (b"\x00\x02IM", b"\x02\x00MI")
+_SAVE_AGAIN = "In MATLAB or Octave, save it again with save(name, '-v7')."
+_NUMERIC_CLASSES = range(6, 16)
+_TYPES = {
+    **{1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4"},
+    **{7: "f4", 9: "f8", 12: "i8", 13: "u8"},
+}
+_BOOKMARK_BYTES = 2**23  # a bookmark takes 40 kB, and spares inflating all that lies before it
 
-class Stream:
-    """The bytes of one variable, read forwards. What is skipped at the end is never inflated."""
+
+class Cursor:
+    """Reads one variable's bytes forwards. What is skipped at the end is never inflated."""
 
     def __init__(self, file: BinaryIO, order: str, size: int, compressed: bool) -> None:
         self.order = order
@@ -50,16 +62,16 @@ class Stream:
         self._inflated = 0
 
     def fork(self, file: BinaryIO | None = None) -> Self:
-        """A stream that goes on from here by itself, in the same file or a reopened one."""
+        """Return an independent cursor at this position, in the same file or a reopened one."""
         if file is None:
-            self.read(0)  # catch up, or both streams would inflate what was skipped
+            self.read(0)  # catch up, or both cursors would inflate what was skipped
         twin = copy.copy(self)
         twin._file = file or self._file
         twin._inflater = self._inflater and self._inflater.copy()
         return twin
 
     def rewound(self) -> Self:
-        """A stream that stands at the start of the same variable."""
+        """Return a cursor at the start of the same variable."""
         self._file.seek(self._start)
         return type(self)(self._file, self.order, self._end - self._start, bool(self._inflater))
 
@@ -111,28 +123,28 @@ class Stream:
 
 @dataclass(frozen=True)
 class Matrix:
-    """An array whose header has just been read. Its contents run to `end` in `stream`."""
+    """An array whose header has just been read. Its contents run to `end` in `cursor`."""
 
-    stream: Stream
+    cursor: Cursor
     end: int
     flags: int = 0
     shape: tuple[int, ...] = (0, 0)
     name: str = ""
 
     @classmethod
-    def read(cls, stream: Stream, parent_end: int) -> Self:
-        kind, size, end = stream.tag(parent_end)
+    def read(cls, cursor: Cursor, parent_end: int) -> Self:
+        kind, size, end = cursor.tag(parent_end)
         if kind != _MATRIX:
             raise ValueError("something else stands where an array should")
-        return cls.read_after_tag(stream, end) if size else cls(stream, end)
+        return cls.read_after_tag(cursor, end) if size else cls(cursor, end)
 
     @classmethod
-    def read_after_tag(cls, stream: Stream, end: int) -> Self:
-        flags, _ = stream.integers(end)
-        shape = (1, 1) if flags & 0xFF == _OPAQUE else stream.integers(end)
+    def read_after_tag(cls, cursor: Cursor, end: int) -> Self:
+        flags, _ = cursor.integers(end)
+        shape = (1, 1) if flags & 0xFF == _OPAQUE else cursor.integers(end)
         if len(shape) < 2:
             raise ValueError("an array has no shape")
-        return cls(stream, end, flags, shape, stream.element(end).decode("latin1"))
+        return cls(cursor, end, flags, shape, cursor.element(end).decode("latin1"))
 
     @property
     def kind(self) -> int:
@@ -148,28 +160,28 @@ class Matrix:
 
     def field_names(self) -> list[str]:
         """Read a struct's field names, which come before its values."""
-        (width,) = self.stream.integers(self.end)
-        names = self.stream.element(self.end).decode("latin1")
+        (width,) = self.cursor.integers(self.end)
+        names = self.cursor.element(self.end).decode("latin1")
         return [names[at : at + width].partition("\0")[0] for at in range(0, len(names), width)]
 
     def check(self) -> int:
         """Walk the contents, raise `ValueError` unless they fit, and count the arrays in them."""
-        stream = self.stream
+        cursor = self.cursor
         is_container = self.kind in (CELL, STRUCT, _OBJECT, _FUNCTION, _OPAQUE)
-        if self.kind != _SPARSE and self.size > max(self.end - stream.position, 1024):
+        if self.kind != _SPARSE and self.size > max(self.end - cursor.position, 1024):
             raise ValueError(_CLAIMS_TOO_MUCH)
         arrays, blocks = 1, 0
-        while stream.position < self.end:
-            kind, size, following = stream.tag(self.end)
+        while cursor.position < self.end:
+            kind, size, following = cursor.tag(self.end)
             if kind == _MATRIX and is_container:
-                arrays += Matrix.read_after_tag(stream, following).check() if size else 1
+                arrays += Matrix.read_after_tag(cursor, following).check() if size else 1
             elif kind in _DATA_TYPES:
                 blocks += 1
             else:
                 raise ValueError("it holds data of an unknown type")
             if max(arrays + blocks, self.size * is_container) > MAX_CELLS:
                 raise ValueError(f"it claims more than the limit of {MAX_CELLS:,} cells")
-            stream.position = following
+            cursor.position = following
         needed = (3 if self.kind == _SPARSE else 1) + self.is_complex
         if self.kind and not is_container and blocks < needed:
             raise ValueError(_CLAIMS_TOO_MUCH)
@@ -187,10 +199,10 @@ def variables_in(file: BinaryIO) -> Iterator[Matrix]:
         if offset + 8 + size > file_size:
             raise ValueError(_CLAIMS_TOO_MUCH)
         if kind == _COMPRESSED:
-            yield Matrix.read(Stream(file, order, size, True), size * _MAX_DEFLATE_RATIO)
+            yield Matrix.read(Cursor(file, order, size, True), size * _MAX_DEFLATE_RATIO)
         else:
             file.seek(offset)
-            yield Matrix.read(Stream(file, order, size + 8, False), size + 8)
+            yield Matrix.read(Cursor(file, order, size + 8, False), size + 8)
         offset += 8 + size
 
 
@@ -203,13 +215,6 @@ def single_cell_header(order: str, name: bytes, size: int) -> bytes:
         + struct.pack(f"{order}2I", _MATRIX, size)
     )
     return struct.pack(f"{order}2I", _MATRIX, len(header) + size) + header
-
-
-MAX_BYTES = 4 << 30  # of the variables read from one file, once unpacked
-_MAX_BOOKMARKS = 1000
-_VERSION_5 = (b"\x00\x01IM", b"\x01\x00MI")
-_VERSION_7_3 = (b"\x00\x02IM", b"\x02\x00MI")
-_SAVE_AGAIN = "In MATLAB or Octave, save it again with save(name, '-v7')."
 
 
 def load_mat(
@@ -228,8 +233,8 @@ def load_mat(
 def count_cells(path: Path, variable: str, field: str) -> int:
     """The length of the cell array `variable.field`, from the headers up to it."""
     with open_mat_file(path) as file:
-        for name, stream, end in fields_of(path, file, variable):
-            if name == field and (cells := Matrix.read(stream, end)).kind == CELL:
+        for name, cursor, end in fields_of(path, file, variable):
+            if name == field and (cells := Matrix.read(cursor, end)).kind == CELL:
                 if cells.size > _MAX_BOOKMARKS:
                     raise ValueError(f"{variable}.{field} claims {cells.size:,} cells")
                 return cells.size
@@ -248,11 +253,11 @@ def load_field(path: Path, variable: str, field: str, cell: int | None = None) -
         return load_alone(path, file, places[field, cell].fork(file))[0, 0]
 
 
-def load_alone(path: Path, file: BinaryIO, stream: Stream, **loadmat_options: Any) -> Any:
-    """The array at which `stream` stands, as the only cell of a cell array."""
-    contents = stream.element(stream.position + MAX_BYTES)
+def load_alone(path: Path, file: BinaryIO, cursor: Cursor, **loadmat_options: Any) -> Any:
+    """The array at which `cursor` stands, as the only cell of a cell array."""
+    contents = cursor.element(cursor.position + MAX_BYTES)
     file.seek(0)
-    wrapper = single_cell_header(stream.order, b"x", len(contents))
+    wrapper = single_cell_header(cursor.order, b"x", len(contents))
     alone = io.BytesIO(b"".join([file.read(HEADER_BYTES), wrapper, contents]))
     del contents
     return _load(path, alone, None, loadmat_options)["x"]
@@ -318,10 +323,7 @@ def _load(
             matrix.check()
     if missing := [name for name in variables or () if name not in names]:
         raise _lacks(path, missing, names)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # SciPy would put a line of text in the place of a variable that it cannot read.
-        warnings.filterwarnings("error", "Unreadable variable")
+    with quiet_libraries:
         values = loadmat(file, variable_names=variables, **options)
     return {name: values[name] for name in names if name in values}
 
@@ -334,8 +336,8 @@ def _lacks(path: Path, missing: Sequence[str], names: Sequence[str]) -> UserErro
     )
 
 
-def fields_of(path: Path, file: BinaryIO, variable: str) -> Iterator[tuple[str, Stream, int]]:
-    """Each field of a struct: its name, the stream standing at its start, and the struct's end."""
+def fields_of(path: Path, file: BinaryIO, variable: str) -> Iterator[tuple[str, Cursor, int]]:
+    """Each field of a struct: its name, the cursor standing at its start, and the struct's end."""
     names = []
     for matrix in variables_in(file):
         if matrix.name == variable:
@@ -345,58 +347,42 @@ def fields_of(path: Path, file: BinaryIO, variable: str) -> Iterator[tuple[str, 
         raise _lacks(path, [variable], names)
     if matrix.kind != STRUCT or matrix.size != 1:
         raise UserError(f"{path}: {variable} is not one struct. Check that it is the right file.")
-    stream = matrix.stream
+    cursor = matrix.cursor
     for name in matrix.field_names():
-        _, _, following = stream.fork().tag(matrix.end)
-        yield name, stream, matrix.end
-        stream.position = following
+        _, _, following = cursor.fork().tag(matrix.end)
+        yield name, cursor, matrix.end
+        cursor.position = following
 
 
 @functools.lru_cache(maxsize=1)
 def _bookmarks(
     path: Path, variable: str, *_fingerprint: int
-) -> dict[tuple[str, int | None], Stream]:
-    """Where each field and cell starts: 40 kB apiece, which spares inflating all before it."""
-    places: dict[tuple[str, int | None], Stream] = {}
+) -> dict[tuple[str, int | None], Cursor]:
+    """Return a cursor (40 kB) per field and cell, which spares inflating all before it."""
+    places: dict[tuple[str, int | None], Cursor] = {}
     with path.open("rb") as file:
-        for name, stream, end in fields_of(path, file, variable):
-            places[name, None] = stream.fork()
-            value = Matrix.read(stream, end)
+        for name, cursor, end in fields_of(path, file, variable):
+            places[name, None] = cursor.fork()
+            value = Matrix.read(cursor, end)
             if value.kind == CELL and value.size <= _MAX_BOOKMARKS:
                 for cell in range(value.size):
-                    places[name, cell] = stream.fork()
-                    stream.position = stream.tag(value.end)[2]
+                    places[name, cell] = cursor.fork()
+                    cursor.position = cursor.tag(value.end)[2]
     return places
-
-
-_NUMERIC_CLASSES = range(6, 16)
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
-_BOOKMARK_BYTES = 2**23  # a bookmark takes 40 kB, and spares inflating all that lies before it
 
 
 class StreamedArray:
     """An array of real numbers, read in MATLAB's order: down each column in turn."""
 
     def __init__(self, path: Path, matrix: Matrix) -> None:
-        kind, size, _ = matrix.stream.tag(matrix.end)
+        kind, size, _ = matrix.cursor.tag(matrix.end)
         if kind not in _TYPES or matrix.is_complex:
             raise ValueError("its samples are not real numbers")
         self.path, self.shape = path, matrix.shape
-        self._dtype = np.dtype(matrix.stream.order + _TYPES[kind])
+        self._dtype = np.dtype(matrix.cursor.order + _TYPES[kind])
         if size != math.prod(self.shape) * self._dtype.itemsize:
-            raise ValueError("it claims more data than it holds")
-        self._bookmarks = [matrix.stream.fork()]
+            raise ValueError(_CLAIMS_TOO_MUCH)
+        self._bookmarks = [matrix.cursor.fork()]
         self._lock = threading.Lock()
 
     def values(self, start: int, stop: int) -> np.ndarray:
@@ -406,9 +392,9 @@ class StreamedArray:
                 ahead = self._bookmarks[-1].fork(file)
                 ahead.position += _BOOKMARK_BYTES
                 self._bookmarks.append(ahead.fork())
-            stream = self._bookmarks[index].fork(file)
-            stream.position += rest
-            return np.frombuffer(stream.read((stop - start) * self._dtype.itemsize), self._dtype)
+            cursor = self._bookmarks[index].fork(file)
+            cursor.position += rest
+            return np.frombuffer(cursor.read((stop - start) * self._dtype.itemsize), self._dtype)
 
 
 def load_fields(path: Path, struct: str, names: Collection[str], streamed: str) -> dict[str, Any]:
@@ -420,7 +406,7 @@ def load_fields(path: Path, struct: str, names: Collection[str], streamed: str) 
     found: dict[str, Any] = {}
     with open_mat_file(path) as file:
 
-        def take(name: str, matrix: Matrix, start: Stream) -> None:
+        def take(name: str, matrix: Matrix, start: Cursor) -> None:
             if name == streamed and matrix.kind in _NUMERIC_CLASSES:
                 found[name] = StreamedArray(path, matrix)
             else:
@@ -428,13 +414,13 @@ def load_fields(path: Path, struct: str, names: Collection[str], streamed: str) 
 
         variables = list(variables_in(file))
         if any(matrix.name == struct and matrix.kind == STRUCT for matrix in variables):
-            for name, stream, end in fields_of(path, file, struct):
+            for name, cursor, end in fields_of(path, file, struct):
                 if name in names:
-                    take(name, Matrix.read(stream.fork(), end), stream.fork())
+                    take(name, Matrix.read(cursor.fork(), end), cursor.fork())
                 if len(found) == len(names):
                     break
         else:
             for matrix in variables:
                 if matrix.name in names:
-                    take(matrix.name, matrix, matrix.stream.rewound())
+                    take(matrix.name, matrix, matrix.cursor.rewound())
     return found

@@ -56,7 +56,7 @@ def load_arrays(path: Path) -> np.ndarray | dict[str, np.ndarray]:
 
 
 class _NotAnArrayError(Exception):
-    """The message says what the pickle holds instead."""
+    """A pickle holds something other than arrays. The message says what."""
 
 
 def _check_opcodes(path: Path, file: BinaryIO) -> None:

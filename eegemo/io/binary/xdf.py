@@ -5,6 +5,7 @@ import gzip
 import logging
 import logging.handlers
 import re
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -32,8 +33,10 @@ _MARKER_TYPE = re.compile(r"marker|event|trig|stim", re.IGNORECASE)
 _SIGNAL_TYPE = re.compile(r"E[EX]G|signal|data|^$", re.IGNORECASE)
 _RATE_TOLERANCE = 0.02
 _SAMPLES_TAG = b"\x03\x00"
+# All threads share pyxdf's log, so one file's damage could be blamed on another.
+_LOG_LOCK = threading.Lock()
 
-_Stream = dict[str, Any]
+_XdfStream = dict[str, Any]
 
 
 def open_xdf(path: Path) -> Stored:
@@ -69,7 +72,7 @@ def open_xdf(path: Path) -> Stored:
 
 def _load(
     path: Path,
-    stream: _Stream,
+    stream: _XdfStream,
     spool: Spool,
     channels: list[int],
     markers: list[Event],
@@ -104,13 +107,13 @@ def _load(
     return Samples(len(times), fetch, pace.sfreq if pace else None, notes, events, lambda _: breaks)
 
 
-def _read_streams(path: Path) -> tuple[list[_Stream], dict[int, Spool], list[str]]:
+def _read_streams(path: Path) -> tuple[list[_XdfStream], dict[int, Spool], list[str]]:
     """The streams on one clock, the samples of those that may be EEG, and notes."""
     pyxdf = require_extra("pyxdf", "pyxdf", f"Reading {path}")
     spools: dict[int, Spool] = {}
     failures: list[UserError] = []
 
-    def keep(values: Any, stamps: np.ndarray, header: _Stream, number: int) -> tuple[Any, ...]:
+    def keep(values: Any, stamps: np.ndarray, header: _XdfStream, number: int) -> tuple[Any, ...]:
         if _is_markers(header["info"]):
             return values, stamps, header
         if not (len(stamps) and _SIGNAL_TYPE.search(_text(header["info"], "type"))):
@@ -154,13 +157,14 @@ def _logged_errors() -> Iterator[list[logging.LogRecord]]:
     """pyxdf tells of damage only in its log."""
     logger, handler = logging.getLogger("pyxdf"), logging.handlers.BufferingHandler(2**62)
     handler.setLevel(logging.ERROR)
-    propagated, logger.propagate = logger.propagate, False
-    logger.addHandler(handler)
-    try:
-        yield handler.buffer
-    finally:
-        logger.removeHandler(handler)
-        logger.propagate = propagated
+    with _LOG_LOCK:
+        propagated, logger.propagate = logger.propagate, False
+        logger.addHandler(handler)
+        try:
+            yield handler.buffer
+        finally:
+            logger.removeHandler(handler)
+            logger.propagate = propagated
 
 
 def _child(element: Any, name: str) -> Any:
@@ -171,15 +175,15 @@ def _text(element: Any, name: str) -> str:
     return str(_child(element, name) or "").strip()
 
 
-def _name(stream: _Stream) -> str:
+def _name(stream: _XdfStream) -> str:
     return _text(stream["info"], "name")
 
 
-def _rate(info: _Stream) -> float:
+def _rate(info: _XdfStream) -> float:
     return float(_text(info, "nominal_srate") or 0)
 
 
-def _is_markers(info: _Stream) -> bool:
+def _is_markers(info: _XdfStream) -> bool:
     kind = _text(info, "type")
     is_sparse = (
         not _rate(info) and _text(info, "channel_count") == "1" and "EEG" not in kind.upper()
@@ -187,7 +191,7 @@ def _is_markers(info: _Stream) -> bool:
     return _text(info, "channel_format") == "string" or is_sparse or bool(_MARKER_TYPE.search(kind))
 
 
-def _columns(info: _Stream) -> list[Column]:
+def _columns(info: _XdfStream) -> list[Column]:
     count, listed = int(_text(info, "channel_count")), _child(_child(info, "desc"), "channels")
     channels = listed.get("channel", []) if isinstance(listed, dict) else []
     if len(channels) != count:  # there is no telling which are meant
@@ -201,7 +205,7 @@ def _columns(info: _Stream) -> list[Column]:
     ]
 
 
-def _markers(stream: _Stream) -> list[Event]:
+def _markers(stream: _XdfStream) -> list[Event]:
     times, values = stream["time_stamps"], stream["time_series"]
     if isinstance(values, np.ndarray):
         if _rate(stream["info"]):  # a code for each sample, with 0 for none

@@ -38,7 +38,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class Pace:
-    """What time stamps show.
+    """The sampling rate that a column of time stamps shows.
 
     Attributes:
         average: Rows a second, not counting gaps.
@@ -65,7 +65,7 @@ def clock_of_day(column: int, cell: str) -> Clock | None:
 
 
 def unwrap(times: np.ndarray, cycle: float | None) -> np.ndarray:
-    """The stamps, counted on past midnight or whatever else ends their cycle."""
+    """Return the stamps with their wrap-around, such as at midnight, undone."""
     if not cycle:
         return times
     rows = np.flatnonzero(np.isfinite(times))
@@ -75,7 +75,7 @@ def unwrap(times: np.ndarray, cycle: float | None) -> np.ndarray:
 
 
 def parse_time(text: str, decimal: str | None) -> float:
-    """A number as it is, a time of day in seconds, or else NaN. Any date is ignored."""
+    """Parse a number, or a time of day as seconds; else return NaN. Any date is ignored."""
     if ":" in text and (match := _TIME_OF_DAY.search(text)):
         return 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3].replace(",", "."))
     try:
@@ -90,7 +90,7 @@ def parse_time(text: str, decimal: str | None) -> float:
 
 
 def measure_pace(times: np.ndarray, seconds: float | None) -> Pace | None:
-    """None if the stamps are no clock, or if their unit is in doubt."""
+    """Measure the sampling rate, or return None if the stamps or their unit are unclear."""
     steps = np.diff(times)
     if not (steps > 0).any() or np.isfinite(steps).mean() < 0.9:
         return None
@@ -121,7 +121,7 @@ def _burst_interval(steps: np.ndarray, is_jump: np.ndarray, seconds: float) -> f
 
 
 def _round_rate(average: float, jitter: float, duration: float) -> float | None:
-    """The rate that was meant, given how far the stamps stray from an even pace."""
+    """Round a measured rate to the nominal one, as far as the stamps' jitter allows."""
     doubt = 2 * jitter / duration
     usual = min(_USUAL_RATES, key=lambda rate: abs(rate - average))
     if average < MIN_SFREQ:

@@ -90,7 +90,7 @@ _WITH_MARK = {
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """The decimal mark that a file's cells show, or None where they leave it open."""
     shown, doubtful = set(), set()
-    for cell in map(_tidy, cells):
+    for cell in map(_tidy, set(cells)):
         marks = [mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(cell)]
         if len(marks) == 1:
             shown.add(marks[0])

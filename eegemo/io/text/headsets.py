@@ -9,11 +9,11 @@ from eegemo.electrodes.names import Kind, canonical_name
 from eegemo.io.stored import Column, check_size, in_any_case
 from eegemo.io.text.clock import Clock, clock_of_day, find_clock, parse_time
 from eegemo.io.text.decoding import detect_encoding
-from eegemo.io.text.layout import (
-    Layout,
+from eegemo.io.text.dialect import (
+    Dialect,
     find_delimiter,
     marker_columns,
-    plain_layout,
+    plain_dialect,
     split_line,
     stated_rate,
 )
@@ -37,8 +37,11 @@ def enobio_files(path: Path) -> list[Path]:
     return [in_any_case(path.with_suffix(".info"))]
 
 
-def enobio(path: Path, layout: Layout) -> Layout:
-    """EEG in nV, perhaps acceleration, a marker and Unix milliseconds. The .info has the names."""
+def enobio(path: Path, dialect: Dialect) -> Dialect:
+    """Describe an Enobio file: EEG in nV, perhaps acceleration, a marker and Unix milliseconds.
+
+    The channel names are in the .info file beside it.
+    """
     info, (file,) = "", enobio_files(path)
     if file.is_file():
         with file.open("rb") as opened:
@@ -49,13 +52,13 @@ def enobio(path: Path, layout: Layout) -> Layout:
         match = re.search(rf"^\s*{key}:[ \t]*({pattern})", info, re.MULTILINE)
         return match[1].strip() if match else ""
 
-    n_signals = len(layout.columns) - 2
+    n_signals = len(dialect.columns) - 2
     usual = [n for n in (n_signals, n_signals - _ACCELEROMETER_AXES) if n in _ENOBIO_CHANNELS]
     listed = len(re.findall(r"^\s*Channel \d+:", info, re.MULTILINE))
     n_eeg = listed or int(stated("Number of EEG channels") or max(usual, default=0))
     if not 0 < n_eeg <= n_signals:
         raise UserError(
-            f"{path}: its rows of {len(layout.columns)} cells do not show which columns are EEG. "
+            f"{path}: its rows of {len(dialect.columns)} cells do not show which columns are EEG. "
             f"Put its own {file.name} beside it."
         )
     sfreq = float(stated("EEG sampling rate") or 0) or None
@@ -63,7 +66,7 @@ def enobio(path: Path, layout: Layout) -> Layout:
     eeg = [Column(stated(f"Channel {n + 1}", ".*"), unit, sfreq) for n in range(n_eeg)]
     others = [*[""] * (n_signals - n_eeg), "Marker", "Timestamp"]
     return replace(
-        layout,
+        dialect,
         format="Enobio text",
         columns=[*eeg, *(Column(label, kind=Kind.NOT_EEG) for label in others)],
         clock=Clock(n_signals + 1, 1e-3),
@@ -72,10 +75,10 @@ def enobio(path: Path, layout: Layout) -> Layout:
     )
 
 
-def brainflow(layout: Layout, row: list[str]) -> Layout | None:
-    """None unless the rows end in Unix seconds and, but for early versions, a marker."""
-    width = len(layout.columns)
-    values = [parse_time(cell, layout.decimal) for cell in row[:width]]
+def brainflow(dialect: Dialect, row: list[str]) -> Dialect | None:
+    """Recognise a BrainFlow file, whose rows end in Unix seconds and usually a marker."""
+    width = len(dialect.columns)
+    values = [parse_time(cell, dialect.decimal) for cell in row[:width]]
     stamps = [i for i, value in enumerate(values) if _UNIX_SECONDS[0] < value < _UNIX_SECONDS[1]]
     if not stamps or (clock := stamps[-1]) < max(width - 2, 2):
         return None
@@ -86,13 +89,13 @@ def brainflow(layout: Layout, row: list[str]) -> Layout | None:
     eeg, rates = _BRAINFLOW_BOARDS[clock] if is_known else (range(1, clock), ())
     names = {clock: "Timestamp", clock + 1: "Marker"}
     return replace(
-        layout,
+        dialect,
         format="BrainFlow CSV",
         columns=[
             column
             if index in eeg
             else replace(column, label=names.get(index, ""), kind=Kind.NOT_EEG)
-            for index, column in enumerate(layout.columns)
+            for index, column in enumerate(dialect.columns)
         ],
         clock=Clock(clock, 1.0),
         headset_rates=rates,
@@ -111,107 +114,109 @@ _OPENBCI_CHANNELS = (4, 8, 16)
 _OPENBCI_OTHER_COLUMNS = 4  # before the time: the index and three axes of acceleration
 
 
-def find_layout(path: Path, encoding: str, lines: list[str]) -> Layout:
-    """The layout of a headset's export, or else of a plain table."""
+def find_dialect(path: Path, encoding: str, lines: list[str]) -> Dialect:
+    """The dialect of a headset's export, or else of a plain table."""
     if any(re.match(r'\s*"?%\s*OpenBCI', line, re.IGNORECASE) for line in lines[:10]):
         return _openbci(path, encoding, lines)
     for index, line in enumerate(lines[:10]):
         if _EMOTIV_LABELS.search(line):
             return _older_emotiv(path, encoding, lines, index)
-    layout = plain_layout(path, encoding, lines)
+    dialect = plain_dialect(path, encoding, lines)
     if path.suffix.lower() == ".easy":
-        return enobio(path, layout)
-    listed = [column.label.upper().replace(" ", "_") for column in layout.columns]
+        return enobio(path, dialect)
+    listed = [column.label.upper().replace(" ", "_") for column in dialect.columns]
     labels = set(listed)
-    rows = [split_line(line, layout.delimiter) for line in lines[layout.first_line :][:3]]
+    rows = [split_line(line, dialect.delimiter) for line in lines[dialect.first_line :][:3]]
     if not any(labels):
-        return next(filter(None, (brainflow(layout, row) for row in rows)), layout)
-    if stated := _OPENVIBE_TIME.fullmatch(layout.columns[0].label):
-        return _openvibe(layout, float(stated[1]), listed)
+        return next(filter(None, (brainflow(dialect, row) for row in rows)), dialect)
+    if stated := _OPENVIBE_TIME.fullmatch(dialect.columns[0].label):
+        return _openvibe(dialect, float(stated[1]), listed)
     if rows and listed[0] == "TIME_(S)" and listed[-1] == "SAMPLING_RATE":
-        return _older_openvibe(layout, rows[0])
+        return _older_openvibe(dialect, rows[0])
     if labels >= {*_UNICORN_EEG} and labels & _UNICORN_OTHERS and "EEG_9" not in labels:
-        return _unicorn(layout, listed)
+        return _unicorn(dialect, listed)
     if {f"RAW_{site}" for site in _MUSE_SITES} <= labels:
         markers = tuple(index for index, label in enumerate(listed) if label == "ELEMENTS")
-        return replace(_muse(layout, "Mind Monitor CSV"), has_event_rows=True, markers=markers)
+        return replace(_muse(dialect, "Mind Monitor CSV"), has_event_rows=True, markers=markers)
     if {f"ALPHA_{site}" for site in _MUSE_SITES} <= labels:
         raise UserError(
             f"{path} is a Mind Monitor file with band powers but no RAW columns. "
             "Record with the raw EEG included."
         )
     if {"TIMESTAMPS", *_MUSE_SITES} <= labels:
-        return _muse(layout, "muse-lsl CSV")
-    if "EEG.COUNTER" in labels or "headset type" in layout.preamble.lower():
-        claimed = re.search(r"\bsamples: *(\d{1,18})", layout.preamble)
-        layout = _only_electrodes(layout, "EmotivPRO CSV")
-        return replace(layout, claimed_samples=int(claimed[1]) if claimed else 0)
-    return layout
+        return _muse(dialect, "muse-lsl CSV")
+    if "EEG.COUNTER" in labels or "headset type" in dialect.preamble.lower():
+        claimed = re.search(r"\bsamples: *(\d{1,18})", dialect.preamble)
+        dialect = _only_electrodes(dialect, "EmotivPRO CSV")
+        return replace(dialect, claimed_samples=int(claimed[1]) if claimed else 0)
+    return dialect
 
 
-def _only_electrodes(layout: Layout, format: str) -> Layout:
+def _only_electrodes(dialect: Dialect, format: str) -> Dialect:
     columns = [
         replace(column, unit=column.unit or "µV")
         if canonical_name(column.label)
         else replace(column, kind=Kind.NOT_EEG)
-        for column in layout.columns
+        for column in dialect.columns
     ]
-    return replace(layout, format=format, columns=columns)
+    return replace(dialect, format=format, columns=columns)
 
 
-def _muse(layout: Layout, format: str) -> Layout:
-    return replace(_only_electrodes(layout, format), headset_rates=_MUSE_RATES)
+def _muse(dialect: Dialect, format: str) -> Dialect:
+    return replace(_only_electrodes(dialect, format), headset_rates=_MUSE_RATES)
 
 
-def _older_emotiv(path: Path, encoding: str, lines: list[str], index: int) -> Layout:
+def _older_emotiv(path: Path, encoding: str, lines: list[str], index: int) -> Dialect:
     """TestBench and early EmotivPRO name the columns within the line of settings."""
     settings = lines[index]
     labels = _EMOTIV_LABELS.findall(settings)[0].split()
     header = find_delimiter(lines[index + 1 :]).join(labels)
-    layout = plain_layout(path, encoding, [*[""] * index, header, *lines[index + 1 :]])
+    dialect = plain_dialect(path, encoding, [*[""] * index, header, *lines[index + 1 :]])
     rate = re.search(r"\bsampling: *(\d{1,6})", settings)
-    columns = [replace(column, sfreq=float(rate[1]) if rate else None) for column in layout.columns]
+    columns = [
+        replace(column, sfreq=float(rate[1]) if rate else None) for column in dialect.columns
+    ]
     clock = None
-    if {"TIME_STAMP_s", "TIME_STAMP_ms"} <= set(labels[: layout.min_cells]):
+    if {"TIME_STAMP_s", "TIME_STAMP_ms"} <= set(labels[: dialect.min_cells]):
         clock = Clock(labels.index("TIME_STAMP_s"), 1.0, 60, labels.index("TIME_STAMP_ms"))
-    return _only_electrodes(replace(layout, columns=columns, clock=clock), "Emotiv CSV")
+    return _only_electrodes(replace(dialect, columns=columns, clock=clock), "Emotiv CSV")
 
 
-def _openvibe(layout: Layout, sfreq: float, labels: list[str]) -> Layout:
+def _openvibe(dialect: Dialect, sfreq: float, labels: list[str]) -> Dialect:
     is_dated = labels[-3:] == ["EVENT_ID", "EVENT_DATE", "EVENT_DURATION"]
     end = len(labels) - 3 * is_dated
     return replace(
-        layout,
+        dialect,
         format="OpenViBE CSV",
-        columns=[replace(column, sfreq=sfreq) for column in layout.columns],
+        columns=[replace(column, sfreq=sfreq) for column in dialect.columns],
         clock=Clock(0, 1.0),
         min_cells=end,
-        markers=tuple(range(end, len(labels))) or layout.markers,
+        markers=tuple(range(end, len(labels))) or dialect.markers,
         has_dated_markers=is_dated,
     )
 
 
-def _older_openvibe(layout: Layout, first_row: list[str]) -> Layout:
+def _older_openvibe(dialect: Dialect, first_row: list[str]) -> Dialect:
     """Version 1 states the rate in the last cell of the first row."""
-    *signals, last = layout.columns
+    *signals, last = dialect.columns
     rate = re.match(r"\d{1,6}", "".join(first_row[len(signals) :]))
     columns = [replace(column, sfreq=float(rate[0]) if rate else None) for column in signals]
     columns.append(replace(last, kind=Kind.NOT_EEG))
-    return replace(layout, format="OpenViBE CSV", columns=columns, min_cells=len(signals))
+    return replace(dialect, format="OpenViBE CSV", columns=columns, min_cells=len(signals))
 
 
-def _unicorn(layout: Layout, labels: list[str]) -> Layout:
+def _unicorn(dialect: Dialect, labels: list[str]) -> Dialect:
     columns = [
         replace(column, unit=column.unit or "µV", sfreq=_UNICORN_RATE)
         if label in _UNICORN_EEG
         else replace(column, kind=Kind.NOT_EEG)
-        for column, label in zip(layout.columns, labels, strict=True)
+        for column, label in zip(dialect.columns, labels, strict=True)
     ]
-    return replace(layout, format="Unicorn CSV", columns=columns)
+    return replace(dialect, format="Unicorn CSV", columns=columns)
 
 
-def _openbci(path: Path, encoding: str, lines: list[str]) -> Layout:
-    """Both layouts of the GUI's text file: the older one has no row of column names."""
+def _openbci(path: Path, encoding: str, lines: list[str]) -> Dialect:
+    """Both dialects of the GUI's text file: the older one has no row of column names."""
     samples = [index for index, line in enumerate(lines) if re.match(r'\s*"?\d', line)]
     if not samples:
         raise UserError(f"{path} has a header but no samples. Copy or record it again.")
@@ -239,7 +244,7 @@ def _openbci(path: Path, encoding: str, lines: list[str]) -> Layout:
     labels += [""] * (len(cells) - len(labels))
     sfreq = stated_rate(preamble)
     of_day = (clock for column, cell in enumerate(cells) if (clock := clock_of_day(column, cell)))
-    return Layout(
+    return Dialect(
         format="OpenBCI text",
         encoding=encoding,
         delimiter=delimiter,

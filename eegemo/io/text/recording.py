@@ -22,8 +22,8 @@ from eegemo.io.events import Event, code_label, find_runs
 from eegemo.io.stored import Samples, Spool, Stored, check_size, doubt
 from eegemo.io.text.clock import Pace, measure_pace, parse_time, unwrap
 from eegemo.io.text.decoding import GUESSED_ENCODINGS, parse_number
-from eegemo.io.text.headsets import find_layout
-from eegemo.io.text.layout import SPACES, Layout, read_head, split_line
+from eegemo.io.text.dialect import SPACES, Dialect, read_head, split_line
+from eegemo.io.text.headsets import find_dialect
 
 _BLOCK_CHARACTERS = 2**20
 _LINES_COMPARED = 20  # with the last, to see whether it is whole
@@ -58,24 +58,24 @@ class RowParser:
         event_rows: For each row that is an event and no sample, the next sample and its marker.
     """
 
-    def __init__(self, path: Path, layout: Layout, columns: list[int]) -> None:
-        self.path, self.layout, self.columns = path, layout, columns
-        clock = [layout.clock.column, layout.clock.milliseconds] if layout.clock else []
-        counter = layout.counter if layout.has_filler_row or not layout.clock else None
+    def __init__(self, path: Path, dialect: Dialect, columns: list[int]) -> None:
+        self.path, self.dialect, self.columns = path, dialect, columns
+        clock = [dialect.clock.column, dialect.clock.milliseconds] if dialect.clock else []
+        counter = dialect.counter if dialect.has_filler_row or not dialect.clock else None
         self.timing = [c for c in (*clock, counter) if c is not None and c not in columns]
-        self.markers = [column for column in layout.markers if column not in columns]
+        self.markers = [column for column in dialect.markers if column not in columns]
         self.extras = self.timing + self.markers
-        self.texts = MarkerTexts(layout.decimal)
+        self.texts = MarkerTexts(dialect.decimal)
         self.event_rows: list[tuple[int, str]] = []
         self.n_rows = 0
-        self.min_cells = max(layout.min_cells, columns[-1] + 1)
+        self.min_cells = max(dialect.min_cells, columns[-1] + 1)
         self.empty_line: int | None = None  # the latest row of separators alone
         self.skipped_line: int | None = None  # the first such row that samples follow
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Arrays shaped (samples, columns), with NaN for empty cells."""
-        with self.path.open(encoding=self.layout.encoding, errors="replace") as file:
-            number = 1 + len(list(itertools.islice(file, self.layout.first_line)))
+        with self.path.open(encoding=self.dialect.encoding, errors="replace") as file:
+            number = 1 + len(list(itertools.islice(file, self.dialect.first_line)))
             lines = file.readlines(_BLOCK_CHARACTERS)
             while lines:
                 following = list(itertools.islice(file, _LINES_COMPARED))
@@ -105,7 +105,7 @@ class RowParser:
         return lines
 
     def _is_cut(self, line: str, before: list[str]) -> bool:
-        cells, *others = (split_line(text, self.layout.delimiter) for text in [line, *before])
+        cells, *others = (split_line(text, self.dialect.delimiter) for text in [line, *before])
         if _COMMENT.match(line) or not any(cells):
             return False
         if len(cells) < self.min_cells:
@@ -125,17 +125,17 @@ class RowParser:
         return is_fixed and _count_decimals(cells[-1]) < min(decimals)
 
     def _parse_at_once(self, lines: list[str]) -> np.ndarray | None:
-        """The quick way, for rows of plain numbers. None if any row needs a closer look."""
-        layout, delimiter, text = self.layout, self.layout.delimiter, "".join(lines)
-        if layout.decimal is None or '"' in text or self.empty_line or not text.strip():
+        """Parse rows of plain numbers quickly. Return None if any row needs the slow parser."""
+        dialect, delimiter, text = self.dialect, self.dialect.delimiter, "".join(lines)
+        if dialect.decimal is None or '"' in text or self.empty_line or not text.strip():
             return None
         if delimiter == SPACES:
             counts = {len(line.split()) for line in lines}
         else:
             counts = {line.removesuffix(f"{delimiter}\n").count(delimiter) + 1 for line in lines}
-        if min(counts) < self.min_cells or max(counts) > len(layout.columns):
+        if min(counts) < self.min_cells or max(counts) > len(dialect.columns):
             return None
-        if layout.decimal == ",":
+        if dialect.decimal == ",":
             if "." in text or delimiter in (",", ", "):
                 return None
             lines = [line.replace(",", ".") for line in lines]
@@ -143,10 +143,10 @@ class RowParser:
         markers = [column for column in self.markers if column < max(counts)]
         converters: dict[int | str, Callable[[str], float]] = {
             **dict.fromkeys(self.timing, lambda cell: parse_time(cell, ".")),
-            **dict.fromkeys(markers, self._marker_reader(layout.decimal == ",")),
+            **dict.fromkeys(markers, self._marker_reader(dialect.decimal == ",")),
         }
-        if layout.has_filler_row and layout.counter is not None:
-            converters.pop(layout.counter, None)  # always a number, which NumPy parses faster
+        if dialect.has_filler_row and dialect.counter is not None:
+            converters.pop(dialect.counter, None)  # always a number, which NumPy parses faster
         try:
             block = np.loadtxt(
                 lines,
@@ -167,29 +167,29 @@ class RowParser:
         return self.texts.__getitem__
 
     def _parse_one_by_one(self, lines: list[str], first_number: int) -> np.ndarray:
-        layout = self.layout
+        dialect = self.dialect
         rows: list[list[float]] = []
         for number, line in enumerate(lines, first_number):
             if not line.strip(" \n\x1a") or _COMMENT.match(line):
                 continue
-            cells = split_line(line, layout.delimiter)
+            cells = split_line(line, dialect.delimiter)
             if not any(cells):
                 self.empty_line = number
                 continue
             n_cells = len(cells)
-            cells += [""] * (len(layout.columns) - n_cells)
-            if layout.has_event_rows and not any(cells[column] for column in self.columns):
+            cells += [""] * (len(dialect.columns) - n_cells)
+            if dialect.has_event_rows and not any(cells[column] for column in self.columns):
                 sample = self.n_rows + len(rows)
                 self.event_rows += [(sample, cells[c]) for c in self.markers if cells[c]]
                 continue
-            if n_cells < self.min_cells or any(cells[len(layout.columns) :]):
+            if n_cells < self.min_cells or any(cells[len(dialect.columns) :]):
                 raise self._misfit(number, n_cells)
             if sum(map(bool, cells)) == 1 and not any(cells[column] for column in self.columns):
                 self._refuse_title(cells, number)
             self.skipped_line, self.empty_line = self.skipped_line or self.empty_line, None
             rows.append(
                 [self._number(cells[column], number, column) for column in self.columns]
-                + [parse_time(cells[column], layout.decimal) for column in self.timing]
+                + [parse_time(cells[column], dialect.decimal) for column in self.timing]
                 + [self.texts[cells[column]] for column in self.markers]
             )
         return np.array(rows, dtype=np.float64).reshape(-1, len(self.columns + self.extras))
@@ -205,22 +205,22 @@ class RowParser:
             expected = self.min_cells
             advice = "The file may be truncated: copy it again, or delete that line"
         else:
-            expected = len(self.layout.columns)
+            expected = len(self.dialect.columns)
             advice = "Name every column, and use a decimal point if commas separate the cells"
         return UserError(
             f"{self.path}, line {number}: {n_cells} cells where {expected} belong. {advice}."
         )
 
     def _number(self, cell: str, number: int, column: int) -> float:
-        if self.layout.decimal == ".":
+        if self.dialect.decimal == ".":
             try:
                 return float(cell)
             except ValueError:
                 pass
         try:
-            return parse_number(cell, self.layout.decimal)
+            return parse_number(cell, self.dialect.decimal)
         except ValueError as error:
-            name = self.layout.columns[column].label or f"column {column + 1}"
+            name = self.dialect.columns[column].label or f"column {column + 1}"
             raise UserError(
                 f"{self.path}, line {number}: {name} {error}. Correct that cell or line."
             ) from None
@@ -241,33 +241,33 @@ def open_text(path: Path) -> Stored:
             f"{path} is over the limit of {MAX_TEXT_BYTES // 10**9} GB for text. "
             "Split it, or save it as EDF or .npy."
         )
-    layout = find_layout(path, *read_head(path))
-    load = functools.partial(_load, path, layout)
-    return Stored(layout.format, layout.columns, load, has_clock=layout.clock is not None)
+    dialect = find_dialect(path, *read_head(path))
+    load = functools.partial(_load, path, dialect)
+    return Stored(dialect.format, dialect.columns, load, has_clock=dialect.clock is not None)
 
 
-def _load(path: Path, layout: Layout, columns: list[int]) -> Samples:
-    parser = RowParser(path, layout, columns)
+def _load(path: Path, dialect: Dialect, columns: list[int]) -> Samples:
+    parser = RowParser(path, dialect, columns)
     spool, extras, restarts = _read_rows(parser)
-    notes = ["Rows of zeros, with which each stretch begins, are skipped."] * bool(restarts)
-    notes += _doubt_marker_texts(path, layout, parser.texts.labels)
-    stated = layout.columns[columns[0]].sfreq
+    notes = ["Rows of zeros, with which each span begins, are skipped."] * bool(restarts)
+    notes += _doubt_marker_texts(path, dialect, parser.texts.labels)
+    stated = dialect.columns[columns[0]].sfreq
     # The announced count may be a little off in a whole file.
-    if layout.claimed_samples > spool.n_rows + (stated or 0):
+    if dialect.claimed_samples > spool.n_rows + (stated or 0):
         raise UserError(
-            f"{path} is truncated: its header claims {layout.claimed_samples:,} samples, but "
+            f"{path} is truncated: its header claims {dialect.claimed_samples:,} samples, but "
             f"it holds {spool.n_rows:,}. Export it again or, if it was cut on purpose, correct "
             "that number."
         )
     sfreq, times, seconds = None, np.empty(0), None
-    if (clock := layout.clock) and clock.column in extras:
+    if (clock := dialect.clock) and clock.column in extras:
         times = extras[clock.column]
         if clock.milliseconds is not None and clock.milliseconds in extras:
             times = times + extras[clock.milliseconds] / 1000
         times = unwrap(times, clock.cycle)
         pace = measure_pace(times, clock.seconds)
         if pace:
-            sfreq = _headset_rate(path, layout, pace) if layout.headset_rates else pace.sfreq
+            sfreq = _headset_rate(path, dialect, pace) if dialect.headset_rates else pace.sfreq
         if sfreq is None and stated is None:
             notes.append(
                 f"Its time stamps are too few or too uneven to tell (about {pace.average:.4g} Hz)."
@@ -278,12 +278,12 @@ def _load(path: Path, layout: Layout, columns: list[int]) -> Samples:
 
     def breaks(rate: float) -> list[Break]:
         gaps = gaps_in_clock(times, seconds, rate)
-        if not layout.clock and layout.counter in extras and not layout.has_filler_row:
-            gaps = gaps_in_counter(extras[layout.counter], rate)
+        if not dialect.clock and dialect.counter in extras and not dialect.has_filler_row:
+            gaps = gaps_in_counter(extras[dialect.counter], rate)
         return merge_breaks([*gaps, *map(Break, restarts)], spool.n_rows)
 
     def events(rate: float) -> list[Event]:
-        if layout.has_dated_markers and len(parser.markers) == len(layout.markers):
+        if dialect.has_dated_markers and len(parser.markers) == len(dialect.markers):
             dated = _dated_markers(parser, extras) if np.isfinite(times).any() else []
             return place_events(dated, *fit_clock(times, breaks(rate), rate), rate)
         labels, runs = parser.texts.labels, (find_runs([extras[c]]) for c in parser.markers)
@@ -295,11 +295,11 @@ def _load(path: Path, layout: Layout, columns: list[int]) -> Samples:
 
 def _read_rows(parser: RowParser) -> tuple[Spool, dict[int, np.ndarray], list[int]]:
     """The samples, the parser's extra columns, and the samples that follow a row of filler."""
-    width, layout = len(parser.columns), parser.layout
+    width, dialect = len(parser.columns), parser.dialect
     spool, extras, restarts = Spool(width), [np.empty((0, len(parser.extras)))], []
     for index, block in enumerate(parser.blocks()):
-        if layout.has_filler_row and layout.counter in parser.extras:
-            is_first = block[:, width + parser.extras.index(layout.counter)] == 0
+        if dialect.has_filler_row and dialect.counter in parser.extras:
+            is_first = block[:, width + parser.extras.index(dialect.counter)] == 0
             is_first[:1] |= index == 0
             fillers = np.flatnonzero(is_first & ~block[:, :width].any(axis=1))
             restarts += (spool.n_rows + fillers - np.arange(len(fillers))).tolist()
@@ -310,33 +310,33 @@ def _read_rows(parser: RowParser) -> tuple[Spool, dict[int, np.ndarray], list[in
     return spool, dict(zip(parser.extras, np.concatenate(extras).T, strict=True)), restarts
 
 
-def _doubt_marker_texts(path: Path, layout: Layout, labels: list[str]) -> list[str]:
+def _doubt_marker_texts(path: Path, dialect: Dialect, labels: list[str]) -> list[str]:
     for label in labels:
-        if "\ufffd" in label or (layout.encoding in GUESSED_ENCODINGS and not label.isascii()):
+        if "\ufffd" in label or (dialect.encoding in GUESSED_ENCODINGS and not label.isascii()):
             note = f"It is not UTF-8. If the marker {label!r} is garbled, save it as CSV UTF-8."
             return [doubt(path, note)]
     return []
 
 
 def _dated_markers(parser: RowParser, extras: dict[int, np.ndarray]) -> list[Event]:
-    """OpenViBE's, on the file's clock. A cell lists all that fall on its row, as in 769:800."""
+    """Parse OpenViBE's markers, on the file's clock. A cell may list several, as in 769:800."""
     events = []
-    columns = np.c_[tuple(extras[column] for column in parser.layout.markers)].astype(int)
+    columns = np.c_[tuple(extras[column] for column in parser.dialect.markers)].astype(int)
     for row in columns[columns.any(axis=1)]:
         codes, dates, durations = (parser.texts.labels[number].split(":") for number in row)
         for code, *times in itertools.zip_longest(codes, dates, durations, fillvalue=""):
-            onset, duration = (parse_time(time or "0", parser.layout.decimal) for time in times)
+            onset, duration = (parse_time(time or "0", parser.dialect.decimal) for time in times)
             events.append((onset, duration, code or "0"))
     return events
 
 
-def _headset_rate(path: Path, layout: Layout, pace: Pace) -> float | None:
-    nominal = min(layout.headset_rates, key=lambda rate: abs(rate - pace.average))
+def _headset_rate(path: Path, dialect: Dialect, pace: Pace) -> float | None:
+    nominal = min(dialect.headset_rates, key=lambda rate: abs(rate - pace.average))
     # A slower rate is believed only if it fits well, as lost samples would also explain it.
     if not math.isclose(nominal, pace.average, rel_tol=_LOST_SHARE_TO_WARN):
-        nominal = layout.headset_rates[0]
+        nominal = dialect.headset_rates[0]
     lost = 1 - pace.average / nominal
-    if lost > _LOST_SHARE_TO_REFUSE and layout.has_event_rows:
+    if lost > _LOST_SHARE_TO_REFUSE and dialect.has_event_rows:
         raise UserError(
             f"{path} has {pace.average:.3g} rows a second, not the headset's {nominal:g}, so it is "
             "no usable EEG. In Mind Monitor, set the recording interval to Constant."

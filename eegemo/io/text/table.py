@@ -1,6 +1,7 @@
-"""Small CSV, TSV, XLSX and XLS tables, as subjects and spreadsheets really save them."""
+"""Small CSV, TSV, XLSX and XLS tables, as users and spreadsheets really save them."""
 
 import csv
+import functools
 import io
 import itertools
 import re
@@ -100,7 +101,7 @@ def _shown(value: Any, number_format: str | None) -> str:
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float) and float(value).is_integer():
-        # The subject shown as 01 is stored as 1 with the format 00.
+        # A cell that shows 01 holds the number 1 with the format 00.
         width = len(number_format) if number_format and re.fullmatch("0+", number_format) else 0
         return f"{int(value):0{width}d}"
     return str(value).removesuffix(" 00:00:00")
@@ -203,6 +204,7 @@ def read_cells(path: Path) -> list[list[str]]:
     return [[*map(_trim, cells), *[""] * (width - len(cells))] for cells in listed]
 
 
+@functools.lru_cache(maxsize=1024)
 def column_name(text: str) -> str:
     """`Baseline Start (s)` and `baseline-start` are both `baseline_start`."""
     name = re.sub(r"\s*[(\[](s|sec|seconds)[)\]]$", "", _trim(text).lstrip("# ").lower())

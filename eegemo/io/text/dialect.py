@@ -1,4 +1,4 @@
-"""Where the columns and samples of a text recording are, judging by its first lines."""
+"""Detecting the dialect of a text recording (delimiter, header, columns) from its head."""
 
 import csv
 import re
@@ -31,7 +31,7 @@ _STATED_UNIT = re.compile(r"\bunits?[\s:=,;\"]+(\w+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     """How to read the rows of a text recording.
 
     Attributes:
@@ -41,7 +41,7 @@ class Layout:
         headset_rates: The rates at which the headset can record, if the file states none.
         claimed_samples: How many rows the preamble announces.
         has_event_rows: Whether a row without EEG is an event, rather than a lost sample.
-        has_filler_row: Whether a row of zeros begins a stretch, and is no sample.
+        has_filler_row: Whether a row of zeros begins an unbroken span, and is no sample.
         markers: The columns that hold a marker's code or text.
         has_dated_markers: Whether those are three lists instead: codes, times and durations.
         counter: The column that numbers the samples.
@@ -89,15 +89,15 @@ def read_head(path: Path) -> tuple[str, list[str]]:
 
 
 def _count_cells(path: Path, encoding: str, index: int) -> int:
-    """Of a line that is too long for the head."""
+    """Count the cells of a line that is too long for `read_head`."""
     with path.open(encoding=encoding, errors="replace") as file:
         for _ in range(index + 1):
             line = file.readline(_LONGEST_LINE).strip()
     return next((line.count(mark) + 1 for mark in "\t;|," if mark in line), 0) or len(line.split())
 
 
-def plain_layout(path: Path, encoding: str, lines: list[str]) -> Layout:
-    """A column per channel, perhaps under a header, a row of units and some titles."""
+def plain_dialect(path: Path, encoding: str, lines: list[str]) -> Dialect:
+    """Detect a plain table: a column per channel, perhaps under titles, a header and units."""
     delimiter = find_delimiter(lines)
     split = {index: split_line(line, delimiter) for index, line in enumerate(lines)}
     rows = {index: cells for index, cells in split.items() if any(cells)}
@@ -127,7 +127,7 @@ def plain_layout(path: Path, encoding: str, lines: list[str]) -> Layout:
     body = [cells for index, cells in rows.items() if index >= first]
     preamble = "\n".join(lines[:start])
     clock = find_clock(labels, body[0] if body else [])
-    return Layout(
+    return Dialect(
         format="TSV" if delimiter == "\t" else "CSV",
         encoding=encoding,
         delimiter=delimiter,
@@ -189,7 +189,7 @@ def _is_unit_row(cells: list[str]) -> bool:
 
 
 def _find_header(rows: dict[int, list[str]], n_filled: int) -> int | None:
-    """The row that names most electrodes, or else the fullest row of text or of column numbers."""
+    """Find the header: the row that names most electrodes, or else the fullest row of text."""
     merits = {}
     for place, (index, cells) in enumerate(list(rows.items())[:_HEADER_SEARCH_ROWS]):
         values = [cell for cell in cells if _is_value(cell)]
