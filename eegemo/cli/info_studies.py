@@ -9,11 +9,10 @@ from eegemo.cli.facts import counted, override, print_training_command, show, ta
 from eegemo.core.errors import UserError
 from eegemo.data.cache import cache_usage
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError
-from eegemo.datasets.bids.layout import fetch_command, find_scans, unfetched
+from eegemo.datasets.bids.files import fetch_command, find_scans, unfetched
 from eegemo.datasets.bids.sources import RELEASES
 from eegemo.datasets.bids.survey import TaskSurvey, keys_for_markers, survey_task
-from eegemo.datasets.manifest.marked import Reading, markers_of_rows
-from eegemo.datasets.manifest.rows import read_listing
+from eegemo.datasets.manifest import Reading, markers_of_rows, read_listing
 from eegemo.io.text.table import refuse_rows
 
 _MOST_VALUES = 40
@@ -94,18 +93,18 @@ def show_marker_table(path: Path, options: Namespace) -> None:
     refuse_rows(path, listing.faults)
     names = options.channels and tuple(options.channels)
     reading = Reading(options.sfreq, names, options.unit)
-    markers = markers_of_rows(path, listing.entries, reading)
+    markers = markers_of_rows(path, listing.trials, reading)
     labels = Counter(marker.label for own in markers for marker in own)
-    ratings = list(dict.fromkeys(name for entry in listing.entries for name in entry.ratings))
+    ratings = list(dict.fromkeys(name for trial in listing.trials for name in trial.ratings))
     if not labels and not ratings:
         raise UserError(
             f"{path} has no label column, and its recordings have no markers. "
             "Name the column of classes label."
         )
-    subjects = list(dict.fromkeys(entry.subject for entry in listing.entries))
+    subjects = list(dict.fromkeys(trial.subject for trial in listing.trials))
     facts = {
         "Subjects": counted(subjects),
-        "Rows": len(listing.entries),
+        "Rows": len(listing.trials),
         "Markers": tallied(labels, _MOST_MARKERS),
         "Ratings": ", ".join(ratings),
     }

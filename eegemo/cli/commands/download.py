@@ -43,9 +43,9 @@ def run(options: Namespace) -> None:
 
 def _from_physionet(options: Namespace, folder: Path, subjects: Sequence[str] | None) -> None:
     from eegemo.cli.display import Display
-    from eegemo.datasets.eegmat import PUBLISHER_URL, download_eegmat, eegmat_people
+    from eegemo.datasets.eegmat import PUBLISHER_URL, download_eegmat, eegmat_subjects
 
-    n_subjects = len(eegmat_people(subjects))
+    n_subjects = len(eegmat_subjects(subjects))
     _announce(options.name, n_subjects, f"about {_in_bytes(n_subjects * _EEGMAT_BYTES_EACH)}")
     if options.dry_run:
         return

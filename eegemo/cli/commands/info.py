@@ -25,7 +25,7 @@ def run(options: Namespace) -> None:
     from eegemo.cli.info_files import show_model, show_recording, show_run
     from eegemo.cli.info_studies import show_bids, show_dataset, show_marker_table
     from eegemo.data.cache import cache_usage
-    from eegemo.datasets.bids.layout import find_root, is_pointer
+    from eegemo.datasets.bids.files import find_root, is_pointer
     from eegemo.datasets.recognition import lists_recordings_only, recognise_datasets
     from eegemo.io.reader import open_recording
 
