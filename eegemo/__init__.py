@@ -12,11 +12,11 @@ from eegemo.core.version import __version__
 if TYPE_CHECKING:
     from eegemo.api import audit_leakage, compare_runs, configure, evaluate, load_features
     from eegemo.data.datamodule import EEGDataModule
-    from eegemo.evaluation.export import save_model
     from eegemo.evaluation.run import load_run
+    from eegemo.evaluation.saving import save_model
     from eegemo.io.reader import read_recording
     from eegemo.io.recording import Recording
-    from eegemo.prediction.model_file import load_model
+    from eegemo.prediction.trained import load_model
     from eegemo.training.callbacks import BestEpoch
     from eegemo.training.classifier import EEGClassifier
 
@@ -44,10 +44,10 @@ _HOMES = {
     "BestEpoch": "training.callbacks",
     "EEGClassifier": "training.classifier",
     "EEGDataModule": "data.datamodule",
-    "save_model": "evaluation.export",
+    "save_model": "evaluation.saving",
     "Recording": "io.recording",
     "read_recording": "io.reader",
-    "load_model": "prediction.model_file",
+    "load_model": "prediction.trained",
     "load_run": "evaluation.run",
 }
 

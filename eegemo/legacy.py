@@ -3,7 +3,6 @@
 A config key that was added later needs nothing here: its class lists it in `when_not_stored`.
 """
 
-import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -132,12 +131,12 @@ def was_default_in_format_1(
     return _CORRECTED.get(key) == (stored.get(key), wanted.get(key))
 
 
-# Unfinished runs of formats 1 and 2, whose checksums cannot be computed again
+# Unfinished runs of another version, whose checksums cannot be computed again
 
 
-def is_earlier_code(code: str | None) -> bool:
-    """Whether a fold's `code` is absent (format 1) or is a digest of bytecode (release 0.2.0)."""
-    return code is None or re.fullmatch(r"py\d+-\w+", code) is not None
+def is_other_version(stored: str | None, current: str) -> bool:
+    """Whether a stored code digest cannot be compared with today's. Format 1 stored none."""
+    return stored is None or stored.partition("-")[0] != current.partition("-")[0]
 
 
 def plugin_files(components: Iterable[object]) -> list[Path]:

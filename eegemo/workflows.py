@@ -11,12 +11,11 @@ from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.merging import find_runs
 from eegemo.core.errors import UserError, warn
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
-from eegemo.evaluation.runner import run_experiment
+from eegemo.evaluation.runner import Listener, run_experiment
 
 if TYPE_CHECKING:
-    from eegemo.reporting.style import Picture
+    from eegemo.reporting.figures import Picture
 
 # The reporting modules are imported where they are used, so that training does not wait for them.
 

@@ -18,10 +18,10 @@ from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import warn_of_unpredicted
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.flags import flag_values
-from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CONFIG, Run, read_config
 from eegemo.evaluation.run_folder import continue_in, new_folder, require_empty
-from eegemo.evaluation.runner import run_experiment, run_label
+from eegemo.evaluation.runner import Listener, run_experiment, run_label
+from eegemo.legacy import split_as_stored
 from eegemo.splits.folds import Plan, shares_recordings
 from eegemo.splits.schemes import Holdout, KFold, Split
 
@@ -50,9 +50,9 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit
     windows = experiment.windows(listener.on_sources)
     out = experiment.out and experiment.out.expanduser()
     plan, window_split = _two_splits(experiment, windows.table, out)
-    sound = experiment.replace(split=plan.split, save="none")
+    leak_free = experiment.replace(split=plan.split, save="none")
     if out and (out / "sound_split").is_dir():
-        sound = continue_in(out / "sound_split", sound, listener.on_note)
+        leak_free = continue_in(out / "sound_split", leak_free, listener.on_note)
     elif out:
         require_empty(out)
     folder = out or new_folder(f"audit-{run_label(experiment)}")
@@ -61,16 +61,16 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit
         listener.on_stage(SCORES[name].capitalize())
         return run_experiment(variant.replace(out=folder / name), listener, command, data)
 
-    runs = {"sound_split": run("sound_split", sound, windows)}
+    runs = {"sound_split": run("sound_split", leak_free, windows)}
     warn_of_unpredicted(runs["sound_split"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they have been given once
-        runs["window_split"] = run("window_split", sound.replace(split=window_split), windows)
+        runs["window_split"] = run("window_split", leak_free.replace(split=window_split), windows)
         twin = NoiseTwin.of(experiment.dataset, experiment.seed, listener.on_sources)
-        noise = sound.replace(dataset=twin)
+        noise = leak_free.replace(dataset=twin)
         noise_windows = noise.windows(listener.on_sources)
         for name, split in (
-            ("noise_sound_split", sound.split),
+            ("noise_sound_split", leak_free.split),
             ("noise_window_split", window_split),
         ):
             runs[name] = run(name, noise.replace(split=split), noise_windows)
@@ -81,7 +81,7 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit
     listener.on_stage("Permutation test")
     real = runs["sound_split"]
     test = permutation_test(
-        sound,
+        leak_free,
         windows,
         pd.Index(windows.classes).get_indexer(real.predictions["predicted"]),
         real.results["timings"]["training_seconds"],
@@ -116,20 +116,20 @@ def _two_splits(
 
     def resumed(split: Split) -> Split:
         if out and (out / "sound_split" / CONFIG).is_file():
-            return split.as_stored(read_config(out / "sound_split")["split"])
+            return split_as_stored(split, read_config(out / "sound_split")["split"])
         return split
 
     def plan(split: Split) -> Plan:
         return experiment.replace(split=resumed(split)).plan(table)
 
-    sound = leaky = experiment.split
-    if sound.unit == "window":
-        sound = sound.replace(unit="auto").resolve(experiment.dataset.defaults().split_unit)
-    elif "window" in sound.refuses:
-        leaky = Holdout(unit="window", pooled=sound.pooled)
+    leak_free = leaky = experiment.split
+    if leak_free.unit == "window":
+        leak_free = leak_free.replace(unit="auto").resolve(experiment.dataset.defaults().split_unit)
+    elif "window" in leak_free.refuses:
+        leaky = Holdout(unit="window", pooled=leak_free.pooled)
     else:
-        leaky = sound.replace(unit="window", unit_is_open=False)
-    planned = plan(sound)
+        leaky = leak_free.replace(unit="window", unit_is_open=False)
+    planned = plan(leak_free)
     if shares_recordings(table, planned.folds):
         warn("Trials are cut from one-class recordings, so the leak-free split holds out subjects.")
         planned = plan(KFold(unit="subject", pooled=True, folds=6, allow_fewer=True))

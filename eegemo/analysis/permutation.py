@@ -12,8 +12,8 @@ from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.fitting import FoldFitter
 from eegemo.evaluation.results import smoothed
+from eegemo.evaluation.runner import Runner
 from eegemo.evaluation.scores import confusions, metrics_of, scorable_subjects, scored_units
 from eegemo.models.base import FitContext
 from eegemo.models.ridge import Ridge
@@ -50,7 +50,7 @@ class Retrainer:
             split=experiment.split.replace(allow_untrained_classes=True)
         )
         self.experiment, self.windows, self.folds, self.units = experiment, windows, folds, units
-        self.fitter, model = FoldFitter(experiment, windows), experiment.model
+        self.runner, model = Runner(experiment, windows), experiment.model
         # Smoothing averages probabilities, whose sharpness takes a search on each labelling.
         self.can_share = (
             type(model) is Ridge
@@ -69,7 +69,7 @@ class Retrainer:
         )
         answers = []
         for fold in folds:
-            found = self.fitter.fit(fold, table, context).probabilities
+            found = self.runner.fit(fold, table, context).probabilities
             answers.append(smoothed(self.experiment, table, fold.test, found).argmax(axis=1))
         rows = np.concatenate([fold.test for fold in folds])
         return labels[rows], np.concatenate(answers), rows
@@ -119,7 +119,7 @@ class Retrainer:
 
     def _refitter(self, fold: Fold) -> Callable[[np.ndarray], np.ndarray]:
         assert isinstance(self.experiment.model, Ridge)
-        data = self.fitter.scaler.scale(fold)
+        data = self.runner.scaler.scale(fold)
         return self.experiment.model.refitter(
             data.train, self.units[fold.train], data.test_features
         )

@@ -55,7 +55,16 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(dict(values))
         except ValidationError as error:
-            raise UserError(cls._explain(error, values, key)) from None
+            raise UserError(cls._explain(error.errors(), values, key)) from None
+
+    @classmethod
+    def check(cls, values: Mapping[str, Any], key: str) -> None:
+        """Validate the keys that are given, and let a required one be absent."""
+        try:
+            cls.model_validate(dict(values))
+        except ValidationError as error:
+            if faults := [fault for fault in error.errors() if fault["type"] != "missing"]:
+                raise UserError(cls._explain(faults, values, key)) from None
 
     @classmethod
     def complete_stored(cls, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,10 +72,10 @@ class Settings(BaseModel):
         return {**cls.when_not_stored, **values}
 
     @classmethod
-    def _explain(cls, error: ValidationError, values: Mapping[str, Any], key: str) -> str:
+    def _explain(cls, errors: list[ErrorDetails], values: Mapping[str, Any], key: str) -> str:
         prefix = f"{key}." if key else ""
         by_field: dict[str, list[ErrorDetails]] = {}
-        for fault in error.errors():
+        for fault in errors:
             by_field.setdefault(str(fault["loc"][0]) if fault["loc"] else "", []).append(fault)
         lines = []
         for field, faults in by_field.items():

@@ -1,14 +1,15 @@
-"""The keys that decide the features, and those that split and scale them."""
+"""The keys that decide the features, and what the data layer needs of an experiment."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, NonNegativeInt
+from pydantic import Field
 
 from eegemo.core.errors import UserError
+from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
 from eegemo.data.cache import SourceProgress, default_cache_folder
 from eegemo.data.pipeline import Pipeline, Windowing
@@ -19,15 +20,20 @@ from eegemo.electrodes.channels import chosen_channels
 from eegemo.features.base import Feature
 from eegemo.features.gpu import computing_on
 from eegemo.preprocessing.settings import Preprocessing
-from eegemo.splits.calibration import Calibration, CalibrationSettings
-from eegemo.splits.folds import Plan, plan_folds
+from eegemo.splits.calibration import CalibrationSettings
+from eegemo.splits.folds import Plan
 from eegemo.splits.schemes import Split
 
 Adapt = Literal["none", "adabn", "coral", "dann"]
+S = TypeVar("S", bound=Settings)
 
 
 class DataSettings(Settings):
-    """The keys that decide the features."""
+    """The keys that decide the features.
+
+    Attributes:
+        device: Where PLV and PCC are computed, as Lightning's accelerator and devices.
+    """
 
     dataset: Dataset
     channels: str | tuple[str, ...]
@@ -35,32 +41,33 @@ class DataSettings(Settings):
     window: Windowing
     feature: Feature
     cache: Path | None = None
+    device: tuple[str, Any] = Field(("cpu", 1), exclude=True)
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Check a composed config, and fill in what the data set and the feature bring."""
-        settled = cls.parse(dict(values) | cls._parts(values), "")
-        chosen_channels(settled.channels)
-        return settled
-
-    @classmethod
-    def _parts(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        dataset = Dataset.from_dict(key_group(values, "dataset"))
+        """Check these keys of a composed config, with the data set's and the feature's defaults."""
+        dataset = parse_group(Dataset, values, "dataset")
         defaults = dataset.defaults()
-        feature = Feature.from_dict(key_group(values, "feature")).resolve(defaults.has_baseline)
+        feature = parse_group(Feature, values, "feature").resolve(defaults.has_baseline)
         _require_baseline_use(feature)
-        window = key_group(values, "window")
-        if window.get("seconds", "auto") == "auto":
-            window["seconds"] = feature.default_seconds()
+        window = values.get("window")
+        if not isinstance(window, Windowing):
+            window = key_group(values, "window")
+            if window.get("seconds", "auto") == "auto":
+                window["seconds"] = feature.default_seconds()
+            window = Windowing.parse(window, "window")
         channels = values.get("channels", "auto")
-        preprocess = {**defaults.preprocess, **key_group(values, "preprocess")}
-        return {
+        settled = {
             "dataset": dataset,
             "feature": feature,
             "channels": defaults.channels if channels == "auto" else channels,
-            "preprocess": Preprocessing.parse(preprocess, "preprocess"),
-            "window": Windowing.parse(window, "window"),
+            "preprocess": parse_group(Preprocessing, values, "preprocess", defaults.preprocess),
+            "window": window,
+            "cache": values.get("cache"),
         }
+        settings = cls.parse(settled, "")
+        chosen_channels(settings.channels)
+        return settings
 
     def pipeline(self) -> Pipeline:
         return Pipeline(chosen_channels(self.channels), self.preprocess, self.window, self.feature)
@@ -68,71 +75,52 @@ class DataSettings(Settings):
     def cache_folder(self) -> Path:
         return self.cache.expanduser() if self.cache else default_cache_folder()
 
-    def feature_device(self) -> tuple[str, Any]:
-        """Where PLV and PCC are computed, as Lightning's accelerator and devices."""
-        return "cpu", 1
-
     def windows(
         self, on_progress: SourceProgress | None = None, keep_features: bool = True
     ) -> Windows:
         folder = self.cache_folder()
-        with computing_on(*self.feature_device()):
+        with computing_on(*self.device):
             return load_windows(self.dataset, self.pipeline(), folder, on_progress, keep_features)
 
-    def to_dict(self) -> dict[str, Any]:
-        parts = {key: value.to_dict() for key, value in self if isinstance(value, Settings)}
-        return super().to_dict() | parts
 
+@runtime_checkable
+class FoldSettings(Protocol):
+    """What scaling and the DataModule need of an `Experiment`, which is in a higher layer."""
 
-class FoldSettings(DataSettings):
-    """The keys that decide the features, and what each model is trained and tested on.
-
-    `Experiment` adds the model, and overrides the three members that depend on it.
-    """
-
+    dataset: Dataset
     split: Split
-    normalize: Normalize = "train"
-    calibration: CalibrationSettings = Field(default_factory=CalibrationSettings)
-    seed: NonNegativeInt = 0
-    adapt: Adapt = "none"
-
-    @classmethod
-    def _parts(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        parts = super()._parts(values)
-        split = Split.from_dict(key_group(values, "split"))
-        return parts | {
-            "split": split.resolve(parts["dataset"].defaults().split_unit),
-            "calibration": CalibrationSettings.parse(values.get("calibration", {}), "calibration"),
-        }
+    normalize: Normalize
+    calibration: CalibrationSettings
+    adapt: Adapt
 
     @property
-    def keeps_geometry(self) -> bool:
-        """See `Scaler.keep_geometry`."""
-        return False
+    def keeps_geometry(self) -> bool: ...
 
-    def model_keys(self) -> dict[str, Any]:
-        """The values of the `model.*` keys."""
-        return {}
+    def pipeline(self) -> Pipeline: ...
 
-    def class_weights(self, y: np.ndarray) -> np.ndarray:
-        """A weight for each class of a training set."""
-        return np.ones(y.max() + 1)
+    def windows(
+        self, on_progress: SourceProgress | None = None, keep_features: bool = True
+    ) -> Windows: ...
 
-    def plan(self, table: pd.DataFrame) -> Plan:
-        """The folds of these windows. Every command and the DataModule split through this."""
-        plan = plan_folds(table, self.split, self.seed, self.dataset.label_rule())
-        if self.normalize == "session":
-            _require_mixed_sessions(table)
-        if calibration := self.calibration_of(table):
-            calibration.require_tests(table, self.calibration.trials)
-            return calibration.restrict(plan, table)
-        return plan
+    def plan(self, table: pd.DataFrame) -> Plan: ...
 
-    def calibration_of(self, table: pd.DataFrame) -> Calibration | None:
-        """Which of these windows calibrate and which are scored, with `normalize=calibration`."""
-        if self.normalize != "calibration":
-            return None
-        return Calibration.of(table, self.calibration.trials)
+    def model_keys(self) -> dict[str, Any]: ...
+
+    def class_weights(self, y: np.ndarray) -> np.ndarray: ...
+
+
+DATA_KEYS = tuple(name for name, field in DataSettings.model_fields.items() if not field.exclude)
+
+
+def parse_group(
+    cls: type[S], values: Mapping[str, Any], key: str, defaults: Mapping[str, Any] | None = None
+) -> S:
+    """Check the group of keys under `key`. One that is already an object is taken as it is."""
+    given = values.get(key)
+    if isinstance(given, cls):
+        return given
+    group = {**(defaults or {}), **key_group(values, key)}
+    return cls.from_dict(group) if issubclass(cls, Component) else cls.parse(group, key)
 
 
 def key_group(values: Mapping[str, Any], key: str) -> dict[str, Any]:
@@ -141,14 +129,6 @@ def key_group(values: Mapping[str, Any], key: str) -> dict[str, Any]:
         example = "window.seconds" if key == "window" else f"{key}.KEY"
         raise UserError(f"{key}={group} is not valid. Set one of its keys, as in {example}=….")
     return dict(group)
-
-
-def _require_mixed_sessions(table: pd.DataFrame) -> None:
-    if table.groupby(["subject", "session"])["label"].nunique().max() == 1:
-        raise UserError(
-            "Each session has only one class, so normalize=session would erase the difference "
-            "between the classes. Use normalize=train, or normalize=subject."
-        )
 
 
 def _require_baseline_use(feature: Feature) -> None:

@@ -1,17 +1,28 @@
 """A whole configuration, checked and with every automatic value settled."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt
+import pandas as pd
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.settings import Settings
-from eegemo.data.settings import FoldSettings, key_group
+from eegemo.data.cache import SourceProgress
+from eegemo.data.pipeline import Pipeline, Windowing
+from eegemo.data.scaling import Normalize
+from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, key_group, parse_group
+from eegemo.data.windows import Windows
+from eegemo.datasets.base import Dataset
+from eegemo.features.base import Feature
 from eegemo.models.base import ArrayModel, Model
 from eegemo.prediction.smoothing import Smoothing
+from eegemo.preprocessing.settings import Preprocessing
+from eegemo.splits.calibration import Calibration, CalibrationSettings
+from eegemo.splits.folds import Plan, plan_folds
+from eegemo.splits.schemes import Split
 from eegemo.training.settings import TrainerSettings
 
 
@@ -34,11 +45,22 @@ class AuditSettings(Settings):
     minutes: PositiveFloat = 3.0
 
 
-class Experiment(FoldSettings):
+class Experiment(Settings):
     """Every config key, as typed and frozen values. `eegemo.configure` makes one."""
 
     hints: ClassVar[Mapping[str, str]] = {"export": "It belongs to the command prepare."}
 
+    dataset: Dataset
+    channels: str | tuple[str, ...]
+    preprocess: Preprocessing
+    window: Windowing
+    feature: Feature
+    cache: Path | None = None
+    split: Split
+    normalize: Normalize = "train"
+    calibration: CalibrationSettings = Field(default_factory=CalibrationSettings)
+    seed: NonNegativeInt = 0
+    adapt: Adapt = "none"
     model: Model
     smoothing: Smoothing = Field(default_factory=Smoothing)
     validation: bool = True
@@ -51,29 +73,60 @@ class Experiment(FoldSettings):
     report: bool = True
     out: Path | None = None
     overrides: tuple[str, ...] = Field((), exclude=True)  # as typed, to repeat the run
-    # Leaks that only the data can show. `plan_run` sets them.
+    # Only the data can show these two leaks, so `plan_run` sets them.
     shares_recordings: bool = Field(False, exclude=True)
     shares_stimuli: bool = Field(False, exclude=True)
 
     @classmethod
-    def _parts(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        parts = super()._parts(values)
-        model = Model.from_dict(key_group(values, "model"))
-        model.require_fit(parts["feature"])
-        callbacks = {k: v for k, v in key_group(values, "callbacks").items() if v is not None}
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Check a composed config. The data's groups, `split` and `model` may be objects."""
+        groups = _groups_but_model(values, DataSettings.from_dict(values))
+        model = parse_group(Model, values, "model")
+        model.require_fit(groups["feature"])
         if isinstance(model, ArrayModel):
-            _require_no_network_keys(model, values.get("adapt", "none"), callbacks)
-        return parts | {
-            "model": model,
-            "callbacks": callbacks,
-            "smoothing": Smoothing.parse(values.get("smoothing", {}), "smoothing"),
-            "trainer": TrainerSettings.parse(values.get("trainer", {}), "trainer"),
-            "audit": AuditSettings.parse(values.get("audit", {}), "audit"),
-            "logger": LoggerSettings.parse(values.get("logger", {}), "logger"),
-        }
+            _require_no_network_keys(model, values.get("adapt", "none"), groups["callbacks"])
+        return cls.parse({**values, **groups, "model": model}, "")
+
+    def to_dict(self) -> dict[str, Any]:
+        groups = {key: value.to_dict() for key, value in self if isinstance(value, Settings)}
+        return super().to_dict() | groups
+
+    def data_settings(self) -> DataSettings:
+        """The keys that decide the features, which are computed on the trainer's device."""
+        device = (self.trainer.accelerator, self.trainer.devices)
+        keys = {key: getattr(self, key) for key in DATA_KEYS}
+        return DataSettings.model_construct(**keys, device=device)
+
+    def pipeline(self) -> Pipeline:
+        return self.data_settings().pipeline()
+
+    def cache_folder(self) -> Path:
+        return self.data_settings().cache_folder()
+
+    def windows(
+        self, on_progress: SourceProgress | None = None, keep_features: bool = True
+    ) -> Windows:
+        return self.data_settings().windows(on_progress, keep_features)
+
+    def plan(self, table: pd.DataFrame) -> Plan:
+        """The folds of these windows. Every command and the DataModule split through this."""
+        plan = plan_folds(table, self.split, self.seed, self.dataset.label_rule())
+        if self.normalize == "session":
+            _require_mixed_sessions(table)
+        if calibration := self.calibration_of(table):
+            calibration.require_tests(table, self.calibration.trials)
+            return calibration.restrict(plan, table)
+        return plan
+
+    def calibration_of(self, table: pd.DataFrame) -> Calibration | None:
+        """Which of these windows calibrate and which are scored, with `normalize=calibration`."""
+        if self.normalize != "calibration":
+            return None
+        return Calibration.of(table, self.calibration.trials)
 
     @property
     def keeps_geometry(self) -> bool:
+        """See `Scaler.keep_geometry`."""
         return self.model.keeps_geometry
 
     def model_keys(self) -> dict[str, Any]:
@@ -82,18 +135,56 @@ class Experiment(FoldSettings):
     def class_weights(self, y: np.ndarray) -> np.ndarray:
         return self.model.class_weights(y)
 
-    def feature_device(self) -> tuple[str, Any]:
-        return self.trainer.accelerator, self.trainer.devices
-
     @property
     def flags(self) -> dict[str, bool]:
-        """What must be said wherever its score appears."""
+        """The flags that must be shown wherever this experiment's score is."""
         return {
             "simulated": self.dataset.simulated,
             "leaky": self.split.unit == "window" or self.shares_recordings,
             "transductive": self.normalize in ("subject", "session") or self.adapt != "none",
             "same_stimuli": self.shares_stimuli,
         }
+
+
+def settings_to_prepare(values: Mapping[str, Any], typed: Collection[str]) -> DataSettings:
+    """Return the settings of the features, once the `typed` top-level keys have been checked.
+
+    The model is looked up only if the user named one, since a network imports PyTorch.
+    """
+    data = DataSettings.from_dict(values)
+    has_device = key_group(values, "trainer").get("accelerator", "auto") != "auto"
+    if "model" in typed:
+        trainer = Experiment.from_dict(values).trainer
+    elif has_device or set(typed) - {*DATA_KEYS, "export", "experiment"}:
+        others = {key: value for key, value in values.items() if key != "model"}
+        groups = _groups_but_model(values, data)
+        Experiment.check(others | groups, "")
+        trainer = groups["trainer"]
+    else:
+        return data
+    return data.replace(device=(trainer.accelerator, trainer.devices)) if has_device else data
+
+
+def _groups_but_model(values: Mapping[str, Any], data: DataSettings) -> dict[str, Any]:
+    """Check each group of keys that does not depend on the model."""
+    split = parse_group(Split, values, "split")
+    return {key: getattr(data, key) for key in DATA_KEYS} | {
+        "split": split.resolve(data.dataset.defaults().split_unit),
+        "calibration": CalibrationSettings.parse(values.get("calibration", {}), "calibration"),
+        "callbacks": {k: v for k, v in key_group(values, "callbacks").items() if v is not None},
+        "smoothing": Smoothing.parse(values.get("smoothing", {}), "smoothing"),
+        "trainer": TrainerSettings.parse(values.get("trainer", {}), "trainer"),
+        "audit": AuditSettings.parse(values.get("audit", {}), "audit"),
+        "logger": LoggerSettings.parse(values.get("logger", {}), "logger"),
+    }
+
+
+def _require_mixed_sessions(table: pd.DataFrame) -> None:
+    if table.groupby(["subject", "session"])["label"].nunique().max() == 1:
+        raise UserError(
+            "Each session has only one class, so normalize=session would erase the difference "
+            "between the classes. Use normalize=train, or normalize=subject."
+        )
 
 
 def _require_no_network_keys(model: Model, adapt: object, callbacks: Mapping[str, Any]) -> None:

@@ -1,30 +1,53 @@
-"""Training one fold's model, and testing it."""
+"""Training and testing one fold's model: a classical one on arrays, or a network with Lightning.
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+PyTorch is imported inside the functions, so that a classical model never waits for it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from eegemo.data.folds import FoldData, FoldScaler
+from eegemo.core.errors import UserError
+from eegemo.data.folds import FoldData
 from eegemo.data.scaling import chunks
-from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
 from eegemo.models.base import ArrayModel, FitContext, Fitted, Validation
-from eegemo.prediction.trained import class_probabilities
-from eegemo.splits.folds import Fold
+from eegemo.prediction.predictor import class_probabilities
 from eegemo.training.settings import Recipe
 
 if TYPE_CHECKING:
-    from eegemo.data.datamodule import EEGDataModule
+    import torch
 
-_PREDICTED_AT_ONCE = 2**22  # values
+    from eegemo.data.datamodule import EEGDataModule, Side
+    from eegemo.models.network import NetworkClassifier
+    from eegemo.networks.base import EncoderNetwork
+    from eegemo.training.classifier import EEGClassifier
+
+_CHUNK_VALUES = 2**22  # a classical model predicts this many feature values at once
 
 
-def fit_network(data: "EEGDataModule", context: FitContext) -> tuple[Fitted, np.ndarray]:
-    """Data → model → callbacks → logger → fit → test. Also returns the test probabilities."""
-    # Imported here, so that a classical model never waits for Lightning.
-    from eegemo.evaluation.network_results import finished_network
+def fit_classical(model: ArrayModel, data: FoldData, context: FitContext, n_classes: int) -> Fitted:
+    """Fit a model to arrays. A class that the training set lacks gets a probability of zero."""
+    fitted = model.fit(data.train, context)
+    assert fitted.classifier is not None
+    answers = [np.empty((0, n_classes), np.float32)]
+    count, width = data.test_features.shape
+    for rows in chunks(count, width, _CHUNK_VALUES):
+        x = data.test_features[rows]
+        answers.append(class_probabilities(fitted.classifier, x, data.learnt, n_classes))
+    validation = fitted.validation
+    if validation:
+        widened = np.zeros((len(validation.rows), n_classes), np.float32)
+        widened[:, list(data.learnt)] = validation.probabilities
+        validation = Validation(validation.rows, widened)
+    return replace(fitted, validation=validation, probabilities=np.concatenate(answers), data=data)
+
+
+def fit_network(data: "EEGDataModule", context: FitContext) -> Fitted:
+    """Train a network with Lightning: data → model → callbacks → logger → fit → test."""
+    from eegemo.networks.base import EncoderNetwork
     from eegemo.training.callbacks import BestEpoch, Curves, TestProbabilities
     from eegemo.training.classifier import EEGClassifier
     from eegemo.training.trainer import (
@@ -61,53 +84,60 @@ def fit_network(data: "EEGDataModule", context: FitContext) -> tuple[Fitted, np.
             trainer.test(module, data, verbose=False)
 
     module.to(trainer.strategy.root_device)
-    return finished_network(module, data, chosen, tested.batches)
+    require_converged(module)
+    module.eval().zero_grad()
+    validation, rows = None, data.batches.order("validation")
+    if len(rows):
+        batches = predicted_batches(module, data, "validation")
+        validation = Validation(rows, np.concatenate([batch.numpy() for batch in batches]))
+    assert isinstance(module.network, EncoderNetwork)
+    classifier = as_classifier(module.network, data)
+    probabilities = in_fold_order(tested.batches, data)
+    return Fitted(classifier, chosen, validation, probabilities, data=data.scaled)
 
 
-@dataclass(frozen=True)
-class FittedFold:
-    """A fold's data, its model and that model's answers to the test windows.
-
-    Attributes:
-        learnt: The classes, as indices, that the model has an output for.
-    """
-
-    data: FoldData
-    fitted: Fitted
-    learnt: tuple[int, ...]
-    probabilities: np.ndarray
-
-    def validation(self, n_classes: int) -> Validation | None:
-        """The model's validation answers, by the data set's row numbers and classes."""
-        if (found := self.fitted.validation) is None:
-            return None
-        probabilities = np.zeros((len(found.rows), n_classes), np.float32)
-        probabilities[:, list(self.learnt)] = found.probabilities
-        return Validation(self.data.fold.train[found.rows], probabilities)
+def require_converged(module: "EEGClassifier") -> None:
+    if not all(weight.sum().isfinite() for weight in module.parameters()):
+        raise UserError(
+            "Training diverged. Lower model.lr, or scale features with normalize=train."
+        )
 
 
-class FoldFitter:
-    """Fits the folds of one experiment. No scaler or model is given a test label."""
+def predicted_batches(
+    module: "EEGClassifier", data: "EEGDataModule", side: "Side"
+) -> list["torch.Tensor"]:
+    import torch
 
-    def __init__(self, experiment: Experiment, windows: Windows) -> None:
-        self.experiment, self.windows = experiment, windows
-        self.scaler = FoldScaler(experiment, windows)
+    inputs = (x.to(module.device) for x, _ in data.batches.evaluation(side, data.batch_size))
+    with torch.no_grad():
+        logits = (module.evaluation_logits(x, side == "validation") for x in inputs)
+        return [batch.softmax(dim=1).cpu() for batch in logits]
 
-    def fit(self, fold: Fold, table: pd.DataFrame, context: FitContext) -> FittedFold:
-        """`table` gives the labels: the windows' own, or permuted ones."""
-        experiment, n_classes = self.experiment, len(self.windows.classes)
-        scaled = self.scaler.scale(fold, table)
-        if not isinstance(experiment.model, ArrayModel):
-            from eegemo.data.datamodule import EEGDataModule
 
-            data = EEGDataModule.of_scaled(experiment, self.windows, scaled)
-            fitted, probabilities = fit_network(data, context)
-            return FittedFold(scaled, fitted, tuple(range(n_classes)), probabilities)
+def in_fold_order(test_batches: Sequence["torch.Tensor"], data: "EEGDataModule") -> np.ndarray:
+    order = data.batches.order("test")
+    probabilities = np.empty((len(order), len(data.classes)), np.float32)
+    if test_batches:
+        probabilities[order] = np.concatenate([batch.numpy() for batch in test_batches])
+    return probabilities
 
-        fitted = experiment.model.fit(scaled.train, context)
-        answers = [np.empty((0, n_classes), np.float32)]
-        count, width = scaled.test_features.shape
-        for rows in chunks(count, width, _PREDICTED_AT_ONCE):
-            x = scaled.test_features[rows]
-            answers.append(class_probabilities(fitted.classifier, x, scaled.learnt, n_classes))
-        return FittedFold(scaled, fitted, scaled.learnt, np.concatenate(answers))
+
+def as_classifier(network: "EncoderNetwork", data: "EEGDataModule") -> "NetworkClassifier":
+    """Wrap a network for arrays. Under AdaBN, it takes the test windows' batch statistics."""
+    import torch
+
+    from eegemo.models.network import NetworkClassifier
+    from eegemo.training.adaptation import adapt_batch_norm
+
+    if data.experiment.adapt == "adabn":
+        x = torch.from_numpy(data.scaled.test_x).to(next(network.parameters()).device)
+        adapt_batch_norm(network, x)
+    return NetworkClassifier(network)
+
+
+def __getattr__(name: str) -> Any:
+    if name != "FoldFitter":  # the former name, until its callers have moved
+        raise AttributeError(name)
+    from eegemo.evaluation.runner import Runner
+
+    return Runner

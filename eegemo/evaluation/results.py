@@ -1,4 +1,4 @@
-"""What a run records: its results, and what a saved model says of itself."""
+"""A run's results: its table of predictions, and the contents of `results.json`."""
 
 import platform
 from collections.abc import Mapping, Sequence
@@ -15,19 +15,17 @@ from eegemo.core.version import __version__
 from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import never_predicted
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.provenance import describe_training_data
 from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing, flatten
-from eegemo.evaluation.run_folder import FoldResult
 from eegemo.evaluation.scores import score_predictions, seen_in_training
-from eegemo.models.base import ArrayModel
+from eegemo.models.base import ArrayModel, Fitted
+from eegemo.prediction.predictor import probability_table
 from eegemo.prediction.smoothing import smooth
-from eegemo.prediction.trained import probability_table
 from eegemo.splits.folds import Fold, Plan, on_both_sides
 from eegemo.splits.grouping import TRIAL_KEY
 
 
-def unbroken_parts(table: pd.DataFrame) -> np.ndarray:
-    """A number per window that changes at a trial's edge and at a break in its signal."""
+def span_numbers(table: pd.DataFrame) -> np.ndarray:
+    """Number each window's unbroken span, which ends with its trial or at a break."""
     return table.groupby([*TRIAL_KEY, "part"], sort=False).ngroup().to_numpy()
 
 
@@ -43,7 +41,7 @@ def smoothed(
         return probabilities
     order = np.argsort(rows)
     chosen = table.iloc[rows[order]]
-    trials = unbroken_parts(chosen)
+    trials = span_numbers(chosen)
     edges = (np.diff(rows[order], prepend=-1) != 1) | (np.diff(trials, prepend=-1) != 0)
     result = np.empty_like(probabilities)
     result[order] = smooth(
@@ -70,7 +68,7 @@ def prediction_table(
     rows = np.concatenate(tested)
     known = windows.table.iloc[rows][[*TRIAL_KEY, "start"]].reset_index(drop=True)
     known["start"] = known["start"].round(6)
-    known["fold"] = np.repeat([fold.number for fold in folds], [len(part) for part in tested])
+    known["fold"] = np.repeat([fold.number for fold in folds], [len(test) for test in tested])
     known["label"] = np.array(windows.classes, dtype=object)[windows.labels[rows]]
     answers = probability_table(np.concatenate(probabilities), windows.classes)
     return known.join(answers).iloc[np.argsort(rows, kind="stable")].reset_index(drop=True)
@@ -103,7 +101,7 @@ def published_for(experiment: Experiment) -> dict[str, Any] | None:
 
 
 def describe_published(results: Mapping[str, Any]) -> str | None:
-    """A sentence that sets the published figure beside a run's, and claims no more."""
+    """Quote the published accuracy beside a run's, without claiming to reproduce it."""
     published = results["published"]
     if not published:
         return None
@@ -127,7 +125,7 @@ def gather_results(
     experiment: Experiment,
     windows: Windows,
     plan: Plan,
-    finished: Sequence[FoldResult],
+    finished: Sequence[Fitted],
     predictions: pd.DataFrame,
     command: str,
     feature_seconds: float,
@@ -145,7 +143,7 @@ def gather_results(
         "n_windows": len(windows.table),
         **experiment.flags,
         "smoothing_seconds": experiment.smoothing.seconds,
-        **_scores(experiment, windows, predictions, shared),
+        **run_scores(experiment, windows, predictions, shared),
         "never_predicted": never_predicted(predictions, windows.classes),
         "validation_metrics": validation_metrics(experiment, windows, plan, finished),
         "protocol": describe_protocol(experiment),
@@ -183,7 +181,7 @@ def gather_results(
 
 
 def validation_metrics(
-    experiment: Experiment, windows: Windows, plan: Plan, finished: Sequence[FoldResult]
+    experiment: Experiment, windows: Windows, plan: Plan, finished: Sequence[Fitted]
 ) -> dict[str, Any] | None:
     """Scores within the training sets, in the form of `metrics`; None if a fold has none."""
     pairs = zip(plan.folds, finished, strict=True)
@@ -215,46 +213,18 @@ def describe_conditions(experiment: Experiment) -> str:
     return clauses
 
 
-def describe_model(
-    experiment: Experiment, windows: Windows, fold: Fold, predictions: pd.DataFrame
-) -> dict[str, Any]:
-    """A saved model's `about`, with the score of `predictions` as its held-out one."""
-    table, trained = windows.table, windows.table.iloc[fold.train]
-    if len(fold.test):
-        scored = "this model, on its own test windows"
-    elif experiment.split.pooled or table["subject"].nunique() == 1:
-        scored = "the run's other models; this one was then fitted on all the data"
-    else:
-        scored = "the run's per-subject models; this one pools everyone and was never tested"
-    shared = ["subject"] * (experiment.split.unit != "subject" and experiment.split.name != "loso")
-    scores = _scores(experiment, windows, predictions, shared)
-    adapted = table.iloc[fold.test] if experiment.adapt != "none" else table.iloc[:0]
-    return {
-        "dataset": experiment.dataset.name,
-        "label_rule": experiment.dataset.label_rule(),
-        "subjects": list(trained["subject"].unique()),
-        **experiment.flags,
-        "protocol": describe_protocol(experiment),
-        "calibration_trials": experiment.calibration.trials,
-        "scored": scored,
-        "metrics": scores["metrics"],
-        "majority_accuracy": scores["majority_accuracy"],
-        "training_data": describe_training_data(experiment.dataset, table, trained, adapted),
-    }
-
-
-def _scores(
+def run_scores(
     experiment: Experiment, windows: Windows, predictions: pd.DataFrame, shared: Sequence[str]
 ) -> dict[str, Any]:
     seen = seen_in_training(experiment.split.to_dict(), shared)
     return score_predictions(predictions, windows.classes, experiment.split.pooled, seen)
 
 
-def _shares(experiment: Experiment, plan: Plan, finished: Sequence[FoldResult]) -> dict[str, float]:
+def _shares(experiment: Experiment, plan: Plan, finished: Sequence[Fitted]) -> dict[str, float]:
     """The shares of the models' windows that trained, validated and tested."""
     train, test = (sum(len(getattr(f, side)) for f in plan.folds) for side in ("train", "test"))
     set_aside = 0
-    if not isinstance(experiment.model, ArrayModel):  # that refits on its validation windows too
+    if not isinstance(experiment.model, ArrayModel):  # which trains on validation windows too
         set_aside = sum(len(result.validation.rows) for result in finished if result.validation)
     counts = {"train": train - set_aside, "validation": set_aside, "test": test}
     return {side: round(count / (train + test), 4) for side, count in counts.items()}

@@ -1,54 +1,55 @@
-"""Writing a run folder, and resuming one that was begun earlier."""
+"""Writing a run folder, and deciding whether the work that is already in one can be resumed.
+
+A run resumes only with the same config, data and model code. `RunFolder.resume` compares the
+config, before any feature is computed. `RunFolder.claim` compares what only the data can settle.
+"""
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
 import yaml
 
-from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors, write_text
+from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors, write_json, write_text
+from eegemo.core.code_digest import code_digest
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
 from eegemo.core.tensorfile import (
     DamagedFileError,
-    read_header,
     read_tensors,
     under_prefix,
     with_prefix,
     write_tensors,
 )
-from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.run import CONFIG, RESULTS, RUN_FORMAT, flatten, read_config
-from eegemo.features.base import Feature
-from eegemo.models.base import Validation
-from eegemo.training.settings import EpochRow
+from eegemo.evaluation.run import CONFIG, RESULTS, RUN_FORMAT, flatten, load_run, read_config
+from eegemo.legacy import (
+    is_other_version,
+    modified_since,
+    plugin_files,
+    split_as_stored,
+    was_default_in_format_1,
+)
+from eegemo.models.base import Fitted, Model, Validation
+from eegemo.splits.folds import Fold
 
-# These change where things are or what is shown, never a result.
+# These keys change where things are or what is shown, never a result.
 _INCIDENTAL = (
     *("out", "cache", "report", "jobs", "logger.", "audit.", "dataset.root"),
     *("trainer.enable_", "trainer.profiler", "trainer.checkpoint_minutes"),
 )
-_CHECKPOINT = ".ckpt"
-
-
-@dataclass(frozen=True)
-class FoldResult:
-    """What is kept of a finished fold. `embedding` is of some test windows, or empty."""
-
-    probabilities: np.ndarray
-    embedding: np.ndarray
-    curve: list[EpochRow]
-    chosen: dict[str, Any]
-    seconds: float
-    validation: Validation | None = None
+# With split.unit=auto, these keys have no value until the folds are planned.
+_SETTLED_BY_DATA = ("split.unit", "split.allow_fewer")
+_FOLDS = "cells"  # the stored name of the folder of finished folds and checkpoints
+_KEPT_DEFAULTS = f"{_FOLDS}/kept_defaults.json"
+_FEATURE_DIGITS = 8  # a data digest begins with the checksum of the features
 
 
 def new_folder(label: str) -> Path:
@@ -75,263 +76,339 @@ def require_empty(folder: Path) -> None:
         raise UserError(f"out={folder} holds other files. Choose a new or empty folder.")
 
 
-def holds_work(folder: Path) -> bool:
-    """An attempt that failed before its first fold or checkpoint leaves nothing to protect."""
-    kept = (RESULTS, "cells/*.safetensors", f"cells/*{_CHECKPOINT}")
-    return any(any(folder.glob(pattern)) for pattern in kept)
+def continue_in(
+    folder: Path, experiment: Experiment, on_note: Callable[[str], None] = lambda text: None
+) -> Experiment:
+    """Return the experiment as it would resume in this folder, without writing anything."""
+    return RunFolder(folder, on_note).resume(experiment)
 
 
-def require_free(folder: Path, config: Mapping[str, Any]) -> None:
-    """Refuse a folder that holds anything but work on this very configuration."""
-    if folder.exists() and not folder.is_dir():
-        raise UserError(f"out={folder} is a file. Name a folder.")
-    if holds_work(folder):
-        written = read_config(folder)
-        if written.get("feature", {}).get("name") == "fusion":  # its parts' keys count as one
-            written["feature"] = Feature.lookup("fusion").complete_stored(written["feature"])
-        stored, wanted = essential(written), essential(config)
-        changed = [key for key in stored if key not in wanted or stored[key] != wanted[key]]
-        refuse_changes(folder, changed, stored, wanted)
-    elif not (folder / "cells").is_dir():
-        require_empty(folder)
+@dataclass(frozen=True)
+class _Origin:
+    """The digests of the data and of the model's code that a fold or a checkpoint came from."""
 
-
-def refuse_changes(
-    folder: Path, changed: Sequence[str], stored: Mapping[str, Any], wanted: Mapping[str, Any]
-) -> None:
-    if named := [key for key in changed if key.endswith(".name")] or changed:
-        listed = ", ".join(f"{k} was {stored.get(k)}, now {wanted.get(k)}" for k in named[:4])
-        raise UserError(
-            f"out={folder} holds a run with a different configuration ({listed}). "
-            "Choose another out, or repeat that run's command to resume it."
-        )
+    data: str
+    code: str | None
 
 
 class RunFolder:
-    """A run folder that this process alone is writing to.
+    """A run's folder, with the work that earlier attempts left in it.
 
     Args:
-        digest: Of the data and their features.
-        code: Of the model's code.
+        path: The folder, which need not exist.
+        on_note: Receives what the user should know about how the run resumes.
+        extra: Keys of `config.yaml` beside the experiment's.
+
+    Attributes:
+        digest: The checksums of the claiming run's data, end to end; see `Windows.digest`. Stored
+            work is compared on those that it has, so a later release may append others.
+        code: The digest of the claiming run's model code.
     """
 
-    def __init__(self, path: Path, digest: str, code: str) -> None:
-        self.path, self.digest, self.code = path, digest, code
+    def __init__(
+        self,
+        path: Path,
+        on_note: Callable[[str], None] = lambda text: None,
+        extra: Mapping[str, Any] | None = None,
+    ) -> None:
+        if path.exists() and not path.is_dir():
+            raise UserError(f"out={path} is a file. Name a folder.")
+        self.path, self._on_note, self._extra = path, on_note, dict(extra or {})
+        self.digest = self.code = ""
+        self._read_work()
 
-    @classmethod
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker process only stores folds, so it is not sent the earlier work."""
+        return {"path": self.path, "digest": self.digest, "code": self.code}
+
+    @property
+    def is_finished(self) -> bool:
+        return self.path / RESULTS in self._files
+
+    def resume(self, experiment: Experiment) -> Experiment:
+        """Return the experiment as it must go on here, or refuse a folder with another config.
+
+        A run keeps the defaults that it began with, so that all its folds are alike.
+        """
+        if not self._files:  # an attempt that failed before its first fold has nothing to protect
+            if not (self.path / _FOLDS).is_dir():
+                require_empty(self.path)
+            return experiment
+        written = read_config(self.path)
+        split = split_as_stored(experiment.split, written["split"])
+        experiment = experiment.replace(split=split)
+        config = _completed(experiment, written)
+        self._stored, wanted = _compared(config), _compared(experiment.to_dict() | self._extra)
+        keys = [k for k in self._stored | wanted if self._stored.get(k) != wanted.get(k)]
+        self._kept = self._earlier_defaults(keys, experiment, _compared(written), wanted)
+        later = _SETTLED_BY_DATA if split.unit_is_open else ()
+        self._require_same_keys([k for k in keys if k not in (*self._kept, *later)], wanted)
+        if self._kept:
+            kept = ", ".join(f"{k}={self._stored[k]}" for k in self._kept if k in self._stored)
+            self._on_note(
+                f"The run in {self.path} began with earlier defaults, and keeps them: {kept}"
+            )
+        groups = {key.partition(".")[0] for key in self._kept}
+        return experiment.replace(**{name: _parsed(experiment, name, config) for name in groups})
+
     @contextlib.contextmanager
-    def claim(
-        cls, path: Path, config: Mapping[str, Any], digest: str, code: str = ""
-    ) -> Iterator["RunFolder"]:
-        lock = filelock.FileLock(path / "cells" / ".lock", timeout=0)
-        with explain_write_errors(path):
-            (path / "cells").mkdir(parents=True, exist_ok=True)
-            try:
-                lock.acquire()
-            except filelock.Timeout:
-                raise UserError(
-                    f"Another run is writing to {path}. Wait for it, or choose another out."
-                ) from None
-        try:
-            require_free(path, config)
-            for leftover in path.rglob(f".*{PARTIAL_SUFFIX}"):
+    def claim(self, experiment: Experiment, digest: str) -> Iterator[None]:
+        """Lock the folder for a planned run, refusing work that came from other data or code."""
+        self.digest, self.code = digest, code_digest(experiment.model)
+        config = experiment.to_dict() | self._extra
+        with self._locked():
+            if self._work_files() != self._files:  # another run wrote here in the meantime
+                self._read_work()
+                self.resume(experiment)
+            if self._files:
+                self._require_same_keys(_SETTLED_BY_DATA, _compared(config))
+                self._require_same_origin(experiment)
+            for leftover in self.path.rglob(f".*{PARTIAL_SUFFIX}"):
                 leftover.unlink()
-            if not (path / RESULTS).exists():
-                text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
-                write_text(path / CONFIG, text)
-            yield cls(path, digest, code)
-        finally:
-            lock.release()
+            if not self.is_finished:
+                self._take_over(config)
+            yield
 
-    def require_same_data(self, digest: str) -> None:
-        if digest != self.digest:
-            raise UserError(
-                f"The data or their features have changed since the run in {self.path} began. "
-                "Choose another out."
-            )
+    def require_same_code(self, model: Model) -> None:
+        """Refuse a model whose code differs from the claiming run's, as a worker's might."""
+        if code_digest(model) != self.code:
+            raise self._changed_code()
 
-    def require_same_code(self, code: str) -> None:
-        if code.partition("-")[0] != self.code.partition("-")[0]:
-            warn(
-                f"The run in {self.path} began under another version of Python, so a change to "
-                "the model's code since then would go unnoticed."
-            )
-        elif code != self.code:
-            raise UserError(
-                f"The model's code has changed since the run in {self.path} began, so its score "
-                "would blend two models. Undo the change, or choose another out."
-            )
-
-    def warn_of_changed_code(self) -> None:
-        """For a finished run, whose results are given again without any training."""
-        for path in self.path.glob("cells/*.safetensors"):
-            with contextlib.suppress(DamagedFileError):
-                if read_header(path).get("code", self.code) != self.code:
-                    warn(
-                        f"The model's code or Python has changed since {self.path} was made, and "
-                        "these are its old results. Choose another out to train again."
-                    )
-                return
-
-    def checkpoint(self, name: str) -> Path:
-        """Where a fold's unfinished model is kept. The name ties it to these data and this code."""
-        return self.path / "cells" / f"{name}.{self.digest}.{self.code}{_CHECKPOINT}"
-
-    def require_own_checkpoints(self) -> None:
-        for path in self.path.glob(f"cells/*.*.*{_CHECKPOINT}"):
-            _, digest, code = path.stem.rsplit(".", 2)
-            self.require_same_data(digest)
-            self.require_same_code(code)
-
-    def finished_fold(self, name: str, n_test: int) -> FoldResult | None:
-        try:
-            tensors, header = read_tensors(self._fold_path(name))
-        except DamagedFileError:
-            return None
-        self.require_same_data(header["data_digest"])
-        self.require_same_code(header.get("code", self.code))  # format 1 did not record it
-        if len(tensors["probabilities"]) != n_test:
+    def finished_fold(self, fold: Fold) -> Fitted | None:
+        """Return what an earlier attempt stored of this fold, if it finished it."""
+        fitted = self._folds.get(fold.name)
+        if fitted and len(fitted.probabilities) != len(fold.test):
             raise UserError(f"The split has changed since {self.path} began. Choose another out.")
-        curve, chosen, seconds = (header[key] for key in ("curve", "chosen", "seconds"))
-        validation = under_prefix("validation", tensors)
-        return FoldResult(
-            tensors["probabilities"],
-            tensors["embedding"],
-            curve,
-            chosen,
-            seconds,
-            Validation(**validation) if validation else None,
-        )
+        return fitted
 
-    def store_fold(self, name: str, result: FoldResult) -> None:
-        tensors = {"probabilities": result.probabilities, "embedding": result.embedding}
-        if result.validation:
-            tensors |= with_prefix("validation", vars(result.validation))
+    def store_fold(self, name: str, fitted: Fitted) -> None:
+        tensors = {"probabilities": fitted.probabilities, "embedding": fitted.embedding}
+        if fitted.validation:
+            tensors |= with_prefix("validation", vars(fitted.validation))
         header = {
             "format": RUN_FORMAT,
             "data_digest": self.digest,
             "code": self.code,
-            "curve": result.curve,
-            "chosen": result.chosen,
-            "seconds": result.seconds,
+            "curve": fitted.curve,
+            "chosen": fitted.chosen,
+            "seconds": fitted.seconds,
         }
-        write_tensors(self._fold_path(name), tensors, header)
+        write_tensors(self.path / _FOLDS / f"{name}.safetensors", tensors, header)
+
+    def checkpoint(self, name: str) -> Path:
+        """Where a fold's unfinished model is kept. The name ties it to these data and this code."""
+        return self.path / _FOLDS / f"{name}.{self.digest}.{self.code}.ckpt"
 
     def model_path(self, name: str) -> Path:
         return self.path / "models" / f"{name}.safetensors"
 
-    def _fold_path(self, name: str) -> Path:
-        return self.path / "cells" / f"{name}.safetensors"
+    def _work_files(self) -> set[Path]:
+        patterns = (RESULTS, f"{_FOLDS}/*.safetensors", f"{_FOLDS}/*.ckpt")
+        return {path for pattern in patterns for path in self.path.glob(pattern)}
 
+    def _read_work(self) -> None:
+        self._files = self._work_files()
+        self._folds: dict[str, Fitted] = {}
+        self._origins: dict[Path, _Origin] = {}
+        self._stored: dict[str, Any] = {}  # the stored config, as `_compared` gives it
+        self._kept: list[str] = []  # the keys that keep an earlier default
+        self._is_format_1 = False
+        for path in self._files:
+            if path.match("*.*.*.ckpt"):
+                self._origins[path] = _Origin(*path.stem.rsplit(".", 2)[1:])
+            elif path.suffix == ".safetensors":
+                with contextlib.suppress(DamagedFileError):  # that fold is trained again
+                    self._read_fold(path)
 
-# The defaults of format 1 that have been corrected since, each with the one that it has now.
-_CORRECTED = {"model.class_weight": ("none", "balanced")}
+    def _read_fold(self, path: Path) -> None:
+        tensors, header = read_tensors(path)
+        validation = under_prefix("validation", tensors)
+        self._folds[path.stem] = Fitted(
+            None,
+            header["chosen"],
+            Validation(**validation) if validation else None,
+            probabilities=tensors["probabilities"],
+            embedding=tensors["embedding"],
+            curve=header["curve"],
+            seconds=header["seconds"],
+        )
+        self._origins[path] = _Origin(header["data_digest"], header.get("code"))
+        self._is_format_1 |= header.get("format") == 1
 
-
-def continue_in(
-    folder: Path, experiment: Experiment, on_note: Callable[[str], None] = lambda text: None
-) -> Experiment:
-    """The experiment as it must go on in this folder. Refuses a folder that holds other work.
-
-    A run of format 1 keeps the defaults that it began with, so that all its folds are alike.
-    """
-    if not holds_work(folder):
-        require_free(folder, experiment.to_dict())
-        return experiment
-    written = read_config(folder)
-    experiment = experiment.replace(split=experiment.split.as_stored(written["split"]))
-    config = _completed(experiment, written)
-    stored, wanted = essential(config), essential(experiment.to_dict())
-    changed = [key for key in stored | wanted if stored.get(key) != wanted.get(key)]
-    earlier = []
-    if _format_1_folds(folder):
+    def _earlier_defaults(
+        self,
+        changed: Sequence[str],
+        experiment: Experiment,
+        written: Mapping[str, Any],
+        wanted: Mapping[str, Any],
+    ) -> list[str]:
+        """The changed keys that the user did not type, and whose default alone has changed."""
         typed = {word.partition("=")[0].lstrip("+") for word in experiment.overrides}
-        earlier = [
-            key
-            for key in changed
-            if key not in typed - {"feature.of"} and _was_default(key, stored, wanted, experiment)
-        ]
-    # The data may yet settle the unit, so it is compared when the folder is claimed.
-    later = ("split.unit", "split.allow_fewer") if experiment.split.unit_is_open else ()
-    refuse_changes(folder, [k for k in changed if k not in (*earlier, *later)], stored, wanted)
-    if earlier:
-        values = flatten(config)
-        kept = ", ".join(f"{key}={values[key]}" for key in earlier if key in values)
-        on_note(f"The run in {folder} began with earlier defaults, and keeps them: {kept}")
-    groups = {key.partition(".")[0] for key in earlier}
-    return experiment.replace(**{name: _parsed(experiment, name, config) for name in groups})
+        earlier = dict(_changed_defaults(experiment))
+        kept_before = []
+        with contextlib.suppress(OSError, ValueError):
+            kept_before = json.loads((self.path / _KEPT_DEFAULTS).read_text("utf-8"))
+
+        def was_default(key: str) -> bool:
+            if key in earlier and self._stored.get(key) == earlier[key]:
+                return key not in written or key in kept_before or self._is_format_1
+            return self._is_format_1 and was_default_in_format_1(
+                key, self._stored, wanted, experiment.overrides
+            )
+
+        return [key for key in changed if key not in typed and was_default(key)]
+
+    def _require_same_keys(self, keys: Iterable[str], wanted: Mapping[str, Any]) -> None:
+        stored = self._stored
+        changed = [key for key in keys if stored.get(key) != wanted.get(key)]
+        if changed:
+            named = [key for key in changed if key.endswith(".name")] or changed
+            listed = ", ".join(f"{k} was {stored.get(k)}, now {wanted.get(k)}" for k in named[:4])
+            raise UserError(
+                f"out={self.path} holds a run with a different configuration ({listed}). "
+                "Choose another out, or repeat that run's command to resume it."
+            )
+
+    def _require_same_origin(self, experiment: Experiment) -> None:
+        """Refuse work that came from other data or other model code."""
+        origins = self._origins
+        earlier = {path: o for path, o in origins.items() if is_other_version(o.code, self.code)}
+        digests = {origin.data for origin in origins.values()}
+        if self.is_finished:
+            digests = {load_run(self.path).results["data_digest"]}
+        other_features = {digest for digest in digests if not self.digest.startswith(digest)}
+        # The trials must be the same. Only another version's features may differ, by rounding.
+        if other_features - {origin.data for origin in earlier.values()} or not all(
+            self.digest[_FEATURE_DIGITS:].startswith(digest[_FEATURE_DIGITS:])
+            for digest in other_features
+        ):
+            raise self._changed_data()
+
+        if any(origins[path].code != self.code for path in origins.keys() - earlier.keys()):
+            if not self.is_finished:
+                raise self._changed_code()
+            warn(
+                f"The model's code has changed since {self.path} was made, and these are its old "
+                "results. Choose another out to train again."
+            )
+        if earlier:
+            began = min(path.stat().st_mtime for path in earlier)
+            if other_features:
+                self._require_untouched_data(experiment, began)
+            self._warn_of_plugin_model(experiment.model, began)
+
+    def _require_untouched_data(self, experiment: Experiment, began: float) -> None:
+        """File times stand in for a checksum of features that another version computed."""
+        dataset = experiment.dataset
+        plugins = plugin_files([dataset, *experiment.feature.parts()])
+        files = [file for source in dataset.sources() for file in source.files]
+        if modified_since([*files, *plugins], began):
+            raise self._changed_data()
+        (warn if plugins else self._on_note)(
+            f"The run in {self.path} began under another version of eegemo or Python, and its "
+            "features differ from today's. That is taken to be rounding, since no data or plugin "
+            "file is newer than the run. If you have changed any, choose another out."
+        )
+
+    def _warn_of_plugin_model(self, model: Model, began: float) -> None:
+        """A newer file is not refused, because reinstalling a plugin also renews its files."""
+        if plugins := plugin_files([model]):
+            newer = modified_since(plugins, began)
+            evidence = f" {newer[0]} is newer than the run." if newer else ""
+            warn(
+                f"The run in {self.path} began under another version of eegemo or Python, so a "
+                f"change to the code of model={model.name} since then cannot be detected."
+                f"{evidence} If you have edited it, choose another out."
+            )
+
+    def _changed_data(self) -> UserError:
+        return UserError(
+            f"The data or their features have changed since the run in {self.path} began. "
+            "Choose another out."
+        )
+
+    def _changed_code(self) -> UserError:
+        return UserError(
+            f"The model's code has changed since the run in {self.path} began, so its score "
+            "would blend two models. Undo the change, or choose another out."
+        )
+
+    def _take_over(self, config: Mapping[str, Any]) -> None:
+        """Write the config, and give the accepted checkpoints the names that this run looks for."""
+        if self._kept:  # the new config.yaml no longer shows that these keys were absent
+            write_json(self.path / _KEPT_DEFAULTS, self._kept)
+        write_text(self.path / CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        for path in self._origins:
+            if path.suffix == ".ckpt":
+                path.replace(self.checkpoint(path.stem.rsplit(".", 2)[0]))
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        lock = filelock.FileLock(self.path / _FOLDS / ".lock", timeout=0)
+        with explain_write_errors(self.path):
+            (self.path / _FOLDS).mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                raise UserError(
+                    f"Another run is writing to {self.path}. Wait for it, or choose another out."
+                ) from None
+        try:
+            yield
+        finally:
+            lock.release()
 
 
-def _was_default(
-    key: str, stored: Mapping[str, Any], wanted: Mapping[str, Any], experiment: Experiment
-) -> bool:
-    """Whether a key differs only because its default has changed since format 1."""
-    if key == "feature.of":
-        parts = experiment.feature.parts()
-        return stored.get(key) == [part.to_dict() | dict(part.when_not_stored) for part in parts]
-    group, _, name = key.partition(".")
-    part = getattr(experiment, group, None)
-    was_recommended = (stored["model.name"], stored["feature.name"]) == ("ensemble", "covariance")
-    if was_recommended and "experiment=recommended" in experiment.overrides:
-        typed = {word.partition("=")[0] for word in experiment.overrides}
-        if group in {"model", "feature", "window", "validation"} - typed:
-            return True
-    if isinstance(part, Settings) and name in part.when_not_stored:
-        return stored.get(key) == part.when_not_stored[name]
-    # Neither of these can change a prediction.
-    return key in ("validation", "model.test_curves") or _CORRECTED.get(key) == (
-        stored.get(key),
-        wanted.get(key),
-    )
+def _compared(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The essential keys, with a list of groups spread out, as in `feature.of.0.name`."""
+    keys: dict[str, Any] = {}
+    for key, value in essential(config).items():
+        if value and isinstance(value, list) and all(isinstance(each, Mapping) for each in value):
+            keys |= _compared({key: dict(enumerate(value))})
+        else:
+            keys[key] = value
+    return keys
 
 
-def _completed(settings: Settings, stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Stored settings, with each missing key at the value that keeps their behaviour."""
-    if isinstance(settings, Component) and stored.get("name") != settings.name:
-        return dict(stored)
-    stored = settings.complete_stored(stored)
+def _changed_defaults(value: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each dotted key whose `when_not_stored` value is not today's default, with that value."""
+    if isinstance(value, Settings):
+        for name, earlier in value.when_not_stored.items():
+            if earlier != type(value).model_fields[name].default:
+                yield prefix + name, list(earlier) if isinstance(earlier, tuple) else earlier
+        for name, member in value:
+            yield from _changed_defaults(member, f"{prefix}{name}.")
+    elif isinstance(value, tuple):
+        for index, member in enumerate(value):
+            yield from _changed_defaults(member, f"{prefix}{index}.")
+
+
+def _completed(current: object, stored: Any) -> Any:
+    """Return stored settings with each missing key at the value that keeps their behaviour."""
+    if isinstance(current, tuple) and isinstance(stored, list) and len(current) == len(stored):
+        return [_completed(*pair) for pair in zip(current, stored, strict=True)]
+    if not isinstance(current, Settings) or not isinstance(stored, Mapping):
+        return stored
+    if isinstance(current, Component) and stored.get("name") != current.name:
+        return stored
+    stored = current.complete_stored(stored)
     absent = {
         name: field.get_default(call_default_factory=True)
-        for name, field in type(settings).model_fields.items()
+        for name, field in type(current).model_fields.items()
         if name not in stored and not field.exclude and not field.is_required()
     }
-    defaults = settings.replace(**absent).to_dict()
-    groups = {
-        name: _completed(part, stored[name])
-        for name, part in settings
-        if isinstance(part, Settings) and isinstance(stored.get(name), Mapping)
-    }
-    return {name: defaults[name] for name in absent} | stored | groups
+    defaults = current.replace(**absent).to_dict()
+    present = {name: _completed(value, stored[name]) for name, value in current if name in stored}
+    return {name: defaults[name] for name in absent} | stored | present
 
 
 def _parsed(experiment: Experiment, group: str, config: Mapping[str, Any]) -> Any:
-    part = getattr(experiment, group)
-    if isinstance(part, Component):
-        return part.from_stored(config[group])
-    return part.parse(config[group], group) if isinstance(part, Settings) else config[group]
-
-
-def _format_1_folds(folder: Path) -> dict[Path, dict[str, Any]]:
-    """The header of each finished fold that was written in format 1."""
-    headers = {}
-    for path in folder.glob("cells/*.safetensors"):
-        try:
-            headers[path] = read_header(path)
-        except DamagedFileError:
-            continue
-    return {path: header for path, header in headers.items() if header.get("format") == 1}
-
-
-def digest_to_continue(folder: Path, experiment: Experiment, windows: Windows) -> str:
-    """The windows' digest; or a format-1 run's own, if only the features' rounding can differ.
-
-    That is so where the trials are the same and no source file is newer than the run.
-    """
-    digest = windows.digest()
-    if not (earlier := _format_1_folds(folder)):
-        return digest
-    stored = next(iter(earlier.values()))["data_digest"]
-    began = min(path.stat().st_mtime for path in earlier)
-    files = (Path(file) for source in experiment.dataset.sources() for file in source.files)
-    same_trials = stored[8:] == digest[8:]  # the first eight digits are the features'
-    return stored if same_trials and all(f.stat().st_mtime <= began for f in files) else digest
+    """Rebuild one top-level key from the stored config, with today's incidental keys."""
+    current = getattr(experiment, group)
+    if not isinstance(current, Settings):
+        return config[group]
+    today = {k: v for k, v in current.to_dict().items() if f"{group}.{k}".startswith(_INCIDENTAL)}
+    values = config[group] | today
+    if isinstance(current, Component):
+        return current.from_stored(values)
+    return current.parse(values, group)

@@ -13,20 +13,21 @@ import pandas as pd
 
 from eegemo.core.atomic import write_json
 from eegemo.core.csvfile import write_csv
-from eegemo.core.errors import UserError, choices_hint, warn
+from eegemo.core.errors import AbsentChannelsError, NoBaselineError, UserError, choices_hint, warn
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.overview import Overview
-from eegemo.evaluation.provenance import OPEN_ENDED, recording_ids, study_id
-from eegemo.evaluation.results import gather_results, prediction_table, unbroken_parts
+from eegemo.evaluation.results import gather_results, prediction_table, span_numbers
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
-from eegemo.evaluation.run_folder import FoldResult, RunFolder, new_folder, require_free
+from eegemo.evaluation.run_folder import RunFolder, new_folder
+from eegemo.evaluation.runner import Listener
+from eegemo.evaluation.saving import OPEN_ENDED, recording_ids, study_id
 from eegemo.evaluation.scores import score_predictions
 from eegemo.legacy import CLASS_BY_STIMULUS, RECORDINGS_UNKNOWN
+from eegemo.models.base import Fitted
 from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.grouping import TRIAL_KEY, stimuli_fix_label
@@ -45,17 +46,16 @@ def windows_for(
     def load(chosen: Pipeline) -> Windows:
         try:
             return load_windows(dataset, chosen, experiment.cache_folder(), on_progress)
-        except UserError as error:  # its remedy may be a key that the model has fixed
-            cause, lacks_channels, _ = str(error).partition(" Choose among those")
-            if lacks_channels:
-                raise UserError(f"{cause} Train a model on those, with channels=[…].") from None
-            if pipeline.needs_baseline and "baseline" in str(error):
-                raise UserError(
-                    f"This model subtracts a baseline, which dataset={dataset.name} cannot give. "
-                    "Add baselines to the data, or train a model with feature.baseline=none. "
-                    f"({str(error).partition('. ')[0]}.)"
-                ) from None
-            raise
+        except AbsentChannelsError as error:  # the usual remedies name keys that the model fixes
+            raise UserError(
+                f"{error.__cause__} Train a model on those, with channels=[…]."
+            ) from None
+        except NoBaselineError as error:
+            raise UserError(
+                f"This model subtracts a baseline, which dataset={dataset.name} cannot give. "
+                "Add baselines to the data, or train a model with feature.baseline=none. "
+                f"({str(error).partition('. ')[0]}.)"
+            ) from None
 
     if pipeline.window.seconds != "trial":
         return load(pipeline)
@@ -115,7 +115,7 @@ def relabel(windows: Windows, classes: tuple[str, ...], matches: ClassMap) -> Wi
 
 
 def _named(name: str, names: tuple[str, ...]) -> str | None:
-    """The one of `names` that is spelt so, or else the only one that differs in case or spaces."""
+    """Find `name` in `names`: exactly, or else as the only match but for case and spaces."""
     alike = [each for each in names if each.casefold().split() == name.casefold().split()]
     return name if name in names else alike[0] if len(alike) == 1 else None
 
@@ -142,10 +142,10 @@ Names = Literal["auto", "same", "different"]  # whether a name means the same su
 
 @dataclass(frozen=True)
 class Overlap:
-    """What training and test have in common.
+    """What a saved model's training data and the test data have in common.
 
     Attributes:
-        subjects: Those of the test whom the model was trained on, by their names in the test.
+        subjects: The test subjects whom the model was trained on, by their names in the test.
         trials: The test trials whose samples or file it was trained on.
         namesakes: Subjects who only share a name with someone in training, and count as new.
         assumed: `subjects` were matched by name, though nothing shows that the study is the same.
@@ -153,7 +153,7 @@ class Overlap:
         adapted: Whether it was adapted to some of these recordings, without their labels.
     """
 
-    people: list[str]
+    subjects: list[str]
     trials: list[dict[str, Any]]
     namesakes: list[str]
     assumed: bool
@@ -162,9 +162,9 @@ class Overlap:
 
     def leak(self) -> str | None:
         """A sentence that names the subjects and the recordings, if there are any."""
-        if not self.people:
+        if not self.subjects:
             return None
-        text = f"The model was trained on these subjects: {', '.join(self.people)}."
+        text = f"The model was trained on these subjects: {', '.join(self.subjects)}."
         if self.trials:
             listed = [
                 f"subject {t['subject']}, session {t['session']}, trial {t['trial']}"
@@ -213,7 +213,7 @@ def find_overlap(
     in_doubt &= "simulated" not in (about["dataset"], dataset.name)
     trials = windows.trials().merge(seen[TRIAL_KEY])[[*TRIAL_KEY, "recording"]].astype(object)
     return Overlap(
-        people=[subject for subject in everyone if subject in met],
+        subjects=[subject for subject in everyone if subject in met],
         trials=trials.where(trials.notna(), None).to_dict("records"),
         namesakes=[subject for subject in named_alike if in_doubt and subject not in met],
         assumed=names == "auto" and not stored and dataset.name in OPEN_ENDED,
@@ -237,7 +237,7 @@ _SCALED_PER = {"subject": ["subject"], "session": ["subject", "session"]}
 
 
 class NoSplit(Split):
-    """Stands for the split in the config of a run that trains nothing."""
+    """The split of a run that trains nothing: every window is tested."""
 
     name = "none"
 
@@ -257,43 +257,57 @@ class Scoring:
 
     Attributes:
         path: Where the model was loaded from.
-        experiment: Gives the data set, the smoothing, the calibration and where to write.
+        experiment: The model's own settings, with the user's data set, smoothing and calibration.
         classes: The model's class for those of the data that are named otherwise.
-        subjects: Whether a name means the same subject as in the model's training data.
+        names: Whether a name means the same subject as in the model's training data.
     """
 
     model: TrainedModel
     path: Path
     experiment: Experiment
     classes: ClassMap = field(default_factory=dict)
-    people: Names = "auto"
+    names: Names = "auto"
 
-    def settings(self) -> Experiment:
-        """The experiment, with every key that the model fixes set to the model's value."""
-        model, pipeline = self.model, self.model.pipeline
-        return self.experiment.replace(
-            channels=model.channels,
-            preprocess=pipeline.preprocess,
-            window=pipeline.window.replace(keep_silent=False),
-            feature=pipeline.feature,
-            model=model.model,
-            normalize=model.scaler.mode,
-            split=NoSplit(unit="subject", pooled=True),
-            save="none",
-        )
+    @classmethod
+    def of(
+        cls,
+        model: TrainedModel,
+        path: Path,
+        values: Mapping[str, Any],
+        classes: ClassMap | None = None,
+        names: Names = "auto",
+    ) -> "Scoring":
+        """Check a composed config, in which every key that the model fixes is the model's."""
+        fixed = {
+            "channels": model.channels,
+            "preprocess": model.pipeline.preprocess,
+            "window": model.pipeline.window.replace(keep_silent=False),
+            "feature": model.pipeline.feature,
+            "model": model.model,
+            "normalize": model.scaler.mode,
+            "split": NoSplit(unit="subject", pooled=True),
+            "adapt": "none",
+            "callbacks": {},
+            "save": "none",
+        }
+        return cls(model, path, Experiment.from_dict({**values, **fixed}), classes or {}, names)
+
+    def own_keys(self) -> dict[str, Any]:
+        """The keys of `config.yaml` that a training run does not have."""
+        own = {"path": str(self.path), "classes": dict(self.classes), "people": self.names}
+        return {"scored_model": own}
 
     def config(self) -> dict[str, Any]:
         """The contents of `config.yaml`."""
-        own = {"path": str(self.path), "classes": dict(self.classes), "people": self.people}
-        return self.settings().to_dict() | {"scored_model": own}
+        return self.experiment.to_dict() | self.own_keys()
 
 
 def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
     """Compute the model's features for the data set, predict them, and write the run folder."""
-    experiment, model = scoring.settings(), scoring.model
-    out = experiment.out and experiment.out.expanduser()
-    if out:
-        require_free(out, scoring.config())
+    experiment, model, folder = scoring.experiment, scoring.model, None
+    if experiment.out:
+        folder = RunFolder(experiment.out.expanduser(), listener.on_note, scoring.own_keys())
+        experiment = folder.resume(experiment)
     began = time.perf_counter()
     windows = windows_for(model, experiment, listener.on_sources)
     feature_seconds = time.perf_counter() - began
@@ -305,25 +319,25 @@ def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
 
     # The same path may hold another model by now, which gives other answers.
     digest = f"{windows.digest()}{_checksum(model)}"
-    out = out or new_folder(f"score-{experiment.dataset.name}-{experiment.model.name}")
-    with RunFolder.claim(out, scoring.config(), digest):
-        if not (out / RESULTS).exists():
-            nothing = np.empty((0, 0), np.float32)
-            finished = [FoldResult(probabilities, nothing, [], {}, 0.0)]
-            results = gather_results(
-                experiment, windows, plan, finished, predictions, command, feature_seconds, digest
-            )
-            results |= _judge(scoring, windows, matches, predictions)
-            write_csv(out / CURVES, pd.DataFrame(columns=_CURVE_COLUMNS))
-            Overview.of(windows, nothing, np.empty(0, int)).save(out / OVERVIEW)
-            write_csv(out / PREDICTIONS, predictions)
-            write_json(out / RESULTS, results)
-    run = load_run(out)
-    if run.results["data_digest"] != digest:
+    label = f"score-{experiment.dataset.name}-{experiment.model.name}"
+    folder = folder or RunFolder(new_folder(label), extra=scoring.own_keys())
+    out = folder.path
+    if folder.is_finished and load_run(out).results["data_digest"] != digest:
         raise UserError(
             f"out={out} holds the score of another model or other data. Choose another."
         )
-    return run
+    with folder.claim(experiment, digest):
+        if not folder.is_finished:
+            fitted = Fitted(None, {}, probabilities=probabilities)
+            results = gather_results(
+                experiment, windows, plan, [fitted], predictions, command, feature_seconds, digest
+            )
+            results |= _judge(scoring, windows, matches, predictions)
+            write_csv(out / CURVES, pd.DataFrame(columns=_CURVE_COLUMNS))
+            Overview.of(windows, fitted.embedding, np.empty(0, int)).save(out / OVERVIEW)
+            write_csv(out / PREDICTIONS, predictions)
+            write_json(out / RESULTS, results)
+    return load_run(out)
 
 
 def _plan(experiment: Experiment, windows: Windows) -> Plan:
@@ -351,7 +365,7 @@ def _probabilities(
     table, x = windows.table, windows.x
     model = replace(model, smoothing=experiment.smoothing)
     calibration = experiment.calibration_of(table)
-    trials, starts = unbroken_parts(table), table["start"].to_numpy()
+    spans, starts = span_numbers(table), table["start"].to_numpy()
     scored = np.isin(np.arange(len(table)), tested)
     answers = np.zeros((len(table), len(model.classes)), np.float32)
     name = f"dataset={experiment.dataset.name}"
@@ -363,7 +377,7 @@ def _probabilities(
         if len(rows := own[scored[own]]):
             scaled_by = own[calibration.used[own]] if calibration else own
             theirs = model.calibrated_on(x[scaled_by]) if model.scaler.per_subject else model
-            answers[rows] = theirs.probabilities(x[rows], starts[rows], trials[rows])
+            answers[rows] = theirs.probabilities(x[rows], starts[rows], spans[rows])
     return answers[tested]
 
 
@@ -371,16 +385,16 @@ def _judge(
     scoring: Scoring, windows: Windows, matches: ClassMap, predictions: pd.DataFrame
 ) -> dict[str, Any]:
     """The results that depend on what the model was trained on."""
-    about, experiment = scoring.model.about, scoring.settings()
-    overlap = find_overlap(about, experiment.dataset, windows, scoring.people)
+    about, experiment = scoring.model.about, scoring.experiment
+    overlap = find_overlap(about, experiment.dataset, windows, scoring.names)
     renamed = [f"{old} as {new}" for old, new in matches.items() if new and new != old]
     notes = [overlap.leak(), overlap.doubt(), renamed and f"Scored: {', '.join(renamed)}."]
     if "training_data" not in about:
         notes.append(RECORDINGS_UNKNOWN)
-    seen = ["subject"] * bool(overlap.people)
+    seen = ["subject"] * bool(overlap.subjects)
     return score_predictions(predictions, windows.classes, True, seen) | {
         "simulated": experiment.dataset.simulated or about["simulated"],
-        "leaky": bool(overlap.people),
+        "leaky": bool(overlap.subjects),
         "transductive": experiment.flags["transductive"] or overlap.adapted,
         "same_stimuli": overlap.stimuli,
         "shared_by_both_sides": seen + ["stimulus"] * overlap.stimuli,
@@ -390,7 +404,7 @@ def _judge(
             "path": str(scoring.path),
             "dataset": about["dataset"],
             "classes": dict(matches),
-            "trained_on_people": overlap.people,
+            "trained_on_people": overlap.subjects,
             "trained_on_trials": overlap.trials,
         },
     }

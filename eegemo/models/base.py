@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Protocol, get_args
 
 import numpy as np
@@ -10,39 +10,59 @@ import numpy as np
 from eegemo.core.errors import UserError
 from eegemo.core.registry import Component
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.folds import TrainingSet
+from eegemo.data.folds import FoldData, TrainingSet
 from eegemo.features.base import Feature, Kind, Layout
-from eegemo.training.settings import FitContext
+from eegemo.training.settings import EpochRow, FitContext
 
 
 class Classifier(Protocol):
     """A fitted model. It takes scaled float32 features shaped (windows, layout.size)."""
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
-        """Shaped (windows, classes)."""
+        """Return class probabilities shaped (windows, classes)."""
 
     def embed(self, x: np.ndarray) -> np.ndarray | None:
-        """The representation that it has learnt, if it has one."""
+        """Return the learnt representation of each window, or None if the model has none."""
 
     def tensors(self) -> Tensors:
-        """All that `Model.restore` needs."""
+        """Return the arrays from which `Model.restore` rebuilds the classifier."""
 
 
 @dataclass(frozen=True)
 class Validation:
-    """Answers for some `rows` of the training set, from models that were not fitted on them."""
+    """Probabilities for some training `rows`, from models that were not fitted on them."""
 
     rows: np.ndarray
     probabilities: np.ndarray
 
 
+def _no_rows() -> np.ndarray:
+    return np.empty((0, 0), np.float32)
+
+
 @dataclass(frozen=True)
 class Fitted:
-    """A classifier, and what was chosen while fitting it, such as the epoch or C."""
+    """The result of fitting one fold. A model gives the first three fields, and the run the rest.
 
-    classifier: Classifier
+    Attributes:
+        classifier: None, like `data`, once the fold is stored, so that a run holds one model.
+        chosen: What was chosen while fitting, such as the epoch or C.
+        validation: From a model, its rows and classes count within the training set. From
+            `Runner.fit` on, they are the data set's.
+        probabilities: For the fold's test windows, shaped (windows, the data set's classes).
+        embedding: Principal components of what a network makes of some test windows, or empty.
+        curve: A row per epoch.
+        data: The scaled windows that it was trained and tested on.
+    """
+
+    classifier: Classifier | None
     chosen: dict[str, Any]
     validation: Validation | None = None
+    probabilities: np.ndarray = field(default_factory=_no_rows)
+    embedding: np.ndarray = field(default_factory=_no_rows)
+    curve: list[EpochRow] = field(default_factory=list)
+    seconds: float = 0.0
+    data: FoldData | None = None
 
 
 class Model(Component):

@@ -83,16 +83,6 @@ class Split(Component):
             unit=unit, pooled=self.pooled or unit == "subject", unit_is_open=is_open
         )
 
-    def as_stored(self, stored: Mapping[str, Any]) -> Self:
-        """This split as it was when a run with the `stored` split keys began, to resume that run.
-
-        Before `validate_every_class` existed, `unit=auto` never chose stimuli.
-        """
-        absent = {key: value for key, value in self.when_not_stored.items() if key not in stored}
-        if absent and self.unit_is_open and stored.get("unit") == "trial":
-            return self.replace(**absent, unit="trial", unit_is_open=False)
-        return self.replace(**absent)
-
     def parts_repeats(self, table: pd.DataFrame) -> bool:
         """Whether it can put a subject's showings of one stimulus on two sides."""
         return True
@@ -115,8 +105,7 @@ class Split(Component):
         """Hold out each value of a column in turn, and with `unit=stimulus` some stimuli too."""
         values = table[column].unique()
         if len(values) < 2:
-            noun = {"subject": "subject"}.get(column, column)
-            raise UnsplittableError(f"there is only one {noun}")
+            raise UnsplittableError(f"there is only one {column}")
         for value in values:
             test = (table[column] == value).to_numpy()
             if self.unit == "stimulus":

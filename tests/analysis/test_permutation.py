@@ -6,7 +6,7 @@ import pytest
 import eegemo
 from eegemo.analysis.permutation import Retrainer, permutation_test
 from eegemo.data.windows import Windows
-from eegemo.evaluation.fitting import FoldFitter
+from eegemo.evaluation.runner import Runner
 from tests.support.windows import make_table, vector_layout
 
 
@@ -25,8 +25,8 @@ def run_test(windows, *words, training_seconds=0.0):
 @pytest.fixture
 def fits(monkeypatch):
     """The tables of labels that whole models are fitted with."""
-    seen, fit = [], FoldFitter.fit
-    monkeypatch.setattr(FoldFitter, "fit", lambda *given: seen.append(given[2]) or fit(*given))
+    seen, fit = [], Runner.fit
+    monkeypatch.setattr(Runner, "fit", lambda *given: seen.append(given[2]) or fit(*given))
     return seen
 
 

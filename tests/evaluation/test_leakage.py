@@ -6,7 +6,7 @@ import pytest
 import eegemo
 from eegemo.analysis.noise import NoiseTwin
 from eegemo.analysis.permutation import Exchange
-from eegemo.evaluation.fitting import FoldFitter
+from eegemo.evaluation.runner import Runner
 from eegemo.models.base import FitContext
 from eegemo.splits.folds import plan_folds
 from tests.support.commands import QUICK, SMALL_DATA, TINY_NETWORK, balanced, evaluate
@@ -56,13 +56,13 @@ def test_the_test_side_has_no_say_in_scaler_epoch_or_weights(words):
     experiment = eegemo.configure(*SMALL_DATA, *words)
     windows = experiment.windows()
     cell = plan_folds(windows.table, experiment.split, 0).folds[0]
-    honest = FoldFitter(experiment, windows).fit(cell, windows.table, FitContext())
+    honest = Runner(experiment, windows).fit(cell, windows.table, FitContext())
     windows.x[cell.test] *= 1000
     windows.table.loc[cell.test, "label"] = 1 - windows.labels[cell.test]
-    spoilt = FoldFitter(experiment, windows).fit(cell, windows.table, FitContext())
-    assert spoilt.fitted.chosen == honest.fitted.chosen
+    spoilt = Runner(experiment, windows).fit(cell, windows.table, FitContext())
+    assert spoilt.chosen == honest.chosen
     np.testing.assert_equal(spoilt.data.scaler.tensors, honest.data.scaler.tensors)
-    np.testing.assert_equal(spoilt.fitted.classifier.tensors(), honest.fitted.classifier.tensors())
+    np.testing.assert_equal(spoilt.classifier.tensors(), honest.classifier.tensors())
     assert not np.allclose(spoilt.probabilities, honest.probabilities)
 
 

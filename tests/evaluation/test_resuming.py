@@ -8,8 +8,7 @@ import eegemo
 from eegemo import DataWarning, UserError
 from eegemo.core import registry
 from eegemo.evaluation import workers
-from eegemo.evaluation.listener import Listener
-from eegemo.evaluation.runner import run_experiment
+from eegemo.evaluation.runner import Listener, run_experiment
 from eegemo.evaluation.workers import worker_environments
 from eegemo.models.knn import NearestNeighbours
 from eegemo.models.network import ResidualCnnModel

@@ -11,7 +11,7 @@ import pytest
 
 import eegemo
 from eegemo import UserError
-from eegemo.evaluation.fitting import FoldFitter
+from eegemo.evaluation.runner import Runner
 from tests.support.commands import (
     QUICK,
     SMALL_DATA,
@@ -131,7 +131,7 @@ def test_a_run_never_overwrites_another(cli, tmp_path, monkeypatch):
     cli("train", *QUICK).ok()
     first, _ = sorted((tmp_path / "runs").iterdir())
     before = (first / "results.json").read_bytes()
-    monkeypatch.setattr(FoldFitter, "fit", None)
+    monkeypatch.setattr(Runner, "fit", None)
     cli("train", *QUICK, f"out={first}").ok()
     assert "seed was 0, now 1" in cli("train", *QUICK, "seed=1", f"out={first}").refusal()
     assert "holds other files" in cli("train", *QUICK, "out=runs").refusal()

@@ -7,7 +7,7 @@ from sklearn import metrics
 
 from eegemo.analysis.comparison import holm, paired_test
 from eegemo.evaluation.scores import score_predictions, seen_in_training, summarise
-from eegemo.prediction.trained import probability_table
+from eegemo.prediction.predictor import probability_table
 from tests.support.windows import make_table
 
 CLASSES = ["a", "b", "c"]

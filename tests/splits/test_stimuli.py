@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from eegemo.legacy import split_as_stored
 from eegemo.splits.folds import on_both_sides, plan_folds, shares_stimuli
 from eegemo.splits.schemes import Split
 from tests.support.windows import make_table, with_clips
@@ -89,6 +90,6 @@ def test_sessions_with_clips_of_their_own_are_tested_whole():
 
 def test_a_run_begun_before_the_rule_resumes_with_trials():
     split = Split.from_dict({"name": "holdout"}).resolve("stimulus")
-    resumed = split.as_stored({"name": "holdout", "unit": "trial", "pooled": False})
+    resumed = split_as_stored(split, {"name": "holdout", "unit": "trial", "pooled": False})
     assert plan_folds(SEED, resumed, 0).split.unit == "trial" and resumed.validate_every_class
-    assert split.as_stored(split.to_dict() | {"unit": "trial"}) == split
+    assert split_as_stored(split, split.to_dict() | {"unit": "trial"}) == split

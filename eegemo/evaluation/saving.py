@@ -1,0 +1,239 @@
+"""Saving a fitted classifier with its pipeline, its scaler and a record of its training data.
+
+That record lets `score` recognise the data later. It holds paths and signals only as digests,
+since models get shared. PyTorch is imported inside the functions that need it.
+"""
+
+import copy
+import hashlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from eegemo.core.errors import UserError, warn
+from eegemo.data.windows import Windows
+from eegemo.datasets.base import Dataset
+from eegemo.evaluation.experiment import Experiment
+from eegemo.evaluation.fitting import (
+    as_classifier,
+    in_fold_order,
+    predicted_batches,
+    require_converged,
+)
+from eegemo.evaluation.planning import plan_run
+from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
+from eegemo.models.base import ArrayModel, Fitted, Model
+from eegemo.prediction.predictor import Familiarity
+from eegemo.prediction.trained import TrainedModel
+from eegemo.prediction.trained import save_model as write_model_file
+from eegemo.splits.folds import Fold
+from eegemo.splits.grouping import TRIAL_KEY, stimuli_fix_label
+
+if TYPE_CHECKING:
+    from eegemo.data.datamodule import EEGDataModule
+    from eegemo.models.network import Network, NetworkClassifier
+    from eegemo.training.classifier import EEGClassifier
+
+# The name of one of these data sets does not say whose recordings it holds.
+OPEN_ENDED = ("manifest", "bids", "simulated")
+
+
+def write_model(
+    experiment: Experiment,
+    windows: Windows,
+    fitted: Fitted,
+    path: Path,
+    predictions: pd.DataFrame | None = None,
+) -> None:
+    """Write a fold's model, tied to the channels and the rate that it was trained at.
+
+    Its held-out score is that of `predictions`, or else of its own test windows.
+    """
+    data, layout = fitted.data, windows.layout
+    assert data is not None and fitted.classifier is not None
+    # A network has an output for every class, even one that its training set lacks.
+    every_class = tuple(range(len(windows.classes)))
+    if predictions is None:
+        predictions = prediction_table(windows, [data.fold], [fitted.probabilities], experiment)
+    at_rate = experiment.replace(preprocess=experiment.preprocess.replace(sfreq=layout.sfreq))
+    trained = TrainedModel(
+        at_rate.pipeline().with_channels(layout.channels),
+        data.scaler,
+        experiment.model,
+        fitted.classifier,
+        windows.classes,
+        data.learnt if isinstance(experiment.model, ArrayModel) else every_class,
+        Familiarity.of(data.train.features, data.train.table),
+        describe_model(experiment, windows, data.fold, predictions),
+        smoothing=experiment.smoothing,
+        applied=dict(experiment.dataset.defaults().applied),
+        eye_methods=windows.eye_methods,
+    )
+    write_model_file(trained, path)
+
+
+def describe_model(
+    experiment: Experiment, windows: Windows, fold: Fold, predictions: pd.DataFrame
+) -> dict[str, Any]:
+    """A saved model's `about`, with the score of `predictions` as its held-out one."""
+    table, trained = windows.table, windows.table.iloc[fold.train]
+    if len(fold.test):
+        scored = "this model, on its own test windows"
+    elif experiment.split.pooled or table["subject"].nunique() == 1:
+        scored = "the run's other models; this one was then fitted on all the data"
+    else:
+        scored = "the run's per-subject models; this one pools everyone and was never tested"
+    shared = ["subject"] * (experiment.split.unit != "subject" and experiment.split.name != "loso")
+    scores = run_scores(experiment, windows, predictions, shared)
+    adapted = table.iloc[fold.test] if experiment.adapt != "none" else table.iloc[:0]
+    return {
+        "dataset": experiment.dataset.name,
+        "label_rule": experiment.dataset.label_rule(),
+        "subjects": list(trained["subject"].unique()),
+        **experiment.flags,
+        "protocol": describe_protocol(experiment),
+        "calibration_trials": experiment.calibration.trials,
+        "scored": scored,
+        "metrics": scores["metrics"],
+        "majority_accuracy": scores["majority_accuracy"],
+        "training_data": describe_training_data(experiment.dataset, table, trained, adapted),
+    }
+
+
+def study_id(dataset: Dataset) -> str:
+    """Identify the study within which a subject's name always means the same subject.
+
+    A public data set is one study wherever it lies. Otherwise a manifest's or BIDS folder is one.
+    """
+    if dataset.name not in OPEN_ENDED:
+        return dataset.name
+    if dataset.root is None:
+        return f"{dataset.name}-{getattr(dataset, 'seed', '')}"
+    root = dataset.root.resolve()
+    return _digest(str(root if root.is_dir() else root.parent))
+
+
+def recording_ids(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each id by which a trial is known: of its samples, and of its file."""
+    trials = table.drop_duplicates(TRIAL_KEY)
+    ids = (trials["recording"].map(_digest, na_action="ignore"), trials["fingerprint"])
+    return pd.concat([trials[TRIAL_KEY].assign(id=column) for column in ids]).dropna(subset="id")
+
+
+def describe_training_data(
+    dataset: Dataset, table: pd.DataFrame, trained: pd.DataFrame, adapted: pd.DataFrame
+) -> dict[str, Any]:
+    """The `training_data` of a model's `about`.
+
+    Args:
+        dataset: The data set that the model was trained on.
+        table: All the windows of that data set.
+        trained: The rows that it was trained on.
+        adapted: The rows that it saw without their labels.
+    """
+    return {
+        "study": study_id(dataset),
+        "recordings": sorted(set(recording_ids(trained)["id"])),
+        "adapted_to": sorted(set(recording_ids(adapted)["id"])),
+        "stimuli": sorted(set(trained["stimulus"].dropna())),
+        "stimuli_fix_label": stimuli_fix_label(table),
+    }
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+
+
+def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path) -> None:
+    """Write a model for `load_model` and the commands `predict`, `score` and `live`.
+
+    The file holds the weights, the preprocessing, the feature, the fold's scaler, and the score on
+    the fold's test windows. It holds no code, so the network must be one of `eegemo.networks` or a
+    registered `Network`.
+
+    Args:
+        module: The trained module. It is left as it is.
+        data: The data that it was trained on.
+        path: The file to write, such as `model.safetensors`.
+
+    Example:
+        >>> import eegemo
+        >>> words = "dataset.n_subjects=1 dataset.n_trials=10 dataset.n_channels=4 model.width=4"
+        >>> data = eegemo.EEGDataModule(eegemo.configure(*words.split()))
+        >>> module = eegemo.EEGClassifier.from_datamodule(data)  # and then train it
+        >>> eegemo.save_model(module, data, "model.safetensors")
+        >>> eegemo.load_model("model.safetensors").classes
+        ('negative', 'positive')
+    """
+    from eegemo.data.datamodule import EEGDataModule
+    from eegemo.training.classifier import EEGClassifier
+
+    if not isinstance(module, EEGClassifier) or not isinstance(data, EEGDataModule):
+        raise UserError("save_model takes an EEGClassifier, its EEGDataModule and a path.")
+    if module.trained_on not in (None, data.training_id):
+        raise UserError(
+            "The module was trained on another fold or experiment than these data, so their scaler "
+            "and test score are not its own. Give the EEGDataModule that it was trained with."
+        )
+    if module.trained_on is None:
+        warn(
+            "No Trainer has fitted this module on an EEGDataModule. If it is untrained, or was "
+            "trained on other windows, the saved model and its score mean nothing."
+        )
+    require_converged(module)
+    module = copy.deepcopy(module).float().eval()
+    model = _registered_model(module, data)
+    classifier = as_classifier(_rebuilt(model, module, data).network, data)
+    probabilities = in_fold_order(predicted_batches(module, data, "test"), data)
+    fitted = Fitted(classifier, {}, probabilities=probabilities, data=data.scaled)
+    assert isinstance(data.experiment, Experiment)
+    experiment, _ = plan_run(data.experiment.replace(model=model), data.windows)
+    write_model(experiment, data.windows, fitted, Path(path).expanduser())
+
+
+def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Network":
+    """The `model=` choice, with its keys, that builds the module's network."""
+    from eegemo.models.network import BuiltInNetwork, Network
+
+    blueprint = module.blueprint or {}
+    if "model" in blueprint:
+        return Network.from_stored(blueprint["model"])
+    for name in Model.names() if blueprint else ():
+        choice = Model.lookup(name)
+        if (
+            issubclass(choice, BuiltInNetwork)
+            and choice.module is type(module.network)
+            and getattr(choice, "shortcuts", None) == blueprint.get("shortcuts")
+        ):
+            return choice(
+                **{key: blueprint[key] for key in choice.model_fields if key in blueprint}
+            )
+    raise UserError(
+        f"{type(module.network).__name__} is not a registered network, and a saved model holds no "
+        "code. Register it as an eegemo.extend.Network and use EEGClassifier.from_datamodule, or "
+        "keep it as a Lightning checkpoint."
+    )
+
+
+def _rebuilt(
+    model: "Network", module: "EEGClassifier", data: "EEGDataModule"
+) -> "NetworkClassifier":
+    """Rebuild the network as `load_model` will, and check that it gives the module's answers."""
+    import torch
+
+    tensors = {name: w.cpu().numpy() for name, w in module.network.state_dict().items()}
+    x = next(iter(data.batches.evaluation("test", data.batch_size)))[0][:64]
+    try:
+        rebuilt = model.restore(data.windows.layout, len(data.classes), tensors)
+        with torch.no_grad():
+            torch.testing.assert_close(
+                rebuilt.network(x), module(x.to(module.device)).cpu(), atol=1e-2, rtol=1e-2
+            )
+    except (RuntimeError, AssertionError) as error:
+        raise UserError(
+            f"model={model.name}, built for these data, does not give the module's answers. Its "
+            "input_shape, n_classes, sfreq, channels or cells differ from the data's, or its "
+            "layers or forward were changed. Use EEGClassifier.from_datamodule."
+        ) from error
+    return rebuilt
