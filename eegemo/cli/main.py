@@ -2,22 +2,24 @@
 
 import argparse
 import codecs
+import contextlib
 import importlib
 import io
 import itertools
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import ModuleType
+from typing import Any
 
 from eegemo.core.environment import under_wandb_agent
-from eegemo.core.errors import DataWarning, UserError
+from eegemo.core.errors import DataWarning, TrialWarning, UserError
 from eegemo.core.version import __version__
 
 COMMANDS = ("train", "prepare", "audit", "score", "report", "predict", "live", "info", "download")
 
-_MOST_WARNINGS = 12
+_MOST_TRIAL_WARNINGS = 12
 _ENCODING_HANDLER = "eegemo.plain"
 _ASCII = {"µ": "u", "μ": "u", "×": "x", "…": "...", "±": "+/-", "–": "-", "−": "-", "—": "-"}
 _ASCII |= {"≥": ">=", "≤": "<=", "²": "^2", "→": "->", "·": ".", "’": "'", "“": '"', "”": '"'}
@@ -38,9 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 serve_shell(request, build_parser())
                 return 0
         options = parse_arguments(words)
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", DataWarning)
-            warnings.showwarning = _WarningPrinter()
+        with _plain_warnings():
             return _command(options.command).run(options) or 0
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -107,26 +107,38 @@ def _command(name: str) -> ModuleType:
     return importlib.import_module(f"eegemo.cli.commands.{name}")
 
 
-class _WarningPrinter:
-    """Prints each data warning once, as a plain sentence."""
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each data warning once, as a plain sentence, and only count most trial warnings."""
+    seen: set[str] = set()
+    n_trial_warnings = 0
+    show_other = warnings.showwarning
 
-    def __init__(self) -> None:
-        self.seen: set[str] = set()
-        self.show_other = warnings.showwarning
-
-    def __call__(
-        self, message: Warning | str, category: type[Warning], *where: object, **_: object
-    ) -> None:
-        if category is not DataWarning:
-            self.show_other(message, category, *where)  # type: ignore[arg-type]
-        elif str(message) not in self.seen:
-            self.seen.add(str(message))
-            # Only warnings about single trials can come by the hundred.
-            trials = sum(", trial " in text for text in self.seen)
-            if ", trial " not in str(message) or trials <= _MOST_WARNINGS:
+    def show(message: Warning | str, category: type[Warning], *where: Any, **_: Any) -> None:
+        nonlocal n_trial_warnings
+        if not issubclass(category, DataWarning):
+            show_other(message, category, *where)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            about_a_trial = issubclass(category, TrialWarning)
+            n_trial_warnings += about_a_trial
+            if not about_a_trial or n_trial_warnings <= _MOST_TRIAL_WARNINGS:
                 print(f"Warning: {message}", file=sys.stderr)
-            elif trials == _MOST_WARNINGS + 1:
-                print("Warning: and more. A run's results.json lists them all.", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            if n_trial_warnings > _MOST_TRIAL_WARNINGS:
+                print(
+                    f"Warning: Only {_MOST_TRIAL_WARNINGS} of {n_trial_warnings:,} warnings about "
+                    "single trials were shown. For the other "
+                    f"{n_trial_warnings - _MOST_TRIAL_WARNINGS:,}, see Warnings in the report.html "
+                    "of a finished run on these data, or `warnings` in its results.json.",
+                    file=sys.stderr,
+                )
 
 
 def _tolerate_any_encoding() -> None:

@@ -22,7 +22,7 @@ from joblib.externals import loky
 from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors
 from eegemo.core.code_digest import code_digest
 from eegemo.core.environment import divide_machine, visible_gpus
-from eegemo.core.errors import DataWarning, UserError, warn
+from eegemo.core.errors import DataWarning, UserError, Warnings, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.threads import thread_count
 from eegemo.evaluation.experiment import Experiment
@@ -86,11 +86,10 @@ def run_side_by_side(
                     keep_busy(worker)
             while running:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    result, messages = future.result()
+                    result, found = future.result()
                     worker, fold = running.pop(future)
                     keep_busy(worker)
-                    for message in messages:
-                        warn(message)
+                    warn_of_each(found)
                     yield fold, result
         except loky.BrokenProcessPool as error:
             raise UserError(
@@ -138,8 +137,10 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _run(fold: Fold) -> tuple[FoldResult, list[str]]:
+def _run(fold: Fold) -> tuple[FoldResult, Warnings]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         result = _runner().run(fold)
-    return result, [str(each.message) for each in caught if each.category is DataWarning]
+    return result, {
+        str(w.message): w.category for w in caught if issubclass(w.category, DataWarning)
+    }
