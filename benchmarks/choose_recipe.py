@@ -22,7 +22,7 @@ from benchmarks.real_data import (
     with_interval,
 )
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.fitting import FoldFitter
+from eegemo.evaluation.runner import Runner
 from eegemo.models.base import FitContext
 
 LOG_RIDGE = "feature=log_covariance feature.order=3 model=ridge"
@@ -53,7 +53,7 @@ INNER_FOLDS = 3
 def inner_scores(experiment: Experiment) -> pd.Series:
     """Each subject's score, over the inner folds that test them."""
     windows = experiment.windows()
-    table, fitter = windows.table, FoldFitter(experiment, windows)
+    table, fitter = windows.table, Runner(experiment, windows)
     inner = experiment.replace(split=experiment.split.replace(folds=INNER_FOLDS))
     answers = []
     for outer in experiment.plan(table).folds:

@@ -13,8 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import eegemo
-from eegemo.evaluation.listener import Listener
-from eegemo.evaluation.runner import run_experiment
+from eegemo.evaluation.runner import Listener, run_experiment
 from eegemo.training.trainer import automatic_precision
 
 BATCH = 128
