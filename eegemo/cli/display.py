@@ -16,10 +16,11 @@ from eegemo.analysis.comparison import ProtocolGroup
 from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import caveats
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.flags import STIMULI_UNKNOWN, flag_meanings, flag_values
-from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.flags import flag_meanings, flag_values
 from eegemo.evaluation.results import describe_protocol, describe_published
 from eegemo.evaluation.run import REPORT, Run, describe_smoothing
+from eegemo.evaluation.runner import Listener
+from eegemo.legacy import STIMULI_UNKNOWN
 from eegemo.reporting.pages import SCORE_HEADER, duration, interval, percent, score_rows
 
 _PACE_SECONDS = 3  # of steady work, from which the whole run's time is estimated

@@ -15,24 +15,38 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
+from typing import Protocol
 
 import joblib
 from joblib.externals import loky
 
 from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors
-from eegemo.core.code_digest import code_digest
 from eegemo.core.environment import divide_machine, visible_gpus
 from eegemo.core.errors import DataWarning, UserError, Warnings, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.threads import thread_count
+from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.fold_runner import FoldRunner
-from eegemo.evaluation.run_folder import FoldResult, RunFolder
+from eegemo.evaluation.run_folder import RunFolder
+from eegemo.models.base import Fitted
 from eegemo.splits.folds import Fold
 
 _PLENTY = 8  # while more folds than this wait for each worker, it has a second one queued
 
-_runner: Callable[[], FoldRunner]  # in a worker
+
+class Runner(Protocol):
+    """What the workers use of `runner.Runner`, which imports this module."""
+
+    experiment: Experiment
+    windows: Windows
+    folder: RunFolder
+
+    def for_worker(self) -> Callable[[Windows], "Runner"]: ...
+
+    def run_fold(self, fold: Fold) -> Fitted: ...
+
+
+_runner: Callable[[], Runner]  # set in each worker
 
 
 def worker_environments(experiment: Experiment, n_folds: int) -> list[dict[str, str]]:
@@ -53,11 +67,11 @@ def _gpus(experiment: Experiment) -> list[str]:
 
 
 def run_side_by_side(
-    runner: FoldRunner, folds: Sequence[Fold], environments: Sequence[dict[str, str]]
-) -> Iterator[tuple[Fold, FoldResult]]:
+    runner: Runner, folds: Sequence[Fold], environments: Sequence[dict[str, str]]
+) -> Iterator[tuple[Fold, Fitted]]:
     """Yield each fold as it finishes. The workers map one copy of the windows from the disk."""
     shared = runner.folder.path / f".windows{PARTIAL_SUFFIX}"
-    facts = (runner.experiment, shared, runner.folder, runner.embedded, os.getpid())
+    facts = (runner.experiment, shared, runner.for_worker(), os.getpid())
     waiting = deque(folds)
     running: dict[Future, tuple[loky.ProcessPoolExecutor, Fold]] = {}
 
@@ -113,7 +127,7 @@ def _ignoring_ctrl_c() -> Iterator[None]:
 
 
 def _start(
-    experiment: Experiment, shared: Path, folder: RunFolder, embedded: str, parent: int
+    experiment: Experiment, shared: Path, make_runner: Callable[[Windows], Runner], parent: int
 ) -> None:
     global _runner
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent ends its workers
@@ -123,9 +137,8 @@ def _start(
         register(experiment.model.name)(type(experiment.model))
 
     @functools.cache
-    def runner() -> FoldRunner:
-        folder.require_same_code(code_digest(experiment.model))
-        return FoldRunner(experiment, joblib.load(shared, mmap_mode="r"), folder, embedded)
+    def runner() -> Runner:
+        return make_runner(joblib.load(shared, mmap_mode="r"))
 
     _runner = runner
 
@@ -137,10 +150,9 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _run(fold: Fold) -> tuple[FoldResult, Warnings]:
+def _run(fold: Fold) -> tuple[Fitted, Warnings]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        result = _runner().run(fold)
-    return result, {
-        str(w.message): w.category for w in caught if issubclass(w.category, DataWarning)
-    }
+        fitted = _runner().run_fold(fold)
+    found = {str(w.message): w.category for w in caught if issubclass(w.category, DataWarning)}
+    return fitted, found

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from eegemo.cli.launch import take_slot
 from eegemo.core.environment import divide_machine
-from eegemo.evaluation.fitting import FoldFitter
+from eegemo.evaluation.runner import Runner
 from eegemo.models.knn import NearestNeighbours
 from tests.support.commands import QUICK, SMALL_DATA, results_in, run_apart
 
@@ -45,7 +45,7 @@ def test_a_sweep_writes_its_page_and_resumes(cli, tmp_path, monkeypatch):
     words = ["train", "-m", *SMALL_DATA, "model=knn", "model.k=3,5", "out=s"]
     assert "beat chance" in cli(*words).ok().out
     assert "plv + knn (model.k=[3])" in (tmp_path / "s/report.html").read_text("utf-8")
-    monkeypatch.setattr(FoldFitter, "fit", None)
+    monkeypatch.setattr(Runner, "fit", None)
     cli(*words).ok()
     assert "different configuration" in cli(*words, "seed=1").refusal()
 

@@ -65,22 +65,13 @@ def _jobs(composed: Composed) -> list[Composed]:
 
 def _settings(words: Sequence[str], values: dict[str, Any]) -> tuple[DataSettings, Path | None]:
     from eegemo.cli.overrides import key_of
-    from eegemo.data.settings import DataSettings, key_group
-    from eegemo.evaluation.experiment import Experiment
+    from eegemo.evaluation.experiment import settings_to_prepare
 
     export = values.pop("export", None)
     if export is not None and not str(export).endswith(".npz"):
         raise UserError(f"export={export} is not valid. Name a file that ends in .npz.")
     groups = {key_of(word).lstrip("~").partition(".")[0] for word in words}
-    data = {key: value for key, value in values.items() if key in DataSettings.model_fields}
-    settings = DataSettings.from_dict(data)
-    device = key_group(values, "trainer").get("accelerator", "auto") != "auto"
-    if device or groups - {*DataSettings.model_fields, "export", "experiment"}:
-        # Keys of training are checked only if there are any, since a network imports PyTorch.
-        stand_in = {"model": {"name": "knn"}, "adapt": "none", "callbacks": {}}
-        experiment = Experiment.from_dict(values if "model" in groups else values | stand_in)
-        settings = experiment if device else settings  # which computes where `trainer` says
-    return settings, export and Path(export).expanduser()
+    return settings_to_prepare(values, groups), export and Path(export).expanduser()
 
 
 def _prepare(settings: DataSettings, export: Path | None) -> None:

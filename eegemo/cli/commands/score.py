@@ -107,17 +107,15 @@ def _scoring(composed: Composed, options: Namespace) -> Scoring:
         )
     config = composed.config
     with open_dict(config):
-        # Stand-ins for the saved model's own. The default network would import PyTorch.
-        config.model, config.feature = {"name": "knn"}, {"name": "plv"}
-        config.split, config.adapt, config.callbacks = {"name": "holdout"}, "none", {}
         for key, default, saved in (
             ("smoothing.seconds", 0, model.smoothing.seconds),
             ("calibration.trials", 1, model.about.get("calibration_trials", 1)),
         ):
             if key not in typed and composed.select(key) in (None, default):
                 OmegaConf.update(config, key, saved)
-    experiment = composed.experiment()
-    return Scoring(model, options.model, experiment, _class_map(options.map), options.people)
+    composed.require_single()
+    values = composed.values()
+    return Scoring.of(model, options.model, values, _class_map(options.map), options.people)
 
 
 def _class_map(pairs: list[str]) -> dict[str, str | None]:
