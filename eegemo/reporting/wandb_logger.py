@@ -16,8 +16,8 @@ from eegemo.core.errors import warn
 from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment, LoggerSettings
 from eegemo.evaluation.flags import flag_values
-from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import Run
+from eegemo.evaluation.runner import Listener
 from eegemo.evaluation.scores import window_confusions
 from eegemo.reporting.figures import Picture
 from eegemo.splits.folds import Fold

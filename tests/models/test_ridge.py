@@ -9,7 +9,7 @@ from sklearn.preprocessing import StandardScaler
 
 import eegemo
 from eegemo.data.windows import Windows
-from eegemo.evaluation.fitting import FoldFitter
+from eegemo.evaluation.runner import Runner
 from eegemo.features.base import Feature
 from eegemo.models.base import FitContext
 from eegemo.models.ridge import Ridge
@@ -37,12 +37,12 @@ def test_a_fold_is_scikit_learns_scaler_and_ridge_classifier(size, classes, tria
     x, y = 50 + 3 * noisy(table, size), table["label"].to_numpy()
     windows = Windows(x, table, vector_layout(size), tuple("abc")[:classes])
     experiment = eegemo.configure("model=ridge", f"model.class_weight={weight}", "split=loso")
-    fitter = FoldFitter(experiment, windows)
+    fitter = Runner(experiment, windows)
     for fold in experiment.plan(table).folds:
         done = fitter.fit(fold, table, FitContext())
         z = StandardScaler().fit(x[fold.train]).transform(x.astype(float))
         reference = RidgeClassifier(alpha=10 * size).fit(z[fold.train], y[fold.train])
-        tensors = done.fitted.classifier.tensors()
+        tensors = done.classifier.tensors()
         ours = 2 * (z[fold.test] @ tensors["weights"].T + tensors["bias"]) - 1
         expected = reference.decision_function(z[fold.test])
         np.testing.assert_allclose(ours[:, 1] if classes == 2 else ours, expected, atol=1e-5)

@@ -36,7 +36,7 @@ def outcome(network, adapt, effect=1.0, shift=0.0, permute=False, seed=0):
     x[tested] += shift * (pattern + rng.choice([-0.5, 0.5], x.shape[1]))
     if permute:
         table.loc[tested, "label"] = 1 - labels[tested]
-    probabilities = fit_network(data, FitContext(data.experiment.trainer))[1]
+    probabilities = fit_network(data, FitContext(data.experiment.trainer)).probabilities
     return probabilities, balanced_accuracy_score(labels[tested], probabilities.argmax(axis=1))
 
 
@@ -73,7 +73,7 @@ def test_adabn_takes_each_test_subjects_own_statistics():
         data = eegemo.EEGDataModule(eegemo.configure(*words))
         subjects = data.test_windows["subject"]
         data.windows.x[data.scaled.fold.test[subjects != subjects[0]]] *= gain
-        answers.append(fit_network(data, FitContext(data.experiment.trainer))[1])
+        answers.append(fit_network(data, FitContext(data.experiment.trainer)).probabilities)
     same = (answers[0] == answers[1]).all(axis=1)
     assert list(same) == list(subjects == subjects[0])
 

@@ -39,7 +39,7 @@ def fit(*words, callback=None):
             callbacks={"own": {"_target_": "builtins.next", "_args_": [iter([callback])]}}
         )
     context = FitContext(data.experiment.trainer, rows.append)
-    return data, fit_network(data, context)[0], rows
+    return data, fit_network(data, context), rows
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "adamw", "sgd"])
