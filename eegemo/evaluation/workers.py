@@ -39,7 +39,9 @@ class Runner(Protocol):
 
     experiment: Experiment
     windows: Windows
-    folder: RunFolder
+
+    @property
+    def folder(self) -> RunFolder: ...
 
     def for_worker(self) -> Callable[[Windows], "Runner"]: ...
 
