@@ -31,17 +31,19 @@ class Ensemble(ArrayModel):
         sample = data.thinned(self.max_windows)
         x, members = np.asarray(sample.features), list(self._members(data.layout))
         fits: dict[str, Fitted] = {}
+        voters: dict[str, tuple[slice, Classifier]] = {}
         for key, model, layout, columns in members:
             context.on_progress(len(fits) / len(members))
-            fits[key] = model.fit(replace(sample, features=x[:, columns], layout=layout), context)
-        average = _Average({key: (columns, fits[key].classifier) for key, *_, columns in members})
+            fit = model.fit(replace(sample, features=x[:, columns], layout=layout), context)
+            assert fit.classifier is not None
+            fits[key], voters[key] = fit, (columns, fit.classifier)
         # The members share a seed and a table, and so validate on the same rows.
         held = [fit.validation for fit in fits.values() if fit.validation]
         validation = None
         if len(held) == len(members):
             mean = np.mean([each.probabilities for each in held], axis=0)
             validation = in_rows_of(data, sample, Validation(held[0].rows, mean))
-        return Fitted(average, {key: fit.chosen for key, fit in fits.items()}, validation)
+        return Fitted(_Average(voters), {key: fit.chosen for key, fit in fits.items()}, validation)
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier:
         return _Average(

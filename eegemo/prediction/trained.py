@@ -39,8 +39,6 @@ from eegemo.prediction.predictor import (
     extract_features,
     name_of,
 )
-from eegemo.prediction.predictor import class_probabilities as class_probabilities
-from eegemo.prediction.predictor import probability_table as probability_table
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.prediction.stream import Stream
 from eegemo.splits.calibration import FEWEST_WINDOWS
@@ -159,9 +157,6 @@ class TrainedModel(Predictor):
         """A copy that is scaled to unscaled features shaped (windows, size)."""
         about = {**self.about, "calibration_windows": len(x)}
         return replace(self, scaler=self.scaler.fit_transform(x)[0], about=about)
-
-
-__all__ = ["Familiarity", "TrainedModel"]  # until callers import Familiarity from predictor
 
 
 def save_model(trained: TrainedModel, path: Path) -> None:
