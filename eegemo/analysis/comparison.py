@@ -140,8 +140,8 @@ def all_scores(groups: Sequence[ProtocolGroup]) -> pd.DataFrame:
 
 def subject_scores(run: Run) -> pd.Series:
     """The balanced accuracy of each subject who counts in the run's mean."""
-    subjects = [subject for subject in run.results["per_subject"] if subject["scored"]]
-    return pd.Series({p["subject"]: p["balanced_accuracy"] for p in subjects}, dtype=float)
+    rows = [row for row in run.results["per_subject"] if row["scored"]]
+    return pd.Series({row["subject"]: row["balanced_accuracy"] for row in rows}, dtype=float)
 
 
 def _protocol(run: Run) -> dict[str, Any]:
@@ -150,7 +150,7 @@ def _protocol(run: Run) -> dict[str, Any]:
         "dataset": {k: v for k, v in run.config["dataset"].items() if k != "subjects"},
         "split": {k: v for k, v in run.config["split"].items() if k not in _NOT_PROTOCOL},
         "calibration": run.config["calibration"] if calibrated else None,
-        "people": sorted(subjects_of(run)),
+        "subjects": sorted(subjects_of(run)),
         "labels": run.results["label_digests"],
         "marks": run.marks,
     }
@@ -212,9 +212,9 @@ def _score_row(title: str, label: str, run: Run) -> dict[str, Any]:
 
 
 def _resolution(*runs: Run) -> float:
-    """What one window is worth to the scored subject with the fewest."""
-    subjects = [subject for run in runs for subject in run.results["per_subject"]]
-    return 1 / min(subject["n_windows"] for subject in subjects if subject["scored"])
+    """The step in accuracy that one window makes, for the scored subject with the fewest."""
+    rows = [row for run in runs for row in run.results["per_subject"]]
+    return 1 / min(row["n_windows"] for row in rows if row["scored"])
 
 
 def _pairs(runs: dict[str, Run]) -> pd.DataFrame:

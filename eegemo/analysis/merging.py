@@ -23,9 +23,9 @@ def find_runs(folders: Iterable[Path]) -> list[Run]:
         if not folder.is_dir():
             raise UserError(f"{folder} is not a folder. Name the folders of runs or sweeps.")
         finished = {path.parent for path in folder.rglob(RESULTS)}
-        for cells in sorted(folder.rglob("cells")):
-            if cells.parent not in finished and (cells.parent / CONFIG).is_file():
-                warn(f"{cells.parent} is left out: it is unfinished. Repeat its command.")
+        for folds in sorted(folder.rglob("cells")):
+            if folds.parent not in finished and (folds.parent / CONFIG).is_file():
+                warn(f"{folds.parent} is left out: it is unfinished. Repeat its command.")
         if not finished:
             raise UserError(f"{folder} holds no finished run: there is no {RESULTS} under it.")
         for path in sorted(finished):
@@ -44,20 +44,20 @@ def merge_runs(runs: Sequence[Run]) -> list[Run]:
 
 
 def subjects_of(run: Run) -> list[str]:
-    return [subject["subject"] for subject in run.results["per_subject"]]
+    return [row["subject"] for row in run.results["per_subject"]]
 
 
 def _join(
     runs: Sequence[Run], belong: Callable[[Run, Run], bool], merge: Callable[[list[Run]], Run]
 ) -> list[Run]:
-    parts: list[list[Run]] = []
+    groups: list[list[Run]] = []
     for run in runs:
-        home = next((group for group in parts if all(belong(run, other) for other in group)), None)
+        home = next((group for group in groups if all(belong(run, other) for other in group)), None)
         if home is None:
-            parts.append([run])
+            groups.append([run])
         else:
             home.append(run)
-    return [group[0] if len(group) == 1 else merge(group) for group in parts]
+    return [group[0] if len(group) == 1 else merge(group) for group in groups]
 
 
 def _are_other_folds(run: Run, other: Run) -> bool:
@@ -131,7 +131,7 @@ def _merge(runs: list[Run], config: dict[str, Any], changed: dict[str, Any]) -> 
         "classes": classes,
         "shared_by_both_sides": shared,
         "never_predicted": never_predicted(predictions, classes),
-        "cells": [cell for each in every for cell in each["cells"]],
+        "cells": [fold for each in every for fold in each["cells"]],
         "validation_metrics": None,  # the jobs keep scores, not the answers behind them
         "shares": None,
         "timings": {key: sum(r["timings"][key] for r in every) for key in every[0]["timings"]},

@@ -186,7 +186,7 @@ class Exchange:
         return cls("trial", linked if fixes_label(linked) else trials, subjects)
 
     def fixing(self, fixed: np.ndarray) -> "Exchange":
-        """The same, but any unit with a window in the mask `fixed` keeps its label."""
+        """Return an exchange in which any unit with a window in `fixed` keeps its label."""
         alone = np.isin(self.units, self.units[fixed])
         return Exchange(self.name, self.units, np.where(alone, -1 - self.units, self.blocks))
 
@@ -261,7 +261,7 @@ def _retrained(
     training_seconds: float,
     on_progress: Callable[[float], None],
 ) -> Iterator[Answers] | None:
-    """Answers for as many permutations as the time allows; None if those would be too few."""
+    """Retrain for as many permutations as time allows, or return None if that is too few."""
     settings = retrainer.experiment.audit
     needed = min(settings.permutations, FEWEST_RETRAININGS)
 

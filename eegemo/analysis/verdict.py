@@ -29,7 +29,7 @@ _UNKNOWN = {
 
 
 def verdict(results: Mapping[str, Any], runs: Mapping[str, Run]) -> list[str]:
-    """What the shuffled-window score is worth, the sound one, the confounds, and caveats."""
+    """Write the sentences on leakage, on the leak-free score, on confounds and on caveats."""
     return [
         _leakage(results, runs),
         _signal(results),
@@ -49,9 +49,9 @@ def _leakage(results: Mapping[str, Any], runs: Mapping[str, Run]) -> str:
         )
     if gap > _MARGIN and _beats_chance(runs["window_split"]):
         return (
-            f"The shuffled-window score of {window:.1%} is {100 * gap:.1f} points above the sound "
-            f"one. Noise gains nothing ({noise:.1%}), so the likely leakage is in the recordings: "
-            "windows of one trial or subject resemble each other."
+            f"The shuffled-window score of {window:.1%} is {100 * gap:.1f} points above the "
+            f"leak-free one. Noise gains nothing ({noise:.1%}), so the likely leakage is in the "
+            "recordings: windows of one trial or subject resemble each other."
         )
     return f"Shuffling windows ({window:.1%}) gains little here; noise scores {noise:.1%} with it."
 
@@ -109,7 +109,7 @@ def _caveats(results: Mapping[str, Any], runs: Mapping[str, Run]) -> list[str]:
 
 
 def _beats_chance(run: Run) -> bool:
-    """Above chance by the margin, and by three standard errors of guessing each window."""
+    """Whether the score exceeds chance by the margin, and by three binomial standard errors."""
     chance, score = run.results["chance"], run.results["metrics"]["balanced_accuracy"]["mean"]
     error = np.sqrt(chance * (1 - chance) / len(run.predictions))
     return bool(score - chance > max(_MARGIN, 3 * error))

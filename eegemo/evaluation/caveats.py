@@ -22,9 +22,9 @@ def caveats(run: Run) -> list[str]:
         notes.append(note)
     if flag_values(results)["same_stimuli"] is None:
         notes.append(f"This run is of format 1. {STIMULI_UNKNOWN}")
-    if absent := [entry["subject"] for entry in results["left_out"] if "trial" not in entry]:
+    if absent := [row["subject"] for row in results["left_out"] if "trial" not in row]:
         notes.append(f"Subjects left out: {', '.join(absent)}. results.json says why.")
-    if n_trials := sum("trial" in entry for entry in results["left_out"]):
+    if n_trials := sum("trial" in row for row in results["left_out"]):
         notes.append(f"Trials left out: {n_trials}. results.json says why.")
     return notes
 
@@ -71,7 +71,7 @@ def _how_scored(run: Run) -> Iterator[str]:
                 if results["format"] > 1
                 else CHANCE_UNCORRECTED
             )
-    elif unscored := [subject["subject"] for subject in subjects if not subject["scored"]]:
+    elif unscored := [row["subject"] for row in subjects if not row["scored"]]:
         yield f"Too few test windows or classes to count in the mean: {', '.join(unscored)}."
     elif len(subjects) == 1:
         yield "Only one subject was tested, which gives no interval."

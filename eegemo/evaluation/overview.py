@@ -1,4 +1,4 @@
-"""A small picture of the features, stored so that figures can be made from the run folder alone."""
+"""A summary of the features, stored so that figures can be made from the run folder alone."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,10 +21,11 @@ class Overview:
     """Class means, and the principal components of some windows.
 
     Attributes:
-        layout: Of the class means. For `te_hog` it has the matrices behind the histograms.
+        layout: The blocks of the class means. For `te_hog` they are its underlying matrices.
         class_means: Unscaled, shaped (classes, layout.size). NaN for a class with no window.
-        inputs: Of a sample of all windows, with their `input_labels` and `input_people`.
-        learnt: Of test windows as the first fold's network sees them, with their `learnt_labels`.
+        inputs: Principal components of a sample of all windows. `input_labels` and
+            `input_people` (a stored name) number their classes and subjects.
+        learnt: Principal components of the first fold's embedding, with their `learnt_labels`.
     """
 
     layout: Layout

@@ -39,8 +39,8 @@ def plan_run(experiment: Experiment, windows: Windows) -> tuple[Experiment, Plan
             "their class, and count as errors. Add trials of it, or choose another split."
         )
     _warn_of_erased_classes(experiment, table, plan)
-    for subject in plan.left_out:
-        warn(f"Subject {subject['subject']} is left out: {subject['reason']}.")
+    for row in plan.left_out:
+        warn(f"Subject {row['subject']} is left out: {row['reason']}.")
     return experiment, plan
 
 

@@ -59,7 +59,7 @@ class Run:
 
     @property
     def marks(self) -> list[str]:
-        """What is written beside its score: the flags, and any smoothing."""
+        """The labels shown beside its score: its flags, and any smoothing."""
         seconds = self.results.get("smoothing_seconds")
         return self.flags + ([describe_smoothing(seconds)] if seconds else [])
 
@@ -96,7 +96,7 @@ def load_run(folder: str | Path) -> Run:
         results = json.loads((folder / RESULTS).read_text("utf-8-sig"))
         require_known_format(results.get("format"), RUN_FORMAT, folder / RESULTS)
         predictions = read_csv(folder / PREDICTIONS, ["subject", "session", "label", "predicted"])
-        expected = sum(subject["n_windows"] for subject in results["per_subject"])
+        expected = sum(row["n_windows"] for row in results["per_subject"])
         if len(predictions) != expected or predictions.isna().any(axis=None):
             raise ValueError(f"{PREDICTIONS} should hold {expected} whole rows")
         curves = read_csv(folder / CURVES, ["cell"])

@@ -353,8 +353,8 @@ def _plan(experiment: Experiment, windows: Windows) -> Plan:
     if calibration := experiment.calibration_of(table):
         calibration.require_tests(table, experiment.calibration.trials)
         plan = calibration.restrict(plan, table)
-    for subject in plan.left_out:
-        warn(f"Subject {subject['subject']} is left out: {subject['reason']}.")
+    for row in plan.left_out:
+        warn(f"Subject {row['subject']} is left out: {row['reason']}.")
     return plan
 
 

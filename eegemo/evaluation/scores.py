@@ -42,8 +42,8 @@ def metrics_of(confusion: np.ndarray) -> dict[str, np.ndarray]:
     hits = np.diagonal(confusion, axis1=-2, axis2=-1)
     true, predicted = confusion.sum(axis=-1), confusion.sum(axis=-2)
 
-    def class_mean(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        return (part / np.where(whole > 0, whole, 1)).sum(axis=-1) / (whole > 0).sum(axis=-1)
+    def class_mean(count: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return (count / np.where(whole > 0, whole, 1)).sum(axis=-1) / (whole > 0).sum(axis=-1)
 
     return {
         "accuracy": hits.sum(axis=-1) / true.sum(axis=-1),
@@ -77,7 +77,7 @@ def window_confusions(
 def score_predictions(
     predictions: pd.DataFrame, classes: Sequence[str], pooled: bool, seen: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """The part of `results.json` that follows from `predictions.csv`.
+    """The keys of `results.json` that follow from `predictions.csv`.
 
     Args:
         predictions: A row per test window.
@@ -124,7 +124,7 @@ def score_predictions(
 
 
 def seen_in_training(split: Mapping[str, Any], shared: Sequence[str]) -> list[str]:
-    """`seen` for `score_predictions`, from a run's `split` keys and its `shared_by_both_sides`."""
+    """Derive `seen` for `score_predictions` from a run's `split` and `shared_by_both_sides`."""
     if "subject" not in shared:
         return []
     return ["subject", "session"] if split["name"] == "first_trials" else ["subject"]
@@ -140,7 +140,7 @@ def _indices(
 
 
 def _best_answers(truth: np.ndarray, groups: np.ndarray, worth: np.ndarray) -> np.ndarray:
-    """A mask of the windows that are right when each group gets its most rewarding one answer."""
+    """Mask the windows that are right when each group gets the one answer that scores best."""
     totals = np.zeros((groups.max() + 1, truth.max() + 1))
     np.add.at(totals, (groups, truth), worth)
     return truth == totals.argmax(axis=1)[groups]

@@ -26,7 +26,7 @@ class Calibration:
     """Each subject's calibration: their first trials of each class.
 
     Only the trials after the last of these are scored. An earlier one helped to decide which
-    trials came first in their class, so its label would have a part in its own prediction.
+    trials came first in their class, so its label would affect its own prediction.
 
     Attributes:
         used: Per window, whether it scales its subject. Someone who cannot be calibrated is never
@@ -108,7 +108,7 @@ class Calibration:
 def _times(trials: pd.DataFrame) -> np.ndarray:
     """A rank for each trial, which puts each subject's in the order of recording."""
     sessions = list(trials["session"].unique())
-    numbers = {name: [int(part) for part in re.findall(r"\d+", str(name))] for name in sessions}
+    numbers = {name: [int(digits) for digits in re.findall(r"\d+", str(name))] for name in sessions}
     if all(numbers.values()):  # names such as pre and post keep the data set's order
         sessions.sort(key=numbers.__getitem__)
     place = trials["trial"].to_numpy(float)

@@ -48,7 +48,7 @@ _MOST_UNTRAINED = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """One model's share of the windows.
+    """The windows that one model trains on and is tested on.
 
     Attributes:
         name: Unique in the run, and safe in a file name.
@@ -100,7 +100,9 @@ def plan_folds(table: pd.DataFrame, split: Split, seed: int, label_rule: str = "
         )
     if split.unit_is_open:
         split = split.replace(unit_is_open=False)
-        if split.unit == "stimulus" or (repeats_fix_label(table) and split.parts_repeats(table)):
+        if split.unit == "stimulus" or (
+            repeats_fix_label(table) and split.separates_repeats(table)
+        ):
             if plan := _by_stimulus(table, split, seed):
                 return _only_fold(plan)
             split = split.replace(unit="trial")
@@ -108,7 +110,7 @@ def plan_folds(table: pd.DataFrame, split: Split, seed: int, label_rule: str = "
 
 
 def shares_recordings(table: pd.DataFrame, folds: Sequence[Fold]) -> bool:
-    """Whether a model trains on one stretch of a one-class recording and is tested on another."""
+    """Whether a model trains on one span of a one-class recording and is tested on another."""
     return on_both_sides(one_class_recordings(table), folds)
 
 

@@ -83,7 +83,7 @@ class Split(Component):
             unit=unit, pooled=self.pooled or unit == "subject", unit_is_open=is_open
         )
 
-    def parts_repeats(self, table: pd.DataFrame) -> bool:
+    def separates_repeats(self, table: pd.DataFrame) -> bool:
         """Whether it can put a subject's showings of one stimulus on two sides."""
         return True
 
@@ -205,7 +205,7 @@ class LeaveOneSessionOut(Split):
     def validation_units(self) -> tuple[str, ...]:
         return ("session", *super().validation_units())
 
-    def parts_repeats(self, table: pd.DataFrame) -> bool:
+    def separates_repeats(self, table: pd.DataFrame) -> bool:
         return bool(table.groupby(["subject", "stimulus"])["session"].nunique().max() > 1)
 
     def summary(self) -> str:

@@ -20,8 +20,8 @@ def test_both_are_a_vote_of_the_other_people(seed):
     table = make_table(people=6, sessions=1, trials=12, seed=seed)  # five voters never tie
     table["position"] = table["trial"].astype(float)
     scores = []
-    for person, own in table.groupby("subject"):
-        votes = table[table["subject"] != person].groupby("trial")["label"].mean() > 0.5
+    for subject, own in table.groupby("subject"):
+        votes = table[table["subject"] != subject].groupby("trial")["label"].mean() > 0.5
         scores.append(balanced_accuracy_score(own["label"], own["trial"].map(votes)))
     folds = folds_of(table, "loso")
     assert [stimulus_only(table, folds), order_only(table, folds)] == pytest.approx(

@@ -21,13 +21,13 @@ def films(tmp_path_factory):
     """Two subjects see 12 clips twice. Each clip has its own signature, and no class has one."""
     folder, rng = tmp_path_factory.mktemp("films"), np.random.default_rng(0)
     rows = ["path,subject,session,stimulus,label,start,end"]
-    for person in "ab":
+    for subject in "ab":
         gains = np.repeat(rng.lognormal(2, 1, (4, 12)), 256, axis=1)
         for session in (1, 2):
-            name, data = f"{person}{session}.csv", gains * rng.normal(size=gains.shape)
+            name, data = f"{subject}{session}.csv", gains * rng.normal(size=gains.shape)
             write_lines(folder / name, csv_lines(data, ["TP9", "AF7", "AF8", "TP10"]))
             rows += [
-                f"{name},{person},{session},clip{n},{'xy'[n % 2]},{2 * n},{2 * n + 2}"
+                f"{name},{subject},{session},clip{n},{'xy'[n % 2]},{2 * n},{2 * n + 2}"
                 for n in range(12)
             ]
     write_lines(folder / "study.csv", rows)
@@ -36,10 +36,13 @@ def films(tmp_path_factory):
 
 
 def test_repeated_clips_score_nothing_by_default_and_are_flagged_otherwise(films, cli, tmp_path):
-    sound = evaluate(tmp_path / "sound", *films, "split=kfold")
-    assert sound.config["split"]["unit"] == "stimulus" and "stimuli" in sound.results["protocol"]
-    assert sound.results["same_stimuli"] is False and balanced(sound) < 0.7
-    assert evaluate(tmp_path / "sound", *films, "split=kfold").results == sound.results
+    leak_free = evaluate(tmp_path / "sound", *films, "split=kfold")
+    assert (
+        leak_free.config["split"]["unit"] == "stimulus"
+        and "stimuli" in leak_free.results["protocol"]
+    )
+    assert leak_free.results["same_stimuli"] is False and balanced(leak_free) < 0.7
+    assert evaluate(tmp_path / "sound", *films, "split=kfold").results == leak_free.results
 
     assert "SAME_STIMULI" in cli("train", *films, "split.unit=trial", "out=leak").ok().out
     run = eegemo.load_run("leak")

@@ -25,10 +25,10 @@ def noise_deap(tmp_path_factory):
 def test_noise_scores_perfectly_as_published_and_at_chance_with_whole_trials(noise_deap, tmp_path):
     words = ["experiment=de_ccnn", "model=svm", "model.gamma=1", noise_deap, "report=false"]
     published = evaluate(tmp_path / "a", *words)
-    sound = evaluate(tmp_path / "b", *words, "split.unit=trial")
-    assert (published.flags, sound.flags) == (["leaky"], [])
+    leak_free = evaluate(tmp_path / "b", *words, "split.unit=trial")
+    assert (published.flags, leak_free.flags) == (["leaky"], [])
     assert balanced(published) > 0.97
-    assert balanced(sound) == pytest.approx(0.5, abs=0.12)
+    assert balanced(leak_free) == pytest.approx(0.5, abs=0.12)
 
 
 def test_overlapping_windows_leak_nothing_under_the_default_split(tmp_path):
@@ -55,11 +55,11 @@ def test_the_recommended_recipe_is_at_chance_on_noise(noise_deap, tmp_path, norm
 def test_the_test_side_has_no_say_in_scaler_epoch_or_weights(words):
     experiment = eegemo.configure(*SMALL_DATA, *words)
     windows = experiment.windows()
-    cell = plan_folds(windows.table, experiment.split, 0).folds[0]
-    honest = Runner(experiment, windows).fit(cell, windows.table, FitContext())
-    windows.x[cell.test] *= 1000
-    windows.table.loc[cell.test, "label"] = 1 - windows.labels[cell.test]
-    spoilt = Runner(experiment, windows).fit(cell, windows.table, FitContext())
+    fold = plan_folds(windows.table, experiment.split, 0).folds[0]
+    honest = Runner(experiment, windows).fit(fold, windows.table, FitContext())
+    windows.x[fold.test] *= 1000
+    windows.table.loc[fold.test, "label"] = 1 - windows.labels[fold.test]
+    spoilt = Runner(experiment, windows).fit(fold, windows.table, FitContext())
     assert spoilt.chosen == honest.chosen
     np.testing.assert_equal(spoilt.data.scaler.tensors, honest.data.scaler.tensors)
     np.testing.assert_equal(spoilt.classifier.tensors(), honest.classifier.tensors())

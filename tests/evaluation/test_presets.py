@@ -68,10 +68,10 @@ def test_de_ccnn_runs_on_deap_files(cli, tmp_path):
 
 
 def test_te_hog_svm_runs_on_deap_files_and_prints_its_counts(cli, tmp_path):
-    for person in (1, 2):
-        data, ratings = random_deap(person, seconds=4)
+    for subject in (1, 2):
+        data, ratings = random_deap(subject, seconds=4)
         ratings[:, :2] = [[5, 2]] * 6 + [[2, 7]] * 7 + [[8, 8]] * 27
-        write_deap(tmp_path / "deap", data, ratings, person)
+        write_deap(tmp_path / "deap", data, ratings, subject)
     shown = cli("train", "experiment=te_hog_svm", "dataset.root=deap", "report=false").ok().out
     assert "calm 12 (published 125), stress 14 (published 127)" in shown
     assert "The same subjects are on both sides" in shown

@@ -14,16 +14,16 @@ NAMES = ["TP9", "AF7", "AF8", "TP10"]
 RECIPE = ["feature=de", "model=logreg", "model.C=1", "validation=false", "report=false"]
 
 
-def write_study(folder, people, seed, labels=("calm", "tense"), effect=3, seconds=(4,) * 6):
+def write_study(folder, subjects, seed, labels=("calm", "tense"), effect=3, seconds=(4,) * 6):
     """A file for each trial, whose class shows in the first channel's amplitude."""
     folder.mkdir(exist_ok=True)
     rng, rows = np.random.default_rng(seed), ["path,subject,label"]
-    for person in people:
+    for subject in subjects:
         for trial, length in enumerate(seconds):
             data = rng.normal(0, 10, (4, 128 * length))
             data[0] *= effect ** (trial % 2)
-            write_lines(folder / f"{person}-{trial}.csv", csv_lines(data, NAMES))
-            rows.append(f"{person}-{trial}.csv,{person},{labels[trial % len(labels)]}")
+            write_lines(folder / f"{subject}-{trial}.csv", csv_lines(data, NAMES))
+            rows.append(f"{subject}-{trial}.csv,{subject},{labels[trial % len(labels)]}")
     write_lines(folder / "study.csv", rows)
     return keys_of(folder)
 
@@ -67,8 +67,8 @@ def read(path):
 
 
 def assert_as_predict(run, model, folder):
-    for (person, trial), rows in run.predictions.groupby(["subject", "trial"]):
-        expected = model.predict(read(folder / f"{person}-{trial - 1}.csv"))
+    for (subject, trial), rows in run.predictions.groupby(["subject", "trial"]):
+        expected = model.predict(read(folder / f"{subject}-{trial - 1}.csv"))
         columns = ["start", "p_calm", "p_tense"]
         np.testing.assert_allclose(rows[columns], expected[columns], atol=1e-5)
 

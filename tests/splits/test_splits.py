@@ -11,7 +11,7 @@ from tests.support.windows import make_table, training_set
 KEYS = {"trial": ["subject", "session", "trial"], "stimulus": ["stimulus"], "subject": ["subject"]}
 
 
-def cells_of(table, name, seed=0, **keys):
+def folds_of(table, name, seed=0, **keys):
     return plan_folds(table, Split.from_dict({"name": name, **keys}).resolve("trial"), seed).folds
 
 
@@ -25,32 +25,32 @@ def values(table, rows, columns):
 def test_a_unit_is_never_on_both_sides(name, unit, seed, pooled, classes):
     table = make_table(people=3, trials=6, windows=2, classes=classes, seed=seed)
     keys = {"folds": 3} if name == "kfold" else {}
-    cells = cells_of(table, name, seed, unit=unit, pooled=pooled, **keys)
-    for cell in cells:
-        assert not values(table, cell.train, KEYS[unit]) & values(table, cell.test, KEYS[unit])
-        assert len(cell.train) + len(cell.test) == (len(table) // 3 if cell.subject else len(table))
+    planned = folds_of(table, name, seed, unit=unit, pooled=pooled, **keys)
+    for fold in planned:
+        assert not values(table, fold.train, KEYS[unit]) & values(table, fold.test, KEYS[unit])
+        assert len(fold.train) + len(fold.test) == (len(table) // 3 if fold.subject else len(table))
     if name == "kfold":
-        assert sorted(np.concatenate([cell.test for cell in cells])) == list(range(len(table)))
+        assert sorted(np.concatenate([fold.test for fold in planned])) == list(range(len(table)))
 
 
 @pytest.mark.parametrize("pooled", [False, True])
 @pytest.mark.parametrize("unit", ["trial", "window"])
 def test_a_holdout_takes_a_fifth_of_each_person_and_class(unit, pooled):
     table = make_table()
-    tested = np.concatenate([c.test for c in cells_of(table, "holdout", unit=unit, pooled=pooled)])
+    tested = np.concatenate([c.test for c in folds_of(table, "holdout", unit=unit, pooled=pooled)])
     assert table.iloc[tested].groupby(["subject", "label"]).size().tolist() == [6] * 8
 
 
 def test_folds_are_stratified():
     table = make_table(people=1, classes=2, trials=20)
-    assert [np.bincount(table["label"][c.test]).tolist() for c in cells_of(table, "kfold")] == [
+    assert [np.bincount(table["label"][c.test]).tolist() for c in folds_of(table, "kfold")] == [
         [6, 6]
     ] * 10
 
 
 def test_the_seed_decides_the_split():
     table = make_table()
-    first, again, other = (cells_of(table, "holdout", seed)[0].test for seed in (0, 0, 1))
+    first, again, other = (folds_of(table, "holdout", seed)[0].test for seed in (0, 0, 1))
     assert first.tolist() == again.tolist() != other.tolist()
 
 
@@ -60,22 +60,22 @@ def test_the_seed_decides_the_split():
 @pytest.mark.parametrize("unit", ["trial", "stimulus"])
 def test_each_person_or_session_is_held_out_in_turn(name, column, count, unit):
     table = make_table()
-    cells = cells_of(table, name, unit=unit)
-    assert len(cells) == count
-    for cell in cells:
-        assert len(values(table, cell.test, [column])) == 1
+    planned = folds_of(table, name, unit=unit)
+    assert len(planned) == count
+    for fold in planned:
+        assert len(values(table, fold.test, [column])) == 1
         for columns in ([column], KEYS[unit]):
-            assert not values(table, cell.train, columns) & values(table, cell.test, columns)
+            assert not values(table, fold.train, columns) & values(table, fold.test, columns)
 
 
 def test_seeds_standard_split_is_nine_trials_against_six_in_each_session():
     table = make_table(people=2, sessions=3, trials=15, classes=3)
-    cells = cells_of(table, "first_trials")
-    assert len(cells) == 6
-    for cell in cells:
-        assert set(table["trial"][cell.train]) == set(range(1, 10))
-        assert set(table["trial"][cell.test]) == set(range(10, 16))
-        assert table["session"][[*cell.train, *cell.test]].nunique() == 1
+    planned = folds_of(table, "first_trials")
+    assert len(planned) == 6
+    for fold in planned:
+        assert set(table["trial"][fold.train]) == set(range(1, 10))
+        assert set(table["trial"][fold.test]) == set(range(10, 16))
+        assert table["session"][[*fold.train, *fold.test]].nunique() == 1
 
 
 @pytest.mark.parametrize(
@@ -91,9 +91,9 @@ def test_seeds_standard_split_is_nine_trials_against_six_in_each_session():
 def test_trials_that_share_samples_stay_on_one_side(keys):
     table = make_table()
     table.loc[table["subject"].isin(["00", "01"]) & (table["trial"] < 3), "link"] = "shared"
-    for cell in cells_of(table, **keys):
+    for fold in folds_of(table, **keys):
         assert not (
-            table["link"][cell.train].notna().any() and table["link"][cell.test].notna().any()
+            table["link"][fold.train].notna().any() and table["link"][fold.test].notna().any()
         )
 
 
@@ -101,7 +101,7 @@ def test_a_person_with_one_class_is_left_out_and_named():
     table = make_table()
     table.loc[table["subject"] == "02", "label"] = 1
     plan = plan_folds(table, Split.from_dict({"name": "holdout"}).resolve("trial"), 0)
-    assert [cell.subject for cell in plan.folds] == ["00", "01", "03"]
+    assert [fold.subject for fold in plan.folds] == ["00", "01", "03"]
     assert plan.left_out == [{"subject": "02", "reason": "all their trials have one class"}]
 
 
@@ -120,7 +120,7 @@ def test_a_person_with_one_class_is_left_out_and_named():
 )
 def test_impossible_splits_are_refused(table, keys, message):
     with pytest.raises(UserError, match=message):
-        cells_of(table, **keys)
+        folds_of(table, **keys)
 
 
 @pytest.mark.parametrize("unit", KEYS)
