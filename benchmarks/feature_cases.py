@@ -10,8 +10,6 @@ from benchmarks.feature_peers import RATE, Method, in_batches
 from eegemo import features
 from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.features.base import Feature, Segment
-from eegemo.features.hilbert import hilbert
-from eegemo.features.products import inner_products
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.filters import resample
 from eegemo.preprocessing.wavelets import packet_band
@@ -155,20 +153,6 @@ PARTS = {
         (4, 10, 7680),
         in_batches(1)(lambda trials: packet_band(trials[0], RATE, 13, 30)[None]),
         {"PyWavelets' `WaveletPacket`": in_batches(1)(pywavelets_beta)},
-    ),
-    "hilbert": Case(
-        "Hilbert transform, 32×600",
-        (8, 32, 600),
-        hilbert,
-        {"SciPy's FFT": peers.plain_hilbert},
-        dtype=np.float32,
-    ),
-    "products": Case(
-        "Products of channels, 32×600",
-        (8, 32, 600),
-        inner_products,
-        {"`numpy.matmul`": lambda windows: windows @ windows.mT},
-        dtype=np.float32,
     ),
     "variance": Case(
         "Variance, 32×600",

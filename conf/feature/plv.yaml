@@ -4,4 +4,4 @@ name: plv
 bands: null
 order: 3  # of the Butterworth filters
 zero_phase: true  # filter forwards and backwards
-fast: true  # compiled loops; false uses NumPy and SciPy, whose values differ by about 1e-6
+fast: true  # has no effect; accepted for older commands

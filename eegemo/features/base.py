@@ -134,7 +134,7 @@ class Segment:
 
     Attributes:
         signal: Finite float64 microvolts with no offset, shaped (channels, samples). Read-only.
-            It has no break, and may be only a stretch of a long trial.
+            It has no break, and may be only a chunk of a long trial.
         channels: A name for each row of `signal`.
         sfreq: Samples a second.
         length: Samples in a window.
@@ -186,7 +186,7 @@ class Feature(Component):
     """A feature. Its fields are the `feature.*` keys.
 
     A subclass sets `kind`, defines `block` and `compute`, and is named with `register`. Its values
-    are cached until its settings, or any code that it refers to, change. If they also depend on
+    are cached until its settings, its source code or eegemo's change. If they also depend on
     something else, such as a file that it reads, raise its `version` when that changes.
 
     Attributes:
@@ -194,7 +194,7 @@ class Feature(Component):
         window_seconds: The default of `window.seconds`.
         subtracts_baseline: Whether `compute` uses `Segment.baseline`.
         auxiliary: The signals other than EEG that it needs.
-        baseline: Which part of the baseline to subtract.
+        baseline: Which seconds of the baseline to subtract.
 
     Example:
         >>> class LineLength(Feature):
@@ -229,11 +229,11 @@ class Feature(Component):
         """Return finite values shaped (windows, *block.shape)."""
 
     def finish(self, values: np.ndarray) -> np.ndarray:
-        """From all the windows of a trial, or of its part between two breaks, to the final ones."""
+        """Post-process all the windows of one unbroken span, for instance to smooth them."""
         return values
 
     def require_samples(self, least: int, length: int, sfreq: float) -> None:
-        """For `block`: refuse windows of fewer than `least` samples."""
+        """Refuse windows of fewer than `least` samples. Call it from `block`."""
         if length < least:
             raise UserError(
                 f"feature={self.name} needs windows of at least {least} samples, and these have "
@@ -272,7 +272,7 @@ class DerivedFeature(Feature):
 
 @dataclass(frozen=True)
 class Layout:
-    """Windows are stored as flat rows, in which the blocks lie end to end."""
+    """The blocks of a window's values, which lie end to end in one flat row."""
 
     channels: tuple[str, ...]
     sfreq: float

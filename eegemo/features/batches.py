@@ -73,6 +73,6 @@ def check_signal(shape: tuple[int, ...], dtype: object, real: bool) -> None:
 
 
 def check_finite(finite: object) -> None:
-    """Refuse a signal in which a kernel met NaN or infinity: it sees every value anyway."""
+    """Refuse NaN or infinity. Kernels report them, which saves a pass over the signal."""
     if not finite:
         raise UserError("The signal holds NaN or infinite values. Fill or drop those samples.")

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -12,12 +13,11 @@ from eegemo.core.registry import register
 from eegemo.core.threads import for_each_slice, one_blas_thread
 from eegemo.features import gpu
 from eegemo.features.base import FOUR_BANDS, Bands, Block, Feature, Kind, Order, Segment, band_edges
-from eegemo.features.batches import per_window
 from eegemo.features.information import MAX_MI_BINS, mutual_information
-from eegemo.features.synchrony import library_pcc, library_plv, pcc, plv
+from eegemo.features.measures import pcc, plv
 from eegemo.preprocessing.butterworth import band_pass
 
-# Rounding to float32 moves an eigenvalue by up to 6e-8 of the trace. This much of it is kept.
+# Rounding to float32 moves an eigenvalue by up to 6e-8 of the trace. This is the floor.
 _LEAST_EIGENVALUE = 1e-6
 
 
@@ -40,7 +40,7 @@ class MatrixFeature(Feature):
 
     @abc.abstractmethod
     def matrices(self, windows: np.ndarray) -> np.ndarray:
-        """From (windows, channels, samples) to (windows, channels, channels)."""
+        """Turn (windows, channels, samples) into (windows, channels, channels)."""
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
         if self.kind != "covariance":
@@ -62,7 +62,7 @@ class MatrixFeature(Feature):
                 band = band_pass(band, segment.sfreq, low, high, self.order, self.zero_phase)
             out[:, task.start] = self.matrices(segment.windows(band))
 
-        if len(edges) == 1:  # which leaves the threads to the filter and to `matrices`
+        if len(edges) == 1:  # a single band leaves the threads to the filter and to `matrices`
             measure_band(slice(0, 1))
         else:
             for_each_slice(measure_band, len(edges), 1, len(edges) * segment.signal.size)
@@ -73,8 +73,7 @@ class Synchrony(MatrixFeature):
     """A measure that can run on a GPU.
 
     Attributes:
-        fast: On the CPU, use compiled loops rather than SciPy's FFT and NumPy's products. They
-            round differently, by about 1e-6, so what was stored without this key does not.
+        fast: Has no effect. It is accepted because older configs and stored models have it.
     """
 
     when_not_stored: ClassVar[Mapping[str, Any]] = {"fast": False}
@@ -89,7 +88,7 @@ class PhaseLocking(Synchrony):
     def matrices(self, windows: np.ndarray) -> np.ndarray:
         if device := gpu.device():
             return gpu.run_on(device, gpu.plv, windows)
-        return plv(windows) if self.fast else per_window(windows, library_plv)
+        return plv(windows)
 
 
 @register("pcc")
@@ -99,7 +98,7 @@ class Correlation(Synchrony):
     def matrices(self, windows: np.ndarray) -> np.ndarray:
         if device := gpu.device():
             return gpu.run_on(device, gpu.pcc, windows)
-        return pcc(windows) if self.fast else per_window(windows, library_pcc)
+        return pcc(windows)
 
 
 @register("mi")
@@ -141,3 +140,39 @@ def _oas_weight(sample: np.ndarray, level: np.ndarray, n: int) -> np.ndarray:
     above = mean_square + level**2
     below = (n + 1) * (mean_square - level**2 / sample.shape[1])
     return np.divide(above, below, out=np.ones_like(above), where=below > above)
+
+
+@register("log_covariance")
+class LogCovariance(Covariance):
+    """`feature=covariance` in the tangent space at the identity: the log-Euclidean map.
+
+    That depends on no other window, so it is computed once and cached, where `covariance` is
+    mapped again at the mean of each fold's training set.
+    """
+
+    kind: ClassVar[Kind] = "matrix"
+
+    bands: Bands = ((4.0, 8.0), (8.0, 10.0), (10.0, 13.0), (13.0, 20.0), (20.0, 30.0), (30.0, 45.0))
+    order: Order = 4
+    shrinkage: Literal["auto"] | Annotated[float, Field(ge=0, le=1, strict=True)] = 0.03
+
+    def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        # Unlike other matrices, it has something to say of a single channel: its log power.
+        block = Covariance(bands=self.bands).block(channels, sfreq, length)
+        return replace(block, name=self.name, kind=self.kind)
+
+    def matrices(self, windows: np.ndarray) -> np.ndarray:
+        with one_blas_thread():
+            logarithms = matrix_logarithm(super().matrices(windows))
+        return (logarithms + logarithms.mT) / 2  # exactly symmetric
+
+
+def matrix_logarithm(matrices: np.ndarray) -> np.ndarray:
+    """The logarithm of each positive definite matrix in (..., n, n).
+
+    >>> matrix_logarithm(np.diag([1, np.e])).round(6).tolist()
+    [[0.0, 0.0], [0.0, 1.0]]
+    """
+    values, vectors = np.linalg.eigh(matrices)
+    logs = np.log(np.maximum(values, np.finfo(np.float32).tiny))
+    return (vectors * logs[..., None, :]) @ vectors.swapaxes(-1, -2)

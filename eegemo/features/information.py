@@ -172,6 +172,6 @@ def _count_triples(
                         futures[k] = 0
                     total += c_log_c[seen] - spread
                 doubt[source] = total
-            # As its own source the target adds nothing, which leaves the doubt given it alone.
+            # With the target as its own source, this is the entropy given its present alone.
             for source in range(channels):
                 out[w, source, target] = max((doubt[target] - doubt[source]) / n, 0.0)

@@ -13,7 +13,7 @@ from eegemo.core.registry import register
 from eegemo.core.threads import for_each_slice, one_blas_thread
 from eegemo.electrodes.channels import GRID_CELLS, GRID_SIZE, mirror_pairs
 from eegemo.features.base import FOUR_BANDS, Bands, Block, Feature, Kind, Order, Segment, band_edges
-from eegemo.features.moments import gaussian_entropy, lane_variances
+from eegemo.features.measures import gaussian_entropy, lane_variances
 from eegemo.preprocessing.butterworth import LANES, band_pass_lanes
 
 # The state's variance per step over that of the noise. Its inverse root is the memory: 10 windows.

@@ -66,7 +66,7 @@ def band_pass_lanes(
 def _design(order: int, low: float, high: float) -> np.ndarray:
     """Second-order sections (b0, b1, b2, a1, a2), for edges in cycles a sample."""
     lower, upper = np.tan(np.pi * low), np.tan(np.pi * min(high, 0.5))
-    # Of each conjugate pair of the analogue prototype's poles, one; then the real pole, if any.
+    # Take one pole of each conjugate pair of the analogue prototype, then any real pole.
     pairs = -np.exp(1j * np.pi * np.arange(order - 1, 0, -2) / (2 * order))
     odd = order % 2
     # Analogue sections, as numerator and denominator in falling powers of s.
@@ -118,7 +118,7 @@ def _filter(signal: np.ndarray, sections: np.ndarray, padding: int, passes: int)
     state = np.empty((len(sections), 2, LANES))
     for backwards in range(passes):
         first, step = (total - 1, -1) if backwards else (0, 1)
-        # A section waits on its own last sample, so taking all in turn keeps the core busy.
+        # Each section depends on its own last output, so interleaving them hides the latency.
         for t in range(total):
             row = work[first + step * t]
             for k in range(len(sections)):

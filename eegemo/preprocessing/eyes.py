@@ -23,13 +23,13 @@ _MIN_KURTOSIS = 2.0
 
 
 def fit_eye_artefact(recording: Recording, drift: float | None) -> Estimator:
-    """Learn how the eyes show in the EEG, from which drift below `drift` Hz is already gone."""
+    """Fit the eye artefact of a recording that is already high-passed at `drift` Hz."""
     eog = _live_eog(recording)
     return _fit_regression(recording, eog, drift) if eog else _fit_ica(recording)
 
 
 def eye_method(recording: Recording) -> EyeMethod:
-    """Which way `fit_eye_artefact` takes for this recording."""
+    """Return the method that `fit_eye_artefact` uses for this recording."""
     return "regression" if _live_eog(recording) else "ica"
 
 
@@ -96,7 +96,7 @@ def _independent_components(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     kept = variances > 1e-7 * variances[-1]
     whitening = (axes[:, kept] / np.sqrt(variances[kept])).T
     with warnings.catch_warnings():
-        # Near-Gaussian components never settle, and the eyes are not among them.
+        # Near-Gaussian components never converge, but eye components are not Gaussian.
         warnings.simplefilter("ignore", ConvergenceWarning)
         ica = FastICA(whiten=False, max_iter=100, random_state=0).fit((whitening @ data).T)
     unmixing = ica.components_ @ whitening

@@ -36,7 +36,7 @@ def resample(signal: np.ndarray, old: float, new: float) -> np.ndarray:
 
     def resample_rows(rows: slice) -> None:
         values = np.asarray(signal[rows], dtype=np.float64)
-        # Taking the level out first keeps a flat channel exactly flat.
+        # Subtracting the offset first keeps a flat channel exactly flat.
         level = values[:, :1]
         padded = np.pad(values - level, [(0, 0), (reach, reach)], "reflect", reflect_type="odd")
         _polyphase(np.ascontiguousarray(padded), bank, ratio.denominator, out[rows])
@@ -53,7 +53,7 @@ def _filter_bank(ratio: Fraction) -> np.ndarray:
     reach = math.ceil(_HALF_WIDTH / scale)
     phases = np.arange(ratio.numerator) / ratio.numerator
     distance = (np.arange(-reach, reach + 1) - phases[:, None]) * scale
-    # An odd rate has millions of taps, so they are read off one finely drawn curve.
+    # An odd rate has millions of taps, so they are interpolated from one fine table.
     grid = np.linspace(-_HALF_WIDTH, _HALF_WIDTH, 2**16 + 1)
     curve = np.sinc(grid * (1 + FLAT_SHARE) / 2) * np.kaiser(len(grid), _KAISER_BETA)
     bank = np.interp(distance.T, grid, curve, left=0, right=0).T.copy()

@@ -48,14 +48,14 @@ class Preprocessing(Settings):
 
         Auxiliary signals are only resampled. With nothing to do, the inputs are returned.
         """
-        parts = [self._before_eyes(part) for part in (recording, baseline) if part is not None]
+        signals = [self._before_eyes(one) for one in (recording, baseline) if one is not None]
         if self.eyes:
             with one_blas_thread():
-                artefact = fit_eye_artefact(parts[0], self.drift)
-                parts = [_with(part, part.data - artefact(part)) for part in parts]
+                artefact = fit_eye_artefact(signals[0], self.drift)
+                signals = [_with(one, one.data - artefact(one)) for one in signals]
         if band := self.band:
-            parts = [_with(part, keep_band(part.data, part.sfreq, *band)) for part in parts]
-        return parts[0], None if baseline is None else parts[1]
+            signals = [_with(one, keep_band(one.data, one.sfreq, *band)) for one in signals]
+        return signals[0], None if baseline is None else signals[1]
 
     def _before_eyes(self, recording: Recording) -> Recording:
         sfreq = self.sfreq or recording.sfreq
@@ -123,9 +123,9 @@ class AfterPublisher(Preprocessing):
             return clean, rest
 
         # Filters commute, so this one runs last: at the model's rate, and not the device's.
-        def filtered(part: Recording) -> Recording:
-            data = keep_band(part.data, part.sfreq, low, high)
-            return Recording(data, part.channels, part.sfreq, part.auxiliary)
+        def filtered(one: Recording) -> Recording:
+            data = keep_band(one.data, one.sfreq, low, high)
+            return Recording(data, one.channels, one.sfreq, one.auxiliary)
 
         return filtered(clean), rest and filtered(rest)
 

@@ -243,11 +243,10 @@ def test_a_stored_feature_keeps_its_earlier_behaviour_also_in_a_fusion(stored, e
 
 
 @pytest.mark.parametrize("name", ["pcc", "plv"])
-@pytest.mark.parametrize("samples", [128, 384, 600, 601, 154])
-def test_the_fast_loops_agree_with_the_libraries(name, samples):
-    cut = segment(noise(7, 9 * samples), seconds=samples / 128, dead=[2])
+def test_the_key_fast_is_accepted_and_changes_nothing(name):
+    cut = segment(noise(7, 9 * 128), seconds=1, dead=[2])
     fast, plain = (feature(name, fast=on).compute(cut) for on in (True, False))
-    np.testing.assert_allclose(fast, plain, atol=2e-6)
+    np.testing.assert_array_equal(fast, plain)
     assert not fast[:, 0, 2].any()
 
 
