@@ -15,28 +15,28 @@ TASKS = ("Relax", "Arithmetic", "Mirror_image", "Stroop")
 FACED_VALENCES = [0] * 12 + [1] * 4 + [2] * 12
 
 
-def simulated_trials(person: int, classes: list[int], samples: int) -> np.ndarray:
+def simulated_trials(subject: int, classes: list[int], samples: int) -> np.ndarray:
     """Noise mixed in a subject's own way, in which each class makes one source a little louder."""
-    rng = np.random.default_rng(person)
+    rng = np.random.default_rng(subject)
     mixing = 10 * np.eye(32) + rng.normal(size=(32, 32))
     sources = rng.standard_normal((len(classes), 32, samples), np.float32)
     sources[np.arange(len(classes)), classes] *= 1.15
     return mixing.astype(np.float32) @ sources
 
 
-def write_sam40(folder: Path, people: int) -> None:
+def write_sam40(folder: Path, subjects: int) -> None:
     folder.mkdir()
-    for person in range(1, people + 1):
-        for number, data in enumerate(simulated_trials(person, [0, 1, 2, 3] * 3, 3200)):
-            name = f"{TASKS[number % 4]}_sub_{person}_trial{number // 4 + 1}.mat"
+    for subject in range(1, subjects + 1):
+        for number, data in enumerate(simulated_trials(subject, [0, 1, 2, 3] * 3, 3200)):
+            name = f"{TASKS[number % 4]}_sub_{subject}_trial{number // 4 + 1}.mat"
             io.savemat(folder / name, {"Data": data.astype(np.float64)})
 
 
-def write_faced(folder: Path, people: int) -> None:
+def write_faced(folder: Path, subjects: int) -> None:
     folder.mkdir()
-    for person in range(people):
-        trials = simulated_trials(person, FACED_VALENCES, 7500)
-        (folder / f"sub{person:03}.pkl").write_bytes(pickle.dumps(trials, protocol=4))
+    for subject in range(subjects):
+        trials = simulated_trials(subject, FACED_VALENCES, 7500)
+        (folder / f"sub{subject:03}.pkl").write_bytes(pickle.dumps(trials, protocol=4))
 
 
 def pyriemann_score(folder: Path) -> float:
@@ -50,7 +50,7 @@ def pyriemann_score(folder: Path) -> float:
     paths = [path for task in TASKS[:2] for path in sorted(folder.rglob(f"{task}_sub_*.mat"))]
     trials = np.stack([io.loadmat(path)["Data"] for path in paths])
     y = np.repeat([path.name.startswith(TASKS[1]) for path in paths], 8)
-    people = np.repeat([path.name.split("_")[2] for path in paths], 8)
+    subjects = np.repeat([path.name.split("_")[2] for path in paths], 8)
     bands = []
     for edges in BANDS:
         sos = signal.butter(3, edges, "bandpass", fs=128, output="sos")
@@ -59,7 +59,7 @@ def pyriemann_score(folder: Path) -> float:
         level = np.trace(sample, axis1=1, axis2=2)[:, None, None] / 32
         bands.append(0.97 * sample + 0.03 * level * np.eye(32))
     predicted = np.empty_like(y)
-    for train, test in GroupKFold(min(6, len(set(people)))).split(y, groups=people):
+    for train, test in GroupKFold(min(6, len(set(subjects)))).split(y, groups=subjects):
         x = np.hstack([TangentSpace().fit(band[train]).transform(band) for band in bands])
         predicted[test] = LogisticRegression(max_iter=500).fit(x[train], y[train]).predict(x[test])
     return float(balanced_accuracy_score(y, predicted))

@@ -1,6 +1,6 @@
-"""What subjects wait for, each beside its alternative, with the answers checked as equal.
+"""What users wait for, each beside its alternative, with the answers checked as equal.
 
-    python -m benchmarks.workflows [recommended] [loso] [memory] [busy] [audit] [jobs]
+    python -m benchmarks.workflows [recommended] [manifest] [loso] [memory] [busy] [audit] [jobs]
 
 Every side is a new process, timed from start to finish. The data are simulated, in the layouts and
 sizes of SAM 40 and FACED (3.3 GB of temporary files), and come from the page cache.
@@ -25,6 +25,7 @@ import eegemo
 from benchmarks import workflow_peers as peers
 from eegemo.analysis.permutation import Exchange, Retrainer
 from eegemo.core.seeds import derive_seed
+from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.evaluation.experiment import Experiment
 
 Row = tuple[str, str, str, str]  # the work, eegemo, the alternative, and their ratio
@@ -63,12 +64,12 @@ class Bench:
     scale: float
     real_sam40: Path | None
 
-    def people(self, full: int) -> int:
+    def subjects(self, full: int) -> int:
         return max(4, round(self.scale * full))
 
     @functools.cached_property
     def sam40(self) -> str:
-        peers.write_sam40(self.folder / "sam40", self.people(40))
+        peers.write_sam40(self.folder / "sam40", self.subjects(40))
         words = f"dataset=sam40 dataset.root={self.folder / 'sam40'}"
         self.run(f"train {RECOMMENDED} {words} dataset.subjects=[1,2]")  # compiles the kernels
         return words
@@ -116,26 +117,41 @@ def timed_row(work: str, ours: float, theirs: float, peer: str, note: str = "") 
 
 
 def recommended(bench: Bench) -> Iterator[Row]:
-    words = f"{RECOMMENDED} {bench.sam40} {TWO_TASKS}"
+    work = f"`{RECOMMENDED}`, from files to the score, {bench.subjects(40)} subjects"
+    yield beside_pyriemann(bench, f"{RECOMMENDED} {bench.sam40} {TWO_TASKS}", work)
+
+
+def manifest(bench: Bench) -> Iterator[Row]:
+    bench.sam40  # noqa: B018  (writes the files)
+    paths = [p for task in peers.TASKS[:2] for p in sorted(bench.folder.glob(f"sam40/{task}_*"))]
+    rows = [(path, path.name.split("_")[2], path.name.split("_")[0]) for path in paths]
+    table = bench.folder / "manifest.csv"
+    pd.DataFrame(rows, columns=["path", "subject", "label"]).to_csv(table, index=False)
+    names = ",".join(CHANNEL_SETS["deap32"])
+    data = f"dataset.root={table} dataset.sfreq=128 dataset.channel_names=[{names}]"
+    work = f"`{RECOMMENDED}` on a manifest of {len(paths)} small files"
+    yield beside_pyriemann(bench, f"{RECOMMENDED} dataset=manifest {data}", work)
+
+
+def beside_pyriemann(bench: Bench, words: str, work: str) -> Row:
     ours = bench.run(f"train {words}", cold=True)
     plain_fold(bench, words, ours)
     # Threads slow pyRiemann's small matrices down, so it gets the setting that suits it.
     theirs = bench.python("-m", peers.__name__, bench.folder / "sam40", **ONE_THREAD)
     score = ours.read("results.json")["metrics"]["balanced_accuracy"]["mean"]
     peer = f"pyRiemann and logistic regression (scores {float(theirs.printed[-1]):.0%})"
-    work = f"`{RECOMMENDED}`, from files to the score, {bench.people(40)} subjects"
-    yield timed_row(work, ours.seconds, theirs.seconds, peer, f" (scores {score:.0%})")
+    return timed_row(work, ours.seconds, theirs.seconds, peer, f" (scores {score:.0%})")
 
 
 def loso(bench: Bench) -> Iterator[Row]:
-    people, root = bench.people(123), bench.folder / "faced"
-    peers.write_faced(root, people)
+    subjects, root = bench.subjects(123), bench.folder / "faced"
+    peers.write_faced(root, subjects)
     words = f"{RECOMMENDED} split=loso dataset=faced dataset.root={root} dataset.target=valence"
     ours = bench.run(f"train {words}")  # nothing of these files is in the cache yet
     features = ours.read("results.json")["timings"]["features_seconds"]
-    theirs = features + people * plain_fold(bench, words, ours)
-    work = f"The same with `split=loso`, {people} subjects of FACED's size"
-    peer = f"the same features and {people} times one fold in scikit-learn"
+    theirs = features + subjects * plain_fold(bench, words, ours)
+    work = f"The same with `split=loso`, {subjects} subjects of FACED's size"
+    peer = f"the same features and {subjects} times one fold in scikit-learn"
     yield timed_row(work, ours.seconds, theirs, peer, f", {ours.peak_bytes / 1e9:.1f} GB")
 
 
@@ -192,8 +208,8 @@ def audit(bench: Bench) -> Iterator[Row]:
 
 def jobs(bench: Bench) -> Iterator[Row]:
     cases = {
-        "svm": f"dataset.n_subjects={bench.people(32)} dataset.n_trials=40",
-        "ccnn": f"dataset.n_subjects={bench.people(8)} trainer.max_epochs=2",
+        "svm": f"dataset.n_subjects={bench.subjects(32)} dataset.n_trials=40",
+        "ccnn": f"dataset.n_subjects={bench.subjects(8)} trainer.max_epochs=2",
     }
     for model, keys in cases.items():
         words = f"feature=de model={model} split=kfold {keys}"
@@ -207,7 +223,9 @@ def jobs(bench: Bench) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (recommended, loso, memory, busy, audit, jobs)}
+    parts = {
+        part.__name__: part for part in (recommended, manifest, loso, memory, busy, audit, jobs)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(parts)}; all by default")
     parser.add_argument(

@@ -1,6 +1,7 @@
 """Features on disk, one file per source, within a bound. The folder is always safe to delete."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import math
@@ -13,78 +14,51 @@ import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import platformdirs
 
 from eegemo.core.atomic import PARTIAL_SUFFIX, atomic_path
 from eegemo.core.code_digest import code_digest
-from eegemo.core.errors import AbsentChannelsError, DataWarning, UserError, warn
-from eegemo.core.tensorfile import DamagedFileError, read_tensors, write_tensors
-from eegemo.core.version import __version__
+from eegemo.core.errors import (
+    AbsentChannelsError,
+    DataWarning,
+    TrialWarning,
+    UserError,
+    Warnings,
+    collect_warnings,
+    warn,
+    warn_of_each,
+)
+from eegemo.core.tensorfile import DamagedFileError, Tensors, read_tensors, write_tensors
+from eegemo.core.threads import map_in_threads
 from eegemo.data.pipeline import Extraction, Pipeline
 from eegemo.datasets.base import Dataset, Source, Trial
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
 from eegemo.features.base import Layout
 from eegemo.io.recording import Signal, breaks_of
 
+_MEMORY_SHARE = 0.5  # of the machine's or the job's memory, that features may take
+_HELD_BYTES = 128e6  # new features up to this size stay in memory, and are not read back
+_SMALL_SOURCE_BYTES = 32e6  # larger sources are read one at a time, which bounds memory
+_MOST_THREADS = 4  # more would only queue for the GIL
 _FINGERPRINT_STEPS = 256
+DEFAULT_GB = 20
+# The folder is the user's choice, so nothing in it is deleted unless it is named like this.
+_OURS = re.compile(
+    rf"[0-9a-f]{{32}}\.(safetensors|npy)|\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}"
+)
+# Another job may be writing a partial file, or have workers that open a mapped one by its name.
+_IN_USE_SECONDS = 24 * 3600
 
-
-def cache_keys(
-    dataset: Dataset, sources: Sequence[Source], pipeline: Pipeline, builder: Callable[..., object]
-) -> list[str]:
-    """For each source, a digest of all that its features depend on when `builder` makes them."""
-    components = (dataset, *pipeline.feature.parts())
-    has_plugin = any(not type(part).__module__.startswith("eegemo.") for part in components)
-    settings = {k: v for k, v in dataset.to_dict().items() if k not in dataset.keys_outside_cache}
-    shared = {
-        "dataset": settings,
-        "pipeline": pipeline.to_dict()
-        | {"window": [pipeline.window.seconds, pipeline.window.overlap]},
-        "code": code_digest(builder, pipeline, pipeline.preprocess, pipeline.window, *components),
-        # A plugin can call built-in components by name, which its code does not show.
-        "release": __version__ if has_plugin else None,
-    }
-    return [
-        digest_of(shared, source.subject, dict(source.details), [*map(_file_facts, source.files)])
-        for source in sources
-    ]
-
-
-def digest_of(*facts: object) -> str:
-    return hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode()).hexdigest()[:32]
-
-
-def _file_facts(file: Path | str) -> list[object]:
-    path = Path(file)
-    try:
-        stat = path.stat()
-    except OSError as error:
-        raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    # The change time catches a copy that kept the old size and modification time.
-    return [str(path.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns]
-
-
-def signal_fingerprint(signal: Signal, channels: Sequence[str]) -> str | None:
-    """16 hex digits that name the raw samples of these channels, or None if they are flat.
-
-    It records only whether each of 256 samples in the middle is above the one before. The unit,
-    the offset, rounding in the last digits and the order of the channels thus change nothing.
-    Saved models hold these, so the definition must never change.
-    """
-    spare = max(0, signal.n_samples - _FINGERPRINT_STEPS - 1)
-    for start in (spare // 2, 0, spare):
-        data = signal.read(channels, start, start + _FINGERPRINT_STEPS + 1).data
-        if (rises := data[:, 1:] > data[:, :-1]).any():
-            rows = sorted(row.tobytes() for row in np.packbits(rises, axis=1))
-            return hashlib.sha256(b"".join(rows)).hexdigest()[:16]
-    return None
+# Called with the sources that are done and the sources in all.
+SourceProgress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
 class TrialRecord:
-    """What is kept of a trial besides its features. Classes are derived later, from these."""
+    """A trial's metadata in the cache. Its class is derived later, from the label or ratings."""
 
     session: str
     number: int
@@ -105,10 +79,13 @@ class TrialRecord:
 
 @dataclass
 class Entry:
-    """The features of one source: the windows of its trials, in order.
+    """The cached features of one source: the windows of its trials, in order.
 
     Attributes:
-        parts: Per window, how many of its trial's breaks lie before it.
+        path: Its file in the cache.
+        reload: Reads the entry again, and computes it first if its file has gone.
+        x: The features, or None once they have been released to save memory.
+        spans: Per window, how many of its trial's breaks lie before it.
         silent: Per window, whether every channel was flat or missing.
         layout: None if every trial is shorter than a window.
         warnings: Those given while it was built, so that a warm cache repeats them.
@@ -117,66 +94,152 @@ class Entry:
     """
 
     subject: str
-    x: np.ndarray
+    path: Path
+    reload: Callable[[], "Entry"]
+    x: np.ndarray | None
     starts: np.ndarray
-    parts: np.ndarray
+    spans: np.ndarray
     silent: np.ndarray
     layout: Layout | None
     trials: list[TrialRecord]
-    warnings: list[str]
+    warnings: Warnings
     computed: bool
-    shown: tuple[Layout, np.ndarray] | None = None
+    shown: tuple[Layout, np.ndarray] | None
+
+    def take_features(self) -> np.ndarray:
+        """Return the features, from the cache if need be, and release them."""
+        x, self.x = self.x, None
+        return self.reload().take_features() if x is None else x
 
 
-def describe_trial(subject: str, session: str, number: int) -> str:
-    return f"Subject {subject}, session {session}, trial {number}"
+def load_entries(
+    dataset: Dataset,
+    sources: Sequence[Source],
+    pipeline: Pipeline,
+    folder: Path,
+    on_progress: SourceProgress | None = None,
+    keep_features: bool = True,
+) -> list[Entry]:
+    """Return each source's entry, computing those that the cache lacks."""
+    paths = _paths(dataset, sources, pipeline, folder)
+    absent = [index for index, path in enumerate(paths) if not os.path.isfile(path)]  # noqa: PTH113
+    threads = _threads_for(dataset, [sources[index] for index in absent], pipeline)
+    report = on_progress or (lambda done, total: None)
+    room = _HELD_BYTES if keep_features else 0
+    entries: list[Entry] = []
+
+    def load(index: int) -> Entry:
+        entry = _load_entry(dataset, sources[index], pipeline, paths[index])
+        size = 0 if entry.x is None else entry.x.nbytes
+        if not entry.computed or size * max(len(absent), 1) > room:
+            entry.x = None
+        return entry
+
+    if absent and _is_plugin(dataset):  # its `check` may refuse what its `read` accepts
+        dataset.check([sources[index] for index in absent])
+    report(0, len(sources))
+    # The first source goes alone, because it imports libraries and compiles kernels.
+    alone = absent[0] + 1 if absent else len(sources)
+    try:
+        for indices, most in ((range(alone), 1), (range(alone, len(sources)), threads)):
+            with contextlib.closing(map_in_threads(load, indices, most)) as loaded:
+                for entry in loaded:
+                    entries.append(entry)
+                    report(len(entries), len(sources))
+    except UserError:
+        # One source has failed, so list the faults of all that remain in a single error.
+        dataset.check([sources[index] for index in absent if index >= len(entries)])
+        raise
+    return entries
 
 
-def build_entry(dataset: Dataset, source: Source, pipeline: Pipeline, path: Path) -> Entry:
-    """Compute a source's features, and store them at `path`."""
-    entry = _compute(dataset, source, pipeline)
-    header = {
-        "layout": entry.layout and entry.layout.to_dict(),
-        "trials": [asdict(trial) for trial in entry.trials],
-        "warnings": entry.warnings,
-    }
-    tensors = {"x": entry.x, "starts": entry.starts, "parts": entry.parts, "silent": entry.silent}
-    if entry.shown:
-        header["shown"], tensors["shown"] = entry.shown[0].to_dict(), entry.shown[1]
-    write_tensors(path, tensors, header, durable=False)
-    return entry
+def _threads_for(dataset: Dataset, sources: Sequence[Source], pipeline: Pipeline) -> int:
+    """Decide how many of these sources may be computed at once."""
+    # A plugin may not be thread-safe, and scikit-learn's ICA changes the global warning filters.
+    if _has_plugin(dataset, pipeline) or pipeline.preprocess.eyes:
+        return 1
+    sizes = [sum(Path(file).stat().st_size for file in source.files) for source in sources]
+    is_small = sizes and all(0 < size <= _SMALL_SOURCE_BYTES for size in sizes)
+    return _MOST_THREADS if is_small else 1
 
 
-def load_entry(source: Source, path: Path) -> Entry:
-    """Read what `build_entry` stored, or raise `DamagedFileError`."""
-    tensors, header = read_tensors(path)
+def _has_plugin(dataset: Dataset, pipeline: Pipeline) -> bool:
+    return any(map(_is_plugin, (dataset, *pipeline.feature.parts())))
+
+
+def _is_plugin(component: object) -> bool:
+    return not type(component).__module__.startswith("eegemo.")
+
+
+def _paths(
+    dataset: Dataset, sources: Sequence[Source], pipeline: Pipeline, folder: Path
+) -> list[Path]:
+    """Name each source's file by its cache key: a hash of all that its features depend on."""
+    shared = digest_of(
+        {k: v for k, v in dataset.to_dict().items() if k not in dataset.keys_outside_cache},
+        pipeline.to_dict() | {"window": [pipeline.window.seconds, pipeline.window.overlap]},
+        code_digest(dataset, pipeline.feature, *pipeline.feature.parts()),
+    )
+    keys = (
+        digest_of(shared, source.subject, dict(source.details), [*map(_file_facts, source.files)])
+        for source in sources
+    )
+    return [folder / "features" / f"{key}.safetensors" for key in keys]
+
+
+def digest_of(*facts: object) -> str:
+    return hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode()).hexdigest()[:32]
+
+
+def _file_facts(file: Path | str) -> list[object]:
+    path = Path(file)
+    try:
+        stat = path.stat()
+    except OSError as error:
+        raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    # The change time catches a copy that kept the old size and modification time.
+    return [str(path.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns]
+
+
+def _load_entry(dataset: Dataset, source: Source, pipeline: Pipeline, path: Path) -> Entry:
+    """Read an entry, or compute and store it if its file is absent or damaged."""
+    try:
+        (tensors, header), computed = read_tensors(path), False
+        mark_used(path)
+    except DamagedFileError:
+        (tensors, header), computed = _compute(dataset, source, pipeline), True
+        write_tensors(path, tensors, header, durable=False)
     return Entry(
         source.subject,
+        path,
+        functools.partial(_load_entry, dataset, source, pipeline, path),
         tensors["x"],
         tensors["starts"],
-        tensors["parts"],
+        tensors["spans"],
         tensors["silent"],
         header["layout"] and Layout.from_dict(header["layout"]),
         [TrialRecord(**trial) for trial in header["trials"]],
-        header["warnings"],
-        computed=False,
-        shown=(Layout.from_dict(header["shown"]), tensors["shown"]) if "shown" in header else None,
+        {text: TrialWarning if of_trial else DataWarning for text, of_trial in header["warnings"]},
+        computed,
+        (Layout.from_dict(header["shown"]), tensors["shown"]) if "shown" in header else None,
     )
 
 
-def _compute(dataset: Dataset, source: Source, pipeline: Pipeline) -> Entry:
+def _compute(
+    dataset: Dataset, source: Source, pipeline: Pipeline
+) -> tuple[Tensors, dict[str, Any]]:
+    """Read a source and extract its features. Return the tensors and the header of its entry."""
     trials: list[TrialRecord] = []
     rows, starts, silent, layout = [], [np.empty(0)], [np.empty(0, bool)], None
-    parts, shown = [np.empty(0, np.int64)], []
-    with _collected_warnings() as messages:
+    spans, shown = [np.empty(0, np.int64)], []
+    with _collected_warnings(_has_plugin(dataset, pipeline)) as collected:
         for trial in dataset.read(source):
             where = describe_trial(source.subject, trial.session, trial.number)
             try:
-                found = pipeline.extract(trial.signal, trial.baseline, where)
+                found = pipeline.extract(trial.signal, trial.baseline, where, category=TrialWarning)
             except MissingChannelsError as error:
-                raise AbsentChannelsError(
-                    f"{error} Choose among those, or use channels=all."
-                ) from error
+                remedy = "Choose among those, or use channels=all."
+                raise AbsentChannelsError(f"{error} {remedy}") from error
             trials.append(_record(trial, found, where))
             if found is None:
                 continue
@@ -187,40 +250,50 @@ def _compute(dataset: Dataset, source: Source, pipeline: Pipeline) -> Entry:
             rows.append(found.x)
             starts.append(found.starts + trial.start)
             breaks = np.array(breaks_of(trial.signal)) / trial.signal.sfreq
-            parts.append(np.searchsorted(breaks, found.starts, side="right"))
+            spans.append(np.searchsorted(breaks, found.starts, side="right"))
             silent.append(found.silent)
             shown += [found.shown] if found.shown else []
-    return Entry(
-        source.subject,
-        np.concatenate(rows) if rows else np.empty((0, 0), np.float32),
-        np.concatenate(starts),
-        np.concatenate(parts),
-        np.concatenate(silent),
-        layout,
-        trials,
-        messages,
-        computed=True,
-        shown=(shown[0][0], np.concatenate([values for _, values in shown])) if shown else None,
-    )
+    tensors = {
+        "x": np.concatenate(rows) if rows else np.empty((0, 0), np.float32),
+        "starts": np.concatenate(starts),
+        "spans": np.concatenate(spans),
+        "silent": np.concatenate(silent),
+    }
+    header: dict[str, Any] = {
+        "layout": layout and layout.to_dict(),
+        "trials": [asdict(trial) for trial in trials],
+        "warnings": [(text, kind is TrialWarning) for text, kind in collected.items()],
+    }
+    if shown:
+        header["shown"] = shown[0][0].to_dict()
+        tensors["shown"] = np.concatenate([values for _, values in shown])
+    return tensors, header
 
 
 @contextlib.contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    """Gather the block's `DataWarning`s. If it fails they are shown, since they may say why."""
-    messages: list[str] = []
-    failed = True
+def _collected_warnings(has_plugin: bool) -> Iterator[Warnings]:
+    """Collect the block's `DataWarning`s. If it fails they are shown, since they may say why."""
+    show_other = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, DataWarning):
+            warn(str(message), category)
+        else:
+            show_other(message, category, *where)
+
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataWarning)
-            yield messages
-        failed = False
-    finally:
-        messages += dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning)
-        for other in caught:
-            if other.category is not DataWarning:
-                warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-        for message in messages if failed else ():
-            warn(message)
+        with collect_warnings() as collected, contextlib.ExitStack() as stack:
+            if has_plugin:  # a plugin calls `warnings.warn` itself, and never runs in a thread
+                stack.enter_context(warnings.catch_warnings(action="always", category=DataWarning))
+                warnings.showwarning = show  # type: ignore[assignment]
+            yield collected
+    except Exception:
+        warn_of_each(collected)
+        raise
+
+
+def describe_trial(subject: str, session: str, number: int) -> str:
+    return f"Subject {subject}, session {session}, trial {number}"
 
 
 def require_same_layout(expected: Layout, found: Layout, where: str) -> None:
@@ -263,16 +336,20 @@ def _record(trial: Trial, found: Extraction | None, where: str) -> TrialRecord:
     )
 
 
-DEFAULT_GB = 20
-# The folder is the user's choice, so nothing in it is deleted unless it is named like this.
-_OURS = re.compile(
-    rf"[0-9a-f]{{32}}\.(safetensors|npy)|\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}"
-)
-# Another job may be writing a partial file, or have workers that open a mapped one by its name.
-_IN_USE_SECONDS = 24 * 3600
+def signal_fingerprint(signal: Signal, channels: Sequence[str]) -> str | None:
+    """Return 16 hex digits that identify these channels' raw samples, or None if they are flat.
 
-# Called with the sources that are done and the sources in all.
-SourceProgress = Callable[[int, int], None]
+    It records only whether each of 256 samples in the middle is above the one before. The unit,
+    the offset, rounding in the last digits and the order of the channels thus change nothing.
+    Saved models hold these, so the definition must never change.
+    """
+    spare = max(0, signal.n_samples - _FINGERPRINT_STEPS - 1)
+    for start in (spare // 2, 0, spare):
+        data = signal.read(channels, start, start + _FINGERPRINT_STEPS + 1).data
+        if (rises := data[:, 1:] > data[:, :-1]).any():
+            rows = sorted(row.tobytes() for row in np.packbits(rises, axis=1))
+            return hashlib.sha256(b"".join(rows)).hexdigest()[:16]
+    return None
 
 
 def default_cache_folder() -> Path:
@@ -280,7 +357,7 @@ def default_cache_folder() -> Path:
 
 
 def gigabytes_from(variable: str) -> float | None:
-    """The bytes that an environment variable gives in GB, or None if it is not set."""
+    """Return the bytes that an environment variable gives in GB, or None if it is not set."""
     if not (text := os.environ.get(variable, "").strip()):
         return None
     with contextlib.suppress(ValueError):
@@ -290,7 +367,7 @@ def gigabytes_from(variable: str) -> float | None:
 
 
 def cache_bound() -> float:
-    """The most bytes that the cache keeps."""
+    """Return the most bytes that the cache keeps."""
     bound = gigabytes_from("EEGEMO_CACHE_GB")
     return DEFAULT_GB * 1e9 if bound is None else bound
 
@@ -317,39 +394,6 @@ def cache_usage(folder: Path | None = None) -> CacheUsage:
     return CacheUsage(folder, len(sizes), sum(sizes), cache_bound())
 
 
-@dataclass(frozen=True)
-class Slot:
-    """The place in the cache of one source's features."""
-
-    dataset: Dataset
-    source: Source
-    pipeline: Pipeline
-    path: Path
-
-    def read(self) -> Entry:
-        """The features, computed and stored first if they are absent or damaged."""
-        try:
-            entry = load_entry(self.source, self.path)
-        except DamagedFileError:
-            return build_entry(self.dataset, self.source, self.pipeline, self.path)
-        mark_used(self.path)
-        return entry
-
-
-def find_slots(
-    dataset: Dataset, sources: Sequence[Source], pipeline: Pipeline, folder: Path
-) -> list[Slot]:
-    """Each source's slot. The data set first checks the sources that it will have to read."""
-    keys = cache_keys(dataset, sources, pipeline, build_entry)
-    slots = [
-        Slot(dataset, source, pipeline, folder / "features" / f"{key}.safetensors")
-        for source, key in zip(sources, keys, strict=True)
-    ]
-    if absent := [slot.source for slot in slots if not os.path.isfile(slot.path)]:  # noqa: PTH113
-        dataset.check(absent)
-    return slots
-
-
 def mark_used(path: Path) -> None:
     # Access times are often switched off, so the modification time serves.
     with contextlib.suppress(OSError):
@@ -357,7 +401,7 @@ def mark_used(path: Path) -> None:
 
 
 def prune(folder: Path, needed: Collection[Path], since: float) -> None:
-    """Delete what killed builds left, then the least recently used files until the rest fit.
+    """Delete abandoned partial files, then the least recently used files until the rest fit.
 
     No lock is needed, because a job that finds an entry gone computes it again.
 
@@ -390,63 +434,62 @@ def _files(folder: Path) -> list[tuple[Path, os.stat_result]]:
     return found
 
 
-_MEMORY_SHARE = 0.5  # of the machine's or the job's memory, that features may take
-
-
-def join_features(slots: Sequence[Slot], kept: Sequence[np.ndarray], width: int) -> np.ndarray:
-    """The rows of each slot that its mask in `kept` marks, as float32 (windows, width).
+def join_features(entries: Sequence[Entry], kept: Sequence[np.ndarray], width: int) -> np.ndarray:
+    """Join the rows of each entry that its mask in `kept` marks, as float32 (windows, width).
 
     Sources are read one at a time. A matrix beyond `memory_allowance` is a read-only `np.memmap`.
     """
     shape = (sum(int(mask.sum()) for mask in kept), width)
     if 4 * shape[0] * width > memory_allowance():
-        return _mapped(slots, kept, shape)
+        return _mapped(entries, kept, shape)
     x, filled = np.empty(shape, np.float32), 0
-    for rows in _kept_rows(slots, kept):
+    for rows in _kept_rows(entries, kept):
         x[filled : filled + len(rows)] = rows
         filled += len(rows)
     return x
 
 
-def _kept_rows(slots: Sequence[Slot], kept: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    for slot, mask in zip(slots, kept, strict=True):
+def _kept_rows(entries: Sequence[Entry], kept: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    for entry, mask in zip(entries, kept, strict=True):
         if mask.any():
-            x = slot.read().x
+            x = entry.take_features()
             if len(x) != len(mask):
                 raise UserError(
-                    f"The recording of subject {slot.source.subject} changed while it was being "
+                    f"The recording of subject {entry.subject} changed while it was being "
                     "read. Run the command again."
                 )
             yield x if mask.all() else x[mask]
 
 
 def _mapped(
-    slots: Sequence[Slot], kept: Sequence[np.ndarray], shape: tuple[int, int]
+    entries: Sequence[Entry], kept: Sequence[np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
-    """Jobs that need the same rows share one file, and so its pages in memory."""
-    name = digest_of([slot.path.name for slot in slots], [zlib.crc32(mask.data) for mask in kept])
-    path = slots[0].path.with_name(f"{name}.npy")
-    if _holds(path, shape, _kept_rows(slots, kept)):
+    """Map the rows from one file, whose pages are shared by all jobs that need the same rows."""
+    name = digest_of(
+        [entry.path.name for entry in entries], [zlib.crc32(mask.data) for mask in kept]
+    )
+    path = entries[0].path.with_name(f"{name}.npy")
+    if _holds(path, shape, _kept_rows(entries, kept)):
         mark_used(path)
     else:
         with atomic_path(path) as scratch, scratch.open("wb") as file:
             header = {"descr": np.dtype(np.float32).str, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
-            for rows in _kept_rows(slots, kept):
+            for rows in _kept_rows(entries, kept):
                 file.write(rows.data)
     return np.load(path, mmap_mode="r")
 
 
-def _holds(path: Path, shape: tuple[int, int], parts: Iterator[np.ndarray]) -> bool:
+def _holds(path: Path, shape: tuple[int, int], chunks: Iterator[np.ndarray]) -> bool:
     with contextlib.suppress(OSError, ValueError), path.open("rb") as file:
         np.lib.format.read_magic(file)
         if np.lib.format.read_array_header_1_0(file) == (shape, False, np.float32):
-            return all(file.read(rows.nbytes) == rows.tobytes() for rows in parts)
+            return all(file.read(rows.nbytes) == rows.tobytes() for rows in chunks)
     return False
 
 
 def memory_allowance() -> float:
-    """The most bytes of features to hold in memory."""
+    """Return the most bytes of features to hold in memory."""
     given = gigabytes_from("EEGEMO_MEMORY_GB")
     return _MEMORY_SHARE * min([_physical_memory(), *_job_limits()]) if given is None else given
 
@@ -464,7 +507,7 @@ def _physical_memory() -> int:
 def _job_limits(
     membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
 ) -> Iterator[int]:
-    """The limits of Linux's control groups, by which Slurm and containers ration memory."""
+    """Yield the limits of Linux's cgroups, by which Slurm and containers ration memory."""
     try:
         lines = membership.read_text("utf-8").splitlines()
     except OSError:

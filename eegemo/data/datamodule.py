@@ -29,7 +29,7 @@ class Batches:
     Args:
         plan: From the number of earlier passes to the row numbers of each batch. The number of
             batches must not vary.
-        take: From row numbers to a batch.
+        take: Takes row numbers, and returns their batch.
     """
 
     def __init__(
@@ -70,9 +70,9 @@ def evaluation_batches(rows: np.ndarray, size: int, rank: int, world: int) -> li
 
 
 def channel_membership(layout: Layout) -> np.ndarray:
-    """Shaped (channels, layout.size): 1 where a value of a window depends on that channel."""
+    """Return a (channels, layout.size) mask: 1 where a window's value depends on the channel."""
     own = np.eye(len(layout.channels), dtype=np.float32)
-    parts = []
+    blocks = []
     for block in layout.blocks:
         member = np.zeros((len(own), *block.shape), np.float32)
         if block.cells:
@@ -81,8 +81,8 @@ def channel_membership(layout: Layout) -> np.ndarray:
             member[:] = np.maximum(own[:, None, :, None], own[:, None, None, :])
         elif block.kind != "vector":
             member[:] = own[:, None, :, None]
-        parts.append(member.reshape(len(own), -1))
-    if not (membership := np.concatenate(parts, axis=1)).any():
+        blocks.append(member.reshape(len(own), -1))
+    if not (membership := np.concatenate(blocks, axis=1)).any():
         raise UserError(
             "model.channel_dropout needs a feature whose values belong to channels, and this one "
             "is a plain vector. Set model.channel_dropout=0."
@@ -99,7 +99,7 @@ class FoldBatches:
 
     Attributes:
         rows: For each side, row numbers within the fold's training set, or within its test set.
-        input_shape: Of one window: (planes, height, width), or (values,) for a fusion.
+        input_shape: The shape of one window: (planes, height, width), or (values,) for a fusion.
     """
 
     def __init__(
@@ -221,7 +221,7 @@ class EEGDataModule(LightningDataModule):
         if not isinstance(experiment, FoldSettings):
             raise UserError(f"{experiment!r} is not an Experiment. Make one with eegemo.configure.")
         self.experiment, self.fold, self.subject = experiment, fold, subject
-        keys = experiment.model_keys()  # a classical model has none of those below
+        keys = experiment.model_keys()  # a classical model lacks these keys
         share = keys.get("validation_share", 0.2) if keys.get("patience", True) else 0.0
         self.batch_size = keys.get("batch_size", 64) if batch_size is None else batch_size
         self.validation_share = share if validation_share is None else validation_share
@@ -231,7 +231,7 @@ class EEGDataModule(LightningDataModule):
 
     @classmethod
     def of_scaled(cls, experiment: FoldSettings, windows: Windows, scaled: FoldData) -> Self:
-        """For a run, whose folds share one copy of the windows."""
+        """Wrap a fold that is already scaled, so that a run's folds share their windows."""
         data = cls(experiment, scaled.fold.number, scaled.fold.subject)
         data.windows, data.scaled = windows, scaled
         return data
@@ -284,7 +284,7 @@ class EEGDataModule(LightningDataModule):
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        """Of one window: (planes, height, width), or (values,) for a fusion."""
+        """The shape of one window: (planes, height, width), or (values,) for a fusion."""
         return input_shape_of(self.windows)
 
     @property
@@ -313,7 +313,7 @@ class EEGDataModule(LightningDataModule):
 
     @functools.cached_property
     def training_id(self) -> str:
-        """Differs between data whose training sets or scalers differ."""
+        """A checksum that changes with the training set or its scaling."""
         experiment, train = self.experiment, self.scaled.train.table
         trials = train[[*TRIAL_KEY, "label"]].drop_duplicates().to_csv(index=False)
         starts = zlib.crc32(train["start"].to_numpy(float).round(6).tobytes())
@@ -337,7 +337,7 @@ class EEGDataModule(LightningDataModule):
         return self.test_dataloader()
 
     def _epoch(self, passes: int) -> int:
-        """The Trainer's, which survives a resume. A loop of the user's own counts its passes."""
+        """Return the Trainer's epoch, which survives a resume, or without one the pass count."""
         if self.trainer is None or not self.trainer.training:
             return passes
         return 0 if getattr(self.trainer, "overfit_batches", 0) else self.trainer.current_epoch

@@ -8,7 +8,7 @@ import pandas as pd
 
 from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
-from eegemo.data.scaling import Features, FeatureStore, ScaledRows, Scaler, scale_each_group
+from eegemo.data.scaling import Features, ScaledRows, Scaler, scale_fold, scale_run
 from eegemo.data.settings import FoldSettings
 from eegemo.data.windows import Windows
 from eegemo.features.base import Layout
@@ -72,7 +72,7 @@ class TrainingSet:
         return []
 
     def thinned(self, most: int) -> "TrainingSet":
-        """At most about `most` windows, drawn from every class, to make a search affordable."""
+        """Subsample to about `most` windows, from every class, to make a search affordable."""
         if len(self.y) <= most:
             return self
         each_alone = np.arange(len(self.y))
@@ -122,14 +122,17 @@ class FoldScaler:
     def __init__(self, settings: FoldSettings, windows: Windows) -> None:
         self.settings, self.windows = settings, windows
         self.scaler = Scaler(settings.normalize, windows.layout, settings.keeps_geometry)
-        self._store: FeatureStore | None = None
-        self._labels, self._used = np.empty(0, int), np.empty(0, bool)  # of the last calibration
+        self._run: ScaledRows | None = None
+        # The labels of the last calibration, and the windows that it used.
+        self._labels = np.empty(0, int)
+        self._used: np.ndarray | None = None
 
     def scale(self, fold: Fold, table: pd.DataFrame | None = None) -> FoldData:
-        """`table` gives permuted labels in place of the windows' own."""
+        """Scale one fold. `table` gives permuted labels in place of the windows' own."""
         table = self.windows.table if table is None else table
         with one_blas_thread():
-            scaler, train_x, test_x = self._sides(fold, self._store_for(table))
+            run = self._scaled_run(table)
+            scaler, train_x, test_x = scale_fold(self.scaler, run, fold.train, fold.test)
         rows = table.iloc[fold.train]
         present, y = np.unique(rows["label"].to_numpy(), return_inverse=True)
         split = fold.split or self.settings.split  # the data may have settled its unit
@@ -137,43 +140,14 @@ class FoldScaler:
         train = TrainingSet(train_x, y, self.windows.layout, fold.seed, rows, *validation)
         return FoldData(fold, scaler, train, test_x, tuple(present.tolist()))
 
-    def _sides(self, fold: Fold, store: FeatureStore) -> tuple[Scaler, Features, Features]:
-        scaler = self.scaler
-        z_score: tuple[np.ndarray, ...] = ()
-        if scaler.mode == "calibration":
-            scaler, z_score = scaler.after_calibration(store.moments(fold.train))
-        elif scaler.mode == "train" and scaler.maps_covariances:  # too slow to repeat on each read
-            scaler, train_x = scaler.fit_transform(store.read(fold.train))
-            return scaler, train_x, scaler.transform(store.read(fold.test))
-        elif scaler.mode == "train":
-            scaler = scaler.with_moments(store.moments(fold.train))
-            z_score = scaler.z_score()
-        train, test = (ScaledRows(store, rows, *z_score) for rows in (fold.train, fold.test))
-        return scaler, train, test
-
-    def _store_for(self, table: pd.DataFrame) -> FeatureStore:
+    def _scaled_run(self, table: pd.DataFrame) -> ScaledRows:
+        """Return `scale_run`'s result, renewed only when the calibration trials change."""
         labels = table["label"].to_numpy()
         if self.scaler.mode == "calibration" and not np.array_equal(labels, self._labels):
             used = Calibration.of(table, self.settings.calibration.trials).used
-            if not np.array_equal(used, self._used):
-                self._store = None
+            if self._used is None or not np.array_equal(used, self._used):
+                self._run = None
             self._labels, self._used = labels.copy(), used
-        self._store = self._store or self._new_store(table)
-        return self._store
-
-    def _new_store(self, table: pd.DataFrame) -> FeatureStore:
-        scaler, x = self.scaler, self.windows.x
-        if scaler.per_subject:
-            keys = ["subject", "session"] if scaler.mode == "session" else ["subject"]
-            groups = table.groupby(keys, sort=False).ngroup().to_numpy()
-            used = self._used if scaler.mode == "calibration" else None
-            return scale_each_group(scaler, x, groups, used)
-        if scaler.mode != "train" and scaler.maps_covariances:
-            return FeatureStore(scaler.transform(x))
-        if scaler.mode == "window":
-            return FeatureStore(x, functools.partial(_each_window, scaler))
-        return FeatureStore(x)
-
-
-def _each_window(scaler: Scaler, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return scaler.transform(values)
+        if self._run is None:
+            self._run = scale_run(self.scaler, self.windows.x, table, self._used)
+        return self._run

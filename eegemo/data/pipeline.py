@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from eegemo.core.errors import NoBaselineError, UserError, warn
+from eegemo.core.errors import DataWarning, NoBaselineError, UserError, warn
 from eegemo.core.settings import Settings
 from eegemo.electrodes.channels import match_channels
 from eegemo.features.base import DerivedFeature, Feature, Layout, Segment
@@ -20,10 +20,11 @@ from eegemo.preprocessing.eyes import EyeMethod, eye_method
 from eegemo.preprocessing.filters import resampling_ratio
 from eegemo.preprocessing.settings import Preprocessing
 
-# A longer signal is processed a stretch at a time, with margins in which the filters settle.
-STRETCH_SECONDS = 300
+# A longer signal is processed a chunk at a time, with margins in which the filters settle.
+CHUNK_SECONDS = 300
 MARGIN_SECONDS = 15
 MIN_WINDOW_SAMPLES = 8
+PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)
 
 
 class Windowing(Settings):
@@ -55,43 +56,31 @@ class Windowing(Settings):
         return length, max(1, round(length * (1 - self.overlap)))
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """Samples that are read and filtered together, and the windows that are cut from them.
-
-    Attributes:
-        samples: Which samples of the signal to read.
-        windows: Where each window starts among them, once they are resampled.
-    """
-
-    samples: range
-    windows: range
-
-
 def unbroken_spans(signal: Signal) -> list[range]:
-    """The samples between one break and the next."""
+    """Return the spans of samples between one break and the next."""
     edges = (0, *breaks_of(signal), signal.n_samples)
     return [range(first, last) for first, last in itertools.pairwise(edges)]
 
 
-def stretches(
+def _chunks(
     span: range, starts: range, length: int, sfreq: float, ratio: Fraction
-) -> Iterator[Stretch]:
+) -> Iterator[tuple[range, range]]:
     """Divide an unbroken span so that memory does not grow with its length.
 
     Args:
         starts: Where its windows start, in samples at `sfreq`, which is `ratio` times its own rate.
+
+    Yields:
+        The samples of the signal to read, and where each window starts in them once resampled.
     """
-    count = min(len(starts), math.ceil(len(starts) * length / (STRETCH_SECONDS * sfreq)))
+    count = min(len(starts), math.ceil(len(starts) * length / (CHUNK_SECONDS * sfreq)))
     margin = MARGIN_SECONDS * sfreq
     for group in np.array_split(np.array(starts), count):
-        # Starting on a whole resampling period keeps the stretches on one sample grid.
+        # Starting on a whole resampling period keeps the chunks on one sample grid.
         periods = max(0, int(group[0] - margin) // ratio.numerator)
         stop = math.ceil(int(group[-1] + length + margin) / ratio)
         local = group - periods * ratio.numerator
-        yield Stretch(
-            span[periods * ratio.denominator : stop], range(local[0], local[-1] + 1, starts.step)
-        )
+        yield span[periods * ratio.denominator : stop], range(local[0], local[-1] + 1, starts.step)
 
 
 def segment_of(
@@ -118,13 +107,10 @@ def segment_of(
 
 
 def seconds_of(baseline: Recording, channels: tuple[str, ...], dropouts: Dropouts) -> Segment:
-    """The baseline in whole seconds, counted back from its end."""
+    """Cut the baseline into whole seconds, counted back from its end."""
     second = min(round(baseline.sfreq), baseline.n_samples)
     starts = range(baseline.n_samples % second, baseline.n_samples, second)
     return segment_of(baseline, channels, dropouts, starts, second)
-
-
-PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)
 
 
 @dataclass(frozen=True)
@@ -136,8 +122,8 @@ class Extraction:
         starts: Seconds from the start of the signal to each window.
         amplitude: The typical channel's standard deviation after preprocessing, in µV.
         silent: Per window, whether every channel was flat or missing.
-        silent_baseline: The same, of the part of the baseline that was subtracted.
-        eye_method: How eye artefacts were removed, if they were. `ica` if any part needed it.
+        silent_baseline: Whether that is so of the baseline seconds that were subtracted.
+        eye_method: How eye artefacts were removed, if they were. `ica` if any chunk needed it.
         shown: The layout and the values of what any `DerivedFeature` was made from.
     """
 
@@ -151,22 +137,13 @@ class Extraction:
     shown: tuple[Layout, np.ndarray] | None = None
 
 
-@dataclass(frozen=True)
-class StretchResult:
-    """What one stretch gave: each part's values, and the rest as in `Extraction`."""
-
-    values: list[np.ndarray]
-    shown: list[np.ndarray]
-    amplitude: float
-    silent: np.ndarray
-    silent_baseline: bool
-    eye_method: EyeMethod | None
-    faulty_rows: set[int]
-
-
 def typical_amplitude(amplitudes: np.ndarray) -> float:
-    """The median, without what is dead throughout."""
+    """Return the median amplitude, ignoring channels or chunks that are flat throughout."""
     return float(np.median(amplitudes[amplitudes > 0])) if amplitudes.any() else 0.0
+
+
+def _amplitude_of(signal: np.ndarray) -> float:
+    return typical_amplitude(signal[:, :: 1 + signal.shape[1] // 500].std(axis=1))
 
 
 def shortening_note(where: str, which: str, span: range, signal: Signal) -> str:
@@ -214,8 +191,9 @@ class Pipeline:
         *,
         starts: range | None = None,
         quiet: bool = False,
+        category: type[DataWarning] = DataWarning,
     ) -> Extraction | None:
-        """Features of each window, or None if the signal holds no whole one.
+        """Compute each window's features, or return None if the signal holds no whole one.
 
         No window, filter or smoother spans a break: windows begin anew after each.
 
@@ -224,6 +202,7 @@ class Pipeline:
             starts: The first samples, at the output rate, of the only windows that are wanted.
                 They count from the signal's last break, if it has one.
             quiet: Give no warning of dropouts, breaks or the amplitude.
+            category: The category of those warnings.
         """
         channels = self.channels or tuple(signal.channels)
         rows = match_channels(channels, signal.channels, where)
@@ -251,76 +230,73 @@ class Pipeline:
             self._read_baseline(baseline, channels, where, notes) if self.needs_baseline else None
         )
 
-        x, times, measured = [], [], []
+        x, times, shown, silent, amplitudes, methods = [], [], [], [], [], []
+        faulty: set[int] = set()
         for span, firsts in placed.items():
-            found = [
-                self._measure(signal, rows, channels, stretch, length, rest, where)
-                for stretch in stretches(span, firsts, length, sfreq, ratio)
-            ]
-            x.append(self._rows(found, layout, where))
+            values = []
+            for samples, windows in _chunks(span, firsts, length, sfreq, ratio):
+                raw, dropouts = repair(signal.read(rows, samples.start, samples.stop))
+                self._require_auxiliary(raw, where)
+                segment = self._preprocessed(raw, dropouts, rest, channels, windows, length)
+                own, bases = self._compute(segment)
+                values.append(own)
+                shown.append(bases)
+                silent.append(np.asarray(segment.dead.all(axis=1)))
+                amplitudes.append(_amplitude_of(segment.signal))
+                methods.append(eye_method(raw) if self.preprocess.eyes else None)
+                faulty |= dropouts.rows_within(windows[0] / sfreq, (windows[-1] + length) / sfreq)
+            x.append(self._rows(values, layout, where))
             times.append(span.start / signal.sfreq + np.array(firsts) / sfreq)
-            measured += found
 
-        amplitude = typical_amplitude(np.array([part.amplitude for part in measured]))
-        faulty = sorted(set().union(*(part.faulty_rows for part in measured)))
-        notes += dropout_notes([channels[row] for row in faulty], where)
+        amplitude = typical_amplitude(np.array(amplitudes))
+        notes += dropout_notes([channels[row] for row in sorted(faulty)], where)
         notes += amplitude_notes(amplitude, where)
         for note in () if quiet else notes:
-            warn(note)
-        methods = [part.eye_method for part in measured]
+            warn(note, category)
         return Extraction(
             _joined(x),
             _joined(times),
             layout,
             amplitude,
-            _joined([part.silent for part in measured]),
-            measured[-1].silent_baseline,
+            _joined(silent),
+            self._is_silent(segment.baseline),
             "ica" if "ica" in methods else methods[0],
-            self._shown(measured, layout, length),
+            self._shown(shown, layout, length),
         )
 
-    def _measure(
+    def _preprocessed(
         self,
-        signal: Signal,
-        rows: Sequence[str],
-        channels: tuple[str, ...],
-        stretch: Stretch,
-        length: int,
+        raw: Recording,
+        dropouts: Dropouts,
         rest: tuple[Recording, Dropouts] | None,
-        where: str,
-    ) -> StretchResult:
-        raw, dropouts = repair(signal.read(rows, stretch.samples.start, stretch.samples.stop))
-        self._require_auxiliary(raw, where)
+        channels: tuple[str, ...],
+        starts: range,
+        length: int,
+    ) -> Segment:
         clean, clean_rest = self.preprocess.apply(raw, rest[0] if rest else None)
         seconds = seconds_of(clean_rest, channels, rest[1]) if rest and clean_rest else None
-        segment = segment_of(clean, channels, dropouts, stretch.windows, length, seconds)
-        first, last = stretch.windows[0], stretch.windows[-1] + length
-        values, shown = [], []
+        return segment_of(clean, channels, dropouts, starts, length, seconds)
+
+    def _compute(self, segment: Segment) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return each part's values, and the flat values of each `DerivedFeature`'s basis."""
+        values, bases = [], []
         for part in self.feature.parts():
             if isinstance(part, DerivedFeature):
                 basis = part.basis().compute(segment)
                 values.append(part.derive(basis))
-                shown.append(basis.reshape(len(basis), -1).astype(np.float32))
+                bases.append(basis.reshape(len(basis), -1).astype(np.float32))
             else:
                 values.append(part.compute(segment))
-        return StretchResult(
-            values,
-            shown,
-            typical_amplitude(clean.data[:, :: 1 + clean.n_samples // 500].std(axis=1)),
-            np.asarray(segment.dead.all(axis=1)),
-            self._is_silent(seconds),
-            eye_method(raw) if self.preprocess.eyes else None,
-            dropouts.rows_within(first / clean.sfreq, last / clean.sfreq),
-        )
+        return values, bases
 
     def _shown(
-        self, measured: list[StretchResult], layout: Layout, length: int
+        self, chunks: list[list[np.ndarray]], layout: Layout, length: int
     ) -> tuple[Layout, np.ndarray] | None:
         bases = [part.basis() for part in self.feature.parts() if isinstance(part, DerivedFeature)]
         if not bases:
             return None
         blocks = tuple(basis.block(layout.channels, layout.sfreq, length) for basis in bases)
-        return replace(layout, blocks=blocks), np.block([part.shown for part in measured])
+        return replace(layout, blocks=blocks), np.block(chunks)
 
     def _is_silent(self, baseline: Segment | None) -> bool:
         uses_last = any(part.baseline == "last" for part in self.feature.parts())
@@ -353,10 +329,10 @@ class Pipeline:
                     "lacks. Use a data set that has them, such as deap, or another feature."
                 )
 
-    def _rows(self, measured: list[StretchResult], layout: Layout, where: str) -> np.ndarray:
+    def _rows(self, chunks: list[list[np.ndarray]], layout: Layout, where: str) -> np.ndarray:
         """Finish the windows of one unbroken span, and flatten each into a row."""
         rows = []
-        values = zip(*(stretch.values for stretch in measured), strict=True)
+        values = zip(*chunks, strict=True)
         for part, block, found in zip(self.feature.parts(), layout.blocks, values, strict=True):
             whole = np.asarray(part.finish(np.concatenate(found)), dtype=np.float32)
             if whole.shape[1:] != block.shape:

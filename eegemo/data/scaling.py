@@ -5,45 +5,26 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from eegemo.core.tensorfile import Tensors
 from eegemo.features.base import Block, Layout
-from eegemo.features.log_covariance import matrix_logarithm
+from eegemo.features.connectivity import matrix_logarithm
 
-# Covariance matrices as points of a flat space (Barachant et al., IEEE TBME 59(4), 2012).
+if TYPE_CHECKING:
+    import pandas as pd
 
+Normalize = Literal["train", "window", "none", "subject", "session", "calibration"]
+
+_COMMON = ("common.mean", "common.factor")  # the z-score that follows a calibration
+_CHUNK_VALUES = 2**18  # a megabyte, which stays in the processor's cache
+_SCATTER_ROWS = 1024
+_KEPT_HALVES = 8
+_SHARING = 0.9  # subsets with a smaller share of the rows overlap too little to reuse moments
 _MEAN_SAMPLE = 256  # the mean of this many matrices is close enough to serve as a centre
 _CHUNK = 128
-
-
-def centring(covariances: np.ndarray) -> np.ndarray:
-    """Per plane, the inverse square root of the Riemannian mean of (windows, planes, n, n)."""
-    from pyriemann.geometry.base import invsqrtm
-    from pyriemann.geometry.mean import mean_riemann
-
-    picks = np.linspace(0, len(covariances) - 1, min(len(covariances), _MEAN_SAMPLE)).astype(int)
-    planes = covariances[picks].astype(np.float64).swapaxes(0, 1)
-    return np.stack([invsqrtm(mean_riemann(plane, tol=1e-3, maxiter=100)) for plane in planes])
-
-
-def tangent_matrices(covariances: np.ndarray, centre: np.ndarray | None) -> np.ndarray:
-    """The matrix logarithm of each covariance, after it is re-centred by `centring`'s result.
-
-    Written with NumPy alone, since importing pyRiemann would double a prediction's start-up.
-    """
-    result = np.empty(covariances.shape, np.float32)
-    for start in range(0, len(covariances), _CHUNK):
-        chunk = covariances[start : start + _CHUNK].astype(np.float64)
-        centred = chunk if centre is None else centre @ chunk @ centre
-        result[start : start + _CHUNK] = matrix_logarithm(centred)
-    return result
-
-
-_KEPT_PIECES = 8
-_SHARING = 0.9  # subsets of a smaller share of the rows have too little in common to keep anything
 
 
 @dataclass(frozen=True)
@@ -70,7 +51,7 @@ class Moments:
         return cls(len(values), mean, np.einsum("ij,ij->j", centred, centred))
 
     def __add__(self, other: "Moments") -> "Moments":
-        """The moments of both sets of rows together."""
+        """Pool the moments of two sets of rows."""
         count, gap = self.count + other.count, other.mean - self.mean
         between = (gap * np.sqrt(self.count * other.count / count)).astype(self.squares.dtype)
         squares = np.outer(between, between) if self.squares.ndim == 2 else between**2
@@ -79,12 +60,12 @@ class Moments:
         return Moments(count, self.mean + gap * (other.count / count), squares)
 
 
-Pieces = dict[tuple[int, int], Moments]  # by their first row, and the row after their last
+KeptMoments = dict[tuple[int, int], Moments]  # by their first row, and the row after their last
 
 
 @dataclass(frozen=True)
 class SharedMoments:
-    """The moments of any subset of `count` rows, where one subset is much like the next.
+    """Computes the moments of subsets of `count` rows, reusing work between similar subsets.
 
     The rows are halved again and again, and the halves that a subset holds whole are kept for the
     next one. Leaving out one subject after another thus reads each row a few times in all, rather
@@ -93,47 +74,43 @@ class SharedMoments:
     on what was asked before.
 
     Attributes:
-        measure: Gives the moments of at most `piece` rows, from their row numbers.
+        measure: Gives the moments of at most `chunk_rows` rows, from their row numbers.
         kept: The largest halves of the last subset. It is updated in place.
     """
 
     count: int
-    piece: int
+    chunk_rows: int
     measure: Callable[[np.ndarray], Moments]
-    kept: Pieces
+    kept: KeptMoments
 
     def of(self, rows: np.ndarray) -> Moments:
         """The moments of these distinct row numbers, of which there is at least one."""
         rows = np.sort(rows)
         if len(rows) < _SHARING * self.count:
             return self._whole(rows)
-        used: Pieces = {}
+        used: KeptMoments = {}
         moments = self._within(rows, 0, self.count, used)
         self.kept.clear()
         self.kept.update(used)
         return moments
 
-    def _within(self, rows: np.ndarray, first: int, stop: int, used: Pieces) -> Moments:
+    def _within(self, rows: np.ndarray, first: int, stop: int, used: KeptMoments) -> Moments:
         if len(rows) == stop - first:
             used[first, stop] = found = self.kept.pop((first, stop), None) or self._whole(rows)
-            if len(used) > _KEPT_PIECES:
+            if len(used) > _KEPT_HALVES:
                 del used[min(used, key=lambda span: span[1] - span[0])]
             return found
-        if len(rows) <= self.piece:
+        if len(rows) <= self.chunk_rows:
             return self.measure(rows)
         middle = (first + stop) // 2
         cut = int(np.searchsorted(rows, middle))
         halves = [(rows[:cut], first, middle), (rows[cut:], middle, stop)]
-        parts = [self._within(*half, used) for half in halves if len(half[0])]
-        return sum(parts[1:], parts[0])
+        each = [self._within(*half, used) for half in halves if len(half[0])]
+        return sum(each[1:], each[0])
 
     def _whole(self, rows: np.ndarray) -> Moments:
-        pieces = np.array_split(rows, math.ceil(len(rows) / self.piece))
-        return functools.reduce(operator.add, map(self.measure, pieces))
-
-
-_CHUNK_VALUES = 2**18  # a megabyte, which stays in the processor's cache
-_SCATTER_ROWS = 1024
+        batches = np.array_split(rows, math.ceil(len(rows) / self.chunk_rows))
+        return functools.reduce(operator.add, map(self.measure, batches))
 
 
 def chunks(count: int, width: int, values: int = _CHUNK_VALUES) -> Iterator[slice]:
@@ -142,93 +119,74 @@ def chunks(count: int, width: int, values: int = _CHUNK_VALUES) -> Iterator[slic
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-class FeatureStore:
-    """A run's features, with whatever scaling is the same in every fold.
-
-    Args:
-        x: Shaped (windows, size). It is never written to, and may be mapped from a file.
-        scale: Takes a copy of some rows and their row numbers, and returns them scaled.
-    """
-
-    def __init__(
-        self, x: np.ndarray, scale: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-    ) -> None:
-        self.x, self.scale = x, scale
-        self._kept: dict[bytes | None, Pieces] = {}
-
-    def read(self, rows: np.ndarray) -> np.ndarray:
-        """A new array of these rows."""
-        values = np.asarray(self.x)[rows]
-        return self.scale(values, rows) if self.scale else values
-
-    def moments(self, rows: np.ndarray) -> Moments:
-        """The mean and the summed squared deviations of each value."""
-        piece = max(16, _CHUNK_VALUES // max(self.x.shape[1], 1))
-        kept = self._kept.setdefault(None, {})
-        shared = SharedMoments(len(self.x), piece, lambda part: Moments.of(self.read(part)), kept)
-        return shared.of(rows)
-
-    def scatter(self, rows: np.ndarray, columns: np.ndarray) -> Moments:
-        """The mean and the scatter matrix of some columns."""
-
-        def measure(part: np.ndarray) -> Moments:
-            return Moments.of(self.read(part).take(columns, axis=1), scatter=True)
-
-        kept = self._kept.setdefault(columns.tobytes(), {})
-        return SharedMoments(len(self.x), _SCATTER_ROWS, measure, kept).of(rows)
-
-
 @dataclass(frozen=True, eq=False)
 class ScaledRows:
-    """Some rows of a store, which act as a read-only float32 array shaped (windows, size).
+    """Rows of a run's features, scaled as they are read, so that a fold holds no copy of them.
 
-    Indexing by a slice, a mask or row numbers gives a new array of just those windows, scaled.
-    `np.asarray` gives all of them.
+    They act as a read-only float32 array shaped (windows, size). Indexing by a slice, a mask or
+    row numbers gives a new array of just those windows. `np.asarray` gives all of them.
 
     Attributes:
+        x: All the run's features. They are never written to, and may be mapped from a file.
+        scale: The scaling that every fold shares. It takes a copy of some rows, and their numbers.
         shift, factor: The fold's own z-score, `(value - shift) * factor`, if it has one.
+        kept: The moments that the folds share, by the columns of a scatter matrix or by None.
     """
 
-    store: FeatureStore
+    x: np.ndarray
     rows: np.ndarray
+    scale: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     shift: np.ndarray | None = None
     factor: np.ndarray | None = None
+    kept: dict[bytes | None, KeptMoments] = field(default_factory=dict)
 
     @classmethod
     def of(cls, x: "np.ndarray | ScaledRows") -> "ScaledRows":
-        return x if isinstance(x, ScaledRows) else cls(FeatureStore(x), np.arange(len(x)))
+        return x if isinstance(x, ScaledRows) else cls(x, np.arange(len(x)))
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.rows), self.store.x.shape[1]
+        return len(self.rows), self.x.shape[1]
 
     @property
     def nbytes(self) -> int:
-        return self.shape[0] * self.shape[1] * self.store.x.itemsize
+        return self.shape[0] * self.shape[1] * self.x.itemsize
 
     def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
         rows = self.rows[index]
-        parts = list(chunks(len(rows), self.shape[1]))
-        if len(parts) == 1:
+        slices = list(chunks(len(rows), self.shape[1]))
+        if len(slices) == 1:
             return self._scaled(rows)
-        values = np.empty((len(rows), self.shape[1]), self.store.x.dtype)
-        for part in parts:
-            values[part] = self._scaled(rows[part])
+        values = np.empty((len(rows), self.shape[1]), self.x.dtype)
+        for chunk in slices:
+            values[chunk] = self._scaled(rows[chunk])
         return values
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
     def subset(self, index: slice | np.ndarray) -> "ScaledRows":
-        """Some of the windows, still unread."""
+        """Select some of the windows without reading them."""
         return replace(self, rows=self.rows[index])
 
+    def moments(self) -> Moments:
+        """Return each value's mean and summed squared deviations, before the fold's z-score."""
+        size = max(16, _CHUNK_VALUES // max(self.x.shape[1], 1))
+        kept = self.kept.setdefault(None, {})
+        shared = SharedMoments(len(self.x), size, lambda rows: Moments.of(self._read(rows)), kept)
+        return shared.of(self.rows)
+
     def scatter(self, columns: np.ndarray) -> Moments:
-        """The mean and the scatter matrix of some scaled columns, sharing work between folds."""
-        found = self.store.scatter(self.rows, columns)
+        """Return the mean and the scatter matrix of some scaled columns."""
+
+        def measure(rows: np.ndarray) -> Moments:
+            return Moments.of(self._read(rows).take(columns, axis=1), scatter=True)
+
+        kept = self.kept.setdefault(columns.tobytes(), {})
+        found = SharedMoments(len(self.x), _SCATTER_ROWS, measure, kept).of(self.rows)
         if self.shift is None or self.factor is None:
             return found
         factor = self.factor[columns]
@@ -236,8 +194,12 @@ class ScaledRows:
         squares *= factor[:, None]
         return Moments(found.count, (found.mean - self.shift[columns]) * factor, squares)
 
+    def _read(self, rows: np.ndarray) -> np.ndarray:
+        values = np.asarray(self.x)[rows]
+        return self.scale(values, rows) if self.scale else values
+
     def _scaled(self, rows: np.ndarray) -> np.ndarray:
-        values = self.store.read(rows)
+        values = self._read(rows)
         if self.shift is not None:
             values -= self.shift
             values *= self.factor
@@ -247,17 +209,12 @@ class ScaledRows:
 Features = np.ndarray | ScaledRows
 
 
-Normalize = Literal["train", "window", "none", "subject", "session", "calibration"]
-
-_COMMON = ("common.mean", "common.factor")  # the z-score that follows a calibration
-
-
 @dataclass(frozen=True)
 class Scaler:
     """Scales each block of a layout.
 
     Each value gets a z-score, with the statistics of the training set (`train`), of one subject
-    (`subject`) or of one sitting (`session`). `window` takes it over each window's own values.
+    (`subject`) or of one session (`session`). `window` takes it over each window's own values.
 
     `calibration` subtracts the mean of a subject's first trials, and then takes the training set's
     z-score, since so few windows give a poor standard deviation. Raw signal has samples enough,
@@ -292,7 +249,7 @@ class Scaler:
         return any(block.kind == "covariance" for block in self.layout.blocks)
 
     def fit_transform(self, x: np.ndarray) -> tuple["Scaler", np.ndarray]:
-        """A scaler fitted to (windows, size), and those windows scaled by it."""
+        """Return a scaler fitted to (windows, size), and those windows scaled by it."""
         fitted = replace(self, tensors={k: v for k, v in self.tensors.items() if k in _COMMON})
         return fitted, fitted._scale(x, fit=self.mode == "train" or self.per_subject)
 
@@ -300,7 +257,7 @@ class Scaler:
         return self._scale(x, fit=False)
 
     def with_moments(self, moments: Moments) -> "Scaler":
-        """A scaler fitted to the windows that have these moments, if it maps no covariances."""
+        """Return a scaler fitted from these moments. It must map no covariances."""
         tensors: Tensors = {}
         for index, (block, span) in enumerate(self.layout.spans()):
             own = Moments(moments.count, moments.mean[span], moments.squares[span])
@@ -309,7 +266,7 @@ class Scaler:
         return replace(self, tensors=tensors)
 
     def after_calibration(self, moments: Moments) -> tuple["Scaler", tuple[np.ndarray, ...]]:
-        """A scaler with the z-score of calibrated training windows, and that z-score as rows."""
+        """Return a scaler with the z-score of calibrated training windows, and that z-score."""
         mean, factor = Scaler("train", self.layout).with_moments(moments).z_score()
         for block, span in self.layout.spans():
             if block.kind == "covariance" and self.keep_geometry:
@@ -318,14 +275,14 @@ class Scaler:
         return replace(self, tensors=tensors), (mean, factor)
 
     def z_score(self) -> tuple[np.ndarray, np.ndarray]:
-        """The fitted mean and factor, each as one row of features."""
+        """Return the fitted mean and factor, each as one row of features."""
 
         def row(name: str) -> np.ndarray:
-            parts = [
+            blocks = [
                 np.broadcast_to(self.tensors[f"block{index}.{name}"], block.shape).ravel()
                 for index, block in enumerate(self.layout.blocks)
             ]
-            return np.concatenate(parts)
+            return np.concatenate(blocks)
 
         return row("mean"), row("factor")
 
@@ -368,8 +325,8 @@ class Scaler:
 def standardisation(values: Features, over_time: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The mean and 1 / deviation of each entry over the windows; 0 where an entry is constant."""
     shape = values.shape[1:]
-    parts = (values[part] for part in chunks(len(values), math.prod(shape)))
-    moments = (Moments.of(part.reshape(len(part), -1)) for part in parts)
+    read = (values[chunk] for chunk in chunks(len(values), math.prod(shape)))
+    moments = (Moments.of(rows.reshape(len(rows), -1)) for rows in read)
     return _z_score(functools.reduce(operator.add, moments), shape, over_time)
 
 
@@ -383,9 +340,45 @@ def _z_score(
     return mean.astype(np.float32), _inverse(np.sqrt(variance), mean).astype(np.float32)
 
 
+def scale_run(
+    scaler: Scaler, x: np.ndarray, table: "pd.DataFrame", calibrating: np.ndarray | None
+) -> ScaledRows:
+    """Apply the scaling that is the same in every fold of a run.
+
+    Args:
+        calibrating: With `normalize=calibration`, a mask of the windows that calibrate.
+    """
+    if scaler.per_subject:
+        keys = ["subject", "session"] if scaler.mode == "session" else ["subject"]
+        groups = table.groupby(keys, sort=False).ngroup().to_numpy()
+        return scale_each_group(scaler, x, groups, calibrating)
+    if scaler.mode != "train" and scaler.maps_covariances:
+        return ScaledRows.of(scaler.transform(x))
+    if scaler.mode == "window":
+        return replace(ScaledRows.of(x), scale=functools.partial(_each_window, scaler))
+    return ScaledRows.of(x)
+
+
+def scale_fold(
+    scaler: Scaler, run: ScaledRows, train: np.ndarray, test: np.ndarray
+) -> tuple[Scaler, Features, Features]:
+    """Fit a scaler on the training rows of `scale_run`'s result. Return it, and both sides."""
+    if scaler.mode == "train" and scaler.maps_covariances:  # too slow to repeat on each read
+        scaler, train_x = scaler.fit_transform(run[train])
+        return scaler, train_x, scaler.transform(run[test])
+    if scaler.mode == "train":
+        scaler = scaler.with_moments(run.subset(train).moments())
+        shift, factor = scaler.z_score()
+        run = replace(run, shift=shift, factor=factor)
+    elif scaler.mode == "calibration":
+        scaler, (shift, factor) = scaler.after_calibration(run.subset(train).moments())
+        run = replace(run, shift=shift, factor=factor)
+    return scaler, run.subset(train), run.subset(test)
+
+
 def scale_each_group(
     scaler: Scaler, x: np.ndarray, groups: np.ndarray, used: np.ndarray | None = None
-) -> FeatureStore:
+) -> ScaledRows:
     """Scale each group of windows, such as a subject's, by statistics of its own.
 
     Args:
@@ -400,11 +393,11 @@ def scale_each_group(
             fitted, scaled[own] = scaler.fit_transform(x[own])
             if len(rest := np.setdiff1d(rows, own)):
                 scaled[rest] = fitted.transform(x[rest])
-        return FeatureStore(scaled)
-    store = FeatureStore(x)
-    z_scores = [scaler.with_moments(store.moments(rows)).z_score() for rows in fitted_on]
+        return ScaledRows.of(scaled)
+    every = ScaledRows.of(x)
+    z_scores = [scaler.with_moments(every.subset(rows).moments()).z_score() for rows in fitted_on]
     means, factors = map(np.stack, zip(*z_scores, strict=True))
-    return FeatureStore(x, functools.partial(_by_group, groups, means, factors))
+    return ScaledRows(x, every.rows, functools.partial(_by_group, groups, means, factors))
 
 
 def _by_group(
@@ -413,6 +406,10 @@ def _by_group(
     values -= means[groups[rows]]
     values *= factors[groups[rows]]
     return values
+
+
+def _each_window(scaler: Scaler, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return scaler.transform(values)
 
 
 def _per_window(values: np.ndarray, occupied: np.ndarray) -> np.ndarray:
@@ -427,3 +424,26 @@ def _inverse(deviation: np.ndarray, mean: np.ndarray) -> np.ndarray:
     # A spread at the level of float32 rounding, as on a PLV diagonal, is not a signal to amplify.
     varies = deviation > 1e-6 * np.abs(mean) + 1e-20
     return np.divide(1, deviation, out=np.zeros_like(deviation), where=varies)
+
+
+def centring(covariances: np.ndarray) -> np.ndarray:
+    """Per plane, the inverse square root of the Riemannian mean of (windows, planes, n, n)."""
+    from pyriemann.geometry.base import invsqrtm
+    from pyriemann.geometry.mean import mean_riemann
+
+    picks = np.linspace(0, len(covariances) - 1, min(len(covariances), _MEAN_SAMPLE)).astype(int)
+    planes = covariances[picks].astype(np.float64).swapaxes(0, 1)
+    return np.stack([invsqrtm(mean_riemann(plane, tol=1e-3, maxiter=100)) for plane in planes])
+
+
+def tangent_matrices(covariances: np.ndarray, centre: np.ndarray | None) -> np.ndarray:
+    """Map covariances to the tangent space at `centring`'s result (Barachant et al., 2012).
+
+    This uses NumPy alone, since importing pyRiemann would double a prediction's start-up.
+    """
+    result = np.empty(covariances.shape, np.float32)
+    for start in range(0, len(covariances), _CHUNK):
+        chunk = covariances[start : start + _CHUNK].astype(np.float64)
+        centred = chunk if centre is None else centre @ chunk @ centre
+        result[start : start + _CHUNK] = matrix_logarithm(centred)
+    return result

@@ -12,16 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import TrialWarning, UserError, collect_warnings, warn, warn_of_each
 from eegemo.data.cache import (
     Entry,
-    Slot,
     SourceProgress,
     TrialRecord,
     cache_bound,
     describe_trial,
-    find_slots,
     join_features,
+    load_entries,
     prune,
     require_same_layout,
 )
@@ -32,114 +31,7 @@ from eegemo.splits.grouping import TRIAL_KEY
 
 _TRIAL_FACTS = ("stimulus", "link", "recording", "seconds", "amplitude", "position", "fingerprint")
 
-
-@dataclass
-class Selection:
-    """The windows that are used.
-
-    Attributes:
-        trials: A row for each trial that has any: its key, its class name, its facts and
-            `n_windows`.
-        kept: For each entry, a mask of its windows.
-        left_out: The other trials, each with its `reason`.
-        messages: What the user should be warned of.
-    """
-
-    trials: list[dict[str, Any]] = field(default_factory=list)
-    kept: list[np.ndarray] = field(default_factory=list)
-    left_out: list[dict[str, Any]] = field(default_factory=list)
-    messages: list[str] = field(default_factory=list)
-    eye_methods: set[str] = field(default_factory=set)
-
-    def add(self, dataset: Dataset, entry: Entry, keep_silent: bool) -> None:
-        self.messages += entry.warnings
-        if not entry.trials:
-            reason = " ".join(entry.warnings) or "their recording holds no trial"
-            self.left_out.append({"subject": entry.subject, "reason": reason})
-        kept = np.ones_like(entry.silent) if keep_silent else ~entry.silent
-        self.kept.append(kept)
-        ends = np.cumsum([trial.n_windows for trial in entry.trials], dtype=int)
-        for trial, mask in zip(entry.trials, np.split(kept, ends), strict=False):
-            identity = {"subject": entry.subject, "session": trial.session, "trial": trial.number}
-            where = describe_trial(entry.subject, trial.session, trial.number)
-            try:
-                name = dataset.class_of(trial.label, trial.ratings)
-                fault = None if name is None else _fault(trial, mask, keep_silent)
-            except UnlabelledTrialError as error:
-                name, fault = None, str(error)
-            if fault or name is None:
-                mask[:] = False
-                self.left_out.append({**identity, "reason": fault or "it belongs to no class"})
-                self.messages += [f"{where} is left out: {fault}."] if fault else []
-                continue
-            if silent := int(np.sum(~mask)):
-                self.messages.append(
-                    f"{where}: {silent} of its {len(mask)} windows had no signal in any channel, "
-                    "and are left out."
-                )
-            facts = {key: getattr(trial, key) for key in _TRIAL_FACTS}
-            self.trials.append({**identity, "label": name, **facts, "n_windows": int(mask.sum())})
-            self.eye_methods |= {trial.eye_method} if trial.eye_method else set()
-
-
-def select_windows(dataset: Dataset, entries: Sequence[Entry], keep_silent: bool) -> Selection:
-    ratings: dict[str, list[dict[str, float]]] = defaultdict(list)
-    for entry in entries:
-        ratings[entry.subject] += [trial.ratings for trial in entry.trials]
-    rules = {subject: dataset.for_person(theirs) for subject, theirs in ratings.items()}
-    selection = Selection()
-    for entry in entries:
-        selection.add(rules[entry.subject], entry, keep_silent)
-    counts = Counter(trial["label"] for trial in selection.trials)
-    if (lone := [name for name, count in counts.items() if count == 1]) and counts.total() > 2:
-        selection.messages.append(
-            f"Only one trial has the class {', '.join(map(str, lone))}. Check its spelling, or "
-            "for ratings set dataset.target."
-        )
-    return selection
-
-
-def _fault(trial: TrialRecord, live: np.ndarray, keep_silent: bool) -> str | None:
-    """Why a trial that has a class cannot be used, if it cannot."""
-    if not trial.n_windows and trial.n_breaks:
-        return f"breaks cut its {trial.seconds:g} s into parts that are shorter than a window"
-    if not trial.n_windows:
-        return f"its {trial.seconds:g} s are shorter than a window"
-    if not live.any():
-        return "it is flat or missing in every channel and window"
-    if trial.silent_baseline and not keep_silent:
-        return "its baseline is flat or missing in every channel"
-    return None
-
-
-def trial_table(dataset: Dataset, selection: Selection) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """A row per trial, whose `label` is an index into the classes that are returned too."""
-    if not selection.trials:
-        reasons = Counter(trial["reason"] for trial in selection.left_out)
-        raise UserError(
-            f"No trial of dataset={dataset.name} has a class ({dataset.label_rule()}) and a usable "
-            f"window. The commonest reason: {reasons.most_common(1)[0][0]}. "
-            "Choose another dataset.target or other subjects."
-        )
-    trials = pd.DataFrame(selection.trials).astype({"position": float})
-    repeated = trials.loc[trials.duplicated(TRIAL_KEY), TRIAL_KEY]
-    if len(repeated):
-        raise UserError(
-            f"{describe_trial(*repeated.iloc[0])} occurs twice in dataset={dataset.name}. "
-            "Give each trial of a session its own number."
-        )
-    classes = _classes(dataset, set(trials["label"]))
-    return trials.assign(label=trials["label"].map(classes.index)), classes
-
-
-def _classes(dataset: Dataset, found: set[str]) -> tuple[str, ...]:
-    declared = dataset.classes() or sorted(found)
-    if unknown := found.difference(declared):
-        raise UserError(
-            f"dataset={dataset.name} has trials of {', '.join(sorted(unknown))}, which its "
-            "classes() do not list. Add them there."
-        )
-    return tuple(name for name in declared if name in found)
+Row = dict[str, Any]  # one trial, by column name
 
 
 @dataclass(frozen=True)
@@ -187,7 +79,7 @@ class Windows:
         }
 
     def digest(self) -> str:
-        """Changes when any feature value does, or anything that a split depends on."""
+        """Return a checksum of the features and of everything that a split depends on."""
         return f"{zlib.crc32(self.x.data):08x}{_digest(self.trials(), 'label', 'stimulus', 'link')}"
 
     def label_digests(self) -> dict[str, str]:
@@ -215,65 +107,156 @@ def load_windows(
     began = time.time()
     cache_bound()  # a mistyped bound is refused before the work, not after it
     sources = dataset.sources()
-    slots = find_slots(dataset, sources, pipeline, cache)
-    entries = _survey(slots, on_progress)
+    entries = load_entries(dataset, sources, pipeline, cache, on_progress, keep_features)
     montages = {i: entry.layout.channels for i, entry in enumerate(entries) if entry.layout}
-    needed = {slot.path for slot in slots}
-    messages = []
+    needed = {entry.path for entry in entries}
+    dropped: list[str] = []
     if len(set(montages.values())) > 1:
         shared, dropped = _shared_channels(list(montages.values()))
-        if dropped:
-            messages.append(f"Not every recording has {', '.join(dropped)}, so none uses them.")
         differing = [index for index, channels in montages.items() if channels != shared]
-        others = [sources[index] for index in differing]
-        narrowed = find_slots(dataset, others, pipeline.with_channels(shared), cache)
-        needed |= {slot.path for slot in narrowed}
-        surveyed = _survey(narrowed, on_progress)
-        for index, slot, entry in zip(differing, narrowed, surveyed, strict=True):
-            slots[index], entries[index] = slot, entry
+        others, narrow = [sources[index] for index in differing], pipeline.with_channels(shared)
+        narrowed = load_entries(dataset, others, narrow, cache, on_progress, keep_features=False)
+        for index, entry in zip(differing, narrowed, strict=True):
+            entries[index] = entry
+            needed.add(entry.path)
     prune(cache, needed, began)
 
     layout = _common_layout(entries, pipeline)
-    selection = select_windows(dataset, entries, pipeline.window.keep_silent)
-    x = np.empty((sum(trial["n_windows"] for trial in selection.trials), 0), np.float32)
-    if keep_features:
-        x = join_features(slots, selection.kept, layout.size)
-    messages = list(dict.fromkeys([*messages, *selection.messages, *_copies(x, selection.trials)]))
-    for message in messages:
-        warn(message)
-    trials, classes = trial_table(dataset, selection)
+    with collect_warnings() as messages:
+        if dropped:
+            warn(f"Not every recording has {', '.join(dropped)}, so none uses them.")
+        used, left_out, kept = _select_trials(dataset, entries, pipeline.window.keep_silent)
+        x = np.empty((sum(trial["n_windows"] for trial in used), 0), np.float32)
+        if keep_features:
+            x = join_features(entries, kept, layout.size)
+        _warn_of_copies(x, used)
+    warn_of_each(messages)
+    trials, classes = _trial_table(dataset, used, left_out)
+    eye_methods = tuple(sorted(set(trials.pop("eye_method").dropna())))
     table = trials.loc[trials.index.repeat(trials.pop("n_windows"))].reset_index(drop=True)
-    kept = np.concatenate(selection.kept)
-    table.insert(3, "start", np.concatenate([entry.starts for entry in entries])[kept])
-    table["part"] = np.concatenate([entry.parts for entry in entries])[kept]
+    mask = np.concatenate(kept)
+    table.insert(3, "start", np.concatenate([entry.starts for entry in entries])[mask])
+    table["part"] = np.concatenate([entry.spans for entry in entries])[mask]
     return Windows(
         x,
         table,
         layout,
         classes,
-        selection.left_out,
-        messages,
+        left_out,
+        list(messages),
         n_computed=sum(entry.computed for entry in entries),
-        eye_methods=tuple(sorted(selection.eye_methods)),
-        shown=_shown(entries, selection.kept) if keep_features else None,
+        eye_methods=eye_methods,
+        shown=_shown(entries, kept) if keep_features else None,
     )
 
 
+def _select_trials(
+    dataset: Dataset, entries: Sequence[Entry], keep_silent: bool
+) -> tuple[list[Row], list[Row], list[np.ndarray]]:
+    """Give each trial its class, and warn of what cannot be used.
+
+    Returns:
+        The trials that are used, those left out with a `reason`, and each entry's window mask.
+    """
+    ratings: dict[str, list[dict[str, float]]] = defaultdict(list)
+    for entry in entries:
+        ratings[entry.subject] += [trial.ratings for trial in entry.trials]
+    rules = {subject: dataset.for_person(theirs) for subject, theirs in ratings.items()}
+    kept = [np.ones_like(entry.silent) if keep_silent else ~entry.silent for entry in entries]
+    rows: list[Row] = []
+    for entry, mask in zip(entries, kept, strict=True):
+        warn_of_each(entry.warnings)
+        if not entry.trials:
+            reason = " ".join(entry.warnings) or "their recording holds no trial"
+            rows.append({"subject": entry.subject, "reason": reason})
+        ends = np.cumsum([trial.n_windows for trial in entry.trials], dtype=int)
+        for trial, own in zip(entry.trials, np.split(mask, ends), strict=False):
+            rows.append(_trial_row(rules[entry.subject], entry.subject, trial, own, keep_silent))
+    used = [row for row in rows if "reason" not in row]
+    counts = Counter(row["label"] for row in used)
+    lone = [name for name, count in counts.items() if count == 1]
+    if lone and len(used) > 2:
+        warn(
+            f"Only one trial has the class {', '.join(map(str, lone))}. Check its spelling, or "
+            "for ratings set dataset.target."
+        )
+    return used, [row for row in rows if "reason" in row], kept
+
+
+def _trial_row(
+    dataset: Dataset, subject: str, trial: TrialRecord, kept: np.ndarray, keep_silent: bool
+) -> Row:
+    """Return a trial's class and facts, or the `reason` to leave it out, which clears `kept`."""
+    identity = {"subject": subject, "session": trial.session, "trial": trial.number}
+    where = describe_trial(subject, trial.session, trial.number)
+    try:
+        name = dataset.class_of(trial.label, trial.ratings)
+        fault = None if name is None else _fault(trial, kept, keep_silent)
+    except UnlabelledTrialError as error:
+        name, fault = None, str(error)
+    if fault:
+        warn(f"{where} is left out: {fault}.", TrialWarning)
+    if fault or name is None:
+        kept[:] = False
+        return {**identity, "reason": fault or "it belongs to no class"}
+    if not kept.all():
+        warn(
+            f"{where}: {np.sum(~kept)} of its {len(kept)} windows had no signal in any channel, "
+            "and are left out.",
+            TrialWarning,
+        )
+    facts = {key: getattr(trial, key) for key in (*_TRIAL_FACTS, "eye_method")}
+    return {**identity, "label": name, **facts, "n_windows": int(kept.sum())}
+
+
+def _fault(trial: TrialRecord, live: np.ndarray, keep_silent: bool) -> str | None:
+    """Return the reason why a labelled trial cannot be used, or None if it can."""
+    if not trial.n_windows and trial.n_breaks:
+        return f"breaks cut its {trial.seconds:g} s into spans that are shorter than a window"
+    if not trial.n_windows:
+        return f"its {trial.seconds:g} s are shorter than a window"
+    if not live.any():
+        return "it is flat or missing in every channel and window"
+    if trial.silent_baseline and not keep_silent:
+        return "its baseline is flat or missing in every channel"
+    return None
+
+
+def _trial_table(
+    dataset: Dataset, used: list[Row], left_out: list[Row]
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Return a table with a row per trial, and the classes that its `label` column indexes."""
+    if not used:
+        reasons = Counter(trial["reason"] for trial in left_out)
+        raise UserError(
+            f"No trial of dataset={dataset.name} has a class ({dataset.label_rule()}) and a usable "
+            f"window. The commonest reason: {reasons.most_common(1)[0][0]}. "
+            "Choose another dataset.target or other subjects."
+        )
+    trials = pd.DataFrame(used).astype({"position": float})
+    repeated = trials.loc[trials.duplicated(TRIAL_KEY), TRIAL_KEY]
+    if len(repeated):
+        raise UserError(
+            f"{describe_trial(*repeated.iloc[0])} occurs twice in dataset={dataset.name}. "
+            "Give each trial of a session its own number."
+        )
+    classes = _classes(dataset, set(trials["label"]))
+    return trials.assign(label=trials["label"].map(classes.index)), classes
+
+
+def _classes(dataset: Dataset, found: set[str]) -> tuple[str, ...]:
+    declared = dataset.classes() or sorted(found)
+    if unknown := found.difference(declared):
+        raise UserError(
+            f"dataset={dataset.name} has trials of {', '.join(sorted(unknown))}, which its "
+            "classes() do not list. Add them there."
+        )
+    return tuple(name for name in declared if name in found)
+
+
 def _shown(entries: list[Entry], kept: list[np.ndarray]) -> tuple[Layout, np.ndarray] | None:
-    parts = [(*entry.shown, mask) for entry, mask in zip(entries, kept, strict=True) if entry.shown]
-    return (parts[0][0], np.concatenate([x[mask] for _, x, mask in parts])) if parts else None
-
-
-def _survey(slots: Sequence[Slot], on_progress: SourceProgress | None) -> list[Entry]:
-    """Bring every slot into the cache, and keep all of each entry but its features."""
-    report = on_progress or (lambda done, total: None)
-    entries = []
-    for done, slot in enumerate(slots):
-        report(done, len(slots))
-        entries.append(slot.read())
-        entries[-1].x = np.empty((0, 0), np.float32)
-    report(len(slots), len(slots))
-    return entries
+    found = [(*entry.shown, mask) for entry, mask in zip(entries, kept, strict=True) if entry.shown]
+    return (found[0][0], np.concatenate([x[mask] for _, x, mask in found])) if found else None
 
 
 def _shared_channels(montages: list[tuple[str, ...]]) -> tuple[tuple[str, ...], list[str]]:
@@ -285,8 +268,8 @@ def _shared_channels(montages: list[tuple[str, ...]]) -> tuple[tuple[str, ...], 
     return shared, [name for name in every if name not in shared]
 
 
-def _copies(x: np.ndarray, trials: list[dict[str, Any]]) -> list[str]:
-    """A warning if unlinked trials have the very same features, as copies of one file do."""
+def _warn_of_copies(x: np.ndarray, trials: list[Row]) -> None:
+    """Warn if unlinked trials have the very same features, as copies of one file do."""
     seen: dict[bytes, dict[str, Any]] = {}
     start = 0
     for trial in trials:
@@ -297,11 +280,11 @@ def _copies(x: np.ndarray, trials: list[dict[str, Any]]) -> list[str]:
         other = seen.setdefault(hashlib.sha256(window.data).digest(), trial)
         if other is not trial and (trial["link"] is None or trial["link"] != other["link"]):
             first, second = (describe_trial(*(t[key] for key in TRIAL_KEY)) for t in (other, trial))
-            return [
+            warn(
                 f"{first} and {second} begin with identical features. If one recording "
                 "is a copy of another, remove it: copies leak across any split."
-            ]
-    return []
+            )
+            return
 
 
 def _common_layout(entries: list[Entry], pipeline: Pipeline) -> Layout:

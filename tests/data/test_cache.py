@@ -1,7 +1,9 @@
 import cProfile
 import multiprocessing
 import os
+import threading
 import tracemalloc
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -9,6 +11,9 @@ import pytest
 
 import eegemo
 from eegemo import DataWarning, UserError
+from eegemo.core import threads
+from eegemo.core.errors import TrialWarning
+from eegemo.data.windows import load_windows
 from eegemo.datasets.deap import Deap
 from tests.support.deap import random_deap, write_deap
 
@@ -120,10 +125,51 @@ def test_a_warm_cache_repeats_its_warnings(tmp_path):
         assert 4 not in found.table["trial"].to_numpy()
 
 
-def test_memory_does_not_grow_with_the_people(tmp_path):
-    def peak(people):
-        words = ("feature=raw", "model=knn", "dataset.n_trials=8", f"dataset.n_subjects={people}")
-        experiment = eegemo.configure(*words, f"cache={tmp_path}/{people}")
+def test_sources_computed_side_by_side_give_the_same_windows_and_warnings(tmp_path, monkeypatch):
+    for subject in range(1, 5):
+        data, ratings = random_deap(subject, seconds=1)
+        data[subject, 0] = 0
+        write_deap(tmp_path, data, ratings, subject)
+    readers, read = set(), Deap.read
+    monkeypatch.setattr(Deap, "read", lambda *a: readers.add(threading.get_ident()) or read(*a))
+
+    def load(count):
+        monkeypatch.setattr(threads, "thread_count", lambda: count)
+        words = (f"dataset.root={tmp_path}", f"cache={tmp_path}/{count}", "channels=emotion4")
+        with pytest.warns(TrialWarning):
+            return windows("dataset=deap", "feature=de", "model=knn", *words)
+
+    alone, together = load(1), load(3)
+    assert len(readers) > 1 and len(alone.warnings) >= 4
+    assert (together.digest(), together.warnings) == (alone.digest(), alone.warnings)
+
+
+def test_a_plugin_is_checked_first_read_in_one_thread_and_its_warnings_are_kept(deap, monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 3)
+    experiment = eegemo.configure(*deap, "channels=emotion4")
+    write_deap(experiment.dataset.root, *random_deap(3, seconds=1), 3)
+
+    class Mine(Deap):
+        def check(self, sources):
+            calls.append(len(sources))
+
+        def read(self, source):
+            calls.append(threading.get_ident())
+            warnings.warn("Mine.", DataWarning, stacklevel=1)
+            return super().read(source)
+
+    calls, dataset = [], Mine(root=experiment.dataset.root)
+    for _ in range(2):
+        with pytest.warns(DataWarning, match="Mine."):
+            found = load_windows(dataset, experiment.pipeline(), experiment.cache)
+        assert "Mine." in found.warnings
+    assert calls == [3, *[threading.get_ident()] * 3]
+
+
+def test_memory_does_not_grow_with_the_subjects(tmp_path):
+    def peak(subjects):
+        words = ("feature=raw", "model=knn", "dataset.n_trials=8", f"dataset.n_subjects={subjects}")
+        experiment = eegemo.configure(*words, f"cache={tmp_path}/{subjects}")
         tracemalloc.start()
         experiment.windows(keep_features=False)
         size = tracemalloc.get_traced_memory()[1]

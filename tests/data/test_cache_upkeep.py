@@ -96,6 +96,7 @@ def test_a_job_whose_entries_are_pruned_under_it_gets_the_same_features(
 ):
     expected = load()
     monkeypatch.setenv("EEGEMO_CACHE_GB", "0")
+    monkeypatch.setattr(cache_module, "_HELD_BYTES", 0)
     found = load(on_progress=lambda *_: prune(tmp_path, (), time.time() + 9))
     assert found.digest() == expected.digest()
 

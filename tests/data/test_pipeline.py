@@ -96,11 +96,11 @@ def test_the_last_second_of_the_baseline_is_subtracted():
 
 @pytest.mark.parametrize("sfreq", [128, 250, 500])
 @pytest.mark.parametrize("smoothing", ["none", "lds"])
-def test_a_long_signal_gives_the_same_features_in_stretches(monkeypatch, sfreq, smoothing):
+def test_a_long_signal_gives_the_same_features_in_chunks(monkeypatch, sfreq, smoothing):
     words = ("feature=de", f"feature.smoothing={smoothing}", "preprocess.sfreq=128")
     data = noise(101, sfreq)
     whole = extract(data, *words, sfreq=sfreq)
-    monkeypatch.setattr(pipeline_module, "STRETCH_SECONDS", 17)
+    monkeypatch.setattr(pipeline_module, "CHUNK_SECONDS", 17)
     pieces = extract(data, *words, sfreq=sfreq)
     np.testing.assert_array_equal(pieces.starts, whole.starts)
     np.testing.assert_allclose(pieces.x, whole.x, atol=1e-4)

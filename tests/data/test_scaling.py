@@ -44,7 +44,7 @@ def test_raw_windows_have_one_scale_per_channel():
 
 def test_subject_scales_each_person_by_their_own_windows():
     store = scale_each_group(Scaler("subject", vector_layout(81)), X, np.arange(40) % 2)
-    scaled = store.read(np.arange(40))
+    scaled = np.asarray(store)
     np.testing.assert_allclose(scaled[1::2], zscore(X[1::2]), atol=1e-5)
 
 
