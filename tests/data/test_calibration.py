@@ -10,7 +10,7 @@ from scipy.stats import zscore
 import eegemo
 from eegemo.data.folds import FoldScaler
 from eegemo.data.windows import Windows
-from eegemo.evaluation.fitting import FoldFitter
+from eegemo.evaluation.runner import Runner
 from eegemo.features.base import Block, Layout
 from eegemo.models.base import FitContext
 from eegemo.splits.calibration import Calibration
@@ -56,7 +56,7 @@ def configure(normalize, *words):
 
 
 def answers(experiment, windows, folds):
-    fitter = FoldFitter(experiment, windows)
+    fitter = Runner(experiment, windows)
     return np.concatenate([fitter.fit(f, windows.table, FitContext()).probabilities for f in folds])
 
 
