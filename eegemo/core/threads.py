@@ -21,7 +21,7 @@ _SPREADING = threading.Lock()  # one call at a time has the cores; others run in
 
 
 def thread_count() -> int:
-    """Return the number of threads that BLAS may use, so that limits set for a sweep hold here too."""
+    """Return the number of threads that BLAS may use, so that a sweep's limits hold here too."""
     limits = [library.num_threads for library in blas_libraries().lib_controllers]
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     if asked.isdecimal():
