@@ -11,7 +11,16 @@ import pytest
 import eegemo
 from eegemo.cli import display
 from eegemo.cli.main import COMMANDS, main
-from tests.support.commands import QUICK, ROOT, SMALL_DATA, TINY_NETWORK, evaluate, run_apart
+from eegemo.core.errors import TrialWarning, warn
+from tests.support.commands import (
+    QUICK,
+    ROOT,
+    SMALL_DATA,
+    TINY_NETWORK,
+    evaluate,
+    results_in,
+    run_apart,
+)
 from tests.support.deap import random_deap, write_deap
 from tests.support.recordings import csv_lines, noise, write_edf, write_lines
 from tests.support.seed import random_seed_trials, write_seed
@@ -53,6 +62,35 @@ def test_a_long_run_is_told_its_length_early(capsys, monkeypatch):
         monkeypatch.setattr(display.time, "monotonic", lambda second=second: second)
         shown.on_progress(second / 7200, "cell")
     assert capsys.readouterr().err.count("Estimated time: about 2.0 h") == 1
+
+
+def test_trial_warnings_beyond_twelve_are_counted_and_listed_in_the_run(cli, tmp_path):
+    rows = ["path,subject,label"]
+    for number in range(16):
+        signal = noise(3, 1024, number)
+        signal[0] = 0
+        write_lines(tmp_path / f"{number}.csv", csv_lines(signal, ["Fp1", "Fp2", "Cz"]))
+        rows.append(f"{number}.csv,1,{'ab'[number % 2]}")
+    write_lines(tmp_path / "study.csv", rows)
+    words = ["dataset=manifest", "dataset.root=study.csv", "dataset.sfreq=128", "split=holdout"]
+    for cache in ("cold", "warm"):
+        shown = cli("train", *words, "feature=de", "model=knn", "report=false", f"out={cache}")
+        listed = [text for text in results_in(cache)["warnings"] if "flat" in text]
+        assert len(listed) == 16 and sum(text in shown.ok().err for text in listed) == 12
+        assert "For the other 4, see Warnings in the report.html" in shown.err
+
+
+def test_a_warning_is_held_back_by_its_type_and_not_its_wording(cli, monkeypatch):
+    def run(options):
+        for number in range(14):
+            warn(f"Subject 1, trial {number}")
+            warn(f"Flat {number}", TrialWarning)
+        raise eegemo.UserError("Nothing is left.")
+
+    monkeypatch.setattr("eegemo.cli.commands.info.run", run)
+    shown = cli("info").refusal()
+    assert (shown.count("Subject 1"), shown.count("Flat")) == (14, 12)
+    assert "Only 12 of 14" in shown and shown.endswith("Error: Nothing is left.\n")
 
 
 def test_info_knows_recordings_data_sets_runs_and_models(cli, tmp_path):
