@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
+import eegemo
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
+from eegemo.io.reader import open_recording
 from tests.support.recordings import NAMES, noise, write_brainvision, write_edf, write_lines
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -134,6 +136,30 @@ def test_recordings_may_go_and_come_within_one_process(folder):
         dataset.sources()
     (folder / "b.edf").rename(folder / "a.edf")
     assert dataset.sources() == before
+
+
+def windows_of(dataset):
+    keys = [f"dataset.root={dataset.root}", f"cache={dataset.root.parent}/cache"]
+    return eegemo.configure("dataset=manifest", "feature=de", "model=knn", *keys).windows()
+
+
+def test_each_recording_is_opened_once(folder, monkeypatch):
+    opened = []
+
+    def counted(path, *args, **keys):
+        opened.append(path.name)
+        return open_recording(path, *args, **keys)
+
+    monkeypatch.setattr("eegemo.datasets.manifest.open_recording", counted)
+    windows_of(manifest(folder, SPANS, "a.edf,1,x,0,5", "a.edf,1,y,5,10", "b.edf,2,y,10"))
+    assert sorted(opened) == ["a.edf", "b.edf"]
+
+
+def test_a_failed_read_lists_the_faults_of_all_recordings(folder):
+    (folder / "cut.edf").write_bytes((folder / "a.edf").read_bytes()[:5000])
+    dataset = manifest(folder, SPANS, "a.edf,1,x", "cut.edf,2,y", "b.edf,3,y,0,30")
+    with pytest.raises(UserError, match=r"(?s)2 faulty rows.*line 3.*truncated.*line 4.*20 s"):
+        windows_of(dataset)
 
 
 def test_check_looks_only_into_the_given_sources(folder):
