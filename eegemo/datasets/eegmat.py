@@ -112,6 +112,3 @@ def _fault_in_edf(content: bytes) -> str | None:
         return "has a damaged header"
     size = header.offset_of(header.n_records)
     return None if len(content) == size else f"has {len(content):,} bytes instead of {size:,}"
-
-
-eegmat_people = eegmat_subjects

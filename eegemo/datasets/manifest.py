@@ -62,10 +62,6 @@ class Listing:
     trials: Sequence[ListedTrial]
     faults: Sequence[tuple[int, str]]
 
-    @property
-    def entries(self) -> Sequence[ListedTrial]:
-        return self.trials
-
 
 def read_listing(path: Path, target: str | None, encoding: str | None, marked: bool) -> Listing:
     """Read a manifest, or return the cached one if it has no faults and has not changed.
