@@ -58,7 +58,7 @@ class Settings(BaseModel):
             raise UserError(cls._explain(error.errors(), values, key)) from None
 
     @classmethod
-    def check(cls, values: Mapping[str, Any], key: str) -> None:
+    def validate_given(cls, values: Mapping[str, Any], key: str) -> None:
         """Validate the keys that are given, and let a required one be absent."""
         try:
             cls.model_validate(dict(values))

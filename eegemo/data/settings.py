@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
 
 from eegemo.core.errors import UserError
-from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
 from eegemo.data.cache import SourceProgress, default_cache_folder
 from eegemo.data.pipeline import Pipeline, Windowing
@@ -25,7 +24,6 @@ from eegemo.splits.folds import Plan
 from eegemo.splits.schemes import Split
 
 Adapt = Literal["none", "adabn", "coral", "dann"]
-S = TypeVar("S", bound=Settings)
 
 
 class DataSettings(Settings):
@@ -46,9 +44,9 @@ class DataSettings(Settings):
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Check these keys of a composed config, with the data set's and the feature's defaults."""
-        dataset = parse_group(Dataset, values, "dataset")
+        dataset = component(Dataset, values, "dataset")
         defaults = dataset.defaults()
-        feature = parse_group(Feature, values, "feature").resolve(defaults.has_baseline)
+        feature = component(Feature, values, "feature").resolve(defaults.has_baseline)
         _require_baseline_use(feature)
         window = values.get("window")
         if not isinstance(window, Windowing):
@@ -57,11 +55,15 @@ class DataSettings(Settings):
                 window["seconds"] = feature.default_seconds()
             window = Windowing.parse(window, "window")
         channels = values.get("channels", "auto")
+        preprocess = values.get("preprocess")
+        if not isinstance(preprocess, Preprocessing):
+            preprocess = {**defaults.preprocess, **key_group(values, "preprocess")}
+            preprocess = Preprocessing.parse(preprocess, "preprocess")
         settled = {
             "dataset": dataset,
             "feature": feature,
             "channels": defaults.channels if channels == "auto" else channels,
-            "preprocess": parse_group(Preprocessing, values, "preprocess", defaults.preprocess),
+            "preprocess": preprocess,
             "window": window,
             "cache": values.get("cache"),
         }
@@ -87,11 +89,20 @@ class DataSettings(Settings):
 class FoldSettings(Protocol):
     """What scaling and the DataModule need of an `Experiment`, which is in a higher layer."""
 
-    dataset: Dataset
-    split: Split
-    normalize: Normalize
-    calibration: CalibrationSettings
-    adapt: Adapt
+    @property
+    def dataset(self) -> Dataset: ...
+
+    @property
+    def split(self) -> Split: ...
+
+    @property
+    def normalize(self) -> Normalize: ...
+
+    @property
+    def calibration(self) -> CalibrationSettings: ...
+
+    @property
+    def adapt(self) -> Adapt: ...
 
     @property
     def keeps_geometry(self) -> bool: ...
@@ -112,15 +123,10 @@ class FoldSettings(Protocol):
 DATA_KEYS = tuple(name for name, field in DataSettings.model_fields.items() if not field.exclude)
 
 
-def parse_group(
-    cls: type[S], values: Mapping[str, Any], key: str, defaults: Mapping[str, Any] | None = None
-) -> S:
-    """Check the group of keys under `key`. One that is already an object is taken as it is."""
+def component(base: Any, values: Mapping[str, Any], key: str) -> Any:
+    """Build the `Component` that the keys under `key` name, unless it is already an object."""
     given = values.get(key)
-    if isinstance(given, cls):
-        return given
-    group = {**(defaults or {}), **key_group(values, key)}
-    return cls.from_dict(group) if issubclass(cls, Component) else cls.parse(group, key)
+    return given if isinstance(given, base) else base.from_dict(key_group(values, key))
 
 
 def key_group(values: Mapping[str, Any], key: str) -> dict[str, Any]:

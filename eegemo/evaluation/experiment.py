@@ -13,7 +13,7 @@ from eegemo.core.settings import Settings
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.scaling import Normalize
-from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, key_group, parse_group
+from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.features.base import Feature
@@ -81,7 +81,7 @@ class Experiment(Settings):
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Check a composed config. The data's groups, `split` and `model` may be objects."""
         groups = _groups_but_model(values, DataSettings.from_dict(values))
-        model = parse_group(Model, values, "model")
+        model = component(Model, values, "model")
         model.require_fit(groups["feature"])
         if isinstance(model, ArrayModel):
             _require_no_network_keys(model, values.get("adapt", "none"), groups["callbacks"])
@@ -158,7 +158,7 @@ def settings_to_prepare(values: Mapping[str, Any], typed: Collection[str]) -> Da
     elif has_device or set(typed) - {*DATA_KEYS, "export", "experiment"}:
         others = {key: value for key, value in values.items() if key != "model"}
         groups = _groups_but_model(values, data)
-        Experiment.check(others | groups, "")
+        Experiment.validate_given(others | groups, "")
         trainer = groups["trainer"]
     else:
         return data
@@ -167,7 +167,7 @@ def settings_to_prepare(values: Mapping[str, Any], typed: Collection[str]) -> Da
 
 def _groups_but_model(values: Mapping[str, Any], data: DataSettings) -> dict[str, Any]:
     """Check each group of keys that does not depend on the model."""
-    split = parse_group(Split, values, "split")
+    split = component(Split, values, "split")
     return {key: getattr(data, key) for key in DATA_KEYS} | {
         "split": split.resolve(data.dataset.defaults().split_unit),
         "calibration": CalibrationSettings.parse(values.get("calibration", {}), "calibration"),

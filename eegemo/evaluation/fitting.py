@@ -5,7 +5,7 @@ PyTorch is imported inside the functions, so that a classical model never waits 
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -133,11 +133,3 @@ def as_classifier(network: "EncoderNetwork", data: "EEGDataModule") -> "NetworkC
         x = torch.from_numpy(data.scaled.test_x).to(next(network.parameters()).device)
         adapt_batch_norm(network, x)
     return NetworkClassifier(network)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "FoldFitter":  # the former name, until its callers have moved
-        raise AttributeError(name)
-    from eegemo.evaluation.runner import Runner
-
-    return Runner

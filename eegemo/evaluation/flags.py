@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from eegemo.legacy import STIMULI_UNKNOWN as STIMULI_UNKNOWN
 from eegemo.legacy import same_stimuli
 
 FLAG_MEANINGS = {

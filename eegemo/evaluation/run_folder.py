@@ -115,6 +115,8 @@ class RunFolder:
             raise UserError(f"out={path} is a file. Name a folder.")
         self.path, self._on_note, self._extra = path, on_note, dict(extra or {})
         self.digest = self.code = ""
+        self._stored: dict[str, Any] = {}  # the stored config, as `_compared` gives it
+        self._kept: list[str] = []  # the keys that keep an earlier default
         self._read_work()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -210,8 +212,6 @@ class RunFolder:
         self._files = self._work_files()
         self._folds: dict[str, Fitted] = {}
         self._origins: dict[Path, _Origin] = {}
-        self._stored: dict[str, Any] = {}  # the stored config, as `_compared` gives it
-        self._kept: list[str] = []  # the keys that keep an earlier default
         self._is_format_1 = False
         for path in self._files:
             if path.match("*.*.*.ckpt"):

@@ -106,7 +106,7 @@ def jobs(tmp_path_factory):
     return evaluate(folder / "whole", *words, "dataset.subjects=[1,2]"), parts
 
 
-def test_jobs_split_by_fold_and_person_merge_into_the_whole_run(jobs):
+def test_jobs_split_by_fold_and_subject_merge_into_the_whole_run(jobs):
     whole, parts = jobs
     (merged,) = merge_runs(parts[::-1])
     for key in ("n_windows", "class_counts", "protocol", "chance"):
@@ -151,8 +151,8 @@ def test_a_run_that_never_predicts_a_class_says_so_once(cli, tmp_path, recwarn):
         warn_of_unpredicted(eegemo.load_run("run"))
 
 
-def test_so_does_a_run_in_which_only_some_people_miss_one(jobs):
+def test_so_does_a_run_in_which_only_some_subjects_miss_one(jobs):
     table = jobs[0].predictions.assign(predicted=lambda rows: rows["label"])
     assert describe_unpredicted(table, ["negative", "positive"]) is None
     table.loc[table["subject"] == "01", "predicted"] = "negative"
-    assert "For 1 of 2 subjects" in describe_unpredicted(table, ["negative", "positive"])
+    assert "for 1 of 2 subjects" in describe_unpredicted(table, ["negative", "positive"])

@@ -12,7 +12,6 @@ from eegemo.evaluation.runner import Listener, run_experiment
 from eegemo.evaluation.workers import worker_environments
 from eegemo.models.knn import NearestNeighbours
 from eegemo.models.network import ResidualCnnModel
-from eegemo.networks import rcnn
 from tests.support.commands import QUICK, evaluate
 from tests.support.lightning import WORDS
 
@@ -71,17 +70,26 @@ def test_a_checkpoint_that_holds_code_is_not_run(tmp_path):
         assert run_until(1, tmp_path).first_progress < 1 / 12
 
 
+def plugin_like(model, monkeypatch):
+    """Register a user's subclass under a built-in model's name."""
+    plugin = type("Plugin", (model,), {"__module__": __name__})
+    monkeypatch.setitem(registry._REGISTERED["model"], model.name, plugin)
+    return plugin
+
+
 def test_a_checkpoint_is_not_continued_by_changed_layers(tmp_path, monkeypatch):
+    plugin = plugin_like(ResidualCnnModel, monkeypatch)
     run_until(1, tmp_path)
-    monkeypatch.setattr(rcnn._Unit, "forward", lambda self, x: self.body(x))
+    monkeypatch.setattr(plugin, "head", lambda self, *sizes: torch.nn.Linear(*sizes, bias=False))
     with pytest.raises(UserError, match="code has changed"):
         evaluate(tmp_path, *LONG)
 
 
 def test_folds_of_old_and_new_code_are_never_blended(tmp_path, monkeypatch):
+    plugin = plugin_like(NearestNeighbours, monkeypatch)
     evaluate(tmp_path, *QUICK)
     old = NearestNeighbours.predict_vectors
-    monkeypatch.setattr(NearestNeighbours, "predict_vectors", lambda *given: 1 - old(*given))
+    monkeypatch.setattr(plugin, "predict_vectors", lambda *given: 1 - old(*given))
     with pytest.warns(DataWarning, match="these are its old results"):
         evaluate(tmp_path, *QUICK)
     for name in ("results.json", "cells/subject-02.safetensors"):
