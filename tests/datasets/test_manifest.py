@@ -152,7 +152,7 @@ def test_each_recording_is_opened_once(folder, monkeypatch):
 
     monkeypatch.setattr("eegemo.datasets.manifest.open_recording", counted)
     windows_of(
-        manifest(folder, SPANS, "a.edf,1,x,0,5", "a.edf,1,y,5,10", "b.edf,2,y,10", "b.edf,2,x,0,5")
+        manifest(folder, SPANS, "a.edf,1,x,0,5", "a.edf,1,y,5,10", "b.edf,2,y,10", "b.edf,2,x,2,7")
     )
     assert sorted(opened) == ["a.edf", "b.edf"]
 
