@@ -170,10 +170,14 @@ class _Pickler(pickle.Pickler):
         self.hasher = hasher
 
     def persistent_id(self, value: Any) -> object:
+        if type(value) in (str, bytes, int, float, tuple):
+            return None
         if id(value) in _MEMOS or value is os.environ:
             return "state"
         if isinstance(value, set | frozenset):
             return sorted(value, key=repr)
+        if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
+            return [value.tolist()]  # a tensor's pickle holds its address
         if isinstance(value, CodeType):
             return value.co_code, value.co_consts, value.co_names, value.co_varnames
         if isinstance(value, property):
@@ -236,7 +240,9 @@ def _is_library(package: str) -> bool:
         spec = importlib.util.find_spec(package)
     except (ValueError, ImportError):
         return False
-    places = (spec.submodule_search_locations or [spec.origin]) if spec else []
+    places: list[Any] = []
+    if spec:
+        places = spec.submodule_search_locations or [spec.origin]
     return any(_is_installed(Path(place)) for place in places if place)
 
 

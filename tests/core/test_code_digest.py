@@ -165,6 +165,15 @@ def test_it_is_of_the_loaded_code_and_running_that_code_changes_nothing(load, tm
     assert code_digest(plugin.Mine) != before
 
 
+def test_a_tensor_counts_by_its_values(load):
+    more = "import torch\nW = torch.tensor([37.0])\ndef weigh(x):\n    return W * x\n"
+    plugin = load(more=more)
+    before, plugin.W = code_digest(plugin.weigh), plugin.W.clone()
+    assert code_digest(plugin.weigh) == before
+    plugin.W += 1
+    assert code_digest(plugin.weigh) != before
+
+
 def test_a_fusion_counts_its_parts():
     fusions = [Feature.from_dict({"name": "fusion", "of": of}) for of in (["plv"], ["de"])]
     assert code_digest(fusions[0]) != code_digest(fusions[1])

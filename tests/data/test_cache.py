@@ -22,8 +22,8 @@ from tests.support.deap import random_deap, write_deap
 def deap(tmp_path):
     """The words that select two small DEAP files, in a folder with an awkward name."""
     root = tmp_path / "数据 deap (1)"
-    for person in (1, 2):
-        write_deap(root, *random_deap(person, seconds=4), person=person)
+    for subject in (1, 2):
+        write_deap(root, *random_deap(subject, seconds=4), subject)
     return ["dataset=deap", f"dataset.root={root}", "feature=de", "model=knn", f"cache={root}/c"]
 
 
@@ -67,7 +67,7 @@ def test_only_a_changed_file_is_rebuilt_even_with_its_old_size_and_time(deap):
     first = windows(*deap)
     path = eegemo.configure(*deap).dataset.root / "s02.dat"
     before = path.stat()
-    write_deap(path.parent, *random_deap(9, seconds=4), person=2)
+    write_deap(path.parent, *random_deap(9, seconds=4), 2)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     again = windows(*deap)
     assert again.n_computed == 1

@@ -36,8 +36,8 @@ class Constant(Feature):
 
 @pytest.fixture
 def load(tmp_path):
-    def windows(*feature, people=2, seconds=2, on_progress=None, **keys):
-        dataset = Simulated(n_subjects=people, n_trials=4, n_channels=4, seconds=seconds)
+    def windows(*feature, subjects=2, seconds=2, on_progress=None, **keys):
+        dataset = Simulated(n_subjects=subjects, n_trials=4, n_channels=4, seconds=seconds)
         return load_windows(dataset, pipeline(*feature, **keys), tmp_path, on_progress)
 
     return windows
@@ -110,9 +110,9 @@ def test_a_bound_that_is_no_number_is_refused(load, monkeypatch, variable, text)
 
 
 def test_features_are_held_once(load):
-    load("raw", people=16, seconds=40)
+    load("raw", subjects=16, seconds=40)
     tracemalloc.start()
-    size = load("raw", people=16, seconds=40).x.nbytes
+    size = load("raw", subjects=16, seconds=40).x.nbytes
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.3 * size

@@ -20,11 +20,11 @@ from tests.support.windows import make_table, vector_layout
 SPLITS = ["kfold_people", "loso", "holdout", "kfold", "kfold_pooled", "session", "holdout_windows"]
 
 
-def table_of(*people, windows=2):
+def table_of(*subjects, windows=2):
     """A subject for each string of labels, such as "0010"."""
     rows = [
-        (str(person), "1", trial, float(start), int(label), None, None, None)
-        for person, labels in enumerate(people)
+        (str(subject), "1", trial, float(start), int(label), None, None, None)
+        for subject, labels in enumerate(subjects)
         for trial, label in enumerate(labels, 1)
         for start in range(windows)
     ]
@@ -43,10 +43,10 @@ def roles(table, trials=1):
 def windows_of(table, effect=1.0, offset=3.0, seed=0):
     """Six values with a class effect, an offset per subject and a smaller one per sitting."""
     rng = np.random.default_rng(seed)
-    people = table["subject"].factorize()[0]
-    sittings = table.groupby(["subject", "session"]).ngroup().to_numpy()
+    subjects = table["subject"].factorize()[0]
+    sessions = table.groupby(["subject", "session"]).ngroup().to_numpy()
     x = rng.normal(size=(len(table), 6)) + effect * table[["label"]].to_numpy()
-    x += offset * (rng.normal(size=(99, 1))[people] + 0.1 * rng.normal(size=(99, 6))[sittings])
+    x += offset * (rng.normal(size=(99, 1))[subjects] + 0.1 * rng.normal(size=(99, 6))[sessions])
     return Windows(x.astype(np.float32), table, vector_layout(6), ("a", "b"))
 
 
@@ -90,7 +90,7 @@ def test_a_trial_that_shares_signal_with_the_calibration_is_not_scored():
 @pytest.mark.parametrize("split", SPLITS)
 def test_the_labels_of_scored_trials_decide_nothing(split):
     experiment = configure("calibration", f"split={split}", "model.C=1")
-    table = make_table(people=3, trials=8)
+    table = make_table(3, trials=8)
     calibration, folds = experiment.calibration_of(table), experiment.plan(table).folds
     firsts = table.groupby(["subject", "label"]).cumcount() < 3
     assert calibration.used.tolist() == firsts.tolist()
@@ -116,7 +116,7 @@ def test_a_scored_window_has_no_part_in_any_other_windows_answer():
     assert np.array_equal(answers(experiment, windows, [fold])[0], before[0])
 
 
-def test_people_are_scaled_by_their_calibration_in_training_and_test_alike():
+def test_subjects_are_scaled_by_their_calibration_in_training_and_test_alike():
     experiment, windows = (
         configure("calibration", "split=loso"),
         windows_of(table_of("0101", "1100")),
@@ -163,8 +163,8 @@ def test_session_scales_each_sitting_by_its_own_windows():
 
 
 @pytest.mark.parametrize("normalize", ["calibration", "session"])
-def test_a_persons_offset_is_removed_and_noise_stays_at_chance(normalize):
-    table = make_table(people=12, trials=20)
+def test_a_subjects_offset_is_removed_and_noise_stays_at_chance(normalize):
+    table = make_table(12, trials=20)
 
     def accuracy(mode, effect):
         experiment = configure(mode, "split=kfold_people", "model.C=1")
@@ -179,7 +179,7 @@ def test_a_persons_offset_is_removed_and_noise_stays_at_chance(normalize):
 def test_someone_who_cannot_be_calibrated_is_trained_on_and_named():
     table = table_of("0101", "0000", "0001", "1010")
     plan = configure("calibration", "split=loso").plan(table)
-    assert {person["subject"]: person["reason"] for person in plan.left_out} == {
+    assert {subject["subject"]: subject["reason"] for subject in plan.left_out} == {
         "1": "they do not have 1 trial of every class",
         "2": "no trial follows their calibration",
     }

@@ -40,19 +40,19 @@ def test_shared_moments_are_numpys_whatever_was_asked_before(left_outs, scatter)
         assert np.array_equal(found.squares, shared(scatter).of(rows).squares)
 
 
-def test_leaving_out_one_person_after_another_reads_each_row_a_few_times_and_no_test_row():
+def test_leaving_out_one_subject_after_another_reads_each_row_a_few_times_and_no_test_row():
     read, total = [], 0
     moments = shared(True, read)
-    for person in range(32):
-        moments.of(np.flatnonzero(np.arange(64) // 2 != person))
-        assert person not in np.array(read) // 2
+    for subject in range(32):
+        moments.of(np.flatnonzero(np.arange(64) // 2 != subject))
+        assert subject not in np.array(read) // 2
         total += len(read)
         read.clear()
     assert total <= 5 * 64  # where 32 folds hold 31 × 64
 
 
 def raw_windows(samples):
-    table = make_table(people=6, windows=10)
+    table = make_table(6, windows=10)
     blocks = (Block("raw", "raw", (1, 4, samples)), Block("plain", "vector", (1, 5, 1)))
     layout = Layout(tuple("abcd"), 128, blocks)
     x = np.random.default_rng(0).standard_normal((len(table), layout.size), np.float32) + 7

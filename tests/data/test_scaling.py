@@ -42,7 +42,7 @@ def test_raw_windows_have_one_scale_per_channel():
     np.testing.assert_allclose(scaled, zscore(X.reshape(40, 3, 27), axis=(0, 2)), atol=1e-5)
 
 
-def test_subject_scales_each_person_by_their_own_windows():
+def test_subject_scales_each_subject_by_their_own_windows():
     store = scale_each_group(Scaler("subject", vector_layout(81)), X, np.arange(40) % 2)
     scaled = np.asarray(store)
     np.testing.assert_allclose(scaled[1::2], zscore(X[1::2]), atol=1e-5)
@@ -56,7 +56,7 @@ def test_the_riemann_model_sees_pyriemanns_tangent_vectors():
     np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
-def test_re_centring_removes_a_persons_gain():
+def test_re_centring_removes_a_subjects_gain():
     flat = np.concatenate([COVARIANCES, 9 * COVARIANCES]).reshape(80, 16).astype(np.float32)
     scaled = scale_each_group(Scaler("subject", COVARIANCE, True), flat, np.arange(80) // 40).x
     assert np.abs(scaled).max() > 0.1

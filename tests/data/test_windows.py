@@ -12,7 +12,7 @@ def features(*words):
     return eegemo.load_features(eegemo.configure(*words, "model=knn"))
 
 
-def test_full_length_seed_gives_2700_matrices_a_person(tmp_path):
+def test_full_length_seed_gives_2700_matrices_a_subject(tmp_path):
     first = write_seed(tmp_path, [trial.astype(np.float32) for trial in random_seed_trials()])
     for date in ("20131030", "20131107"):
         (tmp_path / f"1_{date}.mat").hardlink_to(first)

@@ -84,12 +84,14 @@ def test_too_little_for_ica_is_left_alone_with_a_warning(data):
     np.testing.assert_array_equal(cleaned.data, data)
 
 
-@pytest.mark.parametrize("person", ["00", "06", "12"])
+@pytest.mark.parametrize("subject", ["00", "06", "12"])
 @pytest.mark.parametrize("with_eog", [True, False])
-def test_blinks_and_mains_are_removed_from_real_eeg(real_data, person, with_eog):
+def test_blinks_and_mains_are_removed_from_real_eeg(real_data, subject, with_eog):
     from eegemo.io.reader import read_recording
 
-    eeg = read_recording(real_data / "eegmat" / f"Subject{person}_1.edf").read(TE10, 0, 30_000).data
+    eeg = (
+        read_recording(real_data / "eegmat" / f"Subject{subject}_1.edf").read(TE10, 0, 30_000).data
+    )
     eeg = eeg - eeg.mean(axis=1, keepdims=True)
     added = BLINK_WEIGHTS * blinks(500, 60) + tone(50.03, 500, 60, amplitude=20)
     # A real EOG electrode picks up frontal EEG as well.
