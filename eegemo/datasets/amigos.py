@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import TrialWarning, UserError, warn
 from eegemo.core.registry import register
 from eegemo.datasets.base import Defaults, Source, Trial
 from eegemo.datasets.public import (
@@ -83,7 +83,10 @@ class Amigos(RatedDataset):
             if len(trials) == 1:
                 warn_unless_microvolts(signal.data, path)
         for cause, lost in left_out.items():
-            warn(f"Subject {source.subject}, trial {brief(lost, len(lost))} is left out: {cause}.")
+            warn(
+                f"Subject {source.subject}, trial {brief(lost, len(lost))} is left out: {cause}.",
+                TrialWarning,
+            )
         warn_off_scale((trial.ratings for trial in trials), 9, path)
         yield from trials
 

@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import TrialWarning, UserError, warn
 from eegemo.core.registry import register
 from eegemo.datasets.base import Defaults, Source, Trial
 from eegemo.datasets.public import (
@@ -197,7 +197,10 @@ def read_original(path: Path, subject: int, ratings_file: Path) -> Iterator[Tria
         onset = int(onsets[viewing.position - 1])
         start = onset - round(BASELINE_SECONDS * file.sfreq)
         if start < 0:
-            warn(f"Subject {subject:02}, trial {viewing.video} is left out: it has no baseline.")
+            warn(
+                f"Subject {subject:02}, trial {viewing.video} is left out: it has no baseline.",
+                TrialWarning,
+            )
             continue
         full = onset + round(_VIDEO_SECONDS * file.sfreq)
         marked = ends[ends > onset][0]
