@@ -126,6 +126,9 @@ class _Hasher:
         if isinstance(found, ModuleType):
             self.add(source_hash(found.__name__))
             return
+        if found.__module__ not in sys.modules:  # a worker is sent a local class without its module
+            with contextlib.suppress(ImportError):
+                importlib.import_module(str(found.__module__))
         self.add(sys.modules.get(found.__module__))
         for value in _members(found) if isinstance(found, type) else self._used_by(found):
             self.add(value)
