@@ -14,7 +14,7 @@ from eegemo.core.errors import UserError
 from eegemo.core.version import require_known_format
 from eegemo.evaluation.flags import raised_flags
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 RESULTS = "results.json"
 CONFIG = "config.yaml"
 PREDICTIONS = "predictions.csv"
