@@ -1,4 +1,4 @@
-"""What all figures share: their style, axes and files. Also the timeline of `predict`."""
+"""What all figures share: style, axes, scalp maps and files. Also the timeline of `predict`."""
 
 import base64
 import contextlib
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -23,6 +24,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 MARKERS = "osD^vP*X<>"
 GREY = "#666666"
 WIDTH = 7.2  # inches: two columns of a journal page
+_FEWEST_SCALP_CHANNELS = 4
 _STAMP_LETTERS = 12  # to the inch
 
 _STYLE: dict[Any, Any] = {
@@ -100,6 +102,36 @@ def name_ticks(axes: Axes, names: Sequence[str]) -> None:
 
 def short(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most - 1]}…"
+
+
+def scalp_painter(channels: Sequence[str]) -> Any:
+    """Return a function that draws a scalp map, or a strip if too few positions are known.
+
+    It takes the axes, a value for each channel, a colour map's name and the colour limits.
+    """
+    import mne
+
+    montage = mne.channels.make_standard_montage("brainproducts-RNP-BA-128")
+    placed = [index for index, name in enumerate(channels) if name in montage.ch_names]
+
+    def strip(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
+        axes.set_xticks(range(len(channels)), channels, rotation=90, fontsize=6)
+        axes.set_yticks([])
+        return axes.imshow(values[None], colours, vmin=limits[0], vmax=limits[1], aspect="auto")
+
+    if len(placed) < max(_FEWEST_SCALP_CHANNELS, len(channels) / 2):
+        return strip
+    info = mne.create_info([channels[index] for index in placed], 1.0, "eeg").set_montage(montage)
+    # Electrodes that lie exactly on a circle or a line cannot be triangulated. A millimetre helps.
+    nudges = np.random.default_rng(0).normal(0, 1e-3, (len(placed), 3))
+    for channel, nudge in zip(info["chs"], nudges, strict=True):
+        channel["loc"][:3] += nudge
+
+    def head(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
+        options = {"cmap": colours, "vlim": limits, "contours": 0, "show": False, "res": 48}
+        return mne.viz.plot_topomap(values[placed], info, axes=axes, **options)[0]
+
+    return head
 
 
 def write_timeline(

@@ -29,6 +29,7 @@ from eegemo.reporting.figures import (
     name_ticks,
     new_figure,
     percent_axis,
+    scalp_painter,
     series_style,
     short,
 )
@@ -36,7 +37,6 @@ from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
 
 _MOST_THIN_CURVES = 40
 _FEWEST_POINTS = 6
-_FEWEST_SCALP_CHANNELS = 4
 _MOST_PLANES = 6
 
 
@@ -243,7 +243,7 @@ def _class_means(
         means = means.reshape(n_classes, n_planes, -1)[
             ..., list(block.cells or range(len(channels)))
         ]
-        draw = _scalp_painter(channels)
+        draw = scalp_painter(channels)
     else:  # the diagonal is masked, or it would take up the whole colour scale
         means = np.where(np.eye(len(channels), dtype=bool), np.nan, means)
         draw = _matrix_painter(channels)
@@ -284,30 +284,3 @@ def _matrix_painter(channels: Sequence[str]) -> Any:
         return axes.imshow(values, colours, vmin=limits[0], vmax=limits[1], interpolation="none")
 
     return draw
-
-
-def _scalp_painter(channels: Sequence[str]) -> Any:
-    """Return a function that draws a scalp map, or a strip if too few positions are known."""
-    import mne
-
-    montage = mne.channels.make_standard_montage("brainproducts-RNP-BA-128")
-    placed = [index for index, name in enumerate(channels) if name in montage.ch_names]
-
-    def strip(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
-        axes.set_xticks(range(len(channels)), channels, rotation=90, fontsize=6)
-        axes.set_yticks([])
-        return axes.imshow(values[None], colours, vmin=limits[0], vmax=limits[1], aspect="auto")
-
-    if len(placed) < max(_FEWEST_SCALP_CHANNELS, len(channels) / 2):
-        return strip
-    info = mne.create_info([channels[index] for index in placed], 1.0, "eeg").set_montage(montage)
-    # Electrodes that lie exactly on a circle or a line cannot be triangulated. A millimetre helps.
-    nudges = np.random.default_rng(0).normal(0, 1e-3, (len(placed), 3))
-    for channel, nudge in zip(info["chs"], nudges, strict=True):
-        channel["loc"][:3] += nudge
-
-    def head(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
-        options = {"cmap": colours, "vlim": limits, "contours": 0, "show": False, "res": 48}
-        return mne.viz.plot_topomap(values[placed], info, axes=axes, **options)[0]
-
-    return head
