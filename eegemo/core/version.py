@@ -4,7 +4,7 @@ from pathlib import Path
 
 from eegemo.core.errors import UserError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def require_known_format(found: object, newest: int, path: Path) -> None:
