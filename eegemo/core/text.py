@@ -1,0 +1,23 @@
+"""Putting counts and names into sentences, and sorting names as a reader expects."""
+
+import re
+from collections.abc import Iterable
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """Return "1 trial" or "1,200 trials"."""
+    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
+
+
+def listed(items: Iterable[object], most: int | None = None) -> str:
+    """Return "a, b and c". Beyond `most` items, the rest are only counted."""
+    names = [str(item) for item in items]
+    if most is not None and len(names) > most:
+        names[most:] = [f"{len(names) - most:,} more"]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def natural_key(name: object) -> list[tuple[int, str]]:
+    """A sort key that puts s2 before s10."""
+    runs = re.split(r"(\d+)", str(name).casefold())
+    return [(int(run) if place % 2 else -1, run) for place, run in enumerate(runs)]
