@@ -1,18 +1,19 @@
 """What a data set is: sources that can be listed cheaply, each read into trials."""
 
 import abc
+import inspect
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple
 
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator, BeforeValidator, field_validator, model_validator
 
-from eegemo.core.errors import UserError, choices_hint
+from eegemo.core.errors import TrialWarning, UserError, choices_hint, warn
 from eegemo.core.registry import Component
 from eegemo.core.settings import as_list
-from eegemo.io.recording import Signal
+from eegemo.io.recording import Excerpt, Signal
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Source:
     details: Mapping[str, Any] = field(default_factory=dict)
 
 
+class ChosenSources(list[Source]):
+    """Sources that were listed for `Dataset.chosen_among` alone, and need no second choice."""
+
+
 @dataclass(frozen=True)
 class Trial:
     """One span of EEG with one label.
@@ -51,6 +56,7 @@ class Trial:
         recording: Names the file that it was cut from, where a file may hold a single class.
         position: Its place in time within the session, counted from 1. None if that is unknown,
             as when the publisher has sorted the trials by stimulus.
+        event: The marker that began it, as its file spells it.
 
     Examples:
         >>> import numpy as np
@@ -72,6 +78,41 @@ class Trial:
     link: str | None = None
     recording: str | None = None
     position: float | None = None
+    event: str | None = None
+
+
+class FileSpan(NamedTuple):
+    """Where a signal lies in a recording's file, in seconds."""
+
+    path: Path
+    start: float
+    end: float
+
+
+def file_span(signal: Signal | None) -> FileSpan | None:
+    """Locate a trial's signal or baseline in its file. None if a manifest could not list it."""
+    whole, first = signal, 0
+    while isinstance(whole, Excerpt):
+        whole, first = whole.whole, first + whole.first
+    path = getattr(whole, "path", None)
+    if signal is None or path is None:
+        return None
+    return FileSpan(Path(path), first / signal.sfreq, (first + signal.n_samples) / signal.sfreq)
+
+
+def shortened(trial: Trial, skip: float, crop: float | None) -> Trial:
+    """Drop a trial's first `skip` seconds, then keep the first `crop`, or the last if negative."""
+    signal = trial.signal
+    first, last = min(round(skip * signal.sfreq), signal.n_samples), signal.n_samples
+    if crop:
+        kept = round(abs(crop) * signal.sfreq)
+        first, last = (
+            (first, min(first + kept, last)) if crop > 0 else (max(last - kept, first), last)
+        )
+    if last - first == signal.n_samples:
+        return trial
+    start = trial.start + first / signal.sfreq
+    return replace(trial, signal=Excerpt(signal, first, last), start=start)
 
 
 @dataclass(frozen=True)
@@ -110,6 +151,10 @@ class Dataset(Component):
     Attributes:
         root: Where its files are.
         subjects: The subjects to use, or None for all.
+        exclude: The subjects to leave out.
+        title: The study's name in titles and captions.
+        offset_seconds: A trial begins this long after its marker, or after its own start.
+        crop_seconds: Keep only so much of each trial's beginning, or if negative of its end.
 
     Examples:
         >>> import numpy as np
@@ -132,10 +177,36 @@ class Dataset(Component):
     simulated: ClassVar[bool] = False
     how_to_get: ClassVar[str] = ""  # a sentence, for a data set that must be downloaded
     # Keys that `read` ignores, so that changing them keeps the cache.
-    keys_outside_cache: ClassVar[frozenset[str]] = frozenset({"root", "subjects"})
+    keys_outside_cache: ClassVar[frozenset[str]] = frozenset(
+        {"root", "subjects", "exclude", "title"}
+    )
 
     root: Annotated[Path, AfterValidator(_absolute)] | None = None
     subjects: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    exclude: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    title: str | None = None
+    offset_seconds: float | None = None
+    crop_seconds: float | None = None
+
+    @field_validator("crop_seconds")
+    @classmethod
+    def _keeps_something(cls, seconds: float | None) -> float | None:
+        if seconds == 0:
+            raise ValueError("it would keep nothing. Use null for whole trials")
+        return seconds
+
+    @model_validator(mode="before")
+    @classmethod
+    def _crop_replaces_last_seconds(cls, values: Any) -> Any:
+        # SEED keeps its last 180 s by default, and crop_seconds counts from the whole trial.
+        if "last_seconds" in cls.model_fields and values.get("crop_seconds") is not None:
+            return {**values, "last_seconds": None}
+        return values
+
+    @property
+    def display_name(self) -> str:
+        """The study's name for titles and captions."""
+        return self.title or self.name
 
     @abc.abstractmethod
     def find_sources(self) -> list[Source]:
@@ -144,6 +215,36 @@ class Dataset(Component):
     @abc.abstractmethod
     def read(self, source: Source) -> Iterator[Trial]:
         """Read the trials of one source."""
+
+    def read_trials(self, source: Source) -> Iterator[Trial]:
+        """Read the trials of one source, cut to `offset_seconds` and `crop_seconds`."""
+        skip, crop = self._seconds_to_skip(), self._shared_key("crop_seconds")
+        for trial in self.read(source):
+            kept = shortened(trial, skip, crop) if skip or crop else trial
+            if crop and kept.signal.n_samples < round(abs(crop) * kept.signal.sfreq):
+                warn(
+                    f"Subject {source.subject}, session {trial.session}, trial {trial.number} "
+                    f"lasts only {kept.signal.n_samples / kept.signal.sfreq:.3g} s, which is less "
+                    f"than dataset.crop_seconds={crop:g} keeps, so lengths still differ.",
+                    TrialWarning,
+                )
+            yield kept
+
+    def _seconds_to_skip(self) -> float:
+        """Return the part of `offset_seconds` that `read` has not applied."""
+        seconds = self._shared_key("offset_seconds") or 0.0
+        if seconds < 0:
+            raise UserError(
+                f"dataset.offset_seconds={seconds:g} would begin before the trials of "
+                f"dataset={self.name}. Only trials that dataset.events marks can begin earlier."
+            )
+        return seconds
+
+    def _shared_key(self, key: str) -> Any:
+        """Return a key's value, or None if a plugin has a key of that name with its own meaning."""
+        subclasses = (cls for cls in type(self).__mro__ if cls not in Dataset.__mro__)
+        is_own = any(key in inspect.get_annotations(cls) for cls in subclasses)
+        return None if is_own else getattr(self, key)
 
     def check(self, sources: Sequence[Source]) -> None:
         """Raise one error that lists the faults of all these sources.
@@ -180,16 +281,27 @@ class Dataset(Component):
     def sources(self) -> list[Source]:
         """The sources of the chosen subjects."""
         found = self.find_sources()
+        if isinstance(found, ChosenSources):
+            return found
         chosen = self.chosen_among([source.subject for source in found])
         return [source for source in found if source.subject in chosen]
 
     def chosen_among(self, subjects: Sequence[str]) -> set[str]:
-        """Return those of `subjects` that `dataset.subjects` selects."""
-        if self.subjects is None:
-            return set(subjects)
-        if not self.subjects:
+        """Return those of `subjects` that `dataset.subjects` selects and `exclude` leaves."""
+        known = list(dict.fromkeys(subjects))
+        if self.subjects is not None and not self.subjects:
             raise UserError("dataset.subjects is empty. Name subjects, or use null for everyone.")
-        return {match_subject(name, list(dict.fromkeys(subjects))) for name in self.subjects}
+        chosen = {match_subject(name, known) for name in self.subjects or ()} or set(known)
+        unwanted = self._shared_key("exclude") or ()
+        chosen -= {match_subject(name, known, "dataset.exclude") for name in unwanted}
+        if unwanted and not chosen:
+            raise UserError("dataset.exclude leaves no subject. Exclude fewer, or choose more.")
+        return chosen
+
+
+def study_name(keys: Mapping[str, Any]) -> str:
+    """Return `Dataset.display_name` for the `dataset` keys of a stored config."""
+    return str(keys.get("title") or keys["name"])
 
 
 class UnlabelledTrialError(Exception):

@@ -75,7 +75,13 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTria
         if span := span_between(markers[at:following], "press1", "exit"):
             trials.append(
                 scan_trial(
-                    scan, span, number=number, label=emotion, stimulus=emotion, baseline=rest
+                    scan,
+                    span,
+                    number=number,
+                    label=emotion,
+                    stimulus=emotion,
+                    baseline=rest,
+                    event="press1",
                 )
             )
         else:

@@ -23,7 +23,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, field_validator
 
 from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.core.settings import OneOrMore, as_list
-from eegemo.datasets.base import Defaults, Source, Trial, UnlabelledTrialError
+from eegemo.datasets.base import ChosenSources, Defaults, Source, Trial, UnlabelledTrialError
 from eegemo.datasets.public import brief
 from eegemo.datasets.rated import RatedDataset
 from eegemo.electrodes.names import repeated
@@ -40,7 +40,7 @@ SHORTEST_SECONDS = 0.1
 AUTO = "auto"
 LABEL = "label"
 PREPROCESS = {"sfreq": 128, "band": [4, 45]}
-_TRIAL_FIELDS = ("number", "label", "ratings", "session", "stimulus", "start")
+_TRIAL_FIELDS = ("number", "label", "ratings", "session", "stimulus", "start", "event")
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ class ListedTrial:
     sequence: float | None = None
     start: float = 0.0
     marked: bool = False
+    event: str | None = None
 
     @property
     def place(self) -> str:
@@ -220,6 +221,8 @@ def sources_of(
 ) -> list[Source]:
     """Return a source per subject and recording, with its trials in `details["rows"]`.
 
+    The trials must be those of the chosen subjects.
+
     Args:
         details: Further details of some recordings, also of those without trials. Their `notes`
             are given as warnings when they are read, so that a run's results keep them.
@@ -234,7 +237,7 @@ def sources_of(
         )
     ranks = {subject: rank for rank, subject in enumerate(dict.fromkeys(name for name, _ in rows))}
     sources = [Source(*key, {**details.get(key, {}), "rows": own}) for key, own in rows.items()]
-    return sorted(sources, key=lambda source: ranks[source.subject])
+    return ChosenSources(sorted(sources, key=lambda source: ranks[source.subject]))
 
 
 def number_trials(trials: Sequence[ListedTrial]) -> list[ListedTrial]:

@@ -416,6 +416,7 @@ def _trials_in(
             label=by_key[marker_key(markers[cut.at].label)],
             number=0,
             marked=True,
+            event=markers[cut.at].label,
         )
         for cut in cuts
     ], notes
@@ -440,11 +441,11 @@ class Manifest(SpanDataset):
 
     def find_sources(self) -> list[Source]:
         trials = self._listed_trials()
-        if not self.events:
-            return sources_of(trials)
         # Finding markers means opening recordings, so only the chosen subjects' are opened.
         subjects = self.chosen_among([trial.subject for trial in trials])
         rows = [trial for trial in trials if trial.subject in subjects]
+        if not self.events:
+            return sources_of(rows)
         table = self._listing().path
         return marked_sources(table, rows, self._reading, self._class_by_marker, self._trial_rule)
 

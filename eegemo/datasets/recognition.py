@@ -47,7 +47,7 @@ def recognise_datasets(path: Path) -> list[tuple[Dataset, list[Source], list[Tri
 
 def _read_all(dataset: Dataset, sources: list[Source]) -> list[Trial]:
     try:
-        return [trial for source in sources for trial in dataset.read(source)]
+        return [trial for source in sources for trial in dataset.read_trials(source)]
     except UserError:
         dataset.check(sources)
         raise

@@ -199,6 +199,7 @@ class Bids(SpanDataset):
                     ratings=numbers_in(events.table, row),
                     stimulus=row[self._stimulus_column] or None,
                     baseline=baseline,
+                    event=marker or None,
                 )
             )
         return trials, notes

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -139,6 +140,10 @@ class ScanSignal:
     @property
     def channels(self) -> Sequence[str]:
         return list(self.stored_as)
+
+    @property
+    def path(self) -> Path:
+        return self.file.path
 
     @property
     def sfreq(self) -> float:
