@@ -36,6 +36,10 @@ audit:
   retrain: auto # where an exact test needs it and `minutes` allows it; or true, false
   minutes: 3.0
 
+explain:
+  retrain: auto # for each band and electrode, unless the model is a network; or true, false
+  counts: auto # how many electrodes to try, such as [4,8]; [] skips that curve
+
 seed: 0
 jobs: 1 # how many of a run's models train at once; or auto
 save: auto # the models of a holdout; or none, all, final (one more, on all the data)

@@ -45,6 +45,18 @@ class AuditSettings(Settings):
     minutes: PositiveFloat = 3.0
 
 
+class ExplainSettings(Settings):
+    """The `explain.*` keys.
+
+    Attributes:
+        retrain: Train anew without, and on, each band and electrode. `auto` spares networks.
+        counts: The numbers of electrodes to choose and score.
+    """
+
+    retrain: bool | Literal["auto"] = "auto"
+    counts: Literal["auto"] | tuple[PositiveInt, ...] = "auto"
+
+
 class Experiment(Settings):
     """Every config key, as typed and frozen values. `eegemo.configure` makes one."""
 
@@ -69,6 +81,7 @@ class Experiment(Settings):
     callbacks: dict[str, dict[str, Any]] = Field(default_factory=dict)  # `_target_` and arguments
     jobs: PositiveInt | Literal["auto"] = 1
     audit: AuditSettings = Field(default_factory=AuditSettings)
+    explain: ExplainSettings = Field(default_factory=ExplainSettings)
     logger: LoggerSettings = Field(default_factory=LoggerSettings)
     report: bool = True
     out: Path | None = None
@@ -175,6 +188,7 @@ def _groups_but_model(values: Mapping[str, Any], data: DataSettings) -> dict[str
         "smoothing": Smoothing.parse(values.get("smoothing", {}), "smoothing"),
         "trainer": TrainerSettings.parse(values.get("trainer", {}), "trainer"),
         "audit": AuditSettings.parse(values.get("audit", {}), "audit"),
+        "explain": ExplainSettings.parse(values.get("explain", {}), "explain"),
         "logger": LoggerSettings.parse(values.get("logger", {}), "logger"),
     }
 
