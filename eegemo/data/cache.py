@@ -33,8 +33,10 @@ from eegemo.core.errors import (
 )
 from eegemo.core.tensorfile import DamagedFileError, Tensors, read_tensors, write_tensors
 from eegemo.core.threads import map_in_threads
+from eegemo.data.identity import landmarks
 from eegemo.data.pipeline import Extraction, Pipeline
 from eegemo.datasets.base import Dataset, Source, Trial
+from eegemo.datasets.memory import FeatureRows
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
 from eegemo.features.base import Layout
 from eegemo.io.recording import Signal, breaks_of
@@ -73,6 +75,7 @@ class TrialRecord:
     n_windows: int = 0
     amplitude: float = 0.0
     fingerprint: str | None = None
+    landmarks: str = ""
     silent_baseline: bool = False
     eye_method: str | None = None
 
@@ -233,7 +236,7 @@ def _compute(
     rows, starts, silent, layout = [], [np.empty(0)], [np.empty(0, bool)], None
     spans, shown = [np.empty(0, np.int64)], []
     with _collected_warnings(_has_plugin(dataset, pipeline)) as collected:
-        for trial in dataset.read(source):
+        for trial in dataset.read_trials(source):
             where = describe_trial(source.subject, trial.session, trial.number)
             try:
                 found = pipeline.extract(trial.signal, trial.baseline, where, category=TrialWarning)
@@ -330,7 +333,8 @@ def _record(trial: Trial, found: Extraction | None, where: str) -> TrialRecord:
         record,
         n_windows=len(found.x),
         amplitude=found.amplitude,
-        fingerprint=signal_fingerprint(signal, rows),
+        fingerprint=None if isinstance(signal, FeatureRows) else signal_fingerprint(signal, rows),
+        landmarks=landmarks(signal, rows),
         silent_baseline=found.silent_baseline,
         eye_method=found.eye_method,
     )

@@ -14,6 +14,7 @@ from eegemo.core.errors import DataWarning, NoBaselineError, UserError, warn
 from eegemo.core.settings import Settings
 from eegemo.electrodes.channels import match_channels
 from eegemo.features.base import DerivedFeature, Feature, Layout, Segment
+from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Recording, Signal, breaks_of
 from eegemo.preprocessing.dropouts import Dropouts, repair
 from eegemo.preprocessing.eyes import EyeMethod, eye_method
@@ -204,6 +205,9 @@ class Pipeline:
             quiet: Give no warning of dropouts, breaks or the amplitude.
             category: The category of those warnings.
         """
+        if isinstance(self.feature, ReadyMade):
+            given, begins, layout = self.feature.take(signal, self.channels, where)
+            return Extraction(given, begins, layout, 0.0, np.zeros(len(given), bool), False)
         channels = self.channels or tuple(signal.channels)
         rows = match_channels(channels, signal.channels, where)
         sfreq = float(self.preprocess.sfreq or signal.sfreq)

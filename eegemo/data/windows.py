@@ -29,7 +29,10 @@ from eegemo.datasets.base import Dataset, UnlabelledTrialError
 from eegemo.features.base import Layout
 from eegemo.splits.grouping import TRIAL_KEY
 
-_TRIAL_FACTS = ("stimulus", "link", "recording", "seconds", "amplitude", "position", "fingerprint")
+_TRIAL_FACTS = (
+    *("stimulus", "link", "recording", "seconds", "amplitude", "position"),
+    *("fingerprint", "landmarks"),
+)
 
 Row = dict[str, Any]  # one trial, by column name
 
@@ -43,8 +46,8 @@ class Windows:
             too large for memory, it is a read-only `np.memmap` of a file in the cache.
         table: A row per window: `subject`, `session`, `trial`, `start`, `label` (an index into
             `classes`), and its trial's `stimulus`, `link`, `recording`, `seconds`, `amplitude`,
-            `position` (NaN if unknown) and `fingerprint` (see `signal_fingerprint`). `part`
-            counts the breaks in the trial that lie before the window.
+            `position` (NaN if unknown), `fingerprint` and `landmarks` (which identify its samples).
+            `part` counts the breaks in the trial that lie before the window.
         left_out: Trials that have no window here, each with its `reason`.
         n_computed: How many sources were not in the cache.
         eye_methods: How eye artefacts were removed: by `ica`, `regression`, both or neither.
@@ -80,7 +83,17 @@ class Windows:
 
     def digest(self) -> str:
         """Return a checksum of the features and of everything that a split depends on."""
-        return f"{zlib.crc32(self.x.data):08x}{_digest(self.trials(), 'label', 'stimulus', 'link')}"
+        trials = self.trials()
+        # A file's path changes when the data are moved, so only the grouping by file counts.
+        design = trials.assign(recording=trials["recording"].factorize()[0])
+        checksums = (
+            f"{zlib.crc32(self.x.data):08x}",
+            _digest(trials, "label", "stimulus", "link"),
+            _digest(design, "position", "recording", "seconds"),
+            f"{zlib.crc32(self.table[['start', 'part']].round(6).to_numpy(float).tobytes()):08x}",
+            f"{zlib.crc32(repr(self.classes).encode()):08x}",
+        )
+        return "".join(checksums)
 
     def label_digests(self) -> dict[str, str]:
         """For each subject, a digest of which trial has which class."""
@@ -275,7 +288,7 @@ def _warn_of_copies(x: np.ndarray, trials: list[Row]) -> None:
     for trial in trials:
         window = x[start]
         start += trial["n_windows"]
-        if not window.size or not trial["amplitude"] or not np.ptp(window):
+        if not window.size or not (trial["amplitude"] or trial["landmarks"]) or not np.ptp(window):
             continue
         other = seen.setdefault(hashlib.sha256(window.data).digest(), trial)
         if other is not trial and (trial["link"] is None or trial["link"] != other["link"]):
