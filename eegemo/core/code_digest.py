@@ -50,7 +50,8 @@ def code_digest(*things: object) -> str:
 
     Args:
         things: Classes, functions or instances. Settings also count the settings within them.
-            Base classes, helper modules and a class's `version` are included.
+            Base classes, helper modules and a class's `version` are included, and so is whatever
+            the settings' `named_code` method returns, such as a user's network or estimator.
 
     Returns:
         The versions of eegemo and Python, a hyphen and 32 hex digits. Digests that differ before
@@ -61,7 +62,9 @@ def code_digest(*things: object) -> str:
         >>> code_digest(plv) == code_digest(plv) != code_digest(pcc)
         True
     """
-    definitions = [found for thing in things for found in _definitions(thing)]
+    settings = [thing for thing in things if isinstance(thing, BaseModel)]
+    named = [each for thing in settings for each in getattr(thing, "named_code", list)()]
+    definitions = [found for thing in (*things, *named) for found in _definitions(thing)]
     # A plugin is the user's code even when it is installed.
     plugins = {_package(found.__module__) for found in definitions if _extends_eegemo(found)}
     hasher = _Hasher(plugins)
@@ -71,6 +74,8 @@ def code_digest(*things: object) -> str:
         if package != "eegemo" and not hasher.is_users(package):
             installed = getattr(sys.modules.get(package), "__version__", None)
             hasher.add([str(installed), source_hash(found.__module__)])
+    for each in named:  # an instance counts with its parameters
+        hasher.add(each)
     for found in hasher.reached:  # the list grows as it is read
         hasher.add_contents(found)
     major, minor = sys.version_info[:2]

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
     from eegemo.data.datamodule import EEGDataModule, Side
     from eegemo.models.network import NetworkClassifier
-    from eegemo.networks.base import EncoderNetwork
     from eegemo.training.classifier import EEGClassifier
 
 _CHUNK_VALUES = 2**22  # a classical model predicts this many feature values at once
@@ -47,7 +46,6 @@ def fit_classical(model: ArrayModel, data: FoldData, context: FitContext, n_clas
 
 def fit_network(data: "EEGDataModule", context: FitContext) -> Fitted:
     """Train a network with Lightning: data → model → callbacks → logger → fit → test."""
-    from eegemo.networks.base import EncoderNetwork
     from eegemo.training.callbacks import BestEpoch, Curves, TestProbabilities
     from eegemo.training.classifier import EEGClassifier
     from eegemo.training.trainer import (
@@ -90,7 +88,6 @@ def fit_network(data: "EEGDataModule", context: FitContext) -> Fitted:
     if len(rows):
         batches = predicted_batches(module, data, "validation")
         validation = Validation(rows, np.concatenate([batch.numpy() for batch in batches]))
-    assert isinstance(module.network, EncoderNetwork)
     classifier = as_classifier(module.network, data)
     probabilities = in_fold_order(tested.batches, data)
     return Fitted(classifier, chosen, validation, probabilities, data=data.scaled)
@@ -122,7 +119,7 @@ def in_fold_order(test_batches: Sequence["torch.Tensor"], data: "EEGDataModule")
     return probabilities
 
 
-def as_classifier(network: "EncoderNetwork", data: "EEGDataModule") -> "NetworkClassifier":
+def as_classifier(network: "torch.nn.Module", data: "EEGDataModule") -> "NetworkClassifier":
     """Wrap a network for arrays. Under AdaBN, it takes the test windows' batch statistics."""
     import torch
 

@@ -50,6 +50,8 @@ def write_model(
 
     Its held-out score is that of `predictions`, or else of its own test windows.
     """
+    if experiment.model.cannot_save:
+        return
     data, layout = fitted.data, windows.layout
     assert data is not None and fitted.classifier is not None
     # A network has an output for every class, even one that its training set lacks.

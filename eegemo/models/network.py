@@ -16,15 +16,36 @@ from eegemo.core.tensorfile import Tensors
 from eegemo.features.base import Block, Kind, Layout
 from eegemo.models.base import Model
 from eegemo.networks import ccnn, dgcnn, eegnet, rcnn, tsception
+from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
 from eegemo.training.adaptation import ensure_batch_norm
 from eegemo.training.settings import Recipe
 
+PROBE = "probe"  # the name under which `AdaptedNetwork.probe` is saved beside the weights
 _PREDICTION_BATCH = 64
 _VECTOR_BRANCH_WIDTH = 64
 
 
-class Network(Recipe, Model):
+class TrainedNetwork(Recipe, Model):
+    """A model that Lightning trains: a registered `Network`, or any module by `model=module`."""
+
+    uses_gpu = True
+
+    @abc.abstractmethod
+    def build(self, layout: Layout, n_classes: int) -> nn.Module:
+        """Return a new network, from (batch, *input_shape) to logits, that also has `embed`."""
+
+    def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> "NetworkClassifier":
+        tensors = {name: values for name, values in tensors.items() if name != PROBE}
+        with torch.random.fork_rng(devices=[]):  # leaves the caller's random state unchanged
+            network = self.build(layout, n_classes)
+        if any(name.endswith("running_mean") for name in tensors.keys() - network.state_dict()):
+            ensure_batch_norm(network)  # adapt=adabn added this layer in training
+        network.load_state_dict({name: torch.tensor(values) for name, values in tensors.items()})
+        return NetworkClassifier(network.eval())
+
+
+class Network(TrainedNetwork):
     """A network for `model=`. You write `encoder`; training, fusion and saving come from here.
 
     Its fields are the `model.*` keys. It inherits those of the training recipe, such as `epochs`
@@ -41,7 +62,6 @@ class Network(Recipe, Model):
     """
 
     accepts: ClassVar[tuple[Kind, ...]] = ("matrix", "covariance", "electrodes")
-    uses_gpu = True
     # This is off for plugins, since PyTorch computes some layers wrongly in that memory format.
     channels_last: ClassVar[bool] = False
 
@@ -70,14 +90,6 @@ class Network(Recipe, Model):
         return EncoderNetwork(
             shapes, encoders, lambda width: self.head(width, n_classes), self.channels_last
         )
-
-    def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> "NetworkClassifier":
-        with torch.random.fork_rng(devices=[]):  # leaves the caller's random state unchanged
-            network = self.build(layout, n_classes)
-        if any(name.endswith("running_mean") for name in tensors.keys() - network.state_dict()):
-            ensure_batch_norm(network)  # adapt=adabn added this layer in training
-        network.load_state_dict({name: torch.tensor(values) for name, values in tensors.items()})
-        return NetworkClassifier(network.eval())
 
 
 class BuiltInNetwork(Network):
@@ -115,7 +127,7 @@ class BuiltInNetwork(Network):
 class NetworkClassifier:
     """A trained network, applied to arrays in float32 on whichever device it is."""
 
-    network: EncoderNetwork
+    network: Any  # as `TrainedNetwork.build` returns it
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
         return self._apply(lambda batch: self.network(batch).softmax(dim=1), x)
@@ -124,7 +136,10 @@ class NetworkClassifier:
         return self._apply(self.network.embed, x)
 
     def tensors(self) -> Tensors:
-        return {name: values.cpu().numpy() for name, values in self.network.state_dict().items()}
+        state = self.network.state_dict()
+        if isinstance(self.network, AdaptedNetwork):
+            state[PROBE] = self.network.probe()
+        return {name: values.cpu().numpy() for name, values in state.items()}
 
     def to(self, device: str) -> None:
         self.network.to(device)

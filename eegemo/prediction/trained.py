@@ -43,7 +43,7 @@ from eegemo.prediction.smoothing import Smoothing
 from eegemo.prediction.stream import Stream
 from eegemo.splits.calibration import FEWEST_WINDOWS
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3
 
 
 @dataclass(frozen=True, repr=False)

@@ -98,14 +98,14 @@ class EEGClassifier(LightningModule):
             data: Gives the experiment, the input's shape, the classes and the fold's seed.
             **changes: Arguments of the class that replace or add to those, such as `lr`.
         """
+        model, layout = getattr(data.experiment, "model", None), data.windows.layout
         keys = data.experiment.model_keys()
-        if not keys.keys() >= Recipe.model_fields.keys():
+        if not isinstance(model, Recipe):
             raise UserError(
                 f"model={keys['name']} is not a network. Configure one, such as model=rcnn, or "
                 "wrap your own: EEGClassifier(network, n_classes=len(data.classes))."
             )
         arguments = {
-            "network": _model_blueprint(keys, data.windows.layout),
             "n_classes": len(data.classes),
             "class_weights": data.class_weights,
             "adapt": data.experiment.adapt,
@@ -114,7 +114,11 @@ class EEGClassifier(LightningModule):
         } | changes
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(arguments["seed"] or 0)
-            return cls(**arguments)
+            if "network" in changes:
+                return cls(**arguments)
+            module = cls(network=model.build(layout, len(data.classes)), **arguments)
+        module.blueprint = _model_blueprint(keys, layout)
+        return module
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Logits shaped (batch, n_classes)."""

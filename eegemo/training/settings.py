@@ -85,6 +85,8 @@ class StepRecipe(Settings):
 class Recipe(StepRecipe):
     """Every `model.*` key of a network's training."""
 
+    bf16_on_cpu: ClassVar[bool] = True  # whether `trainer.precision=auto` may choose it
+
     epochs: PositiveInt = 20
     batch_size: int = Field(64, ge=2)
     patience: PositiveInt | None = 5

@@ -2,10 +2,8 @@
 
 import contextlib
 import ctypes
-import functools
 import logging
 import pickle
-import pkgutil
 import platform
 import signal
 import sys
@@ -25,6 +23,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import UserError, warn
+from eegemo.core.targets import instantiate
 from eegemo.training.callbacks import TimedCheckpoint
 from eegemo.training.settings import FitContext, Recipe
 
@@ -60,7 +59,7 @@ def make_trainer(
     }
     del arguments["checkpoint_minutes"]
     if settings.precision == "auto":
-        arguments["precision"] = automatic_precision(settings.accelerator)
+        arguments["precision"] = automatic_precision(settings.accelerator, recipe.bf16_on_cpu)
     if context.folder:
         home = arguments["default_root_dir"] = context.folder / "lightning" / fold
         for each in callbacks:
@@ -93,14 +92,14 @@ def usable_checkpoint(path: Path | None) -> Path | None:
     return path
 
 
-def automatic_precision(accelerator: str) -> str:
+def automatic_precision(accelerator: str, bf16_on_cpu: bool = True) -> str:
     """Choose bf16 where the hardware supports it natively. Emulated, it is slower than float32."""
     if accelerator != "cpu" and torch.cuda.is_available():
         native = torch.cuda.is_bf16_supported(including_emulation=False)
     elif accelerator != "cpu" and torch.backends.mps.is_available():
         native = False
     else:
-        native = torch.cpu._is_avx512_bf16_supported()
+        native = bf16_on_cpu and torch.cpu._is_avx512_bf16_supported()
     return "bf16-mixed" if native else "32-true"
 
 
@@ -135,7 +134,7 @@ def make_callbacks(config: Mapping[str, Mapping[str, Any]]) -> list[Callback]:
     """Instantiate the `callbacks` group. Only a config that the user composed may come here."""
     callbacks = []
     for name, keys in config.items():
-        callback = _instantiate(keys, f"callbacks.{name}")
+        callback = instantiate(keys, f"callbacks.{name}")
         if not isinstance(callback, Callback):
             raise UserError(
                 f"callbacks.{name} is not a Lightning callback. Give it a _target_ such as "
@@ -143,31 +142,6 @@ def make_callbacks(config: Mapping[str, Mapping[str, Any]]) -> list[Callback]:
             )
         callbacks.append(callback)
     return callbacks
-
-
-def _instantiate(value: Any, key: str) -> Any:
-    """Follow Hydra's `_target_`, `_args_` and `_partial_`, at any depth."""
-    if isinstance(value, list | tuple):
-        return [_instantiate(item, key) for item in value]
-    if not isinstance(value, Mapping):
-        return value
-    arguments = {name: _instantiate(item, f"{key}.{name}") for name, item in value.items()}
-    path = arguments.pop("_target_", None)
-    if path is None:
-        return arguments
-    try:
-        target = pkgutil.resolve_name(str(path))
-    except (ImportError, AttributeError, ValueError) as error:
-        raise UserError(
-            f"{key}._target_={path} cannot be imported: {error}. Check its spelling, and that "
-            "Python can find its module."
-        ) from error
-    positional, partial = arguments.pop("_args_", ()), arguments.pop("_partial_", False)
-    try:
-        call = functools.partial(target, *positional, **arguments)
-        return call if partial else call()
-    except Exception as error:
-        raise UserError(f"{key}: {path} refuses its arguments: {error}") from error
 
 
 @contextlib.contextmanager

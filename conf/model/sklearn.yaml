@@ -1,0 +1,6 @@
+# Any scikit-learn classifier or pipeline, cloned for each fold.
+name: sklearn
+estimator:
+  _target_: null # such as sklearn.svm.SVC; its arguments go beside it
+input: auto # or vectors, matrices
+class_weight: none # balanced passes sample_weight to its fit
