@@ -81,7 +81,10 @@ class ClassicalModel(ArrayModel):
 
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
         with one_blas_thread():  # parallel folds (`jobs`) use further cores better
-            chosen, validation = self.search(data, context.validate)
+            if context.chosen is None:
+                chosen, validation = self.search(data, context.validate)
+            else:
+                chosen, validation = context.chosen, None
             tensors = self.fit_training_set(data, chosen)
         return Fitted(self.restore(data.layout, data.n_classes, tensors), chosen, validation)
 

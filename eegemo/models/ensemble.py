@@ -34,7 +34,8 @@ class Ensemble(ArrayModel):
         voters: dict[str, tuple[slice, Classifier]] = {}
         for key, model, layout, columns in members:
             context.on_progress(len(fits) / len(members))
-            fit = model.fit(replace(sample, features=x[:, columns], layout=layout), context)
+            own = replace(context, chosen=(context.chosen or {}).get(key))
+            fit = model.fit(replace(sample, features=x[:, columns], layout=layout), own)
             assert fit.classifier is not None
             fits[key], voters[key] = fit, (columns, fit.classifier)
         # The members share a seed and a table, and so validate on the same rows.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -123,6 +123,8 @@ class FitContext:
         validate: Return validation probabilities, even where they need extra fits.
         folder: The run folder, for logs and profiles. Without one, nothing is written.
         checkpoint: The checkpoint file that a long fit writes and resumes from.
+        chosen: An earlier fit's `Fitted.chosen`. A classical model then takes it, and does not
+            search again.
     """
 
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
@@ -131,3 +133,4 @@ class FitContext:
     validate: bool = False
     folder: Path | None = None
     checkpoint: Path | None = None
+    chosen: dict[str, Any] | None = None
