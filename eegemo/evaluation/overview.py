@@ -26,6 +26,7 @@ class Overview:
         inputs: Principal components of a sample of all windows. `input_labels` and
             `input_people` (a stored name) number their classes and subjects.
         learnt: Principal components of the first fold's embedding, with their `learnt_labels`.
+        subjects: The names that `input_people` numbers. Formats 1 and 2 lack them.
     """
 
     layout: Layout
@@ -35,19 +36,21 @@ class Overview:
     input_people: np.ndarray
     learnt: np.ndarray
     learnt_labels: np.ndarray
+    subjects: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, windows: Windows, learnt: np.ndarray, learnt_labels: np.ndarray) -> "Overview":
         labels, layout = windows.labels, windows.layout
         rows = spread_sample(len(labels))
         sample = Scaler("train", layout).fit_transform(windows.x[rows])[1][:, layout.distinct()]
-        subjects = windows.table["subject"].factorize()[0][rows]
-        inputs = principal_components(sample)
-        return cls(*_class_means(windows), inputs, labels[rows], subjects, learnt, learnt_labels)
+        numbers, names = windows.table["subject"].factorize()
+        inputs = principal_components(sample), labels[rows], numbers[rows]
+        return cls(*_class_means(windows), *inputs, learnt, learnt_labels, tuple(names))
 
     def save(self, path: Path) -> None:
-        tensors = {name: values for name, values in vars(self).items() if name != "layout"}
-        write_tensors(path, tensors, {"format": RUN_FORMAT, "layout": self.layout.to_dict()})
+        header = {"format": RUN_FORMAT, "layout": self.layout.to_dict(), "subjects": self.subjects}
+        tensors = {name: values for name, values in vars(self).items() if name not in header}
+        write_tensors(path, tensors, header)
 
     @classmethod
     def load(cls, path: Path) -> "Overview":
@@ -55,7 +58,8 @@ class Overview:
             tensors, header = read_tensors(path)
         except DamagedFileError as error:
             raise UserError(f"{path} cannot be read: {error}. Restore it from a copy.") from error
-        return cls(Layout.from_dict(header["layout"]), **tensors)
+        subjects = tuple(header.get("subjects", ()))
+        return cls(Layout.from_dict(header["layout"]), **tensors, subjects=subjects)
 
 
 def _class_means(windows: Windows) -> tuple[Layout, np.ndarray]:

@@ -1,4 +1,4 @@
-"""One page that compares runs, with its table as CSV and LaTeX beside it."""
+"""One page that compares runs, with its tables as CSV and LaTeX beside it."""
 
 import os
 import textwrap
@@ -26,7 +26,8 @@ from eegemo.reporting.figures import (
     series_style,
     short,
 )
-from eegemo.reporting.pages import interval, percent, write_page
+from eegemo.reporting.methods import describe_methods
+from eegemo.reporting.pages import interval, p_value, percent, write_page
 
 _ESCAPES = str.maketrans(
     {character: rf"\{character}" for character in "&%$#_{}"}
@@ -60,14 +61,36 @@ def comparison_table(group: ProtocolGroup) -> str:
         ]
         for row in group.scores.itertuples()
     ]
-    marks = f" ({', '.join(group.flags)})" if group.flags else ""
-    caption = f"{group.title}{marks}. Scores in %; intervals are over subjects."
+    return _latex(header, rows, 1, f"{_heading(group)}. Scores are in %.")
+
+
+def pairs_table(group: ProtocolGroup) -> str:
+    header = ["Run", "Against", "Difference", "95% interval", "p", "Corrected p"]
+    rows = [
+        [
+            *(pair.run, pair.other, percent(pair.difference)),
+            interval((pair.ci95_low, pair.ci95_high)),
+            *map(p_value, (pair.p_value, pair.p_holm)),
+        ]
+        for pair in group.pairs.itertuples()
+    ]
+    tests = "Paired two-sided tests of balanced accuracy, in points, with Holm's correction."
+    return _latex(header, rows, 2, f"{_heading(group)}. {tests}")
+
+
+def _heading(group: ProtocolGroup) -> str:
+    return group.title + (f" ({', '.join(group.flags)})" if group.flags else "")
+
+
+def _latex(header: list[str], rows: list[list[str]], n_text: int, caption: str) -> str:
+    """A booktabs table whose first `n_text` columns are text, and whose others are figures."""
+    columns = "l" * n_text + "r" * (len(header) - n_text)
     head, *body = ("    " + " & ".join(map(escape, row)) + r" \\" for row in [header, *rows])
     lines = [
         r"\begin{table}",
         r"  \centering",
         rf"  \caption{{{escape(caption)}}}",
-        r"  \begin{tabular}{lrrrrr}",
+        rf"  \begin{{tabular}}{{{columns}}}",
         r"    \toprule",
         head,
         r"    \midrule",
@@ -93,12 +116,21 @@ def write_comparison(groups: Sequence[ProtocolGroup], page: Path) -> None:
                 "group": group,
                 "links": {label: _link(run, page) for label, run in group.runs.items()},
                 "notes": _notes(group),
+                "methods": {
+                    label: describe_methods(run.config, run.results)
+                    for label, run in group.runs.items()
+                },
                 "figures": [picture.publish(folder) for picture in pictures],
             }
         )
     write_csv(page.with_suffix(".csv"), all_scores(groups))
-    write_text(page.with_suffix(".tex"), "\n".join(comparison_table(group) for group in groups))
-    write_page(page, "comparison.html", sections=sections, stem=page.stem)
+    paired = [group for group in groups if len(group.pairs)]
+    if paired:
+        pairs = [group.pairs.assign(protocol=_heading(group)) for group in paired]
+        write_csv(page.with_name(f"{page.stem}_pairs.csv"), pd.concat(pairs))
+    tables = [*map(comparison_table, groups), *map(pairs_table, paired)]
+    write_text(page.with_suffix(".tex"), "\n".join(tables))
+    write_page(page, "comparison.html", sections=sections, stem=page.stem, paired=bool(paired))
 
 
 def _link(run: Run, page: Path) -> str | None:

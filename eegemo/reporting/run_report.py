@@ -9,10 +9,13 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 import yaml
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from eegemo.core.text import counted, natural_key
+from eegemo.datasets.base import study_name
 from eegemo.evaluation.caveats import caveats, describe_shares
 from eegemo.evaluation.flags import flag_meanings
 from eegemo.evaluation.overview import Overview
@@ -23,6 +26,7 @@ from eegemo.features.base import Block
 from eegemo.reporting.figures import (
     COLOURS,
     GREY,
+    MARKERS,
     WIDTH,
     Picture,
     figure_style,
@@ -33,11 +37,22 @@ from eegemo.reporting.figures import (
     series_style,
     short,
 )
+from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
 
 _MOST_THIN_CURVES = 40
 _FEWEST_POINTS = 6
 _MOST_PLANES = 6
+_MOST_IN_LEGEND = 40
+_LEGEND_BELOW: dict[str, Any] = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, 0),
+    "markerscale": 1.6,
+    "fontsize": 7,
+    "handletextpad": 0,
+    "columnspacing": 0.4,
+}
+_FEWEST_IN_BIN = 10  # a share of fewer windows is mostly noise
 
 
 def run_pictures(run: Run) -> list[Picture]:
@@ -47,6 +62,8 @@ def run_pictures(run: Run) -> list[Picture]:
             per_subject(run),
             per_class(run),
             confusion(run),
+            roc(run),
+            reliability(run),
             *([curves(run)] if len(run.curves) else []),
             *embedding(run, overview),
             *class_means(run, overview),
@@ -54,6 +71,8 @@ def run_pictures(run: Run) -> list[Picture]:
 
 
 def write_run_report(run: Run, pictures: list[Picture]) -> Path:
+    methods = describe_methods(run.config, run.results)
+    methods.save(run.folder)
     write_page(
         run.folder / REPORT,
         "run.html",
@@ -61,14 +80,27 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
         config=run.config,
         config_text=yaml.safe_dump(run.config, sort_keys=False, allow_unicode=True),
         flags=flag_meanings(run.results),
-        shares=(shares := run.results.get("shares")) and describe_shares(shares),
+        split=_describe_split(run),
+        study=study_name(run.config["dataset"]),
         header=SCORE_HEADER,
         rows=score_rows(run.results),
         notes=caveats(run),
+        methods=methods,
         published=describe_published(run.results),
         figures=[picture.publish(run.folder / "figures") for picture in pictures],
     )
     return run.folder / REPORT
+
+
+def _describe_split(run: Run) -> str | None:
+    results = run.results
+    if not results.get("shares"):
+        return None
+    if "subject" in results["shared_by_both_sides"]:
+        return f"Of the windows that each model has, {describe_shares(results['shares'])}"
+    tested = round(run.predictions.groupby("fold")["subject"].nunique().mean())
+    trained = counted(len(results["label_digests"]) - tested, "subject")
+    return f"Each model trains on about {trained} and is tested on {tested}"
 
 
 def per_subject(run: Run) -> Picture:
@@ -132,6 +164,75 @@ def confusion(run: Run) -> Picture:
     return Picture("confusion", caption, figure)
 
 
+def roc(run: Run) -> Picture:
+    """Each class against the rest. As with the scores, the curve is a mean over subjects."""
+    classes, table = run.results["classes"], run.predictions
+    scored = [row["subject"] for row in run.results["per_subject"] if row["scored"]]
+    groups = [rows for name, rows in table.groupby("subject") if name in scored] or [table]
+    figure = new_figure(3.4, run.marks, 5.2)
+    axes = figure.subplots()
+    false_alarms = np.linspace(0, 1, 201)
+    # Of two classes, one's curve is the other's mirror image.
+    for index, name in list(enumerate(classes))[len(classes) == 2 :]:
+        sides = [(rows["label"] == name, rows[f"p_{name}"]) for rows in groups]
+        found = [_roc_curve(*side) for side in sides if side[0].nunique() == 2]
+        if not found:
+            continue
+        colour = series_style(index)["color"]
+        for x, y in found[:_MOST_THIN_CURVES] if len(classes) == 2 else ():
+            axes.plot(x, y, color=colour, alpha=0.2, linewidth=0.7)
+        hits = np.mean([np.interp(false_alarms, x, y) for x, y in found], axis=0)
+        area = np.mean([np.trapezoid(y, x) for x, y in found])
+        label = f"{short(name, 16)}, AUC {area:.2f}"
+        axes.plot([0, *false_alarms], [0, *hits], color=colour, label=label)
+    axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", label="chance")
+    percent_axis(axes, "True positive rate")
+    axes.set(xlim=(-0.01, 1), xlabel="False positive rate")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside right center")
+    caption = "ROC curves of the test windows, for one class against the rest."
+    if len(groups) > 1:
+        caption += " A thick line is the mean of the subjects' curves."
+    return Picture("roc", caption, figure)
+
+
+def _roc_curve(positive: pd.Series, probability: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    from sklearn.metrics import roc_curve
+
+    return roc_curve(positive, probability)[:2]
+
+
+def reliability(run: Run) -> Picture:
+    """A reliability diagram: how often an answer is right, against the probability it was given."""
+    table = run.predictions
+    confidence = table[[f"p_{name}" for name in run.results["classes"]]].max(axis=1)
+    right = table["label"] == table["predicted"]
+    tenth = np.clip(np.ceil(10 * confidence.round(6)), 1, 10)
+    bins = pd.DataFrame({"stated": confidence, "right": right}).groupby(tenth)
+    means, counts = bins.mean(), bins.size()
+    figure = new_figure(2.9, run.marks)
+    curve, bars = figure.subplots(1, 2, sharex=True)
+    curve.plot([0, 1], [0, 1], color=GREY, linestyle=":", label="as stated")
+    shown = means[counts >= min(_FEWEST_IN_BIN, counts.max())]
+    curve.plot(shown["stated"], shown["right"], label="found", **series_style(0))
+    percent_axis(curve, "Answers that were right")
+    curve.legend(loc="lower right")
+    bars.bar(counts.index / 10 - 0.05, counts, 0.09, color=COLOURS[5])
+    bars.set(ylabel="Test windows", xlim=(np.floor(10 / len(run.results["classes"])) / 10, 1.01))
+    for axes in (curve, bars):
+        axes.set_xlabel("Probability given to the answer")
+        axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    caption = (
+        "How far the probabilities can be trusted. Below the dotted line, the model is surer than "
+        f"it should be. Answers were given {confidence.mean():.0%} on average, and "
+        f"{right.mean():.0%} were right."
+    )
+    sure = right[confidence > 0.9]
+    if len(sure) >= _FEWEST_IN_BIN:
+        caption += f" Of the {len(sure):,} that were given over 90%, {sure.mean():.0%} were right."
+    return Picture("reliability", caption, figure)
+
+
 def _row_shares(counts: np.ndarray) -> np.ndarray:
     totals = counts.sum(axis=-1, keepdims=True)
     return counts / np.where(totals > 0, totals, np.nan)
@@ -181,12 +282,11 @@ def embedding(run: Run, overview: Overview) -> Iterator[Picture]:
     inputs, learnt = _tsne(overview.inputs), _tsne(overview.learnt)
     if inputs is None:
         return
-    figure = new_figure(3.0, run.marks)
+    figure = new_figure(3.6, run.marks)
     panels = figure.subplots(1, 2 if learnt is None else 3)
     classes = run.results["classes"]
     handles = _scatter_classes(panels[0], inputs, overview.input_labels, len(classes))
-    colours = mpl.colormaps["tab20"]((overview.input_people * 2 + overview.input_people // 10) % 20)
-    panels[1].scatter(inputs[:, 0], inputs[:, 1], s=9, c=colours, linewidths=0)
+    _scatter_subjects(panels[1], inputs, overview.input_people, _subject_names(run, overview))
     caption = (
         f"t-SNE of the features of {len(inputs)} windows. Islands that follow subjects or trials "
         "rather than classes are what a leaky split rewards."
@@ -198,9 +298,36 @@ def embedding(run: Run, overview: Overview) -> Iterator[Picture]:
     for axes, title in zip(panels, titles, strict=False):
         axes.set(title=title, xticks=[], yticks=[])
         axes.spines[:].set(visible=True, color="#cccccc")
-    names = _short_names(classes)
-    figure.legend(handles, names, loc="outside lower center", ncols=5, markerscale=2)
+    panels[0].legend(handles, _short_names(classes), ncols=2, **_LEGEND_BELOW)
     yield Picture("tsne", caption, figure)
+
+
+def _subject_names(run: Run, overview: Overview) -> Sequence[str]:
+    """Before format 3 the overview held no names, but the predictions have the same order."""
+    tested = list(run.predictions["subject"].unique())
+    everyone_was_tested = len(tested) == len(run.results["label_digests"])
+    return overview.subjects or (tested if everyone_was_tested else [])
+
+
+def _scatter_subjects(
+    axes: Axes, points: np.ndarray, numbers: np.ndarray, names: Sequence[str]
+) -> None:
+    """Name the subjects in a legend, or each amid their points if they are too many for one."""
+    handles = {}
+    for number in np.unique(numbers):
+        own = points[numbers == number]
+        marker = MARKERS[number // 10 % len(MARKERS)]
+        colour = mpl.colormaps["tab10"](number % 10)
+        handle = axes.scatter(*own.T, s=9, color=colour, marker=marker, linewidths=0)
+        if len(names) > _MOST_IN_LEGEND:
+            axes.annotate(short(names[number], 8), np.median(own, axis=0), fontsize=5)
+        elif names:
+            handles[names[number]] = handle
+    if handles:
+        order = sorted(handles, key=natural_key)
+        labels = [short(name, 10) for name in order]
+        columns = 24 // (2 + max(map(len, labels)))
+        axes.legend([handles[name] for name in order], labels, ncols=columns, **_LEGEND_BELOW)
 
 
 def _tsne(points: np.ndarray) -> np.ndarray | None:

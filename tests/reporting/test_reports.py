@@ -5,16 +5,19 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
+from sklearn.metrics import roc_auc_score
 
 import eegemo
 from eegemo import DataWarning
 from eegemo.analysis.comparison import compare, subject_scores
 from eegemo.evaluation.overview import Overview
 from eegemo.reporting.comparison_report import escape
-from eegemo.reporting.run_report import _scalp_painter, class_means, curves
+from eegemo.reporting.figures import scalp_painter
+from eegemo.reporting.run_report import class_means, curves, embedding, reliability, roc
 from tests.support.commands import QUICK, ROOT, SMALL_DATA, TINY_NETWORK, balanced, evaluate
 from tests.support.recordings import csv_lines, write_lines
 
@@ -42,12 +45,52 @@ def test_a_report_is_self_contained_and_every_figure_is_marked(tmp_path, feature
     words = [*SMALL_DATA, *TINY_NETWORK, f"feature={feature}", "split.unit=window"]
     run = evaluate(tmp_path, *words)
     page, figures = Page(tmp_path / "report.html"), sorted(tmp_path.glob("figures/*.svg"))
-    names = ["class_means", "confusion", "curves", "per_class", "per_person", "tsne"]
-    assert [path.stem for path in figures] == names
-    assert [source[:18] for source in page.sources] == ["data:image/svg+xml"] * 6
+    names = ["class_means", "confusion", "curves", "per_class", "per_person"]
+    assert [path.stem for path in figures] == [*names, "reliability", "roc", "tsne"]
+    assert [source[:18] for source in page.sources] == ["data:image/svg+xml"] * 8
     assert all("SIMULATED · LEAKY" in svg_text(path) for path in figures)
     assert " ".join(["python -m eegemo.train", *words]) in page.text
     assert f"{100 * balanced(run):.1f}" in page.text and "Leaky." in page.text
+    assert (tmp_path / "methods.txt").read_text("utf-8").strip() in page.text
+    assert "@article{zhang2025," in (tmp_path / "references.bib").read_text("utf-8")
+
+
+def answering(labels, p_positive, subjects="01"):
+    """A stored run, with these test windows in place of its own."""
+    run = eegemo.load_run(ROOT / "tests/fixtures/format_2/run")
+    names = np.array(["negative", "positive"])
+    table = pd.DataFrame({"subject": subjects, "label": names[labels], "p_positive": p_positive})
+    table["p_negative"], table["predicted"] = 1 - p_positive, names[1 * (p_positive > 0.5)]
+    return replace(run, predictions=table)
+
+
+def test_the_roc_figure_is_the_mean_over_subjects_and_not_the_pool():
+    rng = np.random.default_rng(0)
+    labels, second = rng.integers(0, 2, 200), np.arange(200) >= 100
+    p = 0.3 * rng.random(200) + 0.15 * labels + 0.5 * second
+    (axes,) = roc(answering(labels, p, np.where(second, "02", "01"))).figure.axes
+    expected = np.mean([roc_auc_score(labels[own], p[own]) for own in (second, ~second)])
+    (mean,) = (line for line in axes.lines if "AUC" in line.get_label())
+    assert mean.get_label() == f"positive, AUC {expected:.2f}"
+    assert np.trapezoid(mean.get_ydata(), mean.get_xdata()) == pytest.approx(expected, abs=0.01)
+    assert expected > roc_auc_score(labels, p) + 0.1
+
+
+def test_the_reliability_figure_shows_an_overconfident_model():
+    labels = np.array([1] * 64 + [0] * 36 + [0] * 13 + [1] * 7)
+    picture = reliability(answering(labels, np.repeat([0.95, 0.35], [100, 20])))
+    np.testing.assert_allclose(
+        picture.figure.axes[0].lines[1].get_xydata(), [[0.65, 0.65], [0.95, 0.64]]
+    )
+    assert "Of the 100 that were given over 90%, 64% were right." in picture.caption
+
+
+def test_the_tsne_names_its_subjects_in_natural_order_also_for_an_older_run():
+    run = eegemo.load_run(ROOT / "tests/fixtures/format_2/run")
+    overview = Overview.load(run.folder / "overview.safetensors")
+    for names, shown in [((), ["01", "02"]), (("s10", "s2"), ["s2", "s10"])]:
+        (picture,) = embedding(run, replace(overview, subjects=names))
+        assert [text.get_text() for text in picture.figure.axes[1].get_legend().texts] == shown
 
 
 def test_test_curves_are_drawn_only_where_recorded_and_for_display():
@@ -96,7 +139,7 @@ def test_users_text_stays_text(tmp_path):
     "names", ["Fp1 Fp2 T7 T8", "TP9 AF7 AF8 TP10", "Fz Cz Pz Oz", "T7 C3 Cz C4 T8"]
 )
 def test_scalp_maps_take_electrodes_on_a_circle_or_a_line(names):
-    image = _scalp_painter(names.split())(Figure().subplots(), np.arange(5.0), "viridis", (0, 4))
+    image = scalp_painter(names.split())(Figure().subplots(), np.arange(5.0), "viridis", (0, 4))
     assert np.nanmax(image.get_array()) > np.nanmin(image.get_array())
 
 
@@ -119,6 +162,10 @@ def test_runs_are_tested_in_pairs_and_never_ranked_across_protocols(cli, tmp_pat
     assert sorted(row["leaky"] for row in rows) == ["False"] * 5 + ["True"]
     assert len(re.findall("<h2>", (tmp_path / "all.html").read_text("utf-8"))) == 4
     assert "(simulated, leaky)" in (tmp_path / "all.tex").read_text("utf-8")
+    pairs = pd.read_csv(tmp_path / "all_pairs.csv")
+    assert len(pairs) and pairs["protocol"].str.contains("simulated").all()
+    shown = f"{100 * pairs['difference'][0]:.1f}"
+    assert f" & {shown} & " in (tmp_path / "all.tex").read_text("utf-8").split("Corrected p")[1]
 
     (group,) = compare(runs)
     assert group.scores["balanced_accuracy"].is_monotonic_decreasing and len(group.pairs) == 3
