@@ -3,7 +3,7 @@ BIN := .venv/bin
 EEGMAT ?= data/eegmat
 SAM40 ?= data/sam40
 
-.PHONY: demo install test lint bench results
+.PHONY: demo install test lint docs bench results
 
 demo: install
 	$(BIN)/python -m eegemo.train model=rcnn feature=plv
@@ -23,6 +23,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 bench: install
 	$(BIN)/python -m benchmarks.features

@@ -1,0 +1,45 @@
+site_name: eegemo
+site_description: Emotion recognition from EEG, with scores that can be believed
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/site.py]
+watch: [README.md, eegemo]
+validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
+
+theme:
+  name: material
+  font: false # the pages load nothing from other hosts
+  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}} # as GitHub's
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            heading_level: 3
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+nav:
+  - Start: [index.md, tutorial.md]
+  - Data: [datasets.md, recordings.md, manifest.md, bids.md]
+  - Signal and models: [preprocessing.md, methods.md, lightning.md]
+  - Judging a result: [evaluation.md, results.md]
+  - Running: [configuration.md, sweeps.md, prediction.md, live.md, performance.md]
+  - Reference: [api.md, reference.md, architecture.md, glossary.md, upgrading.md]
