@@ -87,6 +87,9 @@ def add_reading_arguments(
         metavar="V|mV|uV|auto",
         help="its unit, also if it states a wrong one; auto goes by a file's amplitude",
     )
+    group.add_argument(
+        "--variable", metavar="NAME", help="the EEG's array, in a .npz or .mat file with several"
+    )
 
 
 def channel_names(text: str) -> list[str]:

@@ -60,6 +60,11 @@ def merge_breaks(breaks: Iterable[Break], n_samples: int) -> list[Break]:
     return [Break(sample, seconds[sample]) for sample in sorted(seconds)]
 
 
+def breaks_within(breaks: Sequence[int], start: int, stop: int) -> tuple[int, ...]:
+    """The breaks that have samples of this span on both sides, counted from its start."""
+    return tuple(at - start for at in breaks if start < at < stop)
+
+
 def describe_breaks(breaks: Sequence[Break], sfreq: float) -> str:
     places = [
         f"at {at.sample / sfreq:.6g} s"

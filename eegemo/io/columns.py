@@ -49,8 +49,9 @@ def name_columns(
     understood = list(map(as_labelled, labels)) if keep_labels else understand_labels(labels)
     if given is None and (cap := known_cap(labels)):
         # Such a cap's numbers tell the positions as well as names would.
+        on_cap = {*cap.labels, f"E{len(cap.labels) + 1}"}  # an EGI net's reference comes last
         understood = [
-            Channel(label, Kind.ELECTRODE) if label in cap.labels else channel
+            Channel(label, Kind.ELECTRODE) if label in on_cap else channel
             for label, channel in zip(labels, understood, strict=True)
         ]
     stated = list(map(_with_format_knowledge, understood, columns))

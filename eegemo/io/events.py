@@ -14,6 +14,14 @@ if TYPE_CHECKING:
 
 Event = tuple[float, float, str]  # onset and duration in seconds, and label
 _COLUMNS = ("onset", "duration", "label")
+# MNE's BAD_ annotations and BrainVision's Bad Interval, also behind a marker's type, as in
+# Comment/BAD_blink. A bare "bad" or "badminton" may well be a class.
+_BAD_SPAN = re.compile(r"(?:\w+/)?(?:BAD(?![A-Za-z])|(?i:bad[_ ])).*", re.DOTALL)
+
+
+def is_bad_span(label: str) -> bool:
+    """Return whether an event with this label marks signal that is unfit for use."""
+    return bool(_BAD_SPAN.fullmatch(label))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +57,18 @@ class Events:
     def within(self, start: int, stop: int, sfreq: float, n_samples: int) -> Self:
         """Return the events that begin from sample `start` up to `stop`, timed from `start`.
 
-        The last span of a signal of `n_samples` also has the markers of its very end.
+        The last span of a signal of `n_samples` also has the markers of its very end. A bad
+        span that begins earlier and reaches `start` is kept, and shortened to begin there.
         """
         if not len(self):
             return self
         nearest = np.rint(self.onsets * sfreq)
         kept = (start <= nearest) & (nearest < stop + (stop == n_samples))
-        onsets = np.maximum(self.onsets[kept] - start / sfreq, 0)
-        return type(self)(onsets, self.durations[kept], self.labels[kept])
+        onsets, durations = self.onsets - start / sfreq, self.durations.copy()
+        for row in np.flatnonzero((nearest < start) & ((onsets + durations) * sfreq > 0.5)):
+            kept[row] = is_bad_span(self.labels[row])
+            durations[row] += onsets[row]
+        return type(self)(np.maximum(onsets[kept], 0), durations[kept], self.labels[kept])
 
     def table(self) -> "pd.DataFrame":
         import pandas as pd
@@ -83,8 +95,8 @@ class EventsField:
 
 
 _TRIGGER = re.compile(
-    r"(?:EEG\.)?(?:trig(?:ger)?s?|stim(?:ulus)?|STI ?(?:014|101)|events?(?:[ _]?(?:id|code))?"
-    r"|markers?[ _]?(?:\d+|channel|hardware|valueint)?)",
+    r"(?:EEG\.)?(?:trig(?:ger)?(?:s|[ _]?\d)?|stim(?:ulus)?|STI ?(?:014|101)"
+    r"|events?(?:[ _]?(?:id|code))?|markers?[ _]?(?:\d+|channel|hardware|valueint)?)",
     re.IGNORECASE,
 )
 _FEW_CHANGES = 1000
@@ -134,3 +146,39 @@ def find_runs(blocks: Iterable[np.ndarray]) -> Runs:
         if n_changes > max(_FEW_CHANGES, n_samples / _SAMPLES_PER_CHANGE):
             return Runs(starts[0], values[0], 0)
     return Runs(np.concatenate(starts), np.concatenate(values), n_samples)
+
+
+def trigger_events(runs: Runs, sfreq: float, is_status: bool = False) -> list[Event]:
+    """Return the events in an amplifier's trigger channel.
+
+    Args:
+        is_status: Whether the values are BioSemi's status words, whose lower 16 bits are inputs.
+    """
+    ports = [runs]
+    if is_status:
+        words = runs.values.astype(np.int64) & 0xFFFF
+        ports = [runs.recoded(words)]
+        # Inputs 9 to 16 rest high unless a cable drives them. They are then no part of the code,
+        # and one that a button pulls low is an event of its own.
+        if len(words) and (resting := _commonest(runs, words & 0xFF00)) & 0x8000:
+            ports = [runs.recoded(words & 0xFF), runs.recoded((words & 0xFF00) ^ resting)]
+    return [event for port in ports for event in _settled(port).events(sfreq)]
+
+
+def _commonest(runs: Runs, values: np.ndarray) -> int:
+    return int(np.bincount(values, np.diff(runs.starts, append=runs.n_samples)).argmax())
+
+
+def _settled(runs: Runs) -> Runs:
+    """Give a step of one sample to the code that follows: a port's lines do not switch at once.
+
+    A pulse of one sample is still an event where the channel returns to what it was before.
+    """
+    is_step = np.diff(runs.starts, append=runs.n_samples) == 1
+    values = runs.values.copy()
+    for at in np.flatnonzero(is_step[1:-1] & ~is_step[2:]) + 1:
+        before, step, after = runs.values[at - 1 : at + 2]
+        is_falling = not is_step[at - 1] and not int(step) & ~int(before)
+        if before != after and (after or is_falling):
+            values[at] = after
+    return runs.recoded(values)

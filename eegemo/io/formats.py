@@ -4,16 +4,18 @@ from collections.abc import Callable
 from pathlib import Path
 
 from eegemo.core.errors import UserError
-from eegemo.io.binary.arrays import open_mat, open_npy
+from eegemo.io.binary.arrays import open_mat, open_npy, open_npz
 from eegemo.io.binary.brainvision import brainvision_files, open_brainvision
 from eegemo.io.binary.edf import open_edf
 from eegemo.io.binary.eeglab import eeglab_files, open_eeglab
 from eegemo.io.binary.fif import fif_files, open_fif
 from eegemo.io.binary.xdf import open_xdf
-from eegemo.io.stored import Stored
+from eegemo.io.stored import Stored, ways_to_give
 from eegemo.io.text.headsets import enobio_files
 from eegemo.io.text.recording import open_text
 
+# These formats hold named arrays, of which `variable` chooses one.
+_OF_VARIABLES = {".npz": open_npz, ".mat": open_mat}
 READERS: dict[str, Callable[[Path], Stored]] = {
     ".edf": open_edf,
     ".bdf": open_edf,
@@ -25,7 +27,7 @@ READERS: dict[str, Callable[[Path], Stored]] = {
     ".xdfz": open_xdf,
     ".xdf.gz": open_xdf,
     ".npy": open_npy,
-    ".mat": open_mat,
+    **_OF_VARIABLES,
     ".csv": open_text,
     ".tsv": open_text,
     ".txt": open_text,
@@ -41,9 +43,16 @@ _COMPANIONS: dict[str, Callable[[Path], list[Path]]] = {
 _HEADER_OF = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", ".info": ".easy"}
 
 
-def open_stored(path: Path) -> Stored:
-    """Read the header of a recording."""
+def open_stored(path: Path, variable: str | None = None, as_fallback: bool = False) -> Stored:
+    """Read the header of a recording. `open_recording` describes the arguments."""
     check_recording_path(path)
+    if _ending(path) in _OF_VARIABLES:
+        return _OF_VARIABLES[_ending(path)](path, variable)
+    if variable is not None and not as_fallback:
+        raise UserError(
+            f"{path} has no named arrays, as .npz and .mat files do, so the variable {variable} "
+            f"cannot be chosen. Drop it ({ways_to_give('variable')})."
+        )
     return READERS[_ending(path)](path)
 
 

@@ -2,12 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from eegemo.core.errors import UserError
+from eegemo.io.binary.fif import is_raw, open_raw
+from eegemo.io.breaks import breaks_within
+from eegemo.io.contents import check_arguments, interpret
 from eegemo.io.events import NO_EVENTS, Events, EventsField
+from eegemo.io.stored import pick_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +46,8 @@ class Recording:
         channels: One electrode name per row.
         sfreq: Samples a second.
         auxiliary: Signals that are not scalp EEG, each shaped (samples,). Those with `EOG` in
-            their name serve to remove eye artefacts.
+            their name serve to remove eye artefacts, and those with `EMG` to measure muscle.
+            A1, A2, M1 and M2 can serve as a reference.
         events: The markers, as a DataFrame of `onset` and `duration` in seconds and `label` as
             text, in order of onset. An onset times `sfreq` is a sample number, also after a
             break. Give such a table, or a list of (onset, duration, label).
@@ -84,6 +90,38 @@ class Recording:
         breaks = sorted({int(at) for at in self.breaks})
         object.__setattr__(self, "breaks", breaks_within(breaks, 0, self.n_samples))
 
+    @classmethod
+    def from_mne(
+        cls, raw: Any, channels: Sequence[str] | None = None, unit: str | None = None
+    ) -> Self:
+        """Copy an `mne.io.Raw` into a recording, by the rules by which a file is read.
+
+        Volts become microvolts. EEG channels get standard names, EOG channels become auxiliary,
+        and other types are left out. Annotations and stimulus channels become `events`, timed
+        from the first sample of `raw`, and boundaries become `breaks`. Channels in
+        `info["bads"]` are kept, with a warning.
+
+        Args:
+            raw: The continuous recording, which is not changed.
+            channels, unit: As for `read_recording`.
+
+        Example:
+            >>> import mne
+            >>> info = mne.create_info(["FP1", "T3", "pulse"], 128, ["eeg", "eeg", "ecg"])
+            >>> volts = np.random.default_rng(0).normal(0, 20e-6, (3, 1280))
+            >>> Recording.from_mne(mne.io.RawArray(volts, info, verbose=False)).channels
+            ['Fp1', 'T7']
+        """
+        if not is_raw(raw):
+            raise UserError(
+                f"Recording.from_mne takes an mne.io.Raw, not {type(raw).__name__}. For epochs use "
+                "eegemo.Trials.from_epochs, and for a path eegemo.read_recording."
+            )
+        check_arguments(None, unit)
+        name = Path("The MNE Raw")
+        contents = interpret(name, open_raw(name, raw), None, channels, unit)
+        return cls(*contents.span(None, 0, None))
+
     def __repr__(self) -> str:
         return f"Recording(data={self.data!r}, channels={self.channels!r}, sfreq={self.sfreq!r})"
 
@@ -96,7 +134,8 @@ class Recording:
     ) -> "Recording":
         """Samples `start` to `stop` of these channels. May share memory with this recording.
 
-        The breaks within the span, and the events that begin in it, count from its start.
+        The breaks within the span, and the events that begin in it, count from its start. A bad
+        span that reaches into it is kept too.
         """
         start, stop, _ = slice(start, stop).indices(self.n_samples)
         data = self.data[:, start:stop]
@@ -114,17 +153,9 @@ def breaks_of(signal: Signal) -> tuple[int, ...]:
     return tuple(getattr(signal, "breaks", ()))
 
 
-def breaks_within(breaks: Sequence[int], start: int, stop: int) -> tuple[int, ...]:
-    """The breaks that have samples of this span on both sides, counted from its start."""
-    return tuple(at - start for at in breaks if start < at < stop)
-
-
-def pick_rows(data: np.ndarray, rows: list[int]) -> np.ndarray:
-    """Return `data[rows]`, copied in cache-sized tiles: twice as fast on column-major arrays."""
-    picked = np.empty((len(rows), data.shape[1]), data.dtype)
-    for start in range(0, data.shape[1], 1024):
-        picked[:, start : start + 1024] = data[rows, start : start + 1024]
-    return picked
+def as_signal(given: Any) -> Any:
+    """Convert an MNE `Raw` to a `Recording`, and return anything else as it is."""
+    return Recording.from_mne(given) if is_raw(given) else given
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ MIN_SFREQ, MAX_SFREQ = 32.0, 100_000.0
 
 Fetch = Callable[[list[int], int, int], np.ndarray]
 
+_NO_EEG_TYPE = re.compile(r"E[CKM]G|GSR|EDA|PPG|RESP|TEMP|MISC|STIM|TRIG|MARK|STATUS|MEG|FID")
 _MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
 _UNIT_SPELLINGS = {
     "\x83\xca": "u",  # µ in Shift JIS, and then in UTF-8, each read as Latin-1
@@ -49,12 +50,54 @@ class Column:
 
     Attributes:
         kind: What the format itself says the signal is, where its label may not tell.
+        stream: Its stream, in a format that has several.
     """
 
     label: str = ""
     unit: str = ""
     sfreq: float | None = None
     kind: Kind | None = None
+    stream: int = 0
+
+
+def typed_columns(
+    labels: Sequence[str], types: Sequence[str], units: str | Sequence[str], sfreq: float | None
+) -> list[Column]:
+    """Return columns whose kind follows the type, such as EEG, EOG or ECG, that a format states.
+
+    Types are free text in some formats. One that is not known rules a channel out only where
+    others are typed EEG.
+    """
+    upper = [kind.upper() for kind in types]
+    units = [units] * len(labels) if isinstance(units, str) else units
+    columns = []
+    for label, kind, unit in zip(labels, upper, units, strict=True):
+        if "EOG" in kind:
+            columns.append(Column(label, unit, sfreq, Kind.EYE))
+        elif _NO_EEG_TYPE.match(kind) or (kind and "EEG" not in kind and "EEG" in upper):
+            # Muscle channels are known by their label from here on.
+            name = f"EMG {label}" if kind == "EMG" and "EMG" not in label.upper() else label
+            columns.append(Column(name, unit, sfreq, Kind.NOT_EEG))
+        else:
+            columns.append(Column(label, unit, sfreq))
+    return columns
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """The mark of a file that ends early.
+
+    Attributes:
+        stated_samples: The length that its header states.
+        sign: How else it shows, as a clause.
+    """
+
+    stated_samples: int | None = None
+    sign: str = ""
+
+
+def truncation_of(held: int, stated: int) -> Truncation | None:
+    return Truncation(stated) if held < stated else None
 
 
 @dataclass(frozen=True)
@@ -67,6 +110,7 @@ class Samples:
         measured_sfreq: The rate according to the file's time stamps.
         events: Given the rate, returns the markers in seconds of the samples joined end to end.
         breaks: Given the rate, returns the breaks that no marker stands for.
+        truncation: Set if the file ends early. `n_samples` then counts what it holds.
     """
 
     n_samples: int
@@ -75,6 +119,7 @@ class Samples:
     notes: Sequence[str] = ()
     events: Callable[[float], Sequence[Event]] = lambda sfreq: ()
     breaks: Callable[[float], Sequence[Break]] = lambda sfreq: ()
+    truncation: Truncation | None = None
 
 
 @dataclass(frozen=True)
@@ -125,9 +170,9 @@ def holds_more(path: Path, claimed: str, held: str) -> str:
 
 
 def ways_to_give(argument: str) -> str:
-    """Say how to give an argument of `open_recording` in Python, a command and a manifest."""
+    """Say how to give an argument of `open_recording` in Python, a command and a config."""
     key = "channel_names" if argument == "channels" else argument
-    return f"{argument}= in Python, --{argument} on the command line, dataset.{key} for a manifest"
+    return f"{argument}= in Python, --{argument} on the command line, dataset.{key} for a study"
 
 
 def check_size(path: Path, n_columns: int, n_samples: int = 0) -> None:
@@ -141,13 +186,6 @@ def check_size(path: Path, n_columns: int, n_samples: int = 0) -> None:
             f"{path} has {n_columns} channels of {n_samples:,} samples, and the limit is "
             f"{MAX_VALUES:,} values. Split it into shorter recordings."
         )
-
-
-def cut_short(path: Path, claimed: str, held: str) -> UserError:
-    return UserError(
-        f"{path} is truncated: its header claims {claimed}, but the file holds {held}. "
-        "Copy or export it again."
-    )
 
 
 class _QuietLibraries:
@@ -197,6 +235,14 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
             f"{path} cannot be read as {kind}: it is damaged, truncated or of another type "
             f"({cause}). Copy or export it again."
         ) from error
+
+
+def pick_rows(data: np.ndarray, rows: list[int]) -> np.ndarray:
+    """Return `data[rows]`, copied in cache-sized tiles: twice as fast on column-major arrays."""
+    picked = np.empty((len(rows), data.shape[1]), data.dtype)
+    for start in range(0, data.shape[1], 1024):
+        picked[:, start : start + 1024] = data[rows, start : start + 1024]
+    return picked
 
 
 _MAX_BYTES_IN_MEMORY = 2**25

@@ -91,7 +91,7 @@ def test_older_openvibe(path):
 def test_unicorn(path):
     header = [f"EEG {n}" for n in range(1, 9)] + ["Counter", "Validation Indicator", "Trigger"]
     write_lines(path, csv_lines(np.vstack([DATA, COUNT + 1, COUNT * 0 + 1, CODES]), header))
-    with pytest.raises(UserError, match=r"Give 8 names[^.]*\.channel_names for a manifest\)\.$"):
+    with pytest.raises(UserError, match=r"Give 8 names[^.]*\.channel_names for a study\)\.$"):
         read_recording(path)
     for names in (EIGHT, [*EIGHT, "-"]):
         check(open_recording(path, channels=names), "Unicorn CSV", 250)

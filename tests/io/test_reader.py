@@ -46,7 +46,7 @@ WRITERS = {
 def test_threads_read_alike_and_restore_the_warning_filters(tmp_path):
     paths = [writer(tmp_path / name, DATA) for name, writer in WRITERS.items()]
     cut = tmp_path / "cut.fif"
-    cut.write_bytes((tmp_path / "a.fif").read_bytes()[:-1000])
+    cut.write_bytes((tmp_path / "a.fif").read_bytes()[:500])
 
     def outcome(path):
         try:
@@ -71,16 +71,6 @@ def test_each_format_gives_microvolts_whole_and_in_spans(tmp_path, name):
     span = recording.read(["T7", "Fp1"], 100, 900)
     np.testing.assert_allclose(span.data, DATA[[2, 0], 100:], atol=1e-9)
     assert recording.read(start=300).data.shape == (3, 0)
-
-
-@pytest.mark.parametrize("share", [0.02, 0.5, 0.9])
-@pytest.mark.parametrize("name", WRITERS)
-def test_truncated_files_are_refused(tmp_path, name, share):
-    path = WRITERS[name](tmp_path / name, DATA)
-    victim = [path, *companions(path)][-1]
-    victim.write_bytes(victim.read_bytes()[: int(victim.stat().st_size * share) | 1])
-    with pytest.raises(UserError, match="truncated"):
-        open_recording(path)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +136,7 @@ def test_a_bipolar_montage_is_refused_and_cannot_pose_as_electrodes(tmp_path):
 
 def test_edf_record_counts(tmp_path):
     assert open_recording(write_edf(tmp_path / "a.edf", DATA, n_records=-1)).n_samples == 256
-    with pytest.raises(UserError, match=r"claims 1e\+08 s, but the file holds 2 s"):
+    with pytest.warns(DataWarning, match=r"holds 2 s of the 1e\+08 s"):
         open_recording(write_edf(tmp_path / "a.edf", DATA, n_records=99_999_999))
 
 
@@ -167,14 +157,14 @@ def test_a_damaged_edf_header_is_read_or_refused(tmp_path_factory, changes):
 
 def test_headers_that_claim_too_much(tmp_path):
     path = write.write_brainvision(tmp_path / "a.vhdr", DATA, extra="DataPoints=9000\n")
-    with pytest.raises(UserError, match="9,000 samples, but the file holds 256"):
+    with pytest.warns(DataWarning, match="holds 2 s of the 70.3125 s"):
         open_recording(path)
-    with pytest.raises(UserError, match="1,024 samples, but the file holds 256"):
+    with pytest.warns(DataWarning, match="holds 2 s of the 8 s"):
         open_recording(write.write_eeglab(tmp_path / "a.set", DATA, trials=4))
     with (tmp_path / "a.npy").open("wb") as file:
         header = {"descr": "<f8", "fortran_order": False, "shape": (64, 10**12)}
         np.lib.format.write_array_header_1_0(file, header)
-    with pytest.raises(UserError, match="truncated"):
+    with pytest.raises(UserError, match="limit is 8,589,934,592 values"):
         open_recording(tmp_path / "a.npy", 128)
 
 
@@ -206,7 +196,9 @@ def test_arrays_that_are_no_recording(tmp_path, array, cause):
 
 def test_a_mat_file_with_several_arrays_is_not_guessed_at(tmp_path):
     savemat(tmp_path / "a.mat", {"left": DATA, "right": DATA})
-    with pytest.raises(UserError, match=r"several arrays \(left, right\)"):
+    with pytest.raises(
+        UserError, match=r"several arrays \(left: 3 × 256, right: 3 × 256\).*--variable"
+    ):
         read_recording(tmp_path / "a.mat", 128, NAMES)
     savemat(
         tmp_path / "a.mat", {"rec": {"data": DATA / 512, "other": DATA, "srate": 200, "unit": "mV"}}

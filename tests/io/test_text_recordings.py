@@ -197,7 +197,7 @@ def test_emotiv(path, rate):
     recording = open_recording(export(256))
     assert (recording.format, recording.channels, recording.sfreq) == ("EmotivPRO CSV", NAMES, 128)
     np.testing.assert_array_equal(recording.read().data, DATA)
-    with pytest.raises(UserError, match="claims 9,000 samples"):
+    with pytest.warns(DataWarning, match="truncated: it holds 2 s of the 70.3125 s"):
         open_recording(export(9000))
 
 

@@ -10,14 +10,13 @@ import re
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from eegemo.core.errors import UserError
-from eegemo.io.binary.arrays import mapped
+from eegemo.io.binary.arrays import Packing
 from eegemo.io.breaks import Break
-from eegemo.io.events import Event
+from eegemo.io.events import Event, is_bad_span
 from eegemo.io.stored import (
     Column,
     Fetch,
@@ -25,13 +24,14 @@ from eegemo.io.stored import (
     Sibling,
     Spool,
     Stored,
+    Truncation,
     check_size,
-    cut_short,
     decode_text,
     doubt,
     find_sibling,
     holds_more,
     parsing,
+    truncation_of,
 )
 
 _MAX_HEADER_BYTES = 2**20
@@ -58,10 +58,9 @@ def open_brainvision(path: Path) -> Stored:
         entries = [[*header[f"ch{n + 1}"].split(","), "", "", ""] for n in range(n_channels)]
         resolutions = np.array([float(entry[2].strip() or 1) for entry in entries])
         read = _binary if header["dataformat"].upper() == "BINARY" else _text
-        n_samples, stored = read(data.path, header, n_channels)
         claimed = int(header.get("datapoints") or 0)
-    if max(claimed, 1) > n_samples:
-        raise cut_short(data.path, f"at least {max(claimed, 1):,} samples", f"{n_samples:,}")
+        check_size(path, n_channels, claimed)
+        n_samples, stored, ends_within_a_sample = read(data.path, header, n_channels, claimed)
     if 0 < claimed < n_samples:
         notes.append(holds_more(path, f"{claimed:,} samples", f"{n_samples:,}"))
     check_size(path, n_channels, n_samples)
@@ -74,6 +73,12 @@ def open_brainvision(path: Path) -> Stored:
     elif header.get("markerfile"):
         note = f"{markers.path.name} is not there, so its markers and any pauses are unknown."
         notes.append(doubt(path, note))
+    # Few headers count their samples, so markers a second past the end are evidence too.
+    is_outlasted = any(onset > n_samples / sfreq + 1 for onset, _, _ in events)
+    truncation = truncation_of(n_samples, claimed)
+    if not claimed and (ends_within_a_sample or is_outlasted):
+        sign = "its markers go on past its end" if is_outlasted else "its last sample is incomplete"
+        truncation = Truncation(sign=sign)
 
     def load(rows: list[int]) -> Samples:
         def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
@@ -81,7 +86,9 @@ def open_brainvision(path: Path) -> Stored:
             with parsing(path, "BrainVision"):
                 return np.multiply(stored(picks, start, stop), resolutions[picks, None], order="C")
 
-        return Samples(n_samples, fetch, None, notes, lambda _: events, lambda _: breaks)
+        return Samples(
+            n_samples, fetch, None, notes, lambda _: events, lambda _: breaks, truncation
+        )
 
     columns = [Column(e[0].replace(r"\1", ","), e[3].strip() or "µV", sfreq) for e in entries]
     return Stored("BrainVision", columns, load)
@@ -117,29 +124,42 @@ def _is_by_channel(header: dict[str, str]) -> bool:
     return header.get("dataorientation", "").upper() == "VECTORIZED"
 
 
-def _binary(file: Path, header: dict[str, str], n_channels: int) -> tuple[int, Fetch]:
+def _binary(
+    file: Path, header: dict[str, str], n_channels: int, claimed: int
+) -> tuple[int, Fetch, bool]:
+    """Return the count of whole samples, their reader, and whether part of one follows."""
     kind = _TYPES[header["binaryformat"].upper()]
     # The format has a choice of byte order for integers only.
     is_big = header.get("usebigendianorder", "").upper() == "YES" and kind != "f4"
     dtype = np.dtype(f"{'>' if is_big else '<'}{kind}")
     held, rest = divmod(file.stat().st_size, n_channels * dtype.itemsize)
-    if rest:
-        raise cut_short(file, f"at least {held + 1:,} samples", f"{held:,}")
-    order: Literal["C", "F"] = "C" if _is_by_channel(header) else "F"
-    return held, mapped(file, dtype, (n_channels, held), order)
+    packing = Packing(n_channels, max(held, claimed), _is_by_channel(header))
+    if rest and packing.by_channel and held >= claimed:
+        raise UserError(
+            f"{file} is truncated, and stores one channel after another without saying how long "
+            "each is. Copy or export it again."
+        )
+    n_samples = packing.whole_samples(file, file.stat().st_size // dtype.itemsize)
+    return n_samples, packing.mapped(file, dtype), bool(rest)
 
 
-def _text(file: Path, header: dict[str, str], n_channels: int) -> tuple[int, Fetch]:
+def _text(
+    file: Path, header: dict[str, str], n_channels: int, claimed: int
+) -> tuple[int, Fetch, bool]:
     if _is_by_channel(header):
         raise UserError(f"{file} is text with a row per channel. Export it as binary.")
     comma = "." if header.get("decimalsymbol", ".") == "," else " "
     spool, skipped = Spool(n_channels), int(header.get("skipcolumns") or 0)
+    is_cut = False
     with file.open(encoding="latin-1") as text:
         lines = filter(str.strip, itertools.islice(text, int(header.get("skiplines") or 0), None))
         while block := list(itertools.islice(lines, _TEXT_LINES)):
             cells = [line.replace(",", comma).split()[skipped:] for line in block]
-            spool.append(np.array(cells, np.float64).reshape(len(block), n_channels))
-    return spool.n_rows, spool.fetch
+            if not block[-1].endswith("\n"):  # the file's last line
+                is_cut = len(cells[-1]) < n_channels or spool.n_rows + len(cells) < claimed
+                del cells[len(cells) - is_cut :]
+            spool.append(np.array(cells, np.float64).reshape(len(cells), n_channels))
+    return spool.n_rows, spool.fetch, is_cut
 
 
 def _read_markers(
@@ -163,6 +183,9 @@ def _read_markers(
             continue
         mended += [key] * ("," in description)
         label = (description.strip() or kind).replace(r"\1", ",")
+        if is_bad_span(kind) and not label.startswith("BAD_"):
+            # The description of a Bad Interval says only what found it.
+            label = f"BAD_{description.strip() or 'Interval'}"
         events.append((sample / sfreq, int(size or 0) / sfreq, label))
     if faulty:
         note(doubt(file, f"Markers that cannot be parsed are left out: {', '.join(faulty[:6])}."))

@@ -15,13 +15,13 @@ import numpy as np
 
 from eegemo.core.errors import UserError
 from eegemo.io.breaks import SHORTEST_GAP, Break, place_events
-from eegemo.io.events import Event, find_runs, is_trigger
+from eegemo.io.events import Event, find_runs, is_trigger, trigger_events
 from eegemo.io.stored import (
     Column,
     Samples,
     Stored,
+    Truncation,
     check_size,
-    cut_short,
     decode_text,
     holds_more,
     parsing,
@@ -56,6 +56,8 @@ class Header:
     n_records: int
     is_continuous: bool  # according to the header
     notes: list[str]
+    n_stated: int = 0  # the records that a truncated file should have
+    is_truncated: bool = False
 
     @property
     def width(self) -> int:
@@ -143,7 +145,7 @@ def parse_header(path: Path, file: BinaryIO, size: int) -> Header:
     if n_signals < 1 or _number(path, "length", _text(head[184:192])) != header_size:
         raise damaged(path, f"its length does not fit {n_signals} signals")
     if size < header_size:
-        raise cut_short(path, f"{n_signals} signals", f"only {size:,} bytes")
+        raise UserError(f"{path} is truncated within its header. Copy or export it again.")
     fields = {
         name: [_text(file.read(width)) for _ in range(n_signals)]
         for name, width in _FIELD_WIDTHS.items()
@@ -162,15 +164,17 @@ def read_header(path: Path) -> Header:
     size = path.stat().st_size
     with path.open("rb") as file:
         header = parse_header(path, file, size)
-    claimed, held = header.n_records, (size - header.offset_of(0)) // header.record_bytes
+    claimed = header.n_records
+    held, rest = divmod(size - header.offset_of(0), header.record_bytes)
     lengths = (f"{count * header.record_seconds:g} s" for count in (claimed, held))
-    # A recorder that was never stopped leaves -1 or 0 as the count.
-    if claimed > held:
-        raise cut_short(path, *lengths)
     n_signals = len(header.record_samples)
     check_size(path, n_signals, held * sum(header.record_samples) // n_signals)
     notes = [holds_more(path, *lengths)] if 0 < claimed < held else []
-    return replace(header, n_records=held, notes=notes)
+    # A recorder that was never stopped leaves -1 or 0 as the count.
+    is_truncated = claimed > held or (claimed < 1 and rest > 0)
+    return replace(
+        header, n_records=held, notes=notes, n_stated=max(claimed, 0), is_truncated=is_truncated
+    )
 
 
 def open_edf(path: Path) -> Stored:
@@ -210,8 +214,10 @@ def _load(header: Header, signals: list[int]) -> Samples:
             codes, restarts = _triggers(header, signal, is_status)
             events += codes
             breaks += [Break(round(seconds * sfreq)) for seconds in restarts]
+    n_samples = header.n_records * count
+    truncation = Truncation(header.n_stated * count or None) if header.is_truncated else None
     return Samples(
-        header.n_records * count, fetch, None, header.notes, lambda _: events, lambda _: breaks
+        n_samples, fetch, None, header.notes, lambda _: events, lambda _: breaks, truncation
     )
 
 
@@ -270,11 +276,8 @@ def _triggers(header: Header, signal: int, is_status: bool) -> tuple[list[Event]
     scaled = stored * gain + offset
     are_whole = (np.abs(scaled - scaled.round()) <= abs(gain)).all()
     if (gain, offset) != (1, 0) and are_whole and len({*scaled.round()}) == len({*stored}):
-        return runs.recoded(scaled.round()).events(sfreq), []
+        return trigger_events(runs.recoded(scaled.round()), sfreq, is_status), []
     if not (is_status and header.kind == "BDF"):
-        return runs.events(sfreq), []
-    codes = stored & 0xFFFF
-    if (codes >> 8 == 0xFF).all():  # inputs 9 to 16 were not connected
-        codes &= 0xFF
+        return trigger_events(runs, sfreq), []
     epochs = runs.recoded((stored & _NEW_EPOCH) * (stored >> 16 != -1))
-    return runs.recoded(codes).events(sfreq), [onset for onset, _, _ in epochs.events(sfreq)]
+    return trigger_events(runs, sfreq, is_status), [onset for onset, _, _ in epochs.events(sfreq)]

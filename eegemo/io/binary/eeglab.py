@@ -9,27 +9,34 @@ from typing import Any
 import numpy as np
 
 from eegemo.core.errors import UserError
-from eegemo.io.binary.arrays import mapped
+from eegemo.io.binary.arrays import Packing
 from eegemo.io.binary.mat_hdf5 import DiskArray, load_hdf5_mat
-from eegemo.io.binary.matfile import StreamedArray, is_hdf5_mat, load_fields
+from eegemo.io.binary.matfile import (
+    StreamedArray,
+    is_hdf5_mat,
+    is_truncated_mat,
+    load_fields,
+    load_truncated,
+)
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event, code_label
 from eegemo.io.stored import (
-    Column,
     Fetch,
     Samples,
     Sibling,
     Stored,
     check_size,
-    cut_short,
     doubt,
     find_sibling,
     holds_more,
     parsing,
+    truncation_of,
+    typed_columns,
 )
 
-_FIELDS = ("data", "nbchan", "pnts", "trials", "srate", "chanlocs", "event")
+_FIELDS = ("data", "nbchan", "pnts", "trials", "srate", "chanlocs", "event", "reject")
 _SUBFIELDS = ("labels", "type", "latency", "duration")  # of chanlocs and event
+_REJECTIONS = ("rejmanual", "rejglobal")  # of reject
 _NUMERIC_BOUNDARY = -99  # where the types of events are numbers
 
 
@@ -52,17 +59,20 @@ def open_eeglab(path: Path) -> Stored:
             n_samples, stored = _in_fdt(sibling.require(path), n_channels, claimed)
         else:
             n_samples, stored = _embedded(eeg["data"], n_channels)
-        if n_samples < claimed:
-            raise cut_short(sibling.path, f"{claimed:,} samples", f"{n_samples:,}")
         check_size(path, n_channels, n_samples)
         listed = _records(eeg.get("event"), "latency")
         events = [event for entry in listed if (event := _event(entry, sfreq))]
+        rejected = _rejected_epochs(eeg.get("reject"), n_epochs, length / sfreq)
         breaks = list(map(Break, range(length, n_samples, length))) if n_epochs > 1 else []
     notes = sibling.notes(path)
+    if is_truncated_mat(path):
+        note = "It is truncated, so the names and markers that it stored past the cut are lost."
+        notes.append(doubt(path, note))
     if n_samples > claimed:
         notes.append(holds_more(path, f"{claimed:,} samples", f"{n_samples:,}"))
     if len(events) < len(listed):
         notes.append(doubt(path, f"{len(listed) - len(events)} events have no time, and are lost."))
+    events += rejected
     if breaks:
         notes.append(f"It is cut into {len(breaks) + 1} epochs of {length / sfreq:g} s.")
 
@@ -71,9 +81,13 @@ def open_eeglab(path: Path) -> Stored:
             with parsing(path, "EEGLAB"):
                 return stored([rows[position] for position in positions], start, stop)
 
-        return Samples(n_samples, fetch, None, notes, lambda _: events, lambda _: breaks)
+        truncation = truncation_of(n_samples, claimed)
+        return Samples(
+            n_samples, fetch, None, notes, lambda _: events, lambda _: breaks, truncation
+        )
 
-    columns = [Column(label if isinstance(label, str) else "", "µV", sfreq) for label in labels]
+    types = [place.get("type") for place in places] or [""] * n_channels
+    columns = typed_columns(list(map(_text, labels)), list(map(_text, types)), "µV", sfreq)
     return Stored("EEGLAB", columns, load)
 
 
@@ -86,10 +100,19 @@ def eeglab_files(path: Path) -> list[Path]:
 
 
 def _read_fields(path: Path, names: Sequence[str]) -> dict[str, Any]:
-    if not is_hdf5_mat(path):
+    if is_truncated_mat(path):
+        variables = load_truncated(path)
+    elif is_hdf5_mat(path):
+        variables = load_hdf5_mat(
+            path, lambda name: name in ("EEG", *names, *_SUBFIELDS, *_REJECTIONS)
+        )
+    else:
         return load_fields(path, "EEG", names, streamed="data")
-    variables = load_hdf5_mat(path, lambda name: name in ("EEG", *names, *_SUBFIELDS))
     return variables.get("EEG", variables)
+
+
+def _text(value: Any) -> str:
+    return value.strip() if isinstance(value, str) else ""
 
 
 def _records(structs: Any, key: str) -> list[dict[str, Any]]:
@@ -116,6 +139,15 @@ def _event(entry: dict[str, Any], sfreq: float) -> Event | None:
     return (latency - 1) / sfreq, duration / sfreq, label
 
 
+def _rejected_epochs(marks: Any, n_epochs: int, seconds: float) -> list[Event]:
+    """Return a bad span for each epoch that is marked for rejection and not yet removed."""
+    if not isinstance(marks, dict) or n_epochs == 1:
+        return []
+    flags = [np.ravel(marks.get(name, [])) for name in _REJECTIONS]
+    marked = np.any([np.zeros(n_epochs), *(f for f in flags if len(f) == n_epochs)], axis=0)
+    return [(epoch * seconds, seconds, "BAD_epoch") for epoch in np.flatnonzero(marked)]
+
+
 def _in_fdt(file: Path, n_channels: int, claimed: int) -> tuple[int, Fetch]:
     if file.suffix.lower() == ".dat":
         raise UserError(f"{file} is in a format that EEGLAB has given up. Save the set again.")
@@ -126,7 +158,7 @@ def _in_fdt(file: Path, n_channels: int, claimed: int) -> tuple[int, Fetch]:
             f"{file} holds {n_values // claimed} channels where its .set has {n_channels}, so it "
             "belongs to another data set. Save the set again."
         )
-    return held, mapped(file, np.dtype("<f4"), (n_channels, held), "F")
+    return held, Packing(n_channels, held).mapped(file, np.dtype("<f4"))
 
 
 def _embedded(data: Any, n_channels: int) -> tuple[int, Fetch]:
@@ -134,12 +166,10 @@ def _embedded(data: Any, n_channels: int) -> tuple[int, Fetch]:
     if n_channels > 1 and data.shape[0] != n_channels:
         raise ValueError(f"it claims {n_channels} channels, in an array of {data.shape}")
     n_samples = math.prod(data.shape) // n_channels
+    if isinstance(data, StreamedArray):
+        return data.n_held // n_channels, Packing(n_channels, n_samples).streamed(data)
 
     def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
-        if isinstance(data, StreamedArray):
-            return (
-                data.values(start * n_channels, stop * n_channels).reshape(-1, n_channels).T[rows]
-            )
         step = n_samples // data.shape[-1]  # the samples in one index of the last axis
         first, last = start // step, -(-stop // step)
         span = data.span(-1, first, last) if isinstance(data, DiskArray) else data[..., first:last]

@@ -77,8 +77,9 @@ class Cursor:
 
     def read(self, size: int) -> bytes:
         if self._inflater is None:
+            held = size if size <= _CHUNK_BYTES else self.holds(size)
             self._file.seek(self._offset + self.position)
-            data = self._file.read(size)
+            data = self._file.read(max(held, 0))
         else:
             for _ in self._inflate(self.position - self._inflated):
                 pass
@@ -87,6 +88,12 @@ class Cursor:
             raise ValueError(_CLAIMS_TOO_MUCH)
         self.position += size
         return data
+
+    def holds(self, size: int) -> int:
+        """Return how many of the next `size` bytes are in the file, without moving on."""
+        if self._inflater is None:
+            return min(size, self._file.seek(0, os.SEEK_END) - self._offset - self.position)
+        return sum(map(len, self.fork()._inflate(size)))
 
     def _inflate(self, size: int) -> Iterator[bytes]:
         while size > 0 and self._inflater and not self._inflater.eof:
@@ -188,7 +195,7 @@ class Matrix:
         return arrays
 
 
-def variables_in(file: BinaryIO) -> Iterator[Matrix]:
+def variables_in(file: BinaryIO, may_be_cut: bool = False) -> Iterator[Matrix]:
     """The variables of a file in stored order, with only their headers read."""
     file.seek(HEADER_BYTES - 2)
     order = "<" if file.read(2) == b"IM" else ">"
@@ -196,7 +203,7 @@ def variables_in(file: BinaryIO) -> Iterator[Matrix]:
     while offset < file_size:
         file.seek(offset)
         kind, size = struct.unpack(f"{order}II", file.read(8).ljust(8, b"\xff"))
-        if offset + 8 + size > file_size:
+        if offset + 8 + size > file_size and not may_be_cut:
             raise ValueError(_CLAIMS_TOO_MUCH)
         if kind == _COMPRESSED:
             yield Matrix.read(Cursor(file, order, size, True), size * _MAX_DEFLATE_RATIO)
@@ -372,9 +379,13 @@ def _bookmarks(
 
 
 class StreamedArray:
-    """An array of real numbers, read in MATLAB's order: down each column in turn."""
+    """An array of real numbers, read in MATLAB's order: down each column in turn.
 
-    def __init__(self, path: Path, matrix: Matrix) -> None:
+    Attributes:
+        n_held: How many of its values are in the file, if that may be cut.
+    """
+
+    def __init__(self, path: Path, matrix: Matrix, may_be_cut: bool = False) -> None:
         kind, size, _ = matrix.cursor.tag(matrix.end)
         if kind not in _TYPES or matrix.is_complex:
             raise ValueError("its samples are not real numbers")
@@ -382,6 +393,7 @@ class StreamedArray:
         self._dtype = np.dtype(matrix.cursor.order + _TYPES[kind])
         if size != math.prod(self.shape) * self._dtype.itemsize:
             raise ValueError(_CLAIMS_TOO_MUCH)
+        self.n_held = (matrix.cursor.holds(size) if may_be_cut else size) // self._dtype.itemsize
         self._bookmarks = [matrix.cursor.fork()]
         self._lock = threading.Lock()
 
@@ -423,4 +435,43 @@ def load_fields(path: Path, struct: str, names: Collection[str], streamed: str) 
             for matrix in variables:
                 if matrix.name in names:
                     take(matrix.name, matrix, matrix.cursor.rewound())
+    return found
+
+
+def is_truncated_mat(path: Path) -> bool:
+    """Return whether a file of version 5 to 7 ends within a variable."""
+    with path.open("rb") as file:
+        header, size = file.read(HEADER_BYTES), path.stat().st_size
+        if header[124:] not in _VERSION_5:
+            return False
+        while len(tag := file.read(8)) == 8:
+            file.seek(int.from_bytes(tag[4:], "little" if header[126:] == b"IM" else "big"), 1)
+        return bool(tag) or file.tell() > size
+
+
+def load_truncated(path: Path) -> dict[str, Any]:
+    """Return the variables and struct fields that lie before the cut in a truncated file.
+
+    Large arrays of numbers, and the one that was cut, are given as `StreamedArray`.
+    """
+    found: dict[str, Any] = {}
+
+    def take(into: dict[str, Any], name: str, matrix: Matrix, start: Cursor) -> None:
+        size = matrix.end - matrix.cursor.position
+        is_whole = matrix.cursor.holds(size) == size
+        if matrix.kind in _NUMERIC_CLASSES and (size > _CHUNK_BYTES or not is_whole):
+            into[name] = StreamedArray(path, matrix, may_be_cut=True)
+        elif is_whole:
+            into[name] = load_alone(path, file, start, simplify_cells=True)
+        elif matrix.kind == STRUCT and matrix.size == 1 and into is found:
+            cursor, fields = matrix.cursor, found.setdefault(name, {})
+            for field in matrix.field_names():
+                member = Matrix.read(cursor.fork(), matrix.end)
+                take(fields, field, member, cursor.fork())
+                cursor.position = member.end
+
+    # Reading stops with a ValueError where the file does.
+    with open_mat_file(path) as file, contextlib.suppress(ValueError):
+        for matrix in variables_in(file, may_be_cut=True):
+            take(found, matrix.name, matrix, matrix.cursor.rewound())
     return found

@@ -19,7 +19,7 @@ from eegemo.io.breaks import (
     place_events,
 )
 from eegemo.io.events import Event, code_label, find_runs
-from eegemo.io.stored import Samples, Spool, Stored, check_size, doubt
+from eegemo.io.stored import Samples, Spool, Stored, Truncation, check_size, doubt
 from eegemo.io.text.clock import Pace, measure_pace, parse_time, unwrap
 from eegemo.io.text.decoding import GUESSED_ENCODINGS, parse_number
 from eegemo.io.text.dialect import SPACES, Dialect, read_head, split_line
@@ -68,6 +68,7 @@ class RowParser:
         self.texts = MarkerTexts(dialect.decimal)
         self.event_rows: list[tuple[int, str]] = []
         self.n_rows = 0
+        self.truncation: Truncation | None = None
         self.min_cells = max(dialect.min_cells, columns[-1] + 1)
         self.empty_line: int | None = None  # the latest row of separators alone
         self.skipped_line: int | None = None  # the first such row that samples follow
@@ -101,7 +102,7 @@ class RowParser:
                 raise UserError(f"{self.path}, line {number}: a summary is no sample. Delete it.")
         if len(lines) > 1 and self._is_cut(lines[-1].rstrip("\0"), lines[-_LINES_COMPARED:-1]):
             lines.pop()
-            warn(f"{self.path}, line {first_number + len(lines)} is half written, and is skipped.")
+            self.truncation = Truncation(sign=f"line {first_number + len(lines)} is half written")
         return lines
 
     def _is_cut(self, line: str, before: list[str]) -> bool:
@@ -253,12 +254,9 @@ def _load(path: Path, dialect: Dialect, columns: list[int]) -> Samples:
     notes += _doubt_marker_texts(path, dialect, parser.texts.labels)
     stated = dialect.columns[columns[0]].sfreq
     # The announced count may be a little off in a whole file.
+    truncation = parser.truncation
     if dialect.claimed_samples > spool.n_rows + (stated or 0):
-        raise UserError(
-            f"{path} is truncated: its header claims {dialect.claimed_samples:,} samples, but "
-            f"it holds {spool.n_rows:,}. Export it again or, if it was cut on purpose, correct "
-            "that number."
-        )
+        truncation = Truncation(dialect.claimed_samples)
     sfreq, times, seconds = None, np.empty(0), None
     if (clock := dialect.clock) and clock.column in extras:
         times = extras[clock.column]
@@ -290,7 +288,7 @@ def _load(path: Path, dialect: Dialect, columns: list[int]) -> Samples:
         held = [event for run in runs for event in run.events(rate, lambda n: labels[int(n)])]
         return [*held, *((row / rate, 0.0, text) for row, text in parser.event_rows)]
 
-    return Samples(spool.n_rows, spool.fetch, sfreq or None, notes, events, breaks)
+    return Samples(spool.n_rows, spool.fetch, sfreq or None, notes, events, breaks, truncation)
 
 
 def _read_rows(parser: RowParser) -> tuple[Spool, dict[int, np.ndarray], list[int]]:
