@@ -54,6 +54,10 @@ class Job:
     experiment: Experiment
     environment: Mapping[str, str]
 
+    @property
+    def chooses_gpu(self) -> bool:
+        return isinstance(self.experiment.trainer.devices, tuple)
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -84,6 +88,8 @@ class Process:
     @classmethod
     def of(cls, job: Job, logs: Path, slots: Sequence[Mapping[str, str]]) -> Self:
         arguments = [*job.request.overrides, *job.request.flags]
+        if job.chooses_gpu:  # `trainer.devices=[1]` counts among all of the machine's GPUs
+            slots = [{k: v for k, v in s.items() if k != "CUDA_VISIBLE_DEVICES"} for s in slots]
         return cls(job.name, arguments, job.environment, Path.cwd(), logs, slots)
 
     @property
@@ -195,6 +201,8 @@ def _slots(settings: dict[str, Any], jobs: Sequence[Job]) -> list[dict[str, str]
     fixed = os.environ.get("OMP_NUM_THREADS", "")
     threads = int(fixed) if fixed.isdigit() else None
     gpus = visible_gpus() if gpu else []
+    if gpus and all(job.chooses_gpu for job in jobs):
+        at_once = at_once or len({e.trainer.devices for e in experiments})
     return divide_machine(len(jobs), at_once, joblib.cpu_count(), gpus, threads)
 
 

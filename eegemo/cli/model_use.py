@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, _ActionsContainer
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -42,7 +42,16 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         help="whether the signal has been filtered as the training data's publisher did; "
         "by default its spectrum decides",
     )
+    add_network_argument(group)
     group.add_argument("--device", help="where a network runs, such as cuda:1 or mps; default: cpu")
+
+
+def add_network_argument(parser: _ActionsContainer) -> None:
+    parser.add_argument(
+        "--network",
+        metavar="MODULE.CLASS",
+        help="for model=module, the network that it was trained with, which is then imported",
+    )
 
 
 def output_path(text: str) -> Path:

@@ -88,7 +88,7 @@ class Target:
         if isinstance(value, str):
             return cls(value)
         if not isinstance(value, Mapping) or not isinstance(value.get("_target_"), str):
-            raise ValueError("its _target_ must name a class or a function, such as mylab.Net")
+            raise ValueError("its _target_ must be set to a class or a function, as MODULE.NAME")
         return cls(value["_target_"], {k: v for k, v in value.items() if k != "_target_"})
 
     def to_dict(self) -> dict[str, Any]:
@@ -164,7 +164,12 @@ class Target:
         )
 
 
-TargetKeys = Annotated[Target, PlainValidator(Target.parse), PlainSerializer(Target.to_dict)]
+def _keys_of(value: object) -> dict[str, Any] | None:
+    # Pydantic takes a subclass's method of the same name for the key's default.
+    return value.to_dict() if isinstance(value, Target) else None
+
+
+TargetKeys = Annotated[Target, PlainValidator(Target.parse), PlainSerializer(_keys_of)]
 
 
 def parameters(call: Any) -> dict[str, inspect.Parameter]:

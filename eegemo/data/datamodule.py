@@ -36,7 +36,10 @@ class Batches:
         self, plan: Callable[[int], Sequence[np.ndarray]], take: Callable[[np.ndarray], Batch]
     ) -> None:
         self.plan, self.take = plan, take
-        self.count, self.passes = len(plan(0)), 0
+        first = plan(0)
+        self.count, self.passes = len(first), 0
+        # Lightning's Tuner takes the length of `dataset` as the largest batch size to try.
+        self.dataset = range(sum(map(len, first)))
 
     def __len__(self) -> int:
         return self.count

@@ -68,7 +68,7 @@ def fit_network(data: "EEGDataModule", context: FitContext) -> Fitted:
     curves = Curves(context, test_data=data if recipe.test_curves and has_test else None)
     callbacks = [best, curves, tested, *make_callbacks(experiment.callbacks)]
 
-    logger = make_logger(experiment.logger.name, context, fold.name, bool(experiment.callbacks))
+    logger = make_logger(experiment.logger, context, fold.name, bool(experiment.callbacks))
 
     with quiet_lightning(), reusing_memory():
         trainer = make_trainer(recipe, callbacks, logger, context, fold.name)
@@ -81,7 +81,7 @@ def fit_network(data: "EEGDataModule", context: FitContext) -> Fitted:
         if has_test:
             trainer.test(module, data, verbose=False)
 
-    module.to(trainer.strategy.root_device)
+    module.to(trainer.strategy.root_device).float()
     require_converged(module)
     module.eval().zero_grad()
     validation, rows = None, data.batches.order("validation")
@@ -89,6 +89,8 @@ def fit_network(data: "EEGDataModule", context: FitContext) -> Fitted:
         batches = predicted_batches(module, data, "validation")
         validation = Validation(rows, np.concatenate([batch.numpy() for batch in batches]))
     classifier = as_classifier(module.network, data)
+    if has_test and chosen["precision"] in ("64-true", "bf16-true"):
+        tested.batches = predicted_batches(module, data, "test")  # as the saved model will answer
     probabilities = in_fold_order(tested.batches, data)
     return Fitted(classifier, chosen, validation, probabilities, data=data.scaled)
 

@@ -24,6 +24,7 @@ from eegemo.evaluation.fitting import (
 from eegemo.evaluation.planning import plan_run
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
 from eegemo.models.base import ArrayModel, Fitted, Model
+from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.predictor import Familiarity
 from eegemo.prediction.trained import TrainedModel
 from eegemo.prediction.trained import save_model as write_model_file
@@ -57,12 +58,16 @@ def write_model(
     # A network has an output for every class, even one that its training set lacks.
     every_class = tuple(range(len(windows.classes)))
     if predictions is None:
-        predictions = prediction_table(windows, [data.fold], [fitted.probabilities], experiment)
+        answers = fitted.probabilities
+        if experiment.adapt == "adabn":
+            # The run adapts to each test subject in turn, and the file to all of them at once.
+            answers = fitted.classifier.probabilities(data.test_x)
+        predictions = prediction_table(windows, [data.fold], [answers], experiment)
     at_rate = experiment.replace(preprocess=experiment.preprocess.replace(sfreq=layout.sfreq))
     trained = TrainedModel(
         at_rate.pipeline().with_channels(layout.channels),
         data.scaler,
-        experiment.model,
+        experiment.model.for_prediction(),
         fitted.classifier,
         windows.classes,
         data.learnt if isinstance(experiment.model, ArrayModel) else every_class,
@@ -89,7 +94,8 @@ def describe_model(
     shared = ["subject"] * (experiment.split.unit != "subject" and experiment.split.name != "loso")
     scores = run_scores(experiment, windows, predictions, shared)
     adapted = table.iloc[fold.test] if experiment.adapt != "none" else table.iloc[:0]
-    return {
+    pretraining = pretraining_of(experiment.model)
+    return ({"pretraining": pretraining} if pretraining else {}) | {
         "dataset": experiment.dataset.name,
         "label_rule": experiment.dataset.label_rule(),
         "subjects": list(trained["subject"].unique()),
@@ -151,8 +157,8 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
     """Write a model for `load_model` and the commands `predict`, `score` and `live`.
 
     The file holds the weights, the preprocessing, the feature, the fold's scaler, and the score on
-    the fold's test windows. It holds no code, so the network must be one of `eegemo.networks` or a
-    registered `Network`.
+    the fold's test windows. It holds no code, so the network must be one of `eegemo.networks`, or
+    the experiment's own, from `EEGClassifier.from_datamodule`.
 
     Args:
         module: The trained module. It is left as it is.
@@ -200,7 +206,9 @@ def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Networ
 
     blueprint = module.blueprint or {}
     if "model" in blueprint:
-        return Network.from_stored(blueprint["model"])
+        own = data.experiment.model_keys() == blueprint["model"]
+        stored = Network.from_stored(blueprint["model"]).for_prediction()
+        return data.experiment.model if own else stored  # type: ignore[attr-defined]
     for name in Model.names() if blueprint else ():
         choice = Model.lookup(name)
         if (
@@ -213,8 +221,8 @@ def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Networ
             )
     raise UserError(
         f"{type(module.network).__name__} is not a registered network, and a saved model holds no "
-        "code. Register it as an eegemo.extend.Network and use EEGClassifier.from_datamodule, or "
-        "keep it as a Lightning checkpoint."
+        "code. Give its class to eegemo.configure(model=…) and use EEGClassifier.from_datamodule, "
+        "or keep it as a Lightning checkpoint."
     )
 
 

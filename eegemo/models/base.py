@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, ClassVar, Literal, Protocol, Self, get_args
 
 import numpy as np
@@ -10,11 +11,14 @@ import numpy as np
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import Component
 from eegemo.core.targets import Target, describe
-from eegemo.core.tensorfile import Tensors
+from eegemo.core.tensorfile import DamagedFileError, Tensors, read_header, read_tensors
+from eegemo.core.version import require_known_format
 from eegemo.data.folds import FoldData, TrainingSet
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Feature, Kind, Layout
 from eegemo.training.settings import EpochRow, FitContext
+
+MODEL_FORMAT = 3
 
 
 class Classifier(Protocol):
@@ -97,8 +101,8 @@ class Model(Component):
         targets = self.targets().items()
         return [each for key, target in targets for each in target.code(f"model.{key}")]
 
-    def with_network(self, network: object) -> Self:
-        """Return a stored model that is built from the class which the user has named."""
+    def for_prediction(self, network: object = None) -> Self:
+        """Return the model as a saved file holds it, with the `network` that the user named."""
         if network is not None:
             warn(f"model={self.name} is built without code of yours, so the network is not used.")
         return self
@@ -173,3 +177,44 @@ def own_model(given: Any, keys: Mapping[str, Any] | None = None) -> Model:
         given = clone(given)  # a later change to the user's object must not reach the experiment
     target = Target(describe(given)["_target_"], arguments, given)
     return Model.from_dict(values | {"name": name, key: target})
+
+
+def read_model_file(path: Path) -> tuple[Path, Tensors, dict[str, Any]]:
+    """Return a saved model's file, tensors and header. `path` may be its run folder."""
+    path = model_file(path)
+    try:
+        header = read_header(path)
+        if header.get("content") != "model":
+            raise DamagedFileError("it holds something else")
+        require_known_format(header.get("format"), MODEL_FORMAT, path)
+        tensors, header = read_tensors(path)
+    except DamagedFileError as error:
+        if path.suffix == ".ckpt":
+            raise UserError(
+                f"{path} is a Lightning checkpoint, which holds no preprocessing or scaling. Open "
+                "it with EEGClassifier.load_from_checkpoint, and write a model with "
+                "eegemo.save_model."
+            ) from error
+        raise UserError(
+            f"{path} is not a whole eegemo model: {error}. Use a file from a run's models folder."
+        ) from error
+    return path, tensors, header
+
+
+def model_file(path: Path) -> Path:
+    """Return the file itself, or the obvious model of a run folder."""
+    path = path.expanduser()
+    if not path.exists():
+        raise UserError(
+            f"{path} does not exist. Give a .safetensors file from a run's models folder."
+        )
+    if not path.is_dir():
+        return path
+    folder = path / "models" if (path / "models").is_dir() else path
+    saved = sorted(folder.glob("*.safetensors")) if folder.name == "models" else []
+    obvious = [file for file in saved if file.stem == "final"] or saved
+    if len(obvious) == 1:
+        return obvious[0]
+    if not saved:
+        raise UserError(f"{path} holds no saved model. Train with save=final and a new out.")
+    raise UserError(f"{path} holds {len(saved)} models. Name one, such as {saved[0]}.")

@@ -1,7 +1,7 @@
 """`model=module`: any `nn.Module`, trained by the same recipe as the built-in networks."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.targets import TargetKeys, parameters, unfilled
 from eegemo.core.tensorfile import Tensors
-from eegemo.features.base import Kind, Layout
+from eegemo.features.base import Feature, Layout
 from eegemo.models.network import PROBE, NetworkClassifier, TrainedNetwork
 from eegemo.networks.adapter import AdaptedNetwork, Arrangement, adapt_network
 
@@ -34,13 +34,14 @@ class OwnNetwork(TrainedNetwork):
     network: TargetKeys
     input: Literal["auto", "planes", "channels", "flat"] = "auto"
 
-    def fits(self, kinds: Sequence[Kind]) -> bool:
-        return True
+    def require_fit(self, feature: Feature) -> None:
+        self.named_code()
 
-    def with_network(self, network: object) -> Self:
+    def for_prediction(self, network: object = None) -> Self:
+        model = super().for_prediction()
         if network is None:
-            return self
-        return self.replace(network=self.network.naming(network, "--network"))
+            return model
+        return model.replace(network=self.network.naming(network, "--network"))
 
     def build(self, layout: Layout, n_classes: int) -> AdaptedNetwork:
         arrangements = self._arrangements(layout)

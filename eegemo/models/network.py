@@ -1,20 +1,22 @@
 """Models that are a neural network with a recipe for training it."""
 
 import abc
+import hashlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import nn
 
+from eegemo.core.errors import UserError
 from eegemo.core.registry import register
-from eegemo.core.tensorfile import Tensors
-from eegemo.features.base import Block, Kind, Layout
-from eegemo.models.base import Model
+from eegemo.core.tensorfile import Tensors, under_prefix
+from eegemo.features.base import Block, Feature, Kind, Layout
+from eegemo.models.base import Model, model_file, read_model_file
 from eegemo.networks import ccnn, dgcnn, eegnet, rcnn, tsception
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
@@ -35,14 +37,65 @@ class TrainedNetwork(Recipe, Model):
     def build(self, layout: Layout, n_classes: int) -> nn.Module:
         """Return a new network, from (batch, *input_shape) to logits, that also has `embed`."""
 
+    def named_code(self) -> list[Any]:
+        code = super().named_code()
+        if self.initial_file:  # the same path may hold other weights by now
+            code.append(hashlib.sha256(model_file(self.initial_file).read_bytes()).hexdigest())
+        return code
+
+    def for_prediction(self, network: object = None) -> Self:
+        # A model gets shared, so it keeps no path of its maker's.
+        model = super().for_prediction(network)
+        return model.replace(init=None, freeze=False) if self.initial_file else model
+
+    def start(self, layout: Layout, classes: Sequence[str]) -> nn.Module:
+        """Return the network as training begins: new, or with `init`'s weights; frozen if asked."""
+        network = self.build(layout, len(classes))
+        if not self.initial_file and self.freeze is not True:
+            return network
+        with torch.random.fork_rng(devices=[]):
+            wider = self.build(layout, len(classes) + 1)
+        weights, saved_classes = {}, classes
+        if self.initial_file:
+            _, tensors, header = read_model_file(self.initial_file)
+            weights, saved_classes = (
+                _weights(under_prefix("classifier", tensors)),
+                header["classes"],
+            )
+            for each in (network, wider):
+                _match_batch_norm(each, weights)
+        # The last layer is whatever grows with the number of classes, be it linear or not.
+        own, grown = network.state_dict(), wider.state_dict()
+        last = {name for name in own if name in grown and own[name].shape != grown[name].shape}
+        if self.initial_file:
+            new = {name: own[name] for name in last if list(saved_classes) != list(classes)}
+            try:
+                network.load_state_dict(weights | new)
+            except RuntimeError as error:
+                raise UserError(
+                    f"The weights of model.init={self.init} do not fit this network. Give it the "
+                    f"layers that they were trained in. ({' '.join(str(error).split())[:300]})"
+                ) from error
+        if self.freeze is True:
+            for name, weight in network.named_parameters():
+                weight.requires_grad_(name in last)
+        return network
+
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> "NetworkClassifier":
-        tensors = {name: values for name, values in tensors.items() if name != PROBE}
         with torch.random.fork_rng(devices=[]):  # leaves the caller's random state unchanged
             network = self.build(layout, n_classes)
-        if any(name.endswith("running_mean") for name in tensors.keys() - network.state_dict()):
-            ensure_batch_norm(network)  # adapt=adabn added this layer in training
-        network.load_state_dict({name: torch.tensor(values) for name, values in tensors.items()})
+        _match_batch_norm(network, tensors)
+        network.load_state_dict(_weights(tensors))
         return NetworkClassifier(network.eval())
+
+
+def _weights(tensors: Tensors) -> dict[str, torch.Tensor]:
+    return {name: torch.tensor(values) for name, values in tensors.items() if name != PROBE}
+
+
+def _match_batch_norm(network: nn.Module, weights: Mapping[str, Any]) -> None:
+    if any(name.endswith("running_mean") for name in weights.keys() - network.state_dict()):
+        ensure_batch_norm(network)  # adapt=adabn added this layer in training
 
 
 class Network(TrainedNetwork):
@@ -73,6 +126,13 @@ class Network(TrainedNetwork):
 
     def head(self, width: int, n_classes: int) -> nn.Module:
         return nn.Linear(width, n_classes)
+
+    def require_fit(self, feature: Feature) -> None:
+        super().require_fit(feature)
+        if self.freeze is True and not self.initial_file:
+            raise UserError(
+                "model.freeze=true would keep random weights. Name a saved model with model.init."
+            )
 
     def fits(self, kinds: Sequence[Kind]) -> bool:
         # In a fusion, a plain vector gets a dense branch beside this network's own.

@@ -86,6 +86,12 @@ class EncoderNetwork(nn.Module):
         return self
 
 
+def pool_over_time(length: int) -> nn.Module:
+    """Return an average pool that keeps a last, partial span of samples."""
+    # There is no padding to count, but with the default torch.compile gives wrong gradients.
+    return nn.AvgPool2d((1, length), ceil_mode=True, count_include_pad=False)
+
+
 def checked_shape(input_shape: Sequence[int]) -> tuple[int, int, int]:
     if len(input_shape) != 3 or min(input_shape) < 1:
         raise UserError(

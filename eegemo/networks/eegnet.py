@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import nn
-from torch.nn.utils import parametrize
 
-from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
+from eegemo.networks.base import EncoderNetwork, checked_shape, pool_over_time, read_defaults
 
 DEFAULTS = read_defaults("eegnet")
 _PAPER_SFREQ = 128
@@ -49,11 +49,11 @@ class EEGNet(EncoderNetwork):
         factor = sfreq / _PAPER_SFREQ if scale_with_rate else 1
         first_pool, kernel, second_pool = (max(1, round(n * factor)) for n in (4, 16, 8))
         temporal, maps = temporal_filters, temporal_filters * spatial_filters
-        spatial = nn.Conv2d(temporal, maps, (n_channels, 1), groups=temporal, bias=False)
+        spatial = _LimitedConv(temporal, maps, (n_channels, 1), groups=temporal, bias=False)
         encoder = _Float32OnCpu(
             *_along_time(planes, temporal, round(sfreq / 2)),
             nn.BatchNorm2d(temporal),
-            _limit_norm(spatial, 1.0),
+            spatial.limit_norm(1.0),
             *_condense(maps, first_pool, dropout),
             *_along_time(maps, maps, kernel, groups=maps),
             nn.Conv2d(maps, maps, 1, bias=False),
@@ -71,12 +71,11 @@ class EEGNet(EncoderNetwork):
 
 
 def limited_head(width: int, n_classes: int) -> nn.Module:
-    return _limit_norm(nn.Linear(width, n_classes), 0.25)
+    return _LimitedLinear(width, n_classes).limit_norm(0.25)
 
 
 def _condense(maps: int, pool: int, dropout: float) -> list[nn.Module]:
-    pooling = nn.AvgPool2d((1, pool), ceil_mode=True)
-    return [nn.BatchNorm2d(maps), nn.ELU(), pooling, nn.Dropout(dropout)]
+    return [nn.BatchNorm2d(maps), nn.ELU(), pool_over_time(pool), nn.Dropout(dropout)]
 
 
 class _Float32OnCpu(nn.Sequential):
@@ -90,17 +89,39 @@ class _Float32OnCpu(nn.Sequential):
 def _along_time(inputs: int, outputs: int, length: int, groups: int = 1) -> list[nn.Module]:
     """A convolution that keeps the number of samples, for an even length too."""
     padding = nn.ZeroPad2d(((length - 1) // 2, math.ceil((length - 1) / 2), 0, 0))
-    return [padding, nn.Conv2d(inputs, outputs, (1, length), groups=groups, bias=False)]
+    return [padding, _Conv(inputs, outputs, (1, length), groups=groups, bias=False)]
+
+
+class _Conv(nn.Conv2d):
+    """Does for bf16 weights (`bf16-true`) what `_Float32OnCpu` does for mixed precision."""
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        if x.dtype == torch.bfloat16 and x.device.type == "cpu":
+            return self._conv_forward(x.float(), self.weight.float(), None).to(x.dtype)
+        return super().forward(x)
 
 
 class _MaxNorm(nn.Module):
-    def __init__(self, limit: float) -> None:
-        super().__init__()
-        self.limit = limit
+    """A layer whose weights have a max-norm constraint.
 
-    def forward(self, weight: torch.Tensor) -> torch.Tensor:
-        return weight.renorm(2, 0, self.limit)
+    `torch.nn.utils.parametrize` does the same, but its layers cannot be pickled, which `ddp_spawn`
+    needs. The weights keep the names that it gave them, since saved models have those.
+    """
+
+    def limit_norm(self, limit: float) -> Self:
+        original = nn.ParameterDict({"original": self._parameters.pop("weight")})
+        self.limit, self.parametrizations = limit, nn.ModuleDict({"weight": original})
+        return self
+
+    @property
+    def weight(self) -> Any:
+        # Before `limit_norm`, the AttributeError leads nn.Module to the plain parameter.
+        return self.parametrizations["weight"].get_parameter("original").renorm(2, 0, self.limit)
 
 
-def _limit_norm(layer: nn.Module, limit: float) -> nn.Module:
-    return parametrize.register_parametrization(layer, "weight", _MaxNorm(limit))
+class _LimitedConv(_MaxNorm, _Conv):  # type: ignore[misc]
+    pass
+
+
+class _LimitedLinear(_MaxNorm, nn.Linear):  # type: ignore[misc]
+    pass

@@ -7,7 +7,7 @@ from torch import nn
 
 from eegemo.core.errors import UserError
 from eegemo.electrodes.channels import mirror_pairs
-from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
+from eegemo.networks.base import EncoderNetwork, checked_shape, pool_over_time, read_defaults
 
 DEFAULTS = read_defaults("tsception")
 _KERNEL_SECONDS = (0.5, 0.25, 0.125)
@@ -120,5 +120,5 @@ def _stage(inputs: int, outputs: int, kernel: tuple[int, int], pool: int) -> nn.
     return nn.Sequential(
         nn.Conv2d(inputs, outputs, kernel),
         nn.LeakyReLU(inplace=True),
-        nn.AvgPool2d((1, pool), ceil_mode=True),
+        pool_over_time(pool),
     )

@@ -1,6 +1,7 @@
 """The trained model that users hold, and its file.
 
-The file holds tensors, and JSON with registered names. It has no pickle and no import path.
+The file holds tensors, and JSON with registered names. It has no pickle. The import path of a
+user's network or loss is only a record, and is never followed.
 """
 
 import os
@@ -18,18 +19,17 @@ from eegemo.core.tensorfile import (
     DamagedFileError,
     Tensors,
     read_header,
-    read_tensors,
     under_prefix,
     with_prefix,
     write_tensors,
 )
-from eegemo.core.version import __version__, require_known_format
+from eegemo.core.version import __version__
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.scaling import Scaler
 from eegemo.features.base import Layout
 from eegemo.io.recording import Signal
 from eegemo.legacy import upgrade_model_header
-from eegemo.models.base import Model
+from eegemo.models.base import MODEL_FORMAT, Model, read_model_file
 from eegemo.prediction.predictor import (
     CALIBRATION_ADVICE,
     Familiarity,
@@ -42,8 +42,6 @@ from eegemo.prediction.predictor import (
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.prediction.stream import Stream
 from eegemo.splits.calibration import FEWEST_WINDOWS
-
-MODEL_FORMAT = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -206,12 +204,16 @@ def check_destination(path: str | Path) -> Path:
     return target
 
 
-def load_model(path: str | Path, device: str | None = None) -> TrainedModel:
+def load_model(
+    path: str | Path, device: str | None = None, *, network: object = None
+) -> TrainedModel:
     """Open a model that a run saved in its `models` folder.
 
     Args:
         path: A `.safetensors` file, or a run folder with a final model or just one.
         device: Where a network is to run, such as `cuda:1` or `mps`. By default, on the CPU.
+        network: For `model=module`, its class or function, such as `mylab.Net`. The file only
+            records the name, and opening it imports nothing.
 
     Example:
         >>> import tempfile, eegemo
@@ -223,25 +225,21 @@ def load_model(path: str | Path, device: str | None = None) -> TrainedModel:
     """
     if not isinstance(path, str | os.PathLike):
         raise UserError(f"{path!r} is not a path. Give a model's file, such as run.models[0].")
-    path = _model_path(Path(path).expanduser())
+    trained = _open(Path(path), network, with_weights=True)
+    if device not in (None, "cpu"):
+        _move(trained, str(device))
+    return trained
+
+
+def inspect_model(path: Path) -> TrainedModel:
+    """Open a model for its description, which needs no code of the user's. It cannot predict."""
+    return _open(path, None, with_weights=False)
+
+
+def _open(path: Path, network: object, with_weights: bool) -> TrainedModel:
+    path, tensors, header = read_model_file(path)
     try:
-        header = read_header(path)
-        if header.get("content") != "model":
-            raise DamagedFileError("it holds something else")
-        require_known_format(header.get("format"), MODEL_FORMAT, path)
-        tensors, header = read_tensors(path)
-    except DamagedFileError as error:
-        if path.suffix == ".ckpt":
-            raise UserError(
-                f"{path} is a Lightning checkpoint, which holds no preprocessing or scaling. Open "
-                "it with EEGClassifier.load_from_checkpoint, and write a model with "
-                "eegemo.save_model."
-            ) from error
-        raise UserError(
-            f"{path} is not a whole eegemo model: {error}. Use a file from a run's models folder."
-        ) from error
-    try:
-        trained = _restore(header, tensors)
+        return _restore(header, tensors, network, with_weights)
     except UserError as error:
         raise UserError(f"{path} cannot be opened. {error}") from error
     except (KeyError, TypeError, RuntimeError) as error:
@@ -249,9 +247,6 @@ def load_model(path: str | Path, device: str | None = None) -> TrainedModel:
             f"{path} does not fit the code of the model that it names ({error}). "
             "If that model comes from a plugin, install the version that saved it."
         ) from error
-    if device not in (None, "cpu"):
-        _move(trained, str(device))
-    return trained
 
 
 def _move(trained: TrainedModel, device: str) -> None:
@@ -267,15 +262,21 @@ def _move(trained: TrainedModel, device: str) -> None:
         ) from error
 
 
-def _restore(header: dict[str, Any], tensors: Tensors) -> TrainedModel:
+def _restore(
+    header: dict[str, Any], tensors: Tensors, network: object, with_weights: bool
+) -> TrainedModel:
     layout, model = Layout.from_dict(header["layout"]), Model.from_stored(header["model"])
-    learnt = tuple(header["learnt"])
+    if model.cannot_save:
+        raise UserError(model.cannot_save)
+    model, learnt = model.for_prediction(network), tuple(header["learnt"])
+    weights = under_prefix("classifier", tensors)
+    classifier: Any = model.restore(layout, len(learnt), weights) if with_weights else None
     header = upgrade_model_header(header)
     return TrainedModel(
         Pipeline.from_dict(header["pipeline"]),
         Scaler(header["normalize"], layout, model.keeps_geometry, under_prefix("scaler", tensors)),
         model,
-        model.restore(layout, len(learnt), under_prefix("classifier", tensors)),
+        classifier,
         tuple(header["classes"]),
         learnt,
         Familiarity.from_tensors(under_prefix("familiarity", tensors)),
@@ -284,21 +285,3 @@ def _restore(header: dict[str, Any], tensors: Tensors) -> TrainedModel:
         header["applied"],
         tuple(header["eye_methods"]),
     )
-
-
-def _model_path(path: Path) -> Path:
-    """The file itself, or the obvious model of a run folder."""
-    if not path.exists():
-        raise UserError(
-            f"{path} does not exist. Give a .safetensors file from a run's models folder."
-        )
-    if not path.is_dir():
-        return path
-    folder = path / "models" if (path / "models").is_dir() else path
-    saved = sorted(folder.glob("*.safetensors")) if folder.name == "models" else []
-    obvious = [file for file in saved if file.stem == "final"] or saved
-    if len(obvious) == 1:
-        return obvious[0]
-    if not saved:
-        raise UserError(f"{path} holds no saved model. Train with save=final and a new out.")
-    raise UserError(f"{path} holds {len(saved)} models. Name one, such as {saved[0]}.")

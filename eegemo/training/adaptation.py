@@ -42,14 +42,14 @@ def last_linear(network: nn.Module) -> tuple[str, nn.Linear]:
     return found[-1]
 
 
-def _batch_norms(network: nn.Module) -> list[Any]:
+def batch_norms(network: nn.Module) -> list[Any]:
     return [layer for layer in network.modules() if isinstance(layer, _BATCH_NORMS)]
 
 
 @contextlib.contextmanager
 def batch_norm_momentum(network: nn.Module, momentum: float | None) -> Iterator[None]:
     """Set the momentum of every batch norm layer within the block."""
-    before = {norm: norm.momentum for norm in _batch_norms(network)}
+    before = {norm: norm.momentum for norm in batch_norms(network)}
     try:
         for norm in before:
             norm.momentum = momentum
@@ -61,16 +61,16 @@ def batch_norm_momentum(network: nn.Module, momentum: float | None) -> Iterator[
 
 def ensure_batch_norm(network: nn.Module) -> None:
     """Give a network that has no batch norm one before its last layer, for AdaBN to adapt."""
-    if not _batch_norms(network):
+    if not batch_norms(network):
         name, head = last_linear(network)
-        norm = nn.BatchNorm1d(head.in_features, affine=False, device=head.weight.device)
+        norm = nn.BatchNorm1d(head.in_features, affine=False).to(head.weight)
         network.set_submodule(name, nn.Sequential(norm, head))
 
 
 @torch.no_grad()
 def adapt_batch_norm(network: nn.Module, x: torch.Tensor) -> None:
     """Replace the statistics of a network in evaluation mode by those of these windows."""
-    norms = _batch_norms(network)
+    norms = batch_norms(network)
     if len(x) < 2 or not norms:
         return
     for norm in norms:
@@ -88,7 +88,7 @@ def adapt_batch_norm(network: nn.Module, x: torch.Tensor) -> None:
 @contextlib.contextmanager
 def batch_norm_of(network: nn.Module, x: torch.Tensor) -> Iterator[None]:
     """As `adapt_batch_norm`, within the block only."""
-    norms = _batch_norms(network)
+    norms = batch_norms(network)
     states = [copy.deepcopy(norm.state_dict()) for norm in norms]
     try:
         adapt_batch_norm(network, x)
@@ -139,5 +139,5 @@ class DomainAdversary(nn.Module):
         reversed_gradient = (1 + strength) * both.detach() - strength * both
         is_target = torch.arange(len(both), device=both.device) >= len(source)
         return nn.functional.binary_cross_entropy_with_logits(
-            self.layers(reversed_gradient)[:, 0], is_target.float()
+            self.layers(reversed_gradient)[:, 0], is_target.to(both.dtype)
         )

@@ -17,11 +17,14 @@ import eegemo.networks as networks
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.registry import Component
 from eegemo.core.seeds import derive_seed
+from eegemo.core.targets import Target
 from eegemo.data.datamodule import Batch, EEGDataModule
 from eegemo.data.settings import Adapt
 from eegemo.features.base import Layout
+from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
 from eegemo.training import adaptation
+from eegemo.training.loss import Criterion, Loss, make_loss
 from eegemo.training.settings import ModuleSettings, Recipe, StepRecipe
 
 # A blueprint is a network as plain data, from which a checkpoint rebuilds it without import paths.
@@ -36,7 +39,7 @@ _OPTIMIZERS: dict[str, Any] = {
 
 
 class EEGClassifier(LightningModule):
-    """Trains a network on `(x, y)` batches. Override `loss` to change what it minimises.
+    """Trains a network on `(x, y)` batches. Give or override `loss` to change what it minimises.
 
     Each epoch it logs `loss`, `accuracy` and `balanced_accuracy`, with the prefix `train_`, `val_`
     or `test_`. `Trainer.predict` gives probabilities. Testing and predicting are done in float32.
@@ -48,6 +51,7 @@ class EEGClassifier(LightningModule):
         adapt: `none`, `adabn`, `coral` or `dann`. It must be the `adapt` of the data's experiment.
         seed: If given, PyTorch is seeded from it at each epoch, so that a run repeats and resumes
             exactly.
+        loss: A module or function of (logits, y), in place of the weighted cross-entropy.
         **recipe: `lr` (0.001), `weight_decay` (0), `optimizer` (`adam`), `schedule` (`constant`),
             `mixup` (0) and `adapt_weight` (1), as the `model.*` keys of those names.
 
@@ -68,19 +72,29 @@ class EEGClassifier(LightningModule):
         class_weights: Sequence[float] | torch.Tensor | None = None,
         adapt: Adapt = "none",
         seed: int | None = None,
+        loss: Loss | None = None,
         **recipe: Any,
     ) -> None:
         super().__init__()
+        # A checkpoint of model=module holds a blueprint that waits for the user to name the class.
+        named, waiting = None, recipe.pop("blueprint", None)
+        if waiting and not isinstance(network, AdaptedNetwork):
+            named, network = network, waiting
         _require_arguments(network, n_classes)
         given = [1.0] * n_classes if class_weights is None else list(map(float, class_weights))
         values = {"n_classes": n_classes, "class_weights": given, "adapt": adapt, "seed": seed}
         self.settings = ModuleSettings.parse(values | recipe, "")
-        self.save_hyperparameters(ignore=["network"], logger=False)
+        self.save_hyperparameters(ignore=["network", "loss", "blueprint"], logger=False)
         self.hparams.update(self.settings.to_dict())  # plain values, for weights_only=True
 
         self.blueprint = _blueprint_of(network) if isinstance(network, nn.Module) else network
-        built = network if isinstance(network, nn.Module) else _build_network(network, n_classes)
+        built = (
+            network if isinstance(network, nn.Module) else _build_network(network, n_classes, named)
+        )
         self.network: nn.Module = built
+        self.criterion = loss if loss is None or isinstance(loss, Criterion) else Criterion(loss)
+        self.frozen: list[str] = []  # the weights that `model.freeze` keeps
+        self._lacks_its_loss = False
         self.alignment = adaptation.prepare(built, adapt)
         self.register_buffer("class_weights", torch.tensor(given), persistent=False)
         self.train_meter, self.val_meter, self.test_meter = (
@@ -114,10 +128,17 @@ class EEGClassifier(LightningModule):
         } | changes
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(arguments["seed"] or 0)
-            if "network" in changes:
-                return cls(**arguments)
-            module = cls(network=model.build(layout, len(data.classes)), **arguments)
-        module.blueprint = _model_blueprint(keys, layout)
+            if "network" not in changes:
+                arguments["network"] = model.start(layout, data.classes)  # type: ignore[attr-defined]
+            if isinstance(model.loss, Target) and "loss" not in changes:
+                weights = arguments["class_weights"]
+                weights = [1.0] * len(data.classes) if weights is None else map(float, weights)
+                arguments["loss"] = make_loss(model.loss, list(weights))
+            module = cls(**arguments)
+        if "network" not in changes:
+            module.blueprint = _model_blueprint(keys, layout)
+        if model.freeze is True:
+            module.frozen = [n for n, w in module.network.named_parameters() if not w.requires_grad]
         return module
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
@@ -125,8 +146,11 @@ class EEGClassifier(LightningModule):
         return _checked_logits(self.network, x, self.settings.n_classes)
 
     def loss(self, logits: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-        """The mean loss of (batch, n_classes) logits for (batch,) classes: cross-entropy."""
-        return nn.functional.cross_entropy(logits, y, self.class_weights, reduction="none").mean()
+        """The mean loss of (batch, n_classes) logits for (batch,) classes."""
+        if self.criterion is not None:
+            return self.criterion(logits, y)
+        weights = self.class_weights.to(logits.dtype)
+        return nn.functional.cross_entropy(logits, y, weights, reduction="none").mean()
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         x, y = batch
@@ -135,7 +159,7 @@ class EEGClassifier(LightningModule):
             share = float(torch.distributions.Beta(alpha, alpha).sample())
             share = max(share, 1 - share)  # `y` must stay the dominant class of the mixup
             x = share * x + (1 - share) * x.roll(1, dims=0)
-        logits, penalty = self._aligned(x) if self.alignment else (self(x).float(), None)
+        logits, penalty = self._aligned(x) if self.alignment else (self._logits(x), None)
         loss = self.loss(logits, y)
         if alpha:
             loss = share * loss + (1 - share) * self.loss(logits, y.roll(1))
@@ -150,10 +174,10 @@ class EEGClassifier(LightningModule):
             # Batch norm normalises each domain alone, and keeps the test domain's statistics.
             self(target)
             with adaptation.batch_norm_momentum(self, 0.0):
-                logits = self(x).float()
+                logits = self._logits(x)
         progress = self.global_step / max(self.trainer.estimated_stepping_batches, 1)
         with self._float32():
-            return logits, self.alignment(seen[-1].float(), seen[0].float(), progress)
+            return logits, self.alignment(seen[-1].to(self.dtype), seen[0].to(self.dtype), progress)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         logits = self.evaluation_logits(batch[0], validation=True)
@@ -177,14 +201,22 @@ class EEGClassifier(LightningModule):
         they adapt it for validation only.
         """
         if self.settings.adapt == "none" or (self.alignment and not validation):
-            return self(x).float()
+            return self._logits(x)
         with adaptation.batch_norm_of(self, x):
-            return torch.cat([self(chunk).float() for chunk in x.split(_SUBJECT_CHUNK)])
+            return torch.cat([self._logits(chunk) for chunk in x.split(_SUBJECT_CHUNK)])
+
+    def _logits(self, x: torch.Tensor) -> torch.Tensor:
+        """Return the logits in at least float32, which a loss needs."""
+        logits = self(x)
+        return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
     def _float32(self) -> contextlib.AbstractContextManager[Any]:
         return torch.autocast(self.device.type, enabled=False)
 
     def configure_optimizers(self) -> Any:
+        # Lightning's Tuner leaves the rate that it finds in `hparams`, and nowhere else.
+        self.hparams["lr"] = float(self.hparams["lr"])
+        self.settings = self.settings.replace(lr=self.hparams["lr"])
         return _optimizer_and_schedule(self, self.settings, adversary=self.alignment)
 
     @property
@@ -206,11 +238,19 @@ class EEGClassifier(LightningModule):
             )
 
     def on_train_start(self) -> None:
+        if self._lacks_its_loss:
+            warn(
+                "The module was trained with a loss that its checkpoint cannot hold, and goes on "
+                "with cross-entropy. Pass it again: load_from_checkpoint(path, loss=…)."
+            )
         if self._data:
             self.trained_on = self.trained_on or self._data.training_id
 
     def on_train_epoch_start(self) -> None:
         self.train_meter.reset()  # an interrupted epoch leaves its counts behind
+        if self.frozen and self.settings.adapt == "none":  # `adapt` works through the statistics
+            for norm in adaptation.batch_norms(self.network):
+                norm.eval()
         if self.settings.seed is not None:
             torch.manual_seed(derive_seed(self.settings.seed, self.current_epoch, self.global_rank))
 
@@ -232,11 +272,24 @@ class EEGClassifier(LightningModule):
         self.log_dict(self.test_meter.finish(), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]["network"] = self.blueprint
-        checkpoint["trained_on"] = self.trained_on
+        arguments = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]
+        arguments |= {"network": self.blueprint, "lr": float(arguments["lr"])}
+        if isinstance(self.network, AdaptedNetwork):
+            arguments |= {"network": None, "blueprint": self.blueprint}
+        checkpoint |= {"trained_on": self.trained_on, "frozen": self.frozen}
+        checkpoint["own_loss"] = self.criterion is not None
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.trained_on = checkpoint.get("trained_on")
+        self.frozen = checkpoint.get("frozen", self.frozen)
+        for name in self.frozen:
+            self.network.get_parameter(name).requires_grad_(False)
+        self._lacks_its_loss = checkpoint.get("own_loss", False) and self.criterion is None
+        state = checkpoint["state_dict"]
+        if self._lacks_its_loss:
+            checkpoint["state_dict"] = {
+                k: state[k] for k in state if not k.startswith("criterion.")
+            }
 
     def to_onnx(self, file_path: Any = None, input_sample: Any = None, **options: Any) -> Any:
         """As Lightning's, but always in evaluation mode, and for any batch size by default."""
@@ -262,9 +315,10 @@ class Meter(nn.Module):
         self.confusion = MulticlassConfusionMatrix(n_classes, validate_args=False)
 
     def update(self, loss: torch.Tensor, logits: torch.Tensor, y: torch.Tensor) -> None:
-        self.loss.update(loss.detach() * len(y))
+        self.loss.update(loss.detach().float() * len(y))
         self.confusion.update(logits.argmax(dim=1), y)
 
+    @torch.inference_mode(False)  # counts that validation makes anew must also serve a later fit
     def reset(self) -> None:
         self.loss.reset()
         self.confusion.reset()
@@ -339,7 +393,7 @@ def _model_blueprint(keys: Mapping[str, Any], layout: Layout) -> Blueprint:
     return {"model": dict(keys), "layout": layout.to_dict()}
 
 
-def _build_network(blueprint: Blueprint | None, n_classes: int) -> nn.Module:
+def _build_network(blueprint: Blueprint | None, n_classes: int, named: object) -> nn.Module:
     if blueprint is None:
         raise UserError(
             "The network is not a registered one, so its checkpoint holds only the weights. "
@@ -347,7 +401,7 @@ def _build_network(blueprint: Blueprint | None, n_classes: int) -> nn.Module:
         )
     if "model" in blueprint:
         model: Any = _RegisteredModel.from_stored(blueprint["model"])
-        return model.build(Layout.from_dict(blueprint["layout"]), n_classes)
+        return model.for_prediction(named).build(Layout.from_dict(blueprint["layout"]), n_classes)
     arguments = dict(blueprint)
     name = arguments.pop("network", None)
     if name not in networks.__all__:

@@ -17,13 +17,14 @@ from pydantic import (
 )
 
 from eegemo.core.settings import Settings
+from eegemo.core.targets import TargetKeys
 from eegemo.data.settings import Adapt
 
 EpochRow = dict[str, float]  # `epoch`, `train_loss`, `train_accuracy`, `val_loss`, …
 Share = Annotated[float, Field(gt=0, le=1)]
-Precision = Literal["auto", "32-true", "bf16-mixed", "16-mixed"]
+Precision = Literal["auto", "32-true", "bf16-mixed", "16-mixed", "64-true", "bf16-true"]
 
-_SHORT_PRECISIONS = {"32": "32-true", "bf16": "bf16-mixed", "16": "16-mixed"}
+_SHORT_PRECISIONS = {"64": "64-true", "32": "32-true", "bf16": "bf16-mixed", "16": "16-mixed"}
 
 
 def _full_precision(value: object) -> object:
@@ -71,6 +72,29 @@ class TrainerSettings(Settings):
         return devices
 
 
+class LoggerSettings(Settings):
+    """The `logger.*` keys. All but `name` are W&B's."""
+
+    name: Literal["csv", "tensorboard", "wandb"] = "csv"
+    project: str = "eegemo"
+    entity: str | None = None
+    group: str | None = None
+    tags: tuple[str, ...] = ()
+    offline: bool = False
+    # With `logger._target_`, every other key is an argument of that Lightning logger.
+    own: TargetKeys | None = Field(None, exclude=True)
+
+    @classmethod
+    def parse(cls, values: object, key: str) -> Self:
+        if not isinstance(values, Mapping) or not values.get("_target_"):
+            return super().parse(values, key)
+        # `logger=csv` is the default choice, and its name is not meant for another logger.
+        return cls(own={k: v for k, v in values.items() if (k, v) != ("name", "csv")})
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": "csv", **self.own.to_dict()} if self.own else super().to_dict()
+
+
 class StepRecipe(Settings):
     """The `model.*` keys that decide a training step."""
 
@@ -94,14 +118,20 @@ class Recipe(StepRecipe):
     channel_dropout: float = Field(0.0, ge=0, lt=1)
     weight_averaging: float = Field(0.0, ge=0, lt=1)  # the decay of a moving average, per step
     test_curves: bool = False
+    loss: TargetKeys | None = None  # by default, cross-entropy
+    init: Path | None = None  # a saved model whose weights training starts from
+    freeze: bool = False  # train the last layer alone
+
+    @property
+    def initial_file(self) -> Path | None:
+        """`init`, unless a plugin uses that key for something of its own."""
+        return self.init if isinstance(self.init, Path) else None
 
 
 class ModuleSettings(StepRecipe):
     """The arguments of an `EEGClassifier`."""
 
-    hints: ClassVar[Mapping[str, str]] = dict.fromkeys(
-        ("loss", "criterion"), "For another loss, subclass EEGClassifier and override `loss`."
-    )
+    hints: ClassVar[Mapping[str, str]] = {"criterion": "The argument for that is `loss`."}
 
     n_classes: int = Field(ge=2)
     class_weights: tuple[NonNegativeFloat, ...]

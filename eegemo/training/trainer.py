@@ -23,9 +23,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import UserError, warn
-from eegemo.core.targets import instantiate
+from eegemo.core.targets import Target, instantiate
 from eegemo.training.callbacks import TimedCheckpoint
-from eegemo.training.settings import FitContext, Recipe
+from eegemo.training.settings import FitContext, LoggerSettings, Recipe
 
 _PROFILERS = {
     "simple": profilers.SimpleProfiler,
@@ -103,9 +103,13 @@ def automatic_precision(accelerator: str, bf16_on_cpu: bool = True) -> str:
     return "bf16-mixed" if native else "32-true"
 
 
-def make_logger(name: str, context: FitContext, fold: str, for_callbacks: bool) -> Logger | bool:
+def make_logger(
+    settings: LoggerSettings, context: FitContext, fold: str, for_callbacks: bool
+) -> Logger | bool:
     """Return a fold's logger, or False. Callbacks always get one, since some of them need it."""
-    folder = context.folder
+    folder, name = context.folder, settings.name
+    if folder and getattr(settings, "own", None):
+        return _own_logger(settings.own, folder, fold)
     if folder and name == "tensorboard":
         return _tensorboard(folder, fold)
     # `reporting` has opened the W&B run. A sweep agent must not see Lightning's test scores.
@@ -117,13 +121,39 @@ def make_logger(name: str, context: FitContext, fold: str, for_callbacks: bool) 
     return False
 
 
-def log_run_to_tensorboard(
-    folder: Path, settings: Mapping[str, Any], scores: Mapping[str, float]
+def log_run(
+    chosen: LoggerSettings, folder: Path, settings: Mapping[str, Any], scores: Mapping[str, float]
 ) -> None:
-    """Add a row to TensorBoard's table of hyperparameters, with the scores over all the folds."""
-    logger = _tensorboard(folder, "run")
-    logger.log_hyperparams(dict(settings), dict(scores))
+    """Give TensorBoard, or the user's logger, the run's keys and its scores over all the folds."""
+    logger = _own_logger(chosen.own, folder, "run") if chosen.own else _tensorboard(folder, "run")
+    if isinstance(logger, TensorBoardLogger):  # its table of hyperparameters takes both at once
+        logger.log_hyperparams(dict(settings), dict(scores))
+    else:
+        logger.log_hyperparams(dict(settings))
+        logger.log_metrics(dict(scores), step=0)
     logger.finalize("success")
+
+
+def log_run_to_tensorboard(folder: Path, settings: Any, scores: Any) -> None:
+    log_run(LoggerSettings(), folder, settings, scores)
+
+
+def _own_logger(target: Target, folder: Path, fold: str) -> Logger:
+    """Make `logger._target_` for one fold. It writes into the run folder unless told otherwise."""
+    facts = {"save_dir": str(folder / "lightning"), "version": fold, "run_name": fold}
+    if hasattr(target.resolve("logger"), "download_artifact"):  # to W&B, a version is a run's id
+        facts["name"] = facts.pop("version")
+    call = target.bind("logger", facts)
+    try:
+        logger = call()
+    except Exception as error:  # a user's code may raise anything
+        raise UserError(f"logger: {target.path} cannot be made: {error}") from error
+    if not isinstance(logger, Logger):
+        raise UserError(
+            f"logger._target_={target.path} is not a Lightning logger. Name one such as "
+            "lightning.pytorch.loggers.MLFlowLogger."
+        )
+    return logger
 
 
 def _tensorboard(folder: Path, name: str) -> TensorBoardLogger:

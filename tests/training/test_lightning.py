@@ -1,6 +1,7 @@
 """The public classes in a user's own Lightning program."""
 
 import json
+import pickle
 import sys
 import warnings
 
@@ -8,12 +9,13 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from lightning.pytorch.tuner import Tuner
 from sklearn.metrics import accuracy_score, balanced_accuracy_score, log_loss
 from torch import nn
 
 import eegemo
 from eegemo import DataWarning, EEGClassifier, UserError
-from eegemo.networks import DGCNN, ContinuousCNN, ResidualCNN
+from eegemo.networks import DGCNN, ContinuousCNN, EEGNet, ResidualCNN
 from tests.support.commands import ROOT, evaluate
 from tests.support.lightning import (
     WORDS,
@@ -201,7 +203,7 @@ def test_onnx_gives_the_logits_of_evaluation_mode_for_any_batch(tmp_path):
         (lambda: EEGClassifier(nn.Identity(), 2, class_weights=[1]), "needs 2 values"),
         (lambda: EEGClassifier(nn.Identity, 2), "Give an instance"),
         (lambda: EEGClassifier(nn.Identity(), ("a", "b")), "is not a number"),
-        (lambda: EEGClassifier(nn.Identity(), 2, loss=nn.NLLLoss()), "override `loss`"),
+        (lambda: EEGClassifier(nn.Identity(), 2, criterion=nn.NLLLoss()), "is `loss`"),
         (lambda: EEGClassifier(nn.Linear(4, 1), 2)(torch.zeros(5, 4)), r"shaped \(5, 1\)"),
         (lambda: EEGClassifier(nn.Identity(), 2, adapt="dann"), "nn.Linear"),
         (lambda: trainer().fit(EEGClassifier(nn.Linear(1, 3), 3), datamodule()), "n_classes=3"),
@@ -260,3 +262,49 @@ def test_under_ddp_each_process_has_its_own_windows_and_the_scores_are_one_proce
     module = EEGClassifier.load_from_checkpoint(tmp_path / "ddp.ckpt")
     (alone,) = trainer().test(module, data, verbose=False)
     assert ranks[0]["scores"] == ranks[1]["scores"] == pytest.approx(alone, abs=1e-6)
+
+
+def test_validating_first_changes_nothing_in_the_fit():
+    data = datamodule()
+    plain, validated = (EEGClassifier.from_datamodule(data) for _ in range(2))
+    trainer(max_epochs=1).fit(plain, data)
+    fitter = trainer(max_epochs=1)
+    fitter.validate(validated, data, verbose=False)
+    fitter.fit(validated, data)
+    np.testing.assert_array_equal(probabilities(validated, data), probabilities(plain, data))
+
+
+def test_the_tuners_rate_is_used_and_its_batch_fits_the_data(tmp_path):
+    data = datamodule(batch_size=8)
+    module, fitter = (
+        EEGClassifier.from_datamodule(data),
+        trainer(max_epochs=1, default_root_dir=tmp_path),
+    )
+    found = Tuner(fitter).lr_find(module, data, num_training=15, early_stop_threshold=None)
+    fitter.fit(module, data)
+    assert fitter.optimizers[0].param_groups[0]["lr"] == found.suggestion() != 1e-3
+    fitter.save_checkpoint(tmp_path / "a.ckpt")
+    again = EEGClassifier.load_from_checkpoint(tmp_path / "a.ckpt", weights_only=True)
+    assert again.settings.lr == found.suggestion()
+
+    tuner = Tuner(trainer(max_epochs=1, default_root_dir=tmp_path))
+    size = tuner.scale_batch_size(again, data, init_val=8, steps_per_trial=1, max_trials=6)
+    assert 8 < size <= len(data.batches.rows["train"])
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("64-true", 1e-3), ("bf16-true", 0.1)])
+def test_true_precisions_train_nearly_as_float32_does(precision, tolerance):
+    data = datamodule("model.dropout=0", "model.optimizer=sgd")
+    plain, other = (EEGClassifier.from_datamodule(data) for _ in range(2))
+    trainer(max_epochs=1).fit(plain, data)
+    fitter = trainer(max_epochs=1, precision=precision)
+    fitter.fit(other, data)
+    fitter.test(other, data, verbose=False)
+    answers = torch.cat(fitter.predict(other, data)).numpy()
+    np.testing.assert_allclose(answers, probabilities(plain, data), atol=tolerance)
+
+
+def test_eegnet_is_pickled_as_ddp_spawn_does():
+    module = EEGClassifier(EEGNet((1, 4, 128), 2), 2).eval()
+    x = torch.randn(3, 1, 4, 128)
+    assert torch.equal(pickle.loads(pickle.dumps(module))(x), module(x))
