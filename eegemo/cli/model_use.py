@@ -84,7 +84,12 @@ def open_file(path: str, options: Namespace) -> Signal:
     # With a headset, the reading flags describe its stream, and a file may state otherwise.
     for_a_stream = options.command == "live" and not options.replay
     return open_recording(
-        path, options.sfreq, options.channels, options.unit, as_fallback=for_a_stream
+        path,
+        options.sfreq,
+        options.channels,
+        options.unit,
+        options.variable,
+        as_fallback=for_a_stream,
     )
 
 
