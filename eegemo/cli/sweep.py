@@ -23,6 +23,7 @@ from eegemo.core.errors import UserError
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import REPORT, RESULTS, Run
 from eegemo.evaluation.run_folder import continue_in, new_folder
+from eegemo.models.base import Model
 from eegemo.reporting.pages import percent
 from eegemo.workflows import compare_and_report
 
@@ -32,6 +33,7 @@ _LONGEST_NAME = 120
 def run_grid(shared: Composed) -> int:
     """Run every combination, compare those that finish, and list the others."""
     variants, swept = expand_sweep(shared.sweep_words(), shared.loader)
+    variants = _with_own_keys(shared, variants, swept)
     sweep = Sweep(shared, len(variants))
     names = [sweep.add(words, swept) for words in variants]
     sweep.require_a_job()
@@ -47,6 +49,33 @@ def run_grid(shared: Composed) -> int:
                 f"\nComparison: {page}" if page else f"\nSweep folder: {sweep.folder}", flush=True
             )
     return sweep.list_failures()
+
+
+def _with_own_keys(
+    shared: Composed, variants: list[list[str]], swept: Sequence[str]
+) -> list[list[str]]:
+    """In a sweep over models, give each job only the `model.*` keys that its model has.
+
+    A key that no model of the sweep has stays in every job, so that a typing error is refused.
+    """
+    if not {"model", "experiment"}.intersection(swept):
+        return variants
+    known: list[set[str]] = []
+    for words in variants:
+        groups = [word for word in words if key_of(word) in ("model", "experiment")]
+        try:
+            composed = compose(replace(shared.request, overrides=groups, multirun=False))
+            known.append(set(Model.lookup(str(composed.select("model.name"))).model_fields))
+        except UserError:  # the job itself is refused for it later
+            known.append(set())
+
+    def is_anothers(word: str, own: set[str]) -> bool:
+        group, name, *_ = [*key_of(word).split("."), ""]
+        return group == "model" and name not in own and any(name in other for other in known)
+
+    pairs = zip(variants, known, strict=True)
+    kept = [tuple(word for word in words if not is_anothers(word, own)) for words, own in pairs]
+    return [list(words) for words in dict.fromkeys(kept)]
 
 
 class Sweep:

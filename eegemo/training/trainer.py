@@ -108,7 +108,7 @@ def make_logger(
 ) -> Logger | bool:
     """Return a fold's logger, or False. Callbacks always get one, since some of them need it."""
     folder, name = context.folder, settings.name
-    if folder and getattr(settings, "own", None):
+    if folder and isinstance(getattr(settings, "own", None), Target):
         return _own_logger(settings.own, folder, fold)
     if folder and name == "tensorboard":
         return _tensorboard(folder, fold)

@@ -243,9 +243,14 @@ def test_a_final_softmax_is_warned_of():
         EEGClassifier(nn.Sequential(nn.Linear(4, 2), nn.Softmax(dim=1)), 2)
 
 
-def test_a_loss_on_a_registered_network_is_not_ignored_in_silence(monkeypatch, tmp_path):
+def test_a_loss_on_a_registered_network_is_not_ignored_in_silence(tmp_path):
     experiment = eegemo.configure(*WORDS, "split.only_fold=1", f"out={tmp_path}")
-    monkeypatch.setattr(type(experiment.model), "loss", lambda *given: 0, raising=False)
+
+    class WithLoss(type(experiment.model)):
+        def loss(self, logits, y):
+            return 0
+
+    experiment = experiment.replace(model=WithLoss(width=2, epochs=1))
     with pytest.warns(DataWarning, match="`loss` of model=rcnn is not used"):
         eegemo.evaluate(experiment)
 
@@ -278,9 +283,9 @@ def test_the_tuners_rate_is_used_and_its_batch_fits_the_data(tmp_path):
     data = datamodule(batch_size=8)
     module, fitter = (
         EEGClassifier.from_datamodule(data),
-        trainer(max_epochs=1, default_root_dir=tmp_path),
+        trainer(max_epochs=4, default_root_dir=tmp_path),
     )
-    found = Tuner(fitter).lr_find(module, data, num_training=15, early_stop_threshold=None)
+    found = Tuner(fitter).lr_find(module, data, num_training=16, early_stop_threshold=None)
     fitter.fit(module, data)
     assert fitter.optimizers[0].param_groups[0]["lr"] == found.suggestion() != 1e-3
     fitter.save_checkpoint(tmp_path / "a.ckpt")
