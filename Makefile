@@ -36,4 +36,3 @@ bench: install
 
 results: install
 	$(BIN)/python -m benchmarks.results $(EEGMAT) $(SAM40)
-	$(BIN)/python -m benchmarks.networks $(EEGMAT) $(SAM40)

@@ -30,6 +30,7 @@ plugins:
             docstring_options: {warnings: false}
             filters: ["!^_"]
             heading_level: 3
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true

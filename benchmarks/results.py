@@ -40,13 +40,15 @@ CLASSICAL = [
     "feature=te_hog model=svm channels=te10 window.seconds=15",
     "feature=te model=svm channels=te10 window.seconds=15",
 ]
+PRESET = "experiment=rcnn_new_people"
+PLAIN = f"{PRESET} model.input_shortcut=false model.optimizer=adam"
 NETWORKS = [
-    "feature=plv model=rcnn",
-    "feature=plv model=cnn",
-    "feature=de model=ccnn",
-    "feature=de model=dgcnn",
-    "feature=raw model=eegnet",
-    "feature=raw model=tsception",
+    *(("The preset", PRESET, mode) for mode in ("train", "subject", "calibration")),
+    ("Without the shortcut, with Adam", PLAIN, "train"),
+    *(
+        (f"That, with `adapt={name}`", f"{PLAIN} adapt={name}", "train")
+        for name in ("adabn", "coral", "dann")
+    ),
 ]
 ADDITIONS = {
     "`normalize=subject` (transductive)": "normalize=subject",
@@ -87,19 +89,34 @@ def gains(run: Predictions) -> str:
     return markdown(["Added to `recommended`", "Score", "Gain"], rows)
 
 
-def methods(run: Predictions, names: list[str]) -> str:
+def classical(run: Predictions) -> str:
     rows = [
         [f"`{name}`", score(run(EEGMAT, f"{name} {SHUFFLED}")), score(run(EEGMAT, name))]
-        for name in names
+        for name in CLASSICAL
     ]
     return markdown(["Method", "Shuffled windows (leaky)", "Subjects held out"], rows)
+
+
+def networks(run: Predictions) -> str:
+    rows = []
+    for name, words, mode in NETWORKS:
+        cells, scaling = [], f" normalize={mode}" * (mode != "train")
+        for task in (EEGMAT, TWO_TASKS):
+            if (task, mode) == (EEGMAT, "calibration"):  # it has one trial of each class
+                cells += ["", ""]
+                continue
+            network, linear = run(task, words + scaling), run(task, RECOMMENDED + scaling)
+            cells += [score(network).split()[0], difference(network, linear)]
+        rows.append([name, f"`{mode}`", *cells])
+    header = [word for task in (EEGMAT, TWO_TASKS) for word in (task, "Less `recommended`")]
+    return markdown(["Network", "`normalize`", *header], rows)
 
 
 TABLES: dict[str, Callable[[Predictions], str]] = {
     "recipe": recipe,
     "gains": gains,
-    "classical": lambda run: methods(run, CLASSICAL),
-    "networks": lambda run: methods(run, NETWORKS),
+    "classical": classical,
+    "networks": networks,
 }
 
 
