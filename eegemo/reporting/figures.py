@@ -25,6 +25,8 @@ MARKERS = "osD^vP*X<>"
 GREY = "#666666"
 WIDTH = 7.2  # inches: two columns of a journal page
 _FEWEST_SCALP_CHANNELS = 4
+_DOT: dict[str, Any] = {"marker": "o", "markersize": 3.5, "markeredgewidth": 0.6, "linewidth": 0}
+_DOT |= {"markerfacecolor": "white", "markeredgecolor": "black"}
 _STAMP_LETTERS = 12  # to the inch
 
 _STYLE: dict[Any, Any] = {
@@ -107,14 +109,18 @@ def short(text: str, most: int) -> str:
 def scalp_painter(channels: Sequence[str]) -> Any:
     """Return a function that draws a scalp map, or a strip if too few positions are known.
 
-    It takes the axes, a value for each channel, a colour map's name and the colour limits.
+    It takes the axes, a value for each channel, a colour map and the colour limits. A mask of
+    the channels may follow, which get a white dot.
     """
     import mne
 
     montage = mne.channels.make_standard_montage("brainproducts-RNP-BA-128")
     placed = [index for index, name in enumerate(channels) if name in montage.ch_names]
 
-    def strip(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
+    def strip(
+        axes: Axes, values: np.ndarray, colours: Any, limits: tuple[float, float], dots: Any = ()
+    ) -> Any:
+        axes.plot(np.flatnonzero(dots), np.zeros(np.count_nonzero(dots)), **_DOT)
         axes.set_xticks(range(len(channels)), channels, rotation=90, fontsize=6)
         axes.set_yticks([])
         return axes.imshow(values[None], colours, vmin=limits[0], vmax=limits[1], aspect="auto")
@@ -127,8 +133,12 @@ def scalp_painter(channels: Sequence[str]) -> Any:
     for channel, nudge in zip(info["chs"], nudges, strict=True):
         channel["loc"][:3] += nudge
 
-    def head(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
+    def head(
+        axes: Axes, values: np.ndarray, colours: Any, limits: tuple[float, float], dots: Any = ()
+    ) -> Any:
         options = {"cmap": colours, "vlim": limits, "contours": 0, "show": False, "res": 48}
+        if np.any(dots):
+            options |= {"mask": np.asarray(dots)[placed], "mask_params": dict(_DOT)}
         return mne.viz.plot_topomap(values[placed], info, axes=axes, **options)[0]
 
     return head
