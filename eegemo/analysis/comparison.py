@@ -53,6 +53,7 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 
 _PAIR_COLUMNS = ["run", "other", "difference", "ci95_low", "ci95_high", "effect_size", "p_value"]
 # Given the same subjects and labels, these do not change what is tested.
+_NOT_DATA = ("subjects", "exclude", "title")
 _NOT_PROTOCOL = ("validate_every_class", "allow_untrained_classes", "allow_fewer")
 
 
@@ -118,7 +119,9 @@ class ProtocolGroup:
 def compare(runs: Sequence[Run]) -> list[ProtocolGroup]:
     groups: dict[str, list[Run]] = {}
     for run in merge_runs(runs):
-        groups.setdefault(json.dumps(_protocol(run), sort_keys=True), []).append(run)
+        # An older run lacks the keys that were added since, which are null in a newer one.
+        given = {k: v for k, v in flatten(_protocol(run)).items() if v is not None}
+        groups.setdefault(json.dumps(given, sort_keys=True), []).append(run)
     protocols = [_protocol(members[0]) for members in groups.values()]
     datasets = _differences([flatten({"dataset": p["dataset"]}) for p in protocols], "dataset.name")
     titles = [_title(runs[0], name) for runs, name in zip(groups.values(), datasets, strict=True)]
@@ -147,7 +150,7 @@ def subject_scores(run: Run) -> pd.Series:
 def _protocol(run: Run) -> dict[str, Any]:
     calibrated = run.config["normalize"] == "calibration"
     return {
-        "dataset": {k: v for k, v in run.config["dataset"].items() if k != "subjects"},
+        "dataset": {k: v for k, v in run.config["dataset"].items() if k not in _NOT_DATA},
         "split": {k: v for k, v in run.config["split"].items() if k not in _NOT_PROTOCOL},
         "calibration": run.config["calibration"] if calibrated else None,
         "subjects": sorted(subjects_of(run)),

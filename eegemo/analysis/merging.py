@@ -79,8 +79,10 @@ def _are_other_subjects(run: Run, other: Run) -> bool:
 
 
 def _recipe(run: Run, *apart_from: str) -> str:
-    ignored = dict.fromkeys(("dataset.subjects", "save", "split.allow_fewer", *apart_from))
-    settings = essential(run.config) | ignored
+    ignored = ("dataset.subjects", "dataset.exclude", "save", "split.allow_fewer", *apart_from)
+    settings = {
+        k: v for k, v in essential(run.config).items() if k not in ignored and v is not None
+    }
     return json.dumps([settings, run.config["dataset"]["root"]], sort_keys=True)
 
 

@@ -86,7 +86,7 @@ def _average_spectrum(dataset: Dataset, on_progress: SourceProgress) -> tuple[np
     spectra = []
     for done, source in enumerate(sources):
         on_progress(done, len(sources))
-        for trial in dataset.read(source):
+        for trial in dataset.read_trials(source):
             sfreq = trial.signal.sfreq
             if trial.signal.n_samples > 1:
                 data = repair(trial.signal.read(None, 0, round(_SPECTRUM_SECONDS * sfreq)))[0].data
