@@ -1,5 +1,6 @@
 """How much of a configuration's score is leakage, and whether the rest beats chance."""
 
+import contextlib
 import json
 import warnings
 from dataclasses import asdict, dataclass, field
@@ -8,12 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from eegemo.analysis.confounds import order_only, stimulus_only
+from eegemo.analysis.artefacts import artefact_confounds, artefact_scores
+from eegemo.analysis.confounds import design_confounds, length_only, order_only, stimulus_only
 from eegemo.analysis.noise import NoiseTwin
 from eegemo.analysis.permutation import permutation_test
-from eegemo.analysis.verdict import verdict
+from eegemo.analysis.verdict import beats_chance, verdict
 from eegemo.core.atomic import write_json
-from eegemo.core.errors import DataWarning, warn
+from eegemo.core.errors import DataWarning, UserError, warn
+from eegemo.data.planning import find_leaks
 from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import warn_of_unpredicted
 from eegemo.evaluation.experiment import Experiment
@@ -22,18 +25,24 @@ from eegemo.evaluation.run import CONFIG, Run, read_config
 from eegemo.evaluation.run_folder import continue_in, new_folder, require_empty
 from eegemo.evaluation.runner import Listener, run_experiment, run_label
 from eegemo.legacy import split_as_stored
-from eegemo.splits.folds import Plan, shares_recordings
+from eegemo.splits.design import Design
+from eegemo.splits.folds import Plan
 from eegemo.splits.schemes import Holdout, KFold, Split
 
 AUDIT = "audit.json"
-AUDIT_FORMAT = 2
+AUDIT_FORMAT = 3
 SCORES = {
     "window_split": "data, shuffled windows",
     "sound_split": "data, leak-free split",
     "noise_window_split": "noise, shuffled windows",
     "noise_sound_split": "noise, leak-free split",
 }
-WITHOUT_EEG = {"stimulus_only": "No EEG, stimulus only", "order_only": "No EEG, order only"}
+WITHOUT_EEG = {
+    "stimulus_only": "No EEG, stimulus only",
+    "order_only": "No EEG, order only",
+    "length_only": "No EEG, length only",
+}
+CONFOUNDS = ("stimulus", "order", "session", "length", "eyes", "muscle")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +58,10 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit
     """Score the data and their noise twin, with shuffled windows and with a leak-free split."""
     windows = experiment.windows(listener.on_sources)
     out = experiment.out and experiment.out.expanduser()
-    plan, window_split = _two_splits(experiment, windows.table, out)
-    leak_free = experiment.replace(split=plan.split, save="none")
+    design = Design(windows.table)
+    asked, window_split = _two_splits(experiment, out)
+    leak_free, plan, avoided = _without_leaks(asked, windows.table, design, out)
+    leak_free = leak_free.replace(split=plan.split, save="none")
     if out and (out / "sound_split").is_dir():
         leak_free = continue_in(out / "sound_split", leak_free, listener.on_note)
     elif out:
@@ -96,6 +107,10 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit
         **{name: runs[name].results["metrics"]["balanced_accuracy"]["mean"] for name in SCORES},
         "stimulus_only": stimulus_only(windows.table, plan.folds),
         "order_only": order_only(windows.table, plan.folds),
+        "length_only": length_only(windows.table, plan.folds),
+        "noise_beats_chance": beats_chance(runs["noise_sound_split"]),
+        "goes_with_class": design.factors,
+        "avoided_leaks": avoided,
         "p_value": permutation.pop("p_value"),
         "same_stimulus_on_both_sides": "stimulus" in real.results["shared_by_both_sides"],
         "sound_protocol": real.results["protocol"],
@@ -104,36 +119,62 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit
         "settings": experiment.audit.to_dict(),
         "permutation": permutation,
     }
+    results |= artefact_scores(leak_free, windows, plan.folds, listener, folder)
+    found = design_confounds(leak_free, design, plan.folds, results) + artefact_confounds(results)
+    results["confounds"] = [name for name in CONFOUNDS if name in found]
     results["verdict"] = verdict(results, runs)
     write_json(folder / AUDIT, results)
     return Audit(folder, results, runs)
 
 
-def _two_splits(
-    experiment: Experiment, table: pd.DataFrame, out: Path | None
-) -> tuple[Plan, Split]:
-    """The plan of the leak-free split, and its leaky counterpart."""
-
-    def resumed(split: Split) -> Split:
-        if out and (out / "sound_split" / CONFIG).is_file():
-            return split_as_stored(split, read_config(out / "sound_split")["split"])
-        return split
-
-    def plan(split: Split) -> Plan:
-        return experiment.replace(split=resumed(split)).plan(table)
-
-    leak_free = leaky = experiment.split
-    if leak_free.unit == "window":
-        leak_free = leak_free.replace(unit="auto").resolve(experiment.dataset.defaults().split_unit)
-    elif "window" in leak_free.refuses:
-        leaky = Holdout(unit="window", pooled=leak_free.pooled)
+def _two_splits(experiment: Experiment, out: Path | None) -> tuple[Experiment, Split]:
+    """Return the experiment with its trials kept whole, and the split that shuffles its windows."""
+    whole = leaky = experiment.split
+    if whole.unit == "window":
+        whole = whole.replace(unit="auto").resolve(experiment.dataset.defaults().split_unit)
+    elif "window" in whole.refuses:
+        leaky = Holdout(unit="window", pooled=whole.pooled)
     else:
-        leaky = leak_free.replace(unit="window", unit_is_open=False)
-    planned = plan(leak_free)
-    if shares_recordings(table, planned.folds):
-        warn("Trials are cut from one-class recordings, so the leak-free split holds out subjects.")
-        planned = plan(KFold(unit="subject", pooled=True, folds=6, allow_fewer=True))
-    return planned, resumed(leaky)
+        leaky = whole.replace(unit="window", unit_is_open=False)
+    return experiment.replace(split=_resumed(whole, out)), _resumed(leaky, out)
+
+
+def _without_leaks(
+    experiment: Experiment, table: pd.DataFrame, design: Design, out: Path | None
+) -> tuple[Experiment, Plan, list[str]]:
+    """Return the nearest experiment that has no leak, its plan, and the leaks that it avoids.
+
+    Blocks in time stay as they were split, since `order_only` measures what they give away.
+    """
+    plan = experiment.plan(table)
+    found = find_leaks(experiment, design, plan.folds)
+    # An audit that an earlier release began knew only of recordings.
+    known = {"subject", "session", "recording"} if plan.split.by_design else {"recording"}
+    if known.intersection(found):
+        subjects = KFold(unit="subject", pooled=True, folds=6, allow_fewer=True)
+        blocks = [KFold(unit="block", pooled=plan.split.pooled)] * design.has_blocks_to_spare()
+        for split in [*blocks * plan.split.by_design, subjects]:
+            with contextlib.suppress(UserError):
+                other = experiment.replace(split=_resumed(split, out))
+                experiment, plan = other, other.plan(table)
+                break
+    if plan.split.by_design and design.scaling_leaks(experiment.normalize, plan.folds):
+        experiment = experiment.replace(normalize="train")
+    left = find_leaks(experiment, design, plan.folds)
+    if avoided := [leak for leak in found if leak not in left]:
+        warn(
+            "This configuration is leaky, so the audit's leak-free score is from another: "
+            f"{plan.split.describe()}, with normalize={experiment.normalize}."
+        )
+    return experiment, plan, avoided
+
+
+def _resumed(split: Split, out: Path | None) -> Split:
+    """Return the split as it behaved when the audit in `out` began."""
+    if not out or not (out / "sound_split" / CONFIG).is_file():
+        return split
+    stored = read_config(out / "sound_split")["split"]
+    return split_as_stored(split, stored).replace(by_design=stored.get("by_design", False))
 
 
 def _finished(folder: Path, experiment: Experiment) -> dict[str, Any] | None:

@@ -3,43 +3,47 @@
 import itertools
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from eegemo.analysis.merging import merge_runs, subjects_of
 from eegemo.analysis.verdict import ALPHA
+from eegemo.core.text import listed, natural_key
 from eegemo.evaluation.caveats import caveats
 from eegemo.evaluation.flags import flag_meanings, flag_values
 from eegemo.evaluation.run import Run, flatten
 from eegemo.evaluation.run_folder import essential
-from eegemo.evaluation.scores import margin_of_error
+from eegemo.evaluation.scores import Estimate, Sample, Sampling, score_stored
+from eegemo.splits.grouping import TRIAL_KEY
 
 
-@dataclass(frozen=True)
-class PairedTest:
-    """A two-sided paired t-test. `effect_size` is Cohen's d_z, or NaN with no spread."""
+def paired_difference(run: Run, other: Run | None = None) -> Estimate:
+    """Estimate a run's balanced accuracy, less another's on the windows or trials that both have.
 
-    difference: float
-    ci95: tuple[float, float]
-    effect_size: float
-    p_value: float
-
-
-def paired_test(differences: np.ndarray, resolution: float) -> PairedTest:
-    """Test whether two or more subjects' differences have a mean of zero.
-
-    `resolution` is the smallest step of a score. It stands in for the spread when everyone differs
-    alike, as when all score 100%, which would otherwise leave t undefined.
+    Runs with other window lengths differ in their windows, so each trial's share of hits is paired.
     """
-    n, mean, std = len(differences), float(differences.mean()), float(differences.std(ddof=1))
-    effect_size, std = (mean / std, std) if std > 1e-12 else (np.nan, resolution)
-    reach = margin_of_error(std, n)
-    p_value = float(2 * special.stdtr(n - 1, -abs(mean) / std * np.sqrt(n)))
-    return PairedTest(mean, (mean - reach, mean + reach), effect_size, p_value)
+    runs = [run] if other is None else [run, other]
+    rows = pd.concat([each.predictions.assign(run=n) for n, each in enumerate(runs)])
+    samplings = [Sampling.of_run(each.results, each.config, each.predictions) for each in runs]
+    sampling = max(samplings, key=lambda each: len(each.stimuli))
+    hits = (rows["label"] == rows["predicted"]).to_numpy(float)
+    if other is None:
+        return Sample(rows, sampling).mean(hits)
+    trials = rows.assign(hit=hits).groupby([*TRIAL_KEY, "run"])["hit"].mean().unstack()
+    differences = (trials[0] - trials[1]).rename("difference").dropna().reset_index()
+    rows = run.predictions.merge(differences, on=TRIAL_KEY)
+    gaps = (subject_scores(run) - subject_scores(other)).dropna()
+    if rows.empty:  # other seeds held out other trials, so only the subjects are paired
+        rows = run.predictions.assign(difference=run.predictions["subject"].map(gaps).fillna(0))
+    values = rows["difference"].to_numpy()
+    if len(gaps) < 2:
+        return Sample(rows, sampling).mean(values)
+    rows = rows[rows["subject"].isin(gaps.index)]
+    sample = Sample(rows, sampling, np.ones(rows["subject"].nunique(), bool))
+    return sample.estimate(gaps.to_numpy(), rows["difference"].to_numpy(), sample.weights())
 
 
 def holm(p_values: Sequence[float]) -> np.ndarray:
@@ -54,7 +58,8 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 _PAIR_COLUMNS = ["run", "other", "difference", "ci95_low", "ci95_high", "effect_size", "p_value"]
 # Given the same subjects and labels, these do not change what is tested.
 _NOT_DATA = ("subjects", "exclude", "title")
-_NOT_PROTOCOL = ("validate_every_class", "allow_untrained_classes", "allow_fewer")
+_NOT_PROTOCOL = ("validate_every_class", "allow_untrained_classes", "allow_fewer", "by_design")
+_PHRASES = {"window.seconds": "{} s windows", "normalize": "scaled by {}"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +123,7 @@ class ProtocolGroup:
 
 def compare(runs: Sequence[Run]) -> list[ProtocolGroup]:
     groups: dict[str, list[Run]] = {}
-    for run in merge_runs(runs):
+    for run in map(_with_todays_intervals, merge_runs(runs)):
         # An older run lacks the keys that were added since, which are null in a newer one.
         given = {k: v for k, v in flatten(_protocol(run)).items() if v is not None}
         groups.setdefault(json.dumps(given, sort_keys=True), []).append(run)
@@ -131,8 +136,17 @@ def compare(runs: Sequence[Run]) -> list[ProtocolGroup]:
     ]
 
 
+def _with_todays_intervals(run: Run) -> Run:
+    """Return an older run with its intervals computed again. Its folder is not changed."""
+    if "interval_method" in run.results:
+        return run
+    found = score_stored(run.results, run.config, run.predictions)
+    keys = ("metrics", "trial_metrics", "interval_method")
+    return replace(run, results=run.results | {key: found[key] for key in keys})
+
+
 def _title(run: Run, dataset: str) -> str:
-    subjects = subjects_of(run)
+    subjects = sorted(subjects_of(run), key=natural_key)
     who = f"subjects {', '.join(subjects)}" if len(subjects) <= 6 else f"{len(subjects)} subjects"
     return f"{dataset}, {who}: {run.results['protocol']}"
 
@@ -144,6 +158,7 @@ def all_scores(groups: Sequence[ProtocolGroup]) -> pd.DataFrame:
 def subject_scores(run: Run) -> pd.Series:
     """The balanced accuracy of each subject who counts in the run's mean."""
     rows = [row for row in run.results["per_subject"] if row["scored"]]
+    rows.sort(key=lambda row: natural_key(row["subject"]))
     return pd.Series({row["subject"]: row["balanced_accuracy"] for row in rows}, dtype=float)
 
 
@@ -166,10 +181,36 @@ def _differences(configs: list[dict[str, Any]], *always: str) -> list[str]:
         like = [other for other in configs if all(other[key] == config[key] for key in always)]
         # A key that only follows from the feature or the model would clutter the label.
         keys = [key for key in config if any(o.get(key, config[key]) != config[key] for o in like)]
-        settings = ", ".join(f"{key}={config[key]}" for key in keys)
+        settings = ", ".join(_in_words(key, config[key], keys) for key in keys)
         name = " + ".join(str(config[key]) for key in always)
         labels.append(f"{name} ({settings})" if settings else name)
     return labels
+
+
+def _in_words(key: str, value: Any, beside: Sequence[str]) -> str:
+    """Describe a setting, as in "theta band" or "3 s windows"."""
+    if key in _PHRASES and value is not None and value != "trial":
+        return _PHRASES[key].format(_value_in_words(value))
+    names = [name for name in key.split(".") if name not in ("name", "_target_")]
+    # The group is named only where it is needed, as for a model's and a feature's `width`.
+    alike = sum(other.endswith(f".{names[-1]}") for other in beside) > 1
+    name = " ".join(names if alike or names[-1] == "seconds" else names[-1:]).replace("_", " ")
+    if value is None or isinstance(value, bool) or value in ("none", []):
+        return f"with {name}" if value is True else f"no {name}"
+    if name == "bands" and isinstance(value, list):
+        bands = [b if isinstance(b, str) else f"{_value_in_words(b, '–')} Hz" for b in value]
+        return f"{listed(bands)} band{'s' * (len(bands) > 1)}"
+    if name == "band":
+        return f"filtered to {_value_in_words(value, '–')} Hz"
+    return f"{name} {_value_in_words(value)}"
+
+
+def _value_in_words(value: Any, between: str = " ") -> str:
+    if isinstance(value, dict):
+        return str(value.get("name") or _value_in_words(list(value.values())))
+    if isinstance(value, list):
+        return between.join(map(_value_in_words, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _group(runs: list[Run], title: str) -> ProtocolGroup:
@@ -187,12 +228,10 @@ def _group(runs: list[Run], title: str) -> ProtocolGroup:
 
 
 def _score_row(title: str, label: str, run: Run) -> dict[str, Any]:
-    results, subjects = run.results, subject_scores(run).to_numpy()
+    results = run.results
     balanced = results["metrics"]["balanced_accuracy"]
     low, high = balanced["ci95"] or (np.nan, np.nan)
-    p_chance = np.nan
-    if len(subjects) > 1:
-        p_chance = paired_test(subjects - results["chance"], _resolution(run)).p_value
+    p_chance = paired_difference(run).p_value(results["chance"])
     return {
         "protocol": title,
         "run": label,
@@ -211,24 +250,18 @@ def _score_row(title: str, label: str, run: Run) -> dict[str, Any]:
         "training_seconds": results["timings"]["training_seconds"],
         "folder": " | ".join(results.get("merged_from", [str(run.folder)])),
         "smoothing_seconds": results.get("smoothing_seconds", 0.0),
+        **{name: results["metrics"][name]["mean"] for name in ("roc_auc", "kappa")},
     }
 
 
-def _resolution(*runs: Run) -> float:
-    """The step in accuracy that one window makes, for the scored subject with the fewest."""
-    rows = [row for run in runs for row in run.results["per_subject"]]
-    return 1 / min(row["n_windows"] for row in rows if row["scored"])
-
-
 def _pairs(runs: dict[str, Run]) -> pd.DataFrame:
-    scores = {label: subject_scores(run) for label, run in runs.items()}
+    """Test each pair of runs. The effect size is Cohen's d_z, or NaN with no spread."""
     rows = []
-    for first, second in itertools.combinations(scores, 2):
-        differences = (scores[first] - scores[second]).dropna().to_numpy()
-        if len(differences) > 1:
-            test = paired_test(differences, _resolution(runs[first], runs[second]))
-            rows.append(
-                (first, second, test.difference, *test.ci95, test.effect_size, test.p_value)
-            )
+    for first, second in itertools.combinations(runs, 2):
+        found = paired_difference(runs[first], runs[second])
+        if found.ci95:
+            size = found.mean / found.std if found.std and found.std > 1e-12 else np.nan
+            bounds = np.clip(found.ci95, -1, 1)
+            rows.append((first, second, found.mean, *bounds, size, found.p_value()))
     pairs = pd.DataFrame(rows, columns=_PAIR_COLUMNS)
     return pairs.assign(p_holm=holm(pairs["p_value"]))

@@ -13,7 +13,7 @@ from eegemo.evaluation.caveats import never_predicted
 from eegemo.evaluation.flags import FLAGS, flag_values
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import essential
-from eegemo.evaluation.scores import score_predictions, seen_in_training
+from eegemo.evaluation.scores import Sampling, score_stored
 
 
 def find_runs(folders: Iterable[Path]) -> list[Run]:
@@ -80,6 +80,7 @@ def _are_other_subjects(run: Run, other: Run) -> bool:
 
 def _recipe(run: Run, *apart_from: str) -> str:
     ignored = ("dataset.subjects", "dataset.exclude", "save", "split.allow_fewer", *apart_from)
+    ignored += ("split.by_design",)  # whatever it chose shows in split.unit
     settings = {
         k: v for k, v in essential(run.config).items() if k not in ignored and v is not None
     }
@@ -120,18 +121,16 @@ def _merge(runs: list[Run], config: dict[str, Any], changed: dict[str, Any]) -> 
     every = [run.results for run in runs]
 
     def union(key: str) -> list[Any]:
-        return list({str(item): item for results in every for item in results[key]}.values())
+        return list({str(item): item for each in every for item in each.get(key, [])}.values())
 
-    classes, shared, split = union("classes"), union("shared_by_both_sides"), config["split"]
+    classes, shared = union("classes"), union("shared_by_both_sides")
     predictions = pd.concat([run.predictions for run in runs], ignore_index=True).fillna(0.0)
     results = every[0] | changed | {flag: _any_flag(every, flag) for flag in FLAGS}
-    results |= {key: union(key) for key in ("left_out", "warnings")}
-    results |= score_predictions(
-        predictions, classes, split["pooled"], seen_in_training(split, shared)
-    )
+    results |= {key: union(key) for key in ("left_out", "warnings", "leaks", "goes_with_class")}
+    results |= {"classes": classes, "shared_by_both_sides": shared}
+    results["new_stimuli"] = _stimuli(runs) if "stimulus" not in shared else {}
+    results |= score_stored(results, config, predictions)
     results |= {
-        "classes": classes,
-        "shared_by_both_sides": shared,
         "never_predicted": never_predicted(predictions, classes),
         "cells": [fold for each in every for fold in each["cells"]],
         "validation_metrics": None,  # the jobs keep scores, not the answers behind them
@@ -143,6 +142,16 @@ def _merge(runs: list[Run], config: dict[str, Any], changed: dict[str, Any]) -> 
     }
     curves = pd.concat([run.curves for run in runs], ignore_index=True)
     return replace(runs[0], results=results, config=config, predictions=predictions, curves=curves)
+
+
+def _stimuli(runs: list[Run]) -> dict[str, Any]:
+    merged: dict[str, Any] = {}
+    for run in runs:
+        stimuli = Sampling.of_run(run.results, run.config, run.predictions).stimuli
+        for subject, sessions in stimuli.items():
+            for session, trials in sessions.items():
+                merged.setdefault(subject, {}).setdefault(session, {}).update(trials)
+    return merged
 
 
 def _any_flag(every: list[dict[str, Any]], flag: str) -> bool | None:

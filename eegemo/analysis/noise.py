@@ -44,7 +44,7 @@ class NoiseTwin(Dataset):
         return self.original.sources()
 
     def read(self, source: Source) -> Iterator[Trial]:
-        for trial in self.original.read(source):
+        for trial in self.original.read_trials(source):
             purpose = ("noise", source.subject, trial.session, trial.number)
             rng = np.random.default_rng(derive_seed(self.seed, *purpose))
             baseline = trial.baseline and self._like(trial.baseline, rng)

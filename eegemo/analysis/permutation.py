@@ -1,11 +1,10 @@
-"""Testing a score against chance by permuting labels between whole trials, never windows."""
+"""Testing a score against chance by permuting labels as the study's design allows."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from eegemo.core.errors import UserError
 from eegemo.core.seeds import derive_seed
@@ -14,11 +13,11 @@ from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.results import smoothed
 from eegemo.evaluation.runner import Runner
-from eegemo.evaluation.scores import confusions, metrics_of, scorable_subjects, scored_units
+from eegemo.evaluation.scores import SHARED_TRAINING, balanced_accuracy_of, confusions
 from eegemo.models.base import FitContext
 from eegemo.models.ridge import Ridge
+from eegemo.splits.design import Design, Exchange, on_both_sides, with_blocks
 from eegemo.splits.folds import Fold
-from eegemo.splits.grouping import TRIAL_KEY, group_ids, one_class_recordings
 
 # The true and the predicted classes of the test windows, and their row numbers. None where the
 # labels cannot be split.
@@ -146,9 +145,12 @@ class PermutationTest:
     """The outcome of a test.
 
     Attributes:
-        unit: What the labels were permuted between: `trial`, `stimulus` or `subject`.
-        exact: False if cross-validated predictions were held fixed, which rejects too often.
+        unit: What the labels were permuted between: see `Exchange.name`.
+        exact: False if cross-validated predictions were held fixed. Their permuted scores are
+            then spread out by `SHARED_TRAINING`, as an interval is.
         scores: The balanced accuracy under each permutation.
+        untestable: Why there are none, so that p is 1: `design` if nothing can be exchanged, or
+            `time` if only retraining would do, and that was not allowed.
     """
 
     p_value: float
@@ -156,52 +158,7 @@ class PermutationTest:
     retrained: bool
     exact: bool
     scores: list[float]
-
-
-@dataclass(frozen=True)
-class Exchange:
-    """Labels swap between whole `units` within one of the `blocks`. Both are given per window."""
-
-    name: str
-    units: np.ndarray
-    blocks: np.ndarray
-
-    @classmethod
-    def of(cls, table: pd.DataFrame) -> "Exchange":
-        """The coarsest unit that fixes the label: anything finer overstates the evidence."""
-        labels, everyone = table["label"], np.zeros(len(table), int)
-        trials = table.groupby(TRIAL_KEY, sort=False).ngroup().to_numpy()
-
-        def fixes_label(units: np.ndarray) -> bool:
-            return bool((labels.groupby(units).nunique() == 1).all())
-
-        if fixes_label(subjects := group_ids(table, "subject")):
-            return cls("subject", subjects, everyone)
-        if table["stimulus"].notna().all():
-            stimuli = group_ids(table, "stimulus")
-            if stimuli.max() < trials.max() and fixes_label(stimuli):
-                return cls("stimulus", stimuli, everyone)
-        whole = one_class_recordings(table).astype(object).fillna(table["link"])
-        linked = group_ids(table.assign(link=whole), "trial")
-        return cls("trial", linked if fixes_label(linked) else trials, subjects)
-
-    def fixing(self, fixed: np.ndarray) -> "Exchange":
-        """Return an exchange in which any unit with a window in `fixed` keeps its label."""
-        alone = np.isin(self.units, self.units[fixed])
-        return Exchange(self.name, self.units, np.where(alone, -1 - self.units, self.blocks))
-
-    def within(self, rows: np.ndarray) -> "Exchange":
-        """The exchange among these windows alone."""
-        return Exchange(self.name, self.units[rows], self.blocks[rows])
-
-    def permute(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A random relabelling of the windows."""
-        _, first, unit_of = np.unique(self.units, return_index=True, return_inverse=True)
-        blocks = self.blocks[first]
-        permuted = np.empty(len(first), labels.dtype)
-        shuffled = np.lexsort((rng.random(len(first)), blocks))
-        permuted[np.argsort(blocks, kind="stable")] = labels[first][shuffled]
-        return permuted[unit_of]
+    untestable: str | None = None
 
 
 def permutation_test(
@@ -210,6 +167,7 @@ def permutation_test(
     predicted: np.ndarray,
     training_seconds: float,
     on_progress: Callable[[float], None] = lambda share: None,
+    enough: int | None = None,
 ) -> PermutationTest:
     """Test a run whose test windows, in the table's order, got the classes `predicted`.
 
@@ -221,14 +179,24 @@ def permutation_test(
     Args:
         training_seconds: What the run's training took, to judge how many permutations fit.
         on_progress: Is told the share that is done.
+        enough: Stop once this many permutations have reached the run's score, which settles that p
+            is large (Besag and Clifford's sequential test).
     """
     table, settings = windows.table, experiment.audit
-    folds = experiment.plan(table).folds
+    plan, design = experiment.plan(table), Design(table)
+    experiment, folds = experiment.replace(split=plan.split), plan.folds
+    if plan.split.unit == "block":  # permuted labels must not redraw the blocks
+        windows = replace(windows, table=with_blocks(table))
     tested = np.sort(np.concatenate([fold.test for fold in folds]))
-    exchange, calibration = Exchange.of(table), experiment.calibration_of(table)
+    units = design.exchange().units
+    apart = not any(np.isin(units[fold.train], units[tested]).any() for fold in folds)
+    # A holdout may test one trial of a session, which has no other there to be exchanged with.
+    exchange, calibration = design.exchange(across_sessions=apart), experiment.calibration_of(table)
     if calibration and exchange.name == "trial":
         exchange = exchange.fixing(~calibration.scored)
-    apart = not any(np.isin(exchange.units[c.train], exchange.units[tested]).any() for c in folds)
+    models = [slice(None)] if plan.split.pooled else table.groupby("subject").indices.values()
+    if all(exchange.within(rows).only_renames(windows.labels[rows]) for rows in models):
+        return PermutationTest(1.0, exchange.name, False, True, [], "design")
 
     def draws(among: Exchange, labels: np.ndarray, count: int) -> Iterator[np.ndarray]:
         rng = np.random.default_rng(derive_seed(experiment.seed, "permutation"))
@@ -237,22 +205,34 @@ def permutation_test(
     answers = None
     if settings.retrain is True or (settings.retrain == "auto" and not apart):
         same_scaling = not calibration or exchange.name == "trial"
+        sharing = exchange.sharing_labels(windows.labels)
         answers = _retrained(
-            Retrainer(experiment, windows, folds, exchange.units, same_scaling),
+            Retrainer(experiment, windows, folds, sharing, same_scaling),
             lambda count: draws(exchange, windows.labels, count),
             training_seconds,
             on_progress,
         )
     retrained, truth, score = answers is not None, windows.labels[tested], _scorer(windows)
     if answers is None:
+        if on_both_sides(units, folds):  # fixed predictions would credit the model for knowing them
+            return PermutationTest(1.0, exchange.name, False, False, [], "time")
         shuffled = draws(exchange.within(tested), truth, settings.permutations)
         answers = ((labels, predicted, tested) for labels in shuffled)
     # Labels that cannot be split count against the run, to be safe.
-    scores = [1.0 if found is None else score(*found) for found in answers]
+    found: Iterable[float] = (1.0 if each is None else score(*each) for each in answers)
+    exact = retrained or apart
+    if not exact:
+        fixed = np.array(list(found))
+        found = np.clip(fixed.mean() + SHARED_TRAINING * (fixed - fixed.mean()), 0, 1).tolist()
+    observed, scores, reached = score(truth, predicted, tested), [], 0
+    for value in found:
+        scores.append(value)
+        reached += value >= observed - 1e-12
+        if reached == enough:
+            break
     on_progress(1.0)
-    observed = score(truth, predicted, tested)
-    p_value = (1 + sum(value >= observed - 1e-12 for value in scores)) / (1 + len(scores))
-    return PermutationTest(p_value, exchange.name, retrained, retrained or apart, scores)
+    p_value = reached / len(scores) if reached == enough else (1 + reached) / (1 + len(scores))
+    return PermutationTest(p_value, exchange.name, retrained, exact, scores)
 
 
 def _retrained(
@@ -291,8 +271,7 @@ def _scorer(windows: Windows) -> Callable[[np.ndarray, np.ndarray, np.ndarray], 
     subjects = windows.table["subject"].factorize()[0]
 
     def score(truth: np.ndarray, predicted: np.ndarray, rows: np.ndarray) -> float:
-        counts = confusions(truth, predicted, pd.factorize(subjects[rows])[0], len(windows.classes))
-        units = scored_units(counts, scorable_subjects(counts))
-        return float(metrics_of(units)["balanced_accuracy"].mean())
+        counts = confusions(truth, predicted, subjects[rows], len(windows.classes))
+        return balanced_accuracy_of(counts)
 
     return score

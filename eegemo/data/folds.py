@@ -13,6 +13,7 @@ from eegemo.data.settings import FoldSettings
 from eegemo.data.windows import Windows
 from eegemo.features.base import Layout
 from eegemo.splits.calibration import Calibration
+from eegemo.splits.design import with_blocks
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import deal_folds, group_ids, hold_out, hold_out_validation
 
@@ -30,6 +31,7 @@ class TrainingSet:
         table: The windows' rows, from which validation is grouped.
         units: What validation keeps whole, in order of preference.
         validate_every_class: Set a group of each class aside, however little that leaves to train.
+        calibrating: A mask of the windows that calibrate their subject, or None.
     """
 
     features: Features
@@ -39,6 +41,7 @@ class TrainingSet:
     table: pd.DataFrame
     units: tuple[str, ...]
     validate_every_class: bool = False
+    calibrating: np.ndarray | None = None
 
     @functools.cached_property
     def x(self) -> np.ndarray:
@@ -56,6 +59,7 @@ class TrainingSet:
             held = hold_out_validation(
                 self.y, groups, self._subjects, share, self._rng(), every_class
             )
+            held = self._without_calibration(held)
             if self._usable(held):
                 return np.flatnonzero(~held), np.flatnonzero(held)
         return None
@@ -66,7 +70,8 @@ class TrainingSet:
             fold_of = deal_folds(
                 self.y, group_ids(self.table, unit), self._subjects, folds, self._rng()
             )
-            usable = [held for fold in range(folds) if self._usable(held := fold_of == fold)]
+            each = (self._without_calibration(fold_of == fold) for fold in range(folds))
+            usable = [held for held in each if self._usable(held)]
             if len(usable) > 1:
                 return [(np.flatnonzero(~held), np.flatnonzero(held)) for held in usable]
         return []
@@ -79,7 +84,19 @@ class TrainingSet:
         keep = hold_out(self.y, each_alone, self._subjects, most / len(self.y), self._rng())
         keep[np.unique(self.y, return_index=True)[1]] = True
         features = ScaledRows.of(self.features).subset(keep)
-        return replace(self, features=features, y=self.y[keep], table=self.table[keep])
+        calibrating = None if self.calibrating is None else self.calibrating[keep]
+        thin = replace(self, features=features, y=self.y[keep], table=self.table[keep])
+        return replace(thin, calibrating=calibrating)
+
+    def _without_calibration(self, held: np.ndarray) -> np.ndarray:
+        """Return a subject's calibration to training, unless that subject is held out whole.
+
+        Calibration trials sum to zero once they are centred, so each gives the others away.
+        """
+        if self.calibrating is None:
+            return held
+        subjects = pd.factorize(self._subjects)[0]
+        return held & ~(self.calibrating & np.isin(subjects, subjects[~held]))
 
     @property
     def _subjects(self) -> np.ndarray:
@@ -133,10 +150,11 @@ class FoldScaler:
         with one_blas_thread():
             run = self._scaled_run(table)
             scaler, train_x, test_x = scale_fold(self.scaler, run, fold.train, fold.test)
-        rows = table.iloc[fold.train]
-        present, y = np.unique(rows["label"].to_numpy(), return_inverse=True)
         split = fold.split or self.settings.split  # the data may have settled its unit
-        validation = split.validation_units(), split.validate_every_class
+        rows = (with_blocks(table) if split.unit == "block" else table).iloc[fold.train]
+        present, y = np.unique(rows["label"].to_numpy(), return_inverse=True)
+        calibrating = self._used[fold.train] if self._used is not None and split.by_design else None
+        validation = split.validation_units(), split.validate_every_class, calibrating
         train = TrainingSet(train_x, y, self.windows.layout, fold.seed, rows, *validation)
         return FoldData(fold, scaler, train, test_x, tuple(present.tolist()))
 

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from eegemo.core.errors import warn
+from eegemo.data.planning import LEAKS
 from eegemo.evaluation.flags import flag_values
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import window_confusions
 from eegemo.legacy import CHANCE_UNCORRECTED, STIMULI_UNKNOWN
+from eegemo.splits.design import describe_factors
 
 _NOTABLE_SHARE = 0.05  # how far a holdout may miss split.test_share without a note
 
@@ -16,7 +18,7 @@ _NOTABLE_SHARE = 0.05  # how far a holdout may miss split.test_share without a n
 def caveats(run: Run) -> list[str]:
     """Sentences to print under the run's scores."""
     results = run.results
-    notes = [*results.get("notes", []), *_how_scored(run), *_how_split(run)]
+    notes = [*results.get("notes", []), *_of_design(run), *_how_scored(run), *_how_split(run)]
     unweighted = run.config["model"]["class_weight"] == "none" and "scored_model" not in results
     if note := describe_unpredicted(run.predictions, results["classes"], unweighted):
         notes.append(note)
@@ -58,12 +60,34 @@ def describe_unpredicted(
     return None
 
 
+def _of_design(run: Run) -> Iterator[str]:
+    """Explain the run's leaks, and the confounds that no split can remove."""
+    results = run.results
+    yield from (LEAKS[leak] for leak in results.get("leaks", []))
+    unavoidable = ["position", "session_name"] * run.config["split"]["pooled"]
+    unavoidable += ["length"] * (run.config["window"]["seconds"] == "trial")
+    yield from describe_factors(f for f in results.get("goes_with_class", []) if f in unavoidable)
+
+
 def _how_scored(run: Run) -> Iterator[str]:
     results, subjects = run.results, run.results["per_subject"]
+    balanced = results["metrics"]["balanced_accuracy"]
+    if balanced["ci95"] and "interval_method" not in results:
+        yield (
+            "This run's stored intervals ignore shared training data and stimuli, and may be too "
+            "narrow. `eegemo report` computes them again."
+        )
+    elif balanced["ci95"] == [0, 1]:
+        yield "Too few subjects or stimuli were tested to bound the score. Try split=kfold."
+    elif balanced["ci95"] and abs(balanced["ci95"][1] - results["chance"]) < 1e-9:
+        yield (
+            "The score is below chance, as happens when holding a group out tilts the training "
+            "set against it. That is no finding, so the interval is extended to chance."
+        )
     if results["scored_over"] == "pool":
         yield (
             "Subjects have too few test windows or classes to be scored one by one, so all test "
-            "windows are scored as one pool, with no interval."
+            "windows are scored as one pool."
         )
         if "subject" in results["shared_by_both_sides"] and len(subjects) > 1:
             yield "A model can learn each subject's commonest class, " + (

@@ -7,8 +7,8 @@ from eegemo.legacy import same_stimuli
 
 FLAG_MEANINGS = {
     "simulated": "The data are simulated, so the score says nothing about real EEG.",
-    "leaky": "Windows of one trial or recording are on both sides of the split, so a model can "
-    "score by recognising it. The score does not show that it recognises the classes.",
+    "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
+    "on both sides of the split. The score does not show that a model recognises the classes.",
     "transductive": "The test windows were used, without their labels, to scale the features or to "
     "adapt the network.",
     "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "

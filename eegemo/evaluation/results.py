@@ -12,15 +12,17 @@ import pandas as pd
 import yaml
 
 from eegemo.core.version import __version__
+from eegemo.data.planning import find_leaks
 from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import never_predicted
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing, flatten
-from eegemo.evaluation.scores import score_predictions, seen_in_training
+from eegemo.evaluation.scores import Sampling, score_predictions, seen_in_training
 from eegemo.models.base import ArrayModel, Fitted
 from eegemo.prediction.predictor import probability_table
 from eegemo.prediction.smoothing import smooth
-from eegemo.splits.folds import Fold, Plan, on_both_sides
+from eegemo.splits.design import Design, on_both_sides
+from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.grouping import TRIAL_KEY
 
 
@@ -134,6 +136,7 @@ def gather_results(
     """The contents of `results.json`."""
     table = windows.table
     shared = [key for key in ("subject", "stimulus") if on_both_sides(table[key], plan.folds)]
+    design, sampling = Design(table), Sampling.of(table, plan.folds)
     return {
         "format": RUN_FORMAT,
         "dataset": experiment.dataset.name,
@@ -143,7 +146,7 @@ def gather_results(
         "n_windows": len(windows.table),
         **experiment.flags,
         "smoothing_seconds": experiment.smoothing.seconds,
-        **run_scores(experiment, windows, predictions, shared),
+        **run_scores(experiment, windows, predictions, shared, sampling),
         "never_predicted": never_predicted(predictions, windows.classes),
         "validation_metrics": validation_metrics(experiment, windows, plan, finished),
         "protocol": describe_protocol(experiment),
@@ -153,6 +156,8 @@ def gather_results(
         "sfreq": windows.layout.sfreq,
         "input_shapes": [list(block.shape) for block in windows.layout.blocks],
         "shared_by_both_sides": shared,
+        "goes_with_class": design.factors,
+        "leaks": find_leaks(experiment, design, plan.folds) if sampling.trained else [],
         "n_folds": plan.n_folds,
         "shares": _shares(experiment, plan, finished),
         "left_out": [*plan.left_out, *windows.left_out],
@@ -168,6 +173,7 @@ def gather_results(
             }
             for fold, result in zip(plan.folds, finished, strict=True)
         ],
+        "new_stimuli": sampling.stimuli,
         "command": command,
         "data_digest": data_digest,
         "label_digests": windows.label_digests(),
@@ -191,7 +197,8 @@ def validation_metrics(
     folds = [replace(fold, test=validation.rows) for fold, validation in found]
     answers = [validation.probabilities for _, validation in found]
     table = prediction_table(windows, folds, answers, experiment)
-    return score_predictions(table, windows.classes, experiment.split.pooled)["metrics"]
+    sampling = Sampling.of(windows.table, plan.folds)
+    return score_predictions(table, windows.classes, sampling.pooled, (), sampling)["metrics"]
 
 
 def describe_protocol(experiment: Experiment) -> str:
@@ -214,10 +221,16 @@ def describe_conditions(experiment: Experiment) -> str:
 
 
 def run_scores(
-    experiment: Experiment, windows: Windows, predictions: pd.DataFrame, shared: Sequence[str]
+    experiment: Experiment,
+    windows: Windows,
+    predictions: pd.DataFrame,
+    shared: Sequence[str],
+    sampling: Sampling | None = None,
 ) -> dict[str, Any]:
+    """Score some of a run's predictions. Without a `sampling`, the whole run's is taken."""
+    sampling = sampling or Sampling.of(windows.table, experiment.plan(windows.table).folds)
     seen = seen_in_training(experiment.split.to_dict(), shared)
-    return score_predictions(predictions, windows.classes, experiment.split.pooled, seen)
+    return score_predictions(predictions, windows.classes, experiment.split.pooled, seen, sampling)
 
 
 def _shares(experiment: Experiment, plan: Plan, finished: Sequence[Fitted]) -> dict[str, float]:

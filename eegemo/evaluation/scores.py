@@ -4,8 +4,7 @@ A score is a mean over subjects, and its interval starts from Student's. It is t
 what makes subjects' scores depend on each other: shared training data, and shared stimuli.
 """
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from eegemo.core.text import natural_key
 from eegemo.splits.design import Design, on_both_sides
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
@@ -91,11 +91,11 @@ class Estimate:
     freedom: float = 1.0
 
     def interval(self, level: float = 0.95) -> list[float] | None:
-        """Return the two-sided interval, within -1 to 1."""
+        """Return the two-sided interval, which is not clipped to what a score can be."""
         if self.error is None:
             return None
         reach = float(special.stdtrit(self.freedom, (1 + level) / 2)) * self.error
-        return [max(-1.0, self.mean - reach), min(1.0, self.mean + reach)]
+        return [self.mean - reach, self.mean + reach]
 
     @property
     def ci95(self) -> list[float] | None:
@@ -106,25 +106,6 @@ class Estimate:
         if self.error is None:
             return np.nan
         return float(2 * special.stdtr(self.freedom, -abs(self.mean - against) / self.error))
-
-
-def estimate_score(
-    table: pd.DataFrame,
-    folds: Sequence[Fold],
-    hits: np.ndarray,
-    other_hits: np.ndarray | None = None,
-) -> Estimate:
-    """Estimate the balanced accuracy of some answers, or its paired difference from others'.
-
-    Args:
-        table: The run's windows.
-        hits, other_hits: Whether each test window was answered rightly, fold after fold. A share
-            from 0 to 1 will do, such as the mean over several shuffles.
-    """
-    tested = table.iloc[np.concatenate([fold.test for fold in folds])]
-    numbers = np.repeat([fold.number for fold in folds], [len(fold.test) for fold in folds])
-    sample = Sample(tested.assign(fold=numbers), Sampling.of(table, folds))
-    return sample.balanced_accuracy(hits, other_hits)
 
 
 class Sample:
@@ -141,7 +122,7 @@ class Sample:
         self.subjects, self.truth = rows["subject"].factorize()[0], rows["label"].factorize()[0]
         counts = confusions(self.truth, self.truth, self.subjects, self.truth.max() + 1)
         self.scorable = scorable_subjects(counts) if scorable is None else scorable
-        self.is_pool = not self.scorable.any()
+        self.is_pool, self.trained = not self.scorable.any(), sampling.trained
         self.counted = self.scorable[self.subjects] | self.is_pool
         # A unit has a score of its own: it is a subject, or else the pool.
         self.units = np.zeros_like(self.subjects) if self.is_pool else self.subjects
@@ -152,6 +133,22 @@ class Sample:
         # Subjects' own models share no windows, but one's test clips are another's training clips.
         self.stimulus_factor = SHARED_TRAINING if several or not sampling.pooled else 1.0
 
+    @classmethod
+    def of(cls, table: pd.DataFrame, folds: Sequence[Fold]) -> "Sample":
+        """Return the sample of these folds' test windows, which it takes fold after fold."""
+        tested = table.iloc[np.concatenate([fold.test for fold in folds])]
+        numbers = np.repeat([fold.number for fold in folds], [len(fold.test) for fold in folds])
+        return cls(tested.assign(fold=numbers), Sampling.of(table, folds))
+
+    def describe(self) -> str:
+        """Return a sentence for a paper's methods on how the intervals are made."""
+        text = "Intervals are Student's 95% intervals over subjects"
+        if self.stimuli is not None:
+            text += ", with the variance between stimuli added, since those are a sample too"
+        if self.subject_factor > 1 or (self.stimuli is not None and self.stimulus_factor > 1):
+            text += f", and with errors multiplied by {SHARED_TRAINING} for shared training data"
+        return f"{text}."
+
     def weights(self, balanced: bool = True) -> np.ndarray:
         """Return each window's share of the mean score."""
         counts = np.zeros((self.units.max() + 1, self.truth.max() + 1))
@@ -160,9 +157,12 @@ class Sample:
         each = within[self.units, self.truth] if balanced else counts.sum(axis=1)[self.units]
         return self.counted / each / max(self.scorable.sum(), 1)
 
-    def balanced_accuracy(self, hits: np.ndarray, other_hits: np.ndarray | None = None) -> Estimate:
-        """Estimate the balanced accuracy of `hits`, less that of `other_hits` if they are given."""
-        values = np.asarray(hits, float) - (0 if other_hits is None else other_hits)
+    def mean(self, values: np.ndarray) -> Estimate:
+        """Estimate the mean over subjects of the mean over classes of a value of each window.
+
+        For hits, that is the balanced accuracy. For two models' difference in hits, it is the
+        paired difference.
+        """
         weights = self.weights()
         scores = np.bincount(self.units, weights * values) * max(self.scorable.sum(), 1)
         return self.estimate(scores if self.is_pool else scores[self.scorable], values, weights)
@@ -297,6 +297,13 @@ def scored_units(counts: np.ndarray, scorable: np.ndarray) -> np.ndarray:
     return counts[scorable] if scorable.any() else counts.sum(axis=0, keepdims=True)
 
 
+def balanced_accuracy_of(counts: np.ndarray) -> float:
+    """Return the balanced accuracy that a run would report for each subject's confusion matrix."""
+    counts = counts[counts.any(axis=(1, 2))]
+    units = scored_units(counts, scorable_subjects(counts))
+    return float(metrics_of(units)["balanced_accuracy"].mean())
+
+
 def window_confusions(
     predictions: pd.DataFrame, classes: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
@@ -334,8 +341,9 @@ def score_predictions(
     commonest = np.bincount(subject_of, commonest, len(subjects))
     majority = commonest / true.sum(axis=1)
     trials = _trial_predictions(predictions, classes)
-    metrics, per_window = _summaries(predictions, classes, sampling, scorable)
-    trial_metrics, per_trial = _summaries(trials, classes, sampling, scorable)
+    sample = Sample(predictions, sampling, scorable)
+    metrics, per_window = _summaries(predictions, classes, sample)
+    trial_metrics, per_trial = _summaries(trials, classes, Sample(trials, sampling, scorable))
     n_trials = np.bincount(trials["subject"].factorize()[0])
     each = per_window | {f"trial_{name}": values for name, values in per_trial.items()}
     per_subject = {
@@ -357,7 +365,8 @@ def score_predictions(
         "metrics": metrics,
         "trial_metrics": trial_metrics,
         "scored_over": "people" if scorable.any() else "pool",
-        "per_subject": [per_subject[name] for name in in_natural_order(subjects)],
+        "interval_method": sample.describe() if metrics["accuracy"]["ci95"] else None,
+        "per_subject": [per_subject[name] for name in sorted(subjects, key=natural_key)],
     }
 
 
@@ -389,16 +398,11 @@ def complete_scores(
     }
 
 
-def in_natural_order(names: Iterable[str]) -> list[str]:
-    """Sort names by the value of their digits, so that s2 comes before s10."""
-    return sorted(names, key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(20), str(name)))
-
-
 def _summaries(
-    predictions: pd.DataFrame, classes: Sequence[str], sampling: Sampling, scorable: np.ndarray
+    predictions: pd.DataFrame, classes: Sequence[str], sample: Sample
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return each metric's `mean`, `std` and `ci95`, and its value for each subject."""
-    sample = Sample(predictions, sampling, scorable)
+    scorable = sample.scorable
     counts, _ = window_confusions(predictions, classes)
     truth = pd.Index(classes).get_indexer(predictions["label"])
     probabilities = predictions[[f"p_{name}" for name in classes]].to_numpy(float)
@@ -425,9 +429,9 @@ def _summaries(
     for name, estimate in estimates.items():
         if bounds := estimate.ci95:
             low, high = bounds
-            if sampling.trained:
-                high = min(1.0, max(high, at_chance.get(name, high + shortfall)))
-            bounds = [low if name == "kappa" else max(0.0, low), high]
+            if sample.trained:
+                high = max(high, at_chance.get(name, high + shortfall))
+            bounds = [max(-1.0 if name == "kappa" else 0.0, low), min(1.0, high)]
         summaries[name] = {"mean": estimate.mean, "std": estimate.std, "ci95": bounds}
     if np.isnan(estimates["roc_auc"].mean):  # a saved model may be tested on a single class
         summaries["roc_auc"] = {"mean": None, "std": None, "ci95": None}

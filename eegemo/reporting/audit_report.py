@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
+from eegemo.analysis.artefacts import ARTEFACT_SCORES
 from eegemo.analysis.audit import SCORES, WITHOUT_EEG, Audit
+from eegemo.analysis.verdict import UNITS
 from eegemo.evaluation.flags import flag_meanings
 from eegemo.evaluation.run import REPORT, describe_smoothing
-from eegemo.reporting.figures import COLOURS, GREY, Picture, figure_style, new_figure, percent_axis
+from eegemo.reporting.figures import COLOURS, GREY, Picture, figure_style, new_figure
+from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import interval, percent, write_page
 
 AUDIT_HEADER = ("Balanced accuracy, %", "Score", "95% interval", "Marked as")
@@ -29,9 +32,12 @@ def audit_rows(audit: Audit) -> list[list[str]]:
         bounds = run.results["metrics"]["balanced_accuracy"]["ci95"]
         marks = ", ".join(run.flags)
         rows.append([title.capitalize(), percent(audit.results[name]), interval(bounds), marks])
-    for name, title in WITHOUT_EEG.items():
-        score = audit.results[name]
-        rows.append([title, percent(score), "–", "not known" if score is None else ""])
+    for name, title in (WITHOUT_EEG | ARTEFACT_SCORES).items():
+        score = audit.results.get(name)
+        bounds = audit.results.get("artefacts", {}).get(name, {}).get("ci95")
+        mark = "confound" * (name.removesuffix("_only") in audit.results.get("confounds", []))
+        mark = "not known" if score is None else mark
+        rows.append([title, percent(score), interval(bounds), mark])
     return rows
 
 
@@ -39,12 +45,15 @@ def write_audit_report(audit: Audit) -> Path:
     leak_free = audit.runs["sound_split"]
     with figure_style():
         picture = _picture(audit, leak_free.marks)
+    methods = describe_methods(leak_free.config, leak_free.results, _analysis(audit.results))
+    methods.save(audit.folder)
     write_page(
         audit.folder / REPORT,
         "audit.html",
         title=audit_title(audit.results),
         results=audit.results,
         flags=flag_meanings(leak_free.results),
+        methods=methods,
         header=AUDIT_HEADER,
         rows=audit_rows(audit),
         figures=[picture.publish(audit.folder / "figures")],
@@ -52,34 +61,42 @@ def write_audit_report(audit: Audit) -> Path:
     return audit.folder / REPORT
 
 
+def _analysis(results: Mapping[str, Any]) -> list[str]:
+    """Return the methods paragraph's sentences on what the audit did beyond its runs."""
+    test = results["permutation"]
+    sentences = [
+        "As controls, we repeated the analysis on Gaussian noise with the data's shapes, labels "
+        "and average spectrum, and predicted the class from the study's design without the EEG."
+    ]
+    if test["scores"]:
+        how = "retraining for each" if test["retrained"] else "with the predictions held fixed"
+        sentences.append(
+            f"The score was tested against {len(test['scores'])} permutations of the labels "
+            f"between whole {UNITS[test['unit']]}, {how}."
+        )
+    return sentences
+
+
 def _picture(audit: Audit, flags: list[str]) -> Picture:
     results = audit.results
-    figure = new_figure(3.1, flags)
+    figure = new_figure(3.6, flags)
     bars, null = figure.subplots(1, 2, width_ratios=(3, 2))
-    series = (
-        (-0.2, "window_split", "shuffled windows (leaky)", COLOURS[1]),
-        (0.2, "sound_split", "leak-free split", COLOURS[0]),
-    )
-    for offset, key, label, colour in series:
-        heights = [results[key], results[f"noise_{key}"]]
-        drawn = bars.bar(np.arange(2) + offset, heights, 0.4, color=colour, label=label)
-        bars.bar_label(drawn, [f"{h:.1%}" for h in heights], padding=1, fontsize=8)
-    ticks, names = [0.0, 1.0], [results["dataset"], "noise\n(simulated)"]
-    if known := [key for key in WITHOUT_EEG if results[key] is not None]:
-        heights = [results[key] for key in known]
-        places = 1.85 + 0.65 * np.arange(len(known))
-        drawn = bars.bar(places, heights, 0.4, color=COLOURS[2], label="no EEG")
-        bars.bar_label(drawn, [f"{h:.1%}" for h in heights], padding=1, fontsize=8)
-        ticks += list(places)
-        names += [key.replace("_", "\n") for key in known]
-    bars.axhline(results["chance"], color="black", linestyle=":", label="chance")
-    bars.set_xticks(ticks, names)
-    percent_axis(bars, "Balanced accuracy")
-    bars.set_ylim(top=1.1)
+    titles = {key: title.capitalize() for key, title in SCORES.items()}
+    colours = {key: COLOURS[1 if "window" in key else 0] for key in SCORES}
+    colours |= dict.fromkeys(WITHOUT_EEG, COLOURS[2]) | dict.fromkeys(ARTEFACT_SCORES, COLOURS[3])
+    titles |= WITHOUT_EEG | ARTEFACT_SCORES
+    known = [key for key in titles if results.get(key) is not None]
+    scores = [results[key] for key in known]
+    drawn = bars.barh([titles[key] for key in known], scores, color=[colours[key] for key in known])
+    bars.bar_label(drawn, [f"{score:.1%}" for score in scores], padding=2, fontsize=8)
+    bars.axvline(results["chance"], color="black", linestyle=":", label="chance")
+    bars.set(xlabel="Balanced accuracy", xlim=(0, 1.2), xticks=np.linspace(0, 1, 5))
+    bars.invert_yaxis()
     null.hist(results["permutation"]["scores"], 15, color=GREY, alpha=0.6, label="permuted labels")
-    null.axvline(results["sound_split"], color=COLOURS[0], linewidth=2)
+    null.axvline(results["sound_split"], color=COLOURS[0], linewidth=2, label="leak-free score")
     null.set(xlabel="Balanced accuracy", ylabel="Permutations", xlim=(0, 1.02))
-    null.xaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside lower center", ncols=5)
+    for axes in (bars, null):
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside lower center", ncols=3)
     caption = "Left: the scores. Right: the leak-free score against those of permuted labels."
     return Picture("audit", caption, figure)

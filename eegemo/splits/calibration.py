@@ -10,7 +10,7 @@ from pydantic import PositiveInt
 from eegemo.core.errors import UserError
 from eegemo.core.settings import Settings
 from eegemo.splits.folds import Plan
-from eegemo.splits.grouping import TRIAL_KEY
+from eegemo.splits.grouping import TRIAL_KEY, places_in_session
 
 FEWEST_WINDOWS = 4  # fewer say too little about a subject
 
@@ -111,11 +111,7 @@ def _times(trials: pd.DataFrame) -> np.ndarray:
     numbers = {name: [int(digits) for digits in re.findall(r"\d+", str(name))] for name in sessions}
     if all(numbers.values()):  # names such as pre and post keep the data set's order
         sessions.sort(key=numbers.__getitem__)
-    place = trials["trial"].to_numpy(float)
-    if "position" in trials:
-        position = trials["position"].astype(float)
-        by_session = position.notna().groupby([trials["subject"], trials["session"]])
-        place = np.where(by_session.transform("all"), position, place)
+    place = places_in_session(trials).to_numpy()
     return np.lexsort((place, pd.Index(sessions).get_indexer(trials["session"]))).argsort()
 
 

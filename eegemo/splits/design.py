@@ -86,12 +86,21 @@ class Exchange:
     strata: np.ndarray
     slots: np.ndarray
 
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Exchange":
+        return Design(table).exchange()
+
+    def sharing_labels(self, labels: np.ndarray) -> np.ndarray:
+        """Number the groups of windows that have one label under every permutation."""
+        pure = _is_pure(self.units, labels).all()
+        return self.units if pure else _numbered(self.units, self.slots)
+
     def fixing(self, fixed: np.ndarray) -> "Exchange":
         """Return an exchange in which any unit with a window in `fixed` keeps its label."""
         alone = np.isin(self.units, self.units[fixed])
         return replace(self, strata=np.where(alone, -1 - self.units, self.strata))
 
-    def within(self, rows: np.ndarray) -> "Exchange":
+    def within(self, rows: np.ndarray | slice) -> "Exchange":
         """Return the exchange among these windows alone."""
         return Exchange(self.name, self.units[rows], self.strata[rows], self.slots[rows])
 
@@ -171,6 +180,11 @@ class Design:
         They share a file, a session or a span of time. Any other trial is a block of its own.
         """
         return _joined(self._everyone - 1, *self._blocks_by_factor.values())[self.trial_of]
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether some block holds several trials."""
+        return bool(self._blocks_by_factor)
 
     def has_blocks_to_spare(self) -> bool:
         """Whether most subjects have two blocks of each class, one to train on and one to test."""

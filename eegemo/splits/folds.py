@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from eegemo.core.errors import UserError
 from eegemo.core.seeds import derive_seed
-from eegemo.splits.grouping import label_fixing_stimuli, one_class_recordings, repeats_fix_label
+from eegemo.splits.design import Design, with_blocks
 from eegemo.splits.schemes import Split, UnsplittableError
 
 
@@ -90,52 +89,40 @@ class Plan:
 def plan_folds(table: pd.DataFrame, split: Split, seed: int, label_rule: str = "") -> Plan:
     """Split the windows. Given the unit, a subject's folds do not depend on who else is there.
 
-    Where the user left `split.unit=auto` and subjects see a stimulus that fixes the class more than
-    once, whole stimuli are held out, if the data can be split so.
+    Where the user left `split.unit=auto`, the study's design chooses the unit.
     """
     if table["label"].nunique() < 2:
         raise UserError(
             f"Every trial has the same class ({label_rule}), so there is nothing to learn. "
             "Choose another dataset.target or dataset.threshold, or more subjects."
         )
-    if split.unit_is_open:
-        split = split.replace(unit_is_open=False)
-        if split.unit == "stimulus" or (
-            repeats_fix_label(table) and split.separates_repeats(table)
-        ):
-            if plan := _by_stimulus(table, split, seed):
-                return _only_fold(plan)
-            split = split.replace(unit="trial")
-    return _only_fold(_plan(table, split, seed))
-
-
-def shares_recordings(table: pd.DataFrame, folds: Sequence[Fold]) -> bool:
-    """Whether a model trains on one span of a one-class recording and is tested on another."""
-    return on_both_sides(one_class_recordings(table), folds)
-
-
-def shares_stimuli(table: pd.DataFrame, folds: Sequence[Fold]) -> bool:
-    """Whether a model is tested on a stimulus that fixes the class and that it was trained on."""
-    return on_both_sides(label_fixing_stimuli(table), folds)
-
-
-def on_both_sides(column: pd.Series, folds: Sequence[Fold]) -> bool:
-    """Whether some fold has a value of this column in both its training and its test set."""
-    codes = column.factorize()[0] + 1  # 0 where there is no value
-    if not codes.any():
-        return False
-    for fold in folds:
-        trained = np.bincount(codes[fold.train], minlength=codes.max() + 1) > 0
-        trained[0] = False
-        if trained[codes[fold.test]].any():
-            return True
-    return False
+    return _only_fold((_by_design if split.unit_is_open else _plan)(table, split, seed))
 
 
 def untrained_rows(labels: np.ndarray, fold: Fold) -> np.ndarray:
     """The test windows whose class the fold's training set lacks."""
     test = fold.test
     return test[np.bincount(labels[fold.train], minlength=labels.max() + 1)[labels[test]] == 0]
+
+
+def _by_design(table: pd.DataFrame, split: Split, seed: int) -> Plan:
+    """Plan with the finest unit that keeps together what goes with the class, if one can."""
+    design, split = Design(table), split.replace(unit_is_open=False)
+    plan = None
+    if split.unit == "stimulus" or (design.repeats_fix_label and split.separates_repeats(table)):
+        plan = _by_stimulus(table, split, seed)
+    if not split.by_design or not split.deals_groups:
+        return plan or _plan(table, split.replace(unit="trial"), seed)
+    coarser = [split.replace(unit="block")] * design.has_blocks_to_spare()
+    # A split of subjects answers another question, so drift alone does not lead to one.
+    if {"subject", "session", "recording"}.intersection(design.factors):
+        coarser.append(split.by_subject())
+    if plan and not set(design.leaks(plan.folds)) - {"stimulus"}:
+        return plan
+    for other in coarser if design.has_blocks else ():
+        with contextlib.suppress(UserError):
+            return _plan(table, other, seed)
+    return plan or _plan(table, split.replace(unit="trial"), seed)
 
 
 def _by_stimulus(table: pd.DataFrame, split: Split, seed: int) -> Plan | None:
@@ -161,6 +148,7 @@ def _plan(table: pd.DataFrame, split: Split, seed: int) -> Plan:
             "There is only one subject, so none can be held out. Add subjects, or record several "
             "trials of each class and use split=kfold split.unit=trial."
         )
+    table = with_blocks(table) if split.unit == "block" else table
     everyone = {None: np.arange(len(table))}
     scopes = everyone if split.pooled else table.groupby("subject", sort=False).indices
     folds, left_out = [], []

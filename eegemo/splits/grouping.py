@@ -9,6 +9,7 @@ _COLUMNS = {
     "stimulus": ["stimulus"],
     "subject": ["subject"],
     "session": ["session"],
+    "block": ["block"],  # see `with_blocks`
 }
 
 
@@ -24,9 +25,13 @@ def group_ids(table: pd.DataFrame, unit: str) -> np.ndarray:
     return pd.factorize(groups)[0]
 
 
-def one_class_recordings(table: pd.DataFrame) -> pd.Series:
-    """Each window's recording, where all of that has one class. Knowing it gives the class away."""
-    return table["recording"].where(table.groupby("recording")["label"].transform("nunique") == 1)
+def places_in_session(table: pd.DataFrame) -> pd.Series:
+    """Each row's position, where its whole session has positions, and else its trial's number."""
+    if "position" not in table:
+        return table["trial"].astype(float)
+    position = table["position"].astype(float)
+    known = position.notna().groupby([table["subject"], table["session"]]).transform("all")
+    return position.where(known, table["trial"].astype(float))
 
 
 def hold_out(
@@ -104,36 +109,12 @@ def _stratified_order(
     return ids[order], strata[order]
 
 
-# Finding stimuli that give the class away, as SEED's film clips do.
-#
-# A model that meets such a stimulus in training can score by recognising it in the test.
-
-# Least agreement between showings, as Cohen's kappa. One subject's ratings of a repeated clip leak
-# well before they agree fully. Between subjects, only labels that come with the stimulus count:
-# their ratings always agree in part, and the audit's `stimulus_only` measures how far.
-_WITHIN_SUBJECT = 0.5
 _BETWEEN_SUBJECTS = 0.9
-
-
-def repeats_fix_label(table: pd.DataFrame) -> bool:
-    """Whether subjects see a stimulus more than once, and it keeps its class when they do."""
-    return _agreement(table, ["subject"]) >= _WITHIN_SUBJECT
 
 
 def stimuli_fix_label(table: pd.DataFrame) -> bool:
     """Whether a stimulus has the same class for everyone."""
     return _agreement(table, []) >= _BETWEEN_SUBJECTS
-
-
-def label_fixing_stimuli(table: pd.DataFrame) -> pd.Series:
-    """For each window, an id of its stimulus where stimuli fix the class, and else NaN.
-
-    Where they fix it only within a subject, each subject's stimuli have their own ids.
-    """
-    if stimuli_fix_label(table):
-        return table["stimulus"]
-    ids = table.groupby(["subject", "stimulus"], sort=False).ngroup()
-    return ids.where(table["stimulus"].notna() & repeats_fix_label(table))
 
 
 def _agreement(table: pd.DataFrame, scope: list[str]) -> float:

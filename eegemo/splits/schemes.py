@@ -10,13 +10,14 @@ from pydantic import Field
 
 from eegemo.core.errors import UserError
 from eegemo.core.registry import Component, register
-from eegemo.splits.grouping import TRIAL_KEY, deal_folds, group_ids, hold_out
+from eegemo.splits.grouping import TRIAL_KEY, deal_folds, group_ids, hold_out, places_in_session
 
-Unit = Literal["trial", "stimulus", "subject", "window"]
+Unit = Literal["trial", "block", "stimulus", "subject", "window"]
 Sides = tuple[np.ndarray, np.ndarray]  # masks of the training and the test windows
 
 _PLURAL = {
     "trial": "whole trials",
+    "block": "whole blocks",
     "stimulus": "whole stimuli",
     "subject": "whole subjects",
     "window": "shuffled windows",
@@ -37,7 +38,9 @@ class Split(Component):
         validate_every_class: Put a group of each class into validation, even where that takes
             more than a third of the training set.
         allow_untrained_classes: Accept a split that tests largely on classes it never trains on.
-        unit_is_open: The user left `unit=auto`, so the data may still change it to `stimulus`.
+        by_design: Let `unit=auto` keep one-class sessions, files and blocks whole, and keep
+            calibration trials out of validation. `first_trials` then follows `position`.
+        unit_is_open: The user left `unit=auto`, so the study's design may still change it.
     """
 
     group = "split"
@@ -45,7 +48,10 @@ class Split(Component):
     hints: ClassVar[Mapping[str, str]] = {"folds": "Add split=kfold to cross-validate."}
     # Units that contradict the way of splitting.
     refuses: ClassVar[tuple[Unit, ...]] = ()
+    # Whether it deals any kind of group to its sides, so that the design may choose the kind.
+    deals_groups: ClassVar[bool] = False
     when_not_stored: ClassVar[Mapping[str, Any]] = {
+        "by_design": False,
         "validate_every_class": True,
         "allow_untrained_classes": True,
     }
@@ -55,6 +61,7 @@ class Split(Component):
     only_fold: int | None = Field(None, ge=1)
     validate_every_class: bool = False
     allow_untrained_classes: bool = False
+    by_design: bool = True
     unit_is_open: bool = Field(False, exclude=True)
 
     @abc.abstractmethod
@@ -91,6 +98,10 @@ class Split(Component):
         """This split over whole stimuli, of which some model has only `fewest`."""
         return self.replace(unit="stimulus")
 
+    def by_subject(self) -> Self:
+        """This split over whole subjects, however few there are."""
+        return self.replace(unit="subject", pooled=True)
+
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
         """A copy whose summary tells what was really split, given the test rows of all models."""
         return self
@@ -120,6 +131,8 @@ class Split(Component):
 class Holdout(Split):
     """One split, stratified by class and subject. Every class with two groups is tested."""
 
+    deals_groups = True
+
     test_share: float = Field(0.2, gt=0, lt=1)
     real_share: float | None = Field(None, exclude=True)
 
@@ -148,6 +161,8 @@ class Holdout(Split):
 class KFold(Split):
     """Cross-validation, stratified by class and subject."""
 
+    deals_groups = True
+
     folds: int = Field(10, ge=2)
     allow_fewer: bool = False  # one fold per group, where there are fewer groups than folds
     real_folds: int | None = Field(None, exclude=True)
@@ -156,6 +171,9 @@ class KFold(Split):
         labels, groups, subjects = self._groups(table, self.unit)
         count = groups.max() + 1
         folds = min(self.folds, max(count, 2)) if self.allow_fewer else self.folds
+        if self.unit == "block":  # they are few, and each fold should test one of every class
+            of_class = pd.Series(groups).groupby([labels, subjects]).nunique()
+            folds = min(folds, max(2, int(of_class.groupby(level=0).median().min())))
         if count < folds:
             raise UnsplittableError(f"{folds} folds need as many {_PLURAL[self.unit]}, not {count}")
         fold_of = deal_folds(labels, groups, subjects, folds, rng)
@@ -165,11 +183,16 @@ class KFold(Split):
     def by_stimulus(self, fewest: int) -> Self:
         return self.replace(unit="stimulus", allow_fewer=self.allow_fewer or fewest < self.folds)
 
+    def by_subject(self) -> Self:
+        return super().by_subject().replace(allow_fewer=True)
+
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
         return self.replace(real_folds=folds)
 
     def summary(self) -> str:
-        varies = self.allow_fewer and not (self.pooled and self.real_folds)
+        varies = (self.allow_fewer or self.unit == "block") and not (
+            self.pooled and self.real_folds
+        )
         return f"{'up to ' * varies}{self.real_folds or self.folds} folds of {_PLURAL[self.unit]}"
 
 
@@ -177,7 +200,7 @@ class KFold(Split):
 class LeaveOneSubjectOut(Split):
     """Leave one subject out. Repeats within a subject stay together, so `auto` means subjects."""
 
-    refuses = ("window",)
+    refuses = ("window", "block")
 
     def resolve(self, default_unit: str) -> Self:
         unit = "stimulus" if self.unit == "stimulus" else "subject"
@@ -197,7 +220,7 @@ class LeaveOneSubjectOut(Split):
 class LeaveOneSessionOut(Split):
     """Each session in turn, tested by a model of the other sessions."""
 
-    refuses = ("window", "subject")
+    refuses = ("window", "subject", "block")
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
         return self._each(table, "session", rng)
@@ -216,12 +239,13 @@ class LeaveOneSessionOut(Split):
 class FirstTrials(Split):
     """Within each session, the first trials train and the rest test: SEED's standard split."""
 
-    refuses = ("window", "subject", "stimulus")
+    refuses = ("window", "subject", "stimulus", "block")
 
     train_trials: int = Field(9, ge=2)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        rank = table.groupby(["subject", "session"])["trial"].rank(method="dense")
+        places = places_in_session(table) if self.by_design else table["trial"]
+        rank = places.groupby([table["subject"], table["session"]]).rank(method="dense")
         early = (rank <= self.train_trials).to_numpy()
         if early.all():
             raise UnsplittableError(f"no session has more than {self.train_trials} trials")

@@ -37,5 +37,6 @@ def run(options: Namespace) -> None:
     results = audit.results
     print_table(audit_title(results), AUDIT_HEADER, audit_rows(audit), wrapped=3)
     print_flags(flag_meanings(audit.runs["sound_split"].results))
-    print("", *results["verdict"], sep="\n")
+    headline, *details = results["verdict"]
+    print("", headline, "", *(f"- {sentence}" for sentence in details), sep="\n")
     print(f"Audit folder: {audit.folder}{' (open report.html)' if experiment.report else ''}")
