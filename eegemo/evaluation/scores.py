@@ -45,12 +45,14 @@ class Sampling:
     @classmethod
     def of(cls, table: pd.DataFrame, folds: Sequence[Fold]) -> "Sampling":
         """Describe these folds of a table of windows."""
-        stimuli: dict[str, dict[str, dict[str, str]]] = {}
-        if "stimulus" in table and not on_both_sides(table["stimulus"], folds):
-            named = table[[*TRIAL_KEY, "stimulus"]].drop_duplicates(TRIAL_KEY).dropna()
-            for subject, session, trial, stimulus in named.astype(str).to_numpy():
-                stimuli.setdefault(subject, {}).setdefault(session, {})[trial] = stimulus
+        new = "stimulus" in table and not on_both_sides(table["stimulus"], folds)
+        stimuli = _stimuli_by_trial(table) if new else {}
         return cls(folds[0].subject is None, len(folds[0].train) > 0, stimuli)
+
+    @classmethod
+    def of_saved(cls, table: pd.DataFrame, knows_stimuli: bool) -> "Sampling":
+        """Describe the test of one saved model on a table of windows."""
+        return cls(True, False, {} if knows_stimuli else _stimuli_by_trial(table))
 
     @classmethod
     def of_run(
@@ -71,9 +73,15 @@ class Sampling:
             names = trials["fold"] + " " + trials["label"] if by_fold else trials["trial"]
         else:
             return sampling
-        rows = np.arange(len(trials))
-        untrained = [Fold("stored", None, 1, rows[:0], rows, 0)]
-        return replace(sampling, stimuli=cls.of(trials.assign(stimulus=names), untrained).stimuli)
+        return replace(sampling, stimuli=_stimuli_by_trial(trials.assign(stimulus=names)))
+
+
+def _stimuli_by_trial(table: pd.DataFrame) -> Stimuli:
+    stimuli: dict[str, dict[str, dict[str, str]]] = {}
+    named = table[[*TRIAL_KEY, "stimulus"]].drop_duplicates(TRIAL_KEY).dropna()
+    for subject, session, trial, stimulus in named.astype(str).to_numpy():
+        stimuli.setdefault(subject, {}).setdefault(session, {})[trial] = stimulus
+    return stimuli
 
 
 @dataclass(frozen=True)

@@ -62,11 +62,11 @@ class Agreement:
 
     @property
     def is_strong(self) -> bool:
-        return self.kappa >= 0.9 or (self.kappa >= 0.45 and self.p_value <= 0.01)
+        return bool(self.kappa >= 0.9 or (self.kappa >= 0.45 and self.p_value <= 0.01))
 
     def __bool__(self) -> bool:
         """Whether it is strong, or weaker but beyond doubt. A few odd labels change neither."""
-        return self.is_strong or (self.kappa >= 0.1 and self.p_value <= 0.0005)
+        return bool(self.is_strong or (self.kappa >= 0.1 and self.p_value <= 0.0005))
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ class Design:
     @cached_property
     def repeats_fix_label(self) -> bool:
         """Whether subjects see a stimulus more than once, and it keeps its class when they do."""
-        return self._repeats.kappa >= _FIXED_BY_REPEAT
+        return bool(self._repeats.kappa >= _FIXED_BY_REPEAT)
 
     @property
     def blocks(self) -> np.ndarray:

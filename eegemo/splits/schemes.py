@@ -190,9 +190,8 @@ class KFold(Split):
         return self.replace(real_folds=folds)
 
     def summary(self) -> str:
-        varies = (self.allow_fewer or self.unit == "block") and not (
-            self.pooled and self.real_folds
-        )
+        may_vary = self.allow_fewer or self.unit == "block"
+        varies = may_vary and not (self.pooled and self.real_folds)
         return f"{'up to ' * varies}{self.real_folds or self.folds} folds of {_PLURAL[self.unit]}"
 
 

@@ -5,9 +5,9 @@ import pytest
 
 import eegemo
 from eegemo.analysis.noise import NoiseTwin
-from eegemo.analysis.permutation import Exchange
 from eegemo.evaluation.runner import Runner
 from eegemo.models.base import FitContext
+from eegemo.splits.design import Exchange
 from eegemo.splits.folds import plan_folds
 from tests.support.commands import QUICK, SMALL_DATA, TINY_NETWORK, balanced, evaluate
 from tests.support.deap import random_deap, write_deap
@@ -87,14 +87,15 @@ def test_the_audit_finds_real_signal_and_retrains_under_cross_validation(tmp_pat
     assert found["p_value"] == 1 / 40
     assert found["permutation"]["retrained"] and found["permutation"]["exact"]
     assert np.mean(found["permutation"]["scores"]) == pytest.approx(0.5, abs=0.06)
-    assert "is real signal" in found["verdict"][1]
+    assert "beats chance" in found["verdict"][0] and "real signal" not in " ".join(found["verdict"])
+    assert not {"stimulus", "order", "session", "length"}.intersection(found["confounds"])
     assert found["noise_sound_split"] < 0.7
 
 
 def test_a_test_too_costly_to_retrain_is_called_approximate(tmp_path):
     found = audit(tmp_path, "split=loso", "audit.minutes=1e-6")
     assert not found["permutation"]["exact"]
-    assert "approximate p" in found["verdict"][1]
+    assert "approximate p" in found["verdict"][0]
     assert "the same stimulus is on both sides" in found["verdict"][-1]
 
 

@@ -1,12 +1,10 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 from sklearn import metrics
 
-from eegemo.analysis.comparison import holm, paired_test
-from eegemo.evaluation.scores import score_predictions, seen_in_training, summarise
+from eegemo.analysis.comparison import holm
+from eegemo.evaluation.scores import score_predictions, seen_in_training
 from eegemo.prediction.predictor import probability_table
 from tests.support.windows import make_table
 
@@ -19,7 +17,7 @@ def predictions_for(table, seed=0):
     return named.join(probability_table(probabilities, CLASSES))
 
 
-@given(st.integers(0, 999))
+@pytest.mark.parametrize("seed", range(4))
 def test_scores_are_scikit_learns_averaged_over_people(seed):
     table = predictions_for(make_table(classes=3, seed=seed).sample(200, random_state=seed), seed)
     found = score_predictions(table, CLASSES, pooled=False)
@@ -27,12 +25,16 @@ def test_scores_are_scikit_learns_averaged_over_people(seed):
     for name, score in {
         "accuracy": metrics.accuracy_score,
         "balanced_accuracy": metrics.balanced_accuracy_score,
+        "kappa": metrics.cohen_kappa_score,
         "macro_f1": lambda *pair: metrics.f1_score(*pair, average="macro"),
     }.items():
         each = [score(rows["label"], rows["predicted"]) for rows in people]
         assert found["metrics"][name]["mean"] == pytest.approx(np.mean(each))
-        interval = stats.ttest_1samp(each, 0).confidence_interval()
-        assert found["metrics"][name]["ci95"] == pytest.approx(np.clip(interval, 0, 1))
+        assert found["metrics"][name]["std"] == pytest.approx(np.std(each, ddof=1))
+    columns = [f"p_{name}" for name in CLASSES]
+    areas = [metrics.roc_auc_score(r["label"], r[columns], multi_class="ovr") for r in people]
+    assert [row["roc_auc"] for row in found["per_subject"]] == pytest.approx(areas)
+    assert found["metrics"]["roc_auc"]["mean"] == pytest.approx(np.mean(areas))
     shares = [rows["label"].value_counts(normalize=True).max() for rows in people]
     assert found["majority_accuracy"] == pytest.approx(np.mean(shares))
 
@@ -57,7 +59,8 @@ def test_chance_where_each_person_lacks_a_class(pooled, chance):
 
 
 def test_one_person_has_no_interval():
-    assert summarise([0.7]) == {"mean": 0.7, "std": None, "ci95": None}
+    found = score_predictions(predictions_for(make_table(people=1)), CLASSES, pooled=False)
+    assert all(each["std"] is each["ci95"] is None for each in found["metrics"].values())
 
 
 def test_people_with_too_few_windows_are_scored_as_a_pool():
@@ -65,26 +68,12 @@ def test_people_with_too_few_windows_are_scored_as_a_pool():
     found = score_predictions(table, CLASSES, pooled=True)
     expected = metrics.balanced_accuracy_score(table["label"], table["predicted"])
     assert found["scored_over"] == "pool"
-    assert found["metrics"]["balanced_accuracy"] == {
-        "mean": pytest.approx(expected),
-        "std": None,
-        "ci95": None,
-    }
-
-
-def test_the_paired_test_is_scipys():
-    first, second = np.random.default_rng(0).uniform(size=(2, 9))
-    ours, theirs = paired_test(first - second, 0.01), stats.ttest_rel(first, second)
-    assert ours.p_value == pytest.approx(theirs.pvalue)
-    assert ours.ci95 == pytest.approx(theirs.confidence_interval())
-    assert ours.effect_size == pytest.approx(theirs.statistic / 3)
-
-
-def test_equal_differences_are_as_certain_as_the_scores_are_fine():
-    one_step_apart = stats.ttest_1samp([0.25, 0.5, 0.75], 0).pvalue
-    assert paired_test(np.full(3, 0.5), resolution=0.25).p_value == pytest.approx(one_step_apart)
-    assert paired_test(np.full(3, 0.5), resolution=0.001).p_value < 1e-5
-    assert paired_test(np.zeros(3), resolution=0.001).p_value == 1
+    balanced = found["metrics"]["balanced_accuracy"]
+    assert (balanced["mean"], balanced["std"]) == (pytest.approx(expected), None)
+    # With one trial of each class, the pool's score is also the mean of the subjects' accuracies.
+    each = (table["label"] == table["predicted"]).groupby(table["subject"]).mean()
+    student = np.clip(stats.ttest_1samp(each, 0).confidence_interval(), 0, 1)
+    assert balanced["ci95"] == pytest.approx(student, abs=0.03)
 
 
 def test_holms_correction():

@@ -4,13 +4,18 @@ import numpy as np
 import pytest
 
 from eegemo.legacy import split_as_stored
-from eegemo.splits.folds import on_both_sides, plan_folds, shares_stimuli
+from eegemo.splits.design import Design, on_both_sides
+from eegemo.splits.folds import plan_folds
 from eegemo.splits.schemes import Split
 from tests.support.windows import make_table, with_clips
 
 
 def plan_of(table, name="holdout", default="trial", **keys):
     return plan_folds(table, Split.from_dict({"name": name, **keys}).resolve(default), 0)
+
+
+def shares_stimuli(table, folds):
+    return "stimulus" in Design(table).leaks(folds)
 
 
 SEED = with_clips(make_table(people=3, sessions=3, trials=15, windows=2))
