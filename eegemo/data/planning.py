@@ -12,6 +12,15 @@ from eegemo.data.windows import Windows
 from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold, Plan, untrained_rows
 
+FLAG_MEANINGS = {
+    "simulated": "The data are simulated, so the score says nothing about real EEG.",
+    "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
+    "on both sides of the split. The score does not show that a model recognises the classes.",
+    "transductive": "The test windows were used, without their labels, to scale the features or to "
+    "adapt the network.",
+    "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
+    "model can score by recognising the clip instead of the emotion.",
+}
 # What makes a run leaky, other than shuffled windows, and what to do about it.
 LEAKS = {
     "subject": "Subjects who have one class are on both sides of the split, so a model can score "
@@ -32,6 +41,9 @@ LEAKS = {
 
 class RunSettings(FoldSettings, Protocol):
     """What planning needs of an `Experiment`, which is in a higher layer."""
+
+    @property
+    def flags(self) -> dict[str, bool]: ...
 
     def replace(self, **changes: Any) -> Self: ...
 
@@ -77,6 +89,13 @@ def plan_run(experiment: Planned, windows: Windows) -> tuple[Planned, Plan]:
     for row in plan.left_out:
         warn(f"Subject {row['subject']} is left out: {row['reason']}.")
     return experiment, plan
+
+
+def warn_of_flags(flags: Sequence[str]) -> None:
+    """Warn of flags, for a caller that prints no score to show them beside."""
+    for flag in flags:
+        if flag != "simulated":  # the user chose such data, and no split is at fault
+            warn(f"Scores on these folds are marked as {flag}. {FLAG_MEANINGS[flag]}")
 
 
 def find_leaks(experiment: FoldSettings, design: Design, folds: Sequence[Fold]) -> list[str]:

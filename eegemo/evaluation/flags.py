@@ -3,17 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from eegemo.data.planning import FLAG_MEANINGS
 from eegemo.legacy import same_stimuli
 
-FLAG_MEANINGS = {
-    "simulated": "The data are simulated, so the score says nothing about real EEG.",
-    "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
-    "on both sides of the split. The score does not show that a model recognises the classes.",
-    "transductive": "The test windows were used, without their labels, to scale the features or to "
-    "adapt the network.",
-    "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
-    "model can score by recognising the clip instead of the emotion.",
-}
 FLAGS = tuple(FLAG_MEANINGS)
 SCORED_MODEL_MEANINGS = FLAG_MEANINGS | {
     "simulated": "The model's training data or these data are simulated, so the score says nothing "
