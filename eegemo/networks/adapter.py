@@ -8,12 +8,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, warn
+from eegemo.core.targets import parameters
 from eegemo.electrodes.caps import HEAD_RADIUS, directions_of
 from eegemo.features.base import Layout
 
 # How a window is handed over: as (planes, height, width), as (channels, values), or as (values,).
 Arrangement = Literal["planes", "channels", "flat"]
+
+_PROBES = 3
 
 
 class AdaptedNetwork(nn.Module):
@@ -26,12 +29,15 @@ class AdaptedNetwork(nn.Module):
         self.input_shape = block.shape if len(layout.blocks) == 1 else (layout.size,)
         self.shape, self.cells = arranged_shape(layout, arrangement), list(block.cells or ())
         self.gives_probabilities = False
+        # braindecode's LaBraM looks each electrode's embedding up by name, at every call.
+        asks = "ch_names" in parameters(network.forward)
+        self.extras = {"ch_names": list(map(str, layout.channels))} if asks else {}
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if self.arrangement == "channels":
             x = x.reshape(-1, *self.input_shape)
             x = x.flatten(2)[..., self.cells].mT if self.cells else x.transpose(1, 2)
-        output = self.network(x.reshape(-1, *self.shape).contiguous())
+        output = self.network(x.reshape(-1, *self.shape).contiguous(), **self.extras)
         if isinstance(output, Mapping):
             output = output.get("logits", output)
         if isinstance(output, tuple | list):  # the other members are attention maps and the like
@@ -54,10 +60,10 @@ class AdaptedNetwork(nn.Module):
         return (seen[-1] if len(seen[-1]) == len(x) else x).reshape(len(x), -1)
 
     @torch.no_grad()
-    def probe(self, count: int = 3) -> torch.Tensor:
-        """Return the answers, in evaluation mode, to fixed windows that stand for any data."""
-        steps = torch.arange(count * math.prod(self.input_shape), dtype=torch.float64)
-        x = (steps.square() % 1009).sin().reshape(count, *self.input_shape)
+    def probe(self, last: int = _PROBES) -> torch.Tensor:
+        """Return the answers, in evaluation mode, to the `last` of some fixed windows."""
+        steps = torch.arange(_PROBES * math.prod(self.input_shape), dtype=torch.float64)
+        x = (steps.square() % 1009).sin().reshape(_PROBES, *self.input_shape)[-last:]
         modes = {layer: layer.training for layer in self.modules()}
         try:
             return self.eval()(x.to(next(self.parameters())))
@@ -86,10 +92,10 @@ def adapt_network(
             network = make(facts_of(layout, n_classes, arrangement))
             adapted = AdaptedNetwork(network, layout, arrangement)
             # Two batch sizes show a network that takes the batch for another dimension.
-            for count in (2, 3):
-                output = adapted.probe(count)
-                if output.shape != (count, n_classes):
-                    raise ValueError(f"{count} windows give outputs shaped {tuple(output.shape)}")
+            fewer, output = adapted.probe(_PROBES - 1), adapted.probe()
+            for count, logits in ((_PROBES - 1, fewer), (_PROBES, output)):
+                if logits.shape != (count, n_classes):
+                    raise ValueError(f"{count} windows give outputs shaped {tuple(logits.shape)}")
         except UserError:
             raise
         except Exception as error:  # a user's code may raise anything
@@ -98,7 +104,14 @@ def adapt_network(
             faults.setdefault(fault, []).append(f"(batch, {shape})")
             last = error
             continue
-        sums_to_one = torch.allclose(output.sum(dim=1), torch.ones(count))
+        if not torch.allclose(fewer, output[1:], rtol=1e-3, atol=1e-4):
+            warn(
+                f"In evaluation mode, {name} answers a window differently in another batch. Either "
+                "it stays random, as with F.dropout without training=self.training, or it mixes a "
+                "batch's windows, as an RNN without batch_first=True does. The second lets test "
+                "windows help each other, which makes the score too high."
+            )
+        sums_to_one = torch.allclose(output.sum(dim=1), torch.ones(_PROBES))
         adapted.gives_probabilities = sums_to_one and bool((output >= 0).all())
         return adapted
     tried = "".join(f"\n  With {' or '.join(shapes)}: {fault}" for fault, shapes in faults.items())

@@ -1,0 +1,54 @@
+"""A network pretrained on SAM 40 and fine-tuned on EEGMAT, against one trained from nothing.
+
+    python -m benchmarks.fine_tuning EEGMAT SAM40
+
+All three use `experiment=rcnn_new_people` as it is, on the electrodes that both data sets have.
+"""
+
+import contextlib
+import sys
+import tempfile
+
+import eegemo
+from benchmarks.real_data import (
+    EEGMAT,
+    FOUR_TASKS,
+    folder_parser,
+    markdown,
+    per_subject,
+    tasks_in,
+    with_interval,
+)
+from eegemo.evaluation.run import Run
+
+SHARED = "Fp1,Fp2,F7,F3,Fz,F4,F8,T7,C3,Cz,C4,T8,P7,P3,Pz,P4,P8,O1,O2"
+COMMON = ["experiment=rcnn_new_people", f"channels=[{SHARED}]", "report=false"]
+
+
+def main() -> None:
+    tasks = tasks_in(folder_parser(__doc__).parse_args())
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
+
+        def train(name: str, *words: str) -> Run:
+            return eegemo.evaluate(eegemo.configure(*COMMON, *words, f"out={folder}/{name}"))
+
+        train("sam40", *tasks[FOUR_TASKS], "split.only_fold=1", "save=final")
+        init = f"model.init={folder}/sam40"
+        starts = {
+            "From nothing": [],
+            "Fine-tuned": [init],
+            "Fine-tuned, with `model.freeze=true`": [init, "model.freeze=true"],
+        }
+        runs = {name: train(str(len(keys)), *tasks[EEGMAT], *keys) for name, keys in starts.items()}
+    scores = {name: per_subject(run.predictions) for name, run in runs.items()}
+    rows = [
+        [name, with_interval(own), with_interval(own - scores["From nothing"], sign="+")]
+        for name, own in scores.items()
+    ]
+    rows[0][-1] = ""
+    print(markdown(["On EEGMAT", "Balanced accuracy", "Less from nothing"], rows))
+    print("Flags:", {name: run.flags for name, run in runs.items()})
+
+
+if __name__ == "__main__":
+    main()
