@@ -4,7 +4,7 @@ import functools
 import json
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, Self
+from typing import Literal, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ from lightning.pytorch import LightningDataModule
 from eegemo.core.errors import UserError
 from eegemo.core.seeds import derive_seed
 from eegemo.data.folds import FoldData, FoldScaler
+from eegemo.data.planning import RunSettings, plan_run, warn_of_flags
 from eegemo.data.settings import Adapt, FoldSettings
 from eegemo.data.windows import Windows
 from eegemo.features.base import Layout
-from eegemo.splits.folds import Fold
+from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.grouping import TRIAL_KEY
 
 Batch = tuple[torch.Tensor, torch.Tensor]
@@ -262,8 +263,19 @@ class EEGDataModule(LightningDataModule):
         return FoldScaler(self.experiment, self.windows).scale(chosen[0])
 
     @functools.cached_property
+    def _planned(self) -> tuple[RunSettings, Plan]:
+        """The experiment and its folds as `train` settles them, with the same warnings."""
+        return plan_run(cast(RunSettings, self.experiment), self.windows)
+
+    @property
+    def flags(self) -> list[str]:
+        """Which of `simulated`, `leaky`, `transductive` and `same_stimuli` apply to its scores."""
+        return [flag for flag, raised in self._planned[0].flags.items() if raised]
+
+    @functools.cached_property
     def _folds(self) -> list[Fold]:
-        folds = self.experiment.plan(self.windows.table).folds
+        folds = self._planned[1].folds
+        warn_of_flags(self.flags)
         subjects = list(dict.fromkeys(fold.subject for fold in folds))
         if self.subject is None and len(subjects) == 1:
             return folds

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
+from eegemo.data.planning import plan_run
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.evaluation.experiment import Experiment
@@ -21,15 +22,15 @@ from eegemo.evaluation.fitting import (
     predicted_batches,
     require_converged,
 )
-from eegemo.evaluation.planning import plan_run
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
 from eegemo.models.base import ArrayModel, Fitted, Model
 from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.predictor import Familiarity
 from eegemo.prediction.trained import TrainedModel
 from eegemo.prediction.trained import save_model as write_model_file
+from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold
-from eegemo.splits.grouping import TRIAL_KEY, stimuli_fix_label
+from eegemo.splits.grouping import TRIAL_KEY
 
 if TYPE_CHECKING:
     from eegemo.data.datamodule import EEGDataModule
@@ -145,7 +146,7 @@ def describe_training_data(
         "recordings": sorted(set(recording_ids(trained)["id"])),
         "adapted_to": sorted(set(recording_ids(adapted)["id"])),
         "stimuli": sorted(set(trained["stimulus"].dropna())),
-        "stimuli_fix_label": stimuli_fix_label(table),
+        "stimuli_fix_label": Design(table).stimuli_fix_label,
     }
 
 

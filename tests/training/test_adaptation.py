@@ -9,8 +9,8 @@ import torch
 from sklearn.metrics import balanced_accuracy_score
 
 import eegemo
+from eegemo.data.planning import plan_run
 from eegemo.evaluation.fitting import fit_network
-from eegemo.evaluation.planning import plan_run
 from eegemo.training.adaptation import Coral, DomainAdversary
 from eegemo.training.settings import FitContext
 from tests.support.commands import evaluate
