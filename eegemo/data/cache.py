@@ -78,6 +78,8 @@ class TrialRecord:
     landmarks: str = ""
     silent_baseline: bool = False
     eye_method: str | None = None
+    findings: Sequence[Sequence[Any]] = ()  # each a `Finding`, which JSON stores as a list
+    reference: str | None = None
 
 
 @dataclass
@@ -90,6 +92,7 @@ class Entry:
         x: The features, or None once they have been released to save memory.
         spans: Per window, how many of its trial's breaks lie before it.
         silent: Per window, whether every channel was flat or missing.
+        lost: As in `Extraction`.
         layout: None if every trial is shorter than a window.
         warnings: Those given while it was built, so that a warm cache repeats them.
         computed: False if it came from the cache.
@@ -103,6 +106,7 @@ class Entry:
     starts: np.ndarray
     spans: np.ndarray
     silent: np.ndarray
+    lost: np.ndarray
     layout: Layout | None
     trials: list[TrialRecord]
     warnings: Warnings
@@ -180,7 +184,7 @@ def _paths(
     """Name each source's file by its cache key: a hash of all that its features depend on."""
     shared = digest_of(
         {k: v for k, v in dataset.to_dict().items() if k not in dataset.keys_outside_cache},
-        pipeline.to_dict() | {"window": [pipeline.window.seconds, pipeline.window.overlap]},
+        pipeline.to_dict() | {"window": pipeline.window.replace(keep_silent=False).to_dict()},
         code_digest(dataset, pipeline.feature, *pipeline.feature.parts()),
     )
     keys = (
@@ -220,6 +224,7 @@ def _load_entry(dataset: Dataset, source: Source, pipeline: Pipeline, path: Path
         tensors["starts"],
         tensors["spans"],
         tensors["silent"],
+        tensors["lost"],
         header["layout"] and Layout.from_dict(header["layout"]),
         [TrialRecord(**trial) for trial in header["trials"]],
         {text: TrialWarning if of_trial else DataWarning for text, of_trial in header["warnings"]},
@@ -234,7 +239,7 @@ def _compute(
     """Read a source and extract its features. Return the tensors and the header of its entry."""
     trials: list[TrialRecord] = []
     rows, starts, silent, layout = [], [np.empty(0)], [np.empty(0, bool)], None
-    spans, shown = [np.empty(0, np.int64)], []
+    spans, lost, shown = [np.empty(0, np.int64)], [np.empty(0, np.int8)], []
     with _collected_warnings(_has_plugin(dataset, pipeline)) as collected:
         for trial in dataset.read_trials(source):
             where = describe_trial(source.subject, trial.session, trial.number)
@@ -255,12 +260,14 @@ def _compute(
             breaks = np.array(breaks_of(trial.signal)) / trial.signal.sfreq
             spans.append(np.searchsorted(breaks, found.starts, side="right"))
             silent.append(found.silent)
+            lost.append(found.lost)
             shown += [found.shown] if found.shown else []
     tensors = {
         "x": np.concatenate(rows) if rows else np.empty((0, 0), np.float32),
         "starts": np.concatenate(starts),
         "spans": np.concatenate(spans),
         "silent": np.concatenate(silent),
+        "lost": np.concatenate(lost),
     }
     header: dict[str, Any] = {
         "layout": layout and layout.to_dict(),
@@ -337,6 +344,8 @@ def _record(trial: Trial, found: Extraction | None, where: str) -> TrialRecord:
         landmarks=landmarks(signal, rows),
         silent_baseline=found.silent_baseline,
         eye_method=found.eye_method,
+        findings=found.findings,
+        reference=found.reference,
     )
 
 

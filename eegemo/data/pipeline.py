@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, ClassVar, Literal
@@ -12,13 +12,15 @@ from pydantic import Field, PositiveFloat
 
 from eegemo.core.errors import DataWarning, NoBaselineError, UserError, warn
 from eegemo.core.settings import Settings
-from eegemo.electrodes.channels import match_channels
 from eegemo.features.base import DerivedFeature, Feature, Layout, Segment
 from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Recording, Signal, breaks_of
-from eegemo.preprocessing.dropouts import Dropouts, repair
+from eegemo.preprocessing.dropouts import Dropouts
 from eegemo.preprocessing.eyes import EyeMethod, eye_method
 from eegemo.preprocessing.filters import resampling_ratio
+from eegemo.preprocessing.montage import Chunk, Montage
+from eegemo.preprocessing.quality import Finding
+from eegemo.preprocessing.rejection import Loss, bad_spans, beyond_limit, touched
 from eegemo.preprocessing.settings import Preprocessing
 
 # A longer signal is processed a chunk at a time, with margins in which the filters settle.
@@ -36,6 +38,7 @@ class Windowing(Settings):
         overlap: The share of a window that the next one repeats.
         keep_silent: Train on and score windows in which, or in whose baseline, every channel is
             flat or missing. Prediction never answers for them.
+        reject: The peak-to-peak range, in µV, beyond which a window is left out, or `auto`.
     """
 
     when_not_stored: ClassVar[Mapping[str, Any]] = {"keep_silent": True}
@@ -43,6 +46,7 @@ class Windowing(Settings):
     seconds: PositiveFloat | Literal["trial"]
     overlap: float = Field(0.0, ge=0, lt=1)
     keep_silent: bool = False
+    reject: PositiveFloat | Literal["auto"] | None = None
 
     def samples(self, sfreq: float, available: int) -> tuple[int, int]:
         """A window's length and step in a signal of `available` samples."""
@@ -61,6 +65,15 @@ def unbroken_spans(signal: Signal) -> list[range]:
     """Return the spans of samples between one break and the next."""
     edges = (0, *breaks_of(signal), signal.n_samples)
     return [range(first, last) for first, last in itertools.pairwise(edges)]
+
+
+def _outside(annotated: np.ndarray, span: range) -> Iterator[range]:
+    """Yield what is left of a span without the `annotated` ones, in order."""
+    start = span.start
+    for first, stop in sorted(annotated.tolist()):
+        yield range(start, min(first, span.stop))
+        start = max(start, stop)
+    yield range(start, span.stop)
 
 
 def _chunks(
@@ -107,6 +120,10 @@ def segment_of(
     )
 
 
+def _findings(chunk: Chunk, seconds: float) -> list[Finding]:
+    return [Finding(*fault, seconds, fault[0] in chunk.repaired) for fault in chunk.faults.items()]
+
+
 def seconds_of(baseline: Recording, channels: tuple[str, ...], dropouts: Dropouts) -> Segment:
     """Cut the baseline into whole seconds, counted back from its end."""
     second = min(round(baseline.sfreq), baseline.n_samples)
@@ -124,6 +141,10 @@ class Extraction:
         amplitude: The typical channel's standard deviation after preprocessing, in µV.
         silent: Per window, whether every channel was flat or missing.
         silent_baseline: Whether that is so of the baseline seconds that were subtracted.
+        lost: Per window, the `Loss` for which it is left out, or 0. Such a window's `x` is 0.
+        findings: The bad electrodes of each chunk.
+        repaired: The electrodes that were interpolated, throughout or in a gap.
+        reference: The flat electrode that was taken to be the recording's own reference.
         eye_method: How eye artefacts were removed, if they were. `ica` if any chunk needed it.
         shown: The layout and the values of what any `DerivedFeature` was made from.
     """
@@ -134,6 +155,10 @@ class Extraction:
     amplitude: float
     silent: np.ndarray
     silent_baseline: bool
+    lost: np.ndarray
+    findings: tuple[Finding, ...] = ()
+    repaired: frozenset[str] = frozenset()
+    reference: str | None = None
     eye_method: EyeMethod | None = None
     shown: tuple[Layout, np.ndarray] | None = None
 
@@ -147,9 +172,11 @@ def _amplitude_of(signal: np.ndarray) -> float:
     return typical_amplitude(signal[:, :: 1 + signal.shape[1] // 500].std(axis=1))
 
 
-def shortening_note(where: str, which: str, span: range, signal: Signal) -> str:
+def shortening_note(
+    where: str, which: str, span: range, signal: Signal, cause: str = "breaks"
+) -> str:
     return (
-        f"{where}: the signal has breaks, so only its {which} unbroken "
+        f"{where}: the signal has {cause}, so only its {which} unbroken "
         f"{len(span) / signal.sfreq:.3g} s of {signal.n_samples / signal.sfreq:.3g} s are used."
     )
 
@@ -193,6 +220,8 @@ class Pipeline:
         starts: range | None = None,
         quiet: bool = False,
         category: type[DataWarning] = DataWarning,
+        known_bad: Collection[str] = (),
+        known_reference: str | None = None,
     ) -> Extraction | None:
         """Compute each window's features, or return None if the signal holds no whole one.
 
@@ -204,12 +233,14 @@ class Pipeline:
                 They count from the signal's last break, if it has one.
             quiet: Give no warning of dropouts, breaks or the amplitude.
             category: The category of those warnings.
+            known_bad, known_reference: As in `Montage.read`.
         """
         if isinstance(self.feature, ReadyMade):
             given, begins, layout = self.feature.take(signal, self.channels, where)
-            return Extraction(given, begins, layout, 0.0, np.zeros(len(given), bool), False)
+            none = np.zeros(len(given), np.int8)
+            return Extraction(given, begins, layout, 0.0, none > 0, False, none)
         channels = self.channels or tuple(signal.channels)
-        rows = match_channels(channels, signal.channels, where)
+        montage = Montage.of(channels, signal.channels, self.preprocess, where)
         sfreq = float(self.preprocess.sfreq or signal.sfreq)
         ratio = resampling_ratio(signal.sfreq, sfreq)
         spans = unbroken_spans(signal)
@@ -230,32 +261,41 @@ class Pipeline:
             return None
         blocks = tuple(part.block(channels, sfreq, length) for part in self.feature.parts())
         layout = Layout(channels, sfreq, blocks)
-        rest = (
-            self._read_baseline(baseline, channels, where, notes) if self.needs_baseline else None
-        )
+        read_rest = self._baseline_reader(baseline, channels, where, notes)
 
-        x, times, shown, silent, amplitudes, methods = [], [], [], [], [], []
-        faulty: set[int] = set()
+        x, times, shown, silent, amplitudes, methods, lost = [], [], [], [], [], [], []
+        annotated, findings = bad_spans(signal), []
+        gaps: set[str] = set()
+        repaired: set[str] = set()
         for span, firsts in placed.items():
-            values = []
+            values, losses = [], []
             for samples, windows in _chunks(span, firsts, length, sfreq, ratio):
-                raw, dropouts = repair(signal.read(rows, samples.start, samples.stop))
-                self._require_auxiliary(raw, where)
-                segment = self._preprocessed(raw, dropouts, rest, channels, windows, length)
+                chunk = montage.read(signal, samples, annotated, known_bad, known_reference)
+                known_reference = chunk.reference
+                self._require_auxiliary(chunk.recording, where)
+                # What is interpolated in a trial must be so in the baseline that it is compared to.
+                rest = read_rest({*chunk.faults, *known_bad}, known_reference)
+                segment = self._preprocessed(chunk, rest, channels, windows, length)
                 own, bases = self._compute(segment)
                 values.append(own)
                 shown.append(bases)
+                losses.append(self._losses(chunk, segment, rest))
                 silent.append(np.asarray(segment.dead.all(axis=1)))
                 amplitudes.append(_amplitude_of(segment.signal))
-                methods.append(eye_method(raw) if self.preprocess.eyes else None)
-                faulty |= dropouts.rows_within(windows[0] / sfreq, (windows[-1] + length) / sfreq)
-            x.append(self._rows(values, layout, where))
+                methods.append(eye_method(chunk.recording) if self.preprocess.eyes else None)
+                share = len(windows) / len(firsts)
+                findings += _findings(chunk, share * len(span) / signal.sfreq)
+                repaired.update(chunk.repaired)
+                edges = windows[0] / sfreq, (windows[-1] + length) / sfreq
+                gaps |= montage.gaps_to_report(chunk, *edges)
+            lost.append(_joined(losses))
+            x.append(self._rows(values, lost[-1] == Loss.NONE, layout, where))
             times.append(span.start / signal.sfreq + np.array(firsts) / sfreq)
 
         amplitude = typical_amplitude(np.array(amplitudes))
-        notes += dropout_notes([channels[row] for row in sorted(faulty)], where)
+        notes += dropout_notes([name for name in channels if name in gaps], where)
         notes += amplitude_notes(amplitude, where)
-        for note in () if quiet else notes:
+        for note in () if quiet else dict.fromkeys(notes):
             warn(note, category)
         return Extraction(
             _joined(x),
@@ -264,22 +304,53 @@ class Pipeline:
             amplitude,
             _joined(silent),
             self._is_silent(segment.baseline),
+            _joined(lost),
+            tuple(findings),
+            frozenset(repaired),
+            known_reference,
             "ica" if "ica" in methods else methods[0],
             self._shown(shown, layout, length),
         )
 
+    def findings(self, signal: Signal, where: str) -> list[Finding]:
+        """Find a signal's bad electrodes as `extract` does, without computing a feature."""
+        channels = self.channels or tuple(signal.channels)
+        montage = Montage.of(channels, signal.channels, self.preprocess, where)
+        annotated, found = bad_spans(signal), []
+        for span in filter(None, unbroken_spans(signal)):
+            size = math.ceil(len(span) / math.ceil(len(span) / (CHUNK_SECONDS * signal.sfreq)))
+            for samples in (span[first : first + size] for first in range(0, len(span), size)):
+                chunk = montage.read(signal, samples, annotated)
+                found += _findings(chunk, len(samples) / signal.sfreq)
+        return found
+
     def _preprocessed(
         self,
-        raw: Recording,
-        dropouts: Dropouts,
-        rest: tuple[Recording, Dropouts] | None,
+        chunk: Chunk,
+        rest: Chunk | None,
         channels: tuple[str, ...],
         starts: range,
         length: int,
     ) -> Segment:
-        clean, clean_rest = self.preprocess.apply(raw, rest[0] if rest else None)
-        seconds = seconds_of(clean_rest, channels, rest[1]) if rest and clean_rest else None
-        return segment_of(clean, channels, dropouts, starts, length, seconds)
+        clean, clean_rest = self.preprocess.apply(chunk.recording, rest.recording if rest else None)
+        seconds = seconds_of(clean_rest, channels, rest.dropouts) if rest and clean_rest else None
+        return segment_of(clean, channels, chunk.dropouts, starts, length, seconds)
+
+    def _losses(self, chunk: Chunk, segment: Segment, rest: Chunk | None = None) -> np.ndarray:
+        """Return each window's `Loss`. A baseline that is mostly spoilt spoils them all."""
+        lost = np.zeros(len(segment.dead), np.int8)
+        if self.window.reject:
+            lost[beyond_limit(segment.windows(), segment.sfreq, self.window.reject)] = Loss.REJECTED
+        for mask, loss in ((chunk.unusable, Loss.BAD_ELECTRODE), (chunk.annotated, Loss.ANNOTATED)):
+            if mask is not None:
+                starts = (segment.first + segment.step * np.arange(len(lost))) / segment.sfreq
+                seconds = segment.length / segment.sfreq
+                lost[touched(mask, chunk.recording.sfreq, starts, seconds)] = loss
+        if rest and segment.baseline:
+            used = self._losses(rest, segment.baseline)[self._baseline_seconds()]
+            if np.count_nonzero(used) > len(used) / 2:
+                lost = np.maximum(lost, used.max())
+        return lost
 
     def _compute(self, segment: Segment) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return each part's values, and the flat values of each `DerivedFeature`'s basis."""
@@ -302,13 +373,19 @@ class Pipeline:
         blocks = tuple(basis.block(layout.channels, layout.sfreq, length) for basis in bases)
         return replace(layout, blocks=blocks), np.block(chunks)
 
-    def _is_silent(self, baseline: Segment | None) -> bool:
+    def _baseline_seconds(self) -> slice:
         uses_last = any(part.baseline == "last" for part in self.feature.parts())
-        return baseline is not None and bool(baseline.dead[-1 if uses_last else 0 :].all())
+        return slice(-1 if uses_last else 0, None)
 
-    def _read_baseline(
+    def _is_silent(self, baseline: Segment | None) -> bool:
+        return baseline is not None and bool(baseline.dead[self._baseline_seconds()].all())
+
+    def _baseline_reader(
         self, baseline: Signal | None, channels: Sequence[str], where: str, notes: list[str]
-    ) -> tuple[Recording, Dropouts]:
+    ) -> Callable[[Collection[str], str | None], Chunk | None]:
+        """Return a function that reads the baseline, given what its trial has shown."""
+        if not self.needs_baseline:
+            return lambda known_bad, known_reference: None
         spans = [] if baseline is None else unbroken_spans(baseline)
         usable = [span for span in spans if baseline and len(span) >= round(baseline.sfreq)]
         if baseline is None or not usable:
@@ -317,13 +394,22 @@ class Pipeline:
                 f"{where} has no baseline of 1 s or more{unbroken}, which feature.baseline needs. "
                 "Give it one, or train with feature.baseline=none."
             )
-        where, span = f"{where}, in its baseline", usable[-1]
-        if len(spans) > 1:
-            notes.append(shortening_note(where, "last", span, baseline))
-        rows = match_channels(channels, baseline.channels, where)
-        repaired, dropouts = repair(baseline.read(rows, span.start, span.stop))
-        notes += dropout_notes([channels[row] for row in dropouts.missing], where)
-        return repaired, dropouts
+        where, annotated = f"{where}, in its baseline", bad_spans(baseline)
+        clear = [each for span in usable for each in _outside(annotated, span)]
+        span = ([each for each in clear if len(each) >= round(baseline.sfreq)] or usable)[-1]
+        if len(span) < baseline.n_samples:
+            cause = "breaks" if span in spans else "BAD_ annotations"
+            notes.append(shortening_note(where, "last", span, baseline, cause))
+        montage = Montage.of(channels, baseline.channels, self.preprocess, where)
+
+        def read(known_bad: Collection[str], known_reference: str | None) -> Chunk:
+            chunk = montage.read(baseline, span, annotated, known_bad, known_reference, find=False)
+            gaps = montage.gaps_to_report(chunk, 0, len(span) / baseline.sfreq)
+            # An electrode that is flat throughout is named once, with the trial's bad electrodes.
+            notes.extend(dropout_notes([n for n in channels if n in gaps - set(known_bad)], where))
+            return chunk
+
+        return read
 
     def _require_auxiliary(self, recording: Recording, where: str) -> None:
         for part in self.feature.parts():
@@ -333,8 +419,19 @@ class Pipeline:
                     "lacks. Use a data set that has them, such as deap, or another feature."
                 )
 
-    def _rows(self, chunks: list[list[np.ndarray]], layout: Layout, where: str) -> np.ndarray:
-        """Finish the windows of one unbroken span, and flatten each into a row."""
+    def _rows(
+        self, chunks: list[list[np.ndarray]], kept: np.ndarray, layout: Layout, where: str
+    ) -> np.ndarray:
+        """Finish the windows of one unbroken span, and flatten each into a row.
+
+        Only the `kept` ones are finished, so that no smoother carries the others into them.
+        """
+        if not kept.all():
+            x = np.zeros((len(kept), layout.size), np.float32)
+            if kept.any():
+                parts = [np.concatenate(found)[kept] for found in zip(*chunks, strict=True)]
+                x[kept] = self._rows([parts], kept[kept], layout, where)
+            return x
         rows = []
         values = zip(*chunks, strict=True)
         for part, block, found in zip(self.feature.parts(), layout.blocks, values, strict=True):

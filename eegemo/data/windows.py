@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,14 @@ from eegemo.data.cache import (
 from eegemo.data.pipeline import Pipeline
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
 from eegemo.features.base import Layout
+from eegemo.preprocessing.quality import Finding, describe_bad_electrodes, pool_findings
+from eegemo.preprocessing.rejection import (
+    Loss,
+    count_losses,
+    describe_losses,
+    losses_differ,
+    remedy_for,
+)
 from eegemo.splits.grouping import TRIAL_KEY
 
 _TRIAL_FACTS = (
@@ -35,6 +43,15 @@ _TRIAL_FACTS = (
 )
 
 Row = dict[str, Any]  # one trial, by column name
+
+
+class _Labelled(NamedTuple):
+    """A trial with its class, and the `Loss` of each of its windows."""
+
+    subject: str
+    record: TrialRecord
+    label: str
+    lost: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -53,6 +70,7 @@ class Windows:
         eye_methods: How eye artefacts were removed: by `ica`, `regression`, both or neither.
         shown: For a feature that cannot be drawn, such as `te_hog`: the layout and the values of
             what it was made from, with the same rows as `x`.
+        cleaning: What was found, repaired and left out, as `results.json` records it.
     """
 
     x: np.ndarray
@@ -64,6 +82,7 @@ class Windows:
     n_computed: int = 0
     eye_methods: tuple[str, ...] = ()
     shown: tuple[Layout, np.ndarray] | None = None
+    cleaning: dict[str, Any] = field(default_factory=dict)
 
     @property
     def labels(self) -> np.ndarray:
@@ -138,7 +157,10 @@ def load_windows(
     with collect_warnings() as messages:
         if dropped:
             warn(f"Not every recording has {', '.join(dropped)}, so none uses them.")
-        used, left_out, kept = _select_trials(dataset, entries, pipeline.window.keep_silent)
+        used, left_out, kept, labelled = _select_trials(
+            dataset, entries, pipeline.window.keep_silent
+        )
+        cleaning = _cleaning(labelled, pipeline)
         x = np.empty((sum(trial["n_windows"] for trial in used), 0), np.float32)
         if keep_features:
             x = join_features(entries, kept, layout.size)
@@ -160,31 +182,40 @@ def load_windows(
         n_computed=sum(entry.computed for entry in entries),
         eye_methods=eye_methods,
         shown=_shown(entries, kept) if keep_features else None,
+        cleaning=cleaning,
     )
 
 
 def _select_trials(
     dataset: Dataset, entries: Sequence[Entry], keep_silent: bool
-) -> tuple[list[Row], list[Row], list[np.ndarray]]:
+) -> tuple[list[Row], list[Row], list[np.ndarray], list[_Labelled]]:
     """Give each trial its class, and warn of what cannot be used.
 
     Returns:
-        The trials that are used, those left out with a `reason`, and each entry's window mask.
+        The trials that are used, those left out with a `reason`, each entry's window mask, and
+        every trial that has a class and a window, whether it is used or not.
     """
     ratings: dict[str, list[dict[str, float]]] = defaultdict(list)
     for entry in entries:
         ratings[entry.subject] += [trial.ratings for trial in entry.trials]
     rules = {subject: dataset.for_person(theirs) for subject, theirs in ratings.items()}
-    kept = [np.ones_like(entry.silent) if keep_silent else ~entry.silent for entry in entries]
+    kept = [(~entry.silent | keep_silent) & (entry.lost == Loss.NONE) for entry in entries]
     rows: list[Row] = []
+    labelled = []
     for entry, mask in zip(entries, kept, strict=True):
         warn_of_each(entry.warnings)
         if not entry.trials:
             reason = " ".join(entry.warnings) or "their recording holds no trial"
             rows.append({"subject": entry.subject, "reason": reason})
         ends = np.cumsum([trial.n_windows for trial in entry.trials], dtype=int)
-        for trial, own in zip(entry.trials, np.split(mask, ends), strict=False):
-            rows.append(_trial_row(rules[entry.subject], entry.subject, trial, own, keep_silent))
+        rule = rules[entry.subject]
+        for trial, end in zip(entry.trials, ends, strict=True):
+            own = slice(end - trial.n_windows, end)
+            lost = entry.lost[own]
+            row, name = _trial_row(rule, entry.subject, trial, mask[own], lost, keep_silent)
+            rows.append(row)
+            if name is not None and trial.n_windows:
+                labelled.append(_Labelled(entry.subject, trial, name, lost))
     used = [row for row in rows if "reason" not in row]
     counts = Counter(row["label"] for row in used)
     lone = [name for name, count in counts.items() if count == 1]
@@ -193,33 +224,93 @@ def _select_trials(
             f"Only one trial has the class {', '.join(map(str, lone))}. Check its spelling, or "
             "for ratings set dataset.target."
         )
-    return used, [row for row in rows if "reason" in row], kept
+    return used, [row for row in rows if "reason" in row], kept, labelled
 
 
 def _trial_row(
-    dataset: Dataset, subject: str, trial: TrialRecord, kept: np.ndarray, keep_silent: bool
-) -> Row:
-    """Return a trial's class and facts, or the `reason` to leave it out, which clears `kept`."""
+    dataset: Dataset,
+    subject: str,
+    trial: TrialRecord,
+    kept: np.ndarray,
+    lost: np.ndarray,
+    keep_silent: bool,
+) -> tuple[Row, str | None]:
+    """Return a trial's facts, or the `reason` to leave it out (which clears `kept`), and class."""
     identity = {"subject": subject, "session": trial.session, "trial": trial.number}
     where = describe_trial(subject, trial.session, trial.number)
     try:
         name = dataset.class_of(trial.label, trial.ratings)
-        fault = None if name is None else _fault(trial, kept, keep_silent)
+        fault = None if name is None else _fault(trial, kept | (lost > 0), keep_silent)
     except UnlabelledTrialError as error:
         name, fault = None, str(error)
     if fault:
         warn(f"{where} is left out: {fault}.", TrialWarning)
     if fault or name is None:
         kept[:] = False
-        return {**identity, "reason": fault or "it belongs to no class"}
-    if not kept.all():
+        return {**identity, "reason": fault or "it belongs to no class"}, name
+    if not kept.any():  # `_cleaning` sums these up in one warning
+        return {**identity, "reason": f"no window is left of it ({describe_losses(lost)})"}, name
+    if n_silent := np.sum(~kept & (lost == Loss.NONE)):
         warn(
-            f"{where}: {np.sum(~kept)} of its {len(kept)} windows had no signal in any channel, "
+            f"{where}: {n_silent} of its {len(kept)} windows had no signal in any channel, "
             "and are left out.",
             TrialWarning,
         )
     facts = {key: getattr(trial, key) for key in (*_TRIAL_FACTS, "eye_method")}
-    return {**identity, "label": name, **facts, "n_windows": int(kept.sum())}
+    return {**identity, "label": name, **facts, "n_windows": int(kept.sum())}, name
+
+
+def _cleaning(trials: list[_Labelled], pipeline: Pipeline) -> dict[str, Any]:
+    """Sum up the bad electrodes and the lost windows, with one warning for each."""
+    sessions: dict[tuple[str, str], list[TrialRecord]] = defaultdict(list)
+    losses: dict[str, list[np.ndarray]] = defaultdict(list)
+    for trial in trials:
+        sessions[trial.subject, trial.record.session].append(trial.record)
+        losses[trial.label].append(trial.lost)
+    has_sessions = len({session for _, session in sessions}) > 1
+    found, bad = {}, []
+    for (subject, session), records in sessions.items():
+        findings = (Finding(*each) for record in records for each in record.findings)
+        if verdicts := pool_findings(findings, sum(record.seconds for record in records)):
+            found[f"subject {subject}" + f", session {session}" * has_sessions] = verdicts
+        place = {"subject": subject, "session": session}
+        bad += [{**place, "channel": name, **each._asdict()} for name, each in verdicts.items()]
+    if found:
+        key = "preprocess.repair=true (for a saved model, --repair)"
+        warn(describe_bad_electrodes(found, pipeline.preprocess.repair, key))
+    by_class = {name: np.concatenate(losses[name]) for name in sorted(losses)}
+    records = [trial.record for trial in trials]
+    return {
+        "reference": pipeline.preprocess.to_dict()["reference"],
+        "repair": pipeline.preprocess.repair,
+        "reject": pipeline.window.reject,
+        "flat_references": sorted({record.reference for record in records if record.reference}),
+        "bad_electrodes": bad,
+        "trials_repaired": sum(any(Finding(*f).repaired for f in r.findings) for r in records),
+        "lost": {name: count_losses(lost) for name, lost in by_class.items()},
+        "lost_unequally": _warn_of_losses(by_class),
+    }
+
+
+def _warn_of_losses(by_class: dict[str, np.ndarray]) -> bool:
+    """State the share of each class that is left out, and return whether they differ."""
+    if not any(lost.any() for lost in by_class.values()):
+        return False
+    every = np.concatenate(list(by_class.values()))
+    shares = ", ".join(f"{name} {np.mean(lost > 0):.1%}" for name, lost in by_class.items())
+    if every.all():
+        raise UserError(f"Every window is left out: {describe_losses(every)}. {remedy_for(every)}")
+    warn(
+        f"Left out: {np.count_nonzero(every):,} of {len(every):,} windows "
+        f"({describe_losses(every)}). The share of each class: {shares}."
+    )
+    if differ := losses_differ(by_class):
+        warn(
+            f"The share of windows that are left out differs between the classes ({shares}). "
+            "Artefacts thus go with the class, which is a confound: weaker ones remain, and a "
+            "model can learn them. `eegemo audit` scores the eyes and the muscles alone."
+        )
+    return differ
 
 
 def _fault(trial: TrialRecord, live: np.ndarray, keep_silent: bool) -> str | None:

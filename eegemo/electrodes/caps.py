@@ -1,9 +1,11 @@
 """Electrode positions: dense caps with numbered electrodes, nearest sites, and interpolation."""
 
 import functools
+import importlib.util
 import re
 import threading
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,6 +25,7 @@ NEAR = 0.03
 _FARTHEST_MEASURED = 0.06
 # Spherical, with Fpz, T7 and Oz on its equator, as the caps' own montages are.
 _SITES_MONTAGE = "easycap-M1"
+_LEGENDRE_TERMS, _STIFFNESS, _SMOOTHING = 50, 4, 1e-5  # of the splines, as in MNE
 
 
 class Cap(NamedTuple):
@@ -113,17 +116,16 @@ def directions_of(labels: Sequence[str]) -> dict[str, Direction]:
     if placed := {str(name): name.direction for name in labels if isinstance(name, PlacedName)}:
         return placed
     if cap := known_cap(labels):
-        known = _montage(cap.montage)
-    else:
-        known = {} if is_numbered(labels) else _montage(_SITES_MONTAGE)
-    return {name: known[name] for name in labels if name in known}
+        return {name: at for name in labels if (at := _montage(cap.montage).get(name))}
+    sites = {} if is_numbered(labels) else _sites()
+    return {name: at for name in labels if (at := sites.get(canonical_name(name) or name))}
 
 
 def nearest_electrodes(sites: Sequence[str], labels: Sequence[str]) -> dict[str, tuple[str, float]]:
     """For each 10-10 site that has one near, an electrode of its own and its distance in metres."""
     from scipy.optimize import linear_sum_assignment
 
-    places = dict(_montage(_SITES_MONTAGE))
+    places = dict(_sites())
     measured = any(isinstance(name, PlacedName) for name in labels)
     if not measured and (cap := known_cap(labels)):
         places |= {site: _montage(cap.montage)[f"E{n}"] for site, n in cap.usual.items()}
@@ -138,6 +140,22 @@ def nearest_electrodes(sites: Sequence[str], labels: Sequence[str]) -> dict[str,
         wanted[row]: (names[column], float(distances[row, column]))
         for row, column in zip(*linear_sum_assignment(distances.clip(max=limit)), strict=True)
         if distances[row, column] < limit
+    }
+
+
+@functools.cache
+def _sites() -> Mapping[str, Direction]:
+    """Return the 10-10 sites from MNE's table of angles, since importing MNE takes a second."""
+    spec = importlib.util.find_spec("mne")
+    folder = Path(spec.origin if spec and spec.origin else "").parent / "channels/data/montages"
+    try:
+        lines = (folder / f"{_SITES_MONTAGE}.txt").read_text("utf-8").splitlines()[1:]
+        angles = {site: np.radians([float(a), float(b)]) for site, a, b in map(str.split, lines)}
+    except (OSError, ValueError):  # another version of MNE may keep it elsewhere
+        return _montage(_SITES_MONTAGE)
+    return {
+        site: _direction((np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)))
+        for site, (tilt, turn) in angles.items()
     }
 
 
@@ -158,15 +176,22 @@ def _direction(position: Sequence[float]) -> Direction:
 def interpolation_weights(
     bad: Sequence[str], good: Sequence[str], directions: Mapping[str, Direction]
 ) -> np.ndarray:
-    """The (bad, good) matrix of spherical splines that MNE's `interpolate_bads` applies."""
-    import mne
+    """Return the (bad, good) matrix of spherical splines (Perrin et al., 1989).
 
-    names = [str(name) for name in (*bad, *good)]
-    places = {name: HEAD_RADIUS * np.array(directions[name]) for name in names}
-    with MNE_LOCK, mne.use_log_level("error"):
-        # The response to each channel's unit impulse is that channel's weight.
-        raw = mne.io.RawArray(np.eye(len(names)), mne.create_info(names, 1.0, "eeg"))
-        raw.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
-        raw.info["bads"] = names[: len(bad)]
-        raw.interpolate_bads(origin=(0.0, 0.0, 0.0))
-        return raw.get_data()[: len(bad), len(bad) :]
+    They are those of MNE's `interpolate_bads`. Each row sums to one, whatever the reference.
+    """
+    return _splines(*(tuple(directions[name] for name in names) for names in (bad, good)))
+
+
+@functools.lru_cache(maxsize=64)  # a bad electrode tends to stay so from trial to trial
+def _splines(targets: tuple[Direction, ...], sources: tuple[Direction, ...]) -> np.ndarray:
+    degrees = np.arange(1.0, _LEGENDRE_TERMS + 1)
+    factors = (2 * degrees + 1) / (4 * np.pi * (degrees * (degrees + 1)) ** _STIFFNESS)
+    cosines = np.array([*sources, *targets]) @ np.transpose(sources)
+    kernel, count = np.polynomial.legendre.legval(cosines, [0, *factors]), len(sources)
+    system = np.pad(kernel[:count] + _SMOOTHING * np.eye(count), (0, 1), constant_values=1)
+    system[-1, -1] = 0
+    wanted = np.pad(kernel[count:], [(0, 0), (0, 1)], constant_values=1)
+    weights = np.linalg.solve(system, wanted.T).T[:, :count]
+    weights.flags.writeable = False
+    return weights

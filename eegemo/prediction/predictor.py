@@ -2,23 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.pipeline import Extraction, Pipeline, Windowing, unbroken_spans
+from eegemo.data.pipeline import Extraction, Pipeline, unbroken_spans
 from eegemo.data.scaling import Features, Scaler, standardisation
 from eegemo.electrodes.channels import MissingChannelsError
 from eegemo.io.recording import Excerpt, Signal, breaks_of, excerpt
 from eegemo.models.base import Classifier, Model
 from eegemo.prediction.smoothing import Smoothing, smooth
+from eegemo.preprocessing.quality import Verdict, describe_bad_electrodes, pool_findings
+from eegemo.preprocessing.rejection import Loss, describe_losses, remedy_for
 from eegemo.preprocessing.settings import after_publisher
 
 Span = tuple[float, float]  # seconds from the start of a recording
 
+_UNNAMED = "The recording"
 _AMPLITUDE_FACTOR = 5.0
 _FAR_DEVIATIONS = 3.0  # familiar data lie at a median of about 0.7
 CALIBRATION_ADVICE = (
@@ -146,6 +149,13 @@ class Predictor:
         each = class_probabilities(self.classifier, scaled, self.learnt, len(self.classes))
         return smooth(each, starts, self.smoothing.seconds, self.window_seconds, trials)
 
+    def repairing(self, repair: bool | None) -> Self:
+        """Return the model with `preprocess.repair` switched on or off, or with None as it is."""
+        if repair is None:
+            return self
+        cleaning = self.pipeline.preprocess.replace(repair=bool(repair))
+        return replace(self, pipeline=replace(self.pipeline, preprocess=cleaning))
+
     def prediction_pipeline(self, filtered: bool | None = None) -> Pipeline:
         """The pipeline of training, with the filter that the data set's publisher had applied."""
         if filtered:
@@ -157,19 +167,40 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Extracted:
-    """The features of one recording's windows, without the silent ones.
+    """The features of one recording's windows, without those that are silent or spoilt.
 
     Attributes:
         x: Unscaled features, shaped (windows, layout.size).
         starts: Seconds from the start of the recording.
         spans: Per window, a number that changes at each break and at the baseline.
         amplitude: The typical channel's standard deviation after preprocessing, in µV.
+        bad_electrodes: The verdict on each electrode that is bad.
     """
 
     x: np.ndarray
     starts: np.ndarray
     spans: np.ndarray
     amplitude: float
+    bad_electrodes: dict[str, Verdict]
+
+
+def answer_windows(model: Predictor, found: Extracted, name: str) -> pd.DataFrame:
+    """Return the table of answers to a recording's features, with a warning if they are odd."""
+    model.check_familiar(found.x, found.amplitude, name)
+    probabilities = model.probabilities(found.x, found.starts, found.spans)
+    return answer_table(found.starts, probabilities, model.classes)
+
+
+def warn_of_bad_electrodes(model: Predictor, found: Mapping[str, Mapping[str, Verdict]]) -> None:
+    """Name the bad electrodes of these recordings, if they have any, in one warning."""
+    if any(found.values()):
+        warn(_describe_bad(model, found))
+
+
+def _describe_bad(model: Predictor, found: Mapping[str, Mapping[str, Verdict]]) -> str:
+    named = {name.replace(_UNNAMED, _UNNAMED.lower()): own for name, own in found.items()}
+    key = "--repair (Python: repair=True; in training: preprocess.repair=true)"
+    return describe_bad_electrodes(named, model.pipeline.preprocess.repair, key)
 
 
 def extract_features(
@@ -178,8 +209,13 @@ def extract_features(
     baseline: Signal | Span | None,
     span: Span | None,
     filtered: bool | None,
+    name_bad: bool = True,
 ) -> Extracted:
-    """Run the model's pipeline on a recording. The arguments are those of `predict`."""
+    """Run the model's pipeline on a recording. The arguments are those of `predict`.
+
+    Args:
+        name_bad: Warn of bad electrodes. A caller with many recordings sums them up itself.
+    """
     name = name_of(recording)
     if not isinstance(recording, Signal):
         raise UserError(
@@ -204,10 +240,14 @@ def extract_features(
     warn_of_low_rate(model, recording.sfreq, name)
     _warn_of_eye_method(model, found[0], name)
     edges = sorted([*breaks_of(recording), *(each.first for each in excerpts)])
-    x, starts = _without_silence(found, name)
+    findings = [finding for each in found for finding in each.findings]
+    bad = pool_findings(findings, sum(each.n_samples for each in excerpts) / recording.sfreq)
+    x, starts = _usable(found, name, _describe_bad(model, {name: bad}) if bad else "")
+    if name_bad:
+        warn_of_bad_electrodes(model, {name: bad})
     # One sample is added, since a window's start is rounded to the model's rate.
     spans = np.searchsorted(np.array(edges) / recording.sfreq, starts + 1 / model.sfreq)
-    return Extracted(x, starts, spans, found[-1].amplitude)
+    return Extracted(x, starts, spans, found[-1].amplitude, bad)
 
 
 def settle_baseline(model: Predictor, baseline: Signal | Span | None) -> Signal | Span | None:
@@ -245,7 +285,7 @@ def warn_of_low_rate(model: Predictor, sfreq: float, name: str) -> None:
 
 
 def name_of(recording: Signal) -> str:
-    return str(getattr(recording, "path", "The recording"))
+    return str(getattr(recording, "path", _UNNAMED))
 
 
 def _excerpts(
@@ -268,7 +308,9 @@ def _pipeline_for(model: Predictor, signal: Signal, filtered: bool | None) -> Pi
     is_long = max(map(len, unbroken_spans(signal))) / signal.sfreq >= 2 * model.window_seconds
     is_raw = model.scaler.layout.blocks[0].kind == "raw"
     if pipeline.window.seconds == "trial" and (is_long or is_raw):
-        return replace(pipeline, window=Windowing(seconds=model.window_seconds))
+        return replace(
+            pipeline, window=pipeline.window.replace(seconds=model.window_seconds, overlap=0.0)
+        )
     return pipeline
 
 
@@ -289,14 +331,25 @@ def _warn_of_eye_method(model: Predictor, found: Extraction, name: str) -> None:
         )
 
 
-def _without_silence(found: list[Extraction], name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return features and starts without the silent windows, which a model would classify too."""
+def _usable(found: list[Extraction], name: str, bad: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return features and starts without silent or spoilt windows, which a model would classify.
+
+    Args:
+        bad: Describes the bad electrodes, which may be why no window is left.
+    """
     require_baseline_signal(found[0], name)
     kept = ~np.concatenate([each.silent for each in found])
     if not kept.any():
         raise UserError(f"{name} is flat or missing in every channel and window. Check the file.")
     if not kept.all():
         warn(f"{name}: {np.sum(~kept)} windows with no signal in any channel are left out.")
+    lost = np.concatenate([each.lost for each in found])[kept]
+    if lost.all():
+        refusal = f"{name}: every window is left out ({describe_losses(lost)})."
+        raise UserError(" ".join(filter(None, [refusal, bad, remedy_for(lost)])))
+    if lost.any():
+        warn(f"{name}: of {len(lost):,} windows, these get no answer: {describe_losses(lost)}.")
+    kept[kept] = lost == Loss.NONE
     x = np.concatenate([each.x for each in found])
     return x[kept], np.concatenate([each.starts for each in found])[kept]
 

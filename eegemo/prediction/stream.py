@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import UserError, collect_warnings, warn, warn_of_each
 from eegemo.data.pipeline import Extraction, Pipeline
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
 from eegemo.features.base import Feature, band_edges
@@ -34,10 +34,17 @@ from eegemo.prediction.smoothing import smooth
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
 from eegemo.preprocessing.filters import resampling_ratio
+from eegemo.preprocessing.montage import Montage
+from eegemo.preprocessing.rejection import Loss
 
-Quality = Literal["good", "flat", "wild", "missing"]
+Quality = Literal["good", "flat", "wild", "missing", "repaired"]
 
 _NAME = "The stream"
+_SPOILT = {
+    Loss.REJECTED: "the signal or its baseline is beyond window.reject",
+    Loss.BAD_ELECTRODE: "the baseline has a bad electrode that cannot be interpolated",
+    Loss.ANNOTATED: "the baseline lies under a BAD_ annotation",
+}
 _FAMILIARITY_WINDOWS = 12  # the first ones, which are compared with the training data
 _SETTLED_SECONDS = 8  # of baseline that are kept, so that filters settle before its last second
 
@@ -239,9 +246,10 @@ class Stream:
 
     Attributes:
         delay: Seconds of signal past a window's end that its answer waits for.
-        quality: For each of the model's electrodes in the latest window: `good`, `flat`, `wild`
-            or `missing`. A window is answered only if all are good.
-        faults: The same in words, and empty if all are good.
+        quality: For each of the model's electrodes in the latest window: `good`, `flat`, `wild`,
+            `missing` or `repaired`. A window is answered only if all are good or repaired.
+        faults: Why the latest window got no answer, in words, or empty if it got one.
+        repaired: The electrodes that `preprocess.repair` interpolated in the latest window.
         on_change: Called with a window's start and its faults in words, whenever they change.
             By default it warns of each fault.
 
@@ -277,6 +285,15 @@ class Stream:
         model.require_calibration()
         _require_at_least("sfreq", sfreq, 1, "Hz")
         self._rows, self._n_rows = model_rows(model, channels, _NAME), len(channels)
+        self._names = self._judged = self._labels = model.channels
+        cleaning = self._pipeline.preprocess
+        self._uses_montage = bool(cleaning.reference or cleaning.repair)
+        if self._uses_montage:  # other rows may be the reference, or help to repair
+            montage = Montage.of(model.channels, channels, cleaning, _NAME)
+            self._rows, self._names = list(range(len(channels))), tuple(channels)
+            self._judged, self._labels = montage.names, montage.labels[: len(montage.names)]
+        self._reference: str | None = None
+        self._warned: set[str] = set()
         warn_of_low_rate(model, sfreq, _NAME)
         self.sfreq = float(sfreq)
         self.quality: dict[str, Quality] = {}
@@ -297,12 +314,18 @@ class Stream:
             self._resting = baseline_samples(settled, self.sfreq), []
         elif settled is not None:
             rows = model_rows(model, settled.channels, "The baseline")
-            self._keep_baseline(settled.read([settled.channels[row] for row in rows]))
+            own = settled.read([settled.channels[row] for row in rows])
+            whole = settled.read() if self._uses_montage else replace(own, channels=model.channels)
+            self._keep_baseline(whole)
 
     @property
     def seconds(self) -> float:
         """The time reached: the signal pushed so far, and what was reported lost."""
         return self._windows.seconds
+
+    @property
+    def repaired(self) -> tuple[str, ...]:
+        return tuple(name for name, verdict in self.quality.items() if verdict == "repaired")
 
     def push(self, samples: np.ndarray, *, newest_only: bool = False) -> pd.DataFrame:
         """Take the next samples, and return the windows that they finish, as `predict` does.
@@ -355,7 +378,7 @@ class Stream:
         self._restart((seen + before.shape[1]) / self.sfreq)
         if seen + before.shape[1] == span.stop:
             self._resting = None
-            self._keep_baseline(Recording(np.hstack(kept), self._model.channels, self.sfreq))
+            self._keep_baseline(Recording(np.hstack(kept), self._names, self.sfreq))
         return after
 
     def _keep_baseline(self, baseline: Recording) -> None:
@@ -364,7 +387,7 @@ class Stream:
         spare = math.floor(baseline.n_samples / baseline.sfreq) - _SETTLED_SECONDS
         if modes == {"last"} and spare > 0:
             baseline = baseline.read(start=round(spare * baseline.sfreq))
-        self._baseline = replace(baseline, data=baseline.data.copy(), channels=self._model.channels)
+        self._baseline = replace(baseline, data=baseline.data.copy())
 
     def _table(self, cuts: Iterable[Cut]) -> pd.DataFrame:
         answers = [(cut.start, found) for cut in cuts if (found := self._answer(cut)) is not None]
@@ -374,24 +397,52 @@ class Stream:
         return answer_table(starts, probabilities, self._model.classes)
 
     def _answer(self, cut: Cut) -> np.ndarray | None:
-        model = self._model
-        signal = Recording(cut.samples, model.channels, self.sfreq)
-        self.quality = judge(signal, cut.span, model.familiarity.amplitudes)
-        faults = describe_faults(self.quality)
+        model, signal = self._model, Recording(cut.samples, self._names, self.sfreq)
+        own = replace(signal.read(self._labels), channels=self._judged)
+        self.quality = judge(own, cut.span, model.familiarity.amplitudes)
+        found = None
+        if self._uses_montage or not describe_faults(self.quality):
+            found = self._extract(signal, own, cut)
+        faults = describe_faults(self.quality) or _SPOILT.get(found.lost[0] if found else 0, "")
         if faults != self.faults:
             self.faults = faults
             self.on_change(cut.start, faults)
         if faults:
             self._recent.clear()
             return None
-        starts = range(cut.first, cut.first + 1)
-        found = self._pipeline.extract(
-            signal, self._baseline, _NAME, starts=starts, quiet=bool(self._first)
-        )
         assert found is not None
         require_baseline_signal(found, "the stream")
         self._check_familiar(found)
         return self._smoothed(cut.start, model.probabilities(found.x, found.starts)[0])
+
+    def _extract(self, signal: Recording, own: Recording, cut: Cut) -> Extraction:
+        """Compute one window's features, and bring `quality` up to date with what was cleaned."""
+        # An electrode that is flat throughout may be the reference, which the pipeline decides.
+        varies = dict(zip(own.channels, (own.data != own.data[:, :1]).any(axis=1), strict=True))
+        bad = [name for name, verdict in self.quality.items() if verdict != "good" and varies[name]]
+        with collect_warnings() as notes:
+            found = self._pipeline.extract(
+                signal,
+                self._baseline,
+                _NAME,
+                starts=range(cut.first, cut.first + 1),
+                quiet=bool(self._first or describe_faults(self.quality)),
+                known_bad=bad,
+                known_reference=self._reference,
+            )
+        assert found is not None
+        warn_of_each({text: kind for text, kind in notes.items() if text not in self._warned})
+        self._warned.update(notes)
+        self._reference = found.reference or self._reference
+        if found.reference and self.quality[found.reference] == "flat":
+            self.quality[found.reference] = "good"
+        for finding in found.findings if found.lost[0] == Loss.BAD_ELECTRODE else ():
+            if self.quality[finding.channel] == "good":
+                self.quality[finding.channel] = "wild"
+        # A gap in every electrode at once has nothing to be interpolated from.
+        if any(v == "good" for name, v in self.quality.items() if name != found.reference):
+            self.quality |= dict.fromkeys(found.repaired, "repaired")
+        return found
 
     def _check_familiar(self, found: Extraction) -> None:
         if len(self._first) < _FAMILIARITY_WINDOWS:

@@ -27,6 +27,12 @@ class Dropouts:
         span = slice(round(start * self.sfreq), round(end * self.sfreq))
         return {row for row, mask in self.missing.items() if mask[span].any()}
 
+    def in_every_channel(self) -> np.ndarray | None:
+        """Return a mask of the samples that all channels lack, or None if there are none."""
+        if len(self.missing) < self.n_channels:
+            return None
+        return np.logical_and.reduce(list(self.missing.values()))
+
     def dead(self, starts: np.ndarray, seconds: float) -> np.ndarray:
         """A (windows, channels) mask for windows that begin at `starts`, in seconds."""
         dead = np.zeros((len(starts), self.n_channels), dtype=bool)
@@ -56,11 +62,19 @@ def repair(recording: Recording) -> tuple[Recording, Dropouts]:
         mask = ~np.isfinite(given[row]) | _stuck(given[row], run)
         if mask.any():
             missing[int(row)] = mask
-            bridged = _bridge(given[row], mask)
+            bridged = bridge(given[row], mask)
             data[row] = bridged - bridged.mean()
     auxiliary = {name: _finite(values) for name, values in recording.auxiliary.items()}
     repaired = Recording(data, recording.channels, recording.sfreq, auxiliary)
     return repaired, Dropouts(missing, len(data), recording.sfreq)
+
+
+def blank(recording: Recording, marked: np.ndarray) -> Recording:
+    """Bridge the marked samples in every signal, so that no filter spreads what lay there."""
+    data = np.array([bridge(row, marked) for row in recording.data])
+    data -= data.mean(axis=1, keepdims=True)
+    auxiliary = {name: bridge(values, marked) for name, values in recording.auxiliary.items()}
+    return Recording(data, recording.channels, recording.sfreq, auxiliary)
 
 
 def _stuck(values: np.ndarray, run: int) -> np.ndarray:
@@ -69,7 +83,8 @@ def _stuck(values: np.ndarray, run: int) -> np.ndarray:
     return np.repeat(lengths >= run, lengths)
 
 
-def _bridge(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def bridge(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Return the values with the missing ones replaced by straight lines."""
     known = np.flatnonzero(~missing)
     if not len(known):
         return np.zeros_like(values)
@@ -79,4 +94,4 @@ def _bridge(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
 def _finite(values: np.ndarray) -> np.ndarray:
     values = np.asarray(values, dtype=np.float64)
     missing = ~np.isfinite(values)
-    return _bridge(values, missing) if missing.any() else values
+    return bridge(values, missing) if missing.any() else values

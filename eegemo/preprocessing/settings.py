@@ -10,6 +10,7 @@ from pydantic import Field, field_validator
 from eegemo.core.errors import UserError
 from eegemo.core.settings import Settings
 from eegemo.core.threads import one_blas_thread
+from eegemo.electrodes.names import Kind, canonical_name, repeated, understand_labels
 from eegemo.io.recording import Recording
 from eegemo.preprocessing.eyes import fit_eye_artefact
 from eegemo.preprocessing.filters import keep_band, remove_hum, resample
@@ -18,7 +19,8 @@ from eegemo.preprocessing.filters import keep_band, remove_hum, resample
 class Preprocessing(Settings):
     """Cleaning, in the order mains, resampling, drift, eyes, band.
 
-    Filtering after resampling treats recordings of different rates alike.
+    Filtering after resampling treats recordings of different rates alike. `repair` and `reference`
+    come before them all, in `Montage.clean`.
 
     Attributes:
         drift: The edge of a high-pass, in Hz.
@@ -26,6 +28,8 @@ class Preprocessing(Settings):
         eyes: Whether to remove eye artefacts.
         band: The edges of a band-pass, in Hz.
         sfreq: The rate to resample to.
+        reference: `average`, or the electrodes whose mean is subtracted from every channel.
+        repair: Whether to interpolate the electrodes that are found to be bad.
     """
 
     drift: float | None = Field(None, gt=0)
@@ -33,6 +37,23 @@ class Preprocessing(Settings):
     eyes: bool = False
     band: tuple[float, float] | None = None
     sfreq: float | None = Field(None, ge=1, le=100_000)
+    reference: Literal["average"] | tuple[str, ...] | None = None
+    repair: bool = False
+
+    @field_validator("reference", mode="before")
+    @classmethod
+    def _electrodes(cls, value: object) -> object:
+        if value is None or value == "average":
+            return value
+        if isinstance(value, str) and understand_labels([value])[0].kind is Kind.UNKNOWN:
+            raise ValueError("it should be null, average, or a list of electrodes such as [M1,M2]")
+        names = value if isinstance(value, list | tuple) else [value]
+        if list(names) == ["average"]:
+            return "average"
+        names = [canonical_name(str(name)) or str(name).strip() for name in names]
+        if not names or repeated(names):
+            raise ValueError("it should name each electrode once, as in [M1,M2]")
+        return tuple(names)
 
     @field_validator("band")
     @classmethod

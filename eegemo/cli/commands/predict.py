@@ -42,6 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--plot", type=output_path, metavar="F.svg", help="the timeline: SVG, PNG or PDF"
     )
+    parser.add_argument("--repair", action="store_true", help="interpolate bad electrodes")
     add_reading_arguments(parser)
     parser.epilog = "example:\n  eegemo predict runs/mine rest.edf --out rest.csv --plot rest.svg"
 
@@ -56,6 +57,7 @@ def run(options: Namespace) -> None:
             f"--span {options.span} is not valid. Give seconds as START:END, like 0:60."
         )
     model = load_model(options.model, options.device)
+    model = model.repairing(options.repair or None)
     check_save(options, model, calibrates=bool(options.calibration))
     print_model(model)
     baseline = open_baseline(options)
@@ -71,19 +73,22 @@ def _predict(
 ) -> pd.DataFrame:
     import pandas as pd
 
-    tables, faults = [], []
+    from eegemo.prediction.predictor import answer_windows, extract_features, warn_of_bad_electrodes
+
+    tables, faults, bad = [], [], {}
     for path in dict.fromkeys(options.recordings):
         try:
             recording = open_file(path, options)
-            table = model.predict(
-                recording, baseline=baseline, span=span, filtered=options.filtered
-            )
+            model.require_calibration()
+            found = extract_features(model, recording, baseline, span, options.filtered, False)
+            table, bad[path] = answer_windows(model, found, path), found.bad_electrodes
         except UserError as error:
             faults.append(str(error))
             continue
         print(f"{path}: {_summary(table, model)}", flush=True)
         table.insert(0, "recording", path)
         tables.append(table)
+    warn_of_bad_electrodes(model, bad)
     if faults:  # a file that silently lacked some recordings would be taken for complete
         ending = ["Nothing was written."] if tables and (options.out or options.save_model) else []
         raise UserError("\n".join([*dict.fromkeys(faults), *ending]))
