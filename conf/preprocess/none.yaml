@@ -4,3 +4,5 @@ mains: null  # hum to remove, with its harmonics: 50 or 60
 eyes: false  # remove eye artefacts: by regression on EOG channels, or else by ICA
 band: null  # edges of a band-pass, as [low, high] in Hz
 sfreq: null  # rate to resample to, in Hz
+reference: null  # average, or electrodes such as [M1,M2]; null keeps it as recorded
+repair: false  # interpolate the electrodes that are found to be bad

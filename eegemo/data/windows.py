@@ -27,6 +27,7 @@ from eegemo.data.cache import (
 from eegemo.data.pipeline import Pipeline
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
 from eegemo.features.base import Layout
+from eegemo.preprocessing.montage import warn_of_odd_references
 from eegemo.preprocessing.quality import Finding, describe_bad_electrodes, pool_findings
 from eegemo.preprocessing.rejection import (
     Loss,
@@ -280,6 +281,7 @@ def _cleaning(trials: list[_Labelled], pipeline: Pipeline) -> dict[str, Any]:
         warn(describe_bad_electrodes(found, pipeline.preprocess.repair, key))
     by_class = {name: np.concatenate(losses[name]) for name in sorted(losses)}
     records = [trial.record for trial in trials]
+    warn_of_odd_references(record.reference for record in records)
     return {
         "reference": pipeline.preprocess.to_dict()["reference"],
         "repair": pipeline.preprocess.repair,

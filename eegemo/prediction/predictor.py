@@ -12,9 +12,10 @@ from eegemo.core.tensorfile import Tensors
 from eegemo.data.pipeline import Extraction, Pipeline, unbroken_spans
 from eegemo.data.scaling import Features, Scaler, standardisation
 from eegemo.electrodes.channels import MissingChannelsError
-from eegemo.io.recording import Excerpt, Signal, breaks_of, excerpt
+from eegemo.io.recording import Excerpt, Signal, as_signal, breaks_of, excerpt
 from eegemo.models.base import Classifier, Model
 from eegemo.prediction.smoothing import Smoothing, smooth
+from eegemo.preprocessing.montage import warn_of_odd_references
 from eegemo.preprocessing.quality import Verdict, describe_bad_electrodes, pool_findings
 from eegemo.preprocessing.rejection import Loss, describe_losses, remedy_for
 from eegemo.preprocessing.settings import after_publisher
@@ -216,6 +217,7 @@ def extract_features(
     Args:
         name_bad: Warn of bad electrodes. A caller with many recordings sums them up itself.
     """
+    recording = as_signal(recording)
     name = name_of(recording)
     if not isinstance(recording, Signal):
         raise UserError(
@@ -243,6 +245,7 @@ def extract_features(
     findings = [finding for each in found for finding in each.findings]
     bad = pool_findings(findings, sum(each.n_samples for each in excerpts) / recording.sfreq)
     x, starts = _usable(found, name, _describe_bad(model, {name: bad}) if bad else "")
+    warn_of_odd_references(each.reference for each in found)
     if name_bad:
         warn_of_bad_electrodes(model, {name: bad})
     # One sample is added, since a window's start is rounded to the model's rate.
@@ -261,6 +264,7 @@ def settle_baseline(model: Predictor, baseline: Signal | Span | None) -> Signal 
             "This model subtracts a baseline. Give one with --baseline, as START:END in "
             "seconds or as a second file (Python: baseline=(start, end) or a Recording)."
         )
+    baseline = as_signal(baseline)
     return baseline if isinstance(baseline, Signal) else _as_span(baseline, "baseline")
 
 

@@ -34,7 +34,7 @@ from eegemo.prediction.smoothing import smooth
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
 from eegemo.preprocessing.filters import resampling_ratio
-from eegemo.preprocessing.montage import Montage
+from eegemo.preprocessing.montage import Montage, warn_of_odd_references
 from eegemo.preprocessing.rejection import Loss
 
 Quality = Literal["good", "flat", "wild", "missing", "repaired"]
@@ -430,7 +430,8 @@ class Stream:
                 known_bad=bad,
                 known_reference=self._reference,
             )
-        assert found is not None
+            assert found is not None
+            warn_of_odd_references([found.reference])
         warn_of_each({text: kind for text, kind in notes.items() if text not in self._warned})
         self._warned.update(notes)
         self._reference = found.reference or self._reference

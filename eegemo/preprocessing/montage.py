@@ -2,15 +2,16 @@
 
 import functools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, warn
 from eegemo.core.text import listed
 from eegemo.electrodes.caps import Direction, directions_of, interpolation_weights
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
+from eegemo.electrodes.names import canonical_name
 from eegemo.io.recording import Recording, Signal
 from eegemo.preprocessing.dropouts import Dropouts, blank, bridge, repair
 from eegemo.preprocessing.quality import FLAT, Fault, find_faults
@@ -21,9 +22,9 @@ FEWEST_SOURCES = 6  # good electrodes, with known positions, that an interpolati
 _ENOUGH_CHANNELS = 16  # with fewer, a recording's other electrodes help to find and to repair
 _EAR = re.compile(r"[AM][12]", re.IGNORECASE)
 _NAMED_AS_REFERENCE = re.compile(r"Cz|E129|E257|.*REF.*", re.IGNORECASE)
-_MIDLINE_REFERENCES = ("Cz", "FCz", "CPz")
-# The limit of `_unlike_reference`. The usual sites get the benefit of the doubt.
-_REFERENCE_LIMIT, _MIDLINE_LIMIT = 1.0, 1.2
+_USUAL_SITES = ("Cz", "FCz", "CPz", "Fz", "AFz", "Pz", "TP9", "TP10")  # of a reference
+# The limits of the ratio in `_unlike_reference`. The usual sites get the benefit of the doubt.
+_REFERENCE_LIMIT, _USUAL_SITE_LIMIT = 0.9, 1.1
 
 
 @dataclass(frozen=True)
@@ -201,19 +202,18 @@ class Montage:
         label, others = self.labels[row], self._placed(flat)
         if label not in self._directions or len(others) < 3:
             return 0.0 if _NAMED_AS_REFERENCE.fullmatch(label) else np.inf
-        there = np.tensordot(self._weights([row], others)[0], waves[others], 1)
+        # Weights by inverse distance carry less noise than splines, which matters at the rim.
+        places = np.array([self._directions[self.labels[each]] for each in (row, *others)])
+        weights = np.linalg.norm(places[1:] - places[0], axis=1).clip(1e-3) ** -4.0
+        there = np.tensordot(weights / weights.sum(), waves[others], 1)
         shared = waves[others].mean(axis=0)
         sizes = np.linalg.norm([there, shared], axis=2)
-        limit = _MIDLINE_LIMIT if label in _MIDLINE_REFERENCES else _REFERENCE_LIMIT
+        limit = _USUAL_SITE_LIMIT if canonical_name(label) in _USUAL_SITES else _REFERENCE_LIMIT
         return float(np.median(sizes[0] / np.maximum(sizes[1], 1e-15))) / limit
 
     def _placed(self, without: Collection[int]) -> list[int]:
         rows = enumerate(self.labels)
         return [row for row, label in rows if label in self._directions and row not in without]
-
-    def _weights(self, rows: list[int], sources: list[int]) -> np.ndarray:
-        bad, good = ([self.labels[row] for row in chosen] for chosen in (rows, sources))
-        return interpolation_weights(bad, good, self._directions)
 
     def _interpolate(
         self, data: np.ndarray, faults: dict[int, Fault], gaps: dict[int, np.ndarray]
@@ -231,7 +231,9 @@ class Montage:
             sources, rows = self._placed(faults), [row for row in rows if row in faults]
         if not rows or len(sources) < max(FEWEST_SOURCES, len(faults)):
             return []
-        for row, estimate in zip(rows, self._weights(rows, sources) @ data[sources], strict=True):
+        bad, good = ([self.labels[row] for row in chosen] for chosen in (rows, sources))
+        estimates = interpolation_weights(bad, good, self._directions) @ data[sources]
+        for row, estimate in zip(rows, estimates, strict=True):
             if row in faults:
                 data[row] = estimate
             else:  # the gap is a straight line by now, so this joins on without a step
@@ -269,6 +271,16 @@ class Montage:
         cancelled = self.reference if len(self.reference) == 1 and not self.ears else ()
         rows = chunk.dropouts.rows_within(start, end).difference(cancelled)
         return {self.names[row] for row in rows if chunk.faults.get(self.names[row]) != FLAT}
+
+
+def warn_of_odd_references(names: Iterable[str | None]) -> None:
+    """Name the flat electrodes that were taken for the reference at sites where it seldom is."""
+    known = {name for name in names if name and not _NAMED_AS_REFERENCE.fullmatch(name)}
+    if odd := sorted(known.difference(_USUAL_SITES)):
+        warn(
+            f"A flat electrode is taken to be the recording's own reference: {listed(odd)}. If it "
+            "was not, it is dead: leave it out of channels, or set its samples to NaN."
+        )
 
 
 def _is_finite(recording: Recording, row: int) -> bool:
