@@ -112,7 +112,7 @@ def test_two_spawned_builds_at_once_agree_with_a_clean_one(deap, tmp_path):
 
 def test_a_warm_cache_repeats_its_warnings(tmp_path):
     data, ratings = random_deap(seconds=2)
-    data[4, 0] = 0
+    data[4, 0, -40:] = data[5, 1] = 0
     ratings[:4, 0] = 4.96, 5.0, 5.04, np.nan
     write_deap(tmp_path, data, ratings)
     for _ in range(2):
@@ -120,6 +120,7 @@ def test_a_warm_cache_repeats_its_warnings(tmp_path):
             found = windows("dataset=deap", f"dataset.root={tmp_path}", "feature=de", "model=knn")
         text = " ".join(str(warning.message) for warning in caught)
         assert "Subject 01, session 1, trial 5: flat or missing signal in Fp1" in text
+        assert "Bad electrodes were found in subject 01: AF3 (flat, 3% of the time)" in text
         assert "trial 4 is left out: its valence rating is missing" in text
         assert found.trials()["label"].tolist()[:3] == [0, 0, 1]
         assert 4 not in found.table["trial"].to_numpy()
@@ -128,7 +129,7 @@ def test_a_warm_cache_repeats_its_warnings(tmp_path):
 def test_sources_computed_side_by_side_give_the_same_windows_and_warnings(tmp_path, monkeypatch):
     for subject in range(1, 5):
         data, ratings = random_deap(subject, seconds=1)
-        data[subject, 0] = 0
+        data[subject, 0, :40] = 0
         write_deap(tmp_path, data, ratings, subject)
     readers, read = set(), Deap.read
     monkeypatch.setattr(Deap, "read", lambda *a: readers.add(threading.get_ident()) or read(*a))

@@ -21,11 +21,12 @@ def noise(seconds=10, sfreq=128, seed=0):
 
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("fault", [0.0, 187500.0, np.nan])
-def test_dead_channels_give_finite_features_and_a_warning(feature, fault):
+def test_dead_channels_give_finite_features_and_are_found(feature, fault):
     data = noise()
     data[1:3, 300:] = fault
-    with pytest.warns(DataWarning, match="Subject 7, trial 3: flat or missing signal in Fp2, T7"):
-        assert np.isfinite(extract(data, f"feature={feature}", "preprocess.band=[4,45]").x).all()
+    found = extract(data, f"feature={feature}", "preprocess.band=[4,45]")
+    assert np.isfinite(found.x).all()
+    assert [finding[:2] for finding in found.findings] == [("Fp2", "flat"), ("T7", "flat")]
 
 
 @pytest.mark.parametrize("feature", ["pcc", "plv", "mi"])
@@ -33,8 +34,7 @@ def test_dead_channels_give_finite_features_and_a_warning(feature, fault):
 def test_two_dead_channels_are_not_connected(feature, start):
     data = noise()
     data[1:3, start:] = 187500.0
-    with pytest.warns(DataWarning):
-        found = extract(data, f"feature={feature}", "preprocess.band=[4,45]")
+    found = extract(data, f"feature={feature}", "preprocess.band=[4,45]")
     np.testing.assert_allclose(found.x.reshape(-1, 4, 4)[1:, 1, 2], 0, atol=1e-6)
 
 

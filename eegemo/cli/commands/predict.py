@@ -56,7 +56,7 @@ def run(options: Namespace) -> None:
         raise UserError(
             f"--span {options.span} is not valid. Give seconds as START:END, like 0:60."
         )
-    model = load_model(options.model, options.device)
+    model = load_model(options.model, options.device, network=options.network)
     model = model.repairing(options.repair or None)
     check_save(options, model, calibrates=bool(options.calibration))
     print_model(model)
