@@ -34,7 +34,7 @@ _FAINT, _FAINT_MICROVOLTS = 0.1, 2.0
 # These are limits of the ratios in `_Measures`.
 _NOISY, _HUM, _POP, _CREST, _BRIDGED = 5.0, 6.0, 18.0, 5.0, 0.1
 _ERROR, _SOME_ERROR, _UNEXPLAINED = 6.0, 1.5, 0.9
-_UNCORRELATED, _CORRELATED = 0.2, 0.5
+_UNCORRELATED, _CORRELATED = 0.2, 0.65
 
 # An electrode is named if it is bad for this share of a session, or for this long on end.
 _NAMED_SHARE, _NAMED_SECONDS = 0.15, 20.0
