@@ -10,22 +10,32 @@ from eegemo.core.errors import DataWarning, UserError
 from eegemo.core.version import __version__
 
 if TYPE_CHECKING:
+    from eegemo.analysis.audit import Audit
     from eegemo.api import audit_leakage, compare_runs, configure, evaluate, load_features
     from eegemo.data.datamodule import EEGDataModule
-    from eegemo.evaluation.run import load_run
+    from eegemo.datasets.memory import Trials
+    from eegemo.evaluation.experiment import Experiment
+    from eegemo.evaluation.run import Run, load_run
     from eegemo.evaluation.saving import save_model
     from eegemo.io.reader import read_recording
     from eegemo.io.recording import Recording
-    from eegemo.prediction.trained import load_model
+    from eegemo.prediction.stream import Stream
+    from eegemo.prediction.trained import TrainedModel, load_model
     from eegemo.training.callbacks import BestEpoch
     from eegemo.training.classifier import EEGClassifier
 
 __all__ = [
+    "Audit",
     "BestEpoch",
     "DataWarning",
     "EEGClassifier",
     "EEGDataModule",
+    "Experiment",
     "Recording",
+    "Run",
+    "Stream",
+    "TrainedModel",
+    "Trials",
     "UserError",
     "__version__",
     "audit_leakage",
@@ -41,6 +51,12 @@ __all__ = [
 
 # Imported on first use, so that `eegemo --help` does not wait for NumPy or PyTorch.
 _HOMES = {
+    "Audit": "analysis.audit",
+    "Experiment": "evaluation.experiment",
+    "Run": "evaluation.run",
+    "Stream": "prediction.stream",
+    "TrainedModel": "prediction.trained",
+    "Trials": "datasets.memory",
     "BestEpoch": "training.callbacks",
     "EEGClassifier": "training.classifier",
     "EEGDataModule": "data.datamodule",

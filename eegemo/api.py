@@ -11,26 +11,37 @@ from eegemo.cli.display import Display
 from eegemo.cli.hydra import compose_experiment
 from eegemo.core.errors import UserError
 from eegemo.data.windows import export_arrays
+from eegemo.datasets.memory import Trials
 from eegemo.evaluation.caveats import warn_of_unpredicted
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import Run
 from eegemo.workflows import audit_and_report, compare_and_report, train_and_report
 
 
-def configure(*overrides: str, config_dir: str | Path | None = None) -> Experiment:
+def configure(
+    *overrides: str,
+    config_dir: str | Path | None = None,
+    data: Trials | None = None,
+    model: object = None,
+) -> Experiment:
     """Make an experiment: every config key, checked and frozen.
 
     Args:
         overrides: KEY=VALUE words as the commands take them, one in each argument.
         config_dir: A folder of your own configs, laid out like `conf`.
+        data: Your own trials, in place of a `dataset`.
+        model: A scikit-learn classifier, or a function (input_shape, n_classes) that returns an
+            `nn.Module`, in place of a built-in model.
 
     Example:
         >>> configure("model=svm", "split=loso").split.unit
         'subject'
     """
+    if any(isinstance(word, Trials) for word in overrides):
+        raise UserError('Give the trials by name: configure("split=loso", data=trials).')
     if not all(isinstance(word, str) for word in overrides):
         raise UserError('Give each KEY=VALUE as its own string: configure("model=svm", "seed=1").')
-    return compose_experiment(overrides, Path(config_dir) if config_dir else None)
+    return compose_experiment(overrides, Path(config_dir) if config_dir else None, data, model)
 
 
 def load_features(experiment: Experiment) -> dict[str, np.ndarray]:

@@ -3,6 +3,7 @@
 A config key that was added later needs nothing here: its class lists it in `when_not_stored`.
 """
 
+import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -63,6 +64,33 @@ def _is_from_bdf(preprocess: Mapping[str, Any]) -> bool:
     """DEAP's unfiltered BDF files show in a higher rate, or in the cleaning that only they get."""
     faster = (preprocess.get("sfreq") or 0) > _DEAP_PREPROCESSED_SFREQ
     return faster or bool(preprocess.get("drift") and preprocess.get("mains"))
+
+
+# Saved models of formats 1 and 2
+
+OTHER_CUTS_UNKNOWN = (
+    "This model was saved before eegemo could recognise training recordings that are cut at other "
+    "times. Make sure that it was trained on none of these subjects, or train it again."
+)
+_RATING_RULE = re.compile(r"high is (?:(.+) )?([>≥]) (the \w+'s median|-?\d[\d.e+-]*)")
+
+
+def label_keys_in(rule: str) -> dict[str, Any]:
+    """Read `dataset.*` keys back from the words of a label rule, which are all that was stored.
+
+    Example:
+        >>> label_keys_in("high is arousal ≥ 4.5")
+        {'target': 'arousal', 'at_threshold': 'high', 'threshold': 4.5}
+    """
+    keys: dict[str, Any] = {}
+    if rule.startswith("calm is 4 < valence"):
+        keys["target"] = "calm_stress"
+    elif found := _RATING_RULE.search(rule):
+        rating, sign, cut = found.groups()
+        keys = {"target": rating or "quadrant", "at_threshold": "low" if sign == ">" else "high"}
+        keys["threshold"] = "median" if cut.endswith("median") else float(cut)
+    _, has_tasks, tasks = rule.partition(", among ")
+    return keys | ({"tasks": tasks.split(", ")} if has_tasks else {})
 
 
 # Flags and caveats of format 1

@@ -13,7 +13,8 @@ from tests.support.commands import ROOT
 LAYERS = """core electrodes io datasets preprocessing features splits data networks training models
 legacy prediction evaluation analysis reporting workflows cli api"""
 PUBLIC = {
-    "eegemo": "BestEpoch DataWarning EEGClassifier EEGDataModule Recording UserError __version__ "
+    "eegemo": "Audit BestEpoch DataWarning EEGClassifier EEGDataModule Experiment Recording Run "
+    "Stream TrainedModel Trials UserError __version__ "
     "audit_leakage compare_runs configure evaluate load_features load_model load_run "
     "read_recording save_model",
     "eegemo.networks": "ContinuousCNN DGCNN EEGNet ResidualCNN TSception",

@@ -14,6 +14,7 @@ from rich.table import Table
 
 from eegemo.analysis.comparison import ProtocolGroup
 from eegemo.data.windows import Windows
+from eegemo.datasets.base import study_name
 from eegemo.evaluation.caveats import caveats
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.flags import flag_meanings, flag_values
@@ -102,7 +103,7 @@ class Display(Listener):
         if getattr(experiment.model, "patience", None):
             self.caveat = ", or less with early stopping"
         if not self.staged:
-            self.on_note(f"{experiment.dataset.name}: {describe_windows(windows)}")
+            self.on_note(f"{experiment.dataset.display_name}: {describe_windows(windows)}")
             self.on_note(f"Labels: {experiment.dataset.label_rule()}")
         raised = [
             name.upper() for name, up in experiment.flags.items() if up and name != "simulated"
@@ -158,7 +159,7 @@ def print_flags(meanings: Mapping[str, str]) -> None:
 
 def print_run(run: Run) -> None:
     results = run.results
-    title = f"{results['feature']} + {results['model']} on {results['dataset']}"
+    title = f"{results['feature']} + {results['model']} on {study_name(run.config['dataset'])}"
     if seconds := results.get("smoothing_seconds"):
         title += f", {describe_smoothing(seconds)}"
     print_table(title, SCORE_HEADER, score_rows(results))

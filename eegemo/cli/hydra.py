@@ -7,7 +7,7 @@ Hydra's public compose API has no sweepers or launchers. This module therefore i
 
 import contextlib
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from pathlib import Path
@@ -32,7 +32,10 @@ from eegemo.cli.overrides import as_sweep, for_hydra, key_of, split_override, wi
 from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.core.registry import load_plugins
+from eegemo.datasets.base import Dataset
+from eegemo.datasets.memory import InMemory, Trials
 from eegemo.evaluation.experiment import Experiment
+from eegemo.models.base import own_model, own_model_name
 
 PRIMARY = "train"
 _PLUGIN_GROUPS = ("dataset", "feature", "model")
@@ -270,12 +273,37 @@ class Composed:
                 "on this machine, without them."
             )
 
-    def experiment(self) -> Experiment:
+    def experiment(self, data: Trials | None = None, model: object = None) -> Experiment:
+        """Check the config. `data` and `model` take the place of its data set and its model."""
         self.require_single()
+        values = self.values()
+        if data is not None:
+            values |= self._keys_for(data, values)
+        if model is not None:
+            values["model"] = own_model(model, values["model"])
         typed = [
             word for word in self.request.overrides if not key_of(word).startswith(_SWEEP_KEYS)
         ]
-        return Experiment.from_dict(self.values()).replace(overrides=(*typed, *self.request.flags))
+        objects = [name for name, given in (("data", data), ("model", model)) if given is not None]
+        overrides = (*typed, *self.request.flags)
+        return Experiment.from_dict(values).replace(overrides=overrides, objects=objects)
+
+    def _keys_for(self, data: Trials, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the data set of these trials and, if they are ready-made, their feature."""
+        words = [key_of(word).partition(".") for word in self.request.overrides]
+        if ("dataset", "", "") in words or ("dataset", ".", "root") in words:
+            raise UserError("data= takes the place of dataset and dataset.root. Give only one.")
+
+        def own(group: str, shared: Collection[str] = ()) -> dict[str, Any]:
+            """The rest belong to the data set or the feature that has been replaced."""
+            typed = {rest.partition(".")[0] for first, _, rest in words if first == group}
+            return {key: v for key, v in values[group].items() if key in typed or key in shared}
+
+        dataset = InMemory.of(data, own("dataset", Dataset.model_fields.keys() - {"root"}))
+        if not dataset.features or ("feature", "", "") in words:
+            return {"dataset": dataset}
+        feature = own("feature") | {"name": "given", "holds": dataset.features[0]}
+        return {"dataset": dataset, "feature": feature}
 
     def callbacks(self) -> Callbacks:
         """Instantiate `hydra.callbacks`. Call this inside `resolving`."""
@@ -329,9 +357,19 @@ def compose_command(options: Namespace) -> Composed:
     return composed
 
 
-def compose_experiment(overrides: Sequence[str], config_dir: Path | None = None) -> Experiment:
+def compose_experiment(
+    overrides: Sequence[str],
+    config_dir: Path | None = None,
+    data: Trials | None = None,
+    model: object = None,
+) -> Experiment:
+    if model is not None:
+        word = f"model={own_model_name(model)}"
+        if typed := [each for each in overrides if key_of(each) == "model" and each != word]:
+            raise UserError(f"model= takes the place of {typed[0]}. Give only one.")
+        overrides = list(dict.fromkeys([*overrides, word]))
     composed = compose(Request(overrides, config_dir))
-    experiment = composed.experiment()
+    experiment = composed.experiment(data, model)
     composed.warn_of_unused_sweep()
     return experiment
 

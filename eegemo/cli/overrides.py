@@ -13,7 +13,8 @@ from hydra.errors import HydraException
 
 from eegemo.core.errors import UserError
 
-_PATH_KEYS = ("dataset.root", "out", "cache", "export")
+_PATH_KEYS = ("dataset.root", "dataset.labels", "out", "cache", "export")
+_TEXT_KEYS = ("dataset.pattern", "dataset.title")  # their braces and commas are no syntax
 _SYNONYMS = {"hydra.sweep.dir": "out", "hydra.run.dir": "out"}
 _KEY = r"\w[\w./]*"
 # ${key} or ${resolver:arguments}. In a path, any other ${ is a part of a name.
@@ -32,7 +33,8 @@ def split_override(text: str) -> tuple[str, str]:
             "and quote a path that has spaces."
         )
     key = _SYNONYMS.get(key, key)
-    if key not in _PATH_KEYS and re.search(r"\s[\w.]+=", value) and not _is_quoted(value):
+    is_free = key in (*_PATH_KEYS, *_TEXT_KEYS) or _is_quoted(value)
+    if not is_free and re.search(r"\s[\w.]+=", value):
         raise UserError(f"{text!r} holds several keys. Give each KEY=VALUE as its own argument.")
     if not value:
         raise UserError(f"{key}= has no value. Give one, or {key}=null for none.")
@@ -47,6 +49,8 @@ def for_hydra(key: str, value: str) -> str:
     """One value of a key, quoted where Hydra's parser would reject or misread it."""
     if key in _PATH_KEYS and value != "null" and not _is_quoted(value):
         return _quote(_escape(value) if _exists(value) else _interpolating(value))
+    if key in _TEXT_KEYS and value != "null":
+        return literal(value[1:-1] if _is_quoted(value) else value)
     parsed = _parse(key, value)
     if parsed is not None and parsed.is_sweep_override():
         raise UserError(
@@ -71,7 +75,7 @@ def as_sweep(text: str, multirun: bool = True) -> str | None:
     Without `multirun`, commas that Hydra itself cannot parse are taken for a part of the value.
     """
     key, value = split_override(text)
-    if key.startswith("~"):
+    if key.startswith("~") or key in _TEXT_KEYS:
         return None
     if key in _PATH_KEYS and not _is_quoted(value):
         listed = key == "dataset.root" and not _exists(value)

@@ -6,6 +6,7 @@ Saved models hold these ids, so their definitions must never change.
 import hashlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,6 +17,18 @@ from eegemo.io.recording import Signal
 _MOST_LANDMARKS = 16  # of a trial
 _RANKED_SAMPLES = 48  # in a landmark, over all its channels
 _CHUNK_SAMPLES = 2**20
+_FILE_BYTES = 2**14  # of each of the three places that are hashed
+
+
+def file_id(path: Path) -> str:
+    """Identify a file by its size and by some of its content, so that a copy has the same id."""
+    size = path.stat().st_size
+    content = str(size).encode()
+    with path.open("rb") as file:
+        for place in (0, size // 2, max(size - _FILE_BYTES, 0)):
+            file.seek(place)
+            content += file.read(_FILE_BYTES)
+    return _short_hash(content)
 
 
 def landmarks(signal: Signal, channels: Sequence[str]) -> str:

@@ -3,15 +3,16 @@
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
-from eegemo.datasets.base import Dataset, Defaults, Source, Trial
+from eegemo.datasets.base import Defaults, Source, Trial
 from eegemo.datasets.public import FileNaming, brief, one_each
-from eegemo.datasets.seed import CHANNELS, HOW_TO_GET, SFREQ, read_trials
-from eegemo.io.recording import Recording
+from eegemo.datasets.seed import CHANNELS, HOW_TO_GET, SFREQ, PublishesFeatures, read_trials
+from eegemo.io.recording import Recording, Signal
 
 _CLASSES = ("neutral", "sad", "fear", "happy")
 _LABELS = {
@@ -37,19 +38,23 @@ _FILES = FileNaming(
 
 
 @register("seed_iv")
-class SeedIV(Dataset):
+class SeedIV(PublishesFeatures):
     """15 subjects watch 24 film clips, other ones in each of three sessions; 62 channels."""
 
     how_to_get = _FILES.how_to_get
+    recordings = _FILES
+    feature_folders: ClassVar[Mapping[str, float]] = {"eeg_feature_smooth": 4.0}
 
     def defaults(self) -> Defaults:
+        if self.published:
+            return Defaults()
         return Defaults(preprocess={"mains": 50, "band": [1, 75], "sfreq": 200})
 
     def classes(self) -> Sequence[str]:
         return _CLASSES
 
     def find_sources(self) -> list[Source]:
-        found = _FILES.find(self.root)
+        found = self.find_files()
         if stray := [path for path in found if path.parent.name not in _LABELS]:
             raise UserError(
                 f"{stray[0]} is not in a folder named 1, 2 or 3, which gives its session and so "
@@ -61,11 +66,17 @@ class SeedIV(Dataset):
     def read(self, source: Source) -> Iterator[Trial]:
         (path,), session = source.files, source.details["session"]
         labels = _LABELS[session]
-        trials = read_trials(path, len(labels))
-        sfreq = _rate_by_length(trials, session, path)
-        for number, data in trials.items():
+        signals: Mapping[int, Signal]
+        if self.published:
+            signals = self.read_features(path, len(labels))
+        else:
+            trials = read_trials(path, len(labels))
+            sfreq = _rate_by_length(trials, session, path)
+            signals = {number: Recording(data, CHANNELS, sfreq) for number, data in trials.items()}
+        _warn_of_lengths(signals, session, path)
+        for number, signal in signals.items():
             yield Trial(
-                Recording(data, CHANNELS, sfreq),
+                signal,
                 number,
                 label=_CLASSES[labels[number - 1]],
                 session=session,
@@ -74,17 +85,29 @@ class SeedIV(Dataset):
             )
 
 
+def _clip_seconds(session: str, number: int) -> int:
+    return 4 * int(_WINDOWS[session].split()[number - 1])
+
+
 def _rate_by_length(trials: Mapping[int, np.ndarray], session: str, path: Path) -> float:
-    """The files state neither rate nor session, but the clips' known lengths show both."""
-    seconds = [4 * int(count) for count in _WINDOWS[session].split()]
-    rates = {number: data.shape[1] / seconds[number - 1] for number, data in trials.items()}
-    sfreq = SFREQ
-    if abs(statistics.median(rates.values()) / _RECORDED_SFREQ - 1) < 0.1:
-        sfreq = _RECORDED_SFREQ
-        warn(f"{path} is read at {sfreq:g} Hz instead of {SFREQ:g}, as its trial lengths imply.")
-    if odd := [number for number, rate in rates.items() if abs(rate / sfreq - 1) > 0.15]:
-        warn(
-            f"{path}: the length of trial {brief(odd)} does not fit session {session} at "
-            f"{sfreq:g} Hz. If the file is in the wrong folder, its labels are wrong."
-        )
+    """The files do not state their rate, but the clips' known lengths show it."""
+    rates = [data.shape[1] / _clip_seconds(session, number) for number, data in trials.items()]
+    if abs(statistics.median(rates) / _RECORDED_SFREQ - 1) >= 0.1:
+        return SFREQ
+    sfreq = _RECORDED_SFREQ
+    warn(f"{path} is read at {sfreq:g} Hz instead of {SFREQ:g}, as its trial lengths imply.")
     return sfreq
+
+
+def _warn_of_lengths(signals: Mapping[int, Signal], session: str, path: Path) -> None:
+    """The files do not state their session either, and each session has clips of its own."""
+    odd = [
+        number
+        for number, signal in signals.items()
+        if abs(signal.n_samples / signal.sfreq / _clip_seconds(session, number) - 1) > 0.15
+    ]
+    if odd:
+        warn(
+            f"{path}: the length of trial {brief(odd)} does not fit session {session}. If the file "
+            "is in the wrong folder, its labels are wrong."
+        )

@@ -1,14 +1,16 @@
 """A whole configuration, checked and with every automatic value settled."""
 
+import shlex
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import UserError, collect_warnings, warn
+from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline, Windowing
@@ -17,6 +19,7 @@ from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.features.base import Feature
+from eegemo.features.fusion import Fusion
 from eegemo.models.base import ArrayModel, Model
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.preprocessing.settings import Preprocessing
@@ -86,6 +89,7 @@ class Experiment(Settings):
     report: bool = True
     out: Path | None = None
     overrides: tuple[str, ...] = Field((), exclude=True)  # as typed, to repeat the run
+    objects: tuple[str, ...] = Field((), exclude=True)  # `configure`'s arguments that no word gives
     # Only the data can show these two leaks, so `plan_run` sets them.
     shares_recordings: bool = Field(False, exclude=True)
     shares_stimuli: bool = Field(False, exclude=True)
@@ -99,6 +103,52 @@ class Experiment(Settings):
         if isinstance(model, ArrayModel):
             _require_no_network_keys(model, values.get("adapt", "none"), groups["callbacks"])
         return cls.parse({**values, **groups, "model": model}, "")
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with other values for these keys, which are checked as by `configure`.
+
+        A group takes a dict of the keys to change, or its own `replace(…)`. Values that were
+        `auto` stay as they were settled.
+
+        Example:
+            >>> import eegemo
+            >>> experiment = eegemo.configure("model=knn").replace(seed=1, model={"k": 3})
+            >>> experiment.seed, experiment.model.k
+            (1, 3)
+        """
+        changes = {
+            key: _checked_group(key, getattr(self, key, None), value)
+            for key, value in changes.items()
+        }
+        values = dict(self) | changes
+        try:
+            new = self.model_validate(values)
+        except ValidationError as error:
+            raise UserError(self._explain(error.errors(), values, "")) from None
+        if changes.keys() & DATA_KEYS:
+            data = DataSettings.from_dict(dict(new))
+            new = new.model_copy(update={key: getattr(data, key) for key in DATA_KEYS})
+            if changes.keys() & {"dataset", "preprocess", "feature"}:
+                with collect_warnings():  # a band's small loss was reported by `configure`
+                    data.require_bands()
+        if "split" in changes and new.split.unit == "auto":
+            split = new.split.resolve(new.dataset.defaults().split_unit)
+            new = new.model_copy(update={"split": split})
+        if changes.keys() & {"model", "feature", "adapt"}:
+            new.model.require_fit(new.feature)
+            if isinstance(new.model, ArrayModel):
+                _require_no_network_keys(new.model, new.adapt, {})
+        return new
+
+    def command(self, name: str) -> str:
+        """Return the command, or with objects the Python, that repeats the work in a new folder."""
+        folders = ("out=", "hydra.run.dir=", "hydra.sweep.dir=")
+        words = [word for word in self.overrides if not word.lstrip("+").startswith(folders)]
+        if not self.objects:
+            return shlex.join(["python", "-m", f"eegemo.{name}", *words])
+        function = {"train": "evaluate", "audit": "audit_leakage", "explain": "explain_scores"}
+        arguments = ", ".join([*map(repr, words), *(f"{each}=…" for each in self.objects)])
+        return f"eegemo.{function.get(name, name)}(eegemo.configure({arguments}))"
 
     def to_dict(self) -> dict[str, Any]:
         groups = {key: value.to_dict() for key, value in self if isinstance(value, Settings)}
@@ -191,6 +241,32 @@ def _groups_but_model(values: Mapping[str, Any], data: DataSettings) -> dict[str
         "explain": ExplainSettings.parse(values.get("explain", {}), "explain"),
         "logger": LoggerSettings.parse(values.get("logger", {}), "logger"),
     }
+
+
+def _checked_group(key: str, current: object, value: Any) -> Any:
+    """Validate a new value for a group of keys, since pydantic trusts an object as it is."""
+    if not isinstance(current, Settings) or value is current:
+        return value
+    if isinstance(value, Mapping):
+        if isinstance(current, Component) and value.get("name", current.name) != current.name:
+            return current.from_dict(value)
+        changes = {k: v for k, v in value.items() if k in dict(current) or k != "name"}
+        if isinstance(current, Split) and "unit" in changes:
+            changes["unit_is_open"] = False
+        value = current.model_copy(update=changes)
+    elif not isinstance(value, Settings):
+        shown = repr(value) if isinstance(value, str | int | float | None) else "…"
+        raise UserError(
+            f"{key}={shown} is not valid in replace. Give a dict of the {key}.* keys to change, or "
+            f"choose another {key} with eegemo.configure."
+        )
+    keys = dict(value)
+    if isinstance(value, Fusion):  # it takes its parts by their keys
+        keys["of"] = [each.to_dict() if isinstance(each, Feature) else each for each in value.of]
+    try:
+        return value.model_validate(keys)
+    except ValidationError as error:
+        raise UserError(value._explain(error.errors(), keys, key)) from None
 
 
 def _require_mixed_sessions(table: pd.DataFrame) -> None:

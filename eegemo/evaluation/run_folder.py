@@ -43,6 +43,7 @@ from eegemo.splits.folds import Fold
 # These keys change where things are or what is shown, never a result.
 _INCIDENTAL = (
     *("out", "cache", "report", "jobs", "logger.", "audit.", "explain.", "dataset.root"),
+    "dataset.title",
     *("trainer.enable_", "trainer.profiler", "trainer.checkpoint_minutes"),
 )
 # With split.unit=auto, these keys have no value until the folds are planned.

@@ -1,36 +1,44 @@
 """Testing a saved model on every trial of a data set, and writing the result as a run."""
 
+import contextlib
 import json
 import time
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from eegemo.core.atomic import write_json
 from eegemo.core.csvfile import write_csv
-from eegemo.core.errors import AbsentChannelsError, NoBaselineError, UserError, choices_hint, warn
+from eegemo.core.errors import (
+    AbsentChannelsError,
+    NoBaselineError,
+    UserError,
+    choices_hint,
+    collect_warnings,
+    warn,
+)
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset
 from eegemo.evaluation.experiment import Experiment
+from eegemo.evaluation.overlap import OPEN_ENDED, Names, find_overlap
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.results import gather_results, prediction_table, span_numbers
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder, new_folder
 from eegemo.evaluation.runner import Listener
-from eegemo.evaluation.saving import OPEN_ENDED, recording_ids, study_id
 from eegemo.evaluation.scores import score_predictions
-from eegemo.legacy import CLASS_BY_STIMULUS, RECORDINGS_UNKNOWN
+from eegemo.legacy import OTHER_CUTS_UNKNOWN, RECORDINGS_UNKNOWN, label_keys_in
 from eegemo.models.base import Fitted
 from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.folds import Fold, Plan
-from eegemo.splits.grouping import TRIAL_KEY, stimuli_fix_label
+from eegemo.splits.grouping import TRIAL_KEY
 from eegemo.splits.schemes import Sides, Split
 
 ClassMap = Mapping[str, str | None]  # from the data's class to the model's; None leaves it out
@@ -67,6 +75,59 @@ def windows_for(
     if (whole.table["seconds"] < 2 * model.window_seconds).all():
         return whole
     return _mix(whole, load(cut), 2 * model.window_seconds)
+
+
+def labelled_as_model(
+    keys: Mapping[str, Any], about: Mapping[str, Any], typed: Collection[str]
+) -> dict[str, Any]:
+    """Return the `dataset.*` keys, with the model's label rule in those that are at their default.
+
+    The keys stay as they are if the data cannot be labelled by that rule.
+    """
+    kind = Dataset.lookup(str(keys.get("name")))
+    fields, is_same = kind.model_fields, kind.name == about["dataset"]
+    stored = about.get("training_data", {}).get("label_keys", {}) if is_same else {}
+    theirs = label_keys_in(about["label_rule"]) | {k: v for k, v in stored.items() if v != "auto"}
+    if not is_same and theirs.get("threshold") != "median" and not _same_scale(kind, about):
+        theirs.pop("threshold", None)
+    free = [
+        key
+        for key, field in fields.items()
+        if f"dataset.{key}" not in typed and keys.get(key, field.default) == field.default
+    ]
+    inherited = {key: value for key, value in theirs.items() if key in free}
+    # An older model has only the words of its rule, so each target is tried for the same words.
+    is_open = is_same and "target" in free and "target" not in theirs
+    for target in get_args(fields["target"].annotation) if is_open else ():
+        with contextlib.suppress(UserError):
+            candidate = {**keys, **inherited, "target": target}
+            if Dataset.from_dict(candidate).label_rule() == about["label_rule"]:
+                return candidate
+    with contextlib.suppress(UserError), collect_warnings():
+        dataset = Dataset.from_dict({**keys, **inherited})
+        if inherited and dataset.sources():
+            return {**keys, **inherited}
+    return dict(keys)
+
+
+def _same_scale(kind: type[Dataset], about: Mapping[str, Any]) -> bool:
+    """Whether a threshold carries over. Public data sets show their scale by their default one."""
+    if kind.name in OPEN_ENDED or about["dataset"] not in Dataset.names():
+        return True
+    both = (each.model_fields.get("threshold") for each in (kind, Dataset.lookup(about["dataset"])))
+    return len({field and field.default for field in both}) == 1
+
+
+def _other_rule(about: Mapping[str, Any], dataset: Dataset) -> str | None:
+    """A sentence on a label rule that differs from the model's, where the two can be compared."""
+    trained, tested = about["label_rule"], dataset.label_rule()
+    keys = [label_keys_in(rule) for rule in (trained, tested)]
+    if trained == tested or (keys[0] == keys[1] and (keys[0] or about["dataset"] != dataset.name)):
+        return None
+    return (
+        f"The label rule differs from the model's. In training: {trained}. Here: {tested}. "
+        "If that is not meant, set dataset.target and dataset.threshold as in training."
+    )
 
 
 def match_classes(
@@ -137,101 +198,7 @@ def _mix(whole: Windows, cut: Windows, long_from: float) -> Windows:
     return replace(whole, x=join(whole.x, cut.x), table=table, shown=shown)
 
 
-Names = Literal["auto", "same", "different"]  # whether a name means the same subject in both
-
-
-@dataclass(frozen=True)
-class Overlap:
-    """What a saved model's training data and the test data have in common.
-
-    Attributes:
-        subjects: The test subjects whom the model was trained on, by their names in the test.
-        trials: The test trials whose samples or file it was trained on.
-        namesakes: Subjects who only share a name with someone in training, and count as new.
-        assumed: `subjects` were matched by name, though nothing shows that the study is the same.
-        stimuli: Whether it was trained on stimuli of the test that fix the class.
-        adapted: Whether it was adapted to some of these recordings, without their labels.
-    """
-
-    subjects: list[str]
-    trials: list[dict[str, Any]]
-    namesakes: list[str]
-    assumed: bool
-    stimuli: bool
-    adapted: bool
-
-    def leak(self) -> str | None:
-        """A sentence that names the subjects and the recordings, if there are any."""
-        if not self.subjects:
-            return None
-        text = f"The model was trained on these subjects: {', '.join(self.subjects)}."
-        if self.trials:
-            listed = [
-                f"subject {t['subject']}, session {t['session']}, trial {t['trial']}"
-                + (f" ({t['recording']})" if t["recording"] else "")
-                for t in self.trials[:3]
-            ]
-            more = "; results.json lists the rest" * (len(self.trials) > len(listed))
-            text += (
-                f" It has seen the recordings of {len(self.trials)} of their trials: "
-                f"{'; '.join(listed)}{more}."
-            )
-        if self.assumed:
-            text += " Only their names say so. If they are other subjects, add --people different."
-        return f"{text} Choose the others with dataset.subjects."
-
-    def doubt(self) -> str | None:
-        """A sentence on subjects who may be the same and were taken to be new."""
-        if not self.namesakes:
-            return None
-        return (
-            f"The model was trained on subjects named {', '.join(self.namesakes)} too, in other "
-            "data, so these count as new. If they are the same subjects, add --people same."
-        )
-
-
-def find_overlap(
-    about: Mapping[str, Any], dataset: Dataset, windows: Windows, names: Names = "auto"
-) -> Overlap:
-    """Compare a model's `about` with the windows that it is to be tested on."""
-    table, stored = windows.table, about.get("training_data")
-    ids = recording_ids(table)
-    seen = ids[ids["id"].isin(stored["recordings"] if stored else [])].drop_duplicates(TRIAL_KEY)
-    everyone = list(table["subject"].unique())
-    named_alike = [subject for subject in everyone if subject in about["subjects"]]
-    if stored:
-        # A recording found under its own name shows that the study was only moved or copied.
-        known = stored["study"] == study_id(dataset) or bool(
-            seen["subject"].isin(named_alike).any()
-        )
-    else:  # format 1 has only names
-        known = about["dataset"] == dataset.name
-    same_study = known if names == "auto" else names == "same"
-    met = set(seen["subject"]) | set(named_alike if same_study else [])
-    # Two public data sets never share subjects, whatever they call them.
-    in_doubt = names == "auto" and (about["dataset"] in OPEN_ENDED or dataset.name in OPEN_ENDED)
-    in_doubt &= "simulated" not in (about["dataset"], dataset.name)
-    trials = windows.trials().merge(seen[TRIAL_KEY])[[*TRIAL_KEY, "recording"]].astype(object)
-    return Overlap(
-        subjects=[subject for subject in everyone if subject in met],
-        trials=trials.where(trials.notna(), None).to_dict("records"),
-        namesakes=[subject for subject in named_alike if in_doubt and subject not in met],
-        assumed=names == "auto" and not stored and dataset.name in OPEN_ENDED,
-        stimuli=_shares_stimuli(about, table, known or same_study),
-        adapted=bool(stored and ids["id"].isin(stored.get("adapted_to", [])).any()),
-    )
-
-
-def _shares_stimuli(about: Mapping[str, Any], table: pd.DataFrame, same_study: bool) -> bool:
-    if not (stored := about.get("training_data")):
-        return same_study and (about["dataset"] in CLASS_BY_STIMULUS or stimuli_fix_label(table))
-    shared = set(table["stimulus"].dropna()) & set(stored["stimuli"])
-    # Between studies, a number names no particular clip, but a title does.
-    if not same_study:
-        shared = {name for name in shared if any(map(str.isalpha, name))}
-    return bool(shared) and (stored["stimuli_fix_label"] or stimuli_fix_label(table))
-
-
+_CHECKSUM_DIGITS = 8
 _CURVE_COLUMNS = ["cell", "epoch"]
 _SCALED_PER = {"subject": ["subject"], "session": ["subject", "session"]}
 
@@ -276,9 +243,14 @@ class Scoring:
         values: Mapping[str, Any],
         classes: ClassMap | None = None,
         names: Names = "auto",
+        typed: Collection[str] = (),
     ) -> "Scoring":
-        """Check a composed config, in which every key that the model fixes is the model's."""
+        """Check a composed config, in which every key that the model fixes is the model's.
+
+        The label rule is the model's too, but for the `typed` keys.
+        """
         fixed = {
+            "dataset": labelled_as_model(values["dataset"], model.about, typed),
             "channels": model.channels,
             "preprocess": model.pipeline.preprocess,
             "window": model.pipeline.window.replace(keep_silent=False),
@@ -308,6 +280,10 @@ def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
     if experiment.out:
         folder = RunFolder(experiment.out.expanduser(), listener.on_note, scoring.own_keys())
         experiment = folder.resume(experiment)
+    try:
+        experiment.data_settings().require_bands()
+    except UserError as error:  # the model's bands cannot be changed, and it is still scored
+        warn(f"This model uses a band that these data lack. {str(error).rpartition('. ')[0]}.")
     began = time.perf_counter()
     windows = windows_for(model, experiment, listener.on_sources)
     feature_seconds = time.perf_counter() - began
@@ -322,7 +298,11 @@ def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
     label = f"score-{experiment.dataset.name}-{experiment.model.name}"
     folder = folder or RunFolder(new_folder(label), extra=scoring.own_keys())
     out = folder.path
-    if folder.is_finished and load_run(out).results["data_digest"] != digest:
+    if folder.is_finished:
+        stored = load_run(out).results["data_digest"]
+        # An earlier release stored fewer checksums of the data, and then the model's.
+        digest = digest[: len(stored) - _CHECKSUM_DIGITS] + digest[-_CHECKSUM_DIGITS:]
+    if folder.is_finished and stored != digest:
         raise UserError(
             f"out={out} holds the score of another model or other data. Choose another."
         )
@@ -389,8 +369,11 @@ def _judge(
     overlap = find_overlap(about, experiment.dataset, windows, scoring.names)
     renamed = [f"{old} as {new}" for old, new in matches.items() if new and new != old]
     notes = [overlap.leak(), overlap.doubt(), renamed and f"Scored: {', '.join(renamed)}."]
+    notes.append(_other_rule(about, experiment.dataset))
     if "training_data" not in about:
         notes.append(RECORDINGS_UNKNOWN)
+    elif "landmarks" not in about["training_data"] and not overlap.subjects:
+        notes.append(OTHER_CUTS_UNKNOWN)
     seen = ["subject"] * bool(overlap.subjects)
     return score_predictions(predictions, windows.classes, True, seen) | {
         "simulated": experiment.dataset.simulated or about["simulated"],

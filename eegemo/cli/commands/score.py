@@ -24,7 +24,8 @@ keys:
   dataset=NAME  dataset.root=PATH  dataset.subjects=[01,02]  dataset.target=valence
   smoothing.seconds=6  calibration.trials=1  out=FOLDER  cache=FOLDER  report=false
 
-The channels, the features and the scaling are the model's.
+The channels, the features and the scaling are the model's. So are dataset.target and
+dataset.threshold, unless you give them.
 """
 
 _KEYS = ("dataset", "smoothing", "calibration", "out", "cache", "report", "seed")
@@ -115,7 +116,7 @@ def _scoring(composed: Composed, options: Namespace) -> Scoring:
                 OmegaConf.update(config, key, saved)
     composed.require_single()
     values = composed.values()
-    return Scoring.of(model, options.model, values, _class_map(options.map), options.people)
+    return Scoring.of(model, options.model, values, _class_map(options.map), options.people, typed)
 
 
 def _class_map(pairs: list[str]) -> dict[str, str | None]:
