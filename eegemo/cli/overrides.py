@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 
 from eegemo.core.errors import UserError
 
-_PATH_KEYS = ("dataset.root", "dataset.labels", "out", "cache", "export")
+_PATH_KEYS = ("dataset.root", "dataset.labels", "model.init", "out", "cache", "export")
 _TEXT_KEYS = ("dataset.pattern", "dataset.title")  # their braces and commas are no syntax
 _SYNONYMS = {"hydra.sweep.dir": "out", "hydra.run.dir": "out"}
 _KEY = r"\w[\w./]*"

@@ -26,18 +26,7 @@ from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.calibration import Calibration, CalibrationSettings
 from eegemo.splits.folds import Plan, plan_folds
 from eegemo.splits.schemes import Split
-from eegemo.training.settings import TrainerSettings
-
-
-class LoggerSettings(Settings):
-    """The `logger.*` keys. All but `name` are W&B's."""
-
-    name: Literal["csv", "tensorboard", "wandb"] = "csv"
-    project: str = "eegemo"
-    entity: str | None = None
-    group: str | None = None
-    tags: tuple[str, ...] = ()
-    offline: bool = False
+from eegemo.training.settings import LoggerSettings, TrainerSettings
 
 
 class AuditSettings(Settings):
@@ -100,6 +89,7 @@ class Experiment(Settings):
         groups = _groups_but_model(values, DataSettings.from_dict(values))
         model = component(Model, values, "model")
         model.require_fit(groups["feature"])
+        groups["normalize"] = model.scaling(values.get("normalize", "train"))
         if isinstance(model, ArrayModel):
             _require_no_network_keys(model, values.get("adapt", "none"), groups["callbacks"])
         return cls.parse({**values, **groups, "model": model}, "")
@@ -134,8 +124,9 @@ class Experiment(Settings):
         if "split" in changes and new.split.unit == "auto":
             split = new.split.resolve(new.dataset.defaults().split_unit)
             new = new.model_copy(update={"split": split})
-        if changes.keys() & {"model", "feature", "adapt"}:
+        if changes.keys() & {"model", "feature", "adapt", "normalize"}:
             new.model.require_fit(new.feature)
+            new = new.model_copy(update={"normalize": new.model.scaling(new.normalize)})
             if isinstance(new.model, ArrayModel):
                 _require_no_network_keys(new.model, new.adapt, {})
         return new

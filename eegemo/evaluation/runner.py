@@ -24,6 +24,7 @@ from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder, essential, new_folder
 from eegemo.evaluation.saving import write_model
+from eegemo.features.published import ReadyMade
 from eegemo.models.base import ArrayModel, Fitted
 from eegemo.splits.folds import Fold, Plan
 from eegemo.training.settings import EpochRow, FitContext
@@ -90,12 +91,19 @@ def _refuse_before_any_work(experiment: Experiment) -> None:
             f"save=final trains on all the data, which leaves adapt={experiment.adapt} no test "
             "windows to adapt to. Use save=all to keep each fold's adapted model."
         )
+    if experiment.model.cannot_save and experiment.save in ("all", "final"):
+        raise UserError(
+            f"{experiment.model.cannot_save} Leave out save={experiment.save}, or choose a "
+            "built-in model such as logreg, svm or riemann."
+        )
+    if experiment.logger.own:
+        experiment.logger.own.bind("logger", {})
     if isinstance(experiment.model, ArrayModel):
         return
     if callable(getattr(experiment.model, "loss", None)):
         warn(
-            f"The method `loss` of model={experiment.model.name} is not used: a run minimises "
-            "cross-entropy. For another loss, subclass EEGClassifier and use your own Trainer."
+            f"The method `loss` of model={experiment.model.name} is not used. Name your loss "
+            "with model.loss._target_."
         )
     if experiment.callbacks:
         from eegemo.training.trainer import make_callbacks
@@ -257,12 +265,19 @@ class Runner:
 
     def _finish_logs(self, results: dict[str, Any], listener: Listener) -> None:
         experiment, path = self.experiment, self.folder.path
-        if experiment.logger.name == "tensorboard":
-            from eegemo.training.trainer import log_run_to_tensorboard
+        if experiment.logger.name == "tensorboard" or experiment.logger.own:
+            from eegemo.training.trainer import log_run
 
             scores = {name: values["mean"] for name, values in results["metrics"].items()}
-            log_run_to_tensorboard(path, essential(experiment.to_dict()) | experiment.flags, scores)
+            keys = essential(experiment.to_dict()) | experiment.flags
+            log_run(experiment.logger, path, keys, scores)
+        if experiment.logger.name == "tensorboard":
             listener.on_note(f"To see the logs: tensorboard --logdir {path / 'tensorboard'}")
+        is_holdout = experiment.split.name == "holdout"
+        if experiment.model.cannot_save and experiment.save == "auto" and is_holdout:
+            listener.on_note(f"No model is saved. {experiment.model.cannot_save}")
+        if isinstance(experiment.feature, ReadyMade) and (path / "models").is_dir():
+            listener.on_note(str(experiment.feature.no_signal()))
         if (path / "profiles").is_dir():
             listener.on_note(f"Profiles: {path / 'profiles'}")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eegemo.cli.arguments import add_config_arguments
+from eegemo.cli.model_use import add_network_argument
 from eegemo.core.errors import UserError, warn
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "model", type=Path, metavar="MODEL", help="a saved model, or its run folder"
     )
     add_config_arguments(parser)
+    add_network_argument(parser)
     parser.add_argument(
         "--map",
         action="append",
@@ -97,7 +99,7 @@ def _scoring(composed: Composed, options: Namespace) -> Scoring:
     from eegemo.evaluation.score_saved import Scoring
     from eegemo.prediction.trained import load_model
 
-    model = load_model(options.model)
+    model = load_model(options.model, network=options.network)
     typed = {key_of(word) for word in options.overrides}
     if "calibration.trials" in typed and model.scaler.mode != "calibration":
         warn("This model was not trained with normalize=calibration, so no trial calibrates it.")
@@ -138,5 +140,6 @@ def _command(options: Namespace) -> str:
     words = [word for word in options.overrides if key_of(word) != "out"]
     words += [f"--map={pair}" for pair in options.map]
     words += ["--people", options.people] * (options.people != "auto")
+    words += ["--network", options.network] if options.network else []
     words += Request.of(options).flags
     return shlex.join(["python", "-m", "eegemo.score", str(options.model), *words])
