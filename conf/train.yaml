@@ -16,6 +16,7 @@ window:
   seconds: auto # the feature's choice; or a number, or trial
   overlap: 0.0 # the share of a window that the next one repeats
   keep_silent: false # also train on and score windows in which every channel is flat or missing
+  reject: null # leave out spoilt windows: a peak-to-peak limit in µV, or auto
 normalize: train # train, window, none, calibration, or subject or session (transductive)
 calibration:
   trials: 1 # of each class, that scale a subject with normalize=calibration

@@ -300,7 +300,8 @@ class Composed:
             return {key: v for key, v in values[group].items() if key in typed or key in shared}
 
         dataset = InMemory.of(data, own("dataset", Dataset.model_fields.keys() - {"root"}))
-        if not dataset.features or ("feature", "", "") in words:
+        is_other = ("feature", "", "") in words and values["feature"].get("name") != "given"
+        if not dataset.features or is_other:
             return {"dataset": dataset}
         feature = own("feature") | {"name": "given", "holds": dataset.features[0]}
         return {"dataset": dataset, "feature": feature}

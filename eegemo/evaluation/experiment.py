@@ -79,7 +79,7 @@ class Experiment(Settings):
     out: Path | None = None
     overrides: tuple[str, ...] = Field((), exclude=True)  # as typed, to repeat the run
     objects: tuple[str, ...] = Field((), exclude=True)  # `configure`'s arguments that no word gives
-    # Only the data can show these two leaks, so `plan_run` sets them.
+    # Only the data can show these leaks, so `plan_run` sets them. The first is any of `LEAKS`.
     shares_recordings: bool = Field(False, exclude=True)
     shares_stimuli: bool = Field(False, exclude=True)
 

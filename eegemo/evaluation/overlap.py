@@ -18,7 +18,8 @@ from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.memory import InMemory
 from eegemo.legacy import CLASS_BY_STIMULUS
-from eegemo.splits.grouping import TRIAL_KEY, stimuli_fix_label
+from eegemo.splits.design import Design
+from eegemo.splits.grouping import TRIAL_KEY
 
 # The name of one of these data sets does not say whose recordings it holds.
 OPEN_ENDED = ("manifest", "bids", "folder", "memory", "simulated")
@@ -94,7 +95,7 @@ def describe_training_data(
         "adapted_to": sorted({*recording_ids(adapted)["id"], *_landmark_ids(adapted)["id"]}),
         "label_keys": _label_keys(dataset),
         "stimuli": sorted(set(trained["stimulus"].dropna())),
-        "stimuli_fix_label": stimuli_fix_label(table),
+        "stimuli_fix_label": Design(table).stimuli_fix_label,
     }
 
 
@@ -216,9 +217,11 @@ def _recognise(
 
 def _shares_stimuli(about: Mapping[str, Any], table: pd.DataFrame, same_study: bool) -> bool:
     if not (stored := about.get("training_data")):
-        return same_study and (about["dataset"] in CLASS_BY_STIMULUS or stimuli_fix_label(table))
+        return same_study and (
+            about["dataset"] in CLASS_BY_STIMULUS or Design(table).stimuli_fix_label
+        )
     shared = set(table["stimulus"].dropna()) & set(stored["stimuli"])
     # Between studies, a number names no particular clip, but a title does.
     if not same_study:
         shared = {name for name in shared if any(map(str.isalpha, name))}
-    return bool(shared) and (stored["stimuli_fix_label"] or stimuli_fix_label(table))
+    return bool(shared) and (stored["stimuli_fix_label"] or Design(table).stimuli_fix_label)

@@ -13,6 +13,7 @@ from eegemo.core.csvfile import read_csv
 from eegemo.core.errors import UserError
 from eegemo.core.version import require_known_format
 from eegemo.evaluation.flags import raised_flags
+from eegemo.evaluation.scores import complete_scores
 
 RUN_FORMAT = 3
 RESULTS = "results.json"
@@ -104,7 +105,8 @@ def load_run(folder: str | Path) -> Run:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise UserError(_damaged(folder, error)) from error
-    return Run(folder, results, read_config(folder), predictions, curves)
+    config = read_config(folder)
+    return Run(folder, complete_scores(results, config, predictions), config, predictions, curves)
 
 
 def read_config(folder: Path) -> dict[str, Any]:

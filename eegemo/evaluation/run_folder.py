@@ -47,7 +47,7 @@ _INCIDENTAL = (
     *("trainer.enable_", "trainer.profiler", "trainer.checkpoint_minutes"),
 )
 # With split.unit=auto, these keys have no value until the folds are planned.
-_SETTLED_BY_DATA = ("split.unit", "split.allow_fewer")
+_SETTLED_BY_DATA = ("split.unit", "split.allow_fewer", "split.pooled")
 _FOLDS = "cells"  # the stored name of the folder of finished folds and checkpoints
 _KEPT_DEFAULTS = f"{_FOLDS}/kept_defaults.json"
 _FEATURE_DIGITS = 8  # a data digest begins with the checksum of the features

@@ -15,11 +15,11 @@ from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.seeds import derive_seed
 from eegemo.data.folds import FoldScaler
+from eegemo.data.planning import plan_run
 from eegemo.data.windows import Windows
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fitting import fit_classical, fit_network
 from eegemo.evaluation.overview import Overview, principal_components, spread_sample
-from eegemo.evaluation.planning import plan_run
 from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder, essential, new_folder

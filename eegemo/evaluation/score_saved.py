@@ -33,7 +33,7 @@ from eegemo.evaluation.results import gather_results, prediction_table, span_num
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder, new_folder
 from eegemo.evaluation.runner import Listener
-from eegemo.evaluation.scores import score_predictions
+from eegemo.evaluation.scores import Sampling, score_predictions
 from eegemo.legacy import OTHER_CUTS_UNKNOWN, RECORDINGS_UNKNOWN, label_keys_in
 from eegemo.models.base import Fitted
 from eegemo.prediction.trained import TrainedModel
@@ -375,7 +375,9 @@ def _judge(
     elif "landmarks" not in about["training_data"] and not overlap.subjects:
         notes.append(OTHER_CUTS_UNKNOWN)
     seen = ["subject"] * bool(overlap.subjects)
-    return score_predictions(predictions, windows.classes, True, seen) | {
+    sampling = Sampling.of_saved(windows.table, knows_stimuli=overlap.stimuli)
+    return score_predictions(predictions, windows.classes, True, seen, sampling) | {
+        "new_stimuli": sampling.stimuli,
         "simulated": experiment.dataset.simulated or about["simulated"],
         "leaky": bool(overlap.subjects),
         "transductive": experiment.flags["transductive"] or overlap.adapted,

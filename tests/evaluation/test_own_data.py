@@ -52,7 +52,10 @@ def test_an_audit_of_arrays_predicts_as_scikit_learn_does():
     pipeline = make_pipeline(StandardScaler(), LogisticRegression())
     words = [*QUICK, "feature.layout=channels", "audit.permutations=9"]
     experiment = eegemo.configure(*words, data=trials_of(*study()), model=pipeline)
-    run, found = eegemo.audit_leakage(experiment).runs["sound_split"], eegemo.load_features(experiment)
+    run, found = (
+        eegemo.audit_leakage(experiment).runs["sound_split"],
+        eegemo.load_features(experiment),
+    )
     x, folds = found["x"].reshape(len(found["x"]), -1), LeaveOneGroupOut()
     expected = cross_val_predict(
         pipeline, x, found["label"], groups=found["subject"], cv=folds, method="predict_proba"
@@ -85,7 +88,9 @@ def test_a_file_an_array_and_epochs_give_the_same_features(tmp_path):
 
 def test_a_changed_array_gets_new_features_and_no_old_run():
     x, labels, subject = study()
-    experiment = eegemo.configure(*QUICK, "model=knn", "out=run", data=trials_of(x, labels, subject))
+    experiment = eegemo.configure(
+        *QUICK, "model=knn", "out=run", data=trials_of(x, labels, subject)
+    )
     first, before = eegemo.evaluate(experiment), eegemo.load_features(experiment)["x"]
     assert eegemo.evaluate(experiment).results == first.results
     x[-1, 0, 300] += 50
@@ -173,7 +178,7 @@ def test_epochs_give_sessions_order_and_stimuli_and_must_be_in_volts():
     assert [windows.classes[n] for n in found["label"]][:3] == ["fear", "fear", "joy"]
     assert found["position"].tolist() == [3, 1, 2, 1, 2, 3]
     assert ("".join(found["session"]), "".join(found["stimulus"])) == ("111222", "cababc")
-    with pytest.raises(UserError, match="epochs is unlike EEG.*MNE holds volts"):
+    with pytest.raises(UserError, match=r"epochs is unlike EEG.*MNE holds volts"):
         Trials.from_epochs({"01": epochs(x)})
     with pytest.raises(UserError, match="epochs must map"):
         Trials.from_epochs(epochs(x))
@@ -235,7 +240,7 @@ def test_features_must_be_finite_and_have_one_class_a_trial():
     with pytest.raises(UserError, match="labels differs between the windows of subject 0"):
         Trials.from_features(**given | {"trial": given["trial"] // 2})
     given["x"][7, 0] = np.nan
-    with pytest.raises(UserError, match="x has NaN .* first in row 7"):
+    with pytest.raises(UserError, match=r"x has NaN .* first in row 7"):
         Trials.from_features(**given)
 
 
@@ -282,4 +287,6 @@ def test_a_band_that_is_mostly_left_is_used():
     with pytest.warns(DataWarning, match="of 30–50 Hz, only 30–45 Hz is left"):
         eegemo.configure("model=knn", "feature=de", "feature.bands=[[30,50]]", FILTERED)
     with warnings.catch_warnings(action="error", category=DataWarning):
-        eegemo.configure("model=knn", "feature.bands=delta", "dataset=sam40", "preprocess.band=[1,45]")
+        eegemo.configure(
+            "model=knn", "feature.bands=delta", "dataset=sam40", "preprocess.band=[1,45]"
+        )
