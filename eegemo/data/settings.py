@@ -191,11 +191,18 @@ def _require_baseline_use(feature: Feature) -> None:
             )
 
 
+def holds_features(dataset: Dataset) -> bool:
+    """Whether a configured data set gives ready-made features instead of a signal."""
+    if isinstance(dataset, InMemory):
+        return dataset.features is not None
+    return isinstance(dataset, PublishesFeatures) and dataset.published is not None
+
+
 def _source_of(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | None]:
     """Return the data set as this feature reads it, and a ready-made feature's window length."""
     if any(isinstance(part, ReadyMade) and part is not feature for part in feature.parts()):
         raise UserError("feature.of: a ready-made feature cannot be fused. Use it alone.")
-    if hasattr(dataset, "original"):  # an audit's noise is made like data that were checked
+    if dataset.simulated and dataset.name == "noise":  # an audit's twin of data that were checked
         return dataset, None
     if isinstance(dataset, PublishesFeatures):
         variable = feature.variable if isinstance(feature, Published) else None

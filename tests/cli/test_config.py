@@ -16,21 +16,27 @@ from eegemo.models.base import Model
 from eegemo.splits.schemes import Split
 
 OPTIONS = [f"{g}={path.stem}" for g in GROUPS for path in sorted((CONF / g).glob("*.yaml"))]
-NEED_FILES = ("dataset=manifest", "dataset=bids")  # whose defaults come from their tables
+# Their defaults come from the data, or they need Python objects.
+NEED_FILES = ("dataset=manifest", "dataset=bids", "dataset=folder", "feature=given")
+NEEDED_WITH = {
+    "feature=published": ["dataset=seed"],
+    "model=module": ["model.network._target_=eegemo.networks.ResidualCNN"],
+    "model=sklearn": ["model.estimator._target_=sklearn.svm.SVC"],
+}
 FEATURE_FOR = {"model=eegnet": "raw", "model=tsception": "raw", "model=riemann": "covariance"}
 
 
 @pytest.mark.parametrize("option", [name for name in OPTIONS if name not in NEED_FILES])
 def test_every_config_composes_and_survives_being_saved(option):
     feature = [f"feature={FEATURE_FOR.get(option, 'plv')}"] * option.startswith("model")
-    experiment = eegemo.configure("model=knn", option, *feature)
+    experiment = eegemo.configure("model=knn", option, *feature, *NEEDED_WITH.get(option, []))
     saved = yaml.safe_load(yaml.safe_dump(experiment.to_dict()))
     assert type(experiment).from_dict(saved).to_dict() == experiment.to_dict()
 
 
 @pytest.mark.parametrize("kind", [Dataset, Feature, Model, Split])
 def test_each_components_yaml_states_its_own_defaults(kind):
-    for name in kind.names():
+    for name in set(kind.names()) - {"module", "sklearn"}:  # these have no default `_target_`
         stated = compose_values([f"{kind.group}={name}"])[kind.group]
         assert kind.from_dict(stated).to_dict() == kind.lookup(name)().to_dict()
 
