@@ -76,6 +76,8 @@ def fit_network(data: "EEGDataModule", context: FitContext) -> Fitted:
             module, data, ckpt_path=usable_checkpoint(context.checkpoint), weights_only=True
         )
         chosen = {"epoch": best.epoch or trainer.current_epoch, "precision": trainer.precision}
+        if module.criterion is not None:
+            chosen["class_weights"] = module.criterion.takes_weights
 
         trainer.limit_test_batches = 1.0  # even after a fast_dev_run
         if has_test:

@@ -25,7 +25,7 @@ class Criterion(nn.Module):
 
     def __init__(self, loss: Loss, **tensors: torch.Tensor) -> None:
         super().__init__()
-        self.loss = loss
+        self.loss, self.takes_weights = loss, False
         for name, values in tensors.items():
             self.register_buffer(name, values, persistent=False)
 
@@ -73,4 +73,5 @@ def make_loss(target: Target, class_weights: Sequence[float]) -> Criterion:
         ) from error
     if not has_gradient:
         raise UserError(f"{_KEY}: {target.path} has no gradient, so nothing could be learnt.")
+    criterion.takes_weights = name is not None
     return criterion

@@ -5,6 +5,9 @@ from types import SimpleNamespace
 import pytest
 from threadpoolctl import threadpool_limits
 
+import eegemo
+from eegemo.cli import launch
+from eegemo.cli.hydra import Request
 from eegemo.cli.launch import take_slot
 from eegemo.core.environment import divide_machine
 from eegemo.evaluation.runner import Runner
@@ -95,3 +98,16 @@ def test_cores_are_shared_out_and_each_job_gets_its_own_gpu(tmp_path):
             with take_slot(slots, tmp_path) as second:
                 assert (first["CUDA_VISIBLE_DEVICES"], second["CUDA_VISIBLE_DEVICES"]) == ("2", "5")
     assert first["OMP_NUM_THREADS"] == "4"
+
+
+def test_a_job_that_chooses_its_gpu_sees_them_all(monkeypatch, tmp_path):
+    monkeypatch.setattr(launch, "visible_gpus", lambda: ["0", "1"])
+    jobs = [
+        launch.Job("job", Request([]), eegemo.configure(f"trainer.devices={devices}"), {})
+        for devices in ("[1]", "1")
+    ]
+    slots = launch._slots({}, jobs)
+    chosen, any_gpu = (launch.Process.of(job, tmp_path, slots).slots for job in jobs)
+    assert [slot.get("CUDA_VISIBLE_DEVICES") for slot in chosen] == [None, None]
+    assert [slot["CUDA_VISIBLE_DEVICES"] for slot in any_gpu] == ["0", "1"]
+    assert len(launch._slots({}, [jobs[0]] * 4)) == 1

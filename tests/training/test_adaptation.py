@@ -116,3 +116,19 @@ def test_so_is_scaling_people_of_one_class():
     windows.table["label"] = windows.table["subject"].astype(int) % 2
     with pytest.warns(eegemo.DataWarning, match="normalize=subject erases"):
         plan_run(experiment, windows)
+
+
+def test_a_saved_adabn_model_quotes_the_score_that_it_gives(tmp_path):
+    words = ["dataset.n_subjects=4", "split=kfold_people", "split.folds=2", "split.only_fold=1"]
+    run = evaluate(tmp_path, *WORDS, *words, "feature=de", "adapt=adabn", "save=all")
+    model, dataset = eegemo.load_model(run.models[0]), eegemo.configure(*WORDS, *words).dataset
+    scores = []
+    for source in dataset.sources():
+        if source.subject not in model.about["subjects"]:
+            trials = list(dataset.read(source))
+            answers = [model.predict(t.signal, baseline=t.baseline)["predicted"] for t in trials]
+            labels = np.repeat([trial.label for trial in trials], len(answers[0]))
+            scores.append(balanced_accuracy_score(labels, np.concatenate(answers)))
+    quoted = model.about["metrics"]["balanced_accuracy"]["mean"]
+    assert quoted == pytest.approx(np.mean(scores))
+    assert quoted != pytest.approx(run.results["metrics"]["balanced_accuracy"]["mean"])
