@@ -35,7 +35,7 @@ from eegemo.prediction.predictor import (
     Familiarity,
     Predictor,
     Span,
-    answer_table,
+    answer_windows,
     extract_features,
     name_of,
 )
@@ -83,6 +83,7 @@ class TrainedModel(Predictor):
         baseline: Signal | Span | None = None,
         span: Span | None = None,
         filtered: bool | None = None,
+        repair: bool | None = None,
     ) -> pd.DataFrame:
         """Return `start`, `predicted` and `p_<class>` for each window of a recording.
 
@@ -93,12 +94,11 @@ class TrainedModel(Predictor):
             span: The (start, end) in seconds to predict, if not the whole recording.
             filtered: Whether the recording has been through the filter that the training data's
                 publisher applied, such as DEAP's 4–45 Hz. By default its spectrum decides.
+            repair: Whether to interpolate bad electrodes. By default, as in its training.
         """
         self.require_calibration()
-        found = extract_features(self, recording, baseline, span, filtered)
-        self.check_familiar(found.x, found.amplitude, name_of(recording))
-        probabilities = self.probabilities(found.x, found.starts, found.spans)
-        return answer_table(found.starts, probabilities, self.classes)
+        found = extract_features(self.repairing(repair), recording, baseline, span, filtered)
+        return answer_windows(self, found, name_of(recording))
 
     def stream(
         self,
@@ -109,6 +109,7 @@ class TrainedModel(Predictor):
         step: float = 0.25,
         delay: float | None = None,
         filtered: bool | None = None,
+        repair: bool | None = None,
     ) -> Stream:
         """Predict a signal while it arrives: `push` its samples to the stream that this returns.
 
@@ -121,9 +122,9 @@ class TrainedModel(Predictor):
             step: Seconds from one window to the next.
             delay: Seconds of signal past a window's end that its filters get to see. The default
                 suits the model's filters; a shorter one answers sooner and less exactly.
-            filtered: As for `predict`.
+            filtered, repair: As for `predict`.
         """
-        return Stream(self, sfreq, channels, baseline, step, delay, filtered)
+        return Stream(self.repairing(repair), sfreq, channels, baseline, step, delay, filtered)
 
     def calibrate(
         self,
@@ -131,6 +132,7 @@ class TrainedModel(Predictor):
         baseline: Signal | Span | None = None,
         span: Span | None = None,
         filtered: bool | None = None,
+        repair: bool | None = None,
     ) -> "TrainedModel":
         """Return a copy scaled to one subject, for `normalize=subject`, `session` or `calibration`.
 
@@ -140,7 +142,8 @@ class TrainedModel(Predictor):
         if not self.scaler.per_subject:
             warn("This model does not scale per subject, so the calibration is not used.")
             return self
-        found = [extract_features(self, each, baseline, span, filtered) for each in recordings]
+        model = self.repairing(repair)
+        found = [extract_features(model, each, baseline, span, filtered) for each in recordings]
         for recording, features in zip(recordings, found, strict=True):
             self.familiarity.check_amplitude(features.amplitude, name_of(recording))
         if (count := sum(len(features.x) for features in found)) < FEWEST_WINDOWS:
