@@ -53,6 +53,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="whether a name means the same subject as in the model's training data; "
         "by default, only within the same study",
     )
+    parser.add_argument("--repair", action="store_true", help="interpolate bad electrodes")
     parser.epilog = _HELP
 
 
@@ -100,6 +101,7 @@ def _scoring(composed: Composed, options: Namespace) -> Scoring:
     from eegemo.prediction.trained import load_model
 
     model = load_model(options.model, network=options.network)
+    model = model.repairing(options.repair or None)
     typed = {key_of(word) for word in options.overrides}
     if "calibration.trials" in typed and model.scaler.mode != "calibration":
         warn("This model was not trained with normalize=calibration, so no trial calibrates it.")
@@ -141,5 +143,6 @@ def _command(options: Namespace) -> str:
     words += [f"--map={pair}" for pair in options.map]
     words += ["--people", options.people] * (options.people != "auto")
     words += ["--network", options.network] if options.network else []
+    words += ["--repair"] * options.repair
     words += Request.of(options).flags
     return shlex.join(["python", "-m", "eegemo.score", str(options.model), *words])
