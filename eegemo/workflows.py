@@ -1,13 +1,13 @@
-"""Training, auditing and comparing, each with its report, for the commands and the Python API."""
+"""Each task together with its report, for the commands and the Python API."""
 
 import os
-import shlex
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eegemo.analysis.audit import Audit, run_audit
 from eegemo.analysis.comparison import ProtocolGroup, compare
+from eegemo.analysis.explain.explanation import Explanation, run_explanation
 from eegemo.analysis.merging import find_runs
 from eegemo.core.errors import UserError, warn
 from eegemo.evaluation.experiment import Experiment
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def train_and_report(experiment: Experiment, listener: Listener) -> Run:
-    command = _command("train", experiment)
+    command = experiment.command("train")
     if experiment.logger.name != "wandb":
         run = run_experiment(experiment, listener, command)
         if experiment.report:
@@ -54,12 +54,23 @@ def complete_report(run: Run, pictures: "list[Picture] | None" = None) -> None:
 def audit_and_report(experiment: Experiment, listener: Listener) -> Audit:
     if experiment.logger.name == "wandb":
         warn("An audit is not logged to W&B. Its folder holds everything.")
-    audit = run_audit(experiment, listener, _command("audit", experiment))
+    audit = run_audit(experiment, listener, experiment.command("audit"))
     if experiment.report:
         from eegemo.reporting.audit_report import write_audit_report
 
         write_audit_report(audit)
     return audit
+
+
+def explain_and_report(experiment: Experiment, listener: Listener) -> Explanation:
+    if experiment.logger.name != "csv":
+        warn(f"explain does not use logger={experiment.logger.name}. Its folder holds everything.")
+    explanation = run_explanation(experiment, listener, experiment.command("explain"))
+    if experiment.report:
+        from eegemo.reporting.explain_report import write_explain_report
+
+        write_explain_report(explanation)
+    return explanation
 
 
 def compare_and_report(folders: Iterable[Path], page: Path | None) -> Sequence[ProtocolGroup]:
@@ -86,10 +97,3 @@ def _require_page_name(page: Path) -> None:
     taken = {Path(name).stem for name in (REPORT, PREDICTIONS, CURVES)}
     if page.stem in taken and page.with_name(RESULTS).exists():
         raise UserError(f"{page} would overwrite a file of that run. Choose another name.")
-
-
-def _command(name: str, experiment: Experiment) -> str:
-    """The command that repeats the work in a new folder."""
-    folders = ("out=", "hydra.run.dir=", "hydra.sweep.dir=")
-    overrides = [text for text in experiment.overrides if not text.lstrip("+").startswith(folders)]
-    return shlex.join(["python", "-m", f"eegemo.{name}", *overrides])

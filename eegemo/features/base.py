@@ -2,6 +2,7 @@
 
 import abc
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeGuard
@@ -194,6 +195,8 @@ class Feature(Component):
         window_seconds: The default of `window.seconds`.
         subtracts_baseline: Whether `compute` uses `Segment.baseline`.
         auxiliary: The signals other than EEG that it needs.
+        uses_eeg: False if its values come from the `auxiliary` signals alone.
+        named_bands: The edges, in Hz, of the bands that its planes may be named after.
         baseline: Which seconds of the baseline to subtract.
 
     Example:
@@ -217,6 +220,8 @@ class Feature(Component):
     window_seconds: ClassVar[float | Literal["trial"]] = 3.0
     subtracts_baseline: ClassVar[bool] = False
     auxiliary: ClassVar[tuple[str, ...]] = ()
+    uses_eeg: ClassVar[bool] = True
+    named_bands: ClassVar[Mapping[str, Edges]] = NAMED_BANDS
 
     baseline: BaselineMode = "auto"
 
@@ -239,6 +244,39 @@ class Feature(Component):
                 f"feature={self.name} needs windows of at least {least} samples, and these have "
                 f"{length}. Raise window.seconds to {least / sfreq:.3g} or more."
             )
+
+    def plane_edges(self, block: Block) -> list[Edges] | None:
+        """Return the band of each plane, or None unless all are named like `alpha` or `8-12 Hz`."""
+        edges = []
+        for name in block.planes:
+            if name in self.named_bands:
+                edges.append(self.named_bands[name])
+            elif found := re.fullmatch(r"(\d+\.?\d*) ?[–-] ?(\d+\.?\d*)( ?Hz)?", name):
+                edges.append((float(found[1]), float(found[2])))
+        return edges if len(edges) == block.shape[0] else None
+
+    def value_electrodes(self, block: Block, channels: tuple[str, ...]) -> np.ndarray | None:
+        """Return the two channel numbers that each value of a plane belongs to, if that is known.
+
+        The result is shaped (2, height, width). A value of one channel names it twice, and an
+        empty cell has -1.
+        """
+        shape, rows = block.shape[1:], np.indices(block.shape[1:])
+        if block.kind == "electrodes" and block.cells is not None:
+            owners = np.full(math.prod(shape), -1)
+            owners[list(block.cells)] = range(len(channels))
+            return np.stack([owners.reshape(shape)] * 2)
+        if block.kind in ("matrix", "covariance"):
+            return rows if shape == (len(channels),) * 2 else None
+        return rows[[0, 0]] if block.kind != "vector" and shape[0] == len(channels) else None
+
+    def separable(self) -> "Feature | None":
+        """Return this feature, or its basis, if each value depends on its own electrodes alone.
+
+        `explain` can then leave an electrode out by cutting stored values. With None it computes
+        the feature again from a signal that lacks the electrode.
+        """
+        return None
 
     def parts(self) -> tuple["Feature", ...]:
         """The features that are computed. Only a fusion has more than itself."""
@@ -268,6 +306,9 @@ class DerivedFeature(Feature):
 
     def compute(self, segment: Segment) -> np.ndarray:
         return self.derive(self.basis().compute(segment))
+
+    def separable(self) -> Feature | None:
+        return self.basis().separable()
 
 
 @dataclass(frozen=True)

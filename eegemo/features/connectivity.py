@@ -68,6 +68,9 @@ class MatrixFeature(Feature):
             for_each_slice(measure_band, len(edges), 1, len(edges) * segment.signal.size)
         return out
 
+    def separable(self) -> Feature:
+        return self
+
 
 class Synchrony(MatrixFeature):
     """A measure that can run on a GPU.
@@ -124,21 +127,47 @@ class Covariance(MatrixFeature):
     shrinkage: Literal["auto"] | Annotated[float, Field(ge=0, le=1, strict=True)] = "auto"
 
     def matrices(self, windows: np.ndarray) -> np.ndarray:
-        _, channels, n = windows.shape
+        n = windows.shape[-1]
         centred = windows - windows.mean(axis=-1, keepdims=True)
         with one_blas_thread():
             sample = centred @ centred.mT / n
-        level = np.trace(sample, axis1=1, axis2=2)[:, None, None] / channels
+        return self.from_sample(sample, n)
+
+    def separable(self) -> Feature:
+        # Shrinkage adds the mean power of all electrodes to each one's own.
+        keys = {key: getattr(self, key) for key in MatrixFeature.model_fields}
+        return Covariance(**keys, shrinkage=0.0)
+
+    def from_sample(self, sample: np.ndarray, n: int | np.ndarray) -> np.ndarray:
+        """Return this feature from (..., channels, channels) covariances of `n` samples each."""
+        factor, addition = self.shrinking(sample, n)
+        return factor * sample + addition * np.eye(sample.shape[-1])
+
+    def shrinking(self, sample: np.ndarray, n: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factor on each sample covariance, and what is then added to its diagonal."""
+        channels = sample.shape[-1]
+        level = np.trace(sample, axis1=-2, axis2=-1)[..., None, None] / channels
         weight = _oas_weight(sample, level, n) if self.shrinkage == "auto" else self.shrinkage
         weight = np.maximum(weight, _LEAST_EIGENVALUE * channels)
-        return (1 - weight) * sample + np.where(level > 0, weight * level, 1) * np.eye(channels)
+        return 1 - weight, np.where(level > 0, weight * level, 1)
 
 
-def _oas_weight(sample: np.ndarray, level: np.ndarray, n: int) -> np.ndarray:
+def without_floor(matrices: np.ndarray) -> np.ndarray:
+    """Return the sample covariances from which `shrinkage=0` made these (..., n, n) matrices."""
+    rows, sample = np.arange(matrices.shape[-1]), np.array(matrices)
+    diagonal = sample[..., rows, rows]
+    floor = _LEAST_EIGENVALUE * diagonal.sum(axis=-1, keepdims=True)
+    # A dead channel holds the floor alone, and must come out as exactly zero.
+    sample[..., rows, rows] = np.where(diagonal > 1.00001 * floor, diagonal - floor, 0)
+    sample /= 1 - _LEAST_EIGENVALUE * len(rows)
+    return sample
+
+
+def _oas_weight(sample: np.ndarray, level: np.ndarray, n: int | np.ndarray) -> np.ndarray:
     """Oracle approximating shrinkage (Chen et al., 2010), in the form that scikit-learn uses."""
-    mean_square = np.mean(sample**2, axis=(1, 2), keepdims=True)
+    mean_square = np.mean(sample**2, axis=(-2, -1), keepdims=True)
     above = mean_square + level**2
-    below = (n + 1) * (mean_square - level**2 / sample.shape[1])
+    below = (n + 1) * (mean_square - level**2 / sample.shape[-1])
     return np.divide(above, below, out=np.ones_like(above), where=below > above)
 
 
@@ -161,9 +190,9 @@ class LogCovariance(Covariance):
         block = Covariance(bands=self.bands).block(channels, sfreq, length)
         return replace(block, name=self.name, kind=self.kind)
 
-    def matrices(self, windows: np.ndarray) -> np.ndarray:
+    def from_sample(self, sample: np.ndarray, n: int | np.ndarray) -> np.ndarray:
         with one_blas_thread():
-            logarithms = matrix_logarithm(super().matrices(windows))
+            logarithms = matrix_logarithm(super().from_sample(sample, n))
         return (logarithms + logarithms.mT) / 2  # exactly symmetric
 
 
@@ -176,3 +205,28 @@ def matrix_logarithm(matrices: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrices)
     logs = np.log(np.maximum(values, np.finfo(np.float32).tiny))
     return (vectors * logs[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def logarithm_without(values: np.ndarray, vectors: np.ndarray, row: int) -> np.ndarray:
+    """Return the logarithm of positive definite matrices that have lost one row and column.
+
+    It takes the whole matrices' eigenvalues and eigenvectors, so that leaving out each row in turn
+    needs one decomposition in all. The logarithm is an integral over t of the resolvent
+    R = (A + tI)⁻¹, and losing a row subtracts R[:, row] R[row, :] / R[row, row] from that. The
+    trapezoid rule in log t gives the integral to about four decimals.
+
+    >>> matrix = np.array([[2, 1], [1, np.e]])
+    >>> logarithm_without(*np.linalg.eigh(matrix), row=0).round(3).tolist()
+    [[1.0]]
+    """
+    relative = values / values.min(axis=-1, keepdims=True)
+    step = 1.5
+    nodes = np.exp(np.arange(-5, np.log(relative.max()) + 5 + step, step))
+    widths = step * nodes
+    widths[0] /= 1 - np.exp(-step)  # the integrand is constant below the first node
+    own = vectors[..., row, :, None]
+    resolvent = own / (relative[..., None] + nodes.astype(values.dtype))
+    resolvent *= np.sqrt(widths.astype(values.dtype) / (own.mT @ resolvent))
+    others = np.delete(vectors, row, axis=-2)
+    lost = others @ resolvent
+    return (others * np.log(values)[..., None, :]) @ others.mT + lost @ lost.mT

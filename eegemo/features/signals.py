@@ -22,6 +22,9 @@ class RawSignal(Feature):
     def compute(self, segment: Segment) -> np.ndarray:
         return segment.windows()[:, None].astype(np.float32)
 
+    def separable(self) -> Feature:
+        return self
+
 
 @register("peripheral")
 class Peripheral(Feature):
@@ -33,6 +36,7 @@ class Peripheral(Feature):
     """
 
     kind: ClassVar[Kind] = "vector"
+    uses_eeg: ClassVar[bool] = False
     auxiliary: ClassVar[tuple[str, ...]] = (
         *("hEOG", "vEOG", "zEMG", "tEMG"),
         *("GSR", "Respiration", "Plethysmograph", "Temperature"),

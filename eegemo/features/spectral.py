@@ -84,6 +84,9 @@ class LevelFeature(Feature):
             np.ma.masked_invalid(seconds).mean(0).filled(np.nan) if mode == "mean" else seconds[-1]
         )
 
+    def separable(self) -> Feature:
+        return self
+
     def finish(self, values: np.ndarray) -> np.ndarray:
         return smooth_lds(values, observed=values != 0) if self.smoothing == "lds" else values
 
@@ -156,6 +159,10 @@ class DifferentialAsymmetry(LevelFeature):
                 f"none among {', '.join(channels)}. Add a pair to channels, or use feature=de."
             )
         return Block(self.name, self.kind, (len(planes), len(pairs), 1), planes)
+
+    def value_electrodes(self, block: Block, channels: tuple[str, ...]) -> np.ndarray:
+        pairs = [[channels.index(name) for name in pair] for pair in mirror_pairs(channels)]
+        return np.array(pairs).T[..., None]
 
     def levels(self, segment: Segment) -> np.ndarray:
         entropy = _band_entropies(segment, self.bands, self.order, self.zero_phase)

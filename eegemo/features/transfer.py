@@ -13,6 +13,7 @@ from eegemo.features.base import (
     Bands,
     Block,
     DerivedFeature,
+    Edges,
     Feature,
     Kind,
     Segment,
@@ -40,6 +41,7 @@ class TransferEntropy(Feature):
 
     window_seconds: ClassVar[float | Literal["trial"]] = "trial"
     kind: ClassVar[Kind] = "matrix"
+    named_bands: ClassVar[Mapping[str, Edges]] = TE_BANDS
 
     bands: Bands = ("beta",)
     denoise: bool = True
@@ -78,6 +80,9 @@ class TransferEntropy(Feature):
             band = self.isolate(segment.signal, segment.sfreq, *edges) if self.bands else None
             planes.append(transfer_entropy(segment.windows(band), self.bins, self.lag))
         return np.stack(planes, axis=1)
+
+    def separable(self) -> Feature | None:
+        return self
 
 
 @register("te_hog")

@@ -1,0 +1,1 @@
+"""Which bands and electrodes carry a score, and how many electrodes and subjects it needs."""

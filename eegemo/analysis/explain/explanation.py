@@ -1,0 +1,166 @@
+"""The whole of `explain`: ranking the bands and electrodes, and gathering `explain.json`."""
+
+import json
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from eegemo.analysis.explain.curves import electrode_curve, learning_curve
+from eegemo.analysis.explain.differences import class_differences
+from eegemo.analysis.explain.findings import findings
+from eegemo.analysis.explain.refits import Answers, Measured, Scoring, answer_cuts
+from eegemo.analysis.explain.variants import Cut, Variants
+from eegemo.core.atomic import explain_write_errors, write_json
+from eegemo.core.code_digest import code_digest
+from eegemo.core.errors import UserError, collect_warnings
+from eegemo.data.planning import plan_run
+from eegemo.evaluation.experiment import Experiment
+from eegemo.evaluation.results import gather_results, prediction_table
+from eegemo.evaluation.run_folder import essential, new_folder, require_empty
+from eegemo.evaluation.runner import Listener, run_label
+from eegemo.models.base import ArrayModel
+
+EXPLANATION = "explain.json"
+EXPLANATION_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """A finished explanation: its folder, and the contents of `explain.json`."""
+
+    folder: Path
+    results: dict[str, Any] = field(repr=False)
+
+
+def run_explanation(experiment: Experiment, listener: Listener, command: str) -> Explanation:
+    """Score an experiment, and then again with less of its bands, electrodes and subjects."""
+    out = experiment.out and experiment.out.expanduser()
+    if out and not (out / EXPLANATION).is_file():
+        require_empty(out)
+    began = time.perf_counter()
+    windows = experiment.windows(listener.on_sources)
+    feature_seconds = time.perf_counter() - began
+    experiment, plan = plan_run(experiment, windows)
+    origin = {
+        "config": experiment.to_dict(),
+        "digest": windows.digest() + code_digest(experiment.model),
+    }
+    origin = json.loads(json.dumps(origin))
+    if out and (out / EXPLANATION).is_file():
+        return _finished(out, origin, listener)
+    if out:
+        with explain_write_errors(out):
+            out.mkdir(parents=True, exist_ok=True)
+
+    variants, scoring = Variants(experiment, windows), Scoring(experiment, windows, plan.folds)
+    retrain = experiment.explain.retrain
+    if retrain == "auto":
+        retrain = isinstance(experiment.model, ArrayModel)
+    n_bands = len(variants.bands)
+    n_electrodes = len(windows.layout.channels) if variants.has_electrodes else 0
+    cuts = [*_cuts("bands", n_bands), *_cuts("channels", n_electrodes)]
+
+    listener.on_stage("Without each band and electrode, and with each alone")
+    finished, answers = answer_cuts(variants, plan.folds, cuts, retrain, listener.on_progress)
+    whole = [fitted.probabilities for fitted in finished]
+    predictions = prediction_table(windows, plan.folds, whole, experiment)
+    run = gather_results(
+        experiment, windows, plan, finished, predictions, command, feature_seconds, windows.digest()
+    )
+    ranking = _Ranking(scoring, scoring.measure(whole), n_bands + n_electrodes)
+    band_names = [f"{low:g}-{high:g}" for low, high in variants.bands]
+    channels = [str(name) for name in windows.layout.channels]
+    results = {
+        "format": EXPLANATION_FORMAT,
+        **scoring.accuracy(ranking.whole.hits),
+        "chance": run["chance"],
+        "bands": ranking.of(band_names, answers[: 2 * n_bands]),
+        "electrodes": ranking.of(channels[:n_electrodes], answers[2 * n_bands :]),
+        "method": {
+            "retrained": retrain,
+            "bands": ("planes" if variants.bands_are_planes else "filtered") if n_bands else None,
+            "electrodes": ("silenced" if variants.recomputes_electrodes else "cut")
+            if n_electrodes
+            else None,
+            "alone_has_links": variants.linked,
+            "has_signal": variants.has_signal,
+            "intervals_over": "trials" if scoring.over_trials else "subjects",
+        },
+    }
+    with collect_warnings():  # the whole feature has given those that concern the user
+        listener.on_stage("Fewer electrodes")
+        results |= electrode_curve(variants, scoring, whole, listener.on_progress)
+        listener.on_stage("Fewer subjects")
+        results |= learning_curve(experiment, windows, plan.folds, whole, listener.on_progress)
+        results |= class_differences(variants)
+    results |= {"run": run, **origin}
+    results = {"format": EXPLANATION_FORMAT, **findings(results), **results}
+    folder = out or new_folder(f"explain-{run_label(experiment)}")
+    write_json(folder / EXPLANATION, results)
+    return Explanation(folder, json.loads(json.dumps(results)))
+
+
+def _cuts(kind: str, count: int) -> list[Cut]:
+    """Return, for each of `count` bands or channels, the cut without it and then with it alone."""
+    cuts = []
+    for number in range(count):
+        others = tuple(other for other in range(count) if other != number)
+        cuts += [Cut("without", **{kind: others}), Cut("alone", **{kind: (number,)})]
+    return cuts
+
+
+@dataclass(frozen=True)
+class _Ranking:
+    """Ranks by the mean of two gains in `Measured.agreement`: on joining last, and first.
+
+    The first is what is lost without a band or electrode, and it misses whatever neighbours share.
+    The second is what it gives alone, and it misses what shows only against the others.
+    """
+
+    scoring: Scoring
+    whole: Measured
+    compared: int
+
+    def of(self, names: Sequence[str], answers: Sequence[Answers | None]) -> list[dict[str, Any]]:
+        """Return the rows of `explain.json`, given the answers to `_cuts`."""
+        scoring, rows, nothing = self.scoring, [], self.scoring.guessing()
+        for name, *pair in zip(names, answers[::2], answers[1::2], strict=True):
+            without, alone = (each and scoring.measure(each) for each in pair)
+            if len(names) == 1:
+                without, alone = nothing, self.whole
+            lost = self.whole.agreement - (without or self.whole).agreement
+            gain = (lost + (alone or nothing).agreement) / 2
+            importance, bounds = scoring.estimate(gain, self.compared)
+            row = {
+                "name": name,
+                "importance": importance,
+                "ci95": bounds,
+                "lost": None,
+                "alone": None,
+            }
+            if without:
+                row["lost"] = scoring.change(self.whole.hits - without.hits, self.compared)
+            if alone:
+                row["alone"] = scoring.accuracy(alone.hits, self.compared)
+            rows.append(row)
+        return sorted(rows, key=lambda row: -row["importance"])
+
+
+def _finished(folder: Path, origin: dict[str, Any], listener: Listener) -> Explanation:
+    """Return the explanation that a folder holds, if it is of the same config, data and model."""
+
+    def identity(record: dict[str, Any]) -> list[Any]:
+        return [essential(record["config"]), record["config"]["explain"], record["digest"]]
+
+    try:
+        stored = json.loads((folder / EXPLANATION).read_text("utf-8"))
+        if stored["format"] == EXPLANATION_FORMAT and identity(stored) == identity(origin):
+            listener.on_note(f"{folder} already holds this explanation.")
+            return Explanation(folder, stored)
+    except (OSError, ValueError, LookupError, TypeError):
+        pass
+    raise UserError(
+        f"out={folder} holds an explanation of other keys, data or code. Choose a new folder."
+    )

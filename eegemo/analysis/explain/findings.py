@@ -1,0 +1,176 @@
+"""What an explanation shows, in sentences: first the cautions, and then the findings."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from eegemo.analysis.artefacts import Sites
+from eegemo.analysis.explain.curves import TOLERANCE
+from eegemo.core.text import counted, listed
+from eegemo.electrodes.caps import directions_of
+
+Record = Mapping[str, Any]
+
+_EYES_BELOW = 8  # Hz
+_MUSCLE_ABOVE = 20
+_NEAR_CHANCE = 0.1
+_MOST_NAMED = 5
+_RIVAL = 0.8  # of the highest importance: a band or electrode this near is as good as first
+
+
+def findings(results: Record) -> dict[str, Any]:
+    """Return the keys `at_chance`, `looks_like`, `cautions` and `findings` of `explain.json`."""
+    bounds, chance = results["ci95"], results["chance"]
+    at_chance = not bounds or bounds[0] <= chance
+    score = f"{results['balanced_accuracy']:.1%}{_within(bounds)}"
+    artefacts = {} if at_chance else dict(_artefacts(results))
+    cautions, found = list(artefacts.values()), []
+    if at_chance:
+        is_near = results["balanced_accuracy"] < chance + _NEAR_CHANCE
+        verdict = "is at chance" if is_near else "may be at chance"
+        remedy = "Try another feature or model" if is_near else "Add subjects, trials or stimuli"
+        cautions = [
+            f"The score {verdict}, so there is nothing to explain: a balanced accuracy of {score} "
+            f"is not shown to beat {chance:.1%}. Report no band or electrode as important. "
+            f"{remedy}."
+        ]
+    else:
+        found = [f"The balanced accuracy is {score}, and chance is {chance:.1%}."]
+        found += [_ranking(results, "bands"), _ranking(results, "electrodes"), *_fewer(results)]
+    return {
+        "at_chance": at_chance,
+        "looks_like": list(artefacts),
+        "cautions": cautions,
+        "findings": [*found, _more_subjects(results)],
+    }
+
+
+def claimed(rows: Sequence[Record]) -> list[Record]:
+    """Return the bands or electrodes whose whole interval lies above zero."""
+    return [row for row in rows if row["ci95"] and row["ci95"][0] > 0]
+
+
+def band_label(name: str) -> str:
+    return f"{name.replace('-', '–')} Hz"
+
+
+def channels_key(channels: Sequence[str]) -> str:
+    return f"channels=[{','.join(channels)}]"
+
+
+def _within(bounds: Sequence[float] | None) -> str:
+    return f" (95% interval {100 * bounds[0]:.1f} to {100 * bounds[1]:.1f})" if bounds else ""
+
+
+def _points(change: Record) -> str:
+    return f"{100 * change['balanced_accuracy']:.1f} points{_within(change['ci95'])}"
+
+
+def _artefacts(results: Record) -> Iterator[tuple[str, str]]:
+    """Yield `eyes` or `muscle` with a caution, if the leading bands and electrodes are theirs."""
+
+    def leading(rows: Sequence[Record]) -> list[str]:
+        shown = claimed(rows) or rows[:1]
+        best = shown[0]["importance"] if shown else 0
+        return [row["name"] for row in shown if row["importance"] >= _RIVAL * best][:2]
+
+    if not claimed(results["bands"] + results["electrodes"]):
+        return
+    sites = Sites.of(directions_of(results["run"]["channels"]))
+    bands, electrodes = leading(results["bands"]), leading(results["electrodes"])
+    edges = {name: [float(edge) for edge in name.split("-")] for name in bands}
+    ring = [name for names in sites.ring.values() for name in names]
+    suspects = {
+        "eyes": (
+            [name for name in electrodes if name in sites.forehead + sites.temples],
+            [name for name in bands if edges[name][1] <= _EYES_BELOW],
+            "Blinks and eye movements are slow, and strongest at the forehead",
+        ),
+        "muscle": (
+            [name for name in electrodes if name in ring],
+            [name for name in bands if edges[name][0] >= _MUSCLE_ABOVE],
+            "Muscle activity is fast, and strongest at the edge of the cap",
+        ),
+    }
+    for kind, (near, typical, reason) in suspects.items():
+        # With a single band there is none to prefer, so the eyes are judged by the place alone.
+        if near and (typical or (kind == "eyes" and len(results["bands"]) < 2)):
+            band = f" at {listed(map(band_label, typical))}" if typical else ""
+            caution = (
+                f"What matters most looks like {kind}, not the brain: {listed(near)}{band}. "
+                f"{reason}. Run eegemo audit with the same keys, which scores the eyes, the "
+                "muscles and the inner electrodes alone, before you call this a brain effect."
+            )
+            yield kind, caution
+
+
+def _ranking(results: Record, kind: str) -> str:
+    rows, noun = results[kind], kind.removesuffix("s")
+    if not rows and not results["method"]["has_signal"]:
+        return (
+            f"Which {kind} matter cannot be told: the features are ready-made, and do not say "
+            f"which {noun} each value belongs to. Give eegemo the signal, and choose a feature."
+        )
+    if not rows:
+        return f"Which {kind} matter cannot be told, since this feature does not use the EEG."
+    names = {
+        row["name"]: band_label(row["name"]) if kind == "bands" else row["name"] for row in rows
+    }
+    if len(rows) == 1:
+        key = "feature.bands" if kind == "bands" else "channels"
+        return f"There is one {noun}, {names[rows[0]['name']]}. To compare {kind}, add to {key}."
+    shown = claimed(rows)
+    if not shown:
+        return (
+            f"No single {noun} is shown to matter, once the number of comparisons is allowed for. "
+            f"The first in the ranking, {names[rows[0]['name']]}, may be there by chance."
+        )
+    first, details = rows[0], []
+    if first["alone"]:
+        details.append(f"alone it scores {first['alone']['balanced_accuracy']:.1%}")
+    if first["lost"]:
+        rest = results["balanced_accuracy"] - first["lost"]["balanced_accuracy"]
+        details.append(f"without it the score is {rest:.1%}")
+    leader = f"{names[first['name']]} ranks first{': ' * bool(details)}{', and '.join(details)}."
+    return (
+        f"{len(shown)} of {len(rows)} {kind} {'carries' if len(shown) == 1 else 'carry'} the "
+        f"score: {listed((names[row['name']] for row in shown), _MOST_NAMED)}. {leader}"
+    )
+
+
+def _fewer(results: Record) -> Iterator[str]:
+    channels, curve = results["channels"], results["electrode_curve"]
+    if len(curve) < 2:
+        return
+    point = next(point for point in curve if point["electrodes"] == len(channels))
+    few, total = counted(len(channels), "electrode"), curve[-1]["electrodes"]
+    verdict = (
+        f"{few} of {total} will do, judged within the training sets."
+        if results["selection"]["is_enough"]
+        else f"Within the training sets, no smaller set came within {100 * TOLERANCE:g} points of "
+        f"all {total} electrodes. The largest that was tried has {len(channels)}."
+    )
+    yield (
+        f"{verdict} On the test windows, {few} chosen in this way score "
+        f"{point['balanced_accuracy']:.1%}, a loss of {_points(point['lost'])}."
+    )
+
+
+def _more_subjects(results: Record) -> str:
+    curve = results["learning_curve"]
+    if len(curve) < 2:
+        return (
+            "Whether more subjects would help cannot be told: that needs at least three subjects, "
+            "of whom some can be held out with all the classes left to train on."
+        )
+    last = curve[-1]
+    half = min(curve[:-1], key=lambda point: abs(point["subjects"] - last["subjects"] / 2))
+    step = (
+        f"going from {half['subjects']} to {last['subjects']} training subjects changes the score "
+        f"for new subjects by {_points(half['lost'])}"
+    )
+    low, high = half["lost"]["ci95"] or (-1, 1)
+    if low > 0:
+        return f"More subjects would probably help: {step}."
+    if high < TOLERANCE:
+        return f"More subjects would probably help little: {step}."
+    return f"It is open whether more subjects would help: {step}."
