@@ -1,11 +1,9 @@
 """Saving a fitted classifier with its pipeline, its scaler and a record of its training data.
 
-That record lets `score` recognise the data later. It holds paths and signals only as digests,
-since models get shared. PyTorch is imported inside the functions that need it.
+PyTorch is imported inside the functions that need it.
 """
 
 import copy
-import hashlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +12,6 @@ import pandas as pd
 from eegemo.core.errors import UserError, warn
 from eegemo.data.planning import plan_run
 from eegemo.data.windows import Windows
-from eegemo.datasets.base import Dataset
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fitting import (
     as_classifier,
@@ -22,23 +19,19 @@ from eegemo.evaluation.fitting import (
     predicted_batches,
     require_converged,
 )
+from eegemo.evaluation.overlap import describe_training_data
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
 from eegemo.models.base import ArrayModel, Fitted, Model
 from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.predictor import Familiarity
 from eegemo.prediction.trained import TrainedModel
 from eegemo.prediction.trained import save_model as write_model_file
-from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold
-from eegemo.splits.grouping import TRIAL_KEY
 
 if TYPE_CHECKING:
     from eegemo.data.datamodule import EEGDataModule
     from eegemo.models.network import Network, NetworkClassifier
     from eegemo.training.classifier import EEGClassifier
-
-# The name of one of these data sets does not say whose recordings it holds.
-OPEN_ENDED = ("manifest", "bids", "simulated")
 
 
 def write_model(
@@ -108,50 +101,6 @@ def describe_model(
         "majority_accuracy": scores["majority_accuracy"],
         "training_data": describe_training_data(experiment.dataset, table, trained, adapted),
     }
-
-
-def study_id(dataset: Dataset) -> str:
-    """Identify the study within which a subject's name always means the same subject.
-
-    A public data set is one study wherever it lies. Otherwise a manifest's or BIDS folder is one.
-    """
-    if dataset.name not in OPEN_ENDED:
-        return dataset.name
-    if dataset.root is None:
-        return f"{dataset.name}-{getattr(dataset, 'seed', '')}"
-    root = dataset.root.resolve()
-    return _digest(str(root if root.is_dir() else root.parent))
-
-
-def recording_ids(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each id by which a trial is known: of its samples, and of its file."""
-    trials = table.drop_duplicates(TRIAL_KEY)
-    ids = (trials["recording"].map(_digest, na_action="ignore"), trials["fingerprint"])
-    return pd.concat([trials[TRIAL_KEY].assign(id=column) for column in ids]).dropna(subset="id")
-
-
-def describe_training_data(
-    dataset: Dataset, table: pd.DataFrame, trained: pd.DataFrame, adapted: pd.DataFrame
-) -> dict[str, Any]:
-    """The `training_data` of a model's `about`.
-
-    Args:
-        dataset: The data set that the model was trained on.
-        table: All the windows of that data set.
-        trained: The rows that it was trained on.
-        adapted: The rows that it saw without their labels.
-    """
-    return {
-        "study": study_id(dataset),
-        "recordings": sorted(set(recording_ids(trained)["id"])),
-        "adapted_to": sorted(set(recording_ids(adapted)["id"])),
-        "stimuli": sorted(set(trained["stimulus"].dropna())),
-        "stimuli_fix_label": Design(table).stimuli_fix_label,
-    }
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
 
 
 def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path) -> None:
