@@ -5,8 +5,9 @@ The eye and muscle measures are taken from the recordings as they were read, bef
 
 import math
 import shutil
+import zlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,20 +21,20 @@ from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import FoldScaler
 from eegemo.data.pipeline import CHUNK_SECONDS, unbroken_spans
+from eegemo.data.scaling import chunks
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.memory import FeatureRows
 from eegemo.electrodes.caps import Direction, directions_of
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.runner import Listener, run_experiment
-from eegemo.evaluation.scores import confusions, metrics_of, scorable_subjects, scored_units
+from eegemo.evaluation.scores import metrics_of, scorable_subjects, scored_units
 from eegemo.features.base import NAMED_BANDS, Block, Edges, Feature, Layout
 from eegemo.features.fusion import Fusion
 from eegemo.io.recording import Recording, Signal
-from eegemo.models.ridge import Ridge
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
-from eegemo.preprocessing.settings import holds_above, holds_below
+from eegemo.preprocessing.settings import Preprocessing, holds_above, holds_below
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -50,14 +51,17 @@ NO_SIGNAL = "the data hold ready-made features, and no signal"
 
 _LOWEST_MUSCLE_RATE = 100  # Hz
 _SETTLING_SECONDS = 3
-_INNER_HEIGHT = 0.33  # the sine of the elevation: FC5 and POz are inner, AF3 and F5 are not
+_INNER_HEIGHT = 0.33  # the sine of the elevation: F3 and POz are inner, AF3 and FC5 are not
 # The outer ring of the 10-20 system, in degrees clockwise from the nose.
 _RING = {"Fp1": -18, "F7": -54, "T7": -90, "P7": -126, "O1": -162}
 _RING |= {"Fp2": 18, "F8": 54, "T8": 90, "P8": 126, "O2": 162}
 _MARGIN = 0.05  # a gap smaller than five points explains nothing
 _ALPHA, _STRICT_ALPHA = 0.05, 0.01
 _PERMUTATIONS = 499
-_PENALTY = 0.05  # light, since a few measures need their correlations more than shrinkage
+_SHRINKAGE = 0.2  # light, since the correlations of a few measures cancel a subject's own level
+_FLOOR = 0.05  # of a channel's SD: white noise that lies 33 dB below its density at 8–20 Hz
+
+Traces = dict[str, np.ndarray]  # values over time, by name
 
 
 @dataclass(frozen=True)
@@ -105,23 +109,23 @@ class Sites:
         )
 
 
-def eye_traces(recording: Recording, sites: Sites) -> dict[str, np.ndarray]:
+def eye_traces(recording: Recording, sites: Sites) -> Traces:
     """Return the vertical and horizontal EOG as the scalp shows them, by name.
 
     `recording` has no offsets, so a flat electrode is zero. Such electrodes are passed over.
     """
 
     def mean(names: Sequence[str]) -> np.ndarray | None:
-        rows = recording.read(names).data
+        rows = recording.data[[recording.channels.index(name) for name in names]]
         return rows[rows.any(axis=1)].mean(axis=0) if rows.any() else None
 
     traces = {}
     if (forehead := mean(sites.forehead)) is not None:
         behind = mean(sites.behind)
         traces["vertical"] = forehead if behind is None else forehead - behind
-    temples = recording.read(sites.temples).data
-    if sites.temples and temples.any(axis=1).all():
-        traces["horizontal"] = temples[0] - temples[1]
+    left, right = mean(sites.temples[:1]), mean(sites.temples[1:])
+    if left is not None and right is not None:
+        traces["horizontal"] = left - right
     return traces
 
 
@@ -172,9 +176,9 @@ def window_measures(
     margin, length = round(_SETTLING_SECONDS * sfreq), round(min(seconds, CHUNK_SECONDS) * sfreq)
     for span in unbroken_spans(signal):
         inside = (span.start <= firsts) & (firsts < span.stop - 1)
-        chunks = firsts // round(CHUNK_SECONDS * sfreq)
-        for chunk in np.unique(chunks[inside]):
-            rows = np.flatnonzero(inside & (chunks == chunk))
+        groups = firsts // round(CHUNK_SECONDS * sfreq)
+        for group in np.unique(groups[inside]):
+            rows = np.flatnonzero(inside & (groups == group))
             first = max(span.start, firsts[rows[0]] - margin)
             last = min(span.stop, firsts[rows[-1]] + length + margin)
             recording = repair(signal.read(None, first, last))[0]
@@ -189,30 +193,35 @@ def _chunk_measures(
 ) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
     """Yield the measures of the windows between the samples `edges`, shaped (2, windows)."""
 
-    def log_power(traces: Mapping[str, np.ndarray], band: Edges, order: int) -> pd.DataFrame:
+    def log_power(traces: Mapping[str, np.ndarray], band: Edges, order: int) -> Traces:
         if not traces:
-            return pd.DataFrame()
+            return {}
         data, sfreq = np.array(list(traces.values())), recording.sfreq
         data -= data[:, :1]  # leaves a flat channel exactly zero
         kept = band_pass(data, sfreq, *band, order, padding=round(2 * sfreq / band[0]))
-        sums = np.pad(np.cumsum(kept**2, axis=1), [(0, 0), (1, 0)])
+        sums = np.zeros((len(kept), kept.shape[1] + 1))
+        np.cumsum(kept**2, axis=1, out=sums[:, 1:])
         power = (sums[:, edges[1]] - sums[:, edges[0]]) / (edges[1] - edges[0])
-        return pd.DataFrame(np.log(np.where(power > 1e-12, power, np.nan)).T, columns=list(traces))
+        return dict(zip(traces, np.log(np.where(power > 1e-12, power, np.nan)), strict=True))
 
-    def own_channels(kind: str) -> dict[str, np.ndarray]:
+    def own_channels(kind: str) -> Traces:
         return {name: row for name, row in recording.auxiliary.items() if kind in name.upper()}
 
+    def among(names: Sequence[str], average: Callable[..., np.ndarray]) -> np.ndarray:
+        live = [scalp[name] for name in names if not np.isnan(scalp[name]).all()]
+        return average(live, axis=0) if live else np.full(edges.shape[1], np.nan)
+
     eyes = log_power(own_channels("EOG") | eye_traces(recording, sites), EYE_BAND, 4)
-    yield from ((("eyes", name), eyes[name].to_numpy()) for name in eyes)
+    yield from ((("eyes", name), values) for name, values in eyes.items())
     if recording.sfreq < _LOWEST_MUSCLE_RATE:
         return
     emg = log_power(own_channels("EMG"), MUSCLE_BAND, 6)
-    yield from ((("muscle", name), emg[name].to_numpy()) for name in emg)
+    yield from ((("muscle", name), values) for name, values in emg.items())
     scalp = log_power(dict(zip(recording.channels, recording.data, strict=True)), MUSCLE_BAND, 6)
     # Muscle is strongest on the ring, so the inner electrodes' level takes out gain and gamma.
-    level = scalp[sites.inner].median(axis=1) if len(sites.inner) > 2 else 0
+    level = among(sites.inner, np.median) if len(sites.inner) > 2 else 0
     for site, names in sites.ring.items():
-        yield ("muscle", site), (scalp[names].mean(axis=1) - level).to_numpy()
+        yield ("muscle", site), among(names, np.mean) - level
 
 
 @dataclass(frozen=True)
@@ -320,32 +329,51 @@ def _score_measures(
 def score_and_test(
     experiment: Experiment, windows: Windows, folds: Sequence[Fold]
 ) -> tuple[float, float]:
-    """Return a ridge classifier's balanced accuracy on a few measures, and its p-value.
+    """Return a linear discriminant's balanced accuracy on a few measures, and its p-value.
 
     The folds stay as they are, and each is refitted for every permutation of the labels.
     """
-    model, table = Ridge(penalty=(_PENALTY,)), windows.table
+    table, n_classes = windows.table, len(windows.classes)
     # Scaling a window by its own few measures would erase them.
     normalize = "train" if experiment.normalize in ("window", "none") else experiment.normalize
-    scaler = FoldScaler(experiment.replace(model=model, normalize=normalize), windows)
+    scaler = FoldScaler(experiment.replace(normalize=normalize), windows)
     exchange, calibration = Exchange.of(table), experiment.calibration_of(table)
     if calibration and exchange.name == "trial":
         exchange = exchange.fixing(~calibration.scored)
     rng = np.random.default_rng(derive_seed(experiment.seed, "artefacts"))
-    labellings = [windows.labels.astype(np.int16)]
-    labellings += [exchange.permute(labellings[0], rng) for _ in range(_PERMUTATIONS)]
+    labels = windows.labels.astype(np.min_scalar_type(n_classes))
+    labellings = np.array([labels, *(exchange.permute(labels, rng) for _ in range(_PERMUTATIONS))])
 
-    subjects, n_classes = table["subject"].factorize()[0], len(windows.classes)
+    subjects = table["subject"].factorize()[0]
     counts = np.zeros((len(labellings), subjects.max() + 1, n_classes, n_classes), int)
-    with one_blas_thread():
-        for fold in folds:
-            data, train, test = scaler.scale(fold), fold.train, fold.test
-            predict = model.refitter(data.train, exchange.units[train], data.test_features)
-            for labels, own in zip(labellings, counts, strict=True):
-                new = confusions(labels[test], predict(labels[train]), subjects[test], n_classes)
-                own[: len(new)] += new
+    for fold in folds:
+        data = scaler.scale(fold)
+        for rows in chunks(len(labellings), n_classes * (len(fold.train) + len(fold.test))):
+            own = labellings[rows]
+            predicted = discriminate(data.train.x, own[:, fold.train], data.test_x, n_classes)
+            each = np.arange(len(own))[:, None]
+            np.add.at(counts[rows], (each, subjects[fold.test], own[:, fold.test], predicted), 1)
     scores = np.array([_balanced_accuracy(own) for own in counts])
     return round(float(scores[0]), 9), float(np.mean(scores >= scores[0] - 1e-12))
+
+
+def discriminate(
+    x: np.ndarray, labellings: np.ndarray, test: np.ndarray, n_classes: int
+) -> np.ndarray:
+    """Return the class of each `test` row under each labelling of `x`: that of the nearest mean.
+
+    The distance is Mahalanobis's in the total covariance, which no labelling changes. For two
+    classes this is Fisher's discriminant with equal priors.
+    """
+    with one_blas_thread():
+        covariance = np.atleast_2d(np.cov(x.T, bias=True))
+        ridge = _SHRINKAGE * (covariance.diagonal().mean() or 1) * np.eye(len(covariance))
+        members = (labellings[:, None] == np.arange(n_classes)[:, None]).astype(np.float32)
+        sizes = members.sum(axis=2)
+        means = members @ x / np.maximum(sizes, 1)[..., None]
+        weights = means @ np.linalg.inv(covariance + ridge)
+        bias = np.where(sizes > 0, -np.sum(weights * means, axis=2) / 2, -np.inf)
+        return (weights @ test.T + bias[..., None]).argmax(axis=1)
 
 
 def _balanced_accuracy(counts: np.ndarray) -> float:
@@ -398,7 +426,29 @@ def _central_experiment(
         raise UserError("preprocess.band leaves nothing of 8–20 Hz.")
     # ICA finds the eyes by the forehead's electrodes, which are now gone.
     cleaning = cleaning.replace(band=band, eyes=windows.eye_methods == ("regression",))
-    return experiment.replace(channels=inner, preprocess=cleaning, feature=feature)
+    if not all(type(part).__module__.startswith("eegemo.") for part in parts):
+        cleaning = _OverNoiseFloor(**dict(cleaning))
+    window = experiment.window.replace(reject=None)  # the audit's own windows are picked later
+    return experiment.replace(channels=inner, preprocess=cleaning, window=window, feature=feature)
+
+
+class _OverNoiseFloor(Preprocessing):
+    """Cleaning that buries the band-pass's residue, for a plugin whose bands cannot be cut."""
+
+    noise_floor: float = _FLOOR
+
+    def apply(
+        self, recording: Recording, baseline: Recording | None = None
+    ) -> tuple[Recording, Recording | None]:
+        def buried(one: Recording) -> Recording:
+            noise = np.random.default_rng(zlib.crc32(one.data.tobytes())).normal(
+                size=one.data.shape
+            )
+            data = one.data + self.noise_floor * one.data.std(axis=1, keepdims=True) * noise
+            return Recording(data, one.channels, one.sfreq, one.auxiliary)
+
+        clean, rest = super().apply(recording, baseline)
+        return buried(clean), rest and buried(rest)
 
 
 def _within_band(feature: Feature) -> Feature:
