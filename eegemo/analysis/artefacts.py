@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegemo.analysis.permutation import Exchange
+from eegemo.analysis.confounds import MARGIN
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
@@ -28,13 +28,14 @@ from eegemo.datasets.memory import FeatureRows
 from eegemo.electrodes.caps import Direction, directions_of
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.runner import Listener, run_experiment
-from eegemo.evaluation.scores import metrics_of, scorable_subjects, scored_units
+from eegemo.evaluation.scores import balanced_accuracy_of
 from eegemo.features.base import NAMED_BANDS, Block, Edges, Feature, Layout
 from eegemo.features.fusion import Fusion
 from eegemo.io.recording import Recording, Signal
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
 from eegemo.preprocessing.settings import Preprocessing, holds_above, holds_below
+from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -51,11 +52,10 @@ NO_SIGNAL = "the data hold ready-made features, and no signal"
 
 _LOWEST_MUSCLE_RATE = 100  # Hz
 _SETTLING_SECONDS = 3
-_INNER_HEIGHT = 0.33  # the sine of the elevation: F3 and POz are inner, AF3 and FC5 are not
+_INNER_HEIGHT = 0.3  # the sine of the elevation: FC5 and POz are inner, AF3 and F5 are not
 # The outer ring of the 10-20 system, in degrees clockwise from the nose.
 _RING = {"Fp1": -18, "F7": -54, "T7": -90, "P7": -126, "O1": -162}
 _RING |= {"Fp2": 18, "F8": 54, "T8": 90, "P8": 126, "O2": 162}
-_MARGIN = 0.05  # a gap smaller than five points explains nothing
 _ALPHA, _STRICT_ALPHA = 0.05, 0.01
 _PERMUTATIONS = 499
 _SHRINKAGE = 0.2  # light, since the correlations of a few measures cancel a subject's own level
@@ -337,7 +337,7 @@ def score_and_test(
     # Scaling a window by its own few measures would erase them.
     normalize = "train" if experiment.normalize in ("window", "none") else experiment.normalize
     scaler = FoldScaler(experiment.replace(normalize=normalize), windows)
-    exchange, calibration = Exchange.of(table), experiment.calibration_of(table)
+    exchange, calibration = Design(table).exchange(), experiment.calibration_of(table)
     if calibration and exchange.name == "trial":
         exchange = exchange.fixing(~calibration.scored)
     rng = np.random.default_rng(derive_seed(experiment.seed, "artefacts"))
@@ -353,7 +353,7 @@ def score_and_test(
             predicted = discriminate(data.train.x, own[:, fold.train], data.test_x, n_classes)
             each = np.arange(len(own))[:, None]
             np.add.at(counts[rows], (each, subjects[fold.test], own[:, fold.test], predicted), 1)
-    scores = np.array([_balanced_accuracy(own) for own in counts])
+    scores = np.array([balanced_accuracy_of(own) for own in counts])
     return round(float(scores[0]), 9), float(np.mean(scores >= scores[0] - 1e-12))
 
 
@@ -374,12 +374,6 @@ def discriminate(
         weights = means @ np.linalg.inv(covariance + ridge)
         bias = np.where(sizes > 0, -np.sum(weights * means, axis=2) / 2, -np.inf)
         return (weights @ test.T + bias[..., None]).argmax(axis=1)
-
-
-def _balanced_accuracy(counts: np.ndarray) -> float:
-    counts = counts[counts.any(axis=(1, 2))]
-    units = scored_units(counts, scorable_subjects(counts))
-    return float(metrics_of(units)["balanced_accuracy"].mean())
 
 
 def _score_central(
@@ -485,12 +479,12 @@ def artefact_confounds(results: Mapping[str, Any]) -> list[str]:
     A measure must beat chance by five points, at p ≤ 0.01. One that rivals a model which is itself
     that far above chance needs only p ≤ 0.05, as the model does.
     """
-    model, least = results["sound_split"], results["chance"] + _MARGIN
+    model, least = results["sound_split"], results["chance"] + MARGIN
 
     def counts(key: str) -> bool:
         if results.get(key) is None or results[key] <= least:
             return False
-        rivals = model > least and results[key] >= model - _MARGIN
+        rivals = model > least and results[key] >= model - MARGIN
         return bool(results["artefacts"][key]["p_value"] <= (_ALPHA if rivals else _STRICT_ALPHA))
 
     return [kind for kind in ("eyes", "muscle") if counts(f"{kind}_only")]
@@ -510,10 +504,10 @@ def artefact_sentences(results: Mapping[str, Any]) -> list[str]:
             continue
         found = f"{cause.capitalize()} alone scores {score:.1%} (p = {own['p_value']:.2g})"
         if kind in confounds:
-            reach = "all" if score >= model - _MARGIN else "a part"
+            reach = "all" if score >= model - MARGIN else "a part"
             follows = f", and that could explain {reach} of the model's {model:.1%}" * has_score
             notes.append(f"{found}, so the classes differ in it{follows}.")
-        elif score > results["chance"] + _MARGIN:
+        elif score > results["chance"] + MARGIN:
             notes.append(f"{found}, which is too uncertain to show that the classes differ in it.")
         else:
             notes.append(f"{found}, so this gives no sign that the classes differ in it.")
@@ -530,7 +524,7 @@ def _central_sentence(results: Mapping[str, Any], confounds: list[str], has_scor
     )
     artefacts = " and ".join({"eyes": "the eyes"}.get(kind, kind) for kind in confounds)
     chance = results["chance"]
-    if score <= chance + _MARGIN or (own["ci95"] and own["ci95"][0] <= chance):
+    if score <= chance + MARGIN or (own["ci95"] and own["ci95"][0] <= chance):
         found += ", which cannot be told from chance."
         if confounds:
             return f"{found} So nothing here shows a difference in the brain beyond {artefacts}."

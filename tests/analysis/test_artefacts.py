@@ -9,11 +9,11 @@ import eegemo
 from eegemo.analysis import artefacts
 from eegemo.analysis.artefacts import Sites, artefact_confounds, artefact_sentences
 from eegemo.data.windows import Windows
+from eegemo.datasets.base import Dataset, Defaults, Source, Trial
 from eegemo.electrodes.caps import directions_of
 from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.evaluation.runner import Listener
-from eegemo.extend import Block, Dataset, Defaults, Feature, Source, Trial
-from eegemo.features.base import Layout
+from eegemo.features.base import Block, Feature, Layout
 from tests.support.deap import random_deap, write_deap
 
 CAP = ("Fp1", "Fp2", "F7", "F8", "T7", "T8", "O1", "O2", "F3", "F4", "C3", "C4", "P3", "P4")
@@ -35,6 +35,7 @@ class Planted(Dataset):
     effects: tuple[str, ...] = ()
     cap: tuple[str, ...] = CAP
     sfreq: int = 128
+    n_trials: int = 10
     kept: tuple[float, float] | None = None  # a filter that the data set does not declare
     declared: tuple[float, float] | None = None
 
@@ -46,7 +47,7 @@ class Planted(Dataset):
 
     def read(self, source):
         rng, n = np.random.default_rng(int(source.subject)), 3 * self.sfreq
-        for number, label in enumerate(rng.permutation(12) % 2, start=1):
+        for number, label in enumerate(rng.permutation(self.n_trials) % 2, start=1):
             white = rng.normal(0, 5, (len(self.cap), n))
             data = signal.lfilter([1], [1, -0.8], white)
             if self.kept:
@@ -126,7 +127,7 @@ def test_no_feature_finds_muscle_again_in_the_central_band(recipe, tmp_path, fea
 @pytest.mark.parametrize(
     ("keys", "reasons"),
     [
-        ({"cap": MUSE, "effects": ["eyes", "muscle"]}, {"central": "outer ring"}),
+        ({"cap": MUSE, "effects": ["eyes", "muscle"], "n_trials": 6}, {"central": "outer ring"}),
         ({"cap": CAP[10:], "sfreq": 64}, {"eyes": "near the eyes", "muscle": "64 Hz"}),
         ({"cap": ("X1", "X2")}, dict.fromkeys(["eyes", "muscle", "central"], "positions")),
         ({"declared": (4, 30)}, {"eyes": "below 4 Hz", "muscle": "above 30 Hz"}),
@@ -134,7 +135,7 @@ def test_no_feature_finds_muscle_again_in_the_central_band(recipe, tmp_path, fea
     ],
 )
 def test_what_cannot_be_measured_is_null_and_says_why(recipe, tmp_path, keys, reasons):
-    results = audited(recipe, tmp_path, dataset=Planted(**keys))
+    results = audited(recipe, tmp_path, dataset=Planted(**{"n_trials": 2} | keys))
     verdict = " ".join(artefact_sentences(results))
     for kind in ("eyes", "muscle", "central"):
         assert (results[f"{kind}_only"] is None) == (kind in reasons)
@@ -144,7 +145,7 @@ def test_what_cannot_be_measured_is_null_and_says_why(recipe, tmp_path, keys, re
 
 
 def test_a_feature_that_the_inner_electrodes_do_not_suit_gives_the_reason(recipe, tmp_path):
-    dataset = Planted(cap=("F7", "F8", "Fz", "Cz"))
+    dataset = Planted(cap=("F7", "F8", "Fz", "Cz"), n_trials=2)
     feature = Feature.from_dict({"name": "dasm", "bands": "alpha", "baseline": "none"})
     results = audited(recipe, tmp_path, dataset=dataset, feature=feature)
     assert results["central_only"] is None
@@ -179,7 +180,7 @@ def test_a_window_is_measured_in_its_own_samples():
 def test_the_inner_electrodes_of_caps():
     sites = Sites.of(directions_of(CHANNEL_SETS["deap32"]))
     outer = {name for names in sites.ring.values() for name in names}
-    assert outer == {*CAP[:8], *"P7 P8 Oz AF3 AF4 PO3 PO4 FC5 FC6 CP5 CP6".split()}  # noqa: SIM905
+    assert outer == {*CAP[:8], "P7", "P8", "Oz", "AF3", "AF4", "PO3", "PO4"}
     assert (sorted(sites.forehead), sites.temples) == (["Fp1", "Fp2"], ["F7", "F8"])
     dense = Sites.of(directions_of([f"E{number}" for number in range(1, 129)]))
     assert {"E36", "E62", "E104"} <= set(dense.inner) and not {"E22", "E45"} & set(dense.inner)
