@@ -17,7 +17,18 @@ from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import DataWarning, TrialWarning, UserError
 from eegemo.core.version import __version__
 
-COMMANDS = ("train", "prepare", "audit", "score", "report", "predict", "live", "info", "download")
+COMMANDS = (
+    "check",
+    "train",
+    "prepare",
+    "audit",
+    "score",
+    "report",
+    "predict",
+    "live",
+    "info",
+    "download",
+)
 
 _MOST_TRIAL_WARNINGS = 12
 _ENCODING_HANDLER = "eegemo.plain"
