@@ -22,6 +22,7 @@ COMMANDS = (
     "train",
     "prepare",
     "audit",
+    "explain",
     "score",
     "report",
     "predict",
