@@ -1,17 +1,23 @@
-# Any EEG data set in BIDS: see docs/bids.md. `eegemo info FOLDER` prints a command to start from.
+# Any EEG data set in BIDS: see docs/bids.md. `eegemo info FOLDER` shows what it holds.
 name: bids
 root: null  # the folder that holds sub-…
 subjects: null  # a list of subjects, or null for everyone
 task: null  # one or a list; null where there is only one
-label_column: trial_type  # the column of events.tsv that holds the classes, or the markers
+label_column: trial_type  # the column of events.tsv that holds the markers; null takes files whole
 stimulus_column: auto  # the one that names what was shown; auto is stim_file; null for none
-target: auto  # auto for the classes in label_column; task; a column of ratings; or quadrant
+target: auto  # auto for the classes in label_column; task; session; any table's column
 threshold: 5.0  # a rating above this is high; or median, for each subject's own
 at_threshold: low  # the class of a rating equal to the threshold
 events: null  # the values that start a trial: [joy,sad], or {1:joy,2:sad}; null takes all
 trial_seconds: null  # a trial's length; null takes the event's own duration
 end_event: null  # or the value that ends a trial
 baseline_seconds: null  # take this much before each trial as its baseline
+labels: null  # a table of labels or ratings to join to the trials
+class_map: null  # the class of each value of the target: {calm1:calm,calm2:calm,fear:tense}
+answers: null  # the rating or class that a later marker gives: {901:1,902:2,903:3}
+question: null  # the marker that this answer follows, where a trial has several questions
+offset_seconds: null  # a trial begins this long after its marker
+crop_seconds: null  # keep only so much of each trial's beginning, or if negative of its end
 bad_channels: auto  # interpolate, drop (for everyone) or keep; auto drops only those bad everywhere
 sfreq: null  # Hz, for files that do not state their rate
 channel_names: null  # for files that do not name their electrodes; "-" skips a channel

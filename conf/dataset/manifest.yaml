@@ -9,7 +9,14 @@ events: null  # the markers that start a trial: [joy,sad], or each one's class a
 trial_seconds: null  # a marked trial's length; null takes the event's own duration
 end_event: null  # or the marker that ends a trial
 baseline_seconds: null  # take this much before each marked trial as its baseline
+labels: null  # a table of labels or ratings to join to the trials
+class_map: null  # the class of each value of the target: {calm1:calm,calm2:calm,fear:tense}
+answers: null  # the rating or class that a later marker gives: {901:1,902:2,903:3}
+question: null  # the marker that this answer follows, where a trial has several questions
+offset_seconds: null  # a trial begins this long after its marker
+crop_seconds: null  # keep only so much of each trial's beginning, or if negative of its end
 sfreq: null  # Hz, for files that do not state their rate
 channel_names: null  # for files that do not name their electrodes; "-" skips a column
 unit: null  # V, mV, uV or auto, for files that state none or an impossible one
+variable: null  # the array to read, in .npz and .mat files that hold several
 encoding: null  # of the table, such as cp1251 or shift_jis; null detects it

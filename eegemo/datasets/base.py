@@ -1,12 +1,13 @@
 """What a data set is: sources that can be listed cheaply, each read into trials."""
 
 import abc
+import importlib
 import inspect
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, field_validator, model_validator
 
@@ -139,7 +140,7 @@ class Defaults:
     applied: Mapping[str, Any] = field(default_factory=dict)
 
 
-def _absolute(path: Path) -> Path:
+def absolute_path(path: Path) -> Path:
     return path.expanduser().absolute()
 
 
@@ -181,7 +182,7 @@ class Dataset(Component):
         {"root", "subjects", "exclude", "title"}
     )
 
-    root: Annotated[Path, AfterValidator(_absolute)] | None = None
+    root: Annotated[Path, AfterValidator(absolute_path)] | None = None
     subjects: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     exclude: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     title: str | None = None
@@ -202,6 +203,17 @@ class Dataset(Component):
         if "last_seconds" in cls.model_fields and values.get("crop_seconds") is not None:
             return {**values, "last_seconds": None}
         return values
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any], key: str | None = None) -> Self:
+        """Build the data set. One without a `labels` key of its own is wrapped in one that has."""
+        kind = cls.lookup(str(values.get("name", "")))
+        if "labels" in kind.model_fields:
+            return super().from_dict(values, key)
+        if values.get("labels") is None:
+            return super().from_dict({k: v for k, v in values.items() if k != "labels"}, key)
+        # The wrapper is a data set too, so like the others it is imported by name.
+        return importlib.import_module(f"{cls.package}.relabelled").Relabelled.of(kind, values)
 
     @property
     def display_name(self) -> str:
@@ -245,6 +257,10 @@ class Dataset(Component):
         subclasses = (cls for cls in type(self).__mro__ if cls not in Dataset.__mro__)
         is_own = any(key in inspect.get_annotations(cls) for cls in subclasses)
         return None if is_own else getattr(self, key)
+
+    def unlabelled(self) -> "Dataset | None":
+        """Return the same recordings as whole trials without classes, if they can be listed so."""
+        return None
 
     def check(self, sources: Sequence[Source]) -> None:
         """Raise one error that lists the faults of all these sources.

@@ -9,7 +9,8 @@ from eegemo.datasets.base import Dataset, Defaults, Source, Trial
 from eegemo.datasets.bids.files import EventTable, Scan
 from eegemo.datasets.bids.signal import open_source
 from eegemo.datasets.bids.sources import IMAGINED_EMOTION, bids_sources, chosen_scans, scan_trial
-from eegemo.datasets.listing import PREPROCESS, ListedTrial, span_between, trials_of
+from eegemo.datasets.listing import PREPROCESS, ListedTrial, trials_of
+from eegemo.datasets.markers import span_between
 
 _EMOTIONS = (
     *("awe", "frustration", "joy", "anger", "happy", "sad", "love", "grief", "compassion"),

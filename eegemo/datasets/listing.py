@@ -1,46 +1,41 @@
 """The one way from listed trials to sources, for every data set that describes its trials.
 
-1. A data set lists a `ListedTrial` per trial, from a table's rows or with `TrialRule.cut`.
+1. A data set lists a `ListedTrial` per trial, from a table's rows, from paths or from markers.
 2. `sources_of` numbers them, orders them in time, links those that share samples, and groups
    them into a `Source` per recording. No recording is opened.
 3. `trials_of` turns a source and its opened recording into `Trial`s.
-
-`SpanDataset` holds the config keys that such data sets share.
 """
 
-import bisect
-import contextlib
-import itertools
 import math
-import re
-from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+import statistics
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Any
 
-from pydantic import BeforeValidator, Field, PositiveFloat, field_validator
-
-from eegemo.core.errors import UserError, choices_hint, warn
-from eegemo.core.settings import OneOrMore, as_list
-from eegemo.datasets.base import ChosenSources, Defaults, Source, Trial, UnlabelledTrialError
+from eegemo.core.errors import UserError, warn
+from eegemo.core.text import counted, listed
+from eegemo.datasets.base import ChosenSources, Source, Trial
+from eegemo.datasets.markers import (
+    Span,
+    TrialRule,  # noqa: F401
+    are_milliseconds,
+    covered_seconds,
+    span_between,  # noqa: F401
+    unit_of_onsets,
+)
 from eegemo.datasets.public import brief
-from eegemo.datasets.rated import RatedDataset
-from eegemo.electrodes.names import repeated
 from eegemo.io.recording import Signal, excerpt
-from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
-from eegemo.io.text.decoding import check_encoding
 
-Span = tuple[float, float | None]  # seconds; None is the end of the file
 RecordingKey = tuple[str, tuple[Path, ...]]  # the subject, and the files
+Details = dict[RecordingKey, dict[str, Any]]
 _IndexedSpan = tuple[float, float, int]  # start, end, and the index of the trial
 
-# A trigger pulse lasts a sample or a few, which is no trial's length.
-SHORTEST_SECONDS = 0.1
-AUTO = "auto"
-LABEL = "label"
 PREPROCESS = {"sfreq": 128, "band": [4, 45]}
 _TRIAL_FIELDS = ("number", "label", "ratings", "session", "stimulus", "start", "event")
+# The trials' summed length, over the length of the EEG that they cover.
+DOUBTFUL_OVERLAP, _ABSURD_OVERLAP = 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +49,9 @@ class ListedTrial:
         sequence: Its recording's place in time within the session, if that is known.
         start: Seconds from the start of the stimulus to the start of `span`.
         marked: Whether the span comes from a marker, and so may outlast the recording.
+        own_duration: Whether its length is the marker's own duration.
+        columns: What else is known of it, as text by name: its task, its run, a table's cells.
+        unused: It only holds a place, so that the later trials keep their numbers.
     """
 
     line: int
@@ -70,6 +68,9 @@ class ListedTrial:
     start: float = 0.0
     marked: bool = False
     event: str | None = None
+    own_duration: bool = False
+    columns: Mapping[str, str] = field(default_factory=dict)
+    unused: bool = False
 
     @property
     def place(self) -> str:
@@ -77,143 +78,6 @@ class ListedTrial:
         if self.marked:
             return f"the trial at {self.span[0]:g} s of {self.files[0].name}"
         return f"line {self.line}"
-
-
-class Marker(NamedTuple):
-    """An event, in seconds from the start of its recording."""
-
-    onset: float
-    duration: float
-    label: str
-
-
-class Cut(NamedTuple):
-    """The span and baseline of a trial, and the index `at` of the marker that starts it."""
-
-    at: int
-    span: Span
-    baseline: Span | None
-
-
-def marker_key(label: str) -> str:
-    """Normalise a marker's spelling: `S  1`, `S1` and `Stimulus/S 1` match, as do `4` and `4.0`."""
-    bare = re.sub(r"^(?:Stimulus|Response|Comment)/", "", "".join(label.split()))
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", bare)
-
-
-@dataclass(frozen=True)
-class TrialRule:
-    """How markers become trials: `trial_seconds`, `end_event` and `baseline_seconds`."""
-
-    seconds: float | None = None
-    end_events: Sequence[str] = ()
-    baseline_seconds: float | None = None
-
-    def is_end(self, marker: Marker) -> bool:
-        return marker_key(marker.label) in map(marker_key, self.end_events)
-
-    def cut(
-        self, markers: Sequence[Marker], starts: Iterable[int], where: str
-    ) -> tuple[list[Cut], list[str]]:
-        """The trials that the markers at `starts` begin, in time order, and notes on the rest.
-
-        Raises:
-            UserError: Nothing says how long any of these trials lasts.
-        """
-        # A marker that is stored twice, as an annotation and as a trigger, starts one trial.
-        distinct: dict[tuple[float, str], int] = {}
-        for at in sorted(starts, key=lambda at: (markers[at].onset, -markers[at].duration)):
-            distinct.setdefault((markers[at].onset, marker_key(markers[at].label)), at)
-        onsets = [onset for onset, _ in distinct]
-        ends = sorted(marker.onset for marker in markers if self.is_end(marker))
-        cuts, lost = [], defaultdict(list)
-        for at in distinct.values():
-            onset = markers[at].onset
-            end = self._end(markers[at], _first_after(onset, onsets), _first_after(onset, ends))
-            before = onset - (self.baseline_seconds or 0)
-            if end is None:
-                lost[self._why_endless()].append(onset)
-            elif before < 0:
-                what = "its baseline" if onset >= 0 else "it"
-                lost[f"{what} would begin before the recording"].append(onset)
-            else:
-                baseline = (_tidy(before), _tidy(onset)) if self.baseline_seconds else None
-                cuts.append(Cut(at, (_tidy(onset), _tidy(end)), baseline))
-        if onsets and not self.end_events and len(lost.get(self._why_endless(), ())) == len(onsets):
-            raise UserError(
-                f"The markers of {where} have no duration. Say how long a trial lasts with "
-                "dataset.trial_seconds, or name the marker that ends it with dataset.end_event."
-            )
-        notes = [
-            f"{where}: the marker at {brief(f'{t:g}' for t in times)} s starts no trial: {cause}."
-            for cause, times in lost.items()
-        ]
-        return cuts, notes + _doubt_overlaps(cuts, markers, where)
-
-    def _end(self, marker: Marker, next_start: float, next_end: float) -> float | None:
-        longest = marker.onset + (self.seconds or math.inf)
-        if self.end_events:
-            # An end marker after the next start belongs to the next trial.
-            is_own = math.isfinite(next_end) and next_end <= next_start
-            return min(next_end, longest) if is_own else None
-        if self.seconds:
-            return longest
-        return marker.onset + marker.duration if marker.duration >= SHORTEST_SECONDS else None
-
-    def _why_endless(self) -> str:
-        if self.end_events:
-            return f"no {' or '.join(self.end_events)} follows before the next trial"
-        return "it has no duration"
-
-
-def _first_after(time: float, times: Sequence[float]) -> float:
-    at = bisect.bisect_right(times, time)
-    return times[at] if at < len(times) else math.inf
-
-
-def _tidy(seconds: float) -> float:
-    """Round off floating-point error, or 0.1 + 0.2 would overlap a trial that starts at 0.3."""
-    return round(seconds, 7)
-
-
-def _doubt_overlaps(cuts: Sequence[Cut], markers: Sequence[Marker], where: str) -> list[str]:
-    for cut, following in itertools.pairwise(cuts):
-        first, second = markers[cut.at].label, markers[following.at].label
-        if first != second and (cut.span[1] or math.inf) > following.span[0] + SHORTEST_SECONDS:
-            return [
-                f"{where}: the trial {first} at {cut.span[0]:g} s runs into {second} at "
-                f"{following.span[0]:g} s. Trials that overlap stay on one side of a split."
-            ]
-    return []
-
-
-def check_named_markers(
-    classes: Mapping[str, str], end_events: Sequence[str], found: Iterable[str], where: str
-) -> list[str]:
-    """Refuse a class or an end whose markers occur nowhere; note any other unused marker.
-
-    Args:
-        classes: The class of each marker that starts a trial.
-        found: The label of every marker in the data set.
-    """
-    labels = [label for label, _ in Counter(found).most_common() if label]
-    present = set(map(marker_key, labels))
-    absent = [marker for marker in classes if marker_key(marker) not in present]
-    served = {name for marker, name in classes.items() if marker not in absent}
-    faults = [("events", marker) for marker in absent if classes[marker] not in served]
-    if not present.intersection(map(marker_key, end_events)):
-        faults += [("end_event", marker) for marker in end_events]
-    for key, marker in faults:
-        hint = choices_hint(marker, labels[:40]) if labels else "There are no markers at all."
-        raise UserError(f"dataset.{key}: there is no marker {marker} in {where}. {hint}")
-    return [f"dataset.events: there is no marker {brief(absent)} in {where}."] if absent else []
-
-
-def span_between(markers: Sequence[Marker], first: str, last: str) -> Span | None:
-    """Return the span from the first marker `first` to the next `last`, if both are there."""
-    start = min((marker.onset for marker in markers if marker.label == first), default=math.inf)
-    end = _first_after(start, sorted(marker.onset for marker in markers if marker.label == last))
-    return (_tidy(start), _tidy(end)) if math.isfinite(end) else None
 
 
 def sources_of(
@@ -228,12 +92,14 @@ def sources_of(
             are given as warnings when they are read, so that a run's results keep them.
     """
     details, trials = details or {}, number_trials(trials)
+    trials = [trial for trial in trials if not trial.unused]
     rows: dict[RecordingKey, list[dict[str, Any]]] = defaultdict(list, {k: [] for k in details})
     for trial, link, at in zip(trials, link_trials(trials), positions(trials), strict=True):
         rows[trial.subject, trial.files].append(
             {name: getattr(trial, name) for name in _TRIAL_FIELDS}
             | {"span": list(trial.span), "baseline": trial.baseline and list(trial.baseline)}
             | {"link": link, "position": at, "marked": trial.marked}
+            | {"own_duration": trial.own_duration}
         )
     ranks = {subject: rank for rank, subject in enumerate(dict.fromkeys(name for name, _ in rows))}
     sources = [Source(*key, {**details.get(key, {}), "rows": own}) for key, own in rows.items()]
@@ -369,28 +235,36 @@ def trials_of(source: Source, recording: Signal) -> Iterator[Trial]:
         )
 
 
+def is_truncated(recording: Signal) -> bool:
+    """Whether a file holds fewer samples than its header promises."""
+    return bool(getattr(recording, "truncated", False))
+
+
 def _within_recording(
     rows: Sequence[dict[str, Any]], recording: Signal, path: Path
 ) -> list[dict[str, Any]]:
     """Shorten or drop, with a warning, the marked trials that outlast their recording."""
-    seconds = recording.n_samples / recording.sfreq
-    last_start = seconds - 1 / recording.sfreq
+    seconds, step = recording.n_samples / recording.sfreq, 1 / recording.sfreq
+    if is_truncated(recording):
+        return _whole_trials(rows, seconds + step / 2, path)
+    _require_seconds([row for row in rows if row["marked"]], recording, path)
     kept, lost, short = [], [], []
     for row in rows:
         start, end = row["span"]
-        if row["marked"] and start > last_start:
+        if row["marked"] and start > seconds - step:
             lost.append(row["number"])
         elif row["marked"] and end is not None and end > seconds:
             kept.append(row | {"span": [start, seconds]})
-            if end > seconds + 1 / recording.sfreq:
+            if end > seconds + step:
                 short.append(row["number"])
         else:
             kept.append(row)
     if lost and not kept:
         raise UserError(
             f"{path} lasts {seconds:g} s, but its first trial starts at {rows[0]['span'][0]:g} s. "
-            "Onsets must be in seconds. If the file is cut short, copy it again, or leave that "
-            "subject out with dataset.subjects."
+            "Onsets must be in seconds from the start of this file. If the events are those of a "
+            "longer recording, use the file whole (for BIDS, dataset.label_column=null), or leave "
+            "that subject out with dataset.exclude."
         )
     if short:
         warn(f"{path} ends at {seconds:g} s, during trial {brief(short)}, which is cut short.")
@@ -399,88 +273,68 @@ def _within_recording(
     return kept
 
 
-class SpanDataset(RatedDataset):
-    """A data set whose sources come from `sources_of`.
+def _whole_trials(rows: Sequence[dict[str, Any]], limit: float, path: Path) -> list[dict[str, Any]]:
+    """Keep the trials that a truncated file holds whole, with their baselines."""
 
-    Attributes:
-        sfreq: The rate of files that do not state theirs.
-        channel_names: The electrodes of files that do not name theirs.
-        unit: The unit of files that state none, or an impossible one; `auto` goes by amplitude.
-        encoding: Of the tables; None detects it.
-        events: The markers that start a trial: a list of classes, or each marker's class.
-        trial_seconds: How long a trial lasts, or with `end_event` at most.
-        end_event: The markers that end a trial.
-        baseline_seconds: How much of the signal just before a trial is its baseline.
-    """
+    def is_whole(row: Mapping[str, Any]) -> bool:
+        spans = filter(None, (row["span"], row["baseline"]))
+        return all((end or start) <= limit for start, end in spans)
 
-    target: str = AUTO
-    sfreq: float | None = Field(None, ge=MIN_SFREQ, le=MAX_SFREQ)
-    channel_names: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
-    unit: Literal["V", "mV", "uV", "µV", "auto"] | None = None
-    encoding: str | None = None
-    events: dict[str, str] | tuple[str, ...] | None = None
-    trial_seconds: PositiveFloat | None = None
-    end_event: OneOrMore[str] | None = None
-    baseline_seconds: float | None = Field(None, ge=1)
+    kept = list(filter(is_whole, rows))
+    if lost := [row["number"] for row in rows if not is_whole(row)]:
+        warn(
+            f"{path} is truncated at {limit:.1f} s. It holds {counted(len(kept), 'whole trial')} "
+            f"of {len(rows):,}; trial {listed(lost, 40)} {'is' if len(lost) == 1 else 'are'} "
+            "left out."
+        )
+    return kept
 
-    @field_validator("events", mode="before")
-    @classmethod
-    def _markers_as_text(cls, events: object) -> object:
-        if events is None:
-            return None
-        markers = events if isinstance(events, dict | list | tuple) else [events]
-        values = [*markers, *markers.values()] if isinstance(markers, dict) else markers
-        if not values or any(type(v) not in (str, int, float) or v == "" for v in values):
-            raise ValueError("it should be a list such as [joy,sad], or a mapping: {1:joy,2:sad}")
-        if twice := repeated([marker_key(str(marker)) for marker in markers]):
-            raise ValueError(f"it names the marker {twice[0]} twice")
-        return markers
 
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, encoding: str | None) -> str | None:
-        if encoding is not None:
-            check_encoding(encoding)
-        return encoding
-
-    def defaults(self) -> Defaults:
-        subjects: dict[str, list[dict]] = defaultdict(list)
-        for source in self.sources():
-            subjects[source.subject] += source.details["rows"]
-        can_split_trials = any(self._full_classes(rows) >= 2 for rows in subjects.values())
-        return Defaults(
-            split_unit="trial" if can_split_trials else "subject",
-            preprocess=dict(PREPROCESS),
-            has_baseline=all(row["baseline"] for rows in subjects.values() for row in rows),
+def _require_seconds(rows: Sequence[Mapping[str, Any]], recording: Signal, path: Path) -> None:
+    seconds = recording.n_samples / recording.sfreq
+    onsets = [row["span"][0] for row in rows]
+    if unit := unit_of_onsets(onsets, seconds, recording.sfreq):
+        raise UserError(
+            f"{path} lasts {seconds:g} s, but its events' onsets go up to {max(onsets):,.0f}. They "
+            f"seem to be in {unit}. Onsets must be in seconds: convert them."
+        )
+    durations = [row["span"][1] - row["span"][0] for row in rows if row["own_duration"]]
+    if are_milliseconds(durations, seconds):
+        raise UserError(
+            f"{path} lasts {seconds:g} s, but its events' durations go up to "
+            f"{max(durations):,.0f}. They seem to be in milliseconds. Convert them to seconds, or "
+            "say how long a trial lasts with dataset.trial_seconds."
         )
 
-    def _full_classes(self, rows: list[dict]) -> int:
-        """Count the classes in which one subject has at least two unlinked trials."""
-        own_rule = self.for_person([row["ratings"] for row in rows])
-        groups = set()
-        for index, row in enumerate(rows):
-            with contextlib.suppress(UnlabelledTrialError):
-                if (name := own_rule.class_of(row["label"], row["ratings"])) is not None:
-                    groups.add((name, row["link"] or index))
-        return sum(size >= 2 for size in Counter(name for name, _ in groups).values())
 
-    @property
-    def _class_by_marker(self) -> dict[str, str]:
-        if isinstance(self.events, dict):
-            return self.events
-        return {marker: marker for marker in self.events or ()}
-
-    @property
-    def _class_by_key(self) -> dict[str, str]:
-        return {marker_key(marker): name for marker, name in self._class_by_marker.items()}
-
-    @property
-    def _trial_rule(self) -> TrialRule:
-        return TrialRule(self.trial_seconds, self.end_event or (), self.baseline_seconds)
-
-    def _marker_classes(self) -> tuple[str, ...] | None:
-        return tuple(dict.fromkeys(self._class_by_marker.values())) or None
-
-    def _markers_in_words(self) -> str:
-        pairs = self._class_by_marker.items()
-        return ", ".join(marker if marker == name else f"{marker}={name}" for marker, name in pairs)
+def check_overlap(trials: Sequence[ListedTrial]) -> list[str]:
+    """Note marked trials that cover the same EEG many times, or refuse the durations that do."""
+    recordings = defaultdict(list)
+    for trial in trials:
+        if trial.marked and trial.span[1] is not None:
+            recordings[trial.subject, trial.files].append((trial.span[0], trial.span[1], trial))
+    worst, total, covered, crowded = 0.0, 0.0, 0.0, []
+    for members in recordings.values():
+        length = sum(end - start for start, end, _ in members)
+        union = covered_seconds((start, end) for start, end, _ in members)
+        if length > DOUBTFUL_OVERLAP * union:
+            onsets = [start for start, _, _ in members]
+            worst, total = max(worst, length / union), total + length
+            covered += max(onsets) - min(onsets)
+            crowded += members
+    if not crowded:
+        return []
+    names = dict.fromkeys(trial.files[0].name for _, _, trial in crowded)
+    finding = (
+        f"The trials of {listed(names, 2)} overlap: {counted(len(crowded), 'trial')} last "
+        f"{total:,.0f} s together, but begin within {covered:,.0f} s."
+    )
+    if worst <= _ABSURD_OVERLAP or not all(trial.own_duration for _, _, trial in crowded):
+        return [f"{finding} Check dataset.events and dataset.trial_seconds."]
+    typical = statistics.median(end - start for start, end, _ in crowded)
+    meaning = "in milliseconds, or a placeholder" if typical >= 100 else "a placeholder"
+    raise UserError(
+        f"{finding} The events' typical duration of {typical:g} is taken as seconds, but may be "
+        f"{meaning}. Name the events that start a trial with dataset.events, and say how long "
+        "one lasts with dataset.trial_seconds or dataset.end_event. `eegemo info` lists the events."
+    )

@@ -2,50 +2,46 @@
 
 import difflib
 import functools
-import itertools
 import math
 import re
 import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
-from typing import NamedTuple, Self
 
-import numpy as np
-from pydantic import model_validator
-
-from eegemo.core.errors import UserError, choices_hint, collect_warnings, warn
+from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
-from eegemo.datasets.base import Dataset, Source, Trial
-from eegemo.datasets.listing import (
+from eegemo.core.text import counted, listed
+from eegemo.datasets.labels import (
     AUTO,
     LABEL,
-    ListedTrial,
-    Marker,
-    RecordingKey,
-    Span,
-    SpanDataset,
-    TrialRule,
-    check_named_markers,
-    marker_key,
-    sources_of,
-    trials_of,
+    NO_NAME,
+    as_mapping,
+    check_mapping,
+    holds_classes,
+    name_key,
+    ratings_for,
+    usual_spellings,
 )
-from eegemo.datasets.public import brief, file_stamp
-from eegemo.datasets.rated import JOINT_TARGETS, RatedDataset
+from eegemo.datasets.listing import ListedTrial
+from eegemo.datasets.markers import Span
+from eegemo.datasets.public import file_stamp
+from eegemo.datasets.study import (
+    NO_TARGET,
+    Fault,
+    RecordingList,
+    distinct_faults,
+    doubt_padded_subjects,
+)
 from eegemo.io.formats import check_recording_path, companions
-from eegemo.io.reader import RecordingFile, open_recording
-from eegemo.io.recording import Recording, Signal, excerpt
 from eegemo.io.text.decoding import parse_number
-from eegemo.io.text.table import Row, Table, column_name, read_table, refuse_rows
+from eegemo.io.text.table import Row, Table, column_name, read_table
 
 _REQUIRED = ("path", "subject")
 _NAMES = ("subject", LABEL, "session", "stimulus")
 _TIMES = ("start", "end", "baseline_start", "baseline_end")
 _KNOWN = ("path", "trial", *_NAMES, *_TIMES)
-# "NA" and "none" may be someone's initials or a class.
-_NO_NAME = ("n/a", "#n/a", "nan")
+_EVENTS = "events"
 _LOOKALIKES = {
     "start": r"(start|onset|begin|from|t_?min)(?![a-z])",
     "end": r"(end|stop|offset|duration|t_?max)(?![a-z])",
@@ -55,67 +51,44 @@ _LOOKALIKES = {
 
 @dataclass(frozen=True)
 class Listing:
-    """A manifest: the column that classes come from, its valid rows, and (line, cause) faults."""
+    """A manifest's valid rows and its faults. If `marked`, a row is a recording with markers."""
 
-    path: Path
-    target: str
-    trials: Sequence[ListedTrial]
-    faults: Sequence[tuple[int, str]]
-
-
-def read_listing(path: Path, target: str | None, encoding: str | None, marked: bool) -> Listing:
-    """Read a manifest, or return the cached one if it has no faults and has not changed.
-
-    With `marked`, a row is a recording, whose markers will give the labels.
-    """
-    try:
-        stamp = file_stamp(path)
-    except OSError as error:
-        raise UserError(
-            f"dataset.root={path}: {error.strerror}. Give the path of a CSV, TSV or XLSX table."
-        ) from error
-    listing = _read_listing(path, target, encoding, marked, stamp)
-    if listing.faults:  # a missing recording may be there the next time
-        forget_listings()
-    return listing
-
-
-def forget_listings() -> None:
-    _read_listing.cache_clear()
+    rows: Sequence[ListedTrial]
+    faults: Sequence[Fault]
+    marked: bool
 
 
 @functools.lru_cache(maxsize=4)
 def _read_listing(
-    path: Path, given_target: str | None, encoding: str | None, marked: bool, _stamp: tuple
+    path: Path, target: str | None, encoding: str | None, marked: bool, _stamp: tuple
 ) -> Listing:
+    """Read a manifest. `target` is the column whose cells are checked, or None for none."""
     table = read_table(path, _REQUIRED, keep_faulty=True, encoding=encoding)
     if not table.rows:
         raise UserError(f"{path} has a header but no rows. Add a row per trial.")
-    target = _choose_target(table, given_target, marked)
     _doubt_ignored_columns(table)
+    has_events = _EVENTS in table.columns and (marked or LABEL not in table.columns)
+    has_events &= target != NO_TARGET
     if marked and (unused := [name for name in (LABEL, "trial") if name in table.columns]):
         warn(f"{path}: with dataset.events, the column {' and '.join(unused)} is not used.")
-    reader = _RowReader(table, target, marked)
-    trials = [trial for row in table.rows if (trial := reader.read(row))]
-    _doubt_padded_subjects(path, {trial.subject for trial in trials})
-    return Listing(path, target, trials, reader.faults)
+    if target == AUTO:
+        target = LABEL if marked or has_events or LABEL in table.columns else "valence"
+    reader = _RowReader(table, None if target == LABEL and (marked or has_events) else target)
+    if has_events and not marked:
+        reader.needed.append(_EVENTS)
+    rows = [trial for row in table.rows if (trial := reader.read(row, has_events))]
+    doubt_padded_subjects(path, {row.subject for row in rows})
+    return Listing(rows, reader.faults, marked or has_events)
 
 
-def _choose_target(table: Table, given: str | None, marked: bool) -> str:
-    choices = [LABEL] * (marked or LABEL in table.columns)
-    choices += [name for name in table.columns if name not in _KNOWN]
-    if {"valence", "arousal"} <= set(choices):
-        choices += JOINT_TARGETS
-    for name in (LABEL, "valence") if given is None else (column_name(given),):
-        if name in choices:
-            return name
-    remedy = (
-        "Name the column of classes label, or the markers that start a trial with dataset.events"
-    )
-    if choices:
-        remedy += f", or set dataset.target to a rating. {choices_hint(given, choices)}"
-    missing = "no label column" if given is None else f"no rating for dataset.target={given}"
-    raise UserError(f"{table.path} has {missing}. {remedy.removesuffix('.')}.")
+def _parse_events(cell: str) -> dict[str, str]:
+    """Read a row's own `dataset.events`, such as `{S1:calm,S2:tense}` or `S1=calm; S2=tense`."""
+    items = [item for item in re.split(r"[,;]", cell.strip("{}[] ")) if item.strip()]
+    pairs = [[word.strip(" '\"") for word in re.split(r"[:=]", item)] for item in items]
+    if any(len(pair) > 2 or not all(pair) for pair in pairs):
+        raise ValueError("it should be a mapping such as S1:calm; S2:tense")
+    check_mapping([pair[0] for pair in pairs])
+    return {pair[0]: pair[-1] for pair in pairs}
 
 
 def _doubt_ignored_columns(table: Table) -> None:
@@ -129,29 +102,6 @@ def _doubt_ignored_columns(table: Table) -> None:
                 f"{table.path}: the column {column} is not used as {meant[0]}. "
                 "If it should be, give it that name; times are in seconds."
             )
-
-
-def _doubt_padded_subjects(path: Path, subjects: set[str]) -> None:
-    for subject in sorted(subjects):
-        if subject.isdecimal() and (short := subject.lstrip("0")) in subjects - {subject}:
-            warn(f"{path}: {subject} and {short} count as two subjects. If one, spell them alike.")
-
-
-def _tidy_name(text: str) -> str:
-    """Collapse spaces, and turn the 1.0 that pandas writes in a column with gaps into 1."""
-    return re.sub(r"^(-?\d+)[.,]0$", r"\1", " ".join(text.split()))
-
-
-def _name_key(text: str) -> str:
-    return _tidy_name(text).replace(" ", "").casefold()
-
-
-def _usual_spellings(cells: Iterable[str]) -> dict[str, str]:
-    """The commonest spelling among those that differ only in case or spaces."""
-    spellings: dict[str, str] = {}
-    for text, _ in Counter(map(_tidy_name, cells)).most_common():
-        spellings.setdefault(_name_key(text), text)
-    return spellings
 
 
 class Locator:
@@ -215,28 +165,37 @@ def _folded(name: str) -> str:
 class _RowReader:
     """Turns a table's rows into listed trials, and collects the faults of all rows."""
 
-    def __init__(self, table: Table, target: str, marked: bool) -> None:
+    def __init__(self, table: Table, target: str | None) -> None:
         self.table = table
-        self.faults: list[tuple[int, str]] = []
+        self.faults: list[Fault] = []
         self.locator = Locator(table.path)
-        self.spellings = {n: _usual_spellings(row[n] for row in table.rows) for n in _NAMES}
-        self.ratings = [name for name in table.columns if name not in _KNOWN]
-        self.targets = ("valence", "arousal") if target in JOINT_TARGETS else (target,)
-        self.needed = [*_REQUIRED, *([LABEL] if target == LABEL and not marked else [])]
+        self.others = [name for name in table.columns if name not in _KNOWN]
+        named = [name for name in self.others if holds_classes(row[name] for row in table.rows)]
+        self.spellings = {
+            n: usual_spellings(row[n] for row in table.rows) for n in (*_NAMES, *named)
+        }
+        self.targets = set(ratings_for(target or "")) - set(named)
+        self.needed = [*_REQUIRED, *[LABEL] * (target == LABEL and LABEL in table.columns)]
         if any(self._name(row, "session") for row in table.rows):
             self.needed.append("session")
         self.trial_lines: dict[tuple[str, str, float], int] = {}
 
-    def read(self, row: Row) -> ListedTrial | None:
+    def read(self, row: Row, has_events: bool) -> ListedTrial | None:
         if row.fault:
             self._fault(row, row.fault)
             return None
         n_faults = len(self.faults)
         for column in self.needed:
-            if not row[column] or row[column].lower() in _NO_NAME:
+            if not row[column] or row[column].lower() in NO_NAME:
                 self._fault(row, f"{column} is {row[column] or 'empty'}")
         subject, label, session, stimulus = (self._name(row, column) for column in _NAMES)
-        ratings = {name: self._number(row, name, name in self.targets) for name in self.ratings}
+        ratings = {name: self._number(row, name, name in self.targets) for name in self.others}
+        columns = {name: self._cell(row, name) for name in (*self.others, "trial") if row[name]}
+        if has_events and columns.get(_EVENTS):
+            try:
+                _parse_events(row[_EVENTS])
+            except ValueError as error:
+                self._fault(row, f"events is {row[_EVENTS]}; {error}")
         trial = ListedTrial(
             line=row.line,
             files=self._files(row),
@@ -249,6 +208,8 @@ class _RowReader:
             span=self._span(row, "start", "end"),
             baseline=self._baseline(row),
             sequence=ratings.get("position"),
+            event=row["event"] or None,
+            columns=columns,
         )
         return trial if len(self.faults) == n_faults else None
 
@@ -256,8 +217,13 @@ class _RowReader:
         self.faults.append((row.line, cause))
 
     def _name(self, row: Row, column: str) -> str:
-        key = _name_key(row[column])
-        return "" if key in _NO_NAME else self.spellings[column][key]
+        key = name_key(row[column])
+        return "" if key in NO_NAME else self.spellings[column][key]
+
+    def _cell(self, row: Row, column: str) -> str:
+        if column in self.spellings:
+            return self._name(row, column)
+        return "" if row[column].lower() in NO_NAME else row[column]
 
     def _number(self, row: Row, column: str, strict: bool = True) -> float | None:
         try:
@@ -323,168 +289,55 @@ class _RowReader:
         return self._span(row, *_TIMES[2:]) if all(given) else None
 
 
-class Reading(NamedTuple):
-    """The rate, channel names and unit to assume for files that do not state theirs."""
-
-    sfreq: float | None
-    channel_names: tuple[str, ...] | None
-    unit: str | None
-
-    def open(self, path: Path) -> RecordingFile:
-        return open_recording(path, *self, as_fallback=True)
-
-    def open_quietly(self, path: Path) -> RecordingFile:
-        """Open a file without its warnings, which are given when its trials are read."""
-        with collect_warnings():
-            return self.open(path)
-
-
-def markers_of_rows(
-    table: Path, rows: Sequence[ListedTrial], reading: Reading
-) -> list[Sequence[Marker]]:
-    """Return the markers of each row's recording, or refuse all faulty rows in one error."""
-    markers: list[Sequence[Marker]] = []
-    faults: list[tuple[int, str]] = []
-    for row in rows:
-        try:
-            own, extent = _read_markers(row.files[0], reading, tuple(map(file_stamp, row.files)))
-        except UserError as error:
-            faults.append((row.line, str(error)))
-        else:
-            markers.append(own)
-            faults += _faults_in_spans(row, extent)
-    refuse_rows(table, faults)
-    return markers
-
-
-@functools.lru_cache(maxsize=4096)
-def _read_markers(path: Path, reading: Reading, _stamps: tuple) -> tuple[Sequence[Marker], Signal]:
-    """Return a recording's markers, and a signal of its length that has no channels."""
-    recording = reading.open_quietly(path)
-    events = recording.events
-    markers = map(Marker, events["onset"].tolist(), events["duration"].tolist(), events["label"])
-    return tuple(markers), Recording(np.empty((0, recording.n_samples)), [], recording.sfreq)
-
-
-def _faults_in_spans(row: ListedTrial, recording: Signal) -> Iterator[tuple[int, str]]:
-    for span, what in ((row.span, ""), (row.baseline, "the baseline in ")):
-        try:
-            if span:
-                excerpt(recording, *span, what + row.files[0].name)
-        except UserError as error:
-            yield row.line, str(error)
-
-
-def marked_sources(
-    table: Path,
-    rows: Sequence[ListedTrial],
-    reading: Reading,
-    classes: Mapping[str, str],
-    rule: TrialRule,
-) -> list[Source]:
-    """Return sources whose trials start at the markers in `classes`, within each row's span."""
-    markers = markers_of_rows(table, rows, reading)
-    labels = (marker.label for own in markers for marker in own)
-    notes: dict[RecordingKey, list[str]] = defaultdict(list)
-    notes[rows[0].subject, rows[0].files] += check_named_markers(
-        classes, rule.end_events, labels, f"the recordings of {table}"
-    )
-    by_key = {marker_key(marker): name for marker, name in classes.items()}
-    trials = []
-    for row, own in zip(rows, markers, strict=True):
-        found, doubts = _trials_in(row, own, by_key, rule)
-        trials += found
-        notes[row.subject, row.files] += doubts
-    return sources_of(trials, {key: {"notes": own} for key, own in notes.items()})
-
-
-def _trials_in(
-    row: ListedTrial, markers: Sequence[Marker], by_key: Mapping[str, str], rule: TrialRule
-) -> tuple[list[ListedTrial], list[str]]:
-    first, last = row.span[0], row.span[1] or math.inf
-    inside = {at: m.label for at, m in enumerate(markers) if first <= max(m.onset, 0) < last}
-    starts = [at for at, label in inside.items() if marker_key(label) in by_key]
-    if not starts:
-        others = brief(Counter(inside.values())) or "none at all"
-        return [], [f"{row.files[0]} has none of the markers in dataset.events. It has {others}."]
-    cuts, notes = rule.cut(markers, starts, str(row.files[0]))
-    return [
-        replace(
-            row,
-            span=(cut.span[0], min(cut.span[1] or last, last)),
-            baseline=cut.baseline or row.baseline,
-            label=by_key[marker_key(markers[cut.at].label)],
-            number=0,
-            marked=True,
-            event=markers[cut.at].label,
-        )
-        for cut in cuts
-    ], notes
-
-
 @register("manifest")
-class Manifest(SpanDataset):
+class Manifest(RecordingList):
     """A table with a row per trial: `path`, `subject`, and a label or ratings.
 
     With `events` it has a row per recording, and the markers give the trials and their classes.
     """
 
-    @model_validator(mode="after")
-    def _marker_keys_need_markers(self) -> Self:
-        for key in ("trial_seconds", "end_event", "baseline_seconds"):
-            if getattr(self, key) and not self.events:
-                raise ValueError(
-                    f"dataset.{key} needs dataset.events, the markers that start a trial. "
-                    "Without markers, give the times in the table's columns"
-                )
-        return self
+    def rows(self) -> Sequence[ListedTrial]:
+        listing = self._listing()
+        if not all(map(Path.exists, {file for row in listing.rows for file in row.files})):
+            _read_listing.cache_clear()  # a recording has gone since the table was read
+            listing = self._listing()
+        if listing.faults:
+            _read_listing.cache_clear()  # a missing recording may be there the next time
+            # Nothing will run, so the recordings are checked too, and one error lists every fault.
+            self.refuse([*listing.faults, *self._faults_in_recordings(listing.rows)])
+        return listing.rows
 
-    def find_sources(self) -> list[Source]:
-        trials = self._listed_trials()
-        # Finding markers means opening recordings, so only the chosen subjects' are opened.
-        subjects = self.chosen_among([trial.subject for trial in trials])
-        rows = [trial for trial in trials if trial.subject in subjects]
-        if not self.events:
-            return sources_of(rows)
-        table = self._listing().path
-        return marked_sources(table, rows, self._reading, self._class_by_marker, self._trial_rule)
-
-    def check(self, sources: Sequence[Source]) -> None:
-        """Open these sources' recordings, and refuse every faulty row in one error."""
-        chosen = {(source.subject, source.files[0]) for source in sources}
-        trials = [
-            trial for trial in self._listed_trials() if (trial.subject, trial.files[0]) in chosen
-        ]
-        refuse_rows(self._listing().path, self._faults_in_recordings(trials))
-
-    def read(self, source: Source) -> Iterator[Trial]:
-        return trials_of(source, self._reading.open(source.files[0]))
-
-    def classes(self) -> Sequence[str] | None:
-        rule = self._resolved()
-        return self._marker_classes() if rule.target == LABEL else RatedDataset.classes(rule)
-
-    def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
-        rule = self._resolved()
-        if rule.target == LABEL:
-            return Dataset.class_of(rule, label, ratings)
-        return RatedDataset.class_of(rule, label, ratings)
-
-    def label_rule(self) -> str:
-        rule = self._resolved()
-        if rule.target != LABEL:
-            return RatedDataset.label_rule(rule)
-        if self.events:
-            return f"the markers {self._markers_in_words()}"
-        return "the table's label column"
+    def refuse(self, faults: Sequence[Fault]) -> None:
+        report = []
+        for (first, *others), cause in distinct_faults(faults):
+            report.append(f"  line {first}: {cause}.")
+            if others:
+                report.append(f"    The same goes for line {listed(others, 12)}.")
+        if report:
+            rows = counted(len({line for line, _ in faults}), "faulty row")
+            raise UserError("\n".join([f"{self.root} has {rows} to correct or remove:", *report]))
 
     @property
-    def _reading(self) -> Reading:
-        return Reading(self.sfreq, self.channel_names, self.unit)
+    def _is_marked(self) -> bool:
+        return self._listing().marked
 
-    def _resolved(self) -> "Manifest":
-        """Return these settings with `target` resolved to a column of the table."""
-        return self.replace(target=self._listing().target)
+    def _classes_of(self, row: ListedTrial) -> Mapping[str, str]:
+        cell = row.columns.get(_EVENTS)
+        return _parse_events(cell) if cell else as_mapping(self.events)
+
+    def _marker_classes(self) -> Sequence[str] | None:
+        own = (name for row in self._listing().rows for name in self._classes_of(row).values())
+        return tuple(dict.fromkeys([*as_mapping(self.events).values(), *own]))
+
+    def _own_labels_in_words(self) -> str:
+        listing = self._listing()
+        if listing.marked and any(row.columns.get(_EVENTS) for row in listing.rows):
+            return "the markers, as the table's events column maps them"
+        return super()._own_labels_in_words()
+
+    @property
+    def _lacks_labels(self) -> str:
+        return "has no label column. Name the column of classes label"
 
     def _listing(self) -> Listing:
         if self.root is None:
@@ -492,30 +345,13 @@ class Manifest(SpanDataset):
                 "dataset=manifest needs dataset.root=FILE: a CSV, TSV or XLSX table with the "
                 "columns path, subject and label."
             )
-        target = None if self.target == AUTO else self.target
-        return read_listing(self.root, target, self.encoding, bool(self.events))
-
-    def _listed_trials(self) -> Sequence[ListedTrial]:
-        listing = self._listing()
-        if not all(map(Path.exists, {file for trial in listing.trials for file in trial.files})):
-            forget_listings()  # a recording has gone since the table was read
-            listing = self._listing()
-        if listing.faults:
-            # Nothing will run, so the recordings are checked too, and one error lists every fault.
-            refuse_rows(
-                listing.path, [*listing.faults, *self._faults_in_recordings(listing.trials)]
-            )
-        return listing.trials
-
-    def _faults_in_recordings(self, trials: Sequence[ListedTrial]) -> Iterator[tuple[int, str]]:
-        by_file = sorted(trials, key=lambda trial: trial.files)
-        for files, group in itertools.groupby(by_file, lambda trial: trial.files):
-            first, *others = group
-            try:
-                recording = self._reading.open_quietly(files[0])
-            except UserError as error:
-                yield first.line, str(error)
-                yield from ((trial.line, f"the same file as line {first.line}") for trial in others)
-                continue
-            for trial in (first, *others):
-                yield from _faults_in_spans(trial, recording)
+        try:
+            stamp = file_stamp(self.root)
+        except OSError as error:
+            raise UserError(
+                f"dataset.root={self.root}: {error.strerror}. Give the path of a CSV, TSV or XLSX "
+                "table."
+            ) from error
+        target = self.target if self.target == NO_TARGET else column_name(self.target)
+        checked = None if self.labels or self.class_map else target
+        return _read_listing(self.root, checked, self.encoding, bool(self.events), stamp)

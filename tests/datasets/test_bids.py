@@ -75,7 +75,7 @@ def test_the_user_chooses_columns_ratings_and_lengths(tmp_path):
         ({"label_column": "trial_typ"}, "Did you mean trial_type"),
         ({"stimulus_column": "film"}, "dataset.stimulus_column"),
         ({"target": "arousal"}, "no values under arousal"),
-        ({"target": "stim_file"}, "line 2: stim_file 'a.mp4' is not a number.*label_column"),
+        ({"class_map": {"joy": "up", "sda": "down"}}, "no trial has the label sda.*mean sad"),
         ({"events": ["joy", "Sad"]}, "no marker Sad.*Did you mean sad"),
         ({"end_event": "stop"}, "dataset.end_event: there is no marker stop"),
         ({"events": ["press"]}, "no duration.*dataset.trial_seconds"),
@@ -263,10 +263,9 @@ def test_a_file_in_another_persons_folder_is_refused(tmp_path):
         bids(tmp_path).sources()
 
 
-@pytest.mark.parametrize("lasting", [True, False])
-def test_the_command_that_info_prints_runs(tmp_path, cli, lasting):
+def test_the_command_that_info_prints_runs(tmp_path, cli):
     root = tmp_path / "my study (2)"
-    rows = [f"{2 * n} {2 * lasting} n/a {('Go/left', 'true')[n % 2]}" for n in range(8)]
+    rows = [f"{2 * n} 2 n/a {('Go/left', 'true')[n % 2]}" for n in range(8)]
     for person in ("01", "02"):
         write_scan(root, f"sub-{person}_task-cue", "onset duration trial_type value", *rows)
         write_scan(root, f"sub-{person}_task-rest", seconds=2)

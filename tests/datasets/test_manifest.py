@@ -73,7 +73,7 @@ def test_keys_serve_only_the_files_that_lack_them(folder):
 
 
 def test_listing_opens_no_recording_and_ignores_line_numbers(folder, monkeypatch):
-    monkeypatch.setattr("eegemo.datasets.manifest.open_recording", None)
+    monkeypatch.setattr("eegemo.datasets.bids.signal.open_recording", None)
     write_brainvision(folder / "v.vhdr", DATA)
     rows = ["path,subject,label,valence", "v.vhdr,1,x,", "a.edf,2,y,3"]
     sources = manifest(folder, *rows).sources()
@@ -102,7 +102,7 @@ def test_ratings_as_classes(folder):
 
 
 def test_all_faulty_rows_are_listed_at_once(folder):
-    (folder / "cut.edf").write_bytes((folder / "a.edf").read_bytes()[:5000])
+    (folder / "cut.edf").write_bytes((folder / "a.edf").read_bytes()[:500])
     causes = {
         "gone.edf,1,x": "does not exist",
         "a.edf,,x": "subject is empty",
@@ -150,7 +150,7 @@ def test_each_recording_is_opened_once(folder, monkeypatch):
         opened.append(path.name)
         return open_recording(path, *args, **keys)
 
-    monkeypatch.setattr("eegemo.datasets.manifest.open_recording", counted)
+    monkeypatch.setattr("eegemo.datasets.bids.signal.open_recording", counted)
     windows_of(
         manifest(folder, SPANS, "a.edf,1,x,0,5", "a.edf,1,y,5,10", "b.edf,2,y,10", "b.edf,2,x,2,7")
     )
@@ -158,7 +158,7 @@ def test_each_recording_is_opened_once(folder, monkeypatch):
 
 
 def test_a_failed_read_lists_the_faults_of_all_recordings(folder):
-    (folder / "cut.edf").write_bytes((folder / "a.edf").read_bytes()[:5000])
+    (folder / "cut.edf").write_bytes((folder / "a.edf").read_bytes()[:500])
     dataset = manifest(folder, SPANS, "a.edf,1,x", "cut.edf,2,y", "b.edf,3,y,0,30")
     with pytest.raises(UserError, match=r"(?s)2 faulty rows.*line 3.*truncated.*line 4.*20 s"):
         windows_of(dataset)
@@ -177,7 +177,10 @@ def test_check_looks_only_into_the_given_sources(folder):
     [
         (["path,subject,label"], "no rows"),
         (["path,subject,mood", "a.edf,1,3"], "no label column.*mood"),
-        (["path,subject,valence", "a.edf,1,high"], "line 2: valence 'high' is not a number"),
+        (
+            ["path,subject,valence", "a.edf,1,high", "b.edf,1,3"],
+            "line 2: valence 'high' is not a number",
+        ),
     ],
 )
 def test_faulty_tables(folder, lines, cause):

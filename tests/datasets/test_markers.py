@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import eegemo
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset
-from eegemo.datasets.listing import Marker, TrialRule
+from eegemo.datasets.markers import Marker, TrialRule
 from tests.support.recordings import NAMES, noise, write_lines
 from tests.support.trials import all_trials
 
@@ -77,9 +77,10 @@ def test_a_lost_end_marker_does_not_swallow_the_next_trial(study):
 
 
 def test_trials_that_overlap_are_linked_and_the_last_is_cut_short(study):
-    with pytest.warns(DataWarning, match="runs into|during trial 4, which is cut short") as caught:
+    doubts = "runs into|during trial 4, which is cut short|4 trials last 44 s together.*within 18 s"
+    with pytest.warns(DataWarning, match=doubts) as caught:
         trials = all_trials(study(trial_seconds=11))
-    assert len(caught) == 2 and spans(trials)[-1] == (20, 30)
+    assert len({str(w.message) for w in caught}) == 3 and spans(trials)[-1] == (20, 30)
     assert {trial.link for trial in trials} == {"01/1/1"}
 
 

@@ -23,16 +23,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from eegemo.cli.info_files import show_model, show_recording, show_run
-    from eegemo.cli.info_studies import show_bids, show_dataset, show_marker_table
+    from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
     from eegemo.data.cache import cache_usage
     from eegemo.datasets.bids.files import find_root, is_pointer
-    from eegemo.datasets.recognition import lists_recordings_only, recognise_datasets
-    from eegemo.io.reader import open_recording
+    from eegemo.datasets.bids.signal import Reading, ScanSignal
+    from eegemo.datasets.recognition import is_manifest, recognise_datasets
 
     if options.path is None:
         show(f"eegemo {__version__}", {"Cache": cache_usage()})
         return
     path = options.path.expanduser()
+    names = options.channels and tuple(options.channels)
+    reading = Reading(options.sfreq, names, options.unit, options.variable)
     if is_pointer(path):
         raise UserError(f"{path} only points to its content. Fetch it with: datalad get {path}")
     if not path.exists():
@@ -45,18 +47,16 @@ def run(options: Namespace) -> None:
         print(f"{path} is an audit. Its verdict is in report.html and audit.json.")
         show_run(path / "sound_split")
     elif find_root(path) == path:
-        show_bids(path)
-    elif lists_recordings_only(path):
-        show_marker_table(path, options)
+        show_bids(path, reading)
+    elif is_manifest(path):
+        show_manifest(path, reading)
     elif path.suffix.lower() not in _RECORDINGS_FIRST and (found := recognise_datasets(path)):
         for dataset, sources, trials in found:
             show_dataset(dataset, sources, trials)
     elif root := find_root(path):
-        show_bids(root)
+        show_bids(root, reading)
     elif path.is_dir():
-        raise UserError(
-            f"{path} is neither a run folder nor a known data set nor in BIDS. Name one recording "
-            "in it, list your recordings in a manifest, or for a sweep use `eegemo report`."
-        )
+        show_folder(path, reading)
     else:
-        show_recording(open_recording(path, options.sfreq, options.channels, options.unit))
+        signal = reading.open(path, as_fallback=False)
+        show_recording(signal.file if isinstance(signal, ScanSignal) else signal)

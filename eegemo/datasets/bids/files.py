@@ -1,19 +1,22 @@
 """The files of a BIDS folder: its EEG recordings, their sidecars and their tables."""
 
+import contextlib
 import functools
 import json
 import math
 import os
-import re
 import shlex
+import statistics
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from eegemo.core.errors import UserError
-from eegemo.datasets.listing import Marker
+from eegemo.core.text import natural_key
+from eegemo.datasets.markers import Marker
 from eegemo.datasets.public import brief, file_stamp
+from eegemo.io.events import is_bad_span
 from eegemo.io.text.decoding import decimal_mark, parse_number
 from eegemo.io.text.table import Row, Table, column_name, read_table
 
@@ -29,7 +32,11 @@ _MISSING = ("n/a", "nan")
 # The standard columns that are neither a class nor a rating.
 TIMING = ("onset", "duration", "sample", "response_time")
 _SKIPPED = "bad_acq_skip"  # MNE's filler for unrecorded time, which has a break at each end
-_BREAKS = ("boundary", "bad boundary", "edge boundary", "new segment", "new segment/", _SKIPPED)
+_BREAKS = (
+    *("boundary", "bad boundary", "edge boundary", "new segment", "new segment/"),
+    *("discontinuity", _SKIPPED),
+)
+_KIND_COLUMNS = ("trial_type", "value", "event_type", "type")
 _CACHED_TABLES = 2048  # a run lists its sources several times
 
 
@@ -128,7 +135,17 @@ def find_scans(root: Path) -> list[Scan]:
         if path != scan.path
     }
     scans = [scan for scan in scans if scan.path not in inherited]
-    return sorted(scans, key=lambda scan: _natural(scan.path.relative_to(root).as_posix()))
+    return sorted(scans, key=lambda scan: natural_key(scan.path.relative_to(root).as_posix()))
+
+
+def scan_at(path: Path) -> Scan | None:
+    """Return the scan of a file that is named as in BIDS, also one that was copied elsewhere."""
+    entities = _entities(path.name)
+    if not entities or "sub" not in entities or not path.stem.lower().endswith("_eeg"):
+        return None
+    path = Path(os.path.abspath(path))  # noqa: PTH100, since resolve() would follow DataLad's links
+    subject = [folder for folder in path.parents[:3] if folder.name == f"sub-{entities['sub']}"]
+    return Scan((subject[0] if subject else path).parent, path, entities)
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -194,10 +211,6 @@ def _comparable(entities: Mapping[str, str]) -> set[tuple[str, str]]:
     }
 
 
-def _natural(text: str) -> list[str]:
-    return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
-
-
 def read_sidecar(
     scan: Scan, path: Path, required: Sequence[str], encoding: str | None = None
 ) -> Table:
@@ -259,18 +272,41 @@ class EventTable:
         }
 
     def doubts(self) -> list[str]:
-        """Return a warning's text if any row has no onset."""
+        """Return the warnings about rows without an onset, or with an impossible duration."""
         timed = {row.line for row in self.rows}
         lines = [row.line for row in self.table.rows if row.line not in timed]
         note = f"{self.table.path}, line {brief(lines)} has no onset, and is left out."
-        return [note] if lines else []
+        odd = [row.line for row in self.rows if _duration(self.table, row) is None]
+        other = (
+            f"{self.table.path}, line {brief(odd)}: the duration is negative or no number, so the "
+            "event is taken to have none."
+        )
+        return [note] * bool(lines) + [other] * bool(odd)
+
+    @property
+    def bad_spans(self) -> list[tuple[float, float, str]]:
+        """The onset, duration and label of each `BAD_` annotation."""
+        return [
+            (*time, label)
+            for time, row in zip(self.times, self.rows, strict=True)
+            for label in [row[name] for name in _KIND_COLUMNS if is_bad_span(row[name])][:1]
+        ]
+
+    @property
+    def samples_per_unit(self) -> float | None:
+        """The `sample` column over the onsets: the sampling rate, if those are in seconds."""
+        pairs = zip(self.times, (row["sample"] for row in self.rows), strict=True)
+        with contextlib.suppress(ValueError):
+            ratios = [float(sample) / onset for (onset, _), sample in pairs if sample and onset > 0]
+            return statistics.median(ratios)
+        return None
 
     @functools.cached_property
     def breaks(self) -> Sequence[float]:
         """The times at which EEGLAB, MNE or BrainVision marked a cut or a pause."""
         times = []
         for (onset, duration), row in zip(self.times, self.rows, strict=True):
-            labels = {row["trial_type"].lower(), row["value"].lower()}
+            labels = {row[name].lower() for name in _KIND_COLUMNS}
             if _SKIPPED in labels:
                 times += [onset, onset + duration]
             elif labels.intersection(_BREAKS):
@@ -279,7 +315,7 @@ class EventTable:
 
 
 def _is_bookkeeping(label: str) -> bool:
-    return label.lower() in _BREAKS or label.startswith(("BAD_", "BAD "))
+    return label.lower() in _BREAKS or is_bad_span(label)
 
 
 def read_events(scan: Scan, encoding: str | None = None) -> EventTable | None:
@@ -296,13 +332,19 @@ def _parse_events(path: Path, encoding: str | None, stamp: tuple) -> EventTable:
     table = _parse_sidecar(path, ("onset",), encoding, stamp)
     timed = []
     for row in table.rows:
-        onset, duration = table.number(row, "onset"), table.number(row, "duration")
-        if duration < 0:
-            raise UserError(f"{path}, line {row.line}: duration is negative. Correct that cell.")
-        if not math.isnan(onset):
-            timed.append(((onset, 0.0 if math.isnan(duration) else duration), row))
+        if not math.isnan(onset := table.number(row, "onset")):
+            timed.append(((onset, _duration(table, row) or 0.0), row))
     timed.sort(key=lambda pair: pair[0][0])
     return EventTable(table, [row for _, row in timed], [time for time, _ in timed])
+
+
+def _duration(table: Table, row: Row) -> float | None:
+    """Return an event's duration, 0 if it has none, and None if the cell cannot be one."""
+    try:
+        seconds = parse_number(row["duration"], table.decimal)
+    except ValueError:
+        return None
+    return None if seconds < 0 else 0.0 if math.isnan(seconds) else seconds
 
 
 def is_pointer(path: Path) -> bool:

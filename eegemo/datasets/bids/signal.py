@@ -1,16 +1,26 @@
-"""A BIDS recording as its sidecars describe it."""
+"""A recording as its BIDS sidecars describe it, if it has any.
+
+`Reading.open` is the one rule for channels: BIDS, manifests, folders and `predict` all use it.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from eegemo.core.errors import UserError, warn
 from eegemo.datasets.base import Source
-from eegemo.datasets.bids.files import Scan, read_json, read_sidecar
+from eegemo.datasets.bids.files import (
+    EventTable,
+    Scan,
+    read_events,
+    read_json,
+    read_sidecar,
+    scan_at,
+)
 from eegemo.datasets.public import brief
 from eegemo.electrodes.caps import (
     PlacedName,
@@ -20,9 +30,15 @@ from eegemo.electrodes.caps import (
     known_cap,
 )
 from eegemo.electrodes.names import Kind, canonical_name, understand_labels
+from eegemo.io.events import Events
 from eegemo.io.reader import RecordingFile, open_recording
 from eegemo.io.recording import Recording, breaks_within
 from eegemo.io.stored import microvolts_per, quiet_libraries
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+BadChannels = Literal["auto", "interpolate", "drop", "keep"]
 
 _EYE_TYPES = ("EOG", "HEOG", "VEOG")
 _OTHER_TYPES = (
@@ -42,6 +58,7 @@ class ChannelFacts:
     """What `channels.tsv` and `electrodes.tsv` state, as JSON values for a source's details.
 
     Attributes:
+        names: Every channel's label, in the order of the file.
         eyes: The labels of the eye channels.
         others: Those of the channels that are neither EEG nor eye channels.
         bad: Those of the EEG channels whose status is bad.
@@ -51,6 +68,7 @@ class ChannelFacts:
         doubts: Warnings of types and statuses that BIDS does not define.
     """
 
+    names: list[str] = field(default_factory=list)
     eyes: list[str] = field(default_factory=list)
     others: list[str] = field(default_factory=list)
     bad: list[str] = field(default_factory=list)
@@ -62,6 +80,12 @@ class ChannelFacts:
     @property
     def kinds(self) -> dict[str, Kind]:
         return dict.fromkeys(self.eyes, Kind.EYE) | dict.fromkeys(self.others, Kind.NOT_EEG)
+
+    @property
+    def names_to_give(self) -> list[str]:
+        """The names for a file that does not state its own, as `open_recording` takes them."""
+        eyes = {name: name if "EOG" in name.upper() else f"EOG {name}" for name in self.eyes}
+        return ["-" if name in self.others else eyes.get(name, name) for name in self.names]
 
 
 def read_channels(scan: Scan, encoding: str | None = None) -> ChannelFacts:
@@ -83,6 +107,7 @@ def read_channels(scan: Scan, encoding: str | None = None) -> ChannelFacts:
     doubts += [f"{path}: the unknown status {s} is taken as good." for s in sorted(odd_states)]
     return ChannelFacts(
         doubts=doubts,
+        names=[row["name"] for row in rows],
         eyes=eyes,
         others=[row["name"] for row in rows if row["name"] not in (*labels, *eyes)],
         bad=[name for name in bad if name in labels],
@@ -119,6 +144,52 @@ def _centre(points: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(terms, (upper**2).sum(axis=1), rcond=None)[0][:3]
 
 
+def describe_scans(
+    scans: Sequence[Scan],
+    events: Sequence[EventTable | None],
+    bad_channels: BadChannels,
+    encoding: str | None,
+) -> list[dict[str, Any]]:
+    """Return what each scan's sidecars say of its signal, as JSON values for its source."""
+    channels = [read_channels(scan, encoding) for scan in scans]
+    dropped = _dropped(channels, bad_channels) if scans else []
+    note = (
+        f"The channel {brief(dropped, 12)} is marked as bad, and is left out. "
+        "See dataset.bad_channels."
+    )
+    rates = [scan.metadata().get("SamplingFrequency") for scan in scans]
+    return [
+        {
+            "notes": [*facts.doubts, *[note] * bool(dropped)],
+            "channels": asdict(replace(facts, bad=[]) if bad_channels == "keep" else facts),
+            "dropped": dropped,
+            "breaks": list(table.breaks) if table else [],
+            "bad_spans": [list(span) for span in table.bad_spans] if table else [],
+            "sfreq": rate if isinstance(rate, int | float) else None,
+        }
+        for facts, table, rate in zip(channels, events, rates, strict=True)
+    ]
+
+
+def _dropped(channels: Sequence[ChannelFacts], bad_channels: BadChannels) -> list[str]:
+    """Return the channels to drop from all recordings: by default, those that are bad in all."""
+    bad = [set(facts.bad) for facts in channels]
+    if bad_channels in ("keep", "interpolate"):
+        return []
+    return sorted(set.union(*bad) if bad_channels == "drop" else set.intersection(*bad))
+
+
+def sidecar_details(
+    paths: Iterable[Path], bad_channels: BadChannels = "interpolate", encoding: str | None = None
+) -> dict[Path, dict[str, Any]]:
+    """As `describe_scans`, for those of any files that have BIDS tables."""
+    named = {path: scan for path in paths if (scan := scan_at(path))}
+    scans = {path: s for path, s in named.items() if s.table("channels") or s.table("events")}
+    events = [read_events(scan, encoding) for scan in scans.values()]
+    described = describe_scans(list(scans.values()), events, bad_channels, encoding)
+    return dict(zip(scans, described, strict=True))
+
+
 _FEWEST_TO_INTERPOLATE_FROM = 4
 
 
@@ -128,12 +199,14 @@ class ScanSignal:
 
     Attributes:
         stored_as: Each channel's name in `file`.
+        markers: The file's own events, and the bad spans of its `events.tsv`.
         weights: For a bad channel, the weight of each of `good`. NaN if it cannot be estimated.
     """
 
     file: RecordingFile
     stored_as: Mapping[str, str]
     breaks: tuple[int, ...]
+    markers: Events
     good: Sequence[str] = ()
     weights: Mapping[str, np.ndarray] = field(default_factory=dict)
 
@@ -144,6 +217,18 @@ class ScanSignal:
     @property
     def path(self) -> Path:
         return self.file.path
+
+    @property
+    def events(self) -> "pd.DataFrame":
+        return self.markers.table()
+
+    @property
+    def truncated(self) -> bool:
+        return self.file.truncated
+
+    @property
+    def auxiliary(self) -> Sequence[str]:
+        return self.file.auxiliary
 
     @property
     def sfreq(self) -> float:
@@ -165,34 +250,71 @@ class ScanSignal:
         if bad:
             neighbours = found.data[[needed.index(name) for name in self.good]]
             data[bad] = np.array([self.weights[names[row]] for row in bad]) @ neighbours
+        events = self.markers.within(start, stop, self.sfreq, self.n_samples)
         breaks = breaks_within(self.breaks, start, stop)
-        return Recording(data, names, self.sfreq, found.auxiliary, breaks=breaks)
+        return Recording(data, names, self.sfreq, found.auxiliary, events, breaks)
 
     def keeping(self, channels: Mapping[str, str]) -> Self:
         """Return the signal with only these channels, given as new name -> present name."""
         return replace(self, stored_as={new: self.stored_as[old] for new, old in channels.items()})
 
 
-def open_source(
-    source: Source,
-    sfreq: float | None = None,
-    channel_names: Sequence[str] | None = None,
-    unit: str | None = None,
-    keep_labels: bool = False,
+class Reading(NamedTuple):
+    """The rate, channel names, unit and array to assume for files that do not state theirs."""
+
+    sfreq: float | None = None
+    channel_names: Sequence[str] | None = None
+    unit: str | None = None
+    variable: str | None = None
+
+    def open(
+        self, path: Path, details: Mapping[str, Any] | None = None, as_fallback: bool = True
+    ) -> RecordingFile | ScanSignal:
+        """Open any recording, with its BIDS sidecars if it has some.
+
+        Args:
+            details: Those of its source. Without them, the sidecars are read now.
+            as_fallback: As for `open_recording`. With sidecars, the file's own facts always win.
+        """
+        details = details or sidecar_details([path]).get(path, {})
+        if "channels" in details:
+            return _open_scan(path, details, self, keep_labels=False)
+        return open_recording(path, *self, as_fallback=as_fallback)
+
+
+def open_source(source: Source, unit: str | None = None, keep_labels: bool = False) -> ScanSignal:
+    """Open the recording of a source from `bids_sources`."""
+    return _open_scan(source.files[0], source.details, Reading(unit=unit), keep_labels)
+
+
+def _open_named(
+    path: Path, facts: ChannelFacts, reading: Reading, keep_labels: bool
+) -> RecordingFile:
+    """Open a file under the user's names, or else its own, or else those of `channels.tsv`."""
+
+    def opened(names: Sequence[str] | None, keep: bool) -> RecordingFile:
+        given = reading._replace(channel_names=names, unit=reading.unit or facts.unit)
+        return open_recording(path, *given, as_fallback=True, keep_labels=keep, kinds=facts.kinds)
+
+    if reading.channel_names or keep_labels:
+        return opened(reading.channel_names, keep_labels and not reading.channel_names)
+    if facts.own_labels:
+        file = opened(None, keep=True)
+        if set(map(_key, file.channels)).intersection(map(_key, facts.names)):
+            return file
+    try:
+        return opened(facts.names_to_give or None, keep=False)
+    except UserError as error:
+        if "names were given" not in str(error):
+            raise
+        raise UserError(f"{error} The names are those of its channels.tsv: correct that.") from None
+
+
+def _open_scan(
+    path: Path, details: Mapping[str, Any], reading: Reading, keep_labels: bool
 ) -> ScanSignal:
-    """Open the recording of a source from `bids_sources`. The arguments are fallbacks."""
-    path, details = source.files[0], source.details
     facts = ChannelFacts(**details["channels"])
-    keep_labels = (keep_labels or facts.own_labels) and not channel_names
-    file = open_recording(
-        path,
-        sfreq,
-        channel_names,
-        unit or facts.unit,
-        as_fallback=True,
-        keep_labels=keep_labels,
-        kinds=facts.kinds,
-    )
+    file = _open_named(path, facts, reading, keep_labels)
     if (stated := details["sfreq"]) and not math.isclose(stated, file.sfreq, rel_tol=1e-3):
         warn(f"{path} is read at its own {file.sfreq:g} Hz, but its sidecar states {stated:g} Hz.")
 
@@ -214,12 +336,14 @@ def open_source(
     if len(names) == len(bad):
         raise UserError(
             f"{path} has no good EEG channel, by its channels.tsv. Correct that table, or leave "
-            "that subject out with dataset.subjects."
+            "that subject out with dataset.exclude."
         )
     marked = (round(seconds * file.sfreq) for seconds in details["breaks"])
     # The file's own mark of the same break may differ by the rounding of its time.
     breaks = {at for at in marked if all(abs(at - own) > 1 for own in file.breaks)}
-    signal = ScanSignal(file, {n: str(n) for n in names}, tuple(sorted({*breaks, *file.breaks})))
+    markers = Events.of([*file.events.itertuples(index=False), *details["bad_spans"]])
+    every_break = tuple(sorted({*breaks, *file.breaks}))
+    signal = ScanSignal(file, {name: str(name) for name in names}, every_break, markers)
     return _with_estimates(signal, bad) if bad else signal
 
 

@@ -1,9 +1,9 @@
 """The recordings of a BIDS folder as sources, given a way to find each one's trials."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from eegemo.core.errors import UserError
 from eegemo.datasets.base import Dataset, Source
@@ -18,12 +18,12 @@ from eegemo.datasets.bids.files import (
     read_sidecar,
     require_fetched,
 )
-from eegemo.datasets.bids.signal import ChannelFacts, read_channels
-from eegemo.datasets.listing import ListedTrial, RecordingKey, Span, sources_of
+from eegemo.datasets.bids.signal import BadChannels, describe_scans
+from eegemo.datasets.listing import Details, ListedTrial, sources_of
+from eegemo.datasets.markers import Span
 from eegemo.datasets.public import brief, default_root
 from eegemo.io.formats import companions
 
-BadChannels = Literal["auto", "interpolate", "drop", "keep"]
 # A recording's trials, and notes on those that it lacks.
 FindTrials = Callable[[Scan, EventTable | None], tuple[list[ListedTrial], list[str]]]
 
@@ -36,17 +36,28 @@ def chosen_scans(dataset: Dataset, scans: Sequence[Scan]) -> list[Scan]:
 
 def scan_trial(scan: Scan, span: Span, line: int = 0, **fields: Any) -> ListedTrial:
     """Return a listed trial of this recording, for a `FindTrials` function."""
-    return ListedTrial(line, (scan.path,), scan.subject, scan.session, span, marked=True, **fields)
+    columns = {key: scan.entities[key] for key in ("task", "run") if key in scan.entities}
+    fields = {"marked": True, "columns": columns} | fields
+    return ListedTrial(line, (scan.path,), scan.subject, scan.session, span, **fields)
 
 
 def bids_sources(
     scans: Sequence[Scan],
     find_trials: FindTrials,
+    mend: Callable[[EventTable], EventTable] | None = None,
+) -> list[Source]:
+    """A source per recording, for `open_source` and `trials_of`."""
+    return sources_of(*list_scans(scans, find_trials, mend=mend))
+
+
+def list_scans(
+    scans: Sequence[Scan],
+    find_trials: FindTrials,
     bad_channels: BadChannels = "auto",
     encoding: str | None = None,
     mend: Callable[[EventTable], EventTable] | None = None,
-) -> list[Source]:
-    """A source per recording, for `open_source` and `trials_of`. Only the sidecars are read.
+) -> tuple[list[ListedTrial], Details]:
+    """List the trials of these scans, and each one's details. Only the sidecars are read.
 
     Args:
         mend: Corrects a table of events that departs from BIDS.
@@ -58,45 +69,23 @@ def bids_sources(
             f"{scans[0].root} has sidecars such as {scans[0].path.name}, but no signal file "
             "(.edf, .bdf, .vhdr or .set) beside them. Download the signals too."
         )
-    channels = [read_channels(scan, encoding) for scan in present]
-    dropped = _dropped(channels, bad_channels)
+    tables = [read_events(scan, encoding) for scan in present]
+    tables = [mend(events) if events and mend else events for events in tables]
+    described = describe_scans(present, tables, bad_channels, encoding)
     listed: list[ListedTrial] = []
-    details: dict[RecordingKey, dict[str, Any]] = {}
-    for scan, facts in zip(present, channels, strict=True):
+    details: Details = {}
+    for scan, events, facts in zip(present, tables, described, strict=True):
         files = (scan.path, *companions(scan.path))
-        events = read_events(scan, encoding)
-        if events and mend:
-            events = mend(events)
         trials, notes = find_trials(scan, events)
         sequence = _sequence(scan, present, encoding)
         listed += [replace(trial, files=files, sequence=sequence) for trial in trials]
-        notes += [*facts.doubts, *(events.doubts() if events else ())]
-        if dropped:
-            notes.append(
-                f"The channel {brief(dropped, 12)} is marked as bad, and is left out. "
-                "See dataset.bad_channels."
-            )
-        rate = scan.metadata().get("SamplingFrequency")
-        details[scan.subject, files] = {
-            "notes": notes,
-            "channels": asdict(replace(facts, bad=[]) if bad_channels == "keep" else facts),
-            "dropped": dropped,
-            "breaks": list(events.breaks) if events else [],
-            "sfreq": rate if isinstance(rate, int | float) else None,
-        }
+        notes += [*facts["notes"], *(events.doubts() if events else ())]
+        details[scan.subject, files] = facts | {"notes": notes}
     if absent := [scan.path.name for scan in scans if not scan.has_signal_file]:
         next(iter(details.values()))["notes"].append(
             f"There is no signal file beside {brief(absent)}, so it is left out."
         )
-    return sources_of(listed, details)
-
-
-def _dropped(channels: Sequence[ChannelFacts], bad_channels: BadChannels) -> list[str]:
-    """Return the channels to drop from all recordings: by default, those that are bad in all."""
-    bad = [set(facts.bad) for facts in channels]
-    if bad_channels in ("keep", "interpolate"):
-        return []
-    return sorted(set.union(*bad) if bad_channels == "drop" else set.intersection(*bad))
+    return listed, details
 
 
 def _sequence(scan: Scan, scans: Sequence[Scan], encoding: str | None) -> float | None:

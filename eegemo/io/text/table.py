@@ -158,18 +158,26 @@ class Table:
 
 
 def read_table(
-    path: Path, required: Sequence[str], *, keep_faulty: bool = False, encoding: str | None = None
+    path: Path,
+    required: Sequence[str],
+    *,
+    any_of: Sequence[str] = (),
+    keep_faulty: bool = False,
+    encoding: str | None = None,
 ) -> Table:
     """Read the table whose header is the first row with all the `required` column names.
 
+    With `any_of`, it must also have one of those, and a second column.
     Rows that do not fit the header are refused, or with `keep_faulty` marked by `Row.fault`.
     `encoding` names the codec of a text file, such as cp1251, in place of a guess.
     """
     content = _read_bytes(path)
+    # With no name to find, any delimiter would do, so that of BIDS comes first.
+    delimiters = _DELIMITERS if required or any_of else "\t"
     readings = (
         (("", sheet) for sheet in read_sheets(path, content))
         if is_workbook(content)
-        else _split_each_way(path, _decode(path, content, encoding))
+        else _split_each_way(path, _decode(path, content, encoding), delimiters)
     )
     wanted = [column_name(name) for name in required]
     nearest: list[str] = []
@@ -177,12 +185,19 @@ def read_table(
         filled = ((n, row) for n, cells in lines if any(row := [_trim(cell) for cell in cells]))
         for _, cells in itertools.islice(filled, _HEADER_SEARCH_ROWS):
             header = [column_name(cell) for cell in cells]
-            if set(wanted) <= set(header):
+            has_any = not any_of or (set(any_of) & set(header) and len(set(header) - {""}) > 1)
+            if set(wanted) <= set(header) and has_any:
                 return _build(path, header, filled, delimiter, keep_faulty)
             if not nearest or len(set(wanted) & set(header)) > len(set(wanted) & set(nearest)):
                 nearest = header
     if not nearest:
-        raise UserError(f"{path} is empty. It needs a header with {', '.join(wanted)}, and rows.")
+        named = f" with {', '.join(wanted)}" if wanted else ""
+        raise UserError(f"{path} is empty. It needs a header{named}, and rows.")
+    if any_of:
+        raise UserError(
+            f"{path} needs a column named {' or '.join(any_of[:6])}, and another beside it. "
+            f"Its header seems to be: {', '.join(filter(None, nearest))[:200]}."
+        )
     raise UserError(
         f"{path} has no column named {' or '.join(n for n in wanted if n not in nearest)}. "
         f"Its header seems to be: {', '.join(filter(None, nearest))[:200]}. "
@@ -253,7 +268,7 @@ def _decode(path: Path, content: bytes, stated: str | None) -> str:
     return text
 
 
-def _split_each_way(path: Path, text: str) -> Iterator[tuple[str, _Lines]]:
+def _split_each_way(path: Path, text: str, delimiters: str) -> Iterator[tuple[str, _Lines]]:
     def split(delimiter: str) -> _Lines:
         reader = csv.reader(
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
@@ -266,7 +281,7 @@ def _split_each_way(path: Path, text: str) -> Iterator[tuple[str, _Lines]]:
         except csv.Error as error:
             raise UserError(f"{path}, line {line}: {error}. Check its quotation marks.") from None
 
-    return ((delimiter, split(delimiter)) for delimiter in _DELIMITERS)
+    return ((delimiter, split(delimiter)) for delimiter in delimiters)
 
 
 def _build(

@@ -1,0 +1,20 @@
+# A folder of your own recordings: see docs/folder.md. `eegemo info FOLDER` proposes a pattern.
+name: folder
+root: null  # the folder
+pattern: null  # the paths in it, such as '{label}/{subject}_{session}_{trial}.npz'
+subjects: null  # a list of subjects, or null for everyone
+labels: null  # a table of labels or ratings to join to the trials
+target: auto  # auto for {label}; another name in the pattern, a column of that table, or quadrant
+class_map: null  # the class of each value of the target: {calm1:calm,calm2:calm,fear:tense}
+threshold: 5.0  # a rating above this is high; or median, for each subject's own
+at_threshold: low  # the class of a rating equal to the threshold
+events: null  # the markers that start a trial: [joy,sad], or each one's class as {1:joy,2:sad}
+trial_seconds: null  # a marked trial's length; null takes the event's own duration
+end_event: null  # or the marker that ends a trial
+baseline_seconds: null  # take this much before each marked trial as its baseline
+offset_seconds: null  # a trial begins this long after its marker, or after its file's start
+crop_seconds: null  # keep only so much of each trial's beginning, or if negative of its end
+sfreq: null  # Hz, for files that do not state their rate
+channel_names: null  # for files that do not name their electrodes; "-" skips a column
+unit: null  # V, mV, uV or auto, for files that state none or an impossible one
+variable: null  # the array to read, in .npz and .mat files that hold several
