@@ -46,6 +46,8 @@ def run(options: Namespace) -> None:
     elif (path / "audit.json").exists():
         print(f"{path} is an audit. Its verdict is in report.html and audit.json.")
         show_run(path / "sound_split")
+    elif (path / "explain.json").exists():
+        print(f"{path} is an explanation. Its findings are in report.html and explain.json.")
     elif find_root(path) == path:
         show_bids(path, reading)
     elif is_manifest(path):
