@@ -211,6 +211,7 @@ def permutation_test(
             lambda count: draws(exchange, windows.labels, count),
             training_seconds,
             on_progress,
+            in_turn=enough is not None,
         )
     retrained, truth, score = answers is not None, windows.labels[tested], _scorer(windows)
     if answers is None:
@@ -240,8 +241,12 @@ def _retrained(
     draws: Callable[[int], Iterator[np.ndarray]],
     training_seconds: float,
     on_progress: Callable[[float], None],
+    in_turn: bool,
 ) -> Iterator[Answers] | None:
-    """Retrain for as many permutations as time allows, or return None if that is too few."""
+    """Retrain for as many permutations as time allows, or return None if that is too few.
+
+    With `in_turn`, none is trained before it is asked for.
+    """
     settings = retrainer.experiment.audit
     needed = min(settings.permutations, FEWEST_RETRAININGS)
 
@@ -251,7 +256,7 @@ def _retrained(
         return min(settings.permutations, int((60 * settings.minutes - once) / max(each, 1e-3)))
 
     alone = affordable(0, training_seconds)
-    cost = retrainer.shared_cost(next(draws(1)))
+    cost = None if in_turn else retrainer.shared_cost(next(draws(1)))
     count = affordable(*cost) if cost else 0
     if count >= max(needed, alone) and (
         found := retrainer.together(draws(count), alone, on_progress)

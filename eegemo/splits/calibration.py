@@ -111,7 +111,7 @@ def _times(trials: pd.DataFrame) -> np.ndarray:
     numbers = {name: [int(digits) for digits in re.findall(r"\d+", str(name))] for name in sessions}
     if all(numbers.values()):  # names such as pre and post keep the data set's order
         sessions.sort(key=numbers.__getitem__)
-    place = places_in_session(trials).to_numpy()
+    place = places_in_session(trials)
     return np.lexsort((place, pd.Index(sessions).get_indexer(trials["session"]))).argsort()
 
 

@@ -17,21 +17,29 @@ def group_ids(table: pd.DataFrame, unit: str) -> np.ndarray:
     """A number per window, alike for windows that must stay together."""
     if unit == "window":
         return np.arange(len(table))
-    groups = table.groupby(_COLUMNS[unit], sort=False, dropna=False).ngroup().to_numpy().copy()
-    for rows in table.groupby("link").indices.values():
+    groups = np.zeros(len(table), np.int64)
+    for column in _COLUMNS[unit]:
+        codes, values = pd.factorize(table[column], use_na_sentinel=False)
+        groups = groups * len(values) + codes
+    for rows in table.groupby("link").indices.values() if table["link"].notna().any() else ():
         joined = np.unique(groups[rows])
         if len(joined) > 1:
             groups[np.isin(groups, joined)] = joined[0]
     return pd.factorize(groups)[0]
 
 
-def places_in_session(table: pd.DataFrame) -> pd.Series:
-    """Each row's position, where its whole session has positions, and else its trial's number."""
-    if "position" not in table:
-        return table["trial"].astype(float)
-    position = table["position"].astype(float)
-    known = position.notna().groupby([table["subject"], table["session"]]).transform("all")
-    return position.where(known, table["trial"].astype(float))
+def places_in_session(table: pd.DataFrame, by_position: bool = True) -> np.ndarray:
+    """Count each row's trial from 1 within its session: by position, or else by its number."""
+    subjects, sessions = (pd.factorize(table[key])[0] for key in ("subject", "session"))
+    owners, numbers = subjects * (sessions.max() + 1) + sessions, table["trial"].to_numpy(float)
+    known = by_position and "position" in table
+    positions = table["position"].to_numpy(float) if known else numbers
+    places = np.empty(len(table), int)
+    for owner in np.unique(owners):
+        own = owners == owner
+        order = numbers[own] if np.isnan(positions[own]).any() else positions[own]
+        places[own] = np.unique(order, return_inverse=True)[1] + 1
+    return places
 
 
 def hold_out(

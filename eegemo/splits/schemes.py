@@ -243,13 +243,12 @@ class FirstTrials(Split):
     train_trials: int = Field(9, ge=2)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        places = places_in_session(table) if self.by_design else table["trial"]
-        rank = places.groupby([table["subject"], table["session"]]).rank(method="dense")
-        early = (rank <= self.train_trials).to_numpy()
+        early = places_in_session(table, self.by_design) <= self.train_trials
         if early.all():
             raise UnsplittableError(f"no session has more than {self.train_trials} trials")
-        for session in table["session"].unique():
-            within = (table["session"] == session).to_numpy()
+        sessions = pd.factorize(table["session"])[0]
+        for session in range(sessions.max() + 1):
+            within = sessions == session
             yield within & early, within & ~early
 
     def summary(self) -> str:
