@@ -162,6 +162,7 @@ def gather_results(
         "shares": _shares(experiment, plan, finished),
         "left_out": [*plan.left_out, *windows.left_out],
         "warnings": windows.warnings,
+        "cleaning": windows.cleaning,
         "published": published_for(experiment),
         "cells": [
             {

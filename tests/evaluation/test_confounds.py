@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import balanced_accuracy_score
 
 import eegemo
-from eegemo.analysis.confounds import order_only, stimulus_only
+from eegemo.analysis.confounds import length_only, order_only, stimulus_only
 from eegemo.splits.folds import plan_folds
 from eegemo.splits.schemes import Split
 from tests.support.windows import make_table, with_clips
@@ -39,6 +39,22 @@ def test_classes_shown_in_blocks_are_found_within_one_person():
     table = make_table(people=2, sessions=1, trials=20)
     table = table.assign(position=table["trial"], label=(table["trial"] > 10).astype(int))
     assert order_only(table, folds_of(table, "kfold")) >= 0.9
+
+
+def test_counterbalanced_blocks_are_found_where_the_model_knows_the_subject():
+    table = make_table(people=6, sessions=1, trials=20)
+    late, odd = table["trial"] > 10, table["subject"].astype(int) % 2 == 1
+    table = table.assign(position=table["trial"], label=(late ^ odd).astype(int))
+    assert order_only(table, folds_of(table, "kfold", unit="trial", pooled=True)) >= 0.9
+    assert order_only(table, folds_of(table, "loso")) <= 0.5
+
+
+def test_length_scores_what_a_threshold_between_the_classes_would():
+    table = make_table(people=12, trials=40, windows=1)
+    folds, noise = folds_of(table, "loso"), np.random.default_rng(0).normal(size=len(table))
+    longer = table.assign(seconds=np.exp(noise + 1.35 * table["label"]))
+    assert length_only(longer, folds) == pytest.approx(0.75, abs=0.03)  # Φ(1.35 / 2)
+    assert length_only(table.assign(seconds=6.0), folds) == 0.5
 
 
 def test_what_the_data_do_not_say_is_none():

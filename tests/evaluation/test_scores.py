@@ -1,11 +1,22 @@
+import json
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 from sklearn import metrics
 
-from eegemo.analysis.comparison import holm
-from eegemo.evaluation.scores import score_predictions, seen_in_training
+import eegemo
+from eegemo.analysis.comparison import holm, paired_difference
+from eegemo.evaluation.scores import (
+    Sample,
+    Sampling,
+    complete_scores,
+    score_predictions,
+    seen_in_training,
+)
 from eegemo.prediction.predictor import probability_table
+from tests.support.commands import ROOT
 from tests.support.windows import make_table
 
 CLASSES = ["a", "b", "c"]
@@ -74,6 +85,106 @@ def test_people_with_too_few_windows_are_scored_as_a_pool():
     each = (table["label"] == table["predicted"]).groupby(table["subject"]).mean()
     student = np.clip(stats.ttest_1samp(each, 0).confidence_interval(), 0, 1)
     assert balanced["ci95"] == pytest.approx(student, abs=0.03)
+
+
+def student(scores):
+    return np.array(stats.ttest_1samp(scores, 0).confidence_interval())
+
+
+def answered(table, hits):
+    """Predictions of two classes that are right where `hits` is true."""
+    answers = np.where(hits, table["label"], 1 - table["label"])
+    named = table.assign(label=np.array(CLASSES)[table["label"]])
+    return named.join(probability_table(0.1 + 0.8 * np.eye(2)[answers], CLASSES[:2]))
+
+
+@pytest.mark.parametrize(
+    ("pooled", "folds", "factor"), [(False, 4, 1), (True, 1, 1), (True, 4, 1.5)]
+)
+def test_the_interval_is_students_widened_where_folds_share_training(pooled, folds, factor):
+    table = make_table(people=12, trials=20)
+    subjects = table["subject"].astype(int)
+    hits = np.random.default_rng(0).random(len(table)) < 0.45 + subjects / 25
+    predictions = answered(table.assign(fold=subjects % folds), hits)
+    found = score_predictions(predictions, CLASSES[:2], pooled)
+    for group, prefix in (("metrics", ""), ("trial_metrics", "trial_")):
+        for name, score in found[group].items():
+            each = [row[prefix + name] for row in found["per_subject"]]
+            expected = np.mean(each) + factor * (student(each) - np.mean(each))
+            assert score["ci95"] == pytest.approx(expected)
+
+
+def test_new_stimuli_add_the_variance_of_a_two_way_analysis():
+    rng, (n, clips) = np.random.default_rng(0), (8, 10)
+    values = rng.normal(size=(n, 1)) + 2 * rng.normal(size=clips) + rng.normal(size=(n, clips))
+    table = make_table(people=n, sessions=1, trials=clips, windows=1)
+    table = table.assign(label=table["trial"] % 2)
+    sample = Sample(table, Sampling.of_saved(table, knows_stimuli=False))
+    halves = np.stack([values[:, 0::2], values[:, 1::2]])  # class, subject, clip
+    of_clips = halves.mean(axis=1, keepdims=True) - halves.mean(axis=(1, 2), keepdims=True)
+    noise = halves - halves.mean(axis=2, keepdims=True) - of_clips
+    between = n * np.sum(of_clips**2) / (clips - 2) - np.sum(noise**2) / (n - 1) / (clips - 2)
+    variance = values.mean(axis=1).var(ddof=1) / n + between / values.size
+    assert sample.mean(values.ravel()).error == pytest.approx(np.sqrt(variance))
+    known = Sample(table, Sampling.of_saved(table, knows_stimuli=True)).mean(values.ravel())
+    assert known.ci95 == pytest.approx(student(values.mean(axis=1)))
+
+
+def test_subjects_who_score_alike_get_no_interval_of_zero_width():
+    table = make_table(people=3, sessions=1, trials=12).sort_values(["subject", "label", "trial"])
+    table = table.reset_index(drop=True)
+    alike = score_predictions(answered(table, table.index % 18 < 12), CLASSES[:2], False)
+    low, high = alike["metrics"]["balanced_accuracy"]["ci95"]
+    assert (high - low) / 2 == pytest.approx(1.96 * np.sqrt(2 / 9 / 30), rel=0.01)
+    perfect = score_predictions(answered(table, True), CLASSES[:2], False)
+    wilson = stats.binomtest(36, 36).proportion_ci(method="wilson")
+    for score in (*perfect["metrics"].values(), *perfect["trial_metrics"].values()):
+        assert score["ci95"] == pytest.approx(wilson)
+
+
+def test_only_a_saved_model_can_be_surely_worse_than_chance():
+    table = make_table(people=6)
+    predictions = answered(table, np.random.default_rng(0).random(len(table)) < 0.1)
+    trained = score_predictions(predictions, CLASSES[:2], True)["metrics"]
+    saved = score_predictions(predictions, CLASSES[:2], True, (), Sampling(True, False))["metrics"]
+    assert trained["balanced_accuracy"]["ci95"][1] == 0.5 and trained["kappa"]["ci95"][0] < -0.7
+    assert saved["balanced_accuracy"]["ci95"][1] < 0.2
+
+
+def test_subjects_are_in_natural_order():
+    table = make_table(people=3)
+    table["subject"] = table["subject"].map({"00": "s10", "01": "s2", "02": "s1"})
+    found = score_predictions(answered(table, table["subject"] == "s2"), CLASSES[:2], False)
+    scores = [(row["subject"], row["accuracy"]) for row in found["per_subject"]]
+    assert scores == [("s1", 0), ("s2", 1), ("s10", 0)]
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_an_older_run_gains_kappa_and_keeps_what_it_stored(number):
+    run = eegemo.load_run(ROOT / f"tests/fixtures/format_{number}/run")
+    stored = json.loads((run.folder / "results.json").read_text("utf-8"))
+    found = complete_scores(stored, run.config, run.predictions)["metrics"]
+    subjects = [rows for _, rows in run.predictions.groupby("subject")]
+    each = [metrics.cohen_kappa_score(rows["label"], rows["predicted"]) for rows in subjects]
+    assert found["kappa"]["mean"] == pytest.approx(np.mean(each))
+    assert stored["metrics"].items() < found.items()
+
+
+@pytest.mark.parametrize(("pooled", "factor"), [(False, 1), (True, 1.5)])
+def test_the_paired_test_is_scipys_widened_alike(pooled, factor):
+    base = eegemo.load_run(ROOT / "tests/fixtures/format_2/run")
+    table = make_table(people=9, trials=20)
+    table["fold"], runs, scores = table["subject"].astype(int) % 3, [], []
+    for slope in (0.05, -0.04):
+        hits = np.random.default_rng(0).random(len(table)) < 0.5 + slope * table["fold"] ** 3
+        predictions = answered(table, hits)
+        results = base.results | score_predictions(predictions, CLASSES[:2], pooled)
+        config = base.config | {"split": base.config["split"] | {"pooled": pooled}}
+        runs.append(replace(base, results=results, config=config, predictions=predictions))
+        scores.append(hits.groupby(table["subject"]).mean())
+    t = stats.ttest_rel(*scores).statistic / factor
+    assert paired_difference(*runs).p_value() == pytest.approx(2 * stats.t.sf(abs(t), 8))
+    assert paired_difference(runs[0], runs[0]).p_value() == 1
 
 
 def test_holms_correction():
