@@ -376,9 +376,14 @@ def _runs(labels: np.ndarray, sessions: np.ndarray, positions: np.ndarray) -> np
         if len(own) > 2 and np.ptp(labels[own]):
             runs[own] = runs.max() + np.cumsum(np.diff(labels[own], prepend=-1) != 0)
             orders.append(tuple(labels[own]))
-    # One random order that every subject shares is a single draw, however many subjects there are.
-    blocked = orders and (_neighbours(orders).is_strong or _neighbours(set(orders)))
-    return runs if blocked else np.full(len(labels), -1)
+    if orders:
+        every = _neighbours(orders)
+        # One random order that all subjects share is a single draw, so it counts once. Long runs
+        # in it let drift pass for the class all the same.
+        long = every.kappa >= 0.3 and every.p_value <= 0.0005
+        if long or every.is_strong or _neighbours(set(orders)):
+            return runs
+    return np.full(len(labels), -1)
 
 
 def _neighbours(orders: Iterable[tuple[int, ...]]) -> Agreement:

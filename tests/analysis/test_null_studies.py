@@ -57,7 +57,7 @@ def audit(out, trials, *words):
 
 def test_the_audit_keeps_days_whole_and_names_them(tmp_path):
     rng, labels = np.random.default_rng(0), np.tile(np.repeat(["happy", "sad"], 4), 6)
-    gains = rng.lognormal(2, 1, (12, 4, 1)).repeat(4, axis=0)
+    gains = rng.lognormal(2, 0.4, (12, 4, 1)).repeat(4, axis=0)
     facts = {"subject": np.arange(6).repeat(8), "session": labels, "sfreq": 128}
     signal = gains * rng.normal(size=(48, 4, 256))
     trials = eegemo.Trials(signal, labels, channels=["C3", "C4", "P3", "P4"], **facts)
