@@ -284,6 +284,8 @@ class RunFolder:
             for digest in other_features
         ):
             raise self._changed_data()
+        if any(len(digest) < len(self.digest) for digest in digests):
+            self._warn_of_newer_tables(experiment)
 
         if any(origins[path].code != self.code for path in origins.keys() - earlier.keys()):
             if not self.is_finished:
@@ -310,6 +312,18 @@ class RunFolder:
             "features differ from today's. That is taken to be rounding, since no data or plugin "
             "file is newer than the run. If you have changed any, choose another out."
         )
+
+    def _warn_of_newer_tables(self, experiment: Experiment) -> None:
+        """An earlier release kept no checksum of the trials' order, so file times must tell."""
+        dataset, began = experiment.dataset, min(path.stat().st_mtime for path in self._files)
+        files = [file for source in dataset.sources() for file in source.files]
+        files += [dataset.root] if dataset.root and dataset.root.is_file() else []
+        if newer := modified_since(files, began):
+            warn(
+                f"{newer[0]} is newer than the run in {self.path}, whose release did not record "
+                "the trials' order. If you have added or corrected it, as in a column `position`, "
+                "these results do not follow that: choose another out."
+            )
 
     def _warn_of_plugin_model(self, model: Model, began: float) -> None:
         """A newer file is not refused, because reinstalling a plugin also renews its files."""

@@ -1,11 +1,14 @@
 """`eegemo score`: a saved model on a labelled data set."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import eegemo
+from eegemo.datasets.base import Dataset
+from eegemo.evaluation.score_saved import labelled_as_model
 from tests.support.commands import QUICK, ROOT, SMALL_DATA, balanced, evaluate
 from tests.support.recordings import csv_lines, write_lines
 from tests.support.trials import all_trials
@@ -201,3 +204,82 @@ def test_bad_requests_are_refused(cli, model, study, tmp_path):
     assert cli(*words).ok().out == cli(*words).ok().out
     shutil.copy(train(tmp_path / "other", study, "dataset.subjects=[02,03]"), "model.safetensors")
     assert "another model" in cli(*words).refusal()
+
+
+def cut(folder, start, end, subjects=("01", "02", "03")):
+    """A manifest of other spans of the study's files, under other names, in another folder."""
+    rows = [
+        f"{subject}-{trial}.csv,x{subject},{('calm', 'tense')[trial % 2]},{start},{end}"
+        for subject in subjects
+        for trial in range(6)
+    ]
+    write_lines(folder / "study.csv", ["path,subject,label,start,end", *rows])
+    return keys_of(folder)
+
+
+def test_copied_files_are_recognised_even_in_spans_that_were_not_trained_on(home, study, score):
+    for name in ("first", "second"):
+        shutil.copytree(home / "study", name)
+    words = [*cut(Path("first"), 0, 2, ["01", "02"]), *RECIPE, "split=loso", "save=final"]
+    run, _ = score(evaluate("run", *words).models[0], *cut(Path("second"), 2, 4))
+    assert run.results["scored_model"]["trained_on_people"] == ["x01", "x02"]
+
+
+def test_arrays_are_recognised_in_files_that_are_cut_at_other_times(home, study, score):
+    files = [home / f"study/{name}-{trial}.csv" for name in ("01", "02") for trial in range(6)]
+    x = np.array([read(file).data[::-1, 37:400] * 0.5 + 100 for file in files], np.float32)
+    labels, subject = ["calm", "tense"] * 6, np.repeat(["a", "b"], 6)
+    trials = eegemo.Trials(x, labels, subject=subject, sfreq=128, channels=NAMES[::-1])
+    run = eegemo.evaluate(eegemo.configure(*RECIPE, "split=loso", "save=final", data=trials))
+    scored, shown = score(run.models[0], *study)
+    assert scored.results["scored_model"]["trained_on_people"] == ["01", "02"] and "LEAKY" in shown
+
+
+def test_the_label_rule_is_the_models_unless_it_is_typed(home, study, score):
+    rows = [
+        f"{home}/study/{subject}-{trial}.csv,{subject},{(8, 2)[trial % 2]},{(6, 9)[trial % 2]}"
+        for subject in ("01", "02", "03")
+        for trial in range(6)
+    ]
+    write_lines(Path("study.csv"), ["path,subject,valence,arousal", *rows])
+    keys = [*keys_of("."), "dataset.subjects=[03]"]
+    model = train("run", keys_of("."), "dataset.target=arousal", "dataset.threshold=7")
+    run, shown = score(model, *keys)
+    assert run.results["label_rule"] == "high is arousal > 7" and "differs" not in shown
+    assert balanced(run) > 0.9
+    run, shown = score(model, *keys, "dataset.target=valence")
+    assert "In training: high is arousal > 7. Here: high is valence > 7." in shown
+
+
+@pytest.mark.parametrize(
+    ("trained", "tested", "rule"),
+    [
+        ("deap dataset.target=arousal dataset.threshold=4.5", "deap", "high is arousal > 4.5"),
+        ("deap dataset.target=arousal dataset.threshold=4.5", "dreamer", "high is arousal > 3"),
+        ("deap dataset.target=liking", "dreamer", "high is valence > 3"),
+        ("deap dataset.target=quadrant dataset.threshold=median", "deap", None),
+        ("deap dataset.at_threshold=high dataset.threshold=6", "amigos", "high is valence ≥ 6"),
+        ("deap_calm_stress", "deap", None),
+        ("gameemo dataset.target=arousal", "gameemo", None),
+        ("sam40 dataset.target=task dataset.tasks=[relax,stroop]", "sam40", None),
+    ],
+)
+def test_an_older_models_rule_is_read_from_its_words(trained, tested, rule, monkeypatch):
+    monkeypatch.setattr(Dataset, "sources", lambda self: ["a source"])
+    dataset = eegemo.configure("model=knn", *f"dataset={trained}".split()).dataset
+    about = {"dataset": dataset.name, "label_rule": dataset.label_rule()}
+    found = Dataset.from_dict(labelled_as_model({"name": tested}, about, ()))
+    assert found.label_rule() == (rule or dataset.label_rule())
+
+
+def test_an_added_position_gets_no_old_run_or_audit(home, study, cli):
+    rows = (home / "study/study.csv").read_text().splitlines()
+    rows = [rows[0], *(f"{home}/study/{row}" for row in rows[1:])]
+    write_lines(Path("study.csv"), rows)
+    words = [*keys_of("."), *RECIPE, "split=loso", "audit.permutations=3"]
+    for command in ("train", "audit"):
+        cli(command, *words, f"out={command}").ok()
+    places = ["position", *(6 - number % 6 for number in range(18))]
+    write_lines(Path("study.csv"), [f"{row},{at}" for row, at in zip(rows, places, strict=True)])
+    for command in ("train", "audit"):
+        assert "have changed" in cli(command, *words, f"out={command}").err
