@@ -11,7 +11,15 @@ from eegemo.core.version import __version__
 
 if TYPE_CHECKING:
     from eegemo.analysis.audit import Audit
-    from eegemo.api import audit_leakage, compare_runs, configure, evaluate, load_features
+    from eegemo.analysis.explain.explanation import Explanation
+    from eegemo.api import (
+        audit_leakage,
+        compare_runs,
+        configure,
+        evaluate,
+        explain_scores,
+        load_features,
+    )
     from eegemo.data.datamodule import EEGDataModule
     from eegemo.datasets.memory import Trials
     from eegemo.evaluation.experiment import Experiment
@@ -31,6 +39,7 @@ __all__ = [
     "EEGClassifier",
     "EEGDataModule",
     "Experiment",
+    "Explanation",
     "Recording",
     "Run",
     "Stream",
@@ -42,6 +51,7 @@ __all__ = [
     "compare_runs",
     "configure",
     "evaluate",
+    "explain_scores",
     "load_features",
     "load_model",
     "load_run",
@@ -61,6 +71,7 @@ _HOMES = {
     "EEGClassifier": "training.classifier",
     "EEGDataModule": "data.datamodule",
     "save_model": "evaluation.saving",
+    "Explanation": "analysis.explain.explanation",
     "Recording": "io.recording",
     "read_recording": "io.reader",
     "load_model": "prediction.trained",

@@ -7,6 +7,7 @@ import pandas as pd
 
 from eegemo.analysis.audit import Audit
 from eegemo.analysis.comparison import all_scores
+from eegemo.analysis.explain.explanation import Explanation
 from eegemo.cli.display import Display
 from eegemo.cli.hydra import compose_experiment
 from eegemo.core.errors import UserError
@@ -15,7 +16,12 @@ from eegemo.datasets.memory import Trials
 from eegemo.evaluation.caveats import warn_of_unpredicted
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import Run
-from eegemo.workflows import audit_and_report, compare_and_report, train_and_report
+from eegemo.workflows import (
+    audit_and_report,
+    compare_and_report,
+    explain_and_report,
+    train_and_report,
+)
 
 
 def configure(
@@ -97,6 +103,23 @@ def audit_leakage(experiment: Experiment) -> Audit:
     """
     with _display(experiment) as display:
         return audit_and_report(experiment, display)
+
+
+def explain_scores(experiment: Experiment) -> Explanation:
+    """Find which bands and electrodes carry an experiment's score, as `explain` does.
+
+    Returns:
+        The explanation: its `folder`, and its `results` as in `explain.json`.
+
+    Example:
+        >>> import eegemo
+        >>> words = ["feature=de", "model=ridge", "dataset.n_subjects=2", "dataset.n_channels=4"]
+        >>> found = eegemo.explain_scores(eegemo.configure(*words, "report=false")).results
+        >>> sorted(band["name"] for band in found["bands"])
+        ['12-30', '30-45', '4-8', '8-12']
+    """
+    with _display(experiment) as display:
+        return explain_and_report(experiment, display)
 
 
 def compare_runs(*runs: Run | str | Path, out: str | Path | None = None) -> pd.DataFrame:

@@ -13,10 +13,10 @@ from tests.support.commands import ROOT
 LAYERS = """core electrodes io datasets preprocessing features splits data networks training models
 legacy prediction evaluation analysis reporting workflows cli api"""
 PUBLIC = {
-    "eegemo": "Audit BestEpoch DataWarning EEGClassifier EEGDataModule Experiment Recording Run "
-    "Stream TrainedModel Trials UserError __version__ "
-    "audit_leakage compare_runs configure evaluate load_features load_model load_run "
-    "read_recording save_model",
+    "eegemo": "Audit BestEpoch DataWarning EEGClassifier EEGDataModule Experiment Explanation "
+    "Recording Run Stream TrainedModel Trials UserError __version__ "
+    "audit_leakage compare_runs configure evaluate explain_scores load_features load_model "
+    "load_run read_recording save_model",
     "eegemo.networks": "ContinuousCNN DGCNN EEGNet ResidualCNN TSception",
     "eegemo.features": "differential_entropy mutual_information pcc plv transfer_entropy",
     "eegemo.extend": "Block ClassicalModel Dataset Defaults Feature Network Segment Source Trial "

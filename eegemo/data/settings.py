@@ -19,7 +19,7 @@ from eegemo.datasets.base import Dataset, Defaults
 from eegemo.datasets.memory import InMemory
 from eegemo.datasets.seed import PublishesFeatures
 from eegemo.electrodes.channels import chosen_channels
-from eegemo.features.base import NAMED_BANDS, Feature
+from eegemo.features.base import Feature
 from eegemo.features.gpu import computing_on
 from eegemo.features.published import NO_RATE, Given, Published, ReadyMade
 from eegemo.preprocessing.settings import Preprocessing
@@ -278,7 +278,7 @@ def _bands(feature: Feature) -> Iterator[tuple[str, float, float]]:
     for part in feature.parts():
         bands = None if isinstance(part, ReadyMade) else getattr(part, "bands", None)
         for band in bands if isinstance(bands, tuple | list) else ():
-            match NAMED_BANDS.get(band) if isinstance(band, str) else band:
+            match part.named_bands.get(band) if isinstance(band, str) else band:
                 case (int() | float() as low, int() | float() as high):  # a plugin's may be others
                     hz = f"{low:g}–{high:g} Hz"
                     yield f"{band} ({hz})" if isinstance(band, str) else hz, low, high

@@ -1,6 +1,8 @@
 """Features that eegemo does not compute: a publisher's, or those of `Trials.from_features`."""
 
-from typing import Literal
+import itertools
+from collections.abc import Mapping
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import field_validator
@@ -11,7 +13,7 @@ from eegemo.core.settings import OneOrMore
 from eegemo.datasets.memory import FeatureRows, RowsKind
 from eegemo.datasets.seed import PUBLISHED_BANDS, PUBLISHED_ROWS, has_electrodes
 from eegemo.electrodes.channels import GRID_CELLS, GRID_SIZE, match_channels
-from eegemo.features.base import Block, Feature, Kind, Layout, Segment
+from eegemo.features.base import Block, Edges, Feature, Kind, Layout, Segment
 from eegemo.io.recording import Signal
 
 NO_RATE = 1.0  # stands for the sampling rate of features that have no signal
@@ -98,6 +100,10 @@ class Published(ReadyMade):
         variable: Their name in the publisher's files, without the trial's number.
     """
 
+    named_bands: ClassVar[Mapping[str, Edges]] = dict(
+        zip(PUBLISHED_BANDS, itertools.pairwise((1, 4, 8, 14, 31, 50)), strict=True)
+    )
+
     variable: str = "de_LDS"
     bands: OneOrMore[str] | None = PUBLISHED_BANDS
 
@@ -121,6 +127,8 @@ class Given(ReadyMade):
     Attributes:
         holds: Their kind, which the data decide.
     """
+
+    named_bands: ClassVar[Mapping[str, Edges]] = {}  # a user's alpha may have any edges
 
     holds: RowsKind = "vector"
     layout: Literal["auto", "grid", "channels"] = "channels"

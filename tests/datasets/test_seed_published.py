@@ -25,7 +25,8 @@ def seed(tmp_path_factory):
     root = tmp_path_factory.mktemp("SEED")
     write_seed(root / "Preprocessed_EEG", random_seed_trials(seconds=[0.1] * 15))
     write_seed_labels(root / "ExtractedFeatures")
-    return root, [write_published(root / "ExtractedFeatures", WINDOWS, n) for n in (1, 2)][0]
+    write_published(root / "ExtractedFeatures", WINDOWS, subject=2)
+    return root, write_published(root / "ExtractedFeatures", WINDOWS)
 
 
 def configure(root, *words, dataset="seed"):
