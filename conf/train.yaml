@@ -40,6 +40,7 @@ audit:
 explain:
   retrain: auto # for each band and electrode, unless the model is a network; or true, false
   counts: auto # how many electrodes to try, such as [4,8]; [] skips that curve
+  subjects: auto # likewise, how many subjects to train on
 
 seed: 0
 jobs: 1 # how many of a run's models train at once; or auto

@@ -43,10 +43,12 @@ class ExplainSettings(Settings):
     Attributes:
         retrain: Train anew without, and on, each band and electrode. `auto` spares networks.
         counts: The numbers of electrodes to choose and score.
+        subjects: The numbers of subjects to train on, for the learning curve.
     """
 
     retrain: bool | Literal["auto"] = "auto"
     counts: Literal["auto"] | tuple[PositiveInt, ...] = "auto"
+    subjects: Literal["auto"] | tuple[PositiveInt, ...] = "auto"
 
 
 class Experiment(Settings):
