@@ -400,7 +400,9 @@ def _build_network(blueprint: Blueprint | None, n_classes: int, named: object) -
             "Pass it in: load_from_checkpoint(path, network=YourNetwork(…))."
         )
     if "model" in blueprint:
-        model: Any = _RegisteredModel.from_stored(blueprint["model"])
+        keys = blueprint["model"]
+        # The model's own `from_stored` is the one that makes each `_target_` inert.
+        model: Any = _RegisteredModel.lookup(str(keys.get("name"))).from_stored(keys)
         return model.for_prediction(named).build(Layout.from_dict(blueprint["layout"]), n_classes)
     arguments = dict(blueprint)
     name = arguments.pop("network", None)
