@@ -37,11 +37,14 @@ def show_recording(recording: RecordingFile) -> None:
 
 def show_model(path: Path) -> None:
     from eegemo.cli.display import print_provenance
-    from eegemo.prediction.trained import load_model
+    from eegemo.prediction.trained import inspect_model
 
-    model = load_model(path)
+    model = inspect_model(path)
     pipeline = model.pipeline
     needs = ["--baseline"] * pipeline.needs_baseline + ["--calibration"] * model.needs_calibration
+    needs += [
+        f"--network {own.path}" for key, own in model.model.targets().items() if key == "network"
+    ]
     steps = (f"{key}={value}" for key, value in pipeline.preprocess.to_dict().items() if value)
     facts: dict[str, object] = {
         "Classes": ", ".join(model.classes),

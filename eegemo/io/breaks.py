@@ -132,7 +132,31 @@ def fit_clock(
 SHORTEST_GAP = 0.25  # seconds; wireless headsets deliver in bursts, but more often than this
 _FEWEST_LOST = 5  # samples that make a break, where each sample is timed or counted exactly
 _CATCH_UP_SECONDS = 2
+_SLOWEST_CATCH_UP = 3  # seconds of signal for each second of a stall
+_JITTER_SECONDS = 0.1
 _LONGEST_CYCLE = 1024  # of a counter that starts again by design
+
+
+def undo_stalls(times: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return stamps in seconds with those of samples that were merely delivered late put right.
+
+    After a stall, a sender that stamps on arrival jumps ahead, and then catches up with its
+    backlog. After a loss it never catches up.
+    """
+    on_time = np.arange(len(times)) / sfreq
+    lag, reach, done = times - on_time, int(_CATCH_UP_SECONDS * sfreq) + 1, 0
+    mended = times.copy()
+    for at in np.flatnonzero(np.diff(lag) > SHORTEST_GAP) + 1:
+        usual = lag[max(0, at - reach) : at].min()
+        backlog = int(min(_SLOWEST_CATCH_UP * (lag[at] - usual) * sfreq, len(lag)))
+        caught_up = at + np.flatnonzero(lag[at : at + reach + backlog] < usual + _JITTER_SECONDS)
+        if at < done or not len(caught_up):
+            continue
+        # A lag that goes on falling comes of a wrong rate, and not of a backlog.
+        if lag[caught_up[0] : caught_up[0] + reach].min() > usual - _JITTER_SECONDS:
+            done = caught_up[0]
+            mended[at:done] = on_time[at:done] + usual
+    return mended
 
 
 def gaps_in_clock(times: np.ndarray, seconds: float | None, sfreq: float) -> list[Break]:

@@ -96,7 +96,8 @@ class EventsField:
 
 _TRIGGER = re.compile(
     r"(?:EEG\.)?(?:trig(?:ger)?(?:s|[ _]?\d)?|stim(?:ulus)?|STI ?(?:014|101)"
-    r"|events?(?:[ _]?(?:id|code))?|markers?[ _]?(?:\d+|channel|hardware|valueint)?)",
+    r"|events?(?:[ _]?(?:id|code))?|hardware[ _]?marker"
+    r"|markers?[ _]?(?:\d+|channel|hardware|valueint)?)",
     re.IGNORECASE,
 )
 _FEW_CHANGES = 1000
@@ -160,7 +161,8 @@ def trigger_events(runs: Runs, sfreq: float, is_status: bool = False) -> list[Ev
         ports = [runs.recoded(words)]
         # Inputs 9 to 16 rest high unless a cable drives them. They are then no part of the code,
         # and one that a button pulls low is an event of its own.
-        if len(words) and (resting := _commonest(runs, words & 0xFF00)) & 0x8000:
+        resting = _commonest(runs, words & 0xFF00) if len(words) else 0
+        if resting & 0x8000 or (words.all() and (words == resting).any()):
             ports = [runs.recoded(words & 0xFF), runs.recoded((words & 0xFF00) ^ resting)]
     return [event for port in ports for event in _settled(port).events(sfreq)]
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gzip
 import re
 import tempfile
 import threading
@@ -22,6 +23,7 @@ from eegemo.io.events import Event
 
 MAX_COLUMNS = 2048
 MAX_VALUES = 2**33  # channels × samples: 37 hours of 64 channels at 1 kHz
+MAX_UNPACKED_BYTES = 16 << 30
 MIN_SFREQ, MAX_SFREQ = 32.0, 100_000.0
 
 Fetch = Callable[[list[int], int, int], np.ndarray]
@@ -42,6 +44,10 @@ _UNIT_SPELLINGS = {
 }
 # µ is the only prefix that a wrong encoding can spoil.
 _GARBLED_MICRO = re.compile(r"(?:[^\0-\x7f]|\?)[^A-Za-z]*V(?:olts?)?", re.IGNORECASE)
+
+
+class ClockWarning(DataWarning):
+    """A file has markers that cannot be placed, since another clock timed them."""
 
 
 @dataclass(frozen=True)
@@ -159,9 +165,9 @@ def decode_text(content: bytes) -> str:
         return content.decode("latin-1")
 
 
-def doubt(path: Path, note: str) -> str:
+def doubt(path: Path, note: str, category: type[DataWarning] = DataWarning) -> str:
     """Give a `DataWarning` about a file, and return its text for the file's notes."""
-    warn(f"{path}: {note}")
+    warn(f"{path}: {note}", category)
     return note
 
 
@@ -243,6 +249,19 @@ def pick_rows(data: np.ndarray, rows: list[int]) -> np.ndarray:
     for start in range(0, data.shape[1], 1024):
         picked[:, start : start + 1024] = data[rows, start : start + 1024]
     return picked
+
+
+def unpack_gzip(path: Path, target: Path) -> None:
+    """Write what a gzip file holds to `target`, also if the file is truncated."""
+    with gzip.open(path) as packed, target.open("wb") as file, contextlib.suppress(EOFError):
+        while chunk := packed.read1(2**20):
+            with explain_write_errors(target.parent):
+                file.write(chunk)
+            if file.tell() > MAX_UNPACKED_BYTES:
+                raise UserError(
+                    f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB. "
+                    "Unpack it yourself, and give the unpacked file."
+                )
 
 
 _MAX_BYTES_IN_MEMORY = 2**25

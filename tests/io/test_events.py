@@ -1,6 +1,5 @@
 """Markers in each format, against what was written and against MNE's reading."""
 
-import gzip
 import subprocess
 import sys
 import warnings
@@ -12,6 +11,7 @@ import pandas as pd
 import pytest
 
 from eegemo.core.errors import DataWarning, UserError
+from eegemo.io.events import is_bad_span
 from eegemo.io.reader import open_recording, read_recording
 from eegemo.io.recording import Excerpt, Recording, breaks_of
 from tests.support import recordings as write
@@ -145,50 +145,6 @@ def test_a_marker_column_holds_codes_or_text(tmp_path, marks):
     assert listed(read_recording(path, 128)) == expected
 
 
-def eeg_stream(times, name="amp", data=DATA):
-    return write.xdf_stream(
-        name, "EEG", 128, data, times, [(n, "EEG", "microvolts") for n in NAMES]
-    )
-
-
-@pytest.mark.parametrize("name", ["a.xdf", "a.1.xdf.gz", "a.xdfz"])
-def test_xdf_markers_from_another_clock_land_on_their_samples(tmp_path, name):
-    jitter = np.random.default_rng(0).normal(0, 0.004, 256)
-    path = write.write_xdf(
-        tmp_path / name,
-        write.xdf_stream("task", "Markers", 0, ["joy", "sad"], [100.5, 101.25], offset=40),
-        write.xdf_stream("mouse", "Position", 128, DATA[:2], 100 + np.arange(256) / 128),
-        eeg_stream(100 + np.arange(256) / 128 + jitter),
-        write.xdf_stream("box", "Triggers", 0, [[7]], [101]),
-    )
-    if name != "a.xdf":
-        path.write_bytes(gzip.compress(path.read_bytes()))
-    recording = open_recording(path)
-    assert (recording.channels, recording.sfreq) == (NAMES, 128)
-    np.testing.assert_array_equal(recording.read(["T7"], 60, 200).data, DATA[2:, 60:200])
-    assert list(recording.events.label) == ["joy", "7", "sad"]
-    np.testing.assert_allclose(recording.events.onset, [0.5, 1, 1.25], atol=0.001)
-
-
-def test_one_of_two_eeg_streams_is_chosen_by_names(tmp_path):
-    times = np.arange(256) / 128
-    path = write.write_xdf(tmp_path / "a.xdf", eeg_stream(times), eeg_stream(times, "other", -DATA))
-    with pytest.raises(UserError, match="more than one channel"):
-        read_recording(path)
-    with pytest.raises(UserError, match="amp with 3, other with 3"):
-        read_recording(path, channels="Fp1,-,-,-,Cz,-")
-    np.testing.assert_array_equal(read_recording(path, channels=["-"] * 3 + NAMES).data, -DATA)
-
-
-@pytest.mark.parametrize(("n_samples", "cause"), [(256, "not closed"), (192, "truncated")])
-def test_an_xdf_that_stops_short_is_read_with_a_warning(tmp_path, n_samples, cause):
-    stream = eeg_stream(np.arange(256) / 128)
-    path = write.write_xdf(tmp_path / "a.xdf", stream[:-1] if n_samples == 256 else stream)
-    path.write_bytes(path.read_bytes()[: None if n_samples == 256 else -500])
-    with pytest.warns(DataWarning, match=cause):
-        np.testing.assert_array_equal(read_recording(path).data, DATA[:, :n_samples])
-
-
 @pytest.mark.parametrize(
     "name",
     [
@@ -218,29 +174,77 @@ def test_real_markers_and_samples_are_those_that_mne_finds(real_data, name):
     np.testing.assert_allclose(part, raw.get_data(recording.channels, 100, 1500) * 1e6, atol=1e-6)
 
 
-def test_a_real_xdf_with_a_clock_reset_agrees_with_pyxdf(real_data):
-    import pyxdf
-
-    path = real_data / "formats/xdf/clock_resets.xdf"
-    with pytest.warns(DataWarning) as caught:
-        recording = read_recording(path, channels=list("abcdefgh"))
-    assert any("states 100 Hz, but" in str(warning.message) for warning in caught)
-    markers, eeg = pyxdf.load_xdf(path, dejitter_timestamps=False)[0]
-    np.testing.assert_array_equal(recording.data, eeg["time_series"].T)
-    assert recording.breaks == (np.diff(eeg["time_stamps"]).argmax() + 1,)
-    distances = np.abs(eeg["time_stamps"] - markers["time_stamps"][:, None])
-    is_recorded = distances.min(axis=1) < 0.1
-    assert list(recording.events.label) == list(np.ravel(markers["time_series"])[is_recorded])
-    # This stream's pace wanders, which one line through all its stamps cannot follow.
-    nearest = distances.argmin(axis=1)[is_recorded]
-    evened = pyxdf.load_xdf(path)[0][1]["time_stamps"]
-    by_one_line = np.abs(evened - markers["time_stamps"][is_recorded, None]).argmin(axis=1)
-    errors = np.abs(recording.events.onset * 100 - nearest)
-    assert errors.median() < 0.5 and errors.max() < np.abs(by_one_line - nearest).max()
+def status_events(tmp_path, name, words):
+    """The (sample, label) of each event in a BDF's status, given its value from each sample on."""
+    status = np.zeros(256)
+    for sample, word in words.items():
+        status[sample:] = word
+    path = write.write_edf(tmp_path / "a.bdf", [*DATA, status], [*NAMES, "Status"])
+    if name == "raw":
+        recording = Recording.from_mne(mne.io.read_raw_bdf(path, verbose="error"))
+    else:
+        recording = read_recording(path)
+    return [(round(onset * 128), label) for onset, _, label in listed(recording)]
 
 
-def test_an_xdf_chunk_that_counts_too_many_samples_is_refused(tmp_path):
-    stream = eeg_stream(np.arange(256) / 128)
-    stream.insert(4, (3, b"\x04\x00\x00\x10\x00"))
-    with pytest.raises(UserError, match="counts more samples"):
-        read_recording(write.write_xdf(tmp_path / "a.xdf", stream))
+@pytest.mark.parametrize("name", ["file", "raw"])
+def test_a_step_of_one_sample_belongs_to_the_code_that_follows(tmp_path, name):
+    rising, falling = {20: 1, 21: 3, 26: 0}, {60: 6, 66: 2, 67: 0}
+    pulses = {100: 1, 101: 0, 120: 4, 121: 5, 122: 0, 140: 8, 150: 9, 151: 8, 160: 0}
+    expected = [(20, "3"), (60, "6"), (100, "1"), (120, "4"), (121, "5"), (140, "8"), (150, "9")]
+    assert status_events(tmp_path, name, rising | falling | pulses) == [*expected, (151, "8")]
+
+
+@pytest.mark.parametrize("name", ["file", "raw"])
+@pytest.mark.parametrize("idle", [0xFF00, 0xFC00, 0x0400])
+def test_inputs_that_rest_high_are_no_part_of_a_code(tmp_path, name, idle):
+    words = {0: idle, 20: idle + 1, 26: idle, 60: idle + 2, 66: idle}
+    assert status_events(tmp_path, name, words) == [(20, "1"), (60, "2")]
+    if idle & 0x8000:  # a button pulls input 11 low
+        pressed = words | {200: idle - 0x400, 220: idle}
+        assert status_events(tmp_path, name, pressed) == [(20, "1"), (60, "2"), (200, "1024")]
+
+
+@pytest.mark.parametrize("first", [0, 301])
+def test_codes_of_sixteen_bits_stay_whole(tmp_path, first):
+    found = status_events(tmp_path, "file", {0: first, 10: 300, 200: 513})
+    assert found[-2:] == [(10, "300"), (200, "513")]
+
+
+def annotated_fif(path):
+    raw = mne.io.RawArray(DATA * 1e-6, mne.create_info(NAMES, 128, "eeg"), 999, verbose="error")
+    raw.set_annotations(mne.Annotations([0.5], [1], ["BAD_blink"])).save(path, verbose="error")
+    return path
+
+
+BAD_SPANS = {
+    "a.vhdr": lambda p: write.write_brainvision(
+        p, DATA, markers=["Bad Interval,Userdefined,65,128,0"]
+    ),
+    "b.vhdr": lambda p: write.write_brainvision(p, DATA, markers=["Bad Interval,,65,128,2"]),
+    "c.vhdr": lambda p: write.write_brainvision(p, DATA, markers=["Comment,BAD_blink,65,128,0"]),
+    "a.set": lambda p: write.write_eeglab(p, DATA, events=[("bad_muscle", 65.0, 128.0)]),
+    "a_raw.fif": annotated_fif,
+}
+
+
+@pytest.mark.parametrize("name", BAD_SPANS)
+def test_a_bad_span_reaches_every_span_that_it_overlaps(tmp_path, name):
+    file = open_recording(BAD_SPANS[name](tmp_path / name))
+    ((onset, duration, label),) = listed(file)
+    assert (onset, duration) == pytest.approx((0.5, 1), abs=1e-3) and is_bad_span(label)
+    for signal in (file.read(start=128), file.read().read(start=128), Excerpt(file, 128, 256)):
+        assert listed(signal) == [(0, pytest.approx(0.5, abs=1e-3), label)]
+    assert listed(file.read(start=193)) == []
+
+
+@pytest.mark.parametrize("form", ["flat", "struct"])
+def test_epochs_marked_for_rejection_are_bad_spans(tmp_path, form):
+    marks = {"rejmanual": np.array([0, 1, 0, 0]), "rejglobal": np.empty(0)}
+    path = write.write_eeglab(tmp_path / "a.set", DATA, form=form, pnts=64, trials=4, reject=marks)
+    with pytest.warns(DataWarning, match="3 breaks"):
+        assert listed(read_recording(path)) == [(0.5, 0.5, "BAD_epoch")]
+
+
+def test_a_class_is_no_bad_span():
+    assert not any(map(is_bad_span, ["bad", "Bad", "badminton", "BADGE", "not_bad_"]))

@@ -2,8 +2,10 @@
 
 import tracemalloc
 import warnings
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
+import mne
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,9 +15,10 @@ from scipy.io import savemat
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.io.formats import READERS, companions
 from eegemo.io.reader import open_recording, read_recording
+from eegemo.io.recording import Recording
 from tests.support import recordings as write
 from tests.support.matlab import save_hdf5_mat
-from tests.support.recordings import NAMES, noise, write_edf
+from tests.support.recordings import NAMES, listed, noise, write_edf
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -36,6 +39,7 @@ WRITERS = {
     "a.fif": write.write_fif,
     "a.fif.gz": write.write_fif,
     "a.mat": write_mat,
+    "a.npz": lambda path, data: np.savez(path, x=data.T, fs=128, ch_names=NAMES) or path,
     "packed.set": lambda path, data: write.write_eeglab(path, data, embedded=True, form="struct"),
     "new.set": lambda path, data: write.write_eeglab(path, data, form="7.3"),
     "new_whole.set": lambda path, data: write.write_eeglab(path, data, embedded=True, form="7.3"),
@@ -277,3 +281,102 @@ def test_volts_taken_as_microvolts_are_doubted(tmp_path):
     np.save(tmp_path / "a.npy", DATA * 1e-6)
     with pytest.warns(DataWarning, match="too small"):
         open_recording(tmp_path / "a.npy", 128, NAMES)
+
+
+SAVERS = {
+    "a.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+    "a.mat": savemat,
+    "new.mat": save_hdf5_mat,
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_a_variable_chooses_among_several_arrays(tmp_path, name, cli):
+    SAVERS[name](tmp_path / name, {"data": -DATA, "raw": DATA.T, "contact": DATA.T * 0 + 1})
+    np.testing.assert_array_equal(read_recording(name, 128, NAMES, variable="raw").data, DATA)
+    np.testing.assert_array_equal(read_recording(name, 128, NAMES).data, -DATA)
+    with pytest.raises(UserError, match=r"no array of numbers named row\. Did you mean raw"):
+        read_recording(name, 128, NAMES, variable="row")
+    shown = cli("info", name, "--sfreq", 128, "--channels", "Fp1,Cz,T7", "--variable", "raw")
+    assert "The variable raw is taken" in shown.ok().out
+
+
+def test_a_variable_is_refused_where_there_are_none(tmp_path):
+    path = write_edf(tmp_path / "a.edf", DATA)
+    with pytest.raises(UserError, match="has no named arrays"):
+        read_recording(path, variable="raw")
+    assert open_recording(path, variable="raw", as_fallback=True).channels == NAMES
+
+
+class Unpicklable:
+    def __reduce__(self):
+        return pytest.fail, ("a pickle was loaded",)
+
+
+def test_an_archive_is_read_without_its_pickles(tmp_path):
+    path, objects = tmp_path / "a.npz", np.array([Unpicklable()] * 3)
+    np.savez(path, raw=DATA, channels=objects, text=DATA.astype(str))
+    for variable in (None, "text"):
+        np.testing.assert_array_equal(read_recording(path, 128, NAMES, None, variable).data, DATA)
+    with pytest.raises(UserError, match="channels holds Python objects"):
+        read_recording(path, 128, NAMES, variable="channels")
+
+
+@pytest.mark.parametrize(("n_samples", "cause"), [(10**8, "4 GiB"), (10**6, "truncated")])
+def test_an_archive_that_claims_too_much_takes_no_memory(tmp_path, n_samples, cause):
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive, archive.open("x.npy", "w") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (64, n_samples)}
+        np.lib.format.write_array_header_1_0(file, header)
+    tracemalloc.start()
+    with pytest.raises(UserError, match=cause):
+        open_recording(tmp_path / "a.npz", 128)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e7
+
+
+@pytest.mark.parametrize("form", ["flat", "struct", "7.3"])
+def test_eeglab_channel_types_count(tmp_path, form):
+    kinds = {"Fp1": "EEG", "FT9": "EOG", "FT10": "ECG", "Cz": "", "F9": "emg", "M1": "EEG"}
+    places = np.array(list(kinds.items()), [("labels", object), ("type", object)])
+    path = write.write_eeglab(tmp_path / "a.set", noise(6), form=form, chanlocs=places)
+    file = open_recording(path)
+    assert (file.channels, file.left_out) == (["Fp1", "Cz"], ["FT10"])
+    auxiliary = file.read().auxiliary
+    assert list(auxiliary) == ["EOG FT9", "EMG F9", "M1"]
+    np.testing.assert_array_equal(list(auxiliary.values()), noise(6)[[1, 4, 5]])
+
+
+@pytest.mark.parametrize("date", [None, 1e9])
+def test_a_raw_object_is_read_as_its_file_is(tmp_path, date):
+    types = {"FP1": "eeg", "T3": "eeg", "Fp2": "eog", "Oz": "misc", "STI 014": "stim"}
+    volts = noise(5, 1280) * 1e-6
+    volts[4] = 0
+    volts[4, 640:646] = 7
+    raw = mne.io.RawArray(volts, mne.create_info([*types], 128, [*types.values()]), 500, verbose=0)
+    raw.set_meas_date(date).set_annotations(mne.Annotations([3, 6], [1, 0.5], ["joy", "BAD_blink"]))
+    raw = mne.concatenate_raws([raw.copy().crop(2), raw], verbose="error")
+    raw.info["bads"] = ["T3"]
+    raw.save(tmp_path / "a_raw.fif", fmt="double", verbose="error")
+    before = raw.get_data()
+    with pytest.warns(DataWarning) as caught:
+        recordings = Recording.from_mne(raw), read_recording(tmp_path / "a_raw.fif")
+    assert sum("Marked as bad, but read as it is: T3" in str(w.message) for w in caught) == 2
+    for recording in recordings:
+        assert (recording.channels, recording.breaks) == (["Fp1", "T7"], (1024,))
+        np.testing.assert_allclose(recording.data, before[:2] * 1e6)
+        np.testing.assert_allclose(recording.auxiliary["EOG Fp2"], before[2] * 1e6)
+        onsets, _, labels = zip(*listed(recording), strict=True)
+        assert labels == ("joy", "7", "BAD_blink") * 2
+        np.testing.assert_allclose(onsets, [1, 3, 4, 11, 13, 14], atol=1e-4)
+    np.testing.assert_array_equal(raw.get_data(), before)
+
+
+def test_a_raw_object_in_microvolts_and_other_objects(tmp_path):
+    raw = mne.io.RawArray(DATA, mne.create_info(NAMES, 128, "eeg"), verbose="error")
+    with pytest.warns(DataWarning, match="too large for EEG.*unit="):
+        Recording.from_mne(raw)
+    with pytest.warns(DataWarning, match="overruled"):
+        np.testing.assert_array_equal(Recording.from_mne(raw, unit="uV").data, DATA)
+    with pytest.raises(UserError, match=r"not EpochsArray.*Trials\.from_epochs"):
+        Recording.from_mne(mne.EpochsArray(DATA[None], raw.info, verbose="error"))

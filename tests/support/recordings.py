@@ -97,28 +97,35 @@ def write_fif(path, data, labels=NAMES, types="eeg"):
     return path
 
 
-def xdf_stream(name, kind, rate, values, times, channels=(), offset=0.0):
-    """`channels` are (label, type, unit). `offset` is what its clock lags behind the recorder's."""
-    is_text = isinstance(values[0], str)
+def xdf_stream(name, kind, rate, values, times, channels=(), offset=0.0, clock=None, tag="label"):
+    """`channels` are (label, type, unit). `offset` is what its clock lags behind the recorder's.
+
+    Text is a list of markers, or a list of rows of several. `clock` gives the (time, offset)
+    pairs that the recorder measured.
+    """
+    rows = [[text] for text in values] if isinstance(values[0], str) else values
+    is_text = isinstance(rows[0][0], str)
     desc = "".join(
-        f"<channel><label>{a}</label><type>{b}</type><unit>{c}</unit></channel>"
+        f"<channel><{tag}>{a}</{tag}><type>{b}</type><unit>{c}</unit></channel>"
         for a, b, c in channels
     )
     header = (
         f"<info><name>{name}</name><type>{kind}</type><nominal_srate>{rate}</nominal_srate>"
-        f"<channel_count>{1 if is_text else len(values)}</channel_count>"
+        f"<channel_count>{len(rows[0]) if is_text else len(values)}</channel_count>"
         f"<channel_format>{'string' if is_text else 'float32'}</channel_format>"
         f"<desc><channels>{desc}</channels></desc></info>"
     )
     if is_text:
-        cells = [struct.pack("<BI", 4, len(text.encode())) + text.encode() for text in values]
+        texts = [[text.encode() for text in row] for row in rows]
+        cells = [b"".join(struct.pack("<BI", 4, len(t)) + t for t in row) for row in texts]
     else:
         cells = [row.astype("<f4").tobytes() for row in np.transpose(values)]
     rows = [struct.pack("<Bd", 8, t - offset) + cell for t, cell in zip(times, cells, strict=True)]
     blocks = [rows[first : first + 64] for first in range(0, len(rows), 64)]
+    clock = clock or [(times[0] - offset + 5 * n, offset) for n in range(3)]
     return [
         (2, header.encode()),
-        *((4, struct.pack("<dd", times[0] - offset + 5 * n, offset)) for n in range(3)),
+        *((4, struct.pack("<dd", *pair)) for pair in clock),
         *((3, struct.pack("<BI", 4, len(block)) + b"".join(block)) for block in blocks),
         (6, f"<info><sample_count>{len(rows)}</sample_count></info>".encode()),
     ]

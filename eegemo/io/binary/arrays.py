@@ -179,7 +179,7 @@ def open_npz(path: Path, variable: str | None = None) -> Stored:
             for name, header in headers.items()
             if header.dtype.kind in ("iufSU" if name == variable else "iuf")
         }
-        name = _find_signal(path, shapes, variable)
+        name = _find_signal(path, shapes, variable, is_cut)
         packing = headers[name].packing(path)
         values = _read_member(path, members.pop(name), headers[name])
         if values.dtype.kind in "SU":
@@ -265,9 +265,7 @@ def open_mat(path: Path, variable: str | None = None) -> Stored:
         if isinstance(value, DiskArray | StreamedArray)
         or (isinstance(value, np.ndarray) and value.dtype.kind in "iuf")
     }
-    if is_cut and not any(math.prod(shape) > 1 for shape in shapes.values()):
-        raise UserError(f"{path} is truncated before its first sample. Copy it again.")
-    name = _find_signal(path, shapes, variable)
+    name = _find_signal(path, shapes, variable, is_cut)
     array = variables.pop(name)
     n_channels, n_samples, transposed = _orient(path, array.shape)
     packing = Packing(n_channels, n_samples, by_channel=transposed)
@@ -376,9 +374,13 @@ def _plain(name: str) -> str:
     return name.rpartition(".")[2].lower().replace("_", "")
 
 
-def _find_signal(path: Path, shapes: dict[str, tuple[int, ...]], variable: str | None) -> str:
+def _find_signal(
+    path: Path, shapes: dict[str, tuple[int, ...]], variable: str | None, is_cut: bool
+) -> str:
     """Return the name of the EEG's array, given the shape of each array of numbers."""
     arrays = [name for name, shape in shapes.items() if math.prod(shape) > 1]
+    if is_cut and not any(variable in (None, name, name.rpartition(".")[2]) for name in arrays):
+        raise UserError(f"{path} is truncated before its first sample. Copy it again.")
     if not arrays:
         raise UserError(f"{path} holds no array of real numbers. Save the EEG as one, named data.")
     if variable in arrays:

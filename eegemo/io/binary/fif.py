@@ -4,6 +4,8 @@ import bisect
 import contextlib
 import re
 import sys
+import tempfile
+import weakref
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,7 @@ from eegemo.io.stored import (
     parsing,
     quiet_libraries,
     typed_columns,
+    unpack_gzip,
 )
 
 _SUMMED_TRIGGERS = ("STI101", "STI 101", "STI 014", "STI014")  # the others each hold one bit
@@ -92,6 +95,8 @@ def _read_raw(path: Path) -> tuple[Any, bool]:
                 return read_raw_fif(path, allow_maxshield="yes", verbose="warning"), False
             except RuntimeWarning:  # `parsing` makes MNE's warning of a truncated file an error
                 return read_raw_fif(path, allow_maxshield="yes", verbose="critical"), True
+        except EOFError:
+            return _read_truncated_gzip(path), True
         except ValueError as error:
             if missing := re.search(r"next file (.+?) does not exist", str(error)):
                 raise UserError(
@@ -99,6 +104,18 @@ def _read_raw(path: Path) -> tuple[Any, bool]:
                     "part beside it, under that name: the parts of a FIF file cannot be renamed."
                 ) from error
             raise
+
+
+def _read_truncated_gzip(path: Path) -> Any:
+    from mne.io import read_raw_fif
+
+    folder = tempfile.TemporaryDirectory()
+    with contextlib.ExitStack() as on_failure:
+        unpacked = Path(on_failure.enter_context(folder), "unpacked_raw.fif")
+        unpack_gzip(path, unpacked)
+        raw = read_raw_fif(unpacked, allow_maxshield="yes", verbose="critical")
+        weakref.finalize(raw, on_failure.pop_all().close)
+    return raw
 
 
 def _count_readable(raw: Any) -> int:
