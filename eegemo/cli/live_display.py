@@ -35,6 +35,7 @@ _QUALITY_STYLES = {
     "flat": "bold yellow",
     "wild": "bold red",
     "missing": "bold red",
+    "repaired": "bold cyan",
 }
 
 
@@ -153,7 +154,7 @@ class Dashboard(View):
             state = self._quality.get(name)
             label = name if state in (None, "good") else f"{name} {state}"
             labels.append(Text(label, _QUALITY_STYLES.get(state or "", "dim")))
-        good = sum(state == "good" for state in self._quality.values())
+        good = sum(self._quality.get(name) == "good" for name in self._model.channels)
         count = Text(
             f"{good} of {len(labels)} electrodes good:" if self._quality else "Electrodes:", "dim"
         )

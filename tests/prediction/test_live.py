@@ -87,6 +87,28 @@ def test_a_bad_electrode_is_named_and_the_session_carries_on(live, plain, signal
     assert "No window was answered" in live(plain, data=0 * data).refusal()
 
 
+def test_a_repaired_electrode_is_shown_and_the_answers_go_on(live, trained, signal):
+    path = trained("feature.baseline=none", "preprocess.repair=true")
+    data = signal.data[:, :1024].copy()
+    data[0, 384:] = 0
+    shown = live(path, "--step", 1, "--out", "live.csv", data=data).ok().out
+    assert "Fp1 repaired by interpolation." in shown and "no answers" not in shown
+    assert pd.read_csv("live.csv")["start"].tolist() == list(range(8))
+    model = eegemo.load_model(path)
+    dashboard = Dashboard(model, "cap", lambda note: None)
+    play(model, replace(signal, data=data), dashboard, speed=np.inf)
+    Console(file=(screen := io.StringIO()), width=120).print(dashboard)
+    assert "Fp1 repaired" in screen.getvalue() and "No answer" not in screen.getvalue()
+
+
+def test_a_calibration_does_not_wait_for_an_electrode_that_is_repaired(live, trained, signal):
+    path = trained("feature.baseline=none", "preprocess.repair=true", "normalize=calibration")
+    data = signal.data.copy()
+    data[0] = 0
+    shown = live(path, "--calibration-seconds", 4, "--step", 1, "--seconds", 16, data=data).ok()
+    assert "waiting" not in shown.out and "2 windows answered" in shown.out
+
+
 @pytest.mark.parametrize(
     ("words", "rest"), [([], (3, 8)), (["--baseline", "1:4"], (1, 4))], ids=["guided", "span"]
 )

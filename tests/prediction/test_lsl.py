@@ -1,11 +1,13 @@
-"""Only the first test opens LSL, and it does so where there is nothing but loopback."""
+"""Only the first two tests open LSL, and they do so where there is nothing but loopback."""
 
 import io
 import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,12 +17,15 @@ from hypothesis import strategies as st
 
 import eegemo
 from eegemo import DataWarning, UserError
-from eegemo.cli.live_display import ask_for_unstated
-from eegemo.prediction.live.lsl import GapFinder, Given, RateCheck, Stated, settle
-from eegemo.prediction.live.session import Packet
+from eegemo.cli.live_display import PlainLines, ask_for_unstated
+from eegemo.prediction.live import lsl
+from eegemo.prediction.live.lsl import GapFinder, Given, Headset, RateCheck, Stated, settle
+from eegemo.prediction.live.session import Feed, Packet, answer_live
+from tests.support.commands import balanced
 from tests.support.namespace import on_loopback
 
 HERE = Path(__file__).parent
+UNIX = 1.8e9
 
 
 def test_real_eeg_goes_through_a_restarted_outlet_and_the_answers_come_back(
@@ -62,6 +67,133 @@ def test_real_eeg_goes_through_a_restarted_outlet_and_the_answers_come_back(
     np.testing.assert_allclose(
         np.diff(kept["start"][: len(answers)]), np.diff(answers[:, 0]), atol=0.01
     )
+
+
+def test_the_route_from_a_muse_with_its_default_time_stamps(tmp_path):
+    command = on_loopback(sys.executable, HERE / "muse.py")
+    settings = os.environ | {"LSLAPICFG": str(HERE / "lsl_api.cfg")}
+    done = subprocess.run(
+        command, cwd=tmp_path, env=settings, capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == 0, done.stderr
+    found = json.loads((tmp_path / "muse.json").read_text())
+    events = eegemo.read_recording(tmp_path / "p1.xdf").events
+    assert list(events["label"]) == found["labels"]
+    np.testing.assert_allclose(events["onset"], found["onsets"], atol=0.004)
+    assert balanced(eegemo.load_run(tmp_path / "run")) > 0.95
+
+    assert "stamped in Unix time" in done.stderr and "lost" not in done.stdout
+    ends, ages, p_calm = np.transpose(found["answers"])
+    np.testing.assert_allclose(ends - found["began"], 1 + np.arange(len(ends)) / 4, atol=0.05)
+    assert len(ends) >= 6 and 0 < ages.min() < ages.max() < 10 and p_calm.min() > 0.5
+
+
+class Sender:
+    """Stands in for pylsl, its clock and one inlet. `deliveries` are (arrival, samples, stamps)."""
+
+    cf_string = "string"
+    util = SimpleNamespace(LostError=ConnectionError, TimeoutError=TimeoutError)
+
+    def __init__(self, deliveries):
+        self.seconds, self.deliveries = 0.0, list(deliveries)
+        self.StreamInlet = lambda info, recover: self
+        self.name, self.channel_format = lambda: "cap", lambda: "float32"
+        self.time_correction = self.open_stream = lambda timeout: 0.0
+        self.local_clock, self.resolve_streams = lambda: self.seconds, lambda seconds: []
+
+    def pull_chunk(self, timeout, most):
+        self.seconds += timeout
+        assert self.seconds < 60, "the session waits for samples that it should have had"
+        samples, stamps = [], []
+        while self.deliveries and self.deliveries[0][0] <= self.seconds:
+            _, rows, times = self.deliveries.pop(0)
+            samples, stamps = [*samples, *rows], [*stamps, *times]
+        return samples, stamps
+
+
+@pytest.fixture
+def listen(model, trials, monkeypatch, capsys):
+    """Runs 20 s of a session on deliveries of `size` samples. `stamp` gives each one's stamps."""
+    data = np.hstack([trial.signal.read(model.channels).data for trial in trials]).T
+
+    def run(size, arrival, stamp):
+        ends, answers = np.arange(size, 30 * 128, size), []
+        sender = Sender(
+            (
+                arrival(end / 128),
+                data[end - size : end],
+                stamp(end / 128) - np.arange(size, 0, -1) / 128,
+            )
+            for end in ends
+        )
+        monkeypatch.setattr(lsl, "_pylsl", lambda: sender)
+        monkeypatch.setattr(lsl, "time", SimpleNamespace(time=lambda: UNIX + sender.seconds))
+        monkeypatch.setattr(
+            lsl, "_describe", lambda _: Stated("cap", 128, model.channels, ["uV"] * 8)
+        )
+        feed = Feed(Headset(sender, lambda _: Given(), model), PlainLines(model), 20)
+        stream = model.stream(128, model.channels, step=0.5)
+        answer_live(feed, model, stream, [SimpleNamespace(write=answers.append)])
+        notes = [line for line in capsys.readouterr().out.splitlines() if "negative" not in line]
+        return answers, " ".join(notes)
+
+    return run
+
+
+@pytest.mark.parametrize("is_stamped_on_arrival", [False, True])
+def test_deliveries_of_two_seconds_are_all_answered(listen, is_stamped_on_arrival):
+    def arrival(end):
+        return end + (0.3 if end in (6, 12) else 0.01)
+
+    answers, notes = listen(256, arrival, arrival if is_stamped_on_arrival else float)
+    assert [answer.start for answer in answers] == [n / 2 for n in range(39)] and not notes
+
+
+@pytest.mark.parametrize("pace", [2, 100])
+@pytest.mark.parametrize("stall", [0.8, 3])
+def test_a_stall_that_loses_nothing_is_no_loss(listen, stall, pace):
+    def arrival(end):
+        return end if end < 5 else max(end, 5 + stall + (end - 5) / pace)
+
+    answers, notes = listen(8, arrival, arrival)
+    assert "lost" not in notes and answers[-1].start == 19
+    np.testing.assert_allclose([a.stamp - a.start for a in answers], 1, atol=0.11)
+    assert stall > 1 or (len(answers), notes) == (39, "")
+
+
+@pytest.mark.parametrize("size", [8, 256])
+def test_a_stall_that_loses_samples_is_a_loss(listen, size):
+    def arrival(end):
+        return end + 3 * (end > 6)
+
+    assert "At 6.00 s: 3.00 s of signal were lost" in listen(size, arrival, arrival)[1]
+
+
+@pytest.mark.parametrize(("zero", "clock"), [(UNIX, "Unix time"), (-5000, "a time of its own")])
+def test_answers_are_stamped_on_lsls_clock_whatever_the_senders(listen, zero, clock):
+    with pytest.warns(DataWarning, match=f"stamped in {clock}"):
+        answers, notes = listen(12, float, lambda end: zero + end)
+    np.testing.assert_allclose([a.stamp - a.start for a in answers], 1, atol=0.06)
+    assert len(answers) == 39 and not notes and all(0 < a.age < 1 for a in answers[:-2])
+
+
+def test_a_slow_stream_of_the_type_eeg_is_not_chosen(monkeypatch):
+    def info(kind, rate):
+        return SimpleNamespace(type=lambda: kind, nominal_srate=lambda: rate)
+
+    streams = [info("EEG-Quality", 2), info("EEG", 2), info("EEG", 128)]
+    monkeypatch.setattr(lsl, "_pylsl", lambda: SimpleNamespace(resolve_streams=lambda _: streams))
+    assert lsl.find_stream(None) is streams[2]
+
+
+def test_further_electrodes_are_read_only_for_a_reference_or_a_repair(model):
+    labels = ["M1", "Cz", "ECG", *model.channels]
+    stated = Stated("cap", 256, labels, ["uV"] * len(labels))
+    assert settle(stated, Given(), model).channels == list(model.channels)
+    cleaning = model.pipeline.preprocess.replace(reference=("M1",))
+    referenced = replace(model, pipeline=replace(model.pipeline, preprocess=cleaning))
+    reading = settle(stated, Given(), referenced)
+    assert (reading.channels, reading.rows[-2:]) == ([*model.channels, "M1", "Cz"], [0, 1])
 
 
 def losses(stamps, sizes):

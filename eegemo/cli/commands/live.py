@@ -93,7 +93,7 @@ def run(options: Namespace) -> None:
     from eegemo.prediction.predictor import settle_baseline
     from eegemo.prediction.trained import load_model
 
-    model = load_model(options.model, options.device)
+    model = load_model(options.model, options.device, network=options.network)
     delay = _check(model, options)
     print_model(model)
     baseline = open_baseline(options)
@@ -138,7 +138,7 @@ def run(options: Namespace) -> None:
             model = model.calibrate(*recordings, baseline=baseline, filtered=options.filtered)
         save_calibrated(model, options)
         settings = {"step": options.step, "delay": delay, "filtered": options.filtered}
-        stream = model.stream(live_input.sfreq, model.channels, baseline=baseline, **settings)
+        stream = model.stream(live_input.sfreq, live_input.channels, baseline=baseline, **settings)
         count = session.answer_live(feed, model, stream, outputs)
     if not count:
         raise UserError(
@@ -190,14 +190,17 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
 def _open_input(model: TrainedModel, options: Namespace) -> LiveInput:
     from eegemo.cli.live_display import ask_for_unstated
     from eegemo.prediction.live.lsl import Given, Headset, find_stream
-    from eegemo.prediction.live.session import Replay
+    from eegemo.prediction.live.session import Replay, spare_rows
     from eegemo.prediction.stream import model_rows
 
     if options.replay:
         recording = open_file(options.replay, options)
         rows = model_rows(model, recording.channels, options.replay)
-        names = [recording.channels[row] for row in rows]
-        return Replay(recording, names, options.replay, options.speed or 1.0)
+        names = [*recording.channels, *getattr(recording, "auxiliary", ())]
+        spare = [names[row] for row in spare_rows(model, names, rows)]
+        played = [*(names[row] for row in rows), *spare]
+        channels = played if spare else model.channels
+        return Replay(recording, played, options.replay, options.speed or 1.0, channels)
     print("Looking for the EEG stream…", flush=True)
     given = Given(options.sfreq, options.channels, options.unit)
     return Headset(

@@ -22,10 +22,13 @@ import pandas as pd
 from eegemo.core.atomic import explain_write_errors
 from eegemo.core.csvfile import guard
 from eegemo.core.errors import UserError
+from eegemo.electrodes.caps import directions_of
+from eegemo.electrodes.names import Kind, understand_labels
 from eegemo.io.recording import Recording, Signal, breaks_of
 from eegemo.prediction.predictor import Span
 from eegemo.prediction.stream import Quality, Stream, baseline_samples, describe_faults, judge
 from eegemo.prediction.trained import TrainedModel
+from eegemo.preprocessing.montage import FEWEST_SOURCES
 from eegemo.splits.calibration import FEWEST_WINDOWS
 
 LEAD_SECONDS = 3  # in which to read an instruction
@@ -44,7 +47,7 @@ class Packet:
     """Samples with no gap among them.
 
     Attributes:
-        samples: Microvolts, shaped (the model's channels, samples).
+        samples: Microvolts, shaped (the input's channels, samples).
         stamp: When the first of them was measured, on the clock of `LiveInput.now`.
         lost: The seconds that are missing before them, if they do not follow on from the last.
         late: Whether they waited so long to be read that only the newest window is answered.
@@ -61,11 +64,17 @@ class LiveInput(Protocol):
 
     Attributes:
         in_real_time: Whether answers are wanted as it happens, so that late ones are skipped.
+        channels: The model's electrodes in its order, and then those from `spare_rows`.
     """
 
     name: str
+    channels: list[str]
     sfreq: float
     in_real_time: bool
+
+    @property
+    def interval(self) -> float:
+        """The seconds between deliveries, during which silence is no fault."""
 
     def read(self) -> list[Packet] | None:
         """Return the new packets, waiting briefly if there are none, or None at the end."""
@@ -74,15 +83,41 @@ class LiveInput(Protocol):
         """The time on the clock of the packets' stamps, in seconds."""
 
 
+def spare_rows(model: TrainedModel, names: Sequence[str], used: Sequence[int]) -> list[int]:
+    """Return the rows of further electrodes, if the model's reference or repair can use any."""
+    cleaning = model.pipeline.preprocess
+    if not (cleaning.reference or cleaning.repair):
+        return []
+    named = cleaning.reference if isinstance(cleaning.reference, tuple) else ()
+    return [
+        row
+        for row, channel in enumerate(understand_labels(names))
+        if row not in used
+        and names.count(names[row]) == 1
+        and (channel.kind in (Kind.ELECTRODE, Kind.PLACEHOLDER) or channel.name in named)
+    ]
+
+
 class Replay:
     """Plays a recording.
 
     Args:
-        rows: The recording's names for the model's channels, in the model's order.
+        rows: The recording's names for the channels to play, among them any auxiliary ones.
+        channels: The names to give them, if not those.
         speed: A multiple of its own speed; infinite for no waiting.
     """
 
-    def __init__(self, recording: Signal, rows: list[str], name: str, speed: float = 1.0) -> None:
+    interval = 0.0
+
+    def __init__(
+        self,
+        recording: Signal,
+        rows: list[str],
+        name: str,
+        speed: float = 1.0,
+        channels: Sequence[str] | None = None,
+    ) -> None:
+        self.channels = list(channels or rows)
         self.name, self.sfreq, self.in_real_time = name, recording.sfreq, speed <= 1
         self._recording, self._rows, self._speed = recording, rows, speed
         self._ends = [*breaks_of(recording), recording.n_samples]
@@ -116,7 +151,10 @@ class Replay:
             del self._ends[0]
         if not self._chunk.size:
             end = min(self._ends[0], self._played + round(_CHUNK_SECONDS * self.sfreq))
-            self._chunk = self._recording.read(self._rows, self._played, end).data
+            scalp = [name for name in self._rows if name in self._recording.channels]
+            span = self._recording.read(scalp, self._played, end)
+            signals = {**span.auxiliary, **dict(zip(scalp, span.data, strict=True))}
+            self._chunk = np.array([signals[name] for name in self._rows])
         samples, self._chunk = np.hsplit(self._chunk, [stop - self._played])
         waited = (stop - self._played) / self.sfreq
         self._played += samples.shape[1]
@@ -248,7 +286,8 @@ class Feed:
         while (packets := self.input.read()) == []:
             waited += min(self.input.now() - before, _LONGEST_READ)
             before = self.input.now()
-            if not silent and waited > _SILENT_SECONDS:
+            # An input may hold one delivery back, until the next shows whether any was lost.
+            if not silent and waited > _SILENT_SECONDS + 2 * self.input.interval:
                 silent = True
                 self.view.on_note(f"No signal from {self.input.name}. Waiting for it to return.")
                 self.view.on_pause("there is no signal")
@@ -266,7 +305,9 @@ class Feed:
             self._least_age = math.inf
         behind = now - packets[0].stamp - self._least_age
         self._least_age = min(self._least_age, now - packets[-1].stamp - lengths[-1])
-        late = behind > _LATE_SECONDS and sum(lengths) > _LATE_SECONDS / 2
+        # A delivery's first sample has waited one interval, and one more if it was held back.
+        allowed = _LATE_SECONDS + 2 * self.input.interval
+        late = behind > allowed and sum(lengths) > _LATE_SECONDS / 2
         if late and not self._was_late:
             self.view.on_note(f"Fell {behind:.1f} s behind the signal, so skipping ahead.")
         self._was_late = late
@@ -275,8 +316,11 @@ class Feed:
 
 def rehearse(model: TrainedModel, sfreq: float) -> None:
     """Warm the pipeline up on noise, so that imports and errors come before the session."""
-    shape = len(model.channels), math.ceil((model.window_seconds + 1) * sfreq)
-    noise = Recording(np.random.default_rng(0).normal(0, 10, shape), model.channels, sfreq)
+    reference = model.pipeline.preprocess.reference
+    named = reference if isinstance(reference, tuple) else ()
+    channels = list(dict.fromkeys([*model.channels, *named]))
+    shape = len(channels), math.ceil((model.window_seconds + 1) * sfreq)
+    noise = Recording(np.random.default_rng(0).normal(0, 10, shape), channels, sfreq)
     model.prediction_pipeline().extract(noise, noise, "The signal", quiet=True)
 
 
@@ -295,7 +339,7 @@ def record_baseline(feed: Feed, model: TrainedModel, span: Span | None = None) -
         raise _ended("baseline")
     breaks = [at for at, packet in zip(edges, packets, strict=False) if packet.lost is not None]
     data = np.hstack([packet.samples for packet in packets])
-    return Recording(data, model.channels, feed.sfreq, breaks=breaks)
+    return Recording(data, feed.input.channels, feed.sfreq, breaks=breaks)
 
 
 def record_calibration(feed: Feed, model: TrainedModel, seconds: float) -> list[Recording]:
@@ -332,7 +376,7 @@ def _record(
             spans = [*(span for span in spans if len(span) >= shortest), []]
         else:
             spans[-1].append(samples)
-    return [Recording(np.hstack(span), model.channels, feed.sfreq) for span in spans]
+    return [Recording(np.hstack(span), feed.input.channels, feed.sfreq) for span in spans]
 
 
 def _next_second(feed: Feed, model: TrainedModel, title: str) -> tuple[np.ndarray, str]:
@@ -342,12 +386,30 @@ def _next_second(feed: Feed, model: TrainedModel, title: str) -> tuple[np.ndarra
     if sum(packet.samples.shape[1] for packet in packets) < count:
         raise _ended(title.split()[0].lower())
     signal = Recording(
-        np.hstack([packet.samples for packet in packets]), model.channels, feed.sfreq
+        np.hstack([packet.samples for packet in packets]), feed.input.channels, feed.sfreq
     )
-    quality = judge(signal, slice(None), model.familiarity.amplitudes)
+    own = Recording(signal.data[: len(model.channels)], model.channels, feed.sfreq)
+    quality = judge(own, slice(None), model.familiarity.amplitudes)
+    quality |= _mendable(model, signal, quality)
     feed.view.on_quality(feed.seconds, quality)
     broken = any(packet.lost is not None for packet in packets)
     return signal.data, "samples were lost" if broken else describe_faults(quality)
+
+
+def _mendable(
+    model: TrainedModel, signal: Recording, quality: Mapping[str, Quality]
+) -> dict[str, Quality]:
+    """Return new verdicts on those faults that the model's cleaning can deal with."""
+    cleaning, labels = model.pipeline.preprocess, dict(zip(quality, signal.channels, strict=False))
+    bad = [name for name, verdict in quality.items() if verdict != "good"]
+    if bad and cleaning.repair:
+        placed, broken = directions_of(signal.channels).keys(), {labels[name] for name in bad}
+        if broken <= placed and len(placed - broken) >= max(FEWEST_SOURCES, len(broken)):
+            return dict.fromkeys(bad, "repaired")
+    # The electrode that the signal was recorded against is exactly flat.
+    if cleaning.reference and len(bad) == 1 and np.ptp(signal.read([labels[bad[0]]]).data) == 0:
+        return {bad[0]: "good"}
+    return {}
 
 
 def _ended(what: str) -> UserError:
@@ -363,8 +425,11 @@ def answer_live(feed: Feed, model: TrainedModel, stream: Stream, outputs: Sequen
     view, count = feed.view, 0
     origin = 0.0  # the input's time at a `start` of 0
 
+    repaired: tuple[str, ...] = ()
+
     def tell_change(start: float, faults: str) -> None:
-        state = f"no answers while {faults}" if faults else "all electrodes are good again"
+        well = "the answers resume" if stream.repaired else "all electrodes are good again"
+        state = f"no answers while {faults}" if faults else well
         view.on_note(f"At {start:.2f} s: {state}.")
 
     def hand_on(table: pd.DataFrame) -> int:
@@ -385,6 +450,12 @@ def answer_live(feed: Feed, model: TrainedModel, stream: Stream, outputs: Sequen
             view.on_pause(_FILLING)
         origin = packet.stamp - stream.seconds
         count += hand_on(stream.push(packet.samples, newest_only=packet.late))
+        if stream.repaired != repaired:
+            repaired = stream.repaired
+            state = (
+                f"{', '.join(repaired)} repaired by interpolation" if repaired else "no more repair"
+            )
+            view.on_note(f"At {stream.seconds:.2f} s: {state}.")
         if stream.faults:
             view.on_pause(stream.faults)
         view.on_quality(stream.seconds, stream.quality)
