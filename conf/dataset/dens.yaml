@@ -1,4 +1,5 @@
-# DENS: subjects rate about 11 film clips, under a net of 128 electrodes. Run: eegemo download dens
+# DENS: subjects rate about 11 film clips, under a net of 128 electrodes.
+# Run: eegemo download dens --subjects complete
 name: dens
 root: null  # the BIDS folder; null looks in data/dens
 subjects: null  # a list such as [mit003,mit004]; null takes everyone

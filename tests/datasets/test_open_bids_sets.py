@@ -4,6 +4,7 @@ What is expected is read from the tables here, with the csv module.
 """
 
 import json
+import os
 import tracemalloc
 
 import pytest
@@ -148,6 +149,22 @@ def test_every_trial_of_dens(dens):
             for target, middle in (("valence", 5), ("liking", 3)):
                 found = dataset("dens", root, target=target).class_of(None, trial.ratings)
                 assert found == ("high" if float(row[target]) > middle else "low")
+
+
+@pytest.mark.parametrize(
+    ("n_bytes", "n_trials"), [(74_643_816, 3), (132_643_928, 6), (47_657_480, 1), (1_245_184, 0)]
+)
+def test_dens_gives_the_whole_trials_of_a_truncated_recording(dens, n_bytes, n_trials):
+    """The sizes are those of four published files. The clips end at 310, 412, 503, 631, … s."""
+    root, (_, folder) = dens
+    whole = all_trials(dataset("dens", root, subjects="mit004"))
+    lengths = [trial.signal.n_samples for trial in whole[:n_trials]]
+    os.truncate(next(folder.glob("*.fdt")), n_bytes)
+    with pytest.warns(DataWarning, match="truncated"):
+        trials = all_trials(dataset("dens", root))[11:]
+    assert [trial.signal.n_samples for trial in trials] == lengths
+    edges = [[1000 * number, 1000 * number + 500] for number in range(1, n_trials + 1)]
+    assert [edges_of(trial.signal, "E1") for trial in trials] == edges
 
 
 def test_dens_cuts_are_breaks_although_their_onsets_count_samples(dens):

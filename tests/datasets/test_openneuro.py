@@ -21,15 +21,16 @@ FILES = {
 
 class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
-        self.rfile.read(int(self.headers["Content-Length"]))
+        query = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["query"]
         files = [
             {"filename": name, "urls": [self.server.url + name], "size": len(content), "id": name}
             for name, content in FILES.items()
         ]
         snapshot = {"id": "ds003751:1.0.2", "files": files}
-        self.wfile.write(
-            self.announce(json.dumps({"data": {"dataset": {"latestSnapshot": snapshot}}}).encode())
-        )
+        # There is a later version, which nothing may ask for.
+        versions = {"snapshots": [{"id": "ds003751:1.0.2"}, {"id": "ds003751:1.0.6"}]}
+        answer = {"snapshot": snapshot} if '"1.0.2"' in query else {"dataset": versions}
+        self.wfile.write(self.announce(json.dumps({"data": answer}).encode()))
 
     def do_HEAD(self):
         self.announce(FILES[self.path[1:]])
@@ -80,7 +81,7 @@ def test_some_people_and_then_the_rest(cli, tmp_path):
 
 
 def test_nothing_is_fetched_on_a_dry_run_a_wrong_name_or_a_full_disk(cli, tmp_path, monkeypatch):
-    assert cli("download", "dens", "--dry-run").ok().out == "dens: 2 subjects, 0.42 MB.\n"
+    assert cli("download", "dens", "--dry-run").ok().out.startswith("dens: 2 subjects, 0.42 MB.")
     assert "mit003, mit004" in cli("download", "dens", "--subjects", "5").refusal()
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=1000))
     assert "GB free" in cli("download", "dens").refusal()
@@ -98,7 +99,32 @@ def test_the_size_is_estimated_if_the_client_cannot_list_files(cli, monkeypatch)
     monkeypatch.setattr("openneuro.download", lambda **arguments: calls.append(arguments))
     shown = cli("download", "imagined_emotion", "--subjects", "1,sub-02").ok().out
     assert "2 subjects, about 2.2 GB" in shown
-    assert [(c["dataset"], c["include"]) for c in calls] == [("ds003004", ["sub-01", "sub-02"])]
+    (call,) = calls
+    assert (call["dataset"], call["tag"]) == ("ds003004", "1.1.1")
+    assert call["include"] == ["sub-01", "sub-02"]
+
+
+def test_it_says_who_of_dens_is_complete_also_with_no_listing(cli, monkeypatch):
+    monkeypatch.delattr(client, "_get_download_metadata")
+    shown = cli("download", "dens", "--subjects", "3,7,54,74,2017007", "--dry-run").ok().out
+    for line in (
+        "5 subjects, about 824 MB",
+        "Complete: mit003, mitb2017007.",
+        "whole trials are used: mit007 (33%).",
+        "before any trial: mit054.",
+        "left out: mit074.",
+        "the 8 complete ones, 2.0 GB",
+    ):
+        assert line in shown
+    shown = cli("download", "dens", "--subjects", "complete", "--dry-run").ok().out
+    assert "8 subjects, about 2.0 GB" in shown and "Truncated" not in shown
+    assert "mit003, mit004" in cli("download", "dens", "--subjects", "5", "--dry-run").refusal()
+
+
+def test_a_folder_of_another_version_is_left_alone(cli, tmp_path):
+    (tmp_path / "dens").mkdir()
+    (tmp_path / "dens/dataset_description.json").write_bytes(DESCRIPTION.replace(b"0.2", b"0.6"))
+    assert "other than version 1.0.2" in cli("download", "dens", "--out", "dens").refusal()
 
 
 @pytest.mark.parametrize(

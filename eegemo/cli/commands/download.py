@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import textwrap
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,12 +19,17 @@ SUMMARY = "fetch an open data set"
 
 _OPEN_ELSEWHERE = ("faced", "gameemo", "sam40")
 _EEGMAT_BYTES_EACH = 5.1e6
+_USABLE_SECONDS = 60  # a trial of DENS
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="eegmat, dens or imagined_emotion")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: data/NAME")
-    parser.add_argument("--subjects", metavar="00,01,…", help="default: everyone")
+    parser.add_argument(
+        "--subjects",
+        metavar="00,01,…",
+        help="default: everyone; `complete` takes those whose files are whole",
+    )
     parser.add_argument("--url", help="for eegmat, a mirror to use instead of the publisher")
     parser.add_argument("--dry-run", action="store_true", help="show the size, and fetch nothing")
 
@@ -72,11 +79,40 @@ def _from_openneuro(
     if order.missing is not None and order.missing < order.size:
         size += f", of which {_in_bytes(order.missing)} remain to be fetched"
     _announce(options.name, order.n_subjects, size)
+    print(f"This is version {order.version} of OpenNeuro's {order.accession}.")
+    if hosted.recordings:
+        _tell_who_is_complete(hosted, order.subjects)
     if options.dry_run:
         return
     fetch(order)
     print(f"The files are in {folder}. Next: {_next_command(options, folder)}")
     print(f"Cite {hosted.credit}, and OpenNeuro's {order.accession}, which states its licence.")
+
+
+def _tell_who_is_complete(hosted: Hosted, subjects: Sequence[str]) -> None:
+    known = {name: hosted.recordings[name] for name in subjects if name in hosted.recordings}
+    rated = {name: own for name, own in known.items() if own.is_rated}
+    cut = {name: own for name, own in rated.items() if own.share < 1}
+    groups = {
+        "Complete": [name for name in rated if name not in cut],
+        "Truncated at the source, so only their whole trials are used": [
+            f"{name} ({own.share:.0%})"
+            for name, own in cut.items()
+            if own.seconds >= _USABLE_SECONDS
+        ],
+        "Truncated at the source before any trial": [
+            name for name, own in cut.items() if own.seconds < _USABLE_SECONDS
+        ],
+        "Without ratings or EEG, so left out": [name for name in subjects if name not in rated],
+    }
+    for title, names in groups.items():
+        if names:
+            line = f"{title}: {', '.join(names)}."
+            print(textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="    "))
+    if len(groups["Complete"]) < len(subjects):
+        size = _in_bytes(sum(hosted.recordings[name].size for name in hosted.complete))
+        print(f"`--subjects complete` takes the {len(hosted.complete)} complete ones, {size}.")
+    sys.stdout.flush()
 
 
 def _announce(name: str, n_subjects: int, size: str) -> None:
