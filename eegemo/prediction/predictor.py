@@ -12,6 +12,7 @@ from eegemo.core.tensorfile import Tensors
 from eegemo.data.pipeline import Extraction, Pipeline, unbroken_spans
 from eegemo.data.scaling import Features, Scaler, standardisation
 from eegemo.electrodes.channels import MissingChannelsError
+from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Excerpt, Signal, as_signal, breaks_of, excerpt
 from eegemo.models.base import Classifier, Model
 from eegemo.prediction.smoothing import Smoothing, smooth
@@ -130,6 +131,9 @@ class Predictor:
         return self.familiarity.trial_seconds if seconds == "trial" else seconds
 
     def require_calibration(self) -> None:
+        """Refuse a model that cannot answer for a recording as it is."""
+        if isinstance(self.pipeline.feature, ReadyMade):
+            raise self.pipeline.feature.no_signal()
         if self.needs_calibration:
             raise UserError(
                 f"This model scales each subject on their own data (normalize={self.scaler.mode}). "

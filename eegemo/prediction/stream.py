@@ -281,8 +281,8 @@ class Stream:
         filtered: bool | None,
     ) -> None:
         self._model, self._pipeline = model, model.prediction_pipeline(filtered)
-        self.delay = check_timing(model, step, delay)
         model.require_calibration()
+        self.delay = check_timing(model, step, delay)
         _require_at_least("sfreq", sfreq, 1, "Hz")
         self._rows, self._n_rows = model_rows(model, channels, _NAME), len(channels)
         self._names = self._judged = self._labels = model.channels

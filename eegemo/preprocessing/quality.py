@@ -30,11 +30,14 @@ _ROUNDS = 3  # a gross fault can hide a slight one
 _FAULTY_SHARE = 0.25  # of the seconds, from which a lasting fault condemns an electrode
 _CLIPPED_SHARE = 0.01  # of the samples
 _POP_EVERY = 40  # seconds; rarer pops are left to `window.reject`
-_FAINT, _FAINT_MICROVOLTS = 0.1, 2.0
+# Shares of the median electrode's amplitude. Z-scoring makes a forehead faint between blinks.
+_FAINT, _FAINT_AT_TIMES = 0.1, 0.01
+_FAINT_MICROVOLTS = 2.0
 # These are limits of the ratios in `_Measures`.
-_NOISY, _HUM, _POP, _CREST, _BRIDGED = 5.0, 6.0, 18.0, 5.0, 0.1
-_ERROR, _SOME_ERROR, _UNEXPLAINED = 6.0, 1.5, 0.9
-_UNCORRELATED, _CORRELATED = 0.2, 0.65
+_NOISY, _SOMEWHAT_NOISY, _SMOOTH = 5.0, 3.5, 0.7
+_HUM, _POP, _CREST, _BRIDGED = 6.0, 18.0, 5.0, 0.1
+_ERROR, _SOME_ERROR, _UNEXPLAINED = 6.0, 2.5, 0.9
+_UNCORRELATED, _ALONE = 0.2, 1.2
 
 # An electrode is named if it is bad for this share of a session, or for this long on end.
 _NAMED_SHARE, _NAMED_SECONDS = 0.15, 20.0
@@ -123,9 +126,10 @@ class _Measures:
 
     Attributes:
         fast: The size of the steps from sample to sample, over the median electrode's.
+        smoothness: The correlation of each step with the next, which is high in a blink.
         peak: The largest step, over the usual step.
         crest: The largest step, over that second's own steps.
-        hum: The steps that 50 or 60 Hz cause, over the usual step or hum.
+        hum: The steps that 50 or 60 Hz cause, over the usual step or the upper quartile's hum.
         error: What the neighbours do not predict at 4–16 Hz, over the median electrode's.
         unexplained: That error over the electrode's own amplitude.
         nearest: The electrical distance to the nearest electrode, over the median electrode's.
@@ -133,6 +137,7 @@ class _Measures:
     """
 
     fast: np.ndarray
+    smoothness: np.ndarray
     peak: np.ndarray
     crest: np.ndarray
     hum: np.ndarray
@@ -212,6 +217,7 @@ def _measure(steps: np.ndarray, waves: np.ndarray, sfreq: float) -> _Measures:
     tones = rows @ hum_basis
     rows -= tones @ hum_basis.T
     hum, fast = _norm(tones.reshape(by_second)), _norm(rows.reshape(by_second))
+    following = np.einsum("ij,ij->i", rows[:, 1:], rows[:, :-1]).reshape(fast.shape)
     peak = np.abs(rows, out=rows).max(axis=1).reshape(fast.shape) * length**0.5
     usual = _median(fast)
 
@@ -231,9 +237,10 @@ def _measure(steps: np.ndarray, waves: np.ndarray, sfreq: float) -> _Measures:
     np.fill_diagonal(products, 0)
     return _Measures(
         _ratio(fast, usual),
+        _ratio(following, fast**2),
         _ratio(peak, np.maximum(usual, _median(fast, 1)[:, None])),
         _ratio(peak, fast),
-        _ratio(hum, np.maximum(usual, _median(hum))),
+        _ratio(hum, np.maximum(usual, np.sort(hum, 0)[3 * (n_channels - 1) // 4])),
         _ratio(error, _median(error)),
         _ratio(error, own * weights),
         np.sqrt(_ratio(nearest, np.sort(nearest)[n_channels // 2])),
@@ -247,14 +254,16 @@ def _unusual(found: _Measures, reference: np.ndarray) -> dict[int, Fault]:
     lasting = _FAULTY_SHARE * n_seconds
     # Short signals correlate by chance.
     is_alone = (found.correlation < _UNCORRELATED + 0.2 / n_seconds**0.5) & ~reference
-    is_alone &= (_median(found.correlation) > _CORRELATED) & (_median(found.error, 1) > _SOME_ERROR)
-    unpredicted = (found.error > _ERROR) & (found.unexplained > _UNEXPLAINED)
+    # Being uncorrelated says more, the better the other electrodes agree.
+    is_alone &= _median(found.correlation) * _median(found.error, 1) > _ALONE
+    own_error = found.error * (found.unexplained > _UNEXPLAINED)
+    is_loud = found.fast > np.where(own_error > _SOME_ERROR, _SOMEWHAT_NOISY, _NOISY)
     always = np.ones(n_seconds, bool)
     tests = (
         ("mains", (found.hum > _HUM) & (found.hum > found.fast), lasting),
-        ("noisy", (found.fast > _NOISY) & (found.crest <= _CREST), lasting),
+        ("noisy", is_loud & (found.smoothness < _SMOOTH) & (found.crest <= _CREST), lasting),
         ("popping", (found.peak > _POP) & (found.crest > _CREST), n_seconds / _POP_EVERY),
-        ("unlike its neighbours", unpredicted | is_alone[:, None], lasting),
+        ("unlike its neighbours", (own_error > _ERROR) | is_alone[:, None], lasting),
         ("bridged", (found.nearest < _BRIDGED)[:, None] & always, lasting),
     )
     faults: dict[int, Fault] = {}
@@ -313,7 +322,8 @@ def find_faults(
 
     level = _norm(waves) / waves.shape[2] ** 0.5
     usual = np.sort(level, axis=0)[n_channels // 2]
-    flat = level < np.minimum(_FAINT * usual, _FAINT_MICROVOLTS)
+    limits = np.where(_norm(level) < 2 * _FAINT * _norm(usual), _FAINT, _FAINT_AT_TIMES)
+    flat = level < np.minimum(limits[:, None] * usual, _FAINT_MICROVOLTS)
     for row, missing in dropouts.missing.items():
         flat[row] |= _share_by_second(missing, n_seconds)[judged] > 0.5
     always_flat = np.flatnonzero(flat.all(axis=1)).tolist()
