@@ -220,7 +220,7 @@ def flags(tasks, options):
 
 
 def answers(tasks, options):
-    """Train on one half of the subjects, and count the other half's answers that a fault changes."""
+    """Train on one half of the subjects, and count the others' answers that a fault changes."""
     columns = {}
     for task, name in NAMES.items():
         recordings = half_of(tasks[task], task, options.tuning)[0]

@@ -404,8 +404,8 @@ class Pipeline:
 
         def read(known_bad: Collection[str], known_reference: str | None) -> Chunk:
             chunk = montage.read(baseline, span, annotated, known_bad, known_reference, find=False)
-            gaps = montage.gaps_to_report(chunk, 0, len(span) / baseline.sfreq)
-            # An electrode that is flat throughout is named once, with the trial's bad electrodes.
+            gaps = montage.gaps_to_report(replace(chunk, faults={}), 0, len(span) / baseline.sfreq)
+            # The trial's own bad electrodes are named in the summary.
             notes.extend(dropout_notes([n for n in channels if n in gaps - set(known_bad)], where))
             return chunk
 

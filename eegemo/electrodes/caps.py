@@ -111,13 +111,17 @@ def known_cap(labels: Sequence[str]) -> Cap | None:
     return None
 
 
-def directions_of(labels: Sequence[str]) -> dict[str, Direction]:
-    """Return the direction from the head's centre of each channel whose position is known."""
+def directions_of(labels: Sequence[str], fine: bool = False) -> dict[str, Direction]:
+    """Return the direction from the head's centre of each channel whose position is known.
+
+    Args:
+        fine: Know the sites of the 10-05 system too, and not only those of the 10-10 system.
+    """
     if placed := {str(name): name.direction for name in labels if isinstance(name, PlacedName)}:
         return placed
     if cap := known_cap(labels):
         return {name: at for name in labels if (at := _montage(cap.montage).get(name))}
-    sites = {} if is_numbered(labels) else _sites()
+    sites = {} if is_numbered(labels) else _fine_sites() if fine else _sites()
     return {name: at for name in labels if (at := sites.get(canonical_name(name) or name))}
 
 
@@ -143,20 +147,44 @@ def nearest_electrodes(sites: Sequence[str], labels: Sequence[str]) -> dict[str,
     }
 
 
-@functools.cache
-def _sites() -> Mapping[str, Direction]:
-    """Return the 10-10 sites from MNE's table of angles, since importing MNE takes a second."""
+def _mne_table(file: str) -> dict[str, list[float]]:
+    """Read one of MNE's tables of positions without importing MNE, which takes a second.
+
+    It is empty if this version of MNE has no such table.
+    """
     spec = importlib.util.find_spec("mne")
     folder = Path(spec.origin if spec and spec.origin else "").parent / "channels/data/montages"
     try:
-        lines = (folder / f"{_SITES_MONTAGE}.txt").read_text("utf-8").splitlines()[1:]
-        angles = {site: np.radians([float(a), float(b)]) for site, a, b in map(str.split, lines)}
-    except (OSError, ValueError):  # another version of MNE may keep it elsewhere
-        return _montage(_SITES_MONTAGE)
-    return {
-        site: _direction((np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)))
-        for site, (tilt, turn) in angles.items()
+        rows = map(str.split, (folder / file).read_text("utf-8").splitlines()[1:])
+        return {site: [*map(float, values)] for site, *values in rows}
+    except (OSError, ValueError):
+        return {}
+
+
+def _at_angles(tilt: float, turn: float) -> Direction:
+    return _direction((np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)))
+
+
+@functools.cache
+def _sites() -> Mapping[str, Direction]:
+    table = _mne_table(f"{_SITES_MONTAGE}.txt")
+    sites = {site: _at_angles(*np.radians(angles)) for site, angles in table.items()}
+    return sites or _montage(_SITES_MONTAGE)
+
+
+@functools.cache
+def _fine_sites() -> Mapping[str, Direction]:
+    """Return `_sites` with the 10-05 ones, whose table has its equator lower down the head."""
+    table = _mne_table("spherical_1005.tsv") or _montage("standard_1005")
+    places = {site: _direction(at) for site, at in table.items()}
+    widening = np.arccos(_sites()["T7"][2]) / np.arccos(places["T7"][2])
+    fine = {
+        site: _at_angles(widening * np.arccos(up), np.arctan2(forward, right))
+        for site, (right, forward, up) in places.items()
+        if canonical_name(site)
     }
+    # SEED's two cerebellar electrodes belong to neither system.
+    return {**fine, "CB1": fine["POO9"], "CB2": fine["POO10"], **_sites()}
 
 
 @functools.cache

@@ -94,7 +94,7 @@ class Montage:
                 "signal. Choose more channels, or another reference."
             )
         if settings.repair and len(channels) < _ENOUGH_CHANNELS:
-            labels += sorted(set(directions_of(present)).difference(labels))
+            labels += sorted(set(directions_of(present, fine=True)).difference(labels))
         rows = tuple(names), tuple(labels), len(channels), tuple(reference), tuple(ears)
         return cls(*rows, settings.repair, tuple(present), where)
 
@@ -104,7 +104,7 @@ class Montage:
 
     @functools.cached_property
     def _directions(self) -> dict[str, Direction]:
-        return directions_of(self.present)
+        return directions_of(self.present, fine=True)
 
     def read(
         self,
