@@ -79,18 +79,12 @@ def parse_span(text: str) -> Span | None:
 
 
 def open_file(path: str, options: Namespace) -> Signal:
-    from eegemo.io.reader import open_recording
+    from eegemo.datasets.bids.signal import Reading
 
     # With a headset, the reading flags describe its stream, and a file may state otherwise.
     for_a_stream = options.command == "live" and not options.replay
-    return open_recording(
-        path,
-        options.sfreq,
-        options.channels,
-        options.unit,
-        options.variable,
-        as_fallback=for_a_stream,
-    )
+    reading = Reading(options.sfreq, options.channels, options.unit, options.variable)
+    return reading.open(Path(path).expanduser(), as_fallback=for_a_stream)
 
 
 def open_baseline(options: Namespace) -> Signal | Span | None:
