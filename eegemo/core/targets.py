@@ -110,10 +110,11 @@ class Target:
         if self.given is not None:
             return self.given
         if self.stored:
+            is_importable = "<" not in self.path and not self.path.startswith("__main__.")
+            name = self.path if is_importable else "MODULE.NAME"
             raise UserError(
-                f"{key}._target_={self.path} was read from a file, and a file's code is never "
-                f"imported unasked. If you trust it, name it: --network {self.path}, or in Python "
-                f"network={self.path}."
+                f"Its network is {self.path}, and code that a file names is never imported "
+                f"unasked. If you trust it, name it: --network {name}, or in Python network={name}."
             )
         return import_object(self.path, f"{key}._target_")
 
@@ -228,7 +229,9 @@ def describe(value: Any) -> Any:
     if isinstance(value, functools.partial):
         positional = {"_args_": describe(value.args)} if value.args else {}
         return describe(value.func) | positional | describe(value.keywords)
-    if isinstance(value, type) or inspect.isroutine(value):
+    if isinstance(value, Path):
+        return str(value)
+    if callable(value) and hasattr(value, "__name__"):  # a class, a function or NumPy's ufunc
         return {"_target_": _public_path(value), "_partial_": True}
     described = {"_target_": _public_path(type(value))}
     settings = value.get_params(deep=False) if hasattr(value, "get_params") else None
@@ -243,6 +246,7 @@ def describe(value: Any) -> Any:
 
 def _public_path(definition: Any) -> str:
     """Return an import path without private modules, as in `sklearn.svm.SVC`."""
-    module, name = str(definition.__module__), definition.__qualname__
+    module = str(getattr(definition, "__module__", type(definition).__module__))
+    name = getattr(definition, "__qualname__", definition.__name__)
     public = module.partition("._")[0]
     return f"{public if hasattr(sys.modules.get(public), name) else module}.{name}"

@@ -148,7 +148,7 @@ class ArrayModel(Model):
 def own_model_name(given: object) -> str:
     """Return the `model=` choice that takes this object: `sklearn` or `module`."""
     is_network = hasattr(given, "forward")
-    if hasattr(given, "fit") and not is_network:
+    if hasattr(given, "fit") and (hasattr(given, "get_params") or not is_network):
         return "sklearn"
     if callable(given) and (isinstance(given, type) or not is_network):
         return "module"

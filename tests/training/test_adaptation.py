@@ -120,6 +120,7 @@ def test_so_is_scaling_people_of_one_class():
 
 def test_a_saved_adabn_model_quotes_the_score_that_it_gives(tmp_path):
     words = ["dataset.n_subjects=4", "split=kfold_people", "split.folds=2", "split.only_fold=1"]
+    words += ["model=dgcnn", "model.epochs=8", "model.lr=0.01", "model.patience=null"]
     run = evaluate(tmp_path, *WORDS, *words, "feature=de", "adapt=adabn", "save=all")
     model, dataset = eegemo.load_model(run.models[0]), eegemo.configure(*WORDS, *words).dataset
     scores = []

@@ -294,7 +294,8 @@ def test_the_tuners_rate_is_used_and_its_batch_fits_the_data(tmp_path):
 
     tuner = Tuner(trainer(max_epochs=1, default_root_dir=tmp_path))
     size = tuner.scale_batch_size(again, data, init_val=8, steps_per_trial=1, max_trials=6)
-    assert 8 < size <= len(data.batches.rows["train"])
+    # As with a DataLoader, the doubling ends at the first size that holds the training set.
+    assert size / 2 < len(data.batches.rows["train"]) <= size
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("64-true", 1e-3), ("bf16-true", 0.1)])
