@@ -1,7 +1,7 @@
 """A whole configuration, checked and with every automatic value settled."""
 
 import shlex
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
@@ -18,13 +18,15 @@ from eegemo.data.scaling import Normalize
 from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
+from eegemo.evaluation.overlap import find_overlap
 from eegemo.features.base import Feature
 from eegemo.features.fusion import Fusion
 from eegemo.models.base import ArrayModel, Model
+from eegemo.prediction.fine_tuning import pretraining_of, require_same_input
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.calibration import Calibration, CalibrationSettings
-from eegemo.splits.folds import Plan, plan_folds
+from eegemo.splits.folds import Fold, Plan, plan_folds
 from eegemo.splits.schemes import Split
 from eegemo.training.settings import LoggerSettings, TrainerSettings
 
@@ -84,6 +86,7 @@ class Experiment(Settings):
     # Only the data can show these leaks, so `plan_run` sets them. The first is any of `LEAKS`.
     shares_recordings: bool = Field(False, exclude=True)
     shares_stimuli: bool = Field(False, exclude=True)
+    pretrained_on: tuple[str, ...] = Field((), exclude=True)  # test subjects whom `model.init` saw
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
@@ -173,6 +176,22 @@ class Experiment(Settings):
             calibration.require_tests(table, self.calibration.trials)
             return calibration.restrict(plan, table)
         return plan
+
+    def with_pretraining(self, windows: Windows, folds: Sequence[Fold]) -> Self:
+        """Check `model.init` against these windows, and record which test subjects it has seen."""
+        lineage = pretraining_of(self.model)
+        if not lineage:
+            return self.replace(pretrained_on=(), shares_stimuli=False)
+        require_same_input(self.model, self.pipeline(), windows.layout, self.normalize)
+        overlap = find_overlap(lineage[0] | {"pretraining": lineage[1:]}, self.dataset, windows)
+        if overlap.namesakes:
+            warn(
+                f"model.init was trained on subjects named {', '.join(overlap.namesakes)} too, in "
+                "other data, so these count as new. If they are the same, the run is leaky."
+            )
+        tested = set(windows.table["subject"].iloc[np.concatenate([fold.test for fold in folds])])
+        seen = tuple(subject for subject in overlap.subjects if subject in tested)
+        return self.replace(pretrained_on=seen, shares_stimuli=overlap.stimuli)
 
     def calibration_of(self, table: pd.DataFrame) -> Calibration | None:
         """Which of these windows calibrate and which are scored, with `normalize=calibration`."""

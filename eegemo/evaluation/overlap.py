@@ -166,7 +166,27 @@ class Overlap:
 def find_overlap(
     about: Mapping[str, Any], dataset: Dataset, windows: Windows, names: Names = "auto"
 ) -> Overlap:
-    """Compare a model's `about` with the windows that it is to be tested on."""
+    """Compare a model's `about` with the windows that it is to be tested on.
+
+    A fine-tuned model has also seen whatever the models that it started from were trained on.
+    """
+    lineage = [about, *about.get("pretraining", [])]
+    found = [_overlap_of_one(each, dataset, windows, names) for each in lineage]
+    subjects = list(dict.fromkeys(name for each in found for name in each.subjects))
+    namesakes = dict.fromkeys(name for each in found for name in each.namesakes)
+    return Overlap(
+        subjects,
+        trials=list({str(trial): trial for each in found for trial in each.trials}.values()),
+        namesakes=[name for name in namesakes if name not in subjects],
+        assumed=any(each.assumed for each in found),
+        stimuli=any(each.stimuli for each in found),
+        adapted=any(each.adapted for each in found),
+    )
+
+
+def _overlap_of_one(
+    about: Mapping[str, Any], dataset: Dataset, windows: Windows, names: Names
+) -> Overlap:
     table, stored = windows.table, about.get("training_data")
     ids, marks = recording_ids(table), _landmark_ids(table)
     seen, recognised = _recognise(stored or {}, dataset, ids, marks)
