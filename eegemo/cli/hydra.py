@@ -369,6 +369,10 @@ def compose_experiment(
         if typed := [each for each in overrides if key_of(each) == "model" and each != word]:
             raise UserError(f"model= takes the place of {typed[0]}. Give only one.")
         overrides = list(dict.fromkeys([*overrides, word]))
+    elif data is not None and {"model", "experiment"}.isdisjoint(map(key_of, overrides)):
+        held = InMemory.of(data, {}).features
+        if held and held[0] == "vector":  # the default network takes only images
+            overrides = ["model=ridge", *overrides]
     composed = compose(Request(overrides, config_dir))
     experiment = composed.experiment(data, model)
     composed.warn_of_unused_sweep()

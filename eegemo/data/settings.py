@@ -191,8 +191,16 @@ def _require_baseline_use(feature: Feature) -> None:
             )
 
 
+def _wrapped(dataset: Dataset) -> Dataset | None:
+    """Return the data set that this one relabels, or is the noise twin of."""
+    inner = getattr(dataset, "original", None)
+    return inner if isinstance(inner, Dataset) else None
+
+
 def holds_features(dataset: Dataset) -> bool:
     """Whether a configured data set gives ready-made features instead of a signal."""
+    if inner := _wrapped(dataset):
+        return holds_features(inner)
     if isinstance(dataset, InMemory):
         return dataset.features is not None
     return isinstance(dataset, PublishesFeatures) and dataset.published is not None
@@ -202,8 +210,9 @@ def _source_of(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | Non
     """Return the data set as this feature reads it, and a ready-made feature's window length."""
     if any(isinstance(part, ReadyMade) and part is not feature for part in feature.parts()):
         raise UserError("feature.of: a ready-made feature cannot be fused. Use it alone.")
-    if dataset.simulated and dataset.name == "noise":  # an audit's twin of data that were checked
-        return dataset, None
+    if inner := _wrapped(dataset):
+        inner, seconds = _source_of(feature, inner)
+        return dataset.replace(original=inner), seconds
     if isinstance(dataset, PublishesFeatures):
         variable = feature.variable if isinstance(feature, Published) else None
         dataset = dataset.replace(published=variable)

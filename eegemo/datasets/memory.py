@@ -4,10 +4,9 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-import pandas as pd
 from pydantic import Field, InstanceOf
 
 from eegemo.core.errors import UserError, warn
@@ -18,6 +17,9 @@ from eegemo.electrodes.names import Kind, repeated, understand_labels
 from eegemo.io.events import is_bad_span
 from eegemo.io.recording import Recording
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 RowsKind = Literal["vector", "electrodes", "matrix", "covariance"]
 _LEAST_MICROVOLTS = 0.1  # of a typical channel's standard deviation
@@ -213,7 +215,7 @@ class Trials:
         return sorted(labels)
 
     def _hold(
-        self, facts: pd.DataFrame, signals: Sequence[Any], picks: "_Montage | list[np.ndarray]"
+        self, facts: "pd.DataFrame", signals: Sequence[Any], picks: "_Montage | list[np.ndarray]"
     ) -> None:
         """Add a trial for each row of `facts`, numbered in its session if it has no number."""
         by_subject = vars(self).setdefault("_by_subject", {})
@@ -230,7 +232,7 @@ class Trials:
                 counts[sitting] if numbers is None else int(numbers.iloc[index]),
                 label=row["labels"],
                 session=row["session"],
-                stimulus=None if pd.isna(row["stimulus"]) else row["stimulus"],
+                stimulus=row["stimulus"],
                 position=None if np.isnan(places[index]) else places[index],
             )
             pick = picks if isinstance(picks, _Montage) else picks[index]
@@ -492,8 +494,10 @@ def _feature_array(x: Any, channels: Any) -> tuple[np.ndarray, RowsKind, tuple[s
 
 def _facts(
     count: int, each: str, labels: Any, subject: Any, session: Any, stimulus: Any, position: Any
-) -> pd.DataFrame:
+) -> "pd.DataFrame":
     """Check what is given for each of `count` trials or windows, and return it as columns."""
+    import pandas as pd
+
     facts = {
         "labels": _column(labels, "labels", count, each),
         "subject": _column(subject, "subject", count, each),
@@ -509,6 +513,8 @@ def _facts(
 
 def _column(given: Any, argument: str, count: int, each: str) -> list[str | None]:
     """Return an argument's values as text, with None where an optional one is missing."""
+    import pandas as pd
+
     is_optional = argument in ("stimulus", "position")
     values = np.asarray(given.tolist() if hasattr(given, "tolist") else given, dtype=object)
     if not values.ndim and (argument in ("subject", "session") or (is_optional and given is None)):
@@ -540,7 +546,7 @@ def _column(given: Any, argument: str, count: int, each: str) -> list[str | None
 
 def _read_epochs(
     epochs: Any, subject: Any, session: int
-) -> tuple[pd.DataFrame, list[Recording], _Montage]:
+) -> tuple["pd.DataFrame", list[Recording], _Montage]:
     argument = f"epochs[{subject!r}]"
     if not hasattr(epochs, "event_id") or not hasattr(epochs, "get_data"):
         raise UserError(f"{argument} must be an mne.Epochs, not {type(epochs).__name__}.")

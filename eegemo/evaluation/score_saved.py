@@ -26,6 +26,7 @@ from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset
+from eegemo.datasets.relabelled import Relabelled
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.overlap import OPEN_ENDED, Names, find_overlap
 from eegemo.evaluation.overview import Overview
@@ -85,7 +86,9 @@ def labelled_as_model(
     The keys stay as they are if the data cannot be labelled by that rule.
     """
     kind = Dataset.lookup(str(keys.get("name")))
-    fields, is_same = kind.model_fields, kind.name == about["dataset"]
+    is_same = kind.name == about["dataset"]
+    is_relabelled = keys.get("labels") and "target" not in kind.model_fields
+    fields = (Relabelled if is_relabelled else kind).model_fields
     stored = about.get("training_data", {}).get("label_keys", {}) if is_same else {}
     theirs = label_keys_in(about["label_rule"]) | {k: v for k, v in stored.items() if v != "auto"}
     if not is_same and theirs.get("threshold") != "median" and not _same_scale(kind, about):
@@ -373,7 +376,9 @@ def _judge(
     if "training_data" not in about:
         notes.append(RECORDINGS_UNKNOWN)
     elif "landmarks" not in about["training_data"] and not overlap.subjects:
-        notes.append(OTHER_CUTS_UNKNOWN)
+        # In a public data set, the subjects' names settle it.
+        is_settled = {about["dataset"], experiment.dataset.name}.isdisjoint(OPEN_ENDED)
+        notes.append(None if is_settled else OTHER_CUTS_UNKNOWN)
     seen = ["subject"] * bool(overlap.subjects)
     sampling = Sampling.of_saved(windows.table, knows_stimuli=overlap.stimuli)
     return score_predictions(predictions, windows.classes, True, seen, sampling) | {

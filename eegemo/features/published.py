@@ -128,8 +128,6 @@ class Given(ReadyMade):
         holds: Their kind, which the data decide.
     """
 
-    named_bands: ClassVar[Mapping[str, Edges]] = {}  # a user's alpha may have any edges
-
     holds: RowsKind = "vector"
     layout: Literal["auto", "grid", "channels"] = "channels"
 
