@@ -38,8 +38,9 @@ Table = tuple[list[str], list[list[str]]]  # the header and the rows
 
 def findings(check: Check) -> dict[str, str]:
     """Return the summary that the terminal and the page share, as a sentence or two by topic."""
+    is_uncut = not check.classes and check.trials["recording"].is_unique
     found = {
-        "Trials": _trials_in_words(check),
+        "Recordings" if is_uncut else "Trials": _trials_in_words(check),
         "Classes": _classes_in_words(check),
         "Left out": _left_out_in_words(check),
         "Markers": listed([f"{name} ×{n}" for name, n in check.markers.most_common()], 12),
@@ -77,7 +78,7 @@ def _classes_in_words(check: Check) -> str:
     if not check.classes:
         return "none yet"
     counts = check.trials["class"].value_counts()
-    named = listed([f"{name} {counts[name]:,}" for name in check.classes], _MOST_CLASSES)
+    named = listed([f"{name} ({counts[name]:,})" for name in check.classes], _MOST_CLASSES)
     each = check.trials.groupby("subject")["class"].nunique()
     lacking = list(each.index[each < len(counts)])
     if not lacking:

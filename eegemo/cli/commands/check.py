@@ -104,12 +104,12 @@ def _print_summary(check: Check, texts: dict[str, str]) -> None:
 
 
 def _survey(check: Check) -> str:
-    """Return what `info` says of a BIDS folder's events, while no trial has a class."""
+    """Return what `info` says of a BIDS folder's events, while there are no two classes."""
     from eegemo.cli.info_studies import show_bids
     from eegemo.datasets.bids.files import find_root
 
     root = check.dataset.root
-    if check.classes or check.dataset.name != "bids" or root is None:
+    if len(check.classes) > 1 or check.dataset.name != "bids" or root is None:
         return ""
     with contextlib.suppress(UserError), contextlib.redirect_stdout(io.StringIO()) as text:
         show_bids(find_root(root) or root)
