@@ -181,6 +181,16 @@ def read_original(path: Path, subject: int, ratings_file: Path) -> Iterator[Tria
     file = _OriginalFile(path, in_twente=subject <= _LAST_IN_TWENTE)
     times, codes = _read_markers(path)
     onsets = times[codes == _VIDEO]
+    ends = np.append(times[np.isin(codes, (_FIXATION_BEFORE, _VIDEO, _FIXATION_AFTER))], np.inf)
+    if file.truncated:
+        last_end = ends[:-1].max(initial=0)
+        onsets = onsets[
+            (onsets < last_end) | (onsets + _VIDEO_SECONDS * file.sfreq <= file.n_samples)
+        ]
+        viewings = [viewing for viewing in viewings if viewing.position <= len(onsets)]
+        warn(f"{path} is truncated, so only its first {len(onsets)} trials are whole and used.")
+        if not viewings:
+            return
     if [viewing.position for viewing in viewings] != list(range(1, len(onsets) + 1)):
         warn(
             f"Subject {subject:02} is left out: {path} marks {len(onsets)} videos, but "
@@ -191,7 +201,6 @@ def read_original(path: Path, subject: int, ratings_file: Path) -> Iterator[Tria
     warn_of_count(len(onsets), N_VIDEOS, "trials", path)
     warn_off_scale((v.ratings for v in viewings), 9, f"Subject {subject:02} in {ratings_file}")
 
-    ends = np.append(times[np.isin(codes, (_FIXATION_BEFORE, _VIDEO, _FIXATION_AFTER))], np.inf)
     short = []
     for viewing in sorted(viewings, key=lambda viewing: viewing.video):
         onset = int(onsets[viewing.position - 1])
@@ -236,6 +245,7 @@ class _OriginalFile:
         self._scales = [microvolts_per(stored.columns[row].unit) or 1.0 for row in rows]
         self._in_twente = in_twente
         self.sfreq, self.n_samples = sfreq, self._samples.n_samples
+        self.truncated = self._samples.truncation is not None
 
     def read(self, start: int, stop: int) -> Recording:
         values = self._samples.fetch(list(range(len(self._names))), start, stop)

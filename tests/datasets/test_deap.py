@@ -189,12 +189,16 @@ def test_the_table_can_lie_elsewhere(tmp_path):
     assert len(quiet_trials(Deap(root=tmp_path / "bdf", ratings_file=table))) == 2
 
 
-def test_a_truncated_bdf_file_is_refused(tmp_path):
-    write_original(tmp_path)
+def test_a_truncated_bdf_file_gives_its_whole_trials(tmp_path):
+    write_original(tmp_path, seconds=10)
+    first = next(trial for trial in quiet_trials(Deap(root=tmp_path)) if trial.position == 1)
     path = tmp_path / "s28.bdf"
-    path.write_bytes(path.read_bytes()[:-5000])
-    with pytest.raises(UserError, match=r"s28\.bdf is truncated"):
-        all_trials(Deap(root=tmp_path))
+    path.write_bytes(path.read_bytes()[: int(path.stat().st_size * 0.8)])
+    with pytest.warns(DataWarning) as caught:
+        (trial,) = all_trials(Deap(root=tmp_path))
+    assert "s28.bdf is truncated, so only its first 1" in str(caught[0].message)
+    assert trial.ratings == first.ratings
+    np.testing.assert_array_equal(trial.signal.data, first.signal.data)
 
 
 def test_defaults_need_no_files(tmp_path):
