@@ -10,7 +10,6 @@ and permutations. `effect` also runs under eegemo 0.2, with that release on PYTH
 
 import argparse
 import functools
-import inspect
 import itertools
 import time
 from pathlib import Path
@@ -102,7 +101,7 @@ OPTIONS = {
 EFFECTS = [
     ("Random order", "kfold_people", 0.2),
     ("Random order", "kfold of trials, pooled", 0.2),
-    ("Random order", "kfold", 0.35),
+    ("Random order", "holdout", 0.6),
     ("A day for each class", "kfold_people", 0.6),
     ("Clips shown twice", "kfold of stimuli, pooled", 0.3),
 ]
@@ -183,7 +182,7 @@ def is_flagged(experiment, windows, plan):
     return bool(confounds.design_confounds(experiment, design, plan.folds, found))
 
 
-def study(experiment, windows, training_seconds=0.0):
+def study(experiment, windows, training_seconds=0.0, stop_early=True):
     """Return a study's outcome: `refused`, `flagged`, or `scored` with its p-value and interval."""
     try:
         with collect_warnings():
@@ -197,7 +196,7 @@ def study(experiment, windows, training_seconds=0.0):
     predictions = results.prediction_table(windows, plan.folds, answers, experiment)
     score = results.run_scores(experiment, windows, predictions, [])["metrics"]["balanced_accuracy"]
     predicted = pd.Index(windows.classes).get_indexer(predictions["predicted"])
-    early = {"enough": 1} if "enough" in inspect.signature(permutation_test).parameters else {}
+    early = {"enough": 1} if stop_early else {}
     test = permutation_test(experiment, windows, predicted, training_seconds, **early)
     low, high = score["ci95"] or (0, 1)
     chance = 1 / len(windows.classes)
@@ -225,7 +224,7 @@ def null_studies(designs, count, seed):
 def effect_studies(count, seed):
     for own, (design, split, effect) in itertools.product(range(seed, seed + count), EFFECTS):
         windows = simulate(design, own, effect, clip_spread=0)
-        found = study(experiment_for(design, own, split), windows)
+        found = study(experiment_for(design, own, split), windows, stop_early=False)
         yield {"design": f"{design}; {split}", **found}
 
 

@@ -23,6 +23,7 @@ METRICS = ("accuracy", "balanced_accuracy", "macro_f1", "roc_auc", "kappa")
 SHARED_TRAINING = 1.5
 _FEWEST_TEST_WINDOWS = 4
 _FEWEST_SCORABLE_SHARE = 0.75
+_LUCK = 1.4  # about one standard error above 1, for a variance from a dozen stimuli
 _Z = 1.959964
 
 Stimuli = Mapping[str, Mapping[str, Mapping[str, str]]]  # by subject, session and trial
@@ -36,18 +37,22 @@ class Sampling:
         pooled: Whether each model answered for several subjects.
         trained: False for a saved model, which none of these data shaped.
         stimuli: The trials' stimuli, if the models were tested on stimuli that were new to them.
+        fix_label: The whole study shows that they go with the class. Otherwise the test trials may
+            still show it, as those of several merged jobs do.
     """
 
     pooled: bool
     trained: bool = True
     stimuli: Stimuli = field(default_factory=dict)
+    fix_label: bool = False
 
     @classmethod
     def of(cls, table: pd.DataFrame, folds: Sequence[Fold]) -> "Sampling":
         """Describe these folds of a table of windows."""
         new = "stimulus" in table and not on_both_sides(table["stimulus"], folds)
         stimuli = _stimuli_by_trial(table) if new else {}
-        return cls(folds[0].subject is None, len(folds[0].train) > 0, stimuli)
+        fix_label = bool(stimuli) and Design(table).stimuli_fix_label
+        return cls(folds[0].subject is None, len(folds[0].train) > 0, stimuli, fix_label)
 
     @classmethod
     def of_saved(cls, table: pd.DataFrame, knows_stimuli: bool) -> "Sampling":
@@ -60,7 +65,8 @@ class Sampling:
     ) -> "Sampling":
         """Describe a stored run. Before format 3 no stimuli were stored, so they are inferred."""
         split = config["split"]
-        sampling = cls(split["pooled"], "scored_model" not in results)
+        fix_label = "stimulus" in results.get("goes_with_class", [])
+        sampling = cls(split["pooled"], "scored_model" not in results, fix_label=fix_label)
         if "new_stimuli" in results or "stimulus" in results["shared_by_both_sides"]:
             return replace(sampling, stimuli=results.get("new_stimuli", {}))
         trials = predictions.drop_duplicates(TRIAL_KEY).astype(str)
@@ -135,7 +141,7 @@ class Sample:
         # A unit has a score of its own: it is a subject, or else the pool.
         self.units = np.zeros_like(self.subjects) if self.is_pool else self.subjects
         self.trials = rows.groupby(TRIAL_KEY, sort=False).ngroup().to_numpy()
-        self.stimuli = _stimulus_numbers(rows, self.trials, sampling.stimuli)
+        self.stimuli = _stimulus_numbers(rows, self.trials, sampling)
         several = "fold" in rows and rows["fold"].nunique() > 1
         self.subject_factor = SHARED_TRAINING if sampling.pooled and several else 1.0
         # Subjects' own models share no windows, but one's test clips are another's training clips.
@@ -193,9 +199,11 @@ class Sample:
         if self.stimuli is not None:
             stimuli = self.stimuli[self.counted]
             of_stimuli, stimulus_freedom = spread.between(stimuli)
-            # The noise of single trials is in both variances, and counts once.
-            noise = min(spread.within(subjects, stimuli, crossed=True), variance, of_stimuli)
-            parts.append((self.stimulus_factor**2 * (of_stimuli - noise), stimulus_freedom))
+            noise = spread.within(subjects, stimuli, crossed=True)
+            # The noise of single trials is in both variances, and counts once. The stimuli add what
+            # exceeds it by more than luck easily gives, since no estimate can fall below zero.
+            added = max(0.0, of_stimuli - (_LUCK * noise if noise < np.inf else variance))
+            parts.append((self.stimulus_factor**2 * added, stimulus_freedom))
         if min(freedom for _, freedom in parts) < 1:
             return Estimate(mean, std, np.inf)
         variance = sum(part for part, _ in parts)
@@ -251,8 +259,11 @@ class _Spread:
         return values - totals / np.bincount(groups, self.weights)[groups]
 
 
-def _stimulus_numbers(rows: pd.DataFrame, trials: np.ndarray, named: Stimuli) -> np.ndarray | None:
+def _stimulus_numbers(
+    rows: pd.DataFrame, trials: np.ndarray, sampling: Sampling
+) -> np.ndarray | None:
     """Number each window's stimulus, if subjects share stimuli that go with the class."""
+    named = sampling.stimuli
     if not named:
         return None
     each = rows.iloc[np.unique(trials, return_index=True)[1]][[*TRIAL_KEY, "label"]]
@@ -262,7 +273,7 @@ def _stimulus_numbers(rows: pd.DataFrame, trials: np.ndarray, named: Stimuli) ->
     ]
     each = each.assign(stimulus=names)
     shared = each.drop_duplicates(["subject", "stimulus"])["stimulus"].duplicated().any()
-    fixed = shared and Design(each).stimuli_fix_label
+    fixed = shared and (sampling.fix_label or Design(each).stimuli_fix_label)
     return each["stimulus"].factorize()[0][trials] if fixed else None
 
 

@@ -20,7 +20,7 @@ _FACTS = ["stimulus", "link", "recording", "position", "seconds"]
 _FIXED_BY_SUBJECT = 0.6  # raters' biases give a lower kappa, and scoring each subject removes them
 _FIXED_BY_REPEAT = 0.5
 _RARE = 0.1  # the expected number of sessions in a study that would have one class by chance
-_MOSTLY = 0.9
+_MOSTLY, _FEW = 0.9, 0.25
 
 # For each factor that goes with the class, what a reader should be told.
 _FINDINGS = {
@@ -218,6 +218,10 @@ class Design:
         """
         links = _numbered(self._trials["link"])
         groups = self._blocks_by_factor | {"stimulus": self._stimuli}
+        # One odd session would tie all the clips that it showed into a single unit.
+        if self.stimuli_fix_label:
+            groups = {key: ids for key, ids in groups.items() if np.mean(ids >= 0) > _FEW}
+            groups["stimulus"] = self._stimuli
         units = _joined(*groups.values(), np.where(_is_pure(links, self._labels), links, -1))
         names = {"stimulus": "stimulus", "subject": "subject", "session": "session"}
         found = [name for name, ids in groups.items() if (ids >= 0).any()]
@@ -261,6 +265,9 @@ class Design:
         # With one trial each, subjects have no agreement to measure.
         if by_subject or _is_pure(subjects, labels).all():
             return {"subject": subjects}
+        # A few subjects of one class are not scored, so their files give nothing away.
+        unscored = _is_pure(subjects, labels)
+        files = np.where(unscored & (unscored.mean() <= _FEW), none, files)
         groups = {
             "session": sessions
             if _agreement(labels, sessions, subjects)

@@ -123,7 +123,7 @@ def test_new_stimuli_add_the_variance_of_a_two_way_analysis():
     halves = np.stack([values[:, 0::2], values[:, 1::2]])  # class, subject, clip
     of_clips = halves.mean(axis=1, keepdims=True) - halves.mean(axis=(1, 2), keepdims=True)
     noise = halves - halves.mean(axis=2, keepdims=True) - of_clips
-    between = n * np.sum(of_clips**2) / (clips - 2) - np.sum(noise**2) / (n - 1) / (clips - 2)
+    between = n * np.sum(of_clips**2) / (clips - 2) - 1.4 * np.sum(noise**2) / (n - 1) / (clips - 2)
     variance = values.mean(axis=1).var(ddof=1) / n + between / values.size
     assert sample.mean(values.ravel()).error == pytest.approx(np.sqrt(variance))
     known = Sample(table, Sampling.of_saved(table, knows_stimuli=True)).mean(values.ravel())

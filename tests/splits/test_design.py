@@ -88,6 +88,12 @@ def test_one_class_sessions_are_kept_whole_by_default_and_leak_otherwise(design,
     assert plan_of(table, name, by_design=False).split.unit == "trial"  # as an older run resumes
 
 
+def test_a_subject_who_rates_everything_alike_changes_nothing():
+    table = simulate("Clips rated almost alike", 0).table.eval("recording = subject")
+    table.loc[table["subject"] == "s0", "label"] = 1
+    assert Design(table).factors == ["stimulus"] and Design(table).exchange().units.max() == 11
+
+
 def test_a_single_subject_with_one_class_sessions_is_noticed():
     table = simulate("Three classes, two sessions", 0).table
     lone = (table["subject"] == "s0") & (table["session"] == "1")
