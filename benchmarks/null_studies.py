@@ -12,6 +12,7 @@ import argparse
 import functools
 import itertools
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,6 @@ import pandas as pd
 
 import eegemo
 from eegemo.analysis.permutation import permutation_test
-from eegemo.core.errors import collect_warnings
 from eegemo.data.windows import Windows
 from eegemo.evaluation import results, runner
 from eegemo.features.base import Block
@@ -185,7 +185,7 @@ def is_flagged(experiment, windows, plan):
 def study(experiment, windows, training_seconds=0.0, stop_early=True):
     """Return a study's outcome: `refused`, `flagged`, or `scored` with its p-value and interval."""
     try:
-        with collect_warnings():
+        with warnings.catch_warnings(action="ignore", category=eegemo.DataWarning):
             experiment, plan = runner.plan_run(experiment, windows)
     except eegemo.UserError:
         return {"outcome": "refused"}

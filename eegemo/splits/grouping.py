@@ -115,27 +115,3 @@ def _stratified_order(
     mix = np.round(shares[:, 0] * 4)
     order = np.lexsort((rng.random(len(ids)), subject_rank, mix, strata))
     return ids[order], strata[order]
-
-
-_BETWEEN_SUBJECTS = 0.9
-
-
-def stimuli_fix_label(table: pd.DataFrame) -> bool:
-    """Whether a stimulus has the same class for everyone."""
-    return _agreement(table, []) >= _BETWEEN_SUBJECTS
-
-
-def _agreement(table: pd.DataFrame, scope: list[str]) -> float:
-    """How far two showings of a stimulus agree on the class, beyond any two trials of a scope."""
-    trials = table.drop_duplicates(TRIAL_KEY).assign(everyone=0)
-    scope = ["everyone", *scope]
-
-    def others(*columns: str) -> pd.Series:
-        return trials.groupby([*scope, *columns])["label"].transform("size") - 1
-
-    repeated = others("stimulus") > 0
-    if not repeated.any():
-        return 0.0
-    found = (others("stimulus", "label") / others("stimulus"))[repeated].mean()
-    expected = (others("label") / others())[repeated].mean()
-    return float((found - expected) / (1 - expected)) if expected < 1 else 0.0
