@@ -59,6 +59,8 @@ _PAIR_COLUMNS = ["run", "other", "difference", "ci95_low", "ci95_high", "effect_
 # Given the same subjects and labels, these do not change what is tested.
 _NOT_DATA = ("subjects", "exclude", "title")
 _NOT_PROTOCOL = ("validate_every_class", "allow_untrained_classes", "allow_fewer", "by_design")
+# Under these, a key that another run lacks is a choice too, such as one more step of a pipeline.
+_OWN_CODE = ("model.network.", "model.loss.", "model.estimator.", "model.init")
 _PHRASES = {"window.seconds": "{} s windows", "normalize": "scaled by {}"}
 
 
@@ -180,7 +182,8 @@ def _differences(configs: list[dict[str, Any]], *always: str) -> list[str]:
     for config in configs:
         like = [other for other in configs if all(other[key] == config[key] for key in always)]
         # A key that only follows from the feature or the model would clutter the label.
-        keys = [key for key in config if any(o.get(key, config[key]) != config[key] for o in like)]
+        absent = {key: None if key.startswith(_OWN_CODE) else config[key] for key in config}
+        keys = [key for key in config if any(o.get(key, absent[key]) != config[key] for o in like)]
         settings = ", ".join(_in_words(key, config[key], keys) for key in keys)
         name = " + ".join(str(config[key]) for key in always)
         labels.append(f"{name} ({settings})" if settings else name)

@@ -84,6 +84,7 @@ def _recipe(run: Run, *apart_from: str) -> str:
     settings = {
         k: v for k, v in essential(run.config).items() if k not in ignored and v is not None
     }
+    settings["code"] = run.results.get("model_code")  # a user's code may change under the same keys
     return json.dumps([settings, run.config["dataset"]["root"]], sort_keys=True)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import warn
+from eegemo.core.text import listed
 from eegemo.data.settings import FoldSettings
 from eegemo.data.windows import Windows
 from eegemo.splits.design import Design
@@ -15,7 +16,8 @@ from eegemo.splits.folds import Fold, Plan, untrained_rows
 FLAG_MEANINGS = {
     "simulated": "The data are simulated, so the score says nothing about real EEG.",
     "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
-    "on both sides of the split. The score does not show that a model recognises the classes.",
+    "on both sides of the split, or the network was pretrained on test subjects. The score does "
+    "not show that a model recognises the classes.",
     "transductive": "The test windows were used, without their labels, to scale the features or to "
     "adapt the network.",
     "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
@@ -36,6 +38,8 @@ LEAKS = {
     "scaling": "Each subject or session is centred on all its trials and then split, so the "
     "training trials give the test trials' classes away. Use normalize=train or "
     "normalize=calibration, or hold out whole subjects or sessions.",
+    "pretraining": "The network in model.init was trained on subjects who are tested here. Leave "
+    "them out of either run, with dataset.exclude.",
 }
 
 
@@ -44,6 +48,14 @@ class RunSettings(FoldSettings, Protocol):
 
     @property
     def flags(self) -> dict[str, bool]: ...
+
+    @property
+    def shares_stimuli(self) -> bool: ...
+
+    @property
+    def pretrained_on(self) -> tuple[str, ...]: ...
+
+    def with_pretraining(self, windows: Windows, folds: Sequence[Fold]) -> Self: ...
 
     def replace(self, **changes: Any) -> Self: ...
 
@@ -58,8 +70,9 @@ def plan_run(experiment: Planned, windows: Windows) -> tuple[Planned, Plan]:
     """
     table, asked = windows.table, experiment.split
     plan, design = experiment.plan(table), Design(table)
+    experiment = experiment.with_pretraining(windows, plan.folds)
     leaks = find_leaks(experiment, design, plan.folds)
-    shares_stimuli = "stimulus" in design.leaks(plan.folds)
+    shares_stimuli = "stimulus" in design.leaks(plan.folds) or experiment.shares_stimuli
     experiment = experiment.replace(
         split=plan.split, shares_recordings=bool(leaks), shares_stimuli=shares_stimuli
     )
@@ -69,7 +82,9 @@ def plan_run(experiment: Planned, windows: Windows) -> tuple[Planned, Plan]:
             f"whole {plan.split.unit}s are held out. Splitting their trials would be leaky."
         )
     for leak in leaks:
-        warn(f"The run is marked as leaky. {LEAKS[leak]}")
+        named = experiment.pretrained_on * (leak == "pretraining")
+        subjects = f" They are {listed(named, most=8)}." if named else ""
+        warn(f"The run is marked as leaky. {LEAKS[leak]}{subjects}")
     if shares_stimuli and asked.unit_is_open and design.repeats_fix_label:
         warn(
             "Subjects see the same stimuli more than once, but whole stimuli cannot be held out, "
@@ -102,8 +117,9 @@ def find_leaks(experiment: FoldSettings, design: Design, folds: Sequence[Fold]) 
     """Return the keys of `LEAKS` that apply. Shuffled windows are leaky anyway, and get none."""
     if (folds[0].split or experiment.split).unit == "window":
         return []
+    pretraining = ["pretraining"] * bool(getattr(experiment, "pretrained_on", ()))
     scaling = ["scaling"] * design.scaling_leaks(experiment.normalize, folds)
-    return [leak for leak in design.leaks(folds) if leak in LEAKS] + scaling
+    return [leak for leak in design.leaks(folds) if leak in LEAKS] + scaling + pretraining
 
 
 def sees_length(experiment: FoldSettings) -> bool:

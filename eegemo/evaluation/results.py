@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from eegemo.core.code_digest import code_digest
 from eegemo.core.version import __version__
 from eegemo.data.planning import find_leaks
 from eegemo.data.windows import Windows
@@ -18,7 +19,8 @@ from eegemo.evaluation.caveats import never_predicted
 from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing, flatten
 from eegemo.evaluation.scores import Sampling, score_predictions, seen_in_training
-from eegemo.models.base import ArrayModel, Fitted
+from eegemo.models.base import ArrayModel, Fitted, Model
+from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.predictor import probability_table
 from eegemo.prediction.smoothing import smooth
 from eegemo.splits.design import Design, on_both_sides
@@ -142,6 +144,7 @@ def gather_results(
         "dataset": experiment.dataset.name,
         "feature": experiment.feature.name,
         "model": experiment.model.name,
+        **_own_code(experiment.model),
         "classes": list(windows.classes),
         "n_windows": len(windows.table),
         **experiment.flags,
@@ -185,6 +188,16 @@ def gather_results(
             "training_seconds": round(sum(result.seconds for result in finished), 3),
         },
     }
+
+
+def _own_code(model: Model) -> dict[str, Any]:
+    """Return the digest of a user's code, and what any saved network to start from had learnt."""
+    facts: dict[str, Any] = {"model_code": code_digest(model)} if model.named_code() else {}
+    if lineage := pretraining_of(model):
+        facts["pretraining"] = [
+            {"dataset": about["dataset"], "n_subjects": len(about["subjects"])} for about in lineage
+        ]
+    return facts
 
 
 def validation_metrics(
