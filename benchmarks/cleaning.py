@@ -128,7 +128,9 @@ def named_by_pyprep(recording):
 
     mne.set_log_level("error")
     info = mne.create_info(list(recording.channels), recording.sfreq, "eeg")
-    finder = NoisyChannels(mne.io.RawArray(1e-6 * recording.data, info), random_state=0)
+    finder = NoisyChannels(
+        mne.io.RawArray(1e-6 * recording.data, info), random_state=0, ransac=False
+    )
     finder.find_all_bads(ransac=False)
     return set(finder.get_bads())
 

@@ -25,6 +25,7 @@ _NAMED_AS_REFERENCE = re.compile(r"Cz|E129|E257|.*REF.*", re.IGNORECASE)
 _USUAL_SITES = ("Cz", "FCz", "CPz", "Fz", "AFz", "Pz", "TP9", "TP10")  # of a reference
 # The limits of the ratio in `_unlike_reference`. The usual sites get the benefit of the doubt.
 _REFERENCE_LIMIT, _USUAL_SITE_LIMIT = 0.9, 1.1
+_LOUD = 2.0  # times the median amplitude; such an electrode may be bad, and has no say in that
 
 
 @dataclass(frozen=True)
@@ -199,7 +200,9 @@ class Montage:
 
     def _unlike_reference(self, row: int, flat: list[int], waves: np.ndarray) -> float:
         """Score below 1 if the EEG fades towards this electrode, as it does towards a reference."""
-        label, others = self.labels[row], self._placed(flat)
+        levels = np.linalg.norm(waves, axis=(1, 2))
+        loud = np.flatnonzero(levels > _LOUD * np.median(levels)).tolist()
+        label, others = self.labels[row], self._placed([*flat, *loud])
         if label not in self._directions or len(others) < 3:
             return 0.0 if _NAMED_AS_REFERENCE.fullmatch(label) else np.inf
         # Weights by inverse distance carry less noise than splines, which matters at the rim.

@@ -109,7 +109,7 @@ def describe_bad_electrodes(
         return f"Bad electrodes were found in {places(False)}. To interpolate them, add {key}."
     sentences = []
     if done := places(True):
-        sentences.append(f"Bad electrodes were interpolated in {done}.")
+        sentences.append(f"Bad electrodes were interpolated (preprocess.repair) in {done}.")
     if left := places(False):
         sentences.append(
             f"Too few good electrodes with known positions remain to interpolate those of {left}. "
