@@ -15,7 +15,7 @@ baseline_seconds: null  # take this much before each trial as its baseline
 labels: null  # a table of labels or ratings to join to the trials
 class_map: null  # the class of each value of the target: {calm1:calm,calm2:calm,fear:tense}
 answers: null  # the rating or class that a later marker gives: {901:1,902:2,903:3}
-question: null  # the marker that this answer follows, where a trial has several questions
+questions: null  # where a trial has several, the marker that asks each: {800:valence,801:arousal}
 offset_seconds: null  # a trial begins this long after its marker
 crop_seconds: null  # keep only so much of each trial's beginning, or if negative of its end
 bad_channels: auto  # interpolate, drop (for everyone) or keep; auto drops only those bad everywhere

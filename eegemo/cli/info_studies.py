@@ -38,8 +38,9 @@ _CHOOSE_EVENTS = (
     "dataset.end_event says how long one lasts"
 )
 _LATER_MARKERS = (
-    "dataset.answers={CODE:1,CODE:2,…} gives a trial the rating or class of the first such event "
-    "after it; with dataset.question=CODE, of the first from that event on"
+    "dataset.answers={CODE:1,CODE:2,…} gives a trial the rating or class of such an event after "
+    "it. For several questions, name them all with dataset.questions={CODE:valence,CODE:arousal,…} "
+    "and choose one with dataset.target"
 )
 
 

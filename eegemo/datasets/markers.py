@@ -218,18 +218,25 @@ def lacking_markers(
     ]
 
 
-def answer_after(
+def answers_within(
     markers: Sequence[Marker],
     span: tuple[float, float],
-    answers: Iterable[str],
-    question: str | None,
-) -> str | None:
-    """Return the key of the first answer in a span that does not come before `question`."""
-    inside = sorted((m.onset, marker_key(m.label)) for m in markers if span[0] <= m.onset < span[1])
-    asked = span[0]
-    if question is not None:
-        asked = next((at for at, key in inside if key == marker_key(question)), math.inf)
-    return next((key for at, key in inside if at >= asked and key in answers), None)
+    answers: Mapping[str, str],
+    questions: Mapping[str, str],
+) -> dict[str | None, list[str]]:
+    """Return the values of the answers in a span, by the name of the question that they follow.
+
+    An answer belongs to the latest question at or before its time, or to None if there is none.
+    """
+    values = {marker_key(marker): value for marker, value in answers.items()}
+    names = {marker_key(marker): name for marker, name in questions.items()}
+    inside = [(m.onset, marker_key(m.label)) for m in markers if span[0] <= m.onset < span[1]]
+    given, asked = defaultdict(list), None
+    for _, key in sorted(inside, key=lambda event: (event[0], event[1] not in names)):
+        asked = names.get(key, asked)
+        if key in values:
+            given[asked].append(values[key])
+    return given
 
 
 def covered_seconds(spans: Iterable[tuple[float, float]]) -> float:
@@ -248,8 +255,8 @@ def unit_of_onsets(onsets: Sequence[float], seconds: float, sfreq: float) -> str
         return None
     units = {"milliseconds": 1000.0, "samples": sfreq, "microseconds": 1e6}
     filled = {unit: late[-1] / size / seconds for unit, size in units.items()}
-    # Events fill most of a recording, so a unit in which they take a tenth of it is no better.
-    fitting = [unit for unit, share in filled.items() if 1 / _OTHER_UNIT < share <= 1]
+    # Events fill much of a recording, so a unit in which they take little of it is no better.
+    fitting = [unit for unit, share in filled.items() if 0.25 < share <= 1]
     return max(fitting, key=filled.__getitem__, default=None)
 
 

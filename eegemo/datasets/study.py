@@ -49,7 +49,7 @@ from eegemo.datasets.listing import (
 from eegemo.datasets.markers import (
     Marker,
     TrialRule,
-    answer_after,
+    answers_within,
     check_named_markers,
     lacking_markers,
     marker_key,
@@ -57,7 +57,7 @@ from eegemo.datasets.markers import (
 from eegemo.datasets.public import brief, file_stamp
 from eegemo.io.formats import READERS
 from eegemo.io.recording import Recording, Signal, excerpt
-from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
+from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ, ClockWarning
 from eegemo.io.text.table import column_name
 
 ANSWER = "answer"
@@ -96,7 +96,7 @@ class SpanDataset(LabelledDataset):
         end_event: The markers that end a trial.
         baseline_seconds: How much of the signal just before a trial is its baseline.
         answers: The rating or class that each later marker gives the trial before it.
-        question: The marker that the answer follows, where a trial has several questions.
+        questions: The name of each marker that asks a question, where a trial has several.
     """
 
     sfreq: float | None = Field(None, ge=MIN_SFREQ, le=MAX_SFREQ)
@@ -109,14 +109,14 @@ class SpanDataset(LabelledDataset):
     end_event: OneOrMore[str] | None = None
     baseline_seconds: float | None = Field(None, ge=1)
     answers: dict[str, str] | tuple[str, ...] | None = None
-    question: str | None = None
+    questions: dict[str, str] | tuple[str, ...] | None = None
 
-    _valid_markers = field_validator("events", "answers", mode="before")(check_mapping)
+    _valid_markers = field_validator("events", "answers", "questions", mode="before")(check_mapping)
 
     @model_validator(mode="after")
     def _answers_follow_events(self) -> Self:
-        if self.question is not None and not self.answers:
-            raise ValueError("dataset.question needs dataset.answers, such as {901:1,902:2}")
+        if self.questions and not self.answers:
+            raise ValueError("dataset.questions needs dataset.answers, such as {901:1,902:2}")
         if self.answers and not self.events:
             raise ValueError("dataset.answers needs dataset.events, the markers that start a trial")
         return self
@@ -165,7 +165,7 @@ class SpanDataset(LabelledDataset):
 
     def unlabelled(self) -> Self:
         marker_keys = ("events", "trial_seconds", "end_event", "baseline_seconds", "offset_seconds")
-        dropped = dict.fromkeys((*marker_keys, "answers", "question", "labels", "class_map"))
+        dropped = dict.fromkeys((*marker_keys, "answers", "questions", "labels", "class_map"))
         return self.replace(target=NO_TARGET, **dropped)
 
     def _seconds_to_skip(self) -> float:
@@ -184,7 +184,8 @@ class SpanDataset(LabelledDataset):
             return Target(NO_TARGET, False)
         names = dict.fromkeys([LABEL, *(name for trial in trials for name in trial.columns), *KEYS])
         filled = [name for name in names if any(value_of(trial, name) for trial in trials)]
-        usual = [ANSWER] if self.answers else [LABEL, "valence"]
+        usual = self._answer_columns if len(self._answer_columns) == 1 else ["valence"]
+        usual = usual if self.answers else [LABEL, *usual]
         for name in usual if self.target == AUTO else [column_name(self.target)]:
             if set(ratings_for(name)) <= set(filled):
                 cells = [value_of(trial, name) for trial in trials]
@@ -197,7 +198,12 @@ class SpanDataset(LabelledDataset):
         if self.target != AUTO:
             raise UserError(f"dataset.target: no trial has a value for {self.target}. {hint}")
         if self.answers:
-            raise UserError("No trial is followed by one of dataset.answers. Check the markers.")
+            answered = [name for name in self._answer_columns if name in filled]
+            raise UserError(
+                f"Choose a question with dataset.target: {', '.join(answered)}."
+                if answered
+                else "No trial is followed by one of dataset.answers. Check the markers."
+            )
         raise UserError(
             f"{self.root} {self._lacks_labels}. Or name the markers that start a trial with "
             "dataset.events, join a table of labels with dataset.labels, or set dataset.target. "
@@ -205,19 +211,25 @@ class SpanDataset(LabelledDataset):
         )
 
     @property
+    def _answer_columns(self) -> list[str]:
+        """The names of the columns that `answers` fills."""
+        names = map(column_name, as_mapping(self.questions).values())
+        return list(dict.fromkeys(names)) or [ANSWER] * bool(self.answers)
+
+    @property
     def _lacks_labels(self) -> str:
         return "has no labels. Name their column with dataset.label_column"
 
     def classes(self) -> Sequence[str] | None:
-        if self.events and not self.class_map and self._target() == Target(LABEL, False):
+        if self._is_marked and not self.class_map and self._target() == Target(LABEL, False):
             return self._marker_classes()
         return super().classes()
 
     def _marker_classes(self) -> Sequence[str] | None:
-        return tuple(dict.fromkeys(as_mapping(self.events).values()))
+        return tuple(dict.fromkeys(as_mapping(self.events).values())) or None
 
     def _column_in_words(self, name: str) -> str:
-        if name == ANSWER and self.answers:
+        if name in self._answer_columns:
             return f"the later markers {mapping_in_words(as_mapping(self.answers))}"
         return self._own_labels_in_words() if name == LABEL else super()._column_in_words(name)
 
@@ -268,9 +280,10 @@ class SpanDataset(LabelledDataset):
         classes = {marker: name for own in wanted.values() for marker, name in own.items()}
         notes = check_named_markers(classes, self.end_event or (), labels, where)
         present = set(map(marker_key, labels))
-        if self.question is not None and marker_key(self.question) not in present:
-            hint = choices_hint(self.question, list(dict.fromkeys(labels))[:40])
-            raise UserError(f"dataset.question: there is no marker {self.question}. {hint}")
+        for marker in as_mapping(self.questions):
+            if marker_key(marker) not in present:
+                hint = choices_hint(marker, list(dict.fromkeys(labels))[:40])
+                raise UserError(f"dataset.questions: there is no marker {marker}. {hint}")
         return notes + lacking_markers(wanted, found)
 
     def _marked_trials(
@@ -292,7 +305,6 @@ class SpanDataset(LabelledDataset):
         cut_at = {cut.at: cut for cut in cuts if cut.span[0] < last}
         distinct, _ = rule.distinct(markers, starts, where)
         by_key = {marker_key(marker): name for marker, name in classes.items()}
-        answers = {marker_key(marker): value for marker, value in as_mapping(self.answers).items()}
         onsets = [*(markers[at].onset for at in distinct), math.inf]
         trials = {}
         for at, between in zip(distinct, itertools.pairwise(onsets), strict=True):
@@ -310,28 +322,51 @@ class SpanDataset(LabelledDataset):
                 columns={k: v for k, v in recording.columns.items() if k != "trial"},
                 unused=cut is None,
             )
-            if answers:
-                given = answer_after(markers, between, answers, self.question)
-                trial = with_cells(trial, {ANSWER: answers[given] if given else ""})
+            if self.answers:
+                cells, unclear = self._answers_within(markers, between)
+                trial = with_cells(trial, cells)
+                notes += [
+                    f"{where}: the trial at {between[0]:g} s has answers that differ for {name}, "
+                    "so it counts as unanswered."
+                    for name in unclear
+                ]
             trials[at] = trial
         return trials, notes
 
+    def _answers_within(
+        self, markers: Sequence[Marker], span: tuple[float, float]
+    ) -> tuple[dict[str, str], list[str]]:
+        """Return a trial's answer to each question, and the targeted questions with several."""
+        questions = {key: column_name(name) for key, name in as_mapping(self.questions).items()}
+        given = answers_within(markers, span, as_mapping(self.answers), questions)
+        own = {name: set(given[name if questions else None]) for name in self._answer_columns}
+        wanted = own if self.target == AUTO else ratings_for(column_name(self.target))
+        cells = {name: min(values) if len(values) == 1 else "" for name, values in own.items()}
+        return cells, [name for name in wanted if len(own.get(name, ())) > 1]
+
 
 class Markers(NamedTuple):
-    """A recording's markers, and a signal of its length with no channels; None if truncated."""
+    """A recording's markers.
+
+    Attributes:
+        extent: A signal of its length that has no channels, or None if it is truncated.
+        why_none: Why it has no markers, if they were recorded on another clock.
+    """
 
     markers: Sequence[Marker]
     extent: Signal | None
+    why_none: Sequence[str]
 
 
 @functools.lru_cache(maxsize=4096)
 def _read_markers(path: Path, reading: Reading, _stamps: tuple) -> Markers:
-    with collect_warnings():  # they are given when its trials are read
+    with collect_warnings() as doubts:  # they are given when its trials are read
         recording = reading.open(path)
     events = recording.events
+    lost = [text for text, kind in doubts.items() if kind is ClockWarning and events.empty]
     markers = map(Marker, events["onset"].tolist(), events["duration"].tolist(), events["label"])
     extent = Recording(np.empty((0, recording.n_samples)), [], recording.sfreq)
-    return Markers(tuple(markers), None if is_truncated(recording) else extent)
+    return Markers(tuple(markers), None if is_truncated(recording) else extent, lost)
 
 
 def distinct_faults(faults: Iterable[Fault]) -> list[tuple[list[int], str]]:
@@ -416,7 +451,9 @@ class RecordingList(SpanDataset):
     def markers_of(self, rows: Sequence[ListedTrial]) -> list[Sequence[Marker]]:
         """Return the markers of each row's recording, or refuse all faulty rows in one error."""
         self.refuse(list(self._faults_in_recordings(rows)))
-        return [self._open_markers(row).markers for row in rows]
+        found = {row.line: self._open_markers(row) for row in rows}
+        self.refuse([(line, cause) for line, own in found.items() for cause in own.why_none])
+        return [own.markers for own in found.values()]
 
     def _open_markers(self, row: ListedTrial) -> Markers:
         return _read_markers(row.files[0], self._reading, tuple(map(file_stamp, row.files)))
@@ -424,7 +461,8 @@ class RecordingList(SpanDataset):
     def check(self, sources: Sequence[Source]) -> None:
         """Open these sources' recordings, and refuse every faulty row in one error."""
         chosen = {(source.subject, source.files[0]) for source in sources}
-        self.markers_of([row for row in self.rows() if (row.subject, row.files[0]) in chosen])
+        rows = [row for row in self.rows() if (row.subject, row.files[0]) in chosen]
+        self.refuse(list(self._faults_in_recordings(rows)))
 
     def _faults_in_recordings(self, rows: Sequence[ListedTrial]) -> Iterator[Fault]:
         by_file = sorted(rows, key=lambda row: row.files)

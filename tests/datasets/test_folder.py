@@ -46,7 +46,11 @@ def test_paths_give_the_trials_and_their_order(tmp_path):
 
 @pytest.mark.parametrize(
     ("names", "positions"),
-    [(["a/1_1_1", "b/1_1_0"], [1, 2]), (["a/1_1_1", "b/1_1_1"], [None] * 2), (["a/1_1_x"], [None])],
+    [
+        (["a/1_1_1", "b/1_1_0"], [1, 2]),
+        (["a/1_1_1", "b/1_1_1"], [None] * 2),
+        (["a/1_1_x", "a/1_1_y"], [None] * 2),
+    ],
 )
 def test_numbers_that_cannot_be_kept_still_order_what_they_can(tmp_path, names, positions):
     trials = all_trials(folder(write_arrays(tmp_path, *(f"{name}.npz" for name in names))))

@@ -129,6 +129,7 @@ def test_offset_and_crop_cut_any_data_sets_trials():
     assert Dataset.from_dict({"name": "seed", "crop_seconds": 30}).last_seconds is None
 
 
+@pytest.mark.filterwarnings("ignore:Bad electrodes")
 def test_exclude_leaves_subjects_out_and_a_title_changes_nothing():
     keys = ["dataset.n_subjects=3", "dataset.n_trials=4", "dataset.seconds=2", "feature=de"]
     eegemo.configure(*keys, "model=knn").windows()

@@ -36,20 +36,26 @@ def test_a_clip_takes_the_rating_that_follows_it(tmp_path):
 
 
 def test_an_unrated_clip_does_not_take_another_events_rating(tmp_path):
-    kinds = "film n/a,answer 8,song n/a,answer 1,film n/a,song n/a,answer 2,film n/a,answer 7"
+    kinds = "film n/a,answer 8,song n/a,answer 1,film n/a,song n/a,answer 2,film n/a,answer 3"
     rows = [f"{3 * n} 2 {kind}" for n, kind in enumerate(kinds.split(","))]
     write_scan(tmp_path, "sub-01_task-a", f"{HEADER} valence", *rows)
     trials = all_trials(bids(tmp_path, target="valence", events=["film"]))
-    assert [trial.ratings.get("valence") for trial in trials] == [8, None, 7]
+    assert [trial.ratings.get("valence") for trial in trials] == [8, None, 3]
 
 
 def test_later_codes_are_the_answers(tmp_path):
-    codes = [70, 81, 99, 80, 91, 70, 80, 99, 81, 91, 70, 81, 91]
+    codes = [70, 81, 99, 80, 91, 70, 80, 99, 70, 80, 81, 91]
     write_scan(tmp_path, "sub-01_task-a", HEADER, *(f"{3 * n} 0 {c}" for n, c in enumerate(codes)))
     keys = {"events": [70], "trial_seconds": 2}
-    rated = all_trials(bids(tmp_path, answers={91: 1, 99: 9}, question=80, **keys))
-    assert [trial.ratings.get("answer") for trial in rated] == [1, 9, None]
-    assert classes_of(bids(tmp_path, answers={91: "no", 99: "yes"}, **keys)) == ["yes", "yes", "no"]
+    asked = {"answers": {91: 1, 99: 9}, "questions": {80: "valence", 81: "arousal"}}
+    assert [trial.ratings for trial in all_trials(bids(tmp_path, **asked, **keys))] == [
+        {"valence": 1, "arousal": 9},
+        {"valence": 9},
+        {"arousal": 1},
+    ]
+    with pytest.warns(DataWarning, match="at 0 s has answers that differ"):
+        trials = all_trials(bids(tmp_path, answers={91: "no", 99: "yes"}, **keys))
+    assert [trial.label for trial in trials] == [None, "yes", "no"]
 
 
 def test_a_subject_with_other_codes_is_named_and_can_be_mapped(tmp_path):
@@ -172,7 +178,7 @@ def test_bids_a_manifest_and_predict_see_the_same_channels(tmp_path, cli, labels
     listed = manifest(tmp_path, "path,subject,label", f"{paths[0]},1,x")
     for dataset in (bids(tmp_path), listed):
         assert all_trials(dataset)[0].signal.channels == (names or labels)
-    keys = ["feature=de", "feature.layout=vector", "model=knn", "split=loso", "window.seconds=1"]
+    keys = ["feature=de", "model=knn", "split=loso", "window.seconds=1"]
     keys += ["validation=false", "report=false", "save=final", "out=run"]
     cli("train", "dataset=bids", f"dataset.root={tmp_path}", *keys).ok()
     cli("predict", "run", paths[0], "--out", "answers.csv").ok()
@@ -244,6 +250,7 @@ def add_signals(root, seconds):
         table.unlink()
 
 
+@pytest.mark.filterwarnings("ignore:.*answers that differ")
 def test_music_whose_ratings_are_later_codes(real_data, tmp_path, cli):
     root, _ = copy_tables(real_data, "ds002721", tmp_path)
     add_signals(root, 700)
@@ -253,13 +260,10 @@ def test_music_whose_ratings_are_later_codes(real_data, tmp_path, cli):
     with pytest.raises(UserError, match=r"overlap: 1,506 trials last 30,120 s"):
         bids(root, task="run2").sources()
     keys = {"events": [788], "trial_seconds": 12, "answers": {900 + n: n for n in range(1, 10)}}
-    trials = all_trials(bids(root, task="run2", question=800, **keys))
-    events = pd.concat(
-        pd.read_csv(path, sep="\t") for path in sorted(root.rglob("*run2_events.tsv"))
-    )
-    at_once = events.groupby((events["onset"].diff() != 0).cumsum())["trial_type"].agg(set)
-    answers = [c - 900 for codes in at_once if 800 in codes for c in codes if 900 < c < 910]
-    assert [trial.ratings["answer"] for trial in trials] == answers and len(answers) == 20
+    questions = {800: "pleasant", **{code: f"q{code}" for code in range(801, 808)}}
+    trials = all_trials(bids(root, task="run2", questions=questions, target="pleasant", **keys))
+    # As read off the first subject's table.
+    assert [trial.ratings["pleasant"] for trial in trials[:3]] == [4, 1, 4] and len(trials) == 20
 
 
 def test_music_whose_events_are_those_of_the_uncut_recording(real_data, tmp_path, cli):

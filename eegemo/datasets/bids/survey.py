@@ -151,7 +151,7 @@ def _doubt_times(
         (seconds, sfreq), (onsets, durations) = extent, zip(*events.times, strict=True)
         if fault := onset_unit_by_samples(events, sfreq, seconds):
             doubts.append(fault)
-        elif unit := unit_of_onsets(onsets, seconds, sfreq):
+        elif not events.samples_per_unit and (unit := unit_of_onsets(onsets, seconds, sfreq)):
             doubts.append(f"The onsets seem to be in {unit}. They must be in seconds.")
         elif beyond := sum(onset > seconds for onset in onsets):
             late[scan.path.name] = beyond, len(onsets), max(onsets), seconds
