@@ -297,7 +297,8 @@ class Bids(SpanDataset):
         trials, notes = self._marked_trials(recording, markers, starts, classes, where)
         kinds = [marker.label for marker in markers]
         later = {name: rows_with_value(events, list(trials), name, kinds) for name in rated}
-        names = [name for name in events.table.columns if name not in (*TIMING, *KEYS, LABEL)]
+        no_ratings = {*TIMING, *KEYS, LABEL, self._kinds}.difference(rated)
+        names = [name for name in events.table.columns if name not in no_ratings]
         described = []
         for at, trial in trials.items():
             row = events.rows[at]

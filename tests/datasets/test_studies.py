@@ -250,7 +250,6 @@ def add_signals(root, seconds):
         table.unlink()
 
 
-@pytest.mark.filterwarnings("ignore:.*answers that differ")
 def test_music_whose_ratings_are_later_codes(real_data, tmp_path, cli):
     root, _ = copy_tables(real_data, "ds002721", tmp_path)
     add_signals(root, 700)
@@ -261,7 +260,8 @@ def test_music_whose_ratings_are_later_codes(real_data, tmp_path, cli):
         bids(root, task="run2").sources()
     keys = {"events": [788], "trial_seconds": 12, "answers": {900 + n: n for n in range(1, 10)}}
     questions = {800: "pleasant", **{code: f"q{code}" for code in range(801, 808)}}
-    trials = all_trials(bids(root, task="run2", questions=questions, target="pleasant", **keys))
+    with pytest.warns(DataWarning, match="answers that differ for pleasant"):
+        trials = all_trials(bids(root, task="run2", questions=questions, target="pleasant", **keys))
     # As read off the first subject's table.
     assert [trial.ratings["pleasant"] for trial in trials[:3]] == [4, 1, 4] and len(trials) == 20
 
