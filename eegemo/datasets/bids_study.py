@@ -28,6 +28,7 @@ from eegemo.datasets.bids.ratings import (
     rows_with_value,
     table_path,
 )
+from eegemo.datasets.bids.signal import BadChannels
 from eegemo.datasets.bids.sources import chosen_scans, list_scans, scan_trial
 from eegemo.datasets.bids.survey import kind_before, onset_unit_by_samples
 from eegemo.datasets.labels import (
@@ -65,6 +66,7 @@ class Bids(SpanDataset):
     task: OneOrMore[str] | None = None
     label_column: str | None = "trial_type"
     stimulus_column: str | None = AUTO
+    bad_channels: BadChannels = "auto"
 
     @model_validator(mode="after")
     def _whole_recordings_have_no_markers(self) -> Self:

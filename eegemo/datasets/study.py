@@ -90,7 +90,7 @@ class SpanDataset(LabelledDataset):
         unit: The unit of files that state none, or an impossible one; `auto` goes by amplitude.
         variable: The array to read in a file that holds several.
         bad_channels: What becomes of the channels that a `channels.tsv` marks as bad. `auto`
-            interpolates them, but drops those that are bad in every recording.
+            or None interpolates them, but drops those that are bad in every recording.
         events: The markers that start a trial: a list of classes, or each marker's class.
         trial_seconds: How long a trial lasts, or with `end_event` at most.
         end_event: The markers that end a trial.
@@ -103,7 +103,7 @@ class SpanDataset(LabelledDataset):
     channel_names: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     unit: Literal["V", "mV", "uV", "µV", "auto"] | None = None
     variable: str | None = None
-    bad_channels: BadChannels = "auto"
+    bad_channels: BadChannels | None = None
     events: dict[str, str] | tuple[str, ...] | None = None
     trial_seconds: PositiveFloat | None = None
     end_event: OneOrMore[str] | None = None
@@ -415,7 +415,7 @@ class RecordingList(SpanDataset):
         subjects = self.chosen_among([row.subject for row in every])
         rows = [row for row in every if row.subject in subjects]
         described = sidecar_details(
-            {row.files[0] for row in rows}, self.bad_channels, self.encoding
+            {row.files[0] for row in rows}, self.bad_channels or "auto", self.encoding
         )
         details: Details = {}
         for row in rows:

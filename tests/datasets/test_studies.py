@@ -155,7 +155,7 @@ def test_beh_rows_are_matched_by_stimulus_or_order_and_never_by_luck(tmp_path):
         assert classes_of(bids(tmp_path, target="fun", events=["clip"])) == ["low", "high"]
     for lines in (["fun", "1", "9"], ["trial fun", "1 1", "2 9"]):
         write_tsv(table, *lines)
-        with pytest.raises(UserError, match="Name the events that it (rates|counts)"):
+        with pytest.raises(UserError, match=r"Name the events that it (rates|counts)"):
             bids(tmp_path, target="fun").sources()
 
 
