@@ -40,6 +40,7 @@ Record = Mapping[str, Any]
 RANKING_HEADER = ("", "Importance", "95% interval", "Lost without, points", "Alone, %")
 CURVE_HEADER = ("Electrodes", "Score, %", "95% interval", "Lost, points", "95% interval")
 _PALE = "#b8c2cc"
+_HIGHER, _LOWER = "#b2182b", "#2166ac"
 _MOST_BARS = 32
 _FEWEST_INTERPOLATED = 12  # a map between fewer electrodes would be mostly invention
 _MOST_COLUMNS = 6
@@ -231,9 +232,10 @@ def _bars(results: Record, kind: str, marks: Sequence[str]) -> Iterator[Picture]
     some = f"The first {len(rows)} of {len(results[kind])}" if rows != results[kind] else "The"
     caption = (
         f"{some} {kind}, the most important first. Lines are 95% intervals that allow for all the "
-        "bands and electrodes compared. A bar is blue if its interval lies above zero, or on the "
-        "right above chance."
+        "bands and electrodes compared. "
     )
+    blue = "A bar is blue if its interval lies above zero, or on the right above chance."
+    caption += "The score is at chance, so none is marked." if results["at_chance"] else blue
     yield Picture(kind, caption, figure)
 
 
@@ -281,9 +283,8 @@ class _Head:
                 if len(self.places) < _FEWEST_INTERPOLATED:
                     axes.text(x, y - radius - 0.02, name, ha="center", va="top", fontsize=6)
 
-    def link(
-        self, axes: Axes, links: Sequence[Record], scale: ScalarMappable, directed: bool
-    ) -> None:
+    def link(self, axes: Axes, links: Sequence[Record], reach: float, directed: bool) -> None:
+        """Draw links in red or blue by their sign, the widest for a difference of `reach`."""
         self.outline(axes)
         axes.scatter(*np.transpose(list(self.places.values())), s=2.5, color=GREY, linewidths=0)
         links = [link for link in links if {link["from"], link["to"]} <= self.places.keys()]
@@ -292,9 +293,9 @@ class _Head:
                 *(self.places[link[end]] for end in ("from", "to")),
                 arrowstyle="-|>" if directed else "-",
                 connectionstyle="arc3,rad=0.15",
-                color=scale.to_rgba(link["d"]),
+                color=_HIGHER if link["d"] > 0 else _LOWER,
                 linestyle="-" if link["certain"] else (0, (2, 1.2)),
-                linewidth=1.7 if link["certain"] else 0.9,
+                linewidth=0.4 + 1.4 * abs(link["d"]) / reach,
                 mutation_scale=6,
                 shrinkA=0,
                 shrinkB=0,
@@ -307,8 +308,8 @@ class _Head:
             axes.text(x, y + 0.04, name, ha="center", va="bottom", fontsize=6, bbox=backing)
 
 
-def _diverging(reach: float) -> ScalarMappable:
-    return ScalarMappable(Normalize(-reach, reach), mpl.colormaps["RdBu_r"])
+def _diverging(reach: float, centre: float = 0) -> ScalarMappable:
+    return ScalarMappable(Normalize(centre - reach, centre + reach), mpl.colormaps["RdBu_r"])
 
 
 def _maps(results: Record, head: _Head, marks: Sequence[str]) -> Iterator[Picture]:
@@ -321,7 +322,7 @@ def _maps(results: Record, head: _Head, marks: Sequence[str]) -> Iterator[Pictur
     for axes, (title, origin, least, column) in zip(figure.subplots(1, 3), each, strict=True):
         values = np.nan_to_num(column[:, 0], nan=origin)
         reach = max(least, np.abs(values - origin).max())
-        scale = ScalarMappable(Normalize(origin - reach, origin + reach), mpl.colormaps["RdBu_r"])
+        scale = _diverging(reach, origin)
         head.paint(axes, values, scale, (column[:, 1] > origin) & (not results["at_chance"]))
         bar = figure.colorbar(scale, ax=axes, shrink=0.7)
         bar.ax.set_ylim(max(origin - reach, min(values.min(), origin)), origin + reach)
@@ -355,9 +356,7 @@ def _grid(
     return figure, panels
 
 
-def _finish_grid(
-    figure: Figure, panels: Mapping[tuple[str, str], Axes], scale: ScalarMappable
-) -> None:
+def _title_grid(panels: Mapping[tuple[str, str], Axes]) -> None:
     by_plane = len({plane for _, plane in panels}) > 1
     for (contrast, plane), axes in panels.items():
         first, _, second = contrast.partition(" − ")
@@ -367,8 +366,6 @@ def _finish_grid(
         )
         if by_plane and axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             axes.set_ylabel(words)
-    shrink = min(0.9, 2 / figure.get_figheight())
-    figure.colorbar(scale, ax=list(panels.values()), shrink=shrink, pad=0.02, label="Cohen's d")
 
 
 def _differences(results: Record, head: _Head, marks: Sequence[str]) -> Iterator[Picture]:
@@ -381,7 +378,9 @@ def _differences(results: Record, head: _Head, marks: Sequence[str]) -> Iterator
     for (contrast, plane), axes in panels.items():
         row, column = found["contrasts"].index(contrast), found["planes"].index(plane)
         head.paint(axes, sizes[row, column], scale, found["certain"][row][column])
-    _finish_grid(figure, panels, scale)
+    _title_grid(panels)
+    shrink = min(0.9, 2 / figure.get_figheight())
+    figure.colorbar(scale, ax=list(panels.values()), shrink=shrink, pad=0.02, label="Cohen's d")
     caption = (
         f"Differences between the classes in {found['measure']}, in standard deviations within a "
         "subject and class. Red is higher in the class named first. A white dot marks p ≤ 0.05 "
@@ -396,17 +395,17 @@ def _links(results: Record, head: _Head, marks: Sequence[str]) -> Iterator[Pictu
         planes = [plane for plane in found["planes"] if any(e["plane"] == plane for e in links)]
         most = 3 if len(found["contrasts"]) == 1 and len(planes) != 4 else _MOST_COLUMNS
         figure, panels = _grid(found["contrasts"], planes, marks, most)
-        scale = _diverging(max(0.1, *(abs(link["d"]) for link in links)))
+        reach = max(0.1, *(abs(link["d"]) for link in links))
         for key, axes in panels.items():
             own = [link for link in links if (link["contrast"], link["plane"]) == key]
-            head.link(axes, own, scale, found["directed"])
-        _finish_grid(figure, panels, scale)
+            head.link(axes, own, reach, found["directed"])
+        _title_grid(panels)
         caption = (
             f"The {len(links) // len(found['contrasts'])} links, of {found['n_links']:,}, whose "
             f"{found['measure']} differs most between the classes. Red is higher in the class "
-            "named first. Solid lines have p ≤ 0.05 with Bonferroni's correction for all links; "
-            "dashed ones may be chance. Neighbouring electrodes also look linked when they pick "
-            "up one source."
+            f"named first, blue is lower, and the widest has a Cohen's d of {reach:.2f}. Solid "
+            "lines have p ≤ 0.05 with Bonferroni's correction for all links; dashed ones may be "
+            "chance. Electrodes also look linked when they pick up one source."
         )
         yield Picture("links" if number == 1 else f"links_{number}", caption, figure)
 

@@ -88,6 +88,7 @@ def _levels(contrasts: _Contrasts, variants: Variants) -> dict[str, Any] | None:
         "measure": block.name,
         "contrasts": contrasts.names,
         "planes": _plane_names(block),
+        "bands": variants.band_names,
         "d": sizes.reshape(shape).round(3).tolist(),
         "certain": np.reshape(certain, shape).tolist(),
     }

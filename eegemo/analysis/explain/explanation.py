@@ -70,13 +70,12 @@ def run_explanation(experiment: Experiment, listener: Listener, command: str) ->
         experiment, windows, plan, finished, predictions, command, feature_seconds, windows.digest()
     )
     ranking = _Ranking(scoring, scoring.measure(whole), n_bands + n_electrodes)
-    band_names = [f"{low:g}-{high:g}" for low, high in variants.bands]
     channels = [str(name) for name in windows.layout.channels]
     results = {
         "format": EXPLANATION_FORMAT,
         **scoring.accuracy(ranking.whole.hits),
         "chance": run["chance"],
-        "bands": ranking.of(band_names, answers[: 2 * n_bands]),
+        "bands": ranking.of(variants.band_names, answers[: 2 * n_bands]),
         "electrodes": ranking.of(channels[:n_electrodes], answers[2 * n_bands :]),
         "method": {
             "retrained": retrain,

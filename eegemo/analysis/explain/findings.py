@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from eegemo.analysis.artefacts import Sites
 from eegemo.analysis.explain.curves import TOLERANCE
 from eegemo.core.text import counted, listed
@@ -10,11 +12,14 @@ from eegemo.electrodes.caps import directions_of
 
 Record = Mapping[str, Any]
 
-_EYES_BELOW = 8  # Hz
-_MUSCLE_ABOVE = 20
+_EYE_RANGE, _MUSCLE_RANGE = (0, 8), (20, np.inf)  # Hz
+_SIGNS = {
+    "eyes": "Blinks and eye movements are slow, and strongest at the forehead",
+    "muscle": "Muscle activity is fast, and strongest at the edge of the cap",
+}
 _NEAR_CHANCE = 0.1
 _MOST_NAMED = 5
-_RIVAL = 0.8  # of the highest importance: a band or electrode this near is as good as first
+_RIVAL = 0.5  # a band or electrode leads if it has this share of the highest importance
 
 
 def findings(results: Record) -> dict[str, Any]:
@@ -35,7 +40,8 @@ def findings(results: Record) -> dict[str, Any]:
         ]
     else:
         found = [f"The balanced accuracy is {score}, and chance is {chance:.1%}."]
-        found += [_ranking(results, "bands"), _ranking(results, "electrodes"), *_fewer(results)]
+        found += [_ranking(results, "bands"), _ranking(results, "electrodes")]
+        found += [*_untested(results), *_fewer(results)]
     return {
         "at_chance": at_chance,
         "looks_like": list(artefacts),
@@ -66,39 +72,38 @@ def _points(change: Record) -> str:
 
 
 def _artefacts(results: Record) -> Iterator[tuple[str, str]]:
-    """Yield `eyes` or `muscle` with a caution, if the leading bands and electrodes are theirs."""
+    """Yield `eyes` or `muscle` with a caution, if a leading band peaks where theirs would.
+
+    A band peaks at the electrode where the classes differ most in it, which must lead too.
+    """
 
     def leading(rows: Sequence[Record]) -> list[str]:
-        shown = claimed(rows) or rows[:1]
-        best = shown[0]["importance"] if shown else 0
-        return [row["name"] for row in shown if row["importance"] >= _RIVAL * best][:2]
+        shown = [*rows[:1], *claimed(rows[1:])]
+        return [row["name"] for row in shown if row["importance"] >= _RIVAL * rows[0]["importance"]]
 
-    if not claimed(results["bands"] + results["electrodes"]):
+    differences, channels = results["differences"], results["run"]["channels"]
+    if not differences or not differences["bands"]:
         return
-    sites = Sites.of(directions_of(results["run"]["channels"]))
-    bands, electrodes = leading(results["bands"]), leading(results["electrodes"])
-    edges = {name: [float(edge) for edge in name.split("-")] for name in bands}
-    ring = [name for names in sites.ring.values() for name in names]
+    sites = Sites.of(directions_of(channels))
+    sizes = dict(zip(differences["bands"], np.abs(differences["d"]).max(axis=0), strict=True))
+    best = results["electrodes"][0]["importance"]
+    electrodes = [e["name"] for e in results["electrodes"] if e["importance"] >= _RIVAL * best]
     suspects = {
-        "eyes": (
-            [name for name in electrodes if name in sites.forehead + sites.temples],
-            [name for name in bands if edges[name][1] <= _EYES_BELOW],
-            "Blinks and eye movements are slow, and strongest at the forehead",
-        ),
-        "muscle": (
-            [name for name in electrodes if name in ring],
-            [name for name in bands if edges[name][0] >= _MUSCLE_ABOVE],
-            "Muscle activity is fast, and strongest at the edge of the cap",
-        ),
+        "eyes": (sites.forehead + sites.temples, _EYE_RANGE),
+        "muscle": ([name for names in sites.ring.values() for name in names], _MUSCLE_RANGE),
     }
-    for kind, (near, typical, reason) in suspects.items():
-        # With a single band there is none to prefer, so the eyes are judged by the place alone.
-        if near and (typical or (kind == "eyes" and len(results["bands"]) < 2)):
-            band = f" at {listed(map(band_label, typical))}" if typical else ""
+    for kind, (places, (lowest, highest)) in suspects.items():
+        peaks = []
+        for band in leading(results["bands"]):
+            low, high = map(float, band.split("-"))
+            peak = channels[sizes[band].argmax()]
+            if lowest <= low and high <= highest and peak in places and peak in electrodes:
+                peaks.append(f"{band_label(band)} around {peak}")
+        if peaks:
             caution = (
-                f"What matters most looks like {kind}, not the brain: {listed(near)}{band}. "
-                f"{reason}. Run eegemo audit with the same keys, which scores the eyes, the "
-                "muscles and the inner electrodes alone, before you call this a brain effect."
+                f"What matters looks like {kind}, not the brain: {listed(peaks)}. {_SIGNS[kind]}. "
+                "Before you call this a brain effect, run eegemo audit with the same keys, which "
+                "scores the eyes, the muscles and the inner electrodes alone."
             )
             yield kind, caution
 
@@ -135,6 +140,16 @@ def _ranking(results: Record, kind: str) -> str:
         f"{len(shown)} of {len(rows)} {kind} {'carries' if len(shown) == 1 else 'carry'} the "
         f"score: {listed((names[row['name']] for row in shown), _MOST_NAMED)}. {leader}"
     )
+
+
+def _untested(results: Record) -> Iterator[str]:
+    rows = [{**row, "name": band_label(row["name"])} for row in results["bands"]]
+    for key, how in (("lost", "without"), ("alone", "on nothing but")):
+        if names := [row["name"] for row in rows + results["electrodes"] if not row[key]]:
+            yield (
+                f"This feature and model cannot run {how} {listed(names, _MOST_NAMED)}, so that "
+                "half of their importance counts as zero."
+            )
 
 
 def _fewer(results: Record) -> Iterator[str]:

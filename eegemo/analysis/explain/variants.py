@@ -110,6 +110,10 @@ class Variants:
         return [(low, high) for low, high in bands if high - low >= 1]
 
     @property
+    def band_names(self) -> list[str]:
+        return [f"{low:g}-{high:g}" for low, high in self.bands]
+
+    @property
     def recomputes_electrodes(self) -> bool:
         return any(self._is_recomputed(index, Cut("alone", (0,))) for index in self._eeg)
 
@@ -142,14 +146,14 @@ class Variants:
     def band_levels(self) -> Windows | None:
         """A level for each band and electrode: the feature's own, or else the log of the power."""
         channels = self.layout.channels
-        for index in self._eeg:
+        for index in self._eeg if self.bands_are_planes or not self.has_signal else ():
             part, owners = self.parts[index], self.owners[index]
             if self.layout.blocks[index].kind == "electrodes" and owners is not None:
                 block, values = self.basis(index)
                 cells = [np.flatnonzero(owners[0] == row)[0] for row in range(len(channels))]
                 values = values.reshape(*values.shape[:2], -1)[..., cells]
                 break
-            if isinstance(part, Covariance) and part.bands:
+            if self.layout.blocks[index].kind == "covariance" or isinstance(part, Covariance):
                 block, sample = self.basis(index)
                 block = replace(block, name="log power")
                 power = np.diagonal(sample, axis1=2, axis2=3)
