@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from eegemo.analysis.explain.curves import TOLERANCE
+from eegemo.analysis.explain.curves import NAMED_SETS, TOLERANCE
 from eegemo.analysis.explain.explanation import Explanation
 from eegemo.analysis.explain.findings import band_label, channels_key, claimed
-from eegemo.core.text import counted
+from eegemo.core.text import counted, listed
 from eegemo.datasets.base import study_name
 from eegemo.electrodes.caps import directions_of, is_numbered
 from eegemo.evaluation.flags import flag_meanings, raised_flags
@@ -74,8 +74,7 @@ def curve_rows(results: Record) -> list[list[str]]:
     )
     return [
         [
-            point.get("name")
-            or (f"{point['electrodes']} chosen" if point["lost"] else f"All {point['electrodes']}"),
+            _set_name(point),
             percent(point["balanced_accuracy"]),
             interval(point["ci95"]),
             percent(point["lost"] and point["lost"]["balanced_accuracy"]),
@@ -83,6 +82,12 @@ def curve_rows(results: Record) -> list[list[str]]:
         ]
         for point in points
     ]
+
+
+def _set_name(point: Record) -> str:
+    if "name" in point:
+        return point["name"] + f" without {listed(point['lacks'])}" * bool(point["lacks"])
+    return f"{point['electrodes']} chosen" if point["lost"] else f"All {point['electrodes']}"
 
 
 def recommendation(results: Record) -> tuple[str, str] | None:
@@ -431,7 +436,14 @@ def _electrode_curve(results: Record, marks: Sequence[str]) -> Iterator[Picture]
     figure, axes = _curve(results, marks, points, "electrodes", "chosen in training")
     for number, named in enumerate(results["channel_sets"], 1):
         x, style = 1.04 * named["electrodes"], series_style(number)
-        axes.plot(x, 100 * named["balanced_accuracy"], ls="", ms=5, label=named["name"], **style)
+        axes.plot(
+            x,
+            100 * named["balanced_accuracy"],
+            ls="",
+            ms=5,
+            label=_set_name(named).replace(" without", "\nwithout"),
+            **style,
+        )
         axes.vlines(x, *100 * np.array(named["ci95"] or [np.nan] * 2), style["color"], lw=1)
     counts = sorted({point["electrodes"] for point in points + results["channel_sets"]})
     axes.set(xscale="log", xlabel="Electrodes")
@@ -442,11 +454,9 @@ def _electrode_curve(results: Record, marks: Sequence[str]) -> Iterator[Picture]
         "The score against the number of electrodes, with 95% intervals. Each fold chose its own "
         "electrodes from its training set, and was trained anew on them."
     )
-    if lacking := 3 - len(results["channel_sets"]):
-        which = "All" if lacking == 3 else "The rest"
-        caption += (
-            f" {which} of emotion4, emotion8 and emotion22 need electrodes that this montage lacks."
-        )
+    shown = [named["name"] for named in results["channel_sets"]]
+    if absent := [name for name in NAMED_SETS if name not in shown]:
+        caption += f" This montage and feature cannot give {listed(absent)}."
     yield Picture("fewer_electrodes", caption, figure)
 
 

@@ -1,5 +1,6 @@
 """The score against the number of electrodes, and against the number of subjects trained on."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -131,28 +132,30 @@ def _on_montages(
     return [retrained(experiment, variants.windows, each, [own], chosen) for each in found]
 
 
-def electrode_counts(experiment: Experiment, n_channels: int, named: Sequence[int]) -> list[int]:
-    """Return the numbers of electrodes to try, given the sizes of the `named` sets."""
+def electrode_counts(experiment: Experiment, n_channels: int) -> list[int]:
+    """Return the numbers of electrodes to try."""
     asked = experiment.explain.counts
     if asked != "auto":
         return sorted({count for count in asked if count < n_channels})
     if not isinstance(experiment.model, ArrayModel) and experiment.explain.retrain is not True:
         return [count for count in (4, 8) if count < n_channels] or [2][: n_channels > 2]
-    doubling = [2**power for power in range(7)]
-    return sorted({count for count in (*doubling, *named) if count < n_channels})
+    return [2**power for power in range(7) if 2**power < n_channels]
 
 
-def named_sets(channels: Sequence[str]) -> dict[str, list[int]]:
-    """Return the channel numbers of those `NAMED_SETS` that the montage has whole."""
-    found = {}
-    for name in NAMED_SETS:
-        try:
-            with collect_warnings():
-                names = match_channels(CHANNEL_SETS[name], channels, name)
-        except UserError:
-            continue
-        found[name] = [list(channels).index(each) for each in names]
-    return found
+def named_sets(channels: Sequence[str]) -> dict[str, dict[str, int]]:
+    """Return the channel number of each site, for those `NAMED_SETS` that the montage mostly has."""
+    numbers: dict[str, int] = {}
+    with collect_warnings():  # a numbered cap's nearest electrodes stand in
+        for site in CHANNEL_SETS[NAMED_SETS[-1]]:
+            with contextlib.suppress(UserError):
+                (name,) = match_channels([site], channels, "The montage")
+                if list(channels).index(name) not in numbers.values():
+                    numbers[site] = list(channels).index(name)
+    found = {
+        name: {site: numbers[site] for site in CHANNEL_SETS[name] if site in numbers}
+        for name in NAMED_SETS
+    }
+    return {name: own for name, own in found.items() if len(own) > 0.8 * len(CHANNEL_SETS[name])}
 
 
 def electrode_curve(
@@ -160,8 +163,7 @@ def electrode_curve(
 ) -> dict[str, Any]:
     """Return the keys of `explain.json` that say how few electrodes will do."""
     experiment, folds, channels = variants.experiment, scoring.folds, variants.layout.channels
-    named = named_sets(channels)
-    counts = electrode_counts(experiment, len(channels), [len(rows) for rows in named.values()])
+    named, counts = named_sets(channels), electrode_counts(experiment, len(channels))
     if not variants.has_electrodes or not counts:
         return {"electrode_curve": [], "channel_sets": [], "channels": None, "selection": None}
     selection = Selection(variants)
@@ -183,10 +185,12 @@ def electrode_curve(
             point = _point(scoring, answers, whole)
             points.append({"electrodes": count, **point, "channels": ranked[:count]})
     on_progress(len(folds) / (len(folds) + 1), "named sets")
-    sets, cuts = [], [Cut("montage", tuple(rows)) for rows in named.values()]
+    sets, cuts = [], [Cut("montage", tuple(rows.values())) for rows in named.values()]
     for (name, rows), variant in zip(named.items(), variants.of(cuts), strict=True):
         if own := retrained(experiment, variants.windows, variant, folds):
-            sets.append({"name": name, "electrodes": len(rows), **_point(scoring, own, whole)})
+            lacks = [site for site in CHANNEL_SETS[name] if site not in rows]
+            point = _point(scoring, own, whole)
+            sets.append({"name": name, "electrodes": len(rows), "lacks": lacks, **point})
 
     scored = [point["electrodes"] for point in points]
     enough = _fewest(counts, scored, np.reshape(validation, (-1, len(counts) + 1)))
@@ -242,7 +246,8 @@ def learning_curve(
     """
     table, is_classical = windows.table, isinstance(experiment.model, ArrayModel)
     nothing: dict[str, Any] = {"learning_curve": [], "learning_protocol": None}
-    if table["subject"].nunique() < 3:
+    asked = experiment.explain.subjects
+    if not asked or table["subject"].nunique() < 3:
         return nothing
     runner, context = Runner(experiment, windows), FitContext(experiment.trainer)
 
@@ -263,7 +268,8 @@ def learning_curve(
 
     trained = [len(set(subjects[fold.train])) for fold in folds]
     shares = (1 / 8, 1 / 4, 1 / 2, 3 / 4) if is_classical else (1 / 8, 1 / 4, 1 / 2)
-    sizes = sorted({max(1, round(share * min(trained))) for share in shares} - {min(trained)})
+    usual = [max(1, round(share * min(trained))) for share in shares]
+    sizes = sorted({size for size in (usual if asked == "auto" else asked) if size < min(trained)})
     draws = [
         [_subject_order(table.iloc[fold.train], fold.seed, draw) for fold in folds]
         for draw in range(_DRAWS if is_classical else 1)

@@ -1,6 +1,7 @@
 """The whole of `explain`: ranking the bands and electrodes, and gathering `explain.json`."""
 
 import json
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -125,12 +126,14 @@ class _Ranking:
     def of(self, names: Sequence[str], answers: Sequence[Answers | None]) -> list[dict[str, Any]]:
         """Return the rows of `explain.json`, given the answers to `_cuts`."""
         scoring, rows, nothing = self.scoring, [], self.scoring.guessing()
+        gains = {}
         for name, *pair in zip(names, answers[::2], answers[1::2], strict=True):
             without, alone = (each and scoring.measure(each) for each in pair)
             if len(names) == 1:
                 without, alone = nothing, self.whole
             lost = self.whole.agreement - (without or self.whole).agreement
             gain = (lost + (alone or nothing).agreement) / 2
+            gains[name] = gain
             importance, bounds = scoring.estimate(gain, self.compared)
             row = {
                 "name": name,
@@ -144,7 +147,13 @@ class _Ranking:
             if alone:
                 row["alone"] = scoring.accuracy(alone.hits, self.compared)
             rows.append(row)
-        return sorted(rows, key=lambda row: -row["importance"])
+        rows.sort(key=lambda row: -row["importance"])
+        for row in rows:
+            # Any of them might have come first, so every pair counts as a comparison.
+            lead = gains[rows[0]["name"]] - gains[row["name"]]
+            _, bounds = scoring.estimate(lead, max(1, math.comb(len(rows), 2)))
+            row["behind_first"] = bool(bounds and bounds[0] > 0)
+        return rows
 
 
 def _finished(folder: Path, origin: dict[str, Any], listener: Listener) -> Explanation:

@@ -18,7 +18,7 @@ _SIGNS = {
     "muscle": "Muscle activity is fast, and strongest at the edge of the cap",
 }
 _NEAR_CHANCE = 0.1
-_MOST_NAMED = 5
+_MOST_NAMED = 8
 _RIVAL = 0.5  # a band or electrode leads if it has this share of the highest importance
 
 
@@ -42,11 +42,13 @@ def findings(results: Record) -> dict[str, Any]:
         found = [f"The balanced accuracy is {score}, and chance is {chance:.1%}."]
         found += [_ranking(results, "bands"), _ranking(results, "electrodes")]
         found += [*_untested(results), *_fewer(results)]
+    if results["config"]["explain"]["subjects"]:
+        found.append(_more_subjects(results))
     return {
         "at_chance": at_chance,
         "looks_like": list(artefacts),
         "cautions": cautions,
-        "findings": [*found, _more_subjects(results)],
+        "findings": found,
     }
 
 
@@ -100,8 +102,10 @@ def _artefacts(results: Record) -> Iterator[tuple[str, str]]:
             if lowest <= low and high <= highest and peak in places and peak in electrodes:
                 peaks.append(f"{band_label(band)} around {peak}")
         if peaks:
+            is_first = peaks[0].startswith(band_label(results["bands"][0]["name"]))
+            what = "What matters most" if is_first else "A part of what matters"
             caution = (
-                f"What matters looks like {kind}, not the brain: {listed(peaks)}. {_SIGNS[kind]}. "
+                f"{what} looks like {kind}: {listed(peaks)}. {_SIGNS[kind]}. "
                 "Before you call this a brain effect, run eegemo audit with the same keys, which "
                 "scores the eyes, the muscles and the inner electrodes alone."
             )
@@ -136,9 +140,11 @@ def _ranking(results: Record, kind: str) -> str:
         rest = results["balanced_accuracy"] - first["lost"]["balanced_accuracy"]
         details.append(f"without it the score is {rest:.1%}")
     leader = f"{names[first['name']]} ranks first{': ' * bool(details)}{', and '.join(details)}."
+    rivals = sum(not row["behind_first"] for row in rows[1:])
+    order = f" It is not shown to be ahead of {rivals} of the others." * bool(rivals)
     return (
-        f"{len(shown)} of {len(rows)} {kind} {'carries' if len(shown) == 1 else 'carry'} the "
-        f"score: {listed((names[row['name']] for row in shown), _MOST_NAMED)}. {leader}"
+        f"Of {len(rows)} {kind}, {len(shown)} {'is' if len(shown) == 1 else 'are'} shown to "
+        f"matter: {listed((names[row['name']] for row in shown), _MOST_NAMED)}. {leader}{order}"
     )
 
 
