@@ -98,8 +98,8 @@ def recommendation(results: Record) -> tuple[str, str] | None:
         basis = "This list was chosen on the training set alone."
     else:
         basis = (
-            "This list pools the choices of all the training sets, which together hold the test "
-            "windows too. Training with it on the same data would overstate its score: report "
+            "This list comes from all the training sets, which together hold the test windows "
+            "too. Training with it on the same data would overstate its score: report "
             "the score given here, and use the list on new recordings."
         )
     if results["at_chance"]:
@@ -164,9 +164,10 @@ def _analysis(results: Record) -> Iterator[str]:
     if compared:
         yield retraining(results).replace(" (explain.retrain=true)", "")
         yield (
-            "Importance was the mean of two gains in the held-out correlation between the model's "
-            "log-odds and the class: from adding a band or electrode to all the others, and from "
-            f"using it alone. Its intervals, over {method['intervals_over']}, had Bonferroni's "
+            "Importance was the mean of two gains in Fisher's z of the held-out correlation "
+            "between the model's log-odds and the class: from adding a band or electrode to all "
+            "the others, and from using it alone. Its intervals, over "
+            f"{method['intervals_over']}, had Bonferroni's "
             f"correction for {counted(compared, 'comparison')}."
         )
     if method["bands"] == "filtered":

@@ -174,9 +174,7 @@ def electrode_curve(
         most = math.ceil(_VALIDATIONS / len(folds))
         validation += selection.validate(fold, [*counts, len(channels)], most)
         by_fold.append(_on_montages(experiment, variants, fold, [orders[-1][:n] for n in counts]))
-    # The reciprocal of a place is large only near the top, where the order means something.
-    merit = (1 / (1 + np.argsort(orders, axis=1))).mean(axis=0)
-    ranked = [str(channels[row]) for row in np.argsort(-merit, kind="stable")]
+    ranked = [str(channels[row]) for row in _pooled(orders, variants)]
 
     points = []
     for count, found in zip(counts, zip(*by_fold, strict=True), strict=True):
@@ -211,6 +209,16 @@ def electrode_curve(
             },
         },
     }
+
+
+def _pooled(orders: Sequence[Sequence[int]], variants: Variants) -> Sequence[int]:
+    """Return one order of the electrodes for those of all the folds."""
+    # The reciprocal of a place is large only near the top, where the order means something.
+    merits = 1 / (1 + np.argsort(orders, axis=1))
+    if any(part.uses_eeg and part.kind == "vector" for part in variants.parts):
+        # A mean could part the pairs that asymmetry needs, so the most typical order stands.
+        return orders[int(np.argmax(merits @ merits.mean(axis=0)))]
+    return np.argsort(-merits.mean(axis=0), kind="stable").tolist()
 
 
 def _fewest(counts: Sequence[int], scored: Sequence[int], validation: np.ndarray) -> int | None:

@@ -70,7 +70,7 @@ def _within(bounds: Sequence[float] | None) -> str:
 
 
 def _points(change: Record) -> str:
-    return f"{100 * change['balanced_accuracy']:.1f} points{_within(change['ci95'])}"
+    return f"{100 * change['balanced_accuracy']:+.1f} points{_within(change['ci95'])}"
 
 
 def _artefacts(results: Record) -> Iterator[tuple[str, str]]:
@@ -171,8 +171,8 @@ def _fewer(results: Record) -> Iterator[str]:
         f"all {total} electrodes. The largest that was tried has {len(channels)}."
     )
     yield (
-        f"{verdict} On the test windows, {few} chosen in this way score "
-        f"{point['balanced_accuracy']:.1%}, a loss of {_points(point['lost'])}."
+        f"{verdict} With {few} chosen in this way, the held-out score is "
+        f"{point['balanced_accuracy']:.1%}. Using all {total} changes it by {_points(point['lost'])}."
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from eegemo.analysis.explain.variants import Cut, Variant, Variants
+from eegemo.core.errors import warn
 from eegemo.data.folds import FoldScaler
 from eegemo.data.scaling import ScaledRows
 from eegemo.data.windows import Windows
@@ -23,6 +24,7 @@ from eegemo.training.settings import FitContext
 Answers = list[np.ndarray]  # for each fold, the class probabilities of its test windows
 Progress = Callable[[float, str], None]
 
+_HIGHEST_CORRELATION = 0.9995  # keeps z finite for a model that answers only 0 or 1
 _HELD_MODELS = 10  # trained models that are kept in memory at once
 
 
@@ -32,9 +34,9 @@ class Measured:
 
     Attributes:
         hits: Their mean is the balanced accuracy.
-        agreement: Their mean is the correlation between the log-odds and the true class, within
-            subjects wherever the accuracy is scored within subjects. Unlike accuracy, it still
-            tells two models apart when both classify every window correctly.
+        agreement: Their mean is Fisher's z of the correlation between the log-odds and the true
+            class, within subjects wherever the accuracy is scored within subjects. Unlike accuracy,
+            it still tells two models apart when both classify every window correctly.
     """
 
     hits: np.ndarray
@@ -66,7 +68,16 @@ class Scoring:
         logs = np.log(np.maximum(found.astype(float), float(found[found > 0].min()) / 2))
         odds = self._standardised(logs - logs.mean(axis=1, keepdims=True))
         hits = found.argmax(axis=1) == self.truth
-        return Measured(hits.astype(float), (odds * self._targets).sum(axis=1))
+        products = (odds * self._targets).sum(axis=1)
+        squares = (odds**2 + self._targets**2).sum(axis=1) / 2
+        agreement = np.zeros(len(hits))
+        for own in self.units:
+            weights = self.weights[own] / self.weights[own].sum()
+            r = _HIGHEST_CORRELATION * (weights @ products[own])
+            # Each window's influence on z shows the interval how z varies between trials.
+            influence = (products[own] - r * squares[own]) / (1 - r**2)
+            agreement[own] = np.arctanh(r) + influence - weights @ influence
+        return Measured(hits.astype(float), agreement)
 
     def guessing(self) -> Measured:
         """Return the expected measures of a model that has no input at all."""
@@ -82,16 +93,16 @@ class Scoring:
         """Return the mean, and its 95% interval with Bonferroni's correction for `compared`."""
         found = self.sample.mean(values)
         bounds = found.interval(1 - 0.05 / compared)
-        return found.mean, bounds and [max(-1.0, bounds[0]), min(1.0, bounds[1])]
+        return found.mean, bounds if bounds and np.isfinite(bounds).all() else None
 
     def accuracy(self, hits: np.ndarray, compared: int = 1) -> dict[str, Any]:
         mean, bounds = self.estimate(hits, compared)
-        return {"balanced_accuracy": mean, "ci95": bounds and [max(0.0, bounds[0]), bounds[1]]}
+        return {"balanced_accuracy": mean, "ci95": bounds and np.clip(bounds, 0, 1).tolist()}
 
     def change(self, difference: np.ndarray, compared: int = 1) -> dict[str, Any]:
         """Return a paired difference in balanced accuracy, with its interval."""
         mean, bounds = self.estimate(difference, compared)
-        return {"balanced_accuracy": mean, "ci95": bounds}
+        return {"balanced_accuracy": mean, "ci95": bounds and np.clip(bounds, -1, 1).tolist()}
 
     def _standardised(self, values: np.ndarray) -> np.ndarray:
         """Centre (windows, classes) within each unit, and give it a mean squared length of 1."""
@@ -118,16 +129,19 @@ def retrained(
     """
     if variant is None:
         return None
+    fault = "its probabilities are not finite"
     for windows in _shapes(whole, variant):
         runner, answers = Runner(experiment, windows), []
         try:
             for number, fold in enumerate(folds):
                 context = FitContext(experiment.trainer, chosen=chosen[number] if chosen else None)
                 answers.append(runner.fit(fold, windows.table, context).probabilities)
-        except (ValueError, RuntimeError, IndexError):  # the model needs a larger or a fixed shape
+        except (ValueError, RuntimeError, IndexError) as error:  # it may need the whole shape
+            fault = str(error)
             continue
         if all(np.isfinite(each).all() for each in answers):
             return answers
+    warn(f"The model fails when a band or electrode is left out: {fault}")
     return None
 
 

@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from eegemo.core.errors import UserError, collect_warnings
+from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.scaling import chunks
 from eegemo.data.windows import Windows
@@ -219,8 +219,9 @@ class Variants:
             return list(results)
         try:
             found = self.computed([self._altered(i, cuts[number]) for number, i in wanted], rows)
-        except (ValueError, LookupError):  # a plugin may need the very electrodes that are gone
+        except (ValueError, LookupError) as error:  # a plugin may need the electrodes that are gone
             if len(cuts) == 1:
+                warn(f"The feature fails when a band or electrode is left out: {error}")
                 return [None]
             return [self._recomputed([cut], rows)[0] for cut in cuts]
         each = zip(wanted, found.layout.blocks, found.layout.unflatten(found.x), strict=True)
@@ -247,15 +248,15 @@ class Variants:
         if rows is not None:
             dataset = dataset.replace(subjects=tuple(table["subject"].unique()))
         feature = Fusion.model_construct(of=tuple(parts), baseline="none")
-        experiment = self.experiment.replace(dataset=dataset, feature=feature)
+        settings = self.experiment.data_settings().replace(dataset=dataset, feature=feature)
         with collect_warnings():  # they were given when the data were first read
             if any(isinstance(part, _Altered) for part in parts):
                 # Variants would crowd the cache, and a plugin may not be safe in threads.
                 scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
                 with scratch, one_blas_thread():
-                    found = experiment.replace(cache=Path(scratch.name)).windows()
+                    found = settings.replace(cache=Path(scratch.name)).windows()
             else:
-                found = experiment.windows()
+                found = settings.windows()
         key = [*TRIAL_KEY, "start"]
         index = pd.MultiIndex.from_frame(found.table[key])
         order = index.get_indexer(pd.MultiIndex.from_frame(table[key]))
