@@ -2,12 +2,13 @@
 
 python -m benchmarks.explain EEGMAT_FOLDER
 python -m benchmarks.explain EEGMAT_FOLDER --model ccnn --studies 1
-python -m benchmarks.explain EEGMAT_FOLDER --cases none --studies 40
+python -m benchmarks.explain EEGMAT_FOLDER --model ridge-de --cases none --studies 40
 """
 
 import argparse
 import functools
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,8 @@ RATE, TRIALS, SECONDS = 128, 10, 6
 BANDS = "feature.bands=[[4,8],[8,13],[13,20],[20,30],[30,45]]"
 MODELS = {
     "ridge": ["feature=log_covariance", "model=ridge"],
-    "ccnn": ["feature=de", BANDS, "model=ccnn"],
+    "ridge-de": ["feature=de", BANDS, "model=ridge"],
+    "ccnn": ["feature=de", BANDS, "model=ccnn", "split.folds=3"],
 }
 # The electrode, the band, its amplitude in µV, and how far it spreads, in radians.
 CASES = {
@@ -92,6 +94,7 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--studies", type=int, default=3)
     options = parser.parse_args()
+    warnings.simplefilter("ignore", eegemo.DataWarning)  # a planted electrode looks bad
     for case in options.cases:
         site, (low, high), *_ = CASES[case]
         with tempfile.TemporaryDirectory() as folder:

@@ -143,7 +143,7 @@ def electrode_counts(experiment: Experiment, n_channels: int) -> list[int]:
 
 
 def named_sets(channels: Sequence[str]) -> dict[str, dict[str, int]]:
-    """Return the channel number of each site, for those `NAMED_SETS` that the montage mostly has."""
+    """Return the channel number of each site, for the `NAMED_SETS` that a montage mostly has."""
     numbers: dict[str, int] = {}
     with collect_warnings():  # a numbered cap's nearest electrodes stand in
         for site in CHANNEL_SETS[NAMED_SETS[-1]]:

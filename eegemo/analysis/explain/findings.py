@@ -172,7 +172,8 @@ def _fewer(results: Record) -> Iterator[str]:
     )
     yield (
         f"{verdict} With {few} chosen in this way, the held-out score is "
-        f"{point['balanced_accuracy']:.1%}. Using all {total} changes it by {_points(point['lost'])}."
+        f"{point['balanced_accuracy']:.1%}. Using all {total} changes it by "
+        f"{_points(point['lost'])}."
     )
 
 
