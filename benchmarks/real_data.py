@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from eegemo.evaluation.scores import SHARED_TRAINING
+
 EEGMAT = "EEGMAT, rest or arithmetic"
 TWO_TASKS = "SAM 40, relaxing or arithmetic"
 FOUR_TASKS = "SAM 40, all four tasks"
@@ -41,9 +43,9 @@ def per_subject(windows: pd.DataFrame) -> pd.Series:
 
 
 def with_interval(*samples: pd.Series, sign: str = "") -> str:
-    """The mean of the samples' means, with its 95% t interval. Each has a value per subject."""
+    """The mean of the samples' means, with its widened 95% interval. Each has a value a subject."""
     mean = np.mean([sample.mean() for sample in samples])
-    error = np.sqrt(sum(sample.sem() ** 2 for sample in samples)) / len(samples)
+    error = SHARED_TRAINING * np.sqrt(sum(sample.sem() ** 2 for sample in samples)) / len(samples)
     margin = error * stats.t.ppf(0.975, sum(len(sample) - 1 for sample in samples))
     text = f"{mean:{sign}.1f} ({mean - margin:{sign}.1f} to {mean + margin:{sign}.1f})"
     return text.replace("-", "−")

@@ -10,8 +10,6 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-import pandas as pd
-
 import eegemo
 from benchmarks.real_data import (
     EEGMAT,
@@ -21,10 +19,11 @@ from benchmarks.real_data import (
     TWO_TASKS,
     folder_parser,
     markdown,
-    per_subject,
     tasks_in,
-    with_interval,
 )
+from eegemo.analysis.comparison import paired_difference
+from eegemo.evaluation.run import Run
+from eegemo.evaluation.scores import Estimate, Sample, Sampling
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 RECOMMENDED, ENSEMBLE = "experiment=recommended", "experiment=tangent_ensemble"
@@ -56,29 +55,40 @@ ADDITIONS = {
     "`smoothing.seconds=10`": "smoothing.seconds=10",
 }
 
-Predictions = Callable[[str, str], pd.DataFrame]  # of a task and a method
+Runs = Callable[[str, str], Run]  # of a task and a method
 
 
-def score(predictions: pd.DataFrame) -> str:
-    return with_interval(per_subject(predictions))
+def score(run: Run) -> str:
+    return with_interval(paired_difference(run))
 
 
-def difference(first: pd.DataFrame, second: pd.DataFrame) -> str:
+def difference(first: Run, second: Run) -> str:
     """The first's score less the second's, subject by subject, on the first's windows."""
     keys = ["subject", "session", "trial", "start"]
-    return with_interval(per_subject(first) - per_subject(second.merge(first[keys])), sign="+")
+    table = first.predictions
+    other = table[keys].merge(second.predictions, "left", keys)["predicted"]
+    gain = (table["predicted"] == table["label"]) * 1.0 - (other == table["label"])
+    sample = Sample(table, Sampling.of_run(first.results, first.config, table))
+    return with_interval(sample.mean(gain.to_numpy()), sign="+")
 
 
-def recipe(run: Predictions) -> str:
+def with_interval(estimate: Estimate, sign: str = "") -> str:
+    low, high = (min(100, 100 * bound) for bound in estimate.ci95)
+    return f"{100 * estimate.mean:{sign}.1f} ({low:{sign}.1f} to {high:{sign}.1f})".replace(
+        "-", "−"
+    )
+
+
+def recipe(run: Runs) -> str:
     rows = []
     for task in (EEGMAT, TWO_TASKS, FOUR_TASKS, STATE, STRESS):
         ours, other = run(task, RECOMMENDED), run(task, ENSEMBLE)
-        chance = f"{100 / ours['label'].nunique():.0f}"
+        chance = f"{100 / len(ours.results['classes']):.0f}"
         rows.append([task, chance, score(ours), score(other), difference(ours, other)])
     return markdown(["Task", "Chance", "`recommended`", "`tangent_ensemble`", "Difference"], rows)
 
 
-def gains(run: Predictions) -> str:
+def gains(run: Runs) -> str:
     rows = []
     for name, words in ADDITIONS.items():
         for task in (EEGMAT, TWO_TASKS, FOUR_TASKS, STATE):
@@ -89,7 +99,7 @@ def gains(run: Predictions) -> str:
     return markdown(["Added to `recommended`", "Score", "Gain"], rows)
 
 
-def classical(run: Predictions) -> str:
+def classical(run: Runs) -> str:
     rows = [
         [f"`{name}`", score(run(EEGMAT, f"{name} {SHUFFLED}")), score(run(EEGMAT, name))]
         for name in CLASSICAL
@@ -97,7 +107,7 @@ def classical(run: Predictions) -> str:
     return markdown(["Method", "Shuffled windows (leaky)", "Subjects held out"], rows)
 
 
-def networks(run: Predictions) -> str:
+def networks(run: Runs) -> str:
     rows = []
     for name, words, mode in NETWORKS:
         cells, scaling = [], f" normalize={mode}" * (mode != "train")
@@ -112,7 +122,7 @@ def networks(run: Predictions) -> str:
     return markdown(["Network", "`normalize`", *header], rows)
 
 
-TABLES: dict[str, Callable[[Predictions], str]] = {
+TABLES: dict[str, Callable[[Runs], str]] = {
     "recipe": recipe,
     "gains": gains,
     "classical": classical,
@@ -126,10 +136,10 @@ def main() -> None:
     options = parser.parse_args()
     tasks = tasks_in(options)
 
-    def run(task: str, method: str) -> pd.DataFrame:
+    def run(task: str, method: str) -> Run:
         out = Path("runs/results", *(re.sub(r"\W+", "_", part) for part in (task, method)))
         words = [*tasks[task], *COMMON.split(), *method.split(), f"out={out}"]
-        return eegemo.evaluate(eegemo.configure(*words)).predictions
+        return eegemo.evaluate(eegemo.configure(*words))
 
     for name in options.tables:
         table = TABLES[name](run)

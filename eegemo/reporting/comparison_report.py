@@ -27,7 +27,7 @@ from eegemo.reporting.figures import (
     short,
 )
 from eegemo.reporting.methods import describe_methods
-from eegemo.reporting.pages import interval, p_value, percent, write_page
+from eegemo.reporting.pages import fraction, interval, p_value, percent, write_page
 
 _ESCAPES = str.maketrans(
     {character: rf"\{character}" for character in "&%$#_{}"}
@@ -52,16 +52,18 @@ def escape(text: str) -> str:
 
 def comparison_table(group: ProtocolGroup) -> str:
     header = ["Run", "Balanced accuracy", "95% interval", "Accuracy", "Macro F1", "Majority"]
+    header += ["AUC", "Kappa"]
     rows = [
         [
             row.run,
             percent(row.balanced_accuracy),
             interval((row.ci95_low, row.ci95_high)),
             *map(percent, (row.accuracy, row.macro_f1, row.majority_accuracy)),
+            *map(fraction, (row.roc_auc, row.kappa)),
         ]
         for row in group.scores.itertuples()
     ]
-    return _latex(header, rows, 1, f"{_heading(group)}. Scores are in %.")
+    return _latex(header, rows, 1, f"{_heading(group)}. Scores other than AUC and kappa are in %.")
 
 
 def pairs_table(group: ProtocolGroup) -> str:
@@ -165,9 +167,7 @@ def _forest(group: ProtocolGroup, number: int) -> Picture:
     axes.set_yticks(places, [textwrap.fill(short(label, 80), 42) for label in scores["run"]])
     axes.set(xlim=(0, 1.02), ylim=(len(scores) - 0.5, -0.5), xlabel="Balanced accuracy")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    caption = (
-        "Means and 95% intervals over subjects. Grey dots are subjects; the dotted line is chance."
-    )
+    caption = "Means with 95% intervals. Grey dots are subjects; the dotted line is chance."
     return Picture(f"scores_{number}", caption, figure)
 
 

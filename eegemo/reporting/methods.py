@@ -239,6 +239,8 @@ def _evaluation(config: Record, results: Record) -> Iterable[str]:
     else:
         scored = counted(sum(subject["scored"] for subject in results["per_subject"]), "subject")
         yield f"Each subject was scored on their test windows, and we give the mean of {scored}."
+    if results["metrics"]["accuracy"]["ci95"]:
+        yield results.get("interval_method") or "Intervals are Student's, over subjects, at 95%."
 
 
 def _versions(config: Record, results: Record) -> str:

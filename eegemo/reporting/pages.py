@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +15,24 @@ METRIC_NAMES = {
     "accuracy": "Accuracy",
     "balanced_accuracy": "Balanced accuracy",
     "macro_f1": "Macro F1",
+    "roc_auc": "ROC AUC (0–1)",
+    "kappa": "Cohen's kappa",
 }
+_FRACTIONS = ("roc_auc", "kappa")  # papers give these as they are, and not in percent
 
 
 def percent(value: float | None) -> str:
     return "–" if value is None or math.isnan(value) else f"{100 * value:.1f}"
 
 
-def interval(bounds: Any) -> str:
+def fraction(value: float | None) -> str:
+    return "–" if value is None or math.isnan(value) else f"{value:.2f}"
+
+
+def interval(bounds: Any, shown: Callable[[float], str] = percent) -> str:
     if bounds is None or math.isnan(bounds[0]):
         return "–"
-    return f"{percent(bounds[0])} to {percent(bounds[1])}"
+    return f"{shown(bounds[0])} to {shown(bounds[1])}"
 
 
 def p_value(value: float) -> str:
@@ -39,19 +46,16 @@ def duration(seconds: float) -> str:
 
 
 def score_rows(results: Mapping[str, Any]) -> list[list[str]]:
-    """A run's score table, in percent, under `SCORE_HEADER`."""
+    """A run's score table, under `SCORE_HEADER`."""
     guessing = {"accuracy": results["majority_accuracy"], "balanced_accuracy": results["chance"]}
-    return [
-        [
-            name,
-            percent(results["metrics"][key]["mean"]),
-            interval(results["metrics"][key]["ci95"]),
-            percent(results["metrics"][key]["std"]),
-            percent(results["trial_metrics"][key]["mean"]),
-            percent(guessing.get(key)),
-        ]
-        for key, name in METRIC_NAMES.items()
-    ]
+    guessing |= {"roc_auc": 0.5, "kappa": 0.0}
+    rows = []
+    for key, name in METRIC_NAMES.items():
+        found, shown = results["metrics"][key], fraction if key in _FRACTIONS else percent
+        per_trial = results["trial_metrics"][key]["mean"]
+        others = map(shown, (found["std"], per_trial, guessing.get(key)))
+        rows.append([name, shown(found["mean"]), interval(found["ci95"], shown), *others])
+    return rows
 
 
 SCORE_HEADER = ("%", "Model", "95% interval", "SD", "Per trial", "Majority class")
@@ -71,7 +75,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        percent=percent, interval=interval, p_value=p_value, duration=duration
+        percent=percent, fraction=fraction, interval=interval, p_value=p_value, duration=duration
     )
     environment.globals.update(version=__version__)
     return environment
