@@ -21,7 +21,8 @@ from tests.support.lightning import lightning_may_warn
 from tests.support.recordings import noise, write_edf
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# These two have tests of their own.
+# These have tests of their own.
+OWN_MODELS = ROOT / "docs/own_models.md"
 TUTORIAL = ROOT / "docs/tutorial.md"
 ARCHITECTURE = ROOT / "docs/architecture.md"
 
@@ -57,7 +58,7 @@ def test_quick_commands_run(page, users_files, cli):
         assert cli(*words).ok().out
 
 
-@pages_with(lambda page: page not in (ARCHITECTURE, TUTORIAL) and commands(page))
+@pages_with(lambda page: page not in (ARCHITECTURE, OWN_MODELS, TUTORIAL) and commands(page))
 def test_every_command_is_valid(page, users_files):
     for options in map(parse_arguments, commands(page)):
         if "hydra/sweeper=optuna" in getattr(options, "overrides", []):
@@ -71,7 +72,9 @@ def test_every_command_is_valid(page, users_files):
             assert eegemo.configure(*job).overrides == tuple(job)
 
 
-@pages_with(lambda page: page not in (ARCHITECTURE, TUTORIAL) and blocks(page, "python"))
+@pages_with(
+    lambda page: page not in (ARCHITECTURE, OWN_MODELS, TUTORIAL) and blocks(page, "python")
+)
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 @lightning_may_warn
 def test_snippets_run(page, users_files):

@@ -82,7 +82,12 @@ _BASELINES = {
 _OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
 # These keys of a model are put into words, or change no result.
 _RECIPE_KEYS = {"name", "class_weight", "optimizer", "lr", "batch_size", "epochs", "patience"}
-_RECIPE_KEYS |= {"validation_share", "test_curves", "network", "estimator", "loss", "init"}
+_RECIPE_KEYS |= {"validation_share", "test_curves", "network", "estimator", "loss"}
+_RECIPE_KEYS |= {"init", "freeze"}
+_READY_MADE = {
+    "given": "features that we had computed beforehand",
+    "published": "the publisher's features {variable}",
+}
 
 
 @dataclass(frozen=True)
@@ -126,10 +131,7 @@ def _data(config: Record, results: Record) -> Iterable[str]:
     source = dataset.get("title") or "our own recordings"
     classes = listed(f"{name} ({counted(n['trials'], 'trial')})" for name, n in counts.items())
     subjects = counted(len(results.get("label_digests") or results["per_subject"]), "subject")
-    yield (
-        f"The data came from {_DATASETS.get(dataset['name'], source)}, and held {subjects} and "
-        f"{counted(len(results['channels']), 'EEG channel')}, analysed at {results['sfreq']:g} Hz."
-    )
+    yield f"The data came from {_DATASETS.get(dataset['name'], source)}, with {subjects}."
     yield f"The classes were {classes}; labels: {results['label_rule']}."
     if excluded := dataset.get("exclude"):
         yield f"These subjects were excluded beforehand: {listed(excluded)}."
@@ -147,6 +149,11 @@ def _data(config: Record, results: Record) -> Iterable[str]:
 
 def _signal(config: Record, results: Record) -> Iterable[str]:
     steps, window = config["preprocess"], config["window"]
+    if config["feature"]["name"] in _READY_MADE:
+        yield f"There were {results['n_windows']:,} windows, {window['seconds']:g} s apart."
+        return
+    channels = counted(len(results["channels"]), "EEG channel")
+    yield f"We analysed {channels} at {results['sfreq']:g} Hz."
     done = []
     if steps.get("repair"):
         done.append("bad electrodes were interpolated by spherical splines [@perrin1989]")
@@ -176,6 +183,25 @@ def _signal(config: Record, results: Record) -> Iterable[str]:
             f"Trials were cut into {results['n_windows']:,} windows of {window['seconds']:g} s, "
             f"with {overlap} overlap."
         )
+    if "cleaning" in results:  # formats 1 and 2 did not look at the signal's quality
+        yield from _cleaning(results["cleaning"])
+
+
+def _cleaning(cleaning: Record) -> Iterable[str]:
+    if bad := cleaning.get("bad_electrodes"):
+        subjects = counted(len({row["subject"] for row in bad}), "subject")
+        repaired = sum(row["repaired"] for row in bad)
+        yield (
+            f"Counting each session apart, {counted(len(bad), 'bad electrode')} of {subjects} "
+            f"were found, and {repaired or 'none'} interpolated."
+        )
+    if limit := cleaning.get("reject"):
+        named = "a limit set from that window alone" if limit == "auto" else f"{limit:g} µV"
+        yield f"A window was rejected if its peak-to-peak range exceeded {named}."
+    lost = cleaning.get("lost") or {}
+    if any(row["share"] for row in lost.values()):
+        shares = listed(f"{row['share']:.1%} of {name}" for name, row in lost.items())
+        yield f"The windows left out as spoilt or marked bad were {shares}."
 
 
 def _features(config: Record, results: Record) -> Iterable[str]:
@@ -188,6 +214,9 @@ def _features(config: Record, results: Record) -> Iterable[str]:
 
 
 def _feature(part: Record) -> str:
+    if part["name"] in _READY_MADE:
+        bands = f", in the bands {listed(part['bands'])}" if part["bands"] else ""
+        return _READY_MADE[part["name"]].format(**part) + bands
     text = _FEATURES.get(part["name"], f"the feature “{part['name']}”")
     if bands := part.get("bands"):
         named = TE_BANDS if part["name"] in ("te", "te_hog") else NAMED_BANDS
@@ -207,7 +236,8 @@ def _model(config: Record, results: Record) -> Iterable[str]:
     if scored := results.get("scored_model"):
         yield f"It had been trained on {scored['dataset']}, and was applied unchanged."
         return
-    weights = "class" if model["class_weight"] == "balanced" else "window"
+    weighted = all(fold["chosen"].get("class_weights", True) for fold in results["cells"])
+    weights = "class" if model["class_weight"] == "balanced" and weighted else "window"
     if "epochs" not in model:
         searched = [key for key, value in model.items() if key != "of" and _is_grid(value)]
         if searched:
@@ -215,14 +245,23 @@ def _model(config: Record, results: Record) -> Iterable[str]:
         if not own:
             yield f"Every {weights} had the same weight in training."
         return
+    if model.get("init"):
+        earlier = (
+            f"{counted(row['n_subjects'], 'subject')} of {_DATASETS.get(row['dataset'], 'a study')}"
+            for row in results.get("pretraining") or ()
+        )
+        trained = "its last layer alone was" if model.get("freeze") else "all its layers were"
+        yield f"It was pretrained on {listed(earlier) or 'other data'}, and {trained} fine-tuned."
     epochs = config["trainer"].get("max_epochs") or model["epochs"]
     optimizer = _OPTIMIZERS[model.get("optimizer", "adam")]  # format 1 had no other
     loss = _target(model["loss"]) if model.get("loss") else "cross-entropy"
     yield (
         f"It minimised {loss} with {optimizer}, at a learning rate of "
         f"{model['lr']:g}, in batches of {model['batch_size']} and for up to "
-        f"{counted(epochs, 'epoch')}; every {weights} had the same weight."
+        f"{counted(epochs, 'epoch')}."
     )
+    if weights == "class" or not model.get("loss"):  # a user's loss may have weights of its own
+        yield f"Every {weights} had the same weight in training."
     if model["patience"] and (results.get("shares") or {}).get("validation", True):
         yield (
             "The epoch was chosen on validation data from within each training set, with a "

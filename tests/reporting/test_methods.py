@@ -8,7 +8,7 @@ import eegemo
 from eegemo.datasets.base import Dataset
 from eegemo.reporting import methods
 from eegemo.reporting.methods import describe_methods
-from tests.support.commands import ROOT
+from tests.support.commands import QUICK, ROOT, evaluate
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +40,15 @@ def methods_of(run, *words, **results):
 def test_the_paragraph_follows_the_configuration(run, words, said):
     assert said in methods_of(run, "model=knn", *words.split()).text
     assert said not in methods_of(run, "model=knn").text
+
+
+def test_cleaning_is_told_as_it_turned_out(tmp_path):
+    words = ["preprocess.reference=average", "preprocess.repair=true", "window.reject=60"]
+    run = evaluate(tmp_path, *QUICK, *words)
+    text = describe_methods(run.config, run.results).text
+    lost = run.results["cleaning"]["lost"]["negative"]["share"]
+    assert lost and f"{lost:.1%} of negative" in text and "exceeded 60 µV" in text
+    assert "(Perrin et al., 1989), the signal was re-referenced to the common average" in text
 
 
 def test_flags_are_stated_and_only_what_is_cited_has_an_entry(run):
