@@ -1,7 +1,9 @@
 """From a new recording to class probabilities: the steps that `predict` and `stream` share."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +13,7 @@ from eegemo.core.errors import UserError, warn
 from eegemo.core.tensorfile import Tensors
 from eegemo.data.pipeline import Extraction, Pipeline, unbroken_spans
 from eegemo.data.scaling import Features, Scaler, standardisation
+from eegemo.datasets.bids.signal import Reading
 from eegemo.electrodes.channels import MissingChannelsError
 from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Excerpt, Signal, as_signal, breaks_of, excerpt
@@ -221,6 +224,8 @@ def extract_features(
     Args:
         name_bad: Warn of bad electrodes. A caller with many recordings sums them up itself.
     """
+    if isinstance(recording, str | os.PathLike):  # with its BIDS sidecars, as in training
+        recording = Reading().open(Path(recording).expanduser())
     recording = as_signal(recording)
     name = name_of(recording)
     if not isinstance(recording, Signal):

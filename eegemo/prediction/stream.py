@@ -40,7 +40,7 @@ from eegemo.preprocessing.rejection import Loss
 Quality = Literal["good", "flat", "wild", "missing", "repaired"]
 
 _NAME = "The stream"
-_SPOILT = {
+_SPOILT: dict[int, str] = {
     Loss.REJECTED: "the signal or its baseline is beyond window.reject",
     Loss.BAD_ELECTRODE: "the baseline has a bad electrode that cannot be interpolated",
     Loss.ANNOTATED: "the baseline lies under a BAD_ annotation",

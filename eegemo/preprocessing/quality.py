@@ -224,7 +224,7 @@ def _measure(steps: np.ndarray, waves: np.ndarray, sfreq: float) -> _Measures:
     # Each second counts alike, so that one movement does not decide who the neighbours are.
     local = waves - common @ slow_basis
     own = _norm(local)
-    weights = _ratio(np.float32(1), np.sort(own, 0)[n_channels // 2])
+    weights = _ratio(np.ones_like(usual), np.sort(own, 0)[n_channels // 2])
     local = (local * weights[:, None]).reshape(n_channels, -1)
     covariance = (local @ local.T).astype(float)
     distances = np.maximum(

@@ -107,7 +107,7 @@ def describe_losses(lost: np.ndarray) -> str:
 
 def remedy_for(lost: np.ndarray) -> str:
     """Say what to do when the commonest of these losses has left no window."""
-    return _REMEDIES[Loss(np.bincount(lost)[1:].argmax() + 1)]
+    return _REMEDIES[Loss(int(np.bincount(lost)[1:].argmax()) + 1)]
 
 
 def losses_differ(by_class: Mapping[str, np.ndarray]) -> bool:

@@ -47,10 +47,10 @@ class Preprocessing(Settings):
             return value
         if isinstance(value, str) and understand_labels([value])[0].kind is Kind.UNKNOWN:
             raise ValueError("it should be null, average, or a list of electrodes such as [M1,M2]")
-        names = value if isinstance(value, list | tuple) else [value]
-        if list(names) == ["average"]:
+        given = value if isinstance(value, list | tuple) else [value]
+        if list(given) == ["average"]:
             return "average"
-        names = [canonical_name(str(name)) or str(name).strip() for name in names]
+        names = [canonical_name(str(name)) or str(name).strip() for name in given]
         if not names or repeated(names):
             raise ValueError("it should name each electrode once, as in [M1,M2]")
         return tuple(names)
