@@ -26,7 +26,7 @@ from eegemo.evaluation.runner import Listener, run_experiment
 from eegemo.extend import Dataset, Defaults, Source, Trial
 
 SFREQ, SECONDS, N_TRIALS, N_SUBJECTS = 128, 6, 10, 12
-Effect = tuple[str, tuple[str, ...], float]  # its kind, the sites where it peaks, and µV there
+Effect = tuple[str, tuple[str, ...], float]  # its kind, where it peaks (if not everywhere), and µV
 JAW: Effect = ("muscle", ("T7", "T8"), 4)
 BLINKS: Effect = ("blinks", ("Fp1", "Fp2"), 120)
 BETA: Effect = ("beta", ("P3",), 4)
@@ -36,6 +36,7 @@ CASES: dict[str, tuple[Effect, ...]] = {
     "Muscle, 2 µV at T8": (("muscle", ("T8",), 2),),
     "Muscle, 4 µV at O1 and O2": (("muscle", ("O1", "O2"), 4),),
     "Muscle, 10 µV at Fp1 and Fp2": (("muscle", ("Fp1", "Fp2"), 10),),
+    "Muscle, 2 µV at the reference": (("muscle", (), 2),),
     "Blinks, 120 µV": (BLINKS,),
     "Blinks, 40 µV": (("blinks", ("Fp1", "Fp2"), 40),),
     "Glances, 30 µV at F7 and F8": (("glances", ("F7",), 30), ("glances", ("F8",), -30)),
@@ -98,6 +99,9 @@ class Planted(Dataset):
             data = whole.data[:, number * SECONDS * SFREQ :][:, : SECONDS * SFREQ].copy()
             shared = {kind: wave(kind, rng) for kind in ("blinks", "glances")}
             for kind, sites, microvolts in self.effects if label else ():
+                if not sites:
+                    data += microvolts * wave(kind, rng)
+                    continue
                 cosines = np.array(list(places.values())) @ np.array([places[s] for s in sites]).T
                 angles = np.degrees(np.arccos(cosines.clip(-1, 1)))
                 if kind in shared:  # the eyes' field falls off slowly
@@ -147,8 +151,9 @@ def main() -> None:
         print(markdown(["Added to one class", *header], rows), end="\n\n")
     if options.only in (None, "rates"):
         rows = []
-        for name, effects in {"Nothing": (), "Brain": (BETA,), "Both": (JAW, BLINKS)}.items():
-            seeds = range(1, options.studies + 1)
+        cases = {"Nothing": (), "Brain at P3": (BETA,), "Muscle and blinks": (JAW, BLINKS)}
+        for index, (name, effects) in enumerate(cases.items()):
+            seeds = range(1 + index * options.studies, 1 + (index + 1) * options.studies)
             named = [planted_scores(options.eegmat, effects, seed)["confounds"] for seed in seeds]
             counts = (sum(kind in own for own in named) for kind in ("eyes", "muscle"))
             rows.append([name, *(f"{count} of {len(named)}" for count in counts)])

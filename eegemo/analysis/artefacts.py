@@ -56,6 +56,7 @@ _INNER_HEIGHT = 0.3  # the sine of the elevation: FC5 and POz are inner, AF3 and
 # The outer ring of the 10-20 system, in degrees clockwise from the nose.
 _RING = {"Fp1": -18, "F7": -54, "T7": -90, "P7": -126, "O1": -162}
 _RING |= {"Fp2": 18, "F8": 54, "T8": 90, "P8": 126, "O2": 162}
+_SCALP_MEASURES = ("vertical", "horizontal", "ring", *_RING)
 _ALPHA, _STRICT_ALPHA = 0.05, 0.01
 _PERMUTATIONS = 499
 _SHRINKAGE = 0.2  # light, since the correlations of a few measures cancel a subject's own level
@@ -144,6 +145,8 @@ def why_not_on_scalp(
         return f"a rate of {sample.sfreq:g} Hz is too low to hold muscle activity"
     if not sites.ring and not sites.inner:
         return "the electrodes' positions are not known"
+    if not sample.data.any():
+        return "the signal is flat"
     if kind == "eyes":
         if not sites.forehead and not sites.temples:
             return "no electrode lies near the eyes"
@@ -222,6 +225,8 @@ def _chunk_measures(
     level = among(sites.inner, np.median) if len(sites.inner) > 2 else 0
     for site, names in sites.ring.items():
         yield ("muscle", site), among(names, np.mean) - level
+    if len(sites.inner) > 2:  # muscle at the reference, or all round the head, leaves ratios alone
+        yield ("muscle", "ring"), among([n for own in sites.ring.values() for n in own], np.mean)
 
 
 @dataclass(frozen=True)
@@ -274,7 +279,7 @@ def _measure(
         own_kind = pd.DataFrame({name: row for (of, name), row in columns.items() if of == kind})
         if 2 * found.count(None) < len(found):
             reasons[kind] = max(filter(None, found), key=found.count)
-            own_kind = own_kind.drop(columns=["vertical", "horizontal", *_RING], errors="ignore")
+            own_kind = own_kind.drop(columns=list(_SCALP_MEASURES), errors="ignore")
         own_kind = own_kind.loc[:, own_kind.notna().mean() >= 0.5]
         # A missing value becomes a typical one, which says nothing of the class.
         usable[kind] = own_kind.fillna(own_kind.median())

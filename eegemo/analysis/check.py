@@ -32,7 +32,7 @@ from eegemo.io.recording import Recording, Signal
 from eegemo.models.ridge import Ridge
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
-from eegemo.preprocessing.quality import pool_findings
+from eegemo.preprocessing.quality import FLAT, Verdict, pool_findings
 from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.design import Design
 from eegemo.splits.grouping import TRIAL_KEY
@@ -187,7 +187,7 @@ class _Reader:
             rows.append(row)
             if isinstance(signal, FeatureRows) or signal.n_samples < signal.sfreq:
                 continue
-            if sites is None:
+            if sites is None or not shows:  # the first trial may just have been flat
                 sites = Sites.of(directions_of(signal.channels))
                 shows = self._measurable(sites, signal)
             row["spectrum"], measures = _measure_signal(signal, sites, shows)
@@ -374,6 +374,8 @@ def _quality(trials: pd.DataFrame) -> pd.DataFrame:
     judged, rows = trials[trials["judged"].map(bool)], []
     for place, own in judged.groupby(["subject", "session"], sort=False):
         verdicts = pool_findings(itertools.chain(*own["findings"]), own["seconds"].sum())
+        if own["amplitude"].isna().all():  # silence in every channel is otherwise no one's fault
+            verdicts = dict.fromkeys(itertools.chain(*own["judged"]), Verdict(FLAT, 1.0, False))
         for name in dict.fromkeys(itertools.chain(*own["judged"], verdicts)):
             found = verdicts.get(name)
             status = ("bad", found.reason, found.share) if found else ("good", "", 0.0)

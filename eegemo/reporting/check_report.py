@@ -76,7 +76,7 @@ def _trials_in_words(check: Check) -> str:
 
 def _classes_in_words(check: Check) -> str:
     if not check.classes:
-        return "none yet"
+        return "not known yet"
     counts = check.trials["class"].value_counts()
     named = listed([f"{name} ({counts[name]:,})" for name in check.classes], _MOST_CLASSES)
     each = check.trials.groupby("subject")["class"].nunique()
@@ -126,7 +126,7 @@ def _electrodes_in_words(check: Check) -> str:
 def _mains_in_words(check: Check) -> str:
     hum = hum_of(check.spectra)
     if hum.isna().all(axis=None):
-        return "not measured, since the rate is too low to hold it"
+        return "not measured, since the signal is flat or its rate too low"
     counts = (hum >= HUM_DECIBELS).sum()
     if not counts.any():
         return "no hum at 50 or 60 Hz"
@@ -268,7 +268,7 @@ def _levels_picture(check: Check, flags: list[str]) -> Picture:
                 for index, name in enumerate(check.classes)
             ]
         else:
-            axes.plot(x, subjects[key], "o", ms=size, color=GREY)
+            axes.plot(x, subjects[key], "o", ms=size, color=GREY, clip_on=False)
         axes.set_ylabel(title)
         if key in ("amplitude", "muscle") and subjects[key].max() > 30 * subjects[key].min():
             axes.set_yscale("log")
@@ -277,7 +277,7 @@ def _levels_picture(check: Check, flags: list[str]) -> Picture:
         elif key == "hum":
             axes.axhline(HUM_DECIBELS, color="black", linestyle=":", lw=1)
         else:
-            axes.set_ylim(bottom=0)
+            axes.set_ylim(0, 1.05 * max(axes.get_ylim()[1], 1e-9))
     name_ticks(panels[-1], list(subjects.index))
     panels[-1].set_xlabel("Subject")
     figure.align_ylabels()
@@ -321,9 +321,7 @@ def _order_picture(check: Check, flags: list[str]) -> Picture | None:
     labels = ["no class", *(short(name, 20) for name in classes)]
     patches = [Patch(color=c, label=text) for c, text in zip(colours, labels, strict=True)]
     figure.legend(handles=patches[not (grid == -1).any() :], loc="outside lower center", ncols=4)
-    caption = (
-        "The order of the classes. Columns or blocks of one colour mean that it is no accident."
-    )
+    caption = "The order of the classes. Look for columns of one colour, and for long blocks."
     return Picture("order", caption, figure)
 
 

@@ -22,6 +22,7 @@ from tests.support.bids import write_scan
 from tests.support.commands import ROOT
 from tests.support.deap import random_deap, write_deap
 from tests.support.recordings import write_edf
+from tests.support.seed import write_published
 
 CAP = CHANNEL_SETS["emotion22"]
 KEYS = ["feature=de", "model=ridge", "report=false", "out=checked"]
@@ -114,7 +115,7 @@ def test_a_data_set_that_no_manifest_can_read_is_said_to_be_so(cli, tmp_path):
 
 def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):
     rows, seconds = ["path,subject,label,start,end"], np.arange(24 * 128) / 128
-    for subject in ("01", "02", "03", "04", "1e3", "06"):
+    for subject in ("01", "02", "03", "04", "1e3", "06", "07"):
         data = eeg(list(subject.encode()), 24)
         if subject == "02":
             data[CAP.index("C3")] = 0
@@ -124,6 +125,8 @@ def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):
             data[-6:] = 0
         elif subject == "1e3":
             data *= 20
+        elif subject == "07":
+            data *= 0
         write_edf(tmp_path / f"{subject}.edf", data, CAP, seconds=24)
         for label, span in zip("abab", ["0,4", "4,12", "12,16", "16,24"], strict=True):
             rows.append(f"{subject}.edf,{subject},<{label}>,{span}")
@@ -133,17 +136,17 @@ def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):
 
     quality = pd.read_csv("checked/quality.csv", dtype=str)
     assert list(quality.columns) == ["subject", "session", "channel", "status", "reason"]
-    assert len(quality) == 5 * len(CAP) and set(quality["status"]) == {"good", "bad"}
+    assert len(quality) == 6 * len(CAP) and set(quality["status"]) == {"good", "bad"}
     bad = quality[quality["status"] == "bad"]
-    expected = {("02", "C3"), *(("04", name) for name in CAP[-6:])}
+    expected = {("02", "C3"), *(("04", name) for name in CAP[-6:]), *(("07", name) for name in CAP)}
     assert set(zip(bad["subject"], bad["channel"], strict=True)) == expected
-    assert "hum at 50 Hz in 1 of 5 subjects" in said
+    assert "hum at 50 Hz in 1 of 6 subjects" in said
     assert "length goes with its class" in said and "same order" in said
     (key,) = shlex.split(re.search(r"add: (.*)", said)[1])
     with pytest.warns(eegemo.DataWarning):
         assert set(eegemo.configure(*words, key).windows().table["subject"]) == {"01", "02", "03"}
     page = Path("checked/report.html").read_text("utf-8")
-    assert "C3 of 02: flat" in page and page.count("The spectrum of subject") == 5
+    assert "C3 of 02: flat" in page and page.count("The spectrum of subject") == 6
     assert "&lt;a&gt;" in page and "<a>" not in page
     assert "holds other files" in cli("check", *words, "out=checked").refusal()
 
@@ -155,7 +158,7 @@ def test_a_study_without_labels_is_still_described(cli, tmp_path):
         events = ["onset duration trial_type", "1 0 788", "9 0 901"]
         write_scan(tmp_path / "data", name, *events, data=data, labels=CAP)
     said = cli("check", "dataset=bids", "dataset.root=data", "out=checked").ok().out
-    assert "Training would stop here" in said and "none yet" in said and "788" in said
+    assert "Training would stop here" in said and "not known yet" in said and "788" in said
     assert "F3 of subject 02 (flat)" in said
     trials = pd.read_csv("checked/trials.csv")
     assert trials["label"].isna().all() and list(trials["end"]) == [20, 20]
@@ -171,6 +174,13 @@ def test_a_study_that_cannot_be_split_or_read_whole_is_still_described(cli, tmp_
     said = cli("check", *words, "report=false").ok().out
     assert "joy (3) and sad (3)" in said and re.search("would stop here.*p9_1.npz", said)
     assert "dataset.exclude=[p9]" in said
+
+
+def test_ready_made_features_have_trials_but_no_signal(cli, tmp_path):
+    write_published(tmp_path / "seed", [3] * 15, rows={"de": 62})
+    said = cli("check", "dataset=seed", "dataset.root=seed", "feature=published", "out=a").ok().out
+    assert "negative (5)" in said and "ready-made features" in said and "would stop" not in said
+    assert pd.read_csv("a/quality.csv").empty
 
 
 @pytest.mark.parametrize("n_blinks", [0, 7, 25])
