@@ -10,7 +10,8 @@ from pydantic import field_validator
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
-from eegemo.datasets.memory import FeatureRows, RowsKind
+from eegemo.datasets.arguments import RowsKind
+from eegemo.datasets.memory import FeatureRows
 from eegemo.datasets.seed import PUBLISHED_BANDS, PUBLISHED_ROWS, has_electrodes
 from eegemo.electrodes.channels import GRID_CELLS, GRID_SIZE, match_channels
 from eegemo.features.base import Block, Edges, Feature, Kind, Layout, Segment
