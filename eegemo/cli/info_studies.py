@@ -161,7 +161,7 @@ def _label_sources(
 
 def _columns_of(scans: Sequence[Scan], kind: str) -> list[str]:
     """Describe the columns of the tables of one kind, such as `mood (2 to 8)`."""
-    cells = defaultdict(list)
+    cells: dict[str, list[str]] = defaultdict(list)
     for path in dict.fromkeys(filter(None, (table_path(scan, kind) for scan in scans))):
         with contextlib.suppress(UserError):  # a run that needs the table says what is wrong
             for row in read_table_of(scans[0], path, None).rows:
@@ -224,7 +224,7 @@ def show_manifest(path: Path, reading: Reading) -> None:
 
 
 def show_folder(root: Path, reading: Reading) -> None:
-    paths = recordings_under(root)
+    paths, _ = recordings_under(root)
     if not paths:
         raise UserError(
             f"{root} is neither a run folder nor a known data set nor in BIDS, and holds no "

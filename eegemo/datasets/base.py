@@ -94,7 +94,8 @@ def file_span(signal: Signal | None) -> FileSpan | None:
     """Locate a trial's signal or baseline in its file. None if a manifest could not list it."""
     whole, first = signal, 0
     while isinstance(whole, Excerpt):
-        whole, first = whole.whole, first + whole.first
+        first += whole.first
+        whole = whole.whole
     path = getattr(whole, "path", None)
     if signal is None or path is None:
         return None

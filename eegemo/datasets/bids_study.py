@@ -193,7 +193,7 @@ class Bids(SpanDataset):
             paths = {scan.path: table_path(scan, kind) for scan in scans}
             read = {p: read_table_of(scans[0], p, self.encoding) for p in set(paths.values()) if p}
             if any(map(self._target_in, read.values())):
-                return kind, {recording: p and read[p] for recording, p in paths.items()}
+                return kind, {recording: read[p] if p else None for recording, p in paths.items()}
             choices += [name for table in read.values() for name in table.columns]
         if table := self._label_table():
             choices += table.columns
@@ -242,7 +242,7 @@ class Bids(SpanDataset):
                     f"dataset.{key}: {where} have no values under {name}. {hint} `eegemo info` "
                     "shows the events, and where labels can come from."
                 )
-        labels = defaultdict(list)
+        labels: dict[str, list[str]] = defaultdict(list)
         for scan in scans:
             if events := tables.get(scan.path):
                 labels[scan.subject] += [

@@ -27,7 +27,7 @@ _TOKEN = re.compile(r"(\{[^{}/]*\}|\*\*/|\*)")
 
 
 def _slashed(pattern: str) -> str:
-    return pattern.replace("\\", "/").removeprefix("./")
+    return _composed(pattern).replace("\\", "/").removeprefix("./")
 
 
 def names_in(pattern: str) -> list[str]:
@@ -74,12 +74,12 @@ class PathPattern:
         return bool(first and second and not has_spare and first.groups() != second.groups())
 
 
-def recordings_under(root: Path) -> list[str]:
-    """Return the relative paths of the files that may be recordings, in natural order."""
-    files = (path.relative_to(root).as_posix() for path in files_under(root, _DEEPEST))
-    return sorted(
-        (name for name in files if name.lower().endswith(tuple(READERS))), key=natural_key
-    )
+def recordings_under(root: Path) -> tuple[list[str], list[str]]:
+    """Return the relative paths of the files that may be recordings, and of the other files."""
+    files = [path.relative_to(root).as_posix() for path in files_under(root, _DEEPEST)]
+    files.sort(key=natural_key)
+    recordings = [name for name in files if name.lower().endswith(tuple(READERS))]
+    return recordings, sorted(set(files) - set(recordings), key=natural_key)
 
 
 @register("folder")
@@ -111,23 +111,24 @@ class Folder(RecordingList):
         if self.root is None or not self.root.is_dir():
             given = f"{self.root} is not one" if self.root else "it is not set"
             raise UserError(f"dataset=folder needs dataset.root=FOLDER, but {given}.")
-        paths = [name for name in recordings_under(self.root) if self.root / name != self.labels]
+        paths, no_recordings = recordings_under(self.root)
+        paths = [name for name in paths if self.root / name != self.labels]
         pattern = PathPattern(self.pattern or "")
         matches = {path: found for path in paths if (found := pattern.match(_composed(path)))}
         if not matches:
             raise UserError(self._why_no_match(paths))
-        if others := [path for path in paths if path not in matches]:
-            warn(
-                f"{counted(len(others), 'file')} of {len(paths):,} in {self.root} "
-                f"{'does' if len(others) == 1 else 'do'} not match dataset.pattern, and "
-                f"{'is' if len(others) == 1 else 'are'} left out: {listed(others, 5)}."
-            )
         self._doubt_pattern(pattern, matches)
         spellings = {n: usual_spellings(m[n] for m in matches.values()) for n in pattern.names}
         rows = [
             _row(line, self.root / path, {n: spellings[n][name_key(v)] for n, v in found.items()})
             for line, (path, found) in enumerate(matches.items(), start=1)
         ]
+        used = {file for row in rows for file in row.files} | {self.labels}
+        if others := [name for name in (*paths, *no_recordings) if self.root / name not in used]:
+            warn(
+                f"dataset.pattern matches {counted(len(rows), 'recording')} in {self.root}, and "
+                f"leaves out {counted(len(others), 'other file')}: {listed(others, 5)}."
+            )
         doubt_padded_subjects(self.root, {row.subject for row in rows})
         order = ("subject", "session", "run", "trial")
         rows.sort(key=lambda row: [natural_key(row.columns.get(name, "")) for name in order])

@@ -409,7 +409,7 @@ class LabelledDataset(RatedDataset):
         return self.replace(target=self._target().name)
 
     def _label_table(self) -> Table | None:
-        return self.labels and read_label_table(self.labels, self.encoding)
+        return read_label_table(self.labels, self.encoding) if self.labels else None
 
     def _target_in(self, table: Table) -> Target | None:
         """Return the target if this table has it, and refuse a faulty rating in it."""

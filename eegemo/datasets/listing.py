@@ -22,6 +22,7 @@ from eegemo.datasets.markers import (
     TrialRule,  # noqa: F401
     are_milliseconds,
     covered_seconds,
+    onset_spread,
     span_between,  # noqa: F401
     unit_of_onsets,
 )
@@ -313,21 +314,20 @@ def check_overlap(trials: Sequence[ListedTrial]) -> list[str]:
     for trial in trials:
         if trial.marked and trial.span[1] is not None:
             recordings[trial.subject, trial.files].append((trial.span[0], trial.span[1], trial))
-    worst, total, covered, crowded = 0.0, 0.0, 0.0, []
+    worst, total, spread, crowded = 0.0, 0.0, 0.0, []
     for members in recordings.values():
         length = sum(end - start for start, end, _ in members)
         union = covered_seconds((start, end) for start, end, _ in members)
         if length > DOUBTFUL_OVERLAP * union:
-            onsets = [start for start, _, _ in members]
             worst, total = max(worst, length / union), total + length
-            covered += max(onsets) - min(onsets)
+            spread += onset_spread((start, end) for start, end, _ in members)
             crowded += members
     if not crowded:
         return []
     names = dict.fromkeys(trial.files[0].name for _, _, trial in crowded)
     finding = (
         f"The trials of {listed(names, 2)} overlap: {counted(len(crowded), 'trial')} last "
-        f"{total:,.0f} s together, but begin within {covered:,.0f} s."
+        f"{total:,.0f} s together, but begin within {spread:,.0f} s."
     )
     if worst <= _ABSURD_OVERLAP or not all(trial.own_duration for _, _, trial in crowded):
         return [f"{finding} Check dataset.events and dataset.trial_seconds."]

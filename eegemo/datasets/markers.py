@@ -248,6 +248,12 @@ def covered_seconds(spans: Iterable[tuple[float, float]]) -> float:
     return covered
 
 
+def onset_spread(spans: Iterable[tuple[float, float]]) -> float:
+    """Return the seconds within which overlapping spans begin, less the pauses between them."""
+    pairs = itertools.pairwise(sorted(spans))
+    return sum(min(following, end) - start for (start, end), (following, _) in pairs)
+
+
 def unit_of_onsets(onsets: Sequence[float], seconds: float, sfreq: float) -> str | None:
     """Name the unit in which these onsets fit a recording, if they cannot be seconds."""
     late = sorted(onset for onset in onsets if onset > seconds)

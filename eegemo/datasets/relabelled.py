@@ -11,7 +11,7 @@ from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.datasets.base import ChosenSources, Dataset, Defaults, Source, Trial
 from eegemo.datasets.labels import KEYS, Join, LabelledDataset, Target, value_of
 from eegemo.datasets.listing import ListedTrial
-from eegemo.io.text.table import Table
+from eegemo.io.text.table import Row, Table
 
 _LABEL_KEYS = ("labels", "class_map", "encoding", "target", "threshold", "at_threshold")
 
@@ -77,7 +77,7 @@ class Relabelled(LabelledDataset):
         table, target = self._table(), self._target()
         self._check_values([row[target.name] for row in table.rows], target)
         counts = Counter(source.subject for source in sources)
-        rows = dict.fromkeys(counts, table.rows)
+        rows: dict[str, Sequence[Row]] = dict.fromkeys(counts, table.rows)
         if "subject" in table.columns:
             subjects = [ListedTrial(0, (), name, "1", (0, None)) for name in counts]
             join = Join.of(replace(table, columns=["subject"]), subjects)

@@ -75,7 +75,7 @@ def test_patterns(pattern, path, expected):
 @pytest.mark.parametrize(
     ("name", "doubt"),
     [
-        ("b/notes.npz", "1 file of 2 .* does not match .*: b/notes.npz"),
+        ("b/notes.npz", "matches 1 recording .* leaves out 1 other file: b/notes.npz"),
         ("b/my_own_1_2.npz", "more than one way.*subject my, session own"),
     ],
 )
@@ -147,6 +147,7 @@ def test_from_info_to_features_in_one_command(tmp_path, cli):
 
 def test_the_rounds_of_a_real_study(real_data):
     keys = {"sfreq": 220, "channel_names": ["TP9", "AF7", "AF8", "TP10"]}
-    sources = folder(real_data / "sequence", **keys).sources()
+    with pytest.warns(DataWarning, match="1 other file: LICENSE"):
+        sources = folder(real_data / "sequence", **keys).sources()
     assert (len(sources), len({source.subject for source in sources})) == (689, 20)
     assert all(row["position"] for source in sources for row in source.details["rows"])

@@ -185,7 +185,13 @@ def sidecar_details(
     """As `describe_scans`, for those of any files that have BIDS tables."""
     named = {path: scan for path in paths if (scan := scan_at(path))}
     scans = {path: s for path, s in named.items() if s.table("channels") or s.table("events")}
-    events = [read_events(scan, encoding) for scan in scans.values()]
+    events: list[EventTable | None] = []
+    for scan in scans.values():
+        try:
+            events.append(read_events(scan, encoding))
+        except UserError as error:  # the trials come from elsewhere, maybe for this very reason
+            warn(f"{error} Until then, the breaks and bad spans in that table are not used.")
+            events.append(None)
     described = describe_scans(list(scans.values()), events, bad_channels, encoding)
     return dict(zip(scans, described, strict=True))
 

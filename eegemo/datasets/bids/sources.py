@@ -37,8 +37,9 @@ def chosen_scans(dataset: Dataset, scans: Sequence[Scan]) -> list[Scan]:
 def scan_trial(scan: Scan, span: Span, line: int = 0, **fields: Any) -> ListedTrial:
     """Return a listed trial of this recording, for a `FindTrials` function."""
     columns = {key: scan.entities[key] for key in ("task", "run") if key in scan.entities}
-    fields = {"marked": True, "columns": columns} | fields
-    return ListedTrial(line, (scan.path,), scan.subject, scan.session, span, **fields)
+    return ListedTrial(
+        line, (scan.path,), scan.subject, scan.session, span, marked=True, columns=columns, **fields
+    )
 
 
 def bids_sources(

@@ -18,6 +18,7 @@ from eegemo.datasets.markers import (
     Marker,
     are_milliseconds,
     covered_seconds,
+    onset_spread,
     unit_of_onsets,
 )
 from eegemo.io.text.table import column_name
@@ -172,7 +173,7 @@ def _doubt_times(
 
 def _doubt_durations(recordings: Sequence[Sequence[Marker]]) -> list[str]:
     durations = [marker.duration for own in recordings for marker in own if marker.duration]
-    spans = ([(m.onset, m.onset + m.duration) for m in own] for own in recordings)
+    spans = [[(m.onset, m.onset + m.duration) for m in own] for own in recordings]
     covered = sum(map(covered_seconds, spans))
     if sum(durations) <= DOUBTFUL_OVERLAP * covered:
         return []
@@ -180,7 +181,7 @@ def _doubt_durations(recordings: Sequence[Sequence[Marker]]) -> list[str]:
         lead = f"Every duration is {durations[0]:g}, which cannot be each event's length in seconds"
     else:
         lead = "The events overlap"
-    spread = sum(own[-1].onset - own[0].onset for own in recordings if own)
+    spread = sum(map(onset_spread, spans))
     total = f"they would last {sum(durations):,.0f} s together, but begin within {spread:,.0f} s"
     return [f"{lead}: {total}."]
 
@@ -217,7 +218,7 @@ def code_meanings(scans: Sequence[Scan], values: Mapping[str, Counter[str]]) -> 
     described: dict[str, object] = {}
     for scan in {scan.task: scan for scan in scans}.values():
         described |= scan.metadata("events")
-    meanings = {}
+    meanings: dict[str, str] = {}
     for key, entry in described.items():
         column = column_name(key)
         levels = entry.get("Levels") if isinstance(entry, dict) else None
