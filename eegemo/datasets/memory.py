@@ -399,7 +399,8 @@ def _overlaps(arrays: Sequence[np.ndarray]) -> dict[int, int]:
     openings = defaultdict(list)
     for index, data in enumerate(arrays):
         openings[keys(data[:, : _OPENING_STEPS + 1])[0]].append(index)
-    wanted, groups = [key for key in openings if key], {}
+    wanted = [key for key in openings if key]
+    groups: dict[int, int] = {}
     for index, data in enumerate(arrays):
         own = keys(data)
         starts = np.flatnonzero(np.isin(own, wanted))

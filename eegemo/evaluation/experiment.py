@@ -54,7 +54,16 @@ class ExplainSettings(Settings):
 
 
 class Experiment(Settings):
-    """Every config key, as typed and frozen values. `eegemo.configure` makes one."""
+    """Every config key, as typed and frozen values. `eegemo.configure` makes one.
+
+    Its public members are those keys and `replace`.
+
+    Example:
+        >>> import eegemo
+        >>> experiment = eegemo.configure("feature=de", "model=svm")
+        >>> experiment.model.name, experiment.window.seconds
+        ('svm', 1.0)
+    """
 
     hints: ClassVar[Mapping[str, str]] = {"export": "It belongs to the command prepare."}
 
@@ -107,8 +116,9 @@ class Experiment(Settings):
 
         Example:
             >>> import eegemo
-            >>> experiment = eegemo.configure("model=knn").replace(seed=1, model={"k": 3})
-            >>> experiment.seed, experiment.model.k
+            >>> experiment = eegemo.configure("model=knn", "split=kfold")
+            >>> changed = experiment.replace(seed=1, split={"folds": 3})
+            >>> changed.seed, changed.split.folds
             (1, 3)
         """
         changes = {
