@@ -1,6 +1,6 @@
 """Whether p-values and intervals keep their word on simulated studies, with and without an effect.
 
-python -m benchmarks.null_studies nothing [--studies 150] [--by design|split|normalize|model]
+python -m benchmarks.null_studies nothing [--studies 264] [--by design split normalize model]
 python -m benchmarks.null_studies effect [--studies 100]
 python -m benchmarks.null_studies adapt [--studies 20]
 
@@ -21,14 +21,20 @@ import pandas as pd
 import eegemo
 from eegemo.analysis.permutation import permutation_test
 from eegemo.data.windows import Windows
-from eegemo.evaluation import results, runner
+from eegemo.evaluation.runner import plan_run
 from eegemo.features.base import Block
 from eegemo.training.settings import FitContext
 
-try:
-    from eegemo.features.base import Layout
-except ImportError:  # eegemo 0.2
+IS_EARLIER_RELEASE = eegemo.__version__.startswith("0.2")
+if IS_EARLIER_RELEASE:
     from eegemo.data.layout import Layout
+    from eegemo.evaluation.fitting import FoldFitter as Runner
+    from eegemo.evaluation.predictions import prediction_table
+    from eegemo.evaluation.results import _scores as run_scores
+else:
+    from eegemo.evaluation.results import prediction_table, run_scores
+    from eegemo.evaluation.runner import Runner
+    from eegemo.features.base import Layout
 
 SUBJECTS, TRIALS, WINDOWS, VALUES = 12, 12, 2, 25
 PERMUTATIONS = 19  # with 19, p ≤ 0.05 means that none reached the score
@@ -170,7 +176,7 @@ def is_flagged(experiment, windows, plan):
     """Whether the run is marked as leaky or same_stimuli, or its audit would list a confound."""
     if experiment.flags["leaky"] or experiment.flags["same_stimuli"]:
         return True
-    if eegemo.__version__.startswith("0.2"):
+    if IS_EARLIER_RELEASE:
         return False
     from eegemo.analysis import confounds
     from eegemo.splits.design import Design
@@ -186,15 +192,15 @@ def study(experiment, windows, training_seconds=0.0, stop_early=True):
     """Return a study's outcome: `refused`, `flagged`, or `scored` with its p-value and interval."""
     try:
         with warnings.catch_warnings(action="ignore", category=eegemo.DataWarning):
-            experiment, plan = runner.plan_run(experiment, windows)
+            experiment, plan = plan_run(experiment, windows)
     except eegemo.UserError:
         return {"outcome": "refused"}
     if is_flagged(experiment, windows, plan):
         return {"outcome": "flagged"}
-    fit, context = runner.Runner(experiment, windows).fit, FitContext(experiment.trainer)
+    fit, context = Runner(experiment, windows).fit, FitContext(experiment.trainer)
     answers = [fit(fold, windows.table, context).probabilities for fold in plan.folds]
-    predictions = results.prediction_table(windows, plan.folds, answers, experiment)
-    score = results.run_scores(experiment, windows, predictions, [])["metrics"]["balanced_accuracy"]
+    predictions = prediction_table(windows, plan.folds, answers, experiment)
+    score = run_scores(experiment, windows, predictions, [])["metrics"]["balanced_accuracy"]
     predicted = pd.Index(windows.classes).get_indexer(predictions["predicted"])
     early = {"enough": 1} if stop_early else {}
     test = permutation_test(experiment, windows, predicted, training_seconds, **early)
@@ -269,7 +275,7 @@ def main():
     began, rows = time.process_time(), []
     for row in studies:
         rows.append(row)
-        if options.csv and len(rows) % 60 == 0:
+        if options.csv and len(rows) % 15 == 0:
             pd.DataFrame(rows).to_csv(options.csv, index=False)
     if options.csv:
         pd.DataFrame(rows).to_csv(options.csv, index=False)

@@ -13,7 +13,7 @@ from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import SHARED_TRAINING, Sample, Sampling
 
 ALPHA = 0.05
-_NOISE_Z = 2.58  # noise should raise a false alarm in one audit of 200
+_NOISE_Z = 3.0  # strict, since a false alarm would lead the verdict
 UNITS = {
     "trial": "trials",
     "block": "blocks",
