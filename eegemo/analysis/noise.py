@@ -117,7 +117,9 @@ def _likeness(dataset: Dataset) -> tuple[float, float]:
         centred = [x - x.mean(axis=0, dtype=float) for x in trials]
         within = sum((x**2).sum(axis=0) for x in centred)
         if (varies := np.asarray(within > 0)).any():
-            total = np.concatenate(trials).var(axis=0, dtype=float) * sum(map(len, trials))
+            # Each trial's mean costs a degree of freedom, or independent windows would seem alike.
+            freedom = sum(len(x) - 1 for x in trials)
+            total = np.concatenate(trials).var(axis=0, dtype=float, ddof=1) * freedom
             shares.append(1 - within[varies] / total[varies])
             lagged = sum((x[1:] * x[:-1]).sum(axis=0) for x in centred)
             correlations.append(lagged[varies] / within[varies])
