@@ -28,8 +28,9 @@ from eegemo.training.settings import FitContext
 IS_EARLIER_RELEASE = eegemo.__version__.startswith("0.2")
 if IS_EARLIER_RELEASE:
     from eegemo.data.layout import Layout
-    from eegemo.evaluation.fitting import FoldFitter as Runner
     from eegemo.evaluation.predictions import prediction_table
+
+    from eegemo.evaluation.fitting import FoldFitter as Runner
     from eegemo.evaluation.results import _scores as run_scores
 else:
     from eegemo.evaluation.results import prediction_table, run_scores

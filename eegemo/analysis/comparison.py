@@ -61,7 +61,7 @@ _NOT_DATA = ("subjects", "exclude", "title")
 _NOT_PROTOCOL = ("validate_every_class", "allow_untrained_classes", "allow_fewer", "by_design")
 # Under these, a key that another run lacks is a choice too, such as one more step of a pipeline.
 _OWN_CODE = ("model.network.", "model.loss.", "model.estimator.", "model.init")
-_PHRASES = {"window.seconds": "{} s windows", "normalize": "scaled by {}"}
+_PHRASES = {"window.seconds": "{} s windows", "normalize": "{} scaling"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +193,7 @@ def _differences(configs: list[dict[str, Any]], *always: str) -> list[str]:
 def _in_words(key: str, value: Any, beside: Sequence[str]) -> str:
     """Describe a setting, as in "theta band" or "3 s windows"."""
     if key in _PHRASES and value is not None and value != "trial":
-        return _PHRASES[key].format(_value_in_words(value))
+        return _PHRASES[key].format("no" if value == "none" else _value_in_words(value))
     names = [name for name in key.split(".") if name not in ("name", "_target_")]
     # The group is named only where it is needed, as for a model's and a feature's `width`.
     alike = sum(other.endswith(f".{names[-1]}") for other in beside) > 1
