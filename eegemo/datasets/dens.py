@@ -15,7 +15,8 @@ from eegemo.datasets.base import Defaults, Source, Trial
 from eegemo.datasets.bids.files import EventTable, Scan, read_sidecar
 from eegemo.datasets.bids.signal import open_source
 from eegemo.datasets.bids.sources import DENS, bids_sources, chosen_scans, scan_trial
-from eegemo.datasets.listing import PREPROCESS, ListedTrial, TrialRule, span_between, trials_of
+from eegemo.datasets.listing import PREPROCESS, ListedTrial, trials_of
+from eegemo.datasets.markers import TrialRule, span_between
 from eegemo.datasets.public import brief
 from eegemo.datasets.rated import NinePointThreshold, RatedDataset
 
@@ -96,6 +97,7 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTria
             # A clip that was shown more or less often than it was rated cannot be paired.
             ratings=answers[earlier] if len(answers) == showings[clip] else {},
             stimulus=clip,
+            event=_CLIP,
         )
         trials.append(replace(trial, baseline=span_between(markers, "base", "bend")))
     return trials, notes

@@ -30,7 +30,7 @@ class Published(NamedTuple):
     is_rated: bool
 
 
-# DENS 1.0.2: the bytes in each .fdt file, and the samples that its header states.
+# DENS 1.0.2: the bytes in each .fdt file, and its stated duration in samples.
 _DENS_FILES = {
     "mit003": (355_919_520, 674_089),
     "mit004": (227_318_256, 430_526),
