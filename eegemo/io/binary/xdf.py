@@ -162,8 +162,8 @@ def _load(
 
     timed: dict[Event, None] = {}  # a stream that was recorded twice counts once
     for name, found in markers:
-        if note := _explain_other_clock(name, found, times):
-            notes.append(doubt(path, note, ClockWarning))
+        if cause := _explain_other_clock(name, found, times):
+            notes.append(doubt(path, cause, ClockWarning))
         else:
             timed |= dict.fromkeys(found)
 

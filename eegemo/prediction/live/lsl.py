@@ -474,7 +474,7 @@ class Headset:
     def _pull(self) -> list[Packet]:
         with contextlib.suppress(self._lsl.util.TimeoutError):
             self._clock.lsl_offset = self._inlet.time_correction(0)
-        pulled = []
+        pulled: list[tuple[list, list]] = []
         while not pulled or len(pulled[-1][1]) == _MOST_SAMPLES:
             pulled.append(self._inlet.pull_chunk(0 if pulled else POLL_SECONDS, _MOST_SAMPLES))
         stamps = np.concatenate([stamps for _, stamps in pulled])
