@@ -47,7 +47,12 @@ CONFOUNDS = ("stimulus", "order", "session", "length", "eyes", "muscle")
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """A finished audit: its folder, the contents of `audit.json`, and its four runs by name."""
+    """A finished audit: its folder, the contents of `audit.json`, and its four runs by name.
+
+    Example:
+        >>> def p_value(audit: Audit) -> float:  # `eegemo.audit_leakage` makes one
+        ...     return audit.results["p_value"]
+    """
 
     folder: Path
     results: dict[str, Any] = field(repr=False)
