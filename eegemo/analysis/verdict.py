@@ -85,7 +85,7 @@ def _headline(results: Mapping[str, Any], run: Run) -> str:
     if bounds:
         score += f" (95% interval {bounds[0]:.1%} to {bounds[1]:.1%})"
     causes = listed(_CAUSES[name] for name in results["confounds"])
-    doubt = f"{causes} could explain it"
+    doubt = f"{causes} could explain all or part of it"
     if results["noise_beats_chance"]:
         return (
             f"Pure noise scores {results['noise_sound_split']:.1%} on the leak-free split, above "

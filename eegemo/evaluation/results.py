@@ -242,7 +242,8 @@ def run_scores(
     sampling: Sampling | None = None,
 ) -> dict[str, Any]:
     """Score some of a run's predictions. Without a `sampling`, the whole run's is taken."""
-    sampling = sampling or Sampling.of(windows.table, experiment.plan(windows.table).folds)
+    if sampling is None and predictions["subject"].nunique() > 1:  # one subject has no interval
+        sampling = Sampling.of(windows.table, experiment.plan(windows.table).folds)
     seen = seen_in_training(experiment.split.to_dict(), shared)
     return score_predictions(predictions, windows.classes, experiment.split.pooled, seen, sampling)
 

@@ -160,7 +160,7 @@ class Sample:
         if self.stimuli is not None:
             text += ", with the variance between stimuli added, since those are a sample too"
         if self.subject_factor > 1 or (self.stimuli is not None and self.stimulus_factor > 1):
-            text += f", and with errors multiplied by {SHARED_TRAINING} for shared training data"
+            text += f"; errors are multiplied by {SHARED_TRAINING}, since folds share training data"
         return f"{text}."
 
     def weights(self, balanced: bool = True) -> np.ndarray:
