@@ -108,7 +108,7 @@ def make_logger(
 ) -> Logger | bool:
     """Return a fold's logger, or False. Callbacks always get one, since some of them need it."""
     folder, name = context.folder, settings.name
-    if folder and isinstance(getattr(settings, "own", None), Target):
+    if folder and settings.own:
         return _own_logger(settings.own, folder, fold)
     if folder and name == "tensorboard":
         return _tensorboard(folder, fold)
@@ -132,10 +132,6 @@ def log_run(
         logger.log_hyperparams(dict(settings))
         logger.log_metrics(dict(scores), step=0)
     logger.finalize("success")
-
-
-def log_run_to_tensorboard(folder: Path, settings: Any, scores: Any) -> None:
-    log_run(LoggerSettings(), folder, settings, scores)
 
 
 def _own_logger(target: Target, folder: Path, fold: str) -> Logger:

@@ -11,7 +11,7 @@ from eegemo.models.network import Network
 from tests.support.commands import balanced, evaluate
 from tests.support.windows import make_table, training_set
 
-MODELS = Model.names()
+MODELS = BUILT_IN
 FEATURES = ["plv", "de", "covariance", "raw", "te_hog"]
 EASY = [
     "dataset.n_subjects=1",
@@ -23,6 +23,9 @@ EASY = [
     "feature.baseline=none",
     "report=false",
 ]
+
+# The other two need code of the user's, and have test_own_models.py.
+BUILT_IN = [name for name in Model.names() if name not in ("module", "sklearn")]
 
 
 def layout_of(names, channels):
