@@ -1,8 +1,8 @@
 """A network pretrained on SAM 40 and fine-tuned on EEGMAT, against one trained from nothing.
 
-    python -m benchmarks.fine_tuning EEGMAT SAM40
+    python -m benchmarks.fine_tuning EEGMAT SAM40 [KEY=VALUE…]
 
-All three use `experiment=rcnn_new_people` as it is, on the electrodes that both data sets have.
+All use `experiment=rcnn_new_people` and any further keys, on the electrodes that both sets have.
 """
 
 import contextlib
@@ -26,11 +26,14 @@ COMMON = ["experiment=rcnn_new_people", f"channels=[{SHARED}]", "report=false"]
 
 
 def main() -> None:
-    tasks = tasks_in(folder_parser(__doc__).parse_args())
+    parser = folder_parser(__doc__)
+    parser.add_argument("keys", nargs="*", metavar="KEY=VALUE", help="for every run")
+    options = parser.parse_args()
+    tasks, common = tasks_in(options), [*COMMON, *options.keys]
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
 
         def train(name: str, *words: str) -> Run:
-            return eegemo.evaluate(eegemo.configure(*COMMON, *words, f"out={folder}/{name}"))
+            return eegemo.evaluate(eegemo.configure(*common, *words, f"out={folder}/{name}"))
 
         train("sam40", *tasks[FOUR_TASKS], "split.only_fold=1", "save=final")
         init = f"model.init={folder}/sam40"

@@ -11,7 +11,8 @@ from eegemo.models.network import Network
 from tests.support.commands import balanced, evaluate
 from tests.support.windows import make_table, training_set
 
-MODELS = BUILT_IN
+# The other two need code of the user's, and have test_own_models.py.
+MODELS = [name for name in Model.names() if name not in ("module", "sklearn")]
 FEATURES = ["plv", "de", "covariance", "raw", "te_hog"]
 EASY = [
     "dataset.n_subjects=1",
@@ -23,9 +24,6 @@ EASY = [
     "feature.baseline=none",
     "report=false",
 ]
-
-# The other two need code of the user's, and have test_own_models.py.
-BUILT_IN = [name for name in Model.names() if name not in ("module", "sklearn")]
 
 
 def layout_of(names, channels):
