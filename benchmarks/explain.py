@@ -80,7 +80,7 @@ class Planted(Dataset):
 def explain(root, model, case, seed, folder, keys):
     words = [*MODELS[model], "split=kfold_people", "preprocess.band=[4,45]", f"seed={seed}"]
     words += ["explain.counts=[]", "explain.subjects=[]", "report=false"]
-    words += ["trainer.enable_progress_bar=false", *keys]
+    words += ["feature.baseline=none", "trainer.enable_progress_bar=false", *keys]
     experiment = eegemo.configure(*words, f"cache={folder}", f"out={folder}/{case}-{seed}")
     dataset = Planted(root=root, case=case, seed=seed)
     return eegemo.explain_scores(experiment.replace(dataset=dataset)).results

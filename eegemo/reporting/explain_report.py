@@ -164,11 +164,11 @@ def _analysis(results: Record) -> Iterator[str]:
     if compared:
         yield retraining(results).replace(" (explain.retrain=true)", "")
         yield (
-            "Importance was the mean of two gains in Fisher's z of the held-out correlation "
-            "between the model's log-odds and the class: from adding a band or electrode to all "
-            "the others, and from using it alone. Its intervals, over "
-            f"{method['intervals_over']}, had Bonferroni's "
-            f"correction for {counted(compared, 'comparison')}."
+            "A band's or an electrode's importance was measured in Fisher's z of the held-out "
+            "correlation between the model's log-odds and the class. It was the mean of what was "
+            "lost without it, what it gave alone, and the share of the trained model's log-odds "
+            f"that fell when it was withheld. Its intervals, over {method['intervals_over']}, had "
+            f"Bonferroni's correction for {counted(compared, 'comparison')}."
         )
     if method["bands"] == "filtered":
         yield "Bands were removed from the preprocessed signal, and the feature was computed again."

@@ -1,5 +1,6 @@
 """The whole of `explain`: ranking the bands and electrodes, and gathering `explain.json`."""
 
+import functools
 import json
 import math
 import time
@@ -11,7 +12,7 @@ from typing import Any
 from eegemo.analysis.explain.curves import electrode_curve, learning_curve
 from eegemo.analysis.explain.differences import class_differences
 from eegemo.analysis.explain.findings import findings
-from eegemo.analysis.explain.refits import Answers, Measured, Scoring, answer_cuts
+from eegemo.analysis.explain.refits import Answers, Scoring, Tested, answer_cuts
 from eegemo.analysis.explain.variants import Cut, Variants
 from eegemo.core.atomic import explain_write_errors, write_json
 from eegemo.core.code_digest import code_digest
@@ -64,20 +65,20 @@ def run_explanation(experiment: Experiment, listener: Listener, command: str) ->
     cuts = [*_cuts("bands", n_bands), *_cuts("channels", n_electrodes)]
 
     listener.on_stage("Without each band and electrode, and with each alone")
-    finished, answers = answer_cuts(variants, plan.folds, cuts, retrain, listener.on_progress)
+    finished, tests = answer_cuts(variants, plan.folds, cuts, retrain, listener.on_progress)
     whole = [fitted.probabilities for fitted in finished]
     predictions = prediction_table(windows, plan.folds, whole, experiment)
     run = gather_results(
         experiment, windows, plan, finished, predictions, command, feature_seconds, windows.digest()
     )
-    ranking = _Ranking(scoring, scoring.measure(whole), n_bands + n_electrodes)
+    rank = functools.partial(_ranking, scoring, whole, compared=n_bands + n_electrodes)
     channels = [str(name) for name in windows.layout.channels]
     results = {
         "format": EXPLANATION_FORMAT,
-        **scoring.accuracy(ranking.whole.hits),
+        **scoring.accuracy(scoring.measure(whole).hits),
         "chance": run["chance"],
-        "bands": ranking.of(variants.band_names, answers[: 2 * n_bands]),
-        "electrodes": ranking.of(channels[:n_electrodes], answers[2 * n_bands :]),
+        "bands": rank(variants.band_names, tests[: 2 * n_bands]),
+        "electrodes": rank(channels[:n_electrodes], tests[2 * n_bands :]),
         "method": {
             "retrained": retrain,
             "bands": ("planes" if variants.bands_are_planes else "filtered") if n_bands else None,
@@ -111,49 +112,43 @@ def _cuts(kind: str, count: int) -> list[Cut]:
     return cuts
 
 
-@dataclass(frozen=True)
-class _Ranking:
-    """Ranks by the mean of two gains in `Measured.agreement`: on joining last, and first.
+def _ranking(
+    scoring: Scoring, answers: Answers, names: Sequence[str], tests: Sequence[Tested], compared: int
+) -> list[dict[str, Any]]:
+    """Rank bands or electrodes, given the whole feature's `answers` and the `tests` of `_cuts`.
 
-    The first is what is lost without a band or electrode, and it misses whatever neighbours share.
-    The second is what it gives alone, and it misses what shows only against the others.
+    Importance is the mean of three parts of `Measured.agreement`. What is lost without one misses
+    whatever its neighbours share. What it gives alone misses what shows only against the others,
+    and favours a quiet electrode at the edge of an effect. The trained model's reliance on it is
+    greatest at the centre.
     """
-
-    scoring: Scoring
-    whole: Measured
-    compared: int
-
-    def of(self, names: Sequence[str], answers: Sequence[Answers | None]) -> list[dict[str, Any]]:
-        """Return the rows of `explain.json`, given the answers to `_cuts`."""
-        scoring, rows, nothing = self.scoring, [], self.scoring.guessing()
-        gains = {}
-        for name, *pair in zip(names, answers[::2], answers[1::2], strict=True):
-            without, alone = (each and scoring.measure(each) for each in pair)
-            if len(names) == 1:
-                without, alone = nothing, self.whole
-            lost = self.whole.agreement - (without or self.whole).agreement
-            gain = (lost + (alone or nothing).agreement) / 2
-            gains[name] = gain
-            importance, bounds = scoring.estimate(gain, self.compared)
-            row = {
-                "name": name,
-                "importance": importance,
-                "ci95": bounds,
-                "lost": None,
-                "alone": None,
-            }
-            if without:
-                row["lost"] = scoring.change(self.whole.hits - without.hits, self.compared)
-            if alone:
-                row["alone"] = scoring.accuracy(alone.hits, self.compared)
-            rows.append(row)
-        rows.sort(key=lambda row: -row["importance"])
-        for row in rows:
-            # Any of them might have come first, so every pair counts as a comparison.
-            lead = gains[rows[0]["name"]] - gains[row["name"]]
-            _, bounds = scoring.estimate(lead, max(1, math.comb(len(rows), 2)))
-            row["behind_first"] = bool(bounds and bounds[0] > 0)
-        return rows
+    whole, nothing = scoring.measure(answers), scoring.guessing()
+    rows: list[dict[str, Any]] = []
+    gains = {}
+    for name, lacking, only in zip(names, tests[::2], tests[1::2], strict=True):
+        without = scoring.measure(lacking.answers) if lacking.answers else None
+        alone = scoring.measure(only.answers) if only.answers else None
+        reliance = scoring.reliance(answers, lacking.withheld) if lacking.withheld else 0
+        if len(names) == 1:
+            without, alone, reliance = nothing, whole, whole.agreement
+        lost = whole.agreement - (without or whole).agreement
+        gains[name] = (lost + (alone or nothing).agreement + reliance) / 3
+        importance, bounds = scoring.estimate(gains[name], compared)
+        row = {
+            "name": name,
+            "importance": importance,
+            "ci95": bounds,
+            "lost": without and scoring.change(whole.hits - without.hits, compared),
+            "alone": alone and scoring.accuracy(alone.hits, compared),
+        }
+        rows.append(row)
+    rows.sort(key=lambda row: -row["importance"])
+    for row in rows:
+        # Any of them might have come first, so every pair counts as a comparison.
+        lead = gains[rows[0]["name"]] - gains[row["name"]]
+        _, bounds = scoring.estimate(lead, max(1, math.comb(len(rows), 2)))
+        row["behind_first"] = bool(bounds and bounds[0] > 0)
+    return rows
 
 
 def _finished(folder: Path, origin: dict[str, Any], listener: Listener) -> Explanation:

@@ -154,7 +154,7 @@ def _untested(results: Record) -> Iterator[str]:
         if names := [row["name"] for row in rows + results["electrodes"] if not row[key]]:
             yield (
                 f"This feature and model cannot run {how} {listed(names, _MOST_NAMED)}, so that "
-                "half of their importance counts as zero."
+                "part of their importance counts as zero."
             )
 
 

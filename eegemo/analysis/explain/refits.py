@@ -1,7 +1,7 @@
 """Testing variants of the features on an experiment's folds, and measuring the answers."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.results import smoothed
 from eegemo.evaluation.runner import Runner
 from eegemo.evaluation.scores import Sample
-from eegemo.models.base import Classifier, Fitted
+from eegemo.models.base import ArrayModel, Classifier, Fitted
 from eegemo.prediction.predictor import class_probabilities
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
@@ -25,7 +25,9 @@ Answers = list[np.ndarray]  # for each fold, the class probabilities of its test
 Progress = Callable[[float, str], None]
 
 _HIGHEST_CORRELATION = 0.9995  # keeps z finite for a model that answers only 0 or 1
-_HELD_MODELS = 10  # trained models that are kept in memory at once
+# Each variant is made once for as many folds as have their models in memory.
+_HELD_NETWORKS = 10
+_HELD_BYTES = 1e9
 
 
 @dataclass(frozen=True)
@@ -62,12 +64,8 @@ class Scoring:
         self._targets = self._standardised(np.eye(len(windows.classes))[self.truth])
 
     def measure(self, answers: Answers) -> Measured:
-        pairs = zip(self.folds, answers, strict=True)
-        found = np.concatenate([smoothed(self.experiment, self.table, f.test, p) for f, p in pairs])
-        # Trees and neighbours answer with exact zeros, which have no logarithm.
-        logs = np.log(np.maximum(found.astype(float), float(found[found > 0].min()) / 2))
-        odds = self._standardised(logs - logs.mean(axis=1, keepdims=True))
-        hits = found.argmax(axis=1) == self.truth
+        found = self._joined(answers)
+        hits, odds = found.argmax(axis=1) == self.truth, self._standardised(_log_odds(found))
         products = (odds * self._targets).sum(axis=1)
         squares = (odds**2 + self._targets**2).sum(axis=1) / 2
         agreement = np.zeros(len(hits))
@@ -78,6 +76,20 @@ class Scoring:
             influence = (products[own] - r * squares[own]) / (1 - r**2)
             agreement[own] = np.arctanh(r) + influence - weights @ influence
         return Measured(hits.astype(float), agreement)
+
+    def reliance(self, whole: Answers, withheld: Answers) -> np.ndarray:
+        """Return the part of `whole`'s agreement that its own models lose in `withheld`.
+
+        That part is the share by which the log-odds of the true class fall. A retrained model
+        would make it up from the neighbours.
+        """
+        odds, others = _log_odds(np.stack([self._joined(whole), self._joined(withheld)]))
+        products = (self._standardised(odds) * self._targets).sum(axis=1)
+        lost = (self._standardised(odds - others, odds) * self._targets).sum(axis=1)
+        for own in self.units:
+            r = _HIGHEST_CORRELATION * np.average(products[own], weights=self.weights[own])
+            lost[own] *= np.arctanh(r) / r if r else 1
+        return lost
 
     def guessing(self) -> Measured:
         """Return the expected measures of a model that has no input at all."""
@@ -104,15 +116,27 @@ class Scoring:
         mean, bounds = self.estimate(difference, compared)
         return {"balanced_accuracy": mean, "ci95": bounds and np.clip(bounds, -1, 1).tolist()}
 
-    def _standardised(self, values: np.ndarray) -> np.ndarray:
-        """Centre (windows, classes) within each unit, and give it a mean squared length of 1."""
-        result = np.zeros_like(values)
+    def _joined(self, answers: Answers) -> np.ndarray:
+        pairs = zip(self.folds, answers, strict=True)
+        return np.concatenate([smoothed(self.experiment, self.table, f.test, p) for f, p in pairs])
+
+    def _standardised(self, values: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+        """Centre (windows, classes) within each unit, and divide by its spread or `scale`'s."""
+        result, scale = np.zeros_like(values), values if scale is None else scale
         for own in self.units:
             weights = self.weights[own] / self.weights[own].sum()
-            centred = values[own] - weights @ values[own]
-            spread = np.sqrt(weights @ (centred**2).sum(axis=1))
-            result[own] = centred / spread if spread > 1e-6 else 0  # less is float32's rounding
+            spread = np.sqrt(weights @ ((scale[own] - weights @ scale[own]) ** 2).sum(axis=1))
+            if spread > 1e-6:  # less is float32's rounding
+                result[own] = (values[own] - weights @ values[own]) / spread
         return result
+
+
+def _log_odds(probabilities: np.ndarray) -> np.ndarray:
+    """Return each class's log probability, less the mean over the classes in the last axis."""
+    # Trees and neighbours answer with exact zeros, which have no logarithm.
+    least = float(probabilities[probabilities > 0].min()) / 2
+    logs = np.log(np.maximum(probabilities.astype(float), least))
+    return logs - logs.mean(axis=-1, keepdims=True)
 
 
 def retrained(
@@ -185,8 +209,21 @@ class _Trained:
         """
         test = scaler.scale(self.fold).test_x
         x = np.tile(self.mean, (len(test), 1))
-        x[:, variant.target] = test[:, variant.source]
+        x[:, variant.target] = test.take(variant.source, axis=1)
         return class_probabilities(self.classifier, x, self.learnt, len(variant.windows.classes))
+
+
+@dataclass
+class Tested:
+    """The answers with one cut. Each is None if the feature or the model cannot take the cut.
+
+    Attributes:
+        answers: Those of retrained models, if that was asked for, and else `withheld`.
+        withheld: Those of the whole feature's own models. Retraining needs them only `without`.
+    """
+
+    answers: Answers | None = field(default_factory=list)
+    withheld: Answers | None = field(default_factory=list)
 
 
 def answer_cuts(
@@ -195,7 +232,7 @@ def answer_cuts(
     cuts: Sequence[Cut],
     retrain: bool,
     on_progress: Progress,
-) -> tuple[list[Fitted], list[Answers | None]]:
+) -> tuple[list[Fitted], list[Tested]]:
     """Train each fold on the whole feature, and test it with each cut.
 
     Returns:
@@ -204,26 +241,33 @@ def answer_cuts(
     experiment, windows = variants.experiment, variants.windows
     runner, context = Runner(experiment, windows), FitContext(experiment.trainer)
     finished: list[Fitted] = []
-    answers: list[Answers | None] = [[] for _ in cuts]
-    size = len(folds) if retrain else _HELD_MODELS
+    results = [Tested() for _ in cuts]
+    size = _HELD_NETWORKS
+    if isinstance(experiment.model, ArrayModel):  # which may keep all of its training set
+        size = max(1, int(_HELD_BYTES // (4 * windows.layout.size * len(folds[0].train))))
     training = 1 / (1 + len(cuts)) if retrain else 0.6  # its share of the time
     for start in range(0, len(folds), size):
         group, models = folds[start : start + size], []
         for number, fold in enumerate(group):
             on_progress((start + training * number) / len(folds), fold.name)
             fitted = runner.fit(fold, windows.table, context)
-            models += [] if retrain else [_Trained.of(fold, fitted)]
+            models.append(_Trained.of(fold, fitted))
             finished.append(replace(fitted, classifier=None, data=None))
-        for number, (cut, variant) in enumerate(zip(cuts, variants.of(cuts), strict=True)):
+        each = zip(cuts, variants.of(cuts), results, strict=True)
+        for number, (cut, variant, tested) in enumerate(each):
             share = training + (1 - training) * number / len(cuts)
             on_progress((start + share * len(group)) / len(folds), f"{number + 1} of {len(cuts)}")
-            if variant is None:
-                answers[number] = None
-            elif retrain:
-                # Losing one band or electrode of many hardly moves the best hyperparameters.
-                chosen = [each.chosen for each in finished] if cut.purpose == "without" else None
-                answers[number] = retrained(experiment, windows, variant, folds, chosen)
-            elif (earlier := answers[number]) is not None:
+            is_without, withheld = cut.purpose == "without", None
+            if variant and (is_without or not retrain):
                 scaler = FoldScaler(experiment, variant.windows)
-                earlier += [model.answer(variant, scaler) for model in models]
-    return finished, answers
+                withheld = [model.answer(variant, scaler) for model in models]
+            # Losing one band or electrode of many hardly moves the best hyperparameters.
+            chosen = [fitted.chosen for fitted in finished[start:]] if is_without else None
+            found = retrained(experiment, windows, variant, group, chosen) if retrain else withheld
+            tested.answers = _extended(tested.answers, found)
+            tested.withheld = _extended(tested.withheld, withheld)
+    return finished, results
+
+
+def _extended(earlier: Answers | None, later: Answers | None) -> Answers | None:
+    return None if earlier is None or later is None else earlier + later

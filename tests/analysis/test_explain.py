@@ -1,0 +1,243 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import linalg, signal
+
+import eegemo
+from eegemo.analysis.explain.curves import electrode_curve, learning_curve
+from eegemo.analysis.explain.differences import class_differences
+from eegemo.analysis.explain.findings import claimed
+from eegemo.analysis.explain.refits import Scoring
+from eegemo.analysis.explain.variants import Cut, Variants
+from eegemo.evaluation.runner import Runner
+from eegemo.extend import Block, Dataset, Feature, Source, Trial
+from eegemo.features.connectivity import logarithm_without
+
+CHANNELS = ("Fp1", "Fp2", "T7", "T8", "P3", "Cz")
+BANDS = "feature.bands=[[4,8],[13,20],[30,45]]"
+QUIET = ["window.seconds=2", "report=false", "trainer.enable_progress_bar=false"]
+PEOPLE = ["split=kfold_people", "split.folds=3"]
+
+
+class Planted(Dataset):
+    """White noise, to which one class adds a rhythm with a gain for each electrode."""
+
+    name = "planted"
+    gains: tuple[float, ...] = (0, 0, 0, 0, 10, 0)
+    band: tuple[float, float] = (14, 19)
+    n_subjects: int = 9
+    n_trials: int = 8
+    classes_shown: str = "ab"
+
+    def find_sources(self):
+        return [Source(str(number)) for number in range(self.n_subjects)]
+
+    def read(self, source):
+        rng = np.random.default_rng(int(source.subject))
+        passing = signal.butter(6, self.band, "bandpass", fs=128, output="sos")
+        for number, label in enumerate(rng.permutation(self.n_trials) % len(self.classes_shown)):
+            rhythm = signal.sosfiltfilt(passing, rng.normal(size=1536))[512:1024]
+            data = rng.normal(0, 10, (6, 512)) + (label == 1) * np.outer(
+                self.gains, rhythm / rhythm.std()
+            )
+            yield Trial(
+                eegemo.Recording(data, CHANNELS, 128), number + 1, self.classes_shown[label]
+            )
+
+
+class Roughness(Feature):
+    """A plugin with no bands, whose values name no electrode, and which looks P3 up by name."""
+
+    name = "roughness"
+    kind = "vector"
+
+    def block(self, channels, sfreq, length):
+        return Block(self.name, self.kind, (1, 2, 1))
+
+    def compute(self, segment):
+        power = np.log(np.diff(segment.windows()).var(axis=-1))
+        return np.c_[power[:, segment.channels.index("P3")], power[:, 0]][:, None, :, None]
+
+
+def planted(*words, **keys):
+    experiment = eegemo.configure("model=ridge", "feature.baseline=none", *QUIET, *words)
+    return experiment.replace(dataset=Planted(**keys))
+
+
+def explained(experiment, folder):
+    return eegemo.explain_scores(experiment.replace(out=folder)).results
+
+
+def leaders(found):
+    return found["bands"][0]["name"], found["electrodes"][0]["name"]
+
+
+def names(rows):
+    return [row["name"] for row in rows]
+
+
+@pytest.mark.parametrize("shrinkage", [1e-3, 0.03])
+def test_the_quick_logarithm_without_a_row_agrees_with_the_plain_one(shrinkage):
+    rng = np.random.default_rng(0)
+    mixed = rng.normal(size=(12, 9)) * np.geomspace(0.1, 30, 12)[:, None]
+    matrix = mixed @ mixed.T
+    matrix += shrinkage * matrix.trace() / 12 * np.eye(12)
+    spectrum = [each.astype(np.float32) for each in np.linalg.eigh(matrix)]
+    for row in (0, 5, 11):
+        values, vectors = linalg.eigh(np.delete(np.delete(matrix, row, 0), row, 1))
+        exact = vectors * np.log(values) @ vectors.T
+        np.testing.assert_allclose(logarithm_without(*spectrum, row), exact, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "feature",
+    [
+        "log_covariance",
+        "covariance",
+        "de",
+        "de feature.layout=channels",
+        "plv",
+        "raw",
+        "dasm",
+        "te_hog",
+        "fusion",
+    ],
+)
+def test_a_cut_gives_the_feature_of_a_recording_that_never_had_the_electrode(feature):
+    words = f"feature={feature}".split()
+    experiment = planted(*words, n_subjects=2, n_trials=2, gains=(0, 0, 0, 300, 0, 0))
+    variants, kept = Variants(experiment, experiment.windows()), (0, 1, 2, 4, 5)
+    real = experiment.replace(channels=tuple(CHANNELS[row] for row in kept)).windows()
+    for purpose in ("montage", "without")[: 1 + (feature != "te_hog")]:
+        (variant,) = variants.of([Cut(purpose, kept)])
+        found = variant.windows.x[:, variant.windows.layout.distinct()]
+        np.testing.assert_allclose(found, real.x[:, real.layout.distinct()], atol=1e-3)
+
+
+def test_a_planted_band_and_electrode_come_first_even_when_all_score_100(tmp_path):
+    experiment = planted("feature=log_covariance", BANDS, *PEOPLE, gains=(0, 0, 15, 0, 30, 15))
+    found = explained(experiment, tmp_path)
+    assert leaders(found) == ("13-20", "P3")
+    for row in found["electrodes"][:3]:
+        assert row["alone"]["balanced_accuracy"] == pytest.approx(1)
+        assert row["lost"]["balanced_accuracy"] == pytest.approx(0)
+    assert sorted(names(claimed(found["electrodes"]))) == ["Cz", "P3", "T7"]
+    assert found["channels"] == ["P3"] and not found["cautions"]
+    assert names(found["channel_sets"]) == ["emotion4"]
+    run = eegemo.evaluate(experiment.replace(channels="emotion4", out=tmp_path / "run"))
+    score = run.results["metrics"]["balanced_accuracy"]["mean"]
+    assert found["channel_sets"][0]["balanced_accuracy"] == pytest.approx(score)
+    links = [link for link in found["links"][0]["strongest"] if link["certain"]]
+    assert {link["plane"] for link in links} == {"13–20 Hz"}
+    assert {link["from"] + link["to"] for link in links} == {"T7P3", "T7Cz", "P3Cz"}
+
+
+def test_with_no_effect_it_says_so_first_and_claims_nothing(tmp_path):
+    found = explained(planted("feature=de", BANDS, *PEOPLE, gains=(0,) * 6), tmp_path)
+    assert found["at_chance"] and found["cautions"][0].startswith("The score is at chance")
+    assert not claimed(found["bands"] + found["electrodes"])
+    assert not np.any(found["differences"]["certain"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "gains", "band"),
+    [("eyes", (10, 10, 0, 0, 0, 0), (4, 7)), ("muscle", (0, 0, 10, 10, 0, 0), (31, 44))],
+)
+def test_it_warns_of_eyes_and_muscle(tmp_path, kind, gains, band):
+    words = ["feature=de", BANDS, *PEOPLE, "explain.counts=[]"]
+    found = explained(planted(*words, gains=gains, band=band), tmp_path)
+    assert found["looks_like"] == [kind] and f"looks like {kind}" in found["cautions"][0]
+
+
+def test_a_network_is_explained_without_retraining(tmp_path, monkeypatch):
+    fits, fit = [], Runner.fit
+    monkeypatch.setattr(Runner, "fit", lambda *given: fits.append(1) or fit(*given))
+    words = ["feature=de", BANDS, "feature.layout=channels", "model=ccnn", "model.hidden=16"]
+    words += ["model.epochs=4", "model.batch_size=8", "split=holdout", "split.pooled=true"]
+    found = explained(planted(*words, "explain.counts=[]", n_subjects=2, n_trials=24), tmp_path)
+    assert leaders(found) == ("13-20", "P3")
+    assert len(fits) == 1 and not found["method"]["retrained"]
+
+
+def test_a_plugin_with_no_bands_or_electrodes_is_explained_through_the_signal(tmp_path):
+    experiment = planted("feature=de", *PEOPLE, "explain.counts=[1]", n_subjects=6)
+    found = explained(experiment.replace(feature=Roughness(baseline="none")), tmp_path)
+    assert leaders(found) == ("13-20", "P3")
+    assert names(claimed(found["electrodes"])) == found["channels"] == ["P3"]
+    assert found["method"]["bands"] == "filtered"
+
+
+def test_permuting_the_test_labels_changes_no_choice_of_electrodes():
+    experiment = planted(
+        "feature=de", "split=holdout", "split.unit=subject", gains=(1, 0, 2, 0, 2, 1)
+    )
+    windows = experiment.windows()
+    (fold,) = experiment.plan(windows.table).folds
+
+    def choices(rows):
+        labels = windows.labels.copy()
+        labels[rows] = np.random.default_rng(0).permutation(labels[rows])
+        permuted = replace(windows, table=windows.table.assign(label=labels))
+        whole = [np.full((len(fold.test), 2), 0.5)]
+        scoring = Scoring(experiment, permuted, [fold])
+        found = electrode_curve(Variants(experiment, permuted), scoring, whole, lambda *_: None)
+        return (
+            found["channels"],
+            found["selection"],
+            [p["channels"] for p in found["electrode_curve"]],
+        )
+
+    assert choices(fold.test) == choices([]) != choices(fold.train)
+
+
+@pytest.mark.parametrize("split", ["kfold_people", "holdout"])
+def test_the_learning_curve_keeps_its_test_subjects(split, monkeypatch):
+    experiment = planted("feature=de", f"split={split}", n_subjects=6)
+    windows, seen, fit = experiment.windows(), {}, Runner.fit
+    subjects = windows.table["subject"].to_numpy()
+
+    def recording(runner, fold, *rest):
+        assert not set(subjects[fold.train]) & set(subjects[fold.test])
+        seen.setdefault(len(set(subjects[fold.train])), set()).add(tuple(fold.test))
+        return fit(runner, fold, *rest)
+
+    monkeypatch.setattr(Runner, "fit", recording)
+    folds = experiment.plan(windows.table).folds
+    whole = [np.full((len(fold.test), 2), 0.5) for fold in folds]
+    curve = learning_curve(experiment, windows, folds, whole, lambda *_: None)["learning_curve"]
+    assert [point["subjects"] for point in curve] == [1, 2, 4, 5]
+    assert seen[1] == seen[2] == seen[4] and len(seen[1]) == 6
+
+
+def test_class_differences_are_cohens_d_against_the_other_classes():
+    experiment = planted(
+        "feature=de", BANDS, "feature.layout=channels", n_trials=9, classes_shown="abc"
+    )
+    windows = experiment.windows()
+    found = class_differences(Variants(experiment, windows))["differences"]
+    table = windows.table.assign(x=windows.x.reshape(-1, 3, 6)[:, 1, 4])
+    means = table.groupby("label")["x"].mean()
+    spread = np.sqrt(table.groupby(["subject", "label"])["x"].var(ddof=0).mean())
+    assert found["contrasts"][1] == "b − the others"
+    assert found["d"][1][1][4] == pytest.approx(
+        (means[1] - means[[0, 2]].mean()) / spread, abs=2e-3
+    )
+    assert found["certain"][1][1] == [name == "P3" for name in CHANNELS]
+
+
+def test_the_command_writes_its_page_and_prints_channels_that_train_takes(cli, tmp_path):
+    words = ["dataset.n_subjects=3", "dataset.n_trials=8", "dataset.n_channels=4"]
+    words += ["dataset.seconds=6", "feature=plv", "model=knn"]
+    shown = cli("explain", *words, "out=a").ok().out
+    found = json.loads((tmp_path / "a/explain.json").read_text("utf-8"))
+    assert found["format"] == 1 and found["method"]["alone_has_links"]
+    assert {"name", "importance", "ci95"} <= found["electrodes"][0].keys()
+    assert {"subjects", "balanced_accuracy"} <= found["learning_curve"][0].keys()
+    page = (tmp_path / "a/report.html").read_text("utf-8")
+    (key,) = [line for line in shown.splitlines() if line.startswith("channels=[")]
+    assert key in page and "SIMULATED" in shown and (tmp_path / "a/figures/links.svg").is_file()
+    cli("train", *words, key, "report=false").ok()
+    assert "already holds" in cli("explain", *words, "out=a", "report=false").ok().err
+    assert "Choose a new folder" in cli("explain", *words, "seed=1", "out=a").refusal()
