@@ -105,6 +105,7 @@ def test_the_quick_logarithm_without_a_row_agrees_with_the_plain_one(shrinkage):
         "fusion",
     ],
 )
+@pytest.mark.filterwarnings("ignore:Bad electrodes")  # the loud one is what must leave no trace
 def test_a_cut_gives_the_feature_of_a_recording_that_never_had_the_electrode(feature):
     words = f"feature={feature}".split()
     experiment = planted(*words, n_subjects=2, n_trials=2, gains=(0, 0, 0, 300, 0, 0))
@@ -162,7 +163,9 @@ def test_a_network_is_explained_without_retraining(tmp_path, monkeypatch):
 
 
 def test_a_plugin_with_no_bands_or_electrodes_is_explained_through_the_signal(tmp_path):
-    experiment = planted("feature=de", *PEOPLE, "explain.counts=[1]", n_subjects=6)
+    experiment = planted(
+        "feature=de", *PEOPLE, "explain.counts=[1]", "explain.subjects=[]", n_subjects=6
+    )
     found = explained(experiment.replace(feature=Roughness(baseline="none")), tmp_path)
     assert leaders(found) == ("13-20", "P3")
     assert names(claimed(found["electrodes"])) == found["channels"] == ["P3"]

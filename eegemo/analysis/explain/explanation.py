@@ -30,7 +30,12 @@ EXPLANATION_FORMAT = 1
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    """A finished explanation: its folder, and the contents of `explain.json`."""
+    """A finished explanation: its folder, and the contents of `explain.json`.
+
+    Example:
+        >>> def best_electrode(found: Explanation) -> str:  # `eegemo.explain_scores` makes one
+        ...     return found.results["electrodes"][0]["name"]
+    """
 
     folder: Path
     results: dict[str, Any] = field(repr=False)
