@@ -19,11 +19,9 @@ from eegemo.core.text import counted, listed
 from eegemo.datasets.base import ChosenSources, Source, Trial
 from eegemo.datasets.markers import (
     Span,
-    TrialRule,  # noqa: F401
     are_milliseconds,
     covered_seconds,
     onset_spread,
-    span_between,  # noqa: F401
     unit_of_onsets,
 )
 from eegemo.datasets.public import brief

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import eegemo
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset, file_span
 from tests.support.bids import copy_tables, write_scan, write_tsv
@@ -168,6 +169,7 @@ def test_beh_rows_are_matched_by_stimulus_or_order_and_never_by_luck(tmp_path):
     ],
     ids=["net with its reference", "sockets", "names in channels.tsv"],
 )
+@pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 def test_bids_a_manifest_and_predict_see_the_same_channels(tmp_path, cli, labels, names):
     rows = [f"{n} 1 {('calm', 'tense')[n % 2]}" for n in range(4)]
     paths = [
@@ -182,7 +184,9 @@ def test_bids_a_manifest_and_predict_see_the_same_channels(tmp_path, cli, labels
     keys += ["validation=false", "report=false", "save=final", "out=run"]
     cli("train", "dataset=bids", f"dataset.root={tmp_path}", *keys).ok()
     cli("predict", "run", paths[0], "--out", "answers.csv").ok()
-    assert len(pd.read_csv("answers.csv")) == 4
+    answers = eegemo.load_model("run").predict(paths[0])
+    np.testing.assert_allclose(pd.read_csv("answers.csv")["p_calm"], answers["p_calm"], atol=1e-4)
+    assert len(answers) == 4
 
 
 def test_a_manifest_of_a_bids_studys_spans_gives_the_same_signal(tmp_path):
