@@ -61,7 +61,8 @@ def _own_files(dataset: Dataset) -> dict[str, list[Path]]:
         return {}
     with collect_warnings():  # they were given when the data were read
         sources = dataset.find_sources()
-    subjects, files = defaultdict(set), defaultdict(list)
+    subjects = defaultdict(set)
+    files: dict[str, list[Path]] = defaultdict(list)
     for source in sources:
         for file in source.files:
             subjects[Path(file)].add(source.subject)
