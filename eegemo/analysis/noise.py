@@ -115,13 +115,14 @@ def _likeness(dataset: Dataset) -> tuple[float, float]:
         signals = (trial.signal for trial in dataset.read_trials(source))
         trials = [s.x.reshape(len(s.x), -1) for s in signals if isinstance(s, FeatureRows)]
         centred = [x - x.mean(axis=0, dtype=float) for x in trials]
-        within = sum((x**2).sum(axis=0) for x in centred)
-        if (varies := np.asarray(within > 0)).any():
+        within = np.sum([(x**2).sum(axis=0) for x in centred], axis=0)
+        varies = within > 0
+        if varies.any():
             # Each trial's mean costs a degree of freedom, or independent windows would seem alike.
             freedom = sum(len(x) - 1 for x in trials)
             total = np.concatenate(trials).var(axis=0, dtype=float, ddof=1) * freedom
             shares.append(1 - within[varies] / total[varies])
-            lagged = sum((x[1:] * x[:-1]).sum(axis=0) for x in centred)
+            lagged = np.sum([(x[1:] * x[:-1]).sum(axis=0) for x in centred], axis=0)
             correlations.append(lagged[varies] / within[varies])
     if not len(found := np.concatenate(shares)):  # no trial has two different windows
         return 1.0, 0.0

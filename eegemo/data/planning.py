@@ -92,7 +92,7 @@ def plan_run(experiment: Planned, windows: Windows) -> tuple[Planned, Plan]:
             "and every trial's stimulus named."
         )
     if "length" in design.factors and sees_length(experiment):
-        warn(*design.findings(["length"]))
+        warn(design.findings(["length"])[0])
     untrained = np.concatenate([untrained_rows(windows.labels, fold) for fold in plan.folds])
     if len(untrained):
         names = ", ".join(windows.classes[i] for i in np.unique(windows.labels[untrained]))
