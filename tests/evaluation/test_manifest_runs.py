@@ -45,10 +45,13 @@ def by_row(file, row):
 
 def test_cutting_one_class_recordings_into_rows_is_marked_as_leaky(study, tmp_path):
     with pytest.warns(DataWarning, match="marked as leaky"):
-        run = evaluate(tmp_path / "a", *study(by_file))
+        run = evaluate(tmp_path / "a", *study(by_file), "split.unit=trial")
     assert run.flags == ["leaky"] and balanced(run) > 0.9
     assert eegemo.load_model(run.models[0]).about["leaky"]
-    assert evaluate(tmp_path / "b", *study(by_file), "split.unit=subject").flags == []
+    words = study(by_file)
+    for _ in range(2):  # the second finds the finished run, whose split the data settled
+        with pytest.warns(DataWarning, match="whole subjects are held out"):
+            assert evaluate(tmp_path / "b", *words).flags == []
     assert evaluate(tmp_path / "c", *study(by_row)).flags == []
 
 
