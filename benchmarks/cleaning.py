@@ -30,6 +30,7 @@ from eegemo.preprocessing.quality import pool_findings
 NAMES = {EEGMAT: "EEGMAT", TWO_TASKS: "SAM 40"}
 FIRST_HALF = {EEGMAT: range(12), TWO_TASKS: range(1, 11)}
 STEPS = ("preprocess.reference=average", "preprocess.repair=true", "window.reject=auto")
+RECIPE = ("experiment=recommended", "preprocess.repair=false")  # a later word overrides it
 PLAIN = eegemo.configure("preprocess=none", "channels=all", "feature=de", "model=knn").pipeline()
 
 
@@ -228,7 +229,7 @@ def answers(tasks, options):
         recordings = half_of(tasks[task], task, options.tuning)[0]
         others = half_of(tasks[task], task, not options.tuning)[1]
         with tempfile.TemporaryDirectory() as out:
-            words = (*tasks[task], others, "experiment=recommended", "split.folds=2", "save=final")
+            words = (*tasks[task], others, *RECIPE, "split.folds=2", "save=final")
             run = eegemo.evaluate(eegemo.configure(*words, "report=false", f"out={out}"))
             model = eegemo.load_model(run.folder)
         clean = [model.predict(recording)["predicted"] for recording in recordings]
@@ -284,7 +285,7 @@ def steps(tasks, options):
         for task in NAMES:
 
             def scores(words, task=task, is_faulty=is_faulty):
-                experiment = eegemo.configure(*tasks[task], "experiment=recommended", *words)
+                experiment = eegemo.configure(*tasks[task], *RECIPE, *words)
                 dataset = Faulty(original=experiment.dataset) if is_faulty else experiment.dataset
                 return inner_scores(experiment.replace(dataset=dataset))
 
@@ -304,7 +305,7 @@ def cost(tasks, options):
         for mode in [*seconds] * 4:
             montage.find_faults = (lambda *_: ({}, None)) if mode == "off" else find
             with tempfile.TemporaryDirectory() as folder:
-                words = (*tasks[task], "experiment=recommended", "report=false", "save=final")
+                words = (*tasks[task], *RECIPE, "report=false", "save=final")
                 own = (
                     f"preprocess.repair={mode == 'repair'}",
                     f"cache={folder}",

@@ -6,3 +6,6 @@ defaults:
   - override /feature: log_covariance
   - override /model: ridge
   - override /split: kfold_people
+
+preprocess:
+  repair: true # interpolates bad electrodes; docs/cleaning.md has its effect

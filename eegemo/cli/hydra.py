@@ -284,6 +284,10 @@ class Composed:
         typed = [
             word for word in self.request.overrides if not key_of(word).startswith(_SWEEP_KEYS)
         ]
+        if values["feature"].get("name") in ("given", "published") and not any(
+            key_of(word) == "preprocess.repair" for word in typed
+        ):  # a preset may ask for repair, but ready-made features have no electrodes
+            values["preprocess"] = {**values["preprocess"], "repair": False}
         objects = [name for name, given in (("data", data), ("model", model)) if given is not None]
         overrides = (*typed, *self.request.flags)
         return Experiment.from_dict(values).replace(overrides=overrides, objects=objects)

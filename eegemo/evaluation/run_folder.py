@@ -245,7 +245,8 @@ class RunFolder:
     ) -> list[str]:
         """The changed keys that the user did not type, and whose default alone has changed."""
         typed = {word.partition("=")[0].lstrip("+") for word in experiment.overrides}
-        earlier = dict(_changed_defaults(experiment))
+        # `experiment=recommended` came to repair electrodes after runs had been stored.
+        earlier = {"preprocess.repair": False} | dict(_changed_defaults(experiment))
         kept_before = []
         with contextlib.suppress(OSError, ValueError):
             kept_before = json.loads((self.path / _KEPT_DEFAULTS).read_text("utf-8"))

@@ -288,3 +288,10 @@ def test_a_stream_does_not_answer_for_a_rejected_window(run):
     data[0, 300] = 900
     with pytest.warns(DataWarning, match=r"beyond window\.reject"):
         assert stream.push(data)["start"].tolist() == [0, 1, 3, 4]
+
+
+def test_the_recommended_recipe_repairs_unless_features_come_ready_made():
+    assert eegemo.configure("experiment=recommended").preprocess.repair
+    x = np.random.default_rng(0).normal(size=(8, 3))
+    ready = eegemo.Trials.from_features(x, ["a", "b"] * 4, subject=["1"] * 8, trial=range(1, 9))
+    assert not eegemo.configure("experiment=recommended", data=ready).preprocess.repair
