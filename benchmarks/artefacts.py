@@ -139,14 +139,14 @@ def score_cells(results: dict[str, Any]) -> list[str]:
 def main() -> None:
     parser = folder_parser(__doc__)
     parser.add_argument("--only", choices=["planted", "rates", "real"])
-    parser.add_argument("--studies", type=int, default=20, help="of each case, for the rates")
+    parser.add_argument("--studies", type=int, default=10, help="of each case, for the rates")
     options = parser.parse_args()
     warnings.simplefilter("ignore", eegemo.DataWarning)
     header = ["Model", "Eyes", "Muscle", "Central", "Confounds"]
     if options.only in (None, "planted"):
         rows = [
-            [name, *score_cells(planted_scores(options.eegmat, effects, 0))]
-            for name, effects in CASES.items()
+            [name, *score_cells(planted_scores(options.eegmat, effects, 1000 * index))]
+            for index, (name, effects) in enumerate(CASES.items())
         ]
         print(markdown(["Added to one class", *header], rows), end="\n\n")
     if options.only in (None, "rates"):

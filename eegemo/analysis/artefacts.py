@@ -58,6 +58,7 @@ _RING = {"Fp1": -18, "F7": -54, "T7": -90, "P7": -126, "O1": -162}
 _RING |= {"Fp2": 18, "F8": 54, "T8": 90, "P8": 126, "O2": 162}
 _SCALP_MEASURES = ("vertical", "horizontal", "ring", *_RING)
 _ALPHA, _STRICT_ALPHA = 0.05, 0.01
+_LEAST_SHARE = 0.25
 _PERMUTATIONS = 499
 _SHRINKAGE = 0.2  # light, since the correlations of a few measures cancel a subject's own level
 _FLOOR = 0.05  # of a channel's SD: white noise that lies 33 dB below its density at 8–20 Hz
@@ -481,18 +482,23 @@ def _same_windows(found: Windows, wanted: Windows) -> Windows:
 def artefact_confounds(results: Mapping[str, Any]) -> list[str]:
     """Return which of `eyes` and `muscle` could explain an audit's leak-free score.
 
-    A measure must beat chance by five points, at p ≤ 0.01. One that rivals a model which is itself
-    that far above chance needs only p ≤ 0.05, as the model does.
+    The classes must differ in it, by at least a quarter of the model's lead over chance.
+    """
+    least = results["chance"] + _LEAST_SHARE * (results["sound_split"] - results["chance"])
+    differing = (kind for kind in ("eyes", "muscle") if _differs(results, f"{kind}_only"))
+    return [kind for kind in differing if results[f"{kind}_only"] >= least]
+
+
+def _differs(results: Mapping[str, Any], key: str) -> bool:
+    """Whether this score beats chance by the margin, at p ≤ 0.01.
+
+    One that rivals a model which is itself that far above chance needs only the model's p ≤ 0.05.
     """
     model, least = results["sound_split"], results["chance"] + MARGIN
-
-    def counts(key: str) -> bool:
-        if results.get(key) is None or results[key] <= least:
-            return False
-        rivals = model > least and results[key] >= model - MARGIN
-        return bool(results["artefacts"][key]["p_value"] <= (_ALPHA if rivals else _STRICT_ALPHA))
-
-    return [kind for kind in ("eyes", "muscle") if counts(f"{kind}_only")]
+    if results.get(key) is None or results[key] <= least:
+        return False
+    rivals = model > least and results[key] >= model - MARGIN
+    return bool(results["artefacts"][key]["p_value"] <= (_ALPHA if rivals else _STRICT_ALPHA))
 
 
 def artefact_sentences(results: Mapping[str, Any]) -> list[str]:
@@ -512,6 +518,8 @@ def artefact_sentences(results: Mapping[str, Any]) -> list[str]:
             reach = "all" if score >= model - MARGIN else "a part"
             follows = f", and that could explain {reach} of the model's {model:.1%}" * has_score
             notes.append(f"{found}, so the classes differ in it{follows}.")
+        elif _differs(results, f"{kind}_only"):
+            notes.append(f"{found}, which could explain little of the model's {model:.1%}.")
         elif score > results["chance"] + MARGIN:
             notes.append(f"{found}, which is too uncertain to show that the classes differ in it.")
         else:

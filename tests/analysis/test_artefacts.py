@@ -101,6 +101,24 @@ def test_planted_effects_are_told_apart(recipe, tmp_path, effects, conclusion):
     assert results["artefacts"]["central_only"]["electrodes"] == list(CAP[8:])
 
 
+@pytest.mark.parametrize(
+    ("model", "eyes", "p_value", "words"),
+    [
+        (0.9, 0.88, 0.04, "could explain all"),
+        (0.9, 0.7, 0.01, "could explain a part"),
+        (0.9, 0.7, 0.04, "too uncertain"),
+        (0.9, 0.57, 0.002, "could explain little"),
+        (0.6, 0.54, 0.002, "no sign"),
+    ],
+)
+def test_the_verdict_says_how_much_the_eyes_could_explain(model, eyes, p_value, words):
+    details = dict.fromkeys(artefacts.ARTEFACT_SCORES, {"reason": "none"})  # noqa: RUF024
+    results = dict.fromkeys(details) | {"sound_split": model, "chance": 0.5, "p_value": 0.01}
+    results |= {"eyes_only": eyes, "artefacts": details | {"eyes_only": {"p_value": p_value}}}
+    assert words in artefact_sentences(results)[0]
+    assert artefact_confounds(results) == ["eyes"] * words.startswith("could explain a")
+
+
 class Gamma(Feature):
     """A plugin with a band of its own, which a logarithm would recover from a filter's residue."""
 
