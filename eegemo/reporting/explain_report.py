@@ -272,11 +272,11 @@ class _Head:
         axes.spines[:].set_visible(False)
 
     def paint(
-        self, axes: Axes, values: np.ndarray, scale: ScalarMappable, marked: Sequence[bool]
+        self, axes: Axes, values: np.ndarray, scale: ScalarMappable, marked: np.ndarray
     ) -> None:
         """Draw a value for each channel, with a dot on those that are `marked`."""
         if self._painter:
-            self._painter(axes, values, scale.cmap, scale.get_clim(), np.array(marked))
+            self._painter(axes, values, scale.cmap, scale.get_clim(), marked)
             return
         self.outline(axes)
         radius = min(0.2, 0.75 / np.sqrt(len(self.places)))
@@ -292,7 +292,8 @@ class _Head:
     def link(self, axes: Axes, links: Sequence[Record], reach: float, directed: bool) -> None:
         """Draw links in red or blue by their sign, the widest for a difference of `reach`."""
         self.outline(axes)
-        axes.scatter(*np.transpose(list(self.places.values())), s=2.5, color=GREY, linewidths=0)
+        across, forward = np.transpose(list(self.places.values()))
+        axes.scatter(across, forward, s=2.5, color=GREY, linewidths=0)
         links = [link for link in links if {link["from"], link["to"]} <= self.places.keys()]
         for link in reversed(links):
             arrow = FancyArrowPatch(
@@ -352,7 +353,7 @@ def _grid(
     side = min(2.2, (WIDTH - 0.9) / len(rows[0]))
     width = min(WIDTH, 1.2 + side * len(rows[0]))
     figure = new_figure(0.25 + 0.2 * bool(marks) + (side + 0.2) * len(rows), marks, width)
-    panels = {}
+    panels: dict[tuple[str, str], Axes] = {}
     for row, line in zip(
         rows, figure.subplots(len(rows), len(rows[0]), squeeze=False), strict=True
     ):
@@ -383,7 +384,7 @@ def _differences(results: Record, head: _Head, marks: Sequence[str]) -> Iterator
     scale = _diverging(max(_LEAST_D, np.abs(sizes).max()))
     for (contrast, plane), axes in panels.items():
         row, column = found["contrasts"].index(contrast), found["planes"].index(plane)
-        head.paint(axes, sizes[row, column], scale, found["certain"][row][column])
+        head.paint(axes, sizes[row, column], scale, np.array(found["certain"][row][column]))
     _title_grid(panels)
     shrink = min(0.9, 2 / figure.get_figheight())
     figure.colorbar(scale, ax=list(panels.values()), shrink=shrink, pad=0.02, label="Cohen's d")
@@ -445,7 +446,8 @@ def _electrode_curve(results: Record, marks: Sequence[str]) -> Iterator[Picture]
             label=_set_name(named).replace(" without", "\nwithout"),
             **style,
         )
-        axes.vlines(x, *100 * np.array(named["ci95"] or [np.nan] * 2), style["color"], lw=1)
+        low, high = 100 * np.array(named["ci95"] or [np.nan] * 2)
+        axes.vlines(x, low, high, style["color"], lw=1)
     counts = sorted({point["electrodes"] for point in points + results["channel_sets"]})
     axes.set(xscale="log", xlabel="Electrodes")
     axes.set_xticks(counts, [str(count) for count in counts])

@@ -139,7 +139,7 @@ def _ranking(
         lost = whole.agreement - (without or whole).agreement
         gains[name] = (lost + (alone or nothing).agreement + reliance) / 3
         importance, bounds = scoring.estimate(gains[name], compared)
-        row = {
+        row: dict[str, Any] = {
             "name": name,
             "importance": importance,
             "ci95": bounds,
