@@ -3,7 +3,7 @@ BIN := .venv/bin
 EEGMAT ?= data/eegmat
 SAM40 ?= data/sam40
 
-.PHONY: demo install test lint docs bench results
+.PHONY: demo install test lint docs notebooks bench results
 
 demo: install
 	$(BIN)/python -m eegemo.train model=rcnn feature=plv
@@ -26,6 +26,9 @@ lint: install
 
 docs: install
 	$(BIN)/mkdocs build --strict
+
+notebooks: install
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 bench: install
 	$(BIN)/python -m benchmarks.features

@@ -129,10 +129,15 @@ def test_a_package_made_from_the_manual_adds_a_data_set_a_feature_and_models(tmp
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_execute_and_draw(path, tmp_path, monkeypatch):
+def test_notebooks_execute_and_draw(path, tmp_path, monkeypatch, request):
+    (tmp_path / "notebooks").mkdir()
+    if "real" in path.stem:
+        (tmp_path / "data").symlink_to(request.getfixturevalue("real_data"))
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
+    assert '"image/png"' in path.read_text("utf-8"), "run `make notebooks` to store its outputs"
+    folder = {"metadata": {"path": tmp_path / "notebooks"}}
+    NotebookClient(notebook, timeout=200, resources=folder).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any("Warning:" in str(output) for output in outputs)

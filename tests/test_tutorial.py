@@ -19,7 +19,7 @@ def test_each_command_prints_what_the_page_shows(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "88")
     exec(re.search(r"(?s)```python\n(.*?)```", PAGE)[1], {})
     steps = re.findall(r"(?s)```sh\neegemo ([^\n]*)\n```\n\n```text\n(.*?)```", PAGE)
-    assert len(steps) == PAGE.count("```sh") == 5
+    assert len(steps) == PAGE.count("```sh") == 7
     for command, shown in steps:
         printed = cli(*shlex.split(command)).ok().out
         assert words_of(printed) == words_of(shown)
