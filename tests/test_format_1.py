@@ -41,7 +41,7 @@ def test_a_run_folder_opens_whole_and_gets_its_pages(cli, tmp_path):
     assert eegemo.load_model(run.models[0]).classes == ("negative", "positive")
     assert "mi + cnn on simulated" in cli("info", "run").ok().out
     cli("report", "run").ok()
-    assert len(list(tmp_path.glob("run/figures/*.svg"))) == 6
+    assert len(list(tmp_path.glob("run/figures/*.svg"))) == 8
     assert 'href="./run/report.html"' in (tmp_path / "comparison.html").read_text("utf-8")
 
 

@@ -119,9 +119,9 @@ class _MaxNorm(nn.Module):
         return self.parametrizations["weight"].get_parameter("original").renorm(2, 0, self.limit)
 
 
-class _LimitedConv(_MaxNorm, _Conv):  # type: ignore[misc]
+class _LimitedConv(_MaxNorm, _Conv):  # type: ignore[override]
     pass
 
 
-class _LimitedLinear(_MaxNorm, nn.Linear):  # type: ignore[misc]
+class _LimitedLinear(_MaxNorm, nn.Linear):  # type: ignore[override]
     pass

@@ -215,8 +215,8 @@ def _features(config: Record, results: Record) -> Iterable[str]:
 
 def _feature(part: Record) -> str:
     if part["name"] in _READY_MADE:
-        bands = f", in the bands {listed(part['bands'])}" if part["bands"] else ""
-        return _READY_MADE[part["name"]].format(**part) + bands
+        chosen = f", in the bands {listed(part['bands'])}" if part["bands"] else ""
+        return _READY_MADE[part["name"]].format(**part) + chosen
     text = _FEATURES.get(part["name"], f"the feature “{part['name']}”")
     if bands := part.get("bands"):
         named = TE_BANDS if part["name"] in ("te", "te_hog") else NAMED_BANDS

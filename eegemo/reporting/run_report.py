@@ -315,12 +315,12 @@ def _scatter_subjects(
     """Name the subjects in a legend, or each amid their points if they are too many for one."""
     handles = {}
     for number in np.unique(numbers):
-        own = points[numbers == number]
+        x, y = points[numbers == number].T
         marker = MARKERS[number // 10 % len(MARKERS)]
         colour = mpl.colormaps["tab10"](number % 10)
-        handle = axes.scatter(*own.T, s=9, color=colour, marker=marker, linewidths=0)
+        handle = axes.scatter(x, y, s=9, color=colour, marker=marker, linewidths=0)
         if len(names) > _MOST_IN_LEGEND:
-            axes.annotate(short(names[number], 8), np.median(own, axis=0), fontsize=5)
+            axes.annotate(short(names[number], 8), (np.median(x), np.median(y)), fontsize=5)
         elif names:
             handles[names[number]] = handle
     if handles:
