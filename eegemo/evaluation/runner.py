@@ -1,8 +1,9 @@
 """Running an experiment's folds, storing each as it finishes so that the run can resume."""
 
+import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from eegemo.core.atomic import write_json
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.seeds import derive_seed
+from eegemo.core.threads import map_in_threads, thread_count
 from eegemo.data.folds import FoldScaler
 from eegemo.data.planning import plan_run
 from eegemo.data.windows import Windows
@@ -29,6 +31,7 @@ from eegemo.models.base import ArrayModel, Fitted
 from eegemo.splits.folds import Fold, Plan
 from eegemo.training.settings import EpochRow, FitContext
 
+_THREADED_BYTES, _THREADED_FOLDS, _MOST_THREADS = 64e6, 40, 4
 _CURVE_METRICS = ("loss", "accuracy", "balanced_accuracy")
 
 
@@ -223,20 +226,40 @@ class Runner:
         write_json(path / RESULTS, results)  # last, since it marks the run as finished
 
     def _run_folds(self, folds: Sequence[Fold], listener: Listener) -> Iterator[tuple[str, Fitted]]:
-        if self.experiment.jobs != 1 and len(folds) > 1:
+        together = self._side_by_side(folds) if len(folds) > 1 else None
+        if together is None:
+            yield from ((fold.name, self._run_here(fold, listener)) for fold in folds)
+            return
+        with contextlib.closing(together):
+            for fold, fitted in together:
+                for row in fitted.curve:
+                    listener.on_epoch(fold, row)
+                self._work_done += len(fold.train)
+                listener.on_progress(self._work_done / self._work, fold.name)
+                yield fold.name, fitted
+
+    def _side_by_side(
+        self, folds: Sequence[Fold]
+    ) -> Generator[tuple[Fold, Fitted], None, None] | None:
+        """Return the folds as they finish in processes or threads, or None to run them in turn."""
+        if self.experiment.jobs != 1:
             from eegemo.evaluation.workers import run_side_by_side, worker_environments
 
             environments = worker_environments(self.experiment, len(folds))
             if len(environments) > 1:
-                for fold, fitted in run_side_by_side(self, folds, environments):
-                    for row in fitted.curve:
-                        listener.on_epoch(fold, row)
-                    self._work_done += len(fold.train)
-                    listener.on_progress(self._work_done / self._work, fold.name)
-                    yield fold.name, fitted
-                return
-        for fold in folds:
-            yield fold.name, self._run_here(fold, listener)
+                return run_side_by_side(self, folds, environments)
+        # A large study's folds share their scaling instead, which threads could not do safely.
+        is_small = self.windows.x.nbytes <= _THREADED_BYTES and len(folds) <= _THREADED_FOLDS
+        if not (self.experiment.model.fits_in_threads and is_small and thread_count() > 1):
+            return None
+        if self.scaler.scaler.maps_covariances:
+            return None
+
+        def run_alone(fold: Fold) -> tuple[Fold, Fitted]:
+            runner = Runner(self.experiment, self.windows, self.folder, self.embedded)
+            return fold, runner.run_fold(fold)
+
+        return map_in_threads(run_alone, folds, _MOST_THREADS)
 
     def _run_here(
         self, fold: Fold, listener: Listener, predictions: pd.DataFrame | None = None

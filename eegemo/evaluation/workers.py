@@ -12,7 +12,7 @@ import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 from typing import Protocol
@@ -70,7 +70,7 @@ def _gpus(experiment: Experiment) -> list[str]:
 
 def run_side_by_side(
     runner: Runner, folds: Sequence[Fold], environments: Sequence[dict[str, str]]
-) -> Iterator[tuple[Fold, Fitted]]:
+) -> Generator[tuple[Fold, Fitted], None, None]:
     """Yield each fold as it finishes. The workers map one copy of the windows from the disk."""
     shared = runner.folder.path / f".windows{PARTIAL_SUFFIX}"
     facts = (runner.experiment, shared, runner.for_worker(), os.getpid())

@@ -81,6 +81,7 @@ class Model(Component):
     package = "eegemo.models"
     accepts: ClassVar[tuple[Kind, ...]] = get_args(Kind)
     uses_gpu: ClassVar[bool] = False
+    fits_in_threads: ClassVar[bool] = False  # it is thread-safe, and mostly frees the GIL
     keeps_geometry: ClassVar[bool] = False  # see Scaler.keep_geometry
     cannot_save: ClassVar[str] = ""  # why it has no saved model, if it has none
 

@@ -30,6 +30,7 @@ class Ridge(ClassicalModel):
     """
 
     search_windows: ClassVar[int] = 2000
+    fits_in_threads: ClassVar[bool] = True
 
     penalty: OneOrMore[PositiveFloat] = (10.0,)
 

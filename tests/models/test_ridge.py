@@ -1,3 +1,4 @@
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +9,15 @@ from sklearn.metrics import balanced_accuracy_score
 from sklearn.preprocessing import StandardScaler
 
 import eegemo
+from eegemo.core import threads
 from eegemo.data.windows import Windows
+from eegemo.evaluation import runner
 from eegemo.evaluation.runner import Runner
 from eegemo.features.base import Feature
 from eegemo.models.base import FitContext
 from eegemo.models.ridge import Ridge
 from eegemo.splits.grouping import group_ids
+from tests.support.commands import QUICK, evaluate
 from tests.support.windows import make_table, training_set, vector_layout
 
 FEW_AND_MANY = [6, 400]  # values, beside about 200 windows: the primal and the dual problem
@@ -104,3 +108,21 @@ def test_log_covariance_is_scipys_logarithm_of_the_covariance(channels):
     found = feature.matrices(np.stack([signal, 0 * signal]))
     np.testing.assert_allclose(found, [logm(shrunk), 0 * shrunk], atol=1e-5)
     assert feature.block(tuple("abcde")[:channels], 128, 50).shape == (6, channels, channels)
+
+
+@pytest.mark.parametrize("normalize", ["train", "calibration"])
+def test_folds_in_threads_give_the_answers_of_folds_in_turn(tmp_path, monkeypatch, normalize):
+    fitters, fit = set(), runner.Runner.fit
+    monkeypatch.setattr(
+        runner.Runner, "fit", lambda *a: fitters.add(threading.get_ident()) or fit(*a)
+    )
+
+    def predictions(count):
+        for module in (threads, runner):
+            monkeypatch.setattr(module, "thread_count", lambda: count)
+        words = [*QUICK, "model=ridge", "split=loso", f"normalize={normalize}"]
+        return evaluate(tmp_path / str(count), *words).predictions
+
+    alone = predictions(1)
+    assert fitters == {threading.get_ident()}
+    assert predictions(3).equals(alone) and len(fitters) > 1
