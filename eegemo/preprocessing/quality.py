@@ -252,6 +252,7 @@ def _unusual(found: _Measures, reference: np.ndarray) -> dict[int, Fault]:
     """Apply the limits. `reference` marks an electrode that is flat by right."""
     n_seconds = found.fast.shape[1]
     lasting = _FAULTY_SHARE * n_seconds
+    steady = max(lasting, min(n_seconds, 3))  # one second's few slow waves give a rough error
     # Short signals correlate by chance.
     is_alone = (found.correlation < _UNCORRELATED + 0.2 / n_seconds**0.5) & ~reference
     # Being uncorrelated says more, the better the other electrodes agree.
@@ -263,7 +264,7 @@ def _unusual(found: _Measures, reference: np.ndarray) -> dict[int, Fault]:
         ("mains", (found.hum > _HUM) & (found.hum > found.fast), lasting),
         ("noisy", is_loud & (found.smoothness < _SMOOTH) & (found.crest <= _CREST), lasting),
         ("popping", (found.peak > _POP) & (found.crest > _CREST), n_seconds / _POP_EVERY),
-        ("unlike its neighbours", (own_error > _ERROR) | is_alone[:, None], lasting),
+        ("unlike its neighbours", (own_error > _ERROR) | is_alone[:, None], steady),
         ("bridged", (found.nearest < _BRIDGED)[:, None] & always, lasting),
     )
     faults: dict[int, Fault] = {}
