@@ -245,7 +245,8 @@ def answer_cuts(
     size = _HELD_NETWORKS
     if isinstance(experiment.model, ArrayModel):  # which may keep all of its training set
         size = max(1, int(_HELD_BYTES // (4 * windows.layout.size * len(folds[0].train))))
-    training = 1 / (1 + len(cuts)) if retrain else 0.6  # its share of the time
+    # The first training's share of the time. With its search, it takes as long as several cuts.
+    training = 5 / (5 + len(cuts)) if retrain else 0.6
     for start in range(0, len(folds), size):
         group, models = folds[start : start + size], []
         for number, fold in enumerate(group):
