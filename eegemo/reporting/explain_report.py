@@ -324,6 +324,7 @@ def _maps(results: Record, head: _Head, marks: Sequence[str]) -> Iterator[Pictur
     if len(by_name) < 2 or not head.is_known:
         return
     figure = new_figure(2.25, marks)
+    figure.set_layout_engine("constrained", rect=(0, 0, 0.97, 1))  # room for the last tick labels
     columns = _columns([by_name[name] for name in head.channels])
     each = zip(_PANELS, (0, 0, 100 * results["chance"]), (0.1, 5, 10), columns, strict=True)
     for axes, (title, origin, least, column) in zip(figure.subplots(1, 3), each, strict=True):
@@ -331,7 +332,7 @@ def _maps(results: Record, head: _Head, marks: Sequence[str]) -> Iterator[Pictur
         reach = max(least, np.abs(values - origin).max())
         scale = _diverging(reach, origin)
         head.paint(axes, values, scale, (column[:, 1] > origin) & (not results["at_chance"]))
-        bar = figure.colorbar(scale, ax=axes, shrink=0.7)
+        bar = figure.colorbar(scale, ax=axes, shrink=0.7, ticks=MaxNLocator(4, steps=[1, 2, 5]))
         bar.ax.set_ylim(max(origin - reach, min(values.min(), origin)), origin + reach)
         axes.set_title(title)
     caption = (
