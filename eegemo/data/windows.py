@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import TrialWarning, UserError, collect_warnings, warn, warn_of_each
+from eegemo.core.text import listed
 from eegemo.data.cache import (
     Entry,
     SourceProgress,
@@ -291,7 +292,28 @@ def _cleaning(trials: list[_Labelled], pipeline: Pipeline) -> dict[str, Any]:
         "trials_repaired": sum(any(Finding(*f).repaired for f in r.findings) for r in records),
         "lost": {name: count_losses(lost) for name, lost in by_class.items()},
         "lost_unequally": _warn_of_losses(by_class),
+        "repaired_unequally": _warn_of_repairs(trials),
     }
+
+
+def _warn_of_repairs(trials: list[_Labelled]) -> list[str]:
+    """Name and return the electrodes that are interpolated more often in one class."""
+    by_class: dict[str, list[set[str]]] = defaultdict(list)
+    for trial in trials:
+        findings = (Finding(*each) for each in trial.record.findings)
+        by_class[trial.label].append({each.channel for each in findings if each.repaired})
+    unequal = [
+        channel
+        for channel in sorted(set().union(*(names for own in by_class.values() for names in own)))
+        if losses_differ({k: np.array([channel in n for n in own]) for k, own in by_class.items()})
+    ]
+    if unequal:
+        warn(
+            f"One class has more interpolated trials than another at {listed(unequal, 8)}. A model "
+            "can see an interpolation, so that is a confound. Leave those electrodes out of "
+            "channels, or if their signal is real, set preprocess.repair=false."
+        )
+    return unequal
 
 
 def _warn_of_losses(by_class: dict[str, np.ndarray]) -> bool:

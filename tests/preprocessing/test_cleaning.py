@@ -239,6 +239,16 @@ def test_losses_are_stated_by_class(tmp_path, seconds, differ):
     assert found.cleaning["lost_unequally"] == differ == any("confound" in text for text in told)
 
 
+@pytest.mark.parametrize(("spoilt", "named"), [(range(0, 12, 2), ["C3"]), (range(6), [])])
+def test_a_repair_that_goes_with_the_class_is_a_confound(tmp_path, spoilt, named):
+    signals = [spoil(eeg(4, n), "noisy") if n in spoilt else eeg(4, n) for n in range(12)]
+    trials = [Trial(signal, n + 1, "ab"[n % 2]) for n, signal in enumerate(signals)]
+    with collect_warnings() as told:
+        found = windows_of(trials, tmp_path, pipeline(preprocess={"repair": True}))
+    assert (found.cleaning["trials_repaired"], found.cleaning["repaired_unequally"]) == (6, named)
+    assert any("confound" in text for text in told) == bool(named)
+
+
 def test_bad_electrodes_get_one_summary_also_from_a_warm_cache(tmp_path):
     trials = [Trial(spoil(spoil(eeg(4, n), "flat"), "noisy", 0), n + 1, "a") for n in range(4)]
     for _ in range(2):
