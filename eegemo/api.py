@@ -39,7 +39,7 @@ def configure(
         model: A scikit-learn classifier, or a function (input_shape, n_classes) that returns an
             `nn.Module`, in place of a built-in model.
 
-    Example:
+    Examples:
         >>> configure("model=svm", "split=loso").split.unit
         'subject'
     """
@@ -58,7 +58,7 @@ def load_features(experiment: Experiment) -> dict[str, np.ndarray]:
         `subject`, `session`, `trial` and `start`. Also `classes`, `channels`, `sfreq` and
         `simulated`.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> words = ["model=knn", "dataset.n_subjects=2", "dataset.n_channels=4", "report=false"]
         >>> eegemo.load_features(eegemo.configure(*words))["x"].shape[1:]
@@ -75,7 +75,7 @@ def evaluate(experiment: Experiment) -> Run:
     Returns:
         The finished run, which is written to the experiment's `out` or to a new folder in `runs`.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> words = ["model=knn", "dataset.n_subjects=2", "dataset.n_channels=4", "report=false"]
         >>> run = eegemo.evaluate(eegemo.configure(*words))
@@ -94,7 +94,7 @@ def audit_leakage(experiment: Experiment) -> Audit:
     Returns:
         The audit: its `folder`, its `results` as in `audit.json`, and its four `runs` by name.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> words = ["model=knn", "dataset.n_subjects=2", "dataset.n_channels=4", "report=false"]
         >>> audit = eegemo.audit_leakage(eegemo.configure(*words, "audit.permutations=19"))
@@ -111,7 +111,7 @@ def explain_scores(experiment: Experiment) -> Explanation:
     Returns:
         The explanation: its `folder`, and its `results` as in `explain.json`.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> words = ["feature=de", "model=ridge", "dataset.n_subjects=2", "dataset.n_channels=4"]
         >>> found = eegemo.explain_scores(eegemo.configure(*words, "report=false")).results
@@ -132,7 +132,7 @@ def compare_runs(*runs: Run | str | Path, out: str | Path | None = None) -> pd.D
     Returns:
         A row of scores for each run.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> words = ["model=knn", "dataset.n_subjects=2", "dataset.n_channels=4", "report=false"]
         >>> runs = [eegemo.evaluate(eegemo.configure(*words, f"model.k={k}")) for k in (1, 9)]

@@ -48,7 +48,7 @@ def applied_to_stored(dataset: str, preprocess: Mapping[str, Any]) -> Mapping[st
 
     It is empty where the model's own band-pass already removes all that the publisher's did.
 
-    Example:
+    Examples:
         >>> applied_to_stored("deap", {"band": None, "sfreq": 128})
         {'band': (4.0, 45.0)}
         >>> applied_to_stored("deap", {"band": [4, 45], "sfreq": 128})
@@ -78,7 +78,7 @@ _RATING_RULE = re.compile(r"high is (?:(.+) )?([>≥]) (the \w+'s median|-?\d[\d
 def label_keys_in(rule: str) -> dict[str, Any]:
     """Read `dataset.*` keys back from the words of a label rule, which are all that was stored.
 
-    Example:
+    Examples:
         >>> label_keys_in("high is arousal ≥ 4.5")
         {'target': 'arousal', 'at_threshold': 'high', 'threshold': 4.5}
     """

@@ -49,7 +49,7 @@ CONFOUNDS = ("stimulus", "order", "session", "length", "eyes", "muscle")
 class Audit:
     """A finished audit: its folder, the contents of `audit.json`, and its four runs by name.
 
-    Example:
+    Examples:
         >>> def p_value(audit: Audit) -> float:  # `eegemo.audit_leakage` makes one
         ...     return audit.results["p_value"]
     """

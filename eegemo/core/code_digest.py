@@ -57,7 +57,7 @@ def code_digest(*things: object) -> str:
         The versions of eegemo and Python, a hyphen and 32 hex digits. Digests that differ before
         the hyphen cannot be compared.
 
-    Example:
+    Examples:
         >>> from eegemo.features import pcc, plv
         >>> code_digest(plv) == code_digest(plv) != code_digest(pcc)
         True

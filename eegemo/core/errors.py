@@ -12,7 +12,7 @@ from types import ModuleType
 class UserError(ValueError):
     """Bad input. The message names the file or key, the cause and the remedy.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> try:
         ...     eegemo.configure("model=svn")
@@ -33,7 +33,7 @@ class AbsentChannelsError(UserError):
 class DataWarning(UserWarning):
     """Something in the data that was worked around, and that the user should know of.
 
-    Example:
+    Examples:
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", DataWarning)  # to stop at the first one
     """

@@ -72,7 +72,7 @@ def register(name: str) -> Callable[[C], C]:
 
     The commands also need a file `conf/<group>/<name>.yaml` beside the class's module.
 
-    Example:
+    Examples:
         >>> make_known = register("line_length")  # written @register("line_length") above a class
     """
 

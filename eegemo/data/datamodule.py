@@ -203,7 +203,7 @@ class EEGDataModule(LightningDataModule):
         validation_share: Of the training set; 0 for none. By default `model.validation_share`,
             or 0 with `model.patience=null`.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> words = "dataset.n_subjects=3 dataset.n_trials=4 dataset.n_channels=8 split=loso"
         >>> data = eegemo.EEGDataModule(eegemo.configure(*words.split()), fold=1)

@@ -83,7 +83,7 @@ class Trials:
         stimulus: What was shown in each trial, named alike for everyone who saw it.
         position: Each trial's place in time within its session. Any rising numbers will do.
 
-    Example:
+    Examples:
         >>> x = np.random.default_rng(0).normal(0, 10, (4, 2, 1280))
         >>> Trials(x, [0, 1, 0, 1], subject=[1, 1, 2, 2], sfreq=128, channels=["Fp1", "Fp2"])
         <Trials: 4 trials of 2 subjects; classes 0 and 1>
@@ -126,7 +126,7 @@ class Trials:
         Args:
             epochs: Each subject's `mne.Epochs`, or a list of them with one for each session.
 
-        Example:
+        Examples:
             >>> import mne
             >>> volts = np.random.default_rng(0).normal(0, 1e-5, (2, 2, 1280))
             >>> info = mne.create_info(["Fp1", "Fp2"], 128, "eeg")
@@ -176,7 +176,7 @@ class Trials:
             bands: A name for each band.
             seconds: The time from one window to the next.
 
-        Example:
+        Examples:
             >>> x = np.random.default_rng(0).normal(size=(4, 10))
             >>> Trials.from_features(x, list("aabb"), subject="01", trial=[1, 1, 2, 2])
             <Trials: 2 trials of 1 subject; classes a and b>

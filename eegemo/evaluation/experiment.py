@@ -58,7 +58,7 @@ class Experiment(Settings):
 
     Its public members are those keys and `replace`.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> experiment = eegemo.configure("feature=de", "model=svm")
         >>> experiment.model.name, experiment.window.seconds
@@ -114,7 +114,7 @@ class Experiment(Settings):
         A group takes a dict of the keys to change, or its own `replace(…)`. Values that were
         `auto` stay as they were settled.
 
-        Example:
+        Examples:
             >>> import eegemo
             >>> experiment = eegemo.configure("model=knn", "split=kfold")
             >>> changed = experiment.replace(seed=1, split={"folds": 3})

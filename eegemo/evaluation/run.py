@@ -36,7 +36,7 @@ class Run:
             `label`, `predicted` and a `p_<class>` column for each class.
         curves: A row per fold and epoch; empty for a classical model.
 
-    Example:
+    Examples:
         >>> import tempfile, eegemo
         >>> keys = ["feature=de", "model=knn", "dataset.n_subjects=2", "dataset.n_channels=4"]
         >>> with tempfile.TemporaryDirectory() as out:
@@ -79,7 +79,7 @@ def load_run(folder: str | Path) -> Run:
     Raises:
         UserError: The run is unfinished or damaged, or comes from a later release.
 
-    Example:
+    Examples:
         >>> import tempfile, eegemo
         >>> keys = ["feature=de", "model=knn", "dataset.n_subjects=2", "dataset.n_channels=4"]
         >>> with tempfile.TemporaryDirectory() as out:

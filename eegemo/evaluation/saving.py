@@ -115,7 +115,7 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
         data: The data that it was trained on.
         path: The file to write, such as `model.safetensors`.
 
-    Example:
+    Examples:
         >>> import eegemo
         >>> words = "dataset.n_subjects=1 dataset.n_trials=10 dataset.n_channels=4 model.width=4"
         >>> data = eegemo.EEGDataModule(eegemo.configure(*words.split()))

@@ -98,7 +98,7 @@ class Block:
         symmetric: Of matrices: the lower triangle repeats the upper one.
         cells: Of electrodes on the grid: each channel's row * 9 + column. The rest are empty.
 
-    Example:
+    Examples:
         >>> block = Block("plv", "matrix", (2, 4, 4), planes=("alpha", "beta"), symmetric=True)
         >>> block.size, int(block.distinct().sum())
         (32, 20)
@@ -145,7 +145,7 @@ class Segment:
         baseline: The trial's baseline, cut into seconds that end where it ends.
         auxiliary: Signals that are not EEG, at the same rate but unfiltered.
 
-    Example:
+    Examples:
         >>> dead = np.array([[False, False], [False, True]])
         >>> segment = Segment(np.ones((2, 384)), ("Fp1", "Fp2"), 128.0, 256, 128, 0, dead)
         >>> segment.windows().shape
@@ -199,7 +199,7 @@ class Feature(Component):
         named_bands: The edges, in Hz, of the bands that its planes may be named after.
         baseline: Which seconds of the baseline to subtract.
 
-    Example:
+    Examples:
         >>> class LineLength(Feature):
         ...     kind = "electrodes"
         ...

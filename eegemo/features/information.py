@@ -28,7 +28,7 @@ def mutual_information(x: Array, bins: int = 10) -> Array:
     Returns:
         The same kind, shaped (..., channels, channels).
 
-    Example:
+    Examples:
         A channel shares ln 2 with itself and with its negative, and nothing with the third.
 
         >>> x = np.array([[0, 0, 1, 1], [1, 1, 0, 0], [0, 1, 0, 1]])
@@ -59,7 +59,7 @@ def transfer_entropy(x: Array, bins: int = 8, lag: int = 1) -> Array:
     Returns:
         The same kind, shaped (..., channels, channels).
 
-    Example:
+    Examples:
         The second channel repeats the first one's coin tosses a sample later.
 
         >>> tosses = np.random.default_rng(0).integers(2, size=5000)

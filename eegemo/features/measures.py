@@ -20,7 +20,7 @@ def pcc(x: Array) -> Array:
     Returns:
         The same kind, shaped (..., channels, channels), from −1 to 1 and exact to about 1e-6.
 
-    Example:
+    Examples:
         >>> wave = np.sin(2 * np.pi * 10 * np.arange(128) / 128)
         >>> pcc(np.array([wave, -3 * wave])).round(3).tolist()
         [[1.0, -1.0], [-1.0, 1.0]]
@@ -42,7 +42,7 @@ def plv(x: Array) -> Array:
     Returns:
         The same kind, shaped (..., channels, channels), and exact to about 1e-6.
 
-    Example:
+    Examples:
         Two 10 Hz waves are locked whatever the lag between them, and a 13 Hz one is not.
 
         >>> angle = 2 * np.pi * np.arange(128) / 128
@@ -103,7 +103,7 @@ def differential_entropy(x: Array) -> Array:
     Returns:
         The same kind, shaped (..., channels).
 
-    Example:
+    Examples:
         Doubling the amplitude adds ln 2.
 
         >>> wave = 10 * np.sin(2 * np.pi * 10 * np.arange(128) / 128)

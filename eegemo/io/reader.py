@@ -51,7 +51,7 @@ def read_recording(
     Raises:
         UserError: If the file is damaged or lacks something. The message names the remedy.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> folder = tempfile.TemporaryDirectory()
         >>> path = pathlib.Path(folder.name, "rest.csv")

@@ -54,7 +54,7 @@ class Recording:
         breaks: The sample numbers at which a new unbroken span begins, after a pause or a
             cut. No window or filter spans one.
 
-    Example:
+    Examples:
         >>> data = np.zeros((2, 1280))
         >>> recording = Recording(data, ["Fp1", "Fp2"], 128, events=[(6, 2, "joy")], breaks=[640])
         >>> span = recording.read(["Fp2"], start=512)
@@ -105,7 +105,7 @@ class Recording:
             raw: The continuous recording, which is not changed.
             channels, unit: As for `read_recording`.
 
-        Example:
+        Examples:
             >>> import mne
             >>> info = mne.create_info(["FP1", "T3", "pulse"], 128, ["eeg", "eeg", "ecg"])
             >>> volts = np.random.default_rng(0).normal(0, 20e-6, (3, 1280))

@@ -104,7 +104,7 @@ class Network(TrainedNetwork):
     Its fields are the `model.*` keys. It inherits those of the training recipe, such as `epochs`
     and `lr`, and may give them other defaults. `accepts` lists the kinds of feature that it takes.
 
-    Example:
+    Examples:
         >>> class Mlp(Network):
         ...     hidden: int = 32
         ...

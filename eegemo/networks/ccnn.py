@@ -24,7 +24,7 @@ class ContinuousCNN(EncoderNetwork):
         hidden: The width of the first dense layer.
         dropout: The share dropped after it.
 
-    Example:
+    Examples:
         >>> ContinuousCNN((4, 9, 9), n_classes=2)(torch.zeros(8, 4, 9, 9)).shape
         torch.Size([8, 2])
     """

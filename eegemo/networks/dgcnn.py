@@ -29,7 +29,7 @@ class DGCNN(EncoderNetwork):
         hidden: The width of the first dense layer.
         dropout: The share dropped before it.
 
-    Example:
+    Examples:
         >>> DGCNN((4, 32, 1), n_classes=3)(torch.zeros(8, 4, 32, 1)).shape
         torch.Size([8, 3])
     """

@@ -29,7 +29,7 @@ class EEGNet(EncoderNetwork):
         dropout: The share dropped after each pool.
         scale_with_rate: False scales the first kernel alone.
 
-    Example:
+    Examples:
         >>> EEGNet((1, 32, 384), n_classes=2, sfreq=128)(torch.zeros(8, 1, 32, 384)).shape
         torch.Size([8, 2])
     """

@@ -27,7 +27,7 @@ class ResidualCNN(EncoderNetwork):
         input_shortcut: Also give the input itself to the last layer, so that the network holds a
             linear classifier. It is not in the paper.
 
-    Example:
+    Examples:
         >>> ResidualCNN((1, 32, 32), n_classes=3)(torch.zeros(8, 1, 32, 32)).shape
         torch.Size([8, 3])
     """

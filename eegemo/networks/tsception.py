@@ -33,7 +33,7 @@ class TSception(EncoderNetwork):
         hidden: The width of the first dense layer.
         dropout: The share dropped after it.
 
-    Example:
+    Examples:
         >>> network = TSception((1, 2, 256), n_classes=2, sfreq=128, channels=["F3", "F4"])
         >>> network(torch.zeros(8, 1, 2, 256)).shape
         torch.Size([8, 2])

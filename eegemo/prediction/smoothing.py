@@ -41,7 +41,7 @@ def smooth(
     Returns:
         An array like `probabilities`, in the same order.
 
-    Example:
+    Examples:
         >>> p = np.array([[1.0], [0.0], [0.0], [1.0]])
         >>> smooth(p, np.array([0, 1, 2, 4]), seconds=2, window_seconds=1).ravel().round(2)
         array([1.  , 0.5 , 0.33, 1.  ])

@@ -253,7 +253,7 @@ class Stream:
         on_change: Called with a window's start and its faults in words, whenever they change.
             By default it warns of each fault.
 
-    Example:
+    Examples:
         >>> import tempfile, eegemo
         >>> keys = ["model=knn", "dataset.n_subjects=1", "dataset.n_trials=8", "report=false"]
         >>> experiment = eegemo.configure(*keys, f"out={tempfile.mkdtemp()}")

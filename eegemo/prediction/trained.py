@@ -55,7 +55,7 @@ class TrainedModel(Predictor):
         classes: The names of the classes, in the order of the probabilities.
         about: What it was trained on, and its held-out score, protocol and flags.
 
-    Example:
+    Examples:
         >>> import tempfile, eegemo
         >>> keys = ["model=knn", "dataset.n_subjects=1", "dataset.n_trials=8", "report=false"]
         >>> experiment = eegemo.configure(*keys, "normalize=subject", f"out={tempfile.mkdtemp()}")
@@ -218,7 +218,7 @@ def load_model(
         network: For `model=module`, its class or function, such as `mylab.Net`. The file only
             records the name, and opening it imports nothing.
 
-    Example:
+    Examples:
         >>> import tempfile, eegemo
         >>> keys = ["model=knn", "dataset.n_subjects=1", "dataset.n_trials=8", "report=false"]
         >>> experiment = eegemo.configure(*keys, f"out={tempfile.mkdtemp()}")

@@ -24,7 +24,7 @@ class BestEpoch(Callback):
     Args:
         patience: Epochs without a better score before it stops. None never stops early.
 
-    Example:
+    Examples:
         >>> callbacks = [BestEpoch(patience=5)]  # for Trainer(callbacks=callbacks)
     """
 

@@ -55,7 +55,7 @@ class EEGClassifier(LightningModule):
         **recipe: `lr` (0.001), `weight_decay` (0), `optimizer` (`adam`), `schedule` (`constant`),
             `mixup` (0) and `adapt_weight` (1), as the `model.*` keys of those names.
 
-    Example:
+    Examples:
         >>> from eegemo.networks import ResidualCNN
         >>> module = EEGClassifier(ResidualCNN((1, 8, 8), 2), n_classes=2, lr=1e-4)
         >>> module(torch.zeros(5, 1, 8, 8)).shape

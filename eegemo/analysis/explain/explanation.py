@@ -32,7 +32,7 @@ EXPLANATION_FORMAT = 1
 class Explanation:
     """A finished explanation: its folder, and the contents of `explain.json`.
 
-    Example:
+    Examples:
         >>> def best_electrode(found: Explanation) -> str:  # `eegemo.explain_scores` makes one
         ...     return found.results["electrodes"][0]["name"]
     """
