@@ -119,7 +119,7 @@ def _electrodes_in_words(check: Check) -> str:
         named = f"most often {often}"
     return (
         f"bad in {bad['subject'].nunique()} of {counted(quality['subject'].nunique(), 'subject')}: "
-        f"{named}. See preprocess.repair=true"
+        f"{named}. preprocess.repair=true interpolates them"
     )
 
 

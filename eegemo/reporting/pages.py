@@ -22,11 +22,11 @@ _FRACTIONS = ("roc_auc", "kappa")  # papers give these as they are, and not in p
 
 
 def percent(value: float | None) -> str:
-    return "–" if value is None or math.isnan(value) else f"{100 * value:.1f}"
+    return "–" if value is None or math.isnan(value) else f"{100 * value:z.1f}"
 
 
 def fraction(value: float | None) -> str:
-    return "–" if value is None or math.isnan(value) else f"{value:.2f}"
+    return "–" if value is None or math.isnan(value) else f"{value:z.2f}"
 
 
 def interval(bounds: Any, shown: Callable[[float], str] = percent) -> str:

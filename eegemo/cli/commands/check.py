@@ -163,5 +163,8 @@ def _train_command(check: Check, manifest: WrittenManifest, typed: Sequence[str]
         for key, value in keys.items()
         if key not in map(key_of, kept)
     ]
-    table = ["dataset=manifest", override("dataset.root", manifest.path)]
+    path = manifest.path
+    with contextlib.suppress(ValueError):
+        path = path.relative_to(Path.cwd())
+    table = ["dataset=manifest", override("dataset.root", path)]
     return command_line(["eegemo", "train", *table, *words, *kept])
