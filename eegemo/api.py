@@ -80,7 +80,7 @@ def evaluate(experiment: Experiment) -> Run:
         >>> words = ["model=knn", "dataset.n_subjects=2", "dataset.n_channels=4", "report=false"]
         >>> run = eegemo.evaluate(eegemo.configure(*words))
         >>> run.flags, list(run.results["metrics"])
-        (['simulated'], ['accuracy', 'balanced_accuracy', 'macro_f1'])
+        (['simulated'], ['accuracy', 'balanced_accuracy', 'macro_f1', 'roc_auc', 'kappa'])
     """
     with _display(experiment) as display:
         run = train_and_report(experiment, display)

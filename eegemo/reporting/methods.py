@@ -80,10 +80,9 @@ _BASELINES = {
     "whole": "its value over the whole baseline",
 }
 _OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
-# These keys of a model are put into words, or change no result.
-_RECIPE_KEYS = {"name", "class_weight", "optimizer", "lr", "batch_size", "epochs", "patience"}
-_RECIPE_KEYS |= {"validation_share", "test_curves", "network", "estimator", "loss"}
-_RECIPE_KEYS |= {"init", "freeze"}
+# These keys of a network are put into words, or change no result.
+_RECIPE_KEYS = {"optimizer", "lr", "batch_size", "epochs", "patience", "validation_share"}
+_RECIPE_KEYS |= {"test_curves", "init", "freeze"}
 _READY_MADE = {
     "given": "features that we had computed beforehand",
     "published": "the publisher's features {variable}",
@@ -218,49 +217,57 @@ def _feature(part: Record) -> str:
         chosen = f", in the bands {listed(part['bands'])}" if part["bands"] else ""
         return _READY_MADE[part["name"]].format(**part) + chosen
     text = _FEATURES.get(part["name"], f"the feature “{part['name']}”")
-    if bands := part.get("bands"):
+    bands = part.get("bands") if part["name"] in _FEATURES else None  # a plugin's may be anything
+    if bands:
         named = TE_BANDS if part["name"] in ("te", "te_hog") else NAMED_BANDS
         text += f" at {listed(_band(band, named) for band in bands)}"
     if part.get("baseline") in _BASELINES:
         text += f", less {_BASELINES[part['baseline']]}"
-    unused = () if bands else ("order", "zero_phase")
-    return text + _settings(part, {"name", "bands", "baseline", "fast", *unused})
+    told = ["bands"] if bands else ["order", "zero_phase"] * (part["name"] in _FEATURES)
+    return text + _settings(part, {"name", "baseline", "fast", *told})
 
 
 def _model(config: Record, results: Record) -> Iterable[str]:
     model = config["model"]
-    own = model.get("network") or model.get("estimator")
-    name = _target(own) if own else _MODELS.get(model["name"], f"the model “{model['name']}”")
+    targets = {key: _target(value) for key, value in model.items() if _is_target(value)}
+    own, loss = targets.get("network") or targets.get("estimator"), targets.get("loss")
+    name = own or _MODELS.get(model["name"], f"the model “{model['name']}”")
     unused = () if config.get("adapt") in ("coral", "dann") else ("adapt_weight",)
-    yield f"The classifier was {name}{_settings(model, {*_RECIPE_KEYS, *unused})}."
+    told = {
+        "name",
+        "class_weight",
+        *targets,
+        *unused,
+        *(_RECIPE_KEYS if _is_network(model) else ()),
+    }
+    yield f"The classifier was {name}{_settings(model, told)}."
     if scored := results.get("scored_model"):
         yield f"It had been trained on {scored['dataset']}, and was applied unchanged."
         return
     weighted = all(fold["chosen"].get("class_weights", True) for fold in results["cells"])
     weights = "class" if model["class_weight"] == "balanced" and weighted else "window"
-    if "epochs" not in model:
+    if not _is_network(model):
         searched = [key for key, value in model.items() if key != "of" and _is_grid(value)]
-        if searched:
+        if searched and model["name"] in _MODELS:
             yield f"Cross-validation within each training set chose {listed(searched)}."
-        if not own:
+        if model["name"] in _MODELS:
             yield f"Every {weights} had the same weight in training."
         return
-    if model.get("init"):
+    if results.get("pretraining"):
         earlier = (
             f"{counted(row['n_subjects'], 'subject')} of {_DATASETS.get(row['dataset'], 'a study')}"
-            for row in results.get("pretraining") or ()
+            for row in results["pretraining"]
         )
         trained = "its last layer alone was" if model.get("freeze") else "all its layers were"
-        yield f"It was pretrained on {listed(earlier) or 'other data'}, and {trained} fine-tuned."
+        yield f"It was pretrained on {listed(earlier)}, and {trained} fine-tuned."
     epochs = config["trainer"].get("max_epochs") or model["epochs"]
-    optimizer = _OPTIMIZERS[model.get("optimizer", "adam")]  # format 1 had no other
-    loss = _target(model["loss"]) if model.get("loss") else "cross-entropy"
+    optimizer = model.get("optimizer", "adam")  # format 1 had no other
     yield (
-        f"It minimised {loss} with {optimizer}, at a learning rate of "
-        f"{model['lr']:g}, in batches of {model['batch_size']} and for up to "
+        f"It minimised {loss or 'cross-entropy'} with {_OPTIMIZERS.get(optimizer, optimizer)}, "
+        f"at a learning rate of {model['lr']:g}, in batches of {model['batch_size']} and for up to "
         f"{counted(epochs, 'epoch')}."
     )
-    if weights == "class" or not model.get("loss"):  # a user's loss may have weights of its own
+    if weights == "class" or not loss:  # a user's loss may have weights of its own
         yield f"Every {weights} had the same weight in training."
     if model["patience"] and (results.get("shares") or {}).get("validation", True):
         yield (
@@ -284,7 +291,7 @@ def _evaluation(config: Record, results: Record) -> Iterable[str]:
 
 def _versions(config: Record, results: Record) -> str:
     versions = results["versions"]
-    used = ["numpy", "scipy", *(["torch", "lightning"] if "epochs" in config["model"] else [])]
+    used = ["numpy", "scipy", *(["torch", "lightning"] if _is_network(config["model"]) else [])]
     libraries = listed(f"{name} {versions[name]}" for name in [*used, "scikit-learn"])
     return f"We used eegemo {versions['eegemo']} on Python {versions['python']}, with {libraries}."
 
@@ -309,6 +316,14 @@ def _value(value: Any) -> str:
 
 def _target(values: Record) -> str:
     return f"{values.get('_target_', '')}{_settings(values, {'_target_'})}"
+
+
+def _is_target(value: object) -> bool:
+    return isinstance(value, Mapping) and "_target_" in value
+
+
+def _is_network(model: Record) -> bool:
+    return {"epochs", "lr", "batch_size", "patience", "validation_share"} <= model.keys()
 
 
 def _is_grid(value: object) -> bool:

@@ -1,5 +1,6 @@
 """The keys of training, checked without importing Lightning."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    field_serializer,
     field_validator,
     model_validator,
 )
@@ -121,6 +123,16 @@ class Recipe(StepRecipe):
     loss: TargetKeys | None = None  # by default, cross-entropy
     init: Path | None = None  # a saved model whose weights training starts from
     freeze: bool = False  # train the last layer alone
+
+    @field_validator("loss", mode="wrap")
+    @classmethod
+    def _allow_method(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
+        """A plugin may have a method `loss`, which pydantic takes for this key's default."""
+        return value if inspect.isfunction(value) else validate(value)
+
+    @field_serializer("loss", mode="wrap")
+    def _omit_method(self, value: Any, serialize: Callable[[Any], Any]) -> Any:
+        return None if inspect.isfunction(value) else serialize(value)
 
     @property
     def initial_file(self) -> Path | None:

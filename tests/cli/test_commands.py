@@ -68,7 +68,7 @@ def test_trial_warnings_beyond_twelve_are_counted_and_listed_in_the_run(cli, tmp
     rows = ["path,subject,label"]
     for number in range(16):
         signal = noise(3, 1024, number)
-        signal[0] = 0
+        signal[0, 100:150] = 0
         write_lines(tmp_path / f"{number}.csv", csv_lines(signal, ["Fp1", "Fp2", "Cz"]))
         rows.append(f"{number}.csv,1,{'ab'[number % 2]}")
     write_lines(tmp_path / "study.csv", rows)

@@ -115,7 +115,7 @@ def test_a_grid_is_expanded_in_the_order_typed():
 
 
 def test_glob_sweeps_over_a_groups_options(cli, tmp_path):
-    cli("train", "-m", *QUICK, "feature=glob(p*,exclude=[pe*,ps*])", "out=s").ok()
+    cli("train", "-m", *QUICK, "feature=glob(p*,exclude=[pe*,ps*,pu*])", "out=s").ok()
     assert sorted(path.name for path in Path("s").iterdir()) == ["feature=pcc", "feature=plv"]
     assert "gives no value" in cli("train", "-m", "model=glob(zz*)").refusal()
 

@@ -54,7 +54,7 @@ def test_other_keys_parse_no_source(deap, change):
         "feature.bands=[alpha]",
         "feature.baseline=none",
         "channels=emotion4",
-        "preprocess.band=[8,30]",
+        "preprocess.band=[3,50]",
     ],
 )
 def test_a_changed_setting_rebuilds(deap, change):

@@ -35,7 +35,7 @@ def test_a_run_folder_holds_what_is_promised(cli, tmp_path):
     shown = cli("train", *QUICK, "out=run").ok()
     results = results_in("run")
     assert {key: results[key] for key in list(results)[:9]} == {
-        "format": 2,
+        "format": 3,
         "dataset": "simulated",
         "feature": "de",
         "model": "knn",
@@ -163,7 +163,7 @@ def test_changed_data_are_not_mixed_into_a_run(tmp_path):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("results.json", lambda text: text.replace('"format": 2', '"format": 3'), "Upgrade eegemo"),
+        ("results.json", lambda text: text.replace('"format": 3', '"format": 4'), "Upgrade eegemo"),
         ("results.json", lambda text: text[:50], "damaged"),
         ("predictions.csv", lambda text: text[:400], "damaged"),
         ("config.yaml", lambda text: "", "damaged"),

@@ -38,7 +38,7 @@ def test_the_yaml_holds_the_defaults_and_settings_survive_json(name):
         assert Feature.from_dict(json.loads(json.dumps(settings.to_dict()))) == settings
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("given", "published")])
 @pytest.mark.parametrize(("sfreq", "seconds"), [(128, 1), (255.9, 0.5)])
 @pytest.mark.parametrize("dead", [(), (1, 2), (0, 1, 2, 3)])
 def test_values_are_moderate_and_shaped_as_promised(name, sfreq, seconds, dead):

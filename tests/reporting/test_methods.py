@@ -51,6 +51,14 @@ def test_cleaning_is_told_as_it_turned_out(tmp_path):
     assert "(Perrin et al., 1989), the signal was re-referenced to the common average" in text
 
 
+def test_a_plugins_own_keys_are_listed_whatever_they_are_called(run):
+    config = copy.deepcopy(run.config)
+    config["feature"] = {"name": "wavelets", "baseline": "none", "bands": 5, "order": 2}
+    config["model"] = {"name": "mlp", "class_weight": "none", "epochs": 9, "loss": "hinge"}
+    text = describe_methods(config, run.results).text
+    assert "“wavelets” [bands 5; order 2]" in text and "“mlp” [epochs 9; loss hinge]." in text
+
+
 def test_flags_are_stated_and_only_what_is_cited_has_an_entry(run):
     written = methods_of(run, "dataset=seed", "model=svm", leaky=True)
     assert "on both sides of the split" in written.text and "[@" not in written.text

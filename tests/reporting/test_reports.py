@@ -131,7 +131,7 @@ def test_users_text_stays_text(tmp_path):
     with (run.folder / "predictions.csv").open(encoding="utf-8") as file:
         assert not any(cell.startswith("=") for row in csv.reader(file) for cell in row)
     assert set(run.predictions["label"]) == set(labels)
-    assert r"\textless{}script\textgreater{}, 50\%\&\_" in (tmp_path / "all.tex").read_text("utf-8")
+    assert r"50\%\&\_, \textless{}script\textgreater{}" in (tmp_path / "all.tex").read_text("utf-8")
     assert all(path.parent == run.folder / "models" for path in run.models) and len(run.models) == 2
 
 
