@@ -34,17 +34,6 @@ CANDIDATES = {
     "Each fold's tangent space, ridge": f"{TANGENT} model=ridge",
     "`experiment=tangent_ensemble`": "experiment=tangent_ensemble",
 }
-# Tried after the first of those had been chosen, and scored on the outer folds.
-UNFILTERED = f"{LOG_RIDGE} preprocess.band=null"
-LATER_CANDIDATES = {
-    "Log-covariance, ridge": LOG_RIDGE,
-    "The same without the 4–45 Hz filter": UNFILTERED,
-    "That, with a delta band and one alpha band": (
-        f"{UNFILTERED} feature.bands=[[1,4],[4,8],[8,13],[13,20],[20,30],[30,45]]"
-    ),
-    "The first with band filters of order 4": f"{LOG_RIDGE} feature.order=4",
-    "Those without the 4–45 Hz filter": f"{UNFILTERED} feature.order=4",
-}
 TASKS = (EEGMAT, TWO_TASKS)
 MODES = ("train", "subject")
 INNER_FOLDS = 3
@@ -93,8 +82,7 @@ def compare(candidates: dict[str, str], tasks: dict[str, list[str]]) -> str:
 
 def main() -> None:
     tasks = tasks_in(folder_parser(__doc__).parse_args())
-    for candidates in (CANDIDATES, LATER_CANDIDATES):
-        print(compare(candidates, tasks), end="\n\n", flush=True)
+    print(compare(CANDIDATES, tasks))
 
 
 if __name__ == "__main__":
