@@ -137,6 +137,11 @@ def _shuffling(results: Mapping[str, Any], runs: Mapping[str, Run]) -> str:
             f"leak-free one. Noise gains nothing ({noise:.1%}), so the likely leakage is in the "
             "recordings: windows of one trial or subject resemble each other."
         )
+    if gap > MARGIN:
+        return (
+            f"Shuffling windows gives {window:.1%}, and noise scores {noise:.1%} with it. Too few "
+            "windows were tested to tell whether the gain is leakage or luck."
+        )
     return f"Shuffling windows ({window:.1%}) gains little here; noise scores {noise:.1%} with it."
 
 

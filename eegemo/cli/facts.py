@@ -16,7 +16,7 @@ def show(title: str, facts: Mapping[str, object]) -> None:
             print(f"  {name + ':':<{width}} {value}")
 
 
-def counted(names: Sequence[str]) -> str:
+def count_and_names(names: Sequence[str]) -> str:
     return f"{len(names)} ({' '.join(names)})"
 
 

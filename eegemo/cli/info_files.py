@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eegemo.cli.facts import counted, show, tallied
+from eegemo.cli.facts import count_and_names, show, tallied
 from eegemo.datasets.public import brief
 from eegemo.io.reader import RecordingFile
 from eegemo.preprocessing.dropouts import repair
@@ -22,7 +22,7 @@ def show_recording(recording: RecordingFile) -> None:
     facts: dict[str, object] = {
         "Rate": f"{recording.sfreq:g} Hz",
         "Length": f"{seconds:g} s ({recording.n_samples:,} samples)",
-        "Channels": counted(sample.channels),
+        "Channels": count_and_names(sample.channels),
         "Eye channels": " ".join(name for name in recording.auxiliary if "EOG" in name),
         "Auxiliary": " ".join(name for name in recording.auxiliary if "EOG" not in name),
         "Left out": ", ".join(recording.left_out),
@@ -48,7 +48,7 @@ def show_model(path: Path) -> None:
     steps = (f"{key}={value}" for key, value in pipeline.preprocess.to_dict().items() if value)
     facts: dict[str, object] = {
         "Classes": ", ".join(model.classes),
-        "Channels": counted(model.channels),
+        "Channels": count_and_names(model.channels),
         "Preprocess": ", ".join(steps),
         "Publisher": ", ".join(f"{key}={value}" for key, value in model.applied.items()),
         "Window": f"{model.window_seconds:g} s, giving {model.scaler.layout.describe()} values",

@@ -7,7 +7,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from eegemo.cli.facts import command_line, counted, override, print_training_command, show, tallied
+from eegemo.cli.facts import (
+    command_line,
+    count_and_names,
+    override,
+    print_training_command,
+    show,
+    tallied,
+)
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import listed, natural_key
 from eegemo.data.cache import cache_usage
@@ -47,7 +54,7 @@ _LATER_MARKERS = (
 def show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -> None:
     subjects = list(dict.fromkeys(source.subject for source in sources))
     facts: dict[str, object] = {
-        "Subjects": counted(subjects),
+        "Subjects": count_and_names(subjects),
         "Recordings": len(sources),
         "Labels": dataset.label_rule(),
     }
@@ -63,7 +70,7 @@ def show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -
             "Trials" if dataset.name == "manifest" else "First file": f"{counts}; {lengths} s each",
             "Split by": dataset.defaults().split_unit,
             "Rate": f"{signal.sfreq:g} Hz",
-            "Channels": counted(signal.channels),
+            "Channels": count_and_names(signal.channels),
             "Baseline": "yes" if trials[0].baseline else "no",
         }
     facts["Cache"] = cache_usage()
@@ -80,9 +87,9 @@ def show_bids(root: Path, reading: Reading = _NO_READING) -> None:
     }
     pointers, n_absent = unfetched(scans), sum(not scan.has_signal_file for scan in scans)
     facts = {
-        "Subjects": counted(subjects),
-        "Sessions": sessions and counted(sessions),
-        "Tasks": counted(list(tasks)),
+        "Subjects": count_and_names(subjects),
+        "Sessions": sessions and count_and_names(sessions),
+        "Tasks": count_and_names(list(tasks)),
         "Recordings": len(scans),
         "No signal": n_absent and f"{n_absent} of them have sidecars only",
         "Not fetched": pointers and f"{len(pointers)} files. Run: {fetch_command(root, pointers)}",
@@ -203,7 +210,7 @@ def show_manifest(path: Path, reading: Reading) -> None:
     columns = list(dict.fromkeys(name for row in rows for name in row.columns if name not in KEYS))
     subjects = list(dict.fromkeys(row.subject for row in rows))
     facts = {
-        "Subjects": counted(subjects),
+        "Subjects": count_and_names(subjects),
         "Rows": len(rows),
         "Markers": tallied(labels, _MOST_VALUES) or "none",
         "Columns": ", ".join(columns),
@@ -253,7 +260,8 @@ def show_folder(root: Path, reading: Reading) -> None:
     else:
         is_read, markers = True, Counter(signal.events["label"])
         seconds = signal.n_samples / signal.sfreq
-        facts["First file"] = f"{seconds:.1f} s at {signal.sfreq:g} Hz; {counted(signal.channels)}"
+        facts["First file"] = f"{seconds:.1f} s at {signal.sfreq:g} Hz"
+        facts["Its channels"] = count_and_names(signal.channels)
         facts["Its markers"] = tallied(markers, _MOST_VALUES)
     show(f"{root}: a folder of recordings", facts)
     words = ["dataset=folder", override("dataset.root", root)]

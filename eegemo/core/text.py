@@ -1,6 +1,7 @@
-"""Putting counts and names into sentences, and sorting names as a reader expects."""
+"""Wording counts, lists and commands, and sorting names as a reader expects."""
 
 import re
+import shlex
 from collections.abc import Iterable
 
 
@@ -15,6 +16,14 @@ def listed(items: Iterable[object], most: int | None = None) -> str:
     if most is not None and len(names) > most:
         names[most:] = [f"{len(names) - most:,} more"]
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def shell_line(words: Iterable[str]) -> str:
+    """As `shlex.join`, but a word with single quotes gets double ones, where that is safe."""
+    return " ".join(
+        f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
+        for word in words
+    )
 
 
 def natural_key(name: object) -> list[tuple[int, str]]:

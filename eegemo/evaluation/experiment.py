@@ -1,6 +1,5 @@
 """A whole configuration, checked and with every automatic value settled."""
 
-import shlex
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
@@ -12,6 +11,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, Validati
 from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
+from eegemo.core.text import shell_line
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.scaling import Normalize
@@ -151,7 +151,7 @@ class Experiment(Settings):
         folders = ("out=", "hydra.run.dir=", "hydra.sweep.dir=")
         words = [word for word in self.overrides if not word.lstrip("+").startswith(folders)]
         if not self.objects:
-            return shlex.join(["python", "-m", f"eegemo.{name}", *words])
+            return shell_line(["python", "-m", f"eegemo.{name}", *words])
         function = {"train": "evaluate", "audit": "audit_leakage", "explain": "explain_scores"}
         arguments = ", ".join([*map(repr, words), *(f"{each}=…" for each in self.objects)])
         return f"eegemo.{function.get(name, name)}(eegemo.configure({arguments}))"

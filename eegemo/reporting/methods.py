@@ -191,8 +191,8 @@ def _cleaning(cleaning: Record) -> Iterable[str]:
         subjects = counted(len({row["subject"] for row in bad}), "subject")
         repaired = sum(row["repaired"] for row in bad)
         yield (
-            f"Counting each session apart, {counted(len(bad), 'bad electrode')} of {subjects} "
-            f"were found, and {repaired or 'none'} interpolated."
+            f"Counting each session apart, we found {counted(len(bad), 'bad electrode')} in "
+            f"{subjects}, and interpolated {repaired or 'none'}."
         )
     if limit := cleaning.get("reject"):
         named = "a limit set from that window alone" if limit == "auto" else f"{limit:g} µV"

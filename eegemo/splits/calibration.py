@@ -9,6 +9,7 @@ from pydantic import PositiveInt
 
 from eegemo.core.errors import UserError
 from eegemo.core.settings import Settings
+from eegemo.core.text import counted
 from eegemo.splits.folds import Plan
 from eegemo.splits.grouping import TRIAL_KEY, places_in_session
 
@@ -54,7 +55,7 @@ class Calibration:
             firsts = np.concatenate([np.flatnonzero(labels[own] == c)[:trials] for c in classes])
             chosen, later = own[firsts], own[firsts.max() + 1 :]
             if len(chosen) < trials * len(classes):
-                reason = f"they do not have {_count(trials)} of every class"
+                reason = f"they do not have {counted(trials, 'trial')} of every class"
             elif n_windows[chosen].sum() < FEWEST_WINDOWS:
                 reason = f"their calibration has fewer than {FEWEST_WINDOWS} windows"
             else:
@@ -113,7 +114,3 @@ def _times(trials: pd.DataFrame) -> np.ndarray:
         sessions.sort(key=numbers.__getitem__)
     place = places_in_session(trials)
     return np.lexsort((place, pd.Index(sessions).get_indexer(trials["session"]))).argsort()
-
-
-def _count(trials: int) -> str:
-    return "1 trial" if trials == 1 else f"{trials} trials"

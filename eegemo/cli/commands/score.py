@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 from eegemo.cli.arguments import add_config_arguments
 from eegemo.cli.model_use import add_network_argument
 from eegemo.core.errors import UserError, warn
+from eegemo.core.text import shell_line
 
 if TYPE_CHECKING:
     from eegemo.cli.hydra import Composed
@@ -145,4 +145,4 @@ def _command(options: Namespace) -> str:
     words += ["--network", options.network] if options.network else []
     words += ["--repair"] * options.repair
     words += Request.of(options).flags
-    return shlex.join(["python", "-m", "eegemo.score", str(options.model), *words])
+    return shell_line(["python", "-m", "eegemo.score", str(options.model), *words])

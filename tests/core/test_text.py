@@ -1,0 +1,25 @@
+import shlex
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from eegemo.core.text import natural_key, shell_line
+
+
+@given(st.lists(st.text("a '\"$\\{}=", max_size=6), max_size=4))
+def test_a_shell_reads_a_line_back_as_its_words(words):
+    assert shlex.split(shell_line(words)) == words
+
+
+def test_a_quoted_pattern_stays_readable():
+    assert shell_line(["a='{b}'", "c='$d'"]).startswith("\"a='{b}'\" 'c=")
+
+
+def test_names_sort_by_their_numbers():
+    assert sorted(["s10", "S2", "10", "9", "s1b"], key=natural_key) == [
+        "9",
+        "10",
+        "s1b",
+        "S2",
+        "s10",
+    ]
