@@ -4,6 +4,9 @@ import re
 import shlex
 from collections.abc import Iterable
 
+# Hydra would read a bare true, null or 1e3 as something other than text.
+_BARE = re.compile(r"(?!(?:true|false|null|nan|inf)$)[a-z][\w-]*|\d+|-", re.IGNORECASE | re.ASCII)
+
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """Return "1 trial" or "1,200 trials"."""
@@ -24,6 +27,12 @@ def shell_line(words: Iterable[str]) -> str:
         f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
         for word in words
     )
+
+
+def override_list(names: Iterable[object]) -> str:
+    """Return "[a,'b c']", which Hydra reads back as these names."""
+    texts = [str(name).replace("'", "\\'") for name in names]
+    return "[" + ",".join(text if _BARE.fullmatch(text) else f"'{text}'" for text in texts) + "]"
 
 
 def natural_key(name: object) -> list[tuple[int, str]]:

@@ -1,9 +1,10 @@
 import shlex
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eegemo.core.text import natural_key, shell_line
+from eegemo.core.text import natural_key, override_list, shell_line
 
 
 @given(st.lists(st.text("a '\"$\\{}=", max_size=6), max_size=4))
@@ -23,3 +24,22 @@ def test_names_sort_by_their_numbers():
         "S2",
         "s10",
     ]
+
+
+def test_hydra_reads_a_printed_list_back_as_the_same_names():
+    names = [
+        "Fp1-F7",
+        "EEG (1)",
+        "a,b",
+        "null",
+        "True",
+        "1e3",
+        "1.50",
+        "007",
+        "12",
+        "it's",
+        "é",
+        "-",
+    ]
+    [override] = OverridesParser.create().parse_overrides([f"key={override_list(names)}"])
+    assert list(map(str, override.value())) == names

@@ -7,7 +7,7 @@ import numpy as np
 
 from eegemo.analysis.artefacts import Sites
 from eegemo.analysis.explain.curves import TOLERANCE
-from eegemo.core.text import counted, listed
+from eegemo.core.text import counted, listed, override_list
 from eegemo.electrodes.caps import directions_of
 
 Record = Mapping[str, Any]
@@ -62,7 +62,7 @@ def band_label(name: str) -> str:
 
 
 def channels_key(channels: Sequence[str]) -> str:
-    return f"channels=[{','.join(channels)}]"
+    return f"channels={override_list(channels)}"
 
 
 def _within(bounds: Sequence[float] | None) -> str:

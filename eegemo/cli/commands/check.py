@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import io
-import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING
 from eegemo.cli.arguments import add_config_arguments, config_help
 from eegemo.cli.facts import command_line, override, show
 from eegemo.core.errors import TrialWarning, UserError, warn
-from eegemo.core.text import counted
+from eegemo.core.text import counted, override_list
 
 if TYPE_CHECKING:
     from eegemo.analysis.check import Check
@@ -22,8 +21,6 @@ if TYPE_CHECKING:
 SUMMARY = "show the trials and the signal's quality, before any training"
 
 _MOST_SHOWN = 5  # of each kind of message on the terminal; the page has them all
-# Hydra would read a bare true, null or 1e3 as something other than text.
-_BARE = re.compile(r"(?!(?:true|false|null|nan|inf)$)[a-z][\w-]*|\d+|-", re.IGNORECASE | re.ASCII)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -116,16 +113,11 @@ def _survey(check: Check) -> str:
     return text.getvalue()
 
 
-def _as_list(names: Sequence[object]) -> str:
-    texts = [str(name).replace("'", "\\'") for name in names]
-    return "[" + ",".join(text if _BARE.fullmatch(text) else f"'{text}'" for text in texts) + "]"
-
-
 def _exclude_key(check: Check) -> str:
     if not check.worth_excluding:
         return ""
     names = [*(check.dataset.exclude or ()), *check.worth_excluding]
-    key = f"dataset.exclude={_as_list(names)}"
+    key = f"dataset.exclude={override_list(names)}"
     return command_line([key]) if "'" in key else key
 
 
@@ -159,7 +151,7 @@ def _train_command(check: Check, manifest: WrittenManifest, typed: Sequence[str]
                 keys[f"preprocess.{key}"] = "null" if value is None else value
     kept = [word for word in typed if key_of(word).partition(".")[0] != "dataset"]
     words = [
-        f"{key}={_as_list(value) if isinstance(value, list | tuple) else value}"
+        f"{key}={override_list(value) if isinstance(value, list | tuple) else value}"
         for key, value in keys.items()
         if key not in map(key_of, kept)
     ]

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import counted
+from eegemo.core.text import counted, override_list
 from eegemo.datasets.bids.files import TIMING, EventTable, Scan, numbers_in, read_events
 from eegemo.datasets.bids.signal import Reading
 from eegemo.datasets.listing import DOUBTFUL_OVERLAP
@@ -205,12 +205,7 @@ def keys_for_markers(recordings: Sequence[Sequence[Marker]]) -> list[str] | None
 
 
 def events_key(labels: Sequence[str]) -> str:
-    # Hydra would read a bare true, null or 1e3 as something other than text.
-    bare = re.compile(r"(?!(?:true|false|null|nan|inf)$)[a-z]\w*|\d+", re.IGNORECASE | re.ASCII)
-    quoted = (
-        name if bare.fullmatch(name) else "'" + name.replace("'", "\\'") + "'" for name in labels
-    )
-    return f"dataset.events=[{','.join(quoted)}]"
+    return f"dataset.events={override_list(labels)}"
 
 
 def code_meanings(scans: Sequence[Scan], values: Mapping[str, Counter[str]]) -> dict[str, str]:
