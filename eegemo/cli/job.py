@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import yaml
 from hydra.core.utils import JobReturn, JobStatus, configure_log
@@ -25,6 +25,14 @@ from eegemo.workflows import train_and_report
 _TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
 
+class _InFolder(Protocol):
+    @property
+    def folder(self) -> Path: ...
+
+
+_Result = TypeVar("_Result", bound=_InFolder)
+
+
 def train(composed: Composed, in_sweep: bool = False) -> Run:
     """Train and test the composed experiment, and show its progress."""
     with hydra_job(composed, train_and_report) as outcome:
@@ -34,6 +42,19 @@ def train(composed: Composed, in_sweep: bool = False) -> Run:
             run = train_and_report(experiment, display)
         outcome.return_value, outcome.working_dir = run, str(run.folder)
     return run
+
+
+def analyse(
+    composed: Composed, task: Callable[[Experiment, Display], _Result]
+) -> tuple[Experiment, _Result]:
+    """Audit or explain the composed experiment, and show the progress."""
+    with hydra_job(composed, task) as outcome:
+        experiment = composed.experiment()
+        with Display(experiment.trainer.enable_progress_bar) as display:
+            result = task(experiment, display)
+        write_hydra_folder(composed, result.folder)
+        outcome.return_value, outcome.working_dir = result, str(result.folder)
+    return experiment, result
 
 
 @contextlib.contextmanager

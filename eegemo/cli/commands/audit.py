@@ -16,21 +16,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from eegemo.cli.display import Display, print_flags, print_table
+    from eegemo.cli.display import print_flags, print_table
     from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.job import answered_query, hydra_job, write_hydra_folder
+    from eegemo.cli.job import analyse, answered_query
     from eegemo.evaluation.flags import flag_meanings
     from eegemo.workflows import audit_and_report
 
     if answered_query(options):
         return
-    composed = compose(Request.of(options))
-    with hydra_job(composed, audit_and_report) as outcome:
-        experiment = composed.experiment()
-        with Display(experiment.trainer.enable_progress_bar) as display:
-            audit = audit_and_report(experiment, display)
-        write_hydra_folder(composed, audit.folder)
-        outcome.return_value, outcome.working_dir = audit, str(audit.folder)
+    experiment, audit = analyse(compose(Request.of(options)), audit_and_report)
 
     from eegemo.reporting.audit_report import AUDIT_HEADER, audit_rows, audit_title
 

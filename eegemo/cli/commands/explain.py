@@ -21,20 +21,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from eegemo.cli.display import Display
     from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.job import answered_query, hydra_job, write_hydra_folder
+    from eegemo.cli.job import analyse, answered_query
     from eegemo.workflows import explain_and_report
 
     if answered_query(options):
         return
-    composed = compose(Request.of(options))
-    with hydra_job(composed, explain_and_report) as outcome:
-        experiment = composed.experiment()
-        with Display(experiment.trainer.enable_progress_bar) as display:
-            explanation = explain_and_report(experiment, display)
-        write_hydra_folder(composed, explanation.folder)
-        outcome.return_value, outcome.working_dir = explanation, str(explanation.folder)
+    experiment, explanation = analyse(compose(Request.of(options)), explain_and_report)
     _print(explanation)
     print(f"\nFolder: {explanation.folder}{' (open report.html)' if experiment.report else ''}")
 
