@@ -21,8 +21,8 @@ from benchmarks.real_data import (
     tasks_in,
     with_interval,
 )
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.runner import Runner
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import FitContext
 
 LOG_RIDGE = "feature=log_covariance feature.order=3 model=ridge"

@@ -26,7 +26,7 @@ from benchmarks import workflow_peers as peers
 from eegemo.analysis.permutation import Exchange, Retrainer
 from eegemo.core.seeds import derive_seed
 from eegemo.electrodes.channels import CHANNEL_SETS
-from eegemo.evaluation.experiment import Experiment
+from eegemo.experiment.settings import Experiment
 
 Row = tuple[str, str, str, str]  # the work, eegemo, the alternative, and their ratio
 

@@ -20,17 +20,17 @@ if TYPE_CHECKING:
         explain_scores,
         load_features,
     )
-    from eegemo.data.datamodule import EEGDataModule
     from eegemo.datasets.memory import Trials
-    from eegemo.evaluation.experiment import Experiment
     from eegemo.evaluation.run import Run, load_run
     from eegemo.evaluation.saving import save_model
+    from eegemo.experiment.settings import Experiment
     from eegemo.io.reader import read_recording
     from eegemo.io.recording import Recording
     from eegemo.prediction.stream import Stream
     from eegemo.prediction.trained import TrainedModel, load_model
     from eegemo.training.callbacks import BestEpoch
     from eegemo.training.classifier import EEGClassifier
+    from eegemo.training.datamodule import EEGDataModule
 
 __all__ = [
     "Audit",
@@ -62,14 +62,14 @@ __all__ = [
 # Imported on first use, so that `eegemo --help` does not wait for NumPy or PyTorch.
 _HOMES = {
     "Audit": "analysis.audit",
-    "Experiment": "evaluation.experiment",
+    "Experiment": "experiment.settings",
     "Run": "evaluation.run",
     "Stream": "prediction.stream",
     "TrainedModel": "prediction.trained",
     "Trials": "datasets.memory",
     "BestEpoch": "training.callbacks",
     "EEGClassifier": "training.classifier",
-    "EEGDataModule": "data.datamodule",
+    "EEGDataModule": "training.datamodule",
     "save_model": "evaluation.saving",
     "Explanation": "analysis.explain.explanation",
     "Recording": "io.recording",

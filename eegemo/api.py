@@ -14,8 +14,8 @@ from eegemo.core.errors import UserError
 from eegemo.data.windows import export_arrays
 from eegemo.datasets.memory import Trials
 from eegemo.evaluation.caveats import warn_of_unpredicted
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import Run
+from eegemo.experiment.settings import Experiment
 from eegemo.workflows import (
     audit_and_report,
     compare_and_report,

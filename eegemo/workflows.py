@@ -10,9 +10,9 @@ from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, run_explanation
 from eegemo.analysis.merging import find_runs
 from eegemo.core.errors import UserError, warn
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
 from eegemo.evaluation.runner import Listener, run_experiment
+from eegemo.experiment.settings import Experiment
 
 if TYPE_CHECKING:
     from eegemo.reporting.figures import Picture

@@ -10,8 +10,8 @@ import pytest
 from eegemo.cli.main import COMMANDS
 from tests.support.commands import ROOT
 
-LAYERS = """core electrodes io datasets preprocessing features splits data networks training models
-legacy prediction evaluation analysis reporting workflows cli api"""
+LAYERS = """core electrodes io datasets preprocessing features splits data networks models legacy
+prediction experiment training evaluation analysis reporting workflows cli api"""
 PUBLIC = {
     "eegemo": "Audit BestEpoch DataWarning EEGClassifier EEGDataModule Experiment Explanation "
     "Recording Run Stream TrainedModel Trials UserError __version__ "

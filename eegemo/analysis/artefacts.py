@@ -19,16 +19,16 @@ from eegemo.analysis.confounds import MARGIN
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
-from eegemo.data.folds import FoldScaler
 from eegemo.data.pipeline import CHUNK_SECONDS, unbroken_spans
 from eegemo.data.scaling import chunks
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.memory import FeatureRows
 from eegemo.electrodes.caps import Direction, directions_of
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.runner import Listener, run_experiment
 from eegemo.evaluation.scores import balanced_accuracy_of
+from eegemo.experiment.fold_scaler import FoldScaler
+from eegemo.experiment.settings import Experiment
 from eegemo.features.base import NAMED_BANDS, Block, Edges, Feature, Layout
 from eegemo.features.fusion import Fusion
 from eegemo.io.recording import Recording, Signal

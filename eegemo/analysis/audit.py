@@ -16,14 +16,14 @@ from eegemo.analysis.permutation import permutation_test
 from eegemo.analysis.verdict import beats_chance, verdict
 from eegemo.core.atomic import write_json
 from eegemo.core.errors import DataWarning, UserError, warn
-from eegemo.data.planning import find_leaks
 from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import warn_of_unpredicted
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.flags import flag_values
 from eegemo.evaluation.run import CONFIG, Run, read_config
 from eegemo.evaluation.run_folder import continue_in, new_folder, require_empty
 from eegemo.evaluation.runner import Listener, run_experiment, run_label
+from eegemo.experiment.planning import find_leaks
+from eegemo.experiment.settings import Experiment
 from eegemo.legacy import split_as_stored
 from eegemo.splits.design import Design
 from eegemo.splits.folds import Plan

@@ -20,12 +20,12 @@ from eegemo.core.errors import UserError, Warnings, collect_warnings
 from eegemo.core.text import listed, natural_key
 from eegemo.data.cache import SourceProgress, describe_trial
 from eegemo.data.pipeline import unbroken_spans
-from eegemo.data.planning import plan_run
 from eegemo.data.settings import component
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError, file_span
 from eegemo.datasets.memory import FeatureRows
 from eegemo.electrodes.caps import directions_of
-from eegemo.evaluation.experiment import Experiment
+from eegemo.experiment.planning import plan_run
+from eegemo.experiment.settings import Experiment
 from eegemo.features.base import Block, Feature, Kind, Segment
 from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Recording, Signal

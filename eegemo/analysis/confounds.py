@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from eegemo.data.planning import sees_length
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.scores import balanced_accuracy_of
+from eegemo.experiment.planning import sees_length
+from eegemo.experiment.settings import Experiment
 from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY

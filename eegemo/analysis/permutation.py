@@ -10,10 +10,10 @@ from eegemo.core.errors import UserError
 from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.windows import Windows
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.results import smoothed
 from eegemo.evaluation.runner import Runner
 from eegemo.evaluation.scores import SHARED_TRAINING, balanced_accuracy_of, confusions
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import FitContext
 from eegemo.models.ridge import Ridge
 from eegemo.splits.design import Design, Exchange, on_both_sides, with_blocks

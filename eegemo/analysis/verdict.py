@@ -8,9 +8,9 @@ import numpy as np
 from eegemo.analysis.artefacts import artefact_sentences
 from eegemo.analysis.confounds import MARGIN
 from eegemo.core.text import listed
-from eegemo.data.planning import LEAKS
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import SHARED_TRAINING, Sample, Sampling
+from eegemo.experiment.planning import LEAKS
 
 ALPHA = 0.05
 _NOISE_Z = 3.0  # strict, since a false alarm would lead the verdict

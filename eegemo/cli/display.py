@@ -16,11 +16,11 @@ from eegemo.analysis.comparison import ProtocolGroup
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import study_name
 from eegemo.evaluation.caveats import caveats
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.flags import flag_meanings, flag_values
 from eegemo.evaluation.results import describe_protocol, describe_published
 from eegemo.evaluation.run import REPORT, Run, describe_smoothing
 from eegemo.evaluation.runner import Listener
+from eegemo.experiment.settings import Experiment
 from eegemo.legacy import STIMULI_UNKNOWN
 from eegemo.reporting.pages import SCORE_HEADER, duration, interval, percent, score_rows
 

@@ -34,7 +34,7 @@ from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.core.registry import load_plugins
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.memory import InMemory, Trials
-from eegemo.evaluation.experiment import Experiment
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import own_model, own_model_name
 
 PRIMARY = "train"

@@ -18,8 +18,8 @@ from eegemo.cli.overrides import as_sweep, expand_sweep, is_continuous, key_of, 
 from eegemo.core.atomic import write_text
 from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.data.windows import Windows
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import RESULTS, Run
+from eegemo.experiment.settings import Experiment
 from eegemo.workflows import train_and_report
 
 _TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from omegaconf import DictConfig
 
     from eegemo.cli.hydra import Composed, Request
-    from eegemo.evaluation.experiment import Experiment
+    from eegemo.experiment.settings import Experiment
 
 # The jobs write their own folders and logs.
 _SILENT_HYDRA = (

@@ -23,9 +23,9 @@ from eegemo.cli.sweep import Sweep
 from eegemo.core.atomic import explain_write_errors
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.flags import flag_meanings
 from eegemo.evaluation.run import Run, load_run
+from eegemo.experiment.settings import Experiment
 from eegemo.reporting.pages import percent
 from eegemo.splits.grouping import TRIAL_KEY
 from eegemo.workflows import complete_report

@@ -1,19 +1,16 @@
-"""The keys that decide the features, and what the data layer needs of an experiment."""
+"""The keys that decide the features."""
 
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, Literal, NamedTuple, Self
 
-import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.settings import Settings
 from eegemo.data.cache import SourceProgress, default_cache_folder
 from eegemo.data.pipeline import Pipeline, Windowing
-from eegemo.data.scaling import Normalize
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset, Defaults
 from eegemo.datasets.memory import InMemory
@@ -23,9 +20,6 @@ from eegemo.features.base import Feature
 from eegemo.features.gpu import computing_on
 from eegemo.features.published import NO_RATE, Given, Published, ReadyMade
 from eegemo.preprocessing.settings import Preprocessing
-from eegemo.splits.calibration import CalibrationSettings
-from eegemo.splits.folds import Plan
-from eegemo.splits.schemes import Split
 
 Adapt = Literal["none", "adabn", "coral", "dann"]
 _NOTCH_HZ = 1.0  # either side of the mains and of each harmonic
@@ -128,41 +122,6 @@ class DataSettings(Settings):
         folder = self.cache_folder()
         with computing_on(*self.device):
             return load_windows(self.dataset, self.pipeline(), folder, on_progress, keep_features)
-
-
-@runtime_checkable
-class FoldSettings(Protocol):
-    """What scaling and the DataModule need of an `Experiment`, which is in a higher layer."""
-
-    @property
-    def dataset(self) -> Dataset: ...
-
-    @property
-    def split(self) -> Split: ...
-
-    @property
-    def normalize(self) -> Normalize: ...
-
-    @property
-    def calibration(self) -> CalibrationSettings: ...
-
-    @property
-    def adapt(self) -> Adapt: ...
-
-    @property
-    def keeps_geometry(self) -> bool: ...
-
-    def pipeline(self) -> Pipeline: ...
-
-    def windows(
-        self, on_progress: SourceProgress | None = None, keep_features: bool = True
-    ) -> Windows: ...
-
-    def plan(self, table: pd.DataFrame) -> Plan: ...
-
-    def model_keys(self) -> dict[str, Any]: ...
-
-    def class_weights(self, y: np.ndarray) -> np.ndarray: ...
 
 
 DATA_KEYS = tuple(name for name, field in DataSettings.model_fields.items() if not field.exclude)

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from eegemo.core.errors import warn
-from eegemo.data.planning import LEAKS
 from eegemo.evaluation.flags import flag_values
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import window_confusions
+from eegemo.experiment.planning import LEAKS
 from eegemo.legacy import CHANCE_UNCORRECTED, STIMULI_UNKNOWN
 from eegemo.splits.design import describe_factors
 

@@ -12,17 +12,17 @@ import numpy as np
 from eegemo.core.errors import UserError
 from eegemo.data.folds import FoldData
 from eegemo.data.scaling import chunks
-from eegemo.evaluation.experiment import Experiment
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, FitContext, Fitted, Validation
+from eegemo.models.recipe import Recipe
 from eegemo.prediction.predictor import class_probabilities
-from eegemo.training.settings import Recipe
 
 if TYPE_CHECKING:
     import torch
 
-    from eegemo.data.datamodule import EEGDataModule, Side
     from eegemo.models.network import NetworkClassifier
     from eegemo.training.classifier import EEGClassifier
+    from eegemo.training.datamodule import EEGDataModule, Side
 
 _CHUNK_VALUES = 2**22  # a classical model predicts this many feature values at once
 
@@ -128,7 +128,7 @@ def as_classifier(network: "torch.nn.Module", data: "EEGDataModule") -> "Network
     import torch
 
     from eegemo.models.network import NetworkClassifier
-    from eegemo.training.adaptation import adapt_batch_norm
+    from eegemo.networks.adaptation import adapt_batch_norm
 
     if data.experiment.adapt == "adabn":
         x = torch.from_numpy(data.scaled.test_x).to(next(network.parameters()).device)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from eegemo.data.planning import FLAG_MEANINGS
+from eegemo.experiment.planning import FLAG_MEANINGS
 from eegemo.legacy import same_stimuli
 
 FLAGS = tuple(FLAG_MEANINGS)

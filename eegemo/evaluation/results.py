@@ -13,12 +13,12 @@ import yaml
 
 from eegemo.core.code_digest import code_digest
 from eegemo.core.version import __version__
-from eegemo.data.planning import find_leaks
 from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import never_predicted
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing, flatten
 from eegemo.evaluation.scores import Sampling, score_predictions, seen_in_training
+from eegemo.experiment.planning import find_leaks
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Fitted, Model
 from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.predictor import probability_table

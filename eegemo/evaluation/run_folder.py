@@ -28,8 +28,8 @@ from eegemo.core.tensorfile import (
     with_prefix,
     write_tensors,
 )
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run import CONFIG, RESULTS, RUN_FORMAT, flatten, load_run, read_config
+from eegemo.experiment.settings import Experiment
 from eegemo.legacy import (
     is_other_version,
     modified_since,

@@ -16,20 +16,20 @@ from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import map_in_threads, thread_count
-from eegemo.data.folds import FoldScaler
-from eegemo.data.planning import plan_run
 from eegemo.data.windows import Windows
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fitting import fit_classical, fit_network
 from eegemo.evaluation.overview import Overview, principal_components, spread_sample
 from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder, essential, new_folder
 from eegemo.evaluation.saving import write_model
+from eegemo.experiment.fold_scaler import FoldScaler
+from eegemo.experiment.planning import plan_run
+from eegemo.experiment.settings import Experiment
 from eegemo.features.published import ReadyMade
 from eegemo.models.base import ArrayModel, Fitted
+from eegemo.models.recipe import EpochRow, FitContext
 from eegemo.splits.folds import Fold, Plan
-from eegemo.training.settings import EpochRow, FitContext
 
 _THREADED_BYTES, _THREADED_FOLDS, _MOST_THREADS = 64e6, 40, 4
 _CURVE_METRICS = ("loss", "accuracy", "balanced_accuracy")
@@ -147,7 +147,7 @@ class Runner:
         if isinstance(model, ArrayModel):
             fitted = fit_classical(model, data, context, len(self.windows.classes))
         else:
-            from eegemo.data.datamodule import EEGDataModule
+            from eegemo.training.datamodule import EEGDataModule
 
             datamodule = EEGDataModule.of_scaled(self.experiment, self.windows, data)
             fitted = fit_network(datamodule, context)

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
-from eegemo.data.planning import plan_run
 from eegemo.data.windows import Windows
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.fitting import (
     as_classifier,
     in_fold_order,
     predicted_batches,
     require_converged,
 )
-from eegemo.evaluation.overlap import describe_training_data
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
+from eegemo.experiment.overlap import describe_training_data
+from eegemo.experiment.planning import plan_run
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Fitted, Model
 from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.predictor import Familiarity
@@ -29,9 +29,9 @@ from eegemo.prediction.trained import save_model as write_model_file
 from eegemo.splits.folds import Fold
 
 if TYPE_CHECKING:
-    from eegemo.data.datamodule import EEGDataModule
     from eegemo.models.network import Network, NetworkClassifier
     from eegemo.training.classifier import EEGClassifier
+    from eegemo.training.datamodule import EEGDataModule
 
 
 def write_model(
@@ -124,8 +124,8 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
         >>> eegemo.load_model("model.safetensors").classes
         ('negative', 'positive')
     """
-    from eegemo.data.datamodule import EEGDataModule
     from eegemo.training.classifier import EEGClassifier
+    from eegemo.training.datamodule import EEGDataModule
 
     if not isinstance(module, EEGClassifier) or not isinstance(data, EEGDataModule):
         raise UserError("save_model takes an EEGClassifier, its EEGDataModule and a path.")
@@ -156,7 +156,7 @@ def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Networ
 
     blueprint = module.blueprint or {}
     if "model" in blueprint:
-        own = data.experiment.model_keys() == blueprint["model"]
+        own = data.experiment.model.to_dict() == blueprint["model"]
         stored = Network.from_stored(blueprint["model"]).for_prediction()
         return data.experiment.model if own else stored  # type: ignore[attr-defined]
     for name in Model.names() if blueprint else ():

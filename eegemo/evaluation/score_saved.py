@@ -27,14 +27,14 @@ from eegemo.data.pipeline import Pipeline
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.relabelled import Relabelled
-from eegemo.evaluation.experiment import Experiment
-from eegemo.evaluation.overlap import OPEN_ENDED, Names, find_overlap
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.results import gather_results, prediction_table, span_numbers
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder, new_folder
 from eegemo.evaluation.runner import Listener
 from eegemo.evaluation.scores import Sampling, score_predictions
+from eegemo.experiment.overlap import OPEN_ENDED, Names, find_overlap
+from eegemo.experiment.settings import Experiment
 from eegemo.legacy import OTHER_CUTS_UNKNOWN, RECORDINGS_UNKNOWN, label_keys_in
 from eegemo.models.base import Fitted
 from eegemo.prediction.trained import TrainedModel

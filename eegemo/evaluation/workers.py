@@ -26,8 +26,8 @@ from eegemo.core.errors import DataWarning, UserError, Warnings, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.threads import thread_count
 from eegemo.data.windows import Windows
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.run_folder import RunFolder
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import Fitted
 from eegemo.splits.folds import Fold
 

@@ -16,7 +16,7 @@ from eegemo.core.version import require_known_format
 from eegemo.data.folds import FoldData, TrainingSet
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Feature, Kind, Layout
-from eegemo.training.settings import EpochRow, FitContext
+from eegemo.models.recipe import EpochRow, FitContext
 
 MODEL_FORMAT = 3
 

@@ -17,11 +17,11 @@ from eegemo.core.registry import register
 from eegemo.core.tensorfile import Tensors, under_prefix
 from eegemo.features.base import Block, Feature, Kind, Layout
 from eegemo.models.base import Model, model_file, read_model_file
+from eegemo.models.recipe import Recipe
 from eegemo.networks import ccnn, dgcnn, eegnet, rcnn, tsception
+from eegemo.networks.adaptation import ensure_batch_norm
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
-from eegemo.training.adaptation import ensure_batch_norm
-from eegemo.training.settings import Recipe
 
 PROBE = "probe"  # the name under which `AdaptedNetwork.probe` is saved beside the weights
 _PREDICTION_BATCH = 64

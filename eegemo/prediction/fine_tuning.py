@@ -8,8 +8,8 @@ from eegemo.data.pipeline import Pipeline
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Layout
 from eegemo.models.base import Model
+from eegemo.models.recipe import Recipe
 from eegemo.prediction.trained import TrainedModel, inspect_model
-from eegemo.training.settings import Recipe
 
 # These give z-scores of each value, so a network may go from one of them to another.
 _Z_SCORES = ("train", "subject", "session", "calibration")

@@ -14,14 +14,14 @@ from eegemo.core.atomic import write_text
 from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import warn
 from eegemo.data.windows import Windows
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.flags import flag_values
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.runner import Listener
 from eegemo.evaluation.scores import window_confusions
+from eegemo.experiment.settings import Experiment
+from eegemo.models.recipe import EpochRow, LoggerSettings
 from eegemo.reporting.figures import Picture
 from eegemo.splits.folds import Fold
-from eegemo.training.settings import EpochRow, LoggerSettings
 
 _TIMEOUT_SECONDS = 30
 

@@ -10,9 +10,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from eegemo.core.atomic import atomic_path
-from eegemo.data.datamodule import EEGDataModule
+from eegemo.models.recipe import EpochRow, FitContext
 from eegemo.training.classifier import EEGClassifier
-from eegemo.training.settings import EpochRow, FitContext
+from eegemo.training.datamodule import EEGDataModule
 
 
 class BestEpoch(Callback):

@@ -18,14 +18,14 @@ from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.registry import Component
 from eegemo.core.seeds import derive_seed
 from eegemo.core.targets import Target
-from eegemo.data.datamodule import Batch, EEGDataModule
 from eegemo.data.settings import Adapt
 from eegemo.features.base import Layout
+from eegemo.models.recipe import ModuleSettings, Recipe, StepRecipe
+from eegemo.networks import adaptation
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
-from eegemo.training import adaptation
+from eegemo.training.datamodule import Batch, EEGDataModule
 from eegemo.training.loss import Criterion, Loss, make_loss
-from eegemo.training.settings import ModuleSettings, Recipe, StepRecipe
 
 # A blueprint is a network as plain data, from which a checkpoint rebuilds it without import paths.
 Blueprint = Mapping[str, Any]
@@ -113,7 +113,7 @@ class EEGClassifier(LightningModule):
             **changes: Arguments of the class that replace or add to those, such as `lr`.
         """
         model, layout = getattr(data.experiment, "model", None), data.windows.layout
-        keys = data.experiment.model_keys()
+        keys = data.experiment.model.to_dict()
         if not isinstance(model, Recipe):
             raise UserError(
                 f"model={keys['name']} is not a network. Configure one, such as model=rcnn, or "

@@ -24,8 +24,8 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import UserError, warn
 from eegemo.core.targets import Target, instantiate
+from eegemo.models.recipe import FitContext, LoggerSettings, Recipe
 from eegemo.training.callbacks import TimedCheckpoint
-from eegemo.training.settings import FitContext, LoggerSettings, Recipe
 
 _PROFILERS = {
     "simple": profilers.SimpleProfiler,

@@ -8,9 +8,9 @@ import pytest
 from scipy.stats import zscore
 
 import eegemo
-from eegemo.data.folds import FoldScaler
 from eegemo.data.windows import Windows
 from eegemo.evaluation.runner import Runner
+from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.features.base import Block, Layout
 from eegemo.models.base import FitContext
 from eegemo.splits.calibration import Calibration

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import eegemo
 from eegemo import EEGDataModule, UserError
-from eegemo.data.datamodule import channel_membership, evaluation_batches, training_batches
+from eegemo.training.datamodule import channel_membership, evaluation_batches, training_batches
 from tests.support.commands import SMALL_DATA
 from tests.support.lightning import datamodule
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eegemo
-from eegemo.data.folds import FoldScaler
 from eegemo.data.scaling import Moments, Scaler, SharedMoments
 from eegemo.data.windows import Windows
+from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.features.base import Block, Layout
 from tests.support.windows import make_table
 

@@ -2,7 +2,7 @@ import pytest
 
 import eegemo
 from eegemo.core.errors import DataWarning, UserError
-from eegemo.evaluation.experiment import Experiment
+from eegemo.experiment.settings import Experiment
 
 STOP = {"_target_": "no.such.module.Callback", "patience": 2}
 

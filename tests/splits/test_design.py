@@ -6,8 +6,8 @@ import pytest
 import eegemo
 from benchmarks.null_studies import simulate
 from eegemo.core.errors import collect_warnings
-from eegemo.data.folds import FoldScaler
-from eegemo.data.planning import plan_run
+from eegemo.experiment.fold_scaler import FoldScaler
+from eegemo.experiment.planning import plan_run
 from eegemo.splits.design import Design, on_both_sides
 from eegemo.splits.folds import plan_folds
 from eegemo.splits.schemes import Split

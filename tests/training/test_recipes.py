@@ -10,7 +10,7 @@ from torch import nn
 
 import eegemo
 from eegemo.evaluation.fitting import fit_network
-from eegemo.training.settings import FitContext
+from eegemo.models.recipe import FitContext
 from eegemo.training.trainer import automatic_precision
 from tests.support.commands import QUICK, evaluate
 from tests.support.lightning import WORDS, datamodule, lightning_may_warn, of_run

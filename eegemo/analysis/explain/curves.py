@@ -14,18 +14,19 @@ from eegemo.analysis.explain.variants import Cut, Variants
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
-from eegemo.data.folds import FoldScaler, TrainingSet
+from eegemo.data.folds import TrainingSet
 from eegemo.data.windows import Windows
 from eegemo.electrodes.channels import CHANNEL_SETS, match_channels
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.results import describe_protocol
 from eegemo.evaluation.runner import Runner
+from eegemo.experiment.fold_scaler import FoldScaler
+from eegemo.experiment.settings import Experiment
 from eegemo.features.connectivity import LogCovariance
 from eegemo.models.base import ArrayModel
+from eegemo.models.recipe import FitContext
 from eegemo.models.ridge import Ridge
 from eegemo.splits.folds import Fold
 from eegemo.splits.schemes import KFold
-from eegemo.training.settings import FitContext
 
 NAMED_SETS = ("emotion4", "emotion8", "emotion22")
 TOLERANCE = 0.02  # of balanced accuracy: a set that loses less will do

@@ -17,11 +17,11 @@ from eegemo.analysis.explain.variants import Cut, Variants
 from eegemo.core.atomic import explain_write_errors, write_json
 from eegemo.core.code_digest import code_digest
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.data.planning import plan_run
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run_folder import essential, new_folder, require_empty
 from eegemo.evaluation.runner import Listener, run_label
+from eegemo.experiment.planning import plan_run
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel
 
 EXPLANATION = "explain.json"

@@ -8,18 +8,18 @@ import numpy as np
 
 from eegemo.analysis.explain.variants import Cut, Variant, Variants
 from eegemo.core.errors import warn
-from eegemo.data.folds import FoldScaler
 from eegemo.data.scaling import ScaledRows
 from eegemo.data.windows import Windows
-from eegemo.evaluation.experiment import Experiment
 from eegemo.evaluation.results import smoothed
 from eegemo.evaluation.runner import Runner
 from eegemo.evaluation.scores import Sample
+from eegemo.experiment.fold_scaler import FoldScaler
+from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Classifier, Fitted
+from eegemo.models.recipe import FitContext
 from eegemo.prediction.predictor import class_probabilities
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
-from eegemo.training.settings import FitContext
 
 Answers = list[np.ndarray]  # for each fold, the class probabilities of its test windows
 Progress = Callable[[float, str], None]

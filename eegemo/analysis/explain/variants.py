@@ -19,7 +19,7 @@ from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.scaling import chunks
 from eegemo.data.windows import Windows
-from eegemo.evaluation.experiment import Experiment
+from eegemo.experiment.settings import Experiment
 from eegemo.features.base import Block, DerivedFeature, Edges, Feature, Layout, Segment
 from eegemo.features.connectivity import Covariance, LogCovariance, logarithm_without, without_floor
 from eegemo.features.fusion import Fusion

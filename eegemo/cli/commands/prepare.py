@@ -65,7 +65,7 @@ def _jobs(composed: Composed) -> list[Composed]:
 
 def _settings(words: Sequence[str], values: dict[str, Any]) -> tuple[DataSettings, Path | None]:
     from eegemo.cli.overrides import key_of
-    from eegemo.evaluation.experiment import settings_to_prepare
+    from eegemo.experiment.settings import settings_to_prepare
 
     export = values.pop("export", None)
     if export is not None and not str(export).endswith(".npz"):

@@ -18,17 +18,17 @@ from eegemo.data.scaling import Normalize
 from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
-from eegemo.evaluation.overlap import find_overlap
+from eegemo.experiment.overlap import find_overlap
 from eegemo.features.base import Feature
 from eegemo.features.fusion import Fusion
 from eegemo.models.base import ArrayModel, Model
+from eegemo.models.recipe import LoggerSettings, TrainerSettings
 from eegemo.prediction.fine_tuning import pretraining_of, require_same_input
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.calibration import Calibration, CalibrationSettings
 from eegemo.splits.folds import Fold, Plan, plan_folds
 from eegemo.splits.schemes import Split
-from eegemo.training.settings import LoggerSettings, TrainerSettings
 
 
 class AuditSettings(Settings):
@@ -208,17 +208,6 @@ class Experiment(Settings):
         if self.normalize != "calibration":
             return None
         return Calibration.of(table, self.calibration.trials)
-
-    @property
-    def keeps_geometry(self) -> bool:
-        """See `Scaler.keep_geometry`."""
-        return self.model.keeps_geometry
-
-    def model_keys(self) -> dict[str, Any]:
-        return self.model.to_dict()
-
-    def class_weights(self, y: np.ndarray) -> np.ndarray:
-        return self.model.class_weights(y)
 
     @property
     def flags(self) -> dict[str, bool]:

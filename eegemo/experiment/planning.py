@@ -1,15 +1,14 @@
 """Planning a run's folds, and finding the leaks that only the data can show."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import warn
 from eegemo.core.text import listed
-from eegemo.data.settings import FoldSettings
 from eegemo.data.windows import Windows
+from eegemo.experiment.settings import Experiment
 from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold, Plan, untrained_rows
 
@@ -43,27 +42,7 @@ LEAKS = {
 }
 
 
-class RunSettings(FoldSettings, Protocol):
-    """What planning needs of an `Experiment`, which is in a higher layer."""
-
-    @property
-    def flags(self) -> dict[str, bool]: ...
-
-    @property
-    def shares_stimuli(self) -> bool: ...
-
-    @property
-    def pretrained_on(self) -> tuple[str, ...]: ...
-
-    def with_pretraining(self, windows: Windows, folds: Sequence[Fold]) -> Self: ...
-
-    def replace(self, **changes: Any) -> Self: ...
-
-
-Planned = TypeVar("Planned", bound=RunSettings)
-
-
-def plan_run(experiment: Planned, windows: Windows) -> tuple[Planned, Plan]:
+def plan_run(experiment: Experiment, windows: Windows) -> tuple[Experiment, Plan]:
     """Return the experiment with its split's unit and its flags settled by the data, and its folds.
 
     It warns of whatever in the study's design could mislead a reader of the score.
@@ -113,21 +92,21 @@ def warn_of_flags(flags: Sequence[str]) -> None:
             warn(f"Scores on these folds are marked as {flag}. {FLAG_MEANINGS[flag]}")
 
 
-def find_leaks(experiment: FoldSettings, design: Design, folds: Sequence[Fold]) -> list[str]:
+def find_leaks(experiment: Experiment, design: Design, folds: Sequence[Fold]) -> list[str]:
     """Return the keys of `LEAKS` that apply. Shuffled windows are leaky anyway, and get none."""
     if (folds[0].split or experiment.split).unit == "window":
         return []
-    pretraining = ["pretraining"] * bool(getattr(experiment, "pretrained_on", ()))
+    pretraining = ["pretraining"] * bool(experiment.pretrained_on)
     scaling = ["scaling"] * design.scaling_leaks(experiment.normalize, folds)
     return [leak for leak in design.leaks(folds) if leak in LEAKS] + scaling + pretraining
 
 
-def sees_length(experiment: FoldSettings) -> bool:
+def sees_length(experiment: Experiment) -> bool:
     """Whether the features are of whole trials, so that a trial's length can show in them."""
     return experiment.pipeline().window.seconds == "trial"
 
 
-def _warn_of_erased_classes(experiment: FoldSettings, table: pd.DataFrame, plan: Plan) -> None:
+def _warn_of_erased_classes(experiment: Experiment, table: pd.DataFrame, plan: Plan) -> None:
     """Centring windows that all have one class removes that class's effect with the offset."""
     if experiment.normalize == "subject" and table.groupby("subject")["label"].nunique().max() == 1:
         warn(

@@ -4,7 +4,7 @@ import functools
 import json
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, Self, cast
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,12 @@ from lightning.pytorch import LightningDataModule
 
 from eegemo.core.errors import UserError
 from eegemo.core.seeds import derive_seed
-from eegemo.data.folds import FoldData, FoldScaler
-from eegemo.data.planning import RunSettings, plan_run, warn_of_flags
-from eegemo.data.settings import Adapt, FoldSettings
+from eegemo.data.folds import FoldData
+from eegemo.data.settings import Adapt
 from eegemo.data.windows import Windows
+from eegemo.experiment.fold_scaler import FoldScaler
+from eegemo.experiment.planning import plan_run, warn_of_flags
+from eegemo.experiment.settings import Experiment
 from eegemo.features.base import Layout
 from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.grouping import TRIAL_KEY
@@ -214,7 +216,7 @@ class EEGDataModule(LightningDataModule):
 
     def __init__(
         self,
-        experiment: FoldSettings,
+        experiment: Experiment,
         fold: int | None = None,
         subject: str | None = None,
         *,
@@ -222,10 +224,10 @@ class EEGDataModule(LightningDataModule):
         validation_share: float | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(experiment, FoldSettings):
+        if not isinstance(experiment, Experiment):
             raise UserError(f"{experiment!r} is not an Experiment. Make one with eegemo.configure.")
         self.experiment, self.fold, self.subject = experiment, fold, subject
-        keys = experiment.model_keys()  # a classical model lacks these keys
+        keys = experiment.model.to_dict()  # a classical model lacks these keys
         share = keys.get("validation_share", 0.2) if keys.get("patience", True) else 0.0
         self.batch_size = keys.get("batch_size", 64) if batch_size is None else batch_size
         self.validation_share = share if validation_share is None else validation_share
@@ -234,7 +236,7 @@ class EEGDataModule(LightningDataModule):
             raise UserError("batch_size must be 2 or more, and validation_share from 0 to under 1.")
 
     @classmethod
-    def of_scaled(cls, experiment: FoldSettings, windows: Windows, scaled: FoldData) -> Self:
+    def of_scaled(cls, experiment: Experiment, windows: Windows, scaled: FoldData) -> Self:
         """Wrap a fold that is already scaled, so that a run's folds share their windows."""
         data = cls(experiment, scaled.fold.number, scaled.fold.subject)
         data.windows, data.scaled = windows, scaled
@@ -263,9 +265,9 @@ class EEGDataModule(LightningDataModule):
         return FoldScaler(self.experiment, self.windows).scale(chosen[0])
 
     @functools.cached_property
-    def _planned(self) -> tuple[RunSettings, Plan]:
+    def _planned(self) -> tuple[Experiment, Plan]:
         """The experiment and its folds as `train` settles them, with the same warnings."""
-        return plan_run(cast(RunSettings, self.experiment), self.windows)
+        return plan_run(self.experiment, self.windows)
 
     @property
     def flags(self) -> list[str]:
@@ -316,7 +318,7 @@ class EEGDataModule(LightningDataModule):
     def class_weights(self) -> list[float]:
         """A weight for each class, from the training set and `model.class_weight`."""
         weights = np.ones(len(self.classes))
-        weights[list(self.scaled.learnt)] = self.experiment.class_weights(self.scaled.train.y)
+        weights[list(self.scaled.learnt)] = self.experiment.model.class_weights(self.scaled.train.y)
         return weights.tolist()
 
     @property

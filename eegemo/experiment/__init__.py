@@ -1,0 +1,1 @@
+"""A checked configuration, and the run that it plans on some windows."""
