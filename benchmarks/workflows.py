@@ -23,10 +23,11 @@ import pandas as pd
 
 import eegemo
 from benchmarks import workflow_peers as peers
-from eegemo.analysis.permutation import Exchange, Retrainer
+from eegemo.analysis.permutation import Retrainer
 from eegemo.core.seeds import derive_seed
 from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.experiment.settings import Experiment
+from eegemo.splits.design import Design
 
 Row = tuple[str, str, str, str]  # the work, eegemo, the alternative, and their ratio
 
@@ -190,7 +191,8 @@ def audit(bench: Bench) -> Iterator[Row]:
 
     experiment = bench.configure(words)
     windows = experiment.windows()
-    exchange, rng = Exchange.of(windows.table), np.random.default_rng(derive_seed(0, "permutation"))
+    exchange = Design(windows.table).exchange()
+    rng = np.random.default_rng(derive_seed(0, "permutation"))
     retrainer = Retrainer(experiment, windows, [], exchange.units, same_scaling=False)
     began = time.perf_counter()
     refits = [retrainer.each_alone(exchange.permute(windows.labels, rng)) for _ in range(2)]

@@ -1,4 +1,8 @@
-"""`normalize=calibration`: which trials scale a subject, and which may then be scored."""
+"""`normalize=calibration`: which trials scale a subject, and which may then be scored.
+
+A new user of a model records a few trials of each class, and their later features are scaled by
+those. An evaluation imitates that: a subject's first trials calibrate, and later ones are tested.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,10 +14,11 @@ from pydantic import PositiveInt
 from eegemo.core.errors import UserError
 from eegemo.core.settings import Settings
 from eegemo.core.text import counted
-from eegemo.splits.folds import Plan
+from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.grouping import TRIAL_KEY, places_in_session
 
-FEWEST_WINDOWS = 4  # fewer say too little about a subject
+# A calibration needs this many windows. Fewer say too little about a subject's mean and spread.
+FEWEST_WINDOWS = 4
 
 
 class CalibrationSettings(Settings):
@@ -44,28 +49,36 @@ class Calibration:
     def of(cls, table: pd.DataFrame, trials: int) -> "Calibration":
         """Find the first `trials` trials of each class for every subject of a table of windows."""
         trial_of = table.groupby(TRIAL_KEY, sort=False).ngroup().to_numpy()
-        _, first, n_windows = np.unique(trial_of, return_index=True, return_counts=True)
-        each = table.iloc[first]
-        labels, links = each["label"].to_numpy(), each["link"].factorize()[0]
-        classes, times = np.unique(labels), _times(each)
-        used, scored = np.zeros((2, len(each)), bool)
+        _, first_rows, n_windows = np.unique(trial_of, return_index=True, return_counts=True)
+        trial_table = table.iloc[first_rows]
+        labels = trial_table["label"].to_numpy()
+        links = trial_table["link"].factorize()[0]  # -1 for a trial with no link
+        classes = np.unique(labels)
+        recording_ranks = _recording_ranks(trial_table)
+
+        used = np.zeros(len(trial_table), bool)
+        scored = np.zeros(len(trial_table), bool)
         untested = {}
-        for subject, own in each.groupby("subject", sort=False).indices.items():
-            own = own[np.argsort(times[own])]
-            firsts = np.concatenate([np.flatnonzero(labels[own] == c)[:trials] for c in classes])
-            chosen, later = own[firsts], own[firsts.max() + 1 :]
-            if len(chosen) < trials * len(classes):
+        for subject, rows in trial_table.groupby("subject", sort=False).indices.items():
+            in_order = rows[np.argsort(recording_ranks[rows])]
+            places = _first_of_each_class(labels[in_order], classes, trials)
+            calibrating = in_order[places]
+            if len(calibrating) < trials * len(classes):
                 reason = f"they do not have {counted(trials, 'trial')} of every class"
-            elif n_windows[chosen].sum() < FEWEST_WINDOWS:
-                reason = f"their calibration has fewer than {FEWEST_WINDOWS} windows"
-            else:
-                used[chosen] = True
-                # A linked trial shares signal with the calibration.
-                scored[later] = (links[later] < 0) | ~np.isin(links[later], links[chosen])
-                reason = "no trial follows their calibration"
-            if not scored[own].any():
                 untested[str(subject)] = reason
-                used[own] |= not used[own].any()
+                used[rows] = True
+            elif n_windows[calibrating].sum() < FEWEST_WINDOWS:
+                reason = f"their calibration has fewer than {FEWEST_WINDOWS} windows"
+                untested[str(subject)] = reason
+                used[rows] = True
+            else:
+                used[calibrating] = True
+                later = in_order[places.max() + 1 :]
+                # A trial that is linked to a calibration trial shares its signal.
+                shares_signal = (links[later] >= 0) & np.isin(links[later], links[calibrating])
+                scored[later] = ~shares_signal
+                if not scored[later].any():
+                    untested[str(subject)] = "no trial follows their calibration"
         return cls(used[trial_of], scored[trial_of], untested)
 
     def require_tests(self, table: pd.DataFrame, trials: int) -> None:
@@ -86,31 +99,52 @@ class Calibration:
             )
 
     def restrict(self, plan: Plan, table: pd.DataFrame) -> Plan:
-        """The same folds and training sets, tested only on the windows that may be scored."""
-        folds = [replace(fold, test=fold.test[self.scored[fold.test]]) for fold in plan.folds]
-        folds = [fold for fold in folds if len(fold.test)]
+        """Return the plan with the same training sets, testing only what may be scored."""
+        folds = []
+        for fold in plan.folds:
+            test = fold.test[self.scored[fold.test]]
+            if len(test):
+                folds.append(replace(fold, test=test))
         if not folds:
             raise UserError(
                 "With normalize=calibration this split has nothing to test, since no test trial "
                 "follows its subject's calibration. Choose another split, fold or seed."
             )
-        subjects = table["subject"].to_numpy()
-        tested = set(subjects[np.concatenate([fold.test for fold in folds])])
-        planned = dict.fromkeys(subjects[np.concatenate([fold.test for fold in plan.folds])])
-        otherwise = "none of their test trials follows their calibration"
-        lost = [
-            {"subject": subject, "reason": self.untested.get(subject, otherwise)}
-            for subject in planned
-            if subject not in tested
-        ]
-        return replace(plan, folds=folds, left_out=[*plan.left_out, *lost])
+        still_tested = set(_tested_subjects(folds, table))
+        usual_reason = "none of their test trials follows their calibration"
+        left_out = list(plan.left_out)
+        for subject in _tested_subjects(plan.folds, table):
+            if subject not in still_tested:
+                reason = self.untested.get(subject, usual_reason)
+                left_out.append({"subject": subject, "reason": reason})
+        return replace(plan, folds=folds, left_out=left_out)
 
 
-def _times(trials: pd.DataFrame) -> np.ndarray:
-    """A rank for each trial, which puts each subject's in the order of recording."""
+def _first_of_each_class(labels: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
+    """Return the places in `labels` of the first `count` of each class, or of as many as it has."""
+    return np.concatenate([np.flatnonzero(labels == label)[:count] for label in classes])
+
+
+def _tested_subjects(folds: list[Fold], table: pd.DataFrame) -> list[str]:
+    """List the subjects that these folds test, in the order in which they are first tested."""
+    test_rows = np.concatenate([fold.test for fold in folds])
+    subjects = table["subject"].to_numpy()[test_rows]
+    return list(dict.fromkeys(subjects))
+
+
+def _recording_ranks(trials: pd.DataFrame) -> np.ndarray:
+    """Return a rank for each trial, which sorts each subject's trials into the order of recording.
+
+    Sessions are ordered by the numbers in their names, so that `day2` comes before `day10`. Names
+    with no number, such as `pre` and `post`, keep the data set's order.
+    """
     sessions = list(trials["session"].unique())
-    numbers = {name: [int(digits) for digits in re.findall(r"\d+", str(name))] for name in sessions}
-    if all(numbers.values()):  # names such as pre and post keep the data set's order
-        sessions.sort(key=numbers.__getitem__)
-    place = places_in_session(trials)
-    return np.lexsort((place, pd.Index(sessions).get_indexer(trials["session"]))).argsort()
+    if all(_numbers_in(name) for name in sessions):
+        sessions.sort(key=_numbers_in)
+    session_ranks = pd.Index(sessions).get_indexer(trials["session"])
+    order = np.lexsort((places_in_session(trials), session_ranks))
+    return order.argsort()
+
+
+def _numbers_in(session: object) -> list[int]:
+    return [int(digits) for digits in re.findall(r"\d+", str(session))]

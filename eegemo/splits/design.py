@@ -1,26 +1,53 @@
 """A study's design: which of its factors go with the class.
 
-The factors are the subject, session, recording, stimulus, time and trial length. A model can
-score by recognising any that goes with the class. Default splits, flags, permutations, intervals
-and the audit's confounds are all derived from this one description.
+A *factor* is something other than the EEG that is known of a trial: its subject, session, file,
+stimulus, place in time or length. It *goes with the class* if trials that share it tend to share
+their class. A model can then score by recognising the factor, and learn nothing of the class.
+
+A *block* is a set of trials of one class that were recorded together: in one session, in one file,
+or one after another.
+
+`Design` works all this out from a table of labels. Default splits, flags, permutations, intervals
+and the audit's confounds are derived from it. Within this file a factor is a grouping of the
+trials, as `associations` describes, and the statistics are there too.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from eegemo.splits.associations import (
+    NO_GROUP,
+    Agreement,
+    class_counts,
+    group_agreement,
+    group_by,
+    group_sizes,
+    in_improbably_pure_group,
+    in_pure_group,
+    lengths_differ_by_class,
+    merge_groupings,
+    runs_in_time,
+)
+from eegemo.splits.exchange import Exchange
 from eegemo.splits.grouping import TRIAL_KEY
 
-_FACTS = ["stimulus", "link", "recording", "position", "seconds"]
-_FIXED_BY_SUBJECT = 0.6  # raters' biases give a lower kappa, and scoring each subject removes them
-_FIXED_BY_REPEAT = 0.5
-_RARE = 0.1  # the expected number of sessions in a study that would have one class by chance
-_MOSTLY, _FEW = 0.9, 0.25
+_OPTIONAL_COLUMNS = ["stimulus", "link", "recording", "position", "seconds"]
+
+# From this kappa on, the subject fixes the class. Raters' biases give a lower one, and scoring
+# each subject alone removes them.
+_MIN_SUBJECT_KAPPA = 0.6
+# From this kappa on, a stimulus that a subject sees again counts as keeping its class, and the
+# default split holds out whole stimuli.
+_MIN_REPEAT_KAPPA = 0.5
+# If this share of the trials lies in sessions with several classes, the study is taken to have
+# given every session all the classes. Below it, sessions may be mixed only by chance.
+_MIN_MIXED_SESSION_SHARE = 0.9
+# What holds for no more than this share of the trials is an exception, and not the study's design.
+_MAX_EXCEPTION_SHARE = 0.25
 
 # For each factor that goes with the class, what a reader should be told.
 _FINDINGS = {
@@ -53,133 +80,63 @@ class Sided(Protocol):
     def test(self) -> np.ndarray: ...
 
 
-@dataclass(frozen=True)
-class Agreement:
-    """How far trials that share a factor share their class: Cohen's kappa, and its p-value."""
-
-    kappa: float = 0.0
-    p_value: float = 1.0
-
-    @property
-    def is_strong(self) -> bool:
-        return bool(self.kappa >= 0.9 or (self.kappa >= 0.45 and self.p_value <= 0.01))
-
-    def __bool__(self) -> bool:
-        """Whether it is strong, or weaker but beyond doubt. A few odd labels change neither."""
-        return bool(self.is_strong or (self.kappa >= 0.1 and self.p_value <= 0.0005))
-
-
-@dataclass(frozen=True)
-class Exchange:
-    """What a permutation test may exchange: whole `units`, within each of the `strata`.
-
-    A unit takes over another's labels slot by slot. So a clip that one subject rated oddly hands
-    that odd rating on, and the permuted labels agree as far as the real ones do.
-
-    Attributes:
-        name: `trial`, `block`, `session`, `stimulus` or `subject`.
-        units, strata, slots: A number for each window.
-    """
-
-    name: str
-    units: np.ndarray
-    strata: np.ndarray
-    slots: np.ndarray
-
-    @classmethod
-    def of(cls, table: pd.DataFrame) -> "Exchange":
-        return Design(table).exchange()
-
-    def sharing_labels(self, labels: np.ndarray) -> np.ndarray:
-        """Number the groups of windows that have one label under every permutation."""
-        pure = _is_pure(self.units, labels).all()
-        return self.units if pure else _numbered(self.units, self.slots)
-
-    def fixing(self, fixed: np.ndarray) -> "Exchange":
-        """Return an exchange in which any unit with a window in `fixed` keeps its label."""
-        alone = np.isin(self.units, self.units[fixed])
-        return replace(self, strata=np.where(alone, -1 - self.units, self.strata))
-
-    def within(self, rows: np.ndarray | slice) -> "Exchange":
-        """Return the exchange among these windows alone."""
-        return Exchange(self.name, self.units[rows], self.strata[rows], self.slots[rows])
-
-    def permute(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return a random relabelling of the windows."""
-        strata, unit_of, source = self._arranged
-        donors = np.empty(len(strata), int)
-        donors[np.argsort(strata, kind="stable")] = np.lexsort((rng.random(len(strata)), strata))
-        return labels[source[donors[unit_of], self.slots]]
-
-    def only_renames(self, labels: np.ndarray) -> bool:
-        """Whether every permutation leaves the classes as they are, but for their names."""
-        strata, unit_of, _ = self._arranged
-        modes = _counts(unit_of, labels).argmax(axis=1)
-        counts = _counts(strata, modes)
-        mixed = counts[(counts > 0).sum(axis=1) > 1]
-        return not len(mixed) or (len(counts) == 1 and mixed.max() == 1)
-
-    @cached_property
-    def _arranged(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each unit's stratum, each window's unit, and a window for each (unit, slot)."""
-        _, first, unit_of = np.unique(self.units, return_index=True, return_inverse=True)
-        source = np.full((len(first), self.slots.max() + 1), -1)
-        source[unit_of, self.slots] = np.arange(len(unit_of))
-        for row in source if (source < 0).any() else ():
-            row[row < 0] = np.resize(row[row >= 0], (row < 0).sum())
-        return np.unique(self.strata[first], return_inverse=True)[1], unit_of, source
-
-
 class Design:
     """The factors of a study's trials, and which of them go with the class.
+
+    Private members hold a value for each trial. Public ones hold one for each row of the table.
 
     Args:
         table: A row per window or per trial, with `subject`, `session`, `trial` and `label`. Any
             of `stimulus`, `link`, `recording`, `position` and `seconds` may be absent or empty.
+
+    Attributes:
+        trial_of: The number of each row's trial, counted from 0.
     """
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self.trial_of = _numbered(*(table[key] for key in TRIAL_KEY))
-        first = np.unique(self.trial_of, return_index=True)[1]
-        self._trials = table.iloc[first].reindex(columns=[*TRIAL_KEY, "label", *_FACTS])
-        self._labels = _numbered(self._trials["label"])
-        self._everyone = np.zeros(len(first), int)
-        self._subjects = _numbered(self._trials["subject"])
-        self._sessions = _numbered(self._subjects, self._trials["session"])
+        self.trial_of = group_by(*(table[key] for key in TRIAL_KEY))
+        _, first_rows = np.unique(self.trial_of, return_index=True)
+        columns = [*TRIAL_KEY, "label", *_OPTIONAL_COLUMNS]
+        self._trials = table.iloc[first_rows].reindex(columns=columns)
+        self._labels = group_by(self._trials["label"])
+        self._subjects = group_by(self._trials["subject"])
+        self._sessions = group_by(self._subjects, self._trials["session"])
+        # The two trivial groupings: all trials in one group, and no trial in any.
+        self._whole_study = np.zeros(len(first_rows), int)
+        self._ungrouped = np.full(len(first_rows), NO_GROUP)
 
     @cached_property
     def factors(self) -> list[str]:
-        """The factors that go with the class, as keys of `_FINDINGS`."""
-        names = _numbered(self._trials["session"])
-        found = dict.fromkeys(self._blocks_by_factor, True) | {
-            "stimulus": (self._stimuli >= 0).any(),
-            "position": self._across_subjects(_numbered(self._trials["position"])),
-            "session_name": "session" in self._blocks_by_factor and self._across_subjects(names),
-            "length": _differs_by_class(self._trials["seconds"].to_numpy(float), self._labels),
-        }
-        return [name for name in _FINDINGS if found.get(name)]
+        """The factors that go with the class, as keys of `_FINDINGS` and in its order."""
+        factors = set(self._blocks_by_factor)
+        if (self._telling_stimuli >= 0).any():
+            factors.add("stimulus")
+        if self._fixes_label_across_subjects("position"):
+            factors.add("position")
+        if "session" in factors and self._fixes_label_across_subjects("session"):
+            factors.add("session_name")
+        if lengths_differ_by_class(self._trials["seconds"].to_numpy(float), self._labels):
+            factors.add("length")
+        return [name for name in _FINDINGS if name in factors]
 
     def findings(self, factors: Iterable[str] | None = None) -> list[str]:
-        """Return a sentence on each factor that goes with the class."""
+        """Return a sentence on each of these factors, or on all that go with the class."""
         return describe_factors(self.factors if factors is None else factors)
 
     @cached_property
     def stimuli_fix_label(self) -> bool:
         """Whether the subjects agree on a stimulus's class, fully or in part."""
-        return bool(_agreement(self._labels, _numbered(self._trials["stimulus"]), self._everyone))
+        return self._fixes_label_across_subjects("stimulus")
 
     @cached_property
     def repeats_fix_label(self) -> bool:
         """Whether subjects see a stimulus more than once, and it keeps its class when they do."""
-        return bool(self._repeats.kappa >= _FIXED_BY_REPEAT)
+        return bool(self._repeat_agreement.kappa >= _MIN_REPEAT_KAPPA)
 
     @property
     def blocks(self) -> np.ndarray:
-        """For each window, its block: the trials of one class that were recorded together.
-
-        They share a file, a session or a span of time. Any other trial is a block of its own.
-        """
-        return _joined(self._everyone - 1, *self._blocks_by_factor.values())[self.trial_of]
+        """The number of each row's block. A trial that is in no block gets one of its own."""
+        return self._block_of_trial[self.trial_of]
 
     @property
     def has_blocks(self) -> bool:
@@ -187,16 +144,21 @@ class Design:
         return bool(self._blocks_by_factor)
 
     def has_blocks_to_spare(self) -> bool:
-        """Whether most subjects have two blocks of each class, one to train on and one to test."""
-        blocks = _joined(self._everyone - 1, *self._blocks_by_factor.values())
-        first = np.unique(blocks, return_index=True)[1]
-        modes = _counts(blocks, self._labels).argmax(axis=1)
-        return bool(((_counts(self._subjects[first], modes) > 1).sum(axis=1) > 1).mean() > 0.5)
+        """Whether most subjects have two classes with two blocks each, to train and to test on."""
+        _, first_trials = np.unique(self._block_of_trial, return_index=True)
+        subject_of_block = self._subjects[first_trials]
+        class_of_block = class_counts(self._block_of_trial, self._labels).argmax(axis=1)
+        block_counts = class_counts(subject_of_block, class_of_block)  # (subjects, classes)
+        n_splittable_classes = (block_counts > 1).sum(axis=1)
+        return bool((n_splittable_classes > 1).mean() > 0.5)
 
     def leaks(self, folds: Sequence[Sided]) -> list[str]:
         """Return the factors that go with the class and lie on both sides of some fold."""
-        groups = self._blocks_by_factor | {"stimulus": self._stimuli}
-        return [name for name, ids in groups.items() if on_both_sides(ids[self.trial_of], folds)]
+        return [
+            name
+            for name, groups in self._groups_by_factor.items()
+            if on_both_sides(groups[self.trial_of], folds)
+        ]
 
     def scaling_leaks(self, normalize: str, folds: Sequence[Sided]) -> bool:
         """Whether a subject or session is centred as a whole, and then split.
@@ -205,79 +167,142 @@ class Design:
         trials, and their labels give its own away. A model of a single group learns nothing from
         that, since centring shifts all its windows alike.
         """
-        if normalize not in ("subject", "session"):
+        if normalize == "subject":
+            groups = self._subjects[self.trial_of]
+        elif normalize == "session":
+            groups = self._sessions[self.trial_of]
+        else:
             return False
-        groups = (self._subjects if normalize == "subject" else self._sessions)[self.trial_of]
-        return on_both_sides(groups, [fold for fold in folds if np.ptp(groups[fold.train])])
+        folds_of_several_groups = [fold for fold in folds if np.ptp(groups[fold.train]) > 0]
+        return on_both_sides(groups, folds_of_several_groups)
 
     def exchange(self, across_sessions: bool = False) -> Exchange:
-        """Return the coarsest units that go with the class. Finer ones overstate the evidence.
+        """Return how a permutation test may shuffle this study's labels.
+
+        It moves the coarsest units that go with the class. Finer ones overstate the evidence.
 
         Args:
             across_sessions: Let a subject's units be exchanged between their sessions.
         """
-        links = _numbered(self._trials["link"])
-        groups = self._blocks_by_factor | {"stimulus": self._stimuli}
-        # One odd session would tie all the clips that it showed into a single unit.
-        if self.stimuli_fix_label:
-            groups = {key: ids for key, ids in groups.items() if np.mean(ids >= 0) > _FEW}
-            groups["stimulus"] = self._stimuli
-        units = _joined(*groups.values(), np.where(_is_pure(links, self._labels), links, -1))
-        names = {"stimulus": "stimulus", "subject": "subject", "session": "session"}
-        found = [name for name, ids in groups.items() if (ids >= 0).any()]
-        name = next((names[key] for key in names if key in found), "block" if found else "trial")
-        strata = self._everyone
-        if "subject" not in found:
-            # Sessions that were given every class keep them. Others are mixed only by chance.
-            mixed = ~_is_pure(self._sessions, self._labels)
-            by_session = name != "session" and mixed.mean() >= _MOSTLY and not across_sessions
-            strata = _joined(units, self._sessions if by_session else self._subjects)
-            if not _counts(strata, self._labels).astype(bool).sum(axis=1).max() > 1:
-                strata = _joined(units, self._subjects)
-        owners = self._subjects if name == "stimulus" else self._everyone
-        turns = pd.Series(units).groupby([units, owners]).cumcount()
-        each = (units, strata, _numbered(owners, turns))
-        return Exchange(name, *(ids[self.trial_of] for ids in each))
+        groups_by_factor = self._groups_to_permute_whole()
+        # Linked trials share samples. Those that also share their class move together.
+        links = group_by(self._trials["link"])
+        pure_links = np.where(in_pure_group(links, self._labels), links, NO_GROUP)
+        units = merge_groupings(*groups_by_factor.values(), pure_links)
 
-    def _across_subjects(self, groups: np.ndarray) -> bool:
-        return bool(_agreement(self._labels, groups, self._everyone))
+        factors = [name for name, groups in groups_by_factor.items() if (groups >= 0).any()]
+        unit_name = _name_of_unit(factors)
+        if "subject" in factors:
+            strata = self._whole_study
+        else:
+            may_cross_sessions = across_sessions or unit_name == "session"
+            strata = self._strata_within_subjects(units, may_cross_sessions)
+
+        # A stimulus spans the subjects. Each has slots of their own, so a rating stays theirs.
+        raters = self._subjects if unit_name == "stimulus" else self._whole_study
+        turn_in_unit = pd.Series(units).groupby([units, raters]).cumcount()
+        slots = group_by(raters, turn_in_unit)
+        return Exchange(
+            unit_name, units[self.trial_of], strata[self.trial_of], slots[self.trial_of]
+        )
+
+    def _groups_to_permute_whole(self) -> dict[str, np.ndarray]:
+        """Return, for each factor, the groups that a permutation must not take apart."""
+        if not self.stimuli_fix_label:
+            return self._groups_by_factor
+        # Exceptions are dropped, or one odd session would tie all its clips into a single unit.
+        return {
+            name: groups
+            for name, groups in self._groups_by_factor.items()
+            if name == "stimulus" or np.mean(groups >= 0) > _MAX_EXCEPTION_SHARE
+        }
+
+    def _strata_within_subjects(self, units: np.ndarray, may_cross_sessions: bool) -> np.ndarray:
+        """Return strata that keep each unit in its session if possible, or else with its subject.
+
+        A unit that spans several sessions or subjects joins them into one stratum.
+        """
+        in_mixed_session = ~in_pure_group(self._sessions, self._labels)
+        if not may_cross_sessions and in_mixed_session.mean() >= _MIN_MIXED_SESSION_SHARE:
+            # Sessions that were given every class keep them under a permutation.
+            return merge_groupings(units, self._sessions)
+        return merge_groupings(units, self._subjects)
+
+    def _fixes_label_across_subjects(self, column: str) -> bool:
+        """Whether trials with one value in this column share their class, whoever's they are."""
+        groups = group_by(self._trials[column])
+        return group_agreement(self._labels, groups, self._whole_study).is_real
 
     @cached_property
-    def _repeats(self) -> Agreement:
-        own = _numbered(self._subjects, self._trials["stimulus"])
-        return _agreement(self._labels, own, self._subjects)
+    def _repeats(self) -> np.ndarray:
+        """The grouping that joins a subject's showings of one stimulus."""
+        return group_by(self._subjects, self._trials["stimulus"])
 
     @cached_property
-    def _stimuli(self) -> np.ndarray:
-        """Each trial's stimulus where stimuli go with the class, and else -1."""
+    def _repeat_agreement(self) -> Agreement:
+        """How far a stimulus keeps its class when the same subject sees it again."""
+        return group_agreement(self._labels, self._repeats, self._subjects)
+
+    @cached_property
+    def _telling_stimuli(self) -> np.ndarray:
+        """The trials grouped by stimulus if that tells their class, and ungrouped otherwise."""
         if self.stimuli_fix_label:
-            return _numbered(self._trials["stimulus"])
-        if self.repeats_fix_label or self._repeats:  # each subject has ratings of their own
-            return _numbered(self._subjects, self._trials["stimulus"])
-        return self._everyone - 1
+            return group_by(self._trials["stimulus"])
+        # The subjects disagree with each other, but each may still rate a stimulus alike twice.
+        if self.repeats_fix_label or self._repeat_agreement.is_real:
+            return self._repeats
+        return self._ungrouped
+
+    @property
+    def _groups_by_factor(self) -> dict[str, np.ndarray]:
+        """The groups whose trials give each other's class away: the blocks, and the stimuli."""
+        return self._blocks_by_factor | {"stimulus": self._telling_stimuli}
+
+    @cached_property
+    def _block_of_trial(self) -> np.ndarray:
+        """Each trial's block, with overlapping blocks of different factors merged."""
+        return merge_groupings(self._ungrouped, *self._blocks_by_factor.values())
 
     @cached_property
     def _blocks_by_factor(self) -> dict[str, np.ndarray]:
-        """For each factor that groups trials of one class: each trial's group, or -1."""
-        labels, subjects, sessions = self._labels, self._subjects, self._sessions
-        files, none = _numbered(self._trials["recording"]), self._everyone - 1
-        by_subject = _agreement(labels, subjects, self._everyone).kappa >= _FIXED_BY_SUBJECT
-        # With one trial each, subjects have no agreement to measure.
-        if by_subject or _is_pure(subjects, labels).all():
-            return {"subject": subjects}
-        # A few subjects of one class are not scored, so their files give nothing away.
-        unscored = _is_pure(subjects, labels)
-        files = np.where(unscored & (unscored.mean() <= _FEW), none, files)
-        groups = {
-            "session": sessions
-            if _agreement(labels, sessions, subjects)
-            else np.where(_is_oddly_pure(sessions, labels, subjects), sessions, none),
-            "recording": files
-            if _agreement(labels, files, sessions)
-            else np.where(_is_pure(files, labels), files, none),
-            "time": _runs(labels, sessions, self._trials["position"].to_numpy(float)),
+        """The blocks that each factor makes. A factor that makes none is absent."""
+        if self._subjects_fix_label():
+            return {"subject": self._subjects}
+        positions = self._trials["position"].to_numpy(float)
+        candidates = {
+            "session": self._session_blocks(),
+            "recording": self._file_blocks(),
+            "time": runs_in_time(self._labels, self._sessions, positions),
         }
-        return {name: ids for name, ids in groups.items() if _sizes(ids).max() > 1}
+        return {
+            name: blocks for name, blocks in candidates.items() if group_sizes(blocks).max() > 1
+        }
+
+    def _subjects_fix_label(self) -> bool:
+        """Whether each subject has one class, or nearly."""
+        agreement = group_agreement(self._labels, self._subjects, self._whole_study)
+        if agreement.kappa >= _MIN_SUBJECT_KAPPA:
+            return True
+        # With one trial each, subjects have no agreement to measure.
+        return bool(in_pure_group(self._subjects, self._labels).all())
+
+    def _session_blocks(self) -> np.ndarray:
+        """Return all sessions if they go with the class, or else the few improbably pure ones."""
+        if group_agreement(self._labels, self._sessions, self._subjects).is_real:
+            return self._sessions
+        is_block = in_improbably_pure_group(self._sessions, self._labels, self._subjects)
+        return np.where(is_block, self._sessions, NO_GROUP)
+
+    def _file_blocks(self) -> np.ndarray:
+        """Return all files if they go with the class, or else those that hold a single class."""
+        files = group_by(self._trials["recording"])
+        # A few subjects of one class are not scored, so their files give nothing away.
+        is_unscored = in_pure_group(self._subjects, self._labels)
+        if is_unscored.mean() <= _MAX_EXCEPTION_SHARE:
+            files = np.where(is_unscored, NO_GROUP, files)
+        if group_agreement(self._labels, files, self._sessions).is_real:
+            return files
+        return np.where(in_pure_group(files, self._labels), files, NO_GROUP)
 
 
 def describe_factors(factors: Iterable[str]) -> list[str]:
@@ -286,131 +311,37 @@ def describe_factors(factors: Iterable[str]) -> list[str]:
 
 
 def with_blocks(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with a `block` column. One that it has stays, whatever the labels are."""
-    return table if "block" in table else table.assign(block=Design(table).blocks)
+    """Return the table with a `block` column.
+
+    A column that is there already stays, so that permuting the labels does not move the blocks.
+    """
+    if "block" in table:
+        return table
+    return table.assign(block=Design(table).blocks)
 
 
 def on_both_sides(groups: np.ndarray | pd.Series, folds: Sequence[Sided]) -> bool:
-    """Whether some fold has one of these groups in both its training and its test set."""
-    codes = (groups.factorize()[0] if isinstance(groups, pd.Series) else groups) + 1
-    if not codes.any():  # 0 stands for no group
+    """Whether some fold has one of these groups in both its training and its test set.
+
+    Args:
+        groups: Each window's group, as a grouping or as a column. Missing values are no group.
+    """
+    if isinstance(groups, pd.Series):
+        groups = groups.factorize()[0]
+    codes = groups + 1  # `bincount` refuses `NO_GROUP`, which thus becomes 0
+    if not codes.any():
         return False
     for fold in folds:
-        trained = np.bincount(codes[fold.train], minlength=codes.max() + 1) > 0
-        trained[0] = False
-        if trained[codes[fold.test]].any():
+        is_in_training = np.bincount(codes[fold.train], minlength=codes.max() + 1) > 0
+        is_in_training[0] = False
+        if is_in_training[codes[fold.test]].any():
             return True
     return False
 
 
-def _numbered(*columns: np.ndarray | pd.Series) -> np.ndarray:
-    """Number the distinct rows of these columns from 0. A row with a missing value gets -1."""
-    codes = np.array([pd.factorize(column)[0] for column in columns])
-    known, numbers = (codes >= 0).all(axis=0), np.full(codes.shape[1], -1)
-    if known.any():
-        flat = np.ravel_multi_index(tuple(codes[:, known]), tuple(codes.max(axis=1) + 1))
-        numbers[known] = pd.factorize(flat)[0]
-    return numbers
-
-
-def _counts(groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Count the members of each (group, class)."""
-    shape = (groups.max() + 1, labels.max() + 1)
-    return np.bincount(groups * shape[1] + labels, minlength=shape[0] * shape[1]).reshape(shape)
-
-
-def _sizes(groups: np.ndarray) -> np.ndarray:
-    """Return the size of each trial's group, or 0 where it has none."""
-    return np.bincount(groups + 1)[groups + 1] * (groups >= 0)
-
-
-def _is_pure(groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Mask the trials whose group has a single class."""
-    return _counts(groups + 1, labels)[groups + 1, labels] == _sizes(groups)
-
-
-def _is_oddly_pure(groups: np.ndarray, labels: np.ndarray, scopes: np.ndarray) -> np.ndarray:
-    """Mask the trials of one-class groups that a random deal of their scope would rarely give."""
-    size, alike = _sizes(groups)[:, None], _counts(scopes, labels)[scopes]
-    ways = special.comb(alike, np.minimum(size, 50)).sum(axis=1)
-    probability = ways / special.comb(_sizes(scopes), np.minimum(size[:, 0], 50))
-    return _is_pure(groups, labels) & (probability * (groups.max() + 1) < _RARE)
-
-
-def _joined(*groupings: np.ndarray) -> np.ndarray:
-    """Number the sets of trials that any of these groupings connects. -1 connects nothing."""
-    numbers = np.arange(len(groupings[0]))
-    while True:
-        before = numbers
-        for groups in groupings:
-            lowest = np.full(groups.max() + 2, len(numbers))
-            np.minimum.at(lowest, groups, numbers)
-            numbers = np.where(groups >= 0, lowest[groups], numbers)
-        if np.array_equal(numbers, before):
-            return _numbered(numbers)
-
-
-def _agreement(labels: np.ndarray, groups: np.ndarray, scopes: np.ndarray) -> Agreement:
-    """Measure how far two trials of a group agree on the class, beyond any two of their scope."""
-    shared = (_sizes(groups) > 1) & (_sizes(scopes) > 1)
-    if not shared.any():
-        return Agreement()
-
-    def agreeing(ids: np.ndarray) -> float:
-        others = _counts(ids + 1, labels)[ids + 1, labels] - 1
-        return float(np.mean(others[shared] / (_sizes(ids)[shared] - 1)))
-
-    found, expected = agreeing(groups), agreeing(scopes)
-    # Pearson's chi-squared test of groups against classes, summed over the scopes.
-    statistic, freedom = 0.0, 0
-    for scope in np.unique(scopes[shared]):
-        own = shared & (scopes == scope)
-        counts = _counts(_numbered(groups[own]), _numbered(labels[own]))
-        even = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / own.sum()
-        statistic += np.sum((counts - even) ** 2 / even) * (1 - 1 / own.sum())
-        freedom += (counts.shape[0] - 1) * (counts.shape[1] - 1)
-    if not freedom or expected == 1:
-        return Agreement()
-    return Agreement((found - expected) / (1 - expected), special.chdtrc(freedom, statistic))
-
-
-def _runs(labels: np.ndarray, sessions: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Number the runs of one class in time, if the Wald–Wolfowitz test finds too few; else -1."""
-    runs, orders = np.full(len(labels), -1), []
-    for session in np.unique(sessions[~np.isnan(positions)]):
-        own = np.flatnonzero((sessions == session) & ~np.isnan(positions))
-        own = own[np.argsort(positions[own], kind="stable")]
-        if len(own) > 2 and np.ptp(labels[own]):
-            runs[own] = runs.max() + np.cumsum(np.diff(labels[own], prepend=-1) != 0)
-            orders.append(tuple(labels[own]))
-    if orders:
-        every = _neighbours(orders)
-        # One random order that all subjects share is a single draw, so it counts once. Long runs
-        # in it let drift pass for the class all the same.
-        long = every.kappa >= 0.3 and every.p_value <= 0.0005
-        if long or every.is_strong or _neighbours(set(orders)):
-            return runs
-    return np.full(len(labels), -1)
-
-
-def _neighbours(orders: Iterable[tuple[int, ...]]) -> Agreement:
-    """Measure how far neighbours in these sequences of classes agree, beyond a random order."""
-    excess = most = variance = 0.0
-    for order in orders:
-        n, counts = len(order), np.bincount(order).astype(float)
-        pairs, triples = counts @ (counts - 1), (counts * (counts - 1)) @ (counts - 2)
-        excess += np.sum(np.diff(order) == 0) - pairs / n
-        most += n - 1 - pairs / n
-        variance += (pairs * (n - 3) + pairs**2 / n - 2 * triples) / (n * (n - 1))
-    return Agreement(excess / most, special.ndtr(-excess / np.sqrt(max(variance, 1e-12))))
-
-
-def _differs_by_class(lengths: np.ndarray, labels: np.ndarray) -> bool:
-    """Whether the Kruskal–Wallis test finds that the trials' lengths go with their classes."""
-    if not np.ptp(lengths) > 0.01 * lengths.mean() or not labels.any():
-        return False
-    ranks = pd.Series(lengths).rank().to_numpy()
-    ranks = ranks - ranks.mean()
-    explained = np.sum(np.bincount(labels, ranks) ** 2 / np.bincount(labels)) / (ranks @ ranks)
-    p_value = special.chdtrc(labels.max(), (len(ranks) - 1) * explained)
-    return bool(explained >= 0.9 or (explained >= 0.02 and p_value <= 0.005))
+def _name_of_unit(factors: list[str]) -> str:
+    """Name the units that a permutation moves, given the factors that make them up."""
+    for name in ("stimulus", "subject", "session"):
+        if name in factors:
+            return name
+    return "block" if factors else "trial"

@@ -1,44 +1,75 @@
-"""Dealing whole groups of windows to the sides of a split, stratified by class and subject."""
+"""Dealing whole groups of windows to the sides of a split, stratified by class and subject.
+
+A *group* holds the windows that must stay on one side, such as those of a trial. The split's
+*unit* says which these are. The functions here take `labels`, `groups` and `subjects` as arrays
+with a value for each window.
+"""
 
 import numpy as np
 import pandas as pd
 
+# The columns that identify a trial.
 TRIAL_KEY = ["subject", "session", "trial"]
-_COLUMNS = {
+
+_COLUMNS_OF_UNIT = {
     "trial": TRIAL_KEY,
     "stimulus": ["stimulus"],
     "subject": ["subject"],
     "session": ["session"],
-    "block": ["block"],  # see `with_blocks`
+    "block": ["block"],  # `design.with_blocks` adds this column
 }
+# The stratum of the groups that hold several classes.
+_MIXED = -1
+# Mixed groups are sorted by their share of the first class, rounded to so many steps. A finer
+# share would fix the order, and every seed would give the same split.
+_MIX_STEPS = 4
+# So that each class is in it, a validation set may take this multiple of the share that was asked
+# for, or a third of the groups. More would leave too little to train on.
+_MAX_VALIDATION_EXCESS = 1.5
 
 
 def group_ids(table: pd.DataFrame, unit: str) -> np.ndarray:
-    """A number per window, alike for windows that must stay together."""
+    """Number the groups of windows that must stay together, from 0.
+
+    Trials with the same `link` share samples, so their groups are merged.
+    """
     if unit == "window":
         return np.arange(len(table))
     groups = np.zeros(len(table), np.int64)
-    for column in _COLUMNS[unit]:
+    for column in _COLUMNS_OF_UNIT[unit]:
         codes, values = pd.factorize(table[column], use_na_sentinel=False)
         groups = groups * len(values) + codes
-    for rows in table.groupby("link").indices.values() if table["link"].notna().any() else ():
-        joined = np.unique(groups[rows])
-        if len(joined) > 1:
-            groups[np.isin(groups, joined)] = joined[0]
+    if table["link"].notna().any():
+        for linked_rows in table.groupby("link").indices.values():
+            linked_groups = np.unique(groups[linked_rows])
+            if len(linked_groups) > 1:
+                groups[np.isin(groups, linked_groups)] = linked_groups[0]
     return pd.factorize(groups)[0]
 
 
 def places_in_session(table: pd.DataFrame, by_position: bool = True) -> np.ndarray:
-    """Count each row's trial from 1 within its session: by position, or else by its number."""
-    subjects, sessions = (pd.factorize(table[key])[0] for key in ("subject", "session"))
-    owners, numbers = subjects * (sessions.max() + 1) + sessions, table["trial"].to_numpy(float)
-    known = by_position and "position" in table
-    positions = table["position"].to_numpy(float) if known else numbers
+    """Return the place of each row's trial within its session, counted from 1.
+
+    Args:
+        by_position: Order a session's trials by `position`, if all of them have one. Otherwise
+            they are ordered by their numbers.
+    """
+    subjects = pd.factorize(table["subject"])[0]
+    session_names = pd.factorize(table["session"])[0]
+    sessions = subjects * (session_names.max() + 1) + session_names
+    trial_numbers = table["trial"].to_numpy(float)
+    positions = trial_numbers
+    if by_position and "position" in table:
+        positions = table["position"].to_numpy(float)
+
     places = np.empty(len(table), int)
-    for owner in np.unique(owners):
-        own = owners == owner
-        order = numbers[own] if np.isnan(positions[own]).any() else positions[own]
-        places[own] = np.unique(order, return_inverse=True)[1] + 1
+    for session in np.unique(sessions):
+        in_session = sessions == session
+        sort_keys = positions[in_session]
+        if np.isnan(sort_keys).any():
+            sort_keys = trial_numbers[in_session]
+        _, ranks = np.unique(sort_keys, return_inverse=True)
+        places[in_session] = ranks + 1
     return places
 
 
@@ -49,16 +80,17 @@ def hold_out(
     share: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A mask of about `share` of the groups. Each class with two groups is on both sides."""
-    order, strata = _stratified_order(labels, groups, subjects, rng)
-    chosen = []
+    """Mark the windows of about `share` of the groups. A class with two groups is on both sides."""
+    ordered_groups, strata = _stratified_order(labels, groups, subjects, rng)
+    held_out_groups = []
     for stratum in np.unique(strata):
-        members = order[strata == stratum]
-        count = min(max(round(share * len(members)), 1), len(members) - 1)
+        members = ordered_groups[strata == stratum]
+        n_wanted = max(round(share * len(members)), 1)
+        n_held_out = min(n_wanted, len(members) - 1)
         # Evenly spaced picks spread over the subjects, who lie side by side in the order.
-        picks = (np.arange(count) + rng.random()) * len(members) / max(count, 1)
-        chosen.append(members[picks.astype(int)])
-    return np.isin(groups, np.concatenate(chosen))
+        picks = (np.arange(n_held_out) + rng.random()) * len(members) / max(n_held_out, 1)
+        held_out_groups.append(members[picks.astype(int)])
+    return np.isin(groups, np.concatenate(held_out_groups))
 
 
 def hold_out_validation(
@@ -69,17 +101,26 @@ def hold_out_validation(
     rng: np.random.Generator,
     every_class: bool = False,
 ) -> np.ndarray:
-    """As `hold_out`, but most groups stay for training, unless `every_class` is set.
+    """Mark validation windows as `hold_out` does, but leave most groups for training.
 
     With few groups in each class, one of each can be half of them. Then only `share` of the groups
     is held out, or none if these would hold a single class, which rewards a constant answer.
+
+    Args:
+        every_class: Hold out a group of each class, however many groups that takes.
     """
-    held = hold_out(labels, groups, subjects, share, rng)
-    chosen, total = np.unique(groups[held]), len(np.unique(groups))
-    if every_class or len(chosen) <= max(total / 3, 1.5 * share * total):
-        return held
-    held = np.isin(groups, rng.permutation(chosen)[: round(share * total)])
-    return held & (len(np.unique(labels[held])) > 1)
+    is_held_out = hold_out(labels, groups, subjects, share, rng)
+    held_out_groups = np.unique(groups[is_held_out])
+    n_groups = len(np.unique(groups))
+    max_held_out = max(n_groups / 3, _MAX_VALIDATION_EXCESS * share * n_groups)
+    if every_class or len(held_out_groups) <= max_held_out:
+        return is_held_out
+
+    fewer_groups = rng.permutation(held_out_groups)[: round(share * n_groups)]
+    is_held_out = np.isin(groups, fewer_groups)
+    if len(np.unique(labels[is_held_out])) < 2:
+        return np.zeros_like(is_held_out)
+    return is_held_out
 
 
 def deal_folds(
@@ -89,29 +130,36 @@ def deal_folds(
     folds: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A fold, counted from 0, for each window."""
-    order, _ = _stratified_order(labels, groups, subjects, rng)
-    fold_of = np.empty(order.max() + 1, int)
-    fold_of[order] = np.arange(len(order)) % folds
-    return fold_of[groups]
+    """Deal the groups to the folds in turn, and return each window's fold, counted from 0."""
+    ordered_groups, _ = _stratified_order(labels, groups, subjects, rng)
+    fold_of_group = np.empty(ordered_groups.max() + 1, int)
+    fold_of_group[ordered_groups] = np.arange(len(ordered_groups)) % folds
+    return fold_of_group[groups]
 
 
 def _stratified_order(
     labels: np.ndarray, groups: np.ndarray, subjects: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The groups, shuffled and then sorted so that alike ones are neighbours, and their strata.
+    """Sort the groups so that alike ones are neighbours, and break the ties at random.
 
-    A group of one class has that class as its stratum. Groups of several share the stratum -1,
-    in which they are sorted by their mix.
+    Taking every n-th group of this order gives a sample that is balanced by class and subject.
+
+    Returns:
+        The groups in that order, and the stratum of each: its class, or `_MIXED`.
     """
-    ids, first, index = np.unique(groups, return_index=True, return_inverse=True)
-    counts = np.zeros((len(ids), labels.max() + 1))
-    np.add.at(counts, (index, labels), 1)
-    shares = counts / counts.sum(axis=1, keepdims=True)
-    strata = np.where(shares.max(axis=1) == 1, shares.argmax(axis=1), -1)
-    subject = pd.factorize(subjects)[0]
-    subject_rank = rng.permutation(subject.max() + 1)[subject[first]]
-    # Coarse, or the mix would fix the order and every seed would give the same split.
-    mix = np.round(shares[:, 0] * 4)
-    order = np.lexsort((rng.random(len(ids)), subject_rank, mix, strata))
-    return ids[order], strata[order]
+    group_numbers, first_windows, group_of_window = np.unique(
+        groups, return_index=True, return_inverse=True
+    )
+    counts = np.zeros((len(group_numbers), labels.max() + 1))
+    np.add.at(counts, (group_of_window, labels), 1)
+    class_shares = counts / counts.sum(axis=1, keepdims=True)
+    has_one_class = class_shares.max(axis=1) == 1
+    strata = np.where(has_one_class, class_shares.argmax(axis=1), _MIXED)
+    mix = np.round(class_shares[:, 0] * _MIX_STEPS)
+
+    subject_of_window = pd.factorize(subjects)[0]
+    shuffled_subjects = rng.permutation(subject_of_window.max() + 1)
+    subject_ranks = shuffled_subjects[subject_of_window[first_windows]]
+    tie_breakers = rng.random(len(group_numbers))
+    order = np.lexsort((tie_breakers, subject_ranks, mix, strata))  # the last key counts most
+    return group_numbers[order], strata[order]

@@ -1,4 +1,8 @@
-"""The `split` group: which windows train a model and which test it."""
+"""The `split` group: which windows train a model and which test it.
+
+Each class here is one choice of `split=`. Its `sides` yields a training and a test mask for each
+fold. `folds.plan_folds` calls that for each subject, or once for the pool, and names the folds.
+"""
 
 import abc
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,6 +19,7 @@ from eegemo.splits.grouping import TRIAL_KEY, deal_folds, group_ids, hold_out, p
 Unit = Literal["trial", "block", "stimulus", "subject", "window"]
 Sides = tuple[np.ndarray, np.ndarray]  # masks of the training and the test windows
 
+# How a summary or an error speaks of each unit.
 _PLURAL = {
     "trial": "whole trials",
     "block": "whole blocks",
@@ -22,6 +27,9 @@ _PLURAL = {
     "subject": "whole subjects",
     "window": "shuffled windows",
 }
+# With `unit=stimulus`, a held-out subject or session is tested on this share of the stimuli, and
+# the model trains on the others. It is the same share that `holdout` tests by default.
+_TESTED_STIMULUS_SHARE = 0.2
 
 
 class UnsplittableError(Exception):
@@ -69,11 +77,14 @@ class Split(Component):
         """Split one subject's windows, or the pool's, once per fold."""
 
     @abc.abstractmethod
-    def summary(self) -> str: ...
+    def summary(self) -> str:
+        """Say in a phrase what is held out, such as `10 folds of whole trials`."""
 
     def validation_units(self) -> tuple[str, ...]:
-        """How to group validation data: as the test set, or else as nearly as the data allow."""
-        return (self.unit,) if self.unit == "window" else (self.unit, "trial")
+        """List the units to try for a validation set, the one most like the test set's first."""
+        if self.unit == "window":
+            return ("window",)
+        return (self.unit, "trial")
 
     def resolve(self, default_unit: str) -> Self:
         """Give `unit=auto` the data set's default, and apply what the unit implies."""
@@ -83,53 +94,50 @@ class Split(Component):
                 f"split={self.name} cannot hold out {_PLURAL[self.unit]}. "
                 f"Valid choices of split.unit: {valid}. Or use split=kfold."
             )
-        default = "trial" if default_unit in self.refuses else default_unit
-        unit = default if self.unit == "auto" else self.unit
-        is_open = self.unit == "auto" and unit != "subject" and "stimulus" not in self.refuses
-        return self.replace(
-            unit=unit, pooled=self.pooled or unit == "subject", unit_is_open=is_open
-        )
+        unit: str = self.unit
+        is_open = False
+        if self.unit == "auto":
+            unit = "trial" if default_unit in self.refuses else default_unit
+            # The design has no say if subjects are held out already, or if stimuli cannot be.
+            is_open = unit != "subject" and "stimulus" not in self.refuses
+        pooled = self.pooled or unit == "subject"
+        return self.replace(unit=unit, pooled=pooled, unit_is_open=is_open)
 
     def separates_repeats(self, table: pd.DataFrame) -> bool:
         """Whether it can put a subject's showings of one stimulus on two sides."""
         return True
 
     def by_stimulus(self, fewest: int) -> Self:
-        """This split over whole stimuli, of which some model has only `fewest`."""
+        """Return this split over whole stimuli, of which some model has only `fewest`."""
         return self.replace(unit="stimulus")
 
     def by_subject(self) -> Self:
-        """This split over whole subjects, however few there are."""
+        """Return this split over whole subjects, however few there are."""
         return self.replace(unit="subject", pooled=True)
 
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
-        """A copy whose summary tells what was really split, given the test rows of all models."""
+        """Return a copy whose summary tells what was really split, and not what was asked for.
+
+        Args:
+            tested: The row numbers that each fold tests.
+            folds: How many fold numbers there are.
+        """
         return self
 
     def describe(self) -> str:
-        return f"{self.summary()}, one model {'for everyone' if self.pooled else 'per subject'}"
-
-    def _groups(self, table: pd.DataFrame, unit: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return table["label"].to_numpy(), group_ids(table, unit), table["subject"].to_numpy()
-
-    def _each(self, table: pd.DataFrame, column: str, rng: np.random.Generator) -> Iterator[Sides]:
-        """Hold out each value of a column in turn, and with `unit=stimulus` some stimuli too."""
-        values = table[column].unique()
-        if len(values) < 2:
-            raise UnsplittableError(f"there is only one {column}")
-        for value in values:
-            test = (table[column] == value).to_numpy()
-            if self.unit == "stimulus":
-                held = hold_out(*self._groups(table[test], "stimulus"), 0.2, rng)
-                unseen = table["stimulus"].isin(table["stimulus"][test][held]).to_numpy()
-                yield ~test & ~unseen, test & unseen
-            else:
-                yield ~test, test
+        """Return the summary, and say whether the model is pooled."""
+        whose = "for everyone" if self.pooled else "per subject"
+        return f"{self.summary()}, one model {whose}"
 
 
 @register("holdout")
 class Holdout(Split):
-    """One split, stratified by class and subject. Every class with two groups is tested."""
+    """One split, stratified by class and subject. Every class with two groups is tested.
+
+    Attributes:
+        test_share: The share of the groups to test on.
+        real_share: The share that the plan tests on, which differs where groups are few.
+    """
 
     deals_groups = True
 
@@ -137,48 +145,64 @@ class Holdout(Split):
     real_share: float | None = Field(None, exclude=True)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        test = hold_out(*self._groups(table, self.unit), self.test_share, rng)
+        test = _hold_out_share(table, self.unit, self.test_share, rng)
         if not test.any():
             raise UnsplittableError(f"there are too few {_PLURAL[self.unit]} to hold any out")
         yield ~test, test
 
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
-        held = np.zeros(len(table), bool)
-        held[np.concatenate(list(tested))] = True
-        counted = np.ones(len(table), bool)
+        is_tested = np.zeros(len(table), bool)
+        is_tested[np.concatenate(list(tested))] = True
+        is_counted = np.ones(len(table), bool)
         if not self.pooled:  # subjects who were left out are on neither side
-            counted = table["subject"].isin(table["subject"][held].unique()).to_numpy()
-        if self.unit != "window":
-            keys = TRIAL_KEY if self.unit == "trial" else [self.unit]
-            counted = counted & ~table.duplicated(keys + ["subject"] * (not self.pooled)).to_numpy()
-        return self.replace(real_share=float(held[counted].mean()))
+            tested_subjects = table["subject"][is_tested].unique()
+            is_counted = table["subject"].isin(tested_subjects).to_numpy()
+        if self.unit != "window":  # the share is of groups, so only one window of each counts
+            group_columns = list(TRIAL_KEY) if self.unit == "trial" else [self.unit]
+            if not self.pooled:
+                group_columns.append("subject")
+            is_counted = is_counted & ~table.duplicated(group_columns).to_numpy()
+        return self.replace(real_share=float(is_tested[is_counted].mean()))
 
     def summary(self) -> str:
-        return f"{self.real_share or self.test_share:.0%} of {_PLURAL[self.unit]} held out"
+        share = self.real_share or self.test_share
+        return f"{share:.0%} of {_PLURAL[self.unit]} held out"
 
 
 @register("kfold")
 class KFold(Split):
-    """Cross-validation, stratified by class and subject."""
+    """Cross-validation, stratified by class and subject.
+
+    Attributes:
+        folds: How many folds to make.
+        allow_fewer: Make one fold per group, where there are fewer groups than folds.
+        real_folds: How many folds the plan has.
+    """
 
     deals_groups = True
 
     folds: int = Field(10, ge=2)
-    allow_fewer: bool = False  # one fold per group, where there are fewer groups than folds
+    allow_fewer: bool = False
     real_folds: int | None = Field(None, exclude=True)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        labels, groups, subjects = self._groups(table, self.unit)
-        count = groups.max() + 1
-        folds = min(self.folds, max(count, 2)) if self.allow_fewer else self.folds
+        labels = table["label"].to_numpy()
+        groups = group_ids(table, self.unit)
+        subjects = table["subject"].to_numpy()
+        n_groups = groups.max() + 1
+        n_folds = self.folds
+        if self.allow_fewer:
+            n_folds = min(n_folds, max(2, n_groups))
         if self.unit == "block":  # they are few, and each fold should test one of every class
-            of_class = pd.Series(groups).groupby([labels, subjects]).nunique()
-            folds = min(folds, max(2, int(of_class.groupby(level=0).median().min())))
-        if count < folds:
-            raise UnsplittableError(f"{folds} folds need as many {_PLURAL[self.unit]}, not {count}")
-        fold_of = deal_folds(labels, groups, subjects, folds, rng)
-        for fold in range(folds):
-            yield fold_of != fold, fold_of == fold
+            n_folds = min(n_folds, max(2, _usual_groups_per_class(labels, groups, subjects)))
+        if n_groups < n_folds:
+            raise UnsplittableError(
+                f"{n_folds} folds need as many {_PLURAL[self.unit]}, not {n_groups}"
+            )
+        fold_of_window = deal_folds(labels, groups, subjects, n_folds, rng)
+        for fold in range(n_folds):
+            test = fold_of_window == fold
+            yield ~test, test
 
     def by_stimulus(self, fewest: int) -> Self:
         return self.replace(unit="stimulus", allow_fewer=self.allow_fewer or fewest < self.folds)
@@ -190,9 +214,14 @@ class KFold(Split):
         return self.replace(real_folds=folds)
 
     def summary(self) -> str:
-        may_vary = self.allow_fewer or self.unit == "block"
-        varies = may_vary and not (self.pooled and self.real_folds)
-        return f"{'up to ' * varies}{self.real_folds or self.folds} folds of {_PLURAL[self.unit]}"
+        n_folds = self.real_folds or self.folds
+        text = f"{n_folds} folds of {_PLURAL[self.unit]}"
+        may_have_fewer = self.allow_fewer or self.unit == "block"
+        # Once a pooled model is planned its number is known. Subjects' numbers can still differ.
+        is_exact = self.pooled and self.real_folds
+        if may_have_fewer and not is_exact:
+            return f"up to {text}"
+        return text
 
 
 @register("loso")
@@ -206,7 +235,7 @@ class LeaveOneSubjectOut(Split):
         return super().resolve("subject").replace(unit=unit, pooled=True)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        return self._each(table, "subject", rng)
+        return _hold_out_each(table, "subject", self.unit, rng)
 
     def validation_units(self) -> tuple[str, ...]:
         return ("subject", *super().validation_units())
@@ -222,13 +251,14 @@ class LeaveOneSessionOut(Split):
     refuses = ("window", "subject", "block")
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        return self._each(table, "session", rng)
+        return _hold_out_each(table, "session", self.unit, rng)
 
     def validation_units(self) -> tuple[str, ...]:
         return ("session", *super().validation_units())
 
     def separates_repeats(self, table: pd.DataFrame) -> bool:
-        return bool(table.groupby(["subject", "stimulus"])["session"].nunique().max() > 1)
+        sessions_per_stimulus = table.groupby(["subject", "stimulus"])["session"].nunique()
+        return bool(sessions_per_stimulus.max() > 1)
 
     def summary(self) -> str:
         return "each session held out in turn" + _stimulus_clause(self.unit)
@@ -243,17 +273,55 @@ class FirstTrials(Split):
     train_trials: int = Field(9, ge=2)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        early = places_in_session(table, self.by_design) <= self.train_trials
-        if early.all():
+        is_early = places_in_session(table, by_position=self.by_design) <= self.train_trials
+        if is_early.all():
             raise UnsplittableError(f"no session has more than {self.train_trials} trials")
         sessions = pd.factorize(table["session"])[0]
         for session in range(sessions.max() + 1):
-            within = sessions == session
-            yield within & early, within & ~early
+            in_session = sessions == session
+            yield in_session & is_early, in_session & ~is_early
 
     def summary(self) -> str:
         return f"each session's first {self.train_trials} trials against its others"
 
 
+def _hold_out_share(
+    table: pd.DataFrame, unit: str, share: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Mark the windows of about `share` of the table's trials, stimuli or other units."""
+    labels = table["label"].to_numpy()
+    subjects = table["subject"].to_numpy()
+    return hold_out(labels, group_ids(table, unit), subjects, share, rng)
+
+
+def _hold_out_each(
+    table: pd.DataFrame, column: str, unit: str, rng: np.random.Generator
+) -> Iterator[Sides]:
+    """Test on each subject or session in turn, and train on the others.
+
+    With `unit=stimulus`, a fold tests on only some stimuli, and trains on none of those.
+    """
+    values = table[column].unique()
+    if len(values) < 2:
+        raise UnsplittableError(f"there is only one {column}")
+    for value in values:
+        test = (table[column] == value).to_numpy()
+        if unit == "stimulus":
+            candidates = table[test]
+            is_picked = _hold_out_share(candidates, "stimulus", _TESTED_STIMULUS_SHARE, rng)
+            is_unseen = table["stimulus"].isin(candidates["stimulus"][is_picked]).to_numpy()
+            yield ~test & ~is_unseen, test & is_unseen
+        else:
+            yield ~test, test
+
+
+def _usual_groups_per_class(labels: np.ndarray, groups: np.ndarray, subjects: np.ndarray) -> int:
+    """Return how many groups the median subject has of the class that has the fewest."""
+    by_class_and_subject = pd.Series(groups).groupby([labels, subjects]).nunique()
+    by_class = by_class_and_subject.groupby(level=0).median()
+    return int(by_class.min())
+
+
 def _stimulus_clause(unit: str) -> str:
+    """Return what a summary adds if `_hold_out_each` holds out stimuli too."""
     return ", tested on unseen stimuli" if unit == "stimulus" else ""

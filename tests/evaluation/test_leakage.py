@@ -7,7 +7,7 @@ import eegemo
 from eegemo.analysis.noise import NoiseTwin
 from eegemo.evaluation.runner import Runner
 from eegemo.models.base import FitContext
-from eegemo.splits.design import Exchange
+from eegemo.splits.design import Design
 from eegemo.splits.folds import plan_folds
 from tests.support.commands import QUICK, SMALL_DATA, TINY_NETWORK, balanced, evaluate
 from tests.support.deap import random_deap, write_deap
@@ -107,7 +107,7 @@ def test_labels_move_between_the_coarsest_units_that_fix_them():
         "subject": (rated.assign(label=rated["subject"].astype(int) % 2), ["subject"]),
     }
     for unit, (table, columns) in tables.items():
-        exchange = Exchange.of(table)
+        exchange = Design(table).exchange()
         draws = [exchange.permute(table["label"].to_numpy(), rng) for _ in range(10)]
         assert exchange.name == unit
         assert len({draw.tobytes() for draw in draws}) > 2

@@ -60,7 +60,8 @@ def test_permuted_clips_keep_their_odd_ratings_and_permuted_blocks_stay_blocks()
         ("A block for each class", ["subject", "late"]),
     ):
         table = simulate(design, 0).table.eval("late = trial > 6")
-        exchange, labels = Design(table).exchange(), table["label"].to_numpy()
+        exchange = Design(table).exchange()
+        labels = table["label"].to_numpy()
         permuted = table.assign(label=exchange.permute(labels, rng))
         assert (permuted["label"] != labels).any()
         for by in (columns, ["subject"]):
@@ -80,11 +81,12 @@ def test_permuted_clips_keep_their_odd_ratings_and_permuted_blocks_stay_blocks()
 )
 def test_one_class_sessions_are_kept_whole_by_default_and_leak_otherwise(design, unit, leaks, name):
     table = simulate(design, 0).table
-    found, plan = Design(table), plan_of(table, name)
-    assert (plan.split.unit, found.leaks(plan.folds)) == (unit, leaks)
+    study = Design(table)
+    plan = plan_of(table, name)
+    assert (plan.split.unit, study.leaks(plan.folds)) == (unit, leaks)
     if "day" in design:
         assert not on_both_sides(table["subject"] + table["session"], plan.folds)
-    assert found.leaks(plan_of(table, name, unit="trial").folds)
+    assert study.leaks(plan_of(table, name, unit="trial").folds)
     assert plan_of(table, name, by_design=False).split.unit == "trial"  # as an older run resumes
 
 
@@ -128,7 +130,8 @@ def test_whole_trials_whose_length_goes_with_the_class_get_a_warning(ridge, seco
 
 
 def test_calibration_trials_never_validate_beside_their_subject(ridge):
-    windows, chosen = simulate("Random order", 0), ridge.replace(normalize="calibration")
+    windows = simulate("Random order", 0)
+    chosen = ridge.replace(normalize="calibration")
     used = chosen.calibration_of(windows.table).used
     for fold in chosen.plan(windows.table).folds[:4]:
         data = FoldScaler(chosen, windows).scale(fold).train

@@ -1,3 +1,5 @@
+"""What each split holds out, and which splits are refused."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -43,9 +45,10 @@ def test_a_holdout_takes_a_fifth_of_each_person_and_class(unit, pooled):
 
 def test_folds_are_stratified():
     table = make_table(people=1, classes=2, trials=20)
-    assert [np.bincount(table["label"][c.test]).tolist() for c in folds_of(table, "kfold")] == [
-        [6, 6]
-    ] * 10
+    folds = folds_of(table, "kfold")
+    assert len(folds) == 10
+    for fold in folds:
+        assert np.bincount(table["label"][fold.test]).tolist() == [6, 6]
 
 
 def test_the_seed_decides_the_split():

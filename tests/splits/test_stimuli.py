@@ -51,9 +51,10 @@ def test_any_other_unit_stays_and_is_flagged_if_it_shares_clips(name, keys, unit
 
 def test_clips_seen_once_keep_trials_and_are_flagged_only_across_people():
     table = with_clips(make_table(sessions=1, trials=15))
-    own, pooled = plan_of(table), plan_of(table, pooled=True)
-    assert own.split.unit == pooled.split.unit == "trial"
-    assert not shares_stimuli(table, own.folds) and shares_stimuli(table, pooled.folds)
+    per_subject = plan_of(table)
+    pooled = plan_of(table, pooled=True)
+    assert per_subject.split.unit == pooled.split.unit == "trial"
+    assert not shares_stimuli(table, per_subject.folds) and shares_stimuli(table, pooled.folds)
 
 
 @pytest.mark.parametrize("seed", range(5))
