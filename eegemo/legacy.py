@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from eegemo.core.ownership import extends_eegemo, is_plugin
+
 if TYPE_CHECKING:
     from eegemo.splits.schemes import Split
 
@@ -176,13 +178,9 @@ def plugin_files(components: Iterable[object]) -> list[Path]:
         cls.__module__
         for component in components
         for cls in type(component).__mro__
-        if not _is_built_in(cls) and any(map(_is_built_in, cls.__mro__))
+        if is_plugin(cls) and extends_eegemo(cls)
     }
     return [Path(getattr(sys.modules.get(name), "__file__", None) or name) for name in modules]
-
-
-def _is_built_in(cls: type) -> bool:
-    return cls.__module__.partition(".")[0] == "eegemo"
 
 
 def modified_since(files: Iterable[str | Path], moment: float) -> list[Path]:

@@ -17,6 +17,7 @@ import pandas as pd
 
 from eegemo.analysis.confounds import MARGIN
 from eegemo.core.errors import UserError, collect_warnings
+from eegemo.core.ownership import is_plugin
 from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.pipeline import CHUNK_SECONDS, unbroken_spans
@@ -426,7 +427,7 @@ def _central_experiment(
         raise UserError("preprocess.band leaves nothing of 8–20 Hz.")
     # ICA finds the eyes by the forehead's electrodes, which are now gone.
     cleaning = cleaning.replace(band=band, eyes=windows.eye_methods == ("regression",))
-    if not all(type(part).__module__.startswith("eegemo.") for part in parts):
+    if any(map(is_plugin, parts)):
         cleaning = _OverNoiseFloor(**dict(cleaning))
     window = experiment.window.replace(reject=None)  # the audit's own windows are picked later
     return experiment.replace(channels=inner, preprocess=cleaning, window=window, feature=feature)

@@ -9,9 +9,9 @@ from importlib import metadata
 from types import ModuleType
 from typing import Any, ClassVar, Self, TypeVar
 
-from eegemo.core.code_digest import source_hash
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.settings import Settings
+from eegemo.core.user_code import source_hash
 
 _REGISTERED: dict[str, dict[str, type["Component"]]] = {}
 

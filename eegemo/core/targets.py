@@ -17,8 +17,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import PlainSerializer, PlainValidator
 
-from eegemo.core.code_digest import source_hash
 from eegemo.core.errors import UserError, choices_hint
+from eegemo.core.user_code import source_hash
 
 Resolver = Callable[[str, str], Any]  # from an import path and its config key to the object
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)

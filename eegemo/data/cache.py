@@ -20,7 +20,7 @@ import numpy as np
 import platformdirs
 
 from eegemo.core.atomic import PARTIAL_SUFFIX, atomic_path
-from eegemo.core.code_digest import code_digest
+from eegemo.core.code_digest import feature_code_digest
 from eegemo.core.errors import (
     AbsentChannelsError,
     DataWarning,
@@ -31,6 +31,7 @@ from eegemo.core.errors import (
     warn,
     warn_of_each,
 )
+from eegemo.core.ownership import is_plugin
 from eegemo.core.tensorfile import DamagedFileError, Tensors, read_tensors, write_tensors
 from eegemo.core.threads import map_in_threads
 from eegemo.data.identity import landmarks
@@ -142,7 +143,7 @@ def load_entries(
             entry.x = None
         return entry
 
-    if absent and _is_plugin(dataset):  # its `check` may refuse what its `read` accepts
+    if absent and is_plugin(dataset):  # its `check` may refuse what its `read` accepts
         dataset.check([sources[index] for index in absent])
     report(0, len(sources))
     # The first source goes alone, because it imports libraries and compiles kernels.
@@ -171,11 +172,7 @@ def _threads_for(dataset: Dataset, sources: Sequence[Source], pipeline: Pipeline
 
 
 def _has_plugin(dataset: Dataset, pipeline: Pipeline) -> bool:
-    return any(map(_is_plugin, (dataset, *pipeline.feature.parts())))
-
-
-def _is_plugin(component: object) -> bool:
-    return not type(component).__module__.startswith("eegemo.")
+    return any(map(is_plugin, (dataset, *pipeline.feature.parts())))
 
 
 def _paths(
@@ -185,7 +182,9 @@ def _paths(
     shared = digest_of(
         {k: v for k, v in dataset.to_dict().items() if k not in dataset.keys_outside_cache},
         pipeline.to_dict() | {"window": pipeline.window.replace(keep_silent=False).to_dict()},
-        code_digest(dataset, pipeline.feature, *pipeline.feature.parts()),
+        feature_code_digest(
+            dataset, pipeline.preprocess, pipeline.feature, *pipeline.feature.parts()
+        ),
     )
     keys = (
         digest_of(shared, source.subject, dict(source.details), [*map(_file_facts, source.files)])

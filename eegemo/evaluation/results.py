@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from eegemo.core.code_digest import code_digest
+from eegemo.core.code_digest import model_code_digest
 from eegemo.core.version import __version__
 from eegemo.data.windows import Windows
 from eegemo.evaluation.caveats import never_predicted
@@ -192,7 +192,7 @@ def gather_results(
 
 def _own_code(model: Model) -> dict[str, Any]:
     """Return the digest of a user's code, and what any saved network to start from had learnt."""
-    facts: dict[str, Any] = {"model_code": code_digest(model)} if model.named_code() else {}
+    facts: dict[str, Any] = {"model_code": model_code_digest(model)} if model.named_code() else {}
     if lineage := pretraining_of(model):
         facts["pretraining"] = [
             {"dataset": about["dataset"], "n_subjects": len(about["subjects"])} for about in lineage

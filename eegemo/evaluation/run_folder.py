@@ -17,7 +17,7 @@ import filelock
 import yaml
 
 from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors, write_json, write_text
-from eegemo.core.code_digest import code_digest
+from eegemo.core.code_digest import model_code_digest
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
@@ -157,7 +157,7 @@ class RunFolder:
     @contextlib.contextmanager
     def claim(self, experiment: Experiment, digest: str) -> Iterator[None]:
         """Lock the folder for a planned run, refusing work that came from other data or code."""
-        self.digest, self.code = digest, code_digest(experiment.model)
+        self.digest, self.code = digest, model_code_digest(experiment.model)
         config = experiment.to_dict() | self._extra
         with self._locked():
             if self._work_files() != self._files:  # another run wrote here in the meantime
@@ -174,7 +174,7 @@ class RunFolder:
 
     def require_same_code(self, model: Model) -> None:
         """Refuse a model whose code differs from the claiming run's, as a worker's might."""
-        if code_digest(model) != self.code:
+        if model_code_digest(model) != self.code:
             raise self._changed_code()
 
     def finished_fold(self, fold: Fold) -> Fitted | None:

@@ -13,6 +13,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from eegemo.core.errors import collect_warnings
+from eegemo.core.ownership import is_plugin
 from eegemo.data.identity import file_id
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
@@ -217,7 +218,7 @@ def _overlap_of_one(
 def _public() -> set[str]:
     """The built-in data sets whose name says whose recordings they hold. A plugin's may not."""
     own = (name for name in Dataset.names() if name not in OPEN_ENDED)
-    return {name for name in own if Dataset.lookup(name).__module__.startswith("eegemo.")}
+    return {name for name in own if not is_plugin(Dataset.lookup(name))}
 
 
 def _recognise(

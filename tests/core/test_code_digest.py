@@ -1,14 +1,12 @@
 import importlib
 import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-import eegemo
-from eegemo.core.code_digest import _is_library, code_digest
+from eegemo.core.code_digest import feature_code_digest
+from eegemo.core.ownership import is_library
 from eegemo.datasets.base import Dataset
 from eegemo.features.base import Feature
 
@@ -60,7 +58,7 @@ def load(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
     def forget():
-        _is_library.cache_clear()
+        is_library.cache_clear()
         for name in ("digest_helper", "digest_plugin"):
             sys.modules.pop(name, None)
 
@@ -80,7 +78,7 @@ def load(tmp_path, monkeypatch):
     "old", ["GAIN = 2", "x - 5", "0.5", ": 7", '"Fp', "=40", "11", "13", "17", "19", "23", "29"]
 )
 def test_whatever_the_code_reaches_counts(load, old):
-    assert code_digest(load().Mine) != code_digest(load(old, old + "1").Mine)
+    assert feature_code_digest(load().Mine) != feature_code_digest(load(old, old + "1").Mine)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +104,9 @@ def test_whatever_the_code_reaches_counts(load, old):
 )
 def test_less_direct_ways_to_reach_code_count_too(load, setup, body, old, new):
     more = f"{setup}\ndef measure(x):\n    {body}\n"
-    assert code_digest(load(more=more).measure) != code_digest(load(old, new, more).measure)
+    assert feature_code_digest(load(more=more).measure) != feature_code_digest(
+        load(old, new, more).measure
+    )
 
 
 @pytest.mark.parametrize("old", ["GAIN = 2", "0.5", "11", "13", "17", "19", "23", "29"])
@@ -114,13 +114,13 @@ def test_a_file_edited_after_its_import_does_not_pass_for_the_new_code(load, tmp
     plugin = load()
     for path in tmp_path.glob("digest_*.py"):
         path.write_text(path.read_text().replace(old, old + "1"))
-    assert code_digest(plugin.Mine) != code_digest(load(old, old + "1").Mine)
+    assert feature_code_digest(plugin.Mine) != feature_code_digest(load(old, old + "1").Mine)
 
 
 def test_a_notebooks_class_counts_with_what_it_uses_and_without_other_variables(load):
     def digest(cells):
         exec(cells, scope := {"__name__": "__main__"})
-        return code_digest(scope["Mine"])
+        return feature_code_digest(scope["Mine"])
 
     load()
     assert digest(PLUGIN) == digest(PLUGIN + "result = 5")
@@ -131,62 +131,52 @@ def test_a_notebooks_class_counts_with_what_it_uses_and_without_other_variables(
 def test_a_library_installed_outside_site_packages_counts_by_name(load, tmp_path):
     (tmp_path / "helper-1.dist-info").mkdir()
     (tmp_path / "helper-1.dist-info/RECORD").write_text("digest_helper.py,,\n")
-    assert code_digest(load().Mine) == code_digest(load("GAIN = 2", "GAIN = 3").Mine)
+    assert feature_code_digest(load().Mine) == feature_code_digest(
+        load("GAIN = 2", "GAIN = 3").Mine
+    )
 
 
 def test_other_libraries_estimators_and_a_components_version_count(monkeypatch):
     from sklearn.svm import SVC, LinearSVC
 
-    assert code_digest(SVC()) == code_digest(SVC) != code_digest(LinearSVC)
-    before = code_digest(Feature.lookup("plv"))
+    assert feature_code_digest(SVC()) == feature_code_digest(SVC) != feature_code_digest(LinearSVC)
+    before = feature_code_digest(Feature.lookup("plv"))
     monkeypatch.setattr(Feature.lookup("plv"), "version", 2)
-    assert code_digest(Feature.lookup("plv")) != before
-
-
-def test_an_edit_to_the_classifiers_loss_counts(tmp_path):
-    shutil.copytree(Path(eegemo.__file__).parent, tmp_path / "eegemo")
-    script = "from eegemo.core.code_digest import code_digest; print(code_digest())"
-
-    def digest():
-        return subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-
-    before, path = digest(), tmp_path / "eegemo/training/classifier.py"
-    path.write_text(path.read_text("utf-8").replace("def loss(", "def loss(_, "), "utf-8")
-    assert digest() != before
+    assert feature_code_digest(Feature.lookup("plv")) != before
 
 
 def test_it_is_of_the_loaded_code_and_running_that_code_changes_nothing(load, tmp_path):
     plugin = load()
-    before = code_digest(plugin.Mine)
+    before = feature_code_digest(plugin.Mine)
     (tmp_path / "digest_plugin.py").write_text(PLUGIN.replace("23", "24"))
     plugin.Mine().compute(1)
-    assert code_digest(plugin.Mine()) == before
+    assert feature_code_digest(plugin.Mine()) == before
     plugin.KEYS["a"] = 8
-    assert code_digest(plugin.Mine) != before
+    assert feature_code_digest(plugin.Mine) != before
 
 
 def test_a_tensor_counts_by_its_values(load):
     more = "import torch\nW = torch.tensor([37.0])\ndef weigh(x):\n    return W * x\n"
     plugin = load(more=more)
-    before, plugin.W = code_digest(plugin.weigh), plugin.W.clone()
-    assert code_digest(plugin.weigh) == before
+    before, plugin.W = feature_code_digest(plugin.weigh), plugin.W.clone()
+    assert feature_code_digest(plugin.weigh) == before
     plugin.W += 1
-    assert code_digest(plugin.weigh) != before
+    assert feature_code_digest(plugin.weigh) != before
 
 
 def test_a_fusion_counts_its_parts():
     fusions = [Feature.from_dict({"name": "fusion", "of": of}) for of in (["plv"], ["de"])]
-    assert code_digest(fusions[0]) != code_digest(fusions[1])
+    assert feature_code_digest(fusions[0]) != feature_code_digest(fusions[1])
 
 
 def test_another_process_agrees_on_all_built_in_data_code_without_importing_torch(load, tmp_path):
     script = (
         "import sys, digest_plugin\n"
-        "from eegemo.core.code_digest import code_digest\n"
+        "from eegemo.core.code_digest import feature_code_digest\n"
         "from eegemo.datasets.base import Dataset\n"
         "from eegemo.features.base import Feature\n"
         "every = [g.lookup(name) for g in (Dataset, Feature) for name in NAMES[g.group]]\n"
-        "found = code_digest(digest_plugin.Mine, *every)\n"
+        "found = feature_code_digest(digest_plugin.Mine, *every)\n"
     )
     names = {
         group.group: [n for n in group.names() if group.lookup(n).__module__.startswith("eegemo.")]

@@ -25,7 +25,7 @@ from torch import nn
 
 import eegemo
 from eegemo import DataWarning, EEGClassifier, UserError
-from eegemo.core.code_digest import code_digest
+from eegemo.core.code_digest import model_code_digest
 from eegemo.core.targets import Target
 from eegemo.core.tensorfile import read_tensors, write_tensors
 from eegemo.features.base import Block, Layout
@@ -146,9 +146,9 @@ def test_objects_that_look_alike_have_different_digests():
     weights = [{0: 1, 1: 1}, {0: 1, 1: 2}]
     given = [factory(1), factory(2), SVC(), SVC(C=2), *(SVC(class_weight=w) for w in weights)]
     given += [make_pipeline(SVC(kernel=k)) for k in (lambda a, b: a @ b.T, lambda a, b: a @ -b.T)]
-    digests = [code_digest(own_model(each)) for each in given]
+    digests = [model_code_digest(own_model(each)) for each in given]
     assert len(set(digests)) == len(given)
-    assert digests == [code_digest(own_model(each)) for each in given]
+    assert digests == [model_code_digest(own_model(each)) for each in given]
 
 
 class Braindecode(nn.Module):

@@ -15,7 +15,7 @@ from eegemo.analysis.explain.findings import findings
 from eegemo.analysis.explain.refits import Answers, Scoring, Tested, answer_cuts
 from eegemo.analysis.explain.variants import Cut, Variants
 from eegemo.core.atomic import explain_write_errors, write_json
-from eegemo.core.code_digest import code_digest
+from eegemo.core.code_digest import model_code_digest
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run_folder import essential, new_folder, require_empty
@@ -52,7 +52,7 @@ def run_explanation(experiment: Experiment, listener: Listener, command: str) ->
     experiment, plan = plan_run(experiment, windows)
     origin = {
         "config": experiment.to_dict(),
-        "digest": windows.digest() + code_digest(experiment.model),
+        "digest": windows.digest() + model_code_digest(experiment.model),
     }
     origin = json.loads(json.dumps(origin))
     if out and (out / EXPLANATION).is_file():

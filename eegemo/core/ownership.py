@@ -1,0 +1,56 @@
+"""Telling whose code something is: eegemo's, an installed library's, or the user's."""
+
+import functools
+import importlib.util
+import sys
+from pathlib import Path
+
+# A script's module name, and the name that the same script has in a worker process.
+SCRIPT_MODULES = ("__main__", "__mp_main__")
+
+
+def package_of(module_name: str | None) -> str:
+    """Return the top-level package of a module: `sklearn` for `sklearn.svm`."""
+    return str(module_name).partition(".")[0]
+
+
+def is_plugin(component: object) -> bool:
+    """Tell whether a data set, feature or model, or its class, is defined outside eegemo."""
+    cls = component if isinstance(component, type) else type(component)
+    return package_of(cls.__module__) != "eegemo"
+
+
+def extends_eegemo(definition: object) -> bool:
+    """Tell whether this is one of eegemo's classes, or a class that inherits from one."""
+    ancestors = getattr(definition, "__mro__", ())
+    return any(not is_plugin(ancestor) for ancestor in ancestors)
+
+
+@functools.cache
+def is_library(package: str) -> bool:
+    """Tell whether a package came with Python or was installed, in whatever folder."""
+    if package in SCRIPT_MODULES:
+        return False
+    if package in sys.stdlib_module_names:
+        return True
+    try:
+        spec = importlib.util.find_spec(package)
+    except (ValueError, ImportError):
+        return False
+    if spec is None:
+        return False
+    locations = spec.submodule_search_locations or [spec.origin]
+    return any(_is_installed(Path(location)) for location in locations if location)
+
+
+def _is_installed(path: Path) -> bool:
+    """Tell whether an installer such as pip put this package folder or module file here."""
+    if "site-packages" in path.parts or "dist-packages" in path.parts:
+        return True
+    # `pip install --target` leaves a RECORD beside the files, whose lines are `path,hash,size`.
+    line_starts = (f"{path.name}/", f"{path.name},")
+    for record in path.parent.glob("*.dist-info/RECORD"):
+        lines = record.read_text("utf-8").splitlines()
+        if any(line.startswith(line_starts) for line in lines):
+            return True
+    return False
