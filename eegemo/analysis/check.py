@@ -18,9 +18,10 @@ import pandas as pd
 from eegemo.analysis.artefacts import MUSCLE_BAND, Sites, eye_traces, why_not_on_scalp
 from eegemo.core.errors import UserError, Warnings, collect_warnings
 from eegemo.core.text import listed, natural_key
-from eegemo.data.cache import SourceProgress, describe_trial
+from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import unbroken_spans
 from eegemo.data.settings import component
+from eegemo.data.source_features import describe_trial
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError, file_span
 from eegemo.datasets.memory import FeatureRows
 from eegemo.electrodes.caps import directions_of

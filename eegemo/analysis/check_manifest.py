@@ -11,7 +11,7 @@ import pandas as pd
 from eegemo.analysis.check import Check, sample_of
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.data.cache import describe_trial
+from eegemo.data.source_features import describe_trial
 from eegemo.datasets.base import FileSpan
 from eegemo.datasets.manifest import Manifest
 from eegemo.splits.grouping import TRIAL_KEY

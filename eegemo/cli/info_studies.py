@@ -17,7 +17,7 @@ from eegemo.cli.facts import (
 )
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import listed, natural_key
-from eegemo.data.cache import cache_usage
+from eegemo.data.cache_folder import cache_usage
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError
 from eegemo.datasets.bids.files import Scan, fetch_command, find_scans, unfetched
 from eegemo.datasets.bids.ratings import TABLE_KINDS, read_table_of, table_path

@@ -76,6 +76,7 @@ FEATURES = Scope(
         "data/cache.py",
         "data/identity.py",
         "data/pipeline.py",
+        "data/source_features.py",
     ),
     libraries=(
         "numpy",

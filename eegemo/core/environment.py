@@ -1,11 +1,16 @@
-"""Where eegemo runs: its config folder, its environment variables, and those of new processes.
+"""Where eegemo runs: its config folder, the machine's memory and GPUs, and environment variables.
 
 This module imports nothing heavy.
 """
 
+import contextlib
+import math
 import os
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+from eegemo.core.errors import UserError
 
 _PACKAGE = Path(__file__).parents[1]
 # The built-in configs lie inside the package in a wheel, and beside it in a checkout.
@@ -17,6 +22,7 @@ _THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+_ASSUMED_MEMORY_BYTES = 8 * 10**9  # some virtual machines do not tell Windows their memory
 
 
 def divide_machine(
@@ -32,22 +38,88 @@ def divide_machine(
     Returns:
         For each process, the environment variables that confine it to its share.
     """
-    count = max(1, min(at_once or len(gpus) or cores, n_tasks))
-    limits = dict.fromkeys(_THREAD_VARIABLES, str(threads or max(1, cores // count)))
-    return [
-        limits | ({"CUDA_VISIBLE_DEVICES": gpus[slot % len(gpus)]} if gpus else {})
-        for slot in range(count)
-    ]
+    n_wanted = at_once or len(gpus) or cores
+    n_processes = max(1, min(n_wanted, n_tasks))
+    threads = threads or max(1, cores // n_processes)
+    environments = []
+    for process in range(n_processes):
+        variables = dict.fromkeys(_THREAD_VARIABLES, str(threads))
+        if gpus:
+            variables["CUDA_VISIBLE_DEVICES"] = gpus[process % len(gpus)]
+        environments.append(variables)
+    return environments
 
 
 def visible_gpus() -> list[str]:
-    """This process's CUDA devices, as CUDA_VISIBLE_DEVICES names them."""
+    """Return this process's CUDA devices, as CUDA_VISIBLE_DEVICES names them."""
     import torch
 
-    count, named = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
-    return named.split(",")[:count] if named else [str(index) for index in range(count)]
+    n_gpus = torch.cuda.device_count()
+    if names := os.environ.get("CUDA_VISIBLE_DEVICES"):
+        return names.split(",")[:n_gpus]
+    return [str(index) for index in range(n_gpus)]
 
 
 def under_wandb_agent() -> bool:
-    """Whether `wandb agent` started this process, to run one candidate of a W&B sweep."""
+    """Tell whether `wandb agent` started this process, to run one candidate of a W&B sweep."""
     return bool(os.environ.get("WANDB_SWEEP_ID"))
+
+
+def bytes_from_gigabytes_variable(variable: str) -> float | None:
+    """Return the bytes that an environment variable gives in GB, or None if it is not set."""
+    text = os.environ.get(variable, "").strip()
+    if not text:
+        return None
+    try:
+        gigabytes = float(text)
+    except ValueError:
+        gigabytes = math.nan
+    if math.isnan(gigabytes) or gigabytes < 0:
+        raise UserError(
+            f"{variable}={text} is not valid. Give a number of GB, such as 2.5, or inf."
+        )
+    return gigabytes * 1e9
+
+
+def available_memory() -> int:
+    """Return the bytes of memory of the machine, or of the container or Slurm job if fewer."""
+    return min([_physical_memory(), *_cgroup_memory_limits()])
+
+
+def _physical_memory() -> int:
+    if sys.platform == "win32":
+        import ctypes
+
+        kilobytes = ctypes.c_ulonglong()
+        kernel = ctypes.windll.kernel32
+        if kernel.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes)):
+            return kilobytes.value * 1024
+        return _ASSUMED_MEMORY_BYTES
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def _cgroup_memory_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> Iterator[int]:
+    """Yield the limits in bytes of Linux's cgroups, by which Slurm and containers ration memory.
+
+    Args:
+        membership: Has a line `id:controller:/path` for each group that this process is in.
+        root: Holds a folder for each group. The limits of a group's parents also apply to it.
+    """
+    try:
+        lines = membership.read_text("utf-8").splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controller, group_path = line.split(":", 2)
+        if controller == "":  # cgroups v2
+            file_name = "memory.max"
+        elif controller == "memory":  # cgroups v1
+            file_name = "memory.limit_in_bytes"
+        else:
+            continue
+        group = Path(group_path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # the file is absent, or says "max"
+                yield int((root / controller / folder / file_name).read_text("utf-8"))

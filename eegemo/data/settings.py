@@ -9,7 +9,8 @@ from pydantic import Field
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.settings import Settings
-from eegemo.data.cache import SourceProgress, default_cache_folder
+from eegemo.data.cache import SourceProgress
+from eegemo.data.cache_folder import default_cache_folder
 from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset, Defaults

@@ -23,6 +23,7 @@ from eegemo.core.errors import (
     warn,
 )
 from eegemo.data.cache import SourceProgress
+from eegemo.data.identity import OPEN_ENDED
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset
@@ -33,7 +34,7 @@ from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, l
 from eegemo.evaluation.run_folder import RunFolder, new_folder
 from eegemo.evaluation.runner import Listener
 from eegemo.evaluation.scores import Sampling, score_predictions
-from eegemo.experiment.overlap import OPEN_ENDED, Names, find_overlap
+from eegemo.experiment.overlap import Names, find_overlap
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import OTHER_CUTS_UNKNOWN, RECORDINGS_UNKNOWN, label_keys_in
 from eegemo.models.base import Fitted

@@ -41,7 +41,7 @@ HARMLESS = {
     "threadpoolctl": "it only sets the number of threads",
 }
 HARMLESS_TO_FEATURES = HARMLESS | {
-    "platformdirs": "it only finds the folder",
+    "data/cache_folder.py": "it only finds and deletes files",
     "splits/grouping.py": "only the names of a trial's columns are taken from it",
 }
 CHECKSUMMED = "it reaches a model only through the windows, whose checksum is compared"

@@ -11,9 +11,9 @@ import pytest
 
 import eegemo
 from eegemo import UserError
-from eegemo.core import registry
+from eegemo.core import environment, registry
 from eegemo.data import cache as cache_module
-from eegemo.data.cache import cache_usage, prune
+from eegemo.data.cache_folder import cache_usage, prune
 from eegemo.data.windows import load_windows
 from eegemo.datasets.simulated import Simulated
 from tests.support.in_memory import pipeline
@@ -151,4 +151,4 @@ def test_a_jobs_memory_limit_is_found_in_any_group_above_it(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(limit)
     (tmp_path / "groups").write_text("0::/slurm/job\n3:cpu:/x\n4:memory:/old\n")
-    assert list(cache_module._job_limits(tmp_path / "groups", tmp_path)) == [4000, 5000]
+    assert list(environment._cgroup_memory_limits(tmp_path / "groups", tmp_path)) == [4000, 5000]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from eegemo import Recording
-from eegemo.data.cache import signal_fingerprint
+from eegemo.data.identity import signal_fingerprint
 from eegemo.datasets.base import Trial
 from tests.support.in_memory import pipeline, windows_of
 from tests.support.segments import noise
