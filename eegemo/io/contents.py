@@ -1,6 +1,10 @@
 """What a stored recording means: its electrodes, rate, unit, markers and breaks.
 
-Files and MNE objects are interpreted here by one set of rules.
+`interpret` weighs what a file states against what the user gives, by one set of rules for every
+format and for MNE objects.
+
+A *row* is the index of a column among all those in the file. Only the EEG and the auxiliary columns
+are loaded, and a *position* is the index of a column among those.
 """
 
 import math
@@ -9,21 +13,22 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from eegemo.core.errors import UserError
-from eegemo.electrodes.names import Kind, canonical_name
+from eegemo.electrodes.names import Channel, Kind, canonical_name
 from eegemo.io.breaks import (
+    Break,
     breaks_within,
     describe_breaks,
     merge_breaks,
     split_off_breaks,
     start_of_padding,
 )
-from eegemo.io.columns import AUTO, MissingNamesError, mend_units, name_columns, settle_units
-from eegemo.io.events import Events
+from eegemo.io.columns import MissingNamesError, name_columns
+from eegemo.io.events import Event, Events
 from eegemo.io.stored import (
     MAX_SFREQ,
     MIN_SFREQ,
@@ -31,16 +36,46 @@ from eegemo.io.stored import (
     Samples,
     Stored,
     doubt,
+    is_other_unit,
     microvolts_per,
     ways_to_give,
 )
+from eegemo.io.units import AUTO, mend_units, settle_units
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_VALUES_IN_MEMORY = 2**29  # 4 GiB of float64
-_EAR = re.compile(r"(?:EEG[\s._:-]*)?([AM][12])(?:[-_ ](?:REF|LE|AVG?|CAR))?\.*", re.IGNORECASE)
-_CLOCK_TOLERANCE = 0.02  # how far a given rate may lie from a measured one
+# One read takes 4 GiB of float64 at most. A longer recording must be read in spans.
+MAX_VALUES_IN_MEMORY = 2**29
+# An earlobe or mastoid channel, such as `A1` or `EEG M2-REF`. The group is its plain name.
+_EAR_LABEL = re.compile(
+    r"(?:EEG[\s._:-]*)?([AM][12])(?:[-_ ](?:REF|LE|AVG?|CAR))?\.*", re.IGNORECASE
+)
+# The user's rate may differ from one that the file states only by rounding.
+_STATED_RATE_TOLERANCE = 1e-4
+# It may differ more from a rate that was measured, but not by the 2.4% between 250 and 256 Hz.
+_MEASURED_RATE_TOLERANCE = 0.02
+# A warning lists this many markers at most, each cut to this length, so that it stays readable.
+_MAX_MARKERS_LISTED = 4
+_MAX_LABEL_CHARACTERS = 24
+
+
+class _LoadedColumn(NamedTuple):
+    """Where a channel is among the loaded columns, and the µV in one of its stored units."""
+
+    position: int
+    scale: float
+
+
+class Span(NamedTuple):
+    """Samples that have been read, as the arguments of a `Recording` in their order."""
+
+    data: np.ndarray
+    channels: list[str]
+    sfreq: float
+    auxiliary: dict[str, np.ndarray]
+    events: Events
+    breaks: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +99,7 @@ class Contents:
     left_out: Sequence[str]
     notes: Sequence[str]
     _samples: Samples = field(repr=False)
-    # Name -> its position in `_samples`, and the µV in one stored unit.
-    _signals: dict[str, tuple[int, float]] = field(repr=False)
+    _columns_by_name: dict[str, _LoadedColumn] = field(repr=False)
     _events: Events = field(repr=False)
     breaks: tuple[int, ...] = ()
     truncated: bool = False
@@ -78,33 +112,44 @@ class Contents:
     def n_samples(self) -> int:
         return self._samples.n_samples
 
-    def span(self, channels: Sequence[str] | None, start: int, stop: int | None) -> tuple[Any, ...]:
-        """Return the arguments of a `Recording` of samples `start` to `stop` of these channels."""
+    def span(self, channels: Sequence[str] | None, start: int, stop: int | None) -> Span:
+        """Read samples `start` to `stop` of these channels, and of the auxiliary ones."""
         names = list(self.channels if channels is None else channels)
         if missing := [name for name in names if name not in self.channels]:
             raise UserError(
                 f"{self.path} lacks {', '.join(missing)}. It has {', '.join(self.channels)}."
             )
         start, stop, _ = slice(start, stop).indices(self.n_samples)
-        signals = [self._signals[name] for name in [*names, *self.auxiliary]]
-        if len(signals) * (stop - start) > MAX_VALUES_IN_MEMORY:
+        values = self._read_microvolts([*names, *self.auxiliary], start, stop)
+        return Span(
+            data=values[: len(names)],
+            channels=names,
+            sfreq=self.sfreq,
+            auxiliary=dict(zip(self.auxiliary, values[len(names) :], strict=True)),
+            events=self._events.within(start, stop, self.sfreq, self.n_samples),
+            breaks=breaks_within(self.breaks, start, stop),
+        )
+
+    def _read_microvolts(self, names: list[str], start: int, stop: int) -> np.ndarray:
+        """Return the named signals as float64, shaped (names, stop - start)."""
+        n_samples = max(stop - start, 0)
+        if len(names) * n_samples > MAX_VALUES_IN_MEMORY:
             raise UserError(
-                f"{self.path}: {len(signals)} channels of {stop - start:,} samples are over the "
+                f"{self.path}: {len(names)} channels of {n_samples:,} samples are over the "
                 f"limit of {MAX_VALUES_IN_MEMORY:,} values in memory. Read it in shorter spans."
             )
-        if stop > start and signals:
-            values = self._samples.fetch([position for position, _ in signals], start, stop)
-            values = np.ascontiguousarray(values, dtype=np.float64)
-            values *= np.array([scale for _, scale in signals])[:, None]
-        else:
-            values = np.empty((len(signals), max(stop - start, 0)))
-        auxiliary = dict(zip(self.auxiliary, values[len(names) :], strict=True))
-        events = self._events.within(start, stop, self.sfreq, self.n_samples)
-        breaks = breaks_within(self.breaks, start, stop)
-        return values[: len(names)], names, self.sfreq, auxiliary, events, breaks
+        if not names or not n_samples:
+            return np.empty((len(names), n_samples))
+        columns = [self._columns_by_name[name] for name in names]
+        values = self._samples.fetch([column.position for column in columns], start, stop)
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        scales = np.array([column.scale for column in columns])
+        values *= scales[:, None]
+        return values
 
 
 def check_arguments(sfreq: float | None, unit: str | None) -> None:
+    """Refuse a rate or unit that could be right for no file, before any file is opened."""
     is_number = isinstance(sfreq, int | float | np.number)
     if sfreq is not None and not (is_number and MIN_SFREQ <= sfreq <= MAX_SFREQ):
         raise UserError(
@@ -127,170 +172,259 @@ def interpret(
     keep_labels: bool = False,
 ) -> Contents:
     """Settle what `stored` holds. `open_recording` describes the arguments."""
+    user_names = _as_names(channels)
+    columns, mending_notes = mend_units(path, stored.columns, unit)
+    file_tells_rate = stored.has_clock or any(column.sfreq for column in columns)
+    lacks_rate = sfreq is None and not file_tells_rate
+    try:
+        named = name_columns(path, columns, user_names, as_fallback, keep_labels)
+    except MissingNamesError as error:
+        message = str(error)
+        if lacks_rate:  # asking for both at once saves the user an attempt
+            message += f" Give its sampling rate too ({ways_to_give('sfreq')})."
+        raise UserError(message) from None
+    if lacks_rate:
+        raise UserError(_ask_for_rate(path))
+
+    eeg_rows = {name: row for row, (name, kind) in enumerate(named) if kind is Kind.ELECTRODE}
+    stated_rate = _common_rate(path, columns, eeg_rows)
+    first_eeg_column = columns[min(eeg_rows.values())]
+    auxiliary_rows = _find_auxiliary_rows(columns, named, first_eeg_column)
+    loaded_rows = sorted([*eeg_rows.values(), *auxiliary_rows.values()])
+    samples = _load_samples(path, stored, loaded_rows)
+
+    rate, rate_notes = _settle_rate(path, stated_rate, samples, sfreq, as_fallback)
+    units = [columns[row].unit for row in loaded_rows]
+    eeg_positions = [loaded_rows.index(row) for row in eeg_rows.values()]
+    scales, scale_notes = settle_units(path, units, eeg_positions, samples, rate, unit, as_fallback)
+    columns_by_name = {}
+    for name, row in (eeg_rows | auxiliary_rows).items():
+        position = loaded_rows.index(row)
+        columns_by_name[name] = _LoadedColumn(position, scales[position])
+
+    timeline = _settle_timeline(path, samples, rate)
+    left_out = {row: column for row, column in enumerate(columns) if row not in loaded_rows}
+    lost_electrode_notes = _report_lost_electrodes(path, list(left_out.values()))
+    truncation_notes = _report_truncation(path, samples, rate)
+    return Contents(
+        path=path,
+        format=stored.format,
+        channels=list(eeg_rows),
+        sfreq=rate,
+        auxiliary=list(auxiliary_rows),
+        left_out=[column.label or f"column {row + 1}" for row, column in left_out.items()],
+        notes=[
+            *truncation_notes,
+            *samples.notes,
+            *rate_notes,
+            *timeline.notes,
+            *lost_electrode_notes,
+            *mending_notes,
+            *scale_notes,
+        ],
+        _samples=samples,
+        _columns_by_name=columns_by_name,
+        _events=timeline.events,
+        breaks=timeline.breaks,
+        truncated=samples.truncation is not None,
+    )
+
+
+def _as_names(channels: Sequence[str] | None) -> list[str] | None:
+    """Return the user's names as a list. They may come as one text, with commas or spaces."""
+    if channels is None:
+        return None
     if isinstance(channels, str):
         channels = channels.split(",") if "," in channels else channels.split()
-    channels = None if channels is None else [str(name) for name in channels]
-    columns, unit_notes = mend_units(path, stored.columns, unit)
-    lacks_rate = sfreq is None and not stored.has_clock and not any(c.sfreq for c in columns)
-    try:
-        named = name_columns(path, columns, channels, as_fallback, keep_labels)
-    except MissingNamesError as error:
-        also = f" Give its sampling rate too ({ways_to_give('sfreq')})." if lacks_rate else ""
-        raise UserError(f"{error}{also}") from None
-    if lacks_rate:
-        raise _no_rate(path)
+    return [str(name) for name in channels]
 
-    eeg = {c.name: row for row, c in enumerate(named) if c.kind is Kind.ELECTRODE}
-    stated = _common_rate(path, {name: columns[row] for name, row in eeg.items()})
-    eyes = {
-        c.name: row
-        for row, c in enumerate(named)
-        if c.kind is Kind.EYE and columns[row].sfreq == stated
-    }
-    others = {
-        name: row
-        for row, column in enumerate(columns)
-        if named[row].kind is Kind.NOT_EEG and (name := _auxiliary_name(column, stated))
-    }
+
+def _find_auxiliary_rows(
+    columns: Sequence[Column], named: Sequence[Channel], eeg_column: Column
+) -> dict[str, int]:
+    """Return the row of each eye, muscle and ear channel that can be loaded with the EEG."""
+    eye_rows = {}
+    other_rows = {}
+    for row, (column, channel) in enumerate(zip(columns, named, strict=True)):
+        if column.sfreq != eeg_column.sfreq:
+            continue
+        if channel.kind is Kind.EYE:
+            eye_rows[channel.name] = row
+        elif channel.kind is Kind.NOT_EEG:
+            name = _muscle_or_ear_name(column)
+            if name:
+                other_rows[name] = row
     # The columns of an XDF file may belong to several streams, of which one is read.
-    stream = columns[next(iter(eeg.values()))].stream
-    auxiliary = {
-        name: row for name, row in (eyes | others).items() if columns[row].stream == stream
-    }
-    rows = sorted([*eeg.values(), *auxiliary.values()])
+    rows = eye_rows | other_rows
+    return {name: row for name, row in rows.items() if columns[row].stream == eeg_column.stream}
 
+
+def _muscle_or_ear_name(column: Column) -> str | None:
+    """Return the name of a muscle, earlobe or mastoid channel, or None for any other column."""
+    if is_other_unit(column.unit):
+        return None
+    if "EMG" in column.label.upper():
+        return re.sub("(?i)emg", "EMG", column.label)
+    ear = _EAR_LABEL.fullmatch(column.label.strip())
+    return ear[1].upper() if ear else None
+
+
+def _load_samples(path: Path, stored: Stored, rows: list[int]) -> Samples:
+    """Load the columns at `rows`, and refuse a file that has no samples."""
     samples = stored.load(rows)
     if samples.n_samples < 1:
         if samples.truncation:
             raise UserError(f"{path} is truncated before its first sample. Copy it again.")
         raise UserError(f"{path} has a header but no samples. Copy or export it again.")
-    rate, rate_notes = _settle_rate(path, stated, samples, sfreq, as_fallback)
-    units, positions = [columns[row].unit for row in rows], list(map(rows.index, eeg.values()))
-    scales, scale_notes = settle_units(path, units, positions, samples, rate, unit, as_fallback)
-    events, breaks, time_notes = _events_and_breaks(path, samples, rate)
-    lost_notes = _report_lost_electrodes(path, columns, rows)
-    cut_notes = _report_truncation(path, samples, rate)
-    notes = [*cut_notes, *samples.notes, *rate_notes, *time_notes, *lost_notes]
-    return Contents(
-        path,
-        stored.format,
-        list(eeg),
-        rate,
-        list(auxiliary),
-        [c.label or f"column {row + 1}" for row, c in enumerate(columns) if row not in rows],
-        [*notes, *unit_notes, *scale_notes],
-        samples,
-        {
-            name: (rows.index(row), scales[rows.index(row)])
-            for name, row in (eeg | auxiliary).items()
-        },
-        events,
-        breaks,
-        bool(samples.truncation),
-    )
-
-
-def _auxiliary_name(column: Column, sfreq: float | None) -> str | None:
-    """Return the name of a muscle, earlobe or mastoid channel that has the EEG's rate."""
-    if column.sfreq != sfreq or (column.unit and microvolts_per(column.unit) is None):
-        return None
-    if "EMG" in column.label.upper():
-        return re.sub("(?i)emg", "EMG", column.label)
-    ear = _EAR.fullmatch(column.label.strip())
-    return ear[1].upper() if ear else None
+    return samples
 
 
 def _report_truncation(path: Path, samples: Samples, sfreq: float) -> list[str]:
-    if samples.truncation is None:
+    """Warn if the file ends early, and return the note."""
+    truncation = samples.truncation
+    if truncation is None:
         return []
-    stated, sign = samples.truncation.stated_samples, samples.truncation.sign
-    note = (
-        f"It is truncated{f' ({sign})' if sign else ''}: it holds {samples.n_samples / sfreq:.6g} s"
-        f"{f' of the {stated / sfreq:.6g} s in its header' if stated else ''}, and that is read."
-    )
+    note = "It is truncated"
+    if truncation.sign:
+        note += f" ({truncation.sign})"
+    note += f": it holds {samples.n_samples / sfreq:.6g} s"
+    if truncation.stated_samples:
+        note += f" of the {truncation.stated_samples / sfreq:.6g} s in its header"
+    note += ", and that is read."
     return [doubt(path, note)]
 
 
-def _report_lost_electrodes(path: Path, columns: Sequence[Column], rows: list[int]) -> list[str]:
+def _report_lost_electrodes(path: Path, left_out: Sequence[Column]) -> list[str]:
+    """Warn of columns that name an electrode but were left out for their unit. Return the note."""
     lost = [
         f"{column.label} ({column.unit})"
-        for row, column in enumerate(columns)
-        if row not in rows
-        and canonical_name(column.label)
-        and column.unit
-        and microvolts_per(column.unit) is None
+        for column in left_out
+        if canonical_name(column.label) and is_other_unit(column.unit)
     ]
     if not lost:
         return []
     return [doubt(path, f"Left out because the unit is no voltage: {', '.join(lost)}.")]
 
 
-def _no_rate(path: Path) -> UserError:
-    return UserError(f"{path} does not state its sampling rate. Give it ({ways_to_give('sfreq')}).")
+def _ask_for_rate(path: Path) -> str:
+    return f"{path} does not state its sampling rate. Give it ({ways_to_give('sfreq')})."
 
 
-def _common_rate(path: Path, eeg: dict[str, Column]) -> float | None:
-    examples = {column.sfreq: name for name, column in eeg.items()}
-    if len(examples) > 1:
-        rates = ", ".join(f"{name} at {rate:g} Hz" for rate, name in examples.items())
+def _common_rate(path: Path, columns: Sequence[Column], eeg_rows: dict[str, int]) -> float | None:
+    """Return the rate that the EEG columns state, if any. Refuse them if they state several."""
+    example_by_rate = {columns[row].sfreq: name for name, row in eeg_rows.items()}
+    if len(example_by_rate) > 1:
+        rates = ", ".join(f"{name} at {rate:g} Hz" for rate, name in example_by_rate.items())
         raise UserError(
             f"{path} has EEG channels at different rates ({rates}). Export them at one rate, or "
             f"name the channels with - for those to skip ({ways_to_give('channels')})."
         )
-    return next(iter(examples))
+    (rate,) = example_by_rate
+    return rate
 
 
 def _settle_rate(
-    path: Path, stated: float | None, samples: Samples, given: float | None, as_fallback: bool
+    path: Path,
+    stated_rate: float | None,
+    samples: Samples,
+    user_rate: float | None,
+    as_fallback: bool,
 ) -> tuple[float, list[str]]:
-    own = stated or samples.measured_sfreq
-    if own is None:
-        if given is None:
-            raise UserError(" ".join([str(_no_rate(path)), *samples.notes]))
-        return float(given), []
-    if not MIN_SFREQ <= own <= MAX_SFREQ:
+    """Return the sampling rate, and a note if it was measured.
+
+    The best source is the file's header, then a rate from the user that agrees with the time
+    stamps, and then the stamps. A rate from the user that contradicts the file is refused, or with
+    `as_fallback` ignored.
+    """
+    file_rate = stated_rate or samples.measured_sfreq
+    if file_rate is None:
+        if user_rate is None:
+            # The notes say why any time stamps gave no rate.
+            raise UserError(" ".join([_ask_for_rate(path), *samples.notes]))
+        return float(user_rate), []
+    if not MIN_SFREQ <= file_rate <= MAX_SFREQ:
         raise UserError(
-            f"{path} has {own:.6g} samples a second, and raw EEG needs {MIN_SFREQ:g} to "
+            f"{path} has {file_rate:.6g} samples a second, and raw EEG needs {MIN_SFREQ:g} to "
             f"{MAX_SFREQ:g}. Export every sample of the raw signal."
         )
-    if given is not None:
-        if math.isclose(given, own, rel_tol=1e-4 if stated else _CLOCK_TOLERANCE):
-            return float(stated or given), []
+    if user_rate is not None:
+        tolerance = _STATED_RATE_TOLERANCE if stated_rate else _MEASURED_RATE_TOLERANCE
+        if math.isclose(user_rate, file_rate, rel_tol=tolerance):
+            return float(stated_rate or user_rate), []
         if not as_fallback:
-            verb = "states a rate" if stated else "has time stamps that show a rate"
+            claim = "states a rate" if stated_rate else "has time stamps that show a rate"
             raise UserError(
-                f"{path} {verb} of {own:g} Hz, but {given:g} Hz was given. "
+                f"{path} {claim} of {file_rate:g} Hz, but {user_rate:g} Hz was given. "
                 f"Correct or drop it ({ways_to_give('sfreq')})."
             )
-    return float(own), [] if stated else [f"The rate of {own:g} Hz was measured from time stamps."]
+    if stated_rate:
+        return float(stated_rate), []
+    return float(file_rate), [f"The rate of {file_rate:g} Hz was measured from time stamps."]
 
 
-def _events_and_breaks(
-    path: Path, samples: Samples, sfreq: float
-) -> tuple[Events, tuple[int, ...], list[str]]:
-    """Return the markers that lie within the recording, its breaks, and notes on both."""
-    found = samples.events(sfreq)
-    timed = [event for event in found if math.isfinite(event[0] + event[1])]
-    markers, joins = split_off_breaks(timed, sfreq)
-    breaks = merge_breaks([*samples.breaks(sfreq), *joins], samples.n_samples)
-    padding = start_of_padding(timed, sfreq, samples.n_samples)
-    pauses = [at for at in breaks if at.sample != padding]
-    notes = [doubt(path, describe_breaks(pauses, sfreq))] if pauses else []
-    if padding is not None:
-        notes.append(f"From {padding / sfreq:g} s on, it holds only padding.")
+class _Timeline(NamedTuple):
+    """A recording's markers, the first sample after each of its breaks, and notes on both."""
 
-    kept, lost = [], [label for onset, length, label in found if not math.isfinite(onset + length)]
+    events: Events
+    breaks: tuple[int, ...]
+    notes: list[str]
+
+
+def _settle_timeline(path: Path, samples: Samples, sfreq: float) -> _Timeline:
+    """Collect the breaks, and keep the markers that lie within the recording."""
+    timed_events = []
+    lost_labels = []
+    for onset, duration, label in samples.events(sfreq):
+        if math.isfinite(onset + duration):
+            timed_events.append((onset, duration, label))
+        else:  # it lies within a pause, or its time could not be parsed
+            lost_labels.append(label)
+
+    markers, marked_breaks = split_off_breaks(timed_events, sfreq)
+    breaks = merge_breaks([*samples.breaks(sfreq), *marked_breaks], samples.n_samples)
+    padding_start = start_of_padding(timed_events, sfreq, samples.n_samples)
+    notes = _report_breaks(path, breaks, padding_start, sfreq)
+
+    recorded_markers = []
     for onset, duration, label in markers:
-        if (onset + duration) * sfreq < -0.5 or onset * sfreq >= samples.n_samples + 0.5:
-            lost.append(label)
+        # Half a sample on each side allows for rounded times.
+        ends_before_start = (onset + duration) * sfreq < -0.5
+        begins_after_end = onset * sfreq >= samples.n_samples + 0.5
+        if ends_before_start or begins_after_end:
+            lost_labels.append(label)
         else:
-            text = unicodedata.normalize("NFC", label)
-            kept.append((max(onset, 0), max(duration + min(onset, 0), 0), text))
-    # Where a file is shorter than its header says, the note on truncation accounts for them.
-    if lost and not (samples.truncation and samples.truncation.stated_samples):
-        labels = ", ".join(repr(label[:24]) for label in list(dict.fromkeys(lost))[:4])
-        note = (
-            f"{len(lost):,} marker(s) lie where no EEG was recorded, and are left out ({labels})."
-        )
-        notes.append(doubt(path, note))
-    return Events.of(kept), tuple(at.sample for at in breaks), notes
+            recorded_markers.append(_tidy_marker(onset, duration, label))
+
+    # Where a file is shorter than its header says, the note on truncation explains lost markers.
+    is_shorter_than_stated = samples.truncation and samples.truncation.stated_samples
+    if lost_labels and not is_shorter_than_stated:
+        notes.append(doubt(path, _describe_lost_markers(lost_labels)))
+    break_samples = tuple(sample for sample, _ in breaks)
+    return _Timeline(Events.of(recorded_markers), break_samples, notes)
+
+
+def _report_breaks(
+    path: Path, breaks: list[Break], padding_start: int | None, sfreq: float
+) -> list[str]:
+    """Warn of the breaks, and return notes. The break before MNE's padding needs no warning."""
+    notes = []
+    pauses = [pause for pause in breaks if pause.sample != padding_start]
+    if pauses:
+        notes.append(doubt(path, describe_breaks(pauses, sfreq)))
+    if padding_start is not None:
+        notes.append(f"From {padding_start / sfreq:g} s on, it holds only padding.")
+    return notes
+
+
+def _tidy_marker(onset: float, duration: float, label: str) -> Event:
+    """Cut off any part of a marker before the first sample, and give its accents one spelling."""
+    if onset < 0:
+        duration += onset
+        onset = 0
+    return onset, max(duration, 0), unicodedata.normalize("NFC", label)
+
+
+def _describe_lost_markers(labels: list[str]) -> str:
+    examples = list(dict.fromkeys(labels))[:_MAX_MARKERS_LISTED]
+    listing = ", ".join(repr(label[:_MAX_LABEL_CHARACTERS]) for label in examples)
+    return f"{len(labels):,} marker(s) lie where no EEG was recorded, and are left out ({listing})."

@@ -15,7 +15,7 @@ from eegemo.io.text.headsets import enobio_files
 from eegemo.io.text.recording import open_text
 
 # These formats hold named arrays, of which `variable` chooses one.
-_OF_VARIABLES = {".npz": open_npz, ".mat": open_mat}
+_VARIABLE_READERS = {".npz": open_npz, ".mat": open_mat}
 READERS: dict[str, Callable[[Path], Stored]] = {
     ".edf": open_edf,
     ".bdf": open_edf,
@@ -27,43 +27,47 @@ READERS: dict[str, Callable[[Path], Stored]] = {
     ".xdfz": open_xdf,
     ".xdf.gz": open_xdf,
     ".npy": open_npy,
-    **_OF_VARIABLES,
+    **_VARIABLE_READERS,
     ".csv": open_text,
     ".tsv": open_text,
     ".txt": open_text,
     ".easy": open_text,
 }
-_COMPANIONS: dict[str, Callable[[Path], list[Path]]] = {
+# These formats spread a recording over several files.
+_COMPANION_FINDERS: dict[str, Callable[[Path], list[Path]]] = {
     ".vhdr": brainvision_files,
     ".set": eeglab_files,
     ".fif": fif_files,
     ".fif.gz": fif_files,
     ".easy": enobio_files,
 }
-_HEADER_OF = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", ".info": ".easy"}
+# A user who gives a file with one of these endings is pointed to the file that opens it.
+_MAIN_ENDING_OF_COMPANION = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", ".info": ".easy"}
 
 
 def open_stored(path: Path, variable: str | None = None, as_fallback: bool = False) -> Stored:
     """Read the header of a recording. `open_recording` describes the arguments."""
     check_recording_path(path)
-    if _ending(path) in _OF_VARIABLES:
-        return _OF_VARIABLES[_ending(path)](path, variable)
+    ending = _ending(path)
+    if ending in _VARIABLE_READERS:
+        return _VARIABLE_READERS[ending](path, variable)
     if variable is not None and not as_fallback:
         raise UserError(
             f"{path} has no named arrays, as .npz and .mat files do, so the variable {variable} "
             f"cannot be chosen. Drop it ({ways_to_give('variable')})."
         )
-    return READERS[_ending(path)](path)
+    return READERS[ending](path)
 
 
 def check_recording_path(path: Path) -> None:
-    """Refuse what can be seen to be no recording without opening it."""
+    """Refuse a path that is missing, empty or of no supported format, without opening it."""
     if not path.is_file():
         cause = "is a folder, not a recording" if path.is_dir() else "does not exist as a file"
         raise UserError(f"{path} {cause}. Check the path.")
-    if header := _HEADER_OF.get(_ending(path)):
-        raise UserError(f"{path} is only part of a recording. Use its {header} file instead.")
-    if _ending(path) not in READERS:
+    ending = _ending(path)
+    if main_ending := _MAIN_ENDING_OF_COMPANION.get(ending):
+        raise UserError(f"{path} is only part of a recording. Use its {main_ending} file instead.")
+    if ending not in READERS:
         raise UserError(
             f"{path} is not in a supported format. Export it as one of {', '.join(READERS)}."
         )
@@ -72,10 +76,14 @@ def check_recording_path(path: Path) -> None:
 
 
 def companions(path: Path) -> list[Path]:
-    """The other files that are read with this one. Any that holds its samples comes last."""
-    find = _COMPANIONS.get(_ending(path))
-    return [other for other in find(path) if other.is_file()] if find else []
+    """Return the other files that are read with this one. Any that holds its samples comes last."""
+    find_companions = _COMPANION_FINDERS.get(_ending(path))
+    if find_companions is None:
+        return []
+    return [companion for companion in find_companions(path) if companion.is_file()]
 
 
 def _ending(path: Path) -> str:
-    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
+    """Return a file's ending in lower case. That of a gzip file has two parts, as in `.fif.gz`."""
+    n_parts = 2 if path.suffix.lower() == ".gz" else 1
+    return "".join(path.suffixes[-n_parts:]).lower()

@@ -19,7 +19,7 @@ class RecordingFile(Contents):
     def read(
         self, channels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> Recording:
-        """Samples `start` to `stop` of these channels as float64 µV, with the auxiliary ones."""
+        """Read samples `start` to `stop` of these channels and the auxiliary ones, in µV."""
         with _explain_read_errors(self.path):
             return Recording(*self.span(channels, start, stop))
 
@@ -92,7 +92,10 @@ def open_recording(
     with _explain_read_errors(file):
         stored = open_stored(file, variable, as_fallback)
         if kinds:
-            columns = [replace(c, kind=kinds.get(c.label, c.kind)) for c in stored.columns]
+            columns = [
+                replace(column, kind=kinds.get(column.label, column.kind))
+                for column in stored.columns
+            ]
             stored = replace(stored, columns=columns)
         contents = interpret(file, stored, sfreq, channels, unit, as_fallback, keep_labels)
     return RecordingFile(**vars(contents))
@@ -100,6 +103,7 @@ def open_recording(
 
 @contextlib.contextmanager
 def _explain_read_errors(path: Path) -> Iterator[None]:
+    """Turn an error of the operating system into a `UserError` that names the file."""
     try:
         yield
     except OSError as error:

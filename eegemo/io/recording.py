@@ -1,4 +1,8 @@
-"""EEG in memory (`Recording`) or still on disk (`Signal`), and excerpts of it."""
+"""EEG in memory, and the interface that it shares with EEG that is still on disk.
+
+A `Signal` is anything from which a span of samples can be read. A `Recording` is a signal in
+memory, and is what every read returns. An `Excerpt` is a part of another signal, such as a trial.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,6 +21,9 @@ from eegemo.io.stored import pick_rows
 if TYPE_CHECKING:
     import pandas as pd
 
+# A refusal shows this many of the breaks that were given, so that it stays short.
+_MAX_BREAKS_LISTED = 8
+
 
 @runtime_checkable
 class Signal(Protocol):
@@ -34,7 +41,7 @@ class Signal(Protocol):
     def read(
         self, channels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> "Recording":
-        """Samples `start` to `stop` of these channels, in this order, with the auxiliary ones."""
+        """Read samples `start` to `stop` of these channels in this order, and any auxiliary."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +80,7 @@ class Recording:
     breaks: Sequence[int] = ()
 
     def __post_init__(self) -> None:
+        # The class is frozen, so its fields can be tidied only through `object`.
         object.__setattr__(self, "data", np.asarray(self.data))
         object.__setattr__(self, "channels", list(self.channels))
         if self.data.ndim != 2 or len(self.data) != len(self.channels):
@@ -82,12 +90,14 @@ class Recording:
             )
         if not 0 < self.sfreq < np.inf:
             raise UserError(f"A sampling rate must be a positive number of Hz, not {self.sfreq}.")
-        if not all(0 <= at <= self.n_samples and at == int(at) for at in self.breaks):
+        if not all(
+            0 <= sample <= self.n_samples and sample == int(sample) for sample in self.breaks
+        ):
             raise UserError(
                 f"Breaks must be whole sample numbers within the {self.n_samples:,} samples of "
-                f"the recording, not {list(self.breaks)[:8]}."
+                f"the recording, not {list(self.breaks)[:_MAX_BREAKS_LISTED]}."
             )
-        breaks = sorted({int(at) for at in self.breaks})
+        breaks = sorted({int(sample) for sample in self.breaks})
         object.__setattr__(self, "breaks", breaks_within(breaks, 0, self.n_samples))
 
     @classmethod
@@ -118,9 +128,9 @@ class Recording:
                 "eegemo.Trials.from_epochs, and for a path eegemo.read_recording."
             )
         check_arguments(None, unit)
-        name = Path("The MNE Raw")
-        contents = interpret(name, open_raw(name, raw), None, channels, unit)
-        return cls(*contents.span(None, 0, None))
+        name = Path("The MNE Raw")  # messages show this where they would show a file's path
+        contents = interpret(name, open_raw(name, raw), channels=channels, unit=unit)
+        return cls(*contents.span(channels=None, start=0, stop=None))
 
     def __repr__(self) -> str:
         return f"Recording(data={self.data!r}, channels={self.channels!r}, sfreq={self.sfreq!r})"
@@ -132,7 +142,7 @@ class Recording:
     def read(
         self, channels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> "Recording":
-        """Samples `start` to `stop` of these channels. May share memory with this recording.
+        """Return samples `start` to `stop` of these channels, which may share this one's memory.
 
         The breaks within the span, and the events that begin in it, count from its start. A bad
         span that reaches into it is kept too.
@@ -143,7 +153,9 @@ class Recording:
             data = pick_rows(data, [self.channels.index(name) for name in channels])
         auxiliary = {name: values[start:stop] for name, values in self.auxiliary.items()}
         names = self.channels if channels is None else channels
-        events = Events.of(vars(self)["events"]).within(start, stop, self.sfreq, self.n_samples)
+        # Reading `self.events` would import pandas and build a DataFrame.
+        all_events = Events.of(vars(self)["events"])
+        events = all_events.within(start, stop, self.sfreq, self.n_samples)
         breaks = breaks_within(self.breaks, start, stop)
         return Recording(data, names, self.sfreq, auxiliary, events, breaks)
 
@@ -153,9 +165,9 @@ def breaks_of(signal: Signal) -> tuple[int, ...]:
     return tuple(getattr(signal, "breaks", ()))
 
 
-def as_signal(given: Any) -> Any:
+def as_signal(source: Any) -> Any:
     """Convert an MNE `Raw` to a `Recording`, and return anything else as it is."""
-    return Recording.from_mne(given) if is_raw(given) else given
+    return Recording.from_mne(source) if is_raw(source) else source
 
 
 @dataclass(frozen=True)
@@ -190,18 +202,28 @@ class Excerpt:
     def read(
         self, channels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> Recording:
+        """Read samples `start` to `stop`, counted from the excerpt's first sample."""
         end = self.last if stop is None else min(self.first + stop, self.last)
         return self.whole.read(channels, self.first + start, end)
 
 
 def excerpt(signal: Signal, start: float | None, end: float | None, what: str) -> Excerpt:
-    """The span of `signal` between two times in seconds; `what` names it in a refusal."""
+    """Return the part of `signal` between two times.
+
+    Args:
+        start, end: In seconds. None stands for the signal's own start or end.
+        what: Names the part in a refusal.
+    """
     duration = signal.n_samples / signal.sfreq
-    start, end = start or 0.0, duration if end is None else end
-    if not 0 <= start < end <= duration + 0.5 / signal.sfreq:
+    start = start or 0.0
+    if end is None:
+        end = duration
+    half_sample = 0.5 / signal.sfreq  # allows for an end that was rounded up
+    if not 0 <= start < end <= duration + half_sample:
         raise UserError(
             f"{what}: {start:g}–{end:g} s is not a span within the recording, "
             f"which lasts {duration:g} s."
         )
+    first = round(start * signal.sfreq)
     last = min(round(end * signal.sfreq), signal.n_samples)
-    return Excerpt(signal, round(start * signal.sfreq), last)
+    return Excerpt(signal, first, last)

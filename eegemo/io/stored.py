@@ -1,4 +1,11 @@
-"""What every format reader shares: a file's columns, its companions, and loading its samples."""
+"""What every format's reader returns, and the tools that the readers share.
+
+A reader works in two steps. It first reads the header and returns a `Stored`, with a `Column` for
+each signal in the file. `contents.interpret` then chooses among the columns and calls
+`Stored.load`, which returns their `Samples`. Values are read only when `Samples.fetch` is called.
+
+A *note* is a sentence about a file that `eegemo info` shows. `doubt` makes it a warning too.
+"""
 
 import contextlib
 import functools
@@ -21,16 +28,30 @@ from eegemo.electrodes.names import Kind
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event
 
+# A header's counts are checked against these two limits before any memory is taken, so that a
+# damaged header cannot exhaust it.
 MAX_COLUMNS = 2048
 MAX_VALUES = 2**33  # channels × samples: 37 hours of 64 channels at 1 kHz
-MAX_UNPACKED_BYTES = 16 << 30
-MIN_SFREQ, MAX_SFREQ = 32.0, 100_000.0
+# A small gzip file can unpack to any size, and must not fill the disk.
+MAX_UNPACKED_BYTES = 16 * 2**30
+# In Hz. A rate outside these bounds is a mistake, or belongs to something other than raw EEG.
+MIN_SFREQ = 32.0
+MAX_SFREQ = 100_000.0
 
-Fetch = Callable[[list[int], int, int], np.ndarray]
+# A `Spool` moves to disk at this size, and is read back in pieces of this size.
+_MAX_BYTES_IN_MEMORY = 32 * 2**20
+_GZIP_CHUNK_BYTES = 2**20
+# `pick_rows` copies this many samples at a time, so that they stay in the processor's cache.
+_TILE_SAMPLES = 1024
+# A library's error is cut to this length, since it may quote a whole damaged header.
+_MAX_CAUSE_CHARACTERS = 200
+# With these warnings, SciPy puts text in place of a variable and MNE reads a truncated FIF file.
+_WARNINGS_OF_DAMAGE = ("Unreadable variable", "Invalid tag")
 
-_NO_EEG_TYPE = re.compile(r"E[CKM]G|GSR|EDA|PPG|RESP|TEMP|MISC|STIM|TRIG|MARK|STATUS|MEG|FID")
-_MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
-_UNIT_SPELLINGS = {
+_NOT_EEG_TYPE = re.compile(r"E[CKM]G|GSR|EDA|PPG|RESP|TEMP|MISC|STIM|TRIG|MARK|STATUS|MEG|FID")
+_MICROVOLTS_PER_SYMBOL = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
+_PREFIX_SYMBOLS = {"micro": "u", "milli": "m", "nano": "n"}
+_MICRO_SPELLINGS = {
     "\x83\xca": "u",  # µ in Shift JIS, and then in UTF-8, each read as Latin-1
     "Âµ": "u",
     "Âμ": "u",
@@ -44,6 +65,9 @@ _UNIT_SPELLINGS = {
 }
 # µ is the only prefix that a wrong encoding can spoil.
 _GARBLED_MICRO = re.compile(r"(?:[^\0-\x7f]|\?)[^A-Za-z]*V(?:olts?)?", re.IGNORECASE)
+
+# The type of `Samples.fetch`.
+Fetch = Callable[[list[int], int, int], np.ndarray]
 
 
 class ClockWarning(DataWarning):
@@ -71,39 +95,48 @@ def typed_columns(
 ) -> list[Column]:
     """Return columns whose kind follows the type, such as EEG, EOG or ECG, that a format states.
 
-    Types are free text in some formats. One that is not known rules a channel out only where
-    others are typed EEG.
+    Types are free text in some formats. An unknown type rules a channel out only if other channels
+    have the type EEG.
+
+    Args:
+        units: One unit for all the columns, or one for each.
     """
-    upper = [kind.upper() for kind in types]
-    units = [units] * len(labels) if isinstance(units, str) else units
+    types = [channel_type.upper() for channel_type in types]
+    if isinstance(units, str):
+        units = [units] * len(labels)
+    some_are_typed_eeg = "EEG" in types
+
     columns = []
-    for label, kind, unit in zip(labels, upper, units, strict=True):
-        if "EOG" in kind:
-            columns.append(Column(label, unit, sfreq, Kind.EYE))
-        elif _NO_EEG_TYPE.match(kind) or (kind and "EEG" not in kind and "EEG" in upper):
-            # Muscle channels are known by their label from here on.
-            name = f"EMG {label}" if kind == "EMG" and "EMG" not in label.upper() else label
-            columns.append(Column(name, unit, sfreq, Kind.NOT_EEG))
-        else:
-            columns.append(Column(label, unit, sfreq))
+    for label, channel_type, unit in zip(labels, types, units, strict=True):
+        has_other_type = bool(channel_type) and "EEG" not in channel_type
+        kind = None
+        if "EOG" in channel_type:
+            kind = Kind.EYE
+        elif _NOT_EEG_TYPE.match(channel_type) or (has_other_type and some_are_typed_eeg):
+            kind = Kind.NOT_EEG
+        if channel_type == "EMG" and "EMG" not in label.upper():
+            # Later steps recognise a muscle channel by the EMG in its name.
+            label = f"EMG {label}"
+        columns.append(Column(label, unit, sfreq, kind))
     return columns
 
 
 @dataclass(frozen=True)
 class Truncation:
-    """The mark of a file that ends early.
+    """The evidence that a file ends early.
 
     Attributes:
         stated_samples: The length that its header states.
-        sign: How else it shows, as a clause.
+        sign: Any other evidence, as a clause such as "line 90 is half written".
     """
 
     stated_samples: int | None = None
     sign: str = ""
 
 
-def truncation_of(held: int, stated: int) -> Truncation | None:
-    return Truncation(stated) if held < stated else None
+def truncation_of(n_present: int, n_stated: int) -> Truncation | None:
+    """Return a `Truncation` if a file holds fewer samples than its header states."""
+    return Truncation(n_stated) if n_present < n_stated else None
 
 
 @dataclass(frozen=True)
@@ -146,14 +179,24 @@ class Stored:
 
 @functools.lru_cache(maxsize=256)
 def microvolts_per(unit: str) -> float | None:
-    """Return the µV in one `unit`, or None if it is not a voltage."""
-    for spelling, plain in _UNIT_SPELLINGS.items():
+    """Return the µV in one `unit`, such as `mV` or `microvolts`, or None if it is no voltage."""
+    for spelling, plain in _MICRO_SPELLINGS.items():
         unit = unit.replace(spelling, plain)
-    short = unit.strip().lower().replace("micro", "u").replace("milli", "m").replace("nano", "n")
-    return _MICROVOLTS.get(short.removesuffix("s").removesuffix("olt") if "olt" in short else short)
+    symbol = unit.strip().lower()
+    for prefix, letter in _PREFIX_SYMBOLS.items():
+        symbol = symbol.replace(prefix, letter)
+    if "olt" in symbol:  # "volt" and "volts" become "v"
+        symbol = symbol.removesuffix("s").removesuffix("olt")
+    return _MICROVOLTS_PER_SYMBOL.get(symbol)
+
+
+def is_other_unit(unit: str) -> bool:
+    """Return whether a unit is stated, and is something other than a voltage."""
+    return bool(unit) and microvolts_per(unit) is None
 
 
 def is_garbled_micro(unit: str) -> bool:
+    """Return whether a unit, such as `?V`, looks like µV that a wrong encoding has spoiled."""
     return bool(_GARBLED_MICRO.fullmatch(unit)) and microvolts_per(unit) is None
 
 
@@ -171,8 +214,9 @@ def doubt(path: Path, note: str, category: type[DataWarning] = DataWarning) -> s
     return note
 
 
-def holds_more(path: Path, claimed: str, held: str) -> str:
-    return doubt(path, f"Its header counts {claimed}, but it holds {held}. All of it is read.")
+def holds_more(path: Path, claimed: str, present: str) -> str:
+    """Warn that a file is longer than its header claims, and return the note."""
+    return doubt(path, f"Its header counts {claimed}, but it holds {present}. All of it is read.")
 
 
 def ways_to_give(argument: str) -> str:
@@ -182,6 +226,7 @@ def ways_to_give(argument: str) -> str:
 
 
 def check_size(path: Path, n_columns: int, n_samples: int = 0) -> None:
+    """Refuse a file that is over `MAX_COLUMNS` or `MAX_VALUES`."""
     if n_columns > MAX_COLUMNS:
         raise UserError(
             f"{path} has {n_columns:,} channels or columns, and the limit is {MAX_COLUMNS:,}. "
@@ -199,6 +244,7 @@ class _QuietLibraries:
 
     Warning filters belong to the process, so two threads with a `catch_warnings` each would
     restore each other's. Here the first thread to enter sets them and the last restores them.
+    A warning that means a damaged file is raised as an error instead.
     """
 
     def __init__(self) -> None:
@@ -208,7 +254,7 @@ class _QuietLibraries:
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._n_inside:
+            if self._n_inside == 0:
                 self._filters.enter_context(warnings.catch_warnings(action="ignore"))
                 warnings.simplefilter("always", DataWarning)  # other threads may be giving these
                 for message in _WARNINGS_OF_DAMAGE:
@@ -218,25 +264,28 @@ class _QuietLibraries:
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._n_inside -= 1
-            if not self._n_inside:
+            if self._n_inside == 0:
                 self._filters.close()
 
 
-# With these warnings, SciPy puts text in place of a variable and MNE reads a truncated FIF file.
-_WARNINGS_OF_DAMAGE = ("Unreadable variable", "Invalid tag")
 quiet_libraries = _QuietLibraries()
 
 
 @contextlib.contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Silence a library's warnings, and turn whatever it raises into a refusal of `path`."""
+    """Silence a library's warnings, and turn whatever it raises into a refusal of `path`.
+
+    Args:
+        kind: What the file should be, such as "an XLSX workbook".
+    """
     try:
         with quiet_libraries:
             yield
     except UserError:
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        one_line = " ".join(str(error).split())
+        cause = one_line[:_MAX_CAUSE_CHARACTERS].rstrip(".") or type(error).__name__
         raise UserError(
             f"{path} cannot be read as {kind}: it is damaged, truncated or of another type "
             f"({cause}). Copy or export it again."
@@ -246,67 +295,86 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
 def pick_rows(data: np.ndarray, rows: list[int]) -> np.ndarray:
     """Return `data[rows]`, copied in cache-sized tiles: twice as fast on column-major arrays."""
     picked = np.empty((len(rows), data.shape[1]), data.dtype)
-    for start in range(0, data.shape[1], 1024):
-        picked[:, start : start + 1024] = data[rows, start : start + 1024]
+    for start in range(0, data.shape[1], _TILE_SAMPLES):
+        tile = slice(start, start + _TILE_SAMPLES)
+        picked[:, tile] = data[rows, tile]
     return picked
 
 
 def unpack_gzip(path: Path, target: Path) -> None:
     """Write what a gzip file holds to `target`, also if the file is truncated."""
     with gzip.open(path) as packed, target.open("wb") as file, contextlib.suppress(EOFError):
-        while chunk := packed.read1(2**20):
+        # Unlike `read`, `read1` hands over the last whole bytes before a truncated file raises.
+        while chunk := packed.read1(_GZIP_CHUNK_BYTES):
             with explain_write_errors(target.parent):
                 file.write(chunk)
             if file.tell() > MAX_UNPACKED_BYTES:
                 raise UserError(
-                    f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB. "
+                    f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES // 2**30} GiB. "
                     "Unpack it yourself, and give the unpacked file."
                 )
 
 
-_MAX_BYTES_IN_MEMORY = 2**25
-
-
 class Spool:
-    """Rows of float64 that move from memory to a temporary file once they are many."""
+    """Parsed samples as rows of float64, which move to a temporary file once they are many.
+
+    A format that cannot be read from the middle, such as text, is parsed into one of these once.
+    All rows are appended before any is fetched.
+
+    Attributes:
+        width: The number of values in a row, one for each channel.
+        n_rows: The number of samples so far.
+    """
 
     def __init__(self, width: int) -> None:
-        self.width, self.n_rows = width, 0
+        self.width = width
+        self.n_rows = 0
         self._file = tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY)  # noqa: SIM115
-        self._lock = threading.Lock()
+        self._lock = threading.Lock()  # threads that fetch share the file's position
         weakref.finalize(self, self._file.close)
 
     def append(self, rows: np.ndarray) -> None:
+        """Add samples that are shaped (samples, width)."""
         with explain_write_errors(Path(tempfile.gettempdir())):
             self._file.write(rows.astype(np.float64, copy=False).tobytes())
         self.n_rows += len(rows)
 
     def fetch(self, positions: list[int], start: int, stop: int) -> np.ndarray:
+        """Return samples `start` to `stop` of these channels, shaped (positions, stop - start)."""
         values = np.empty((len(positions), stop - start))
         row_bytes = values.itemsize * self.width
-        step = _MAX_BYTES_IN_MEMORY // row_bytes
+        rows_per_read = _MAX_BYTES_IN_MEMORY // row_bytes
         with self._lock:
             self._file.seek(start * row_bytes)
-            for done in range(0, stop - start, step):
-                chunk = values[:, done : done + step]
-                rows = np.frombuffer(self._file.read(chunk.shape[1] * row_bytes))
-                chunk[:] = rows.reshape(-1, self.width).T[positions]
+            for offset in range(0, stop - start, rows_per_read):
+                target = values[:, offset : offset + rows_per_read]
+                content = self._file.read(target.shape[1] * row_bytes)
+                rows = np.frombuffer(content).reshape(-1, self.width)
+                target[:] = rows.T[positions]
         return values
 
 
 class Sibling(NamedTuple):
-    """A header's data or marker file, with a remark if it is not the one that the header names."""
+    """The file that holds a header's samples or markers.
+
+    Attributes:
+        path: The file to read, which may not exist.
+        remark: Explains the choice, if the header names a file whose name differs from its own.
+        is_doubtful: Whether the remark deserves a warning.
+    """
 
     path: Path
     remark: str = ""
     is_doubtful: bool = False
 
     def notes(self, header: Path) -> list[str]:
+        """Return the remark as the header's notes, and warn if the choice is doubtful."""
         if self.is_doubtful:
             doubt(header, self.remark)
         return [self.remark] if self.remark else []
 
     def require(self, header: Path) -> Path:
+        """Return the path, or refuse the header if the file is missing."""
         if not self.path.is_file():
             raise UserError(
                 f"{header} keeps its samples in {self.path.name}, which is not there. "
@@ -319,36 +387,48 @@ def find_sibling(header: Path, named: str, ending: str) -> Sibling:
     """Find a header's data or marker file: the one of the same name, or else the one it names.
 
     Renaming files leaves the old name in the header, where it may now be another subject's file.
+
+    Args:
+        named: The file's name as the header writes it, or "" if it gives none.
+        ending: The ending to assume if the header gives no name.
     """
+    # This class takes both / and \ for separators.
     written = PureWindowsPath(named or f"{header.stem}{ending}")
-    own = in_any_case(header.with_name(header.stem + written.suffix))
-    other = header.parent / written.as_posix()
-    if not other.is_file():
-        other = in_any_case(header.parent / written.name)
-    if not other.is_file():
-        if not own.is_file() or own == other:
-            return Sibling(other)
-        return Sibling(own, f"It names {written.name}, which is not there, so {own.name} is read.")
-    if own.is_file():
-        if own.samefile(other):
-            return Sibling(own)
+    namesake = in_any_case(header.with_name(header.stem + written.suffix))
+    named_file = header.parent / written.as_posix()
+    if not named_file.is_file():
+        # The header may still name a folder on the computer that made it.
+        named_file = in_any_case(header.parent / written.name)
+
+    if not named_file.is_file():
+        if not namesake.is_file():
+            return Sibling(named_file)
+        remark = f"It names {written.name}, which is not there, so {namesake.name} is read."
+        return Sibling(namesake, remark)
+
+    if namesake.is_file():
+        if namesake.samefile(named_file):
+            return Sibling(namesake)
         remark = (
-            f"It names {other.name}, but {own.name} lies beside it and is read instead, so that "
-            f"two headers do not share one recording. If {other.name} is meant, remove {own.name}."
+            f"It names {named_file.name}, but {namesake.name} lies beside it and is read instead, "
+            f"so that two headers do not share one recording. If {named_file.name} is meant, "
+            f"remove {namesake.name}."
         )
-        return Sibling(own, remark, True)
-    if (rival := other.with_suffix(header.suffix)).is_file():
+        return Sibling(namesake, remark, is_doubtful=True)
+
+    other_header = named_file.with_suffix(header.suffix)
+    if other_header.is_file():
         remark = (
-            f"It names {other.name}, which belongs to {rival.name}, so the two share one "
-            f"recording. If that is a mistake, put {own.name} beside it."
+            f"It names {named_file.name}, which belongs to {other_header.name}, so the two share "
+            f"one recording. If that is a mistake, put {namesake.name} beside it."
         )
-        return Sibling(other, remark, True)
-    return Sibling(other, f"It names {other.name}, which is read.")
+        return Sibling(named_file, remark, is_doubtful=True)
+    return Sibling(named_file, f"It names {named_file.name}, which is read.")
 
 
 def in_any_case(path: Path) -> Path:
     """Return `path`, or the one file whose name differs from it only in letter case."""
     if path.exists() or not path.parent.is_dir():
         return path
-    found = [file for file in path.parent.iterdir() if file.name.lower() == path.name.lower()]
-    return found[0] if len(found) == 1 else path
+    matches = [file for file in path.parent.iterdir() if file.name.lower() == path.name.lower()]
+    return matches[0] if len(matches) == 1 else path
