@@ -10,7 +10,7 @@ from eegemo.core.errors import DataWarning
 from eegemo.io.binary import mat_hdf5, matfile
 from eegemo.io.breaks import gaps_in_clock
 from eegemo.io.reader import open_recording, read_recording
-from eegemo.io.text import recording as text_rows
+from eegemo.io.text import rows as text_rows
 from tests.support import recordings as write
 from tests.support.recordings import NAMES, csv_lines, listed, noise, write_edf, write_lines
 
@@ -71,6 +71,7 @@ def openvibe(path):
     return write_lines(path, [header, *lines])
 
 
+# For each file, its writer and whether the file tells how long the pause was.
 PAUSED = {
     "a.edf": (edf, True),
     "said_to_be_continuous.edf": (lambda path: edf(path, reserved="EDF+C"), True),
@@ -96,8 +97,10 @@ PAUSED = {
 @pytest.mark.parametrize("name", PAUSED)
 def test_a_pause_is_a_break_and_later_markers_keep_their_sample(tmp_path, name):
     writer, tells_length = PAUSED[name]
-    told = r"1 break \(at 1 s" + " the time jumps by 50 s" * tells_length
-    with pytest.warns(DataWarning, match=told):
+    warning = r"1 break \(at 1 s"
+    if tells_length:
+        warning += " the time jumps by 50 s"
+    with pytest.warns(DataWarning, match=warning):
         recording = read_recording(writer(tmp_path / name), 128)
     assert (recording.breaks, listed(recording)) == ((128,), [(1.5, 0, "7")])
     np.testing.assert_allclose(recording.data, DATA, atol=1e-9)
@@ -140,12 +143,14 @@ def test_each_epoch_of_a_set_is_an_unbroken_span(tmp_path, monkeypatch, form, em
 @pytest.mark.parametrize("pause", [0, 50])
 def test_an_openbci_restart(tmp_path, monkeypatch, pause):
     monkeypatch.setattr(text_rows, "_BLOCK_CHARACTERS", 2000)
-    data, lines = noise(8, 600), ["%OpenBCI Raw EEG Data", "%Sample Rate = 250.0 Hz"]
+    data = noise(8, 600)
+    lines = ["%OpenBCI Raw EEG Data", "%Sample Rate = 250.0 Hz"]
     for part, start in zip(np.hsplit(data, 2), (0, 1.2 + pause), strict=True):
         rows = np.vstack([np.arange(301) % 256, np.c_[np.zeros(8), part], np.zeros((3, 301))])
         stamps = (f"10:00:{start + n / 250:06.3f}" for n in range(301))
         lines += map(", ".join, zip(csv_lines(rows, None, ", "), stamps, strict=True))
-    with pytest.warns(DataWarning, match=r"at 1.2 s" + " the time jumps by 50 s" * bool(pause)):
+    warning = "at 1.2 s the time jumps by 50 s" if pause else "at 1.2 s"
+    with pytest.warns(DataWarning, match=warning):
         recording = read_recording(
             write_lines(tmp_path / "a.txt", lines), channels=list("abcdefgh")
         )

@@ -159,7 +159,8 @@ def test_a_marker_column_holds_codes_or_text(tmp_path, marks):
 def test_real_markers_and_samples_are_those_that_mne_finds(real_data, name):
     warnings.filterwarnings("ignore", ".*no voltage", DataWarning)
     path = real_data / "formats" / name
-    recording, raw = open_recording(path, keep_labels=True), mne.io.read_raw(path, verbose="error")
+    recording = open_recording(path, keep_labels=True)
+    raw = mne.io.read_raw(path, verbose="error")
     expected = [
         (round(note["onset"] * recording.sfreq), note["description"].rpartition("/")[2])
         for note in raw.annotations

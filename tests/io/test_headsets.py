@@ -6,7 +6,7 @@ import pytest
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.io.formats import companions
 from eegemo.io.reader import open_recording, read_recording
-from eegemo.io.text import recording as text_rows
+from eegemo.io.text import rows as text_rows
 from tests.support.recordings import NAMES, csv_lines, listed, noise, write_lines
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -23,6 +23,7 @@ def path(tmp_path):
 
 
 def check(recording, format, sfreq, names=EIGHT):
+    """Assert that a file was recognised, and holds `DATA` with the one marker of `CODES`."""
     assert (recording.format, recording.sfreq, recording.channels) == (format, sfreq, names)
     assert (listed(recording), recording.breaks) == ([(500 / sfreq, 0, "7")], ())
     np.testing.assert_allclose(recording.read().data, DATA[: len(names)])

@@ -1,3 +1,5 @@
+"""Tables in each encoding, delimiter and workbook format, and the numbers in their cells."""
+
 import csv
 import io
 import math

@@ -1,3 +1,5 @@
+"""Plain text recordings, however they were saved, and the rate from their time stamps."""
+
 import warnings
 
 import numpy as np
@@ -9,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.io import stored
 from eegemo.io.reader import open_recording, read_recording
-from eegemo.io.text import recording as text_rows
+from eegemo.io.text import rows as text_rows
 from tests.support.recordings import NAMES, csv_lines, noise, write_lines
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -36,7 +38,7 @@ def test_any_way_of_saving_gives_the_same_values(
 ):
     warnings.filterwarnings("ignore", ".*too (small|large) for EEG", DataWarning)
     data[0, 0] = 0.5  # shows the decimal mark
-    end = marks[0] * has_trailing_separator
+    end = marks[0] if has_trailing_separator else ""
     lines = [line + end for line in csv_lines(data, ["fp1", "CZ", "T3"], *marks)]
     path = write_lines(tmp_path_factory.mktemp("csv") / "a.csv", title + lines, encoding, newline)
     recording = read_recording(path, 128)
@@ -61,8 +63,10 @@ def test_any_text_is_read_or_refused(tmp_path_factory, header, pieces, channels)
 def test_blocks_join_up_through_the_temporary_file(path, monkeypatch):
     monkeypatch.setattr(text_rows, "_BLOCK_CHARACTERS", 200)
     monkeypatch.setattr(stored, "_MAX_BYTES_IN_MEMORY", 500)
-    lines, expected = csv_lines(DATA), DATA.copy()
-    lines[101], expected[:, 100] = '1,,"3"', [1, np.nan, 3]
+    lines = csv_lines(DATA)
+    lines[101] = '1,,"3"'
+    expected = DATA.copy()
+    expected[:, 100] = [1, np.nan, 3]
     recording = open_recording(write_lines(path, lines), 128)
     np.testing.assert_array_equal(recording.read(NAMES[::-1], 7, 250).data, expected[::-1, 7:250])
     lines[200] = "1,oops,3"
@@ -120,6 +124,7 @@ def test_skipped_rows_among_samples_are_reported(path):
 
 
 def timed(path, label, times):
+    """Write one channel of noise beside a column of these time stamps."""
     return write_lines(path, csv_lines(np.vstack([times, noise(1, len(times))]), [label, "Cz"]))
 
 
@@ -170,7 +175,8 @@ def test_mind_monitor_with_bursts_and_events(path):
     ]
     for index, values in enumerate(csv_lines(data, None)):
         stamp = f"2024-01-02 03:04:{index // 12 * 12 / 256:06.3f}"
-        lines += [f"{stamp},,,,,,,/muse/elements/blink"] * (index % 500 == 0)
+        if index % 500 == 0:
+            lines.append(f"{stamp},,,,,,,/muse/elements/blink")
         lines.append(f"{stamp},0.4,{values},1")
     recording = read_recording(write_lines(path, lines))
     assert (recording.channels, recording.sfreq) == (MUSE, 256)

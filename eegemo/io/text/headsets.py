@@ -1,8 +1,14 @@
-"""The text exports of consumer headsets: recognising each, and its unstated rate and units."""
+"""The text exports of consumer headsets: recognising each, and its unstated rate and units.
+
+`find_dialect` recognises an export by its first lines or its labels. Most exports are plain tables,
+so a device's function takes the plain `Dialect` and adds what is known of the device: which columns
+are EEG, their unit, the rate, and where the markers are. Each function describes its layout.
+"""
 
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from eegemo.core.errors import UserError
 from eegemo.electrodes.names import Kind, canonical_name
@@ -18,246 +24,419 @@ from eegemo.io.text.dialect import (
     stated_rate,
 )
 
-_ENOBIO_CHANNELS = (8, 20, 32)
+# A recorder's own line is looked for among this many, in case a title was put above it.
+_SIGNATURE_SEARCH_LINES = 10
+# This many rows are tried for BrainFlow's layout, in case the first is empty or incomplete.
+_EXAMPLE_ROWS = 3
+
+_OPENBCI_SIGNATURE = re.compile(r'\s*"?%\s*OpenBCI', re.IGNORECASE)
+_OPENBCI_CHANNEL_COUNTS = (4, 8, 16)  # of Ganglion, Cyton, and Cyton with Daisy
 _ACCELEROMETER_AXES = 3
-_MAX_INFO_BYTES = 2**20
-_UNIX_SECONDS = (1e9, 1e10)
-# By the column of the time stamps, from BrainFlow's table of boards: the EEG, and its usual rates.
-_BRAINFLOW_BOARDS = {
-    5: (range(1, 5), (256.0, 250.0)),  # Muse 2016
-    6: (range(1, 5), (256.0, 250.0)),  # Muse 2 and S
-    13: (range(1, 5), (200.0,)),  # Ganglion
-    17: (range(8), (250.0,)),  # Unicorn
-    22: (range(1, 9), (250.0,)),  # Cyton
-    30: (range(1, 17), (125.0, 250.0)),  # Cyton with Daisy
-}
 
+_EMOTIV_LABELS = re.compile(r"\blabels: *(COUNTER [\w ]+)")
+# The older Emotiv files count seconds within the minute.
+_EMOTIV_CLOCK_CYCLE_SECONDS = 60
 
-def enobio_files(path: Path) -> list[Path]:
-    return [in_any_case(path.with_suffix(".info"))]
-
-
-def enobio(path: Path, dialect: Dialect) -> Dialect:
-    """Describe an Enobio file: EEG in nV, perhaps acceleration, a marker and Unix milliseconds.
-
-    The channel names are in the .info file beside it.
-    """
-    info, (file,) = "", enobio_files(path)
-    if file.is_file():
-        with file.open("rb") as opened:
-            content = opened.read(_MAX_INFO_BYTES)
-        info = content.decode(detect_encoding(file, content), errors="replace")
-
-    def stated(key: str, pattern: str = r"\d{1,12}") -> str:
-        match = re.search(rf"^\s*{key}:[ \t]*({pattern})", info, re.MULTILINE)
-        return match[1].strip() if match else ""
-
-    n_signals = len(dialect.columns) - 2
-    usual = [n for n in (n_signals, n_signals - _ACCELEROMETER_AXES) if n in _ENOBIO_CHANNELS]
-    listed = len(re.findall(r"^\s*Channel \d+:", info, re.MULTILINE))
-    n_eeg = listed or int(stated("Number of EEG channels") or max(usual, default=0))
-    if not 0 < n_eeg <= n_signals:
-        raise UserError(
-            f"{path}: its rows of {len(dialect.columns)} cells do not show which columns are EEG. "
-            f"Put its own {file.name} beside it."
-        )
-    sfreq = float(stated("EEG sampling rate") or 0) or None
-    unit = stated("EEG units", r"\S+") or "nV"
-    eeg = [Column(stated(f"Channel {n + 1}", ".*"), unit, sfreq) for n in range(n_eeg)]
-    others = [*[""] * (n_signals - n_eeg), "Marker", "Timestamp"]
-    return replace(
-        dialect,
-        format="Enobio text",
-        columns=[*eeg, *(Column(label, kind=Kind.NOT_EEG) for label in others)],
-        clock=Clock(n_signals + 1, 1e-3),
-        markers=(n_signals,),
-        claimed_samples=int(stated("Number of records of EEG") or 0),
-    )
-
-
-def brainflow(dialect: Dialect, row: list[str]) -> Dialect | None:
-    """Recognise a BrainFlow file, whose rows end in Unix seconds and usually a marker."""
-    width = len(dialect.columns)
-    values = [parse_time(cell, dialect.decimal) for cell in row[:width]]
-    stamps = [i for i, value in enumerate(values) if _UNIX_SECONDS[0] < value < _UNIX_SECONDS[1]]
-    if not stamps or (clock := stamps[-1]) < max(width - 2, 2):
-        return None
-    is_counted = values[0].is_integer() and values[0] >= 0
-    is_known = clock in _BRAINFLOW_BOARDS and (is_counted or 0 in _BRAINFLOW_BOARDS[clock][0])
-    if not (is_known or (is_counted and clock == width - 2)):
-        return None
-    eeg, rates = _BRAINFLOW_BOARDS[clock] if is_known else (range(1, clock), ())
-    names = {clock: "Timestamp", clock + 1: "Marker"}
-    return replace(
-        dialect,
-        format="BrainFlow CSV",
-        columns=[
-            column
-            if index in eeg
-            else replace(column, label=names.get(index, ""), kind=Kind.NOT_EEG)
-            for index, column in enumerate(dialect.columns)
-        ],
-        clock=Clock(clock, 1.0),
-        headset_rates=rates,
-        markers=tuple(range(clock + 1, width)),
-    )
-
+_OPENVIBE_TIME_LABEL = re.compile(r"Time:(\d+(?:\.\d+)?) ?Hz", re.IGNORECASE)
+_OPENVIBE_EVENT_LABELS = ["EVENT_ID", "EVENT_DATE", "EVENT_DURATION"]
 
 _MUSE_SITES = ("TP9", "AF7", "AF8", "TP10")
 _MUSE_RATES = (256.0, 220.0)  # the second is the first model's
+_MIND_MONITOR_RAW_LABELS = {f"RAW_{site}" for site in _MUSE_SITES}
+_MIND_MONITOR_BAND_LABELS = {f"ALPHA_{site}" for site in _MUSE_SITES}
+_MUSE_LSL_LABELS = {"TIMESTAMPS", *_MUSE_SITES}
+
 _UNICORN_RATE = 250.0
-_UNICORN_EEG = [f"EEG_{number}" for number in range(1, 9)]
-_UNICORN_OTHERS = {"VALIDATION_INDICATOR", "BATTERY_LEVEL"}
-_EMOTIV_LABELS = re.compile(r"\blabels: *(COUNTER [\w ]+)")
-_OPENVIBE_TIME = re.compile(r"Time:(\d+(?:\.\d+)?) ?Hz", re.IGNORECASE)
-_OPENBCI_CHANNELS = (4, 8, 16)
-_OPENBCI_OTHER_COLUMNS = 4  # before the time: the index and three axes of acceleration
+_UNICORN_EEG_LABELS = {f"EEG_{number}" for number in range(1, 9)}
+_UNICORN_STATUS_LABELS = {"VALIDATION_INDICATOR", "BATTERY_LEVEL"}
+
+_ENOBIO_CHANNEL_COUNTS = (8, 20, 32)  # of its three models
+# An .info file is short, so a wrong file of that name is not read whole.
+_MAX_INFO_BYTES = 2**20
+
+# Values in this range are Unix time in seconds, from the year 2001 to 2286.
+_MIN_UNIX_SECONDS = 1e9
+_MAX_UNIX_SECONDS = 1e10
+
+
+class _Board(NamedTuple):
+    """Which columns of a BrainFlow file are a board's EEG, and the board's usual rates."""
+
+    eeg_columns: range
+    rates: tuple[float, ...]
+
+
+# From BrainFlow's table of boards. A file does not name its board, but the column of its time
+# stamps tells them apart.
+_BRAINFLOW_BOARD_BY_CLOCK_COLUMN = {
+    5: _Board(range(1, 5), (256.0, 250.0)),  # Muse 2016
+    6: _Board(range(1, 5), (256.0, 250.0)),  # Muse 2 and S
+    13: _Board(range(1, 5), (200.0,)),  # Ganglion
+    17: _Board(range(8), (250.0,)),  # Unicorn
+    22: _Board(range(1, 9), (250.0,)),  # Cyton
+    30: _Board(range(1, 17), (125.0, 250.0)),  # Cyton with Daisy
+}
 
 
 def find_dialect(path: Path, encoding: str, lines: list[str]) -> Dialect:
-    """The dialect of a headset's export, or else of a plain table."""
-    if any(re.match(r'\s*"?%\s*OpenBCI', line, re.IGNORECASE) for line in lines[:10]):
+    """Return the dialect of a headset's export, or else that of a plain table."""
+    top_lines = lines[:_SIGNATURE_SEARCH_LINES]
+    if any(_OPENBCI_SIGNATURE.match(line) for line in top_lines):
         return _openbci(path, encoding, lines)
-    for index, line in enumerate(lines[:10]):
+    for index, line in enumerate(top_lines):
         if _EMOTIV_LABELS.search(line):
             return _older_emotiv(path, encoding, lines, index)
+
     dialect = plain_dialect(path, encoding, lines)
     if path.suffix.lower() == ".easy":
-        return enobio(path, dialect)
-    listed = [column.label.upper().replace(" ", "_") for column in dialect.columns]
-    labels = set(listed)
-    rows = [split_line(line, dialect.delimiter) for line in lines[dialect.first_line :][:3]]
-    if not any(labels):
-        return next(filter(None, (brainflow(dialect, row) for row in rows)), dialect)
-    if stated := _OPENVIBE_TIME.fullmatch(dialect.columns[0].label):
-        return _openvibe(dialect, float(stated[1]), listed)
-    if rows and listed[0] == "TIME_(S)" and listed[-1] == "SAMPLING_RATE":
-        return _older_openvibe(dialect, rows[0])
-    if labels >= {*_UNICORN_EEG} and labels & _UNICORN_OTHERS and "EEG_9" not in labels:
-        return _unicorn(dialect, listed)
-    if {f"RAW_{site}" for site in _MUSE_SITES} <= labels:
-        markers = tuple(index for index, label in enumerate(listed) if label == "ELEMENTS")
-        return replace(_muse(dialect, "Mind Monitor CSV"), has_event_rows=True, markers=markers)
-    if {f"ALPHA_{site}" for site in _MUSE_SITES} <= labels:
+        return _enobio(path, dialect)
+    example_lines = lines[dialect.first_line : dialect.first_line + _EXAMPLE_ROWS]
+    example_rows = [split_line(line, dialect.delimiter) for line in example_lines]
+    if any(column.label for column in dialect.columns):
+        return _recognise_by_labels(path, dialect, example_rows)
+    for row in example_rows:
+        if brainflow := _brainflow(dialect, row):
+            return brainflow
+    return dialect
+
+
+def _recognise_by_labels(path: Path, dialect: Dialect, example_rows: list[list[str]]) -> Dialect:
+    """Return the dialect of the headset whose header this is, or else `dialect` as it is."""
+    labels = [column.label.upper().replace(" ", "_") for column in dialect.columns]
+    label_set = set(labels)
+    if time_label := _OPENVIBE_TIME_LABEL.fullmatch(dialect.columns[0].label):
+        return _openvibe(dialect, labels, sfreq=float(time_label[1]))
+    if example_rows and labels[0] == "TIME_(S)" and labels[-1] == "SAMPLING_RATE":
+        return _older_openvibe(dialect, example_rows[0])
+    has_eight_channels = label_set >= _UNICORN_EEG_LABELS and "EEG_9" not in label_set
+    if has_eight_channels and label_set & _UNICORN_STATUS_LABELS:
+        return _unicorn(dialect, labels)
+    if label_set >= _MIND_MONITOR_RAW_LABELS:
+        return _mind_monitor(dialect, labels)
+    if label_set >= _MIND_MONITOR_BAND_LABELS:
         raise UserError(
             f"{path} is a Mind Monitor file with band powers but no RAW columns. "
             "Record with the raw EEG included."
         )
-    if {"TIMESTAMPS", *_MUSE_SITES} <= labels:
-        return _muse(dialect, "muse-lsl CSV")
-    if "EEG.COUNTER" in labels or "headset type" in dialect.preamble.lower():
-        claimed = re.search(r"\bsamples: *(\d{1,18})", dialect.preamble)
-        dialect = _only_electrodes(dialect, "EmotivPRO CSV")
-        return replace(dialect, claimed_samples=int(claimed[1]) if claimed else 0)
+    if label_set >= _MUSE_LSL_LABELS:
+        return _muse_lsl(dialect)
+    if "EEG.COUNTER" in label_set or "headset type" in dialect.preamble.lower():
+        return _emotivpro(dialect)
     return dialect
 
 
-def _only_electrodes(dialect: Dialect, format: str) -> Dialect:
-    columns = [
+def _only_electrodes(columns: list[Column]) -> list[Column]:
+    """Mark every column that names no electrode as not EEG. Electrodes are in µV by default."""
+    return [
         replace(column, unit=column.unit or "µV")
         if canonical_name(column.label)
         else replace(column, kind=Kind.NOT_EEG)
-        for column in dialect.columns
+        for column in columns
     ]
-    return replace(dialect, format=format, columns=columns)
 
 
-def _muse(dialect: Dialect, format: str) -> Dialect:
-    return replace(_only_electrodes(dialect, format), headset_rates=_MUSE_RATES)
+def _muse_lsl(dialect: Dialect) -> Dialect:
+    """Describe a muse-lsl file: `timestamps` and a Muse's four electrodes, with no rate."""
+    return replace(
+        dialect,
+        format="muse-lsl CSV",
+        columns=_only_electrodes(dialect.columns),
+        headset_rates=_MUSE_RATES,
+    )
 
 
-def _older_emotiv(path: Path, encoding: str, lines: list[str], index: int) -> Dialect:
-    """TestBench and early EmotivPRO name the columns within the line of settings."""
-    settings = lines[index]
+def _mind_monitor(dialect: Dialect, labels: list[str]) -> Dialect:
+    """Describe a Mind Monitor file, which has a Muse's EEG in `RAW_` columns among many others.
+
+    A marker is a row by itself, with only a time and a text under `Elements`.
+    """
+    return replace(
+        dialect,
+        format="Mind Monitor CSV",
+        columns=_only_electrodes(dialect.columns),
+        headset_rates=_MUSE_RATES,
+        has_event_rows=True,
+        markers=tuple(index for index, label in enumerate(labels) if label == "ELEMENTS"),
+    )
+
+
+def _emotivpro(dialect: Dialect) -> Dialect:
+    """Describe an EmotivPRO file: a line of `key:value` settings above a plain table."""
+    claimed = re.search(r"\bsamples: *(\d{1,18})", dialect.preamble)
+    return replace(
+        dialect,
+        format="EmotivPRO CSV",
+        columns=_only_electrodes(dialect.columns),
+        claimed_samples=int(claimed[1]) if claimed else 0,
+    )
+
+
+def _older_emotiv(path: Path, encoding: str, lines: list[str], settings_index: int) -> Dialect:
+    """Describe a file of TestBench or early EmotivPRO, whose labels are in its line of settings."""
+    settings = lines[settings_index]
+    sample_lines = lines[settings_index + 1 :]
     labels = _EMOTIV_LABELS.findall(settings)[0].split()
-    header = find_delimiter(lines[index + 1 :]).join(labels)
-    dialect = plain_dialect(path, encoding, [*[""] * index, header, *lines[index + 1 :]])
+    # With a header in place of the settings, the file is a plain table. The empty lines keep
+    # every line at its index.
+    header = find_delimiter(sample_lines).join(labels)
+    empty_lines = [""] * settings_index
+    dialect = plain_dialect(path, encoding, [*empty_lines, header, *sample_lines])
+
     rate = re.search(r"\bsampling: *(\d{1,6})", settings)
-    columns = [
-        replace(column, sfreq=float(rate[1]) if rate else None) for column in dialect.columns
-    ]
+    sfreq = float(rate[1]) if rate else None
+    columns = [replace(column, sfreq=sfreq) for column in dialect.columns]
     clock = None
-    if {"TIME_STAMP_s", "TIME_STAMP_ms"} <= set(labels[: dialect.min_cells]):
-        clock = Clock(labels.index("TIME_STAMP_s"), 1.0, 60, labels.index("TIME_STAMP_ms"))
-    return _only_electrodes(replace(dialect, columns=columns, clock=clock), "Emotiv CSV")
+    labels_with_cells = labels[: dialect.min_cells]
+    if "TIME_STAMP_s" in labels_with_cells and "TIME_STAMP_ms" in labels_with_cells:
+        clock = Clock(
+            column=labels.index("TIME_STAMP_s"),
+            seconds=1.0,
+            cycle=_EMOTIV_CLOCK_CYCLE_SECONDS,
+            milliseconds_column=labels.index("TIME_STAMP_ms"),
+        )
+    return replace(dialect, format="Emotiv CSV", columns=_only_electrodes(columns), clock=clock)
 
 
-def _openvibe(dialect: Dialect, sfreq: float, labels: list[str]) -> Dialect:
-    is_dated = labels[-3:] == ["EVENT_ID", "EVENT_DATE", "EVENT_DURATION"]
-    end = len(labels) - 3 * is_dated
+def _openvibe(dialect: Dialect, labels: list[str], sfreq: float) -> Dialect:
+    """Describe a file of OpenViBE 2, whose first label states the rate, as in `Time:250Hz`.
+
+    Its last three columns usually hold the markers' codes, times and durations.
+    """
+    markers = dialect.markers
+    min_cells = len(labels)
+    has_dated_markers = labels[-len(_OPENVIBE_EVENT_LABELS) :] == _OPENVIBE_EVENT_LABELS
+    if has_dated_markers:
+        min_cells -= len(_OPENVIBE_EVENT_LABELS)  # a row without a marker may lack these cells
+        markers = tuple(range(min_cells, len(labels)))
     return replace(
         dialect,
         format="OpenViBE CSV",
         columns=[replace(column, sfreq=sfreq) for column in dialect.columns],
-        clock=Clock(0, 1.0),
-        min_cells=end,
-        markers=tuple(range(end, len(labels))) or dialect.markers,
-        has_dated_markers=is_dated,
+        clock=Clock(column=0, seconds=1.0),
+        min_cells=min_cells,
+        markers=markers,
+        has_dated_markers=has_dated_markers,
     )
 
 
 def _older_openvibe(dialect: Dialect, first_row: list[str]) -> Dialect:
-    """Version 1 states the rate in the last cell of the first row."""
-    *signals, last = dialect.columns
-    rate = re.match(r"\d{1,6}", "".join(first_row[len(signals) :]))
-    columns = [replace(column, sfreq=float(rate[0]) if rate else None) for column in signals]
-    columns.append(replace(last, kind=Kind.NOT_EEG))
-    return replace(dialect, format="OpenViBE CSV", columns=columns, min_cells=len(signals))
+    """Describe a file of OpenViBE 1, whose last column has the rate in the first row only."""
+    signal_columns = dialect.columns[:-1]
+    rate_cell = "".join(first_row[len(signal_columns) :])  # "" if the row lacks it
+    rate = re.match(r"\d{1,6}", rate_cell)
+    sfreq = float(rate[0]) if rate else None
+    columns = [replace(column, sfreq=sfreq) for column in signal_columns]
+    columns.append(replace(dialect.columns[-1], kind=Kind.NOT_EEG))
+    return replace(dialect, format="OpenViBE CSV", columns=columns, min_cells=len(signal_columns))
 
 
 def _unicorn(dialect: Dialect, labels: list[str]) -> Dialect:
+    """Describe a Unicorn file: `EEG 1` to `EEG 8` in µV, at a rate that it does not state."""
     columns = [
         replace(column, unit=column.unit or "µV", sfreq=_UNICORN_RATE)
-        if label in _UNICORN_EEG
+        if label in _UNICORN_EEG_LABELS
         else replace(column, kind=Kind.NOT_EEG)
         for column, label in zip(dialect.columns, labels, strict=True)
     ]
     return replace(dialect, format="Unicorn CSV", columns=columns)
 
 
+def _brainflow(dialect: Dialect, row: list[str]) -> Dialect | None:
+    """Describe a BrainFlow file, or return None if `row` is not from one.
+
+    It has no header. A usual row has a counter, the EEG, other signals, Unix seconds and a marker.
+    """
+    n_columns = len(dialect.columns)
+    values = [parse_time(cell, dialect.decimal) for cell in row[:n_columns]]
+    unix_time_columns = [
+        index for index, value in enumerate(values) if _MIN_UNIX_SECONDS < value < _MAX_UNIX_SECONDS
+    ]
+    if not unix_time_columns:
+        return None
+    clock_column = unix_time_columns[-1]
+    board = _brainflow_board(clock_column, n_columns, first_value=values[0])
+    if board is None:
+        return None
+
+    labels = {clock_column: "Timestamp", clock_column + 1: "Marker"}
+    columns = []
+    for index, column in enumerate(dialect.columns):
+        if index not in board.eeg_columns:
+            column = replace(column, label=labels.get(index, ""), kind=Kind.NOT_EEG)
+        columns.append(column)
+    return replace(
+        dialect,
+        format="BrainFlow CSV",
+        columns=columns,
+        clock=Clock(clock_column, seconds=1.0),
+        headset_rates=board.rates,
+        markers=tuple(range(clock_column + 1, n_columns)),
+    )
+
+
+def _brainflow_board(clock_column: int, n_columns: int, first_value: float) -> _Board | None:
+    """Return the board whose rows have their time in this column, or None if none has."""
+    n_after_clock = n_columns - clock_column - 1
+    # A counter and at least one channel come before the time, and only a marker may follow it.
+    if clock_column < 2 or n_after_clock > 1:
+        return None
+    begins_with_counter = first_value.is_integer() and first_value >= 0
+    board = _BRAINFLOW_BOARD_BY_CLOCK_COLUMN.get(clock_column)
+    # The Unicorn's rows begin with EEG, and not with a counter.
+    if board and (begins_with_counter or 0 in board.eeg_columns):
+        return board
+    if begins_with_counter and n_after_clock == 1:
+        # On an unknown board, every column between the counter and the time may be EEG.
+        return _Board(eeg_columns=range(1, clock_column), rates=())
+    return None
+
+
+def enobio_files(path: Path) -> list[Path]:
+    """Return the one companion of an Enobio `.easy` file, its `.info` file, which may not exist."""
+    return [in_any_case(path.with_suffix(".info"))]
+
+
+def _enobio(path: Path, dialect: Dialect) -> Dialect:
+    """Describe an Enobio file: EEG in nV, perhaps acceleration, a marker and Unix milliseconds.
+
+    It has no header. The channels' names and the rate are in the `.info` file beside it.
+    """
+    (info_path,) = enobio_files(path)
+    info = _read_enobio_info(info_path)
+    n_signals = len(dialect.columns) - 2  # all but the marker and the time
+    n_eeg = _count_enobio_channels(info, n_signals)
+    if not 0 < n_eeg <= n_signals:
+        raise UserError(
+            f"{path}: its rows of {len(dialect.columns)} cells do not show which columns are EEG. "
+            f"Put its own {info_path.name} beside it."
+        )
+
+    sfreq = float(_info_number(info, "EEG sampling rate")) or None
+    unit = _info_text(info, "EEG units", r"\S+") or "nV"
+    columns = []
+    for number in range(1, n_eeg + 1):
+        columns.append(Column(_info_text(info, f"Channel {number}", ".*"), unit, sfreq))
+    for _ in range(n_signals - n_eeg):
+        columns.append(Column(kind=Kind.NOT_EEG))
+    columns.append(Column("Marker", kind=Kind.NOT_EEG))
+    columns.append(Column("Timestamp", kind=Kind.NOT_EEG))
+    return replace(
+        dialect,
+        format="Enobio text",
+        columns=columns,
+        clock=Clock(column=n_signals + 1, seconds=1e-3),
+        markers=(n_signals,),
+        claimed_samples=_info_number(info, "Number of records of EEG"),
+    )
+
+
+def _read_enobio_info(path: Path) -> str:
+    """Return the text of an `.info` file, or "" if it is not there."""
+    if not path.is_file():
+        return ""
+    with path.open("rb") as file:
+        content = file.read(_MAX_INFO_BYTES)
+    return content.decode(detect_encoding(path, content), errors="replace")
+
+
+def _count_enobio_channels(info: str, n_signals: int) -> int:
+    """Return the number of EEG channels by the `.info` file, or else by the width. 0 is unknown."""
+    if channel_lines := re.findall(r"^\s*Channel \d+:", info, re.MULTILINE):
+        return len(channel_lines)
+    if stated := _info_text(info, "Number of EEG channels"):
+        return int(stated)
+    for count in (n_signals, n_signals - _ACCELEROMETER_AXES):
+        if count in _ENOBIO_CHANNEL_COUNTS:
+            return count
+    return 0
+
+
+def _info_text(info: str, key: str, pattern: str = r"\d{1,12}") -> str:
+    """Return the part of a `key: value` line's value that matches `pattern`, or ""."""
+    match = re.search(rf"^\s*{key}:[ \t]*({pattern})", info, re.MULTILINE)
+    return match[1].strip() if match else ""
+
+
+def _info_number(info: str, key: str) -> int:
+    """Return the whole number in a `key: value` line, or 0 if there is no such line."""
+    return int(_info_text(info, key) or 0)
+
+
 def _openbci(path: Path, encoding: str, lines: list[str]) -> Dialect:
-    """Both dialects of the GUI's text file: the older one has no row of column names."""
-    samples = [index for index, line in enumerate(lines) if re.match(r'\s*"?\d', line)]
-    if not samples:
+    """Describe a text file of the OpenBCI GUI.
+
+    Lines of settings begin with `%`. A row of labels follows, in the newer layout only. Each row
+    then has a counter, the EEG in µV, three axes of acceleration, and perhaps further columns.
+    """
+    sample_indices = [index for index, line in enumerate(lines) if re.match(r'\s*"?\d', line)]
+    if not sample_indices:
         raise UserError(f"{path} has a header but no samples. Copy or record it again.")
-    first, example = samples[0], lines[samples[len(samples) // 2]]
-    # Where commas are also decimal marks, only the space after one shows that a cell has ended.
-    delimiter = next((d for d in ";\t" if d in example), ",")
-    if delimiter == "," and re.match(r"\d+(,\d+)?, -?\d+,\d+, ", example):
-        delimiter = ", "
+    first_line = sample_indices[0]
+    # The first row is often only zeros, and the last may be cut, so the example is from between.
+    example = lines[sample_indices[len(sample_indices) // 2]]
+    delimiter = _openbci_delimiter(example)
     cells = split_line(example.rstrip(" ,;"), delimiter)
     check_size(path, len(cells))
-    preamble = "\n".join(lines[:first])
-    named = next((line for line in lines[:first] if "exg channel" in line.lower()), "")
-    labels = [label for label in split_line(named, delimiter) if label]
-    if stated := re.search(r"Number of channels *= *(\d{1,9})", preamble, re.IGNORECASE):
-        n_eeg = int(stated[1])
-    else:
-        before_time = next((i for i, cell in enumerate(cells) if ":" in cell), len(cells))
-        n_eeg = named.lower().count("exg channel") or before_time - _OPENBCI_OTHER_COLUMNS
-    if n_eeg >= len(cells) or not (stated or named or n_eeg in _OPENBCI_CHANNELS):
+
+    preamble = "\n".join(lines[:first_line])
+    header = next((line for line in lines[:first_line] if "exg channel" in line.lower()), "")
+    n_eeg = _count_openbci_channels(preamble, header, cells)
+    if n_eeg is None or n_eeg >= len(cells):
         raise UserError(
             f"{path}: its rows of {len(cells)} cells do not show which columns are EEG. "
             "Add or correct the line '%Number of channels = N' at its top."
         )
-    labels = labels or ["Sample Index", *(f"EXG Channel {n}" for n in range(n_eeg))]
+    labels = [label for label in split_line(header, delimiter) if label]
+    if not labels:
+        labels = ["Sample Index"] + [f"EXG Channel {number}" for number in range(n_eeg)]
     labels += [""] * (len(cells) - len(labels))
+
     sfreq = stated_rate(preamble)
-    of_day = (clock for column, cell in enumerate(cells) if (clock := clock_of_day(column, cell)))
+    columns = []
+    for index, label in enumerate(labels):
+        is_eeg = 1 <= index <= n_eeg
+        columns.append(Column(label, "µV", sfreq, None if is_eeg else Kind.NOT_EEG))
     return Dialect(
         format="OpenBCI text",
         encoding=encoding,
         delimiter=delimiter,
         decimal="," if any("," in cell for cell in cells) else ".",
         preamble=preamble,
-        columns=[
-            Column(label, "µV", sfreq, None if 1 <= index <= n_eeg else Kind.NOT_EEG)
-            for index, label in enumerate(labels)
-        ],
-        first_line=first,
+        columns=columns,
+        first_line=first_line,
         min_cells=n_eeg + 1,
-        clock=next(of_day, None) or find_clock(labels, cells),
+        clock=_openbci_clock(labels, cells),
         has_filler_row=True,
         markers=marker_columns(labels),
         counter=0,
     )
+
+
+def _openbci_delimiter(line: str) -> str:
+    """Return the delimiter of a row of samples. A spreadsheet may have changed the GUI's comma."""
+    for delimiter in ";\t":
+        if delimiter in line:
+            return delimiter
+    # Where commas are also decimal marks, only the space after one shows that a cell has ended.
+    has_decimal_commas = re.match(r"\d+(,\d+)?, -?\d+,\d+, ", line)
+    return ", " if has_decimal_commas else ","
+
+
+def _count_openbci_channels(preamble: str, header: str, cells: list[str]) -> int | None:
+    """Return the number of EEG channels, by the settings, the labels or the width of a row."""
+    if stated := re.search(r"Number of channels *= *(\d{1,9})", preamble, re.IGNORECASE):
+        return int(stated[1])
+    if header:
+        return header.lower().count("exg channel")
+    # In the older layout, only the counter, the EEG and the acceleration come before the time.
+    n_before_time = next((index for index, cell in enumerate(cells) if ":" in cell), len(cells))
+    n_eeg = n_before_time - 1 - _ACCELEROMETER_AXES
+    return n_eeg if n_eeg in _OPENBCI_CHANNEL_COUNTS else None
+
+
+def _openbci_clock(labels: list[str], cells: list[str]) -> Clock | None:
+    """Return the column with the time of day, which needs no label, or else a labelled time."""
+    for column, cell in enumerate(cells):
+        if clock := clock_of_day(column, cell):
+            return clock
+    return find_clock(labels, cells)

@@ -1,4 +1,12 @@
-"""Small CSV, TSV, XLSX and XLS tables, as users and spreadsheets really save them."""
+"""Small CSV, TSV, XLSX and XLS tables, as users and spreadsheets really save them.
+
+A table, such as a manifest or a list of ratings, is found by the names of the columns that the
+caller needs. A file has several possible *readings*: one for each delimiter if it is text, and one
+for each sheet if it is a workbook. The first row in any reading that has those names is the header,
+so titles above it do no harm.
+
+Cells stay text, so that a subject `01` keeps its zero. `Table.number` parses one on demand.
+"""
 
 import csv
 import functools
@@ -6,118 +14,33 @@ import io
 import itertools
 import re
 import unicodedata
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from eegemo.core.errors import UserError, warn
 from eegemo.electrodes.names import repeated
-from eegemo.io.stored import parsing
 from eegemo.io.text.decoding import GUESSED_ENCODINGS, decimal_mark, detect_encoding, parse_number
+from eegemo.io.text.workbooks import NumberedRow, is_workbook, read_sheets
 
-MAX_UNPACKED_BYTES = 100_000_000
-_MAX_COLUMNS = 256
-_XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-
-_Sheets = Iterator[Iterator[tuple[int, list[str]]]]
-
-
-def is_workbook(content: bytes) -> bool:
-    return content.startswith((_XLSX, _XLS))
-
-
-def read_sheets(path: Path, content: bytes) -> _Sheets:
-    """For each visible sheet, its rows with their numbers."""
-    return _xls_sheets(path, content) if content.startswith(_XLS) else _xlsx_sheets(path, content)
-
-
-def _xls_sheets(path: Path, content: bytes) -> _Sheets:
-    import xlrd
-
-    def text(cell: Any) -> str:
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[cell.value]
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
-            return _shown(moment.time() if cell.value < 1 else moment, "")
-        value = bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-        style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
-        return _shown(value, style and style.format_str)
-
-    with parsing(path, "an XLS workbook without a password"):
-        book = xlrd.open_workbook(
-            file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
-        )
-        sheets = [
-            [(number, list(map(text, cells))) for number, cells in enumerate(sheet.get_rows(), 1)]
-            for sheet in book.sheets()
-            if not sheet.visibility
-        ]
-    return map(iter, sheets)
-
-
-def _xlsx_sheets(path: Path, content: bytes) -> _Sheets:
-    import openpyxl
-
-    with parsing(path, "an XLSX workbook"):
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > MAX_UNPACKED_BYTES:
-            raise UserError(
-                f"{path} unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB, the limit for a table. "
-                "Save just the table's sheet as CSV."
-            )
-        values, formulas = (
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
-            for computed in (True, False)
-        )
-    for sheet, sources in zip(values.worksheets, formulas.worksheets, strict=True):
-        if sheet.sheet_state == "visible":
-            with parsing(path, "an XLSX workbook"):
-                rows = list(_rows(sheet, sources))
-            yield iter(rows)
-
-
-def _rows(sheet: Any, sources: Any) -> Iterator[tuple[int, list[str]]]:
-    for view in (sheet, sources):
-        view.reset_dimensions()  # some programs declare a wrong size
-    pairs = zip(sheet.iter_rows(), sources.iter_rows(), strict=True)
-    for number, (cells, written) in enumerate(pairs, start=1):
-        if cells:
-            yield number, list(map(_text, cells[:_MAX_COLUMNS], written))
-
-
-def _text(cell: Any, written: Any) -> str:
-    value = cell.value
-    if value is None:
-        # A formula that was never computed must not pass for an empty cell.
-        return str(written.value) if written.data_type == "f" and cell.data_type == "n" else ""
-    return _shown(value, cell.number_format)
-
-
-def _shown(value: Any, number_format: str | None) -> str:
-    if isinstance(value, bool):
-        return str(value).upper()
-    if isinstance(value, int | float) and float(value).is_integer():
-        # A cell that shows 01 holds the number 1 with the format 00.
-        width = len(number_format) if number_format and re.fullmatch("0+", number_format) else 0
-        return f"{int(value):0{width}d}"
-    return str(value).removesuffix(" 00:00:00")
-
-
+# A table is held in memory as text. A file over these limits is more likely a recording.
 MAX_TABLE_BYTES = 20_000_000
 MAX_TABLE_ROWS = 100_000
+# The header is looked for among this many rows, so that a wrong reading is given up early.
 _HEADER_SEARCH_ROWS = 50
 _DELIMITERS = ",;\t|"
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\x1a\0"))
-_NAME_THE_ENCODING = (
+# A refusal lists this many possible names and quotes this much of a header, so that it stays short.
+_MAX_NAMES_LISTED = 6
+_MAX_HEADER_CHARACTERS = 200
+# A table for `str.translate` that removes what copying and pasting leaves in a cell: byte-order
+# marks, spaces of no width, marks of writing direction, DOS's end of file and zeros.
+_REMOVE_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\u200e\u200f\u202a\u202c\x1a\0")
+_NON_ASCII_WORD = re.compile(r"\w*[^\0-\x7f]\w*")
+_ENCODING_ADVICE = (
     "Save the table as CSV UTF-8, or for a manifest set dataset.encoding: cp1251 is Russian, "
     "cp932 Japanese and cp949 Korean."
 )
-
-_Lines = Iterator[tuple[int, list[str]]]
 
 
 @dataclass(frozen=True)
@@ -135,6 +58,7 @@ class Row:
     fault: str | None = None
 
     def __getitem__(self, column: str) -> str:
+        """Return a cell's text, or "" if the table has no such column."""
         return self.cells.get(column, "")
 
 
@@ -148,13 +72,20 @@ class Table:
     decimal: str | None  # the file's decimal mark, where it shows one
 
     def number(self, row: Row, column: str) -> float:
-        """The number in a cell, or NaN if the cell is empty."""
+        """Return the number in a cell, or NaN if the cell is empty."""
         try:
             return parse_number(row[column], self.decimal)
         except ValueError as error:
             raise UserError(
                 f"{self.path}, line {row.line}: {column} {error}. Correct that cell."
             ) from None
+
+
+class _Reading(NamedTuple):
+    """One way to split a file into rows and cells. A workbook's sheet has no delimiter."""
+
+    rows: Iterable[NumberedRow]
+    delimiter: str | None = None
 
 
 def read_table(
@@ -167,70 +98,78 @@ def read_table(
 ) -> Table:
     """Read the table whose header is the first row with all the `required` column names.
 
-    With `any_of`, it must also have one of those, and a second column.
-    Rows that do not fit the header are refused, or with `keep_faulty` marked by `Row.fault`.
-    `encoding` names the codec of a text file, such as cp1251, in place of a guess.
+    Args:
+        any_of: If given, the header must also have one of these names, and a second column.
+        keep_faulty: Mark a row that does not fit the header by `Row.fault`, instead of refusing it.
+        encoding: The codec of a text file, such as cp1251, in place of a guess.
     """
-    content = _read_bytes(path)
-    # With no name to find, any delimiter would do, so that of BIDS comes first.
+    # With no name to find, any delimiter would seem to fit, so that of BIDS is taken.
     delimiters = _DELIMITERS if required or any_of else "\t"
-    readings = (
-        (("", sheet) for sheet in read_sheets(path, content))
-        if is_workbook(content)
-        else _split_each_way(path, _decode(path, content, encoding), delimiters)
-    )
-    wanted = [column_name(name) for name in required]
-    nearest: list[str] = []
-    for delimiter, lines in readings:
-        filled = ((n, row) for n, cells in lines if any(row := [_trim(cell) for cell in cells]))
-        for _, cells in itertools.islice(filled, _HEADER_SEARCH_ROWS):
+    required_names = [column_name(name) for name in required]
+    rejected_headers = []
+    for reading in _readings(path, delimiters, encoding):
+        rows = _filled_rows(reading.rows)
+        for _, cells in itertools.islice(rows, _HEADER_SEARCH_ROWS):
             header = [column_name(cell) for cell in cells]
-            has_any = not any_of or (set(any_of) & set(header) and len(set(header) - {""}) > 1)
-            if set(wanted) <= set(header) and has_any:
-                return _build(path, header, filled, delimiter, keep_faulty)
-            if not nearest or len(set(wanted) & set(header)) > len(set(wanted) & set(nearest)):
-                nearest = header
-    if not nearest:
-        named = f" with {', '.join(wanted)}" if wanted else ""
-        raise UserError(f"{path} is empty. It needs a header{named}, and rows.")
-    if any_of:
-        raise UserError(
-            f"{path} needs a column named {' or '.join(any_of[:6])}, and another beside it. "
-            f"Its header seems to be: {', '.join(filter(None, nearest))[:200]}."
-        )
-    raise UserError(
-        f"{path} has no column named {' or '.join(n for n in wanted if n not in nearest)}. "
-        f"Its header seems to be: {', '.join(filter(None, nearest))[:200]}. "
-        f"It needs the columns {', '.join(wanted)}."
-    )
+            if _has_columns(header, required_names, any_of):
+                # `rows` is an iterator, so it goes on from below the header.
+                return _build_table(path, header, rows, reading.delimiter, keep_faulty)
+            rejected_headers.append(header)
+    raise _no_header_error(path, rejected_headers, required_names, any_of)
 
 
 def read_cells(path: Path) -> list[list[str]]:
-    """The first visible sheet of a workbook as trimmed text, in rows of one length.
+    """Return the first visible sheet of a workbook as trimmed text, in rows of one length.
 
-    For a sheet without a single header row. A merged cell has its text at its top left.
+    This serves a sheet that has no single header row. A merged cell has its text at its top left.
     """
     content = _read_bytes(path)
     if not is_workbook(content):
         raise UserError(f"{path} is not an XLS or XLSX workbook. Copy or download it again.")
-    rows = dict(next(read_sheets(path, content), iter(())))
-    width = max(map(len, rows.values()), default=0)
-    listed = (rows.get(number, []) for number in range(1, max(rows, default=0) + 1))
-    return [[*map(_trim, cells), *[""] * (width - len(cells))] for cells in listed]
+    first_sheet = next(read_sheets(path, content), [])
+    cells_by_row = dict(first_sheet)
+    n_rows = max(cells_by_row, default=0)
+    n_columns = max(map(len, cells_by_row.values()), default=0)
+    grid = []
+    for number in range(1, n_rows + 1):
+        cells = [_trim(cell) for cell in cells_by_row.get(number, [])]
+        grid.append(cells + [""] * (n_columns - len(cells)))
+    return grid
 
 
 @functools.lru_cache(maxsize=1024)
 def column_name(text: str) -> str:
-    """`Baseline Start (s)` and `baseline-start` are both `baseline_start`."""
-    name = re.sub(r"\s*[(\[](s|sec|seconds)[)\]]$", "", _trim(text).lstrip("# ").lower())
+    """Return a header's cell in standard form: `Baseline Start (s)` gives `baseline_start`."""
+    name = _trim(text).lstrip("# ").lower()
+    name = re.sub(r"\s*[(\[](s|sec|seconds)[)\]]$", "", name)
     return re.sub(r"[\s_-]+", "_", name)
 
 
-def _trim(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
+def refuse_rows(path: Path, faults: Iterable[tuple[int, str]]) -> None:
+    """If there are any (line, cause) pairs, raise one error that lists them all."""
+    sorted_faults = sorted(set(faults))
+    if not sorted_faults:
+        return
+    n_rows = len({line for line, _ in sorted_faults})
+    count = "1 faulty row" if n_rows == 1 else f"{n_rows} faulty rows"
+    listing = "\n".join(f"  line {line}: {cause.rstrip('.')}." for line, cause in sorted_faults)
+    raise UserError(f"{path} has {count} to correct or remove:\n{listing}")
+
+
+def _readings(path: Path, delimiters: str, encoding: str | None) -> Iterator[_Reading]:
+    """Yield each sheet of a workbook, or a text file as each of the delimiters splits it."""
+    content = _read_bytes(path)
+    if is_workbook(content):
+        for sheet in read_sheets(path, content):
+            yield _Reading(sheet)
+    else:
+        text = _decode(path, content, encoding)
+        for delimiter in delimiters:
+            yield _Reading(_split_text(path, text, delimiter), delimiter)
 
 
 def _read_bytes(path: Path) -> bytes:
+    """Return a table's bytes. Refuse a file that is missing, too large or of another program."""
     if not path.is_file():
         cause = "is a folder" if path.is_dir() else "does not exist"
         raise UserError(f"{path} {cause}. Give the path of a CSV, TSV or XLSX table.")
@@ -249,82 +188,138 @@ def _read_bytes(path: Path) -> bytes:
     return content
 
 
-def _decode(path: Path, content: bytes, stated: str | None) -> str:
-    encoding = detect_encoding(path, content, stated)
+def _decode(path: Path, content: bytes, user_encoding: str | None) -> str:
+    """Return a table's text. If the encoding is a guess, warn with a word for the user to check."""
+    encoding = detect_encoding(path, content, user_encoding)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        cause = f"not in the encoding {stated}" if stated else "in an unknown encoding"
+        cause = (
+            f"not in the encoding {user_encoding}" if user_encoding else "in an unknown encoding"
+        )
         raise UserError(
-            f"{path}, line {line}: the text is truncated or {cause}. {_NAME_THE_ENCODING}"
+            f"{path}, line {line}: the text is truncated or {cause}. {_ENCODING_ADVICE}"
         ) from None
-    is_guess = stated is None and encoding in GUESSED_ENCODINGS
-    if is_guess and (word := re.search(r"\w*[^\0-\x7f]\w*", text)):
+    is_guess = user_encoding is None and encoding in GUESSED_ENCODINGS
+    word = _NON_ASCII_WORD.search(text) if is_guess else None
+    if word:
         warn(
             f"{path} is not UTF-8 and was read as {GUESSED_ENCODINGS[encoding]}. "
-            f"Check that {word[0]!r} is not garbled. {_NAME_THE_ENCODING}"
+            f"Check that {word[0]!r} is not garbled. {_ENCODING_ADVICE}"
         )
     return text
 
 
-def _split_each_way(path: Path, text: str, delimiters: str) -> Iterator[tuple[str, _Lines]]:
-    def split(delimiter: str) -> _Lines:
-        reader = csv.reader(
-            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
+def _split_text(path: Path, text: str, delimiter: str) -> Iterator[NumberedRow]:
+    """Yield each row with the line on which it begins. A quoted cell may span several lines."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise UserError(f"{path}, line {line}: {error}. Check its quotation marks.") from None
+
+
+def _filled_rows(rows: Iterable[NumberedRow]) -> Iterator[NumberedRow]:
+    """Yield the rows that are not empty, with their cells trimmed."""
+    for line, cells in rows:
+        trimmed = [_trim(cell) for cell in cells]
+        if any(trimmed):
+            yield line, trimmed
+
+
+def _trim(cell: str) -> str:
+    """Remove invisible characters and outer spaces, and give each accent one spelling."""
+    return unicodedata.normalize("NFC", cell.translate(_REMOVE_INVISIBLE)).strip()
+
+
+def _has_columns(header: list[str], required: list[str], any_of: Sequence[str]) -> bool:
+    """Return whether a row has the names that `read_table` was asked for."""
+    names = set(header)
+    if not names.issuperset(required):
+        return False
+    if not any_of:
+        return True
+    has_second_column = len(names - {""}) > 1
+    return has_second_column and any(name in names for name in any_of)
+
+
+def _no_header_error(
+    path: Path, rejected_headers: list[list[str]], required: list[str], any_of: Sequence[str]
+) -> UserError:
+    """Return the refusal of a file without the header. It quotes the row that came nearest."""
+    if not rejected_headers:
+        with_columns = f" with {', '.join(required)}" if required else ""
+        return UserError(f"{path} is empty. It needs a header{with_columns}, and rows.")
+    nearest = max(rejected_headers, key=lambda header: len(set(header) & set(required)))
+    quoted_header = ", ".join(name for name in nearest if name)[:_MAX_HEADER_CHARACTERS]
+    if any_of:
+        return UserError(
+            f"{path} needs a column named {' or '.join(any_of[:_MAX_NAMES_LISTED])}, and another "
+            f"beside it. Its header seems to be: {quoted_header}."
         )
-        line = 1
-        try:
-            for cells in reader:
-                yield line, cells
-                line = reader.line_num + 1
-        except csv.Error as error:
-            raise UserError(f"{path}, line {line}: {error}. Check its quotation marks.") from None
-
-    return ((delimiter, split(delimiter)) for delimiter in delimiters)
+    missing = [name for name in required if name not in nearest]
+    return UserError(
+        f"{path} has no column named {' or '.join(missing)}. "
+        f"Its header seems to be: {quoted_header}. It needs the columns {', '.join(required)}."
+    )
 
 
-def _build(
+def _build_table(
     path: Path,
     header: list[str],
-    lines: Iterable[tuple[int, list[str]]],
-    delimiter: str,
+    body: Iterable[NumberedRow],
+    delimiter: str | None,
     keep_faulty: bool,
 ) -> Table:
+    """Put the cells of each row below the header under their columns' names."""
     columns = [name for name in header if name]
-    if twice := repeated(columns):
-        raise UserError(f"{path} has two columns named {twice[0]}. Rename or remove one.")
+    if duplicates := repeated(columns):
+        raise UserError(f"{path} has two columns named {duplicates[0]}. Rename or remove one.")
+
     rows = []
-    for line, cells in lines:
-        # Tables that were joined end to end repeat their header.
-        if column_name(cells[0]) == header[0] and list(map(column_name, cells)) == header:
+    for line, cells in body:
+        if _repeats_header(cells, header):
             continue
-        named = dict.fromkeys(columns, "") | {
-            n: c for n, c in zip(header, cells, strict=False) if n
-        }
-        rows.append(Row(line, named, _misfit(header, cells, delimiter) if delimiter else None))
+        cells_by_name = dict.fromkeys(columns, "")
+        for name, cell in zip(header, cells, strict=False):
+            if name:
+                cells_by_name[name] = cell
+        # A workbook keeps its cells apart, so only text can be split wrongly.
+        fault = _splitting_fault(header, cells, delimiter) if delimiter else None
+        rows.append(Row(line, cells_by_name, fault))
         if len(rows) > MAX_TABLE_ROWS:
             raise UserError(f"{path} is over the limit of {MAX_TABLE_ROWS:,} rows. Split it.")
     if not keep_faulty:
         refuse_rows(path, [(row.line, row.fault) for row in rows if row.fault])
-    every_cell = (cell for row in rows for cell in row.cells.values())
-    decimal = decimal_mark(every_cell, delimiter) if delimiter else "."
-    return Table(path, columns, rows, decimal)
+
+    if delimiter is None:
+        return Table(path, columns, rows, decimal=".")  # a workbook's numbers are given so
+    all_cells = itertools.chain.from_iterable(row.cells.values() for row in rows)
+    return Table(path, columns, rows, decimal_mark(all_cells, delimiter))
 
 
-def _misfit(header: list[str], cells: list[str], delimiter: str) -> str | None:
-    width = max(index for index, name in enumerate(header) if name) + 1
-    if any(cells[max(width, len(header) - 1) :]):
+def _repeats_header(cells: list[str], header: list[str]) -> bool:
+    """Return whether a row is the header again, as in tables that were joined end to end."""
+    if column_name(cells[0]) != header[0]:
+        return False  # one cell settles it for nearly every row
+    return [column_name(cell) for cell in cells] == header
+
+
+def _splitting_fault(header: list[str], cells: list[str], delimiter: str) -> str | None:
+    """Return why a row of text seems to have been split in the wrong places, or None."""
+    named_width = max(index for index, name in enumerate(header) if name) + 1
+    # Unnamed columns may end the header. The very last of them is only a trailing delimiter.
+    allowed_width = max(named_width, len(header) - 1)
+    if any(cells[allowed_width:]):
         return f"it has more cells than the header; put quotes around any that hold {delimiter!r}"
-    if any(cell.count(delimiter) >= width - 1 > 0 and "\n" in cell for cell in cells):
-        return "a quotation mark is never closed, and swallows the lines below"
+    # A cell with a line break and a whole row's delimiters holds what should be further rows.
+    delimiters_per_row = named_width - 1
+    if delimiters_per_row > 0:
+        for cell in cells:
+            if "\n" in cell and cell.count(delimiter) >= delimiters_per_row:
+                return "a quotation mark is never closed, and swallows the lines below"
     return None
-
-
-def refuse_rows(path: Path, faults: Iterable[tuple[int, str]]) -> None:
-    """If there are any (line, cause) pairs, raise one error that lists them all."""
-    if listed := sorted(set(faults)):
-        count = len({line for line, _ in listed})
-        lines = "\n".join(f"  line {line}: {cause.rstrip('.')}." for line, cause in listed)
-        rows = "1 faulty row" if count == 1 else f"{count} faulty rows"
-        raise UserError(f"{path} has {rows} to correct or remove:\n{lines}")
