@@ -19,10 +19,11 @@ from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import listed, natural_key
 from eegemo.data.cache_folder import cache_usage
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError
-from eegemo.datasets.bids.files import Scan, fetch_command, find_scans, unfetched
+from eegemo.datasets.bids.files import Scan, find_scans, unfetched
+from eegemo.datasets.bids.pointers import fetch_command
 from eegemo.datasets.bids.ratings import TABLE_KINDS, read_table_of, table_path
+from eegemo.datasets.bids.releases import RELEASES
 from eegemo.datasets.bids.signal import Reading
-from eegemo.datasets.bids.sources import RELEASES
 from eegemo.datasets.bids.survey import (
     UNCUT,
     TaskSurvey,

@@ -1,5 +1,16 @@
-"""AMIGOS: Miranda-Correa et al., IEEE Transactions on Affective Computing 12(2), 2021."""
+"""AMIGOS: Miranda-Correa et al., IEEE Transactions on Affective Computing 12(2), 2021.
 
+Each subject has one MAT file. Three of its variables are read, each a cell array with a cell for
+each of the 20 trials:
+
+- `joined_data`: samples × 17 columns, of which the first 14 are EEG. The first 5 s are baseline.
+- `labels_selfassessment`: the subject's five ratings, and then seven flags for emotions.
+- `VideoIDs`: the video's name.
+
+A cell is empty where something was not recorded. EEG and ratings can be missing independently.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
@@ -8,13 +19,13 @@ import numpy as np
 
 from eegemo.core.errors import TrialWarning, UserError, warn
 from eegemo.core.registry import register
+from eegemo.core.text import listed
 from eegemo.datasets.base import Defaults, Source, Trial
 from eegemo.datasets.public import (
     PUBLISHER_FILTERS,
     FileNaming,
-    brief,
-    numbers,
     one_per_subject,
+    require_array,
     warn_of_count,
     warn_off_scale,
     warn_unless_microvolts,
@@ -26,14 +37,16 @@ from eegemo.io.recording import Recording
 _CHANNELS = ("AF3", "F7", "F3", "FC5", "T7", "P7", "O1", "O2", "P8", "T8", "FC6", "F4", "F8", "AF4")
 _N_COLUMNS = 17  # the EEG, two of ECG, and GSR
 _SFREQ = 128.0
-_BASELINE_SAMPLES = 640
+_BASELINE_SAMPLES = 640  # 5 s
 _RATINGS = ("arousal", "valence", "dominance", "liking", "familiarity")
+_HIGHEST_RATING = 9
 _N_ANSWERS = 12  # the ratings, then seven emotion flags
-_VIDEOS = {"all": range(1, 21), "short": range(1, 17), "long": range(17, 21)}
+# The trial numbers that each value of `dataset.videos` chooses.
+_TRIALS_OF_VIDEOS = {"all": range(1, 21), "short": range(1, 17), "long": range(17, 21)}
 _VARIABLES = ("joined_data", "labels_selfassessment", "VideoIDs")
 _FILES = FileNaming(
     name="amigos",
-    stem=r"Data_Preprocessed_P(\d+)",
+    stem=r"Data_Preprocessed_P(?P<subject>\d+)",
     suffixes=(".mat",),
     wanted="AMIGOS's Data_Preprocessed_P01.mat … P40.mat",
     how_to_get="It needs a signed licence: see https://www.eecs.qmul.ac.uk/mmv/datasets/amigos/.",
@@ -42,7 +55,11 @@ _FILES = FileNaming(
 
 @register("amigos")
 class Amigos(RatedDataset):
-    """40 subjects rate 16 short and 4 long videos; 14 channels at 128 Hz."""
+    """40 subjects rate 16 short and 4 long videos; 14 channels at 128 Hz.
+
+    Attributes:
+        videos: Whose trials are used: the `short` videos', the `long` ones', or `all`.
+    """
 
     how_to_get = _FILES.how_to_get
 
@@ -60,57 +77,75 @@ class Amigos(RatedDataset):
         return [Source(subject, (path,)) for subject, path in recordings]
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Read a subject's trials, and leave out those without EEG with a warning."""
         (path,) = source.files
         trials = []
-        left_out: dict[str, list[int]] = {}
-        for number, (cell, answers, video) in enumerate(_read_cells(path), start=1):
-            if number not in _VIDEOS[self.videos]:
+        left_out_by_cause = defaultdict(list)
+        for number, (samples, answers, video) in enumerate(_read_cells(path), start=1):
+            if number not in _TRIALS_OF_VIDEOS[self.videos]:
                 continue
-            if not np.size(cell):
-                left_out.setdefault("nothing was recorded", []).append(number)
+            if not np.size(samples):
+                left_out_by_cause["nothing was recorded"].append(number)
                 continue
-            columns = numbers(cell, ("samples", _N_COLUMNS), f"joined_data{{{number}}}", path)
-            whole = Recording(columns[:, : len(_CHANNELS)].T, _CHANNELS, _SFREQ)
-            signal = whole.read(start=_BASELINE_SAMPLES)
+            with_baseline = _eeg_of(samples, number, path)
+            signal = with_baseline.read(start=_BASELINE_SAMPLES)
             if not np.isfinite(signal.data).any():
-                left_out.setdefault("the EEG is all NaN or absent", []).append(number)
+                left_out_by_cause["the EEG is all NaN or absent"].append(number)
                 continue
-            baseline = whole.read(stop=_BASELINE_SAMPLES)
-            ratings, stimulus = _ratings(answers, number, path), _video_name(video)
-            trials.append(
-                Trial(signal, number, ratings=ratings, baseline=baseline, stimulus=stimulus)
+            trial = Trial(
+                signal,
+                number,
+                ratings=_ratings_of(answers, number, path),
+                baseline=with_baseline.read(stop=_BASELINE_SAMPLES),
+                stimulus=_video_name(video),
             )
+            trials.append(trial)
             if len(trials) == 1:
                 warn_unless_microvolts(signal.data, path)
-        for cause, lost in left_out.items():
+
+        for cause, numbers in left_out_by_cause.items():
             warn(
-                f"Subject {source.subject}, trial {brief(lost, len(lost))} is left out: {cause}.",
+                f"Subject {source.subject}, trial {listed(numbers)} is left out: {cause}.",
                 TrialWarning,
             )
-        warn_off_scale((trial.ratings for trial in trials), 9, path)
+        warn_off_scale([trial.ratings for trial in trials], _HIGHEST_RATING, path)
         yield from trials
 
 
 def _read_cells(path: Path) -> Iterator[tuple[np.ndarray, ...]]:
-    """Each trial's signals, answers and video."""
+    """Return each trial's three cells: its samples, the subject's answers and the video's name."""
     variables = load_mat(path, _VARIABLES)
-    arrays = [np.ravel(variables[name]) for name in _VARIABLES]
-    n_cells, most = len(arrays[0]), len(_VIDEOS["all"])
-    if n_cells > most or any(cells.dtype != object or len(cells) != n_cells for cells in arrays):
+    cell_arrays = [np.ravel(variables[name]) for name in _VARIABLES]
+    n_trials = len(cell_arrays[0])
+    n_published = len(_TRIALS_OF_VIDEOS["all"])
+    are_alike = all(cells.dtype == object and len(cells) == n_trials for cells in cell_arrays)
+    if n_trials > n_published or not are_alike:
         raise UserError(
-            f"{path}: {brief(_VARIABLES)} should each be a cell array of {most} trials. "
+            f"{path}: {listed(_VARIABLES)} should each be a cell array of {n_published} trials. "
             "Use the publisher's own files."
         )
-    warn_of_count(n_cells, most, "trials", path)
-    return zip(*arrays, strict=True)
+    warn_of_count(n_trials, n_published, "trials", path)
+    return zip(*cell_arrays, strict=True)
 
 
-def _ratings(answers: np.ndarray, number: int, path: Path) -> dict[str, float]:
+def _eeg_of(samples: np.ndarray, number: int, path: Path) -> Recording:
+    """Return the EEG in a trial's cell of `joined_data`, with the baseline at its start."""
+    columns = require_array(samples, ("samples", _N_COLUMNS), f"joined_data{{{number}}}", path)
+    eeg_columns = columns[:, : len(_CHANNELS)]
+    return Recording(eeg_columns.T, _CHANNELS, _SFREQ)
+
+
+def _ratings_of(answers: np.ndarray, number: int, path: Path) -> dict[str, float]:
+    """Return the ratings in a trial's cell of `labels_selfassessment`; NaN if it is empty."""
     if not np.size(answers):
         return dict.fromkeys(_RATINGS, np.nan)
-    row = numbers(np.ravel(answers), (_N_ANSWERS,), f"labels_selfassessment{{{number}}}", path)
-    return dict(zip(_RATINGS, map(float, row), strict=False))
+    cell_name = f"labels_selfassessment{{{number}}}"
+    values = require_array(np.ravel(answers), (_N_ANSWERS,), cell_name, path)
+    return {name: float(values[index]) for index, name in enumerate(_RATINGS)}
 
 
 def _video_name(cell: np.ndarray) -> str | None:
-    return "".join(map(str, np.ravel(cell))).strip("' ").removesuffix(".0") or None
+    """Return the name in a cell of `VideoIDs`, which may hold quoted text or a number."""
+    text = "".join(map(str, np.ravel(cell)))
+    name = text.strip("' ").removesuffix(".0")
+    return name or None

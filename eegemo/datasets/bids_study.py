@@ -1,9 +1,19 @@
-"""Any EEG data set in BIDS, with its classes from whichever of its tables holds them."""
+"""`dataset=bids`: any EEG data set in BIDS, with its classes from whichever table holds them.
 
-import math
+`Bids._list` has the flow:
+
+1. It finds the recordings of the chosen tasks and subjects, and reads their `events.tsv`.
+2. It looks for the target: in `dataset.labels`, in `events.tsv`, and then in `beh.tsv`,
+   `sessions.tsv` and `participants.tsv`.
+3. It cuts a trial at each event that starts one. If none does, each recording is one trial.
+4. If one of the three last tables has the target, it joins that table to the trials.
+
+An event's *kind* is its cell in `dataset.label_column`. Events go by their index in `EventTable`.
+"""
+
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -13,19 +23,13 @@ from eegemo.core.errors import UserError, choices_hint, collect_warnings
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.text import listed
-from eegemo.datasets.bids.files import (
-    TIMING,
-    EventTable,
-    Scan,
-    find_root,
-    find_scans,
-    read_events,
-)
+from eegemo.datasets.bids.events import TIMING_COLUMNS, EventTable, read_events
+from eegemo.datasets.bids.files import Scan, find_root, find_scans
 from eegemo.datasets.bids.ratings import (
     TABLE_KINDS,
     join_tables,
+    later_answer_rows,
     read_table_of,
-    rows_with_value,
     table_path,
 )
 from eegemo.datasets.bids.signal import BadChannels
@@ -47,7 +51,42 @@ from eegemo.electrodes.names import repeated
 from eegemo.io.stored import MIN_SFREQ
 from eegemo.io.text.table import Table, column_name
 
-TASK = "task"
+_TASK = "task"
+
+
+@dataclass(frozen=True)
+class _OtherTables:
+    """The tables beside `events.tsv` that hold the target.
+
+    Attributes:
+        kind: One of `TABLE_KINDS`.
+        by_recording: The table that applies to each recording, if any does, by its path.
+    """
+
+    kind: str
+    by_recording: dict[Path, Table | None]
+
+
+@dataclass(frozen=True)
+class _TargetPlace:
+    """Where in the BIDS folder the target is. At most one attribute is set.
+
+    None is set where the target needs no table of the folder: it is in `dataset.labels`, or comes
+    from `dataset.answers`, or is something that every trial has, such as its task.
+
+    Attributes:
+        is_event_kind: The classes are the events' kinds.
+        rating_columns: It is in these other columns of `events.tsv`. They are two for `quadrant`.
+        other_tables: It is in these tables.
+    """
+
+    is_event_kind: bool = False
+    rating_columns: Sequence[str] = ()
+    other_tables: _OtherTables | None = None
+
+    @property
+    def is_in_events(self) -> bool:
+        return self.is_event_kind or bool(self.rating_columns)
 
 
 @register("bids")
@@ -86,249 +125,384 @@ class Bids(SpanDataset):
     def _is_marked(self) -> bool:
         return True  # the start of a whole recording serves as its marker
 
+    def _own_labels_in_words(self) -> str:
+        words = f"the events' {self.label_column}"
+        if self.events:
+            words += f": {mapping_in_words(as_mapping(self.events))}"
+        return words
+
     @property
-    def _name(self) -> str:
+    def _lacks_labels(self) -> str:
+        return "has no labels with these keys. Name their column with dataset.label_column"
+
+    @property
+    def _target_column(self) -> str:
         """The column that is the target, unless a table of labels says otherwise."""
         if self.target == AUTO:
             return ANSWER if self.answers else LABEL
         return column_name(self.target)
 
     @property
-    def _kinds(self) -> str:
+    def _kind_column(self) -> str:
+        """`label_column` as a `Table` spells it. If that is None, a name that no cell has."""
         return column_name(self.label_column or "")
 
     @property
-    def _ignores_events(self) -> bool:
-        return self.label_column is None or (self._name == TASK and not self.events)
-
-    def _own_labels_in_words(self) -> str:
-        chosen = f": {mapping_in_words(as_mapping(self.events))}" if self.events else ""
-        return f"the events' {self.label_column}{chosen}"
+    def _stimulus_column(self) -> str:
+        """`stimulus_column` in the same way, with `auto` resolved."""
+        if self.stimulus_column == AUTO:
+            return "stim_file"
+        return column_name(self.stimulus_column or "")
 
     @property
-    def _lacks_labels(self) -> str:
-        return "has no labels with these keys. Name their column with dataset.label_column"
+    def _ignores_events(self) -> bool:
+        """Whether the keys alone make each recording one trial."""
+        return self.label_column is None or (self._target_column == _TASK and not self.events)
 
     def _list(self) -> Listed:
         scans = chosen_scans(self, self._scans_of_tasks())
-        tables = {} if self._ignores_events else self._event_tables(scans)
-        filled = _filled_columns(list(tables.values()))
-        table = self._label_table()
-        from_table = bool(table and self._target_in(table))
-        is_own = not from_table and self._name not in KEYS and not self.answers
-        # The columns of events.tsv that the classes come from.
-        wanted = [self._kinds] if self._name == LABEL else list(ratings_for(self._name))
-        in_events = is_own and (self._name == LABEL or set(wanted) <= set(filled))
-        rated = wanted if in_events and self._name != LABEL else []
-        outside = self._outside_tables(scans, filled) if is_own and not in_events else None
-        whole = self._ignores_events or not (in_events or self._has_trials(list(tables.values())))
-        notes = [] if whole else self._check_tables(scans, tables, filled, rated, in_events)
+        event_tables = {} if self._ignores_events else self._read_event_tables(scans)
+        event_columns = _filled_columns(event_tables.values())
+        place = self._locate_target(scans, event_columns)
 
-        def find_trials(
-            scan: Scan, events: EventTable | None
-        ) -> tuple[list[ListedTrial], list[str]]:
-            return self._whole_trial(scan) if whole else self._event_trials(scan, events, rated)
+        if self._ignores_events:
+            listing = self._list_whole_recordings(scans)
+        elif place.is_in_events or self._events_mark_trials(event_tables.values()):
+            notes = self._check_event_tables(scans, event_tables, event_columns, place)
+            listing = self._list_event_trials(scans, place.rating_columns)
+            listing.notes += notes
+        else:
+            listing = self._list_whole_recordings(scans)
+            if event_tables:
+                listing.notes.append(
+                    f"No event of {scans[0].root} has a {self._kind_column} and a duration, so "
+                    "each recording is one trial. To cut trials from it, set dataset.events."
+                )
 
-        found = Listed(*list_scans(scans, find_trials, self.bad_channels, self.encoding), notes)
-        if whole and tables:
-            found.notes.append(
-                f"No event of {scans[0].root} has a {self._kinds} and a duration, so each "
-                "recording is one trial. To cut trials from it, set dataset.events."
-            )
-        if outside:
-            kind, by_recording = outside
-            trials = number_trials(found.trials)
-            found.trials, doubts = join_tables(trials, by_recording, kind, bool(self.events))
-            found.notes += doubts
-            targets = [self._target_in(own) for own in by_recording.values() if own]
-            target = max(filter(None, targets), key=lambda each: each.is_rating)
-            found.target = target._replace(table=f"{kind}.tsv")
-        return found
+        if place.other_tables:
+            return self._with_tables_joined(listing, place.other_tables)
+        return listing
+
+    # Finding the recordings and their events
 
     def _scans_of_tasks(self) -> list[Scan]:
-        root = self.root and find_root(self.root)
+        """Return the recordings of the chosen tasks, for every subject."""
+        root = find_root(self.root) if self.root else None
         if root is None:
-            given = f"{self.root} is not one" if self.root else "it is not set"
+            fault = f"{self.root} is not one" if self.root else "it is not set"
             raise UserError(
                 "dataset=bids needs dataset.root=FOLDER, which holds recordings such as "
-                f"sub-01/eeg/sub-01_task-NAME_eeg.edf, but {given}."
+                f"sub-01/eeg/sub-01_task-NAME_eeg.edf, but {fault}."
             )
         scans = find_scans(root)
         tasks = {scan.task.lower(): scan.task for scan in scans}
-        has_own_classes = self._name != LABEL or self.labels
-        if self.task is None and len(tasks) > 1 and not has_own_classes:
+        # Events mean different things in different tasks, so the user must say which to take.
+        classes_are_event_kinds = self._target_column == LABEL and not self.labels
+        if self.task is None and len(tasks) > 1 and classes_are_event_kinds:
             raise UserError(
                 f"{root} has the tasks {', '.join(tasks.values())}. Choose one or more with "
                 "dataset.task, or tell them apart with dataset.target=task. "
                 "`eegemo info` shows each one's events, and where labels can come from."
             )
-        wanted = [name.lower().removeprefix("task-") for name in self.task or tasks]
-        for name in wanted:
+        chosen_tasks = [name.lower().removeprefix("task-") for name in self.task or tasks]
+        for name in chosen_tasks:
             if name not in tasks:
                 hint = choices_hint(name, tasks.values())
                 raise UserError(f"dataset.task: {root} has no task {name}. {hint}")
-        return [scan for scan in scans if scan.task.lower() in wanted]
+        return [scan for scan in scans if scan.task.lower() in chosen_tasks]
 
-    def _event_tables(self, scans: Sequence[Scan]) -> dict[Path, EventTable]:
-        tables = {s.path: events for s in scans if (events := read_events(s, self.encoding))}
-        for path, events in tables.items():
-            # Only onsets that look wrong are worth opening the recording for.
-            if 0 < (events.samples_per_unit or math.inf) < MIN_SFREQ and path.suffix != ".json":
-                with collect_warnings():
-                    signal = self._reading.open(path)
-                if fault := onset_unit_by_samples(
-                    events, signal.sfreq, signal.n_samples / signal.sfreq
-                ):
-                    raise UserError(f"{events.table.path}: {fault}")
-        return tables
+    def _read_event_tables(self, scans: Sequence[Scan]) -> dict[Path, EventTable]:
+        """Return the events of each recording that has some, by the recording's path."""
+        event_tables = {}
+        for scan in scans:
+            events = read_events(scan, self.encoding)
+            if events:
+                event_tables[scan.path] = events
+        for scan in scans:
+            if scan.path in event_tables and scan.has_signal_file:
+                self._require_onsets_in_seconds(scan, event_tables[scan.path])
+        return event_tables
 
-    def _outside_tables(
-        self, scans: Sequence[Scan], in_events: Sequence[str]
-    ) -> tuple[str, dict[Path, Table | None]] | None:
-        """Find the kind of table that has the target, and that table of each recording."""
+    def _require_onsets_in_seconds(self, scan: Scan, events: EventTable) -> None:
+        """Refuse a table whose `sample` column shows that its onsets are in another unit."""
+        implied_sfreq = events.samples_per_unit
+        # Only onsets that imply an impossible rate are worth opening the recording for.
+        if implied_sfreq is None or not 0 < implied_sfreq < MIN_SFREQ:
+            return
+        with collect_warnings():  # they are given when its trials are read
+            signal = self._reading.open(scan.path)
+        fault = onset_unit_by_samples(events, signal.sfreq, signal.n_samples / signal.sfreq)
+        if fault:
+            raise UserError(f"{events.table.path}: {fault}")
+
+    # Finding the target
+
+    def _locate_target(self, scans: Sequence[Scan], event_columns: Sequence[str]) -> _TargetPlace:
+        """Find out where the target is, given the columns that `events.tsv` has values in."""
+        label_table = self._label_table()
+        if label_table and self._target_in(label_table):
+            return _TargetPlace()
+        if self._target_column in KEYS or self.answers:
+            return _TargetPlace()
+        if self._target_column == LABEL:
+            return _TargetPlace(is_event_kind=True)
+        rating_columns = ratings_for(self._target_column)
+        if set(rating_columns) <= set(event_columns):
+            return _TargetPlace(rating_columns=rating_columns)
         if self.target == NO_TARGET:
-            return None
-        choices = [*in_events, TASK, "session"]
+            return _TargetPlace()
+        return _TargetPlace(other_tables=self._find_other_tables(scans, event_columns))
+
+    def _find_other_tables(
+        self, scans: Sequence[Scan], event_columns: Sequence[str]
+    ) -> _OtherTables:
+        """Return the first kind of table that has the target, or raise an error if none has."""
+        choices = [*event_columns, _TASK, "session"]
         for kind in TABLE_KINDS:
-            paths = {scan.path: table_path(scan, kind) for scan in scans}
-            read = {p: read_table_of(scans[0], p, self.encoding) for p in set(paths.values()) if p}
-            if any(map(self._target_in, read.values())):
-                return kind, {recording: read[p] if p else None for recording, p in paths.items()}
-            choices += [name for table in read.values() for name in table.columns]
-        if table := self._label_table():
-            choices += table.columns
+            by_recording = self._read_tables(scans, kind)
+            tables = _distinct_tables(by_recording)
+            if any(self._target_in(table) for table in tables):
+                return _OtherTables(kind, by_recording)
+            for table in tables:
+                choices += table.columns
+        label_table = self._label_table()
+        if label_table:
+            choices += label_table.columns
+        hint = choices_hint(self._target_column, dict.fromkeys(choices))
         raise UserError(
-            f"dataset.target: the tables of {scans[0].root} have no values under {self._name}. "
-            f"{choices_hint(self._name, dict.fromkeys(choices))} Labels that are kept elsewhere "
-            "can be joined with dataset.labels=TABLE."
+            f"dataset.target: the tables of {scans[0].root} have no values under "
+            f"{self._target_column}. {hint} Labels that are kept elsewhere can be joined with "
+            "dataset.labels=TABLE."
         )
 
-    def _has_trials(self, tables: Sequence[EventTable]) -> bool:
-        """Whether the events mark trials, where the classes come from elsewhere."""
-        if self.events or self.end_event or self.baseline_seconds:
-            return True
-        return any(
-            self.trial_seconds or events.times[at][1] >= SHORTEST_SECONDS
-            for events in tables
-            for at in self._starts(events, [])
-        )
+    def _read_tables(self, scans: Sequence[Scan], kind: str) -> dict[Path, Table | None]:
+        """Return each recording's table of one kind. A table that several share is read once."""
+        table_at: dict[Path, Table] = {}
+        by_recording: dict[Path, Table | None] = {}
+        for scan in scans:
+            path = table_path(scan, kind)
+            if path and path not in table_at:
+                table_at[path] = read_table_of(scan, path, self.encoding)
+            by_recording[scan.path] = table_at[path] if path else None
+        return by_recording
 
-    def _check_tables(
+    def _with_tables_joined(self, listing: Listed, other_tables: _OtherTables) -> Listed:
+        """Return the listing with the cells of the tables that hold the target, and that target."""
+        trials, notes = join_tables(
+            number_trials(listing.trials),
+            other_tables.by_recording,
+            other_tables.kind,
+            events_are_named=bool(self.events),
+        )
+        targets = []
+        for table in _distinct_tables(other_tables.by_recording):
+            target = self._target_in(table)
+            if target:
+                targets.append(target)
+        # If the column holds ratings in any one table, it counts as ratings in all.
+        ratings = [target for target in targets if target.is_rating]
+        target = ratings[0] if ratings else targets[0]
+        target = target._replace(table=f"{other_tables.kind}.tsv")
+        return Listed(trials, listing.details, listing.notes + notes, target)
+
+    # Checking the keys against the events
+
+    def _check_event_tables(
         self,
         scans: Sequence[Scan],
-        tables: dict[Path, EventTable],
-        filled: Sequence[str],
-        rated: Sequence[str],
-        in_events: bool,
+        event_tables: Mapping[Path, EventTable],
+        event_columns: Sequence[str],
+        place: _TargetPlace,
     ) -> list[str]:
-        """Refuse a column or a marker that no table has, as it is likely to be misspelt."""
-        where = f"the events.tsv files of {scans[0].root}"
-        if not tables:
+        """Refuse a column or a marker that no table has, and return notes on doubtful events."""
+        root = scans[0].root
+        if not event_tables:
             raise UserError(
-                f"No chosen recording of {scans[0].root} has an events.tsv. To use each recording "
+                f"No chosen recording of {root} has an events.tsv. To use each recording "
                 "whole, set dataset.target to task, session or a column of participants.tsv. For "
                 "their own markers, list them in a manifest."
             )
-        are_classes = in_events and not rated
-        needed = [("label_column", self._kinds)] * bool(
-            self.events or self.end_event or are_classes
-        )
+        where = f"the events.tsv files of {root}"
+        if self.events or self.end_event or place.is_event_kind:
+            _require_column("label_column", self._kind_column, event_columns, where)
         if self.stimulus_column not in (None, AUTO):
-            needed.append(("stimulus_column", self._stimulus_column))
-        for key, name in needed:
-            if name not in filled:
-                hint = choices_hint(name, filled) if filled else "They hold nothing but times."
-                raise UserError(
-                    f"dataset.{key}: {where} have no values under {name}. {hint} `eegemo info` "
-                    "shows the events, and where labels can come from."
-                )
-        labels: dict[str, list[str]] = defaultdict(list)
+            _require_column("stimulus_column", self._stimulus_column, event_columns, where)
+
+        kinds_of_subject: dict[str, list[str]] = defaultdict(list)
         for scan in scans:
-            if events := tables.get(scan.path):
-                labels[scan.subject] += [
-                    row[self._kinds] for row in events.rows if row[self._kinds]
-                ]
-        notes = self._check_markers(dict.fromkeys(labels, as_mapping(self.events)), labels, where)
+            if scan.path in event_tables:
+                kinds = [row[self._kind_column] for row in event_tables[scan.path].rows]
+                kinds_of_subject[scan.subject] += [kind for kind in kinds if kind]
+        classes_of_subject = dict.fromkeys(kinds_of_subject, as_mapping(self.events))
+        notes = self._check_markers(classes_of_subject, kinds_of_subject, where)
+
         if self.events:
-            return notes
-        if rated:
-            return notes + self._doubt_rated_events(list(tables.values()), rated)
-        kinds = sorted({label for own in labels.values() for label in own if are_classes})
-        return notes + [
-            f"{where} spell {name} in several ways, which count as different classes. "
-            "To join them, map each to one class with dataset.events."
-            for name in repeated([marker_key(label).casefold() for label in kinds])
-        ]
+            return notes  # the user has said which events are trials, and of which classes
+        if place.rating_columns:
+            notes += self._doubt_rated_events(list(event_tables.values()), place.rating_columns)
+        if place.is_event_kind:
+            notes += _doubt_spellings(kinds_of_subject, where)
+        return notes
 
-    def _doubt_rated_events(self, tables: Sequence[EventTable], rated: Sequence[str]) -> list[str]:
+    def _doubt_rated_events(
+        self, event_tables: Sequence[EventTable], rating_columns: Sequence[str]
+    ) -> list[str]:
         """Say which events became trials by having a rating, if they may only be the answers."""
-        earlier = kind_before(tables, rated, self._kinds)
-        if earlier is None:
+        earlier_kind = kind_before(event_tables, rating_columns, self._kind_column)
+        if earlier_kind is None:
             return []
-        rows = (events.rows[at] for events in tables for at in self._starts(events, rated))
-        used = dict.fromkeys(row[self._kinds] or "n/a" for row in rows)
+        trial_kinds = []
+        for events in event_tables:
+            for start in self._trial_starts(events, rating_columns):
+                trial_kinds.append(events.rows[start][self._kind_column] or "n/a")
         return [
-            f"The trials are the events {listed(used, 6)}, whose rows hold {listed(rated)}. If "
-            f"that rates the event before, name it: with dataset.events=[{earlier}], each "
-            f"{earlier} takes the rating that follows it."
+            f"The trials are the events {listed(dict.fromkeys(trial_kinds), 6)}, whose rows hold "
+            f"{listed(rating_columns)}. If that rates the event before, name it: with "
+            f"dataset.events=[{earlier_kind}], each {earlier_kind} takes the rating that "
+            "follows it."
         ]
 
-    @property
-    def _stimulus_column(self) -> str:
-        return (
-            "stim_file" if self.stimulus_column == AUTO else column_name(self.stimulus_column or "")
-        )
+    # Making the trials
 
-    def _whole_trial(self, scan: Scan) -> tuple[list[ListedTrial], list[str]]:
-        start = self.offset_seconds or 0.0
-        if start < 0:
-            raise UserError("dataset.offset_seconds is negative, but a trial is a whole recording.")
-        end = self.trial_seconds and start + self.trial_seconds
-        return [scan_trial(scan, (start, end), start=start)], []
+    def _events_mark_trials(self, event_tables: Iterable[EventTable]) -> bool:
+        """Return whether the events mark trials, where the classes come from elsewhere."""
+        if self.events or self.end_event or self.baseline_seconds:
+            return True
+        for events in event_tables:
+            for start in self._trial_starts(events, rating_columns=()):
+                _, duration = events.times[start]
+                if self.trial_seconds or duration >= SHORTEST_SECONDS:
+                    return True
+        return False
+
+    def _list_whole_recordings(self, scans: Sequence[Scan]) -> Listed:
+        """List each recording as one trial, cut to `offset_seconds` and `trial_seconds`."""
+
+        def find_trials(scan: Scan, _: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
+            start = self.offset_seconds or 0.0
+            if start < 0:
+                raise UserError(
+                    "dataset.offset_seconds is negative, but a trial is a whole recording."
+                )
+            end = start + self.trial_seconds if self.trial_seconds else None
+            return [scan_trial(scan, (start, end), start=start)], []
+
+        trials, details = list_scans(scans, find_trials, self.bad_channels, self.encoding)
+        return Listed(trials, details)
+
+    def _list_event_trials(self, scans: Sequence[Scan], rating_columns: Sequence[str]) -> Listed:
+        """List the trials that the recordings' events start."""
+
+        def find_trials(
+            scan: Scan, events: EventTable | None
+        ) -> tuple[list[ListedTrial], list[str]]:
+            if events is None:
+                return [], [f"{scan.path} has no events.tsv, and is left out."]
+            return self._event_trials(scan, events, rating_columns)
+
+        trials, details = list_scans(scans, find_trials, self.bad_channels, self.encoding)
+        return Listed(trials, details)
 
     def _event_trials(
-        self, scan: Scan, events: EventTable | None, rated: Sequence[str]
+        self, scan: Scan, events: EventTable, rating_columns: Sequence[str]
     ) -> tuple[list[ListedTrial], list[str]]:
-        if events is None:
-            return [], [f"{scan.path} has no events.tsv, and is left out."]
-        markers, where = events.markers(self._kinds), str(events.table.path)
-        starts = self._starts(events, rated)
+        """Return one recording's trials, each with the cells of its event, and notes on them."""
+        where = str(events.table.path)
+        starts = self._trial_starts(events, rating_columns)
         if not starts:
             return [], [f"{where} has no event that starts a trial."]
-        recording, classes = scan_trial(scan, (0.0, None)), as_mapping(self.events)
-        trials, notes = self._marked_trials(recording, markers, starts, classes, where)
-        kinds = [marker.label for marker in markers]
-        later = {name: rows_with_value(events, list(trials), name, kinds) for name in rated}
-        no_ratings = {*TIMING, *KEYS, LABEL, self._kinds}.difference(rated)
-        names = [name for name in events.table.columns if name not in no_ratings]
-        described = []
-        for at, trial in trials.items():
-            row = events.rows[at]
-            cells = {name: events.rows[later.get(name, {}).get(at, at)][name] for name in names}
-            stimulus = row[self._stimulus_column] or None
-            placed = replace(trial, line=row.line, stimulus=stimulus)
-            described.append(with_cells(placed, cells, events.table.decimal))
-        return described, notes
+        markers = events.markers(self._kind_column)
+        whole_recording = scan_trial(scan, (0.0, None))
+        trial_of_start, notes = self._marked_trials(
+            whole_recording, markers, starts, as_mapping(self.events), where
+        )
 
-    def _starts(self, events: EventTable, rated: Sequence[str]) -> list[int]:
-        """The rows that start a trial: the named markers, or else all with a class or rating."""
-        markers = events.markers(self._kinds)
-        if keys := set(map(marker_key, as_mapping(self.events))):
-            return [at for at, marker in enumerate(markers) if marker_key(marker.label) in keys]
-        if rated:
-            return [at for at, row in enumerate(events.rows) if any(row[name] for name in rated)]
+        kinds = [marker.label for marker in markers]
+        later_answers = {
+            column: later_answer_rows(events, list(trial_of_start), column, kinds)
+            for column in rating_columns
+        }
+        # A trial keeps its event's other cells, since any of them may be a rating.
+        reserved = {*TIMING_COLUMNS, *KEYS, LABEL, self._kind_column}.difference(rating_columns)
+        columns = [column for column in events.table.columns if column not in reserved]
+        trials = []
+        for start, trial in trial_of_start.items():
+            row = events.rows[start]
+            cells = {column: row[column] for column in columns}
+            for column, answer_of_start in later_answers.items():
+                if start in answer_of_start:
+                    cells[column] = events.rows[answer_of_start[start]][column]
+            trial = replace(trial, line=row.line, stimulus=row[self._stimulus_column] or None)
+            trials.append(with_cells(trial, cells, events.table.decimal))
+        return trials, notes
+
+    def _trial_starts(self, events: EventTable, rating_columns: Sequence[str]) -> list[int]:
+        """Return the events that start a trial: the named ones, or all with a rating or a kind."""
+        if self.events:
+            named = {marker_key(marker) for marker in as_mapping(self.events)}
+            kinds = [marker_key(row[self._kind_column]) for row in events.rows]
+            return [index for index, kind in enumerate(kinds) if kind in named]
+        if rating_columns:
+            starts = []
+            for index, row in enumerate(events.rows):
+                if any(row[column] for column in rating_columns):
+                    starts.append(index)
+            return starts
+        return self._unnamed_trial_starts(events)
+
+    def _unnamed_trial_starts(self, events: EventTable) -> list[int]:
+        """Return the events that look like trials, where neither keys nor ratings say which."""
+        candidates = events.possible_trials(self._kind_column)
+        classes_come_from_elsewhere = self.labels or self._target_column != LABEL
+        if not candidates and classes_come_from_elsewhere:
+            candidates = events.possible_trials(self._stimulus_column)
         rule = self._trial_rule
-        possible = events.possible_trials(self._kinds)
-        if not possible and (self.labels or self._name != LABEL):
-            possible = events.possible_trials(self._stimulus_column)
-        starts = [at for at, marker in possible.items() if not rule.is_end(marker)]
+        starts = [index for index, marker in candidates.items() if not rule.is_end(marker)]
         if self.trial_seconds or self.end_event:
             return starts
-        # Among events that last, the instants are button presses and the like.
-        lasting = {markers[at].label for at in starts if markers[at].duration >= SHORTEST_SECONDS}
-        return [at for at in starts if markers[at].label in lasting] or starts
+
+        # Where some kinds of event last, the kinds that never do are button presses and the like.
+        markers = events.markers(self._kind_column)
+        lasting_kinds = {
+            markers[start].label for start in starts if markers[start].duration >= SHORTEST_SECONDS
+        }
+        if not lasting_kinds:
+            return starts
+        return [start for start in starts if markers[start].label in lasting_kinds]
 
 
-def _filled_columns(tables: Sequence[EventTable]) -> list[str]:
-    names = (name for t in tables for row in t.rows for name, cell in row.cells.items() if cell)
-    return [name for name in dict.fromkeys(names) if name not in ("onset", "duration")]
+def _filled_columns(event_tables: Iterable[EventTable]) -> list[str]:
+    """Return the columns, other than the times, in which any event has a value."""
+    columns: dict[str, None] = {}
+    for events in event_tables:
+        for row in events.rows:
+            columns |= {column: None for column, cell in row.cells.items() if cell}
+    return [column for column in columns if column not in ("onset", "duration")]
+
+
+def _distinct_tables(by_recording: Mapping[Path, Table | None]) -> list[Table]:
+    """Return each of the recordings' tables once."""
+    table_at = {table.path: table for table in by_recording.values() if table}
+    return list(table_at.values())
+
+
+def _require_column(key: str, column: str, event_columns: Sequence[str], where: str) -> None:
+    """Refuse a key that names a column without values, as it is likely to be misspelt."""
+    if column in event_columns:
+        return
+    hint = choices_hint(column, event_columns) if event_columns else "They hold nothing but times."
+    raise UserError(
+        f"dataset.{key}: {where} have no values under {column}. {hint} `eegemo info` "
+        "shows the events, and where labels can come from."
+    )
+
+
+def _doubt_spellings(kinds_of_subject: Mapping[str, list[str]], where: str) -> list[str]:
+    """Return a note for each kind that is spelt in several ways, such as `Joy` and `joy`."""
+    kinds = {kind for subject_kinds in kinds_of_subject.values() for kind in subject_kinds}
+    plain_spellings = [marker_key(kind).casefold() for kind in sorted(kinds)]
+    return [
+        f"{where} spell {name} in several ways, which count as different classes. "
+        "To join them, map each to one class with dataset.events."
+        for name in repeated(plain_spellings)
+    ]

@@ -1,6 +1,17 @@
-"""DREAMER: Katsigiannis and Ramzan, IEEE J. of Biomedical and Health Informatics 22(1), 2018."""
+"""DREAMER: Katsigiannis and Ramzan, IEEE J. of Biomedical and Health Informatics 22(1), 2018.
+
+All subjects are in `DREAMER.mat`, whose one variable is a struct. These of its fields are read:
+
+- `EEG_SamplingRate`, and `EEG_Electrodes`, a cell array of names.
+- `Data`, a cell array with a struct for each subject. That struct has:
+    - `EEG.stimuli` and `EEG.baseline`: cell arrays with samples × channels for each clip.
+    - `ScoreValence`, `ScoreArousal` and `ScoreDominance`: a rating for each clip.
+
+Only one subject's struct is loaded at a time.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,8 +24,8 @@ from eegemo.datasets.base import Defaults, Source, Trial
 from eegemo.datasets.public import (
     FileNaming,
     last_seconds_of,
-    numbers,
-    one_each,
+    require_array,
+    sorted_recordings,
     warn_of_count,
     warn_off_scale,
     warn_unless_microvolts,
@@ -26,7 +37,12 @@ from eegemo.io.recording import Recording
 
 _VARIABLE = "DREAMER"
 _N_CLIPS = 18
-_SCORES = {"valence": "ScoreValence", "arousal": "ScoreArousal", "dominance": "ScoreDominance"}
+_HIGHEST_RATING = 5
+_RATING_FIELDS = {
+    "valence": "ScoreValence",
+    "arousal": "ScoreArousal",
+    "dominance": "ScoreDominance",
+}
 _FILES = FileNaming(
     name="dreamer",
     stem="DREAMER",
@@ -38,19 +54,24 @@ _FILES = FileNaming(
 
 @register("dreamer")
 class Dreamer(RatedDataset):
-    """23 subjects rate 18 film clips from 1 to 5; 14 channels at 128 Hz, all in one file."""
+    """23 subjects rate 18 film clips from 1 to 5; 14 channels at 128 Hz, all in one file.
+
+    Attributes:
+        last_seconds: How much of each trial's end is kept. None keeps the whole trial.
+    """
 
     how_to_get = _FILES.how_to_get
 
     target: Literal["valence", "arousal", "dominance", "quadrant"] = "valence"
-    threshold: Annotated[float, Field(ge=1, le=5)] | Median = 3.0
+    threshold: Annotated[float, Field(ge=1, le=_HIGHEST_RATING)] | Median = 3.0
     last_seconds: float | None = Field(None, gt=0)
 
     def defaults(self) -> Defaults:
         return Defaults(preprocess={"band": [4, 45]}, has_baseline=True)
 
     def find_sources(self) -> list[Source]:
-        (path,) = one_each(_FILES.find(self.root), lambda path: ())
+        # Every file of that name holds the same recordings, so a second one is refused.
+        (path,) = sorted_recordings(_FILES.find(self.root), identify=lambda path: ())
         # The count stands in the file's first few hundred bytes, before any samples.
         n_subjects = count_cells(path, _VARIABLE, "Data")
         if not n_subjects:
@@ -58,57 +79,88 @@ class Dreamer(RatedDataset):
         return [Source(str(subject), (path,)) for subject in range(1, n_subjects + 1)]
 
     def read(self, source: Source) -> Iterator[Trial]:
-        (path,), who = source.files, f"Data{{{source.subject}}}"
-        channels = _electrodes(path)
-        rate = load_field(path, _VARIABLE, "EEG_SamplingRate")
-        sfreq = float(numbers(rate, (1, 1), "EEG_SamplingRate", path).item())
-        subject = load_field(path, _VARIABLE, "Data", int(source.subject) - 1)
-        stimuli, baselines = (
-            _member(subject, f"EEG.{name}", who, path) for name in ("stimuli", "baseline")
-        )
-        if len(baselines) != len(stimuli):
+        (path,) = source.files
+        channels = _read_electrodes(path)
+        sfreq = _read_sampling_rate(path)
+        subject = _SubjectStruct.load(path, source.subject)
+        clips = subject.field("EEG.stimuli")
+        baselines = subject.field("EEG.baseline")
+        if len(baselines) != len(clips):
             raise UserError(
-                f"{path}: {who} has {len(stimuli)} clips but {len(baselines)} baselines. "
+                f"{path}: {subject.name} has {len(clips)} clips but {len(baselines)} baselines. "
                 "Use the publisher's own file."
             )
-        scores = {
-            name: numbers(_member(subject, key, who, path), (len(stimuli),), f"{who}.{key}", path)
-            for name, key in _SCORES.items()
-        }
-        ratings = [{n: float(s[clip]) for n, s in scores.items()} for clip in range(len(stimuli))]
-        warn_of_count(len(stimuli), _N_CLIPS, "clips a subject", path)
-        warn_off_scale(ratings, 5, f"Subject {source.subject} in {path}")
+        ratings = subject.ratings(len(clips))
+        warn_of_count(len(clips), _N_CLIPS, "clips a subject", path)
+        warn_off_scale(ratings, _HIGHEST_RATING, f"Subject {source.subject} in {path}")
 
-        def recording(cell: object, name: str) -> Recording:
-            samples = numbers(cell, ("samples", len(channels)), f"{who}.EEG.{name}", path)
+        def as_recording(cell: object, cell_name: str) -> Recording:
+            full_name = f"{subject.name}.EEG.{cell_name}"
+            samples = require_array(cell, ("samples", len(channels)), full_name, path)
             return Recording(samples.T, channels, sfreq)
 
-        for clip, (stimulus, before) in enumerate(zip(stimuli, baselines, strict=True), start=1):
-            whole = recording(stimulus, f"stimuli{{{clip}}}")
-            if clip == 1:
-                warn_unless_microvolts(whole.data, path)
-            signal, start = last_seconds_of(whole, self.last_seconds)
-            baseline = recording(before, f"baseline{{{clip}}}")
+        for number, (clip, baseline) in enumerate(zip(clips, baselines, strict=True), start=1):
+            whole_clip = as_recording(clip, f"stimuli{{{number}}}")
+            if number == 1:
+                warn_unless_microvolts(whole_clip.data, path)
+            signal, start = last_seconds_of(whole_clip, self.last_seconds)
             yield Trial(
                 signal,
-                clip,
-                ratings=ratings[clip - 1],
-                baseline=baseline,
-                stimulus=str(clip),
+                number,
+                ratings=ratings[number - 1],
+                baseline=as_recording(baseline, f"baseline{{{number}}}"),
+                stimulus=str(number),
                 start=start,
             )
 
 
-def _member(struct: Any, dotted: str, name: str, path: Path) -> np.ndarray:
-    """A field of nested 1×1 structs, flattened."""
-    for field in dotted.split("."):
-        if field not in (struct.dtype.names or ()) or struct.size != 1:
-            raise UserError(f"{path}: {name} has no {dotted}. Use the publisher's own file.")
-        struct = struct[field].item()
-    return np.ravel(struct)
+@dataclass(frozen=True)
+class _SubjectStruct:
+    """One subject's cell of `Data`.
+
+    Attributes:
+        name: The cell as MATLAB writes it, such as `Data{3}`, for messages.
+    """
+
+    struct: Any
+    name: str
+    path: Path
+
+    @classmethod
+    def load(cls, path: Path, subject: str) -> "_SubjectStruct":
+        struct = load_field(path, _VARIABLE, "Data", int(subject) - 1)
+        return cls(struct, f"Data{{{subject}}}", path)
+
+    def field(self, dotted_name: str) -> np.ndarray:
+        """Return a field of the nested 1×1 structs, such as `EEG.stimuli`, as a flat array."""
+        value = self.struct
+        for part in dotted_name.split("."):
+            field_names = value.dtype.names or ()
+            if part not in field_names or value.size != 1:
+                raise UserError(
+                    f"{self.path}: {self.name} has no {dotted_name}. Use the publisher's own file."
+                )
+            value = value[part].item()
+        return np.ravel(value)
+
+    def ratings(self, n_clips: int) -> list[dict[str, float]]:
+        """Return each clip's ratings by name."""
+        ratings: list[dict[str, float]] = [{} for _ in range(n_clips)]
+        for rating, field_name in _RATING_FIELDS.items():
+            full_name = f"{self.name}.{field_name}"
+            values = require_array(self.field(field_name), (n_clips,), full_name, self.path)
+            for clip_ratings, value in zip(ratings, values, strict=True):
+                clip_ratings[rating] = float(value)
+        return ratings
 
 
-def _electrodes(path: Path) -> list[str]:
+def _read_sampling_rate(path: Path) -> float:
+    value = load_field(path, _VARIABLE, "EEG_SamplingRate")
+    return float(require_array(value, (1, 1), "EEG_SamplingRate", path).item())
+
+
+def _read_electrodes(path: Path) -> list[str]:
+    """Return the electrodes' standard names, and refuse a label that is unknown or repeated."""
     cells = np.ravel(load_field(path, _VARIABLE, "EEG_Electrodes"))
     labels = ["".join(map(str, np.ravel(cell))) for cell in cells]
     names = [name for name in map(canonical_name, labels) if name]

@@ -1,4 +1,8 @@
-"""EEG During Mental Arithmetic Tasks: Zyma, Tukaev, Seleznov et al., Data 4(1):14, 2019."""
+"""EEG During Mental Arithmetic Tasks: Zyma, Tukaev, Seleznov et al., Data 4(1):14, 2019.
+
+A subject has two EDF files: `Subject00_1.edf` at rest, and `Subject00_2.edf` during the task. Each
+is one trial. The data are open, and `download_eegmat` fetches them from PhysioNet.
+"""
 
 import io
 from collections.abc import Callable, Iterator, Sequence
@@ -6,20 +10,24 @@ from pathlib import Path
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
+from eegemo.core.text import listed
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.public import PUBLISHER_FILTERS, FileNaming, brief, one_each
+from eegemo.datasets.public import PUBLISHER_FILTERS, FileNaming, one_per_trial
 from eegemo.io.binary.edf import parse_header
 from eegemo.io.reader import open_recording
 from eegemo.io.recording import excerpt
 
 PUBLISHER_URL = "https://physionet.org/files/eegmat/1.0.0"
 N_SUBJECTS = 36
-_CLASSES = {1: "rest", 2: "task"}
-# Files end in two flat seconds, and equal lengths balance the classes.
-_SECONDS = 60.0
+_CLASS_OF_TRIAL = {1: "rest", 2: "task"}
+# A trial is this much of a file's beginning. Files end in two flat seconds, and equal lengths
+# balance the classes.
+_TRIAL_SECONDS = 60.0
+# Every EDF file begins with the format's version, padded to eight bytes.
+_EDF_SIGNATURE = b"0       "
 _FILES = FileNaming(
     name="eegmat",
-    stem=r"Subject(\d+)_([12])",
+    stem=r"Subject(?P<subject>\d+)_(?P<trial>[12])",
     suffixes=(".edf",),
     wanted="EEGMAT's Subject00_1.edf … Subject35_2.edf",
     how_to_get="To fetch it, run: eegemo download eegmat",
@@ -39,31 +47,33 @@ class Eegmat(Dataset):
         )
 
     def classes(self) -> Sequence[str]:
-        return tuple(_CLASSES.values())
+        return tuple(_CLASS_OF_TRIAL.values())
 
     def find_sources(self) -> list[Source]:
-        found = _FILES.find(self.root)
-        files = one_each(found, lambda path: tuple(map(int, found[path].groups())))
-        return [Source(found[path][1], (path,), {"trial": int(found[path][2])}) for path in files]
+        recordings = one_per_trial(_FILES.find(self.root))
+        return [Source(subject, (path,), {"trial": trial}) for subject, trial, path in recordings]
 
     def sources(self) -> list[Source]:
-        chosen = super().sources()
-        subjects = [source.subject for source in chosen]
-        if halves := [subject for subject in subjects if subjects.count(subject) < len(_CLASSES)]:
+        """Return the chosen subjects' sources, and warn of a subject who lacks one of the two."""
+        sources = super().sources()
+        subjects = [source.subject for source in sources]
+        incomplete = [name for name in subjects if subjects.count(name) < len(_CLASS_OF_TRIAL)]
+        if incomplete:
             warn(
-                f"Only one of the two EEGMAT recordings is there for subject {brief(halves)}. "
-                f"{_FILES.how_to_get}"
+                "Only one of the two EEGMAT recordings is there for subject "
+                f"{listed(incomplete, 5)}. {_FILES.how_to_get}"
             )
-        return chosen
+        return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
-        (path,), number = source.files, source.details["trial"]
-        whole = open_recording(path)
-        seconds = min(whole.n_samples / whole.sfreq, _SECONDS)
-        if seconds < _SECONDS:
-            warn(f"{path} lasts only {seconds:g} s, where {_SECONDS:g} s are expected.")
-        signal = excerpt(whole, 0, seconds, str(path))
-        yield Trial(signal, number, label=_CLASSES[number], position=number)
+        (path,) = source.files
+        number = source.details["trial"]
+        recording = open_recording(path)
+        seconds = min(recording.n_samples / recording.sfreq, _TRIAL_SECONDS)
+        if seconds < _TRIAL_SECONDS:
+            warn(f"{path} lasts only {seconds:g} s, where {_TRIAL_SECONDS:g} s are expected.")
+        signal = excerpt(recording, 0, seconds, str(path))
+        yield Trial(signal, number, label=_CLASS_OF_TRIAL[number], position=number)
 
 
 def download_eegmat(
@@ -72,30 +82,38 @@ def download_eegmat(
     base_url: str = PUBLISHER_URL,
     on_progress: Callable[[str, int, int], None] | None = None,
 ) -> list[Path]:
-    """Fetch these subjects' recordings, or everyone's, skipping the files already whole.
+    """Fetch these subjects' recordings, or everyone's, and return their paths.
 
-    `on_progress` gets a file's name, the files done and the files in all, before and after each.
+    A file that is already in `folder`, and is whole, is not fetched again.
+
+    Args:
+        on_progress: It is called before and after each file, with the file's name, the number of
+            files that are done and the number of all files.
     """
     from eegemo.io.download import download
 
-    numbers = eegmat_subjects(subjects)
-    paths = [
-        folder / f"Subject{subject:02}_{trial}.edf" for subject in numbers for trial in _CLASSES
-    ]
-    report = on_progress or (lambda name, done, total: None)
-    for done, path in enumerate(paths):
-        report(path.name, done, len(paths))
+    paths = []
+    for subject in eegmat_subjects(subjects):
+        for trial in _CLASS_OF_TRIAL:
+            paths.append(folder / f"Subject{subject:02}_{trial}.edf")
+    for n_done, path in enumerate(paths):
+        if on_progress:
+            on_progress(path.name, n_done, len(paths))
         download(f"{base_url.rstrip('/')}/{path.name}", path, _fault_in_edf)
-        report(path.name, done + 1, len(paths))
+        if on_progress:
+            on_progress(path.name, n_done + 1, len(paths))
     return paths
 
 
 def eegmat_subjects(subjects: Sequence[str | int] | None) -> Sequence[int]:
-    """The numbers of these subjects, or of everyone."""
-    return range(N_SUBJECTS) if subjects is None else sorted(set(map(_subject_number, subjects)))
+    """Return the numbers of these subjects in order, or everyone's for None."""
+    if subjects is None:
+        return range(N_SUBJECTS)
+    return sorted({_subject_number(name) for name in subjects})
 
 
 def _subject_number(name: str | int) -> int:
+    """Return 3 for `3`, `03` or `Subject03`, and refuse a subject that EEGMAT does not have."""
     digits = str(name).strip().lower().removeprefix("subject")
     if not digits.isdecimal() or int(digits) >= N_SUBJECTS:
         raise UserError(f"EEGMAT has no subject {name}. Choose among 00 to {N_SUBJECTS - 1}.")
@@ -103,12 +121,14 @@ def _subject_number(name: str | int) -> int:
 
 
 def _fault_in_edf(content: bytes) -> str | None:
-    """Compare a file's size with what its header promises."""
-    if not content.startswith(b"0       "):
+    """Say what is wrong with a download, or return None if it has the size its header promises."""
+    if not content.startswith(_EDF_SIGNATURE):
         return "is not an EDF file"
     try:
         header = parse_header(Path("download.edf"), io.BytesIO(content), len(content))
     except UserError:
         return "has a damaged header"
-    size = header.offset_of(header.n_records)
-    return None if len(content) == size else f"has {len(content):,} bytes instead of {size:,}"
+    promised_size = header.offset_of(header.n_records)
+    if len(content) != promised_size:
+        return f"has {len(content):,} bytes instead of {promised_size:,}"
+    return None

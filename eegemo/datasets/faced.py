@@ -1,6 +1,15 @@
-"""FACED: Chen, Wang, Huang, Hu, Shen and Zhang, Scientific Data 10:740, 2023."""
+"""FACED: Chen, Wang, Huang, Hu, Shen and Zhang, Scientific Data 10:740, 2023.
 
-import contextlib
+It has two releases, and in both a trial is the last 30 s of a video:
+
+- Pickles, one for each subject, that hold cleaned EEG as videos × rows × samples. They have no
+  ratings, and do not name their rows.
+- BIDS, with unprocessed recordings. Their `events.tsv` has a row for each video, with its
+  `video_index`, its `emotion_label` and the subject's own ratings.
+
+A class is either what the video aims at, which is the same for everyone, or is cut from a rating.
+"""
+
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Literal
 
@@ -9,15 +18,17 @@ from pydantic import Field, field_validator
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.bids.files import EventTable, Scan
+from eegemo.datasets.bids.events import EventTable
+from eegemo.datasets.bids.files import Scan
+from eegemo.datasets.bids.releases import FACED
 from eegemo.datasets.bids.signal import open_source
-from eegemo.datasets.bids.sources import FACED, bids_sources, chosen_scans, scan_trial
+from eegemo.datasets.bids.sources import bids_sources, chosen_scans, scan_trial
 from eegemo.datasets.listing import ListedTrial, trials_of
 from eegemo.datasets.public import (
     PUBLISHER_FILTERS,
     FileNaming,
-    numbers,
     one_per_subject,
+    require_array,
     warn_of_count,
     warn_unless_microvolts,
 )
@@ -25,78 +36,54 @@ from eegemo.datasets.rated import Median, RatedDataset
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.binary.pickles import load_arrays
 from eegemo.io.recording import Recording
+from eegemo.io.text.table import Row, Table
 
-# The rows of the pickles.
-ROWS = (
-    *("Fp1", "Fp2", "Fz", "F3", "F4", "F7", "F8", "FC1", "FC2", "FC5", "FC6", "Cz", "C3", "C4"),
-    *("T7", "T8", "CP1", "CP2", "CP5", "CP6", "Pz", "P3", "P4", "P7", "P8", "PO3", "PO4", "Oz"),
-    *("O1", "O2", "A2", "A1"),
-)
-SFREQ = 250.0
-SECONDS = 30
-VALENCE_OF = {
-    **dict.fromkeys(("anger", "disgust", "fear", "sadness"), "negative"),
+# The electrode in each row of the pickles.
+_PICKLE_ROWS = (
+    "Fp1", "Fp2", "Fz", "F3", "F4", "F7", "F8", "FC1",
+    "FC2", "FC5", "FC6", "Cz", "C3", "C4", "T7", "T8",
+    "CP1", "CP2", "CP5", "CP6", "Pz", "P3", "P4", "P7",
+    "P8", "PO3", "PO4", "Oz", "O1", "O2", "A2", "A1",
+)  # fmt: skip
+# A row with one of these names is skipped: the ears, and the mark for a row that is not wanted.
+_SKIPPED_ROWS = ("A1", "A2", "-")
+_SFREQ = 250.0
+_TRIAL_SECONDS = 30
+_VALENCE_OF_EMOTION = {
+    "anger": "negative",
+    "disgust": "negative",
+    "fear": "negative",
+    "sadness": "negative",
     "neutral": "neutral",
-    **dict.fromkeys(("amusement", "inspiration", "joy", "tenderness"), "positive"),
+    "amusement": "positive",
+    "inspiration": "positive",
+    "joy": "positive",
+    "tenderness": "positive",
 }
 # The emotion that each video aims at, from video 1 on.
-VIDEOS = tuple(emotion for emotion in VALENCE_OF for _ in range(4 if emotion == "neutral" else 3))
-RATINGS = (
-    *("valence", "arousal", "liking", "familiarity"),
-    *(emotion for emotion in VALENCE_OF if emotion != "neutral"),
-)
-
-
-def find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
-    """The last 30 s of each clip, in the order of the videos, as the pickles have them."""
-    if events is None:
-        return [], [f"{scan.path} has no events.tsv, and is left out."]
-    table = events.table
-    trials: dict[int, ListedTrial] = {}
-    notes = []
-    for row, (onset, duration) in zip(events.rows, events.times, strict=True):
-        if not row["video_index"]:
-            continue
-        where, index = f"{table.path}, line {row.line}", table.number(row, "video_index")
-        if not (index.is_integer() and 1 <= index <= len(VIDEOS)):
-            raise UserError(
-                f"{where}: FACED has no video {index:g}. Use the publisher's own table."
-            )
-        video, emotion = int(index), VIDEOS[int(index) - 1]
-        if duration < SECONDS or video in trials:
-            cause = "was shown before" if video in trials else f"lasts only {duration:g} s"
-            notes.append(f"{where} is left out: video {video} {cause}.")
-            continue
-        # Neutral videos are labelled with a backslash.
-        if (stated := row["emotion_label"].lower()) not in (emotion, "\\", ""):
-            notes.append(f"{where} has {stated} for video {video}, which is taken as {emotion}.")
-        trials[video] = scan_trial(
-            scan,
-            (onset + duration - SECONDS, onset + duration),
-            number=video,
-            label=emotion,
-            ratings={name: table.number(row, name) for name in RATINGS if row[name]},
-            stimulus=str(video),
-            start=duration - SECONDS,
-        )
-    if len(trials) != len(VIDEOS):
-        notes.append(f"Subject {scan.subject} has {len(trials)} of FACED's {len(VIDEOS)} videos.")
-    return [trials[video] for video in sorted(trials)], notes
-
-
-def read_raw(source: Source) -> Iterator[Trial]:
-    """The 30 scalp channels that both cohorts have, in the order of the pickles."""
-    # Some recordings are in volts and others in microvolts, whatever their headers say.
-    signal = open_source(source, unit="auto")
-    scalp = {name: name for name in ROWS if name in signal.channels}
-    return trials_of(source, signal.keeping(scalp))
-
-
-_NOT_SCALP = ("A1", "A2", "-")
-_AIMS = ("emotion", "valence")  # the targets that the video fixes
-_FILES = FileNaming(
+_VIDEO_EMOTIONS = (
+    "anger", "anger", "anger",
+    "disgust", "disgust", "disgust",
+    "fear", "fear", "fear",
+    "sadness", "sadness", "sadness",
+    "neutral", "neutral", "neutral", "neutral",
+    "amusement", "amusement", "amusement",
+    "inspiration", "inspiration", "inspiration",
+    "joy", "joy", "joy",
+    "tenderness", "tenderness", "tenderness",
+)  # fmt: skip
+_N_VIDEOS = len(_VIDEO_EMOTIONS)
+# The columns of events.tsv that hold the subject's own ratings.
+_RATINGS = (
+    "valence", "arousal", "liking", "familiarity",
+    "anger", "disgust", "fear", "sadness",
+    "amusement", "inspiration", "joy", "tenderness",
+)  # fmt: skip
+# The targets that the video fixes. All others are ratings.
+_VIDEO_TARGETS = ("emotion", "valence")
+_PICKLES = FileNaming(
     name="faced",
-    stem=r"sub(\d+)",
+    stem=r"sub(?P<subject>\d+)",
     suffixes=(".pkl",),
     wanted="FACED's Processed_data/sub000.pkl … sub122.pkl, or its BIDS folder",
     how_to_get=(
@@ -118,7 +105,7 @@ class Faced(RatedDataset):
         channel_names: A name for each row of the pickles.
     """
 
-    how_to_get = _FILES.how_to_get
+    how_to_get = _PICKLES.how_to_get
 
     target: Literal[
         "emotion",
@@ -146,79 +133,169 @@ class Faced(RatedDataset):
     def _name_every_row(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
         if names is None:
             return None
-        if len(names) != len(ROWS):
-            raise ValueError(f"it should name all {len(ROWS)} rows, not {len(names)}")
-        scalp = [name for name in names if name.upper() not in _NOT_SCALP]
-        if unknown := [name for name in scalp if not canonical_name(name)]:
-            raise ValueError(f"{unknown[0]} is no scalp electrode; write - for a row to skip")
-        if not scalp or len(set(map(canonical_name, scalp))) < len(scalp):
+        if len(names) != len(_PICKLE_ROWS):
+            raise ValueError(f"it should name all {len(_PICKLE_ROWS)} rows, not {len(names)}")
+        scalp = [name for name in names if name.upper() not in _SKIPPED_ROWS]
+        for name in scalp:
+            if not canonical_name(name):
+                raise ValueError(f"{name} is no scalp electrode; write - for a row to skip")
+        electrodes = {canonical_name(name) for name in scalp}
+        if not scalp or len(electrodes) < len(scalp):
             raise ValueError("it should name at least one electrode, and none twice")
         return names
 
+    @property
+    def _needs_ratings(self) -> bool:
+        return self.target not in _VIDEO_TARGETS
+
     def defaults(self) -> Defaults:
-        raw = self.format == "bids" or self.target not in _AIMS
-        # Settings can be composed without the files, whose absence `find_sources` reports.
-        with contextlib.suppress(UserError):
-            raw = bool(self._scans())
-        if raw:  # near to what the publisher did for the pickles
-            return Defaults(preprocess={"mains": 50, "band": [0.5, 47], "sfreq": SFREQ})
+        try:
+            reads_bids = bool(self._bids_scans())
+        except UserError:
+            # Settings can be composed without the files, whose absence `find_sources` reports.
+            reads_bids = self.format == "bids" or self._needs_ratings
+        if reads_bids:
+            # This is near to what the publisher did for the pickles.
+            return Defaults(preprocess={"mains": 50, "band": [0.5, 47], "sfreq": _SFREQ})
         return Defaults(applied=PUBLISHER_FILTERS["faced"])
 
     def classes(self) -> Sequence[str] | None:
-        if self.target not in _AIMS:
+        if self._needs_ratings:
             return super().classes()
-        return tuple(dict.fromkeys(VALENCE_OF if self.target == "emotion" else VALENCE_OF.values()))
+        if self.target == "emotion":
+            return tuple(_VALENCE_OF_EMOTION)
+        return ("negative", "neutral", "positive")
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
-        if self.target not in _AIMS:
-            rule = self.replace(target=self.target.removeprefix("rated_"))
-            return RatedDataset.class_of(rule, label, ratings)
+        if self._needs_ratings:
+            # The rating behind `rated_valence` is stored as `valence`.
+            by_rating = self.replace(target=self.target.removeprefix("rated_"))
+            return RatedDataset.class_of(by_rating, label, ratings)
         emotion = Dataset.class_of(self, label, ratings)
-        return VALENCE_OF[emotion] if emotion and self.target == "valence" else emotion
+        if emotion and self.target == "valence":
+            return _VALENCE_OF_EMOTION[emotion]
+        return emotion
 
     def label_rule(self) -> str:
-        if self.target not in _AIMS:
+        if self._needs_ratings:
             return super().label_rule()
         return f"the {self.target} that each video aims at"
 
     def find_sources(self) -> list[Source]:
-        if scans := self._scans():
-            if self.channel_names:
-                raise UserError(
-                    "dataset.channel_names is for FACED's pickles; the files of the BIDS release "
-                    "name their channels. Leave it out."
-                )
-            return bids_sources(chosen_scans(self, scans), find_trials)
-        return [Source(name, (path,)) for name, path in one_per_subject(_FILES.find(self.root))]
+        scans = self._bids_scans()
+        if not scans:
+            pickles = one_per_subject(_PICKLES.find(self.root))
+            return [Source(subject, (path,)) for subject, path in pickles]
+        if self.channel_names:
+            raise UserError(
+                "dataset.channel_names is for FACED's pickles; the files of the BIDS release "
+                "name their channels. Leave it out."
+            )
+        return bids_sources(chosen_scans(self, scans), _find_trials)
 
     def read(self, source: Source) -> Iterator[Trial]:
-        return read_raw(source) if "rows" in source.details else self._read_pickle(source)
+        is_bids = "rows" in source.details  # only `bids_sources` lists the trials there
+        if is_bids:
+            return _read_bids(source)
+        return _read_pickle(source, self.channel_names or _PICKLE_ROWS)
 
-    def _scans(self) -> list[Scan]:
-        """The recordings of the BIDS release, or none where the pickles are to be read."""
+    def _bids_scans(self) -> list[Scan]:
+        """Return the recordings of the BIDS release, or none where the pickles are to be read."""
         if self.format == "bids":
             return FACED.require_scans(self.root)
         scans = FACED.scans(self.root) if self.format == "auto" else []
-        if self.target in _AIMS:
-            with contextlib.suppress(UserError):
-                return [] if scans and _FILES.find(self.root) else scans
-        elif not scans:
+        if self._needs_ratings and not scans:
             raise UserError(
                 f"dataset.target={self.target} needs subjects' own ratings, which FACED's pickles "
                 f"lack. Set dataset.root to the BIDS folder. {FACED.how_to_get}"
             )
+        if scans and not self._needs_ratings and self._has_pickles():
+            return []
         return scans
 
-    def _read_pickle(self, source: Source) -> Iterator[Trial]:
-        (path,) = source.files
-        data = numbers(load_arrays(path), (len(VIDEOS), len(ROWS), "samples"), "the EEG", path)
-        names = enumerate(map(canonical_name, self.channel_names or ROWS))
-        scalp = {name: row for row, name in names if name}
-        rows = list(scalp.values())
-        # A slice is a view, where a list of rows would copy.
-        pick = slice(len(rows)) if rows == list(range(len(rows))) else rows
-        warn_of_count(data.shape[2], round(SECONDS * SFREQ), "samples a trial", path)
-        warn_unless_microvolts(data[0][pick], path)
-        for video, (trial, emotion) in enumerate(zip(data, VIDEOS, strict=True), start=1):
-            signal = Recording(trial[pick], list(scalp), SFREQ)
-            yield Trial(signal, video, label=emotion, stimulus=str(video))
+    def _has_pickles(self) -> bool:
+        try:
+            _PICKLES.find(self.root)
+        except UserError:
+            return False
+        return True
+
+
+def _read_pickle(source: Source, row_names: Sequence[str]) -> Iterator[Trial]:
+    """Yield a pickle's trials, with the rows whose names are scalp electrodes."""
+    (path,) = source.files
+    shape = (_N_VIDEOS, len(_PICKLE_ROWS), "samples")
+    data = require_array(load_arrays(path), shape, "the EEG", path)
+    row_of_electrode = {}
+    for row, name in enumerate(row_names):
+        electrode = canonical_name(name)
+        if electrode:
+            row_of_electrode[electrode] = row
+
+    rows = list(row_of_electrode.values())
+    are_leading_rows = rows == list(range(len(rows)))
+    # A slice is a view, where a list of rows would copy.
+    scalp_rows = slice(len(rows)) if are_leading_rows else rows
+    warn_of_count(data.shape[2], round(_TRIAL_SECONDS * _SFREQ), "samples a trial", path)
+    warn_unless_microvolts(data[0][scalp_rows], path)
+    for video, (eeg, emotion) in enumerate(zip(data, _VIDEO_EMOTIONS, strict=True), start=1):
+        signal = Recording(eeg[scalp_rows], list(row_of_electrode), _SFREQ)
+        yield Trial(signal, video, label=emotion, stimulus=str(video))
+
+
+def _read_bids(source: Source) -> Iterator[Trial]:
+    """Return a recording's trials, with the scalp channels of the pickles in the pickles' order."""
+    # Some recordings are in volts and others in microvolts, whatever their headers say.
+    signal = open_source(source, unit="auto")
+    scalp = {name: name for name in _PICKLE_ROWS if name in signal.channels}
+    return trials_of(source, signal.keeping(scalp))
+
+
+def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
+    """List a BIDS recording's trials in the order of the videos, as the pickles have them."""
+    if events is None:
+        return [], [f"{scan.path} has no events.tsv, and is left out."]
+    table = events.table
+    trial_of_video: dict[int, ListedTrial] = {}
+    notes = []
+    for row, (onset, duration) in zip(events.rows, events.times, strict=True):
+        if not row["video_index"]:
+            continue
+        video = _video_number(table, row)
+        where = f"{table.path}, line {row.line}"
+        if video in trial_of_video:
+            notes.append(f"{where} is left out: video {video} was shown before.")
+            continue
+        if duration < _TRIAL_SECONDS:
+            notes.append(f"{where} is left out: video {video} lasts only {duration:g} s.")
+            continue
+        emotion = _VIDEO_EMOTIONS[video - 1]
+        stated = row["emotion_label"].lower()
+        # Neutral videos are labelled with a backslash.
+        if stated not in (emotion, "\\", ""):
+            notes.append(f"{where} has {stated} for video {video}, which is taken as {emotion}.")
+        end = onset + duration
+        trial_of_video[video] = scan_trial(
+            scan,
+            (end - _TRIAL_SECONDS, end),
+            number=video,
+            label=emotion,
+            ratings={name: table.number(row, name) for name in _RATINGS if row[name]},
+            stimulus=str(video),
+            start=duration - _TRIAL_SECONDS,
+        )
+    trials = [trial_of_video[video] for video in sorted(trial_of_video)]
+    if len(trials) != _N_VIDEOS:
+        notes.append(f"Subject {scan.subject} has {len(trials)} of FACED's {_N_VIDEOS} videos.")
+    return trials, notes
+
+
+def _video_number(table: Table, row: Row) -> int:
+    """Return the video that a row of events.tsv is about, and refuse one that FACED lacks."""
+    number = table.number(row, "video_index")
+    if not number.is_integer() or not 1 <= number <= _N_VIDEOS:
+        raise UserError(
+            f"{table.path}, line {row.line}: FACED has no video {number:g}. "
+            "Use the publisher's own table."
+        )
+    return int(number)

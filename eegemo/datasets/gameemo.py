@@ -1,17 +1,22 @@
-"""GAMEEMO: Alakus, Gonen and Turkoglu, Biomedical Signal Processing and Control 60:101951, 2020."""
+"""GAMEEMO: Alakus, Gonen and Turkoglu, Biomedical Signal Processing and Control 60:101951, 2020.
+
+A subject has one CSV file for each game, and each file is one trial. The files state neither their
+rate nor their unit. The classes are what each game aims at, because the subjects' own ratings
+exist only as scanned forms.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar, Literal
 
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.public import FileNaming, one_each, warn_of_count
+from eegemo.datasets.public import FileNaming, one_per_trial, warn_of_count
 from eegemo.io.reader import open_recording
 
 _SFREQ = 128
 _N_CHANNELS = 14
-_GAMES = ("boring", "calm", "horror", "funny")
-# Each game was chosen for one quadrant of valence and arousal.
+_GAMES = ("boring", "calm", "horror", "funny")  # G1 to G4 in the files' names
+# For each target, the class of each game. Each was chosen for one quadrant of valence and arousal.
 _CLASSES = {
     "game": _GAMES,
     "valence": ("negative", "positive", "negative", "positive"),
@@ -20,7 +25,7 @@ _CLASSES = {
 }
 _FILES = FileNaming(
     name="gameemo",
-    stem=r"S(\d+)G([1-4])AllRawChannels",
+    stem=r"S(?P<subject>\d+)G(?P<trial>[1-4])AllRawChannels",
     suffixes=(".csv",),
     wanted="GAMEEMO's (S01)/Raw EEG Data/.csv format/S01G1AllRawChannels.csv and its like",
     how_to_get="It is open: download it from https://doi.org/10.17632/b3pn4kwpmn.3.",
@@ -48,18 +53,21 @@ class Gameemo(Dataset):
         return tuple(dict.fromkeys(_CLASSES[self.target]))
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
-        return _CLASSES[self.target][_GAMES.index(super().class_of(label, ratings))]
+        game = super().class_of(label, ratings)
+        return _CLASSES[self.target][_GAMES.index(game)]
 
     def label_rule(self) -> str:
-        return "the game" if self.target == "game" else f"the {self.target} that each game aims at"
+        if self.target == "game":
+            return "the game"
+        return f"the {self.target} that each game aims at"
 
     def find_sources(self) -> list[Source]:
-        found = _FILES.find(self.root)
-        files = one_each(found, lambda path: tuple(map(int, found[path].groups())))
-        return [Source(found[path][1], (path,), {"game": int(found[path][2])}) for path in files]
+        recordings = one_per_trial(_FILES.find(self.root))
+        return [Source(subject, (path,), {"game": game}) for subject, game, path in recordings]
 
     def read(self, source: Source) -> Iterator[Trial]:
-        (path,), game = source.files, source.details["game"]
+        (path,) = source.files
+        game = source.details["game"]
         signal = open_recording(path, _SFREQ, unit="uV")
         warn_of_count(len(signal.channels), _N_CHANNELS, "channels", path)
         yield Trial(signal, game, label=_GAMES[game - 1], stimulus=f"G{game}")

@@ -1,4 +1,9 @@
-"""The Imagined Emotion Study: Onton and Makeig, Frontiers in Human Neuroscience 3:61, 2009."""
+"""The Imagined Emotion Study: Onton and Makeig, Frontiers in Human Neuroscience 3:61, 2009.
+
+It is a BIDS folder whose events are named in the column `value`. An episode begins with an event
+named after its emotion. The subject presses a button (`press1`) once they feel that emotion, and
+the trial runs from there to the next `exit`. The rest after `prebase` is every trial's baseline.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,16 +11,20 @@ from typing import ClassVar, Literal
 
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.bids.files import EventTable, Scan
+from eegemo.datasets.bids.events import EventTable
+from eegemo.datasets.bids.files import Scan
+from eegemo.datasets.bids.releases import IMAGINED_EMOTION
 from eegemo.datasets.bids.signal import open_source
-from eegemo.datasets.bids.sources import IMAGINED_EMOTION, bids_sources, chosen_scans, scan_trial
+from eegemo.datasets.bids.sources import bids_sources, chosen_scans, scan_trial
 from eegemo.datasets.listing import PREPROCESS, ListedTrial, trials_of
 from eegemo.datasets.markers import span_between
 
 _EMOTIONS = (
-    *("awe", "frustration", "joy", "anger", "happy", "sad", "love", "grief", "compassion"),
-    *("fear", "content", "jealousy", "relief", "disgust", "excite"),
-)
+    "awe", "frustration", "joy", "anger", "happy",
+    "sad", "love", "grief", "compassion", "fear",
+    "content", "jealousy", "relief", "disgust", "excite",
+)  # fmt: skip
+# This grouping is eegemo's own.
 _POSITIVE = ("awe", "joy", "happy", "love", "compassion", "content", "relief", "excite")
 
 
@@ -60,32 +69,42 @@ class ImaginedEmotion(Dataset):
         return bids_sources(scans, _find_trials)
 
     def read(self, source: Source) -> Iterator[Trial]:
-        return trials_of(source, open_source(source, keep_labels=True))
+        # Its labels, such as A1 and C3, number the cap's sockets and are no 10-20 sites.
+        signal = open_source(source, keep_labels=True)
+        return trials_of(source, signal)
 
 
 def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
-    """A trial runs from the press that says the emotion is felt until the episode's end."""
+    """List a trial for each episode in which the subject said that they felt the emotion."""
     if events is None:
         return [], [f"{scan.path} has no events.tsv, and is left out."]
     markers = events.markers("value")
-    starts = [at for at, marker in enumerate(markers) if marker.label in _EMOTIONS]
-    rest = span_between(markers, "prebase", "exit")
-    trials, unfelt = [], []
-    for number, (at, following) in enumerate(itertools.pairwise([*starts, len(markers)]), start=1):
-        emotion = markers[at].label
-        if span := span_between(markers[at:following], "press1", "exit"):
-            trials.append(
-                scan_trial(
-                    scan,
-                    span,
-                    number=number,
-                    label=emotion,
-                    stimulus=emotion,
-                    baseline=rest,
-                    event="press1",
-                )
-            )
-        else:
+    baseline = span_between(markers, "prebase", "exit")
+    starts = [index for index, marker in enumerate(markers) if marker.label in _EMOTIONS]
+    episodes = itertools.pairwise([*starts, len(markers)])
+
+    trials = []
+    unfelt = []
+    for number, (start, next_start) in enumerate(episodes, start=1):
+        emotion = markers[start].label
+        felt_span = span_between(markers[start:next_start], "press1", "exit")
+        if felt_span is None:
             unfelt.append(emotion)
-    note = f"Subject {scan.subject}: {', '.join(unfelt)} is left out, as no felt period is marked."
-    return trials, [note] if unfelt else []
+            continue
+        trial = scan_trial(
+            scan,
+            felt_span,
+            number=number,
+            label=emotion,
+            stimulus=emotion,
+            baseline=baseline,
+            event="press1",
+        )
+        trials.append(trial)
+
+    notes = []
+    if unfelt:
+        notes.append(
+            f"Subject {scan.subject}: {', '.join(unfelt)} is left out, as no felt period is marked."
+        )
+    return trials, notes

@@ -1,4 +1,8 @@
-"""Fetching the data sets that OpenNeuro hosts, through openneuro-py."""
+"""Fetching the data sets that OpenNeuro hosts, through openneuro-py.
+
+`HOSTED` describes each data set. `plan_download` settles whose files are fetched and how large they
+are, so that the command can say so first. `fetch` then carries out that `Order`.
+"""
 
 import importlib
 import shutil
@@ -10,18 +14,22 @@ from typing import NamedTuple
 
 from eegemo.core.errors import UserError, require_extra
 from eegemo.datasets.base import match_subject
-from eegemo.datasets.bids.sources import DENS, IMAGINED_EMOTION, Release
+from eegemo.datasets.bids.releases import DENS, IMAGINED_EMOTION, Release
 
-COMPLETE = "complete"  # in place of the subjects' names
+# In place of subjects' names, this word asks for all who have a whole recording and its labels.
+COMPLETE = "complete"
+# A subject's number with more digits is taken for the end of a name, such as DENS's mitb2017007.
+_MAX_REGULAR_DIGITS = 4
 
 
 class Published(NamedTuple):
-    """A subject's recording as the host has it.
+    """A subject's recording as the host has it, which may be truncated.
 
     Attributes:
         size: The bytes of its samples.
         share: How much of the recording they hold, from 0 to 1.
         seconds: The same in seconds.
+        is_rated: Whether the host has the subject's ratings too.
     """
 
     size: int
@@ -72,15 +80,21 @@ _DENS_FILES = {
     "mitb2017007": (206_491_824, 391_082),
 }
 _DENS_UNRATED = ("mit074", "mit079", "mit080", "mit104", "mit106", "mit107")
-_DENS_SAMPLE_BYTES, _DENS_SFREQ = 132 * 4, 250  # 132 channels of float32
+_DENS_BYTES_PER_SAMPLE = 132 * 4  # 132 channels of float32
+_DENS_SFREQ = 250
 
 
 def _dens_recordings() -> dict[str, Published]:
+    """Return how much of each subject's recording DENS has. Most were truncated at the source."""
     recordings = {}
-    for subject, (size, stated) in _DENS_FILES.items():
-        held = size // _DENS_SAMPLE_BYTES
-        is_rated = subject not in _DENS_UNRATED
-        recordings[subject] = Published(size, held / stated, held / _DENS_SFREQ, is_rated)
+    for subject, (size, n_stated_samples) in _DENS_FILES.items():
+        n_samples = size // _DENS_BYTES_PER_SAMPLE
+        recordings[subject] = Published(
+            size=size,
+            share=n_samples / n_stated_samples,
+            seconds=n_samples / _DENS_SFREQ,
+            is_rated=subject not in _DENS_UNRATED,
+        )
     return recordings
 
 
@@ -90,16 +104,17 @@ class Hosted:
 
     Attributes:
         version: The snapshot that its loader was written for, which is the one fetched.
-        bytes_each: A typical subject's recording, for when the host's listing is not to be had.
+        bytes_per_subject: A typical recording's size, for when the host does not list its files.
         prefix: What the subjects' names have before their number.
         digits: How wide that number is.
+        credit: Whom to cite.
         recordings: Each subject's recording in that version, where some are incomplete.
     """
 
     release: Release
     version: str
     n_subjects: int
-    bytes_each: float
+    bytes_per_subject: float
     prefix: str
     digits: int
     credit: str
@@ -108,28 +123,32 @@ class Hosted:
     @property
     def complete(self) -> list[str]:
         """The subjects known to have a whole recording and its labels."""
-        return [name for name, own in self.recordings.items() if own.share >= 1 and own.is_rated]
+        return [
+            subject
+            for subject, recording in self.recordings.items()
+            if recording.share >= 1 and recording.is_rated
+        ]
 
 
 HOSTED = {
     "dens": Hosted(
-        DENS,
-        "1.0.2",
-        40,
-        0.12e9,
-        "mit",
-        3,
-        "Mishra, Asif, Tiwary and Srinivasan",
-        _dens_recordings(),
+        release=DENS,
+        version="1.0.2",
+        n_subjects=40,
+        bytes_per_subject=0.12e9,
+        prefix="mit",
+        digits=3,
+        credit="Mishra, Asif, Tiwary and Srinivasan",
+        recordings=_dens_recordings(),
     ),
     "imagined_emotion": Hosted(
-        IMAGINED_EMOTION,
-        "1.1.1",
-        34,
-        1.1e9,
-        "",
-        2,
-        "Onton and Makeig, Front. Hum. Neurosci. 3:61, 2009",
+        release=IMAGINED_EMOTION,
+        version="1.1.1",
+        n_subjects=34,
+        bytes_per_subject=1.1e9,
+        prefix="",
+        digits=2,
+        credit="Onton and Makeig, Front. Hum. Neurosci. 3:61, 2009",
     ),
 }
 
@@ -139,6 +158,7 @@ class Order:
     """What a download will fetch.
 
     Attributes:
+        folder: Where the files go.
         include: The subjects' folders, as openneuro-py takes them.
         subjects: Their names, as far as they are known.
         size: Their bytes in all; an estimate unless `exact`.
@@ -156,45 +176,69 @@ class Order:
 
     @property
     def exact(self) -> bool:
+        """Whether the sizes come from the host's own list of files."""
         return self.missing is not None
 
 
 def plan_download(hosted: Hosted, folder: Path, subjects: Sequence[str] | None) -> Order:
-    """Settle who is fetched and how large they are. Nothing is written."""
-    snapshot = hosted.release.accession, hosted.version
-    sizes = _listing(*snapshot)
-    folders = (name.split("/")[0].removeprefix("sub-") for name in sizes)
-    listed = list(dict.fromkeys(folders)) or list(hosted.recordings)
-    if list(subjects or ()) == [COMPLETE]:
-        subjects = hosted.complete
-    chosen = list(dict.fromkeys(_subject(name, listed, hosted) for name in subjects or ()))
-    include = [f"sub-{subject}" for subject in chosen] or ["sub-*"]
-    names = chosen or listed
-    who = *snapshot, folder, include, names, len(names) or hosted.n_subjects
-    if not sizes:
-        known = sum(hosted.recordings[name].size for name in names if name in hosted.recordings)
-        return Order(*who, known or who[-1] * hosted.bytes_each, None)
-    wanted = {n: size for n, size in sizes.items() if not chosen or n.split("/")[0] in include}
-    missing = sum(max(size - _size_of(folder / name), 0) for name, size in wanted.items())
-    return Order(*who, sum(wanted.values()), missing)
+    """Settle whose files are fetched and how large they are. Nothing is written.
+
+    Args:
+        subjects: The subjects as the user names them, or `[COMPLETE]`, or None for everyone.
+    """
+    file_sizes = _hosted_file_sizes(hosted.release.accession, hosted.version)
+    if file_sizes:
+        available = list(dict.fromkeys(map(_subject_of_file, file_sizes)))
+    else:
+        available = list(hosted.recordings)
+    chosen = _chosen_subjects(subjects or [], available, hosted)
+    names = chosen or available
+    n_subjects = len(names) or hosted.n_subjects
+
+    size: float
+    if file_sizes:
+        wanted = {
+            name: size for name, size in file_sizes.items() if _subject_of_file(name) in names
+        }
+        size = sum(wanted.values())
+        missing = _missing_bytes(wanted, folder)
+    else:
+        size = sum(hosted.recordings[name].size for name in names if name in hosted.recordings)
+        if not size:
+            size = n_subjects * hosted.bytes_per_subject
+        missing = None
+
+    return Order(
+        accession=hosted.release.accession,
+        version=hosted.version,
+        folder=folder,
+        include=[f"sub-{subject}" for subject in chosen] if chosen else ["sub-*"],
+        subjects=names,
+        n_subjects=n_subjects,
+        size=size,
+        missing=missing,
+    )
 
 
 def fetch(order: Order) -> None:
     """Download what is missing. A download that was interrupted goes on where it stopped."""
-    place = order.folder.absolute()
-    free = shutil.disk_usage(next(path for path in (place, *place.parents) if path.exists())).free
+    folder = order.folder.absolute()
+    free = _free_bytes(folder)
     if order.missing and order.missing > free:
         raise UserError(
-            f"The download needs {order.missing / 1e9:.1f} GB more, but the disk of {place} has "
+            f"The download needs {order.missing / 1e9:.1f} GB more, but the disk of {folder} has "
             f"{free / 1e9:.1f} GB free. Choose another folder with --out, or fewer --subjects."
         )
     try:
-        _client().download(
-            dataset=order.accession, tag=order.version, target_dir=place, include=[*order.include]
+        _import_client().download(
+            dataset=order.accession,
+            tag=order.version,
+            target_dir=folder,
+            include=list(order.include),
         )
     except FileExistsError as error:
         raise UserError(
-            f"{place} holds something other than version {order.version} of {order.accession}, "
+            f"{folder} holds something other than version {order.version} of {order.accession}, "
             "which eegemo fetches. Choose another folder with --out, or move that one away."
         ) from error
     except (OSError, RuntimeError) as error:
@@ -204,32 +248,69 @@ def fetch(order: Order) -> None:
         ) from error
 
 
-def _client() -> ModuleType:
+def _import_client() -> ModuleType:
     return require_extra("openneuro", "openneuro-py", "Downloading from OpenNeuro")
 
 
-def _listing(accession: str, version: str) -> dict[str, int]:
-    """The size of each file in the subjects' folders, or nothing if the host does not tell."""
-    _client()
+def _hosted_file_sizes(accession: str, version: str) -> dict[str, int]:
+    """Return the size of each file in the subjects' folders; nothing if the host does not tell."""
+    _import_client()  # a missing package is an error, unlike the failures below
     try:
         # openneuro-py has no public way to list files, so this may change under us.
-        metadata = importlib.import_module("openneuro._download")._get_download_metadata
-        files = metadata(dataset_id=accession, tag=version, max_retries=0).files
-        return {file.filename: file.size or 0 for file in files if file.filename.startswith("sub-")}
+        private_module = importlib.import_module("openneuro._download")
+        metadata = private_module._get_download_metadata(
+            dataset_id=accession, tag=version, max_retries=0
+        )
+        subject_files = [file for file in metadata.files if file.filename.startswith("sub-")]
+        return {file.filename: file.size or 0 for file in subject_files}
     except (ImportError, AttributeError, TypeError, KeyError, OSError, RuntimeError):
         return {}
 
 
-def _subject(name: str, subjects: list[str], hosted: Hosted) -> str:
-    bare = name.strip().removeprefix("sub-")
-    if bare.isdecimal():
-        # DENS's last subject is mitb2017007.
-        longer = [subject for subject in subjects if len(bare) > 4 and subject.endswith(bare)]
-        bare = longer[0] if longer else f"{hosted.prefix}{int(bare):0{hosted.digits}}"
-    if not bare.isalnum():
-        raise UserError(f"--subjects: {name!r} is no subject's name. List them as in 3,4.")
-    return match_subject(bare, subjects, "--subjects") if subjects else bare
+def _subject_of_file(filename: str) -> str:
+    """Return `01` for `sub-01/eeg/…`."""
+    return filename.split("/")[0].removeprefix("sub-")
 
 
-def _size_of(path: Path) -> int:
-    return path.stat().st_size if path.is_file() else 0
+def _chosen_subjects(requested: Sequence[str], available: list[str], hosted: Hosted) -> list[str]:
+    """Return the host's name for each subject that the user asked for, once each."""
+    if list(requested) == [COMPLETE]:
+        requested = hosted.complete
+    names = [_hosted_name(name, available, hosted) for name in requested]
+    return list(dict.fromkeys(names))
+
+
+def _hosted_name(requested: str, available: list[str], hosted: Hosted) -> str:
+    """Return the host's name for a subject, such as `mit003` for `3`.
+
+    Args:
+        available: The host's subjects, among which the name must be. Empty if they are not known.
+    """
+    name = requested.strip().removeprefix("sub-")
+    if name.isdecimal():
+        matching = [subject for subject in available if subject.endswith(name)]
+        if matching and len(name) > _MAX_REGULAR_DIGITS:
+            name = matching[0]
+        else:
+            name = f"{hosted.prefix}{int(name):0{hosted.digits}}"
+    if not name.isalnum():
+        raise UserError(f"--subjects: {requested!r} is no subject's name. List them as in 3,4.")
+    if not available:
+        return name
+    return match_subject(name, available, "--subjects")
+
+
+def _missing_bytes(file_sizes: Mapping[str, int], folder: Path) -> int:
+    """Count the bytes of these files that are not in the folder yet."""
+    missing = 0
+    for name, size in file_sizes.items():
+        path = folder / name
+        fetched = path.stat().st_size if path.is_file() else 0
+        missing += max(size - fetched, 0)
+    return missing
+
+
+def _free_bytes(folder: Path) -> int:
+    """Return the free space on the disk of a folder, which need not exist yet."""
+    nearest_existing = next(path for path in (folder, *folder.parents) if path.exists())
+    return shutil.disk_usage(nearest_existing).free

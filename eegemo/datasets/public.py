@@ -1,4 +1,9 @@
-"""What the loaders of public data sets share: finding, checking and cutting their files."""
+"""What the loaders of public data sets share: finding, checking and cutting their files.
+
+A loader describes its files with a `FileNaming`, which finds them under `dataset.root`. While it
+reads a file, it refuses an array of the wrong shape with `require_array`. Smaller departures from
+the published data set only get a warning, since users often hold partial or converted copies.
+"""
 
 import os
 import re
@@ -11,14 +16,24 @@ from typing import Any
 import numpy as np
 
 from eegemo.core.errors import UserError, warn
+from eegemo.core.text import listed
 from eegemo.io.recording import Recording
 
-_PLAUSIBLE_STEP_MICROVOLTS = (0.02, 2000.0)
-_DEPTH = 4
-# GAMEEMO keeps its recordings in folders named ".csv format".
-_HIDDEN = re.compile(r"\.(?!csv format$)|__MACOSX")
-_ARCHIVES = (".zip", ".rar", ".7z", ".tar", ".gz", ".tgz")
+# How many levels of folders are searched below `dataset.root`. More levels would find data that
+# lie deeper, but would take long where the root is a wrong and large folder.
+_SEARCH_DEPTH = 4
+# Hidden files and macOS's sidecars. GAMEEMO keeps its recordings in folders named ".csv format".
+_HIDDEN_NAME = re.compile(r"\.(?!csv format$)|__MACOSX")
+_ARCHIVE_SUFFIXES = (".zip", ".rar", ".7z", ".tar", ".gz", ".tgz")
 
+# The range of EEG's typical change from one sample to the next. It is wide, because it only has to
+# tell microvolts from units that differ by a factor of 1,000 or more.
+_MIN_STEP_MICROVOLTS = 0.02
+_MAX_STEP_MICROVOLTS = 2000.0
+# The unit is judged by this many samples, so that the check costs nothing on a long recording.
+_SAMPLES_TO_JUDGE_UNIT = 256
+
+# The filters that each publisher has applied to its files, for `Defaults.applied`.
 # Re-referencing and artefact removal are left out: they cannot be repeated from a description.
 PUBLISHER_FILTERS: Mapping[str, Mapping[str, Any]] = {
     "amigos": {"band": (4.0, 45.0)},
@@ -28,9 +43,12 @@ PUBLISHER_FILTERS: Mapping[str, Mapping[str, Any]] = {
     "seed": {"band": (0.0, 75.0)},
 }
 
+# The path of each recording, with the match of `FileNaming.stem` on its name.
+NameMatches = dict[Path, re.Match[str]]
+
 
 def default_root(name: str) -> Path:
-    """Where a data set is looked for when `dataset.root` is not given."""
+    """Return the folder in which a data set is looked for when `dataset.root` is not given."""
     return Path.cwd() / "data" / name
 
 
@@ -40,24 +58,35 @@ def file_stamp(path: Path) -> tuple[int, int, int]:
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def files_under(root: Path, depth: int = _DEPTH) -> list[Path]:
-    """The files down to `depth` folders below `root`, less hidden ones and macOS sidecars."""
+def files_under(root: Path, depth: int = _SEARCH_DEPTH) -> list[Path]:
+    """Return the files down to `depth` folders below `root`, level by level.
+
+    Hidden files and macOS's sidecars are left out. A folder that several links lead to is listed
+    once.
+    """
     files: list[Path] = []
-    folders, seen = [root], set()
+    folders = [root]
+    visited: set[Path] = set()
     for _ in range(depth + 1):
         entries = []
         for folder in folders:
-            if (real := folder.resolve()) in seen:
-                continue
-            seen.add(real)
-            try:
-                entries += sorted(folder.iterdir())
-            except OSError as error:
-                warn(f"The folder {folder} is skipped: {error.strerror}.")
-        entries = [path for path in entries if not _HIDDEN.match(path.name)]
+            real_folder = folder.resolve()
+            if real_folder not in visited:
+                visited.add(real_folder)
+                entries += _visible_entries(folder)
         folders = list(filter(os.path.isdir, entries))  # unlike Path.is_dir, it never raises
         files += sorted(set(entries) - set(folders))
     return files
+
+
+def _visible_entries(folder: Path) -> list[Path]:
+    """Return a folder's files and folders that are not hidden. Warn if it cannot be read."""
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError as error:
+        warn(f"The folder {folder} is skipped: {error.strerror}.")
+        return []
+    return [path for path in entries if not _HIDDEN_NAME.match(path.name)]
 
 
 @dataclass(frozen=True)
@@ -66,10 +95,11 @@ class FileNaming:
 
     Attributes:
         name: The registered name of the data set.
-        stem: A regular expression for a file's name less its suffix, in any letter case.
+        stem: A regular expression for a file's name without its suffix, in any letter case.
+            Its named groups, such as `subject`, say which recording the file holds.
         suffixes: The suffixes that recordings have.
-        wanted: The files, in words.
-        how_to_get: A sentence.
+        wanted: The files in words, for messages.
+        how_to_get: A sentence that says where to get the data.
         folder: The publisher's folder of recordings. Where it exists, others are ignored,
             because folders of features hold files of the same names.
     """
@@ -81,29 +111,45 @@ class FileNaming:
     how_to_get: str
     folder: str | None = None
 
-    def find(self, root: Path | None) -> dict[Path, re.Match[str]]:
-        """The recordings in `root`, a folder or one file, each with the match of its stem."""
+    def find(self, root: Path | None) -> NameMatches:
+        """Return the recordings in `root`, which is a folder or one file.
+
+        A file whose name only begins like a recording's, such as `s02 (1).dat`, gets a warning.
+
+        Raises:
+            UserError: There is no recording.
+        """
         place = root or default_root(self.name)
         try:
-            files = files_under(place) if stat.S_ISDIR(place.stat().st_mode) else [place]
+            is_folder = stat.S_ISDIR(place.stat().st_mode)
+            files = files_under(place) if is_folder else [place]
         except FileNotFoundError:
-            raise self._refusal(root, "which does not exist") from None
+            raise self._not_found(root, "which does not exist") from None
         except OSError as error:
-            raise self._refusal(root, f"which cannot be read ({error.strerror})") from None
-        typed = [path for path in files if path.suffix.lower() in self.suffixes]
-        typed = [path for path in typed if self._in_folder(path)] or typed
-        matches = {path: re.match(self.stem, path.stem, re.IGNORECASE) for path in typed}
-        found = {path: m for path, m in matches.items() if m and m[0] == path.stem}
-        if not found:
-            raise self._refusal(root, _describe(place, files))
-        if renamed := [str(path) for path, m in matches.items() if m and path not in found]:
-            warn(f"Not read, since the names differ from {self.wanted}: {brief(renamed)}.")
-        return found
+            raise self._not_found(root, f"which cannot be read ({error.strerror})") from None
 
-    def _in_folder(self, path: Path) -> bool:
-        return any(parent.name == self.folder for parent in path.parents[:2])
+        matches = {}
+        renamed = []
+        for path in self._candidates(files):
+            match = re.match(self.stem, path.stem, re.IGNORECASE)
+            if match and match[0] == path.stem:
+                matches[path] = match
+            elif match:
+                renamed.append(path)
+        if not matches:
+            raise self._not_found(root, _describe_contents(place, files))
+        if renamed:
+            warn(f"Not read, since the names differ from {self.wanted}: {listed(renamed, 5)}.")
+        return matches
 
-    def _refusal(self, root: Path | None, finding: str) -> UserError:
+    def _candidates(self, files: list[Path]) -> list[Path]:
+        """Return the files with a recording's suffix; only those in `folder`, if it has any."""
+        with_suffix = [path for path in files if path.suffix.lower() in self.suffixes]
+        in_folder = [path for path in with_suffix if self.folder in enclosing_folders(path)]
+        return in_folder or with_suffix
+
+    def _not_found(self, root: Path | None, finding: str) -> UserError:
+        """Return the error that says where the recordings were looked for, and what was there."""
         place = root or default_root(self.name)
         lead = "dataset.root" if root else "dataset.root is not set"
         return UserError(
@@ -112,21 +158,58 @@ class FileNaming:
         )
 
 
-def one_each(files: Iterable[Path], identity: Callable[[Path], tuple]) -> list[Path]:
-    """Sort files by `identity`, and refuse two files of the same recording."""
-    chosen: dict[tuple, Path] = {}
+def enclosing_folders(path: Path) -> list[str]:
+    """Return the names of a file's folder and the one above, since SEED-IV nests its sessions."""
+    return [parent.name for parent in path.parents[:2]]
+
+
+def _describe_contents(place: Path, files: list[Path]) -> str:
+    """Say what a place without recordings holds, as a clause that follows its path."""
+    archives = [path.name for path in files if path.suffix.lower() in _ARCHIVE_SUFFIXES]
+    if archives:
+        return f"and found none; unpack {listed(archives, 5)} first"
+    if files == [place]:
+        return "which is a file of another name"
+    if not files:
+        return "which holds no files"
+    names = [path.name for path in files]
+    return f"which holds {listed(names, 5)}"
+
+
+def sorted_recordings(files: Iterable[Path], identify: Callable[[Path], tuple]) -> list[Path]:
+    """Sort files by the recording that they hold, and refuse two files of the same recording.
+
+    Args:
+        identify: Returns what identifies a file's recording, such as its subject and session.
+    """
+    by_recording: dict[tuple, Path] = {}
     for path in files:
-        if (other := chosen.setdefault(identity(path), path)) != path:
+        first_path = by_recording.setdefault(identify(path), path)
+        if first_path != path:
             raise UserError(
-                f"{other} and {path} are two files for the same recording. "
+                f"{first_path} and {path} are two files for the same recording. "
                 "Remove one, or set dataset.root to the folder of the copy to use."
             )
-    return [chosen[key] for key in sorted(chosen)]
+    return [by_recording[recording] for recording in sorted(by_recording)]
 
 
-def one_per_subject(found: dict[Path, re.Match[str]]) -> list[tuple[str, Path]]:
-    """Each subject's name and file in order, where the first group of the stem is their number."""
-    return [(found[path][1], path) for path in one_each(found, lambda p: (int(found[p][1]),))]
+def one_per_subject(matches: NameMatches) -> list[tuple[str, Path]]:
+    """Return each subject's name and file, in order. The names have a number `subject`."""
+    files = sorted_recordings(matches, lambda path: (int(matches[path]["subject"]),))
+    return [(matches[path]["subject"], path) for path in files]
+
+
+def one_per_trial(matches: NameMatches) -> list[tuple[str, int, Path]]:
+    """Return the subject's name, the trial's number and the file of each trial, in order.
+
+    The names have the numbers `subject` and `trial`.
+    """
+
+    def subject_and_trial(path: Path) -> tuple[int, int]:
+        return int(matches[path]["subject"]), int(matches[path]["trial"])
+
+    files = sorted_recordings(matches, subject_and_trial)
+    return [(matches[path]["subject"], int(matches[path]["trial"]), path) for path in files]
 
 
 def brief(names: Iterable[object], limit: int = 5) -> str:
@@ -136,41 +219,51 @@ def brief(names: Iterable[object], limit: int = 5) -> str:
     return ", ".join(words[:limit]) + (f" and {rest} more" if rest > 0 else "")
 
 
-def _describe(place: Path, files: list[Path]) -> str:
-    if archives := [path.name for path in files if path.suffix.lower() in _ARCHIVES]:
-        return f"and found none; unpack {brief(archives)} first"
-    if files == [place]:
-        return "which is a file of another name"
-    if not files:
-        return "which holds no files"
-    return f"which holds {brief(path.name for path in files)}"
+def require_array(value: object, shape: tuple[int | str, ...], name: str, path: Path) -> np.ndarray:
+    """Return a variable of a file if it is an array of real numbers, and refuse it otherwise.
 
-
-def numbers(value: object, shape: tuple[int | str, ...], name: str, path: Path) -> np.ndarray:
-    """`value` as an array of real numbers. A word in `shape` stands for any length but 0."""
-    wanted = f"({', '.join(map(str, shape))})"
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf":
-        found = "is missing" if value is None else "does not hold real numbers"
-    elif value.ndim != len(shape) or any(
-        length == 0 if isinstance(expected, str) else length != expected
-        for length, expected in zip(value.shape, shape, strict=True)
-    ):
-        found = f"is shaped {value.shape}"
+    Args:
+        shape: The shape that it must have. A word, such as "samples", allows any length but 0.
+        name: The variable's name, for the message.
+    """
+    if value is None:
+        fault = "is missing"
+    elif not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf":
+        fault = "does not hold real numbers"
+    elif not _has_shape(value, shape):
+        fault = f"is shaped {value.shape}"
     else:
         return value
+    lengths = ", ".join(map(str, shape))
     raise UserError(
-        f"{path}: {name} should be an array shaped {wanted}, but {found}. "
+        f"{path}: {name} should be an array shaped ({lengths}), but {fault}. "
         "Check `dataset` and dataset.root, and use the publisher's own files."
     )
 
 
+def _has_shape(array: np.ndarray, shape: tuple[int | str, ...]) -> bool:
+    if array.ndim != len(shape):
+        return False
+    for length, expected in zip(array.shape, shape, strict=True):
+        fits = length > 0 if isinstance(expected, str) else length == expected
+        if not fits:
+            return False
+    return True
+
+
 def warn_unless_microvolts(eeg: np.ndarray, path: Path) -> None:
-    """Judge the unit by the typical step between samples of `eeg`, shaped (channels, samples)."""
+    """Warn if `eeg`, shaped (channels, samples), seems to be in another unit than microvolts.
+
+    It judges by the change between samples, which an amplifier's offset does not affect.
+    """
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.abs(np.diff(eeg[:, :256].astype(float)))
+        beginning = eeg[:, :_SAMPLES_TO_JUDGE_UNIT].astype(float)
+        steps = np.abs(np.diff(beginning))
     steps = steps[np.isfinite(steps) & (steps > 0)]
-    low, high = _PLAUSIBLE_STEP_MICROVOLTS
-    if steps.size and not low <= (step := np.median(steps)) <= high:
+    if not steps.size:
+        return
+    step = np.median(steps)
+    if not _MIN_STEP_MICROVOLTS <= step <= _MAX_STEP_MICROVOLTS:
         warn(
             f"{path} is read as microvolts, but its EEG typically changes by {step:.2g} a sample, "
             "which suggests another unit."
@@ -178,28 +271,36 @@ def warn_unless_microvolts(eeg: np.ndarray, path: Path) -> None:
 
 
 def warn_off_scale(ratings: Iterable[Mapping[str, float]], top: int, where: object) -> None:
-    """Warn of ratings outside 1 to `top`, given each trial's."""
-    odd = [
-        f"{name} {value:g}"
-        for trial in ratings
-        for name, value in trial.items()
-        if value < 1 or value > top
-    ]
-    if odd:
+    """Warn of ratings outside the scale from 1 to `top`.
+
+    Args:
+        ratings: Each trial's ratings by name.
+        where: The file or the subject that has them, for the message.
+    """
+    off_scale = []
+    for trial_ratings in ratings:
+        for name, value in trial_ratings.items():
+            if value < 1 or value > top:
+                off_scale.append(f"{name} {value:g}")
+    if off_scale:
         warn(
-            f"{where} has ratings outside 1–{top} ({brief(odd)}), so it may be an altered copy. "
-            "They are used as they are."
+            f"{where} has ratings outside 1–{top} ({listed(off_scale, 5)}), so it may be an "
+            "altered copy. They are used as they are."
         )
 
 
-def warn_of_count(found: int, expected: int, things: str, path: Path) -> None:
-    if found != expected:
-        warn(f"{path} holds {found} {things}, where the published data set has {expected}.")
+def warn_of_count(count: int, expected: int, things: str, path: Path) -> None:
+    """Warn if a file holds another number of `things`, such as "trials", than was published."""
+    if count != expected:
+        warn(f"{path} holds {count} {things}, where the published data set has {expected}.")
 
 
 def last_seconds_of(recording: Recording, seconds: float | None) -> tuple[Recording, float]:
-    """A view of the last `seconds`, or of all for None, and the time at which it starts."""
+    """Return a view of a recording's last `seconds`, and the time at which that view starts.
+
+    A recording that is shorter stays whole, as it does with `seconds=None`.
+    """
     if seconds is None:
         return recording, 0.0
-    first = max(recording.n_samples - round(seconds * recording.sfreq), 0)
-    return recording.read(start=first), first / recording.sfreq
+    first_sample = max(recording.n_samples - round(seconds * recording.sfreq), 0)
+    return recording.read(start=first_sample), first_sample / recording.sfreq

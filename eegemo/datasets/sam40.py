@@ -1,4 +1,15 @@
-"""SAM 40: Ghosh, Deb, Sengupta et al., Data in Brief 40:107772, 2022."""
+"""SAM 40: Ghosh, Deb, Sengupta et al., Data in Brief 40:107772, 2022.
+
+A subject does four tasks in each of three rounds. The publisher calls a round a trial; here a trial
+is one task of one round. Each has a MAT file, such as `Stroop_sub_40_trial3.mat`, that holds
+channels × samples as `Data`, or in the publisher's filtered copy as `Clean_data`.
+
+The ratings of stress are in `scales.xls`, with a row per subject. Relaxing is not rated.
+
+    (any)   Trial_1                  Trial_2                  Trial_3
+    (any)   Maths  Symmetry  Stroop  Maths  Symmetry  Stroop  Maths  Symmetry  Stroop
+    1       6      3         3       …
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,12 +21,12 @@ from pydantic import BeforeValidator, Field, model_validator
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
+from eegemo.core.text import listed
 from eegemo.datasets.base import Defaults, Source, Trial
 from eegemo.datasets.public import (
     FileNaming,
-    brief,
-    numbers,
-    one_each,
+    require_array,
+    sorted_recordings,
     warn_of_count,
     warn_off_scale,
     warn_unless_microvolts,
@@ -28,20 +39,24 @@ from eegemo.io.text.table import read_cells
 
 # The order of the publisher's Coordinates.locs.
 _CHANNELS = (
-    *("Cz", "Fz", "Fp1", "F7", "F3", "FC1", "C3", "FC5", "FT9", "T7", "CP5", "CP1", "P3", "P7"),
-    *("PO9", "O1", "Pz", "Oz", "O2", "PO10", "P8", "P4", "CP2", "CP6", "T8", "FT10", "FC6", "C4"),
-    *("FC2", "F4", "F8", "Fp2"),
-)
+    "Cz", "Fz", "Fp1", "F7", "F3", "FC1", "C3", "FC5",
+    "FT9", "T7", "CP5", "CP1", "P3", "P7", "PO9", "O1",
+    "Pz", "Oz", "O2", "PO10", "P8", "P4", "CP2", "CP6",
+    "T8", "FT10", "FC6", "C4", "FC2", "F4", "F8", "Fp2",
+)  # fmt: skip
 _SFREQ = 128.0
-_N_SAMPLES = 3200
+_SAMPLES_PER_TRIAL = 3200  # 25 s
 _N_ROUNDS = 3
 _RELAX = "relax"
 _TASKS = (_RELAX, "arithmetic", "mirror_image", "stroop")
+_RATINGS_TABLE = "scales.xls"
+# The table of ratings has other names for the tasks than the files have.
 _TASK_OF_HEADING = {"maths": "arithmetic", "symmetry": "mirror_image", "stroop": "stroop"}
-_SCALES = "scales.xls"
+_RATINGS_PER_ROUND = len(_TASK_OF_HEADING)
+_HIGHEST_RATING = 10
 _FILES = FileNaming(
     name="sam40",
-    stem=rf"({'|'.join(_TASKS)})_sub_(\d+)_trial([1-{_N_ROUNDS}])",
+    stem=rf"(?P<task>{'|'.join(_TASKS)})_sub_(?P<subject>\d+)_trial(?P<round>[1-{_N_ROUNDS}])",
     suffixes=(".mat",),
     wanted="SAM 40's raw_data/Relax_sub_1_trial1.mat … Stroop_sub_40_trial3.mat",
     how_to_get="It is open: download it from https://doi.org/10.6084/m9.figshare.14562090.v1.",
@@ -67,14 +82,15 @@ class Sam40(RatedDataset):
     keys_outside_cache: ClassVar[frozenset[str]] = RatedDataset.keys_outside_cache | {"tasks"}
 
     target: Literal["state", "task", "stress"] = "state"
-    threshold: Annotated[float, Field(ge=1, le=10)] | Median = 5.0
+    threshold: Annotated[float, Field(ge=1, le=_HIGHEST_RATING)] | Median = 5.0
     tasks: OneOrMore[_Task] | None = None
 
     @model_validator(mode="after")
     def _leaves_two_classes(self) -> Self:
-        if len(self.classes()) < 2 or self._chosen() == [_RELAX]:
+        tasks = self._chosen_tasks()
+        if len(self.classes()) < 2 or tasks == [_RELAX]:
             raise ValueError(
-                f"dataset.tasks=[{','.join(self._chosen())}] leaves nothing to tell apart under "
+                f"dataset.tasks=[{','.join(tasks)}] leaves nothing to tell apart under "
                 f"dataset.target={self.target}. Add a task, or choose another target"
             )
         return self
@@ -85,99 +101,144 @@ class Sam40(RatedDataset):
     def classes(self) -> Sequence[str]:
         if self.target == "stress":
             return ("low", "high")
-        return tuple(dict.fromkeys(map(self._class_of_task, self._chosen())))
+        names = [self._class_of_task(task) for task in self._chosen_tasks()]
+        return tuple(dict.fromkeys(names))
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
-        if label is None or label not in self._chosen():
+        """Return the class of a trial, whose label is its task; None if that task is not used."""
+        if label is None or label not in self._chosen_tasks():
             return None
         if self.target != "stress":
             return self._class_of_task(label)
-        return None if label == _RELAX else super().class_of(label, ratings)
+        if label == _RELAX:
+            return None  # it is not rated
+        return super().class_of(label, ratings)
 
     def label_rule(self) -> str:
-        rule = {"state": "relaxed is relax; stressed is any other task", "task": "the task"}
-        among = f", among {', '.join(self._chosen())}" if self.tasks else ""
-        return (rule.get(self.target) or super().label_rule()) + among
+        if self.target == "state":
+            rule = "relaxed is relax; stressed is any other task"
+        elif self.target == "task":
+            rule = "the task"
+        else:
+            rule = super().label_rule()
+        if self.tasks:
+            rule += f", among {', '.join(self._chosen_tasks())}"
+        return rule
 
     def find_sources(self) -> list[Source]:
-        found = _FILES.find(self.root)
-        keys = {path: (int(m[2]), _trial_number(m[1], int(m[3]))) for path, m in found.items()}
-        files = one_each(found, keys.__getitem__)
-        scales = self._scales(files[0].parent)
+        """Return a source per subject: a file for each trial, and then any table of ratings."""
+        subject_of = {}
+        number_of = {}
+        for path, match in _FILES.find(self.root).items():
+            subject_of[path] = int(match["subject"])
+            number_of[path] = _trial_number(match["task"], int(match["round"]))
+        recordings = sorted_recordings(subject_of, lambda path: (subject_of[path], number_of[path]))
+        table = self._ratings_table(recordings[0].parent)
+
         sources = []
-        for subject, group in itertools.groupby(files, lambda path: keys[path][0]):
-            paths = list(group)
-            details = {"numbers": [keys[path][1] for path in paths]}
-            sources.append(Source(str(subject), (*paths, *scales), details))
+        for subject, group in itertools.groupby(recordings, lambda path: subject_of[path]):
+            files = list(group)
+            details = {"numbers": [number_of[path] for path in files]}
+            if table:
+                files.append(table)
+            sources.append(Source(str(subject), tuple(files), details))
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
-        trial_numbers = source.details["numbers"]
+        numbers = source.details["numbers"]
+        recordings = source.files[: len(numbers)]
         stress = {}
-        if scales := source.files[len(trial_numbers) :]:
-            stress = _read_stress(scales[0], int(source.subject))
-        if len(trial_numbers) < (expected := len(_TASKS) * _N_ROUNDS):
-            warn(f"Subject {source.subject} has {len(trial_numbers)} of SAM 40's {expected} files.")
-        for path, number in zip(source.files, trial_numbers, strict=False):
+        has_table = len(source.files) > len(recordings)
+        if has_table:
+            stress = _read_stress(source.files[-1], int(source.subject))
+        n_published = len(_TASKS) * _N_ROUNDS
+        if len(numbers) < n_published:
+            warn(f"Subject {source.subject} has {len(numbers)} of SAM 40's {n_published} files.")
+
+        for path, number in zip(recordings, numbers, strict=True):
             variables = load_mat(path)
             name = "Clean_data" if "Clean_data" in variables else "Data"
-            data = numbers(variables.get(name), (len(_CHANNELS), "samples"), name, path)
-            warn_of_count(data.shape[1], _N_SAMPLES, "samples", path)
-            if path == source.files[0]:
-                warn_unless_microvolts(data, path)
+            eeg = require_array(variables.get(name), (len(_CHANNELS), "samples"), name, path)
+            warn_of_count(eeg.shape[1], _SAMPLES_PER_TRIAL, "samples", path)
+            if path == recordings[0]:
+                warn_unless_microvolts(eeg, path)
             yield Trial(
-                Recording(data, _CHANNELS, _SFREQ),
+                Recording(eeg, _CHANNELS, _SFREQ),
                 number,
                 label=_TASKS[(number - 1) % len(_TASKS)],
                 ratings={"stress": stress[number]} if number in stress else {},
             )
 
-    def _chosen(self) -> list[str]:
-        return [task for task in _TASKS if task in (self.tasks or _TASKS)]
+    def _chosen_tasks(self) -> list[str]:
+        """Return the tasks to use, in the order of `_TASKS` however the user gave them."""
+        if not self.tasks:
+            return list(_TASKS)
+        return [task for task in _TASKS if task in self.tasks]
 
     def _class_of_task(self, task: str) -> str:
         if self.target == "task":
             return task
         return "relaxed" if task == _RELAX else "stressed"
 
-    def _scales(self, folder: Path) -> list[Path]:
-        """The table of ratings, if it lies in the recordings' folder or the one above."""
-        found = [
-            place / _SCALES for place in (folder, folder.parent) if (place / _SCALES).is_file()
-        ]
-        if not found and self.target == "stress":
+    def _ratings_table(self, folder: Path) -> Path | None:
+        """Return the table of ratings, if it lies in the recordings' folder or the one above."""
+        for table in (folder / _RATINGS_TABLE, folder.parent / _RATINGS_TABLE):
+            if table.is_file():
+                return table
+        if self.target == "stress":
             raise UserError(
-                f"dataset.target=stress needs SAM 40's {_SCALES} in {folder} or the folder above. "
-                f"{_FILES.how_to_get}"
+                f"dataset.target=stress needs SAM 40's {_RATINGS_TABLE} in {folder} or the folder "
+                f"above. {_FILES.how_to_get}"
             )
-        return found[:1]
+        return None
 
 
-def _trial_number(task: str, round_: int) -> int:
-    """1–4 for the tasks of the publisher's trial 1, 5–8 for trial 2, and 9–12 for trial 3."""
-    return (round_ - 1) * len(_TASKS) + _TASKS.index(task.lower()) + 1
+def _trial_number(task: str, round_number: int) -> int:
+    """Return 1–4 for the tasks of the first round, 5–8 for the second, and 9–12 for the third."""
+    return (round_number - 1) * len(_TASKS) + _TASKS.index(task.lower()) + 1
 
 
 def _read_stress(path: Path, subject: int) -> dict[int, float]:
-    """A subject's ratings by trial number. One header row names the trials, the next the tasks."""
-    cells: list[list[str]] = [*read_cells(path), [], []]
-    rounds, headings, *rows = cells
-    expected = [f"trial_{n}" for n in range(1, _N_ROUNDS + 1)]
-    tasks = [_TASK_OF_HEADING.get(heading.lower(), "") for heading in headings[1:10]]
-    if [cell.lower() for cell in rounds[1:10:3]] != expected or not (tasks and all(tasks)):
+    """Return a subject's ratings of stress by trial number; none if the table has no such row."""
+    rows = read_cells(path)
+    trial_numbers = _rated_trials(rows, path)
+    cells = []
+    for row in rows[2:]:
+        if row and row[0] == str(subject):
+            cells = row[1:]
+            break
+
+    stress = {}
+    for number, cell in zip(trial_numbers, cells, strict=False):
+        try:
+            stress[number] = parse_number(cell, ".")
+        except ValueError as error:
+            raise UserError(
+                f"{path}, subject {subject}: a rating {error}. Correct that cell."
+            ) from None
+    warn_off_scale([{"stress": value} for value in stress.values()], _HIGHEST_RATING, path)
+    return stress
+
+
+def _rated_trials(rows: list[list[str]], path: Path) -> list[int]:
+    """Return the trial that each column of ratings is about, from the table's two header rows."""
+    round_row = rows[0] if rows else []
+    task_row = rows[1] if len(rows) > 1 else []
+    rating_columns = slice(1, 1 + _N_ROUNDS * _RATINGS_PER_ROUND)
+    # A round's name stands above the first of its columns only.
+    round_names = [cell.lower() for cell in round_row[rating_columns][::_RATINGS_PER_ROUND]]
+    headings = [cell.lower() for cell in task_row[rating_columns]]
+
+    has_rounds = round_names == [f"trial_{number}" for number in range(1, _N_ROUNDS + 1)]
+    has_tasks = bool(headings) and set(headings) <= set(_TASK_OF_HEADING)
+    if not has_rounds or not has_tasks:
+        header_cells = [cell for cell in round_row + task_row if cell]
         raise UserError(
             f"{path} should begin with the rows Trial_1 … Trial_3 and Maths, Symmetry, Stroop, but "
-            f"has {brief(filter(None, [*rounds, *headings]))}. Use the publisher's own file."
+            f"has {listed(header_cells, 5)}. Use the publisher's own file."
         )
-    own = next((row[1:] for row in rows if row[:1] == [str(subject)]), [])
-    try:
-        stress = {
-            _trial_number(task, 1 + column // 3): parse_number(cell, ".")
-            for column, (task, cell) in enumerate(zip(tasks, own, strict=False))
-        }
-    except ValueError as error:
-        raise UserError(
-            f"{path}, subject {subject}: a rating {error}. Correct that cell."
-        ) from None
-    warn_off_scale(({"stress": value} for value in stress.values()), 10, path)
-    return stress
+    numbers = []
+    for column, heading in enumerate(headings):
+        round_number = 1 + column // _RATINGS_PER_ROUND
+        numbers.append(_trial_number(_TASK_OF_HEADING[heading], round_number))
+    return numbers

@@ -1,4 +1,14 @@
-"""SEED: Zheng and Lu, IEEE Transactions on Autonomous Mental Development 7(3), 2015."""
+"""SEED: Zheng and Lu, IEEE Transactions on Autonomous Mental Development 7(3), 2015.
+
+A session has one MAT file, named `<subject>_<date>.mat`, with a variable for each trial. The
+publisher gives such files twice, under the same names in different folders:
+
+- Recordings, whose variables are named like `ww_eeg1` and hold 62 channels × samples.
+- Features, whose variables are named like `de_LDS1` and hold rows × windows × bands. A row is an
+  electrode, or for some features a pair of electrodes. `feature=published` reads these.
+
+SEED-IV's files have the same layout, so `seed_iv` shares the first half of this module.
+"""
 
 import itertools
 import os
@@ -13,17 +23,19 @@ from pydantic import Field
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
+from eegemo.core.text import listed
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
 from eegemo.datasets.memory import FeatureRows
 from eegemo.datasets.public import (
     PUBLISHER_FILTERS,
     FileNaming,
-    brief,
+    NameMatches,
     default_root,
+    enclosing_folders,
     files_under,
     last_seconds_of,
-    numbers,
-    one_each,
+    require_array,
+    sorted_recordings,
     warn_of_count,
     warn_unless_microvolts,
 )
@@ -35,57 +47,82 @@ CHANNELS = tuple(GRID_CELLS)
 SFREQ = 200.0
 HOW_TO_GET = "It is free for research: apply at https://bcmi.sjtu.edu.cn/home/seed/."
 PUBLISHED_BANDS = ("delta", "theta", "alpha", "beta", "gamma")
-# The rows of each published feature: electrodes, or pairs of them.
+# How many rows each published feature has: electrodes, or pairs of them.
 PUBLISHED_ROWS = {"de": 62, "psd": 62, "dasm": 27, "rasm": 27, "asm": 54, "dcau": 23}
 
 
 def read_trials(path: Path, n_labels: int) -> dict[int, np.ndarray]:
-    """Each trial's EEG by its number and in that order, shaped (62, samples)."""
+    """Return each trial's EEG, shaped (62, samples), by its number and in that order.
+
+    Args:
+        n_labels: How many trials have a label. A trial with a higher number is refused.
+    """
     variables = load_mat(path)
-    names = _numbered(variables, r".*eeg_?", n_labels, path)
+    names = _variables_by_trial(variables, r".*eeg_?", n_labels, path)
     if not names:
+        contents = listed(variables, 5) or "none"
         raise UserError(
-            f"{path} has no variables named like ww_eeg1; it holds {brief(variables) or 'none'}. "
+            f"{path} has no variables named like ww_eeg1; it holds {contents}. "
             "Set dataset.root to the recordings, not to the extracted features, or read those "
             "with feature=published."
         )
-    trials = {
-        number: numbers(variables[name], (len(CHANNELS), "samples"), name, path)
-        for number, name in names.items()
-    }
+    trials = {}
+    for number, name in names.items():
+        trials[number] = require_array(variables[name], (len(CHANNELS), "samples"), name, path)
     warn_of_count(len(trials), n_labels, "trials", path)
     warn_unless_microvolts(trials[min(trials)], path)
     return trials
 
 
-def _numbered(variables: Iterable[str], prefix: str, n_labels: int, path: Path) -> dict[int, str]:
-    """The variables that are named `prefix` and then a trial's number, in the order of that."""
+def _variables_by_trial(
+    variables: Iterable[str], prefix: str, n_labels: int, path: Path
+) -> dict[int, str]:
+    """Return the name of each trial's variable, by the trial's number and in that order.
+
+    Args:
+        prefix: A regular expression for what the names have before the number.
+    """
     names: dict[int, str] = {}
     for name in variables:
         match = re.fullmatch(rf"{prefix}(\d+)", name, re.IGNORECASE)
-        if match and (other := names.setdefault(int(match[1]), name)) != name:
+        if not match:
+            continue
+        number = int(match[1])
+        if number in names:
             raise UserError(
-                f"{path}: {other} and {name} are both trial {int(match[1])}. "
+                f"{path}: {names[number]} and {name} are both trial {number}. "
                 "Use the publisher's own file."
             )
-    if unlabelled := [names[number] for number in sorted(names) if not 1 <= number <= n_labels]:
+        names[number] = name
+    names = dict(sorted(names.items()))
+
+    unlabelled = [name for number, name in names.items() if not 1 <= number <= n_labels]
+    if unlabelled:
         raise UserError(
-            f"{path} holds {brief(unlabelled)}, but there are labels for trials 1–{n_labels} only. "
-            "SEED has 15 trials (dataset=seed), and SEED-IV has 24 (dataset=seed_iv)."
+            f"{path} holds {listed(unlabelled, 5)}, but there are labels for trials 1–{n_labels} "
+            "only. SEED has 15 trials (dataset=seed), and SEED-IV has 24 (dataset=seed_iv)."
         )
-    return dict(sorted(names.items()))
+    return names
+
+
+def _n_rows(variable: str) -> int:
+    """Return the number of rows of a published feature, given its name, such as `de_LDS`."""
+    feature, _, _ = variable.partition("_")
+    return PUBLISHED_ROWS[feature]
 
 
 def has_electrodes(variable: str) -> bool:
-    """Whether a published feature has a value for each electrode, and not for pairs."""
-    return PUBLISHED_ROWS[variable.partition("_")[0]] == len(CHANNELS)
+    """Return whether a published feature has a row for each electrode, and not for pairs."""
+    return _n_rows(variable) == len(CHANNELS)
 
 
 class PublishesFeatures(Dataset):
     """A data set that comes as recordings and also as features, in files of the same names.
 
     Attributes:
-        feature_folders: The publisher's folders of features, each with its seconds a window.
+        recordings: How its recordings are named.
+        feature_folders: The publisher's folders of features, the preferred one first, each with
+            the length of its windows in seconds.
         published: `feature.variable` with `feature=published`. None reads the recordings.
     """
 
@@ -94,12 +131,14 @@ class PublishesFeatures(Dataset):
 
     published: str | None = Field(None, exclude=True)
 
-    def find_files(self) -> dict[Path, re.Match[str]]:
+    def find_files(self) -> NameMatches:
+        """Return the files of features if `published` is set, and else the recordings."""
         if not self.published:
             return self.recordings.find(self.root)
         folder = self._feature_folder()
         wanted = self.recordings.wanted.replace(str(self.recordings.folder), folder)
-        return replace(self.recordings, folder=folder, wanted=wanted).find(self.root)
+        feature_files = replace(self.recordings, folder=folder, wanted=wanted)
+        return feature_files.find(self.root)
 
     @property
     def window_seconds(self) -> float:
@@ -107,42 +146,51 @@ class PublishesFeatures(Dataset):
         return self.feature_folders[self._feature_folder()]
 
     def _feature_folder(self) -> str:
+        """Return the first of `feature_folders` that holds files, or else the first of all."""
         place = self.root or default_root(self.name)
-        files = files_under(place) if os.path.isdir(place) else [place]  # noqa: PTH112
-        present = {parent.name for path in files for parent in path.parents[:2]}
-        return min(self.feature_folders, key=lambda name: name not in present)
+        is_folder = os.path.isdir(place)  # noqa: PTH112, since Path.is_dir may raise
+        files = files_under(place) if is_folder else [place]
+        present = {name for path in files for name in enclosing_folders(path)}
+        for folder in self.feature_folders:
+            if folder in present:
+                return folder
+        return next(iter(self.feature_folders))
 
     def read_features(self, path: Path, n_labels: int) -> dict[int, FeatureRows]:
-        """Each trial's published features, by its number and in that order."""
-        variables, variable = load_mat(path), str(self.published)
-        names = _numbered(variables, variable, n_labels, path)
+        """Return each trial's published features, by its number and in that order."""
+        variables = load_mat(path)
+        feature = str(self.published)
+        names = _variables_by_trial(variables, feature, n_labels, path)
         if not names:
-            held = dict.fromkeys(name.rstrip("0123456789") for name in variables)
+            other_features = dict.fromkeys(name.rstrip("0123456789") for name in variables)
+            contents = listed(other_features, 12) or "none"
+            preferred_folder = next(iter(self.feature_folders))
             raise UserError(
-                f"{path} has no variables named like {variable}1; it holds "
-                f"{brief(held, 12) or 'none'}. Change feature.variable, or set dataset.root to the "
-                f"folder that holds {next(iter(self.feature_folders))}."
+                f"{path} has no variables named like {feature}1; it holds {contents}. Change "
+                "feature.variable, or set dataset.root to the folder that holds "
+                f"{preferred_folder}."
             )
         warn_of_count(len(names), n_labels, "trials", path)
-        shape = (PUBLISHED_ROWS[variable.partition("_")[0]], "windows", len(PUBLISHED_BANDS))
-        channels, seconds = CHANNELS * has_electrodes(variable), self.window_seconds
-        return {
-            number: FeatureRows(
-                numbers(variables[name], shape, name, path).transpose(1, 2, 0)[..., None],
-                channels,
-                PUBLISHED_BANDS,
-                seconds,
-            )
-            for number, name in names.items()
-        }
+
+        shape = (_n_rows(feature), "windows", len(PUBLISHED_BANDS))
+        channels = CHANNELS if has_electrodes(feature) else ()
+        seconds = self.window_seconds
+        trials = {}
+        for number, name in names.items():
+            stored = require_array(variables[name], shape, name, path)
+            values = stored.transpose(1, 2, 0)[..., None]  # windows × bands × rows × 1
+            trials[number] = FeatureRows(values, channels, PUBLISHED_BANDS, seconds)
+        return trials
 
 
-_CLASSES = {-1: "negative", 0: "neutral", 1: "positive"}
-_LABELS = [1, 0, -1, -1, 0, 1, -1, 0, 1, 1, 0, -1, 0, 1, -1]
+_CLASS_OF_LABEL = {-1: "negative", 0: "neutral", 1: "positive"}
+# The label of each trial, for a copy without label.mat. It is the same in every session.
+_PUBLISHED_LABELS = [1, 0, -1, -1, 0, 1, -1, 0, 1, 1, 0, -1, 0, 1, -1]
 _N_SESSIONS = 3
 _FILES = FileNaming(
     name="seed",
-    stem=r"(\d+|[a-z]+)_(\d{8}|[123](?!\d))",
+    # Some copies have a name for the subject's number, or the session's number for its date.
+    stem=r"(?P<subject>\d+|[a-z]+)_(?P<session>\d{8}|[123](?!\d))",
     suffixes=(".mat",),
     wanted="SEED's Preprocessed_EEG/<subject>_<date>.mat",
     how_to_get=HOW_TO_GET,
@@ -152,7 +200,11 @@ _FILES = FileNaming(
 
 @register("seed")
 class Seed(PublishesFeatures):
-    """15 subjects watch 15 film clips in each of three sessions; 62 channels at 200 Hz."""
+    """15 subjects watch 15 film clips in each of three sessions; 62 channels at 200 Hz.
+
+    Attributes:
+        last_seconds: How much of each trial's end is kept. None keeps the whole trial.
+    """
 
     how_to_get = _FILES.how_to_get
     recordings = _FILES
@@ -171,71 +223,101 @@ class Seed(PublishesFeatures):
         return Defaults(channels="deap32", split_unit="stimulus", applied=PUBLISHER_FILTERS["seed"])
 
     def classes(self) -> Sequence[str]:
-        return tuple(_CLASSES.values())
+        return tuple(_CLASS_OF_LABEL.values())
 
     def find_sources(self) -> list[Source]:
-        found = self.find_files()
-        # The same recording can go by 1_20131027, dujingcheng_20131027 or 1_1.
-        styles = {(match[1].isdigit(), len(match[2])): path for path, match in found.items()}
-        if len(styles) > 1:
-            first, second, *_ = styles.values()
-            raise UserError(
-                f"{first} and {second} are named differently, so subjects and sessions cannot "
-                "be told apart. Keep one copy, with every file named <subject>_<date>.mat."
-            )
+        """Return a source per session: its file, and the label.mat beside it if there is one."""
+        matches = self.find_files()
+        _require_one_naming_style(matches)
 
-        def subject_of(path: Path) -> int | str:
-            name = found[path][1]
+        def subject_key(path: Path) -> int | str:
+            name = matches[path]["subject"]
             return int(name) if name.isdigit() else name.lower()
 
+        def recording_key(path: Path) -> tuple[int | str, str]:
+            return subject_key(path), matches[path]["session"]
+
         sources = []
-        files = one_each(found, lambda path: (subject_of(path), found[path][2]))
-        for _, group in itertools.groupby(files, subject_of):
-            paths = list(group)
-            subject = found[paths[0]][1]
-            if len(paths) > _N_SESSIONS:
-                warn(f"SEED has three sessions a subject, but subject {subject} has {len(paths)}.")
-            for rank, path in enumerate(paths, start=1):
-                session = found[path][2] if len(found[path][2]) == 1 else str(rank)
-                labels = path.with_name("label.mat")
-                needed = (path, labels) if labels.is_file() else (path,)
-                sources.append(Source(subject, needed, {"session": session}))
+        for _, group in itertools.groupby(sorted_recordings(matches, recording_key), subject_key):
+            sources += _session_sources(list(group), matches)
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
-        path, *label_file = source.files
-        labels = _read_labels(*label_file) if label_file else _LABELS
-        for number, signal, start in self._signals(path, len(labels)):
+        path = source.files[0]
+        has_label_file = len(source.files) > 1
+        labels = _read_labels(source.files[1]) if has_label_file else _PUBLISHED_LABELS
+        for number, signal, start in self._trial_ends(path, len(labels)):
             yield Trial(
                 signal,
                 number,
-                label=_CLASSES[labels[number - 1]],
+                label=_CLASS_OF_LABEL[labels[number - 1]],
                 session=source.details["session"],
                 stimulus=str(number),
                 start=start,
                 position=number,
             )
 
-    def _signals(self, path: Path, n_labels: int) -> Iterator[tuple[int, Signal, float]]:
+    def _trial_ends(self, path: Path, n_labels: int) -> Iterator[tuple[int, Signal, float]]:
         """Yield each trial's number, its `last_seconds`, and the time at which those start."""
-        if not self.published:
-            for number, data in read_trials(path, n_labels).items():
-                yield number, *last_seconds_of(Recording(data, CHANNELS, SFREQ), self.last_seconds)
-            return
-        for number, rows in self.read_features(path, n_labels).items():
-            kept = max(1, round(self.last_seconds / rows.seconds)) if self.last_seconds else None
-            first = max(len(rows.x) - kept, 0) if kept else 0
-            yield number, replace(rows, x=rows.x[first:]), first * rows.seconds
+        if self.published:
+            for number, features in self.read_features(path, n_labels).items():
+                last_windows, start = _last_windows_of(features, self.last_seconds)
+                yield number, last_windows, start
+        else:
+            for number, eeg in read_trials(path, n_labels).items():
+                signal, start = last_seconds_of(Recording(eeg, CHANNELS, SFREQ), self.last_seconds)
+                yield number, signal, start
+
+
+def _require_one_naming_style(matches: NameMatches) -> None:
+    """Refuse a mix of names, as one recording can be 1_20131027, dujingcheng_20131027 or 1_1."""
+    example_of_style = {}
+    for path, match in matches.items():
+        style = (match["subject"].isdigit(), len(match["session"]))
+        example_of_style[style] = path
+    examples = list(example_of_style.values())
+    if len(examples) > 1:
+        raise UserError(
+            f"{examples[0]} and {examples[1]} are named differently, so subjects and sessions "
+            "cannot be told apart. Keep one copy, with every file named <subject>_<date>.mat."
+        )
+
+
+def _session_sources(paths: list[Path], matches: NameMatches) -> list[Source]:
+    """Return the sources of one subject, given their files in the order of the sessions."""
+    subject = matches[paths[0]]["subject"]
+    if len(paths) > _N_SESSIONS:
+        warn(f"SEED has three sessions a subject, but subject {subject} has {len(paths)}.")
+    sources = []
+    for rank, path in enumerate(paths, start=1):
+        session = matches[path]["session"]
+        is_date = len(session) > 1
+        if is_date:
+            session = str(rank)
+        label_file = path.with_name("label.mat")
+        files = (path, label_file) if label_file.is_file() else (path,)
+        sources.append(Source(subject, files, {"session": session}))
+    return sources
+
+
+def _last_windows_of(features: FeatureRows, seconds: float | None) -> tuple[FeatureRows, float]:
+    """Return the windows of a trial's last `seconds`, at least one, and the time they start at."""
+    first_window = 0
+    if seconds:
+        n_windows = max(1, round(seconds / features.seconds))
+        first_window = max(len(features.x) - n_windows, 0)
+    return replace(features, x=features.x[first_window:]), first_window * features.seconds
 
 
 def _read_labels(path: Path) -> list[int]:
+    """Return each trial's label from label.mat, and warn if they are not the published ones."""
     stored = load_mat(path, ["label"])["label"]
-    labels = numbers(stored.reshape(-1), ("trials",), "label", path).tolist()
-    if not set(labels) <= set(_CLASSES):
+    labels = require_array(stored.reshape(-1), ("trials",), "label", path).tolist()
+    if not set(labels) <= set(_CLASS_OF_LABEL):
         raise UserError(
-            f"{path} should hold only -1, 0 and 1, but holds {labels[:15]}. "
+            f"{path} should hold only -1, 0 and 1, but holds {labels[: len(_PUBLISHED_LABELS)]}. "
             "Restore it, or remove it to use the published labels."
         )
-    if labels != _LABELS[: len(labels)]:
+    if labels != _PUBLISHED_LABELS[: len(labels)]:
         warn(f"{path} differs from SEED's published labels. The file's own are used.")
     return labels

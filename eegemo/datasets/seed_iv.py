@@ -1,4 +1,9 @@
-"""SEED-IV: Zheng, Liu, Lu, Lu and Cichocki, IEEE Transactions on Cybernetics 49(3), 2019."""
+"""SEED-IV: Zheng, Liu, Lu, Lu and Cichocki, IEEE Transactions on Cybernetics 49(3), 2019.
+
+Its files are laid out like those of `seed`, in a folder for each session: `1`, `2` and `3`. A file
+states neither its labels, nor its session, nor its rate. The folder gives the session and so the
+labels, and the known lengths of the clips serve to check the session and the rate.
+"""
 
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,27 +14,35 @@ import numpy as np
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
+from eegemo.core.text import listed
 from eegemo.datasets.base import Defaults, Source, Trial
-from eegemo.datasets.public import FileNaming, brief, one_each
+from eegemo.datasets.public import FileNaming, sorted_recordings
 from eegemo.datasets.seed import CHANNELS, HOW_TO_GET, SFREQ, PublishesFeatures, read_trials
 from eegemo.io.recording import Recording, Signal
 
 _CLASSES = ("neutral", "sad", "fear", "happy")
+# For each session, each trial's class as an index into `_CLASSES`.
 _LABELS = {
     "1": (1, 2, 3, 0, 2, 0, 0, 1, 0, 1, 2, 1, 1, 1, 2, 3, 2, 2, 3, 3, 0, 3, 0, 3),
     "2": (2, 1, 3, 0, 0, 2, 0, 2, 3, 3, 2, 3, 2, 0, 1, 1, 2, 1, 0, 3, 0, 1, 3, 1),
     "3": (1, 2, 2, 1, 3, 3, 3, 1, 1, 2, 1, 0, 2, 3, 3, 0, 2, 3, 0, 0, 2, 0, 1, 0),
 }
-# Each clip's length, in the publisher's windows of 4 s.
-_WINDOWS = {
+_WINDOW_SECONDS = 4  # the length of a window of the published features
+# For each session, each clip's length in those windows.
+_WINDOWS_PER_CLIP = {
     "1": "42 23 49 32 22 40 38 52 36 42 12 27 54 42 64 35 17 44 35 12 28 28 43 34",
     "2": "55 25 34 36 53 27 34 46 34 20 60 12 36 27 44 15 46 49 45 10 37 44 24 19",
     "3": "42 32 23 45 48 26 64 23 26 16 51 41 39 19 28 44 14 17 45 22 39 38 41 39",
 }
+# The rate at which the EEG was recorded, before it was downsampled to `SFREQ`.
 _RECORDED_SFREQ = 1000.0
+# The clips' lengths are known only in whole windows, so what follows from them is not exact. These
+# are the shares by which a file's rate and a trial's length may be off.
+_RATE_TOLERANCE = 0.1
+_LENGTH_TOLERANCE = 0.15
 _FILES = FileNaming(
     name="seed_iv",
-    stem=r"(\d+)_\d{8}",
+    stem=r"(?P<subject>\d+)_\d{8}",
     suffixes=(".mat",),
     wanted="SEED-IV's eeg_raw_data/<1|2|3>/<subject>_<date>.mat",
     how_to_get=HOW_TO_GET,
@@ -54,26 +67,34 @@ class SeedIV(PublishesFeatures):
         return _CLASSES
 
     def find_sources(self) -> list[Source]:
-        found = self.find_files()
-        if stray := [path for path in found if path.parent.name not in _LABELS]:
-            raise UserError(
-                f"{stray[0]} is not in a folder named 1, 2 or 3, which gives its session and so "
-                f"its labels. Restore {_FILES.wanted}, or use dataset=seed for SEED."
-            )
-        files = one_each(found, lambda path: (int(found[path][1]), path.parent.name))
-        return [Source(found[path][1], (path,), {"session": path.parent.name}) for path in files]
+        matches = self.find_files()
+        for path in matches:
+            if path.parent.name not in _LABELS:
+                raise UserError(
+                    f"{path} is not in a folder named 1, 2 or 3, which gives its session and so "
+                    f"its labels. Restore {_FILES.wanted}, or use dataset=seed for SEED."
+                )
+
+        def subject_and_session(path: Path) -> tuple[int, str]:
+            return int(matches[path]["subject"]), path.parent.name
+
+        return [
+            Source(matches[path]["subject"], (path,), {"session": path.parent.name})
+            for path in sorted_recordings(matches, subject_and_session)
+        ]
 
     def read(self, source: Source) -> Iterator[Trial]:
-        (path,), session = source.files, source.details["session"]
+        (path,) = source.files
+        session = source.details["session"]
         labels = _LABELS[session]
         signals: Mapping[int, Signal]
         if self.published:
             signals = self.read_features(path, len(labels))
         else:
             trials = read_trials(path, len(labels))
-            sfreq = _rate_by_length(trials, session, path)
-            signals = {number: Recording(data, CHANNELS, sfreq) for number, data in trials.items()}
-        _warn_of_lengths(signals, session, path)
+            sfreq = _infer_sampling_rate(trials, session, path)
+            signals = {number: Recording(eeg, CHANNELS, sfreq) for number, eeg in trials.items()}
+        _warn_of_wrong_lengths(signals, session, path)
         for number, signal in signals.items():
             yield Trial(
                 signal,
@@ -86,28 +107,32 @@ class SeedIV(PublishesFeatures):
 
 
 def _clip_seconds(session: str, number: int) -> int:
-    return 4 * int(_WINDOWS[session].split()[number - 1])
+    """Return the published length of the clip of a session's trial."""
+    n_windows = _WINDOWS_PER_CLIP[session].split()[number - 1]
+    return _WINDOW_SECONDS * int(n_windows)
 
 
-def _rate_by_length(trials: Mapping[int, np.ndarray], session: str, path: Path) -> float:
-    """The files do not state their rate, but the clips' known lengths show it."""
-    rates = [data.shape[1] / _clip_seconds(session, number) for number, data in trials.items()]
-    if abs(statistics.median(rates) / _RECORDED_SFREQ - 1) >= 0.1:
+def _infer_sampling_rate(trials: Mapping[int, np.ndarray], session: str, path: Path) -> float:
+    """Return the usual rate, unless the trials' lengths show that a copy was not downsampled."""
+    rates = [eeg.shape[1] / _clip_seconds(session, number) for number, eeg in trials.items()]
+    if abs(statistics.median(rates) / _RECORDED_SFREQ - 1) >= _RATE_TOLERANCE:
         return SFREQ
-    sfreq = _RECORDED_SFREQ
-    warn(f"{path} is read at {sfreq:g} Hz instead of {SFREQ:g}, as its trial lengths imply.")
-    return sfreq
+    warn(
+        f"{path} is read at {_RECORDED_SFREQ:g} Hz instead of {SFREQ:g}, "
+        "as its trial lengths imply."
+    )
+    return _RECORDED_SFREQ
 
 
-def _warn_of_lengths(signals: Mapping[int, Signal], session: str, path: Path) -> None:
-    """The files do not state their session either, and each session has clips of its own."""
-    odd = [
-        number
-        for number, signal in signals.items()
-        if abs(signal.n_samples / signal.sfreq / _clip_seconds(session, number) - 1) > 0.15
-    ]
-    if odd:
+def _warn_of_wrong_lengths(signals: Mapping[int, Signal], session: str, path: Path) -> None:
+    """Warn of trials that do not last as long as their clips: the file may be another session's."""
+    misfits = []
+    for number, signal in signals.items():
+        seconds = signal.n_samples / signal.sfreq
+        if abs(seconds / _clip_seconds(session, number) - 1) > _LENGTH_TOLERANCE:
+            misfits.append(number)
+    if misfits:
         warn(
-            f"{path}: the length of trial {brief(odd)} does not fit session {session}. If the file "
-            "is in the wrong folder, its labels are wrong."
+            f"{path}: the length of trial {listed(misfits, 5)} does not fit session {session}. "
+            "If the file is in the wrong folder, its labels are wrong."
         )

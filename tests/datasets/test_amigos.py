@@ -55,7 +55,7 @@ def test_signal_and_ratings_go_missing_independently(tmp_path):
         trials = all_trials(dataset)
     assert [str(warning.message) for warning in caught] == [
         "Subject 08, trial 2 is left out: the EEG is all NaN or absent.",
-        "Subject 08, trial 17, 18, 19, 20 is left out: nothing was recorded.",
+        "Subject 08, trial 17, 18, 19 and 20 is left out: nothing was recorded.",
     ]
     assert [trial.number for trial in trials] == [1, *range(3, 17)]
     with pytest.raises(UnlabelledTrialError):

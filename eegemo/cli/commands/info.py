@@ -25,7 +25,8 @@ def run(options: Namespace) -> None:
     from eegemo.cli.info_files import show_model, show_recording, show_run
     from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
     from eegemo.data.cache_folder import cache_usage
-    from eegemo.datasets.bids.files import find_root, is_pointer
+    from eegemo.datasets.bids.files import find_root
+    from eegemo.datasets.bids.pointers import is_pointer
     from eegemo.datasets.bids.signal import Reading, ScanSignal
     from eegemo.datasets.recognition import is_manifest, recognise_datasets
 

@@ -1,43 +1,44 @@
-"""The files of a BIDS folder: its EEG recordings, their sidecars and their tables."""
+"""The files of a BIDS folder: its EEG recordings, and the sidecars that describe them.
 
-import contextlib
+    participants.tsv
+    task-films_eeg.json
+    sub-01/ses-1/eeg/sub-01_ses-1_task-films_eeg.edf       (the folder ses-1 is optional)
+    sub-01/ses-1/eeg/sub-01_ses-1_task-films_events.tsv
+    sub-01/ses-1/beh/sub-01_ses-1_task-films_beh.tsv
+
+A file's name consists of *entities*, which are key-value pairs such as `sub-01`, and then an ending
+that says what it holds. A *scan* is one recording. A *sidecar* is a TSV or JSON file about scans.
+It applies to every scan in or below its folder whose name has all of its entities, so the
+`task-films_eeg.json` above applies to every subject. BIDS calls this inheritance.
+"""
+
 import functools
 import json
-import math
 import os
-import shlex
-import statistics
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from eegemo.core.errors import UserError
-from eegemo.core.text import natural_key
-from eegemo.datasets.markers import Marker
-from eegemo.datasets.public import brief, file_stamp
-from eegemo.io.events import is_bad_span
-from eegemo.io.text.decoding import decimal_mark, parse_number
+from eegemo.core.text import listed, natural_key
+from eegemo.datasets.bids.pointers import fetch_command, is_pointer
+from eegemo.datasets.public import file_stamp
+from eegemo.io.text.decoding import decimal_mark
 from eegemo.io.text.table import Row, Table, column_name, read_table
 
-DESCRIPTION = "dataset_description.json"
-# In order of preference: a sidecar alone stands for a recording that has not been fetched.
-_ENDINGS = (".edf", ".bdf", ".vhdr", ".set", ".fif", ".json")
+# The suffixes of a scan's file. JSON comes last, as a sidecar stands for a scan only if its signal
+# file is absent.
+_SCAN_SUFFIXES = (".edf", ".bdf", ".vhdr", ".set", ".fif", ".json")
+# The other files of a recording, in the formats that have several.
+_COMPANION_SUFFIXES = {".vhdr": (".eeg", ".vmrk"), ".set": (".fdt",)}
+# How many levels of folders are searched for the data set, below the one that the user names.
 _SEARCH_DEPTH = 2
-_COMPANIONS = {".vhdr": (".eeg", ".vmrk"), ".set": (".fdt",)}
-_LFS = b"version https://git-lfs"
-_LONGEST_POINTER = 1024
-
-_MISSING = ("n/a", "nan")
-# The standard columns that are neither a class nor a rating.
-TIMING = ("onset", "duration", "sample", "response_time")
-_SKIPPED = "bad_acq_skip"  # MNE's filler for unrecorded time, which has a break at each end
-_BREAKS = (
-    *("boundary", "bad boundary", "edge boundary", "new segment", "new segment/"),
-    *("discontinuity", _SKIPPED),
-)
-_KIND_COLUMNS = ("trial_type", "value", "event_type", "type")
-_CACHED_TABLES = 2048  # a run lists its sources several times
+# How a table writes that a cell has no value.
+_MISSING_VALUES = ("n/a", "nan")
+# A run lists its sources several times, so this many parsed tables are kept.
+MAX_CACHED_TABLES = 2048
 
 
 @dataclass(frozen=True)
@@ -71,89 +72,176 @@ class Scan:
         return self.path.suffix.lower() != ".json"
 
     def sidecars(self, ending: str, beside: str | None = None) -> list[Path]:
-        """The files such as `events.tsv` that apply to it, from the most general to its own.
+        """Return the sidecars of one kind that apply to this scan, from general to specific.
 
-        By BIDS's inheritance principle, these lie in its folder or above, and have no entity in
-        their name that its own name lacks. Letter case is ignored, as some data sets vary it.
+        Letter case is ignored, as some data sets vary it.
 
         Args:
+            ending: The kind of sidecar, such as `events.tsv`.
             beside: A folder beside `eeg` to look in instead, such as `beh`.
         """
-        below = self.path.parent.relative_to(self.root)
-        below = below.with_name(beside) if beside else below
-        own = _comparable(self.entities)
-        found = []
-        for folder in (*reversed(below.parents), below):
-            fitting = [
-                (len(entities), self.root / folder / name)
-                for name in _names_in(self.root / folder)
-                if f"_{name}".lower().endswith(f"_{ending}")
-                and (entities := _entities(name)) is not None
-                and _comparable(entities) <= own
-            ]
-            found += [path for _, path in sorted(fitting)]
-        return found
+        scan_folder = self.path.parent.relative_to(self.root)
+        if beside:
+            scan_folder = scan_folder.with_name(beside)
+        sidecars = []
+        for folder in (*reversed(scan_folder.parents), scan_folder):
+            sidecars += self._sidecars_in(self.root / folder, ending)
+        return sidecars
+
+    def _sidecars_in(self, folder: Path, ending: str) -> list[Path]:
+        """Return one folder's sidecars that apply, those with the fewest entities first."""
+        scan_entities = _comparable(self.entities)
+        applicable = []
+        for name in _names_in(folder):
+            # The underscore in front lets a name without entities, such as events.tsv, match.
+            if not f"_{name}".lower().endswith(f"_{ending}"):
+                continue
+            entities = _entities_in(name)
+            if entities is not None and _comparable(entities) <= scan_entities:
+                applicable.append((len(entities), folder / name))
+        return [path for _, path in sorted(applicable)]
 
     def table(self, name: str, beside: str | None = None) -> Path | None:
-        """Return the nearest TSV file of this kind. BIDS does not merge tables."""
-        return next(reversed(self.sidecars(f"{name}.tsv", beside)), None)
+        """Return the most specific TSV file of a kind, such as `events`. BIDS merges no tables."""
+        tables = self.sidecars(f"{name}.tsv", beside)
+        return tables[-1] if tables else None
 
     def metadata(self, name: str = "eeg") -> dict[str, Any]:
-        """Merge the JSON sidecars of this kind. The nearest one takes precedence."""
-        return {k: v for path in self.sidecars(f"{name}.json") for k, v in read_json(path).items()}
+        """Merge the JSON sidecars of a kind. A more specific one overrules a more general one."""
+        merged: dict[str, Any] = {}
+        for path in self.sidecars(f"{name}.json"):
+            merged |= read_json(path)
+        return merged
 
 
 def find_root(place: Path) -> Path | None:
-    """`place` if it is an EEG-BIDS folder, or else the only one that lies just below it."""
+    """Return `place` if it is an EEG-BIDS folder, or else the only one that lies just below it."""
     folders = [place]
     for depth in range(_SEARCH_DEPTH + 1):
-        if depth:
-            folders = [path for folder in folders for path in _listing(folder)]
-        if roots := [folder for folder in folders if next(_eeg_files(folder), None)]:
+        if depth > 0:
+            folders = [path for folder in folders for path in _paths_in(folder)]
+        roots = [folder for folder in folders if any(_eeg_files(folder))]
+        if roots:
             return roots[0] if len(roots) == 1 else None
     return None
 
 
 def find_scans(root: Path) -> list[Scan]:
-    """Every recording, by subject, session, task and run."""
-    files: dict[Path, list[Path]] = {}
+    """Return every recording of a BIDS folder, sorted by subject, session, task and run."""
+    files_by_stem = defaultdict(list)
     for path in _eeg_files(root):
-        files.setdefault(path.with_name(path.stem.lower()), []).append(path)
+        files_by_stem[path.parent, path.stem.lower()].append(path)
     scans = []
-    for paths in files.values():
-        path, *others = sorted(paths, key=lambda path: _ENDINGS.index(path.suffix.lower()))
-        if twins := [other for other in others if other.suffix.lower() != ".json"]:
-            raise UserError(f"{path} and {twins[0]} are two files for one recording. Remove one.")
-        scans.append(Scan(root, path, _own_entities(path, root)))
-    # A sidecar that several runs inherit is no recording of its own.
-    folders = {scan.path.parent for scan in scans if not scan.has_signal_file}
-    inherited = {
-        path
-        for scan in scans
-        if scan.path.parent in folders
-        for path in scan.sidecars("eeg.json")
-        if path != scan.path
-    }
-    scans = [scan for scan in scans if scan.path not in inherited]
+    for files in files_by_stem.values():
+        path = _main_file(files)
+        scans.append(Scan(root, path, _scan_entities(path, root)))
+    scans = _without_inherited_sidecars(scans)
     return sorted(scans, key=lambda scan: natural_key(scan.path.relative_to(root).as_posix()))
+
+
+def _main_file(files: list[Path]) -> Path:
+    """Return the signal file among the files of one name, or else their sidecar. Refuse two."""
+    files = sorted(files, key=lambda path: _SCAN_SUFFIXES.index(path.suffix.lower()))
+    signal_files = [path for path in files if path.suffix.lower() != ".json"]
+    if len(signal_files) > 1:
+        raise UserError(
+            f"{signal_files[0]} and {signal_files[1]} are two files for one recording. Remove one."
+        )
+    return files[0]
+
+
+def _without_inherited_sidecars(scans: list[Scan]) -> list[Scan]:
+    """Remove each lone `_eeg.json` that other scans inherit, as it is no recording of its own."""
+    folders_with_lone_sidecars = {scan.path.parent for scan in scans if not scan.has_signal_file}
+    inherited: set[Path] = set()
+    for scan in scans:
+        if scan.path.parent in folders_with_lone_sidecars:
+            inherited |= set(scan.sidecars("eeg.json")) - {scan.path}
+    return [scan for scan in scans if scan.path not in inherited]
 
 
 def scan_at(path: Path) -> Scan | None:
     """Return the scan of a file that is named as in BIDS, also one that was copied elsewhere."""
-    entities = _entities(path.name)
+    entities = _entities_in(path.name)
     if not entities or "sub" not in entities or not path.stem.lower().endswith("_eeg"):
         return None
     path = Path(os.path.abspath(path))  # noqa: PTH100, since resolve() would follow DataLad's links
-    subject = [folder for folder in path.parents[:3] if folder.name == f"sub-{entities['sub']}"]
-    return Scan((subject[0] if subject else path).parent, path, entities)
+    # In a data set, the subject's folder is at most the third above: sub-01/ses-1/eeg/.
+    for folder in path.parents[:3]:
+        if folder.name == f"sub-{entities['sub']}":
+            return Scan(folder.parent, path, entities)
+    return Scan(path.parent, path, entities)
+
+
+def _names_in(folder: Path) -> list[str]:
+    """Return the names in a folder, with broken links and without hidden files."""
+    try:
+        names = os.listdir(folder)  # noqa: PTH208
+    except OSError:
+        return []
+    return [name for name in names if not name.startswith(".")]
+
+
+def _paths_in(folder: Path, prefix: str = "") -> list[Path]:
+    """Return the sorted paths in a folder whose names begin with `prefix`."""
+    return [folder / name for name in sorted(_names_in(folder)) if name.startswith(prefix)]
+
+
+def _eeg_files(root: Path) -> Iterator[Path]:
+    """Yield each `sub-*/[ses-*/]eeg/*_eeg.*` that may stand for a scan."""
+    for subject_folder in _paths_in(root, "sub-"):
+        session_folders = _paths_in(subject_folder, "ses-")
+        for folder in (subject_folder, *session_folders):
+            for path in _paths_in(folder / "eeg"):
+                if path.stem.lower().endswith("_eeg") and path.suffix.lower() in _SCAN_SUFFIXES:
+                    yield path
+
+
+def _entities_in(name: str) -> dict[str, str] | None:
+    """Return the entities in a file's name, or None if it is not a BIDS name."""
+    entities = {}
+    for part in name.split("_")[:-1]:  # the last part is the ending
+        key, _, value = part.partition("-")
+        if not value:
+            return None
+        entities[key.lower()] = value
+    return entities
+
+
+def _scan_entities(path: Path, root: Path) -> dict[str, str]:
+    """Return the entities of a recording's name and folders, and refuse them if they differ."""
+    folder_names = path.relative_to(root).parts[:-2]  # the subject's, and any session's
+    of_folders = dict(name.split("-", 1) for name in folder_names)
+    of_name = _entities_in(path.name)
+    if of_name is None or any(
+        of_name.get(key, value) != value for key, value in of_folders.items()
+    ):
+        raise UserError(
+            f"{path} should be named like {'_'.join(folder_names)}_task-NAME_eeg{path.suffix}, "
+            "after its folders. Rename or move it."
+        )
+    return of_name | of_folders
+
+
+def _comparable(entities: Mapping[str, str]) -> set[tuple[str, str]]:
+    """Return entities in the form in which those of a sidecar and of a scan are compared."""
+    pairs = set()
+    for key, value in entities.items():
+        if key == "run":
+            pairs.add((key, value.lstrip("0")))  # its number may be padded
+        elif key != "space":  # only files of positions state a space
+            pairs.add((key, value.lower()))
+    return pairs
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON sidecar, and refuse one that does not hold an object."""
     try:
         content = path.read_bytes()
         try:
             values = json.loads(content)
-        except UnicodeDecodeError:  # in free text, which is not used
+        except UnicodeDecodeError:
+            # Such bytes are in free text, where a wrong letter does no harm.
             values = json.loads(content.decode("latin-1"))
     except (OSError, ValueError, RecursionError) as error:
         raise UserError(f"{path} cannot be read as JSON ({error}). Correct or fetch it.") from None
@@ -162,230 +250,68 @@ def read_json(path: Path) -> dict[str, Any]:
     return values
 
 
-def _listing(folder: Path) -> list[Path]:
-    return [folder / name for name in sorted(_names_in(folder))]
-
-
-def _names_in(folder: Path) -> list[str]:
-    """What a folder holds, with broken links and without hidden files."""
-    try:
-        return [name for name in os.listdir(folder) if not name.startswith(".")]  # noqa: PTH208
-    except OSError:
-        return []
-
-
-def _eeg_files(root: Path) -> Iterator[Path]:
-    for subject in (path for path in _listing(root) if path.name.startswith("sub-")):
-        sessions = [path for path in _listing(subject) if path.name.startswith("ses-")]
-        for folder in (subject, *sessions):
-            for path in _listing(folder / "eeg"):
-                if path.stem.lower().endswith("_eeg") and path.suffix.lower() in _ENDINGS:
-                    yield path
-
-
-def _entities(name: str) -> dict[str, str] | None:
-    """Return the BIDS entities in a file's name, or None if it is not a BIDS name."""
-    parts = [part.partition("-") for part in name.split("_")[:-1]]
-    return {key.lower(): value for key, _, value in parts} if all(p[2] for p in parts) else None
-
-
-def _own_entities(path: Path, root: Path) -> dict[str, str]:
-    """Return a recording's entities, and refuse a name that contradicts its folders."""
-    folders = dict(part.split("-", 1) for part in path.relative_to(root).parts[:-2])
-    entities = _entities(path.name)
-    if entities is None or any(entities.get(key, own) != own for key, own in folders.items()):
-        expected = "_".join(f"{key}-{value}" for key, value in folders.items())
-        raise UserError(
-            f"{path} should be named like {expected}_task-NAME_eeg{path.suffix}, after its "
-            "folders. Rename or move it."
-        )
-    return entities | folders
-
-
-def _comparable(entities: Mapping[str, str]) -> set[tuple[str, str]]:
-    # Only files of positions state a space, and a run's number may be padded.
-    return {
-        (key, value.lstrip("0") if key == "run" else value.lower())
-        for key, value in entities.items()
-        if key != "space"
-    }
-
-
 def read_sidecar(
     scan: Scan, path: Path, required: Sequence[str], encoding: str | None = None
 ) -> Table:
-    """Read a TSV file, with its n/a cells emptied. It is parsed again only if it changes."""
-    _require_rows(scan, path)
-    return _parse_sidecar(path, tuple(required), encoding, file_stamp(path))
+    """Read a TSV sidecar of a scan, with its n/a cells emptied.
+
+    The table is parsed again only if the file changes, so callers must not alter it.
+
+    Args:
+        required: The columns that it must have. They also decide its decimal mark.
+    """
+    require_fetched_table(scan, path)
+    return parse_sidecar(path, tuple(required), encoding, file_stamp(path))
 
 
-def _require_rows(scan: Scan, path: Path) -> None:
-    if is_pointer(path):
-        command = fetch_command(scan.root, [path])
-        raise UserError(f"{path} has not been fetched, and only points to its rows. Run: {command}")
-
-
-@functools.lru_cache(maxsize=_CACHED_TABLES)
-def _parse_sidecar(
+@functools.lru_cache(maxsize=MAX_CACHED_TABLES)
+def parse_sidecar(
     path: Path, required: tuple[str, ...], encoding: str | None, _stamp: tuple
 ) -> Table:
+    """Parse a table for `read_sidecar`. `_stamp` only serves to miss the cache after a change."""
     table = read_table(path, required, encoding=encoding)
-    rows = [
-        Row(row.line, {k: "" if v.lower() in _MISSING else v for k, v in row.cells.items()})
-        for row in table.rows
-    ]
+    rows = [_without_missing_values(row) for row in table.rows]
     # A list such as 1,2 in another column must not turn an onset of 12.345 into 12,345.
-    cells = (row[name] for name in map(column_name, required) for row in rows)
-    return replace(table, rows=rows, decimal=decimal_mark(cells, "\t"))
+    required_cells = (row[name] for name in map(column_name, required) for row in rows)
+    return replace(table, rows=rows, decimal=decimal_mark(required_cells, "\t"))
 
 
-def numbers_in(table: Table, row: Row) -> dict[str, float]:
-    """Return the numeric cells of a row, which may be ratings."""
-    found = {}
-    for name in table.columns:
-        if row[name] and name not in TIMING:
-            try:
-                found[name] = parse_number(row[name], table.decimal)
-            except ValueError:
-                continue
-    return {name: value for name, value in found.items() if not math.isnan(value)}
-
-
-@dataclass(frozen=True)
-class EventTable:
-    """An `events.tsv`: its rows that have an onset, in time order, with their times."""
-
-    table: Table
-    rows: Sequence[Row]
-    times: Sequence[tuple[float, float]]  # onset and duration
-
-    def markers(self, column: str) -> list[Marker]:
-        """A marker per row, labelled by this column."""
-        return [Marker(*time, row[column]) for time, row in zip(self.times, self.rows, strict=True)]
-
-    def possible_trials(self, column: str) -> dict[int, Marker]:
-        """The markers with a label, by row, less those of breaks and bad spans."""
-        return {
-            at: marker
-            for at, (marker, row) in enumerate(zip(self.markers(column), self.rows, strict=True))
-            if marker.label and not any(map(_is_bookkeeping, (marker.label, row["trial_type"])))
-        }
-
-    def doubts(self) -> list[str]:
-        """Return the warnings about rows without an onset, or with an impossible duration."""
-        timed = {row.line for row in self.rows}
-        lines = [row.line for row in self.table.rows if row.line not in timed]
-        note = f"{self.table.path}, line {brief(lines)} has no onset, and is left out."
-        odd = [row.line for row in self.rows if _duration(self.table, row) is None]
-        other = (
-            f"{self.table.path}, line {brief(odd)}: the duration is negative or no number, so the "
-            "event is taken to have none."
-        )
-        return [note] * bool(lines) + [other] * bool(odd)
-
-    @property
-    def bad_spans(self) -> list[tuple[float, float, str]]:
-        """The onset, duration and label of each `BAD_` annotation."""
-        return [
-            (*time, label)
-            for time, row in zip(self.times, self.rows, strict=True)
-            for label in [row[name] for name in _KIND_COLUMNS if is_bad_span(row[name])][:1]
-        ]
-
-    @property
-    def samples_per_unit(self) -> float | None:
-        """The `sample` column over the onsets: the sampling rate, if those are in seconds."""
-        pairs = zip(self.times, (row["sample"] for row in self.rows), strict=True)
-        with contextlib.suppress(ValueError):
-            ratios = [float(sample) / onset for (onset, _), sample in pairs if sample and onset > 0]
-            return statistics.median(ratios)
-        return None
-
-    @functools.cached_property
-    def breaks(self) -> Sequence[float]:
-        """The times at which EEGLAB, MNE or BrainVision marked a cut or a pause."""
-        times = []
-        for (onset, duration), row in zip(self.times, self.rows, strict=True):
-            labels = {row[name].lower() for name in _KIND_COLUMNS}
-            if _SKIPPED in labels:
-                times += [onset, onset + duration]
-            elif labels.intersection(_BREAKS):
-                times.append(onset)
-        return times
-
-
-def _is_bookkeeping(label: str) -> bool:
-    return label.lower() in _BREAKS or is_bad_span(label)
-
-
-def read_events(scan: Scan, encoding: str | None = None) -> EventTable | None:
-    """A recording's events, or None if it has no table of them."""
-    path = scan.table("events")
-    if path is None:
-        return None
-    _require_rows(scan, path)
-    return _parse_events(path, encoding, file_stamp(path))
-
-
-@functools.lru_cache(maxsize=_CACHED_TABLES)
-def _parse_events(path: Path, encoding: str | None, stamp: tuple) -> EventTable:
-    table = _parse_sidecar(path, ("onset",), encoding, stamp)
-    timed = []
-    for row in table.rows:
-        if not math.isnan(onset := table.number(row, "onset")):
-            timed.append(((onset, _duration(table, row) or 0.0), row))
-    timed.sort(key=lambda pair: pair[0][0])
-    return EventTable(table, [row for _, row in timed], [time for time, _ in timed])
-
-
-def _duration(table: Table, row: Row) -> float | None:
-    """Return an event's duration, 0 if it has none, and None if the cell cannot be one."""
-    try:
-        seconds = parse_number(row["duration"], table.decimal)
-    except ValueError:
-        return None
-    return None if seconds < 0 else 0.0 if math.isnan(seconds) else seconds
-
-
-def is_pointer(path: Path) -> bool:
-    """Whether a file is a git-annex or Git LFS pointer whose content has not been fetched."""
-    if not path.exists():
-        return path.is_symlink()
-    head = _small_content(path)
-    return head.startswith(_LFS) or b"/annex/objects/" in head.partition(b"\n")[0]
-
-
-def _small_content(path: Path) -> bytes:
-    try:
-        return path.read_bytes() if path.stat().st_size <= _LONGEST_POINTER else b""
-    except OSError:  # the file's reader says why
-        return b""
+def _without_missing_values(row: Row) -> Row:
+    cells = {
+        column: "" if cell.lower() in _MISSING_VALUES else cell
+        for column, cell in row.cells.items()
+    }
+    return Row(row.line, cells)
 
 
 def unfetched(scans: Iterable[Scan]) -> dict[Path, Scan]:
-    """Return the files of these recordings that are only pointers."""
-    return {
-        path: scan
-        for scan in scans
-        for path in (scan.path, *map(scan.path.with_suffix, _COMPANIONS.get(scan.path.suffix, ())))
-        if is_pointer(path)
-    }
-
-
-def fetch_command(root: Path, pointers: Iterable[Path]) -> str:
-    """The shell command that fetches the folders of the subjects whose files these are."""
-    paths = list(pointers)
-    folders = list(dict.fromkeys(path.relative_to(root).parts[0] for path in paths))
-    if _small_content(paths[0]).startswith(_LFS):
-        return f'git -C {shlex.quote(str(root))} lfs pull --include="{",".join(folders)}"'
-    return f"datalad -C {shlex.quote(str(root))} get {' '.join(folders)}"
+    """Return the files of these recordings that are only pointers, each with its scan."""
+    pointers = {}
+    for scan in scans:
+        suffixes = _COMPANION_SUFFIXES.get(scan.path.suffix, ())
+        companions = [scan.path.with_suffix(suffix) for suffix in suffixes]
+        for path in (scan.path, *companions):
+            if is_pointer(path):
+                pointers[path] = scan
+    return pointers
 
 
 def require_fetched(scans: Iterable[Scan]) -> None:
-    if pointers := unfetched(scans):
-        root = next(iter(pointers.values())).root
-        raise UserError(
-            f"{brief((path.name for path in pointers), 3)}: the signal has not been fetched, and "
-            "the file only points to it. Choose the subjects that you have with dataset.subjects, "
-            f"or run: {fetch_command(root, pointers)}"
-        )
+    """Refuse recordings whose files are only pointers, and give the command that fetches them."""
+    pointers = unfetched(scans)
+    if not pointers:
+        return
+    first_scan = next(iter(pointers.values()))
+    names = [path.name for path in pointers]
+    raise UserError(
+        f"{listed(names, 3)}: the signal has not been fetched, and the file only points to it. "
+        "Choose the subjects that you have with dataset.subjects, "
+        f"or run: {fetch_command(first_scan.root, pointers)}"
+    )
+
+
+def require_fetched_table(scan: Scan, path: Path) -> None:
+    """Refuse a sidecar that is only a pointer, and give the command that fetches it."""
+    if is_pointer(path):
+        command = fetch_command(scan.root, [path])
+        raise UserError(f"{path} has not been fetched, and only points to its rows. Run: {command}")

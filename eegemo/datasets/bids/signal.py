@@ -1,4 +1,11 @@
-"""A recording as its BIDS sidecars describe it, if it has any.
+"""Opening a recording as its BIDS sidecars describe it, if it has any.
+
+It takes two steps, so that listing a data set opens no recording:
+
+1. `describe_scans` reads the sidecars into *details*: JSON values that a `Source` keeps, and that
+   are therefore part of the cache key.
+2. `Reading.open` opens the file and applies the details. The resulting `ScanSignal` lacks the
+   channels that are not EEG, estimates the bad ones, and knows the breaks and bad spans.
 
 `Reading.open` is the one rule for channels: BIDS, manifests, folders and `predict` all use it.
 """
@@ -12,191 +19,102 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 import numpy as np
 
 from eegemo.core.errors import UserError, warn
+from eegemo.core.text import listed
 from eegemo.datasets.base import Source
-from eegemo.datasets.bids.files import (
-    EventTable,
-    Scan,
-    read_events,
-    read_json,
-    read_sidecar,
-    scan_at,
-)
-from eegemo.datasets.public import brief
-from eegemo.electrodes.caps import (
-    PlacedName,
-    directions_of,
-    interpolation_weights,
-    is_numbered,
-    known_cap,
-)
-from eegemo.electrodes.names import Kind, canonical_name, understand_labels
+from eegemo.datasets.bids.channels import ChannelFacts, read_channels
+from eegemo.datasets.bids.events import EventTable, read_events
+from eegemo.datasets.bids.files import Scan, scan_at
+from eegemo.electrodes.caps import PlacedName, directions_of, interpolation_weights
+from eegemo.electrodes.names import canonical_name
 from eegemo.io.events import Events
 from eegemo.io.reader import RecordingFile, open_recording
 from eegemo.io.recording import Recording, breaks_within
-from eegemo.io.stored import microvolts_per, quiet_libraries
+from eegemo.io.stored import quiet_libraries
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# What becomes of a channel whose status is bad. `auto` interpolates it, unless it is bad in every
+# recording, and then drops it.
 BadChannels = Literal["auto", "interpolate", "drop", "keep"]
 
-_EYE_TYPES = ("EOG", "HEOG", "VEOG")
-_OTHER_TYPES = (
-    *("ADC", "AUDIO", "DAC", "DBS", "ECG", "ECOG", "EKG", "EMG", "EYEGAZE", "GSR", "MISC", "OTHER"),
-    *("PD", "PPG", "PUPIL", "REF", "RESP", "SEEG", "STIM", "SYSCLOCK", "TEMP", "TRIG"),
-)
-# How the axes x, y and z of a coordinate system give right, forward and up.
-_FORWARD_LEFT_UP = ((0, -1, 0), (1, 0, 0), (0, 0, 1))
-_AXES = {
-    "captrak": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
-    **dict.fromkeys(("eeglab", "eeglab-hj", "ctf"), _FORWARD_LEFT_UP),
-}
-
-
-@dataclass(frozen=True)
-class ChannelFacts:
-    """What `channels.tsv` and `electrodes.tsv` state, as JSON values for a source's details.
-
-    Attributes:
-        names: Every channel's label, in the order of the file.
-        eyes: The labels of the eye channels.
-        others: Those of the channels that are neither EEG nor eye channels.
-        bad: Those of the EEG channels whose status is bad.
-        own_labels: Whether the EEG channels go by labels that are no 10-20 sites.
-        unit: The unit of the EEG channels, if they have one in common.
-        positions: Right, forward and up from the head's centre, for a cap that is not known.
-        doubts: Warnings of types and statuses that BIDS does not define.
-    """
-
-    names: list[str] = field(default_factory=list)
-    eyes: list[str] = field(default_factory=list)
-    others: list[str] = field(default_factory=list)
-    bad: list[str] = field(default_factory=list)
-    own_labels: bool = False
-    unit: str | None = None
-    positions: dict[str, list[float]] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
-
-    @property
-    def kinds(self) -> dict[str, Kind]:
-        return dict.fromkeys(self.eyes, Kind.EYE) | dict.fromkeys(self.others, Kind.NOT_EEG)
-
-    @property
-    def names_to_give(self) -> list[str]:
-        """The names for a file that does not state its own, as `open_recording` takes them."""
-        eyes = {name: name if "EOG" in name.upper() else f"EOG {name}" for name in self.eyes}
-        return ["-" if name in self.others else eyes.get(name, name) for name in self.names]
-
-
-def read_channels(scan: Scan, encoding: str | None = None) -> ChannelFacts:
-    path = scan.table("channels")
-    if path is None:
-        return ChannelFacts()
-    rows = read_sidecar(scan, path, ["name"], encoding).rows
-    eeg = [row for row in rows if row["type"].upper() in ("EEG", "")]
-    bad = [row["name"] for row in rows if row["status"].lower() == "bad"]
-    # A bad eye channel would carry its noise into all the EEG that is regressed on it.
-    eyes = [r["name"] for r in rows if r["type"].upper() in _EYE_TYPES and r["name"] not in bad]
-    labels = [row["name"] for row in eeg]
-    n_sites = sum(channel.kind is Kind.ELECTRODE for channel in understand_labels(labels))
-    numbered = is_numbered(labels)
-    units = {microvolts_per(row["units"]): row["units"] for row in eeg}
-    odd_types = {row["type"].upper() for row in rows} - {"EEG", "", *_EYE_TYPES, *_OTHER_TYPES}
-    odd_states = {row["status"].lower() for row in rows} - {"good", "bad", ""}
-    doubts = [f"{path}: channels of the unknown type {t} are left out." for t in sorted(odd_types)]
-    doubts += [f"{path}: the unknown status {s} is taken as good." for s in sorted(odd_states)]
-    return ChannelFacts(
-        doubts=doubts,
-        names=[row["name"] for row in rows],
-        eyes=eyes,
-        others=[row["name"] for row in rows if row["name"] not in (*labels, *eyes)],
-        bad=[name for name in bad if name in labels],
-        own_labels=numbered or 2 * n_sites < len(labels),
-        unit=units.popitem()[1] if len(units) == 1 and None not in units else None,
-        positions=_positions(scan, encoding) if numbered and not known_cap(labels) else {},
-    )
-
-
-def _positions(scan: Scan, encoding: str | None) -> dict[str, list[float]]:
-    """Read positions from `electrodes.tsv`, if its axes are known. Its unit does not matter."""
-    path = scan.table("electrodes")
-    if path is None:
-        return {}
-    system = path.with_name(f"{path.name[: -len('electrodes.tsv')]}coordsystem.json")
-    facts = read_json(system) if system.is_file() else scan.metadata("coordsystem")
-    names = (facts.get(f"EEGCoordinateSystem{part}") for part in ("", "Description"))
-    axes = next(filter(None, (_AXES.get(str(name).lower()) for name in names)), None)
-    if axes is None:
-        return {}
-    table = read_sidecar(scan, path, ["name", "x", "y", "z"], encoding)
-    stated = {row["name"]: [table.number(row, axis) for axis in "xyz"] for row in table.rows}
-    stated = {name: at for name, at in stated.items() if any(at) and math.isfinite(sum(at))}
-    if not is_numbered(list(stated)):
-        return {}
-    points = np.array(list(stated.values())) @ np.transpose(axes)
-    return dict(zip(stated, (points - _centre(points)).round(6).tolist(), strict=True))
-
-
-def _centre(points: np.ndarray) -> np.ndarray:
-    """The centre of a sphere fitted to the upper electrodes, as the face and neck lie off it."""
-    upper = points[points[:, 2] >= np.median(points[:, 2])]
-    terms = np.column_stack([2 * upper, np.ones(len(upper))])
-    return np.linalg.lstsq(terms, (upper**2).sum(axis=1), rcond=None)[0][:3]
+# With fewer good electrodes of known position, a bad one counts as silent instead of being guessed.
+_MIN_ELECTRODES_TO_INTERPOLATE = 4
+# A sidecar may round the sampling rate by this share without a warning.
+_RATE_TOLERANCE = 1e-3
 
 
 def describe_scans(
     scans: Sequence[Scan],
-    events: Sequence[EventTable | None],
+    event_tables: Sequence[EventTable | None],
     bad_channels: BadChannels,
     encoding: str | None,
 ) -> list[dict[str, Any]]:
-    """Return what each scan's sidecars say of its signal, as JSON values for its source."""
-    channels = [read_channels(scan, encoding) for scan in scans]
-    dropped = _dropped(channels, bad_channels) if scans else []
-    note = (
-        f"The channel {brief(dropped, 12)} is marked as bad, and is left out. "
-        "See dataset.bad_channels."
-    )
-    rates = [scan.metadata().get("SamplingFrequency") for scan in scans]
-    return [
-        {
-            "notes": [*facts.doubts, *[note] * bool(dropped)],
-            "channels": asdict(replace(facts, bad=[]) if bad_channels == "keep" else facts),
-            "dropped": dropped,
-            "breaks": list(table.breaks) if table else [],
-            "bad_spans": [list(span) for span in table.bad_spans] if table else [],
-            "sfreq": rate if isinstance(rate, int | float) else None,
-        }
-        for facts, table, rate in zip(channels, events, rates, strict=True)
-    ]
+    """Return each scan's details: what its sidecars say of its signal.
+
+    The scans are described together, since a channel is dropped from all of them or from none.
+
+    Returns:
+        For each scan: `notes` to warn of; `channels`, the fields of its `ChannelFacts`; the
+        `dropped` channels; its `breaks` and `bad_spans` in seconds; and the `sfreq` that it states.
+    """
+    channel_facts = [read_channels(scan, encoding) for scan in scans]
+    dropped = _dropped_channels(channel_facts, bad_channels)
+    details = []
+    for scan, facts, events in zip(scans, channel_facts, event_tables, strict=True):
+        notes = list(facts.doubts)
+        if dropped:
+            notes.append(
+                f"The channel {listed(dropped, 12)} is marked as bad, and is left out. "
+                "See dataset.bad_channels."
+            )
+        if bad_channels == "keep":
+            facts = replace(facts, bad=[])
+        sfreq = scan.metadata().get("SamplingFrequency")
+        details.append(
+            {
+                "notes": notes,
+                "channels": asdict(facts),
+                "dropped": dropped,
+                "breaks": list(events.breaks) if events else [],
+                "bad_spans": [list(span) for span in events.bad_spans] if events else [],
+                "sfreq": sfreq if isinstance(sfreq, int | float) else None,
+            }
+        )
+    return details
 
 
-def _dropped(channels: Sequence[ChannelFacts], bad_channels: BadChannels) -> list[str]:
-    """Return the channels to drop from all recordings: by default, those that are bad in all."""
-    bad = [set(facts.bad) for facts in channels]
-    if bad_channels in ("keep", "interpolate"):
+def _dropped_channels(scans_facts: Sequence[ChannelFacts], bad_channels: BadChannels) -> list[str]:
+    """Return the channels to drop from all recordings, as `bad_channels` asks."""
+    if not scans_facts or bad_channels in ("keep", "interpolate"):
         return []
-    return sorted(set.union(*bad) if bad_channels == "drop" else set.intersection(*bad))
+    bad_in_each_scan = [set(facts.bad) for facts in scans_facts]
+    if bad_channels == "drop":
+        return sorted(set.union(*bad_in_each_scan))
+    return sorted(set.intersection(*bad_in_each_scan))
 
 
 def sidecar_details(
     paths: Iterable[Path], bad_channels: BadChannels = "interpolate", encoding: str | None = None
 ) -> dict[Path, dict[str, Any]]:
-    """As `describe_scans`, for those of any files that have BIDS tables."""
-    named = {path: scan for path in paths if (scan := scan_at(path))}
-    scans = {path: s for path, s in named.items() if s.table("channels") or s.table("events")}
-    events: list[EventTable | None] = []
-    for scan in scans.values():
-        try:
-            events.append(read_events(scan, encoding))
-        except UserError as error:  # the trials come from elsewhere, maybe for this very reason
-            warn(f"{error} Until then, the breaks and bad spans in that table are not used.")
-            events.append(None)
-    described = describe_scans(list(scans.values()), events, bad_channels, encoding)
-    return dict(zip(scans, described, strict=True))
+    """Return the details, as of `describe_scans`, of those of any files that have BIDS tables."""
+    scans = {}
+    for path in paths:
+        scan = scan_at(path)
+        if scan and (scan.table("channels") or scan.table("events")):
+            scans[path] = scan
+    event_tables = [_events_if_readable(scan, encoding) for scan in scans.values()]
+    details = describe_scans(list(scans.values()), event_tables, bad_channels, encoding)
+    return dict(zip(scans, details, strict=True))
 
 
-_FEWEST_TO_INTERPOLATE_FROM = 4
+def _events_if_readable(scan: Scan, encoding: str | None) -> EventTable | None:
+    """Read a scan's events, and only warn of a fault: the trials come from elsewhere."""
+    try:
+        return read_events(scan, encoding)
+    except UserError as error:
+        warn(f"{error} Until then, the breaks and bad spans in that table are not used.")
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +123,9 @@ class ScanSignal:
 
     Attributes:
         stored_as: Each channel's name in `file`.
+        breaks: The samples at which the file or its `events.tsv` marks a cut or a pause.
         markers: The file's own events, and the bad spans of its `events.tsv`.
+        good: The channels from which the bad ones are estimated.
         weights: For a bad channel, the weight of each of `good`. NaN if it cannot be estimated.
     """
 
@@ -247,22 +167,29 @@ class ScanSignal:
     def read(
         self, channels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> Recording:
+        """Read a range of samples, with each bad channel replaced by its estimate."""
         names = list(self.channels if channels is None else channels)
         start, stop, _ = slice(start, stop).indices(self.n_samples)
-        bad = [row for row, name in enumerate(names) if name in self.weights]
-        needed = list(dict.fromkeys([*names, *(self.good if bad else ())]))
-        found = self.file.read([self.stored_as.get(name, name) for name in needed], start, stop)
-        data = found.data[: len(names)]
-        if bad:
-            neighbours = found.data[[needed.index(name) for name in self.good]]
-            data[bad] = np.array([self.weights[names[row]] for row in bad]) @ neighbours
+        bad_rows = [row for row, name in enumerate(names) if name in self.weights]
+        # An estimate needs all the good channels, which are read after the requested ones.
+        to_read = [*names, *self.good] if bad_rows else names
+        to_read = list(dict.fromkeys(to_read))
+        stored_names = [self.stored_as.get(name, name) for name in to_read]
+        stored = self.file.read(stored_names, start, stop)
+
+        data = stored.data[: len(names)]
+        if bad_rows:
+            good_rows = [to_read.index(name) for name in self.good]
+            weights = np.array([self.weights[names[row]] for row in bad_rows])
+            data[bad_rows] = weights @ stored.data[good_rows]
         events = self.markers.within(start, stop, self.sfreq, self.n_samples)
         breaks = breaks_within(self.breaks, start, stop)
-        return Recording(data, names, self.sfreq, found.auxiliary, events, breaks)
+        return Recording(data, names, self.sfreq, stored.auxiliary, events, breaks)
 
     def keeping(self, channels: Mapping[str, str]) -> Self:
         """Return the signal with only these channels, given as new name -> present name."""
-        return replace(self, stored_as={new: self.stored_as[old] for new, old in channels.items()})
+        stored_as = {new: self.stored_as[present] for new, present in channels.items()}
+        return replace(self, stored_as=stored_as)
 
 
 class Reading(NamedTuple):
@@ -282,98 +209,146 @@ class Reading(NamedTuple):
             details: Those of its source. Without them, the sidecars are read now.
             as_fallback: As for `open_recording`. With sidecars, the file's own facts always win.
         """
-        details = details or sidecar_details([path]).get(path, {})
-        if "channels" in details:
+        if not details:
+            details = sidecar_details([path]).get(path, {})
+        has_sidecars = "channels" in details
+        if has_sidecars:
             return _open_scan(path, details, self, keep_labels=False)
-        return open_recording(path, *self, as_fallback=as_fallback)
+        return open_recording(
+            path, self.sfreq, self.channel_names, self.unit, self.variable, as_fallback=as_fallback
+        )
 
 
 def open_source(source: Source, unit: str | None = None, keep_labels: bool = False) -> ScanSignal:
-    """Open the recording of a source from `bids_sources`."""
+    """Open the recording of a source from `bids_sources`. See `open_recording` for the rest."""
     return _open_scan(source.files[0], source.details, Reading(unit=unit), keep_labels)
 
 
-def _open_named(
+def _open_scan(
+    path: Path, details: Mapping[str, Any], reading: Reading, keep_labels: bool
+) -> ScanSignal:
+    """Open a recording, and apply the details that `describe_scans` gave for it."""
+    facts = ChannelFacts(**details["channels"])
+    file = _open_with_names(path, facts, reading, keep_labels)
+    _warn_of_contradictions(path, file, facts, details["sfreq"])
+
+    unused = _channels_labelled(file, [*facts.kinds, *details["dropped"]])
+    names = [name for name in file.channels if name not in unused]
+    bad = [name for name in _channels_labelled(file, facts.bad) if name not in unused]
+    if len(names) == len(bad):
+        raise UserError(
+            f"{path} has no good EEG channel, by its channels.tsv. Correct that table, or leave "
+            "that subject out with dataset.exclude."
+        )
+    stored_as: dict[str, str] = {}
+    for name in names:
+        if name in facts.positions:
+            stored_as[PlacedName.at(name, facts.positions[name])] = str(name)
+        else:
+            stored_as[name] = str(name)
+
+    breaks = _merged_breaks(file, details["breaks"])
+    markers = Events.of([*file.events.itertuples(index=False), *details["bad_spans"]])
+    signal = ScanSignal(file, stored_as, breaks, markers)
+    return _with_estimates(signal, bad) if bad else signal
+
+
+def _open_with_names(
     path: Path, facts: ChannelFacts, reading: Reading, keep_labels: bool
 ) -> RecordingFile:
     """Open a file under the user's names, or else its own, or else those of `channels.tsv`."""
 
-    def opened(names: Sequence[str] | None, keep: bool) -> RecordingFile:
-        given = reading._replace(channel_names=names, unit=reading.unit or facts.unit)
-        return open_recording(path, *given, as_fallback=True, keep_labels=keep, kinds=facts.kinds)
+    def open_as(names: Sequence[str] | None, keep_labels: bool) -> RecordingFile:
+        return open_recording(
+            path,
+            reading.sfreq,
+            names,
+            reading.unit or facts.unit,
+            reading.variable,
+            as_fallback=True,
+            keep_labels=keep_labels,
+            kinds=facts.kinds,
+        )
 
-    if reading.channel_names or keep_labels:
-        return opened(reading.channel_names, keep_labels and not reading.channel_names)
+    if reading.channel_names:
+        return open_as(reading.channel_names, keep_labels=False)
+    if keep_labels:
+        return open_as(reading.channel_names, keep_labels=True)
     if facts.own_labels:
-        file = opened(None, keep=True)
-        if set(map(_key, file.channels)).intersection(map(_key, facts.names)):
+        file = open_as(None, keep_labels=True)
+        # If the file has none of the table's labels, it has no real ones and takes the table's.
+        if _channels_labelled(file, facts.names):
             return file
     try:
-        return opened(facts.names_to_give or None, keep=False)
+        return open_as(facts.names_to_give or None, keep_labels=False)
     except UserError as error:
         if "names were given" not in str(error):
             raise
         raise UserError(f"{error} The names are those of its channels.tsv: correct that.") from None
 
 
-def _open_scan(
-    path: Path, details: Mapping[str, Any], reading: Reading, keep_labels: bool
-) -> ScanSignal:
-    facts = ChannelFacts(**details["channels"])
-    file = _open_named(path, facts, reading, keep_labels)
-    if (stated := details["sfreq"]) and not math.isclose(stated, file.sfreq, rel_tol=1e-3):
-        warn(f"{path} is read at its own {file.sfreq:g} Hz, but its sidecar states {stated:g} Hz.")
-
-    def among_channels(labels: Sequence[str]) -> list[str]:
-        keys = set(map(_key, labels))
-        return [name for name in file.channels if _key(name) in keys]
-
-    eyes = [*file.auxiliary, *(name.removeprefix("EOG ") for name in file.auxiliary)]
-    known = set(map(_key, [*file.channels, *file.left_out, *eyes]))
-    if unknown := [label for label in (*facts.bad, *facts.eyes) if _key(label) not in known]:
-        warn(f"{path} has no channel {brief(unknown)}, which its channels.tsv lists.")
-    unused = among_channels([*facts.kinds, *details["dropped"]])
-    names = [
-        PlacedName.at(name, facts.positions[name]) if name in facts.positions else name
-        for name in file.channels
-        if name not in unused
-    ]
-    bad = [name for name in among_channels(facts.bad) if name not in unused]
-    if len(names) == len(bad):
-        raise UserError(
-            f"{path} has no good EEG channel, by its channels.tsv. Correct that table, or leave "
-            "that subject out with dataset.exclude."
-        )
-    marked = (round(seconds * file.sfreq) for seconds in details["breaks"])
-    # The file's own mark of the same break may differ by the rounding of its time.
-    breaks = {at for at in marked if all(abs(at - own) > 1 for own in file.breaks)}
-    markers = Events.of([*file.events.itertuples(index=False), *details["bad_spans"]])
-    every_break = tuple(sorted({*breaks, *file.breaks}))
-    signal = ScanSignal(file, {name: str(name) for name in names}, every_break, markers)
-    return _with_estimates(signal, bad) if bad else signal
-
-
-def _key(label: str) -> str:
+def _label_key(label: str) -> str:
     """Normalise a label, so that a table's `EEG T3-REF` matches a recording's T7."""
-    return (canonical_name(label) or canonical_name(label.partition("-")[0]) or label).casefold()
+    without_reference, _, _ = label.partition("-")
+    name = canonical_name(label) or canonical_name(without_reference) or label
+    return name.casefold()
+
+
+def _channels_labelled(file: RecordingFile, labels: Sequence[str]) -> list[str]:
+    """Return the file's channels that these labels of `channels.tsv` stand for."""
+    keys = set(map(_label_key, labels))
+    return [name for name in file.channels if _label_key(name) in keys]
+
+
+def _warn_of_contradictions(
+    path: Path, file: RecordingFile, facts: ChannelFacts, stated_sfreq: float | None
+) -> None:
+    """Warn where the sidecars state another rate, or a bad or eye channel that the file lacks."""
+    if stated_sfreq and not math.isclose(stated_sfreq, file.sfreq, rel_tol=_RATE_TOLERANCE):
+        warn(
+            f"{path} is read at its own {file.sfreq:g} Hz, but its sidecar states "
+            f"{stated_sfreq:g} Hz."
+        )
+    in_file = [*file.channels, *file.left_out, *file.auxiliary]
+    in_file += [name.removeprefix("EOG ") for name in file.auxiliary]  # see `names_to_give`
+    keys = set(map(_label_key, in_file))
+    absent = [label for label in facts.bad + facts.eyes if _label_key(label) not in keys]
+    if absent:
+        warn(f"{path} has no channel {listed(absent, 5)}, which its channels.tsv lists.")
+
+
+def _merged_breaks(file: RecordingFile, break_times: Sequence[float]) -> tuple[int, ...]:
+    """Return the file's own breaks and those of its `events.tsv`, as samples in rising order."""
+    breaks = set(file.breaks)
+    for seconds in break_times:
+        sample = round(seconds * file.sfreq)
+        # The file's own mark of the same break may be a sample off, through the time's rounding.
+        if all(abs(sample - file_break) > 1 for file_break in file.breaks):
+            breaks.add(sample)
+    return tuple(sorted(breaks))
 
 
 def _with_estimates(signal: ScanSignal, bad: Sequence[str]) -> ScanSignal:
+    """Return the signal with weights that interpolate its bad channels, or else make them NaN."""
     directions = directions_of(signal.channels)
     good = [name for name in signal.channels if name not in bad]
-    placed = [name for name in good if name in directions]
-    enough = len(placed) >= _FEWEST_TO_INTERPOLATE_FROM
-    estimated = [name for name in bad if enough and name in directions]
-    good = placed if estimated else good[:1]
-    weights = {name: np.full(len(good), np.nan) for name in bad}
-    if estimated:
+    good_with_position = [name for name in good if name in directions]
+    interpolated = []
+    if len(good_with_position) >= _MIN_ELECTRODES_TO_INTERPOLATE:
+        interpolated = [name for name in bad if name in directions]
+    silent = [name for name in bad if name not in interpolated]
+
+    # Where all the weights are NaN, any one channel gives the same result, and is quicker to read.
+    estimated_from = good_with_position if interpolated else good[:1]
+    weights = {name: np.full(len(estimated_from), np.nan) for name in bad}
+    if interpolated:
         with quiet_libraries:
-            rows = interpolation_weights(estimated, good, directions)
-        weights |= zip(estimated, rows, strict=True)
-        warn(f"{signal.file.path}: the bad channel {brief(estimated, 12)} is interpolated.")
-    if silent := [name for name in bad if name not in estimated]:
+            weight_rows = interpolation_weights(interpolated, estimated_from, directions)
+        weights.update(zip(interpolated, weight_rows, strict=True))
+        warn(f"{signal.path}: the bad channel {listed(interpolated, 12)} is interpolated.")
+    if silent:
         warn(
-            f"{signal.file.path}: the bad channel {brief(silent, 12)} counts as silent, since too "
+            f"{signal.path}: the bad channel {listed(silent, 12)} counts as silent, since too "
             "few positions are known to interpolate it. See dataset.bad_channels."
         )
-    return replace(signal, good=good, weights=weights)
+    return replace(signal, good=estimated_from, weights=weights)

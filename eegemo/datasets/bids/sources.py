@@ -1,31 +1,28 @@
-"""The recordings of a BIDS folder as sources, given a way to find each one's trials."""
+"""Turning the recordings of a BIDS folder into sources, without opening a recording.
+
+Data sets differ in how their events mark trials, so each passes a `FindTrials` function, which
+makes its trials with `scan_trial`. This module adds what is common to all: each recording's files,
+its place in the session, and what its sidecars say of its signal.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 from eegemo.core.errors import UserError
+from eegemo.core.text import listed
 from eegemo.datasets.base import Dataset, Source
-from eegemo.datasets.bids.files import (
-    DESCRIPTION,
-    EventTable,
-    Scan,
-    find_root,
-    find_scans,
-    read_events,
-    read_json,
-    read_sidecar,
-    require_fetched,
-)
+from eegemo.datasets.bids.events import EventTable, read_events
+from eegemo.datasets.bids.files import Scan, read_sidecar, require_fetched
 from eegemo.datasets.bids.signal import BadChannels, describe_scans
 from eegemo.datasets.listing import Details, ListedTrial, sources_of
 from eegemo.datasets.markers import Span
-from eegemo.datasets.public import brief, default_root
 from eegemo.io.formats import companions
 
-# A recording's trials, and notes on those that it lacks.
+# Given a recording and its events, it returns the trials, and notes on those that are left out.
 FindTrials = Callable[[Scan, EventTable | None], tuple[list[ListedTrial], list[str]]]
+# It corrects a table of events that departs from BIDS.
+MendEvents = Callable[[EventTable], EventTable]
 
 
 def chosen_scans(dataset: Dataset, scans: Sequence[Scan]) -> list[Scan]:
@@ -34,21 +31,27 @@ def chosen_scans(dataset: Dataset, scans: Sequence[Scan]) -> list[Scan]:
     return [scan for scan in scans if scan.subject in subjects]
 
 
-def scan_trial(scan: Scan, span: Span, line: int = 0, **fields: Any) -> ListedTrial:
-    """Return a listed trial of this recording, for a `FindTrials` function."""
+def scan_trial(scan: Scan, span: Span, **fields: Any) -> ListedTrial:
+    """Return a trial that spans part of this recording. `fields` are those of `ListedTrial`."""
     columns = {key: scan.entities[key] for key in ("task", "run") if key in scan.entities}
     return ListedTrial(
-        line, (scan.path,), scan.subject, scan.session, span, marked=True, columns=columns, **fields
+        line=0,
+        files=(scan.path,),
+        subject=scan.subject,
+        session=scan.session,
+        span=span,
+        marked=True,
+        columns=columns,
+        **fields,
     )
 
 
 def bids_sources(
-    scans: Sequence[Scan],
-    find_trials: FindTrials,
-    mend: Callable[[EventTable], EventTable] | None = None,
+    scans: Sequence[Scan], find_trials: FindTrials, mend: MendEvents | None = None
 ) -> list[Source]:
-    """A source per recording, for `open_source` and `trials_of`."""
-    return sources_of(*list_scans(scans, find_trials, mend=mend))
+    """Return a source for each recording, to be read with `open_source` and `trials_of`."""
+    trials, details = list_scans(scans, find_trials, mend=mend)
+    return sources_of(trials, details)
 
 
 def list_scans(
@@ -56,105 +59,77 @@ def list_scans(
     find_trials: FindTrials,
     bad_channels: BadChannels = "auto",
     encoding: str | None = None,
-    mend: Callable[[EventTable], EventTable] | None = None,
+    mend: MendEvents | None = None,
 ) -> tuple[list[ListedTrial], Details]:
-    """List the trials of these scans, and each one's details. Only the sidecars are read.
+    """Return the trials of all these scans, and each scan's details, as `sources_of` takes them.
 
-    Args:
-        mend: Corrects a table of events that departs from BIDS.
+    A scan that has only sidecars is left out with a note.
     """
     require_fetched(scans)
-    present = [scan for scan in scans if scan.has_signal_file]
-    if not present:
+    with_signal = [scan for scan in scans if scan.has_signal_file]
+    if not with_signal:
         raise UserError(
             f"{scans[0].root} has sidecars such as {scans[0].path.name}, but no signal file "
             "(.edf, .bdf, .vhdr or .set) beside them. Download the signals too."
         )
-    tables = [read_events(scan, encoding) for scan in present]
-    tables = [mend(events) if events and mend else events for events in tables]
-    described = describe_scans(present, tables, bad_channels, encoding)
-    listed: list[ListedTrial] = []
+    event_tables = [read_events(scan, encoding) for scan in with_signal]
+    if mend:
+        event_tables = [mend(events) if events else None for events in event_tables]
+    descriptions = describe_scans(with_signal, event_tables, bad_channels, encoding)
+
+    all_trials: list[ListedTrial] = []
     details: Details = {}
-    for scan, events, facts in zip(present, tables, described, strict=True):
+    for scan, events, description in zip(with_signal, event_tables, descriptions, strict=True):
         files = (scan.path, *companions(scan.path))
         trials, notes = find_trials(scan, events)
-        sequence = _sequence(scan, present, encoding)
-        listed += [replace(trial, files=files, sequence=sequence) for trial in trials]
-        notes += [*facts["notes"], *(events.doubts() if events else ())]
-        details[scan.subject, files] = facts | {"notes": notes}
-    if absent := [scan.path.name for scan in scans if not scan.has_signal_file]:
-        next(iter(details.values()))["notes"].append(
-            f"There is no signal file beside {brief(absent)}, so it is left out."
+        place = _place_in_session(scan, with_signal, encoding)
+        all_trials += [replace(trial, files=files, sequence=place) for trial in trials]
+        notes += description["notes"]
+        if events:
+            notes += events.doubts()
+        details[scan.subject, files] = description | {"notes": notes}
+
+    without_signal = [scan.path.name for scan in scans if not scan.has_signal_file]
+    if without_signal:
+        # Those scans have no source of their own, so the first source carries the note.
+        first_details = next(iter(details.values()))
+        first_details["notes"].append(
+            f"There is no signal file beside {listed(without_signal, 5)}, so it is left out."
         )
-    return listed, details
+    return all_trials, details
 
 
-def _sequence(scan: Scan, scans: Sequence[Scan], encoding: str | None) -> float | None:
-    """A recording's place in its session: by `scans.tsv`, or among one task's by its run."""
-    fellows = [s for s in scans if (s.subject, s.session) == (scan.subject, scan.session)]
-    if len(fellows) == 1:
-        return None
-    if table := scan.table("scans"):
-        rows = read_sidecar(scan, table, ["filename"], encoding).rows
-        times = {row["filename"].rpartition("/")[2]: row["acq_time"] for row in rows}
-        # ISO 8601 sorts as text. Anonymised data sets give all recordings one time.
-        known = sorted({times.get(fellow.path.name, "") for fellow in fellows} - {""})
-        if len(known) == len(fellows):
-            return known.index(times[scan.path.name])
-    run = scan.entities.get("run", "")
-    one_task = len({fellow.task for fellow in fellows}) == 1
-    return int(run) if one_task and run.isdecimal() else None
+def _place_in_session(scan: Scan, scans: Sequence[Scan], encoding: str | None) -> float | None:
+    """Return a number that sorts a session's recordings in time; None if unknown or not needed.
 
-
-@dataclass(frozen=True)
-class Release:
-    """A data set's BIDS release.
-
-    Attributes:
-        name: The registered name of the data set.
-        accession: Its number at OpenNeuro or NEMAR, which its DOI contains.
-        task: The task that holds its trials.
-        how_to_get: A sentence.
+    It comes from the times in `scans.tsv`, or else from the run, if the session has one task.
     """
+    session = [
+        other for other in scans if other.subject == scan.subject and other.session == scan.session
+    ]
+    if len(session) == 1:
+        return None
 
-    name: str
-    accession: str
-    task: str
-    how_to_get: str
+    time_of_file = _acquisition_times(scan, encoding)
+    times = {time_of_file.get(other.path.name, "") for other in session} - {""}
+    # Each recording needs a time of its own. Anonymised data sets give them all the same.
+    if len(times) == len(session):
+        return sorted(times).index(time_of_file[scan.path.name])  # ISO 8601 sorts as text
 
-    def scans(self, root: Path | None) -> list[Scan]:
-        """Its recordings in `root`, or none if it is not there."""
-        place = root or default_root(self.name)
-        folder = find_root(place / self.accession) or find_root(place)
-        found = find_scans(folder) if folder else []
-        return [scan for scan in found if scan.task.lower() == self.task.lower()]
-
-    def require_scans(self, root: Path | None) -> list[Scan]:
-        if scans := self.scans(root):
-            return scans
-        raise UserError(
-            f"{'dataset.root' if root else 'dataset.root is not set'}: looked for "
-            f"sub-*/eeg/*_task-{self.task}_eeg.* in {root or default_root(self.name)}, and found "
-            f"none. Set dataset.root to the folder that holds the data. {self.how_to_get}"
-        )
-
-    def is_in(self, folder: Path) -> bool:
-        """Whether a BIDS folder says that it is this data set."""
-        path = folder / DESCRIPTION
-        return path.is_file() and self.accession in str(read_json(path).get("DatasetDOI"))
+    run = scan.entities.get("run", "")
+    tasks = {other.task for other in session}
+    if len(tasks) == 1 and run.isdecimal():
+        return int(run)
+    return None
 
 
-FACED = Release(
-    "faced",
-    "nm000112",
-    "watchingVideoClips",
-    "Its BIDS release is open: download it from https://doi.org/10.82901/nemar.nm000112.",
-)
-DENS = Release("dens", "ds003751", "Emotion", "To fetch it, run: eegemo download dens")
-IMAGINED_EMOTION = Release(
-    "imagined_emotion",
-    "ds003004",
-    "ImaginedEmotion",
-    "To fetch it, run: eegemo download imagined_emotion",
-)
-RELEASES = (FACED, DENS, IMAGINED_EMOTION)
+def _acquisition_times(scan: Scan, encoding: str | None) -> dict[str, str]:
+    """Return when each recording began, by its file's name, if a scan has a `scans.tsv`."""
+    path = scan.table("scans")
+    if path is None:
+        return {}
+    times = {}
+    for row in read_sidecar(scan, path, ["filename"], encoding).rows:
+        _, _, name = row["filename"].rpartition("/")
+        times[name] = row["acq_time"]
+    return times

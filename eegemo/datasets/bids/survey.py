@@ -1,4 +1,11 @@
-"""What a study's events hold, what is odd about them, and which keys surely fit them."""
+"""A survey of a BIDS study's events, for `eegemo info`.
+
+`survey_task` says what the `events.tsv` files of one task hold, what is odd about their times, and
+which keys would make trials of them. It suggests keys only where the events leave no doubt, since
+a wrong guess would train on wrong labels without any error.
+
+An event's *kind* is its cell in the column that tells events apart, usually `trial_type`.
+"""
 
 import contextlib
 import math
@@ -7,10 +14,12 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import counted, override_list
-from eegemo.datasets.bids.files import TIMING, EventTable, Scan, numbers_in, read_events
+from eegemo.datasets.bids.events import TIMING_COLUMNS, EventTable, read_events
+from eegemo.datasets.bids.files import Scan
 from eegemo.datasets.bids.signal import Reading
 from eegemo.datasets.listing import DOUBTFUL_OVERLAP
 from eegemo.datasets.markers import (
@@ -21,23 +30,36 @@ from eegemo.datasets.markers import (
     onset_spread,
     unit_of_onsets,
 )
+from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import column_name
 
-# A column of numbers with more values than this is shown by its range.
-_MOST_CODES = 40
-_KIND_COLUMNS = ("trial_type", "value")
-_MOST_CLASSES = 8
-_MOST_OPENED = 12  # recordings of a task, to learn their lengths
-_WINDOW = 3  # seconds, which most features want
-_ALIKE = 1.5  # the trials of two classes differ less than this in length
-UNCUT = (
-    "Several recordings of a subject have the same events, which seem to be those of the uncut "
-    "recording. They cannot place trials: use each file whole, with dataset.label_column=null."
-)
-_HOUSEKEEPING = re.compile(
+# The default of `dataset.label_column`.
+_DEFAULT_KIND_COLUMN = "trial_type"
+# The columns in which BIDS puts an event's kind. Numbers in them are codes, and never ratings.
+_KIND_COLUMNS = (_DEFAULT_KIND_COLUMN, "value")
+# A column of whole numbers with more distinct values than this is shown by its range.
+_MAX_CODES = 40
+# Only this many recordings of a task are opened to learn their lengths, to keep `info` quick.
+# The sidecars speak for the others.
+_MAX_OPENED_RECORDINGS = 12
+
+# Kinds of event pass for classes only within these two limits. Wider ones would give more
+# suggestions, and more wrong ones.
+_MAX_CLASSES = 8
+_MAX_LENGTH_RATIO = 1.5  # of the longest kind to the shortest
+# Most features want windows of this length, so shorter trials need `window.seconds`.
+_USUAL_WINDOW_SECONDS = 3
+# Names of events that belong to an experiment's procedure, and are no classes.
+_PROCEDURAL_NAME = re.compile(
     r"fix|cross|answer|\brat(e|ing)|respon|question|baseline|instruct|break|pause|welcome|blank"
     r"|feedback|practice|^(cue|iti|isi|start|stop|end)$",
     re.IGNORECASE,
+)
+
+# The doubt about recordings that were cut into pieces, each with the events of the whole.
+UNCUT = (
+    "Several recordings of a subject have the same events, which seem to be those of the uncut "
+    "recording. They cannot place trials: use each file whole, with dataset.label_column=null."
 )
 
 
@@ -47,7 +69,7 @@ class TaskSurvey:
 
     Attributes:
         values: For each column of names or codes, how often each value occurs.
-        ranges: For each column of numbers, the lowest and the highest.
+        ranges: For each column of other numbers, the lowest and the highest.
         kinds: The column that tells the kinds of event apart, if there is one.
         rated_before: For each column of numbers, the kind of event that usually comes just before
             its rows and has no value itself, if there is such a kind.
@@ -64,126 +86,248 @@ class TaskSurvey:
 
 
 def survey_task(scans: Sequence[Scan], reading: Reading) -> TaskSurvey:
-    pairs = [(scan, events) for scan in scans if (events := read_events(scan))]
-    tables = [events for _, events in pairs]
-    values: dict[str, Counter[str]] = defaultdict(Counter)
+    """Survey the events of one task's recordings."""
+    recordings = []
+    for scan in scans:
+        events = read_events(scan)
+        if events:
+            recordings.append((scan, events))
+    tables = [events for _, events in recordings]
+
+    cell_counts = _count_cells(tables)
+    numeric_columns = _numeric_columns(tables, cell_counts)
+    ranges = {}
+    for column, numbers in numeric_columns.items():
+        are_codes = len(cell_counts[column]) <= _MAX_CODES and all(map(float.is_integer, numbers))
+        if not are_codes:
+            ranges[column] = (min(numbers), max(numbers))
+    values = {column: counts for column, counts in cell_counts.items() if column not in ranges}
+
+    kind_column = _choose_kind_column([name for name in values if name not in numeric_columns])
+    rated_before = {name: kind_before(tables, [name], kind_column) for name in numeric_columns}
+    doubts = _doubt_times(recordings, reading)
+    doubts += _doubt_overlap(_possible_trials(tables, kind_column))
+    keys = None
+    if kind_column and not doubts:
+        keys = _keys_for_tables(tables, kind_column, rated_before)
+    return TaskSurvey(values, ranges, kind_column or None, rated_before, doubts, keys)
+
+
+def _count_cells(tables: Sequence[EventTable]) -> dict[str, Counter[str]]:
+    """Count how often each value occurs in each column that is not about timing."""
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for events in tables:
+        for row in events.rows:
+            for column, cell in row.cells.items():
+                if cell and column not in TIMING_COLUMNS:
+                    counts[column][cell] += 1
+    return counts
+
+
+def _numeric_columns(
+    tables: Sequence[EventTable], cell_counts: Mapping[str, Counter[str]]
+) -> dict[str, list[float]]:
+    """Return the numbers of each column that holds nothing else, and so may hold ratings."""
     numbers = defaultdict(list)
     for events in tables:
         for row in events.rows:
-            for name, cell in row.cells.items():
-                if cell and name not in TIMING:
-                    values[name][cell] += 1
-            for name, number in numbers_in(events.table, row).items():
-                numbers[name].append(number)
-    numeric = [
-        n for n in numbers if len(numbers[n]) == values[n].total() and n not in _KIND_COLUMNS
-    ]
-    ranges = {
-        name: (min(numbers[name]), max(numbers[name]))
-        for name in numeric
-        if len(values[name]) > _MOST_CODES or not all(map(float.is_integer, numbers[name]))
+            for column, cell in row.cells.items():
+                if not cell or column in TIMING_COLUMNS or column in _KIND_COLUMNS:
+                    continue
+                number = _number_or_nan(cell, events.table.decimal)
+                if not math.isnan(number):
+                    numbers[column].append(number)
+    return {
+        column: column_numbers
+        for column, column_numbers in numbers.items()
+        if len(column_numbers) == cell_counts[column].total()
     }
-    named = {name: counts for name, counts in values.items() if name not in ranges}
-    columns = [name for name in (*_KIND_COLUMNS, *named) if name in named and name not in numeric]
-    kinds = next(iter(columns), None)
-    rated_before = {name: kind_before(tables, [name], kinds or "") for name in numeric}
-    doubts = _doubt_times(pairs, kinds or "", reading)
-    keys = None
-    if kinds and not doubts:
-        keys = keys_for_markers([list(t.possible_trials(kinds).values()) for t in tables])
-    if keys and set(rated_before.values()).intersection(_lasting_kinds(tables, kinds or "")):
-        keys = None  # one of the kinds only holds the answers to another
-    if keys and kinds != _KIND_COLUMNS[0]:
-        keys.insert(0, f"dataset.label_column={kinds}")
-    return TaskSurvey(named, ranges, kinds, rated_before, doubts, keys)
 
 
-def _lasting_kinds(tables: Sequence[EventTable], kinds: str) -> set[str]:
-    markers = (marker for events in tables for marker in events.markers(kinds))
-    return {marker.label for marker in markers if marker.duration >= SHORTEST_SECONDS}
+def _number_or_nan(cell: str, decimal: str | None) -> float:
+    try:
+        return parse_number(cell, decimal)
+    except ValueError:
+        return math.nan
 
 
-def kind_before(tables: Sequence[EventTable], columns: Sequence[str], kinds: str) -> str | None:
-    """Return the kind of event without a rating that usually precedes the rows with one."""
-    rated, before = Counter[str](), Counter[str]()
+def _choose_kind_column(text_columns: Sequence[str]) -> str:
+    """Return the column that tells events apart: a standard one, or else the first, or else ""."""
+    for column in _KIND_COLUMNS:
+        if column in text_columns:
+            return column
+    return text_columns[0] if text_columns else ""
+
+
+def _possible_trials(tables: Sequence[EventTable], kind_column: str) -> list[list[Marker]]:
+    """Return, for each recording, the markers that might start a trial."""
+    return [list(events.possible_trials(kind_column).values()) for events in tables]
+
+
+def kind_before(
+    tables: Sequence[EventTable], rating_columns: Sequence[str], kind_column: str
+) -> str | None:
+    """Return the kind of event that a rating seems to be about, if that is not the rating's own.
+
+    That is so where most rated rows directly follow kinds of event that are never rated. Of those
+    kinds, the most frequent is returned.
+    """
+    rated_kinds: Counter[str] = Counter()
+    previous_kinds: Counter[str] = Counter()
     for events in tables:
-        for earlier, row in zip([None, *events.rows], events.rows, strict=False):
-            if any(row[name] for name in columns):
-                rated[row[kinds]] += 1
-                before[earlier[kinds] if earlier else ""] += 1
-    others = {kind: count for kind, count in before.items() if kind and kind not in rated}
-    return max(others, key=others.__getitem__) if 2 * sum(others.values()) > rated.total() else None
+        previous_kind = ""
+        for row in events.rows:
+            if any(row[column] for column in rating_columns):
+                rated_kinds[row[kind_column]] += 1
+                previous_kinds[previous_kind] += 1
+            previous_kind = row[kind_column]
+
+    unrated = {kind: n for kind, n in previous_kinds.items() if kind and kind not in rated_kinds}
+    if sum(unrated.values()) <= rated_kinds.total() / 2:
+        return None
+    return max(unrated, key=lambda kind: unrated[kind])
+
+
+# What is odd about the times
+
+
+class _Extent(NamedTuple):
+    """A recording's length and rate."""
+
+    seconds: float
+    sfreq: float
+
+
+def _doubt_times(recordings: Sequence[tuple[Scan, EventTable]], reading: Reading) -> list[str]:
+    """Return the doubts about times that are in another unit, or lie past a recording's end."""
+    doubts = []
+    overrun = {}
+    for index, (scan, events) in enumerate(recordings):
+        extent = _extent_of(scan, reading, may_open=index < _MAX_OPENED_RECORDINGS)
+        if extent is None or not events.times:
+            continue
+        onsets = [onset for onset, _ in events.times]
+        durations = [duration for _, duration in events.times if duration]
+        unit_doubt = _doubt_unit_of_onsets(events, onsets, extent)
+        if unit_doubt:
+            doubts.append(unit_doubt)
+        elif max(onsets) > extent.seconds:
+            overrun[scan.path.name] = (onsets, extent.seconds)
+        elif are_milliseconds(durations, extent.seconds):
+            doubts.append("The durations seem to be in milliseconds. They must be in seconds.")
+
+    if overrun:
+        # The first such recording serves as the example.
+        name, (onsets, seconds) = next(iter(overrun.items()))
+        n_late = sum(onset > seconds for onset in onsets)
+        doubts.append(
+            f"In {counted(len(overrun), 'recording')}, events lie past the end: {n_late:,} of "
+            f"{len(onsets):,} in {name}, up to {max(onsets):,.0f} s, though it lasts "
+            f"{seconds:.0f} s."
+        )
+        if n_late > len(onsets) / 2 and _share_their_events(recordings):
+            doubts.append(UNCUT)
+    return list(dict.fromkeys(doubts))
+
+
+def _extent_of(scan: Scan, reading: Reading, may_open: bool) -> _Extent | None:
+    """Return a recording's extent from its header, or else from its sidecar if that states it."""
+    if may_open and scan.has_signal_file:
+        with contextlib.suppress(UserError), collect_warnings():
+            signal = reading.open(scan.path)
+            return _Extent(signal.n_samples / signal.sfreq, signal.sfreq)
+    metadata = scan.metadata()
+    seconds = metadata.get("RecordingDuration")
+    sfreq = metadata.get("SamplingFrequency")
+    if not isinstance(seconds, int | float) or not isinstance(sfreq, int | float):
+        return None
+    return _Extent(seconds, sfreq) if seconds > 0 and sfreq > 0 else None
+
+
+def _doubt_unit_of_onsets(events: EventTable, onsets: list[float], extent: _Extent) -> str | None:
+    """Say that the onsets are not in seconds: by the `sample` column, or else by their size."""
+    if events.samples_per_unit:
+        return onset_unit_by_samples(events, extent.sfreq, extent.seconds)
+    unit = unit_of_onsets(onsets, extent.seconds, extent.sfreq)
+    if unit:
+        return f"The onsets seem to be in {unit}. They must be in seconds."
+    return None
 
 
 def onset_unit_by_samples(events: EventTable, sfreq: float, seconds: float) -> str | None:
-    """Say that the onsets are not in seconds, if the `sample` column shows it."""
-    ratio, last = events.samples_per_unit or math.inf, max(events.times, default=(0, 0))[0]
-    # Some programs put seconds under `sample`, so equal columns alone prove nothing.
-    if math.isclose(ratio, 1, rel_tol=0.05) and last <= seconds:
+    """Say that the onsets are not in seconds, if the `sample` column shows it.
+
+    Args:
+        sfreq: The recording's rate.
+        seconds: Its length.
+    """
+    samples_per_unit = events.samples_per_unit
+    if not samples_per_unit:
         return None
-    for unit, size in (("milliseconds", 1000), ("samples", sfreq), ("microseconds", 1e6)):
-        if math.isclose(ratio * size, sfreq, rel_tol=0.02):
+    last_onset = max(onset for onset, _ in events.times)
+    columns_are_equal = math.isclose(samples_per_unit, 1, rel_tol=0.05)
+    # Some programs put seconds under `sample`, so equal columns alone prove nothing.
+    if columns_are_equal and last_onset <= seconds:
+        return None
+    units_per_second = {"milliseconds": 1000, "samples": sfreq, "microseconds": 1e6}
+    for unit, per_second in units_per_second.items():
+        implied_sfreq = samples_per_unit * per_second
+        if math.isclose(implied_sfreq, sfreq, rel_tol=0.02):
             return (
                 f"The onsets are in {unit}, as the sample column shows at {sfreq:g} Hz. BIDS wants "
-                f"seconds: divide them, and the durations if need be, by {size:.10g}."
+                f"seconds: divide them, and the durations if need be, by {per_second:.10g}."
             )
     return None
 
 
-def _extent(scan: Scan, reading: Reading, may_open: bool) -> tuple[float, float] | None:
-    """Return a recording's seconds and rate, from its header or else from its sidecar."""
-    if may_open and scan.has_signal_file:
-        with contextlib.suppress(UserError), collect_warnings():
-            signal = reading.open(scan.path)
-            return signal.n_samples / signal.sfreq, signal.sfreq
-    stated = [scan.metadata().get(key) for key in ("RecordingDuration", "SamplingFrequency")]
-    numbers = [value for value in stated if isinstance(value, int | float) and value > 0]
-    return (numbers[0], numbers[1]) if len(numbers) == 2 else None
+def _share_their_events(recordings: Sequence[tuple[Scan, EventTable]]) -> bool:
+    """Return whether any two recordings of one subject have events at the very same times."""
+    distinct = {(scan.subject, tuple(events.times)) for scan, events in recordings}
+    return len(distinct) < len(recordings)
 
 
-def _doubt_times(
-    pairs: Sequence[tuple[Scan, EventTable]], kinds: str, reading: Reading
-) -> list[str]:
-    doubts, late = [], {}
-    for index, (scan, events) in enumerate(pairs):
-        extent = _extent(scan, reading, index < _MOST_OPENED)
-        if not extent or not events.times:
-            continue
-        (seconds, sfreq), (onsets, durations) = extent, zip(*events.times, strict=True)
-        if fault := onset_unit_by_samples(events, sfreq, seconds):
-            doubts.append(fault)
-        elif not events.samples_per_unit and (unit := unit_of_onsets(onsets, seconds, sfreq)):
-            doubts.append(f"The onsets seem to be in {unit}. They must be in seconds.")
-        elif beyond := sum(onset > seconds for onset in onsets):
-            late[scan.path.name] = beyond, len(onsets), max(onsets), seconds
-        elif are_milliseconds([each for each in durations if each], seconds):
-            doubts.append("The durations seem to be in milliseconds. They must be in seconds.")
-    if late:
-        name, (beyond, n_events, last, seconds) = next(iter(late.items()))
-        doubts.append(
-            f"In {counted(len(late), 'recording')}, events lie past the end: {beyond:,} of "
-            f"{n_events:,} in {name}, up to {last:,.0f} s, though it lasts {seconds:.0f} s."
-        )
-        copies = Counter((scan.subject, tuple(events.times)) for scan, events in pairs)
-        if max(copies.values()) > 1 and 2 * beyond > n_events:
-            doubts.append(UNCUT)
-    recordings = [list(events.possible_trials(kinds).values()) for _, events in pairs]
-    return list(dict.fromkeys(doubts)) + _doubt_durations(recordings)
+def _doubt_overlap(recordings: Sequence[Sequence[Marker]]) -> list[str]:
+    """Return a doubt if the events overlap so much that their durations cannot be right.
 
-
-def _doubt_durations(recordings: Sequence[Sequence[Marker]]) -> list[str]:
-    durations = [marker.duration for own in recordings for marker in own if marker.duration]
-    spans = [[(m.onset, m.onset + m.duration) for m in own] for own in recordings]
-    covered = sum(map(covered_seconds, spans))
+    Args:
+        recordings: The markers of each recording.
+    """
+    durations = []
+    spans_of_recordings = []
+    for markers in recordings:
+        durations += [marker.duration for marker in markers if marker.duration]
+        spans = [(marker.onset, marker.onset + marker.duration) for marker in markers]
+        spans_of_recordings.append(spans)
+    covered = sum(map(covered_seconds, spans_of_recordings))
     if sum(durations) <= DOUBTFUL_OVERLAP * covered:
         return []
+
     if len(set(durations)) == 1:
         lead = f"Every duration is {durations[0]:g}, which cannot be each event's length in seconds"
     else:
         lead = "The events overlap"
-    spread = sum(map(onset_spread, spans))
+    spread = sum(map(onset_spread, spans_of_recordings))
     total = f"they would last {sum(durations):,.0f} s together, but begin within {spread:,.0f} s"
     return [f"{lead}: {total}."]
+
+
+# Which keys make trials of the events
+
+
+def _keys_for_tables(
+    tables: Sequence[EventTable], kind_column: str, rated_before: Mapping[str, str | None]
+) -> list[str] | None:
+    """As `keys_for_markers`, for tables of events. `rated_before` is that of `TaskSurvey`."""
+    keys = keys_for_markers(_possible_trials(tables, kind_column))
+    if keys is None:
+        return None
+    for events in tables:
+        for marker in events.markers(kind_column):
+            if marker.duration >= SHORTEST_SECONDS and marker.label in rated_before.values():
+                return None  # the kinds are no classes, as one only holds the answers to this one
+    if kind_column != _DEFAULT_KIND_COLUMN:
+        keys.insert(0, f"dataset.label_column={kind_column}")
+    return keys
 
 
 def keys_for_markers(recordings: Sequence[Sequence[Marker]]) -> list[str] | None:
@@ -191,53 +335,84 @@ def keys_for_markers(recordings: Sequence[Sequence[Marker]]) -> list[str] | None
 
     They are no guess where the events that last are of a few kinds and of like length, and neither
     overlap nor have a name such as `fixation`.
+
+    Args:
+        recordings: The markers of each recording.
     """
-    lengths = defaultdict(list)
-    for marker in (marker for own in recordings for marker in own):
-        if marker.duration >= SHORTEST_SECONDS:
-            lengths[marker.label].append(marker.duration)
-    typical = [statistics.median(seconds) for seconds in lengths.values()]
-    if not 2 <= len(lengths) <= _MOST_CLASSES or max(typical) > _ALIKE * min(typical):
+    durations_of_kind = defaultdict(list)
+    for markers in recordings:
+        for marker in markers:
+            if marker.duration >= SHORTEST_SECONDS:
+                durations_of_kind[marker.label].append(marker.duration)
+    kinds = list(durations_of_kind)
+    if not 2 <= len(kinds) <= _MAX_CLASSES:
         return None
-    if any(map(_HOUSEKEEPING.search, lengths)) or _doubt_durations(recordings):
+    typical_seconds = [statistics.median(durations) for durations in durations_of_kind.values()]
+    if max(typical_seconds) > _MAX_LENGTH_RATIO * min(typical_seconds):
         return None
-    return [events_key(list(lengths)), *["window.seconds=1"] * (min(typical) < _WINDOW)]
+    if any(_PROCEDURAL_NAME.search(kind) for kind in kinds) or _doubt_overlap(recordings):
+        return None
+
+    keys = [events_key(kinds)]
+    if min(typical_seconds) < _USUAL_WINDOW_SECONDS:
+        keys.append("window.seconds=1")
+    return keys
 
 
 def events_key(labels: Sequence[str]) -> str:
+    """Return the override that makes these markers start the trials."""
     return f"dataset.events={override_list(labels)}"
 
 
+# What events.json says that the codes mean
+
+
 def code_meanings(scans: Sequence[Scan], values: Mapping[str, Counter[str]]) -> dict[str, str]:
-    """Return what `events.json` says of each code that occurs, and of each other column."""
-    described: dict[str, object] = {}
-    for scan in {scan.task: scan for scan in scans}.values():
-        described |= scan.metadata("events")
-    meanings: dict[str, str] = {}
-    for key, entry in described.items():
+    """Return what `events.json` says of each code that occurs, and of each other column.
+
+    That file has an entry for each column, whose `Levels` may describe each code in it.
+
+    Args:
+        values: For each column of the events, the values that occur in it.
+    """
+    one_scan_per_task = {scan.task: scan for scan in scans}
+    entries: dict[str, object] = {}
+    for scan in one_scan_per_task.values():
+        entries |= scan.metadata("events")
+    kind_codes = [code for column in _KIND_COLUMNS for code in values.get(column, ())]
+
+    meanings = {}
+    for key, entry in entries.items():
         column = column_name(key)
         levels = entry.get("Levels") if isinstance(entry, dict) else None
         if column in values and isinstance(levels, dict):
-            lead = "" if column in _KIND_COLUMNS else f"{column} "
-            used = (code for code in levels if code in values[column])
-            meanings |= {lead + code: _words(levels[code]) for code in used}
+            for code, level in levels.items():
+                if code in values[column]:
+                    heading = code if column in _KIND_COLUMNS else f"{column} {code}"
+                    meanings[heading] = _description(level)
         elif column in values and column not in _KIND_COLUMNS:
-            meanings[column] = _words(entry)
-        # Some data sets describe their codes at the top level, and a range of them at once.
-        elif any(_is_code(key, code) for name in _KIND_COLUMNS for code in values.get(name, ())):
-            meanings[key] = _words(entry)
+            meanings[column] = _description(entry)
+        elif any(_key_covers(key, code) for code in kind_codes):
+            # Some data sets describe their codes at the top level, and not under `Levels`.
+            meanings[key] = _description(entry)
     return meanings
 
 
-def _is_code(key: str, code: str) -> bool:
-    span = re.fullmatch(r"(\d+)-(\d+)", key)
-    if span and code.isdecimal():
-        return int(span[1]) <= int(code) <= int(span[2])
+def _key_covers(key: str, code: str) -> bool:
+    """Return whether a key of `events.json` is this code, or a range such as 301-360 with it."""
+    code_range = re.fullmatch(r"(?P<first>\d+)-(?P<last>\d+)", key)
+    if code_range and code.isdecimal():
+        return int(code_range["first"]) <= int(code) <= int(code_range["last"])
     return key == code
 
 
-def _words(entry: object) -> str:
+def _description(entry: object) -> str:
+    """Return an entry of `events.json` as one line of text."""
     if isinstance(entry, dict):
-        name, text = (str(entry.get(key, "")) for key in ("LongName", "Description"))
-        entry = text if name.lower() in text.lower() else ": ".join(filter(None, (name, text)))
-    return " ".join(str(entry).split())
+        name = str(entry.get("LongName", ""))
+        text = str(entry.get("Description", ""))
+        if name.lower() not in text.lower():
+            text = f"{name}: {text}" if text else name
+    else:
+        text = str(entry)
+    return " ".join(text.split())

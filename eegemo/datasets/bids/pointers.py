@@ -1,0 +1,43 @@
+"""Files that only point to their content, as in a clone made with DataLad or Git LFS.
+
+Until it is fetched, such a file is a broken link, or a few lines of text that say where the content
+is. A reader would call it damaged, so it is recognised first, and the user is told how to fetch it.
+"""
+
+import shlex
+from collections.abc import Iterable
+from pathlib import Path
+
+_LFS_SIGNATURE = b"version https://git-lfs"
+_ANNEX_PATH = b"/annex/objects/"
+# A pointer is a few lines of text, so a larger file need not be read.
+_MAX_POINTER_BYTES = 1024
+
+
+def is_pointer(path: Path) -> bool:
+    """Return whether a file is a git-annex or Git LFS pointer whose content is not fetched."""
+    if not path.exists():
+        return path.is_symlink()
+    content = _content_if_small(path)
+    first_line, _, _ = content.partition(b"\n")
+    return content.startswith(_LFS_SIGNATURE) or _ANNEX_PATH in first_line
+
+
+def fetch_command(root: Path, pointers: Iterable[Path]) -> str:
+    """Return the shell command that fetches the folders of the subjects whose files these are."""
+    paths = list(pointers)
+    folders = list(dict.fromkeys(path.relative_to(root).parts[0] for path in paths))
+    quoted_root = shlex.quote(str(root))
+    if _content_if_small(paths[0]).startswith(_LFS_SIGNATURE):
+        return f'git -C {quoted_root} lfs pull --include="{",".join(folders)}"'
+    return f"datalad -C {quoted_root} get {' '.join(folders)}"
+
+
+def _content_if_small(path: Path) -> bytes:
+    """Return the content of a file that is small enough to be a pointer, and else nothing."""
+    try:
+        if path.stat().st_size > _MAX_POINTER_BYTES:
+            return b""
+        return path.read_bytes()
+    except OSError:  # the file's reader will say why it cannot be read
+        return b""
