@@ -314,7 +314,10 @@ def _common_rate(path: Path, columns: Sequence[Column], eeg_rows: dict[str, int]
     """Return the rate that the EEG columns state, if any. Refuse them if they state several."""
     example_by_rate = {columns[row].sfreq: name for name, row in eeg_rows.items()}
     if len(example_by_rate) > 1:
-        rates = ", ".join(f"{name} at {rate:g} Hz" for rate, name in example_by_rate.items())
+        rates = ", ".join(
+            f"{name} with no rate" if rate is None else f"{name} at {rate:g} Hz"
+            for rate, name in example_by_rate.items()
+        )
         raise UserError(
             f"{path} has EEG channels at different rates ({rates}). Export them at one rate, or "
             f"name the channels with - for those to skip ({ways_to_give('channels')})."

@@ -89,6 +89,13 @@ def test_older_openvibe(path):
     np.testing.assert_array_equal(recording.data, DATA)
 
 
+def test_naming_a_column_that_has_no_rate_is_refused(path):
+    lines = csv_lines(np.vstack([COUNT / 250, DATA[:2]]), ["Time (s)", "Fz", "C3", "Sampling Rate"])
+    lines[1] += ",250"
+    with pytest.raises(UserError, match="C3 at 250 Hz, Cz with no rate"):
+        read_recording(write_lines(path, lines), channels=["-", "Fz", "C3", "Cz"])
+
+
 def test_unicorn(path):
     header = [f"EEG {n}" for n in range(1, 9)] + ["Counter", "Validation Indicator", "Trigger"]
     write_lines(path, csv_lines(np.vstack([DATA, COUNT + 1, COUNT * 0 + 1, CODES]), header))
