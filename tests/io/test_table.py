@@ -146,6 +146,13 @@ def test_a_stated_encoding_replaces_the_guess(tmp_path, encoding, label):
         read_table(path, ["label"], encoding="russian")
 
 
+def test_a_row_without_names_is_no_header(tmp_path):
+    path = write_lines(tmp_path / "t.tsv", ["#", "stimulus\tvalence", "a\t7"])
+    assert [row.cells for row in read_table(path, []).rows] == [{"stimulus": "a", "valence": "7"}]
+    with pytest.raises(UserError, match="is empty"):
+        read_table(write_lines(path, ["#"]), [])
+
+
 def test_a_real_xls_workbook(real_data):
     (path,) = (real_data / "sam40").rglob("scales.xls")
     cells = read_cells(path)

@@ -237,13 +237,13 @@ def _trim(cell: str) -> str:
 
 
 def _has_columns(header: list[str], required: list[str], any_of: Sequence[str]) -> bool:
-    """Return whether a row has the names that `read_table` was asked for."""
-    names = set(header)
-    if not names.issuperset(required):
+    """Return whether a row has names, and among them those that `read_table` was asked for."""
+    names = {name for name in header if name}
+    if not names or not names.issuperset(required):
         return False
     if not any_of:
         return True
-    has_second_column = len(names - {""}) > 1
+    has_second_column = len(names) > 1
     return has_second_column and any(name in names for name in any_of)
 
 
@@ -251,7 +251,7 @@ def _no_header_error(
     path: Path, rejected_headers: list[list[str]], required: list[str], any_of: Sequence[str]
 ) -> UserError:
     """Return the refusal of a file without the header. It quotes the row that came nearest."""
-    if not rejected_headers:
+    if not any(any(header) for header in rejected_headers):
         with_columns = f" with {', '.join(required)}" if required else ""
         return UserError(f"{path} is empty. It needs a header{with_columns}, and rows.")
     nearest = max(rejected_headers, key=lambda header: len(set(header) & set(required)))
