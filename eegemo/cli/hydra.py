@@ -35,7 +35,7 @@ from eegemo.core.registry import load_plugins
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.memory import InMemory, Trials
 from eegemo.experiment.settings import Experiment
-from eegemo.models.base import own_model, own_model_name
+from eegemo.models.own import own_model, own_model_name
 
 PRIMARY = "train"
 _PLUGIN_GROUPS = ("dataset", "feature", "model")

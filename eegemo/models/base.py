@@ -1,24 +1,25 @@
-"""The one small interface behind which every model trains, predicts and is saved."""
+"""The one small interface behind which every model trains, predicts and is saved.
+
+A `Model` holds the `model.*` keys and has learnt nothing. Fitting it to a fold gives a `Fitted`,
+whose `Classifier` turns features into class probabilities. To be saved, a classifier hands over its
+arrays (`Classifier.tensors`), from which the model can build it again (`Model.restore`).
+"""
 
 import abc
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, ClassVar, Literal, Protocol, Self, get_args
 
 import numpy as np
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import Component
-from eegemo.core.targets import Target, describe
-from eegemo.core.tensorfile import DamagedFileError, Tensors, read_header, read_tensors
-from eegemo.core.version import require_known_format
+from eegemo.core.targets import Target
+from eegemo.core.tensorfile import Tensors
 from eegemo.data.folds import FoldData, TrainingSet
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Feature, Kind, Layout
 from eegemo.models.recipe import EpochRow, FitContext
-
-MODEL_FORMAT = 3
 
 
 class Classifier(Protocol):
@@ -48,16 +49,20 @@ def _no_rows() -> np.ndarray:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The result of fitting one fold. A model gives the first three fields, and the run the rest.
+    """The result of fitting one fold.
+
+    The model fills in the first three fields, and the evaluation adds the others.
 
     Attributes:
-        classifier: None, like `data`, once the fold is stored, so that a run holds one model.
+        classifier: The fitted model. It is set to None once the fold is stored, and so is `data`,
+            so that a run holds only one model in memory.
         chosen: What was chosen while fitting, such as the epoch or C.
-        validation: From a model, its rows and classes count within the training set. From
-            `Runner.fit` on, they are the data set's.
+        validation: Held-out probabilities within the training set. A model numbers their rows and
+            classes within that set. The evaluation renumbers them as the whole data set's.
         probabilities: For the fold's test windows, shaped (windows, the data set's classes).
         embedding: Principal components of what a network makes of some test windows, or empty.
         curve: A row per epoch.
+        seconds: How long the fold took.
         data: The scaled windows that it was trained and tested on.
     """
 
@@ -74,36 +79,57 @@ class Fitted:
 class Model(Component):
     """A recipe for a classifier. Its fields are the `model.*` keys.
 
-    It is either an `ArrayModel`, which fits itself, or a `Network`, which Lightning trains.
+    It is either an `ArrayModel`, which fits itself, or a `TrainedNetwork`, which Lightning trains.
+
+    Attributes:
+        accepts: The kinds of feature that it can use.
+        uses_gpu: Whether it trains on a GPU where there is one.
+        fits_in_threads: Whether several folds may be fitted at once in threads. That needs a fit
+            that is thread-safe and mostly frees the GIL.
+        keeps_geometry: Whether covariances must be scaled as whole matrices, and not value by
+            value. See `Scaler.keep_geometry`.
+        cannot_save: Why it cannot be saved, or "" if it can.
+        class_weight: With `balanced`, every class counts alike, however few windows it has.
     """
 
     group = "model"
     package = "eegemo.models"
     accepts: ClassVar[tuple[Kind, ...]] = get_args(Kind)
     uses_gpu: ClassVar[bool] = False
-    fits_in_threads: ClassVar[bool] = False  # it is thread-safe, and mostly frees the GIL
-    keeps_geometry: ClassVar[bool] = False  # see Scaler.keep_geometry
-    cannot_save: ClassVar[str] = ""  # why it has no saved model, if it has none
+    fits_in_threads: ClassVar[bool] = False
+    keeps_geometry: ClassVar[bool] = False
+    cannot_save: ClassVar[str] = ""
 
     class_weight: Literal["none", "balanced"] = "balanced"
 
     @classmethod
     def from_stored(cls, values: Mapping[str, Any]) -> Self:
-        """Rebuild a model from a file's keys, with every `_target_` among them made inert."""
+        """Rebuild a model from a file's keys, and mark each `_target_` as not to be imported."""
         model = super().from_stored(values)
-        return model.replace(**{k: replace(v, stored=True) for k, v in model.targets().items()})
+        inert = {key: replace(target, stored=True) for key, target in model.targets().items()}
+        return model.replace(**inert)
 
     def targets(self) -> dict[str, Target]:
-        """Return the keys that name code of the user's."""
+        """Return the keys that name the user's code, such as `network` or `loss`."""
         return {key: value for key, value in self if isinstance(value, Target)}
 
     def named_code(self) -> list[Any]:
-        """Return what decides the model besides its class and its keys, for `code_digest`."""
-        targets = self.targets().items()
-        return [each for key, target in targets for each in target.code(f"model.{key}")]
+        """Import and return the user's classes and functions that the keys name.
+
+        They decide the model as much as its own class does, so `code_digest` hashes them too.
+        """
+        code = []
+        for key, target in self.targets().items():
+            code.extend(target.code(f"model.{key}"))
+        return code
 
     def for_prediction(self, network: object = None) -> Self:
-        """Return the model as a saved file holds it, with the `network` that the user named."""
+        """Return the model as a saved file holds it.
+
+        Args:
+            network: The class or function that the user named on opening the file. Only
+                `model=module` needs one.
+        """
         if network is not None:
             warn(f"model={self.name} is built without code of yours, so the network is not used.")
         return self
@@ -113,26 +139,26 @@ class Model(Component):
         return normalize
 
     @abc.abstractmethod
-    def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier: ...
+    def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier:
+        """Rebuild a fitted classifier from the arrays that its `tensors` returned."""
 
     def fits(self, kinds: Sequence[Kind]) -> bool:
+        """Tell whether the model can use a feature whose parts are of these kinds."""
         return all(kind in self.accepts for kind in kinds)
 
     def require_fit(self, feature: Feature) -> None:
         """Refuse a feature that makes no sense for this model."""
         kinds = [part.kind for part in feature.parts()]
-        if self.fits(kinds):
-            self.named_code()  # a misspelt `_target_` fails now, before any feature is computed
-            return
-        known = {name: getattr(Feature.lookup(name), "kind", None) for name in Feature.names()}
-        features = [name for name, kind in known.items() if kind and self.fits([kind])]
-        raise UserError(
-            f"model={self.name} cannot use feature={feature.name}. Choose a feature that it can "
-            f"use ({', '.join(features)}), or a model that takes any, such as svm or logreg."
-        )
+        if not self.fits(kinds):
+            usable = ", ".join(_usable_features(self))
+            raise UserError(
+                f"model={self.name} cannot use feature={feature.name}. Choose a feature that it "
+                f"can use ({usable}), or a model that takes any, such as svm or logreg."
+            )
+        self.named_code()  # A misspelt `_target_` fails now, before any feature is computed.
 
     def class_weights(self, y: np.ndarray) -> np.ndarray:
-        """A weight per class, with a mean of 1 over the windows."""
+        """Return a weight for each class. The weights have a mean of 1 over the windows."""
         counts = np.bincount(y)
         if self.class_weight == "none":
             return np.ones(len(counts))
@@ -143,79 +169,15 @@ class ArrayModel(Model):
     """A model that is fitted to the arrays of a training set, without Lightning."""
 
     @abc.abstractmethod
-    def fit(self, data: TrainingSet, context: FitContext) -> Fitted: ...
+    def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
+        """Fit a classifier to the training set, after searching any settings within that set."""
 
 
-def own_model_name(given: object) -> str:
-    """Return the `model=` choice that takes this object: `sklearn` or `module`."""
-    is_network = hasattr(given, "forward")
-    if hasattr(given, "fit") and (hasattr(given, "get_params") or not is_network):
-        return "sklearn"
-    if callable(given) and (isinstance(given, type) or not is_network):
-        return "module"
-    built = " A network that is already built would carry one fold's training into the next."
-    raise UserError(
-        f"model= takes a scikit-learn classifier, or a function (input_shape, n_classes) that "
-        f"returns an nn.Module, and not a {type(given).__name__}.{built * is_network} A built-in "
-        'model is chosen by a word, as in configure("model=svm").'
-    )
-
-
-def own_model(given: Any, keys: Mapping[str, Any] | None = None) -> Model:
-    """Make a model of a scikit-learn classifier, or of a function that builds an `nn.Module`.
-
-    Args:
-        keys: Its other `model.*` keys, such as `epochs`.
-    """
-    name = own_model_name(given)
-    key, values = "estimator" if name == "sklearn" else "network", dict(keys or {})
-    arguments = dict(values.get(key) or {})
-    if arguments.pop("_target_", None):
-        raise UserError(f"Give either model= or model.{key}._target_, and not both.")
-    if name == "sklearn" and hasattr(given, "get_params") and not isinstance(given, type):
-        from sklearn.base import clone
-
-        given = clone(given)  # a later change to the user's object must not reach the experiment
-    target = Target(describe(given)["_target_"], arguments, given)
-    return Model.from_dict(values | {"name": name, key: target})
-
-
-def read_model_file(path: Path) -> tuple[Path, Tensors, dict[str, Any]]:
-    """Return a saved model's file, tensors and header. `path` may be its run folder."""
-    path = model_file(path)
-    try:
-        header = read_header(path)
-        if header.get("content") != "model":
-            raise DamagedFileError("it holds something else")
-        require_known_format(header.get("format"), MODEL_FORMAT, path)
-        tensors, header = read_tensors(path)
-    except DamagedFileError as error:
-        if path.suffix == ".ckpt":
-            raise UserError(
-                f"{path} is a Lightning checkpoint, which holds no preprocessing or scaling. Open "
-                "it with EEGClassifier.load_from_checkpoint, and write a model with "
-                "eegemo.save_model."
-            ) from error
-        raise UserError(
-            f"{path} is not a whole eegemo model: {error}. Use a file from a run's models folder."
-        ) from error
-    return path, tensors, header
-
-
-def model_file(path: Path) -> Path:
-    """Return the file itself, or the obvious model of a run folder."""
-    path = path.expanduser()
-    if not path.exists():
-        raise UserError(
-            f"{path} does not exist. Give a .safetensors file from a run's models folder."
-        )
-    if not path.is_dir():
-        return path
-    folder = path / "models" if (path / "models").is_dir() else path
-    saved = sorted(folder.glob("*.safetensors")) if folder.name == "models" else []
-    obvious = [file for file in saved if file.stem == "final"] or saved
-    if len(obvious) == 1:
-        return obvious[0]
-    if not saved:
-        raise UserError(f"{path} holds no saved model. Train with save=final and a new out.")
-    raise UserError(f"{path} holds {len(saved)} models. Name one, such as {saved[0]}.")
+def _usable_features(model: Model) -> list[str]:
+    """Return the names of the registered features that the model can use."""
+    names = []
+    for name in Feature.names():
+        kind = getattr(Feature.lookup(name), "kind", None)  # A plugin may not declare one.
+        if kind and model.fits([kind]):
+            names.append(name)
+    return names

@@ -1,6 +1,9 @@
 """Models that see a window as a vector, and whose fitted state is a few arrays.
 
-Whatever fits them, they predict from those arrays alone, so a saved one holds no pickle.
+Whatever library fits them, they predict from those arrays alone, so a saved one holds no pickle.
+
+`ClassicalModel.fit` has two steps. `search` cross-validates the candidates, which are the settings
+to choose from, within the training set. `fit_training_set` then fits the best one to all of it.
 """
 
 import abc
@@ -15,11 +18,19 @@ from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import TrainingSet
 from eegemo.data.scaling import Features, chunks
 from eegemo.features.base import Layout
-from eegemo.models.base import ArrayModel, Classifier, FitContext, Fitted, Validation
+from eegemo.models.base import ArrayModel, Classifier, Fitted, Validation
+from eegemo.models.recipe import FitContext
 
+# The folds of a search. More would choose more surely, but each costs a fit of every candidate.
 SEARCH_FOLDS = 3
-_CHUNK_VALUES = 2**20
-_CHUNK_WINDOWS = 1024
+# The values that are converted to vectors at a time. This bounds the temporary copy, at 4 MB.
+_CONVERSION_CHUNK_VALUES = 2**20
+# The values that are predicted at a time. This bounds the copy of wide features, at 16 MB.
+_PREDICTION_CHUNK_VALUES = 2**22
+# The windows that are predicted at a time. This bounds an SVM's kernel, which has a row for each.
+_PREDICTION_CHUNK_WINDOWS = 1024
+# Scores are rounded to this many decimals, so that rounding errors do not break a tie.
+_TIE_DECIMALS = 9
 
 
 class ClassicalModel(ArrayModel):
@@ -47,7 +58,8 @@ class ClassicalModel(ArrayModel):
     Decorate it with `@register("nearest_mean")` to use it as `model=nearest_mean`.
     """
 
-    search_windows: ClassVar[int] = 3000  # a larger training set is thinned for the search
+    # A larger training set is thinned to this many windows for the search, to bound its time.
+    search_windows: ClassVar[int] = 3000
 
     @abc.abstractmethod
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
@@ -61,10 +73,10 @@ class ClassicalModel(ArrayModel):
 
     @abc.abstractmethod
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
-        """Class probabilities, shaped (windows, classes), from what `fit_vectors` returned."""
+        """Return probabilities shaped (windows, classes), using what `fit_vectors` returned."""
 
     def candidates(self) -> Sequence[dict[str, Any]]:
-        """The settings to search. The first wins a tie, and is used if no search is possible."""
+        """Return the settings to search. The first wins a tie, and is used if no search can run."""
         return [{}]
 
     def vectors(self, x: np.ndarray, layout: Layout) -> np.ndarray:
@@ -73,62 +85,92 @@ class ClassicalModel(ArrayModel):
 
     def vectors_of(self, features: Features, layout: Layout) -> np.ndarray:
         """Return `vectors` of all the windows, computed in chunks to avoid a second copy."""
-        first = self.vectors(features[:1], layout)
-        vectors = np.empty((len(features), *first.shape[1:]), first.dtype)
-        for chunk in chunks(len(features), layout.size, _CHUNK_VALUES):
+        first_row = self.vectors(features[:1], layout)
+        vectors = np.empty((len(features), *first_row.shape[1:]), first_row.dtype)
+        for chunk in chunks(len(features), layout.size, _CONVERSION_CHUNK_VALUES):
             vectors[chunk] = self.vectors(features[chunk], layout)
         return vectors
 
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
-        with one_blas_thread():  # parallel folds (`jobs`) use further cores better
+        """Choose the settings, unless `context` fixes them, and fit the whole training set."""
+        with one_blas_thread():  # Parallel folds (`jobs`) make better use of further cores.
             if context.chosen is None:
                 chosen, validation = self.search(data, context.validate)
             else:
-                chosen, validation = context.chosen, None
+                chosen = context.chosen
+                validation = None
             tensors = self.fit_training_set(data, chosen)
-        return Fitted(self.restore(data.layout, data.n_classes, tensors), chosen, validation)
+        classifier = self.restore(data.layout, data.n_classes, tensors)
+        return Fitted(classifier, chosen, validation)
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
         """Fit the whole training set. A model that can work in chunks overrides this."""
-        return self.fit_vectors(self.vectors_of(data.features, data.layout), data.y, chosen)
+        x = self.vectors_of(data.features, data.layout)
+        return self.fit_vectors(x, data.y, chosen)
 
     def search(
         self, data: TrainingSet, validate: bool = False
     ) -> tuple[dict[str, Any], Validation | None]:
-        """Cross-validate on grouped folds, and return the best candidate with its validation."""
+        """Cross-validate the candidates on grouped folds of the training set.
+
+        Args:
+            data: The training set.
+            validate: Cross-validate even a single candidate, for its held-out probabilities.
+
+        Returns:
+            The best candidate, and its held-out probabilities if any folds were run.
+        """
         candidates = self.candidates()
-        sample = data.thinned(self.search_windows) if validate or len(candidates) > 1 else None
-        folds = sample.validation_folds(SEARCH_FOLDS) if sample is not None else []
-        if sample is None or not folds:
+        has_choice = len(candidates) > 1
+        if not has_choice and not validate:
             return candidates[0], None
-        x, y = self.vectors_of(sample.features, sample.layout), sample.y
-        held = [
-            self.try_candidates(x[train], y[train], x[validation]) for train, validation in folds
-        ]
-        outputs = np.concatenate(held, axis=1)
-        rows = np.concatenate([validation for _, validation in folds])
-        truth = y[rows]
-        weights = 1 / np.bincount(truth)[truth]
-        # The best candidate has the highest balanced accuracy.
-        best = int(np.argmax(np.round((outputs.argmax(axis=2) == truth) @ weights, 9)))
-        chosen = candidates[best]
+        sample = data.thinned(self.search_windows)
+        folds = sample.validation_folds(SEARCH_FOLDS)
+        if not folds:
+            return candidates[0], None
+
+        x = self.vectors_of(sample.features, sample.layout)
+        y = sample.y
+        fold_scores = []
+        for train_rows, validation_rows in folds:
+            candidate_scores = self.try_candidates(x[train_rows], y[train_rows], x[validation_rows])
+            fold_scores.append(candidate_scores)
+        scores = np.concatenate(fold_scores, axis=1)  # (candidates, validated windows, classes)
+        validated_rows = np.concatenate([validation_rows for _, validation_rows in folds])
+        truth = y[validated_rows]
+
         if self.class_weight == "balanced" and len(np.unique(truth)) < data.n_classes:
             # A class with one trial is never validated, so ignoring it would win the search.
-            best, chosen = 0, candidates[0]
-        elif len(candidates) > 1:  # asking for validation alone must change no prediction
-            chosen = self.calibrate(chosen, outputs[best], truth)
-        validation = Validation(rows, self.probabilities_of(outputs[best], chosen))
+            best = 0
+            chosen = candidates[best]
+        else:
+            best = _best_candidate(scores, truth)
+            chosen = candidates[best]
+            if has_choice:  # Asking for validation alone must change no prediction.
+                chosen = self.calibrate(chosen, scores[best], truth)
+
+        validation = Validation(validated_rows, self.probabilities_of(scores[best], chosen))
         return chosen, in_rows_of(data, sample, validation)
 
-    def try_candidates(self, x: np.ndarray, y: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """Every candidate's class scores for `held`, shaped (candidates, windows, classes)."""
-        fits = (self.fit_vectors(x, y, candidate) for candidate in self.candidates())
-        return np.stack([self.predict_vectors(held, tensors) for tensors in fits])
+    def try_candidates(self, x: np.ndarray, y: np.ndarray, x_validation: np.ndarray) -> np.ndarray:
+        """Fit every candidate to `x` and `y`, and return its class scores for `x_validation`.
+
+        The scores are shaped (candidates, windows, classes), and here they are probabilities. A
+        model overrides this to share work between its candidates, and may then return other scores.
+        """
+        scores = []
+        for candidate in self.candidates():
+            tensors = self.fit_vectors(x, y, candidate)
+            scores.append(self.predict_vectors(x_validation, tensors))
+        return np.stack(scores)
 
     def calibrate(
         self, chosen: dict[str, Any], scores: np.ndarray, y: np.ndarray
     ) -> dict[str, Any]:
-        """Hook for calibrating the chosen candidate's probabilities on its validation scores."""
+        """Return the chosen candidate, with any settings that calibrate its probabilities.
+
+        A model overrides this to fit such settings to the held-out `scores` and their classes `y`.
+        """
         return chosen
 
     def probabilities_of(self, scores: np.ndarray, chosen: dict[str, Any]) -> np.ndarray:
@@ -141,15 +183,20 @@ class ClassicalModel(ArrayModel):
 
 @dataclass(frozen=True)
 class _ArrayClassifier:
+    """The `Classifier` of a classical model: the model and the arrays that it fitted."""
+
     model: ClassicalModel
     layout: Layout
     arrays: Tensors
 
     def probabilities(self, x: Features) -> np.ndarray:
-        slices = chunks(len(x), 1, min(_CHUNK_WINDOWS, 4 * _CHUNK_VALUES // self.layout.size))
-        vectors = (self.model.vectors(x[chunk], self.layout) for chunk in slices)
+        chunk_windows = min(_PREDICTION_CHUNK_WINDOWS, _PREDICTION_CHUNK_VALUES // self.layout.size)
+        probabilities = []
         with one_blas_thread():
-            return np.concatenate([self.model.predict_vectors(v, self.arrays) for v in vectors])
+            for chunk in chunks(len(x), 1, chunk_windows):
+                vectors = self.model.vectors(x[chunk], self.layout)
+                probabilities.append(self.model.predict_vectors(vectors, self.arrays))
+        return np.concatenate(probabilities)
 
     def embed(self, x: np.ndarray) -> None:
         return None
@@ -158,9 +205,23 @@ class _ArrayClassifier:
         return {name: np.asarray(array) for name, array in self.arrays.items()}
 
 
+def _best_candidate(scores: np.ndarray, truth: np.ndarray) -> int:
+    """Return the index of the candidate with the highest balanced accuracy, the first in a tie.
+
+    Args:
+        scores: Shaped (candidates, windows, classes).
+        truth: Each window's class.
+    """
+    is_correct = scores.argmax(axis=2) == truth
+    window_weights = 1 / np.bincount(truth)[truth]
+    summed_recalls = is_correct @ window_weights
+    return int(np.argmax(np.round(summed_recalls, _TIE_DECIMALS)))
+
+
 def in_rows_of(data: TrainingSet, sample: TrainingSet, validation: Validation) -> Validation:
     """Renumber the validation rows of a thinned `sample` as rows of the whole `data`."""
-    rows = data.table.index.get_indexer(sample.table.index[validation.rows])
+    window_ids = sample.table.index[validation.rows]
+    rows = data.table.index.get_indexer(window_ids)
     return Validation(rows, validation.probabilities)
 
 
@@ -172,8 +233,11 @@ def softmax(scores: np.ndarray) -> np.ndarray:
 
 def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return the squared Euclidean distance of every row of `a` to every row of `b`, in float64."""
-    a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
+    a = np.asarray(a, np.float64)
+    b = np.asarray(b, np.float64)
+    # |a - b|² = -2 a·b + |a|² + |b|², which needs only one matrix product.
     distances = a @ (-2 * b.T)
     distances += np.einsum("ij,ij->i", a, a)[:, None]
     distances += np.einsum("ij,ij->i", b, b)
+    # Rounding can leave a distance just below zero.
     return np.maximum(distances, 0, out=distances)

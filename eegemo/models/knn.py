@@ -1,4 +1,4 @@
-"""k nearest neighbours."""
+"""`model=knn`: k nearest neighbours."""
 
 from collections.abc import Sequence
 from typing import Any, cast
@@ -13,6 +13,8 @@ from eegemo.data.folds import TrainingSet
 from eegemo.data.scaling import chunks
 from eegemo.models.classical import ClassicalModel, squared_distances
 
+# The most values in a chunk of training windows, and in the distances to them: 4 MB of float64.
+# It keeps the memory of a prediction from growing with the training set.
 _CHUNK_VALUES = 2**19
 
 
@@ -26,28 +28,43 @@ class NearestNeighbours(ClassicalModel):
         return [{"k": k} for k in self.k]
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
-        if len(data.layout.distinct()) < data.layout.size:
+        """Keep the training windows, without a copy if all of their columns are used."""
+        drops_columns = len(data.layout.distinct()) < data.layout.size
+        if drops_columns:
             return super().fit_training_set(data, chosen)
         # The windows are only read a few at a time, so they need not be copied until it is saved.
         return self.fit_vectors(cast(np.ndarray, data.features), data.y, chosen)
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
-        votes = np.diag(self.class_weights(y))[y]
-        return {"windows": x, "votes": votes, "k": np.array(min(chosen["k"], len(y)))}
+        """Return the windows with their votes. A window gives its class's weight to its class."""
+        votes = np.diag(self.class_weights(y))[y]  # (windows, classes)
+        k = min(chosen["k"], len(y))
+        return {"windows": x, "votes": votes, "k": np.array(k)}
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
-        votes = tensors["votes"][_nearest(x, tensors["windows"], int(tensors["k"]))].sum(axis=1)
+        neighbours = _nearest_rows(x, tensors["windows"], int(tensors["k"]))
+        votes = tensors["votes"][neighbours].sum(axis=1)
         return votes / votes.sum(axis=1, keepdims=True)
 
 
-def _nearest(x: np.ndarray, windows: np.ndarray, k: int) -> np.ndarray:
-    """Row numbers of the `k` nearest `windows`, shaped (len(x), k), found a chunk at a time."""
-    x, numbers = x.astype(np.float64), np.arange(len(windows))
-    distances, rows = np.empty((len(x), 0)), np.empty((len(x), 0), int)
-    for chunk in chunks(len(windows), max(x.shape), _CHUNK_VALUES):
-        distances = np.hstack([distances, squared_distances(x, windows[chunk])])
-        rows = np.hstack([rows, np.broadcast_to(numbers[chunk], (len(x), len(numbers[chunk])))])
+def _nearest_rows(x: np.ndarray, windows: np.ndarray, k: int) -> np.ndarray:
+    """Return, for each row of `x`, the row numbers of the `k` nearest `windows`.
+
+    It goes through `windows` in chunks, and keeps only the `k` nearest so far after each.
+    """
+    x = x.astype(np.float64)
+    all_rows = np.arange(len(windows))
+    distances = np.empty((len(x), 0))
+    rows = np.empty((len(x), 0), int)
+    # Each window of a chunk costs its own values, and a distance to each row of `x`.
+    values_per_window = max(x.shape)
+    for chunk in chunks(len(windows), values_per_window, _CHUNK_VALUES):
+        chunk_distances = squared_distances(x, windows[chunk])
+        chunk_rows = np.broadcast_to(all_rows[chunk], chunk_distances.shape)
+        distances = np.hstack([distances, chunk_distances])
+        rows = np.hstack([rows, chunk_rows])
         if distances.shape[1] > k:
-            best = np.argpartition(distances, k - 1, axis=1)[:, :k]
-            distances, rows = (np.take_along_axis(each, best, 1) for each in (distances, rows))
+            nearest = np.argpartition(distances, k - 1, axis=1)[:, :k]
+            distances = np.take_along_axis(distances, nearest, axis=1)
+            rows = np.take_along_axis(rows, nearest, axis=1)
     return rows

@@ -1,4 +1,4 @@
-"""Logistic regression with an L2 penalty."""
+"""`model=logreg`: logistic regression with an L2 penalty."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,6 +12,10 @@ from eegemo.core.settings import OneOrMore
 from eegemo.core.tensorfile import Tensors
 from eegemo.models.classical import ClassicalModel, softmax
 
+# On unscaled features the solver may not converge. After this many steps the fit is near enough
+# to be judged as it is.
+_MAX_SOLVER_STEPS = 500
+
 
 @register("logreg")
 class LogisticRegression(ClassicalModel):
@@ -23,19 +27,24 @@ class LogisticRegression(ClassicalModel):
         return [{"C": value} for value in self.C]
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
+        """Fit with scikit-learn, and return a row of `weights` and a `bias` for each class."""
         from sklearn import exceptions, linear_model
 
         class_weight = dict(enumerate(self.class_weights(y)))
         solver = linear_model.LogisticRegression(
-            C=chosen["C"], class_weight=class_weight, max_iter=500
+            C=chosen["C"], class_weight=class_weight, max_iter=_MAX_SOLVER_STEPS
         )
         with warnings.catch_warnings():
-            # After 500 steps on unscaled features the fit is near enough to be judged as it is.
             warnings.simplefilter("ignore", exceptions.ConvergenceWarning)
             solver.fit(x, y)
-        weights, bias = solver.coef_.astype(np.float64), solver.intercept_.astype(np.float64)
-        if len(bias) == 1:  # two classes get one row, which scores the second against the first
-            weights, bias = np.vstack([0 * weights, weights]), np.append(0, bias)
+
+        weights = solver.coef_.astype(np.float64)
+        bias = solver.intercept_.astype(np.float64)
+        if len(bias) == 1:
+            # Two classes get one row, which scores the second against the first. A row of zeros
+            # for the first lets one softmax serve any number of classes.
+            weights = np.vstack([0 * weights, weights])
+            bias = np.append(0, bias)
         return {"weights": weights, "bias": bias}
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:

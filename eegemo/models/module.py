@@ -1,6 +1,12 @@
-"""`model=module`: any `nn.Module`, trained by the same recipe as the built-in networks."""
+"""`model=module`: any `nn.Module`, trained by the same recipe as the built-in networks.
+
+The user names a class or a function. This module calls it with the user's arguments and with the
+"facts" of the data that it asks for by name, such as `n_classes` or `n_chans`. `networks.adapter`
+lists the facts, and finds the arrangement of a window that the network takes.
+"""
 
 import functools
+import inspect
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -12,10 +18,14 @@ from eegemo.core.registry import register
 from eegemo.core.targets import TargetKeys, parameters, unfilled
 from eegemo.core.tensorfile import Tensors
 from eegemo.features.base import Feature, Layout
-from eegemo.models.network import PROBE, NetworkClassifier, TrainedNetwork
+from eegemo.models.network import PROBE, NetworkClassifier, TrainedNetwork, abridge
 from eegemo.networks.adapter import AdaptedNetwork, Arrangement, adapt_network
 
 _KEY = "model.network"
+# How far a restored network's logits may lie from the saved ones. The limits are loose, so that
+# another device's rounding passes and only other code is warned of.
+_PROBE_RELATIVE_TOLERANCE = 1e-2
+_PROBE_ABSOLUTE_TOLERANCE = 1e-3
 
 
 @register("module")
@@ -35,9 +45,11 @@ class OwnNetwork(TrainedNetwork):
     input: Literal["auto", "planes", "channels", "flat"] = "auto"
 
     def require_fit(self, feature: Feature) -> None:
+        """Accept any feature, since only `build` can tell. Refuse a misspelt `_target_` now."""
         self.named_code()
 
     def for_prediction(self, network: object = None) -> Self:
+        """Return the saved model with the class that the user named, which it needs to be built."""
         model = super().for_prediction()
         if network is None:
             return model
@@ -48,7 +60,9 @@ class OwnNetwork(TrainedNetwork):
         return adapt_network(self._make, layout, n_classes, arrangements, self.network.path)
 
     def _arrangements(self, layout: Layout) -> list[Arrangement]:
-        if len(layout.blocks) > 1:
+        """Return the arrangements of a window to try on the network, the likeliest first."""
+        is_fusion = len(layout.blocks) > 1
+        if is_fusion:
             if self.input not in ("auto", "flat"):
                 raise UserError("A fusion's features lie end to end. Use model.input=flat.")
             return ["flat"]
@@ -60,28 +74,24 @@ class OwnNetwork(TrainedNetwork):
         return ["planes", "channels", "flat"]
 
     def _make(self, facts: Mapping[str, Any]) -> nn.Module:
-        named, path = self.network.resolve(_KEY), self.network.path
-        if isinstance(named, nn.Module):
+        """Call the user's class or function, and return the new network."""
+        factory = self.network.resolve(_KEY)
+        path = self.network.path
+        if isinstance(factory, nn.Module):
             raise UserError(
                 f"{path} is a network that is already built, and each fold needs new weights. Give "
                 "its class, or a function (input_shape, n_classes) that builds it."
             )
-        asked, known = parameters(named), dict(facts)
-        if "chs_info" in asked:
-            known["chs_info"] = known["chs_info"]()
-        width = asked.get("channels")
-        if width and (isinstance(width.default, int) or width.annotation in (int, "int")):
-            del known["channels"]  # here it is a layer's width, and not the electrodes' names
-        call = self.network.bind(_KEY, known)
-        if not isinstance(call.func, type):  # a function may call its two arguments what it likes
-            leading = zip(parameters(call), ("input_shape", "n_classes"), strict=False)
-            own = {name: facts[fact] for name, fact in leading if name in unfilled(call)}
-            call = functools.partial(call, **own)
+
+        call = self.network.bind(_KEY, _facts_for(factory, facts))
+        if not isinstance(call.func, type):
+            call = _fill_leading_arguments(call, facts)
         if missing := unfilled(call):
             raise UserError(
                 f"{path} needs {missing[0]}. Set {_KEY}.{missing[0]}, or call it by one of the "
                 f"names that are filled in from the data: {', '.join(facts)}."
             )
+
         network = call()
         if not isinstance(network, nn.Module) or not list(network.parameters()):
             raise UserError(
@@ -91,17 +101,58 @@ class OwnNetwork(TrainedNetwork):
         return network
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> NetworkClassifier:
+        """Load the weights into the user's network, and warn if its code has changed since.
+
+        The file holds the network's answers to a few fixed windows. Code that takes the same
+        weights but computes something else gives other answers.
+        """
         try:
             classifier = super().restore(layout, n_classes, tensors)
         except RuntimeError as error:
             raise UserError(
                 f"Its weights do not fit that network. Name the class that it was trained with, "
-                f"{self.network.path}, as it was then. ({' '.join(str(error).split())[:300]})"
+                f"{self.network.path}, as it was then. ({abridge(error)})"
             ) from error
+
         answers = classifier.tensors()[PROBE]
-        if not np.allclose(answers, tensors.get(PROBE, answers), rtol=1e-2, atol=1e-3):
+        saved_answers = tensors.get(PROBE, answers)
+        is_unchanged = np.allclose(
+            answers, saved_answers, rtol=_PROBE_RELATIVE_TOLERANCE, atol=_PROBE_ABSOLUTE_TOLERANCE
+        )
+        if not is_unchanged:
             warn(
                 f"This network does not answer as {self.network.path} did when it was saved, so "
                 "the model's score does not hold for it. Use its code as it was then."
             )
         return classifier
+
+
+def _facts_for(factory: Any, facts: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the facts of the data that may be passed by name to this class or function."""
+    arguments = parameters(factory)
+    offered = dict(facts)
+    if "chs_info" in arguments:
+        # This fact comes as a function, so that it is computed only for a network that takes it.
+        offered["chs_info"] = facts["chs_info"]()
+    if "channels" in arguments and _is_integer(arguments["channels"]):
+        # Here `channels` is a layer's width, and not the electrodes' names.
+        del offered["channels"]
+    return offered
+
+
+def _is_integer(argument: inspect.Parameter) -> bool:
+    """Tell whether an argument's default or annotation shows that it takes an integer."""
+    return isinstance(argument.default, int) or argument.annotation in (int, "int")
+
+
+def _fill_leading_arguments(call: functools.partial, facts: Mapping[str, Any]) -> functools.partial:
+    """Pass the input's shape and the number of classes as a function's first two arguments.
+
+    The function may call them what it likes. An argument that has a value already keeps it.
+    """
+    missing = unfilled(call)
+    values = {}
+    for name, fact in zip(parameters(call), ("input_shape", "n_classes"), strict=False):
+        if name in missing:
+            values[name] = facts[fact]
+    return functools.partial(call, **values)

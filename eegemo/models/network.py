@@ -1,4 +1,13 @@
-"""Models that are a neural network with a recipe for training it."""
+"""Models that are a neural network with a recipe for training it.
+
+Each class adds to the one before:
+
+- `TrainedNetwork` starts a network for training, and restores one from saved weights.
+- `Network` builds that network from an encoder for each feature and a last linear layer.
+- `BuiltInNetwork` takes the encoder from `eegemo.networks`. Its subclasses end this file.
+
+The training itself is in `eegemo.training`. `NetworkClassifier` applies the result to arrays.
+"""
 
 import abc
 import hashlib
@@ -16,16 +25,22 @@ from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.core.tensorfile import Tensors, under_prefix
 from eegemo.features.base import Block, Feature, Kind, Layout
-from eegemo.models.base import Model, model_file, read_model_file
+from eegemo.models.base import Model
+from eegemo.models.files import find_model_file, read_model_file
 from eegemo.models.recipe import Recipe
 from eegemo.networks import ccnn, dgcnn, eegnet, rcnn, tsception
 from eegemo.networks.adaptation import ensure_batch_norm
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
 
-PROBE = "probe"  # the name under which `AdaptedNetwork.probe` is saved beside the weights
+# A user's network is saved with its answers to some fixed windows, under this name.
+PROBE = "probe"
+# The windows that are predicted at a time. This bounds the memory of the activations.
 _PREDICTION_BATCH = 64
+# The outputs of the dense layer that stands in for an encoder, for a plain vector in a fusion.
 _VECTOR_BRANCH_WIDTH = 64
+# PyTorch's error lists every weight that does not fit, so a message quotes only its beginning.
+_MAX_ERROR_CHARACTERS = 300
 
 
 class TrainedNetwork(Recipe, Model):
@@ -38,64 +53,104 @@ class TrainedNetwork(Recipe, Model):
         """Return a new network, from (batch, *input_shape) to logits, that also has `embed`."""
 
     def named_code(self) -> list[Any]:
+        """Add a hash of `model.init`'s file, since the same path may hold other weights later."""
         code = super().named_code()
-        if self.initial_file:  # the same path may hold other weights by now
-            code.append(hashlib.sha256(model_file(self.initial_file).read_bytes()).hexdigest())
+        if self.initial_file:
+            contents = find_model_file(self.initial_file).read_bytes()
+            code.append(hashlib.sha256(contents).hexdigest())
         return code
 
     def for_prediction(self, network: object = None) -> Self:
-        # A model gets shared, so it keeps no path of its maker's.
+        """Drop `model.init`. A saved model gets shared, so it must hold no path of its maker's."""
         model = super().for_prediction(network)
-        return model.replace(init=None, freeze=False) if self.initial_file else model
+        if self.initial_file:
+            return model.replace(init=None, freeze=False)
+        return model
 
     def start(self, layout: Layout, classes: Sequence[str]) -> nn.Module:
-        """Return the network as training begins: new, or with `init`'s weights; frozen if asked."""
+        """Return the network as training begins.
+
+        It has the weights of `model.init`, if that is set. With `model.freeze`, only its last layer
+        can learn.
+        """
         network = self.build(layout, len(classes))
-        if not self.initial_file and self.freeze is not True:
+        is_frozen = self.freeze is True  # A plugin may use this name for something of its own.
+        if not self.initial_file and not is_frozen:
             return network
-        with torch.random.fork_rng(devices=[]):
-            wider = self.build(layout, len(classes) + 1)
-        weights, saved_classes = {}, classes
+
+        # A second network with one class more shows which weights make up the last layer.
+        with torch.random.fork_rng(devices=[]):  # It must use up none of training's random numbers.
+            wider_network = self.build(layout, len(classes) + 1)
+
         if self.initial_file:
-            _, tensors, header = read_model_file(self.initial_file)
-            weights, saved_classes = (
-                _weights(under_prefix("classifier", tensors)),
-                header["classes"],
-            )
-            for each in (network, wider):
-                _match_batch_norm(each, weights)
-        # The last layer is whatever grows with the number of classes, be it linear or not.
-        own, grown = network.state_dict(), wider.state_dict()
-        last = {name for name in own if name in grown and own[name].shape != grown[name].shape}
-        if self.initial_file:
-            new = {name: own[name] for name in last if list(saved_classes) != list(classes)}
-            try:
-                network.load_state_dict(weights | new)
-            except RuntimeError as error:
-                raise UserError(
-                    f"The weights of model.init={self.init} do not fit this network. Give it the "
-                    f"layers that they were trained in. ({' '.join(str(error).split())[:300]})"
-                ) from error
-        if self.freeze is True:
+            _load_initial_weights(self, network, wider_network, classes)
+        if is_frozen:
+            last_layer = _last_layer(network, wider_network)
             for name, weight in network.named_parameters():
-                weight.requires_grad_(name in last)
+                weight.requires_grad_(name in last_layer)
         return network
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> "NetworkClassifier":
-        with torch.random.fork_rng(devices=[]):  # leaves the caller's random state unchanged
+        with torch.random.fork_rng(devices=[]):  # This leaves the caller's random state unchanged.
             network = self.build(layout, n_classes)
         _match_batch_norm(network, tensors)
-        network.load_state_dict(_weights(tensors))
+        network.load_state_dict(_state_dict(tensors))
         return NetworkClassifier(network.eval())
 
 
-def _weights(tensors: Tensors) -> dict[str, torch.Tensor]:
+def _load_initial_weights(
+    model: TrainedNetwork, network: nn.Module, wider_network: nn.Module, classes: Sequence[str]
+) -> None:
+    """Load `model.init` into the network. If the classes differ, its last layer stays new."""
+    assert model.initial_file is not None
+    saved = read_model_file(model.initial_file)
+    weights = _state_dict(under_prefix("classifier", saved.tensors))
+    _match_batch_norm(network, weights)
+    _match_batch_norm(wider_network, weights)
+
+    if list(saved.header["classes"]) != list(classes):
+        new_weights = network.state_dict()
+        for name in _last_layer(network, wider_network):
+            weights[name] = new_weights[name]
+
+    try:
+        network.load_state_dict(weights)
+    except RuntimeError as error:
+        raise UserError(
+            f"The weights of model.init={model.init} do not fit this network. Give it the "
+            f"layers that they were trained in. ({abridge(error)})"
+        ) from error
+
+
+def _last_layer(network: nn.Module, wider_network: nn.Module) -> set[str]:
+    """Return the names of the last layer's weights, be that layer linear or not.
+
+    They are the weights that have another shape in `wider_network`, which has one class more.
+    """
+    wider_weights = wider_network.state_dict()
+    names = set()
+    for name, weight in network.state_dict().items():
+        if name in wider_weights and weight.shape != wider_weights[name].shape:
+            names.add(name)
+    return names
+
+
+def _state_dict(tensors: Tensors) -> dict[str, torch.Tensor]:
+    """Convert a saved classifier's arrays to the weights that `load_state_dict` takes."""
     return {name: torch.tensor(values) for name, values in tensors.items() if name != PROBE}
 
 
 def _match_batch_norm(network: nn.Module, weights: Mapping[str, Any]) -> None:
-    if any(name.endswith("running_mean") for name in weights.keys() - network.state_dict()):
-        ensure_batch_norm(network)  # adapt=adabn added this layer in training
+    """Add the batch norm that `adapt=adabn` adds in training, if the saved weights have it."""
+    extra_names = weights.keys() - network.state_dict().keys()
+    if any(name.endswith("running_mean") for name in extra_names):
+        ensure_batch_norm(network)
+
+
+def abridge(error: Exception) -> str:
+    """Return the beginning of an error's text, on one line."""
+    one_line = " ".join(str(error).split())
+    return one_line[:_MAX_ERROR_CHARACTERS]
 
 
 class Network(TrainedNetwork):
@@ -115,19 +170,22 @@ class Network(TrainedNetwork):
     """
 
     accepts: ClassVar[tuple[Kind, ...]] = ("matrix", "covariance", "electrodes")
-    # This is off for plugins, since PyTorch computes some layers wrongly in that memory format.
+    # Whether to use PyTorch's channels-last memory format. It is off for plugins, since PyTorch
+    # computes some layers wrongly in that format.
     channels_last: ClassVar[bool] = False
 
     dropout: float = Field(0.5, ge=0, lt=1)
 
     @abc.abstractmethod
     def encoder(self, block: Block, channels: tuple[str, ...], sfreq: float) -> nn.Module:
-        """A module from (batch, *block.shape) to (batch, width): all but the last linear layer."""
+        """Return all layers but the last linear one: (batch, *block.shape) to (batch, width)."""
 
     def head(self, width: int, n_classes: int) -> nn.Module:
+        """Return the last layer, from the encoders' joined outputs to the logits."""
         return nn.Linear(width, n_classes)
 
     def require_fit(self, feature: Feature) -> None:
+        """Also refuse to freeze a network that has no trained weights."""
         super().require_fit(feature)
         if self.freeze is True and not self.initial_file:
             raise UserError(
@@ -135,21 +193,31 @@ class Network(TrainedNetwork):
             )
 
     def fits(self, kinds: Sequence[Kind]) -> bool:
-        # In a fusion, a plain vector gets a dense branch beside this network's own.
-        own = [kind for kind in kinds if kind != "vector"] or kinds
-        return super().fits(own)
+        """Also accept plain vectors beside another kind, since `build` gives them a dense layer."""
+        other_kinds = [kind for kind in kinds if kind != "vector"]
+        if other_kinds:
+            return super().fits(other_kinds)
+        return super().fits(kinds)
 
     def build(self, layout: Layout, n_classes: int) -> EncoderNetwork:
-        encoders = [
-            self.encoder(block, layout.channels, layout.sfreq)
-            if block.kind in self.accepts
-            else nn.Sequential(nn.Flatten(), nn.Linear(block.size, _VECTOR_BRANCH_WIDTH), nn.ReLU())
-            for block in layout.blocks
-        ]
+        """Return a network with an encoder for each feature, and one head for all of them."""
+        encoders = []
+        for block in layout.blocks:
+            if block.kind in self.accepts:
+                encoders.append(self.encoder(block, layout.channels, layout.sfreq))
+            else:
+                encoders.append(_vector_branch(block))
         shapes = [block.shape for block in layout.blocks]
-        return EncoderNetwork(
-            shapes, encoders, lambda width: self.head(width, n_classes), self.channels_last
-        )
+
+        def make_head(width: int) -> nn.Module:
+            return self.head(width, n_classes)
+
+        return EncoderNetwork(shapes, encoders, make_head, self.channels_last)
+
+
+def _vector_branch(block: Block) -> nn.Module:
+    """Return the dense layer that encodes a plain vector in a fusion."""
+    return nn.Sequential(nn.Flatten(), nn.Linear(block.size, _VECTOR_BRANCH_WIDTH), nn.ReLU())
 
 
 class BuiltInNetwork(Network):
@@ -167,25 +235,30 @@ class BuiltInNetwork(Network):
         return {}
 
     def build(self, layout: Layout, n_classes: int) -> EncoderNetwork:
+        """Return the module itself, or for a fusion a network of its encoders."""
         if len(layout.blocks) > 1:
             return super().build(layout, n_classes)
         return self._network(layout.blocks[0], layout.channels, layout.sfreq, n_classes)
 
     def encoder(self, block: Block, channels: tuple[str, ...], sfreq: float) -> nn.Module:
-        return self._network(block, channels, sfreq, n_classes=2).encoders[0]
+        """Build the whole module, and return it without its head."""
+        network = self._network(block, channels, sfreq, n_classes=2)
+        return network.encoders[0]
 
     def _network(
         self, block: Block, channels: tuple[str, ...], sfreq: float, n_classes: int
     ) -> EncoderNetwork:
+        """Build the module for one feature, passing it each key that it has an argument for."""
         module = type(self).module
-        names = inspect.signature(module).parameters
-        keys = {name: getattr(self, name) for name in names if hasattr(self, name)}
-        return module(block.shape, n_classes, **keys, **self.facts(block, channels, sfreq))
+        argument_names = inspect.signature(module).parameters
+        keys = {name: getattr(self, name) for name in argument_names if hasattr(self, name)}
+        facts = self.facts(block, channels, sfreq)
+        return module(block.shape, n_classes, **keys, **facts)
 
 
 @dataclass(frozen=True)
 class NetworkClassifier:
-    """A trained network, applied to arrays in float32 on whichever device it is."""
+    """The `Classifier` of a trained network. It runs in float32, on the network's device."""
 
     network: Any  # as `TrainedNetwork.build` returns it
 
@@ -196,6 +269,7 @@ class NetworkClassifier:
         return self._apply(self.network.embed, x)
 
     def tensors(self) -> Tensors:
+        """Return the weights. A user's network adds its `PROBE`, which shows a change of code."""
         state = self.network.state_dict()
         if isinstance(self.network, AdaptedNetwork):
             state[PROBE] = self.network.probe()
@@ -205,10 +279,13 @@ class NetworkClassifier:
         self.network.to(device)
 
     def _apply(self, function: Callable[[torch.Tensor], torch.Tensor], x: np.ndarray) -> np.ndarray:
+        """Apply a function to the windows in batches, on the network's device."""
         device = next(self.network.parameters()).device
+        outputs = []
         with torch.inference_mode():
-            batches = torch.from_numpy(x).split(_PREDICTION_BATCH)
-            return torch.cat([function(batch.to(device)).cpu() for batch in batches]).numpy()
+            for batch in torch.from_numpy(x).split(_PREDICTION_BATCH):
+                outputs.append(function(batch.to(device)).cpu())
+            return torch.cat(outputs).numpy()
 
 
 @register("rcnn")

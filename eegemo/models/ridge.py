@@ -1,4 +1,12 @@
-"""A ridge classifier: least squares on the classes, solved in closed form."""
+"""`model=ridge`: a ridge classifier, which is least squares on the classes in closed form.
+
+The classes become one-hot targets, and `_LeastSquares` regresses them on the features. That gives
+each window a score for each class. A softmax turns the scores into probabilities, and its inverse
+temperature is called the sharpness.
+
+The costly matrix depends on no label. So `Ridge.refitter` can factorise it once, and then refit
+with thousands of labellings, as a permutation test needs.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -15,6 +23,15 @@ from eegemo.data.scaling import Features, ScaledRows, chunks
 from eegemo.models.base import Validation
 from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, softmax
 from eegemo.splits.grouping import TRIAL_KEY
+
+# The least that is added to the Gram matrix's diagonal, as a share of its trace. It outweighs
+# float32's rounding, which could leave the matrix indefinite.
+_MIN_PENALTY_SHARE = 1e-6
+# The sharpnesses to choose from, as multiples of the default: from near-even odds to near-certain
+# ones, with 16 steps to each factor of ten.
+_SHARPNESS_FACTORS = np.geomspace(0.05, 500, 65)
+# Added to a probability, so that its logarithm is finite.
+_PROBABILITY_FLOOR = 1e-300
 
 
 @register("ridge")
@@ -38,124 +55,198 @@ class Ridge(ClassicalModel):
         return [{"penalty": penalty} for penalty in self.penalty]
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
-        return self._fit(_LeastSquares(data.features, data.layout.distinct()), data.y, chosen)
+        """Fit the whole training set, which `_LeastSquares` reads in chunks."""
+        problem = _LeastSquares(data.features, data.layout.distinct())
+        return self._fit(problem, data.y, chosen)
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
-        return self._fit(_LeastSquares(x, np.arange(x.shape[1])), y, chosen)
+        problem = _LeastSquares(x, np.arange(x.shape[1]))
+        return self._fit(problem, y, chosen)
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
-        return softmax(tensors["sharpness"] * _scores(x, tensors))
+        return softmax(tensors["sharpness"] * _class_scores(x, tensors))
 
-    def try_candidates(self, x: np.ndarray, y: np.ndarray, held: np.ndarray) -> np.ndarray:
+    def try_candidates(self, x: np.ndarray, y: np.ndarray, x_validation: np.ndarray) -> np.ndarray:
+        """Return each penalty's class scores. The Gram matrix is computed once for all of them."""
         problem = _LeastSquares(x, np.arange(x.shape[1]))
-        return np.stack([_scores(held, self._fit(problem, y, each)) for each in self.candidates()])
+        scores = []
+        for candidate in self.candidates():
+            tensors = self._fit(problem, y, candidate)
+            scores.append(_class_scores(x_validation, tensors))
+        return np.stack(scores)
 
     def search(
         self, data: TrainingSet, validate: bool = False
     ) -> tuple[dict[str, Any], Validation | None]:
+        """Choose the penalty and the sharpness. It always validates, as the sharpness needs it."""
         # The search's models see fewer windows, so their penalty shrinks in proportion. Otherwise
         # the sharpness fitted on their scores would make the final model overconfident.
-        share = min(1, self.search_windows / len(data.y)) * (1 - 1 / SEARCH_FOLDS)
-        inner = self.replace(penalty=tuple(share * penalty for penalty in self.penalty))
-        found, held = ClassicalModel.search(inner, data, validate=True)
-        chosen = {"penalty": self.penalty[inner.penalty.index(found["penalty"])]}
-        if held is None:
+        sampled_share = min(1, self.search_windows / len(data.y))
+        training_share = sampled_share * (1 - 1 / SEARCH_FOLDS)
+        shrunk_penalties = tuple(training_share * penalty for penalty in self.penalty)
+        shrunk_model = self.replace(penalty=shrunk_penalties)
+
+        shrunk_choice, validation = ClassicalModel.search(shrunk_model, data, validate=True)
+        best = shrunk_model.penalty.index(shrunk_choice["penalty"])
+        chosen = {"penalty": self.penalty[best]}
+        if validation is None:
             return chosen, None
-        scores, y = held.probabilities, data.y[held.rows]
+
+        # These are still the scores of `try_candidates`, which no softmax has touched.
+        scores = validation.probabilities
+        y = data.y[validation.rows]
         if len(np.unique(y)) == data.n_classes:
-            n_trials = len(data.table.iloc[held.rows].drop_duplicates(TRIAL_KEY))
-            chosen["sharpness"] = _sharpness(scores, y, self.class_weights(y)[y], n_trials)
-        return chosen, Validation(held.rows, softmax(_chosen_sharpness(chosen, scores) * scores))
+            trials = data.table.iloc[validation.rows].drop_duplicates(TRIAL_KEY)
+            window_weights = self.class_weights(y)[y]
+            chosen["sharpness"] = _fit_sharpness(scores, y, window_weights, len(trials))
+        sharpness = _chosen_sharpness(chosen, n_classes=scores.shape[1])
+        return chosen, Validation(validation.rows, softmax(sharpness * scores))
 
     def refitter(
         self, data: TrainingSet, units: np.ndarray, test: Features
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Factorise once, to refit with many labellings at next to no cost. Needs one `penalty`.
 
+        The fitted slopes are linear in the targets. So it solves once for each unit, with a target
+        of 1 on that unit's windows and 0 elsewhere. The fit to any labelling is then a weighted sum
+        of those solutions.
+
         Args:
-            units: For each training window, a number shared by windows that share their label.
+            data: The training set. Its labels are not used.
+            units: For each training window, a number shared by windows that share their label,
+                such as its trial's.
+            test: The scaled features of the windows to predict.
 
         Returns:
             A function from the training windows' labels to the classes predicted for `test`.
         """
         (penalty,) = self.penalty
-        _, first, unit_of, sizes = np.unique(units, True, True, True)
-        members = np.zeros((len(units), len(first)), np.float32)
-        members[np.arange(len(units)), unit_of] = 1
+        n_windows = len(units)
+        _, first_rows, unit_of_window, unit_sizes = np.unique(
+            units, return_index=True, return_inverse=True, return_counts=True
+        )
+        membership = np.zeros((n_windows, len(first_rows)), np.float32)
+        membership[np.arange(n_windows), unit_of_window] = 1
+
         with one_blas_thread():
             problem = _LeastSquares(data.features, data.layout.distinct())
-            # The weights are linear in the targets, so each unit's contribution can be kept.
-            slopes, sums = problem.solve(members, penalty)
-            on_test = (self.vectors_of(test, data.layout) - problem.mean) @ slopes
-            on_units = sums.T @ slopes
+            slopes, unit_sums = problem.solve(membership, penalty)
+            # Apply each unit's solution to the test windows, and to each unit's summed windows.
+            test_scores = (self.vectors_of(test, data.layout) - problem.mean) @ slopes
+            unit_scores = unit_sums.T @ slopes
 
         def predict(labels: np.ndarray) -> np.ndarray:
-            classes, y = np.unique(labels[first], return_inverse=True)
-            weights = self.class_weights(y[unit_of])[y]
-            targets, prior = _targets(y, weights, sizes)
-            bias = prior - weights @ on_units @ targets / len(units)
-            return classes[(on_test @ targets + bias).argmax(axis=1)]
+            classes, unit_classes = np.unique(labels[first_rows], return_inverse=True)
+            class_weights = self.class_weights(unit_classes[unit_of_window])
+            unit_weights = class_weights[unit_classes]
+            targets, class_shares = _targets(unit_classes, unit_weights, unit_sizes)
+            # As in `_fit`, the weighted mean of the training windows must score the class shares.
+            bias = class_shares - unit_weights @ unit_scores @ targets / n_windows
+            scores = test_scores @ targets + bias
+            return classes[scores.argmax(axis=1)]
 
         return predict
 
     def _fit(self, problem: "_LeastSquares", y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
-        weights = self.class_weights(y)[y]
-        targets, prior = _targets(y, weights, np.ones(len(y)))
-        solved, sums = problem.solve(np.column_stack([targets, weights]), chosen["penalty"])
-        slopes, centre = solved[:, :-1], problem.mean + sums[:, -1] / len(y)
+        """Regress the classes on the features, and return `weights`, `bias` and `sharpness`."""
+        window_weights = self.class_weights(y)[y]
+        targets, class_shares = _targets(y, window_weights, np.ones(len(y)))
+
+        # The weights go along as a last target, so that the same pass over the features gives
+        # their weighted sum. That target's slopes are not needed.
+        targets_and_weights = np.column_stack([targets, window_weights])
+        solution, sums = problem.solve(targets_and_weights, chosen["penalty"])
+        slopes = solution[:, :-1]
+        weighted_mean = problem.mean + sums[:, -1] / len(y)
+
         return {
             "weights": np.ascontiguousarray(slopes.T),
-            "bias": prior - centre @ slopes,
-            "sharpness": np.array(_chosen_sharpness(chosen, targets)),
+            "bias": class_shares - weighted_mean @ slopes,
+            "sharpness": np.array(_chosen_sharpness(chosen, n_classes=targets.shape[1])),
         }
 
 
 class _LeastSquares:
-    """Ridge regression on some columns of the features, through the smaller Gram matrix."""
+    """Ridge regression on some columns of the features, through the smaller Gram matrix.
+
+    Call the centred features X. With more windows than columns it solves the primal problem, with
+    XᵀX, and reads X only in chunks. Otherwise it solves the dual problem, with XXᵀ, and keeps X.
+
+    Attributes:
+        mean: The mean of each of the columns.
+        gram: XᵀX or XXᵀ.
+        centred: X for the dual problem, and None for the primal one.
+    """
 
     def __init__(self, features: Features, columns: np.ndarray) -> None:
-        self.features, self.columns = ScaledRows.of(features), columns
-        self.centred = None
+        self.features = ScaledRows.of(features)
+        self.columns = columns
+        self.centred: np.ndarray | None = None
         if len(features) > len(columns):
             moments = self.features.scatter(columns)
-            self.mean, self.gram = moments.mean, moments.squares
+            self.mean = moments.mean
+            self.gram = moments.squares
         else:
-            slices = chunks(*self.features.shape)
-            x = np.concatenate([self.features[chunk].take(columns, axis=1) for chunk in slices])
+            x = self._read_columns()
             self.mean = x.mean(axis=0, dtype=np.float64)
             x -= self.mean.astype(x.dtype)
-            self.centred, self.gram = x, x @ x.T
+            self.centred = x
+            self.gram = x @ x.T
 
     def solve(self, targets: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the slopes for (windows, k) targets, and the centred features times those."""
+        """Regress targets shaped (windows, k) on the features.
+
+        Returns:
+            The slopes, and Xᵀ × targets, which is the sum of the centred windows weighted by each
+            target. Both are shaped (columns, k).
+        """
         targets = targets.astype(np.float32, copy=False)
         if self.centred is None:
-            sums = self._sums(targets)
-            return self._divide(sums, penalty), sums
-        dual = self._divide(targets - targets.mean(axis=0), penalty).astype(np.float32)
-        slopes, sums = self.centred.T @ dual, self.centred.T @ targets
+            sums = self._weighted_sums(targets)
+            return self._solve_penalised(sums, penalty), sums
+
+        centred_targets = targets - targets.mean(axis=0)
+        dual_solution = self._solve_penalised(centred_targets, penalty).astype(np.float32)
+        slopes = self.centred.T @ dual_solution
+        sums = self.centred.T @ targets
         return slopes.astype(np.float64), sums.astype(np.float64)
 
-    def _sums(self, targets: np.ndarray) -> np.ndarray:
-        count, width = self.features.shape
-        mean, sums = np.zeros(width, np.float32), np.zeros((targets.shape[1], width))
+    def _read_columns(self) -> np.ndarray:
+        """Return a new array of the chosen columns, without holding all the others at once."""
+        n_windows, width = self.features.shape
+        parts = []
+        for chunk in chunks(n_windows, width):
+            parts.append(self.features[chunk].take(self.columns, axis=1))
+        return np.concatenate(parts)
+
+    def _weighted_sums(self, targets: np.ndarray) -> np.ndarray:
+        """Return Xᵀ × targets, reading the features a chunk at a time."""
+        n_windows, width = self.features.shape
+        mean = np.zeros(width, np.float32)
         mean[self.columns] = self.mean
-        for chunk in chunks(count, width):
-            values = self.features[chunk]
+        sums = np.zeros((targets.shape[1], width))
+        for chunk in chunks(n_windows, width):
+            values = self.features[chunk]  # This is a new array, so it may be changed.
             values -= mean
-            present = np.flatnonzero(targets[chunk].any(axis=0))
-            sums[present] += targets[chunk][:, present].T @ values
+            # With a target for each unit, most targets are 0 throughout a chunk, and are skipped.
+            nonzero = np.flatnonzero(targets[chunk].any(axis=0))
+            sums[nonzero] += targets[chunk][:, nonzero].T @ values
         return sums[:, self.columns].T
 
-    def _divide(self, values: np.ndarray, penalty: float) -> np.ndarray:
-        """Solve the penalised Gram matrix for `values`, by Cholesky factorisation."""
+    def _solve_penalised(self, values: np.ndarray, penalty: float) -> np.ndarray:
+        """Solve (gram + λI) × solution = values by Cholesky factorisation.
+
+        λ is `penalty` times the features' total variance, which is the trace over the windows.
+        """
         from scipy.linalg import cho_factor, cho_solve
 
         # The transpose is the same matrix, in the order that LAPACK works in without a copy.
         matrix = self.gram.astype(np.float64).T
-        spread = matrix.trace() or 1.0
-        # The floor outweighs float32's rounding, which could leave the matrix indefinite.
-        matrix[np.diag_indices(len(matrix))] += spread * max(penalty / len(self.features), 1e-6)
+        trace = matrix.trace()
+        if trace == 0:  # Every feature is constant.
+            trace = 1.0
+        penalty_share = max(penalty / len(self.features), _MIN_PENALTY_SHARE)
+        matrix[np.diag_indices(len(matrix))] += trace * penalty_share
         factor = cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
         return cho_solve(factor, values, check_finite=False)
 
@@ -163,25 +254,53 @@ class _LeastSquares:
 def _targets(
     y: np.ndarray, weights: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Centred, weighted one-hot targets for groups of `sizes` windows, and the classes' shares."""
-    prior = np.bincount(y, weights * sizes) / (weights @ sizes)
-    return weights[:, None] * (np.eye(len(prior))[y] - prior), prior
+    """Turn the classes of groups of windows into regression targets.
+
+    Args:
+        y: Each group's class.
+        weights: The weight of one window of each group.
+        sizes: The number of windows in each group.
+
+    Returns:
+        Centred and weighted one-hot targets shaped (groups, classes), and each class's share of
+        the total weight.
+    """
+    class_shares = np.bincount(y, weights * sizes) / (weights @ sizes)
+    one_hot = np.eye(len(class_shares))[y]
+    return weights[:, None] * (one_hot - class_shares), class_shares
 
 
-def _scores(x: np.ndarray, tensors: Tensors) -> np.ndarray:
+def _class_scores(x: np.ndarray, tensors: Tensors) -> np.ndarray:
     return x @ tensors["weights"].T + tensors["bias"]
 
 
-def _chosen_sharpness(chosen: dict[str, Any], scores: np.ndarray) -> float:
-    # Least-squares scores estimate probabilities, and near chance this softmax returns them.
-    return chosen.get("sharpness") or float(scores.shape[1])
+def _chosen_sharpness(chosen: dict[str, Any], n_classes: int) -> float:
+    """Return the sharpness that the search fitted, or by default the number of classes.
+
+    Least-squares scores estimate probabilities. Near chance, a softmax of that default sharpness
+    returns them unchanged.
+    """
+    return chosen.get("sharpness") or float(n_classes)
 
 
-def _sharpness(scores: np.ndarray, y: np.ndarray, weights: np.ndarray, n_trials: int) -> float:
-    """Return the inverse softmax temperature that minimises the held-out cross-entropy."""
+def _fit_sharpness(scores: np.ndarray, y: np.ndarray, weights: np.ndarray, n_trials: int) -> float:
+    """Return the sharpness that minimises the held-out cross-entropy, to three digits.
+
+    Args:
+        scores: Held-out scores, shaped (windows, classes).
+        y: Each window's class.
+        weights: Each window's weight.
+        n_trials: The number of trials that the windows come from.
+    """
     n_classes = scores.shape[1]
     # Laplace's rule of succession: a few trials without an error do not justify certainty.
-    targets = (n_trials * np.eye(n_classes)[y] + 1) / (n_trials + n_classes) * weights[:, None]
-    options = n_classes * np.geomspace(0.05, 500, 65)
-    fits = [np.sum(targets * np.log(softmax(option * scores) + 1e-300)) for option in options]
-    return float(f"{options[np.argmax(fits)]:.3g}")
+    softened = (n_trials * np.eye(n_classes)[y] + 1) / (n_trials + n_classes)
+    targets = softened * weights[:, None]
+
+    options = n_classes * _SHARPNESS_FACTORS
+    log_likelihoods = []
+    for sharpness in options:
+        probabilities = softmax(sharpness * scores)
+        log_likelihoods.append(np.sum(targets * np.log(probabilities + _PROBABILITY_FLOOR)))
+    best = options[np.argmax(log_likelihoods)]
+    return float(f"{best:.3g}")

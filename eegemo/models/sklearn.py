@@ -1,4 +1,9 @@
-"""`model=sklearn`: any scikit-learn classifier or pipeline, on the same folds as every model."""
+"""`model=sklearn`: any scikit-learn classifier or pipeline, on the same folds as every model.
+
+Most estimators take each window as a vector. Those of pyRiemann and MNE take it as a matrix: a
+covariance, or channels by samples. `_wanted_kind` finds out which by looking through an estimator's
+steps, and `_FittedEstimator.arrange` hands the windows over in that form.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -15,17 +20,22 @@ from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import TrainingSet
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Feature, Layout
-from eegemo.models.base import ArrayModel, Classifier, FitContext, Fitted, Validation
+from eegemo.models.base import ArrayModel, Classifier, Fitted, Validation
 from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, in_rows_of, softmax
+from eegemo.models.recipe import FitContext
 from eegemo.splits.grouping import group_ids
 
 _KEY = "model.estimator"
 _NEEDS_PICKLE = (
     "A scikit-learn estimator cannot be saved without a pickle, and a saved model holds no code."
 )
-# pyRiemann's steps take covariance matrices, except those in this module, which estimate them.
-_ESTIMATES_COVARIANCES = "pyriemann.estimation"
-_TAKE_SIGNALS = ("Xdawn",)
+# MNE's spatial filters, which take the signal. Its other steps take matrices of any kind.
+_MNE_SIGNAL_STEPS = ("CSP", "SPoC", "SSD", "XdawnTransformer")
+# NumPy's global generator, and so scikit-learn, takes only seeds below this.
+_SEED_LIMIT = 2**32
+# A predicted class that is not the likeliest is raised to this multiple of the likeliest. That is
+# little enough to keep the probabilities, and enough to survive rounding to float32.
+_OVERRULING_FACTOR = 1.001
 
 
 @register("sklearn")
@@ -45,28 +55,34 @@ class Estimator(ArrayModel):
     class_weight: Literal["none", "balanced"] = "none"
 
     def make(self) -> Any:
-        """Return a new, unfitted estimator."""
+        """Return a new, unfitted estimator, from the user's estimator, class or function."""
         from sklearn.base import clone, is_regressor
 
-        named, path = self.estimator.resolve(_KEY), self.estimator.path
+        source = self.estimator.resolve(_KEY)
+        path = self.estimator.path
         try:
-            if hasattr(named, "fit") and not isinstance(named, type):
-                made = clone(named).set_params(**self.estimator.keywords(_KEY))
+            is_estimator = hasattr(source, "fit") and not isinstance(source, type)
+            if is_estimator:
+                estimator = clone(source).set_params(**self.estimator.keywords(_KEY))
             else:
-                made = clone(self.estimator.bind(_KEY, {})())
+                factory = self.estimator.bind(_KEY, {})
+                estimator = clone(factory())
         except UserError:
             raise
-        except Exception as error:
+        except Exception as error:  # A user's code may raise anything.
             raise UserError(f"{_KEY}: {path} gives no scikit-learn estimator: {error}") from error
-        if not hasattr(made, "predict") or (hasattr(made, "score") and is_regressor(made)):
+
+        can_predict = hasattr(estimator, "predict")
+        if not can_predict or (hasattr(estimator, "score") and is_regressor(estimator)):
             raise UserError(
                 f"{_KEY}: {path} is not a classifier. Give one, or a pipeline that ends in one, "
                 "such as sklearn.svm.SVC."
             )
-        return made
+        return estimator
 
     @property
     def takes_matrices(self) -> bool:
+        """Whether the estimator gets each window as a matrix, and not as a vector."""
         if self.input != "auto":
             return self.input == "matrices"
         return _wanted_kind(self.make()) is not None
@@ -76,69 +92,83 @@ class Estimator(ArrayModel):
         return self.takes_matrices
 
     def scaling(self, normalize: Normalize) -> Normalize:
-        # Such a pipeline is written for the matrices as they are, and does its own scaling.
-        return "none" if normalize == "train" and self.takes_matrices else normalize
+        """Skip the default scaling for a pipeline that takes matrices, since it does its own."""
+        if normalize == "train" and self.takes_matrices:
+            return "none"
+        return normalize
 
     def require_fit(self, feature: Feature) -> None:
-        kinds, wanted = [part.kind for part in feature.parts()], _wanted_kind(self.make())
+        """Refuse an estimator that cannot be built, or that wants other matrices than these."""
+        kinds = [part.kind for part in feature.parts()]
+        wanted = _wanted_kind(self.make())
         if not self.takes_matrices:
             return
         if len(kinds) > 1:
             raise UserError(f"{_KEY} takes matrices, which a fusion lacks. Choose one feature.")
         if self.input == "auto" and wanted not in ("any", kinds[0]):
-            needs = {"raw": "the signal", "covariance": "covariance matrices"}[str(wanted)]
+            needs = "the signal" if wanted == "raw" else "covariance matrices"
             raise UserError(
                 f"{_KEY} takes {needs}, which feature={feature.name} does not give. Use "
                 f"feature={wanted}, or set model.input to vectors or matrices yourself."
             )
 
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
+        """Fit the whole training set, and record what a search within the estimator chose."""
         classifier = self._fit(data, np.arange(len(data.y)))
+
         chosen = {"probabilities": classifier.method}
-        for name, value in getattr(classifier.estimator, "best_params_", {}).items():
+        best_parameters = getattr(classifier.estimator, "best_params_", {})
+        for name, value in best_parameters.items():
+            # `chosen` is stored as JSON, so anything but a plain number is kept as text.
             chosen[name] = value if type(value) in (int, float, bool) else str(value)
-        return Fitted(classifier, chosen, self._validate(data) if context.validate else None)
+
+        validation = self._validate(data) if context.validate else None
+        return Fitted(classifier, chosen, validation)
 
     def _fit(self, data: TrainingSet, rows: np.ndarray) -> "_FittedEstimator":
-        estimator, y, seed = self.make(), data.y[rows], data.seed % 2**32
-        unseeded = (
-            name
-            for name, value in estimator.get_params().items()
-            if name.rpartition("__")[2] == "random_state" and value is None
-        )
-        estimator.set_params(**dict.fromkeys(unseeded, seed))
-        fitted = _FittedEstimator(estimator, data.layout, data.n_classes, self.takes_matrices)
-        x, extras = fitted.shaped(data.features[rows]), {}
+        """Fit a new estimator to these rows of the training set."""
+        estimator = self.make()
+        seed = data.seed % _SEED_LIMIT
+        _seed_unseeded_steps(estimator, seed)
+        classifier = _FittedEstimator(estimator, data.layout, data.n_classes, self.takes_matrices)
+        x = classifier.arrange(data.features[rows])
+        y = data.y[rows]
+
+        fit_arguments = {}
         if self.class_weight == "balanced":
-            step = f"{estimator.steps[-1][0]}__" if hasattr(estimator, "steps") else ""
-            extras[f"{step}sample_weight"] = self.class_weights(y)[y]
-        if "Group" in type(getattr(estimator, "cv", None)).__name__:
-            extras["groups"] = group_ids(data.table, data.units[0])[rows]
+            fit_arguments[_sample_weight_argument(estimator)] = self.class_weights(y)[y]
+        if _splits_by_group(estimator):
+            fit_arguments["groups"] = group_ids(data.table, data.units[0])[rows]
+
         try:
             with one_blas_thread(), _numpy_seeded(seed):
-                estimator.fit(x, y, **extras)
+                estimator.fit(x, y, **fit_arguments)
         except (ValueError, TypeError) as error:
             raise UserError(
                 f"{_KEY} cannot be fitted to windows shaped {x.shape}: {str(error).strip()}\n"
                 "Check its parameters, model.input (vectors or matrices) and model.class_weight."
             ) from error
-        return fitted
+        return classifier
 
     def _validate(self, data: TrainingSet) -> Validation | None:
+        """Return held-out probabilities from folds like a classical model's search, if possible."""
         sample = data.thinned(ClassicalModel.search_windows)
         folds = sample.validation_folds(SEARCH_FOLDS)
+        if not folds:
+            return None
+
+        probabilities = []
         try:
-            held = [
-                self._fit(sample, train).probabilities(sample.features[validation])
-                for train, validation in folds
-            ]
+            for train_rows, validation_rows in folds:
+                classifier = self._fit(sample, train_rows)
+                probabilities.append(classifier.probabilities(sample.features[validation_rows]))
         except ValueError:
             warn(f"{_KEY} fails on a share of the training set, so it has no validation score.")
             return None
-        if not held:
-            return None
-        rows = np.concatenate([validation for _, validation in folds])
-        return in_rows_of(data, sample, Validation(rows, np.concatenate(held)))
+
+        validated_rows = np.concatenate([validation_rows for _, validation_rows in folds])
+        validation = Validation(validated_rows, np.concatenate(probabilities))
+        return in_rows_of(data, sample, validation)
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier:
         raise UserError(_NEEDS_PICKLE)
@@ -146,6 +176,8 @@ class Estimator(ArrayModel):
 
 @dataclass(frozen=True)
 class _FittedEstimator:
+    """Makes a `Classifier` of a scikit-learn estimator."""
+
     estimator: Any
     layout: Layout
     n_classes: int
@@ -154,33 +186,44 @@ class _FittedEstimator:
     @property
     def method(self) -> str:
         """The estimator's method from which the probabilities come."""
-        methods = ("predict_proba", "decision_function", "predict")
-        return next(name for name in methods if hasattr(self.estimator, name))
+        for name in ("predict_proba", "decision_function"):
+            if hasattr(self.estimator, name):
+                return name
+        return "predict"
 
-    def shaped(self, x: np.ndarray) -> np.ndarray:
+    def arrange(self, x: np.ndarray) -> np.ndarray:
+        """Return windows shaped (windows, layout.size) as the vectors or matrices that it takes."""
         if not self.takes_matrices:
             return np.asarray(x).take(self.layout.distinct(), axis=1)
         block = self.layout.blocks[0]
         planes = np.asarray(x, np.float64).reshape(-1, *block.shape)
         if block.kind == "covariance":
             return _block_diagonal(_matrix_exponential(planes))
-        return planes[:, 0] if block.shape[0] == 1 else planes
+        if block.shape[0] == 1:
+            return planes[:, 0]
+        return planes
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
-        x = self.shaped(x)
+        """Return probabilities whose likeliest class is always the one that `predict` gives."""
+        x = self.arrange(x)
         with one_blas_thread():
             predicted = np.asarray(self.estimator.predict(x)).astype(int).ravel()
-            scores = None if self.method == "predict" else getattr(self.estimator, self.method)(x)
-        if self.method == "decision_function":
-            scores = np.asarray(scores, float)
-            scores = softmax(np.stack([0 * scores, scores], 1) if scores.ndim == 1 else scores)
-        if scores is None or scores.shape[1] != self.n_classes:  # as for one-against-one scores
+            estimates = self._estimate_probabilities(x)
+        # One-against-one scores have a column for each pair of classes, and are of no use.
+        if estimates is None or estimates.shape[1] != self.n_classes:
             return np.eye(self.n_classes)[predicted]
-        # `predict` has the last word: a tuned threshold, or SVC's Platt scaling, may overrule it.
-        scores, rows = np.array(scores, float), np.arange(len(x))
-        overruled = rows[scores.astype(np.float32).argmax(axis=1) != predicted]
-        scores[overruled, predicted[overruled]] = 1.001 * scores[overruled].max(axis=1)
-        return scores / scores.sum(axis=1, keepdims=True)
+        return _agreeing_with(predicted, estimates)
+
+    def _estimate_probabilities(self, x: np.ndarray) -> np.ndarray | None:
+        """Return the estimator's probabilities or a softmax of its decisions, if it has either."""
+        if self.method == "predict_proba":
+            return self.estimator.predict_proba(x)
+        if self.method == "predict":
+            return None
+        decisions = np.asarray(self.estimator.decision_function(x), float)
+        if decisions.ndim == 1:  # Two classes get one value, for the second against the first.
+            decisions = np.stack([0 * decisions, decisions], axis=1)
+        return softmax(decisions)
 
     def embed(self, x: np.ndarray) -> None:
         return None
@@ -189,40 +232,96 @@ class _FittedEstimator:
         raise UserError(_NEEDS_PICKLE)
 
 
+def _agreeing_with(predicted: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Return a copy of the probabilities in which each window's predicted class is the likeliest.
+
+    An estimator's `predict` may disagree with its probabilities, as with a tuned threshold or
+    SVC's Platt scaling. The score must then be that of `predict`.
+    """
+    probabilities = np.array(probabilities, float)
+    # A run stores probabilities as float32, so that is the precision in which they must agree.
+    likeliest = probabilities.astype(np.float32).argmax(axis=1)
+    overruled = np.flatnonzero(likeliest != predicted)
+    highest = probabilities[overruled].max(axis=1)
+    probabilities[overruled, predicted[overruled]] = _OVERRULING_FACTOR * highest
+    return probabilities / probabilities.sum(axis=1, keepdims=True)
+
+
+def _seed_unseeded_steps(estimator: Any, seed: int) -> None:
+    """Set every `random_state` that the user left at None, at any depth of the estimator."""
+    seeds = {}
+    for name, value in estimator.get_params().items():
+        parameter = name.rpartition("__")[2]  # A step's parameter is named `step__parameter`.
+        if parameter == "random_state" and value is None:
+            seeds[name] = seed
+    estimator.set_params(**seeds)
+
+
+def _sample_weight_argument(estimator: Any) -> str:
+    """Return the argument of `fit` that takes weights. A pipeline hands them to its last step."""
+    if not hasattr(estimator, "steps"):
+        return "sample_weight"
+    last_step_name = estimator.steps[-1][0]
+    return f"{last_step_name}__sample_weight"
+
+
+def _splits_by_group(estimator: Any) -> bool:
+    """Tell whether the estimator cross-validates with a splitter such as `GroupKFold`."""
+    splitter = getattr(estimator, "cv", None)
+    return "Group" in type(splitter).__name__
+
+
 def _wanted_kind(estimator: Any) -> str | None:
-    """Return the kind of feature whose matrices an estimator takes, `any`, or None for vectors."""
-    module, name = type(estimator).__module__, type(estimator).__name__
-    if module.startswith(_ESTIMATES_COVARIANCES) and name != "Shrinkage":
-        return "raw"
+    """Return the kind of matrices that an estimator takes, or None if it takes vectors.
+
+    The kind is `raw`, `covariance`, or `any` where it cannot be told.
+    """
+    module = type(estimator).__module__
+    name = type(estimator).__name__
     if module.startswith("pyriemann."):
-        return "raw" if name in _TAKE_SIGNALS else "covariance"
+        # pyRiemann's steps take covariances, except Xdawn and those that estimate covariances.
+        estimates_covariances = module.startswith("pyriemann.estimation") and name != "Shrinkage"
+        return "raw" if estimates_covariances or name == "Xdawn" else "covariance"
     if module.startswith("mne."):
-        return "raw" if name in ("CSP", "SPoC", "SSD", "XdawnTransformer") else "any"
-    inner = [step for _, step in getattr(estimator, "steps", ())]
-    inner += [step for _, step, *_ in getattr(estimator, "transformer_list", ())]
-    inner += [step for _, step in getattr(estimator, "estimators", None) or ()]
-    inner += [estimator.estimator] if hasattr(estimator, "estimator") else []
-    for place, step in enumerate(inner):
+        return "raw" if name in _MNE_SIGNAL_STEPS else "any"
+
+    for position, step in enumerate(_inner_estimators(estimator)):
         if kind := _wanted_kind(step):
-            return "any" if place else kind  # an earlier step may turn one kind into another
-    with contextlib.suppress(AttributeError):  # scikit-learn has tags from 1.6 on
+            # An earlier step may turn one kind into another, so only the first step tells.
+            return kind if position == 0 else "any"
+
+    with contextlib.suppress(AttributeError):  # scikit-learn has tags from 1.6 on.
         tags = estimator.__sklearn_tags__().input_tags
-        return "any" if tags.three_d_array and not tags.two_d_array else None
+        if tags.three_d_array and not tags.two_d_array:
+            return "any"
     return None
 
 
+def _inner_estimators(estimator: Any) -> list[Any]:
+    """Return the estimators directly within a pipeline, a union, a vote or a search."""
+    inner = [step for _, step in getattr(estimator, "steps", ())]
+    inner += [entry[1] for entry in getattr(estimator, "transformer_list", ())]
+    inner += [voter for _, voter in getattr(estimator, "estimators", None) or ()]
+    if hasattr(estimator, "estimator"):
+        inner.append(estimator.estimator)
+    return inner
+
+
 def _matrix_exponential(tangents: np.ndarray) -> np.ndarray:
-    """Undo the scaler's logarithm, which keeps any re-centring on a subject."""
-    values, vectors = np.linalg.eigh(tangents)
-    return (vectors * np.exp(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    """Turn the scaler's matrix logarithms back into covariances. Any re-centring is kept."""
+    eigenvalues, eigenvectors = np.linalg.eigh(tangents)
+    scaled = eigenvectors * np.exp(eigenvalues)[..., None, :]
+    return scaled @ eigenvectors.swapaxes(-1, -2)
 
 
-def _block_diagonal(planes: np.ndarray) -> np.ndarray:
-    """Join the bands' matrices into one that is still positive definite."""
-    count, n_planes, n, _ = planes.shape
-    joined = np.zeros((count, n_planes * n, n_planes * n))
-    for plane in range(n_planes):
-        joined[:, plane * n : (plane + 1) * n, plane * n : (plane + 1) * n] = planes[:, plane]
+def _block_diagonal(covariances: np.ndarray) -> np.ndarray:
+    """Join each window's matrices, one for each band, into one that is still positive definite."""
+    n_windows, n_bands, n_channels, _ = covariances.shape
+    size = n_bands * n_channels
+    joined = np.zeros((n_windows, size, size))
+    for band in range(n_bands):
+        span = slice(band * n_channels, (band + 1) * n_channels)
+        joined[:, span, span] = covariances[:, band]
     return joined
 
 

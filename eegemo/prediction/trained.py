@@ -29,7 +29,8 @@ from eegemo.data.scaling import Scaler
 from eegemo.features.base import Layout
 from eegemo.io.recording import Signal
 from eegemo.legacy import upgrade_model_header
-from eegemo.models.base import MODEL_FORMAT, Model, read_model_file
+from eegemo.models.base import Model
+from eegemo.models.files import MODEL_FORMAT, read_model_file
 from eegemo.prediction.predictor import (
     CALIBRATION_ADVICE,
     Familiarity,

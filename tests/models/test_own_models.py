@@ -29,7 +29,7 @@ from eegemo.core.code_digest import model_code_digest
 from eegemo.core.targets import Target
 from eegemo.core.tensorfile import read_tensors, write_tensors
 from eegemo.features.base import Block, Layout
-from eegemo.models.base import own_model
+from eegemo.models.own import own_model
 from eegemo.training.loss import make_loss
 from eegemo.workflows import compare_and_report
 from tests.support.commands import ROOT, evaluate, results_in
