@@ -201,7 +201,8 @@ def study(experiment, windows, training_seconds=0.0, stop_early=True):
     fit, context = Runner(experiment, windows).fit, FitContext(experiment.trainer)
     answers = [fit(fold, windows.table, context).probabilities for fold in plan.folds]
     predictions = prediction_table(windows, plan.folds, answers, experiment)
-    score = run_scores(experiment, windows, predictions, [])["metrics"]["balanced_accuracy"]
+    scores = run_scores(experiment, windows, predictions, [])
+    score = (scores if IS_EARLIER_RELEASE else scores.to_dict())["metrics"]["balanced_accuracy"]
     predicted = pd.Index(windows.classes).get_indexer(predictions["predicted"])
     early = {"enough": 1} if stop_early else {}
     test = permutation_test(experiment, windows, predicted, training_seconds, **early)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from eegemo.evaluation.scores import SHARED_TRAINING
+from eegemo.evaluation.intervals import SHARED_TRAINING
 
 EEGMAT = "EEGMAT, rest or arithmetic"
 TWO_TASKS = "SAM 40, relaxing or arithmetic"

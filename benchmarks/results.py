@@ -21,9 +21,9 @@ from benchmarks.real_data import (
     markdown,
     tasks_in,
 )
-from eegemo.analysis.comparison import paired_difference
+from eegemo.analysis.comparison import estimate_score
+from eegemo.evaluation.intervals import Estimate, Sample, Sampling
 from eegemo.evaluation.run import Run
-from eegemo.evaluation.scores import Estimate, Sample, Sampling
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 RECOMMENDED, ENSEMBLE = "experiment=recommended", "experiment=tangent_ensemble"
@@ -59,7 +59,7 @@ Runs = Callable[[str, str], Run]  # of a task and a method
 
 
 def score(run: Run) -> str:
-    return with_interval(paired_difference(run))
+    return with_interval(estimate_score(run))
 
 
 def difference(first: Run, second: Run) -> str:
@@ -68,7 +68,7 @@ def difference(first: Run, second: Run) -> str:
     table = first.predictions
     other = table[keys].merge(second.predictions, "left", keys)["predicted"]
     gain = (table["predicted"] == table["label"]) * 1.0 - (other == table["label"])
-    sample = Sample(table, Sampling.of_run(first.results, first.config, table))
+    sample = Sample(table, Sampling.of_run(first.summary, first.config))
     return with_interval(sample.mean(gain.to_numpy()), sign="+")
 
 

@@ -13,8 +13,7 @@ from eegemo.cli.hydra import compose_experiment
 from eegemo.core.errors import UserError
 from eegemo.data.windows import export_arrays
 from eegemo.datasets.memory import Trials
-from eegemo.evaluation.caveats import warn_of_unpredicted
-from eegemo.evaluation.run import Run
+from eegemo.evaluation.run import Run, warn_of_unpredicted
 from eegemo.experiment.settings import Experiment
 from eegemo.workflows import (
     audit_and_report,

@@ -1,5 +1,6 @@
 """Run folders and models of format 2 must open, and answer alike, in every release."""
 
+import json
 import os
 import shutil
 import sys
@@ -37,6 +38,20 @@ def test_a_run_folder_opens_whole_and_is_compared_with_one_of_format_1(cli, tmp_
     assert len(eegemo.compare_runs("runs", out="both.html")) == 2
     cli("report", "runs/new").ok()
     assert (tmp_path / "runs/new/report.html").is_file()
+
+
+def test_an_older_run_has_the_same_interval_wherever_it_is_shown(cli, tmp_path):
+    folder = shutil.copytree(FOLDER / "run", tmp_path / "run")
+    stored = json.loads((folder / "results.json").read_text("utf-8"))
+    stored["metrics"]["balanced_accuracy"]["ci95"] = [0.56, 0.59]  # as narrow as 0.2 could make it
+    (folder / "results.json").write_text(json.dumps(stored), "utf-8")
+
+    compared = eegemo.compare_runs(folder).loc[0, ["ci95_low", "ci95_high"]].tolist()
+    assert compared != [0.56, 0.59]
+    assert eegemo.load_run(folder).results["metrics"]["balanced_accuracy"]["ci95"] == compared
+    assert "56.0 to 59.0" not in cli("info", "run").ok().out
+    cli("report", "run").ok()
+    assert "56.0 to 59.0" not in (folder / "report.html").read_text("utf-8")
 
 
 def unfinished(name, tmp_path):

@@ -17,9 +17,7 @@ from eegemo.analysis.verdict import beats_chance, verdict
 from eegemo.core.atomic import write_json
 from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.data.windows import Windows
-from eegemo.evaluation.caveats import warn_of_unpredicted
-from eegemo.evaluation.flags import flag_values
-from eegemo.evaluation.run import CONFIG, Run, read_config
+from eegemo.evaluation.run import CONFIG, Run, read_config, warn_of_unpredicted
 from eegemo.evaluation.run_folder import continue_in, new_folder, require_empty
 from eegemo.evaluation.runner import Listener, run_experiment, run_label
 from eegemo.experiment.planning import find_leaks
@@ -107,7 +105,7 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit
     results = {
         "format": AUDIT_FORMAT,
         **{key: real.results[key] for key in ("dataset", "feature", "model", "chance")},
-        **{flag: value for flag, value in flag_values(real.results).items() if flag != "leaky"},
+        **{flag: value for flag, value in real.summary.flags.to_dict().items() if flag != "leaky"},
         "smoothing_seconds": experiment.smoothing.seconds,
         **{name: runs[name].results["metrics"]["balanced_accuracy"]["mean"] for name in SCORES},
         "stimulus_only": stimulus_only(windows.table, plan.folds),

@@ -1,72 +1,46 @@
-"""Comparing runs: ranked and tested within a protocol, and never across protocols."""
+"""Comparing runs: ranked and tested within a protocol, and never across protocols.
+
+A run's *protocol* is what it was tested on and how: its data, labels, subjects, split,
+calibration, smoothing and flags. `compare` merges jobs into whole runs, groups the runs by
+protocol, and tests each against chance and against the others of its group.
+"""
 
 import itertools
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eegemo.analysis.merging import merge_runs, subjects_of
-from eegemo.analysis.verdict import ALPHA
-from eegemo.core.text import listed, natural_key
-from eegemo.evaluation.caveats import caveats
-from eegemo.evaluation.flags import flag_meanings, flag_values
+from eegemo.analysis.merging import folders_of, merge_runs
+from eegemo.analysis.run_labels import distinguishing_labels
+from eegemo.core.text import natural_key
+from eegemo.evaluation.intervals import Estimate, Sample, Sampling
+from eegemo.evaluation.metrics import hits_of
 from eegemo.evaluation.run import Run, flatten
 from eegemo.evaluation.run_folder import essential
-from eegemo.evaluation.scores import Estimate, Sample, Sampling, score_stored
 from eegemo.splits.grouping import TRIAL_KEY
 
-
-def paired_difference(run: Run, other: Run | None = None) -> Estimate:
-    """Estimate a run's balanced accuracy, less another's on the windows or trials that both have.
-
-    Runs with other window lengths differ in their windows, so each trial's share of hits is paired.
-    """
-    runs = [run] if other is None else [run, other]
-    rows = pd.concat([each.predictions.assign(run=n) for n, each in enumerate(runs)])
-    samplings = [Sampling.of_run(each.results, each.config, each.predictions) for each in runs]
-    sampling = max(samplings, key=lambda each: len(each.stimuli))
-    hits = (rows["label"] == rows["predicted"]).to_numpy(float)
-    if other is None:
-        return Sample(rows, sampling).mean(hits)
-    trials = rows.assign(hit=hits).groupby([*TRIAL_KEY, "run"])["hit"].mean().unstack()
-    differences = (trials[0] - trials[1]).rename("difference").dropna().reset_index()
-    rows = run.predictions.merge(differences, on=TRIAL_KEY)
-    gaps = (subject_scores(run) - subject_scores(other)).dropna()
-    if rows.empty:  # other seeds held out other trials, so only the subjects are paired
-        rows = run.predictions.assign(difference=run.predictions["subject"].map(gaps).fillna(0))
-    values = rows["difference"].to_numpy()
-    if len(gaps) < 2:
-        return Sample(rows, sampling).mean(values)
-    rows = rows[rows["subject"].isin(gaps.index)]
-    sample = Sample(rows, sampling, np.ones(rows["subject"].nunique(), bool))
-    return sample.estimate(gaps.to_numpy(), rows["difference"].to_numpy(), sample.weights())
-
-
-def holm(p_values: Sequence[float]) -> np.ndarray:
-    """Holm's correction for having made all these tests."""
-    p = np.asarray(p_values, dtype=float)
-    order = np.argsort(p)
-    adjusted = np.empty_like(p)
-    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
-    return np.minimum(adjusted, 1)
-
-
 _PAIR_COLUMNS = ["run", "other", "difference", "ci95_low", "ci95_high", "effect_size", "p_value"]
-# Given the same subjects and labels, these do not change what is tested.
-_NOT_DATA = ("subjects", "exclude", "title")
-_NOT_PROTOCOL = ("validate_every_class", "allow_untrained_classes", "allow_fewer", "by_design")
-# Under these, a key that another run lacks is a choice too, such as one more step of a pipeline.
-_OWN_CODE = ("model.network.", "model.loss.", "model.estimator.", "model.init")
-_PHRASES = {"window.seconds": "{} s windows", "normalize": "{} scaling"}
+# Given the same subjects and labels, these keys do not change what is tested.
+_IGNORED_DATASET_KEYS = ("subjects", "exclude", "title")
+_IGNORED_SPLIT_KEYS = (
+    "validate_every_class",
+    "allow_untrained_classes",
+    "allow_fewer",
+    "by_design",
+)
+# A title names up to so many subjects. More would not fit its line, and are only counted.
+_MAX_SUBJECTS_IN_TITLE = 6
+# A smaller spread is the rounding error of none, and would give a huge effect size.
+_MIN_SPREAD = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class ProtocolGroup:
-    """Runs with the same data, subjects, split, calibration, smoothing and flags, best first.
+    """Runs with the same protocol, best first.
 
     Attributes:
         runs: By a label that says how each differs from the others.
@@ -80,191 +54,189 @@ class ProtocolGroup:
     pairs: pd.DataFrame
 
     @property
-    def flags(self) -> list[str]:
-        return next(iter(self.runs.values())).flags
-
-    @property
-    def marks(self) -> list[str]:
-        return next(iter(self.runs.values())).marks
-
-    @property
-    def flag_meanings(self) -> dict[str, str]:
-        return flag_meanings(next(iter(self.runs.values())).results)
-
-    def caveats(self) -> list[str]:
-        """The runs' caveats, each led by its run's label unless all runs have it."""
-        found = {label: caveats(run) for label, run in self.runs.items()}
-        notes = [
-            note if all(note in others for others in found.values()) else f"{label}: {note}"
-            for label, own in found.items()
-            for note in own
-        ]
-        return list(dict.fromkeys(notes))
-
-    def conclusion(self) -> str:
-        """Which run is best, whether that is certain, and how many beat chance."""
-        scores, best = self.scores, self.scores["run"].iloc[0]
-        if scores["p_chance"].isna().all():
-            return "With no scores from two or more subjects, nothing can be tested."
-        above = (scores["p_chance"] <= ALPHA) & (scores["balanced_accuracy"] > scores["chance"])
-        if len(scores) == 1:
-            return "It beats chance." if above.all() else "It cannot be told from chance."
-        rivals = self.pairs[self.pairs["run"] == best]
-        close = rivals.loc[rivals["p_holm"] > ALPHA, "other"]
-        if len(rivals) < len(scores) - 1:
-            lead = "some runs have no scores per subject to test it against"
-        elif len(close):
-            lead = f"it cannot be told apart from {' or '.join(close)}"
-        else:
-            lead = "it is ahead of every other run"
-        return (
-            f"{above.sum()} of {len(scores)} runs beat chance. {best} scores highest, and {lead} "
-            f"(tests at the {ALPHA:.0%} level, corrected for their number)."
-        )
+    def best(self) -> Run:
+        """The run with the highest score. Its flags and marks are those of the whole group."""
+        return next(iter(self.runs.values()))
 
 
 def compare(runs: Sequence[Run]) -> list[ProtocolGroup]:
-    groups: dict[str, list[Run]] = {}
-    for run in map(_with_todays_intervals, merge_runs(runs)):
-        # An older run lacks the keys that were added since, which are null in a newer one.
-        given = {k: v for k, v in flatten(_protocol(run)).items() if v is not None}
-        groups.setdefault(json.dumps(given, sort_keys=True), []).append(run)
-    protocols = [_protocol(members[0]) for members in groups.values()]
-    datasets = _differences([flatten({"dataset": p["dataset"]}) for p in protocols], "dataset.name")
-    titles = [_title(runs[0], name) for runs, name in zip(groups.values(), datasets, strict=True)]
-    return [
-        _group(members, title if titles.count(title) == 1 else f"{title} (set {number})")
-        for number, (members, title) in enumerate(zip(groups.values(), titles, strict=True), 1)
-    ]
-
-
-def _with_todays_intervals(run: Run) -> Run:
-    """Return an older run with its intervals computed again. Its folder is not changed."""
-    if "interval_method" in run.results:
-        return run
-    found = score_stored(run.results, run.config, run.predictions)
-    keys = ("metrics", "trial_metrics", "interval_method")
-    return replace(run, results=run.results | {key: found[key] for key in keys})
-
-
-def _title(run: Run, dataset: str) -> str:
-    subjects = sorted(subjects_of(run), key=natural_key)
-    who = f"subjects {', '.join(subjects)}" if len(subjects) <= 6 else f"{len(subjects)} subjects"
-    return f"{dataset}, {who}: {run.results['protocol']}"
+    """Return a ranked and tested group for each protocol, in order of first appearance."""
+    by_protocol: dict[str, list[Run]] = {}
+    for run in merge_runs(runs):
+        by_protocol.setdefault(_protocol_key(run), []).append(run)
+    groups = list(by_protocol.values())
+    titles = _titles([members[0] for members in groups])
+    return [_ranked_group(members, title) for members, title in zip(groups, titles, strict=True)]
 
 
 def all_scores(groups: Sequence[ProtocolGroup]) -> pd.DataFrame:
+    """Return one table with a row for every run of every group."""
     return pd.concat([group.scores for group in groups], ignore_index=True)
 
 
 def subject_scores(run: Run) -> pd.Series:
-    """The balanced accuracy of each subject who counts in the run's mean."""
-    rows = [row for row in run.results["per_subject"] if row["scored"]]
-    rows.sort(key=lambda row: natural_key(row["subject"]))
-    return pd.Series({row["subject"]: row["balanced_accuracy"] for row in rows}, dtype=float)
+    """Return the balanced accuracy of each subject who counts in the run's mean."""
+    rows = sorted(run.summary.scored_subjects, key=lambda row: natural_key(row.subject))
+    return pd.Series({row.subject: row.balanced_accuracy for row in rows}, dtype=float)
 
 
-def _protocol(run: Run) -> dict[str, Any]:
-    calibrated = run.config["normalize"] == "calibration"
-    return {
-        "dataset": {k: v for k, v in run.config["dataset"].items() if k not in _NOT_DATA},
-        "split": {k: v for k, v in run.config["split"].items() if k not in _NOT_PROTOCOL},
-        "calibration": run.config["calibration"] if calibrated else None,
-        "subjects": sorted(subjects_of(run)),
-        "labels": run.results["label_digests"],
+def estimate_score(run: Run) -> Estimate:
+    """Estimate a run's balanced accuracy, with the error that a test against chance needs."""
+    sample = Sample(run.predictions, Sampling.of_run(run.summary, run.config))
+    return sample.mean(hits_of(run.predictions))
+
+
+def paired_difference(run: Run, other: Run) -> Estimate:
+    """Estimate a run's balanced accuracy less another's, on the subjects and trials of both."""
+    samplings = [Sampling.of_run(member.summary, member.config) for member in (run, other)]
+    # An older run may not know its stimuli, so the run that knows more of them describes both.
+    sampling = max(samplings, key=lambda candidate: len(candidate.stimuli))
+    subject_differences = (subject_scores(run) - subject_scores(other)).dropna()
+
+    rows = run.predictions.merge(_trial_differences(run, other), on=TRIAL_KEY)
+    if rows.empty:  # other seeds held out other trials, so only the subjects are paired
+        by_window = run.predictions["subject"].map(subject_differences).fillna(0)
+        rows = run.predictions.assign(difference=by_window)
+    if len(subject_differences) < 2:  # as where the runs are scored as pools
+        return Sample(rows, sampling).mean(rows["difference"].to_numpy())
+
+    rows = rows[rows["subject"].isin(subject_differences.index)]
+    sample = Sample(rows, sampling, scorable=np.ones(rows["subject"].nunique(), bool))
+    differences = rows["difference"].to_numpy()
+    return sample.estimate(subject_differences.to_numpy(), differences, sample.weights())
+
+
+def _trial_differences(run: Run, other: Run) -> pd.DataFrame:
+    """Return the `difference` in the share of right answers, for each trial that both tested.
+
+    Trials are paired, and not windows, since the runs' windows may differ in length.
+    """
+    differences = _trial_hit_rates(run) - _trial_hit_rates(other)
+    return differences.rename("difference").dropna().reset_index()
+
+
+def _trial_hit_rates(run: Run) -> pd.Series:
+    windows = run.predictions.assign(hit=hits_of(run.predictions))
+    return windows.groupby(TRIAL_KEY)["hit"].mean()
+
+
+def holm(p_values: Sequence[float]) -> np.ndarray:
+    """Return the p-values with Holm's correction for having made all these tests."""
+    p = np.asarray(p_values, dtype=float)
+    order = np.argsort(p)
+    tests_remaining = np.arange(len(p), 0, -1)
+    adjusted = np.empty_like(p)
+    adjusted[order] = np.maximum.accumulate(p[order] * tests_remaining)
+    return np.minimum(adjusted, 1)
+
+
+def _protocol_key(run: Run) -> str:
+    """Return a text that is equal for two runs exactly if they have the same protocol."""
+    config = run.config
+    protocol = {
+        "dataset": _without(config["dataset"], _IGNORED_DATASET_KEYS),
+        "split": _without(config["split"], _IGNORED_SPLIT_KEYS),
+        "calibration": config["calibration"] if config["normalize"] == "calibration" else None,
+        "subjects": sorted(run.summary.tested_subjects),
+        "labels": run.summary.label_digests,
         "marks": run.marks,
     }
+    # A key that is null means the same as one that is absent.
+    set_keys = {key: value for key, value in flatten(protocol).items() if value is not None}
+    return json.dumps(set_keys, sort_keys=True)
 
 
-def _differences(configs: list[dict[str, Any]], *always: str) -> list[str]:
-    """A label for each config: its `always` values, and any other keys that tell it apart."""
-    labels = []
-    for config in configs:
-        like = [other for other in configs if all(other[key] == config[key] for key in always)]
-        # A key that only follows from the feature or the model would clutter the label.
-        absent = {key: None if key.startswith(_OWN_CODE) else config[key] for key in config}
-        keys = [key for key in config if any(o.get(key, absent[key]) != config[key] for o in like)]
-        settings = ", ".join(_in_words(key, config[key], keys) for key in keys)
-        name = " + ".join(str(config[key]) for key in always)
-        labels.append(f"{name} ({settings})" if settings else name)
-    return labels
+def _without(values: dict[str, Any], ignored: Sequence[str]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key not in ignored}
 
 
-def _in_words(key: str, value: Any, beside: Sequence[str]) -> str:
-    """Describe a setting, as in "theta band" or "3 s windows"."""
-    if key in _PHRASES and value is not None and value != "trial":
-        return _PHRASES[key].format("no" if value == "none" else _value_in_words(value))
-    names = [name for name in key.split(".") if name not in ("name", "_target_")]
-    # The group is named only where it is needed, as for a model's and a feature's `width`.
-    alike = sum(other.endswith(f".{names[-1]}") for other in beside) > 1
-    name = " ".join(names if alike or names[-1] == "seconds" else names[-1:]).replace("_", " ")
-    if value is None or isinstance(value, bool) or value in ("none", []):
-        return f"with {name}" if value is True else f"no {name}"
-    if name == "bands" and isinstance(value, list):
-        bands = [b if isinstance(b, str) else f"{_value_in_words(b, '–')} Hz" for b in value]
-        return f"{listed(bands)} band{'s' * (len(bands) > 1)}"
-    if name == "band":
-        return f"filtered to {_value_in_words(value, '–')} Hz"
-    return f"{name} {_value_in_words(value)}"
+def _titles(runs: Sequence[Run]) -> list[str]:
+    """Return a distinct title for each group, given one run of each."""
+    datasets = [
+        flatten(_without(run.config["dataset"], _IGNORED_DATASET_KEYS), prefix="dataset.")
+        for run in runs
+    ]
+    dataset_labels = distinguishing_labels(datasets, ["dataset.name"])
+    titles = [
+        f"{label}, {_subjects_in_title(run)}: {run.summary.protocol}"
+        for run, label in zip(runs, dataset_labels, strict=True)
+    ]
+    return [
+        title if titles.count(title) == 1 else f"{title} (set {number})"
+        for number, title in enumerate(titles, 1)
+    ]
 
 
-def _value_in_words(value: Any, between: str = " ") -> str:
-    if isinstance(value, dict):
-        return str(value.get("name") or _value_in_words(list(value.values())))
-    if isinstance(value, list):
-        return between.join(map(_value_in_words, value))
-    return f"{value:g}" if isinstance(value, float) else str(value)
+def _subjects_in_title(run: Run) -> str:
+    subjects = sorted(run.summary.tested_subjects, key=natural_key)
+    if len(subjects) > _MAX_SUBJECTS_IN_TITLE:
+        return f"{len(subjects)} subjects"
+    return f"subjects {', '.join(subjects)}"
 
 
-def _group(runs: list[Run], title: str) -> ProtocolGroup:
-    runs = sorted(runs, key=lambda run: -run.results["metrics"]["balanced_accuracy"]["mean"])
+def _ranked_group(runs: list[Run], title: str) -> ProtocolGroup:
+    """Rank, label and test the runs of one protocol."""
+    runs = sorted(runs, key=lambda run: -run.summary.metrics.balanced_accuracy.mean)
+    # The runs tested the same subjects, however each came to name them.
     configs = [essential(run.config) | {"dataset.subjects": None} for run in runs]
-    labels = _differences(configs, "feature.name", "model.name")
-    labelled = {
-        label if labels.count(label) == 1 else f"{label} [{run.folder}]": run
-        for label, run in zip(labels, runs, strict=True)
-    }
-    scores = pd.DataFrame([_score_row(title, label, run) for label, run in labelled.items()])
-    tested = scores["p_chance"].notna()
-    scores.loc[tested, "p_chance"] = holm(scores.loc[tested, "p_chance"])
-    return ProtocolGroup(title, labelled, scores, _pairs(labelled))
+    labels = distinguishing_labels(configs, ["feature.name", "model.name"])
+    by_label = {}
+    for label, run in zip(labels, runs, strict=True):
+        distinct_label = label if labels.count(label) == 1 else f"{label} [{run.folder}]"
+        by_label[distinct_label] = run
+
+    scores = pd.DataFrame([_score_row(title, label, run) for label, run in by_label.items()])
+    was_tested = scores["p_chance"].notna()
+    scores.loc[was_tested, "p_chance"] = holm(scores.loc[was_tested, "p_chance"])
+    return ProtocolGroup(title, by_label, scores, _pair_tests(by_label))
 
 
 def _score_row(title: str, label: str, run: Run) -> dict[str, Any]:
-    results = run.results
-    balanced = results["metrics"]["balanced_accuracy"]
-    low, high = balanced["ci95"] or (np.nan, np.nan)
-    p_chance = paired_difference(run).p_value(results["chance"])
+    """Return a run's row in the table of `compare_runs`, with `p_chance` not yet corrected."""
+    results = run.summary
+    metrics = results.metrics
+    low, high = metrics.balanced_accuracy.ci95 or (np.nan, np.nan)
     return {
         "protocol": title,
         "run": label,
-        **{key: results[key] for key in ("dataset", "feature", "model")},
-        **flag_values(results),
-        "n_subjects": len(results["per_subject"]),
-        "balanced_accuracy": balanced["mean"],
+        "dataset": results.dataset,
+        "feature": results.feature,
+        "model": results.model,
+        **results.flags.to_dict(),
+        "n_subjects": len(results.per_subject),
+        "balanced_accuracy": metrics.balanced_accuracy.mean,
         "ci95_low": low,
         "ci95_high": high,
-        "accuracy": results["metrics"]["accuracy"]["mean"],
-        "macro_f1": results["metrics"]["macro_f1"]["mean"],
-        "trial_balanced_accuracy": results["trial_metrics"]["balanced_accuracy"]["mean"],
-        "majority_accuracy": results["majority_accuracy"],
-        "chance": results["chance"],
-        "p_chance": p_chance,
-        "training_seconds": results["timings"]["training_seconds"],
-        "folder": " | ".join(results.get("merged_from", [str(run.folder)])),
-        "smoothing_seconds": results.get("smoothing_seconds", 0.0),
-        **{name: results["metrics"][name]["mean"] for name in ("roc_auc", "kappa")},
+        "accuracy": metrics.accuracy.mean,
+        "macro_f1": metrics.macro_f1.mean,
+        "trial_balanced_accuracy": results.trial_metrics.balanced_accuracy.mean,
+        "majority_accuracy": results.majority_accuracy,
+        "chance": results.chance,
+        "p_chance": estimate_score(run).p_value(against=results.chance),
+        "training_seconds": results.timings.training_seconds,
+        "folder": " | ".join(folders_of(run)),
+        "smoothing_seconds": results.smoothing_seconds,
+        "roc_auc": metrics.roc_auc.mean,
+        "kappa": metrics.kappa.mean,
     }
 
 
-def _pairs(runs: dict[str, Run]) -> pd.DataFrame:
-    """Test each pair of runs. The effect size is Cohen's d_z, or NaN with no spread."""
+def _pair_tests(runs: dict[str, Run]) -> pd.DataFrame:
+    """Test each pair of runs whose difference has an interval."""
     rows = []
     for first, second in itertools.combinations(runs, 2):
-        found = paired_difference(runs[first], runs[second])
-        if found.ci95:
-            size = found.mean / found.std if found.std and found.std > 1e-12 else np.nan
-            bounds = np.clip(found.ci95, -1, 1)
-            rows.append((first, second, found.mean, *bounds, size, found.p_value()))
+        difference = paired_difference(runs[first], runs[second])
+        if difference.ci95 is None:
+            continue
+        low, high = np.clip(difference.ci95, -1, 1)
+        effect_size = _effect_size(difference)
+        rows.append((first, second, difference.mean, low, high, effect_size, difference.p_value()))
     pairs = pd.DataFrame(rows, columns=_PAIR_COLUMNS)
     return pairs.assign(p_holm=holm(pairs["p_value"]))
+
+
+def _effect_size(difference: Estimate) -> float:
+    """Return Cohen's d_z, or NaN if the difference has no spread over subjects."""
+    if difference.std is not None and difference.std > _MIN_SPREAD:
+        return difference.mean / difference.std
+    return np.nan

@@ -1,36 +1,57 @@
-"""Finding runs, and joining the jobs into which one run was split, by fold or by subject."""
+"""Finding runs, and joining the jobs into which one run was split, by fold or by subject.
+
+A *job* is a run of some of the folds (`split.only_fold`) or of some of the subjects. A merged run
+exists only in memory. It is scored anew from its jobs' predictions, and has the first job's folder.
+"""
 
 import json
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
-from eegemo.evaluation.caveats import never_predicted
-from eegemo.evaluation.flags import FLAGS, flag_values
+from eegemo.evaluation.flags import FLAGS
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import essential
-from eegemo.evaluation.scores import Sampling, score_stored
+from eegemo.evaluation.scores import score_stored
+from eegemo.evaluation.summary import ClassCount, Results, Stimuli, Timings
+
+Item = TypeVar("Item")
+
+# The jobs of one run may differ in these keys. What `split.by_design` chose shows in `split.unit`.
+_KEYS_THAT_JOBS_MAY_CHANGE = (
+    "dataset.subjects",
+    "dataset.exclude",
+    "save",
+    "split.allow_fewer",
+    "split.by_design",
+)
 
 
 def find_runs(folders: Iterable[Path]) -> list[Run]:
-    """The finished runs in and under these folders, each once."""
-    found: dict[Path, Path] = {}
+    """Return the finished runs in and under these folders, each once."""
+    by_real_path: dict[Path, Path] = {}
     for folder in folders:
-        if not folder.is_dir():
-            raise UserError(f"{folder} is not a folder. Name the folders of runs or sweeps.")
-        finished = {path.parent for path in folder.rglob(RESULTS)}
-        for folds in sorted(folder.rglob("cells")):
-            if folds.parent not in finished and (folds.parent / CONFIG).is_file():
-                warn(f"{folds.parent} is left out: it is unfinished. Repeat its command.")
-        if not finished:
-            raise UserError(f"{folder} holds no finished run: there is no {RESULTS} under it.")
-        for path in sorted(finished):
-            found.setdefault(path.resolve(), path)
-    return [load_run(path) for path in found.values()]
+        for run_folder in _finished_under(folder):
+            by_real_path.setdefault(run_folder.resolve(), run_folder)
+    return [load_run(run_folder) for run_folder in by_real_path.values()]
+
+
+def _finished_under(folder: Path) -> list[Path]:
+    """Return the folders of finished runs, and warn of each unfinished one."""
+    if not folder.is_dir():
+        raise UserError(f"{folder} is not a folder. Name the folders of runs or sweeps.")
+    finished = {path.parent for path in folder.rglob(RESULTS)}
+    for stored_folds in sorted(folder.rglob("cells")):
+        run_folder = stored_folds.parent
+        if run_folder not in finished and (run_folder / CONFIG).is_file():
+            warn(f"{run_folder} is left out: it is unfinished. Repeat its command.")
+    if not finished:
+        raise UserError(f"{folder} holds no finished run: there is no {RESULTS} under it.")
+    return sorted(finished)
 
 
 def merge_runs(runs: Sequence[Run]) -> list[Run]:
@@ -39,122 +60,186 @@ def merge_runs(runs: Sequence[Run]) -> list[Run]:
     Pooled runs of different subjects stay apart, since their models had different training sets.
     A merged run has every flag that any of its jobs has.
     """
-    by_fold = _join(runs, _are_other_folds, _merge_folds)
-    return _join(by_fold, _are_other_subjects, _merge_subjects)
+    with_all_folds = _join(runs, _are_other_folds, _merge_folds)
+    return _join(with_all_folds, _are_other_subjects, _merge_subjects)
 
 
-def subjects_of(run: Run) -> list[str]:
-    return [row["subject"] for row in run.results["per_subject"]]
+def folders_of(run: Run) -> list[str]:
+    """Return the folders of a merged run's jobs, or else the run's own."""
+    return run.summary.merged_from or [str(run.folder)]
 
 
 def _join(
-    runs: Sequence[Run], belong: Callable[[Run, Run], bool], merge: Callable[[list[Run]], Run]
+    runs: Sequence[Run],
+    belong_together: Callable[[Run, Run], bool],
+    merge: Callable[[list[Run]], Run],
 ) -> list[Run]:
+    """Put each run in the first group where it belongs with every member, and merge each group."""
     groups: list[list[Run]] = []
     for run in runs:
-        home = next((group for group in groups if all(belong(run, other) for other in group)), None)
-        if home is None:
-            groups.append([run])
+        for group in groups:
+            if all(belong_together(run, member) for member in group):
+                group.append(run)
+                break
         else:
-            home.append(run)
+            groups.append([run])
     return [group[0] if len(group) == 1 else merge(group) for group in groups]
 
 
+def _only_fold(run: Run) -> Any:
+    return run.config["split"]["only_fold"]
+
+
 def _are_other_folds(run: Run, other: Run) -> bool:
-    folds = {each.config["split"].get("only_fold") for each in (run, other)}
+    """Whether the two ran different single folds of the same experiment on the same data."""
+    if _only_fold(run) is None or _only_fold(other) is None:
+        return False
     return (
-        len(folds - {None}) == 2
-        and run.results["label_digests"] == other.results["label_digests"]
-        and run.results["n_windows"] == other.results["n_windows"]
+        _only_fold(run) != _only_fold(other)
+        and run.summary.label_digests == other.summary.label_digests
+        and run.summary.n_windows == other.summary.n_windows
         and _recipe(run, "split.only_fold") == _recipe(other, "split.only_fold")
     )
 
 
 def _are_other_subjects(run: Run, other: Run) -> bool:
+    """Whether the two ran the same experiment, with a model per subject, on different subjects."""
     return (
         not run.config["split"]["pooled"]
         and _recipe(run) == _recipe(other)
-        and not set(subjects_of(run)) & set(subjects_of(other))
+        and set(run.summary.tested_subjects).isdisjoint(other.summary.tested_subjects)
     )
 
 
-def _recipe(run: Run, *apart_from: str) -> str:
-    ignored = ("dataset.subjects", "dataset.exclude", "save", "split.allow_fewer", *apart_from)
-    ignored += ("split.by_design",)  # whatever it chose shows in split.unit
+def _recipe(run: Run, *also_ignored: str) -> str:
+    """Return a text that is equal for jobs of the same experiment."""
+    ignored = _KEYS_THAT_JOBS_MAY_CHANGE + also_ignored
     settings = {
-        k: v for k, v in essential(run.config).items() if k not in ignored and v is not None
+        key: value
+        for key, value in essential(run.config).items()
+        if key not in ignored and value is not None
     }
-    settings["code"] = run.results.get("model_code")  # a user's code may change under the same keys
+    settings["code"] = run.summary.model_code  # a user's code may change under the same keys
     return json.dumps([settings, run.config["dataset"]["root"]], sort_keys=True)
 
 
-def _merge_folds(runs: list[Run]) -> Run:
-    runs = sorted(runs, key=lambda run: run.config["split"]["only_fold"])
-    first, numbers = runs[0], [run.config["split"]["only_fold"] for run in runs]
-    n_tested = sum(len(run.predictions) for run in runs)
-    whole = len(runs) == first.results.get("n_folds") or n_tested == first.results["n_windows"]
-    protocol = first.results["protocol"].removesuffix(f", fold {numbers[0]} alone")
-    if not whole:
+def _merge_folds(jobs: list[Run]) -> Run:
+    """Merge jobs of single folds. Unless they are all there, the protocol names the folds."""
+    jobs = sorted(jobs, key=_only_fold)
+    numbers = [_only_fold(job) for job in jobs]
+    first = jobs[0].summary
+    n_tested = sum(len(job.predictions) for job in jobs)
+    is_complete = len(jobs) == first.n_folds or n_tested == first.n_windows
+
+    protocol = first.protocol.removesuffix(f", fold {numbers[0]} alone")
+    if not is_complete:
         protocol += f", folds {', '.join(map(str, numbers))} alone"
-    config = first.config | {
-        "split": first.config["split"] | {"only_fold": None if whole else numbers}
-    }
-    return _merge(runs, config, {"protocol": protocol})
+    split = jobs[0].config["split"] | {"only_fold": None if is_complete else numbers}
+    config = jobs[0].config | {"split": split}
+    return _merge(jobs, config, first.replace(protocol=protocol))
 
 
-def _merge_subjects(runs: list[Run]) -> Run:
-    every = [run.results for run in runs]
-    counts = [results["class_counts"] for results in every]
-    totals = {
-        "n_windows": sum(results["n_windows"] for results in every),
-        "class_counts": {
-            name: {k: sum(c[name][k] for c in counts if name in c) for k in ("trials", "windows")}
-            for name in dict.fromkeys(name for count in counts for name in count)
-        },
-        "label_digests": {k: v for results in every for k, v in results["label_digests"].items()},
-    }
-    subjects = [subject for run in runs for subject in subjects_of(run)]
-    config = runs[0].config | {"dataset": runs[0].config["dataset"] | {"subjects": subjects}}
-    return _merge(runs, config, totals)
+def _merge_subjects(jobs: list[Run]) -> Run:
+    """Merge jobs of different subjects, whose data add up."""
+    summaries = [job.summary for job in jobs]
+    subjects = []
+    label_digests = {}
+    for summary in summaries:
+        subjects += summary.tested_subjects
+        label_digests.update(summary.label_digests)
+    results = summaries[0].replace(
+        n_windows=sum(summary.n_windows for summary in summaries),
+        class_counts=_total_class_counts(summaries),
+        label_digests=label_digests,
+    )
+    dataset = jobs[0].config["dataset"] | {"subjects": subjects}
+    return _merge(jobs, jobs[0].config | {"dataset": dataset}, results)
 
 
-def _merge(runs: list[Run], config: dict[str, Any], changed: dict[str, Any]) -> Run:
-    every = [run.results for run in runs]
-
-    def union(key: str) -> list[Any]:
-        return list({str(item): item for each in every for item in each.get(key, [])}.values())
-
-    classes, shared = union("classes"), union("shared_by_both_sides")
-    predictions = pd.concat([run.predictions for run in runs], ignore_index=True).fillna(0.0)
-    results = every[0] | changed | {flag: _any_flag(every, flag) for flag in FLAGS}
-    results |= {key: union(key) for key in ("left_out", "warnings", "leaks", "goes_with_class")}
-    results |= {"classes": classes, "shared_by_both_sides": shared}
-    results["new_stimuli"] = _stimuli(runs) if "stimulus" not in shared else {}
-    results |= score_stored(results, config, predictions)
-    results |= {
-        "never_predicted": never_predicted(predictions, classes),
-        "cells": [fold for each in every for fold in each["cells"]],
-        "validation_metrics": None,  # the jobs keep scores, not the answers behind them
-        "shares": None,
-        "timings": {key: sum(r["timings"][key] for r in every) for key in every[0]["timings"]},
-        "merged_from": [
-            folder for run in runs for folder in run.results.get("merged_from", [str(run.folder)])
-        ],
-    }
-    curves = pd.concat([run.curves for run in runs], ignore_index=True)
-    return replace(runs[0], results=results, config=config, predictions=predictions, curves=curves)
+def _total_class_counts(summaries: Sequence[Results]) -> dict[str, ClassCount]:
+    totals: dict[str, ClassCount] = {}
+    for summary in summaries:
+        for name, count in summary.class_counts.items():
+            so_far = totals.get(name, ClassCount(trials=0, windows=0))
+            totals[name] = ClassCount(
+                trials=so_far.trials + count.trials, windows=so_far.windows + count.windows
+            )
+    return totals
 
 
-def _stimuli(runs: list[Run]) -> dict[str, Any]:
-    merged: dict[str, Any] = {}
-    for run in runs:
-        stimuli = Sampling.of_run(run.results, run.config, run.predictions).stimuli
-        for subject, sessions in stimuli.items():
+def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
+    """Join the jobs' tables and records, and score the whole.
+
+    Args:
+        config, results: The first job's, with the changes that this kind of merge needs.
+    """
+    summaries = [job.summary for job in jobs]
+    # A job whose subjects lack a class has no column for it, and gave it no probability.
+    predictions = pd.concat([job.predictions for job in jobs], ignore_index=True).fillna(0.0)
+    curves = pd.concat([job.curves for job in jobs], ignore_index=True)
+    shared = _union(summary.shared_by_both_sides for summary in summaries)
+    folds = []
+    folders = []
+    for job in jobs:
+        folds += job.summary.cells
+        folders += folders_of(job)
+
+    results = results.replace(
+        classes=_union(summary.classes for summary in summaries),
+        left_out=_union(summary.left_out for summary in summaries),
+        warnings=_union(summary.warnings for summary in summaries),
+        leaks=_union(summary.leaks for summary in summaries),
+        goes_with_class=_union(summary.goes_with_class for summary in summaries),
+        shared_by_both_sides=shared,
+        new_stimuli={} if "stimulus" in shared else _all_new_stimuli(summaries),
+        cells=folds,
+        validation_metrics=None,  # the jobs keep these scores, but not the answers behind them
+        shares=None,
+        timings=_total_timings(summaries),
+        merged_from=folders,
+        **_flags_of_any(summaries),
+    )
+    results = results.with_scores(score_stored(results, config, predictions))
+    return replace(
+        jobs[0], results=results.to_dict(), config=config, predictions=predictions, curves=curves
+    )
+
+
+def _union(lists: Iterable[Sequence[Item]]) -> list[Item]:
+    """Return the lists' items, each once, in order of first appearance."""
+    by_text = {}
+    for items in lists:
+        for item in items:
+            by_text[str(item)] = item
+    return list(by_text.values())
+
+
+def _all_new_stimuli(summaries: Sequence[Results]) -> Stimuli:
+    merged: Stimuli = {}
+    for summary in summaries:
+        for subject, sessions in summary.new_stimuli.items():
+            merged_sessions = merged.setdefault(subject, {})
             for session, trials in sessions.items():
-                merged.setdefault(subject, {}).setdefault(session, {}).update(trials)
+                merged_sessions.setdefault(session, {}).update(trials)
     return merged
 
 
-def _any_flag(every: list[dict[str, Any]], flag: str) -> bool | None:
-    values = {flag_values(results)[flag] for results in every}
-    return True if True in values else None if None in values else False
+def _total_timings(summaries: Sequence[Results]) -> Timings:
+    return Timings(
+        features_seconds=sum(summary.timings.features_seconds for summary in summaries),
+        training_seconds=sum(summary.timings.training_seconds for summary in summaries),
+    )
+
+
+def _flags_of_any(summaries: Sequence[Results]) -> dict[str, bool | None]:
+    """Raise each flag that any job raises. Otherwise it is unknown if any job cannot tell."""
+    merged: dict[str, bool | None] = {}
+    for flag in FLAGS:
+        values = {summary.flags.to_dict()[flag] for summary in summaries}
+        if True in values:
+            merged[flag] = True
+        elif None in values:
+            merged[flag] = None
+        else:
+            merged[flag] = False
+    return merged

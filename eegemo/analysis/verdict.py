@@ -8,8 +8,8 @@ import numpy as np
 from eegemo.analysis.artefacts import artefact_sentences
 from eegemo.analysis.confounds import MARGIN
 from eegemo.core.text import listed
+from eegemo.evaluation.intervals import SHARED_TRAINING, Sample, Sampling
 from eegemo.evaluation.run import Run
-from eegemo.evaluation.scores import SHARED_TRAINING, Sample, Sampling
 from eegemo.experiment.planning import LEAKS
 
 ALPHA = 0.05

@@ -15,14 +15,20 @@ from rich.table import Table
 from eegemo.analysis.comparison import ProtocolGroup
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import study_name
-from eegemo.evaluation.caveats import caveats
-from eegemo.evaluation.flags import flag_meanings, flag_values
-from eegemo.evaluation.results import describe_protocol, describe_published
+from eegemo.evaluation.flags import Flags
+from eegemo.evaluation.results import describe_protocol
 from eegemo.evaluation.run import REPORT, Run, describe_smoothing
 from eegemo.evaluation.runner import Listener
 from eegemo.experiment.settings import Experiment
-from eegemo.legacy import STIMULI_UNKNOWN
+from eegemo.reporting.caveats import caveats
+from eegemo.reporting.comparison_wording import group_caveats, group_conclusion
 from eegemo.reporting.pages import SCORE_HEADER, duration, interval, percent, score_rows
+from eegemo.reporting.wording import (
+    STIMULI_UNKNOWN,
+    describe_published,
+    flag_meanings,
+    model_flag_meanings,
+)
 
 _PACE_SECONDS = 3  # of steady work, from which the whole run's time is estimated
 _LONG_SECONDS = 30
@@ -158,10 +164,10 @@ def print_flags(meanings: Mapping[str, str]) -> None:
 
 
 def print_run(run: Run) -> None:
-    results = run.results
-    title = f"{results['feature']} + {results['model']} on {study_name(run.config['dataset'])}"
-    if seconds := results.get("smoothing_seconds"):
-        title += f", {describe_smoothing(seconds)}"
+    results = run.summary
+    title = f"{results.feature} + {results.model} on {study_name(run.config['dataset'])}"
+    if results.smoothing_seconds:
+        title += f", {describe_smoothing(results.smoothing_seconds)}"
     print_table(title, SCORE_HEADER, score_rows(results))
     print_flags(flag_meanings(results))
     for note in [*caveats(run), describe_published(results)]:
@@ -185,8 +191,8 @@ def print_comparison(groups: Sequence[ProtocolGroup]) -> None:
             for row in group.scores.itertuples()
         ]
         print_table(group.title, header, rows)
-        print_flags(group.flag_meanings)
-        print(*group.caveats(), group.conclusion(), sep="\n")
+        print_flags(flag_meanings(group.best.summary))
+        print(*group_caveats(group), group_conclusion(group), sep="\n")
 
 
 def print_provenance(about: Mapping[str, Any]) -> None:
@@ -196,6 +202,7 @@ def print_provenance(about: Mapping[str, Any]) -> None:
     print(f"Trained on: {about['dataset']}, subjects {', '.join(about['subjects'])}")
     print(f"Held-out balanced accuracy: {percent(balanced['mean'])}%{bounds}")
     print(f"Protocol: {about['protocol']}. The score is that of {about['scored']}.")
-    print_flags(flag_meanings(about))
-    if flag_values(about)["same_stimuli"] is None:
+    flags = Flags.of_model(about)
+    print_flags(model_flag_meanings(flags))
+    if flags.same_stimuli is None:
         print(f"This model is of format 1. {STIMULI_UNKNOWN}")

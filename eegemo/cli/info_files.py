@@ -65,6 +65,6 @@ def show_run(folder: Path) -> None:
     from eegemo.evaluation.run import load_run
 
     finished = load_run(folder)
-    print(finished.results["command"])
-    print(finished.results["protocol"])
+    print(finished.summary.command)
+    print(finished.summary.protocol)
     print_run(finished)

@@ -20,7 +20,7 @@ from rich.text import Text
 
 from eegemo.cli.arguments import channel_names
 from eegemo.core.errors import UserError
-from eegemo.evaluation.flags import raised_flags
+from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.run import describe_smoothing
 from eegemo.prediction.live.lsl import FORMS, Given, Stated, unstated
 from eegemo.prediction.live.session import Answer, View
@@ -165,7 +165,7 @@ class Dashboard(View):
         text = Text(f"Held-out balanced accuracy {balanced:.1%}", "dim")
         if seconds := self._model.smoothing.seconds:
             text.append(f", {describe_smoothing(seconds)}")
-        for flag in raised_flags(self._model.about):
+        for flag in Flags.of_model(self._model.about).raised:
             text.append(f"  {flag.upper()}", "not dim yellow")
         return text
 

@@ -123,7 +123,7 @@ class Sweep:
         """Hook for a subclass to refuse a job that its kind of sweep cannot use."""
 
     def describe(self, run: Run) -> str:
-        score = percent(run.results["metrics"]["balanced_accuracy"]["mean"])
+        score = percent(run.summary.metrics.balanced_accuracy.mean)
         return f"Balanced accuracy {score}%"
 
     def require_a_job(self) -> None:

@@ -23,10 +23,10 @@ from eegemo.cli.sweep import Sweep
 from eegemo.core.atomic import explain_write_errors
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError
-from eegemo.evaluation.flags import flag_meanings
 from eegemo.evaluation.run import Run, load_run
 from eegemo.experiment.settings import Experiment
 from eegemo.reporting.pages import percent
+from eegemo.reporting.wording import flag_meanings
 from eegemo.splits.grouping import TRIAL_KEY
 from eegemo.workflows import complete_report
 
@@ -68,7 +68,7 @@ def run_for_wandb_agent(request: Request) -> int:
     _require_validation(experiment)
     run = train(composed)
     print(f"Validation balanced accuracy: {percent(_validation_score(run))}%")
-    print_flags(flag_meanings(run.results))
+    print_flags(flag_meanings(run.summary))
     print(f"Run folder: {run.folder}. Only the winner's test score may be quoted.")
     return 0
 
@@ -202,13 +202,13 @@ def _without_glob(parser: OverridesParser, word: str) -> str:
 
 
 def _validation_score(run: Run) -> float:
-    metrics = run.results.get("validation_metrics")
-    if not metrics:
+    metrics = run.summary.validation_metrics
+    if metrics is None:
         raise UserError(
             f"The run in {run.folder} has no validation score, and a tuner may not see the test "
             "score. Give it more training trials or subjects, or a new out if it was run before."
         )
-    return float(metrics["balanced_accuracy"]["mean"])
+    return metrics.balanced_accuracy.mean
 
 
 def _require_validation(experiment: Experiment) -> None:

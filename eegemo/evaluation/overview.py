@@ -1,4 +1,8 @@
-"""A summary of the features, stored so that figures can be made from the run folder alone."""
+"""A summary of the features, stored so that figures can be made from the run folder alone.
+
+The file holds each array of `Overview` under its field's name. Its header holds the layout and
+the subjects' names.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,11 +13,14 @@ from eegemo.core.errors import UserError
 from eegemo.core.tensorfile import DamagedFileError, read_tensors, write_tensors
 from eegemo.data.scaling import Scaler
 from eegemo.data.windows import Windows
-from eegemo.evaluation.run import RUN_FORMAT
-from eegemo.features.base import Layout
+from eegemo.evaluation.run import OVERVIEW, RUN_FORMAT, Run
+from eegemo.features.base import Block, Layout
+from eegemo.legacy.runs import overview_subjects
 
-MOST_POINTS = 400
-_COMPONENTS = 30
+# The windows that a t-SNE figure shows. More would make every report slower.
+_MAX_POINTS = 400
+# The principal components kept of each. More would keep finer detail, in a larger file.
+_MAX_COMPONENTS = 30
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class Overview:
         inputs: Principal components of a sample of all windows. `input_labels` and
             `input_people` (a stored name) number their classes and subjects.
         learnt: Principal components of the first fold's embedding, with their `learnt_labels`.
-        subjects: The names that `input_people` numbers. Formats 1 and 2 lack them.
+        subjects: The names that `input_people` numbers. It is empty if they are unknown.
     """
 
     layout: Layout
@@ -36,16 +43,25 @@ class Overview:
     input_people: np.ndarray
     learnt: np.ndarray
     learnt_labels: np.ndarray
-    subjects: tuple[str, ...] = ()
+    subjects: tuple[str, ...]
 
     @classmethod
     def of(cls, windows: Windows, learnt: np.ndarray, learnt_labels: np.ndarray) -> "Overview":
-        labels, layout = windows.labels, windows.layout
-        rows = spread_sample(len(labels))
-        sample = Scaler("train", layout).fit_transform(windows.x[rows])[1][:, layout.distinct()]
-        numbers, names = windows.table["subject"].factorize()
-        inputs = principal_components(sample), labels[rows], numbers[rows]
-        return cls(*_class_means(windows), *inputs, learnt, learnt_labels, tuple(names))
+        """Summarise a run's windows. `learnt` has no rows for a model without an embedding."""
+        rows = spread_sample(len(windows.labels))
+        _, scaled = Scaler("train", windows.layout).fit_transform(windows.x[rows])
+        subject_numbers, subjects = windows.table["subject"].factorize()
+        layout, class_means = _class_means(windows)
+        return cls(
+            layout=layout,
+            class_means=class_means,
+            inputs=principal_components(scaled[:, windows.layout.distinct()]),
+            input_labels=windows.labels[rows],
+            input_people=subject_numbers[rows],
+            learnt=learnt,
+            learnt_labels=learnt_labels,
+            subjects=tuple(subjects),
+        )
 
     def save(self, path: Path) -> None:
         header = {"format": RUN_FORMAT, "layout": self.layout.to_dict(), "subjects": self.subjects}
@@ -53,33 +69,52 @@ class Overview:
         write_tensors(path, tensors, header)
 
     @classmethod
-    def load(cls, path: Path) -> "Overview":
+    def load(cls, run: Run) -> "Overview":
+        """Read the overview in a finished run's folder."""
+        path = run.folder / OVERVIEW
         try:
             tensors, header = read_tensors(path)
         except DamagedFileError as error:
             raise UserError(f"{path} cannot be read: {error}. Restore it from a copy.") from error
-        subjects = tuple(header.get("subjects", ()))
-        return cls(Layout.from_dict(header["layout"]), **tensors, subjects=subjects)
+        subjects = overview_subjects(header, run.predictions, len(run.summary.label_digests))
+        return cls(layout=Layout.from_dict(header["layout"]), subjects=tuple(subjects), **tensors)
 
 
 def _class_means(windows: Windows) -> tuple[Layout, np.ndarray]:
-    members = (windows.labels == np.arange(len(windows.classes))[:, None]).astype(np.float32)
-    parts = [(windows.layout, windows.x)]
-    if windows.shown:
-        parts = [*parts, windows.shown] if len(windows.layout.blocks) > 1 else [windows.shown]
-    blocks = tuple(block for layout, _ in parts for block in layout.blocks)
-    sums = np.concatenate([members @ x for _, x in parts], axis=1)
-    counts = members.sum(axis=1, keepdims=True)
-    return replace(windows.layout, blocks=blocks), sums / np.where(counts > 0, counts, np.nan)
+    """Return the layout of the values that are shown, and their mean in each class.
+
+    A feature such as `te_hog` offers other values to show than its own. They take its place, or
+    in a fusion of several features they are added.
+    """
+    if windows.shown is None:
+        parts = [(windows.layout, windows.x)]
+    elif len(windows.layout.blocks) == 1:
+        parts = [windows.shown]
+    else:
+        parts = [(windows.layout, windows.x), windows.shown]
+
+    class_numbers = np.arange(len(windows.classes))
+    is_in_class = (windows.labels == class_numbers[:, None]).astype(np.float32)
+    blocks: list[Block] = []
+    sums = []
+    for layout, values in parts:
+        blocks.extend(layout.blocks)
+        sums.append(is_in_class @ values)
+    counts = is_in_class.sum(axis=1, keepdims=True)
+    means = np.concatenate(sums, axis=1) / np.where(counts > 0, counts, np.nan)
+    return replace(windows.layout, blocks=tuple(blocks)), means
 
 
 def spread_sample(count: int) -> np.ndarray:
-    """At most `MOST_POINTS` row numbers, evenly spaced."""
-    return np.linspace(0, count - 1, min(count, MOST_POINTS)).astype(int)
+    """Return evenly spaced row numbers below `count`, as many as a figure shows."""
+    return np.linspace(0, count - 1, min(count, _MAX_POINTS)).astype(int)
 
 
 def principal_components(x: np.ndarray) -> np.ndarray:
+    """Return each row's leading principal components, the largest first."""
     centred = x - x.mean(axis=0)
+    # The rows are few and may be very long, so their Gram matrix is decomposed.
     variances, directions = np.linalg.eigh(centred @ centred.T)
-    scores = directions * np.sqrt(np.maximum(variances, 0))
-    return scores[:, ::-1][:, :_COMPONENTS].astype(np.float32)
+    components = directions * np.sqrt(np.maximum(variances, 0))
+    largest_first = components[:, ::-1]
+    return largest_first[:, :_MAX_COMPONENTS].astype(np.float32)

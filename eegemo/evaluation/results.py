@@ -1,7 +1,7 @@
-"""A run's results: its table of predictions, and the contents of `results.json`."""
+"""Gathering a run's results from its finished folds: its predictions, and its `Results`."""
 
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -14,9 +14,19 @@ import yaml
 from eegemo.core.code_digest import model_code_digest
 from eegemo.core.version import __version__
 from eegemo.data.windows import Windows
-from eegemo.evaluation.caveats import never_predicted
+from eegemo.evaluation.intervals import Sampling
 from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing, flatten
-from eegemo.evaluation.scores import Sampling, score_predictions, seen_in_training
+from eegemo.evaluation.scores import score_predictions, seen_in_training
+from eegemo.evaluation.summary import (
+    FoldSummary,
+    Metrics,
+    Pretraining,
+    PublishedFigure,
+    Results,
+    Scores,
+    Shares,
+    Timings,
+)
 from eegemo.experiment.planning import find_leaks
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Fitted, Model
@@ -27,6 +37,9 @@ from eegemo.splits.design import Design, on_both_sides
 from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.grouping import TRIAL_KEY
 
+# The libraries whose versions a run records, since they can change its numbers.
+_LIBRARIES = ("numpy", "scipy", "torch", "lightning", "scikit-learn", "mne", "numba", "pyriemann")
+
 
 def span_numbers(table: pd.DataFrame) -> np.ndarray:
     """Number each window's unbroken span, which ends with its trial or at a break."""
@@ -36,7 +49,7 @@ def span_numbers(table: pd.DataFrame) -> np.ndarray:
 def smoothed(
     experiment: Experiment, table: pd.DataFrame, rows: np.ndarray, probabilities: np.ndarray
 ) -> np.ndarray:
-    """One model's `probabilities` for these `rows` of the windows, averaged over the past.
+    """Return one model's `probabilities` for these `rows` of the windows, averaged over the past.
 
     An average stops at a trial's edge, at a break, and at any window that is not among the rows,
     such as one that the model was trained on.
@@ -44,18 +57,21 @@ def smoothed(
     if not experiment.smoothing.seconds or experiment.window.seconds == "trial":
         return probabilities
     order = np.argsort(rows)
-    chosen = table.iloc[rows[order]]
-    trials = span_numbers(chosen)
-    edges = (np.diff(rows[order], prepend=-1) != 1) | (np.diff(trials, prepend=-1) != 0)
-    result = np.empty_like(probabilities)
-    result[order] = smooth(
+    sorted_rows = rows[order]
+    windows = table.iloc[sorted_rows]
+    follows_gap = np.diff(sorted_rows, prepend=-1) != 1
+    begins_span = np.diff(span_numbers(windows), prepend=-1) != 0
+    stretch_numbers = np.cumsum(follows_gap | begins_span)
+
+    averaged = np.empty_like(probabilities)
+    averaged[order] = smooth(
         probabilities[order],
-        chosen["start"].to_numpy(),
+        windows["start"].to_numpy(),
         experiment.smoothing.seconds,
         experiment.window.seconds,
-        np.cumsum(edges),
+        stretch_numbers,
     )
-    return result
+    return averaged
 
 
 def prediction_table(
@@ -64,65 +80,24 @@ def prediction_table(
     probabilities: Sequence[np.ndarray],
     experiment: Experiment | None = None,
 ) -> pd.DataFrame:
-    """A row per test window, in the order of the data set. `experiment` gives the smoothing."""
-    tested = [fold.test for fold in folds]
+    """Return a row per test window, in the order of the data set.
+
+    Args:
+        probabilities: For each fold, its model's answers to its test windows.
+        experiment: It gives the smoothing. Without it, the answers stay as they are.
+    """
     if experiment is not None:
-        pairs = zip(tested, probabilities, strict=True)
-        probabilities = [smoothed(experiment, windows.table, *pair) for pair in pairs]
-    rows = np.concatenate(tested)
-    known = windows.table.iloc[rows][[*TRIAL_KEY, "start"]].reset_index(drop=True)
-    known["start"] = known["start"].round(6)
-    known["fold"] = np.repeat([fold.number for fold in folds], [len(test) for test in tested])
-    known["label"] = np.array(windows.classes, dtype=object)[windows.labels[rows]]
-    answers = probability_table(np.concatenate(probabilities), windows.classes)
-    return known.join(answers).iloc[np.argsort(rows, kind="stable")].reset_index(drop=True)
-
-
-def published_for(experiment: Experiment) -> dict[str, Any] | None:
-    """The published accuracy of this configuration, with its `citation`, if there is one."""
-    config = flatten(experiment.to_dict())
-    feature = experiment.feature
-    # Any change to the feature's own settings makes it another feature than the paper's.
-    if feature != type(feature)().replace(baseline=feature.baseline):
-        return None
-    # The papers' protocols have no smoothing, no calibration and no use of the test windows.
-    calibrated = experiment.normalize == "calibration"
-    if experiment.smoothing.seconds or experiment.flags["transductive"] or calibrated:
-        return None
-    papers = yaml.safe_load(Path(__file__).with_name("published.yaml").read_text("utf-8"))
-    for paper in papers.values():
-        for figure in paper["figures"]:
-            required = paper["protocol"] | figure["when"]
-            if all(config.get(key) == value for key, value in required.items()):
-                return {
-                    "accuracy": round(figure["accuracy"] / 100, 6),
-                    "std": round(figure["std"] / 100, 6) if "std" in figure else None,
-                    "citation": paper["citation"],
-                    "n_subjects": paper["n_subjects"],
-                    "trial_counts": paper.get("trial_counts"),
-                }
-    return None
-
-
-def describe_published(results: Mapping[str, Any]) -> str | None:
-    """Quote the published accuracy beside a run's, without claiming to reproduce it."""
-    published = results["published"]
-    if not published:
-        return None
-    spread = f" ± {100 * published['std']:.2f}" if published["std"] else ""
-    text = (
-        f"Published for this data set and protocol: {100 * published['accuracy']:.2f}{spread}% "
-        f"accuracy over {published['n_subjects']} subjects; this run tested "
-        f"{len(results['per_subject'])}. The figure is quoted from {published['citation']}."
-    )
-    if counts := published["trial_counts"]:
-        found = {name: count["trials"] for name, count in results["class_counts"].items()}
-        pairs = (f"{name} {found.get(name, 0)} (published {n})" for name, n in counts.items())
-        text += f" Trials here: {', '.join(pairs)}."
-    return text
-
-
-_LIBRARIES = ("numpy", "scipy", "torch", "lightning", "scikit-learn", "mne", "numba", "pyriemann")
+        probabilities = [
+            smoothed(experiment, windows.table, fold.test, answers)
+            for fold, answers in zip(folds, probabilities, strict=True)
+        ]
+    rows = np.concatenate([fold.test for fold in folds])
+    table = windows.table.iloc[rows][[*TRIAL_KEY, "start"]].reset_index(drop=True)
+    table["start"] = table["start"].round(6)
+    table["fold"] = np.repeat([fold.number for fold in folds], [len(fold.test) for fold in folds])
+    table["label"] = np.array(windows.classes, dtype=object)[windows.labels[rows]]
+    table = table.join(probability_table(np.concatenate(probabilities), windows.classes))
+    return table.iloc[np.argsort(rows, kind="stable")].reset_index(drop=True)
 
 
 def gather_results(
@@ -134,104 +109,55 @@ def gather_results(
     command: str,
     feature_seconds: float,
     data_digest: str,
-) -> dict[str, Any]:
-    """The contents of `results.json`."""
+) -> Results:
+    """Return what `results.json` records of a run whose folds are all `finished`."""
     table = windows.table
+    design = Design(table)
+    sampling = Sampling.of(table, plan.folds)
     shared = [key for key in ("subject", "stimulus") if on_both_sides(table[key], plan.folds)]
-    design, sampling = Design(table), Sampling.of(table, plan.folds)
-    return {
-        "format": RUN_FORMAT,
-        "dataset": experiment.dataset.name,
-        "feature": experiment.feature.name,
-        "model": experiment.model.name,
-        **_own_code(experiment.model),
-        "classes": list(windows.classes),
-        "n_windows": len(windows.table),
-        **experiment.flags,
-        "smoothing_seconds": experiment.smoothing.seconds,
-        **run_scores(experiment, windows, predictions, shared, sampling),
-        "never_predicted": never_predicted(predictions, windows.classes),
-        "validation_metrics": validation_metrics(experiment, windows, plan, finished),
-        "protocol": describe_protocol(experiment),
-        "label_rule": experiment.dataset.label_rule(),
-        "class_counts": windows.class_counts(),
-        "channels": list(windows.layout.channels),
-        "sfreq": windows.layout.sfreq,
-        "input_shapes": [list(block.shape) for block in windows.layout.blocks],
-        "shared_by_both_sides": shared,
-        "goes_with_class": design.factors,
-        "leaks": find_leaks(experiment, design, plan.folds) if sampling.trained else [],
-        "n_folds": plan.n_folds,
-        "shares": _shares(experiment, plan, finished),
-        "left_out": [*plan.left_out, *windows.left_out],
-        "warnings": windows.warnings,
-        "cleaning": windows.cleaning,
-        "published": published_for(experiment),
-        "cells": [
-            {
-                "name": fold.name,
-                "n_train": len(fold.train),
-                "n_test": len(fold.test),
-                "seconds": round(result.seconds, 3),
-                "chosen": result.chosen,
-            }
-            for fold, result in zip(plan.folds, finished, strict=True)
-        ],
-        "new_stimuli": sampling.stimuli,
-        "command": command,
-        "data_digest": data_digest,
-        "label_digests": windows.label_digests(),
-        "versions": {"eegemo": __version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _LIBRARIES},
-        "timings": {
-            "features_seconds": round(feature_seconds, 3),
-            "training_seconds": round(sum(result.seconds for result in finished), 3),
-        },
-    }
-
-
-def _own_code(model: Model) -> dict[str, Any]:
-    """Return the digest of a user's code, and what any saved network to start from had learnt."""
-    facts: dict[str, Any] = {"model_code": model_code_digest(model)} if model.named_code() else {}
-    if lineage := pretraining_of(model):
-        facts["pretraining"] = [
-            {"dataset": about["dataset"], "n_subjects": len(about["subjects"])} for about in lineage
-        ]
-    return facts
-
-
-def validation_metrics(
-    experiment: Experiment, windows: Windows, plan: Plan, finished: Sequence[Fitted]
-) -> dict[str, Any] | None:
-    """Scores within the training sets, in the form of `metrics`; None if a fold has none."""
-    pairs = zip(plan.folds, finished, strict=True)
-    found = [(fold, result.validation) for fold, result in pairs if result.validation]
-    if len(found) < len(plan.folds):
-        return None
-    folds = [replace(fold, test=validation.rows) for fold, validation in found]
-    answers = [validation.probabilities for _, validation in found]
-    table = prediction_table(windows, folds, answers, experiment)
-    sampling = Sampling.of(windows.table, plan.folds)
-    return score_predictions(table, windows.classes, sampling.pooled, (), sampling)["metrics"]
-
-
-def describe_protocol(experiment: Experiment) -> str:
-    """How the run was split, and whatever else decides which runs its score compares with."""
-    fold = experiment.split.only_fold
-    alone = f", fold {fold} alone" if fold else ""
-    return experiment.split.describe() + describe_conditions(experiment) + alone
-
-
-def describe_conditions(experiment: Experiment) -> str:
-    """The clauses of a protocol for calibration and smoothing, or nothing."""
-    clauses = ""
-    if experiment.normalize == "calibration":
-        count = experiment.calibration.trials
-        trials = "trial" if count == 1 else f"{count} trials"
-        clauses += f", calibrated on each subject's first {trials} of each class"
-    if seconds := experiment.smoothing.seconds:
-        clauses += f", {describe_smoothing(seconds)}"
-    return clauses
+    scores = run_scores(experiment, windows, predictions, shared, sampling)
+    leaks = find_leaks(experiment, design, plan.folds) if sampling.trained else []
+    timings = Timings(
+        features_seconds=round(feature_seconds, 3),
+        training_seconds=round(sum(fitted.seconds for fitted in finished), 3),
+    )
+    return Results.from_dict(
+        {
+            "format": RUN_FORMAT,
+            "dataset": experiment.dataset.name,
+            "feature": experiment.feature.name,
+            "model": experiment.model.name,
+            **_model_origin(experiment.model),
+            "classes": windows.classes,
+            "n_windows": len(table),
+            **experiment.flags,
+            "smoothing_seconds": experiment.smoothing.seconds,
+            **scores.to_dict(),
+            "validation_metrics": validation_metrics(experiment, windows, plan, finished),
+            "protocol": describe_protocol(experiment),
+            "label_rule": experiment.dataset.label_rule(),
+            "class_counts": windows.class_counts(),
+            "channels": windows.layout.channels,
+            "sfreq": windows.layout.sfreq,
+            "input_shapes": [block.shape for block in windows.layout.blocks],
+            "shared_by_both_sides": shared,
+            "goes_with_class": design.factors,
+            "leaks": leaks,
+            "n_folds": plan.n_folds,
+            "shares": _shares(experiment, plan, finished),
+            "left_out": [*plan.left_out, *windows.left_out],
+            "warnings": windows.warnings,
+            "cleaning": windows.cleaning or None,  # windows that no pipeline made have none
+            "published": published_for(experiment),
+            "cells": _fold_summaries(plan, finished),
+            "new_stimuli": sampling.stimuli,
+            "command": command,
+            "data_digest": data_digest,
+            "label_digests": windows.label_digests(),
+            "versions": _versions(),
+            "timings": timings,
+        }
+    )
 
 
 def run_scores(
@@ -240,19 +166,125 @@ def run_scores(
     predictions: pd.DataFrame,
     shared: Sequence[str],
     sampling: Sampling | None = None,
-) -> dict[str, Any]:
-    """Score some of a run's predictions. Without a `sampling`, the whole run's is taken."""
+) -> Scores:
+    """Score some of a run's predictions.
+
+    Args:
+        shared: Which of `subject` and `stimulus` are on both sides of the split.
+        sampling: Without it, the whole run's is taken.
+    """
     if sampling is None and predictions["subject"].nunique() > 1:  # one subject has no interval
         sampling = Sampling.of(windows.table, experiment.plan(windows.table).folds)
     seen = seen_in_training(experiment.split.to_dict(), shared)
     return score_predictions(predictions, windows.classes, experiment.split.pooled, seen, sampling)
 
 
-def _shares(experiment: Experiment, plan: Plan, finished: Sequence[Fitted]) -> dict[str, float]:
-    """The shares of the models' windows that trained, validated and tested."""
-    train, test = (sum(len(getattr(f, side)) for f in plan.folds) for side in ("train", "test"))
-    set_aside = 0
-    if not isinstance(experiment.model, ArrayModel):  # which trains on validation windows too
-        set_aside = sum(len(result.validation.rows) for result in finished if result.validation)
-    counts = {"train": train - set_aside, "validation": set_aside, "test": test}
-    return {side: round(count / (train + test), 4) for side, count in counts.items()}
+def validation_metrics(
+    experiment: Experiment, windows: Windows, plan: Plan, finished: Sequence[Fitted]
+) -> Metrics | None:
+    """Score the answers to validation windows, or return None if a fold has none."""
+    validation_folds = []
+    probabilities = []
+    for fold, fitted in zip(plan.folds, finished, strict=True):
+        if not fitted.validation:
+            return None
+        validation_folds.append(replace(fold, test=fitted.validation.rows))
+        probabilities.append(fitted.validation.probabilities)
+    predictions = prediction_table(windows, validation_folds, probabilities, experiment)
+    sampling = Sampling.of(windows.table, plan.folds)
+    return score_predictions(predictions, windows.classes, sampling.pooled, (), sampling).metrics
+
+
+def describe_protocol(experiment: Experiment) -> str:
+    """Say how the run was split, and whatever else decides which runs its score compares with."""
+    protocol = experiment.split.describe()
+    if experiment.normalize == "calibration":
+        count = experiment.calibration.trials
+        trials = "trial" if count == 1 else f"{count} trials"
+        protocol += f", calibrated on each subject's first {trials} of each class"
+    if experiment.smoothing.seconds:
+        protocol += f", {describe_smoothing(experiment.smoothing.seconds)}"
+    if experiment.split.only_fold:
+        protocol += f", fold {experiment.split.only_fold} alone"
+    return protocol
+
+
+def published_for(experiment: Experiment) -> PublishedFigure | None:
+    """Return the accuracy that `published.yaml` has for this configuration, if it has one."""
+    if not _could_be_published(experiment):
+        return None
+    config = flatten(experiment.to_dict())
+    papers = yaml.safe_load(Path(__file__).with_name("published.yaml").read_text("utf-8"))
+    for paper in papers.values():
+        for figure in paper["figures"]:
+            required = paper["protocol"] | figure["when"]
+            if all(config.get(key) == value for key, value in required.items()):
+                return PublishedFigure(
+                    accuracy=round(figure["accuracy"] / 100, 6),
+                    std=round(figure["std"] / 100, 6) if "std" in figure else None,
+                    citation=paper["citation"],
+                    n_subjects=paper["n_subjects"],
+                    trial_counts=paper.get("trial_counts"),
+                )
+    return None
+
+
+def _could_be_published(experiment: Experiment) -> bool:
+    """Whether the experiment keeps to what all the papers' protocols have in common."""
+    feature = experiment.feature
+    default_feature = type(feature)().replace(baseline=feature.baseline)
+    if feature != default_feature:  # any other setting makes it another feature than the paper's
+        return False
+    # No paper smooths, calibrates or uses the test windows.
+    is_calibrated = experiment.normalize == "calibration"
+    return not (experiment.smoothing.seconds or is_calibrated or experiment.flags["transductive"])
+
+
+def _model_origin(model: Model) -> dict[str, Any]:
+    """Return the fields `model_code` and `pretraining`, each only where it applies."""
+    fields: dict[str, Any] = {}
+    if model.named_code():
+        fields["model_code"] = model_code_digest(model)
+    earlier_models = pretraining_of(model)
+    if earlier_models:
+        fields["pretraining"] = [
+            Pretraining(dataset=about["dataset"], n_subjects=len(about["subjects"]))
+            for about in earlier_models
+        ]
+    return fields
+
+
+def _fold_summaries(plan: Plan, finished: Sequence[Fitted]) -> list[FoldSummary]:
+    return [
+        FoldSummary(
+            name=fold.name,
+            n_train=len(fold.train),
+            n_test=len(fold.test),
+            seconds=round(fitted.seconds, 3),
+            chosen=fitted.chosen,
+        )
+        for fold, fitted in zip(plan.folds, finished, strict=True)
+    ]
+
+
+def _shares(experiment: Experiment, plan: Plan, finished: Sequence[Fitted]) -> Shares:
+    """Return the shares of the models' windows that trained, validated and tested."""
+    n_train = sum(len(fold.train) for fold in plan.folds)
+    n_test = sum(len(fold.test) for fold in plan.folds)
+    n_validation = 0
+    # A classical model is trained on its validation windows too, so it sets none aside.
+    if not isinstance(experiment.model, ArrayModel):
+        n_validation = sum(len(fitted.validation.rows) for fitted in finished if fitted.validation)
+    total = n_train + n_test
+    return Shares(
+        train=round((n_train - n_validation) / total, 4),
+        validation=round(n_validation / total, 4),
+        test=round(n_test / total, 4),
+    )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"eegemo": __version__, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        versions[library] = metadata.version(library)
+    return versions

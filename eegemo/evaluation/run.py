@@ -1,5 +1,6 @@
-"""Reading a finished run folder."""
+"""Reading a finished run folder. A run of an older format is upgraded here, as it is opened."""
 
+import functools
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,12 +11,16 @@ import pandas as pd
 import yaml
 
 from eegemo.core.csvfile import read_csv
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, warn
 from eegemo.core.version import require_known_format
-from eegemo.evaluation.flags import raised_flags
-from eegemo.evaluation.scores import complete_scores
+from eegemo.evaluation.scores import score_stored
+from eegemo.evaluation.summary import Results
+from eegemo.legacy.runs import complete_config, upgrade_results
 
+# The format of the run folders that this release writes, and the newest that it reads.
 RUN_FORMAT = 3
+
+# The files of a run folder.
 RESULTS = "results.json"
 CONFIG = "config.yaml"
 PREDICTIONS = "predictions.csv"
@@ -30,7 +35,8 @@ class Run:
 
     Attributes:
         folder: Its run folder.
-        results: The contents of `results.json`.
+        results: The contents of `results.json`. An older run gains the later keys, and its
+            intervals are computed again.
         config: The contents of `config.yaml`.
         predictions: A row per test window: `subject`, `session`, `trial`, `start`, `fold`,
             `label`, `predicted` and a `p_<class>` column for each class.
@@ -53,16 +59,27 @@ class Run:
     predictions: pd.DataFrame = field(repr=False)
     curves: pd.DataFrame = field(repr=False)
 
+    @functools.cached_property
+    def summary(self) -> Results:
+        """The typed form of `results`, for eegemo's own code. It may change between releases."""
+        return Results.from_dict(self.results)
+
+    @functools.cached_property
+    def full_config(self) -> dict[str, Any]:
+        """Its `config` with the later keys that an older run lacks, for eegemo's own code."""
+        return complete_config(self.config)
+
     @property
     def flags(self) -> list[str]:
         """Which of `simulated`, `leaky`, `transductive` and `same_stimuli` apply."""
-        return raised_flags(self.results)
+        return self.summary.flags.raised
 
     @property
     def marks(self) -> list[str]:
         """The labels shown beside its score: its flags, and any smoothing."""
-        seconds = self.results.get("smoothing_seconds")
-        return self.flags + ([describe_smoothing(seconds)] if seconds else [])
+        if self.summary.smoothing_seconds:
+            return [*self.flags, describe_smoothing(self.summary.smoothing_seconds)]
+        return self.flags
 
     @property
     def models(self) -> list[Path]:
@@ -90,44 +107,67 @@ def load_run(folder: str | Path) -> Run:
     """
     folder = Path(folder).expanduser()
     if not (folder / RESULTS).is_file():
-        unfinished = (folder / CONFIG).is_file()
-        remedy = "Repeat its command to finish it." if unfinished else "Name a run folder."
+        is_unfinished = (folder / CONFIG).is_file()
+        remedy = "Repeat its command to finish it." if is_unfinished else "Name a run folder."
         raise UserError(f"{folder} has no {RESULTS}. {remedy}")
     try:
-        results = json.loads((folder / RESULTS).read_text("utf-8-sig"))
-        require_known_format(results.get("format"), RUN_FORMAT, folder / RESULTS)
-        predictions = read_csv(folder / PREDICTIONS, ["subject", "session", "label", "predicted"])
-        expected = sum(row["n_windows"] for row in results["per_subject"])
-        if len(predictions) != expected or predictions.isna().any(axis=None):
-            raise ValueError(f"{PREDICTIONS} should hold {expected} whole rows")
-        curves = read_csv(folder / CURVES, ["cell"])
+        return _read_run(folder)
     except UserError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise UserError(_damaged(folder, error)) from error
+        raise _damaged(folder, error) from error
+
+
+def _read_run(folder: Path) -> Run:
+    """Read, upgrade and check a run's files. `load_run` words any error for the user."""
+    results = json.loads((folder / RESULTS).read_text("utf-8-sig"))
+    require_known_format(results.get("format"), RUN_FORMAT, folder / RESULTS)
+    predictions = read_csv(folder / PREDICTIONS, ["subject", "session", "label", "predicted"])
+    n_tested = sum(row["n_windows"] for row in results["per_subject"])
+    if len(predictions) != n_tested or predictions.isna().any(axis=None):
+        raise ValueError(f"{PREDICTIONS} should hold {n_tested} whole rows")
+    curves = read_csv(folder / CURVES, ["cell"])
     config = read_config(folder)
-    return Run(folder, complete_scores(results, config, predictions), config, predictions, curves)
+
+    def score_again(values: Mapping[str, Any]) -> dict[str, Any]:
+        return score_stored(Results.from_dict(values), config, predictions).to_dict()
+
+    results = upgrade_results(results, config, predictions, score_again)
+    Results.from_dict(results)  # a missing or mistyped key is refused now, and not at its first use
+    return Run(folder, results, config, predictions, curves)
 
 
 def read_config(folder: Path) -> dict[str, Any]:
+    """Return a run folder's `config.yaml` as it is stored. The run need not be finished."""
     try:
         return dict(yaml.safe_load((folder / CONFIG).read_text("utf-8-sig")))
     except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
-        raise UserError(_damaged(folder, error)) from error
+        raise _damaged(folder, error) from error
+
+
+def _damaged(folder: Path, cause: Exception) -> UserError:
+    return UserError(
+        f"The run in {folder} is damaged: {cause}. Restore it, or train again with a new out."
+    )
+
+
+def warn_of_unpredicted(run: Run) -> None:
+    """Warn if a tested class was never an answer, for a caller that prints no caveats."""
+    if run.summary.never_predicted:
+        warn(f"The run never predicted {', '.join(run.summary.never_predicted)}.")
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted keys, as they are typed."""
+    """Return nested settings under dotted keys, as they are typed on the command line."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
-        nested = isinstance(value, Mapping)
-        flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+        if isinstance(value, Mapping):
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat
 
 
 def describe_smoothing(seconds: float) -> str:
+    """Return the words for smoothing that the stored protocol and a score's marks share."""
     return f"smoothed over {seconds:g} s"
-
-
-def _damaged(folder: Path, error: Exception) -> str:
-    return f"The run in {folder} is damaged: {error}. Restore it, or train again with a new out."

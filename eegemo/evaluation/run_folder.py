@@ -277,7 +277,7 @@ class RunFolder:
         earlier = {path: o for path, o in origins.items() if is_other_version(o.code, self.code)}
         digests = {origin.data for origin in origins.values()}
         if self.is_finished:
-            digests = {load_run(self.path).results["data_digest"]}
+            digests = {load_run(self.path).summary.data_digest}
         other_features = {digest for digest in digests if not self.digest.startswith(digest)}
         # The trials must be the same. Only another version's features may differ, by rounding.
         if other_features - {origin.data for origin in earlier.values()} or not all(

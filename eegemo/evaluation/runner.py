@@ -23,6 +23,7 @@ from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder, essential, new_folder
 from eegemo.evaluation.saving import write_model
+from eegemo.evaluation.summary import Results
 from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.experiment.planning import plan_run
 from eegemo.experiment.settings import Experiment
@@ -223,7 +224,7 @@ class Runner:
         Overview.of(windows, learnt, learnt_labels[: len(learnt)]).save(path / OVERVIEW)
         write_csv(path / PREDICTIONS, predictions)
         self._finish_logs(results, listener)
-        write_json(path / RESULTS, results)  # last, since it marks the run as finished
+        write_json(path / RESULTS, results.to_dict())  # last, since it marks the run as finished
 
     def _run_folds(self, folds: Sequence[Fold], listener: Listener) -> Iterator[tuple[str, Fitted]]:
         together = self._side_by_side(folds) if len(folds) > 1 else None
@@ -286,12 +287,13 @@ class Runner:
         columns = ["cell", "epoch", *(f"{side}_{m}" for side in sides for m in _CURVE_METRICS)]
         write_csv(path, pd.DataFrame(rows, columns=columns))
 
-    def _finish_logs(self, results: dict[str, Any], listener: Listener) -> None:
+    def _finish_logs(self, results: Results, listener: Listener) -> None:
         experiment, path = self.experiment, self.folder.path
         if experiment.logger.name == "tensorboard" or experiment.logger.own:
             from eegemo.training.trainer import log_run
 
-            scores = {name: values["mean"] for name, values in results["metrics"].items()}
+            metrics = results.metrics.by_name()
+            scores = {name: score.mean for name, score in metrics.items() if score.mean is not None}
             keys = essential(experiment.to_dict()) | experiment.flags
             log_run(experiment.logger, path, keys, scores)
         if experiment.logger.name == "tensorboard":

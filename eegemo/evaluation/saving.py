@@ -97,8 +97,8 @@ def describe_model(
         "protocol": describe_protocol(experiment),
         "calibration_trials": experiment.calibration.trials,
         "scored": scored,
-        "metrics": scores["metrics"],
-        "majority_accuracy": scores["majority_accuracy"],
+        "metrics": scores.metrics.to_dict(),
+        "majority_accuracy": scores.majority_accuracy,
         "training_data": describe_training_data(experiment.dataset, table, trained, adapted),
     }
 

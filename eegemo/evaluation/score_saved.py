@@ -28,15 +28,16 @@ from eegemo.data.pipeline import Pipeline
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.relabelled import Relabelled
+from eegemo.evaluation.intervals import Sampling
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.results import gather_results, prediction_table, span_numbers
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder, new_folder
 from eegemo.evaluation.runner import Listener
-from eegemo.evaluation.scores import Sampling, score_predictions
+from eegemo.evaluation.scores import score_predictions
 from eegemo.experiment.overlap import Names, find_overlap
 from eegemo.experiment.settings import Experiment
-from eegemo.legacy import OTHER_CUTS_UNKNOWN, RECORDINGS_UNKNOWN, label_keys_in
+from eegemo.legacy import OTHER_CUTS_UNKNOWN, RECORDINGS_UNKNOWN, about_as_stored, label_keys_in
 from eegemo.models.base import Fitted
 from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.folds import Fold, Plan
@@ -303,7 +304,7 @@ def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
     folder = folder or RunFolder(new_folder(label), extra=scoring.own_keys())
     out = folder.path
     if folder.is_finished:
-        stored = load_run(out).results["data_digest"]
+        stored = load_run(out).summary.data_digest
         # An earlier release stored fewer checksums of the data, and then the model's.
         digest = digest[: len(stored) - _CHECKSUM_DIGITS] + digest[-_CHECKSUM_DIGITS:]
     if folder.is_finished and stored != digest:
@@ -316,11 +317,11 @@ def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
             results = gather_results(
                 experiment, windows, plan, [fitted], predictions, command, feature_seconds, digest
             )
-            results |= _judge(scoring, windows, matches, predictions)
+            results = results.replace(**_judge(scoring, windows, matches, predictions))
             write_csv(out / CURVES, pd.DataFrame(columns=_CURVE_COLUMNS))
             Overview.of(windows, fitted.embedding, np.empty(0, int)).save(out / OVERVIEW)
             write_csv(out / PREDICTIONS, predictions)
-            write_json(out / RESULTS, results)
+            write_json(out / RESULTS, results.to_dict())
     return load_run(out)
 
 
@@ -382,7 +383,7 @@ def _judge(
         notes.append(None if is_settled else OTHER_CUTS_UNKNOWN)
     seen = ["subject"] * bool(overlap.subjects)
     sampling = Sampling.of_saved(windows.table, knows_stimuli=overlap.stimuli)
-    return score_predictions(predictions, windows.classes, True, seen, sampling) | {
+    return score_predictions(predictions, windows.classes, True, seen, sampling).to_dict() | {
         "new_stimuli": sampling.stimuli,
         "simulated": experiment.dataset.simulated or about["simulated"],
         "leaky": bool(overlap.subjects),
@@ -402,7 +403,7 @@ def _judge(
 
 
 def _checksum(model: TrainedModel) -> str:
-    checksum = zlib.crc32(json.dumps(model.about, sort_keys=True).encode())
+    checksum = zlib.crc32(json.dumps(about_as_stored(model.about), sort_keys=True).encode())
     for _, values in sorted(model.classifier.tensors().items()):
         checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
     return f"{checksum:08x}"

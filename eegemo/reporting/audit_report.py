@@ -10,11 +10,11 @@ from matplotlib.ticker import PercentFormatter
 from eegemo.analysis.artefacts import ARTEFACT_SCORES
 from eegemo.analysis.audit import SCORES, WITHOUT_EEG, Audit
 from eegemo.analysis.verdict import UNITS
-from eegemo.evaluation.flags import flag_meanings
 from eegemo.evaluation.run import REPORT, describe_smoothing
 from eegemo.reporting.figures import COLOURS, GREY, Picture, figure_style, new_figure
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import interval, percent, write_page
+from eegemo.reporting.wording import flag_meanings
 
 AUDIT_HEADER = ("Balanced accuracy, %", "Score", "95% interval", "Marked as")
 
@@ -29,7 +29,7 @@ def audit_rows(audit: Audit) -> list[list[str]]:
     rows = []
     for name, title in SCORES.items():
         run = audit.runs[name]
-        bounds = run.results["metrics"]["balanced_accuracy"]["ci95"]
+        bounds = run.summary.metrics.balanced_accuracy.ci95
         marks = ", ".join(run.flags)
         rows.append([title.capitalize(), percent(audit.results[name]), interval(bounds), marks])
     for name, title in (WITHOUT_EEG | ARTEFACT_SCORES).items():
@@ -45,14 +45,14 @@ def write_audit_report(audit: Audit) -> Path:
     leak_free = audit.runs["sound_split"]
     with figure_style():
         picture = _picture(audit, leak_free.marks)
-    methods = describe_methods(leak_free.config, leak_free.results, _analysis(audit.results))
+    methods = describe_methods(leak_free.full_config, leak_free.summary, _analysis(audit.results))
     methods.save(audit.folder)
     write_page(
         audit.folder / REPORT,
         "audit.html",
         title=audit_title(audit.results),
         results=audit.results,
-        flags=flag_meanings(leak_free.results),
+        flags=flag_meanings(leak_free.summary),
         methods=methods,
         header=AUDIT_HEADER,
         rows=audit_rows(audit),

@@ -13,8 +13,8 @@ from matplotlib.ticker import PercentFormatter
 from eegemo.analysis.comparison import ProtocolGroup, all_scores, subject_scores
 from eegemo.core.atomic import write_text
 from eegemo.core.csvfile import write_csv
-from eegemo.evaluation.results import describe_published
 from eegemo.evaluation.run import REPORT, Run
+from eegemo.reporting.comparison_wording import group_caveats, group_conclusion
 from eegemo.reporting.figures import (
     COLOURS,
     GREY,
@@ -28,6 +28,7 @@ from eegemo.reporting.figures import (
 )
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import fraction, interval, p_value, percent, write_page
+from eegemo.reporting.wording import describe_published, flag_meanings
 
 _ESCAPES = str.maketrans(
     {character: rf"\{character}" for character in "&%$#_{}"}
@@ -81,7 +82,7 @@ def pairs_table(group: ProtocolGroup) -> str:
 
 
 def _heading(group: ProtocolGroup) -> str:
-    return group.title + (f" ({', '.join(group.flags)})" if group.flags else "")
+    return group.title + (f" ({', '.join(group.best.flags)})" if group.best.flags else "")
 
 
 def _latex(header: list[str], rows: list[list[str]], n_text: int, caption: str) -> str:
@@ -116,10 +117,12 @@ def write_comparison(groups: Sequence[ProtocolGroup], page: Path) -> None:
         sections.append(
             {
                 "group": group,
+                "flags": flag_meanings(group.best.summary),
+                "conclusion": group_conclusion(group),
                 "links": {label: _link(run, page) for label, run in group.runs.items()},
                 "notes": _notes(group),
                 "methods": {
-                    label: describe_methods(run.config, run.results)
+                    label: describe_methods(run.full_config, run.summary)
                     for label, run in group.runs.items()
                 },
                 "figures": [picture.publish(folder) for picture in pictures],
@@ -143,18 +146,18 @@ def _link(run: Run, page: Path) -> str | None:
 
 
 def _notes(group: ProtocolGroup) -> list[str]:
-    notes = group.caveats()
+    notes = group_caveats(group)
     for label, run in group.runs.items():
         if jobs := run.results.get("merged_from"):
             notes.append(f"{label} is merged from {len(jobs)} jobs.")
-        if published := describe_published(run.results):
+        if published := describe_published(run.summary):
             notes.append(f"{label}: {published}")
     return notes
 
 
 def _forest(group: ProtocolGroup, number: int) -> Picture:
     scores = group.scores
-    figure = new_figure(1.1 + 0.36 * len(scores), group.marks)
+    figure = new_figure(1.1 + 0.36 * len(scores), group.best.marks)
     axes = figure.subplots()
     places = np.arange(len(scores))
     for place, run in enumerate(group.runs.values()):
@@ -176,7 +179,7 @@ def _by_subject(group: ProtocolGroup, number: int) -> list[Picture]:
     table = table.dropna(axis=1, how="all").iloc[:, :_MOST_LINES]
     if len(table) < 2:
         return []
-    figure = new_figure(2.8 + 0.1 * table.shape[1], group.marks)
+    figure = new_figure(2.8 + 0.1 * table.shape[1], group.best.marks)
     axes = figure.subplots()
     lines = [
         axes.plot(table[label].to_numpy(), linewidth=0.8, markersize=4, **series_style(index))[0]

@@ -19,8 +19,8 @@ from eegemo.analysis.explain.findings import band_label, channels_key, claimed
 from eegemo.core.text import counted, listed
 from eegemo.datasets.base import study_name
 from eegemo.electrodes.caps import directions_of, is_numbered
-from eegemo.evaluation.flags import flag_meanings, raised_flags
 from eegemo.evaluation.run import REPORT
+from eegemo.evaluation.summary import Results
 from eegemo.reporting.figures import (
     COLOURS,
     GREY,
@@ -34,6 +34,7 @@ from eegemo.reporting.figures import (
 )
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import interval, percent, write_page
+from eegemo.reporting.wording import flag_meanings
 
 Record = Mapping[str, Any]
 
@@ -109,7 +110,8 @@ def recommendation(results: Record) -> tuple[str, str] | None:
 
 def write_explain_report(explanation: Explanation) -> Path:
     results, folder = explanation.results, explanation.folder
-    marks = [*raised_flags(results["run"]), *["at chance"] * results["at_chance"]]
+    run = Results.from_dict(results["run"])
+    marks = [*run.flags.raised, *["at chance"] * results["at_chance"]]
     head = _Head(results["run"]["channels"])
     with figure_style():
         pictures = {
@@ -120,14 +122,14 @@ def write_explain_report(explanation: Explanation) -> Path:
             "subjects": list(_learning_curve(results, marks)),
         }
     analysis = list(_analysis(results))
-    methods = describe_methods(results["config"], results["run"], analysis)
+    methods = describe_methods(results["config"], run, analysis)
     methods.save(folder)
     write_page(
         folder / REPORT,
         "explain.html",
         title=explain_title(results),
         results=results,
-        flags=flag_meanings(results["run"]),
+        flags=flag_meanings(run),
         figures={
             section: [picture.publish(folder / "figures") for picture in own]
             for section, own in pictures.items()

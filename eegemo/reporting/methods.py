@@ -1,21 +1,26 @@
-"""The methods paragraph of a report, and its BibTeX, written from a run's own records."""
+"""The methods paragraph of a report, and its BibTeX, written from a run's own records.
+
+Each function below yields the sentences on one step, from the data to the evaluation. In their
+texts, [@key] cites an entry of references.bib. `describe_methods` joins the sentences, and turns
+each citation into its authors and year.
+"""
 
 import functools
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from eegemo.core.atomic import write_text
 from eegemo.core.text import counted, listed
-from eegemo.evaluation.flags import flag_meanings
+from eegemo.evaluation.summary import Cleaning, Results
 from eegemo.features.base import NAMED_BANDS
 from eegemo.features.transfer import TE_BANDS
+from eegemo.reporting.wording import flag_meanings
 
-Record = Mapping[str, Any]
+Config = Mapping[str, Any]  # a run's config, or one group of its keys
 
-# In these texts, [@key] cites an entry of references.bib.
 _DATASETS = {
     "amigos": "AMIGOS [@mirandacorrea2021]",
     "deap": "DEAP [@koelstra2012]",
@@ -80,13 +85,22 @@ _BASELINES = {
     "whole": "its value over the whole baseline",
 }
 _OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
-# These keys of a network are put into words, or change no result.
-_RECIPE_KEYS = {"optimizer", "lr", "batch_size", "epochs", "patience", "validation_share"}
-_RECIPE_KEYS |= {"test_curves", "init", "freeze"}
+# The features that eegemo does not compute, and whose signal it never sees.
 _READY_MADE = {
     "given": "features that we had computed beforehand",
     "published": "the publisher's features {variable}",
 }
+# A model is a network if it has all of these keys. A plugin's classical model may have some.
+_NETWORK_KEYS = {"epochs", "lr", "batch_size", "patience", "validation_share"}
+# These keys of a network are put into words, or change no result, so they are not listed.
+_RECIPE_KEYS = _NETWORK_KEYS | {"optimizer", "test_curves", "init", "freeze"}
+# A key with one of these values is switched off or left to eegemo, and is not listed.
+_UNREMARKABLE_VALUES = (None, False, "none", "auto")
+
+_CITATION = re.compile(r"\[@(\w+)\]")
+# In references.bib, an entry ends with a brace on a line of its own, and each field takes a line.
+_BIBTEX_ENTRY = re.compile(r"^@\w+\{(?P<key>\w+),.*?^\}\n", re.MULTILINE | re.DOTALL)
+_BIBTEX_FIELD = re.compile(r"^  (\w+) = \{(.*)\},$", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -101,249 +115,333 @@ class Methods:
         write_text(folder / "references.bib", self.bibtex)
 
 
-def describe_methods(config: Record, results: Record, analysis: Sequence[str] = ()) -> Methods:
-    """Write the methods of a run of any format, from its `config.yaml` and `results.json`.
+def describe_methods(config: Config, results: Results, analysis: Sequence[str] = ()) -> Methods:
+    """Write the methods of a run.
 
     Args:
+        config: Every key of the run, as in `Run.full_config`.
         analysis: Sentences on what was done beyond the run, such as a permutation test.
     """
     sentences = [
-        *_data(config, results),
+        *_data(config["dataset"], results),
         *_signal(config, results),
-        *_features(config, results),
+        *_features(config),
         *_model(config, results),
         *_evaluation(config, results),
         *analysis,
         *flag_meanings(results).values(),
         _versions(config, results),
     ]
-    text, entries = " ".join(sentences), _references()
-    cited = dict.fromkeys(re.findall(r"\[@(\w+)\]", text))
-    bibtex = "\n".join(entries[key] for key in cited if key in entries)
-    for key in cited.keys() & entries.keys():
-        text = text.replace(f"[@{key}]", f"({_author_and_year(entries[key])})")
-    return Methods(text, bibtex)
+    text = " ".join(sentences)
+    references = _references()
+    cited_entries = []
+    for key in dict.fromkeys(_CITATION.findall(text)):
+        if key in references:  # a user's own text may look like a citation
+            text = text.replace(f"[@{key}]", f"({_author_and_year(references[key])})")
+            cited_entries.append(references[key])
+    return Methods(text, "\n".join(cited_entries))
 
 
-def _data(config: Record, results: Record) -> Iterable[str]:
-    dataset, counts = config["dataset"], results["class_counts"]
-    source = dataset.get("title") or "our own recordings"
-    classes = listed(f"{name} ({counted(n['trials'], 'trial')})" for name, n in counts.items())
-    subjects = counted(len(results.get("label_digests") or results["per_subject"]), "subject")
-    yield f"The data came from {_DATASETS.get(dataset['name'], source)}, with {subjects}."
-    yield f"The classes were {classes}; labels: {results['label_rule']}."
-    if excluded := dataset.get("exclude"):
-        yield f"These subjects were excluded beforehand: {listed(excluded)}."
-    if offset := dataset.get("offset_seconds"):
+def _data(dataset: Config, results: Results) -> Iterator[str]:
+    """Describe the data set, its classes, and what of it was not used."""
+    source = _DATASETS.get(dataset["name"]) or dataset["title"] or "our own recordings"
+    subjects = counted(len(results.label_digests), "subject")
+    yield f"The data came from {source}, with {subjects}."
+    classes = [
+        f"{name} ({counted(count.trials, 'trial')})" for name, count in results.class_counts.items()
+    ]
+    yield f"The classes were {listed(classes)}; labels: {results.label_rule}."
+
+    if dataset["exclude"]:
+        yield f"These subjects were excluded beforehand: {listed(dataset['exclude'])}."
+    offset = dataset["offset_seconds"]
+    if offset:
         side = "after" if offset > 0 else "before"
         yield f"Each trial began {abs(offset):g} s {side} its marker."
-    if crop := dataset.get("crop_seconds"):
-        yield f"Only the {'first' if crop > 0 else 'last'} {abs(crop):g} s of each trial were used."
-    trials = sum("trial" in entry for entry in results["left_out"])
-    whole = len(results["left_out"]) - trials
-    lost = [counted(n, noun) for n, noun in ((trials, "trial"), (whole, "subject")) if n]
-    if lost:
-        yield f"{listed(lost)} could not be used or tested."
+    crop = dataset["crop_seconds"]
+    if crop:
+        end = "first" if crop > 0 else "last"
+        yield f"Only the {end} {abs(crop):g} s of each trial were used."
+
+    unused = []
+    if results.n_trials_left_out:
+        unused.append(counted(results.n_trials_left_out, "trial"))
+    if results.subjects_left_out:
+        unused.append(counted(len(results.subjects_left_out), "subject"))
+    if unused:
+        yield f"{listed(unused)} could not be used or tested."
 
 
-def _signal(config: Record, results: Record) -> Iterable[str]:
-    steps, window = config["preprocess"], config["window"]
+def _signal(config: Config, results: Results) -> Iterator[str]:
+    """Describe the way from the recorded signal to its windows."""
+    window = config["window"]
     if config["feature"]["name"] in _READY_MADE:
-        yield f"There were {results['n_windows']:,} windows, {window['seconds']:g} s apart."
+        yield f"There were {results.n_windows:,} windows, {window['seconds']:g} s apart."
         return
-    channels = counted(len(results["channels"]), "EEG channel")
-    yield f"We analysed {channels} at {results['sfreq']:g} Hz."
-    done = []
-    if steps.get("repair"):
-        done.append("bad electrodes were interpolated by spherical splines [@perrin1989]")
-    if reference := steps.get("reference"):
-        to = "the common average" if reference == "average" else listed(reference)
-        done.append(f"the signal was re-referenced to {to}")
-    else:
-        done.append("the recorded reference was kept")
-    if steps["mains"]:
-        done.append(f"hum at {steps['mains']} Hz and its harmonics was removed")
-    if steps["sfreq"]:
-        done.append(f"the rate was brought to {steps['sfreq']:g} Hz")
-    if steps["drift"]:
-        done.append(f"a zero-phase high-pass at {steps['drift']:g} Hz removed drift")
-    if steps["eyes"]:
-        done.append("eye artefacts were removed (by regression on EOG, or else by ICA)")
-    if band := steps["band"]:
-        done.append(f"a zero-phase Butterworth filter of order 4 kept {_band(band)}")
-    elif not steps["drift"]:
-        done.append("no further band-pass was applied")
-    yield f"In preprocessing, {listed(done)}."
+    yield f"We analysed {counted(len(results.channels), 'EEG channel')} at {results.sfreq:g} Hz."
+    yield f"In preprocessing, {listed(_preprocessing_steps(config['preprocess']))}."
     if window["seconds"] == "trial":
-        yield f"Each trial was one window, giving {results['n_windows']:,}."
+        yield f"Each trial was one window, giving {results.n_windows:,}."
     else:
         overlap = f"{window['overlap']:.0%}" if window["overlap"] else "no"
         yield (
-            f"Trials were cut into {results['n_windows']:,} windows of {window['seconds']:g} s, "
+            f"Trials were cut into {results.n_windows:,} windows of {window['seconds']:g} s, "
             f"with {overlap} overlap."
         )
-    if "cleaning" in results:  # formats 1 and 2 did not look at the signal's quality
-        yield from _cleaning(results["cleaning"])
+    if results.cleaning is not None:
+        yield from _cleaning(results.cleaning)
 
 
-def _cleaning(cleaning: Record) -> Iterable[str]:
-    if bad := cleaning.get("bad_electrodes"):
-        subjects = counted(len({row["subject"] for row in bad}), "subject")
-        repaired = sum(row["repaired"] for row in bad)
+def _preprocessing_steps(preprocess: Config) -> Iterator[str]:
+    """Yield a clause for each step of the preprocessing."""
+    if preprocess["repair"]:
+        yield "bad electrodes were interpolated by spherical splines [@perrin1989]"
+    if preprocess["reference"] == "average":
+        yield "the signal was re-referenced to the common average"
+    elif preprocess["reference"]:
+        yield f"the signal was re-referenced to {listed(preprocess['reference'])}"
+    else:
+        yield "the recorded reference was kept"
+    if preprocess["mains"]:
+        yield f"hum at {preprocess['mains']} Hz and its harmonics was removed"
+    if preprocess["sfreq"]:
+        yield f"the rate was brought to {preprocess['sfreq']:g} Hz"
+    if preprocess["drift"]:
+        yield f"a zero-phase high-pass at {preprocess['drift']:g} Hz removed drift"
+    if preprocess["eyes"]:
+        yield "eye artefacts were removed (by regression on EOG, or else by ICA)"
+    if preprocess["band"]:
+        yield f"a zero-phase Butterworth filter of order 4 kept {_band(preprocess['band'])}"
+    elif not preprocess["drift"]:
+        yield "no further band-pass was applied"
+
+
+def _cleaning(cleaning: Cleaning) -> Iterator[str]:
+    """Describe the bad electrodes that were found, and the windows that were lost."""
+    electrodes = cleaning.bad_electrodes
+    if electrodes:
+        n_subjects = len({electrode.subject for electrode in electrodes})
+        n_repaired = sum(electrode.repaired for electrode in electrodes)
         yield (
-            f"Counting each session apart, we found {counted(len(bad), 'bad electrode')} in "
-            f"{subjects}, and interpolated {repaired or 'none'}."
+            f"Counting each session apart, we found {counted(len(electrodes), 'bad electrode')} in "
+            f"{counted(n_subjects, 'subject')}, and interpolated {n_repaired or 'none'}."
         )
-    if limit := cleaning.get("reject"):
-        named = "a limit set from that window alone" if limit == "auto" else f"{limit:g} µV"
-        yield f"A window was rejected if its peak-to-peak range exceeded {named}."
-    lost = cleaning.get("lost") or {}
-    if any(row["share"] for row in lost.values()):
-        shares = listed(f"{row['share']:.1%} of {name}" for name, row in lost.items())
+    if cleaning.reject:
+        if cleaning.reject == "auto":
+            limit = "a limit set from that window alone"
+        else:
+            limit = f"{cleaning.reject:g} µV"
+        yield f"A window was rejected if its peak-to-peak range exceeded {limit}."
+    if any(lost.share for lost in cleaning.lost.values()):
+        shares = listed(f"{lost.share:.1%} of {name}" for name, lost in cleaning.lost.items())
         yield f"The windows left out as spoilt or marked bad were {shares}."
 
 
-def _features(config: Record, results: Record) -> Iterable[str]:
+def _features(config: Config) -> Iterator[str]:
+    """Describe the feature, or each one of a fusion, and the scaling."""
     feature = config["feature"]
     parts = feature["of"] if feature["name"] == "fusion" else [feature]
-    yield f"Each window was described by {', and by '.join(map(_feature, parts))}."
+    descriptions = ", and by ".join(_feature(part) for part in parts)
+    yield f"Each window was described by {descriptions}."
     if any(part["name"] == "covariance" for part in parts):
         yield "Covariance matrices were mapped to the tangent space [@barachant2012]."
     yield f"{_SCALINGS[config['normalize']]}."
 
 
-def _feature(part: Record) -> str:
-    if part["name"] in _READY_MADE:
-        chosen = f", in the bands {listed(part['bands'])}" if part["bands"] else ""
-        return _READY_MADE[part["name"]].format(**part) + chosen
-    text = _FEATURES.get(part["name"], f"the feature “{part['name']}”")
-    bands = part.get("bands") if part["name"] in _FEATURES else None  # a plugin's may be anything
-    if bands:
-        named = TE_BANDS if part["name"] in ("te", "te_hog") else NAMED_BANDS
-        text += f" at {listed(_band(band, named) for band in bands)}"
-    if part.get("baseline") in _BASELINES:
-        text += f", less {_BASELINES[part['baseline']]}"
-    told = ["bands"] if bands else ["order", "zero_phase"] * (part["name"] in _FEATURES)
-    return text + _settings(part, {"name", "baseline", "fast", *told})
+def _feature(feature: Config) -> str:
+    """Name one feature, with its bands, its baseline and its other keys."""
+    name = feature["name"]
+    if name in _READY_MADE:
+        text = _READY_MADE[name].format(**feature)
+        if feature["bands"]:
+            text += f", in the bands {listed(feature['bands'])}"
+        return text
+
+    unlisted_keys = {"name", "baseline", "fast"}
+    if name not in _FEATURES:  # a plugin's `bands` may hold anything, so all its keys are listed
+        text = f"the feature “{name}”"
+    elif feature.get("bands"):
+        named_bands = TE_BANDS if name in ("te", "te_hog") else NAMED_BANDS
+        bands = listed(_band(band, named_bands) for band in feature["bands"])
+        text = f"{_FEATURES[name]} at {bands}"
+        unlisted_keys.add("bands")
+    else:
+        text = _FEATURES[name]
+        unlisted_keys.update(["order", "zero_phase"])  # with no bands, no filter uses them
+    if feature["baseline"] in _BASELINES:
+        text += f", less {_BASELINES[feature['baseline']]}"
+    return text + _settings(feature, unlisted_keys)
 
 
-def _model(config: Record, results: Record) -> Iterable[str]:
+def _model(config: Config, results: Results) -> Iterator[str]:
+    """Describe the classifier and its training."""
+    yield f"The classifier was {_classifier(config)}."
+    if results.scored_model is not None:
+        yield f"It had been trained on {results.scored_model.dataset}, and was applied unchanged."
+    elif _is_network(config["model"]):
+        yield from _network_training(config, results)
+    elif config["model"]["name"] in _MODELS:  # how a plugin's model is trained is not known
+        yield from _classical_training(config["model"], results)
+
+
+def _classifier(config: Config) -> str:
+    """Name the classifier, with those of its keys that no other sentence puts into words."""
     model = config["model"]
-    targets = {key: _target(value) for key, value in model.items() if _is_target(value)}
-    own, loss = targets.get("network") or targets.get("estimator"), targets.get("loss")
-    name = own or _MODELS.get(model["name"], f"the model “{model['name']}”")
-    unused = () if config.get("adapt") in ("coral", "dann") else ("adapt_weight",)
-    told = {
-        "name",
-        "class_weight",
-        *targets,
-        *unused,
-        *(_RECIPE_KEYS if _is_network(model) else ()),
-    }
-    yield f"The classifier was {name}{_settings(model, told)}."
-    if scored := results.get("scored_model"):
-        yield f"It had been trained on {scored['dataset']}, and was applied unchanged."
-        return
-    weighted = all(fold["chosen"].get("class_weights", True) for fold in results["cells"])
-    weights = "class" if model["class_weight"] == "balanced" and weighted else "window"
-    if not _is_network(model):
-        searched = [key for key, value in model.items() if key != "of" and _is_grid(value)]
-        if searched and model["name"] in _MODELS:
-            yield f"Cross-validation within each training set chose {listed(searched)}."
-        if model["name"] in _MODELS:
-            yield f"Every {weights} had the same weight in training."
-        return
-    if results.get("pretraining"):
-        earlier = (
-            f"{counted(row['n_subjects'], 'subject')} of {_DATASETS.get(row['dataset'], 'a study')}"
-            for row in results["pretraining"]
-        )
-        trained = "its last layer alone was" if model.get("freeze") else "all its layers were"
-        yield f"It was pretrained on {listed(earlier)}, and {trained} fine-tuned."
-    epochs = config["trainer"].get("max_epochs") or model["epochs"]
-    optimizer = model.get("optimizer", "adam")  # format 1 had no other
+    name = _user_code(model, "network") or _user_code(model, "estimator")
+    if name is None:
+        name = _MODELS.get(model["name"], f"the model “{model['name']}”")
+
+    unlisted_keys = {"name", "class_weight"}
+    unlisted_keys.update(key for key, value in model.items() if _is_target(value))
+    if config["adapt"] not in ("coral", "dann"):  # only these add a loss to be weighted
+        unlisted_keys.add("adapt_weight")
+    if _is_network(model):
+        unlisted_keys.update(_RECIPE_KEYS)
+    return name + _settings(model, unlisted_keys)
+
+
+def _classical_training(model: Config, results: Results) -> Iterator[str]:
+    # An ensemble's `of` lists its members, and not candidates to choose from.
+    searched = [key for key, value in model.items() if key != "of" and _is_grid(value)]
+    if searched:
+        yield f"Cross-validation within each training set chose {listed(searched)}."
+    yield _weighting(_has_class_weights(model, results))
+
+
+def _network_training(config: Config, results: Results) -> Iterator[str]:
+    model = config["model"]
+    if results.pretraining:
+        sources = [
+            f"{counted(source.n_subjects, 'subject')} of {_DATASETS.get(source.dataset, 'a study')}"
+            for source in results.pretraining
+        ]
+        layers_were = "its last layer alone was" if model["freeze"] else "all its layers were"
+        yield f"It was pretrained on {listed(sources)}, and {layers_were} fine-tuned."
+
+    user_loss = _user_code(model, "loss")
+    optimizer = _OPTIMIZERS.get(model["optimizer"], model["optimizer"])
+    epochs = config["trainer"]["max_epochs"] or model["epochs"]
     yield (
-        f"It minimised {loss or 'cross-entropy'} with {_OPTIMIZERS.get(optimizer, optimizer)}, "
-        f"at a learning rate of {model['lr']:g}, in batches of {model['batch_size']} and for up to "
+        f"It minimised {user_loss or 'cross-entropy'} with {optimizer}, at a learning rate of "
+        f"{model['lr']:g}, in batches of {model['batch_size']} and for up to "
         f"{counted(epochs, 'epoch')}."
     )
-    if weights == "class" or not loss:  # a user's loss may have weights of its own
-        yield f"Every {weights} had the same weight in training."
-    if model["patience"] and (results.get("shares") or {}).get("validation", True):
+    has_class_weights = _has_class_weights(model, results)
+    if has_class_weights or not user_loss:  # a user's loss may have weights of its own
+        yield _weighting(has_class_weights)
+
+    had_no_validation_data = results.shares is not None and not results.shares.validation
+    if model["patience"] and not had_no_validation_data:
         yield (
             "The epoch was chosen on validation data from within each training set, with a "
             f"patience of {model['patience']}."
         )
-    if config.get("adapt", "none") != "none":
+    if config["adapt"] != "none":
         yield f"It was adapted to the unlabelled test windows by {_ADAPTATIONS[config['adapt']]}."
 
 
-def _evaluation(config: Record, results: Record) -> Iterable[str]:
-    yield f"The protocol was: {results['protocol']} (seed {config['seed']})."
-    if results["scored_over"] == "pool":
+def _has_class_weights(model: Config, results: Results) -> bool:
+    """Whether class weights were asked for, and no fold records that it could not use them."""
+    if model["class_weight"] != "balanced":
+        return False
+    return all(fold.chosen.get("class_weights", True) for fold in results.cells)
+
+
+def _weighting(has_class_weights: bool) -> str:
+    unit = "class" if has_class_weights else "window"
+    return f"Every {unit} had the same weight in training."
+
+
+def _evaluation(config: Config, results: Results) -> Iterator[str]:
+    yield f"The protocol was: {results.protocol} (seed {config['seed']})."
+    if results.scored_over == "pool":
         yield "All test windows were scored together."
     else:
-        scored = counted(sum(subject["scored"] for subject in results["per_subject"]), "subject")
-        yield f"Each subject was scored on their test windows, and we give the mean of {scored}."
-    if results["metrics"]["accuracy"]["ci95"]:
-        yield results.get("interval_method") or "Intervals are Student's, over subjects, at 95%."
+        subjects = counted(len(results.scored_subjects), "subject")
+        yield f"Each subject was scored on their test windows, and we give the mean of {subjects}."
+    if results.interval_method:
+        yield results.interval_method
 
 
-def _versions(config: Record, results: Record) -> str:
-    versions = results["versions"]
-    used = ["numpy", "scipy", *(["torch", "lightning"] if _is_network(config["model"]) else [])]
-    libraries = listed(f"{name} {versions[name]}" for name in [*used, "scikit-learn"])
+def _versions(config: Config, results: Results) -> str:
+    versions = results.versions
+    names = ["numpy", "scipy"]
+    if _is_network(config["model"]):
+        names += ["torch", "lightning"]
+    names.append("scikit-learn")
+    libraries = listed(f"{name} {versions[name]}" for name in names)
     return f"We used eegemo {versions['eegemo']} on Python {versions['python']}, with {libraries}."
 
 
-def _settings(values: Record, skipped: Iterable[str]) -> str:
-    """The other keys that are switched on, as in " [width 64; dropout 0.5]"."""
-    shown = [
-        key.replace("_", " ") + ("" if value is True else f" {_value(value)}")
-        for key, value in values.items()
-        if key not in skipped and value not in (None, False, "none", "auto")
-    ]
-    return f" [{'; '.join(shown)}]" if shown else ""
+def _settings(values: Config, unlisted_keys: Collection[str] = ()) -> str:
+    """List the keys that are switched on, as in " [width 64; dropout 0.5]", or return ""."""
+    settings = []
+    for key, value in values.items():
+        if key in unlisted_keys or value in _UNREMARKABLE_VALUES:
+            continue
+        name = key.replace("_", " ")
+        settings.append(name if value is True else f"{name} {_value(value)}")
+    if not settings:
+        return ""
+    return f" [{'; '.join(settings)}]"
 
 
 def _value(value: Any) -> str:
+    """Write the value of one key, which may hold keys of its own."""
+    if _is_target(value):
+        return _target(value)
     if isinstance(value, Mapping):
-        return _target(value) if "_target_" in value else _settings(value, ()).strip()
+        return _settings(value).strip()
     if isinstance(value, list):
-        return ", ".join(map(_value, value))
-    return f"{value:g}" if isinstance(value, float) else str(value)
+        return ", ".join(_value(item) for item in value)
+    if isinstance(value, float):
+        return f"{value:g}"
+    return str(value)
 
 
-def _target(values: Record) -> str:
-    return f"{values.get('_target_', '')}{_settings(values, {'_target_'})}"
+def _user_code(model: Config, key: str) -> str | None:
+    """Name the user's class or function under a key of the model, if one is there."""
+    value = model.get(key)
+    return _target(model[key]) if _is_target(value) else None
+
+
+def _target(values: Config) -> str:
+    """Name a `_target_` with its arguments, as in "mylab.Net [width 8]"."""
+    return f"{values['_target_']}{_settings(values, {'_target_'})}"
 
 
 def _is_target(value: object) -> bool:
     return isinstance(value, Mapping) and "_target_" in value
 
 
-def _is_network(model: Record) -> bool:
-    return {"epochs", "lr", "batch_size", "patience", "validation_share"} <= model.keys()
+def _is_network(model: Config) -> bool:
+    return model.keys() >= _NETWORK_KEYS
 
 
 def _is_grid(value: object) -> bool:
+    """Whether a key's value lists several candidates, for a search to choose from."""
     return isinstance(value, list) and len(value) > 1
 
 
-def _band(band: str | Sequence[float], named: Record = NAMED_BANDS) -> str:
-    if isinstance(band, str):
-        return f"{_band(named[band])} ({band})" if band in named else band
-    return f"{band[0]:g}–{band[1]:g} Hz"
+def _band(band: str | Sequence[float], named_bands: Config = NAMED_BANDS) -> str:
+    """Return "4–8 Hz" for a band's edges, and "4–8 Hz (theta)" for its name."""
+    if not isinstance(band, str):
+        return f"{band[0]:g}–{band[1]:g} Hz"
+    if band in named_bands:
+        return f"{_band(named_bands[band])} ({band})"
+    return band
 
 
 @functools.cache
 def _references() -> dict[str, str]:
+    """Return the text of each entry of references.bib, by its key."""
     text = Path(__file__).with_name("references.bib").read_text("utf-8")
-    return {found[1]: found[0] for found in re.finditer(r"(?ms)^@\w+\{(\w+),.*?^\}\n", text)}
+    return {entry["key"]: entry[0] for entry in _BIBTEX_ENTRY.finditer(text)}
 
 
 def _author_and_year(entry: str) -> str:
-    fields = dict(re.findall(r"(?m)^  (\w+) = \{(.*)\},$", entry))
-    names = [name.partition(",")[0] for name in fields["author"].split(" and ")]
-    authors = " and ".join(names) if len(names) < 3 else f"{names[0]} et al."
+    """Cite a BibTeX entry as "Zheng and Lu, 2015". One without a year says where it is found."""
+    fields = dict(_BIBTEX_FIELD.findall(entry))
+    surnames = [author.partition(",")[0] for author in fields["author"].split(" and ")]
+    authors = " and ".join(surnames) if len(surnames) <= 2 else f"{surnames[0]} et al."
     return f"{authors}, {fields.get('year') or fields['howpublished']}"

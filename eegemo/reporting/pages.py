@@ -1,72 +1,112 @@
-"""Rendering self-contained HTML pages, and the number formats that they share with the screen."""
+"""Rendering self-contained HTML pages, and the number formats that they share with the screen.
+
+The commands import this module for its formats, so Jinja is imported only to write a page.
+"""
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
-
-import jinja2
+from typing import TYPE_CHECKING, Any
 
 from eegemo.core.atomic import write_text
 from eegemo.core.version import __version__
+from eegemo.evaluation.summary import Results
 
-METRIC_NAMES = {
+if TYPE_CHECKING:
+    import jinja2
+
+SCORE_HEADER = ("%", "Model", "95% interval", "SD", "Per trial", "Majority class")
+_METRIC_TITLES = {
     "accuracy": "Accuracy",
     "balanced_accuracy": "Balanced accuracy",
     "macro_f1": "Macro F1",
     "roc_auc": "ROC AUC (0–1)",
     "kappa": "Cohen's kappa",
 }
-_FRACTIONS = ("roc_auc", "kappa")  # papers give these as they are, and not in percent
+# Papers give these metrics as they are, and not in percent.
+_SHOWN_AS_FRACTIONS = ("roc_auc", "kappa")
+# It stands in a table for a value that does not exist.
+_NO_VALUE = "–"
 
 
 def percent(value: float | None) -> str:
-    return "–" if value is None or math.isnan(value) else f"{100 * value:z.1f}"
+    """Return 0.625 as "62.5", without the percent sign."""
+    if value is None or math.isnan(value):
+        return _NO_VALUE
+    return f"{100 * value:z.1f}"
 
 
 def fraction(value: float | None) -> str:
-    return "–" if value is None or math.isnan(value) else f"{value:z.2f}"
+    if value is None or math.isnan(value):
+        return _NO_VALUE
+    return f"{value:z.2f}"
 
 
-def interval(bounds: Any, shown: Callable[[float], str] = percent) -> str:
+def interval(bounds: Sequence[float] | None, shown: Callable[[float], str] = percent) -> str:
+    """Return a text such as "55.0 to 70.0", with each end formatted by `shown`."""
     if bounds is None or math.isnan(bounds[0]):
-        return "–"
+        return _NO_VALUE
     return f"{shown(bounds[0])} to {shown(bounds[1])}"
 
 
 def p_value(value: float) -> str:
-    return "–" if math.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
+    if math.isnan(value):
+        return _NO_VALUE
+    if value < 0.001:
+        return "< 0.001"
+    return f"{value:.3f}"
 
 
 def duration(seconds: float) -> str:
+    """Return a time in the smallest unit in which it is below 100."""
+    minutes = seconds / 60
+    if seconds < 10:
+        return f"{seconds:.1f} s"
     if seconds < 100:
-        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+        return f"{seconds:.0f} s"
+    if minutes < 100:
+        return f"{minutes:.0f} min"
+    return f"{seconds / 3600:.1f} h"
 
 
-def score_rows(results: Mapping[str, Any]) -> list[list[str]]:
-    """A run's score table, under `SCORE_HEADER`."""
-    guessing = {"accuracy": results["majority_accuracy"], "balanced_accuracy": results["chance"]}
-    guessing |= {"roc_auc": 0.5, "kappa": 0.0}
+def score_rows(results: Results) -> list[list[str]]:
+    """Return a row for each metric of a run, with the columns of `SCORE_HEADER`."""
+    # What always giving one answer would get. A run records no such level for macro F1.
+    without_eeg = {
+        "accuracy": results.majority_accuracy,
+        "balanced_accuracy": results.chance,
+        "macro_f1": None,
+        "roc_auc": 0.5,
+        "kappa": 0.0,
+    }
+    window_scores = results.metrics.by_name()
+    trial_scores = results.trial_metrics.by_name()
     rows = []
-    for key, name in METRIC_NAMES.items():
-        found, shown = results["metrics"][key], fraction if key in _FRACTIONS else percent
-        per_trial = results["trial_metrics"][key]["mean"]
-        others = map(shown, (found["std"], per_trial, guessing.get(key)))
-        rows.append([name, shown(found["mean"]), interval(found["ci95"], shown), *others])
+    for metric, title in _METRIC_TITLES.items():
+        shown = fraction if metric in _SHOWN_AS_FRACTIONS else percent
+        score = window_scores[metric]
+        row = [
+            title,
+            shown(score.mean),
+            interval(score.ci95, shown),
+            shown(score.std),
+            shown(trial_scores[metric].mean),
+            shown(without_eeg[metric]),
+        ]
+        rows.append(row)
     return rows
 
 
-SCORE_HEADER = ("%", "Model", "95% interval", "SD", "Per trial", "Majority class")
-
-
 def write_page(path: Path, template: str, **values: Any) -> None:
+    """Fill a template of `reporting/templates` with these values, whose text is escaped."""
     write_text(path, _environment().get_template(template).render(**values))
 
 
 @functools.cache
-def _environment() -> jinja2.Environment:
+def _environment() -> "jinja2.Environment":
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("eegemo.reporting"),
         autoescape=True,

@@ -16,13 +16,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from eegemo.core.text import counted, natural_key
 from eegemo.datasets.base import study_name
-from eegemo.evaluation.caveats import caveats, describe_shares
-from eegemo.evaluation.flags import flag_meanings
+from eegemo.evaluation.metrics import window_confusions
 from eegemo.evaluation.overview import Overview
-from eegemo.evaluation.results import describe_published
-from eegemo.evaluation.run import OVERVIEW, REPORT, Run
-from eegemo.evaluation.scores import window_confusions
+from eegemo.evaluation.run import REPORT, Run
 from eegemo.features.base import Block
+from eegemo.reporting.caveats import caveats
 from eegemo.reporting.figures import (
     COLOURS,
     GREY,
@@ -39,6 +37,7 @@ from eegemo.reporting.figures import (
 )
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
+from eegemo.reporting.wording import describe_published, describe_shares, flag_meanings
 
 _MOST_THIN_CURVES = 40
 _FEWEST_POINTS = 6
@@ -56,7 +55,7 @@ _FEWEST_IN_BIN = 10  # a share of fewer windows is mostly noise
 
 
 def run_pictures(run: Run) -> list[Picture]:
-    overview = Overview.load(run.folder / OVERVIEW)
+    overview = Overview.load(run)
     with figure_style():
         return [
             per_subject(run),
@@ -71,7 +70,7 @@ def run_pictures(run: Run) -> list[Picture]:
 
 
 def write_run_report(run: Run, pictures: list[Picture]) -> Path:
-    methods = describe_methods(run.config, run.results)
+    methods = describe_methods(run.full_config, run.summary)
     methods.save(run.folder)
     write_page(
         run.folder / REPORT,
@@ -79,14 +78,14 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
         results=run.results,
         config=run.config,
         config_text=yaml.safe_dump(run.config, sort_keys=False, allow_unicode=True),
-        flags=flag_meanings(run.results),
+        flags=flag_meanings(run.summary),
         split=_describe_split(run),
         study=study_name(run.config["dataset"]),
         header=SCORE_HEADER,
-        rows=score_rows(run.results),
+        rows=score_rows(run.summary),
         notes=caveats(run),
         methods=methods,
-        published=describe_published(run.results),
+        published=describe_published(run.summary),
         figures=[picture.publish(run.folder / "figures") for picture in pictures],
     )
     return run.folder / REPORT
@@ -94,10 +93,10 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
 
 def _describe_split(run: Run) -> str | None:
     results = run.results
-    if not results.get("shares"):
+    if run.summary.shares is None:
         return None
     if "subject" in results["shared_by_both_sides"]:
-        return f"Of the windows that each model has, {describe_shares(results['shares'])}"
+        return f"Of the windows that each model has, {describe_shares(run.summary.shares)}"
     tested = round(run.predictions.groupby("fold")["subject"].nunique().mean())
     trained = counted(len(results["label_digests"]) - tested, "subject")
     return f"Each model trains on about {trained} and is tested on {tested}"
@@ -286,7 +285,7 @@ def embedding(run: Run, overview: Overview) -> Iterator[Picture]:
     panels = figure.subplots(1, 2 if learnt is None else 3)
     classes = run.results["classes"]
     handles = _scatter_classes(panels[0], inputs, overview.input_labels, len(classes))
-    _scatter_subjects(panels[1], inputs, overview.input_people, _subject_names(run, overview))
+    _scatter_subjects(panels[1], inputs, overview.input_people, overview.subjects)
     caption = (
         f"t-SNE of the features of {len(inputs)} windows. Islands that follow subjects or trials "
         "rather than classes are what a leaky split rewards."
@@ -300,13 +299,6 @@ def embedding(run: Run, overview: Overview) -> Iterator[Picture]:
         axes.spines[:].set(visible=True, color="#cccccc")
     panels[0].legend(handles, _short_names(classes), ncols=2, **_LEGEND_BELOW)
     yield Picture("tsne", caption, figure)
-
-
-def _subject_names(run: Run, overview: Overview) -> Sequence[str]:
-    """Before format 3 the overview held no names, but the predictions have the same order."""
-    tested = list(run.predictions["subject"].unique())
-    everyone_was_tested = len(tested) == len(run.results["label_digests"])
-    return overview.subjects or (tested if everyone_was_tested else [])
 
 
 def _scatter_subjects(

@@ -14,10 +14,9 @@ from eegemo.core.atomic import write_text
 from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import warn
 from eegemo.data.windows import Windows
-from eegemo.evaluation.flags import flag_values
+from eegemo.evaluation.metrics import window_confusions
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.runner import Listener
-from eegemo.evaluation.scores import window_confusions
 from eegemo.experiment.settings import Experiment
 from eegemo.models.recipe import EpochRow, LoggerSettings
 from eegemo.reporting.figures import Picture
@@ -192,7 +191,7 @@ def _log_validation(target: Any, run: Run) -> None:
     """Log the flags, the protocol and the validation scores: all that a tuner may see."""
     results = run.results
     target.summary.update(
-        flag_values(results)
+        run.summary.flags.to_dict()
         | {key: results[key] for key in ("chance", "protocol")}
         | {"smoothing_seconds": results.get("smoothing_seconds", 0)}
         | {"run_folder": str(run.folder.absolute())}
@@ -240,7 +239,7 @@ def _log_models(target: Any, run: Run) -> None:
 
     if run.models:
         artifact = wandb.Artifact(
-            f"model-{target.id}", type="model", metadata=flag_values(run.results)
+            f"model-{target.id}", type="model", metadata=run.summary.flags.to_dict()
         )
         for path in run.models:
             # An offline run keeps only the path, which `wandb sync` reads from wherever it runs.

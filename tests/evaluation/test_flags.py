@@ -1,6 +1,7 @@
 """`same_stimuli` wherever a score goes, and flags through merged jobs and older files."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,9 @@ import eegemo
 from eegemo import DataWarning
 from eegemo.analysis.comparison import compare
 from eegemo.analysis.merging import merge_runs
-from eegemo.evaluation.caveats import caveats, describe_unpredicted, warn_of_unpredicted
-from eegemo.evaluation.flags import flag_values
+from eegemo.evaluation.run import warn_of_unpredicted
+from eegemo.legacy.stimuli import infer_same_stimuli
+from eegemo.reporting.caveats import caveats, describe_unpredicted
 from tests.support.commands import QUICK, ROOT, balanced, evaluate
 from tests.support.recordings import csv_lines, write_lines
 
@@ -83,12 +85,15 @@ def test_the_audit_holds_out_repeated_clips(films, tmp_path):
 def test_format_1_is_never_said_to_be_clear_unless_it_is(dataset, protocol, shared, expected):
     record = {"dataset": dataset, "protocol": protocol}
     record |= {} if shared is None else {"shared_by_both_sides": shared}
-    assert flag_values(record)["same_stimuli"] is expected
+    assert infer_same_stimuli(record) is expected
 
 
-def test_a_format_1_run_that_cannot_tell_says_so():
+def test_a_format_1_run_that_cannot_tell_says_so(tmp_path):
     run = eegemo.load_run(ROOT / "tests/fixtures/format_1/run")
-    unknown = replace(run, results=run.results | {"dataset": "manifest"})
+    folder = shutil.copytree(run.folder, tmp_path / "run")
+    stored = json.loads((folder / "results.json").read_text("utf-8"))
+    (folder / "results.json").write_text(json.dumps(stored | {"dataset": "manifest"}), "utf-8")
+    unknown = eegemo.load_run(folder)
     assert "may have had them" in " ".join(caveats(unknown))
     assert "may have had them" not in " ".join(caveats(run))
 

@@ -11,7 +11,7 @@ BRIEF = ["trainer.max_epochs=1", "trainer.limit_train_batches=1", "report=false"
 
 def published(words):
     found = published_for(eegemo.configure(*words.split()))
-    return found and found["accuracy"]
+    return found and found.accuracy
 
 
 @pytest.mark.parametrize(

@@ -165,6 +165,7 @@ def test_changed_data_are_not_mixed_into_a_run(tmp_path):
     [
         ("results.json", lambda text: text.replace('"format": 3', '"format": 4'), "Upgrade eegemo"),
         ("results.json", lambda text: text[:50], "damaged"),
+        ("results.json", lambda text: text.replace('"chance"', '"luck"'), "damaged: chance"),
         ("predictions.csv", lambda text: text[:400], "damaged"),
         ("config.yaml", lambda text: "", "damaged"),
     ],

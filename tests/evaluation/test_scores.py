@@ -8,18 +8,18 @@ from sklearn import metrics
 
 import eegemo
 from eegemo.analysis.comparison import holm, paired_difference
-from eegemo.evaluation.scores import (
-    Sample,
-    Sampling,
-    complete_scores,
-    score_predictions,
-    seen_in_training,
-)
+from eegemo.evaluation.intervals import Sample, Sampling
+from eegemo.evaluation.scores import score_predictions, seen_in_training
 from eegemo.prediction.predictor import probability_table
 from tests.support.commands import ROOT
 from tests.support.windows import make_table
 
 CLASSES = ["a", "b", "c"]
+
+
+def stored_scores(*arguments, **options):
+    """Score predictions, and return the scores as `results.json` holds them."""
+    return score_predictions(*arguments, **options).to_dict()
 
 
 def predictions_for(table, seed=0):
@@ -31,7 +31,7 @@ def predictions_for(table, seed=0):
 @pytest.mark.parametrize("seed", range(4))
 def test_scores_are_scikit_learns_averaged_over_people(seed):
     table = predictions_for(make_table(classes=3, seed=seed).sample(200, random_state=seed), seed)
-    found = score_predictions(table, CLASSES, pooled=False)
+    found = stored_scores(table, CLASSES, pooled=False)
     people = [rows for _, rows in table.groupby("subject")]
     for name, score in {
         "accuracy": metrics.accuracy_score,
@@ -55,7 +55,7 @@ def test_a_trial_takes_the_class_of_its_mean_probability():
     second = np.array([0.51, 0.51, 0.0, 0.49, 0.49, 1.0])
     table = table.assign(label=list("aaabbb"))
     table = table.join(probability_table(np.c_[1 - second, second], ["a", "b"]))
-    found = score_predictions(table, ["a", "b"], pooled=False)
+    found = stored_scores(table, ["a", "b"], pooled=False)
     assert found["metrics"]["accuracy"]["mean"] == pytest.approx(1 / 3)
     assert found["trial_metrics"]["accuracy"]["mean"] == 1
 
@@ -64,19 +64,17 @@ def test_a_trial_takes_the_class_of_its_mean_probability():
 def test_chance_where_each_person_lacks_a_class(pooled, chance):
     table = make_table(people=3)
     table["label"] = (table["label"] + table["subject"].astype(int)) % 3
-    assert score_predictions(predictions_for(table), CLASSES, pooled)["chance"] == pytest.approx(
-        chance
-    )
+    assert stored_scores(predictions_for(table), CLASSES, pooled)["chance"] == pytest.approx(chance)
 
 
 def test_one_person_has_no_interval():
-    found = score_predictions(predictions_for(make_table(people=1)), CLASSES, pooled=False)
+    found = stored_scores(predictions_for(make_table(people=1)), CLASSES, pooled=False)
     assert all(each["std"] is each["ci95"] is None for each in found["metrics"].values())
 
 
 def test_people_with_too_few_windows_are_scored_as_a_pool():
     table = predictions_for(make_table(people=9, sessions=1, trials=3, windows=1, classes=3))
-    found = score_predictions(table, CLASSES, pooled=True)
+    found = stored_scores(table, CLASSES, pooled=True)
     expected = metrics.balanced_accuracy_score(table["label"], table["predicted"])
     assert found["scored_over"] == "pool"
     balanced = found["metrics"]["balanced_accuracy"]
@@ -106,7 +104,7 @@ def test_the_interval_is_students_widened_where_folds_share_training(pooled, fol
     subjects = table["subject"].astype(int)
     hits = np.random.default_rng(0).random(len(table)) < 0.45 + subjects / 25
     predictions = answered(table.assign(fold=subjects % folds), hits)
-    found = score_predictions(predictions, CLASSES[:2], pooled)
+    found = stored_scores(predictions, CLASSES[:2], pooled)
     for group, prefix in (("metrics", ""), ("trial_metrics", "trial_")):
         for name, score in found[group].items():
             each = [row[prefix + name] for row in found["per_subject"]]
@@ -133,10 +131,10 @@ def test_new_stimuli_add_the_variance_of_a_two_way_analysis():
 def test_subjects_who_score_alike_get_no_interval_of_zero_width():
     table = make_table(people=3, sessions=1, trials=12).sort_values(["subject", "label", "trial"])
     table = table.reset_index(drop=True)
-    alike = score_predictions(answered(table, table.index % 18 < 12), CLASSES[:2], False)
+    alike = stored_scores(answered(table, table.index % 18 < 12), CLASSES[:2], False)
     low, high = alike["metrics"]["balanced_accuracy"]["ci95"]
     assert (high - low) / 2 == pytest.approx(1.96 * np.sqrt(2 / 9 / 30), rel=0.01)
-    perfect = score_predictions(answered(table, True), CLASSES[:2], False)
+    perfect = stored_scores(answered(table, True), CLASSES[:2], False)
     wilson = stats.binomtest(36, 36).proportion_ci(method="wilson")
     for score in (*perfect["metrics"].values(), *perfect["trial_metrics"].values()):
         assert score["ci95"] == pytest.approx(wilson)
@@ -145,8 +143,8 @@ def test_subjects_who_score_alike_get_no_interval_of_zero_width():
 def test_only_a_saved_model_can_be_surely_worse_than_chance():
     table = make_table(people=6)
     predictions = answered(table, np.random.default_rng(0).random(len(table)) < 0.1)
-    trained = score_predictions(predictions, CLASSES[:2], True)["metrics"]
-    saved = score_predictions(predictions, CLASSES[:2], True, (), Sampling(True, False))["metrics"]
+    trained = stored_scores(predictions, CLASSES[:2], True)["metrics"]
+    saved = stored_scores(predictions, CLASSES[:2], True, (), Sampling(True, False))["metrics"]
     assert trained["balanced_accuracy"]["ci95"][1] == 0.5 and trained["kappa"]["ci95"][0] < -0.7
     assert saved["balanced_accuracy"]["ci95"][1] < 0.2
 
@@ -154,20 +152,34 @@ def test_only_a_saved_model_can_be_surely_worse_than_chance():
 def test_subjects_are_in_natural_order():
     table = make_table(people=3)
     table["subject"] = table["subject"].map({"00": "s10", "01": "s2", "02": "s1"})
-    found = score_predictions(answered(table, table["subject"] == "s2"), CLASSES[:2], False)
+    found = stored_scores(answered(table, table["subject"] == "s2"), CLASSES[:2], False)
     scores = [(row["subject"], row["accuracy"]) for row in found["per_subject"]]
     assert scores == [("s1", 0), ("s2", 1), ("s10", 0)]
 
 
 @pytest.mark.parametrize("number", [1, 2])
-def test_an_older_run_gains_kappa_and_keeps_what_it_stored(number):
+def test_an_older_run_gains_kappa_and_keeps_all_that_it_stored_but_its_intervals(number):
     run = eegemo.load_run(ROOT / f"tests/fixtures/format_{number}/run")
     stored = json.loads((run.folder / "results.json").read_text("utf-8"))
-    found = complete_scores(stored, run.config, run.predictions)["metrics"]
     subjects = [rows for _, rows in run.predictions.groupby("subject")]
     each = [metrics.cohen_kappa_score(rows["label"], rows["predicted"]) for rows in subjects]
-    assert found["kappa"]["mean"] == pytest.approx(np.mean(each))
-    assert stored["metrics"].items() < found.items()
+    assert run.results["metrics"]["kappa"]["mean"] == pytest.approx(np.mean(each))
+    for group in ("metrics", "trial_metrics"):
+        for name, score in stored.pop(group).items():
+            opened = run.results[group][name]
+            assert (opened["mean"], opened["std"]) == (score["mean"], score["std"])
+    for row, opened in zip(stored.pop("per_subject"), run.results["per_subject"], strict=True):
+        assert row.items() < opened.items()
+    for name, score in stored.pop("validation_metrics", {}).items():
+        assert run.results["validation_metrics"][name] == score
+    assert stored.items() < run.results.items()
+
+
+def test_typed_results_go_back_to_the_stored_form():
+    run = eegemo.load_run(ROOT / "tests/fixtures/format_3/run")
+    stored = json.loads((run.folder / "results.json").read_text("utf-8"))
+    assert run.results == stored
+    assert json.dumps(run.summary.to_dict()) == json.dumps(stored)
 
 
 @pytest.mark.parametrize(("pooled", "factor"), [(False, 1), (True, 1.5)])
@@ -178,7 +190,7 @@ def test_the_paired_test_is_scipys_widened_alike(pooled, factor):
     for slope in (0.05, -0.04):
         hits = np.random.default_rng(0).random(len(table)) < 0.5 + slope * table["fold"] ** 3
         predictions = answered(table, hits)
-        results = base.results | score_predictions(predictions, CLASSES[:2], pooled)
+        results = base.results | stored_scores(predictions, CLASSES[:2], pooled)
         config = base.config | {"split": base.config["split"] | {"pooled": pooled}}
         runs.append(replace(base, results=results, config=config, predictions=predictions))
         scores.append(hits.groupby(table["subject"]).mean())
@@ -202,11 +214,11 @@ def test_knowing_each_persons_commonest_class_is_chance_in_a_pool(pooled):
     table = make_table(people=10, sessions=1, trials=3, windows=1)
     table["label"] = ((table["trial"] == 1) ^ (table["subject"].astype(int) % 2 == 1)).astype(int)
     predictions = answering_the_commonest_class(table, "subject")
-    found = score_predictions(predictions, CLASSES, pooled, ["subject"] * pooled)
+    found = stored_scores(predictions, CLASSES, pooled, ["subject"] * pooled)
     scores = [found["metrics"]["balanced_accuracy"]["mean"], found["metrics"]["accuracy"]["mean"]]
     assert found["scored_over"] == "pool"
     assert [*scores, found["chance"], found["majority_accuracy"]] == pytest.approx([2 / 3] * 4)
-    assert score_predictions(predictions, CLASSES, pooled=True)["chance"] == 0.5  # new subjects
+    assert stored_scores(predictions, CLASSES, pooled=True)["chance"] == 0.5  # new subjects
 
 
 def test_knowing_each_sessions_commonest_class_is_chance_where_each_has_a_model():
@@ -214,5 +226,5 @@ def test_knowing_each_sessions_commonest_class_is_chance_where_each_has_a_model(
     table["label"] = ((table["trial"] == 1) ^ (table["session"] == "2")).astype(int)
     predictions = answering_the_commonest_class(table, "subject", "session")
     seen = seen_in_training({"name": "first_trials"}, ["subject"])
-    found = score_predictions(predictions, CLASSES, False, seen)
+    found = stored_scores(predictions, CLASSES, False, seen)
     assert found["chance"] == found["metrics"]["balanced_accuracy"]["mean"] == 0.75

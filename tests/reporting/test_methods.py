@@ -18,7 +18,7 @@ def run():
 
 def methods_of(run, *words, **results):
     config = yaml.safe_load(yaml.safe_dump(eegemo.configure(*words).to_dict()))
-    return describe_methods(config, copy.deepcopy(run.results) | results)
+    return describe_methods(config, run.summary.replace(**results))
 
 
 @pytest.mark.parametrize(
@@ -45,17 +45,17 @@ def test_the_paragraph_follows_the_configuration(run, words, said):
 def test_cleaning_is_told_as_it_turned_out(tmp_path):
     words = ["preprocess.reference=average", "preprocess.repair=true", "window.reject=60"]
     run = evaluate(tmp_path, *QUICK, *words)
-    text = describe_methods(run.config, run.results).text
+    text = describe_methods(run.full_config, run.summary).text
     lost = run.results["cleaning"]["lost"]["negative"]["share"]
     assert lost and f"{lost:.1%} of negative" in text and "exceeded 60 µV" in text
     assert "(Perrin et al., 1989), the signal was re-referenced to the common average" in text
 
 
 def test_a_plugins_own_keys_are_listed_whatever_they_are_called(run):
-    config = copy.deepcopy(run.config)
+    config = copy.deepcopy(run.full_config)
     config["feature"] = {"name": "wavelets", "baseline": "none", "bands": 5, "order": 2}
     config["model"] = {"name": "mlp", "class_weight": "none", "epochs": 9, "loss": "hinge"}
-    text = describe_methods(config, run.results).text
+    text = describe_methods(config, run.summary).text
     assert "“wavelets” [bands 5; order 2]" in text and "“mlp” [epochs 9; loss hinge]." in text
 
 
@@ -76,7 +76,7 @@ def test_every_citation_has_an_entry_and_every_public_data_set_a_citation():
 @pytest.mark.parametrize("format", [1, 2])
 def test_an_older_run_is_described_with_its_own_version(format):
     run = eegemo.load_run(ROOT / f"tests/fixtures/format_{format}/run")
-    assert f"We used eegemo 0.{format}.0" in describe_methods(run.config, run.results).text
+    assert f"We used eegemo 0.{format}.0" in describe_methods(run.full_config, run.summary).text
 
 
 def test_the_citation_file_names_this_version():

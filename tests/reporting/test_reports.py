@@ -87,9 +87,10 @@ def test_the_reliability_figure_shows_an_overconfident_model():
 
 def test_the_tsne_names_its_subjects_in_natural_order_also_for_an_older_run():
     run = eegemo.load_run(ROOT / "tests/fixtures/format_2/run")
-    overview = Overview.load(run.folder / "overview.safetensors")
-    for names, shown in [((), ["01", "02"]), (("s10", "s2"), ["s2", "s10"])]:
-        (picture,) = embedding(run, replace(overview, subjects=names))
+    stored = Overview.load(run)
+    renamed = replace(stored, subjects=("s10", "s2"))
+    for overview, shown in [(stored, ["01", "02"]), (renamed, ["s2", "s10"])]:
+        (picture,) = embedding(run, overview)
         assert [text.get_text() for text in picture.figure.axes[1].get_legend().texts] == shown
 
 
@@ -105,7 +106,7 @@ def test_test_curves_are_drawn_only_where_recorded_and_for_display():
 def test_a_te_hog_run_shows_the_class_means_of_transfer_entropy(tmp_path):
     words = [*QUICK, "dataset.n_subjects=1", "channels=emotion4"]
     run = evaluate(tmp_path, *words, "feature=te_hog", "validation=false")
-    overview = Overview.load(tmp_path / "overview.safetensors")
+    overview = Overview.load(run)
     te = eegemo.configure(*words, "feature=te").windows()
     expected = [te.x[te.labels == label].mean(axis=0) for label in (0, 1)]
     np.testing.assert_allclose(overview.class_means, expected, rtol=1e-4)

@@ -81,7 +81,7 @@ def run_explanation(experiment: Experiment, listener: Listener, command: str) ->
     results = {
         "format": EXPLANATION_FORMAT,
         **scoring.accuracy(scoring.measure(whole).hits),
-        "chance": run["chance"],
+        "chance": run.chance,
         "bands": rank(variants.band_names, tests[: 2 * n_bands]),
         "electrodes": rank(channels[:n_electrodes], tests[2 * n_bands :]),
         "method": {
@@ -101,7 +101,7 @@ def run_explanation(experiment: Experiment, listener: Listener, command: str) ->
         listener.on_stage("Fewer subjects")
         results |= learning_curve(experiment, windows, plan.folds, whole, listener.on_progress)
         results |= class_differences(variants)
-    results |= {"run": run, **origin}
+    results |= {"run": run.to_dict(), **origin}
     results = {"format": EXPLANATION_FORMAT, **findings(results), **results}
     folder = out or new_folder(f"explain-{run_label(experiment)}")
     write_json(folder / EXPLANATION, results)

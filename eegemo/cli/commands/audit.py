@@ -19,7 +19,7 @@ def run(options: Namespace) -> None:
     from eegemo.cli.display import print_flags, print_table
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import analyse, answered_query
-    from eegemo.evaluation.flags import flag_meanings
+    from eegemo.reporting.wording import flag_meanings
     from eegemo.workflows import audit_and_report
 
     if answered_query(options):
@@ -30,7 +30,7 @@ def run(options: Namespace) -> None:
 
     results = audit.results
     print_table(audit_title(results), AUDIT_HEADER, audit_rows(audit), wrapped=3)
-    print_flags(flag_meanings(audit.runs["sound_split"].results))
+    print_flags(flag_meanings(audit.runs["sound_split"].summary))
     headline, *details = results["verdict"]
     print("", headline, "", *(f"- {sentence}" for sentence in details), sep="\n")
     print(f"Audit folder: {audit.folder}{' (open report.html)' if experiment.report else ''}")

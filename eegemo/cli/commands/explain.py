@@ -34,13 +34,14 @@ def run(options: Namespace) -> None:
 
 def _print(explanation: "Explanation") -> None:
     from eegemo.cli.display import plain_console, print_flags, print_table
-    from eegemo.evaluation.flags import flag_meanings
+    from eegemo.evaluation.summary import Results
     from eegemo.reporting import explain_report as report
+    from eegemo.reporting.wording import flag_meanings
 
     results = explanation.results
     for caution in results["cautions"]:
         plain_console().print(caution, style="yellow")
-    print_flags(flag_meanings(results["run"]))
+    print_flags(flag_meanings(Results.from_dict(results["run"])))
     for kind in () if results["at_chance"] else ("bands", "electrodes"):
         if rows := report.ranking_rows(results, kind):
             some = f", the first {_MOST_ROWS} of {len(rows)}" * (len(rows) > _MOST_ROWS)

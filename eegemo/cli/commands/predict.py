@@ -126,7 +126,7 @@ def _summary(table: pd.DataFrame, model: TrainedModel) -> str:
 
 def _write(predictions: pd.DataFrame, model: TrainedModel, options: Namespace) -> None:
     from eegemo.core.csvfile import write_csv
-    from eegemo.evaluation.flags import raised_flags
+    from eegemo.evaluation.flags import Flags
     from eegemo.evaluation.run import describe_smoothing
 
     if options.out:
@@ -137,7 +137,7 @@ def _write(predictions: pd.DataFrame, model: TrainedModel, options: Namespace) -
     if options.plot:
         from eegemo.reporting.figures import write_timeline
 
-        flags = [f"{flag} model" for flag in raised_flags(model.about)]
+        flags = [f"{flag} model" for flag in Flags.of_model(model.about).raised]
         if seconds := model.smoothing.seconds:
             flags.append(describe_smoothing(seconds))
         write_timeline(predictions, model.classes, flags, options.plot)

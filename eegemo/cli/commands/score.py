@@ -77,7 +77,7 @@ def run(options: Namespace) -> None:
             complete_report(finished)
         outcome.return_value, outcome.working_dir = finished, str(finished.folder)
     print(f"Model: {options.model}, trained on {scoring.model.about['dataset']}")
-    print(f"Protocol: {finished.results['protocol']}")
+    print(f"Protocol: {finished.summary.protocol}")
     print_run(finished)
 
 

@@ -1,0 +1,90 @@
+"""Naming each of several configs by what tells it from the others, as "de + svm (3 s windows)".
+
+The names are data: they fill the columns `run` and `protocol` of a comparison's tables.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from eegemo.core.text import listed
+
+FlatConfig = Mapping[str, Any]  # under dotted keys
+
+# The keys of a user's own code. Having one that another run lacks is a choice of the user's, such
+# as one more step of a pipeline.
+_USER_CODE_PREFIXES = ("model.network.", "model.loss.", "model.estimator.", "model.init")
+# The keys that read better in a phrase than as a name and a value.
+_PHRASES = {"window.seconds": "{} s windows", "normalize": "{} scaling"}
+
+
+def distinguishing_labels(configs: Sequence[FlatConfig], name_keys: Sequence[str]) -> list[str]:
+    """Label each config by its values of `name_keys`, and by how it differs from its namesakes."""
+    names = [[config[key] for key in name_keys] for config in configs]
+    labels = []
+    for config, name in zip(configs, names, strict=True):
+        namesakes = [other for index, other in enumerate(configs) if names[index] == name]
+        keys = [key for key in config if _tells_apart(key, config[key], namesakes)]
+        label = " + ".join(str(part) for part in name)
+        if keys:
+            settings = ", ".join(_setting_in_words(key, config[key], keys) for key in keys)
+            label += f" ({settings})"
+        labels.append(label)
+    return labels
+
+
+def _tells_apart(key: str, value: Any, others: Sequence[FlatConfig]) -> bool:
+    """Whether any of the other configs has another value for this key."""
+    if key.startswith(_USER_CODE_PREFIXES):
+        return any(other.get(key) != value for other in others)
+    # A key that the others lack only follows from another choice, and would clutter the label.
+    return any(key in other and other[key] != value for other in others)
+
+
+def _setting_in_words(key: str, value: Any, label_keys: Sequence[str]) -> str:
+    """Describe a setting, as in "theta band" or "3 s windows".
+
+    Args:
+        label_keys: All the keys that the label names, this one among them.
+    """
+    if key in _PHRASES and value is not None and value != "trial":
+        return _PHRASES[key].format("no" if value == "none" else _value_in_words(value))
+    name = _key_in_words(key, label_keys)
+    if value is True:
+        return f"with {name}"
+    if value is None or value is False or value in ("none", []):
+        return f"no {name}"
+    if name == "bands" and isinstance(value, list):
+        noun = "band" if len(value) == 1 else "bands"
+        return f"{listed(_band_in_words(band) for band in value)} {noun}"
+    if name == "band":
+        return f"filtered to {_value_in_words(value, '–')} Hz"
+    return f"{name} {_value_in_words(value)}"
+
+
+def _key_in_words(key: str, label_keys: Sequence[str]) -> str:
+    """Name a key by its last part, or with its group where that part alone would be unclear."""
+    parts = [part for part in key.split(".") if part not in ("name", "_target_")]
+    last = parts[-1]
+    # A model and a feature may both have a `width`, and `seconds` could be those of anything.
+    is_ambiguous = sum(other.endswith(f".{last}") for other in label_keys) > 1
+    name = " ".join(parts) if is_ambiguous or last == "seconds" else last
+    return name.replace("_", " ")
+
+
+def _band_in_words(band: str | list[float]) -> str:
+    if isinstance(band, str):
+        return band
+    return f"{_value_in_words(band, '–')} Hz"
+
+
+def _value_in_words(value: Any, separator: str = " ") -> str:
+    """Write a value briefly. A nested choice goes by its name, and `separator` joins a list."""
+    if isinstance(value, dict):
+        if value.get("name"):
+            return str(value["name"])
+        return _value_in_words(list(value.values()))
+    if isinstance(value, list):
+        return separator.join(_value_in_words(item) for item in value)
+    if isinstance(value, float):
+        return f"{value:g}"
+    return str(value)

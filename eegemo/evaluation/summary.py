@@ -1,0 +1,350 @@
+"""The typed form of a run's `results.json`.
+
+Each class is one part of that file, and its fields are the stored keys, in their stored order.
+A run of an older format is upgraded before it gets here, so code may rely on every field.
+Scores are fractions, and not percentages.
+"""
+
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from eegemo.evaluation.flags import Flags
+
+# The name of each trial's stimulus, by subject, then session, then trial.
+Stimuli = dict[str, dict[str, dict[str, str]]]
+
+
+class StoredPart(BaseModel):
+    """A frozen part of `results.json`, which goes to and from its stored form."""
+
+    # Keys without a field are kept, so that nothing is lost on the way through.
+    # Validators are built at their first use, so that a command starts sooner.
+    model_config = ConfigDict(frozen=True, extra="allow", defer_build=True, protected_namespaces=())
+
+    @classmethod
+    def from_dict(cls, values: Any) -> Self:
+        """Check the stored form, and raise a `ValueError` that names the first faulty key."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            key = ".".join(str(name) for name in fault["loc"])
+            raise ValueError(f"{key}: {fault['msg']}") from error
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the stored form. A field that was left at its default is not stored."""
+        return self.model_dump(exclude_unset=True)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy with these fields changed."""
+        return self.from_dict(self.to_dict() | changes)
+
+
+class Score(StoredPart):
+    """One metric's mean over subjects.
+
+    Attributes:
+        std: The spread over subjects. A pool and a single subject have none.
+        ci95: The low and the high end of its 95% interval. A single subject has none.
+    """
+
+    mean: float
+    std: float | None
+    ci95: list[float] | None
+
+
+class OptionalScore(StoredPart):
+    """A `Score` that a run may lack, in which case all three values are None."""
+
+    mean: float | None
+    std: float | None
+    ci95: list[float] | None
+
+
+class Metrics(StoredPart):
+    """Every metric of one set of predictions.
+
+    Attributes:
+        roc_auc: It is undefined where a saved model was tested on a single class.
+        kappa: Like `roc_auc`, it is unknown for an older run's validation data.
+    """
+
+    accuracy: Score
+    balanced_accuracy: Score
+    macro_f1: Score
+    roc_auc: OptionalScore
+    kappa: OptionalScore
+
+    def by_name(self) -> dict[str, Score | OptionalScore]:
+        return dict(self)
+
+
+class SubjectScores(StoredPart):
+    """One subject's scores on their test windows, and with `trial_` on their test trials.
+
+    Attributes:
+        scored: Whether they have enough test windows and classes to count in the run's mean.
+        majority_accuracy: What always answering with the commonest class would get for them.
+    """
+
+    subject: str
+    scored: bool
+    n_windows: int
+    n_trials: int
+    majority_accuracy: float
+    accuracy: float
+    balanced_accuracy: float
+    macro_f1: float
+    roc_auc: float | None
+    kappa: float | None
+    trial_accuracy: float
+    trial_balanced_accuracy: float
+    trial_macro_f1: float
+    trial_roc_auc: float | None
+    trial_kappa: float | None
+
+
+class Scores(StoredPart):
+    """The fields of `Results` that follow from a table of predictions.
+
+    Attributes:
+        majority_accuracy: The accuracy of always answering with the commonest class.
+        chance: The best balanced accuracy that a model can get without looking at the EEG.
+        metrics: The scores of the windows.
+        trial_metrics: The scores of the trials, each answered by its windows' mean probability.
+        scored_over: `people` for a mean over subjects, and `pool` for all windows together.
+        interval_method: A sentence on how the intervals were made; None if there are none.
+        per_subject: The tested subjects, in natural order.
+        never_predicted: The classes that were tested and were never an answer.
+    """
+
+    majority_accuracy: float
+    chance: float
+    metrics: Metrics
+    trial_metrics: Metrics
+    scored_over: Literal["people", "pool"]
+    interval_method: str | None
+    per_subject: list[SubjectScores]
+    never_predicted: list[str]
+
+
+class ClassCount(StoredPart):
+    """How much of the data has one class."""
+
+    trials: int
+    windows: int
+
+
+class Shares(StoredPart):
+    """The shares of the models' windows that trained, validated and tested. They sum to 1."""
+
+    train: float
+    validation: float
+    test: float
+
+
+class LeftOut(StoredPart):
+    """A trial that was not used, or a whole subject if it names no trial."""
+
+    subject: str
+    session: str | None = None
+    trial: int | None = None
+    reason: str
+
+
+class BadElectrode(StoredPart):
+    """An electrode that was bad for a `share` of one session's time."""
+
+    subject: str
+    session: str
+    channel: str
+    reason: str
+    share: float
+    repaired: bool
+
+
+class LostWindows(StoredPart):
+    """How many of a class's `windows` were lost to each cause, and the `share` lost in all."""
+
+    windows: int
+    rejected: int
+    bad_electrode: int
+    annotated: int
+    share: float
+
+
+class Cleaning(StoredPart):
+    """The three keys that clean the signal, and what they found and did.
+
+    Attributes:
+        lost: By class.
+        lost_unequally: Whether one class lost more windows than another.
+        repaired_unequally: The electrodes that were interpolated more often in one class.
+    """
+
+    reference: str | list[str] | None
+    repair: bool
+    reject: float | Literal["auto"] | None
+    flat_references: list[str]
+    bad_electrodes: list[BadElectrode]
+    trials_repaired: int
+    lost: dict[str, LostWindows]
+    lost_unequally: bool
+    repaired_unequally: list[str]
+
+
+class PublishedFigure(StoredPart):
+    """The accuracy that a paper reports for the run's data set, method and protocol.
+
+    Attributes:
+        trial_counts: The paper's number of trials in each class, if it states them.
+    """
+
+    accuracy: float
+    std: float | None
+    citation: str
+    n_subjects: int
+    trial_counts: dict[str, int] | None
+
+
+class FoldSummary(StoredPart):
+    """One fold's sizes in windows, its time, and the epoch or settings that its model chose."""
+
+    name: str
+    n_train: int
+    n_test: int
+    seconds: float
+    chosen: dict[str, Any]
+
+
+class Timings(StoredPart):
+    """How long the features took, and the sum of the folds' times."""
+
+    features_seconds: float
+    training_seconds: float
+
+
+class Pretraining(StoredPart):
+    """The data that a network had been trained on before this run fine-tuned it."""
+
+    dataset: str
+    n_subjects: int
+
+
+class ScoredModel(StoredPart):
+    """The saved model that `eegemo score` tested.
+
+    Attributes:
+        dataset: The data set that it was trained on.
+        classes: The model's class for each class of the data; None for one that was left out.
+        trained_on_people: The tested subjects whom it was trained on.
+        trained_on_trials: The tested trials that it was trained on.
+    """
+
+    path: str
+    dataset: str
+    classes: dict[str, str | None]
+    trained_on_people: list[str]
+    trained_on_trials: list[dict[str, Any]]
+
+
+class Results(StoredPart):
+    """Everything in a run's `results.json`. `Scores` explains the fields that it shares.
+
+    Attributes:
+        format: The format in which the run was written, even after it is upgraded.
+        model_code: A digest of the user's own network, loss or estimator, if there is one.
+        same_stimuli: None for an older run that cannot tell.
+        validation_metrics: Scores from within the training sets; None if a fold has none.
+        protocol: The split in words, with any calibration and smoothing.
+        input_shapes: The shape of each block of a window's features.
+        shared_by_both_sides: Which of `subject` and `stimulus` are in training and in test.
+        goes_with_class: The factors of the study's design that go with the class.
+        leaks: Why the run is leaky, other than by shuffled windows.
+        n_folds: The folds of the whole split, even if only one was run. None in older runs.
+        shares: None for a saved model, a merged run and older runs.
+        cleaning: None in older runs, which did not look at the signal's quality.
+        cells: The folds, under their stored name.
+        new_stimuli: The trials' stimuli, if the models were tested on ones that were new to them.
+        data_digest: A checksum of the features and of everything that the split depends on.
+        label_digests: For every subject, tested or not, a checksum of their trials' classes.
+        notes: What `eegemo score` found when it compared the data with the model's.
+        merged_from: The folders of the jobs that this run was joined from.
+        chance_allows_for_subjects: False for an older run, whose `chance` in a pool ignores that
+            a model can learn each subject's commonest class.
+    """
+
+    format: int
+    dataset: str
+    feature: str
+    model: str
+    model_code: str | None = None
+    pretraining: list[Pretraining] = []
+    classes: list[str]
+    n_windows: int
+    simulated: bool
+    leaky: bool
+    transductive: bool
+    same_stimuli: bool | None
+    smoothing_seconds: float
+    majority_accuracy: float
+    chance: float
+    metrics: Metrics
+    trial_metrics: Metrics
+    scored_over: Literal["people", "pool"]
+    interval_method: str | None
+    per_subject: list[SubjectScores]
+    never_predicted: list[str]
+    validation_metrics: Metrics | None
+    protocol: str
+    label_rule: str
+    class_counts: dict[str, ClassCount]
+    channels: list[str]
+    sfreq: float
+    input_shapes: list[list[int]]
+    shared_by_both_sides: list[str]
+    goes_with_class: list[str]
+    leaks: list[str]
+    n_folds: int | None
+    shares: Shares | None
+    left_out: list[LeftOut]
+    warnings: list[str]
+    cleaning: Cleaning | None
+    published: PublishedFigure | None
+    cells: list[FoldSummary]
+    new_stimuli: Stimuli
+    command: str
+    data_digest: str
+    label_digests: dict[str, str]
+    versions: dict[str, str]
+    timings: Timings
+    notes: list[str] = []
+    scored_model: ScoredModel | None = None
+    merged_from: list[str] = []
+    chance_allows_for_subjects: bool = True
+
+    @property
+    def flags(self) -> Flags:
+        return Flags(self.simulated, self.leaky, self.transductive, self.same_stimuli)
+
+    @property
+    def tested_subjects(self) -> list[str]:
+        return [row.subject for row in self.per_subject]
+
+    @property
+    def scored_subjects(self) -> list[SubjectScores]:
+        """The rows of the subjects who count in the mean."""
+        return [row for row in self.per_subject if row.scored]
+
+    @property
+    def subjects_left_out(self) -> list[str]:
+        return [entry.subject for entry in self.left_out if entry.trial is None]
+
+    @property
+    def n_trials_left_out(self) -> int:
+        return sum(entry.trial is not None for entry in self.left_out)
+
+    def with_scores(self, scores: Scores) -> Self:
+        """Return a copy that has these scores in place of its own."""
+        return self.replace(**scores.to_dict())

@@ -1,0 +1,39 @@
+"""Everything that exists only to open the models and run folders of earlier releases.
+
+Releases 0.1, 0.2 and 0.3 wrote the formats 1, 2 and 3. `models` and `runs` upgrade a saved model
+and a finished run as they are opened, and `unfinished` lets an interrupted run resume.
+
+A new config key resumes without any code here: its class lists it in `when_not_stored`.
+"""
+
+from eegemo.legacy.models import (
+    OTHER_CUTS_UNKNOWN,
+    RECORDINGS_UNKNOWN,
+    about_as_stored,
+    applied_to_stored,
+    label_keys_in,
+    upgrade_model_header,
+)
+from eegemo.legacy.stimuli import CLASS_BY_STIMULUS
+from eegemo.legacy.unfinished import (
+    is_other_version,
+    modified_since,
+    plugin_files,
+    split_as_stored,
+    was_default_in_format_1,
+)
+
+__all__ = [
+    "CLASS_BY_STIMULUS",
+    "OTHER_CUTS_UNKNOWN",
+    "RECORDINGS_UNKNOWN",
+    "about_as_stored",
+    "applied_to_stored",
+    "is_other_version",
+    "label_keys_in",
+    "modified_since",
+    "plugin_files",
+    "split_as_stored",
+    "upgrade_model_header",
+    "was_default_in_format_1",
+]

@@ -1,0 +1,118 @@
+"""Upgrading the header of a saved model of format 1 or 2.
+
+Where an older model did not store something, it is worked out from its data set's name, its keys
+or the words of its label rule.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from eegemo.legacy.stimuli import infer_same_stimuli
+
+# The band in Hz to which each publisher had filtered, for the data sets that format 1 could hold.
+_PUBLISHER_BANDS = {
+    "amigos": (4.0, 45.0),
+    "deap": (4.0, 45.0),
+    "eegmat": (0.5, 45.0),
+    "faced": (0.05, 47.0),
+    "seed": (0.0, 75.0),
+}
+# The rate of DEAP's filtered files. A higher one shows that a model was trained on its raw ones.
+_DEAP_PREPROCESSED_SFREQ = 128
+# It matches "high is arousal ≥ 4.5". A rule for quadrants names no rating.
+_RATING_RULE = re.compile(
+    r"high is (?:(?P<rating>.+) )?(?P<sign>[>≥]) (?P<threshold>the \w+'s median|-?\d[\d.e+-]*)"
+)
+
+# `eegemo score` stores these notes where a model records too little to rule out a leak.
+RECORDINGS_UNKNOWN = (
+    "This model is of format 1 and records only its subjects' names, so recordings that it "
+    "was trained on cannot be found under other names."
+)
+OTHER_CUTS_UNKNOWN = (
+    "This model was saved before eegemo could recognise training recordings that are cut at other "
+    "times. Make sure that it was trained on none of these subjects, or train it again."
+)
+
+
+def upgrade_model_header(header: dict[str, Any]) -> dict[str, Any]:
+    """Return a saved model's header with the keys that its format did not store."""
+    about = header["about"]
+    # The format does not show this: a calibrated copy has a later one, but the original's `about`.
+    if "same_stimuli" not in about:
+        about = about | {"same_stimuli": infer_same_stimuli(about)}
+        header = header | {"about": about}
+    if header["format"] > 1:
+        return header
+
+    dataset = about["dataset"]
+    preprocess = header["pipeline"]["preprocess"]
+    # DEAP always has EOG channels. Whether a manifest's recordings had any is not known.
+    used_eog = preprocess["eyes"] and dataset == "deap"
+    later_keys = {
+        "smoothing": {},
+        "applied": applied_to_stored(dataset, preprocess),
+        "eye_methods": ["regression"] if used_eog else [],
+    }
+    return later_keys | header
+
+
+def about_as_stored(about: Mapping[str, Any]) -> dict[str, Any]:
+    """Undo the upgrade of a model's `about`, so that its checksum stays what score folders hold."""
+    stored = dict(about)
+    if "training_data" not in about:  # format 1, which had no `same_stimuli` either
+        del stored["same_stimuli"]
+    return stored
+
+
+def applied_to_stored(dataset: str, preprocess: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Work out `Defaults.applied` from a model's data set and its stored `preprocess.*` keys.
+
+    It is empty where the model's own band-pass already removes all that the publisher's did.
+
+    Examples:
+        >>> applied_to_stored("deap", {"band": None, "sfreq": 128})
+        {'band': (4.0, 45.0)}
+        >>> applied_to_stored("deap", {"band": [4, 45], "sfreq": 128})
+        {}
+    """
+    if dataset not in _PUBLISHER_BANDS:
+        return {}
+    if dataset == "deap" and _is_from_bdf(preprocess):
+        return {}
+    low, high = _PUBLISHER_BANDS[dataset]
+    model_band = preprocess.get("band")
+    if model_band and low <= model_band[0] and model_band[1] <= high:
+        return {}
+    return {"band": (low, high)}
+
+
+def _is_from_bdf(preprocess: Mapping[str, Any]) -> bool:
+    """Whether the keys show DEAP's raw BDF files, by their rate or the cleaning that they get."""
+    sfreq = preprocess.get("sfreq")
+    if sfreq and sfreq > _DEAP_PREPROCESSED_SFREQ:
+        return True
+    return bool(preprocess.get("drift") and preprocess.get("mains"))
+
+
+def label_keys_in(rule: str) -> dict[str, Any]:
+    """Read `dataset.*` keys back from a label rule's words, which are all that older models store.
+
+    Examples:
+        >>> label_keys_in("high is arousal ≥ 4.5")
+        {'target': 'arousal', 'at_threshold': 'high', 'threshold': 4.5}
+    """
+    keys: dict[str, Any] = {}
+    match = _RATING_RULE.search(rule)
+    if rule.startswith("calm is 4 < valence"):
+        keys["target"] = "calm_stress"
+    elif match:
+        threshold = match["threshold"]
+        keys["target"] = match["rating"] or "quadrant"
+        keys["at_threshold"] = "low" if match["sign"] == ">" else "high"
+        keys["threshold"] = "median" if threshold.endswith("median") else float(threshold)
+    _, separator, tasks = rule.partition(", among ")
+    if separator:
+        keys["tasks"] = tasks.split(", ")
+    return keys

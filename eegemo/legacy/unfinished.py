@@ -1,0 +1,83 @@
+"""Resuming a run that another version began.
+
+Format 1 had other defaults, which its runs keep. No other version's code digests can be computed
+again, so for those runs a changed plugin shows only in the times of its files.
+"""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from eegemo.core.ownership import extends_eegemo, is_plugin
+
+if TYPE_CHECKING:
+    from eegemo.splits.schemes import Split
+
+# Each default that was corrected after format 1: its value then, and its value now.
+_CORRECTED_DEFAULTS = {"model.class_weight": ("none", "balanced")}
+# The config groups in which `experiment=recommended` has changed since format 1.
+_RECOMMENDED_GROUPS = {"model", "feature", "window", "validation"}
+
+
+def split_as_stored(split: "Split", stored: Mapping[str, Any]) -> "Split":
+    """Return the split as it behaved when a run with the `stored` split keys began."""
+    if "validate_every_class" in stored:  # format 2 added this key
+        return split
+    split = split.replace(validate_every_class=True, allow_untrained_classes=True)
+    if split.unit_is_open and stored.get("unit") == "trial":  # `auto` never chose stimuli then
+        return split.replace(unit="trial", unit_is_open=False)
+    return split
+
+
+def was_default_in_format_1(
+    key: str, stored: Mapping[str, Any], wanted: Mapping[str, Any], overrides: Sequence[str]
+) -> bool:
+    """Whether a dotted key differs between two configs only because its default has changed.
+
+    Args:
+        stored, wanted: The run's config and today's, under dotted keys.
+        overrides: The words that the user typed.
+    """
+    was_recommended = stored["model.name"] == "ensemble" and stored["feature.name"] == "covariance"
+    if was_recommended and "experiment=recommended" in overrides:
+        typed_keys = {word.partition("=")[0] for word in overrides}
+        group = key.partition(".")[0]
+        if group in _RECOMMENDED_GROUPS and group not in typed_keys:
+            return True
+    if key in ("validation", "model.test_curves"):  # neither can change a prediction
+        return True
+    return _CORRECTED_DEFAULTS.get(key) == (stored.get(key), wanted.get(key))
+
+
+def is_other_version(stored: str | None, current: str) -> bool:
+    """Whether a stored code digest cannot be compared with today's.
+
+    A digest begins with a tag for the way in which it was made, and a dash. Format 1 stored none.
+    """
+    if stored is None:
+        return True
+    return stored.partition("-")[0] != current.partition("-")[0]
+
+
+def plugin_files(components: Iterable[object]) -> list[Path]:
+    """Return the source files, outside eegemo, of these components' classes and base classes.
+
+    A class without a file, such as a notebook's, gives a path that does not exist.
+    """
+    module_names = set()
+    for component in components:
+        for cls in type(component).__mro__:
+            if is_plugin(cls) and extends_eegemo(cls):
+                module_names.add(cls.__module__)
+    files = []
+    for name in module_names:
+        file = getattr(sys.modules.get(name), "__file__", None)
+        files.append(Path(file or name))
+    return files
+
+
+def modified_since(files: Iterable[str | Path], moment: float) -> list[Path]:
+    """Return the files that were written after a POSIX time."""
+    paths = [Path(file) for file in files]
+    return sorted(path for path in paths if path.exists() and path.stat().st_mtime > moment)

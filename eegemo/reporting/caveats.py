@@ -1,0 +1,140 @@
+"""What a reader should know beside a run's score, other than its flags."""
+
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from eegemo.evaluation.metrics import window_confusions
+from eegemo.evaluation.run import Run
+from eegemo.evaluation.scores import never_predicted
+from eegemo.evaluation.summary import Results
+from eegemo.experiment.planning import LEAKS
+from eegemo.reporting.wording import STIMULI_UNKNOWN, describe_shares
+from eegemo.splits.design import describe_factors
+
+# How far a holdout may miss `split.test_share` without a note. Whole trials seldom meet it exactly.
+_MAX_UNREMARKED_SHARE_GAP = 0.05
+# The stored chance level is rounded, so an interval that ends at chance differs from it slightly.
+_CHANCE_TOLERANCE = 1e-9
+
+
+def caveats(run: Run) -> list[str]:
+    """Return the sentences to print under the run's scores."""
+    results = run.summary
+    notes = list(results.notes)
+    notes += _of_design(run)
+    notes += _of_interval(results)
+    notes += _of_scored_subjects(results)
+    notes += _of_split(run)
+
+    can_weight = run.config["model"]["class_weight"] == "none" and results.scored_model is None
+    unpredicted = describe_unpredicted(run.predictions, results.classes, can_weight)
+    if unpredicted:
+        notes.append(unpredicted)
+    if results.same_stimuli is None:
+        notes.append(f"This run is of format 1. {STIMULI_UNKNOWN}")
+    if results.subjects_left_out:
+        subjects = ", ".join(results.subjects_left_out)
+        notes.append(f"Subjects left out: {subjects}. results.json says why.")
+    if results.n_trials_left_out:
+        notes.append(f"Trials left out: {results.n_trials_left_out}. results.json says why.")
+    return notes
+
+
+def describe_unpredicted(
+    predictions: pd.DataFrame, classes: Sequence[str], can_weight: bool = False
+) -> str | None:
+    """Return a sentence on tested classes that were never an answer, overall or for some subjects.
+
+    Args:
+        can_weight: Whether to suggest class weights, which the run did not use.
+    """
+    missed_classes = never_predicted(predictions, classes)
+    if missed_classes:
+        sentence = f"The run never predicted {', '.join(missed_classes)}."
+        if can_weight:
+            sentence += " If it is rare, try model.class_weight=balanced."
+        return sentence
+
+    counts, subjects = window_confusions(predictions, classes)
+    was_tested = counts.sum(axis=2) > 0
+    was_answer = counts.sum(axis=1) > 0
+    n_affected = int((was_tested & ~was_answer).any(axis=1).sum())
+    if n_affected:
+        return (
+            f"The model never predicts one of the classes for {n_affected} of {len(subjects)} "
+            "subjects. Their features may be offset from the others'; try normalize=calibration."
+        )
+    return None
+
+
+def _of_design(run: Run) -> Iterator[str]:
+    """Explain the run's leaks, and the confounds that no split can remove."""
+    for leak in run.summary.leaks:
+        yield LEAKS[leak]
+    unavoidable = []
+    if run.config["split"]["pooled"]:
+        unavoidable += ["position", "session_name"]
+    if run.config["window"]["seconds"] == "trial":
+        unavoidable.append("length")
+    factors = [factor for factor in run.summary.goes_with_class if factor in unavoidable]
+    yield from describe_factors(factors)
+
+
+def _of_interval(results: Results) -> Iterator[str]:
+    """Explain an interval that spans everything, or that ends exactly at chance."""
+    bounds = results.metrics.balanced_accuracy.ci95
+    if bounds is None:
+        return
+    if bounds == [0, 1]:
+        yield "Too few subjects or stimuli were tested to bound the score. Try split=kfold."
+    elif abs(bounds[1] - results.chance) < _CHANCE_TOLERANCE:
+        yield (
+            "The score is below chance, as happens when holding a group out tilts the training "
+            "set against it. That is no finding, so the interval is extended to chance."
+        )
+
+
+def _of_scored_subjects(results: Results) -> Iterator[str]:
+    """Say where the score is not a mean over every one of several subjects."""
+    unscored = [row.subject for row in results.per_subject if not row.scored]
+    if results.scored_over == "pool":
+        yield (
+            "Subjects have too few test windows or classes to be scored one by one, so all test "
+            "windows are scored as one pool."
+        )
+        if _tests_known_subjects(results):
+            yield _of_chance_in_pool(results)
+    elif unscored:
+        yield f"Too few test windows or classes to count in the mean: {', '.join(unscored)}."
+    elif len(results.per_subject) == 1:
+        yield "Only one subject was tested, which gives no interval."
+
+
+def _of_chance_in_pool(results: Results) -> str:
+    opening = "A model can learn each subject's commonest class"
+    if results.chance_allows_for_subjects:
+        return f"{opening}, which alone could score {results.chance:.1%}. That is taken as chance."
+    return f"{opening}, and this format-1 run's chance level does not allow for that."
+
+
+def _of_split(run: Run) -> Iterator[str]:
+    """Say where the split tests something else than a reader would assume from its keys."""
+    results = run.summary
+    split = run.config["split"]
+    if split["pooled"] and _tests_known_subjects(results) and results.scored_model is None:
+        yield "The same subjects are on both sides, so this is no score for new subjects."
+
+    asked_share = split.get("test_share")  # only a holdout has this key
+    if results.shares is None or asked_share is None:
+        return
+    if abs(results.shares.test - asked_share) > _MAX_UNREMARKED_SHARE_GAP:
+        yield (
+            f"Of the windows, {describe_shares(results.shares)}. That differs from "
+            f"split.test_share={asked_share:g}, since groups stay whole and each class is tested."
+        )
+
+
+def _tests_known_subjects(results: Results) -> bool:
+    """Whether several subjects were tested, by models that had been trained on their data."""
+    return "subject" in results.shared_by_both_sides and len(results.per_subject) > 1
