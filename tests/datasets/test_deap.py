@@ -119,7 +119,8 @@ def test_a_bdf_file_matches_its_preprocessed_twin(tmp_path, person):
         assert trial.ratings == twin.ratings
         assert (ORDER[trial.position - 1], twin.position) == (trial.number, None)
         assert list(trial.baseline.auxiliary) == PERIPHERAL
-        found, expected = all_rows(trial), all_rows(twin)
+        found = all_rows(trial)
+        expected = all_rows(twin)
         np.testing.assert_allclose(found[32:], expected[32:], atol=0.05)
         difference = found[:32] - (expected[:32] - expected[:32].mean(axis=0))
         assert np.ptp(difference, axis=1).max() < 0.07  # only an offset, and quantisation

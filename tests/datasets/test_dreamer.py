@@ -49,7 +49,8 @@ def test_each_clip_has_its_own_baseline_and_scores(tmp_path, n_subjects, compres
     people = [person(seed) for seed in range(n_subjects)]
     path = write_dreamer(tmp_path, people, compressed)
     assert [s.subject for s in Dreamer(root=tmp_path).sources()] == ["1", "2", "3"][:n_subjects]
-    trials, last = all_trials(Dreamer(root=path, subjects=n_subjects)), people[-1]
+    trials = all_trials(Dreamer(root=path, subjects=n_subjects))
+    last = people[-1]
     assert [(t.number, t.stimulus) for t in trials] == [(n, str(n)) for n in range(1, 19)]
     assert (trials[0].signal.channels, trials[0].signal.sfreq) == (CHANNELS, 128)
     for clip, trial in enumerate(trials):

@@ -68,7 +68,8 @@ def test_every_trial_of_faced(faced):
     assert len(folders) == 5
     for folder in folders:
         keys = {"subjects": subject_of(folder)}
-        trials, rows = all_trials(dataset("faced", root, **keys)), clips(folder)
+        trials = all_trials(dataset("faced", root, **keys))
+        rows = clips(folder)
         onsets = sorted(float(row["onset"]) for row in rows)
         labels = [row["name"] for row in table(folder, "channels")]
         p8 = labels.index("T6" if "T6" in labels else "P8")
@@ -243,7 +244,9 @@ def test_imagined_emotions_sites_are_found_by_position_and_not_by_name(imagined)
             trial = all_trials(dataset("imagined_emotion", root, subjects=subject_of(folder)))[0]
             taken = dict(zip(sites, match_channels(sites, trial.signal.channels, ""), strict=True))
         # In metres, with x forward, y to the left and z up.
-        at = {row["name"]: [float(row[a]) for a in "xyz"] for row in table(folder, "electrodes")}
+        at = {}
+        for row in table(folder, "electrodes"):
+            at[row["name"]] = [float(row[axis]) for axis in "xyz"]
         assert len(set(taken.values())) == 32 and taken["C3"] != "C3"
         assert at[taken["Cz"]][2] >= 0.09
         assert at[taken["Fp1"]][0] >= 0.07 and at[taken["Oz"]][0] <= -0.09
