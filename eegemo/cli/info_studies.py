@@ -32,9 +32,10 @@ from eegemo.datasets.bids.survey import (
     keys_for_markers,
     survey_task,
 )
-from eegemo.datasets.folder import PathPattern, propose_pattern, recordings_under
-from eegemo.datasets.labels import KEYS, LABEL, holds_classes, number_in
+from eegemo.datasets.cells import KEYS, LABEL, holds_classes, number_in
+from eegemo.datasets.folder import recordings_under
 from eegemo.datasets.manifest import Manifest
+from eegemo.datasets.path_pattern import PathPattern, propose_pattern
 from eegemo.datasets.recognition import read_all
 
 _MOST_VALUES = 40

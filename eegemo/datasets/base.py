@@ -1,10 +1,15 @@
-"""What a data set is: sources that can be listed cheaply, each read into trials."""
+"""What a data set is: sources that can be listed cheaply, each of which is read into trials.
+
+A `Source` is one subject's recording, and a `Trial` is one span of it with one label. Listing the
+sources reads no samples, so a source whose features are cached is never opened. A trial's class
+is decided afterwards, by `Dataset.class_of`, so that another threshold keeps the cache.
+"""
 
 import abc
 import importlib
 import inspect
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
@@ -37,7 +42,11 @@ class Source:
 
 
 class ChosenSources(list[Source]):
-    """Sources that were listed for `Dataset.chosen_among` alone, and need no second choice."""
+    """Sources that belong to the chosen subjects only, which `Dataset.sources` returns as they are.
+
+    A data set returns these if it has called `chosen_among` itself, to spare work on the others.
+    Choosing again would fail, since the subjects that `exclude` names are no longer there.
+    """
 
 
 @dataclass(frozen=True)
@@ -91,30 +100,52 @@ class FileSpan(NamedTuple):
 
 
 def file_span(signal: Signal | None) -> FileSpan | None:
-    """Locate a trial's signal or baseline in its file. None if a manifest could not list it."""
-    whole, first = signal, 0
-    while isinstance(whole, Excerpt):
-        first += whole.first
-        whole = whole.whole
-    path = getattr(whole, "path", None)
-    if signal is None or path is None:
+    """Locate a trial's signal or baseline in its file.
+
+    Return None if it is no excerpt of a recording's file, so that a manifest could not list it.
+    """
+    if signal is None:
         return None
-    return FileSpan(Path(path), first / signal.sfreq, (first + signal.n_samples) / signal.sfreq)
+    recording = signal
+    first_sample = 0
+    while isinstance(recording, Excerpt):  # An excerpt may be cut from another excerpt.
+        first_sample += recording.first
+        recording = recording.whole
+    path = getattr(recording, "path", None)
+    if path is None:
+        return None
+    start = first_sample / signal.sfreq
+    end = (first_sample + signal.n_samples) / signal.sfreq
+    return FileSpan(Path(path), start, end)
 
 
 def shortened(trial: Trial, skip: float, crop: float | None) -> Trial:
     """Drop a trial's first `skip` seconds, then keep the first `crop`, or the last if negative."""
     signal = trial.signal
-    first, last = min(round(skip * signal.sfreq), signal.n_samples), signal.n_samples
+    first = min(round(skip * signal.sfreq), signal.n_samples)
+    last = signal.n_samples
     if crop:
-        kept = round(abs(crop) * signal.sfreq)
-        first, last = (
-            (first, min(first + kept, last)) if crop > 0 else (max(last - kept, first), last)
-        )
+        n_cropped = round(abs(crop) * signal.sfreq)
+        if crop > 0:
+            last = min(first + n_cropped, last)
+        else:
+            first = max(last - n_cropped, first)
     if last - first == signal.n_samples:
         return trial
     start = trial.start + first / signal.sfreq
     return replace(trial, signal=Excerpt(signal, first, last), start=start)
+
+
+def _warn_if_shorter_than_crop(subject: str, trial: Trial, crop: float) -> None:
+    """Warn of a trial that is too short for `crop_seconds`, which is meant to equalise lengths."""
+    signal = trial.signal
+    if signal.n_samples < round(abs(crop) * signal.sfreq):
+        warn(
+            f"Subject {subject}, session {trial.session}, trial {trial.number} "
+            f"lasts only {signal.n_samples / signal.sfreq:.3g} s, which is less "
+            f"than dataset.crop_seconds={crop:g} keeps, so lengths still differ.",
+            TrialWarning,
+        )
 
 
 @dataclass(frozen=True)
@@ -141,7 +172,17 @@ class Defaults:
     applied: Mapping[str, Any] = field(default_factory=dict)
 
 
+def can_split_trials(class_sizes: Iterable[int]) -> bool:
+    """Return whether a subject with so many trials of each class can be split by trial.
+
+    That takes two classes that each have a trial to train on and another to test.
+    """
+    n_splittable_classes = sum(size >= 2 for size in class_sizes)
+    return n_splittable_classes >= 2
+
+
 def absolute_path(path: Path) -> Path:
+    """Make a user's path absolute, so that it stays valid in another working directory."""
     return path.expanduser().absolute()
 
 
@@ -176,8 +217,10 @@ class Dataset(Component):
 
     group = "dataset"
     package = "eegemo.datasets"
+    # Whether the EEG is generated, and not recorded from people.
     simulated: ClassVar[bool] = False
-    how_to_get: ClassVar[str] = ""  # a sentence, for a data set that must be downloaded
+    # A sentence that says where to get a data set that must be downloaded.
+    how_to_get: ClassVar[str] = ""
     # Keys that `read` ignores, so that changing them keeps the cache.
     keys_outside_cache: ClassVar[frozenset[str]] = frozenset(
         {"root", "subjects", "exclude", "title"}
@@ -208,13 +251,15 @@ class Dataset(Component):
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], key: str | None = None) -> Self:
         """Build the data set. One without a `labels` key of its own is wrapped in one that has."""
-        kind = cls.lookup(str(values.get("name", "")))
-        if "labels" in kind.model_fields:
+        dataset_class = cls.lookup(str(values.get("name", "")))
+        if "labels" in dataset_class.model_fields:
             return super().from_dict(values, key)
         if values.get("labels") is None:
-            return super().from_dict({k: v for k, v in values.items() if k != "labels"}, key)
+            other_values = {name: value for name, value in values.items() if name != "labels"}
+            return super().from_dict(other_values, key)
         # The wrapper is a data set too, so like the others it is imported by name.
-        return importlib.import_module(f"{cls.package}.relabelled").Relabelled.of(kind, values)
+        relabelled = importlib.import_module(f"{cls.package}.relabelled")
+        return relabelled.Relabelled.of(dataset_class, values)
 
     @property
     def display_name(self) -> str:
@@ -231,17 +276,14 @@ class Dataset(Component):
 
     def read_trials(self, source: Source) -> Iterator[Trial]:
         """Read the trials of one source, cut to `offset_seconds` and `crop_seconds`."""
-        skip, crop = self._seconds_to_skip(), self._shared_key("crop_seconds")
+        skip = self._seconds_to_skip()
+        crop = self._shared_key("crop_seconds")
         for trial in self.read(source):
-            kept = shortened(trial, skip, crop) if skip or crop else trial
-            if crop and kept.signal.n_samples < round(abs(crop) * kept.signal.sfreq):
-                warn(
-                    f"Subject {source.subject}, session {trial.session}, trial {trial.number} "
-                    f"lasts only {kept.signal.n_samples / kept.signal.sfreq:.3g} s, which is less "
-                    f"than dataset.crop_seconds={crop:g} keeps, so lengths still differ.",
-                    TrialWarning,
-                )
-            yield kept
+            if skip or crop:
+                trial = shortened(trial, skip, crop)
+            if crop:
+                _warn_if_shorter_than_crop(source.subject, trial, crop)
+            yield trial
 
     def _seconds_to_skip(self) -> float:
         """Return the part of `offset_seconds` that `read` has not applied."""
@@ -254,10 +296,16 @@ class Dataset(Component):
         return seconds
 
     def _shared_key(self, key: str) -> Any:
-        """Return a key's value, or None if a plugin has a key of that name with its own meaning."""
-        subclasses = (cls for cls in type(self).__mro__ if cls not in Dataset.__mro__)
-        is_own = any(key in inspect.get_annotations(cls) for cls in subclasses)
-        return None if is_own else getattr(self, key)
+        """Return the value of a key that every data set has, such as `crop_seconds`.
+
+        A plugin may declare a field of the same name, with a meaning of its own. Then return None,
+        so that eegemo does not act on it as well.
+        """
+        for cls in type(self).__mro__:
+            is_subclass = cls not in Dataset.__mro__
+            if is_subclass and key in inspect.get_annotations(cls):
+                return None
+        return getattr(self, key)
 
     def unlabelled(self) -> "Dataset | None":
         """Return the same recordings as whole trials without classes, if they can be listed so."""
@@ -270,11 +318,11 @@ class Dataset(Component):
         """
 
     def defaults(self) -> Defaults:
-        """The settings that suit this data set."""
+        """Return the settings that suit this data set."""
         return Defaults()
 
     def classes(self) -> Sequence[str] | None:
-        """The class names in order, or None to take the labels found, sorted."""
+        """Return the class names in order, or None to take the labels found, sorted."""
         return None
 
     def for_person(self, ratings: Sequence[Mapping[str, float]]) -> "Dataset":
@@ -282,7 +330,7 @@ class Dataset(Component):
         return self
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
-        """A trial's class, or None if it belongs to no class by design.
+        """Return a trial's class, or None if it belongs to no class by design.
 
         Raises:
             UnlabelledTrialError: It should have a class, but its label or rating is missing.
@@ -292,26 +340,30 @@ class Dataset(Component):
         return label
 
     def label_rule(self) -> str:
-        """How classes come from the data, in words that are recorded with each result."""
+        """Say how classes come from the data, in words that are recorded with each result."""
         return "the data set's own labels"
 
     def sources(self) -> list[Source]:
-        """The sources of the chosen subjects."""
-        found = self.find_sources()
-        if isinstance(found, ChosenSources):
-            return found
-        chosen = self.chosen_among([source.subject for source in found])
-        return [source for source in found if source.subject in chosen]
+        """Return the sources of the chosen subjects."""
+        sources = self.find_sources()
+        if isinstance(sources, ChosenSources):
+            return sources
+        chosen = self.chosen_among([source.subject for source in sources])
+        return [source for source in sources if source.subject in chosen]
 
     def chosen_among(self, subjects: Sequence[str]) -> set[str]:
         """Return those of `subjects` that `dataset.subjects` selects and `exclude` leaves."""
-        known = list(dict.fromkeys(subjects))
-        if self.subjects is not None and not self.subjects:
+        available = list(dict.fromkeys(subjects))
+        if self.subjects is None:
+            chosen = set(available)
+        elif self.subjects:
+            chosen = {match_subject(name, available) for name in self.subjects}
+        else:
             raise UserError("dataset.subjects is empty. Name subjects, or use null for everyone.")
-        chosen = {match_subject(name, known) for name in self.subjects or ()} or set(known)
-        unwanted = self._shared_key("exclude") or ()
-        chosen -= {match_subject(name, known, "dataset.exclude") for name in unwanted}
-        if unwanted and not chosen:
+
+        excluded = self._shared_key("exclude") or ()
+        chosen -= {match_subject(name, available, "dataset.exclude") for name in excluded}
+        if excluded and not chosen:
             raise UserError("dataset.exclude leaves no subject. Exclude fewer, or choose more.")
         return chosen
 
@@ -326,19 +378,25 @@ class UnlabelledTrialError(Exception):
 
 
 def match_subject(name: str, subjects: list[str], key: str = "dataset.subjects") -> str:
-    """Find a subject by name, or by number where that is unambiguous (1 for 01 or s01)."""
+    """Find a subject by name, or by number where that is unambiguous (1 for 01 or s01).
+
+    Args:
+        name: The subject as the user wrote it.
+        subjects: The subjects as the data set spells them.
+        key: The config key that gave `name`, for the error.
+    """
     for spelling in (name, name.removeprefix("sub-")):
         if spelling in subjects:
             return spelling
     number = _subject_number(name)
-    alike = [
-        subject for subject in subjects if number is not None and _subject_number(subject) == number
-    ]
-    if len(alike) != 1:
-        raise UserError(f"{key}: there is no subject {name}. {choices_hint('', subjects)}")
-    return alike[0]
+    if number is not None:
+        same_number = [subject for subject in subjects if _subject_number(subject) == number]
+        if len(same_number) == 1:
+            return same_number[0]
+    raise UserError(f"{key}: there is no subject {name}. {choices_hint('', subjects)}")
 
 
 def _subject_number(name: str) -> int | None:
+    """Return the number in such a name as 01, s1, P01 or sub-01, or None for any other name."""
     match = re.fullmatch(r"(?:s|p|sub-?|subject)?(\d+)", name, re.IGNORECASE)
     return int(match[1]) if match else None

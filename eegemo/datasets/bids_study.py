@@ -35,15 +35,8 @@ from eegemo.datasets.bids.ratings import (
 from eegemo.datasets.bids.signal import BadChannels
 from eegemo.datasets.bids.sources import chosen_scans, list_scans, scan_trial
 from eegemo.datasets.bids.survey import kind_before, onset_unit_by_samples
-from eegemo.datasets.labels import (
-    AUTO,
-    KEYS,
-    LABEL,
-    as_mapping,
-    mapping_in_words,
-    ratings_for,
-    with_cells,
-)
+from eegemo.datasets.cells import KEYS, LABEL, with_cells
+from eegemo.datasets.labels import AUTO, as_mapping, mapping_in_words, ratings_for
 from eegemo.datasets.listing import ListedTrial, number_trials
 from eegemo.datasets.markers import SHORTEST_SECONDS, marker_key
 from eegemo.datasets.study import ANSWER, NO_TARGET, Listed, SpanDataset

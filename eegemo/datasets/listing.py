@@ -4,6 +4,9 @@
 2. `sources_of` numbers them, orders them in time, links those that share samples, and groups
    them into a `Source` per recording. No recording is opened.
 3. `trials_of` turns a source and its opened recording into `Trial`s.
+
+Between steps 2 and 3 a trial is a *row*: a dict of JSON values in the source's `details["rows"]`.
+The details are part of the cache key, so a change to a row rebuilds that recording's features.
 """
 
 import math
@@ -12,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.text import counted, listed
@@ -27,30 +30,42 @@ from eegemo.datasets.markers import (
 from eegemo.datasets.public import brief
 from eegemo.io.recording import Signal, excerpt
 
-RecordingKey = tuple[str, tuple[Path, ...]]  # the subject, and the files
+# A subject, and the files of one of their recordings.
+RecordingKey = tuple[str, tuple[Path, ...]]
+# The `Source.details` of each recording, before its rows are added.
 Details = dict[RecordingKey, dict[str, Any]]
-_IndexedSpan = tuple[float, float, int]  # start, end, and the index of the trial
+_Row = dict[str, Any]
 
+# The default `preprocess.*` keys for a user's own recordings, which may differ in their rates.
 PREPROCESS = {"sfreq": 128, "band": [4, 45]}
-_TRIAL_FIELDS = ("number", "label", "ratings", "session", "stimulus", "start", "event")
-# The trials' summed length, over the length of the EEG that they cover.
-DOUBTFUL_OVERLAP, _ABSURD_OVERLAP = 1.5, 3.0
+# A trial's number must lie below this, so that it fits a 32-bit integer.
+TRIAL_NUMBER_LIMIT = 2**31
+
+# Overlap is the trials' summed length over the length of the EEG that they cover. Above this,
+# trials share so much that the keys are likely to be wrong, and the user is warned.
+DOUBTFUL_OVERLAP = 1.5
+# Above this, the events' own durations are refused as placeholders or milliseconds.
+_MAX_OVERLAP = 3.0
+# From this value on, that refusal names milliseconds as a possible unit of the durations.
+_MIN_DURATION_IN_MILLISECONDS = 100
 
 
 @dataclass(frozen=True)
 class ListedTrial:
-    """A trial that has not been read yet.
+    """A trial that has not been read yet. Its label, ratings, stimulus and event are a `Trial`'s.
 
     Attributes:
         line: The line of the table that lists it.
-        files: The recording, and then its companions.
+        files: The recording, and then its companions, such as BrainVision's markers and samples.
+        span: Where its signal lies in the recording.
         number: 0 until `number_trials` gives it one.
+        baseline: Where its baseline lies in the recording.
         sequence: Its recording's place in time within the session, if that is known.
         start: Seconds from the start of the stimulus to the start of `span`.
         marked: Whether the span comes from a marker, and so may outlast the recording.
         own_duration: Whether its length is the marker's own duration.
         columns: What else is known of it, as text by name: its task, its run, a table's cells.
-        unused: It only holds a place, so that the later trials keep their numbers.
+        unused: It is left out, and only holds a place so that the later trials keep their numbers.
     """
 
     line: int
@@ -79,143 +94,297 @@ class ListedTrial:
         return f"line {self.line}"
 
 
+# From listed trials to sources.
+
+
 def sources_of(
     trials: Sequence[ListedTrial], details: Mapping[RecordingKey, Mapping[str, Any]] | None = None
 ) -> list[Source]:
     """Return a source per subject and recording, with its trials in `details["rows"]`.
 
-    The trials must be those of the chosen subjects.
-
     Args:
+        trials: The trials of the chosen subjects, and of no others.
         details: Further details of some recordings, also of those without trials. Their `notes`
             are given as warnings when they are read, so that a run's results keep them.
     """
-    details, trials = details or {}, number_trials(trials)
-    trials = [trial for trial in trials if not trial.unused]
-    rows: dict[RecordingKey, list[dict[str, Any]]] = defaultdict(list, {k: [] for k in details})
-    for trial, link, at in zip(trials, link_trials(trials), positions(trials), strict=True):
-        rows[trial.subject, trial.files].append(
-            {name: getattr(trial, name) for name in _TRIAL_FIELDS}
-            | {"span": list(trial.span), "baseline": trial.baseline and list(trial.baseline)}
-            | {"link": link, "position": at, "marked": trial.marked}
-            | {"own_duration": trial.own_duration}
-        )
-    ranks = {subject: rank for rank, subject in enumerate(dict.fromkeys(name for name, _ in rows))}
-    sources = [Source(*key, {**details.get(key, {}), "rows": own}) for key, own in rows.items()]
-    return ChosenSources(sorted(sources, key=lambda source: ranks[source.subject]))
+    details = details or {}
+    trials = [trial for trial in number_trials(trials) if not trial.unused]
+    links = link_trials(trials)
+    positions = positions_in_sessions(trials)
+
+    rows_by_recording: dict[RecordingKey, list[_Row]] = {key: [] for key in details}
+    for trial, link, position in zip(trials, links, positions, strict=True):
+        rows = rows_by_recording.setdefault((trial.subject, trial.files), [])
+        rows.append(_row_of(trial, link, position))
+
+    # A subject's sources stand together, and the subjects keep the order in which they came.
+    sources_by_subject = defaultdict(list)
+    for (subject, files), rows in rows_by_recording.items():
+        source_details = {**details.get((subject, files), {}), "rows": rows}
+        sources_by_subject[subject].append(Source(subject, files, source_details))
+    return ChosenSources(source for sources in sources_by_subject.values() for source in sources)
+
+
+def _row_of(trial: ListedTrial, link: str | None, position: int | None) -> _Row:
+    """Return what `trials_of` needs to know of a trial, as JSON values."""
+    return {
+        "number": trial.number,
+        "label": trial.label,
+        "ratings": trial.ratings,
+        "session": trial.session,
+        "stimulus": trial.stimulus,
+        "start": trial.start,
+        "event": trial.event,
+        "span": list(trial.span),
+        "baseline": list(trial.baseline) if trial.baseline else None,
+        "link": link,
+        "position": position,
+        "marked": trial.marked,
+        "own_duration": trial.own_duration,
+    }
 
 
 def number_trials(trials: Sequence[ListedTrial]) -> list[ListedTrial]:
-    """Number the trials that have no number, in the order given within each session."""
-    highest: dict[tuple[str, str], int] = defaultdict(int)
+    """Number the trials that have no number, in order, after the highest in their session."""
+    highest_numbers: dict[tuple[str, str], int] = defaultdict(int)
     for trial in trials:
-        session = trial.subject, trial.session
-        highest[session] = max(highest[session], trial.number)
+        session = (trial.subject, trial.session)
+        highest_numbers[session] = max(highest_numbers[session], trial.number)
+
     numbered = []
     for trial in trials:
-        session = trial.subject, trial.session
-        highest[session] += not trial.number
-        numbered.append(replace(trial, number=trial.number or highest[session]))
+        if not trial.number:
+            session = (trial.subject, trial.session)
+            highest_numbers[session] += 1
+            trial = replace(trial, number=highest_numbers[session])
+        numbered.append(trial)
     return numbered
 
 
-def positions(trials: Sequence[ListedTrial]) -> list[int | None]:
-    """Return each trial's place in time within its session, from 1.
-
-    Times order the trials of one recording. Between recordings only `sequence` does, so without
-    it a session of several recordings has no known order.
-    """
-    sessions = defaultdict(list)
+def positions_in_sessions(trials: Sequence[ListedTrial]) -> list[int | None]:
+    """Return each trial's place in time within its session, from 1, or None if that is unknown."""
+    indices_by_session = defaultdict(list)
     for index, trial in enumerate(trials):
-        sessions[trial.subject, trial.session].append(index)
-    found: list[int | None] = [None] * len(trials)
-    for indices in sessions.values():
-        members = [trials[index] for index in indices]
-        stated = all(trial.sequence is not None for trial in members)
-        times = [((trial.sequence or 0) if stated else 0, trial.span[0]) for trial in members]
-        recordings = {(time[0], trial.files) for time, trial in zip(times, members, strict=True)}
-        if len(recordings) == len({sequence for sequence, _ in recordings}):
-            ranks = {time: rank for rank, time in enumerate(sorted(set(times)), start=1)}
-            for index, time in zip(indices, times, strict=True):
-                found[index] = ranks[time]
-    return found
+        indices_by_session[trial.subject, trial.session].append(index)
+
+    positions: list[int | None] = [None] * len(trials)
+    for indices in indices_by_session.values():
+        times = _times_in_session([trials[index] for index in indices])
+        if times is not None:
+            for index, rank in zip(indices, dense_ranks(times), strict=True):
+                positions[index] = rank
+    return positions
+
+
+def _times_in_session(trials: Sequence[ListedTrial]) -> list[tuple[float, float]] | None:
+    """Return a key that sorts one session's trials in time, or None if their order is unknown.
+
+    Start times order the trials of one recording. Between recordings only `sequence` does, so
+    every trial must have one, and no two recordings may have the same.
+    """
+    if all(trial.sequence is not None for trial in trials):
+        sequences = [trial.sequence or 0 for trial in trials]
+    else:
+        sequences = [0] * len(trials)
+
+    files_by_sequence = defaultdict(set)
+    times = []
+    for trial, sequence in zip(trials, sequences, strict=True):
+        files_by_sequence[sequence].add(trial.files)
+        times.append((sequence, trial.span[0]))
+    if any(len(files) > 1 for files in files_by_sequence.values()):
+        return None
+    return times
+
+
+def dense_ranks(keys: Sequence[tuple[float, ...]]) -> list[int]:
+    """Return each key's rank from 1. Equal keys share a rank, and no rank is skipped."""
+    ranks = {key: rank for rank, key in enumerate(sorted(set(keys)), start=1)}
+    return [ranks[key] for key in keys]
+
+
+# Linking trials that share samples.
+
+
+class _Stretch(NamedTuple):
+    """A stretch of a recording in seconds, and the indices of the trials that use it."""
+
+    start: float
+    end: float
+    indices: list[int]
 
 
 def link_trials(trials: Sequence[ListedTrial]) -> list[str | None]:
     """Return each trial's `Trial.link`: a name shared by trials tied together, or else None.
 
-    Trials are tied when their signals overlap, or when one's baseline overlaps the other's signal.
-    A shared baseline leaves a trace in the features of its rows, so it ties them too, unless that
-    trace cannot give away the class: when the whole recording shares it, or rows of two labels do.
+    Trials that are tied stay on one side of a split. `_tied_groups` says which are tied directly,
+    and a tie also holds through other trials. A link is named after the first of its trials.
     """
+    # This is a union-find: following `leaders` from a trial ends at the first trial of its link.
     leaders = list(range(len(trials)))
 
-    def leader(index: int) -> int:
+    def leader_of(index: int) -> int:
         while leaders[index] != index:
-            leaders[index] = leaders[leaders[index]]
+            leaders[index] = leaders[leaders[index]]  # This shortens the path for the next search.
             index = leaders[index]
         return index
 
-    recordings = defaultdict(list)
+    indices_by_recording = defaultdict(list)
     for index, trial in enumerate(trials):
-        recordings[_identity(trial)].append(index)
-    for rows in recordings.values():
-        for group in _tied_groups(trials, rows):
-            first, *others = sorted({leader(index) for index in group})
-            for other in others:
-                leaders[other] = first
-    tied = {leader(index) for index in range(len(trials)) if leader(index) != index}
-    names = {i: f"{trials[i].subject}/{trials[i].session}/{trials[i].number}" for i in tied}
-    return [names.get(leader(index)) for index in range(len(trials))]
+        indices_by_recording[_identity_of_samples(trial)].append(index)
+    for indices in indices_by_recording.values():
+        for group in _tied_groups(trials, indices):
+            group_leaders = {leader_of(index) for index in group}
+            first = min(group_leaders)
+            for leader in group_leaders:
+                leaders[leader] = first
+
+    link_names = {}
+    for index in range(len(trials)):
+        leader = leader_of(index)
+        if leader != index:
+            first_trial = trials[leader]
+            link_names[leader] = f"{first_trial.subject}/{first_trial.session}/{first_trial.number}"
+    return [link_names.get(leader_of(index)) for index in range(len(trials))]
 
 
-def _identity(trial: ListedTrial) -> Hashable:
+def _identity_of_samples(trial: ListedTrial) -> Hashable:
     """Return a key that is equal for every path, link and header of the same samples."""
-    file = trial.files[-1]
-    status = file.stat()
-    return (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
+    samples_file = trial.files[-1]
+    status = samples_file.stat()
+    if status.st_ino:
+        return status.st_dev, status.st_ino
+    return samples_file.resolve()  # Some file systems give every file the inode 0.
 
 
-def _indexed(span: Span, index: int) -> _IndexedSpan:
-    return span[0], math.inf if span[1] is None else span[1], index
+def _tied_groups(trials: Sequence[ListedTrial], indices: list[int]) -> list[list[int]]:
+    """Return the groups that must stay together, among the trials at `indices` of one recording.
 
+    Trials are tied when their signals overlap, or when one's baseline overlaps the other's signal.
+    A shared baseline leaves a trace in the features of its trials, so it ties them too. It does not
+    if that trace cannot give away the class: if the whole recording shares it, or two labels do.
+    """
+    signals = []
+    baselines = []
+    for index in indices:
+        trial = trials[index]
+        signals.append(_stretch_of(trial.span, index))
+        if trial.baseline:
+            baselines.append(_stretch_of(trial.baseline, index))
+    signals = _merge_overlapping(signals)
+    groups = [signal.indices for signal in signals]
 
-def _tied_groups(trials: Sequence[ListedTrial], rows: list[int]) -> Iterator[list[int]]:
-    signals = _merge([_indexed(trials[row].span, row) for row in rows])
-    baselines = [_indexed(span, row) for row in rows if (span := trials[row].baseline)]
-    for _, _, group in signals:
-        yield group
-    for _, _, group in _merge(baselines):
-        labels = {trials[row].label for row in group}
-        if len(group) < len(rows) and len(labels) == 1:
-            yield group
-    crossings = [
-        [row, group[0]]
-        for start, end, row in baselines
-        for first, last, group in signals
-        if start < last and first < end and row not in group
-    ]
+    for baseline in _merge_overlapping(baselines):
+        labels = {trials[index].label for index in baseline.indices}
+        is_shared_by_all = len(baseline.indices) == len(indices)
+        if len(labels) == 1 and not is_shared_by_all:
+            groups.append(baseline.indices)
+
+    crossings = _baselines_in_other_signals(baselines, signals)
     if crossings:
-        own, other = (trials[row] for row in crossings[0])
-        lead = "For" if own.marked else "Manifest"
-        warn(
-            f"{lead} {own.place}: its baseline lies in the signal of {other.place}. Such trials "
-            "are kept on one side of a split; to free them, end each before the next baseline."
-        )
-    yield from crossings
+        baseline_index, signal_index = crossings[0]
+        _warn_of_crossing(trials[baseline_index], trials[signal_index])
+    return groups + crossings
 
 
-def _merge(spans: list[_IndexedSpan]) -> list[tuple[float, float, list[int]]]:
-    """Join overlapping spans into (start, end, indices). Spans that only touch stay apart."""
-    merged: list[tuple[float, float, list[int]]] = []
-    for start, end, index in sorted(spans):
-        if merged and start < merged[-1][1]:
-            first, last, group = merged[-1]
-            group.append(index)
-            merged[-1] = first, max(last, end), group
+def _stretch_of(span: Span, index: int) -> _Stretch:
+    """Return the stretch of one trial's span. The end of the file counts as infinity."""
+    start, end = span
+    return _Stretch(start, math.inf if end is None else end, [index])
+
+
+def _merge_overlapping(stretches: Sequence[_Stretch]) -> list[_Stretch]:
+    """Join the stretches that overlap, in time order. Those that only touch stay apart."""
+    merged: list[_Stretch] = []
+    for stretch in sorted(stretches):
+        if merged and stretch.start < merged[-1].end:
+            previous = merged[-1]
+            previous.indices.extend(stretch.indices)
+            merged[-1] = previous._replace(end=max(previous.end, stretch.end))
         else:
-            merged.append((start, end, [index]))
+            merged.append(_Stretch(stretch.start, stretch.end, list(stretch.indices)))
     return merged
+
+
+def _baselines_in_other_signals(
+    baselines: Sequence[_Stretch], signals: Sequence[_Stretch]
+) -> list[list[int]]:
+    """Pair each trial whose baseline overlaps other trials' signal with the first of those."""
+    crossings = []
+    for baseline_start, baseline_end, [index] in baselines:
+        for signal_start, signal_end, signal_indices in signals:
+            overlaps = baseline_start < signal_end and signal_start < baseline_end
+            if overlaps and index not in signal_indices:
+                crossings.append([index, signal_indices[0]])
+    return crossings
+
+
+def _warn_of_crossing(trial: ListedTrial, other: ListedTrial) -> None:
+    """Warn that the baseline of `trial` lies in the signal of `other`."""
+    lead = "For" if trial.marked else "Manifest"
+    warn(
+        f"{lead} {trial.place}: its baseline lies in the signal of {other.place}. Such trials "
+        "are kept on one side of a split; to free them, end each before the next baseline."
+    )
+
+
+def check_overlap(trials: Sequence[ListedTrial]) -> list[str]:
+    """Return a note on recordings whose marked trials cover the same EEG many times over.
+
+    Raises:
+        UserError: The overlap is extreme, and comes from the events' own durations.
+    """
+    trials_by_recording = defaultdict(list)
+    spans_by_recording = defaultdict(list)
+    for trial in trials:
+        start, end = trial.span
+        if trial.marked and end is not None:
+            trials_by_recording[trial.subject, trial.files].append(trial)
+            spans_by_recording[trial.subject, trial.files].append((start, end))
+
+    # These describe the recordings in which the overlap is doubtful.
+    overlapping_trials = []
+    durations = []
+    total_seconds = 0.0
+    spread_seconds = 0.0
+    worst_overlap = 0.0
+    for recording, spans in spans_by_recording.items():
+        lengths = [end - start for start, end in spans]
+        covered = covered_seconds(spans)
+        if sum(lengths) > DOUBTFUL_OVERLAP * covered:
+            overlapping_trials += trials_by_recording[recording]
+            durations += lengths
+            total_seconds += sum(lengths)
+            spread_seconds += onset_spread(spans)
+            worst_overlap = max(worst_overlap, sum(lengths) / covered)
+    if not overlapping_trials:
+        return []
+
+    file_names = dict.fromkeys(trial.files[0].name for trial in overlapping_trials)
+    finding = (
+        f"The trials of {listed(file_names, 2)} overlap: "
+        f"{counted(len(overlapping_trials), 'trial')} last {total_seconds:,.0f} s together, "
+        f"but begin within {spread_seconds:,.0f} s."
+    )
+    if worst_overlap > _MAX_OVERLAP and all(trial.own_duration for trial in overlapping_trials):
+        raise UserError(f"{finding} {_advice_on_durations(durations)}")
+    return [f"{finding} Check dataset.events and dataset.trial_seconds."]
+
+
+def _advice_on_durations(durations: Sequence[float]) -> str:
+    """Say what events' durations may mean where they cannot be the trials' seconds."""
+    typical = statistics.median(durations)
+    meaning = "a placeholder"
+    if typical >= _MIN_DURATION_IN_MILLISECONDS:
+        meaning = "in milliseconds, or a placeholder"
+    return (
+        f"The events' typical duration of {typical:g} is taken as seconds, but may be "
+        f"{meaning}. Name the events that start a trial with dataset.events, and say how long "
+        "one lasts with dataset.trial_seconds or dataset.end_event. `eegemo info` lists the events."
+    )
+
+
+# From a source to its trials.
 
 
 def trials_of(source: Source, recording: Signal) -> Iterator[Trial]:
@@ -223,81 +392,79 @@ def trials_of(source: Source, recording: Signal) -> Iterator[Trial]:
     path = source.files[0]
     for note in source.details.get("notes", ()):
         warn(note)
-    for row in _within_recording(source.details["rows"], recording, path):
-        what = f"{path}, trial {row['number']} of {source.subject}"
-        span, baseline = row["span"], row["baseline"]
+
+    rows = source.details["rows"]
+    if is_truncated(recording):
+        rows = _rows_of_truncated_file(rows, recording, path)
+    else:
+        _require_times_in_seconds(rows, recording, path)
+        rows = _rows_within_recording(rows, recording, path)
+
+    for row in rows:
+        description = f"{path}, trial {row['number']} of {source.subject}"
+        start, end = row["span"]
+        signal = excerpt(recording, start, end, description)
+        baseline = None
+        if row["baseline"]:
+            start, end = row["baseline"]
+            baseline = excerpt(recording, start, end, description)
         yield Trial(
-            excerpt(recording, span[0], span[1], what),
+            signal,
+            number=row["number"],
+            label=row["label"],
+            ratings=row["ratings"],
+            baseline=baseline,
+            session=row["session"],
+            stimulus=row["stimulus"],
+            start=row["start"],
+            link=row["link"],
             recording=str(path.resolve()),
-            baseline=baseline and excerpt(recording, baseline[0], baseline[1], what),
-            **{name: row[name] for name in (*_TRIAL_FIELDS, "link", "position")},
+            position=row["position"],
+            event=row["event"],
         )
 
 
 def is_truncated(recording: Signal) -> bool:
-    """Whether a file holds fewer samples than its header promises."""
+    """Return whether a file holds fewer samples than its header promises."""
     return bool(getattr(recording, "truncated", False))
 
 
-def _within_recording(
-    rows: Sequence[dict[str, Any]], recording: Signal, path: Path
-) -> list[dict[str, Any]]:
-    """Shorten or drop, with a warning, the marked trials that outlast their recording."""
-    seconds, step = recording.n_samples / recording.sfreq, 1 / recording.sfreq
-    if is_truncated(recording):
-        return _whole_trials(rows, seconds + step / 2, path)
-    _require_seconds([row for row in rows if row["marked"]], recording, path)
-    kept, lost, short = [], [], []
+def _rows_of_truncated_file(rows: Sequence[_Row], recording: Signal, path: Path) -> list[_Row]:
+    """Keep the trials that a truncated file holds whole, with their baselines, and warn of others.
+
+    A span that runs to the end of the file counts as whole if the file holds its start.
+    """
+    # Times are rounded to the nearest sample, so half a sample beyond the end still fits.
+    limit = recording.n_samples / recording.sfreq + 0.5 / recording.sfreq
+    whole_rows = []
+    lost_numbers = []
     for row in rows:
-        start, end = row["span"]
-        if row["marked"] and start > seconds - step:
-            lost.append(row["number"])
-        elif row["marked"] and end is not None and end > seconds:
-            kept.append(row | {"span": [start, seconds]})
-            if end > seconds + step:
-                short.append(row["number"])
+        spans = [span for span in (row["span"], row["baseline"]) if span]
+        if all((end or start) <= limit for start, end in spans):
+            whole_rows.append(row)
         else:
-            kept.append(row)
-    if lost and not kept:
-        raise UserError(
-            f"{path} lasts {seconds:g} s, but its first trial starts at {rows[0]['span'][0]:g} s. "
-            "Onsets must be in seconds from the start of this file. If the events are those of a "
-            "longer recording, use the file whole (for BIDS, dataset.label_column=null), or leave "
-            "that subject out with dataset.exclude."
-        )
-    if short:
-        warn(f"{path} ends at {seconds:g} s, during trial {brief(short)}, which is cut short.")
-    if lost:
-        warn(f"{path} ends at {seconds:g} s, before trial {brief(lost)}, which is left out.")
-    return kept
-
-
-def _whole_trials(rows: Sequence[dict[str, Any]], limit: float, path: Path) -> list[dict[str, Any]]:
-    """Keep the trials that a truncated file holds whole, with their baselines."""
-
-    def is_whole(row: Mapping[str, Any]) -> bool:
-        spans = filter(None, (row["span"], row["baseline"]))
-        return all((end or start) <= limit for start, end in spans)
-
-    kept = list(filter(is_whole, rows))
-    if lost := [row["number"] for row in rows if not is_whole(row)]:
+            lost_numbers.append(row["number"])
+    if lost_numbers:
+        verb = "is" if len(lost_numbers) == 1 else "are"
         warn(
-            f"{path} is truncated at {limit:.1f} s. It holds {counted(len(kept), 'whole trial')} "
-            f"of {len(rows):,}; trial {listed(lost, 40)} {'is' if len(lost) == 1 else 'are'} "
-            "left out."
+            f"{path} is truncated at {limit:.1f} s. It holds "
+            f"{counted(len(whole_rows), 'whole trial')} of {len(rows):,}; "
+            f"trial {listed(lost_numbers, 40)} {verb} left out."
         )
-    return kept
+    return whole_rows
 
 
-def _require_seconds(rows: Sequence[Mapping[str, Any]], recording: Signal, path: Path) -> None:
+def _require_times_in_seconds(rows: Sequence[_Row], recording: Signal, path: Path) -> None:
+    """Refuse markers whose onsets or durations fit the recording only in another unit."""
     seconds = recording.n_samples / recording.sfreq
-    onsets = [row["span"][0] for row in rows]
+    marked_rows = [row for row in rows if row["marked"]]
+    onsets = [row["span"][0] for row in marked_rows]
     if unit := unit_of_onsets(onsets, seconds, recording.sfreq):
         raise UserError(
             f"{path} lasts {seconds:g} s, but its events' onsets go up to {max(onsets):,.0f}. They "
             f"seem to be in {unit}. Onsets must be in seconds: convert them."
         )
-    durations = [row["span"][1] - row["span"][0] for row in rows if row["own_duration"]]
+    durations = [row["span"][1] - row["span"][0] for row in marked_rows if row["own_duration"]]
     if are_milliseconds(durations, seconds):
         raise UserError(
             f"{path} lasts {seconds:g} s, but its events' durations go up to "
@@ -306,33 +473,37 @@ def _require_seconds(rows: Sequence[Mapping[str, Any]], recording: Signal, path:
         )
 
 
-def check_overlap(trials: Sequence[ListedTrial]) -> list[str]:
-    """Note marked trials that cover the same EEG many times, or refuse the durations that do."""
-    recordings = defaultdict(list)
-    for trial in trials:
-        if trial.marked and trial.span[1] is not None:
-            recordings[trial.subject, trial.files].append((trial.span[0], trial.span[1], trial))
-    worst, total, spread, crowded = 0.0, 0.0, 0.0, []
-    for members in recordings.values():
-        length = sum(end - start for start, end, _ in members)
-        union = covered_seconds((start, end) for start, end, _ in members)
-        if length > DOUBTFUL_OVERLAP * union:
-            worst, total = max(worst, length / union), total + length
-            spread += onset_spread((start, end) for start, end, _ in members)
-            crowded += members
-    if not crowded:
-        return []
-    names = dict.fromkeys(trial.files[0].name for _, _, trial in crowded)
-    finding = (
-        f"The trials of {listed(names, 2)} overlap: {counted(len(crowded), 'trial')} last "
-        f"{total:,.0f} s together, but begin within {spread:,.0f} s."
-    )
-    if worst <= _ABSURD_OVERLAP or not all(trial.own_duration for _, _, trial in crowded):
-        return [f"{finding} Check dataset.events and dataset.trial_seconds."]
-    typical = statistics.median(end - start for start, end, _ in crowded)
-    meaning = "in milliseconds, or a placeholder" if typical >= 100 else "a placeholder"
-    raise UserError(
-        f"{finding} The events' typical duration of {typical:g} is taken as seconds, but may be "
-        f"{meaning}. Name the events that start a trial with dataset.events, and say how long "
-        "one lasts with dataset.trial_seconds or dataset.end_event. `eegemo info` lists the events."
-    )
+def _rows_within_recording(rows: Sequence[_Row], recording: Signal, path: Path) -> list[_Row]:
+    """Shorten or drop, with a warning, the marked trials that outlast their recording.
+
+    A span that the user wrote down is left as it is, so that `excerpt` refuses it if it is wrong.
+    """
+    seconds = recording.n_samples / recording.sfreq
+    sample_seconds = 1 / recording.sfreq
+    usable_rows = []
+    lost_numbers = []
+    shortened_numbers = []
+    for row in rows:
+        start, end = row["span"]
+        if row["marked"] and start > seconds - sample_seconds:
+            lost_numbers.append(row["number"])
+        elif row["marked"] and end is not None and end > seconds:
+            usable_rows.append(row | {"span": [start, seconds]})
+            if end > seconds + sample_seconds:  # The loss of one sample is worth no warning.
+                shortened_numbers.append(row["number"])
+        else:
+            usable_rows.append(row)
+
+    if lost_numbers and not usable_rows:
+        raise UserError(
+            f"{path} lasts {seconds:g} s, but its first trial starts at {rows[0]['span'][0]:g} s. "
+            "Onsets must be in seconds from the start of this file. If the events are those of a "
+            "longer recording, use the file whole (for BIDS, dataset.label_column=null), or leave "
+            "that subject out with dataset.exclude."
+        )
+    ending = f"{path} ends at {seconds:g} s"
+    if shortened_numbers:
+        warn(f"{ending}, during trial {brief(shortened_numbers)}, which is cut short.")
+    if lost_numbers:
+        warn(f"{ending}, before trial {brief(lost_numbers)}, which is left out.")
+    return usable_rows

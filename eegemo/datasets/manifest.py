@@ -1,47 +1,52 @@
-"""The user's own recordings, listed in a table with a row per trial or per recording."""
+"""`dataset=manifest`: the user's recordings, in a table with a row per trial or per recording.
+
+The table needs the columns `path` and `subject`. `_KNOWN_COLUMNS` lists those that have a fixed
+meaning. Any other holds names or ratings, and can be the target. A fault does not stop the
+reading: the faults of all rows are collected, and refused in one error.
+"""
 
 import difflib
 import functools
 import math
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.text import counted, listed
-from eegemo.datasets.labels import (
-    AUTO,
+from eegemo.datasets.cells import (
     LABEL,
+    MIN_TYPO_SIMILARITY,
     NO_NAME,
-    as_mapping,
-    check_mapping,
     holds_classes,
     name_key,
-    ratings_for,
     usual_spellings,
 )
-from eegemo.datasets.listing import ListedTrial
+from eegemo.datasets.labels import AUTO, as_mapping, check_mapping, ratings_for
+from eegemo.datasets.listing import TRIAL_NUMBER_LIMIT, ListedTrial
+from eegemo.datasets.locator import Locator
 from eegemo.datasets.markers import Span
 from eegemo.datasets.public import file_stamp
-from eegemo.datasets.study import (
-    NO_TARGET,
+from eegemo.datasets.recording_list import (
     Fault,
     RecordingList,
-    distinct_faults,
-    doubt_padded_subjects,
+    group_faults,
+    warn_of_padded_subjects,
 )
+from eegemo.datasets.study import NO_TARGET
 from eegemo.io.formats import check_recording_path, companions
 from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import Row, Table, column_name, read_table
 
-_REQUIRED = ("path", "subject")
-_NAMES = ("subject", LABEL, "session", "stimulus")
-_TIMES = ("start", "end", "baseline_start", "baseline_end")
-_KNOWN = ("path", "trial", *_NAMES, *_TIMES)
-_EVENTS = "events"
+_REQUIRED_COLUMNS = ("path", "subject")
+_NAME_COLUMNS = ("subject", LABEL, "session", "stimulus")
+_TIME_COLUMNS = ("start", "end", "baseline_start", "baseline_end")
+_KNOWN_COLUMNS = ("path", "trial", *_NAME_COLUMNS, *_TIME_COLUMNS)
+# The column in which a row gives its own `dataset.events`.
+_EVENTS_COLUMN = "events"
+# How the names begin that users may have given to a column of times, as regular expressions.
 _LOOKALIKES = {
     "start": r"(start|onset|begin|from|t_?min)(?![a-z])",
     "end": r"(end|stop|offset|duration|t_?max)(?![a-z])",
@@ -50,243 +55,18 @@ _LOOKALIKES = {
 
 
 @dataclass(frozen=True)
-class Listing:
-    """A manifest's valid rows and its faults. If `marked`, a row is a recording with markers."""
+class _ParsedManifest:
+    """A manifest as it was read.
+
+    Attributes:
+        rows: The rows without faults.
+        faults: The faults of the other rows.
+        marked: Whether a row is a recording whose markers start the trials, and not a trial.
+    """
 
     rows: Sequence[ListedTrial]
     faults: Sequence[Fault]
     marked: bool
-
-
-@functools.lru_cache(maxsize=4)
-def _read_listing(
-    path: Path, target: str | None, encoding: str | None, marked: bool, _stamp: tuple
-) -> Listing:
-    """Read a manifest. `target` is the column whose cells are checked, or None for none."""
-    table = read_table(path, _REQUIRED, keep_faulty=True, encoding=encoding)
-    if not table.rows:
-        raise UserError(f"{path} has a header but no rows. Add a row per trial.")
-    _doubt_ignored_columns(table)
-    has_events = _EVENTS in table.columns and (marked or LABEL not in table.columns)
-    has_events &= target != NO_TARGET
-    if marked and (unused := [name for name in (LABEL, "trial") if name in table.columns]):
-        warn(f"{path}: with dataset.events, the column {' and '.join(unused)} is not used.")
-    if target == AUTO:
-        target = LABEL if marked or has_events or LABEL in table.columns else "valence"
-    reader = _RowReader(table, None if target == LABEL and (marked or has_events) else target)
-    if has_events and not marked:
-        reader.needed.append(_EVENTS)
-    rows = [trial for row in table.rows if (trial := reader.read(row, has_events))]
-    doubt_padded_subjects(path, {row.subject for row in rows})
-    return Listing(rows, reader.faults, marked or has_events)
-
-
-def _parse_events(cell: str) -> dict[str, str]:
-    """Read a row's own `dataset.events`, such as `{S1:calm,S2:tense}` or `S1=calm; S2=tense`."""
-    items = [item for item in re.split(r"[,;]", cell.strip("{}[] ")) if item.strip()]
-    pairs = [[word.strip(" '\"") for word in re.split(r"[:=]", item)] for item in items]
-    if any(len(pair) > 2 or not all(pair) for pair in pairs):
-        raise ValueError("it should be a mapping such as S1:calm; S2:tense")
-    check_mapping([pair[0] for pair in pairs])
-    return {pair[0]: pair[-1] for pair in pairs}
-
-
-def _doubt_ignored_columns(table: Table) -> None:
-    absent = [name for name in _KNOWN if name not in table.columns]
-    for column in table.columns:
-        meant = difflib.get_close_matches(column, absent, n=1, cutoff=0.8) or [
-            name for name in absent if re.match(_LOOKALIKES.get(name, rf"{name}_"), column)
-        ]
-        if meant and column not in _KNOWN:
-            warn(
-                f"{table.path}: the column {column} is not used as {meant[0]}. "
-                "If it should be, give it that name; times are in seconds."
-            )
-
-
-class Locator:
-    """Resolves a table's paths, so that all spellings of one file give the same `Path`."""
-
-    def __init__(self, table: Path) -> None:
-        self.table = table
-        self._spellings: dict[Path, Path] = {}
-        self._moved: dict[Path, PureWindowsPath] = {}
-
-    def find(self, text: str) -> Path:
-        path = self._follow(text.strip("\"'"))
-        # The name stays as it is written, because a link's target may lack the ending.
-        path = path.parent.resolve() / path.name
-        return self._spellings.setdefault(path.resolve(), path)
-
-    def _follow(self, text: str) -> Path:
-        literal = self.table.parent / Path(text).expanduser()
-        if literal.exists():
-            return literal
-        windows = PureWindowsPath(text)
-        if windows.drive:
-            return self._follow_moved(windows)
-        slashed = self.table.parent / text.replace("\\", "/")
-        return _match_loosely(Path(slashed.anchor), slashed.parts[1:]) or slashed
-
-    def _follow_moved(self, written: PureWindowsPath) -> Path:
-        r"""For `C:\study\s1\a.edf`, try `study/s1/a.edf`, `s1/a.edf` and `a.edf` by the table."""
-        tails = (written.parts[first:] for first in range(1, len(written.parts)))
-        found = next(filter(None, (_match_loosely(self.table.parent, t) for t in tails)), None)
-        if found is None or self._moved.get(found, written) != written:
-            raise UserError(f"{written} is not on this computer. Write it relative to the table.")
-        if not self._moved:
-            warn(
-                f"{self.table} has paths from another computer: {written} is taken as {found}, "
-                "and the others likewise. To be sure, write them relative to the table."
-            )
-        self._moved[found] = written
-        return found
-
-
-def _match_loosely(folder: Path, parts: tuple[str, ...]) -> Path | None:
-    """Follow a path as Windows and macOS do, ignoring case and the encoding of accents."""
-    for part in parts:
-        if not folder.is_dir():
-            return None
-        if (folder / part).exists():
-            folder /= part
-            continue
-        alike = [child for child in folder.iterdir() if _folded(child.name) == _folded(part)]
-        if len(alike) != 1:
-            return None
-        folder = alike[0]
-    return folder
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
-
-
-class _RowReader:
-    """Turns a table's rows into listed trials, and collects the faults of all rows."""
-
-    def __init__(self, table: Table, target: str | None) -> None:
-        self.table = table
-        self.faults: list[Fault] = []
-        self.locator = Locator(table.path)
-        self.others = [name for name in table.columns if name not in _KNOWN]
-        named = [name for name in self.others if holds_classes(row[name] for row in table.rows)]
-        self.spellings = {
-            n: usual_spellings(row[n] for row in table.rows) for n in (*_NAMES, *named)
-        }
-        self.targets = set(ratings_for(target or "")) - set(named)
-        self.needed = [*_REQUIRED, *[LABEL] * (target == LABEL and LABEL in table.columns)]
-        if any(self._name(row, "session") for row in table.rows):
-            self.needed.append("session")
-        self.trial_lines: dict[tuple[str, str, float], int] = {}
-
-    def read(self, row: Row, has_events: bool) -> ListedTrial | None:
-        if row.fault:
-            self._fault(row, row.fault)
-            return None
-        n_faults = len(self.faults)
-        for column in self.needed:
-            if not row[column] or row[column].lower() in NO_NAME:
-                self._fault(row, f"{column} is {row[column] or 'empty'}")
-        subject, label, session, stimulus = (self._name(row, column) for column in _NAMES)
-        ratings = {name: self._number(row, name, name in self.targets) for name in self.others}
-        columns = {name: self._cell(row, name) for name in (*self.others, "trial") if row[name]}
-        if has_events and columns.get(_EVENTS):
-            try:
-                _parse_events(row[_EVENTS])
-            except ValueError as error:
-                self._fault(row, f"events is {row[_EVENTS]}; {error}")
-        trial = ListedTrial(
-            line=row.line,
-            files=self._files(row),
-            subject=subject,
-            session=session or "1",
-            number=self._trial(row, subject, session),
-            label=label or None,
-            ratings={name: value for name, value in ratings.items() if value is not None},
-            stimulus=stimulus or None,
-            span=self._span(row, "start", "end"),
-            baseline=self._baseline(row),
-            sequence=ratings.get("position"),
-            event=row["event"] or None,
-            columns=columns,
-        )
-        return trial if len(self.faults) == n_faults else None
-
-    def _fault(self, row: Row, cause: str) -> None:
-        self.faults.append((row.line, cause))
-
-    def _name(self, row: Row, column: str) -> str:
-        key = name_key(row[column])
-        return "" if key in NO_NAME else self.spellings[column][key]
-
-    def _cell(self, row: Row, column: str) -> str:
-        if column in self.spellings:
-            return self._name(row, column)
-        return "" if row[column].lower() in NO_NAME else row[column]
-
-    def _number(self, row: Row, column: str, strict: bool = True) -> float | None:
-        try:
-            value = parse_number(row[column], self.table.decimal)
-        except ValueError as error:
-            if strict:
-                self._fault(row, f"{column} {error}{' (in seconds)' * (column in _TIMES)}")
-            return None
-        return None if math.isnan(value) else value
-
-    def _files(self, row: Row) -> tuple[Path, ...]:
-        if not row["path"]:
-            return ()
-        try:
-            path = self.locator.find(row["path"])
-            check_recording_path(path)
-            return (path, *companions(path))
-        except UserError as error:
-            self._fault(row, str(error))
-        except (OSError, RuntimeError) as error:
-            self._fault(row, f"{row['path'][:200]} cannot be reached: {error.args[-1]}")
-        return ()
-
-    def _trial(self, row: Row, subject: str, session: str) -> int:
-        """The trial's number, or 0 where the table gives none."""
-        number = self._number(row, "trial")
-        if number is None:
-            return 0
-        if not (1 <= number < 2**31 and number.is_integer()):
-            self._fault(row, f"trial {row['trial']} is not a whole number that counts from 1")
-        elif (line := self.trial_lines.setdefault((subject, session, number), row.line)) < row.line:
-            self._fault(
-                row,
-                f"{subject} already has trial {number:g} on line {line}; "
-                "give it another number or session",
-            )
-        return int(number)
-
-    def _time(self, row: Row, column: str) -> float | None:
-        """Return a cell's seconds, or None if it is empty. Text such as n/a is a fault."""
-        n_faults = len(self.faults)
-        seconds = self._number(row, column)
-        if seconds is None and row[column] and len(self.faults) == n_faults:
-            self._fault(
-                row,
-                f"{column} is {row[column]}; give it in seconds, or leave the cell empty for the "
-                f"{column} of the file",
-            )
-        return seconds
-
-    def _span(self, row: Row, from_column: str, to_column: str) -> Span:
-        start, end = self._time(row, from_column) or 0.0, self._time(row, to_column)
-        if start < 0:
-            self._fault(row, f"{from_column} is negative; times count from the start of the file")
-        elif end is not None and end <= start:
-            self._fault(row, f"{to_column} ({end:g} s) is not after {from_column} ({start:g} s)")
-        return start, end
-
-    def _baseline(self, row: Row) -> Span | None:
-        given = [self._number(row, name) is not None for name in _TIMES[2:]]
-        if any(given) and not all(given):
-            self._fault(row, "a baseline needs both baseline_start and baseline_end")
-        return self._span(row, *_TIMES[2:]) if all(given) else None
 
 
 @register("manifest")
@@ -297,41 +77,46 @@ class Manifest(RecordingList):
     """
 
     def rows(self) -> Sequence[ListedTrial]:
-        listing = self._listing()
-        if not all(map(Path.exists, {file for row in listing.rows for file in row.files})):
-            _read_listing.cache_clear()  # a recording has gone since the table was read
-            listing = self._listing()
-        if listing.faults:
-            _read_listing.cache_clear()  # a missing recording may be there the next time
+        manifest = self._parsed()
+        files = {file for row in manifest.rows for file in row.files}
+        if not all(file.exists() for file in files):
+            _parse_manifest.cache_clear()  # A recording has gone since the table was read.
+            manifest = self._parsed()
+        if manifest.faults:
+            _parse_manifest.cache_clear()  # A missing recording may be there the next time.
             # Nothing will run, so the recordings are checked too, and one error lists every fault.
-            self.refuse([*listing.faults, *self._faults_in_recordings(listing.rows)])
-        return listing.rows
+            self.refuse([*manifest.faults, *self._faults_in_recordings(manifest.rows)])
+        return manifest.rows
 
     def refuse(self, faults: Sequence[Fault]) -> None:
-        report = []
-        for (first, *others), cause in distinct_faults(faults):
-            report.append(f"  line {first}: {cause}.")
-            if others:
-                report.append(f"    The same goes for line {listed(others, 12)}.")
-        if report:
-            rows = counted(len({line for line, _ in faults}), "faulty row")
-            raise UserError("\n".join([f"{self.root} has {rows} to correct or remove:", *report]))
+        if not faults:
+            return
+        n_rows = len({fault.line for fault in faults})
+        report = [f"{self.root} has {counted(n_rows, 'faulty row')} to correct or remove:"]
+        for group in group_faults(faults):
+            report.append(f"  line {group.line}: {group.cause}.")
+            if group.other_lines:
+                report.append(f"    The same goes for line {listed(group.other_lines, 12)}.")
+        raise UserError("\n".join(report))
 
     @property
     def _is_marked(self) -> bool:
-        return self._listing().marked
+        return self._parsed().marked
 
     def _classes_of(self, row: ListedTrial) -> Mapping[str, str]:
-        cell = row.columns.get(_EVENTS)
-        return _parse_events(cell) if cell else as_mapping(self.events)
+        if cell := row.columns.get(_EVENTS_COLUMN):
+            return _parse_events(cell)
+        return as_mapping(self.events)
 
     def _marker_classes(self) -> Sequence[str] | None:
-        own = (name for row in self._listing().rows for name in self._classes_of(row).values())
-        return tuple(dict.fromkeys([*as_mapping(self.events).values(), *own]))
+        class_names = list(as_mapping(self.events).values())
+        for row in self._parsed().rows:
+            class_names += self._classes_of(row).values()
+        return tuple(dict.fromkeys(class_names))
 
     def _own_labels_in_words(self) -> str:
-        listing = self._listing()
-        if listing.marked and any(row.columns.get(_EVENTS) for row in listing.rows):
+        manifest = self._parsed()
+        if manifest.marked and any(row.columns.get(_EVENTS_COLUMN) for row in manifest.rows):
             return "the markers, as the table's events column maps them"
         return super()._own_labels_in_words()
 
@@ -339,7 +124,8 @@ class Manifest(RecordingList):
     def _lacks_labels(self) -> str:
         return "has no label column. Name the column of classes label"
 
-    def _listing(self) -> Listing:
+    def _parsed(self) -> _ParsedManifest:
+        """Return the table at `root`, which is parsed again only if it has changed."""
         if self.root is None:
             raise UserError(
                 "dataset=manifest needs dataset.root=FILE: a CSV, TSV or XLSX table with the "
@@ -352,6 +138,293 @@ class Manifest(RecordingList):
                 f"dataset.root={self.root}: {error.strerror}. Give the path of a CSV, TSV or XLSX "
                 "table."
             ) from error
-        target = self.target if self.target == NO_TARGET else column_name(self.target)
-        checked = None if self.labels or self.class_map else target
-        return _read_listing(self.root, checked, self.encoding, bool(self.events), stamp)
+        if self.labels or self.class_map:
+            target = None  # It may be in another table, or its numbers may be codes.
+        elif self.target == NO_TARGET:
+            target = NO_TARGET
+        else:
+            target = column_name(self.target)
+        return _parse_manifest(self.root, target, self.encoding, bool(self.events), stamp)
+
+
+@functools.lru_cache(maxsize=4)
+def _parse_manifest(
+    path: Path, target: str | None, encoding: str | None, has_events_key: bool, _stamp: tuple
+) -> _ParsedManifest:
+    """Read a manifest's rows, without opening their recordings.
+
+    Args:
+        path: The table.
+        target: The target whose cells are checked, or None to check none.
+        encoding: The table's text encoding, or None to detect it.
+        has_events_key: Whether `dataset.events` is set.
+        _stamp: It only makes the cache miss once the file has changed.
+    """
+    table = read_table(path, _REQUIRED_COLUMNS, keep_faulty=True, encoding=encoding)
+    if not table.rows:
+        raise UserError(f"{path} has a header but no rows. Add a row per trial.")
+    _warn_of_misnamed_columns(table)
+    overridden = [column for column in (LABEL, "trial") if column in table.columns]
+    if has_events_key and overridden:
+        warn(f"{path}: with dataset.events, the column {' and '.join(overridden)} is not used.")
+
+    has_labels = LABEL in table.columns
+    # A label column takes precedence over an events column, unless `dataset.events` is set.
+    uses_events_column = (
+        _EVENTS_COLUMN in table.columns
+        and target != NO_TARGET
+        and (has_events_key or not has_labels)
+    )
+    marked = has_events_key or uses_events_column
+    if target == AUTO:
+        target = LABEL if marked or has_labels else "valence"
+    if target == LABEL and marked:
+        target = None  # The markers give the labels, so no cell has to.
+
+    reader = _RowReader(table, target, uses_events_column, has_events_key)
+    rows = []
+    for row in table.rows:
+        if trial := reader.read(row):
+            rows.append(trial)
+    warn_of_padded_subjects(path, {row.subject for row in rows})
+    return _ParsedManifest(rows, reader.faults, marked)
+
+
+def _warn_of_misnamed_columns(table: Table) -> None:
+    """Warn of a column such as `onset` or `sesion`, where the one that it resembles is absent."""
+    absent = [name for name in _KNOWN_COLUMNS if name not in table.columns]
+    for column in table.columns:
+        if column in _KNOWN_COLUMNS:
+            continue
+        if meant := _resembled_name(column, absent):
+            warn(
+                f"{table.path}: the column {column} is not used as {meant}. "
+                "If it should be, give it that name; times are in seconds."
+            )
+
+
+def _resembled_name(column: str, names: Sequence[str]) -> str | None:
+    """Return the name that a column misspells, rewords or extends (as `trial_no` does), if any."""
+    if similar := difflib.get_close_matches(column, names, n=1, cutoff=MIN_TYPO_SIMILARITY):
+        return similar[0]
+    for name in names:
+        beginning = _LOOKALIKES.get(name, f"{name}_")
+        if re.match(beginning, column):
+            return name
+    return None
+
+
+def _parse_events(cell: str) -> dict[str, str]:
+    """Read a row's own `dataset.events`, such as `{S1:calm,S2:tense}` or `S1=calm; S2=tense`.
+
+    Returns:
+        The class of each marker. A marker that is given without a class is its own class.
+    """
+    markers = []
+    class_names = []
+    for entry in re.split(r"[,;]", cell.strip("{}[] ")):
+        if not entry.strip():
+            continue
+        words = [word.strip(" '\"") for word in re.split(r"[:=]", entry)]
+        if len(words) > 2 or not all(words):
+            raise ValueError("it should be a mapping such as S1:calm; S2:tense")
+        markers.append(words[0])
+        class_names.append(words[-1])
+    check_mapping(markers)
+    return dict(zip(markers, class_names, strict=True))
+
+
+class _RowReader:
+    """Turns a table's rows into listed trials, and collects the faults of all rows in `faults`.
+
+    A method that reads a faulty cell records the fault and returns a stand-in, so that the row's
+    other cells are checked too.
+
+    Args:
+        table: The manifest.
+        target: The target whose cells are checked, or None to check none.
+        uses_events_column: Whether the rows' `events` cells name their markers.
+        has_events_key: Whether `dataset.events` is set, which stands in for an empty such cell.
+    """
+
+    def __init__(
+        self, table: Table, target: str | None, uses_events_column: bool, has_events_key: bool
+    ) -> None:
+        self.faults: list[Fault] = []
+        self._table = table
+        self._uses_events_column = uses_events_column
+        self._locator = Locator(table.path)
+        self._extra_columns = [name for name in table.columns if name not in _KNOWN_COLUMNS]
+        # The line that first gave each subject, session and trial number.
+        self._first_lines: dict[tuple[str, str, float], int] = {}
+
+        class_columns = []
+        for column in self._extra_columns:
+            if holds_classes(row[column] for row in table.rows):
+                class_columns.append(column)
+        self._spellings = {}
+        for column in (*_NAME_COLUMNS, *class_columns):
+            self._spellings[column] = usual_spellings(row[column] for row in table.rows)
+        # Text is a fault in the ratings that the target needs. In other columns it is no rating.
+        self._target_ratings = set(ratings_for(target or "")) - set(class_columns)
+
+        # These are the columns that no row may leave empty.
+        self._required_columns = list(_REQUIRED_COLUMNS)
+        if target == LABEL and LABEL in table.columns:
+            self._required_columns.append(LABEL)
+        if any(self._name(row, "session") for row in table.rows):
+            self._required_columns.append("session")
+        if uses_events_column and not has_events_key:
+            self._required_columns.append(_EVENTS_COLUMN)
+
+    def read(self, row: Row) -> ListedTrial | None:
+        """Return a row as a listed trial, or record its faults and return None."""
+        if row.fault:
+            self._add_fault(row, row.fault)
+            return None
+        n_earlier_faults = len(self.faults)
+        for column in self._required_columns:
+            if not row[column] or row[column].lower() in NO_NAME:
+                self._add_fault(row, f"{column} is {row[column] or 'empty'}")
+
+        subject = self._name(row, "subject")
+        session = self._name(row, "session")
+        ratings = self._ratings(row)
+        columns = self._columns(row)
+        if self._uses_events_column and columns.get(_EVENTS_COLUMN):
+            self._check_events(row)
+        trial = ListedTrial(
+            line=row.line,
+            files=self._files(row),
+            subject=subject,
+            session=session or "1",
+            number=self._trial_number(row, subject, session),
+            label=self._name(row, LABEL) or None,
+            ratings=ratings,
+            stimulus=self._name(row, "stimulus") or None,
+            span=self._span(row, "start", "end"),
+            baseline=self._baseline(row),
+            sequence=ratings.get("position"),
+            event=row["event"] or None,
+            columns=columns,
+        )
+        is_faulty = len(self.faults) > n_earlier_faults
+        return None if is_faulty else trial
+
+    def _add_fault(self, row: Row, cause: str) -> None:
+        self.faults.append(Fault(row.line, cause))
+
+    def _name(self, row: Row, column: str) -> str:
+        """Return a cell of a column of names in its usual spelling. It is empty for n/a."""
+        key = name_key(row[column])
+        return "" if key in NO_NAME else self._spellings[column][key]
+
+    def _columns(self, row: Row) -> dict[str, str]:
+        """Return the row's `ListedTrial.columns`: its extra cells and its trial number, as text."""
+        cells = {}
+        for column in (*self._extra_columns, "trial"):
+            if not row[column]:
+                continue
+            if column in self._spellings:
+                cells[column] = self._name(row, column)
+            elif row[column].lower() in NO_NAME:
+                cells[column] = ""
+            else:
+                cells[column] = row[column]
+        return cells
+
+    def _ratings(self, row: Row) -> dict[str, float]:
+        """Return the numbers in the row's extra columns."""
+        ratings = {}
+        for column in self._extra_columns:
+            number = self._number(row, column, text_is_fault=column in self._target_ratings)
+            if number is not None:
+                ratings[column] = number
+        return ratings
+
+    def _number(self, row: Row, column: str, text_is_fault: bool = True) -> float | None:
+        """Return a cell's number, or None if it is empty, n/a or other text."""
+        try:
+            number = parse_number(row[column], self._table.decimal)
+        except ValueError as error:
+            if text_is_fault:
+                unit = " (in seconds)" if column in _TIME_COLUMNS else ""
+                self._add_fault(row, f"{column} {error}{unit}")
+            return None
+        return None if math.isnan(number) else number
+
+    def _check_events(self, row: Row) -> None:
+        """Record a fault if the row's `events` cell is no mapping of markers to classes."""
+        try:
+            _parse_events(row[_EVENTS_COLUMN])
+        except ValueError as error:
+            self._add_fault(row, f"events is {row[_EVENTS_COLUMN]}; {error}")
+
+    def _files(self, row: Row) -> tuple[Path, ...]:
+        """Return the row's recording and its companion files, or none if they cannot be found."""
+        if not row["path"]:
+            return ()
+        try:
+            path = self._locator.find(row["path"])
+            check_recording_path(path)
+            return (path, *companions(path))
+        except UserError as error:
+            self._add_fault(row, str(error))
+        except (OSError, RuntimeError) as error:  # pathlib raises the second for a loop of links.
+            self._add_fault(row, f"{row['path'][:200]} cannot be reached: {error.args[-1]}")
+        return ()
+
+    def _trial_number(self, row: Row, subject: str, session: str) -> int:
+        """Return the trial's number, or 0 where the table gives none."""
+        number = self._number(row, "trial")
+        if number is None:
+            return 0
+        if not (number.is_integer() and 1 <= number < TRIAL_NUMBER_LIMIT):
+            self._add_fault(row, f"trial {row['trial']} is not a whole number that counts from 1")
+            return 0
+        first_line = self._first_lines.setdefault((subject, session, number), row.line)
+        if first_line < row.line:
+            self._add_fault(
+                row,
+                f"{subject} already has trial {number:g} on line {first_line}; "
+                "give it another number or session",
+            )
+        return int(number)
+
+    def _seconds(self, row: Row, column: str) -> float | None:
+        """Return a cell's time, or None if it is empty.
+
+        n/a is a fault here: an unknown time must not be taken for the start or end of the file.
+        """
+        n_earlier_faults = len(self.faults)
+        seconds = self._number(row, column)
+        is_reported = len(self.faults) > n_earlier_faults
+        if seconds is None and row[column] and not is_reported:
+            self._add_fault(
+                row,
+                f"{column} is {row[column]}; give it in seconds, or leave the cell empty for the "
+                f"{column} of the file",
+            )
+        return seconds
+
+    def _span(self, row: Row, start_column: str, end_column: str) -> Span:
+        """Return the span between two cells. Empty ones are the start and the end of the file."""
+        start = self._seconds(row, start_column) or 0.0
+        end = self._seconds(row, end_column)
+        if start < 0:
+            cause = f"{start_column} is negative; times count from the start of the file"
+            self._add_fault(row, cause)
+        elif end is not None and end <= start:
+            cause = f"{end_column} ({end:g} s) is not after {start_column} ({start:g} s)"
+            self._add_fault(row, cause)
+        return start, end
+
+    def _baseline(self, row: Row) -> Span | None:
+        """Return the span of the row's baseline, or None if it has none."""
+        has_start = self._number(row, "baseline_start") is not None
+        has_end = self._number(row, "baseline_end") is not None
+        if has_start and has_end:
+            return self._span(row, "baseline_start", "baseline_end")
+        if has_start or has_end:
+            self._add_fault(row, "a baseline needs both baseline_start and baseline_end")
+        return None

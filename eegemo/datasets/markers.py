@@ -1,4 +1,12 @@
-"""How a recording's markers become spans, and whether their times can be believed."""
+"""How a recording's markers become the spans of trials, and whether their times can be believed.
+
+A marker is an event in a recording, with an onset, a duration and a label. The user names the
+markers that start a trial, and a `TrialRule` says where each trial ends. Functions refer to a
+marker by its index in the recording's list, so that a caller can find the row that it came from.
+
+A *note* is the text of a warning. Notes are returned, and not given at once, so that they can be
+kept with the recording that they are about.
+"""
 
 import bisect
 import itertools
@@ -14,14 +22,20 @@ from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.text import listed
 from eegemo.datasets.public import brief
 
-Span = tuple[float, float | None]  # seconds; None is the end of the file
+# A start and an end in seconds. An end of None is the end of the file.
+Span = tuple[float, float | None]
 
-# A trigger pulse lasts a sample or a few, which is no trial's length.
+# A shorter duration counts as none: a trigger pulse lasts a sample or a few, and no trial does.
 SHORTEST_SECONDS = 0.1
-# A marker that recurs this often within one trial's length is a repeated one.
-_REPEATS_PER_TRIAL = 4
+# An error lists at most this many markers or values as choices, since a file may have thousands.
+MAX_CHOICES_SHOWN = 40
+# A marker that recurs within this share of a trial's length is a repeat, and starts no new trial.
+_MAX_REPEAT_GAP_SHARE = 0.25
 # Times this many recordings long are in another unit; a file that was cut short is less far off.
-_OTHER_UNIT = 10
+_MIN_OTHER_UNIT_RATIO = 10
+# Events fill much of a recording, so a unit in which they end before this share of it fits badly.
+_MIN_FILLED_SHARE = 0.25
+_MILLISECONDS_PER_SECOND = 1000.0
 
 
 class Marker(NamedTuple):
@@ -33,7 +47,13 @@ class Marker(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """The span and baseline of a trial, and the index `at` of the marker that starts it."""
+    """The times of one trial.
+
+    Attributes:
+        at: The index of the marker that starts it.
+        span: Its signal.
+        baseline: Its baseline, if the rule asks for one.
+    """
 
     at: int
     span: Span
@@ -42,13 +62,23 @@ class Cut(NamedTuple):
 
 def marker_key(label: str) -> str:
     """Normalise a marker's spelling: `S  1`, `S1` and `Stimulus/S 1` match, as do `4` and `4.0`."""
-    bare = re.sub(r"^(?:Stimulus|Response|Comment)/", "", "".join(label.split()))
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", bare)
+    without_spaces = "".join(label.split())
+    without_type = re.sub(r"^(?:Stimulus|Response|Comment)/", "", without_spaces)
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", without_type)
 
 
 @dataclass(frozen=True)
 class TrialRule:
-    """How markers become trials: `trial_seconds`, `end_event` and the other keys of times."""
+    """Where the trial that a marker starts begins and ends.
+
+    With neither `seconds` nor `end_events`, a trial ends when its marker does.
+
+    Attributes:
+        seconds: `dataset.trial_seconds`, the trial's length, or with `end_events` its longest.
+        end_events: `dataset.end_event`, the markers that end a trial.
+        baseline_seconds: The length of the baseline just before a trial.
+        offset: `dataset.offset_seconds`, the time from a marker to the start of its trial.
+    """
 
     seconds: float | None = None
     end_events: Sequence[str] = ()
@@ -56,166 +86,242 @@ class TrialRule:
     offset: float = 0.0
 
     def is_end(self, marker: Marker) -> bool:
+        """Return whether this marker is one of those that end a trial."""
         return marker_key(marker.label) in map(marker_key, self.end_events)
 
-    def distinct(
+    def without_repeats(
         self, markers: Sequence[Marker], starts: Iterable[int], where: str
     ) -> tuple[list[int], list[str]]:
-        """Return `starts` in time order without the repeats of a marker, and a note on those."""
-        # A marker that is stored twice, as an annotation and as a trigger, starts one trial.
-        once: dict[tuple[float, str], int] = {}
-        for at in sorted(starts, key=lambda at: (markers[at].onset, -markers[at].duration)):
-            once.setdefault((markers[at].onset, marker_key(markers[at].label)), at)
-        # Some programs send a block's marker over and over while the block lasts.
-        reach = 0 if self.end_events else (self.seconds or 0) / _REPEATS_PER_TRIAL
-        blocks: list[list[int]] = []
-        latest = (-math.inf, "")
-        for (onset, key), at in once.items():
-            if key and key == latest[1] and onset - latest[0] <= reach:
-                blocks[-1].append(at)
-            else:
-                blocks.append([at])
-            latest = onset, key
-        if len(blocks) == len(once):
-            return list(once.values()), []
-        longest = max(markers[block[-1]].onset - markers[block[0]].onset for block in blocks)
+        """Return `starts` in time order without the repeats of a marker, and a note on those.
+
+        Some programs send a block's marker over and over while the block lasts. Only the first
+        marker of such a burst starts a trial. The arguments are those of `cut`.
+        """
+        unique_starts = _without_duplicates(markers, starts)
+        max_gap = 0.0
+        if self.seconds and not self.end_events:
+            max_gap = self.seconds * _MAX_REPEAT_GAP_SHARE
+        bursts = _bursts(markers, unique_starts, max_gap)
+        if len(bursts) == len(unique_starts):
+            return unique_starts, []
+
+        longest = max(markers[burst[-1]].onset - markers[burst[0]].onset for burst in bursts)
         note = (
-            f"{where}: markers are repeated in quick succession, so {len(once):,} of them are "
-            f"merged into {len(blocks):,} trials. Each begins at its first marker and lasts "
+            f"{where}: markers are repeated in quick succession, so {len(unique_starts):,} of them "
+            f"are merged into {len(bursts):,} trials. Each begins at its first marker and lasts "
             f"dataset.trial_seconds={self.seconds:g}; the repeats go on for up to {longest:g} s."
         )
-        return [block[0] for block in blocks], [note]
+        return [burst[0] for burst in bursts], [note]
 
     def cut(
         self, markers: Sequence[Marker], starts: Iterable[int], where: str
     ) -> tuple[list[Cut], list[str]]:
-        """The trials that the markers at `starts` begin, in time order, and notes on the rest.
+        """Return the trials that some markers start, in time order, and notes on faulty ones.
+
+        Args:
+            markers: All markers of one recording.
+            starts: The indices of the markers that start a trial.
+            where: The file's name, for messages.
 
         Raises:
             UserError: Nothing says how long any of these trials lasts.
         """
-        distinct, notes = self.distinct(markers, starts, where)
-        onsets = [markers[at].onset for at in distinct]
-        ends = sorted(marker.onset for marker in markers if self.is_end(marker))
-        cuts, lost = [], defaultdict(list)
-        for at in distinct:
-            onset = markers[at].onset
-            end = self._end(markers[at], _first_after(onset, onsets), _first_after(onset, ends))
-            start = onset + self.offset
-            rest_end = min(onset, start)  # a baseline holds none of the stimulus, nor of the trial
-            before = rest_end - (self.baseline_seconds or 0)
-            if end is None:
-                lost[self._why_endless()].append(onset)
-            elif end <= start:
-                lost["it is over before dataset.offset_seconds has passed"].append(onset)
-            elif before < 0:
-                what = "its baseline" if rest_end >= 0 else "it"
-                lost[f"{what} would begin before the recording"].append(onset)
-            else:
-                baseline = (_tidy(before), _tidy(rest_end)) if self.baseline_seconds else None
-                cuts.append(Cut(at, (_tidy(start), _tidy(end)), baseline))
-        if onsets and not self.end_events and len(lost.get(self._why_endless(), ())) == len(onsets):
+        starts, notes = self.without_repeats(markers, starts, where)
+        onsets = [markers[index].onset for index in starts]
+        ends = self._trial_ends(markers, starts)
+        if starts and not self.end_events and all(end is None for end in ends):
             raise UserError(
                 f"The markers of {where} have no duration. Say how long a trial lasts with "
                 "dataset.trial_seconds, or name the marker that ends it with dataset.end_event."
             )
-        notes += [
-            f"{where}: the marker at {brief(f'{t:g}' for t in times)} s starts no trial: {cause}."
-            for cause, times in lost.items()
-        ]
-        return cuts, notes + _doubt_overlaps(cuts, markers, where)
 
-    def _end(self, marker: Marker, next_start: float, next_end: float) -> float | None:
-        longest = marker.onset + self.offset + (self.seconds or math.inf)
+        cuts = []
+        lost_onsets = defaultdict(list)  # by the cause
+        for index, onset, end in zip(starts, onsets, ends, strict=True):
+            start = onset + self.offset
+            # A baseline holds none of the stimulus, and none of a trial that begins before that.
+            baseline_end = min(onset, start)
+            baseline_start = baseline_end - (self.baseline_seconds or 0)
+            if end is None:
+                lost_onsets[self._why_no_end()].append(onset)
+            elif end <= start:
+                lost_onsets["it is over before dataset.offset_seconds has passed"].append(onset)
+            elif baseline_end < 0:
+                lost_onsets["it would begin before the recording"].append(onset)
+            elif baseline_start < 0:
+                lost_onsets["its baseline would begin before the recording"].append(onset)
+            else:
+                baseline = _rounded(baseline_start, baseline_end) if self.baseline_seconds else None
+                cuts.append(Cut(index, _rounded(start, end), baseline))
+
+        for cause, times in lost_onsets.items():
+            shown = brief(f"{time:g}" for time in times)
+            notes.append(f"{where}: the marker at {shown} s starts no trial: {cause}.")
+        notes += _note_on_first_overlap(cuts, markers, where)
+        return cuts, notes
+
+    def _trial_ends(self, markers: Sequence[Marker], starts: Sequence[int]) -> list[float | None]:
+        """Return when each trial ends, or None where nothing says. `starts` is in time order."""
+        start_times = [markers[index].onset for index in starts]
+        end_times = sorted(marker.onset for marker in markers if self.is_end(marker))
+        ends = []
+        for index in starts:
+            marker = markers[index]
+            next_start = _first_after(marker.onset, start_times)
+            next_end = _first_after(marker.onset, end_times)
+            ends.append(self._trial_end(marker, next_start, next_end))
+        return ends
+
+    def _trial_end(self, marker: Marker, next_start: float, next_end: float) -> float | None:
+        """Return when a marker's trial ends, given when the next start and end markers come."""
+        latest_end = marker.onset + self.offset + (self.seconds or math.inf)
         if self.end_events:
             # An end marker after the next start belongs to the next trial.
-            is_own = math.isfinite(next_end) and next_end <= next_start
-            return min(next_end, longest) if is_own else None
+            if math.isfinite(next_end) and next_end <= next_start:
+                return min(next_end, latest_end)
+            return None
         if self.seconds:
-            return longest
-        return marker.onset + marker.duration if marker.duration >= SHORTEST_SECONDS else None
+            return latest_end
+        if marker.duration >= SHORTEST_SECONDS:
+            return marker.onset + marker.duration
+        return None
 
-    def _why_endless(self) -> str:
+    def _why_no_end(self) -> str:
+        """Say why `_trial_end` may find no end under this rule."""
         if self.end_events:
             return f"no {' or '.join(self.end_events)} follows before the next trial"
         return "it has no duration"
 
 
+def _without_duplicates(markers: Sequence[Marker], starts: Iterable[int]) -> list[int]:
+    """Sort `starts` by time, and keep the longest of markers with the same onset and label.
+
+    A file may store one marker twice, as an annotation and as a trigger.
+    """
+    in_order = sorted(starts, key=lambda index: (markers[index].onset, -markers[index].duration))
+    first_indices: dict[tuple[float, str], int] = {}
+    for index in in_order:
+        marker = markers[index]
+        first_indices.setdefault((marker.onset, marker_key(marker.label)), index)
+    return list(first_indices.values())
+
+
+def _bursts(markers: Sequence[Marker], starts: Sequence[int], max_gap: float) -> list[list[int]]:
+    """Group consecutive starts that have one label and lie at most `max_gap` seconds apart."""
+    bursts: list[list[int]] = []
+    previous_key = ""
+    previous_onset = -math.inf
+    for index in starts:
+        key = marker_key(markers[index].label)
+        onset = markers[index].onset
+        if key and key == previous_key and onset - previous_onset <= max_gap:
+            bursts[-1].append(index)
+        else:
+            bursts.append([index])
+        previous_key = key
+        previous_onset = onset
+    return bursts
+
+
 def _first_after(time: float, times: Sequence[float]) -> float:
-    at = bisect.bisect_right(times, time)
-    return times[at] if at < len(times) else math.inf
+    """Return the first of the sorted `times` that is later than `time`, or infinity."""
+    index = bisect.bisect_right(times, time)
+    return times[index] if index < len(times) else math.inf
 
 
-def _tidy(seconds: float) -> float:
+def _rounded(start: float, end: float) -> Span:
     """Round off floating-point error, or 0.1 + 0.2 would overlap a trial that starts at 0.3."""
-    return round(seconds, 7)
+    return round(start, 7), round(end, 7)
 
 
-def _doubt_overlaps(cuts: Sequence[Cut], markers: Sequence[Marker], where: str) -> list[str]:
-    for cut, following in itertools.pairwise(cuts):
-        first, second = markers[cut.at].label, markers[following.at].label
-        if first != second and (cut.span[1] or math.inf) > following.span[0] + SHORTEST_SECONDS:
+def _note_on_first_overlap(cuts: Sequence[Cut], markers: Sequence[Marker], where: str) -> list[str]:
+    """Return a note on the first trial that runs into one with another marker, if any does."""
+    for cut, next_cut in itertools.pairwise(cuts):
+        label = markers[cut.at].label
+        next_label = markers[next_cut.at].label
+        start, end = cut.span
+        next_start = next_cut.span[0]
+        if label != next_label and (end or math.inf) > next_start + SHORTEST_SECONDS:
             return [
-                f"{where}: the trial {first} at {cut.span[0]:g} s runs into {second} at "
-                f"{following.span[0]:g} s. Trials that overlap stay on one side of a split."
+                f"{where}: the trial {label} at {start:g} s runs into {next_label} at "
+                f"{next_start:g} s. Trials that overlap stay on one side of a split."
             ]
     return []
 
 
+def span_between(markers: Sequence[Marker], first: str, last: str) -> Span | None:
+    """Return the span from the first marker `first` to the next `last`, if both are there."""
+    start_times = [marker.onset for marker in markers if marker.label == first]
+    end_times = sorted(marker.onset for marker in markers if marker.label == last)
+    start = min(start_times, default=math.inf)
+    end = _first_after(start, end_times)
+    return _rounded(start, end) if math.isfinite(end) else None
+
+
 def check_named_markers(
-    classes: Mapping[str, str], end_events: Sequence[str], found: Iterable[str], where: str
+    classes: Mapping[str, str], end_events: Sequence[str], labels: Iterable[str], where: str
 ) -> list[str]:
-    """Refuse a class or an end whose markers occur nowhere; note any other unused marker.
+    """Refuse a class or an end whose markers occur nowhere, and note any other absent marker.
 
     Args:
         classes: The class of each marker that starts a trial.
-        found: The label of every marker in the data set.
+        end_events: The markers that end a trial. One of them is enough.
+        labels: The label of every marker in the data set.
+        where: The files that were searched, for messages.
     """
-    labels = [label for label, _ in Counter(found).most_common() if label]
-    present = set(map(marker_key, labels))
+    commonest_first = [label for label, _ in Counter(labels).most_common() if label]
+    present = {marker_key(label) for label in commonest_first}
+
+    def refusal(key: str, marker: str) -> UserError:
+        hint = "There are no markers at all."
+        if commonest_first:
+            hint = choices_hint(marker, commonest_first[:MAX_CHOICES_SHOWN])
+        return UserError(f"dataset.{key}: there is no marker {marker} in {where}. {hint}")
+
     absent = [marker for marker in classes if marker_key(marker) not in present]
-    served = {name for marker, name in classes.items() if marker not in absent}
-    faults = [("events", marker) for marker in absent if classes[marker] not in served]
-    if not present.intersection(map(marker_key, end_events)):
-        faults += [("end_event", marker) for marker in end_events]
-    for key, marker in faults:
-        hint = choices_hint(marker, labels[:40]) if labels else "There are no markers at all."
-        raise UserError(f"dataset.{key}: there is no marker {marker} in {where}. {hint}")
-    return [f"dataset.events: there is no marker {brief(absent)} in {where}."] if absent else []
+    classes_with_markers = {name for marker, name in classes.items() if marker not in absent}
+    for marker in absent:
+        if classes[marker] not in classes_with_markers:
+            raise refusal("events", marker)
+    if end_events and not any(marker_key(marker) in present for marker in end_events):
+        raise refusal("end_event", end_events[0])
+    if absent:
+        return [f"dataset.events: there is no marker {brief(absent)} in {where}."]
+    return []
 
 
-def span_between(markers: Sequence[Marker], first: str, last: str) -> Span | None:
-    """Return the span from the first marker `first` to the next `last`, if both are there."""
-    start = min((marker.onset for marker in markers if marker.label == first), default=math.inf)
-    end = _first_after(start, sorted(marker.onset for marker in markers if marker.label == last))
-    return (_tidy(start), _tidy(end)) if math.isfinite(end) else None
-
-
-def lacking_markers(
-    wanted: Mapping[str, Iterable[str]], found: Mapping[str, Sequence[str]]
+def notes_on_lacking_markers(
+    start_markers: Mapping[str, Iterable[str]], labels: Mapping[str, Sequence[str]]
 ) -> list[str]:
     """Name the subjects who lack a marker that others have, as their codes may differ.
 
     Args:
-        wanted: For each subject, the markers that start their trials.
-        found: For each subject, the label of every marker in their recordings.
+        start_markers: For each subject, the markers that start their trials.
+        labels: For each subject, the label of every marker in their recordings.
     """
-    keys = {subject: set(map(marker_key, labels)) for subject, labels in found.items()}
-    anywhere = set().union(*keys.values())
-    subjects = defaultdict(list)
-    for subject, markers in wanted.items():
-        own = keys[subject]
-        absent = [name for name in markers if marker_key(name) in anywhere - own]
+    keys_by_subject = {subject: set(map(marker_key, labels[subject])) for subject in labels}
+    everyones_keys = set().union(*keys_by_subject.values())
+    subjects_who_lack = defaultdict(list)  # by the markers that they lack
+    for subject, markers in start_markers.items():
+        subject_keys = keys_by_subject[subject]
+        only_others_have = everyones_keys - subject_keys
+        lacking = tuple(marker for marker in markers if marker_key(marker) in only_others_have)
         # A subject with none of the markers gets no trial, and another warning.
-        if absent and own.intersection(map(marker_key, markers)):
-            subjects[tuple(absent)].append(subject)
-    return [
-        f"The marker {brief(absent)} of dataset.events never occurs for subject {listed(who, 12)}. "
-        f"Subject {who[0]} has {brief(Counter(found[who[0]]), 8)}. If their codes mean something "
-        "else, their classes are wrong: give their rows a mapping of their own in a manifest's "
-        "events column, or leave them out with dataset.exclude."
-        for absent, who in subjects.items()
-    ]
+        has_trials = any(marker_key(marker) in subject_keys for marker in markers)
+        if lacking and has_trials:
+            subjects_who_lack[lacking].append(subject)
+
+    notes = []
+    for lacking, subjects in subjects_who_lack.items():
+        example = subjects[0]
+        their_markers = brief(dict.fromkeys(labels[example]), 8)
+        notes.append(
+            f"The marker {brief(lacking)} of dataset.events never occurs for subject "
+            f"{listed(subjects, 12)}. Subject {example} has {their_markers}. If their codes mean "
+            "something else, their classes are wrong: give their rows a mapping of their own in a "
+            "manifest's events column, or leave them out with dataset.exclude."
+        )
+    return notes
 
 
 def answers_within(
@@ -227,45 +333,80 @@ def answers_within(
     """Return the values of the answers in a span, by the name of the question that they follow.
 
     An answer belongs to the latest question at or before its time, or to None if there is none.
+
+    Args:
+        markers: All markers of one recording.
+        span: The time from one trial's marker to the next trial's.
+        answers: The rating or class that each answer's marker stands for.
+        questions: The name of the question that each question's marker asks.
     """
-    values = {marker_key(marker): value for marker, value in answers.items()}
-    names = {marker_key(marker): name for marker, name in questions.items()}
-    inside = [(m.onset, marker_key(m.label)) for m in markers if span[0] <= m.onset < span[1]]
-    given, asked = defaultdict(list), None
-    for _, key in sorted(inside, key=lambda event: (event[0], event[1] not in names)):
-        asked = names.get(key, asked)
-        if key in values:
-            given[asked].append(values[key])
-    return given
+    answer_values = {marker_key(marker): value for marker, value in answers.items()}
+    question_names = {marker_key(marker): name for marker, name in questions.items()}
+    start, end = span
+    inside = [marker for marker in markers if start <= marker.onset < end]
+    # At equal times a question comes before its answer, since False sorts before True.
+    inside.sort(key=lambda marker: (marker.onset, marker_key(marker.label) not in question_names))
+
+    values_by_question = defaultdict(list)
+    question = None
+    for marker in inside:
+        key = marker_key(marker.label)
+        if key in question_names:
+            question = question_names[key]
+        if key in answer_values:
+            values_by_question[question].append(answer_values[key])
+    return values_by_question
 
 
 def covered_seconds(spans: Iterable[tuple[float, float]]) -> float:
     """Return the length of the union of these spans."""
-    covered, reached = 0.0, -math.inf
+    covered = 0.0
+    covered_until = -math.inf
     for start, end in sorted(spans):
-        covered += max(end - max(start, reached), 0)
-        reached = max(reached, end)
+        uncovered_start = max(start, covered_until)
+        covered += max(end - uncovered_start, 0)
+        covered_until = max(covered_until, end)
     return covered
 
 
 def onset_spread(spans: Iterable[tuple[float, float]]) -> float:
-    """Return the seconds within which overlapping spans begin, less the pauses between them."""
-    pairs = itertools.pairwise(sorted(spans))
-    return sum(min(following, end) - start for (start, end), (following, _) in pairs)
+    """Return the seconds from the first span's start to the last one's, less any pauses.
+
+    A pause is the time from the end of a span to the start of the next.
+    """
+    neighbours = itertools.pairwise(sorted(spans))
+    return sum(min(next_start, end) - start for (start, end), (next_start, _) in neighbours)
 
 
 def unit_of_onsets(onsets: Sequence[float], seconds: float, sfreq: float) -> str | None:
-    """Name the unit in which these onsets fit a recording, if they cannot be seconds."""
-    late = sorted(onset for onset in onsets if onset > seconds)
-    if not late or 2 * len(late) < len(onsets) or late[-1] < _OTHER_UNIT * seconds:
+    """Name the unit in which these onsets fit a recording, if they cannot be seconds.
+
+    Args:
+        onsets: The times as the file gives them.
+        seconds: The recording's length.
+        sfreq: Its sampling rate.
+    """
+    late_onsets = [onset for onset in onsets if onset > seconds]
+    if not late_onsets or len(late_onsets) < len(onsets) / 2:
         return None
-    units = {"milliseconds": 1000.0, "samples": sfreq, "microseconds": 1e6}
-    filled = {unit: late[-1] / size / seconds for unit, size in units.items()}
-    # Events fill much of a recording, so a unit in which they take little of it is no better.
-    fitting = [unit for unit, share in filled.items() if 0.25 < share <= 1]
-    return max(fitting, key=filled.__getitem__, default=None)
+    last_onset = max(late_onsets)
+    if last_onset < _MIN_OTHER_UNIT_RATIO * seconds:
+        return None
+
+    units = {"milliseconds": _MILLISECONDS_PER_SECOND, "samples": sfreq, "microseconds": 1e6}
+    best_unit = None
+    best_share = _MIN_FILLED_SHARE
+    for unit, per_second in units.items():
+        filled_share = last_onset / per_second / seconds
+        if best_share < filled_share <= 1:
+            best_unit = unit
+            best_share = filled_share
+    return best_unit
 
 
 def are_milliseconds(durations: Sequence[float], seconds: float) -> bool:
-    """Whether these durations fit a recording only as milliseconds."""
-    return bool(durations) and _OTHER_UNIT < statistics.median(durations) / seconds <= 1000
+    """Return whether these durations fit a recording of this length only as milliseconds."""
+    if not durations:
+        return False
+    ratio = statistics.median(durations) / seconds
+    return _MIN_OTHER_UNIT_RATIO < ratio <= _MILLISECONDS_PER_SECOND

@@ -1,10 +1,15 @@
-"""Trials that a program holds in memory: arrays, MNE epochs or ready-made features."""
+"""Trials that a program holds in memory: arrays, MNE epochs or ready-made features.
+
+`Trials` is what the user builds. It checks its arguments and keeps views of the user's arrays,
+without copying them. `InMemory` wraps it as a data set with one source for each subject. Since
+there is no file whose change could be noticed, a hash of the values is the cache key.
+"""
 
 import hashlib
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, InstanceOf
@@ -17,21 +22,41 @@ from eegemo.datasets.arguments import (
     column_of,
     facts_of,
     feature_array,
+    require_distinct_channels,
     trial_arrays,
 )
-from eegemo.datasets.base import Dataset, Defaults, Source, Trial
+from eegemo.datasets.base import Dataset, Defaults, Source, Trial, can_split_trials
+from eegemo.datasets.epochs import (
+    channel_labels,
+    epoch_facts,
+    epoch_recordings,
+    usable_epochs,
+    warn_of_bad_channels,
+)
 from eegemo.datasets.listing import PREPROCESS
-from eegemo.electrodes.names import Kind, repeated, understand_labels
-from eegemo.io.events import is_bad_span
+from eegemo.datasets.shared_samples import overlapping_groups
+from eegemo.electrodes.names import Kind, understand_labels
 from eegemo.io.recording import Recording
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_LEAST_MICROVOLTS = 0.1  # of a typical channel's standard deviation
-_MOST_STEP_MICROVOLTS = 2000.0  # between samples; a drift may make the deviation itself larger
-_OPENING_STEPS = 8  # by which a trial's beginning is looked for in the others
+# EEG varies by 5 to 100 µV. A typical standard deviation below this is in millivolts or volts.
+_MIN_DEVIATION_MICROVOLTS = 0.1
+# One below this is too small even for millivolts, and so is in volts.
+_MIN_DEVIATION_MILLIVOLTS = 1e-3
+# A typical step between samples above this is in a smaller unit. The upper limit is on steps,
+# because a drift can make the standard deviation of true microvolts very large.
+_MAX_STEP_MICROVOLTS = 2000.0
+# The unit is judged from the first samples of a few trials of each subject, to keep it quick.
+_UNIT_CHECK_TRIALS = 8
+_UNIT_CHECK_SAMPLES = 1024
+
+# The electrodes on the ears and mastoids. They are no scalp EEG, but a reference may name them.
+_REFERENCE_ELECTRODES = ("A1", "A2", "M1", "M2")
+# A trial's name that can serve as its number: no leading zero, and few enough digits for 64 bits.
+_TRIAL_NUMBER = r"-?[1-9]\d{0,17}|0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +77,7 @@ class FeatureRows:
 
     @property
     def sfreq(self) -> float:
+        """Windows a second. Each window counts as one sample of the signal."""
         return 1 / self.seconds
 
     @property
@@ -61,6 +87,7 @@ class FeatureRows:
     def read(
         self, channels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> Recording:
+        """Refuse, since there is no signal to read."""
         raise UserError(
             "This step needs the EEG signal, and these data hold only ready-made features. "
             "Give it the recordings, with a feature that eegemo computes, such as feature=de."
@@ -89,8 +116,9 @@ class Trials:
         <Trials: 4 trials of 2 subjects; classes 0 and 1>
     """
 
-    _by_subject: dict[str, list["_Held"]]
-    _kind: RowsKind | None = None  # of ready-made features; None for a signal
+    _by_subject: dict[str, list["_HeldTrial"]]
+    # The kind of the ready-made features, or None for a signal.
+    _kind: RowsKind | None = None
 
     def __init__(
         self,
@@ -113,7 +141,9 @@ class Trials:
         arrays = trial_arrays(x, len(names))
         facts = facts_of(len(arrays), "trial", labels, subject, session, stimulus, position)
         montage = _Montage.of(names, "channels")
-        self._hold(facts, [Recording(data, names, float(sfreq)) for data in arrays], montage)
+        recordings = [Recording(data, names, float(sfreq)) for data in arrays]
+        self._by_subject = {}
+        self._add_trials(facts, recordings, [montage] * len(recordings))
         self._require_microvolts("x")
 
     @classmethod
@@ -140,11 +170,13 @@ class Trials:
                 "epochs must map each subject's name to their mne.Epochs, as in "
                 'Trials.from_epochs({"01": epochs}).'
             )
-        trials = cls.__new__(cls)
-        for subject, given in epochs.items():
-            sessions = given if isinstance(given, list | tuple) and given else [given]
-            for session, one in enumerate(sessions, 1):
-                trials._hold(*_read_epochs(one, subject, session))
+        trials = cls._empty()
+        for subject, subject_epochs in epochs.items():
+            # An empty list is passed on as it is, so that it is refused as no `mne.Epochs`.
+            has_sessions = isinstance(subject_epochs, list | tuple) and len(subject_epochs) > 0
+            sessions = subject_epochs if has_sessions else [subject_epochs]
+            for session, session_epochs in enumerate(sessions, start=1):
+                trials._add_epochs(session_epochs, subject, session)
         trials._require_microvolts("epochs")
         return trials
 
@@ -184,146 +216,265 @@ class Trials:
         if not isinstance(seconds, int | float | np.number) or not 0 < seconds < np.inf:
             raise UserError(f"seconds must be a positive number, not {seconds!r}.")
         values, kind, names = feature_array(x, channels)
-        planes = tuple(map(str, () if bands is None else np.atleast_1d(bands)))
-        if planes and len(planes) != values.shape[1]:
-            raise UserError(
-                f"bands has {counted(len(planes), 'name')}, but x holds {values.shape[1]}. Shape x "
-                "as (windows, bands, channels), and give channels too."
-            )
+        planes = _plane_names(bands, n_planes=values.shape[1])
         facts = facts_of(len(values), "window", labels, subject, session, stimulus, position)
         facts["trial"] = column_of(trial, "trial", len(values), "window")
-        groups = facts.groupby(["subject", "session", "trial"], sort=False)
-        for column in ("labels", "stimulus", "position"):
-            if (differing := groups[column].nunique(dropna=False) > 1).any():
-                who, when, which = differing.idxmax()
-                raise UserError(
-                    f"{column} differs between the windows of subject {who}, session {when}, trial "
-                    f"{which}. Give each trial its own number in trial, or tell them apart with "
-                    "session."
-                )
-        rows = sorted(groups.indices.values(), key=lambda own: own[0])
-        trials = cls.__new__(cls)
+        windows_by_trial = _windows_of_each_trial(facts)
+
+        # Every trial holds the whole array, and the indices of its own windows.
+        all_windows = FeatureRows(values, names, planes, float(seconds))
+        first_windows = [windows[0] for windows in windows_by_trial]
+        trials = cls._empty()
         trials._kind = kind
-        whole = FeatureRows(values, names, planes, float(seconds))
-        trials._hold(facts.iloc[[own[0] for own in rows]], [whole] * len(rows), rows)
+        trials._add_trials(
+            facts.iloc[first_windows], [all_windows] * len(first_windows), windows_by_trial
+        )
+        return trials
+
+    @classmethod
+    def _empty(cls) -> Self:
+        """Return an instance without trials, for the constructors that take no signal array."""
+        trials = cls.__new__(cls)
+        trials._by_subject = {}
         return trials
 
     def __len__(self) -> int:
-        return sum(map(len, self._by_subject.values()))
+        return sum(len(subject_trials) for subject_trials in self._by_subject.values())
 
     def __repr__(self) -> str:
-        subjects, classes = counted(len(self._by_subject), "subject"), listed(self._classes(), 8)
+        subjects = counted(len(self._by_subject), "subject")
+        classes = listed(self._classes(), 8)
         return f"<Trials: {counted(len(self), 'trial')} of {subjects}; classes {classes}>"
 
     def _classes(self) -> list[str]:
-        labels = {str(held.trial.label) for own in self._by_subject.values() for held in own}
+        """Return the distinct labels, sorted as numbers if they all are numbers."""
+        labels = set()
+        for subject_trials in self._by_subject.values():
+            labels.update(str(held.trial.label) for held in subject_trials)
         if all(label.removeprefix("-").isdecimal() for label in labels):
             return sorted(labels, key=int)
         return sorted(labels)
 
-    def _hold(
-        self, facts: "pd.DataFrame", signals: Sequence[Any], picks: "_Montage | list[np.ndarray]"
+    def _add_epochs(self, epochs: Any, subject: Any, session: int) -> None:
+        """Add a trial for each epoch of one `mne.Epochs`."""
+        argument = f"epochs[{subject!r}]"
+        epochs = usable_epochs(epochs, argument)
+        labels = channel_labels(epochs)
+        montage = _Montage.of(list(labels.values()), argument)
+        warn_of_bad_channels(epochs, argument)
+        facts = epoch_facts(epochs, argument, subject, session)
+        recordings = epoch_recordings(epochs, labels)
+        self._add_trials(facts, recordings, [montage] * len(recordings))
+
+    def _add_trials(
+        self,
+        facts: "pd.DataFrame",
+        signals: Sequence[Any],
+        selections: Sequence["_Montage | np.ndarray"],
     ) -> None:
-        """Add a trial for each row of `facts`, numbered in its session if it has no number."""
-        by_subject = vars(self).setdefault("_by_subject", {})
-        numbers = facts.get("trial")
-        if numbers is not None and not numbers.str.fullmatch(r"-?[1-9]\d{0,17}|0").all():
-            numbers = None
-        places = facts.groupby(["subject", "session"])["position"].rank(method="min").to_numpy()
-        counts = Counter((s, held.trial.session) for s, own in by_subject.items() for held in own)
-        for index, (row, signal) in enumerate(zip(facts.to_dict("records"), signals, strict=True)):
-            sitting = row["subject"], row["session"]
-            counts[sitting] += 1
+        """Add a trial for each row of `facts`. Unless they have numbers, count them by session.
+
+        Args:
+            facts: The table from `facts_of`, perhaps with a column `trial`.
+            signals: Each trial's `Recording` or `FeatureRows`.
+            selections: The part of its signal that each trial uses, as in `_HeldTrial`.
+        """
+        has_numbers = "trial" in facts and facts["trial"].str.fullmatch(_TRIAL_NUMBER).all()
+        positions_by_session = facts.groupby(["subject", "session"])["position"]
+        positions = positions_by_session.rank(method="min").to_numpy()
+
+        # The count goes on from any trials that an earlier call added to the same session.
+        n_trials: Counter[tuple[str, str]] = Counter()
+        for subject, subject_trials in self._by_subject.items():
+            n_trials.update((subject, held.trial.session) for held in subject_trials)
+
+        rows = facts.to_dict("records")
+        for row, signal, selection, position in zip(
+            rows, signals, selections, positions, strict=True
+        ):
+            session = (row["subject"], row["session"])
+            n_trials[session] += 1
             trial = Trial(
                 signal,
-                counts[sitting] if numbers is None else int(numbers.iloc[index]),
+                number=int(row["trial"]) if has_numbers else n_trials[session],
                 label=row["labels"],
                 session=row["session"],
                 stimulus=row["stimulus"],
-                position=None if np.isnan(places[index]) else places[index],
+                position=None if np.isnan(position) else position,
             )
-            pick = picks if isinstance(picks, _Montage) else picks[index]
-            by_subject.setdefault(row["subject"], []).append(_Held(trial, pick))
+            self._by_subject.setdefault(row["subject"], []).append(_HeldTrial(trial, selection))
 
     def _require_microvolts(self, argument: str) -> None:
-        for subject, own in self._by_subject.items():
-            sample = [held.now().signal.read(stop=1024).data for held in own[:: 1 + len(own) // 8]]
-            with np.errstate(invalid="ignore", over="ignore"):
-                spread = _typical([data.std(axis=1, dtype=float) for data in sample])
-                step = _typical([np.abs(np.diff(data.astype(float))).ravel() for data in sample])
-            if 0 < spread < _LEAST_MICROVOLTS:
-                unit, factor = ("volts", "1e6") if spread < 1e-3 else ("millivolts", "1e3")
-                remedy = f"It seems to be in {unit}: multiply it by {factor}."
-            elif step > _MOST_STEP_MICROVOLTS:
-                remedy = "Convert it to microvolts."
-            else:
+        """Refuse a subject whose signal is far too small or too large to be in microvolts."""
+        for subject, subject_trials in self._by_subject.items():
+            deviation, step = _typical_deviation_and_step(subject_trials)
+            is_too_small = 0 < deviation < _MIN_DEVIATION_MICROVOLTS
+            is_too_large = step > _MAX_STEP_MICROVOLTS
+            if not is_too_small and not is_too_large:
                 continue
             if argument == "epochs":
                 remedy = "MNE holds volts: an array in microvolts must be multiplied by 1e-6 first."
+            elif not is_too_small:
+                remedy = "Convert it to microvolts."
+            elif deviation < _MIN_DEVIATION_MILLIVOLTS:
+                remedy = "It seems to be in volts: multiply it by 1e6."
+            else:
+                remedy = "It seems to be in millivolts: multiply it by 1e3."
             raise UserError(
                 f"{argument} is unlike EEG in microvolts: subject {subject}'s signal varies by "
-                f"{spread:.2g} µV, where 5 to 100 is usual. {remedy}"
+                f"{deviation:.2g} µV, where 5 to 100 is usual. {remedy}"
             )
+
+
+def _plane_names(bands: Sequence[str] | None, n_planes: int) -> tuple[str, ...]:
+    """Return the argument `bands` as a name for each plane of the features, or as no names."""
+    if bands is None:
+        return ()
+    names = tuple(str(band) for band in np.atleast_1d(bands))
+    if names and len(names) != n_planes:
+        raise UserError(
+            f"bands has {counted(len(names), 'name')}, but x holds {n_planes}. Shape x "
+            "as (windows, bands, channels), and give channels too."
+        )
+    return names
+
+
+def _windows_of_each_trial(facts: "pd.DataFrame") -> list[np.ndarray]:
+    """Return the indices of each trial's windows, with the trials in the order of their first.
+
+    Raises:
+        UserError: The windows of one trial differ in a fact, so they are likely of several trials.
+    """
+    by_trial = facts.groupby(["subject", "session", "trial"], sort=False)
+    for column in ("labels", "stimulus", "position"):
+        differs = by_trial[column].nunique(dropna=False) > 1
+        if differs.any():
+            subject, session, trial = differs.idxmax()
+            raise UserError(
+                f"{column} differs between the windows of subject {subject}, session {session}, "
+                f"trial {trial}. Give each trial its own number in trial, or tell them apart with "
+                "session."
+            )
+    return sorted(by_trial.indices.values(), key=lambda windows: windows[0])
+
+
+def _typical_deviation_and_step(trials: Sequence["_HeldTrial"]) -> tuple[float, float]:
+    """Return a channel's median standard deviation, and the median step between samples."""
+    stride = 1 + len(trials) // _UNIT_CHECK_TRIALS
+    openings = [held.current().signal.read(stop=_UNIT_CHECK_SAMPLES) for held in trials[::stride]]
+    deviations = []
+    steps = []
+    with np.errstate(invalid="ignore", over="ignore"):
+        for opening in openings:
+            deviations.append(opening.data.std(axis=1, dtype=float))
+            steps.append(np.abs(np.diff(opening.data.astype(float))).ravel())
+        return _positive_median(deviations), _positive_median(steps)
+
+
+def _positive_median(arrays: list[np.ndarray]) -> float:
+    """Return the median of the finite, positive values, which ignores flat and lost channels."""
+    values = np.concatenate(arrays)
+    usable = values[np.isfinite(values) & (values > 0)]
+    return float(np.median(usable)) if usable.size else 0.0
 
 
 @dataclass(frozen=True)
 class _Montage:
-    """The row of each EEG channel, and of each eye, muscle or ear channel, by its standard name."""
+    """Which rows of the user's array are which channels, by their standard names.
+
+    Its `repr` is hashed by `InMemory.find_sources`, so renaming it or a field changes that hash.
+
+    Attributes:
+        eeg: The row of each scalp electrode.
+        auxiliary: The row of each eye, muscle or ear channel.
+    """
 
     eeg: dict[str, int]
     auxiliary: dict[str, int]
 
     @classmethod
     def of(cls, labels: Sequence[str], argument: str) -> Self:
-        named = understand_labels(labels)
-        if twice := repeated([channel.name for channel in named]):
-            raise UserError(f"{argument} names {listed(twice)} twice. Name each channel once.")
-        montage, others = cls({}, {}), []
-        for row, (name, kind) in enumerate(named):
+        """Sort channels by their labels, and warn of those that are of no use, such as ECG."""
+        channels = understand_labels(labels)
+        require_distinct_channels([channel.name for channel in channels], argument)
+        eeg = {}
+        auxiliary = {}
+        left_out = []
+        for row, (name, kind) in enumerate(channels):
+            is_muscle = "EMG" in name.upper()
+            is_reference = kind is Kind.NOT_EEG and name.upper() in _REFERENCE_ELECTRODES
             if kind is Kind.EYE:
-                montage.auxiliary[name] = row
-            elif "EMG" in name.upper():
-                montage.auxiliary[name.upper()] = row
-            elif kind is Kind.NOT_EEG and name.upper() in ("A1", "A2", "M1", "M2"):
-                montage.auxiliary[name.upper()] = row  # a reference may name them
+                auxiliary[name] = row
+            elif is_muscle or is_reference:
+                auxiliary[name.upper()] = row
             elif kind is Kind.NOT_EEG:
-                others.append(name)
+                left_out.append(name)
             else:
-                montage.eeg[name] = row
-        if not montage.eeg:
+                eeg[name] = row
+        if not eeg:
             raise UserError(f"{argument} has no scalp electrode. Use names such as Fp1 and Cz.")
-        if others:
-            warn(f"{argument}: left out, since they are not scalp EEG: {listed(others, 8)}.")
-        return montage
+        if left_out:
+            warn(f"{argument}: left out, since they are not scalp EEG: {listed(left_out, 8)}.")
+        return cls(eeg, auxiliary)
 
 
 @dataclass(frozen=True, eq=False)
-class _Held:
-    """A trial whose signal is a view of the user's array, and the rows of it that are wanted."""
+class _HeldTrial:
+    """A trial whose signal is a view of the user's array.
+
+    Picking rows makes a copy, which would miss later changes to the array. So the selection is
+    kept apart, and applied whenever the trial is read.
+
+    Attributes:
+        trial: The trial, with all channels of a `Recording` or all windows of `FeatureRows`.
+        selection: The montage of the first, or the indices of this trial's windows in the second.
+    """
 
     trial: Trial
-    pick: _Montage | np.ndarray
+    selection: _Montage | np.ndarray
 
-    def now(self) -> Trial:
-        """Return the trial with the values that the array holds now."""
+    def current(self) -> Trial:
+        """Return the trial with the selected values, as the array holds them now."""
         whole: Any = self.trial.signal
-        if not isinstance(self.pick, _Montage):
-            return replace(self.trial, signal=replace(whole, x=whole.x[self.pick]))
-        eeg = whole.data[list(self.pick.eeg.values())].astype(np.float64, copy=False)
-        others = {name: whole.data[row].astype(float) for name, row in self.pick.auxiliary.items()}
-        signal = Recording(eeg, list(self.pick.eeg), whole.sfreq, others, vars(whole)["events"])
+        if not isinstance(self.selection, _Montage):
+            return replace(self.trial, signal=replace(whole, x=self.values()))
+        montage = self.selection
+        eeg = whole.data[list(montage.eeg.values())].astype(np.float64, copy=False)
+        auxiliary = {name: whole.data[row].astype(float) for name, row in montage.auxiliary.items()}
+        signal = Recording(eeg, list(montage.eeg), whole.sfreq, auxiliary, _stored_events(whole))
         return replace(self.trial, signal=signal)
 
-    def content(self) -> tuple[np.ndarray, str]:
-        """Return its values and its description, which together decide its features."""
-        signal: Any = self.trial.signal
-        facts = [value for key, value in vars(self.trial).items() if key != "signal"]
-        if isinstance(self.pick, _Montage):
-            values, facts = signal.data, [*facts, self.pick, signal.sfreq, vars(signal)["events"]]
+    def values(self) -> np.ndarray:
+        """Return the trial's part of the user's array: all its channels, or its own windows."""
+        whole: Any = self.trial.signal
+        if isinstance(self.selection, _Montage):
+            return whole.data
+        return whole.x[self.selection]
+
+    def add_to_hash(self, digest: "hashlib._Hash") -> None:
+        """Hash all that decides the trial's features: its description, and then its values."""
+        whole: Any = self.trial.signal
+        facts = [value for name, value in vars(self.trial).items() if name != "signal"]
+        if isinstance(self.selection, _Montage):
+            facts += [self.selection, whole.sfreq, _stored_events(whole)]
         else:
-            values = signal.x[self.pick]
-            facts += [signal.channels, signal.planes, signal.seconds]
-        return values, repr([facts, values.shape, values.dtype])
+            facts += [whole.channels, whole.planes, whole.seconds]
+        values = self.values()
+        description = repr([facts, values.shape, values.dtype])
+        digest.update(description.encode(errors="replace"))
+        digest.update(np.ascontiguousarray(values).data)
+
+
+def _stored_events(recording: Recording) -> Any:
+    """Return a recording's markers as it stores them. `recording.events` would build a table."""
+    return vars(recording)["events"]
+
+
+class ReadyFeatures(NamedTuple):
+    """The kind of a data set's ready-made features, and the time from one window to the next."""
+
+    kind: RowsKind
+    seconds: float
 
 
 class InMemory(Dataset):
@@ -335,6 +486,7 @@ class InMemory(Dataset):
 
     @classmethod
     def of(cls, trials: object, keys: Mapping[str, Any]) -> Self:
+        """Build it from the argument `data` and the `dataset.*` keys."""
         if not isinstance(trials, Trials):
             raise UserError(
                 f"data must be an eegemo.Trials, not {type(trials).__name__}. Make one with "
@@ -344,20 +496,22 @@ class InMemory(Dataset):
         return cls(trials=trials, **keys)
 
     @property
-    def features(self) -> tuple[RowsKind, float] | None:
-        """The kind of its ready-made features and their seconds a window, if it has no signal."""
-        kind, first = self.trials._kind, next(iter(self.trials._by_subject.values()))[0]
-        return kind and (kind, 1 / first.trial.signal.sfreq)
+    def features(self) -> ReadyFeatures | None:
+        """What its ready-made features are, or None if it holds a signal."""
+        if self.trials._kind is None:
+            return None
+        first_subjects_trials = next(iter(self.trials._by_subject.values()))
+        signal = first_subjects_trials[0].trial.signal
+        return ReadyFeatures(self.trials._kind, seconds=1 / signal.sfreq)
 
     def defaults(self) -> Defaults:
-        counts = (
-            Counter(held.trial.label for held in own) for own in self.trials._by_subject.values()
-        )
-        can_split_trials = any(sum(n >= 2 for n in own.values()) >= 2 for own in counts)
-        return Defaults(
-            split_unit="trial" if can_split_trials else "subject",
-            preprocess={} if self.features else dict(PREPROCESS),
-        )
+        split_unit = "subject"
+        for subject_trials in self.trials._by_subject.values():
+            class_sizes = Counter(held.trial.label for held in subject_trials)
+            if can_split_trials(class_sizes.values()):
+                split_unit = "trial"
+        preprocess = {} if self.features else dict(PREPROCESS)
+        return Defaults(split_unit=split_unit, preprocess=preprocess)
 
     def classes(self) -> Sequence[str]:
         return self.trials._classes()
@@ -370,103 +524,16 @@ class InMemory(Dataset):
         for subject in sorted(self.trials._by_subject, key=natural_key):
             digest = hashlib.sha256()
             for held in self.trials._by_subject[subject]:
-                values, description = held.content()
-                digest.update(description.encode(errors="replace"))
-                digest.update(np.ascontiguousarray(values).data)
-            sources.append(Source(subject, (), {"content": digest.hexdigest()}))
+                held.add_to_hash(digest)
+            sources.append(Source(subject, files=(), details={"content": digest.hexdigest()}))
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
-        own = self.trials._by_subject[source.subject]
-        links = {} if self.features else _overlaps([held.content()[0] for held in own])
-        for index, held in enumerate(own):
-            link = f"{source.subject}#{links[index]}" if index in links else None
-            yield replace(held.now(), link=link)
-
-
-def _overlaps(arrays: Sequence[np.ndarray]) -> dict[int, int]:
-    """Group trials that share samples, as overlapping epochs do: each one's index to its group."""
-    row = int(np.argmax(np.nan_to_num(arrays[0]).std(axis=1))) if arrays[0].size else 0
-    weights = np.random.default_rng(0).normal(size=_OPENING_STEPS)
-
-    def keys(data: np.ndarray) -> np.ndarray:
-        """A hash of the steps from each sample on, which a baseline correction leaves alone."""
-        if len(data) <= row or data.shape[1] <= _OPENING_STEPS:
-            return np.zeros(1, np.float32)
-        steps = np.diff(np.nan_to_num(data[row].astype(float), posinf=0, neginf=0))
-        return np.correlate(steps, weights).astype(np.float32)
-
-    openings = defaultdict(list)
-    for index, data in enumerate(arrays):
-        openings[keys(data[:, : _OPENING_STEPS + 1])[0]].append(index)
-    wanted = [key for key in openings if key]
-    groups: dict[int, int] = {}
-    for index, data in enumerate(arrays):
-        own = keys(data)
-        starts = np.flatnonzero(np.isin(own, wanted))
-        counts = Counter(own[starts])  # a key that recurs is that of a periodic signal
-        for start in (start for start in starts if start and counts[own[start]] == 1):
-            for other in openings[own[start]]:
-                tail, head = data[:, start:].astype(float), arrays[other]
-                length = min(tail.shape[1], head.shape[1])
-                if len(tail) == len(head) and np.allclose(
-                    np.diff(tail[:, :length] - head[:, :length]), 0, atol=1e-3, equal_nan=True
-                ):
-                    old, new = groups.setdefault(other, other), groups.setdefault(index, index)
-                    groups = {k: new if group == old else group for k, group in groups.items()}
-    return groups
-
-
-def _typical(values: list[np.ndarray]) -> float:
-    joined = np.concatenate(values)
-    usable = joined[np.isfinite(joined) & (joined > 0)]
-    return float(np.median(usable)) if usable.size else 0.0
-
-
-def _read_epochs(
-    epochs: Any, subject: Any, session: int
-) -> tuple["pd.DataFrame", list[Recording], _Montage]:
-    argument = f"epochs[{subject!r}]"
-    if not hasattr(epochs, "event_id") or not hasattr(epochs, "get_data"):
-        raise UserError(f"{argument} must be an mne.Epochs, not {type(epochs).__name__}.")
-    epochs = epochs if epochs.preload else epochs.copy().drop_bad(verbose="error")
-    if not len(epochs.events):
-        raise UserError(f"{argument} holds no epoch. Leave that subject out.")
-    kinds = dict(zip(epochs.ch_names, epochs.get_channel_types(), strict=True))
-    used = [name for name, kind in kinds.items() if kind in ("eeg", "eog", "emg")]
-    # The marks are those by which a label is known as an eye's or a muscle's.
-    marks = {name: "" if kinds[name] == "eeg" else kinds[name].upper() for name in used}
-    names = [name if mark in name.upper() else f"{mark} {name}" for name, mark in marks.items()]
-    montage = _Montage.of(names, argument)
-    if bad := [name for name in epochs.info["bads"] if kinds[name] == "eeg"]:
-        warn(
-            f"{argument} marks {listed(bad)} as bad, but they are used. Interpolate or drop them "
-            "first, or set preprocess.repair=true."
-        )
-    classes = {code: name for name, code in epochs.event_id.items()}
-    if len(classes) < len(epochs.event_id):
-        raise UserError(f"{argument}.event_id gives one code two names. Keep one for each class.")
-    onsets, _, codes = epochs.events.T
-    # An EpochsArray without real events numbers its epochs 0, 1, 2, …, which tells no order.
-    has_times = bool((np.abs(np.diff(onsets)) > 1).any())
-    given = {"session": session, "stimulus": None, "position": onsets if has_times else None}
-    if epochs.metadata is not None:
-        given |= {key: epochs.metadata[key] for key in given if key in epochs.metadata}
-    labels = [classes[code] for code in codes]
-    facts = facts_of(len(labels), "epoch", labels, subject, **given)
-    data = epochs.get_data(picks=used, verbose="error") * 1e6
-    recordings = [
-        Recording(one, names, epochs.info["sfreq"], events=_bad_spans(notes, epochs.tmin))
-        for one, notes in zip(data, epochs.get_annotations_per_epoch(), strict=True)
-    ]
-    return facts, recordings, montage
-
-
-def _bad_spans(annotations: Sequence[tuple], tmin: float) -> list[tuple[float, float, str]]:
-    """Return an epoch's BAD_ annotations, timed from its first sample instead of its event."""
-    spans = [(onset - tmin, seconds, str(label)) for onset, seconds, label, *_ in annotations]
-    return [
-        (max(onset, 0), seconds + min(onset, 0), label)
-        for onset, seconds, label in spans
-        if is_bad_span(label)
-    ]
+        """Yield a subject's trials. Those that share samples are linked."""
+        subject_trials = self.trials._by_subject[source.subject]
+        groups: dict[int, int] = {}
+        if not self.features:
+            groups = overlapping_groups([held.values() for held in subject_trials])
+        for index, held in enumerate(subject_trials):
+            link = f"{source.subject}#{groups[index]}" if index in groups else None
+            yield replace(held.current(), link=link)

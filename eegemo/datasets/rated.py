@@ -1,7 +1,13 @@
-"""Data sets whose classes are cut from subjects' own ratings."""
+"""Data sets whose classes are cut from subjects' own ratings.
+
+The *target* is a rating, such as valence, which a threshold cuts into `low` and `high`. Two targets
+use both valence and arousal: `quadrant` cuts each of them, and `calm_stress` takes two fixed
+regions of the 1–9 scales and leaves all other trials out.
+"""
 
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -14,9 +20,12 @@ CALM_STRESS = "calm_stress"
 QUADRANT = "quadrant"
 # The targets that are derived from both valence and arousal.
 JOINT_TARGETS = (CALM_STRESS, QUADRANT)
+
+# Types for the `threshold` key of a subclass. The second is for ratings from 1 to 9.
 Median = Literal["median"]
 NinePointThreshold = Annotated[float, Field(ge=1, le=9)] | Median
 
+# The name of each quadrant, by the levels of valence and of arousal.
 _QUADRANTS = {
     ("low", "low"): "LVLA",
     ("low", "high"): "LVHA",
@@ -34,6 +43,7 @@ class RatedDataset(Dataset):
         at_threshold: The class of a rating that equals the threshold.
     """
 
+    # The cache holds the ratings and not the classes, so these keys can change freely.
     keys_outside_cache: ClassVar[frozenset[str]] = Dataset.keys_outside_cache | {
         "target",
         "threshold",
@@ -43,33 +53,37 @@ class RatedDataset(Dataset):
     target: str = "valence"
     threshold: float | Median = 5.0
     at_threshold: Literal["low", "high"] = "low"
+    # One subject's median of each rating. Only the copy that `for_person` returns has them.
     _medians: Mapping[str, float] = PrivateAttr(default_factory=dict)
 
     def classes(self) -> Sequence[str] | None:
         if self.target == QUADRANT:
             return tuple(_QUADRANTS.values())
-        return ("calm", "stress") if self.target == CALM_STRESS else ("low", "high")
+        if self.target == CALM_STRESS:
+            return ("calm", "stress")
+        return ("low", "high")
 
     def for_person(self, ratings: Sequence[Mapping[str, float]]) -> Self:
+        """With `threshold=median`, return a copy that cuts at the medians of these ratings."""
         if self.threshold != "median":
             return self
-        given: dict[str, list[float]] = {}
-        for trial in ratings:
-            for name, value in trial.items():
+        values_by_rating = defaultdict(list)
+        for trial_ratings in ratings:
+            for name, value in trial_ratings.items():
                 if math.isfinite(value):
-                    given.setdefault(name, []).append(value)
-        own_rule = self.replace()
-        own_rule._medians = {name: statistics.median(values) for name, values in given.items()}
-        return own_rule
+                    values_by_rating[name].append(value)
+        medians = {name: statistics.median(values) for name, values in values_by_rating.items()}
+        subject_copy = self.replace()
+        subject_copy._medians = medians
+        return subject_copy
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
         if self.target == CALM_STRESS:
-            valence, arousal = _rating(ratings, "valence"), _rating(ratings, "arousal")
-            if 4 < valence < 6 and arousal < 4:
-                return "calm"
-            return "stress" if valence < 3 and arousal > 5 else None
+            return _calm_or_stress(ratings)
         if self.target == QUADRANT:
-            return _QUADRANTS[self._level(ratings, "valence"), self._level(ratings, "arousal")]
+            valence_level = self._level(ratings, "valence")
+            arousal_level = self._level(ratings, "arousal")
+            return _QUADRANTS[valence_level, arousal_level]
         return self._level(ratings, self.target)
 
     def label_rule(self) -> str:
@@ -82,20 +96,32 @@ class RatedDataset(Dataset):
         return f"high is {self.target} {sign} {cut}"
 
     def _level(self, ratings: Mapping[str, float], name: str) -> str:
-        """Whether a trial's rating of this name is `low` or `high`."""
+        """Return `low` or `high` for a trial's rating of this name."""
         rating = _rating(ratings, name)
-        cut = self._medians.get(name) if self.threshold == "median" else self.threshold
-        if cut is None:
+        threshold = self._medians.get(name) if self.threshold == "median" else self.threshold
+        if threshold is None:
             raise UserError(
                 "dataset.threshold=median needs all of a subject's ratings. "
                 "Call class_of on what for_person returns."
             )
-        if rating == cut:
+        if rating == threshold:
             return self.at_threshold
-        return "high" if rating > cut else "low"
+        return "high" if rating > threshold else "low"
+
+
+def _calm_or_stress(ratings: Mapping[str, float]) -> str | None:
+    """Return a trial's class under `target=calm_stress`, or None if it is in neither region."""
+    valence = _rating(ratings, "valence")
+    arousal = _rating(ratings, "arousal")
+    if 4 < valence < 6 and arousal < 4:
+        return "calm"
+    if valence < 3 and arousal > 5:
+        return "stress"
+    return None
 
 
 def _rating(ratings: Mapping[str, float], name: str) -> float:
+    """Return a trial's rating, or raise `UnlabelledTrialError` if it is absent or not finite."""
     value = ratings.get(name, math.nan)
     if not math.isfinite(value):
         raise UnlabelledTrialError(f"its {name} rating is missing")

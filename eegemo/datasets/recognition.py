@@ -1,44 +1,78 @@
 """Recognising which data set a folder or file holds, for `eegemo info`."""
 
-import contextlib
 import re
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.datasets.base import Dataset, Source, Trial
 
-# A BIDS folder is recognised by its folders and its description, and not by trying loaders on it.
-_NOT_BY_NAMES = ("manifest", "folder", "bids", "dens", "imagined_emotion")
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
+# These data sets are recognised in other ways than by trying their loaders: a manifest by its
+# header, and those in BIDS by their folders and description. Any folder could be a `folder`.
+_NOT_TRIED = ("manifest", "folder", "bids", "dens", "imagined_emotion")
+
+_WORKBOOK_ENDINGS = (".xlsx", ".xls")
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", *_WORKBOOK_ENDINGS)
+
+# A manifest's header is looked for in this many bytes, since the file may be a large recording.
+_HEADER_BYTES = 4096
+# A cell that names a column of paths. `file` and `filename` count too, so that a misnamed column
+# gets the manifest's advice, and is not taken for an electrode.
+_PATH_HEADER = re.compile(
+    rb"""
+    (^|[,;\t\xbf\xfe])            # the start of a line, a delimiter, or a byte order mark's end
+    \W*(path|file|filename)\W*    # the name, perhaps in quotes
+    [,;\t\r\n]
+    """,
+    re.MULTILINE | re.VERBOSE,
+)
 
 
-def recognise_datasets(path: Path) -> list[tuple[Dataset, list[Source], list[Trial]]]:
-    """Each published data set that `path` is the root of, its sources, and the first's trials."""
-    if path.is_file() and path.suffix.lower() in _TABLES:
+class RecognisedDataset(NamedTuple):
+    """A data set that was found at a path, its sources, and the trials of the first source."""
+
+    dataset: Dataset
+    sources: list[Source]
+    first_trials: list[Trial]
+
+
+def recognise_datasets(path: Path) -> list[RecognisedDataset]:
+    """Return each published data set that `path` is the root of, by trying to read it as each.
+
+    Raises:
+        UserError: The files are named as a data set's are, but no data set can read them.
+    """
+    if path.is_file() and path.suffix.lower() in _TABLE_ENDINGS:
         return []
-    found, faults = [], []
+    recognised = []
+    errors = []
     for name in Dataset.names():
-        if name in _NOT_BY_NAMES:
+        if name in _NOT_TRIED:
             continue
-        form = {"format": "pkl"} if name == "faced" else {}
+        keys: dict[str, Any] = {"name": name, "root": path}
+        if name == "faced":
+            keys["format"] = "pkl"  # Its other format is BIDS.
         try:
-            dataset = Dataset.from_dict({"name": name, "root": path, **form})
-            with collect_warnings():  # most are about other data sets' files
+            dataset = Dataset.from_dict(keys)
+            with collect_warnings():  # Most warnings would be about other data sets' files.
                 sources = dataset.sources()
         except UserError:
             continue
         if not sources or not sources[0].files:
             continue
         try:
-            found.append((dataset, sources, read_all(dataset, sources[:1])))
-        except UserError as error:  # SEED's and SEED-IV's files are named alike
-            faults.append(error)
-    if faults and not found:
-        raise faults[0]
-    return found
+            first_trials = read_all(dataset, sources[:1])
+        except UserError as error:  # Another may still fit: SEED and SEED-IV name files alike.
+            errors.append(error)
+            continue
+        recognised.append(RecognisedDataset(dataset, sources, first_trials))
+    if errors and not recognised:
+        raise errors[0]
+    return recognised
 
 
 def read_all(dataset: Dataset, sources: list[Source]) -> list[Trial]:
+    """Read the trials of these sources. If one fails, let the data set list all their faults."""
     try:
         return [trial for source in sources for trial in dataset.read_trials(source)]
     except UserError:
@@ -47,13 +81,17 @@ def read_all(dataset: Dataset, sources: list[Source]) -> list[Trial]:
 
 
 def is_manifest(path: Path) -> bool:
-    if not path.is_file() or path.suffix.lower() not in _TABLES:
+    """Return whether a file is meant as a manifest, and not as a recording in a table."""
+    if not path.is_file() or path.suffix.lower() not in _TABLE_ENDINGS:
         return False
     # A workbook is never a recording, so let the manifest explain any fault.
-    if path.suffix.lower() in (".xlsx", ".xls"):
+    if path.suffix.lower() in _WORKBOOK_ENDINGS:
         return True
-    # A misnamed column should get the manifest's advice, and not be taken for an electrode.
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        head = file.read(4096).replace(b"\0", b"").lower()
-        return bool(re.search(rb"(?m)(^|[,;\t\xbf\xfe])\W*(path|file|filename)\W*[,;\t\r\n]", head))
-    return False
+    try:
+        with path.open("rb") as file:
+            head = file.read(_HEADER_BYTES)
+    except OSError:
+        return False
+    # Without its zero bytes, Latin text in UTF-16 reads as ASCII.
+    head = head.replace(b"\0", b"").lower()
+    return _PATH_HEADER.search(head) is not None

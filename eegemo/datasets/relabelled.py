@@ -1,4 +1,8 @@
-"""A published or a plugin's data set, with its classes taken from `dataset.labels`."""
+"""A published or a plugin's data set, with its classes taken from `dataset.labels`.
+
+Such a data set's trials are known only once they are read. So the table is divided among the
+subjects when the sources are listed, and is joined to the trials as each source is read.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,15 +13,22 @@ from pydantic import Field
 
 from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.datasets.base import ChosenSources, Dataset, Defaults, Source, Trial
-from eegemo.datasets.labels import KEYS, Join, LabelledDataset, Target, value_of
+from eegemo.datasets.cells import KEYS
+from eegemo.datasets.join import Join
+from eegemo.datasets.labels import AUTO, LabelledDataset, Target
 from eegemo.datasets.listing import ListedTrial
 from eegemo.io.text.table import Row, Table
 
+# The keys that are about the table's labels, and so are not passed to the original data set.
 _LABEL_KEYS = ("labels", "class_map", "encoding", "target", "threshold", "at_threshold")
 
 
 class Relabelled(LabelledDataset):
-    """Another data set under its own name, whose trials are joined to a table when read."""
+    """Another data set under its own name, whose trials are joined to a table when read.
+
+    Attributes:
+        original: The data set that lists and reads the trials.
+    """
 
     original: Dataset = Field(exclude=True)
 
@@ -25,16 +36,20 @@ class Relabelled(LabelledDataset):
     def of(cls, kind: type[Dataset], values: Mapping[str, Any]) -> "Relabelled":
         """Build it from the `dataset.*` keys of a data set that has no `labels` of its own."""
         keys = {key: value for key, value in values.items() if key != "name"}
-        original = kind.parse({k: v for k, v in keys.items() if k not in _LABEL_KEYS}, "dataset")
-        own = {key: value for key, value in keys.items() if key in cls.model_fields}
-        if own.get("threshold") == "auto":
-            del own["threshold"]
-        cls.validate_given(own, "dataset")
-        relabelled = cls(original=original, **own)
+        original_keys = {key: value for key, value in keys.items() if key not in _LABEL_KEYS}
+        original = kind.parse(original_keys, "dataset")
+
+        wrapper_keys = {key: value for key, value in keys.items() if key in cls.model_fields}
+        if wrapper_keys.get("threshold") == "auto":
+            # This is DENS's default, which suits its own ratings and means nothing for a table.
+            del wrapper_keys["threshold"]
+        cls.validate_given(wrapper_keys, "dataset")
+        relabelled = cls(original=original, **wrapper_keys)
+
         # The data set's YAML file states its usual target, which the table need not have.
-        is_usual = own.get("target") == getattr(original, "target", None)
-        if is_usual and not relabelled._target_in(relabelled._table()):
-            return relabelled.replace(target="auto")
+        is_usual_target = wrapper_keys.get("target") == getattr(original, "target", None)
+        if is_usual_target and relabelled._target_in(relabelled._table()) is None:
+            return relabelled.replace(target=AUTO)
         return relabelled
 
     @property
@@ -49,14 +64,18 @@ class Relabelled(LabelledDataset):
         return self.original.to_dict() | super().to_dict()
 
     def defaults(self) -> Defaults:
+        """Return the original's defaults, but split by subject unless trials have own labels."""
         defaults = self.original.defaults()
-        by_subject = not {"trial", "stimulus"}.intersection(self._table().columns)
-        return replace(defaults, split_unit="subject") if by_subject else defaults
+        columns = self._table().columns
+        if "trial" in columns or "stimulus" in columns:
+            return defaults
+        return replace(defaults, split_unit="subject")
 
     def check(self, sources: Sequence[Source]) -> None:
         self.original.check(sources)
 
     def _table(self) -> Table:
+        """Return the table of `dataset.labels`, which this data set always has."""
         table = self._label_table()
         assert table is not None
         return table
@@ -66,54 +85,81 @@ class Relabelled(LabelledDataset):
             table = self._table()
             target = self._target_in(table)
             if target is None:
-                hint = choices_hint(self.target, (n for n in table.columns if n not in KEYS))
+                value_columns = [column for column in table.columns if column not in KEYS]
+                hint = choices_hint(self.target, value_columns)
                 raise UserError(f"dataset.target: {table.path} has no column {self.target}. {hint}")
             self._targets[self.target] = target
         return self._targets[self.target]
 
     def find_sources(self) -> list[Source]:
+        """Return the original's sources, each with its subject's rows of the table."""
         sources = self.original.replace(subjects=self.subjects, exclude=self.exclude).sources()
-        self._targets.clear()  # the table may have changed
-        table, target = self._table(), self._target()
-        self._check_values([row[target.name] for row in table.rows], target)
-        counts = Counter(source.subject for source in sources)
-        rows: dict[str, Sequence[Row]] = dict.fromkeys(counts, table.rows)
-        if "subject" in table.columns:
-            subjects = [ListedTrial(0, (), name, "1", (0, None)) for name in counts]
-            join = Join.of(replace(table, columns=["subject"]), subjects)
-            join.require_any()
-            rows = dict(zip(counts, join.rows, strict=True))
-            for note in join.idle_rows(self._rows_of_others(join)):
-                warn(note)
-        described = []
+        self._targets.clear()  # The table may have changed.
+        table = self._table()
+        target = self._target()
+        self._check_class_map([row[target.name] for row in table.rows], target)
+
+        n_sources = Counter(source.subject for source in sources)
+        rows_by_subject = self._rows_by_subject(table, list(n_sources))
+        relabelled_sources = ChosenSources()
         for source in sources:
             # The rows are a part of the cache key, so that a corrected table takes effect.
             details = {
-                "label_rows": [[row.line, row.cells] for row in rows[source.subject]],
+                **source.details,
+                "label_rows": [[row.line, row.cells] for row in rows_by_subject[source.subject]],
                 "classes": [target.name, self.class_map],
-                "is_only_source": counts[source.subject] == 1,
+                "is_only_source": n_sources[source.subject] == 1,
             }
-            described.append(replace(source, details={**source.details, **details}))
-        return ChosenSources(described)
+            relabelled_sources.append(replace(source, details=details))
+        return relabelled_sources
+
+    def _rows_by_subject(self, table: Table, subjects: list[str]) -> dict[str, Sequence[Row]]:
+        """Return the rows that may be about each subject, and warn of rows that are about none."""
+        if "subject" not in table.columns:
+            return dict.fromkeys(subjects, table.rows)
+        # One stand-in trial for each subject lets a join do the matching of the names.
+        stand_ins = [_stand_in(subject) for subject in subjects]
+        join = Join.of(replace(table, columns=["subject"]), stand_ins)
+        join.require_any()
+        for note in join.notes_on_unmatched(ignored=self._lines_left_out(join)):
+            warn(note)
+        return dict(zip(subjects, join.rows, strict=True))
 
     def read(self, source: Source) -> Iterator[Trial]:
-        trials, table = list(self.original.read(source)), self._table()
+        """Yield the original's trials with the table's labels, less those that are left out."""
+        trials = list(self.original.read(source))
+        table = self._table()
         if not trials:
             return
-        lines = {line for line, _ in source.details["label_rows"]}
-        table = replace(table, rows=[row for row in table.rows if row.line in lines])
-        join = Join.of(table, [_listed(source.subject, trial) for trial in trials])
+        subject_lines = {line for line, _ in source.details["label_rows"]}
+        subject_rows = [row for row in table.rows if row.line in subject_lines]
+        listed_trials = [_as_listed(source.subject, trial) for trial in trials]
+        join = Join.of(replace(table, rows=subject_rows), listed_trials)
+
         # A row that matches nothing here may be about another of the subject's recordings.
-        for note in join.doubts(() if source.details["is_only_source"] else lines):
+        ignored = set() if source.details["is_only_source"] else subject_lines
+        for note in join.doubts(ignored):
             warn(note)
-        joined = self._with_classes(join.applied(), self._target())
-        for trial, row in zip(trials, joined, strict=True):
-            if not row.unused:
-                label = value_of(row, "label") or None
-                yield replace(trial, label=label, ratings=row.ratings, stimulus=row.stimulus)
+
+        joined_trials = self._with_classes(join.applied(), self._target())
+        for trial, joined in zip(trials, joined_trials, strict=True):
+            if not joined.unused:
+                label = joined.label or None
+                yield replace(trial, label=label, ratings=joined.ratings, stimulus=joined.stimulus)
 
 
-def _listed(subject: str, trial: Trial) -> ListedTrial:
-    stimulus = None if trial.stimulus is None else str(trial.stimulus)
-    facts = trial.number, trial.label, dict(trial.ratings), stimulus
-    return ListedTrial(0, (), subject, str(trial.session), (0, None), *facts)
+def _stand_in(subject: str) -> ListedTrial:
+    """Return a listed trial of which only the subject is known."""
+    return ListedTrial(line=0, files=(), subject=subject, session="1", span=(0, None))
+
+
+def _as_listed(subject: str, trial: Trial) -> ListedTrial:
+    """Describe a trial that has been read in the form that a join needs."""
+    return replace(
+        _stand_in(subject),
+        session=str(trial.session),
+        number=trial.number,
+        label=trial.label,
+        ratings=dict(trial.ratings),
+        stimulus=None if trial.stimulus is None else str(trial.stimulus),
+    )

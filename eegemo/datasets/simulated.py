@@ -1,4 +1,8 @@
-"""Simulated EEG, so that every command works with no download."""
+"""Simulated EEG, so that every command works with no download.
+
+Each subject has one random generator, so the order of the draws in this module decides every
+value. A change to that order changes the scores that the docs and the stored runs give.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,10 +18,38 @@ from eegemo.io.recording import Recording
 
 # In this order, 4, 8 and 22 channels are the sets emotion4, emotion8 and emotion22.
 _CHANNELS = tuple(dict.fromkeys([*CHANNEL_SETS["emotion22"], *CHANNEL_SETS["deap32"], *GRID_CELLS]))
+# The class names, by their number.
 _CLASSES = {2: ("negative", "positive"), 3: ("negative", "neutral", "positive")}
-_RHYTHMS = ((8.0, 12.0), (14.0, 28.0))  # alpha and beta
 _BASELINE_SECONDS = 3
-_MICROVOLTS = 10.0
+
+# Bands in Hz. A rhythm's amplitude waxes and wanes with noise in the last of them.
+_ALPHA_BAND = (8.0, 12.0)
+_BETA_BAND = (14.0, 28.0)
+_RHYTHM_BANDS = (_ALPHA_BAND, _BETA_BAND)
+_WAXING_BAND = (0.05, 0.3)
+
+# The values below are not measured from EEG. Together they set how hard the classes are to tell
+# apart: a stronger rhythm or effect makes it easier, and any wider spread makes it harder.
+
+# The standard deviation of the 1/f background, in µV.
+_BACKGROUND_MICROVOLTS = 10.0
+# A rhythm's amplitude at the centre of its patch of scalp, relative to the background.
+_RHYTHM_AMPLITUDE = 0.45
+# With `effect=1`, the rhythms of a trial's own class are stronger by this share.
+_GAIN_PER_EFFECT = 0.75
+# The standard deviation of a patch, in cells of the electrode grid.
+_PATCH_WIDTH = 2.5
+# The phase of a rhythm shifts by this many radians for each cell from the centre of its patch.
+_PHASE_PER_CELL = 0.3
+# The weights of the patterns that all subjects share, and of a subject's own. Squared, they add
+# up to 1.
+_SHARED_PATTERN_WEIGHT = 0.8
+_SUBJECT_PATTERN_WEIGHT = 0.6
+# Each spread is the standard deviation of the logarithm of a random factor.
+_SUBJECT_GAIN_SPREAD = 0.2  # of an electrode's gain, between subjects
+_TRIAL_GAIN_SPREAD = 0.05  # of an electrode's gain, between trials
+_STRENGTH_SPREAD = 0.15  # of a rhythm's amplitude, between trials
+_WAXING_SPREAD = 0.5  # of a rhythm's amplitude, within a trial
 
 
 @register("simulated")
@@ -29,6 +61,12 @@ class Simulated(Dataset):
     some of the scalp patterns and differ in the rest, and in their electrodes' gains.
 
     With `signal=direction` the classes differ only in which hemisphere drives the other.
+
+    Attributes:
+        n_trials: Each subject's trials, which are divided among the sessions.
+        seconds: The length of a trial.
+        effect: How much the classes differ. With 0 they do not.
+        seed: The same seed gives the same EEG.
     """
 
     simulated: ClassVar[bool] = True
@@ -67,75 +105,130 @@ class Simulated(Dataset):
 
     def read(self, source: Source) -> Iterator[Trial]:
         rng = np.random.default_rng([self.seed, int(source.subject)])
-        channels = CHANNEL_SETS["deap32"] if self.n_channels == 32 else _CHANNELS[: self.n_channels]
-        shared = self._patterns(channels, np.random.default_rng([self.seed, 0]))
-        patterns = 0.8 * shared + 0.6 * self._patterns(channels, rng)
-        gains = _MICROVOLTS * rng.lognormal(0, 0.2, (self.n_channels, 1))
-        n_baseline, n_samples = (round(s * self.sfreq) for s in (_BASELINE_SECONDS, self.seconds))
+        # Subjects count from 1, so this generator is no subject's.
+        shared_rng = np.random.default_rng([self.seed, 0])
+        shared_patterns = self._scalp_patterns(shared_rng)
+        subject_patterns = self._scalp_patterns(rng)
+        patterns = (
+            _SHARED_PATTERN_WEIGHT * shared_patterns + _SUBJECT_PATTERN_WEIGHT * subject_patterns
+        )
+        gain_factors = rng.lognormal(0, _SUBJECT_GAIN_SPREAD, (self.n_channels, 1))
+        gains = _BACKGROUND_MICROVOLTS * gain_factors
+
         sessions = np.array_split(np.arange(self.n_trials), self.n_sessions)
-        for session, trials in enumerate(sessions, 1):
-            for index, label in zip(trials, rng.permutation(trials % self.n_classes), strict=True):
-                strengths = rng.lognormal(0, 0.15, (self.n_classes, len(_RHYTHMS)))
-                if self.signal == "direction":
-                    strengths *= 0  # their own phase lags would make direction show in PLV too
-                trial_gains = gains * rng.lognormal(0, 0.05, gains.shape)
-                baseline = self._eeg(n_baseline, patterns, strengths, rng)
-                strengths[label] *= 1 + 0.75 * self.effect
-                signal = self._eeg(n_samples, patterns, strengths, rng)
-                if self.signal == "direction":
-                    signal += self._driven_pairs(channels, n_samples, label, rng)
+        for session, indices in enumerate(sessions, start=1):
+            labels = rng.permutation(indices % self.n_classes)  # balanced, in a random order
+            for position, (index, label) in enumerate(zip(indices, labels, strict=True), start=1):
+                signal, baseline = self._signal_and_baseline(label, patterns, gains, rng)
+                number = int(index) + 1
                 yield Trial(
-                    Recording(trial_gains * signal, channels, self.sfreq),
-                    number=int(index) + 1,
+                    signal,
+                    number=number,
                     label=self.classes()[label],
-                    baseline=Recording(trial_gains * baseline, channels, self.sfreq),
+                    baseline=baseline,
                     session=str(session),
-                    stimulus=str(index + 1),
-                    position=int(index - trials[0]) + 1,
+                    stimulus=str(number),
+                    position=position,
                 )
 
-    def _patterns(self, channels: Sequence[str], rng: np.random.Generator) -> np.ndarray:
-        """Complex (classes, rhythms, channels) weights: a patch of scalp, with phase lags."""
-        places = np.array([divmod(GRID_CELLS[name], GRID_SIZE) for name in channels])
-        centres = places[rng.integers(len(places), size=(self.n_classes, len(_RHYTHMS)))]
-        distances = np.linalg.norm(places - centres[..., None, :], axis=-1)
-        return np.exp(-0.5 * (distances / 2.5) ** 2 + 0.3j * distances)
+    @property
+    def _electrodes(self) -> tuple[str, ...]:
+        """The electrodes' names. With 32 of them, they are in DEAP's order."""
+        if self.n_channels == 32:
+            return CHANNEL_SETS["deap32"]
+        return _CHANNELS[: self.n_channels]
+
+    def _scalp_patterns(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw a patch of scalp for each rhythm of each class, centred on a random electrode.
+
+        Returns:
+            Complex weights, shaped (classes, rhythms, channels). With the distance from the centre,
+            the magnitude falls as a Gaussian and the phase shifts.
+        """
+        cells = np.array([divmod(GRID_CELLS[name], GRID_SIZE) for name in self._electrodes])
+        centre_indices = rng.integers(len(cells), size=(self.n_classes, len(_RHYTHM_BANDS)))
+        centres = cells[centre_indices]
+        distances = np.linalg.norm(cells - centres[..., None, :], axis=-1)
+        log_magnitudes = -0.5 * (distances / _PATCH_WIDTH) ** 2
+        phases = _PHASE_PER_CELL * distances
+        return np.exp(log_magnitudes + 1j * phases)
+
+    def _signal_and_baseline(
+        self, label: int, patterns: np.ndarray, gains: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Recording, Recording]:
+        """Draw a trial of the class with index `label`, and a baseline that shows no class."""
+        n_samples = round(self.seconds * self.sfreq)
+        n_baseline_samples = round(_BASELINE_SECONDS * self.sfreq)
+        strengths = rng.lognormal(0, _STRENGTH_SPREAD, (self.n_classes, len(_RHYTHM_BANDS)))
+        if self.signal == "direction":
+            strengths *= 0  # The rhythms' own phase lags would make direction show in PLV too.
+        trial_gains = gains * rng.lognormal(0, _TRIAL_GAIN_SPREAD, gains.shape)
+
+        baseline = self._eeg(n_baseline_samples, patterns, strengths, rng)
+        strengths[label] *= 1 + _GAIN_PER_EFFECT * self.effect
+        signal = self._eeg(n_samples, patterns, strengths, rng)
+        if self.signal == "direction":
+            signal += self._driven_pairs(n_samples, label, rng)
+        return (
+            Recording(trial_gains * signal, self._electrodes, self.sfreq),
+            Recording(trial_gains * baseline, self._electrodes, self.sfreq),
+        )
 
     def _eeg(
         self, n_samples: int, patterns: np.ndarray, strengths: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
+        """Draw (channels, samples) of 1/f noise with unit variance, plus every class's rhythms.
+
+        Args:
+            patterns: Complex weights, shaped (classes, rhythms, channels).
+            strengths: A factor on each rhythm's amplitude, shaped (classes, rhythms).
+        """
         frequencies = np.fft.rfftfreq(n_samples, 1 / self.sfreq)
-        pink = 1 / np.sqrt(np.maximum(frequencies, 1))
-        eeg = np.fft.irfft(_noise(pink, self.n_channels, rng), n_samples, norm="forward")
-        for rhythm, band in enumerate(_RHYTHMS):
-            weights = 0.45 * patterns[:, rhythm].T * strengths[:, rhythm]
-            waxing = np.exp(0.5 * self._rhythms((0.05, 0.3), self.n_classes, n_samples, rng).real)
-            eeg += (weights @ (waxing * self._rhythms(band, self.n_classes, n_samples, rng))).real
+        pink_amplitudes = 1 / np.sqrt(np.maximum(frequencies, 1))  # They are flat below 1 Hz.
+        spectra = _noise_spectra(pink_amplitudes, self.n_channels, rng)
+        eeg = np.fft.irfft(spectra, n_samples, norm="forward")
+        for rhythm, band in enumerate(_RHYTHM_BANDS):
+            weights = _RHYTHM_AMPLITUDE * patterns[:, rhythm].T * strengths[:, rhythm]
+            slow_noise = self._band_noise(_WAXING_BAND, self.n_classes, n_samples, rng).real
+            envelopes = np.exp(_WAXING_SPREAD * slow_noise)
+            oscillations = self._band_noise(band, self.n_classes, n_samples, rng)
+            eeg += (weights @ (envelopes * oscillations)).real
         return eeg
 
-    def _driven_pairs(
-        self, channels: tuple[str, ...], n_samples: int, label: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Beta rhythms that reach each right electrode a sample before or after its left twin."""
+    def _driven_pairs(self, n_samples: int, label: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw beta rhythms that reach each right electrode before or after its left twin.
+
+        The right one leads by a sample in the first class, and lags by one in the last.
+        """
+        channels = self._electrodes
         lag = round(np.linspace(-1, 1, self.n_classes)[label])
         pairs = mirror_pairs(channels)
-        rhythms = self._rhythms(_RHYTHMS[1], len(pairs), n_samples, rng).real
+        rhythms = self._band_noise(_BETA_BAND, len(pairs), n_samples, rng).real
         driven = np.zeros((len(channels), n_samples))
         for (left, right), rhythm in zip(pairs, rhythms, strict=True):
             driven[channels.index(left)] = rhythm
             driven[channels.index(right)] = np.roll(rhythm, lag)
         return self.effect * driven
 
-    def _rhythms(
+    def _band_noise(
         self, band: tuple[float, float], count: int, n_samples: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Analytic signals of noise within a band, whose real parts have unit variance."""
+        """Draw `count` analytic signals of noise in a band, whose real parts have unit variance.
+
+        They are complex, so that multiplying one by a complex weight shifts its phase.
+        """
+        low, high = band
         frequencies = np.fft.rfftfreq(n_samples, 1 / self.sfreq)
-        spectra = _noise((frequencies >= band[0]) & (frequencies <= band[1]), count, rng)
+        in_band = (frequencies >= low) & (frequencies <= high)
+        spectra = _noise_spectra(in_band, count, rng)
+        # `ifft` pads the negative frequencies with zeros, so the positive ones count twice.
         return 2 * np.fft.ifft(spectra, n_samples, norm="forward")
 
 
-def _noise(amplitudes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`count` spectra of Gaussian noise with these relative amplitudes and unit variance."""
-    white = rng.standard_normal((count, 2 * len(amplitudes))).view(complex)
-    return white * amplitudes / (2 * (np.linalg.norm(amplitudes) or 1.0))
+def _noise_spectra(amplitudes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw `count` one-sided spectra of unit-variance noise with these relative amplitudes."""
+    real_and_imaginary = rng.standard_normal((count, 2 * len(amplitudes)))
+    white = real_and_imaginary.view(complex)
+    # A short signal may have no frequency within a narrow band, and then the norm is 0.
+    norm = np.linalg.norm(amplitudes) or 1.0
+    return white * amplitudes / (2 * norm)

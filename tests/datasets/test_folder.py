@@ -6,7 +6,7 @@ import pytest
 import eegemo
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset
-from eegemo.datasets.folder import PathPattern, propose_pattern
+from eegemo.datasets.path_pattern import PathPattern, propose_pattern
 from tests.support.recordings import NAMES, noise, write_brainvision
 from tests.support.trials import all_trials, classes_of, spans_of
 

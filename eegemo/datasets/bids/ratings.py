@@ -15,7 +15,8 @@ from eegemo.core.errors import UserError
 from eegemo.core.text import counted
 from eegemo.datasets.bids.events import EventTable
 from eegemo.datasets.bids.files import Scan, read_sidecar
-from eegemo.datasets.labels import KEYS, Join, value_of, with_standard_keys
+from eegemo.datasets.cells import KEYS, value_of, with_standard_keys
+from eegemo.datasets.join import Join
 from eegemo.datasets.listing import ListedTrial
 from eegemo.io.text.table import Row, Table
 

@@ -1,0 +1,128 @@
+"""What the cells of a user's table mean: names that people spell in several ways, and numbers.
+
+A manifest, a table of labels, the tables of BIDS and the paths of a folder all describe trials as
+text under column names. A *key* column says which trials a row is about. Any other column holds
+either names, which can be classes, or numbers, which are ratings.
+"""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from eegemo.datasets.listing import ListedTrial
+from eegemo.io.text.decoding import parse_number
+from eegemo.io.text.table import Row, Table
+
+# The column that always holds classes, even if they are numbers.
+LABEL = "label"
+# The columns that say which trials a row is about.
+KEYS = ("subject", "session", "task", "run", "trial", "stimulus")
+# Other names for those columns, such as the ones that BIDS uses.
+KEY_SYNONYMS = {
+    "subject": ("participant_id", "subject_id", "participant"),
+    "session": ("session_id",),
+    "trial": ("trial_number",),
+    "stimulus": ("stim_file",),
+}
+# Cells that count as empty. "NA" and "none" do not, since they may be initials or a class.
+NO_NAME = ("n/a", "#n/a", "nan")
+# A name that is at least this like a column's, by difflib's ratio, is queried as a misspelling.
+# A lower value would catch more slips, and also query names that were meant.
+MIN_TYPO_SIMILARITY = 0.8
+
+
+def tidy_name(text: str) -> str:
+    """Collapse spaces, and turn the 1.0 that pandas writes in a column with gaps into 1."""
+    single_spaced = " ".join(text.split())
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", single_spaced)
+
+
+def name_key(text: str) -> str:
+    """Return a key that is equal for names that differ only in letter case or spaces."""
+    return tidy_name(text).replace(" ", "").casefold()
+
+
+def usual_spellings(cells: Iterable[str]) -> dict[str, str]:
+    """Return the commonest spelling of each name in a column, by its `name_key`."""
+    counts = Counter(tidy_name(cell) for cell in cells)
+    spellings: dict[str, str] = {}
+    for text, _ in counts.most_common():
+        spellings.setdefault(name_key(text), text)
+    return spellings
+
+
+def number_in(text: str, decimal: str | None = ".") -> float | None:
+    """Return the number that a cell holds, or None if it is empty or holds other text."""
+    try:
+        number = parse_number(text, decimal)
+    except ValueError:
+        return None
+    return None if math.isnan(number) else number
+
+
+def holds_classes(cells: Iterable[str]) -> bool:
+    """Return whether a column holds names. With even one number in it, it holds ratings."""
+    filled = [cell for cell in cells if cell and cell.lower() not in NO_NAME]
+    has_number = any(re.fullmatch(r"[-+−]?[\d.,\s]+", cell) for cell in filled)
+    return bool(filled) and not has_number
+
+
+def value_of(trial: ListedTrial, name: str) -> str:
+    """Return what a trial has under a column's name, or an empty text."""
+    fields = {
+        "subject": trial.subject,
+        "session": trial.session,
+        "stimulus": trial.stimulus,
+        LABEL: trial.label,
+    }
+    if name in fields:
+        return fields[name] or ""
+    return trial.columns.get(name) or ""
+
+
+def with_cells(
+    trial: ListedTrial, cells: Mapping[str, str], decimal: str | None = "."
+) -> ListedTrial:
+    """Return the trial with these cells among its columns, and their numbers among its ratings.
+
+    A cell that holds no number removes any rating of its name that the trial had.
+    """
+    numbers = {name: number_in(text, decimal) for name, text in cells.items() if name not in KEYS}
+    updated = trial.ratings | numbers
+    ratings = {name: number for name, number in updated.items() if number is not None}
+    return replace(trial, columns={**trial.columns, **cells}, ratings=ratings)
+
+
+def with_standard_keys(table: Table) -> Table:
+    """Rename such columns as `participant_id`, empty the n/a cells, and unify the spellings."""
+    standard_names = _standard_column_names(table.columns)
+    spellings = {}
+    for column in standard_names:
+        texts = [row[column] for row in table.rows]
+        if column == LABEL or holds_classes(texts):
+            spellings[column] = usual_spellings(texts)
+
+    rows = []
+    for row in table.rows:
+        cells = {}
+        for column, standard_name in standard_names.items():
+            text = row[column]
+            if text.lower() in NO_NAME:
+                text = ""
+            elif column in spellings:
+                text = spellings[column][name_key(text)]
+            cells[standard_name] = text
+        rows.append(Row(row.line, cells))
+    return replace(table, columns=list(standard_names.values()), rows=rows)
+
+
+def _standard_column_names(columns: Iterable[str]) -> dict[str, str]:
+    """Map each column to its new name. A key that is absent takes over its first synonym."""
+    standard_names = {column: column for column in columns}
+    for key, synonyms in KEY_SYNONYMS.items():
+        present = [synonym for synonym in synonyms if synonym in standard_names]
+        if present and key not in standard_names:
+            standard_names[present[0]] = key
+    return standard_names

@@ -1,0 +1,111 @@
+"""The steps by which `Trials.from_epochs` reads one `mne.Epochs`.
+
+MNE is never imported here: the object is known by its attributes. `argument` is always how the
+user's call refers to the object, such as `epochs['01']`, for messages.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eegemo.core.errors import UserError, warn
+from eegemo.core.text import listed
+from eegemo.datasets.arguments import facts_of
+from eegemo.io.events import is_bad_span
+from eegemo.io.recording import Recording
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MICROVOLTS_PER_VOLT = 1e6
+
+
+def usable_epochs(epochs: Any, argument: str) -> Any:
+    """Return the epochs without those that MNE rejects, or refuse them if none is left."""
+    if not hasattr(epochs, "event_id") or not hasattr(epochs, "get_data"):
+        raise UserError(f"{argument} must be an mne.Epochs, not {type(epochs).__name__}.")
+    if not epochs.preload:
+        # MNE rejects epochs as it loads them, which would change `events` in the user's object.
+        epochs = epochs.copy().drop_bad(verbose="error")
+    if not len(epochs.events):
+        raise UserError(f"{argument} holds no epoch. Leave that subject out.")
+    return epochs
+
+
+def channel_labels(epochs: Any) -> dict[str, str]:
+    """Return a label for each EEG, EOG and EMG channel, by its name in MNE.
+
+    eegemo knows an eye's or a muscle's channel by its label alone, so `EOG` or `EMG` is put before
+    a name that lacks it.
+    """
+    labels = {}
+    for name, kind in _channel_types(epochs).items():
+        if kind == "eeg":
+            labels[name] = name
+        elif kind in ("eog", "emg"):
+            mark = kind.upper()
+            labels[name] = name if mark in name.upper() else f"{mark} {name}"
+    return labels
+
+
+def warn_of_bad_channels(epochs: Any, argument: str) -> None:
+    """Warn that the EEG channels in `info["bads"]` are used like any others."""
+    kinds = _channel_types(epochs)
+    bad_channels = [name for name in epochs.info["bads"] if kinds[name] == "eeg"]
+    if bad_channels:
+        warn(
+            f"{argument} marks {listed(bad_channels)} as bad, but they are used. Interpolate or "
+            "drop them first, or set preprocess.repair=true."
+        )
+
+
+def _channel_types(epochs: Any) -> dict[str, str]:
+    return dict(zip(epochs.ch_names, epochs.get_channel_types(), strict=True))
+
+
+def epoch_facts(epochs: Any, argument: str, subject: Any, session: int) -> "pd.DataFrame":
+    """Return each epoch's label, session, stimulus and position, as `facts_of` does.
+
+    A column of the epochs' metadata takes the place of the default for the fact of its name.
+    """
+    class_names = {code: name for name, code in epochs.event_id.items()}
+    if len(class_names) < len(epochs.event_id):
+        raise UserError(f"{argument}.event_id gives one code two names. Keep one for each class.")
+    onsets, _, codes = epochs.events.T
+    labels = [class_names[code] for code in codes]
+
+    # An EpochsArray without real events numbers its epochs 0, 1, 2, …, which tells no order.
+    has_real_onsets = (np.abs(np.diff(onsets)) > 1).any()
+    facts = {"session": session, "stimulus": None, "position": onsets if has_real_onsets else None}
+    if epochs.metadata is not None:
+        for name in facts:
+            if name in epochs.metadata:
+                facts[name] = epochs.metadata[name]
+    return facts_of(len(labels), "epoch", labels, subject, **facts)
+
+
+def epoch_recordings(epochs: Any, labels: Mapping[str, str]) -> list[Recording]:
+    """Return each epoch in microvolts, with the channels that `channel_labels` gave."""
+    microvolts = epochs.get_data(picks=list(labels), verbose="error") * _MICROVOLTS_PER_VOLT
+    channels = list(labels.values())
+    recordings = []
+    for data, annotations in zip(microvolts, epochs.get_annotations_per_epoch(), strict=True):
+        events = _bad_spans(annotations, epochs.tmin)
+        recordings.append(Recording(data, channels, epochs.info["sfreq"], events=events))
+    return recordings
+
+
+def _bad_spans(annotations: Sequence[tuple], tmin: float) -> list[tuple[float, float, str]]:
+    """Return an epoch's BAD_ annotations, timed from its first sample instead of its event."""
+    spans = []
+    for event_onset, duration, description, *_ in annotations:
+        label = str(description)
+        if not is_bad_span(label):
+            continue
+        onset = event_onset - tmin
+        if onset < 0:  # Only the part within the epoch is kept.
+            duration = duration + onset
+            onset = 0
+        spans.append((onset, duration, label))
+    return spans

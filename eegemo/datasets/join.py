@@ -1,0 +1,336 @@
+"""Joining a table of labels or ratings to listed trials.
+
+A row is matched to trials by the key columns that the table and the trials share. So a table with
+the columns `subject,group` labels all trials of a subject, and one with `subject,trial,valence`
+rates each trial. A wrong match would give wrong labels in silence, so much of this module refuses
+or names the rows that look misaligned.
+"""
+
+import contextlib
+import functools
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PureWindowsPath
+
+from eegemo.core.errors import UserError
+from eegemo.core.text import counted, listed
+from eegemo.datasets.base import match_subject
+from eegemo.datasets.cells import (
+    KEY_SYNONYMS,
+    KEYS,
+    LABEL,
+    name_key,
+    value_of,
+    with_cells,
+    with_standard_keys,
+)
+from eegemo.datasets.listing import ListedTrial
+from eegemo.datasets.public import brief, file_stamp
+from eegemo.io.text.table import Row, Table, read_table
+
+
+def read_label_table(path: Path, encoding: str | None) -> Table:
+    """Read the table that `dataset.labels` names. Its header must have one of `KEYS`."""
+    if not path.is_file():
+        raise UserError(f"dataset.labels={path} is no file. Give a CSV, TSV or XLSX table.")
+    return _read_label_table(path, encoding, file_stamp(path))
+
+
+@functools.lru_cache(maxsize=4)
+def _read_label_table(path: Path, encoding: str | None, _stamp: tuple) -> Table:
+    """Parse the table. `_stamp` only makes the cache miss once the file has changed."""
+    key_names = list(KEYS)
+    for synonyms in KEY_SYNONYMS.values():
+        key_names += synonyms
+    table = read_table(path, required=(), any_of=key_names, encoding=encoding)
+    table = with_standard_keys(table)
+    # A stimulus column may be what the table has to give, so it counts as more than a key.
+    gives_values = any(column not in KEYS or column == "stimulus" for column in table.columns)
+    if not table.rows or not gives_values:
+        raise UserError(f"{path} gives no labels. It needs rows, and a label or rating column.")
+    return table
+
+
+def match_key(text: str) -> str:
+    """Normalise a name for matching, so that `ses-01`, `01` and `1.0` are equal."""
+    bare = re.sub(r"^(?:sub|ses|task|run)-", "", name_key(text))
+    return str(int(bare)) if bare.isdecimal() else bare
+
+
+@dataclass(frozen=True)
+class Join:
+    """A table's rows, matched to numbered trials. Build one with `Join.of`.
+
+    Attributes:
+        table: The table, with the standard names for its key columns.
+        trials: The trials that it is joined to.
+        keys: The columns of `KEYS` by which they are matched.
+        rows: For each trial, the rows that match it.
+    """
+
+    table: Table
+    trials: Sequence[ListedTrial]
+    keys: Sequence[str]
+    rows: Sequence[Sequence[Row]]
+
+    @classmethod
+    def of(cls, table: Table, trials: Sequence[ListedTrial]) -> "Join":
+        """Match a table to trials, reading its `trial` column in the way that uses most rows."""
+        keys = _shared_keys(table, trials)
+        rows_by_identity = _rows_by_identity(table, trials, keys)
+        candidates = []
+        for numbers in _possible_numberings(trials, keys):
+            rows = []
+            for trial, number in zip(trials, numbers, strict=True):
+                rows.append(rows_by_identity.get(_identity_of(trial, number, keys), []))
+            candidates.append(cls(table, trials, keys, rows))
+        return min(candidates, key=lambda join: len(join.unmatched))
+
+    @functools.cached_property
+    def unmatched(self) -> list[Row]:
+        """The rows that match no trial."""
+        matched_lines = {row.line for rows in self.rows for row in rows}
+        return [row for row in self.table.rows if row.line not in matched_lines]
+
+    def applied(self) -> list[ListedTrial]:
+        """Return the trials with the table's cells, which are empty for a trial with no row."""
+        self._require_no_conflict()
+        self._require_counting_from_one()
+        value_columns = self._value_columns
+        joined = []
+        for trial, rows in zip(self.trials, self.rows, strict=True):
+            if rows:
+                cells = {column: rows[0][column] for column in value_columns}
+            else:
+                cells = dict.fromkeys(value_columns, "")
+            label = cells.pop(LABEL, trial.label) or None
+            stimulus = cells.pop("stimulus", trial.stimulus) or None
+            labelled = replace(trial, label=label, stimulus=stimulus)
+            joined.append(with_cells(labelled, cells, self.table.decimal))
+        return joined
+
+    def require_any(self) -> None:
+        """Refuse a table of which no row matches, and show how each side spells its keys."""
+        if any(self.rows):
+            return
+        examples = []
+        for key in self.keys:
+            values = dict.fromkeys(value_of(trial, key) or trial.number for trial in self.trials)
+            examples.append(f"{key} {brief(values)}")
+        raise UserError(
+            f"No row of {self.table.path} matches a trial. Its first is about "
+            f"{self._keys_in_words(self.table.rows[0])}, and the trials have "
+            f"{'; '.join(examples)}. Spell them alike."
+        )
+
+    def require_aligned(self) -> None:
+        """Refuse to match by trial number where the table seems to count only some of the events.
+
+        Without `dataset.events`, events of every kind count as trials. If the table numbers only
+        one kind, its rows go to the wrong trials. The sign of that is that a third or more of the
+        trials get no row. Subjects who are not in the table at all are left out of that count.
+        """
+        if "trial" not in self.keys:
+            return
+        matches = list(zip(self.trials, self.rows, strict=True))
+        subjects_in_table = {trial.subject for trial, rows in matches if rows}
+        matches = [(trial, rows) for trial, rows in matches if trial.subject in subjects_in_table]
+        event_kinds = dict.fromkeys(trial.event for trial, _ in matches if trial.event)
+        n_without_row = sum(not rows for _, rows in matches)
+        if len(event_kinds) > 1 and n_without_row >= len(matches) / 3:
+            raise UserError(
+                f"{self.table.path} has no row for {n_without_row:,} of "
+                f"{counted(len(matches), 'trial')}. Every event of the kinds "
+                f"{listed(event_kinds, 8)} was counted as a trial, so its rows may go to the wrong "
+                "ones. Name the events that it counts with dataset.events."
+            )
+
+    def doubts(self, ignored: Collection[int] = ()) -> list[str]:
+        """Return notes on rows that match no trial, repeat another, or match too many trials.
+
+        Args:
+            ignored: The lines of the rows that are expected to match no trial.
+        """
+        notes = self.notes_on_unmatched(ignored)
+        if repeated := self._repeated_rows():
+            notes.append(f"{self._rows_in_words(repeated)}: a trial is given twice, alike.")
+        if ambiguous := self._rows_of_several_trials():
+            notes.append(
+                f"{self._rows_in_words(ambiguous)}: one row labels several trials of that number. "
+                "If they differ, add a column session, task or run."
+            )
+        return notes
+
+    def notes_on_unmatched(self, ignored: Collection[int]) -> list[str]:
+        """Return a note on the rows that match no trial, less those on the `ignored` lines."""
+        rows = [row for row in self.unmatched if row.line not in ignored]
+        if not rows:
+            return []
+        return [f"{self._rows_in_words(rows)}: no trial matches, so that is not used."]
+
+    def lines_about_others(self, key: str) -> set[int]:
+        """Return the lines of the rows whose `key`, such as their subject, no trial has."""
+        if key not in self.keys:
+            return set()
+        trial_values = {value_of(trial, key) for trial in self.trials}
+        interpret = _cell_interpreter(key, trial_values)
+        present = {match_key(value) for value in trial_values}
+        return {row.line for row in self.unmatched if interpret(row[key]) not in present}
+
+    @property
+    def _value_columns(self) -> list[str]:
+        """The columns that the table gives to the trials."""
+        return [column for column in self.table.columns if column not in self.keys]
+
+    def _require_no_conflict(self) -> None:
+        """Refuse rows that match the same trial and give it different values."""
+        value_columns = self._value_columns
+        for rows in self.rows:
+            distinct_values = set()
+            for row in rows:
+                distinct_values.add(tuple(name_key(row[column]) for column in value_columns))
+            if len(distinct_values) > 1:
+                lines = listed([row.line for row in rows], 8)
+                raise UserError(
+                    f"{self.table.path}: lines {lines} give different values for "
+                    f"{self._keys_in_words(rows[0])}. Remove all but one, or tell them apart. "
+                    f"Rows are matched by {listed(self.keys)}; the trials have no other of the "
+                    "table's columns."
+                )
+
+    def _require_counting_from_one(self) -> None:
+        """Refuse a table with a trial 0 that matches nothing, as all its rows are off by one."""
+        if "trial" not in self.keys:
+            return
+        if any(match_key(row["trial"]) == "0" for row in self.unmatched):
+            raise UserError(
+                f"{self.table.path} counts trials from 0, but they count from 1, so every label "
+                "would go to the wrong trial. Add 1 to its trial column."
+            )
+
+    def _repeated_rows(self) -> list[Row]:
+        """Return the rows that match the same trial as another row."""
+        by_line = {}
+        for rows in self.rows:
+            if len(rows) > 1:
+                by_line.update({row.line: row for row in rows})
+        return list(by_line.values())
+
+    def _rows_of_several_trials(self) -> list[Row]:
+        """Return the rows that name a subject's trial by a number that several trials have."""
+        # Without a subject column, a table is a schedule that all sessions may well share.
+        if "trial" not in self.keys or "subject" not in self.keys:
+            return []
+        n_trials: Counter[tuple[int, str]] = Counter()
+        for trial, rows in zip(self.trials, self.rows, strict=True):
+            if rows:
+                n_trials[rows[0].line, trial.subject] += 1
+        lines = {line for (line, _), count in n_trials.items() if count > 1}
+        return [row for row in self.table.rows if row.line in lines]
+
+    def _keys_in_words(self, row: Row) -> str:
+        """Return such text as "subject 01, trial 3"."""
+        return ", ".join(f"{key} {row[key] or '(empty)'}" for key in self.keys)
+
+    def _rows_in_words(self, rows: Sequence[Row]) -> str:
+        """Return the table's path, the lines of these rows, and what the first is about."""
+        lines = listed([row.line for row in rows], 20)
+        about = self._keys_in_words(rows[0])
+        if len(rows) > 1:
+            about = f"the first is {about}"
+        return f"{self.table.path}, line {lines} ({about})"
+
+
+def _shared_keys(table: Table, trials: Sequence[ListedTrial]) -> list[str]:
+    """Return the table's key columns for which the trials have values. Every trial has a number."""
+    table_keys = [key for key in KEYS if key in table.columns]
+    keys = []
+    for key in table_keys:
+        if key == "trial" or any(value_of(trial, key) for trial in trials):
+            keys.append(key)
+    if not keys:
+        raise UserError(
+            f"{table.path} cannot be joined to the trials, which have no "
+            f"{' or '.join(table_keys)}. Give it a column subject, session or trial."
+        )
+    return keys
+
+
+def _rows_by_identity(
+    table: Table, trials: Sequence[ListedTrial], keys: Sequence[str]
+) -> dict[tuple[str, ...], list[Row]]:
+    """Group a table's rows by their values of `keys`, in the form that `_identity_of` returns."""
+    interpreters = {}
+    for key in keys:
+        trial_values = {value_of(trial, key) for trial in trials}
+        interpreters[key] = _cell_interpreter(key, trial_values)
+    rows_by_identity = defaultdict(list)
+    for row in table.rows:
+        identity = tuple(interpreters[key](row[key]) for key in keys)
+        rows_by_identity[identity].append(row)
+    return rows_by_identity
+
+
+def _identity_of(trial: ListedTrial, number: str, keys: Sequence[str]) -> tuple[str, ...]:
+    """Return a trial's normalised values of `keys`, with `number` as its value of `trial`."""
+    values = [number if key == "trial" else value_of(trial, key) for key in keys]
+    return tuple(match_key(value) for value in values)
+
+
+def _cell_interpreter(key: str, trial_values: set[str]) -> Callable[[str], str]:
+    """Return a function from a cell of a key column to the `match_key` of the value that it means.
+
+    A table may write a subject as `S2` where the trials have `02`, and a stimulus as `a` or
+    `a.mp4` where they have `films/a.mp4`. Such a short form counts only if it fits one value.
+
+    Args:
+        key: The column.
+        trial_values: The values that the trials have in it.
+    """
+    exact_keys = {match_key(value) for value in trial_values}
+    stimuli_by_short_name = defaultdict(list)
+    if key == "stimulus":
+        for stimulus in trial_values:
+            path = PureWindowsPath(stimulus)  # It takes both kinds of slash as separators.
+            for short_name in {path.name, path.stem}:
+                stimuli_by_short_name[match_key(short_name)].append(stimulus)
+
+    @functools.cache
+    def interpret(cell: str) -> str:
+        cell_key = match_key(cell)
+        if not cell or cell_key in exact_keys:
+            return cell_key
+        if key == "subject":
+            with contextlib.suppress(UserError):
+                return match_key(match_subject(cell, sorted(trial_values)))
+        stimuli = stimuli_by_short_name[cell_key]
+        if len(stimuli) == 1:
+            return match_key(stimuli[0])
+        return cell_key
+
+    return interpret
+
+
+def _possible_numberings(trials: Sequence[ListedTrial], keys: Sequence[str]) -> list[list[str]]:
+    """Return each way in which a table's `trial` column may number the trials, likeliest first.
+
+    Trials count through their session. In a table that also has `task` or `run`, they may instead
+    count within those, unless the study states its own trial numbers.
+    """
+    stated_numbers = [trial.columns.get("trial") for trial in trials]
+    within_session = [
+        stated or str(trial.number) for stated, trial in zip(stated_numbers, trials, strict=True)
+    ]
+    block_keys = [key for key in keys if key in ("task", "run")]
+    if "trial" not in keys or not block_keys or any(stated_numbers):
+        return [within_session]
+
+    n_seen: Counter[tuple[str, ...]] = Counter()
+    within_block = []
+    for trial in trials:
+        block = tuple(value_of(trial, key) for key in ("subject", "session", *block_keys))
+        n_seen[block] += 1
+        within_block.append(str(n_seen[block]))
+    return [within_block, within_session]

@@ -1,0 +1,229 @@
+"""Patterns such as `{label}/{subject}_{trial}.edf`: matching paths to one, and proposing one.
+
+In a pattern, `{name}` stands for a part of a file's or folder's name, which becomes a column of
+the trial. `*` stands for any such part, and `**/` for any number of folders.
+"""
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from eegemo.datasets.cells import KEYS, LABEL
+from eegemo.io.text.table import column_name
+
+# The names in braces that mean something to eegemo. Any other name just matches anything.
+MEANINGFUL_NAMES = (*KEYS, LABEL)
+
+# A name in braces, or a wildcard. The group makes `split` return these between the literal texts.
+_PLACEHOLDER = re.compile(r"(\{[^{}/]*\}|\*\*/|\*)")
+
+# The words that commonly stand before a number of each kind, as `sub` does in `sub01`.
+_NUMBER_PREFIXES = {
+    "subject": ("s", "p", "sub", "subj", "subject", "participant", "user", "pp", "id", "person"),
+    "session": ("ses", "sess", "session", "day", "visit"),
+    "trial": ("t", "tr", "trial", "round", "rep"),
+    "run": ("r", "run", "block"),
+    "stimulus": ("clip", "video", "film", "song", "stim", "stimulus", "game", "g"),
+}
+# A word with more values than this is unlikely to be a class, so it is not proposed as `{label}`.
+_MAX_PROPOSED_CLASSES = 12
+
+
+class PathPattern:
+    """A pattern such as `{label}/{subject}_{trial}.edf`, which ignores letter case.
+
+    Attributes:
+        text: The pattern, with forward slashes.
+        names: The names in its braces, each once.
+
+    Examples:
+        >>> PathPattern(r"{label}\\s{subject}_*.edf").match("very_sad/S07_final_2.EDF")
+        {'label': 'very_sad', 'subject': '07'}
+    """
+
+    def __init__(self, text: str) -> None:
+        self.text = _normalised(text)
+        self.names = _names_in(self.text)
+        # The first reads a path. The second shows whether it could be read in another way.
+        self._shortest_names = self._compile(name_regex="[^/]+?")
+        self._longest_names = self._compile(name_regex="[^/]+")
+
+    def _compile(self, name_regex: str) -> re.Pattern[str]:
+        """Translate the pattern into a regular expression with a group for each of `names`."""
+        regex = ""
+        seen_names = set()
+        for index, token in enumerate(_PLACEHOLDER.split(self.text)):
+            is_literal = index % 2 == 0
+            name = column_name(token[1:-1]) if token.startswith("{") else ""
+            if is_literal:
+                regex += re.escape(token)
+            elif token == "**/":
+                regex += "(?:[^/]+/)*"
+            elif not name:  # The token is `*` or `{}`.
+                regex += "[^/]*"
+            elif name not in seen_names:
+                regex += f"(?P<n{self.names.index(name)}>{name_regex})"
+                seen_names.add(name)
+            elif name in MEANINGFUL_NAMES:  # A second `{subject}` must be the same subject.
+                regex += f"(?P=n{self.names.index(name)})"
+            else:
+                regex += "[^/]+"
+        return re.compile(regex, re.IGNORECASE)
+
+    def match(self, path: str) -> dict[str, str] | None:
+        """Return what each name stands for in a relative path, or None if it does not match."""
+        match = self._shortest_names.fullmatch(path)
+        if match is None:
+            return None
+        return dict(zip(self.names, match.groups(), strict=True))
+
+    def is_ambiguous(self, path: str) -> bool:
+        """Return whether a path divides among the names in more than one way.
+
+        A wildcard or a name without meaning is there to take up the surplus of a path, so a
+        pattern that has one never counts as ambiguous.
+        """
+        has_wildcard = "*" in self.text or "{}" in self.text
+        has_meaningless_name = any(name not in MEANINGFUL_NAMES for name in self.names)
+        if has_wildcard or has_meaningless_name:
+            return False
+        shortest = self._shortest_names.fullmatch(path)
+        longest = self._longest_names.fullmatch(path)
+        if shortest is None or longest is None:
+            return False
+        return shortest.groups() != longest.groups()
+
+
+def check_pattern(pattern: str) -> None:
+    """Raise `ValueError`, with the remedy, if this cannot be a `dataset.pattern`."""
+    text = _normalised(pattern)
+    literal_text = _PLACEHOLDER.sub("", text)
+    if "{" in literal_text or "}" in literal_text:
+        raise ValueError("a brace is not closed. Write each name like {subject}")
+    has_drive = re.match(r"[a-z]:/", text, re.IGNORECASE)
+    if has_drive or text.startswith(("/", "../")):
+        raise ValueError("it should begin below dataset.root, as {label}/{subject}.edf does")
+    if "subject" not in _names_in(text):
+        raise ValueError("it needs {subject}, to say whose each recording is")
+
+
+def compose_accents(path: str) -> str:
+    """Spell each accented letter as one character, as a keyboard does. macOS stores it as two."""
+    return unicodedata.normalize("NFC", path)
+
+
+def _normalised(pattern: str) -> str:
+    """Spell a pattern as the relative paths that it is matched with are spelt."""
+    return compose_accents(pattern).replace("\\", "/").removeprefix("./")
+
+
+def _names_in(pattern: str) -> list[str]:
+    """Return the names in a pattern's braces, each once."""
+    names = [column_name(name) for name in re.findall(r"\{([^{}/]+)\}", pattern)]
+    return list(dict.fromkeys(names))
+
+
+# Proposing a pattern. A path is split into words, which are runs of digits or of letters. Among
+# paths of one shape, the words at the same place form a column, which may be given a name.
+
+
+class _Shape(NamedTuple):
+    """What the paths that one pattern describes have in common.
+
+    Attributes:
+        separators: The text before each word, and after the last.
+        are_numbers: Whether each word is a number.
+        ending: The file's ending, in lower case.
+    """
+
+    separators: tuple[str, ...]
+    are_numbers: tuple[bool, ...]
+    ending: str
+
+
+def propose_pattern(paths: Sequence[str]) -> str | None:
+    """Return a pattern for the commonest shape among relative paths, or None if none stands out.
+
+    Examples:
+        >>> propose_pattern(["sad/p1_1.edf", "sad/p2_1.edf", "joy/p1_2.edf", "notes.txt"])
+        '{label}/p{subject}_{trial}.edf'
+    """
+    words_by_shape = defaultdict(list)
+    for path in paths:
+        shape, words = _split_path(path)
+        words_by_shape[shape].append(words)
+    shape = max(words_by_shape, key=lambda shape: len(words_by_shape[shape]))
+    columns = list(zip(*words_by_shape[shape], strict=True))
+    names = _name_columns(columns)
+
+    # Braces and stars would be taken for placeholders, and a quote would end the printed key.
+    has_special_character = re.search(r"[{}*']", "".join(shape.separators))
+    if "subject" not in names.values() or has_special_character:
+        return None
+    pattern = ""
+    for index, column in enumerate(columns):
+        word = "{" + names[index] + "}" if index in names else column[0]
+        pattern += shape.separators[index] + word
+    return pattern + shape.separators[-1] + shape.ending
+
+
+def _split_path(path: str) -> tuple[_Shape, list[str]]:
+    """Return a path's shape and its words."""
+    stem, ending = os.path.splitext(compose_accents(path))  # noqa: PTH122, as it is no local path
+    parts = re.split(r"(\d+|[^\W\d_]+)", stem)  # Separators and words alternate.
+    separators = tuple(parts[0::2])
+    words = parts[1::2]
+    are_numbers = tuple(word.isdecimal() for word in words)
+    return _Shape(separators, are_numbers, ending.lower()), words
+
+
+def _name_columns(columns: Sequence[Sequence[str]]) -> dict[int, str]:
+    """Guess what the columns of words stand for. Return the names by the columns' indices.
+
+    A column that gets no name has the same word in every path, and stays literal text.
+    """
+    columns = [tuple(map(str.casefold, column)) for column in columns]
+    varying = [index for index, column in enumerate(columns) if len(set(column)) > 1]
+    # A folder often repeats a part of its files' names. Such a column takes the first one's name.
+    first_equal = {index: columns.index(columns[index]) for index in varying}
+
+    names = _name_prefixed_numbers(columns, varying)
+    unnamed = [index for index in varying if index not in names and first_equal[index] == index]
+    numbers = [index for index in unnamed if columns[index][0].isdecimal()]
+    texts = [index for index in unnamed if index not in numbers]
+
+    # Of the texts, the one with most values may be the subject, and that with fewest the label.
+    texts.sort(key=lambda index: len(set(columns[index])))
+    if texts and "subject" not in names.values() and (len(texts) > 1 or not numbers):
+        names[texts.pop()] = "subject"
+    if texts and len(set(columns[texts[0]])) <= _MAX_PROPOSED_CLASSES:
+        names[texts[0]] = LABEL
+
+    # The numbers take the remaining names in order. If they are too few, there is no session.
+    free_names = [name for name in ("subject", "session", "trial") if name not in names.values()]
+    if len(numbers) < len(free_names) and "session" in free_names:
+        free_names.remove("session")
+    names.update(zip(numbers, free_names, strict=False))
+
+    for index in varying:
+        if index not in names:
+            names[index] = names.get(first_equal[index], f"any{index + 1}")
+    return names
+
+
+def _name_prefixed_numbers(
+    columns: Sequence[Sequence[str]], varying: Sequence[int]
+) -> dict[int, str]:
+    """Name the columns of numbers that follow a constant word such as `sub` or `day`."""
+    names: dict[int, str] = {}
+    for index in range(1, len(columns)):
+        if index - 1 in varying or not columns[index][0].isdecimal():
+            continue
+        prefix = columns[index - 1][0]
+        for name, prefixes in _NUMBER_PREFIXES.items():
+            if prefix in prefixes and name not in names.values():
+                names[index] = name
+    return names
