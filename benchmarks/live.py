@@ -19,7 +19,10 @@ from rich.console import Console
 
 import eegemo
 from eegemo.cli.live_display import Dashboard
-from eegemo.prediction.live.session import AnswerFile, Feed, Replay, answer_live
+from eegemo.prediction.live.feed import Feed
+from eegemo.prediction.live.inputs import Replay
+from eegemo.prediction.live.outputs import AnswerFile
+from eegemo.prediction.live.session import answer_live
 from eegemo.preprocessing.filters import resample
 
 SFREQ = 256  # a headset's rate, which the models resample to 128 Hz

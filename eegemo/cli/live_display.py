@@ -22,9 +22,14 @@ from eegemo.cli.arguments import channel_names
 from eegemo.core.errors import UserError
 from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.run import describe_smoothing
-from eegemo.prediction.live.lsl import FORMS, Given, Stated, unstated
-from eegemo.prediction.live.session import Answer, View
-from eegemo.prediction.stream import Quality
+from eegemo.prediction.electrode_quality import Quality
+from eegemo.prediction.live.lsl_description import (
+    FLAG_FORMS,
+    StreamDescription,
+    StreamFlags,
+    find_unstated,
+)
+from eegemo.prediction.live.outputs import Answer, View
 from eegemo.prediction.trained import TrainedModel
 
 _HISTORY_SECONDS = 60
@@ -188,16 +193,18 @@ class _Sparkline:
         yield Text("".join(marks), self._colour, no_wrap=True)
 
 
-def ask_for_unstated(stated: Stated, given: Given, model: TrainedModel) -> Given:
+def ask_for_unstated(
+    stated: StreamDescription, given: StreamFlags, model: TrainedModel
+) -> StreamFlags:
     """Ask on a terminal for what the stream does not state, and add the answers to `given`."""
     if not (sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
         return given
     flags = []
-    while missing := unstated(stated, given, model):
+    while missing := find_unstated(stated, given, model):
         key, what = next(iter(missing.items()))
         print(f"{stated.title} does not state {what}.")
         try:
-            text = input(f"Type {FORMS[key]}: ").strip()
+            text = input(f"Type {FLAG_FORMS[key]}: ").strip()
         except EOFError:
             text = ""
         if not text:
@@ -205,7 +212,7 @@ def ask_for_unstated(stated: Stated, given: Given, model: TrainedModel) -> Given
         try:
             value = _value(key, text)
             answered = replace(given, **{key: value})
-            unstated(stated, answered, model)  # this refuses a wrong answer
+            find_unstated(stated, answered, model)  # this refuses a wrong answer
         except UserError as error:
             print(error)
             continue

@@ -22,8 +22,8 @@ from eegemo.experiment.overlap import describe_training_data
 from eegemo.experiment.planning import plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Fitted, Model
+from eegemo.prediction.familiarity import Familiarity
 from eegemo.prediction.fine_tuning import pretraining_of
-from eegemo.prediction.predictor import Familiarity
 from eegemo.prediction.trained import TrainedModel
 from eegemo.prediction.trained import save_model as write_model_file
 from eegemo.splits.folds import Fold

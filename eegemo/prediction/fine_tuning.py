@@ -1,6 +1,11 @@
-"""`model.init`: checking that a saved network suits the experiment that is to start from it."""
+"""`model.init`: checking that a saved network suits the experiment that is to start from it.
 
-from collections.abc import Iterator, Mapping
+A difference that makes the saved weights meaningless, such as other electrodes, is refused. One
+that may only make them transfer worse, such as another filter, is warned of. Either message lists
+the KEY=VALUE words that would remove the difference.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 from eegemo.core.errors import UserError, warn
@@ -11,9 +16,10 @@ from eegemo.models.base import Model
 from eegemo.models.recipe import Recipe
 from eegemo.prediction.trained import TrainedModel, inspect_model
 
-# These give z-scores of each value, so a network may go from one of them to another.
-_Z_SCORES = ("train", "subject", "session", "calibration")
-_NOT_LAYERS = (*Recipe.model_fields, "class_weight", "dropout", "network")
+# These values of `normalize` all give z-scores, so a network may go from one of them to another.
+_Z_SCORE_MODES = {"train", "subject", "session", "calibration"}
+# The `model.*` keys that may differ from the saved network's. All others decide its layers.
+_KEYS_FREE_TO_DIFFER = (*Recipe.model_fields, "class_weight", "dropout", "network")
 
 
 def pretraining_of(model: Model) -> list[dict[str, Any]]:
@@ -28,68 +34,110 @@ def pretraining_of(model: Model) -> list[dict[str, Any]]:
 def require_same_input(
     model: Model, pipeline: Pipeline, layout: Layout, normalize: Normalize
 ) -> None:
-    """Refuse layers, electrodes, features or a scaling that are not the saved network's."""
+    """Refuse layers, electrodes, features or a scaling that are not those of `model.init`."""
     if not isinstance(model, Recipe) or not model.initial_file:
         return
     saved = inspect_model(model.initial_file)
     name = f"model.init={model.init}"
     if not isinstance(saved.model, Recipe):
         raise UserError(f"{name} holds model={saved.model.name}. Only a network is fine-tuned.")
-    if keys := list(_keys_to_set(saved, model, pipeline, layout, normalize)):
-        advice = ""
-        if any(key.startswith("channels=") for key in keys):
-            advice = " If these data lack some, pretrain on the electrodes that both have."
-        raise UserError(
+
+    required = _layer_differences(saved.model, model)
+    required += _input_differences(saved, pipeline, layout, normalize)
+    if required:
+        message = (
             f"{name} was trained with other settings, so its weights do not fit this run. Set: "
-            f"{' '.join(keys)}.{advice}"
+            f"{' '.join(required)}."
         )
+        if saved.channels != layout.channels:
+            message += " If these data lack some, pretrain on the electrodes that both have."
+        raise UserError(message)
+
     if saved.scaler.layout.blocks != layout.blocks:
         raise UserError(
             f"{name} takes {saved.scaler.layout.describe()} values, and these windows have "
             f"{layout.describe()}. Give both the same window.seconds and electrodes."
         )
-    cleaning = pipeline.preprocess.replace(sfreq=layout.sfreq).to_dict()
-    milder = list(_differing("preprocess", saved.pipeline.preprocess.to_dict(), cleaning))
-    milder += [f"normalize={saved.scaler.mode}"] * (saved.scaler.mode != normalize)
-    before, now = (each.targets().get("network") for each in (saved.model, model))
-    if before and now:
-        milder += _differing("model.network", before.to_dict(), now.to_dict())
-    if milder:
-        warn(f"{name} was trained with {' '.join(milder)}, unlike this run. It may transfer worse.")
+
+    if mild := _mild_differences(saved, model, pipeline, layout, normalize):
+        warn(f"{name} was trained with {' '.join(mild)}, unlike this run. It may transfer worse.")
 
 
-def _keys_to_set(
-    saved: TrainedModel, model: Model, pipeline: Pipeline, layout: Layout, normalize: Normalize
-) -> Iterator[str]:
-    layers = {key: value for key, value in saved.model.to_dict().items() if key not in _NOT_LAYERS}
-    yield from _differing("model", layers, model.to_dict())
-    if saved.model.name != model.name and "network" in saved.model.targets():
-        yield from _differing("model.network", saved.model.to_dict()["network"], {})
-    yield from _differing("feature", saved.pipeline.feature.to_dict(), pipeline.feature.to_dict())
-    if saved.channels != layout.channels:  # in another order, each meets another's weights
-        yield f"channels={_typed(saved.channels)}"
+def _layer_differences(saved: Model, current: Model) -> list[str]:
+    """Return the words that would give the current network the saved one's layers."""
+    saved_keys = saved.to_dict()
+    if saved.name != current.name:
+        words = [f"model={saved.name}"]
+        if "network" in saved.targets():
+            words += _differing_keys("model.network", saved_keys["network"], {})
+        return words
+    layer_keys = {
+        key: value for key, value in saved_keys.items() if key not in _KEYS_FREE_TO_DIFFER
+    }
+    return _differing_keys("model", layer_keys, current.to_dict())
+
+
+def _input_differences(
+    saved: TrainedModel, pipeline: Pipeline, layout: Layout, normalize: Normalize
+) -> list[str]:
+    """Return the words that would give the network the kind of input that it was trained on."""
+    saved_feature = saved.pipeline.feature
+    if saved_feature.name != pipeline.feature.name:
+        words = [f"feature={saved_feature.name}"]
+    else:
+        words = _differing_keys("feature", saved_feature.to_dict(), pipeline.feature.to_dict())
+
+    # The order counts too, or each electrode would meet another one's weights.
+    if saved.channels != layout.channels:
+        words.append(f"channels={_as_typed(saved.channels)}")
+
     if saved.pipeline.window.seconds != pipeline.window.seconds:
-        yield f"window.seconds={saved.pipeline.window.seconds}"
-    if saved.sfreq != layout.sfreq and any(b.kind == "raw" for b in saved.scaler.layout.blocks):
-        yield f"preprocess.sfreq={saved.sfreq:g}"
-    modes = {saved.scaler.mode, normalize}
-    if len(modes) > 1 and not modes.issubset(_Z_SCORES):
-        yield f"normalize={saved.scaler.mode}"
+        words.append(f"window.seconds={saved.pipeline.window.seconds}")
+
+    takes_raw_signal = any(block.kind == "raw" for block in saved.scaler.layout.blocks)
+    if takes_raw_signal and saved.sfreq != layout.sfreq:
+        words.append(f"preprocess.sfreq={saved.sfreq:g}")
+
+    both_are_z_scores = saved.scaler.mode in _Z_SCORE_MODES and normalize in _Z_SCORE_MODES
+    if saved.scaler.mode != normalize and not both_are_z_scores:
+        words.append(f"normalize={saved.scaler.mode}")
+    return words
 
 
-def _differing(group: str, saved: Mapping[str, Any], current: Mapping[str, Any]) -> Iterator[str]:
-    """Yield the KEY=VALUE words that would make `current` like `saved`."""
-    if saved.get("name") != current.get("name") and group in ("model", "feature"):
-        yield f"{group}={saved['name']}"
-        return
+def _mild_differences(
+    saved: TrainedModel, model: Model, pipeline: Pipeline, layout: Layout, normalize: Normalize
+) -> list[str]:
+    """Return the words for the differences that leave the saved weights usable."""
+    cleaning = pipeline.preprocess.replace(sfreq=layout.sfreq)
+    words = _differing_keys("preprocess", saved.pipeline.preprocess.to_dict(), cleaning.to_dict())
+
+    if saved.scaler.mode != normalize:
+        words.append(f"normalize={saved.scaler.mode}")
+
+    # Whether a user's network has the same layers shows only when the weights are loaded.
+    saved_network = saved.model.targets().get("network")
+    network = model.targets().get("network")
+    if saved_network and network:
+        words += _differing_keys("model.network", saved_network.to_dict(), network.to_dict())
+    return words
+
+
+def _differing_keys(group: str, saved: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """Return the KEY=VALUE words that would make a group's current keys like the saved ones."""
+    words = []
     for key, value in saved.items():
         if current.get(key) != value:
-            yield f"{group}.{key}={_typed(value)}"
+            words.append(f"{group}.{key}={_as_typed(value)}")
+    return words
 
 
-def _typed(value: object) -> str:
+def _as_typed(value: object) -> str:
+    """Write a value as a user types it after KEY=."""
     if isinstance(value, list | tuple):
-        return f"[{','.join(map(_typed, value))}]"
-    return (
-        "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
-    )
+        items = ",".join(_as_typed(item) for item in value)
+        return f"[{items}]"
+    if value is None:
+        return "null"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value)

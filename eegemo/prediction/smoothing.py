@@ -5,9 +5,11 @@ from pydantic import Field
 
 from eegemo.core.settings import Settings
 
-_ROUNDING = 1e-5  # seconds; starts are stored to six decimals
-# A window is a whole number of samples, so it may be a little longer than its nominal seconds.
-_LONGEST_STEP = 1.1
+# Starts are stored to six decimals, so times that differ by less than this count as equal.
+_TIME_TOLERANCE_SECONDS = 1e-5
+# A step from one start to the next is a break if it is longer than this many windows. It is above 1
+# because a window is a whole number of samples, and so may exceed its nominal seconds a little.
+_MAX_STEP_IN_WINDOWS = 1.1
 
 
 class Smoothing(Settings):
@@ -48,15 +50,32 @@ def smooth(
     """
     if not seconds or not len(probabilities):
         return probabilities
+    starts = np.asarray(starts, dtype=np.float64)
     trials = np.zeros(len(starts)) if trials is None else np.asarray(trials)
-    order = np.lexsort((starts, trials))
-    times, trials = np.asarray(starts, dtype=np.float64)[order], trials[order]
-    edges = (trials[1:] != trials[:-1]) | (np.diff(times) > _LONGEST_STEP * window_seconds)
-    cuts = np.flatnonzero(edges) + 1
+
     smoothed = np.empty_like(probabilities)
-    for rows, span in zip(np.split(order, cuts), np.split(times, cuts), strict=True):
-        totals = np.cumsum(np.insert(probabilities[rows], 0, 0, axis=0), axis=0, dtype=np.float64)
-        first = np.searchsorted(span, span - seconds - _ROUNDING)
-        counts = np.arange(1, len(span) + 1) - first
-        smoothed[rows] = (totals[1:] - totals[first]) / counts[:, None]
+    for rows in _unbroken_runs(starts, trials, window_seconds):
+        smoothed[rows] = _trailing_means(probabilities[rows], starts[rows], seconds)
     return smoothed
+
+
+def _unbroken_runs(
+    starts: np.ndarray, trials: np.ndarray, window_seconds: float
+) -> list[np.ndarray]:
+    """Group the rows into runs within one trial and with no break, each in time order."""
+    order = np.lexsort((starts, trials))
+    sorted_trials = trials[order]
+    is_new_trial = sorted_trials[1:] != sorted_trials[:-1]
+    is_break = np.diff(starts[order]) > _MAX_STEP_IN_WINDOWS * window_seconds
+    run_beginnings = np.flatnonzero(is_new_trial | is_break) + 1
+    return np.split(order, run_beginnings)
+
+
+def _trailing_means(probabilities: np.ndarray, starts: np.ndarray, seconds: float) -> np.ndarray:
+    """Average each row with the rows of the `seconds` before it. The rows are in time order."""
+    # Row i of `totals` is the sum of the first i rows, so any run of rows is one subtraction.
+    with_zero_row = np.insert(probabilities, 0, 0, axis=0)
+    totals = np.cumsum(with_zero_row, axis=0, dtype=np.float64)
+    first_rows = np.searchsorted(starts, starts - seconds - _TIME_TOLERANCE_SECONDS)
+    counts = np.arange(1, len(starts) + 1) - first_rows
+    return (totals[1:] - totals[first_rows]) / counts[:, None]

@@ -1,7 +1,11 @@
 """The trained model that users hold, and its file.
 
-The file holds tensors, and JSON with registered names. It has no pickle. The import path of a
-user's network or loss is only a record, and is never followed.
+The file is a `.safetensors` file. Its JSON header holds the settings of the pipeline, the scaler
+and the model, by their registered names; `save_model` lists its keys. Its arrays come under three
+prefixes: `scaler`, `classifier` and `familiarity`.
+
+It has no pickle. The import path of a user's network or loss is only a record, and is never
+followed. A header of an older format is upgraded as the file is opened.
 """
 
 import os
@@ -31,15 +35,9 @@ from eegemo.io.recording import Signal
 from eegemo.legacy import upgrade_model_header
 from eegemo.models.base import Model
 from eegemo.models.files import MODEL_FORMAT, read_model_file
-from eegemo.prediction.predictor import (
-    CALIBRATION_ADVICE,
-    Familiarity,
-    Predictor,
-    Span,
-    answer_windows,
-    extract_features,
-    name_of,
-)
+from eegemo.prediction.familiarity import Familiarity
+from eegemo.prediction.predictor import CALIBRATION_ADVICE, Predictor, Span
+from eegemo.prediction.recordings import answer_windows, extract_features, name_of
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.prediction.stream import Stream
 from eegemo.splits.calibration import FEWEST_WINDOWS
@@ -98,8 +96,8 @@ class TrainedModel(Predictor):
             repair: Whether to interpolate bad electrodes. By default, as in its training.
         """
         self.require_calibration()
-        found = extract_features(self.repairing(repair), recording, baseline, span, filtered)
-        return answer_windows(self, found, name_of(recording))
+        features = extract_features(self.repairing(repair), recording, baseline, span, filtered)
+        return answer_windows(self, features, name_of(recording))
 
     def stream(
         self,
@@ -144,24 +142,31 @@ class TrainedModel(Predictor):
             warn("This model does not scale per subject, so the calibration is not used.")
             return self
         model = self.repairing(repair)
-        found = [extract_features(model, each, baseline, span, filtered) for each in recordings]
-        for recording, features in zip(recordings, found, strict=True):
+        extracted = []
+        for recording in recordings:
+            extracted.append(extract_features(model, recording, baseline, span, filtered))
+        for recording, features in zip(recordings, extracted, strict=True):
             self.familiarity.check_amplitude(features.amplitude, name_of(recording))
-        if (count := sum(len(features.x) for features in found)) < FEWEST_WINDOWS:
+
+        count = sum(len(features.x) for features in extracted)
+        if count < FEWEST_WINDOWS:
             raise UserError(f"{count} windows are too few to calibrate on. {CALIBRATION_ADVICE}")
-        return self.calibrated_on(np.concatenate([features.x for features in found]))
+        x = np.concatenate([features.x for features in extracted])
+        return self.calibrated_on(x)
 
     def save(self, path: str | Path) -> None:
         """Write the model, with its calibration if it has one, to a `.safetensors` file."""
         save_model(self, check_destination(path))
 
     def calibrated_on(self, x: np.ndarray) -> "TrainedModel":
-        """A copy that is scaled to unscaled features shaped (windows, size)."""
+        """Return a copy whose scaler is fitted to unscaled features shaped (windows, size)."""
+        scaler, _ = self.scaler.fit_transform(x)
         about = {**self.about, "calibration_windows": len(x)}
-        return replace(self, scaler=self.scaler.fit_transform(x)[0], about=about)
+        return replace(self, scaler=scaler, about=about)
 
 
 def save_model(trained: TrainedModel, path: Path) -> None:
+    """Write the model's file, over any that is there. `_restore` reads what this writes."""
     header = {
         "content": "model",
         "format": MODEL_FORMAT,
@@ -186,26 +191,37 @@ def save_model(trained: TrainedModel, path: Path) -> None:
 
 
 def check_destination(path: str | Path) -> Path:
-    """Refuse a path that is no model's name, cannot be written, or holds anything else."""
+    """Return the path at which a user wants a model saved, or refuse it.
+
+    It must end in `.safetensors` and be writable. Only a calibrated model may be there already,
+    since that can be made again without training.
+    """
     target = Path(path).expanduser()
     if target.suffix != ".safetensors":
         raise UserError(f"{target} is no name for a model. End it with .safetensors.")
+
     with explain_write_errors(target):
+        # An empty file is written now, so that no calibration is recorded in vain.
         target.parent.mkdir(parents=True, exist_ok=True)
-        probe = target.with_name(f".{target.stem}{PARTIAL_SUFFIX}")
-        probe.write_bytes(b"")
-        probe.unlink()
+        trial_file = target.with_name(f".{target.stem}{PARTIAL_SUFFIX}")
+        trial_file.write_bytes(b"")
+        trial_file.unlink()
         is_taken = target.exists()
-    if is_taken:
-        try:
-            is_copy = "calibration_windows" in read_header(target).get("about", {})
-        except DamagedFileError:
-            is_copy = False
-        if not is_copy:
-            raise UserError(
-                f"{target} exists, and only a calibrated model is overwritten. Choose another name."
-            )
+
+    if is_taken and not _is_calibrated_model(target):
+        raise UserError(
+            f"{target} exists, and only a calibrated model is overwritten. Choose another name."
+        )
     return target
+
+
+def _is_calibrated_model(path: Path) -> bool:
+    """Tell whether a file holds a model that `calibrate` returned."""
+    try:
+        header = read_header(path)
+    except DamagedFileError:
+        return False
+    return "calibration_windows" in header.get("about", {})
 
 
 def load_model(
@@ -231,7 +247,7 @@ def load_model(
         raise UserError(f"{path!r} is not a path. Give a model's file, such as run.models[0].")
     trained = _open(Path(path), network, with_weights=True)
     if device not in (None, "cpu"):
-        _move(trained, str(device))
+        _move_to_device(trained, str(device))
     return trained
 
 
@@ -241,51 +257,66 @@ def inspect_model(path: Path) -> TrainedModel:
 
 
 def _open(path: Path, network: object, with_weights: bool) -> TrainedModel:
-    path, tensors, header = read_model_file(path)
+    """Read and rebuild a model, and name its file in any error."""
+    file = read_model_file(path)
     try:
-        return _restore(header, tensors, network, with_weights)
+        return _restore(file.header, file.tensors, network, with_weights)
     except UserError as error:
-        raise UserError(f"{path} cannot be opened. {error}") from error
+        raise UserError(f"{file.path} cannot be opened. {error}") from error
     except (KeyError, TypeError, RuntimeError) as error:
         raise UserError(
-            f"{path} does not fit the code of the model that it names ({error}). "
+            f"{file.path} does not fit the code of the model that it names ({error}). "
             "If that model comes from a plugin, install the version that saved it."
-        ) from error
-
-
-def _move(trained: TrainedModel, device: str) -> None:
-    if not hasattr(trained.classifier, "to"):
-        warn(f"model={trained.model.name} runs on the CPU, so the device {device} is not used.")
-        return
-    try:
-        trained.classifier.to(device)
-    except (RuntimeError, AssertionError, ImportError) as error:  # PyTorch raises any of these
-        raise UserError(
-            f"The device {device} cannot be used: {str(error).splitlines()[0].rstrip('.')}. "
-            "Give one that this machine has, such as cpu, cuda:0 or mps."
         ) from error
 
 
 def _restore(
     header: dict[str, Any], tensors: Tensors, network: object, with_weights: bool
 ) -> TrainedModel:
-    layout, model = Layout.from_dict(header["layout"]), Model.from_stored(header["model"])
+    """Build a model from its file's header and arrays.
+
+    Args:
+        network: The class or function that the user named, for `model=module`.
+        with_weights: Whether to build the classifier too. Otherwise it is None.
+    """
+    layout = Layout.from_dict(header["layout"])
+    model = Model.from_stored(header["model"])
     if model.cannot_save:
         raise UserError(model.cannot_save)
-    model, learnt = model.for_prediction(network), tuple(header["learnt"])
-    weights = under_prefix("classifier", tensors)
-    classifier: Any = model.restore(layout, len(learnt), weights) if with_weights else None
+    model = model.for_prediction(network)
+    learnt = tuple(header["learnt"])
+
+    classifier: Any = None
+    if with_weights:
+        classifier = model.restore(layout, len(learnt), under_prefix("classifier", tensors))
+
     header = upgrade_model_header(header)
+    scaler_tensors = under_prefix("scaler", tensors)
     return TrainedModel(
-        Pipeline.from_dict(header["pipeline"]),
-        Scaler(header["normalize"], layout, model.keeps_geometry, under_prefix("scaler", tensors)),
-        model,
-        classifier,
-        tuple(header["classes"]),
-        learnt,
-        Familiarity.from_tensors(under_prefix("familiarity", tensors)),
-        header["about"],
-        Smoothing.parse(header["smoothing"], "smoothing"),
-        header["applied"],
-        tuple(header["eye_methods"]),
+        pipeline=Pipeline.from_dict(header["pipeline"]),
+        scaler=Scaler(header["normalize"], layout, model.keeps_geometry, scaler_tensors),
+        model=model,
+        classifier=classifier,
+        classes=tuple(header["classes"]),
+        learnt=learnt,
+        familiarity=Familiarity.from_tensors(under_prefix("familiarity", tensors)),
+        about=header["about"],
+        smoothing=Smoothing.parse(header["smoothing"], "smoothing"),
+        applied=header["applied"],
+        eye_methods=tuple(header["eye_methods"]),
     )
+
+
+def _move_to_device(trained: TrainedModel, device: str) -> None:
+    """Move a network to the device. Any other model stays on the CPU, with a warning."""
+    if not hasattr(trained.classifier, "to"):
+        warn(f"model={trained.model.name} runs on the CPU, so the device {device} is not used.")
+        return
+    try:
+        trained.classifier.to(device)
+    except (RuntimeError, AssertionError, ImportError) as error:  # PyTorch raises any of these.
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise UserError(
+            f"The device {device} cannot be used: {reason}. "
+            "Give one that this machine has, such as cpu, cuda:0 or mps."
+        ) from error

@@ -14,8 +14,10 @@ from rich.console import Console
 import eegemo
 from eegemo import Recording
 from eegemo.cli.live_display import Dashboard, PlainLines
-from eegemo.prediction.live import session
-from eegemo.prediction.live.session import Feed, Replay, answer_live
+from eegemo.prediction.live import inputs
+from eegemo.prediction.live.feed import Feed
+from eegemo.prediction.live.inputs import Replay
+from eegemo.prediction.live.session import answer_live
 
 
 @pytest.fixture
@@ -47,8 +49,8 @@ def clock(monkeypatch):
         def sleep(self, seconds):
             self.seconds += seconds
 
-    monkeypatch.setattr(session, "time", Clock())
-    return session.time
+    monkeypatch.setattr(inputs, "time", Clock())
+    return inputs.time
 
 
 def play(model, recording, view, outputs=(), speed=1):

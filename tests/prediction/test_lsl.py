@@ -19,8 +19,12 @@ import eegemo
 from eegemo import DataWarning, UserError
 from eegemo.cli.live_display import PlainLines, ask_for_unstated
 from eegemo.prediction.live import lsl
-from eegemo.prediction.live.lsl import GapFinder, Given, Headset, RateCheck, Stated, settle
-from eegemo.prediction.live.session import Feed, Packet, answer_live
+from eegemo.prediction.live.feed import Feed
+from eegemo.prediction.live.inputs import Packet
+from eegemo.prediction.live.lsl import Headset
+from eegemo.prediction.live.lsl_description import StreamDescription, StreamFlags, plan_reading
+from eegemo.prediction.live.lsl_timing import GapFinder, RateCheck
+from eegemo.prediction.live.session import answer_live
 from tests.support.commands import balanced
 from tests.support.namespace import on_loopback
 
@@ -129,9 +133,9 @@ def listen(model, trials, monkeypatch, capsys):
         monkeypatch.setattr(lsl, "_pylsl", lambda: sender)
         monkeypatch.setattr(lsl, "time", SimpleNamespace(time=lambda: UNIX + sender.seconds))
         monkeypatch.setattr(
-            lsl, "_describe", lambda _: Stated("cap", 128, model.channels, ["uV"] * 8)
+            lsl, "_describe", lambda _: StreamDescription("cap", 128, model.channels, ["uV"] * 8)
         )
-        feed = Feed(Headset(sender, lambda _: Given(), model), PlainLines(model), 20)
+        feed = Feed(Headset(sender, lambda _: StreamFlags(), model), PlainLines(model), 20)
         stream = model.stream(128, model.channels, step=0.5)
         answer_live(feed, model, stream, [SimpleNamespace(write=answers.append)])
         notes = [line for line in capsys.readouterr().out.splitlines() if "negative" not in line]
@@ -188,11 +192,11 @@ def test_a_slow_stream_of_the_type_eeg_is_not_chosen(monkeypatch):
 
 def test_further_electrodes_are_read_only_for_a_reference_or_a_repair(model):
     labels = ["M1", "Cz", "ECG", *model.channels]
-    stated = Stated("cap", 256, labels, ["uV"] * len(labels))
-    assert settle(stated, Given(), model).channels == list(model.channels)
+    stated = StreamDescription("cap", 256, labels, ["uV"] * len(labels))
+    assert plan_reading(stated, StreamFlags(), model).channels == list(model.channels)
     cleaning = model.pipeline.preprocess.replace(reference=("M1",))
     referenced = replace(model, pipeline=replace(model.pipeline, preprocess=cleaning))
-    reading = settle(stated, Given(), referenced)
+    reading = plan_reading(stated, StreamFlags(), referenced)
     assert (reading.channels, reading.rows[-2:]) == ([*model.channels, "M1", "Cz"], [0, 1])
 
 
@@ -240,41 +244,47 @@ def model(plain):
 )
 def test_a_streams_names_and_unit_are_taken_from_it(model, unit, factor):
     labels = ["Right AUX", *(f"EEG {name.upper()}" for name in model.channels[::-1])]
-    reading = settle(Stated("cap", 256, labels, ["g", *[unit] * 8]), Given(), model)
+    reading = plan_reading(
+        StreamDescription("cap", 256, labels, ["g", *[unit] * 8]), StreamFlags(), model
+    )
     assert reading.sfreq == 256
-    np.testing.assert_allclose(reading(np.arange(9)[None]).ravel(), factor * np.arange(8, 0, -1))
+    np.testing.assert_allclose(
+        reading.convert(np.arange(9)[None]).ravel(), factor * np.arange(8, 0, -1)
+    )
 
 
 def test_a_wrong_unit_can_be_overruled(model):
     with pytest.warns(DataWarning, match="states its unit as V, but is read as uV"):
-        reading = settle(Stated("cap", 256, model.channels, ["V"] * 8), Given(unit="uV"), model)
+        reading = plan_reading(
+            StreamDescription("cap", 256, model.channels, ["V"] * 8), StreamFlags(unit="uV"), model
+        )
     assert reading.microvolts.tolist() == [1] * 8
 
 
 def test_all_that_a_stream_does_not_state_is_refused_at_once(model):
-    bare = Stated("obci", 0, [""] * 9, [""] * 9)
+    bare = StreamDescription("obci", 0, [""] * 9, [""] * 9)
     with pytest.raises(UserError, match=r"(?s)--sfreq.*9 channels are: give --channels.*--unit"):
-        settle(bare, Given(), model)
-    reading = settle(bare, Given(250, ["-", *model.channels], "mV"), model)
+        plan_reading(bare, StreamFlags(), model)
+    reading = plan_reading(bare, StreamFlags(250, ["-", *model.channels], "mV"), model)
     assert (reading.sfreq, reading.rows, reading.microvolts[0]) == (250, list(range(1, 9)), 1000)
 
 
 def test_a_terminal_is_asked_for_what_a_stream_does_not_state(model, monkeypatch, capsys):
-    bare, names = Stated("obci", 0, [""] * 9, [""] * 9), ["-", *model.channels]
+    bare, names = StreamDescription("obci", 0, [""] * 9, [""] * 9), ["-", *model.channels]
 
     def ask(*lines, terminal=True):
         monkeypatch.setattr(sys, "stdin", io.StringIO("\n".join(lines)))
         for stream in (sys.stdin, sys.stdout):
             monkeypatch.setattr(stream, "isatty", lambda: terminal)
-        return ask_for_unstated(bare, Given(), model)
+        return ask_for_unstated(bare, StreamFlags(), model)
 
     given = ask("fast", "0", "250", "Fp1,Fp2", ", ".join(names), "counts", "mV")
-    assert given == Given(250, names, "mV")
+    assert given == StreamFlags(250, names, "mV")
     shown = capsys.readouterr().out
     assert "fast is not a number" in shown and "gives 2 names" in shown
     assert f"add --sfreq 250 --channels {','.join(names)} --unit mV" in shown
-    assert ask("250", "", "mV") == ask("250") == Given(250)
-    assert ask("250", terminal=False) == Given()
+    assert ask("250", "", "mV") == ask("250") == StreamFlags(250)
+    assert ask("250", terminal=False) == StreamFlags()
 
 
 @pytest.mark.parametrize(
@@ -288,4 +298,6 @@ def test_a_terminal_is_asked_for_what_a_stream_does_not_state(model, monkeypatch
 )
 def test_what_contradicts_a_stream_is_refused(model, keys, message):
     with pytest.raises(UserError, match=message):
-        settle(Stated("cap", 256, model.channels, ["uV"] * 8), Given(**keys), model)
+        plan_reading(
+            StreamDescription("cap", 256, model.channels, ["uV"] * 8), StreamFlags(**keys), model
+        )

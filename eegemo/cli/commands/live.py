@@ -22,7 +22,8 @@ from eegemo.core.errors import UserError, warn
 
 if TYPE_CHECKING:
     from eegemo.io.recording import Signal
-    from eegemo.prediction.live.session import LiveInput, Output
+    from eegemo.prediction.live.inputs import LiveInput
+    from eegemo.prediction.live.outputs import Output
     from eegemo.prediction.predictor import Span
     from eegemo.prediction.trained import TrainedModel
 
@@ -88,8 +89,9 @@ def run(options: Namespace) -> None:
     from eegemo.cli.live_display import open_view
     from eegemo.io.recording import Signal
     from eegemo.prediction.live import session
+    from eegemo.prediction.live.feed import Feed
     from eegemo.prediction.live.lsl import Publisher
-    from eegemo.prediction.live.session import AnswerFile, Feed
+    from eegemo.prediction.live.outputs import AnswerFile
     from eegemo.prediction.predictor import settle_baseline
     from eegemo.prediction.trained import load_model
 
@@ -152,7 +154,7 @@ def run(options: Namespace) -> None:
 def _check(model: TrainedModel, options: Namespace) -> float:
     """Refuse what can be known before the headset is sought, and return the answers' delay."""
     from eegemo.prediction.live import session
-    from eegemo.prediction.stream import check_timing
+    from eegemo.prediction.streamable import check_timing
 
     check_out(options, [options.replay])
     check_save(options, model, calibrates=model.needs_calibration or bool(options.calibration))
@@ -189,8 +191,9 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
 
 def _open_input(model: TrainedModel, options: Namespace) -> LiveInput:
     from eegemo.cli.live_display import ask_for_unstated
-    from eegemo.prediction.live.lsl import Given, Headset, find_stream
-    from eegemo.prediction.live.session import Replay, spare_rows
+    from eegemo.prediction.live.inputs import Replay, spare_rows
+    from eegemo.prediction.live.lsl import Headset, find_stream
+    from eegemo.prediction.live.lsl_description import StreamFlags
     from eegemo.prediction.stream import model_rows
 
     if options.replay:
@@ -202,7 +205,7 @@ def _open_input(model: TrainedModel, options: Namespace) -> LiveInput:
         channels = played if spare else model.channels
         return Replay(recording, played, options.replay, options.speed or 1.0, channels)
     print("Looking for the EEG stream…", flush=True)
-    given = Given(options.sfreq, options.channels, options.unit)
+    given = StreamFlags(options.sfreq, options.channels, options.unit)
     return Headset(
         find_stream(options.stream), lambda own: ask_for_unstated(own, given, model), model
     )

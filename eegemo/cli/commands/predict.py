@@ -73,7 +73,11 @@ def _predict(
 ) -> pd.DataFrame:
     import pandas as pd
 
-    from eegemo.prediction.predictor import answer_windows, extract_features, warn_of_bad_electrodes
+    from eegemo.prediction.recordings import (
+        answer_windows,
+        extract_features,
+        warn_of_bad_electrodes,
+    )
 
     tables, faults, bad = [], [], {}
     for path in dict.fromkeys(options.recordings):

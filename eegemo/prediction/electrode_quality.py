@@ -1,0 +1,83 @@
+"""Judging each electrode of a live signal from a few seconds of it.
+
+An electrode is `missing` if it has a NaN, `flat` if it hardly varies, `wild` if it is far too loud,
+and otherwise `good`. A stream calls it `repaired` once it has been interpolated. Each limit has an
+absolute and a relative part, and both must be passed. So a model of unusually quiet or loud data
+does not reject signal like its own.
+"""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from eegemo.io.recording import Recording
+from eegemo.preprocessing.butterworth import band_pass
+from eegemo.preprocessing.dropouts import repair
+
+Quality = Literal["good", "flat", "wild", "missing", "repaired"]
+
+# The band, in Hz, in which loudness is measured. It is clear of drift and of mains hum, which a
+# model's filters remove.
+_LOUDNESS_BAND = (2.0, 30.0)
+# A wild electrode's standard deviation over a second is above this. A hard blink reaches about 70.
+_WILD_MICROVOLTS = 100.0
+# It is also above this multiple of the highest amplitude in training.
+_WILD_FACTOR = 8.0
+# A flat electrode's standard deviation over half a second is below this, an amplifier's own noise.
+_FLAT_MICROVOLTS = 0.5
+# It is also below this share of the lowest amplitude in training.
+_FLAT_SHARE = 0.05
+
+
+def judge_electrodes(
+    signal: Recording, span: slice, amplitudes: tuple[float, float]
+) -> dict[str, Quality]:
+    """Return the quality of each channel.
+
+    Args:
+        signal: The signal to judge, with any samples around it that let a filter settle.
+        span: The samples to judge.
+        amplitudes: The lowest and highest that the model was trained on, in µV.
+    """
+    lowest_amplitude, highest_amplitude = amplitudes
+    is_missing = ~np.isfinite(signal.data[:, span]).all(axis=1)
+    # Gaps are filled first, since a filter would spread a NaN over the whole channel.
+    filled, dropouts = repair(signal)
+
+    flat_limit = min(_FLAT_MICROVOLTS, _FLAT_SHARE * lowest_amplitude)
+    quietest = _piecewise_deviations(filled.data[:, span], signal.sfreq / 2).min(axis=0)
+    is_flat = quietest < flat_limit
+    for row, is_dropout in dropouts.missing.items():
+        if is_dropout[span].any():  # The channel is stuck at one value for a while.
+            is_flat[row] = True
+
+    wild_limit = max(_WILD_MICROVOLTS, _WILD_FACTOR * highest_amplitude)
+    low, high = _LOUDNESS_BAND
+    filtered = band_pass(filled.data, signal.sfreq, low, high, order=4)
+    loudest = _piecewise_deviations(filtered[:, span], signal.sfreq).max(axis=0)
+    is_wild = ~(loudest <= wild_limit)  # Written so, a NaN from an overflow is wild too.
+
+    verdicts = np.select([is_missing, is_flat, is_wild], ["missing", "flat", "wild"], "good")
+    return dict(zip(signal.channels, verdicts.tolist(), strict=True))
+
+
+def _piecewise_deviations(samples: np.ndarray, length: float) -> np.ndarray:
+    """Return standard deviations over pieces of about `length` samples: (pieces, channels)."""
+    n_pieces = max(1, round(samples.shape[1] / length))
+    pieces = np.array_split(samples, n_pieces, axis=1)
+    return np.array([piece.std(axis=1) for piece in pieces])
+
+
+def describe_faults(quality: Mapping[str, Quality]) -> str:
+    """Return a text such as `Fp1 is flat; T7, T8 are wild`, or "" if no electrode has a fault."""
+    phrases = []
+    for fault in ("missing", "flat", "wild"):
+        names = [name for name, verdict in quality.items() if verdict == fault]
+        if len(names) > 1 and len(names) == len(quality):
+            hint = "" if fault == "missing" else " (check the reference electrode and the unit)"
+            return f"every electrode is {fault}{hint}"
+        if names:
+            verb = "is" if len(names) == 1 else "are"
+            phrases.append(f"{', '.join(names)} {verb} {fault}")
+    return "; ".join(phrases)

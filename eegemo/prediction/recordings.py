@@ -1,0 +1,271 @@
+"""Predicting a whole recording.
+
+`extract_features` runs the model's pipeline on the recording, and leaves out the windows that
+cannot be answered. `answer_windows` classifies the others. They are two steps because calibration
+needs only the first.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from eegemo.core.errors import UserError, warn
+from eegemo.data.pipeline import Extraction, Pipeline, unbroken_spans
+from eegemo.datasets.bids.signal import Reading
+from eegemo.electrodes.channels import MissingChannelsError
+from eegemo.io.recording import Excerpt, Signal, as_signal, breaks_of, excerpt
+from eegemo.prediction.predictor import (
+    Predictor,
+    Span,
+    answer_table,
+    as_span,
+    explain_missing,
+    require_baseline_signal,
+    settle_baseline,
+    warn_of_low_rate,
+)
+from eegemo.preprocessing.montage import warn_of_odd_references
+from eegemo.preprocessing.quality import Verdict, describe_bad_electrodes, pool_findings
+from eegemo.preprocessing.rejection import Loss, describe_losses, remedy_for
+
+# For each recording's name, the verdict on each of its bad electrodes.
+BadElectrodes = Mapping[str, Mapping[str, Verdict]]
+
+# What messages call a recording that came from no file.
+_UNNAMED = "The recording"
+
+
+@dataclass(frozen=True)
+class RecordingFeatures:
+    """The features of one recording's windows, without those that are silent or spoilt.
+
+    Attributes:
+        x: Unscaled features, shaped (windows, layout.size).
+        starts: Seconds from the start of the recording.
+        spans: Per window, a number that changes at each break and at the baseline. Smoothing
+            averages only windows with the same number.
+        amplitude: The typical channel's standard deviation after preprocessing, in µV.
+        bad_electrodes: The verdict on each electrode that is bad.
+    """
+
+    x: np.ndarray
+    starts: np.ndarray
+    spans: np.ndarray
+    amplitude: float
+    bad_electrodes: dict[str, Verdict]
+
+
+def extract_features(
+    model: Predictor,
+    recording: Signal,
+    baseline: Signal | Span | None,
+    span: Span | None,
+    filtered: bool | None,
+    name_bad: bool = True,
+) -> RecordingFeatures:
+    """Run the model's pipeline on a recording. The arguments are those of `TrainedModel.predict`.
+
+    Args:
+        name_bad: Warn of bad electrodes. A caller with many recordings sums them up itself.
+    """
+    recording = _open_recording(recording)
+    name = name_of(recording)
+    baseline = settle_baseline(model, baseline)
+    excerpts, baseline_signal = _split_off_baseline(recording, baseline, span, name)
+
+    extractions = _extract_excerpts(model, excerpts, baseline_signal, filtered, name)
+    if not extractions:
+        outside = ", outside its baseline," if isinstance(baseline_signal, Excerpt) else ""
+        unbroken = " between any two breaks" if breaks_of(recording) else ""
+        raise UserError(
+            f"{name}{outside} is shorter than one window of {model.window_seconds:g} s{unbroken}."
+        )
+    warn_of_low_rate(model, recording.sfreq, name)
+    _warn_of_eye_method(model, extractions[0], name)
+
+    findings = [finding for extraction in extractions for finding in extraction.findings]
+    seconds = sum(part.n_samples for part in excerpts) / recording.sfreq
+    bad_electrodes = pool_findings(findings, seconds)
+    bad_electrodes_text = ""
+    if bad_electrodes:
+        bad_electrodes_text = _describe_bad_electrodes(model, {name: bad_electrodes})
+
+    require_baseline_signal(extractions[0], name)
+    is_usable = _usable_windows(extractions, name, bad_electrodes_text)
+    x = np.concatenate([extraction.x for extraction in extractions])[is_usable]
+    starts = np.concatenate([extraction.starts for extraction in extractions])[is_usable]
+
+    warn_of_odd_references(extraction.reference for extraction in extractions)
+    if name_bad:
+        warn_of_bad_electrodes(model, {name: bad_electrodes})
+
+    spans = _span_numbers(recording, excerpts, starts, model.sfreq)
+    return RecordingFeatures(x, starts, spans, extractions[-1].amplitude, bad_electrodes)
+
+
+def answer_windows(model: Predictor, features: RecordingFeatures, name: str) -> pd.DataFrame:
+    """Return the table of answers to a recording's features, with a warning if they are odd."""
+    model.check_familiar(features.x, features.amplitude, name)
+    probabilities = model.probabilities(features.x, features.starts, features.spans)
+    return answer_table(features.starts, probabilities, model.classes)
+
+
+def warn_of_bad_electrodes(model: Predictor, bad_electrodes: BadElectrodes) -> None:
+    """Name the bad electrodes of these recordings, if they have any, in one warning."""
+    if any(bad_electrodes.values()):
+        warn(_describe_bad_electrodes(model, bad_electrodes))
+
+
+def name_of(recording: Signal) -> str:
+    """Return what messages call the recording, which is its path if it has one."""
+    return str(getattr(recording, "path", _UNNAMED))
+
+
+def _open_recording(recording: Signal) -> Signal:
+    """Return what the user passed as a `Signal`. It may also be a path or an MNE object."""
+    if isinstance(recording, str | os.PathLike):
+        # The file is read with its BIDS sidecars, as in training.
+        recording = Reading().open(Path(recording).expanduser())
+    recording = as_signal(recording)
+    if not isinstance(recording, Signal):
+        raise UserError(
+            f"{name_of(recording)} is a {type(recording).__name__}, not a Recording. Read a file "
+            "with eegemo.read_recording, or wrap an array in eegemo.Recording."
+        )
+    return recording
+
+
+def _split_off_baseline(
+    recording: Signal, baseline: Signal | Span | None, span: Span | None, name: str
+) -> tuple[list[Excerpt], Signal | None]:
+    """Return the excerpts of a recording that are to be predicted, and their baseline's signal.
+
+    A baseline within the recording is not predicted, so it may cut the wanted span in two.
+    """
+    if span is None:
+        wanted = excerpt(recording, None, None, name)
+    else:
+        start, end = as_span(span, "span")
+        wanted = excerpt(recording, start, end, name)
+    if not isinstance(baseline, tuple):
+        return [wanted], baseline
+
+    baseline_start, baseline_end = baseline
+    baseline_signal = excerpt(recording, baseline_start, baseline_end, f"The baseline of {name}")
+    before = Excerpt(recording, wanted.first, min(wanted.last, baseline_signal.first))
+    after = Excerpt(recording, max(wanted.first, baseline_signal.last), wanted.last)
+    excerpts = [part for part in (before, after) if part.n_samples > 0]
+    return excerpts, baseline_signal
+
+
+def _extract_excerpts(
+    model: Predictor,
+    excerpts: list[Excerpt],
+    baseline: Signal | None,
+    filtered: bool | None,
+    name: str,
+) -> list[Extraction]:
+    """Return the features of each excerpt that holds a window, timed from the recording's start."""
+    extractions = []
+    for part in excerpts:
+        try:
+            pipeline = _pipeline_for(model, part, filtered)
+            extraction = pipeline.extract(part, baseline, name)
+        except MissingChannelsError as error:
+            raise explain_missing(error) from None
+        if extraction is not None:
+            offset = part.first / part.sfreq
+            extractions.append(replace(extraction, starts=extraction.starts + offset))
+    return extractions
+
+
+def _pipeline_for(model: Predictor, signal: Signal, filtered: bool | None) -> Pipeline:
+    """Return the model's pipeline, adapted to this signal if the model takes whole trials.
+
+    Such a model cuts a signal of two or more trials' length into trials like those that it knows.
+    A model of the raw signal always cuts, since it takes only one length.
+    """
+    pipeline = model.prediction_pipeline(filtered)
+    if pipeline.window.seconds != "trial":
+        return pipeline
+
+    longest_span = max(len(span) for span in unbroken_spans(signal))
+    holds_two_trials = longest_span / signal.sfreq >= 2 * model.window_seconds
+    takes_raw_signal = model.scaler.layout.blocks[0].kind == "raw"
+    if not holds_two_trials and not takes_raw_signal:
+        return pipeline
+    window = pipeline.window.replace(seconds=model.window_seconds, overlap=0.0)
+    return replace(pipeline, window=window)
+
+
+def _warn_of_eye_method(model: Predictor, extraction: Extraction, name: str) -> None:
+    """Warn if the recording's eye artefacts were removed in another way than in training."""
+    method = extraction.eye_method
+    if not model.eye_methods or method is None or method in model.eye_methods:
+        return
+    if method == "ica":
+        warn(
+            f"{name} has no EOG channel, so its eye artefacts are removed by ICA, whereas the "
+            "model's training data were cleaned by regression on EOG. The features may differ. "
+            "Record an EOG channel, or train with preprocess.eyes=false."
+        )
+    else:
+        warn(
+            f"{name} has EOG channels, so its eye artefacts are removed by regression, whereas "
+            "the model's training data were cleaned by ICA. The features may differ. To use ICA, "
+            "leave the EOG channels out."
+        )
+
+
+def _describe_bad_electrodes(model: Predictor, bad_electrodes: BadElectrodes) -> str:
+    """Return sentences that name each recording's bad electrodes, and say how to repair them."""
+    by_name = {}
+    for name, verdicts in bad_electrodes.items():
+        name_within_sentence = name.replace(_UNNAMED, _UNNAMED.lower())
+        by_name[name_within_sentence] = verdicts
+    repair_option = "--repair (Python: repair=True; in training: preprocess.repair=true)"
+    return describe_bad_electrodes(by_name, model.pipeline.preprocess.repair, repair_option)
+
+
+def _usable_windows(
+    extractions: list[Extraction], name: str, bad_electrodes_text: str
+) -> np.ndarray:
+    """Return a mask of the windows that are neither silent nor spoilt, and warn of the others.
+
+    A model would classify those like any other. A recording with no usable window is refused, with
+    `bad_electrodes_text`, since bad electrodes may be the reason.
+    """
+    is_silent = np.concatenate([extraction.silent for extraction in extractions])
+    if is_silent.all():
+        raise UserError(f"{name} is flat or missing in every channel and window. Check the file.")
+    if is_silent.any():
+        warn(f"{name}: {is_silent.sum()} windows with no signal in any channel are left out.")
+
+    all_losses = np.concatenate([extraction.lost for extraction in extractions])
+    losses = all_losses[~is_silent]
+    is_spoilt = losses != Loss.NONE
+    if is_spoilt.all():
+        sentences = [
+            f"{name}: every window is left out ({describe_losses(losses)}).",
+            bad_electrodes_text,
+            remedy_for(losses),
+        ]
+        raise UserError(" ".join(sentence for sentence in sentences if sentence))
+    if is_spoilt.any():
+        warn(f"{name}: of {len(losses):,} windows, these get no answer: {describe_losses(losses)}.")
+    return ~is_silent & (all_losses == Loss.NONE)
+
+
+def _span_numbers(
+    recording: Signal, excerpts: list[Excerpt], starts: np.ndarray, model_sfreq: float
+) -> np.ndarray:
+    """Number each window by its unbroken span. A span begins at each break and at each excerpt."""
+    first_samples = [*breaks_of(recording)]
+    first_samples += [part.first for part in excerpts]
+    span_starts = np.array(sorted(first_samples)) / recording.sfreq
+    # One sample is added, since a window's start is rounded to the model's rate.
+    return np.searchsorted(span_starts, starts + 1 / model_sfreq)

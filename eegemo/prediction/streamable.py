@@ -1,0 +1,126 @@
+"""Whether a model can predict live, and how long each answer must wait.
+
+The filters of training run both ways in time. So a window's answer waits for some signal past the
+window's end, and that wait is called the delay. A step that needs the whole rest of a trial cannot
+run live at all.
+"""
+
+import math
+from numbers import Real
+from typing import NamedTuple
+
+from eegemo.core.errors import UserError
+from eegemo.data.pipeline import Pipeline
+from eegemo.features.base import Feature, band_edges
+from eegemo.features.spectral import LevelFeature
+from eegemo.features.transfer import TransferEntropy
+from eegemo.prediction.predictor import Predictor
+
+# The default delay is at least this, also for a pipeline with no slow filter.
+_MIN_DELAY_SECONDS = 0.5
+# It is at most this. A longer one would agree better with `predict`, but hardly be live.
+_MAX_DELAY_SECONDS = 4.0
+# A filter rings for about so many cycles of its low edge.
+_RINGING_CYCLES_OF_EDGE = 3
+# A narrow filter rings longer: for about so many cycles of its width in Hz.
+_RINGING_CYCLES_OF_WIDTH = 1.5
+
+
+class _Obstacle(NamedTuple):
+    """Why a model cannot predict live, and what to train with instead."""
+
+    cause: str
+    remedy: str
+
+
+def check_timing(model: Predictor, step: float, delay: float | None) -> float:
+    """Refuse a model, a step or a delay that cannot run live, and return the delay to use."""
+    pipeline = model.prediction_pipeline()
+    require_streamable(pipeline)
+    require_at_least("step", step, 1 / model.sfreq, "seconds")
+    if delay is None:
+        return default_delay(pipeline, model.sfreq)
+    require_at_least("delay", delay, 0, "seconds")
+    return delay
+
+
+def require_at_least(key: str, value: object, least: float, unit: str) -> None:
+    """Refuse a value of the argument `key` that is not a finite number of `least` or more."""
+    if not isinstance(value, Real) or not least <= float(value) < math.inf:
+        raise UserError(f"{key}={value!r} is not valid. Give {least:.3g} {unit} or more.")
+
+
+def require_streamable(pipeline: Pipeline) -> None:
+    """Refuse a pipeline that needs the rest of a trial, and say what to train instead."""
+    obstacles = []
+    if pipeline.window.seconds == "trial":
+        obstacles.append(_Obstacle("it takes whole trials", "window.seconds=3"))
+    if pipeline.preprocess.eyes:
+        cause = "it fits the removal of eye artefacts (ICA or regression) to a whole recording"
+        obstacles.append(_Obstacle(cause, "preprocess.eyes=false"))
+    for part in pipeline.feature.parts():
+        if obstacle := _obstacle_in(part):
+            obstacles.append(obstacle)
+    if not obstacles:
+        return
+
+    # Several parts of a fusion may share a cause or a remedy, which is then named once.
+    causes = dict.fromkeys(obstacle.cause for obstacle in obstacles)
+    remedies = dict.fromkeys(obstacle.remedy for obstacle in obstacles)
+    raise UserError(
+        f"This model cannot predict live: {', and '.join(causes)}. "
+        f"Train one with {' and '.join(remedies)}."
+    )
+
+
+def _obstacle_in(feature: Feature) -> _Obstacle | None:
+    """Return what keeps a feature from being computed live, if anything does."""
+    another_feature = "another feature, such as feature=de"
+    if feature.auxiliary:
+        return _Obstacle(f"feature={feature.name} needs signals other than EEG", another_feature)
+    if isinstance(feature, TransferEntropy) and feature.bands:
+        return _Obstacle("its wavelet packets span many seconds to come", "feature.bands=null")
+    if isinstance(feature, LevelFeature) and feature.smoothing == "lds":
+        remedy = "feature.smoothing=none (smoothing.seconds averages over the past alone)"
+        return _Obstacle("LDS smoothing runs back from a trial's end", remedy)
+    # `finish` sees all of a trial's windows at once, so a feature's own may use later ones.
+    overrides_finish = type(feature).finish not in (Feature.finish, LevelFeature.finish)
+    if overrides_finish:
+        return _Obstacle(f"feature={feature.name} reworks a whole trial's windows", another_feature)
+    return None
+
+
+def default_delay(pipeline: Pipeline, sfreq: float) -> float:
+    """Return the seconds past a window's end after which the slowest filter has died down."""
+    ringing_seconds = [_MIN_DELAY_SECONDS]
+    if pipeline.preprocess.band:
+        low, high = pipeline.preprocess.band
+        ringing_seconds.append(_RINGING_CYCLES_OF_WIDTH / (high - low))
+
+    for low, high in _feature_bands(pipeline.feature, sfreq):
+        ringing_seconds.append(_RINGING_CYCLES_OF_WIDTH / (high - low))
+        # A slower high-pass before a band rings only at frequencies that the band drops. So the
+        # cleaning's high-pass counts only for a band with no low edge of its own.
+        low_edge = low if low else _high_pass_edge(pipeline)
+        if low_edge:
+            ringing_seconds.append(_RINGING_CYCLES_OF_EDGE / low_edge)
+    return min(max(ringing_seconds), _MAX_DELAY_SECONDS)
+
+
+def _feature_bands(feature: Feature, sfreq: float) -> list[tuple[float, float]]:
+    """Return the low and high edge, in Hz, of each band that any part of the feature uses."""
+    edges: list[tuple[float, float]] = []
+    for part in feature.parts():
+        bands = getattr(part, "bands", None)
+        edges.extend(band_edges(bands, sfreq).values())
+    return edges
+
+
+def _high_pass_edge(pipeline: Pipeline) -> float:
+    """Return the frequency below which the cleaning removes the signal, or 0 if there is none."""
+    cleaning = pipeline.preprocess
+    edges = [cleaning.drift or 0]
+    for band in (cleaning.band, getattr(cleaning, "published_band", None)):
+        if band:
+            edges.append(band[0])
+    return max(edges)
