@@ -1,4 +1,9 @@
-"""What a feature is: a block of values for each window, and the layout of those blocks."""
+"""What a feature is: a block of values for each window, and the layout of those blocks.
+
+A `Feature` is given a `Segment` of preprocessed signal, and computes an array for each window in
+it. A `Block` describes that array: it has one or more *planes*, usually one for each frequency
+band. A fusion has several blocks, and a `Layout` says where each lies in a window's flat row.
+"""
 
 import abc
 import math
@@ -13,6 +18,7 @@ from pydantic import BeforeValidator, Field
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.registry import Component
 
+# A band's low and high edge, in Hz.
 Edges = tuple[float, float]
 
 NAMED_BANDS: Mapping[str, Edges] = {
@@ -22,26 +28,35 @@ NAMED_BANDS: Mapping[str, Edges] = {
     "beta": (12, 30),
     "gamma": (30, 45),
 }
+# Most features' default. It lacks delta, which the usual band-pass of 4–45 Hz removes.
 FOUR_BANDS = ("theta", "alpha", "beta", "gamma")
+# A plane's name that gives its edges, such as `8-12` or `8–12.5 Hz`.
+_EDGES_IN_NAME = re.compile(r"(?P<low>\d+\.?\d*) ?[–-] ?(?P<high>\d+\.?\d*)( ?Hz)?")
 
 
 def _is_pair(value: object) -> TypeGuard[Sequence[float]]:
-    return (
-        isinstance(value, list | tuple)
-        and len(value) == 2
-        and all(isinstance(edge, int | float) and not isinstance(edge, bool) for edge in value)
-    )
+    """Whether this is a list of two numbers."""
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        return False
+    return all(isinstance(edge, int | float) and not isinstance(edge, bool) for edge in value)
+
+
+def _is_band(value: object) -> bool:
+    """Whether this is a band's name, or a rising pair of edges."""
+    if isinstance(value, str):
+        return value in NAMED_BANDS
+    return _is_pair(value) and 0 <= value[0] < value[1] < math.inf
 
 
 def _as_bands(value: object) -> object:
+    """Check the value of `feature.bands`, and wrap a single band in a list."""
     if value is None:
         return None
     bands = list(value) if isinstance(value, list | tuple) and not _is_pair(value) else [value]
     if not bands:
         raise ValueError("it is empty. Name a band, or use null for the whole signal")
     for band in bands:
-        named = isinstance(band, str) and band in NAMED_BANDS
-        if not named and not (_is_pair(band) and 0 <= band[0] < band[1] < math.inf):
+        if not _is_band(band):
             raise ValueError(
                 f"{band} is neither a band's name nor [low, high] in Hz with 0 ≤ low < high. "
                 + choices_hint(band, NAMED_BANDS)
@@ -51,27 +66,33 @@ def _as_bands(value: object) -> object:
     return bands
 
 
+# The type of `feature.bands`: names or edges, or None for the unfiltered signal.
 Bands = Annotated[tuple[str | Edges, ...] | None, BeforeValidator(_as_bands)]
-Order = Annotated[int, Field(ge=1, le=12)]  # of a Butterworth filter
+# The order of a Butterworth filter.
+Order = Annotated[int, Field(ge=1, le=12)]
 
 
 def band_edges(
     bands: Bands, sfreq: float, named: Mapping[str, Edges] = NAMED_BANDS
 ) -> dict[str, Edges]:
-    """Each plane's name and edges in Hz. Refuses a band that this rate cannot hold."""
+    """Return each plane's name and edges in Hz. Refuse a band that this rate cannot hold."""
     if bands is None:
         return {"broadband": (0, sfreq / 2)}
-    found = {}
+    edges_by_name = {}
     for band in bands:
-        low, high = named[band] if isinstance(band, str) else band
-        name = band if isinstance(band, str) else f"{low:g}–{high:g} Hz"
+        if isinstance(band, str):
+            name = band
+            low, high = named[band]
+        else:
+            low, high = band
+            name = f"{low:g}–{high:g} Hz"
         if high > sfreq / 2:
             raise UserError(
                 f"feature.bands: {name} reaches {high:g} Hz, but a rate of {sfreq:g} Hz holds "
                 f"nothing above {sfreq / 2:g} Hz. Choose lower bands."
             )
-        found[name] = (low, high)
-    return found
+        edges_by_name[name] = (low, high)
+    return edges_by_name
 
 
 Kind = Literal["matrix", "covariance", "electrodes", "raw", "vector"]
@@ -117,13 +138,16 @@ class Block:
         return self.shape[0] * self.shape[1] * self.shape[2]
 
     def occupied(self) -> np.ndarray:
-        """A mask, shaped like the block, of the entries that are not padding."""
-        mask = np.full((self.shape[0], self.shape[1] * self.shape[2]), self.cells is None)
-        mask[:, list(self.cells or ())] = True
+        """Return a mask, shaped like the block, of the entries that are not empty grid cells."""
+        if self.cells is None:
+            return np.ones(self.shape, bool)
+        n_planes, height, width = self.shape
+        mask = np.zeros((n_planes, height * width), bool)
+        mask[:, list(self.cells)] = True
         return mask.reshape(self.shape)
 
     def distinct(self) -> np.ndarray:
-        """A mask, shaped like the block, of the entries that are neither padding nor repeats."""
+        """Return a mask, shaped like the block, of the entries that are not empty or repeats."""
         return np.triu(self.occupied()) if self.symmetric else self.occupied()
 
 
@@ -171,8 +195,9 @@ class Segment:
 
     def cut(self, values: np.ndarray) -> np.ndarray:
         """View any (..., samples) array as (windows, ..., length)."""
-        every = np.lib.stride_tricks.sliding_window_view(values, self.length, axis=-1)
-        return np.moveaxis(every[..., self.first :: self.step, :], -2, 0)[: self.n_windows]
+        at_every_sample = np.lib.stride_tricks.sliding_window_view(values, self.length, axis=-1)
+        at_every_step = at_every_sample[..., self.first :: self.step, :]
+        return np.moveaxis(at_every_step, -2, 0)[: self.n_windows]
 
     def windows(self, signal: np.ndarray | None = None) -> np.ndarray:
         """Cut the signal, or a filtered copy of it, into (windows, channels, length).
@@ -180,7 +205,9 @@ class Segment:
         Dead channels are exactly zero: what a filter leaves in them would look connected.
         """
         windows = self.cut(self.signal if signal is None else signal)
-        return np.where(self.dead[..., None], 0, windows) if self.dead.any() else windows
+        if not self.dead.any():
+            return windows
+        return np.where(self.dead[..., None], 0, windows)
 
 
 class Feature(Component):
@@ -251,8 +278,8 @@ class Feature(Component):
         for name in block.planes:
             if name in self.named_bands:
                 edges.append(self.named_bands[name])
-            elif found := re.fullmatch(r"(\d+\.?\d*) ?[–-] ?(\d+\.?\d*)( ?Hz)?", name):
-                edges.append((float(found[1]), float(found[2])))
+            elif match := _EDGES_IN_NAME.fullmatch(name):
+                edges.append((float(match["low"]), float(match["high"])))
         return edges if len(edges) == block.shape[0] else None
 
     def value_electrodes(self, block: Block, channels: tuple[str, ...]) -> np.ndarray | None:
@@ -261,14 +288,20 @@ class Feature(Component):
         The result is shaped (2, height, width). A value of one channel names it twice, and an
         empty cell has -1.
         """
-        shape, rows = block.shape[1:], np.indices(block.shape[1:])
+        plane_shape = block.shape[1:]
+        n_channels = len(channels)
         if block.kind == "electrodes" and block.cells is not None:
-            owners = np.full(math.prod(shape), -1)
-            owners[list(block.cells)] = range(len(channels))
-            return np.stack([owners.reshape(shape)] * 2)
+            channel_of_cell = np.full(math.prod(plane_shape), -1)
+            channel_of_cell[list(block.cells)] = np.arange(n_channels)
+            grid = channel_of_cell.reshape(plane_shape)
+            return np.stack([grid, grid])
+        rows, columns = np.indices(plane_shape)
         if block.kind in ("matrix", "covariance"):
-            return rows if shape == (len(channels),) * 2 else None
-        return rows[[0, 0]] if block.kind != "vector" and shape[0] == len(channels) else None
+            if plane_shape == (n_channels, n_channels):
+                return np.stack([rows, columns])
+        elif block.kind != "vector" and plane_shape[0] == n_channels:
+            return np.stack([rows, rows])
+        return None
 
     def separable(self) -> "Feature | None":
         """Return this feature, or its basis, if each value depends on its own electrodes alone.
@@ -279,18 +312,20 @@ class Feature(Component):
         return None
 
     def parts(self) -> tuple["Feature", ...]:
-        """The features that are computed. Only a fusion has more than itself."""
+        """Return the features to compute: those of a fusion, and otherwise only this one."""
         return (self,)
 
     def default_seconds(self) -> float | Literal["trial"]:
-        """The window's length when `window.seconds` is `auto`."""
+        """Return the window's length for when `window.seconds` is `auto`."""
         return self.window_seconds
 
     def resolve(self, has_baseline: bool) -> Self:
         """Settle `baseline=auto`: the last second where there is one to subtract."""
         if self.baseline != "auto":
             return self
-        return self.replace(baseline="last" if has_baseline and self.subtracts_baseline else "none")
+        if has_baseline and self.subtracts_baseline:
+            return self.replace(baseline="last")
+        return self.replace(baseline="none")
 
 
 class DerivedFeature(Feature):
@@ -298,11 +333,11 @@ class DerivedFeature(Feature):
 
     @abc.abstractmethod
     def basis(self) -> Feature:
-        """The feature that this one is made from."""
+        """Return the feature that this one is made from."""
 
     @abc.abstractmethod
     def derive(self, values: np.ndarray) -> np.ndarray:
-        """From the basis's windows to this feature's."""
+        """Turn the basis's values into this feature's. Both have a row for each window."""
 
     def compute(self, segment: Segment) -> np.ndarray:
         return self.derive(self.basis().compute(segment))
@@ -321,10 +356,11 @@ class Layout:
 
     @property
     def size(self) -> int:
+        """How many values one window has."""
         return sum(block.size for block in self.blocks)
 
     def spans(self) -> Iterator[tuple[Block, slice]]:
-        """Each block, and the columns that it takes."""
+        """Yield each block, and the columns that it takes."""
         start = 0
         for block in self.blocks:
             yield block, slice(start, start + block.size)
@@ -335,17 +371,21 @@ class Layout:
         return [x[:, span].reshape(len(x), *block.shape) for block, span in self.spans()]
 
     def distinct(self) -> np.ndarray:
-        """The columns that are neither padding nor repeats."""
-        return np.flatnonzero(np.concatenate([block.distinct().ravel() for block in self.blocks]))
+        """Return the columns that are neither empty grid cells nor a symmetric matrix's repeats."""
+        masks = [block.distinct().ravel() for block in self.blocks]
+        return np.flatnonzero(np.concatenate(masks))
 
     def describe(self) -> str:
-        return " + ".join("×".join(map(str, block.shape)) for block in self.blocks)
+        """Return the blocks' shapes, such as `1×32×32 + 4×9×9`."""
+        shapes = ["×".join(map(str, block.shape)) for block in self.blocks]
+        return " + ".join(shapes)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Layout":
+        """Rebuild a layout from `to_dict`, also after JSON has turned its tuples into lists."""
         blocks = []
         for block in values["blocks"]:
             fields: dict[str, Any] = {

@@ -25,8 +25,13 @@ def per_window(
 ) -> Any:
     """Measure each window of an array or tensor shaped (..., channels, samples).
 
+    Args:
+        measure: Computes a chunk of windows on the CPU.
+        pairwise: Whether it gives a value for each pair of channels, or for each channel.
+        on_gpu: Computes a tensor that is on another device. Without it, `measure` does.
+
     Returns:
-        The kind given, shaped (..., channels, channels) if `pairwise` and else (..., channels).
+        An array or a tensor, as `x` is, shaped (..., channels, channels) or (..., channels).
         It is float32 for floats of that size or less, and otherwise float64.
     """
     # Whoever holds a tensor has imported PyTorch already.
@@ -34,35 +39,47 @@ def per_window(
     if torch is None or not isinstance(x, torch.Tensor):
         return _per_window_of_array(x, measure, pairwise)
     x = x.detach()
-    if x.is_floating_point() and x.element_size() < 4:
+    if x.is_floating_point() and x.element_size() < 4:  # NumPy has no bfloat16
         x = x.float()
     if on_gpu and x.device.type != "cpu":
         return on_gpu(x)
-    result = torch.from_numpy(_per_window_of_array(x.numpy(force=True), measure, pairwise))
-    return (result.float() if x.device.type == "mps" else result).to(x.device)
+    values = _per_window_of_array(x.numpy(force=True), measure, pairwise)
+    result = torch.from_numpy(values)
+    if x.device.type == "mps":  # Apple's GPUs lack float64
+        result = result.float()
+    return result.to(x.device)
 
 
 def _per_window_of_array(x: Any, measure: Measure, pairwise: bool) -> np.ndarray:
-    try:
-        x = np.ma.filled(x.astype(float), np.nan) if np.ma.is_masked(x) else np.asarray(x)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise UserError(f"The signal is not an array of numbers: {error}") from None
+    """Check an array, and measure its windows in chunks that are spread over the threads."""
+    x = _as_array(x)
     check_signal(x.shape, x.dtype, real=x.dtype.kind in "biuf")
-    *batch, channels, samples = x.shape
-    windows = x.reshape(-1, channels, samples)
-    shape = (channels, channels) if pairwise else (channels,)
-    narrow = x.dtype.kind == "f" and x.dtype.itemsize <= 4
-    out = np.empty((len(windows), *shape), np.float32 if narrow else np.float64)
+    *batch_shape, n_channels, n_samples = x.shape
+    windows = x.reshape(-1, n_channels, n_samples)
+    result_shape = (n_channels, n_channels) if pairwise else (n_channels,)
+    is_narrow_float = x.dtype.kind == "f" and x.dtype.itemsize <= 4
+    out = np.empty((len(windows), *result_shape), np.float32 if is_narrow_float else np.float64)
 
     def measure_chunk(chunk: slice) -> None:
         out[chunk] = measure(np.ascontiguousarray(windows[chunk], dtype=np.float64))
 
-    size = max(1, _CHUNK_VALUES // (channels * samples))
-    for_each_slice(measure_chunk, len(windows), size, windows.size)
-    return out.reshape(*batch, *shape)
+    windows_per_chunk = max(1, _CHUNK_VALUES // (n_channels * n_samples))
+    for_each_slice(measure_chunk, len(windows), windows_per_chunk, windows.size)
+    return out.reshape(*batch_shape, *result_shape)
+
+
+def _as_array(x: Any) -> np.ndarray:
+    """Convert the caller's signal. Masked samples become NaN, so that they are refused later."""
+    try:
+        if np.ma.is_masked(x):
+            return np.ma.filled(x.astype(float), np.nan)
+        return np.asarray(x)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise UserError(f"The signal is not an array of numbers: {error}") from None
 
 
 def check_signal(shape: tuple[int, ...], dtype: object, real: bool) -> None:
+    """Refuse an array or a tensor that is not real numbers shaped (..., channels, samples)."""
     if not real:
         raise UserError(f"The signal must hold real numbers, not {dtype}.")
     if len(shape) < 2 or shape[-2] < 1 or shape[-1] < 2:

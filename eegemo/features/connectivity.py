@@ -1,4 +1,10 @@
-"""Features that are a channels × channels matrix for each Butterworth band."""
+"""Features that are a channels × channels matrix for each Butterworth band.
+
+`MatrixFeature` does the filtering and the cutting, and each subclass says what to measure. The
+covariances are *shrunk*: mixed with a multiple of the identity, so that they have a logarithm even
+if a window has fewer samples than channels. `explain` uses `without_floor` and `logarithm_without`
+to leave electrodes out of stored covariances, without going back to the signal.
+"""
 
 import abc
 from collections.abc import Mapping
@@ -17,11 +23,22 @@ from eegemo.features.information import MAX_MI_BINS, mutual_information
 from eegemo.features.measures import pcc, plv
 from eegemo.preprocessing.butterworth import band_pass
 
-# Rounding to float32 moves an eigenvalue by up to 6e-8 of the trace. This is the floor.
-_LEAST_EIGENVALUE = 1e-6
+# Every eigenvalue of a covariance is raised to at least this share of the trace: the *floor*.
+# Rounding to float32 moves one by up to 6e-8 of the trace, so it then stays positive.
+_EIGENVALUE_FLOOR = 1e-6
+# A variance within this factor of the floor is the floor alone, up to rounding to float32.
+_FLOOR_TOLERANCE = 1.00001
+# `logarithm_without` integrates over ln t in steps of this size, and goes so far beyond the
+# logarithms of the least and the greatest eigenvalue. That is exact to about four decimals.
+_LOG_STEP = 1.5
+_LOG_MARGIN = 5
+
+# The type of `feature.shrinkage`: the identity's weight, or `auto` to estimate it in each window.
+_Shrinkage = Literal["auto"] | Annotated[float, Field(ge=0, le=1, strict=True)]
 
 
 def require_pairs(feature: Feature, channels: tuple[str, ...]) -> None:
+    """Refuse a single channel for a feature that relates channels to each other."""
     if len(channels) < 2:
         raise UserError(
             f"feature={feature.name} relates channels to each other, so it needs two or more. "
@@ -30,7 +47,13 @@ def require_pairs(feature: Feature, channels: tuple[str, ...]) -> None:
 
 
 class MatrixFeature(Feature):
-    """Filters each band out of the signal, and measures a symmetric matrix in each window."""
+    """Filters each band out of the signal, and measures a symmetric matrix in each window.
+
+    Attributes:
+        bands: The bands, each of which gives a plane. None gives one of the unfiltered signal.
+        order: The order of the Butterworth filters.
+        zero_phase: Filter forwards and then backwards, rather than forwards alone.
+    """
 
     kind: ClassVar[Kind] = "matrix"
 
@@ -43,29 +66,31 @@ class MatrixFeature(Feature):
         """Turn (windows, channels, samples) into (windows, channels, channels)."""
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
-        if self.kind != "covariance":
+        if self.kind != "covariance":  # a single channel still has a variance
             require_pairs(self, channels)
         self.require_samples(2, length, sfreq)
         planes = tuple(band_edges(self.bands, sfreq))
-        return Block(
-            self.name, self.kind, (len(planes), len(channels), len(channels)), planes, True
-        )
+        shape = (len(planes), len(channels), len(channels))
+        return Block(self.name, self.kind, shape, planes, symmetric=True)
 
     def compute(self, segment: Segment) -> np.ndarray:
         edges = list(band_edges(self.bands, segment.sfreq).values())
-        channels = len(segment.channels)
-        out = np.empty((segment.n_windows, len(edges), channels, channels))
+        n_bands = len(edges)
+        n_channels = len(segment.channels)
+        out = np.empty((segment.n_windows, n_bands, n_channels, n_channels))
 
-        def measure_band(task: slice) -> None:
-            band, (low, high) = segment.signal, edges[task.start]
+        def measure_band(one_plane: slice) -> None:
+            plane = one_plane.start
+            signal = segment.signal
             if self.bands:
-                band = band_pass(band, segment.sfreq, low, high, self.order, self.zero_phase)
-            out[:, task.start] = self.matrices(segment.windows(band))
+                low, high = edges[plane]
+                signal = band_pass(signal, segment.sfreq, low, high, self.order, self.zero_phase)
+            out[:, plane] = self.matrices(segment.windows(signal))
 
-        if len(edges) == 1:  # a single band leaves the threads to the filter and to `matrices`
+        if n_bands == 1:  # a single band leaves the threads to the filter and to `matrices`
             measure_band(slice(0, 1))
         else:
-            for_each_slice(measure_band, len(edges), 1, len(edges) * segment.signal.size)
+            for_each_slice(measure_band, n_bands, 1, n_bands * segment.signal.size)
         return out
 
     def separable(self) -> Feature:
@@ -119,22 +144,25 @@ class Covariance(MatrixFeature):
     """Shrunk covariance between channels, which is positive definite even in float32.
 
     A window with no live channel gives the identity.
+
+    Attributes:
+        shrinkage: How far to move each matrix towards its mean variance times the identity.
     """
 
     kind: ClassVar[Kind] = "covariance"
 
     bands: Bands = FOUR_BANDS
-    shrinkage: Literal["auto"] | Annotated[float, Field(ge=0, le=1, strict=True)] = "auto"
+    shrinkage: _Shrinkage = "auto"
 
     def matrices(self, windows: np.ndarray) -> np.ndarray:
-        n = windows.shape[-1]
+        n_samples = windows.shape[-1]
         centred = windows - windows.mean(axis=-1, keepdims=True)
         with one_blas_thread():
-            sample = centred @ centred.mT / n
-        return self.from_sample(sample, n)
+            sample = centred @ centred.mT / n_samples
+        return self.from_sample(sample, n_samples)
 
     def separable(self) -> Feature:
-        # Shrinkage adds the mean power of all electrodes to each one's own.
+        """Return the unshrunk covariance, since shrinkage mixes in the power of all electrodes."""
         keys = {key: getattr(self, key) for key in MatrixFeature.model_fields}
         return Covariance(**keys, shrinkage=0.0)
 
@@ -145,30 +173,40 @@ class Covariance(MatrixFeature):
 
     def shrinking(self, sample: np.ndarray, n: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the factor on each sample covariance, and what is then added to its diagonal."""
-        channels = sample.shape[-1]
-        level = np.trace(sample, axis1=-2, axis2=-1)[..., None, None] / channels
-        weight = _oas_weight(sample, level, n) if self.shrinkage == "auto" else self.shrinkage
-        weight = np.maximum(weight, _LEAST_EIGENVALUE * channels)
-        return 1 - weight, np.where(level > 0, weight * level, 1)
+        n_channels = sample.shape[-1]
+        mean_variance = np.trace(sample, axis1=-2, axis2=-1)[..., None, None] / n_channels
+        asked = self.shrinkage
+        weight = _oas_weight(sample, mean_variance, n) if asked == "auto" else asked
+        weight = np.maximum(weight, _EIGENVALUE_FLOOR * n_channels)
+        # A window with no live channel gets the identity.
+        addition = np.where(mean_variance > 0, weight * mean_variance, 1)
+        return 1 - weight, addition
 
 
 def without_floor(matrices: np.ndarray) -> np.ndarray:
     """Return the sample covariances from which `shrinkage=0` made these (..., n, n) matrices."""
-    rows, sample = np.arange(matrices.shape[-1]), np.array(matrices)
-    diagonal = sample[..., rows, rows]
-    floor = _LEAST_EIGENVALUE * diagonal.sum(axis=-1, keepdims=True)
+    n_channels = matrices.shape[-1]
+    diagonal = np.arange(n_channels)
+    sample = np.array(matrices)
+    variances = sample[..., diagonal, diagonal]
+    floor = _EIGENVALUE_FLOOR * variances.sum(axis=-1, keepdims=True)
     # A dead channel holds the floor alone, and must come out as exactly zero.
-    sample[..., rows, rows] = np.where(diagonal > 1.00001 * floor, diagonal - floor, 0)
-    sample /= 1 - _LEAST_EIGENVALUE * len(rows)
+    is_live = variances > _FLOOR_TOLERANCE * floor
+    sample[..., diagonal, diagonal] = np.where(is_live, variances - floor, 0)
+    sample /= 1 - _EIGENVALUE_FLOOR * n_channels
     return sample
 
 
-def _oas_weight(sample: np.ndarray, level: np.ndarray, n: int | np.ndarray) -> np.ndarray:
-    """Oracle approximating shrinkage (Chen et al., 2010), in the form that scikit-learn uses."""
+def _oas_weight(sample: np.ndarray, mean_variance: np.ndarray, n: int | np.ndarray) -> np.ndarray:
+    """Estimate the best shrinkage, from 0 to 1, for covariances of `n` samples each.
+
+    This is oracle approximating shrinkage (Chen et al., 2010), in the form that scikit-learn uses.
+    """
     mean_square = np.mean(sample**2, axis=(-2, -1), keepdims=True)
-    above = mean_square + level**2
-    below = (n + 1) * (mean_square - level**2 / sample.shape[-1])
-    return np.divide(above, below, out=np.ones_like(above), where=below > above)
+    numerator = mean_square + mean_variance**2
+    denominator = (n + 1) * (mean_square - mean_variance**2 / sample.shape[-1])
+    weight = np.ones_like(numerator)
+    return np.divide(numerator, denominator, out=weight, where=denominator > numerator)
 
 
 @register("log_covariance")
@@ -183,7 +221,7 @@ class LogCovariance(Covariance):
 
     bands: Bands = ((4.0, 8.0), (8.0, 10.0), (10.0, 13.0), (13.0, 20.0), (20.0, 30.0), (30.0, 45.0))
     order: Order = 4
-    shrinkage: Literal["auto"] | Annotated[float, Field(ge=0, le=1, strict=True)] = 0.03
+    shrinkage: _Shrinkage = 0.03
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
         # Unlike other matrices, it has something to say of a single channel: its log power.
@@ -197,12 +235,13 @@ class LogCovariance(Covariance):
 
 
 def matrix_logarithm(matrices: np.ndarray) -> np.ndarray:
-    """The logarithm of each positive definite matrix in (..., n, n).
+    """Return the logarithm of each positive definite matrix in (..., n, n).
 
     >>> matrix_logarithm(np.diag([1, np.e])).round(6).tolist()
     [[0.0, 0.0], [0.0, 1.0]]
     """
     values, vectors = np.linalg.eigh(matrices)
+    # Rounding can leave an eigenvalue at or below 0.
     logs = np.log(np.maximum(values, np.finfo(np.float32).tiny))
     return (vectors * logs[..., None, :]) @ vectors.swapaxes(-1, -2)
 
@@ -215,18 +254,28 @@ def logarithm_without(values: np.ndarray, vectors: np.ndarray, row: int) -> np.n
     R = (A + tI)⁻¹, and losing a row subtracts R[:, row] R[row, :] / R[row, row] from that. The
     trapezoid rule in log t gives the integral to about four decimals.
 
+    Args:
+        values, vectors: What `np.linalg.eigh` gives for matrices shaped (..., n, n).
+
     >>> matrix = np.array([[2, 1], [1, np.e]])
     >>> logarithm_without(*np.linalg.eigh(matrix), row=0).round(3).tolist()
     [[1.0]]
     """
-    relative = values / values.min(axis=-1, keepdims=True)
-    step = 1.5
-    nodes = np.exp(np.arange(-5, np.log(relative.max()) + 5 + step, step))
-    widths = step * nodes
-    widths[0] /= 1 - np.exp(-step)  # the integrand is constant below the first node
-    own = vectors[..., row, :, None]
-    resolvent = own / (relative[..., None] + nodes.astype(values.dtype))
-    resolvent *= np.sqrt(widths.astype(values.dtype) / (own.mT @ resolvent))
-    others = np.delete(vectors, row, axis=-2)
-    lost = others @ resolvent
-    return (others * np.log(values)[..., None, :]) @ others.mT + lost @ lost.mT
+    # The integral is the same at any scale, so all matrices can share one set of nodes t.
+    relative_values = values / values.min(axis=-1, keepdims=True)
+    log_stop = np.log(relative_values.max()) + _LOG_MARGIN + _LOG_STEP
+    nodes = np.exp(np.arange(-_LOG_MARGIN, log_stop, _LOG_STEP))
+    widths = _LOG_STEP * nodes
+    widths[0] /= 1 - np.exp(-_LOG_STEP)  # the integrand is constant below the first node
+
+    # R[:, row] at each node, in the basis of the eigenvectors, is shaped (..., n, nodes).
+    lost_row = vectors[..., row, :, None]
+    resolvent_columns = lost_row / (relative_values[..., None] + nodes.astype(values.dtype))
+    resolvent_diagonal = lost_row.mT @ resolvent_columns  # R[row, row]
+    # With these weights, the integral is the product of the columns with themselves.
+    resolvent_columns *= np.sqrt(widths.astype(values.dtype) / resolvent_diagonal)
+
+    other_rows = np.delete(vectors, row, axis=-2)
+    cut_logarithm = (other_rows * np.log(values)[..., None, :]) @ other_rows.mT
+    correction_root = other_rows @ resolvent_columns
+    return cut_logarithm + correction_root @ correction_root.mT

@@ -11,22 +11,30 @@ from eegemo.core.registry import register
 from eegemo.features.base import Block, Feature, Kind, Segment
 
 
-def _as_features(given: object) -> tuple[Feature, ...]:
-    listed = given if isinstance(given, list | tuple) else [given]
-    if not given:
+def _as_features(value: object) -> tuple[Feature, ...]:
+    """Build the features in `feature.of`, from names or dicts. A nested fusion is flattened."""
+    if not value:
         raise ValueError("it is empty. Name the features to fuse, such as [plv,de]")
+    entries = value if isinstance(value, list | tuple) else [value]
     features: list[Feature] = []
-    for index, entry in enumerate(listed):
-        values = entry if isinstance(entry, Mapping) else {"name": entry}
-        if "name" not in values:
+    for index, entry in enumerate(entries):
+        keys = entry if isinstance(entry, Mapping) else {"name": entry}
+        if "name" not in keys:
             raise ValueError(f"{entry} has no name. Write it like {{name: plv, bands: alpha}}")
-        part = Feature.from_dict(values, f"feature.of[{index}]")
-        features += part.parts_with_baseline() if isinstance(part, Fusion) else [part]
+        part = Feature.from_dict(keys, f"feature.of[{index}]")
+        if isinstance(part, Fusion):
+            features += part.parts_with_baseline()
+        else:
+            features.append(part)
     return tuple(features)
 
 
 def _as_dicts(features: tuple[Feature, ...]) -> list[dict[str, Any]]:
     return [feature.to_dict() for feature in features]
+
+
+# The type of `feature.of`, which is read from names or dicts and is stored as dicts.
+_Parts = Annotated[tuple[Feature, ...], BeforeValidator(_as_features), PlainSerializer(_as_dicts)]
 
 
 @register("fusion")
@@ -35,12 +43,11 @@ class Fusion(Feature):
 
     kind: ClassVar[Kind] = "vector"
 
-    of: Annotated[
-        tuple[Feature, ...], BeforeValidator(_as_features), PlainSerializer(_as_dicts)
-    ] = Field(("plv", "de"), validate_default=True)
+    of: _Parts = Field(("plv", "de"), validate_default=True)
 
     @classmethod
     def complete_stored(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Give each stored part the earlier values of the keys that it lacks."""
         parts = [Feature.lookup(part["name"]).complete_stored(part) for part in values["of"]]
         return {**values, "of": parts}
 
@@ -48,33 +55,37 @@ class Fusion(Feature):
         return self.of
 
     def default_seconds(self) -> float | Literal["trial"]:
+        """Return the parts' longest default in seconds, or `trial` if that is all they have."""
         defaults = [part.default_seconds() for part in self.of]
-        return max((seconds for seconds in defaults if seconds != "trial"), default="trial")
+        in_seconds = [default for default in defaults if default != "trial"]
+        return max(in_seconds, default="trial")
 
     def parts_with_baseline(self) -> list[Feature]:
-        """The parts, with `baseline` passed on to those that subtract one and set none."""
-        if self.baseline not in ("auto", "none") and not any(p.subtracts_baseline for p in self.of):
+        """Return the parts, with `baseline` passed on to those that subtract one and set none."""
+        wants_baseline = self.baseline not in ("auto", "none")
+        if wants_baseline and not any(part.subtracts_baseline for part in self.of):
             raise UserError(
                 f"feature.baseline={self.baseline}: no feature in feature.of subtracts a baseline. "
                 "Set feature.baseline=none."
             )
-        return [
-            part.replace(baseline=self.baseline)
-            if part.subtracts_baseline and part.baseline == "auto"
-            else part
-            for part in self.of
-        ]
+        parts = []
+        for part in self.of:
+            if part.subtracts_baseline and part.baseline == "auto":
+                part = part.replace(baseline=self.baseline)
+            parts.append(part)
+        return parts
 
     def resolve(self, has_baseline: bool) -> Self:
+        """Settle each part's baseline. The fusion's own is that of the first to subtract one."""
         parts = tuple(part.resolve(has_baseline) for part in self.parts_with_baseline())
-        modes = (part.baseline for part in parts if part.subtracts_baseline)
-        return self.replace(of=parts, baseline=next(modes, "none"))
+        modes = [part.baseline for part in parts if part.subtracts_baseline]
+        return self.replace(of=parts, baseline=modes[0] if modes else "none")
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
         size = sum(part.block(channels, sfreq, length).size for part in self.of)
         return Block(self.name, self.kind, (1, size, 1))
 
     def compute(self, segment: Segment) -> np.ndarray:
-        """The parts' values end to end, for a caller that wants one vector."""
+        """Return the parts' values end to end, for a caller that wants one vector."""
         rows = [part.compute(segment).reshape(segment.n_windows, -1) for part in self.of]
         return np.concatenate(rows, axis=1)[:, None, :, None]

@@ -1,4 +1,8 @@
-"""The features that suit a GPU, in PyTorch. Each takes a tensor on any device."""
+"""The features that suit a GPU, in PyTorch. Each takes a tensor on any device.
+
+They match the functions of the same names in `measures`, which describe them. A run chooses its GPU
+with `computing_on`, and a feature asks `device` whether there is one to use.
+"""
 
 import contextlib
 import ctypes
@@ -17,12 +21,15 @@ from eegemo.features.batches import check_finite, check_signal
 if TYPE_CHECKING:
     from torch import Tensor
 
-_CHUNK_VALUES = 2**23  # keeps the intermediates to about half a gigabyte
-_WANTED: ContextVar[int | None] = ContextVar("gpu", default=None)
+# So many values go to the GPU at a time, which keeps the intermediates to about half a gigabyte.
+_CHUNK_VALUES = 2**23
+# The index of the GPU that `computing_on` has asked for, or None for the CPU.
+_WANTED_GPU: ContextVar[int | None] = ContextVar("gpu", default=None)
 
 
 @functools.cache
 def has_driver() -> bool:
+    """Whether a CUDA driver is installed. This is far quicker than importing PyTorch to ask."""
     try:
         ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
@@ -37,25 +44,27 @@ def computing_on(accelerator: str, devices: int | Sequence[int] | str = 1) -> It
     Outside any such block they run on the CPU, as they do where there is no CUDA GPU.
     """
     index = devices[0] if isinstance(devices, list | tuple) else 0
-    token = _WANTED.set(index if accelerator in ("auto", "gpu", "cuda") else None)
+    may_use_gpu = accelerator in ("auto", "gpu", "cuda")
+    token = _WANTED_GPU.set(index if may_use_gpu else None)
     try:
         yield
     finally:
-        _WANTED.reset(token)
+        _WANTED_GPU.reset(token)
 
 
 def device() -> str | None:
-    """The GPU to use, if any. Without a CUDA driver, PyTorch is not imported to find out."""
-    index = _WANTED.get()
+    """Return the GPU to use, such as `cuda:0`, or None for the CPU."""
+    index = _WANTED_GPU.get()
     if index is None or not has_driver():
         return None
     import torch
 
     if not torch.cuda.is_available():
         return None
-    if index >= (count := torch.cuda.device_count()):
+    n_gpus = torch.cuda.device_count()
+    if index >= n_gpus:
         raise UserError(
-            f"trainer.devices asks for GPU {index}, but there are only {count}, counted from 0."
+            f"trainer.devices asks for GPU {index}, but there are only {n_gpus}, counted from 0."
         )
     return f"cuda:{index}"
 
@@ -64,52 +73,67 @@ def run_on(target: str, measure: Callable[["Tensor"], "Tensor"], windows: np.nda
     """Measure (windows, channels, samples) on a device, a chunk at a time."""
     import torch
 
-    chunks = np.array_split(windows, min(len(windows), windows.size // _CHUNK_VALUES) or 1)
-    return np.concatenate(
-        [measure(torch.from_numpy(chunk.copy()).to(target)).numpy(force=True) for chunk in chunks]
-    )
+    n_chunks = max(1, min(len(windows), windows.size // _CHUNK_VALUES))
+    results = []
+    for chunk in np.array_split(windows, n_chunks):
+        tensor = torch.from_numpy(chunk.copy()).to(target)  # windows may be a read-only view
+        results.append(measure(tensor).numpy(force=True))
+    return np.concatenate(results)
 
 
 def pcc(x: "Tensor") -> "Tensor":
-    rows = _unit(_centred(x), lambda values: values.norm(dim=-1, keepdim=True))
-    return _like(x, _symmetric(rows @ rows.mT).clamp(-1, 1))
+    """Return Pearson's correlation between the channels of (..., channels, samples)."""
+    centred = _centred(x)
+    unit_rows = _divided(centred, centred.norm(dim=-1, keepdim=True))
+    correlation = _symmetric(unit_rows @ unit_rows.mT).clamp(-1, 1)
+    return _in_dtype_of(x, correlation)
 
 
 def plv(x: "Tensor") -> "Tensor":
+    """Return the phase-locking value between the channels of (..., channels, samples)."""
     import torch
 
-    real, n = _centred(x), x.shape[-1]
-    if not real.numel():  # the FFT refuses an empty batch
+    centred = _centred(x)
+    n_samples = x.shape[-1]
+    if not centred.numel():  # the FFT refuses an empty batch, and `pcc` gives the same shape
         return pcc(x)
-    spectrum = torch.fft.rfft(real) * -1j
+    # The Hilbert transform turns every frequency by 90°, and has nothing at 0 Hz or at Nyquist.
+    spectrum = torch.fft.rfft(centred) * -1j
     spectrum[..., 0] = 0
-    spectrum[..., (n + 1) // 2 :] = 0
-    phasors = _unit(torch.complex(real, torch.fft.irfft(spectrum, n)), torch.abs)
-    return _like(x, _symmetric((phasors @ phasors.mH).abs() / n).clamp(max=1))
+    spectrum[..., (n_samples + 1) // 2 :] = 0
+    analytic = torch.complex(centred, torch.fft.irfft(spectrum, n_samples))
+    phasors = _divided(analytic, analytic.abs())
+    locking = (phasors @ phasors.mH).abs() / n_samples
+    return _in_dtype_of(x, _symmetric(locking).clamp(max=1))
 
 
 def differential_entropy(x: "Tensor") -> "Tensor":
+    """Return the differential entropy of each channel of (..., channels, samples)."""
     variance = _centred(x).square().mean(dim=-1)
-    return _like(x, ((2 * math.pi * math.e * variance).log() / 2).where(variance > 0, 0))
+    entropy = (2 * math.pi * math.e * variance).log() / 2
+    return _in_dtype_of(x, entropy.where(variance > 0, 0))
 
 
 def _centred(x: "Tensor") -> "Tensor":
+    """Check a signal, and return it less each channel's mean, in the device's best precision."""
     check_signal(tuple(x.shape), x.dtype, real=not x.is_complex())
     check_finite(x.isfinite().all())
     # Double precision is out of reach of TF32 and autocast. Apple's GPUs lack it.
     x = x.float() if x.device.type == "mps" else x.double()
-    x = x - x[..., :1]
+    x = x - x[..., :1]  # leaves a constant channel exactly 0
     return x - x.mean(dim=-1, keepdim=True)
 
 
-def _unit(values: "Tensor", size: Callable[["Tensor"], "Tensor"]) -> "Tensor":
-    sizes = size(values)
+def _divided(values: "Tensor", sizes: "Tensor") -> "Tensor":
+    """Divide values by their sizes. Those of size 0 stay 0."""
     return values / sizes.where(sizes > 0, 1)
 
 
 def _symmetric(matrices: "Tensor") -> "Tensor":
+    """Make matrices exactly symmetric, which rounding in their product may not have left them."""
     return (matrices + matrices.mT) / 2
 
 
-def _like(x: "Tensor", result: "Tensor") -> "Tensor":
+def _in_dtype_of(x: "Tensor", result: "Tensor") -> "Tensor":
+    """Return the result in the signal's type, unless that is an integer."""
     return result.to(x.dtype) if x.is_floating_point() else result

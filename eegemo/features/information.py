@@ -1,7 +1,8 @@
 """Mutual information and transfer entropy, by counting in equal-width bins.
 
-With S = Σ c ln c over a table of counts c that add up to n, its entropy is ln n − S / n. The
-kernels look c ln c up, so they take no logarithms.
+Each sample is first replaced by its *code*: the number of its bin. A kernel then counts how often
+each combination of codes occurs. With S = Σ c ln c over a table of counts c that add up to n, its
+entropy is ln n − S / n. The kernels look c ln c up, so they take no logarithms.
 """
 
 import functools
@@ -14,8 +15,10 @@ from eegemo.core.errors import UserError
 from eegemo.core.kernels import kernel
 from eegemo.features.batches import Array, check_finite, per_window
 
+# A code is stored in one byte.
 MAX_MI_BINS = 256
-MAX_TE_BINS = 64  # its tables hold bins³ counts
+# Transfer entropy goes through a table of bins³ counts for each pair of channels.
+MAX_TE_BINS = 64
 
 
 def mutual_information(x: Array, bins: int = 10) -> Array:
@@ -38,9 +41,9 @@ def mutual_information(x: Array, bins: int = 10) -> Array:
     _check_whole("bins", bins, 2, MAX_MI_BINS)
 
     def measure(windows: np.ndarray) -> np.ndarray:
-        count, channels, n = windows.shape
-        out = np.empty((count, channels, channels))
-        _count_pairs(_binned(windows, bins), int(bins), _c_log_c(n), out)
+        n_windows, n_channels, n_samples = windows.shape
+        out = np.empty((n_windows, n_channels, n_channels))
+        _fill_mutual_information(_codes(windows, bins), int(bins), _c_log_c(n_samples), out)
         return out
 
     return per_window(x, measure)
@@ -70,108 +73,127 @@ def transfer_entropy(x: Array, bins: int = 8, lag: int = 1) -> Array:
     _check_whole("lag", lag, 1, math.inf)
 
     def measure(windows: np.ndarray) -> np.ndarray:
-        count, channels, n = windows.shape
-        if lag >= n:
-            raise UserError(f"lag={lag} leaves nothing of a window of {n} samples. Lower it.")
-        out = np.empty((count, channels, channels))
-        _count_triples(_binned(windows, bins), int(bins), int(lag), _c_log_c(n), out)
+        n_windows, n_channels, n_samples = windows.shape
+        if lag >= n_samples:
+            raise UserError(
+                f"lag={lag} leaves nothing of a window of {n_samples} samples. Lower it."
+            )
+        out = np.empty((n_windows, n_channels, n_channels))
+        _fill_transfer_entropy(_codes(windows, bins), int(bins), int(lag), _c_log_c(n_samples), out)
         return out
 
     return per_window(x, measure)
 
 
-def _check_whole(name: str, value: object, least: int, most: float) -> None:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or not least <= value <= most:  # type: ignore[operator]
-        span = f"from {least} to {most}" if most < math.inf else f"of {least} or more"
+def _check_whole(name: str, value: object, lowest: int, highest: float) -> None:
+    """Refuse an argument that is not a whole number from `lowest` to `highest`."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not lowest <= value <= highest:  # type: ignore[operator]
+        span = f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
         raise UserError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
 @functools.lru_cache(maxsize=4)
-def _c_log_c(most: int) -> np.ndarray:
-    counts = np.arange(most + 1.0)
+def _c_log_c(max_count: int) -> np.ndarray:
+    """Return c ln c for each count c from 0 to `max_count`. It is 0 for a count of 0."""
+    counts = np.arange(max_count + 1.0)
     return counts * np.log(np.maximum(counts, 1))
 
 
-def _binned(windows: np.ndarray, bins: int) -> np.ndarray:
-    """min(⌊bins · (x − min) / (max − min)⌋, bins − 1), and 0 for a constant channel."""
-    low = windows.min(axis=-1)
+def _codes(windows: np.ndarray, bins: int) -> np.ndarray:
+    """Return each sample's bin, among equal ones over its channel's range in the window."""
+    lows = windows.min(axis=-1)
     with np.errstate(invalid="ignore", over="ignore"):
-        span = windows.max(axis=-1) - low
-        check_finite(np.isfinite(span * bins).all())
+        ranges = windows.max(axis=-1) - lows
+        check_finite(np.isfinite(ranges * bins).all())
     codes = np.empty(windows.shape, np.uint8)
-    _bin(windows, low, span, int(bins), codes)
+    _fill_codes(windows, lows, ranges, int(bins), codes)
     return codes
 
 
 @kernel("const f8[:, :, ::1]", "f8[:, ::1]", "f8[:, ::1]", "i8", "u1[:, :, ::1]")
-def _bin(
-    windows: np.ndarray, low: np.ndarray, span: np.ndarray, bins: int, codes: np.ndarray
+def _fill_codes(
+    windows: np.ndarray, lows: np.ndarray, ranges: np.ndarray, bins: int, codes: np.ndarray
 ) -> None:
-    count, channels, n = windows.shape
-    for w in range(count):
-        for c in range(channels):
-            origin, width = low[w, c], span[w, c] or 1.0
-            for t in range(n):
-                position = bins * (windows[w, c, t] - origin) / width
+    """Fill `codes`. The highest sample falls in the last bin, and a constant in the first."""
+    n_windows, n_channels, n_samples = windows.shape
+    for w in range(n_windows):
+        for c in range(n_channels):
+            low = lows[w, c]
+            divisor = ranges[w, c] or 1.0
+            for t in range(n_samples):
+                position = bins * (windows[w, c, t] - low) / divisor
                 codes[w, c, t] = np.int32(min(position, bins - 1.0))
 
 
 @kernel("u1[:, :, ::1]", "i8", "const f8[::1]", "f8[:, :, ::1]")
-def _count_pairs(codes: np.ndarray, bins: int, c_log_c: np.ndarray, out: np.ndarray) -> None:
-    count, channels, n = codes.shape
+def _fill_mutual_information(
+    codes: np.ndarray, bins: int, c_log_c: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out`, shaped (windows, channels, channels), from each pair's table of counts."""
+    n_windows, n_channels, n_samples = codes.shape
+    # The table is flat, and is indexed by the code of channel a and then by that of channel b.
     table = np.zeros(bins * bins, np.uint32)
-    cell = np.empty(n, np.uint32)
-    for w in range(count):
-        sums = out[w]
-        for a in range(channels):
-            for t in range(n):
-                cell[t] = codes[w, a, t] * bins
-            for b in range(a, channels):
-                other = codes[w, b]
-                for t in range(n):
-                    table[cell[t] + other[t]] += 1
+    offsets_of_a = np.empty(n_samples, np.uint32)
+    for w in range(n_windows):
+        # The upper triangle of the output first holds each pair's S.
+        pair_sums = out[w]
+        for a in range(n_channels):
+            for t in range(n_samples):
+                offsets_of_a[t] = codes[w, a, t] * bins
+            for b in range(a, n_channels):
+                codes_of_b = codes[w, b]
+                for t in range(n_samples):
+                    table[offsets_of_a[t] + codes_of_b[t]] += 1
                 total = 0.0
-                for k in range(bins * bins):
-                    total += c_log_c[table[k]]
-                    table[k] = 0
-                sums[a, b] = total
-        alone = np.diag(sums).copy()
-        for a in range(channels):
-            for b in range(a, channels):
-                shared = (sums[a, b] - alone[a]) + (c_log_c[n] - alone[b])
-                out[w, a, b] = out[w, b, a] = max(shared / n, 0.0)
+                for cell in range(bins * bins):
+                    total += c_log_c[table[cell]]
+                    table[cell] = 0  # ready for the next pair
+                pair_sums[a, b] = total
+
+        # A channel paired with itself gives its own S, and n MI = S(a, b) − S(a) + n ln n − S(b).
+        channel_sums = np.diag(pair_sums).copy()
+        for a in range(n_channels):
+            for b in range(a, n_channels):
+                total = (pair_sums[a, b] - channel_sums[a]) + (c_log_c[n_samples] - channel_sums[b])
+                information = max(total / n_samples, 0.0)
+                out[w, a, b] = information
+                out[w, b, a] = information
 
 
 @kernel("u1[:, :, ::1]", "i8", "i8", "const f8[::1]", "f8[:, :, ::1]")
-def _count_triples(
+def _fill_transfer_entropy(
     codes: np.ndarray, bins: int, lag: int, c_log_c: np.ndarray, out: np.ndarray
 ) -> None:
-    count, channels, samples = codes.shape
-    n = samples - lag
-    table = np.zeros(bins**3, np.uint32)  # indexed by the target now, the source, the target later
-    cell = np.empty(n, np.uint32)
-    # n times the entropy of the target's future, given its present and each source's.
-    doubt = np.empty(channels)
-    for w in range(count):
-        for target in range(channels):
-            now, later = codes[w, target], codes[w, target, lag:]
+    """Fill `out`, shaped (windows, sources, targets), from each pair's table of counts."""
+    n_windows, n_channels, n_samples = codes.shape
+    n = n_samples - lag
+    # The table is flat, and is indexed by the target now, the source now, and the target later.
+    table = np.zeros(bins**3, np.uint32)
+    offsets_of_target = np.empty(n, np.uint32)
+    # For each source: n times the entropy of the target's future, given the present of both.
+    uncertainty = np.empty(n_channels)
+    for w in range(n_windows):
+        for target in range(n_channels):
+            target_now = codes[w, target]
+            target_later = codes[w, target, lag:]
             for t in range(n):
-                cell[t] = now[t] * bins * bins + later[t]
-            for source in range(channels):
-                other = codes[w, source]
+                offsets_of_target[t] = target_now[t] * bins * bins + target_later[t]
+            for source in range(n_channels):
+                source_now = codes[w, source]
                 for t in range(n):
-                    table[cell[t] + other[t] * np.uint32(bins)] += 1
+                    table[offsets_of_target[t] + source_now[t] * np.uint32(bins)] += 1
                 total = 0.0
-                for known in range(bins * bins):
-                    futures = table[known * bins :]
-                    seen, spread = np.uint64(0), 0.0
-                    for k in range(bins):
-                        seen += futures[k]
-                        spread += c_log_c[futures[k]]
-                        futures[k] = 0
-                    total += c_log_c[seen] - spread
-                doubt[source] = total
+                for present in range(bins * bins):
+                    future_counts = table[present * bins :]
+                    present_count = np.uint64(0)
+                    future_sum = 0.0
+                    for future in range(bins):
+                        present_count += future_counts[future]
+                        future_sum += c_log_c[future_counts[future]]
+                        future_counts[future] = 0  # ready for the next pair
+                    total += c_log_c[present_count] - future_sum
+                uncertainty[source] = total
             # With the target as its own source, this is the entropy given its present alone.
-            for source in range(channels):
-                out[w, source, target] = max((doubt[target] - doubt[source]) / n, 0.0)
+            for source in range(n_channels):
+                out[w, source, target] = max((uncertainty[target] - uncertainty[source]) / n, 0.0)

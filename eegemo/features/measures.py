@@ -1,4 +1,8 @@
-"""Correlation, phase locking and differential entropy, and the kernels behind them."""
+"""Correlation, phase locking and differential entropy, and the kernels behind them.
+
+Each public function checks its input through `per_window`, which calls a private one on chunks of
+float64 windows shaped (windows, channels, samples). A tensor on a GPU goes to `gpu` instead.
+"""
 
 import math
 
@@ -8,7 +12,8 @@ from eegemo.core.kernels import kernel
 from eegemo.features import gpu
 from eegemo.features.batches import Array, check_finite, per_window
 
-_TINY = np.float32(1e-36)  # keeps a sample of modulus 0 from being divided by 0
+# Keeps a sample of modulus 0 from being divided by 0.
+_TINY = np.float32(1e-36)
 
 
 def pcc(x: Array) -> Array:
@@ -53,45 +58,6 @@ def plv(x: Array) -> Array:
     return per_window(x, _phase_locking, on_gpu=gpu.plv)
 
 
-@kernel("f4[:, :, ::1]", "f4[:, :, ::1]")
-def _to_phasors(real: np.ndarray, imaginary: np.ndarray) -> None:
-    """Give each sample of the analytic signal modulus 1, in place. A flat channel keeps 0."""
-    count, channels, n = real.shape
-    for w in range(count):
-        for c in range(channels):
-            cos, sin = real[w, c], imaginary[w, c]
-            for t in range(n):
-                x, y = cos[t], sin[t]
-                factor = np.float32(1) / math.sqrt(x * x + y * y + _TINY)
-                cos[t], sin[t] = x * factor, y * factor
-
-
-def _correlation(windows: np.ndarray) -> np.ndarray:
-    rows = unit_rows(windows)
-    upper = np.triu(rows @ rows.copy().mT).clip(-1, 1)
-    return upper + np.triu(upper, 1).mT
-
-
-def _phase_locking(windows: np.ndarray) -> np.ndarray:
-    cos = unit_rows(windows)
-    sin = _hilbert(cos)
-    _to_phasors(cos, sin)
-    # The sum's real part is symmetric and its imaginary part antisymmetric. Added together
-    # they take two products instead of four, and the modulus can still be recovered.
-    both = (sin + cos) @ cos.mT + (sin - cos) @ sin.mT
-    squares = (both**2 + both.mT**2).astype(np.float64)
-    return np.minimum(np.sqrt(squares / 2) / windows.shape[-1], 1)
-
-
-def _hilbert(rows: np.ndarray) -> np.ndarray:
-    """Return the imaginary part of the analytic signal of (..., samples)."""
-    from scipy import fft
-
-    spectrum = fft.rfft(rows)
-    spectrum *= -1j  # `irfft` ignores what this leaves at 0 Hz and at Nyquist
-    return fft.irfft(spectrum, rows.shape[-1])
-
-
 def differential_entropy(x: Array) -> Array:
     """Differential entropy ½ ln(2πe σ²) in nats, of the signal as given (Duan et al., 2013).
 
@@ -113,28 +79,30 @@ def differential_entropy(x: Array) -> Array:
     return per_window(x, _entropy, pairwise=False, on_gpu=gpu.differential_entropy)
 
 
-def _entropy(windows: np.ndarray) -> np.ndarray:
-    variance = np.empty(windows.shape[:2])
-    check_finite(_standardise(windows, variance, np.empty((0, 0, 0), np.float32)))
-    return gaussian_entropy(variance, flat=0)
-
-
 def gaussian_entropy(variance: np.ndarray, flat: float) -> np.ndarray:
-    """½ ln(2πe σ²), and `flat` where the variance is 0."""
-    unknown = np.full_like(variance, 2 * flat)
-    return np.log(2 * math.pi * math.e * variance, out=unknown, where=variance > 0) / 2
+    """Return ½ ln(2πe σ²) for each variance σ², and the value `flat` where it is 0."""
+    doubled = np.full_like(variance, 2 * flat)
+    np.log(2 * math.pi * math.e * variance, out=doubled, where=variance > 0)
+    return doubled / 2
 
 
 @kernel("f8[:, ::1]", "i8", "i8", "f8[:, :]")
 def lane_variances(lanes: np.ndarray, step: int, length: int, out: np.ndarray) -> None:
-    """Fill (windows, channels) with the variances of windows cut from (samples, lanes)."""
-    width = lanes.shape[1]
-    sums = np.empty((2, width))
+    """Fill `out`, shaped (windows, channels), with the variances of windows cut from `lanes`.
+
+    Args:
+        lanes: Channels side by side, shaped (samples, lanes), as `band_pass_lanes` gives them.
+        step: Samples from one window to the next.
+        length: Samples in a window.
+    """
+    n_lanes = lanes.shape[1]
+    sums = np.empty((2, n_lanes))  # of the deviations, and of their squares
     for w in range(len(out)):
         window = lanes[w * step : w * step + length]
         sums[:] = 0
         for t in range(len(window)):
-            for lane in range(width):
+            for lane in range(n_lanes):
+                # Measured from the first sample, a constant is exactly 0.
                 deviation = window[t, lane] - window[0, lane]
                 sums[0, lane] += deviation
                 sums[1, lane] += deviation * deviation
@@ -142,35 +110,102 @@ def lane_variances(lanes: np.ndarray, step: int, length: int, out: np.ndarray) -
             out[w, lane] = sums[1, lane] / length - (sums[0, lane] / length) ** 2
 
 
-def unit_rows(windows: np.ndarray) -> np.ndarray:
+def _correlation(windows: np.ndarray) -> np.ndarray:
+    """Return each window's correlation matrix, which is exactly symmetric."""
+    rows = _unit_rows(windows)
+    # The copy makes NumPy use the general matrix product, and not its routine for A Aᵀ.
+    products = rows @ rows.copy().mT
+    upper = np.triu(products).clip(-1, 1)
+    return upper + np.triu(upper, 1).mT
+
+
+def _phase_locking(windows: np.ndarray) -> np.ndarray:
+    """Return each window's matrix of phase-locking values."""
+    # These are the parts of the analytic signal, and then the cosine and the sine of its phase.
+    cos = _unit_rows(windows)
+    sin = _hilbert(cos)
+    _to_phasors(cos, sin)
+    # The sum of exp(i(φ₁ − φ₂)) has a symmetric real part R and an antisymmetric imaginary part I.
+    # R + I takes two matrix products instead of four, and its transpose is R − I.
+    real_plus_imaginary = (sin + cos) @ cos.mT + (sin - cos) @ sin.mT
+    # (R + I)² + (R − I)² is twice the squared modulus.
+    squares = (real_plus_imaginary**2 + real_plus_imaginary.mT**2).astype(np.float64)
+    return np.minimum(np.sqrt(squares / 2) / windows.shape[-1], 1)
+
+
+def _hilbert(rows: np.ndarray) -> np.ndarray:
+    """Return the imaginary part of the analytic signal of (..., samples)."""
+    from scipy import fft
+
+    spectrum = fft.rfft(rows)
+    spectrum *= -1j  # `irfft` ignores what this leaves at 0 Hz and at Nyquist
+    return fft.irfft(spectrum, rows.shape[-1])
+
+
+@kernel("f4[:, :, ::1]", "f4[:, :, ::1]")
+def _to_phasors(real: np.ndarray, imaginary: np.ndarray) -> None:
+    """Give each sample of the analytic signal modulus 1, in place. A flat channel keeps 0."""
+    n_windows, n_channels, n_samples = real.shape
+    for w in range(n_windows):
+        for c in range(n_channels):
+            real_row = real[w, c]
+            imaginary_row = imaginary[w, c]
+            for t in range(n_samples):
+                x = real_row[t]
+                y = imaginary_row[t]
+                factor = np.float32(1) / math.sqrt(x * x + y * y + _TINY)
+                real_row[t] = x * factor
+                imaginary_row[t] = y * factor
+
+
+def _entropy(windows: np.ndarray) -> np.ndarray:
+    """Return the differential entropy of each window and channel."""
+    variance = np.empty(windows.shape[:2])
+    no_rows = np.empty((0, 0, 0), np.float32)
+    all_finite = _standardise(windows, variance, no_rows)
+    check_finite(all_finite)
+    return gaussian_entropy(variance, flat=0)
+
+
+def _unit_rows(windows: np.ndarray) -> np.ndarray:
     """Give each channel mean 0 and length 1, after which float32 loses nothing that matters.
 
-    Takes C-ordered float64 (windows, channels, samples). A constant channel becomes all 0.
+    A constant channel becomes all 0.
     """
+    variance = np.empty(windows.shape[:2])
     rows = np.empty(windows.shape, np.float32)
-    check_finite(_standardise(windows, np.empty(windows.shape[:2]), rows))
+    all_finite = _standardise(windows, variance, rows)
+    check_finite(all_finite)
     return rows
 
 
 @kernel("const f8[:, :, ::1]", "f8[:, ::1]", "f4[:, :, ::1]", reorder=True)
 def _standardise(windows: np.ndarray, variance: np.ndarray, rows: np.ndarray) -> bool:
-    """Fill `variance`, and `rows` unless it is empty. Tell whether every value was finite."""
-    count, channels, n = windows.shape
-    finite = True
-    for w in range(count):
-        for c in range(channels):
+    """Measure each channel of each window, and return whether every sample was finite.
+
+    Args:
+        variance: Receives each channel's variance.
+        rows: Receives each channel with mean 0 and length 1. Pass an empty array to skip that.
+    """
+    n_windows, n_channels, n_samples = windows.shape
+    all_finite = True
+    for w in range(n_windows):
+        for c in range(n_channels):
             row = windows[w, c]
             # Measured from the first sample, a constant is exactly 0 and an offset cancels.
-            origin, total, squares = row[0], 0.0, 0.0
-            for t in range(n):
+            origin = row[0]
+            total = 0.0
+            squares = 0.0
+            for t in range(n_samples):
                 deviation = row[t] - origin
                 total += deviation
                 squares += deviation * deviation
-            finite &= squares < math.inf  # reordering would optimise `isfinite` away
-            spread = max(squares - total * total / n, 0.0)
-            variance[w, c] = spread / n
+            all_finite &= squares < math.inf  # reordering would optimise `isfinite` away
+            centred_squares = max(squares - total * total / n_samples, 0.0)
+            variance[w, c] = centred_squares / n_samples
             if rows.size:
-                mean, factor = origin + total / n, 1 / math.sqrt(spread) if spread > 0 else 0.0
-                for t in range(n):
+                mean = origin + total / n_samples
+                factor = 1 / math.sqrt(centred_squares) if centred_squares > 0 else 0.0
+                for t in range(n_samples):
                     rows[w, c, t] = (row[t] - mean) * factor
-    return finite
+    return all_finite

@@ -1,4 +1,8 @@
-"""Features that eegemo does not compute: a publisher's, or those of `Trials.from_features`."""
+"""Features that eegemo does not compute: a publisher's, or those of `Trials.from_features`.
+
+Their trials hold `FeatureRows` in place of a signal. So the pipeline calls `ReadyMade.take`, which
+only selects and arranges stored values, and never `block` or `compute`.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -13,11 +17,15 @@ from eegemo.core.settings import OneOrMore
 from eegemo.datasets.arguments import RowsKind
 from eegemo.datasets.memory import FeatureRows
 from eegemo.datasets.seed import PUBLISHED_BANDS, PUBLISHED_ROWS, has_electrodes
-from eegemo.electrodes.channels import GRID_CELLS, GRID_SIZE, match_channels
+from eegemo.electrodes.channels import GRID_CELLS, match_channels
 from eegemo.features.base import Block, Edges, Feature, Kind, Layout, Segment
+from eegemo.features.grid import on_grid
 from eegemo.io.recording import Signal
 
-NO_RATE = 1.0  # stands for the sampling rate of features that have no signal
+# Stands for the sampling rate of features that have no signal.
+NO_RATE = 1.0
+# The publisher's five bands lie end to end between these edges, in Hz.
+_PUBLISHED_EDGES = (1, 4, 8, 14, 31, 50)
 
 
 class ReadyMade(Feature):
@@ -34,24 +42,26 @@ class ReadyMade(Feature):
     def take(
         self, rows: Signal, channels: tuple[str, ...] | None, where: str
     ) -> tuple[np.ndarray, np.ndarray, Layout]:
-        """Return a trial's flat float32 windows for these channels, their starts and layout."""
+        """Select the wanted channels and bands of a trial's stored features.
+
+        Args:
+            channels: The electrodes to keep, or None for all.
+            where: Names the trial in an error.
+
+        Returns:
+            A flat float32 row for each window, the windows' starts in seconds, and the layout.
+        """
         if not isinstance(rows, FeatureRows):
             raise self.no_signal()
-        x, names, planes = rows.x, tuple(rows.channels), rows.planes
-        if channels and not names:
-            raise UserError(
-                f"These values of feature={self.name} belong to no named electrodes, so none can "
-                "be chosen. Use channels=all."
-            )
+        x = rows.x  # shaped (windows, planes, height, width)
+        names = tuple(rows.channels)
+        planes = rows.planes
         if channels:
-            places = [names.index(name) for name in match_channels(channels, names, where)]
-            x = x[:, :, places] if self.kind == "electrodes" else x[:, :, places][..., places]
+            x = _select_channels(self, x, names, channels, where)
             names = channels
         if self.bands:
-            if absent := [band for band in self.bands if band not in planes]:
-                hint = choices_hint(absent[0], planes) if planes else "They have no named bands."
-                raise UserError(f"feature.bands: the features have no band {absent[0]}. {hint}")
-            x, planes = x[:, [planes.index(band) for band in self.bands]], self.bands
+            x = _select_planes(x, planes, self.bands)
+            planes = self.bands
         with np.errstate(over="ignore"):
             x = x.astype(np.float32)
         if not np.isfinite(x).all():
@@ -61,26 +71,28 @@ class ReadyMade(Feature):
             )
         cells = self._cells(names)
         if cells:
-            grid = np.zeros((*x.shape[:2], GRID_SIZE * GRID_SIZE), np.float32)
-            grid[..., list(cells)] = x[..., 0]
-            x = grid.reshape(*x.shape[:2], GRID_SIZE, GRID_SIZE)
-        _, depth, height, width = x.shape
+            x = on_grid(x[..., 0], cells, np.float32)
+
+        n_windows, n_planes, height, width = x.shape
         is_symmetric = self.kind == "covariance"
-        block = Block(self.name, self.kind, (depth, height, width), planes, is_symmetric, cells)
-        layout = Layout(names, NO_RATE, (block,))
-        return x.reshape(len(x), -1), np.arange(len(x)) * rows.seconds, layout
+        block = Block(self.name, self.kind, (n_planes, height, width), planes, is_symmetric, cells)
+        starts = np.arange(n_windows) * rows.seconds
+        return x.reshape(n_windows, -1), starts, Layout(names, NO_RATE, (block,))
 
     def _cells(self, channels: tuple[str, ...]) -> tuple[int, ...] | None:
-        fits = self.kind == "electrodes" and all(name in GRID_CELLS for name in channels)
-        if self.layout == "grid" and not fits:
+        """Return each channel's cell of the 9×9 grid, or None if the values stay in a list."""
+        fits_grid = self.kind == "electrodes" and all(name in GRID_CELLS for name in channels)
+        if self.layout == "grid" and not fits_grid:
             raise UserError(
                 "feature.layout=grid needs a value per electrode, and a cell of the 9×9 grid for "
                 "each. Set feature.layout=channels."
             )
-        is_grid = fits and self.layout != "channels"
-        return tuple(GRID_CELLS[name] for name in channels) if is_grid else None
+        if not fits_grid or self.layout == "channels":
+            return None
+        return tuple(GRID_CELLS[name] for name in channels)
 
     def no_signal(self) -> UserError:
+        """Return the error for any attempt to compute this feature from a signal."""
         return UserError(
             f"feature={self.name} was computed outside eegemo, so a model that was trained on it "
             "cannot predict from a recording. For that, train on the signal, as with feature=de."
@@ -93,6 +105,29 @@ class ReadyMade(Feature):
         raise self.no_signal()
 
 
+def _select_channels(
+    feature: Feature, x: np.ndarray, stored: tuple[str, ...], wanted: tuple[str, ...], where: str
+) -> np.ndarray:
+    """Keep the wanted channels' rows of each plane, and of a matrix their columns too."""
+    if not stored:
+        raise UserError(
+            f"These values of feature={feature.name} belong to no named electrodes, so none can "
+            "be chosen. Use channels=all."
+        )
+    places = [stored.index(name) for name in match_channels(wanted, stored, where)]
+    rows = x[:, :, places]
+    return rows if feature.kind == "electrodes" else rows[..., places]
+
+
+def _select_planes(x: np.ndarray, stored: tuple[str, ...], wanted: tuple[str, ...]) -> np.ndarray:
+    """Keep the planes of the wanted bands, in that order."""
+    for band in wanted:
+        if band not in stored:
+            hint = choices_hint(band, stored) if stored else "They have no named bands."
+            raise UserError(f"feature.bands: the features have no band {band}. {hint}")
+    return x[:, [stored.index(band) for band in wanted]]
+
+
 @register("published")
 class Published(ReadyMade):
     """The features that SEED and SEED-IV come with.
@@ -102,7 +137,7 @@ class Published(ReadyMade):
     """
 
     named_bands: ClassVar[Mapping[str, Edges]] = dict(
-        zip(PUBLISHED_BANDS, itertools.pairwise((1, 4, 8, 14, 31, 50)), strict=True)
+        zip(PUBLISHED_BANDS, itertools.pairwise(_PUBLISHED_EDGES), strict=True)
     )
 
     variable: str = "de_LDS"
@@ -111,9 +146,11 @@ class Published(ReadyMade):
     @field_validator("variable")
     @classmethod
     def _is_published(cls, variable: str) -> str:
-        known = [f"{name}_{how}" for name in PUBLISHED_ROWS for how in ("LDS", "movingAve")]
-        if variable not in known:
-            raise ValueError(f"the files have none of that name. {choices_hint(variable, known)}")
+        names = []
+        for feature in PUBLISHED_ROWS:  # each comes smoothed in two ways
+            names += [f"{feature}_LDS", f"{feature}_movingAve"]
+        if variable not in names:
+            raise ValueError(f"the files have none of that name. {choices_hint(variable, names)}")
         return variable
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from eegemo.core.registry import register
 from eegemo.features.base import Block, Feature, Kind, Segment
 
+# The planes of `feature=peripheral`.
 STATISTICS = ("mean", "deviation", "slope", "first difference", "second difference")
 
 
@@ -38,26 +39,31 @@ class Peripheral(Feature):
     kind: ClassVar[Kind] = "vector"
     uses_eeg: ClassVar[bool] = False
     auxiliary: ClassVar[tuple[str, ...]] = (
-        *("hEOG", "vEOG", "zEMG", "tEMG"),
-        *("GSR", "Respiration", "Plethysmograph", "Temperature"),
+        "hEOG",
+        "vEOG",
+        "zEMG",
+        "tEMG",
+        "GSR",
+        "Respiration",
+        "Plethysmograph",
+        "Temperature",
     )
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
-        self.require_samples(3, length, sfreq)
+        self.require_samples(3, length, sfreq)  # a second difference takes three
         return Block(self.name, self.kind, (len(STATISTICS), len(self.auxiliary), 1), STATISTICS)
 
     def compute(self, segment: Segment) -> np.ndarray:
         signals = np.array([segment.auxiliary[name] for name in self.auxiliary], dtype=np.float64)
         windows = segment.cut(signals)
+        # With the time counted from the window's middle, the slope needs no intercept.
         time = (np.arange(segment.length) - (segment.length - 1) / 2) / segment.sfreq
         with np.errstate(invalid="ignore", over="ignore"):
             mean = windows.mean(axis=-1)
-            statistics = [
-                mean,
-                windows.std(axis=-1),
-                (windows - mean[..., None]) @ time / (time @ time),
-                np.abs(np.diff(windows, 1)).mean(axis=-1),
-                np.abs(np.diff(windows, 2)).mean(axis=-1),
-            ]
-        values = np.arcsinh(np.stack(statistics, axis=1))
+            deviation = windows.std(axis=-1)
+            slope = (windows - mean[..., None]) @ time / (time @ time)
+            first_difference = np.abs(np.diff(windows, 1)).mean(axis=-1)
+            second_difference = np.abs(np.diff(windows, 2)).mean(axis=-1)
+        statistics = np.stack([mean, deviation, slope, first_difference, second_difference], axis=1)
+        values = np.arcsinh(statistics)
         return np.where(np.isfinite(values), values, 0)[..., None]

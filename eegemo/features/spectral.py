@@ -1,4 +1,9 @@
-"""Features that measure how strong each band is, against the trial's baseline."""
+"""Features that measure how strong each band is, against the trial's baseline.
+
+A band's *level* is a logarithm of its strength at one electrode, or a comparison of two electrodes'
+strengths. Each subclass of `LevelFeature` measures one kind. The base class subtracts the level of
+the baseline, lays the values on the grid, and smooths them over the trial if it is asked to.
+"""
 
 import abc
 import itertools
@@ -13,11 +18,21 @@ from eegemo.core.registry import register
 from eegemo.core.threads import for_each_slice, one_blas_thread
 from eegemo.electrodes.channels import GRID_CELLS, GRID_SIZE, mirror_pairs
 from eegemo.features.base import FOUR_BANDS, Bands, Block, Feature, Kind, Order, Segment, band_edges
+from eegemo.features.grid import on_grid
 from eegemo.features.measures import gaussian_entropy, lane_variances
 from eegemo.preprocessing.butterworth import LANES, band_pass_lanes
 
-# The state's variance per step over that of the noise. Its inverse root is the memory: 10 windows.
-_DRIFT = 0.01
+# In `smooth_lds`, the variance of the random walk's step, over that of the noise. Its inverse root
+# is the smoother's memory: 10 windows.
+_STEP_VARIANCE = 0.01
+# The walk's start is unknown. With so large a variance, the first observation alone sets it.
+_START_VARIANCE = 1e12
+# RASM divides by no less than this. DE passes through 0 at 0.24 µV, which a quiet band can reach,
+# and the ratio must stay moderate.
+_MIN_DIVISOR = 0.1
+
+# The type of `feature.layout`. `auto` is the 9×9 grid if every channel has a cell there.
+Placement = Literal["auto", "grid", "channels"]
 
 
 def smooth_lds(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -26,25 +41,32 @@ def smooth_lds(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
     Each entry is a random walk seen through noise, estimated by a Kalman filter and a
     Rauch–Tung–Striebel pass back. Entries that are not `observed` are skipped, and kept.
     """
-    means, variances = np.empty((2, *values.shape))
-    mean, variance = np.zeros(values.shape[1:]), np.full(values.shape[1:], 1e12)
+    # Forwards: estimate each window from those so far. Variances are in units of the noise's.
+    means = np.empty(values.shape)
+    variances = np.empty(values.shape)
+    mean = np.zeros(values.shape[1:])
+    variance = np.full(values.shape[1:], _START_VARIANCE)
     for t in range(len(values)):
         gain = observed[t] * variance / (variance + 1)
-        means[t] = mean = mean + gain * (values[t] - mean)
-        variances[t] = np.where(observed[t], gain, variance)
-        variance = variances[t] + _DRIFT
-    for t in range(len(values) - 2, -1, -1):
-        means[t] += variances[t] / (variances[t] + _DRIFT) * (means[t + 1] - means[t])
+        mean = mean + gain * (values[t] - mean)
+        means[t] = mean
+        variances[t] = np.where(observed[t], gain, variance)  # an observation leaves the gain
+        variance = variances[t] + _STEP_VARIANCE
+
+    # Backwards: correct each estimate by what the later windows showed.
+    for t in reversed(range(len(values) - 1)):
+        gain = variances[t] / (variances[t] + _STEP_VARIANCE)
+        means[t] += gain * (means[t + 1] - means[t])
     return np.where(observed, means, values).astype(values.dtype)
 
 
-Placement = Literal["auto", "grid", "channels"]
-# DE passes through 0 at 0.24 µV, which a quiet band can reach, and the ratio must stay moderate.
-_LEAST_DIVISOR = 0.1
-
-
 class LevelFeature(Feature):
-    """A level per band, less the baseline's. It is 0 where a channel is dead in either."""
+    """A level per band, less the baseline's. It is 0 where a channel is dead in either.
+
+    Attributes:
+        bands: The bands, each of which gives a plane.
+        smoothing: `lds` smooths each value over its trial, with `smooth_lds`.
+    """
 
     kind: ClassVar[Kind] = "electrodes"
     window_seconds: ClassVar[float | Literal["trial"]] = 1.0
@@ -55,7 +77,7 @@ class LevelFeature(Feature):
 
     @abc.abstractmethod
     def levels(self, segment: Segment) -> np.ndarray:
-        """Values shaped (windows, bands, channels or pairs), and NaN where there is no signal."""
+        """Return values shaped (windows, bands, channels or pairs), with NaN for no signal."""
 
     def compute(self, segment: Segment) -> np.ndarray:
         values = self.levels(segment)
@@ -66,11 +88,15 @@ class LevelFeature(Feature):
         block = self.block(segment.channels, segment.sfreq, segment.length)
         if block.cells is None:
             return values[..., None]
-        grid = np.zeros((*values.shape[:2], GRID_SIZE * GRID_SIZE))
-        grid[..., list(block.cells)] = values
-        return grid.reshape(-1, *block.shape)
+        return on_grid(values, block.cells, np.float64)
 
     def _baseline_level(self, baseline: Segment | None, mode: str) -> np.ndarray:
+        """Return the level to subtract, shaped (bands, channels or pairs).
+
+        Args:
+            mode: Measure the `whole` baseline as one window, or take the `mean` of its seconds'
+                levels, or the level of the `last` second.
+        """
         if baseline is None or not baseline.n_windows:
             raise NoBaselineError(
                 f"feature.baseline={mode} needs at least a second of baseline before each trial. "
@@ -79,16 +105,18 @@ class LevelFeature(Feature):
         if mode == "whole":
             dead = np.atleast_2d(baseline.dead.all(axis=0))
             baseline = replace(baseline, first=0, length=baseline.signal.shape[1], dead=dead)
-        seconds = self.levels(baseline)
-        return (
-            np.ma.masked_invalid(seconds).mean(0).filled(np.nan) if mode == "mean" else seconds[-1]
-        )
+        levels = self.levels(baseline)
+        if mode == "mean":  # of the seconds in which the channel was live
+            return np.ma.masked_invalid(levels).mean(axis=0).filled(np.nan)
+        return levels[-1]
 
     def separable(self) -> Feature:
         return self
 
     def finish(self, values: np.ndarray) -> np.ndarray:
-        return smooth_lds(values, observed=values != 0) if self.smoothing == "lds" else values
+        if self.smoothing == "lds":
+            return smooth_lds(values, observed=values != 0)  # dead channels and empty cells are 0
+        return values
 
 
 @register("de")
@@ -120,22 +148,24 @@ class PowerSpectralDensity(LevelFeature):
         return _electrode_block(self, self.layout, channels, sfreq)
 
     def levels(self, segment: Segment) -> np.ndarray:
-        n, sfreq = segment.length, segment.sfreq
-        taper = np.hanning(n + 1)[:-1]
+        taper = np.hanning(segment.length + 1)[:-1]  # the periodic form, as SciPy's is
         windows = segment.windows()
         windows = windows - windows[..., :1]  # leaves a constant channel exactly 0
         spectrum = np.fft.rfft((windows - windows.mean(axis=-1, keepdims=True)) * taper)
-        density = (spectrum.real**2 + spectrum.imag**2) * (2 / (sfreq * np.sum(taper**2)))
+        to_density = 2 / (segment.sfreq * np.sum(taper**2))  # the 2 adds the negative frequencies
+        density = (spectrum.real**2 + spectrum.imag**2) * to_density
         with one_blas_thread():
-            power = (density @ self._band_weights(n, sfreq)).mT
+            power = (density @ self._band_weights(segment.length, segment.sfreq)).mT
         return np.log(np.where(power > 0, power, np.nan))
 
-    def _band_weights(self, n: int, sfreq: float) -> np.ndarray:
-        """Shaped (frequencies, bands): the share of each band that each frequency's bin covers."""
-        low, high = np.array(list(band_edges(self.bands, sfreq).values())).T
-        centres, reach = np.fft.rfftfreq(n, 1 / sfreq)[:, None], sfreq / n / 2
-        overlap = np.minimum(centres + reach, high) - np.maximum(centres - reach, low)
-        return np.maximum(overlap, 0) / (high - low)
+    def _band_weights(self, length: int, sfreq: float) -> np.ndarray:
+        """Return the share of each band that each bin covers, shaped (frequencies, bands)."""
+        edges = list(band_edges(self.bands, sfreq).values())
+        lows, highs = np.array(edges).T
+        centres = np.fft.rfftfreq(length, 1 / sfreq)[:, None]
+        half_bin = sfreq / length / 2
+        overlap = np.minimum(centres + half_bin, highs) - np.maximum(centres - half_bin, lows)
+        return np.maximum(overlap, 0) / (highs - lows)
 
 
 @register("dasm")
@@ -148,11 +178,13 @@ class DifferentialAsymmetry(LevelFeature):
     zero_phase: bool = True
 
     def compare(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Combine the entropies of the left and the right electrode of each pair."""
         return left - right
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
         self.require_samples(2, length, sfreq)
-        planes, pairs = tuple(band_edges(self.bands, sfreq)), mirror_pairs(channels)
+        planes = tuple(band_edges(self.bands, sfreq))
+        pairs = mirror_pairs(channels)
         if not pairs:
             raise UserError(
                 f"feature={self.name} needs mirrored electrodes, such as F3 and F4, and there are "
@@ -161,16 +193,12 @@ class DifferentialAsymmetry(LevelFeature):
         return Block(self.name, self.kind, (len(planes), len(pairs), 1), planes)
 
     def value_electrodes(self, block: Block, channels: tuple[str, ...]) -> np.ndarray:
-        pairs = [[channels.index(name) for name in pair] for pair in mirror_pairs(channels)]
-        return np.array(pairs).T[..., None]
+        return np.array(_mirrored_rows(channels))[..., None]
 
     def levels(self, segment: Segment) -> np.ndarray:
         entropy = _band_entropies(segment, self.bands, self.order, self.zero_phase)
-        left, right = (
-            entropy[..., [segment.channels.index(name) for name in side]]
-            for side in zip(*mirror_pairs(segment.channels), strict=True)
-        )
-        return self.compare(left, right)
+        left_rows, right_rows = _mirrored_rows(segment.channels)
+        return self.compare(entropy[..., left_rows], entropy[..., right_rows])
 
 
 @register("rasm")
@@ -178,13 +206,14 @@ class RationalAsymmetry(DifferentialAsymmetry):
     """Left DE over right DE."""
 
     def compare(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return left / np.copysign(np.maximum(np.abs(right), _LEAST_DIVISOR), right)
+        divisor = np.copysign(np.maximum(np.abs(right), _MIN_DIVISOR), right)
+        return left / divisor
 
 
 def _electrode_block(
     feature: LevelFeature, layout: Placement, channels: tuple[str, ...], sfreq: float
 ) -> Block:
-    """A level per channel, laid on the 9×9 grid or listed in channel order."""
+    """Describe a level per channel, laid on the 9×9 grid or listed in channel order."""
     planes = tuple(band_edges(feature.bands, sfreq))
     off_grid = [name for name in channels if name not in GRID_CELLS]
     if off_grid and layout == "grid":
@@ -195,25 +224,36 @@ def _electrode_block(
     if off_grid or layout == "channels":
         return Block(feature.name, feature.kind, (len(planes), len(channels), 1), planes)
     cells = tuple(GRID_CELLS[name] for name in channels)
-    return Block(
-        feature.name, feature.kind, (len(planes), GRID_SIZE, GRID_SIZE), planes, cells=cells
-    )
+    shape = (len(planes), GRID_SIZE, GRID_SIZE)
+    return Block(feature.name, feature.kind, shape, planes, cells=cells)
+
+
+def _mirrored_rows(channels: tuple[str, ...]) -> tuple[list[int], list[int]]:
+    """Return the row of each mirrored pair's left electrode, and that of its right one."""
+    pairs = mirror_pairs(channels)
+    left_rows = [channels.index(left) for left, _ in pairs]
+    right_rows = [channels.index(right) for _, right in pairs]
+    return left_rows, right_rows
 
 
 def _band_entropies(segment: Segment, bands: Bands, order: int, zero_phase: bool) -> np.ndarray:
-    signal, sfreq = segment.signal, segment.sfreq
+    """Return differential entropies shaped (windows, bands, channels), and NaN for no signal."""
+    signal = segment.signal
+    sfreq = segment.sfreq
     edges = list(band_edges(bands, sfreq).values())
     variance = np.empty((segment.n_windows, len(edges), len(signal)))
-    tasks = list(itertools.product(range(0, len(signal), LANES), enumerate(edges)))
+    # A task is one band of as many channels as the filter takes at once.
+    first_rows = range(0, len(signal), LANES)
+    tasks = list(itertools.product(first_rows, range(len(edges))))
 
-    # Measuring channels as the filter leaves them, side by side, saves a third of the time.
-    def measure(task: slice) -> None:
-        row, (plane, (low, high)) = tasks[task.start]
-        rows = slice(row, row + LANES)
+    def measure(one_task: slice) -> None:
+        first_row, plane = tasks[one_task.start]
+        rows = slice(first_row, first_row + LANES)
+        low, high = edges[plane]
         lanes = band_pass_lanes(signal[rows], low / sfreq, high / sfreq, order, zero_phase)
-        lane_variances(
-            lanes[segment.first :], segment.step, segment.length, variance[:, plane, rows]
-        )
+        # Measuring the channels as the filter leaves them, side by side, saves a third of the time.
+        out = variance[:, plane, rows]
+        lane_variances(lanes[segment.first :], segment.step, segment.length, out)
 
     for_each_slice(measure, len(tasks), 1, len(edges) * signal.size)
     return gaussian_entropy(np.where(segment.dead[:, None], 0, variance), flat=np.nan)

@@ -1,4 +1,8 @@
-"""Transfer entropy between channels, in bands of the denoised signal, and its HOG."""
+"""Transfer entropy between channels, in bands of the denoised signal, and its HOG.
+
+This is method C of docs/methods.md. `te` gives a matrix for each band. `te_hog` draws that matrix
+as a grey image, and describes the image by its histograms of oriented gradients (HOG).
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
@@ -33,8 +37,12 @@ class TransferEntropy(Feature):
     """A directed matrix per band. With `bands=null` the signal is neither split nor denoised.
 
     Attributes:
+        denoise: Whether to remove noise by thresholding wavelet coefficients.
         denoise_first: Denoise the whole signal and then isolate the band. The other way round,
             the noise level is read off an emptied sub-band, and next to nothing is removed.
+        denoise_levels: How many levels the wavelet transform has.
+        shrink: `soft` also shrinks the coefficients above the threshold, and `hard` keeps them.
+        bins, lag: As in `eegemo.features.transfer_entropy`.
     """
 
     when_not_stored: ClassVar[Mapping[str, Any]] = {"denoise_first": False}
@@ -61,10 +69,11 @@ class TransferEntropy(Feature):
                     f"feature.bands: {name} cannot be built from wavelet packets, which are "
                     "1 Hz wide. Use whole numbers of Hz."
                 )
-        return Block(self.name, self.kind, (len(bands), len(channels), len(channels)), tuple(bands))
+        shape = (len(bands), len(channels), len(channels))
+        return Block(self.name, self.kind, shape, planes=tuple(bands))
 
     def isolate(self, signal: np.ndarray, sfreq: float, low: float, high: float) -> np.ndarray:
-        """The denoised band of (channels, samples) from `low` to `high` Hz."""
+        """Return the denoised band of (channels, samples) from `low` to `high` Hz."""
         rate = packet_rate(sfreq, high)
         whole = resample(signal, sfreq, rate)
         if self.denoise and self.denoise_first:
@@ -76,9 +85,11 @@ class TransferEntropy(Feature):
 
     def compute(self, segment: Segment) -> np.ndarray:
         planes = []
-        for edges in band_edges(self.bands, segment.sfreq, TE_BANDS).values():
-            band = self.isolate(segment.signal, segment.sfreq, *edges) if self.bands else None
-            planes.append(transfer_entropy(segment.windows(band), self.bins, self.lag))
+        for low, high in band_edges(self.bands, segment.sfreq, TE_BANDS).values():
+            signal = segment.signal
+            if self.bands:
+                signal = self.isolate(signal, segment.sfreq, low, high)
+            planes.append(transfer_entropy(segment.windows(signal), self.bins, self.lag))
         return np.stack(planes, axis=1)
 
     def separable(self) -> Feature | None:
@@ -87,7 +98,17 @@ class TransferEntropy(Feature):
 
 @register("te_hog")
 class TransferEntropyHog(DerivedFeature, TransferEntropy):
-    """Histograms of oriented gradients (Dalal and Triggs, 2005): a row per block of cells."""
+    """Histograms of oriented gradients (Dalal and Triggs, 2005) of each matrix of `te`.
+
+    The image is cut into square cells, each of which gives a histogram. Neighbouring cells are
+    normalised together in overlapping squares, which HOG calls blocks. Each gives one row.
+
+    Attributes:
+        entry_pixels: The side of the square that shows one entry of the matrix.
+        orientations: The number of bins in a histogram.
+        cell_pixels: The side of a cell.
+        block_cells: The side of one of HOG's blocks, in cells.
+    """
 
     kind: ClassVar[Kind] = "vector"
 
@@ -99,32 +120,37 @@ class TransferEntropyHog(DerivedFeature, TransferEntropy):
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
         planes = TransferEntropy.block(self, channels, sfreq, length).planes
         side = len(channels) * self.entry_pixels
-        blocks = side // self.cell_pixels - self.block_cells + 1
-        if blocks < 1:
+        blocks_per_side = side // self.cell_pixels - self.block_cells + 1
+        if blocks_per_side < 1:
             raise UserError(
                 f"feature=te_hog: {len(channels)} channels make an image of {side} pixels, too "
                 "small for one block. Lower feature.cell_pixels or feature.block_cells."
             )
-        shape = (len(planes), blocks**2, self._block_size)
+        shape = (len(planes), blocks_per_side**2, self._block_size)
         return Block(self.name, self.kind, shape, planes)
 
     def basis(self) -> TransferEntropy:
-        return TransferEntropy(**{key: getattr(self, key) for key in TransferEntropy.model_fields})
+        keys = {key: getattr(self, key) for key in TransferEntropy.model_fields}
+        return TransferEntropy(**keys)
 
     def derive(self, values: np.ndarray) -> np.ndarray:
-        histograms = [self._hog(matrix) for planes in values for matrix in planes]
-        return np.reshape(histograms, (*values.shape[:2], -1, self._block_size))
+        n_windows, n_planes, height, width = values.shape
+        histograms = [self._hog(matrix) for matrix in values.reshape(-1, height, width)]
+        return np.reshape(histograms, (n_windows, n_planes, -1, self._block_size))
 
     @property
     def _block_size(self) -> int:
+        """How many values one of HOG's blocks has."""
         return self.block_cells**2 * self.orientations
 
     def _hog(self, matrix: np.ndarray) -> np.ndarray:
+        """Draw a matrix from black to white, and return its histograms end to end."""
         from skimage.feature import hog
 
         grey = (matrix - matrix.min()) / (np.ptp(matrix) or 1)
+        image = np.kron(grey, np.ones((self.entry_pixels, self.entry_pixels)))
         return hog(
-            np.kron(grey, np.ones((self.entry_pixels, self.entry_pixels))),
+            image,
             orientations=self.orientations,
             pixels_per_cell=(self.cell_pixels, self.cell_pixels),
             cells_per_block=(self.block_cells, self.block_cells),

@@ -81,7 +81,9 @@ def test_a_band_is_filtered_whole_and_then_cut(name, function):
 
 @pytest.mark.parametrize("name", ["pcc", "plv"])
 def test_a_device_is_used_when_there_is_one(name, monkeypatch):
-    cut, used, run_on = segment(noise(3, 512), dead=[2]), [], gpu.run_on
+    cut = segment(noise(3, 512), dead=[2])
+    used = []
+    run_on = gpu.run_on
     monkeypatch.setattr(gpu, "device", lambda: None)
     expected = feature(name).compute(cut)
     monkeypatch.setattr(gpu, "device", lambda: "cpu")
@@ -156,8 +158,8 @@ def test_transfer_entropy_takes_the_same_band_at_any_rate(sfreq):
 
 def test_transfer_entropy_finds_the_direction_in_the_beta_band():
     # Rhythms over faint noise: white noise alone is just what the denoiser removes.
-    driver, own = band_pass(noise(2, 7680), 128, 13, 30, 4) + noise(2, 7680, seed=1) / 10
-    cut = segment([driver, np.roll(driver, 1) + 0.3 * own], seconds=60)
+    driver, independent = band_pass(noise(2, 7680), 128, 13, 30, 4) + noise(2, 7680, seed=1) / 10
+    cut = segment([driver, np.roll(driver, 1) + 0.3 * independent], seconds=60)
     plain, denoised = (feature("te", denoise=on).compute(cut)[0, 0] for on in (False, True))
     assert denoised[0, 1] > 1.5 * denoised[1, 0]
     assert not np.array_equal(plain, denoised)

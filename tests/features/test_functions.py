@@ -1,3 +1,6 @@
+"""The public feature functions, against plain versions and on awkward input."""
+
+import itertools
 import os
 import subprocess
 import sys
@@ -46,6 +49,12 @@ def entropy(*rows):
     return -np.sum(shares * np.log(shares))
 
 
+def for_each_pair(measure, rows):
+    """Return the matrix of `measure(a, b)` over all pairs of rows."""
+    values = [measure(a, b) for a, b in itertools.product(rows, repeat=2)]
+    return np.reshape(values, (len(rows), len(rows)))
+
+
 def test_only_the_five_functions_are_exported():
     assert sorted(features.__all__) == sorted(function.__name__ for function in ALL)
 
@@ -53,7 +62,7 @@ def test_only_the_five_functions_are_exported():
 @given(windows())
 def test_pcc_plv_and_de_match_plain_float64(x):
     phases = np.angle(hilbert(x - x.mean(axis=1, keepdims=True)))
-    locking = [[abs(np.exp(1j * (a - b)).mean()) for b in phases] for a in phases]
+    locking = for_each_pair(lambda a, b: abs(np.exp(1j * (a - b)).mean()), phases)
     np.testing.assert_allclose(plv(x), locking, atol=1e-5)
     np.testing.assert_allclose(pcc(x), np.corrcoef(x), atol=1e-5)
     expected = np.log(2 * np.pi * np.e * x.var(axis=1)) / 2
@@ -64,17 +73,17 @@ def test_pcc_plv_and_de_match_plain_float64(x):
 def test_mutual_information_matches_its_definition(x, bins, on_edges):
     x = np.round(x / x.std() * 5) if on_edges else x
     codes = binned(x, bins)
-    expected = [[entropy(a) + entropy(b) - entropy(a, b) for b in codes] for a in codes]
+    expected = for_each_pair(lambda a, b: entropy(a) + entropy(b) - entropy(a, b), codes)
     np.testing.assert_allclose(mutual_information(x, bins), expected, atol=1e-10)
 
 
 @given(windows(), st.integers(2, 12))
 def test_transfer_entropy_matches_pyinform(x, bins):
     codes = binned(x, bins)
-    bits = [
-        [pyinform.transfer_entropy(source, target, k=1) for target in codes] for source in codes
-    ]
-    np.testing.assert_allclose(transfer_entropy(x, bins), np.log(2) * np.array(bits), atol=1e-9)
+    bits = for_each_pair(
+        lambda source, target: pyinform.transfer_entropy(source, target, k=1), codes
+    )
+    np.testing.assert_allclose(transfer_entropy(x, bins), np.log(2) * bits, atol=1e-9)
 
 
 @pytest.mark.parametrize(("bins", "lag"), [(8, 3), (64, 1), (3, 199)])
@@ -88,8 +97,8 @@ def test_transfer_entropy_at_any_lag_matches_its_definition(bins, lag):
 
 @pytest.mark.parametrize("delay", [1, 4])
 def test_transfer_entropy_finds_the_direction(delay):
-    y, own = noise(2, 7680)
-    matrix = transfer_entropy(np.array([y, np.roll(y, delay) + 0.3 * own]), lag=delay)
+    y, independent = noise(2, 7680)
+    matrix = transfer_entropy(np.array([y, np.roll(y, delay) + 0.3 * independent]), lag=delay)
     assert matrix[0, 1] > 20 * matrix[1, 0] > 0
     assert not matrix.diagonal().any()
 

@@ -1,3 +1,5 @@
+"""Several features of the same windows."""
+
 import numpy as np
 import pytest
 
@@ -43,7 +45,8 @@ def test_the_default_window_is_the_longest(parts, seconds):
 
 
 def test_computed_as_one_it_is_the_parts_end_to_end():
-    cut, fusion = segment(noise(3, 256)), feature("fusion")
+    cut = segment(noise(3, 256))
+    fusion = feature("fusion")
     expected = np.hstack([part.compute(cut).reshape(2, -1) for part in fusion.parts()])
     np.testing.assert_array_equal(fusion.compute(cut)[:, 0, :, 0], expected)
 

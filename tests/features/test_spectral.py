@@ -1,3 +1,5 @@
+"""Band levels, their baselines, and their smoothing."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -24,7 +26,8 @@ def plain_de(signal, length):
 @pytest.mark.parametrize("mode", ["none", "whole", "mean", "last"])
 @pytest.mark.parametrize("seconds", [1, 2])
 def test_de_matches_scipy_in_every_baseline_mode(mode, seconds):
-    signal, rest = noise(5, 768), noise(5, 384, seed=1) * np.linspace(1, 3, 384)
+    signal = noise(5, 768)
+    rest = noise(5, 384, seed=1) * np.linspace(1, 3, 384)
     by_second = plain_de(rest, 128)
     level = {
         "none": 0,
@@ -41,7 +44,8 @@ def test_de_matches_scipy_in_every_baseline_mode(mode, seconds):
 
 @pytest.mark.parametrize("zero_phase", [True, False])
 def test_de_of_overlapping_windows_that_start_late(zero_phase):
-    signal, sos = noise(19, 700), butter(5, (8, 12), "band", fs=128, output="sos")
+    signal = noise(19, 700)
+    sos = butter(5, (8, 12), "band", fs=128, output="sos")
     signal[:, 0] = 0  # so that a causal filter starts at rest
     band = (sosfiltfilt if zero_phase else sosfilt)(sos, signal)
     variance = np.array([band[:, start : start + 128].var(axis=1) for start in (37, 87, 137)])
@@ -92,7 +96,8 @@ def test_a_channel_dead_in_the_window_or_its_baseline_gives_zero(name, mode):
 
 
 def test_the_mean_baseline_skips_dead_seconds():
-    signal, rest = noise(1, 128), segment(noise(1, 384, seed=1))
+    signal = noise(1, 128)
+    rest = segment(noise(1, 384, seed=1))
     rest.dead[0] = True
     values = feature("de", baseline="mean", layout="channels").compute(
         segment(signal, baseline=rest)
@@ -112,7 +117,9 @@ def test_asymmetry_compares_left_with_right(name, compare):
         de = plain_de(signal, 128)
         return compare(de[..., [2, 3]], de[..., [0, 4]])
 
-    channels, signal, rest = ("F4", "Cz", "F3", "T7", "T8"), noise(5, 256), noise(5, 128, seed=1)
+    channels = ("F4", "Cz", "F3", "T7", "T8")
+    signal = noise(5, 256)
+    rest = noise(5, 128, seed=1)
     cut = segment(signal, channels=channels, baseline=segment(rest, channels=channels))
     np.testing.assert_allclose(feature(name, baseline="none").compute(cut)[..., 0], plain(signal))
     np.testing.assert_allclose(feature(name).compute(cut)[..., 0], plain(signal) - plain(rest))
@@ -126,7 +133,8 @@ def test_rasm_stays_moderate_where_entropy_crosses_zero():
 
 @given(st.lists(st.booleans(), min_size=1, max_size=60).filter(any))
 def test_lds_is_the_least_squares_random_walk(pattern):
-    observed, values = np.array(pattern), noise(len(pattern))
+    observed = np.array(pattern)
+    values = noise(len(pattern))
     steps = np.diff(np.eye(len(values)), axis=0)
     expected = np.linalg.solve(np.diag(observed) + 100 * steps.T @ steps, observed * values)
     smoothed = smooth_lds(values, observed)
@@ -134,11 +142,9 @@ def test_lds_is_the_least_squares_random_walk(pattern):
 
 
 def test_smoothing_waits_for_the_whole_trial_and_keeps_empty_cells():
-    cut, plain, smoothing = (
-        segment(noise(2, 60 * 128)),
-        feature("de"),
-        feature("de", smoothing="lds"),
-    )
+    cut = segment(noise(2, 60 * 128))
+    plain = feature("de")
+    smoothing = feature("de", smoothing="lds")
     values = smoothing.compute(cut)
     np.testing.assert_array_equal(values, plain.finish(plain.compute(cut)))
     smoothed = smoothing.finish(values)
