@@ -35,7 +35,8 @@ from eegemo.features.fusion import Fusion
 from eegemo.io.recording import Recording, Signal
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
-from eegemo.preprocessing.settings import Preprocessing, holds_above, holds_below
+from eegemo.preprocessing.publisher import holds_above, holds_below
+from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY

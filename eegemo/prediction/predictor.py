@@ -22,7 +22,7 @@ from eegemo.io.recording import Signal, as_signal
 from eegemo.models.base import Classifier, Model
 from eegemo.prediction.familiarity import Familiarity
 from eegemo.prediction.smoothing import Smoothing, smooth
-from eegemo.preprocessing.settings import after_publisher
+from eegemo.preprocessing.publisher import after_publisher
 
 Span = tuple[float, float]  # a start and an end, in seconds from the start of a recording
 

@@ -1,4 +1,8 @@
-"""Offsets, and spans in which a channel is missing or stuck."""
+"""Offsets, and spans in which a channel is missing or stuck.
+
+Such a span is a *dropout*. `repair` bridges each with a straight line so that filters can run, and
+returns where they were, so that features can ignore the windows that they spoil.
+"""
 
 from dataclasses import dataclass
 
@@ -6,8 +10,12 @@ import numpy as np
 
 from eegemo.io.recording import Recording
 
-STUCK_SECONDS = 0.25  # live EEG never repeats one value for this long
-DEAD_SHARE = 0.25  # a window that lacks more of a channel than this counts it as dead
+# Live EEG never repeats one value for this long.
+STUCK_SECONDS = 0.25
+# At a very low rate that is only a sample or two, which can be equal by chance.
+_MIN_STUCK_SAMPLES = 4
+# A channel is dead in a window that lacks more than this share of it.
+DEAD_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -23,25 +31,33 @@ class Dropouts:
     sfreq: float
 
     def rows_within(self, start: float, end: float) -> set[int]:
-        """The rows that lack a sample between two times, in seconds."""
+        """Return the rows that lack a sample between two times, in seconds."""
         span = slice(round(start * self.sfreq), round(end * self.sfreq))
         return {row for row, mask in self.missing.items() if mask[span].any()}
 
     def in_every_channel(self) -> np.ndarray | None:
-        """Return a mask of the samples that all channels lack, or None if there are none."""
+        """Return a mask of the samples that all channels lack, or None if some channel is whole."""
         if len(self.missing) < self.n_channels:
             return None
         return np.logical_and.reduce(list(self.missing.values()))
 
     def dead(self, starts: np.ndarray, seconds: float) -> np.ndarray:
-        """A (windows, channels) mask for windows that begin at `starts`, in seconds."""
+        """Mark each window's dead channels, shaped (windows, channels). Times are in seconds."""
         dead = np.zeros((len(starts), self.n_channels), dtype=bool)
         for row, mask in self.missing.items():
-            counts = np.concatenate([[0], np.cumsum(mask)])
-            edges = np.round(np.stack([starts, starts + seconds]) * self.sfreq).astype(int)
-            first, last = np.clip(edges, 0, len(mask))
-            dead[:, row] = counts[last] - counts[first] > DEAD_SHARE * (last - first)
+            n_missing, n_samples = count_in_windows(mask, self.sfreq, starts, seconds)
+            dead[:, row] = n_missing > DEAD_SHARE * n_samples
         return dead
+
+
+def count_in_windows(
+    mask: np.ndarray, sfreq: float, starts: np.ndarray, seconds: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Count each window's marked samples, and all its samples. `starts` are in seconds."""
+    edges = np.rint(np.stack([starts, starts + seconds]) * sfreq).astype(int)
+    first, stop = edges.clip(0, len(mask))
+    marked_before = np.concatenate([[0], np.cumsum(mask)])
+    return marked_before[stop] - marked_before[first], stop - first
 
 
 def repair(recording: Recording) -> tuple[Recording, Dropouts]:
@@ -49,22 +65,23 @@ def repair(recording: Recording) -> tuple[Recording, Dropouts]:
 
     A gap left as it is would ring through every filter, far into the good signal around it.
     """
-    given = np.ascontiguousarray(recording.data, dtype=np.float64)
+    raw = np.ascontiguousarray(recording.data, dtype=np.float64)
     with np.errstate(invalid="ignore", over="ignore"):
-        offsets = given.mean(axis=1)
-        data = given - offsets[:, None]
-    run = max(4, round(STUCK_SECONDS * recording.sfreq))
+        offsets = raw.mean(axis=1)
+        data = raw - offsets[:, None]
+    min_run = max(_MIN_STUCK_SAMPLES, round(STUCK_SECONDS * recording.sfreq))
     # Any stuck run covers two neighbouring probes, so most channels need no closer look.
-    probes = given[:, :: run // 2]
-    suspect = ~np.isfinite(offsets) | (probes[:, 1:] == probes[:, :-1]).any(axis=1)
+    probes = raw[:, :: min_run // 2]
+    may_be_stuck = (probes[:, 1:] == probes[:, :-1]).any(axis=1)
+    is_suspect = may_be_stuck | ~np.isfinite(offsets)
     missing = {}
-    for row in np.flatnonzero(suspect):
-        mask = ~np.isfinite(given[row]) | _stuck(given[row], run)
+    for row in np.flatnonzero(is_suspect):
+        mask = ~np.isfinite(raw[row]) | _stuck_samples(raw[row], min_run)
         if mask.any():
             missing[int(row)] = mask
-            bridged = bridge(given[row], mask)
+            bridged = bridge(raw[row], mask)
             data[row] = bridged - bridged.mean()
-    auxiliary = {name: _finite(values) for name, values in recording.auxiliary.items()}
+    auxiliary = {name: _made_finite(values) for name, values in recording.auxiliary.items()}
     repaired = Recording(data, recording.channels, recording.sfreq, auxiliary)
     return repaired, Dropouts(missing, len(data), recording.sfreq)
 
@@ -77,21 +94,23 @@ def blank(recording: Recording, marked: np.ndarray) -> Recording:
     return Recording(data, recording.channels, recording.sfreq, auxiliary)
 
 
-def _stuck(values: np.ndarray, run: int) -> np.ndarray:
-    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
-    lengths = np.diff(changes, prepend=0, append=len(values))
-    return np.repeat(lengths >= run, lengths)
-
-
 def bridge(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """Return the values with the missing ones replaced by straight lines."""
-    known = np.flatnonzero(~missing)
-    if not len(known):
+    """Return the values with the missing ones replaced by straight lines, or zeros if all are."""
+    present = np.flatnonzero(~missing)
+    if not len(present):
         return np.zeros_like(values)
-    return np.interp(np.arange(len(values)), known, values[known])
+    return np.interp(np.arange(len(values)), present, values[present])
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
+def _stuck_samples(values: np.ndarray, min_run: int) -> np.ndarray:
+    """Mark the samples in runs of `min_run` or more equal values."""
+    run_starts = np.flatnonzero(values[1:] != values[:-1]) + 1
+    run_lengths = np.diff(run_starts, prepend=0, append=len(values))
+    return np.repeat(run_lengths >= min_run, run_lengths)
+
+
+def _made_finite(values: np.ndarray) -> np.ndarray:
+    """Bridge an auxiliary signal's NaNs. It keeps its offset, and may rightly stay constant."""
     values = np.asarray(values, dtype=np.float64)
     missing = ~np.isfinite(values)
     return bridge(values, missing) if missing.any() else values

@@ -1,4 +1,11 @@
-"""Reading a signal's electrodes: finding the bad ones, interpolating them, and re-referencing."""
+"""Reading a signal's electrodes: finding the bad ones, interpolating them, and re-referencing.
+
+A `Montage` says which electrodes must be read for the chosen channels, and `Montage.read` cleans
+them, before any filter runs. A *row* is an electrode's index in `Montage.labels`.
+
+A recording may hold its own reference as a channel, which is then flat. Such a *flat reference* is
+not dead: re-referencing gives it a signal, so it is neither named as bad nor repaired.
+"""
 
 import functools
 import re
@@ -14,18 +21,29 @@ from eegemo.electrodes.channels import MissingChannelsError, match_channels
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.recording import Recording, Signal
 from eegemo.preprocessing.dropouts import Dropouts, blank, bridge, repair
-from eegemo.preprocessing.quality import FLAT, Fault, find_faults
+from eegemo.preprocessing.faults import Fault, find_faults
+from eegemo.preprocessing.quality import FLAT
 from eegemo.preprocessing.rejection import marked_samples
 from eegemo.preprocessing.settings import Preprocessing
 
-FEWEST_SOURCES = 6  # good electrodes, with known positions, that an interpolation needs
-_ENOUGH_CHANNELS = 16  # with fewer, a recording's other electrodes help to find and to repair
+# An interpolation needs so many good electrodes with known positions.
+FEWEST_SOURCES = 6
+# With fewer chosen channels, a recording's other electrodes help to find and to repair bad ones.
+_MIN_SELF_SUFFICIENT_CHANNELS = 16
+# The ears and mastoids. Readers keep them among the auxiliary signals, and not as EEG.
 _EAR = re.compile(r"[AM][12]", re.IGNORECASE)
+
+# A flat electrode with such a name is taken for the reference if positions cannot decide.
 _NAMED_AS_REFERENCE = re.compile(r"Cz|E129|E257|.*REF.*", re.IGNORECASE)
-_USUAL_SITES = ("Cz", "FCz", "CPz", "Fz", "AFz", "Pz", "TP9", "TP10")  # of a reference
-# The limits of the ratio in `_unlike_reference`. The usual sites get the benefit of the doubt.
-_REFERENCE_LIMIT, _USUAL_SITE_LIMIT = 0.9, 1.1
-_LOUD = 2.0  # times the median amplitude; such an electrode may be bad, and has no say in that
+# Positions can decide only if so many other electrodes have one.
+_MIN_PLACED_ELECTRODES = 3
+_USUAL_REFERENCE_SITES = ("Cz", "FCz", "CPz", "Fz", "AFz", "Pz", "TP9", "TP10")
+# A flat electrode is the reference if the EEG around it is below this share of the cap's mean.
+_FADING_LIMIT = 0.9
+# The usual sites get the benefit of the doubt.
+_USUAL_SITE_FADING_LIMIT = 1.1
+# An electrode with so many times the median amplitude may be bad, and has no say in that test.
+_LOUD_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -54,11 +72,13 @@ class Montage:
     """The electrodes that a pipeline reads of one signal.
 
     Attributes:
-        names: Those that features depend on: the chosen channels, then others of the reference.
+        names: The electrodes that features depend on: the chosen ones, then the reference's others.
         labels: The signal's own names for these, and then for any that only help to repair them.
         n_chosen: How many of them become features.
         reference: The rows whose mean is subtracted, together with the auxiliary signals `ears`.
+        repairs: Whether to interpolate bad electrodes.
         present: All of the signal's channels, which say what cap it is.
+        where: Names the signal in an error.
     """
 
     names: tuple[str, ...]
@@ -74,37 +94,50 @@ class Montage:
     def of(
         cls, channels: Sequence[str], present: Sequence[str], settings: Preprocessing, where: str
     ) -> "Montage":
-        names, labels = list(channels), match_channels(channels, present, where)
-        reference, ears = [], []
+        """Work out what to read for the chosen `channels`, from a signal that has `present`."""
+        names = list(channels)
+        labels = match_channels(channels, present, where)
+        reference = []
+        ears = []
         if settings.reference == "average":
             reference = list(range(len(names)))
-        for name in settings.reference if isinstance(settings.reference, tuple) else ():
-            try:
-                (label,) = match_channels([name], present, where)
-            except MissingChannelsError:
-                if not _EAR.fullmatch(name):
-                    raise _lacks_reference([name], where) from None
-                ears.append(name.upper())
-                continue
-            if label not in labels:
-                names, labels = [*names, name], [*labels, label]
-            reference.append(labels.index(label))
+        elif settings.reference is not None:
+            for name in settings.reference:
+                label = _reference_label(name, present, where)
+                if label is None:
+                    ears.append(name.upper())
+                    continue
+                if label not in labels:
+                    names.append(name)
+                    labels.append(label)
+                reference.append(labels.index(label))
         if reference == [0] and len(channels) == 1 and not ears:
             raise UserError(
                 f"preprocess.reference would subtract {channels[0]} from itself, and leave no "
                 "signal. Choose more channels, or another reference."
             )
-        if settings.repair and len(channels) < _ENOUGH_CHANNELS:
-            labels += sorted(set(directions_of(present, fine=True)).difference(labels))
-        rows = tuple(names), tuple(labels), len(channels), tuple(reference), tuple(ears)
-        return cls(*rows, settings.repair, tuple(present), where)
+        if settings.repair and len(channels) < _MIN_SELF_SUFFICIENT_CHANNELS:
+            placed_labels = set(directions_of(present, fine=True))
+            labels += sorted(placed_labels.difference(labels))
+        return cls(
+            names=tuple(names),
+            labels=tuple(labels),
+            n_chosen=len(channels),
+            reference=tuple(reference),
+            ears=tuple(ears),
+            repairs=settings.repair,
+            present=tuple(present),
+            where=where,
+        )
 
     @property
     def rereferences(self) -> bool:
+        """Whether a reference is subtracted."""
         return bool(self.reference or self.ears)
 
     @functools.cached_property
     def _directions(self) -> dict[str, Direction]:
+        """The position on the head of each of the signal's channels that has a known one."""
         return directions_of(self.present, fine=True)
 
     def read(
@@ -133,160 +166,245 @@ class Montage:
             return Chunk(recording, dropouts, annotated=marked)
 
         silent = dropouts.in_every_channel()
-        masks = [mask for mask in (marked, silent) if mask is not None]
-        pick = functools.partial(self._pick_reference, raw, known_bad, known_reference)
-        ignored = np.logical_or.reduce(masks) if masks else None
-        faults, own_reference = find_faults(recording, dropouts, ignored, pick)
+        pick_reference = functools.partial(self._pick_reference, raw, known_bad, known_reference)
+        ignored = _union([marked, silent])
+        faults, flat_reference = find_faults(recording, dropouts, ignored, pick_reference)
         missing = dict(dropouts.missing)
+        if flat_reference is not None:
+            _mark_as_live(missing, flat_reference, silent)
+
         repaired: list[int] = []
         unusable = None
-
-        def revive(row: int) -> None:
-            missing.pop(row, None)
-            if silent is not None:
-                missing[row] = silent
-
-        if own_reference is not None:
-            revive(own_reference)
         if self.repairs:
             for row, name in enumerate(self.names):
-                if name in known_bad:
-                    faults.setdefault(row, Fault("", np.zeros(1, bool)))
-            gaps = {
-                row: mask if silent is None else mask & ~silent for row, mask in missing.items()
-            }
-            repaired = self._interpolate(recording.data, faults, gaps)
+                if name in known_bad and row not in faults:
+                    # These samples show no fault, so there is no reason to report, and no bad time.
+                    faults[row] = Fault(reason="", when=np.zeros(1, bool))
+            repaired = self._interpolate(recording.data, faults, _gaps(missing, silent))
             for row in repaired:
-                revive(row)
-            unusable = self._unusable(faults, repaired, recording.n_samples)
-        elif self.rereferences and own_reference is None:
+                _mark_as_live(missing, row, silent)
+            unusable = self._unusable_samples(faults, repaired, recording.n_samples)
+        elif self.rereferences and flat_reference is None:
             # A lone flat electrode may be the reference after all, and is named either way.
-            flat = [row for row, mask in missing.items() if mask.all() and _is_finite(raw, row)]
-            if len(flat) == 1:
-                revive(flat[0])
+            flat_rows = [row for row in _dead_rows(missing) if _has_numbers(raw, row)]
+            if len(flat_rows) == 1:
+                _mark_as_live(missing, flat_rows[0], silent)
+
         data = recording.data[: self.n_chosen]
         if self.rereferences:
-            data = self._rereferenced(recording, missing)
-
-        names = dict(enumerate(self.names))
-        missing = {row: mask for row, mask in missing.items() if row < self.n_chosen}
+            data = self._subtract_reference(recording, missing)
+        chosen_missing = {row: mask for row, mask in missing.items() if row < self.n_chosen}
         return Chunk(
             Recording(data, raw.channels[: self.n_chosen], raw.sfreq, recording.auxiliary),
-            Dropouts(missing, self.n_chosen, raw.sfreq),
-            {names[row]: f.reason for row, f in faults.items() if row in names and f.reason},
-            tuple(names[row] for row in repaired),
-            None if own_reference is None else names.get(own_reference),
-            marked,
-            unusable,
+            Dropouts(chosen_missing, self.n_chosen, raw.sfreq),
+            faults=self._reasons_by_name(faults),
+            repaired=tuple(self.names[row] for row in repaired),
+            reference=None if flat_reference is None else self._name_of(flat_reference),
+            annotated=marked,
+            unusable=unusable,
         )
+
+    def gaps_to_report(self, chunk: Chunk, start: float, end: float) -> set[str]:
+        """Name the channels with a gap between two times, unless they are named as flat."""
+        rows = chunk.dropouts.rows_within(start, end)
+        if len(self.reference) == 1 and not self.ears:
+            rows.discard(self.reference[0])  # it is silent only because it cancels itself
+        names = {self.names[row] for row in rows}
+        return {name for name in names if chunk.faults.get(name) != FLAT}
+
+    def _name_of(self, row: int) -> str | None:
+        """Return the row's name, or None if it is read only to help with repair."""
+        return self.names[row] if row < len(self.names) else None
+
+    def _reasons_by_name(self, faults: dict[int, Fault]) -> dict[str, str]:
+        """Return the faults to report: those that were seen in electrodes that features need."""
+        return {
+            self.names[row]: fault.reason
+            for row, fault in faults.items()
+            if row < len(self.names) and fault.reason
+        }
+
+    def _placed_rows(self, without: Collection[int]) -> list[int]:
+        """Return the rows with a known position, but for those in `without`."""
+        return [
+            row
+            for row, label in enumerate(self.labels)
+            if label in self._directions and row not in without
+        ]
 
     def _pick_reference(
         self,
         raw: Recording,
         known_bad: Collection[str],
         known_reference: str | None,
-        flat: list[int],
+        flat_rows: list[int],
         waves: np.ndarray,
     ) -> int | None:
-        """Return the flat row that is the recording's reference, if they are not all just dead."""
-        names = dict(enumerate(self.names))
-        possible = [row for row in flat if _is_finite(raw, row) and names.get(row) not in known_bad]
-        if not self.rereferences:  # it then stays flat, which is as bad for a model
+        """Return the flat row that is the recording's reference, or None if all are just dead.
+
+        Args:
+            waves: The slow waves that `find_faults` made, shaped (rows, seconds, samples).
+        """
+        if not self.rereferences:  # it would stay flat, which is as bad for a model as a dead one
             return None
-        if known := [row for row in possible if row in names and names[row] == known_reference]:
-            return known[0]
-        scores = {row: self._unlike_reference(row, flat, waves) for row in possible}
-        return min((row for row in scores if scores[row] < 1), key=scores.__getitem__, default=None)
+        candidates = [
+            row
+            for row in flat_rows
+            if _has_numbers(raw, row) and self._name_of(row) not in known_bad
+        ]
+        if known_reference is not None:
+            for row in candidates:
+                if self._name_of(row) == known_reference:
+                    return row
+        best_row = None
+        best_score = 1.0
+        for row in candidates:
+            score = self._fading_score(row, flat_rows, waves)
+            if score < best_score:
+                best_row = row
+                best_score = score
+        return best_row
 
-    def _unlike_reference(self, row: int, flat: list[int], waves: np.ndarray) -> float:
-        """Score below 1 if the EEG fades towards this electrode, as it does towards a reference."""
-        levels = np.linalg.norm(waves, axis=(1, 2))
-        loud = np.flatnonzero(levels > _LOUD * np.median(levels)).tolist()
-        label, others = self.labels[row], self._placed([*flat, *loud])
-        if label not in self._directions or len(others) < 3:
+    def _fading_score(self, row: int, flat_rows: list[int], waves: np.ndarray) -> float:
+        """Score below 1 if the EEG fades towards this flat electrode, as towards a reference.
+
+        The other electrodes give an estimate of the signal at its place. That is near zero at the
+        reference, and as large as anywhere else at a dead electrode.
+        """
+        amplitudes = np.linalg.norm(waves, axis=(1, 2))
+        loud_rows = np.flatnonzero(amplitudes > _LOUD_FACTOR * np.median(amplitudes)).tolist()
+        other_rows = self._placed_rows(without=flat_rows + loud_rows)
+        label = self.labels[row]
+        if label not in self._directions or len(other_rows) < _MIN_PLACED_ELECTRODES:
             return 0.0 if _NAMED_AS_REFERENCE.fullmatch(label) else np.inf
-        # Weights by inverse distance carry less noise than splines, which matters at the rim.
-        places = np.array([self._directions[self.labels[each]] for each in (row, *others)])
-        weights = np.linalg.norm(places[1:] - places[0], axis=1).clip(1e-3) ** -4.0
-        there = np.tensordot(weights / weights.sum(), waves[others], 1)
-        shared = waves[others].mean(axis=0)
-        sizes = np.linalg.norm([there, shared], axis=2)
-        limit = _USUAL_SITE_LIMIT if canonical_name(label) in _USUAL_SITES else _REFERENCE_LIMIT
-        return float(np.median(sizes[0] / np.maximum(sizes[1], 1e-15))) / limit
 
-    def _placed(self, without: Collection[int]) -> list[int]:
-        rows = enumerate(self.labels)
-        return [row for row, label in rows if label in self._directions and row not in without]
+        # Weights by inverse distance carry less noise than splines, which matters at the rim.
+        other_places = np.array([self._directions[self.labels[other]] for other in other_rows])
+        distances = np.linalg.norm(other_places - self._directions[label], axis=1)
+        weights = distances.clip(min=1e-3) ** -4.0
+        estimate = np.tensordot(weights / weights.sum(), waves[other_rows], 1)
+        cap_mean = waves[other_rows].mean(axis=0)
+        estimate_size, cap_size = np.linalg.norm([estimate, cap_mean], axis=2)  # for each second
+        fading = float(np.median(estimate_size / np.maximum(cap_size, 1e-15)))
+        if canonical_name(label) in _USUAL_REFERENCE_SITES:
+            return fading / _USUAL_SITE_FADING_LIMIT
+        return fading / _FADING_LIMIT
 
     def _interpolate(
         self, data: np.ndarray, faults: dict[int, Fault], gaps: dict[int, np.ndarray]
     ) -> list[int]:
         """Replace the bad rows, and fill the gaps of others, in place. Return the rows done."""
-        broken = {*faults, *(row for row, mask in gaps.items() if mask.any())}
-        needed = [row for row in sorted(broken) if row < len(self.names)]
-        if not needed:
+        rows_with_gaps = {row for row, mask in gaps.items() if mask.any()}
+        broken_rows = rows_with_gaps.union(faults)
+        needed_rows = [row for row in sorted(broken_rows) if row < len(self.names)]
+        if not needed_rows:
             return []
-        rows = [row for row in needed if self.labels[row] in self._directions]
-        sources = self._placed(broken)
-        if len(sources) < max(
-            FEWEST_SOURCES, len(broken)
-        ):  # a brief gap spoils a source but little
-            sources, rows = self._placed(faults), [row for row in rows if row in faults]
-        if not rows or len(sources) < max(FEWEST_SOURCES, len(faults)):
+        targets = [row for row in needed_rows if self.labels[row] in self._directions]
+        sources = self._placed_rows(without=broken_rows)
+        if len(sources) < max(FEWEST_SOURCES, len(broken_rows)):
+            # A brief gap hardly spoils a source, so leave the gaps and repair only the faults.
+            sources = self._placed_rows(without=faults)
+            targets = [row for row in targets if row in faults]
+        if not targets or len(sources) < max(FEWEST_SOURCES, len(faults)):
             return []
-        bad, good = ([self.labels[row] for row in chosen] for chosen in (rows, sources))
-        estimates = interpolation_weights(bad, good, self._directions) @ data[sources]
-        for row, estimate in zip(rows, estimates, strict=True):
+
+        target_labels = [self.labels[row] for row in targets]
+        source_labels = [self.labels[row] for row in sources]
+        weights = interpolation_weights(target_labels, source_labels, self._directions)
+        for row, estimate in zip(targets, weights @ data[sources], strict=True):
             if row in faults:
                 data[row] = estimate
             else:  # the gap is a straight line by now, so this joins on without a step
                 data[row] += estimate - bridge(estimate, gaps[row])
-        return rows
+        return targets
 
-    def _unusable(
+    def _unusable_samples(
         self, faults: dict[int, Fault], repaired: list[int], n_samples: int
     ) -> np.ndarray | None:
-        masks = [
-            fault.when[np.arange(n_samples) * len(fault.when) // n_samples]
-            for row, fault in faults.items()
-            if row < len(self.names) and row not in repaired
-        ]
-        return np.logical_or.reduce(masks) if masks else None
+        """Mark the samples in which an electrode that features need is bad and unrepaired."""
+        masks = []
+        for row, fault in faults.items():
+            if row < len(self.names) and row not in repaired:
+                second_of_sample = np.arange(n_samples) * len(fault.when) // n_samples
+                masks.append(fault.when[second_of_sample])
+        return _union(masks)
 
-    def _rereferenced(self, recording: Recording, missing: dict[int, np.ndarray]) -> np.ndarray:
-        """Subtract the reference from the chosen rows, and mark one that it cancels as dead."""
+    def _subtract_reference(
+        self, recording: Recording, missing: dict[int, np.ndarray]
+    ) -> np.ndarray:
+        """Return the chosen rows less the mean of the reference's live electrodes.
+
+        An electrode that is the whole reference cancels itself, and is added to `missing`.
+        """
         auxiliary = {name.upper(): values for name, values in recording.auxiliary.items()}
-        if absent := [name for name in self.ears if name not in auxiliary]:
-            raise _lacks_reference(absent, self.where)
-        dead = [row for row, mask in missing.items() if mask.all()]
-        rows = [row for row in self.reference if row not in dead]
-        total = recording.data[rows].sum(axis=0) + sum(auxiliary[name] for name in self.ears)
-        if self.ears:
+        absent_ears = [name for name in self.ears if name not in auxiliary]
+        if absent_ears:
+            raise _lacks_reference(absent_ears, self.where)
+        dead_rows = _dead_rows(missing)
+        live_rows = [row for row in self.reference if row not in dead_rows]
+        total = recording.data[live_rows].sum(axis=0) + sum(auxiliary[name] for name in self.ears)
+        if self.ears:  # auxiliary signals still have their offsets
             total -= total.mean()
-        data = recording.data[: self.n_chosen] - total / max(1, len(rows) + len(self.ears))
-        data[[row for row in dead if row < self.n_chosen]] = 0
-        if len(rows) == 1 and not self.ears:
-            missing[rows[0]] = np.ones(recording.n_samples, bool)
+        n_summed = len(live_rows) + len(self.ears)
+        data = recording.data[: self.n_chosen] - total / max(1, n_summed)
+        chosen_dead_rows = [row for row in dead_rows if row < self.n_chosen]
+        data[chosen_dead_rows] = 0
+        if len(live_rows) == 1 and not self.ears:
+            missing[live_rows[0]] = np.ones(recording.n_samples, bool)
         return data
-
-    def gaps_to_report(self, chunk: Chunk, start: float, end: float) -> set[str]:
-        """Name the channels with a gap between two times, unless they are named as bad."""
-        cancelled = self.reference if len(self.reference) == 1 and not self.ears else ()
-        rows = chunk.dropouts.rows_within(start, end).difference(cancelled)
-        return {self.names[row] for row in rows if chunk.faults.get(self.names[row]) != FLAT}
 
 
 def warn_of_odd_references(names: Iterable[str | None]) -> None:
     """Name the flat electrodes that were taken for the reference at sites where it seldom is."""
-    known = {name for name in names if name and not _NAMED_AS_REFERENCE.fullmatch(name)}
-    if odd := sorted(known.difference(_USUAL_SITES)):
+    odd_names = set()
+    for name in names:
+        if name and name not in _USUAL_REFERENCE_SITES and not _NAMED_AS_REFERENCE.fullmatch(name):
+            odd_names.add(name)
+    if odd_names:
         warn(
-            f"A flat electrode is taken to be the recording's own reference: {listed(odd)}. If it "
-            "was not, it is dead: leave it out of channels, or set its samples to NaN."
+            "A flat electrode is taken to be the recording's own reference: "
+            f"{listed(sorted(odd_names))}. If it was not, it is dead: leave it out of channels, "
+            "or set its samples to NaN."
         )
 
 
-def _is_finite(recording: Recording, row: int) -> bool:
+def _reference_label(name: str, present: Sequence[str], where: str) -> str | None:
+    """Return the signal's label for a reference electrode, or None for an ear outside the EEG."""
+    try:
+        return match_channels([name], present, where)[0]
+    except MissingChannelsError:
+        if _EAR.fullmatch(name):
+            return None
+        raise _lacks_reference([name], where) from None
+
+
+def _union(masks: Sequence[np.ndarray | None]) -> np.ndarray | None:
+    """Mark the samples that any of these masks marks. None stands for no mask."""
+    arrays = [mask for mask in masks if mask is not None]
+    return np.logical_or.reduce(arrays) if arrays else None
+
+
+def _gaps(missing: dict[int, np.ndarray], silent: np.ndarray | None) -> dict[int, np.ndarray]:
+    """Return the missing samples that can be filled: those in which not every channel is silent."""
+    if silent is None:
+        return missing
+    return {row: mask & ~silent for row, mask in missing.items()}
+
+
+def _mark_as_live(missing: dict[int, np.ndarray], row: int, silent: np.ndarray | None) -> None:
+    """Note in `missing` that this row has a signal now, except where every channel is silent."""
+    missing.pop(row, None)
+    if silent is not None:
+        missing[row] = silent
+
+
+def _dead_rows(missing: dict[int, np.ndarray]) -> list[int]:
+    """Return the rows that lack every sample."""
+    return [row for row, mask in missing.items() if mask.all()]
+
+
+def _has_numbers(recording: Recording, row: int) -> bool:
+    """Whether the row has a finite sample. One that is all NaN is dead, and never the reference."""
     return bool(np.isfinite(recording.data[row]).any())
 
 

@@ -1,4 +1,8 @@
-"""Windows that are left out: those under a BAD_ annotation, and those that artefacts spoil."""
+"""Windows that are left out: those under a BAD_ annotation, and those that artefacts spoil.
+
+The pipeline keeps an array, called `lost`, with a `Loss` for each window. The first functions here
+find the windows to leave out, and the last ones count and describe such an array.
+"""
 
 import enum
 from collections.abc import Mapping
@@ -9,11 +13,17 @@ import numpy as np
 from eegemo.core.text import listed
 from eegemo.io.events import Events, is_bad_span
 from eegemo.io.recording import Excerpt, Signal
+from eegemo.preprocessing.dropouts import count_in_windows
 
-# `auto` allows so many times a window's usual half-second range, and never more than the limit.
-_AUTO_FACTOR, _AUTO_MICROVOLTS = 6.0, 300.0
-# Losses differ between classes if they are so far apart, and by so many standard errors.
-_UNEQUAL_SHARE, _UNEQUAL_ERRORS = 0.05, 2.5
+# `window.reject=auto` allows so many times a window's usual range in half a second. That lets most
+# blinks pass.
+_AUTO_FACTOR = 6.0
+# It never allows more than this, so that a window that is spoilt throughout is rejected too.
+_AUTO_MAX_MICROVOLTS = 300.0
+# Two classes' lost shares differ if they lie far enough apart to matter, and by more standard
+# errors than chance would give.
+_MIN_SHARE_DIFFERENCE = 0.05
+_MIN_STANDARD_ERRORS = 2.5
 
 
 class Loss(enum.IntEnum):
@@ -42,18 +52,33 @@ def bad_spans(signal: Signal) -> np.ndarray:
     if isinstance(signal, Excerpt):  # an annotation may begin before it
         spans = bad_spans(signal.whole) - signal.first
     else:
-        # Asking for `events` would build a DataFrame for every trial.
-        held = getattr(signal, "__dict__", {})
-        stored = held.get("_events", held.get("events"))
-        events = Events.of(getattr(signal, "events", None) if stored is None else stored)
-        labels = [label for label in set(events.labels) if is_bad_span(label)]
-        if not labels:
-            return np.empty((0, 2), int)
-        chosen = np.isin(events.labels, labels)
-        onsets, durations = events.onsets[chosen], np.nan_to_num(events.durations[chosen])
-        spans = np.rint(np.c_[onsets, onsets + durations] * signal.sfreq).astype(int)
-        spans[:, 1] = np.maximum(spans[:, 1], spans[:, 0] + 1)
-    return spans[(spans[:, 1] > 0) & (spans[:, 0] < signal.n_samples)].clip(0, signal.n_samples)
+        spans = _annotated_spans(signal)
+    overlaps_signal = (spans[:, 1] > 0) & (spans[:, 0] < signal.n_samples)
+    return spans[overlaps_signal].clip(0, signal.n_samples)
+
+
+def _annotated_spans(signal: Signal) -> np.ndarray:
+    """Return the BAD_ annotations in samples, shaped (n, 2). They may reach beyond the signal."""
+    events = _events_of(signal)
+    bad_labels = [label for label in set(events.labels) if is_bad_span(label)]
+    if not bad_labels:
+        return np.empty((0, 2), int)
+    is_bad = np.isin(events.labels, bad_labels)
+    onsets = events.onsets[is_bad]
+    ends = onsets + np.nan_to_num(events.durations[is_bad])
+    firsts = np.rint(onsets * signal.sfreq).astype(int)
+    stops = np.rint(ends * signal.sfreq).astype(int)
+    # An annotation with no duration still marks one sample.
+    return np.column_stack([firsts, np.maximum(stops, firsts + 1)])
+
+
+def _events_of(signal: Signal) -> Events:
+    """Return a signal's events. Asking for `events` would build a DataFrame for every trial."""
+    attributes = getattr(signal, "__dict__", {})
+    stored = attributes.get("_events", attributes.get("events"))
+    if stored is None:
+        stored = getattr(signal, "events", None)
+    return Events.of(stored)
 
 
 def marked_samples(spans: np.ndarray, samples: range) -> np.ndarray | None:
@@ -68,9 +93,8 @@ def marked_samples(spans: np.ndarray, samples: range) -> np.ndarray | None:
 
 def touched(mask: np.ndarray, sfreq: float, starts: np.ndarray, seconds: float) -> np.ndarray:
     """Mark the windows, with `starts` in seconds, that hold a sample of the mask."""
-    edges = np.rint(np.stack([starts, starts + seconds]) * sfreq).astype(int).clip(0, len(mask))
-    counts = np.concatenate([[0], np.cumsum(mask)])
-    return counts[edges[1]] > counts[edges[0]]
+    n_marked, _ = count_in_windows(mask, sfreq, starts, seconds)
+    return n_marked > 0
 
 
 def beyond_limit(windows: np.ndarray, sfreq: float, limit: float | Literal["auto"]) -> np.ndarray:
@@ -82,14 +106,21 @@ def beyond_limit(windows: np.ndarray, sfreq: float, limit: float | Literal["auto
     ranges = np.ptp(windows, axis=2).max(axis=1)
     if limit != "auto":
         return ranges > limit
-    count = max(2, round(2 * windows.shape[2] / sfreq))
-    halves = windows[..., : windows.shape[2] // count * count].reshape(
-        *windows.shape[:2], count, -1
-    )
-    usual = np.sort(np.median(np.ptp(halves, axis=3), axis=2), axis=1)
-    middle = (usual.shape[1] + (usual == 0).sum(axis=1)) // 2  # of the channels that are not dead
-    typical = usual[np.arange(len(usual)), middle.clip(max=usual.shape[1] - 1)]
-    return ranges > np.minimum(_AUTO_FACTOR * typical, _AUTO_MICROVOLTS)
+    return ranges > np.minimum(_AUTO_FACTOR * _usual_range(windows, sfreq), _AUTO_MAX_MICROVOLTS)
+
+
+def _usual_range(windows: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return, for each window, the range of the median live channel in its median half second."""
+    n_windows, n_channels, length = windows.shape
+    n_pieces = max(2, round(2 * length / sfreq))
+    n_used = length // n_pieces * n_pieces
+    half_seconds = windows[..., :n_used].reshape(n_windows, n_channels, n_pieces, -1)
+    channel_ranges = np.median(np.ptp(half_seconds, axis=3), axis=2)
+    # Dead channels have a range of 0 and sort first, so the middle of the live ones lies later.
+    sorted_ranges = np.sort(channel_ranges, axis=1)
+    n_dead = (sorted_ranges == 0).sum(axis=1)
+    middle = np.minimum((n_channels + n_dead) // 2, n_channels - 1)
+    return sorted_ranges[np.arange(n_windows), middle]
 
 
 def count_losses(lost: np.ndarray) -> dict[str, Any]:
@@ -107,13 +138,20 @@ def describe_losses(lost: np.ndarray) -> str:
 
 def remedy_for(lost: np.ndarray) -> str:
     """Say what to do when the commonest of these losses has left no window."""
-    return _REMEDIES[Loss(int(np.bincount(lost)[1:].argmax()) + 1)]
+    counts = np.bincount(lost, minlength=len(Loss))
+    commonest = max(_REMEDIES, key=lambda cause: counts[cause])
+    return _REMEDIES[commonest]
 
 
 def losses_differ(by_class: Mapping[str, np.ndarray]) -> bool:
-    """Whether one class has lost clearly more of its windows than another."""
-    ordered = sorted(by_class.values(), key=lambda lost: np.mean(lost > 0))
-    least, most = ordered[0] > 0, ordered[-1] > 0
-    pooled = np.concatenate([least, most]).mean()
-    error = np.sqrt(pooled * (1 - pooled) * (1 / len(least) + 1 / len(most)))
-    return bool(most.mean() - least.mean() >= max(_UNEQUAL_SHARE, _UNEQUAL_ERRORS * error))
+    """Whether one class has lost clearly more of its windows than another.
+
+    This is a z-test of two proportions, between the classes that lost the least and the most.
+    """
+    masks = sorted((lost > 0 for lost in by_class.values()), key=np.mean)
+    lowest = masks[0]
+    highest = masks[-1]
+    share = np.concatenate([lowest, highest]).mean()
+    standard_error = np.sqrt(share * (1 - share) * (1 / len(lowest) + 1 / len(highest)))
+    difference = highest.mean() - lowest.mean()
+    return bool(difference >= max(_MIN_SHARE_DIFFERENCE, _MIN_STANDARD_ERRORS * standard_error))

@@ -1,8 +1,6 @@
 """The `preprocess.*` keys, and the steps that they switch on."""
 
-import math
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -20,7 +18,7 @@ class Preprocessing(Settings):
     """Cleaning, in the order mains, resampling, drift, eyes, band.
 
     Filtering after resampling treats recordings of different rates alike. `repair` and `reference`
-    come before them all, in `Montage.clean`.
+    come before them all, in `Montage.read`.
 
     Attributes:
         drift: The edge of a high-pass, in Hz.
@@ -43,14 +41,15 @@ class Preprocessing(Settings):
     @field_validator("reference", mode="before")
     @classmethod
     def _electrodes(cls, value: object) -> object:
+        """Accept `average`, one electrode or a list of them, and give them standard names."""
         if value is None or value == "average":
             return value
         if isinstance(value, str) and understand_labels([value])[0].kind is Kind.UNKNOWN:
             raise ValueError("it should be null, average, or a list of electrodes such as [M1,M2]")
-        given = value if isinstance(value, list | tuple) else [value]
-        if list(given) == ["average"]:
+        entries = list(value) if isinstance(value, list | tuple) else [value]
+        if entries == ["average"]:
             return "average"
-        names = [canonical_name(str(name)) or str(name).strip() for name in given]
+        names = [canonical_name(str(name)) or str(name).strip() for name in entries]
         if not names or repeated(names):
             raise ValueError("it should name each electrode once, as in [M1,M2]")
         return tuple(names)
@@ -69,37 +68,37 @@ class Preprocessing(Settings):
 
         Auxiliary signals are only resampled. With nothing to do, the inputs are returned.
         """
-        signals = [self._before_eyes(one) for one in (recording, baseline) if one is not None]
+        signals = [self._steps_before_eyes(recording)]
+        if baseline is not None:
+            signals.append(self._steps_before_eyes(baseline))
         if self.eyes:
             with one_blas_thread():
-                artefact = fit_eye_artefact(signals[0], self.drift)
-                signals = [_with(one, one.data - artefact(one)) for one in signals]
-        if band := self.band:
-            signals = [_with(one, keep_band(one.data, one.sfreq, *band)) for one in signals]
-        return signals[0], None if baseline is None else signals[1]
+                artefact_in = fit_eye_artefact(signals[0], self.drift)
+                signals = [
+                    _with_data(signal, signal.data - artefact_in(signal)) for signal in signals
+                ]
+        if self.band:
+            low, high = self.band
+            signals = [band_passed(signal, low, high) for signal in signals]
+        if baseline is None:
+            return signals[0], None
+        return signals[0], signals[1]
 
-    def _before_eyes(self, recording: Recording) -> Recording:
+    def _steps_before_eyes(self, recording: Recording) -> Recording:
+        """Remove hum, resample and remove drift. None of these is fitted to the signal."""
         sfreq = self.sfreq or recording.sfreq
         nyquist = min(sfreq, recording.sfreq) / 2
         self._check_edges(nyquist)
         if self.mains:
-            data = recording.data
-            # Within a hertz of Nyquist a tone cannot be told from its own alias.
-            for harmonic in np.arange(self.mains, nyquist - 1, self.mains):
-                data = remove_hum(data, recording.sfreq, float(harmonic))
-            recording = _with(recording, data)
+            recording = _without_hum(recording, self.mains, nyquist)
         if sfreq != recording.sfreq:
-            auxiliary = {
-                name: resample(values[None], recording.sfreq, sfreq)[0]
-                for name, values in recording.auxiliary.items()
-            }
-            data = resample(recording.data, recording.sfreq, sfreq)
-            recording = Recording(data, recording.channels, sfreq, auxiliary)
+            recording = _resampled(recording, sfreq)
         if self.drift:
-            recording = _with(recording, keep_band(recording.data, sfreq, self.drift))
+            recording = band_passed(recording, self.drift)
         return recording
 
     def _check_edges(self, nyquist: float) -> None:
+        """Refuse a filter whose edge lies beyond what the signal can hold."""
         limit = f"a rate of {2 * nyquist:g} Hz holds nothing above {nyquist:g} Hz"
         if self.band and self.band[1] > nyquist:
             raise UserError(
@@ -109,83 +108,30 @@ class Preprocessing(Settings):
             raise UserError(f"preprocess.drift is {self.drift:g} Hz, but {limit}. Try 0.5.")
 
 
-def _with(recording: Recording, data: np.ndarray) -> Recording:
+def band_passed(recording: Recording, low: float, high: float = np.inf) -> Recording:
+    """Return the recording with only `low` to `high` Hz of its EEG."""
+    return _with_data(recording, keep_band(recording.data, recording.sfreq, low, high))
+
+
+def _without_hum(recording: Recording, mains: int, nyquist: float) -> Recording:
+    """Remove the mains' frequency from the EEG, and its harmonics below `nyquist`."""
+    data = recording.data
+    # Within a hertz of Nyquist a tone cannot be told from its own alias.
+    for harmonic in np.arange(mains, nyquist - 1, mains):
+        data = remove_hum(data, recording.sfreq, float(harmonic))
+    return _with_data(recording, data)
+
+
+def _resampled(recording: Recording, sfreq: float) -> Recording:
+    """Resample the EEG and the auxiliary signals."""
+    auxiliary = {
+        name: resample(values[None], recording.sfreq, sfreq)[0]
+        for name, values in recording.auxiliary.items()
+    }
+    data = resample(recording.data, recording.sfreq, sfreq)
+    return Recording(data, recording.channels, sfreq, auxiliary)
+
+
+def _with_data(recording: Recording, data: np.ndarray) -> Recording:
+    """Return a recording with other EEG, and the same channels, rate and auxiliary signals."""
     return Recording(data, recording.channels, recording.sfreq, recording.auxiliary)
-
-
-# The power density beyond an edge, over that within it, below which the edge counts as filtered.
-_RESIDUE = 0.02
-_CYCLES = 8  # of the low edge in a segment, so that its spectrum resolves what lies below
-
-
-class AfterPublisher(Preprocessing):
-    """A model's own cleaning, and the band-pass that its training data came with.
-
-    An edge that the recording has already passed through is left open, since a second pass would
-    take off another 6 dB there, which the training data still had.
-
-    Attributes:
-        published_band: The edges of that filter, in Hz. A low edge of 0 is open.
-        always: Apply both edges, whatever the recording holds.
-    """
-
-    published_band: tuple[float, float]
-    always: bool = False
-
-    def apply(
-        self, recording: Recording, baseline: Recording | None = None
-    ) -> tuple[Recording, Recording | None]:
-        low, high = self.published_band
-        if not self.always:
-            low = low if low and holds_below(recording, low) else 0
-            high = high if holds_above(recording, high) else math.inf
-        clean, rest = super().apply(recording, baseline)
-        if not low and high >= clean.sfreq / 2:
-            return clean, rest
-
-        # Filters commute, so this one runs last: at the model's rate, and not the device's.
-        def filtered(one: Recording) -> Recording:
-            data = keep_band(one.data, one.sfreq, low, high)
-            return Recording(data, one.channels, one.sfreq, one.auxiliary)
-
-        return filtered(clean), rest and filtered(rest)
-
-
-def after_publisher(
-    own: Preprocessing, applied: Mapping[str, Any], sfreq: float, always: bool
-) -> Preprocessing:
-    """Add a publisher's `band`, `drift` and `mains` to the cleaning of a model at `sfreq` Hz."""
-    own = own.replace(mains=own.mains or applied.get("mains"))
-    low, high = applied.get("band") or (0, sfreq / 2)
-    low = max(low, applied.get("drift") or 0)
-    own_low, own_high = own.band or (0, sfreq / 2)
-    if max(own_low, own.drift or 0) >= low and own_high <= high:
-        return own
-    return AfterPublisher(**dict(own), published_band=(low, high), always=always)
-
-
-def holds_below(recording: Recording, edge: float) -> bool:
-    """Whether some channel may have more than a filter's residue below `edge` Hz."""
-    length = round(_CYCLES / edge * recording.sfreq)
-    if length > recording.n_samples:
-        return True
-    return any(_exceeds(recording, length, (0, edge / 2), (edge, 3 * edge)))
-
-
-def holds_above(recording: Recording, edge: float) -> bool:
-    """Whether some channel has more than a filter's residue above `edge` Hz."""
-    length = min(recording.n_samples, round(recording.sfreq))
-    return any(_exceeds(recording, length, (1.1 * edge, 1.4 * edge), (edge / 2, edge)))
-
-
-def _exceeds(
-    recording: Recording, length: int, beyond: tuple[float, float], within: tuple[float, float]
-) -> Iterator[bool]:
-    """Compare two bands of each channel's Welch spectrum, from segments of `length` samples."""
-    frequencies, taper = np.fft.rfftfreq(length, 1 / recording.sfreq), np.hanning(length)
-    outer, inner = ((frequencies > low) & (frequencies <= high) for low, high in (beyond, within))
-    if outer.any() and inner.any():
-        for row in recording.data:
-            segments = np.lib.stride_tricks.sliding_window_view(row, length)[:: length // 2]
-            power = np.abs(np.fft.rfft(segments * taper)) ** 2
-            yield power[:, outer].mean() > _RESIDUE * power[:, inner].mean()

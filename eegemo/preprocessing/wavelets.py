@@ -1,4 +1,13 @@
-"""Wavelet denoising with the double-density dual tree, and bands from wavelet packets."""
+"""Wavelet denoising with the double-density dual tree, and bands from wavelet packets.
+
+`feature=te` uses both. The double-density dual-tree complex wavelet transform (Selesnick, 2004) has
+two *trees*. Each splits the signal, level by level, into a low-pass part and two sub-bands. Their
+wavelets are nearly Hilbert pairs, so as real and imaginary parts they give magnitudes that hardly
+change when the signal shifts. `denoise` shrinks the small magnitudes.
+
+A wavelet packet transform halves every band again and again. `packet_band` goes down to *leaves*
+that are 1 Hz wide, and rebuilds the signal from those in one band.
+"""
 
 import functools
 from typing import Any, Literal
@@ -62,18 +71,18 @@ TREE_B = np.array(
     ]
 )
 
-
-# The double-density dual-tree complex wavelet transform (Selesnick, 2004), and denoising by it.
-#
-# Two trees split the signal, level by level, into a low-pass part and two sub-bands. Their wavelets
-# are nearly Hilbert pairs, so as real and imaginary parts they give magnitudes that hardly change
-# when the signal shifts.
-
 # At the first level the trees share one bank, which the second applies a sample later.
 _FIRST_A = np.pad(FIRST_STAGE, ((0, 2), (0, 0)))
 _FIRST_B = np.pad(FIRST_STAGE, ((1, 1), (0, 0)))
+# PyWavelets' name for a circular transform, whose levels are exactly half as long.
 _PERIODIC = "periodization"
-_TINY = 1e-100  # stands in for 0 in a divisor
+# Stands in for 0 in a divisor.
+_TINY = 1e-100
+
+# The packets' wavelet, as the method of `feature=te` prescribes.
+_PACKET_WAVELET = "db5"
+# At this rate, in Hz, six levels of packets give leaves that are 1 Hz wide.
+_MIN_PACKET_RATE = 128
 
 
 def transform(signal: np.ndarray, levels: int) -> tuple[list[np.ndarray], np.ndarray]:
@@ -94,8 +103,10 @@ def transform(signal: np.ndarray, levels: int) -> tuple[list[np.ndarray], np.nda
 
 def inverse(details: list[np.ndarray], low: np.ndarray) -> np.ndarray:
     """Rebuild the signal: the mean of what each tree gives."""
-    low_a, low_b = low.real, low.imag
-    for detail, (bank_a, bank_b) in zip(details[::-1], _banks(len(details))[::-1], strict=True):
+    low_a = low.real
+    low_b = low.imag
+    banks = _banks(len(details))
+    for detail, (bank_a, bank_b) in zip(reversed(details), reversed(banks), strict=True):
         low_a = _synthesise(low_a, detail.real, bank_a)
         low_b = _synthesise(low_b, detail.imag, bank_b)
     return (low_a + low_b) / 2
@@ -110,46 +121,56 @@ def denoise(
     that hold the signal would erase it. A sub-band's threshold is the noise's variance over the
     deviation of the signal in it (Chang, Yu and Vetterli, 2000).
     """
-    n, unit = signal.shape[-1], 2**levels
-    margin = len(FIRST_STAGE) * unit  # keeps the seam of the periodic transform out of reach
-    widths = [(0, 0)] * (signal.ndim - 1) + [(margin, margin + -n % unit)]
+    n_samples = signal.shape[-1]
+    period = 2**levels
+    margin = len(FIRST_STAGE) * period  # keeps the seam of the periodic transform out of reach
+    to_whole_period = -n_samples % period
+    widths = [(0, 0)] * (signal.ndim - 1) + [(margin, margin + to_whole_period)]
     details, low = transform(np.pad(signal, widths, mode="symmetric"), levels)
-    gains = _noise_gains(levels).reshape(levels, 2, *[1] * signal.ndim)
+
+    # Over these gains, white noise has the same magnitude in every sub-band.
+    gains = _noise_gains(levels).reshape((levels, 2) + (1,) * signal.ndim)
     magnitudes = [np.abs(detail) / gain for detail, gain in zip(details, gains, strict=True)]
     medians = np.concatenate([np.median(level, axis=-1, keepdims=True) for level in magnitudes])
     # The median magnitude of complex Gaussian noise is √ln 2 of its root mean square.
-    noise = medians.min(axis=0) ** 2 / np.log(2)
+    noise_variance = medians.min(axis=0) ** 2 / np.log(2)
     for detail, magnitude in zip(details, magnitudes, strict=True):
-        excess = np.mean(magnitude**2, axis=-1, keepdims=True) - noise
-        threshold = noise / np.sqrt(np.maximum(excess, _TINY))
-        kept = 1 - threshold / np.maximum(magnitude, threshold + _TINY)
-        detail *= kept if shrink == "soft" else magnitude > threshold
-    return inverse(details, low)[..., margin : margin + n]
+        signal_variance = np.mean(magnitude**2, axis=-1, keepdims=True) - noise_variance
+        threshold = noise_variance / np.sqrt(np.maximum(signal_variance, _TINY))
+        if shrink == "soft":
+            detail *= 1 - threshold / np.maximum(magnitude, threshold + _TINY)
+        else:
+            detail *= magnitude > threshold
+    return inverse(details, low)[..., margin : margin + n_samples]
 
 
 def _banks(levels: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the two trees' filter banks for each level, the finest first."""
     return [(_FIRST_A, _FIRST_B)] + [(TREE_A, TREE_B)] * (levels - 1)
 
 
 def _analyse(signal: np.ndarray, bank: np.ndarray) -> np.ndarray:
-    """Convolve circularly and keep every second sample: (..., n) to (3, ..., n / 2)."""
+    """Split (..., n) into its low-pass part and two sub-bands, shaped (3, ..., n / 2)."""
     import pywt
 
     first, second = _wavelets(bank)
-    return np.array([*pywt.dwt(signal, first, _PERIODIC), pywt.dwt(signal, second, _PERIODIC)[1]])
+    low, first_band = pywt.dwt(signal, first, _PERIODIC)
+    _, second_band = pywt.dwt(signal, second, _PERIODIC)
+    return np.array([low, first_band, second_band])
 
 
 def _synthesise(low: np.ndarray, details: np.ndarray, bank: np.ndarray) -> np.ndarray:
-    """The adjoint of `_analyse`, and so its inverse."""
+    """Undo `_analyse`. The bank is a tight frame, so the adjoint is the inverse."""
     import pywt
 
     first, second = _wavelets(bank)
-    most = pywt.idwt(low, details[0], first, _PERIODIC)
-    return most + pywt.idwt(None, details[1], second, _PERIODIC)
+    from_low_and_first = pywt.idwt(low, details[0], first, _PERIODIC)
+    from_second = pywt.idwt(None, details[1], second, _PERIODIC)
+    return from_low_and_first + from_second
 
 
 def _wavelets(bank: np.ndarray) -> list[Any]:
-    """PyWavelets has two filters to a bank, so the low-pass is paired with each high-pass."""
+    """Pair the low-pass with each high-pass, since PyWavelets takes only two filters at a time."""
     import pywt
 
     low, *highs = bank.T
@@ -158,45 +179,46 @@ def _wavelets(bank: np.ndarray) -> list[Any]:
 
 @functools.cache
 def _noise_gains(levels: int) -> np.ndarray:
-    """The root-mean-square magnitude of unit white noise in each sub-band, shaped (levels, 2)."""
-    unit = 2**levels
-    details, _ = transform(np.eye(unit, len(FIRST_STAGE) * unit), levels)
+    """Return the RMS magnitude of unit white noise in each sub-band, shaped (levels, 2)."""
+    # White noise is a sum of independent impulses, and the transform repeats with this period.
+    period = 2**levels
+    impulses = np.eye(period, len(FIRST_STAGE) * period)
+    details, _ = transform(impulses, levels)
     energies = np.array([np.sum(np.abs(detail) ** 2, axis=(1, 2)) for detail in details])
-    return np.sqrt(energies * 2 ** np.arange(1, levels + 1)[:, None] / unit)
-
-
-_WAVELET = "db5"
+    samples_per_coefficient = 2 ** np.arange(1, levels + 1)[:, None]
+    return np.sqrt(energies * samples_per_coefficient / period)
 
 
 def packet_rate(sfreq: float, high: float) -> int:
-    """The rate at which to take a band that ends at `high` Hz from a signal at `sfreq`.
+    """Return the rate at which to take a band that ends at `high` Hz from a signal at `sfreq`.
 
-    Nodes are 1 Hz wide only at a power of two. It is 128 Hz, six levels, whenever that holds the
-    band, so that the band is the same whatever the recording's own rate.
+    Leaves are 1 Hz wide only at a power of two. It is 128 Hz whenever that holds the band, so that
+    the band is the same whatever the recording's own rate.
     """
-    rate = 128
+    rate = _MIN_PACKET_RATE
     while rate < sfreq and high > FLAT_SHARE * rate / 2:
         rate *= 2
     return rate
 
 
 def packet_band(signal: np.ndarray, rate: int, low: float, high: float) -> np.ndarray:
-    """Rebuild (channels, samples), at a `packet_rate`, from the nodes of `low` to `high` Hz."""
-    centres = np.arange(rate // 2) + 0.5
-    return _rebuild(signal, (low < centres) & (centres < high))
+    """Rebuild (channels, samples), at a `packet_rate`, from the leaves of `low` to `high` Hz."""
+    leaf_centres = np.arange(rate // 2) + 0.5
+    return _keep_leaves(signal, (low < leaf_centres) & (leaf_centres < high))
 
 
-def _rebuild(node: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Keep of a node only the `wanted` leaves below it, which are marked in frequency order."""
+def _keep_leaves(node: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+    """Rebuild a node from the wanted leaves below it, which are marked in frequency order."""
     import pywt
 
-    if wanted.all():
+    if is_wanted.all():
         return node
-    if not wanted.any():
+    if not is_wanted.any():
         return np.zeros_like(node)
-    # PyWavelets refuses read-only arrays.
-    slow, fast = pywt.dwt(np.require(node, requirements="W"), _WAVELET)
-    lower, upper = np.split(wanted, 2)
+    writable = np.require(node, requirements="W")  # PyWavelets refuses read-only arrays
+    slow, fast = pywt.dwt(writable, _PACKET_WAVELET)
+    wanted_of_slow, wanted_of_fast = np.split(is_wanted, 2)
+    slow = _keep_leaves(slow, wanted_of_slow)
     # Halving the rate of the upper half mirrors its spectrum, so its leaves run backwards.
-    rebuilt = pywt.idwt(_rebuild(slow, lower), _rebuild(fast, upper[::-1]), _WAVELET)
-    return rebuilt[..., : node.shape[-1]]
+    fast = _keep_leaves(fast, wanted_of_fast[::-1])
+    return pywt.idwt(slow, fast, _PACKET_WAVELET)[..., : node.shape[-1]]

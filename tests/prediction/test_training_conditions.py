@@ -13,7 +13,8 @@ import eegemo
 from eegemo import DataWarning, Recording, UserError
 from eegemo.core.tensorfile import read_tensors, write_tensors
 from eegemo.prediction.smoothing import Smoothing
-from eegemo.preprocessing.settings import Preprocessing, after_publisher, holds_above, holds_below
+from eegemo.preprocessing.publisher import after_publisher, holds_above, holds_below
+from eegemo.preprocessing.settings import Preprocessing
 from tests.support.commands import ROOT, SMALL_DATA, evaluate
 from tests.support.deap import GENEVA_ORDER, write_deap
 from tests.support.recordings import write_brainvision, write_lines

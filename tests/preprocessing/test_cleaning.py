@@ -20,7 +20,8 @@ from eegemo.preprocessing.rejection import Loss
 from tests.support.in_memory import pipeline, windows_of
 
 CAP = CHANNEL_SETS["deap32"]
-C3, CZ = CAP.index("C3"), CAP.index("Cz")
+C3 = CAP.index("C3")
+CZ = CAP.index("Cz")
 
 
 def eeg(seconds=12, seed=0, names=CAP):
@@ -30,12 +31,13 @@ def eeg(seconds=12, seed=0, names=CAP):
     centres = np.random.default_rng(0).normal(size=(30, 3))
     fields = np.exp(2 * (places @ (centres.T / np.linalg.norm(centres, axis=1)) - 1))
     sources = keep_band(rng.normal(0, 12, (31, seconds * 128)), 128, 2, 20)
-    own = rng.normal(0, 0.7, (len(names), seconds * 128))
-    return Recording(fields @ sources[1:] + sources[0] + own, names, 128)
+    electrode_noise = rng.normal(0, 0.7, (len(names), seconds * 128))
+    return Recording(fields @ sources[1:] + sources[0] + electrode_noise, names, 128)
 
 
 def spoil(recording, fault, row=C3):
-    data, rng = recording.data.copy(), np.random.default_rng(1)
+    data = recording.data.copy()
+    rng = np.random.default_rng(1)
     t = np.arange(recording.n_samples) / 128
     data[row] = {
         "flat": lambda x: 0 * x,
@@ -106,9 +108,9 @@ def test_positions_and_splines_are_those_of_mne():
 def test_sites_of_the_10_05_system_lie_between_their_neighbours():
     between = {"FCC3h": ["FC1", "C3"], "CPP5h": ["CP5", "P3"], "AFF1h": ["AFz", "F1"]}
     for site, ends in between.items():
-        own, *others = directions_of([site, *ends], fine=True).values()
+        direction, *others = directions_of([site, *ends], fine=True).values()
         middle = np.mean(others, axis=0)
-        assert np.degrees(np.arccos(middle @ own / np.linalg.norm(middle))) < 6
+        assert np.degrees(np.arccos(middle @ direction / np.linalg.norm(middle))) < 6
 
 
 def test_repair_does_not_import_mne():
@@ -121,7 +123,8 @@ def test_repair_does_not_import_mne():
 
 
 def test_references_subtract_the_mean_of_their_electrodes():
-    clean, ear = eeg(), np.sin(np.arange(12 * 128))
+    clean = eeg()
+    ear = np.sin(np.arange(12 * 128))
     clean = replace(clean, auxiliary={"M1": ear})
     chosen, data = clean.read(["C3", "C4", "Fz"]).data, clean.data
     for reference, subtracted in [
@@ -141,7 +144,8 @@ def test_references_subtract_the_mean_of_their_electrodes():
 @pytest.mark.parametrize("reference", ["average", ["Cz"], ["T7", "T8"]])
 @pytest.mark.parametrize("repair", [False, True])
 def test_features_do_not_depend_on_the_recorded_reference(channels, reference, repair):
-    trial, rest = spoil(eeg(), "noisy") if repair else eeg(), eeg(3, seed=1)
+    trial = spoil(eeg(), "noisy") if repair else eeg()
+    rest = eeg(3, seed=1)
 
     def features(against):
         given = (replace(r, data=r.data - against(r.data)) for r in (trial, rest))
@@ -172,7 +176,8 @@ def test_a_short_gap_is_filled_and_the_rest_is_kept():
 
 
 def test_a_baseline_is_repaired_too():
-    trial, rest = eeg(), eeg(3, seed=1)
+    trial = eeg()
+    rest = eeg(3, seed=1)
     found = extract(trial, spoil(rest, "noisy"), "de", repair=True).x
     assert np.abs(found - extract(trial, rest, "de").x).max() < 1
     assert np.abs(found - extract(trial, spoil(rest, "noisy"), "de").x).max() > 2
@@ -227,13 +232,13 @@ def test_nothing_under_a_bad_annotation_reaches_a_feature():
 
 @pytest.mark.parametrize(("seconds", "differ"), [((6, 0), True), ((3, 3), False)])
 def test_losses_are_stated_by_class(tmp_path, seconds, differ):
-    trials = [
-        Trial(replace(eeg(seed=n), events=[(0, lost, "BAD_")] * bool(lost)), n + 1, label)
-        for n, (label, lost) in enumerate(zip("abab", seconds * 2, strict=True))
-    ]
+    trials = []
+    for n, (label, lost) in enumerate(zip("abab", seconds * 2, strict=True)):
+        events = [(0, lost, "BAD_")] if lost else []
+        trials.append(Trial(replace(eeg(seed=n), events=events), n + 1, label))
     with collect_warnings() as told:
         found = windows_of(trials, tmp_path)
-    shares = [own["share"] for own in found.cleaning["lost"].values()]
+    shares = [losses["share"] for losses in found.cleaning["lost"].values()]
     assert shares == [lost / 12 for lost in seconds] and len(found.x) == 36
     assert f"a {shares[0]:.1%}, b {shares[1]:.1%}" in next(iter(told))
     assert found.cleaning["lost_unequally"] == differ == any("confound" in text for text in told)
@@ -284,17 +289,20 @@ def test_predict_sums_up_bad_electrodes_and_repairs_them(run, cli, tmp_path):
 
 @pytest.mark.parametrize("fault", ["flat", "noisy"])
 def test_a_stream_carries_on_with_a_repaired_electrode(run, fault):
-    model, clean = eegemo.load_model(run.models[0]), eeg(6)
+    model = eegemo.load_model(run.models[0])
+    clean = eeg(6)
     faulty = spoil(replace(clean, data=clean.data - clean.data[CZ]), fault)
     stream = model.stream(128, CAP, step=1, repair=True)
     with collect_warnings():
-        live, whole = stream.push(faulty.data), model.predict(faulty, repair=True)
+        live = stream.push(faulty.data)
+        whole = model.predict(faulty, repair=True)
     assert (stream.repaired, stream.faults, stream.quality["Cz"]) == (("C3",), "", "good")
     np.testing.assert_allclose(live["p_a"], whole["p_a"][:5], atol=0.02)
 
 
 def test_a_stream_does_not_answer_for_a_rejected_window(run):
-    stream, data = eegemo.load_model(run.models[0]).stream(128, CAP, step=1), eeg(6).data
+    stream = eegemo.load_model(run.models[0]).stream(128, CAP, step=1)
+    data = eeg(6).data
     data[0, 300] = 900
     with pytest.warns(DataWarning, match=r"beyond window\.reject"):
         assert stream.push(data)["start"].tolist() == [0, 1, 3, 4]

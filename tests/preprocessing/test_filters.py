@@ -1,3 +1,5 @@
+"""Butterworth filters, resampling, and the removal of drift and hum."""
+
 import math
 
 import numpy as np
@@ -21,7 +23,8 @@ KINDS = [
 @given(st.integers(1, 12), st.sampled_from(KINDS), st.integers(1, 40), st.integers(80, 400))
 def test_butterworth_matches_scipy(order, kind, channels, samples):
     low, high, design = kind
-    x, sos = noise(channels, samples) + 50, butter(order, *design, fs=128, output="sos")
+    x = noise(channels, samples) + 50
+    sos = butter(order, *design, fs=128, output="sos")
     np.testing.assert_allclose(band_pass(x, 128, low, high, order), sosfiltfilt(sos, x), atol=1e-6)
     forwards = sosfilt(sos, x, zi=sosfilt_zi(sos)[:, None] * x[:, :1])[0]
     np.testing.assert_allclose(band_pass(x, 128, low, high, order, False), forwards, atol=1e-6)
@@ -29,7 +32,8 @@ def test_butterworth_matches_scipy(order, kind, channels, samples):
 
 @pytest.mark.parametrize("samples", [1, 2, 9])
 def test_a_signal_shorter_than_the_padding_is_filtered(samples):
-    x, sos = noise(2, samples), butter(3, (4, 8), "band", fs=128, output="sos")
+    x = noise(2, samples)
+    sos = butter(3, (4, 8), "band", fs=128, output="sos")
     expected = sosfiltfilt(sos, x, padlen=samples - 1)
     np.testing.assert_allclose(band_pass(x, 128, 4, 8, 3), expected, atol=1e-9)
 
@@ -58,8 +62,10 @@ def test_resampling_keeps_a_constant_and_has_an_exact_way_back(old, new, samples
 
 
 def test_a_stretch_that_starts_on_a_period_lies_on_the_same_grid():
-    x, ratio = noise(1, 8000), resampling_ratio(255.9, 128)
-    whole, late = resample(x, 255.9, 128), resample(x[:, ratio.denominator :], 255.9, 128)
+    x = noise(1, 8000)
+    ratio = resampling_ratio(255.9, 128)
+    whole = resample(x, 255.9, 128)
+    late = resample(x[:, ratio.denominator :], 255.9, 128)
     np.testing.assert_allclose(late[:, 64:], whole[:, ratio.numerator + 64 :], atol=1e-9)
 
 

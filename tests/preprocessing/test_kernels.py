@@ -82,7 +82,8 @@ def test_thread_limits_are_respected(monkeypatch):
 
 def test_every_item_is_visited_once_and_a_helpers_error_is_raised(monkeypatch):
     monkeypatch.setattr(threads, "thread_count", lambda: 2)
-    visits, both = np.zeros(1000), threading.Barrier(2, timeout=60)
+    visits = np.zeros(1000)
+    both = threading.Barrier(2, timeout=60)
     threads.for_each_slice(lambda part: np.add(visits[part], 1, out=visits[part]), 1000, 7, MANY)
     assert (visits == 1).all()
 

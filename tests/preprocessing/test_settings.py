@@ -1,3 +1,5 @@
+"""The steps that the `preprocess.*` keys switch on."""
+
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +62,8 @@ def test_blinks_leave_the_baseline_by_what_was_fitted_on_the_trial(with_eog):
         auxiliary = {"vEOG": 2 * eyes + 900, "hEOG": 0 * eyes} if with_eog else {}
         return Recording(eeg + weights * eyes, TE10, 128, auxiliary)
 
-    weights, eeg = BLINK_WEIGHTS.copy(), noise(10, 63 * 128) / 2
+    weights = BLINK_WEIGHTS.copy()
+    eeg = noise(10, 63 * 128) / 2
     eeg[:9] -= eeg[:9].mean(axis=0)  # an average reference, and
     eeg[9] = weights[9] = 0  # a dead channel, lower the rank
     parts = eeg[:, 384:], eeg[:, :384]

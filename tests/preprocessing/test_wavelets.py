@@ -1,3 +1,5 @@
+"""Bands from wavelet packets, and denoising with the dual tree."""
+
 import numpy as np
 import pytest
 import pywt
@@ -12,7 +14,8 @@ BANDS = [(4, 8), (8, 13), (13, 30), (30, 45)]
 
 @given(st.sets(st.integers(0, 64), min_size=2, max_size=2), st.integers(20, 700))
 def test_a_band_is_its_nodes_in_frequency_order(edges, samples):
-    (low, high), x = sorted(edges), noise(samples)
+    low, high = sorted(edges)
+    x = noise(samples)
     tree = pywt.WaveletPacket(x, "db5", maxlevel=6)
     for hertz, node in enumerate(tree.get_level(6, order="freq")):
         node.data = node.data * (low <= hertz < high)

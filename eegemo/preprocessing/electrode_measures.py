@@ -1,0 +1,229 @@
+"""The statistics by which `faults` judges each electrode in each second.
+
+They are made from two views of the signal, both float32 and shaped (electrodes, seconds, samples):
+
+- *Steps* are the differences from one sample to the next. They ignore offsets and drift, and bring
+  out noise, pops and hum.
+- *Slow waves* are smoothed steps, which hold about 4–16 Hz. EEG is strong there and muscle is weak,
+  so good electrodes resemble their neighbours.
+
+No positions are needed. An electrode's neighbours are those at the least *electrical distance*,
+which is the variance of the difference between two electrodes.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+# A signal is averaged down to no less than this rate, in Hz, which still holds both kinds of hum.
+_MIN_STEP_RATE = 120
+# The rate of the slow waves, in Hz. Differences at this rate hold about 4–16 Hz.
+_SLOW_RATE = 32
+_MAINS_FREQUENCIES = (50, 60)
+# An electrode is predicted from so many others. More would add distant ones, which tell little.
+_N_NEIGHBOURS = 5
+# With fewer electrodes one bad one would spoil their mean, so their slower median is used.
+_MIN_ELECTRODES_FOR_MEAN = 12
+# These shares of the nearest and the farthest neighbour's distance are added to the diagonal of
+# the kriging system. That keeps it solvable where neighbours carry the same signal.
+_RIDGE_OF_NEAREST = 0.02
+_RIDGE_OF_FARTHEST = 1e-4
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Statistics shaped (electrodes, seconds), or (electrodes,) for the last two.
+
+    None depends on the unit, and only the last on the reference. The *usual step* is the larger of
+    the median electrode's in that second, and this electrode's in its median second.
+
+    Attributes:
+        step_size: The size of the steps, over the median electrode's.
+        smoothness: The correlation of each step with the next, which is high in a blink.
+        peak: The largest step, over the usual step.
+        crest: The largest step, over this electrode's steps in the same second.
+        hum: The steps that 50 or 60 Hz cause, over the median electrode's steps or the upper
+            quartile's hum, whichever is larger.
+        error: What the neighbours do not predict of the slow waves, over the median electrode's.
+        unexplained: What they do not predict, over the electrode's own slow waves.
+        nearest_distance: How far the nearest electrode's slow waves differ from this one's, in
+            amplitude, over the same for the median electrode.
+        correlation: The highest with any other electrode, as recorded.
+    """
+
+    step_size: np.ndarray
+    smoothness: np.ndarray
+    peak: np.ndarray
+    crest: np.ndarray
+    hum: np.ndarray
+    error: np.ndarray
+    unexplained: np.ndarray
+    nearest_distance: np.ndarray
+    correlation: np.ndarray
+
+
+def steps_by_second(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, float]:
+    """Return the steps of (electrodes, samples), and their rate.
+
+    They are cut into equal spans of about a second. The few samples that are left over are dropped.
+    """
+    n_electrodes = len(data)
+    factor = max(1, int(sfreq // _MIN_STEP_RATE))
+    if factor > 1:
+        n_used = data.shape[1] // factor * factor
+        runs = data[:, :n_used].reshape(n_electrodes, -1, factor)
+        data = runs @ np.full(factor, 1 / factor)  # the mean of each run
+    rate = sfreq / factor
+    n_seconds = max(1, round(data.shape[1] / rate))
+    length = (data.shape[1] - 1) // n_seconds
+    n_steps = n_seconds * length
+    steps = np.empty((n_electrodes, n_steps), np.float32)
+    np.subtract(data[:, 1 : n_steps + 1], data[:, :n_steps], out=steps)
+    return steps.reshape(n_electrodes, n_seconds, length), rate
+
+
+def slow_waves(steps: np.ndarray, rate: float) -> np.ndarray:
+    """Smooth each second's steps down to about `_SLOW_RATE` values."""
+    n_electrodes, n_seconds, length = steps.shape
+    waves = steps.reshape(-1, length) @ _slow_basis(length, rate)
+    return waves.reshape(n_electrodes, n_seconds, -1)
+
+
+def measure_electrodes(steps: np.ndarray, waves: np.ndarray, rate: float) -> Measures:
+    """Compare these electrodes with each other, given their steps and their slow waves."""
+    n_electrodes, n_seconds, length = steps.shape
+    by_second = (n_electrodes, n_seconds, -1)
+    # What all electrodes share, such as the reference, says nothing of any one of them.
+    if n_electrodes >= _MIN_ELECTRODES_FOR_MEAN:
+        common_steps = steps.mean(axis=0)
+    else:
+        common_steps = np.median(steps, axis=0)
+
+    # Take the hum out of each second's steps, and measure the two parts.
+    local_steps = (steps - common_steps).reshape(-1, length)
+    hum_basis = _hum_basis(length, rate)
+    tones = local_steps @ hum_basis
+    local_steps -= tones @ hum_basis.T
+    hum = norm(tones.reshape(by_second))
+    step_size = norm(local_steps.reshape(by_second))
+    lag_products = np.einsum("ij,ij->i", local_steps[:, 1:], local_steps[:, :-1])
+    largest_step = np.abs(local_steps, out=local_steps).max(axis=1)
+    peak = largest_step.reshape(step_size.shape) * length**0.5  # on the scale of a norm
+    median_step = lower_median(step_size)
+    usual_step = np.maximum(median_step, lower_median(step_size, axis=1)[:, None])
+    upper_quartile_hum = np.sort(hum, axis=0)[3 * (n_electrodes - 1) // 4]
+
+    # Predict each electrode's slow waves from its neighbours'. Each second is scaled to count
+    # alike, so that one movement does not decide who the neighbours are.
+    local_waves = waves - common_steps @ _slow_basis(length, rate)
+    amplitude = norm(local_waves)
+    second_weights = _ratio(np.ones_like(median_step), upper_median(amplitude))
+    weighted_waves = (local_waves * second_weights[:, None]).reshape(n_electrodes, -1)
+    distances = _electrical_distances(weighted_waves)
+    residuals = _residual_matrix(distances) @ weighted_waves
+    error = norm(residuals.reshape(by_second))
+    nearest = np.sort(distances, axis=1)[:, 1]  # the first is the electrode itself
+
+    return Measures(
+        step_size=_ratio(step_size, median_step),
+        smoothness=_ratio(lag_products.reshape(step_size.shape), step_size**2),
+        peak=_ratio(peak, usual_step),
+        crest=_ratio(peak, step_size),
+        hum=_ratio(hum, np.maximum(median_step, upper_quartile_hum)),
+        error=_ratio(error, lower_median(error)),
+        unexplained=_ratio(error, amplitude * second_weights),
+        nearest_distance=np.sqrt(_ratio(nearest, upper_median(nearest))),
+        correlation=_highest_correlation(waves),
+    )
+
+
+def lower_median(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Return the lower of the middle values. On small arrays it is far quicker than `np.median`."""
+    return np.sort(values, axis).take((values.shape[axis] - 1) // 2, axis)
+
+
+def upper_median(values: np.ndarray) -> np.ndarray:
+    """Return the upper of the middle values along axis 0. It is not 0 even if half of them are."""
+    return np.sort(values, axis=0)[len(values) // 2]
+
+
+def norm(values: np.ndarray) -> np.ndarray:
+    """Return the Euclidean length along the last axis, with no temporary array of squares."""
+    return np.sqrt(np.einsum("...i,...i->...", values, values))
+
+
+def _ratio(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Divide by sizes that may be 0, as those of a flat electrode are."""
+    return values / np.maximum(usual, 1e-15)
+
+
+@functools.lru_cache(maxsize=64)
+def _hum_basis(length: int, rate: float) -> np.ndarray:
+    """Return orthonormal columns that span the mains' hum in a second of `length` steps."""
+    samples = np.arange(length)
+    ramp = np.linspace(-1, 1, length)
+    columns = []
+    for frequency in _MAINS_FREQUENCIES:
+        if frequency < rate / 2:
+            tone = np.exp(2j * np.pi * frequency / rate * samples)
+            # The mains' frequency is never exact. A tone times a ramp covers its slipping phase.
+            slipping = tone * ramp
+            columns += [tone.real, tone.imag, slipping.real, slipping.imag]
+    if not columns:
+        return np.zeros((length, 1), np.float32)
+    basis, _ = np.linalg.qr(np.array(columns).T)
+    return np.ascontiguousarray(basis, np.float32)
+
+
+@functools.lru_cache(maxsize=64)
+def _slow_basis(length: int, rate: float) -> np.ndarray:
+    """Return a column for each value of a second's slow waves: a Hann window, three values wide."""
+    spacing = max(1.0, rate / _SLOW_RATE)
+    centres = np.arange(spacing, length - spacing, spacing)
+    half_width = 1.5 * spacing
+    offsets = (np.arange(length)[:, None] - centres) / half_width
+    windows = np.cos(np.pi / 2 * offsets.clip(-1, 1)) ** 2
+    return windows.astype(np.float32)
+
+
+def _electrical_distances(waves: np.ndarray) -> np.ndarray:
+    """Return the summed squared difference between each two rows of (electrodes, samples)."""
+    products = (waves @ waves.T).astype(float)
+    powers = products.diagonal()
+    return np.maximum(powers[:, None] + powers - 2 * products, 0)
+
+
+def _residual_matrix(distances: np.ndarray) -> np.ndarray:
+    """Return the matrix that gives each electrode less the best prediction by its neighbours.
+
+    This is ordinary kriging on the electrical distances. Its weights sum to one, so the reference
+    cancels.
+    """
+    n_electrodes = len(distances)
+    n_neighbours = min(_N_NEIGHBOURS, n_electrodes - 1)
+    matrix = np.eye(n_electrodes, dtype=np.float32)
+    electrodes = np.arange(n_electrodes)[:, None]
+    # Less the identity, each electrode sorts first in its own row, even beside an exact copy.
+    neighbours = np.argsort(distances - matrix, axis=1)[:, 1 : n_neighbours + 1]
+    to_neighbours = distances[electrodes, neighbours]
+    between_neighbours = distances[neighbours[:, :, None], neighbours[:, None]]
+
+    # For each electrode, this is twice the covariance of its differences from its neighbours.
+    gram = to_neighbours[:, :, None] + to_neighbours[:, None] - between_neighbours
+    nearest = to_neighbours[:, :1, None]
+    farthest = to_neighbours[:, -1:, None]
+    ridge = _RIDGE_OF_NEAREST * nearest + _RIDGE_OF_FARTHEST * farthest + 1e-30  # never 0
+    gram += ridge * np.eye(n_neighbours)
+    weights = np.linalg.solve(gram, np.ones((n_electrodes, n_neighbours, 1)))[..., 0]
+    matrix[electrodes, neighbours] = -weights / weights.sum(axis=1, keepdims=True)
+    return matrix
+
+
+def _highest_correlation(waves: np.ndarray) -> np.ndarray:
+    """Return each electrode's highest absolute correlation with another, averaged over seconds."""
+    n_electrodes, n_seconds, _ = waves.shape
+    unit_waves = _ratio(waves, norm(waves)[..., None]).reshape(n_electrodes, -1)
+    correlations = unit_waves @ unit_waves.T / n_seconds
+    np.fill_diagonal(correlations, 0)
+    return np.abs(correlations).max(axis=1)
