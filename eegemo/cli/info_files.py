@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from eegemo.cli.facts import count_and_names, show, tallied
-from eegemo.datasets.public import brief
+from eegemo.core.text import listed
 from eegemo.io.reader import RecordingFile
 from eegemo.preprocessing.dropouts import repair
 
@@ -29,7 +29,7 @@ def show_recording(recording: RecordingFile) -> None:
         "Amplitude": f"{spread:.3g} µV (the median channel's SD in the first minute)",
         "Flat spans": " ".join(sample.channels[row] for row in dropouts.missing),
         "Events": labels and f"{labels.total()} ({tallied(labels)})",
-        "Breaks": breaks and f"{len(breaks)} (at {brief(breaks)} s)",
+        "Breaks": breaks and f"{len(breaks)} (at {listed(breaks, 5)} s)",
         "Notes": " ".join(recording.notes),
     }
     show(f"{recording.path}: {recording.format}", facts)

@@ -27,7 +27,7 @@ from eegemo.datasets.cells import (
     with_standard_keys,
 )
 from eegemo.datasets.listing import ListedTrial
-from eegemo.datasets.public import brief, file_stamp
+from eegemo.datasets.public import file_stamp
 from eegemo.io.text.table import Row, Table, read_table
 
 
@@ -118,7 +118,7 @@ class Join:
         examples = []
         for key in self.keys:
             values = dict.fromkeys(value_of(trial, key) or trial.number for trial in self.trials)
-            examples.append(f"{key} {brief(values)}")
+            examples.append(f"{key} {listed(values, 5)}")
         raise UserError(
             f"No row of {self.table.path} matches a trial. Its first is about "
             f"{self._keys_in_words(self.table.rows[0])}, and the trials have "

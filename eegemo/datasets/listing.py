@@ -27,7 +27,6 @@ from eegemo.datasets.markers import (
     onset_spread,
     unit_of_onsets,
 )
-from eegemo.datasets.public import brief
 from eegemo.io.recording import Signal, excerpt
 
 # A subject, and the files of one of their recordings.
@@ -503,7 +502,7 @@ def _rows_within_recording(rows: Sequence[_Row], recording: Signal, path: Path) 
         )
     ending = f"{path} ends at {seconds:g} s"
     if shortened_numbers:
-        warn(f"{ending}, during trial {brief(shortened_numbers)}, which is cut short.")
+        warn(f"{ending}, during trial {listed(shortened_numbers, 5)}, which is cut short.")
     if lost_numbers:
-        warn(f"{ending}, before trial {brief(lost_numbers)}, which is left out.")
+        warn(f"{ending}, before trial {listed(lost_numbers, 5)}, which is left out.")
     return usable_rows

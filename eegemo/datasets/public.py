@@ -212,13 +212,6 @@ def one_per_trial(matches: NameMatches) -> list[tuple[str, int, Path]]:
     return [(matches[path]["subject"], int(matches[path]["trial"]), path) for path in files]
 
 
-def brief(names: Iterable[object], limit: int = 5) -> str:
-    """Join names with commas, and count the rest after `limit` of them."""
-    words = [str(name) for name in names]
-    rest = len(words) - limit
-    return ", ".join(words[:limit]) + (f" and {rest} more" if rest > 0 else "")
-
-
 def require_array(value: object, shape: tuple[int | str, ...], name: str, path: Path) -> np.ndarray:
     """Return a variable of a file if it is an array of real numbers, and refuse it otherwise.
 

@@ -18,12 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from eegemo.core.errors import UserError, collect_warnings, warn
+from eegemo.core.text import listed
 from eegemo.datasets.base import Source
 from eegemo.datasets.bids.signal import Reading, sidecar_details
 from eegemo.datasets.labels import as_mapping, mapping_in_words
 from eegemo.datasets.listing import Details, ListedTrial, is_truncated
 from eegemo.datasets.markers import Marker, marker_key
-from eegemo.datasets.public import brief, file_stamp
+from eegemo.datasets.public import file_stamp
 from eegemo.datasets.study import Listed, SpanDataset
 from eegemo.io.formats import READERS
 from eegemo.io.recording import Recording, Signal, excerpt
@@ -148,7 +149,7 @@ class RecordingList(SpanDataset):
             index for index, label in labels_inside.items() if marker_key(label) in start_keys
         ]
         if not starts:
-            others = brief(dict.fromkeys(labels_inside.values())) or "none at all"
+            others = listed(dict.fromkeys(labels_inside.values()), 5) or "none at all"
             return [], [f"{path} has none of the markers in dataset.events. It has {others}."]
         trials, notes = self._marked_trials(row, markers, starts, classes, str(path))
         return list(trials.values()), notes

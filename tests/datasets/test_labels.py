@@ -70,7 +70,10 @@ def test_doubtful_rows_are_named(joined, lines, doubt):
     [
         (["subject,label", "1,a", "01,b"], "lines 2 and 3 give different values for subject 1"),
         (["trial,label", "0,a", "1,b"], "counts trials from 0"),
-        (["subject,label", "ann,a"], "No row .* subject ann, and the trials have subject 01, 02"),
+        (
+            ["subject,label", "ann,a"],
+            "No row .* subject ann, and the trials have subject 01 and 02",
+        ),
         (["who,label", "1,a"], "needs a column named subject or"),
         (["subject,fun,fear", "1,2,3"], "fun and fear. Choose"),
         (["subject,fun", "1,2", "2,lots"], "line 3: fun 'lots' is not a number"),
