@@ -1,4 +1,9 @@
-"""Electrode positions: dense caps with numbered electrodes, nearest sites, and interpolation."""
+"""Where electrodes lie: the standard sites, dense caps with numbered sockets, and measured places.
+
+A position is a `Direction`, a unit vector from the centre of a spherical head. `directions_of`
+finds it for a recording's labels, and `nearest_electrodes` uses it to let the sockets of a dense
+cap stand in for named sites. `eegemo.electrodes.names` explains "label", "site" and "socket".
+"""
 
 import functools
 import importlib.util
@@ -10,56 +15,94 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from eegemo.electrodes.names import canonical_name
+from eegemo.electrodes.names import MIN_SOCKETS, canonical_name
 
 Direction = tuple[float, float, float]  # from the head's centre: right, forward, up
 
 # MNE's `verbose=` sets a log level for the whole process, so one thread at a time may call MNE.
 MNE_LOCK = threading.RLock()
 
-_NUMBERED = re.compile(r"[A-H]\d{1,3}")
-_FEWEST_NUMBERED = 16
-HEAD_RADIUS = 0.095  # metres
-NEAR = 0.03
+# In metres. It turns the difference of two directions into a distance.
+HEAD_RADIUS = 0.095
+# In metres: how far from a site an electrode may lie and still stand in for it.
+MAX_STAND_IN_DISTANCE = 0.03
 # Measured positions are coarse, and their data sets often come with noisy patches removed.
-_FARTHEST_MEASURED = 0.06
+_MAX_MEASURED_STAND_IN_DISTANCE = 0.06
 # Spherical, with Fpz, T7 and Oz on its equator, as the caps' own montages are.
 _SITES_MONTAGE = "easycap-M1"
-_LEGENDRE_TERMS, _STIFFNESS, _SMOOTHING = 50, 4, 1e-5  # of the splines, as in MNE
+# The letter of a bank of sockets, and a number within the bank.
+_NUMBERED_LABEL = re.compile(r"[A-H]\d{1,3}")
+
+# The spherical splines have the same settings as MNE's.
+_LEGENDRE_TERMS = 50
+_STIFFNESS = 4
+_SMOOTHING = 1e-5
 
 
 class Cap(NamedTuple):
     """A commercial cap.
 
     Attributes:
+        title: Its name in messages.
         montage: MNE's name for its positions.
-        share: How much of it a recording must have. BioSemi's sockets are also wired into caps
-            of a lab's own, so only a complete set is taken for the standard one.
-        usual: The electrodes that by convention stand for 10-10 sites.
+        labels: All its sockets.
+        min_share: The share of its sockets that a recording must have. BioSemi's sockets are also
+            wired into caps of a lab's own, so only a complete set is taken for the standard one.
+        equivalents: For a 10-10 site, the socket that by convention stands for it.
     """
 
     title: str
     montage: str
     labels: frozenset[str]
-    share: float
-    usual: Mapping[str, int] = {}
+    min_share: float
+    equivalents: Mapping[str, str] = {}
 
 
-def _sockets(banks: str, size: int) -> frozenset[str]:
-    return frozenset(f"{bank}{number}" for bank in banks for number in range(1, size + 1))
+def _sockets(banks: str, bank_size: int) -> frozenset[str]:
+    """Return the labels of lettered banks of sockets: A1, A2, …, B1, B2, …."""
+    numbers = range(1, bank_size + 1)
+    return frozenset(f"{bank}{number}" for bank in banks for number in numbers)
 
 
-_USUAL_ON_EGI_128 = {
-    **{"Fp1": 22, "Fp2": 9, "AF3": 23, "AF4": 3, "F7": 33, "F3": 24, "Fz": 11, "F4": 124},
-    **{"F8": 122, "T7": 45, "C3": 36, "C4": 104, "T8": 108, "CP5": 47, "CP1": 37, "CP2": 87},
-    **{"CP6": 98, "P7": 58, "P3": 52, "Pz": 62, "P4": 92, "P8": 96, "O1": 70, "Oz": 75, "O2": 83},
+_EGI_128_EQUIVALENTS = {
+    "Fp1": "E22",
+    "Fp2": "E9",
+    "AF3": "E23",
+    "AF4": "E3",
+    "F7": "E33",
+    "F3": "E24",
+    "Fz": "E11",
+    "F4": "E124",
+    "F8": "E122",
+    "T7": "E45",
+    "C3": "E36",
+    "C4": "E104",
+    "T8": "E108",
+    "CP5": "E47",
+    "CP1": "E37",
+    "CP2": "E87",
+    "CP6": "E98",
+    "P7": "E58",
+    "P3": "E52",
+    "Pz": "E62",
+    "P4": "E92",
+    "P8": "E96",
+    "O1": "E70",
+    "Oz": "E75",
+    "O2": "E83",
 }
 _CAPS = (
-    Cap("EGI HydroCel 128", "GSN-HydroCel-128", _sockets("E", 128), 0.75, _USUAL_ON_EGI_128),
-    Cap("EGI HydroCel 256", "GSN-HydroCel-256", _sockets("E", 256), 0.75),
-    Cap("BioSemi 128", "biosemi128", _sockets("ABCD", 32), 1.0),
-    Cap("BioSemi 160", "biosemi160", _sockets("ABCDE", 32), 1.0),
-    Cap("BioSemi 256", "biosemi256", _sockets("ABCDEFGH", 32), 1.0),
+    Cap(
+        "EGI HydroCel 128",
+        "GSN-HydroCel-128",
+        _sockets("E", 128),
+        min_share=0.75,
+        equivalents=_EGI_128_EQUIVALENTS,
+    ),
+    Cap("EGI HydroCel 256", "GSN-HydroCel-256", _sockets("E", 256), min_share=0.75),
+    Cap("BioSemi 128", "biosemi128", _sockets("ABCD", 32), min_share=1.0),
+    Cap("BioSemi 160", "biosemi160", _sockets("ABCDE", 32), min_share=1.0),
+    Cap("BioSemi 256", "biosemi256", _sockets("ABCDEFGH", 32), min_share=1.0),
 )
 
 
@@ -73,14 +116,21 @@ class PlacedName(str):
 
     @classmethod
     def at(cls, name: str, position: Sequence[float]) -> Self:
-        """`position` is right, forward and up from the head's centre, in any unit."""
+        """Attach a position, given as right, forward and up from the head's centre in any unit."""
         placed = cls(name)
         placed.direction = _direction(position)
         return placed
 
 
+class StandIn(NamedTuple):
+    """The electrode that stands in for a site, and its distance from that site in metres."""
+
+    label: str
+    distance: float
+
+
 def is_numbered(labels: Sequence[str]) -> bool:
-    """Whether the cap is numbered, so that labels such as C3 and F4 are sockets and not sites.
+    """Return whether the cap is numbered, so that labels such as C3 and F4 are sockets.
 
     Examples:
         >>> is_numbered([f"{bank}{n}" for bank in "ABC" for n in range(1, 33)])
@@ -88,25 +138,26 @@ def is_numbered(labels: Sequence[str]) -> bool:
         >>> is_numbered(["A1", "A2", "C3", "C4", "F3", "F4"])
         False
     """
-    return sum(map(is_socket, labels)) >= _FEWEST_NUMBERED
+    return sum(is_socket(label) for label in labels) >= MIN_SOCKETS
 
 
 def is_socket(label: str) -> bool:
-    """Whether a label can only be a socket, as B7 and E104 can and C3 cannot."""
-    return bool(_NUMBERED.fullmatch(label)) and not canonical_name(label)
+    """Return whether a label can only be a socket. B7 and E104 can, but C3 may be a site."""
+    return bool(_NUMBERED_LABEL.fullmatch(label)) and not canonical_name(label)
 
 
 def known_cap(labels: Sequence[str]) -> Cap | None:
-    """The commercial cap that has these labels, if there is one.
+    """Return the commercial cap that has these labels, if there is one.
 
     Examples:
         >>> known_cap([*(f"E{n}" for n in range(1, 130)), "ECG"]).title
         'EGI HydroCel 128'
     """
-    numbered = {label for label in labels if _NUMBERED.fullmatch(label)}
+    numbered = {label for label in labels if _NUMBERED_LABEL.fullmatch(label)}
     for cap in _CAPS:
-        own = numbered - {f"E{len(cap.labels) + 1}"}  # EGI numbers its reference too
-        if own <= cap.labels and len(own) >= cap.share * len(cap.labels):
+        reference = f"E{len(cap.labels) + 1}"  # EGI numbers its reference after the last socket
+        sockets = numbered - {reference}
+        if sockets <= cap.labels and len(sockets) >= cap.min_share * len(cap.labels):
             return cap
     return None
 
@@ -114,81 +165,127 @@ def known_cap(labels: Sequence[str]) -> Cap | None:
 def directions_of(labels: Sequence[str], fine: bool = False) -> dict[str, Direction]:
     """Return the direction from the head's centre of each channel whose position is known.
 
+    Measured positions come first, then those of a commercial cap, and then the standard sites.
+
     Args:
+        labels: All the labels of a recording, since it takes many to recognise a cap.
         fine: Know the sites of the 10-05 system too, and not only those of the 10-10 system.
     """
-    if placed := {str(name): name.direction for name in labels if isinstance(name, PlacedName)}:
-        return placed
+    measured = {str(name): name.direction for name in labels if isinstance(name, PlacedName)}
+    if measured:
+        return measured
     if cap := known_cap(labels):
-        return {name: at for name in labels if (at := _montage(cap.montage).get(name))}
-    sites = {} if is_numbered(labels) else _fine_sites() if fine else _sites()
-    return {name: at for name in labels if (at := sites.get(canonical_name(name) or name))}
+        montage = _montage(cap.montage)
+        return {label: montage[label] for label in labels if label in montage}
+    if is_numbered(labels):
+        return {}
+
+    sites = _fine_sites() if fine else _sites()
+    directions = {}
+    for label in labels:
+        site = canonical_name(label) or label
+        if site in sites:
+            directions[label] = sites[site]
+    return directions
 
 
-def nearest_electrodes(sites: Sequence[str], labels: Sequence[str]) -> dict[str, tuple[str, float]]:
-    """For each 10-10 site that has one near, an electrode of its own and its distance in metres."""
+def nearest_electrodes(sites: Sequence[str], labels: Sequence[str]) -> dict[str, StandIn]:
+    """Choose an electrode among `labels` to stand in for each of these 10-10 sites.
+
+    No electrode serves two sites, and the total distance is the least possible. A site that is
+    unknown, or has no electrode near it, is left out.
+    """
     from scipy.optimize import linear_sum_assignment
 
-    places = dict(_sites())
-    measured = any(isinstance(name, PlacedName) for name in labels)
-    if not measured and (cap := known_cap(labels)):
-        places |= {site: _montage(cap.montage)[f"E{n}"] for site, n in cap.usual.items()}
-    wanted, present = [site for site in sites if site in places], directions_of(labels)
-    if not wanted or not present:
+    site_directions = dict(_sites())
+    is_measured = any(isinstance(label, PlacedName) for label in labels)
+    cap = None if is_measured else known_cap(labels)
+    if cap:
+        # A site is moved onto its conventional socket. That socket then wins if it is there,
+        # and a neighbour of it if it is not.
+        for site, socket in cap.equivalents.items():
+            site_directions[site] = _montage(cap.montage)[socket]
+    targets = [site for site in sites if site in site_directions]
+    electrodes = directions_of(labels)
+    if not targets or not electrodes:
         return {}
-    offsets = np.array([places[site] for site in wanted])[:, None] - list(present.values())
+
+    target_directions = np.array([site_directions[site] for site in targets])
+    offsets = target_directions[:, None] - list(electrodes.values())  # targets × electrodes × 3
     # Rounded, so that mirrored electrodes tie exactly and every machine picks the same one.
     distances = (HEAD_RADIUS * np.linalg.norm(offsets, axis=2)).round(5)
-    names, limit = list(present), _FARTHEST_MEASURED if measured else NEAR
-    return {
-        wanted[row]: (names[column], float(distances[row, column]))
-        for row, column in zip(*linear_sum_assignment(distances.clip(max=limit)), strict=True)
-        if distances[row, column] < limit
-    }
+    limit = _MAX_MEASURED_STAND_IN_DISTANCE if is_measured else MAX_STAND_IN_DISTANCE
+    # Clipped, so that a site with nothing near it does not compete for another site's electrode.
+    rows, columns = linear_sum_assignment(distances.clip(max=limit))
 
-
-def _mne_table(file: str) -> dict[str, list[float]]:
-    """Read one of MNE's tables of positions without importing MNE, which takes a second.
-
-    It is empty if this version of MNE has no such table.
-    """
-    spec = importlib.util.find_spec("mne")
-    folder = Path(spec.origin if spec and spec.origin else "").parent / "channels/data/montages"
-    try:
-        rows = map(str.split, (folder / file).read_text("utf-8").splitlines()[1:])
-        return {site: [*map(float, values)] for site, *values in rows}
-    except (OSError, ValueError):
-        return {}
-
-
-def _at_angles(tilt: float, turn: float) -> Direction:
-    return _direction((np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)))
+    electrode_labels = list(electrodes)
+    stand_ins = {}
+    for row, column in zip(rows, columns, strict=True):
+        distance = float(distances[row, column])
+        if distance < limit:
+            stand_ins[targets[row]] = StandIn(electrode_labels[column], distance)
+    return stand_ins
 
 
 @functools.cache
 def _sites() -> Mapping[str, Direction]:
-    table = _mne_table(f"{_SITES_MONTAGE}.txt")
-    sites = {site: _at_angles(*np.radians(angles)) for site, angles in table.items()}
-    return sites or _montage(_SITES_MONTAGE)
+    """Return the direction of each site of the 10-10 system."""
+    angles_in_degrees = _mne_table(f"{_SITES_MONTAGE}.txt")
+    if not angles_in_degrees:
+        return _montage(_SITES_MONTAGE)
+    sites = {}
+    for site, angles in angles_in_degrees.items():
+        inclination, azimuth = np.radians(angles)
+        sites[site] = _direction_at_angles(inclination, azimuth)
+    return sites
 
 
 @functools.cache
 def _fine_sites() -> Mapping[str, Direction]:
-    """Return `_sites` with the 10-05 ones, whose table has its equator lower down the head."""
-    table = _mne_table("spherical_1005.tsv") or _montage("standard_1005")
-    places = {site: _direction(at) for site, at in table.items()}
-    widening = np.arccos(_sites()["T7"][2]) / np.arccos(places["T7"][2])
-    fine = {
-        site: _at_angles(widening * np.arccos(up), np.arctan2(forward, right))
-        for site, (right, forward, up) in places.items()
-        if canonical_name(site)
-    }
+    """Return the directions of `_sites` together with those of the 10-05 system.
+
+    MNE's 10-05 table has its equator lower down the head. Its angles from the vertex are therefore
+    stretched until its T7 lies as low as that of `_sites`.
+    """
+    positions = _mne_table("spherical_1005.tsv") or _montage("standard_1005")
+    unstretched = {site: _direction(position) for site, position in positions.items()}
+    stretch = _inclination(_sites()["T7"]) / _inclination(unstretched["T7"])
+
+    sites = {}
+    for site, direction in unstretched.items():
+        if canonical_name(site):
+            right, forward, _ = direction
+            azimuth = np.arctan2(forward, right)
+            sites[site] = _direction_at_angles(stretch * _inclination(direction), azimuth)
     # SEED's two cerebellar electrodes belong to neither system.
-    return {**fine, "CB1": fine["POO9"], "CB2": fine["POO10"], **_sites()}
+    sites["CB1"] = sites["POO9"]
+    sites["CB2"] = sites["POO10"]
+    sites.update(_sites())
+    return sites
+
+
+def _mne_table(file_name: str) -> dict[str, list[float]]:
+    """Read one of MNE's tables of positions without importing MNE, which takes a second.
+
+    A table has a line of headings, and then a site's name and its coordinates on each line. The
+    result is empty if this version of MNE has no such table.
+    """
+    spec = importlib.util.find_spec("mne")
+    init_file = Path(spec.origin if spec and spec.origin else "")
+    path = init_file.parent / "channels/data/montages" / file_name
+    table = {}
+    try:
+        for line in path.read_text("utf-8").splitlines()[1:]:
+            site, *coordinates = line.split()
+            table[site] = [float(coordinate) for coordinate in coordinates]
+    except (OSError, ValueError):
+        return {}
+    return table
 
 
 @functools.cache
 def _montage(name: str) -> Mapping[str, Direction]:
+    """Return the direction of each electrode in one of MNE's standard montages."""
     from mne.channels import make_standard_montage
 
     with MNE_LOCK:
@@ -197,29 +294,56 @@ def _montage(name: str) -> Mapping[str, Direction]:
 
 
 def _direction(position: Sequence[float]) -> Direction:
-    right, forward, up = (np.asarray(position) / np.linalg.norm(position)).tolist()
+    """Scale a position to unit length."""
+    unit_vector = np.asarray(position) / np.linalg.norm(position)
+    right, forward, up = unit_vector.tolist()
     return right, forward, up
+
+
+def _inclination(direction: Direction) -> float:
+    """Return a direction's angle from the vertex, in radians."""
+    _, _, up = direction
+    return np.arccos(up)
+
+
+def _direction_at_angles(inclination: float, azimuth: float) -> Direction:
+    """Return the direction at these radians down from the vertex, and round from the right ear."""
+    right = np.sin(inclination) * np.cos(azimuth)
+    forward = np.sin(inclination) * np.sin(azimuth)
+    up = np.cos(inclination)
+    return _direction((right, forward, up))
 
 
 def interpolation_weights(
     bad: Sequence[str], good: Sequence[str], directions: Mapping[str, Direction]
 ) -> np.ndarray:
-    """Return the (bad, good) matrix of spherical splines (Perrin et al., 1989).
+    """Return the (bad, good) matrix that estimates bad electrodes from good ones.
 
-    They are those of MNE's `interpolate_bads`. Each row sums to one, whatever the reference.
+    The weights are the spherical splines (Perrin et al., 1989) of MNE's `interpolate_bads`. Each
+    row sums to one, so they hold for any reference.
     """
-    return _splines(*(tuple(directions[name] for name in names) for names in (bad, good)))
+    targets = tuple(directions[name] for name in bad)
+    sources = tuple(directions[name] for name in good)
+    return _spline_weights(targets, sources)
 
 
 @functools.lru_cache(maxsize=64)  # a bad electrode tends to stay so from trial to trial
-def _splines(targets: tuple[Direction, ...], sources: tuple[Direction, ...]) -> np.ndarray:
+def _spline_weights(targets: tuple[Direction, ...], sources: tuple[Direction, ...]) -> np.ndarray:
+    """Solve for the (targets, sources) weights. They are read-only, since the cache shares them."""
+    # The kernel is a Legendre series in the cosine of the angle between two electrodes.
     degrees = np.arange(1.0, _LEGENDRE_TERMS + 1)
-    factors = (2 * degrees + 1) / (4 * np.pi * (degrees * (degrees + 1)) ** _STIFFNESS)
+    coefficients = (2 * degrees + 1) / (4 * np.pi * (degrees * (degrees + 1)) ** _STIFFNESS)
     cosines = np.array([*sources, *targets]) @ np.transpose(sources)
-    kernel, count = np.polynomial.legendre.legval(cosines, [0, *factors]), len(sources)
-    system = np.pad(kernel[:count] + _SMOOTHING * np.eye(count), (0, 1), constant_values=1)
+    kernel = np.polynomial.legendre.legval(cosines, [0, *coefficients])
+
+    n_sources = len(sources)
+    between_sources = kernel[:n_sources] + _SMOOTHING * np.eye(n_sources)
+    targets_to_sources = kernel[n_sources:]
+    # A further row and column of ones add the constraint that a target's weights sum to one.
+    system = np.pad(between_sources, (0, 1), constant_values=1)
     system[-1, -1] = 0
-    wanted = np.pad(kernel[count:], [(0, 0), (0, 1)], constant_values=1)
-    weights = np.linalg.solve(system, wanted.T).T[:, :count]
+    right_sides = np.pad(targets_to_sources, [(0, 0), (0, 1)], constant_values=1)
+    solution = np.linalg.solve(system, right_sides.T).T
+    weights = solution[:, :n_sources]
     weights.flags.writeable = False
     return weights

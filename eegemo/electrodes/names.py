@@ -1,4 +1,12 @@
-"""What a channel's label means: a scalp electrode under its standard name, or something else."""
+"""What a channel's label means: a scalp electrode under its standard name, or something else.
+
+Three terms are used throughout this package:
+
+- A *label* is a channel's name as a file spells it, such as `EEG FP1-REF`.
+- A *site* is a standard place on the scalp, under its standard spelling, such as `Fp1`.
+- A *socket* is a numbered input of a dense cap, such as `B7` or `E104`. Some sockets are spelled
+  like sites (`C3`, `F4`) but lie elsewhere, so a file's labels must be judged together.
+"""
 
 import enum
 import functools
@@ -9,16 +17,35 @@ from typing import NamedTuple
 
 # The rows of the 10-05 system (Oostenveld and Praamstra, 2001), front to back.
 _ROWS = "Fp AFp AF AFF F FFC FFT FC FT FCC FTT C T CCP TTP CP TP CPP TPP P PPO PO POO O OI I CB"
-_PLACES = ["z", *(f"{number}{half}" for number in range(1, 11) for half in ("", "h"))]
-_SITES = {(row + place).upper(): row + place for row in _ROWS.split() for place in _PLACES}
-_SITES.update(T3="T7", T4="T8", T5="P7", T6="P8")
+# The 10-10 system renamed these four sites of the 10-20 system.
+_RENAMED_SITES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
+
+def _list_sites() -> dict[str, str]:
+    """Return the standard spelling of every site, keyed by its name in upper case."""
+    places = ["z"]  # the midline
+    for number in range(1, 11):
+        places += [str(number), f"{number}h"]  # h marks a half step towards the midline
+    sites = {}
+    for row in _ROWS.split():
+        for place in places:
+            sites[(row + place).upper()] = row + place
+    return sites | _RENAMED_SITES
+
+
+_SITES = _list_sites()
+
+# The type of signal that some recorders put before a name, as in `EEG Fp1`.
 _TYPE_PREFIX = re.compile(r"^(?:EEG|POL|RAW[_ ])[\s._:-]*", re.IGNORECASE)
+# A usual reference after a name: a common or average one, or the ears or mastoids (`Fp1-A1`).
 _REFERENCE_SUFFIX = re.compile(
     r"\s*[-_:\s]\s*(?:REF\d?|LE|LM|AVG?|AVE|AR|CAR|[AM][12](?:[+/]?[AM]?2)?)$", re.IGNORECASE
 )
+# Two names that may be the old and the new one of a renamed site, as in `T7/T3` or `P7 (T5)`.
 _TWO_NAMES = re.compile(r"([TP]\d)[\s/\\|=,;:_(\[-]*([TP]\d)[)\]]?")
+# Eye channels, such as `hEOG`, `VEO` and `LOC`.
 _EYE = re.compile(r"EOG|^(?:[HV]EO[LRUD]?|[LR]OC)\b", re.IGNORECASE)
+# Other signals of the body, the ears and mastoids, a headset's sensors, and bookkeeping columns.
 _NOT_EEG = re.compile(
     r"E[CKM]G|^(?:[AM][12](?:-.*)?$|EXG\d$|STI\b|[CE]Q[._]|PM\.|POW\.|MOT\.|HSI_|ACC|GYRO|MAG"
     r"|GSR|EDA|PPG|RESP|PLET|TEMP(?!OR)|ERG|PHOTIC|PULSE|SPO2|HEART|STATUS|TRIG|STIM|MARK|EVENT|LABEL"
@@ -26,12 +53,19 @@ _NOT_EEG = re.compile(
     r"|(?:RIGHT |LEFT )?AUX|UNNAMED)",
     re.IGNORECASE,
 )
-_SOCKET = re.compile(r"[A-H]\d{1,2}", re.IGNORECASE)
-_FEWEST_SOCKETS = 16
+# A label that only numbers its channel, such as `001`, `Ch 4` or `B7`.
 _PLACEHOLDER = re.compile(r"(?:EXG)?[\s_]*(?:CHANNEL|CHAN|CH|[A-Z])?[\s._#-]*\d+", re.IGNORECASE)
+# The letter of a bank of sockets, and a number within the bank.
+_SOCKET = re.compile(r"[A-H]\d{1,2}", re.IGNORECASE)
+# A cap of named sites may have A1 and A2 for the ears, but it has none of these.
+_TELLING_SOCKETS = frozenset({"A3", "A4", "B1", "B2"})
+# A few labels such as A1 or E1 occur on any cap. It takes this many to make a numbered cap.
+MIN_SOCKETS = 16
 
 
 class Kind(enum.Enum):
+    """What a channel records, as far as its label tells."""
+
     ELECTRODE = enum.auto()
     EYE = enum.auto()
     NOT_EEG = enum.auto()  # ECG, an ear, a counter
@@ -47,17 +81,27 @@ class Channel(NamedTuple):
     kind: Kind
 
 
+class _Derivation(NamedTuple):
+    """The two halves of a label such as `Fp1-CPz`. The reference is in upper case."""
+
+    site: str
+    reference: str
+
+
 @functools.lru_cache(maxsize=4096)
 def canonical_name(name: str) -> str | None:
-    """The standard spelling of a scalp electrode, or None if `name` is not one.
+    """Return the standard spelling of a scalp electrode, or None if `name` is not one.
 
     `EEG FP1-REF` and `fp1.` give `Fp1`; the old `T3` gives `T7`, as does `T7/T3`.
     """
-    plain = _REFERENCE_SUFFIX.sub("", _bare(name)).rstrip(".").upper()
-    if both := _TWO_NAMES.fullmatch(plain):
-        first, second = (_SITES.get(spelling) for spelling in both.groups())
-        return first if first == second and both[1] != both[2] else None
-    return _SITES.get(plain)
+    without_reference = _REFERENCE_SUFFIX.sub("", _bare_label(name))
+    spelling = without_reference.rstrip(".").upper()
+    two_names = _TWO_NAMES.fullmatch(spelling)
+    if not two_names:
+        return _SITES.get(spelling)
+    first, second = two_names.groups()
+    are_old_and_new_name = first != second and _SITES.get(first) == _SITES.get(second)
+    return _SITES.get(first) if are_old_and_new_name else None
 
 
 def understand_labels(labels: Sequence[str]) -> list[Channel]:
@@ -66,70 +110,113 @@ def understand_labels(labels: Sequence[str]) -> list[Channel]:
     `Fp1-CPz` is the electrode Fp1 if the other labels share that reference, and bipolar otherwise.
     `C3` is no electrode on a cap whose sockets are numbered A1, A2, A3, …, B1, B2, ….
     """
-    return list(_understand_together(tuple(labels)))
-
-
-@functools.lru_cache(maxsize=64)  # the files of a study share their labels
-def _understand_together(labels: tuple[str, ...]) -> Sequence[Channel]:
-    bare = [_bare(label) for label in labels]
-    if _has_sockets({name.upper() for name in bare}):
-        return [
-            Channel(label.strip(), Kind.PLACEHOLDER)
-            if _PLACEHOLDER.fullmatch(name)
-            else _understand(label)
-            for label, name in zip(labels, bare, strict=True)
-        ]
-    channels = [_understand(label) for label in labels]
-    derived = {row: pair for row, name in enumerate(bare) if (pair := _derivation(name))}
-    n_plain = sum(channel.kind is Kind.ELECTRODE for channel in channels)
-    references = {reference for _, reference in derived.values()}
-    if len(references) == 1 and len(derived) > max(n_plain, 1):
-        for row, (site, _) in derived.items():
-            channels[row] = Channel(site, Kind.ELECTRODE)
-    return channels
+    return list(_classify_file(tuple(labels)))
 
 
 def as_labelled(label: str) -> Channel:
-    """Classify a label but keep its spelling, for caps whose A1 or C3 is a socket, not a site."""
-    channel, name = _understand(label), label.strip()
-    is_other = channel.kind in (Kind.EYE, Kind.NOT_EEG) and not _SOCKET.fullmatch(name)
-    return channel if is_other or not name else Channel(name, Kind.ELECTRODE)
+    """Classify a label but keep its spelling, for caps whose A1 or C3 is a socket, not a site.
+
+    Every label is taken for an electrode, unless it is empty or clearly names another signal.
+    """
+    channel = _classify_label(label)
+    name = label.strip()
+    is_other_signal = channel.kind in (Kind.EYE, Kind.NOT_EEG) and not _SOCKET.fullmatch(name)
+    if is_other_signal or not name:
+        return channel
+    return Channel(name, Kind.ELECTRODE)
 
 
 def repeated(names: Sequence[str]) -> list[str]:
+    """Return the names that occur more than once, in order of first occurrence."""
     return [name for name, count in Counter(names).items() if count > 1]
 
 
-def _has_sockets(names: set[str]) -> bool:
-    """Whether the cap is numbered in lettered banks, even if some of its channels were removed."""
-    numbered = set(filter(_SOCKET.fullmatch, names))
-    n_sockets, n_sites = len(numbered - _SITES.keys()), len((names - numbered) & _SITES.keys())
-    return {"A3", "A4", "B1", "B2"} <= names or (n_sockets >= _FEWEST_SOCKETS and n_sites <= 1)
+@functools.lru_cache(maxsize=64)  # the files of a study share their labels
+def _classify_file(labels: tuple[str, ...]) -> Sequence[Channel]:
+    """Classify each label alone, and then correct for sockets or for a shared reference."""
+    channels = [_classify_label(label) for label in labels]
+    bare_labels = [_bare_label(label) for label in labels]
 
+    if _has_sockets({name.upper() for name in bare_labels}):
+        for row, name in enumerate(bare_labels):
+            if _PLACEHOLDER.fullmatch(name):
+                channels[row] = Channel(labels[row].strip(), Kind.PLACEHOLDER)
+        return channels
 
-def _bare(label: str) -> str:
-    return _TYPE_PREFIX.sub("", label.strip(" \t\0\xa0'\"")).rstrip(". ")
-
-
-def _derivation(bare: str) -> tuple[str, str] | None:
-    """The electrode and the reference in `Fp1-CPz`, unless the reference is a usual one."""
-    first, dash, second = bare.partition("-")
-    site = canonical_name(first)
-    if not (dash and site) or canonical_name(bare):
-        return None
-    return site, second.strip().upper()
+    derivations = {}
+    for row, name in enumerate(bare_labels):
+        if derivation := _split_derivation(name):
+            derivations[row] = derivation
+    references = {derivation.reference for derivation in derivations.values()}
+    n_electrodes = sum(channel.kind is Kind.ELECTRODE for channel in channels)
+    # One derivation, or a few beside more plain electrodes, are taken to be really bipolar.
+    if len(references) == 1 and len(derivations) > max(n_electrodes, 1):
+        for row, derivation in derivations.items():
+            channels[row] = Channel(derivation.site, Kind.ELECTRODE)
+    return channels
 
 
 @functools.lru_cache(maxsize=4096)
-def _understand(label: str) -> Channel:
-    name, bare = label.strip(), _bare(label)
+def _classify_label(label: str) -> Channel:
+    """Classify one label without regard to the others in its file."""
     if site := canonical_name(label):
         return Channel(site, Kind.ELECTRODE)
-    if _EYE.search(bare):
-        marked = re.sub("eog", "EOG", name, flags=re.IGNORECASE)
-        return Channel(marked if "EOG" in marked else f"EOG {name}", Kind.EYE)
-    if _NOT_EEG.search(bare):
+    name = label.strip()
+    bare_label = _bare_label(label)
+    if _EYE.search(bare_label):
+        return Channel(_with_eog(name), Kind.EYE)
+    if _NOT_EEG.search(bare_label):
         return Channel(name, Kind.NOT_EEG)
-    if (pair := _derivation(bare)) and canonical_name(pair[1].partition("-")[0]):
+    if _is_bipolar(bare_label):
         return Channel(name, Kind.BIPOLAR)
-    return Channel(name, Kind.PLACEHOLDER if _PLACEHOLDER.fullmatch(bare) else Kind.UNKNOWN)
+    if _PLACEHOLDER.fullmatch(bare_label):
+        return Channel(name, Kind.PLACEHOLDER)
+    return Channel(name, Kind.UNKNOWN)
+
+
+def _has_sockets(names: set[str]) -> bool:
+    """Return whether the cap is numbered in lettered banks, even if some channels were removed.
+
+    Args:
+        names: The file's bare labels, in upper case.
+    """
+    if names >= _TELLING_SOCKETS:
+        return True
+    numbered = {name for name in names if _SOCKET.fullmatch(name)}
+    only_sockets = numbered - _SITES.keys()
+    only_sites = (names - numbered) & _SITES.keys()
+    # A numbered cap may name one site, such as its reference Cz.
+    return len(only_sockets) >= MIN_SOCKETS and len(only_sites) <= 1
+
+
+def _bare_label(label: str) -> str:
+    """Return a label without its padding, its quotes and a prefix such as `EEG`."""
+    unpadded = label.strip(" \t\0\xa0'\"")
+    return _TYPE_PREFIX.sub("", unpadded).rstrip(". ")
+
+
+def _with_eog(name: str) -> str:
+    """Return an eye channel's name with `EOG` in it, by which later steps know it."""
+    name = re.sub("eog", "EOG", name, flags=re.IGNORECASE)
+    return name if "EOG" in name else f"EOG {name}"
+
+
+def _split_derivation(bare_label: str) -> _Derivation | None:
+    """Split a label such as `Fp1-CPz` into its site and its reference.
+
+    Returns None for any other label, and for one with a usual reference, such as `Fp1-A1`.
+    """
+    first, dash, second = bare_label.partition("-")
+    site = canonical_name(first)
+    if not dash or not site or canonical_name(bare_label):
+        return None
+    return _Derivation(site, second.strip().upper())
+
+
+def _is_bipolar(bare_label: str) -> bool:
+    """Return whether a label names two scalp sites, as `FP1-F7` and `T8-P8-1` do."""
+    derivation = _split_derivation(bare_label)
+    if derivation is None:
+        return False
+    reference, _, _ = derivation.reference.partition("-")
+    return canonical_name(reference) is not None
