@@ -1,4 +1,11 @@
-"""What the networks share: an encoder for each feature, and one linear layer on top."""
+"""What the networks share: an encoder for each feature, and one linear layer on top.
+
+An *encoder* is every layer but the last. It turns a feature, shaped (planes, height, width), into
+a flat *embedding*. The *head* is the last layer, which turns the embedding into logits.
+
+Saved models store weights under the names of the modules' attributes, and a seed fixes the initial
+weights in the order in which the layers are made. Neither may change in any network.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -47,40 +54,52 @@ class EncoderNetwork(nn.Module):
         self.channels_last = channels_last
         self.encoders = nn.ModuleList(encoders)
         self._arrange_weights()
+
+        # One blank window shows the embedding's width. Evaluation mode keeps it from changing
+        # batch norm's statistics or drawing random numbers.
+        self.eval()
         with torch.no_grad():
-            width = self.eval().embed(torch.zeros(1, *self.input_shape)).shape[1]
-        self.head = make_head(width)
+            embedding = self.embed(torch.zeros(1, *self.input_shape))
+        self.head = make_head(embedding.shape[1])
         self.train()
 
     def embed(self, x: torch.Tensor) -> torch.Tensor:
         """Return the embedding, which is the last layer's input, shaped (batch, width)."""
-        if x.shape[1:] not in (self.input_shape, (sum(self.sizes),)):
+        flat_shape = (sum(self.sizes),)
+        if x.shape[1:] not in (self.input_shape, flat_shape):
             raise UserError(
                 f"This network takes batches of {self.input_shape}, not {tuple(x.shape[1:])}. "
                 "Make it with input_shape=data.input_shape."
             )
-        inputs = [x] if len(self.shapes) == 1 else x.split(self.sizes, dim=1)
+        features = [x] if len(self.shapes) == 1 else x.split(self.sizes, dim=1)
         memory_format = self._memory_format(x.device)
-        outputs = [
-            encoder(each.reshape(-1, *shape).contiguous(memory_format=memory_format))
-            for encoder, each, shape in zip(self.encoders, inputs, self.shapes, strict=True)
-        ]
-        return outputs[0] if len(outputs) == 1 else torch.cat(outputs, dim=1)
+        embeddings = []
+        for encoder, feature, shape in zip(self.encoders, features, self.shapes, strict=True):
+            batch = feature.reshape(-1, *shape).contiguous(memory_format=memory_format)
+            embeddings.append(encoder(batch))
+        return embeddings[0] if len(embeddings) == 1 else torch.cat(embeddings, dim=1)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Return the logits, shaped (batch, classes)."""
         return self.head(self.embed(x))
 
     def _memory_format(self, device: torch.device) -> torch.memory_format:
-        suits = self.channels_last and device.type in _CHANNELS_LAST_DEVICES
-        return torch.channels_last if suits else torch.contiguous_format
+        """Return the order in which inputs and kernels should lie in memory on this device."""
+        if self.channels_last and device.type in _CHANNELS_LAST_DEVICES:
+            return torch.channels_last
+        return torch.contiguous_format
 
     def _arrange_weights(self) -> None:
+        """Put the convolutions' kernels in the memory format that suits their device."""
         for weight in self.encoders.parameters():
             if weight.ndim == 4:
                 weight.data = weight.data.to(memory_format=self._memory_format(weight.device))
 
     def _apply(self, *arguments: Any, **options: Any) -> Self:
-        # Every move to another device comes through here, and would keep the old device's format.
+        """Arrange the weights again after a move, which would keep the old device's format.
+
+        PyTorch calls this for every `.to()`, `.cpu()` and `.cuda()`.
+        """
         super()._apply(*arguments, **options)
         self._arrange_weights()
         return self
@@ -93,6 +112,7 @@ def pool_over_time(length: int) -> nn.Module:
 
 
 def checked_shape(input_shape: Sequence[int]) -> tuple[int, int, int]:
+    """Return `input_shape` as plain (planes, height, width), and refuse any other shape."""
     if len(input_shape) != 3 or min(input_shape) < 1:
         raise UserError(
             f"input_shape={tuple(input_shape)} is not (planes, height, width). For a fusion of "

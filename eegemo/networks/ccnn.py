@@ -1,4 +1,4 @@
-"""The continuous CNN."""
+"""The continuous CNN (`model=ccnn`), made for band features on the 9×9 grid of electrodes."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,8 @@ from eegemo.electrodes.channels import GRID_SIZE
 from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
 
 DEFAULTS = read_defaults("ccnn")
+# The filters and the kernel size of each convolution, in order.
+_CONVOLUTIONS = ((64, 3), (128, 3), (256, 3), (64, 1))
 
 
 class ContinuousCNN(EncoderNetwork):
@@ -37,42 +39,46 @@ class ContinuousCNN(EncoderNetwork):
         hidden: int = DEFAULTS["hidden"],
         dropout: float = DEFAULTS["dropout"],
     ) -> None:
-        planes, rows, columns = shape = checked_shape(input_shape)
-        layers: list[nn.Module] = []
-        for outputs, size in ((64, 3), (128, 3), (256, 3), (64, 1)):
-            layers += [nn.Conv2d(planes, outputs, size, padding=size // 2), nn.SELU(inplace=True)]
-            planes = outputs
+        shape = checked_shape(input_shape)
+        planes, rows, columns = shape
+
+        encoder = nn.Sequential()
+        n_maps = planes
+        for n_filters, kernel_size in _CONVOLUTIONS:
+            encoder.append(nn.Conv2d(n_maps, n_filters, kernel_size, padding=kernel_size // 2))
+            encoder.append(nn.SELU(inplace=True))
+            n_maps = n_filters
         if max(rows, columns) > GRID_SIZE:
-            layers.append(_AverageToGrid(rows, columns))
-        encoder = nn.Sequential(
-            *layers,
-            nn.Flatten(),
-            nn.Linear(planes * min(rows, GRID_SIZE) * min(columns, GRID_SIZE), hidden),
-            nn.SELU(inplace=True),
-            nn.Dropout(dropout),
-        )
-        super().__init__([shape], [encoder], lambda n: nn.Linear(n, n_classes))
+            encoder.append(_AverageToGrid(rows, columns))
+        n_cells = min(rows, GRID_SIZE) * min(columns, GRID_SIZE)
+        encoder.append(nn.Flatten())
+        encoder.append(nn.Linear(n_maps * n_cells, hidden))
+        encoder.append(nn.SELU(inplace=True))
+        encoder.append(nn.Dropout(dropout))
+
+        super().__init__([shape], [encoder], make_head=lambda n: nn.Linear(n, n_classes))
         self.arguments = {"hidden": hidden, "dropout": dropout}
 
 
 class _AverageToGrid(nn.Module):
-    """Adaptive average pooling as two matrix products.
+    """Averages each map down to at most 9×9: adaptive pooling, as two matrix products.
 
     PyTorch's own refuses uneven bins on Apple's GPUs, and has no deterministic gradient on CUDA.
     """
 
-    down: torch.Tensor
-    across: torch.Tensor
+    down: torch.Tensor  # (pooled rows, rows)
+    across: torch.Tensor  # (columns, pooled columns)
 
     def __init__(self, rows: int, columns: int) -> None:
         super().__init__()
-        self.register_buffer("down", _bins(rows).T.contiguous(), persistent=False)
-        self.register_buffer("across", _bins(columns), persistent=False)
+        self.register_buffer("down", _bin_weights(rows).T.contiguous(), persistent=False)
+        self.register_buffer("across", _bin_weights(columns), persistent=False)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.down @ (x @ self.across)
 
 
-def _bins(size: int) -> torch.Tensor:
-    """Shaped (size, bins): the weight of each entry in each bin."""
-    return nn.functional.adaptive_avg_pool1d(torch.eye(size), min(size, GRID_SIZE))
+def _bin_weights(length: int) -> torch.Tensor:
+    """Return the weight that adaptive pooling gives each entry in each bin, as (length, bins)."""
+    n_bins = min(length, GRID_SIZE)
+    return nn.functional.adaptive_avg_pool1d(torch.eye(length), n_bins)

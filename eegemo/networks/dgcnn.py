@@ -1,4 +1,4 @@
-"""The dynamical graph CNN."""
+"""The dynamical graph CNN (`model=dgcnn`), in which each channel is a node of a learnt graph."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,10 @@ from torch import nn
 from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
 
 DEFAULTS = read_defaults("dgcnn")
+# Every edge starts positive, since ReLU would pass no gradient to one that started below zero.
+_INITIAL_EDGE_RANGE = (0.01, 0.1)
+# Added to each node's degree, so that a node with no edge left causes no division by zero.
+_DEGREE_EPSILON = 1e-6
 
 
 class DGCNN(EncoderNetwork):
@@ -45,9 +49,16 @@ class DGCNN(EncoderNetwork):
         hidden: int = DEFAULTS["hidden"],
         dropout: float = DEFAULTS["dropout"],
     ) -> None:
-        planes, rows, columns = shape = checked_shape(input_shape)
-        cells = None if cells is None else [int(cell) for cell in cells]
-        n_nodes, n_inputs = (len(cells), planes) if cells else (rows, planes * columns)
+        shape = checked_shape(input_shape)
+        planes, rows, columns = shape
+        if cells is not None:
+            cells = [int(cell) for cell in cells]
+        if cells:
+            n_nodes = len(cells)
+            n_inputs = planes
+        else:
+            n_nodes = rows
+            n_inputs = planes * columns
         encoder = nn.Sequential(
             _Nodes(cells),
             ChebyshevConvolution(n_nodes, n_inputs, width, order),
@@ -57,7 +68,7 @@ class DGCNN(EncoderNetwork):
             nn.Linear(n_nodes * width, hidden),
             nn.ReLU(),
         )
-        super().__init__([shape], [encoder], lambda n: nn.Linear(n, n_classes))
+        super().__init__([shape], [encoder], make_head=lambda n: nn.Linear(n, n_classes))
         self.arguments = {
             "cells": cells,
             "order": order,
@@ -68,7 +79,10 @@ class DGCNN(EncoderNetwork):
 
 
 class _Nodes(nn.Module):
-    """From (batch, planes, height, width) to (batch, nodes, inputs)."""
+    """Rearranges (batch, planes, height, width) as (batch, nodes, inputs).
+
+    With `cells`, the nodes are those cells of the grid. Otherwise each row is a node.
+    """
 
     def __init__(self, cells: list[int] | None) -> None:
         super().__init__()
@@ -76,24 +90,32 @@ class _Nodes(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if self.cells:
-            return x.flatten(2)[:, :, self.cells].transpose(1, 2)
+            electrodes = x.flatten(2)[:, :, self.cells]
+            return electrodes.transpose(1, 2)
         return x.transpose(1, 2).flatten(2)
 
 
 class ChebyshevConvolution(nn.Module):
-    """Mixes the first `order` Chebyshev polynomials of a learnt graph's scaled Laplacian."""
+    """Mixes the first `order` Chebyshev polynomials of a learnt graph's scaled Laplacian.
+
+    It maps (batch, nodes, inputs) to (batch, nodes, outputs). The polynomial of degree k lets a
+    node draw on the nodes that are up to k edges away.
+    """
 
     def __init__(self, n_nodes: int, n_inputs: int, n_outputs: int, order: int) -> None:
         super().__init__()
         self.order = order
-        self.adjacency = nn.Parameter(torch.empty(n_nodes, n_nodes).uniform_(0.01, 0.1))
+        self.adjacency = nn.Parameter(torch.empty(n_nodes, n_nodes).uniform_(*_INITIAL_EDGE_RANGE))
         self.mix = nn.Linear(order * n_inputs, n_outputs)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        edges = (self.adjacency + self.adjacency.T).relu()
-        scale = (edges.sum(dim=1) + 1e-6).rsqrt()
-        # The normalised Laplacian less the identity, whose spectrum lies within ±1.
+        edges = (self.adjacency + self.adjacency.T).relu()  # symmetric, and never negative
+        degrees = edges.sum(dim=1) + _DEGREE_EPSILON
+        scale = degrees.rsqrt()
+        # This is the normalised Laplacian less the identity, so its spectrum lies within ±1.
         laplacian = -scale[:, None] * edges * scale
+
+        # Chebyshev's recurrence is T0 = 1, T1 = L, and T(k) = 2 L T(k-1) - T(k-2).
         terms = [x, laplacian @ x]
         while len(terms) < self.order:
             terms.append(2 * laplacian @ terms[-1] - terms[-2])

@@ -1,8 +1,11 @@
-"""EEGNet."""
+"""EEGNet (`model=eegnet`), a small network for raw signals.
 
-import math
+The private layers below it keep its convolutions in float32 on the CPU, and limit the norms of its
+weights as the paper does.
+"""
+
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import nn
@@ -10,7 +13,15 @@ from torch import nn
 from eegemo.networks.base import EncoderNetwork, checked_shape, pool_over_time, read_defaults
 
 DEFAULTS = read_defaults("eegnet")
+
+# The paper's sampling rate in Hz, and its lengths in samples at that rate.
 _PAPER_SFREQ = 128
+_FIRST_POOL = 4
+_SEPARABLE_KERNEL = 16
+_SECOND_POOL = 8
+# The paper's limits on the norm of each spatial filter, and of each class's weights in the head.
+_MAX_SPATIAL_NORM = 1.0
+_MAX_HEAD_NORM = 0.25
 
 
 class EEGNet(EncoderNetwork):
@@ -45,22 +56,32 @@ class EEGNet(EncoderNetwork):
         dropout: float = DEFAULTS["dropout"],
         scale_with_rate: bool = DEFAULTS["scale_with_rate"],
     ) -> None:
-        planes, n_channels, _ = shape = checked_shape(input_shape)
-        factor = sfreq / _PAPER_SFREQ if scale_with_rate else 1
-        first_pool, kernel, second_pool = (max(1, round(n * factor)) for n in (4, 16, 8))
-        temporal, maps = temporal_filters, temporal_filters * spatial_filters
-        spatial = _LimitedConv(temporal, maps, (n_channels, 1), groups=temporal, bias=False)
+        shape = checked_shape(input_shape)
+        planes, n_channels, _ = shape
+        rate_factor = sfreq / _PAPER_SFREQ if scale_with_rate else 1
+        temporal_kernel = round(sfreq / 2)  # half a second
+        first_pool = _scaled_length(_FIRST_POOL, rate_factor)
+        separable_kernel = _scaled_length(_SEPARABLE_KERNEL, rate_factor)
+        second_pool = _scaled_length(_SECOND_POOL, rate_factor)
+        n_maps = temporal_filters * spatial_filters
+
+        # This layer runs second but is made first. Moving it would change a seed's weights.
+        spatial = _LimitedConv(
+            temporal_filters, n_maps, (n_channels, 1), groups=temporal_filters, bias=False
+        )
+        spatial.limit_norm(_MAX_SPATIAL_NORM)
         encoder = _Float32OnCpu(
-            *_along_time(planes, temporal, round(sfreq / 2)),
-            nn.BatchNorm2d(temporal),
-            spatial.limit_norm(1.0),
-            *_condense(maps, first_pool, dropout),
-            *_along_time(maps, maps, kernel, groups=maps),
-            nn.Conv2d(maps, maps, 1, bias=False),
-            *_condense(maps, second_pool, dropout),
+            *_convolve_along_time(planes, temporal_filters, temporal_kernel),
+            nn.BatchNorm2d(temporal_filters),
+            spatial,
+            *_activate_and_pool(n_maps, first_pool, dropout),
+            # The separable convolution filters each map alone, and then mixes the maps.
+            *_convolve_along_time(n_maps, n_maps, separable_kernel, groups=n_maps),
+            nn.Conv2d(n_maps, n_maps, 1, bias=False),
+            *_activate_and_pool(n_maps, second_pool, dropout),
             nn.Flatten(),
         )
-        super().__init__([shape], [encoder], lambda n: limited_head(n, n_classes))
+        super().__init__([shape], [encoder], make_head=lambda n: limited_head(n, n_classes))
         self.arguments = {
             "sfreq": float(sfreq),
             "temporal_filters": temporal_filters,
@@ -71,57 +92,82 @@ class EEGNet(EncoderNetwork):
 
 
 def limited_head(width: int, n_classes: int) -> nn.Module:
-    return _LimitedLinear(width, n_classes).limit_norm(0.25)
+    """Return EEGNet's last layer: a linear one whose weights have a limited norm."""
+    head = _LimitedLinear(width, n_classes)
+    head.limit_norm(_MAX_HEAD_NORM)
+    return head
 
 
-def _condense(maps: int, pool: int, dropout: float) -> list[nn.Module]:
-    return [nn.BatchNorm2d(maps), nn.ELU(), pool_over_time(pool), nn.Dropout(dropout)]
+def _scaled_length(paper_length: int, rate_factor: float) -> int:
+    """Return one of the paper's lengths in samples at another rate, but at least one sample."""
+    return max(1, round(paper_length * rate_factor))
+
+
+def _convolve_along_time(
+    n_inputs: int, n_outputs: int, length: int, groups: int = 1
+) -> list[nn.Module]:
+    """Return the layers of a convolution that keeps the number of samples, at any `length`."""
+    pad_before = (length - 1) // 2
+    pad_after = length - 1 - pad_before
+    return [
+        nn.ZeroPad2d((pad_before, pad_after, 0, 0)),
+        _Conv(n_inputs, n_outputs, (1, length), groups=groups, bias=False),
+    ]
+
+
+def _activate_and_pool(n_maps: int, pool: int, dropout: float) -> list[nn.Module]:
+    """Return the layers that end each of EEGNet's two blocks."""
+    return [nn.BatchNorm2d(n_maps), nn.ELU(), pool_over_time(pool), nn.Dropout(dropout)]
 
 
 class _Float32OnCpu(nn.Sequential):
-    """In bf16 on CPUs with AMX, PyTorch 2.13 never returns from the long depthwise convolution."""
+    """Runs its layers without mixed precision on the CPU.
+
+    In bf16 on CPUs with AMX, PyTorch 2.13 never returns from the long depthwise convolution.
+    """
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         with torch.autocast("cpu", enabled=False):
             return super().forward(x)
 
 
-def _along_time(inputs: int, outputs: int, length: int, groups: int = 1) -> list[nn.Module]:
-    """A convolution that keeps the number of samples, for an even length too."""
-    padding = nn.ZeroPad2d(((length - 1) // 2, math.ceil((length - 1) / 2), 0, 0))
-    return [padding, _Conv(inputs, outputs, (1, length), groups=groups, bias=False)]
-
-
 class _Conv(nn.Conv2d):
-    """Does for bf16 weights (`bf16-true`) what `_Float32OnCpu` does for mixed precision."""
+    """A convolution with no bias that computes in float32 on the CPU, even with bf16 weights.
+
+    It avoids the same hang as `_Float32OnCpu`, under the precision `bf16-true`.
+    """
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if x.dtype == torch.bfloat16 and x.device.type == "cpu":
-            return self._conv_forward(x.float(), self.weight.float(), None).to(x.dtype)
+            in_float32 = self._conv_forward(x.float(), self.weight.float(), bias=None)
+            return in_float32.to(x.dtype)
         return super().forward(x)
 
 
 class _MaxNorm(nn.Module):
-    """A layer whose weights have a max-norm constraint.
+    """A mixin that limits the norm of a layer's weights, for each output separately.
 
     `torch.nn.utils.parametrize` does the same, but its layers cannot be pickled, which `ddp_spawn`
     needs. The weights keep the names that it gave them, since saved models have those.
     """
 
-    def limit_norm(self, limit: float) -> Self:
-        original = nn.ParameterDict({"original": self._parameters.pop("weight")})
-        self.limit, self.parametrizations = limit, nn.ModuleDict({"weight": original})
-        return self
+    def limit_norm(self, limit: float) -> None:
+        """Set the limit, and move the stored weights to `parametrizations.weight.original`."""
+        self.limit = limit
+        unlimited = self._parameters.pop("weight")
+        self.parametrizations = nn.ModuleDict({"weight": nn.ParameterDict({"original": unlimited})})
 
     @property
     def weight(self) -> Any:
-        # Before `limit_norm`, the AttributeError leads nn.Module to the plain parameter.
-        return self.parametrizations["weight"].get_parameter("original").renorm(2, 0, self.limit)
+        """The weights that the layer computes with: the stored ones, shrunk to the limit."""
+        # Before `limit_norm` this raises AttributeError, and nn.Module gives the plain parameter.
+        unlimited = self.parametrizations["weight"].get_parameter("original")
+        return unlimited.renorm(p=2, dim=0, maxnorm=self.limit)
 
 
 class _LimitedConv(_MaxNorm, _Conv):  # type: ignore[override]
-    pass
+    """A convolution whose filters have a limited norm."""
 
 
 class _LimitedLinear(_MaxNorm, nn.Linear):  # type: ignore[override]
-    pass
+    """A linear layer whose rows of weights have a limited norm."""

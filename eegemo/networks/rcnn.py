@@ -1,4 +1,4 @@
-"""The two-block residual CNN."""
+"""The two-block residual CNN (`model=rcnn`), and the same without shortcuts (`model=cnn`)."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,10 @@ from torch import nn
 from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
 
 DEFAULTS = read_defaults("rcnn")
+# The second block's stride and the max pool each halve the height and the width.
+_DOWNSAMPLING = 4
+# In bf16 on CPUs with AMX, PyTorch 2.13 gets a strided convolution wrong up to this input width.
+_MAX_FAULTY_WIDTH = 2
 
 
 class ResidualCNN(EncoderNetwork):
@@ -44,20 +48,29 @@ class ResidualCNN(EncoderNetwork):
         shortcuts: bool = True,
         input_shortcut: bool = DEFAULTS["input_shortcut"],
     ) -> None:
-        planes, rows, columns = checked_shape(input_shape)
-        wide = 2 * width
-        stages = [(width, width, 1)] * units + [(width, wide, 2)] + [(wide, wide, 1)] * (units - 1)
-        encoder = (_BesideInput if input_shortcut else nn.Sequential)(
-            *_convolution(planes, width),
-            nn.ReLU(inplace=True),
-            *(_Unit(*stage, shortcuts) for stage in stages),
+        shape = checked_shape(input_shape)
+        planes, rows, columns = shape
+        second_width = 2 * width
+        n_pooled_cells = math.ceil(rows / _DOWNSAMPLING) * math.ceil(columns / _DOWNSAMPLING)
+
+        stem = [*_convolution_with_norm(planes, width), nn.ReLU(inplace=True)]
+        first_block = [_Unit(width, width, stride=1, shortcut=shortcuts) for _ in range(units)]
+        second_block = [_Unit(width, second_width, stride=2, shortcut=shortcuts)]
+        for _ in range(units - 1):
+            second_block.append(_Unit(second_width, second_width, stride=1, shortcut=shortcuts))
+        layers = [
+            *stem,
+            *first_block,
+            *second_block,
             nn.MaxPool2d(2, ceil_mode=True),  # so that an odd last row is not dropped
             nn.Flatten(),
             nn.Dropout(dropout),
-            nn.Linear(wide * math.ceil(rows / 4) * math.ceil(columns / 4), hidden),
+            nn.Linear(second_width * n_pooled_cells, hidden),
             nn.ReLU(inplace=True),
-        )
-        super().__init__([(planes, rows, columns)], [encoder], lambda n: nn.Linear(n, n_classes))
+        ]
+        encoder = _WithInputAppended(*layers) if input_shortcut else nn.Sequential(*layers)
+
+        super().__init__([shape], [encoder], make_head=lambda n: nn.Linear(n, n_classes))
         self.arguments = {
             "width": width,
             "units": units,
@@ -71,43 +84,60 @@ class ResidualCNN(EncoderNetwork):
                 nn.init.zeros_(weight)
 
 
-class _BesideInput(nn.Sequential):
+class _WithInputAppended(nn.Sequential):
+    """Runs its layers, and appends the flattened input to their output."""
+
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return torch.cat([super().forward(x), x.flatten(1)], dim=1)
 
 
 class _Unit(nn.Module):
-    def __init__(self, inputs: int, outputs: int, stride: int, shortcut: bool) -> None:
+    """A residual unit: two convolutions, to whose output a shortcut adds the input.
+
+    Where the unit changes the number or the size of the maps, the shortcut is a 1×1 convolution
+    that does the same.
+    """
+
+    def __init__(self, n_inputs: int, n_outputs: int, stride: int, shortcut: bool) -> None:
         super().__init__()
         self.body = nn.Sequential(
-            *_convolution(inputs, outputs, stride=stride),
+            *_convolution_with_norm(n_inputs, n_outputs, stride=stride),
             nn.ReLU(inplace=True),
-            *_convolution(outputs, outputs),
+            *_convolution_with_norm(n_outputs, n_outputs),
         )
         self.shortcut: nn.Module | None = None
-        if shortcut and (inputs, stride) == (outputs, 1):
-            self.shortcut = nn.BatchNorm2d(outputs)
+        keeps_shape = n_inputs == n_outputs and stride == 1
+        if shortcut and keeps_shape:
+            self.shortcut = nn.BatchNorm2d(n_outputs)
         elif shortcut:
-            self.shortcut = nn.Sequential(*_convolution(inputs, outputs, size=1, stride=stride))
+            projection = _convolution_with_norm(n_inputs, n_outputs, size=1, stride=stride)
+            self.shortcut = nn.Sequential(*projection)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        y = self.body(x)
-        return (y if self.shortcut is None else y.add_(self.shortcut(x))).relu_()
+        output = self.body(x)
+        if self.shortcut is not None:
+            output.add_(self.shortcut(x))
+        return output.relu_()
 
 
 class _Convolution(nn.Conv2d):
+    """A convolution with no bias that avoids two faults in PyTorch 2.13's kernels for the CPU."""
+
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if self.kernel_size == (1, 1):
-            # Strided, with few inputs, this corrupts the heap in PyTorch 2.13's AVX2 kernels.
-            return nn.functional.conv2d(x[..., :: self.stride[0], :: self.stride[1]], self.weight)
-        if self.stride == (1, 1) or x.shape[-1] > 2:
-            return super().forward(x)
-        # In bf16 on CPUs with AMX, PyTorch 2.13 gets a strided one of so narrow an input wrong.
-        with torch.autocast("cpu", enabled=False):
-            return super().forward(x.to(self.weight.dtype)).to(x.dtype)
+            # A strided 1×1 convolution of few inputs corrupts the heap in the AVX2 kernels.
+            # Taking the stride by slicing gives the same result.
+            row_stride, column_stride = self.stride
+            return nn.functional.conv2d(x[..., ::row_stride, ::column_stride], self.weight)
+        if self.stride != (1, 1) and x.shape[-1] <= _MAX_FAULTY_WIDTH:
+            with torch.autocast("cpu", enabled=False):
+                return super().forward(x.to(self.weight.dtype)).to(x.dtype)
+        return super().forward(x)
 
 
-def _convolution(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> list[nn.Module]:
-    # The batch norm would cancel a bias.
-    convolution = _Convolution(inputs, outputs, size, stride, padding=size // 2, bias=False)
-    return [convolution, nn.BatchNorm2d(outputs)]
+def _convolution_with_norm(
+    n_inputs: int, n_outputs: int, size: int = 3, stride: int = 1
+) -> list[nn.Module]:
+    """Return a padded convolution and its batch norm. It has no bias, which the norm cancels."""
+    convolution = _Convolution(n_inputs, n_outputs, size, stride, padding=size // 2, bias=False)
+    return [convolution, nn.BatchNorm2d(n_outputs)]

@@ -1,4 +1,4 @@
-"""TSception."""
+"""TSception (`model=tsception`), a network for raw signals that contrasts the hemispheres."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,13 @@ from eegemo.electrodes.channels import mirror_pairs
 from eegemo.networks.base import EncoderNetwork, checked_shape, pool_over_time, read_defaults
 
 DEFAULTS = read_defaults("tsception")
+
+# The lengths of the three temporal filters, as in the authors' code.
 _KERNEL_SECONDS = (0.5, 0.25, 0.125)
+# The time steps that are averaged after each of the three stages, as in the authors' code.
+_TEMPORAL_POOL = 8
+_SPATIAL_POOL = 2
+_FUSION_POOL = 4
 
 
 class TSception(EncoderNetwork):
@@ -51,28 +57,31 @@ class TSception(EncoderNetwork):
         hidden: int = DEFAULTS["hidden"],
         dropout: float = DEFAULTS["dropout"],
     ) -> None:
-        _, n_channels, n_samples = shape = checked_shape(input_shape)
+        shape = checked_shape(input_shape)
+        _, n_channels, n_samples = shape
         if n_samples < round(sfreq):
             raise UserError("model=tsception needs windows of 1 s or more. Raise window.seconds.")
         if len(channels) not in (0, n_channels):
             raise UserError(f"channels has {len(channels)} names for {n_channels} channels.")
-        names = tuple(map(str, channels))
-        temporal, spatial = temporal_filters, spatial_filters
-        scalp = _Spatial(n_channels, names, temporal, spatial)
+        names = tuple(str(name) for name in channels)
+
+        # This stage runs second but is made first. Moving it would change a seed's weights.
+        spatial = _Spatial(n_channels, names, temporal_filters, spatial_filters)
         encoder = nn.Sequential(
-            _Temporal(sfreq, temporal),
-            nn.BatchNorm2d(temporal),
-            scalp,
-            nn.BatchNorm2d(spatial),
-            _stage(spatial, spatial, (scalp.n_rows, 1), pool=4),
-            nn.BatchNorm2d(spatial),
+            _Temporal(sfreq, temporal_filters),
+            nn.BatchNorm2d(temporal_filters),
+            spatial,
+            nn.BatchNorm2d(spatial_filters),
+            # The fusion stage joins the rows of the scalp and the hemispheres into one.
+            _stage(spatial_filters, spatial_filters, (spatial.n_rows, 1), _FUSION_POOL),
+            nn.BatchNorm2d(spatial_filters),
             nn.AdaptiveAvgPool2d(1),
             nn.Flatten(),
-            nn.Linear(spatial, hidden),
+            nn.Linear(spatial_filters, hidden),
             nn.ReLU(),
             nn.Dropout(dropout),
         )
-        super().__init__([shape], [encoder], lambda n: nn.Linear(n, n_classes))
+        super().__init__([shape], [encoder], make_head=lambda n: nn.Linear(n, n_classes))
         self.arguments = {
             "sfreq": float(sfreq),
             "channels": names,
@@ -84,41 +93,54 @@ class TSception(EncoderNetwork):
 
 
 class _Temporal(nn.Module):
-    def __init__(self, sfreq: float, filters: int) -> None:
+    """Filters each channel at three time scales, and joins the results end to end in time."""
+
+    def __init__(self, sfreq: float, n_filters: int) -> None:
         super().__init__()
-        lengths = [round(seconds * sfreq) for seconds in _KERNEL_SECONDS]
-        self.scales = nn.ModuleList(_stage(1, filters, (1, n), pool=8) for n in lengths)
+        self.scales = nn.ModuleList()
+        for seconds in _KERNEL_SECONDS:
+            kernel = (1, round(seconds * sfreq))
+            self.scales.append(_stage(1, n_filters, kernel, _TEMPORAL_POOL))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return torch.cat([scale(x) for scale in self.scales], dim=3)
 
 
 class _Spatial(nn.Module):
-    """One row for the whole scalp and, where channels come in mirrored pairs, one per hemisphere.
+    """Filters across the channels, into one row for the whole scalp and one for each hemisphere.
 
-    The hemispheres share a kernel, so each pair's channels must meet the same weight.
+    The hemispheres share a kernel, so both channels of a mirrored pair must meet the same weight.
+    Without any pair there is only the scalp's row.
+
+    Attributes:
+        hemisphere_rows: The input's rows on the left, and their mirror images in the same order.
+        n_rows: The number of rows in the output.
     """
 
     def __init__(
-        self, n_channels: int, channels: tuple[str, ...], inputs: int, filters: int
+        self, n_channels: int, channels: tuple[str, ...], n_inputs: int, n_filters: int
     ) -> None:
         super().__init__()
-        pairs = mirror_pairs(channels)
-        self.sides = [[channels.index(name) for name in side] for side in zip(*pairs, strict=True)]
-        self.n_rows = 1 + len(self.sides)
-        self.whole = _stage(inputs, filters, (n_channels, 1), pool=2)
-        if pairs:
-            self.hemisphere = _stage(inputs, filters, (len(pairs), 1), pool=2)
+        self.whole = _stage(n_inputs, n_filters, (n_channels, 1), _SPATIAL_POOL)
+        self.hemisphere_rows: list[list[int]] = []
+        if pairs := mirror_pairs(channels):
+            left_rows = [channels.index(left) for left, _ in pairs]
+            right_rows = [channels.index(right) for _, right in pairs]
+            self.hemisphere_rows = [left_rows, right_rows]
+            self.hemisphere = _stage(n_inputs, n_filters, (len(pairs), 1), _SPATIAL_POOL)
+        self.n_rows = 1 + len(self.hemisphere_rows)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return torch.cat(
-            [self.whole(x), *(self.hemisphere(x[:, :, side]) for side in self.sides)], dim=2
-        )
+        outputs = [self.whole(x)]
+        for rows in self.hemisphere_rows:
+            outputs.append(self.hemisphere(x[:, :, rows]))
+        return torch.cat(outputs, dim=2)
 
 
-def _stage(inputs: int, outputs: int, kernel: tuple[int, int], pool: int) -> nn.Module:
+def _stage(n_inputs: int, n_outputs: int, kernel: tuple[int, int], pool: int) -> nn.Module:
+    """Return a convolution over (channels, samples), with its activation and its pool over time."""
     return nn.Sequential(
-        nn.Conv2d(inputs, outputs, kernel),
+        nn.Conv2d(n_inputs, n_outputs, kernel),
         nn.LeakyReLU(inplace=True),
         pool_over_time(pool),
     )
