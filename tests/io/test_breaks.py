@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegemo.core.errors import DataWarning
-from eegemo.io.binary import mat_hdf5, matfile
+from eegemo.io.binary import mat_hdf5, mat_streaming
 from eegemo.io.breaks import gaps_in_clock
 from eegemo.io.reader import open_recording, read_recording
 from eegemo.io.text import rows as text_rows
@@ -121,8 +121,8 @@ def test_events_in_and_across_a_pause(tmp_path):
 @pytest.mark.parametrize("form", ["flat", "struct", "7.3"])
 @pytest.mark.parametrize("embedded", [False, True])
 def test_each_epoch_of_a_set_is_an_unbroken_span(tmp_path, monkeypatch, form, embedded):
-    monkeypatch.setattr(matfile, "_BOOKMARK_BYTES", 500)
-    monkeypatch.setattr(mat_hdf5, "_FEW_VALUES", 100)
+    monkeypatch.setattr(mat_streaming, "_BOOKMARK_BYTES", 500)
+    monkeypatch.setattr(mat_hdf5, "_MAX_LOADED_VALUES", 100)
     path = write.write_eeglab(
         tmp_path / "a.set",
         np.stack(np.hsplit(DATA, 4), axis=2) if embedded else DATA,

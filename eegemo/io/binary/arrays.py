@@ -1,28 +1,28 @@
-"""Bare arrays in NumPy and MATLAB files."""
+"""Recordings that are bare arrays, in NumPy (.npy, .npz) and MATLAB (.mat) files.
 
-import contextlib
-import io
+These formats do not say what an array means, so this module infers it:
+
+1. `_find_signal` chooses the array that is the EEG.
+2. `_orient` takes its longer axis for time.
+3. `_stated_columns` takes the rate, the names and the units from variables with the usual names.
+
+A field of a MATLAB struct counts as a variable named `struct.field`.
+"""
+
 import math
-import struct
-import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.io.binary.mat_hdf5 import DiskArray, load_hdf5_mat
-from eegemo.io.binary.matfile import (
-    MAX_BYTES,
-    StreamedArray,
-    is_hdf5_mat,
-    is_truncated_mat,
-    load_mat,
-    load_truncated,
-)
+from eegemo.io.binary.mat_streaming import StreamedArray, is_truncated_mat, load_truncated
+from eegemo.io.binary.matfile import is_hdf5_mat, load_mat
+from eegemo.io.binary.npyfile import NpyHeader, has_second_array, open_archive, read_values
+from eegemo.io.binary.packing import Packing
 from eegemo.io.stored import (
     Column,
     Fetch,
@@ -32,269 +32,57 @@ from eegemo.io.stored import (
     doubt,
     holds_more,
     parsing,
-    pick_rows,
     truncation_of,
     ways_to_give,
 )
 
+# The usual names of variables, as `_plain_name` spells them.
 _SIGNAL_VARIABLES = ("data", "eeg")
 _RATE_VARIABLES = ("sfreq", "fs", "srate", "fsample", "samplerate", "samplingrate")
 _NAME_VARIABLES = ("channels", "chnames", "channelnames", "electrodes", "labels")
 _UNIT_VARIABLES = ("unit", "units")
+_METADATA_VARIABLES = _RATE_VARIABLES + _NAME_VARIABLES + _UNIT_VARIABLES
+# A larger variable is no rate, and no list of names or units, so it is not read.
+_MAX_METADATA_BYTES = 2**20
+
+# NumPy's `dtype.kind` of real numbers, and of bytes and text.
+_NUMBER_KINDS = "iuf"
+_TEXT_KINDS = "SU"
+
+# A file may hold hundreds of arrays, so a message lists only the first ones.
+_MAX_NAMES_IN_HINT = 12
+_MAX_SHAPES_IN_MESSAGE = 6
+
+_Shape = tuple[int, ...]
 
 
-_FEW_BYTES = 2**20  # the most that a rate, or a list of names or units, may take
-_ZIP_MEMBER = struct.Struct("<4s4xH8xI4x2H")  # signature, method, size, and two lengths
-
-
-class SeveralArraysError(UserError):
-    """A file holds several arrays that may be the EEG, whose `names` are given."""
-
-    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
-        super().__init__(message)
-        self.names = names
-
-
-@dataclass(frozen=True)
-class Packing:
-    """How a matrix of samples lies in a flat run of values.
-
-    Attributes:
-        n_samples: The samples of each channel, as the header states them.
-        by_channel: Whether one whole channel follows another, rather than being multiplexed.
-    """
+class _Orientation(NamedTuple):
+    """Which axis of an array is time, and how long each axis is."""
 
     n_channels: int
     n_samples: int
-    by_channel: bool = False
-
-    def whole_samples(self, path: Path, n_values: int) -> int:
-        """Return for how many samples the first `n_values` values cover every channel."""
-        if not self.by_channel or self.n_channels == 1:
-            return n_values // self.n_channels
-        held = n_values - (self.n_channels - 1) * self.n_samples
-        if held < 1:
-            raise UserError(
-                f"{path} is truncated, and stores one channel after another, so only "
-                f"{n_values // self.n_samples} of its {self.n_channels} channels are whole and the "
-                "last is lost. Copy or export it again."
-            )
-        return held
-
-    def view(self, values: np.ndarray, n_samples: int) -> np.ndarray:
-        """Return the first `n_samples` of flat values, shaped (channels, samples)."""
-        steps = (self.n_samples, 1) if self.by_channel else (1, self.n_channels)
-        strides = [step * values.itemsize for step in steps]
-        return np.ndarray((self.n_channels, n_samples), values.dtype, values.data, 0, strides)
-
-    def mapped(self, path: Path, dtype: np.dtype, offset: int = 0) -> Fetch:
-        """Return a reader of spans of such a matrix in a file."""
-
-        # Mapped anew for each read, so that what has been read does not stay in memory.
-        def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
-            with parsing(path, "an array of samples"):
-                n_values = (path.stat().st_size - offset) // dtype.itemsize
-                values = np.memmap(path, dtype, "r", offset, n_values)
-                return pick_rows(self.view(values, stop)[:, start:], rows)
-
-        return fetch
-
-    def streamed(self, array: StreamedArray) -> Fetch:
-        """Return a reader of spans of such a matrix in a MATLAB file."""
-
-        def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
-            if self.by_channel:
-                firsts = [row * self.n_samples for row in rows]
-                return np.array([array.values(at + start, at + stop) for at in firsts])
-            values = array.values(start * self.n_channels, stop * self.n_channels)
-            return values.reshape(-1, self.n_channels).T[rows]
-
-        return fetch
-
-
-@dataclass(frozen=True)
-class _NumpyHeader:
-    """The header of a .npy file, or of a member of a .npz file, which ends at `offset`."""
-
-    shape: tuple[int, ...]
-    is_fortran: bool
-    dtype: np.dtype
-    offset: int
-
-    @classmethod
-    def read(cls, file: IO[bytes]) -> Self:
-        formats = np.lib.format
-        is_first = formats.read_magic(file) == (1, 0)
-        read = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-        return cls(*read(file), file.tell())
-
-    @property
-    def n_bytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
-
-    def packing(self, path: Path) -> Packing:
-        n_channels, n_samples, transposed = _orient(path, self.shape)
-        return Packing(n_channels, n_samples, by_channel=self.is_fortran == transposed)
-
-
-def open_npy(path: Path) -> Stored:
-    with parsing(path, "a NumPy array"), path.open("rb") as file:
-        header = _NumpyHeader.read(file)
-    dtype = header.dtype
-    if dtype.kind not in "iuf":
-        raise UserError(f"{path} holds values of type {dtype}. Save a plain array of real numbers.")
-    packing = header.packing(path)
-    claimed, held = math.prod(header.shape), (path.stat().st_size - header.offset) // dtype.itemsize
-    n_samples, notes = packing.whole_samples(path, held), [_orientation_note(header.shape)]
-    if held > claimed:
-        with path.open("rb") as file:
-            file.seek(header.offset + header.n_bytes)
-            is_another = file.read(6) == np.lib.format.MAGIC_PREFIX
-        if (
-            is_another
-            or held % packing.n_channels
-            or (packing.by_channel and packing.n_channels > 1)
-        ):
-            raise UserError(
-                f"{path} holds more than the {claimed:,} values that its header counts, as when "
-                "several arrays are saved to one open file. Join them, and save them as one array."
-            )
-        notes.append(holds_more(path, f"{packing.n_samples:,} samples", f"{n_samples:,}"))
-    signal = _Signal(packing, n_samples, packing.mapped(path, dtype, header.offset))
-    return signal.stored("NumPy array", [Column()] * packing.n_channels, notes)
-
-
-def open_npz(path: Path, variable: str | None = None) -> Stored:
-    """Open an archive of arrays. Those of Python objects are pickles, and are never read."""
-    with parsing(path, "a NumPy archive"), _open_members(path) as (members, is_cut):
-        headers = {name: _NumpyHeader.read(file) for name, file in members.items()}
-        if variable in headers and headers[variable].dtype.hasobject:
-            raise UserError(
-                f"{path}: {variable} holds Python objects, which are not read, since a pickle can "
-                f"run code. Save it as numbers, as with np.asarray({variable}, float)."
-            )
-        # Numbers that were saved as text are taken only when they are asked for by name.
-        shapes = {
-            name: header.shape
-            for name, header in headers.items()
-            if header.dtype.kind in ("iufSU" if name == variable else "iuf")
-        }
-        name = _find_signal(path, shapes, variable, is_cut)
-        packing = headers[name].packing(path)
-        values = _read_member(path, members.pop(name), headers[name])
-        if values.dtype.kind in "SU":
-            values = _as_numbers(path, name, values)
-        facts = {
-            other: _read_member(path, file, headers[other])
-            for other, file in members.items()
-            if _plain(other) in (*_RATE_VARIABLES, *_NAME_VARIABLES, *_UNIT_VARIABLES)
-            and headers[other].dtype.kind in "iufSU"
-            and headers[other].n_bytes < _FEW_BYTES
-        }
-    n_samples = packing.whole_samples(path, len(values))
-    data = packing.view(values, n_samples)
-    signal = _Signal(packing, n_samples, lambda rows, start, stop: data[rows, start:stop])
-    facts = {key: v.astype(str) if v.dtype.kind == "S" else v for key, v in facts.items()}
-    return _with_facts(path, "NumPy archive", name, shapes[name], signal, facts, is_cut)
-
-
-@contextlib.contextmanager
-def _open_members(path: Path) -> Iterator[tuple[dict[str, IO[bytes]], bool]]:
-    """Open the arrays of a .npz file by name, and tell whether it is truncated."""
-    with contextlib.ExitStack() as stack:
-        if zipfile.is_zipfile(path):
-            archive = stack.enter_context(zipfile.ZipFile(path))
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
-            yield {name[:-4]: stack.enter_context(archive.open(name)) for name in names}, False
-        else:
-            yield dict(_salvage_members(path)), True
-
-
-def _salvage_members(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
-    """Yield what a truncated archive holds. It has lost its index, which `zipfile` needs."""
-    room = MAX_BYTES
-    with path.open("rb") as file:
-        if file.read(4) != b"PK\3\4":
-            raise ValueError("it is no zip archive")
-        file.seek(0)
-        while len(head := file.read(_ZIP_MEMBER.size)) == _ZIP_MEMBER.size and room > 0:
-            signature, method, size, n_name, n_extra = _ZIP_MEMBER.unpack(head)
-            name, extra = file.read(n_name).decode(errors="replace"), file.read(n_extra)
-            if signature != b"PK\3\4":
-                return
-            if size == 0xFFFFFFFF:  # NumPy writes ZIP64, whose sizes are in the extra field
-                size = int.from_bytes(extra[12:20], "little")
-            content = file.read(min(size, room, path.stat().st_size))
-            if method == zipfile.ZIP_DEFLATED:
-                content = zlib.decompressobj(-zlib.MAX_WBITS).decompress(content, room)
-            room -= len(content)
-            if b"\n" in content[:_FEW_BYTES]:  # the array's header is whole
-                yield name.removesuffix(".npy"), io.BytesIO(content)
-
-
-def _read_member(path: Path, file: IO[bytes], header: _NumpyHeader) -> np.ndarray:
-    """Read an array's values flat, in chunks, so that only what is really there takes memory."""
-    if header.n_bytes > MAX_BYTES:
-        raise UserError(
-            f"{path} unpacks to more than the limit of {MAX_BYTES >> 30} GiB. "
-            "Split it, or save the EEG as .npy."
-        )
-    content = bytearray()
-    while chunk := file.read(min(header.n_bytes - len(content), 2**24)):
-        content += chunk
-    return np.frombuffer(content, header.dtype, len(content) // header.dtype.itemsize)
-
-
-def _as_numbers(path: Path, name: str, texts: np.ndarray) -> np.ndarray:
-    try:
-        return texts.astype(float)
-    except ValueError as error:
-        raise UserError(f"{path}: {name} holds text ({error}). Name the EEG's array.") from None
-
-
-def open_mat(path: Path, variable: str | None = None) -> Stored:
-    is_cut = is_truncated_mat(path)
-    if is_cut:
-        loaded = load_truncated(path)
-    else:
-        loaded = load_hdf5_mat(path) if is_hdf5_mat(path) else load_mat(path, simplify_cells=True)
-    variables = _flatten(loaded)
-    shapes = {
-        name: value.shape
-        for name, value in variables.items()
-        if isinstance(value, DiskArray | StreamedArray)
-        or (isinstance(value, np.ndarray) and value.dtype.kind in "iuf")
-    }
-    name = _find_signal(path, shapes, variable, is_cut)
-    array = variables.pop(name)
-    n_channels, n_samples, transposed = _orient(path, array.shape)
-    packing = Packing(n_channels, n_samples, by_channel=transposed)
-
-    def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
-        if isinstance(array, DiskArray):
-            span = array.span(0 if transposed else -1, start, stop)
-        else:
-            span = array[start:stop] if transposed else array[..., start:stop]
-        return (span.T if transposed else span.reshape(n_channels, -1))[rows]
-
-    if isinstance(array, StreamedArray):
-        signal = _Signal(
-            packing, packing.whole_samples(path, array.n_held), packing.streamed(array)
-        )
-    else:
-        signal = _Signal(packing, n_samples, fetch)
-    return _with_facts(path, "MATLAB array", name, array.shape, signal, variables, is_cut)
+    is_time_first: bool
 
 
 @dataclass(frozen=True)
 class _Signal:
-    """The EEG's array, of which `n_samples` are really there."""
+    """The EEG's array.
 
+    Attributes:
+        shape: Its shape in the file.
+        packing: Its channels and samples, as the file states them.
+        n_samples: The samples that are really there.
+        fetch: Reads a span of some of its channels.
+    """
+
+    shape: _Shape
     packing: Packing
     n_samples: int
     fetch: Fetch
 
-    def stored(self, format: str, columns: list[Column], notes: list[str]) -> Stored:
+    def as_stored(self, format: str, columns: list[Column], notes: list[str]) -> Stored:
+        """Return the array as a recording with these columns."""
+
         def load(rows: list[int]) -> Samples:
             def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
                 return self.fetch([rows[position] for position in positions], start, stop)
@@ -305,103 +93,303 @@ class _Signal:
         return Stored(format, columns, load)
 
 
-def _with_facts(
-    path: Path,
-    format: str,
-    name: str,
-    shape: tuple[int, ...],
-    signal: _Signal,
-    variables: dict[str, Any],
-    is_cut: bool,
-) -> Stored:
-    """Describe the array `name` with the rate, names and units that other variables state."""
-    n_channels = signal.packing.n_channels
+def open_npy(path: Path) -> Stored:
+    """Open a .npy file. It states no names, units or rate, and its values stay on disk."""
+    with parsing(path, "a NumPy array"), path.open("rb") as file:
+        header = NpyHeader.read(file)
+    dtype = header.dtype
+    if dtype.kind not in _NUMBER_KINDS:
+        raise UserError(f"{path} holds values of type {dtype}. Save a plain array of real numbers.")
+    packing = _numpy_packing(path, header)
+    n_values = (path.stat().st_size - header.offset) // dtype.itemsize
+    n_samples = packing.whole_samples(path, n_values)
 
-    def named(keys: tuple[str, ...]) -> list[np.ndarray]:
-        return [np.ravel(value) for key, value in variables.items() if _plain(key) in keys]
-
-    def texts(keys: tuple[str, ...]) -> list[list[str]]:
-        return [list(v) for v in named(keys) if all(isinstance(item, str) for item in v)]
-
-    rates = {float(v[0]) for v in named(_RATE_VARIABLES) if v.size == 1 and v.dtype.kind in "iuf"}
-    if len(rates) > 1:
-        raise UserError(f"{path} states several sampling rates. Save it with only the true one.")
-    sfreq = rates.pop() if rates else None
-    labels = next((v for v in texts(_NAME_VARIABLES) if len(v) == n_channels), [""] * n_channels)
-    units = next((v for v in texts(_UNIT_VARIABLES) if len(v) in (1, n_channels)), [""])
-    columns = [
-        Column(label.strip(), units[row % len(units)].strip(), sfreq)
-        for row, label in enumerate(labels)
-    ]
-    notes = [f"The variable {name} is taken as the EEG. {_orientation_note(shape)}"]
-    if is_cut and signal.n_samples == signal.packing.n_samples:
-        notes.append(doubt(path, f"It is truncated after {name}. Any later variables are lost."))
-    return signal.stored(format, columns, notes)
+    notes = [_orientation_note(header.shape)]
+    if n_values > header.n_values:
+        _check_surplus_is_samples(path, header, packing, n_values)
+        notes.append(holds_more(path, f"{packing.n_samples:,} samples", f"{n_samples:,}"))
+    fetch = packing.file_reader(path, dtype, header.offset)
+    signal = _Signal(header.shape, packing, n_samples, fetch)
+    return signal.as_stored("NumPy array", [Column()] * packing.n_channels, notes)
 
 
-def _orient(path: Path, shape: tuple[int, ...]) -> tuple[int, int, bool]:
-    """The numbers of channels and samples, and whether samples are the first axis."""
-    lengths = [length for length in shape if length != 1]
-    if len(lengths) == 1:
-        lengths = [1, *lengths]
+def _numpy_packing(path: Path, header: NpyHeader) -> Packing:
+    """Return how the channels and samples of a NumPy array lie in its file."""
+    n_channels, n_samples, is_time_first = _orient(path, header.shape)
+    # The first axis varies fastest in Fortran order, and the last one in C order.
+    time_varies_fastest = is_time_first if header.is_fortran else not is_time_first
+    return Packing(n_channels, n_samples, by_channel=time_varies_fastest)
+
+
+def _check_surplus_is_samples(
+    path: Path, header: NpyHeader, packing: Packing, n_values: int
+) -> None:
+    """Refuse a .npy file whose values past the stated end cannot be more samples of the EEG."""
+    is_multiplexed = not packing.by_channel or packing.n_channels == 1
+    has_whole_samples = n_values % packing.n_channels == 0
+    if has_second_array(path, header) or not is_multiplexed or not has_whole_samples:
+        raise UserError(
+            f"{path} holds more than the {header.n_values:,} values that its header counts, as "
+            "when several arrays are saved to one open file. Join them, and save them as one array."
+        )
+
+
+def open_npz(path: Path, variable: str | None = None) -> Stored:
+    """Open a .npz archive, whose EEG is `variable` or else is found by its name and shape."""
+    with parsing(path, "a NumPy archive"), open_archive(path) as (members, is_truncated):
+        headers = {name: NpyHeader.read(member) for name, member in members.items()}
+        shapes = _numeric_shapes(path, headers, variable)
+        signal_name = _find_signal(path, shapes, variable, is_truncated)
+        packing = _numpy_packing(path, headers[signal_name])
+        values = read_values(path, members[signal_name], headers[signal_name])
+        if values.dtype.kind in _TEXT_KINDS:
+            values = _text_to_numbers(path, signal_name, values)
+
+        metadata = {}
+        for name, header in headers.items():
+            if name != signal_name and _may_be_metadata(name, header):
+                value = read_values(path, members[name], header)
+                metadata[name] = value.astype(str) if value.dtype.kind == "S" else value
+
+    n_samples = packing.whole_samples(path, len(values))
+    data = packing.view(values, n_samples)
+
+    def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
+        return data[rows, start:stop]
+
+    signal = _Signal(shapes[signal_name], packing, n_samples, fetch)
+    columns = _stated_columns(path, metadata, packing.n_channels)
+    notes = _variable_notes(path, signal_name, signal, is_truncated)
+    return signal.as_stored("NumPy archive", columns, notes)
+
+
+def _numeric_shapes(
+    path: Path, headers: Mapping[str, NpyHeader], variable: str | None
+) -> dict[str, _Shape]:
+    """Return the shape of each array in an archive that could be the EEG.
+
+    Numbers that were saved as text count only if `variable` asks for them. Python objects are
+    pickles, and never count.
+    """
+    shapes = {}
+    for name, header in headers.items():
+        is_asked_for = name == variable
+        if is_asked_for and header.dtype.hasobject:
+            raise UserError(
+                f"{path}: {variable} holds Python objects, which are not read, since a pickle can "
+                f"run code. Save it as numbers, as with np.asarray({variable}, float)."
+            )
+        kind = header.dtype.kind
+        if kind in _NUMBER_KINDS or (is_asked_for and kind in _TEXT_KINDS):
+            shapes[name] = header.shape
+    return shapes
+
+
+def _may_be_metadata(name: str, header: NpyHeader) -> bool:
+    """Return whether an array of an archive may state the rate, the names or the units."""
+    return (
+        _plain_name(name) in _METADATA_VARIABLES
+        and header.dtype.kind in _NUMBER_KINDS + _TEXT_KINDS
+        and header.n_bytes < _MAX_METADATA_BYTES
+    )
+
+
+def _text_to_numbers(path: Path, name: str, texts: np.ndarray) -> np.ndarray:
+    """Parse an array of numbers that were saved as text, and refuse any other text."""
+    try:
+        return texts.astype(float)
+    except ValueError as error:
+        raise UserError(f"{path}: {name} holds text ({error}). Name the EEG's array.") from None
+
+
+def open_mat(path: Path, variable: str | None = None) -> Stored:
+    """Open a MATLAB file, whose EEG is `variable` or else is found by its name and shape."""
+    is_truncated = is_truncated_mat(path)
+    if is_truncated:
+        nested_variables = load_truncated(path)
+    elif is_hdf5_mat(path):
+        nested_variables = load_hdf5_mat(path)
+    else:
+        nested_variables = load_mat(path, simplify_cells=True)
+    variables = _flatten_structs(nested_variables)
+
+    shapes = {name: value.shape for name, value in variables.items() if _is_numeric_array(value)}
+    signal_name = _find_signal(path, shapes, variable, is_truncated)
+    signal = _matlab_signal(path, variables.pop(signal_name))
+    columns = _stated_columns(path, variables, signal.packing.n_channels)
+    notes = _variable_notes(path, signal_name, signal, is_truncated)
+    return signal.as_stored("MATLAB array", columns, notes)
+
+
+def _flatten_structs(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arrays, texts and numbers of a MATLAB file, with a struct's as `name.field`."""
+    flat = {}
+    for name, value in variables.items():
+        if isinstance(value, dict):
+            flat.update({f"{name}.{field}": member for field, member in value.items()})
+        else:
+            flat[name] = value
+
+    usable: dict[str, Any] = {}
+    for name, value in flat.items():
+        if isinstance(value, list) and all(isinstance(cell, str) for cell in value):
+            usable[name] = np.array(value, dtype=object)  # a cell array, as pymatreader gives it
+        elif isinstance(value, np.ndarray | DiskArray | StreamedArray | str | int | float):
+            usable[name] = value
+    return usable
+
+
+def _is_numeric_array(value: Any) -> bool:
+    """Return whether a MATLAB variable is an array of real numbers, in memory or on disk."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in _NUMBER_KINDS
+    return isinstance(value, DiskArray | StreamedArray)
+
+
+def _matlab_signal(path: Path, array: np.ndarray | DiskArray | StreamedArray) -> _Signal:
+    """Return a MATLAB array as the EEG, wherever its values are."""
+    n_channels, n_samples, is_time_first = _orient(path, array.shape)
+    # In MATLAB, the first axis varies fastest.
+    packing = Packing(n_channels, n_samples, by_channel=is_time_first)
+    if isinstance(array, StreamedArray):
+        n_held = packing.whole_samples(path, array.n_held)
+        return _Signal(array.shape, packing, n_held, packing.matlab_reader(array))
+
+    def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
+        if is_time_first:
+            span = array.span(0, start, stop) if isinstance(array, DiskArray) else array[start:stop]
+            return span.T[rows]
+        if isinstance(array, DiskArray):
+            span = array.span(-1, start, stop)
+        else:
+            span = array[..., start:stop]
+        return span.reshape(n_channels, -1)[rows]  # a single channel has no axis of its own
+
+    return _Signal(array.shape, packing, n_samples, fetch)
+
+
+def _find_signal(
+    path: Path, shapes: Mapping[str, _Shape], variable: str | None, is_truncated: bool
+) -> str:
+    """Return the name of the EEG's array, or refuse the file if there is not exactly one.
+
+    Args:
+        shapes: The shape of each array of numbers in the file.
+        variable: The name that the user gave, if any. That of a struct may be left off it.
+    """
+    arrays = {name: shape for name, shape in shapes.items() if math.prod(shape) > 1}
+    if variable is None:
+        candidates = _likeliest_signals(arrays)
+    elif variable in arrays:
+        candidates = [variable]
+    else:
+        candidates = [name for name in arrays if _field_name(name) == variable]
+
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
+        listed = candidates[:_MAX_SHAPES_IN_MESSAGE]
+        listing = ", ".join(f"{name}: {_format_shape(arrays[name])}" for name in listed)
+        raise UserError(
+            f"{path} holds several arrays ({listing}). Name the EEG's ({ways_to_give('variable')})."
+        )
+    if is_truncated:
+        raise UserError(f"{path} is truncated before its first sample. Copy it again.")
+    if not arrays:
+        raise UserError(f"{path} holds no array of real numbers. Save the EEG as one, named data.")
+    hint = choices_hint(str(variable), list(arrays)[:_MAX_NAMES_IN_HINT])
+    raise UserError(f"{path} has no array of numbers named {variable}. {hint}")
+
+
+def _likeliest_signals(arrays: Mapping[str, _Shape]) -> list[str]:
+    """Return the arrays with a usual name for the EEG, or else the matrices, or else all."""
+    with_usual_name = [name for name in arrays if _plain_name(name) in _SIGNAL_VARIABLES]
+    if with_usual_name:
+        return with_usual_name
+    matrices = [name for name, shape in arrays.items() if len(_squeeze(shape)) > 1]
+    return matrices or list(arrays)
+
+
+def _orient(path: Path, shape: _Shape) -> _Orientation:
+    """Take an array's longer axis for time, and refuse a shape that leaves that in doubt."""
+    lengths = _squeeze(shape)
+    if len(lengths) == 1:  # a vector is one channel
+        lengths = (1, lengths[0])
     if len(lengths) != 2 or min(lengths) < 1 or lengths[0] == lengths[1]:
         raise UserError(
             f"{path} holds an array shaped {shape}. Save one continuous recording per file, "
             "as channels × samples with more samples than channels."
         )
-    check_size(path, min(lengths), max(lengths))
-    return min(lengths), max(lengths), lengths[0] > lengths[1]
+    n_channels, n_samples = sorted(lengths)
+    check_size(path, n_channels, n_samples)
+    return _Orientation(n_channels, n_samples, is_time_first=lengths[0] == n_samples)
 
 
-def _orientation_note(shape: tuple[int, ...]) -> str:
-    return f"The longest axis of the {' × '.join(map(str, shape))} array is taken as time."
+def _stated_columns(path: Path, variables: Mapping[str, Any], n_channels: int) -> list[Column]:
+    """Return the EEG's columns, with the rate, names and units that other variables state."""
+    sfreq = _stated_rate(path, variables)
+    labels = _stated_texts(variables, _NAME_VARIABLES, lengths=(n_channels,))
+    if labels is None:
+        labels = [""] * n_channels
+    units = _stated_texts(variables, _UNIT_VARIABLES, lengths=(1, n_channels)) or [""]
+    if len(units) == 1:  # one unit serves every channel
+        units = units * n_channels
+    return [Column(label, unit, sfreq) for label, unit in zip(labels, units, strict=True)]
 
 
-def _flatten(variables: dict[str, Any]) -> dict[str, Any]:
-    """The variables, with the fields of a struct as `name.field`."""
-    flat = {}
-    for name, value in variables.items():
-        fields = {f"{name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else None
-        flat.update(fields or {name: value})
-    for name, value in flat.items():
-        if isinstance(value, list) and all(isinstance(item, str) for item in value):
-            flat[name] = np.array(value, dtype=object)  # a cell array, as pymatreader gives it
-    plain = np.ndarray | DiskArray | StreamedArray | str | int | float
-    return {name: value for name, value in flat.items() if isinstance(value, plain)}
+def _stated_rate(path: Path, variables: Mapping[str, Any]) -> float | None:
+    """Return the sampling rate that the variables state, and refuse a file that has two."""
+    rates = set()
+    for values in _values_named(variables, _RATE_VARIABLES):
+        if values.size == 1 and values.dtype.kind in _NUMBER_KINDS:
+            rates.add(float(values[0]))
+    if len(rates) > 1:
+        raise UserError(f"{path} states several sampling rates. Save it with only the true one.")
+    return rates.pop() if rates else None
 
 
-def _plain(name: str) -> str:
-    return name.rpartition(".")[2].lower().replace("_", "")
+def _stated_texts(
+    variables: Mapping[str, Any], names: tuple[str, ...], lengths: tuple[int, ...]
+) -> list[str] | None:
+    """Return the first list of texts that has one of these names and one of these lengths."""
+    for values in _values_named(variables, names):
+        if len(values) in lengths and all(isinstance(value, str) for value in values):
+            return [text.strip() for text in values]
+    return None
 
 
-def _find_signal(
-    path: Path, shapes: dict[str, tuple[int, ...]], variable: str | None, is_cut: bool
-) -> str:
-    """Return the name of the EEG's array, given the shape of each array of numbers."""
-    arrays = [name for name, shape in shapes.items() if math.prod(shape) > 1]
-    if is_cut and not any(variable in (None, name, name.rpartition(".")[2]) for name in arrays):
-        raise UserError(f"{path} is truncated before its first sample. Copy it again.")
-    if not arrays:
-        raise UserError(f"{path} holds no array of real numbers. Save the EEG as one, named data.")
-    if variable in arrays:
-        return str(variable)
-    if variable is not None:
-        found = [name for name in arrays if name.rpartition(".")[2] == variable]
-        if not found:
-            raise UserError(
-                f"{path} has no array of numbers named {variable}. "
-                f"{choices_hint(variable, arrays[:12])}"
-            )
-    else:
-        found = (
-            [name for name in arrays if _plain(name) in _SIGNAL_VARIABLES]
-            or [name for name in arrays if sum(length > 1 for length in shapes[name]) > 1]
-            or arrays
-        )
-    if len(found) > 1:
-        held = ", ".join(f"{name}: {' × '.join(map(str, shapes[name]))}" for name in found[:6])
-        raise SeveralArraysError(
-            f"{path} holds several arrays ({held}). Name the EEG's ({ways_to_give('variable')}).",
-            found,
-        )
-    return found[0]
+def _values_named(variables: Mapping[str, Any], names: tuple[str, ...]) -> list[np.ndarray]:
+    """Return the values of each variable that has one of these names, as a flat array."""
+    return [np.ravel(value) for name, value in variables.items() if _plain_name(name) in names]
+
+
+def _variable_notes(path: Path, name: str, signal: _Signal, is_truncated: bool) -> list[str]:
+    """Return the notes that say how a file of several variables was understood."""
+    notes = [f"The variable {name} is taken as the EEG. {_orientation_note(signal.shape)}"]
+    is_signal_whole = signal.n_samples == signal.packing.n_samples
+    if is_truncated and is_signal_whole:
+        notes.append(doubt(path, f"It is truncated after {name}. Any later variables are lost."))
+    return notes
+
+
+def _orientation_note(shape: _Shape) -> str:
+    return f"The longest axis of the {_format_shape(shape)} array is taken as time."
+
+
+def _format_shape(shape: _Shape) -> str:
+    return " × ".join(str(length) for length in shape)
+
+
+def _squeeze(shape: _Shape) -> _Shape:
+    """Return a shape without its axes of length 1."""
+    return tuple(length for length in shape if length != 1)
+
+
+def _field_name(name: str) -> str:
+    """Return a variable's name without that of its struct: `EEG.data` gives `data`."""
+    return name.rpartition(".")[2]
+
+
+def _plain_name(name: str) -> str:
+    """Return a name as it is compared with the usual ones: `EEG.Ch_Names` gives `chnames`."""
+    return _field_name(name).lower().replace("_", "")

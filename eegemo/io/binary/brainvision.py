@@ -1,20 +1,27 @@
-"""BrainVision: a header, a file of samples and a file of markers.
+"""BrainVision recordings, each of which is three files.
 
-Not read through MNE, which follows the file names in the header wherever they lead, and refuses
-a recording for one faulty marker.
+- The *header* (.vhdr) is text of `Key=value` lines, and names the other two files. A channel's line
+  is `Ch1=name,reference,resolution,unit`.
+- The *data file* (.eeg) holds bare samples, in binary or as text. A sample times its channel's
+  resolution is its value in the channel's unit.
+- The *marker file* (.vmrk) has a line `Mk1=type,description,position,size,channel,date` for each
+  marker. Positions count samples from 1. A marker of the type `New Segment` is no event, but says
+  when the recording was started or resumed.
+
+They are not read through MNE, which follows the file names in the header wherever they lead, and
+refuses a recording for one faulty marker.
 """
 
-import contextlib
 import itertools
 import re
-from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from eegemo.core.errors import UserError
-from eegemo.io.binary.arrays import Packing
+from eegemo.io.binary.packing import Packing
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event, is_bad_span
 from eegemo.io.stored import (
@@ -34,167 +41,300 @@ from eegemo.io.stored import (
     truncation_of,
 )
 
+# Real headers are far smaller, so a large file with the wrong ending is not read whole.
 _MAX_HEADER_BYTES = 2**20
-_TYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
-_TEXT_LINES = 4096  # parsed at a time
-# Type, description, position, size, channel and date. A comma in the text should be written \1.
+# NumPy's code for each `BinaryFormat`.
+_BINARY_FORMATS = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
+# A data file of text is parsed this many lines at a time, which bounds the memory that it takes.
+_TEXT_LINES_PER_BLOCK = 4096
+# How the format writes a comma within a name or a description.
+_ESCAPED_COMMA = r"\1"
+# A marker this far past the last sample shows that samples are missing.
+_MAX_MARKER_OVERHANG_SECONDS = 1
+# A file may have thousands of faulty markers, so a note lists only the first ones.
+_MAX_MARKERS_IN_NOTE = 6
+
+_HEADER_LINE = re.compile(r"^(\w+) *=(.*)$", re.MULTILINE)
+_MARKER_LINE = re.compile(r"^(Mk\d+) *=(.*)$", re.MULTILINE)
+# Both patterns capture a marker's type, description, position, size and date. The first allows a
+# bare comma in the description, and so must be strict about the fields after it.
 _MARKER = re.compile(
     r"([^,]*),(.*?), *(\d{1,15}) *"
     r"(?:, *(\d{0,15}) *(?:, *-?\d* *(?:, *(\d{14,}|0{2,}|)(?:,.*)?)?)?)?"
 )
 _NEW_SEGMENT = re.compile(r"(New Segment),([^,]*), *(\d{1,15}),(\d{0,15}),\d*,(\d*).*")
 
+# The header's values, by their keys in lower case.
+_Header = dict[str, str]
+
+
+class _Channel(NamedTuple):
+    """A channel's line in the header. `resolution` is the value in `unit` of a stored 1."""
+
+    name: str
+    resolution: float
+    unit: str
+
+
+class _DataFile(NamedTuple):
+    """An opened data file.
+
+    Attributes:
+        n_samples: The samples that it holds for every channel.
+        fetch: Reads a span of stored numbers, to which the resolutions are not yet applied.
+        ends_within_sample: Whether part of another sample follows the last whole one.
+    """
+
+    n_samples: int
+    fetch: Fetch
+    ends_within_sample: bool
+
+
+class _Marker(NamedTuple):
+    """A line of the marker file. `sample` counts from 0, and `date` may be empty."""
+
+    key: str
+    kind: str
+    description: str
+    sample: int
+    n_samples: int
+    date: str
+
 
 def open_brainvision(path: Path) -> Stored:
+    """Open the recording whose header is `path`."""
     header = _read_header(path)
-    markers, data = _siblings(path, header)
-    data.require(path)
-    notes = data.notes(path)
+    marker_file, data_file = _find_marker_and_data_files(path, header)
+    data_file.require(path)
+    notes = data_file.notes(path)
+
     with parsing(path, "BrainVision"):
         if header.get("datatype", "TIMEDOMAIN").upper() != "TIMEDOMAIN":
             raise UserError(f"{path} holds spectra, not a signal. Export the raw recording.")
-        n_channels, sfreq = int(header["numberofchannels"]), 1e6 / float(header["samplinginterval"])
+        n_channels = int(header["numberofchannels"])
+        sfreq = 1e6 / float(header["samplinginterval"])  # the interval is in microseconds
         check_size(path, n_channels)
-        entries = [[*header[f"ch{n + 1}"].split(","), "", "", ""] for n in range(n_channels)]
-        resolutions = np.array([float(entry[2].strip() or 1) for entry in entries])
-        read = _binary if header["dataformat"].upper() == "BINARY" else _text
-        claimed = int(header.get("datapoints") or 0)
-        check_size(path, n_channels, claimed)
-        n_samples, stored, ends_within_a_sample = read(data.path, header, n_channels, claimed)
-    if 0 < claimed < n_samples:
-        notes.append(holds_more(path, f"{claimed:,} samples", f"{n_samples:,}"))
-    check_size(path, n_channels, n_samples)
+        channels = [_parse_channel(header[f"ch{number}"]) for number in range(1, n_channels + 1)]
+        is_binary = header["dataformat"].upper() == "BINARY"
+        n_stated = int(header.get("datapoints") or 0)
+        check_size(path, n_channels, n_stated)
+        open_data = _open_binary_data if is_binary else _open_text_data
+        data = open_data(data_file.path, header, n_channels, n_stated)
+    if 0 < n_stated < data.n_samples:
+        notes.append(holds_more(path, f"{n_stated:,} samples", f"{data.n_samples:,}"))
+    check_size(path, n_channels, data.n_samples)
 
     events: list[Event] = []
     breaks: list[Break] = []
-    if markers.path.is_file():
-        notes += [] if data.remark else markers.notes(path)
-        events, breaks = _read_markers(markers.path, sfreq, notes.append)
+    if marker_file.path.is_file():
+        if not data_file.remark:  # one remark about renamed files is enough
+            notes += marker_file.notes(path)
+        markers, marker_notes = _read_markers(marker_file.path)
+        notes += marker_notes
+        events = [_as_event(marker, sfreq) for marker in markers if not _is_segment(marker)]
+        breaks = _find_breaks([marker for marker in markers if _is_segment(marker)], sfreq)
     elif header.get("markerfile"):
-        note = f"{markers.path.name} is not there, so its markers and any pauses are unknown."
+        note = f"{marker_file.path.name} is not there, so its markers and any pauses are unknown."
         notes.append(doubt(path, note))
-    # Few headers count their samples, so markers a second past the end are evidence too.
-    is_outlasted = any(onset > n_samples / sfreq + 1 for onset, _, _ in events)
-    truncation = truncation_of(n_samples, claimed)
-    if not claimed and (ends_within_a_sample or is_outlasted):
-        sign = "its markers go on past its end" if is_outlasted else "its last sample is incomplete"
-        truncation = Truncation(sign=sign)
+    truncation = _find_truncation(data, n_stated, events, sfreq)
+    resolutions = np.array([channel.resolution for channel in channels])
 
     def load(rows: list[int]) -> Samples:
         def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
-            picks = [rows[position] for position in positions]
+            picked = [rows[position] for position in positions]
             with parsing(path, "BrainVision"):
-                return np.multiply(stored(picks, start, stop), resolutions[picks, None], order="C")
+                stored = data.fetch(picked, start, stop)
+                return np.multiply(stored, resolutions[picked, None], order="C")
 
         return Samples(
-            n_samples, fetch, None, notes, lambda _: events, lambda _: breaks, truncation
+            data.n_samples,
+            fetch,
+            notes=notes,
+            events=lambda _sfreq: events,
+            breaks=lambda _sfreq: breaks,
+            truncation=truncation,
         )
 
-    columns = [Column(e[0].replace(r"\1", ","), e[3].strip() or "µV", sfreq) for e in entries]
+    columns = [Column(channel.name, channel.unit, sfreq) for channel in channels]
     return Stored("BrainVision", columns, load)
 
 
 def brainvision_files(path: Path) -> list[Path]:
-    """The markers and the samples that this header leads to."""
-    return [sibling.path for sibling in _siblings(path, _read_header(path))]
+    """Return the marker file and the data file that this header leads to, in that order."""
+    marker_file, data_file = _find_marker_and_data_files(path, _read_header(path))
+    return [marker_file.path, data_file.path]
 
 
-def _siblings(path: Path, header: dict[str, str]) -> tuple[Sibling, Sibling]:
-    # $b stands for the header's own name.
-    named = {
-        key: header.get(key, "").replace("$b", path.stem) for key in ("datafile", "markerfile")
-    }
-    data = find_sibling(path, named["datafile"], ".eeg")
-    # Where the samples are not the named ones, the named markers are not theirs.
-    is_redirected = data.is_doubtful and data.path.stem == path.stem
-    return find_sibling(path, "" if is_redirected else named["markerfile"], ".vmrk"), data
-
-
-def _read_header(path: Path) -> dict[str, str]:
-    """The first value of each key, whatever its section."""
+def _read_header(path: Path) -> _Header:
+    """Read the first value of each key in a header, whatever its section."""
     with parsing(path, "BrainVision"), path.open("rb") as file:
         content = file.read(_MAX_HEADER_BYTES)
         if not re.match(rb"\W*Brain ?Vision", content):
             raise ValueError("it does not begin like a BrainVision header")
-    pairs = re.findall(r"^(\w+) *=(.*)$", decode_text(content), re.MULTILINE)
-    return {key.lower(): value.strip() for key, value in reversed(pairs)}
+    header: _Header = {}
+    for key, value in _HEADER_LINE.findall(decode_text(content)):
+        header.setdefault(key.lower(), value.strip())
+    return header
 
 
-def _is_by_channel(header: dict[str, str]) -> bool:
+def _find_marker_and_data_files(path: Path, header: _Header) -> tuple[Sibling, Sibling]:
+    """Find a header's two other files, which may have been renamed since it was written."""
+    # $b stands for the header's own name.
+    data_name = header.get("datafile", "").replace("$b", path.stem)
+    marker_name = header.get("markerfile", "").replace("$b", path.stem)
+    data_file = find_sibling(path, data_name, ".eeg")
+    # Where the samples are not the named ones, the named markers are not theirs.
+    is_redirected = data_file.is_doubtful and data_file.path.stem == path.stem
+    if is_redirected:
+        marker_name = ""
+    return find_sibling(path, marker_name, ".vmrk"), data_file
+
+
+def _parse_channel(line: str) -> _Channel:
+    """Parse `name,reference,resolution,unit`, of which the last fields may be left off."""
+    fields = [*line.split(","), "", "", ""]
+    name, _reference, resolution, unit = fields[:4]
+    return _Channel(
+        name=name.replace(_ESCAPED_COMMA, ","),
+        resolution=float(resolution.strip() or 1),
+        unit=unit.strip() or "µV",
+    )
+
+
+def _is_by_channel(header: _Header) -> bool:
+    """Return whether one whole channel follows another in the data file."""
     return header.get("dataorientation", "").upper() == "VECTORIZED"
 
 
-def _binary(
-    file: Path, header: dict[str, str], n_channels: int, claimed: int
-) -> tuple[int, Fetch, bool]:
-    """Return the count of whole samples, their reader, and whether part of one follows."""
-    kind = _TYPES[header["binaryformat"].upper()]
+def _open_binary_data(file: Path, header: _Header, n_channels: int, n_stated: int) -> _DataFile:
+    """Open a binary data file. `n_stated` is the header's count of samples, or 0."""
+    type_code = _BINARY_FORMATS[header["binaryformat"].upper()]
     # The format has a choice of byte order for integers only.
-    is_big = header.get("usebigendianorder", "").upper() == "YES" and kind != "f4"
-    dtype = np.dtype(f"{'>' if is_big else '<'}{kind}")
-    held, rest = divmod(file.stat().st_size, n_channels * dtype.itemsize)
-    packing = Packing(n_channels, max(held, claimed), _is_by_channel(header))
-    if rest and packing.by_channel and held >= claimed:
+    is_big_endian = header.get("usebigendianorder", "").upper() == "YES" and type_code != "f4"
+    byte_order = ">" if is_big_endian else "<"
+    dtype = np.dtype(byte_order + type_code)
+
+    file_size = file.stat().st_size
+    n_held, n_surplus_bytes = divmod(file_size, n_channels * dtype.itemsize)
+    packing = Packing(n_channels, max(n_held, n_stated), _is_by_channel(header))
+    if n_surplus_bytes and packing.by_channel and n_held >= n_stated:
         raise UserError(
             f"{file} is truncated, and stores one channel after another without saying how long "
             "each is. Copy or export it again."
         )
-    n_samples = packing.whole_samples(file, file.stat().st_size // dtype.itemsize)
-    return n_samples, packing.mapped(file, dtype), bool(rest)
+    n_samples = packing.whole_samples(file, file_size // dtype.itemsize)
+    fetch = packing.file_reader(file, dtype)
+    return _DataFile(n_samples, fetch, ends_within_sample=n_surplus_bytes > 0)
 
 
-def _text(
-    file: Path, header: dict[str, str], n_channels: int, claimed: int
-) -> tuple[int, Fetch, bool]:
+def _open_text_data(file: Path, header: _Header, n_channels: int, n_stated: int) -> _DataFile:
+    """Parse a data file of text, with a line per sample. `n_stated` is the header's count, or 0."""
     if _is_by_channel(header):
         raise UserError(f"{file} is text with a row per channel. Export it as binary.")
-    comma = "." if header.get("decimalsymbol", ".") == "," else " "
-    spool, skipped = Spool(n_channels), int(header.get("skipcolumns") or 0)
-    is_cut = False
+    # A comma is the decimal mark if the header says so. Otherwise it separates values.
+    comma_replacement = "." if header.get("decimalsymbol") == "," else " "
+    n_skipped_columns = int(header.get("skipcolumns") or 0)
+    n_skipped_lines = int(header.get("skiplines") or 0)
+
+    spool = Spool(n_channels)
+    is_last_line_cut = False
     with file.open(encoding="latin-1") as text:
-        lines = filter(str.strip, itertools.islice(text, int(header.get("skiplines") or 0), None))
-        while block := list(itertools.islice(lines, _TEXT_LINES)):
-            cells = [line.replace(",", comma).split()[skipped:] for line in block]
-            if not block[-1].endswith("\n"):  # the file's last line
-                is_cut = len(cells[-1]) < n_channels or spool.n_rows + len(cells) < claimed
-                del cells[len(cells) - is_cut :]
-            spool.append(np.array(cells, np.float64).reshape(len(cells), n_channels))
-    return spool.n_rows, spool.fetch, is_cut
+        lines = (line for line in itertools.islice(text, n_skipped_lines, None) if line.strip())
+        while block := list(itertools.islice(lines, _TEXT_LINES_PER_BLOCK)):
+            rows = [
+                line.replace(",", comma_replacement).split()[n_skipped_columns:] for line in block
+            ]
+            # A last line with no newline may have lost digits. It is dropped if anything else
+            # shows that the file is truncated.
+            if not block[-1].endswith("\n"):
+                lacks_values = len(rows[-1]) < n_channels
+                lacks_samples = spool.n_rows + len(rows) < n_stated
+                is_last_line_cut = lacks_values or lacks_samples
+                if is_last_line_cut:
+                    rows.pop()
+            spool.append(np.array(rows, np.float64).reshape(len(rows), n_channels))
+    return _DataFile(spool.n_rows, spool.fetch, ends_within_sample=is_last_line_cut)
 
 
-def _read_markers(
-    file: Path, sfreq: float, note: Callable[[str], None]
-) -> tuple[list[Event], list[Break]]:
-    events, breaks, faulty, mended = [], [], [], []
-    previous: tuple[int, datetime | None] = (0, None)
-    for key, entry in re.findall(r"^(Mk\d+) *=(.*)$", decode_text(file.read_bytes()), re.MULTILINE):
-        if not (match := _NEW_SEGMENT.fullmatch(entry.strip()) or _MARKER.fullmatch(entry.strip())):
-            faulty.append(key)
-            continue
-        kind, description, position, size, date = match.groups("")
-        sample = max(int(position) - 1, 0)
-        if kind == "New Segment":
-            moment, pause = _moment(date), None
-            if moment and previous[1]:
-                pause = (moment - previous[1]).total_seconds() - (sample - previous[0]) / sfreq
-            if pause is None or abs(pause) * sfreq > 0.5:
-                breaks.append(Break(sample, pause if pause and pause > 0 else None))
-            previous = sample, moment
-            continue
-        mended += [key] * ("," in description)
-        label = (description.strip() or kind).replace(r"\1", ",")
-        if is_bad_span(kind) and not label.startswith("BAD_"):
-            # The description of a Bad Interval says only what found it.
-            label = f"BAD_{description.strip() or 'Interval'}"
-        events.append((sample / sfreq, int(size or 0) / sfreq, label))
-    if faulty:
-        note(doubt(file, f"Markers that cannot be parsed are left out: {', '.join(faulty[:6])}."))
-    if mended:
-        note(doubt(file, f"A bare comma is taken as part of the text in {', '.join(mended[:6])}."))
-    return events, breaks
+def _find_truncation(
+    data: _DataFile, n_stated: int, events: list[Event], sfreq: float
+) -> Truncation | None:
+    """Return the sign that the data file ends early, if there is one.
 
-
-def _moment(date: str) -> datetime | None:
-    with contextlib.suppress(ValueError):
-        return datetime.strptime(date.ljust(20, "0"), "%Y%m%d%H%M%S%f")
+    Few headers count their samples. Without a count, the markers and the last sample must tell.
+    """
+    if n_stated:
+        return truncation_of(data.n_samples, n_stated)
+    for onset, _, _ in events:
+        if onset > data.n_samples / sfreq + _MAX_MARKER_OVERHANG_SECONDS:
+            return Truncation(sign="its markers go on past its end")
+    if data.ends_within_sample:
+        return Truncation(sign="its last sample is incomplete")
     return None
+
+
+def _read_markers(file: Path) -> tuple[list[_Marker], list[str]]:
+    """Return the markers of a marker file, and notes about the lines that break the format."""
+    markers = []
+    unparsed_keys = []
+    for key, line in _MARKER_LINE.findall(decode_text(file.read_bytes())):
+        match = _NEW_SEGMENT.fullmatch(line.strip()) or _MARKER.fullmatch(line.strip())
+        if not match:
+            unparsed_keys.append(key)
+            continue
+        kind, description, position, size, date = match.groups(default="")
+        sample = max(int(position) - 1, 0)
+        markers.append(_Marker(key, kind, description, sample, int(size or 0), date))
+
+    notes = []
+    if unparsed_keys:
+        listing = ", ".join(unparsed_keys[:_MAX_MARKERS_IN_NOTE])
+        notes.append(doubt(file, f"Markers that cannot be parsed are left out: {listing}."))
+    comma_keys = [
+        marker.key for marker in markers if "," in marker.description and not _is_segment(marker)
+    ]
+    if comma_keys:
+        listing = ", ".join(comma_keys[:_MAX_MARKERS_IN_NOTE])
+        notes.append(doubt(file, f"A bare comma is taken as part of the text in {listing}."))
+    return markers, notes
+
+
+def _is_segment(marker: _Marker) -> bool:
+    return marker.kind == "New Segment"
+
+
+def _as_event(marker: _Marker, sfreq: float) -> Event:
+    """Return a marker as an event, labelled with its description or else with its type."""
+    description = marker.description.strip()
+    label = (description or marker.kind).replace(_ESCAPED_COMMA, ",")
+    if is_bad_span(marker.kind) and not label.startswith("BAD_"):
+        # The description of a Bad Interval says only what found it.
+        label = f"BAD_{description or 'Interval'}"
+    return marker.sample / sfreq, marker.n_samples / sfreq, label
+
+
+def _find_breaks(segments: list[_Marker], sfreq: float) -> list[Break]:
+    """Return a break at each `New Segment`, unless the dates show that no time was lost."""
+    breaks = []
+    previous_sample = 0
+    previous_date = None
+    for segment in segments:
+        date = _parse_date(segment.date)
+        if date is None or previous_date is None:
+            breaks.append(Break(segment.sample))
+        else:
+            recorded_seconds = (segment.sample - previous_sample) / sfreq
+            pause = (date - previous_date).total_seconds() - recorded_seconds
+            if abs(pause) * sfreq > 0.5:  # over half a sample
+                breaks.append(Break(segment.sample, pause if pause > 0 else None))
+        previous_sample = segment.sample
+        previous_date = date
+    return breaks
+
+
+def _parse_date(text: str) -> datetime | None:
+    """Parse a marker's date, whose 20 digits run from the year to the microsecond."""
+    try:
+        return datetime.strptime(text.ljust(20, "0"), "%Y%m%d%H%M%S%f")
+    except ValueError:
+        return None

@@ -1,26 +1,40 @@
-"""EEGLAB data sets: continuous or in epochs, with the samples inside or in an .fdt file."""
+"""EEGLAB data sets: continuous or in epochs, with the samples inside or in an .fdt file.
 
-import contextlib
+A .set file is a MATLAB file. It holds these as the fields of a struct `EEG`, or as variables:
+
+- `nbchan`, `pnts`, `trials` and `srate`: the channels, the samples in an epoch, the epochs and the
+  rate. A continuous set is one epoch.
+- `data`: the samples in µV as (channels, samples, epochs), or the name of an .fdt file that holds
+  them as multiplexed float32.
+- `chanlocs`: a struct for each channel, with its `labels` and `type`.
+- `event`: a struct for each event, with its `type`, and its `latency` and `duration` in samples.
+- `reject`: flags on the epochs that are marked for rejection.
+
+The epochs are joined end to end, with a break between each two.
+"""
+
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from eegemo.core.errors import UserError
-from eegemo.io.binary.arrays import Packing
 from eegemo.io.binary.mat_hdf5 import DiskArray, load_hdf5_mat
-from eegemo.io.binary.matfile import (
+from eegemo.io.binary.mat_streaming import (
     StreamedArray,
-    is_hdf5_mat,
     is_truncated_mat,
     load_fields,
     load_truncated,
 )
+from eegemo.io.binary.matfile import is_hdf5_mat
+from eegemo.io.binary.packing import Packing
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event, code_label
 from eegemo.io.stored import (
+    Column,
     Fetch,
     Samples,
     Sibling,
@@ -34,146 +48,245 @@ from eegemo.io.stored import (
     typed_columns,
 )
 
-_FIELDS = ("data", "nbchan", "pnts", "trials", "srate", "chanlocs", "event", "reject")
-_SUBFIELDS = ("labels", "type", "latency", "duration")  # of chanlocs and event
-_REJECTIONS = ("rejmanual", "rejglobal")  # of reject
-_NUMERIC_BOUNDARY = -99  # where the types of events are numbers
+# Only these fields are loaded. Others, such as a decomposition into components, can be large.
+_REQUIRED_FIELDS = ("data", "nbchan", "pnts", "srate")
+_OPTIONAL_FIELDS = ("trials", "chanlocs", "event", "reject")
+_CHANNEL_AND_EVENT_FIELDS = ("labels", "type", "latency", "duration")
+_REJECTION_FIELDS = ("rejmanual", "rejglobal")
+# Where the types of events are numbers, this one stands for "boundary", which marks a cut.
+_NUMERIC_BOUNDARY = -99
+_FDT_DTYPE = np.dtype("<f4")
+
+
+@dataclass(frozen=True)
+class _Dimensions:
+    """The size and the rate that a set states. `epoch_length` is in samples."""
+
+    n_channels: int
+    epoch_length: int
+    sfreq: float
+    n_epochs: int
+
+    @property
+    def n_samples(self) -> int:
+        return self.epoch_length * self.n_epochs
+
+    @property
+    def epoch_seconds(self) -> float:
+        return self.epoch_length / self.sfreq
+
+
+class _Data(NamedTuple):
+    """How many samples a set really holds, and their reader."""
+
+    n_samples: int
+    fetch: Fetch
 
 
 def open_eeglab(path: Path) -> Stored:
-    sibling = Sibling(path)
+    """Open a .set file. Its samples stay on disk, whether in it or beside it."""
     with parsing(path, "EEGLAB"):
-        eeg = _read_fields(path, _FIELDS)
-        if missing := [name for name in ("data", "nbchan", "pnts", "srate") if name not in eeg]:
-            raise ValueError(f"it has no {missing[0]}")
-        n_channels, length, sfreq = int(eeg["nbchan"]), int(eeg["pnts"]), float(eeg["srate"])
-        n_epochs = max(int(eeg.get("trials", 1)), 1)
-        claimed = length * n_epochs
-        check_size(path, n_channels, claimed)
-        places = _records(eeg.get("chanlocs"), "labels")
-        labels = [place["labels"] for place in places] or [""] * n_channels
-        if len(labels) != n_channels:
-            raise ValueError(f"it names {len(labels)} of {n_channels} channels")
-        if isinstance(eeg["data"], str):
-            sibling = find_sibling(path, eeg["data"], ".fdt")
-            n_samples, stored = _in_fdt(sibling.require(path), n_channels, claimed)
+        fields = _read_fields(path, _REQUIRED_FIELDS + _OPTIONAL_FIELDS)
+        stated = _stated_dimensions(path, fields)
+        columns = _columns(fields.get("chanlocs"), stated)
+        if isinstance(fields["data"], str):
+            data_file = find_sibling(path, fields["data"], ".fdt")
+            data = _open_fdt(data_file.require(path), stated)
         else:
-            n_samples, stored = _embedded(eeg["data"], n_channels)
-        check_size(path, n_channels, n_samples)
-        listed = _records(eeg.get("event"), "latency")
-        events = [event for entry in listed if (event := _event(entry, sfreq))]
-        rejected = _rejected_epochs(eeg.get("reject"), n_epochs, length / sfreq)
-        breaks = list(map(Break, range(length, n_samples, length))) if n_epochs > 1 else []
-    notes = sibling.notes(path)
+            data_file = Sibling(path)
+            data = _open_embedded(fields["data"], stated.n_channels)
+        check_size(path, stated.n_channels, data.n_samples)
+
+        events, n_untimed = _read_events(fields.get("event"), stated.sfreq)
+        events += _rejected_epochs(fields.get("reject"), stated.n_epochs, stated.epoch_seconds)
+        breaks = []
+        if stated.n_epochs > 1:
+            later_epoch_starts = range(stated.epoch_length, data.n_samples, stated.epoch_length)
+            breaks = [Break(sample) for sample in later_epoch_starts]
+
+    notes = data_file.notes(path)
     if is_truncated_mat(path):
         note = "It is truncated, so the names and markers that it stored past the cut are lost."
         notes.append(doubt(path, note))
-    if n_samples > claimed:
-        notes.append(holds_more(path, f"{claimed:,} samples", f"{n_samples:,}"))
-    if len(events) < len(listed):
-        notes.append(doubt(path, f"{len(listed) - len(events)} events have no time, and are lost."))
-    events += rejected
+    if data.n_samples > stated.n_samples:
+        notes.append(holds_more(path, f"{stated.n_samples:,} samples", f"{data.n_samples:,}"))
+    if n_untimed:
+        notes.append(doubt(path, f"{n_untimed} events have no time, and are lost."))
     if breaks:
-        notes.append(f"It is cut into {len(breaks) + 1} epochs of {length / sfreq:g} s.")
+        notes.append(f"It is cut into {len(breaks) + 1} epochs of {stated.epoch_seconds:g} s.")
 
     def load(rows: list[int]) -> Samples:
         def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
             with parsing(path, "EEGLAB"):
-                return stored([rows[position] for position in positions], start, stop)
+                return data.fetch([rows[position] for position in positions], start, stop)
 
-        truncation = truncation_of(n_samples, claimed)
         return Samples(
-            n_samples, fetch, None, notes, lambda _: events, lambda _: breaks, truncation
+            data.n_samples,
+            fetch,
+            notes=notes,
+            events=lambda _sfreq: events,
+            breaks=lambda _sfreq: breaks,
+            truncation=truncation_of(data.n_samples, stated.n_samples),
         )
 
-    types = [place.get("type") for place in places] or [""] * n_channels
-    columns = typed_columns(list(map(_text, labels)), list(map(_text, types)), "µV", sfreq)
     return Stored("EEGLAB", columns, load)
 
 
 def eeglab_files(path: Path) -> list[Path]:
     """Return the .fdt file that holds the samples, if they are not in the .set file."""
-    with contextlib.suppress(UserError):  # opening the file reports the fault
-        named = _read_fields(path, ["data"]).get("data")
-        return [find_sibling(path, named, ".fdt").path] if isinstance(named, str) else []
-    return [path.with_suffix(".fdt")]
+    try:
+        data = _read_fields(path, ["data"]).get("data")
+        if not isinstance(data, str):
+            return []
+        return [find_sibling(path, data, ".fdt").path]
+    except UserError:  # opening the file reports the fault, so the usual name will do here
+        return [path.with_suffix(".fdt")]
 
 
 def _read_fields(path: Path, names: Sequence[str]) -> dict[str, Any]:
+    """Return at least these fields of a set, if it has them, from any version of MATLAB file."""
     if is_truncated_mat(path):
         variables = load_truncated(path)
     elif is_hdf5_mat(path):
-        variables = load_hdf5_mat(
-            path, lambda name: name in ("EEG", *names, *_SUBFIELDS, *_REJECTIONS)
-        )
+        wanted = {"EEG", *names, *_CHANNEL_AND_EVENT_FIELDS, *_REJECTION_FIELDS}
+        variables = load_hdf5_mat(path, is_wanted=lambda name: name in wanted)
     else:
         return load_fields(path, "EEG", names, streamed="data")
     return variables.get("EEG", variables)
 
 
+def _stated_dimensions(path: Path, fields: dict[str, Any]) -> _Dimensions:
+    """Return the size and the rate of a set, after checking that it has the required fields."""
+    for name in _REQUIRED_FIELDS:
+        if name not in fields:
+            raise ValueError(f"it has no {name}")
+    stated = _Dimensions(
+        n_channels=int(fields["nbchan"]),
+        epoch_length=int(fields["pnts"]),
+        sfreq=float(fields["srate"]),
+        n_epochs=max(int(fields.get("trials", 1)), 1),
+    )
+    check_size(path, stated.n_channels, stated.n_samples)
+    return stated
+
+
+def _columns(chanlocs: Any, stated: _Dimensions) -> list[Column]:
+    """Return a column for each channel, with its name and type if the set states them."""
+    channels = _struct_list(chanlocs, "labels")
+    if channels:
+        labels = [_text(channel["labels"]) for channel in channels]
+        types = [_text(channel.get("type")) for channel in channels]
+    else:
+        labels = [""] * stated.n_channels
+        types = [""] * stated.n_channels
+    if len(labels) != stated.n_channels:
+        raise ValueError(f"it names {len(labels)} of {stated.n_channels} channels")
+    return typed_columns(labels, types, "µV", stated.sfreq)
+
+
+def _struct_list(structs: Any, usual_field: str) -> list[dict[str, Any]]:
+    """Return an array of structs as a list of dictionaries, in whichever form it was loaded.
+
+    SciPy gives a sequence of dictionaries, and pymatreader one dictionary of lists. Both give a
+    single struct as a plain dictionary, which `usual_field` shows by not being a list.
+    """
+    if structs is None:
+        return []
+    if not isinstance(structs, dict):
+        return [entry for entry in np.ravel(structs) if isinstance(entry, dict)]
+    if not isinstance(structs.get(usual_field), list):
+        return [structs]
+    rows = zip(*structs.values(), strict=True)
+    return [dict(zip(structs.keys(), row, strict=True)) for row in rows]
+
+
 def _text(value: Any) -> str:
+    """Return a field's text, or an empty string. An unset field is an empty array."""
     return value.strip() if isinstance(value, str) else ""
 
 
-def _records(structs: Any, key: str) -> list[dict[str, Any]]:
-    """An array of structs as a list, from any of the forms that the two libraries give it."""
-    if not isinstance(structs, dict):
-        return [] if structs is None else [s for s in np.ravel(structs) if isinstance(s, dict)]
-    if not isinstance(structs.get(key), list):
-        return [structs]
-    return [dict(zip(structs, row, strict=True)) for row in zip(*structs.values(), strict=True)]
+def _number(value: Any) -> float:
+    """Return a field's value if it is one real number, and NaN otherwise."""
+    values = np.ravel(value)
+    if values.size == 1 and values.dtype.kind in "iuf":
+        return float(values[0])
+    return math.nan
 
 
-def _event(entry: dict[str, Any], sfreq: float) -> Event | None:
-    def number(name: str) -> float:
-        value = np.ravel(entry.get(name, []))
-        return float(value[0]) if value.size == 1 and value.dtype.kind in "iuf" else math.nan
+def _read_events(structs: Any, sfreq: float) -> tuple[list[Event], int]:
+    """Return the events of a set, and how many more are left out since they have no time."""
+    events = []
+    n_untimed = 0
+    for entry in _struct_list(structs, "latency"):
+        latency = _number(entry.get("latency"))
+        if not math.isfinite(latency):
+            n_untimed += 1
+            continue
+        label = _event_label(entry.get("type"))
+        duration = _number(entry.get("duration"))
+        if not 0 < duration < math.inf:
+            duration = 0.0
+        events.append(((latency - 1) / sfreq, duration / sfreq, label))  # MATLAB counts from 1
+    return events, n_untimed
 
-    if not math.isfinite(latency := number("latency")):
-        return None
-    kind = entry.get("type")
-    label = kind.strip() if isinstance(kind, str) else ""
-    if math.isfinite(number("type")):
-        label = "boundary" if number("type") == _NUMERIC_BOUNDARY else code_label(number("type"))
-    duration = number("duration") if 0 < number("duration") < math.inf else 0.0
-    return (latency - 1) / sfreq, duration / sfreq, label
+
+def _event_label(event_type: Any) -> str:
+    """Return the label for an event's type, which is either a text or a number."""
+    code = _number(event_type)
+    if not math.isfinite(code):
+        return _text(event_type)
+    return "boundary" if code == _NUMERIC_BOUNDARY else code_label(code)
 
 
-def _rejected_epochs(marks: Any, n_epochs: int, seconds: float) -> list[Event]:
+def _rejected_epochs(reject: Any, n_epochs: int, epoch_seconds: float) -> list[Event]:
     """Return a bad span for each epoch that is marked for rejection and not yet removed."""
-    if not isinstance(marks, dict) or n_epochs == 1:
+    if not isinstance(reject, dict) or n_epochs == 1:
         return []
-    flags = [np.ravel(marks.get(name, [])) for name in _REJECTIONS]
-    marked = np.any([np.zeros(n_epochs), *(f for f in flags if len(f) == n_epochs)], axis=0)
-    return [(epoch * seconds, seconds, "BAD_epoch") for epoch in np.flatnonzero(marked)]
+    is_marked = np.zeros(n_epochs, dtype=bool)
+    for name in _REJECTION_FIELDS:
+        flags = np.ravel(reject.get(name, []))
+        if len(flags) == n_epochs:
+            is_marked |= flags.astype(bool)
+    marked_epochs = np.flatnonzero(is_marked)
+    return [(epoch * epoch_seconds, epoch_seconds, "BAD_epoch") for epoch in marked_epochs]
 
 
-def _in_fdt(file: Path, n_channels: int, claimed: int) -> tuple[int, Fetch]:
+def _open_fdt(file: Path, stated: _Dimensions) -> _Data:
+    """Open an .fdt file, and refuse one whose size shows that it belongs to another set."""
     if file.suffix.lower() == ".dat":
         raise UserError(f"{file} is in a format that EEGLAB has given up. Save the set again.")
-    n_values = file.stat().st_size // 4
-    held = n_values // n_channels
-    if held > claimed and n_values % n_channels and n_values % claimed == 0:
+    n_values = file.stat().st_size // _FDT_DTYPE.itemsize
+    n_samples, n_surplus_values = divmod(n_values, stated.n_channels)
+    # The extra values make no whole samples, but they do make whole channels of the stated length.
+    if n_samples > stated.n_samples and n_surplus_values and n_values % stated.n_samples == 0:
         raise UserError(
-            f"{file} holds {n_values // claimed} channels where its .set has {n_channels}, so it "
-            "belongs to another data set. Save the set again."
+            f"{file} holds {n_values // stated.n_samples} channels where its .set has "
+            f"{stated.n_channels}, so it belongs to another data set. Save the set again."
         )
-    return held, Packing(n_channels, held).mapped(file, np.dtype("<f4"))
+    packing = Packing(stated.n_channels, n_samples)
+    return _Data(n_samples, packing.file_reader(file, _FDT_DTYPE))
 
 
-def _embedded(data: Any, n_channels: int) -> tuple[int, Fetch]:
-    """`data` is shaped (channels, samples) or (channels, samples, epochs)."""
-    if n_channels > 1 and data.shape[0] != n_channels:
-        raise ValueError(f"it claims {n_channels} channels, in an array of {data.shape}")
-    n_samples = math.prod(data.shape) // n_channels
-    if isinstance(data, StreamedArray):
-        return data.n_held // n_channels, Packing(n_channels, n_samples).streamed(data)
+def _open_embedded(array: np.ndarray | DiskArray | StreamedArray, n_channels: int) -> _Data:
+    """Open the samples within a set, shaped (channels, samples) or (channels, samples, epochs)."""
+    if n_channels > 1 and array.shape[0] != n_channels:
+        raise ValueError(f"it claims {n_channels} channels, in an array of {array.shape}")
+    n_samples = math.prod(array.shape) // n_channels
+    if isinstance(array, StreamedArray):
+        packing = Packing(n_channels, n_samples)
+        return _Data(array.n_held // n_channels, packing.matlab_reader(array))
 
     def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
-        step = n_samples // data.shape[-1]  # the samples in one index of the last axis
-        first, last = start // step, -(-stop // step)
-        span = data.span(-1, first, last) if isinstance(data, DiskArray) else data[..., first:last]
+        # One index of the last axis is a whole epoch, or a single sample if there are no epochs.
+        samples_per_index = n_samples // array.shape[-1]
+        first_index = start // samples_per_index
+        stop_index = math.ceil(stop / samples_per_index)
+        if isinstance(array, DiskArray):
+            span = array.span(-1, first_index, stop_index)
+        else:
+            span = array[..., first_index:stop_index]
         joined = span.reshape(n_channels, -1, order="F")
-        return joined[rows, start - first * step : stop - first * step]
+        span_start = first_index * samples_per_index
+        return joined[rows, start - span_start : stop - span_start]
 
-    return n_samples, fetch
+    return _Data(n_samples, fetch)

@@ -1,4 +1,9 @@
-"""FIF files, decoded by MNE, and MNE's `Raw` objects."""
+"""FIF files, and MNE's `Raw` objects.
+
+MNE decodes a FIF file into a `Raw`, so both end in `open_raw`. The rest of this module deals with
+truncated files, and with *split* ones: MNE saves a long recording in parts, such as `a_raw.fif` and
+`a_raw-1.fif`, each of which names the next.
+"""
 
 import bisect
 import contextlib
@@ -6,6 +11,7 @@ import re
 import sys
 import tempfile
 import weakref
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +23,7 @@ from eegemo.electrodes.caps import MNE_LOCK
 from eegemo.electrodes.names import Kind
 from eegemo.io.events import Event, find_runs, trigger_events
 from eegemo.io.stored import (
+    Column,
     Samples,
     Stored,
     Truncation,
@@ -28,50 +35,42 @@ from eegemo.io.stored import (
     unpack_gzip,
 )
 
-_SUMMED_TRIGGERS = ("STI101", "STI 101", "STI 014", "STI014")  # the others each hold one bit
-_SCAN_SAMPLES = 2**18
+# The channels that hold whole trigger codes, in order of preference. Where there is one, each of
+# the other stimulus channels holds just one bit of its code.
+_SUMMED_TRIGGERS = ("STI101", "STI 101", "STI 014", "STI014")
+# A trigger channel is read this many samples at a time, which bounds the memory that it takes.
+_TRIGGER_CHUNK_SAMPLES = 2**18
 
 
 def open_fif(path: Path) -> Stored:
+    """Open a continuous FIF recording, with all its parts. Its samples stay on disk."""
     raw, is_truncated = _read_raw(path)
     _check_split_files(path, [Path(name) for name in raw.filenames])
     return open_raw(path, raw, Truncation() if is_truncated else None)
 
 
-def is_raw(given: object) -> bool:
+def is_raw(value: object) -> bool:
     """Return whether this is an MNE `Raw`, without importing MNE to find out."""
-    return "mne" in sys.modules and isinstance(given, sys.modules["mne"].io.BaseRaw)
+    return "mne" in sys.modules and isinstance(value, sys.modules["mne"].io.BaseRaw)
 
 
 def open_raw(path: Path, raw: Any, truncation: Truncation | None = None) -> Stored:
     """Describe an MNE `Raw` as a stored recording. `path` names it in messages."""
-    types = raw.get_channel_types()
-    columns = [
-        column if kind in ("eeg", "eog") else replace(column, kind=Kind.NOT_EEG)
-        for kind, column in zip(
-            types, typed_columns(raw.ch_names, types, "V", raw.info["sfreq"]), strict=True
-        )
-    ]
+    columns = _columns(raw)
     n_samples = _count_readable(raw) if truncation else int(raw.n_times)
     check_size(path, len(columns), n_samples)
 
     def load(rows: list[int]) -> Samples:
         def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
+            picks = [rows[position] for position in positions]
             with parsing(path, "FIF"), MNE_LOCK:
-                return raw.get_data([rows[p] for p in positions], start, stop, verbose="critical")
+                return raw.get_data(picks, start, stop, verbose="critical")
 
-        bad = ", ".join(raw.ch_names[row] for row in rows if raw.ch_names[row] in raw.info["bads"])
-        note = (
-            f"Marked as bad, but read as it is: {bad}. To mend it, call raw.interpolate_bads() "
-            "first, or use preprocess.repair=true."
-        )
-        notes = [doubt(path, note)] if bad else []
         return Samples(
             n_samples,
             fetch,
-            None,
-            notes,
-            lambda _: _events(path, raw, n_samples),
+            notes=_bad_channel_notes(path, raw, rows),
+            events=lambda _sfreq: _read_events(path, raw, n_samples),
             truncation=truncation,
         )
 
@@ -80,9 +79,34 @@ def open_raw(path: Path, raw: Any, truncation: Truncation | None = None) -> Stor
 
 def fif_files(path: Path) -> list[Path]:
     """Return the further files of a FIF recording that was split over several."""
-    with contextlib.suppress(UserError):  # opening the file reports the fault
-        return [Path(name) for name in _read_raw(path)[0].filenames[1:]]
-    return []
+    try:
+        raw, _ = _read_raw(path)
+    except UserError:  # opening the file reports the fault
+        return []
+    return [Path(name) for name in raw.filenames[1:]]
+
+
+def _columns(raw: Any) -> list[Column]:
+    """Return a column for each channel. MNE's types are reliable, so any other type is not EEG."""
+    types = raw.get_channel_types()
+    columns = typed_columns(raw.ch_names, types, "V", raw.info["sfreq"])
+    for row, channel_type in enumerate(types):
+        if channel_type not in ("eeg", "eog"):
+            columns[row] = replace(columns[row], kind=Kind.NOT_EEG)
+    return columns
+
+
+def _bad_channel_notes(path: Path, raw: Any, rows: list[int]) -> list[str]:
+    """Warn of the channels among `rows` that are marked as bad, and return the note, if any."""
+    names = [raw.ch_names[row] for row in rows]
+    bad = ", ".join(name for name in names if name in raw.info["bads"])
+    if not bad:
+        return []
+    note = (
+        f"Marked as bad, but read as it is: {bad}. To mend it, call raw.interpolate_bads() "
+        "first, or use preprocess.repair=true."
+    )
+    return [doubt(path, note)]
 
 
 def _read_raw(path: Path) -> tuple[Any, bool]:
@@ -93,9 +117,11 @@ def _read_raw(path: Path) -> tuple[Any, bool]:
         try:
             try:
                 return read_raw_fif(path, allow_maxshield="yes", verbose="warning"), False
-            except RuntimeWarning:  # `parsing` makes MNE's warning of a truncated file an error
+            except RuntimeWarning:
+                # `parsing` makes MNE's warning of a truncated file an error. With its warnings
+                # turned off, MNE reads such a file as far as it goes.
                 return read_raw_fif(path, allow_maxshield="yes", verbose="critical"), True
-        except EOFError:
+        except EOFError:  # gzip's sign of a truncated file
             return _read_truncated_gzip(path), True
         except ValueError as error:
             if missing := re.search(r"next file (.+?) does not exist", str(error)):
@@ -107,14 +133,17 @@ def _read_raw(path: Path) -> tuple[Any, bool]:
 
 
 def _read_truncated_gzip(path: Path) -> Any:
+    """Return the `Raw` of a truncated .fif.gz, from an unpacked copy that lives as long as it."""
     from mne.io import read_raw_fif
 
-    folder = tempfile.TemporaryDirectory()
-    with contextlib.ExitStack() as on_failure:
-        unpacked = Path(on_failure.enter_context(folder), "unpacked_raw.fif")
+    with contextlib.ExitStack() as cleanup:
+        folder = cleanup.enter_context(tempfile.TemporaryDirectory())
+        unpacked = Path(folder, "unpacked_raw.fif")
         unpack_gzip(path, unpacked)
         raw = read_raw_fif(unpacked, allow_maxshield="yes", verbose="critical")
-        weakref.finalize(raw, on_failure.pop_all().close)
+        # The `Raw` reads from the copy on demand, so the cleanup is put off until it is gone.
+        later_cleanup = cleanup.pop_all()
+        weakref.finalize(raw, later_cleanup.close)
     return raw
 
 
@@ -129,32 +158,56 @@ def _count_readable(raw: Any) -> int:
             return True
         return False
 
+    # Every sample after a lost one is lost too, so bisection finds the first.
     return bisect.bisect_left(range(raw.n_times), True, key=is_lost)
 
 
 def _check_split_files(path: Path, parts: list[Path]) -> None:
-    """Refuse a split FIF file that continues in the files of another recording."""
-    if len(parts) > 1:
-        first = re.sub(r"-1(?=\.fif)", "", parts[1].name).replace("_split-02", "_split-01")
-        rival = parts[1].with_name(first)
-        if first != parts[1].name and rival.is_file() and not rival.samefile(path):
-            raise UserError(
-                f"{path} goes on in {parts[1].name}, which belongs to {rival.name}. Give the "
-                "parts their first names back, in a folder of their own."
-            )
+    """Refuse a split FIF file that continues in the files of another recording.
+
+    A first part still names its old second part after it was renamed. That second part is not its
+    own if another file has the name that goes with it.
+    """
+    if len(parts) < 2:
+        return
+    second_part = parts[1]
+    # MNE names a second part `a_raw-1.fif`, or in BIDS `a_split-02_eeg.fif`.
+    first_name = re.sub(r"-1(?=\.fif)", "", second_part.name).replace("_split-02", "_split-01")
+    if first_name == second_part.name:
+        return
+    its_first_part = second_part.with_name(first_name)
+    if its_first_part.is_file() and not its_first_part.samefile(path):
+        raise UserError(
+            f"{path} goes on in {second_part.name}, which belongs to {its_first_part.name}. Give "
+            "the parts their first names back, in a folder of their own."
+        )
 
 
-def _events(path: Path, raw: Any, n_samples: int) -> list[Event]:
-    notes = raw.annotations
-    events = list(zip(notes.onset - raw.first_time, notes.duration, notes.description, strict=True))
-    kinds = zip(raw.ch_names, raw.get_channel_types(), strict=True)
-    triggers = [name for name, kind in kinds if kind == "stim"]
-    for name in [name for name in _SUMMED_TRIGGERS if name in triggers][:1] or triggers:
-        pick = [raw.ch_names.index(name)]
+def _read_events(path: Path, raw: Any, n_samples: int) -> list[Event]:
+    """Return the annotations and the trigger codes, timed from the first sample."""
+    annotations = raw.annotations
+    onsets = annotations.onset - raw.first_time
+    events = list(zip(onsets, annotations.duration, annotations.description, strict=True))
+    for name in _trigger_channels(raw):
         with parsing(path, "FIF"), MNE_LOCK:
-            runs = find_runs(
-                raw.get_data(pick, start, min(start + _SCAN_SAMPLES, n_samples))[0].round()
-                for start in range(0, n_samples, _SCAN_SAMPLES)
-            )
+            runs = find_runs(_read_codes(raw, name, n_samples))
         events += trigger_events(runs, raw.info["sfreq"], is_status=name.lower() == "status")
     return events
+
+
+def _trigger_channels(raw: Any) -> list[str]:
+    """Return the one channel that sums the stimulus channels, or else all of those."""
+    types = zip(raw.ch_names, raw.get_channel_types(), strict=True)
+    stimulus_channels = [name for name, channel_type in types if channel_type == "stim"]
+    for name in _SUMMED_TRIGGERS:
+        if name in stimulus_channels:
+            return [name]
+    return stimulus_channels
+
+
+def _read_codes(raw: Any, name: str, n_samples: int) -> Iterator[np.ndarray]:
+    """Yield a trigger channel's values in chunks, rounded to whole codes."""
+    picks = [raw.ch_names.index(name)]
+    for start in range(0, n_samples, _TRIGGER_CHUNK_SAMPLES):
+        stop = min(start + _TRIGGER_CHUNK_SAMPLES, n_samples)
+        yield raw.get_data(picks, start, stop)[0].round()

@@ -1,4 +1,11 @@
-"""MATLAB 7.3 files, which are HDF5. Large arrays stay on disk, and pymatreader reads the rest."""
+"""MATLAB 7.3 files, which are HDF5. Large arrays stay on disk, and pymatreader reads the rest.
+
+In such a file an array is an HDF5 *dataset*, with its axes in the opposite order to MATLAB's, and
+a struct is a *group* of its fields. Each carries its class in the attribute `MATLAB_class`. Groups
+whose names begin with `#` are MATLAB's own storage, such as that of the cells' contents.
+
+A *member* here is a variable or a field of a struct variable, named by its path: `EEG/data`.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,98 +19,126 @@ from eegemo.core.errors import UserError, require_extra
 from eegemo.io.binary.matfile import MAX_BYTES
 from eegemo.io.stored import parsing
 
-_KIND = "a MATLAB 7.3 file"
-_FEW_VALUES = 4096
+_FORMAT = "a MATLAB 7.3 file"
+# A larger array of numbers may be the EEG, and stays on disk. Rates and the like are smaller.
+_MAX_LOADED_VALUES = 4096
 
 
 @dataclass(frozen=True)
 class DiskArray:
-    """An array of numbers in such a file. `shape` is MATLAB's, without its axes of length 1."""
+    """An array of numbers that stays in its file.
+
+    Attributes:
+        name: Its path within the file.
+        shape: Its shape in MATLAB's order, without the axes of length 1.
+    """
 
     path: Path
     name: str
     shape: tuple[int, ...]
 
     def span(self, axis: int, start: int, stop: int) -> np.ndarray:
-        """The array from `start` to `stop` along one axis."""
+        """Read the array from `start` to `stop` along one of the axes of `shape`."""
         import h5py
 
-        with parsing(self.path, _KIND), h5py.File(self.path, "r") as file:
-            stored = file[self.name]
-            # HDF5 lists the axes in the opposite order.
-            axes = [index for index, length in enumerate(stored.shape) if length != 1][::-1]
-            key: list[int | slice] = [0 if length == 1 else slice(None) for length in stored.shape]
-            key[axes[axis]] = slice(start, stop)
-            return stored[tuple(key)].T
+        with parsing(self.path, _FORMAT), h5py.File(self.path, "r") as file:
+            dataset = file[self.name]
+            # Index 0 drops an axis of length 1, and the other axes are taken whole at first.
+            key: list[int | slice] = [0 if length == 1 else slice(None) for length in dataset.shape]
+            hdf5_axes = [index for index, length in enumerate(dataset.shape) if length != 1]
+            in_matlab_order = hdf5_axes[::-1]
+            key[in_matlab_order[axis]] = slice(start, stop)
+            return dataset[tuple(key)].T
 
 
 def load_hdf5_mat(
     path: Path, is_wanted: Callable[[str], bool] = lambda name: True
 ) -> dict[str, Any]:
-    """The variables, with structs as dictionaries, and large arrays as `DiskArray`.
+    """Return a file's variables, with structs as dictionaries and large arrays as `DiskArray`.
 
-    A struct array is one dictionary of lists. `is_wanted` is asked about each variable, and about
-    each field of a variable.
+    An array of structs becomes one dictionary of lists.
+
+    Args:
+        is_wanted: Says whether to load a variable, or a field of a variable, given its name.
     """
-    reader = require_extra("pymatreader", "pymatreader", f"Reading {path}, {_KIND},")
+    pymatreader = require_extra("pymatreader", "pymatreader", f"Reading {path}, {_FORMAT},")
     import h5py
 
-    with parsing(path, _KIND):
+    with parsing(path, _FORMAT):
         with h5py.File(path, "r") as file:
             members = dict(_members(file))
-            large = {name: item for name, item in members.items() if _is_large_array(item)}
-            unwanted = {name for name in members if not is_wanted(name.rpartition("/")[2])}
-            arrays = {
-                name: DiskArray(path, name, tuple(n for n in item.shape[::-1] if n != 1))
-                for name, item in large.items()
-                if name not in unwanted
-            }
-            _check_datasets(path, file, set(large))
-            # pymatreader skips a name at every level, so its small namesakes are read here.
-            skipped = {name.rpartition("/")[2] for name in [*large, *unwanted]}
-            for name in members.keys() - large.keys() - unwanted:
-                if name.rpartition("/")[2] in skipped and _is_numeric(members[name]):
-                    arrays[name] = np.squeeze(members[name][()]).T
-        variables = reader.read_mat(path, ignore_fields=[*skipped, "#subsystem#"])
+            large = {name for name, item in members.items() if _is_large_array(item)}
+            unwanted = {name for name in members if not is_wanted(_last_part(name))}
+            _check_datasets(path, file, on_disk=large)
+            ignored_fields = {_last_part(name) for name in large | unwanted}
+
+            arrays: dict[str, Any] = {}
+            for name, item in members.items():
+                if name in large and name not in unwanted:
+                    shape = tuple(length for length in reversed(item.shape) if length != 1)
+                    arrays[name] = DiskArray(path, name, shape)
+            # pymatreader ignores a name at every level, so its small namesakes are read here.
+            for name, item in members.items():
+                if name in large or name in unwanted:
+                    continue
+                if _last_part(name) in ignored_fields and _is_numeric(item):
+                    arrays[name] = np.squeeze(item[()]).T
+
+        variables = pymatreader.read_mat(path, ignore_fields=[*ignored_fields, "#subsystem#"])
         for name, array in arrays.items():
-            parent, _, field = name.rpartition("/")
-            (variables.setdefault(parent, {}) if parent else variables)[field] = array
+            struct_name, _, field = name.rpartition("/")
+            if struct_name:
+                variables.setdefault(struct_name, {})[field] = array
+            else:
+                variables[name] = array
     return variables
 
 
 def _members(file: Any) -> Iterator[tuple[str, Any]]:
-    """The variables, and the fields of those that are structs."""
+    """Yield the path and the HDF5 object of each variable, and of each field of a single struct."""
     for name, item in file.items():
-        if not name.startswith("#"):
-            yield name, item
-            if (hasattr(item, "items") and name == "EEG") or _is_one_struct(item):
-                yield from ((f"{name}/{field}", value) for field, value in item.items())
+        if name.startswith("#"):
+            continue
+        yield name, item
+        is_group = hasattr(item, "items")
+        # EEGLAB's variable is always a single struct, whatever attributes its fields have.
+        if is_group and (name == "EEG" or _is_one_struct(item)):
+            for field, value in item.items():
+                yield f"{name}/{field}", value
 
 
-def _is_one_struct(item: Any) -> bool:
-    """In an array of structs, the fields are bare lists of references."""
-    return hasattr(item, "items") and all("MATLAB_class" in part.attrs for part in item.values())
+def _last_part(name: str) -> str:
+    """Return a member's name without that of its struct: `EEG/data` gives `data`."""
+    return name.rpartition("/")[2]
+
+
+def _is_one_struct(group: Any) -> bool:
+    """Tell a single struct from an array of them, whose fields are references with no class."""
+    return all("MATLAB_class" in field.attrs for field in group.values())
 
 
 def _is_numeric(item: Any) -> bool:
+    """Return whether an HDF5 object holds real numbers. Text is stored as integers too."""
     is_text = item.attrs.get("MATLAB_class") in (b"char", "char")
     return hasattr(item, "dtype") and item.dtype.kind in "iuf" and not is_text
 
 
 def _is_large_array(item: Any) -> bool:
-    return _is_numeric(item) and math.prod(item.shape) > _FEW_VALUES
+    return _is_numeric(item) and math.prod(item.shape) > _MAX_LOADED_VALUES
 
 
 def _check_datasets(path: Path, file: Any, on_disk: set[str]) -> None:
-    sizes = []
+    """Refuse a file that draws on other files, or whose loaded part would exceed `MAX_BYTES`."""
+    loaded_sizes = []
 
     def visit(name: str, item: Any) -> None:
         if getattr(item, "external", None) or getattr(item, "is_virtual", False):
             raise ValueError(f"{name} lies in another file")
-        sizes.append(0 if name in on_disk else getattr(item, "nbytes", 0))
+        if name not in on_disk:
+            loaded_sizes.append(getattr(item, "nbytes", 0))  # a group has no size
 
     file.visititems(visit)
-    if sum(sizes) > MAX_BYTES:
+    if sum(loaded_sizes) > MAX_BYTES:
         raise UserError(
             f"{path} holds more than the limit of {MAX_BYTES >> 30} GiB in cells and structs. "
             "Save the EEG as a variable named data, in a file of its own."

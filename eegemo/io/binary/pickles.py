@@ -1,4 +1,13 @@
-"""Pickles of NumPy arrays, read without running anything that they name."""
+"""Pickles of NumPy arrays, read without running anything that they name.
+
+A pickle is a program: a series of *opcodes*, some of which name a function and call it. Loading one
+takes three steps here.
+
+1. `_check_opcodes` walks the program, and refuses sizes that the file cannot back.
+2. `_ArrayUnpickler` runs it with a harmless *stand-in* for each of the few names that NumPy uses.
+   A stand-in only stores its arguments. Any other name is refused.
+3. `_build_array` checks what a stand-in stored, and makes the real array of it.
+"""
 
 import functools
 import os
@@ -13,19 +22,24 @@ import numpy as np
 
 from eegemo.core.errors import UserError
 
+# A pickle is loaded whole, so its size is limited. A file of DEAP has about 100 MB.
 MAX_BYTES = 4 << 30
-_MAX_OPCODES = 2000  # an array takes about 40, whatever its size
+# An array takes about 40 opcodes, whatever its size.
+_MAX_OPCODES = 2000
 _OPCODES = {opcode.code.encode("latin1"): opcode for opcode in pickletools.opcodes}
-_LENGTH_BYTES = {
+# Some arguments begin with their own length. This is how many bytes that length takes.
+_LENGTH_PREFIX_BYTES = {
     pickletools.TAKEN_FROM_ARGUMENT1: 1,
     pickletools.TAKEN_FROM_ARGUMENT4: 4,
     pickletools.TAKEN_FROM_ARGUMENT4U: 4,
     pickletools.TAKEN_FROM_ARGUMENT8U: 8,
 }
+# A byte order, then boolean, integer or float, and then a size in bytes, such as `<f8`.
+_NUMERIC_TYPE = re.compile(r"[<>=|][biuf][1248]")
 
 
 def load_arrays(path: Path) -> np.ndarray | dict[str, np.ndarray]:
-    """The numeric array, or the dict of them, in a pickle written by Python 2 or 3.
+    """Return the numeric array, or the dict of them, in a pickle written by Python 2 or 3.
 
     The arrays are read-only and keep the memory order in which they were saved.
     """
@@ -36,8 +50,8 @@ def load_arrays(path: Path) -> np.ndarray | dict[str, np.ndarray]:
             # Python 2 kept array data in strings, which need no decoding.
             loaded = _ArrayUnpickler(file, encoding="bytes").load()
         if isinstance(loaded, dict):
-            return {_text(name): _finish(value) for name, value in loaded.items()}
-        return _finish(loaded)
+            return {_text(name): _build_array(value) for name, value in loaded.items()}
+        return _build_array(loaded)
     except UserError:
         raise
     except _NotAnArrayError as error:
@@ -72,48 +86,66 @@ def _check_opcodes(path: Path, file: BinaryIO) -> None:
             raise ValueError("it breaks off")
         if opcode.name == "STOP":
             return
-        if opcode.arg is None:
-            continue
-        length = 0
-        if opcode.name in ("PUT", "LONG_BINPUT"):
-            if opcode.arg.reader(file) > _MAX_OPCODES:
-                raise ValueError("it claims more objects than it holds")
-        elif opcode.arg.n == pickletools.UP_TO_NEWLINE:
-            for _ in range(2 if opcode.name in ("GLOBAL", "INST") else 1):
-                file.readline()
-        elif opcode.arg.n in _LENGTH_BYTES:
-            length = int.from_bytes(file.read(_LENGTH_BYTES[opcode.arg.n]), "little")
-        else:
-            length = opcode.arg.n
-        if file.tell() + length > size:
+        n_bytes = _read_argument_length(file, opcode)
+        if file.tell() + n_bytes > size:
             raise ValueError("it claims more data than it holds")
-        file.seek(length, os.SEEK_CUR)
+        file.seek(n_bytes, os.SEEK_CUR)
     raise _NotAnArrayError("holds far more than a few arrays")
+
+
+def _read_argument_length(file: BinaryIO, opcode: pickletools.OpcodeInfo) -> int:
+    """Read as much of an opcode's argument as shows its length, and return the bytes left of it."""
+    argument = opcode.arg
+    if argument is None:
+        return 0
+    if opcode.name in ("PUT", "LONG_BINPUT"):
+        # These store an object in the unpickler's memo, which grows to whatever index they state.
+        memo_index = argument.reader(file)
+        if memo_index > _MAX_OPCODES:
+            raise ValueError("it claims more objects than it holds")
+        return 0
+    if argument.n == pickletools.UP_TO_NEWLINE:
+        file.readline()
+        if opcode.name in ("GLOBAL", "INST"):  # a module's line is followed by a name's
+            file.readline()
+        return 0
+    if argument.n in _LENGTH_PREFIX_BYTES:
+        return int.from_bytes(file.read(_LENGTH_PREFIX_BYTES[argument.n]), "little")
+    return argument.n
 
 
 class _Dtype:
     """Stands in for `numpy.dtype`, whose own unpickling trusts flags that it is handed."""
 
     def __init__(self, code: object, *_options: object) -> None:
-        self.code, self.byte_order = _text(code), "="
+        self.code = _text(code)
+        self.byte_order = "="
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
+        """Take the byte order from NumPy's state, in which it follows the version."""
         self.byte_order = _text(state[1])
 
 
 class _Array:
-    """Stands in for `numpy.ndarray`, so that nothing is allocated for a shape that is claimed."""
+    """Stands in for `numpy.ndarray`, so that nothing is allocated for a shape that is claimed.
+
+    Attributes:
+        state: The data, the dtype, the shape and the memory order. The order `K` is followed by
+            the permutation of the axes.
+    """
 
     state: tuple[Any, ...] = ()
 
-    def __init__(self, *_placeholders: object) -> None: ...
+    def __init__(self, *_placeholders: object) -> None:
+        """Ignore the arguments, with which NumPy would make an empty array to fill in later."""
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        shape, dtype, fortran, data = state[-4:]
-        self.state = (data, dtype, shape, "F" if fortran else "C")
+        shape, dtype, is_fortran, data = state[-4:]  # a version may come first
+        self.state = (data, dtype, shape, "F" if is_fortran else "C")
 
 
 def _from_buffer(*state: object) -> _Array:
+    """Stand in for the function that makes an array in one call, at protocol 5."""
     array = _Array()
     array.state = state
     return array
@@ -124,37 +156,48 @@ _STAND_INS: dict[str, Callable[..., object]] = {
     "numpy.ndarray": _Array,
     "numpy.core.multiarray._reconstruct": _Array,
     "numpy.core.numeric._frombuffer": _from_buffer,
-    "_codecs.encode": lambda text, _codec: text,  # Python 3's bytes at protocols 0 to 2
+    # At protocols 0 to 2, Python 3 writes bytes as text to be encoded, and empty ones as a call.
+    "_codecs.encode": lambda text, _codec: text,
     "__builtin__.bytes": lambda: b"",
 }
 
 
 class _ArrayUnpickler(pickle.Unpickler):
+    """An unpickler that imports nothing, and knows only the names in `_STAND_INS`."""
+
     def find_class(self, module: str, name: str) -> Callable[..., object]:
-        stand_in = _STAND_INS.get(f"{module}.{name}".replace("numpy._core.", "numpy.core."))
+        full_name = f"{module}.{name}"
+        # NumPy 2 renamed its package `core`.
+        stand_in = _STAND_INS.get(full_name.replace("numpy._core.", "numpy.core."))
         if stand_in is None:
-            raise _NotAnArrayError(f"names {f'{module}.{name}'[:80]!r}")
+            raise _NotAnArrayError(f"names {full_name[:80]!r}")
         # A pickle can set attributes on what it names, so it gets an object of its own.
         return functools.partial(stand_in)
 
 
-def _finish(value: object) -> np.ndarray:
-    if not isinstance(value, _Array):
-        raise _NotAnArrayError(f"holds a {type(value).__name__}")
-    data, dtype, shape, order, *axes = value.state
-    if not re.fullmatch(r"[<>=|][biuf][1248]", dtype.byte_order + dtype.code):
+def _build_array(stand_in: object) -> np.ndarray:
+    """Return the read-only array that a stand-in describes, and refuse all but plain numbers."""
+    if not isinstance(stand_in, _Array):
+        raise _NotAnArrayError(f"holds a {type(stand_in).__name__}")
+    data, dtype, shape, order, *axes = stand_in.state
+    type_code = dtype.byte_order + dtype.code
+    if not _NUMERIC_TYPE.fullmatch(type_code):
         raise _NotAnArrayError(f"holds an array of type {dtype.code[:20]!r}")
-    flat = np.frombuffer(
-        data.encode("latin1") if isinstance(data, str) else data, dtype.byte_order + dtype.code
-    )
-    flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
-    flat.flags.writeable = False
+    if isinstance(data, str):
+        data = data.encode("latin1")
+    values = np.frombuffer(data, type_code)
+    native_dtype = values.dtype.newbyteorder("=")
+    values = values.astype(native_dtype, copy=False)
+    values.flags.writeable = False
     if order == "K":  # contiguous with its axes in another order
-        return flat.reshape(shape).transpose(*axes)
-    return flat.reshape(shape, order=order)
+        return values.reshape(shape).transpose(*axes)
+    return values.reshape(shape, order=order)
 
 
 def _text(value: object) -> str:
-    if not isinstance(value, bytes | str):
-        raise _NotAnArrayError(f"holds a {type(value).__name__} where a name should be")
-    return value.decode("latin1") if isinstance(value, bytes) else value
+    """Return a name as text. Python 2 wrote its strings as bytes."""
+    if isinstance(value, bytes):
+        return value.decode("latin1")
+    if isinstance(value, str):
+        return value
+    raise _NotAnArrayError(f"holds a {type(value).__name__} where a name should be")

@@ -1,424 +1,316 @@
-"""XDF, as LabRecorder writes it: one stream of EEG, and the marker streams beside it.
+"""XDF recordings, as LabRecorder writes them: one stream of EEG, and the markers beside it.
 
-pyxdf decodes the file and synchronises its streams. It believes every count in the file, so
-`_scan` checks them first.
+`xdf_streams` decodes the file into streams. This module then makes one recording of them:
+
+1. It picks the streams that may be raw EEG.
+2. It groups them into *devices*. An amplifier that reconnects begins a new stream, so a device is
+   one or more streams that follow each other.
+3. Once the caller has chosen channels, and so a device, it finds the breaks in that device's time
+   stamps and places the markers on its samples.
 """
 
-import contextlib
-import logging
-import logging.handlers
-import re
-import shutil
-import tempfile
-import threading
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO
-from xml.etree import ElementTree
+from typing import NamedTuple
 
 import numpy as np
 
-from eegemo.core.atomic import explain_write_errors
-from eegemo.core.errors import UserError, require_extra
+from eegemo.core.errors import UserError
 from eegemo.core.text import counted
+from eegemo.io.binary.xdf_header import StreamHeader
+from eegemo.io.binary.xdf_markers import explain_other_clock, read_markers
+from eegemo.io.binary.xdf_streams import Stream, XdfContents, read_streams
 from eegemo.io.breaks import Break, fit_clock, gaps_in_clock, place_events, undo_stalls
-from eegemo.io.events import Event, code_label, find_runs, is_trigger, trigger_events
+from eegemo.io.events import Event, find_runs, is_trigger, trigger_events
 from eegemo.io.stored import (
-    MAX_COLUMNS,
     MIN_SFREQ,
     ClockWarning,
     Column,
     Samples,
-    Spool,
     Stored,
-    Truncation,
     check_size,
     doubt,
     parsing,
-    typed_columns,
-    unpack_gzip,
     ways_to_give,
 )
 from eegemo.io.text.clock import measure_pace
 
-_MARKER_TYPE = re.compile(r"marker|event|trig|stim", re.IGNORECASE)
-_SIGNAL_TYPE = re.compile(r"(?!.*(?:quality|impedance))(?:.*(?:E[EX]G|signal|data)|$)", re.I)
+# The stamps may show a rate that is this share off the stated one. 250 and 256 Hz differ by more.
 _RATE_TOLERANCE = 0.02
-_HEADER_TAG, _SAMPLES_TAG = 2, 3
-_VALUE_BYTES = {"int8": 1, "int16": 2, "int32": 4, "int64": 8, "float32": 4, "double64": 8}
-_OTHER_CLOCK_SECONDS = 3600  # time stamps that lie further apart are not from one clock
-_UNIX_TIME = 1e9  # LSL's own clock counts from the computer's start, and stays far below this
-_OVERLAP_SECONDS = 0.5  # by which a restarted stream may seem to begin before the last one ended
-# All threads share pyxdf's log, so one file's damage could be blamed on another.
-_LOG_LOCK = threading.Lock()
+# Over a shorter recording, the stamps' jitter could pass for a wrong rate.
+_MIN_SECONDS_TO_CHECK_RATE = 5
+# Stamps are not exact, so a restarted stream may seem to begin this long before the last ended.
+_MAX_OVERLAP_SECONDS = 0.5
+# The largest trigger code. BioSemi's status bits lie above it.
+_MAX_TRIGGER_CODE = 0xFFFF
+# A file may hold dozens of streams, so a message lists only the first ones.
+_MAX_STREAMS_IN_MESSAGE = 8
 
-_XdfStream = dict[str, Any]
+
+class _MarkerStream(NamedTuple):
+    """A stream of markers, whose onsets are still time stamps."""
+
+    name: str
+    markers: list[Event]
 
 
-def open_xdf(path: Path) -> Stored:
-    """The columns are those of every EEG stream, so that names can choose between streams."""
-    streams, notes, truncation = _read_streams(path)
-    signals = [s for s in streams if "spool" in s and not 0 < _rate(s["info"]) < MIN_SFREQ]
-    typed = [stream for stream in signals if "EEG" in _text(stream["info"], "type").upper()]
-    signals = typed or [stream for stream in signals if _rate(stream["info"])]
-    if not signals:
-        held = ", ".join(
-            f"{_name(s)} ({_text(s['info'], 'type')}, {_rate(s['info']):g} Hz)" for s in streams[:8]
-        )
-        raise UserError(
-            f"{path} {'is truncated, and ' * bool(truncation)}has no samples of raw EEG. Its "
-            f"streams are: {held or 'none'}. Check that the EEG stream was ticked in the recorder."
-        )
-    with parsing(path, "XDF"):
-        devices = _join_restarts(signals)
-        markers = [(_name(s), _markers(s)) for s in streams if _is_markers(s["info"])]
-    places = [(number, row) for number, d in enumerate(devices) for row in range(len(d.columns))]
-    check_size(path, len(places))
+class _Place(NamedTuple):
+    """Where one of the file's columns lies: its device's index, and its channel in that device."""
 
-    def load(rows: list[int]) -> Samples:
-        chosen = {places[row][0] for row in rows}
-        if len(chosen) > 1:
-            held = ", ".join(f"{_name(d.streams[0])} with {len(d.columns)}" for d in devices)
-            raise UserError(
-                f"{path} has several streams of EEG channels ({held}). Name the channels of one, "
-                f"with - for each of the others ({ways_to_give('channels')})."
-            )
-        channels = [places[row][1] for row in rows]
-        return _load(path, devices[chosen.pop()], channels, markers, notes, truncation)
-
-    columns = [replace(devices[number].columns[row], stream=number) for number, row in places]
-    return Stored("XDF", columns, load, has_clock=True)
+    device: int
+    channel: int
 
 
 @dataclass
 class _Device:
     """An amplifier's streams in order of time: one, and another for each restart."""
 
-    columns: list[Column]
-    streams: list[_XdfStream] = field(default_factory=list)
+    streams: list[Stream]
 
-    def goes_on_in(self, stream: _XdfStream) -> bool:
-        last, columns = self.streams[-1], _columns(stream["info"])
+    @property
+    def header(self) -> StreamHeader:
+        """The first stream's header, which sets the order of the device's channels."""
+        return self.streams[0].header
+
+    @property
+    def columns(self) -> list[Column]:
+        return self.header.columns
+
+    def is_continued_by(self, stream: Stream) -> bool:
+        """Return whether a stream is this device after a restart.
+
+        It must have the same name and the same channels, and begin after the last stream ended.
+        Its channels may come in another order if no two of them are alike.
+        """
+        columns = stream.header.columns
         is_reordered = len(set(columns)) == len(columns) and set(columns) == set(self.columns)
+        last_stamp = self.streams[-1].time_stamps[-1]
         return (
-            _name(stream) == _name(last)
+            stream.header.name == self.header.name
             and (columns == self.columns or is_reordered)
-            and stream["time_stamps"][0] > last["time_stamps"][-1] - _OVERLAP_SECONDS
+            and stream.time_stamps[0] > last_stamp - _MAX_OVERLAP_SECONDS
         )
 
     def fetch(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
+        """Read the samples from `start` to `stop` of the streams joined end to end."""
         spans = []
+        stream_start = 0
         for stream in self.streams:
-            own, length = _columns(stream["info"]), len(stream["time_stamps"])
-            rows = [c if own == self.columns else own.index(self.columns[c]) for c in channels]
-            if max(start, 0) < min(stop, length):
-                spans.append(stream["spool"].fetch(rows, max(start, 0), min(stop, length)))
-            start, stop = start - length, stop - length
+            assert stream.spool is not None, "only streams with samples belong to a device"
+            n_samples = len(stream.time_stamps)
+            local_start = max(start - stream_start, 0)
+            local_stop = min(stop - stream_start, n_samples)
+            if local_start < local_stop:
+                rows = self._rows_in(stream, channels)
+                spans.append(stream.spool.fetch(rows, local_start, local_stop))
+            stream_start += n_samples
         return spans[0] if len(spans) == 1 else np.hstack(spans)
 
+    def _rows_in(self, stream: Stream, channels: Sequence[int]) -> list[int]:
+        """Return where these channels of the device lie in one of its streams."""
+        stream_columns = stream.header.columns
+        if stream_columns == self.columns:
+            return list(channels)
+        return [stream_columns.index(self.columns[channel]) for channel in channels]
 
-def _join_restarts(signals: list[_XdfStream]) -> list[_Device]:
-    """Group the streams by device, in the order of the file."""
+
+def open_xdf(path: Path) -> Stored:
+    """Open an XDF file. Its columns are those of every device, so names can choose among them."""
+    contents = read_streams(path)
+    eeg_streams = _find_eeg_streams(path, contents)
+    with parsing(path, "XDF"):
+        devices = _group_by_device(eeg_streams)
+        marker_streams = [
+            _MarkerStream(stream.header.name, read_markers(stream))
+            for stream in contents.streams
+            if stream.header.is_markers
+        ]
+
+    columns = []
+    places = []
+    for index, device in enumerate(devices):
+        for channel, column in enumerate(device.columns):
+            columns.append(replace(column, stream=index))
+            places.append(_Place(index, channel))
+    check_size(path, len(columns))
+
+    def load(rows: list[int]) -> Samples:
+        chosen_devices = {places[row].device for row in rows}
+        if len(chosen_devices) > 1:
+            raise _several_devices_error(path, devices)
+        device = devices[chosen_devices.pop()]
+        channels = [places[row].channel for row in rows]
+        return _load(path, contents, device, channels, marker_streams)
+
+    return Stored("XDF", columns, load, has_clock=True)
+
+
+def _find_eeg_streams(path: Path, contents: XdfContents) -> list[Stream]:
+    """Return the streams typed EEG, or else the signals with a rate. Refuse a file with neither."""
+    signals = []
+    for stream in contents.streams:
+        if stream.spool is None:
+            continue
+        is_too_slow = 0 < stream.header.nominal_sfreq < MIN_SFREQ
+        if not is_too_slow:
+            signals.append(stream)
+    if typed_eeg := [stream for stream in signals if stream.header.is_typed_eeg]:
+        return typed_eeg
+    if regular := [stream for stream in signals if stream.header.nominal_sfreq]:
+        return regular
+
+    headers = [stream.header for stream in contents.streams[:_MAX_STREAMS_IN_MESSAGE]]
+    listing = ", ".join(
+        f"{header.name} ({header.stream_type}, {header.nominal_sfreq:g} Hz)" for header in headers
+    )
+    fault = "has no samples of raw EEG"
+    if contents.truncation:
+        fault = f"is truncated, and {fault}"
+    raise UserError(
+        f"{path} {fault}. Its streams are: {listing or 'none'}. "
+        "Check that the EEG stream was ticked in the recorder."
+    )
+
+
+def _group_by_device(streams: list[Stream]) -> list[_Device]:
+    """Join each restarted stream to the one before it, and return the devices in stored order."""
     devices: list[_Device] = []
-    for stream in sorted(signals, key=lambda stream: stream["time_stamps"][0]):
-        device = next((device for device in devices if device.goes_on_in(stream)), None)
-        if device is None:
-            devices.append(device := _Device(_columns(stream["info"])))
-        device.streams.append(stream)
-    order = [stream["info"]["stream_id"] for stream in signals]
-    return sorted(devices, key=lambda device: order.index(device.streams[0]["info"]["stream_id"]))
+    for stream in sorted(streams, key=lambda stream: stream.time_stamps[0]):
+        for device in devices:
+            if device.is_continued_by(stream):
+                device.streams.append(stream)
+                break
+        else:
+            devices.append(_Device([stream]))
+    return sorted(devices, key=lambda device: streams.index(device.streams[0]))
+
+
+def _several_devices_error(path: Path, devices: list[_Device]) -> UserError:
+    listing = ", ".join(f"{device.header.name} with {len(device.columns)}" for device in devices)
+    return UserError(
+        f"{path} has several streams of EEG channels ({listing}). Name the channels of one, "
+        f"with - for each of the others ({ways_to_give('channels')})."
+    )
 
 
 def _load(
     path: Path,
+    contents: XdfContents,
     device: _Device,
     channels: list[int],
-    markers: list[tuple[str, list[Event]]],
-    notes: list[str],
-    truncation: Truncation | None,
+    marker_streams: list[_MarkerStream],
 ) -> Samples:
-    first, stamps = device.streams[0], [stream["time_stamps"] for stream in device.streams]
-    nominal = _rate(first["info"])
-    times = np.concatenate([undo_stalls(each, nominal) if nominal else each for each in stamps])
+    """Prepare to read these channels of a device, and find its rate, breaks and events."""
+    nominal_sfreq = device.header.nominal_sfreq
+    times = _sample_times(device)
     check_size(path, len(device.columns), len(times))
-    if "footer" not in device.streams[-1] and not (notes or truncation):
-        notes = [doubt(path, "It was not closed by the recorder, so its end may be missing.")]
-    restarted = f", with {counted(len(stamps) - 1, 'restart')}" * (len(stamps) > 1)
-    notes = [f"The stream {_name(first)} is taken as the EEG{restarted}.", *notes]
-    pace = measure_pace(times, 1.0)
-    gaps = gaps_in_clock(times, 1.0, nominal or (pace.average if pace else MIN_SFREQ))
-    restarts = {int(at): Break(int(at)) for at in np.cumsum([len(each) for each in stamps[:-1]])}
-    breaks = sorted((restarts | {gap.sample: gap for gap in gaps}).values())
-    edges = np.array([0, *(at.sample for at in breaks), len(times)])
-    if nominal and (elapsed := (times[edges[1:] - 1] - times[edges[:-1]]).sum()) > 5:
-        actual = (len(times) - len(breaks) - 1) / elapsed
-        if abs(actual / nominal - 1) > _RATE_TOLERANCE:
-            note = (
-                f"It states {nominal:g} Hz, but its time stamps show {actual:.4g} samples a second."
-            )
-            notes.append(doubt(path, note))
+    notes = _device_notes(path, contents, device)
 
-    timed: dict[Event, None] = {}  # a stream that was recorded twice counts once
-    for name, found in markers:
-        if cause := _explain_other_clock(name, found, times):
+    pace = measure_pace(times, 1.0)  # the stamps are in seconds
+    if nominal_sfreq:
+        breaks = _find_breaks(device, times, nominal_sfreq)
+        notes += _rate_notes(path, times, breaks, nominal_sfreq)
+    else:
+        breaks = _find_breaks(device, times, pace.average if pace else MIN_SFREQ)
+
+    markers: list[Event] = []
+    for stream in marker_streams:
+        if cause := explain_other_clock(stream.name, stream.markers, times):
             notes.append(doubt(path, cause, ClockWarning))
         else:
-            timed |= dict.fromkeys(found)
+            markers += stream.markers
+    markers = list(dict.fromkeys(markers))  # a stream that was recorded twice counts once
 
     def events(sfreq: float) -> list[Event]:
-        found = place_events(list(timed), *fit_clock(times, breaks, sfreq), sfreq)
-        for index, (column, kind) in enumerate(
-            zip(device.columns, _channel_texts(first["info"], "type"), strict=True)
-        ):
-            is_status = column.label.lower() == "status"
-            if index not in channels and (
-                is_status or is_trigger(column.label) or is_trigger(kind)
-            ):
-                runs = find_runs(device.fetch([index], 0, len(times)))
-                # BioSemi's status bits lie above the code, so that the channel is never 0.
-                is_status |= bool(runs.values.all() and (np.abs(runs.values) > 0xFFFF).any())
-                found += trigger_events(runs, sfreq, is_status)
-        return found
+        clock, samples = fit_clock(times, breaks, sfreq)
+        placed_markers = place_events(markers, clock, samples, sfreq)
+        return placed_markers + _read_triggers(device, channels, len(times), sfreq)
 
     def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
         return device.fetch([channels[position] for position in positions], start, stop)
 
-    rate = pace.sfreq if pace else None
-    return Samples(len(times), fetch, rate, notes, events, lambda _: breaks, truncation)
-
-
-def _explain_other_clock(name: str, markers: list[Event], times: np.ndarray) -> str | None:
-    """Explain why a stream's markers cannot be placed, if they are timed by another clock."""
-    onsets = np.array([onset for onset, _, _ in markers])
-    if (
-        not markers
-        or np.abs(onsets - onsets.clip(times[0], times[-1])).min() < _OTHER_CLOCK_SECONDS
-    ):
-        return None
-    eeg, own = ("Unix time" if t > _UNIX_TIME else "LSL's clock" for t in (times[0], onsets[0]))
-    cause = f"the EEG is stamped in {eeg} and they in {own}" if eeg != own else "by over an hour"
-    return (
-        f"The {counted(len(markers), 'marker')} of the stream {name} cannot be placed, since the "
-        f"clocks differ: {cause}. Record again with both on LSL's clock. For a Muse, run `muselsl "
-        "stream --lsltime`, or set BlueMuse's primary timestamp format to LSL's local clock; and "
-        "push markers with no time stamp of your own."
+    return Samples(
+        len(times),
+        fetch,
+        measured_sfreq=pace.sfreq if pace else None,
+        notes=notes,
+        events=events,
+        breaks=lambda _sfreq: breaks,
+        truncation=contents.truncation,
     )
 
 
-def _read_streams(path: Path) -> tuple[list[_XdfStream], list[str], Truncation | None]:
-    """Return the synchronised streams, with a `spool` for each that may be EEG, and notes."""
-    pyxdf = require_extra("pyxdf", "pyxdf", f"Reading {path}")
-    spools: dict[int, Spool] = {}
-    own_stamps: dict[int, list[np.ndarray]] = defaultdict(list)
-    failures: list[UserError] = []
-
-    def keep(values: Any, stamps: np.ndarray, header: _XdfStream, number: int) -> tuple[Any, ...]:
-        if _is_markers(header["info"]):
-            own_stamps[number].append(stamps)
-            return values, stamps, header
-        if not (len(stamps) and _SIGNAL_TYPE.match(_text(header["info"], "type"))):
-            return values[:0].copy(), stamps[:0].copy(), header
-        own_stamps[number].append(stamps)
-        try:
-            spools[number] = spools.get(number) or Spool(values.shape[1])
-            spools[number].append(values)
-        except UserError as error:  # pyxdf would take a full disk for a damaged file
-            failures.append(error)
-        return np.empty((len(stamps), 0)), stamps, header
-
-    with (
-        parsing(path, "XDF"),
-        _open_whole_chunks(path) as (file, wanted, is_cut),
-        _logged_errors() as errors,
-    ):
-        streams, _ = pyxdf.load_xdf(file, wanted, on_chunk=keep, dejitter_timestamps=False)
-    if failures:
-        raise failures[0]
-    for stream in streams:
-        number, length = stream["info"]["stream_id"], len(stream["time_stamps"])
-        if length and number in spools:
-            stream["spool"] = spools[number]
-        if length and _ignores_lsl_clock(own_stamps[number][0], stream["clock_times"]):
-            stream["time_stamps"] = np.concatenate(own_stamps[number])[:length]
-    note = "It is damaged, and the chunks that cannot be read are left out."
-    return streams, [doubt(path, note)] if errors else [], Truncation() if is_cut else None
+def _sample_times(device: _Device) -> np.ndarray:
+    """Return the time of each of a device's samples, corrected for late deliveries."""
+    nominal_sfreq = device.header.nominal_sfreq
+    stamps = [stream.time_stamps for stream in device.streams]
+    if nominal_sfreq:
+        stamps = [undo_stalls(stream_stamps, nominal_sfreq) for stream_stamps in stamps]
+    return np.concatenate(stamps)
 
 
-def _ignores_lsl_clock(stamps: np.ndarray, clock_times: Sequence[float]) -> bool:
-    """Return whether a sender stamps by a clock of its own, as muse-lsl does in Unix time.
-
-    The recorded clock offsets belong to LSL's clock. pyxdf would extrapolate their drift over
-    the decades to such stamps, and shift each stream by another number of seconds.
-    """
-    distances = np.abs(np.subtract.outer(stamps[:1], clock_times))
-    return bool(distances.size and distances.min() > 24 * _OTHER_CLOCK_SECONDS)
-
-
-@contextlib.contextmanager
-def _open_whole_chunks(path: Path) -> Iterator[tuple[BinaryIO, list[int] | None, bool]]:
-    """Open the file, or a copy that ends with its last whole sample, for pyxdf.
-
-    Also yields the streams to read, or None for all, and whether the file is truncated.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        plain, copy = path, Path(folder, "whole.xdf")
-        if path.suffix.lower() != ".xdf":
-            plain = copy
-            unpack_gzip(path, copy)
-        with plain.open("rb") as file:
-            wanted, cut, ending = _scan(path, file, plain.stat().st_size)
-        if cut is not None:
-            with explain_write_errors(Path(folder)):
-                plain = shutil.copyfile(plain, copy) if plain != copy else copy
-                with plain.open("r+b") as file:
-                    file.truncate(file.seek(cut))
-                    file.write(ending)
-        with plain.open("rb") as file:
-            yield file, wanted, cut is not None
+def _device_notes(path: Path, contents: XdfContents, device: _Device) -> list[str]:
+    """Return the notes that say which stream is read, and whether the file is whole."""
+    choice = f"The stream {device.header.name} is taken as the EEG"
+    n_restarts = len(device.streams) - 1
+    if n_restarts:
+        choice += f", with {counted(n_restarts, 'restart')}"
+    notes = [f"{choice}.", *contents.notes]
+    is_known_faulty = contents.notes or contents.truncation
+    if not device.streams[-1].has_footer and not is_known_faulty:
+        notes.append(doubt(path, "It was not closed by the recorder, so its end may be missing."))
+    return notes
 
 
-def _scan(path: Path, file: BinaryIO, size: int) -> tuple[list[int] | None, int | None, bytes]:
-    """Check the counts of channels and samples against the limit and the chunks' sizes.
-
-    Returns:
-        The streams to read, or None for all. For a truncated file, also where its last chunk
-        begins, and a chunk of that one's whole samples.
-    """
-
-    def number() -> int:
-        width = int.from_bytes(file.read(1))
-        return int.from_bytes(file.read(width), "little") if width in (1, 4, 8) else 0
-
-    if file.read(4) != b"XDF:":
-        raise ValueError("it does not begin like XDF")
-    sample_bytes: dict[int, int] = {}  # 0 for text
-    skipped: set[int] = set()
-    cut, ending = None, b""
-    while cut is None and (start := file.tell()) < size:
-        length = number()
-        if not length and file.tell() < size:
-            break  # pyxdf tells of this damage, and looks for the next boundary
-        end, head = file.tell() + length, file.read(6)
-        tag, stream = int.from_bytes(head[:2], "little"), int.from_bytes(head[2:], "little")
-        if end > size or not length:
-            cut = start
-            if tag == _SAMPLES_TAG and sample_bytes.get(stream):
-                ending = _whole_samples(head, number(), file.read(), sample_bytes[stream])
-        elif tag == _HEADER_TAG:
-            info = ElementTree.fromstring(file.read(length - 6).decode(errors="replace"))
-            n_channels = int(info.findtext("channel_count", "0"))
-            if _SIGNAL_TYPE.match(info.findtext("type", "").strip()):
-                check_size(path, n_channels)
-            elif n_channels > MAX_COLUMNS:  # such as a video
-                skipped.add(stream)
-            width = _VALUE_BYTES.get(info.findtext("channel_format", ""), 0)
-            sample_bytes[stream] = n_channels * width
-        elif tag == _SAMPLES_TAG and number() * (1 + sample_bytes.get(stream, 0)) > length:
-            raise ValueError("a chunk counts more samples than it can hold")
-        file.seek(min(end, size))
-    return sorted(sample_bytes.keys() - skipped) if skipped else None, cut, ending
+def _find_breaks(device: _Device, times: np.ndarray, sfreq: float) -> list[Break]:
+    """Return a break at each restart, and wherever the time stamps jump, in order."""
+    breaks_by_sample = {}
+    stream_end = 0
+    for stream in device.streams[:-1]:
+        stream_end += len(stream.time_stamps)
+        breaks_by_sample[stream_end] = Break(stream_end)
+    # A gap at a restart replaces that restart's break, since it also knows the seconds lost.
+    for gap in gaps_in_clock(times, 1.0, sfreq):
+        breaks_by_sample[gap.sample] = gap
+    return sorted(breaks_by_sample.values())
 
 
-def _whole_samples(head: bytes, count: int, content: bytes, sample_bytes: int) -> bytes:
-    """Return a chunk of those samples that lie whole in `content`, a cut chunk's samples."""
-    end = held = 0
-    while held < count and end < len(content):
-        following = end + (9 if content[end] else 1) + sample_bytes  # a time stamp is optional
-        if following > len(content):
-            break
-        end, held = following, held + 1
-    body = head + b"\x08" + held.to_bytes(8, "little") + content[:end]
-    return b"\x08" + len(body).to_bytes(8, "little") + body if held else b""
+def _rate_notes(
+    path: Path, times: np.ndarray, breaks: list[Break], nominal_sfreq: float
+) -> list[str]:
+    """Warn if the stamps between the breaks contradict the stated rate, and return the note."""
+    edges = np.array([0, *(at.sample for at in breaks), len(times)])
+    first_samples = edges[:-1]
+    last_samples = edges[1:] - 1
+    seconds = (times[last_samples] - times[first_samples]).sum()
+    if seconds > _MIN_SECONDS_TO_CHECK_RATE:
+        n_intervals = (last_samples - first_samples).sum()
+        actual_sfreq = n_intervals / seconds
+        if abs(actual_sfreq / nominal_sfreq - 1) > _RATE_TOLERANCE:
+            note = (
+                f"It states {nominal_sfreq:g} Hz, but its time stamps show {actual_sfreq:.4g} "
+                "samples a second."
+            )
+            return [doubt(path, note)]
+    return []
 
 
-@contextlib.contextmanager
-def _logged_errors() -> Iterator[list[logging.LogRecord]]:
-    """pyxdf tells of damage only in its log."""
-    logger, handler = logging.getLogger("pyxdf"), logging.handlers.BufferingHandler(2**62)
-    handler.setLevel(logging.ERROR)
-    with _LOG_LOCK:
-        propagated, logger.propagate = logger.propagate, False
-        logger.addHandler(handler)
-        try:
-            yield handler.buffer
-        finally:
-            logger.removeHandler(handler)
-            logger.propagate = propagated
-
-
-def _child(element: Any, name: str) -> Any:
-    return element.get(name, [None])[0] if isinstance(element, dict) else None
-
-
-def _text(element: Any, name: str) -> str:
-    return str(_child(element, name) or "").strip()
-
-
-def _name(stream: _XdfStream) -> str:
-    return _text(stream["info"], "name")
-
-
-def _rate(info: _XdfStream) -> float:
-    return float(_text(info, "nominal_srate") or 0)
-
-
-def _is_markers(info: _XdfStream) -> bool:
-    kind = _text(info, "type")
-    is_sparse = (
-        not _rate(info) and _text(info, "channel_count") == "1" and "EEG" not in kind.upper()
-    )
-    return _text(info, "channel_format") == "string" or is_sparse or bool(_MARKER_TYPE.search(kind))
-
-
-def _channel_texts(info: _XdfStream, *tags: str) -> list[str]:
-    """Return, for each channel, the text of the first of these tags that it has."""
-    count, listed = int(_text(info, "channel_count")), _child(_child(info, "desc"), "channels")
-    channels = listed.get("channel", []) if isinstance(listed, dict) else []
-    if len(channels) != count:  # there is no telling which are meant
-        return [""] * count
-    return [next(filter(None, (_text(c, tag) for tag in tags)), "") for c in channels]
-
-
-def _columns(info: _XdfStream) -> list[Column]:
-    labels = _channel_texts(info, "label", "name")
-    types, units = _channel_texts(info, "type"), _channel_texts(info, "unit")
-    return typed_columns(labels, types, units, _rate(info) or None)
-
-
-def _markers(stream: _XdfStream) -> list[Event]:
-    times, values = stream["time_stamps"], stream["time_series"]
-    if isinstance(values, np.ndarray):
-        if _rate(stream["info"]):  # a code for each sample, with 0 for none
-            changes = np.diff(values, axis=0, prepend=0).any(axis=1) & values.any(axis=1)
-            times, values = times[changes], values[changes]
-        values = [list(map(code_label, row)) for row in values]
-    columns = _label_columns(
-        [list(map(str.strip, cells)) for cells in zip(*values, strict=True)], times
-    )
-    labels = [" ".join(filter(None, row)) for row in zip(*columns, strict=True)]
-    return [(float(time), 0.0, label) for time, label in zip(times, labels, strict=True) if label]
-
-
-def _label_columns(columns: list[list[str]], times: np.ndarray) -> list[list[str]]:
-    """Leave out those columns of a marker stream that hold its time, a counter or a spare code."""
-    numbers = {}
-    for index, cells in enumerate(columns):
-        with contextlib.suppress(ValueError):
-            numbers[index] = np.array(cells, float)
-    texts = [cells for index, cells in enumerate(columns) if index not in numbers]
-    words = list(zip(*texts, strict=True))
-
-    def says_nothing(values: np.ndarray) -> bool:
-        if texts:  # every marker has its own number, or the words decide it
-            return len(set(values)) == len(values) or len(
-                {*zip(words, values, strict=True)}
-            ) == len({*words})
-        if len(values) == 1:
-            return bool(values[0] > _UNIX_TIME or abs(values[0] - times[0]) < 1)
-        is_time = any(np.ptp(values * unit - times) < 0.5 < np.ptp(times) for unit in (1, 1e-3))
-        return is_time or bool(len(values) > 8 and (np.diff(values) == 1).all())
-
-    kept = [c for at, c in enumerate(columns) if at not in numbers or not says_nothing(numbers[at])]
-    return kept or columns[:1]
+def _read_triggers(
+    device: _Device, eeg_channels: list[int], n_samples: int, sfreq: float
+) -> list[Event]:
+    """Return the events in a device's own trigger channels, unless those were chosen as EEG."""
+    events = []
+    channel_types = device.header.channel_types
+    for channel, column in enumerate(device.columns):
+        is_named_status = column.label.lower() == "status"
+        has_codes = (
+            is_named_status or is_trigger(column.label) or is_trigger(channel_types[channel])
+        )
+        if not has_codes or channel in eeg_channels:
+            continue
+        runs = find_runs(device.fetch([channel], 0, n_samples))
+        # BioSemi's status bits lie above the code, so that such a channel is never 0.
+        has_status_bits = runs.values.all() and (np.abs(runs.values) > _MAX_TRIGGER_CODE).any()
+        events += trigger_events(runs, sfreq, is_status=is_named_status or bool(has_status_bits))
+    return events
