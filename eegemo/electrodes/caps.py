@@ -33,11 +33,6 @@ _SITES_MONTAGE = "easycap-M1"
 # The letter of a bank of sockets, and a number within the bank.
 _NUMBERED_LABEL = re.compile(r"[A-H]\d{1,3}")
 
-# The spherical splines have the same settings as MNE's.
-_LEGENDRE_TERMS = 50
-_STIFFNESS = 4
-_SMOOTHING = 1e-5
-
 
 class Cap(NamedTuple):
     """A commercial cap.
@@ -312,38 +307,3 @@ def _direction_at_angles(inclination: float, azimuth: float) -> Direction:
     forward = np.sin(inclination) * np.sin(azimuth)
     up = np.cos(inclination)
     return _direction((right, forward, up))
-
-
-def interpolation_weights(
-    bad: Sequence[str], good: Sequence[str], directions: Mapping[str, Direction]
-) -> np.ndarray:
-    """Return the (bad, good) matrix that estimates bad electrodes from good ones.
-
-    The weights are the spherical splines (Perrin et al., 1989) of MNE's `interpolate_bads`. Each
-    row sums to one, so they hold for any reference.
-    """
-    targets = tuple(directions[name] for name in bad)
-    sources = tuple(directions[name] for name in good)
-    return _spline_weights(targets, sources)
-
-
-@functools.lru_cache(maxsize=64)  # a bad electrode tends to stay so from trial to trial
-def _spline_weights(targets: tuple[Direction, ...], sources: tuple[Direction, ...]) -> np.ndarray:
-    """Solve for the (targets, sources) weights. They are read-only, since the cache shares them."""
-    # The kernel is a Legendre series in the cosine of the angle between two electrodes.
-    degrees = np.arange(1.0, _LEGENDRE_TERMS + 1)
-    coefficients = (2 * degrees + 1) / (4 * np.pi * (degrees * (degrees + 1)) ** _STIFFNESS)
-    cosines = np.array([*sources, *targets]) @ np.transpose(sources)
-    kernel = np.polynomial.legendre.legval(cosines, [0, *coefficients])
-
-    n_sources = len(sources)
-    between_sources = kernel[:n_sources] + _SMOOTHING * np.eye(n_sources)
-    targets_to_sources = kernel[n_sources:]
-    # A further row and column of ones add the constraint that a target's weights sum to one.
-    system = np.pad(between_sources, (0, 1), constant_values=1)
-    system[-1, -1] = 0
-    right_sides = np.pad(targets_to_sources, [(0, 0), (0, 1)], constant_values=1)
-    solution = np.linalg.solve(system, right_sides.T).T
-    weights = solution[:, :n_sources]
-    weights.flags.writeable = False
-    return weights

@@ -16,8 +16,9 @@ import numpy as np
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.text import listed
-from eegemo.electrodes.caps import Direction, directions_of, interpolation_weights
+from eegemo.electrodes.caps import Direction, directions_of
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
+from eegemo.electrodes.interpolation import interpolation_weights
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.recording import Recording, Signal
 from eegemo.preprocessing.dropouts import Dropouts, blank, bridge, repair

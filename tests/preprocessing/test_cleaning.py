@@ -12,8 +12,9 @@ import eegemo
 from eegemo import Recording
 from eegemo.core.errors import DataWarning, UserError, collect_warnings
 from eegemo.datasets.base import Trial
-from eegemo.electrodes.caps import directions_of, interpolation_weights
+from eegemo.electrodes.caps import directions_of
 from eegemo.electrodes.channels import CHANNEL_SETS
+from eegemo.electrodes.interpolation import interpolation_weights
 from eegemo.io.recording import Excerpt
 from eegemo.preprocessing.filters import keep_band
 from eegemo.preprocessing.rejection import Loss
@@ -116,6 +117,7 @@ def test_sites_of_the_10_05_system_lie_between_their_neighbours():
 def test_repair_does_not_import_mne():
     code = (
         "import sys; from eegemo.electrodes.caps import *; import eegemo.preprocessing.montage;"
+        "from eegemo.electrodes.interpolation import interpolation_weights;"
         "interpolation_weights(['Cz'], ['T3'], directions_of(['Cz', 'T3']));"
         "sys.exit('mne' in sys.modules)"
     )

@@ -24,7 +24,8 @@ from eegemo.datasets.base import Source
 from eegemo.datasets.bids.channels import ChannelFacts, read_channels
 from eegemo.datasets.bids.events import EventTable, read_events
 from eegemo.datasets.bids.files import Scan, scan_at
-from eegemo.electrodes.caps import PlacedName, directions_of, interpolation_weights
+from eegemo.electrodes.caps import PlacedName, directions_of
+from eegemo.electrodes.interpolation import interpolation_weights
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.events import Events
 from eegemo.io.reader import RecordingFile, open_recording
