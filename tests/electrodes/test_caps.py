@@ -28,10 +28,11 @@ def nearest(wanted, present):
     "montage", ["GSN-HydroCel-128", "GSN-HydroCel-256", "biosemi128", "biosemi160", "biosemi256"]
 )
 def test_each_site_gets_an_electrode_of_its_own_close_by(montage):
-    cap, sites = positions(montage), positions("biosemi32")
-    found = nearest(DEAP, cap)
-    assert len(set(found.values())) == 32
-    for site, name in found.items():
+    cap = positions(montage)
+    sites = positions("biosemi32")
+    stand_ins = nearest(DEAP, cap)
+    assert len(set(stand_ins.values())) == 32
+    for site, name in stand_ins.items():
         cosine = cap[name] @ sites[site] / np.linalg.norm(cap[name]) / np.linalg.norm(sites[site])
         assert np.degrees(np.arccos(min(cosine, 1))) < 20, site
 
@@ -76,6 +77,7 @@ def test_a_saved_model_takes_the_nearest_electrodes_of_a_file(tmp_path):
     net = write_eeglab(tmp_path / "net.set", data, [f"E{n}" for n in range(1, 129)])
     sites = eegemo.Recording(data[[21, 8, 44, 107]], ["Fp1", "Fp2", "T7", "T8"], 128)
     with pytest.warns(DataWarning) as caught:
-        found, expected = model.predict(eegemo.read_recording(net)), model.predict(sites)
-    assert any("Fp1=E22, Fp2=E9, T7=E45, T8=E108" in str(each.message) for each in caught)
-    assert found.equals(expected)
+        predicted = model.predict(eegemo.read_recording(net))
+        expected = model.predict(sites)
+    assert any("Fp1=E22, Fp2=E9, T7=E45, T8=E108" in str(warning.message) for warning in caught)
+    assert predicted.equals(expected)

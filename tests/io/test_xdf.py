@@ -13,8 +13,10 @@ from tests.support.recordings import NAMES, listed, noise
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-DATA, LONG = noise(), noise(n_samples=20 * 128)
-TIMES, UNIX = 500 + np.arange(20 * 128) / 128, 1.8e9
+DATA = noise()
+LONG = noise(n_samples=20 * 128)
+TIMES = 500 + np.arange(20 * 128) / 128
+UNIX = 1.8e9
 
 
 def eeg_stream(times, name="amp", data=DATA, **keys):
@@ -78,13 +80,13 @@ def test_markers_in_unix_time_keep_their_places(tmp_path, seed, uptime):
     np.testing.assert_allclose(recording.events.onset, [2, 14], atol=1e-4)
 
 
-@pytest.mark.parametrize(("eeg", "own"), [(UNIX, 0), (0, UNIX)])
-def test_two_clocks_are_explained(tmp_path, eeg, own):
+@pytest.mark.parametrize(("eeg_start", "marker_start"), [(UNIX, 0), (0, UNIX)])
+def test_two_clocks_are_explained(tmp_path, eeg_start, marker_start):
     streams = (
-        eeg_stream(eeg + TIMES, data=LONG, clock=measured_clock(0)),
-        cues([own + 502, own + 514], clock=measured_clock(1)),
+        eeg_stream(eeg_start + TIMES, data=LONG, clock=measured_clock(0)),
+        cues([marker_start + 502, marker_start + 514], clock=measured_clock(1)),
     )
-    clock = "Unix time" if eeg else "LSL's clock"
+    clock = "Unix time" if eeg_start else "LSL's clock"
     with pytest.warns(
         DataWarning, match=f"clocks differ: the EEG is stamped in {clock}.*--lsltime"
     ):
@@ -104,7 +106,8 @@ def test_a_stall_that_loses_nothing_is_no_break(tmp_path, pace):
 def test_a_restarted_stream_is_one_recording_with_a_break(tmp_path):
     described = [(name, "EEG", "microvolts") for name in NAMES[::-1]]
     later = write.xdf_stream("amp", "EEG", 128, LONG[::-1, 1280:], TIMES[1280:] + 3, described)
-    empty, markers = eeg_stream(TIMES[:256])[:1], cues([502, 516])
+    empty = eeg_stream(TIMES[:256])[:1]
+    markers = cues([502, 516])
     streams = later, empty, eeg_stream(TIMES[:1280], data=LONG[:, :1280]), markers, markers
     with pytest.warns(DataWarning, match="1 break .at 10 s the time jumps by 3 s"):
         file = open_recording(write.write_xdf(tmp_path / "a.xdf", *streams))
@@ -128,7 +131,8 @@ def test_emotivs_quality_stream_is_no_eeg(tmp_path, kind):
 @pytest.mark.parametrize("described", [("Trig1", "EEG", ""), ("port", "Trigger", "")])
 def test_triggers_in_the_eeg_stream(tmp_path, described, idle):
     codes = np.zeros(256)
-    codes[64:70], codes[192:198] = 1, 2
+    codes[64:70] = 1
+    codes[192:198] = 2
     channels = [described, *((name, "EEG", "uV") for name in NAMES)]
     stream = write.xdf_stream("amp", "EEG", 128, [codes + idle, *DATA], TIMES[:256], channels)
     events = read_recording(write.write_xdf(tmp_path / "a.xdf", stream)).events

@@ -37,16 +37,19 @@ def test_the_continuous_cnn_has_the_papers_size():
 
 
 def test_eegnet_has_the_size_that_its_layers_add_up_to():
-    channels, samples = 22, 256
+    channels = 22
+    samples = 256
     expected = 64 * 8 + 2 * 8 + channels * 16 + 2 * 16 + 16 * 16 + 16 * 16 + 2 * 16
     expected += 4 * (16 * samples // 32) + 4
     assert count(build("eegnet", "raw", (1, channels, samples), classes=4)) == expected
 
 
 def test_the_resnet_has_the_papers_stages():
-    x, shapes = torch.zeros(2, 1, 32, 32), []
+    x = torch.zeros(2, 1, 32, 32)
+    shapes = []
     for stage in build("rcnn", "matrix", (1, 32, 32), classes=3).encoders[0]:
-        shapes.append(tuple((x := stage(x)).shape[1:]))
+        x = stage(x)
+        shapes.append(tuple(x.shape[1:]))
     assert list(dict.fromkeys(shapes)) == [
         (64, 32, 32),
         (128, 16, 16),
@@ -67,7 +70,8 @@ def test_shortcuts_and_units(name, units, norms, convolutions):
 
 def test_the_graph_convolution_is_a_chebyshev_filter_of_the_laplacian():
     torch.manual_seed(0)
-    layer, x = ChebyshevConvolution(5, 1, 1, order=4), torch.randn(1, 5, 1)
+    layer = ChebyshevConvolution(5, 1, 1, order=4)
+    x = torch.randn(1, 5, 1)
     edges = (layer.adjacency + layer.adjacency.T).detach().numpy()
     degrees = edges.sum(axis=1)
     values, vectors = np.linalg.eigh(np.eye(5) - edges / np.sqrt(np.outer(degrees, degrees)))
@@ -90,7 +94,8 @@ def test_the_graph_convolution_is_a_chebyshev_filter_of_the_laplacian():
 )
 def test_bf16_computes_the_same_function(name, kind, shape):
     torch.manual_seed(0)
-    network, x = build(name, kind, shape, dropout=0), torch.randn(8, np.prod(shape))
+    network = build(name, kind, shape, dropout=0)
+    x = torch.randn(8, np.prod(shape))
     with torch.autocast("cpu", torch.bfloat16):
         rounded = network(x)
     torch.testing.assert_close(rounded.float(), network(x), atol=0.03, rtol=0)
@@ -101,8 +106,10 @@ def test_the_continuous_cnn_is_selu_after_every_hidden_layer():
         return 1.0507009873554805 * torch.where(x > 0, x, 1.6732632423543772 * torch.expm1(x))
 
     torch.manual_seed(0)
-    network, x = networks.ContinuousCNN((4, 9, 9), 2, hidden=8).eval(), torch.randn(3, 4, 9, 9)
-    weights, expected = list(network.parameters()), x
+    network = networks.ContinuousCNN((4, 9, 9), 2, hidden=8).eval()
+    x = torch.randn(3, 4, 9, 9)
+    weights = list(network.parameters())
+    expected = x
     for weight, bias in zip(weights[0:8:2], weights[1:8:2], strict=True):
         expected = selu(nn.functional.conv2d(expected, weight, bias, padding="same"))
     expected = selu(expected.flatten(1) @ weights[8].T + weights[9]) @ weights[10].T + weights[11]
@@ -113,7 +120,8 @@ def test_the_continuous_cnn_is_selu_after_every_hidden_layer():
 def test_the_continuous_cnn_pools_as_pytorch_does_without_its_kernel(shape):
     """That kernel refuses 32 → 9 on MPS, and has no deterministic gradient on CUDA."""
     network = networks.ContinuousCNN((1, *shape), 2, hidden=2)
-    x, pooled = torch.randn(2, 3, *shape), [min(size, 9) for size in shape]
+    x = torch.randn(2, 3, *shape)
+    pooled = [min(size, 9) for size in shape]
     expected = nn.functional.adaptive_avg_pool2d(x, pooled)
     torch.testing.assert_close(network.encoders[0][8](x), expected)
     with torch.profiler.profile(acc_events=True) as profile:
@@ -122,7 +130,8 @@ def test_the_continuous_cnn_pools_as_pytorch_does_without_its_kernel(shape):
 
 
 def test_channels_last_stays_behind_when_a_network_moves_to_another_kind_of_device():
-    network, seen = networks.ResidualCNN((4, 8, 8), 2, width=4), []
+    network = networks.ResidualCNN((4, 8, 8), 2, width=4)
+    seen = []
     norm = network.encoders[0][1]
     norm.register_forward_pre_hook(lambda _, given: seen.append(given[0].is_contiguous()))
     network(torch.zeros(2, 4, 8, 8))
@@ -176,7 +185,8 @@ def test_every_network_trains_at_odd_sizes_with_avx2_kernels():
 
 def test_the_input_shortcut_adds_a_linear_classifier_that_starts_from_zero():
     network = networks.ResidualCNN((2, 5, 5), 3, width=2, hidden=4, input_shortcut=True).eval()
-    x, weights = torch.randn(6, 2, 5, 5), torch.randn(3, 50)
+    x = torch.randn(6, 2, 5, 5)
+    weights = torch.randn(3, 50)
     assert not network(x).any()
     network.head.weight.data[:, 4:] = weights
     torch.testing.assert_close(network(x), x.flatten(1) @ weights.T)
