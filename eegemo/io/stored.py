@@ -11,14 +11,11 @@ import contextlib
 import functools
 import gzip
 import re
-import tempfile
 import threading
 import warnings
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path, PureWindowsPath
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
 
@@ -38,8 +35,6 @@ MAX_UNPACKED_BYTES = 16 * 2**30
 MIN_SFREQ = 32.0
 MAX_SFREQ = 100_000.0
 
-# A `Spool` moves to disk at this size, and is read back in pieces of this size.
-_MAX_BYTES_IN_MEMORY = 32 * 2**20
 _GZIP_CHUNK_BYTES = 2**20
 # `pick_rows` copies this many samples at a time, so that they stay in the processor's cache.
 _TILE_SAMPLES = 1024
@@ -313,122 +308,3 @@ def unpack_gzip(path: Path, target: Path) -> None:
                     f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES // 2**30} GiB. "
                     "Unpack it yourself, and give the unpacked file."
                 )
-
-
-class Spool:
-    """Parsed samples as rows of float64, which move to a temporary file once they are many.
-
-    A format that cannot be read from the middle, such as text, is parsed into one of these once.
-    All rows are appended before any is fetched.
-
-    Attributes:
-        width: The number of values in a row, one for each channel.
-        n_rows: The number of samples so far.
-    """
-
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.n_rows = 0
-        self._file = tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY)  # noqa: SIM115
-        self._lock = threading.Lock()  # threads that fetch share the file's position
-        weakref.finalize(self, self._file.close)
-
-    def append(self, rows: np.ndarray) -> None:
-        """Add samples that are shaped (samples, width)."""
-        with explain_write_errors(Path(tempfile.gettempdir())):
-            self._file.write(rows.astype(np.float64, copy=False).tobytes())
-        self.n_rows += len(rows)
-
-    def fetch(self, positions: list[int], start: int, stop: int) -> np.ndarray:
-        """Return samples `start` to `stop` of these channels, shaped (positions, stop - start)."""
-        values = np.empty((len(positions), stop - start))
-        row_bytes = values.itemsize * self.width
-        rows_per_read = _MAX_BYTES_IN_MEMORY // row_bytes
-        with self._lock:
-            self._file.seek(start * row_bytes)
-            for offset in range(0, stop - start, rows_per_read):
-                target = values[:, offset : offset + rows_per_read]
-                content = self._file.read(target.shape[1] * row_bytes)
-                rows = np.frombuffer(content).reshape(-1, self.width)
-                target[:] = rows.T[positions]
-        return values
-
-
-class Sibling(NamedTuple):
-    """The file that holds a header's samples or markers.
-
-    Attributes:
-        path: The file to read, which may not exist.
-        remark: Explains the choice, if the header names a file whose name differs from its own.
-        is_doubtful: Whether the remark deserves a warning.
-    """
-
-    path: Path
-    remark: str = ""
-    is_doubtful: bool = False
-
-    def notes(self, header: Path) -> list[str]:
-        """Return the remark as the header's notes, and warn if the choice is doubtful."""
-        if self.is_doubtful:
-            doubt(header, self.remark)
-        return [self.remark] if self.remark else []
-
-    def require(self, header: Path) -> Path:
-        """Return the path, or refuse the header if the file is missing."""
-        if not self.path.is_file():
-            raise UserError(
-                f"{header} keeps its samples in {self.path.name}, which is not there. "
-                "Put that file beside it, under that name."
-            )
-        return self.path
-
-
-def find_sibling(header: Path, named: str, ending: str) -> Sibling:
-    """Find a header's data or marker file: the one of the same name, or else the one it names.
-
-    Renaming files leaves the old name in the header, where it may now be another subject's file.
-
-    Args:
-        named: The file's name as the header writes it, or "" if it gives none.
-        ending: The ending to assume if the header gives no name.
-    """
-    # This class takes both / and \ for separators.
-    written = PureWindowsPath(named or f"{header.stem}{ending}")
-    namesake = in_any_case(header.with_name(header.stem + written.suffix))
-    named_file = header.parent / written.as_posix()
-    if not named_file.is_file():
-        # The header may still name a folder on the computer that made it.
-        named_file = in_any_case(header.parent / written.name)
-
-    if not named_file.is_file():
-        if not namesake.is_file():
-            return Sibling(named_file)
-        remark = f"It names {written.name}, which is not there, so {namesake.name} is read."
-        return Sibling(namesake, remark)
-
-    if namesake.is_file():
-        if namesake.samefile(named_file):
-            return Sibling(namesake)
-        remark = (
-            f"It names {named_file.name}, but {namesake.name} lies beside it and is read instead, "
-            f"so that two headers do not share one recording. If {named_file.name} is meant, "
-            f"remove {namesake.name}."
-        )
-        return Sibling(namesake, remark, is_doubtful=True)
-
-    other_header = named_file.with_suffix(header.suffix)
-    if other_header.is_file():
-        remark = (
-            f"It names {named_file.name}, which belongs to {other_header.name}, so the two share "
-            f"one recording. If that is a mistake, put {namesake.name} beside it."
-        )
-        return Sibling(named_file, remark, is_doubtful=True)
-    return Sibling(named_file, f"It names {named_file.name}, which is read.")
-
-
-def in_any_case(path: Path) -> Path:
-    """Return `path`, or the one file whose name differs from it only in letter case."""
-    if path.exists() or not path.parent.is_dir():
-        return path
-    matches = [file for file in path.parent.iterdir() if file.name.lower() == path.name.lower()]
-    return matches[0] if len(matches) == 1 else path

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from eegemo.core.errors import DataWarning, UserError
-from eegemo.io import stored
+from eegemo.io import spool
 from eegemo.io.reader import open_recording, read_recording
 from eegemo.io.text import rows as text_rows
 from tests.support.recordings import NAMES, csv_lines, noise, write_lines
@@ -62,7 +62,7 @@ def test_any_text_is_read_or_refused(tmp_path_factory, header, pieces, channels)
 
 def test_blocks_join_up_through_the_temporary_file(path, monkeypatch):
     monkeypatch.setattr(text_rows, "_BLOCK_CHARACTERS", 200)
-    monkeypatch.setattr(stored, "_MAX_BYTES_IN_MEMORY", 500)
+    monkeypatch.setattr(spool, "_MAX_BYTES_IN_MEMORY", 500)
     lines = csv_lines(DATA)
     lines[101] = '1,,"3"'
     expected = DATA.copy()

@@ -24,18 +24,17 @@ from eegemo.core.errors import UserError
 from eegemo.io.binary.packing import Packing
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event, is_bad_span
+from eegemo.io.siblings import Sibling, find_sibling
+from eegemo.io.spool import Spool
 from eegemo.io.stored import (
     Column,
     Fetch,
     Samples,
-    Sibling,
-    Spool,
     Stored,
     Truncation,
     check_size,
     decode_text,
     doubt,
-    find_sibling,
     holds_more,
     parsing,
     truncation_of,

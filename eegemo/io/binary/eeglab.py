@@ -33,15 +33,14 @@ from eegemo.io.binary.matfile import is_hdf5_mat
 from eegemo.io.binary.packing import Packing
 from eegemo.io.breaks import Break
 from eegemo.io.events import Event, code_label
+from eegemo.io.siblings import Sibling, find_sibling
 from eegemo.io.stored import (
     Column,
     Fetch,
     Samples,
-    Sibling,
     Stored,
     check_size,
     doubt,
-    find_sibling,
     holds_more,
     parsing,
     truncation_of,

@@ -21,7 +21,8 @@ import numpy as np
 from eegemo.core.errors import UserError, require_extra
 from eegemo.io.binary.xdf_chunks import open_checked
 from eegemo.io.binary.xdf_header import StreamHeader, is_signal_type
-from eegemo.io.stored import Spool, Truncation, doubt, parsing
+from eegemo.io.spool import Spool
+from eegemo.io.stored import Truncation, doubt, parsing
 
 # Stamps that lie over a day from every measured clock offset do not come from LSL's clock.
 _MAX_SECONDS_FROM_OFFSETS = 24 * 3600

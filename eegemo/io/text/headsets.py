@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from eegemo.core.errors import UserError
 from eegemo.electrodes.names import Kind, canonical_name
-from eegemo.io.stored import Column, check_size, in_any_case
+from eegemo.io.siblings import in_any_case
+from eegemo.io.stored import Column, check_size
 from eegemo.io.text.clock import Clock, clock_of_day, find_clock, parse_time
 from eegemo.io.text.decoding import detect_encoding
 from eegemo.io.text.dialect import (

@@ -23,7 +23,8 @@ from eegemo.io.breaks import (
     place_events,
 )
 from eegemo.io.events import Event, find_runs
-from eegemo.io.stored import Samples, Spool, Stored, Truncation, check_size, doubt
+from eegemo.io.spool import Spool
+from eegemo.io.stored import Samples, Stored, Truncation, check_size, doubt
 from eegemo.io.text.clock import Pace, measure_pace, parse_time, unwrap
 from eegemo.io.text.decoding import GUESSED_ENCODINGS
 from eegemo.io.text.dialect import Dialect, read_head
