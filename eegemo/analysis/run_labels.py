@@ -19,17 +19,21 @@ _PHRASES = {"window.seconds": "{} s windows", "normalize": "{} scaling"}
 
 def distinguishing_labels(configs: Sequence[FlatConfig], name_keys: Sequence[str]) -> list[str]:
     """Label each config by its values of `name_keys`, and by how it differs from its namesakes."""
-    names = [[config[key] for key in name_keys] for config in configs]
+    names = [_name_of(config, name_keys) for config in configs]
     labels = []
     for config, name in zip(configs, names, strict=True):
         namesakes = [other for index, other in enumerate(configs) if names[index] == name]
         keys = [key for key in config if _tells_apart(key, config[key], namesakes)]
-        label = " + ".join(str(part) for part in name)
+        label = name
         if keys:
             settings = ", ".join(_setting_in_words(key, config[key], keys) for key in keys)
             label += f" ({settings})"
         labels.append(label)
     return labels
+
+
+def _name_of(config: FlatConfig, name_keys: Sequence[str]) -> str:
+    return " + ".join(str(config[key]) for key in name_keys)
 
 
 def _tells_apart(key: str, value: Any, others: Sequence[FlatConfig]) -> bool:

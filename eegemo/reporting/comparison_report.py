@@ -2,7 +2,8 @@
 
 import os
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
@@ -26,144 +27,150 @@ from eegemo.reporting.figures import (
     series_style,
     short,
 )
-from eegemo.reporting.methods import describe_methods
+from eegemo.reporting.latex import latex_table
+from eegemo.reporting.methods import Methods, describe_methods
 from eegemo.reporting.pages import fraction, interval, p_value, percent, write_page
 from eegemo.reporting.wording import describe_published, flag_meanings
 
-_ESCAPES = str.maketrans(
-    {character: rf"\{character}" for character in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "[": "{[}",
-        "]": "{]}",
-        "–": "--",
-        "\n": " ",
-    }
-)
+# Each run is a line in the figure of the subjects' scores, and there are no more distinct markers.
+_MAX_RUNS_IN_LINES = 10
+# With a longer name, only two entries of that figure's legend fit side by side, and not four.
+_MAX_SHORT_NAME_LETTERS = 22
 
 
-def escape(text: str) -> str:
-    return text.translate(_ESCAPES)
+@dataclass(frozen=True)
+class _Section:
+    """What the page shows of one group. `links` and `methods` are by the runs' labels."""
+
+    group: ProtocolGroup
+    flags: dict[str, str]
+    conclusion: str
+    links: dict[str, str | None]
+    notes: list[str]
+    methods: dict[str, Methods]
+    figures: list[dict[str, str]]
 
 
-def comparison_table(group: ProtocolGroup) -> str:
-    header = ["Run", "Balanced accuracy", "95% interval", "Accuracy", "Macro F1", "Majority"]
-    header += ["AUC", "Kappa"]
+def write_comparison(groups: Sequence[ProtocolGroup], page: Path) -> None:
+    """Write the page. Its tables and its folder of figures go beside it, under its name."""
+    sections = [_section(group, number, page) for number, group in enumerate(groups, 1)]
+    paired_groups = [group for group in groups if len(group.pairs)]
+
+    write_csv(page.with_suffix(".csv"), all_scores(groups))
+    if paired_groups:
+        pairs = [group.pairs.assign(protocol=_heading(group)) for group in paired_groups]
+        write_csv(page.with_name(f"{page.stem}_pairs.csv"), pd.concat(pairs))
+    tables = [_scores_in_latex(group) for group in groups]
+    tables += [_pairs_in_latex(group) for group in paired_groups]
+    write_text(page.with_suffix(".tex"), "\n".join(tables))
+    write_page(
+        page, "comparison.html", sections=sections, stem=page.stem, paired=bool(paired_groups)
+    )
+
+
+def _section(group: ProtocolGroup, number: int, page: Path) -> _Section:
+    """Gather a group's part of the page, and save its figures under its `number`."""
+    with figure_style():
+        pictures = [_forest_plot(group, number), *_subject_lines(group, number)]
+    figure_folder = page.with_name(f"{page.stem}_figures")
+    runs = group.runs.items()
+    return _Section(
+        group=group,
+        flags=flag_meanings(group.best.summary),
+        conclusion=group_conclusion(group),
+        links={label: _link_to_report(run, page) for label, run in runs},
+        notes=_notes(group),
+        methods={label: describe_methods(run.full_config, run.summary) for label, run in runs},
+        figures=[picture.publish(figure_folder) for picture in pictures],
+    )
+
+
+def _link_to_report(run: Run, page: Path) -> str | None:
+    """Return the relative address of a run's own report. A merged run has none."""
+    report = run.folder / REPORT
+    if run.summary.merged_from or not report.is_file():
+        return None
+    relative = Path(os.path.relpath(report, page.parent))
+    return "./" + quote(relative.as_posix())
+
+
+def _notes(group: ProtocolGroup) -> list[str]:
+    """Return the runs' caveats, and say which runs are merged or have a published figure."""
+    notes = group_caveats(group)
+    for label, run in group.runs.items():
+        if run.summary.merged_from:
+            notes.append(f"{label} is merged from {len(run.summary.merged_from)} jobs.")
+        published = describe_published(run.summary)
+        if published:
+            notes.append(f"{label}: {published}")
+    return notes
+
+
+def _heading(group: ProtocolGroup) -> str:
+    """Return the group's title with its flags, for a table that is read away from the page."""
+    if group.best.flags:
+        return f"{group.title} ({', '.join(group.best.flags)})"
+    return group.title
+
+
+def _scores_in_latex(group: ProtocolGroup) -> str:
+    header = [
+        "Run",
+        "Balanced accuracy",
+        "95% interval",
+        "Accuracy",
+        "Macro F1",
+        "Majority",
+        "AUC",
+        "Kappa",
+    ]
     rows = [
         [
             row.run,
             percent(row.balanced_accuracy),
             interval((row.ci95_low, row.ci95_high)),
-            *map(percent, (row.accuracy, row.macro_f1, row.majority_accuracy)),
-            *map(fraction, (row.roc_auc, row.kappa)),
+            percent(row.accuracy),
+            percent(row.macro_f1),
+            percent(row.majority_accuracy),
+            fraction(row.roc_auc),
+            fraction(row.kappa),
         ]
         for row in group.scores.itertuples()
     ]
-    return _latex(header, rows, 1, f"{_heading(group)}. Scores other than AUC and kappa are in %.")
+    caption = f"{_heading(group)}. Scores other than AUC and kappa are in %."
+    return latex_table(header, rows, n_text_columns=1, caption=caption)
 
 
-def pairs_table(group: ProtocolGroup) -> str:
+def _pairs_in_latex(group: ProtocolGroup) -> str:
     header = ["Run", "Against", "Difference", "95% interval", "p", "Corrected p"]
     rows = [
         [
-            *(pair.run, pair.other, percent(pair.difference)),
+            pair.run,
+            pair.other,
+            percent(pair.difference),
             interval((pair.ci95_low, pair.ci95_high)),
-            *map(p_value, (pair.p_value, pair.p_holm)),
+            p_value(pair.p_value),
+            p_value(pair.p_holm),
         ]
         for pair in group.pairs.itertuples()
     ]
-    tests = "Paired two-sided tests of balanced accuracy, in points, with Holm's correction."
-    return _latex(header, rows, 2, f"{_heading(group)}. {tests}")
+    caption = (
+        f"{_heading(group)}. Paired two-sided tests of balanced accuracy, in points, with Holm's "
+        "correction."
+    )
+    return latex_table(header, rows, n_text_columns=2, caption=caption)
 
 
-def _heading(group: ProtocolGroup) -> str:
-    return group.title + (f" ({', '.join(group.best.flags)})" if group.best.flags else "")
-
-
-def _latex(header: list[str], rows: list[list[str]], n_text: int, caption: str) -> str:
-    """A booktabs table whose first `n_text` columns are text, and whose others are figures."""
-    columns = "l" * n_text + "r" * (len(header) - n_text)
-    head, *body = ("    " + " & ".join(map(escape, row)) + r" \\" for row in [header, *rows])
-    lines = [
-        r"\begin{table}",
-        r"  \centering",
-        rf"  \caption{{{escape(caption)}}}",
-        rf"  \begin{{tabular}}{{{columns}}}",
-        r"    \toprule",
-        head,
-        r"    \midrule",
-        *body,
-        r"    \bottomrule",
-        r"  \end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-_MOST_LINES = 10
-
-
-def write_comparison(groups: Sequence[ProtocolGroup], page: Path) -> None:
-    sections = []
-    for number, group in enumerate(groups, 1):
-        with figure_style():
-            pictures = [_forest(group, number), *_by_subject(group, number)]
-        folder = page.with_name(f"{page.stem}_figures")
-        sections.append(
-            {
-                "group": group,
-                "flags": flag_meanings(group.best.summary),
-                "conclusion": group_conclusion(group),
-                "links": {label: _link(run, page) for label, run in group.runs.items()},
-                "notes": _notes(group),
-                "methods": {
-                    label: describe_methods(run.full_config, run.summary)
-                    for label, run in group.runs.items()
-                },
-                "figures": [picture.publish(folder) for picture in pictures],
-            }
-        )
-    write_csv(page.with_suffix(".csv"), all_scores(groups))
-    paired = [group for group in groups if len(group.pairs)]
-    if paired:
-        pairs = [group.pairs.assign(protocol=_heading(group)) for group in paired]
-        write_csv(page.with_name(f"{page.stem}_pairs.csv"), pd.concat(pairs))
-    tables = [*map(comparison_table, groups), *map(pairs_table, paired)]
-    write_text(page.with_suffix(".tex"), "\n".join(tables))
-    write_page(page, "comparison.html", sections=sections, stem=page.stem, paired=bool(paired))
-
-
-def _link(run: Run, page: Path) -> str | None:
-    report = run.folder / REPORT
-    if "merged_from" in run.results or not report.is_file():
-        return None
-    return "./" + quote(Path(os.path.relpath(report, page.parent)).as_posix())
-
-
-def _notes(group: ProtocolGroup) -> list[str]:
-    notes = group_caveats(group)
-    for label, run in group.runs.items():
-        if jobs := run.results.get("merged_from"):
-            notes.append(f"{label} is merged from {len(jobs)} jobs.")
-        if published := describe_published(run.summary):
-            notes.append(f"{label}: {published}")
-    return notes
-
-
-def _forest(group: ProtocolGroup, number: int) -> Picture:
+def _forest_plot(group: ProtocolGroup, number: int) -> Picture:
+    """Draw a row for each run, best on top: its mean, its interval and its subjects' scores."""
     scores = group.scores
     figure = new_figure(1.1 + 0.36 * len(scores), group.best.marks)
     axes = figure.subplots()
     places = np.arange(len(scores))
     for place, run in enumerate(group.runs.values()):
-        subjects = subject_scores(run)
-        heights = place + np.linspace(-0.22, 0.22, len(subjects))
-        axes.scatter(subjects, heights, s=7, color=GREY, alpha=0.5, linewidths=0)
+        by_subject = subject_scores(run)
+        heights = place + np.linspace(-0.22, 0.22, len(by_subject))  # so that equal scores all show
+        axes.scatter(by_subject, heights, s=7, color=GREY, alpha=0.5, linewidths=0)
     axes.hlines(places, scores["ci95_low"], scores["ci95_high"], color=COLOURS[0], linewidth=2)
     axes.scatter(scores["balanced_accuracy"], places, color=COLOURS[0], zorder=3)
     axes.axvline(scores["chance"].iloc[0], color=GREY, linestyle=":")
@@ -174,23 +181,31 @@ def _forest(group: ProtocolGroup, number: int) -> Picture:
     return Picture(f"scores_{number}", caption, figure)
 
 
-def _by_subject(group: ProtocolGroup, number: int) -> list[Picture]:
+def _subject_lines(group: ProtocolGroup, number: int) -> Iterator[Picture]:
+    """Yield a figure with a line across the subjects for each run, if there are two subjects."""
     table = pd.DataFrame({label: subject_scores(run) for label, run in group.runs.items()})
-    table = table.dropna(axis=1, how="all").iloc[:, :_MOST_LINES]
-    if len(table) < 2:
-        return []
-    figure = new_figure(2.8 + 0.1 * table.shape[1], group.best.marks)
+    table = table.dropna(axis=1, how="all")  # a run that is scored as a pool has no line
+    table = table.iloc[:, :_MAX_RUNS_IN_LINES]
+    n_subjects, n_runs = table.shape
+    if n_subjects < 2:
+        return
+
+    figure = new_figure(2.8 + 0.1 * n_runs, group.best.marks)
     axes = figure.subplots()
-    lines = [
-        axes.plot(table[label].to_numpy(), linewidth=0.8, markersize=4, **series_style(index))[0]
-        for index, label in enumerate(table)
-    ]
+    lines = []
+    for index, label in enumerate(table):
+        scores = table[label].to_numpy()
+        lines += axes.plot(scores, linewidth=0.8, markersize=4, **series_style(index))
     axes.axhline(group.scores["chance"].iloc[0], color=GREY, linestyle=":")
     name_ticks(axes, list(table.index))
     axes.set_xlabel("Subject")
     percent_axis(axes, "Balanced accuracy")
     names = [short(label, 52) for label in table]
-    columns = 2 if max(map(len, names)) > 22 else 4
-    figure.legend(lines, names, loc="outside lower center", ncols=columns, fontsize=8)
-    shown = "each run" if len(group.runs) <= _MOST_LINES else f"the best {_MOST_LINES} runs"
-    return [Picture(f"per_person_{number}", f"Each subject's score under {shown}.", figure)]
+    has_long_names = any(len(name) > _MAX_SHORT_NAME_LETTERS for name in names)
+    n_columns = 2 if has_long_names else 4
+    figure.legend(lines, names, loc="outside lower center", ncols=n_columns, fontsize=8)
+
+    caption = "Each subject's score under each run."
+    if len(group.runs) > _MAX_RUNS_IN_LINES:
+        caption = f"Each subject's score under the best {_MAX_RUNS_IN_LINES} runs."
+    yield Picture(f"per_person_{number}", caption, figure)

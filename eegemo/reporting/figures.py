@@ -5,7 +5,7 @@ import contextlib
 import io
 import textwrap
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,11 +24,33 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 MARKERS = "osD^vP*X<>"
 GREY = "#666666"
 WIDTH = 7.2  # inches: two columns of a journal page
-_FEWEST_SCALP_CHANNELS = 4
-_DOT: dict[str, Any] = {"marker": "o", "markersize": 3.5, "markeredgewidth": 0.6, "linewidth": 0}
-_DOT |= {"markerfacecolor": "white", "markeredgecolor": "black"}
-_STAMP_LETTERS = 12  # to the inch
 
+# A function of (axes, values, colour map, colour limits) that draws, and returns the image.
+Painter = Callable[..., Any]
+
+# A scalp map interpolates between electrodes, which tells little with fewer of them.
+_MIN_SCALP_CHANNELS = 4
+# So many capitals of the stamp of flags fit in an inch.
+_STAMP_LETTERS_PER_INCH = 12
+# With this many names or more along an axis, even turned ones collide, so some are skipped.
+_MAX_TICK_NAMES = 60
+# So many letters fit side by side under a full-width axis. Longer lists of names are turned.
+_MAX_LEVEL_TICK_LETTERS = 80
+# A longer class name is cut, so that it leaves room for the figure.
+_MAX_CLASS_LETTERS = 16
+# A timeline of fewer windows also gets a dot for each, or a single window would not show.
+_MIN_WINDOWS_WITHOUT_DOTS = 100
+# A panel's title has room for so many letters of a recording's path. Its end says the most.
+_MAX_PATH_LETTERS = 90
+
+_WHITE_DOT: dict[str, Any] = {
+    "marker": "o",
+    "markersize": 3.5,
+    "markeredgewidth": 0.6,
+    "linewidth": 0,
+    "markerfacecolor": "white",
+    "markeredgecolor": "black",
+}
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -37,7 +59,7 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
     "svg.fonttype": "none",  # text stays text: editable, and right in any script
-    "svg.hashsalt": "eegemo",
+    "svg.hashsalt": "eegemo",  # the same figure always gives the same file
     "text.parse_math": False,  # a class may be called $5
     "text.usetex": False,
 }
@@ -45,16 +67,17 @@ _STYLE: dict[Any, Any] = {
 
 @dataclass(frozen=True)
 class Picture:
-    """A finished figure."""
+    """A finished figure, with the name of its file and the caption that a page gives it."""
 
     name: str
     caption: str
     figure: Figure
 
     def render(self, kind: str) -> bytes:
+        """Return the content of its file in a format such as `svg` or `png`."""
         content = io.BytesIO()
+        metadata = {"Date": None} if kind == "svg" else None  # a date would change every file
         with figure_style():
-            metadata = {"Date": None} if kind == "svg" else None
             self.figure.savefig(content, format=kind, dpi=150, metadata=metadata)
         return content.getvalue()
 
@@ -68,6 +91,7 @@ class Picture:
 
 @contextlib.contextmanager
 def figure_style() -> Iterator[None]:
+    """Apply eegemo's style to the figures made or saved within, and leave the user's own alone."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the viewer's fonts draw an SVG
         warnings.filterwarnings("ignore", "constrained_layout not applied")
@@ -75,38 +99,57 @@ def figure_style() -> Iterator[None]:
 
 
 def new_figure(height: float, flags: Sequence[str], width: float = WIDTH) -> Figure:
-    """A figure that carries its result's flags, so that they travel with it."""
+    """Return a figure, sized in inches, that is stamped with its result's flags.
+
+    The stamp is part of the image, so that the flags go wherever the figure is copied.
+    """
     figure = Figure(figsize=(width, height))
     if flags:
-        whole = " · ".join(flag.replace(" ", "\0") for flag in flags)  # never wrap within a flag
-        stamp = textwrap.fill(whole, int(_STAMP_LETTERS * width)).replace("\0", " ").upper()
+        stamp = _stamp(flags, int(_STAMP_LETTERS_PER_INCH * width))
         figure.suptitle(stamp, x=0.995, ha="right", fontsize=8, color=COLOURS[1], weight="bold")
     return figure
 
 
+def _stamp(flags: Sequence[str], line_length: int) -> str:
+    """Join the flags in capitals, and wrap the text between flags but never within one."""
+    unbreakable = [flag.replace(" ", "\0") for flag in flags]
+    wrapped = textwrap.fill(" · ".join(unbreakable), line_length)
+    return wrapped.replace("\0", " ").upper()
+
+
 def series_style(index: int) -> dict[str, Any]:
+    """Return a series' colour and marker, so that it can also be told apart without colour."""
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
 
 def percent_axis(axes: Axes, label: str) -> None:
+    """Show the y axis, whose values are fractions, from 0 to 100%."""
     axes.set(ylim=(0, 1.03), ylabel=label)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def name_ticks(axes: Axes, names: Sequence[str]) -> None:
     """Label the x axis with names, turned or thinned where they would collide."""
-    step = 1 + len(names) // 60
-    crowded = sum(len(name) + 1 for name in names) > 80
+    step = 1 + len(names) // _MAX_TICK_NAMES
+    is_crowded = sum(len(name) + 1 for name in names) > _MAX_LEVEL_TICK_LETTERS
     shown = [short(name, 18) for name in names[::step]]
-    axes.set_xticks(range(0, len(names), step), shown, rotation=90 if crowded else 0)
+    axes.set_xticks(range(0, len(names), step), shown, rotation=90 if is_crowded else 0)
     axes.set_xlim(-0.6, len(names) - 0.4)
 
 
-def short(text: str, most: int) -> str:
-    return text if len(text) <= most else f"{text[: most - 1]}…"
+def short(text: str, max_length: int) -> str:
+    """Cut a text that is too long, and end it with an ellipsis."""
+    if len(text) <= max_length:
+        return text
+    return f"{text[: max_length - 1]}…"
 
 
-def scalp_painter(channels: Sequence[str]) -> Any:
+def class_labels(classes: Sequence[str]) -> list[str]:
+    """Return the classes' names as a legend or an axis shows them."""
+    return [short(name, _MAX_CLASS_LETTERS) for name in classes]
+
+
+def scalp_painter(channels: Sequence[str]) -> Painter:
     """Return a function that draws a scalp map, or a strip if too few positions are known.
 
     It takes the axes, a value for each channel, a colour map and the colour limits. A mask of
@@ -116,32 +159,41 @@ def scalp_painter(channels: Sequence[str]) -> Any:
 
     montage = mne.channels.make_standard_montage("brainproducts-RNP-BA-128")
     placed = [index for index, name in enumerate(channels) if name in montage.ch_names]
+    if len(placed) < _MIN_SCALP_CHANNELS or len(placed) < len(channels) / 2:
+        return _strip_painter(channels)
 
-    def strip(
-        axes: Axes, values: np.ndarray, colours: Any, limits: tuple[float, float], dots: Any = ()
-    ) -> Any:
-        axes.plot(np.flatnonzero(dots), np.zeros(np.count_nonzero(dots)), **_DOT)
-        axes.set_xticks(range(len(channels)), channels, rotation=90, fontsize=6)
-        axes.set_yticks([])
-        return axes.imshow(values[None], colours, vmin=limits[0], vmax=limits[1], aspect="auto")
-
-    if len(placed) < max(_FEWEST_SCALP_CHANNELS, len(channels) / 2):
-        return strip
     info = mne.create_info([channels[index] for index in placed], 1.0, "eeg").set_montage(montage)
     # Electrodes that lie exactly on a circle or a line cannot be triangulated. A millimetre helps.
     nudges = np.random.default_rng(0).normal(0, 1e-3, (len(placed), 3))
     for channel, nudge in zip(info["chs"], nudges, strict=True):
         channel["loc"][:3] += nudge
 
-    def head(
+    def paint(
         axes: Axes, values: np.ndarray, colours: Any, limits: tuple[float, float], dots: Any = ()
     ) -> Any:
         options = {"cmap": colours, "vlim": limits, "contours": 0, "show": False, "res": 48}
         if np.any(dots):
-            options |= {"mask": np.asarray(dots)[placed], "mask_params": dict(_DOT)}
-        return mne.viz.plot_topomap(values[placed], info, axes=axes, **options)[0]
+            options["mask"] = np.asarray(dots)[placed]
+            options["mask_params"] = dict(_WHITE_DOT)
+        image, _ = mne.viz.plot_topomap(values[placed], info, axes=axes, **options)
+        return image
 
-    return head
+    return paint
+
+
+def _strip_painter(channels: Sequence[str]) -> Painter:
+    """Return a function like `scalp_painter`'s that draws the channels side by side."""
+
+    def paint(
+        axes: Axes, values: np.ndarray, colours: Any, limits: tuple[float, float], dots: Any = ()
+    ) -> Any:
+        dotted = np.flatnonzero(dots)
+        axes.plot(dotted, np.zeros(len(dotted)), **_WHITE_DOT)
+        axes.set_xticks(range(len(channels)), channels, rotation=90, fontsize=6)
+        axes.set_yticks([])
+        return axes.imshow(values[None], colours, vmin=limits[0], vmax=limits[1], aspect="auto")
+
+    return paint
 
 
 def write_timeline(
@@ -152,12 +204,14 @@ def write_timeline(
     with figure_style():
         figure = new_figure(0.9 + 1.4 * len(recordings), flags)
         panels = figure.subplots(len(recordings), squeeze=False)[:, 0]
-        for axes, (name, rows) in zip(panels, recordings, strict=True):
-            size = 3 if len(rows) < 100 else 0
-            for index, label in enumerate(classes):
-                axes.plot(rows["start"], rows[f"p_{label}"], ms=size, lw=1, **series_style(index))
-            axes.set_title(str(name)[-90:], loc="left")
+        for axes, (recording, rows) in zip(panels, recordings, strict=True):
+            dot_size = 3 if len(rows) < _MIN_WINDOWS_WITHOUT_DOTS else 0
+            for index, name in enumerate(classes):
+                style = series_style(index)
+                axes.plot(rows["start"], rows[f"p_{name}"], ms=dot_size, lw=1, **style)
+            axes.set_title(str(recording)[-_MAX_PATH_LETTERS:], loc="left")
             percent_axis(axes, "Probability")
         panels[-1].set_xlabel("Start of the window, s")
         figure.legend(panels[-1].lines, classes, loc="outside lower center", ncols=5)
-    write_bytes(path, Picture("timeline", "", figure).render(path.suffix[1:].lower()))
+    file_format = path.suffix.removeprefix(".").lower()
+    write_bytes(path, Picture("timeline", "", figure).render(file_format))
