@@ -37,7 +37,7 @@ _Row = dict[str, Any]
 
 # The default `preprocess.*` keys for a user's own recordings, which may differ in their rates.
 PREPROCESS = {"sfreq": 128, "band": [4, 45]}
-# A trial's number must lie below this, so that it fits a 32-bit integer.
+# A trial's number must lie below this. It is the range of a 32-bit integer, and beyond any count.
 TRIAL_NUMBER_LIMIT = 2**31
 
 # Overlap is the trials' summed length over the length of the EEG that they cover. Above this,

@@ -248,7 +248,7 @@ class Trials:
 
     def _classes(self) -> list[str]:
         """Return the distinct labels, sorted as numbers if they all are numbers."""
-        labels = set()
+        labels: set[str] = set()
         for subject_trials in self._by_subject.values():
             labels.update(str(held.trial.label) for held in subject_trials)
         if all(label.removeprefix("-").isdecimal() for label in labels):

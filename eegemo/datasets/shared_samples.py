@@ -76,7 +76,7 @@ def _starts_of_openings(fingerprints: np.ndarray, openings: Sequence[np.float32]
     starts = np.flatnonzero(np.isin(fingerprints, openings))
     # A fingerprint that recurs is that of a periodic signal, and no sign of a shared origin.
     counts = Counter(fingerprints[starts])
-    return [start for start in starts if start > 0 and counts[fingerprints[start]] == 1]
+    return [int(start) for start in starts if start > 0 and counts[fingerprints[start]] == 1]
 
 
 def _have_equal_steps(tail: np.ndarray, other: np.ndarray) -> bool:

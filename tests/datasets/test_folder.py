@@ -1,3 +1,6 @@
+"""`dataset=folder`, and the patterns that describe its paths."""
+
+import itertools
 import shlex
 
 import numpy as np
@@ -122,21 +125,21 @@ def test_markers_give_the_trials(tmp_path):
 )
 def test_the_pattern_that_made_the_paths_is_proposed(pattern):
     subjects = ["ann", "bo", "cy"] if pattern.startswith("{subject}") else [11, 12, 13]
-    paths = [
-        pattern.format(
-            subject=subject, session=day, trial=n, stimulus=n, label=("sad", "joy")[n % 2]
+    paths = []
+    for subject, day, number in itertools.product(subjects, (1, 2), (3, 4, 5)):
+        label = "joy" if number % 2 else "sad"
+        paths.append(
+            pattern.format(subject=subject, session=day, trial=number, stimulus=number, label=label)
         )
-        for subject in subjects
-        for day in (1, 2)
-        for n in (3, 4, 5)
-    ]
     assert propose_pattern([*paths, "notes.txt"]) == pattern
 
 
 def test_from_info_to_features_in_one_command(tmp_path, cli):
     names = (f"{'ab'[n % 2]}/{subject}_{n // 3}_{n}.npz" for subject in (7, 8) for n in range(1, 5))
     root = write_arrays(tmp_path / "my study", *names)
-    assert "eegemo train" not in (shown := cli("info", root).ok().out) and "--variable" in shown
+    shown = cli("info", root).ok().out
+    assert "eegemo train" not in shown
+    assert "--variable" in shown
     flags = ["--variable", "raw", "--sfreq", "128", "--channels", ",".join(NAMES)]
     _, _, *words = shlex.split(cli("info", root, *flags).ok().out.splitlines()[-1])
     assert "a 4, b 4" in cli("prepare", *words, "feature=de", "model=knn").ok().out

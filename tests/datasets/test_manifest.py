@@ -1,3 +1,5 @@
+"""`dataset=manifest`: its rows, their faults, and the links between rows that share samples."""
+
 import json
 import os
 from dataclasses import replace
@@ -220,7 +222,8 @@ def test_links_are_the_connected_components_of_overlap(tmp_path_factory, spans):
     write_edf(folder / "a.edf", DATA, seconds=20)
     found = links(manifest(folder, SPANS, *(f"a.edf,1,x,{s},{s + n}" for s, n in spans)))
     seconds = [set(range(start, start + length)) for start, length in spans]
-    _, expected = connected_components(np.array([[bool(a & b) for a in seconds] for b in seconds]))
+    overlaps = [bool(first & second) for first in seconds for second in seconds]
+    _, expected = connected_components(np.reshape(overlaps, (len(spans), len(spans))))
     groups = np.array([link or str(index) for index, link in enumerate(found)])
     np.testing.assert_array_equal(groups[:, None] == groups, expected[:, None] == expected)
 
@@ -257,11 +260,11 @@ def test_a_manifest_over_eegmat_is_that_data_set(tmp_path, real_data):
         for person in ("00", "10")
         for number, label in ((1, "rest"), (2, "task"))
     ]
-    own = manifest(tmp_path, SPANS, *rows)
+    listed = manifest(tmp_path, SPANS, *rows)
     keys = {"name": "eegmat", "root": real_data / "eegmat", "subjects": ["00", "10"]}
     public = Dataset.from_dict(keys)
-    assert own.defaults() == replace(public.defaults(), applied={})
-    for ours, theirs in zip(trials(own), trials(public), strict=True):
+    assert listed.defaults() == replace(public.defaults(), applied={})
+    for ours, theirs in zip(trials(listed), trials(public), strict=True):
         assert (ours.number, ours.label) == (theirs.number, theirs.label)
         np.testing.assert_array_equal(ours.signal.read().data, theirs.signal.read().data)
 

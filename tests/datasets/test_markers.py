@@ -122,7 +122,9 @@ def test_end_markers_against_a_plain_scan(labels):
     for time, label in enumerate(labels):
         if label == "end" and start is not None:
             expected.append((start, time))
-        start = start if label == "other" else None if label == "end" else time
+            start = None
+        elif label in ("a", "b"):
+            start = time
     markers = [Marker(time, 0, label) for time, label in enumerate(labels)]
     starts = [at for at, label in enumerate(labels) if label in "ab"]
     cuts, _ = TrialRule(end_events=["end"]).cut(markers, starts * 2, "")

@@ -1,3 +1,5 @@
+"""Classes that are cut from ratings, and the filters that publishers have applied."""
+
 import math
 
 import numpy as np
