@@ -20,7 +20,8 @@ from tests.support.recordings import NAMES, csv_lines, listed, noise, write_edf,
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-DATA, OTHER = noise(), noise(seed=1)
+DATA = noise()
+OTHER = noise(seed=1)
 
 
 def grown_npy(path):
@@ -71,7 +72,8 @@ def test_a_copied_header_does_not_lead_to_another_persons_eeg(tmp_path, ending):
     with pytest.warns(DataWarning, match=r"names p01\..*but p02\..* is read instead"):
         recording = read_recording(second)
     np.testing.assert_array_equal(recording.data, OTHER)
-    assert list(recording.events.label) == ["p02"] * (ending == ".vhdr")
+    expected_labels = ["p02"] if ending == ".vhdr" else []
+    assert list(recording.events.label) == expected_labels
     assert {file.stem for file in companions(second)} == {"p02"}
 
     for file in companions(second):
@@ -132,7 +134,8 @@ def test_other_ways_to_store_brainvision_samples(tmp_path, setting, content):
 
 @pytest.mark.parametrize("name", ["a.bdf", "flat.set", "struct.set", "7.3.set", "a.mat", "b.mat"])
 def test_a_span_of_a_long_file_takes_little_memory(tmp_path, name):
-    data, path = np.tile(DATA, 5000), tmp_path / name  # 15 MB as float32
+    data = np.tile(DATA, 5000)  # 15 MB as float32
+    path = tmp_path / name
     if name == "a.bdf":
         write_edf(path, data, seconds=10_000)
     elif name.endswith(".mat"):
@@ -163,12 +166,13 @@ def test_numbered_caps(tmp_path):
     egi = [f"E{n}" for n in range(1, 129)]
     assert opened([*egi, "Audio"]).channels == egi
     assert opened(egi, channels=["Cz"] + ["-"] * 127, as_fallback=True).channels == ["Cz"]
-    own = [f"{bank}{n}" for bank in "AC" for n in range(1, 12)] + [f"F{n}" for n in range(1, 20)]
+    sockets = [f"{bank}{n}" for bank in "AC" for n in range(1, 12)]
+    sockets += [f"F{n}" for n in range(1, 20)]
     with pytest.raises(UserError, match="which electrodes its 41 channels"):
-        opened(own)
+        opened(sockets)
     kinds = {"A2": Kind.EYE, "A3": Kind.NOT_EEG, "absent": Kind.EYE}
-    kept = opened([*own, "ECG"], keep_labels=True, kinds=kinds)
-    assert (kept.channels, kept.auxiliary) == (own[:1] + own[3:], ["EOG A2"])
+    kept = opened([*sockets, "ECG"], keep_labels=True, kinds=kinds)
+    assert (kept.channels, kept.auxiliary) == (sockets[:1] + sockets[3:], ["EOG A2"])
 
 
 MISLABELLED = {
@@ -248,7 +252,8 @@ def test_the_reported_faults(real_data):
 
 def test_libraries_stay_quiet_until_the_last_reader_leaves(tmp_path):
     # Threads may leave in another order than they entered.
-    first, second = parsing(tmp_path, "EDF"), parsing(tmp_path, "FIF")
+    first = parsing(tmp_path, "EDF")
+    second = parsing(tmp_path, "FIF")
     first.__enter__()
     with second:
         first.__exit__(None, None, None)

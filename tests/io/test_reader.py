@@ -314,7 +314,8 @@ class Unpicklable:
 
 
 def test_an_archive_is_read_without_its_pickles(tmp_path):
-    path, objects = tmp_path / "a.npz", np.array([Unpicklable()] * 3)
+    path = tmp_path / "a.npz"
+    objects = np.array([Unpicklable()] * 3)
     np.savez(path, raw=DATA, channels=objects, text=DATA.astype(str))
     for variable in (None, "text"):
         np.testing.assert_array_equal(read_recording(path, 128, NAMES, None, variable).data, DATA)

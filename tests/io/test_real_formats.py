@@ -65,7 +65,8 @@ def test_muse_lsl(formats):
 
 
 def test_both_openbci_layouts(formats):
-    (old,), (new,) = formats.glob("openbci_gui/*sample*"), formats.glob("openbci_gui/*v6*")
+    (old,) = formats.glob("openbci_gui/*sample*")
+    (new,) = formats.glob("openbci_gui/*v6*")
     expected = np.loadtxt(old, delimiter=",", comments="%", usecols=range(1, 9)).T
     for path in (old, new):
         recording = open_recording(path, channels=own_names(8))
