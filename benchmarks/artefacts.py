@@ -22,7 +22,8 @@ from scipy import signal
 import eegemo
 from eegemo.analysis.artefacts import ARTEFACT_SCORES, artefact_confounds, artefact_scores
 from eegemo.electrodes.caps import directions_of
-from eegemo.evaluation.runner import Listener, run_experiment
+from eegemo.evaluation.interim import run_experiment
+from eegemo.evaluation.listener import Listener
 from eegemo.extend import Dataset, Defaults, Source, Trial
 
 SFREQ, SECONDS, N_TRIALS, N_SUBJECTS = 128, 6, 10, 12

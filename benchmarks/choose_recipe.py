@@ -21,9 +21,9 @@ from benchmarks.real_data import (
     tasks_in,
     with_interval,
 )
-from eegemo.evaluation.runner import Runner
+from eegemo.evaluation.cross_validation import cross_validate
+from eegemo.experiment.planning import plan_run
 from eegemo.experiment.settings import Experiment
-from eegemo.models.base import FitContext
 
 LOG_RIDGE = "feature=log_covariance feature.order=3 model=ridge"
 TANGENT = "feature=covariance_fine feature.shrinkage=0.03"
@@ -41,14 +41,15 @@ INNER_FOLDS = 3
 
 def inner_scores(experiment: Experiment) -> pd.Series:
     """Each subject's score, over the inner folds that test them."""
-    windows = experiment.windows()
-    table, fitter = windows.table, Runner(experiment, windows)
+    planned = plan_run(experiment, experiment.windows())
+    table = planned.windows.table
     inner = experiment.replace(split=experiment.split.replace(folds=INNER_FOLDS))
     answers = []
-    for outer in experiment.plan(table).folds:
+    for outer in planned.folds:
         for fold in inner.replace(seed=outer.seed).plan(table.iloc[outer.train]).folds:
             fold = replace(fold, train=outer.train[fold.train], test=outer.train[fold.test])
-            predicted = fitter.fit(fold, table, FitContext()).probabilities.argmax(axis=1)
+            (fitted,) = cross_validate(planned.with_folds([fold]))
+            predicted = fitted.probabilities.argmax(axis=1)
             answers.append(table.iloc[fold.test].assign(predicted=predicted))
     return per_subject(pd.concat(answers))
 

@@ -21,20 +21,20 @@ import pandas as pd
 import eegemo
 from eegemo.analysis.permutation import permutation_test
 from eegemo.data.windows import Windows
-from eegemo.evaluation.runner import plan_run
+from eegemo.experiment.planning import plan_run
 from eegemo.features.base import Block
 from eegemo.models.recipe import FitContext
 
 IS_EARLIER_RELEASE = eegemo.__version__.startswith("0.2")
 if IS_EARLIER_RELEASE:
     from eegemo.data.layout import Layout
+    from eegemo.evaluation.fitting import FoldFitter as Runner
     from eegemo.evaluation.predictions import prediction_table
 
-    from eegemo.evaluation.fitting import FoldFitter as Runner
     from eegemo.evaluation.results import _scores as run_scores
 else:
+    from eegemo.evaluation.interim import Runner
     from eegemo.evaluation.results import prediction_table, run_scores
-    from eegemo.evaluation.runner import Runner
     from eegemo.features.base import Layout
 
 SUBJECTS, TRIALS, WINDOWS, VALUES = 12, 12, 2, 25

@@ -13,7 +13,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import eegemo
-from eegemo.evaluation.runner import Listener, run_experiment
+from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.training.trainer import automatic_precision
 
 BATCH = 128
@@ -37,7 +38,7 @@ def through_train(experiment, precision):
     clock = EpochClock()
     with tempfile.TemporaryDirectory() as folder:
         words = [*experiment.overrides, f"trainer.precision={precision}", f"out={folder}"]
-        run_experiment(eegemo.configure(*words), clock, "")
+        run_planned(plan_training(eegemo.configure(*words), clock), clock, "")
     return clock.ends
 
 

@@ -1,6 +1,6 @@
 """`python -m eegemo.train`.
 
-To see what it does, read `fit_network` in evaluation/fitting.py: data, model, callbacks, logger,
+To see what it does, read `fit_network` in training/fitting.py: data, model, callbacks, logger,
 fit and test on one page. cli/commands/train.py composes the config, and evaluation/runner.py calls
 that for each fold.
 """

@@ -10,8 +10,9 @@ from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, run_explanation
 from eegemo.analysis.merging import find_runs
 from eegemo.core.errors import UserError, warn
+from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
-from eegemo.evaluation.runner import Listener, run_experiment
+from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.experiment.settings import Experiment
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 def train_and_report(experiment: Experiment, listener: Listener) -> Run:
     command = experiment.command("train")
     if experiment.logger.name != "wandb":
-        run = run_experiment(experiment, listener, command)
+        run = run_planned(plan_training(experiment, listener), listener, command)
         if experiment.report:
             complete_report(run)
         return run
@@ -33,7 +34,7 @@ def train_and_report(experiment: Experiment, listener: Listener) -> Run:
 
     logger = WandbLogger(listener)
     try:
-        run = run_experiment(experiment, logger, command)
+        run = run_planned(plan_training(experiment, logger), logger, command)
         pictures = run_pictures(run) if experiment.report else []
         if experiment.report:
             complete_report(run, pictures)

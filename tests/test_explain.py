@@ -11,7 +11,7 @@ from eegemo.analysis.explain.differences import class_differences
 from eegemo.analysis.explain.findings import claimed
 from eegemo.analysis.explain.refits import Scoring
 from eegemo.analysis.explain.variants import Cut, Variants
-from eegemo.evaluation.runner import Runner
+from eegemo.evaluation.interim import Runner
 from eegemo.extend import Block, Dataset, Feature, Source, Trial
 from eegemo.features.connectivity import logarithm_without
 

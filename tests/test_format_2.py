@@ -14,7 +14,7 @@ from eegemo import DataWarning, UserError
 from eegemo.core import registry
 from eegemo.data.pipeline import Windowing
 from eegemo.data.windows import Windows
-from eegemo.evaluation.runner import Runner
+from eegemo.evaluation import cross_validation
 from tests.fixtures.make_format_2 import MODELS, predict
 from tests.fixtures.make_format_2_unfinished import RUNS, words
 from tests.support.commands import ROOT
@@ -81,13 +81,13 @@ def plug_in(monkeypatch, tmp_path, group, name, base):
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.filterwarnings("ignore:.*never predicted")
 def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):
-    folder, fit, checkpoints = unfinished(name, tmp_path), Runner.fit, []
+    folder, fit, checkpoints = unfinished(name, tmp_path), cross_validation.fit_fold, []
 
-    def watched(runner, fold, table, context):
-        checkpoints.append(context.checkpoint.exists())
-        return fit(runner, fold, table, context)
+    def watched(planned, fold, options, listener):
+        checkpoints.append(options.store.checkpoint(fold.name).exists())
+        return fit(planned, fold, options, listener)
 
-    monkeypatch.setattr(Runner, "fit", watched)
+    monkeypatch.setattr(cross_validation, "fit_fold", watched)
     found = resume(name, folder).predictions
     assert checkpoints == ([True, False] if name == "rcnn" else [False])
     expected = pd.read_csv(FOLDER / f"unfinished/{name}.csv")

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import eegemo
+from eegemo.evaluation import cross_validation
 from tests.fixtures.make_format_3 import FOLDER, MODELS, predict
+from tests.fixtures.make_format_3_unfinished import RUNS, words
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -28,3 +30,24 @@ def test_a_run_folder_opens_whole_and_is_compared_with_the_older_ones(cli, tmp_p
     assert eegemo.compare_runs("runs", out="all.html")["roc_auc"].count() == 3
     cli("report", "runs/3").ok()
     assert "the common average" in (tmp_path / "runs/3/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:.*never predicted")
+def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):
+    folder = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")
+    had_checkpoint = {}
+    fit_fold = cross_validation.fit_fold
+
+    def watched(planned, fold, options, *listener):
+        had_checkpoint[fold.number] = options.store.checkpoint(fold.name).exists()
+        return fit_fold(planned, fold, options, *listener)
+
+    monkeypatch.setattr(cross_validation, "fit_fold", watched)
+    found = eegemo.evaluate(eegemo.configure(*words(name), f"out={folder}")).predictions
+    assert had_checkpoint == ({2: True, 3: False} if name == "rcnn" else {3: False})
+    expected = pd.read_csv(FOLDER / f"unfinished/{name}.csv")
+    assert list(found["fold"]) == list(expected["fold"])
+    # A network's remaining epochs round differently on another kind of CPU.
+    tolerance = 1e-4 if name == "rcnn" else 1e-5
+    np.testing.assert_allclose(found["p_positive"], expected["p_positive"], atol=tolerance)

@@ -26,7 +26,8 @@ from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.memory import FeatureRows
 from eegemo.electrodes.caps import Direction, directions_of
-from eegemo.evaluation.runner import Listener, run_experiment
+from eegemo.evaluation.interim import run_experiment
+from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.scores import balanced_accuracy_of
 from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.experiment.settings import Experiment

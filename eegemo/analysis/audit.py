@@ -17,10 +17,11 @@ from eegemo.analysis.verdict import beats_chance, verdict
 from eegemo.core.atomic import write_json
 from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.data.windows import Windows
+from eegemo.evaluation.interim import continue_in, new_folder, require_empty, run_experiment
+from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CONFIG, Run, read_config, warn_of_unpredicted
-from eegemo.evaluation.run_folder import continue_in, new_folder, require_empty
-from eegemo.evaluation.runner import Listener, run_experiment, run_label
-from eegemo.experiment.planning import find_leaks
+from eegemo.evaluation.runner import run_label
+from eegemo.experiment.leaks import find_leaks
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import split_as_stored
 from eegemo.splits.design import Design

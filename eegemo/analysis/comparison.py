@@ -19,8 +19,8 @@ from eegemo.analysis.run_labels import distinguishing_labels
 from eegemo.core.text import natural_key
 from eegemo.evaluation.intervals import Estimate, Sample, Sampling
 from eegemo.evaluation.metrics import hits_of
-from eegemo.evaluation.run import Run, flatten
-from eegemo.evaluation.run_folder import essential
+from eegemo.evaluation.run import Run
+from eegemo.experiment.keys import essential, flatten
 from eegemo.splits.grouping import TRIAL_KEY
 
 _PAIR_COLUMNS = ["run", "other", "difference", "ci95_low", "ci95_high", "effect_size", "p_value"]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.evaluation.scores import balanced_accuracy_of
-from eegemo.experiment.planning import sees_length
+from eegemo.experiment.leaks import sees_length
 from eegemo.experiment.settings import Experiment
 from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold

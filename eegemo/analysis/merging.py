@@ -15,9 +15,9 @@ import pandas as pd
 from eegemo.core.errors import UserError, warn
 from eegemo.evaluation.flags import FLAGS
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
-from eegemo.evaluation.run_folder import essential
 from eegemo.evaluation.scores import score_stored
 from eegemo.evaluation.summary import ClassCount, Results, Stimuli, Timings
+from eegemo.experiment.keys import essential
 
 Item = TypeVar("Item")
 

@@ -10,10 +10,10 @@ from eegemo.core.errors import UserError
 from eegemo.core.seeds import derive_seed
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.windows import Windows
+from eegemo.evaluation.interim import Runner
 from eegemo.evaluation.intervals import SHARED_TRAINING
 from eegemo.evaluation.metrics import confusions
 from eegemo.evaluation.results import smoothed
-from eegemo.evaluation.runner import Runner
 from eegemo.evaluation.scores import balanced_accuracy_of
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import FitContext

@@ -10,7 +10,7 @@ from eegemo.analysis.confounds import MARGIN
 from eegemo.core.text import listed
 from eegemo.evaluation.intervals import SHARED_TRAINING, Sample, Sampling
 from eegemo.evaluation.run import Run
-from eegemo.experiment.planning import LEAKS
+from eegemo.experiment.leaks import LEAKS
 
 ALPHA = 0.05
 _NOISE_Z = 3.0  # strict, since a false alarm would lead the verdict

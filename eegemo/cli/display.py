@@ -16,10 +16,10 @@ from eegemo.analysis.comparison import ProtocolGroup
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import study_name
 from eegemo.evaluation.flags import Flags
+from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.results import describe_protocol
 from eegemo.evaluation.run import REPORT, Run, describe_smoothing
-from eegemo.evaluation.runner import Listener
-from eegemo.experiment.settings import Experiment
+from eegemo.experiment.planning import PlannedRun
 from eegemo.reporting.caveats import caveats
 from eegemo.reporting.comparison_wording import group_caveats, group_conclusion
 from eegemo.reporting.pages import SCORE_HEADER, duration, interval, percent, score_rows
@@ -88,7 +88,7 @@ class Display(Listener):
         if self.live:
             self.progress.stop()
         if kind is KeyboardInterrupt and self.folder:
-            folder = self.folder.parent if self.staged or self.in_sweep else self.folder
+            folder = self.folder.parent if self.in_sweep else self.folder
             self.on_note(f"Finished work is kept. To resume, repeat the command with out={folder}")
 
     def on_note(self, text: str) -> None:
@@ -102,10 +102,13 @@ class Display(Listener):
     def on_sources(self, done: int, total: int) -> None:
         self.show(done / total, f"Features, recording {min(done + 1, total)} of {total}")
 
-    def on_start(
-        self, experiment: Experiment, windows: Windows, folder: Path, n_folds: int, n_kept: int
-    ) -> None:
-        self.folder = folder
+    def on_folder(self, folder: Path) -> None:
+        self.folder = self.folder or folder  # an audit's own, and not those of its runs
+
+    def on_start(self, planned: PlannedRun, folder: Path, n_kept: int) -> None:
+        experiment = planned.experiment
+        windows = planned.windows
+        n_folds = len(planned.folds)
         if getattr(experiment.model, "patience", None):
             self.caveat = ", or less with early stopping"
         if not self.staged:

@@ -17,8 +17,8 @@ from eegemo.cli.hydra import Composed, compose, compose_command, hydra_session, 
 from eegemo.cli.overrides import as_sweep, expand_sweep, is_continuous, key_of, with_choices
 from eegemo.core.atomic import write_text
 from eegemo.core.errors import UserError, choices_hint, warn
-from eegemo.data.windows import Windows
 from eegemo.evaluation.run import RESULTS, Run
+from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
 from eegemo.workflows import train_and_report
 
@@ -107,13 +107,11 @@ class _RecordingDisplay(Display):
         super().__init__(bar, in_sweep)
         self.composed = composed
 
-    def on_start(
-        self, experiment: Experiment, windows: Windows, folder: Path, n_folds: int, n_kept: int
-    ) -> None:
+    def on_start(self, planned: PlannedRun, folder: Path, n_kept: int) -> None:
         if not (folder / RESULTS).exists():
             write_hydra_folder(self.composed, folder, renew=True)
             set_up_logging(self.composed, "job_logging")
-        super().on_start(experiment, windows, folder, n_folds, n_kept)
+        super().on_start(planned, folder, n_kept)
 
 
 @contextlib.contextmanager

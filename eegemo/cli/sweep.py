@@ -20,8 +20,8 @@ from eegemo.cli.job import set_up_logging, train
 from eegemo.cli.launch import Job, Outcome, launch
 from eegemo.cli.overrides import expand_sweep, key_of, literal, with_choices
 from eegemo.core.errors import UserError
+from eegemo.evaluation.interim import continue_in, new_folder
 from eegemo.evaluation.run import REPORT, RESULTS, Run
-from eegemo.evaluation.run_folder import continue_in, new_folder
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import Model
 from eegemo.reporting.pages import percent

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,18 @@ from pathlib import Path
 from eegemo.core.errors import UserError
 
 PARTIAL_SUFFIX = ".partial"
+# Earlier releases passed the windows to their workers in `.windows.partial`.
+_SCRATCH_NAME = re.compile(r"\.([0-9a-f]{32}|windows)" + re.escape(PARTIAL_SUFFIX))
+
+
+def scratch_path(folder: Path) -> Path:
+    """Return a new hidden name in this folder, for something that is not yet whole."""
+    return folder / f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+
+
+def is_scratch(path: Path) -> bool:
+    """Whether `scratch_path` gave this name, so that the file cannot be a user's."""
+    return _SCRATCH_NAME.fullmatch(path.name) is not None
 
 
 @contextlib.contextmanager
@@ -29,7 +42,7 @@ def explain_write_errors(path: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only when the block succeeds."""
-    scratch = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    scratch = scratch_path(path.parent)
     try:
         with explain_write_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -26,6 +26,7 @@ from typing import Any
 
 from eegemo.core.environment import CONF
 from eegemo.core.user_code import definitions_of, hash_file, hash_user_code
+from eegemo.core.version import __version__
 
 # These many hex digits make a chance match negligible, and keep a checkpoint's file name short.
 _PREFIX_DIGITS = 16
@@ -115,7 +116,7 @@ NETWORKS = Scope(
         "prediction/predictor.py",  # `class_probabilities`
         "experiment/",
         "training/",
-        "evaluation/fitting.py",
+        "evaluation/cross_validation.py",
     ),
     libraries=(
         "numpy",
@@ -197,6 +198,15 @@ def model_code_digest(model: Any) -> str:
     # code could change the prefix, and so pass for an upgrade.
     scope = ALL_COMPUTING if named_code else _narrowest_model_scope(definitions)
     return _digest(scope, hash_user_code(definitions, named_code))
+
+
+def installed_versions() -> dict[str, str | None]:
+    """Return the versions of eegemo, Python and the libraries that can alter any value.
+
+    If these are the same and a digest's prefix is not, eegemo's own files have been edited.
+    """
+    python_version = f"{sys.version_info.major}.{sys.version_info.minor}"
+    return {"eegemo": __version__, "python": python_version} | _LIBRARY_VERSIONS
 
 
 def _narrowest_model_scope(definitions: Sequence[Any]) -> Scope:

@@ -15,7 +15,7 @@ from eegemo.core.code_digest import model_code_digest
 from eegemo.core.version import __version__
 from eegemo.data.windows import Windows
 from eegemo.evaluation.intervals import Sampling
-from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing, flatten
+from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing
 from eegemo.evaluation.scores import score_predictions, seen_in_training
 from eegemo.evaluation.summary import (
     FoldSummary,
@@ -27,13 +27,14 @@ from eegemo.evaluation.summary import (
     Shares,
     Timings,
 )
-from eegemo.experiment.planning import find_leaks
+from eegemo.experiment.keys import flatten
+from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Fitted, Model
 from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.predictor import probability_table
 from eegemo.prediction.smoothing import smooth
-from eegemo.splits.design import Design, on_both_sides
+from eegemo.splits.design import on_both_sides
 from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -101,24 +102,22 @@ def prediction_table(
 
 
 def gather_results(
-    experiment: Experiment,
-    windows: Windows,
-    plan: Plan,
+    planned: PlannedRun,
     finished: Sequence[Fitted],
     predictions: pd.DataFrame,
     command: str,
-    feature_seconds: float,
     data_digest: str,
 ) -> Results:
     """Return what `results.json` records of a run whose folds are all `finished`."""
+    experiment = planned.experiment
+    windows = planned.windows
+    plan = planned.plan
     table = windows.table
-    design = Design(table)
     sampling = Sampling.of(table, plan.folds)
     shared = [key for key in ("subject", "stimulus") if on_both_sides(table[key], plan.folds)]
-    scores = run_scores(experiment, windows, predictions, shared, sampling)
-    leaks = find_leaks(experiment, design, plan.folds) if sampling.trained else []
+    scores = run_scores(planned, predictions, shared, sampling)
     timings = Timings(
-        features_seconds=round(feature_seconds, 3),
+        features_seconds=round(planned.feature_seconds, 3),
         training_seconds=round(sum(fitted.seconds for fitted in finished), 3),
     )
     return Results.from_dict(
@@ -133,7 +132,7 @@ def gather_results(
             **experiment.flags,
             "smoothing_seconds": experiment.smoothing.seconds,
             **scores.to_dict(),
-            "validation_metrics": validation_metrics(experiment, windows, plan, finished),
+            "validation_metrics": validation_metrics(planned, finished, sampling),
             "protocol": describe_protocol(experiment),
             "label_rule": experiment.dataset.label_rule(),
             "class_counts": windows.class_counts(),
@@ -141,8 +140,8 @@ def gather_results(
             "sfreq": windows.layout.sfreq,
             "input_shapes": [block.shape for block in windows.layout.blocks],
             "shared_by_both_sides": shared,
-            "goes_with_class": design.factors,
-            "leaks": leaks,
+            "goes_with_class": planned.design.factors,
+            "leaks": planned.leaks,
             "n_folds": plan.n_folds,
             "shares": _shares(experiment, plan, finished),
             "left_out": [*plan.left_out, *windows.left_out],
@@ -161,8 +160,7 @@ def gather_results(
 
 
 def run_scores(
-    experiment: Experiment,
-    windows: Windows,
+    planned: PlannedRun,
     predictions: pd.DataFrame,
     shared: Sequence[str],
     sampling: Sampling | None = None,
@@ -173,25 +171,26 @@ def run_scores(
         shared: Which of `subject` and `stimulus` are on both sides of the split.
         sampling: Without it, the whole run's is taken.
     """
+    split = planned.experiment.split
     if sampling is None and predictions["subject"].nunique() > 1:  # one subject has no interval
-        sampling = Sampling.of(windows.table, experiment.plan(windows.table).folds)
-    seen = seen_in_training(experiment.split.to_dict(), shared)
-    return score_predictions(predictions, windows.classes, experiment.split.pooled, seen, sampling)
+        sampling = Sampling.of(planned.windows.table, planned.folds)
+    seen = seen_in_training(split.to_dict(), shared)
+    return score_predictions(predictions, planned.windows.classes, split.pooled, seen, sampling)
 
 
 def validation_metrics(
-    experiment: Experiment, windows: Windows, plan: Plan, finished: Sequence[Fitted]
+    planned: PlannedRun, finished: Sequence[Fitted], sampling: Sampling
 ) -> Metrics | None:
     """Score the answers to validation windows, or return None if a fold has none."""
+    windows = planned.windows
     validation_folds = []
     probabilities = []
-    for fold, fitted in zip(plan.folds, finished, strict=True):
+    for fold, fitted in zip(planned.folds, finished, strict=True):
         if not fitted.validation:
             return None
         validation_folds.append(replace(fold, test=fitted.validation.rows))
         probabilities.append(fitted.validation.probabilities)
-    predictions = prediction_table(windows, validation_folds, probabilities, experiment)
-    sampling = Sampling.of(windows.table, plan.folds)
+    predictions = prediction_table(windows, validation_folds, probabilities, planned.experiment)
     return score_predictions(predictions, windows.classes, sampling.pooled, (), sampling).metrics
 
 

@@ -157,17 +157,6 @@ def warn_of_unpredicted(run: Run) -> None:
         warn(f"The run never predicted {', '.join(run.summary.never_predicted)}.")
 
 
-def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return nested settings under dotted keys, as they are typed on the command line."""
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        if isinstance(value, Mapping):
-            flat.update(flatten(value, f"{prefix}{key}."))
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat
-
-
 def describe_smoothing(seconds: float) -> str:
     """Return the words for smoothing that the stored protocol and a score's marks share."""
     return f"smoothed over {seconds:g} s"

@@ -1,9 +1,8 @@
-"""Running an experiment's folds, storing each as it finishes so that the run can resume."""
+"""A training run from its config to its folder: plan it, cross-validate it, and write it down."""
 
-import contextlib
 import functools
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,79 +14,89 @@ from eegemo.core.atomic import write_json
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.seeds import derive_seed
-from eegemo.core.threads import map_in_threads, thread_count
-from eegemo.data.windows import Windows
-from eegemo.evaluation.fitting import fit_classical, fit_network
+from eegemo.evaluation.cross_validation import FitOptions, cross_validate
+from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.overview import Overview, principal_components, spread_sample
 from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
-from eegemo.evaluation.run_folder import RunFolder, essential, new_folder
+from eegemo.evaluation.run_folder import MODELS, RunFolder
 from eegemo.evaluation.saving import write_model
 from eegemo.evaluation.summary import Results
-from eegemo.experiment.fold_scaler import FoldScaler
-from eegemo.experiment.planning import plan_run
+from eegemo.evaluation.workers import Workers
+from eegemo.experiment.keys import essential
+from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.features.published import ReadyMade
 from eegemo.models.base import ArrayModel, Fitted
-from eegemo.models.recipe import EpochRow, FitContext
-from eegemo.splits.folds import Fold, Plan
+from eegemo.splits.folds import Fold
 
-_THREADED_BYTES, _THREADED_FOLDS, _MOST_THREADS = 64e6, 40, 4
 _CURVE_METRICS = ("loss", "accuracy", "balanced_accuracy")
 
 
-class Listener:
-    """Receives a run's events. Each method does nothing until a subclass overrides it."""
-
-    def on_stage(self, title: str) -> None:
-        """A stage of a longer task begins, such as one of an audit's runs."""
-
-    def on_note(self, text: str) -> None:
-        """The user should be told this, though it is no warning."""
-
-    def on_sources(self, done: int, total: int) -> None:
-        """Features are being read or computed."""
-
-    def on_start(
-        self, experiment: Experiment, windows: Windows, folder: Path, n_folds: int, n_kept: int
-    ) -> None:
-        """Training begins. `n_kept` of the folds were finished by an earlier attempt."""
-
-    def on_progress(self, share: float, activity: str) -> None:
-        """This share of the work that remained at the start is done."""
-
-    def on_epoch(self, fold: Fold, row: EpochRow) -> None: ...
-
-
-def run_experiment(
-    experiment: Experiment, listener: Listener, command: str, windows: Windows | None = None
-) -> Run:
-    """Compute the features unless they are given, train and test every fold, and write the run."""
-    _refuse_before_any_work(experiment)
-    folder = None
-    if experiment.out:
-        folder = RunFolder(experiment.out.expanduser(), listener.on_note)
-        experiment = folder.resume(experiment)
+def plan_training(experiment: Experiment, listener: Listener) -> PlannedRun:
+    """Get the features and plan the folds. What cannot run is refused before that slow work."""
+    require_trainable(experiment)
+    experiment = RunFolder(experiment.out, on_note=listener.on_note).resume(experiment)
     began = time.perf_counter()
-    windows = windows or experiment.windows(listener.on_sources)
-    feature_seconds = time.perf_counter() - began
-    experiment, plan = plan_run(experiment, windows)
+    windows = experiment.windows(listener.on_sources)
+    return plan_run(experiment, windows, feature_seconds=time.perf_counter() - began)
 
-    folder = folder or RunFolder(new_folder(run_label(experiment)))
-    with folder.claim(experiment, windows.digest()):
+
+def run_planned(
+    planned: PlannedRun, listener: Listener, command: str, workers: Workers | None = None
+) -> Run:
+    """Train and test every fold that the folder `out` lacks, and write the run there.
+
+    Args:
+        command: What the run records as the way to repeat it.
+        workers: Those of a longer task that this run is part of. By default it has its own.
+    """
+    experiment = planned.experiment
+    folder = RunFolder(experiment.out, run_label(experiment), listener.on_note)
+    with (
+        folder.claim(experiment, planned.windows.digest()) as store,
+        Workers(experiment, folder.path) as run_workers,
+    ):
+        listener.on_folder(folder.path)
         if folder.is_finished:
-            listener.on_start(experiment, windows, folder.path, len(plan.folds), len(plan.folds))
-        else:
-            runner = Runner(experiment, windows, folder, embedded=plan.folds[0].name)
-            runner.run(plan, listener, command, feature_seconds)
+            listener.on_start(planned, folder.path, n_kept=len(planned.folds))
+            return load_run(folder.path)
+        kept_folds = store.finished(planned)
+        listener.on_start(planned, folder.path, n_kept=len(kept_folds))
+
+        options = FitOptions(
+            validate=experiment.validation,
+            store=store,
+            log_folder=folder.path,
+            after_fit=functools.partial(_keep_fold_outputs, folder.path),
+        )
+        folds_share = _share_of_folds(planned, list(kept_folds))
+        folds_listener = PartOfStage(listener, 0, folds_share)
+        fitted_folds = cross_validate(planned, options, workers or run_workers, folds_listener)
+
+        probabilities = [fitted.probabilities for fitted in fitted_folds]
+        predictions = prediction_table(planned.windows, planned.folds, probabilities, experiment)
+        results = gather_results(planned, fitted_folds, predictions, command, store.data_digest)
+        if experiment.save == "final":
+            _train_final_model(planned, options, predictions, PartOfStage(listener, folds_share, 1))
+
+        _write_curves(planned, fitted_folds, folder.path / CURVES)
+        _write_overview(planned, fitted_folds[0].embedding, folder.path / OVERVIEW)
+        write_csv(folder.path / PREDICTIONS, predictions)
+        _log_scores(experiment, results, folder.path)
+        _tell_of_outputs(experiment, folder.path, listener)
+        write_json(folder.path / RESULTS, results.to_dict())  # last: it marks a finished run
     return load_run(folder.path)
 
 
 def run_label(experiment: Experiment) -> str:
+    """Return the words that end the name of a new folder for this experiment."""
     return f"{experiment.dataset.name}-{experiment.feature.name}-{experiment.model.name}"
 
 
-def _refuse_before_any_work(experiment: Experiment) -> None:
+def require_trainable(experiment: Experiment) -> None:
+    """Refuse keys that would otherwise fail only after the features or the folds are done."""
+    model = experiment.model
     if experiment.logger.name == "tensorboard":
         require_extra("tensorboard", "tensorboard", "logger=tensorboard")
     if experiment.adapt != "none" and experiment.save == "final":
@@ -95,18 +104,18 @@ def _refuse_before_any_work(experiment: Experiment) -> None:
             f"save=final trains on all the data, which leaves adapt={experiment.adapt} no test "
             "windows to adapt to. Use save=all to keep each fold's adapted model."
         )
-    if experiment.model.cannot_save and experiment.save in ("all", "final"):
+    if model.cannot_save and experiment.save in ("all", "final"):
         raise UserError(
-            f"{experiment.model.cannot_save} Leave out save={experiment.save}, or choose a "
+            f"{model.cannot_save} Leave out save={experiment.save}, or choose a "
             "built-in model such as logreg, svm or riemann."
         )
     if experiment.logger.own:
-        experiment.logger.own.bind("logger", {})
-    if isinstance(experiment.model, ArrayModel):
+        experiment.logger.own.bind("logger", {})  # this refuses a misspelt `_target_`
+    if isinstance(model, ArrayModel):
         return
-    if callable(getattr(experiment.model, "loss", None)):
+    if callable(getattr(model, "loss", None)):
         warn(
-            f"The method `loss` of model={experiment.model.name} is not used. Name your loss "
+            f"The method `loss` of model={model.name} is not used. Name your loss "
             "with model.loss._target_."
         )
     if experiment.callbacks:
@@ -115,207 +124,87 @@ def _refuse_before_any_work(experiment: Experiment) -> None:
         make_callbacks(experiment.callbacks)
 
 
-class Runner:
-    """Trains and tests an experiment's folds. No scaler or model is given a test label.
+def _keep_fold_outputs(folder: Path, planned: PlannedRun, fitted: Fitted) -> Fitted:
+    """Save a fold's model if `save` asks for it, and give the first fold its embedding."""
+    assert fitted.data is not None and fitted.classifier is not None
+    experiment = planned.experiment
+    fold = fitted.data.fold
+    if fold.name == planned.folds[0].name:  # the report draws what this one model has learnt
+        sample = fitted.data.test_features[spread_sample(len(fold.test))]
+        embedding = fitted.classifier.embed(sample)
+        if embedding is not None:
+            fitted = replace(fitted, embedding=principal_components(embedding))
+    is_only_model = experiment.split.name == "holdout"
+    if experiment.save == "all" or (is_only_model and experiment.save != "none"):
+        write_model(planned, fitted, folder / MODELS / f"{fold.name}.safetensors")
+    return fitted
 
-    `fit` trains one fold in memory, `run_fold` also stores it, and `run` does so for a whole plan.
 
-    Args:
-        folder: A claimed run folder, which `fit` does not need.
-        embedded: The name of the fold whose embedding the report shows.
-    """
+def _share_of_folds(planned: PlannedRun, kept_folds: Sequence[str]) -> float:
+    """Return the folds' share of the remaining work. The rest is the final model's."""
+    if planned.experiment.save != "final":
+        return 1.0
+    fold_work = sum(len(fold.train) for fold in planned.folds if fold.name not in kept_folds)
+    return fold_work / (fold_work + len(planned.windows.table))
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        windows: Windows,
-        folder: RunFolder | None = None,
-        embedded: str | None = None,
-    ) -> None:
-        self.experiment, self.windows = experiment, windows
-        self._folder, self.embedded = folder, embedded
-        self.scaler = FoldScaler(experiment, windows)
-        self._work_done, self._work = 0, 0  # progress is counted in training windows
 
-    @property
-    def folder(self) -> RunFolder:
-        assert self._folder is not None
-        return self._folder
+def _train_final_model(
+    planned: PlannedRun, options: FitOptions, predictions: pd.DataFrame, listener: Listener
+) -> None:
+    """Train one more model on all the windows. Having no test set, it takes the folds' score."""
+    assert options.log_folder is not None
+    path = options.log_folder / MODELS / "final.safetensors"
+    rows = np.arange(len(planned.windows.table))
+    seed = derive_seed(planned.experiment.seed, "final")
+    final = Fold("final", subject=None, number=0, train=rows, test=rows[:0], seed=seed)
 
-    def fit(self, fold: Fold, table: pd.DataFrame, context: FitContext) -> Fitted:
-        """Scale, train and test a fold with the labels in `table`, which may be permuted."""
-        model, data = self.experiment.model, self.scaler.scale(fold, table)
-        if isinstance(model, ArrayModel):
-            fitted = fit_classical(model, data, context, len(self.windows.classes))
-        else:
-            from eegemo.training.datamodule import EEGDataModule
-
-            datamodule = EEGDataModule.of_scaled(self.experiment, self.windows, data)
-            fitted = fit_network(datamodule, context)
-        found = fitted.validation
-        return replace(fitted, validation=found and replace(found, rows=fold.train[found.rows]))
-
-    def run_fold(
-        self,
-        fold: Fold,
-        on_epoch: Callable[[EpochRow], None] = lambda row: None,
-        on_progress: Callable[[float], None] = lambda share: None,
-        predictions: pd.DataFrame | None = None,
-    ) -> Fitted:
-        """Fit a fold, and store its result and, if `save` asks for it, its model.
-
-        The final model has no test windows, so it is given the other models' `predictions`.
-        """
-        experiment, folder, final = self.experiment, self.folder, predictions is not None
-        curve: list[EpochRow] = []
-
-        def record(row: EpochRow) -> None:
-            curve.append(row)
-            on_epoch(row)
-
-        validate, checkpoint = experiment.validation and not final, folder.checkpoint(fold.name)
-        context = FitContext(
-            experiment.trainer, record, on_progress, validate, folder.path, checkpoint
-        )
-        began = time.perf_counter()
-        fitted = self.fit(fold, self.windows.table, context)
-        fitted = replace(fitted, curve=curve, seconds=time.perf_counter() - began)
-
-        if fold.name == self.embedded:
-            fitted = _with_embedding(fitted)
-        save, holdout = experiment.save, experiment.split.name == "holdout"
-        if final or save == "all" or (save != "none" and holdout):
-            write_model(experiment, self.windows, fitted, folder.model_path(fold.name), predictions)
-        if not final:
-            folder.store_fold(fold.name, fitted)
-        checkpoint.unlink(missing_ok=True)
-        return replace(fitted, classifier=None, data=None)
-
-    def for_worker(self) -> Callable[[Windows], "Runner"]:
-        """Return a picklable function that makes this runner in another process."""
-        return functools.partial(_worker_runner, self.experiment, self.folder, self.embedded)
-
-    def run(self, plan: Plan, listener: Listener, command: str, feature_seconds: float) -> None:
-        """Run the folds that no earlier attempt finished, and write the run's files."""
-        experiment, windows, folds = self.experiment, self.windows, plan.folds
-        path = self.folder.path
-        done = {f.name: fitted for f in folds if (fitted := self.folder.finished_fold(f))}
-        todo = [fold for fold in folds if fold.name not in done]
-        self._work = sum(len(fold.train) for fold in todo)
-        self._work += len(windows.table) if experiment.save == "final" else 0
-        listener.on_start(experiment, windows, path, len(folds), len(done))
-        done.update(self._run_folds(todo, listener))
-        finished = [done[fold.name] for fold in folds]
-
-        predictions = prediction_table(
-            windows, folds, [fitted.probabilities for fitted in finished], experiment
-        )
-        digest = self.folder.digest
-        results = gather_results(
-            experiment, windows, plan, finished, predictions, command, feature_seconds, digest
-        )
-        if experiment.save == "final":
-            rows = np.arange(len(windows.table))
-            final = Fold("final", None, 0, rows, rows[:0], derive_seed(experiment.seed, "final"))
-            self._run_here(final, listener, predictions)
-        self._write_curves(path / CURVES, folds, finished)
-        learnt = finished[0].embedding
-        learnt_labels = windows.labels[folds[0].test][spread_sample(len(folds[0].test))]
-        Overview.of(windows, learnt, learnt_labels[: len(learnt)]).save(path / OVERVIEW)
-        write_csv(path / PREDICTIONS, predictions)
-        self._finish_logs(results, listener)
-        write_json(path / RESULTS, results.to_dict())  # last, since it marks the run as finished
-
-    def _run_folds(self, folds: Sequence[Fold], listener: Listener) -> Iterator[tuple[str, Fitted]]:
-        together = self._side_by_side(folds) if len(folds) > 1 else None
-        if together is None:
-            yield from ((fold.name, self._run_here(fold, listener)) for fold in folds)
-            return
-        with contextlib.closing(together):
-            for fold, fitted in together:
-                for row in fitted.curve:
-                    listener.on_epoch(fold, row)
-                self._work_done += len(fold.train)
-                listener.on_progress(self._work_done / self._work, fold.name)
-                yield fold.name, fitted
-
-    def _side_by_side(
-        self, folds: Sequence[Fold]
-    ) -> Generator[tuple[Fold, Fitted], None, None] | None:
-        """Return the folds as they finish in processes or threads, or None to run them in turn."""
-        if self.experiment.jobs != 1:
-            from eegemo.evaluation.workers import run_side_by_side, worker_environments
-
-            environments = worker_environments(self.experiment, len(folds))
-            if len(environments) > 1:
-                return run_side_by_side(self, folds, environments)
-        # A large study's folds share their scaling instead, which threads could not do safely.
-        is_small = self.windows.x.nbytes <= _THREADED_BYTES and len(folds) <= _THREADED_FOLDS
-        if not (self.experiment.model.fits_in_threads and is_small and thread_count() > 1):
-            return None
-        if self.scaler.scaler.maps_covariances:
-            return None
-
-        def run_alone(fold: Fold) -> tuple[Fold, Fitted]:
-            runner = Runner(self.experiment, self.windows, self.folder, self.embedded)
-            return fold, runner.run_fold(fold)
-
-        return map_in_threads(run_alone, folds, _MOST_THREADS)
-
-    def _run_here(
-        self, fold: Fold, listener: Listener, predictions: pd.DataFrame | None = None
-    ) -> Fitted:
-        size = len(fold.train)
-
-        def on_progress(share: float) -> None:
-            listener.on_progress((self._work_done + share * size) / self._work, fold.name)
-
-        on_progress(0)
-        on_epoch = functools.partial(listener.on_epoch, fold)
-        fitted = self.run_fold(fold, on_epoch, on_progress, predictions)
-        on_progress(1)
-        self._work_done += size
+    def save(_: PlannedRun, fitted: Fitted) -> Fitted:
+        write_model(planned, fitted, path, predictions)
         return fitted
 
-    def _write_curves(self, path: Path, folds: Sequence[Fold], finished: Sequence[Fitted]) -> None:
-        rows: list[dict[str, Any]] = [
-            {"cell": fold.name, **row}
-            for fold, result in zip(folds, finished, strict=True)
-            for row in result.curve
-        ]
-        sides = ["train", "val", *["test"] * any("test_loss" in row for row in rows)]
-        columns = ["cell", "epoch", *(f"{side}_{m}" for side in sides for m in _CURVE_METRICS)]
-        write_csv(path, pd.DataFrame(rows, columns=columns))
-
-    def _finish_logs(self, results: Results, listener: Listener) -> None:
-        experiment, path = self.experiment, self.folder.path
-        if experiment.logger.name == "tensorboard" or experiment.logger.own:
-            from eegemo.training.trainer import log_run
-
-            metrics = results.metrics.by_name()
-            scores = {name: score.mean for name, score in metrics.items() if score.mean is not None}
-            keys = essential(experiment.to_dict()) | experiment.flags
-            log_run(experiment.logger, path, keys, scores)
-        if experiment.logger.name == "tensorboard":
-            listener.on_note(f"To see the logs: tensorboard --logdir {path / 'tensorboard'}")
-        is_holdout = experiment.split.name == "holdout"
-        if experiment.model.cannot_save and experiment.save == "auto" and is_holdout:
-            listener.on_note(f"No model is saved. {experiment.model.cannot_save}")
-        if isinstance(experiment.feature, ReadyMade) and (path / "models").is_dir():
-            listener.on_note(str(experiment.feature.no_signal()))
-        if (path / "profiles").is_dir():
-            listener.on_note(f"Profiles: {path / 'profiles'}")
+    final_options = replace(options, validate=False, after_fit=save)
+    cross_validate(planned.with_folds([final]), final_options, listener=listener)
 
 
-def _with_embedding(fitted: Fitted) -> Fitted:
-    assert fitted.data is not None and fitted.classifier is not None
-    sample = fitted.data.test_features[spread_sample(len(fitted.data.fold.test))]
-    learnt = fitted.classifier.embed(sample)
-    return fitted if learnt is None else replace(fitted, embedding=principal_components(learnt))
+def _write_curves(planned: PlannedRun, fitted_folds: Sequence[Fitted], path: Path) -> None:
+    """Write a row for each fold and epoch. `cell` is the stored name of the fold's column."""
+    rows: list[dict[str, Any]] = []
+    for fold, fitted in zip(planned.folds, fitted_folds, strict=True):
+        rows.extend({"cell": fold.name, **row} for row in fitted.curve)
+    sides = ["train", "val"]
+    if any("test_loss" in row for row in rows):
+        sides.append("test")
+    metric_columns = [f"{side}_{metric}" for side in sides for metric in _CURVE_METRICS]
+    write_csv(path, pd.DataFrame(rows, columns=["cell", "epoch", *metric_columns]))
 
 
-def _worker_runner(
-    experiment: Experiment, folder: RunFolder, embedded: str | None, windows: Windows
-) -> Runner:
-    folder.require_same_code(experiment.model)  # a worker imports the model's file afresh
-    return Runner(experiment, windows, folder, embedded)
+def _write_overview(planned: PlannedRun, embedding: np.ndarray, path: Path) -> None:
+    """Write what the report's figures need. `embedding` is the first fold's, and may be empty."""
+    test_rows = planned.folds[0].test
+    embedded_rows = test_rows[spread_sample(len(test_rows))][: len(embedding)]
+    Overview.of(planned.windows, embedding, planned.windows.labels[embedded_rows]).save(path)
+
+
+def _log_scores(experiment: Experiment, results: Results, folder: Path) -> None:
+    """Give TensorBoard, or the user's own logger, the run's keys and its mean scores."""
+    if experiment.logger.name != "tensorboard" and not experiment.logger.own:
+        return
+    from eegemo.training.trainer import log_run
+
+    metrics = results.metrics.by_name()
+    scores = {name: score.mean for name, score in metrics.items() if score.mean is not None}
+    keys = essential(experiment.to_dict()) | experiment.flags
+    log_run(experiment.logger, folder, keys, scores)
+
+
+def _tell_of_outputs(experiment: Experiment, folder: Path, listener: Listener) -> None:
+    """Point to outputs that are easily missed, and say why an expected one is absent."""
+    if experiment.logger.name == "tensorboard":
+        listener.on_note(f"To see the logs: tensorboard --logdir {folder / 'tensorboard'}")
+    would_save = experiment.save == "auto" and experiment.split.name == "holdout"
+    if would_save and experiment.model.cannot_save:
+        listener.on_note(f"No model is saved. {experiment.model.cannot_save}")
+    if isinstance(experiment.feature, ReadyMade) and (folder / MODELS).is_dir():
+        listener.on_note(str(experiment.feature.no_signal()))
+    if (folder / "profiles").is_dir():
+        listener.on_note(f"Profiles: {folder / 'profiles'}")

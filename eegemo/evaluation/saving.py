@@ -10,23 +10,21 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
-from eegemo.data.windows import Windows
-from eegemo.evaluation.fitting import (
-    as_classifier,
-    in_fold_order,
-    predicted_batches,
-    require_converged,
-)
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
 from eegemo.experiment.overlap import describe_training_data
-from eegemo.experiment.planning import plan_run
-from eegemo.experiment.settings import Experiment
+from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.models.base import ArrayModel, Fitted, Model
 from eegemo.prediction.familiarity import Familiarity
 from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.trained import TrainedModel
 from eegemo.prediction.trained import save_model as write_model_file
 from eegemo.splits.folds import Fold
+from eegemo.training.fitting import (
+    as_classifier,
+    in_fold_order,
+    predicted_batches,
+    require_converged,
+)
 
 if TYPE_CHECKING:
     from eegemo.models.network import Network, NetworkClassifier
@@ -35,8 +33,7 @@ if TYPE_CHECKING:
 
 
 def write_model(
-    experiment: Experiment,
-    windows: Windows,
+    planned: PlannedRun,
     fitted: Fitted,
     path: Path,
     predictions: pd.DataFrame | None = None,
@@ -45,6 +42,8 @@ def write_model(
 
     Its held-out score is that of `predictions`, or else of its own test windows.
     """
+    experiment = planned.experiment
+    windows = planned.windows
     if experiment.model.cannot_save:
         return
     data, layout = fitted.data, windows.layout
@@ -66,7 +65,7 @@ def write_model(
         windows.classes,
         data.learnt if isinstance(experiment.model, ArrayModel) else every_class,
         Familiarity.of(data.train.features, data.train.table),
-        describe_model(experiment, windows, data.fold, predictions),
+        describe_model(planned, data.fold, predictions),
         smoothing=experiment.smoothing,
         applied=dict(experiment.dataset.defaults().applied),
         eye_methods=windows.eye_methods,
@@ -74,11 +73,11 @@ def write_model(
     write_model_file(trained, path)
 
 
-def describe_model(
-    experiment: Experiment, windows: Windows, fold: Fold, predictions: pd.DataFrame
-) -> dict[str, Any]:
+def describe_model(planned: PlannedRun, fold: Fold, predictions: pd.DataFrame) -> dict[str, Any]:
     """A saved model's `about`, with the score of `predictions` as its held-out one."""
-    table, trained = windows.table, windows.table.iloc[fold.train]
+    experiment = planned.experiment
+    table = planned.windows.table
+    trained = table.iloc[fold.train]
     if len(fold.test):
         scored = "this model, on its own test windows"
     elif experiment.split.pooled or table["subject"].nunique() == 1:
@@ -86,7 +85,7 @@ def describe_model(
     else:
         scored = "the run's per-subject models; this one pools everyone and was never tested"
     shared = ["subject"] * (experiment.split.unit != "subject" and experiment.split.name != "loso")
-    scores = run_scores(experiment, windows, predictions, shared)
+    scores = run_scores(planned, predictions, shared)
     adapted = table.iloc[fold.test] if experiment.adapt != "none" else table.iloc[:0]
     pretraining = pretraining_of(experiment.model)
     return ({"pretraining": pretraining} if pretraining else {}) | {
@@ -145,9 +144,10 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
     classifier = as_classifier(_rebuilt(model, module, data).network, data)
     probabilities = in_fold_order(predicted_batches(module, data, "test"), data)
     fitted = Fitted(classifier, {}, probabilities=probabilities, data=data.scaled)
-    assert isinstance(data.experiment, Experiment)
-    experiment, _ = plan_run(data.experiment.replace(model=model), data.windows)
-    write_model(experiment, data.windows, fitted, Path(path).expanduser())
+    planned = data.planned
+    if model is not data.experiment.model:  # its pretraining may give the run other flags
+        planned = plan_run(data.experiment.replace(model=model), data.windows)
+    write_model(planned, fitted, Path(path).expanduser())
 
 
 def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Network":
@@ -158,7 +158,7 @@ def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Networ
     if "model" in blueprint:
         own = data.experiment.model.to_dict() == blueprint["model"]
         stored = Network.from_stored(blueprint["model"]).for_prediction()
-        return data.experiment.model if own else stored  # type: ignore[attr-defined]
+        return data.experiment.model if own else stored  # type: ignore[return-value]
     for name in Model.names() if blueprint else ():
         choice = Model.lookup(name)
         if (

@@ -29,13 +29,14 @@ from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.relabelled import Relabelled
 from eegemo.evaluation.intervals import Sampling
+from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.results import gather_results, prediction_table, span_numbers
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
-from eegemo.evaluation.run_folder import RunFolder, new_folder
-from eegemo.evaluation.runner import Listener
+from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.scores import score_predictions
 from eegemo.experiment.overlap import Names, find_overlap
+from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import OTHER_CUTS_UNKNOWN, RECORDINGS_UNKNOWN, about_as_stored, label_keys_in
 from eegemo.models.base import Fitted
@@ -281,10 +282,10 @@ class Scoring:
 
 def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
     """Compute the model's features for the data set, predict them, and write the run folder."""
-    experiment, model, folder = scoring.experiment, scoring.model, None
-    if experiment.out:
-        folder = RunFolder(experiment.out.expanduser(), listener.on_note, scoring.own_keys())
-        experiment = folder.resume(experiment)
+    model = scoring.model
+    label = f"score-{scoring.experiment.dataset.name}-{scoring.experiment.model.name}"
+    folder = RunFolder(scoring.experiment.out, label, listener.on_note, scoring.own_keys())
+    experiment = folder.resume(scoring.experiment)
     try:
         experiment.data_settings().require_bands()
     except UserError as error:  # the model's bands cannot be changed, and it is still scored
@@ -300,8 +301,6 @@ def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
 
     # The same path may hold another model by now, which gives other answers.
     digest = f"{windows.digest()}{_checksum(model)}"
-    label = f"score-{experiment.dataset.name}-{experiment.model.name}"
-    folder = folder or RunFolder(new_folder(label), extra=scoring.own_keys())
     out = folder.path
     if folder.is_finished:
         stored = load_run(out).summary.data_digest
@@ -314,9 +313,8 @@ def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
     with folder.claim(experiment, digest):
         if not folder.is_finished:
             fitted = Fitted(None, {}, probabilities=probabilities)
-            results = gather_results(
-                experiment, windows, plan, [fitted], predictions, command, feature_seconds, digest
-            )
+            planned = PlannedRun.of(experiment, windows, plan, feature_seconds)
+            results = gather_results(planned, [fitted], predictions, command, digest)
             results = results.replace(**_judge(scoring, windows, matches, predictions))
             write_csv(out / CURVES, pd.DataFrame(columns=_CURVE_COLUMNS))
             Overview.of(windows, fitted.embedding, np.empty(0, int)).save(out / OVERVIEW)

@@ -1,12 +1,15 @@
-"""The `jobs` key: a run's models trained side by side, each in a process of its own.
+"""The `jobs` key: processes that train a command's models side by side.
 
-Unlike a sweep's jobs, which are separate commands that may fail alone, these workers last for many
-folds, share the run's windows, and end together.
+Unlike a sweep's jobs, which are separate commands that may fail alone, these workers last for the
+whole command, share its windows, and end together. Each has its share of the cores, and one GPU.
 """
 
 import contextlib
 import functools
+import mmap
 import os
+import pickle
+import shutil
 import signal
 import threading
 import time
@@ -15,51 +18,150 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Self, TypeVar
 
-import joblib
-from joblib.externals import loky
+import numpy as np
 
-from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors
+from eegemo.core.atomic import explain_write_errors, scratch_path
+from eegemo.core.code_digest import model_code_digest
 from eegemo.core.environment import divide_machine, visible_gpus
 from eegemo.core.errors import DataWarning, UserError, Warnings, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.threads import thread_count
-from eegemo.data.windows import Windows
-from eegemo.evaluation.run_folder import RunFolder
 from eegemo.experiment.settings import Experiment
-from eegemo.models.base import Fitted
-from eegemo.splits.folds import Fold
 
-_PLENTY = 8  # while more folds than this wait for each worker, it has a second one queued
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# A second item in a worker's queue keeps it from idling, but near the end it unbalances the work.
+# So it gets one only while more items than this wait for each worker.
+_WAITING_ITEMS_TO_QUEUE_AHEAD = 8
+# A larger array is mapped from a file by all workers, and not copied into each.
+_MAX_COPIED_BYTES = 2**20
+_WORK_FILE = "work.pickle"
+_PARENT_POLL_SECONDS = 0.5
 
 
-class Runner(Protocol):
-    """What the workers use of `runner.Runner`, which imports this module."""
+class WorkerError(UserError):
+    """A worker died or has other code. The fault is not that of the item that it was given."""
 
-    experiment: Experiment
-    windows: Windows
+
+class Workers:
+    """The processes that `jobs` asks for. Each starts when it is first given work.
+
+    Use it in a `with` block, which ends the processes.
+
+    Args:
+        experiment: Gives `jobs`, the devices, and the model whose code every worker must have.
+        folder: A claimed output folder, in which scratch files pass the data to the workers.
+    """
+
+    def __init__(self, experiment: Experiment, folder: Path) -> None:
+        self._experiment = experiment
+        self._folder = folder
+        self._environments = worker_environments(experiment)
+        self._processes: list[Any] = []  # a loky executor with one process for each environment
+        self._scratch_folders: list[Path] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stop()
 
     @property
-    def folder(self) -> RunFolder: ...
+    def count(self) -> int:
+        """How many may work at once. If it is 1, callers do the work in their own process."""
+        return len(self._environments)
 
-    def for_worker(self) -> Callable[[Windows], "Runner"]: ...
+    def map(
+        self, work: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Generator[tuple[Item, Result], None, None]:
+        """Yield each item with `work(item)`, in the order in which they finish.
 
-    def run_fold(self, fold: Fold) -> Fitted: ...
+        `work` is sent to each worker once, so it may hold large data, and keeps what it caches.
+        """
+        from joblib.externals.loky import BrokenProcessPool
+
+        self._start(len(items))
+        work_folder = scratch_path(self._folder)
+        self._scratch_folders.append(work_folder)
+        waiting = deque(items)
+        running: dict[Future, tuple[Any, Item]] = {}
+
+        def keep_busy(process: Any) -> None:
+            is_far_from_end = len(waiting) > _WAITING_ITEMS_TO_QUEUE_AHEAD * len(self._processes)
+            wanted = 2 if is_far_from_end else 1
+            queued = sum(holder is process for holder, _ in running.values())
+            for _ in range(min(wanted - queued, len(waiting))):
+                item = waiting.popleft()
+                running[process.submit(_work_on, work_folder, item)] = (process, item)
+
+        try:
+            _write_work(work, work_folder)
+            for process in self._processes:
+                # loky restarts a worker that grows by 300 MB after its first task, so that task
+                # must be a real one, and the process starts only here.
+                with _ignoring_ctrl_c():
+                    keep_busy(process)
+            while running:
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    result, raised_warnings = future.result()
+                    process, item = running.pop(future)
+                    keep_busy(process)
+                    warn_of_each(raised_warnings)
+                    yield item, result
+        except BrokenProcessPool as error:
+            raise WorkerError(
+                "A process that trained models died, perhaps for lack of memory. Finished folds "
+                "are kept: repeat the command with fewer jobs."
+            ) from error
+        finally:
+            if running:  # after an error, abandoned items must not go on writing
+                self._stop()
+            shutil.rmtree(work_folder, ignore_errors=True)
+
+    def _start(self, n_items: int) -> None:
+        """Make an executor for each worker, unless there are enough for this many items."""
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        if len(self._processes) >= min(n_items, self.count):
+            return
+        # Fewer workers each get more of the cores, so the shares are worked out again.
+        self._stop()
+        arguments = (self._experiment, model_code_digest(self._experiment.model), os.getpid())
+        for variables in worker_environments(self._experiment, n_items):
+            process = ProcessPoolExecutor(1, initializer=_set_up, initargs=arguments, env=variables)
+            self._processes.append(process)
+
+    def _stop(self) -> None:
+        while self._processes:
+            self._processes.pop().shutdown(kill_workers=True)
+        # Windows cannot remove a file while a worker has it mapped, so some may be left until now.
+        while self._scratch_folders:
+            shutil.rmtree(self._scratch_folders.pop(), ignore_errors=True)
 
 
-_runner: Callable[[], Runner]  # set in each worker
+def worker_environments(experiment: Experiment, n_items: int | None = None) -> list[dict[str, str]]:
+    """Return, for each worker, the variables that confine it to its cores and to one GPU.
 
+    Args:
+        n_items: There are no more workers than this.
+    """
+    if experiment.jobs == 1:
+        return [{}]
+    import joblib
 
-def worker_environments(experiment: Experiment, n_folds: int) -> list[dict[str, str]]:
-    """For each worker, the variables that confine it to its share of the cores and to one GPU."""
-    at_once = None if experiment.jobs == "auto" else experiment.jobs
     cores = min(thread_count(), joblib.cpu_count())
-    return divide_machine(n_folds, at_once, cores, _gpus(experiment))
+    gpus = _usable_gpus(experiment)
+    at_once = experiment.jobs
+    if at_once == "auto":
+        at_once = len(gpus) or cores
+    return divide_machine(n_items or at_once, at_once, cores, gpus)
 
 
-def _gpus(experiment: Experiment) -> list[str]:
-    """The CUDA devices that the run may use, as CUDA_VISIBLE_DEVICES names them."""
+def _usable_gpus(experiment: Experiment) -> list[str]:
+    """Return the CUDA devices to share out, as CUDA_VISIBLE_DEVICES names them."""
     trainer = experiment.trainer
     if not experiment.model.uses_gpu or trainer.accelerator in ("cpu", "mps"):
         return []
@@ -68,93 +170,106 @@ def _gpus(experiment: Experiment) -> list[str]:
     return visible_gpus()
 
 
-def run_side_by_side(
-    runner: Runner, folds: Sequence[Fold], environments: Sequence[dict[str, str]]
-) -> Generator[tuple[Fold, Fitted], None, None]:
-    """Yield each fold as it finishes. The workers map one copy of the windows from the disk."""
-    shared = runner.folder.path / f".windows{PARTIAL_SUFFIX}"
-    facts = (runner.experiment, shared, runner.for_worker(), os.getpid())
-    waiting = deque(folds)
-    running: dict[Future, tuple[loky.ProcessPoolExecutor, Fold]] = {}
-
-    def keep_busy(worker: loky.ProcessPoolExecutor) -> None:
-        # A queued fold keeps a worker from idling, but near the end it unbalances the work.
-        wanted = 2 if len(waiting) > _PLENTY * len(environments) else 1
-        while waiting and sum(own is worker for own, _ in running.values()) < wanted:
-            fold = waiting.popleft()
-            running[worker.submit(_run, fold)] = (worker, fold)
-
-    with contextlib.ExitStack() as stack:
-        stack.callback(shared.unlink, missing_ok=True)
-        workers = [
-            loky.ProcessPoolExecutor(1, initializer=_start, initargs=facts, env=variables)
-            for variables in environments
-        ]
-        for worker in workers:
-            stack.callback(worker.shutdown, kill_workers=True)
-        with explain_write_errors(shared):
-            joblib.dump(runner.windows, shared)
-        try:
-            for worker in workers:
-                # loky restarts a worker that grows by 300 MB after its first task, so that task
-                # must be a real fold.
-                with _ignoring_ctrl_c():
-                    keep_busy(worker)
-            while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    result, found = future.result()
-                    worker, fold = running.pop(future)
-                    keep_busy(worker)
-                    warn_of_each(found)
-                    yield fold, result
-        except loky.BrokenProcessPool as error:
-            raise UserError(
-                "A process that trained models died, perhaps for lack of memory. Finished folds "
-                "are kept: repeat the command with fewer jobs."
-            ) from error
-
-
 @contextlib.contextmanager
 def _ignoring_ctrl_c() -> Iterator[None]:
     """Ignore SIGINT. A worker that starts in the block inherits that, even while it imports."""
-    before = signal.getsignal(signal.SIGINT)
-    if before is None or threading.current_thread() is not threading.main_thread():
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
         yield
         return
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, before)
+        signal.signal(signal.SIGINT, handler)
 
 
-def _start(
-    experiment: Experiment, shared: Path, make_runner: Callable[[Windows], Runner], parent: int
-) -> None:
-    global _runner
+# Passing work to the workers. The pickle is read only by this command's own workers, under a random
+# name that is never looked for again.
+
+
+def _write_work(work: object, folder: Path) -> None:
+    """Pickle `work` into a new folder, with each large array in a file of its own."""
+    import cloudpickle  # unlike pickle, it can send a class from a script or a notebook
+
+    # By id. The array itself is held too, so that no other array can get its id meanwhile.
+    written: dict[int, tuple[np.ndarray, Path]] = {}
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, value: object) -> tuple[Any, ...] | None:
+            """Return the arguments of `np.memmap` for a large array, and None for all else."""
+            if not isinstance(value, np.ndarray) or type(value) not in (np.ndarray, np.memmap):
+                return None
+            if value.nbytes <= _MAX_COPIED_BYTES or value.dtype.hasobject:
+                return None
+            order = "F" if np.isfortran(value) else "C"
+            if isinstance(value, np.memmap) and isinstance(value.base, mmap.mmap):
+                return value.filename, value.dtype, "r", value.offset, value.shape, order
+            if id(value) not in written:
+                path = folder / f"{len(written)}.array"
+                (value.T if order == "F" else value).tofile(path)
+                written[id(value)] = (value, path)
+            _, path = written[id(value)]
+            # With "c", a worker that writes to the array changes only its own copy of that page.
+            return path, value.dtype, "c", 0, value.shape, order
+
+    with explain_write_errors(folder):
+        folder.mkdir(mode=0o700)
+        with (folder / _WORK_FILE).open("wb") as file:
+            Pickler(file).dump(work)
+
+
+class _MappingUnpickler(pickle.Unpickler):
+    """Reads what `_write_work` wrote, and maps its large arrays into memory."""
+
+    def persistent_load(self, reference: Any) -> np.ndarray:
+        return np.asarray(np.memmap(*reference))
+
+
+# What follows runs in a worker.
+
+_has_same_code = False  # whether this worker imported the model's code as its parent has it
+
+
+def _set_up(experiment: Experiment, model_digest: str, parent_id: int) -> None:
+    """Prepare a new worker process."""
+    global _has_same_code
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent ends its workers
-    threading.Thread(target=_end_with, args=[parent], daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=[parent_id], daemon=True).start()
     # A class from a script or a notebook arrives as a copy, which nothing has registered here.
-    with contextlib.suppress(UserError):  # a subclass may only inherit its name
-        register(experiment.model.name)(type(experiment.model))
-
-    @functools.cache
-    def runner() -> Runner:
-        return make_runner(joblib.load(shared, mmap_mode="r"))
-
-    _runner = runner
+    for component in (experiment.model, *experiment.feature.parts()):
+        with contextlib.suppress(UserError):  # a subclass may only inherit its name
+            register(component.name)(type(component))
+    # A worker imports the model's file afresh, and the user may have edited it since.
+    with contextlib.suppress(UserError):
+        _has_same_code = model_code_digest(experiment.model) == model_digest
 
 
-def _end_with(parent: int) -> None:
-    """A killed run must not leave workers writing to its folder."""
-    while os.getppid() == parent or os.name == "nt":
-        time.sleep(0.5)
+def _end_with_parent(parent_id: int) -> None:
+    """End this process once its parent has gone, so that it stops writing to a killed run."""
+    while os.getppid() == parent_id or os.name == "nt":
+        time.sleep(_PARENT_POLL_SECONDS)
     os._exit(1)
 
 
-def _run(fold: Fold) -> tuple[Fitted, Warnings]:
+@functools.lru_cache(maxsize=1)
+def _read_work(folder: Path) -> Callable[[Any], Any]:
+    with (folder / _WORK_FILE).open("rb") as file:
+        return _MappingUnpickler(file).load()
+
+
+def _work_on(work_folder: Path, item: object) -> tuple[Any, Warnings]:
+    """Return the result for one item, with the warnings that the parent should show."""
+    if not _has_same_code:
+        raise WorkerError(
+            "The model's code has changed since this command began, so its score would blend two "
+            "models. Undo the change, or choose another out."
+        )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        fitted = _runner().run_fold(fold)
-    found = {str(w.message): w.category for w in caught if issubclass(w.category, DataWarning)}
-    return fitted, found
+        result = _read_work(work_folder)(item)
+    raised: Warnings = {}
+    for warning in caught:
+        if issubclass(warning.category, DataWarning):
+            raised[str(warning.message)] = warning.category
+    return result, raised

@@ -1,4 +1,4 @@
-"""Scaling an experiment's folds."""
+"""Scaling an experiment's folds, each by the statistics of its own training set."""
 
 import numpy as np
 import pandas as pd
@@ -14,41 +14,67 @@ from eegemo.splits.folds import Fold
 
 
 class FoldScaler:
-    """Scales the folds of one experiment. A fold's scaler is fitted on its training set alone.
+    """Turns a fold's row numbers into its scaled training and test sets.
 
-    Making one costs nothing. Work that is the same in every fold is done once, when first needed.
+    Scaling has a part that is the same in every fold, such as centring each subject, and a part
+    that is fitted to the fold's training set. The first is done once, when it is first needed, so
+    making a `FoldScaler` costs nothing. It is not safe in threads.
     """
 
-    def __init__(self, settings: Experiment, windows: Windows) -> None:
-        self.settings, self.windows = settings, windows
-        self.scaler = Scaler(settings.normalize, windows.layout, settings.model.keeps_geometry)
-        self._run: ScaledRows | None = None
-        # The labels of the last calibration, and the windows that it used.
-        self._labels = np.empty(0, int)
-        self._used: np.ndarray | None = None
+    def __init__(self, experiment: Experiment, windows: Windows) -> None:
+        self.experiment = experiment
+        self.windows = windows
+        self.scaler = Scaler(experiment.normalize, windows.layout, experiment.model.keeps_geometry)
+        self._shared_scaling: ScaledRows | None = None
+        # With normalize=calibration, the labels decide which windows calibrate their subject.
+        self._calibration_labels = np.empty(0, int)
+        self._is_calibrating: np.ndarray | None = None
 
     def scale(self, fold: Fold, table: pd.DataFrame | None = None) -> FoldData:
-        """Scale one fold. `table` gives permuted labels in place of the windows' own."""
-        table = self.windows.table if table is None else table
+        """Scale one fold. `table` gives other labels, such as permuted ones, for the windows."""
+        if table is None:
+            table = self.windows.table
         with one_blas_thread():
-            run = self._scaled_run(table)
-            scaler, train_x, test_x = scale_fold(self.scaler, run, fold.train, fold.test)
-        split = fold.split or self.settings.split  # the data may have settled its unit
-        rows = (with_blocks(table) if split.unit == "block" else table).iloc[fold.train]
-        present, y = np.unique(rows["label"].to_numpy(), return_inverse=True)
-        calibrating = self._used[fold.train] if self._used is not None and split.by_design else None
-        validation = split.validation_units(), split.validate_every_class, calibrating
-        train = TrainingSet(train_x, y, self.windows.layout, fold.seed, rows, *validation)
-        return FoldData(fold, scaler, train, test_x, tuple(present.tolist()))
+            all_rows = self._scale_all_rows(table)
+            scaler, train_x, test_x = scale_fold(self.scaler, all_rows, fold.train, fold.test)
 
-    def _scaled_run(self, table: pd.DataFrame) -> ScaledRows:
-        """Return `scale_run`'s result, renewed only when the calibration trials change."""
+        split = fold.split or self.experiment.split  # the data may have settled its unit
+        if split.unit == "block":
+            table = with_blocks(table)
+        train_table = table.iloc[fold.train]
+        learnt_classes, y = np.unique(train_table["label"].to_numpy(), return_inverse=True)
+        calibrating = None
+        if self._is_calibrating is not None and split.by_design:
+            calibrating = self._is_calibrating[fold.train]
+        train = TrainingSet(
+            train_x,
+            y,
+            self.windows.layout,
+            fold.seed,
+            train_table,
+            split.validation_units(),
+            split.validate_every_class,
+            calibrating,
+        )
+        return FoldData(fold, scaler, train, test_x, tuple(learnt_classes.tolist()))
+
+    def _scale_all_rows(self, table: pd.DataFrame) -> ScaledRows:
+        """Return the part of the scaling that all folds share."""
+        if self.scaler.mode == "calibration":
+            self._follow_calibration(table)
+        if self._shared_scaling is None:
+            self._shared_scaling = scale_run(
+                self.scaler, self.windows.x, table, self._is_calibrating
+            )
+        return self._shared_scaling
+
+    def _follow_calibration(self, table: pd.DataFrame) -> None:
+        """Drop the shared scaling if these labels make other windows calibrate."""
         labels = table["label"].to_numpy()
-        if self.scaler.mode == "calibration" and not np.array_equal(labels, self._labels):
-            used = Calibration.of(table, self.settings.calibration.trials).used
-            if self._used is None or not np.array_equal(used, self._used):
-                self._run = None
-            self._labels, self._used = labels.copy(), used
-        if self._run is None:
-            self._run = scale_run(self.scaler, self.windows.x, table, self._used)
-        return self._run
+        if np.array_equal(labels, self._calibration_labels):
+            return
+        is_calibrating = Calibration.of(table, self.experiment.calibration.trials).used
+        if self._is_calibrating is None or not np.array_equal(is_calibrating, self._is_calibrating):
+            self._shared_scaling = None
+        self._calibration_labels = labels.copy()
+        self._is_calibrating = is_calibrating

@@ -1,126 +1,132 @@
-"""Planning a run's folds, and finding the leaks that only the data can show."""
+"""The planned run: an experiment with its windows, its folds and the leaks that they have.
+
+A command plans once, with `plan_run`. Whatever it then cross-validates is that run, or a variant of
+it with other labels, windows, folds or settings.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from eegemo.core.errors import warn
-from eegemo.core.text import listed
+from eegemo.data.folds import FoldData
 from eegemo.data.windows import Windows
+from eegemo.experiment.fold_scaler import FoldScaler
+from eegemo.experiment.leaks import find_leaks, warn_of_design
+from eegemo.experiment.overlap import find_overlap
 from eegemo.experiment.settings import Experiment
-from eegemo.splits.design import Design
-from eegemo.splits.folds import Fold, Plan, untrained_rows
-
-FLAG_MEANINGS = {
-    "simulated": "The data are simulated, so the score says nothing about real EEG.",
-    "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
-    "on both sides of the split, or the network was pretrained on test subjects. The score does "
-    "not show that a model recognises the classes.",
-    "transductive": "The test windows were used, without their labels, to scale the features or to "
-    "adapt the network.",
-    "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
-    "model can score by recognising the clip instead of the emotion.",
-}
-# What makes a run leaky, other than shuffled windows, and what to do about it.
-LEAKS = {
-    "subject": "Subjects who have one class are on both sides of the split, so a model can score "
-    "by recognising them. Use split=kfold_people.",
-    "session": "Sessions of one class are on both sides of the split, so a model can score by "
-    "recognising the session. Use split=kfold_people, or record each class in two or more "
-    "sessions and use split.unit=block.",
-    "recording": "Trials cut from one recording of one class are on both sides of the split. Use "
-    "split=kfold_people, or give each recording a single row.",
-    "time": "Trials of one class follow each other in blocks, and a block is on both sides of the "
-    "split, so a model can score by slow drift. Use split=kfold_people, or record two or more "
-    "blocks of each class and use split.unit=block.",
-    "scaling": "Each subject or session is centred on all its trials and then split, so the "
-    "training trials give the test trials' classes away. Use normalize=train or "
-    "normalize=calibration, or hold out whole subjects or sessions.",
-    "pretraining": "The network in model.init was trained on subjects who are tested here. Leave "
-    "them out of either run, with dataset.exclude.",
-}
+from eegemo.prediction.fine_tuning import pretraining_of, require_same_input
+from eegemo.splits.design import Design, with_blocks
+from eegemo.splits.folds import Fold, Plan
 
 
-def plan_run(experiment: Experiment, windows: Windows) -> tuple[Experiment, Plan]:
-    """Return the experiment with its split's unit and its flags settled by the data, and its folds.
+@dataclass(frozen=True, eq=False)
+class PlannedRun:
+    """Everything that is settled before a model is trained.
+
+    A variant keeps the `design`, `leaks` and flags of the run that it was made from.
+
+    Attributes:
+        experiment: With its split's unit and its flags as the data settled them.
+        design: What goes with the class in the study.
+        plan: The folds, and the subjects who have none.
+        scaler: Holds the scaling that all folds share. Variants with the same features share it.
+        leaks: The keys of `LEAKS` that apply to these folds.
+        feature_seconds: How long it took to get the windows.
+    """
+
+    experiment: Experiment
+    windows: Windows
+    design: Design
+    plan: Plan
+    scaler: FoldScaler = field(repr=False)
+    leaks: tuple[str, ...] = ()
+    feature_seconds: float = 0.0
+
+    @classmethod
+    def of(
+        cls, experiment: Experiment, windows: Windows, plan: Plan, feature_seconds: float = 0.0
+    ) -> Self:
+        """Return the run of folds that no split made, such as a saved model's test."""
+        scaler = FoldScaler(experiment, windows)
+        return cls(experiment, windows, Design(windows.table), plan, scaler, (), feature_seconds)
+
+    @property
+    def folds(self) -> list[Fold]:
+        return self.plan.folds
+
+    def scale(self, fold: Fold) -> FoldData:
+        """Return a fold's windows, scaled by the statistics of its training set."""
+        return self.scaler.scale(fold, self.windows.table)
+
+    def with_folds(self, folds: Sequence[Fold]) -> Self:
+        """Return the run with other folds of the same windows."""
+        return replace(self, plan=replace(self.plan, folds=list(folds)))
+
+    def with_windows(self, windows: Windows) -> Self:
+        """Return the run with other features. If the rows differ too, give it other folds next."""
+        return replace(self, windows=windows, scaler=FoldScaler(self.experiment, windows))
+
+    def with_settings(self, **changes: Any) -> Self:
+        """Return the run with other keys, such as `model` or `normalize`, on the same folds."""
+        experiment = self.experiment.replace(**changes)
+        return replace(self, experiment=experiment, scaler=FoldScaler(experiment, self.windows))
+
+    def with_labels(self, labels: np.ndarray) -> Self:
+        """Return the run that these labels would have had. Its split is drawn again for them.
+
+        Raises:
+            UserError: The windows cannot be split with these labels.
+        """
+        table = self.windows.table
+        if self.plan.split.unit == "block":  # other labels must not redraw the blocks
+            table = with_blocks(table)
+        table = table.assign(label=labels)
+        # By chance, permuted labels may put all of a class in one test set, which is no error.
+        split = self.plan.split.replace(allow_untrained_classes=True)
+        plan = self.experiment.plan(table, split)
+        return replace(self, windows=replace(self.windows, table=table), plan=plan)
+
+
+def plan_run(experiment: Experiment, windows: Windows, feature_seconds: float = 0.0) -> PlannedRun:
+    """Split the windows, and settle the experiment's flags by what the folds share.
 
     It warns of whatever in the study's design could mislead a reader of the score.
     """
-    table, asked = windows.table, experiment.split
-    plan, design = experiment.plan(table), Design(table)
-    experiment = experiment.with_pretraining(windows, plan.folds)
+    was_unit_open = experiment.split.unit_is_open
+    plan = experiment.plan(windows.table)
+    design = Design(windows.table)
+    experiment = _with_pretraining(experiment, windows, plan.folds)
     leaks = find_leaks(experiment, design, plan.folds)
-    shares_stimuli = "stimulus" in design.leaks(plan.folds) or experiment.shares_stimuli
+    shares_stimuli = experiment.shares_stimuli or "stimulus" in design.leaks(plan.folds)
     experiment = experiment.replace(
         split=plan.split, shares_recordings=bool(leaks), shares_stimuli=shares_stimuli
     )
-    if asked.unit_is_open and plan.split.unit in ("block", "subject"):
+    warn_of_design(experiment, windows, design, plan, leaks, was_unit_open)
+    scaler = FoldScaler(experiment, windows)
+    return PlannedRun(experiment, windows, design, plan, scaler, tuple(leaks), feature_seconds)
+
+
+def _with_pretraining(
+    experiment: Experiment, windows: Windows, folds: Sequence[Fold]
+) -> Experiment:
+    """Check `model.init` against these windows, and record which test subjects it has seen."""
+    lineage = pretraining_of(experiment.model)
+    if not lineage:
+        return experiment.replace(pretrained_on=(), shares_stimuli=False)
+    require_same_input(
+        experiment.model, experiment.pipeline(), windows.layout, experiment.normalize
+    )
+    latest, *earlier = lineage
+    overlap = find_overlap(latest | {"pretraining": earlier}, experiment.dataset, windows)
+    if overlap.namesakes:
         warn(
-            "Trials of one class were recorded together, in a session, a file or a block, so "
-            f"whole {plan.split.unit}s are held out. Splitting their trials would be leaky."
+            f"model.init was trained on subjects named {', '.join(overlap.namesakes)} too, in "
+            "other data, so these count as new. If they are the same, the run is leaky."
         )
-    for leak in leaks:
-        named = experiment.pretrained_on * (leak == "pretraining")
-        subjects = f" They are {listed(named, most=8)}." if named else ""
-        warn(f"The run is marked as leaky. {LEAKS[leak]}{subjects}")
-    if shares_stimuli and asked.unit_is_open and design.repeats_fix_label:
-        warn(
-            "Subjects see the same stimuli more than once, but whole stimuli cannot be held out, "
-            "so the run is marked as same_stimuli. That needs two or more stimuli in each class, "
-            "and every trial's stimulus named."
-        )
-    if "length" in design.factors and sees_length(experiment):
-        warn(design.findings(["length"])[0])
-    untrained = np.concatenate([untrained_rows(windows.labels, fold) for fold in plan.folds])
-    if len(untrained):
-        names = ", ".join(windows.classes[i] for i in np.unique(windows.labels[untrained]))
-        warn(
-            f"{len(untrained)} test windows of {names} go to a model that was never trained on "
-            "their class, and count as errors. Add trials of it, or choose another split."
-        )
-    _warn_of_erased_classes(experiment, table, plan)
-    for row in plan.left_out:
-        warn(f"Subject {row['subject']} is left out: {row['reason']}.")
-    return experiment, plan
-
-
-def warn_of_flags(flags: Sequence[str]) -> None:
-    """Warn of flags, for a caller that prints no score to show them beside."""
-    for flag in flags:
-        if flag != "simulated":  # the user chose such data, and no split is at fault
-            warn(f"Scores on these folds are marked as {flag}. {FLAG_MEANINGS[flag]}")
-
-
-def find_leaks(experiment: Experiment, design: Design, folds: Sequence[Fold]) -> list[str]:
-    """Return the keys of `LEAKS` that apply. Shuffled windows are leaky anyway, and get none."""
-    if (folds[0].split or experiment.split).unit == "window":
-        return []
-    pretraining = ["pretraining"] * bool(experiment.pretrained_on)
-    scaling = ["scaling"] * design.scaling_leaks(experiment.normalize, folds)
-    return [leak for leak in design.leaks(folds) if leak in LEAKS] + scaling + pretraining
-
-
-def sees_length(experiment: Experiment) -> bool:
-    """Whether the features are of whole trials, so that a trial's length can show in them."""
-    return experiment.pipeline().window.seconds == "trial"
-
-
-def _warn_of_erased_classes(experiment: Experiment, table: pd.DataFrame, plan: Plan) -> None:
-    """Centring windows that all have one class removes that class's effect with the offset."""
-    if experiment.normalize == "subject" and table.groupby("subject")["label"].nunique().max() == 1:
-        warn(
-            "Each subject has only one class, so normalize=subject erases the difference between "
-            "the classes. Use normalize=train."
-        )
-    if experiment.adapt == "none":
-        return
-    tests = [table[["subject", "label"]].iloc[fold.test] for fold in plan.folds]
-    if experiment.adapt == "adabn":
-        tests = [own for test in tests for _, own in test.groupby("subject")]
-    if alone := sum(test["label"].nunique() == 1 for test in tests):
-        warn(
-            f"adapt={experiment.adapt} adapts to {len(tests)} sets of test windows, and in {alone} "
-            "of them all have one class, whose effect it then erases. Use fewer folds, or a split "
-            "of whole subjects who each have every class."
-        )
+    test_rows = np.concatenate([fold.test for fold in folds])
+    test_subjects = set(windows.table["subject"].iloc[test_rows])
+    seen_subjects = tuple(subject for subject in overlap.subjects if subject in test_subjects)
+    return experiment.replace(pretrained_on=seen_subjects, shares_stimuli=overlap.stimuli)

@@ -1,10 +1,9 @@
 """A whole configuration, checked and with every automatic value settled."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
-import numpy as np
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
@@ -18,16 +17,14 @@ from eegemo.data.scaling import Normalize
 from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
-from eegemo.experiment.overlap import find_overlap
 from eegemo.features.base import Feature
 from eegemo.features.fusion import Fusion
 from eegemo.models.base import ArrayModel, Model
 from eegemo.models.recipe import LoggerSettings, TrainerSettings
-from eegemo.prediction.fine_tuning import pretraining_of, require_same_input
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.calibration import Calibration, CalibrationSettings
-from eegemo.splits.folds import Fold, Plan, plan_folds
+from eegemo.splits.folds import Plan, plan_folds
 from eegemo.splits.schemes import Split
 
 
@@ -177,31 +174,15 @@ class Experiment(Settings):
     ) -> Windows:
         return self.data_settings().windows(on_progress, keep_features)
 
-    def plan(self, table: pd.DataFrame) -> Plan:
-        """The folds of these windows. Every command and the DataModule split through this."""
-        plan = plan_folds(table, self.split, self.seed, self.dataset.label_rule())
+    def plan(self, table: pd.DataFrame, split: Split | None = None) -> Plan:
+        """Return the folds of these windows, by the experiment's own split or another."""
+        plan = plan_folds(table, split or self.split, self.seed, self.dataset.label_rule())
         if self.normalize == "session":
             _require_mixed_sessions(table)
         if calibration := self.calibration_of(table):
             calibration.require_tests(table, self.calibration.trials)
             return calibration.restrict(plan, table)
         return plan
-
-    def with_pretraining(self, windows: Windows, folds: Sequence[Fold]) -> Self:
-        """Check `model.init` against these windows, and record which test subjects it has seen."""
-        lineage = pretraining_of(self.model)
-        if not lineage:
-            return self.replace(pretrained_on=(), shares_stimuli=False)
-        require_same_input(self.model, self.pipeline(), windows.layout, self.normalize)
-        overlap = find_overlap(lineage[0] | {"pretraining": lineage[1:]}, self.dataset, windows)
-        if overlap.namesakes:
-            warn(
-                f"model.init was trained on subjects named {', '.join(overlap.namesakes)} too, in "
-                "other data, so these count as new. If they are the same, the run is leaky."
-            )
-        tested = set(windows.table["subject"].iloc[np.concatenate([fold.test for fold in folds])])
-        seen = tuple(subject for subject in overlap.subjects if subject in tested)
-        return self.replace(pretrained_on=seen, shares_stimuli=overlap.stimuli)
 
     def calibration_of(self, table: pd.DataFrame) -> Calibration | None:
         """Which of these windows calibrate and which are scored, with `normalize=calibration`."""

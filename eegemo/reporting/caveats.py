@@ -8,7 +8,7 @@ from eegemo.evaluation.metrics import window_confusions
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import never_predicted
 from eegemo.evaluation.summary import Results
-from eegemo.experiment.planning import LEAKS
+from eegemo.experiment.leaks import LEAKS
 from eegemo.reporting.wording import STIMULI_UNKNOWN, describe_shares
 from eegemo.splits.design import describe_factors
 

@@ -21,11 +21,11 @@ import numpy as np
 from eegemo.core.atomic import write_text
 from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import warn
-from eegemo.data.windows import Windows
+from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.metrics import window_confusions
 from eegemo.evaluation.run import Run
-from eegemo.evaluation.runner import Listener
 from eegemo.evaluation.summary import Results
+from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
 from eegemo.models.recipe import EpochRow, LoggerSettings
 from eegemo.reporting.figures import Picture
@@ -58,14 +58,15 @@ class WandbLogger(Listener):
     def on_progress(self, share: float, activity: str) -> None:
         self.inner.on_progress(share, activity)
 
-    def on_start(
-        self, experiment: Experiment, windows: Windows, folder: Path, n_folds: int, n_kept: int
-    ) -> None:
-        self.inner.on_start(experiment, windows, folder, n_folds, n_kept)
+    def on_folder(self, folder: Path) -> None:
+        self.inner.on_folder(folder)
+
+    def on_start(self, planned: PlannedRun, folder: Path, n_kept: int) -> None:
+        self.inner.on_start(planned, folder, n_kept)
         self.logged_marker = folder / "wandb" / "logged"
         # An agent waits for a score, even from a candidate that was finished and logged before.
         if under_wandb_agent() or not self.logged_marker.exists():
-            self._open(experiment, folder)
+            self._open(planned.experiment, folder)
 
     def _open(self, experiment: Experiment, folder: Path) -> None:
         """Join the caller's W&B run, or start one. If W&B cannot be reached, it logs offline."""

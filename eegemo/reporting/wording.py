@@ -2,7 +2,7 @@
 
 from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.summary import Results, Shares
-from eegemo.experiment.planning import FLAG_MEANINGS
+from eegemo.experiment.leaks import FLAG_MEANINGS
 
 # Two flags mean something else when `eegemo score` tests a saved model.
 _SCORED_MODEL_MEANINGS = FLAG_MEANINGS | {

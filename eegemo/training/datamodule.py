@@ -16,11 +16,11 @@ from eegemo.core.seeds import derive_seed
 from eegemo.data.folds import FoldData
 from eegemo.data.settings import Adapt
 from eegemo.data.windows import Windows
-from eegemo.experiment.fold_scaler import FoldScaler
-from eegemo.experiment.planning import plan_run, warn_of_flags
+from eegemo.experiment.leaks import warn_of_flags
+from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.features.base import Layout
-from eegemo.splits.folds import Fold, Plan
+from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
 
 Batch = tuple[torch.Tensor, torch.Tensor]
@@ -236,10 +236,12 @@ class EEGDataModule(LightningDataModule):
             raise UserError("batch_size must be 2 or more, and validation_share from 0 to under 1.")
 
     @classmethod
-    def of_scaled(cls, experiment: Experiment, windows: Windows, scaled: FoldData) -> Self:
+    def of_scaled(cls, planned: PlannedRun, scaled: FoldData) -> Self:
         """Wrap a fold that is already scaled, so that a run's folds share their windows."""
-        data = cls(experiment, scaled.fold.number, scaled.fold.subject)
-        data.windows, data.scaled = windows, scaled
+        data = cls(planned.experiment, scaled.fold.number, scaled.fold.subject)
+        data.planned = planned
+        data.windows = planned.windows
+        data.scaled = scaled
         return data
 
     def prepare_data(self) -> None:
@@ -262,21 +264,21 @@ class EEGDataModule(LightningDataModule):
         if not chosen:
             numbers = ", ".join(str(fold.number) for fold in self._folds)
             raise UserError(f"There is no fold {number}. The folds are {numbers}.")
-        return FoldScaler(self.experiment, self.windows).scale(chosen[0])
+        return self.planned.scale(chosen[0])
 
     @functools.cached_property
-    def _planned(self) -> tuple[Experiment, Plan]:
+    def planned(self) -> PlannedRun:
         """The experiment and its folds as `train` settles them, with the same warnings."""
         return plan_run(self.experiment, self.windows)
 
     @property
     def flags(self) -> list[str]:
         """Which of `simulated`, `leaky`, `transductive` and `same_stimuli` apply to its scores."""
-        return [flag for flag, raised in self._planned[0].flags.items() if raised]
+        return [flag for flag, raised in self.planned.experiment.flags.items() if raised]
 
     @functools.cached_property
     def _folds(self) -> list[Fold]:
-        folds = self._planned[1].folds
+        folds = self.planned.folds
         warn_of_flags(self.flags)
         subjects = list(dict.fromkeys(fold.subject for fold in folds))
         if self.subject is None and len(subjects) == 1:

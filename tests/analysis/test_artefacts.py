@@ -12,7 +12,7 @@ from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
 from eegemo.electrodes.caps import directions_of
 from eegemo.electrodes.channels import CHANNEL_SETS
-from eegemo.evaluation.runner import Listener
+from eegemo.evaluation.listener import Listener
 from eegemo.features.base import Block, Feature, Layout
 from tests.support.deap import random_deap, write_deap
 

@@ -6,7 +6,7 @@ import pytest
 import eegemo
 from eegemo.analysis.permutation import Retrainer, permutation_test
 from eegemo.data.windows import Windows
-from eegemo.evaluation.runner import Runner
+from eegemo.evaluation.interim import Runner
 from tests.support.windows import make_table, vector_layout
 
 

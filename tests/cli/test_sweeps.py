@@ -10,7 +10,7 @@ from eegemo.cli import launch
 from eegemo.cli.hydra import Request
 from eegemo.cli.launch import take_slot
 from eegemo.core.environment import divide_machine
-from eegemo.evaluation.runner import Runner
+from eegemo.evaluation import cross_validation
 from eegemo.models.knn import NearestNeighbours
 from tests.support.commands import QUICK, SMALL_DATA, results_in, run_apart
 
@@ -48,7 +48,7 @@ def test_a_sweep_writes_its_page_and_resumes(cli, tmp_path, monkeypatch):
     words = ["train", "-m", *SMALL_DATA, "model=knn", "model.k=3,5", "out=s"]
     assert "beat chance" in cli(*words).ok().out
     assert "plv + knn (k 3)" in (tmp_path / "s/report.html").read_text("utf-8")
-    monkeypatch.setattr(Runner, "fit", None)
+    monkeypatch.setattr(cross_validation, "fit_fold", None)
     cli(*words).ok()
     assert "different configuration" in cli(*words, "seed=1").refusal()
 

@@ -32,13 +32,13 @@ def test_the_winner_is_best_by_validation_whatever_the_test_labels(cli, monkeypa
 
     plan_run = runner.plan_run
 
-    def permute_test_labels(experiment, windows):
-        experiment, plan = plan_run(experiment, windows)
+    def permute_test_labels(experiment, windows, feature_seconds):
+        planned = plan_run(experiment, windows, feature_seconds)
         table, column = windows.table, windows.table.columns.get_loc("label")
-        for fold in plan.folds:
+        for fold in planned.folds:
             table.iloc[fold.test, column] = table["label"].to_numpy()[fold.test][::-1]
         vars(windows).pop("labels", None)
-        return experiment, plan
+        return planned
 
     monkeypatch.setattr(runner, "plan_run", permute_test_labels)
     cli(*TUNE, RANGE, "out=permuted").ok()

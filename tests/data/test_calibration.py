@@ -9,12 +9,11 @@ from scipy.stats import zscore
 
 import eegemo
 from eegemo.data.windows import Windows
-from eegemo.evaluation.runner import Runner
 from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.features.base import Block, Layout
-from eegemo.models.base import FitContext
 from eegemo.splits.calibration import Calibration
 from eegemo.splits.grouping import TRIAL_KEY
+from tests.support.folds import fit_folds
 from tests.support.windows import make_table, vector_layout
 
 SPLITS = ["kfold_people", "loso", "holdout", "kfold", "kfold_pooled", "session", "holdout_windows"]
@@ -56,8 +55,7 @@ def configure(normalize, *words):
 
 
 def answers(experiment, windows, folds):
-    fitter = Runner(experiment, windows)
-    return np.concatenate([fitter.fit(f, windows.table, FitContext()).probabilities for f in folds])
+    return np.concatenate([fit.probabilities for fit in fit_folds(experiment, windows, folds)])
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,11 @@ import pytest
 
 import eegemo
 from eegemo.analysis.noise import NoiseTwin
-from eegemo.evaluation.runner import Runner
-from eegemo.models.base import FitContext
 from eegemo.splits.design import Design
 from eegemo.splits.folds import plan_folds
 from tests.support.commands import QUICK, SMALL_DATA, TINY_NETWORK, balanced, evaluate
 from tests.support.deap import random_deap, write_deap
+from tests.support.folds import fit_folds
 from tests.support.windows import make_table
 
 
@@ -56,12 +55,18 @@ def test_the_test_side_has_no_say_in_scaler_epoch_or_weights(words):
     experiment = eegemo.configure(*SMALL_DATA, *words)
     windows = experiment.windows()
     fold = plan_folds(windows.table, experiment.split, 0).folds[0]
-    honest = Runner(experiment, windows).fit(fold, windows.table, FitContext())
+    scalers = []
+
+    def keep_scaler(planned, fitted):
+        scalers.append(fitted.data.scaler)
+        return fitted
+
+    (honest,) = fit_folds(experiment, windows, [fold], keep_models=True, after_fit=keep_scaler)
     windows.x[fold.test] *= 1000
     windows.table.loc[fold.test, "label"] = 1 - windows.labels[fold.test]
-    spoilt = Runner(experiment, windows).fit(fold, windows.table, FitContext())
+    (spoilt,) = fit_folds(experiment, windows, [fold], keep_models=True, after_fit=keep_scaler)
     assert spoilt.chosen == honest.chosen
-    np.testing.assert_equal(spoilt.data.scaler.tensors, honest.data.scaler.tensors)
+    np.testing.assert_equal(scalers[1].tensors, scalers[0].tensors)
     np.testing.assert_equal(spoilt.classifier.tensors(), honest.classifier.tensors())
     assert not np.allclose(spoilt.probabilities, honest.probabilities)
 

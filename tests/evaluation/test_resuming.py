@@ -6,9 +6,10 @@ import torch
 
 import eegemo
 from eegemo import DataWarning, UserError
-from eegemo.core import registry
+from eegemo.core import code_digest, registry
 from eegemo.evaluation import workers
-from eegemo.evaluation.runner import Listener, run_experiment
+from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.evaluation.workers import worker_environments
 from eegemo.models.knn import NearestNeighbours
 from eegemo.models.network import ResidualCnnModel
@@ -41,7 +42,9 @@ class Halt(Listener):
 def run_until(epoch, out, *words):
     listener = Halt(epoch)
     with pytest.raises(MemoryError):
-        run_experiment(eegemo.configure(*LONG, *words, f"out={out}"), listener, "")
+        run_planned(
+            plan_training(eegemo.configure(*LONG, *words, f"out={out}"), listener), listener, ""
+        )
     return listener
 
 
@@ -113,7 +116,7 @@ def test_jobs_give_the_predictions_of_one_after_another(tmp_path, monkeypatch):
         return eegemo.evaluate(experiment.replace(model=Local(**dict(experiment.model))))
 
     monkeypatch.setitem(registry._REGISTERED["model"], "local", Local)
-    monkeypatch.setattr(workers, "_PLENTY", 1)
+    monkeypatch.setattr(workers, "_WAITING_ITEMS_TO_QUEUE_AHEAD", 1)
     words, threads = [*WORDS, "save=all"], torch.get_num_threads()
     share = worker_environments(eegemo.configure(*words, "jobs=2"), 3)[0]["OMP_NUM_THREADS"]
     torch.set_num_threads(int(share))
@@ -132,9 +135,25 @@ def test_each_job_gets_its_own_gpu(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6")
 
     def gpus(*words):
-        found = worker_environments(eegemo.configure(*words), n_folds=9)
+        found = worker_environments(eegemo.configure(*words), n_items=9)
         return [variables.get("CUDA_VISIBLE_DEVICES") for variables in found]
 
     assert gpus("jobs=auto") == ["4", "6"]
     assert gpus("jobs=3") == ["4", "6", "4"]
     assert gpus("jobs=2", "trainer.accelerator=cpu") == gpus("jobs=2", "model=svm") == [None] * 2
+
+
+def test_an_edit_of_eegemos_models_is_refused_and_an_upgrade_is_told(tmp_path, monkeypatch):
+    expected = evaluate(tmp_path, *QUICK).predictions
+    for name in ("results.json", "cells/subject-02.safetensors"):
+        (tmp_path / name).unlink()
+    monkeypatch.setitem(code_digest._FILE_HASHES, "models/knn.py", "edited")
+    with pytest.raises(UserError, match="eegemo's own code has changed"):
+        evaluate(tmp_path, *QUICK)
+
+    monkeypatch.setattr(code_digest, "__version__", "99.0")
+    listener, notes = Listener(), []
+    listener.on_note = notes.append
+    planned = plan_training(eegemo.configure(*QUICK, f"out={tmp_path}"), listener)
+    assert run_planned(planned, listener, "").predictions.equals(expected)
+    assert ["another version" in note for note in notes] == [True]

@@ -5,13 +5,13 @@ import subprocess
 import sys
 import time
 
-import filelock
 import pandas as pd
 import pytest
 
 import eegemo
 from eegemo import UserError
-from eegemo.evaluation.runner import Runner
+from eegemo.core.output_folder import RUN, OutputFolder
+from eegemo.evaluation import cross_validation
 from tests.support.commands import (
     QUICK,
     SMALL_DATA,
@@ -131,7 +131,7 @@ def test_a_run_never_overwrites_another(cli, tmp_path, monkeypatch):
     cli("train", *QUICK).ok()
     first, _ = sorted((tmp_path / "runs").iterdir())
     before = (first / "results.json").read_bytes()
-    monkeypatch.setattr(Runner, "fit", None)
+    monkeypatch.setattr(cross_validation, "fit_fold", None)
     cli("train", *QUICK, f"out={first}").ok()
     assert "seed was 0, now 1" in cli("train", *QUICK, "seed=1", f"out={first}").refusal()
     assert "holds other files" in cli("train", *QUICK, "out=runs").refusal()
@@ -139,7 +139,7 @@ def test_a_run_never_overwrites_another(cli, tmp_path, monkeypatch):
 
 
 def test_a_folder_in_use_is_refused(tmp_path):
-    with filelock.FileLock(tmp_path / "cells/.lock"):
+    with OutputFolder(tmp_path, RUN).claim():
         assert "Another run is writing" in run_apart("train", *QUICK, f"out={tmp_path}").refusal()
 
 

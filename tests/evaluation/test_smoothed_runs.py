@@ -8,9 +8,8 @@ import pytest
 import eegemo
 from eegemo.analysis.comparison import compare
 from eegemo.evaluation.results import prediction_table, smoothed
-from eegemo.evaluation.runner import Runner
-from eegemo.models.base import FitContext
 from tests.support.commands import QUICK, balanced, evaluate
+from tests.support.folds import fit_folds
 from tests.support.windows import make_table
 
 WEAK = [*QUICK, "dataset.effect=0.5", "model=logreg", "model.C=[0.1,1]"]
@@ -64,7 +63,7 @@ def test_test_labels_change_no_prediction():
     windows = experiment.windows()
     fold, answers = experiment.plan(windows.table).folds[0], []
     for _ in range(2):
-        fitted = Runner(experiment, windows).fit(fold, windows.table, FitContext())
+        (fitted,) = fit_folds(experiment, windows, [fold])
         answers.append(prediction_table(windows, [fold], [fitted.probabilities], experiment))
         windows.table.loc[fold.test, "label"] = np.roll(windows.labels[fold.test], 3)
     assert not answers[0].pop("label").equals(answers[1].pop("label"))

@@ -11,13 +11,13 @@ from sklearn.preprocessing import StandardScaler
 import eegemo
 from eegemo.core import threads
 from eegemo.data.windows import Windows
-from eegemo.evaluation import runner
-from eegemo.evaluation.runner import Runner
+from eegemo.evaluation import cross_validation
 from eegemo.features.base import Feature
 from eegemo.models.base import FitContext
 from eegemo.models.ridge import Ridge
 from eegemo.splits.grouping import group_ids
 from tests.support.commands import QUICK, evaluate
+from tests.support.folds import fit_folds
 from tests.support.windows import make_table, training_set, vector_layout
 
 FEW_AND_MANY = [6, 400]  # values, beside about 200 windows: the primal and the dual problem
@@ -41,9 +41,10 @@ def test_a_fold_is_scikit_learns_scaler_and_ridge_classifier(size, classes, tria
     x, y = 50 + 3 * noisy(table, size), table["label"].to_numpy()
     windows = Windows(x, table, vector_layout(size), tuple("abc")[:classes])
     experiment = eegemo.configure("model=ridge", f"model.class_weight={weight}", "split=loso")
-    fitter = Runner(experiment, windows)
-    for fold in experiment.plan(table).folds:
-        done = fitter.fit(fold, table, FitContext())
+    folds = experiment.plan(table).folds
+    for fold, done in zip(
+        folds, fit_folds(experiment, windows, folds, keep_models=True), strict=True
+    ):
         z = StandardScaler().fit(x[fold.train]).transform(x.astype(float))
         reference = RidgeClassifier(alpha=10 * size).fit(z[fold.train], y[fold.train])
         tensors = done.classifier.tensors()
@@ -112,13 +113,13 @@ def test_log_covariance_is_scipys_logarithm_of_the_covariance(channels):
 
 @pytest.mark.parametrize("normalize", ["train", "calibration"])
 def test_folds_in_threads_give_the_answers_of_folds_in_turn(tmp_path, monkeypatch, normalize):
-    fitters, fit = set(), runner.Runner.fit
+    fitters, fit = set(), cross_validation.fit_fold
     monkeypatch.setattr(
-        runner.Runner, "fit", lambda *a: fitters.add(threading.get_ident()) or fit(*a)
+        cross_validation, "fit_fold", lambda *a: fitters.add(threading.get_ident()) or fit(*a)
     )
 
     def predictions(count):
-        for module in (threads, runner):
+        for module in (threads, cross_validation):
             monkeypatch.setattr(module, "thread_count", lambda: count)
         words = [*QUICK, "model=ridge", "split=loso", f"normalize={normalize}"]
         return evaluate(tmp_path / str(count), *words).predictions

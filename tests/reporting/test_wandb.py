@@ -9,8 +9,8 @@ import pytest
 import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
+from eegemo.evaluation import cross_validation
 from eegemo.evaluation.flags import FLAGS
-from eegemo.evaluation.runner import Runner
 from tests.support.commands import QUICK, SMALL_DATA, TINY_NETWORK, balanced, evaluate, results_in
 
 BLOCK, HEADER = 32768, 7
@@ -159,7 +159,7 @@ def test_a_wandb_failure_loses_no_result(cli, monkeypatch, owner, name):
 
 
 def test_a_failed_experiment_closes_its_run_as_failed(cli, monkeypatch, tmp_path):
-    monkeypatch.setattr(Runner, "fit", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(cross_validation, "fit_fold", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cli("train", *QUICK, "logger=wandb", "out=run")
     assert [record.exit_code for record in records(tmp_path / "run", "exit")] == [1]

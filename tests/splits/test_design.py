@@ -117,8 +117,8 @@ def test_a_single_subject_with_one_class_sessions_is_noticed():
 def test_scaling_by_a_group_on_both_sides_is_leaky(ridge, normalize, split, leaky):
     chosen = ridge.replace(normalize=normalize, split=Split.from_dict(split).resolve("trial"))
     with collect_warnings() as warned:
-        planned, _ = plan_run(chosen, simulate("Sessions of two or four trials", 0))
-    assert planned.flags["leaky"] == any("centred" in text for text in warned) == leaky
+        planned = plan_run(chosen, simulate("Sessions of two or four trials", 0))
+    assert planned.experiment.flags["leaky"] == any("centred" in text for text in warned) == leaky
 
 
 @pytest.mark.parametrize(("seconds", "warns"), [("trial", True), (3, False)])

@@ -9,10 +9,10 @@ import torch
 from sklearn.metrics import balanced_accuracy_score
 
 import eegemo
-from eegemo.evaluation.fitting import fit_network
 from eegemo.experiment.planning import plan_run
 from eegemo.models.recipe import FitContext
 from eegemo.networks.adaptation import Coral, DomainAdversary
+from eegemo.training.fitting import fit_network
 from tests.support.commands import evaluate
 from tests.support.lightning import WORDS, lightning_may_warn
 

@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import eegemo
-from eegemo.evaluation.fitting import fit_network
 from eegemo.models.recipe import FitContext
+from eegemo.training.fitting import fit_network
 from eegemo.training.trainer import automatic_precision
 from tests.support.commands import QUICK, evaluate
 from tests.support.lightning import WORDS, datamodule, lightning_may_warn, of_run

@@ -17,8 +17,8 @@ from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import TrainingSet
 from eegemo.data.windows import Windows
 from eegemo.electrodes.channels import CHANNEL_SETS, match_channels
+from eegemo.evaluation.interim import Runner
 from eegemo.evaluation.results import describe_protocol
-from eegemo.evaluation.runner import Runner
 from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.experiment.settings import Experiment
 from eegemo.features.connectivity import LogCovariance

@@ -17,9 +17,11 @@ from eegemo.analysis.explain.variants import Cut, Variants
 from eegemo.core.atomic import explain_write_errors, write_json
 from eegemo.core.code_digest import model_code_digest
 from eegemo.core.errors import UserError, collect_warnings
+from eegemo.evaluation.interim import new_folder, require_empty
+from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.results import gather_results, prediction_table
-from eegemo.evaluation.run_folder import essential, new_folder, require_empty
-from eegemo.evaluation.runner import Listener, run_label
+from eegemo.evaluation.runner import run_label
+from eegemo.experiment.keys import essential
 from eegemo.experiment.planning import plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel
@@ -49,7 +51,8 @@ def run_explanation(experiment: Experiment, listener: Listener, command: str) ->
     began = time.perf_counter()
     windows = experiment.windows(listener.on_sources)
     feature_seconds = time.perf_counter() - began
-    experiment, plan = plan_run(experiment, windows)
+    planned = plan_run(experiment, windows, feature_seconds)
+    experiment, plan = planned.experiment, planned.plan
     origin = {
         "config": experiment.to_dict(),
         "digest": windows.digest() + model_code_digest(experiment.model),
@@ -73,9 +76,7 @@ def run_explanation(experiment: Experiment, listener: Listener, command: str) ->
     finished, tests = answer_cuts(variants, plan.folds, cuts, retrain, listener.on_progress)
     whole = [fitted.probabilities for fitted in finished]
     predictions = prediction_table(windows, plan.folds, whole, experiment)
-    run = gather_results(
-        experiment, windows, plan, finished, predictions, command, feature_seconds, windows.digest()
-    )
+    run = gather_results(planned, finished, predictions, command, windows.digest())
     rank = functools.partial(_ranking, scoring, whole, compared=n_bands + n_electrodes)
     channels = [str(name) for name in windows.layout.channels]
     results = {

@@ -10,9 +10,9 @@ from eegemo.analysis.explain.variants import Cut, Variant, Variants
 from eegemo.core.errors import warn
 from eegemo.data.scaling import ScaledRows
 from eegemo.data.windows import Windows
+from eegemo.evaluation.interim import Runner
 from eegemo.evaluation.intervals import Sample
 from eegemo.evaluation.results import smoothed
-from eegemo.evaluation.runner import Runner
 from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Classifier, Fitted

@@ -35,7 +35,7 @@ def run(options: Namespace) -> None:
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import answered_query
     from eegemo.core.csvfile import write_csv
-    from eegemo.evaluation.run_folder import new_folder, require_empty
+    from eegemo.evaluation.interim import new_folder, require_empty
     from eegemo.reporting.check_report import write_check_report
 
     if answered_query(options):

@@ -1,0 +1,151 @@
+"""The finished folds and the checkpoints from which a cross-validation resumes.
+
+A finished fold is `NAME.safetensors`, whose header records the data and the code that it came from.
+An unfinished network is Lightning's `NAME.DATA.CODE.ckpt`, which has those two digests in its name.
+"""
+
+import contextlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eegemo.core.output_folder import FolderError
+from eegemo.core.tensorfile import (
+    DamagedFileError,
+    Tensors,
+    read_tensors,
+    under_prefix,
+    with_prefix,
+    write_tensors,
+)
+from eegemo.evaluation.run import RUN_FORMAT
+from eegemo.experiment.planning import PlannedRun
+from eegemo.models.base import ArrayModel, Fitted, Validation
+from eegemo.splits.folds import Fold
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a finished fold or a checkpoint came from.
+
+    Attributes:
+        data: The digest of the windows; see `Windows.digest`.
+        code: The digest of the model's code. Format 1 stored none.
+        format: The run format of a finished fold.
+    """
+
+    data: str
+    code: str | None
+    format: int | None = None
+
+
+@dataclass(frozen=True)
+class FoldStore:
+    """A folder of finished folds and checkpoints.
+
+    It trusts what it finds, so its maker must first check `stored_origins`.
+
+    Attributes:
+        path: The folder, which need not exist.
+        data_digest: With `code_digest`, the origin that is recorded for new work.
+    """
+
+    path: Path
+    data_digest: str
+    code_digest: str
+
+    def checkpoint(self, fold_name: str) -> Path:
+        """Return where a fold's unfinished network is kept."""
+        return self.path / f"{fold_name}.{self.data_digest}.{self.code_digest}.ckpt"
+
+    def adopt_checkpoints(self) -> None:
+        """Give checkpoints of an accepted origin the names that this run looks for."""
+        for path in _checkpoints_in(self.path):
+            fold_name = path.stem.rsplit(".", 2)[0]
+            path.replace(self.checkpoint(fold_name))
+
+    def save(self, planned: PlannedRun, fold: Fold, fitted: Fitted) -> None:
+        """Store a fold's result, with its classifier if it has one, and drop its checkpoint."""
+        tensors = {"probabilities": fitted.probabilities, "embedding": fitted.embedding}
+        if fitted.validation:
+            tensors |= with_prefix("validation", vars(fitted.validation))
+        if fitted.classifier and not planned.experiment.model.cannot_save:
+            tensors |= with_prefix("classifier", fitted.classifier.tensors())
+        header = {
+            "format": RUN_FORMAT,
+            "data_digest": self.data_digest,
+            "code": self.code_digest,
+            "curve": fitted.curve,
+            "chosen": fitted.chosen,
+            "seconds": fitted.seconds,
+        }
+        write_tensors(self._fold_file(fold), tensors, header)
+        self.checkpoint(fold.name).unlink(missing_ok=True)
+
+    def finished(self, planned: PlannedRun, with_models: bool = False) -> dict[str, Fitted]:
+        """Return, by name, the results of the run's folds that an earlier attempt finished.
+
+        Args:
+            with_models: Count only the folds that were stored with their classifier.
+        """
+        results = {}
+        for fold in planned.folds:
+            try:
+                tensors, header = read_tensors(self._fold_file(fold))
+            except DamagedFileError:  # an absent or damaged fold is trained again
+                continue
+            fitted = _stored_result(tensors, header)
+            if len(fitted.probabilities) != len(fold.test):
+                raise FolderError(
+                    f"The split has changed since {self.path.parent} began. Choose another out."
+                )
+            if not with_models:
+                results[fold.name] = fitted
+            elif weights := under_prefix("classifier", tensors):
+                model = planned.experiment.model
+                n_outputs = _n_outputs(planned, fold)
+                classifier = model.restore(planned.windows.layout, n_outputs, weights)
+                results[fold.name] = replace(fitted, classifier=classifier)
+        return results
+
+    def _fold_file(self, fold: Fold) -> Path:
+        return self.path / f"{fold.name}.safetensors"
+
+
+def stored_origins(folder: Path) -> dict[Path, Origin]:
+    """Return the origin of each readable fold and checkpoint in a store's folder."""
+    origins = {}
+    for path in folder.glob("*.safetensors"):
+        with contextlib.suppress(DamagedFileError):
+            _, header = read_tensors(path)
+            origins[path] = Origin(header["data_digest"], header.get("code"), header.get("format"))
+    for path in _checkpoints_in(folder):
+        _, data_digest, code_digest = path.stem.rsplit(".", 2)
+        origins[path] = Origin(data_digest, code_digest)
+    return origins
+
+
+def _checkpoints_in(folder: Path) -> list[Path]:
+    return list(folder.glob("*.*.*.ckpt"))
+
+
+def _stored_result(tensors: Tensors, header: dict[str, Any]) -> Fitted:
+    validation = under_prefix("validation", tensors)
+    return Fitted(
+        classifier=None,
+        chosen=header["chosen"],
+        validation=Validation(**validation) if validation else None,
+        probabilities=tensors["probabilities"],
+        embedding=tensors["embedding"],
+        curve=header["curve"],
+        seconds=header["seconds"],
+    )
+
+
+def _n_outputs(planned: PlannedRun, fold: Fold) -> int:
+    """A classical model knows only its training set's classes, and a network has them all."""
+    if isinstance(planned.experiment.model, ArrayModel):
+        return len(np.unique(planned.windows.labels[fold.train]))
+    return len(planned.windows.classes)

@@ -1,0 +1,164 @@
+"""Checking that the work in a run folder came from the same data and the same model code.
+
+Digests settle that for work of this installation. After an upgrade they differ in any case: the
+features by rounding, and the code digest in its prefix. The run then resumes if its trials are the
+same and no data file is newer than it, and the user is told what cannot be checked.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from eegemo.core.code_digest import installed_versions
+from eegemo.core.errors import warn
+from eegemo.core.output_folder import FolderError
+from eegemo.evaluation.fold_store import Origin
+from eegemo.experiment.settings import Experiment
+from eegemo.legacy import is_other_version, modified_since, plugin_files
+
+# The versions of eegemo, Python and the libraries with which the run began.
+VERSIONS = "cells/versions.json"
+# A data digest begins with the checksum of the features. The rest describes the trials.
+_FEATURE_DIGITS = 8
+
+
+@dataclass(frozen=True)
+class EarlierWork:
+    """What earlier attempts left in a run folder.
+
+    Attributes:
+        origins: For each finished fold and checkpoint, what it came from.
+        finished_digest: The data digest in `results.json`, or None if the run is unfinished.
+        began: The POSIX time of the oldest of those files.
+    """
+
+    folder: Path
+    origins: Mapping[Path, Origin]
+    finished_digest: str | None
+    began: float
+
+    def require_origin(
+        self, experiment: Experiment, wanted: Origin, on_note: Callable[[str], None]
+    ) -> None:
+        """Refuse work that came from other data or other model code than `wanted`."""
+        assert wanted.code is not None
+        of_other_version = []
+        of_this_version = []
+        for origin in self.origins.values():
+            if is_other_version(origin.code, wanted.code):
+                of_other_version.append(origin)
+            else:
+                of_this_version.append(origin)
+
+        self._require_same_data(experiment, wanted.data, of_other_version, on_note)
+        if any(origin.code != wanted.code for origin in of_this_version):
+            self._refuse_other_code("The model's code")
+        if not of_other_version:
+            return
+        if self._stored_versions() == installed_versions():
+            # Nothing was upgraded, so eegemo's own files have been edited.
+            self._refuse_other_code("eegemo's own code")
+        else:
+            self._tell_of_upgrade(experiment, on_note)
+
+    def _require_same_data(
+        self,
+        experiment: Experiment,
+        wanted: str,
+        of_other_version: list[Origin],
+        on_note: Callable[[str], None],
+    ) -> None:
+        """Refuse other trials, and other features unless another version's rounding explains them.
+
+        An earlier release stored fewer checksums, so a stored digest is compared as a prefix.
+        """
+        if self.finished_digest is None:
+            digests = {origin.data for origin in self.origins.values()}
+        else:
+            digests = {self.finished_digest}
+        differing = {digest for digest in digests if not wanted.startswith(digest)}
+        may_be_rounded = {origin.data for origin in of_other_version}
+        for digest in differing:
+            has_same_trials = wanted[_FEATURE_DIGITS:].startswith(digest[_FEATURE_DIGITS:])
+            if not has_same_trials or digest not in may_be_rounded:
+                raise self._other_data_error()
+        if any(len(digest) < len(wanted) for digest in digests):
+            self._warn_of_newer_tables(experiment)
+        if differing:
+            self._require_untouched_files(experiment, on_note)
+
+    def _require_untouched_files(
+        self, experiment: Experiment, on_note: Callable[[str], None]
+    ) -> None:
+        """Let file times stand in for the checksum of features that another version computed."""
+        plugins = plugin_files([experiment.dataset, *experiment.feature.parts()])
+        if modified_since([*_data_files(experiment), *plugins], self.began):
+            raise self._other_data_error()
+        # A plugin's features may depend on files that eegemo does not know of.
+        tell = warn if plugins else on_note
+        tell(
+            f"The run in {self.folder} began under another version of eegemo or Python, and its "
+            "features differ from today's. That is taken to be rounding, since no data or plugin "
+            "file is newer than the run. If you have changed any, choose another out."
+        )
+
+    def _warn_of_newer_tables(self, experiment: Experiment) -> None:
+        """An earlier release kept no checksum of the trials' order, so file times must tell."""
+        files = _data_files(experiment)
+        root = experiment.dataset.root
+        if root and root.is_file():  # it is a manifest
+            files.append(root)
+        if newer := modified_since(files, self.began):
+            warn(
+                f"{newer[0]} is newer than the run in {self.folder}, whose release did not record "
+                "the trials' order. If you have added or corrected it, as in a column `position`, "
+                "these results do not follow that: choose another out."
+            )
+
+    def _refuse_other_code(self, whose_code: str) -> None:
+        """Refuse to go on with an unfinished run. A finished one is shown, with a warning."""
+        if self.finished_digest is None:
+            raise FolderError(
+                f"{whose_code} has changed since the run in {self.folder} began, so its score "
+                "would blend two models. Undo the change, or choose another out."
+            )
+        warn(
+            f"{whose_code} has changed since {self.folder} was made, and these are its old "
+            "results. Choose another out to train again."
+        )
+
+    def _tell_of_upgrade(self, experiment: Experiment, on_note: Callable[[str], None]) -> None:
+        """Say that the kept folds come from other versions, and what that hides."""
+        began_under = (
+            f"The run in {self.folder} began under another version of eegemo, Python or a library"
+        )
+        model = experiment.model
+        plugins = plugin_files([model])
+        if not plugins and not model.named_code():
+            on_note(f"{began_under}. Its finished work is kept: to train anew, choose another out.")
+            return
+        # A newer file is not refused, because reinstalling a plugin also renews its files.
+        newer = modified_since(plugins, self.began)
+        evidence = f" {newer[0]} is newer than the run." if newer else ""
+        warn(
+            f"{began_under}, so a change to the code of model={model.name} since then cannot be "
+            f"detected.{evidence} If you have edited it, choose another out."
+        )
+
+    def _stored_versions(self) -> object:
+        """Return the versions with which the run began, or None if its release kept none."""
+        try:
+            return json.loads((self.folder / VERSIONS).read_text("utf-8"))
+        except (OSError, ValueError):
+            return None
+
+    def _other_data_error(self) -> FolderError:
+        return FolderError(
+            f"The data or their features have changed since the run in {self.folder} began. "
+            "Choose another out."
+        )
+
+
+def _data_files(experiment: Experiment) -> list[Path]:
+    return [Path(file) for source in experiment.dataset.sources() for file in source.files]

@@ -1,0 +1,46 @@
+"""A config as flat, dotted keys, and which of them can change a result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+# Keys that begin like this change where things are or what is shown, and never a run's result.
+_INCIDENTAL = (
+    "out",
+    "cache",
+    "report",
+    "jobs",
+    "logger.",
+    "audit.",
+    "explain.",
+    "dataset.root",
+    "dataset.title",
+    "trainer.enable_",
+    "trainer.profiler",
+    "trainer.checkpoint_minutes",
+)
+
+
+def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested settings under dotted keys, as they are typed.
+
+    Examples:
+        >>> flatten({"seed": 0, "model": {"name": "svm"}})
+        {'seed': 0, 'model.name': 'svm'}
+    """
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def is_incidental(key: str) -> bool:
+    """Whether a dotted key leaves a run's result as it is."""
+    return key.startswith(_INCIDENTAL)
+
+
+def essential(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys that can change a run's result, flattened."""
+    return {key: value for key, value in flatten(config).items() if not is_incidental(key)}

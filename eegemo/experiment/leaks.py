@@ -1,0 +1,149 @@
+"""The leaks that only the data can show, and the warnings that a run's design deserves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from eegemo.core.errors import warn
+from eegemo.core.text import listed
+from eegemo.data.windows import Windows
+from eegemo.experiment.settings import Experiment
+from eegemo.splits.design import Design
+from eegemo.splits.folds import Fold, Plan, untrained_rows
+
+FLAG_MEANINGS = {
+    "simulated": "The data are simulated, so the score says nothing about real EEG.",
+    "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
+    "on both sides of the split, or the network was pretrained on test subjects. The score does "
+    "not show that a model recognises the classes.",
+    "transductive": "The test windows were used, without their labels, to scale the features or to "
+    "adapt the network.",
+    "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
+    "model can score by recognising the clip instead of the emotion.",
+}
+# What makes a run leaky, other than shuffled windows, and what to do about it.
+LEAKS = {
+    "subject": "Subjects who have one class are on both sides of the split, so a model can score "
+    "by recognising them. Use split=kfold_people.",
+    "session": "Sessions of one class are on both sides of the split, so a model can score by "
+    "recognising the session. Use split=kfold_people, or record each class in two or more "
+    "sessions and use split.unit=block.",
+    "recording": "Trials cut from one recording of one class are on both sides of the split. Use "
+    "split=kfold_people, or give each recording a single row.",
+    "time": "Trials of one class follow each other in blocks, and a block is on both sides of the "
+    "split, so a model can score by slow drift. Use split=kfold_people, or record two or more "
+    "blocks of each class and use split.unit=block.",
+    "scaling": "Each subject or session is centred on all its trials and then split, so the "
+    "training trials give the test trials' classes away. Use normalize=train or "
+    "normalize=calibration, or hold out whole subjects or sessions.",
+    "pretraining": "The network in model.init was trained on subjects who are tested here. Leave "
+    "them out of either run, with dataset.exclude.",
+}
+# A warning names this many subjects, so that it stays a line or two.
+_MAX_SUBJECTS_NAMED = 8
+
+
+def find_leaks(experiment: Experiment, design: Design, folds: Sequence[Fold]) -> list[str]:
+    """Return the keys of `LEAKS` that apply. Shuffled windows are leaky anyway, and get none."""
+    split = folds[0].split or experiment.split
+    if split.unit == "window":
+        return []
+    leaks = [leak for leak in design.leaks(folds) if leak in LEAKS]
+    if design.scaling_leaks(experiment.normalize, folds):
+        leaks.append("scaling")
+    if experiment.pretrained_on:
+        leaks.append("pretraining")
+    return leaks
+
+
+def sees_length(experiment: Experiment) -> bool:
+    """Whether the features are of whole trials, so that a trial's length can show in them."""
+    return experiment.pipeline().window.seconds == "trial"
+
+
+def warn_of_flags(flags: Sequence[str]) -> None:
+    """Warn of flags, for a caller that prints no score to show them beside."""
+    for flag in flags:
+        if flag != "simulated":  # the user chose such data, and no split is at fault
+            warn(f"Scores on these folds are marked as {flag}. {FLAG_MEANINGS[flag]}")
+
+
+def warn_of_design(
+    experiment: Experiment,
+    windows: Windows,
+    design: Design,
+    plan: Plan,
+    leaks: Sequence[str],
+    was_unit_open: bool,
+) -> None:
+    """Warn of whatever in a planned run could mislead a reader of its score.
+
+    Args:
+        was_unit_open: Whether the user left `split.unit=auto`, so that the design chose the unit.
+    """
+    if was_unit_open and plan.split.unit in ("block", "subject"):
+        warn(
+            "Trials of one class were recorded together, in a session, a file or a block, so "
+            f"whole {plan.split.unit}s are held out. Splitting their trials would be leaky."
+        )
+    for leak in leaks:
+        message = f"The run is marked as leaky. {LEAKS[leak]}"
+        if leak == "pretraining":
+            message += f" They are {listed(experiment.pretrained_on, _MAX_SUBJECTS_NAMED)}."
+        warn(message)
+    if experiment.shares_stimuli and was_unit_open and design.repeats_fix_label:
+        warn(
+            "Subjects see the same stimuli more than once, but whole stimuli cannot be held out, "
+            "so the run is marked as same_stimuli. That needs two or more stimuli in each class, "
+            "and every trial's stimulus named."
+        )
+    if "length" in design.factors and sees_length(experiment):
+        warn(design.findings(["length"])[0])
+    _warn_of_untrained_classes(windows, plan.folds)
+    _warn_if_scaling_erases_classes(experiment, windows.table)
+    _warn_if_adaptation_erases_classes(experiment, windows.table, plan.folds)
+    for row in plan.left_out:
+        warn(f"Subject {row['subject']} is left out: {row['reason']}.")
+
+
+def _warn_of_untrained_classes(windows: Windows, folds: Sequence[Fold]) -> None:
+    """Warn of test windows whose class is missing from their fold's training set."""
+    rows = np.concatenate([untrained_rows(windows.labels, fold) for fold in folds])
+    if len(rows):
+        names = ", ".join(windows.classes[label] for label in np.unique(windows.labels[rows]))
+        warn(
+            f"{len(rows)} test windows of {names} go to a model that was never trained on "
+            "their class, and count as errors. Add trials of it, or choose another split."
+        )
+
+
+def _warn_if_scaling_erases_classes(experiment: Experiment, table: pd.DataFrame) -> None:
+    """Centring a subject who has one class removes that class's effect with the offset."""
+    if experiment.normalize == "subject" and table.groupby("subject")["label"].nunique().max() == 1:
+        warn(
+            "Each subject has only one class, so normalize=subject erases the difference between "
+            "the classes. Use normalize=train."
+        )
+
+
+def _warn_if_adaptation_erases_classes(
+    experiment: Experiment, table: pd.DataFrame, folds: Sequence[Fold]
+) -> None:
+    """Adapting to test windows that all have one class removes that class's effect too."""
+    if experiment.adapt == "none":
+        return
+    class_counts: list[int] = []  # for each set of windows that the network adapts to
+    for fold in folds:
+        tested = table[["subject", "label"]].iloc[fold.test]
+        if experiment.adapt == "adabn":  # it adapts to one subject at a time
+            class_counts.extend(tested.groupby("subject")["label"].nunique())
+        else:
+            class_counts.append(tested["label"].nunique())
+    n_with_one_class = class_counts.count(1)
+    if n_with_one_class:
+        warn(
+            f"adapt={experiment.adapt} adapts to {len(class_counts)} sets of test windows, and in "
+            f"{n_with_one_class} of them all have one class, whose effect it then erases. Use "
+            "fewer folds, or a split of whole subjects who each have every class."
+        )
