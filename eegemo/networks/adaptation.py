@@ -1,8 +1,14 @@
 """Unsupervised domain adaptation: using the test subjects' windows, but never their labels.
 
-- AdaBN: Li, Wang, Shi, Hou and Liu, Pattern Recognition 80, 2018.
-- Deep CORAL: Sun and Saenko, ECCV Workshops, 2016.
-- DANN: Ganin et al., Journal of Machine Learning Research 17(59), 2016.
+The training windows are the *source* and the test windows the *target*. Each method makes the two
+look alike to the network's last layer, whose input is the *embedding*.
+
+- AdaBN replaces the statistics of batch norm by the target's. Li, Wang, Shi, Hou and Liu, Pattern
+  Recognition 80, 2018.
+- Deep CORAL adds a loss on the difference between the two sides' embeddings. Sun and Saenko, ECCV
+  Workshops, 2016.
+- DANN trains the network to fool a classifier that tells the two sides apart. Ganin et al., Journal
+  of Machine Learning Research 17(59), 2016.
 """
 
 import contextlib
@@ -18,45 +24,56 @@ from eegemo.core.errors import UserError
 from eegemo.data.settings import Adapt
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+# AdaBN passes the target through in batches of at most this size, which bounds the memory taken.
 _STATISTICS_BATCH = 256
+# Added to the embedding's variance, so that a constant embedding causes no division by zero.
+_VARIANCE_EPSILON = 1e-8
+# How steeply DANN's gradient reversal grows with the progress of training: the paper's gamma.
+_REVERSAL_GROWTH = 10
 
 
 def prepare(network: nn.Module, adapt: Adapt) -> nn.Module | None:
     """Prepare a network for an adaptation method, and return the method's loss if it has one."""
+    if adapt == "none":
+        return None
     if adapt == "adabn":
         ensure_batch_norm(network)
-    elif adapt != "none":
-        width = last_linear(network)[1].in_features
-        return DomainAdversary(width) if adapt == "dann" else Coral()
-    return None
+        return None
+    _, head = last_linear(network)  # both losses need a network that has one
+    return DomainAdversary(head.in_features) if adapt == "dann" else Coral()
 
 
 def last_linear(network: nn.Module) -> tuple[str, nn.Linear]:
-    """Return the layer that gives the logits. Its input is the embedding that is aligned."""
-    found = [pair for pair in network.named_modules() if isinstance(pair[1], nn.Linear)]
-    if not found or not found[-1][0]:
+    """Return the name of the layer that gives the logits, and that layer."""
+    linear_layers = [
+        (name, layer) for name, layer in network.named_modules() if isinstance(layer, nn.Linear)
+    ]
+    name, head = linear_layers[-1] if linear_layers else ("", None)
+    # The network itself has an empty name. A bare linear layer has no embedding to align.
+    if head is None or not name:
         raise UserError(
             "adapt needs a network whose last layer is an nn.Linear within it, and this one has "
             "none. Add one, or use adapt=none."
         )
-    return found[-1]
+    return name, head
 
 
 def batch_norms(network: nn.Module) -> list[Any]:
+    """Return the network's batch norm layers, of any dimension."""
     return [layer for layer in network.modules() if isinstance(layer, _BATCH_NORMS)]
 
 
 @contextlib.contextmanager
 def batch_norm_momentum(network: nn.Module, momentum: float | None) -> Iterator[None]:
     """Set the momentum of every batch norm layer within the block."""
-    before = {norm: norm.momentum for norm in batch_norms(network)}
+    original_momentums = {norm: norm.momentum for norm in batch_norms(network)}
     try:
-        for norm in before:
+        for norm in original_momentums:
             norm.momentum = momentum
         yield
     finally:
-        for norm, own in before.items():
-            norm.momentum = own
+        for norm, original in original_momentums.items():
+            norm.momentum = original
 
 
 def ensure_batch_norm(network: nn.Module) -> None:
@@ -71,23 +88,23 @@ def ensure_batch_norm(network: nn.Module) -> None:
 def adapt_batch_norm(network: nn.Module, x: torch.Tensor) -> None:
     """Replace the statistics of a network in evaluation mode by those of these windows."""
     norms = batch_norms(network)
-    if len(x) < 2 or not norms:
+    if len(x) < 2 or not norms:  # one window has no variance
         return
     for norm in norms:
         norm.reset_running_stats()
         norm.train()
     # The batches are interleaved, so that each one holds every class.
-    count = math.ceil(len(x) / _STATISTICS_BATCH)
+    n_batches = math.ceil(len(x) / _STATISTICS_BATCH)
     with batch_norm_momentum(network, None):  # a plain mean over the batches
-        for first in range(count):
-            network(x[first::count])
+        for first in range(n_batches):
+            network(x[first::n_batches])
     for norm in norms:
         norm.eval()
 
 
 @contextlib.contextmanager
 def batch_norm_of(network: nn.Module, x: torch.Tensor) -> Iterator[None]:
-    """As `adapt_batch_norm`, within the block only."""
+    """Use the statistics of these windows within the block, and restore the old ones after it."""
     norms = batch_norms(network)
     states = [copy.deepcopy(norm.state_dict()) for norm in norms]
     try:
@@ -101,9 +118,14 @@ def batch_norm_of(network: nn.Module, x: torch.Tensor) -> Iterator[None]:
 @contextlib.contextmanager
 def embeddings_of(network: nn.Module) -> Iterator[list[torch.Tensor]]:
     """Yield a list to which each forward pass appends its embedding, the last layer's input."""
-    seen: list[torch.Tensor] = []
-    with last_linear(network)[1].register_forward_pre_hook(lambda _, given: seen.append(given[0])):
-        yield seen
+    embeddings: list[torch.Tensor] = []
+
+    def remember_input(_layer: nn.Module, inputs: tuple[torch.Tensor, ...]) -> None:
+        embeddings.append(inputs[0])
+
+    _, head = last_linear(network)
+    with head.register_forward_pre_hook(remember_input):
+        yield embeddings
 
 
 class Coral(nn.Module):
@@ -113,11 +135,14 @@ class Coral(nn.Module):
     """
 
     def forward(self, source: torch.Tensor, target: torch.Tensor, progress: float) -> torch.Tensor:
+        """Return the loss for two (batch, width) embeddings. Only DANN uses `progress`."""
         # Without this rescaling, shrinking the embedding would lower the loss and align nothing.
-        scale = (source.var(dim=0).mean() + 1e-8).rsqrt()
-        source, target = source * scale, target * scale
-        means = (source.mean(dim=0) - target.mean(dim=0)).square().mean()
-        return means + (source.T.cov() - target.T.cov()).square().mean()
+        scale = (source.var(dim=0).mean() + _VARIANCE_EPSILON).rsqrt()
+        source = source * scale
+        target = target * scale
+        mean_distance = (source.mean(dim=0) - target.mean(dim=0)).square().mean()
+        covariance_distance = (source.T.cov() - target.T.cov()).square().mean()
+        return mean_distance + covariance_distance
 
 
 class DomainAdversary(nn.Module):
@@ -132,12 +157,14 @@ class DomainAdversary(nn.Module):
         self.layers = nn.Sequential(nn.Linear(width, hidden), nn.ReLU(), nn.Linear(hidden, 1))
 
     def forward(self, source: torch.Tensor, target: torch.Tensor, progress: float) -> torch.Tensor:
-        strength = 2 / (1 + math.exp(-10 * progress)) - 1
-        both = torch.cat([source, target])
+        """Return the loss for two (batch, width) embeddings, at a `progress` from 0 to 1."""
+        strength = 2 / (1 + math.exp(-_REVERSAL_GROWTH * progress)) - 1
+        embeddings = torch.cat([source, target])
         # Without standardisation, the network would win by growing its embedding without bound.
-        both = nn.functional.batch_norm(both, None, None, training=True)
-        reversed_gradient = (1 + strength) * both.detach() - strength * both
-        is_target = torch.arange(len(both), device=both.device) >= len(source)
-        return nn.functional.binary_cross_entropy_with_logits(
-            self.layers(reversed_gradient)[:, 0], is_target.to(both.dtype)
-        )
+        embeddings = nn.functional.batch_norm(embeddings, None, None, training=True)
+        # This has the embeddings' values, but passes their gradient back times -strength.
+        with_reversed_gradient = (1 + strength) * embeddings.detach() - strength * embeddings
+        is_target = torch.arange(len(embeddings), device=embeddings.device) >= len(source)
+        logits = self.layers(with_reversed_gradient)[:, 0]
+        targets = is_target.to(embeddings.dtype)
+        return nn.functional.binary_cross_entropy_with_logits(logits, targets)
