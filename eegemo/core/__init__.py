@@ -1,1 +1,1 @@
-"""What every layer needs: errors, settings, the registry and safe writing."""
+"""What every layer needs: errors, settings, the registry, safe writing and digests of code."""

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from eegemo.core.errors import UserError
 
-PARTIAL_SUFFIX = ".partial"
+PARTIAL_SUFFIX = ".partial"  # of a file that is still being written, or whose writer was killed
 # Earlier releases passed the windows to their workers in `.windows.partial`.
 _SCRATCH_NAME = re.compile(r"\.([0-9a-f]{32}|windows)" + re.escape(PARTIAL_SUFFIX))
 
@@ -42,6 +42,7 @@ def explain_write_errors(path: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only when the block succeeds."""
+    # It lies beside the file, because a rename is atomic only within one file system.
     scratch = scratch_path(path.parent)
     try:
         with explain_write_errors(path):
@@ -49,7 +50,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
             yield scratch
             scratch.replace(path)
     finally:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # after a success it is already gone
             scratch.unlink()
 
 
@@ -67,4 +68,6 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, values: object) -> None:
-    write_text(path, json.dumps(values, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+    """Write strict JSON, which any language can read: NaN and infinity are refused."""
+    text = json.dumps(values, indent=2, ensure_ascii=False, allow_nan=False)
+    write_text(path, text + "\n")

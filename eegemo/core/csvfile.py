@@ -8,10 +8,18 @@ import pandas as pd
 from eegemo.core.atomic import write_text
 
 # A spreadsheet runs a cell that starts like this as a formula, unless an apostrophe leads it.
-_FORMULA = re.compile(r"'*(?![+-]?[\d.]+$)[=+\-@\t\r]")
+_FORMULA = re.compile(
+    r"""
+    '*                  # text with apostrophes of its own gets one more, so that it reads back
+    (?![+-]?[\d.]+$)    # a plain number is harmless
+    [=+\-@\t\r]
+    """,
+    re.VERBOSE,
+)
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
+    """Write a table, with every heading and every cell of text passed through `guard`."""
     guarded = table.rename(columns=guard)
     for column in guarded.select_dtypes(exclude=["number", "bool"]):
         guarded[column] = guarded[column].map(guard)
@@ -29,8 +37,12 @@ def read_csv(path: Path, text_columns: list[str]) -> pd.DataFrame:
 
 
 def guard(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(value, str) and _FORMULA.match(value):
+        return f"'{value}"
+    return value
 
 
 def _unguard(text: str) -> str:
+    """Undo `guard`."""
     return text.removeprefix("'") if _FORMULA.match(text) else text

@@ -44,10 +44,12 @@ class TrialWarning(DataWarning):
 
 
 Warnings = dict[str, type[DataWarning]]  # each message once, in order, with its category
+# Where `warn` records its messages, or None while it shows them.
 _COLLECTED: ContextVar[Warnings | None] = ContextVar("collected_warnings", default=None)
 
 
 def warn(message: str, category: type[DataWarning] = DataWarning) -> None:
+    """Warn the user, or within `collect_warnings` only record the message."""
     collected = _COLLECTED.get()
     if collected is None:
         warnings.warn(message, category, stacklevel=2)
@@ -56,6 +58,7 @@ def warn(message: str, category: type[DataWarning] = DataWarning) -> None:
 
 
 def warn_of_each(collected: Warnings) -> None:
+    """Give the warnings that `collect_warnings` held back."""
     for message, category in collected.items():
         warn(message, category)
 
@@ -74,10 +77,10 @@ def collect_warnings() -> Iterator[Warnings]:
         _COLLECTED.reset(token)
 
 
-def choices_hint(given: object, choices: Iterable[str]) -> str:
-    """List the valid choices, led by the nearest one when `given` looks like a typo."""
+def choices_hint(typed: object, choices: Iterable[str]) -> str:
+    """List the valid choices, led by the nearest one when `typed` looks like a typo."""
     valid = list(choices)
-    nearest = difflib.get_close_matches(str(given), valid, n=1)
+    nearest = difflib.get_close_matches(str(typed), valid, n=1)
     guess = f"Did you mean {nearest[0]}? " if nearest else ""
     return f"{guess}Valid choices: {', '.join(valid)}."
 

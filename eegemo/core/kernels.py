@@ -8,9 +8,9 @@ from typing import Any
 
 Kernel = Callable[..., Any]
 
-# Lets sums be vectorised, but unlike full fast-math still carries NaN through.
-_REORDER = {"reassoc", "contract", "nsz"}
-_COMPILING = threading.Lock()
+# LLVM's flags that let sums be vectorised. Unlike full fast-math, they still carry NaN through.
+_REORDER_FLAGS = {"reassoc", "contract", "nsz"}
+_COMPILING = threading.Lock()  # threads that need a kernel at once compile it only once
 
 
 def kernel(*arguments: str, reorder: bool = False) -> Callable[[Kernel], Kernel]:
@@ -27,13 +27,15 @@ def kernel(*arguments: str, reorder: bool = False) -> Callable[[Kernel], Kernel]
     """
 
     def decorate(function: Kernel) -> Kernel:
-        compiled = functools.cache(lambda: _compile(function, arguments, reorder))
+        @functools.cache
+        def compile_once() -> Kernel:
+            return _compile(function, arguments, reorder)
 
         @functools.wraps(function)
         def call(*values: Any) -> Any:
             with _COMPILING:
-                ready = compiled()
-            return ready(*values)
+                compiled = compile_once()
+            return compiled(*values)
 
         return call
 
@@ -41,19 +43,32 @@ def kernel(*arguments: str, reorder: bool = False) -> Callable[[Kernel], Kernel]
 
 
 def _compile(function: Kernel, arguments: tuple[str, ...], reorder: bool) -> Kernel:
+    """Compile a function, or load it from Numba's cache on disk."""
     import numba
-    from numba.core.sigutils import normalize_signature
 
-    spelt = "".join(f"{argument.removeprefix('const ')}," for argument in arguments)
-    signature = tuple(
-        kind.copy(readonly=True) if argument.startswith("const ") else kind
-        for argument, kind in zip(arguments, normalize_signature(spelt)[0], strict=True)
-    )
     jit = functools.partial(
-        numba.njit, signature, nogil=True, error_model="numpy", fastmath=reorder and _REORDER
+        numba.njit,
+        _signature(arguments),
+        nogil=True,
+        error_model="numpy",  # a division by zero gives inf or NaN, and does not raise
+        fastmath=_REORDER_FLAGS if reorder else False,
     )
     try:
         return jit(cache=True)(function)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
         # Neither the package nor the user's cache folder can be written, or the entry is damaged.
         return jit(cache=False)(function)
+
+
+def _signature(arguments: tuple[str, ...]) -> tuple[Any, ...]:
+    """Parse the arguments' types with Numba, and make those with a leading `const` read-only."""
+    from numba.core.sigutils import normalize_signature
+
+    # A comma after each type makes Numba read even a single one as a tuple.
+    spelling = "".join(f"{argument.removeprefix('const ')}," for argument in arguments)
+    numba_types, _ = normalize_signature(spelling)
+    signature = []
+    for argument, numba_type in zip(arguments, numba_types, strict=True):
+        is_const = argument.startswith("const ")
+        signature.append(numba_type.copy(readonly=True) if is_const else numba_type)
+    return tuple(signature)

@@ -1,4 +1,8 @@
-"""Data sets, features and models by name, so that no file ever holds an import path."""
+"""Data sets, features and models by name, so that no file ever holds an import path.
+
+A *group* is one of the config's choices, such as `feature`, and has one base class. Its members
+enter the registry when their modules are imported, which happens only as they are looked up.
+"""
 
 import functools
 import importlib
@@ -13,7 +17,7 @@ from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.settings import Settings
 from eegemo.core.user_code import source_hash
 
-_REGISTERED: dict[str, dict[str, type["Component"]]] = {}
+_REGISTERED: dict[str, dict[str, type["Component"]]] = {}  # by group, and then by name
 
 
 class Component(Settings):
@@ -29,32 +33,34 @@ class Component(Settings):
     def from_dict(cls, values: Mapping[str, Any], key: str | None = None) -> Self:
         """Build the component that `values["name"]` names from the other values."""
         fields = dict(values)
-        chosen = cls.lookup(str(fields.pop("name", "")))
-        return chosen.parse(fields, key or cls.group)
+        member = cls.lookup(str(fields.pop("name", "")))
+        return member.parse(fields, key or cls.group)
 
     @classmethod
     def from_stored(cls, values: Mapping[str, Any]) -> Self:
         """As `from_dict`, for the settings in a saved model or a run folder."""
-        return cls.from_dict(cls.lookup(str(values.get("name", ""))).complete_stored(values))
+        member = cls.lookup(str(values.get("name", "")))
+        return cls.from_dict(member.complete_stored(values))
 
     @classmethod
     def lookup(cls, name: str) -> type[Self]:
-        known = _REGISTERED.setdefault(cls.group, {})
+        """Return the class of this name, importing as little as it takes to find it."""
+        members = _REGISTERED.setdefault(cls.group, {})
         # Importing only the module of that name spares an SVM the import of PyTorch.
-        if name not in known and name in _modules_of(cls.package):
+        if name not in members and name in _modules_of(cls.package):
             importlib.import_module(f"{cls.package}.{name}")
-        if name not in known:
+        if name not in members:
             load_plugins()
-        if name not in known and name not in cls.names():
+        if name not in members and name not in cls.names():  # `names` imports all the rest
             raise UserError(
                 f"There is no {cls.group} named {name!r}. {choices_hint(name, cls.names())} "
                 "If it comes from a plugin, install that package."
             )
-        return known[name]  # type: ignore[return-value]
+        return members[name]  # type: ignore[return-value]
 
     @classmethod
     def names(cls) -> list[str]:
-        """Every registered member of the group."""
+        """Import every member of the group, plugins included, and return their names."""
         for module in _modules_of(cls.package):
             importlib.import_module(f"{cls.package}.{module}")
         load_plugins()
@@ -77,15 +83,16 @@ def register(name: str) -> Callable[[C], C]:
     """
 
     def add(component: C) -> C:
-        known = _REGISTERED.setdefault(component.group, {})
-        if name in known and known[name].__module__ != component.__module__:
+        members = _REGISTERED.setdefault(component.group, {})
+        # The same module may register a name again, as when it is reloaded.
+        if name in members and members[name].__module__ != component.__module__:
             raise UserError(
-                f"The {component.group} name {name!r} is taken by {known[name].__module__}. "
+                f"The {component.group} name {name!r} is taken by {members[name].__module__}. "
                 f"Register the one in {component.__module__} under another name."
             )
         source_hash(component.__module__)  # taken now, before the file can be edited
         component.name = name
-        known[name] = component
+        members[name] = component
         return component
 
     return add
@@ -106,5 +113,6 @@ def load_plugins() -> list[ModuleType]:
 
 
 def _modules_of(package: str) -> list[str]:
+    """List a package's modules without importing them."""
     path = importlib.import_module(package).__path__
     return [module.name for module in pkgutil.iter_modules(path)]

@@ -4,5 +4,7 @@ import hashlib
 
 
 def derive_seed(seed: int, *purpose: object) -> int:
-    digest = hashlib.sha256("\0".join(map(str, (seed, *purpose))).encode()).digest()
+    """Return a 32-bit seed for one purpose, as in `derive_seed(seed, "validation")`."""
+    text = "\0".join(str(part) for part in (seed, *purpose))
+    digest = hashlib.sha256(text.encode()).digest()
     return int.from_bytes(digest[:4], "little")

@@ -26,7 +26,7 @@ class Settings(BaseModel):
         allow_inf_nan=False,
         # Hydra reads the list [00,01,10] as ['00', '01', 10].
         coerce_numbers_to_str=True,
-        defer_build=True,
+        defer_build=True,  # a command builds validators only for the classes that it uses
     )
 
     # Advice on keys that users expect here but that belong elsewhere.
@@ -37,7 +37,7 @@ class Settings(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _no_truth_for_a_number(cls, value: object, info: ValidationInfo) -> object:
-        # Python would take true for 1.
+        """Refuse true or false for a key that is no switch, which Python would take as 1 or 0."""
         annotation = cls.model_fields[info.field_name or ""].annotation
         if isinstance(value, bool) and "bool" not in str(annotation):
             raise ValueError("this key is no switch, so it takes neither true nor false")
@@ -50,7 +50,7 @@ class Settings(BaseModel):
             keys = ", ".join(f"{key}.{field}" for field in cls.model_fields)
             raise UserError(f"{key}={values} is not valid. Set one of its keys: {keys}.")
         for name, field in cls.model_fields.items():
-            if field.exclude and name in values:
+            if field.exclude and name in values:  # such a field is set by eegemo alone
                 raise UserError(f"{name} is not a key. Leave it out.")
         try:
             return cls.model_validate(dict(values))
@@ -63,28 +63,33 @@ class Settings(BaseModel):
         try:
             cls.model_validate(dict(values))
         except ValidationError as error:
-            if faults := [fault for fault in error.errors() if fault["type"] != "missing"]:
+            faults = [fault for fault in error.errors() if fault["type"] != "missing"]
+            if faults:
                 raise UserError(cls._explain(faults, values, key)) from None
 
     @classmethod
     def complete_stored(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Settings from a file, with the keys that were added since it was written."""
+        """Return settings from a file, with the keys that were added since it was written."""
         return {**cls.when_not_stored, **values}
 
     @classmethod
     def _explain(cls, errors: list[ErrorDetails], values: Mapping[str, Any], key: str) -> str:
-        prefix = f"{key}." if key else ""
-        by_field: dict[str, list[ErrorDetails]] = {}
+        """Word pydantic's errors for the user, with a line for each key that is at fault."""
+        faults_by_field: dict[str, list[ErrorDetails]] = {}
         for fault in errors:
-            by_field.setdefault(str(fault["loc"][0]) if fault["loc"] else "", []).append(fault)
+            field = str(fault["loc"][0]) if fault["loc"] else ""  # "" stands for the whole group
+            faults_by_field.setdefault(field, []).append(fault)
+
+        prefix = f"{key}." if key else ""
         lines = []
-        for field, faults in by_field.items():
-            causes = dict.fromkeys(f["msg"].removeprefix("Value error, ") for f in faults)
-            cause = "; or ".join(causes).replace("Input should", "it should").rstrip(".")
+        for field, faults in faults_by_field.items():
+            cause = _cause_of(faults)
             if not field:
                 lines.append(f"{key}: {cause}." if key else f"{cause}.")
             elif field not in cls.model_fields:
-                keys = [prefix + name for name, f in cls.model_fields.items() if not f.exclude]
+                keys = [
+                    prefix + name for name, info in cls.model_fields.items() if not info.exclude
+                ]
                 hint = cls.hints.get(field) or choices_hint(prefix + field, keys)
                 lines.append(f"{prefix}{field} is not a key here. {hint}")
             elif field not in values:
@@ -94,17 +99,28 @@ class Settings(BaseModel):
         return "\n".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
-        """The settings as plain JSON values."""
+        """Return the settings as plain JSON values."""
         return self.model_dump(mode="json")
 
     def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed. The new values are not validated."""
         return self.model_copy(update=changes)
+
+
+def _cause_of(faults: list[ErrorDetails]) -> str:
+    """Join the messages about one key. A key that takes several types has one for each type."""
+    messages = [fault["msg"].removeprefix("Value error, ") for fault in faults]
+    cause = "; or ".join(dict.fromkeys(messages))
+    return cause.replace("Input should", "it should").rstrip(".")
 
 
 def as_list(value: object) -> object:
     """Let a single value stand for a list of one."""
-    return value if value is None or isinstance(value, list | tuple) else [value]
+    if value is None or isinstance(value, list | tuple):
+        return value
+    return [value]
 
 
 T = TypeVar("T")
+# The type of a key that takes a single value, or a list of at least one.
 OneOrMore = Annotated[tuple[T, ...], BeforeValidator(as_list), Field(min_length=1)]

@@ -2,6 +2,9 @@
 
 A `_target_` is followed only where the user wrote it. One that was read from a file is inert until
 the user names its class again.
+
+`Target` is such a key with its arguments. `instantiate` builds the objects that a config names, and
+`describe` does the reverse. Throughout, `key` is the config key to name in a refusal.
 """
 
 import functools
@@ -18,29 +21,33 @@ from typing import Annotated, Any, Self
 from pydantic import PlainSerializer, PlainValidator
 
 from eegemo.core.errors import UserError, choices_hint
+from eegemo.core.ownership import package_of
 from eegemo.core.user_code import source_hash
 
 Resolver = Callable[[str, str], Any]  # from an import path and its config key to the object
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+_MAX_DESCRIBED_VALUES = 64  # a larger array is described by its type alone, to keep a config short
 
 
 def import_object(path: str, key: str) -> Any:
     """Import what the user named under `key`. Its module may lie in the current folder."""
-    folder, package = Path.cwd(), path.replace(":", ".").partition(".")[0]
+    folder = Path.cwd()
+    package = package_of(path.replace(":", "."))
     is_local = (folder / f"{package}.py").is_file() or (folder / package).is_dir()
     if is_local and str(folder) not in sys.path:
         sys.path.append(str(folder))  # last, so that it shadows no library; workers inherit it
     importlib.invalidate_caches()
     try:
-        found = pkgutil.resolve_name(path)
+        imported = pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError, SyntaxError) as error:
         raise UserError(
             f"{key}={path} cannot be imported: {error}. Check its spelling: it is MODULE.NAME, "
             "such as mylab.Net for the class Net in mylab.py. The module must be installed, or "
             "lie in the current folder."
         ) from error
-    source_hash(str(getattr(found, "__module__", "")))  # taken now, before the file can be edited
-    return found
+    module_name = str(getattr(imported, "__module__", ""))
+    source_hash(module_name)  # taken now, before the file can be edited
+    return imported
 
 
 def instantiate(value: Any, key: str, resolve: Resolver = import_object) -> Any:
@@ -54,12 +61,13 @@ def instantiate(value: Any, key: str, resolve: Resolver = import_object) -> Any:
     if path is None:
         return arguments
     target = resolve(str(path), f"{key}._target_")
-    positional, partial = arguments.pop("_args_", ()), arguments.pop("_partial_", False)
-    if partial and not positional and not arguments:
+    positional = arguments.pop("_args_", ())
+    is_partial = arguments.pop("_partial_", False)
+    if is_partial and not positional and not arguments:
         return target
     try:
         call = functools.partial(target, *positional, **arguments)
-        return call if partial else call()
+        return call if is_partial else call()
     except Exception as error:
         raise UserError(f"{key}: {path} refuses its arguments: {error}") from error
 
@@ -89,21 +97,33 @@ class Target:
             return cls(value)
         if not isinstance(value, Mapping) or not isinstance(value.get("_target_"), str):
             raise ValueError("its _target_ must be set to a class or a function, as MODULE.NAME")
-        return cls(value["_target_"], {k: v for k, v in value.items() if k != "_target_"})
+        return cls(value["_target_"], _without(value, "_target_"))
 
     def to_dict(self) -> dict[str, Any]:
-        described = describe(self.given) if self.given is not None and not self.stored else {}
-        own = {k: v for k, v in described.items() if k != "_partial_"}
-        return own | {"_target_": self.path, **self.arguments}
+        """Return the keys for a config. An object from Python is described with its parameters."""
+        described = {}
+        if self.given is not None and not self.stored:
+            described = _without(describe(self.given), "_partial_")
+        return described | {"_target_": self.path, **self.arguments}
 
     def naming(self, names: object, key: str) -> Self:
-        """Return a stored target that uses the user's class. Further `names` are nested ones."""
-        listed = names.split(",") if isinstance(names, str) else names
-        first, *others = (
-            import_object(each.strip(), key) if isinstance(each, str) else each
-            for each in (listed if isinstance(listed, list | tuple) and listed else [listed])
+        """Return a stored target that may be built, since the user has now named its code.
+
+        Args:
+            names: An import path or an object, or several in a list or joined by commas. The first
+                is the target itself, and the others serve for nested `_target_`s.
+        """
+        items: Sequence[object]
+        if isinstance(names, str):
+            items = names.split(",")
+        elif isinstance(names, list | tuple) and names:
+            items = names
+        else:
+            items = [names]
+        named = tuple(
+            import_object(item.strip(), key) if isinstance(item, str) else item for item in items
         )
-        return replace(self, given=first, named=(first, *others))
+        return replace(self, given=named[0], named=named)
 
     def resolve(self, key: str) -> Any:
         """Return the class, function or object itself."""
@@ -120,45 +140,49 @@ class Target:
 
     def keywords(self, key: str) -> dict[str, Any]:
         """Return the arguments, with new objects for any nested `_target_`."""
-        resolve = self._named if self.stored else import_object
-        own = {k: v for k, v in self.arguments.items() if k != "_partial_"}
-        return instantiate(own, key, resolve)
+        resolve = self._resolve_stored if self.stored else import_object
+        return instantiate(_without(self.arguments, "_partial_"), key, resolve)
 
     def bind(self, key: str, facts: Mapping[str, Any]) -> functools.partial:
         """Return the call with its arguments, and with those `facts` that it asks for by name."""
-        target, keywords = self.resolve(key), self.keywords(key)
+        target = self.resolve(key)
+        keywords = self.keywords(key)
         if not callable(target):
             raise UserError(f"{key}._target_={self.path} is neither a class nor a function.")
-        if self.stored and not takes_any(target):  # the user's function may have fixed some
-            keywords = {k: v for k, v in keywords.items() if k in (*parameters(target), "_args_")}
-        call = functools.partial(target, *keywords.pop("_args_", ()), **keywords)
-        asked = parameters(target)
-        for name in keywords:
-            if name not in asked and not takes_any(target):
-                hint = choices_hint(name, asked) if asked else "It takes none."
-                raise UserError(f"{key}.{name} is not an argument of {self.path}. {hint}")
-        wanted = {
-            k: v for k, v in facts.items() if k in parameters(call) and k not in call.keywords
-        }
-        return functools.partial(call, **wanted)
+        positional = keywords.pop("_args_", ())
+
+        if not _takes_any_keyword(target):
+            accepted = parameters(target)
+            if self.stored:  # the function that the user named may have fixed some arguments itself
+                keywords = {name: value for name, value in keywords.items() if name in accepted}
+            for name in keywords:
+                if name not in accepted:
+                    hint = choices_hint(name, accepted) if accepted else "It takes none."
+                    raise UserError(f"{key}.{name} is not an argument of {self.path}. {hint}")
+
+        call = functools.partial(target, *positional, **keywords)
+        unset = parameters(call).keys() - call.keywords.keys()
+        wanted_facts = {name: value for name, value in facts.items() if name in unset}
+        return functools.partial(call, **wanted_facts)
 
     def code(self, key: str) -> list[Any]:
-        """Return every object that this names, for `code_digest`."""
+        """Return every object that this names, for `model_code_digest`."""
         if self.stored:
             return list(self.named)
-        nested = [import_object(path, key) for path in _paths(self.arguments)]
+        nested = [import_object(path, key) for path in _nested_paths(self.arguments)]
         return [self.resolve(key), *nested]
 
-    def _named(self, path: str, key: str) -> Any:
+    def _resolve_stored(self, path: str, key: str) -> Any:
         """Look a stored path up among what the user named, and among PyTorch's layers."""
         name = path.rpartition(".")[2]
-        for each in self.named:
-            if getattr(each, "__name__", None) == name:
-                return each
-        layers = sys.modules.get("torch.nn")
-        layer = getattr(layers, name, None) if path.startswith("torch.nn.") else None
-        if layers and isinstance(layer, type) and issubclass(layer, layers.Module):
-            return layer
+        for candidate in self.named:
+            if getattr(candidate, "__name__", None) == name:
+                return candidate
+        torch_nn = sys.modules.get("torch.nn")
+        if torch_nn and path.startswith("torch.nn."):
+            layer = getattr(torch_nn, name, None)
+            if isinstance(layer, type) and issubclass(layer, torch_nn.Module):
+                return layer
         raise UserError(
             f"The file also names {path}, under {key}. If you trust it, name both: "
             f"--network {self.path},{path}, or in Python network=[{self.path}, {path}]."
@@ -166,57 +190,81 @@ class Target:
 
 
 def _keys_of(value: object) -> dict[str, Any] | None:
-    # Pydantic takes a subclass's method of the same name for the key's default.
+    """Serialise a field of type `TargetKeys`."""
+    # It may be no `Target`: pydantic takes a subclass's method of that name for the key's default.
     return value.to_dict() if isinstance(value, Target) else None
 
 
+# The type of a settings field that takes a `_target_` with its arguments.
 TargetKeys = Annotated[Target, PlainValidator(Target.parse), PlainSerializer(_keys_of)]
+
+
+def _without(values: Mapping[str, Any], unwanted: str) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if name != unwanted}
+
+
+def _nested_paths(value: object) -> Iterator[str]:
+    """Yield every `_target_` in some arguments, at any depth."""
+    if isinstance(value, Mapping):
+        if value.get("_target_"):
+            yield str(value["_target_"])
+        for item in value.values():
+            yield from _nested_paths(item)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _nested_paths(item)
 
 
 def parameters(call: Any) -> dict[str, inspect.Parameter]:
     """Return the named parameters of a call, with those that its `**kwargs` pass to a base."""
-    found = {k: p for k, p in _signature(call).items() if p.kind not in _VARIADIC}
+    declared = _named_parameters(call)
     cls = call.func if isinstance(call, functools.partial) else call
-    if isinstance(cls, type) and takes_any(cls) and cls.__bases__:
-        inherited = parameters(cls.__bases__[0]).items()
-        # A subclass that leaves a required argument unnamed may be supplying it itself.
-        passes_all = not [p for p in _signature(cls).values() if p.kind not in _VARIADIC]
-        found = {k: p for k, p in inherited if passes_all or p.default is not p.empty} | found
-    return found
+    if not (isinstance(cls, type) and _takes_any_keyword(cls) and cls.__bases__):
+        return declared
+    inherited = parameters(cls.__bases__[0])
+    if _named_parameters(cls):
+        # A subclass with parameters of its own may be supplying its base's required ones itself.
+        inherited = {name: value for name, value in inherited.items() if not _is_required(value)}
+    return inherited | declared
 
 
 def unfilled(call: Any) -> list[str]:
     """Return the names of the arguments that a call still needs."""
-    needed = (p for p in _signature(call).values() if p.default is p.empty)
-    return [p.name for p in needed if p.kind not in _VARIADIC]
+    return [name for name, value in _named_parameters(call).items() if _is_required(value)]
 
 
-def takes_any(call: Any) -> bool:
-    return any(p.kind is p.VAR_KEYWORD for p in _signature(call).values())
+def _is_required(parameter: inspect.Parameter) -> bool:
+    return parameter.default is parameter.empty
 
 
-def _signature(call: Any) -> Mapping[str, inspect.Parameter]:
+def _takes_any_keyword(call: Any) -> bool:
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in _signature(call))
+
+
+def _named_parameters(call: Any) -> dict[str, inspect.Parameter]:
+    """Return a call's parameters other than `*args` and `**kwargs`."""
+    return {
+        parameter.name: parameter
+        for parameter in _signature(call)
+        if parameter.kind not in _VARIADIC
+    }
+
+
+def _signature(call: Any) -> list[inspect.Parameter]:
     try:
-        return inspect.signature(call).parameters
+        return list(inspect.signature(call).parameters.values())
     except (TypeError, ValueError):  # a built-in has none
-        return {}
-
-
-def _paths(value: object) -> Iterator[str]:
-    if isinstance(value, Mapping):
-        yield from [str(value["_target_"])] if value.get("_target_") else []
-        value = list(value.values())
-    for item in value if isinstance(value, list | tuple) else ():
-        yield from _paths(item)
+        return []
 
 
 def describe(value: Any) -> Any:
     """Return plain JSON values that tell this object from others, in the form of a config.
 
     An estimator lists the parameters that differ from its defaults. The description is for people
-    and for comparing runs; `code_digest` is what notices every change.
+    and for comparing runs; `model_code_digest` is what notices every change.
     """
-    if type(value).__module__ == "numpy" and getattr(value, "size", math.inf) <= 64:
+    is_numpy = type(value).__module__ == "numpy"
+    if is_numpy and getattr(value, "size", math.inf) <= _MAX_DESCRIBED_VALUES:
         value = value.tolist()
     if value is None or type(value) in (bool, int, str):
         return value
@@ -233,14 +281,24 @@ def describe(value: Any) -> Any:
         return str(value)
     if callable(value) and hasattr(value, "__name__"):  # a class, a function or NumPy's ufunc
         return {"_target_": _public_path(value), "_partial_": True}
-    described = {"_target_": _public_path(type(value))}
-    settings = value.get_params(deep=False) if hasattr(value, "get_params") else None
-    for name, parameter in parameters(type(value)).items():
-        own = (settings or getattr(value, "__dict__", {})).get(name, parameter.default)
-        if name == "steps" and settings:  # by name, each step's parameters become dotted keys
-            own = dict(own)
-        if own is not parameter.default and describe(own) != describe(parameter.default):
-            described[name] = describe(own)
+    return _describe_instance(value)
+
+
+def _describe_instance(instance: Any) -> dict[str, Any]:
+    """Describe an object by its class, and by the arguments that differ from their defaults."""
+    described = {"_target_": _public_path(type(instance))}
+    estimator_params = instance.get_params(deep=False) if hasattr(instance, "get_params") else None
+    # Other objects usually keep each argument in an attribute of the same name.
+    arguments = estimator_params or getattr(instance, "__dict__", {})
+    for name, parameter in parameters(type(instance)).items():
+        argument = arguments.get(name, parameter.default)
+        if name == "steps" and estimator_params:
+            argument = dict(argument)  # a pipeline's steps go by name, which gives dotted keys
+        if argument is parameter.default:
+            continue
+        description = describe(argument)
+        if description != describe(parameter.default):
+            described[name] = description
     return described
 
 
@@ -248,5 +306,7 @@ def _public_path(definition: Any) -> str:
     """Return an import path without private modules, as in `sklearn.svm.SVC`."""
     module = str(getattr(definition, "__module__", type(definition).__module__))
     name = getattr(definition, "__qualname__", definition.__name__)
-    public = module.partition("._")[0]
-    return f"{public if hasattr(sys.modules.get(public), name) else module}.{name}"
+    public_module = module.partition("._")[0]
+    if hasattr(sys.modules.get(public_module), name):
+        return f"{public_module}.{name}"
+    return f"{module}.{name}"

@@ -1,4 +1,8 @@
-"""Arrays and a JSON header in one safetensors file, with a checksum over both."""
+"""Arrays and a JSON header in one safetensors file, with a checksum over both.
+
+The file's metadata has two entries: `eegemo`, the header as JSON, and `crc32`, the checksum. Cached
+features, finished folds and saved models all have this form, and reading it runs no code.
+"""
 
 import json
 import zlib
@@ -22,18 +26,21 @@ class DamagedFileError(Exception):
 def write_tensors(
     path: Path, tensors: Mapping[str, np.ndarray], header: Mapping[str, Any], durable: bool = True
 ) -> None:
+    """Write the file atomically. `durable` also waits for the disk, which a cache need not."""
     arrays = {name: np.asarray(values, order="C") for name, values in tensors.items()}
-    text = json.dumps(header, ensure_ascii=False)
-    metadata = {"eegemo": text, "crc32": _checksum(arrays, text)}
+    header_text = json.dumps(header, ensure_ascii=False)
+    metadata = {"eegemo": header_text, "crc32": _checksum(arrays, header_text)}
     write_bytes(path, safetensors.numpy.save(arrays, metadata), durable=durable)
 
 
 def read_header(path: Path) -> dict[str, Any]:
-    """The header alone, unchecked."""
-    return _read(path, with_tensors=False)[1]
+    """Return the header alone, without verifying the checksum."""
+    _, header = _read(path, with_tensors=False)
+    return header
 
 
 def read_tensors(path: Path) -> tuple[Tensors, dict[str, Any]]:
+    """Return the tensors and the header. An absent or changed file raises `DamagedFileError`."""
     return _read(path, with_tensors=True)
 
 
@@ -48,26 +55,33 @@ def _read(path: Path, with_tensors: bool) -> tuple[Tensors, dict[str, Any]]:
         header = json.loads(metadata["eegemo"])
     except (safetensors.SafetensorError, OSError, ValueError, TypeError) as error:
         raise DamagedFileError(f"it is cut short or is no safetensors file ({error})") from error
-    intact = not with_tensors or _checksum(tensors, metadata["eegemo"]) == metadata.get("crc32")
-    if not intact or not isinstance(header, dict):
+    has_changed = with_tensors and _checksum(tensors, metadata["eegemo"]) != metadata.get("crc32")
+    if has_changed or not isinstance(header, dict):
         raise DamagedFileError("its contents do not match its checksum")
     return tensors, header
 
 
-def _checksum(tensors: Mapping[str, np.ndarray], text: str) -> str:
-    checksum = zlib.crc32(text.encode())
+def _checksum(tensors: Mapping[str, np.ndarray], header_text: str) -> str:
+    """Return the CRC-32 of the header, and of each tensor's name, type, shape and bytes."""
+    checksum = zlib.crc32(header_text.encode())
     for name in sorted(tensors):
         values = tensors[name]
         checksum = zlib.crc32(f"{name} {values.dtype.name} {values.shape}".encode(), checksum)
-        checksum = zlib.crc32(values.reshape(-1).view(np.uint8).data, checksum)
+        as_bytes = values.reshape(-1).view(np.uint8)
+        checksum = zlib.crc32(as_bytes.data, checksum)
     return f"{checksum:08x}"
 
 
 def with_prefix(prefix: str, tensors: Mapping[str, np.ndarray]) -> Tensors:
+    """Rename tensors to `prefix.name`, so that several sets can share a file."""
     return {f"{prefix}.{name}": values for name, values in tensors.items()}
 
 
 def under_prefix(prefix: str, tensors: Mapping[str, np.ndarray]) -> Tensors:
     """Undo `with_prefix`, leaving out the other tensors."""
     start = f"{prefix}."
-    return {n.removeprefix(start): v for n, v in tensors.items() if n.startswith(start)}
+    return {
+        name.removeprefix(start): values
+        for name, values in tensors.items()
+        if name.startswith(start)
+    }

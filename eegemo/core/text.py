@@ -4,38 +4,63 @@ import re
 import shlex
 from collections.abc import Iterable
 
-# Hydra would read a bare true, null or 1e3 as something other than text.
-_BARE = re.compile(r"(?!(?:true|false|null|nan|inf)$)[a-z][\w-]*|\d+|-", re.IGNORECASE | re.ASCII)
+# The names that Hydra reads back as they are without quotes.
+_NEEDS_NO_QUOTES = re.compile(
+    r"""
+    (?!(?:true|false|null|nan|inf)$) [a-z][\w-]*    # a word, unless it stands for a value
+    | \d+                                           # digits alone, since 1e3 would become 1000.0
+    | -
+    """,
+    re.IGNORECASE | re.ASCII | re.VERBOSE,
+)
+_SPECIAL_IN_DOUBLE_QUOTES = re.compile(r'["$`\\!]')  # to a shell
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """Return "1 trial" or "1,200 trials"."""
-    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
+    if count != 1:
+        noun = plural or f"{noun}s"
+    return f"{count:,} {noun}"
 
 
 def listed(items: Iterable[object], most: int | None = None) -> str:
-    """Return "a, b and c". Beyond `most` items, the rest are only counted."""
+    """Return "a, b and c". Beyond `most` items, the others are only counted."""
     names = [str(item) for item in items]
     if most is not None and len(names) > most:
-        names[most:] = [f"{len(names) - most:,} more"]
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+        n_more = len(names) - most
+        names = [*names[:most], f"{n_more:,} more"]
+    if len(names) <= 1:
+        return "".join(names)
+    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def shell_line(words: Iterable[str]) -> str:
-    """As `shlex.join`, but a word with single quotes gets double ones, where that is safe."""
-    return " ".join(
-        f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
-        for word in words
-    )
+    """Join words into a command as `shlex.join` does, but with quotes that are easier to read."""
+    return " ".join(_quote_for_shell(word) for word in words)
+
+
+def _quote_for_shell(word: str) -> str:
+    """Quote a word. One that holds single quotes gets double ones, where that is safe."""
+    if "'" in word and not _SPECIAL_IN_DOUBLE_QUOTES.search(word):
+        return f'"{word}"'
+    return shlex.quote(word)
 
 
 def override_list(names: Iterable[object]) -> str:
     """Return "[a,'b c']", which Hydra reads back as these names."""
-    texts = [str(name).replace("'", "\\'") for name in names]
-    return "[" + ",".join(text if _BARE.fullmatch(text) else f"'{text}'" for text in texts) + "]"
+    items = ",".join(_quote_for_hydra(str(name)) for name in names)
+    return f"[{items}]"
+
+
+def _quote_for_hydra(name: str) -> str:
+    if _NEEDS_NO_QUOTES.fullmatch(name):
+        return name
+    escaped = name.replace("'", "\\'")
+    return f"'{escaped}'"
 
 
 def natural_key(name: object) -> list[tuple[int, str]]:
-    """A sort key that puts s2 before s10."""
-    runs = re.split(r"(\d+)", str(name).casefold())
-    return [(int(run) if place % 2 else -1, run) for place, run in enumerate(runs)]
+    """Return a sort key that puts s2 before s10."""
+    # Splitting on a group gives text and digits in turn, so like is always compared with like.
+    pieces = re.split(r"(\d+)", str(name).casefold())
+    return [(int(piece) if piece.isdecimal() else -1, piece) for piece in pieces]

@@ -6,27 +6,28 @@ Plain threads are safe beside PyTorch's OpenMP and across `fork`, which Numba's 
 import functools
 import os
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
-from contextvars import Context, copy_context
-from itertools import repeat
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_WORTH_THREADS = 300_000  # work on fewer values ends before another thread wakes
-_SPREADING = threading.Lock()  # one call at a time has the cores; others run in their own thread
+_MIN_VALUES_FOR_THREADS = 300_000  # work on fewer values ends before another thread wakes
+_CORES = threading.Lock()  # one call at a time has the cores; the others run in their own thread
 
 
 def thread_count() -> int:
     """Return the number of threads that BLAS may use, so that a sweep's limits hold here too."""
-    limits = [library.num_threads for library in blas_libraries().lib_controllers]
+    limits = [os.cpu_count() or 1]
+    limits += [library.num_threads for library in blas_libraries().lib_controllers]
+    # The variable may list a number for each level of nesting, of which the first is the outermost.
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     if asked.isdecimal():
         limits.append(int(asked))
-    return max(1, min([os.cpu_count() or 1, *limits]))
+    return max(1, min(limits))
 
 
 def for_each_slice(work: Callable[[slice], object], count: int, size: int, values: int) -> None:
@@ -38,44 +39,67 @@ def for_each_slice(work: Callable[[slice], object], count: int, size: int, value
         values: How many numbers the items hold in all, to judge whether threads will pay.
     """
     slices = [slice(start, start + size) for start in range(0, count, size)]
-    with ExitStack() as stack:
-        threads = 1
-        if _SPREADING.acquire(blocking=False):
-            stack.callback(_SPREADING.release)
-            threads = thread_count() if values > _WORTH_THREADS and len(slices) > 1 else 1
-            stack.enter_context(one_blas_thread())
-        if threads == 1:
-            for chunk in slices:
-                work(chunk)
-            return
-        # After an error or Ctrl-C, `map` drops the slices that have not begun.
-        contexts = [copy_context() for _ in slices]
-        list(_pool(os.getpid(), threads).map(Context.run, contexts, repeat(work), slices))
+    threads_pay = values > _MIN_VALUES_FOR_THREADS and len(slices) > 1
+    with _try_for_cores() as has_cores:
+        n_threads = thread_count() if has_cores and threads_pay else 1
+        with one_blas_thread() if has_cores else nullcontext():
+            if n_threads == 1:
+                for chunk in slices:
+                    work(chunk)
+            else:
+                pool = _pool(os.getpid(), n_threads)
+                list(_map_with_context(pool, work, slices))  # this waits, and raises any error
 
 
 def map_in_threads(
-    work: Callable[[T], R], items: Sequence[T], most: int
+    work: Callable[[T], R], items: Sequence[T], max_threads: int
 ) -> Generator[R, None, None]:
-    """Yield `work(item)` for each item in order, computed on up to `most` threads.
+    """Yield `work(item)` for each item in order, computed on up to `max_threads` threads.
 
     Meanwhile BLAS and `for_each_slice` use one thread. Closing the generator drops the items that
     have not begun, and waits for the others.
     """
-    threads = min(most, len(items), thread_count()) if most > 1 else 1
-    if threads <= 1 or not _SPREADING.acquire(blocking=False):
+    n_threads = min(max_threads, len(items), thread_count()) if max_threads > 1 else 1
+    if n_threads <= 1:
         yield from map(work, items)
         return
-    with ExitStack() as stack:
-        stack.callback(_SPREADING.release)
-        stack.enter_context(one_blas_thread())
-        pool = ThreadPoolExecutor(threads)
-        stack.callback(pool.shutdown, cancel_futures=True)
-        yield from pool.map(Context.run, [copy_context() for _ in items], repeat(work), items)
+    with _try_for_cores() as has_cores:
+        if not has_cores:
+            yield from map(work, items)
+            return
+        with one_blas_thread():
+            pool = ThreadPoolExecutor(n_threads)
+            try:
+                yield from _map_with_context(pool, work, items)
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _try_for_cores() -> Iterator[bool]:
+    """Take the cores for the block unless another call has them, and yield whether that worked."""
+    has_cores = _CORES.acquire(blocking=False)
+    try:
+        yield has_cores
+    finally:
+        if has_cores:
+            _CORES.release()
+
+
+def _map_with_context(
+    pool: ThreadPoolExecutor, work: Callable[[T], R], items: Sequence[T]
+) -> Iterator[R]:
+    """Map in a pool, where each call sees the caller's context variables, such as its warnings.
+
+    After an error or Ctrl-C, the items that have not begun are dropped.
+    """
+    contexts = [copy_context() for _ in items]  # two threads cannot be in one context at once
+    return pool.map(lambda context, item: context.run(work, item), contexts, items)
 
 
 @functools.cache
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """One pool per process, because a forked child inherits none of its parent's threads."""
+    """Return a lasting pool. Each process has its own, since a fork inherits no threads."""
     return ThreadPoolExecutor(threads, thread_name_prefix=f"eegemo-{process}")
 
 
@@ -90,7 +114,7 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 @functools.cache
 def blas_libraries() -> Any:
-    """A threadpoolctl controller of the BLAS libraries in this process."""
+    """Return a threadpoolctl controller of the BLAS libraries in this process."""
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, found only once it is loaded)
     from threadpoolctl import ThreadpoolController
 

@@ -7,11 +7,12 @@ from eegemo.core.errors import UserError
 __version__ = "0.3.0"
 
 
-def require_known_format(found: object, newest: int, path: Path) -> None:
-    if not isinstance(found, int) or found < 1:
+def require_known_format(stated: object, newest: int, path: Path) -> None:
+    """Refuse a file whose `stated` format is missing, or is newer than this release reads."""
+    if not isinstance(stated, int) or stated < 1:
         raise UserError(f"{path} is damaged: it states no format version. Restore it from a copy.")
-    if found > newest:
+    if stated > newest:
         raise UserError(
-            f"{path} has format {found}, and eegemo {__version__} reads up to format {newest}. "
+            f"{path} has format {stated}, and eegemo {__version__} reads up to format {newest}. "
             "Upgrade eegemo to open it."
         )
