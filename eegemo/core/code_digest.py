@@ -74,9 +74,11 @@ FEATURES = Scope(
         "datasets/",
         "preprocessing/",
         "features/",
+        "data/baseline.py",
         "data/cache.py",
         "data/identity.py",
         "data/pipeline.py",
+        "data/signal_notes.py",
         "data/source_features.py",
     ),
     libraries=(
@@ -109,6 +111,7 @@ NETWORKS = Scope(
         "features/connectivity.py",  # the matrix logarithm, for the tangent space
         "splits/",
         "data/folds.py",
+        "data/moments.py",
         "data/scaling.py",
         "networks/",
         "conf/model/",  # the networks read their defaults from here

@@ -48,60 +48,78 @@ class TrainingSet:
         return int(self.y.max()) + 1
 
     def validation_split(self, share: float) -> Rows | None:
-        """Set whole groups aside for validation; None if there are too few."""
+        """Set about this share of whole groups aside for validation; None if there are too few."""
         for unit in self.units:
-            groups, every_class = group_ids(self.table, unit), self.validate_every_class
-            held = hold_out_validation(
-                self.y, groups, self._subjects, share, self._rng(), every_class
+            groups = group_ids(self.table, unit)
+            validates = hold_out_validation(
+                self.y, groups, self._subjects, share, self._rng(), self.validate_every_class
             )
-            held = self._without_calibration(held)
-            if self._usable(held):
-                return np.flatnonzero(~held), np.flatnonzero(held)
+            validates = self._without_calibration(validates)
+            if self._is_usable(validates):
+                return _rows_of_both_sides(validates)
         return None
 
     def validation_folds(self, folds: int) -> list[Rows]:
-        """Up to `folds` folds of whole groups; none if there are too few."""
+        """Return up to `folds` folds of whole groups; none if there are too few groups."""
         for unit in self.units:
-            fold_of = deal_folds(
-                self.y, group_ids(self.table, unit), self._subjects, folds, self._rng()
-            )
-            each = (self._without_calibration(fold_of == fold) for fold in range(folds))
-            usable = [held for held in each if self._usable(held)]
-            if len(usable) > 1:
-                return [(np.flatnonzero(~held), np.flatnonzero(held)) for held in usable]
+            groups = group_ids(self.table, unit)
+            fold_of_window = deal_folds(self.y, groups, self._subjects, folds, self._rng())
+            usable_folds = []
+            for fold in range(folds):
+                validates = self._without_calibration(fold_of_window == fold)
+                if self._is_usable(validates):
+                    usable_folds.append(_rows_of_both_sides(validates))
+            if len(usable_folds) > 1:
+                return usable_folds
         return []
 
-    def thinned(self, most: int) -> "TrainingSet":
-        """Subsample to about `most` windows, from every class, to make a search affordable."""
-        if len(self.y) <= most:
+    def thinned(self, max_windows: int) -> "TrainingSet":
+        """Subsample to about `max_windows`, from every class, to make a search affordable."""
+        n_windows = len(self.y)
+        if n_windows <= max_windows:
             return self
-        each_alone = np.arange(len(self.y))
-        keep = hold_out(self.y, each_alone, self._subjects, most / len(self.y), self._rng())
-        keep[np.unique(self.y, return_index=True)[1]] = True
-        features = ScaledRows.of(self.features).subset(keep)
-        calibrating = None if self.calibrating is None else self.calibrating[keep]
-        thin = replace(self, features=features, y=self.y[keep], table=self.table[keep])
-        return replace(thin, calibrating=calibrating)
+        one_group_per_window = np.arange(n_windows)
+        share = max_windows / n_windows
+        is_kept = hold_out(self.y, one_group_per_window, self._subjects, share, self._rng())
+        _, first_of_each_class = np.unique(self.y, return_index=True)
+        is_kept[first_of_each_class] = True
+        return replace(
+            self,
+            features=ScaledRows.of(self.features).subset(is_kept),
+            y=self.y[is_kept],
+            table=self.table[is_kept],
+            calibrating=None if self.calibrating is None else self.calibrating[is_kept],
+        )
 
-    def _without_calibration(self, held: np.ndarray) -> np.ndarray:
-        """Return a subject's calibration to training, unless that subject is held out whole.
+    def _without_calibration(self, validates: np.ndarray) -> np.ndarray:
+        """Move a subject's calibration back to training, unless that subject is held out whole.
 
         Calibration trials sum to zero once they are centred, so each gives the others away.
+
+        Args:
+            validates: A mask of the validation windows. A new such mask is returned.
         """
         if self.calibrating is None:
-            return held
-        subjects = pd.factorize(self._subjects)[0]
-        return held & ~(self.calibrating & np.isin(subjects, subjects[~held]))
+            return validates
+        subjects, _ = pd.factorize(self._subjects)
+        subject_trains = np.isin(subjects, subjects[~validates])
+        return validates & ~(self.calibrating & subject_trains)
 
     @property
     def _subjects(self) -> np.ndarray:
         return self.table["subject"].to_numpy()
 
     def _rng(self) -> np.random.Generator:
+        """Return a new generator, so that a split does not depend on what was drawn before it."""
         return np.random.default_rng(derive_seed(self.seed, "validation"))
 
-    def _usable(self, held: np.ndarray) -> bool:
-        return bool(held.any()) and len(np.unique(self.y[~held])) == self.n_classes
+    def _is_usable(self, validates: np.ndarray) -> bool:
+        """Tell whether a mask validates on something, and leaves every class to train on."""
+        return bool(validates.any()) and len(np.unique(self.y[~validates])) == self.n_classes
+
+
+def _rows_of_both_sides(validates: np.ndarray) -> Rows:
+    return np.flatnonzero(~validates), np.flatnonzero(validates)
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,30 @@
-"""The one path from a recording to features, shared by training and prediction."""
+"""The one path from a recording to features, shared by training and prediction.
+
+`Pipeline.extract` divides a signal three times:
+
+- A *span* runs from one break in the recording to the next. No window or filter crosses a break.
+- A *chunk* is a few minutes of a span, with margins. It is read, cleaned and filtered at once.
+- A *window* is a few seconds of a chunk. The feature turns it into one row of values.
+
+Spans and chunks count the signal's own samples. Windows count samples at the *output rate*, which
+differs if `preprocess.sfreq` is set.
+"""
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from eegemo.core.errors import DataWarning, NoBaselineError, UserError, warn
+from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.core.settings import Settings
-from eegemo.features.base import DerivedFeature, Feature, Layout, Segment
+from eegemo.data.baseline import BaselineReader
+from eegemo.data.signal_notes import amplitude_notes, dropout_notes, shortening_note
+from eegemo.features.base import Block, DerivedFeature, Feature, Layout, Segment
 from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Recording, Signal, breaks_of
 from eegemo.preprocessing.dropouts import Dropouts
@@ -23,11 +35,10 @@ from eegemo.preprocessing.quality import Finding
 from eegemo.preprocessing.rejection import Loss, bad_spans, beyond_limit, touched
 from eegemo.preprocessing.settings import Preprocessing
 
-# A longer signal is processed a chunk at a time, with margins in which the filters settle.
-CHUNK_SECONDS = 300
-MARGIN_SECONDS = 15
-MIN_WINDOW_SAMPLES = 8
-PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)
+CHUNK_SECONDS = 300  # a longer signal is processed a chunk at a time, which bounds memory
+_MARGIN_SECONDS = 15  # read on either side of a chunk's windows, so that the filters settle
+_MIN_WINDOW_SAMPLES = 8  # fewer are too few to measure anything
+_AMPLITUDE_SAMPLES = 500  # about this many of a chunk's samples estimate its amplitude
 
 
 class Windowing(Settings):
@@ -49,86 +60,18 @@ class Windowing(Settings):
     reject: PositiveFloat | Literal["auto"] | None = None
 
     def samples(self, sfreq: float, available: int) -> tuple[int, int]:
-        """A window's length and step in a signal of `available` samples."""
+        """Return a window's length and step, in a signal of `available` samples."""
         if self.seconds == "trial":
-            return (max(available, MIN_WINDOW_SAMPLES),) * 2
+            length = max(available, _MIN_WINDOW_SAMPLES)
+            return length, length
         length = round(self.seconds * sfreq)
-        if length < MIN_WINDOW_SAMPLES:
+        if length < _MIN_WINDOW_SAMPLES:
             raise UserError(
                 f"window.seconds={self.seconds:g} is only {length} samples at {sfreq:g} Hz. "
-                f"Choose a window of at least {MIN_WINDOW_SAMPLES} samples."
+                f"Choose a window of at least {_MIN_WINDOW_SAMPLES} samples."
             )
-        return length, max(1, round(length * (1 - self.overlap)))
-
-
-def unbroken_spans(signal: Signal) -> list[range]:
-    """Return the spans of samples between one break and the next."""
-    edges = (0, *breaks_of(signal), signal.n_samples)
-    return [range(first, last) for first, last in itertools.pairwise(edges)]
-
-
-def _outside(annotated: np.ndarray, span: range) -> Iterator[range]:
-    """Yield what is left of a span without the `annotated` ones, in order."""
-    start = span.start
-    for first, stop in sorted(annotated.tolist()):
-        yield range(start, min(first, span.stop))
-        start = max(start, stop)
-    yield range(start, span.stop)
-
-
-def _chunks(
-    span: range, starts: range, length: int, sfreq: float, ratio: Fraction
-) -> Iterator[tuple[range, range]]:
-    """Divide an unbroken span so that memory does not grow with its length.
-
-    Args:
-        starts: Where its windows start, in samples at `sfreq`, which is `ratio` times its own rate.
-
-    Yields:
-        The samples of the signal to read, and where each window starts in them once resampled.
-    """
-    count = min(len(starts), math.ceil(len(starts) * length / (CHUNK_SECONDS * sfreq)))
-    margin = MARGIN_SECONDS * sfreq
-    for group in np.array_split(np.array(starts), count):
-        # Starting on a whole resampling period keeps the chunks on one sample grid.
-        periods = max(0, int(group[0] - margin) // ratio.numerator)
-        stop = math.ceil(int(group[-1] + length + margin) / ratio)
-        local = group - periods * ratio.numerator
-        yield span[periods * ratio.denominator : stop], range(local[0], local[-1] + 1, starts.step)
-
-
-def segment_of(
-    recording: Recording,
-    channels: tuple[str, ...],
-    dropouts: Dropouts,
-    starts: range,
-    length: int,
-    baseline: Segment | None = None,
-) -> Segment:
-    sfreq = recording.sfreq
-    dead = dropouts.dead(np.array(starts) / sfreq, length / sfreq)
-    return Segment(
-        recording.data,
-        channels,
-        sfreq,
-        length,
-        starts.step,
-        starts.start,
-        dead,
-        baseline,
-        recording.auxiliary,
-    )
-
-
-def _findings(chunk: Chunk, seconds: float) -> list[Finding]:
-    return [Finding(*fault, seconds, fault[0] in chunk.repaired) for fault in chunk.faults.items()]
-
-
-def seconds_of(baseline: Recording, channels: tuple[str, ...], dropouts: Dropouts) -> Segment:
-    """Cut the baseline into whole seconds, counted back from its end."""
-    second = min(round(baseline.sfreq), baseline.n_samples)
-    starts = range(baseline.n_samples % second, baseline.n_samples, second)
-    return segment_of(baseline, channels, dropouts, starts, second)
+        step = max(1, round(length * (1 - self.overlap)))
+        return length, step
 
 
 @dataclass(frozen=True)
@@ -161,38 +104,6 @@ class Extraction:
     reference: str | None = None
     eye_method: EyeMethod | None = None
     shown: tuple[Layout, np.ndarray] | None = None
-
-
-def typical_amplitude(amplitudes: np.ndarray) -> float:
-    """Return the median amplitude, ignoring channels or chunks that are flat throughout."""
-    return float(np.median(amplitudes[amplitudes > 0])) if amplitudes.any() else 0.0
-
-
-def _amplitude_of(signal: np.ndarray) -> float:
-    return typical_amplitude(signal[:, :: 1 + signal.shape[1] // 500].std(axis=1))
-
-
-def shortening_note(
-    where: str, which: str, span: range, signal: Signal, cause: str = "breaks"
-) -> str:
-    return (
-        f"{where}: the signal has {cause}, so only its {which} unbroken "
-        f"{len(span) / signal.sfreq:.3g} s of {signal.n_samples / signal.sfreq:.3g} s are used."
-    )
-
-
-def dropout_notes(faulty: list[str], where: str) -> list[str]:
-    note = (
-        f"{where}: flat or missing signal in {', '.join(faulty)}. Short gaps were bridged; "
-        "in longer ones the channel counts as silent."
-    )
-    return [note] if faulty else []
-
-
-def amplitude_notes(amplitude: float, where: str) -> list[str]:
-    low, high = PLAUSIBLE_MICROVOLTS
-    note = f"{where}: an amplitude of {amplitude:.2g} µV is unlike EEG. Check the unit."
-    return [note] if amplitude and not low <= amplitude <= high else []
 
 
 @dataclass(frozen=True)
@@ -236,217 +147,65 @@ class Pipeline:
             known_bad, known_reference: As in `Montage.read`.
         """
         if isinstance(self.feature, ReadyMade):
-            given, begins, layout = self.feature.take(signal, self.channels, where)
-            none = np.zeros(len(given), np.int8)
-            return Extraction(given, begins, layout, 0.0, none > 0, False, none)
+            return _take_ready_made(self.feature, signal, self.channels, where)
         channels = self.channels or tuple(signal.channels)
         montage = Montage.of(channels, signal.channels, self.preprocess, where)
         sfreq = float(self.preprocess.sfreq or signal.sfreq)
         ratio = resampling_ratio(signal.sfreq, sfreq)
-        spans = unbroken_spans(signal)
+
         notes = []
+        spans = unbroken_spans(signal)
         if starts is not None:
             spans = spans[-1:]
         elif self.window.seconds == "trial" and len(spans) > 1:
             spans = [max(spans, key=len)]
             notes.append(shortening_note(where, "longest", spans[0], signal))
         length, step = self.window.samples(sfreq, math.floor(len(spans[0]) * ratio))
-        placed = {}
-        for span in spans:
-            stop = math.floor(len(span) * ratio) - length + 1
-            wanted = range(0, stop, step) if starts is None else starts
-            if fitting := range(wanted.start, min(wanted.stop, stop), wanted.step):
-                placed[span] = fitting
-        if not placed:
+        starts_by_span = _place_windows(spans, length, step, ratio, starts)
+        if not starts_by_span:
             return None
+
         blocks = tuple(part.block(channels, sfreq, length) for part in self.feature.parts())
-        layout = Layout(channels, sfreq, blocks)
-        read_rest = self._baseline_reader(baseline, channels, where, notes)
-
-        x, times, shown, silent, amplitudes, methods, lost = [], [], [], [], [], [], []
-        annotated, findings = bad_spans(signal), []
-        gaps: set[str] = set()
-        repaired: set[str] = set()
-        for span, firsts in placed.items():
-            values, losses = [], []
-            for samples, windows in _chunks(span, firsts, length, sfreq, ratio):
-                chunk = montage.read(signal, samples, annotated, known_bad, known_reference)
-                known_reference = chunk.reference
-                self._require_auxiliary(chunk.recording, where)
-                # What is interpolated in a trial must be so in the baseline that it is compared to.
-                rest = read_rest({*chunk.faults, *known_bad}, known_reference)
-                segment = self._preprocessed(chunk, rest, channels, windows, length)
-                own, bases = self._compute(segment)
-                values.append(own)
-                shown.append(bases)
-                losses.append(self._losses(chunk, segment, rest))
-                silent.append(np.asarray(segment.dead.all(axis=1)))
-                amplitudes.append(_amplitude_of(segment.signal))
-                methods.append(eye_method(chunk.recording) if self.preprocess.eyes else None)
-                share = len(windows) / len(firsts)
-                findings += _findings(chunk, share * len(span) / signal.sfreq)
-                repaired.update(chunk.repaired)
-                edges = windows[0] / sfreq, (windows[-1] + length) / sfreq
-                gaps |= montage.gaps_to_report(chunk, *edges)
-            lost.append(_joined(losses))
-            x.append(self._rows(values, lost[-1] == Loss.NONE, layout, where))
-            times.append(span.start / signal.sfreq + np.array(firsts) / sfreq)
-
-        amplitude = typical_amplitude(np.array(amplitudes))
-        notes += dropout_notes([name for name in channels if name in gaps], where)
-        notes += amplitude_notes(amplitude, where)
-        for note in () if quiet else dict.fromkeys(notes):
-            warn(note, category)
-        return Extraction(
-            _joined(x),
-            _joined(times),
-            layout,
-            amplitude,
-            _joined(silent),
-            self._is_silent(segment.baseline),
-            _joined(lost),
-            tuple(findings),
-            frozenset(repaired),
-            known_reference,
-            "ica" if "ica" in methods else methods[0],
-            self._shown(shown, layout, length),
+        extractor = _Extractor(
+            pipeline=self,
+            signal=signal,
+            montage=montage,
+            layout=Layout(channels, sfreq, blocks),
+            length=length,
+            baseline_reader=self._baseline_reader(baseline, channels, where),
+            known_bad=known_bad,
+            reference=known_reference,
+            where=where,
         )
+        for span, window_starts in starts_by_span.items():
+            extractor.add_span(span, window_starts, ratio)
+        extraction = extractor.result()
+
+        if not quiet:
+            notes += extractor.notes() + amplitude_notes(extraction.amplitude, where)
+            for note in dict.fromkeys(notes):
+                warn(note, category)
+        return extraction
 
     def findings(self, signal: Signal, where: str) -> list[Finding]:
         """Find a signal's bad electrodes as `extract` does, without computing a feature."""
         channels = self.channels or tuple(signal.channels)
         montage = Montage.of(channels, signal.channels, self.preprocess, where)
-        annotated, found = bad_spans(signal), []
-        for span in filter(None, unbroken_spans(signal)):
-            size = math.ceil(len(span) / math.ceil(len(span) / (CHUNK_SECONDS * signal.sfreq)))
-            for samples in (span[first : first + size] for first in range(0, len(span), size)):
+        annotated = bad_spans(signal)
+        findings = []
+        for span in unbroken_spans(signal):
+            for samples in _equal_chunks(span, signal.sfreq):
                 chunk = montage.read(signal, samples, annotated)
-                found += _findings(chunk, len(samples) / signal.sfreq)
-        return found
-
-    def _preprocessed(
-        self,
-        chunk: Chunk,
-        rest: Chunk | None,
-        channels: tuple[str, ...],
-        starts: range,
-        length: int,
-    ) -> Segment:
-        clean, clean_rest = self.preprocess.apply(chunk.recording, rest.recording if rest else None)
-        seconds = seconds_of(clean_rest, channels, rest.dropouts) if rest and clean_rest else None
-        return segment_of(clean, channels, chunk.dropouts, starts, length, seconds)
-
-    def _losses(self, chunk: Chunk, segment: Segment, rest: Chunk | None = None) -> np.ndarray:
-        """Return each window's `Loss`. A baseline that is mostly spoilt spoils them all."""
-        lost = np.zeros(len(segment.dead), np.int8)
-        if self.window.reject:
-            lost[beyond_limit(segment.windows(), segment.sfreq, self.window.reject)] = Loss.REJECTED
-        for mask, loss in ((chunk.unusable, Loss.BAD_ELECTRODE), (chunk.annotated, Loss.ANNOTATED)):
-            if mask is not None:
-                starts = (segment.first + segment.step * np.arange(len(lost))) / segment.sfreq
-                seconds = segment.length / segment.sfreq
-                lost[touched(mask, chunk.recording.sfreq, starts, seconds)] = loss
-        if rest and segment.baseline:
-            used = self._losses(rest, segment.baseline)[self._baseline_seconds()]
-            if np.count_nonzero(used) > len(used) / 2:
-                lost = np.maximum(lost, used.max())
-        return lost
-
-    def _compute(self, segment: Segment) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Return each part's values, and the flat values of each `DerivedFeature`'s basis."""
-        values, bases = [], []
-        for part in self.feature.parts():
-            if isinstance(part, DerivedFeature):
-                basis = part.basis().compute(segment)
-                values.append(part.derive(basis))
-                bases.append(basis.reshape(len(basis), -1).astype(np.float32))
-            else:
-                values.append(part.compute(segment))
-        return values, bases
-
-    def _shown(
-        self, chunks: list[list[np.ndarray]], layout: Layout, length: int
-    ) -> tuple[Layout, np.ndarray] | None:
-        bases = [part.basis() for part in self.feature.parts() if isinstance(part, DerivedFeature)]
-        if not bases:
-            return None
-        blocks = tuple(basis.block(layout.channels, layout.sfreq, length) for basis in bases)
-        return replace(layout, blocks=blocks), np.block(chunks)
-
-    def _baseline_seconds(self) -> slice:
-        uses_last = any(part.baseline == "last" for part in self.feature.parts())
-        return slice(-1 if uses_last else 0, None)
-
-    def _is_silent(self, baseline: Segment | None) -> bool:
-        return baseline is not None and bool(baseline.dead[self._baseline_seconds()].all())
+                findings += _findings_in(chunk, len(samples) / signal.sfreq)
+        return findings
 
     def _baseline_reader(
-        self, baseline: Signal | None, channels: Sequence[str], where: str, notes: list[str]
-    ) -> Callable[[Collection[str], str | None], Chunk | None]:
-        """Return a function that reads the baseline, given what its trial has shown."""
+        self, baseline: Signal | None, channels: Sequence[str], where: str
+    ) -> BaselineReader | None:
         if not self.needs_baseline:
-            return lambda known_bad, known_reference: None
+            return None
         spans = [] if baseline is None else unbroken_spans(baseline)
-        usable = [span for span in spans if baseline and len(span) >= round(baseline.sfreq)]
-        if baseline is None or not usable:
-            unbroken = " without a break" if len(spans) > 1 else ""
-            raise NoBaselineError(
-                f"{where} has no baseline of 1 s or more{unbroken}, which feature.baseline needs. "
-                "Give it one, or train with feature.baseline=none."
-            )
-        where, annotated = f"{where}, in its baseline", bad_spans(baseline)
-        clear = [each for span in usable for each in _outside(annotated, span)]
-        span = ([each for each in clear if len(each) >= round(baseline.sfreq)] or usable)[-1]
-        if len(span) < baseline.n_samples:
-            cause = "breaks" if span in spans else "BAD_ annotations"
-            notes.append(shortening_note(where, "last", span, baseline, cause))
-        montage = Montage.of(channels, baseline.channels, self.preprocess, where)
-
-        def read(known_bad: Collection[str], known_reference: str | None) -> Chunk:
-            chunk = montage.read(baseline, span, annotated, known_bad, known_reference, find=False)
-            gaps = montage.gaps_to_report(replace(chunk, faults={}), 0, len(span) / baseline.sfreq)
-            # The trial's own bad electrodes are named in the summary.
-            notes.extend(dropout_notes([n for n in channels if n in gaps - set(known_bad)], where))
-            return chunk
-
-        return read
-
-    def _require_auxiliary(self, recording: Recording, where: str) -> None:
-        for part in self.feature.parts():
-            if missing := [name for name in part.auxiliary if name not in recording.auxiliary]:
-                raise UserError(
-                    f"feature={part.name} needs the signals {', '.join(missing)}, which {where} "
-                    "lacks. Use a data set that has them, such as deap, or another feature."
-                )
-
-    def _rows(
-        self, chunks: list[list[np.ndarray]], kept: np.ndarray, layout: Layout, where: str
-    ) -> np.ndarray:
-        """Finish the windows of one unbroken span, and flatten each into a row.
-
-        Only the `kept` ones are finished, so that no smoother carries the others into them.
-        """
-        if not kept.all():
-            x = np.zeros((len(kept), layout.size), np.float32)
-            if kept.any():
-                parts = [np.concatenate(found)[kept] for found in zip(*chunks, strict=True)]
-                x[kept] = self._rows([parts], kept[kept], layout, where)
-            return x
-        rows = []
-        values = zip(*chunks, strict=True)
-        for part, block, found in zip(self.feature.parts(), layout.blocks, values, strict=True):
-            whole = np.asarray(part.finish(np.concatenate(found)), dtype=np.float32)
-            if whole.shape[1:] != block.shape:
-                raise UserError(
-                    f"feature={part.name} computed windows shaped {whole.shape[1:]}, but its "
-                    f"block() says {block.shape}. Make the two agree."
-                )
-            if not np.isfinite(whole).all():
-                raise UserError(
-                    f"feature={part.name} is not finite for {where}. Check that recording's values."
-                )
-            rows.append(whole.reshape(len(whole), -1))
-        return _joined(rows, axis=1)
+        return BaselineReader(baseline, spans, channels, self.preprocess, where)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -458,13 +217,397 @@ class Pipeline:
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Pipeline":
+        """Rebuild a saved model's pipeline from what `to_dict` returned, in any release."""
+        preprocess = Preprocessing.complete_stored(values["preprocess"])
+        window = Windowing.complete_stored(values["window"])
         return cls(
-            values["channels"] and tuple(values["channels"]),
-            Preprocessing.parse(Preprocessing.complete_stored(values["preprocess"]), "preprocess"),
-            Windowing.parse(Windowing.complete_stored(values["window"]), "window"),
-            Feature.from_stored(values["feature"]),
+            channels=tuple(values["channels"]) if values["channels"] else None,
+            preprocess=Preprocessing.parse(preprocess, "preprocess"),
+            window=Windowing.parse(window, "window"),
+            feature=Feature.from_stored(values["feature"]),
         )
 
 
+def _take_ready_made(
+    feature: ReadyMade, signal: Signal, channels: tuple[str, ...] | None, where: str
+) -> Extraction:
+    """Take features that come with the data, of which none is silent or lost."""
+    x, starts, layout = feature.take(signal, channels, where)
+    return Extraction(
+        x,
+        starts,
+        layout,
+        amplitude=0.0,
+        silent=np.zeros(len(x), bool),
+        silent_baseline=False,
+        lost=np.zeros(len(x), np.int8),
+    )
+
+
+# Dividing a signal into spans, chunks and windows
+
+
+def unbroken_spans(signal: Signal) -> list[range]:
+    """Return the spans of samples between one break and the next."""
+    edges = (0, *breaks_of(signal), signal.n_samples)
+    return [range(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def _place_windows(
+    spans: Sequence[range], length: int, step: int, ratio: Fraction, wanted: range | None
+) -> dict[range, range]:
+    """Return where whole windows start in each span that holds any, at the output rate.
+
+    Args:
+        ratio: The output rate divided by the signal's.
+        wanted: The only starts to consider. By default, one every `step` samples.
+    """
+    starts_by_span = {}
+    for span in spans:
+        last_start = math.floor(len(span) * ratio) - length
+        if wanted is None:
+            starts = range(0, last_start + 1, step)
+        else:
+            starts = range(wanted.start, min(wanted.stop, last_start + 1), wanted.step)
+        if starts:
+            starts_by_span[span] = starts
+    return starts_by_span
+
+
+def _chunks_with_margins(
+    span: range, starts: range, length: int, sfreq: float, ratio: Fraction
+) -> Iterator[tuple[range, range]]:
+    """Divide a span's windows among chunks, so that memory does not grow with the span.
+
+    Args:
+        starts: Where its windows start, in samples at `sfreq`, which is `ratio` times its own rate.
+
+    Yields:
+        The samples of the signal to read, and where each window starts in them once resampled.
+    """
+    n_chunks = min(len(starts), math.ceil(len(starts) * length / (CHUNK_SECONDS * sfreq)))
+    margin = _MARGIN_SECONDS * sfreq
+    for chunk_starts in np.array_split(np.array(starts), n_chunks):
+        # A resampling period turns `ratio.denominator` samples into `ratio.numerator`. Starting on
+        # a whole period keeps all the chunks on one grid of samples.
+        periods_before = max(0, int(chunk_starts[0] - margin) // ratio.numerator)
+        first_sample = periods_before * ratio.denominator
+        stop_sample = math.ceil(int(chunk_starts[-1] + length + margin) / ratio)
+        local_starts = chunk_starts - periods_before * ratio.numerator
+        samples = span[first_sample:stop_sample]
+        yield samples, range(local_starts[0], local_starts[-1] + 1, starts.step)
+
+
+def _equal_chunks(span: range, sfreq: float) -> list[range]:
+    """Cut a span into chunks of one size, without margins."""
+    if not span:
+        return []
+    n_chunks = math.ceil(len(span) / (CHUNK_SECONDS * sfreq))
+    size = math.ceil(len(span) / n_chunks)
+    return [span[start : start + size] for start in range(0, len(span), size)]
+
+
+def _segment_of(
+    recording: Recording,
+    channels: tuple[str, ...],
+    dropouts: Dropouts,
+    starts: range,
+    length: int,
+    baseline: Segment | None = None,
+) -> Segment:
+    """Put a preprocessed recording together with its windows, as a feature takes them."""
+    sfreq = recording.sfreq
+    return Segment(
+        signal=recording.data,
+        channels=channels,
+        sfreq=sfreq,
+        length=length,
+        step=starts.step,
+        first=starts.start,
+        dead=dropouts.dead(np.array(starts) / sfreq, length / sfreq),
+        baseline=baseline,
+        auxiliary=recording.auxiliary,
+    )
+
+
+def _whole_seconds(baseline: Recording, channels: tuple[str, ...], dropouts: Dropouts) -> Segment:
+    """Cut a baseline into windows of one second, counted back from its end."""
+    length = min(round(baseline.sfreq), baseline.n_samples)
+    starts = range(baseline.n_samples % length, baseline.n_samples, length)
+    return _segment_of(baseline, channels, dropouts, starts, length)
+
+
+# Computing the features
+
+
+class _ChunkFacts(NamedTuple):
+    """What is kept of a chunk besides its features. See `Extraction` for the other fields.
+
+    Attributes:
+        basis_values: For each `DerivedFeature` among the parts, what it was made from, as rows.
+        gaps: The channels with flat or missing signal that the user should hear of.
+    """
+
+    basis_values: list[np.ndarray]
+    gaps: set[str]
+    lost: np.ndarray
+    silent: np.ndarray
+    silent_baseline: bool
+    amplitude: float
+    eye_method: EyeMethod | None
+    findings: list[Finding]
+    repaired: tuple[str, ...]
+
+
+@dataclass
+class _Extractor:
+    """Computes one signal's features span by span, and collects what it learns on the way.
+
+    Attributes:
+        length: The samples in a window, at the output rate.
+        reference: The flat electrode that is taken to be the recording's own reference. Once a
+            chunk has shown it, it holds for the chunks that follow.
+    """
+
+    pipeline: Pipeline
+    signal: Signal
+    montage: Montage
+    layout: Layout
+    length: int
+    baseline_reader: BaselineReader | None
+    known_bad: Collection[str]
+    reference: str | None
+    where: str
+
+    def __post_init__(self) -> None:
+        self._parts = self.pipeline.feature.parts()
+        self._annotated = bad_spans(self.signal)
+        # The seconds of the baseline that the feature subtracts: the last one, or all.
+        uses_last = any(part.baseline == "last" for part in self._parts)
+        self._baseline_seconds = slice(-1, None) if uses_last else slice(None)
+        self._chunks: list[_ChunkFacts] = []
+        self._span_rows: list[np.ndarray] = []
+        self._span_start_seconds: list[np.ndarray] = []
+
+    def add_span(self, span: range, starts: range, ratio: Fraction) -> None:
+        """Compute the windows that start at these places in an unbroken span."""
+        sfreq = self.layout.sfreq
+        chunks = []
+        values = []
+        for samples, local_starts in _chunks_with_margins(span, starts, self.length, sfreq, ratio):
+            share_of_span = len(local_starts) / len(starts)
+            seconds = share_of_span * len(span) / self.signal.sfreq
+            chunk_values, facts = self._process_chunk(samples, local_starts, seconds)
+            values.append(chunk_values)
+            chunks.append(facts)
+        is_kept = _joined([chunk.lost for chunk in chunks]) == Loss.NONE
+        self._chunks += chunks
+        self._span_rows.append(self._rows_of_span(values, is_kept))
+        self._span_start_seconds.append(span.start / self.signal.sfreq + np.array(starts) / sfreq)
+
+    def result(self) -> Extraction:
+        """Join all the spans that were added."""
+        chunks = self._chunks
+        findings: list[Finding] = []
+        repaired: set[str] = set()
+        for chunk in chunks:
+            findings += chunk.findings
+            repaired.update(chunk.repaired)
+        eye_methods = [chunk.eye_method for chunk in chunks]
+        return Extraction(
+            x=_joined(self._span_rows),
+            starts=_joined(self._span_start_seconds),
+            layout=self.layout,
+            amplitude=_typical_amplitude(np.array([chunk.amplitude for chunk in chunks])),
+            silent=_joined([chunk.silent for chunk in chunks]),
+            silent_baseline=chunks[-1].silent_baseline,
+            lost=_joined([chunk.lost for chunk in chunks]),
+            findings=tuple(findings),
+            repaired=frozenset(repaired),
+            reference=self.reference,
+            eye_method="ica" if "ica" in eye_methods else eye_methods[0],
+            shown=self._shown(),
+        )
+
+    def notes(self) -> list[str]:
+        """Return the warnings about the baseline, and about gaps in the signal."""
+        baseline_notes = self.baseline_reader.notes if self.baseline_reader else []
+        gaps: set[str] = set()
+        for chunk in self._chunks:
+            gaps |= chunk.gaps
+        channels_with_gaps = [name for name in self.layout.channels if name in gaps]
+        return baseline_notes + dropout_notes(channels_with_gaps, self.where)
+
+    def _process_chunk(
+        self, samples: range, starts: range, seconds: float
+    ) -> tuple[list[np.ndarray], _ChunkFacts]:
+        """Read, clean and measure one chunk, which stands for so many `seconds` of the signal.
+
+        Returns:
+            The values of each part of the feature, before `Feature.finish`, and the chunk's facts.
+        """
+        chunk = self.montage.read(
+            self.signal, samples, self._annotated, self.known_bad, self.reference
+        )
+        self.reference = chunk.reference
+        self._require_auxiliary(chunk.recording)
+        baseline_chunk = None
+        if self.baseline_reader:
+            # What is interpolated in a trial must be so in the baseline that it is compared to.
+            bad_electrodes = {*chunk.faults, *self.known_bad}
+            baseline_chunk = self.baseline_reader.read(bad_electrodes, self.reference)
+
+        segment = self._preprocess(chunk, baseline_chunk, starts)
+        values, basis_values = self._compute(segment)
+
+        begin_seconds = starts[0] / self.layout.sfreq
+        end_seconds = (starts[-1] + self.length) / self.layout.sfreq
+        facts = _ChunkFacts(
+            basis_values=basis_values,
+            gaps=self.montage.gaps_to_report(chunk, begin_seconds, end_seconds),
+            lost=self._losses(chunk, baseline_chunk, segment),
+            silent=np.asarray(segment.dead.all(axis=1)),
+            silent_baseline=self._is_silent(segment.baseline),
+            amplitude=_amplitude_of(segment.signal),
+            eye_method=eye_method(chunk.recording) if self.pipeline.preprocess.eyes else None,
+            findings=_findings_in(chunk, seconds),
+            repaired=chunk.repaired,
+        )
+        return values, facts
+
+    def _require_auxiliary(self, recording: Recording) -> None:
+        for part in self._parts:
+            if missing := [name for name in part.auxiliary if name not in recording.auxiliary]:
+                raise UserError(
+                    f"feature={part.name} needs the signals {', '.join(missing)}, which "
+                    f"{self.where} lacks. Use a data set that has them, such as deap, or another "
+                    "feature."
+                )
+
+    def _preprocess(self, chunk: Chunk, baseline_chunk: Chunk | None, starts: range) -> Segment:
+        """Filter a chunk and its baseline alike, and mark the windows in them."""
+        channels = self.layout.channels
+        raw_baseline = baseline_chunk.recording if baseline_chunk else None
+        clean, clean_baseline = self.pipeline.preprocess.apply(chunk.recording, raw_baseline)
+        baseline = None
+        if baseline_chunk and clean_baseline:
+            baseline = _whole_seconds(clean_baseline, channels, baseline_chunk.dropouts)
+        return _segment_of(clean, channels, chunk.dropouts, starts, self.length, baseline)
+
+    def _compute(self, segment: Segment) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return each part's values, and the flat values of each `DerivedFeature`'s basis."""
+        values = []
+        basis_values = []
+        for part in self._parts:
+            if isinstance(part, DerivedFeature):
+                basis = part.basis().compute(segment)
+                values.append(part.derive(basis))
+                basis_values.append(basis.reshape(len(basis), -1).astype(np.float32))
+            else:
+                values.append(part.compute(segment))
+        return values, basis_values
+
+    def _losses(self, chunk: Chunk, baseline_chunk: Chunk | None, segment: Segment) -> np.ndarray:
+        """Return each window's `Loss`. A baseline that is mostly spoilt spoils them all."""
+        reject = self.pipeline.window.reject
+        lost = _window_losses(chunk, segment, reject)
+        if baseline_chunk and segment.baseline:
+            baseline_losses = _window_losses(baseline_chunk, segment.baseline, reject)
+            baseline_losses = baseline_losses[self._baseline_seconds]
+            if np.count_nonzero(baseline_losses) > len(baseline_losses) / 2:
+                lost = np.maximum(lost, baseline_losses.max())
+        return lost
+
+    def _is_silent(self, baseline: Segment | None) -> bool:
+        return baseline is not None and bool(baseline.dead[self._baseline_seconds].all())
+
+    def _rows_of_span(self, values: list[list[np.ndarray]], is_kept: np.ndarray) -> np.ndarray:
+        """Finish the windows of one span, and flatten each into a row. Lost windows get zeros.
+
+        Only the kept windows are finished, so that no smoother carries the others into them.
+
+        Args:
+            values: For each chunk, the values of each part of the feature.
+        """
+        if not is_kept.any():
+            return np.zeros((len(is_kept), self.layout.size), np.float32)
+        columns = []
+        for index, (part, block) in enumerate(zip(self._parts, self.layout.blocks, strict=True)):
+            part_values = np.concatenate([chunk_values[index] for chunk_values in values])
+            if not is_kept.all():
+                part_values = part_values[is_kept]
+            columns.append(self._finish(part, block, part_values))
+        kept_rows = _joined(columns, axis=1)
+        if is_kept.all():
+            return kept_rows
+        rows = np.zeros((len(is_kept), self.layout.size), np.float32)
+        rows[is_kept] = kept_rows
+        return rows
+
+    def _finish(self, part: Feature, block: Block, values: np.ndarray) -> np.ndarray:
+        """Call a feature's `finish`, check what it returns, and flatten each window."""
+        finished = np.asarray(part.finish(values), dtype=np.float32)
+        if finished.shape[1:] != block.shape:
+            raise UserError(
+                f"feature={part.name} computed windows shaped {finished.shape[1:]}, but its "
+                f"block() says {block.shape}. Make the two agree."
+            )
+        if not np.isfinite(finished).all():
+            raise UserError(
+                f"feature={part.name} is not finite for {self.where}. Check that recording's "
+                "values."
+            )
+        return finished.reshape(len(finished), -1)
+
+    def _shown(self) -> tuple[Layout, np.ndarray] | None:
+        """Return the layout and the values of what any `DerivedFeature` was made from."""
+        bases = [part.basis() for part in self._parts if isinstance(part, DerivedFeature)]
+        if not bases:
+            return None
+        layout = self.layout
+        blocks = tuple(basis.block(layout.channels, layout.sfreq, self.length) for basis in bases)
+        # The bases go side by side, and the chunks one below another.
+        values = np.block([chunk.basis_values for chunk in self._chunks])
+        return replace(layout, blocks=blocks), values
+
+
+def _window_losses(
+    chunk: Chunk, segment: Segment, reject: float | Literal["auto"] | None
+) -> np.ndarray:
+    """Return the `Loss` of each of a segment's windows. A later reason overrides an earlier one."""
+    lost = np.zeros(len(segment.dead), np.int8)
+    if reject:
+        lost[beyond_limit(segment.windows(), segment.sfreq, reject)] = Loss.REJECTED
+    bad_samples = {Loss.BAD_ELECTRODE: chunk.unusable, Loss.ANNOTATED: chunk.annotated}
+    for loss, mask in bad_samples.items():
+        if mask is not None:
+            start_seconds = (segment.first + segment.step * np.arange(len(lost))) / segment.sfreq
+            window_seconds = segment.length / segment.sfreq
+            lost[touched(mask, chunk.recording.sfreq, start_seconds, window_seconds)] = loss
+    return lost
+
+
+def _findings_in(chunk: Chunk, seconds: float) -> list[Finding]:
+    """Return a `Finding` for each bad electrode of a chunk that stands for so many seconds."""
+    return [
+        Finding(channel, reason, seconds, channel in chunk.repaired)
+        for channel, reason in chunk.faults.items()
+    ]
+
+
+def _amplitude_of(signal: np.ndarray) -> float:
+    """Estimate the typical channel's standard deviation, from evenly spaced samples."""
+    stride = 1 + signal.shape[1] // _AMPLITUDE_SAMPLES
+    return _typical_amplitude(signal[:, ::stride].std(axis=1))
+
+
+def _typical_amplitude(amplitudes: np.ndarray) -> float:
+    """Return the median amplitude, ignoring channels or chunks that are flat throughout."""
+    if not amplitudes.any():
+        return 0.0
+    return float(np.median(amplitudes[amplitudes > 0]))
+
+
 def _joined(arrays: list[np.ndarray], axis: int = 0) -> np.ndarray:
+    """Concatenate arrays, without copying a single one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)

@@ -1,15 +1,24 @@
-"""The `normalize` key: bringing features to a common scale."""
+"""The `normalize` key: bringing features to a common scale.
+
+A run scales in two stages. `scale_run` applies what is the same in every fold, such as each
+subject's own z-score. `scale_fold` then fits the rest to one fold's training set. Both give
+`ScaledRows`, which scale the features only as they are read. A `Scaler` holds the fitted
+statistics, is saved with the model, and scales new windows for prediction.
+
+A z-score is kept as a `mean` and a `factor`, which is 1 / deviation, or 0 for a constant value.
+"""
 
 import functools
 import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from eegemo.core.tensorfile import Tensors
+from eegemo.data.moments import Moments, SavedMoments, SharedMoments
 from eegemo.features.base import Block, Layout
 from eegemo.features.connectivity import matrix_logarithm
 
@@ -18,103 +27,34 @@ if TYPE_CHECKING:
 
 Normalize = Literal["train", "window", "none", "subject", "session", "calibration"]
 
-_COMMON = ("common.mean", "common.factor")  # the z-score that follows a calibration
+# The names of the tensors of the z-score that follows a calibration, common to all subjects.
+_COMMON_MEAN = "common.mean"
+_COMMON_FACTOR = "common.factor"
+
 _CHUNK_VALUES = 2**18  # a megabyte, which stays in the processor's cache
-_SCATTER_ROWS = 1024
-_KEPT_HALVES = 8
-_SHARING = 0.9  # subsets with a smaller share of the rows overlap too little to reuse moments
-_MEAN_SAMPLE = 256  # the mean of this many matrices is close enough to serve as a centre
-_CHUNK = 128
+_MIN_MOMENT_ROWS = 16  # measured at once, however wide they are, so that pooling stays cheap
+_SCATTER_ROWS = 1024  # measured at once, since each chunk's scatter matrix is costly to pool
+_TANGENT_WINDOWS = 128  # mapped at once, which bounds the float64 copies
+
+# The Riemannian mean only has to be close enough to serve as a centre.
+_CENTRE_WINDOWS = 256
+_CENTRE_TOLERANCE = 1e-3
+_CENTRE_MAX_ITERATIONS = 100
+
+# A deviation below this share of the mean is float32 rounding, as on a PLV diagonal.
+_ROUNDING_SHARE = 1e-6
+_MIN_DEVIATION = 1e-20  # the limit where the mean is 0, so that the factor fits in a float32
 
 
-@dataclass(frozen=True)
-class Moments:
-    """The first two moments of (count, values).
+class ZScore(NamedTuple):
+    """Scales a value to `(value - mean) * factor`."""
 
-    Attributes:
-        mean: Float64, shaped (values,).
-        squares: Sums of squared deviations from it, shaped (values,); or, as a scatter matrix, of
-            their products, shaped (values, values).
-    """
-
-    count: int
     mean: np.ndarray
-    squares: np.ndarray
-
-    @classmethod
-    def of(cls, values: np.ndarray, scatter: bool = False) -> "Moments":
-        mean = values.mean(axis=0, dtype=np.float64)
-        if scatter:
-            centred = values - mean.astype(values.dtype)
-            return cls(len(values), mean, centred.T @ centred)
-        centred = values - mean
-        return cls(len(values), mean, np.einsum("ij,ij->j", centred, centred))
-
-    def __add__(self, other: "Moments") -> "Moments":
-        """Pool the moments of two sets of rows."""
-        count, gap = self.count + other.count, other.mean - self.mean
-        between = (gap * np.sqrt(self.count * other.count / count)).astype(self.squares.dtype)
-        squares = np.outer(between, between) if self.squares.ndim == 2 else between**2
-        squares += self.squares
-        squares += other.squares
-        return Moments(count, self.mean + gap * (other.count / count), squares)
-
-
-KeptMoments = dict[tuple[int, int], Moments]  # by their first row, and the row after their last
-
-
-@dataclass(frozen=True)
-class SharedMoments:
-    """Computes the moments of subsets of `count` rows, reusing work between similar subsets.
-
-    The rows are halved again and again, and the halves that a subset holds whole are kept for the
-    next one. Leaving out one subject after another thus reads each row a few times in all, rather
-    than once per fold. Subtracting the test rows from a total would be as quick, but their values
-    would reach the result through rounding. Here they are never read, and a result does not depend
-    on what was asked before.
-
-    Attributes:
-        measure: Gives the moments of at most `chunk_rows` rows, from their row numbers.
-        kept: The largest halves of the last subset. It is updated in place.
-    """
-
-    count: int
-    chunk_rows: int
-    measure: Callable[[np.ndarray], Moments]
-    kept: KeptMoments
-
-    def of(self, rows: np.ndarray) -> Moments:
-        """The moments of these distinct row numbers, of which there is at least one."""
-        rows = np.sort(rows)
-        if len(rows) < _SHARING * self.count:
-            return self._whole(rows)
-        used: KeptMoments = {}
-        moments = self._within(rows, 0, self.count, used)
-        self.kept.clear()
-        self.kept.update(used)
-        return moments
-
-    def _within(self, rows: np.ndarray, first: int, stop: int, used: KeptMoments) -> Moments:
-        if len(rows) == stop - first:
-            used[first, stop] = found = self.kept.pop((first, stop), None) or self._whole(rows)
-            if len(used) > _KEPT_HALVES:
-                del used[min(used, key=lambda span: span[1] - span[0])]
-            return found
-        if len(rows) <= self.chunk_rows:
-            return self.measure(rows)
-        middle = (first + stop) // 2
-        cut = int(np.searchsorted(rows, middle))
-        halves = [(rows[:cut], first, middle), (rows[cut:], middle, stop)]
-        each = [self._within(*half, used) for half in halves if len(half[0])]
-        return sum(each[1:], each[0])
-
-    def _whole(self, rows: np.ndarray) -> Moments:
-        batches = np.array_split(rows, math.ceil(len(rows) / self.chunk_rows))
-        return functools.reduce(operator.add, map(self.measure, batches))
+    factor: np.ndarray
 
 
 def chunks(count: int, width: int, values: int = _CHUNK_VALUES) -> Iterator[slice]:
-    """Slices that cover `count` rows of `width` values, about `values` at a time."""
+    """Yield slices that cover `count` rows of `width` values, about `values` at a time."""
     step = max(1, values // max(width, 1))
     return (slice(start, start + step) for start in range(0, count, step))
 
@@ -128,9 +68,11 @@ class ScaledRows:
 
     Attributes:
         x: All the run's features. They are never written to, and may be mapped from a file.
+        rows: The numbers of the rows of `x` that these are.
         scale: The scaling that every fold shares. It takes a copy of some rows, and their numbers.
         shift, factor: The fold's own z-score, `(value - shift) * factor`, if it has one.
-        kept: The moments that the folds share, by the columns of a scatter matrix or by None.
+        saved_moments: What the folds share: under None for `moments`, and under its columns for
+            `scatter`.
     """
 
     x: np.ndarray
@@ -138,10 +80,11 @@ class ScaledRows:
     scale: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     shift: np.ndarray | None = None
     factor: np.ndarray | None = None
-    kept: dict[bytes | None, KeptMoments] = field(default_factory=dict)
+    saved_moments: dict[bytes | None, SavedMoments] = field(default_factory=dict)
 
     @classmethod
     def of(cls, x: "np.ndarray | ScaledRows") -> "ScaledRows":
+        """Wrap all the rows of an array, with no further scaling."""
         return x if isinstance(x, ScaledRows) else cls(x, np.arange(len(x)))
 
     def __len__(self) -> int:
@@ -174,10 +117,14 @@ class ScaledRows:
 
     def moments(self) -> Moments:
         """Return each value's mean and summed squared deviations, before the fold's z-score."""
-        size = max(16, _CHUNK_VALUES // max(self.x.shape[1], 1))
-        kept = self.kept.setdefault(None, {})
-        shared = SharedMoments(len(self.x), size, lambda rows: Moments.of(self._read(rows)), kept)
-        return shared.of(self.rows)
+
+        def measure(rows: np.ndarray) -> Moments:
+            return Moments.of(self._read(rows))
+
+        width = max(self.x.shape[1], 1)
+        chunk_rows = max(_MIN_MOMENT_ROWS, _CHUNK_VALUES // width)
+        saved = self.saved_moments.setdefault(None, {})
+        return SharedMoments(len(self.x), chunk_rows, measure, saved).of(self.rows)
 
     def scatter(self, columns: np.ndarray) -> Moments:
         """Return the mean and the scatter matrix of some scaled columns."""
@@ -185,20 +132,24 @@ class ScaledRows:
         def measure(rows: np.ndarray) -> Moments:
             return Moments.of(self._read(rows).take(columns, axis=1), scatter=True)
 
-        kept = self.kept.setdefault(columns.tobytes(), {})
-        found = SharedMoments(len(self.x), _SCATTER_ROWS, measure, kept).of(self.rows)
+        saved = self.saved_moments.setdefault(columns.tobytes(), {})
+        moments = SharedMoments(len(self.x), _SCATTER_ROWS, measure, saved).of(self.rows)
         if self.shift is None or self.factor is None:
-            return found
+            return moments
+        # The folds share the moments from before their z-scores, so this fold's is applied now.
         factor = self.factor[columns]
-        squares = found.squares * factor
+        squares = moments.squares * factor
         squares *= factor[:, None]
-        return Moments(found.count, (found.mean - self.shift[columns]) * factor, squares)
+        mean = (moments.mean - self.shift[columns]) * factor
+        return Moments(moments.count, mean, squares)
 
     def _read(self, rows: np.ndarray) -> np.ndarray:
+        """Return a copy of some rows of `x`, with the scaling that every fold shares."""
         values = np.asarray(self.x)[rows]
         return self.scale(values, rows) if self.scale else values
 
     def _scaled(self, rows: np.ndarray) -> np.ndarray:
+        """Return a copy of some rows of `x`, with the fold's z-score too."""
         values = self._read(rows)
         if self.shift is not None:
             values -= self.shift
@@ -225,7 +176,8 @@ class Scaler:
 
     Attributes:
         keep_geometry: Leave tangent matrices as they are, since a z-score distorts their distances.
-        tensors: The fitted statistics.
+        tensors: The fitted statistics: `blockN.mean`, `blockN.factor` and, for covariances,
+            `blockN.centre`. After a calibration, also `common.mean` and `common.factor`.
     """
 
     mode: Normalize
@@ -249,9 +201,15 @@ class Scaler:
         return any(block.kind == "covariance" for block in self.layout.blocks)
 
     def fit_transform(self, x: np.ndarray) -> tuple["Scaler", np.ndarray]:
-        """Return a scaler fitted to (windows, size), and those windows scaled by it."""
-        fitted = replace(self, tensors={k: v for k, v in self.tensors.items() if k in _COMMON})
-        return fitted, fitted._scale(x, fit=self.mode == "train" or self.per_subject)
+        """Return a scaler fitted to (windows, size), and those windows scaled by it.
+
+        The common z-score belongs to the training set, so fitting to a new subject keeps it.
+        """
+        common_names = (_COMMON_MEAN, _COMMON_FACTOR)
+        common = {name: self.tensors[name] for name in common_names if name in self.tensors}
+        fitted = replace(self, tensors=common)
+        has_statistics = self.mode == "train" or self.per_subject
+        return fitted, fitted._scale(x, fit=has_statistics)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         return self._scale(x, fit=False)
@@ -259,51 +217,49 @@ class Scaler:
     def with_moments(self, moments: Moments) -> "Scaler":
         """Return a scaler fitted from these moments. It must map no covariances."""
         tensors: Tensors = {}
-        for index, (block, span) in enumerate(self.layout.spans()):
-            own = Moments(moments.count, moments.mean[span], moments.squares[span])
-            z_score = _z_score(own, block.shape, over_time=block.kind == "raw")
-            tensors |= self._statistics(f"block{index}", block, *z_score)
+        for index, (block, columns) in enumerate(self.layout.spans()):
+            block_moments = Moments(moments.count, moments.mean[columns], moments.squares[columns])
+            z_score = _z_score_from(block_moments, block.shape, over_time=block.kind == "raw")
+            tensors |= self._tensors_of(f"block{index}", block, z_score)
         return replace(self, tensors=tensors)
 
-    def after_calibration(self, moments: Moments) -> tuple["Scaler", tuple[np.ndarray, ...]]:
+    def after_calibration(self, moments: Moments) -> tuple["Scaler", ZScore]:
         """Return a scaler with the z-score of calibrated training windows, and that z-score."""
-        mean, factor = Scaler("train", self.layout).with_moments(moments).z_score()
-        for block, span in self.layout.spans():
+        z_score = Scaler("train", self.layout).with_moments(moments).z_score()
+        for block, columns in self.layout.spans():
             if block.kind == "covariance" and self.keep_geometry:
-                mean[span], factor[span] = 0, 1
-        tensors = dict(zip(_COMMON, (mean, factor), strict=True))
-        return replace(self, tensors=tensors), (mean, factor)
+                z_score.mean[columns] = 0
+                z_score.factor[columns] = 1
+        tensors = {_COMMON_MEAN: z_score.mean, _COMMON_FACTOR: z_score.factor}
+        return replace(self, tensors=tensors), z_score
 
-    def z_score(self) -> tuple[np.ndarray, np.ndarray]:
+    def z_score(self) -> ZScore:
         """Return the fitted mean and factor, each as one row of features."""
 
-        def row(name: str) -> np.ndarray:
+        def as_row(name: str) -> np.ndarray:
             blocks = [
                 np.broadcast_to(self.tensors[f"block{index}.{name}"], block.shape).ravel()
                 for index, block in enumerate(self.layout.blocks)
             ]
             return np.concatenate(blocks)
 
-        return row("mean"), row("factor")
+        return ZScore(as_row("mean"), as_row("factor"))
 
     def _scale(self, x: np.ndarray, fit: bool) -> np.ndarray:
-        blocks = zip(self.layout.blocks, self.layout.unflatten(x), strict=True)
-        scaled = [
-            self._scale_block(f"block{index}", block, values, fit).reshape(len(x), block.size)
-            for index, (block, values) in enumerate(blocks)
-        ]
-        joined = scaled[0] if len(scaled) == 1 else np.concatenate(scaled, axis=1)
-        if _COMMON[0] not in self.tensors:
-            return joined
-        mean, factor = (self.tensors[name] for name in _COMMON)
-        return (joined - mean) * factor
-
-    def _statistics(self, key: str, block: Block, mean: np.ndarray, factor: np.ndarray) -> Tensors:
-        if self.mode == "calibration" and block.kind != "raw":
-            factor = np.sign(factor)  # a constant entry still becomes 0
-        return {f"{key}.mean": mean, f"{key}.factor": factor}
+        """Scale (windows, size). With `fit`, first store their statistics in `tensors`."""
+        scaled_blocks = []
+        block_values = self.layout.unflatten(x)
+        for index, block in enumerate(self.layout.blocks):
+            scaled = self._scale_block(f"block{index}", block, block_values[index], fit)
+            scaled_blocks.append(scaled.reshape(len(x), block.size))
+        is_single = len(scaled_blocks) == 1  # joining would copy it
+        rows = scaled_blocks[0] if is_single else np.concatenate(scaled_blocks, axis=1)
+        if _COMMON_MEAN in self.tensors:
+            return (rows - self.tensors[_COMMON_MEAN]) * self.tensors[_COMMON_FACTOR]
+        return rows
 
     def _scale_block(self, key: str, block: Block, values: np.ndarray, fit: bool) -> np.ndarray:
+        """Scale one block, whose statistics are the tensors that begin with `key`."""
         if block.kind == "covariance":
             if fit:
                 self.tensors[f"{key}.centre"] = centring(values)
@@ -313,31 +269,45 @@ class Scaler:
         if self.mode == "none":
             return values
         if self.mode == "window":
-            return _per_window(values, block.occupied())
+            return _z_score_within_windows(values, block.occupied())
         if fit:
             z_score = standardisation(values, over_time=block.kind == "raw")
-            self.tensors.update(self._statistics(key, block, *z_score))
+            self.tensors.update(self._tensors_of(key, block, z_score))
         scaled = values - self.tensors[f"{key}.mean"]
         scaled *= self.tensors[f"{key}.factor"]
         return scaled
 
+    def _tensors_of(self, key: str, block: Block, z_score: ZScore) -> Tensors:
+        """Return the tensors that store a block's z-score. A calibration stores only its mean."""
+        factor = z_score.factor
+        if self.mode == "calibration" and block.kind != "raw":
+            factor = np.sign(factor)  # 1, except that a constant value still becomes 0
+        return {f"{key}.mean": z_score.mean, f"{key}.factor": factor}
 
-def standardisation(values: Features, over_time: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and 1 / deviation of each entry over the windows; 0 where an entry is constant."""
+
+def standardisation(values: Features, over_time: bool = False) -> ZScore:
+    """Return the z-score of each value over the windows, which are the first axis.
+
+    Args:
+        over_time: Give the whole last axis one mean and factor. A sample's place in a raw window
+            means nothing, so each channel should have one scale.
+    """
     shape = values.shape[1:]
-    read = (values[chunk] for chunk in chunks(len(values), math.prod(shape)))
-    moments = (Moments.of(rows.reshape(len(rows), -1)) for rows in read)
-    return _z_score(functools.reduce(operator.add, moments), shape, over_time)
+    pieces = (values[rows] for rows in chunks(len(values), math.prod(shape)))
+    piece_moments = (Moments.of(piece.reshape(len(piece), -1)) for piece in pieces)
+    moments = functools.reduce(operator.add, piece_moments)
+    return _z_score_from(moments, shape, over_time)
 
 
-def _z_score(
-    moments: Moments, shape: tuple[int, ...], over_time: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    mean, variance = moments.mean.reshape(shape), moments.squares.reshape(shape) / moments.count
-    if over_time:  # a sample's place in a raw window means nothing, so each channel has one scale
+def _z_score_from(moments: Moments, shape: tuple[int, ...], over_time: bool) -> ZScore:
+    """Turn the moments of flat rows into the z-score of windows of this shape."""
+    mean = moments.mean.reshape(shape)
+    variance = moments.squares.reshape(shape) / moments.count
+    if over_time:  # the total variance is that within the samples plus that between them
         variance = variance.mean(axis=-1, keepdims=True) + mean.var(axis=-1, keepdims=True)
         mean = mean.mean(axis=-1, keepdims=True)
-    return mean.astype(np.float32), _inverse(np.sqrt(variance), mean).astype(np.float32)
+    factor = _factor_for(np.sqrt(variance), mean)
+    return ZScore(mean.astype(np.float32), factor.astype(np.float32))
 
 
 def scale_run(
@@ -353,9 +323,9 @@ def scale_run(
         groups = table.groupby(keys, sort=False).ngroup().to_numpy()
         return scale_each_group(scaler, x, groups, calibrating)
     if scaler.mode != "train" and scaler.maps_covariances:
-        return ScaledRows.of(scaler.transform(x))
+        return ScaledRows.of(scaler.transform(x))  # too slow to repeat on each read
     if scaler.mode == "window":
-        return replace(ScaledRows.of(x), scale=functools.partial(_each_window, scaler))
+        return replace(ScaledRows.of(x), scale=functools.partial(_scale_each_window, scaler))
     return ScaledRows.of(x)
 
 
@@ -385,55 +355,72 @@ def scale_each_group(
         groups: Per window, a number counted from 0.
         used: Per window, whether it counts toward the statistics. By default all do.
     """
-    members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
-    fitted_on = members if used is None else [rows[used[rows]] for rows in members]
-    if scaler.maps_covariances:
+    group_rows = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
+    fitting_rows = group_rows if used is None else [rows[used[rows]] for rows in group_rows]
+
+    if scaler.maps_covariances:  # too slow to repeat on each read, so all are scaled now
         scaled = np.empty(x.shape, np.float32)
-        for rows, own in zip(members, fitted_on, strict=True):
-            fitted, scaled[own] = scaler.fit_transform(x[own])
-            if len(rest := np.setdiff1d(rows, own)):
-                scaled[rest] = fitted.transform(x[rest])
+        for rows, fitting in zip(group_rows, fitting_rows, strict=True):
+            fitted, scaled_fitting = scaler.fit_transform(x[fitting])
+            scaled[fitting] = scaled_fitting
+            other_rows = np.setdiff1d(rows, fitting)
+            if len(other_rows):
+                scaled[other_rows] = fitted.transform(x[other_rows])
         return ScaledRows.of(scaled)
-    every = ScaledRows.of(x)
-    z_scores = [scaler.with_moments(every.subset(rows).moments()).z_score() for rows in fitted_on]
-    means, factors = map(np.stack, zip(*z_scores, strict=True))
-    return ScaledRows(x, every.rows, functools.partial(_by_group, groups, means, factors))
+
+    unscaled = ScaledRows.of(x)
+    z_scores = []
+    for fitting in fitting_rows:
+        moments = unscaled.subset(fitting).moments()
+        z_scores.append(scaler.with_moments(moments).z_score())
+    means = np.stack([z_score.mean for z_score in z_scores])
+    factors = np.stack([z_score.factor for z_score in z_scores])
+    scale = functools.partial(_scale_by_group, groups, means, factors)
+    return ScaledRows(x, unscaled.rows, scale)
 
 
-def _by_group(
+def _scale_by_group(
     groups: np.ndarray, means: np.ndarray, factors: np.ndarray, values: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
+    """Serve as `ScaledRows.scale`, with a row of `means` and of `factors` for each group."""
     values -= means[groups[rows]]
     values *= factors[groups[rows]]
     return values
 
 
-def _each_window(scaler: Scaler, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _scale_each_window(scaler: Scaler, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Serve as `ScaledRows.scale` for `normalize=window`, which needs no row numbers."""
     return scaler.transform(values)
 
 
-def _per_window(values: np.ndarray, occupied: np.ndarray) -> np.ndarray:
-    own = values[:, occupied]
-    mean = own.mean(axis=1, keepdims=True)
+def _z_score_within_windows(values: np.ndarray, occupied: np.ndarray) -> np.ndarray:
+    """Scale each window by its own values. Cells that are not `occupied`, as in a grid, stay 0."""
+    cells = values[:, occupied]
+    mean = cells.mean(axis=1, keepdims=True)
+    factor = _factor_for(cells.std(axis=1, keepdims=True), mean)
     scaled = np.zeros_like(values)
-    scaled[:, occupied] = (own - mean) * _inverse(own.std(axis=1, keepdims=True), mean)
+    scaled[:, occupied] = (cells - mean) * factor
     return scaled
 
 
-def _inverse(deviation: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    # A spread at the level of float32 rounding, as on a PLV diagonal, is not a signal to amplify.
-    varies = deviation > 1e-6 * np.abs(mean) + 1e-20
+def _factor_for(deviation: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Return 1 / deviation, or 0 where the deviation is only rounding and must not be amplified."""
+    varies = deviation > _ROUNDING_SHARE * np.abs(mean) + _MIN_DEVIATION
     return np.divide(1, deviation, out=np.zeros_like(deviation), where=varies)
 
 
 def centring(covariances: np.ndarray) -> np.ndarray:
-    """Per plane, the inverse square root of the Riemannian mean of (windows, planes, n, n)."""
+    """Return each plane's inverse square root of the Riemannian mean of (windows, planes, n, n)."""
     from pyriemann.geometry.base import invsqrtm
     from pyriemann.geometry.mean import mean_riemann
 
-    picks = np.linspace(0, len(covariances) - 1, min(len(covariances), _MEAN_SAMPLE)).astype(int)
-    planes = covariances[picks].astype(np.float64).swapaxes(0, 1)
-    return np.stack([invsqrtm(mean_riemann(plane, tol=1e-3, maxiter=100)) for plane in planes])
+    n_sampled = min(len(covariances), _CENTRE_WINDOWS)
+    sampled = np.linspace(0, len(covariances) - 1, n_sampled).astype(int)
+    centres = []
+    for plane in covariances[sampled].astype(np.float64).swapaxes(0, 1):
+        mean = mean_riemann(plane, tol=_CENTRE_TOLERANCE, maxiter=_CENTRE_MAX_ITERATIONS)
+        centres.append(invsqrtm(mean))
+    return np.stack(centres)
 
 
 def tangent_matrices(covariances: np.ndarray, centre: np.ndarray | None) -> np.ndarray:
@@ -442,8 +429,9 @@ def tangent_matrices(covariances: np.ndarray, centre: np.ndarray | None) -> np.n
     This uses NumPy alone, since importing pyRiemann would double a prediction's start-up.
     """
     result = np.empty(covariances.shape, np.float32)
-    for start in range(0, len(covariances), _CHUNK):
-        chunk = covariances[start : start + _CHUNK].astype(np.float64)
+    for start in range(0, len(covariances), _TANGENT_WINDOWS):
+        windows = slice(start, start + _TANGENT_WINDOWS)
+        chunk = covariances[windows].astype(np.float64)
         centred = chunk if centre is None else centre @ chunk @ centre
-        result[start : start + _CHUNK] = matrix_logarithm(centred)
+        result[windows] = matrix_logarithm(centred)
     return result

@@ -1,14 +1,18 @@
-"""The keys that decide the features."""
+"""The keys that decide the features, settled from a composed config and checked together.
 
-import math
-from collections.abc import Iterator, Mapping
+Most features are computed from a signal. *Ready-made* ones come with the data instead: SEED's
+published features, or those of `Trials.from_features`. Keys that act on a signal are then refused.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import UserError
 from eegemo.core.settings import Settings
+from eegemo.data.band_checks import bands_of, require_unfiltered
 from eegemo.data.cache import SourceProgress
 from eegemo.data.cache_folder import default_cache_folder
 from eegemo.data.pipeline import Pipeline, Windowing
@@ -23,7 +27,6 @@ from eegemo.features.published import NO_RATE, Given, Published, ReadyMade
 from eegemo.preprocessing.settings import Preprocessing
 
 Adapt = Literal["none", "adabn", "coral", "dann"]
-_NOTCH_HZ = 1.0  # either side of the mains and of each harmonic
 
 
 class DataSettings(Settings):
@@ -45,71 +48,35 @@ class DataSettings(Settings):
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Check these keys of a composed config, with the data set's and the feature's defaults."""
         feature = component(Feature, values, "feature")
-        dataset, ready_seconds = _source_of(feature, component(Dataset, values, "dataset"))
+        dataset = component(Dataset, values, "dataset")
+        dataset, ready_made_seconds = _dataset_for(feature, dataset)
         defaults = dataset.defaults()
         feature = feature.resolve(defaults.has_baseline)
         _require_baseline_use(feature)
-        window = values.get("window")
-        if not isinstance(window, Windowing):
-            window = key_group(values, "window")
-            if window.get("seconds", "auto") == "auto":
-                window["seconds"] = ready_seconds or feature.default_seconds()
-            window = Windowing.parse(window, "window")
+        window = _windowing(values, feature, ready_made_seconds)
         channels = values.get("channels", "auto")
-        preprocess = values.get("preprocess")
-        if not isinstance(preprocess, Preprocessing):
-            preprocess = {**defaults.preprocess, **key_group(values, "preprocess")}
-            preprocess = Preprocessing.parse(preprocess, "preprocess")
         settled = {
             "dataset": dataset,
             "feature": feature,
             "channels": defaults.channels if channels == "auto" else channels,
-            "preprocess": preprocess,
+            "preprocess": _preprocessing(values, defaults),
             "window": window,
             "cache": values.get("cache"),
         }
         settings = cls.parse(settled, "")
-        chosen_channels(settings.channels)
-        if ready_seconds:
-            _require_no_signal_keys(settings, ready_seconds)
+
+        chosen_channels(settings.channels)  # a misspelt set of channels is refused now
+        if ready_made_seconds:
+            _require_no_signal_keys(settings, ready_made_seconds)
         if not isinstance(values.get("feature"), Feature):  # a saved model's cannot be changed
             settings.require_bands(defaults)
         return settings
 
     def require_bands(self, defaults: Defaults | None = None) -> None:
         """Refuse a band of which filters have removed half or more, and warn of a smaller loss."""
-        if not (bands := list(_bands(self.feature))):
-            return
-        applied = (defaults or self.dataset.defaults()).applied
-        filters = _filters(self.preprocess, applied, self.dataset.name)
-        for name, low, high in bands:
-            cutting = [each for each in filters if each.low > low or each.high < high]
-            if mains := self.preprocess.mains:
-                tone = mains * round((low + high) / 2 / mains)
-                if tone and tone - _NOTCH_HZ <= low and high <= tone + _NOTCH_HZ:
-                    raise UserError(
-                        f"feature.bands: {name} is removed by preprocess.mains={mains}. Choose a "
-                        "wider band, or set preprocess.mains=null."
-                    )
-            if not cutting:
-                continue
-            first = max(low, *(each.low for each in cutting))
-            last = min(high, *(each.high for each in cutting))
-            causes = " and ".join(each.cause for each in cutting)
-            remedies = [each.remedy(low, high) for each in cutting]
-            remedy = "Choose other feature.bands" + (
-                f", or set {' '.join(remedies)}" if all(remedies) else ""
-            )
-            if last - first <= (high - low) / 2:
-                extent = "is removed" if last <= first else "loses half or more of its width"
-                raise UserError(
-                    f"feature.bands: {name} {extent} before the feature is computed, by {causes}. "
-                    f"{remedy}."
-                )
-            warn(
-                f"feature.bands: of {name}, only {first:g}–{last:g} Hz is left by {causes}. "
-                f"{remedy}."
-            )
+        if bands := bands_of(self.feature):
+            defaults = defaults or self.dataset.defaults()
+            require_unfiltered(bands, self.preprocess, defaults.applied, self.dataset.name)
 
     def pipeline(self) -> Pipeline:
         return Pipeline(chosen_channels(self.channels), self.preprocess, self.window, self.feature)
@@ -120,6 +87,7 @@ class DataSettings(Settings):
     def windows(
         self, on_progress: SourceProgress | None = None, keep_features: bool = True
     ) -> Windows:
+        """Read the data set through the cache; see `load_windows`."""
         folder = self.cache_folder()
         with computing_on(*self.device):
             return load_windows(self.dataset, self.pipeline(), folder, on_progress, keep_features)
@@ -130,11 +98,14 @@ DATA_KEYS = tuple(name for name, field in DataSettings.model_fields.items() if n
 
 def component(base: Any, values: Mapping[str, Any], key: str) -> Any:
     """Build the `Component` that the keys under `key` name, unless it is already an object."""
-    given = values.get(key)
-    return given if isinstance(given, base) else base.from_dict(key_group(values, key))
+    value = values.get(key)
+    if isinstance(value, base):
+        return value
+    return base.from_dict(key_group(values, key))
 
 
 def key_group(values: Mapping[str, Any], key: str) -> dict[str, Any]:
+    """Return a copy of the keys under `key`, and refuse a plain value in their place."""
     group = values.get(key) or {}
     if not isinstance(group, Mapping):
         example = "window.seconds" if key == "window" else f"{key}.KEY"
@@ -142,7 +113,28 @@ def key_group(values: Mapping[str, Any], key: str) -> dict[str, Any]:
     return dict(group)
 
 
+def _windowing(
+    values: Mapping[str, Any], feature: Feature, ready_made_seconds: float | None
+) -> Windowing:
+    """Parse the `window.*` keys. The feature settles `window.seconds=auto`."""
+    if isinstance(values.get("window"), Windowing):
+        return values["window"]
+    keys = key_group(values, "window")
+    if keys.get("seconds", "auto") == "auto":
+        keys["seconds"] = ready_made_seconds or feature.default_seconds()
+    return Windowing.parse(keys, "window")
+
+
+def _preprocessing(values: Mapping[str, Any], defaults: Defaults) -> Preprocessing:
+    """Parse the `preprocess.*` keys, over the data set's defaults."""
+    if isinstance(values.get("preprocess"), Preprocessing):
+        return values["preprocess"]
+    keys = {**defaults.preprocess, **key_group(values, "preprocess")}
+    return Preprocessing.parse(keys, "preprocess")
+
+
 def _require_baseline_use(feature: Feature) -> None:
+    """Refuse `feature.baseline` for a feature that would ignore it."""
     for part in feature.parts():
         if part.baseline != "none" and not part.subtracts_baseline:
             raise UserError(
@@ -158,7 +150,7 @@ def _wrapped(dataset: Dataset) -> Dataset | None:
 
 
 def holds_features(dataset: Dataset) -> bool:
-    """Whether a configured data set gives ready-made features instead of a signal."""
+    """Tell whether a configured data set gives ready-made features instead of a signal."""
     if inner := _wrapped(dataset):
         return holds_features(inner)
     if isinstance(dataset, InMemory):
@@ -166,26 +158,32 @@ def holds_features(dataset: Dataset) -> bool:
     return isinstance(dataset, PublishesFeatures) and dataset.published is not None
 
 
-def _source_of(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | None]:
-    """Return the data set as this feature reads it, and a ready-made feature's window length."""
+def _dataset_for(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | None]:
+    """Match a data set with a feature, refusing a pair of which only one is ready-made.
+
+    Returns:
+        The data set, set to read the signal or the published feature as needed. Then the length in
+        seconds of the ready-made windows, or None if the feature is computed from the signal.
+    """
     if any(isinstance(part, ReadyMade) and part is not feature for part in feature.parts()):
         raise UserError("feature.of: a ready-made feature cannot be fused. Use it alone.")
     if inner := _wrapped(dataset):
-        inner, seconds = _source_of(feature, inner)
+        inner, seconds = _dataset_for(feature, inner)
         return dataset.replace(original=inner), seconds
+
     if isinstance(dataset, PublishesFeatures):
         variable = feature.variable if isinstance(feature, Published) else None
         dataset = dataset.replace(published=variable)
         if variable:
             return dataset, dataset.window_seconds
-    held = dataset.features if isinstance(dataset, InMemory) else None
-    if held and isinstance(feature, Given):
-        return dataset, held[1]
-    if held:
-        raise UserError(
-            f"feature={feature.name} is computed from the signal, and Trials.from_features has "
-            "none. Leave feature out, or give the signal with eegemo.Trials(…)."
-        )
+    if isinstance(dataset, InMemory) and dataset.features:
+        if not isinstance(feature, Given):
+            raise UserError(
+                f"feature={feature.name} is computed from the signal, and Trials.from_features has "
+                "none. Leave feature out, or give the signal with eegemo.Trials(…)."
+            )
+        window_seconds = dataset.features[1]
+        return dataset, window_seconds
     if isinstance(feature, ReadyMade):
         owners = "seed and seed_iv" if isinstance(feature, Published) else "Trials.from_features"
         raise UserError(
@@ -198,56 +196,17 @@ def _source_of(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | Non
 
 def _require_no_signal_keys(settings: DataSettings, seconds: float) -> None:
     """Refuse the keys that act on a signal, since they would be recorded but not applied."""
-    preprocess, dataset = settings.preprocess, settings.dataset
-    unused = {
-        "preprocess": Preprocessing(sfreq=NO_RATE if preprocess.sfreq == NO_RATE else None),
+    # `NO_RATE` is the data set's own default for features that have no sampling rate.
+    sfreq = NO_RATE if settings.preprocess.sfreq == NO_RATE else None
+    neutral_groups = {
+        "preprocess": Preprocessing(sfreq=sfreq),
         "window": Windowing(seconds=seconds),
-        "dataset": dataset.replace(offset_seconds=None, crop_seconds=None),
+        "dataset": settings.dataset.replace(offset_seconds=None, crop_seconds=None),
     }
-    for group, neutral in unused.items():
+    for group, neutral in neutral_groups.items():
         for key, value in getattr(settings, group):
             if value != getattr(neutral, key):
                 raise UserError(
                     f"{group}.{key}={value} needs the signal, and feature={settings.feature.name} "
                     f"comes ready-made, in windows of {seconds:g} s. Leave that key out."
                 )
-
-
-class _Filter(NamedTuple):
-    """The Hz that a filter passes, and its key, which a publisher's filter lacks."""
-
-    low: float
-    high: float
-    cause: str
-    key: str | None = None
-
-    def remedy(self, low: float, high: float) -> str:
-        """Return the override that would pass this band too, or nothing if none can."""
-        if self.key == "drift":
-            return f"preprocess.drift={f'{low:g}' if low else 'null'}"
-        wider = f"preprocess.band=[{min(low, self.low):g},{max(high, self.high):g}]"
-        return wider if self.key else ""
-
-
-def _filters(preprocess: Preprocessing, applied: Mapping[str, Any], dataset: str) -> list[_Filter]:
-    found, publisher = [], f"the filter that the publisher of {dataset} applied"
-    if band := preprocess.band:
-        found.append(_Filter(*band, f"preprocess.band=[{band[0]:g},{band[1]:g}]", "band"))
-    if drift := preprocess.drift:
-        found.append(_Filter(drift, math.inf, f"preprocess.drift={drift:g}", "drift"))
-    if band := applied.get("band"):
-        found.append(_Filter(band[0], band[1], f"{publisher} ({band[0]:g}–{band[1]:g} Hz)"))
-    if drift := applied.get("drift"):
-        found.append(_Filter(drift, math.inf, f"{publisher} (above {drift:g} Hz)"))
-    return found
-
-
-def _bands(feature: Feature) -> Iterator[tuple[str, float, float]]:
-    """Yield the name and the edges of each band that a feature takes from the signal."""
-    for part in feature.parts():
-        bands = None if isinstance(part, ReadyMade) else getattr(part, "bands", None)
-        for band in bands if isinstance(bands, tuple | list) else ():
-            match part.named_bands.get(band) if isinstance(band, str) else band:
-                case (int() | float() as low, int() | float() as high):  # a plugin's may be others
-                    hz = f"{low:g}–{high:g} Hz"
-                    yield f"{band} ({hz})" if isinstance(band, str) else hz, low, high

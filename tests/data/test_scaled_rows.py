@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eegemo
-from eegemo.data.scaling import Moments, Scaler, SharedMoments
+from eegemo.data.moments import Moments, SharedMoments
+from eegemo.data.scaling import Scaler
 from eegemo.data.windows import Windows
 from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.features.base import Block, Layout

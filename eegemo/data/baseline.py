@@ -1,0 +1,90 @@
+"""Choosing and reading the part of a trial's baseline that a feature is compared to.
+
+A baseline is the rest that was recorded before a trial. The last unbroken span of a second or more
+is used, outside any BAD_ annotation if there is such a span.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from eegemo.core.errors import NoBaselineError
+from eegemo.data.signal_notes import dropout_notes, shortening_note
+from eegemo.io.recording import Signal
+from eegemo.preprocessing.montage import Chunk, Montage
+from eegemo.preprocessing.rejection import bad_spans
+from eegemo.preprocessing.settings import Preprocessing
+
+
+class BaselineReader:
+    """Reads one trial's baseline, once for each chunk of the trial.
+
+    Args:
+        baseline: None is refused, as is a baseline without a whole second.
+        spans: Its spans of samples between one break and the next.
+        where: Names the trial.
+
+    Attributes:
+        notes: The warnings about the baseline so far.
+    """
+
+    def __init__(
+        self,
+        baseline: Signal | None,
+        spans: Sequence[range],
+        channels: Sequence[str],
+        preprocess: Preprocessing,
+        where: str,
+    ) -> None:
+        if baseline is None or not _lasting_a_second(spans, baseline.sfreq):
+            unbroken = " without a break" if len(spans) > 1 else ""
+            raise NoBaselineError(
+                f"{where} has no baseline of 1 s or more{unbroken}, which feature.baseline needs. "
+                "Give it one, or train with feature.baseline=none."
+            )
+        self._baseline = baseline
+        self._channels = channels
+        self._where = f"{where}, in its baseline"
+        self._annotated = bad_spans(baseline)
+        self._span = _last_usable_span(spans, self._annotated, baseline.sfreq)
+        self._montage = Montage.of(channels, baseline.channels, preprocess, self._where)
+        self.notes: list[str] = []
+        if len(self._span) < baseline.n_samples:
+            cause = "breaks" if self._span in spans else "BAD_ annotations"
+            self.notes.append(shortening_note(self._where, "last", self._span, baseline, cause))
+
+    def read(self, known_bad: Collection[str], known_reference: str | None) -> Chunk:
+        """Read the baseline with the bad electrodes and the reference that its trial has shown."""
+        chunk = self._montage.read(
+            self._baseline, self._span, self._annotated, known_bad, known_reference, find=False
+        )
+        seconds = len(self._span) / self._baseline.sfreq
+        gaps = self._montage.gaps_to_report(replace(chunk, faults={}), 0, seconds)
+        # The trial's own bad electrodes are named in the summary.
+        unreported = [name for name in self._channels if name in gaps and name not in known_bad]
+        self.notes += dropout_notes(unreported, self._where)
+        return chunk
+
+
+def _lasting_a_second(spans: Sequence[range], sfreq: float) -> list[range]:
+    return [span for span in spans if len(span) >= round(sfreq)]
+
+
+def _last_usable_span(spans: Sequence[range], annotated: np.ndarray, sfreq: float) -> range:
+    """Return the last span of a second or more, preferring one that has no BAD_ annotation."""
+    long_spans = _lasting_a_second(spans, sfreq)
+    clear_spans: list[range] = []
+    for span in long_spans:
+        clear_spans += _outside_annotations(span, annotated)
+    candidates = _lasting_a_second(clear_spans, sfreq) or long_spans
+    return candidates[-1]
+
+
+def _outside_annotations(span: range, annotated: np.ndarray) -> Iterator[range]:
+    """Yield the pieces of a span between the `annotated` (start, stop) pairs. Some are empty."""
+    start = span.start
+    for annotation_start, annotation_stop in sorted(annotated.tolist()):
+        yield range(start, min(annotation_start, span.stop))
+        start = max(start, annotation_stop)
+    yield range(start, span.stop)
