@@ -196,7 +196,7 @@ def _dataset_for(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | N
 
 def _require_no_signal_keys(settings: DataSettings, seconds: float) -> None:
     """Refuse the keys that act on a signal, since they would be recorded but not applied."""
-    # `NO_RATE` is the data set's own default for features that have no sampling rate.
+    # A saved model stores its layout's rate in this key, which for such features is `NO_RATE`.
     sfreq = NO_RATE if settings.preprocess.sfreq == NO_RATE else None
     neutral_groups = {
         "preprocess": Preprocessing(sfreq=sfreq),

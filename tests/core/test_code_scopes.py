@@ -21,8 +21,9 @@ from eegemo.core.code_digest import (
 from eegemo.core.ownership import is_plugin, package_of
 from eegemo.features.base import DerivedFeature, Feature
 from eegemo.legacy import is_other_version
-from eegemo.models.base import Model, own_model
+from eegemo.models.base import Model
 from eegemo.models.knn import NearestNeighbours
+from eegemo.models.own import own_model
 from eegemo.preprocessing.settings import Preprocessing
 from tests.support.commands import ROOT
 from tests.test_structure import imports
