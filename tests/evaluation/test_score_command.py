@@ -182,6 +182,12 @@ def test_a_format_1_model_is_matched_by_name(score):
     assert "format 1" in shown and "--people different" in shown
 
 
+def test_a_format_1_model_keeps_the_checksum_that_earlier_score_folders_hold(score):
+    words = ["dataset.n_subjects=3", "dataset.n_trials=2", "dataset.n_channels=4"]
+    run, _ = score(ROOT / "tests/fixtures/format_1/models/knn.safetensors", *words)
+    assert run.results["data_digest"].endswith("fbf2c0e7")  # as release 0.3.0 stored it
+
+
 def test_silent_windows_are_left_out_as_in_predict_though_the_model_trained_on_them(
     score, study, tmp_path
 ):
