@@ -23,7 +23,7 @@ from eegemo.analysis.permutation import permutation_test
 from eegemo.data.windows import Windows
 from eegemo.experiment.planning import plan_run
 from eegemo.features.base import Block
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 
 IS_EARLIER_RELEASE = eegemo.__version__.startswith("0.2")
 if IS_EARLIER_RELEASE:

@@ -19,7 +19,7 @@ from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.workers import Workers
 from eegemo.experiment.planning import PlannedRun
 from eegemo.models.base import ArrayModel, Fitted
-from eegemo.models.recipe import EpochRow, FitContext
+from eegemo.models.fit_context import EpochRow, FitContext
 from eegemo.splits.folds import Fold
 from eegemo.training.fitting import fit_classical, fit_network
 

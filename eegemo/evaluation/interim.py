@@ -17,7 +17,7 @@ from eegemo.evaluation.runner import require_trainable, run_planned
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import Fitted
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 from eegemo.splits.folds import Fold, Plan
 
 

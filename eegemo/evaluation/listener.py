@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from eegemo.experiment.planning import PlannedRun
-from eegemo.models.recipe import EpochRow
+from eegemo.models.fit_context import EpochRow
 from eegemo.splits.folds import Fold
 
 

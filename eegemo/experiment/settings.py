@@ -17,10 +17,11 @@ from eegemo.data.scaling import Normalize
 from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
+from eegemo.experiment.logger_settings import LoggerSettings
 from eegemo.features.base import Feature
 from eegemo.features.fusion import Fusion
 from eegemo.models.base import ArrayModel, Model
-from eegemo.models.recipe import LoggerSettings, TrainerSettings
+from eegemo.models.fit_context import TrainerSettings
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.calibration import Calibration, CalibrationSettings

@@ -19,7 +19,7 @@ from eegemo.core.tensorfile import Tensors
 from eegemo.data.folds import FoldData, TrainingSet
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Feature, Kind, Layout
-from eegemo.models.recipe import EpochRow, FitContext
+from eegemo.models.fit_context import EpochRow, FitContext
 
 
 class Classifier(Protocol):

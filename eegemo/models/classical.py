@@ -19,7 +19,7 @@ from eegemo.data.folds import TrainingSet
 from eegemo.data.scaling import Features, chunks
 from eegemo.features.base import Layout
 from eegemo.models.base import ArrayModel, Classifier, Fitted, Validation
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 
 # The folds of a search. More would choose more surely, but each costs a fit of every candidate.
 SEARCH_FOLDS = 3

@@ -18,7 +18,7 @@ from eegemo.data.scaling import Features
 from eegemo.features.base import Layout
 from eegemo.models.base import ArrayModel, Classifier, Fitted, Validation
 from eegemo.models.classical import in_rows_of
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 
 
 class _Member(NamedTuple):

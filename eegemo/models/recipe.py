@@ -1,13 +1,15 @@
-"""The keys of training, checked without importing Lightning."""
+"""A network's *recipe*: the `model.*` keys that say how it is trained.
+
+Every `Network` is a `Recipe`. The keys stand apart from `eegemo.training`, which acts on them, so
+that a config can be checked without the slow import of Lightning.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import (
-    BeforeValidator,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -22,126 +24,78 @@ from eegemo.core.settings import Settings
 from eegemo.core.targets import TargetKeys
 from eegemo.data.settings import Adapt
 
-EpochRow = dict[str, float]  # `epoch`, `train_loss`, `train_accuracy`, `val_loss`, …
-Share = Annotated[float, Field(gt=0, le=1)]
-Precision = Literal["auto", "32-true", "bf16-mixed", "16-mixed", "64-true", "bf16-true"]
-
-_SHORT_PRECISIONS = {"64": "64-true", "32": "32-true", "bf16": "bf16-mixed", "16": "16-mixed"}
-
-
-def _full_precision(value: object) -> object:
-    return _SHORT_PRECISIONS.get(str(value), value)
-
-
-class TrainerSettings(Settings):
-    """Arguments of Lightning's Trainer, under their own names."""
-
-    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
-    devices: PositiveInt | tuple[NonNegativeInt, ...] | Literal["auto"] = 1
-    precision: Annotated[Precision, BeforeValidator(_full_precision)] = "auto"
-    max_epochs: PositiveInt | None = None
-    min_epochs: NonNegativeInt | None = None
-    max_steps: int = Field(-1, ge=-1)
-    min_steps: NonNegativeInt | None = None
-    max_time: Annotated[str, Field(pattern=r"^\d+:\d+:\d+:\d+$")] | None = None
-    limit_train_batches: PositiveInt | Share | None = None
-    limit_val_batches: NonNegativeInt | Share | None = None
-    check_val_every_n_epoch: PositiveInt = 1
-    num_sanity_val_steps: NonNegativeInt = 0
-    accumulate_grad_batches: PositiveInt = 1
-    gradient_clip_val: Annotated[float, Field(ge=0)] | None = None
-    gradient_clip_algorithm: Literal["norm", "value"] | None = None
-    deterministic: bool | Literal["warn"] | None = None
-    benchmark: bool | None = None
-    detect_anomaly: bool = False
-    fast_dev_run: bool | NonNegativeInt = False
-    log_every_n_steps: PositiveInt = 50
-    enable_progress_bar: bool = True
-    overfit_batches: NonNegativeInt | Share = 0
-    profiler: Literal["simple", "advanced", "pytorch"] | None = None
-    checkpoint_minutes: NonNegativeFloat | None = 3.0  # not a Trainer argument; see TimedCheckpoint
-
-    @field_validator("devices")
-    @classmethod
-    def _one_device(cls, devices: int | tuple[int, ...] | str) -> int | tuple[int, ...] | str:
-        if devices == "auto":
-            return 1
-        if (len(devices) if isinstance(devices, tuple) else devices) != 1:
-            raise ValueError(
-                "a model trains on one device. To use several GPUs, set jobs=auto, which gives "
-                "each model its own, or write a Lightning program with strategy=ddp"
-            )
-        return devices
-
-
-class LoggerSettings(Settings):
-    """The `logger.*` keys. All but `name` are W&B's."""
-
-    name: Literal["csv", "tensorboard", "wandb"] = "csv"
-    project: str = "eegemo"
-    entity: str | None = None
-    group: str | None = None
-    tags: tuple[str, ...] = ()
-    offline: bool = False
-    # With `logger._target_`, every other key is an argument of that Lightning logger.
-    own: TargetKeys | None = Field(None, exclude=True)
-
-    @classmethod
-    def parse(cls, values: object, key: str) -> Self:
-        if not isinstance(values, Mapping) or not values.get("_target_"):
-            return super().parse(values, key)
-        # `logger=csv` is the default choice, and its name is not meant for another logger.
-        return cls(own={k: v for k, v in values.items() if (k, v) != ("name", "csv")})
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"name": "csv", **self.own.to_dict()} if self.own else super().to_dict()
-
 
 class StepRecipe(Settings):
-    """The `model.*` keys that decide a training step."""
+    """The `model.*` keys that decide one training step. `EEGClassifier` takes these.
+
+    Attributes:
+        lr: The learning rate, from which a schedule starts.
+        weight_decay: An L2 penalty, which `adamw` decouples from the gradient.
+        optimizer: Which of PyTorch's optimizers takes the steps.
+        schedule: How the learning rate falls over the epochs.
+        mixup: Blend pairs of windows, in shares drawn from Beta(α, α) with this α. 0 is off.
+        adapt_weight: The weight of the loss that `adapt=coral` or `adapt=dann` adds.
+    """
 
     lr: PositiveFloat = 1e-3
     weight_decay: float = Field(0.0, ge=0)
     optimizer: Literal["adam", "adamw", "sgd"] = "adam"
     schedule: Literal["constant", "plateau", "cosine"] = "constant"
-    mixup: float = Field(0.0, ge=0)  # α of the Beta distribution
-    adapt_weight: PositiveFloat = 1.0  # of CORAL's or DANN's loss
+    mixup: float = Field(0.0, ge=0)
+    adapt_weight: PositiveFloat = 1.0
 
 
 class Recipe(StepRecipe):
-    """Every `model.*` key of a network's training."""
+    """Every `model.*` key of a network's training.
 
-    bf16_on_cpu: ClassVar[bool] = True  # whether `trainer.precision=auto` may choose it
+    Attributes:
+        bf16_on_cpu: Whether `trainer.precision=auto` may choose bf16 on a CPU. It is not a key.
+        epochs: The longest training, unless `trainer.max_epochs` is set.
+        batch_size: Windows in a step. Batch norm needs at least two.
+        patience: Stop after so many epochs without a better validation score. With None, nothing
+            is set aside for validation, and every epoch runs.
+        validation_share: The share of the training set that is set aside for validation.
+        channel_dropout: The chance that a channel's values in a training window are set to 0.
+        weight_averaging: Validate and test a moving average of the weights, with this decay at
+            each step. 0 is off.
+        test_curves: Add each epoch's test scores to the learning curves, for display only.
+        loss: A loss in place of the weighted cross-entropy.
+        init: A saved model whose weights training starts from.
+        freeze: Train only the last layer.
+    """
+
+    bf16_on_cpu: ClassVar[bool] = True
 
     epochs: PositiveInt = 20
     batch_size: int = Field(64, ge=2)
     patience: PositiveInt | None = 5
     validation_share: float = Field(0.2, gt=0, lt=1)
     channel_dropout: float = Field(0.0, ge=0, lt=1)
-    weight_averaging: float = Field(0.0, ge=0, lt=1)  # the decay of a moving average, per step
+    weight_averaging: float = Field(0.0, ge=0, lt=1)
     test_curves: bool = False
-    loss: TargetKeys | None = None  # by default, cross-entropy
-    init: Path | None = None  # a saved model whose weights training starts from
-    freeze: bool = False  # train the last layer alone
+    loss: TargetKeys | None = None
+    init: Path | None = None
+    freeze: bool = False
 
     @field_validator("loss", mode="wrap")
     @classmethod
     def _allow_method(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
-        """A plugin may have a method `loss`, which pydantic takes for this key's default."""
+        """Let a plugin's method `loss` pass, which pydantic takes for this key's default."""
         return value if inspect.isfunction(value) else validate(value)
 
     @field_serializer("loss", mode="wrap")
     def _omit_method(self, value: Any, serialize: Callable[[Any], Any]) -> Any:
+        """Store a plugin's method `loss` as if the key were not set."""
         return None if inspect.isfunction(value) else serialize(value)
 
     @property
     def initial_file(self) -> Path | None:
-        """`init`, unless a plugin uses that key for something of its own."""
+        """The file that `init` names, or None if a plugin uses that key for something else."""
         return self.init if isinstance(self.init, Path) else None
 
 
 class ModuleSettings(StepRecipe):
-    """The arguments of an `EEGClassifier`."""
+    """The checked arguments of an `EEGClassifier`, whose docstring describes them."""
 
     hints: ClassVar[Mapping[str, str]] = {"criterion": "The argument for that is `loss`."}
 
@@ -155,24 +109,3 @@ class ModuleSettings(StepRecipe):
         if len(self.class_weights) != self.n_classes:
             raise ValueError(f"class_weights needs {self.n_classes} values, one for each class")
         return self
-
-
-@dataclass(frozen=True)
-class FitContext:
-    """What a fit needs besides data: the trainer's settings, progress hooks and folders.
-
-    Attributes:
-        validate: Return validation probabilities, even where they need extra fits.
-        folder: The run folder, for logs and profiles. Without one, nothing is written.
-        checkpoint: The checkpoint file that a long fit writes and resumes from.
-        chosen: An earlier fit's `Fitted.chosen`. A classical model then takes it, and does not
-            search again.
-    """
-
-    trainer: TrainerSettings = field(default_factory=TrainerSettings)
-    on_epoch: Callable[[EpochRow], None] = lambda row: None
-    on_progress: Callable[[float], None] = lambda share: None
-    validate: bool = False
-    folder: Path | None = None
-    checkpoint: Path | None = None
-    chosen: dict[str, Any] | None = None

@@ -22,7 +22,7 @@ from eegemo.data.scaling import Normalize
 from eegemo.features.base import Feature, Layout
 from eegemo.models.base import ArrayModel, Classifier, Fitted, Validation
 from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, in_rows_of, softmax
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 from eegemo.splits.grouping import group_ids
 
 _KEY = "model.estimator"

@@ -25,9 +25,10 @@ from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.metrics import window_confusions
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.summary import Results
+from eegemo.experiment.logger_settings import LoggerSettings
 from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
-from eegemo.models.recipe import EpochRow, LoggerSettings
+from eegemo.models.fit_context import EpochRow
 from eegemo.reporting.figures import Picture
 from eegemo.splits.folds import Fold
 

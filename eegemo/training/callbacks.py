@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from eegemo.core.atomic import atomic_path
-from eegemo.models.recipe import EpochRow, FitContext
+from eegemo.models.fit_context import EpochRow, FitContext
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
 

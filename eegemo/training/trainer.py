@@ -24,7 +24,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import UserError, warn
 from eegemo.core.targets import Target, instantiate
-from eegemo.models.recipe import FitContext, LoggerSettings, Recipe
+from eegemo.experiment.logger_settings import LoggerSettings
+from eegemo.models.fit_context import FitContext
+from eegemo.models.recipe import Recipe
 from eegemo.training.callbacks import TimedCheckpoint
 
 _PROFILERS = {

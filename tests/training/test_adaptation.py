@@ -10,7 +10,7 @@ from sklearn.metrics import balanced_accuracy_score
 
 import eegemo
 from eegemo.experiment.planning import plan_run
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 from eegemo.networks.adaptation import Coral, DomainAdversary
 from eegemo.training.fitting import fit_network
 from tests.support.commands import evaluate

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import eegemo
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 from eegemo.training.fitting import fit_network
 from eegemo.training.trainer import automatic_precision
 from tests.support.commands import QUICK, evaluate

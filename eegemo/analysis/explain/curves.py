@@ -23,7 +23,7 @@ from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.experiment.settings import Experiment
 from eegemo.features.connectivity import LogCovariance
 from eegemo.models.base import ArrayModel
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 from eegemo.models.ridge import Ridge
 from eegemo.splits.folds import Fold
 from eegemo.splits.schemes import KFold

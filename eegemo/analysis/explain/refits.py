@@ -16,7 +16,7 @@ from eegemo.evaluation.results import smoothed
 from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Classifier, Fitted
-from eegemo.models.recipe import FitContext
+from eegemo.models.fit_context import FitContext
 from eegemo.prediction.predictor import class_probabilities
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY

@@ -1,0 +1,109 @@
+"""What one fit is given besides its data: the `trainer.*` keys, progress hooks and folders.
+
+Every model's `fit` takes a `FitContext`, so this file does not import Lightning.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveInt,
+    field_validator,
+)
+
+from eegemo.core.settings import Settings
+
+# One row of the learning curves: `epoch`, `train_loss`, `train_accuracy`, `val_loss` and so on.
+EpochRow = dict[str, float]
+Share = Annotated[float, Field(gt=0, le=1)]
+Precision = Literal["auto", "32-true", "bf16-mixed", "16-mixed", "64-true", "bf16-true"]
+
+# Lightning also takes these short names. A run stores the full ones, so that the two compare equal.
+_SHORT_PRECISIONS = {"64": "64-true", "32": "32-true", "bf16": "bf16-mixed", "16": "16-mixed"}
+
+
+def _full_precision(value: object) -> object:
+    """Spell out a short name of a precision, such as 32. Leave any other value to be checked."""
+    return _SHORT_PRECISIONS.get(str(value), value)
+
+
+class TrainerSettings(Settings):
+    """The `trainer.*` keys: arguments of Lightning's Trainer, under Lightning's names.
+
+    Three of them differ from Lightning's.
+
+    Attributes:
+        precision: `auto` chooses bf16 where the hardware has it, and float32 elsewhere.
+        enable_progress_bar: Whether eegemo's display of the whole run is shown.
+        checkpoint_minutes: How often a network in training is saved, so that a killed run can
+            resume. None never saves it. The Trainer has no such argument; see `TimedCheckpoint`.
+    """
+
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
+    devices: PositiveInt | tuple[NonNegativeInt, ...] | Literal["auto"] = 1
+    precision: Annotated[Precision, BeforeValidator(_full_precision)] = "auto"
+    max_epochs: PositiveInt | None = None
+    min_epochs: NonNegativeInt | None = None
+    max_steps: int = Field(-1, ge=-1)
+    min_steps: NonNegativeInt | None = None
+    max_time: Annotated[str, Field(pattern=r"^\d+:\d+:\d+:\d+$")] | None = None
+    limit_train_batches: PositiveInt | Share | None = None
+    limit_val_batches: NonNegativeInt | Share | None = None
+    check_val_every_n_epoch: PositiveInt = 1
+    num_sanity_val_steps: NonNegativeInt = 0
+    accumulate_grad_batches: PositiveInt = 1
+    gradient_clip_val: Annotated[float, Field(ge=0)] | None = None
+    gradient_clip_algorithm: Literal["norm", "value"] | None = None
+    deterministic: bool | Literal["warn"] | None = None
+    benchmark: bool | None = None
+    detect_anomaly: bool = False
+    fast_dev_run: bool | NonNegativeInt = False
+    log_every_n_steps: PositiveInt = 50
+    enable_progress_bar: bool = True
+    overfit_batches: NonNegativeInt | Share = 0
+    profiler: Literal["simple", "advanced", "pytorch"] | None = None
+    checkpoint_minutes: NonNegativeFloat | None = 3.0
+
+    @field_validator("devices")
+    @classmethod
+    def _one_device(cls, devices: int | tuple[int, ...] | str) -> int | tuple[int, ...] | str:
+        """Refuse several devices. Lightning takes either their number or a list of them."""
+        if devices == "auto":
+            return 1
+        n_devices = len(devices) if isinstance(devices, tuple) else devices
+        if n_devices != 1:
+            raise ValueError(
+                "a model trains on one device. To use several GPUs, set jobs=auto, which gives "
+                "each model its own, or write a Lightning program with strategy=ddp"
+            )
+        return devices
+
+
+@dataclass(frozen=True)
+class FitContext:
+    """What a fit needs besides data. The defaults report nothing and write nothing.
+
+    Attributes:
+        trainer: The `trainer.*` keys.
+        on_epoch: A network calls it with each epoch's row of the learning curves.
+        on_progress: The model calls it with the share of the fit that is done, from 0 to 1.
+        validate: Return validation probabilities, even where they need extra fits.
+        folder: The run folder, for logs and profiles.
+        checkpoint: The checkpoint file that a long fit writes and resumes from.
+        chosen: An earlier fit's `Fitted.chosen`. A classical model then takes it, and does not
+            search again.
+    """
+
+    trainer: TrainerSettings = field(default_factory=TrainerSettings)
+    on_epoch: Callable[[EpochRow], None] = lambda row: None
+    on_progress: Callable[[float], None] = lambda share: None
+    validate: bool = False
+    folder: Path | None = None
+    checkpoint: Path | None = None
+    chosen: dict[str, Any] | None = None
