@@ -87,7 +87,8 @@ CLASSICAL = ["logreg", "svm", "knn", "ensemble", "ridge"]
 @pytest.fixture(scope="module")
 def ten_against_two(tmp_path_factory):
     """Three subjects' recordings, in which two trials of twelve have half the alpha rhythm."""
-    folder, rng = tmp_path_factory.mktemp("imbalanced"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("imbalanced")
+    rng = np.random.default_rng(0)
     labels = ["stress" if trial % 6 == 5 else "calm" for trial in range(12)]
     gain = np.repeat([8 if label == "calm" else 4 for label in labels], 8 * 128)
     rows = ["path,subject,label,start,end"]

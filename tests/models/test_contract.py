@@ -53,7 +53,8 @@ def test_it_learns_and_its_saved_copy_gives_the_tested_probabilities(name, tmp_p
 @pytest.mark.parametrize("n_channels", [2, 5, 19])
 @pytest.mark.parametrize("name", MODELS)
 def test_it_takes_every_feature_it_accepts_at_any_channel_count(name, n_channels):
-    model, channels = Model.lookup(name)(), CHANNEL_SETS["emotion22"][:n_channels]
+    model = Model.lookup(name)()
+    channels = CHANNEL_SETS["emotion22"][:n_channels]
     names = fitting_features(model)
     fusions = (
         [[names[0], "te_hog"]] if model.fits([Feature.lookup(names[0]).kind, "vector"]) else []

@@ -74,9 +74,9 @@ def test_the_manuals_command_compares_a_local_network_with_the_recommended_recip
     words = shlex.split(blocks("sh")[0])[1:]
     cli(*words, *DATA[:3], "model.epochs=1", "report=false").ok()
     sweep = mylab.parent / "runs/mine"
-    own = eegemo.load_run(sweep / "model=module")
-    assert own.config["model"]["loss"] == {"_target_": "mylab.FocalLoss", "gamma": 2}
-    assert results_in(sweep / "model=ridge")["protocol"] == own.results["protocol"]
+    module_run = eegemo.load_run(sweep / "model=module")
+    assert module_run.config["model"]["loss"] == {"_target_": "mylab.FocalLoss", "gamma": 2}
+    assert results_in(sweep / "model=ridge")["protocol"] == module_run.results["protocol"]
     (group,) = compare_and_report([sweep], None)
     assert len(group.pairs) == 1 and 0 < group.pairs["p_value"][0] <= 1
     assert "model.epoch is not a key" in cli(*words, "model.epoch=1").refusal()
@@ -119,7 +119,8 @@ def test_a_saved_network_is_imported_only_where_the_user_names_it(mylab, cli):
 
 def test_a_checkpoint_waits_for_its_network_to_be_named(mylab):
     data = eegemo.EEGDataModule(eegemo.configure(*RUN, *OWN))
-    module, fitter = EEGClassifier.from_datamodule(data), trainer(max_epochs=1)
+    module = EEGClassifier.from_datamodule(data)
+    fitter = trainer(max_epochs=1)
     fitter.fit(module, data)
     fitter.save_checkpoint("a.ckpt")
     net = sys.modules.pop("mylab").Net
@@ -176,12 +177,15 @@ class TorchEeg(nn.Module):
 
 def test_other_libraries_networks_get_their_arguments_and_their_input():
     raw = Layout(("F3", "F4"), 128.0, (Block("raw", "raw", (1, 2, 16)),))
-    network, x = own_model(Braindecode).build(raw, 3), torch.randn(5, 1, 2, 16)
+    network = own_model(Braindecode).build(raw, 3)
+    x = torch.randn(5, 1, 2, 16)
     assert network(x).shape == (5, 3) and torch.equal(network.network.seen, x[:, 0])
 
     grid = Layout(("F3", "F4"), 128.0, (Block("de", "electrodes", (4, 9, 9), cells=(20, 24)),))
-    network, x = own_model(TorchEeg).build(grid, 3), torch.randn(5, 4, 9, 9)
-    answers, seen = network(x).softmax(dim=1), network.network.seen
+    network = own_model(TorchEeg).build(grid, 3)
+    x = torch.randn(5, 4, 9, 9)
+    answers = network(x).softmax(dim=1)
+    seen = network.network.seen
     assert torch.equal(seen, torch.stack([x[:, :, 2, 2], x[:, :, 2, 6]], dim=1))
     torch.testing.assert_close(answers, network.network(seen))  # no second softmax
 
@@ -215,7 +219,8 @@ def test_mistakes_are_explained(model, words, message, tmp_path):
     "path", ["nn.CrossEntropyLoss", "nn.NLLLoss", "nn.functional.cross_entropy"]
 )
 def test_a_loss_gets_the_class_weights(path):
-    logits, y = torch.tensor([[0.0, math.log(3)], [0.0, 0.0]]), torch.tensor([0, 1])
+    logits = torch.tensor([[0.0, math.log(3)], [0.0, 0.0]])
+    y = torch.tensor([0, 1])
     loss = make_loss(Target(f"torch.{path}", {"reduction": "none"}), [0.5, 1.5])
     assert float(loss(logits, y)) == pytest.approx((0.5 * math.log(4) + 1.5 * math.log(2)) / 2)
 
@@ -251,15 +256,16 @@ MATRICES = ["feature=covariance", "feature.bands=alpha"]
 def test_predictions_are_scikit_learns(estimator, words, tmp_path):
     keys = [*RUN, *words, "validation=false", f"out={tmp_path}"]
     experiment = eegemo.configure(*keys, model=estimator)
-    run, data = eegemo.evaluate(experiment), eegemo.load_features(experiment)
+    run = eegemo.evaluate(experiment)
+    data = eegemo.load_features(experiment)
     x = data["x"].reshape(len(data["x"]), -1) if words is VECTORS else data["x"][:, 0].astype(float)
     for subject, rows in run.predictions.groupby("subject"):
         test = data["subject"] == subject
-        own = clone(estimator).fit(x[~test], data["label"][~test])
-        assert list(own.predict(x[test])) == list(rows["predicted"])
-        if hasattr(own, "predict_proba") and not hasattr(own, "threshold"):
+        reference = clone(estimator).fit(x[~test], data["label"][~test])
+        assert list(reference.predict(x[test])) == list(rows["predicted"])
+        if hasattr(reference, "predict_proba") and not hasattr(reference, "threshold"):
             np.testing.assert_allclose(
-                rows.filter(like="p_"), own.predict_proba(x[test]), atol=1e-3
+                rows.filter(like="p_"), reference.predict_proba(x[test]), atol=1e-3
             )
     assert not hasattr(estimator, "classes_")
 
@@ -289,7 +295,8 @@ def weights_of(path):
 def test_a_frozen_network_changes_in_its_last_layer_alone(pretrained, tmp_path):
     words = [*ONE_FOLD, *RCNN, f"model.init={pretrained}", "model.freeze=true"]
     run = evaluate(tmp_path, *words)
-    before, after = weights_of(pretrained), weights_of(run.models[0])
+    before = weights_of(pretrained)
+    after = weights_of(run.models[0])
     changed = {name for name in before if not np.array_equal(before[name], after[name])}
     assert changed == {"head.weight", "head.bias"} and any("running_mean" in n for n in before)
     assert "leaky" not in run.flags and str(pretrained) not in str(read_tensors(run.models[0])[1])

@@ -25,7 +25,8 @@ FEW_AND_MANY = [6, 400]  # values, beside about 200 windows: the primal and the 
 
 def noisy(table, size, effect=0.5, seed=0):
     """Windows with a fingerprint of their trial, and a class effect on one value each."""
-    rng, trials = np.random.default_rng(seed), group_ids(table, "trial")
+    rng = np.random.default_rng(seed)
+    trials = group_ids(table, "trial")
     x = rng.normal(size=(len(table), size)) + rng.normal(size=(trials.max() + 1, size))[trials]
     return (x + effect * np.eye(size)[table["label"]]).astype(np.float32)
 
@@ -38,7 +39,8 @@ def fit(data, **keys):
 @pytest.mark.parametrize(("classes", "trials", "weight"), [(2, 12, "balanced"), (3, 11, "none")])
 def test_a_fold_is_scikit_learns_scaler_and_ridge_classifier(size, classes, trials, weight):
     table = make_table(trials=trials, classes=classes)
-    x, y = 50 + 3 * noisy(table, size), table["label"].to_numpy()
+    x = 50 + 3 * noisy(table, size)
+    y = table["label"].to_numpy()
     windows = Windows(x, table, vector_layout(size), tuple("abc")[:classes])
     experiment = eegemo.configure("model=ridge", f"model.class_weight={weight}", "split=loso")
     folds = experiment.plan(table).folds
@@ -66,8 +68,10 @@ def test_balanced_classes_meet_halfway_between_their_means(size):
 @pytest.mark.parametrize("weight", ["none", "balanced"])
 def test_the_refitter_answers_as_a_real_refit_does(size, weight):
     table = make_table(classes=3).sample(frac=0.8, random_state=0)  # trials of unequal length
-    data, new = training_set(noisy(table, size), table), noisy(table, size, seed=1)
-    model, units = Ridge(class_weight=weight), group_ids(table, "trial")
+    data = training_set(noisy(table, size), table)
+    new = noisy(table, size, seed=1)
+    model = Ridge(class_weight=weight)
+    units = group_ids(table, "trial")
     predict = model.refitter(data, units, new)
     for classes in ([0, 1, 2], [0, 0, 0, 1, 2], [0, 2]):
         labels = np.random.default_rng(0).choice(classes, units.max() + 1)[units]
@@ -89,7 +93,8 @@ def test_its_confidence_is_its_accuracy_on_new_trials_in_any_unit(size, effect, 
 
 def test_a_list_of_penalties_is_searched():
     """The class shows only in the small difference between two values, which a penalty hides."""
-    table, rng = make_table(), np.random.default_rng(0)
+    table = make_table()
+    rng = np.random.default_rng(0)
     x = rng.normal(size=(len(table), 1)) + np.outer(table["label"], [0.01, -0.01])
     assert fit(training_set(x, table), penalty=(1e4, 1e-4)).chosen["penalty"] == 1e-4
 
@@ -113,7 +118,8 @@ def test_log_covariance_is_scipys_logarithm_of_the_covariance(channels):
 
 @pytest.mark.parametrize("normalize", ["train", "calibration"])
 def test_folds_in_threads_give_the_answers_of_folds_in_turn(tmp_path, monkeypatch, normalize):
-    fitters, fit = set(), cross_validation.fit_fold
+    fitters = set()
+    fit = cross_validation.fit_fold
     monkeypatch.setattr(
         cross_validation, "fit_fold", lambda *a: fitters.add(threading.get_ident()) or fit(*a)
     )

@@ -31,7 +31,8 @@ def open_outlet(pylsl, name, labels, sfreq):
 
 
 def send(pylsl, recording, listening, stamps_at_zero):
-    rng, sfreq = np.random.default_rng(0), recording.sfreq
+    rng = np.random.default_rng(0)
+    sfreq = recording.sfreq
     for start, end in SENT:
         order = rng.permutation(len(recording.channels))
         outlet = open_outlet(pylsl, "cap", [recording.channels[row] for row in order], sfreq)
@@ -72,7 +73,8 @@ def play(model, path):
     published = {"status_with_two": main(["live", model]), "answers": [], "stamps_at_zero": []}
     del two
 
-    listening, done = threading.Event(), threading.Event()
+    listening = threading.Event()
+    done = threading.Event()
     threads = [
         threading.Thread(
             target=send,

@@ -52,14 +52,16 @@ def connect(pylsl, name):
 def take(pylsl, inlet, count):
     """A stream's samples and raw stamps, and its clock offset every 5 s, with a network's error."""
     values, stamps = zip(*(inlet.pull_sample(60) for _ in range(count)), strict=True)
-    offset, now = inlet.time_correction(60), pylsl.local_clock()
+    offset = inlet.time_correction(60)
+    now = pylsl.local_clock()
     return values, stamps, [(now + 5 * n, offset + RNG.normal(0, 2e-5)) for n in range(10)]
 
 
 def record(pylsl, muse):
     """Send a session of 50 s at once, and write what arrives as XDF."""
     cues = pylsl.StreamOutlet(pylsl.StreamInfo("Cues", "Markers", 1, 0, "string", "cues"))
-    inlets, zero = [connect(pylsl, name) for name in ("Muse", "Cues")], time.time()
+    inlets = [connect(pylsl, name) for name in ("Muse", "Cues")]
+    zero = time.time()
     data = eeg(
         50, [(at, at + 3) for at, name in zip(ONSETS, LABELS, strict=True) if name == "calm"]
     )
@@ -77,7 +79,9 @@ def wear(pylsl, muse, found):
     """Send a calm subject's EEG as it happens, and keep the answers with their ages."""
     answers = connect(pylsl, "eegemo")
     assert muse.wait_for_consumers(60)
-    data, zero, found["began"] = eeg(6, [(0, 6)]), time.time(), pylsl.local_clock()
+    data = eeg(6, [(0, 6)])
+    zero = time.time()
+    found["began"] = pylsl.local_clock()
     for first in range(0, data.shape[1], PACKET):
         time.sleep(max(0, zero + (first + PACKET) / SFREQ - time.time()))
         for number in range(first, first + PACKET):

@@ -99,7 +99,8 @@ def test_a_repaired_electrode_is_shown_and_the_answers_go_on(live, trained, sign
     model = eegemo.load_model(path)
     dashboard = Dashboard(model, "cap", lambda note: None)
     play(model, replace(signal, data=data), dashboard, speed=np.inf)
-    Console(file=(screen := io.StringIO()), width=120).print(dashboard)
+    screen = io.StringIO()
+    Console(file=screen, width=120).print(dashboard)
     assert "Fp1 repaired" in screen.getvalue() and "No answer" not in screen.getvalue()
 
 
@@ -166,14 +167,16 @@ def test_too_low_a_rate_is_refused_before_the_person_is_asked_for_anything(live,
 
 @pytest.mark.parametrize("speed", [1, 4])
 def test_a_replay_keeps_its_pace_and_its_breaks(plain, signal, clock, capsys, speed):
-    model, broken = eegemo.load_model(plain), replace(signal.read(stop=768), breaks=[320])
+    model = eegemo.load_model(plain)
+    broken = replace(signal.read(stop=768), breaks=[320])
     assert play(model, broken, PlainLines(model), speed=speed) == 5
     assert clock.seconds == pytest.approx(6 / speed, abs=0.1)
     assert "At 2.50 s: a break" in capsys.readouterr().out
 
 
 def test_a_session_that_falls_behind_skips_ahead_and_says_so(plain, signal, clock, capsys):
-    model, starts = eegemo.load_model(plain), []
+    model = eegemo.load_model(plain)
+    starts = []
 
     class Stalling:
         def write(self, answer):
@@ -215,7 +218,8 @@ def test_the_display_shows_the_answer_its_history_and_the_electrodes(plain, sign
         return file.read()
 
     data = signal.data[:, :768].copy()
-    text, last = shown(data), model.predict(replace(signal, data=data)).iloc[-1]
+    text = shown(data)
+    last = model.predict(replace(signal, data=data)).iloc[-1]
     for part in ("cap [red], 0:06", f"{last['p_positive']:.0%}", "8 of 8", "Held-out", "SIMULATED"):
         assert part in text
     history = next(line for line in text.splitlines() if "positive" in line and "%" in line)

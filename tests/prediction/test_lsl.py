@@ -35,7 +35,8 @@ UNIX = 1.8e9
 def test_real_eeg_goes_through_a_restarted_outlet_and_the_answers_come_back(
     eegmat_model, real_data, tmp_path
 ):
-    path, edf = eegmat_model("feature=de", "model=logreg"), real_data / "eegmat/Subject21_2.edf"
+    path = eegmat_model("feature=de", "model=logreg")
+    edf = real_data / "eegmat/Subject21_2.edf"
     command = on_loopback(sys.executable, HERE / "headset.py", path, edf)
     settings = os.environ | {"LSLAPICFG": str(HERE / "lsl_api.cfg")}
     done = subprocess.run(
@@ -50,9 +51,11 @@ def test_real_eeg_goes_through_a_restarted_outlet_and_the_answers_come_back(
     assert published["labels"] == ["rest", "task"]
 
     # Each answer is stamped with its window's end, which tells where in the recording it lay.
-    answers, (before, after) = np.array(published["answers"]), published["stamps_at_zero"]
+    answers = np.array(published["answers"])
+    before, after = published["stamps_at_zero"]
     starts = answers[:, 0] - 1 - np.where(answers[:, 0] < after + 6, before, after)
-    model, recording = eegemo.load_model(path), eegemo.read_recording(edf)
+    model = eegemo.load_model(path)
+    recording = eegemo.read_recording(edf)
     found = 0
     for span in ((0, 5), (6, 8), (8.024, 10.924)):
         first = span[0]
@@ -99,7 +102,8 @@ class Sender:
     util = SimpleNamespace(LostError=ConnectionError, TimeoutError=TimeoutError)
 
     def __init__(self, deliveries):
-        self.seconds, self.deliveries = 0.0, list(deliveries)
+        self.seconds = 0.0
+        self.deliveries = list(deliveries)
         self.StreamInlet = lambda info, recover: self
         self.name, self.channel_format = lambda: "cap", lambda: "float32"
         self.time_correction = self.open_stream = lambda timeout: 0.0
@@ -121,7 +125,8 @@ def listen(model, trials, monkeypatch, capsys):
     data = np.hstack([trial.signal.read(model.channels).data for trial in trials]).T
 
     def run(size, arrival, stamp):
-        ends, answers = np.arange(size, 30 * 128, size), []
+        ends = np.arange(size, 30 * 128, size)
+        answers = []
         sender = Sender(
             (
                 arrival(end / 128),
@@ -201,7 +206,8 @@ def test_further_electrodes_are_read_only_for_a_reference_or_a_repair(model):
 
 
 def losses(stamps, sizes):
-    finder, chunks = GapFinder(250, 1), []
+    finder = GapFinder(250, 1)
+    chunks = []
     for rows in np.split(np.arange(len(stamps)), np.cumsum(sizes)):
         chunks += finder.add(rows[None], stamps[rows])
     chunks += finder.drain()
@@ -270,7 +276,8 @@ def test_all_that_a_stream_does_not_state_is_refused_at_once(model):
 
 
 def test_a_terminal_is_asked_for_what_a_stream_does_not_state(model, monkeypatch, capsys):
-    bare, names = StreamDescription("obci", 0, [""] * 9, [""] * 9), ["-", *model.channels]
+    bare = StreamDescription("obci", 0, [""] * 9, [""] * 9)
+    names = ["-", *model.channels]
 
     def ask(*lines, terminal=True):
         monkeypatch.setattr(sys, "stdin", io.StringIO("\n".join(lines)))

@@ -14,9 +14,8 @@ from eegemo.core.tensorfile import read_tensors, write_tensors
 from eegemo.io.reader import open_recording
 from tests.support.commands import QUICK, SMALL_DATA, TINY_NETWORK, evaluate, run_apart
 
-TRIALS = list(
-    (DATASET := eegemo.configure(*QUICK).dataset).read(DATASET.sources()[0]),
-)
+DATASET = eegemo.configure(*QUICK).dataset
+TRIALS = list(DATASET.read(DATASET.sources()[0]))
 NAMES = TRIALS[0].signal.channels
 
 
@@ -110,7 +109,8 @@ def test_strange_features_are_noticed(plv):
 
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 def test_silence_gets_no_answer(de):
-    model, trial = eegemo.load_model(de.models[0]), TRIALS[0]
+    model = eegemo.load_model(de.models[0])
+    trial = TRIALS[0]
     data = trial.signal.data.copy()
     data[:, 256:512] = np.nan
     found = model.predict(Recording(data, NAMES, 128), baseline=trial.baseline)

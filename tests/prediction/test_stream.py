@@ -89,7 +89,8 @@ def test_an_answer_comes_exactly_after_the_stated_delay(model, signal):
 
 def test_a_buffer_may_be_reused_and_channels_come_in_any_order(model, signal):
     stream = model.stream(128, ["AUX", *(name.lower() for name in signal.channels[::-1])])
-    buffer, tables = np.full((9, 64), np.nan), []
+    buffer = np.full((9, 64), np.nan)
+    tables = []
     for piece in np.hsplit(signal.data[:, :384], 6):
         buffer[1:] = piece[::-1]
         tables.append(stream.push(buffer))
@@ -177,7 +178,8 @@ def test_memory_does_not_grow(model, signal):
 
     held_after(3)
     tracemalloc.start()
-    early, late = held_after(2), held_after(12)
+    early = held_after(2)
+    late = held_after(12)
     tracemalloc.stop()
     assert late - early < signal.data.nbytes
 

@@ -40,8 +40,10 @@ def as_format_1(source, path, dataset, **cleaning):
 @pytest.fixture(scope="module")
 def deap(tmp_path_factory):
     """A run on files filtered as DEAP's are, and each test trial as it was before that."""
-    folder, rng = tmp_path_factory.mktemp("deap"), np.random.default_rng(0)
-    raw, high = rng.normal(0, 10, (10, 40, len(TIME))), np.arange(10) % 2
+    folder = tmp_path_factory.mktemp("deap")
+    rng = np.random.default_rng(0)
+    raw = rng.normal(0, 10, (10, 40, len(TIME)))
+    high = np.arange(10) % 2
     raw[:, :4] += 0.5 * high[:, None, None] * raw[:, 4:5]
     raw[:, :32] += 150 * np.sin(TIME * rng.uniform(1, 4, (10, 32, 1)))
     published = band_passed(raw)
@@ -152,7 +154,8 @@ def test_smoothing_is_saved_repeats_the_test_and_is_stated(cli, trained, trials)
 
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 def test_smoothing_begins_anew_at_a_break_in_train_score_and_predict(cli):
-    rng, rows = np.random.default_rng(0), ["path,subject,label"]
+    rng = np.random.default_rng(0)
+    rows = ["path,subject,label"]
     for person, label in itertools.product("abcd", ("calm", "tense")):
         # No time is missing between the windows on either side, so only the break parts them.
         markers = ["New Segment,,1,1,0", "New Segment,,385,1,0"]
@@ -167,7 +170,8 @@ def test_smoothing_begins_anew_at_a_break_in_train_score_and_predict(cli):
     person = tested["subject"].iloc[0]
     cli("score", "run", *data, f"dataset.subjects=[{person}]", "report=false", "out=scored").ok()
 
-    model, recording = eegemo.load_model("run"), eegemo.read_recording(f"{person}calm.vhdr")
+    model = eegemo.load_model("run")
+    recording = eegemo.read_recording(f"{person}calm.vhdr")
     each = replace(model, smoothing=Smoothing()).predict(recording)["p_calm"]
     expected = each.groupby(each.index // 3).expanding().mean()
     scored = eegemo.load_run("scored").predictions.query("label == 'calm'")
