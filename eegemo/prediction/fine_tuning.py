@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from eegemo.core.errors import UserError, warn
+from eegemo.core.text import override_list
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Layout
@@ -89,7 +90,7 @@ def _input_differences(
 
     # The order counts too, or each electrode would meet another one's weights.
     if saved.channels != layout.channels:
-        words.append(f"channels={_as_typed(saved.channels)}")
+        words.append(f"channels={override_list(saved.channels)}")
 
     if saved.pipeline.window.seconds != pipeline.window.seconds:
         words.append(f"window.seconds={saved.pipeline.window.seconds}")

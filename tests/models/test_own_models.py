@@ -327,6 +327,18 @@ def test_fine_tuning_names_the_key_that_differs(pretrained, tmp_path, word, reme
         evaluate(tmp_path, *ONE_FOLD, *RCNN, f"model.init={pretrained}", word)
 
 
+def test_fine_tuning_quotes_a_channel_name_so_that_the_key_can_be_pasted(tmp_path):
+    def train(out, channels, *words):
+        data = np.random.default_rng(0).normal(0, 10, (12, 2, 384))
+        trials = eegemo.Trials(data, [0, 1] * 6, subject=[1] * 12, sfreq=128, channels=channels)
+        keys = [*RCNN, "model.epochs=1", "split.only_fold=1", "report=false", f"out={out}", *words]
+        return eegemo.evaluate(eegemo.configure(*keys, data=trials))
+
+    saved = train(tmp_path / "first", ["left (1)", "right (2)"]).models[0]
+    with pytest.raises(UserError, match=re.escape("channels=['left (1)','right (2)']")):
+        train(tmp_path / "second", ["right (2)", "left (1)"], f"model.init={saved}")
+
+
 def test_pretraining_on_a_test_subject_is_leaky_even_at_second_hand(pretrained, tmp_path):
     words = [*ONE_FOLD, *RCNN]
     other = evaluate(tmp_path / "other", *words, "dataset.seed=5", f"model.init={pretrained}")
