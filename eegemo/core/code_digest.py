@@ -16,7 +16,7 @@ when one leads out of its scope.
 
 import hashlib
 import json
-import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -28,9 +28,10 @@ from eegemo.core.environment import CONF
 from eegemo.core.user_code import definitions_of, hash_file, hash_user_code
 from eegemo.core.version import __version__
 
-# These many hex digits make a chance match negligible, and keep a checkpoint's file name short.
+# So many hex digits make a chance match negligible, and keep a checkpoint's file name short.
 _PREFIX_DIGITS = 16
 _HASH_DIGITS = 32
+_VERSION_LINE = re.compile(r"^Version: (\S+)", re.MULTILINE)  # in an installed library's METADATA
 
 
 @dataclass(frozen=True)
@@ -231,33 +232,36 @@ def _digest(scope: Scope, user_code_hash: str) -> str:
 
 def _hash_own_files() -> dict[str, str]:
     """Hash each of eegemo's files, code and data alike, by its path within the package."""
-    package = Path(__file__).parents[1]
     hashes = {}
-    for file in _files_in(package):
-        path = file.relative_to(package).as_posix()
+    for path, file in _files_in(Path(__file__).parents[1]):
         if ALL_COMPUTING.has_file(path) and not path.startswith("conf/"):
             hashes[path] = hash_file(file)
     # The other configs act only through the keys that they set, which are stored and compared.
-    for file in _files_in(CONF / "model"):
-        hashes[f"conf/model/{file.name}"] = hash_file(file)
+    for path, file in _files_in(CONF / "model"):
+        hashes[f"conf/model/{path}"] = hash_file(file)
     return hashes
 
 
-def _files_in(top: Path) -> Iterator[Path]:
-    """Yield the files at any depth, without those that Python, Numba and editors leave."""
-    for folder, subfolders, names in os.walk(top):
-        subfolders[:] = [name for name in subfolders if not name.startswith((".", "__pycache__"))]
-        for name in names:
-            if not name.startswith(".") and not name.endswith("~"):
-                yield Path(folder, name)
+def _files_in(folder: Path, prefix: str = "") -> Iterator[tuple[str, Path]]:
+    """Yield each file at any depth with its relative path, but none that Python or editors left."""
+    for child in folder.iterdir():
+        if child.name.startswith((".", "__pycache__")) or child.name.endswith("~"):
+            continue
+        if child.is_dir():
+            yield from _files_in(child, f"{prefix}{child.name}/")
+        else:
+            yield f"{prefix}{child.name}", child
 
 
 def _installed_version(library: str) -> str | None:
     """Read a library's version without importing it. Return None if it is not installed."""
     try:
-        return metadata.version(library)
+        distribution = metadata.distribution(library)
     except metadata.PackageNotFoundError:
         return None
+    # `distribution.version` parses the whole file, licences and all, which is several times slower.
+    version_line = _VERSION_LINE.search(distribution.read_text("METADATA") or "")
+    return version_line[1] if version_line else distribution.version
 
 
 # Both are read at import, so that a later edit or upgrade cannot pass for the code that is running.

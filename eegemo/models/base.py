@@ -116,7 +116,7 @@ class Model(Component):
     def named_code(self) -> list[Any]:
         """Import and return the user's classes and functions that the keys name.
 
-        They decide the model as much as its own class does, so `code_digest` hashes them too.
+        They decide the model as much as its own class does, so its digest counts them too.
         """
         code = []
         for key, target in self.targets().items():

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from eegemo.core.code_digest import feature_code_digest
-from eegemo.core.ownership import is_library
+from eegemo.core.ownership import is_library, is_plugin
 from eegemo.datasets.base import Dataset
 from eegemo.features.base import Feature
 
@@ -119,7 +119,8 @@ def test_a_file_edited_after_its_import_does_not_pass_for_the_new_code(load, tmp
 
 def test_a_notebooks_class_counts_with_what_it_uses_and_without_other_variables(load):
     def digest(cells):
-        exec(cells, scope := {"__name__": "__main__"})
+        scope = {"__name__": "__main__"}
+        exec(cells, scope)
         return feature_code_digest(scope["Mine"])
 
     load()
@@ -158,7 +159,8 @@ def test_it_is_of_the_loaded_code_and_running_that_code_changes_nothing(load, tm
 def test_a_tensor_counts_by_its_values(load):
     more = "import torch\nW = torch.tensor([37.0])\ndef weigh(x):\n    return W * x\n"
     plugin = load(more=more)
-    before, plugin.W = feature_code_digest(plugin.weigh), plugin.W.clone()
+    before = feature_code_digest(plugin.weigh)
+    plugin.W = plugin.W.clone()
     assert feature_code_digest(plugin.weigh) == before
     plugin.W += 1
     assert feature_code_digest(plugin.weigh) != before
@@ -178,12 +180,12 @@ def test_another_process_agrees_on_all_built_in_data_code_without_importing_torc
         "every = [g.lookup(name) for g in (Dataset, Feature) for name in NAMES[g.group]]\n"
         "found = feature_code_digest(digest_plugin.Mine, *every)\n"
     )
-    names = {
-        group.group: [n for n in group.names() if group.lookup(n).__module__.startswith("eegemo.")]
-        for group in (Dataset, Feature)
-    }
+    names = {}
+    for group in (Dataset, Feature):
+        names[group.group] = [name for name in group.names() if not is_plugin(group.lookup(name))]
     load()
-    exec(script, here := {"NAMES": names})
+    here = {"NAMES": names}
+    exec(script, here)
     command = [
         sys.executable,
         "-c",

@@ -48,7 +48,8 @@ def test_a_whole_trial_is_its_longest_part_and_a_baseline_its_last():
 def test_chosen_windows_equal_those_of_the_whole_and_can_be_had_quietly():
     data = noise(4, 640)
     data[0] = 0
-    recording, chosen = Recording(data, NAMES, 128), pipeline()
+    recording = Recording(data, NAMES, 128)
+    chosen = pipeline()
     one = chosen.extract(recording, None, "It", starts=range(384, 9999, 999), quiet=True)
     np.testing.assert_array_equal(one.x, chosen.extract(recording, None, "It", quiet=True).x[3:4])
 
@@ -63,7 +64,8 @@ def test_the_table_counts_breaks_and_a_shattered_trial_is_reported(tmp_path):
 @pytest.fixture
 def silent_trials():
     """Trial 1 is silent for its third second, trial 2 throughout, and trial 3 in its baseline."""
-    data, rest = noise(4, 4, 512), noise(4, 4, 256, seed=1)
+    data = noise(4, 4, 512)
+    rest = noise(4, 4, 256, seed=1)
     data[0, :, 256:384], data[1], rest[2, :, 128:] = np.nan, 7.0, 0
     return [
         Trial(Recording(x, NAMES, 128), n, "a", baseline=Recording(before, NAMES, 128))

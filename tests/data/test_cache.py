@@ -39,7 +39,8 @@ def entries(words):
     "change", ["model=svm", "split=kfold", "seed=4", "normalize=none", "dataset.target=arousal"]
 )
 def test_other_keys_parse_no_source(deap, change):
-    first, profile = windows(*deap), cProfile.Profile()
+    first = windows(*deap)
+    profile = cProfile.Profile()
     again = profile.runcall(windows, *deap, change)
     assert Deap.read.__code__ not in [call.code for call in profile.getstats()]
     assert (first.n_computed, again.n_computed) == (2, 0)
@@ -58,7 +59,8 @@ def test_other_keys_parse_no_source(deap, change):
     ],
 )
 def test_a_changed_setting_rebuilds(deap, change):
-    first, changed = windows(*deap), windows(*deap, change)
+    first = windows(*deap)
+    changed = windows(*deap, change)
     assert changed.n_computed == 2
     assert changed.digest() != first.digest()
 
@@ -131,7 +133,8 @@ def test_sources_computed_side_by_side_give_the_same_windows_and_warnings(tmp_pa
         data, ratings = random_deap(subject, seconds=1)
         data[subject, 0, :40] = 0
         write_deap(tmp_path, data, ratings, subject)
-    readers, read = set(), Deap.read
+    readers = set()
+    read = Deap.read
     monkeypatch.setattr(Deap, "read", lambda *a: readers.add(threading.get_ident()) or read(*a))
 
     def load(count):
@@ -140,7 +143,8 @@ def test_sources_computed_side_by_side_give_the_same_windows_and_warnings(tmp_pa
         with pytest.warns(TrialWarning):
             return windows("dataset=deap", "feature=de", "model=knn", *words)
 
-    alone, together = load(1), load(3)
+    alone = load(1)
+    together = load(3)
     assert len(readers) > 1 and len(alone.warnings) >= 4
     assert (together.digest(), together.warnings) == (alone.digest(), alone.warnings)
 
@@ -159,7 +163,8 @@ def test_a_plugin_is_checked_first_read_in_one_thread_and_its_warnings_are_kept(
             warnings.warn("Mine.", DataWarning, stacklevel=1)
             return super().read(source)
 
-    calls, dataset = [], Mine(root=experiment.dataset.root)
+    calls = []
+    dataset = Mine(root=experiment.dataset.root)
     for _ in range(2):
         with pytest.warns(DataWarning, match="Mine."):
             found = load_windows(dataset, experiment.pipeline(), experiment.cache)

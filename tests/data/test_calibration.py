@@ -21,12 +21,11 @@ SPLITS = ["kfold_people", "loso", "holdout", "kfold", "kfold_pooled", "session",
 
 def table_of(*subjects, windows=2):
     """A subject for each string of labels, such as "0010"."""
-    rows = [
-        (str(subject), "1", trial, float(start), int(label), None, None, None)
-        for subject, labels in enumerate(subjects)
-        for trial, label in enumerate(labels, 1)
-        for start in range(windows)
-    ]
+    rows = []
+    for subject, labels in enumerate(subjects):
+        for trial, label in enumerate(labels, 1):
+            for start in range(windows):
+                rows.append((str(subject), "1", trial, float(start), int(label), None, None, None))
     return pd.DataFrame(
         rows, columns=[*TRIAL_KEY, "start", "label", "stimulus", "link", "recording"]
     )
@@ -89,7 +88,8 @@ def test_a_trial_that_shares_signal_with_the_calibration_is_not_scored():
 def test_the_labels_of_scored_trials_decide_nothing(split):
     experiment = configure("calibration", f"split={split}", "model.C=1")
     table = make_table(3, trials=8)
-    calibration, folds = experiment.calibration_of(table), experiment.plan(table).folds
+    calibration = experiment.calibration_of(table)
+    folds = experiment.plan(table).folds
     firsts = table.groupby(["subject", "label"]).cumcount() < 3
     assert calibration.used.tolist() == firsts.tolist()
     assert not any(firsts[fold.test].any() for fold in folds)
@@ -107,7 +107,8 @@ def test_the_labels_of_scored_trials_decide_nothing(split):
 
 
 def test_a_scored_window_has_no_part_in_any_other_windows_answer():
-    experiment, windows = configure("calibration", "split=loso"), windows_of(make_table())
+    experiment = configure("calibration", "split=loso")
+    windows = windows_of(make_table())
     fold = experiment.plan(windows.table).folds[0]
     before = answers(experiment, windows, [fold])
     windows.x[fold.test[1:]] = 1e6
@@ -115,12 +116,11 @@ def test_a_scored_window_has_no_part_in_any_other_windows_answer():
 
 
 def test_subjects_are_scaled_by_their_calibration_in_training_and_test_alike():
-    experiment, windows = (
-        configure("calibration", "split=loso"),
-        windows_of(table_of("0101", "1100")),
-    )
+    experiment = configure("calibration", "split=loso")
+    windows = windows_of(table_of("0101", "1100"))
     fold = experiment.plan(windows.table).folds[0]
-    data, x = FoldScaler(experiment, windows).scale(fold), windows.x
+    data = FoldScaler(experiment, windows).scale(fold)
+    x = windows.x
     train = x[8:] - x[[8, 9, 12, 13]].mean(axis=0)
     expected = (x[4:8] - x[:4].mean(axis=0) - train.mean(axis=0)) / train.std(axis=0)
     np.testing.assert_allclose(data.train.x, zscore(train), atol=1e-4)
@@ -131,7 +131,8 @@ def test_subjects_are_scaled_by_their_calibration_in_training_and_test_alike():
     ("kind", "model"), [("raw", "knn"), ("covariance", "knn"), ("covariance", "riemann")]
 )
 def test_a_saved_scaler_calibrates_as_the_run_did_and_removes_a_gain(kind, model):
-    table, rng = table_of("0101", "1100", "0110"), np.random.default_rng(0)
+    table = table_of("0101", "1100", "0110")
+    rng = np.random.default_rng(0)
     signals = rng.normal(size=(len(table), 1, 3, 20))
     values = signals if kind == "raw" else signals @ signals.mT
     layout = Layout(tuple("abc"), 128, (Block(kind, kind, values.shape[1:]),))
@@ -139,14 +140,15 @@ def test_a_saved_scaler_calibrates_as_the_run_did_and_removes_a_gain(kind, model
     experiment = configure("calibration", "split=loso", "feature=covariance", f"model={model}")
     fold = experiment.plan(table).folds[0]
     data = FoldScaler(experiment, Windows(x, table, layout, ("a", "b"))).scale(fold)
-    own = data.scaler.fit_transform(9 * x[:4])[0]
-    assert data.scaler.needs_calibration and not own.needs_calibration
-    np.testing.assert_allclose(own.transform(9 * x[4:8]), data.test_x, atol=5e-3)
+    calibrated = data.scaler.fit_transform(9 * x[:4])[0]
+    assert data.scaler.needs_calibration and not calibrated.needs_calibration
+    np.testing.assert_allclose(calibrated.transform(9 * x[4:8]), data.test_x, atol=5e-3)
     assert np.allclose(data.train.x.std(), 1) == (model == "knn")
 
 
 def test_under_session_the_test_labels_decide_nothing():
-    experiment, windows = configure("session", "split=loso"), windows_of(make_table())
+    experiment = configure("session", "split=loso")
+    windows = windows_of(make_table())
     fold = experiment.plan(windows.table).folds[0]
     before = answers(experiment, windows, [fold])
     windows.table.loc[fold.test, "label"] = 1 - windows.labels[fold.test]
@@ -154,7 +156,8 @@ def test_under_session_the_test_labels_decide_nothing():
 
 
 def test_session_scales_each_sitting_by_its_own_windows():
-    experiment, windows = configure("session", "split=loso"), windows_of(make_table())
+    experiment = configure("session", "split=loso")
+    windows = windows_of(make_table())
     data = FoldScaler(experiment, windows).scale(experiment.plan(windows.table).folds[0])
     expected = np.concatenate([zscore(windows.x[:30]), zscore(windows.x[30:60])])
     np.testing.assert_allclose(data.test_x, expected, atol=1e-4)

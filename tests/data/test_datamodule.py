@@ -88,17 +88,16 @@ def test_a_channels_values_are_those_that_change_with_its_signal(feature):
     before = experiment.pipeline().extract(trial.signal, trial.baseline, "")
     trial.signal.data[2] = np.random.default_rng(0).normal(0, 20, trial.signal.n_samples)
     after = experiment.pipeline().extract(trial.signal, trial.baseline, "")
-    changed, own = (
-        np.abs(after.x - before.x).max(axis=0) > 1e-5,
-        channel_membership(before.layout)[2],
-    )
-    assert own[changed].all()
-    assert own.sum() - changed.sum() <= 1  # its entry on PLV's diagonal stays 1
+    changed = np.abs(after.x - before.x).max(axis=0) > 1e-5
+    of_channel = channel_membership(before.layout)[2]
+    assert of_channel[changed].all()
+    assert of_channel.sum() - changed.sum() <= 1  # its entry on PLV's diagonal stays 1
 
 
 def test_channel_dropout_zeroes_whole_channels_of_training_windows_only():
     torch.manual_seed(0)
-    data, plain = datamodule("model.channel_dropout=0.25"), datamodule()
+    data = datamodule("model.channel_dropout=0.25")
+    plain = datamodule()
     x, whole = joined(data.train_dataloader())[0][:, 0], joined(plain.train_dataloader())[0][:, 0]
     kept = (x != 0).any(dim=2)
     torch.testing.assert_close(x, whole * (kept[:, :, None] & kept[:, None, :]))

@@ -33,7 +33,8 @@ def test_shared_moments_are_numpys_whatever_was_asked_before(left_outs, scatter)
     moments = shared(scatter)
     for left_out in left_outs:
         rows = np.delete(np.arange(64), list(left_out))
-        found, expected = moments.of(rows), np.cov(X[rows].T, ddof=0) * len(rows)
+        found = moments.of(rows)
+        expected = np.cov(X[rows].T, ddof=0) * len(rows)
         np.testing.assert_allclose(found.mean, X[rows].mean(axis=0))
         np.testing.assert_allclose(
             found.squares, expected if scatter else np.diag(expected), 0, 1e-8
