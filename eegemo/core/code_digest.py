@@ -102,54 +102,36 @@ FEATURES = Scope(
 # with and without a GPU can share a cache.
 GPU_FEATURES = ("pcc", "plv")
 
-NETWORKS = Scope(
+CLASSICAL_MODELS = Scope(
     paths=(
         *_SHARED_CORE,
         "core/seeds.py",
         "core/targets.py",
-        "electrodes/",
         "features/base.py",  # the layout of a row of features
         "features/connectivity.py",  # the matrix logarithm, for the tangent space
         "splits/",
         "data/folds.py",
         "data/moments.py",
         "data/scaling.py",
-        "networks/",
-        "conf/model/",  # the networks read their defaults from here
         "models/",
         "prediction/predictor.py",  # `class_probabilities`
         "experiment/",
-        "training/",
+        "training/fitting.py",
         "evaluation/cross_validation.py",
     ),
-    libraries=(
-        "numpy",
-        "scipy",
-        "pandas",
-        "scikit-learn",
-        "pyriemann",
-        "mne",
-        "torch",
-        "lightning",
-        "torchmetrics",
-    ),
+    libraries=("numpy", "scipy", "pandas", "scikit-learn", "pyriemann"),
+    without=("models/module.py", "models/network.py"),
 )
 
-CLASSICAL_MODELS = Scope(
-    paths=NETWORKS.paths,
-    libraries=("numpy", "scipy", "pandas", "scikit-learn", "pyriemann"),
-    without=(
+NETWORKS = Scope(
+    paths=(
+        *CLASSICAL_MODELS.paths,
         "electrodes/",
         "networks/",
-        "conf/model/",
-        "models/module.py",
-        "models/network.py",
-        "training/callbacks.py",
-        "training/classifier.py",
-        "training/datamodule.py",
-        "training/loss.py",
-        "training/trainer.py",
+        "conf/model/",  # the networks read their defaults from here
+        "training/",
     ),
+    libraries=(*CLASSICAL_MODELS.libraries, "mne", "torch", "lightning", "torchmetrics"),
 )
 
 # Code that lies outside the scopes above, such as a user's, may call anything that computes.

@@ -56,6 +56,9 @@ HARMLESS_TO_MODELS = HARMLESS | {
     "datasets/": CHECKSUMMED,
     "features/fusion.py": CHECKSUMMED,
     "preprocessing/": CHECKSUMMED,
+    "evaluation/fold_store.py": "it stores finished folds as they are",
+    "evaluation/listener.py": "it only reports progress",
+    "evaluation/workers.py": "it only decides in which process a fold is fitted",
     "legacy": "it only opens older files",
     "prediction/fine_tuning.py": "it only settles keys, which are compared",
     "prediction/smoothing.py": "it acts on the stored answers, after the folds",
@@ -142,7 +145,10 @@ def test_all_that_networks_import_is_hashed(needs):
 
 def test_classical_models_reach_the_networks_code_only_where_a_network_is_fitted(needs):
     leaving = escapes(CLASSICAL_MODELS, needs, HARMLESS_TO_MODELS, ONLY_PARTLY_USED_BY_MODELS)
-    assert {path.rpartition("/")[2] for path, _ in leaving} <= {"fitting.py"}
+    for path, needed in leaving:
+        assert path in ("training/fitting.py", "evaluation/cross_validation.py")
+        # These import it inside a function, since a classical model never imports PyTorch.
+        assert needed == "torch" or needs[needed] & {"torch", "lightning"}, (path, needed)
 
 
 @pytest.mark.parametrize("function", ["fit_classical", "class_probabilities", "scale_fold"])
