@@ -31,6 +31,11 @@ if TYPE_CHECKING:
     from eegemo.training.classifier import EEGClassifier
     from eegemo.training.datamodule import EEGDataModule
 
+# A rebuilt network is compared with the module on this many windows. The tolerance is loose, since
+# the module may be on a GPU, and a wrong architecture differs by far more.
+_COMPARED_WINDOWS = 64
+_COMPARISON_TOLERANCE = 1e-2
+
 
 def write_model(
     planned: PlannedRun,
@@ -40,30 +45,33 @@ def write_model(
 ) -> None:
     """Write a fold's model, tied to the channels and the rate that it was trained at.
 
-    Its held-out score is that of `predictions`, or else of its own test windows.
+    Its held-out score is that of `predictions`, or else that of its own test windows.
     """
     experiment = planned.experiment
     windows = planned.windows
     if experiment.model.cannot_save:
         return
-    data, layout = fitted.data, windows.layout
+    data = fitted.data
     assert data is not None and fitted.classifier is not None
-    # A network has an output for every class, even one that its training set lacks.
-    every_class = tuple(range(len(windows.classes)))
     if predictions is None:
-        answers = fitted.probabilities
+        probabilities = fitted.probabilities
         if experiment.adapt == "adabn":
             # The run adapts to each test subject in turn, and the file to all of them at once.
-            answers = fitted.classifier.probabilities(data.test_x)
-        predictions = prediction_table(windows, [data.fold], [answers], experiment)
-    at_rate = experiment.replace(preprocess=experiment.preprocess.replace(sfreq=layout.sfreq))
+            probabilities = fitted.classifier.probabilities(data.test_x)
+        predictions = prediction_table(windows, [data.fold], [probabilities], experiment)
+    output_classes = data.learnt
+    if not isinstance(experiment.model, ArrayModel):
+        # A network has an output for every class, even one that its training set lacks.
+        output_classes = tuple(range(len(windows.classes)))
+    preprocess = experiment.preprocess.replace(sfreq=windows.layout.sfreq)
+    pipeline = experiment.replace(preprocess=preprocess).pipeline()
     trained = TrainedModel(
-        at_rate.pipeline().with_channels(layout.channels),
+        pipeline.with_channels(windows.layout.channels),
         data.scaler,
         experiment.model.for_prediction(),
         fitted.classifier,
         windows.classes,
-        data.learnt if isinstance(experiment.model, ArrayModel) else every_class,
+        output_classes,
         Familiarity.of(data.train.features, data.train.table),
         describe_model(planned, data.fold, predictions),
         smoothing=experiment.smoothing,
@@ -74,32 +82,40 @@ def write_model(
 
 
 def describe_model(planned: PlannedRun, fold: Fold, predictions: pd.DataFrame) -> dict[str, Any]:
-    """A saved model's `about`, with the score of `predictions` as its held-out one."""
+    """Return a saved model's `about`: what it was trained on, its flags and its held-out score."""
     experiment = planned.experiment
     table = planned.windows.table
-    trained = table.iloc[fold.train]
-    if len(fold.test):
-        scored = "this model, on its own test windows"
-    elif experiment.split.pooled or table["subject"].nunique() == 1:
-        scored = "the run's other models; this one was then fitted on all the data"
-    else:
-        scored = "the run's per-subject models; this one pools everyone and was never tested"
-    shared = ["subject"] * (experiment.split.unit != "subject" and experiment.split.name != "loso")
-    scores = run_scores(planned, predictions, shared)
-    adapted = table.iloc[fold.test] if experiment.adapt != "none" else table.iloc[:0]
-    pretraining = pretraining_of(experiment.model)
-    return ({"pretraining": pretraining} if pretraining else {}) | {
+    train_table = table.iloc[fold.train]
+    adapted_table = table.iloc[:0] if experiment.adapt == "none" else table.iloc[fold.test]
+    holds_out_subjects = experiment.split.unit == "subject" or experiment.split.name == "loso"
+    scores = run_scores(planned, predictions, shared=[] if holds_out_subjects else ["subject"])
+
+    about: dict[str, Any] = {}
+    if pretraining := pretraining_of(experiment.model):
+        about["pretraining"] = pretraining
+    return about | {
         "dataset": experiment.dataset.name,
         "label_rule": experiment.dataset.label_rule(),
-        "subjects": list(trained["subject"].unique()),
+        "subjects": list(train_table["subject"].unique()),
         **experiment.flags,
         "protocol": describe_protocol(experiment),
         "calibration_trials": experiment.calibration.trials,
-        "scored": scored,
+        "scored": _whose_score(planned, fold),
         "metrics": scores.metrics.to_dict(),
         "majority_accuracy": scores.majority_accuracy,
-        "training_data": describe_training_data(experiment.dataset, table, trained, adapted),
+        "training_data": describe_training_data(
+            experiment.dataset, table, train_table, adapted_table
+        ),
     }
+
+
+def _whose_score(planned: PlannedRun, fold: Fold) -> str:
+    """Say which models earned the score in `about`. The final model has no test set of its own."""
+    if len(fold.test):
+        return "this model, on its own test windows"
+    if planned.experiment.split.pooled or planned.windows.table["subject"].nunique() == 1:
+        return "the run's other models; this one was then fitted on all the data"
+    return "the run's per-subject models; this one pools everyone and was never tested"
 
 
 def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path) -> None:
@@ -151,24 +167,28 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
 
 
 def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Network":
-    """The `model=` choice, with its keys, that builds the module's network."""
+    """Return the `model=` choice, with its keys, that builds the module's network.
+
+    The module's `blueprint` holds those keys if it came from `from_datamodule`. If it was given one
+    of `eegemo.networks`, the blueprint holds that network's arguments.
+    """
     from eegemo.models.network import BuiltInNetwork, Network
 
     blueprint = module.blueprint or {}
     if "model" in blueprint:
-        own = data.experiment.model.to_dict() == blueprint["model"]
-        stored = Network.from_stored(blueprint["model"]).for_prediction()
-        return data.experiment.model if own else stored  # type: ignore[return-value]
-    for name in Model.names() if blueprint else ():
-        choice = Model.lookup(name)
-        if (
-            issubclass(choice, BuiltInNetwork)
-            and choice.module is type(module.network)
-            and getattr(choice, "shortcuts", None) == blueprint.get("shortcuts")
-        ):
-            return choice(
-                **{key: blueprint[key] for key in choice.model_fields if key in blueprint}
-            )
+        configured = data.experiment.model
+        # Only the configured model may follow a `_target_`, since the user named it there.
+        if isinstance(configured, Network) and configured.to_dict() == blueprint["model"]:
+            return configured
+        return Network.from_stored(blueprint["model"]).for_prediction()
+    if blueprint:
+        for choice in map(Model.lookup, Model.names()):
+            if not issubclass(choice, BuiltInNetwork) or choice.module is not type(module.network):
+                continue
+            # `rcnn` and `cnn` are one module, with and without its shortcuts.
+            if getattr(choice, "shortcuts", None) == blueprint.get("shortcuts"):
+                keys = {key: blueprint[key] for key in choice.model_fields if key in blueprint}
+                return choice(**keys)
     raise UserError(
         f"{type(module.network).__name__} is not a registered network, and a saved model holds no "
         "code. Give its class to eegemo.configure(model=…) and use EEGClassifier.from_datamodule, "
@@ -182,13 +202,16 @@ def _rebuilt(
     """Rebuild the network as `load_model` will, and check that it gives the module's answers."""
     import torch
 
-    tensors = {name: w.cpu().numpy() for name, w in module.network.state_dict().items()}
-    x = next(iter(data.batches.evaluation("test", data.batch_size)))[0][:64]
+    state = module.network.state_dict()
+    tensors = {name: weights.cpu().numpy() for name, weights in state.items()}
+    first_batch, _ = next(iter(data.batches.evaluation("test", data.batch_size)))
+    x = first_batch[:_COMPARED_WINDOWS]
     try:
         rebuilt = model.restore(data.windows.layout, len(data.classes), tensors)
         with torch.no_grad():
+            expected = module(x.to(module.device)).cpu()
             torch.testing.assert_close(
-                rebuilt.network(x), module(x.to(module.device)).cpu(), atol=1e-2, rtol=1e-2
+                rebuilt.network(x), expected, atol=_COMPARISON_TOLERANCE, rtol=_COMPARISON_TOLERANCE
             )
     except (RuntimeError, AssertionError) as error:
         raise UserError(

@@ -1,4 +1,9 @@
-"""A whole configuration, checked and with every automatic value settled."""
+"""A whole configuration, checked and with every automatic value settled.
+
+Hydra composes plain dicts, and `Experiment.from_dict` turns them into frozen settings. The order
+matters: the data set gives the defaults of the features and of the split, and the feature decides
+which models fit. `Experiment.replace` repeats whichever of those checks a change calls for.
+"""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -27,6 +32,9 @@ from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.calibration import Calibration, CalibrationSettings
 from eegemo.splits.folds import Plan, plan_folds
 from eegemo.splits.schemes import Split
+
+_FOLDER_KEYS = ("out=", "hydra.run.dir=", "hydra.sweep.dir=")
+_FUNCTION_OF_COMMAND = {"train": "evaluate", "audit": "audit_leakage", "explain": "explain_scores"}
 
 
 class AuditSettings(Settings):
@@ -89,16 +97,17 @@ class Experiment(Settings):
     report: bool = True
     out: Path | None = None
     overrides: tuple[str, ...] = Field((), exclude=True)  # as typed, to repeat the run
-    objects: tuple[str, ...] = Field((), exclude=True)  # `configure`'s arguments that no word gives
-    # Only the data can show these leaks, so `plan_run` sets them. The first is any of `LEAKS`.
-    shares_recordings: bool = Field(False, exclude=True)
+    # The arguments of `configure`, such as `data`, that were Python objects and cannot be typed.
+    objects: tuple[str, ...] = Field((), exclude=True)
+    # Only the data can show these leaks, so `plan_run` sets them.
+    shares_recordings: bool = Field(False, exclude=True)  # whether any of `LEAKS` applies
     shares_stimuli: bool = Field(False, exclude=True)
     pretrained_on: tuple[str, ...] = Field((), exclude=True)  # test subjects whom `model.init` saw
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Check a composed config. The data's groups, `split` and `model` may be objects."""
-        groups = _groups_but_model(values, DataSettings.from_dict(values))
+        groups = _groups_other_than_model(values, DataSettings.from_dict(values))
         model = component(Model, values, "model")
         model.require_fit(groups["feature"])
         groups["normalize"] = model.scaling(values.get("normalize", "train"))
@@ -125,41 +134,52 @@ class Experiment(Settings):
         }
         values = dict(self) | changes
         try:
-            new = self.model_validate(values)
+            changed = self.model_validate(values)
         except ValidationError as error:
             raise UserError(self._explain(error.errors(), values, "")) from None
-        if changes.keys() & DATA_KEYS:
-            data = DataSettings.from_dict(dict(new))
-            new = new.model_copy(update={key: getattr(data, key) for key in DATA_KEYS})
-            if changes.keys() & {"dataset", "preprocess", "feature"}:
+        return changed._settled_after(set(changes))
+
+    def _settled_after(self, changed_keys: set[str]) -> Self:
+        """Repeat the checks across groups that these changed top-level keys call for."""
+        updates: dict[str, Any] = {}
+        if changed_keys.intersection(DATA_KEYS):
+            data = DataSettings.from_dict(dict(self))
+            updates = {key: getattr(data, key) for key in DATA_KEYS}
+            if changed_keys & {"dataset", "preprocess", "feature"}:
                 with collect_warnings():  # a band's small loss was reported by `configure`
                     data.require_bands()
-        if "split" in changes and new.split.unit == "auto":
-            split = new.split.resolve(new.dataset.defaults().split_unit)
-            new = new.model_copy(update={"split": split})
-        if changes.keys() & {"model", "feature", "adapt", "normalize"}:
-            new.model.require_fit(new.feature)
-            new = new.model_copy(update={"normalize": new.model.scaling(new.normalize)})
-            if isinstance(new.model, ArrayModel):
-                _require_no_network_keys(new.model, new.adapt, {})
-        return new
+        settled = self.model_copy(update=updates)
+        if "split" in changed_keys and settled.split.unit == "auto":
+            split = settled.split.resolve(settled.dataset.defaults().split_unit)
+            settled = settled.model_copy(update={"split": split})
+        if changed_keys & {"model", "feature", "adapt", "normalize"}:
+            model = settled.model
+            model.require_fit(settled.feature)
+            settled = settled.model_copy(update={"normalize": model.scaling(settled.normalize)})
+            if isinstance(model, ArrayModel):
+                _require_no_network_keys(model, settled.adapt, callbacks={})
+        return settled
 
     def command(self, name: str) -> str:
-        """Return the command, or with objects the Python, that repeats the work in a new folder."""
-        folders = ("out=", "hydra.run.dir=", "hydra.sweep.dir=")
-        words = [word for word in self.overrides if not word.lstrip("+").startswith(folders)]
+        """Return the command line that repeats the work in a new folder.
+
+        An experiment that was given Python objects has no such line, and gets Python instead.
+        """
+        words = [word for word in self.overrides if not word.lstrip("+").startswith(_FOLDER_KEYS)]
         if not self.objects:
             return shell_line(["python", "-m", f"eegemo.{name}", *words])
-        function = {"train": "evaluate", "audit": "audit_leakage", "explain": "explain_scores"}
-        arguments = ", ".join([*map(repr, words), *(f"{each}=…" for each in self.objects)])
-        return f"eegemo.{function.get(name, name)}(eegemo.configure({arguments}))"
+        arguments = [repr(word) for word in words]
+        arguments += [f"{argument}=…" for argument in self.objects]
+        function = _FUNCTION_OF_COMMAND.get(name, name)
+        return f"eegemo.{function}(eegemo.configure({', '.join(arguments)}))"
 
     def to_dict(self) -> dict[str, Any]:
+        # Each group writes itself, since pydantic would leave out a subclass's keys and its name.
         groups = {key: value.to_dict() for key, value in self if isinstance(value, Settings)}
         return super().to_dict() | groups
 
     def data_settings(self) -> DataSettings:
-        """The keys that decide the features, which are computed on the trainer's device."""
+        """Return the keys that decide the features, which are computed on the trainer's device."""
         device = (self.trainer.accelerator, self.trainer.devices)
         keys = {key: getattr(self, key) for key in DATA_KEYS}
         return DataSettings.model_construct(**keys, device=device)
@@ -173,6 +193,7 @@ class Experiment(Settings):
     def windows(
         self, on_progress: SourceProgress | None = None, keep_features: bool = True
     ) -> Windows:
+        """Return every labelled window, with its features from the cache where they are there."""
         return self.data_settings().windows(on_progress, keep_features)
 
     def plan(self, table: pd.DataFrame, split: Split | None = None) -> Plan:
@@ -186,7 +207,7 @@ class Experiment(Settings):
         return plan
 
     def calibration_of(self, table: pd.DataFrame) -> Calibration | None:
-        """Which of these windows calibrate and which are scored, with `normalize=calibration`."""
+        """Return which windows calibrate and which are scored, if `normalize=calibration`."""
         if self.normalize != "calibration":
             return None
         return Calibration.of(table, self.calibration.trials)
@@ -203,31 +224,36 @@ class Experiment(Settings):
 
 
 def settings_to_prepare(values: Mapping[str, Any], typed: Collection[str]) -> DataSettings:
-    """Return the settings of the features, once the `typed` top-level keys have been checked.
+    """Return the settings of the features, for the command `prepare`.
 
-    The model is looked up only if the user named one, since a network imports PyTorch.
+    It uses no other key, but a mistake in a top-level key that was `typed` is still refused. The
+    model is looked up only if the user named one, since a network imports PyTorch.
     """
     data = DataSettings.from_dict(values)
     has_device = key_group(values, "trainer").get("accelerator", "auto") != "auto"
+    has_other_keys = bool(set(typed) - {*DATA_KEYS, "export", "experiment"})
     if "model" in typed:
         trainer = Experiment.from_dict(values).trainer
-    elif has_device or set(typed) - {*DATA_KEYS, "export", "experiment"}:
-        others = {key: value for key, value in values.items() if key != "model"}
-        groups = _groups_but_model(values, data)
-        Experiment.validate_given(others | groups, "")
+    elif has_device or has_other_keys:
+        without_model = {key: value for key, value in values.items() if key != "model"}
+        groups = _groups_other_than_model(values, data)
+        Experiment.validate_given(without_model | groups, "")
         trainer = groups["trainer"]
     else:
         return data
-    return data.replace(device=(trainer.accelerator, trainer.devices)) if has_device else data
+    if not has_device:
+        return data
+    return data.replace(device=(trainer.accelerator, trainer.devices))
 
 
-def _groups_but_model(values: Mapping[str, Any], data: DataSettings) -> dict[str, Any]:
+def _groups_other_than_model(values: Mapping[str, Any], data: DataSettings) -> dict[str, Any]:
     """Check each group of keys that does not depend on the model."""
     split = component(Split, values, "split")
+    callbacks = key_group(values, "callbacks")
     return {key: getattr(data, key) for key in DATA_KEYS} | {
         "split": split.resolve(data.dataset.defaults().split_unit),
         "calibration": CalibrationSettings.parse(values.get("calibration", {}), "calibration"),
-        "callbacks": {k: v for k, v in key_group(values, "callbacks").items() if v is not None},
+        "callbacks": {name: keys for name, keys in callbacks.items() if keys is not None},
         "smoothing": Smoothing.parse(values.get("smoothing", {}), "smoothing"),
         "trainer": TrainerSettings.parse(values.get("trainer", {}), "trainer"),
         "audit": AuditSettings.parse(values.get("audit", {}), "audit"),
@@ -237,16 +263,19 @@ def _groups_but_model(values: Mapping[str, Any], data: DataSettings) -> dict[str
 
 
 def _checked_group(key: str, current: object, value: Any) -> Any:
-    """Validate a new value for a group of keys, since pydantic trusts an object as it is."""
+    """Return the checked new value of a top-level key, for `Experiment.replace`.
+
+    pydantic trusts a settings object as it is, so a group is validated here from its keys.
+
+    Args:
+        value: A whole group, or a dict of the keys to change in the `current` one.
+    """
     if not isinstance(current, Settings) or value is current:
         return value
     if isinstance(value, Mapping):
         if isinstance(current, Component) and value.get("name", current.name) != current.name:
             return current.from_dict(value)
-        changes = {k: v for k, v in value.items() if k in dict(current) or k != "name"}
-        if isinstance(current, Split) and "unit" in changes:
-            changes["unit_is_open"] = False
-        value = current.model_copy(update=changes)
+        value = _unchecked_copy(current, value)
     elif not isinstance(value, Settings):
         shown = repr(value) if isinstance(value, str | int | float | None) else "…"
         raise UserError(
@@ -254,15 +283,26 @@ def _checked_group(key: str, current: object, value: Any) -> Any:
             f"choose another {key} with eegemo.configure."
         )
     keys = dict(value)
-    if isinstance(value, Fusion):  # it takes its parts by their keys
-        keys["of"] = [each.to_dict() if isinstance(each, Feature) else each for each in value.of]
+    if isinstance(value, Fusion):  # it takes its parts by their keys, and not as objects
+        keys["of"] = [part.to_dict() if isinstance(part, Feature) else part for part in value.of]
     try:
         return value.model_validate(keys)
     except ValidationError as error:
         raise UserError(value._explain(error.errors(), keys, key)) from None
 
 
+def _unchecked_copy(group: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Return a copy of a group with these keys changed, without validating them."""
+    updates = dict(changes)
+    if "name" not in dict(group):  # a component's name chooses its class, and is no field
+        updates.pop("name", None)
+    if isinstance(group, Split) and "unit" in updates:
+        updates["unit_is_open"] = False  # the study's design must not overrule a unit that is given
+    return group.model_copy(update=updates)
+
+
 def _require_mixed_sessions(table: pd.DataFrame) -> None:
+    """Refuse to centre each session where that would remove all that tells the classes apart."""
     if table.groupby(["subject", "session"])["label"].nunique().max() == 1:
         raise UserError(
             "Each session has only one class, so normalize=session would erase the difference "
@@ -271,6 +311,7 @@ def _require_mixed_sessions(table: pd.DataFrame) -> None:
 
 
 def _require_no_network_keys(model: Model, adapt: object, callbacks: Mapping[str, Any]) -> None:
+    """Refuse, or warn of, keys that only a network uses, given a classical model."""
     if adapt in ("adabn", "coral", "dann"):
         raise UserError(
             f"adapt={adapt} adapts a neural network, and model={model.name} is not one. Choose a "

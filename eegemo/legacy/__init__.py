@@ -7,11 +7,10 @@ A new config key resumes without any code here: its class lists it in `when_not_
 """
 
 from eegemo.legacy.models import (
-    OTHER_CUTS_UNKNOWN,
-    RECORDINGS_UNKNOWN,
     about_as_stored,
     applied_to_stored,
     label_keys_in,
+    unrecognisable_recordings,
     upgrade_model_header,
 )
 from eegemo.legacy.stimuli import CLASS_BY_STIMULUS
@@ -25,8 +24,6 @@ from eegemo.legacy.unfinished import (
 
 __all__ = [
     "CLASS_BY_STIMULUS",
-    "OTHER_CUTS_UNKNOWN",
-    "RECORDINGS_UNKNOWN",
     "about_as_stored",
     "applied_to_stored",
     "is_other_version",
@@ -34,6 +31,7 @@ __all__ = [
     "modified_since",
     "plugin_files",
     "split_as_stored",
+    "unrecognisable_recordings",
     "upgrade_model_header",
     "was_default_in_format_1",
 ]

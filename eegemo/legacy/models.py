@@ -26,11 +26,11 @@ _RATING_RULE = re.compile(
 )
 
 # `eegemo score` stores these notes where a model records too little to rule out a leak.
-RECORDINGS_UNKNOWN = (
+_RECORDINGS_UNKNOWN = (
     "This model is of format 1 and records only its subjects' names, so recordings that it "
     "was trained on cannot be found under other names."
 )
-OTHER_CUTS_UNKNOWN = (
+_OTHER_CUTS_UNKNOWN = (
     "This model was saved before eegemo could recognise training recordings that are cut at other "
     "times. Make sure that it was trained on none of these subjects, or train it again."
 )
@@ -116,3 +116,16 @@ def label_keys_in(rule: str) -> dict[str, Any]:
     if separator:
         keys["tasks"] = tasks.split(", ")
     return keys
+
+
+def unrecognisable_recordings(about: Mapping[str, Any], is_settled: bool) -> str | None:
+    """Return a note if a model records too little for `score` to recognise its training data.
+
+    Args:
+        is_settled: Whether it is known in some other way if the model has seen these subjects.
+    """
+    if "training_data" not in about:
+        return _RECORDINGS_UNKNOWN
+    if "landmarks" not in about["training_data"] and not is_settled:
+        return _OTHER_CUTS_UNKNOWN
+    return None

@@ -8,7 +8,7 @@ import pytest
 
 import eegemo
 from eegemo.datasets.base import Dataset
-from eegemo.evaluation.score_saved import labelled_as_model
+from eegemo.evaluation.score_labels import labelled_as_model
 from tests.support.commands import QUICK, ROOT, SMALL_DATA, balanced, evaluate
 from tests.support.recordings import csv_lines, write_lines
 from tests.support.trials import all_trials

@@ -1,0 +1,72 @@
+"""The windows on which a saved model is scored: those that its own `predict` would cut."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from eegemo.core.errors import AbsentChannelsError, NoBaselineError, UserError
+from eegemo.data.cache import SourceProgress
+from eegemo.data.pipeline import Pipeline
+from eegemo.data.windows import Windows, load_windows
+from eegemo.experiment.settings import Experiment
+from eegemo.prediction.trained import TrainedModel
+from eegemo.splits.grouping import TRIAL_KEY
+
+
+def windows_for(
+    model: TrainedModel, experiment: Experiment, on_progress: SourceProgress
+) -> Windows:
+    """Return the windows that `model.predict` would cut from each trial of the data set."""
+    pipeline = model.prediction_pipeline()
+    pipeline = replace(pipeline, window=pipeline.window.replace(keep_silent=False))
+    if pipeline.window.seconds != "trial":
+        return _load(experiment, pipeline, on_progress)
+
+    # The model was trained on whole trials. A trial that has room for two of those is cut to their
+    # length, and so is every trial if the model takes the raw signal, whose length is fixed.
+    cutting = replace(pipeline, window=pipeline.window.replace(seconds=model.window_seconds))
+    if model.scaler.layout.blocks[0].kind == "raw":
+        return _load(experiment, cutting, on_progress)
+    whole = _load(experiment, pipeline, on_progress)
+    long_seconds = 2 * model.window_seconds
+    if (whole.table["seconds"] < long_seconds).all():
+        return whole
+    return _join_short_and_long(whole, _load(experiment, cutting, on_progress), long_seconds)
+
+
+def _load(experiment: Experiment, pipeline: Pipeline, on_progress: SourceProgress) -> Windows:
+    """Load the windows. The usual remedies name keys that the model fixes, so they are replaced."""
+    dataset = experiment.dataset
+    try:
+        return load_windows(dataset, pipeline, experiment.cache_folder(), on_progress)
+    except AbsentChannelsError as error:
+        raise UserError(f"{error.__cause__} Train a model on those, with channels=[…].") from None
+    except NoBaselineError as error:
+        first_sentence = str(error).partition(". ")[0]
+        raise UserError(
+            f"This model subtracts a baseline, which dataset={dataset.name} cannot give. "
+            "Add baselines to the data, or train a model with feature.baseline=none. "
+            f"({first_sentence}.)"
+        ) from None
+
+
+def _join_short_and_long(whole: Windows, cut: Windows, long_seconds: float) -> Windows:
+    """Return the short trials from `whole` and the long ones from `cut`, in the data's order."""
+    is_short = whole.table["seconds"] < long_seconds
+    is_long = cut.table["seconds"] >= long_seconds
+    table = pd.concat([whole.table[is_short], cut.table[is_long]], ignore_index=True)
+    trials_in_order = pd.MultiIndex.from_frame(whole.table[TRIAL_KEY]).unique()
+    trial_numbers = trials_in_order.get_indexer(pd.MultiIndex.from_frame(table[TRIAL_KEY]))
+    order = np.argsort(trial_numbers, kind="stable")
+
+    def join(whole_values: np.ndarray, cut_values: np.ndarray) -> np.ndarray:
+        return np.concatenate([whole_values[is_short], cut_values[is_long]])[order]
+
+    shown = None
+    if whole.shown and cut.shown:
+        shown_layout, whole_values = whole.shown
+        _, cut_values = cut.shown
+        shown = (shown_layout, join(whole_values, cut_values))
+    table = table.iloc[order].reset_index(drop=True)
+    return replace(whole, x=join(whole.x, cut.x), table=table, shown=shown)
