@@ -39,8 +39,9 @@ def is_library(package: str) -> bool:
         return False
     if spec is None:
         return False
-    locations = spec.submodule_search_locations or [spec.origin]
-    return any(_is_installed(Path(location)) for location in locations if location)
+    if spec.submodule_search_locations:  # a package, and not a single file
+        return any(_is_installed(Path(folder)) for folder in spec.submodule_search_locations)
+    return spec.origin is not None and _is_installed(Path(spec.origin))
 
 
 def _is_installed(path: Path) -> bool:
