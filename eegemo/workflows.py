@@ -22,25 +22,32 @@ if TYPE_CHECKING:
 
 
 def train_and_report(experiment: Experiment, listener: Listener) -> Run:
-    command = experiment.command("train")
-    if experiment.logger.name != "wandb":
-        run = run_planned(plan_training(experiment, listener), listener, command)
-        if experiment.report:
-            complete_report(run)
-        return run
+    """Train and test every fold, and write the run's folder and its report."""
+    if experiment.logger.name == "wandb":
+        return _train_with_wandb(experiment, listener)
+    planned = plan_training(experiment, listener)
+    run = run_planned(planned, listener, experiment.command("train"))
+    if experiment.report:
+        complete_report(run)
+    return run
 
+
+def _train_with_wandb(experiment: Experiment, listener: Listener) -> Run:
+    """Do as `train_and_report` does, and send W&B the curves, the scores and the figures."""
     from eegemo.reporting.run_report import run_pictures
     from eegemo.reporting.wandb_logger import WandbLogger
 
     logger = WandbLogger(listener)
     try:
-        run = run_planned(plan_training(experiment, logger), logger, command)
-        pictures = run_pictures(run) if experiment.report else []
+        planned = plan_training(experiment, logger)
+        run = run_planned(planned, logger, experiment.command("train"))
+        pictures = []
         if experiment.report:
+            pictures = run_pictures(run)  # they are drawn once, for both the page and W&B
             complete_report(run, pictures)
         logger.finish(run, pictures)
     finally:
-        logger.abort()
+        logger.abort()  # after `finish`, this does nothing
     return run
 
 
@@ -93,8 +100,13 @@ def compare_and_report(folders: Iterable[Path], page: Path | None) -> Sequence[P
 
 
 def _require_page_name(page: Path) -> None:
+    """Refuse a name that is no page's, or under which the comparison would overwrite a run's file.
+
+    The comparison's tables take the page's name, so `predictions.html` would write
+    `predictions.csv`.
+    """
     if page.suffix.lower() not in (".html", ".htm"):
         raise UserError(f"{page} is not the name of a page. End it with .html.")
-    taken = {Path(name).stem for name in (REPORT, PREDICTIONS, CURVES)}
-    if page.stem in taken and page.with_name(RESULTS).exists():
+    stems_of_run_files = {Path(name).stem for name in (REPORT, PREDICTIONS, CURVES)}
+    if page.stem in stems_of_run_files and page.with_name(RESULTS).exists():
         raise UserError(f"{page} would overwrite a file of that run. Choose another name.")

@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 
 from eegemo.cli.display import print_comparison
 from eegemo.cli.hydra import Composed, compose
-from eegemo.cli.job import set_up_logging, train
+from eegemo.cli.job import running_job, set_up_logging
 from eegemo.cli.launch import Job, Outcome, launch
 from eegemo.cli.overrides import expand_sweep, key_of, literal, with_choices
 from eegemo.core.errors import UserError
@@ -25,7 +25,7 @@ from eegemo.evaluation.run import REPORT, RESULTS, Run
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import Model
 from eegemo.reporting.pages import percent
-from eegemo.workflows import compare_and_report
+from eegemo.workflows import compare_and_report, train_and_report
 
 _LONGEST_NAME = 120
 
@@ -206,7 +206,9 @@ class Sweep:
         count = f"{self.names.index(job.name) + 1}{f'/{self.total}' if self.total else ''}"
         print(f"\n[{count}] {job.name}", flush=True)
         try:
-            run = train(compose(job.request), in_sweep=True)
+            with running_job(compose(job.request), train_and_report, in_sweep=True) as running:
+                run = train_and_report(running.experiment, running.display)
+                running.finish(run, run.folder)
             score = self.describe(run)
         except UserError as error:
             print("Refused; the reason is listed at the end.", flush=True)

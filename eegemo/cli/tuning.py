@@ -16,7 +16,7 @@ from omegaconf import DictConfig
 
 from eegemo.cli.display import print_flags, print_run, print_table
 from eegemo.cli.hydra import Composed, Request, compose, plugin_context
-from eegemo.cli.job import train
+from eegemo.cli.job import running_job
 from eegemo.cli.launch import Outcome
 from eegemo.cli.overrides import as_sweep, key_of, with_choices
 from eegemo.cli.sweep import Sweep
@@ -28,7 +28,7 @@ from eegemo.experiment.settings import Experiment
 from eegemo.reporting.pages import percent
 from eegemo.reporting.wording import flag_meanings
 from eegemo.splits.grouping import TRIAL_KEY
-from eegemo.workflows import complete_report
+from eegemo.workflows import complete_report, train_and_report
 
 # Where Optuna, Nevergrad and Ax take a search space in a form of their own.
 _OWN_SPACES = ("search_space", "custom_search_space", "parametrization", "ax_config.params")
@@ -66,7 +66,9 @@ def run_for_wandb_agent(request: Request) -> int:
     if request.multirun or experiment.logger.name != "wandb":
         raise UserError("Under wandb agent, train runs once and logs to W&B. Drop -m and logger=.")
     _require_validation(experiment)
-    run = train(composed)
+    with running_job(composed, train_and_report) as job:
+        run = train_and_report(job.experiment, job.display)
+        job.finish(run, run.folder)
     print(f"Validation balanced accuracy: {percent(_validation_score(run))}%")
     print_flags(flag_meanings(run.summary))
     print(f"Run folder: {run.folder}. Only the winner's test score may be quoted.")

@@ -18,13 +18,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from eegemo.cli.display import print_flags, print_table
     from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.job import analyse, answered_query
+    from eegemo.cli.job import running_job
+    from eegemo.cli.queries import answered_query
     from eegemo.reporting.wording import flag_meanings
     from eegemo.workflows import audit_and_report
 
     if answered_query(options):
         return
-    experiment, audit = analyse(compose(Request.of(options)), audit_and_report)
+    composed = compose(Request.of(options))
+    with running_job(composed, audit_and_report) as job:
+        experiment = job.experiment
+        audit = audit_and_report(experiment, job.display)
+        job.finish(audit, audit.folder)
 
     from eegemo.reporting.audit_report import AUDIT_HEADER, audit_rows, audit_title
 

@@ -33,7 +33,7 @@ def run(options: Namespace) -> None:
     from eegemo.analysis.check_manifest import write_manifest
     from eegemo.cli.display import Display
     from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.job import answered_query
+    from eegemo.cli.queries import answered_query
     from eegemo.core.csvfile import write_csv
     from eegemo.evaluation.interim import new_folder, require_empty
     from eegemo.reporting.check_report import write_check_report

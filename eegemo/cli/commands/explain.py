@@ -22,12 +22,17 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.job import analyse, answered_query
+    from eegemo.cli.job import running_job
+    from eegemo.cli.queries import answered_query
     from eegemo.workflows import explain_and_report
 
     if answered_query(options):
         return
-    experiment, explanation = analyse(compose(Request.of(options)), explain_and_report)
+    composed = compose(Request.of(options))
+    with running_job(composed, explain_and_report) as job:
+        experiment = job.experiment
+        explanation = explain_and_report(experiment, job.display)
+        job.finish(explanation, explanation.folder)
     _print(explanation)
     print(f"\nFolder: {explanation.folder}{' (open report.html)' if experiment.report else ''}")
 

@@ -26,8 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from eegemo.cli.hydra import compose_command
-    from eegemo.cli.job import answered_query
     from eegemo.cli.overrides import key_of
+    from eegemo.cli.queries import answered_query
 
     others = [word for word in options.overrides if key_of(word) != "export"]
     if answered_query(Namespace(**vars(options) | {"overrides": others})):

@@ -60,7 +60,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from eegemo.cli.display import Display, print_run
     from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.job import answered_query, hydra_job, write_hydra_folder
+    from eegemo.cli.job import hydra_job, write_hydra_folder
+    from eegemo.cli.queries import answered_query
     from eegemo.evaluation.score_saved import run_scoring
     from eegemo.workflows import complete_report
 

@@ -19,9 +19,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
+    """Train one experiment, or a sweep of them, and return the exit status."""
     from eegemo.cli.display import print_run
     from eegemo.cli.hydra import Request, compose_command
-    from eegemo.cli.job import answered_query, train
+    from eegemo.cli.job import running_job
+    from eegemo.cli.queries import answered_query
+    from eegemo.workflows import train_and_report
 
     if answered_query(options):
         return 0
@@ -29,12 +32,16 @@ def run(options: Namespace) -> int:
         from eegemo.cli.tuning import run_for_wandb_agent
 
         return run_for_wandb_agent(Request.of(options))
+
     composed = compose_command(options)
-    if not composed.request.multirun:
-        print_run(train(composed))
-        return 0
+    if composed.request.multirun:
+        from eegemo.cli.sweep import run_grid
+        from eegemo.cli.tuning import run_tuner
 
-    from eegemo.cli.sweep import run_grid
-    from eegemo.cli.tuning import run_tuner
+        return run_tuner(composed) if composed.has_tuner else run_grid(composed)
 
-    return run_tuner(composed) if composed.has_tuner else run_grid(composed)
+    with running_job(composed, train_and_report) as job:
+        finished_run = train_and_report(job.experiment, job.display)
+        job.finish(finished_run, finished_run.folder)
+    print_run(finished_run)
+    return 0
