@@ -186,6 +186,11 @@ def model_code_digest(model: Any) -> str:
     return _digest(scope, hash_user_code(definitions, named_code))
 
 
+def is_same_user_code(stored: str | None, current: str) -> bool:
+    """Whether two digests stand for the same classes and user's code, whatever their prefixes."""
+    return stored is not None and stored.partition("-")[2] == current.partition("-")[2]
+
+
 def installed_versions() -> dict[str, str | None]:
     """Return the versions of eegemo, Python and the libraries that can alter any value.
 

@@ -53,7 +53,7 @@ def was_default_in_format_1(
 def is_other_version(stored: str | None, current: str) -> bool:
     """Whether a stored code digest cannot be compared with today's.
 
-    A digest begins with a tag for the way in which it was made, and a dash. Format 1 stored none.
+    Before its hyphen, a digest stands for eegemo's code and the libraries. Format 1 stored none.
     """
     if stored is None:
         return True

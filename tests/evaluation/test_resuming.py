@@ -7,6 +7,7 @@ import torch
 import eegemo
 from eegemo import DataWarning, UserError
 from eegemo.core import code_digest, registry
+from eegemo.core.errors import collect_warnings
 from eegemo.evaluation import workers
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.runner import plan_training, run_planned
@@ -157,3 +158,15 @@ def test_an_edit_of_eegemos_models_is_refused_and_an_upgrade_is_told(tmp_path, m
     planned = plan_training(eegemo.configure(*QUICK, f"out={tmp_path}"), listener)
     assert run_planned(planned, listener, "").predictions.equals(expected)
     assert ["another version" in note for note in notes] == [True]
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_after_an_upgrade_a_plugin_is_doubted_only_if_it_differs(tmp_path, monkeypatch, is_edited):
+    plugin = plugin_like(NearestNeighbours, monkeypatch)
+    evaluate(tmp_path, *QUICK)
+    monkeypatch.setitem(code_digest._LIBRARY_VERSIONS, "numpy", "99.0")
+    if is_edited:
+        monkeypatch.setattr(plugin, "predict_vectors", lambda *given: None)
+    with collect_warnings() as warned:
+        evaluate(tmp_path, *QUICK)
+    assert any("cannot be detected" in text for text in warned) == is_edited

@@ -10,12 +10,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from eegemo.core.code_digest import installed_versions
+from eegemo.core.code_digest import installed_versions, is_same_user_code
 from eegemo.core.errors import warn
 from eegemo.core.output_folder import FolderError
 from eegemo.evaluation.fold_store import Origin
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import is_other_version, modified_since, plugin_files
+from eegemo.models.base import Model
 
 # The versions of eegemo, Python and the libraries with which the run began.
 VERSIONS = "cells/versions.json"
@@ -60,7 +61,10 @@ class EarlierWork:
             # Nothing was upgraded, so eegemo's own files have been edited.
             self._refuse_other_code("eegemo's own code")
         else:
-            self._tell_of_upgrade(experiment, on_note)
+            has_same_user_code = all(
+                is_same_user_code(origin.code, wanted.code) for origin in of_other_version
+            )
+            self._tell_of_upgrade(experiment.model, has_same_user_code, on_note)
 
     def _require_same_data(
         self,
@@ -128,15 +132,20 @@ class EarlierWork:
             "results. Choose another out to train again."
         )
 
-    def _tell_of_upgrade(self, experiment: Experiment, on_note: Callable[[str], None]) -> None:
+    def _tell_of_upgrade(
+        self, model: Model, has_same_user_code: bool, on_note: Callable[[str], None]
+    ) -> None:
         """Say that the kept folds come from other versions, and what that hides."""
         began_under = (
             f"The run in {self.folder} began under another version of eegemo, Python or a library"
         )
-        model = experiment.model
         plugins = plugin_files([model])
-        if not plugins and not model.named_code():
-            on_note(f"{began_under}. Its finished work is kept: to train anew, choose another out.")
+        has_user_code = bool(plugins or model.named_code())
+        if has_same_user_code or not has_user_code:
+            on_note(
+                f"{began_under}. Its finished folds are kept, and may differ slightly from "
+                "today's. To train them all anew, choose another out."
+            )
             return
         # A newer file is not refused, because reinstalling a plugin also renews its files.
         newer = modified_since(plugins, self.began)
