@@ -15,6 +15,7 @@ from typing import Any
 
 from eegemo.core.threads import map_in_threads, thread_count
 from eegemo.evaluation.fold_store import FoldStore
+from eegemo.evaluation.kept_models import portable
 from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.workers import Workers
 from eegemo.experiment.planning import PlannedRun
@@ -135,7 +136,9 @@ def fit_fold(
         fitted = replace(fitted, validation=replace(fitted.validation, rows=table_rows))
     if options.after_fit:
         fitted = options.after_fit(planned, fitted)
-    classifier = fitted.classifier if options.keep_models else None
+    classifier = None
+    if options.keep_models and fitted.classifier:
+        classifier = portable(planned, fitted.classifier)
     fitted = replace(fitted, classifier=classifier, data=None)
     if store:
         store.save(planned, fold, fitted)

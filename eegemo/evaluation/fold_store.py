@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from eegemo.core.output_folder import FolderError
 from eegemo.core.tensorfile import (
     DamagedFileError,
@@ -20,9 +18,10 @@ from eegemo.core.tensorfile import (
     with_prefix,
     write_tensors,
 )
+from eegemo.evaluation.kept_models import restore_classifier
 from eegemo.evaluation.run import RUN_FORMAT
 from eegemo.experiment.planning import PlannedRun
-from eegemo.models.base import ArrayModel, Fitted, Validation
+from eegemo.models.base import Fitted, Validation
 from eegemo.splits.folds import Fold
 
 
@@ -104,9 +103,7 @@ class FoldStore:
             if not with_models:
                 results[fold.name] = fitted
             elif weights := under_prefix("classifier", tensors):
-                model = planned.experiment.model
-                n_outputs = _n_outputs(planned, fold)
-                classifier = model.restore(planned.windows.layout, n_outputs, weights)
+                classifier = restore_classifier(planned, fold, weights)
                 results[fold.name] = replace(fitted, classifier=classifier)
         return results
 
@@ -142,10 +139,3 @@ def _stored_result(tensors: Tensors, header: dict[str, Any]) -> Fitted:
         curve=header["curve"],
         seconds=header["seconds"],
     )
-
-
-def _n_outputs(planned: PlannedRun, fold: Fold) -> int:
-    """A classical model knows only its training set's classes, and a network has them all."""
-    if isinstance(planned.experiment.model, ArrayModel):
-        return len(np.unique(planned.windows.labels[fold.train]))
-    return len(planned.windows.classes)

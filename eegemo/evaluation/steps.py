@@ -81,6 +81,10 @@ class Steps:
                 warn(message, DataWarning)
         return [outcomes[index]["result"] for index in range(len(items))]
 
+    def are_finished(self, name: str, n_items: int) -> bool:
+        """Whether `run` would compute nothing, so that what its work needs can be left undone."""
+        return all(self._load(name, index) for index in range(n_items))
+
     def _compute(
         self, work: Callable[[Item], Any], steps: Sequence[tuple[int, Item]]
     ) -> Generator[tuple[int, dict[str, Any]], None, None]:

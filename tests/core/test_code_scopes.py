@@ -57,6 +57,7 @@ HARMLESS_TO_MODELS = HARMLESS | {
     "features/fusion.py": CHECKSUMMED,
     "preprocessing/": CHECKSUMMED,
     "evaluation/fold_store.py": "it stores finished folds as they are",
+    "evaluation/kept_models.py": "it hands on a model whose fold has already been answered",
     "evaluation/listener.py": "it only reports progress",
     "evaluation/workers.py": "it only decides in which process a fold is fitted",
     "legacy": "it only opens older files",

@@ -1,6 +1,7 @@
 """The one evaluation, its variants, and the steps that audits and explanations are made of."""
 
 import os
+import pickle
 import warnings
 from dataclasses import replace
 
@@ -56,6 +57,22 @@ def test_kept_models_come_back_from_the_store(tmp_path, monkeypatch, words):
         )
 
 
+def constrained_network(input_shape, n_classes):
+    from torch import nn
+
+    layer = nn.Linear(int(np.prod(input_shape)), n_classes)
+    return nn.Sequential(nn.Flatten(), nn.utils.parametrizations.weight_norm(layer))
+
+
+def test_a_kept_network_can_be_sent_to_a_worker_though_pytorch_cannot_pickle_it():
+    words = ["feature=de", "split=holdout", "split.pooled=true", "model.epochs=1"]
+    planned = planned_run(*SMALL_DATA, *words, model=constrained_network)
+    (fitted,) = cross_validate(planned, FitOptions(keep_models=True))
+    arrived = pickle.loads(pickle.dumps(fitted.classifier))
+    x = planned.scale(planned.folds[0]).test_x
+    np.testing.assert_array_equal(arrived.probabilities(x), fitted.classifier.probabilities(x))
+
+
 def test_a_model_that_cannot_be_stored_is_trained_again(tmp_path):
     planned = planned_run(*SMALL_DATA, "split=loso", model=KNeighborsClassifier())
     options = FitOptions(keep_models=True, store=FoldStore(tmp_path, "data", "code"))
@@ -77,6 +94,8 @@ def test_steps_resume_with_their_results_and_warnings_but_not_from_another_origi
         Steps(tmp_path, "data").run("thirds", work, [1, 2, 3, 4])
     (tmp_path / "resumed").touch()
     next(tmp_path.rglob("thirds-1.*")).write_bytes(b"cut short")
+    assert Steps(tmp_path, "data").are_finished("thirds", 1)
+    assert not Steps(tmp_path, "data").are_finished("thirds", 2)
     with pytest.warns(DataWarning) as caught:
         results = Steps(tmp_path, "data").run("thirds", work, [1, 2, 3, 4])
     assert computed == [1, 2, 2, 3, 4]
