@@ -1,21 +1,24 @@
 """Each task together with its report, for the commands and the Python API."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from eegemo.analysis.audit import Audit, run_audit
 from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, run_explanation
 from eegemo.analysis.merging import find_runs
 from eegemo.core.errors import UserError, warn
+from eegemo.data.cache import SourceProgress
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
 from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.experiment.settings import Experiment
 
 if TYPE_CHECKING:
+    from eegemo.analysis.check.output import WrittenCheck
+    from eegemo.reporting.check_wording import CheckTexts
     from eegemo.reporting.figures import Picture
 
 # The reporting modules are imported where they are used, so that training does not wait for them.
@@ -79,6 +82,36 @@ def explain_and_report(experiment: Experiment, listener: Listener) -> Explanatio
 
         write_explain_report(explanation)
     return explanation
+
+
+def check_and_report(
+    values: Mapping[str, Any],
+    overrides: Sequence[str] = (),
+    on_progress: SourceProgress = lambda done, total: None,
+) -> "tuple[WrittenCheck, CheckTexts]":
+    """Check a study, write its tables and its page, and return the findings and their wording.
+
+    Args:
+        values: The config's keys, as composed or from `Experiment.to_dict`. A study that has no
+            labels yet can be checked, though it cannot be an `Experiment`.
+        overrides: The KEY=VALUE words that gave them, for the commands that the report suggests.
+    """
+    from eegemo.analysis.check.folder import claim_check_folder, require_check_folder
+    from eegemo.analysis.check.output import write_check
+    from eegemo.analysis.check.study import check_study
+    from eegemo.reporting.check_wording import word_check
+
+    out = Path(str(values["out"])) if values.get("out") else None
+    require_check_folder(out)
+    check = check_study(values, on_progress)
+    with claim_check_folder(out, check.dataset.name) as folder:
+        written = write_check(check, folder)
+        texts = word_check(written, overrides)
+        if values.get("report", True):
+            from eegemo.reporting.check_report import write_check_report
+
+            write_check_report(written, texts)
+    return written, texts
 
 
 def compare_and_report(folders: Iterable[Path], page: Path | None) -> Sequence[ProtocolGroup]:

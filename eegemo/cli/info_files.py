@@ -5,66 +5,80 @@ from pathlib import Path
 
 import numpy as np
 
-from eegemo.cli.facts import count_and_names, show, tallied
 from eegemo.core.text import listed
 from eegemo.io.reader import RecordingFile
 from eegemo.preprocessing.dropouts import repair
+from eegemo.reporting.facts import count_and_names, fact_block, tallied
 
+# Only the first minute is read, so that a long recording is shown at once.
 _SAMPLE_SECONDS = 60
+# The times of so many breaks fit on one line.
+_MAX_BREAKS_NAMED = 5
 
 
 def show_recording(recording: RecordingFile) -> None:
+    """Print what was understood of a recording's header, events and first minute."""
     sample, dropouts = repair(recording.read(stop=round(_SAMPLE_SECONDS * recording.sfreq)))
-    spread = np.median(sample.data.std(axis=1))
+    amplitude = np.median(sample.data.std(axis=1))
     seconds = recording.n_samples / recording.sfreq
-    labels = Counter(recording.events["label"])
-    breaks = [f"{at / recording.sfreq:g}" for at in recording.breaks]
-    facts: dict[str, object] = {
+    events = Counter(recording.events["label"])
+    break_times = [f"{index / recording.sfreq:g}" for index in recording.breaks]
+    facts = {
         "Rate": f"{recording.sfreq:g} Hz",
         "Length": f"{seconds:g} s ({recording.n_samples:,} samples)",
         "Channels": count_and_names(sample.channels),
         "Eye channels": " ".join(name for name in recording.auxiliary if "EOG" in name),
         "Auxiliary": " ".join(name for name in recording.auxiliary if "EOG" not in name),
         "Left out": ", ".join(recording.left_out),
-        "Amplitude": f"{spread:.3g} µV (the median channel's SD in the first minute)",
+        "Amplitude": f"{amplitude:.3g} µV (the median channel's SD in the first minute)",
         "Flat spans": " ".join(sample.channels[row] for row in dropouts.missing),
-        "Events": labels and f"{labels.total()} ({tallied(labels)})",
-        "Breaks": breaks and f"{len(breaks)} (at {listed(breaks, 5)} s)",
-        "Notes": " ".join(recording.notes),
     }
-    show(f"{recording.path}: {recording.format}", facts)
+    if events:
+        facts["Events"] = f"{events.total()} ({tallied(events)})"
+    if break_times:
+        facts["Breaks"] = f"{len(break_times)} (at {listed(break_times, _MAX_BREAKS_NAMED)} s)"
+    facts["Notes"] = " ".join(recording.notes)
+    print(fact_block(f"{recording.path}: {recording.format}", facts))
 
 
 def show_model(path: Path) -> None:
+    """Print what a saved model expects of a recording, and where it came from."""
     from eegemo.cli.display import print_provenance
     from eegemo.prediction.trained import inspect_model
 
     model = inspect_model(path)
     pipeline = model.pipeline
-    needs = ["--baseline"] * pipeline.needs_baseline + ["--calibration"] * model.needs_calibration
-    needs += [
-        f"--network {own.path}" for key, own in model.model.targets().items() if key == "network"
-    ]
-    steps = (f"{key}={value}" for key, value in pipeline.preprocess.to_dict().items() if value)
-    facts: dict[str, object] = {
+    needed_flags = []
+    if pipeline.needs_baseline:
+        needed_flags.append("--baseline")
+    if model.needs_calibration:
+        needed_flags.append("--calibration")
+    network = model.model.targets().get("network")
+    if network is not None:
+        needed_flags.append(f"--network {network.path}")
+
+    steps = pipeline.preprocess.to_dict()
+    facts = {
         "Classes": ", ".join(model.classes),
         "Channels": count_and_names(model.channels),
-        "Preprocess": ", ".join(steps),
+        "Preprocess": ", ".join(f"{key}={value}" for key, value in steps.items() if value),
         "Publisher": ", ".join(f"{key}={value}" for key, value in model.applied.items()),
         "Window": f"{model.window_seconds:g} s, giving {model.scaler.layout.describe()} values",
         "Normalize": model.scaler.mode,
-        "Smoothing": model.smoothing.seconds and f"over the last {model.smoothing.seconds:g} s",
-        "Needs": " and ".join(needs),
     }
-    show(f"{path}: {pipeline.feature.name} + {model.model.name}", facts)
+    if model.smoothing.seconds:
+        facts["Smoothing"] = f"over the last {model.smoothing.seconds:g} s"
+    facts["Needs"] = " and ".join(needed_flags)
+    print(fact_block(f"{path}: {pipeline.feature.name} + {model.model.name}", facts))
     print_provenance(model.about)
 
 
 def show_run(folder: Path) -> None:
+    """Print a finished run's command, protocol and scores."""
     from eegemo.cli.display import print_run
     from eegemo.evaluation.run import load_run
 
-    finished = load_run(folder)
-    print(finished.summary.command)
-    print(finished.summary.protocol)
-    print_run(finished)
+    run = load_run(folder)
+    print(run.summary.command)
+    print(run.summary.protocol)
+    print_run(run)

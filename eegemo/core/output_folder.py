@@ -106,7 +106,7 @@ class OutputFolder:
             return
         if not self.path.is_dir():
             raise FolderError(f"out={self.path} is a file. Name a folder.")
-        if not self._holds_anything():
+        if not self.holds_anything():
             return
         claim = self._read_claim()
         stored_kind = self._stored_kind(claim)
@@ -140,13 +140,13 @@ class OutputFolder:
             self.require_usable(keys)  # another command may have written here in the meantime
             remove_scratch_files(self.path)
             claim = {"format": _CLAIM_FORMAT, "command": self.kind.name, "keys": keys}
-            was_finished = self._holds_anything() and not self.is_unfinished
+            was_finished = self.holds_anything() and not self.is_unfinished
             write_json(self.path / _CLAIM, claim | {"finished": was_finished})
             yield self.path
             write_json(self.path / _CLAIM, claim | {"finished": True})
             shutil.rmtree(self.steps_path, ignore_errors=True)
 
-    def _holds_anything(self) -> bool:
+    def holds_anything(self) -> bool:
         """Whether there is a visible file, or a finished step, to protect."""
         if any(not entry.name.startswith(".") for entry in self.path.iterdir()):
             return True

@@ -14,10 +14,11 @@ from scipy.io import savemat
 
 import eegemo
 from eegemo.analysis.artefacts import Sites
-from eegemo.analysis.check import count_blinks
+from eegemo.analysis.check.measures import count_blinks
 from eegemo.datasets import sam40
 from eegemo.electrodes.caps import directions_of
 from eegemo.electrodes.channels import CHANNEL_SETS
+from eegemo.workflows import check_and_report
 from tests.support.bids import write_scan
 from tests.support.commands import ROOT
 from tests.support.deap import random_deap, write_deap
@@ -30,7 +31,8 @@ KEYS = ["feature=de", "model=ridge", "report=false", "out=checked"]
 
 def eeg(seed, seconds, names=CAP):
     """Whole microvolts at 128 Hz, in which neighbours resemble each other as they do in EEG."""
-    rng, places = np.random.default_rng(seed), np.array(list(directions_of(names).values()))
+    rng = np.random.default_rng(seed)
+    places = np.array(list(directions_of(names).values()))
     sources = signal.lfilter([1], [1, -0.8], rng.normal(0, 6, (len(names), seconds * 128)))
     return np.round(np.exp(4 * (places @ places.T - 1)) @ sources + sources / 2)
 
@@ -83,6 +85,14 @@ def sam40_study(root):
     return ["dataset=sam40", f"dataset.root={root}", "dataset.tasks=[relax,arithmetic]"]
 
 
+def class_names(windows):
+    return np.array(windows.classes)[windows.labels]
+
+
+def order_in_session(windows):
+    return windows.table.groupby(["subject", "session"])["position"].rank()
+
+
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 @pytest.mark.parametrize(
     "study", [folder_study, bids_study, marker_study, eegmat_study, sam40_study]
@@ -91,16 +101,14 @@ def test_the_manifest_gives_the_same_trials(study, cli, tmp_path):
     words = study(tmp_path / "data")
     said = cli("check", *words, *KEYS).ok().out
     (command,) = re.findall(r"(?m)^  eegemo train (.*)", said)
-    own, listed = (
-        eegemo.configure(*keys).windows() for keys in ([*words, *KEYS], shlex.split(command))
-    )
+    original = eegemo.configure(*words, *KEYS).windows()
+    listed = eegemo.configure(*shlex.split(command)).windows()
     columns = ["subject", "session", "trial", "stimulus", "seconds", "link"]
-    pd.testing.assert_frame_equal(own.table[columns], listed.table[columns])
-    assert (np.array(own.classes)[own.labels] == np.array(listed.classes)[listed.labels]).all()
-    assert np.array_equal(own.x, listed.x)
+    pd.testing.assert_frame_equal(original.table[columns], listed.table[columns])
+    assert (class_names(original) == class_names(listed)).all()
+    assert np.array_equal(original.x, listed.x)
     # A manifest counts its positions anew, without the trials that have no class.
-    orders = (w.table.groupby(["subject", "session"])["position"].rank() for w in (own, listed))
-    pd.testing.assert_series_equal(*orders)
+    pd.testing.assert_series_equal(order_in_session(original), order_in_session(listed))
     assert Path("checked/unlabelled.csv").exists() == (study in (bids_study, sam40_study))
     if study is marker_study:
         assert list(pd.read_csv("checked/trials.csv")["event"][:3]) == [7, 9, 9]
@@ -114,7 +122,8 @@ def test_a_data_set_that_no_manifest_can_read_is_said_to_be_so(cli, tmp_path):
 
 
 def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):
-    rows, seconds = ["path,subject,label,start,end"], np.arange(24 * 128) / 128
+    rows = ["path,subject,label,start,end"]
+    seconds = np.arange(24 * 128) / 128
     for subject in ("01", "02", "03", "04", "1e3", "06", "07"):
         data = eeg(list(subject.encode()), 24)
         if subject == "02":
@@ -183,9 +192,23 @@ def test_ready_made_features_have_trials_but_no_signal(cli, tmp_path):
     assert pd.read_csv("a/quality.csv").empty
 
 
+def test_python_gets_the_same_check_by_one_call(cli, tmp_path, capsys):
+    words = [*folder_study(tmp_path / "data"), "model=ridge", "feature=de"]
+    cli("check", *words, "out=typed").ok()
+    experiment = eegemo.configure(*words, "out=called")
+    written, texts = check_and_report(experiment.to_dict(), experiment.overrides)
+    assert capsys.readouterr().out == ""
+    assert written.check.classes == ["joy", "sad"] and written.manifest.fault is None
+    assert "dataset.root=called/trials.csv" in texts.train_command
+    for name in ("trials.csv", "quality.csv", "report.html"):
+        called = Path("called", name).read_text("utf-8")
+        assert called.replace("called/", "typed/") == Path("typed", name).read_text("utf-8")
+
+
 @pytest.mark.parametrize("n_blinks", [0, 7, 25])
 def test_blinks_are_counted(n_blinks):
-    data, seconds = eeg(0, 60), np.arange(60 * 128) / 128
+    data = eeg(0, 60)
+    seconds = np.arange(60 * 128) / 128
     onsets = np.linspace(1, 59, n_blinks)[:, None]
     blinks = 150 * np.exp(-0.5 * ((seconds - onsets) / 0.08) ** 2).sum(axis=0)
     sites = Sites.of(directions_of(CAP))

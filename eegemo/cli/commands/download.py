@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from eegemo.cli.facts import command_line, override
 from eegemo.core.errors import UserError, choices_hint
+from eegemo.reporting.suggestions import command_line, override
 
 if TYPE_CHECKING:
     from eegemo.datasets.openneuro import Hosted

@@ -4,14 +4,14 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from eegemo.cli.arguments import add_reading_arguments
-from eegemo.cli.facts import show
 from eegemo.core.errors import UserError
 from eegemo.core.version import __version__
+from eegemo.reporting.facts import fact_block
 
 SUMMARY = "show what is understood of a recording, data set, model or run"
 
 # Files with these endings hold one recording, even where they belong to a data set.
-_RECORDINGS_FIRST = (".edf", ".bdf")
+_RECORDING_ENDINGS = (".edf", ".bdf")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -22,24 +22,24 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from eegemo.cli.info_files import show_model, show_recording, show_run
-    from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
     from eegemo.data.cache_folder import cache_usage
-    from eegemo.datasets.bids.files import find_root
     from eegemo.datasets.bids.pointers import is_pointer
-    from eegemo.datasets.bids.signal import Reading, ScanSignal
-    from eegemo.datasets.recognition import is_manifest, recognise_datasets
 
     if options.path is None:
-        show(f"eegemo {__version__}", {"Cache": cache_usage()})
+        print(fact_block(f"eegemo {__version__}", {"Cache": cache_usage()}))
         return
     path = options.path.expanduser()
-    names = options.channels and tuple(options.channels)
-    reading = Reading(options.sfreq, names, options.unit, options.variable)
     if is_pointer(path):
         raise UserError(f"{path} only points to its content. Fetch it with: datalad get {path}")
     if not path.exists():
         raise UserError(f"{path} does not exist. Check the path.")
+    _show_path(path, options)
+
+
+def _show_path(path: Path, options: Namespace) -> None:
+    """Show a path as what eegemo wrote there, or else as the user's data."""
+    from eegemo.cli.info_files import show_model, show_run
+
     if path.suffix == ".safetensors":
         show_model(path)
     elif (path / "results.json").exists() or (path / "cells").exists():
@@ -49,15 +49,35 @@ def run(options: Namespace) -> None:
         show_run(path / "sound_split")
     elif (path / "explain.json").exists():
         print(f"{path} is an explanation. Its findings are in report.html and explain.json.")
-    elif find_root(path) == path:
+    else:
+        _show_data(path, options)
+
+
+def _show_data(path: Path, options: Namespace) -> None:
+    """Show a path as the first kind of study that it fits, or else as a single recording."""
+    from eegemo.cli.info_files import show_recording
+    from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
+    from eegemo.datasets.bids.files import find_root
+    from eegemo.datasets.bids.signal import Reading, ScanSignal
+    from eegemo.datasets.recognition import is_manifest, recognise_datasets
+
+    channel_names = tuple(options.channels) if options.channels else options.channels
+    reading = Reading(options.sfreq, channel_names, options.unit, options.variable)
+    bids_root = find_root(path)
+    if bids_root == path:
         show_bids(path, reading)
-    elif is_manifest(path):
+        return
+    if is_manifest(path):
         show_manifest(path, reading)
-    elif path.suffix.lower() not in _RECORDINGS_FIRST and (found := recognise_datasets(path)):
-        for dataset, sources, trials in found:
-            show_dataset(dataset, sources, trials)
-    elif root := find_root(path):
-        show_bids(root, reading)
+        return
+
+    is_one_recording = path.suffix.lower() in _RECORDING_ENDINGS
+    datasets = [] if is_one_recording else recognise_datasets(path)
+    if datasets:
+        for dataset, sources, first_trials in datasets:
+            show_dataset(dataset, sources, first_trials)
+    elif bids_root:  # it lies just below the path
+        show_bids(bids_root, reading)
     elif path.is_dir():
         show_folder(path, reading)
     else:

@@ -1,0 +1,1 @@
+"""What a study holds before any training: its trials, its signal's quality and its design."""

@@ -1,0 +1,184 @@
+"""Writing a check's trials as a manifest, and proving it by reading it back.
+
+A manifest can only name spans of recording files. A data set's loader may do more, such as
+unpacking a publisher's layout or mending the signal. So the manifest is offered for training only
+if `dataset=manifest` reads the same trials from it.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from eegemo.analysis.check.folder import TRIALS, UNLABELLED, write_editable_table
+from eegemo.analysis.check.study import Check
+from eegemo.analysis.check.trials import edge_samples
+from eegemo.core.errors import UserError, collect_warnings
+from eegemo.core.output_folder import OutputFolder
+from eegemo.datasets.base import FileSpan, Trial
+from eegemo.datasets.manifest import Manifest
+from eegemo.splits.grouping import TRIAL_KEY
+
+# The `dataset.*` keys that say how a file is read, and that a manifest takes too.
+_READING_KEYS = ("sfreq", "channel_names", "unit", "variable", "bad_channels")
+# These columns are written even if they are empty, for the user to fill in.
+_REQUIRED_COLUMNS = ("path", *TRIAL_KEY, "label", "start", "end")
+# A time with so many decimals of a second still names its sample at any rate of EEG.
+_TIME_DECIMALS = 7
+# Two readings of a sample may differ by this share, since one may be in single precision.
+_SAMPLE_TOLERANCE = 1e-4
+
+TrialAspect = Literal["class", "electrodes", "length", "samples"]
+
+
+@dataclass(frozen=True)
+class NoRecordingFiles:
+    """Some trials are no spans of files, so a manifest cannot point to them."""
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Reading the manifest ended with this error."""
+
+    error: str
+
+
+@dataclass(frozen=True)
+class ChangedTrial:
+    """The first trial that the manifest gives differently, by subject, session and number."""
+
+    key: tuple[str, str, int]
+    aspect: TrialAspect
+
+
+@dataclass(frozen=True)
+class LostTrials:
+    """The manifest gives so many trials too few."""
+
+    count: int
+
+
+ManifestFault = NoRecordingFiles | Unreadable | ChangedTrial | LostTrials
+
+
+@dataclass(frozen=True)
+class WrittenManifest:
+    """A study's `trials.csv`.
+
+    Attributes:
+        keys: The `dataset.*` keys with which `dataset=manifest` reads its files.
+        fault: Why it does not give the same trials, or None if it does.
+        n_unlabelled: The trials that are in `unlabelled.csv` instead, since they have no class.
+    """
+
+    path: Path
+    keys: dict[str, Any]
+    fault: ManifestFault | None
+    n_unlabelled: int
+
+
+def write_manifest(check: Check, folder: OutputFolder) -> WrittenManifest:
+    """Write the trials that have a class, or all of them with empty labels if none has one."""
+    trials = _with_whole_file_spans(check.trials)
+    is_listed = trials["class"].notna() | trials["class"].isna().all()
+    n_unlabelled = int((~is_listed).sum())
+    table = _manifest_table(trials)
+    write_editable_table(folder, TRIALS, table[is_listed])
+    if n_unlabelled:
+        write_editable_table(folder, UNLABELLED, table[~is_listed])
+
+    path = (folder.path / TRIALS).absolute()
+    dataset_keys = check.dataset.model_dump(exclude_defaults=True)
+    keys = {key: dataset_keys[key] for key in _READING_KEYS if key in dataset_keys}
+    if trials["span"].isna().any():
+        return WrittenManifest(path, keys, NoRecordingFiles(), n_unlabelled)
+    if not check.classes:  # a manifest without labels gives no trials to compare
+        return WrittenManifest(path, keys, None, n_unlabelled)
+
+    fault = _read_back(path, keys, trials[is_listed])
+    if fault:
+        # A loader knows the rate and the electrodes of files that do not state them.
+        first_trial = trials.iloc[0]
+        fuller_keys = {"sfreq": float(first_trial["sfreq"])}
+        fuller_keys |= {"channel_names": first_trial["channels"], **keys}
+        if _read_back(path, fuller_keys, trials[is_listed]) is None:
+            return WrittenManifest(path, fuller_keys, None, n_unlabelled)
+    return WrittenManifest(path, keys, fault, n_unlabelled)
+
+
+def _with_whole_file_spans(trials: pd.DataFrame) -> pd.DataFrame:
+    """Give each trial its whole file as its span, if the loader reads one file for each trial.
+
+    Such a loader holds the signal in memory, which leaves no span.
+    """
+    if trials["span"].notna().any() or trials["source_file"].isna().any():
+        return trials
+    files_and_lengths = zip(trials["source_file"], trials["seconds"], strict=True)
+    return trials.assign(span=[FileSpan(path, 0.0, seconds) for path, seconds in files_and_lengths])
+
+
+def _manifest_table(trials: pd.DataFrame) -> pd.DataFrame:
+    """Return the trials in a manifest's columns, without the optional ones that are empty."""
+    table = pd.DataFrame(
+        {
+            "path": [str(span.path.absolute()) if span else None for span in trials["span"]],
+            "subject": trials["subject"],
+            "session": trials["session"],
+            "trial": trials["trial"],
+            "label": trials["class"],
+            "start": _times_of(trials["span"], "start"),
+            "end": _times_of(trials["span"], "end"),
+            "baseline_start": _times_of(trials["baseline"], "start"),
+            "baseline_end": _times_of(trials["baseline"], "end"),
+            "stimulus": trials["stimulus"],
+            "event": trials["event"],
+            "position": trials["position"].map("{:g}".format, na_action="ignore"),
+        }
+    )
+    ratings = pd.DataFrame(list(trials["ratings"]), index=trials.index)
+    table = table.join(ratings.drop(columns=table.columns, errors="ignore"))
+    is_written = table.notna().any() | table.columns.isin(_REQUIRED_COLUMNS)
+    return table.loc[:, is_written]
+
+
+def _times_of(spans: pd.Series, edge: Literal["start", "end"]) -> list[float | None]:
+    return [round(getattr(span, edge), _TIME_DECIMALS) if span else None for span in spans]
+
+
+def _read_back(path: Path, keys: Mapping[str, Any], trials: pd.DataFrame) -> ManifestFault | None:
+    """Read the manifest with these keys, and return the first way in which it is not `trials`."""
+    awaited = {}
+    for row in trials.to_dict("records"):
+        awaited[row["subject"], row["session"], row["trial"]] = row
+    try:
+        with collect_warnings():  # the first reading has reported them
+            manifest = Manifest.parse({"root": path, **keys}, "dataset")
+            for source in manifest.sources():
+                for trial in manifest.read_trials(source):
+                    key = (source.subject, trial.session, trial.number)
+                    aspect = _changed_aspect(trial, awaited.pop(key, None))
+                    if aspect:
+                        return ChangedTrial(key, aspect)
+    except UserError as error:
+        return Unreadable(str(error))
+    return LostTrials(len(awaited)) if awaited else None
+
+
+def _changed_aspect(trial: Trial, row: Mapping[Hashable, Any] | None) -> TrialAspect | None:
+    """Return how a trial that was read back differs from its row, which may be missing."""
+    signal = trial.signal
+    samples = edge_samples(trial)
+    if row is None or row["class"] != trial.label:
+        return "class"
+    if row["channels"] != tuple(signal.channels):
+        return "electrodes"
+    if not np.isclose(row["seconds"], signal.n_samples / signal.sfreq):
+        return "length"
+    if samples.shape != row["edge_samples"].shape:
+        return "samples"
+    if np.allclose(samples, row["edge_samples"], rtol=_SAMPLE_TOLERANCE, atol=0, equal_nan=True):
+        return None
+    return "samples"

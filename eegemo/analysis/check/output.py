@@ -1,0 +1,42 @@
+"""Writing the tables of a check, and all that its report is then made from."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from eegemo.analysis.bids_study import BidsStudy
+from eegemo.analysis.check.folder import QUALITY
+from eegemo.analysis.check.manifest import WrittenManifest, write_manifest
+from eegemo.analysis.check.study import Check
+from eegemo.analysis.check.subjects import QUALITY_COLUMNS
+from eegemo.core.csvfile import write_csv
+from eegemo.core.output_folder import OutputFolder
+from eegemo.datasets.bids.files import find_root
+
+
+@dataclass(frozen=True)
+class WrittenCheck:
+    """A check whose tables are in `folder`.
+
+    Attributes:
+        bids_study: The study's own tables, if it is in BIDS and has no two classes yet. They show
+            where its labels could come from.
+    """
+
+    check: Check
+    folder: Path
+    manifest: WrittenManifest
+    bids_study: BidsStudy | None
+
+
+def write_check(check: Check, folder: OutputFolder) -> WrittenCheck:
+    """Write `quality.csv` and the manifest into a claimed folder."""
+    write_csv(folder.path / QUALITY, check.quality[QUALITY_COLUMNS])
+    manifest = write_manifest(check, folder)
+    return WrittenCheck(check, folder.path, manifest, _bids_study_to_show(check))
+
+
+def _bids_study_to_show(check: Check) -> BidsStudy | None:
+    root = check.dataset.root
+    if check.dataset.name != "bids" or root is None or len(check.classes) > 1:
+        return None
+    return BidsStudy(find_root(root) or root)

@@ -1,0 +1,208 @@
+"""Checking a study: read its trials, rehearse training on them, and pool the measures.
+
+Whatever would stop `train` is noted as an *obstacle*, and the rest is still described. Nothing
+here writes a file.
+"""
+
+import contextlib
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from eegemo.analysis.check.subjects import (
+    SubjectFault,
+    describe_subjects,
+    electrode_quality,
+    find_subject_faults,
+    representative_trials,
+    subject_levels,
+    subject_spectra,
+)
+from eegemo.analysis.check.trials import read_study
+from eegemo.core.errors import UserError, Warnings, collect_warnings
+from eegemo.core.text import natural_key
+from eegemo.data.cache import SourceProgress
+from eegemo.data.settings import component
+from eegemo.datasets.base import Dataset
+from eegemo.experiment.planning import plan_run
+from eegemo.experiment.settings import Experiment
+from eegemo.features.base import Block, Feature, Kind, Segment
+from eegemo.features.published import ReadyMade
+from eegemo.models.ridge import Ridge
+from eegemo.splits.design import Design
+from eegemo.splits.grouping import TRIAL_KEY
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """What `check_study` found.
+
+    Attributes:
+        dataset: The data set that was read, which is the whole recordings if it has no labels.
+        trials: A row for each trial: see `eegemo.analysis.check.trials`.
+        classes: The classes that occur, in the data set's order.
+        subjects: A row for each subject: see `describe_subjects`.
+        worth_excluding: The faults of each subject who has any. No score decides them.
+        spectra: Each subject's power density in dB. It is NaN beyond the Nyquist rate.
+        quality: A row for each electrode in each session: see `electrode_quality`.
+        has_signal: As in `StudyTrials`.
+        unmeasured: As in `StudyTrials`.
+        markers: As in `StudyTrials`.
+        obstacles: The errors with which `train` would stop.
+        confounds: A sentence on each factor that goes with the class. None without two classes.
+        warnings: What `train` would warn of.
+    """
+
+    dataset: Dataset
+    trials: pd.DataFrame
+    classes: list[str]
+    subjects: pd.DataFrame
+    worth_excluding: dict[str, list[SubjectFault]]
+    spectra: pd.DataFrame
+    quality: pd.DataFrame
+    has_signal: bool
+    unmeasured: dict[str, str]
+    markers: Counter[str]
+    obstacles: list[str]
+    confounds: list[str] | None
+    warnings: Warnings
+
+    @property
+    def bad_electrodes(self) -> pd.DataFrame:
+        """The rows of `quality` whose electrode is bad."""
+        return self.quality[self.quality["status"] == "bad"]
+
+    def levels_by_class(self, measure: str) -> pd.DataFrame:
+        """Return `blinks` or `muscle` for each subject (rows) in each class (columns)."""
+        columns = {
+            name: subject_levels(class_trials, measure)
+            for name, class_trials in self.trials.groupby("class")
+        }
+        return pd.DataFrame(columns).reindex(self.subjects.index)
+
+
+def check_study(values: Mapping[str, Any], on_progress: SourceProgress) -> Check:
+    """Describe the study that these config keys name.
+
+    It takes keys and not an `Experiment`, since a study that has no labels yet cannot be one.
+    """
+    with collect_warnings() as warnings:
+        experiment, obstacles = _experiment_to_check(values)
+        study = read_study(experiment, has_labels=not obstacles, on_progress=on_progress)
+        trials = study.table
+        obstacles += study.errors
+        if not obstacles:
+            try:
+                _rehearse_training(experiment, trials, on_progress)
+            except UserError as error:
+                obstacles.append(str(error))
+
+    representative = representative_trials(trials)
+    quality = electrode_quality(representative)
+    spectra = subject_spectra(representative)
+    subjects = describe_subjects(representative, spectra, quality, study.subjects)
+    return Check(
+        dataset=experiment.dataset,
+        trials=trials,
+        classes=_classes_in(trials, experiment.dataset),
+        subjects=subjects,
+        worth_excluding=find_subject_faults(subjects),
+        spectra=spectra,
+        quality=quality,
+        has_signal=study.has_signal,
+        unmeasured=study.unmeasured,
+        markers=study.markers,
+        obstacles=obstacles,
+        confounds=_confounds(trials),
+        warnings=warnings,
+    )
+
+
+def _experiment_to_check(values: Mapping[str, Any]) -> tuple[Experiment, list[str]]:
+    """Return the experiment, and the obstacles so far.
+
+    If the data set cannot list its trials, the experiment is one on its whole recordings, and the
+    data set's error is the obstacle.
+    """
+    dataset = component(Dataset, values, "dataset")
+    obstacles = []
+    try:
+        dataset.sources()
+    except UserError as error:
+        dataset = _whole_recordings(dataset)
+        if dataset is None:
+            raise
+        obstacles.append(str(error))
+    # The model is never used, and looking up a network would import PyTorch.
+    model_keys = {"model": Ridge(), "adapt": "none", "callbacks": {}}
+    return Experiment.from_dict({**values, **model_keys, "dataset": dataset}), obstacles
+
+
+def _whole_recordings(dataset: Dataset) -> Dataset | None:
+    """Return a data set of the same recordings without labels, if they can be listed so."""
+    with contextlib.suppress(UserError):
+        unlabelled = dataset.unlabelled()
+        if unlabelled is not None and unlabelled.sources():
+            return unlabelled
+    return None
+
+
+class _NoFeature(Feature):
+    """A feature that costs nothing, for a pipeline that is run only for what it finds."""
+
+    name = "check"
+    kind: ClassVar[Kind] = "vector"
+
+    def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        return Block(self.name, self.kind, (1, 1, 1))
+
+    def compute(self, segment: Segment) -> np.ndarray:
+        return np.zeros((segment.n_windows, 1, 1, 1))
+
+
+def _rehearse_training(
+    experiment: Experiment, trials: pd.DataFrame, on_progress: SourceProgress
+) -> None:
+    """Cut the windows and plan the folds as `train` would, and update `left_out` in `trials`.
+
+    Raises:
+        UserError: Training would stop with this error.
+    """
+    if trials["class"].isna().all():
+        commonest_reason = trials["left_out"].mode()[0]
+        raise UserError(
+            f"No trial has a class ({experiment.dataset.label_rule()}), mostly because "
+            f"{commonest_reason}. Choose another dataset.target."
+        )
+    if not isinstance(experiment.feature, ReadyMade):
+        experiment = experiment.replace(feature=_NoFeature(baseline="none"))
+    windows = experiment.windows(on_progress, keep_features=False)
+
+    reason_of_trial = {}
+    for row in windows.left_out:
+        trial_key = tuple(row.get(column) for column in TRIAL_KEY)
+        reason_of_trial[trial_key] = row["reason"]
+    trial_keys = trials[TRIAL_KEY].itertuples(index=False, name=None)
+    trials["left_out"] = [reason_of_trial.get(key) for key in trial_keys]
+    plan_run(experiment, windows)
+
+
+def _classes_in(trials: pd.DataFrame, dataset: Dataset) -> list[str]:
+    """Return the classes that occur: first those that the data set declares, in its order."""
+    present = set(trials["class"].dropna())
+    if not present:
+        return []
+    declared = [name for name in dataset.classes() or () if name in present]
+    return declared + sorted(present.difference(declared), key=natural_key)
+
+
+def _confounds(trials: pd.DataFrame) -> list[str] | None:
+    """Return what goes with the class among the trials that training would use."""
+    used_trials = trials[trials["left_out"].isna()].rename(columns={"class": "label"})
+    if used_trials["label"].nunique() < 2:
+        return None
+    return Design(used_trials).findings()

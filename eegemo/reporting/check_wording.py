@@ -1,0 +1,379 @@
+"""The findings of `eegemo check` in words, for the terminal and the page alike."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from eegemo.analysis.artefacts import MUSCLE_BAND
+from eegemo.analysis.bids_study import BidsStudy
+from eegemo.analysis.check.manifest import (
+    ChangedTrial,
+    LostTrials,
+    ManifestFault,
+    NoRecordingFiles,
+    Unreadable,
+    WrittenManifest,
+)
+from eegemo.analysis.check.measures import HUM_DECIBELS, hum_of
+from eegemo.analysis.check.output import WrittenCheck
+from eegemo.analysis.check.study import Check
+from eegemo.analysis.check.subjects import SubjectFault
+from eegemo.core.errors import TrialWarning, UserError
+from eegemo.core.text import counted, listed, natural_key, override_list
+from eegemo.data.source_features import describe_trial
+from eegemo.datasets.listing import PREPROCESS
+from eegemo.reporting.bids_wording import describe_bids
+from eegemo.reporting.facts import fact_block
+from eegemo.reporting.pages import duration
+from eegemo.reporting.suggestions import command_line, override
+
+# With more classes than this, the labels are likely to be no classes, and only these are named.
+MAX_CLASSES = 12
+# These three keep a finding to a line or two.
+_MAX_NAMED = 5  # subjects or electrodes
+_MAX_MARKERS = 12
+_MAX_CLASSES_COMPARED = 4
+# The terminal shows so many messages of each kind. The page has them all.
+_MAX_MESSAGES = 5
+
+_SUBJECT_FAULTS = {
+    "unread": "no trial could be read",
+    "flat": "the signal is flat throughout",
+    "bad_electrodes": "on average, {size:.0%} of the electrodes are bad",
+    "strong": "the signal is {size:,.0f} times as strong as the median subject's",
+    "weak": "the median subject's signal is {size:,.0f} times as strong",
+    "muscle": "there is {size:.0f} times the median subject's muscle activity",
+}
+_TRIAL_ASPECTS = {
+    "class": "name or class",
+    "electrodes": "electrodes",
+    "length": "length",
+    "samples": "samples or baseline",
+}
+
+
+@dataclass(frozen=True)
+class CheckTexts:
+    """What the terminal and the page both say. A text that does not apply is empty.
+
+    Attributes:
+        findings: A sentence or two on each topic, such as `Trials` or `Mains`.
+        survey: What `eegemo info` says of a BIDS study that still needs labels.
+        exclusions: Why each subject who is worth excluding is so.
+        exclude_key: The override that leaves those subjects out.
+        manifest: The rest of a sentence that begins with "trials.csv".
+        train_command: The command that trains on the manifest.
+        check_command: The command that repeats the check in a new folder.
+    """
+
+    findings: dict[str, str]
+    survey: str
+    exclusions: dict[str, str]
+    exclude_key: str
+    manifest: str
+    train_command: str
+    check_command: str
+
+
+def word_check(written: WrittenCheck, overrides: Sequence[str]) -> CheckTexts:
+    """Put a check into words. The commands in them repeat the `overrides` that the user typed."""
+    check = written.check
+    overrides = [word for word in overrides if _key_of(word) != "out"]
+    exclusions = {name: _faults_in_words(faults) for name, faults in check.worth_excluding.items()}
+    return CheckTexts(
+        findings=_findings(check),
+        survey=_survey_in_words(written.bids_study),
+        exclusions=exclusions,
+        exclude_key=_exclude_key(check),
+        manifest=_manifest_in_words(check, written.manifest),
+        train_command=_train_command(check, written.manifest, overrides),
+        check_command=command_line(["eegemo", "check", *overrides]),
+    )
+
+
+# The terminal
+
+
+def terminal_warnings(check: Check) -> list[str]:
+    """Return the first few warnings about the study as a whole, and one that counts the others."""
+    # The findings name the bad electrodes themselves.
+    messages = [text for text in check.warnings if not text.startswith("Bad electrodes")]
+    study_messages = [text for text in messages if check.warnings[text] is not TrialWarning]
+    shown = study_messages[:_MAX_MESSAGES]
+    n_hidden = len(messages) - len(shown)
+    if n_hidden:
+        noun = "more warning" if shown else "warning"
+        shown.append(f"The page lists {counted(n_hidden, noun)}.")
+    return shown
+
+
+def terminal_summary(check: Check, texts: CheckTexts) -> str:
+    """Return the lines that `eegemo check` prints of its findings."""
+    title = f"Check of {check.dataset.display_name}"
+    if check.dataset.simulated:
+        title += " (SIMULATED)"
+    lines = [fact_block(title, texts.findings)]
+    if texts.survey:
+        lines.append(texts.survey.removesuffix("\n"))
+    for sentence in check.confounds or ():
+        lines.append(f"Confound: {sentence}")
+    for subject in list(texts.exclusions)[:_MAX_MESSAGES]:
+        lines.append(f"Subject {subject} is worth excluding: {texts.exclusions[subject]}.")
+    if texts.exclusions:
+        subjects = counted(len(texts.exclusions), "subject")
+        lines.append(f"To leave out {subjects}, add: {texts.exclude_key}")
+    for obstacle in check.obstacles[:_MAX_MESSAGES]:
+        lines.append(f"Training would stop here: {obstacle}")
+    lines.append(f"trials.csv {texts.manifest}")
+    if texts.train_command:
+        lines.append(f"  {texts.train_command}")
+    return "\n".join(lines)
+
+
+# The trials and the signal
+
+
+def _findings(check: Check) -> dict[str, str]:
+    are_whole_recordings = not check.classes and check.trials["recording"].is_unique
+    first_topic = "Recordings" if are_whole_recordings else "Trials"
+    markers = [f"{name} ×{count}" for name, count in check.markers.most_common()]
+    findings = {
+        first_topic: _trials_in_words(check.trials),
+        "Classes": _classes_in_words(check),
+        "Left out": _left_out_in_words(check),
+        "Markers": listed(markers, _MAX_MARKERS),
+    }
+    if check.has_signal:
+        low, high = MUSCLE_BAND
+        findings["Electrodes"] = _electrodes_in_words(check)
+        findings["Mains"] = _mains_in_words(check)
+        findings["Blinks"] = _level_in_words(check, "blinks", "a minute")
+        findings["Muscle"] = _level_in_words(check, "muscle", f"µV at {low:g}–{high:g} Hz")
+    else:
+        findings["Signal"] = (
+            "not measured, since the data hold ready-made features, or no trial of a second or more"
+        )
+    return {topic: text for topic, text in findings.items() if text}
+
+
+def _trials_in_words(trials: pd.DataFrame) -> str:
+    n_subjects = trials["subject"].nunique()
+    n_sessions = len(trials.drop_duplicates(["subject", "session"]))
+    origin = counted(n_subjects, "subject")
+    if n_sessions > n_subjects:
+        origin += f" in {n_sessions:,} sessions"
+    lengths = _range_of(trials["seconds"], "s")
+    total = duration(trials["seconds"].sum())
+    electrodes = _range_of(trials["channels"].map(len), "electrodes")
+    rates = _range_of(trials["sfreq"], "Hz")
+    return f"{len(trials):,} of {lengths} ({total} in all) from {origin}; {electrodes} at {rates}"
+
+
+def _range_of(values: pd.Series, unit: str) -> str:
+    """Return a text such as "4–8 s", or "4 s" if both ends read alike."""
+    low = f"{values.min().round(1):.4g}"
+    high = f"{values.max().round(1):.4g}"
+    return f"{low} {unit}" if low == high else f"{low}–{high} {unit}"
+
+
+def _classes_in_words(check: Check) -> str:
+    """Name the classes with their numbers of trials, and the subjects who lack one."""
+    if not check.classes:
+        return "not known yet"
+    n_trials = check.trials["class"].value_counts()
+    text = listed([f"{name} ({n_trials[name]:,})" for name in check.classes], MAX_CLASSES)
+    n_classes = check.trials.groupby("subject")["class"].nunique()
+    incomplete = sorted(n_classes.index[n_classes < len(check.classes)], key=natural_key)
+    if not incomplete:
+        return text
+    if len(incomplete) == len(n_classes):
+        return f"{text}; a class is missing for every subject"
+    return f"{text}; a class is missing for subject {listed(incomplete, _MAX_NAMED)}"
+
+
+def _left_out_in_words(check: Check) -> str:
+    """Count the trials that training would not use, and give a reason of the commonest kind."""
+    reasons = check.trials["left_out"].dropna()
+    if reasons.empty or not check.classes:
+        return ""
+    # Reasons that differ only in their numbers are of one kind.
+    kinds = reasons.str.replace(r"[\d.,]+", "", regex=True)
+    reason = reasons[kinds == kinds.mode()[0]].iloc[0]
+    if reasons.nunique() > 1:
+        reason = f"for example, {reason}"
+    return f"{counted(len(reasons), 'trial')} ({reason})"
+
+
+def _electrodes_in_words(check: Check) -> str:
+    """Name each bad electrode if they are few, or else those that are bad in most subjects."""
+    bad = check.bad_electrodes
+    if bad.empty:
+        return "none is bad"
+    if len(bad) <= _MAX_NAMED:
+        cases = [
+            f"{row.channel} of subject {row.subject} ({row.reason})" for row in bad.itertuples()
+        ]
+        which = listed(dict.fromkeys(cases))  # a case may recur in several sessions
+    else:
+        n_subjects = bad.groupby("channel")["subject"].nunique().sort_values(ascending=False)
+        worst = [f"{name} ({count})" for name, count in n_subjects.head(_MAX_NAMED).items()]
+        which = f"most often {listed(worst)}"
+    all_subjects = counted(check.quality["subject"].nunique(), "subject")
+    return (
+        f"bad in {bad['subject'].nunique()} of {all_subjects}: {which}. "
+        "preprocess.repair=true interpolates them"
+    )
+
+
+def _mains_in_words(check: Check) -> str:
+    hum = hum_of(check.spectra)
+    if hum.isna().all(axis=None):
+        return "not measured, since the signal is flat or its rate too low"
+    n_with_hum = (hum >= HUM_DECIBELS).sum()
+    if not n_with_hum.any():
+        return "no hum at 50 or 60 Hz"
+    hertz = n_with_hum.idxmax()
+    return (
+        f"hum at {hertz} Hz in {n_with_hum[hertz]} of {counted(len(hum), 'subject')}, up to "
+        f"{hum[hertz].max():.0f} dB. preprocess.mains={hertz} removes it, as does a band below it"
+    )
+
+
+def _level_in_words(check: Check, measure: str, unit: str) -> str:
+    """Give the median subject's `blinks` or `muscle`, also in each class if there are a few."""
+    levels = check.subjects[measure].dropna()
+    if levels.empty:
+        reason = check.unmeasured.get(measure, "the electrodes are flat")
+        return f"not measured, since {reason}"
+    text = f"{_rounded(levels.median())} {unit} for the median subject"
+    if 1 < len(check.classes) <= _MAX_CLASSES_COMPARED:
+        class_levels = check.levels_by_class(measure)
+        medians = [f"{name} {_rounded(class_levels[name].median())}" for name in check.classes]
+        text += f" ({', '.join(medians)})"
+    return text
+
+
+def _rounded(value: float) -> str:
+    """Return a value with two significant digits, or as a whole number if it has more."""
+    if math.isnan(value):
+        return "–"
+    if abs(value) >= 10:
+        return f"{value:,.0f}"
+    if value >= 1:
+        return f"{value:.1f}"
+    return f"{value:.2g}"
+
+
+def _survey_in_words(study: BidsStudy | None) -> str:
+    """Return as much of a BIDS study's description as its sidecars allow."""
+    if study is None:
+        return ""
+    text = ""
+    with contextlib.suppress(UserError):
+        for block in describe_bids(study):
+            text += f"{block}\n"
+    return text
+
+
+# Who is worth excluding
+
+
+def _faults_in_words(faults: Sequence[SubjectFault]) -> str:
+    return listed(_SUBJECT_FAULTS[fault.kind].format(size=fault.size) for fault in faults)
+
+
+def _exclude_key(check: Check) -> str:
+    """Return the override that leaves out these subjects, and those who are left out already."""
+    if not check.worth_excluding:
+        return ""
+    already_excluded = check.dataset.exclude or ()
+    word = f"dataset.exclude={override_list([*already_excluded, *check.worth_excluding])}"
+    # A shell would strip the quotes around a name, unless they stand within its own.
+    return command_line([word]) if "'" in word else word
+
+
+# The manifest
+
+
+def _manifest_in_words(check: Check, manifest: WrittenManifest) -> str:
+    if manifest.fault:
+        fault = _manifest_fault_in_words(manifest.fault, check.dataset.name)
+        return f"lists the trials, but is not to be trained on: {fault}."
+    if not check.classes:
+        return (
+            "lists what was read, with no labels. Give each trial a row with its start, end and "
+            "label, and then train on it:"
+        )
+    text = "is a manifest that was read back and gave the same trials."
+    if manifest.n_unlabelled:
+        text += f" Another {manifest.n_unlabelled:,} with no class are in unlabelled.csv."
+    return f"{text} Correct it if need be, and train on it:"
+
+
+def _manifest_fault_in_words(fault: ManifestFault, dataset_name: str) -> str:
+    match fault:
+        case NoRecordingFiles():
+            return f"dataset={dataset_name} has no recording files that a manifest could read"
+        case Unreadable(error):
+            # An error that lists many faults has a heading, and then a line for each.
+            cause = " ".join(error.splitlines()[:2]).rstrip(".")
+            return f"a manifest cannot read its files as this data set does ({cause})"
+        case ChangedTrial(key, aspect):
+            trial = describe_trial(*key).replace("Subject", "subject", 1)
+            return f"a manifest would change the {_TRIAL_ASPECTS[aspect]} of {trial}"
+        case LostTrials(count):
+            return f"a manifest would lose {count} of the trials"
+
+
+def _train_command(check: Check, manifest: WrittenManifest, overrides: Sequence[str]) -> str:
+    """Return the command that trains on the manifest as `overrides` would on the data set."""
+    if manifest.fault:
+        return ""
+    typed_words = [word for word in overrides if _key_of(word).partition(".")[0] != "dataset"]
+    typed_keys = {_key_of(word) for word in typed_words}
+
+    # The manifest must be told what the data set would have chosen by itself.
+    implied = {f"dataset.{key}": value for key, value in manifest.keys.items()}
+    defaults = check.dataset.defaults()
+    if defaults.channels != "all":
+        implied["channels"] = defaults.channels
+    if "preprocess" not in typed_keys:
+        implied |= _keys_for_preprocessing(dict(defaults.preprocess))
+
+    path = manifest.path
+    if path.is_relative_to(Path.cwd()):
+        path = path.relative_to(Path.cwd())
+    words = ["eegemo", "train", "dataset=manifest", override("dataset.root", path)]
+    for key, value in implied.items():
+        if key not in typed_keys:
+            words.append(f"{key}={_as_typed(value)}")
+    return command_line([*words, *typed_words])
+
+
+def _keys_for_preprocessing(steps: dict[str, Any]) -> dict[str, Any]:
+    """Return the `preprocess.*` keys that turn a manifest's default steps into these steps."""
+    keys = {}
+    for name in dict.fromkeys([*PREPROCESS, *steps]):
+        if steps.get(name) != PREPROCESS.get(name):
+            keys[f"preprocess.{name}"] = steps.get(name)
+    return keys
+
+
+def _as_typed(value: object) -> str:
+    """Return a value in the syntax of an override."""
+    if value is None:
+        return "null"
+    if isinstance(value, list | tuple):
+        return override_list(value)
+    return str(value)
+
+
+def _key_of(word: str) -> str:
+    """Return an override's key, without Hydra's `+`."""
+    key, _, _ = word.partition("=")
+    return key.strip().lstrip("+")
