@@ -1,4 +1,4 @@
-"""Statistics that tell whether a grouping of trials goes with their class.
+"""Statistics that tell whether a grouping of trials is confounded with their class.
 
 A *grouping* is an integer array that gives each trial the number of its group, counted from 0, or
 `NO_GROUP`. Subjects, sessions, files and stimuli are all groupings. `labels` gives each trial's
@@ -39,9 +39,9 @@ _MAX_COUNTED_GROUP_SIZE = 50
 
 # Trials whose lengths span less than this share of their mean count as equally long.
 _MIN_LENGTH_SPREAD = 0.01
-# The class goes with the length if it explains this share of the variance of the lengths' ranks.
+# Length is confounded if the class explains this share of the variance of the lengths' ranks.
 _NEARLY_ALL_EXPLAINED = 0.9
-# It also does so if it explains only this share, with at most this p-value.
+# Length is also confounded if the class explains only this share, with at most this p-value.
 _MIN_EXPLAINED = 0.02
 _LENGTH_P_VALUE = 0.005
 
@@ -67,7 +67,7 @@ class Agreement:
 
     @property
     def is_real(self) -> bool:
-        """Whether it is strong, or weaker but beyond doubt. A few odd labels change neither."""
+        """Whether the agreement counts as a confound: it is strong, or weak but beyond doubt."""
         if self.is_strong:
             return True
         return bool(self.kappa >= _WEAK_KAPPA and self.p_value <= _BEYOND_DOUBT_P_VALUE)
@@ -100,7 +100,7 @@ def merge_groupings(*groupings: np.ndarray) -> np.ndarray:
     while True:
         previous = merged
         for groups in groupings:
-            # One spare place at the end receives the trials with `NO_GROUP`.
+            # `NO_GROUP` is -1, so an extra place at the end receives the trials with no group.
             lowest_in_group = np.full(groups.max() + 2, n_trials)
             np.minimum.at(lowest_in_group, groups, merged)
             merged = np.where(groups >= 0, lowest_in_group[groups], merged)
@@ -131,12 +131,13 @@ def in_pure_group(groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def in_improbably_pure_group(
     groups: np.ndarray, labels: np.ndarray, scopes: np.ndarray
 ) -> np.ndarray:
-    """Mark the trials of pure groups that a random deal of their scope's labels would rarely give.
+    """Mark the trials of pure groups that shuffling their scope's labels would rarely give.
 
     This finds a single pure session in a study whose other sessions are all mixed.
     """
     size = np.minimum(group_sizes(groups), _MAX_COUNTED_GROUP_SIZE)
     scope_class_counts = class_counts(scopes, labels)[scopes]
+    # Count the ways to draw a group of this size from its scope: those of one class, and all.
     pure_deals = special.comb(scope_class_counts, size[:, None]).sum(axis=1)
     all_deals = special.comb(group_sizes(scopes), size)
     n_groups = groups.max() + 1
@@ -145,7 +146,11 @@ def in_improbably_pure_group(
 
 
 def group_agreement(labels: np.ndarray, groups: np.ndarray, scopes: np.ndarray) -> Agreement:
-    """Measure how far two trials of a group agree on the class, beyond any two of their scope."""
+    """Measure how much more often two trials share their class in a group than in its scope.
+
+    All three arguments have a value for each trial. A trial's *partners* are the other trials of
+    its group.
+    """
     has_partner = (group_sizes(groups) > 1) & (group_sizes(scopes) > 1)
     if not has_partner.any():
         return Agreement()
@@ -159,8 +164,8 @@ def group_agreement(labels: np.ndarray, groups: np.ndarray, scopes: np.ndarray) 
         in_scope = has_partner & (scopes == scope)
         n_trials = in_scope.sum()
         counts = class_counts(group_by(groups[in_scope]), group_by(labels[in_scope]))
-        even_counts = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / n_trials
-        statistic += np.sum((counts - even_counts) ** 2 / even_counts) * (1 - 1 / n_trials)
+        expected_counts = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / n_trials
+        statistic += np.sum((counts - expected_counts) ** 2 / expected_counts) * (1 - 1 / n_trials)
         degrees_of_freedom += (counts.shape[0] - 1) * (counts.shape[1] - 1)
     if degrees_of_freedom == 0 or expected == 1:
         return Agreement()
@@ -195,7 +200,7 @@ def runs_in_time(labels: np.ndarray, sessions: np.ndarray, positions: np.ndarray
 
 
 def lengths_differ_by_class(lengths: np.ndarray, labels: np.ndarray) -> bool:
-    """Whether the Kruskal–Wallis test finds that the trials' lengths go with their classes."""
+    """Whether the Kruskal–Wallis test finds that the trials' lengths differ between the classes."""
     lengths_vary = np.ptp(lengths) > _MIN_LENGTH_SPREAD * lengths.mean()  # False if any is NaN
     n_classes = labels.max() + 1
     if not lengths_vary or n_classes == 1:
@@ -219,7 +224,11 @@ def _same_class_counts(groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def _share_of_agreeing_partners(
     labels: np.ndarray, groups: np.ndarray, counted: np.ndarray
 ) -> float:
-    """Return the probability that another trial of a `counted` trial's group has its class."""
+    """Return the probability that a trial has the same class as another trial of its group.
+
+    Args:
+        counted: A mask of the trials to average over. None of them may be alone in its group.
+    """
     agreeing_partners = _same_class_counts(groups, labels) - 1
     partners = group_sizes(groups) - 1
     return float(np.mean(agreeing_partners[counted] / partners[counted]))
@@ -233,7 +242,8 @@ def _come_in_blocks(class_orders: list[tuple[int, ...]]) -> bool:
     # Long runs let drift pass for the class, even if their order was once drawn at random.
     if overall.kappa >= _LONG_RUNS_KAPPA and overall.p_value <= _BEYOND_DOUBT_P_VALUE:
         return True
-    # One random order that all subjects share is a single draw, so here it counts once.
+    # If all subjects were given one random order, its runs are a single accident. So this last
+    # and most sensitive test counts each distinct order only once.
     return _neighbour_agreement(set(class_orders)).is_real
 
 

@@ -31,12 +31,15 @@ class CalibrationSettings(Settings):
 class Calibration:
     """Each subject's calibration: their first trials of each class.
 
-    Only the trials after the last of these are scored. An earlier one helped to decide which
-    trials came first in their class, so its label would affect its own prediction.
+    Only the trials after the last calibration trial are scored. An earlier trial's label helped to
+    decide which trials calibrate, so it would affect that trial's own prediction. With `trials=1`:
+
+        class   sad         sad       happy       sad      happy
+        role    calibrates  neither   calibrates  scored   scored
 
     Attributes:
-        used: Per window, whether it scales its subject. Someone who cannot be calibrated is never
-            tested, and is scaled by all their windows.
+        used: Per window, whether it counts toward its subject's scaling. A subject who cannot be
+            calibrated is never tested, and is scaled by all their windows.
         scored: Per window, whether it may be tested.
         untested: For each subject with nothing to score, the reason.
     """
@@ -74,7 +77,7 @@ class Calibration:
             else:
                 used[calibrating] = True
                 later = in_order[places.max() + 1 :]
-                # A trial that is linked to a calibration trial shares its signal.
+                # A trial with the same `link` as a calibration trial shares samples with it.
                 shares_signal = (links[later] >= 0) & np.isin(links[later], links[calibrating])
                 scored[later] = ~shares_signal
                 if not scored[later].any():
@@ -82,18 +85,18 @@ class Calibration:
         return cls(used[trial_of], scored[trial_of], untested)
 
     def require_tests(self, table: pd.DataFrame, trials: int) -> None:
-        """Refuse data in which too little follows the calibration to give a score."""
-        first = "first trial" if trials == 1 else f"first {trials} trials"
-        start = f"normalize=calibration sets aside each subject's {first} of each class"
+        """Raise a `UserError` if the trials after the calibration are too few to give a score."""
+        first_trials = "first trial" if trials == 1 else f"first {trials} trials"
+        rule = f"normalize=calibration sets aside each subject's {first_trials} of each class"
         if not self.scored.any():
             reasons = "; ".join(dict.fromkeys(self.untested.values()))
             raise UserError(
-                f"{start}, which leaves nothing to test: {reasons}. Record more trials of each "
+                f"{rule}, which leaves nothing to test: {reasons}. Record more trials of each "
                 "class, change calibration.trials, or use normalize=subject (transductive)."
             )
         if len(np.unique(table["label"].to_numpy()[self.scored])) < 2:
             raise UserError(
-                f"{start} and tests the trials that follow, which here all have one class. If "
+                f"{rule} and tests the trials that follow, which here all have one class. If "
                 "the classes alternated, list the trials in the order in which they were "
                 "recorded. Otherwise use normalize=subject (transductive)."
             )
@@ -121,7 +124,7 @@ class Calibration:
 
 
 def _first_of_each_class(labels: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
-    """Return the places in `labels` of the first `count` of each class, or of as many as it has."""
+    """Return the indices of the first `count` labels of each class. A rare class may have fewer."""
     return np.concatenate([np.flatnonzero(labels == label)[:count] for label in classes])
 
 
@@ -147,4 +150,5 @@ def _recording_ranks(trials: pd.DataFrame) -> np.ndarray:
 
 
 def _numbers_in(session: object) -> list[int]:
+    """Return the numbers in a session's name: `day2_run10` gives [2, 10]."""
     return [int(digits) for digits in re.findall(r"\d+", str(session))]

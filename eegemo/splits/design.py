@@ -1,15 +1,23 @@
-"""A study's design: which of its factors go with the class.
+"""A study's design: which of its factors are confounded with the class.
 
 A *factor* is something other than the EEG that is known of a trial: its subject, session, file,
-stimulus, place in time or length. It *goes with the class* if trials that share it tend to share
-their class. A model can then score by recognising the factor, and learn nothing of the class.
+stimulus, place in time or length. It is *confounded* with the class if trials that share the factor
+tend to share their class. A model can then score by recognising the factor, and learn nothing of
+the class. Messages say that such a factor "goes with the class". In names, a factor that "fixes the
+label" is one that determines the class, fully or in part.
 
 A *block* is a set of trials of one class that were recorded together: in one session, in one file,
-or one after another.
+or one after another. If a subject's trials are, in order,
+
+    sad sad sad sad happy happy happy happy
+
+and other subjects' are alike, then each run of four is a block, and `time` is confounded.
 
 `Design` works all this out from a table of labels. Default splits, flags, permutations, intervals
-and the audit's confounds are derived from it. Within this file a factor is a grouping of the
-trials, as `associations` describes, and the statistics are there too.
+and the audit's confounds are derived from it. Within this file a factor is held as a *grouping*:
+an array with the number of each trial's group, or `NO_GROUP`. `associations` has the statistics on
+groupings. A *kappa* is Cohen's: how often two trials of a group share their class, from 0 for
+chance to 1 for always.
 """
 
 from collections.abc import Iterable, Sequence
@@ -37,8 +45,8 @@ from eegemo.splits.grouping import TRIAL_KEY
 
 _OPTIONAL_COLUMNS = ["stimulus", "link", "recording", "position", "seconds"]
 
-# From this kappa on, the subject fixes the class. Raters' biases give a lower one, and scoring
-# each subject alone removes them.
+# From this kappa on, the subject determines the class. A subject's habit of rating high or low
+# gives a lower kappa, and scoring each subject separately removes that bias.
 _MIN_SUBJECT_KAPPA = 0.6
 # From this kappa on, a stimulus that a subject sees again counts as keeping its class, and the
 # default split holds out whole stimuli.
@@ -49,7 +57,7 @@ _MIN_MIXED_SESSION_SHARE = 0.9
 # What holds for no more than this share of the trials is an exception, and not the study's design.
 _MAX_EXCEPTION_SHARE = 0.25
 
-# For each factor that goes with the class, what a reader should be told.
+# What the user is told about each factor, if it is confounded with the class.
 _FINDINGS = {
     "subject": "Each subject has one class, or nearly, so only a split of whole subjects can tell "
     "the class from the subject.",
@@ -71,7 +79,7 @@ _FINDINGS = {
 
 
 class Sided(Protocol):
-    """A fold: the row numbers of its training and its test windows."""
+    """Anything with the row numbers of a training and a test set, such as a `Fold`."""
 
     @property
     def train(self) -> np.ndarray: ...
@@ -81,13 +89,15 @@ class Sided(Protocol):
 
 
 class Design:
-    """The factors of a study's trials, and which of them go with the class.
+    """The factors of a study's trials, and which of them are confounded with the class.
 
-    Private members hold a value for each trial. Public ones hold one for each row of the table.
+    Private arrays hold a value for each trial. Public arrays hold one for each row of the table.
 
     Args:
-        table: A row per window or per trial, with `subject`, `session`, `trial` and `label`. Any
-            of `stimulus`, `link`, `recording`, `position` and `seconds` may be absent or empty.
+        table: A row per window or per trial, with `subject`, `session`, `trial` and `label`. These
+            further columns may be absent or empty: `stimulus`, `link` (equal for trials that share
+            samples), `recording` (the file), `position` (the place in the session's order) and
+            `seconds` (the trial's length).
 
     Attributes:
         trial_of: The number of each row's trial, counted from 0.
@@ -107,12 +117,13 @@ class Design:
 
     @cached_property
     def factors(self) -> list[str]:
-        """The factors that go with the class, as keys of `_FINDINGS` and in its order."""
+        """The names of the confounded factors. `_FINDINGS` explains each, and sets their order."""
         factors = set(self._blocks_by_factor)
         if (self._telling_stimuli >= 0).any():
             factors.add("stimulus")
         if self._fixes_label_across_subjects("position"):
             factors.add("position")
+        # For example, everyone's session 1 is sad and everyone's session 2 is happy.
         if "session" in factors and self._fixes_label_across_subjects("session"):
             factors.add("session_name")
         if lengths_differ_by_class(self._trials["seconds"].to_numpy(float), self._labels):
@@ -120,7 +131,7 @@ class Design:
         return [name for name in _FINDINGS if name in factors]
 
     def findings(self, factors: Iterable[str] | None = None) -> list[str]:
-        """Return a sentence on each of these factors, or on all that go with the class."""
+        """Return a sentence on each of these factors, or by default on every confounded factor."""
         return describe_factors(self.factors if factors is None else factors)
 
     @cached_property
@@ -144,7 +155,10 @@ class Design:
         return bool(self._blocks_by_factor)
 
     def has_blocks_to_spare(self) -> bool:
-        """Whether most subjects have two classes with two blocks each, to train and to test on."""
+        """Whether there are enough blocks to hold some out and still train on the rest.
+
+        That takes two blocks in each of at least two classes, for more than half of the subjects.
+        """
         _, first_trials = np.unique(self._block_of_trial, return_index=True)
         subject_of_block = self._subjects[first_trials]
         class_of_block = class_counts(self._block_of_trial, self._labels).argmax(axis=1)
@@ -153,7 +167,11 @@ class Design:
         return bool((n_splittable_classes > 1).mean() > 0.5)
 
     def leaks(self, folds: Sequence[Sided]) -> list[str]:
-        """Return the factors that go with the class and lie on both sides of some fold."""
+        """Return the confounded factors that have a group in both the training and the test set.
+
+        The result has `session`, for example, if some fold divides a session of a single class.
+        Only blocks and stimuli are checked, since no split can keep an order or a length apart.
+        """
         return [
             name
             for name, groups in self._groups_by_factor.items()
@@ -164,8 +182,8 @@ class Design:
         """Whether a subject or session is centred as a whole, and then split.
 
         Centred trials sum to zero, so a test trial is minus the sum of its group's training
-        trials, and their labels give its own away. A model of a single group learns nothing from
-        that, since centring shifts all its windows alike.
+        trials. The training labels thus give the test trial's label away. A fold that trains on a
+        single group is safe, since centring shifts all its windows alike.
         """
         if normalize == "subject":
             groups = self._subjects[self.trial_of]
@@ -179,29 +197,32 @@ class Design:
     def exchange(self, across_sessions: bool = False) -> Exchange:
         """Return how a permutation test may shuffle this study's labels.
 
-        It moves the coarsest units that go with the class. Finer ones overstate the evidence.
+        This chooses the units, strata and slots that the module `exchange` defines. The units are
+        the confounded groups, such as blocks, or else single trials. Shuffling anything smaller
+        would treat dependent trials as independent, and give too small a p-value.
 
         Args:
             across_sessions: Let a subject's units be exchanged between their sessions.
         """
         groups_by_factor = self._groups_to_permute_whole()
-        # Linked trials share samples. Those that also share their class move together.
+        # Trials with the same link share samples. If they share a class, they move together.
         links = group_by(self._trials["link"])
         pure_links = np.where(in_pure_group(links, self._labels), links, NO_GROUP)
         units = merge_groupings(*groups_by_factor.values(), pure_links)
 
         factors = [name for name, groups in groups_by_factor.items() if (groups >= 0).any()]
         unit_name = _name_of_unit(factors)
-        if "subject" in factors:
+        if "subject" in factors:  # each subject has one class, so subjects swap with each other
             strata = self._whole_study
         else:
             may_cross_sessions = across_sessions or unit_name == "session"
             strata = self._strata_within_subjects(units, may_cross_sessions)
 
-        # A stimulus spans the subjects. Each has slots of their own, so a rating stays theirs.
+        # A stimulus holds trials of many subjects. Each subject gets separate slots in it, so that
+        # a permutation moves a subject's label only to another trial of the same subject.
         raters = self._subjects if unit_name == "stimulus" else self._whole_study
-        turn_in_unit = pd.Series(units).groupby([units, raters]).cumcount()
-        slots = group_by(raters, turn_in_unit)
+        place_in_unit = pd.Series(units).groupby([units, raters]).cumcount()
+        slots = group_by(raters, place_in_unit)
         return Exchange(
             unit_name, units[self.trial_of], strata[self.trial_of], slots[self.trial_of]
         )
@@ -210,7 +231,8 @@ class Design:
         """Return, for each factor, the groups that a permutation must not take apart."""
         if not self.stimuli_fix_label:
             return self._groups_by_factor
-        # Exceptions are dropped, or one odd session would tie all its clips into a single unit.
+        # The stimuli are the units. A factor whose blocks hold only a few trials is ignored, since
+        # a single one-class session would otherwise merge all its stimuli into one unit.
         return {
             name: groups
             for name, groups in self._groups_by_factor.items()
@@ -229,7 +251,7 @@ class Design:
         return merge_groupings(units, self._subjects)
 
     def _fixes_label_across_subjects(self, column: str) -> bool:
-        """Whether trials with one value in this column share their class, whoever's they are."""
+        """Whether trials with one value in this column tend to share a class, across subjects."""
         groups = group_by(self._trials[column])
         return group_agreement(self._labels, groups, self._whole_study).is_real
 
@@ -245,7 +267,7 @@ class Design:
 
     @cached_property
     def _telling_stimuli(self) -> np.ndarray:
-        """The trials grouped by stimulus if that tells their class, and ungrouped otherwise."""
+        """The trials grouped by stimulus if it predicts their class, and otherwise ungrouped."""
         if self.stimuli_fix_label:
             return group_by(self._trials["stimulus"])
         # The subjects disagree with each other, but each may still rate a stimulus alike twice.
@@ -266,7 +288,7 @@ class Design:
     @cached_property
     def _blocks_by_factor(self) -> dict[str, np.ndarray]:
         """The blocks that each factor makes. A factor that makes none is absent."""
-        if self._subjects_fix_label():
+        if self._subjects_fix_label():  # every session, file and run then lies within such a block
             return {"subject": self._subjects}
         positions = self._trials["position"].to_numpy(float)
         candidates = {
@@ -287,14 +309,21 @@ class Design:
         return bool(in_pure_group(self._subjects, self._labels).all())
 
     def _session_blocks(self) -> np.ndarray:
-        """Return all sessions if they go with the class, or else the few improbably pure ones."""
+        """Return a grouping of the sessions that are blocks.
+
+        If sessions are confounded with the class, all are blocks. Otherwise a session is a block
+        only if it has a single class, and chance would hardly give that.
+        """
         if group_agreement(self._labels, self._sessions, self._subjects).is_real:
             return self._sessions
         is_block = in_improbably_pure_group(self._sessions, self._labels, self._subjects)
         return np.where(is_block, self._sessions, NO_GROUP)
 
     def _file_blocks(self) -> np.ndarray:
-        """Return all files if they go with the class, or else those that hold a single class."""
+        """Return a grouping of the files that are blocks.
+
+        If files are confounded with the class, all are blocks. Otherwise the one-class files are.
+        """
         files = group_by(self._trials["recording"])
         # A few subjects of one class are not scored, so their files give nothing away.
         is_unscored = in_pure_group(self._subjects, self._labels)
@@ -311,9 +340,9 @@ def describe_factors(factors: Iterable[str]) -> list[str]:
 
 
 def with_blocks(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with a `block` column.
+    """Return the table with a `block` column, which numbers each row's block.
 
-    A column that is there already stays, so that permuting the labels does not move the blocks.
+    If the table has that column already it is kept, so that permuted labels keep the real blocks.
     """
     if "block" in table:
         return table
@@ -328,12 +357,12 @@ def on_both_sides(groups: np.ndarray | pd.Series, folds: Sequence[Sided]) -> boo
     """
     if isinstance(groups, pd.Series):
         groups = groups.factorize()[0]
-    codes = groups + 1  # `bincount` refuses `NO_GROUP`, which thus becomes 0
+    codes = groups + 1  # `NO_GROUP` becomes 0, since `bincount` refuses negative numbers
     if not codes.any():
         return False
     for fold in folds:
         is_in_training = np.bincount(codes[fold.train], minlength=codes.max() + 1) > 0
-        is_in_training[0] = False
+        is_in_training[0] = False  # windows with no group have nothing in common
         if is_in_training[codes[fold.test]].any():
             return True
     return False

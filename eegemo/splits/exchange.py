@@ -3,11 +3,17 @@
 Shuffling single windows would give labels that no study could have had, and so a p-value that is
 far too small. Three groupings of the windows limit the shuffle:
 
-- A *unit* is what moves as a whole: a trial, a block, a session, a stimulus or a subject.
+- A *unit* is what moves as a whole: a trial, a block (see `design`), a session, a stimulus or a
+  subject.
 - A *stratum* holds the units that may swap labels with each other, such as one subject's trials.
-- A *slot* is a trial's place within its unit. A unit that receives another's labels gets them in
-  the same slots. If the units are clips, a subject who rated one clip oddly thus rates another
-  oddly, and the subjects agree on the permuted labels as far as they do on the real ones.
+- A *slot* is a trial's place within its unit. When two units swap, each label keeps its slot.
+
+For example, let the units be two clips, with a slot for each of three subjects:
+
+    real labels    clip A: high high low    clip B: low  low  low
+    swapped        clip A: low  low  low    clip B: high high low
+
+The subjects thus agree on the permuted labels exactly as far as they do on the real ones.
 
 `Design.exchange` chooses all three for a study.
 """
@@ -26,7 +32,7 @@ class _UnitIndex(NamedTuple):
 
     stratum_of_unit: np.ndarray
     unit_of_window: np.ndarray
-    window_in_slot: np.ndarray  # shaped (units, slots): a window that has that slot's label
+    window_in_slot: np.ndarray  # shaped (units, slots): the row of one window in each slot
 
 
 @dataclass(frozen=True)
@@ -46,24 +52,27 @@ class Exchange:
     slots: np.ndarray
 
     def sharing_labels(self, labels: np.ndarray) -> np.ndarray:
-        """Number the groups of windows that have one label under every permutation."""
+        """Return a group number for each window. No permutation gives a group two labels.
+
+        If every unit has a single class, the groups are the units. Otherwise they are the slots.
+        """
         if in_pure_group(self.units, labels).all():
             return self.units
         return group_by(self.units, self.slots)
 
     def fixing(self, fixed: np.ndarray) -> "Exchange":
-        """Return an exchange in which any unit with a window in `fixed` keeps its labels."""
+        """Return a copy that never moves a unit with a window in the mask `fixed`."""
         in_fixed_unit = np.isin(self.units, self.units[fixed])
-        # A unit with a stratum to itself cannot move. No other stratum has a negative number.
+        # A unit that is alone in its stratum cannot move. Negative stratum numbers are still free.
         private_strata = -1 - self.units
         return replace(self, strata=np.where(in_fixed_unit, private_strata, self.strata))
 
     def within(self, rows: np.ndarray | slice) -> "Exchange":
-        """Return the exchange among these windows alone."""
+        """Return the exchange for only these rows of the table of windows."""
         return Exchange(self.name, self.units[rows], self.strata[rows], self.slots[rows])
 
     def permute(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return a random relabelling of the windows."""
+        """Return new labels for the windows. Each unit gets the labels of a random donor unit."""
         index = self._index
         n_units = len(index.stratum_of_unit)
         # Both orders list the units stratum by stratum, so pairing them up crosses no stratum.
@@ -75,9 +84,9 @@ class Exchange:
         return labels[index.window_in_slot[donor_of_window, self.slots]]
 
     def only_renames(self, labels: np.ndarray) -> bool:
-        """Whether every permutation leaves the classes as they are, but for their names.
+        """Whether permuting can do no more than rename the classes, as by swapping high and low.
 
-        All permutations then score alike, so a test has nothing to compare with.
+        All permutations then score alike, so a permutation test has nothing to compare with.
         """
         index = self._index
         class_of_unit = class_counts(index.unit_of_window, labels).argmax(axis=1)
@@ -98,7 +107,8 @@ class Exchange:
         window_in_slot = np.full((len(first_windows), self.slots.max() + 1), -1)
         window_in_slot[unit_of_window, self.slots] = np.arange(len(unit_of_window))
         if (window_in_slot < 0).any():
-            # A short unit may have to label a longer one, so it repeats its labels in turn.
+            # A unit with few trials may be the donor of a longer unit. So its empty slots are
+            # filled by cycling through its own trials.
             for windows in window_in_slot:
                 is_empty = windows < 0
                 windows[is_empty] = np.resize(windows[~is_empty], is_empty.sum())

@@ -1,8 +1,13 @@
 """The folds of a run: each is one model to train and to test.
 
-`plan_folds` turns a table of windows and a `Split` into a `Plan`. If the user left the split's unit
-open, it tries the units that the study's `Design` suggests. It then splits each subject's windows,
-or all windows at once for a pooled model, and leaves out the subjects who cannot be split.
+`plan_folds` turns a table of windows and a `Split` into a `Plan`. It splits each subject's windows
+separately, or all windows at once if the split is *pooled* (one model for everyone). Subjects whose
+windows cannot be split are left out.
+
+A split's *unit* is what it never divides between training and test: a trial, a stimulus, a block
+or a subject. A *block* is a set of trials of one class that were recorded together, such as a
+session in which only sad clips were shown. With `split.unit=auto`, the unit is chosen from the
+study's `Design`, which says whether the class is confounded with stimuli or with blocks.
 """
 
 import hashlib
@@ -26,29 +31,31 @@ _MAX_SUBJECT_NAME_LENGTH = 40
 
 
 class PackedRows:
-    """A descriptor for an array of row numbers, which it stores as one bit a row.
+    """A descriptor for an array of row numbers, which it stores as a mask of one bit a row.
 
-    A run may have hundreds of folds, and each lists nearly every window. Rows that do not ascend
-    cannot be told by a mask, and are stored as they are.
+    A run may have hundreds of folds, and each lists nearly every window. A mask loses order and
+    repeats, so row numbers that do not strictly ascend are stored as they are.
     """
 
     def __init__(self, name: str) -> None:
         self.key = f"_{name}"
 
-    def __set__(self, owner: object, rows: np.ndarray) -> None:
+    def __set__(self, instance: object, rows: np.ndarray) -> None:
+        """Store the first row number, and a bit for each row from there to the last."""
         rows = np.asarray(rows, np.intp)
         if not len(rows) or (np.diff(rows) <= 0).any():
-            vars(owner)[self.key] = rows
+            vars(instance)[self.key] = rows
             return
         first_row = rows[0]
         mask = np.zeros(rows[-1] - first_row + 1, bool)
         mask[rows - first_row] = True
-        vars(owner)[self.key] = (first_row, np.packbits(mask))
+        vars(instance)[self.key] = (first_row, np.packbits(mask))
 
-    def __get__(self, owner: object, kind: type | None = None) -> Any:
-        if owner is None:
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        """Unpack the row numbers. Each access unpacks them again."""
+        if instance is None:
             return self
-        stored = vars(owner)[self.key]
+        stored = vars(instance)[self.key]
         if isinstance(stored, np.ndarray):
             return stored
         first_row, bits = stored
@@ -66,7 +73,7 @@ class Fold:
         train: Row numbers of the training windows.
         test: Row numbers of the test windows.
         seed: Seeds the fitting of its model.
-        split: The split that made it, with the unit that was really used.
+        split: The split that made this fold, with the unit that was really used.
     """
 
     name: str
@@ -104,21 +111,22 @@ class Plan:
 
 
 def plan_folds(table: pd.DataFrame, split: Split, seed: int, label_rule: str = "") -> Plan:
-    """Split the windows. Given the unit, a subject's folds do not depend on who else is there.
+    """Make the folds of a run. With `split.unit=auto`, choose the unit first.
 
-    Where the user left `split.unit=auto`, the study's design chooses the unit.
+    Each subject's split has a seed of its own. So with a given unit and a model per subject, adding
+    or removing other subjects does not change a subject's folds.
 
     Args:
-        table: A row for each window.
-        label_rule: How the classes were made, to quote if there is only one.
+        table: A row for each window, as in `Windows.table`.
+        label_rule: How the classes were made. The error quotes it if there is only one class.
     """
     if table["label"].nunique() < 2:
         raise UserError(
             f"Every trial has the same class ({label_rule}), so there is nothing to learn. "
             "Choose another dataset.target or dataset.threshold, or more subjects."
         )
-    if split.unit_is_open:
-        return _select_only_fold(_plan_by_design(table, split, seed))
+    if split.unit_is_open:  # the user left `split.unit=auto`
+        return _select_only_fold(_plan_with_auto_unit(table, split, seed))
     return _select_only_fold(_plan(table, split, seed))
 
 
@@ -129,21 +137,39 @@ def untrained_rows(labels: np.ndarray, fold: Fold) -> np.ndarray:
     return test[train_counts[labels[test]] == 0]
 
 
-def _plan_by_design(table: pd.DataFrame, split: Split, seed: int) -> Plan:
-    """Plan with the finest unit that keeps together what goes with the class.
+def _plan_with_auto_unit(table: pd.DataFrame, split: Split, seed: int) -> Plan:
+    """Choose the unit for `split.unit=auto`, and return the plan that uses it.
 
-    If the data allow no such unit, hold out stimuli or trials. The run is then flagged.
+    The aim is that a model cannot score by recognising a clip or a sitting from its training set.
+    The first of these that applies, and that the data allow, is taken:
+
+    1. Whole stimuli, if subjects see a stimulus several times with the same class, and holding out
+       stimuli also keeps every block whole.
+    2. Whole blocks, or else whole subjects, if the study has blocks.
+    3. Whole stimuli as in 1, although that divides blocks.
+    4. Whole trials. This is the usual case: a study with neither repeated stimuli nor blocks.
+
+    If the result divides a block or a repeated stimulus, `experiment.leaks` flags the run later.
+
+    Args:
+        split: Its unit is still the data set's default. If that is `stimulus`, 1 and 3 apply even
+            without repeats.
     """
     design = Design(table)
     split = split.replace(unit_is_open=False)
+
+    # A stimulus that keeps its class would leak if one showing trained and another were tested.
     stimulus_plan = None
     if split.unit == "stimulus" or (design.repeats_fix_label and split.separates_repeats(table)):
         stimulus_plan = _try_plan_by_stimulus(table, split, seed)
 
-    if split.by_design and split.deals_groups and design.has_blocks:
+    # Only `holdout` and `kfold` can change to blocks or subjects, and `by_design=false` forbids it.
+    may_coarsen_unit = split.deals_groups and split.by_design
+    if may_coarsen_unit and design.has_blocks:
         if stimulus_plan is not None:
-            leaking_blocks = set(design.leaks(stimulus_plan.folds)) - {"stimulus"}
-            if not leaking_blocks:
+            leaking_factors = set(design.leaks(stimulus_plan.folds))
+            divides_blocks = bool(leaking_factors - {"stimulus"})
+            if not divides_blocks:
                 return stimulus_plan
         for coarser_split in _splits_that_keep_blocks_whole(design, split):
             plan = _try_plan(table, coarser_split, seed)
@@ -156,25 +182,35 @@ def _plan_by_design(table: pd.DataFrame, split: Split, seed: int) -> Plan:
 
 
 def _splits_that_keep_blocks_whole(design: Design, split: Split) -> list[Split]:
-    """List the versions of the split that are worth trying on a study in blocks, finest first."""
+    """List copies of the split whose unit never divides a block, in the order in which to try them.
+
+    Holding out blocks comes first, since it still tests a model on subjects that it has seen.
+    Holding out subjects also keeps blocks whole, but measures how well a model does on new people.
+    """
     candidates = []
+    # A subject needs one block of a class to train on, and another to test on.
     if design.has_blocks_to_spare():
         candidates.append(split.replace(unit="block"))
-    # A split of subjects answers another question, so drift alone does not lead to one.
+    # Changing the question is justified if whole subjects, sessions or files have one class. It is
+    # not if the blocks are only runs of consecutive trials, which is the factor `time`.
     if {"subject", "session", "recording"}.intersection(design.factors):
         candidates.append(split.by_subject())
     return candidates
 
 
 def _try_plan_by_stimulus(table: pd.DataFrame, split: Split, seed: int) -> Plan | None:
-    """Plan over whole stimuli. Return None if that fails, or if no model could test every class."""
-    with_models = table.assign(model=0 if split.pooled else table["subject"])
-    stimuli_per_class = with_models.groupby(["model", "label"])["stimulus"].nunique()
-    stimuli_of_rarest_class = stimuli_per_class.groupby("model").min()
-    if stimuli_of_rarest_class.max() < 2:
+    """Plan with whole stimuli as the unit, or return None if the data do not allow it."""
+    # A *pool* holds the windows that are split together: one subject's, or everyone's.
+    with_pools = table.assign(pool=0 if split.pooled else table["subject"])
+    stimuli_per_class = with_pools.groupby(["pool", "label"])["stimulus"].nunique()
+    stimuli_of_rarest_class = stimuli_per_class.groupby("pool").min()
+    # Each class needs one stimulus to train on and another to test on, in at least one pool.
+    has_enough_stimuli = stimuli_of_rarest_class >= 2
+    if not has_enough_stimuli.any():
         return None
-    stimuli_per_model = with_models.groupby("model")["stimulus"].nunique()
-    return _try_plan(table, split.by_stimulus(int(stimuli_per_model.min())), seed)
+    stimuli_per_pool = with_pools.groupby("pool")["stimulus"].nunique()
+    stimulus_split = split.by_stimulus(fewest_stimuli=int(stimuli_per_pool.min()))
+    return _try_plan(table, stimulus_split, seed)
 
 
 def _try_plan(table: pd.DataFrame, split: Split, seed: int) -> Plan | None:
@@ -186,7 +222,10 @@ def _try_plan(table: pd.DataFrame, split: Split, seed: int) -> Plan | None:
 
 
 def _plan(table: pd.DataFrame, split: Split, seed: int) -> Plan:
-    """Plan with the split's unit. Leave out subjects who cannot be split, and refuse if all are."""
+    """Make the folds of each subject, or of all subjects together, with the split's unit.
+
+    A subject whose windows cannot be split is left out. If no fold remains, raise a `UserError`.
+    """
     if split.unit == "stimulus" and table["stimulus"].isna().any():
         raise UserError(
             "split.unit=stimulus needs every trial's stimulus, and this data set does not name "
@@ -198,7 +237,7 @@ def _plan(table: pd.DataFrame, split: Split, seed: int) -> Plan:
             "trials of each class and use split=kfold split.unit=trial."
         )
     if split.unit == "block":
-        table = with_blocks(table)
+        table = with_blocks(table)  # adds the column `block`, by which the split groups windows
 
     folds = []
     left_out = []
@@ -208,14 +247,15 @@ def _plan(table: pd.DataFrame, split: Split, seed: int) -> Plan:
         except UnsplittableError as error:
             left_out.append({"subject": subject, "reason": str(error)})
     if not folds:
-        raise UserError(_refusal(split, left_out))
+        raise UserError(_no_folds_message(split, left_out))
     n_folds = len({fold.number for fold in folds})
+    # Record the real number of folds or test share, which may differ from what was asked for.
     split = split.as_planned(table, (fold.test for fold in folds), n_folds)
     return Plan([replace(fold, split=split) for fold in folds], left_out, n_folds)
 
 
 def _rows_to_split(table: pd.DataFrame, pooled: bool) -> list[tuple[str | None, np.ndarray]]:
-    """Pair each subject with their rows, in the table's order. The pool's subject is None."""
+    """Pair each subject with their row numbers. A pooled split has one pair: None and all rows."""
     if pooled:
         return [(None, np.arange(len(table)))]
     rows_of = table.groupby("subject", sort=False).indices
@@ -238,39 +278,45 @@ def _select_only_fold(plan: Plan) -> Plan:
 def _make_folds(
     table: pd.DataFrame, rows: np.ndarray, subject: str | None, split: Split, seed: int
 ) -> list[Fold]:
-    """Split one subject's windows, or the pool's, or raise `UnsplittableError`.
+    """Make the folds of one subject, or of all subjects together if `subject` is None.
 
     Args:
-        table: Those windows alone.
+        table: Only the windows to split.
         rows: Their row numbers in the whole table, which the folds hold.
+
+    Raises:
+        UnsplittableError: If a fold would train on a single class, if no fold has a test window,
+            or if too many test windows are of classes that their fold does not train on.
     """
     labels = table["label"].to_numpy()
     if len(np.unique(labels)) < 2:
         raise UnsplittableError("all their trials have one class")
     rng = np.random.default_rng(derive_seed(seed, "split", subject))
     base_name = "pooled" if subject is None else f"subject-{_file_safe(subject)}"
+    # Trials with the same `link` share samples. A split of windows divides even single trials.
     has_links = split.unit != "window" and table["link"].notna().any()
 
     folds = []
-    n_splits = 0  # counts those that have nothing to test too
+    n_splits = 0  # includes the splits that are skipped for having nothing to test
     n_tested = 0
-    n_untrained = 0
-    for number, (train, test) in enumerate(split.sides(table, rng), start=1):
+    n_untrained = 0  # test windows whose class is absent from their fold's training set
+    for number, (is_train, is_test) in enumerate(split.sides(table, rng), start=1):
         n_splits += 1
-        if not test.any():
+        if not is_test.any():
             continue
         if has_links:
             # A trial that shares samples with a test trial must not be trained on.
-            tested_links = table["link"][test].dropna()
-            train = train & ~table["link"].isin(tested_links).to_numpy()
-        trained_classes = np.unique(labels[train])
+            tested_links = table["link"][is_test].dropna()
+            is_train = is_train & ~table["link"].isin(tested_links).to_numpy()
+        trained_classes = np.unique(labels[is_train])
         if len(trained_classes) < 2:
             raise UnsplittableError(f"fold {number} would have fewer than two classes to train on")
-        n_tested += test.sum()
-        n_untrained += np.isin(labels[test], trained_classes, invert=True).sum()
+        n_tested += is_test.sum()
+        n_untrained += np.isin(labels[is_test], trained_classes, invert=True).sum()
         name = f"{base_name}-fold-{number}"
+        # "cell" is the stored name for a fold. Another word would change every seed.
         fold_seed = derive_seed(seed, "cell", subject, number)
-        folds.append(Fold(name, subject, number, rows[train], rows[test], fold_seed))
+        folds.append(Fold(name, subject, number, rows[is_train], rows[is_test], fold_seed))
 
     if not folds:
         raise UnsplittableError("no fold has anything to test on")
@@ -293,8 +339,8 @@ def _file_safe(name: str) -> str:
     return f"{safe}_{digest[:6]}"
 
 
-def _refusal(split: Split, left_out: list[dict[str, Any]]) -> str:
-    """Word the error for a split that gives no fold at all."""
+def _no_folds_message(split: Split, left_out: list[dict[str, Any]]) -> str:
+    """Return the error message for a split that gives no fold at all."""
     reasons = "; ".join(dict.fromkeys(subject["reason"] for subject in left_out))
     if split.pooled:
         return (

@@ -1,8 +1,8 @@
-"""Dealing whole groups of windows to the sides of a split, stratified by class and subject.
+"""Dealing whole groups of windows to training and test, stratified by class and subject.
 
-A *group* holds the windows that must stay on one side, such as those of a trial. The split's
-*unit* says which these are. The functions here take `labels`, `groups` and `subjects` as arrays
-with a value for each window.
+A *group* holds the windows that must stay in one of the two sets, such as those of a trial. The
+split's *unit* says what the groups are. The functions here take `labels`, `groups` and `subjects`
+as arrays with a value for each window. A *stratum* holds the groups of one class.
 """
 
 import numpy as np
@@ -20,18 +20,18 @@ _COLUMNS_OF_UNIT = {
 }
 # The stratum of the groups that hold several classes.
 _MIXED = -1
-# Mixed groups are sorted by their share of the first class, rounded to so many steps. A finer
-# share would fix the order, and every seed would give the same split.
+# Mixed groups are sorted by their share of the first class, rounded to this many steps. A finer
+# share would leave no ties to break at random, and every seed would give the same split.
 _MIX_STEPS = 4
-# So that each class is in it, a validation set may take this multiple of the share that was asked
-# for, or a third of the groups. More would leave too little to train on.
+# To include every class, a validation set may take this multiple of the share that was asked for,
+# or a third of the groups. More would leave too little to train on.
 _MAX_VALIDATION_EXCESS = 1.5
 
 
 def group_ids(table: pd.DataFrame, unit: str) -> np.ndarray:
-    """Number the groups of windows that must stay together, from 0.
+    """Return the number of each window's group, counted from 0. `unit` says what the groups are.
 
-    Trials with the same `link` share samples, so their groups are merged.
+    Trials with the same value in the column `link` share samples, so their groups are merged.
     """
     if unit == "window":
         return np.arange(len(table))
@@ -80,14 +80,17 @@ def hold_out(
     share: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Mark the windows of about `share` of the groups. A class with two groups is on both sides."""
+    """Return a mask of the windows of about `share` of the groups.
+
+    Of each class with two or more groups, at least one group is held out and at least one is not.
+    """
     ordered_groups, strata = _stratified_order(labels, groups, subjects, rng)
     held_out_groups = []
     for stratum in np.unique(strata):
         members = ordered_groups[strata == stratum]
         n_wanted = max(round(share * len(members)), 1)
         n_held_out = min(n_wanted, len(members) - 1)
-        # Evenly spaced picks spread over the subjects, who lie side by side in the order.
+        # A subject's groups are adjacent in the order, so evenly spaced picks cover the subjects.
         picks = (np.arange(n_held_out) + rng.random()) * len(members) / max(n_held_out, 1)
         held_out_groups.append(members[picks.astype(int)])
     return np.isin(groups, np.concatenate(held_out_groups))
@@ -103,8 +106,9 @@ def hold_out_validation(
 ) -> np.ndarray:
     """Mark validation windows as `hold_out` does, but leave most groups for training.
 
-    With few groups in each class, one of each can be half of them. Then only `share` of the groups
-    is held out, or none if these would hold a single class, which rewards a constant answer.
+    `hold_out` takes a group of each class. If each class has only two groups, that is half of the
+    data. In such a case only `share` of the groups is held out. If those all have one class, the
+    mask is empty, since validating on one class would reward a constant answer.
 
     Args:
         every_class: Hold out a group of each class, however many groups that takes.
@@ -140,7 +144,7 @@ def deal_folds(
 def _stratified_order(
     labels: np.ndarray, groups: np.ndarray, subjects: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sort the groups so that alike ones are neighbours, and break the ties at random.
+    """Sort the groups by class and then by subject, and break the ties at random.
 
     Taking every n-th group of this order gives a sample that is balanced by class and subject.
 

@@ -1,7 +1,12 @@
 """The `split` group: which windows train a model and which test it.
 
-Each class here is one choice of `split=`. Its `sides` yields a training and a test mask for each
-fold. `folds.plan_folds` calls that for each subject, or once for the pool, and names the folds.
+Each class here is one choice of `split=`. Its `sides` yields the two *sides* of each fold: a mask
+of the training windows and a mask of the test windows. `folds.plan_folds` calls that for each
+subject, or once for all subjects if the model is pooled, and names the folds.
+
+The split's *unit* says which windows must stay on one side: those of a trial, a block, a stimulus
+or a subject. Each such set of windows is a *group*. A *block* is a set of trials of one class that
+were recorded together; see `design`.
 """
 
 import abc
@@ -40,23 +45,26 @@ class Split(Component):
     """A way to split. Its fields are the `split.*` keys.
 
     Attributes:
-        unit: What is never on both sides.
+        unit: What is never divided between the training and the test set.
         pooled: Train one model for everyone instead of one per subject.
         only_fold: Run this fold alone.
         validate_every_class: Put a group of each class into validation, even where that takes
             more than a third of the training set.
         allow_untrained_classes: Accept a split that tests largely on classes it never trains on.
         by_design: Let `unit=auto` keep one-class sessions, files and blocks whole, and keep
-            calibration trials out of validation. `first_trials` then follows `position`.
-        unit_is_open: The user left `unit=auto`, so the study's design may still change it.
+            calibration trials out of validation. `first_trials` then orders trials by their
+            `position`, and not by their number.
+        unit_is_open: The user left `unit=auto`. `resolve` has put the data set's default in `unit`,
+            and `plan_folds` may still replace that default. This is not a key.
     """
 
     group = "split"
     package = "eegemo.splits"
     hints: ClassVar[Mapping[str, str]] = {"folds": "Add split=kfold to cross-validate."}
-    # Units that contradict the way of splitting.
+    # The values of `unit` that make no sense for this split, and that `resolve` refuses.
     refuses: ClassVar[tuple[Unit, ...]] = ()
-    # Whether it deals any kind of group to its sides, so that the design may choose the kind.
+    # True if the split deals groups at random, whatever their unit. `unit=auto` may then become
+    # `block` or `subject`. The other splits have a rule of their own for what they hold out.
     deals_groups: ClassVar[bool] = False
     when_not_stored: ClassVar[Mapping[str, Any]] = {
         "by_design": False,
@@ -74,20 +82,27 @@ class Split(Component):
 
     @abc.abstractmethod
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        """Split one subject's windows, or the pool's, once per fold."""
+        """Yield a training mask and a test mask over the table's rows, once for each fold.
+
+        Args:
+            table: The windows of one subject, or of all subjects if the split is pooled.
+        """
 
     @abc.abstractmethod
     def summary(self) -> str:
         """Say in a phrase what is held out, such as `10 folds of whole trials`."""
 
     def validation_units(self) -> tuple[str, ...]:
-        """List the units to try for a validation set, the one most like the test set's first."""
+        """List the units that a validation set may keep whole, in order of preference.
+
+        The first unit makes validation most like the test. The next is tried if groups are too few.
+        """
         if self.unit == "window":
             return ("window",)
         return (self.unit, "trial")
 
     def resolve(self, default_unit: str) -> Self:
-        """Give `unit=auto` the data set's default, and apply what the unit implies."""
+        """Replace `unit=auto` by the data set's default. Holding out subjects pools the model."""
         if self.unit in self.refuses:
             valid = ", ".join(unit for unit in _PLURAL if unit not in self.refuses)
             raise UserError(
@@ -95,30 +110,39 @@ class Split(Component):
                 f"Valid choices of split.unit: {valid}. Or use split=kfold."
             )
         unit: str = self.unit
-        is_open = False
+        may_change_unit = False
         if self.unit == "auto":
             unit = "trial" if default_unit in self.refuses else default_unit
-            # The design has no say if subjects are held out already, or if stimuli cannot be.
-            is_open = unit != "subject" and "stimulus" not in self.refuses
+            # `plan_folds` may later choose stimuli, blocks or subjects. There is nothing to choose
+            # if subjects are held out already, or if this split cannot even hold out stimuli.
+            may_change_unit = unit != "subject" and "stimulus" not in self.refuses
         pooled = self.pooled or unit == "subject"
-        return self.replace(unit=unit, pooled=pooled, unit_is_open=is_open)
+        return self.replace(unit=unit, pooled=pooled, unit_is_open=may_change_unit)
 
     def separates_repeats(self, table: pd.DataFrame) -> bool:
-        """Whether it can put a subject's showings of one stimulus on two sides."""
+        """Whether a subject's showings of one stimulus can fall into both training and test."""
         return True
 
-    def by_stimulus(self, fewest: int) -> Self:
-        """Return this split over whole stimuli, of which some model has only `fewest`."""
+    def by_stimulus(self, fewest_stimuli: int) -> Self:
+        """Return a copy of this split that holds out whole stimuli.
+
+        Args:
+            fewest_stimuli: How many stimuli the subject with the fewest has, or how many there are
+                in all if the split is pooled.
+        """
         return self.replace(unit="stimulus")
 
     def by_subject(self) -> Self:
-        """Return this split over whole subjects, however few there are."""
+        """Return a copy of this split that holds out whole subjects."""
         return self.replace(unit="subject", pooled=True)
 
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
-        """Return a copy whose summary tells what was really split, and not what was asked for.
+        """Return a copy whose `summary` gives the real test share or number of folds.
+
+        `plan_folds` calls this once the folds are made. They can differ from what was asked for.
 
         Args:
+            table: All the run's windows.
             tested: The row numbers that each fold tests.
             folds: How many fold numbers there are.
         """
@@ -145,12 +169,14 @@ class Holdout(Split):
     real_share: float | None = Field(None, exclude=True)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+        """Yield a single fold, which tests about `test_share` of the groups."""
         test = _hold_out_share(table, self.unit, self.test_share, rng)
         if not test.any():
             raise UnsplittableError(f"there are too few {_PLURAL[self.unit]} to hold any out")
         yield ~test, test
 
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
+        """Return a copy with `real_share`: the share of the groups that the plan tests."""
         is_tested = np.zeros(len(table), bool)
         is_tested[np.concatenate(list(tested))] = True
         is_counted = np.ones(len(table), bool)
@@ -165,6 +191,7 @@ class Holdout(Split):
         return self.replace(real_share=float(is_tested[is_counted].mean()))
 
     def summary(self) -> str:
+        """Return a phrase such as `20% of whole trials held out`."""
         share = self.real_share or self.test_share
         return f"{share:.0%} of {_PLURAL[self.unit]} held out"
 
@@ -186,6 +213,7 @@ class KFold(Split):
     real_folds: int | None = Field(None, exclude=True)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+        """Deal the groups to the folds, and yield each fold as the test set in turn."""
         labels = table["label"].to_numpy()
         groups = group_ids(table, self.unit)
         subjects = table["subject"].to_numpy()
@@ -193,7 +221,7 @@ class KFold(Split):
         n_folds = self.folds
         if self.allow_fewer:
             n_folds = min(n_folds, max(2, n_groups))
-        if self.unit == "block":  # they are few, and each fold should test one of every class
+        if self.unit == "block":  # blocks are few, and each fold should test one of every class
             n_folds = min(n_folds, max(2, _usual_groups_per_class(labels, groups, subjects)))
         if n_groups < n_folds:
             raise UnsplittableError(
@@ -204,20 +232,25 @@ class KFold(Split):
             test = fold_of_window == fold
             yield ~test, test
 
-    def by_stimulus(self, fewest: int) -> Self:
-        return self.replace(unit="stimulus", allow_fewer=self.allow_fewer or fewest < self.folds)
+    def by_stimulus(self, fewest_stimuli: int) -> Self:
+        """Hold out whole stimuli, in fewer folds where there are fewer stimuli than folds."""
+        allow_fewer = self.allow_fewer or fewest_stimuli < self.folds
+        return self.replace(unit="stimulus", allow_fewer=allow_fewer)
 
     def by_subject(self) -> Self:
+        """Hold out whole subjects, in fewer folds if there are fewer subjects than folds."""
         return super().by_subject().replace(allow_fewer=True)
 
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
+        """Return a copy with `real_folds`: the number of folds that the plan has."""
         return self.replace(real_folds=folds)
 
     def summary(self) -> str:
+        """Return a phrase such as `10 folds of whole trials` or `up to 4 folds of whole blocks`."""
         n_folds = self.real_folds or self.folds
         text = f"{n_folds} folds of {_PLURAL[self.unit]}"
         may_have_fewer = self.allow_fewer or self.unit == "block"
-        # Once a pooled model is planned its number is known. Subjects' numbers can still differ.
+        # A pooled plan has one number of folds. With a model per subject, some may have fewer.
         is_exact = self.pooled and self.real_folds
         if may_have_fewer and not is_exact:
             return f"up to {text}"
@@ -231,13 +264,16 @@ class LeaveOneSubjectOut(Split):
     refuses = ("window", "block")
 
     def resolve(self, default_unit: str) -> Self:
+        """Pool the model, and make the unit `subject` unless the user asked for `stimulus`."""
         unit = "stimulus" if self.unit == "stimulus" else "subject"
         return super().resolve("subject").replace(unit=unit, pooled=True)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+        """Yield a fold for each subject, which tests that subject."""
         return _hold_out_each(table, "subject", self.unit, rng)
 
     def validation_units(self) -> tuple[str, ...]:
+        """Prefer to validate on whole subjects, as the test does."""
         return ("subject", *super().validation_units())
 
     def summary(self) -> str:
@@ -251,12 +287,15 @@ class LeaveOneSessionOut(Split):
     refuses = ("window", "subject", "block")
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+        """Yield a fold for each session name, which tests that session."""
         return _hold_out_each(table, "session", self.unit, rng)
 
     def validation_units(self) -> tuple[str, ...]:
+        """Prefer to validate on whole sessions, as the test does."""
         return ("session", *super().validation_units())
 
     def separates_repeats(self, table: pd.DataFrame) -> bool:
+        """Whether some subject saw one stimulus in several sessions."""
         sessions_per_stimulus = table.groupby(["subject", "stimulus"])["session"].nunique()
         return bool(sessions_per_stimulus.max() > 1)
 
@@ -273,6 +312,7 @@ class FirstTrials(Split):
     train_trials: int = Field(9, ge=2)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+        """Yield a fold for each session name. Both of its sides lie within that session."""
         is_early = places_in_session(table, by_position=self.by_design) <= self.train_trials
         if is_early.all():
             raise UnsplittableError(f"no session has more than {self.train_trials} trials")
@@ -288,7 +328,7 @@ class FirstTrials(Split):
 def _hold_out_share(
     table: pd.DataFrame, unit: str, share: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Mark the windows of about `share` of the table's trials, stimuli or other units."""
+    """Return a mask of the windows of about `share` of the table's groups, such as its trials."""
     labels = table["label"].to_numpy()
     subjects = table["subject"].to_numpy()
     return hold_out(labels, group_ids(table, unit), subjects, share, rng)
@@ -299,7 +339,10 @@ def _hold_out_each(
 ) -> Iterator[Sides]:
     """Test on each subject or session in turn, and train on the others.
 
-    With `unit=stimulus`, a fold tests on only some stimuli, and trains on none of those.
+    Args:
+        column: `subject` or `session`.
+        unit: With `stimulus`, a fold tests only some of the held-out subject's or session's
+            stimuli, and those stimuli are also removed from its training set.
     """
     values = table[column].unique()
     if len(values) < 2:
@@ -316,12 +359,12 @@ def _hold_out_each(
 
 
 def _usual_groups_per_class(labels: np.ndarray, groups: np.ndarray, subjects: np.ndarray) -> int:
-    """Return how many groups the median subject has of the class that has the fewest."""
+    """Count each class's groups in the median subject, and return the lowest of those counts."""
     by_class_and_subject = pd.Series(groups).groupby([labels, subjects]).nunique()
     by_class = by_class_and_subject.groupby(level=0).median()
     return int(by_class.min())
 
 
 def _stimulus_clause(unit: str) -> str:
-    """Return what a summary adds if `_hold_out_each` holds out stimuli too."""
+    """Return the words that a summary adds if stimuli are held out too."""
     return ", tested on unseen stimuli" if unit == "stimulus" else ""
