@@ -1,8 +1,12 @@
 """What a feature is: a block of values for each window, and the layout of those blocks.
 
 A `Feature` is given a `Segment` of preprocessed signal, and computes an array for each window in
-it. A `Block` describes that array: it has one or more *planes*, usually one for each frequency
-band. A fusion has several blocks, and a `Layout` says where each lies in a window's flat row.
+it. A `Block` describes that array, which is shaped (planes, height, width). A *plane* is one 2-D
+slice of it, usually the values of one frequency band. (These blocks have nothing to do with the
+blocks of trials in `splits`.)
+
+A *fusion* is several features side by side, and so has several blocks. A `Layout` says where each
+block lies in a window's flat row of values.
 """
 
 import abc
@@ -28,7 +32,7 @@ NAMED_BANDS: Mapping[str, Edges] = {
     "beta": (12, 30),
     "gamma": (30, 45),
 }
-# Most features' default. It lacks delta, which the usual band-pass of 4–45 Hz removes.
+# The default bands of most features. They omit delta, which the usual 4–45 Hz band-pass removes.
 FOUR_BANDS = ("theta", "alpha", "beta", "gamma")
 # A plane's name that gives its edges, such as `8-12` or `8–12.5 Hz`.
 _EDGES_IN_NAME = re.compile(r"(?P<low>\d+\.?\d*) ?[–-] ?(?P<high>\d+\.?\d*)( ?Hz)?")
@@ -42,7 +46,7 @@ def _is_pair(value: object) -> TypeGuard[Sequence[float]]:
 
 
 def _is_band(value: object) -> bool:
-    """Whether this is a band's name, or a rising pair of edges."""
+    """Whether this is a band's name, or a pair of edges with 0 ≤ low < high."""
     if isinstance(value, str):
         return value in NAMED_BANDS
     return _is_pair(value) and 0 <= value[0] < value[1] < math.inf
@@ -75,7 +79,7 @@ Order = Annotated[int, Field(ge=1, le=12)]
 def band_edges(
     bands: Bands, sfreq: float, named: Mapping[str, Edges] = NAMED_BANDS
 ) -> dict[str, Edges]:
-    """Return each plane's name and edges in Hz. Refuse a band that this rate cannot hold."""
+    """Return each band's name and edges in Hz. Refuse a band above the Nyquist frequency."""
     if bands is None:
         return {"broadband": (0, sfreq / 2)}
     edges_by_name = {}
@@ -147,7 +151,7 @@ class Block:
         return mask.reshape(self.shape)
 
     def distinct(self) -> np.ndarray:
-        """Return a mask, shaped like the block, of the entries that are not empty or repeats."""
+        """Return a mask like `occupied`, but without a symmetric matrix's lower triangle."""
         return np.triu(self.occupied()) if self.symmetric else self.occupied()
 
 
@@ -159,7 +163,7 @@ class Segment:
 
     Attributes:
         signal: Finite float64 microvolts with no offset, shaped (channels, samples). Read-only.
-            It has no break, and may be only a chunk of a long trial.
+            The recording never paused within it. It may be only a part of a long trial.
         channels: A name for each row of `signal`.
         sfreq: Samples a second.
         length: Samples in a window.
@@ -261,7 +265,11 @@ class Feature(Component):
         """Return finite values shaped (windows, *block.shape)."""
 
     def finish(self, values: np.ndarray) -> np.ndarray:
-        """Post-process all the windows of one unbroken span, for instance to smooth them."""
+        """Post-process the values from `compute`, for instance to smooth them over time.
+
+        The pipeline calls this once with all the usable windows between two breaks in a trial,
+        whereas `compute` may see only some at a time. The shape must stay the same.
+        """
         return values
 
     def require_samples(self, least: int, length: int, sfreq: float) -> None:
@@ -273,7 +281,10 @@ class Feature(Component):
             )
 
     def plane_edges(self, block: Block) -> list[Edges] | None:
-        """Return the band of each plane, or None unless all are named like `alpha` or `8-12 Hz`."""
+        """Return each plane's band edges in Hz, read from names such as `alpha` or `8-12 Hz`.
+
+        Return None if some plane has no such name.
+        """
         edges = []
         for name in block.planes:
             if name in self.named_bands:
@@ -285,8 +296,9 @@ class Feature(Component):
     def value_electrodes(self, block: Block, channels: tuple[str, ...]) -> np.ndarray | None:
         """Return the two channel numbers that each value of a plane belongs to, if that is known.
 
-        The result is shaped (2, height, width). A value of one channel names it twice, and an
-        empty cell has -1.
+        The result is shaped (2, height, width). A value that belongs to a single channel has that
+        channel's number twice, and an empty grid cell has -1. `explain` uses this to attribute
+        values to electrodes.
         """
         plane_shape = block.shape[1:]
         n_channels = len(channels)
@@ -304,10 +316,11 @@ class Feature(Component):
         return None
 
     def separable(self) -> "Feature | None":
-        """Return this feature, or its basis, if each value depends on its own electrodes alone.
+        """Return a feature whose values each depend only on their own electrodes, or None.
 
-        `explain` can then leave an electrode out by cutting stored values. With None it computes
-        the feature again from a signal that lacks the electrode.
+        That is this feature itself, or a simpler one from which this one can be made. `explain` can
+        then leave an electrode out by dropping its stored values. With None, `explain` computes the
+        feature again from a signal that lacks the electrode.
         """
         return None
 
@@ -320,7 +333,7 @@ class Feature(Component):
         return self.window_seconds
 
     def resolve(self, has_baseline: bool) -> Self:
-        """Settle `baseline=auto`: the last second where there is one to subtract."""
+        """Replace `baseline=auto` by `last` if a baseline can be subtracted, or else by `none`."""
         if self.baseline != "auto":
             return self
         if has_baseline and self.subtracts_baseline:
@@ -329,7 +342,10 @@ class Feature(Component):
 
 
 class DerivedFeature(Feature):
-    """A feature that cannot be drawn, made from values that can. Reports show those instead."""
+    """A feature that is computed from another feature, its *basis*.
+
+    Its own values cannot be drawn, as with `te_hog`. So reports show the basis instead.
+    """
 
     @abc.abstractmethod
     def basis(self) -> Feature:
@@ -340,9 +356,11 @@ class DerivedFeature(Feature):
         """Turn the basis's values into this feature's. Both have a row for each window."""
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Compute the basis, and derive this feature from it."""
         return self.derive(self.basis().compute(segment))
 
     def separable(self) -> Feature | None:
+        """Return the basis's separable feature, since deriving may mix the electrodes."""
         return self.basis().separable()
 
 
@@ -360,7 +378,7 @@ class Layout:
         return sum(block.size for block in self.blocks)
 
     def spans(self) -> Iterator[tuple[Block, slice]]:
-        """Yield each block, and the columns that it takes."""
+        """Yield each block, and the slice of a window's flat row that holds its values."""
         start = 0
         for block in self.blocks:
             yield block, slice(start, start + block.size)
@@ -381,6 +399,7 @@ class Layout:
         return " + ".join(shapes)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return plain values for JSON, which the cache and saved models store."""
         return asdict(self)
 
     @classmethod

@@ -28,13 +28,14 @@ def per_window(
     Args:
         measure: Computes a chunk of windows on the CPU.
         pairwise: Whether it gives a value for each pair of channels, or for each channel.
-        on_gpu: Computes a tensor that is on another device. Without it, `measure` does.
+        on_gpu: Computes the result for a tensor that is not on the CPU. If this is None, such a
+            tensor is copied to the CPU for `measure`.
 
     Returns:
         An array or a tensor, as `x` is, shaped (..., channels, channels) or (..., channels).
-        It is float32 for floats of that size or less, and otherwise float64.
+        It is float32 if `x` holds floats of 32 bits or fewer, and otherwise float64.
     """
-    # Whoever holds a tensor has imported PyTorch already.
+    # Importing PyTorch is slow. If it has not been imported yet, `x` cannot be a tensor.
     torch = sys.modules.get("torch")
     if torch is None or not isinstance(x, torch.Tensor):
         return _per_window_of_array(x, measure, pairwise)
@@ -90,6 +91,9 @@ def check_signal(shape: tuple[int, ...], dtype: object, real: bool) -> None:
 
 
 def check_finite(finite: object) -> None:
-    """Refuse NaN or infinity. Kernels report them, which saves a pass over the signal."""
+    """Raise a `UserError` unless `finite` is true, which says the signal has no NaN or infinity.
+
+    The caller finds that out while it computes, which saves a pass over the signal.
+    """
     if not finite:
         raise UserError("The signal holds NaN or infinite values. Fill or drop those samples.")

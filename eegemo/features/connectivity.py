@@ -2,8 +2,9 @@
 
 `MatrixFeature` does the filtering and the cutting, and each subclass says what to measure. The
 covariances are *shrunk*: mixed with a multiple of the identity, so that they have a logarithm even
-if a window has fewer samples than channels. `explain` uses `without_floor` and `logarithm_without`
-to leave electrodes out of stored covariances, without going back to the signal.
+if a window has fewer samples than channels. Even `shrinkage=0` adds a tiny multiple, called
+the *floor*. `explain` uses `without_floor` and `logarithm_without` to leave electrodes out of
+stored covariances, without going back to the signal.
 """
 
 import abc
@@ -28,8 +29,8 @@ from eegemo.preprocessing.butterworth import band_pass
 _EIGENVALUE_FLOOR = 1e-6
 # A variance within this factor of the floor is the floor alone, up to rounding to float32.
 _FLOOR_TOLERANCE = 1.00001
-# `logarithm_without` integrates over ln t in steps of this size, and goes so far beyond the
-# logarithms of the least and the greatest eigenvalue. That is exact to about four decimals.
+# `logarithm_without` integrates over ln t in steps of `_LOG_STEP`, and goes `_LOG_MARGIN` beyond
+# the logarithms of the least and the greatest eigenvalue. That is exact to about four decimals.
 _LOG_STEP = 1.5
 _LOG_MARGIN = 5
 
@@ -66,6 +67,7 @@ class MatrixFeature(Feature):
         """Turn (windows, channels, samples) into (windows, channels, channels)."""
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe a symmetric channels × channels matrix for each band."""
         if self.kind != "covariance":  # a single channel still has a variance
             require_pairs(self, channels)
         self.require_samples(2, length, sfreq)
@@ -74,6 +76,7 @@ class MatrixFeature(Feature):
         return Block(self.name, self.kind, shape, planes, symmetric=True)
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Filter the whole segment into each band, and pass its windows to `matrices`."""
         edges = list(band_edges(self.bands, segment.sfreq).values())
         n_bands = len(edges)
         n_channels = len(segment.channels)
@@ -94,11 +97,12 @@ class MatrixFeature(Feature):
         return out
 
     def separable(self) -> Feature:
+        """Return this feature, since each entry depends only on its two electrodes."""
         return self
 
 
 class Synchrony(MatrixFeature):
-    """A measure that can run on a GPU.
+    """The base of PLV and PCC, which run on a GPU if the run has one.
 
     Attributes:
         fast: Has no effect. It is accepted because older configs and stored models have it.
@@ -155,6 +159,7 @@ class Covariance(MatrixFeature):
     shrinkage: _Shrinkage = "auto"
 
     def matrices(self, windows: np.ndarray) -> np.ndarray:
+        """Return each window's shrunk covariance matrix."""
         n_samples = windows.shape[-1]
         centred = windows - windows.mean(axis=-1, keepdims=True)
         with one_blas_thread():
@@ -167,16 +172,19 @@ class Covariance(MatrixFeature):
         return Covariance(**keys, shrinkage=0.0)
 
     def from_sample(self, sample: np.ndarray, n: int | np.ndarray) -> np.ndarray:
-        """Return this feature from (..., channels, channels) covariances of `n` samples each."""
+        """Shrink sample covariances, shaped (..., channels, channels), of `n` samples each."""
         factor, addition = self.shrinking(sample, n)
         return factor * sample + addition * np.eye(sample.shape[-1])
 
     def shrinking(self, sample: np.ndarray, n: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the factor on each sample covariance, and what is then added to its diagonal."""
+        """Return a factor and an addition for each sample covariance of `n` samples.
+
+        The shrunk matrix is `factor * sample + addition * identity`.
+        """
         n_channels = sample.shape[-1]
         mean_variance = np.trace(sample, axis1=-2, axis2=-1)[..., None, None] / n_channels
-        asked = self.shrinkage
-        weight = _oas_weight(sample, mean_variance, n) if asked == "auto" else asked
+        shrinkage = self.shrinkage
+        weight = _oas_weight(sample, mean_variance, n) if shrinkage == "auto" else shrinkage
         weight = np.maximum(weight, _EIGENVALUE_FLOOR * n_channels)
         # A window with no live channel gets the identity.
         addition = np.where(mean_variance > 0, weight * mean_variance, 1)
@@ -184,7 +192,10 @@ class Covariance(MatrixFeature):
 
 
 def without_floor(matrices: np.ndarray) -> np.ndarray:
-    """Return the sample covariances from which `shrinkage=0` made these (..., n, n) matrices."""
+    """Remove the floor from (..., n, n) covariances that were made with `shrinkage=0`.
+
+    The result is the plain sample covariances.
+    """
     n_channels = matrices.shape[-1]
     diagonal = np.arange(n_channels)
     sample = np.array(matrices)
@@ -224,11 +235,13 @@ class LogCovariance(Covariance):
     shrinkage: _Shrinkage = 0.03
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
-        # Unlike other matrices, it has something to say of a single channel: its log power.
+        """Describe the same shape as `feature=covariance`, but of the kind `matrix`."""
+        # `MatrixFeature.block` would refuse a single channel, whose log power is a valid feature.
         block = Covariance(bands=self.bands).block(channels, sfreq, length)
         return replace(block, name=self.name, kind=self.kind)
 
     def from_sample(self, sample: np.ndarray, n: int | np.ndarray) -> np.ndarray:
+        """Shrink the sample covariances, and return their matrix logarithms."""
         with one_blas_thread():
             logarithms = matrix_logarithm(super().from_sample(sample, n))
         return (logarithms + logarithms.mT) / 2  # exactly symmetric

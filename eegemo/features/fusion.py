@@ -1,4 +1,7 @@
-"""Several features of the same windows."""
+"""`feature=fusion`: several features of the same windows, which are called its *parts*.
+
+The pipeline computes each of `Fusion.parts` separately, and puts their values side by side.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -52,16 +55,20 @@ class Fusion(Feature):
         return {**values, "of": parts}
 
     def parts(self) -> tuple[Feature, ...]:
+        """Return the features in `of`, which the pipeline computes in place of the fusion."""
         return self.of
 
     def default_seconds(self) -> float | Literal["trial"]:
-        """Return the parts' longest default in seconds, or `trial` if that is all they have."""
+        """Return the longest default window of the parts, or `trial` if every part has that."""
         defaults = [part.default_seconds() for part in self.of]
         in_seconds = [default for default in defaults if default != "trial"]
         return max(in_seconds, default="trial")
 
     def parts_with_baseline(self) -> list[Feature]:
-        """Return the parts, with `baseline` passed on to those that subtract one and set none."""
+        """Return the parts, with the fusion's `baseline` passed on to them.
+
+        Only a part that subtracts a baseline, and whose own `baseline` is `auto`, receives it.
+        """
         wants_baseline = self.baseline not in ("auto", "none")
         if wants_baseline and not any(part.subtracts_baseline for part in self.of):
             raise UserError(
@@ -76,12 +83,16 @@ class Fusion(Feature):
         return parts
 
     def resolve(self, has_baseline: bool) -> Self:
-        """Settle each part's baseline. The fusion's own is that of the first to subtract one."""
+        """Resolve `baseline=auto` in each part.
+
+        The fusion's own `baseline` becomes that of the first part that subtracts a baseline.
+        """
         parts = tuple(part.resolve(has_baseline) for part in self.parts_with_baseline())
         modes = [part.baseline for part in parts if part.subtracts_baseline]
         return self.replace(of=parts, baseline=modes[0] if modes else "none")
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe the one vector that `compute` returns. The pipeline uses the parts' blocks."""
         size = sum(part.block(channels, sfreq, length).size for part in self.of)
         return Block(self.name, self.kind, (1, size, 1))
 

@@ -21,7 +21,7 @@ from eegemo.features.batches import check_finite, check_signal
 if TYPE_CHECKING:
     from torch import Tensor
 
-# So many values go to the GPU at a time, which keeps the intermediates to about half a gigabyte.
+# This many values go to the GPU at a time, which keeps the intermediates to about half a gigabyte.
 _CHUNK_VALUES = 2**23
 # The index of the GPU that `computing_on` has asked for, or None for the CPU.
 _WANTED_GPU: ContextVar[int | None] = ContextVar("gpu", default=None)
@@ -39,9 +39,12 @@ def has_driver() -> bool:
 
 @contextlib.contextmanager
 def computing_on(accelerator: str, devices: int | Sequence[int] | str = 1) -> Iterator[None]:
-    """Within the block, PLV and PCC run where Lightning's arguments of these names point.
+    """Make PLV and PCC run on a GPU within the `with` block, if there is a CUDA GPU to use.
 
-    Outside any such block they run on the CPU, as they do where there is no CUDA GPU.
+    Outside such a block they run on the CPU.
+
+    Args:
+        accelerator, devices: As for Lightning's `Trainer`. Only the first device is used.
     """
     index = devices[0] if isinstance(devices, list | tuple) else 0
     may_use_gpu = accelerator in ("auto", "gpu", "cuda")
@@ -115,10 +118,10 @@ def differential_entropy(x: "Tensor") -> "Tensor":
 
 
 def _centred(x: "Tensor") -> "Tensor":
-    """Check a signal, and return it less each channel's mean, in the device's best precision."""
+    """Check a signal and subtract each channel's mean, in the device's best precision."""
     check_signal(tuple(x.shape), x.dtype, real=not x.is_complex())
     check_finite(x.isfinite().all())
-    # Double precision is out of reach of TF32 and autocast. Apple's GPUs lack it.
+    # TF32 and autocast can round float32, but leave float64 alone. Apple's GPUs lack float64.
     x = x.float() if x.device.type == "mps" else x.double()
     x = x - x[..., :1]  # leaves a constant channel exactly 0
     return x - x.mean(dim=-1, keepdim=True)
@@ -135,5 +138,5 @@ def _symmetric(matrices: "Tensor") -> "Tensor":
 
 
 def _in_dtype_of(x: "Tensor", result: "Tensor") -> "Tensor":
-    """Return the result in the signal's type, unless that is an integer."""
+    """Convert the result to the dtype of the signal `x`, unless `x` holds integers."""
     return result.to(x.dtype) if x.is_floating_point() else result

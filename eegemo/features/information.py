@@ -1,8 +1,9 @@
 """Mutual information and transfer entropy, by counting in equal-width bins.
 
-Each sample is first replaced by its *code*: the number of its bin. A kernel then counts how often
-each combination of codes occurs. With S = Σ c ln c over a table of counts c that add up to n, its
-entropy is ln n − S / n. The kernels look c ln c up, so they take no logarithms.
+Each sample is first replaced by its *code*: the number of its bin. A *kernel*, which is a loop
+that Numba compiles, then counts how often each combination of codes occurs. For a table of counts c
+that add up to n, let S = Σ c ln c. The table's entropy is then ln n − S / n. The kernels look
+c ln c up, so they take no logarithms.
 """
 
 import functools
@@ -38,7 +39,7 @@ def mutual_information(x: Array, bins: int = 10) -> Array:
         >>> mutual_information(x, bins=2)[0].round(3).tolist()
         [0.693, 0.693, 0.0]
     """
-    _check_whole("bins", bins, 2, MAX_MI_BINS)
+    _require_integer("bins", bins, lowest=2, highest=MAX_MI_BINS)
 
     def measure(windows: np.ndarray) -> np.ndarray:
         n_windows, n_channels, n_samples = windows.shape
@@ -69,8 +70,8 @@ def transfer_entropy(x: Array, bins: int = 8, lag: int = 1) -> Array:
         >>> transfer_entropy(np.array([tosses, np.roll(tosses, 1)]), bins=2).round(2).tolist()
         [[0.0, 0.69], [0.0, 0.0]]
     """
-    _check_whole("bins", bins, 2, MAX_TE_BINS)
-    _check_whole("lag", lag, 1, math.inf)
+    _require_integer("bins", bins, lowest=2, highest=MAX_TE_BINS)
+    _require_integer("lag", lag, lowest=1, highest=math.inf)
 
     def measure(windows: np.ndarray) -> np.ndarray:
         n_windows, n_channels, n_samples = windows.shape
@@ -85,12 +86,14 @@ def transfer_entropy(x: Array, bins: int = 8, lag: int = 1) -> Array:
     return per_window(x, measure)
 
 
-def _check_whole(name: str, value: object, lowest: int, highest: float) -> None:
+def _require_integer(name: str, value: object, lowest: int, highest: float) -> None:
     """Refuse an argument that is not a whole number from `lowest` to `highest`."""
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_whole or not lowest <= value <= highest:  # type: ignore[operator]
-        span = f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
-        raise UserError(f"{name} must be a whole number {span}, not {value!r}.")
+        valid_range = (
+            f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
+        )
+        raise UserError(f"{name} must be a whole number {valid_range}, not {value!r}.")
 
 
 @functools.lru_cache(maxsize=4)
@@ -101,7 +104,7 @@ def _c_log_c(max_count: int) -> np.ndarray:
 
 
 def _codes(windows: np.ndarray, bins: int) -> np.ndarray:
-    """Return each sample's bin, among equal ones over its channel's range in the window."""
+    """Return each sample's bin. The bins divide its channel's range in the window equally."""
     lows = windows.min(axis=-1)
     with np.errstate(invalid="ignore", over="ignore"):
         ranges = windows.max(axis=-1) - lows

@@ -2,6 +2,7 @@
 
 Each public function checks its input through `per_window`, which calls a private one on chunks of
 float64 windows shaped (windows, channels, samples). A tensor on a GPU goes to `gpu` instead.
+A `@kernel` is a loop that Numba compiles; the decorator's strings are its arguments' types.
 """
 
 import math
@@ -91,7 +92,8 @@ def lane_variances(lanes: np.ndarray, step: int, length: int, out: np.ndarray) -
     """Fill `out`, shaped (windows, channels), with the variances of windows cut from `lanes`.
 
     Args:
-        lanes: Channels side by side, shaped (samples, lanes), as `band_pass_lanes` gives them.
+        lanes: A column for each channel, as `butterworth.band_pass_lanes` gives them. Columns
+            beyond the channels of `out` are ignored.
         step: Samples from one window to the next.
         length: Samples in a window.
     """
@@ -168,7 +170,7 @@ def _entropy(windows: np.ndarray) -> np.ndarray:
 
 
 def _unit_rows(windows: np.ndarray) -> np.ndarray:
-    """Give each channel mean 0 and length 1, after which float32 loses nothing that matters.
+    """Give each channel mean 0 and norm 1, after which float32 loses nothing that matters.
 
     A constant channel becomes all 0.
     """
@@ -185,7 +187,7 @@ def _standardise(windows: np.ndarray, variance: np.ndarray, rows: np.ndarray) ->
 
     Args:
         variance: Receives each channel's variance.
-        rows: Receives each channel with mean 0 and length 1. Pass an empty array to skip that.
+        rows: Receives each channel with mean 0 and norm 1. Pass an empty array to skip that.
     """
     n_windows, n_channels, n_samples = windows.shape
     all_finite = True

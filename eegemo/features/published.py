@@ -1,7 +1,9 @@
 """Features that eegemo does not compute: a publisher's, or those of `Trials.from_features`.
 
-Their trials hold `FeatureRows` in place of a signal. So the pipeline calls `ReadyMade.take`, which
-only selects and arranges stored values, and never `block` or `compute`.
+Their trials hold `FeatureRows` in place of a signal: stored values shaped (windows, planes, height,
+width). A *plane* is usually one frequency band, and the height usually runs over the electrodes.
+So the pipeline calls `ReadyMade.take`, which only selects and arranges the stored values, and never
+calls `block` or `compute`.
 """
 
 import itertools
@@ -40,44 +42,52 @@ class ReadyMade(Feature):
     layout: Literal["auto", "grid", "channels"] = "auto"
 
     def take(
-        self, rows: Signal, channels: tuple[str, ...] | None, where: str
+        self, stored: Signal, channels: tuple[str, ...] | None, where: str
     ) -> tuple[np.ndarray, np.ndarray, Layout]:
         """Select the wanted channels and bands of a trial's stored features.
 
         Args:
+            stored: The trial's `FeatureRows`. A real signal is refused.
             channels: The electrodes to keep, or None for all.
             where: Names the trial in an error.
 
         Returns:
             A flat float32 row for each window, the windows' starts in seconds, and the layout.
         """
-        if not isinstance(rows, FeatureRows):
+        if not isinstance(stored, FeatureRows):
             raise self.no_signal()
-        x = rows.x  # shaped (windows, planes, height, width)
-        names = tuple(rows.channels)
-        planes = rows.planes
+        x = stored.x  # shaped (windows, planes, height, width)
+        channel_names = tuple(stored.channels)
+        planes = stored.planes
         if channels:
-            x = _select_channels(self, x, names, channels, where)
-            names = channels
+            x = _select_channels(self, x, channel_names, channels, where)
+            channel_names = channels
         if self.bands:
             x = _select_planes(x, planes, self.bands)
             planes = self.bands
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore"):  # a value that overflows is refused just below
             x = x.astype(np.float32)
         if not np.isfinite(x).all():
             raise UserError(
                 f"{where}: feature={self.name} has values that are NaN, infinite or too large. "
                 "Correct them, or leave that subject out with dataset.exclude."
             )
-        cells = self._cells(names)
+        cells = self._cells(channel_names)
         if cells:
-            x = on_grid(x[..., 0], cells, np.float32)
+            per_electrode = x[..., 0]  # drops the width, which is 1 for a value per electrode
+            x = on_grid(per_electrode, cells, np.float32)
 
         n_windows, n_planes, height, width = x.shape
-        is_symmetric = self.kind == "covariance"
-        block = Block(self.name, self.kind, (n_planes, height, width), planes, is_symmetric, cells)
-        starts = np.arange(n_windows) * rows.seconds
-        return x.reshape(n_windows, -1), starts, Layout(names, NO_RATE, (block,))
+        block = Block(
+            self.name,
+            self.kind,
+            shape=(n_planes, height, width),
+            planes=planes,
+            symmetric=self.kind == "covariance",
+            cells=cells,
+        )
+        starts = np.arange(n_windows) * stored.seconds
+        return x.reshape(n_windows, -1), starts, Layout(channel_names, NO_RATE, (block,))
 
     def _cells(self, channels: tuple[str, ...]) -> tuple[int, ...] | None:
         """Return each channel's cell of the 9×9 grid, or None if the values stay in a list."""
@@ -92,31 +102,41 @@ class ReadyMade(Feature):
         return tuple(GRID_CELLS[name] for name in channels)
 
     def no_signal(self) -> UserError:
-        """Return the error for any attempt to compute this feature from a signal."""
+        """Return the error for an attempt to compute this feature from a signal.
+
+        Training also prints its text as a note, to say that the saved model has this limit.
+        """
         return UserError(
             f"feature={self.name} was computed outside eegemo, so a model that was trained on it "
             "cannot predict from a recording. For that, train on the signal, as with feature=de."
         )
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Always raise. The layout comes from `take`, since only the stored values know it."""
         raise self.no_signal()
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Always raise. The values come from `take`."""
         raise self.no_signal()
 
 
 def _select_channels(
     feature: Feature, x: np.ndarray, stored: tuple[str, ...], wanted: tuple[str, ...], where: str
 ) -> np.ndarray:
-    """Keep the wanted channels' rows of each plane, and of a matrix their columns too."""
+    """Keep the `wanted` channels of `x`, which is shaped (windows, planes, height, width).
+
+    The `stored` channels run along the height. In a matrix they run along the width too.
+    """
     if not stored:
         raise UserError(
             f"These values of feature={feature.name} belong to no named electrodes, so none can "
             "be chosen. Use channels=all."
         )
-    places = [stored.index(name) for name in match_channels(wanted, stored, where)]
-    rows = x[:, :, places]
-    return rows if feature.kind == "electrodes" else rows[..., places]
+    indices = [stored.index(name) for name in match_channels(wanted, stored, where)]
+    x = x[:, :, indices]
+    if feature.kind == "electrodes":
+        return x
+    return x[..., indices]
 
 
 def _select_planes(x: np.ndarray, stored: tuple[str, ...], wanted: tuple[str, ...]) -> np.ndarray:
@@ -145,9 +165,11 @@ class Published(ReadyMade):
 
     @field_validator("variable")
     @classmethod
-    def _is_published(cls, variable: str) -> str:
+    def _require_published_variable(cls, variable: str) -> str:
+        """Refuse a name that the publisher's files do not have."""
         names = []
-        for feature in PUBLISHED_ROWS:  # each comes smoothed in two ways
+        # The keys are the features' names, such as `de`. Each feature comes smoothed in two ways.
+        for feature in PUBLISHED_ROWS:
             names += [f"{feature}_LDS", f"{feature}_movingAve"]
         if variable not in names:
             raise ValueError(f"the files have none of that name. {choices_hint(variable, names)}")
@@ -155,6 +177,7 @@ class Published(ReadyMade):
 
     @property
     def kind(self) -> Kind:  # type: ignore[override]
+        """`electrodes` for DE and PSD, and `vector` for the features of pairs of electrodes."""
         return "electrodes" if has_electrodes(self.variable) else "vector"
 
 
@@ -171,4 +194,5 @@ class Given(ReadyMade):
 
     @property
     def kind(self) -> Kind:  # type: ignore[override]
+        """The kind that the user's data have."""
         return self.holds

@@ -18,12 +18,15 @@ class RawSignal(Feature):
     kind: ClassVar[Kind] = "raw"
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe a single plane of channels × samples."""
         return Block(self.name, self.kind, (1, len(channels), length), ("broadband",))
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Return the windows themselves, as float32."""
         return segment.windows()[:, None].astype(np.float32)
 
     def separable(self) -> Feature:
+        """Return this feature, since each row is one electrode."""
         return self
 
 
@@ -50,10 +53,12 @@ class Peripheral(Feature):
     )
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe a value for each statistic and peripheral signal."""
         self.require_samples(3, length, sfreq)  # a second difference takes three
         return Block(self.name, self.kind, (len(STATISTICS), len(self.auxiliary), 1), STATISTICS)
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Return the `STATISTICS` of each window and signal. One that is not finite becomes 0."""
         signals = np.array([segment.auxiliary[name] for name in self.auxiliary], dtype=np.float64)
         windows = segment.cut(signals)
         # With the time counted from the window's middle, the slope needs no intercept.

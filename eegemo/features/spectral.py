@@ -39,7 +39,8 @@ def smooth_lds(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Smooth (windows, ...) with a linear dynamical system (Shi and Lu, 2010).
 
     Each entry is a random walk seen through noise, estimated by a Kalman filter and a
-    Rauch–Tung–Striebel pass back. Entries that are not `observed` are skipped, and kept.
+    Rauch–Tung–Striebel pass back. Where the mask `observed` is false, an entry does not affect the
+    estimate, and is returned unchanged.
     """
     # Forwards: estimate each window from those so far. Variances are in units of the noise's.
     means = np.empty(values.shape)
@@ -50,7 +51,8 @@ def smooth_lds(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
         gain = observed[t] * variance / (variance + 1)
         mean = mean + gain * (values[t] - mean)
         means[t] = mean
-        variances[t] = np.where(observed[t], gain, variance)  # an observation leaves the gain
+        # After an observation the variance is (1 − gain) × variance, which equals the gain.
+        variances[t] = np.where(observed[t], gain, variance)
         variance = variances[t] + _STEP_VARIANCE
 
     # Backwards: correct each estimate by what the later windows showed.
@@ -61,7 +63,9 @@ def smooth_lds(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 class LevelFeature(Feature):
-    """A level per band, less the baseline's. It is 0 where a channel is dead in either.
+    """A level for each band, minus the baseline's level.
+
+    The value is 0 where a channel is dead (flat or missing) in the window or in the baseline.
 
     Attributes:
         bands: The bands, each of which gives a plane.
@@ -80,6 +84,7 @@ class LevelFeature(Feature):
         """Return values shaped (windows, bands, channels or pairs), with NaN for no signal."""
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Measure the levels, subtract the baseline's, and arrange them as `block` describes."""
         values = self.levels(segment)
         mode = self.resolve(segment.baseline is not None).baseline
         if mode != "none":
@@ -111,9 +116,11 @@ class LevelFeature(Feature):
         return levels[-1]
 
     def separable(self) -> Feature:
+        """Return this feature, since each level depends only on its electrode or pair."""
         return self
 
     def finish(self, values: np.ndarray) -> np.ndarray:
+        """Smooth the values over time, if `smoothing` asks for that."""
         if self.smoothing == "lds":
             return smooth_lds(values, observed=values != 0)  # dead channels and empty cells are 0
         return values
@@ -128,10 +135,12 @@ class DifferentialEntropy(LevelFeature):
     layout: Placement = "auto"
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe a value for each band and electrode, on the grid or in a list."""
         self.require_samples(2, length, sfreq)
         return _electrode_block(self, self.layout, channels, sfreq)
 
     def levels(self, segment: Segment) -> np.ndarray:
+        """Return the differential entropy of each window, band and channel."""
         return _band_entropies(segment, self.bands, self.order, self.zero_phase)
 
 
@@ -142,12 +151,14 @@ class PowerSpectralDensity(LevelFeature):
     layout: Placement = "auto"
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe a value for each band and electrode. Refuse a window too short for a band."""
         narrowest = min(high - low for low, high in band_edges(self.bands, sfreq).values())
         # A shorter window's frequencies lie further apart than the band is wide.
         self.require_samples(max(4, math.floor(sfreq / narrowest)), length, sfreq)
         return _electrode_block(self, self.layout, channels, sfreq)
 
     def levels(self, segment: Segment) -> np.ndarray:
+        """Return the log of the mean power density of each window, band and channel."""
         taper = np.hanning(segment.length + 1)[:-1]  # the periodic form, as SciPy's is
         windows = segment.windows()
         windows = windows - windows[..., :1]  # leaves a constant channel exactly 0
@@ -182,6 +193,7 @@ class DifferentialAsymmetry(LevelFeature):
         return left - right
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe a value for each band and mirrored pair. Refuse channels with no such pair."""
         self.require_samples(2, length, sfreq)
         planes = tuple(band_edges(self.bands, sfreq))
         pairs = mirror_pairs(channels)
@@ -193,9 +205,11 @@ class DifferentialAsymmetry(LevelFeature):
         return Block(self.name, self.kind, (len(planes), len(pairs), 1), planes)
 
     def value_electrodes(self, block: Block, channels: tuple[str, ...]) -> np.ndarray:
+        """Return the left and the right channel number of each pair, shaped (2, pairs, 1)."""
         return np.array(_mirrored_rows(channels))[..., None]
 
     def levels(self, segment: Segment) -> np.ndarray:
+        """Return `compare` of the left and right entropies, for each window, band and pair."""
         entropy = _band_entropies(segment, self.bands, self.order, self.zero_phase)
         left_rows, right_rows = _mirrored_rows(segment.channels)
         return self.compare(entropy[..., left_rows], entropy[..., right_rows])
@@ -206,6 +220,7 @@ class RationalAsymmetry(DifferentialAsymmetry):
     """Left DE over right DE."""
 
     def compare(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Divide left by right, keeping the divisor at least `_MIN_DIVISOR` away from 0."""
         divisor = np.copysign(np.maximum(np.abs(right), _MIN_DIVISOR), right)
         return left / divisor
 

@@ -60,6 +60,7 @@ class TransferEntropy(Feature):
     lag: int = Field(1, ge=1)
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe a sources × targets matrix for each band. Refuse edges that are not whole Hz."""
         require_pairs(self, channels)
         self.require_samples(self.lag + 2, length, sfreq)
         bands = band_edges(self.bands, sfreq, TE_BANDS)
@@ -75,15 +76,16 @@ class TransferEntropy(Feature):
     def isolate(self, signal: np.ndarray, sfreq: float, low: float, high: float) -> np.ndarray:
         """Return the denoised band of (channels, samples) from `low` to `high` Hz."""
         rate = packet_rate(sfreq, high)
-        whole = resample(signal, sfreq, rate)
+        broadband = resample(signal, sfreq, rate)
         if self.denoise and self.denoise_first:
-            whole = denoise(whole, self.denoise_levels, self.shrink)
-        band = packet_band(whole, rate, low, high)
+            broadband = denoise(broadband, self.denoise_levels, self.shrink)
+        band = packet_band(broadband, rate, low, high)
         if self.denoise and not self.denoise_first:
             band = denoise(band, self.denoise_levels, self.shrink)
         return resample(band, rate, sfreq)[:, : signal.shape[1]]
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Isolate each band in the whole segment, and measure transfer entropy in each window."""
         planes = []
         for low, high in band_edges(self.bands, segment.sfreq, TE_BANDS).values():
             signal = segment.signal
@@ -93,6 +95,7 @@ class TransferEntropy(Feature):
         return np.stack(planes, axis=1)
 
     def separable(self) -> Feature | None:
+        """Return this feature, since each entry depends only on its two electrodes."""
         return self
 
 
@@ -118,6 +121,7 @@ class TransferEntropyHog(DerivedFeature, TransferEntropy):
     block_cells: int = Field(2, ge=1)
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Describe, for each band, a row of histograms for each of HOG's blocks."""
         planes = TransferEntropy.block(self, channels, sfreq, length).planes
         side = len(channels) * self.entry_pixels
         blocks_per_side = side // self.cell_pixels - self.block_cells + 1
@@ -130,10 +134,12 @@ class TransferEntropyHog(DerivedFeature, TransferEntropy):
         return Block(self.name, self.kind, shape, planes)
 
     def basis(self) -> TransferEntropy:
+        """Return `feature=te` with the same settings."""
         keys = {key: getattr(self, key) for key in TransferEntropy.model_fields}
         return TransferEntropy(**keys)
 
     def derive(self, values: np.ndarray) -> np.ndarray:
+        """Return the histograms of each window's and band's matrix."""
         n_windows, n_planes, height, width = values.shape
         histograms = [self._hog(matrix) for matrix in values.reshape(-1, height, width)]
         return np.reshape(histograms, (n_windows, n_planes, -1, self._block_size))

@@ -1,6 +1,9 @@
 """Cleaning a signal before its features are computed.
 
-`montage` reads a trial's electrodes: it bridges `dropouts`, finds `faults`, repairs and
-re-references. `settings` then applies the `filters` and removes the `eyes`' artefact. `rejection`
-leaves out the windows that are still spoilt.
+The steps run in this order:
+
+1. `montage` reads a trial's electrodes. It bridges gaps with `dropouts`, finds bad electrodes with
+   `faults`, interpolates them, and re-references.
+2. `settings` applies the `filters`, and removes the artefact that `eyes` estimates.
+3. `rejection` leaves out the windows that are still spoilt.
 """

@@ -15,9 +15,9 @@ import numpy as np
 from eegemo.core.kernels import kernel
 from eegemo.core.threads import for_each_slice
 
-# So many channels are filtered side by side: enough to fill several vector registers.
+# This many channels are filtered side by side: enough to fill several vector registers.
 LANES = 32
-# So many samples are transposed at a time. Whole rows, read in step, would evict each other from
+# This many samples are transposed at a time. Whole rows, read in step, would evict each other from
 # the processor's cache.
 _TILE = 64
 # The Nyquist frequency, in cycles a sample.
@@ -36,8 +36,9 @@ def band_pass(
     zero_phase: bool = True,
     padding: int | None = None,
 ) -> np.ndarray:
-    """Keep `low` to `high` Hz of (channels, samples). An edge at 0 or at Nyquist is left open.
+    """Keep `low` to `high` Hz of (channels, samples).
 
+    A `low` of 0 makes this a low-pass, and a `high` at or above Nyquist makes it a high-pass.
     Args:
         zero_phase: Filter forwards and then backwards, rather than forwards alone.
         padding: Samples of odd reflection at each end. The default is that of `sosfiltfilt`.
@@ -68,7 +69,7 @@ def band_pass_lanes(
     n_samples = rows.shape[1]
     n_edges = int(low > 0) + int(high < _NYQUIST)
     if padding is None:
-        padding = 3 * (order * n_edges + 1) if zero_phase else 0
+        padding = 3 * (order * n_edges + 1) if zero_phase else 0  # as in `sosfiltfilt`
     padding = min(padding, n_samples - 1)
     sections = _design(order, low, high) if n_edges else np.empty((0, 5))
     n_passes = 2 if zero_phase else 1
@@ -105,6 +106,7 @@ def _prototype_poles(order: int) -> np.ndarray:
 
 
 def _analogue_low_pass(order: int, edge: float) -> list[_AnalogueSection]:
+    """Return the sections of an analogue Butterworth low-pass with this (pre-warped) edge."""
     sections: list[_AnalogueSection] = []
     for pole in _prototype_poles(order):
         sections.append(([0, 0, edge**2], [1, -2 * edge * pole.real, edge**2]))
@@ -114,6 +116,7 @@ def _analogue_low_pass(order: int, edge: float) -> list[_AnalogueSection]:
 
 
 def _analogue_high_pass(order: int, edge: float) -> list[_AnalogueSection]:
+    """Return the sections of an analogue Butterworth high-pass with this (pre-warped) edge."""
     sections: list[_AnalogueSection] = []
     for pole in _prototype_poles(order):
         sections.append(([1, 0, 0], [1, -2 * edge * pole.real, edge**2]))
@@ -123,6 +126,7 @@ def _analogue_high_pass(order: int, edge: float) -> list[_AnalogueSection]:
 
 
 def _analogue_band_pass(order: int, lower: float, upper: float) -> list[_AnalogueSection]:
+    """Return the sections of an analogue Butterworth band-pass with these (pre-warped) edges."""
     width = upper - lower
     centre_squared = upper * lower
     sections: list[_AnalogueSection] = []

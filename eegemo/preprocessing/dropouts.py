@@ -1,7 +1,8 @@
-"""Offsets, and spans in which a channel is missing or stuck.
+"""Removing offsets, and bridging the times in which a channel is missing (NaN) or stuck.
 
-Such a span is a *dropout*. `repair` bridges each with a straight line so that filters can run, and
-returns where they were, so that features can ignore the windows that they spoil.
+Such a time is a *dropout*. `repair` *bridges* each dropout, which replaces it with a straight line
+so that filters can run. It also returns where the dropouts were, so that features can ignore the
+windows that they spoil. A *row* is a channel's index in the recording.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from eegemo.io.recording import Recording
 STUCK_SECONDS = 0.25
 # At a very low rate that is only a sample or two, which can be equal by chance.
 _MIN_STUCK_SAMPLES = 4
-# A channel is dead in a window that lacks more than this share of it.
+# A channel is dead in a window if more than this share of its samples there are missing.
 DEAD_SHARE = 0.25
 
 
@@ -36,7 +37,7 @@ class Dropouts:
         return {row for row, mask in self.missing.items() if mask[span].any()}
 
     def in_every_channel(self) -> np.ndarray | None:
-        """Return a mask of the samples that all channels lack, or None if some channel is whole."""
+        """Return a mask of the samples that all channels lack, or None if a channel lacks none."""
         if len(self.missing) < self.n_channels:
             return None
         return np.logical_and.reduce(list(self.missing.values()))
@@ -53,7 +54,11 @@ class Dropouts:
 def count_in_windows(
     mask: np.ndarray, sfreq: float, starts: np.ndarray, seconds: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Count each window's marked samples, and all its samples. `starts` are in seconds."""
+    """Count, for each window, its samples that are true in `mask`, and all its samples.
+
+    Args:
+        starts, seconds: Where the windows start and how long they are, both in seconds.
+    """
     edges = np.rint(np.stack([starts, starts + seconds]) * sfreq).astype(int)
     first, stop = edges.clip(0, len(mask))
     marked_before = np.concatenate([[0], np.cumsum(mask)])
@@ -70,7 +75,8 @@ def repair(recording: Recording) -> tuple[Recording, Dropouts]:
         offsets = raw.mean(axis=1)
         data = raw - offsets[:, None]
     min_run = max(_MIN_STUCK_SAMPLES, round(STUCK_SECONDS * recording.sfreq))
-    # Any stuck run covers two neighbouring probes, so most channels need no closer look.
+    # Probe two samples per shortest stuck run. Any stuck run then gives two equal neighbouring
+    # probes, so the channels without such a pair need no closer look.
     probes = raw[:, :: min_run // 2]
     may_be_stuck = (probes[:, 1:] == probes[:, :-1]).any(axis=1)
     is_suspect = may_be_stuck | ~np.isfinite(offsets)
@@ -87,7 +93,7 @@ def repair(recording: Recording) -> tuple[Recording, Dropouts]:
 
 
 def blank(recording: Recording, marked: np.ndarray) -> Recording:
-    """Bridge the marked samples in every signal, so that no filter spreads what lay there."""
+    """Bridge the samples of the mask `marked` in every channel, so that no filter spreads them."""
     data = np.array([bridge(row, marked) for row in recording.data])
     data -= data.mean(axis=1, keepdims=True)
     auxiliary = {name: bridge(values, marked) for name, values in recording.auxiliary.items()}

@@ -21,7 +21,7 @@ _MIN_STEP_RATE = 120
 # The rate of the slow waves, in Hz. Differences at this rate hold about 4–16 Hz.
 _SLOW_RATE = 32
 _MAINS_FREQUENCIES = (50, 60)
-# An electrode is predicted from so many others. More would add distant ones, which tell little.
+# An electrode is predicted from this many others. More would add distant ones, which tell little.
 _N_NEIGHBOURS = 5
 # With fewer electrodes one bad one would spoil their mean, so their slower median is used.
 _MIN_ELECTRODES_FOR_MEAN = 12
@@ -35,21 +35,23 @@ _RIDGE_OF_FARTHEST = 1e-4
 class Measures:
     """Statistics shaped (electrodes, seconds), or (electrodes,) for the last two.
 
-    None depends on the unit, and only the last on the reference. The *usual step* is the larger of
+    All are ratios, so none depends on the signal's unit. Only `correlation` depends on the
+    reference. Below, "over" means "divided by". The *usual step* is the larger of two step sizes:
     the median electrode's in that second, and this electrode's in its median second.
 
     Attributes:
-        step_size: The size of the steps, over the median electrode's.
+        step_size: The size of the steps, over that of the median electrode.
         smoothness: The correlation of each step with the next, which is high in a blink.
         peak: The largest step, over the usual step.
-        crest: The largest step, over this electrode's steps in the same second.
-        hum: The steps that 50 or 60 Hz cause, over the median electrode's steps or the upper
-            quartile's hum, whichever is larger.
-        error: What the neighbours do not predict of the slow waves, over the median electrode's.
-        unexplained: What they do not predict, over the electrode's own slow waves.
-        nearest_distance: How far the nearest electrode's slow waves differ from this one's, in
-            amplitude, over the same for the median electrode.
-        correlation: The highest with any other electrode, as recorded.
+        crest: The largest step, over the size of this electrode's steps in the same second.
+        hum: The size of the steps that 50 or 60 Hz cause, over the larger of the median electrode's
+            step size and the upper quartile of the hum.
+        error: The error in predicting the slow waves from the neighbours' slow waves, over the
+            median electrode's error.
+        unexplained: The same error, over the size of this electrode's slow waves.
+        nearest_distance: The size of the difference from the nearest electrode's slow waves, over
+            the same for the median electrode.
+        correlation: The highest correlation of the slow waves with any other electrode's.
     """
 
     step_size: np.ndarray
@@ -64,17 +66,18 @@ class Measures:
 
 
 def steps_by_second(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, float]:
-    """Return the steps of (electrodes, samples), and their rate.
+    """Return the steps of a signal, shaped (electrodes, seconds, samples), and their rate in Hz.
 
-    They are cut into equal spans of about a second. The few samples that are left over are dropped.
+    A signal at a high rate is averaged down first. Each "second" is an equal part of the signal
+    that lasts about a second. The few samples that are left over are dropped.
     """
     n_electrodes = len(data)
-    factor = max(1, int(sfreq // _MIN_STEP_RATE))
-    if factor > 1:
-        n_used = data.shape[1] // factor * factor
-        runs = data[:, :n_used].reshape(n_electrodes, -1, factor)
-        data = runs @ np.full(factor, 1 / factor)  # the mean of each run
-    rate = sfreq / factor
+    decimation = max(1, int(sfreq // _MIN_STEP_RATE))
+    if decimation > 1:
+        n_used = data.shape[1] // decimation * decimation
+        runs = data[:, :n_used].reshape(n_electrodes, -1, decimation)
+        data = runs @ np.full(decimation, 1 / decimation)  # the mean of each run
+    rate = sfreq / decimation
     n_seconds = max(1, round(data.shape[1] / rate))
     length = (data.shape[1] - 1) // n_seconds
     n_steps = n_seconds * length
@@ -153,9 +156,9 @@ def norm(values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...i,...i->...", values, values))
 
 
-def _ratio(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+def _ratio(values: np.ndarray, divisors: np.ndarray) -> np.ndarray:
     """Divide by sizes that may be 0, as those of a flat electrode are."""
-    return values / np.maximum(usual, 1e-15)
+    return values / np.maximum(divisors, 1e-15)
 
 
 @functools.lru_cache(maxsize=64)
@@ -195,16 +198,16 @@ def _electrical_distances(waves: np.ndarray) -> np.ndarray:
 
 
 def _residual_matrix(distances: np.ndarray) -> np.ndarray:
-    """Return the matrix that gives each electrode less the best prediction by its neighbours.
+    """Return a matrix that turns the electrodes' signals into their errors of prediction.
 
-    This is ordinary kriging on the electrical distances. Its weights sum to one, so the reference
-    cancels.
+    Each electrode is predicted as a weighted sum of its neighbours. The weights come from ordinary
+    kriging on the electrical distances. They sum to one, so the reference cancels.
     """
     n_electrodes = len(distances)
     n_neighbours = min(_N_NEIGHBOURS, n_electrodes - 1)
     matrix = np.eye(n_electrodes, dtype=np.float32)
     electrodes = np.arange(n_electrodes)[:, None]
-    # Less the identity, each electrode sorts first in its own row, even beside an exact copy.
+    # Subtracting the identity sorts each electrode first in its row, even beside an exact copy.
     neighbours = np.argsort(distances - matrix, axis=1)[:, 1 : n_neighbours + 1]
     to_neighbours = distances[electrodes, neighbours]
     between_neighbours = distances[neighbours[:, :, None], neighbours[:, None]]

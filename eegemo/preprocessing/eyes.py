@@ -35,7 +35,12 @@ _MIN_VARIANCE_SHARE = 1e-7
 
 
 def fit_eye_artefact(recording: Recording, drift: float | None) -> Estimator:
-    """Fit the eye artefact of a recording that is already high-passed at `drift` Hz."""
+    """Return a function that estimates the eye artefact, fitted to this recording.
+
+    Args:
+        drift: The edge in Hz of the high-pass that the EEG has had already, or None. The EOG
+            channels get the same filter.
+    """
     eog_names = _live_eog_names(recording)
     if eog_names:
         return _fit_regression(recording, eog_names, drift)
@@ -134,7 +139,11 @@ def _independent_components(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _eye_components(
     data: np.ndarray, mixing: np.ndarray, unmixing: np.ndarray, is_frontal: np.ndarray, sfreq: float
 ) -> np.ndarray:
-    """Mark the components that peak at a frontal electrode, follow it, and come in bursts."""
+    """Return a mask of the components that look like the eyes.
+
+    Such a component is strongest at a frontal electrode, correlates with that electrode's signal,
+    and comes in bursts.
+    """
     slow = keep_band(data, sfreq, 0, _EYES_BELOW)
     components = _z_scores(unmixing @ slow)
     peak_rows = np.abs(mixing).argmax(axis=0)
@@ -144,4 +153,5 @@ def _eye_components(
 
 
 def _z_scores(rows: np.ndarray) -> np.ndarray:
+    """Give each row mean 0 and standard deviation 1."""
     return (rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True)

@@ -2,8 +2,10 @@
 
 The criteria are those of PREP (Bigdely-Shamlo et al., 2015), with pops, clipping and bridges added.
 `find_faults` first picks out the flat and the clipping electrodes. It then compares the others with
-each other second by second, so what they share condemns none: a blink, a movement or the reference.
-`electrode_measures` has the statistics, and explains *steps* and *slow waves*.
+each other second by second. So what they all share, such as a blink, a movement or the reference,
+makes none of them bad. `electrode_measures` has the statistics. They are made from *steps*, the
+differences between successive samples, and *slow waves*, the signal at about 4–16 Hz. A *row* is an
+electrode's index in the recording.
 
 The limits were set by planting faults in real EEG. They trade missed faults against false alarms,
 and docs/cleaning.md gives the data and both rates.
@@ -30,17 +32,17 @@ from eegemo.preprocessing.quality import FLAT
 # A shorter signal has too few slow waves to be judged.
 _MIN_SECONDS = 0.45
 _MIN_SAMPLES = 16
-# Of two electrodes that differ, neither can be told to be the bad one.
+# If only two electrodes differ, nothing says which of them is bad.
 _MIN_COMPARED_ELECTRODES = 3
 # A gross fault can hide a slight one, so the remaining electrodes are compared again.
 _MAX_ROUNDS = 3
-# A lasting fault condemns an electrode if it fills this share of the seconds.
+# An electrode is bad if a lasting fault shows in this share of the seconds.
 _MIN_FAULTY_SHARE = 0.25
 
 # Flat: a second's amplitude is below this share of the median electrode's.
 _FAINT_SHARE = 0.1
-# Z-scoring makes a forehead faint between blinks. So an electrode that has more than
-# `_FAINT_OVERALL_SHARE` of the median amplitude in all is flat only below this lower share.
+# In a z-scored recording, a forehead electrode is faint between its blinks. So if an electrode has
+# `_FAINT_OVERALL_SHARE` of the median amplitude overall, a second is flat only below this share.
 _FAINT_AT_TIMES_SHARE = 0.01
 _FAINT_OVERALL_SHARE = 2 * _FAINT_SHARE
 # Slow waves above this size, in µV, are never flat, however loud the other electrodes are.
@@ -48,38 +50,38 @@ _MAX_FLAT_MICROVOLTS = 2.0
 
 # Clipping: this share of the samples stay at the electrode's highest or lowest value.
 _MIN_CLIPPED_SHARE = 0.01
-# That value is also so many times as common as the next one. A coarsely quantised signal repeats
+# That value is also this many times as common as the next one. A coarsely quantised signal repeats
 # its extremes too, but less often than other values.
 _MIN_PILE_UP = 3
-# A first look at about so many samples spares most electrodes the full test.
+# A first look at about this many samples spares most electrodes the full test.
 _N_CLIPPING_PROBES = 1000
 
 # The other limits apply to the ratios in `Measures`.
 
-# Mains: the hum is so many times that of most electrodes.
+# Mains: the hum is this many times that of most electrodes.
 _HUM_LIMIT = 6.0
-# Noisy: the steps are so many times the median electrode's.
+# Noisy: the steps are this many times the median electrode's.
 _STEP_SIZE_LIMIT = 5.0
 # A lower limit holds in a second whose slow waves also have a moderate error.
 _SUSPECT_STEP_SIZE_LIMIT = 3.5
 _MODERATE_ERROR = 2.5
 # Large steps that are smoother than this are a blink, and not noise.
 _BLINK_SMOOTHNESS = 0.7
-# Popping: one step is so many times the usual step, and stands out from its own second.
+# Popping: one step is this many times the usual step, and stands out from its own second.
 _PEAK_LIMIT = 18.0
 _CREST_LIMIT = 5.0
-# Pops that come less often than once in so many seconds are left to `window.reject`.
+# Pops that come less often than once in this many seconds are left to `window.reject`.
 _MAX_SECONDS_PER_POP = 40
-# Unlike its neighbours: their prediction errs so many times as far as is usual.
+# Unlike its neighbours: the error in predicting it from them is this many times the usual error.
 _ERROR_LIMIT = 6.0
 # An error counts only if it is this share of the electrode's own amplitude. One that is merely
 # loud, as near the eyes, has a large error too, but its neighbours predict most of it.
 _MIN_UNEXPLAINED = 0.9
-# One second's few slow waves give a rough error, so it must show in this many.
+# One second's few slow waves give a rough error, so the error must show in this many seconds.
 _MIN_UNLIKE_SECONDS = 3
 # Also unlike its neighbours: it correlates less than this with every other electrode.
 _MIN_CORRELATION = 0.2
-# Short signals correlate by chance, so this much, over the root of the seconds, is added to that.
+# Short signals correlate by chance, so that limit is raised by this value / √seconds.
 _CHANCE_CORRELATION = 0.2
 # Being uncorrelated says more, the better the other electrodes agree. Their usual correlation
 # times this electrode's usual error must exceed this.
@@ -89,14 +91,19 @@ _BRIDGED_DISTANCE = 0.1
 
 
 class Fault(NamedTuple):
-    """What is wrong with an electrode, and a mask of when, over equal spans of about a second."""
+    """What is wrong with an electrode, and when.
+
+    Attributes:
+        reason: A word for messages, such as `flat` or `noisy`.
+        when: A mask with a value for each second of the signal, true where the electrode is bad.
+    """
 
     reason: str
     when: np.ndarray
 
 
 class _Symptom(NamedTuple):
-    """One way of being bad, which condemns an electrode that shows it for long enough."""
+    """One kind of fault. An electrode is bad if it shows the fault for `min_seconds` or more."""
 
     reason: str
     shown: np.ndarray  # a mask shaped (electrodes, seconds)
@@ -109,12 +116,16 @@ def find_faults(
     ignored: np.ndarray | None = None,
     pick_reference: Callable[[list[int], np.ndarray], int | None] | None = None,
 ) -> tuple[dict[int, Fault], int | None]:
-    """Return the fault of each bad row of a finite recording, and the row that is its reference.
+    """Find the bad electrodes of a recording that has no NaN.
 
     Args:
-        ignored: Marks samples that say nothing of any one electrode. Seconds with one are skipped.
+        ignored: A mask of samples that say nothing of any one electrode, such as those under a BAD_
+            annotation. A second that holds such a sample is skipped.
         pick_reference: Chooses the reference among the rows that are flat throughout, given the
             slow waves shaped (rows, seconds, samples). Without it, those rows are all bad.
+
+    Returns:
+        The fault of each bad row, and the row that `pick_reference` chose, or None.
     """
     if recording.n_samples < max(_MIN_SAMPLES, _MIN_SECONDS * recording.sfreq):
         return {}, None
@@ -176,7 +187,7 @@ def _clipped_samples(data: np.ndarray) -> dict[int, np.ndarray]:
     is_highest = probes == probes.max(axis=1, keepdims=True)
     is_lowest = probes == probes.min(axis=1, keepdims=True)
     n_extremes = (is_highest | is_lowest).sum(axis=1)
-    is_suspect = n_extremes > 2 + _MIN_CLIPPED_SHARE * probes.shape[1]  # any row has two
+    is_suspect = n_extremes > 2 + _MIN_CLIPPED_SHARE * probes.shape[1]  # 2 are always there
 
     clipped = {}
     for row in np.flatnonzero(is_suspect).tolist():
@@ -201,20 +212,25 @@ def _piles_up_at_an_extreme(values: np.ndarray) -> bool:
 def _apply_limits(measures: Measures, is_reference: np.ndarray) -> dict[int, Fault]:
     """Return the fault of each electrode that shows some symptom for long enough.
 
-    The first such symptom gives the reason, and the electrode is bad whenever it shows any.
+    The first such symptom gives the `reason`. `when` has the seconds that show any symptom at all.
     """
     symptoms = _symptoms(measures, is_reference)
     faults: dict[int, Fault] = {}
     for symptom in symptoms:
-        is_condemned = symptom.shown.sum(axis=1) >= symptom.min_seconds
-        for row in np.flatnonzero(is_condemned).tolist():
+        is_bad = symptom.shown.sum(axis=1) >= symptom.min_seconds
+        for row in np.flatnonzero(is_bad).tolist():
             when = np.any([other.shown[row] for other in symptoms], axis=0)
             faults.setdefault(row, Fault(symptom.reason, when))
     return faults
 
 
 def _symptoms(measures: Measures, is_reference: np.ndarray) -> list[_Symptom]:
-    """Test each electrode and second for every symptom. The reference may be uncorrelated."""
+    """Test each electrode and second for every symptom.
+
+    Args:
+        is_reference: A mask of the recording's own reference, which is flat. It correlates with no
+            other electrode, and that is not a fault.
+    """
     n_seconds = measures.step_size.shape[1]
     is_humming = (measures.hum > _HUM_LIMIT) & (measures.hum > measures.step_size)
 
@@ -234,14 +250,14 @@ def _symptoms(measures: Measures, is_reference: np.ndarray) -> list[_Symptom]:
     is_unlike = (error > _ERROR_LIMIT) | is_isolated[:, None]
 
     is_bridged = measures.nearest_distance < _BRIDGED_DISTANCE
-    lasting = _MIN_FAULTY_SHARE * n_seconds
-    min_unlike_seconds = max(lasting, min(n_seconds, _MIN_UNLIKE_SECONDS))
+    min_lasting_seconds = _MIN_FAULTY_SHARE * n_seconds
+    min_unlike_seconds = max(min_lasting_seconds, min(n_seconds, _MIN_UNLIKE_SECONDS))
     return [
-        _Symptom("mains", is_humming, lasting),
-        _Symptom("noisy", is_noisy, lasting),
+        _Symptom("mains", is_humming, min_lasting_seconds),
+        _Symptom("noisy", is_noisy, min_lasting_seconds),
         _Symptom("popping", is_popping, n_seconds / _MAX_SECONDS_PER_POP),
         _Symptom("unlike its neighbours", is_unlike, min_unlike_seconds),
-        _Symptom("bridged", np.repeat(is_bridged[:, None], n_seconds, axis=1), lasting),
+        _Symptom("bridged", np.repeat(is_bridged[:, None], n_seconds, axis=1), min_lasting_seconds),
     ]
 
 

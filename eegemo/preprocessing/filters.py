@@ -14,25 +14,25 @@ from eegemo.core.kernels import kernel
 from eegemo.core.threads import for_each_slice
 from eegemo.preprocessing.butterworth import band_pass
 
-# Resampling is flat up to this share of the lower Nyquist frequency, and 80 dB down at it.
+# Resampling is flat up to this share of the lower Nyquist frequency, and 80 dB down at Nyquist.
 FLAT_SHARE = 0.85
 # The window's shape gives those 80 dB, and the filter's length the steepness of its edge.
 _KAISER_BETA = 8.0
-# The filter reaches so many samples of the lower rate to either side.
+# The filter reaches this many samples of the lower rate to either side.
 _HALF_WIDTH = 35
-# An odd rate has millions of taps, so they are interpolated from a table of so many points.
+# An odd rate has millions of taps, so they are interpolated from a table of this many points.
 _TABLE_POINTS = 2**16 + 1
 # This bounds the number of phases, and keeps the error of any ratio within 1e-5.
 _MAX_DENOMINATOR = 100_000
-# `_polyphase` is written out for so many rows.
+# `_polyphase` is written out for this many rows.
 _ROWS_AT_ONCE = 4
 
-# `keep_band` pads each end by so many periods of its slowest edge, in which the filter settles.
+# `keep_band` pads each end by this many periods of its slowest edge, in which the filter settles.
 _PADDING_CYCLES = 3
 
-# The hum is taken to be steady over so many seconds, which makes the notch 2 Hz wide.
+# The hum is taken to be steady over this many seconds, which makes the notch 2 Hz wide.
 _HUM_SECONDS = 1.0
-# So many values are cleaned at a time: enough to hide the cost of a call, and stay in the cache.
+# This many values are cleaned at a time: enough to hide the cost of a call, and stay in the cache.
 _HUM_VALUES = 2**15
 
 
@@ -82,7 +82,13 @@ def _filter_bank(ratio: Fraction) -> np.ndarray:
 
 @kernel("const f8[:, ::1]", "const f8[:, ::1]", "i8", "f8[:, ::1]", reorder=True)
 def _polyphase(padded: np.ndarray, bank: np.ndarray, down: int, out: np.ndarray) -> None:
-    """Resample up to four rows into `out`. They share each tap as it is loaded."""
+    """Resample up to four rows into `out`. Doing four at once loads each filter tap only once.
+
+    Args:
+        padded: The rows, extended at each end by half a filter.
+        bank: The filters, shaped (phases, taps).
+        down: The denominator of the resampling ratio. Its numerator is the number of phases.
+    """
     up, n_taps = bank.shape
     # With fewer than four rows, the last one is computed several times over.
     last_row = len(out) - 1

@@ -1,7 +1,9 @@
 """Reading a signal's electrodes: finding the bad ones, interpolating them, and re-referencing.
 
 A `Montage` says which electrodes must be read for the chosen channels, and `Montage.read` cleans
-them, before any filter runs. A *row* is an electrode's index in `Montage.labels`.
+them, before any filter runs. A *label* is an electrode's name as the recording spells it, and a
+*row* is an electrode's index in `Montage.labels`. `missing` maps a row to a mask of the samples in
+which that row has no signal. `silent` is a mask of the samples in which no row has a signal.
 
 A recording may hold its own reference as a channel, which is then flat. Such a *flat reference* is
 not dead: re-referencing gives it a signal, so it is neither named as bad nor repaired.
@@ -27,7 +29,7 @@ from eegemo.preprocessing.quality import FLAT
 from eegemo.preprocessing.rejection import marked_samples
 from eegemo.preprocessing.settings import Preprocessing
 
-# An interpolation needs so many good electrodes with known positions.
+# An interpolation needs this many good electrodes with known positions.
 FEWEST_SOURCES = 6
 # With fewer chosen channels, a recording's other electrodes help to find and to repair bad ones.
 _MIN_SELF_SUFFICIENT_CHANNELS = 16
@@ -36,24 +38,24 @@ _EAR = re.compile(r"[AM][12]", re.IGNORECASE)
 
 # A flat electrode with such a name is taken for the reference if positions cannot decide.
 _NAMED_AS_REFERENCE = re.compile(r"Cz|E129|E257|.*REF.*", re.IGNORECASE)
-# Positions can decide only if so many other electrodes have one.
+# Positions can decide only if this many other electrodes have one.
 _MIN_PLACED_ELECTRODES = 3
 _USUAL_REFERENCE_SITES = ("Cz", "FCz", "CPz", "Fz", "AFz", "Pz", "TP9", "TP10")
 # A flat electrode is the reference if the EEG around it is below this share of the cap's mean.
 _FADING_LIMIT = 0.9
-# The usual sites get the benefit of the doubt.
+# At the usual sites of a reference the limit is looser.
 _USUAL_SITE_FADING_LIMIT = 1.1
-# An electrode with so many times the median amplitude may be bad, and has no say in that test.
+# An electrode with this many times the median amplitude may be bad, and has no say in that test.
 _LOUD_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """The chosen channels of an unbroken span, finite, and repaired and re-referenced if asked.
+    """A stretch of the chosen channels, with no break or NaN, as `Montage.read` returns it.
 
     Attributes:
         faults: The reason for each bad electrode, among the chosen ones and the reference.
-        repaired: Those that were interpolated.
+        repaired: The electrodes that were interpolated, throughout or in a gap.
         reference: The flat electrode that is taken to be the recording's own reference.
         annotated: Marks the samples under a BAD_ annotation.
         unusable: Marks the samples in which an electrode is bad, and could not be repaired.
@@ -73,9 +75,11 @@ class Montage:
     """The electrodes that a pipeline reads of one signal.
 
     Attributes:
-        names: The electrodes that features depend on: the chosen ones, then the reference's others.
-        labels: The signal's own names for these, and then for any that only help to repair them.
-        n_chosen: How many of them become features.
+        names: The electrodes that features depend on: first the chosen channels, and then any
+            further electrodes in `preprocess.reference`.
+        labels: The signal's labels for `names`, and then those of any electrodes that are read only
+            to help find and interpolate bad ones.
+        n_chosen: How many of the first rows are chosen channels, and so become features.
         reference: The rows whose mean is subtracted, together with the auxiliary signals `ears`.
         repairs: Whether to interpolate bad electrodes.
         present: All of the signal's channels, which say what cap it is.
@@ -150,25 +154,28 @@ class Montage:
         known_reference: str | None = None,
         find: bool = True,
     ) -> Chunk:
-        """Read and clean unbroken samples.
+        """Read and clean a range of samples that has no break in it.
+
+        The steps are to bridge dropouts and BAD_ annotations, to find the bad electrodes, and then,
+        if the settings ask for it, to interpolate those and to subtract the reference.
 
         Args:
-            annotated: The signal's `bad_spans`.
+            annotated: The first sample and the stop of each BAD_ annotation, from `bad_spans`.
             known_bad: Electrodes to repair, whether or not these samples show their fault.
             known_reference: An electrode that other samples have shown to be the reference.
             find: Look for bad electrodes even if nothing would be done about them.
         """
         raw = signal.read(self.labels, samples.start, samples.stop)
         recording, dropouts = repair(raw)
-        marked = marked_samples(annotated, samples)
-        if marked is not None:
-            recording = blank(recording, marked)
+        is_annotated = marked_samples(annotated, samples)
+        if is_annotated is not None:
+            recording = blank(recording, is_annotated)
         if not (find or self.repairs or self.rereferences):
-            return Chunk(recording, dropouts, annotated=marked)
+            return Chunk(recording, dropouts, annotated=is_annotated)
 
         silent = dropouts.in_every_channel()
         pick_reference = functools.partial(self._pick_reference, raw, known_bad, known_reference)
-        ignored = _union([marked, silent])
+        ignored = _union([is_annotated, silent])
         faults, flat_reference = find_faults(recording, dropouts, ignored, pick_reference)
         missing = dict(dropouts.missing)
         if flat_reference is not None:
@@ -186,7 +193,8 @@ class Montage:
                 _mark_as_live(missing, row, silent)
             unusable = self._unusable_samples(faults, repaired, recording.n_samples)
         elif self.rereferences and flat_reference is None:
-            # A lone flat electrode may be the reference after all, and is named either way.
+            # A single flat electrode may be the reference after all, so let re-referencing give it
+            # a signal. It stays among the faults, so the user is still told of it.
             flat_rows = [row for row in _dead_rows(missing) if _has_numbers(raw, row)]
             if len(flat_rows) == 1:
                 _mark_as_live(missing, flat_rows[0], silent)
@@ -201,12 +209,12 @@ class Montage:
             faults=self._reasons_by_name(faults),
             repaired=tuple(self.names[row] for row in repaired),
             reference=None if flat_reference is None else self._name_of(flat_reference),
-            annotated=marked,
+            annotated=is_annotated,
             unusable=unusable,
         )
 
     def gaps_to_report(self, chunk: Chunk, start: float, end: float) -> set[str]:
-        """Name the channels with a gap between two times, unless they are named as flat."""
+        """Name the channels with a gap between two times in seconds, except those found flat."""
         rows = chunk.dropouts.rows_within(start, end)
         if len(self.reference) == 1 and not self.ears:
             rows.discard(self.reference[0])  # it is silent only because it cancels itself
@@ -226,7 +234,7 @@ class Montage:
         }
 
     def _placed_rows(self, without: Collection[int]) -> list[int]:
-        """Return the rows with a known position, but for those in `without`."""
+        """Return the rows with a known position, except those in `without`."""
         return [
             row
             for row, label in enumerate(self.labels)
@@ -258,7 +266,7 @@ class Montage:
                 if self._name_of(row) == known_reference:
                     return row
         best_row = None
-        best_score = 1.0
+        best_score = 1.0  # only a score below 1 indicates a reference
         for row in candidates:
             score = self._fading_score(row, flat_rows, waves)
             if score < best_score:
@@ -294,7 +302,11 @@ class Montage:
     def _interpolate(
         self, data: np.ndarray, faults: dict[int, Fault], gaps: dict[int, np.ndarray]
     ) -> list[int]:
-        """Replace the bad rows, and fill the gaps of others, in place. Return the rows done."""
+        """Interpolate from the good electrodes, in place, and return the rows that were changed.
+
+        A row in `faults` is replaced throughout. A row in `gaps` is filled in only where its mask
+        is true. If too few good electrodes have known positions, nothing is changed.
+        """
         rows_with_gaps = {row for row, mask in gaps.items() if mask.any()}
         broken_rows = rows_with_gaps.union(faults)
         needed_rows = [row for row in sorted(broken_rows) if row < len(self.names)]
@@ -333,9 +345,9 @@ class Montage:
     def _subtract_reference(
         self, recording: Recording, missing: dict[int, np.ndarray]
     ) -> np.ndarray:
-        """Return the chosen rows less the mean of the reference's live electrodes.
+        """Return the chosen rows minus the mean of the reference's live electrodes.
 
-        An electrode that is the whole reference cancels itself, and is added to `missing`.
+        If the reference is a single electrode, that electrode becomes 0, and is added to `missing`.
         """
         auxiliary = {name.upper(): values for name, values in recording.auxiliary.items()}
         absent_ears = [name for name in self.ears if name not in auxiliary]
@@ -356,7 +368,7 @@ class Montage:
 
 
 def warn_of_odd_references(names: Iterable[str | None]) -> None:
-    """Name the flat electrodes that were taken for the reference at sites where it seldom is."""
+    """Warn of flat electrodes that were taken for the reference at an unusual site."""
     odd_names = set()
     for name in names:
         if name and name not in _USUAL_REFERENCE_SITES and not _NAMED_AS_REFERENCE.fullmatch(name):
@@ -410,6 +422,7 @@ def _has_numbers(recording: Recording, row: int) -> bool:
 
 
 def _lacks_reference(names: Sequence[str], where: str) -> UserError:
+    """Return the error for a signal that lacks electrodes which `preprocess.reference` names."""
     return UserError(
         f"{where} lacks {listed(names)}, which preprocess.reference names. If the signal was "
         "recorded against it, add it as a channel of zeros. Otherwise train with another "

@@ -14,20 +14,21 @@ import numpy as np
 from eegemo.io.recording import Recording
 from eegemo.preprocessing.settings import Preprocessing, band_passed
 
-# An edge counts as filtered if the power density beyond it is at most this share of that within.
+# A filter's *residue* is what it leaves beyond an edge. An edge counts as filtered already if the
+# power density beyond it is at most this share of the density within the band.
 _MAX_RESIDUE = 0.02
-# A segment lasts so many periods of the low edge, so that its spectrum resolves what lies below.
+# A segment lasts this many periods of the low edge, so that its spectrum resolves what lies below.
 _CYCLES_PER_SEGMENT = 8
 
 
 class AfterPublisher(Preprocessing):
     """A model's own cleaning, and the band-pass that its training data came with.
 
-    An edge that the recording has already passed through is left open, since a second pass would
-    take off another 6 dB there, which the training data still had.
+    If the recording has been filtered at an edge already, that edge is skipped. Filtering twice
+    would take off another 6 dB there, and the training data were filtered only once.
 
     Attributes:
-        published_band: The edges of that filter, in Hz. A low edge of 0 is open.
+        published_band: The edges of that filter, in Hz. A low edge of 0 means no high-pass.
         always: Apply both edges, whatever the recording holds.
     """
 
@@ -37,6 +38,7 @@ class AfterPublisher(Preprocessing):
     def apply(
         self, recording: Recording, baseline: Recording | None = None
     ) -> tuple[Recording, Recording | None]:
+        """Apply the model's own cleaning, and then the publisher's band-pass where it is needed."""
         low, high = self._edges_to_apply(recording)
         recording, baseline = super().apply(recording, baseline)
         if low == 0 and high >= recording.sfreq / 2:
@@ -48,7 +50,7 @@ class AfterPublisher(Preprocessing):
         return recording, baseline
 
     def _edges_to_apply(self, recording: Recording) -> tuple[float, float]:
-        """Return the published band, with each edge opened that the recording has already."""
+        """Return the published band, with 0 or infinity for an edge that is filtered already."""
         low, high = self.published_band
         if self.always:
             return low, high
@@ -77,7 +79,7 @@ def after_publisher(
 
 
 def holds_below(recording: Recording, edge: float) -> bool:
-    """Whether some channel may have more than a filter's residue below `edge` Hz."""
+    """Whether the recording may still need a high-pass at `edge` Hz, judged by its spectrum."""
     length = round(_CYCLES_PER_SEGMENT / edge * recording.sfreq)
     if length > recording.n_samples:  # too short to tell
         return True
@@ -85,7 +87,7 @@ def holds_below(recording: Recording, edge: float) -> bool:
 
 
 def holds_above(recording: Recording, edge: float) -> bool:
-    """Whether some channel has more than a filter's residue above `edge` Hz."""
+    """Whether the recording still needs a low-pass at `edge` Hz, judged by its spectrum."""
     length = min(recording.n_samples, round(recording.sfreq))
     beyond = (1.1 * edge, 1.4 * edge)  # it starts clear of the steepest part of the filter's slope
     return _exceeds_residue(recording, length, beyond, within=(edge / 2, edge))

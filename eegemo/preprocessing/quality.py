@@ -14,18 +14,18 @@ from eegemo.core.text import listed
 # The reason that is given for an electrode with no signal.
 FLAT = "flat"
 
-# An electrode is named if it is bad for this share of a session, or in a trial of so many seconds.
+# An electrode is named if it is bad for this share of a session, or in a trial of this length.
 # Lower limits would name an electrode for one short trial, which is judged from little signal.
 _MIN_NAMED_SHARE = 0.15
 _MIN_NAMED_SECONDS = 20.0
 # From this share of the time on, a message simply calls the electrode bad, and gives no share.
 _NEARLY_ALWAYS = 0.9
-# A message lists so many sessions, and so many electrodes of each, so that it stays readable.
+# A message lists this many sessions, and this many electrodes of each, so that it stays readable.
 _MAX_LISTED = 8
 
 
 class Finding(NamedTuple):
-    """An electrode that was bad in one trial, or in one chunk of so many seconds."""
+    """An electrode that was bad in one trial, or in one chunk of a trial, that lasts `seconds`."""
 
     channel: str
     reason: str
@@ -42,7 +42,11 @@ class Verdict(NamedTuple):
 
 
 def pool_findings(findings: Iterable[Finding], seconds: float) -> dict[str, Verdict]:
-    """Name the bad electrodes of a session or a recording that lasts so many seconds."""
+    """Return a verdict for each electrode that was bad often enough to be named.
+
+    Args:
+        seconds: The whole length of the session or recording that the findings come from.
+    """
     by_channel: dict[str, list[Finding]] = {}
     for finding in findings:
         by_channel.setdefault(finding.channel, []).append(finding)
@@ -66,8 +70,8 @@ def describe_bad_electrodes(
 
     Args:
         verdicts: The verdict on each bad electrode, under the name of its session or recording.
-        repairing: Whether repair was switched on.
-        key: What switches repair on, for a user who has not.
+        repairing: Whether the user asked for repair.
+        key: The key or flag that asks for repair, which the message suggests if they did not.
     """
     unrepaired = _list_by_place(verdicts, repaired=False)
     if not repairing:

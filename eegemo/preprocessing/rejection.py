@@ -15,8 +15,8 @@ from eegemo.io.events import Events, is_bad_span
 from eegemo.io.recording import Excerpt, Signal
 from eegemo.preprocessing.dropouts import count_in_windows
 
-# `window.reject=auto` allows so many times a window's usual range in half a second. That lets most
-# blinks pass.
+# `window.reject=auto` allows this many times a window's usual range in half a second. That lets
+# most blinks pass.
 _AUTO_FACTOR = 6.0
 # It never allows more than this, so that a window that is spoilt throughout is rejected too.
 _AUTO_MAX_MICROVOLTS = 300.0
@@ -73,7 +73,10 @@ def _annotated_spans(signal: Signal) -> np.ndarray:
 
 
 def _events_of(signal: Signal) -> Events:
-    """Return a signal's events. Asking for `events` would build a DataFrame for every trial."""
+    """Return a signal's events, from its stored attribute if possible.
+
+    The property `events` is the last resort, since it would build a DataFrame for every trial.
+    """
     attributes = getattr(signal, "__dict__", {})
     stored = attributes.get("_events", attributes.get("events"))
     if stored is None:
@@ -92,7 +95,7 @@ def marked_samples(spans: np.ndarray, samples: range) -> np.ndarray | None:
 
 
 def touched(mask: np.ndarray, sfreq: float, starts: np.ndarray, seconds: float) -> np.ndarray:
-    """Mark the windows, with `starts` in seconds, that hold a sample of the mask."""
+    """Mark the windows that hold any sample of the mask. `starts` and `seconds` are in seconds."""
     n_marked, _ = count_in_windows(mask, sfreq, starts, seconds)
     return n_marked > 0
 
@@ -137,7 +140,7 @@ def describe_losses(lost: np.ndarray) -> str:
 
 
 def remedy_for(lost: np.ndarray) -> str:
-    """Say what to do when the commonest of these losses has left no window."""
+    """Return advice on the commonest cause in `lost`, for when no window is left."""
     counts = np.bincount(lost, minlength=len(Loss))
     commonest = max(_REMEDIES, key=lambda cause: counts[cause])
     return _REMEDIES[commonest]
@@ -147,6 +150,9 @@ def losses_differ(by_class: Mapping[str, np.ndarray]) -> bool:
     """Whether one class has lost clearly more of its windows than another.
 
     This is a z-test of two proportions, between the classes that lost the least and the most.
+
+    Args:
+        by_class: For each class, an array that is not 0 where a window is lost.
     """
     masks = sorted((lost > 0 for lost in by_class.values()), key=np.mean)
     lowest = masks[0]

@@ -1,4 +1,4 @@
-"""The `preprocess.*` keys, and the steps that they switch on."""
+"""The `preprocess.*` keys, and the cleaning steps that they select."""
 
 from typing import Literal
 
@@ -15,7 +15,7 @@ from eegemo.preprocessing.filters import keep_band, remove_hum, resample
 
 
 class Preprocessing(Settings):
-    """Cleaning, in the order mains, resampling, drift, eyes, band.
+    """The cleaning steps, which run in the order `mains`, `sfreq`, `drift`, `eyes`, `band`.
 
     Filtering after resampling treats recordings of different rates alike. `repair` and `reference`
     come before them all, in `Montage.read`.
@@ -40,7 +40,7 @@ class Preprocessing(Settings):
 
     @field_validator("reference", mode="before")
     @classmethod
-    def _electrodes(cls, value: object) -> object:
+    def _parse_reference(cls, value: object) -> object:
         """Accept `average`, one electrode or a list of them, and give them standard names."""
         if value is None or value == "average":
             return value
@@ -56,7 +56,7 @@ class Preprocessing(Settings):
 
     @field_validator("band")
     @classmethod
-    def _rising(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
+    def _require_rising_edges(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
         if band is not None and not 0 <= band[0] < band[1]:
             raise ValueError("it should be [low, high] in Hz, with 0 ≤ low < high")
         return band
@@ -98,7 +98,7 @@ class Preprocessing(Settings):
         return recording
 
     def _check_edges(self, nyquist: float) -> None:
-        """Refuse a filter whose edge lies beyond what the signal can hold."""
+        """Refuse a filter whose edge lies above the Nyquist frequency."""
         limit = f"a rate of {2 * nyquist:g} Hz holds nothing above {nyquist:g} Hz"
         if self.band and self.band[1] > nyquist:
             raise UserError(

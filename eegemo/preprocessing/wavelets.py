@@ -71,7 +71,7 @@ TREE_B = np.array(
     ]
 )
 
-# At the first level the trees share one bank, which the second applies a sample later.
+# At the first level the trees share one bank, which the second tree applies a sample later.
 _FIRST_A = np.pad(FIRST_STAGE, ((0, 2), (0, 0)))
 _FIRST_B = np.pad(FIRST_STAGE, ((1, 1), (0, 0)))
 # PyWavelets' name for a circular transform, whose levels are exactly half as long.
@@ -102,7 +102,7 @@ def transform(signal: np.ndarray, levels: int) -> tuple[list[np.ndarray], np.nda
 
 
 def inverse(details: list[np.ndarray], low: np.ndarray) -> np.ndarray:
-    """Rebuild the signal: the mean of what each tree gives."""
+    """Undo `transform`. Each tree rebuilds the signal, and the two results are averaged."""
     low_a = low.real
     low_b = low.imag
     banks = _banks(len(details))
@@ -128,7 +128,7 @@ def denoise(
     widths = [(0, 0)] * (signal.ndim - 1) + [(margin, margin + to_whole_period)]
     details, low = transform(np.pad(signal, widths, mode="symmetric"), levels)
 
-    # Over these gains, white noise has the same magnitude in every sub-band.
+    # Divided by these gains, white noise has the same magnitude in every sub-band.
     gains = _noise_gains(levels).reshape((levels, 2) + (1,) * signal.ndim)
     magnitudes = [np.abs(detail) / gain for detail, gain in zip(details, gains, strict=True)]
     medians = np.concatenate([np.median(level, axis=-1, keepdims=True) for level in magnitudes])
@@ -208,7 +208,12 @@ def packet_band(signal: np.ndarray, rate: int, low: float, high: float) -> np.nd
 
 
 def _keep_leaves(node: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
-    """Rebuild a node from the wanted leaves below it, which are marked in frequency order."""
+    """Return a signal with only some of its wavelet packet's leaves, by halving it recursively.
+
+    Args:
+        node: The signal, or a sub-band of it further down the tree.
+        is_wanted: A mask of the leaves below this node, in order of frequency.
+    """
     import pywt
 
     if is_wanted.all():
