@@ -38,10 +38,11 @@ class _Filter(NamedTuple):
     key: Literal["band", "drift"] | None = None
 
     def cuts(self, band: Band) -> bool:
+        """Whether this filter removes any part of the band."""
         return self.low > band.low or self.high < band.high
 
     def override_to_pass(self, band: Band) -> str:
-        """Return the override with which this filter of the user's would pass the band too."""
+        """Return the `KEY=VALUE` that would widen this filter of the user's to pass the band."""
         if self.key == "drift":
             return f"preprocess.drift={band.low:g}" if band.low else "preprocess.drift=null"
         return f"preprocess.band=[{min(band.low, self.low):g},{max(band.high, self.high):g}]"
@@ -113,7 +114,7 @@ def _require_wider_than_notch(band: Band, mains: float) -> None:
 
 
 def _report_cut(band: Band, filters: list[_Filter]) -> None:
-    """Refuse or warn of a band that these filters cut, by how much of it is left."""
+    """Refuse a band if these filters leave half of it or less, and otherwise warn."""
     passed_low = max(band.low, *(cutter.low for cutter in filters))
     passed_high = min(band.high, *(cutter.high for cutter in filters))
     causes = " and ".join(cutter.description for cutter in filters)

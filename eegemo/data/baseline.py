@@ -1,7 +1,8 @@
 """Choosing and reading the part of a trial's baseline that a feature is compared to.
 
-A baseline is the rest that was recorded before a trial. The last unbroken span of a second or more
-is used, outside any BAD_ annotation if there is such a span.
+A baseline is the rest that was recorded before a trial. A *span* is a range of its samples with no
+break in the recording. The last span of a second or more is used. If possible, it is chosen from
+outside the BAD_ annotations.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -18,12 +19,12 @@ from eegemo.preprocessing.settings import Preprocessing
 
 
 class BaselineReader:
-    """Reads one trial's baseline, once for each chunk of the trial.
+    """Reads one trial's baseline. A long trial is cleaned in chunks, and each calls `read`.
 
     Args:
         baseline: None is refused, as is a baseline without a whole second.
         spans: Its spans of samples between one break and the next.
-        where: Names the trial.
+        where: Names the trial in messages.
 
     Attributes:
         notes: The warnings about the baseline so far.
@@ -60,14 +61,16 @@ class BaselineReader:
             self._baseline, self._span, self._annotated, known_bad, known_reference, find=False
         )
         seconds = len(self._span) / self._baseline.sfreq
-        gaps = self._montage.gaps_to_report(replace(chunk, faults={}), 0, seconds)
-        # The trial's own bad electrodes are named in the summary.
+        # The baseline's faults are reported nowhere, so a flat channel must count as a gap here.
+        gaps = self._montage.gaps_to_report(replace(chunk, faults={}), start=0, end=seconds)
+        # The electrodes that are bad in the trial too are reported by `cleaning_summary`.
         unreported = [name for name in self._channels if name in gaps and name not in known_bad]
         self.notes += dropout_notes(unreported, self._where)
         return chunk
 
 
 def _lasting_a_second(spans: Sequence[range], sfreq: float) -> list[range]:
+    """Return the spans that last a second or more."""
     return [span for span in spans if len(span) >= round(sfreq)]
 
 

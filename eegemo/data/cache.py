@@ -1,6 +1,6 @@
 """The cache of features: finding each source's entry on disk, or computing and storing it.
 
-A *source* is a data set's unit of reading, such as one subject's file. Its *entry* is one file
+A *source* is what a data set reads at one time, such as one subject's file. Its *entry* is one file
 with the features of all its trials. The file is named by a *key*, a hash of everything that the
 features depend on, so a stale entry is never found and needs no invalidating.
 
@@ -51,9 +51,9 @@ class Entry:
         silent: Per window, whether every channel was flat or missing.
         lost: Per window, the `Loss` for which it is left out, or 0.
         layout: None if every trial is shorter than a window.
-        warnings: Those given while it was built, so that a warm cache repeats them.
+        warnings: The warnings from computing it, which are repeated whenever it is used.
         computed: False if it came from the cache.
-        shown: The layout and the values of what any `DerivedFeature` was made from.
+        shown: What reports draw in place of a `DerivedFeature`: its basis's layout and values.
     """
 
     subject: str
@@ -71,7 +71,10 @@ class Entry:
     shown: tuple[Layout, np.ndarray] | None
 
     def take_features(self) -> np.ndarray:
-        """Return the features, from the cache if need be, and release them."""
+        """Return the features, and drop the entry's reference to them to save memory.
+
+        If they have been dropped already, they are read from the cache again.
+        """
         if self.x is None:
             return self.reload().take_features()
         x = self.x
@@ -114,7 +117,8 @@ def load_entries(
                 entries.append(entry)
                 report(len(entries), len(sources))
 
-    if uncached and is_plugin(dataset):  # its `check` may refuse what its `read` accepts
+    # `check` raises for faulty sources. A plugin's may refuse what its `read` would accept.
+    if uncached and is_plugin(dataset):
         dataset.check(uncached_sources)
     report(0, len(sources))
     # Threads start after the first computed source, which imports libraries and compiles kernels.
@@ -123,7 +127,7 @@ def load_entries(
         load_range(range(first_threaded), max_threads=1)
         load_range(range(first_threaded, len(sources)), n_threads)
     except UserError:
-        # One source has failed, so list the faults of all that remain in a single error.
+        # One source has failed. Let `check` raise a single error for the faults of all that remain.
         dataset.check([sources[index] for index in uncached if index >= len(entries)])
         raise
     return entries

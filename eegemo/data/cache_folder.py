@@ -1,4 +1,4 @@
-"""The cache's folder: where it is, how much it holds, and keeping it within its bound.
+"""The cache's folder: where it is, how much it holds, and keeping it within its size limit.
 
 Its subfolder `features` holds three kinds of file, each named by 32 hex digits:
 
@@ -56,6 +56,7 @@ class CacheUsage:
 
 
 def default_cache_folder() -> Path:
+    """Return the folder in `EEGEMO_CACHE`, or else the platform's cache folder for this user."""
     return Path(os.environ.get("EEGEMO_CACHE") or platformdirs.user_cache_dir("eegemo"))
 
 
@@ -73,7 +74,10 @@ def cache_usage(folder: Path | None = None) -> CacheUsage:
 
 
 def mark_used(path: Path) -> None:
-    """Record that a file was read, in its modification time: access times are often off."""
+    """Record that a file was read, by setting its modification time.
+
+    The access time would not do, since many file systems do not update it.
+    """
     with contextlib.suppress(OSError):
         os.utime(path)
 

@@ -42,10 +42,12 @@ def summarise_cleaning(trials: list[LabelledTrial], pipeline: Pipeline) -> dict[
 
 
 def _findings_of(record: TrialRecord) -> list[Finding]:
+    """Return the trial's bad electrodes, which the cache stores as plain lists."""
     return [Finding(*fields) for fields in record.findings]
 
 
 def _repaired_electrodes(record: TrialRecord) -> set[str]:
+    """Name the bad electrodes that were interpolated in this trial."""
     return {finding.channel for finding in _findings_of(record) if finding.repaired}
 
 
@@ -78,7 +80,7 @@ def _report_bad_electrodes(trials: list[LabelledTrial], repair: bool) -> list[di
 
 
 def _losses_by_class(trials: list[LabelledTrial]) -> dict[str, np.ndarray]:
-    """Return the `Loss` of every window of each class."""
+    """Return, for each class, each window's `Loss`: why it is left out, or 0 if it is kept."""
     trial_losses: dict[str, list[np.ndarray]] = defaultdict(list)
     for trial in trials:
         trial_losses[trial.label].append(trial.lost)
@@ -123,7 +125,7 @@ def _report_unequal_repairs(trials: list[LabelledTrial]) -> list[str]:
         is_repaired = {}
         for label, repairs in repairs_by_class.items():
             is_repaired[label] = np.array([channel in repaired for repaired in repairs])
-        if losses_differ(is_repaired):
+        if losses_differ(is_repaired):  # the same test of proportions, on repaired trials
             unequal.append(channel)
 
     if unequal:

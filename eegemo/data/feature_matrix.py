@@ -1,4 +1,8 @@
-"""Joining the cache's entries into one matrix of features, in memory or mapped from a file."""
+"""Joining the cache's entries into one matrix of features, in memory or mapped from a file.
+
+An *entry* holds the features of one source, such as one subject's file, with a row for each window.
+Each entry comes with a mask of the windows that the run uses.
+"""
 
 import contextlib
 import zlib
@@ -18,7 +22,7 @@ _DTYPE = np.dtype(np.float32)
 
 
 def join_features(entries: Sequence[Entry], masks: Sequence[np.ndarray], width: int) -> np.ndarray:
-    """Join the rows of each entry that its mask marks, as float32 shaped (windows, width).
+    """Join the rows that each entry's mask selects, as float32 shaped (windows, width).
 
     Sources are read one at a time. A matrix beyond `memory_allowance` is a read-only `np.memmap`.
     """
@@ -27,7 +31,7 @@ def join_features(entries: Sequence[Entry], masks: Sequence[np.ndarray], width: 
         return _map_from_file(entries, masks, (n_rows, width))
     x = np.empty((n_rows, width), _DTYPE)
     n_filled = 0
-    for rows in _marked_rows(entries, masks):
+    for rows in _selected_rows(entries, masks):
         x[n_filled : n_filled + len(rows)] = rows
         n_filled += len(rows)
     return x
@@ -39,8 +43,12 @@ def memory_allowance() -> float:
     return _MEMORY_SHARE * available_memory() if allowance is None else allowance
 
 
-def _marked_rows(entries: Sequence[Entry], masks: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    """Yield each entry's marked rows of features, and release the entry's own copy."""
+def _selected_rows(entries: Sequence[Entry], masks: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield the rows that each entry's mask selects, one entry at a time.
+
+    `Entry.take_features` drops the entry's features from memory, so only one entry is held at once.
+    A second pass is still possible: it reads each entry from the cache again.
+    """
     for entry, mask in zip(entries, masks, strict=True):
         if not mask.any():
             continue
@@ -60,10 +68,10 @@ def _map_from_file(
     entry_names = [entry.path.name for entry in entries]
     mask_checksums = [zlib.crc32(mask.data) for mask in masks]
     path = entries[0].path.with_name(f"{cache_key(entry_names, mask_checksums)}.npy")
-    if _file_holds(path, shape, _marked_rows(entries, masks)):
+    if _file_holds(path, shape, _selected_rows(entries, masks)):
         mark_used(path)
     else:
-        _write_matrix(path, shape, _marked_rows(entries, masks))
+        _write_matrix(path, shape, _selected_rows(entries, masks))
     return np.load(path, mmap_mode="r")
 
 

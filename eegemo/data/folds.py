@@ -1,4 +1,8 @@
-"""One fold's scaled training and test sets, for classical models and the DataModule alike."""
+"""One fold's scaled training and test sets, for classical models and the DataModule alike.
+
+A training set can set part of itself aside for validation. Like the test set, that part takes whole
+*groups* of windows, and a *unit* (such as `trial` or `subject`) says what the groups are.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -23,8 +27,8 @@ class TrainingSet:
         features: Scaled float32 features, shaped (windows, layout.size). They may be scaled only
             as they are read, so index them by rows alone. `x` gives a plain array.
         y: Classes from 0 to `n_classes - 1`, each of which occurs.
-        table: The windows' rows, from which validation is grouped.
-        units: What validation keeps whole, in order of preference.
+        table: These windows' rows of `Windows.table`, which say what group each is in.
+        units: The units that validation may keep whole, in order of preference.
         validate_every_class: Set a group of each class aside, however little that leaves to train.
         calibrating: A mask of the windows that calibrate their subject, or None.
     """
@@ -48,7 +52,10 @@ class TrainingSet:
         return int(self.y.max()) + 1
 
     def validation_split(self, share: float) -> Rows | None:
-        """Set about this share of whole groups aside for validation; None if there are too few."""
+        """Return rows to train and to validate on, with about `share` of the groups validating.
+
+        Each of `units` is tried in turn. Return None if none of them gives enough groups.
+        """
         for unit in self.units:
             groups = group_ids(self.table, unit)
             validates = hold_out_validation(
@@ -60,7 +67,11 @@ class TrainingSet:
         return None
 
     def validation_folds(self, folds: int) -> list[Rows]:
-        """Return up to `folds` folds of whole groups; none if there are too few groups."""
+        """Return the rows to train and to validate on for each of up to `folds` inner folds.
+
+        The first of `units` that gives two or more usable folds is taken. If none does, the list is
+        empty.
+        """
         for unit in self.units:
             groups = group_ids(self.table, unit)
             fold_of_window = deal_folds(self.y, groups, self._subjects, folds, self._rng())
@@ -119,6 +130,7 @@ class TrainingSet:
 
 
 def _rows_of_both_sides(validates: np.ndarray) -> Rows:
+    """Turn a mask of the validation windows into training rows and validation rows."""
     return np.flatnonzero(~validates), np.flatnonzero(validates)
 
 
@@ -128,7 +140,8 @@ class FoldData:
 
     Attributes:
         test_features: Indexed like `test_x`, without holding a copy of all the windows.
-        learnt: The classes, as indices, that the training set has. Its `y` counts among these.
+        learnt: The indices of the run's classes that occur in the training set. `train.y` indexes
+            this tuple: with `learnt=(0, 2)`, a `y` of 1 stands for class 2.
     """
 
     fold: Fold

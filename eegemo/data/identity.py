@@ -34,14 +34,14 @@ from eegemo.datasets.memory import FeatureRows, InMemory
 from eegemo.io.recording import Signal
 from eegemo.splits.grouping import TRIAL_KEY
 
-# The name of one of these data sets does not say whose recordings it holds.
+# These data sets can hold anyone's recordings, so their name does not identify a study.
 OPEN_ENDED = ("manifest", "bids", "folder", "memory", "simulated")
 
 _LONG_ID_DIGITS = 16  # of a study, a path or a fingerprint
 _SHORT_ID_DIGITS = 12  # of a file or a landmark
 
 _FILE_SAMPLE_BYTES = 2**14  # hashed at a file's start, middle and end, to spare reading it all
-_MIN_RECORDING_BYTES = 4096  # a smaller file is taken to be a table, and no recording
+_MIN_RECORDING_BYTES = 4096  # a smaller file is taken to be a table, and not a recording
 _MAX_RECORDING_SIZE_RATIO = 10  # so is a file this many times smaller than its source's largest
 
 _FINGERPRINT_STEPS = 256  # from one sample to the next, each of which gives a bit per channel
@@ -86,7 +86,7 @@ def _recording_files(dataset: Dataset) -> dict[str, list[Path]]:
     """Return each subject's recordings: the larger files that no other subject's trials use."""
     if isinstance(dataset, InMemory):
         return {}
-    with collect_warnings():  # they were given when the data were read
+    with collect_warnings():  # discards warnings that were shown when the data were read
         sources = dataset.find_sources()
     subjects_of_file = defaultdict(set)
     for source in sources:
@@ -112,7 +112,7 @@ def signal_fingerprint(signal: Signal, channels: Sequence[str]) -> str | None:
 
     It records only whether each of 256 samples in the middle is above the one before. The unit,
     the offset, rounding in the last digits and the order of the channels thus change nothing.
-    Where the middle is flat, the start or else the end serves.
+    If the middle is flat, the start is used instead, or failing that the end.
     """
     if isinstance(signal, FeatureRows):
         return None
@@ -247,6 +247,7 @@ def recognise(stored: Mapping[str, Any], dataset: Dataset, table: pd.DataFrame) 
 
 
 def _is_among(path: Path, ids: set[str]) -> bool:
+    """Whether a file's content id, or the id of its path, is one of these ids."""
     return file_id(path) in ids or _text_id(str(path.resolve())) in ids
 
 
@@ -273,7 +274,7 @@ def find_copy(
 ) -> tuple[Mapping[str, Any], Mapping[str, Any]] | None:
     """Return the first two trials that begin with the very same features, as copies of a file do.
 
-    Trials with the same `link` are known to belong together, and are no such pair.
+    Trials with the same `link` are known to share samples, so they do not count as copies.
 
     Args:
         x: The windows of all the trials, in order.

@@ -14,7 +14,7 @@ _MIN_SHARE_TO_REUSE = 0.9  # subsets with a smaller share of the rows overlap to
 
 @dataclass(frozen=True)
 class Moments:
-    """The first two moments of (count, values).
+    """The mean and the spread of `count` rows of values.
 
     Attributes:
         mean: Float64, shaped (values,).
@@ -37,10 +37,10 @@ class Moments:
         return cls(len(values), mean, np.einsum("ij,ij->j", centred, centred))
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Pool the moments of two sets of rows."""
+        """Return the moments of two sets of rows taken together."""
         count = self.count + other.count
         mean_gap = other.mean - self.mean
-        # The pooled squares are both sets' own, and those that the gap between their means adds.
+        # The pooled squares are the sum of each set's squares and a term for the gap between means.
         gap_weight = np.sqrt(self.count * other.count / count)
         weighted_gap = (mean_gap * gap_weight).astype(self.squares.dtype)
         is_scatter = self.squares.ndim == 2
@@ -61,8 +61,8 @@ class SharedMoments:
     The rows are halved again and again, and the ranges that a subset holds whole are saved for the
     next one. Leaving out one subject after another thus reads each row a few times in all, rather
     than once per fold. Subtracting the test rows from a total would be as quick, but their values
-    would reach the result through rounding. Here they are never read, and a result does not depend
-    on what was asked before.
+    would reach the result through rounding. Here the test rows are never read, and a result does
+    not depend on what was asked before.
 
     Attributes:
         measure: Gives the moments of at most `chunk_rows` rows, from their row numbers.
@@ -88,7 +88,11 @@ class SharedMoments:
     def _by_halving(
         self, rows: np.ndarray, start: int, stop: int, to_save: SavedMoments
     ) -> Moments:
-        """Return the moments of sorted `rows`, which all lie from `start` up to `stop`."""
+        """Return the moments of sorted `rows`, which all lie from `start` up to `stop`.
+
+        If the rows fill that range, its moments are reused or measured, and are added to `to_save`.
+        Otherwise the range is halved, until few enough rows remain to measure them at once.
+        """
         if len(rows) == stop - start:  # the subset holds this range whole
             moments = self.saved.pop((start, stop), None) or self._measure_in_chunks(rows)
             to_save[start, stop] = moments
@@ -110,5 +114,6 @@ class SharedMoments:
         return lower + upper
 
     def _measure_in_chunks(self, rows: np.ndarray) -> Moments:
+        """Measure the rows `chunk_rows` at a time, and pool the results."""
         row_chunks = np.array_split(rows, math.ceil(len(rows) / self.chunk_rows))
         return functools.reduce(operator.add, map(self.measure, row_chunks))

@@ -7,7 +7,10 @@
 - A *window* is a few seconds of a chunk. The feature turns it into one row of values.
 
 Spans and chunks count the signal's own samples. Windows count samples at the *output rate*, which
-differs if `preprocess.sfreq` is set.
+differs if `preprocess.sfreq` is set. `ratio` is the output rate divided by the signal's rate.
+
+A feature's *parts* are the features that a fusion joins, or else just the feature itself. A *note*
+is the text of a warning about the signal.
 """
 
 import itertools
@@ -83,13 +86,13 @@ class Extraction:
         starts: Seconds from the start of the signal to each window.
         amplitude: The typical channel's standard deviation after preprocessing, in µV.
         silent: Per window, whether every channel was flat or missing.
-        silent_baseline: Whether that is so of the baseline seconds that were subtracted.
+        silent_baseline: Whether every channel was flat or missing in the subtracted baseline.
         lost: Per window, the `Loss` for which it is left out, or 0. Such a window's `x` is 0.
         findings: The bad electrodes of each chunk.
         repaired: The electrodes that were interpolated, throughout or in a gap.
         reference: The flat electrode that was taken to be the recording's own reference.
         eye_method: How eye artefacts were removed, if they were. `ica` if any chunk needed it.
-        shown: The layout and the values of what any `DerivedFeature` was made from.
+        shown: What reports draw in place of a `DerivedFeature`: its basis's layout and values.
     """
 
     x: np.ndarray
@@ -117,6 +120,7 @@ class Pipeline:
 
     @property
     def needs_baseline(self) -> bool:
+        """Whether any part of the feature subtracts a baseline."""
         return any(part.baseline != "none" for part in self.feature.parts())
 
     def with_channels(self, channels: tuple[str, ...]) -> "Pipeline":
@@ -202,12 +206,14 @@ class Pipeline:
     def _baseline_reader(
         self, baseline: Signal | None, channels: Sequence[str], where: str
     ) -> BaselineReader | None:
+        """Return a reader of the baseline, or None if the feature subtracts no baseline."""
         if not self.needs_baseline:
             return None
         spans = [] if baseline is None else unbroken_spans(baseline)
         return BaselineReader(baseline, spans, channels, self.preprocess, where)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the settings as plain values, for a saved model and for the cache's key."""
         return {
             "channels": self.channels,
             "preprocess": self.preprocess.to_dict(),
@@ -280,7 +286,9 @@ def _chunks_with_margins(
     """Divide a span's windows among chunks, so that memory does not grow with the span.
 
     Args:
-        starts: Where its windows start, in samples at `sfreq`, which is `ratio` times its own rate.
+        starts: Where the span's windows start, in samples at the output rate.
+        length: The samples in a window, at the output rate.
+        sfreq: The output rate.
 
     Yields:
         The samples of the signal to read, and where each window starts in them once resampled.
@@ -382,9 +390,9 @@ class _Extractor:
     def __post_init__(self) -> None:
         self._parts = self.pipeline.feature.parts()
         self._annotated = bad_spans(self.signal)
-        # The seconds of the baseline that the feature subtracts: the last one, or all.
+        # Selects the one-second windows of the baseline that are subtracted: the last, or all.
         uses_last = any(part.baseline == "last" for part in self._parts)
-        self._baseline_seconds = slice(-1, None) if uses_last else slice(None)
+        self._used_baseline_windows = slice(-1, None) if uses_last else slice(None)
         self._chunks: list[_ChunkFacts] = []
         self._span_rows: list[np.ndarray] = []
         self._span_start_seconds: list[np.ndarray] = []
@@ -441,8 +449,13 @@ class _Extractor:
     def _process_chunk(
         self, samples: range, starts: range, seconds: float
     ) -> tuple[list[np.ndarray], _ChunkFacts]:
-        """Read, clean and measure one chunk, which stands for so many `seconds` of the signal.
+        """Read, clean and measure one chunk.
 
+        Args:
+            samples: The chunk's samples in the signal, with its margins.
+            starts: Where its windows start within the chunk, at the output rate.
+            seconds: How much of the signal the chunk counts for, without its margins. This weighs
+                its bad electrodes in the summary.
         Returns:
             The values of each part of the feature, before `Feature.finish`, and the chunk's facts.
         """
@@ -476,6 +489,7 @@ class _Extractor:
         return values, facts
 
     def _require_auxiliary(self, recording: Recording) -> None:
+        """Refuse a recording that lacks a signal other than EEG that the feature needs."""
         for part in self._parts:
             if missing := [name for name in part.auxiliary if name not in recording.auxiliary]:
                 raise UserError(
@@ -513,13 +527,14 @@ class _Extractor:
         lost = _window_losses(chunk, segment, reject)
         if baseline_chunk and segment.baseline:
             baseline_losses = _window_losses(baseline_chunk, segment.baseline, reject)
-            baseline_losses = baseline_losses[self._baseline_seconds]
+            baseline_losses = baseline_losses[self._used_baseline_windows]
             if np.count_nonzero(baseline_losses) > len(baseline_losses) / 2:
                 lost = np.maximum(lost, baseline_losses.max())
         return lost
 
     def _is_silent(self, baseline: Segment | None) -> bool:
-        return baseline is not None and bool(baseline.dead[self._baseline_seconds].all())
+        """Whether every channel is flat or missing in all of the baseline that is subtracted."""
+        return baseline is not None and bool(baseline.dead[self._used_baseline_windows].all())
 
     def _rows_of_span(self, values: list[list[np.ndarray]], is_kept: np.ndarray) -> np.ndarray:
         """Finish the windows of one span, and flatten each into a row. Lost windows get zeros.
@@ -560,7 +575,7 @@ class _Extractor:
         return finished.reshape(len(finished), -1)
 
     def _shown(self) -> tuple[Layout, np.ndarray] | None:
-        """Return the layout and the values of what any `DerivedFeature` was made from."""
+        """Return `Extraction.shown`, or None if no part is a `DerivedFeature`."""
         bases = [part.basis() for part in self._parts if isinstance(part, DerivedFeature)]
         if not bases:
             return None
@@ -588,7 +603,7 @@ def _window_losses(
 
 
 def _findings_in(chunk: Chunk, seconds: float) -> list[Finding]:
-    """Return a `Finding` for each bad electrode of a chunk that stands for so many seconds."""
+    """Return a `Finding` for each bad electrode of a chunk that counts for `seconds` of signal."""
     return [
         Finding(channel, reason, seconds, channel in chunk.repaired)
         for channel, reason in chunk.faults.items()
@@ -609,5 +624,5 @@ def _typical_amplitude(amplitudes: np.ndarray) -> float:
 
 
 def _joined(arrays: list[np.ndarray], axis: int = 0) -> np.ndarray:
-    """Concatenate arrays, without copying a single one."""
+    """Concatenate arrays. If there is only one, return it without a copy."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)

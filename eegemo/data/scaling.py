@@ -6,6 +6,8 @@ subject's own z-score. `scale_fold` then fits the rest to one fold's training se
 statistics, is saved with the model, and scales new windows for prediction.
 
 A z-score is kept as a `mean` and a `factor`, which is 1 / deviation, or 0 for a constant value.
+A *block* is one feature's part of a window's row; see `features.base`. The *tangent space* is where
+a covariance matrix is replaced by its logarithm, after which it can be treated as a plain vector.
 """
 
 import functools
@@ -71,8 +73,8 @@ class ScaledRows:
         rows: The numbers of the rows of `x` that these are.
         scale: The scaling that every fold shares. It takes a copy of some rows, and their numbers.
         shift, factor: The fold's own z-score, `(value - shift) * factor`, if it has one.
-        saved_moments: What the folds share: under None for `moments`, and under its columns for
-            `scatter`.
+        saved_moments: Partial results that all folds share; see `SharedMoments`. The key is None
+            for `moments`, and the bytes of the column numbers for `scatter`.
     """
 
     x: np.ndarray
@@ -99,6 +101,7 @@ class ScaledRows:
         return self.shape[0] * self.shape[1] * self.x.itemsize
 
     def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
+        """Return these windows, scaled in chunks that fit the processor's cache."""
         rows = self.rows[index]
         slices = list(chunks(len(rows), self.shape[1]))
         if len(slices) == 1:
@@ -212,10 +215,11 @@ class Scaler:
         return fitted, fitted._scale(x, fit=has_statistics)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
+        """Scale (windows, size) with the statistics that were fitted already."""
         return self._scale(x, fit=False)
 
     def with_moments(self, moments: Moments) -> "Scaler":
-        """Return a scaler fitted from these moments. It must map no covariances."""
+        """Return a scaler fitted from these moments. The layout must have no covariance block."""
         tensors: Tensors = {}
         for index, (block, columns) in enumerate(self.layout.spans()):
             block_moments = Moments(moments.count, moments.mean[columns], moments.squares[columns])
@@ -224,7 +228,14 @@ class Scaler:
         return replace(self, tensors=tensors)
 
     def after_calibration(self, moments: Moments) -> tuple["Scaler", ZScore]:
-        """Return a scaler with the z-score of calibrated training windows, and that z-score."""
+        """Fit the z-score that follows a calibration, and is common to all subjects.
+
+        Args:
+            moments: Those of the training windows, after each subject's calibration is subtracted.
+
+        Returns:
+            A scaler that stores this z-score, and the z-score itself.
+        """
         z_score = Scaler("train", self.layout).with_moments(moments).z_score()
         for block, columns in self.layout.spans():
             if block.kind == "covariance" and self.keep_geometry:
@@ -278,7 +289,7 @@ class Scaler:
         return scaled
 
     def _tensors_of(self, key: str, block: Block, z_score: ZScore) -> Tensors:
-        """Return the tensors that store a block's z-score. A calibration stores only its mean."""
+        """Return the tensors that store a block's z-score. A calibration only centres features."""
         factor = z_score.factor
         if self.mode == "calibration" and block.kind != "raw":
             factor = np.sign(factor)  # 1, except that a constant value still becomes 0
@@ -332,7 +343,15 @@ def scale_run(
 def scale_fold(
     scaler: Scaler, run: ScaledRows, train: np.ndarray, test: np.ndarray
 ) -> tuple[Scaler, Features, Features]:
-    """Fit a scaler on the training rows of `scale_run`'s result. Return it, and both sides."""
+    """Fit a scaler to one fold's training rows, if the mode has anything left to fit.
+
+    Args:
+        run: The result of `scale_run`.
+        train, test: The fold's row numbers.
+
+    Returns:
+        The fitted scaler, the scaled training windows and the scaled test windows.
+    """
     if scaler.mode == "train" and scaler.maps_covariances:  # too slow to repeat on each read
         scaler, train_x = scaler.fit_transform(run[train])
         return scaler, train_x, scaler.transform(run[test])
@@ -410,7 +429,11 @@ def _factor_for(deviation: np.ndarray, mean: np.ndarray) -> np.ndarray:
 
 
 def centring(covariances: np.ndarray) -> np.ndarray:
-    """Return each plane's inverse square root of the Riemannian mean of (windows, planes, n, n)."""
+    """Return, for each plane, the matrix C for which C @ mean @ C is the identity.
+
+    `mean` is the Riemannian mean of the covariances, which are shaped (windows, planes, n, n), and
+    C is its inverse square root.
+    """
     from pyriemann.geometry.base import invsqrtm
     from pyriemann.geometry.mean import mean_riemann
 

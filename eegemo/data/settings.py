@@ -1,4 +1,4 @@
-"""The keys that decide the features, settled from a composed config and checked together.
+"""The keys that decide the features, read from Hydra's composed config and checked together.
 
 Most features are computed from a signal. *Ready-made* ones come with the data instead: SEED's
 published features, or those of `Trials.from_features`. Keys that act on a signal are then refused.
@@ -65,10 +65,11 @@ class DataSettings(Settings):
         }
         settings = cls.parse(settled, "")
 
-        chosen_channels(settings.channels)  # a misspelt set of channels is refused now
+        chosen_channels(settings.channels)  # called only to raise for a misspelt set of channels
         if ready_made_seconds:
             _require_no_signal_keys(settings, ready_made_seconds)
-        if not isinstance(values.get("feature"), Feature):  # a saved model's cannot be changed
+        # A saved model passes its feature as an object. The user could not change those bands.
+        if not isinstance(values.get("feature"), Feature):
             settings.require_bands(defaults)
         return settings
 
@@ -79,9 +80,11 @@ class DataSettings(Settings):
             require_unfiltered(bands, self.preprocess, defaults.applied, self.dataset.name)
 
     def pipeline(self) -> Pipeline:
+        """Return the pipeline from a recording to features that these keys describe."""
         return Pipeline(chosen_channels(self.channels), self.preprocess, self.window, self.feature)
 
     def cache_folder(self) -> Path:
+        """Return the folder that the key `cache` names, or else the default folder."""
         return self.cache.expanduser() if self.cache else default_cache_folder()
 
     def windows(
@@ -116,7 +119,7 @@ def key_group(values: Mapping[str, Any], key: str) -> dict[str, Any]:
 def _windowing(
     values: Mapping[str, Any], feature: Feature, ready_made_seconds: float | None
 ) -> Windowing:
-    """Parse the `window.*` keys. The feature settles `window.seconds=auto`."""
+    """Parse the `window.*` keys. `window.seconds=auto` becomes the feature's default."""
     if isinstance(values.get("window"), Windowing):
         return values["window"]
     keys = key_group(values, "window")
@@ -144,7 +147,10 @@ def _require_baseline_use(feature: Feature) -> None:
 
 
 def _wrapped(dataset: Dataset) -> Dataset | None:
-    """Return the data set that this one relabels, or is the noise twin of."""
+    """Return the data set inside a wrapper, or None if this one is not a wrapper.
+
+    A wrapper gives another data set's trials other labels, or noise in place of their EEG.
+    """
     inner = getattr(dataset, "original", None)
     return inner if isinstance(inner, Dataset) else None
 
@@ -182,8 +188,7 @@ def _dataset_for(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | N
                 f"feature={feature.name} is computed from the signal, and Trials.from_features has "
                 "none. Leave feature out, or give the signal with eegemo.Trials(…)."
             )
-        window_seconds = dataset.features[1]
-        return dataset, window_seconds
+        return dataset, dataset.features.seconds
     if isinstance(feature, ReadyMade):
         owners = "seed and seed_iv" if isinstance(feature, Published) else "Trials.from_features"
         raise UserError(
@@ -198,6 +203,7 @@ def _require_no_signal_keys(settings: DataSettings, seconds: float) -> None:
     """Refuse the keys that act on a signal, since they would be recorded but not applied."""
     # A saved model stores its layout's rate in this key, which for such features is `NO_RATE`.
     sfreq = NO_RATE if settings.preprocess.sfreq == NO_RATE else None
+    # Each group of keys as it is if the user has set nothing that acts on a signal.
     neutral_groups = {
         "preprocess": Preprocessing(sfreq=sfreq),
         "window": Windowing(seconds=seconds),

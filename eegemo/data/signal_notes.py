@@ -1,4 +1,7 @@
-"""The warnings that the pipeline gives about one signal. `where` names that signal."""
+"""The texts of the warnings, called *notes*, that the pipeline gives about one signal.
+
+Each begins with `where`, which names the signal, such as `Subject 1, session 1, trial 3`.
+"""
 
 from collections.abc import Sequence
 

@@ -1,6 +1,7 @@
 """Computing what the cache stores of one source: its trials' features and facts.
 
-`compute_source` returns the contents of the source's file, which `data.cache` reads as an `Entry`.
+A *source* is what a data set reads at one time, such as one subject's recording. `compute_source`
+returns the contents of the source's file in the cache, which `data.cache` reads as an `Entry`.
 
 - The tensors have a row per window: `x`, `starts`, `spans` (the trial's breaks before the window),
   `silent`, `lost`, and `shown` for a derived feature.
@@ -194,7 +195,7 @@ def _join_trials(trial_tensors: list[Tensors]) -> Tensors:
 
 @contextlib.contextmanager
 def _collect_data_warnings(has_plugin: bool) -> Iterator[Warnings]:
-    """Collect the block's `DataWarning`s. If it fails they are shown, since they may say why."""
+    """Collect the `DataWarning`s of a `with` block. If it raises, show them: they may say why."""
     redirection = _redirect_python_warnings() if has_plugin else contextlib.nullcontext()
     try:
         with collect_warnings() as collected, redirection:
@@ -206,7 +207,7 @@ def _collect_data_warnings(has_plugin: bool) -> Iterator[Warnings]:
 
 @contextlib.contextmanager
 def _redirect_python_warnings() -> Iterator[None]:
-    """Hand `warn` the `DataWarning`s that a plugin gives with Python's `warnings.warn`.
+    """Pass on to `warn` any `DataWarning` that a plugin gives with Python's `warnings.warn`.
 
     This changes global state, which is safe because a plugin never runs in a thread.
     """

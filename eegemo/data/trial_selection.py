@@ -1,8 +1,9 @@
 """Giving each cached trial its class, and choosing the trials and windows that can be used.
 
-The cache holds every window of every trial. A trial is left out here if it has no class or no
-usable window. A window is left out if it is *silent* (every channel flat or missing), or *lost*
-(rejected by cleaning, for the reason that its `Loss` gives).
+The cache holds every window of every trial, in an *entry* for each source, such as a subject's
+file. A trial is left out here if it has no class or no usable window. A window is left out if it is
+*silent* (every channel flat or missing), or *lost* (rejected by cleaning, for the reason that its
+`Loss` gives).
 """
 
 from collections import Counter, defaultdict
@@ -75,7 +76,10 @@ def select_trials(dataset: Dataset, entries: Sequence[Entry], keep_silent: bool)
 
 
 def _labeller_of_each_subject(dataset: Dataset, entries: Sequence[Entry]) -> dict[str, Dataset]:
-    """Return the data set as it labels each subject, whose threshold may be their own median."""
+    """Return, for each subject, the copy of the data set whose `class_of` labels their trials.
+
+    The copies differ if the threshold between the classes is each subject's median rating.
+    """
     ratings: dict[str, list[dict[str, float]]] = defaultdict(list)
     for entry in entries:
         ratings[entry.subject] += [trial.ratings for trial in entry.trials]
@@ -159,6 +163,7 @@ def _signal_fault(trial: TrialRecord, has_signal: np.ndarray, keep_silent: bool)
 
 
 def _warn_of_silent_windows(usable: np.ndarray, lost: np.ndarray, where: str) -> None:
+    """Warn if some windows of a used trial are left out for having no signal."""
     n_silent = np.sum(~usable & (lost == Loss.NONE))
     if n_silent:
         warn(

@@ -1,7 +1,8 @@
-"""A data set as labelled windows: a matrix of features and a table with a row for each.
+"""A data set as labelled windows: a matrix of features and a table with a row for each window.
 
-`load_windows` reads each source's entry through the cache, chooses the trials and windows that can
-be used, and joins them.
+A *source* is what a data set reads at one time, such as one subject's file, and its *entry* in the
+cache holds its features. `load_windows` reads each source's entry, chooses the trials and windows
+that can be used, and joins them.
 """
 
 import itertools
@@ -40,9 +41,10 @@ class Windows:
         x: Unscaled float32 features, shaped (windows, layout.size). Never write to it: when it is
             too large for memory, it is a read-only `np.memmap` of a file in the cache.
         table: A row per window: `subject`, `session`, `trial`, `start`, `label` (an index into
-            `classes`), and its trial's `stimulus`, `link`, `recording`, `seconds`, `amplitude`,
-            `position` (NaN if unknown), `fingerprint` and `landmarks` (which identify its samples).
-            `part` counts the breaks in the trial that lie before the window.
+            `classes`), and its trial's `stimulus`, `link` (equal for trials that share samples),
+            `recording` (the file), `seconds`, `amplitude`, `position` (the place in the session's
+            order, or NaN), `fingerprint` and `landmarks` (which identify its samples). `part`
+            counts the breaks in the trial that lie before the window.
         left_out: Trials that have no window here, each with its `reason`.
         n_computed: How many sources were not in the cache.
         eye_methods: How eye artefacts were removed: by `ica`, `regression`, both or neither.
@@ -64,6 +66,7 @@ class Windows:
 
     @property
     def labels(self) -> np.ndarray:
+        """Each window's class, as an index into `classes`."""
         return self.table["label"].to_numpy()
 
     def trials(self) -> pd.DataFrame:
@@ -178,16 +181,20 @@ def _load_with_shared_channels(
         The entries, and the channels that were dropped because some sources lack them.
     """
     began = time.time()
-    cache_bound()  # a mistyped bound is refused before the work, not after it
+    cache_bound()  # called only to raise for a mistyped EEGEMO_CACHE_GB before the work begins
     sources = dataset.sources()
     entries = load_entries(dataset, sources, pipeline, cache, on_progress, keep_features)
     needed_files = {entry.path for entry in entries}
 
-    montages = {index: entry.layout.channels for index, entry in enumerate(entries) if entry.layout}
+    channel_lists = {
+        index: entry.layout.channels for index, entry in enumerate(entries) if entry.layout
+    }
     dropped_channels: list[str] = []
-    if len(set(montages.values())) > 1:
-        shared_channels, dropped_channels = _shared_channels(list(montages.values()))
-        differing = [index for index, channels in montages.items() if channels != shared_channels]
+    if len(set(channel_lists.values())) > 1:
+        shared_channels, dropped_channels = _shared_channels(list(channel_lists.values()))
+        differing = [
+            index for index, channels in channel_lists.items() if channels != shared_channels
+        ]
         narrowed_entries = load_entries(
             dataset,
             [sources[index] for index in differing],
@@ -204,11 +211,11 @@ def _load_with_shared_channels(
     return entries, dropped_channels
 
 
-def _shared_channels(montages: list[tuple[str, ...]]) -> tuple[tuple[str, ...], list[str]]:
-    """Return the channels that all montages have, in the first one's order, and the others."""
-    all_channels = dict.fromkeys(itertools.chain.from_iterable(montages))
-    in_every_montage = set(all_channels).intersection(*montages)
-    shared = tuple(channel for channel in all_channels if channel in in_every_montage)
+def _shared_channels(channel_lists: list[tuple[str, ...]]) -> tuple[tuple[str, ...], list[str]]:
+    """Return the channels that are in every list, in the first list's order, and the others."""
+    all_channels = dict.fromkeys(itertools.chain.from_iterable(channel_lists))
+    in_every_list = set(all_channels).intersection(*channel_lists)
+    shared = tuple(channel for channel in all_channels if channel in in_every_list)
     if not shared:
         raise UserError("The recordings have no channel in common. Train on them apart.")
     return shared, [channel for channel in all_channels if channel not in shared]
@@ -226,6 +233,7 @@ def _common_layout(entries: list[Entry], pipeline: Pipeline) -> Layout:
 
 
 def _no_whole_window(entries: list[Entry], pipeline: Pipeline) -> UserError:
+    """Return the error for a data set in which every trial is shorter than a window."""
     trials = [trial for entry in entries for trial in entry.trials]
     longest = max((trial.seconds for trial in trials), default=0)
     cause = f"the longest lasts {longest:g} s"
@@ -238,6 +246,7 @@ def _no_whole_window(entries: list[Entry], pipeline: Pipeline) -> UserError:
 
 
 def _warn_of_copies(x: np.ndarray, trials: list[Row]) -> None:
+    """Warn if two trials begin with the same features, as they do if a file was copied."""
     if pair := find_copy(x, trials):
         first, second = (
             describe_trial(trial["subject"], trial["session"], trial["trial"]) for trial in pair
