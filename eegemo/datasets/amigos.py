@@ -58,7 +58,7 @@ class Amigos(RatedDataset):
     """40 subjects rate 16 short and 4 long videos; 14 channels at 128 Hz.
 
     Attributes:
-        videos: Whose trials are used: the `short` videos', the `long` ones', or `all`.
+        videos: The videos to use: `short`, `long` or `all`.
     """
 
     how_to_get = _FILES.how_to_get
@@ -70,9 +70,11 @@ class Amigos(RatedDataset):
     videos: Literal["all", "short", "long"] = "all"
 
     def defaults(self) -> Defaults:
+        """State that every trial has a baseline, and that the publisher has filtered the EEG."""
         return Defaults(has_baseline=True, applied=PUBLISHER_FILTERS["amigos"])
 
     def find_sources(self) -> list[Source]:
+        """Return a source per subject, with that subject's MAT file."""
         recordings = one_per_subject(_FILES.find(self.root))
         return [Source(subject, (path,)) for subject, path in recordings]
 
@@ -100,7 +102,7 @@ class Amigos(RatedDataset):
                 stimulus=_video_name(video),
             )
             trials.append(trial)
-            if len(trials) == 1:
+            if len(trials) == 1:  # One trial shows the unit of the whole file.
                 warn_unless_microvolts(signal.data, path)
 
         for cause, numbers in left_out_by_cause.items():

@@ -1,7 +1,8 @@
 """Checking the arguments of `Trials`. Each refusal names the argument.
 
 The signal or the features come as `x`. The other arguments are *facts*: a value for each trial, or
-for each window, such as its label or its subject.
+for each window, such as its label or its subject. Ready-made features are reshaped to (windows,
+planes, height, width), where a *plane* is one slice of a window's features, usually a band.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from eegemo.electrodes.names import repeated, understand_labels
 if TYPE_CHECKING:
     import pandas as pd
 
-# The kinds of feature that ready-made values can be. They are a `Feature`'s kinds of those names.
+# The values of `Feature.kind` that ready-made features can have.
 RowsKind = Literal["vector", "electrodes", "matrix", "covariance"]
 
 # Matrices count as symmetric within these tolerances, which allow for rounding in float32.
@@ -55,7 +56,7 @@ def channel_names(channels: Any) -> list[str]:
 
 
 def require_distinct_channels(names: Sequence[str], argument: str) -> None:
-    """Refuse standard names of which one occurs twice, as after `T3` has become `T7`."""
+    """Refuse a repeated channel. `names` are standard names, so `T3` beside `T7` is a repeat."""
     if twice := repeated(names):
         raise UserError(f"{argument} names {listed(twice)} twice. Name each channel once.")
 
@@ -102,7 +103,7 @@ def trial_arrays(x: Any, n_channels: int) -> list[np.ndarray]:
 
 
 def feature_array(x: Any, channels: Any) -> FeatureArray:
-    """Check the `x` and `channels` of `Trials.from_features`, and tell what kind they are."""
+    """Check the `x` and `channels` of `Trials.from_features`, and infer the kind of feature."""
     values = _real_array(x, "x")
     if not 2 <= values.ndim <= 4 or not values.size:
         raise UserError(
@@ -138,7 +139,7 @@ def _require_finite(values: np.ndarray) -> None:
 
 
 def _kind_of(values: np.ndarray, has_channels: bool) -> RowsKind:
-    """Tell the kind of ready-made features from their shape and their symmetry."""
+    """Infer the kind of ready-made features from their shape and their symmetry."""
     is_square = values.ndim > 2 and values.shape[-1] == values.shape[-2] > 1
     if is_square and _are_symmetric(values):
         is_positive_definite = np.linalg.eigvalsh(values.astype(float)).min() > 0
@@ -152,6 +153,7 @@ def _kind_of(values: np.ndarray, has_channels: bool) -> RowsKind:
 
 
 def _are_symmetric(matrices: np.ndarray) -> bool:
+    """Return whether all matrices in the last two axes are symmetric, up to rounding."""
     atol = _SYMMETRY_ATOL_SHARE * np.abs(matrices).max()
     return np.allclose(matrices, matrices.mT, rtol=_SYMMETRY_RTOL, atol=atol)
 
@@ -176,7 +178,7 @@ def facts_of(
 
     Args:
         count: The number of trials or windows.
-        noun: Which of those they are, for messages.
+        noun: "trial", "epoch" or "window", for messages.
     """
     import pandas as pd
 
@@ -196,7 +198,14 @@ def facts_of(
 
 
 def column_of(fact: Any, argument: str, count: int, noun: str) -> list[str | None]:
-    """Return one fact's `count` values as text, with None where an optional one is missing."""
+    """Return one fact's `count` values as text, with None where an optional one is missing.
+
+    Args:
+        fact: What the user passed.
+        argument: The name of that argument, such as "subject".
+        count: The number of trials or windows.
+        noun: "trial", "epoch" or "window", for messages.
+    """
     import pandas as pd
 
     texts: list[str | None] = []
@@ -223,9 +232,9 @@ def column_of(fact: Any, argument: str, count: int, noun: str) -> list[str | Non
 
 
 def _values_of(fact: Any, argument: str, count: int, noun: str) -> np.ndarray:
-    """Return a fact as a flat array of `count` objects, repeating a single value if it may be."""
+    """Return a fact as a flat array of `count` objects, repeating a single value where allowed."""
     is_left_out = fact is None and argument in _OPTIONAL_FACTS
-    if hasattr(fact, "tolist"):  # Arrays, series and tensors all give plain Python values so.
+    if hasattr(fact, "tolist"):  # This turns arrays, series and tensors into Python values.
         fact = fact.tolist()
     values = np.asarray(fact, dtype=object)
     if values.ndim == 0 and (argument in _SHAREABLE_FACTS or is_left_out):

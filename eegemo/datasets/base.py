@@ -1,8 +1,13 @@
 """What a data set is: sources that can be listed cheaply, each of which is read into trials.
 
-A `Source` is one subject's recording, and a `Trial` is one span of it with one label. Listing the
-sources reads no samples, so a source whose features are cached is never opened. A trial's class
-is decided afterwards, by `Dataset.class_of`, so that another threshold keeps the cache.
+A `Source` is one subject's recording, and a `Trial` is one stretch of EEG with one label. A run
+uses a `Dataset` in three steps:
+
+1. `sources` lists the sources. It reads no samples, so a cached source is never opened.
+2. `read_trials` reads each source that is not cached. A trial carries what the data state about
+   it: a *label*, which is text, or *ratings*, which are numbers.
+3. `class_of` derives the trial's *class*, which the model learns, from its label or ratings. This
+   step comes after the cache, so that another threshold keeps the cached features.
 """
 
 import abc
@@ -24,7 +29,7 @@ from eegemo.io.recording import Excerpt, Signal
 
 @dataclass(frozen=True)
 class Source:
-    """One subject's recording: the unit that is read, and cached, at a time.
+    """One subject's recording, which is read as a whole and has one entry in the cache.
 
     Attributes:
         subject: The subject.
@@ -44,14 +49,14 @@ class Source:
 class ChosenSources(list[Source]):
     """Sources that belong to the chosen subjects only, which `Dataset.sources` returns as they are.
 
-    A data set returns these if it has called `chosen_among` itself, to spare work on the others.
+    `find_sources` returns this type if it has called `chosen_among` itself, to skip other subjects.
     Choosing again would fail, since the subjects that `exclude` names are no longer there.
     """
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One span of EEG with one label.
+    """One stretch of EEG with one label.
 
     Attributes:
         signal: The EEG during the stimulus.
@@ -102,7 +107,7 @@ class FileSpan(NamedTuple):
 def file_span(signal: Signal | None) -> FileSpan | None:
     """Locate a trial's signal or baseline in its file.
 
-    Return None if it is no excerpt of a recording's file, so that a manifest could not list it.
+    Return None if the signal is not an excerpt of a file. A manifest cannot list such a signal.
     """
     if signal is None:
         return None
@@ -120,7 +125,10 @@ def file_span(signal: Signal | None) -> FileSpan | None:
 
 
 def shortened(trial: Trial, skip: float, crop: float | None) -> Trial:
-    """Drop a trial's first `skip` seconds, then keep the first `crop`, or the last if negative."""
+    """Return the trial without its first `skip` seconds, and then cut to `crop` seconds.
+
+    A positive `crop` keeps the beginning of what remains, a negative one its end, and None all.
+    """
     signal = trial.signal
     first = min(round(skip * signal.sfreq), signal.n_samples)
     last = signal.n_samples
@@ -175,7 +183,7 @@ class Defaults:
 def can_split_trials(class_sizes: Iterable[int]) -> bool:
     """Return whether a subject with so many trials of each class can be split by trial.
 
-    That takes two classes that each have a trial to train on and another to test.
+    At least two classes must each have a trial to train on and another trial to test on.
     """
     n_splittable_classes = sum(size >= 2 for size in class_sizes)
     return n_splittable_classes >= 2
@@ -235,7 +243,7 @@ class Dataset(Component):
 
     @field_validator("crop_seconds")
     @classmethod
-    def _keeps_something(cls, seconds: float | None) -> float | None:
+    def _refuse_zero_crop(cls, seconds: float | None) -> float | None:
         if seconds == 0:
             raise ValueError("it would keep nothing. Use null for whole trials")
         return seconds
@@ -243,6 +251,7 @@ class Dataset(Component):
     @model_validator(mode="before")
     @classmethod
     def _crop_replaces_last_seconds(cls, values: Any) -> Any:
+        """Turn off a data set's `last_seconds` if the user has set `crop_seconds`."""
         # SEED keeps its last 180 s by default, and crop_seconds counts from the whole trial.
         if "last_seconds" in cls.model_fields and values.get("crop_seconds") is not None:
             return {**values, "last_seconds": None}
@@ -250,7 +259,11 @@ class Dataset(Component):
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], key: str | None = None) -> Self:
-        """Build the data set. One without a `labels` key of its own is wrapped in one that has."""
+        """Build the data set that `values["name"]` names, from its `dataset.*` keys.
+
+        If `dataset.labels` is set and that class has no such field, wrap the data set in
+        `Relabelled`, which joins the table of labels to its trials.
+        """
         dataset_class = cls.lookup(str(values.get("name", "")))
         if "labels" in dataset_class.model_fields:
             return super().from_dict(values, key)
@@ -298,8 +311,8 @@ class Dataset(Component):
     def _shared_key(self, key: str) -> Any:
         """Return the value of a key that every data set has, such as `crop_seconds`.
 
-        A plugin may declare a field of the same name, with a meaning of its own. Then return None,
-        so that eegemo does not act on it as well.
+        Return None if a subclass declares that field again. A plugin may give the name another
+        meaning, and eegemo must not act on the value as well.
         """
         for cls in type(self).__mro__:
             is_subclass = cls not in Dataset.__mro__
@@ -308,13 +321,18 @@ class Dataset(Component):
         return getattr(self, key)
 
     def unlabelled(self) -> "Dataset | None":
-        """Return the same recordings as whole trials without classes, if they can be listed so."""
+        """Return a data set in which each recording is one trial without a class, or else None.
+
+        `eegemo check` uses it to examine the recordings of a study that it cannot label.
+        """
         return None
 
     def check(self, sources: Sequence[Source]) -> None:
-        """Raise one error that lists the faults of all these sources.
+        """Raise one `UserError` that lists the faults of all these sources, if they have any.
 
-        It is called only after `read` has failed, so that valid files are parsed once.
+        It is called after `read` has failed on one source, to report the other faulty sources in
+        the same error. Valid files are thus parsed only once. A plugin's `check` is also called
+        before its sources are read, since it may refuse what its `read` accepts.
         """
 
     def defaults(self) -> Defaults:
@@ -326,7 +344,11 @@ class Dataset(Component):
         return None
 
     def for_person(self, ratings: Sequence[Mapping[str, float]]) -> "Dataset":
-        """Return a data set whose `class_of` uses one subject's ratings, as for their median."""
+        """Return the data set whose `class_of` applies to one subject's trials.
+
+        Args:
+            ratings: The ratings of each of the subject's trials. `threshold=median` needs them.
+        """
         return self
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
@@ -340,7 +362,11 @@ class Dataset(Component):
         return label
 
     def label_rule(self) -> str:
-        """Say how classes come from the data, in words that are recorded with each result."""
+        """Describe how the classes are derived from the data, in text that is stored with results.
+
+        `eegemo score` compares this text with the text stored in a saved model, to find the model's
+        target and to warn of a different rule. So a released wording must not change.
+        """
         return "the data set's own labels"
 
     def sources(self) -> list[Source]:
@@ -352,7 +378,7 @@ class Dataset(Component):
         return [source for source in sources if source.subject in chosen]
 
     def chosen_among(self, subjects: Sequence[str]) -> set[str]:
-        """Return those of `subjects` that `dataset.subjects` selects and `exclude` leaves."""
+        """Return the `subjects` that `dataset.subjects` selects, without the excluded subjects."""
         available = list(dict.fromkeys(subjects))
         if self.subjects is None:
             chosen = set(available)

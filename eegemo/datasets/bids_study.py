@@ -1,6 +1,6 @@
 """`dataset=bids`: any EEG data set in BIDS, with its classes from whichever table holds them.
 
-`Bids._list` has the flow:
+`Bids._list_trials` has the flow:
 
 1. It finds the recordings of the chosen tasks and subjects, and reads their `events.tsv`.
 2. It looks for the target: in `dataset.labels`, in `events.tsv`, and then in `beh.tsv`,
@@ -8,7 +8,9 @@
 3. It cuts a trial at each event that starts one. If none does, each recording is one trial.
 4. If one of the three last tables has the target, it joins that table to the trials.
 
-An event's *kind* is its cell in `dataset.label_column`. Events go by their index in `EventTable`.
+The *target* is the column that gives the classes, a *scan* is one recording, and a *note* is the
+text of a warning. An event's *kind* is its cell in `dataset.label_column`. Functions refer to an
+event by its index in `EventTable`, so a `start` is the index of an event that starts a trial.
 """
 
 from collections import defaultdict
@@ -36,10 +38,10 @@ from eegemo.datasets.bids.signal import BadChannels
 from eegemo.datasets.bids.sources import chosen_scans, list_scans, scan_trial
 from eegemo.datasets.bids.survey import kind_before, onset_unit_by_samples
 from eegemo.datasets.cells import KEYS, LABEL, with_cells
-from eegemo.datasets.labels import AUTO, as_mapping, mapping_in_words, ratings_for
+from eegemo.datasets.labels import AUTO, as_mapping, format_mapping, ratings_for
 from eegemo.datasets.listing import ListedTrial, number_trials
 from eegemo.datasets.markers import SHORTEST_SECONDS, marker_key
-from eegemo.datasets.study import ANSWER, NO_TARGET, Listed, SpanDataset
+from eegemo.datasets.study import ANSWER, NO_TARGET, SpanDataset, StudyListing
 from eegemo.electrodes.names import repeated
 from eegemo.io.stored import MIN_SFREQ
 from eegemo.io.text.table import Table, column_name
@@ -52,11 +54,11 @@ class _OtherTables:
     """The tables beside `events.tsv` that hold the target.
 
     Attributes:
-        kind: One of `TABLE_KINDS`.
-        by_recording: The table that applies to each recording, if any does, by its path.
+        table_kind: One of `TABLE_KINDS`, such as "beh".
+        by_recording: For each recording's path, the table that applies to it, or None.
     """
 
-    kind: str
+    table_kind: str
     by_recording: dict[Path, Table | None]
 
 
@@ -64,13 +66,13 @@ class _OtherTables:
 class _TargetPlace:
     """Where in the BIDS folder the target is. At most one attribute is set.
 
-    None is set where the target needs no table of the folder: it is in `dataset.labels`, or comes
-    from `dataset.answers`, or is something that every trial has, such as its task.
+    No attribute is set if the target needs none of the folder's tables. Then the target is in
+    `dataset.labels`, comes from `dataset.answers`, or is known of every trial, as its task is.
 
     Attributes:
         is_event_kind: The classes are the events' kinds.
-        rating_columns: It is in these other columns of `events.tsv`. They are two for `quadrant`.
-        other_tables: It is in these tables.
+        rating_columns: The other columns of `events.tsv` that hold the target; two for `quadrant`.
+        other_tables: The tables beside `events.tsv` that hold the target.
     """
 
     is_event_kind: bool = False
@@ -79,6 +81,7 @@ class _TargetPlace:
 
     @property
     def is_in_events(self) -> bool:
+        """Whether `events.tsv` holds the target."""
         return self.is_event_kind or bool(self.rating_columns)
 
 
@@ -92,7 +95,7 @@ class Bids(SpanDataset):
             or a column of `events.tsv`, `beh.tsv`, `sessions.tsv` or `participants.tsv`.
         label_column: The column of `events.tsv` that holds the classes, or the markers. With None,
             each recording is one trial.
-        stimulus_column: The one that names what was shown; `auto` is `stim_file`, if it is there.
+        stimulus_column: The column that names what was shown; `auto` is `stim_file`, if present.
     """
 
     task: OneOrMore[str] | None = None
@@ -102,6 +105,7 @@ class Bids(SpanDataset):
 
     @model_validator(mode="after")
     def _whole_recordings_have_no_markers(self) -> Self:
+        """Refuse the keys about markers where other keys make each recording one trial."""
         if self.label_column is None and self.events:
             raise ValueError("dataset.events needs dataset.label_column, the column that has them")
         if self._ignores_events and (self.end_event or self.baseline_seconds):
@@ -112,20 +116,24 @@ class Bids(SpanDataset):
         return self
 
     def unlabelled(self) -> Self:
+        """Return a copy without a target, in which each recording is one trial."""
         return super().unlabelled().replace(label_column=None)
 
     @property
-    def _is_marked(self) -> bool:
-        return True  # the start of a whole recording serves as its marker
+    def _trials_start_at_markers(self) -> bool:
+        """Always true, since the start of a recording that is used whole serves as its marker."""
+        return True
 
-    def _own_labels_in_words(self) -> str:
+    def _describe_label_origin(self) -> str:
+        """Name the column of `events.tsv` that gives the labels, as part of `label_rule`."""
         words = f"the events' {self.label_column}"
         if self.events:
-            words += f": {mapping_in_words(as_mapping(self.events))}"
+            words += f": {format_mapping(as_mapping(self.events))}"
         return words
 
     @property
-    def _lacks_labels(self) -> str:
+    def _no_labels_advice(self) -> str:
+        """The advice for a folder without labels, which is to set `dataset.label_column`."""
         return "has no labels with these keys. Name their column with dataset.label_column"
 
     @property
@@ -137,12 +145,12 @@ class Bids(SpanDataset):
 
     @property
     def _kind_column(self) -> str:
-        """`label_column` as a `Table` spells it. If that is None, a name that no cell has."""
+        """`label_column` as a `Table` spells it, or for None an empty name, which has no values."""
         return column_name(self.label_column or "")
 
     @property
     def _stimulus_column(self) -> str:
-        """`stimulus_column` in the same way, with `auto` resolved."""
+        """`stimulus_column` as a `Table` spells it, with `auto` resolved; empty for None."""
         if self.stimulus_column == AUTO:
             return "stim_file"
         return column_name(self.stimulus_column or "")
@@ -152,7 +160,8 @@ class Bids(SpanDataset):
         """Whether the keys alone make each recording one trial."""
         return self.label_column is None or (self._target_column == _TASK and not self.events)
 
-    def _list(self) -> Listed:
+    def _list_trials(self) -> StudyListing:
+        """List the trials by the four steps that the module's docstring gives."""
         scans = chosen_scans(self, self._scans_of_tasks())
         event_tables = {} if self._ignores_events else self._read_event_tables(scans)
         event_columns = _filled_columns(event_tables.values())
@@ -222,7 +231,7 @@ class Bids(SpanDataset):
         # Only onsets that imply an impossible rate are worth opening the recording for.
         if implied_sfreq is None or not 0 < implied_sfreq < MIN_SFREQ:
             return
-        with collect_warnings():  # they are given when its trials are read
+        with collect_warnings():  # The warnings are issued later, when the trials are read.
             signal = self._reading.open(scan.path)
         fault = onset_unit_by_samples(events, signal.sfreq, signal.n_samples / signal.sfreq)
         if fault:
@@ -251,11 +260,11 @@ class Bids(SpanDataset):
     ) -> _OtherTables:
         """Return the first kind of table that has the target, or raise an error if none has."""
         choices = [*event_columns, _TASK, "session"]
-        for kind in TABLE_KINDS:
-            by_recording = self._read_tables(scans, kind)
+        for table_kind in TABLE_KINDS:
+            by_recording = self._read_tables(scans, table_kind)
             tables = _distinct_tables(by_recording)
             if any(self._target_in(table) for table in tables):
-                return _OtherTables(kind, by_recording)
+                return _OtherTables(table_kind, by_recording)
             for table in tables:
                 choices += table.columns
         label_table = self._label_table()
@@ -268,23 +277,25 @@ class Bids(SpanDataset):
             "dataset.labels=TABLE."
         )
 
-    def _read_tables(self, scans: Sequence[Scan], kind: str) -> dict[Path, Table | None]:
+    def _read_tables(self, scans: Sequence[Scan], table_kind: str) -> dict[Path, Table | None]:
         """Return each recording's table of one kind. A table that several share is read once."""
-        table_at: dict[Path, Table] = {}
+        tables_by_path: dict[Path, Table] = {}
         by_recording: dict[Path, Table | None] = {}
         for scan in scans:
-            path = table_path(scan, kind)
-            if path and path not in table_at:
-                table_at[path] = read_table_of(scan, path, self.encoding)
-            by_recording[scan.path] = table_at[path] if path else None
+            path = table_path(scan, table_kind)
+            if path and path not in tables_by_path:
+                tables_by_path[path] = read_table_of(scan, path, self.encoding)
+            by_recording[scan.path] = tables_by_path[path] if path else None
         return by_recording
 
-    def _with_tables_joined(self, listing: Listed, other_tables: _OtherTables) -> Listed:
-        """Return the listing with the cells of the tables that hold the target, and that target."""
+    def _with_tables_joined(
+        self, listing: StudyListing, other_tables: _OtherTables
+    ) -> StudyListing:
+        """Join the tables that hold the target to the listed trials, and record that target."""
         trials, notes = join_tables(
             number_trials(listing.trials),
             other_tables.by_recording,
-            other_tables.kind,
+            other_tables.table_kind,
             events_are_named=bool(self.events),
         )
         targets = []
@@ -295,8 +306,8 @@ class Bids(SpanDataset):
         # If the column holds ratings in any one table, it counts as ratings in all.
         ratings = [target for target in targets if target.is_rating]
         target = ratings[0] if ratings else targets[0]
-        target = target._replace(table=f"{other_tables.kind}.tsv")
-        return Listed(trials, listing.details, listing.notes + notes, target)
+        target = target._replace(table=f"{other_tables.table_kind}.tsv")
+        return StudyListing(trials, listing.details, listing.notes + notes, target)
 
     # Checking the keys against the events
 
@@ -327,20 +338,24 @@ class Bids(SpanDataset):
                 kinds = [row[self._kind_column] for row in event_tables[scan.path].rows]
                 kinds_of_subject[scan.subject] += [kind for kind in kinds if kind]
         classes_of_subject = dict.fromkeys(kinds_of_subject, as_mapping(self.events))
-        notes = self._check_markers(classes_of_subject, kinds_of_subject, where)
+        notes = self._check_markers_and_collect_notes(classes_of_subject, kinds_of_subject, where)
 
         if self.events:
             return notes  # the user has said which events are trials, and of which classes
         if place.rating_columns:
-            notes += self._doubt_rated_events(list(event_tables.values()), place.rating_columns)
+            notes += self._notes_on_rated_events(list(event_tables.values()), place.rating_columns)
         if place.is_event_kind:
-            notes += _doubt_spellings(kinds_of_subject, where)
+            notes += _notes_on_spellings(kinds_of_subject, where)
         return notes
 
-    def _doubt_rated_events(
+    def _notes_on_rated_events(
         self, event_tables: Sequence[EventTable], rating_columns: Sequence[str]
     ) -> list[str]:
-        """Say which events became trials by having a rating, if they may only be the answers."""
+        """Return a note if the rated events, which became the trials, may be rating screens.
+
+        The sign is that they mostly follow events of an unrated kind, such as a film. Those
+        earlier events are then likely to be the real trials.
+        """
         earlier_kind = kind_before(event_tables, rating_columns, self._kind_column)
         if earlier_kind is None:
             return []
@@ -368,7 +383,7 @@ class Bids(SpanDataset):
                     return True
         return False
 
-    def _list_whole_recordings(self, scans: Sequence[Scan]) -> Listed:
+    def _list_whole_recordings(self, scans: Sequence[Scan]) -> StudyListing:
         """List each recording as one trial, cut to `offset_seconds` and `trial_seconds`."""
 
         def find_trials(scan: Scan, _: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
@@ -381,9 +396,11 @@ class Bids(SpanDataset):
             return [scan_trial(scan, (start, end), start=start)], []
 
         trials, details = list_scans(scans, find_trials, self.bad_channels, self.encoding)
-        return Listed(trials, details)
+        return StudyListing(trials, details)
 
-    def _list_event_trials(self, scans: Sequence[Scan], rating_columns: Sequence[str]) -> Listed:
+    def _list_event_trials(
+        self, scans: Sequence[Scan], rating_columns: Sequence[str]
+    ) -> StudyListing:
         """List the trials that the recordings' events start."""
 
         def find_trials(
@@ -394,7 +411,7 @@ class Bids(SpanDataset):
             return self._event_trials(scan, events, rating_columns)
 
         trials, details = list_scans(scans, find_trials, self.bad_channels, self.encoding)
-        return Listed(trials, details)
+        return StudyListing(trials, details)
 
     def _event_trials(
         self, scan: Scan, events: EventTable, rating_columns: Sequence[str]
@@ -406,7 +423,7 @@ class Bids(SpanDataset):
             return [], [f"{where} has no event that starts a trial."]
         markers = events.markers(self._kind_column)
         whole_recording = scan_trial(scan, (0.0, None))
-        trial_of_start, notes = self._marked_trials(
+        trial_of_start, notes = self._cut_at_markers(
             whole_recording, markers, starts, as_mapping(self.events), where
         )
 
@@ -415,7 +432,7 @@ class Bids(SpanDataset):
             column: later_answer_rows(events, list(trial_of_start), column, kinds)
             for column in rating_columns
         }
-        # A trial keeps its event's other cells, since any of them may be a rating.
+        # A trial keeps its event's cells, since any may be a rating, except in these columns.
         reserved = {*TIMING_COLUMNS, *KEYS, LABEL, self._kind_column}.difference(rating_columns)
         columns = [column for column in events.table.columns if column not in reserved]
         trials = []
@@ -454,7 +471,7 @@ class Bids(SpanDataset):
         if self.trial_seconds or self.end_event:
             return starts
 
-        # Where some kinds of event last, the kinds that never do are button presses and the like.
+        # If some kinds of event have durations, those without are button presses and the like.
         markers = events.markers(self._kind_column)
         lasting_kinds = {
             markers[start].label for start in starts if markers[start].duration >= SHORTEST_SECONDS
@@ -475,8 +492,8 @@ def _filled_columns(event_tables: Iterable[EventTable]) -> list[str]:
 
 def _distinct_tables(by_recording: Mapping[Path, Table | None]) -> list[Table]:
     """Return each of the recordings' tables once."""
-    table_at = {table.path: table for table in by_recording.values() if table}
-    return list(table_at.values())
+    tables_by_path = {table.path: table for table in by_recording.values() if table}
+    return list(tables_by_path.values())
 
 
 def _require_column(key: str, column: str, event_columns: Sequence[str], where: str) -> None:
@@ -490,7 +507,7 @@ def _require_column(key: str, column: str, event_columns: Sequence[str], where: 
     )
 
 
-def _doubt_spellings(kinds_of_subject: Mapping[str, list[str]], where: str) -> list[str]:
+def _notes_on_spellings(kinds_of_subject: Mapping[str, list[str]], where: str) -> list[str]:
     """Return a note for each kind that is spelt in several ways, such as `Joy` and `joy`."""
     kinds = {kind for subject_kinds in kinds_of_subject.values() for kind in subject_kinds}
     plain_spellings = [marker_key(kind).casefold() for kind in sorted(kinds)]

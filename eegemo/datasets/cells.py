@@ -28,8 +28,8 @@ KEY_SYNONYMS = {
 }
 # Cells that count as empty. "NA" and "none" do not, since they may be initials or a class.
 NO_NAME = ("n/a", "#n/a", "nan")
-# A name that is at least this like a column's, by difflib's ratio, is queried as a misspelling.
-# A lower value would catch more slips, and also query names that were meant.
+# A name that is at least this similar to a known column's, by difflib's ratio, gets a warning as a
+# likely misspelling. A lower value would catch more slips, but also warn of intended names.
 MIN_TYPO_SIMILARITY = 0.8
 
 
@@ -70,7 +70,10 @@ def holds_classes(cells: Iterable[str]) -> bool:
 
 
 def value_of(trial: ListedTrial, name: str) -> str:
-    """Return what a trial has under a column's name, or an empty text."""
+    """Return a trial's value in the column `name`, or an empty string if it has no value there.
+
+    The subject, session, stimulus and label are fields of the trial. All else is in `columns`.
+    """
     fields = {
         "subject": trial.subject,
         "session": trial.session,
@@ -87,7 +90,7 @@ def with_cells(
 ) -> ListedTrial:
     """Return the trial with these cells among its columns, and their numbers among its ratings.
 
-    A cell that holds no number removes any rating of its name that the trial had.
+    If a cell holds no number, the trial loses any rating that it had under that column's name.
     """
     numbers = {name: number_in(text, decimal) for name, text in cells.items() if name not in KEYS}
     updated = trial.ratings | numbers
@@ -96,7 +99,7 @@ def with_cells(
 
 
 def with_standard_keys(table: Table) -> Table:
-    """Rename such columns as `participant_id`, empty the n/a cells, and unify the spellings."""
+    """Return the table with key columns renamed to `KEYS`, n/a emptied, and names spelt one way."""
     standard_names = _standard_column_names(table.columns)
     spellings = {}
     for column in standard_names:
@@ -119,7 +122,7 @@ def with_standard_keys(table: Table) -> Table:
 
 
 def _standard_column_names(columns: Iterable[str]) -> dict[str, str]:
-    """Map each column to its new name. A key that is absent takes over its first synonym."""
+    """Map each column to its new name. If a key column is absent, its first synonym becomes it."""
     standard_names = {column: column for column in columns}
     for key, synonyms in KEY_SYNONYMS.items():
         present = [synonym for synonym in synonyms if synonym in standard_names]

@@ -54,6 +54,7 @@ class Deap(RatedDataset):
     ratings_file: Path | None = None
 
     def defaults(self) -> Defaults:
+        """Filter, clean and resample the original files. The preprocessed files need none of it."""
         try:
             reads_originals = _are_original(self._recordings())
         except UserError:
@@ -75,11 +76,13 @@ class Deap(RatedDataset):
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Read a subject's trials with the reader for their file's form."""
         path = source.files[0]
+        table = source.files[1] if len(source.files) > 1 else None
         subject = int(source.subject)
         if _is_original(path):
-            return read_original(path, subject, source.files[1])
-        table = source.files[1] if len(source.files) > 1 else None
+            assert table is not None  # `find_sources` requires it for the original files.
+            return read_original(path, subject, table)
         return read_preprocessed(path, subject, table)
 
     def _recordings(self) -> list[tuple[str, Path]]:
@@ -127,6 +130,7 @@ class Deap(RatedDataset):
 
 
 def _is_original(path: Path) -> bool:
+    """Return whether a file is an unprocessed recording, and not a preprocessed array."""
     return path.suffix.lower() == ".bdf"
 
 

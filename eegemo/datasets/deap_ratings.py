@@ -19,6 +19,9 @@ TABLE_NAME = "participant_ratings.csv"
 _WORKBOOK_NAME = "participant_ratings.xlsx"
 RATINGS = ("valence", "arousal", "dominance", "liking")
 HIGHEST_RATING = 9
+# How many levels of folders are searched below a folder above `root`. More levels would find a
+# table that lies deeper, but would search more of the user's unrelated files.
+_SIBLING_SEARCH_DEPTH = 2
 
 
 @dataclass(frozen=True)
@@ -36,16 +39,22 @@ class Viewing:
 
 
 def find_ratings_tables(root: Path) -> list[Path]:
-    """Return every copy of the table in `root`.
+    """Return every copy of the table in or near `root`. The caller uses only a unique copy.
 
-    The publisher's folders of recordings have names such as `data_original`. If `root` is one of
-    them and lacks the table, the folders beside it are searched too.
+    The publisher's folders of recordings have names such as `data_original`, and the table comes
+    in a separate folder:
+
+        deap/data_original/s01.bdf
+        deap/metadata_csv/participant_ratings.csv
+
+    So if a folder named `data_…` lacks the table, its parent is searched. The search climbs
+    further only while the parent has such a name too.
     """
     folder = root.parent if root.is_file() else root
     tables = _tables_among(files_under(folder))
     while not tables and folder.name.lower().startswith("data_"):
         folder = folder.parent
-        tables = _tables_among(files_under(folder, depth=2))
+        tables = _tables_among(files_under(folder, depth=_SIBLING_SEARCH_DEPTH))
     return tables
 
 
@@ -80,6 +89,7 @@ def read_viewings(path: Path, subject: int) -> list[Viewing]:
 
 
 def _whole_number(table: Table, row: Row, column: str) -> int:
+    """Return a cell as a whole number from 1, or refuse the cell."""
     value = table.number(row, column)
     if not value.is_integer() or value < 1:
         raise UserError(

@@ -65,7 +65,7 @@ _BIPOLAR_PAIRS = {
     "zEMG": ("EXG5", "EXG6"),
     "tEMG": ("EXG7", "EXG8"),
 }
-# The peripheral signals that have a channel of their own there.
+# The peripheral signals that are a single channel of an original file, with that channel's label.
 _SENSORS = {"GSR": "GSR1", "Respiration": "RESP", "Plethysmograph": "PLET", "Temperature": "TEMP"}
 
 
@@ -73,7 +73,7 @@ def read_preprocessed(path: Path, subject: int, ratings_file: Path | None) -> It
     """Yield the trials of a preprocessed file, as views of its array.
 
     Args:
-        ratings_file: The table of ratings, if there is one. It only serves to check the file's.
+        ratings_file: The table of ratings, if there is one. The file's ratings are checked by it.
     """
     contents = load_mat(path) if path.suffix.lower() == ".mat" else load_arrays(path)
     arrays = contents if isinstance(contents, dict) else {}
@@ -203,6 +203,7 @@ def _read_markers(path: Path) -> _Markers:
 def _count_whole_videos(file: "_OriginalFile", markers: _Markers) -> int:
     """Count the videos that end before a truncated file does. Only the last can be cut off."""
     onsets = markers.video_onsets
+    # A video is whole if another marker follows it, or if the file holds its full length.
     has_later_marker = onsets < markers.boundaries.max(initial=0)
     has_full_length = onsets + _VIDEO_SECONDS * file.sfreq <= file.n_samples
     return int(np.count_nonzero(has_later_marker | has_full_length))
@@ -245,6 +246,7 @@ class _OriginalFile:
     """
 
     def __init__(self, path: Path, in_twente: bool) -> None:
+        """Check the file's channels and rates, and prepare to read the channels that are used."""
         stored = open_edf(path)
         labels = [canonical_name(column.label) or column.label.upper() for column in stored.columns]
         faulty = [name for name in _CHANNELS if labels.count(name) != 1]
@@ -298,5 +300,6 @@ class _OriginalFile:
                 peripheral[name] = signals[label]
         if self._in_twente and "GSR" in peripheral:
             nanosiemens = peripheral["GSR"]
+            # A conductance in nanosiemens becomes a resistance in ohms.
             peripheral["GSR"] = 1e9 / np.where(nanosiemens > 0, nanosiemens, np.nan)
         return peripheral

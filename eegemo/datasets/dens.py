@@ -38,7 +38,7 @@ _NINE_POINT_RATINGS = ("valence", "arousal", "dominance")
 _FIVE_POINT_RATINGS = ("liking", "familiarity", "relevance")
 _CLIP_START = "stm"
 _FIRST_QUESTION = "vlnc"
-# A clip lasts about 60 s, or 15,000 samples. This length lies between, and tells the units apart.
+# A clip lasts about 60 s, or 15,000 samples. So a length below this is in seconds, not in samples.
 _MAX_CLIP_SECONDS = 1000
 
 
@@ -65,15 +65,18 @@ class Dens(RatedDataset):
     @model_validator(mode="before")
     @classmethod
     def _resolve_auto_threshold(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Replace `threshold=auto`, or a missing threshold, by the middle of the target's scale."""
         if values.get("threshold", "auto") != "auto":
             return values
         middle = 3.0 if values.get("target") in _FIVE_POINT_RATINGS else 5.0
         return values | {"threshold": middle}
 
     def defaults(self) -> Defaults:
+        """Use the electrodes nearest to DEAP's 32 sites, with the usual filter and rate."""
         return Defaults(channels="deap32", preprocess=dict(PREPROCESS))
 
     def find_sources(self) -> list[Source]:
+        """Return a source per recording of the chosen subjects, with its trials already listed."""
         scans = chosen_scans(self, DENS.require_scans(self.root))
         return bids_sources(scans, _find_trials, mend=_in_seconds)
 
@@ -94,7 +97,7 @@ class Dens(RatedDataset):
 
 
 def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTrial], list[str]]:
-    """List a recording's trials, each with the ratings of its clip."""
+    """Return a recording's trials, each with its clip's ratings, and the texts of any warnings."""
     ratings_of_clip = _read_ratings(scan)
     if events is None or not ratings_of_clip:
         lacking = "events" if events is None else "ratings"
@@ -134,7 +137,7 @@ def _clip_name(events: EventTable, index: int) -> str:
 def _in_seconds(events: EventTable) -> EventTable:
     """Return the events with their onsets in seconds, and without their dummy durations.
 
-    The published onsets count samples. A copy that was corrected is known by its clips' lengths.
+    The published onsets count samples. A copy in seconds is recognised by its clips' lengths.
     """
     markers = events.markers("trial_type")
     clip_starts = [marker.onset for marker in markers if marker.label == _CLIP_START]

@@ -67,9 +67,11 @@ class Dreamer(RatedDataset):
     last_seconds: float | None = Field(None, gt=0)
 
     def defaults(self) -> Defaults:
+        """Band-pass the EEG by default, and state that every trial has a baseline."""
         return Defaults(preprocess={"band": [4, 45]}, has_baseline=True)
 
     def find_sources(self) -> list[Source]:
+        """Return a source per subject. All of them have the same file."""
         # Every file of that name holds the same recordings, so a second one is refused.
         (path,) = sorted_recordings(_FILES.find(self.root), identify=lambda path: ())
         # The count stands in the file's first few hundred bytes, before any samples.
@@ -79,6 +81,7 @@ class Dreamer(RatedDataset):
         return [Source(str(subject), (path,)) for subject in range(1, n_subjects + 1)]
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Load one subject's struct, and yield a trial with its baseline for each clip."""
         (path,) = source.files
         channels = _read_electrodes(path)
         sfreq = _read_sampling_rate(path)
@@ -128,6 +131,7 @@ class _SubjectStruct:
 
     @classmethod
     def load(cls, path: Path, subject: str) -> "_SubjectStruct":
+        """Load the cell of one subject, whose name is a number that counts from 1."""
         struct = load_field(path, _VARIABLE, "Data", int(subject) - 1)
         return cls(struct, f"Data{{{subject}}}", path)
 
@@ -155,6 +159,7 @@ class _SubjectStruct:
 
 
 def _read_sampling_rate(path: Path) -> float:
+    """Return the file's sampling rate in Hz."""
     value = load_field(path, _VARIABLE, "EEG_SamplingRate")
     return float(require_array(value, (1, 1), "EEG_SamplingRate", path).item())
 

@@ -39,6 +39,7 @@ class Eegmat(Dataset):
     """36 subjects at rest and during serial subtraction; 19 channels at 500 Hz."""
 
     def defaults(self) -> Defaults:
+        """Split by subject, and use the usual filter and rate."""
         # A subject has one recording per class, so only splits of whole subjects are leak-free.
         return Defaults(
             split_unit="subject",
@@ -47,9 +48,11 @@ class Eegmat(Dataset):
         )
 
     def classes(self) -> Sequence[str]:
+        """Return `rest` and `task`."""
         return tuple(_CLASS_OF_TRIAL.values())
 
     def find_sources(self) -> list[Source]:
+        """Return a source per file. `details["trial"]` is 1 for rest, and 2 for the task."""
         recordings = one_per_trial(_FILES.find(self.root))
         return [Source(subject, (path,), {"trial": trial}) for subject, trial, path in recordings]
 
@@ -66,6 +69,7 @@ class Eegmat(Dataset):
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Yield the file's one trial, which is its first minute."""
         (path,) = source.files
         number = source.details["trial"]
         recording = open_recording(path)

@@ -1,6 +1,6 @@
 """The steps by which `Trials.from_epochs` reads one `mne.Epochs`.
 
-MNE is never imported here: the object is known by its attributes. `argument` is always how the
+MNE is never imported here: the object is recognised by its attributes. `argument` is always how the
 user's call refers to the object, such as `epochs['01']`, for messages.
 """
 
@@ -36,8 +36,8 @@ def usable_epochs(epochs: Any, argument: str) -> Any:
 def channel_labels(epochs: Any) -> dict[str, str]:
     """Return a label for each EEG, EOG and EMG channel, by its name in MNE.
 
-    eegemo knows an eye's or a muscle's channel by its label alone, so `EOG` or `EMG` is put before
-    a name that lacks it.
+    eegemo recognises an eye or muscle channel by its label alone, so `EOG` or `EMG` is put before
+    a name that lacks that word.
     """
     labels = {}
     for name, kind in _channel_types(epochs).items():
@@ -61,13 +61,14 @@ def warn_of_bad_channels(epochs: Any, argument: str) -> None:
 
 
 def _channel_types(epochs: Any) -> dict[str, str]:
+    """Return MNE's type of each channel, such as "eeg", by the channel's name."""
     return dict(zip(epochs.ch_names, epochs.get_channel_types(), strict=True))
 
 
 def epoch_facts(epochs: Any, argument: str, subject: Any, session: int) -> "pd.DataFrame":
     """Return each epoch's label, session, stimulus and position, as `facts_of` does.
 
-    A column of the epochs' metadata takes the place of the default for the fact of its name.
+    If the epochs' metadata have a column `session`, `stimulus` or `position`, that column is used.
     """
     class_names = {code: name for name, code in epochs.event_id.items()}
     if len(class_names) < len(epochs.event_id):
@@ -75,7 +76,7 @@ def epoch_facts(epochs: Any, argument: str, subject: Any, session: int) -> "pd.D
     onsets, _, codes = epochs.events.T
     labels = [class_names[code] for code in codes]
 
-    # An EpochsArray without real events numbers its epochs 0, 1, 2, …, which tells no order.
+    # An EpochsArray without real events numbers its epochs 0, 1, 2, …, which is not a time.
     has_real_onsets = (np.abs(np.diff(onsets)) > 1).any()
     facts = {"session": session, "stimulus": None, "position": onsets if has_real_onsets else None}
     if epochs.metadata is not None:

@@ -79,7 +79,7 @@ _RATINGS = (
     "anger", "disgust", "fear", "sadness",
     "amusement", "inspiration", "joy", "tenderness",
 )  # fmt: skip
-# The targets that the video fixes. All others are ratings.
+# The targets that the video determines. All other targets are ratings.
 _VIDEO_TARGETS = ("emotion", "valence")
 _PICKLES = FileNaming(
     name="faced",
@@ -131,6 +131,7 @@ class Faced(RatedDataset):
     @field_validator("channel_names")
     @classmethod
     def _name_every_row(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        """Require a distinct electrode, or a mark to skip it, for each row of the pickles."""
         if names is None:
             return None
         if len(names) != len(_PICKLE_ROWS):
@@ -146,9 +147,11 @@ class Faced(RatedDataset):
 
     @property
     def _needs_ratings(self) -> bool:
+        """Whether the target is a subject's rating, which only the BIDS release has."""
         return self.target not in _VIDEO_TARGETS
 
     def defaults(self) -> Defaults:
+        """Filter and resample the BIDS recordings. The pickles are filtered already."""
         try:
             reads_bids = bool(self._bids_scans())
         except UserError:
@@ -160,6 +163,7 @@ class Faced(RatedDataset):
         return Defaults(applied=PUBLISHER_FILTERS["faced"])
 
     def classes(self) -> Sequence[str] | None:
+        """Return a rating's classes, the nine emotions, or the three valences of the videos."""
         if self._needs_ratings:
             return super().classes()
         if self.target == "emotion":
@@ -167,6 +171,7 @@ class Faced(RatedDataset):
         return ("negative", "neutral", "positive")
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
+        """Return a trial's class from its ratings, or from its label, the video's emotion."""
         if self._needs_ratings:
             # The rating behind `rated_valence` is stored as `valence`.
             by_rating = self.replace(target=self.target.removeprefix("rated_"))
@@ -177,11 +182,16 @@ class Faced(RatedDataset):
         return emotion
 
     def label_rule(self) -> str:
+        """Describe the rating's threshold, or say that the video gives the class.
+
+        The text is compared with that stored in saved models, so its wording must not change.
+        """
         if self._needs_ratings:
             return super().label_rule()
         return f"the {self.target} that each video aims at"
 
     def find_sources(self) -> list[Source]:
+        """Return a source per BIDS recording, or per pickle where the pickles are to be read."""
         scans = self._bids_scans()
         if not scans:
             pickles = one_per_subject(_PICKLES.find(self.root))
@@ -194,6 +204,7 @@ class Faced(RatedDataset):
         return bids_sources(chosen_scans(self, scans), _find_trials)
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Read a source's trials with the reader for its release."""
         is_bids = "rows" in source.details  # only `bids_sources` lists the trials there
         if is_bids:
             return _read_bids(source)
@@ -209,11 +220,13 @@ class Faced(RatedDataset):
                 f"dataset.target={self.target} needs subjects' own ratings, which FACED's pickles "
                 f"lack. Set dataset.root to the BIDS folder. {FACED.how_to_get}"
             )
+        # Where both releases are present and either will do, the cleaned pickles are preferred.
         if scans and not self._needs_ratings and self._has_pickles():
             return []
         return scans
 
     def _has_pickles(self) -> bool:
+        """Return whether `root` holds at least one of the pickles."""
         try:
             _PICKLES.find(self.root)
         except UserError:

@@ -1,7 +1,9 @@
 """`dataset=folder`: recordings whose paths say whose they are, and perhaps what class they have.
 
-Each file that `dataset.pattern` matches becomes a row, like that of a manifest. The parts of its
-path that the pattern names are the row's cells.
+Each file that `dataset.pattern` matches becomes a *row*, like a line of a manifest; see
+`recording_list`. The parts of the path that the pattern names are the row's *cells*. With the
+pattern `{label}/{subject}_{trial}.edf`, the file `joy/p1_2.edf` has the cells label `joy`, subject
+`p1` and trial `2`.
 """
 
 import difflib
@@ -78,6 +80,7 @@ class Folder(RecordingList):
         return pattern
 
     def rows(self) -> Sequence[ListedTrial]:
+        """Return a row for each recording that matches the pattern, and warn of other files."""
         root = self._root_folder()
         recordings, other_files = recordings_under(root)
         # The table of labels may be a CSV file, which a recording may be too.
@@ -99,7 +102,7 @@ class Folder(RecordingList):
         return _numbered(sorted(rows, key=_reading_order))
 
     def _root_folder(self) -> Path:
-        """Return `root`, or refuse it if it is no folder."""
+        """Return `root`, or refuse it if it is not a folder."""
         if self.root is None or not self.root.is_dir():
             fault = f"{self.root} is not one" if self.root else "it is not set"
             raise UserError(f"dataset=folder needs dataset.root=FOLDER, but {fault}.")
@@ -133,6 +136,7 @@ class Folder(RecordingList):
             )
 
     def refuse(self, faults: Sequence[Fault]) -> None:
+        """Raise one error that lists the files that cannot be read, if there are any."""
         if not faults:
             return
         n_files = len({fault.line for fault in faults})
@@ -143,13 +147,15 @@ class Folder(RecordingList):
                 report.append(f"    The same goes for {len(group.other_lines):,} more.")
         raise UserError("\n".join(report))
 
-    def _own_labels_in_words(self) -> str:
+    def _describe_label_origin(self) -> str:
+        """Say whether markers or the paths give the labels, as part of `label_rule`."""
         if self.events:
-            return super()._own_labels_in_words()
+            return super()._describe_label_origin()
         return f"{{label}} in {self.pattern}"
 
     @property
-    def _lacks_labels(self) -> str:
+    def _no_labels_advice(self) -> str:
+        """The advice for a folder without labels, which is to add `{label}` to the pattern."""
         return "has no labels, since dataset.pattern has no {label}. Add it"
 
 
@@ -207,7 +213,7 @@ def _reading_order(row: ListedTrial) -> list[list[tuple[int, str]]]:
 
 
 def _numbered(rows: Sequence[ListedTrial]) -> list[ListedTrial]:
-    """Give the rows of each session the order and the numbers that their paths state."""
+    """Return the rows, session by session, with the numbers and order that their paths state."""
     rows_by_session = defaultdict(list)
     for row in rows:
         rows_by_session[row.subject, row.session].append(row)
@@ -218,13 +224,17 @@ def _numbered(rows: Sequence[ListedTrial]) -> list[ListedTrial]:
 
 
 def _numbered_session(rows: list[ListedTrial]) -> list[ListedTrial]:
-    """Let `{run}` and `{trial}` order a session in time, and `{trial}` number it, if they can."""
+    """Set the `sequence` and `number` of one session's rows from their paths.
+
+    `{run}` and `{trial}` give the sequence, and `{trial}` gives the number. The rows stay as they
+    are if the pattern has neither name, or if one of the values is not a whole number.
+    """
     times = []
     for row in rows:
-        counters = [row.columns[name] for name in ("run", "trial") if name in row.columns]
-        if not counters or not all(counter.isdecimal() for counter in counters):
+        numerals = [row.columns[name] for name in ("run", "trial") if name in row.columns]
+        if not numerals or not all(numeral.isdecimal() for numeral in numerals):
             return rows
-        times.append(tuple(int(counter) for counter in counters))
+        times.append(tuple(int(numeral) for numeral in numerals))
 
     # Trials that count from 0, or anew for each class, cannot keep their numbers.
     numbers = [int(row.columns.get("trial", 0)) for row in rows]

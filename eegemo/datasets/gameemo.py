@@ -16,7 +16,7 @@ from eegemo.io.reader import open_recording
 _SFREQ = 128
 _N_CHANNELS = 14
 _GAMES = ("boring", "calm", "horror", "funny")  # G1 to G4 in the files' names
-# For each target, the class of each game. Each was chosen for one quadrant of valence and arousal.
+# For each target, the class of each game. A game aims at one quadrant of valence and arousal.
 _CLASSES = {
     "game": _GAMES,
     "valence": ("negative", "positive", "negative", "positive"),
@@ -46,26 +46,35 @@ class Gameemo(Dataset):
     target: Literal["game", "valence", "arousal", "quadrant"] = "game"
 
     def defaults(self) -> Defaults:
+        """Split by subject, and band-pass the EEG."""
         # A subject has one recording per game, so only splits of whole subjects are leak-free.
         return Defaults(split_unit="subject", preprocess={"band": [4, 45]})
 
     def classes(self) -> Sequence[str]:
+        """Return the target's classes, in the order of the games."""
         return tuple(dict.fromkeys(_CLASSES[self.target]))
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
+        """Return the target's class for a trial, whose label is its game."""
         game = super().class_of(label, ratings)
         return _CLASSES[self.target][_GAMES.index(game)]
 
     def label_rule(self) -> str:
+        """Say that the game gives the class.
+
+        The text is compared with that stored in saved models, so its wording must not change.
+        """
         if self.target == "game":
             return "the game"
         return f"the {self.target} that each game aims at"
 
     def find_sources(self) -> list[Source]:
+        """Return a source per file. `details["game"]` is the game's number, from 1 to 4."""
         recordings = one_per_trial(_FILES.find(self.root))
         return [Source(subject, (path,), {"game": game}) for subject, game, path in recordings]
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Yield the whole file as one trial, labelled with its game."""
         (path,) = source.files
         game = source.details["game"]
         signal = open_recording(path, _SFREQ, unit="uV")

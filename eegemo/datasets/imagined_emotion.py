@@ -24,7 +24,7 @@ _EMOTIONS = (
     "sad", "love", "grief", "compassion", "fear",
     "content", "jealousy", "relief", "disgust", "excite",
 )  # fmt: skip
-# This grouping is eegemo's own.
+# The emotions of positive valence. This grouping is eegemo's, and not the study's.
 _POSITIVE = ("awe", "joy", "happy", "love", "compassion", "content", "relief", "excite")
 
 
@@ -41,6 +41,7 @@ class ImaginedEmotion(Dataset):
     target: Literal["valence", "emotion"] = "valence"
 
     def defaults(self) -> Defaults:
+        """Use the electrodes nearest to DEAP's 32 sites, and a split that suits the target."""
         return Defaults(
             # Each subject lacks different electrodes, so few would be common to all.
             channels="deap32",
@@ -51,25 +52,33 @@ class ImaginedEmotion(Dataset):
         )
 
     def classes(self) -> Sequence[str]:
+        """Return the 15 emotions, or negative and positive."""
         return _EMOTIONS if self.target == "emotion" else ("negative", "positive")
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
+        """Return a trial's label, which is the imagined emotion, or that emotion's valence."""
         emotion = super().class_of(label, ratings)
         if self.target == "emotion":
             return emotion
         return "positive" if emotion in _POSITIVE else "negative"
 
     def label_rule(self) -> str:
+        """Describe how the imagined emotion gives the class.
+
+        The text is compared with that stored in saved models, so its wording must not change.
+        """
         if self.target == "emotion":
             return "the emotion that was imagined"
         return f"positive is {', '.join(_POSITIVE)}; negative is any other imagined emotion"
 
     def find_sources(self) -> list[Source]:
+        """Return a source per recording of the chosen subjects, with its trials already listed."""
         scans = chosen_scans(self, IMAGINED_EMOTION.require_scans(self.root))
         return bids_sources(scans, _find_trials)
 
     def read(self, source: Source) -> Iterator[Trial]:
-        # Its labels, such as A1 and C3, number the cap's sockets and are no 10-20 sites.
+        """Open a recording under its stored channel labels, and return the listed trials."""
+        # Its labels, such as A1 and C3, number the cap's sockets and are not 10-20 sites.
         signal = open_source(source, keep_labels=True)
         return trials_of(source, signal)
 

@@ -4,6 +4,9 @@ A row is matched to trials by the key columns that the table and the trials shar
 the columns `subject,group` labels all trials of a subject, and one with `subject,trial,valence`
 rates each trial. A wrong match would give wrong labels in silence, so much of this module refuses
 or names the rows that look misaligned.
+
+A *key* is a column of `cells.KEYS`. The *identity* of a row or trial is the tuple of its normalised
+values in the shared keys, and equal identities match. A *note* is the text of a warning.
 """
 
 import contextlib
@@ -67,7 +70,7 @@ class Join:
         table: The table, with the standard names for its key columns.
         trials: The trials that it is joined to.
         keys: The columns of `KEYS` by which they are matched.
-        rows: For each trial, the rows that match it.
+        rows: For each trial, the table's rows that match that trial.
     """
 
     table: Table
@@ -77,7 +80,7 @@ class Join:
 
     @classmethod
     def of(cls, table: Table, trials: Sequence[ListedTrial]) -> "Join":
-        """Match a table to trials, reading its `trial` column in the way that uses most rows."""
+        """Match a table to trials. Of the possible trial numberings, take the best fitting."""
         keys = _shared_keys(table, trials)
         rows_by_identity = _rows_by_identity(table, trials, keys)
         candidates = []
@@ -95,7 +98,7 @@ class Join:
         return [row for row in self.table.rows if row.line not in matched_lines]
 
     def applied(self) -> list[ListedTrial]:
-        """Return the trials with the table's cells, which are empty for a trial with no row."""
+        """Return the trials with their rows' cells added. A trial with no row gets empty cells."""
         self._require_no_conflict()
         self._require_counting_from_one()
         value_columns = self._value_columns
@@ -113,7 +116,7 @@ class Join:
 
     def require_any(self) -> None:
         """Refuse a table of which no row matches, and show how each side spells its keys."""
-        if any(self.rows):
+        if any(self.rows):  # At least one trial has a row.
             return
         examples = []
         for key in self.keys:
@@ -121,7 +124,7 @@ class Join:
             examples.append(f"{key} {listed(values, 5)}")
         raise UserError(
             f"No row of {self.table.path} matches a trial. Its first is about "
-            f"{self._keys_in_words(self.table.rows[0])}, and the trials have "
+            f"{self._describe_keys(self.table.rows[0])}, and the trials have "
             f"{'; '.join(examples)}. Spell them alike."
         )
 
@@ -155,10 +158,10 @@ class Join:
         """
         notes = self.notes_on_unmatched(ignored)
         if repeated := self._repeated_rows():
-            notes.append(f"{self._rows_in_words(repeated)}: a trial is given twice, alike.")
+            notes.append(f"{self._describe_rows(repeated)}: a trial is given twice, alike.")
         if ambiguous := self._rows_of_several_trials():
             notes.append(
-                f"{self._rows_in_words(ambiguous)}: one row labels several trials of that number. "
+                f"{self._describe_rows(ambiguous)}: one row labels several trials of that number. "
                 "If they differ, add a column session, task or run."
             )
         return notes
@@ -168,10 +171,10 @@ class Join:
         rows = [row for row in self.unmatched if row.line not in ignored]
         if not rows:
             return []
-        return [f"{self._rows_in_words(rows)}: no trial matches, so that is not used."]
+        return [f"{self._describe_rows(rows)}: no trial matches, so that is not used."]
 
     def lines_about_others(self, key: str) -> set[int]:
-        """Return the lines of the rows whose `key`, such as their subject, no trial has."""
+        """Return the lines of the rows whose value in column `key` is not that of any trial."""
         if key not in self.keys:
             return set()
         trial_values = {value_of(trial, key) for trial in self.trials}
@@ -195,7 +198,7 @@ class Join:
                 lines = listed([row.line for row in rows], 8)
                 raise UserError(
                     f"{self.table.path}: lines {lines} give different values for "
-                    f"{self._keys_in_words(rows[0])}. Remove all but one, or tell them apart. "
+                    f"{self._describe_keys(rows[0])}. Remove all but one, or tell them apart. "
                     f"Rows are matched by {listed(self.keys)}; the trials have no other of the "
                     "table's columns."
                 )
@@ -220,7 +223,7 @@ class Join:
 
     def _rows_of_several_trials(self) -> list[Row]:
         """Return the rows that name a subject's trial by a number that several trials have."""
-        # Without a subject column, a table is a schedule that all sessions may well share.
+        # A table without subjects gives an order of trials, which all sessions may well share.
         if "trial" not in self.keys or "subject" not in self.keys:
             return []
         n_trials: Counter[tuple[int, str]] = Counter()
@@ -230,14 +233,14 @@ class Join:
         lines = {line for (line, _), count in n_trials.items() if count > 1}
         return [row for row in self.table.rows if row.line in lines]
 
-    def _keys_in_words(self, row: Row) -> str:
+    def _describe_keys(self, row: Row) -> str:
         """Return such text as "subject 01, trial 3"."""
         return ", ".join(f"{key} {row[key] or '(empty)'}" for key in self.keys)
 
-    def _rows_in_words(self, rows: Sequence[Row]) -> str:
+    def _describe_rows(self, rows: Sequence[Row]) -> str:
         """Return the table's path, the lines of these rows, and what the first is about."""
         lines = listed([row.line for row in rows], 20)
-        about = self._keys_in_words(rows[0])
+        about = self._describe_keys(rows[0])
         if len(rows) > 1:
             about = f"the first is {about}"
         return f"{self.table.path}, line {lines} ({about})"
@@ -316,21 +319,22 @@ def _cell_interpreter(key: str, trial_values: set[str]) -> Callable[[str], str]:
 def _possible_numberings(trials: Sequence[ListedTrial], keys: Sequence[str]) -> list[list[str]]:
     """Return each way in which a table's `trial` column may number the trials, likeliest first.
 
-    Trials count through their session. In a table that also has `task` or `run`, they may instead
-    count within those, unless the study states its own trial numbers.
+    A numbering has a number for each trial, as text. Usually trials are counted through their
+    session. A table that also has `task` or `run` may instead count them within each task or run,
+    unless the study itself states trial numbers.
     """
     stated_numbers = [trial.columns.get("trial") for trial in trials]
     within_session = [
         stated or str(trial.number) for stated, trial in zip(stated_numbers, trials, strict=True)
     ]
-    block_keys = [key for key in keys if key in ("task", "run")]
-    if "trial" not in keys or not block_keys or any(stated_numbers):
+    task_and_run_keys = [key for key in keys if key in ("task", "run")]
+    if "trial" not in keys or not task_and_run_keys or any(stated_numbers):
         return [within_session]
 
     n_seen: Counter[tuple[str, ...]] = Counter()
-    within_block = []
+    within_run = []
     for trial in trials:
-        block = tuple(value_of(trial, key) for key in ("subject", "session", *block_keys))
-        n_seen[block] += 1
-        within_block.append(str(n_seen[block]))
-    return [within_block, within_session]
+        run = tuple(value_of(trial, key) for key in ("subject", "session", *task_and_run_keys))
+        n_seen[run] += 1
+        within_run.append(str(n_seen[run]))
+    return [within_run, within_session]

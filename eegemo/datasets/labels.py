@@ -2,7 +2,8 @@
 
 That column is the *target*. If it holds names, those are the classes, which `dataset.class_map`
 may group or select. If it holds numbers, they are ratings, which `RatedDataset` cuts into low and
-high. The column is one of the study's own, or of the table that `dataset.labels` joins to it.
+high. The column comes with the study, as a manifest's does, or is in the table that
+`dataset.labels` joins to the study. A *listed trial* is one that has not been read; see `listing`.
 """
 
 import abc
@@ -36,7 +37,7 @@ class Target(NamedTuple):
     Attributes:
         name: The column, or `quadrant` or `calm_stress`, which need two columns.
         is_rating: Whether it holds numbers to cut at a threshold, and not classes.
-        table: The file name of the joined table that has it, or None if the study has it.
+        table: The file name of the joined table that has the column, or None if there is none.
     """
 
     name: str
@@ -60,13 +61,16 @@ def as_mapping(value: Mapping[str, str] | Sequence[str] | None) -> dict[str, str
     return {name: name for name in value}
 
 
-def mapping_in_words(pairs: Mapping[str, str]) -> str:
+def format_mapping(pairs: Mapping[str, str]) -> str:
     """Return such text as "S1=joy, sad". A name that maps to itself is written once."""
     return ", ".join(key if key == name else f"{key}={name}" for key, name in pairs.items())
 
 
 def check_mapping(value: object) -> object:
-    """Validate a list of names, or a mapping of names to classes. One name is a list of one."""
+    """Validate a key that takes a list of names, or a mapping of names to classes.
+
+    Return the value, with a single name wrapped in a list. Raise `ValueError` if it is invalid.
+    """
     if value is None:
         return None
     names = value if isinstance(value, dict | list | tuple) else [value]
@@ -115,10 +119,10 @@ class LabelledDataset(RatedDataset):
         return encoding
 
     @functools.cached_property
-    def _targets(self) -> dict[str, Target]:
-        """A memo for `_target`, by the settings that each target was resolved for.
+    def _target_cache(self) -> dict[str, Target]:
+        """The targets that `_target` has resolved, by the settings that each was resolved for.
 
-        One remembered target would not do, since the copies that `replace` makes share the memo.
+        A single cached target would be wrong, since the copies that `replace` makes share the dict.
         """
         return {}
 
@@ -127,17 +131,23 @@ class LabelledDataset(RatedDataset):
         """Return what `dataset.target` means for these data."""
 
     def classes(self) -> Sequence[str] | None:
+        """Return a rating's classes, or those of `class_map`, or None to take the labels found."""
         if self._target().is_rating:
             return RatedDataset.classes(self._with_resolved_target())
         return classes_in(self.class_map)
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
+        """Return a trial's class: its thresholded rating if the target is one, else its label."""
         if self._target().is_rating:
             return RatedDataset.class_of(self._with_resolved_target(), label, ratings)
         # `_with_classes` has already made the label the class.
         return Dataset.class_of(self, label, ratings)
 
     def label_rule(self) -> str:
+        """Describe the target, the table that it is in, and any threshold or `class_map`.
+
+        The text is compared with that stored in saved models, so its wording must not change.
+        """
         target = self._target()
         if target.is_rating:
             rule = RatedDataset.label_rule(self._with_resolved_target())
@@ -147,13 +157,13 @@ class LabelledDataset(RatedDataset):
         if target.table:
             rule = f"the column {target.name} of {target.table}"
         else:
-            rule = self._column_in_words(target.name)
+            rule = self._describe_column(target.name)
         if self.class_map:
-            rule += f": {mapping_in_words(as_mapping(self.class_map))}"
+            rule += f": {format_mapping(as_mapping(self.class_map))}"
         return rule
 
-    def _column_in_words(self, name: str) -> str:
-        """Describe one of the study's own columns, for `label_rule`."""
+    def _describe_column(self, name: str) -> str:
+        """Describe a column that is not from a joined table, as part of `label_rule`."""
         owner = "recording" if name in ("task", "run") else "trial"
         return f"each {owner}'s {name}"
 
@@ -182,7 +192,7 @@ class LabelledDataset(RatedDataset):
         if is_rating:
             for row in table.rows:
                 for column in needed_columns:
-                    table.number(row, column)  # This refuses a cell that is no number.
+                    table.number(row, column)  # It is called only to refuse a cell with text.
         return Target(name, is_rating, table.path.name)
 
     def _is_rating(self, name: str, cells: Sequence[str]) -> bool:
@@ -194,7 +204,7 @@ class LabelledDataset(RatedDataset):
         return not holds_classes(cells)
 
     def _lines_left_out(self, join: Join) -> set[int]:
-        """Return the lines of the rows about subjects or tasks that the user has left out."""
+        """Return the label table's lines about subjects or tasks that the user has left out."""
         lines = set()
         if self.subjects or self.exclude:
             lines |= join.lines_about_others("subject")
@@ -243,6 +253,7 @@ class LabelledDataset(RatedDataset):
                 _require_number_or_empty(trial, name)
 
         ratings = {trial.ratings[target.name] for trial in trials if target.name in trial.ratings}
+        # With fewer than two distinct ratings, no other threshold would help.
         if len(ratings) < 2 or self.threshold == "median":
             return
         if not min(ratings) <= self.threshold <= max(ratings):
@@ -278,7 +289,7 @@ def _require_number_or_empty(trial: ListedTrial, rating: str) -> None:
     if rating in trial.ratings:
         return
     try:
-        parse_number(value_of(trial, rating), ".")
+        parse_number(value_of(trial, rating), decimal=".")  # It is called only for its error.
     except ValueError as error:
         raise UserError(
             f"For {trial.place}, {rating} {error}. Correct that cell. If the column "

@@ -5,8 +5,15 @@
    them into a `Source` per recording. No recording is opened.
 3. `trials_of` turns a source and its opened recording into `Trial`s.
 
-Between steps 2 and 3 a trial is a *row*: a dict of JSON values in the source's `details["rows"]`.
-The details are part of the cache key, so a change to a row rebuilds that recording's features.
+The modules that list trials share these terms:
+
+- A *span* is a start and an end in seconds within a recording. An end of None is the file's end.
+- A *marked* trial got its span from a marker in the recording, and not from times that a user gave.
+- A *link* is a name shared by trials that must stay on one side of a split, as they share samples.
+- A source's *details* are the dict of JSON values that is needed to read it. They are part of the
+  cache key, so a change to them rebuilds that recording's features.
+- A *row*, in this module, is a trial as a dict in `details["rows"]`. `_row_of` shows its keys.
+- A *note* is the text of a warning. Those in `details["notes"]` are issued when the source is read.
 """
 
 import math
@@ -40,8 +47,8 @@ PREPROCESS = {"sfreq": 128, "band": [4, 45]}
 # A trial's number must lie below this. It is the range of a 32-bit integer, and beyond any count.
 TRIAL_NUMBER_LIMIT = 2**31
 
-# Overlap is the trials' summed length over the length of the EEG that they cover. Above this,
-# trials share so much that the keys are likely to be wrong, and the user is warned.
+# Overlap is the trials' summed length divided by the length of the EEG that they cover. Above this,
+# trials share so much that the `dataset.*` keys are likely to be wrong, and the user is warned.
 DOUBTFUL_OVERLAP = 1.5
 # Above this, the events' own durations are refused as placeholders or milliseconds.
 _MAX_OVERLAP = 3.0
@@ -51,10 +58,10 @@ _MIN_DURATION_IN_MILLISECONDS = 100
 
 @dataclass(frozen=True)
 class ListedTrial:
-    """A trial that has not been read yet. Its label, ratings, stimulus and event are a `Trial`'s.
+    """A trial that has not been read yet. Fields that are not described here are as in `Trial`.
 
     Attributes:
-        line: The line of the table that lists it.
+        line: The line of the table that lists it, for messages. In a folder, the file's number.
         files: The recording, and then its companions, such as BrainVision's markers and samples.
         span: Where its signal lies in the recording.
         number: 0 until `number_trials` gives it one.
@@ -86,10 +93,27 @@ class ListedTrial:
     unused: bool = False
 
     @property
+    def path(self) -> Path:
+        """The recording's main file."""
+        return self.files[0]
+
+    @property
+    def span_start(self) -> float:
+        """The start of `span`, in seconds."""
+        start, _ = self.span
+        return start
+
+    @property
+    def span_end(self) -> float:
+        """The end of `span`, in seconds. It is infinity if the span runs to the end of the file."""
+        _, end = self.span
+        return end or math.inf
+
+    @property
     def place(self) -> str:
         """The trial's line in its table or its time in its recording, for a message."""
         if self.marked:
-            return f"the trial at {self.span[0]:g} s of {self.files[0].name}"
+            return f"the trial at {self.span_start:g} s of {self.path.name}"
         return f"line {self.line}"
 
 
@@ -103,8 +127,8 @@ def sources_of(
 
     Args:
         trials: The trials of the chosen subjects, and of no others.
-        details: Further details of some recordings, also of those without trials. Their `notes`
-            are given as warnings when they are read, so that a run's results keep them.
+        details: Further details of some recordings. A recording without trials that has an entry
+            here still gets a source, so that its `notes` reach the run's results.
     """
     details = details or {}
     trials = [trial for trial in number_trials(trials) if not trial.unused]
@@ -176,10 +200,10 @@ def positions_in_sessions(trials: Sequence[ListedTrial]) -> list[int | None]:
 
 
 def _times_in_session(trials: Sequence[ListedTrial]) -> list[tuple[float, float]] | None:
-    """Return a key that sorts one session's trials in time, or None if their order is unknown.
+    """Return each trial's (sequence, start) to sort one session in time, or None if unknown.
 
-    Start times order the trials of one recording. Between recordings only `sequence` does, so
-    every trial must have one, and no two recordings may have the same.
+    Start times order the trials of one recording. Only `sequence` orders different recordings, so
+    with several recordings every trial needs a sequence, and no two recordings may share one.
     """
     if all(trial.sequence is not None for trial in trials):
         sequences = [trial.sequence or 0 for trial in trials]
@@ -190,7 +214,7 @@ def _times_in_session(trials: Sequence[ListedTrial]) -> list[tuple[float, float]
     times = []
     for trial, sequence in zip(trials, sequences, strict=True):
         files_by_sequence[sequence].add(trial.files)
-        times.append((sequence, trial.span[0]))
+        times.append((sequence, trial.span_start))
     if any(len(files) > 1 for files in files_by_sequence.values()):
         return None
     return times
@@ -248,8 +272,8 @@ def link_trials(trials: Sequence[ListedTrial]) -> list[str | None]:
 
 
 def _identity_of_samples(trial: ListedTrial) -> Hashable:
-    """Return a key that is equal for every path, link and header of the same samples."""
-    samples_file = trial.files[-1]
+    """Identify the file that holds a trial's samples, whichever path or header file leads to it."""
+    samples_file = trial.files[-1]  # `companions` puts any separate file of samples last.
     status = samples_file.stat()
     if status.st_ino:
         return status.st_dev, status.st_ino
@@ -260,8 +284,9 @@ def _tied_groups(trials: Sequence[ListedTrial], indices: list[int]) -> list[list
     """Return the groups that must stay together, among the trials at `indices` of one recording.
 
     Trials are tied when their signals overlap, or when one's baseline overlaps the other's signal.
-    A shared baseline leaves a trace in the features of its trials, so it ties them too. It does not
-    if that trace cannot give away the class: if the whole recording shares it, or two labels do.
+    A shared baseline leaves a trace in its trials' features, so it ties those trials too, unless
+    the trace cannot reveal the class. It cannot if all trials of the recording share the baseline,
+    or if trials with different labels share it.
     """
     signals = []
     baselines = []
@@ -308,7 +333,15 @@ def _merge_overlapping(stretches: Sequence[_Stretch]) -> list[_Stretch]:
 def _baselines_in_other_signals(
     baselines: Sequence[_Stretch], signals: Sequence[_Stretch]
 ) -> list[list[int]]:
-    """Pair each trial whose baseline overlaps other trials' signal with the first of those."""
+    """Find the baselines that overlap the signal of other trials.
+
+    Args:
+        baselines: One stretch for each trial that has a baseline.
+        signals: The trials' signals, with those that overlap merged.
+
+    Returns:
+        For each overlap, the index of the baseline's trial and that of the signal's first trial.
+    """
     crossings = []
     for baseline_start, baseline_end, [index] in baselines:
         for signal_start, signal_end, signal_indices in signals:
@@ -359,7 +392,7 @@ def check_overlap(trials: Sequence[ListedTrial]) -> list[str]:
     if not overlapping_trials:
         return []
 
-    file_names = dict.fromkeys(trial.files[0].name for trial in overlapping_trials)
+    file_names = dict.fromkeys(trial.path.name for trial in overlapping_trials)
     finding = (
         f"The trials of {listed(file_names, 2)} overlap: "
         f"{counted(len(overlapping_trials), 'trial')} last {total_seconds:,.0f} s together, "
@@ -371,7 +404,7 @@ def check_overlap(trials: Sequence[ListedTrial]) -> list[str]:
 
 
 def _advice_on_durations(durations: Sequence[float]) -> str:
-    """Say what events' durations may mean where they cannot be the trials' seconds."""
+    """Return advice for events whose durations are too long to be the trials' seconds."""
     typical = statistics.median(durations)
     meaning = "a placeholder"
     if typical >= _MIN_DURATION_IN_MILLISECONDS:
@@ -457,13 +490,15 @@ def _require_times_in_seconds(rows: Sequence[_Row], recording: Signal, path: Pat
     """Refuse markers whose onsets or durations fit the recording only in another unit."""
     seconds = recording.n_samples / recording.sfreq
     marked_rows = [row for row in rows if row["marked"]]
-    onsets = [row["span"][0] for row in marked_rows]
+    spans = [row["span"] for row in marked_rows]
+    onsets = [start for start, _ in spans]
     if unit := unit_of_onsets(onsets, seconds, recording.sfreq):
         raise UserError(
             f"{path} lasts {seconds:g} s, but its events' onsets go up to {max(onsets):,.0f}. They "
             f"seem to be in {unit}. Onsets must be in seconds: convert them."
         )
-    durations = [row["span"][1] - row["span"][0] for row in marked_rows if row["own_duration"]]
+    spans_from_durations = [row["span"] for row in marked_rows if row["own_duration"]]
+    durations = [end - start for start, end in spans_from_durations]
     if are_milliseconds(durations, seconds):
         raise UserError(
             f"{path} lasts {seconds:g} s, but its events' durations go up to "
@@ -494,8 +529,9 @@ def _rows_within_recording(rows: Sequence[_Row], recording: Signal, path: Path) 
             usable_rows.append(row)
 
     if lost_numbers and not usable_rows:
+        first_start, _ = rows[0]["span"]
         raise UserError(
-            f"{path} lasts {seconds:g} s, but its first trial starts at {rows[0]['span'][0]:g} s. "
+            f"{path} lasts {seconds:g} s, but its first trial starts at {first_start:g} s. "
             "Onsets must be in seconds from the start of this file. If the events are those of a "
             "longer recording, use the file whole (for BIDS, dataset.label_column=null), or leave "
             "that subject out with dataset.exclude."

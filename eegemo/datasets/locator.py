@@ -24,7 +24,7 @@ class Locator:
     def find(self, text: str) -> Path:
         """Return the absolute path that a cell means. The file need not exist."""
         path = self._interpret(text.strip("\"'"))
-        # The name stays as it is written, because a link's target may lack the ending.
+        # Only the folder is resolved, because a symbolic link's target may lack the file's suffix.
         path = path.parent.resolve() / path.name
         return self._first_spellings.setdefault(path.resolve(), path)
 
@@ -81,4 +81,5 @@ def _follow_loosely(folder: Path, parts: Sequence[str]) -> Path | None:
 
 
 def _loose_key(name: str) -> str:
+    """Return a key that is equal for names that differ only in case or in how accents are coded."""
     return unicodedata.normalize("NFC", name).casefold()

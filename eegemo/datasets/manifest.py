@@ -1,8 +1,12 @@
 """`dataset=manifest`: the user's recordings, in a table with a row per trial or per recording.
 
-The table needs the columns `path` and `subject`. `_KNOWN_COLUMNS` lists those that have a fixed
-meaning. Any other holds names or ratings, and can be the target. A fault does not stop the
-reading: the faults of all rows are collected, and refused in one error.
+    path    subject  label  start  end  valence
+    p1.edf  p1       joy    10     70   7.5
+
+The table needs the columns `path` and `subject`. `_KNOWN_COLUMNS` lists the columns that have a
+fixed meaning. Any other column holds names or ratings, and can be the *target*, the column that
+gives the classes. A *fault* makes a row unusable, but does not stop the reading: the faults of all
+rows are collected, and refused in one error.
 """
 
 import difflib
@@ -44,9 +48,9 @@ _REQUIRED_COLUMNS = ("path", "subject")
 _NAME_COLUMNS = ("subject", LABEL, "session", "stimulus")
 _TIME_COLUMNS = ("start", "end", "baseline_start", "baseline_end")
 _KNOWN_COLUMNS = ("path", "trial", *_NAME_COLUMNS, *_TIME_COLUMNS)
-# The column in which a row gives its own `dataset.events`.
+# The column in which a row names its start markers, in place of `dataset.events`.
 _EVENTS_COLUMN = "events"
-# How the names begin that users may have given to a column of times, as regular expressions.
+# For a column of times, a regular expression for the start of other names that users give it.
 _LOOKALIKES = {
     "start": r"(start|onset|begin|from|t_?min)(?![a-z])",
     "end": r"(end|stop|offset|duration|t_?max)(?![a-z])",
@@ -61,12 +65,12 @@ class _ParsedManifest:
     Attributes:
         rows: The rows without faults.
         faults: The faults of the other rows.
-        marked: Whether a row is a recording whose markers start the trials, and not a trial.
+        uses_markers: Whether each row is a recording whose markers start the trials.
     """
 
     rows: Sequence[ListedTrial]
     faults: Sequence[Fault]
-    marked: bool
+    uses_markers: bool
 
 
 @register("manifest")
@@ -77,6 +81,7 @@ class Manifest(RecordingList):
     """
 
     def rows(self) -> Sequence[ListedTrial]:
+        """Return the table's rows, or raise one error that lists all faulty rows."""
         manifest = self._parsed()
         files = {file for row in manifest.rows for file in row.files}
         if not all(file.exists() for file in files):
@@ -89,6 +94,7 @@ class Manifest(RecordingList):
         return manifest.rows
 
     def refuse(self, faults: Sequence[Fault]) -> None:
+        """Raise one error that lists these faults by their lines in the table, if there are any."""
         if not faults:
             return
         n_rows = len({fault.line for fault in faults})
@@ -100,28 +106,33 @@ class Manifest(RecordingList):
         raise UserError("\n".join(report))
 
     @property
-    def _is_marked(self) -> bool:
-        return self._parsed().marked
+    def _trials_start_at_markers(self) -> bool:
+        """Whether markers start the trials, as `dataset.events` or an `events` column asks."""
+        return self._parsed().uses_markers
 
-    def _classes_of(self, row: ListedTrial) -> Mapping[str, str]:
+    def _start_markers_of(self, row: ListedTrial) -> Mapping[str, str]:
+        """Return each start marker's class from the row's `events` cell, or `dataset.events`."""
         if cell := row.columns.get(_EVENTS_COLUMN):
             return _parse_events(cell)
         return as_mapping(self.events)
 
-    def _marker_classes(self) -> Sequence[str] | None:
+    def _marker_class_names(self) -> Sequence[str] | None:
+        """Return the classes that `dataset.events` names, and then those of the `events` cells."""
         class_names = list(as_mapping(self.events).values())
         for row in self._parsed().rows:
-            class_names += self._classes_of(row).values()
+            class_names += self._start_markers_of(row).values()
         return tuple(dict.fromkeys(class_names))
 
-    def _own_labels_in_words(self) -> str:
+    def _describe_label_origin(self) -> str:
+        """Say which markers or which column give the labels, as part of `label_rule`."""
         manifest = self._parsed()
-        if manifest.marked and any(row.columns.get(_EVENTS_COLUMN) for row in manifest.rows):
+        if manifest.uses_markers and any(row.columns.get(_EVENTS_COLUMN) for row in manifest.rows):
             return "the markers, as the table's events column maps them"
-        return super()._own_labels_in_words()
+        return super()._describe_label_origin()
 
     @property
-    def _lacks_labels(self) -> str:
+    def _no_labels_advice(self) -> str:
+        """The advice for a manifest without labels, which is to name a column `label`."""
         return "has no label column. Name the column of classes label"
 
     def _parsed(self) -> _ParsedManifest:
@@ -139,12 +150,14 @@ class Manifest(RecordingList):
                 "table."
             ) from error
         if self.labels or self.class_map:
-            target = None  # It may be in another table, or its numbers may be codes.
+            # No cell is checked: the target may be in another table, or its numbers may be codes.
+            target = None
         elif self.target == NO_TARGET:
             target = NO_TARGET
         else:
             target = column_name(self.target)
-        return _parse_manifest(self.root, target, self.encoding, bool(self.events), stamp)
+        has_events_key = bool(self.events)
+        return _parse_manifest(self.root, target, self.encoding, has_events_key, stamp)
 
 
 @functools.lru_cache(maxsize=4)
@@ -175,10 +188,10 @@ def _parse_manifest(
         and target != NO_TARGET
         and (has_events_key or not has_labels)
     )
-    marked = has_events_key or uses_events_column
+    uses_markers = has_events_key or uses_events_column
     if target == AUTO:
-        target = LABEL if marked or has_labels else "valence"
-    if target == LABEL and marked:
+        target = LABEL if uses_markers or has_labels else "valence"
+    if target == LABEL and uses_markers:
         target = None  # The markers give the labels, so no cell has to.
 
     reader = _RowReader(table, target, uses_events_column, has_events_key)
@@ -187,7 +200,7 @@ def _parse_manifest(
         if trial := reader.read(row):
             rows.append(trial)
     warn_of_padded_subjects(path, {row.subject for row in rows})
-    return _ParsedManifest(rows, reader.faults, marked)
+    return _ParsedManifest(rows, reader.faults, uses_markers)
 
 
 def _warn_of_misnamed_columns(table: Table) -> None:
@@ -215,7 +228,7 @@ def _resembled_name(column: str, names: Sequence[str]) -> str | None:
 
 
 def _parse_events(cell: str) -> dict[str, str]:
-    """Read a row's own `dataset.events`, such as `{S1:calm,S2:tense}` or `S1=calm; S2=tense`.
+    """Parse a row's `events` cell, such as `{S1:calm,S2:tense}` or `S1=calm; S2=tense`.
 
     Returns:
         The class of each marker. A marker that is given without a class is its own class.
@@ -230,7 +243,7 @@ def _parse_events(cell: str) -> dict[str, str]:
             raise ValueError("it should be a mapping such as S1:calm; S2:tense")
         markers.append(words[0])
         class_names.append(words[-1])
-    check_mapping(markers)
+    check_mapping(markers)  # It raises `ValueError` if there is no marker, or one is named twice.
     return dict(zip(markers, class_names, strict=True))
 
 
@@ -265,14 +278,14 @@ class _RowReader:
         self._spellings = {}
         for column in (*_NAME_COLUMNS, *class_columns):
             self._spellings[column] = usual_spellings(row[column] for row in table.rows)
-        # Text is a fault in the ratings that the target needs. In other columns it is no rating.
+        # Text is a fault in the ratings that the target needs. In other columns it is ignored.
         self._target_ratings = set(ratings_for(target or "")) - set(class_columns)
 
         # These are the columns that no row may leave empty.
         self._required_columns = list(_REQUIRED_COLUMNS)
         if target == LABEL and LABEL in table.columns:
             self._required_columns.append(LABEL)
-        if any(self._name(row, "session") for row in table.rows):
+        if any(self._name(row, "session") for row in table.rows):  # Either all rows or none.
             self._required_columns.append("session")
         if uses_events_column and not has_events_key:
             self._required_columns.append(_EVENTS_COLUMN)
@@ -354,7 +367,7 @@ class _RowReader:
         return None if math.isnan(number) else number
 
     def _check_events(self, row: Row) -> None:
-        """Record a fault if the row's `events` cell is no mapping of markers to classes."""
+        """Record a fault if the row's `events` cell is not a mapping of markers to classes."""
         try:
             _parse_events(row[_EVENTS_COLUMN])
         except ValueError as error:

@@ -2,7 +2,9 @@
 
 A marker is an event in a recording, with an onset, a duration and a label. The user names the
 markers that start a trial, and a `TrialRule` says where each trial ends. Functions refer to a
-marker by its index in the recording's list, so that a caller can find the row that it came from.
+marker by its index in the recording's list, so that a caller can find the row that it came from:
+`starts` always holds the indices of the markers that start a trial. Where the user names a marker,
+as in `dataset.events`, the name is the marker's label.
 
 A *note* is the text of a warning. Notes are returned, and not given at once, so that they can be
 kept with the recording that they are about.
@@ -30,9 +32,11 @@ SHORTEST_SECONDS = 0.1
 MAX_CHOICES_SHOWN = 40
 # A marker that recurs within this share of a trial's length is a repeat, and starts no new trial.
 _MAX_REPEAT_GAP_SHARE = 0.25
-# Times this many recordings long are in another unit; a file that was cut short is less far off.
+# A time that exceeds the recording's length by this factor is taken to be in another unit. The
+# events of a file that was merely cut short exceed it by less.
 _MIN_OTHER_UNIT_RATIO = 10
-# Events fill much of a recording, so a unit in which they end before this share of it fits badly.
+# Events usually fill much of a recording. A unit is ruled out if, in that unit, the last event
+# would come before this share of the recording has passed.
 _MIN_FILLED_SHARE = 0.25
 _MILLISECONDS_PER_SECOND = 1000.0
 
@@ -49,12 +53,12 @@ class Cut(NamedTuple):
     """The times of one trial.
 
     Attributes:
-        at: The index of the marker that starts it.
+        marker_index: The index of the marker that starts it.
         span: Its signal.
         baseline: Its baseline, if the rule asks for one.
     """
 
-    at: int
+    marker_index: int
     span: Span
     baseline: Span | None
 
@@ -138,7 +142,7 @@ class TrialRule:
         lost_onsets = defaultdict(list)  # by the cause
         for index, onset, end in zip(starts, onsets, ends, strict=True):
             start = onset + self.offset
-            # A baseline holds none of the stimulus, and none of a trial that begins before that.
+            # The baseline ends at the marker, or earlier if a negative offset moves the trial.
             baseline_end = min(onset, start)
             baseline_start = baseline_end - (self.baseline_seconds or 0)
             if end is None:
@@ -160,7 +164,7 @@ class TrialRule:
         return cuts, notes
 
     def _trial_ends(self, markers: Sequence[Marker], starts: Sequence[int]) -> list[float | None]:
-        """Return when each trial ends, or None where nothing says. `starts` is in time order."""
+        """Return each trial's end in seconds, or None if unknown. `starts` is in time order."""
         start_times = [markers[index].onset for index in starts]
         end_times = sorted(marker.onset for marker in markers if self.is_end(marker))
         ends = []
@@ -172,7 +176,13 @@ class TrialRule:
         return ends
 
     def _trial_end(self, marker: Marker, next_start: float, next_end: float) -> float | None:
-        """Return when a marker's trial ends, given when the next start and end markers come."""
+        """Return the end of a marker's trial in seconds, or None if it is unknown.
+
+        Args:
+            marker: The marker that starts the trial.
+            next_start: The time of the next marker that starts a trial, or infinity.
+            next_end: The time of the next marker that ends a trial, or infinity.
+        """
         latest_end = marker.onset + self.offset + (self.seconds or math.inf)
         if self.end_events:
             # An end marker after the next start belongs to the next trial.
@@ -234,12 +244,12 @@ def _rounded(start: float, end: float) -> Span:
 
 
 def _note_on_first_overlap(cuts: Sequence[Cut], markers: Sequence[Marker], where: str) -> list[str]:
-    """Return a note on the first trial that runs into one with another marker, if any does."""
+    """Return a note on the first trial that overlaps the next and has another label, if any."""
     for cut, next_cut in itertools.pairwise(cuts):
-        label = markers[cut.at].label
-        next_label = markers[next_cut.at].label
+        label = markers[cut.marker_index].label
+        next_label = markers[next_cut.marker_index].label
         start, end = cut.span
-        next_start = next_cut.span[0]
+        next_start, _ = next_cut.span
         if label != next_label and (end or math.inf) > next_start + SHORTEST_SECONDS:
             return [
                 f"{where}: the trial {label} at {start:g} s runs into {next_label} at "
@@ -249,7 +259,7 @@ def _note_on_first_overlap(cuts: Sequence[Cut], markers: Sequence[Marker], where
 
 
 def span_between(markers: Sequence[Marker], first: str, last: str) -> Span | None:
-    """Return the span from the first marker `first` to the next `last`, if both are there."""
+    """Return the span from the first marker labelled `first` to the next `last`, or else None."""
     start_times = [marker.onset for marker in markers if marker.label == first]
     end_times = sorted(marker.onset for marker in markers if marker.label == last)
     start = min(start_times, default=math.inf)
@@ -260,7 +270,10 @@ def span_between(markers: Sequence[Marker], first: str, last: str) -> Span | Non
 def check_named_markers(
     classes: Mapping[str, str], end_events: Sequence[str], labels: Iterable[str], where: str
 ) -> list[str]:
-    """Refuse a class or an end whose markers occur nowhere, and note any other absent marker.
+    """Check that the markers which the user named occur in the data.
+
+    Raise an error if a class has none of its markers, or if no end marker occurs. Return a note on
+    start markers that are absent while another marker of their class occurs.
 
     Args:
         classes: The class of each marker that starts a trial.
@@ -385,6 +398,7 @@ def unit_of_onsets(onsets: Sequence[float], seconds: float, sfreq: float) -> str
         seconds: The recording's length.
         sfreq: Its sampling rate.
     """
+    # A few late onsets say nothing of the unit, so at least half must lie past the end.
     late_onsets = [onset for onset in onsets if onset > seconds]
     if not late_onsets or len(late_onsets) < len(onsets) / 2:
         return None
@@ -393,6 +407,7 @@ def unit_of_onsets(onsets: Sequence[float], seconds: float, sfreq: float) -> str
         return None
 
     units = {"milliseconds": _MILLISECONDS_PER_SECOND, "samples": sfreq, "microseconds": 1e6}
+    # The best unit puts the last onset nearest to the end of the recording, but not past it.
     best_unit = None
     best_share = _MIN_FILLED_SHARE
     for unit, per_second in units.items():

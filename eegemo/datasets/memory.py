@@ -3,6 +3,10 @@
 `Trials` is what the user builds. It checks its arguments and keeps views of the user's arrays,
 without copying them. `InMemory` wraps it as a data set with one source for each subject. Since
 there is no file whose change could be noticed, a hash of the values is the cache key.
+
+*Facts* are what the user states of each trial or window: its label, subject, session, stimulus and
+position; see `arguments`. Ready-made features are shaped (windows, planes, height, width), where a
+*plane* is one slice of a window's features, usually a frequency band.
 """
 
 import hashlib
@@ -44,7 +48,7 @@ if TYPE_CHECKING:
 
 # EEG varies by 5 to 100 µV. A typical standard deviation below this is in millivolts or volts.
 _MIN_DEVIATION_MICROVOLTS = 0.1
-# One below this is too small even for millivolts, and so is in volts.
+# A standard deviation below this is too small even for millivolts, and so is in volts.
 _MIN_DEVIATION_MILLIVOLTS = 1e-3
 # A typical step between samples above this is in a smaller unit. The upper limit is on steps,
 # because a drift can make the standard deviation of true microvolts very large.
@@ -53,7 +57,7 @@ _MAX_STEP_MICROVOLTS = 2000.0
 _UNIT_CHECK_TRIALS = 8
 _UNIT_CHECK_SAMPLES = 1024
 
-# The electrodes on the ears and mastoids. They are no scalp EEG, but a reference may name them.
+# The electrodes on the ears and mastoids. They are not scalp EEG, but may serve as the reference.
 _REFERENCE_ELECTRODES = ("A1", "A2", "M1", "M2")
 # A trial's name that can serve as its number: no leading zero, and few enough digits for 64 bits.
 _TRIAL_NUMBER = r"-?[1-9]\d{0,17}|0"
@@ -82,6 +86,7 @@ class FeatureRows:
 
     @property
     def n_samples(self) -> int:
+        """The number of windows."""
         return len(self.x)
 
     def read(
@@ -116,7 +121,7 @@ class Trials:
         <Trials: 4 trials of 2 subjects; classes 0 and 1>
     """
 
-    _by_subject: dict[str, list["_HeldTrial"]]
+    _by_subject: dict[str, list["_TrialView"]]
     # The kind of the ready-made features, or None for a signal.
     _kind: RowsKind | None = None
 
@@ -172,7 +177,7 @@ class Trials:
             )
         trials = cls._empty()
         for subject, subject_epochs in epochs.items():
-            # An empty list is passed on as it is, so that it is refused as no `mne.Epochs`.
+            # An empty list is passed on as it is, so that it is refused as not an `mne.Epochs`.
             has_sessions = isinstance(subject_epochs, list | tuple) and len(subject_epochs) > 0
             sessions = subject_epochs if has_sessions else [subject_epochs]
             for session, session_epochs in enumerate(sessions, start=1):
@@ -250,7 +255,7 @@ class Trials:
         """Return the distinct labels, sorted as numbers if they all are numbers."""
         labels: set[str] = set()
         for subject_trials in self._by_subject.values():
-            labels.update(str(held.trial.label) for held in subject_trials)
+            labels.update(str(view.trial.label) for view in subject_trials)
         if all(label.removeprefix("-").isdecimal() for label in labels):
             return sorted(labels, key=int)
         return sorted(labels)
@@ -272,12 +277,15 @@ class Trials:
         signals: Sequence[Any],
         selections: Sequence["_Montage | np.ndarray"],
     ) -> None:
-        """Add a trial for each row of `facts`. Unless they have numbers, count them by session.
+        """Add a trial for each row of `facts`.
+
+        If the column `trial` holds only whole numbers, those are the trials' numbers. Otherwise
+        the trials of each session are counted from 1.
 
         Args:
             facts: The table from `facts_of`, perhaps with a column `trial`.
             signals: Each trial's `Recording` or `FeatureRows`.
-            selections: The part of its signal that each trial uses, as in `_HeldTrial`.
+            selections: The part of its signal that each trial uses, as in `_TrialView`.
         """
         has_numbers = "trial" in facts and facts["trial"].str.fullmatch(_TRIAL_NUMBER).all()
         positions_by_session = facts.groupby(["subject", "session"])["position"]
@@ -286,7 +294,7 @@ class Trials:
         # The count goes on from any trials that an earlier call added to the same session.
         n_trials: Counter[tuple[str, str]] = Counter()
         for subject, subject_trials in self._by_subject.items():
-            n_trials.update((subject, held.trial.session) for held in subject_trials)
+            n_trials.update((subject, view.trial.session) for view in subject_trials)
 
         rows = facts.to_dict("records")
         for row, signal, selection, position in zip(
@@ -302,7 +310,7 @@ class Trials:
                 stimulus=row["stimulus"],
                 position=None if np.isnan(position) else position,
             )
-            self._by_subject.setdefault(row["subject"], []).append(_HeldTrial(trial, selection))
+            self._by_subject.setdefault(row["subject"], []).append(_TrialView(trial, selection))
 
     def _require_microvolts(self, argument: str) -> None:
         """Refuse a subject whose signal is far too small or too large to be in microvolts."""
@@ -340,7 +348,7 @@ def _plane_names(bands: Sequence[str] | None, n_planes: int) -> tuple[str, ...]:
 
 
 def _windows_of_each_trial(facts: "pd.DataFrame") -> list[np.ndarray]:
-    """Return the indices of each trial's windows, with the trials in the order of their first.
+    """Return the indices of each trial's windows. The trials are ordered by their first window.
 
     Raises:
         UserError: The windows of one trial differ in a fact, so they are likely of several trials.
@@ -358,10 +366,10 @@ def _windows_of_each_trial(facts: "pd.DataFrame") -> list[np.ndarray]:
     return sorted(by_trial.indices.values(), key=lambda windows: windows[0])
 
 
-def _typical_deviation_and_step(trials: Sequence["_HeldTrial"]) -> tuple[float, float]:
-    """Return a channel's median standard deviation, and the median step between samples."""
+def _typical_deviation_and_step(trials: Sequence["_TrialView"]) -> tuple[float, float]:
+    """Return the channels' median standard deviation, and the median change between samples."""
     stride = 1 + len(trials) // _UNIT_CHECK_TRIALS
-    openings = [held.current().signal.read(stop=_UNIT_CHECK_SAMPLES) for held in trials[::stride]]
+    openings = [view.current().signal.read(stop=_UNIT_CHECK_SAMPLES) for view in trials[::stride]]
     deviations = []
     steps = []
     with np.errstate(invalid="ignore", over="ignore"):
@@ -419,7 +427,7 @@ class _Montage:
 
 
 @dataclass(frozen=True, eq=False)
-class _HeldTrial:
+class _TrialView:
     """A trial whose signal is a view of the user's array.
 
     Picking rows makes a copy, which would miss later changes to the array. So the selection is
@@ -427,7 +435,7 @@ class _HeldTrial:
 
     Attributes:
         trial: The trial, with all channels of a `Recording` or all windows of `FeatureRows`.
-        selection: The montage of the first, or the indices of this trial's windows in the second.
+        selection: For a `Recording`, its montage. For `FeatureRows`, this trial's windows' indices.
     """
 
     trial: Trial
@@ -505,35 +513,39 @@ class InMemory(Dataset):
         return ReadyFeatures(self.trials._kind, seconds=1 / signal.sfreq)
 
     def defaults(self) -> Defaults:
+        """Split by trial if any subject has enough trials of two classes, and else by subject."""
         split_unit = "subject"
         for subject_trials in self.trials._by_subject.values():
-            class_sizes = Counter(held.trial.label for held in subject_trials)
+            class_sizes = Counter(view.trial.label for view in subject_trials)
             if can_split_trials(class_sizes.values()):
                 split_unit = "trial"
         preprocess = {} if self.features else dict(PREPROCESS)
         return Defaults(split_unit=split_unit, preprocess=preprocess)
 
     def classes(self) -> Sequence[str]:
+        """Return the distinct labels that the user gave, sorted."""
         return self.trials._classes()
 
     def label_rule(self) -> str:
+        """Return a fixed text. It is compared with that in saved models, so it must not change."""
         return "the labels given with the trials"
 
     def find_sources(self) -> list[Source]:
+        """Return a source per subject, whose details hold a hash of the arrays' present values."""
         sources = []
         for subject in sorted(self.trials._by_subject, key=natural_key):
             digest = hashlib.sha256()
-            for held in self.trials._by_subject[subject]:
-                held.add_to_hash(digest)
+            for view in self.trials._by_subject[subject]:
+                view.add_to_hash(digest)
             sources.append(Source(subject, files=(), details={"content": digest.hexdigest()}))
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
-        """Yield a subject's trials. Those that share samples are linked."""
+        """Yield a subject's trials. Trials that share samples get the same `Trial.link`."""
         subject_trials = self.trials._by_subject[source.subject]
         groups: dict[int, int] = {}
         if not self.features:
-            groups = overlapping_groups([held.values() for held in subject_trials])
-        for index, held in enumerate(subject_trials):
+            groups = overlapping_groups([view.values() for view in subject_trials])
+        for index, view in enumerate(subject_trials):
             link = f"{source.subject}#{groups[index]}" if index in groups else None
-            yield replace(held.current(), link=link)
+            yield replace(view.current(), link=link)

@@ -1,7 +1,7 @@
 """Fetching the data sets that OpenNeuro hosts, through openneuro-py.
 
-`HOSTED` describes each data set. `plan_download` settles whose files are fetched and how large they
-are, so that the command can say so first. `fetch` then carries out that `Order`.
+`HOSTED` describes each data set. `plan_download` determines which subjects' files are needed and
+how large they are, so that the command can say so first. `fetch` then carries out that `Order`.
 """
 
 import importlib
@@ -28,7 +28,7 @@ class Published(NamedTuple):
     Attributes:
         size: The bytes of its samples.
         share: How much of the recording they hold, from 0 to 1.
-        seconds: The same in seconds.
+        seconds: How much of the recording they hold, in seconds.
         is_rated: Whether the host has the subject's ratings too.
     """
 
@@ -160,8 +160,8 @@ class Order:
     Attributes:
         folder: Where the files go.
         include: The subjects' folders, as openneuro-py takes them.
-        subjects: Their names, as far as they are known.
-        size: Their bytes in all; an estimate unless `exact`.
+        subjects: The subjects' names, as far as they are known.
+        size: The bytes of all the files; an estimate unless `exact`.
         missing: The bytes that are not in the folder yet, where that is known.
     """
 
@@ -181,7 +181,7 @@ class Order:
 
 
 def plan_download(hosted: Hosted, folder: Path, subjects: Sequence[str] | None) -> Order:
-    """Settle whose files are fetched and how large they are. Nothing is written.
+    """Determine which subjects' files are fetched and how large they are. Nothing is written.
 
     Args:
         subjects: The subjects as the user names them, or `[COMPLETE]`, or None for everyone.
@@ -249,12 +249,13 @@ def fetch(order: Order) -> None:
 
 
 def _import_client() -> ModuleType:
+    """Import openneuro-py, or refuse with the command that installs it."""
     return require_extra("openneuro", "openneuro-py", "Downloading from OpenNeuro")
 
 
 def _hosted_file_sizes(accession: str, version: str) -> dict[str, int]:
     """Return the size of each file in the subjects' folders; nothing if the host does not tell."""
-    _import_client()  # a missing package is an error, unlike the failures below
+    _import_client()  # It is called only to refuse a missing package. Later failures are ignored.
     try:
         # openneuro-py has no public way to list files, so this may change under us.
         private_module = importlib.import_module("openneuro._download")

@@ -47,7 +47,8 @@ class PathPattern:
     def __init__(self, text: str) -> None:
         self.text = _normalised(text)
         self.names = _names_in(self.text)
-        # The first reads a path. The second shows whether it could be read in another way.
+        # A path is read with the shortest text for each name. If the longest text for each name
+        # gives another result, the path is ambiguous.
         self._shortest_names = self._compile(name_regex="[^/]+?")
         self._longest_names = self._compile(name_regex="[^/]+")
 
@@ -127,7 +128,8 @@ def _names_in(pattern: str) -> list[str]:
 
 
 # Proposing a pattern. A path is split into words, which are runs of digits or of letters. Among
-# paths of one shape, the words at the same place form a column, which may be given a name.
+# paths of one `_Shape`, the words at the same place form a column, which may be given a name.
+# For example, `sad/p1.edf` and `joy/p2.edf` have the columns (sad, joy), (p, p) and (1, 2).
 
 
 class _Shape(NamedTuple):
@@ -136,7 +138,7 @@ class _Shape(NamedTuple):
     Attributes:
         separators: The text before each word, and after the last.
         are_numbers: Whether each word is a number.
-        ending: The file's ending, in lower case.
+        ending: The file's suffix, in lower case.
     """
 
     separators: tuple[str, ...]
@@ -172,7 +174,7 @@ def propose_pattern(paths: Sequence[str]) -> str | None:
 
 def _split_path(path: str) -> tuple[_Shape, list[str]]:
     """Return a path's shape and its words."""
-    stem, ending = os.path.splitext(compose_accents(path))  # noqa: PTH122, as it is no local path
+    stem, ending = os.path.splitext(compose_accents(path))  # noqa: PTH122, as it is only text
     parts = re.split(r"(\d+|[^\W\d_]+)", stem)  # Separators and words alternate.
     separators = tuple(parts[0::2])
     words = parts[1::2]
@@ -196,6 +198,7 @@ def _name_columns(columns: Sequence[Sequence[str]]) -> dict[int, str]:
     texts = [index for index in unnamed if index not in numbers]
 
     # Of the texts, the one with most values may be the subject, and that with fewest the label.
+    # A lone text beside numbers is left for the label, since a number can be the subject.
     texts.sort(key=lambda index: len(set(columns[index])))
     if texts and "subject" not in names.values() and (len(texts) > 1 or not numbers):
         names[texts.pop()] = "subject"
@@ -208,6 +211,7 @@ def _name_columns(columns: Sequence[Sequence[str]]) -> dict[int, str]:
         free_names.remove("session")
     names.update(zip(numbers, free_names, strict=False))
 
+    # Any other varying column gets the name of the column that it repeats, or a meaningless one.
     for index in varying:
         if index not in names:
             names[index] = names.get(first_equal[index], f"any{index + 1}")
@@ -217,7 +221,11 @@ def _name_columns(columns: Sequence[Sequence[str]]) -> dict[int, str]:
 def _name_prefixed_numbers(
     columns: Sequence[Sequence[str]], varying: Sequence[int]
 ) -> dict[int, str]:
-    """Name the columns of numbers that follow a constant word such as `sub` or `day`."""
+    """Name the columns of numbers that follow a constant word such as `sub` or `day`.
+
+    `varying` has the indices of the columns whose words differ between paths. The names are
+    returned by the columns' indices.
+    """
     names: dict[int, str] = {}
     for index in range(1, len(columns)):
         if index - 1 in varying or not columns[index][0].isdecimal():

@@ -22,7 +22,7 @@ from eegemo.io.recording import Recording
 # How many levels of folders are searched below `dataset.root`. More levels would find data that
 # lie deeper, but would take long where the root is a wrong and large folder.
 _SEARCH_DEPTH = 4
-# Hidden files and macOS's sidecars. GAMEEMO keeps its recordings in folders named ".csv format".
+# Hidden files and macOS's metadata, except ".csv format", where GAMEEMO keeps its recordings.
 _HIDDEN_NAME = re.compile(r"\.(?!csv format$)|__MACOSX")
 _ARCHIVE_SUFFIXES = (".zip", ".rar", ".7z", ".tar", ".gz", ".tgz")
 
@@ -61,8 +61,8 @@ def file_stamp(path: Path) -> tuple[int, int, int]:
 def files_under(root: Path, depth: int = _SEARCH_DEPTH) -> list[Path]:
     """Return the files down to `depth` folders below `root`, level by level.
 
-    Hidden files and macOS's sidecars are left out. A folder that several links lead to is listed
-    once.
+    Hidden files and macOS's metadata are left out. A folder that several symbolic links lead to is
+    listed once.
     """
     files: list[Path] = []
     folders = [root]
@@ -98,7 +98,7 @@ class FileNaming:
         stem: A regular expression for a file's name without its suffix, in any letter case.
             Its named groups, such as `subject`, say which recording the file holds.
         suffixes: The suffixes that recordings have.
-        wanted: The files in words, for messages.
+        wanted: A description of the files, for messages.
         how_to_get: A sentence that says where to get the data.
         folder: The publisher's folder of recordings. Where it exists, others are ignored,
             because folders of features hold files of the same names.
@@ -194,7 +194,7 @@ def sorted_recordings(files: Iterable[Path], identify: Callable[[Path], tuple]) 
 
 
 def one_per_subject(matches: NameMatches) -> list[tuple[str, Path]]:
-    """Return each subject's name and file, in order. The names have a number `subject`."""
+    """Return each subject's name and file, in order. `stem` must have a numeric group `subject`."""
     files = sorted_recordings(matches, lambda path: (int(matches[path]["subject"]),))
     return [(matches[path]["subject"], path) for path in files]
 
@@ -202,7 +202,7 @@ def one_per_subject(matches: NameMatches) -> list[tuple[str, Path]]:
 def one_per_trial(matches: NameMatches) -> list[tuple[str, int, Path]]:
     """Return the subject's name, the trial's number and the file of each trial, in order.
 
-    The names have the numbers `subject` and `trial`.
+    `FileNaming.stem` must have the numeric groups `subject` and `trial`.
     """
 
     def subject_and_trial(path: Path) -> tuple[int, int]:
@@ -235,6 +235,7 @@ def require_array(value: object, shape: tuple[int | str, ...], name: str, path: 
 
 
 def _has_shape(array: np.ndarray, shape: tuple[int | str, ...]) -> bool:
+    """Return whether an array has this shape, in which a word stands for any length but 0."""
     if array.ndim != len(shape):
         return False
     for length, expected in zip(array.shape, shape, strict=True):
@@ -283,7 +284,7 @@ def warn_off_scale(ratings: Iterable[Mapping[str, float]], top: int, where: obje
 
 
 def warn_of_count(count: int, expected: int, things: str, path: Path) -> None:
-    """Warn if a file holds another number of `things`, such as "trials", than was published."""
+    """Warn if a file's `count` of `things`, such as "trials", differs from the published one."""
     if count != expected:
         warn(f"{path} holds {count} {things}, where the published data set has {expected}.")
 

@@ -57,6 +57,7 @@ class RatedDataset(Dataset):
     _medians: Mapping[str, float] = PrivateAttr(default_factory=dict)
 
     def classes(self) -> Sequence[str] | None:
+        """Return the target's classes: low and high, the four quadrants, or calm and stress."""
         if self.target == QUADRANT:
             return tuple(_QUADRANTS.values())
         if self.target == CALM_STRESS:
@@ -78,6 +79,7 @@ class RatedDataset(Dataset):
         return subject_copy
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
+        """Return the class that a trial's ratings give. Its label is not used."""
         if self.target == CALM_STRESS:
             return _calm_or_stress(ratings)
         if self.target == QUADRANT:
@@ -87,6 +89,11 @@ class RatedDataset(Dataset):
         return self._level(ratings, self.target)
 
     def label_rule(self) -> str:
+        """Describe the threshold, in such text as "high is valence > 5".
+
+        The text is compared with that stored in saved models, and `legacy.label_keys_in` parses
+        the keys back from it, so its wording must not change.
+        """
         if self.target == CALM_STRESS:
             return "calm is 4 < valence < 6 and arousal < 4; stress is valence < 3 and arousal > 5"
         sign = ">" if self.at_threshold == "low" else "≥"

@@ -58,7 +58,7 @@ def recognise_datasets(path: Path) -> list[RecognisedDataset]:
                 sources = dataset.sources()
         except UserError:
             continue
-        if not sources or not sources[0].files:
+        if not sources or not sources[0].files:  # A data set without files is not at any path.
             continue
         try:
             first_trials = read_all(dataset, sources[:1])
@@ -76,7 +76,7 @@ def read_all(dataset: Dataset, sources: list[Source]) -> list[Trial]:
     try:
         return [trial for source in sources for trial in dataset.read_trials(source)]
     except UserError:
-        dataset.check(sources)
+        dataset.check(sources)  # It raises a fuller error, if it can.
         raise
 
 

@@ -1,14 +1,17 @@
 """What a manifest and a folder share: a list of rows, each of which names a recording.
 
-Without `dataset.events`, each row is a trial. With it, each row is a stretch of a recording whose
-markers start the trials, so the recordings are opened as the study is listed. Faulty rows are
-collected and refused in one error, so that the user can correct them all at once.
+A *row* is a line of a manifest or a file of a folder, held as a `ListedTrial`. Without
+`dataset.events`, each row is a trial. With it, each row is a stretch of a recording whose markers
+start the trials, so the recordings are opened as the study is listed.
+
+A *fault* makes a row unusable. Faults are collected and refused in one error, so that the user can
+correct them all at once. A *note* is only the text of a warning. Notes are kept in a recording's
+*details*, the dict that its `Source` will carry; see `listing`.
 """
 
 import abc
 import functools
 import itertools
-import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,11 +24,11 @@ from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.text import listed
 from eegemo.datasets.base import Source
 from eegemo.datasets.bids.signal import Reading, sidecar_details
-from eegemo.datasets.labels import as_mapping, mapping_in_words
+from eegemo.datasets.labels import as_mapping, format_mapping
 from eegemo.datasets.listing import Details, ListedTrial, is_truncated
 from eegemo.datasets.markers import Marker, marker_key
 from eegemo.datasets.public import file_stamp
-from eegemo.datasets.study import Listed, SpanDataset
+from eegemo.datasets.study import SpanDataset, StudyListing
 from eegemo.io.formats import READERS
 from eegemo.io.recording import Recording, Signal, excerpt
 from eegemo.io.stored import ClockWarning
@@ -49,17 +52,18 @@ class FaultGroup(NamedTuple):
     other_lines: list[int]
 
 
-class _Outline(NamedTuple):
-    """What listing needs to know of a recording, without its samples.
+class _RecordingSummary(NamedTuple):
+    """A recording's markers and length, which are all that is needed to list its trials.
 
     Attributes:
         markers: Its markers.
-        extent: A signal of its length that has no channels, or None if the file is truncated.
+        empty_signal: A stand-in with the recording's length and rate but no channels, against
+            which spans are checked. None if the file is truncated.
         clock_faults: Why it has no markers, if they were recorded on another clock.
     """
 
     markers: Sequence[Marker]
-    extent: Signal | None
+    empty_signal: Signal | None
     clock_faults: Sequence[str]
 
 
@@ -75,21 +79,27 @@ class RecordingList(SpanDataset):
         """Raise one error for these faults, if there are any."""
 
     @property
-    def _is_marked(self) -> bool:
+    def _trials_start_at_markers(self) -> bool:
+        """Whether markers start the trials, which they do if `dataset.events` is set."""
         return bool(self.events)
 
-    def _classes_of(self, row: ListedTrial) -> Mapping[str, str]:
-        """Return the class of each marker that starts a trial in this row's recording."""
+    def _start_markers_of(self, row: ListedTrial) -> Mapping[str, str]:
+        """Return the class of each marker that starts a trial, as `dataset.events` gives it.
+
+        `row` is unused here. `Manifest` needs it, since each of its rows may name other markers.
+        """
         return as_mapping(self.events)
 
-    def _own_labels_in_words(self) -> str:
+    def _describe_label_origin(self) -> str:
+        """Say whether markers or the table's column give the labels, as part of `label_rule`."""
         if self.events:
-            return f"the markers {mapping_in_words(as_mapping(self.events))}"
+            return f"the markers {format_mapping(as_mapping(self.events))}"
         return "the table's label column"
 
-    def _list(self) -> Listed:
+    def _list_trials(self) -> StudyListing:
+        """List the chosen subjects' trials: the rows themselves, or the trials at their markers."""
         for key in ("trial_seconds", "end_event", "baseline_seconds"):
-            if getattr(self, key) and not self._is_marked:
+            if getattr(self, key) and not self._trials_start_at_markers:
                 raise UserError(
                     f"dataset.{key} needs dataset.events, the markers that start a trial. Without "
                     "markers, use dataset.crop_seconds, or give the times in a manifest's columns."
@@ -98,52 +108,59 @@ class RecordingList(SpanDataset):
         subjects = self.chosen_among([row.subject for row in all_rows])
         rows = [row for row in all_rows if row.subject in subjects]
         details = self._details_of(rows)
-        if self._is_marked:
-            return self._list_marked(rows, details)
-        return Listed(rows, details)
+        if self._trials_start_at_markers:
+            return self._list_from_markers(rows, details)
+        return StudyListing(rows, details)
 
     def _details_of(self, rows: Sequence[ListedTrial]) -> Details:
-        """Return each recording's details, with what its sidecars say if it lies in BIDS."""
-        paths = {row.files[0] for row in rows}
+        """Return the details of each row's recording, by subject and files.
+
+        Every recording gets a list under `notes`. One that has BIDS sidecars also gets what those
+        say of its channels and breaks; see `bids.signal.describe_scans`.
+        """
+        paths = {row.path for row in rows}
         from_sidecars = sidecar_details(paths, self.bad_channels or "auto", self.encoding)
         details: Details = {}
         for row in rows:
-            file_details = from_sidecars.get(row.files[0], {"notes": []})
+            file_details = from_sidecars.get(row.path, {"notes": []})
             # Subjects may share a file, and each needs a list of notes to add to.
             details[row.subject, row.files] = file_details | {"notes": list(file_details["notes"])}
         return details
 
-    def _list_marked(self, rows: Sequence[ListedTrial], details: Details) -> Listed:
-        """List the trials that the rows' markers start, and add the notes on them to `details`."""
+    def _list_from_markers(self, rows: Sequence[ListedTrial], details: Details) -> StudyListing:
+        """List the trials that the rows' markers start, and add the notes on them to `details`.
+
+        First the markers that the user named are checked against those of the whole study. Then
+        each row is cut into trials.
+        """
         markers_by_row = self.markers_of(rows)
         marker_classes: dict[str, dict[str, str]] = defaultdict(dict)
-        labels: dict[str, list[str]] = defaultdict(list)
+        marker_labels: dict[str, list[str]] = defaultdict(list)
         for row, markers in zip(rows, markers_by_row, strict=True):
-            marker_classes[row.subject].update(self._classes_of(row))
-            labels[row.subject] += [marker.label for marker in markers]
-        study_notes = self._check_markers(marker_classes, labels, f"the recordings of {self.root}")
+            marker_classes[row.subject].update(self._start_markers_of(row))
+            marker_labels[row.subject] += [marker.label for marker in markers]
+        where = f"the recordings of {self.root}"
+        study_notes = self._check_markers_and_collect_notes(marker_classes, marker_labels, where)
 
         trials = []
         for row, markers in zip(rows, markers_by_row, strict=True):
             row_trials, row_notes = self._trials_of_row(row, markers)
             trials += row_trials
             details[row.subject, row.files]["notes"] += row_notes
-        return Listed(trials, details, study_notes)
+        return StudyListing(trials, details, study_notes)
 
     def _trials_of_row(
         self, row: ListedTrial, markers: Sequence[Marker]
     ) -> tuple[list[ListedTrial], list[str]]:
         """Return the trials whose markers lie within a row's span, and the notes on them."""
-        path = row.files[0]
-        classes = self._classes_of(row)
-        start_keys = {marker_key(marker) for marker in classes}
-        row_start = row.span[0]
-        row_end = row.span[1] or math.inf
+        path = row.path
+        classes = self._start_markers_of(row)
+        start_keys = {marker_key(label) for label in classes}
         labels_inside = {
             index: marker.label
             for index, marker in enumerate(markers)
-            # A marker from before the recording counts as at its start, so that it gets its note.
-            if row_start <= max(marker.onset, 0) < row_end
+            # A marker with a negative onset is kept, so that `TrialRule.cut` can warn of it.
+            if row.span_start <= max(marker.onset, 0) < row.span_end
         }
         starts = [
             index for index, label in labels_inside.items() if marker_key(label) in start_keys
@@ -151,29 +168,29 @@ class RecordingList(SpanDataset):
         if not starts:
             others = listed(dict.fromkeys(labels_inside.values()), 5) or "none at all"
             return [], [f"{path} has none of the markers in dataset.events. It has {others}."]
-        trials, notes = self._marked_trials(row, markers, starts, classes, str(path))
+        trials, notes = self._cut_at_markers(row, markers, starts, classes, str(path))
         return list(trials.values()), notes
 
     def markers_of(self, rows: Sequence[ListedTrial]) -> list[Sequence[Marker]]:
         """Return the markers of each row's recording, or refuse all faulty rows in one error."""
         self.refuse(self._faults_in_recordings(rows))
-        outlines = [self._outline_of(row) for row in rows]
+        summaries = [self._summary_of(row) for row in rows]
         faults = []
-        for row, outline in zip(rows, outlines, strict=True):
-            faults += [Fault(row.line, cause) for cause in outline.clock_faults]
+        for row, summary in zip(rows, summaries, strict=True):
+            faults += [Fault(row.line, cause) for cause in summary.clock_faults]
         self.refuse(faults)
-        return [outline.markers for outline in outlines]
+        return [summary.markers for summary in summaries]
 
     def check(self, sources: Sequence[Source]) -> None:
-        """Open these sources' recordings, and refuse every faulty row in one error."""
+        """After a read has failed, open these sources too, and refuse all faulty rows at once."""
         recordings = {(source.subject, source.files[0]) for source in sources}
-        rows = [row for row in self.rows() if (row.subject, row.files[0]) in recordings]
+        rows = [row for row in self.rows() if (row.subject, row.path) in recordings]
         self.refuse(self._faults_in_recordings(rows))
 
-    def _outline_of(self, row: ListedTrial) -> _Outline:
-        """Return the outline of a row's recording, which is read again only if it has changed."""
+    def _summary_of(self, row: ListedTrial) -> _RecordingSummary:
+        """Return the summary of a row's recording, which is read again only if it has changed."""
         stamps = tuple(file_stamp(file) for file in row.files)
-        return _read_outline(row.files[0], self._reading, stamps)
+        return _read_summary(row.path, self._reading, stamps)
 
     def _faults_in_recordings(self, rows: Sequence[ListedTrial]) -> list[Fault]:
         """Find the rows whose recordings cannot be opened, or do not hold their spans."""
@@ -183,22 +200,29 @@ class RecordingList(SpanDataset):
             file_rows = list(group)
             first_row = file_rows[0]
             try:
-                extent = self._outline_of(first_row).extent
+                empty_signal = self._summary_of(first_row).empty_signal
             except UserError as error:
                 faults.append(Fault(first_row.line, str(error)))
                 for row in file_rows[1:]:
                     faults.append(Fault(row.line, f"the same file as line {first_row.line}"))
                 continue
-            if extent is not None:  # A truncated file loses trials with a warning when it is read.
+            # A truncated file is not a fault: it loses trials, with a warning, when it is read.
+            if empty_signal is not None:
                 for row in file_rows:
-                    faults += _faults_in_spans(row, extent)
+                    faults += _faults_in_spans(row, empty_signal)
         return faults
 
 
 # Listing a study asks for each recording several times, so the cache must hold a whole study.
 @functools.lru_cache(maxsize=4096)
-def _read_outline(path: Path, reading: Reading, _stamps: tuple) -> _Outline:
-    """Open a recording. `_stamps` only makes the cache miss once one of its files has changed."""
+def _read_summary(path: Path, reading: Reading, _stamps: tuple) -> _RecordingSummary:
+    """Open a recording, and return its markers and its length.
+
+    Args:
+        path: The recording's main file.
+        reading: The rate, channel names and unit to assume if the file does not state them.
+        _stamps: Unused, except that the cache misses once one of the files has changed.
+    """
     # The warnings are held back, because they are given when the trials are read.
     with collect_warnings() as warnings:
         recording = reading.open(path)
@@ -210,29 +234,33 @@ def _read_outline(path: Path, reading: Reading, _stamps: tuple) -> _Outline:
     clock_faults = []
     if events.empty:
         clock_faults = [text for text, category in warnings.items() if category is ClockWarning]
-    extent = None
+    empty_signal = None
     if not is_truncated(recording):
-        extent = Recording(np.empty((0, recording.n_samples)), [], recording.sfreq)
-    return _Outline(markers, extent, clock_faults)
+        empty_signal = Recording(np.empty((0, recording.n_samples)), [], recording.sfreq)
+    return _RecordingSummary(markers, empty_signal, clock_faults)
 
 
-def _faults_in_spans(row: ListedTrial, extent: Signal) -> list[Fault]:
-    """Return a fault for a row's span, and one for its baseline, if it lies outside `extent`."""
-    file_name = row.files[0].name
+def _faults_in_spans(row: ListedTrial, empty_signal: Signal) -> list[Fault]:
+    """Return a fault for a row's span, and one for its baseline, if outside the recording."""
+    file_name = row.path.name
     spans = {file_name: row.span}
     if row.baseline:
         spans[f"the baseline in {file_name}"] = row.baseline
     faults = []
     for description, (start, end) in spans.items():
         try:
-            excerpt(extent, start, end, description)
+            excerpt(empty_signal, start, end, description)  # It is called only for its error.
         except UserError as error:
             faults.append(Fault(row.line, str(error)))
     return faults
 
 
 def group_faults(faults: Iterable[Fault]) -> list[FaultGroup]:
-    """Sort faults by line, and word a fault that many rows share only for the first of them."""
+    """Return the faults in the order of their lines, with many faults of one kind in one group.
+
+    Up to `_MAX_SEPARATE_FAULTS` faults of a kind are each a group. More become a single group,
+    which has the first fault's line and cause, and the lines of the others.
+    """
     faults_by_kind = defaultdict(list)
     for line, cause in sorted(set(faults)):
         faults_by_kind[_kind_of_fault(cause)].append(Fault(line, cause.rstrip(".")))

@@ -33,11 +33,11 @@ class Relabelled(LabelledDataset):
     original: Dataset = Field(exclude=True)
 
     @classmethod
-    def of(cls, kind: type[Dataset], values: Mapping[str, Any]) -> "Relabelled":
-        """Build it from the `dataset.*` keys of a data set that has no `labels` of its own."""
+    def of(cls, dataset_class: type[Dataset], values: Mapping[str, Any]) -> "Relabelled":
+        """Build `dataset_class` from the `dataset.*` keys, and wrap it to use `dataset.labels`."""
         keys = {key: value for key, value in values.items() if key != "name"}
         original_keys = {key: value for key, value in keys.items() if key not in _LABEL_KEYS}
-        original = kind.parse(original_keys, "dataset")
+        original = dataset_class.parse(original_keys, "dataset")
 
         wrapper_keys = {key: value for key, value in keys.items() if key in cls.model_fields}
         if wrapper_keys.get("threshold") == "auto":
@@ -54,17 +54,20 @@ class Relabelled(LabelledDataset):
 
     @property
     def name(self) -> str:  # type: ignore[override]
+        """The original's name, under which results are stored."""
         return self.original.name
 
     @property
     def simulated(self) -> bool:  # type: ignore[override]
+        """Whether the original's EEG is generated."""
         return self.original.simulated
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the keys of the original and of the wrapper together, as the user gave them."""
         return self.original.to_dict() | super().to_dict()
 
     def defaults(self) -> Defaults:
-        """Return the original's defaults, but split by subject unless trials have own labels."""
+        """Return the original's defaults, but split by subject unless the table labels trials."""
         defaults = self.original.defaults()
         columns = self._table().columns
         if "trial" in columns or "stimulus" in columns:
@@ -72,6 +75,7 @@ class Relabelled(LabelledDataset):
         return replace(defaults, split_unit="subject")
 
     def check(self, sources: Sequence[Source]) -> None:
+        """Let the original report the faults of these sources."""
         self.original.check(sources)
 
     def _table(self) -> Table:
@@ -81,20 +85,21 @@ class Relabelled(LabelledDataset):
         return table
 
     def _target(self) -> Target:
-        if self.target not in self._targets:
+        """Return the table's column that `dataset.target` means, or refuse a missing column."""
+        if self.target not in self._target_cache:
             table = self._table()
             target = self._target_in(table)
             if target is None:
                 value_columns = [column for column in table.columns if column not in KEYS]
                 hint = choices_hint(self.target, value_columns)
                 raise UserError(f"dataset.target: {table.path} has no column {self.target}. {hint}")
-            self._targets[self.target] = target
-        return self._targets[self.target]
+            self._target_cache[self.target] = target
+        return self._target_cache[self.target]
 
     def find_sources(self) -> list[Source]:
         """Return the original's sources, each with its subject's rows of the table."""
         sources = self.original.replace(subjects=self.subjects, exclude=self.exclude).sources()
-        self._targets.clear()  # The table may have changed.
+        self._target_cache.clear()  # The table may have changed.
         table = self._table()
         target = self._target()
         self._check_class_map([row[target.name] for row in table.rows], target)
@@ -114,7 +119,7 @@ class Relabelled(LabelledDataset):
         return relabelled_sources
 
     def _rows_by_subject(self, table: Table, subjects: list[str]) -> dict[str, Sequence[Row]]:
-        """Return the rows that may be about each subject, and warn of rows that are about none."""
+        """Return the table's rows that may be about each subject, and warn of unmatched rows."""
         if "subject" not in table.columns:
             return dict.fromkeys(subjects, table.rows)
         # One stand-in trial for each subject lets a join do the matching of the names.
@@ -154,7 +159,7 @@ def _stand_in(subject: str) -> ListedTrial:
 
 
 def _as_listed(subject: str, trial: Trial) -> ListedTrial:
-    """Describe a trial that has been read in the form that a join needs."""
+    """Convert a trial that has been read to a `ListedTrial`, which is what `Join` takes."""
     return replace(
         _stand_in(subject),
         session=str(trial.session),

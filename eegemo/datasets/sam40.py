@@ -87,6 +87,7 @@ class Sam40(RatedDataset):
 
     @model_validator(mode="after")
     def _leaves_two_classes(self) -> Self:
+        """Refuse a choice of tasks that gives fewer than two classes, or only unrated trials."""
         tasks = self._chosen_tasks()
         if len(self.classes()) < 2 or tasks == [_RELAX]:
             raise ValueError(
@@ -96,9 +97,11 @@ class Sam40(RatedDataset):
         return self
 
     def defaults(self) -> Defaults:
+        """Band-pass the EEG to 4–45 Hz, which is also the default for a user's own recordings."""
         return Defaults(preprocess={"band": [4, 45]})
 
     def classes(self) -> Sequence[str]:
+        """Return low and high for the rating, and otherwise the classes of the chosen tasks."""
         if self.target == "stress":
             return ("low", "high")
         names = [self._class_of_task(task) for task in self._chosen_tasks()]
@@ -115,6 +118,11 @@ class Sam40(RatedDataset):
         return super().class_of(label, ratings)
 
     def label_rule(self) -> str:
+        """Describe how the task or the rating gives the class, and which tasks are used.
+
+        The text is compared with that stored in saved models, and `legacy.label_keys_in` parses
+        the tasks back from it, so its wording must not change.
+        """
         if self.target == "state":
             rule = "relaxed is relax; stressed is any other task"
         elif self.target == "task":
@@ -126,7 +134,11 @@ class Sam40(RatedDataset):
         return rule
 
     def find_sources(self) -> list[Source]:
-        """Return a source per subject: a file for each trial, and then any table of ratings."""
+        """Return a source per subject.
+
+        Its files are a recording for each trial, followed by the table of ratings if there is one.
+        `details["numbers"]` has the `_trial_number` of each recording.
+        """
         subject_of = {}
         number_of = {}
         for path, match in _FILES.find(self.root).items():
@@ -145,17 +157,20 @@ class Sam40(RatedDataset):
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
-        numbers = source.details["numbers"]
-        recordings = source.files[: len(numbers)]
+        """Yield a trial for each of a subject's files, with its task and any rating of stress."""
+        trial_numbers = source.details["numbers"]
+        n_trials = len(trial_numbers)
+        recordings = source.files[:n_trials]
         stress = {}
-        has_table = len(source.files) > len(recordings)
+        has_table = len(source.files) > n_trials
         if has_table:
-            stress = _read_stress(source.files[-1], int(source.subject))
+            ratings_table = source.files[-1]
+            stress = _read_stress(ratings_table, int(source.subject))
         n_published = len(_TASKS) * _N_ROUNDS
-        if len(numbers) < n_published:
-            warn(f"Subject {source.subject} has {len(numbers)} of SAM 40's {n_published} files.")
+        if n_trials < n_published:
+            warn(f"Subject {source.subject} has {n_trials} of SAM 40's {n_published} files.")
 
-        for path, number in zip(recordings, numbers, strict=True):
+        for path, number in zip(recordings, trial_numbers, strict=True):
             variables = load_mat(path)
             name = "Clean_data" if "Clean_data" in variables else "Data"
             eeg = require_array(variables.get(name), (len(_CHANNELS), "samples"), name, path)
@@ -165,7 +180,7 @@ class Sam40(RatedDataset):
             yield Trial(
                 Recording(eeg, _CHANNELS, _SFREQ),
                 number,
-                label=_TASKS[(number - 1) % len(_TASKS)],
+                label=_task_of_trial(number),
                 ratings={"stress": stress[number]} if number in stress else {},
             )
 
@@ -176,6 +191,7 @@ class Sam40(RatedDataset):
         return [task for task in _TASKS if task in self.tasks]
 
     def _class_of_task(self, task: str) -> str:
+        """Return a task's class under `target=task` or `target=state`."""
         if self.target == "task":
             return task
         return "relaxed" if task == _RELAX else "stressed"
@@ -198,12 +214,17 @@ def _trial_number(task: str, round_number: int) -> int:
     return (round_number - 1) * len(_TASKS) + _TASKS.index(task.lower()) + 1
 
 
+def _task_of_trial(number: int) -> str:
+    """Return the task of the trial that `_trial_number` gave this number."""
+    return _TASKS[(number - 1) % len(_TASKS)]
+
+
 def _read_stress(path: Path, subject: int) -> dict[int, float]:
     """Return a subject's ratings of stress by trial number; none if the table has no such row."""
     rows = read_cells(path)
     trial_numbers = _rated_trials(rows, path)
     cells = []
-    for row in rows[2:]:
+    for row in rows[2:]:  # The first two rows are headers.
         if row and row[0] == str(subject):
             cells = row[1:]
             break

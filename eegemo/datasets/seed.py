@@ -47,7 +47,7 @@ CHANNELS = tuple(GRID_CELLS)
 SFREQ = 200.0
 HOW_TO_GET = "It is free for research: apply at https://bcmi.sjtu.edu.cn/home/seed/."
 PUBLISHED_BANDS = ("delta", "theta", "alpha", "beta", "gamma")
-# How many rows each published feature has: electrodes, or pairs of them.
+# The published features by name, each with its number of rows: electrodes, or pairs of them.
 PUBLISHED_ROWS = {"de": 62, "psd": 62, "dasm": 27, "rasm": 27, "asm": 54, "dcau": 23}
 
 
@@ -217,12 +217,14 @@ class Seed(PublishesFeatures):
     last_seconds: float | None = Field(180.0, gt=0)
 
     def defaults(self) -> Defaults:
+        """Split by stimulus. For the recordings, also use DEAP's 32 electrodes."""
         # Every session shows the same clips, so a held-out trial's clip would be in training.
         if self.published:
             return Defaults(split_unit="stimulus")
         return Defaults(channels="deap32", split_unit="stimulus", applied=PUBLISHER_FILTERS["seed"])
 
     def classes(self) -> Sequence[str]:
+        """Return negative, neutral and positive."""
         return tuple(_CLASS_OF_LABEL.values())
 
     def find_sources(self) -> list[Source]:
@@ -243,10 +245,11 @@ class Seed(PublishesFeatures):
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Yield one session's trials, labelled by its label.mat or else by the published labels."""
         path = source.files[0]
         has_label_file = len(source.files) > 1
         labels = _read_labels(source.files[1]) if has_label_file else _PUBLISHED_LABELS
-        for number, signal, start in self._trial_ends(path, len(labels)):
+        for number, signal, start in self._last_seconds_of_trials(path, len(labels)):
             yield Trial(
                 signal,
                 number,
@@ -257,7 +260,9 @@ class Seed(PublishesFeatures):
                 position=number,
             )
 
-    def _trial_ends(self, path: Path, n_labels: int) -> Iterator[tuple[int, Signal, float]]:
+    def _last_seconds_of_trials(
+        self, path: Path, n_labels: int
+    ) -> Iterator[tuple[int, Signal, float]]:
         """Yield each trial's number, its `last_seconds`, and the time at which those start."""
         if self.published:
             for number, features in self.read_features(path, n_labels).items():
@@ -273,6 +278,7 @@ def _require_one_naming_style(matches: NameMatches) -> None:
     """Refuse a mix of names, as one recording can be 1_20131027, dujingcheng_20131027 or 1_1."""
     example_of_style = {}
     for path, match in matches.items():
+        # A style is whether the subject is a number, and whether the session is a date or a digit.
         style = (match["subject"].isdigit(), len(match["session"]))
         example_of_style[style] = path
     examples = list(example_of_style.values())

@@ -59,14 +59,17 @@ class SeedIV(PublishesFeatures):
     feature_folders: ClassVar[Mapping[str, float]] = {"eeg_feature_smooth": 4.0}
 
     def defaults(self) -> Defaults:
+        """Filter and resample the recordings. The published features need no preprocessing."""
         if self.published:
             return Defaults()
         return Defaults(preprocess={"mains": 50, "band": [1, 75], "sfreq": 200})
 
     def classes(self) -> Sequence[str]:
+        """Return the four emotions, in the order of the publisher's codes."""
         return _CLASSES
 
     def find_sources(self) -> list[Source]:
+        """Return a source per file. `details["session"]` is the name of the file's folder."""
         matches = self.find_files()
         for path in matches:
             if path.parent.name not in _LABELS:
@@ -84,6 +87,7 @@ class SeedIV(PublishesFeatures):
         ]
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Yield one session's labelled trials, as signals or as published features."""
         (path,) = source.files
         session = source.details["session"]
         labels = _LABELS[session]

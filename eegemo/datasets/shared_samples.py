@@ -1,14 +1,15 @@
 """Finding the trials in memory that share samples, as overlapping epochs do.
 
 Such trials must stay on one side of a split, but arrays do not say where they were cut from. Two
-trials overlap if the opening of one occurs within the other. Comparing all pairs at all offsets
-would be too slow, so the search has two steps:
+trials overlap if the first samples of one, its *opening*, occur within the other. Comparing all
+pairs at all offsets would be too slow, so the search has two stages:
 
 1. On one channel, a few consecutive samples are condensed into a number, their *fingerprint*. Each
    trial is searched for the fingerprints with which the trials open.
 2. Each hit is confirmed on all channels, over the whole overlap.
 
-Both steps look at the steps from sample to sample, which a baseline correction leaves alone.
+Both stages compare *steps*, the differences between consecutive samples, because a baseline
+correction does not change those.
 """
 
 from collections import Counter, defaultdict
@@ -31,7 +32,8 @@ def overlapping_groups(arrays: Sequence[np.ndarray]) -> dict[int, int]:
     Returns:
         A group's number for the index of each trial that overlaps another.
     """
-    channel = _liveliest_channel(arrays[0])
+    channel = _most_variable_channel(arrays[0])
+    # With random weights, different steps are unlikely to give the same fingerprint.
     weights = np.random.default_rng(0).normal(size=_FINGERPRINT_STEPS)
     trials_by_opening = defaultdict(list)
     for index, data in enumerate(arrays):
@@ -50,7 +52,7 @@ def overlapping_groups(arrays: Sequence[np.ndarray]) -> dict[int, int]:
     return groups
 
 
-def _liveliest_channel(data: np.ndarray) -> int:
+def _most_variable_channel(data: np.ndarray) -> int:
     """Return the row that varies most, since a flat one would give no fingerprints."""
     if not data.size:
         return 0
@@ -74,7 +76,7 @@ def _fingerprints(data: np.ndarray, channel: int, weights: np.ndarray) -> np.nda
 def _starts_of_openings(fingerprints: np.ndarray, openings: Sequence[np.float32]) -> list[int]:
     """Return the samples, after the first, at which another trial may begin within this one."""
     starts = np.flatnonzero(np.isin(fingerprints, openings))
-    # A fingerprint that recurs is that of a periodic signal, and no sign of a shared origin.
+    # A fingerprint that recurs is that of a periodic signal, and does not show an overlap.
     counts = Counter(fingerprints[starts])
     return [int(start) for start in starts if start > 0 and counts[fingerprints[start]] == 1]
 

@@ -22,7 +22,7 @@ _CHANNELS = tuple(dict.fromkeys([*CHANNEL_SETS["emotion22"], *CHANNEL_SETS["deap
 _CLASSES = {2: ("negative", "positive"), 3: ("negative", "neutral", "positive")}
 _BASELINE_SECONDS = 3
 
-# Bands in Hz. A rhythm's amplitude waxes and wanes with noise in the last of them.
+# Bands in Hz. Slow noise in `_WAXING_BAND` makes a rhythm's amplitude wax and wane.
 _ALPHA_BAND = (8.0, 12.0)
 _BETA_BAND = (14.0, 28.0)
 _RHYTHM_BANDS = (_ALPHA_BAND, _BETA_BAND)
@@ -56,9 +56,10 @@ _WAXING_SPREAD = 0.5  # of a rhythm's amplitude, within a trial
 class Simulated(Dataset):
     """A 1/f background under alpha and beta rhythms whose power and phase coupling mark the class.
 
-    Every class has its own rhythms, each spread over the scalp with its own phase lags. A trial
-    holds all of them, waxing and waning, and its own class's is raised by `effect`. Subjects share
-    some of the scalp patterns and differ in the rest, and in their electrodes' gains.
+    Every class has an alpha and a beta rhythm, each with a *pattern*: its amplitude and phase lag
+    at every electrode. A trial holds the rhythms of all classes, and `effect` strengthens those of
+    the trial's class. A subject's patterns are a mix of shared and personal ones, and each subject
+    has different electrode gains.
 
     With `signal=direction` the classes differ only in which hemisphere drives the other.
 
@@ -85,6 +86,7 @@ class Simulated(Dataset):
     @field_validator("root")
     @classmethod
     def _reads_no_files(cls, root: Path | None) -> None:
+        """Refuse `dataset.root`, which suggests that the user forgot to choose a data set."""
         if root is not None:
             raise ValueError(
                 "the default data set, simulated, reads no files. Say which one this is, as with "
@@ -92,20 +94,25 @@ class Simulated(Dataset):
             )
 
     def defaults(self) -> Defaults:
+        """State that every trial has a baseline."""
         return Defaults(has_baseline=True)
 
     def classes(self) -> Sequence[str]:
+        """Return negative and positive, with neutral between them if there are three classes."""
         return _CLASSES[self.n_classes]
 
     def label_rule(self) -> str:
+        """Return a fixed text. It is compared with that in saved models, so it must not change."""
         return "simulated classes, which shape the signal and come in a random order"
 
     def find_sources(self) -> list[Source]:
+        """Return a source without files for each subject, named 01, 02 and so on."""
         return [Source(f"{subject:02d}") for subject in range(1, self.n_subjects + 1)]
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Draw a subject's patterns and gains, and generate their trials session by session."""
         rng = np.random.default_rng([self.seed, int(source.subject)])
-        # Subjects count from 1, so this generator is no subject's.
+        # Subjects count from 1, so no subject's generator has this seed.
         shared_rng = np.random.default_rng([self.seed, 0])
         shared_patterns = self._scalp_patterns(shared_rng)
         subject_patterns = self._scalp_patterns(rng)
@@ -156,7 +163,12 @@ class Simulated(Dataset):
     def _signal_and_baseline(
         self, label: int, patterns: np.ndarray, gains: np.ndarray, rng: np.random.Generator
     ) -> tuple[Recording, Recording]:
-        """Draw a trial of the class with index `label`, and a baseline that shows no class."""
+        """Draw a trial of the class with index `label`, and a baseline that shows no class.
+
+        Args:
+            patterns: Complex weights, shaped (classes, rhythms, channels).
+            gains: Each electrode's gain in µV, shaped (channels, 1).
+        """
         n_samples = round(self.seconds * self.sfreq)
         n_baseline_samples = round(_BASELINE_SECONDS * self.sfreq)
         strengths = rng.lognormal(0, _STRENGTH_SPREAD, (self.n_classes, len(_RHYTHM_BANDS)))
@@ -198,7 +210,8 @@ class Simulated(Dataset):
     def _driven_pairs(self, n_samples: int, label: int, rng: np.random.Generator) -> np.ndarray:
         """Draw beta rhythms that reach each right electrode before or after its left twin.
 
-        The right one leads by a sample in the first class, and lags by one in the last.
+        The right electrode leads by a sample in the first class, and lags by one in the last. The
+        result is shaped (channels, samples).
         """
         channels = self._electrodes
         lag = round(np.linspace(-1, 1, self.n_classes)[label])

@@ -1,11 +1,13 @@
-"""The user's own study, be it a manifest, a folder or BIDS: its keys, and how it is listed.
+"""A user's study, be it a manifest, a folder or BIDS: its `dataset.*` keys, and how it is listed.
 
 Each trial of such a study is a span of one of its recordings. A subclass of `SpanDataset` lists
-those spans, and `SpanDataset.find_sources` does all else: it joins the table of labels, settles
-the target, checks the result and groups the trials into sources.
+those spans. `SpanDataset.find_sources` then joins the table of labels, determines the target,
+checks the result and groups the trials into sources.
 
-A *note* is the text of a warning. Notes are stored in a source's details and given again whenever
-it is read, so that a run's results keep them.
+The *target* is the column that gives the classes; see `labels`. A *marker* is an event in a
+recording; see `markers`. A *note* is the text of a warning. Notes are stored in a source's details
+and issued again whenever the source is read, so that a run's results keep them. The module
+`listing` defines spans, details, rows and links.
 """
 
 import abc
@@ -31,7 +33,7 @@ from eegemo.datasets.labels import (
     as_mapping,
     check_mapping,
     classes_in,
-    mapping_in_words,
+    format_mapping,
     ratings_for,
 )
 from eegemo.datasets.listing import (
@@ -64,14 +66,14 @@ NO_TARGET = "-"
 
 
 @dataclass
-class Listed:
+class StudyListing:
     """What a study lists for the chosen subjects, before `dataset.labels` is joined to it.
 
     Attributes:
         trials: The trials, which need not be numbered yet.
-        details: For each recording, what its source must carry. Each has a list under `notes`.
-        notes: Doubts about the study as a whole.
-        target: The target, if a table that was joined on the way has it.
+        details: The details of each recording's source. Each dict has a list under `notes`.
+        notes: Warnings about the study as a whole.
+        target: The target, if it is in a table that the subclass has joined, such as `beh.tsv`.
     """
 
     trials: list[ListedTrial]
@@ -86,7 +88,8 @@ class SpanDataset(LabelledDataset):
     Attributes:
         sfreq: The rate of files that do not state theirs.
         channel_names: The electrodes of files that do not name theirs.
-        unit: The unit of files that state none, or an impossible one; `auto` goes by amplitude.
+        unit: The unit of files that state none, or an impossible one. `auto` infers it from the
+            signal's amplitude.
         variable: The array to read in a file that holds several.
         bad_channels: What becomes of the channels that a `channels.tsv` marks as bad. `auto`
             or None interpolates them, but drops those that are bad in every recording.
@@ -114,6 +117,7 @@ class SpanDataset(LabelledDataset):
 
     @model_validator(mode="after")
     def _answers_follow_events(self) -> Self:
+        """Refuse `questions` without `answers`, and `answers` without `events`."""
         if self.questions and not self.answers:
             raise ValueError("dataset.questions needs dataset.answers, such as {901:1,902:2}")
         if self.answers and not self.events:
@@ -123,28 +127,31 @@ class SpanDataset(LabelledDataset):
     # What each kind of study defines.
 
     @abc.abstractmethod
-    def _list(self) -> Listed:
+    def _list_trials(self) -> StudyListing:
         """List the chosen subjects' trials."""
 
     @property
     @abc.abstractmethod
-    def _is_marked(self) -> bool:
+    def _trials_start_at_markers(self) -> bool:
         """Whether markers start the trials."""
 
     @abc.abstractmethod
-    def _own_labels_in_words(self) -> str:
-        """Say where the labels that `_list` gives come from, for `label_rule`."""
+    def _describe_label_origin(self) -> str:
+        """Name what fills the trials' `label`, in a phrase such as "the markers S1=joy, S2=sad".
+
+        The phrase becomes part of `label_rule`, so its wording must not change.
+        """
 
     @property
-    def _lacks_labels(self) -> str:
-        """The words that follow the study's path in the error for a study without labels."""
+    def _no_labels_advice(self) -> str:
+        """The text that follows the study's path in the error for a study without labels."""
         return "has no labels. Name their column with dataset.label_column"
 
     # Listing and reading.
 
     def find_sources(self) -> list[Source]:
         """List the trials, join the table of labels, and give each trial its class."""
-        listing = self._list()
+        listing = self._list_trials()
         trials = number_trials(listing.trials)
         used_trials = [trial for trial in trials if not trial.unused]
         if not used_trials:
@@ -162,7 +169,7 @@ class SpanDataset(LabelledDataset):
             notes += join.doubts(ignored=self._lines_left_out(join))
         if target is None:
             target = self._target_among_columns(trials)
-        self._targets[self.model_dump_json()] = target
+        self._target_cache[self.model_dump_json()] = target
 
         if target.is_rating:
             self._check_ratings(trials, target)
@@ -181,10 +188,12 @@ class SpanDataset(LabelledDataset):
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Open a source's recording, and return the trials that its details list."""
         recording = self._reading.open(source.files[0], source.details)
         return trials_of(source, recording)
 
     def unlabelled(self) -> Self:
+        """Return a copy without a target, and without the keys that cut or label trials."""
         return self.replace(
             target=NO_TARGET,
             events=None,
@@ -199,19 +208,23 @@ class SpanDataset(LabelledDataset):
         )
 
     def defaults(self) -> Defaults:
+        """Split by trial if any subject has enough trials of two classes, and else by subject."""
         rows_by_subject: dict[str, list[dict]] = defaultdict(list)
         for source in self.sources():
             rows_by_subject[source.subject] += source.details["rows"]
-        subjects_rows = rows_by_subject.values()
-        splits_trials = any(can_split_trials(self._class_sizes(rows)) for rows in subjects_rows)
+        row_lists = rows_by_subject.values()
+        splits_trials = any(can_split_trials(self._class_sizes(rows)) for rows in row_lists)
         return Defaults(
             split_unit="trial" if splits_trials else "subject",
             preprocess=dict(PREPROCESS),
-            has_baseline=all(row["baseline"] for rows in subjects_rows for row in rows),
+            has_baseline=all(row["baseline"] for rows in row_lists for row in rows),
         )
 
     def _class_sizes(self, rows: Sequence[dict]) -> list[int]:
-        """Count one subject's trials in each class. Trials that are linked count as one."""
+        """Count the trials in each class, among one subject's `details["rows"]`.
+
+        Linked trials count as one, since a split cannot separate them.
+        """
         subject_rule = self.for_person([row["ratings"] for row in rows])
         groups_by_class = defaultdict(set)
         for index, row in enumerate(rows):
@@ -229,19 +242,21 @@ class SpanDataset(LabelledDataset):
         return Reading(self.sfreq, self.channel_names, self.unit, self.variable)
 
     def _seconds_to_skip(self) -> float:
-        if self._is_marked:
+        """Return `offset_seconds`, or 0 where the spans of the trials already include it."""
+        if self._trials_start_at_markers:
             return 0.0  # `_trial_rule` has already moved the spans by the offset.
         return super()._seconds_to_skip()
 
     # The target.
 
     def _target(self) -> Target:
+        """Return the target, listing the study first if that has not been done with these keys."""
         settings = self.model_dump_json()
-        if settings not in self._targets:
+        if settings not in self._target_cache:
             # Listing the study stores its target. The warnings are for whoever asks for sources.
             with collect_warnings():
                 self.find_sources()
-        return self._targets[settings]
+        return self._target_cache[settings]
 
     def _target_among_columns(self, trials: Sequence[ListedTrial]) -> Target:
         """Resolve `dataset.target` among the trials' columns, where no joined table has it."""
@@ -279,29 +294,31 @@ class SpanDataset(LabelledDataset):
                 return f"Choose a question with dataset.target: {', '.join(answered)}."
             return "No trial is followed by one of dataset.answers. Check the markers."
         return (
-            f"{self.root} {self._lacks_labels}. Or name the markers that start a trial with "
+            f"{self.root} {self._no_labels_advice}. Or name the markers that start a trial with "
             "dataset.events, join a table of labels with dataset.labels, or set dataset.target. "
             f"{hint}"
         )
 
     def classes(self) -> Sequence[str] | None:
-        markers_label = Target(LABEL, is_rating=False)
-        if self._is_marked and not self.class_map and self._target() == markers_label:
-            return self._marker_classes()
+        """Return the class names. Where markers give them, they are in `dataset.events`' order."""
+        label_target = Target(LABEL, is_rating=False)
+        if self._trials_start_at_markers and not self.class_map and self._target() == label_target:
+            return self._marker_class_names()
         return super().classes()
 
-    def _marker_classes(self) -> Sequence[str] | None:
+    def _marker_class_names(self) -> Sequence[str] | None:
         """Return the classes of the markers that start trials, in the user's order."""
         return classes_in(self.events)
 
-    def _column_in_words(self, name: str) -> str:
+    def _describe_column(self, name: str) -> str:
+        """Describe a column for `label_rule`, also one that markers fill."""
         if name in self._answer_columns:
-            return f"the later markers {mapping_in_words(as_mapping(self.answers))}"
+            return f"the later markers {format_mapping(as_mapping(self.answers))}"
         if name == LABEL:
-            return self._own_labels_in_words()
-        return super()._column_in_words(name)
+            return self._describe_label_origin()
+        return super()._describe_column(name)
 
-    # Trials from markers. The subclasses call these steps in `_list`.
+    # Trials from markers. The subclasses call these steps in `_list_trials`.
 
     @property
     def _trial_rule(self) -> TrialRule:
@@ -313,20 +330,20 @@ class SpanDataset(LabelledDataset):
             offset=self.offset_seconds or 0.0,
         )
 
-    def _check_markers(
+    def _check_markers_and_collect_notes(
         self,
         marker_classes: Mapping[str, Mapping[str, str]],
-        labels: Mapping[str, list[str]],
+        marker_labels: Mapping[str, list[str]],
         where: str,
     ) -> list[str]:
-        """Refuse named markers that occur nowhere, and return notes on subjects who lack one.
+        """Refuse a named marker that occurs nowhere. Return notes on subjects who lack markers.
 
         Args:
             marker_classes: For each subject, the class of each marker that starts a trial.
-            labels: For each subject, the label of every marker in their recordings.
+            marker_labels: For each subject, the label of every marker in their recordings.
             where: The files that were searched, for messages.
         """
-        all_labels = list(itertools.chain.from_iterable(labels.values()))
+        all_labels = list(itertools.chain.from_iterable(marker_labels.values()))
         all_classes: dict[str, str] = {}
         for subject_classes in marker_classes.values():
             all_classes.update(subject_classes)
@@ -338,9 +355,9 @@ class SpanDataset(LabelledDataset):
             if marker_key(marker) not in present:
                 hint = choices_hint(marker, distinct_labels[:MAX_CHOICES_SHOWN])
                 raise UserError(f"dataset.questions: there is no marker {marker}. {hint}")
-        return notes + notes_on_lacking_markers(marker_classes, labels)
+        return notes + notes_on_lacking_markers(marker_classes, marker_labels)
 
-    def _marked_trials(
+    def _cut_at_markers(
         self,
         recording: ListedTrial,
         markers: Sequence[Marker],
@@ -351,10 +368,11 @@ class SpanDataset(LabelledDataset):
         """Cut one recording into trials at its markers.
 
         Args:
-            recording: What the trials share, such as the subject. No trial outlasts its span.
+            recording: The whole recording as one trial. The new trials copy its subject, session
+                and files, and none outlasts its span.
             markers: All markers of the recording.
             starts: The indices of the markers that start a trial.
-            classes: The class of each marker, where that is not its own label.
+            classes: The class of each marker's label. Any other label is itself the class.
             where: The file's name, for messages.
 
         Returns:
@@ -363,8 +381,11 @@ class SpanDataset(LabelledDataset):
         rule = self._trial_rule
         starts = list(starts)
         cuts, notes = rule.cut(markers, starts, where)
-        recording_end = recording.span[1] or math.inf
-        cuts_by_marker = {cut.at: cut for cut in cuts if cut.span[0] < recording_end}
+        cuts_by_marker = {}
+        for cut in cuts:
+            cut_start, _ = cut.span
+            if cut_start < recording.span_end:
+                cuts_by_marker[cut.marker_index] = cut
         classes_by_key = {marker_key(marker): name for marker, name in classes.items()}
 
         starts, _ = rule.without_repeats(markers, starts, where)  # `cut` gave the same note.
@@ -373,8 +394,8 @@ class SpanDataset(LabelledDataset):
         trials = {}
         for index, (onset, next_onset) in zip(starts, itertools.pairwise(onsets), strict=True):
             marker = markers[index]
-            label = classes_by_key.get(marker_key(marker.label), marker.label)
-            trial = _trial_of_marker(recording, marker, cuts_by_marker.get(index), label, rule)
+            class_name = classes_by_key.get(marker_key(marker.label), marker.label)
+            trial = _trial_of_marker(recording, marker, cuts_by_marker.get(index), class_name, rule)
             if self.answers:
                 answers = self._answers_between(markers, onset, next_onset)
                 trial = with_cells(trial, _unambiguous_answers(answers))
@@ -402,16 +423,16 @@ class SpanDataset(LabelledDataset):
         columns = {marker: column_name(name) for marker, name in questions.items()}
         values = answers_within(markers, (start, end), as_mapping(self.answers), columns)
         if not questions:
-            return {ANSWER: set(values[None])}
+            return {ANSWER: set(values[None])}  # None is the key of answers without a question.
         return {column: set(values[column]) for column in self._answer_columns}
 
     def _contradicted_questions(self, answers: Mapping[str, set[str]]) -> list[str]:
-        """Return the questions that the target may need, and that have answers that differ."""
+        """Return the questions that have conflicting answers, among those the target may need."""
         needed = tuple(answers) if self.target == AUTO else ratings_for(column_name(self.target))
         return [question for question in needed if len(answers.get(question, ())) > 1]
 
 
-def _first_notes(listing: Listed) -> str:
+def _first_notes(listing: StudyListing) -> str:
     """Return a listing's first two notes, which are the likely causes if it has no trial."""
     notes = list(listing.notes)
     for details in listing.details.values():
@@ -425,7 +446,7 @@ def _recordings_in_use(trials: Iterable[ListedTrial]) -> set[RecordingKey]:
 
 
 def _filled_columns(trials: Sequence[ListedTrial]) -> list[str]:
-    """Return the names under which at least one trial has a value."""
+    """Return the names of the columns in which at least one trial has a value."""
     names = [LABEL]
     for trial in trials:
         names += trial.columns
@@ -438,7 +459,7 @@ def _filled_columns(trials: Sequence[ListedTrial]) -> list[str]:
 
 
 def _trial_of_marker(
-    recording: ListedTrial, marker: Marker, cut: Cut | None, label: str, rule: TrialRule
+    recording: ListedTrial, marker: Marker, cut: Cut | None, class_name: str, rule: TrialRule
 ) -> ListedTrial:
     """Return the trial that a marker starts in a recording.
 
@@ -446,7 +467,7 @@ def _trial_of_marker(
     """
     trial = replace(
         recording,
-        label=label or None,
+        label=class_name or None,
         event=marker.label or None,
         start=rule.offset,
         marked=True,
@@ -458,13 +479,12 @@ def _trial_of_marker(
     if cut is None:
         return replace(trial, span=(marker.onset, None), unused=True)
     start, end = cut.span
-    recording_end = recording.span[1] or math.inf
-    span = (start, min(end or recording_end, recording_end))
+    span = (start, min(end or recording.span_end, recording.span_end))
     return replace(trial, span=span, baseline=cut.baseline or recording.baseline, unused=False)
 
 
 def _unambiguous_answers(answers: Mapping[str, set[str]]) -> dict[str, str]:
-    """Return a cell for each question. It is empty if there is no answer, or if they differ."""
+    """Return each question's answer as text, which is empty if it has none or conflicting ones."""
     cells = dict.fromkeys(answers, "")
     for question, values in answers.items():
         if len(values) == 1:

@@ -1,5 +1,6 @@
 """What a recording's sidecars say of its channels.
 
+A *sidecar* is a table or JSON file that describes a recording, or *scan*; see `files`.
 `channels.tsv` has a row for each channel, with its `name`, `type`, `units` and `status`.
 `electrodes.tsv` has each electrode's `x`, `y` and `z`, and `coordsystem.json` says what those axes
 are. Positions are read only for a cap whose electrodes are numbered and that eegemo does not know.
@@ -46,11 +47,11 @@ class ChannelFacts:
     Attributes:
         names: Every channel's label, in the order of the file.
         eyes: The labels of the eye channels.
-        others: Those of the channels that are neither EEG nor eye channels.
-        bad: Those of the EEG channels whose status is bad.
-        own_labels: Whether the EEG channels go by labels that are no 10-20 sites.
+        others: The labels of the channels that are neither EEG nor usable eye channels.
+        bad: The labels of the EEG channels whose status is bad.
+        own_labels: Whether the EEG labels are specific to the cap, such as E1, and not 10-20 sites.
         unit: The unit of the EEG channels, if they have one in common.
-        positions: Right, forward and up from the head's centre, for a cap that is not known.
+        positions: Each electrode's [right, forward, up] from the head's centre, for an unknown cap.
         doubts: Warnings of types and statuses that BIDS does not define.
     """
 
@@ -110,7 +111,7 @@ def read_channels(scan: Scan, encoding: str | None = None) -> ChannelFacts:
         own_labels=is_numbered(eeg) or not _are_mostly_sites(eeg),
         unit=_common_unit(eeg_rows),
         positions=positions,
-        doubts=_doubt_types_and_statuses(rows, path),
+        doubts=_notes_on_types_and_statuses(rows, path),
     )
 
 
@@ -125,10 +126,10 @@ def _common_unit(rows: Sequence[Row]) -> str | None:
     scales = {microvolts_per(row["units"]) for row in rows}
     if len(scales) != 1 or None in scales:
         return None
-    return rows[-1]["units"]
+    return rows[-1]["units"]  # Any row's spelling will do.
 
 
-def _doubt_types_and_statuses(rows: Sequence[Row], path: Path) -> list[str]:
+def _notes_on_types_and_statuses(rows: Sequence[Row], path: Path) -> list[str]:
     """Return a warning for each channel type and each status that is not known."""
     types = {row["type"].upper() for row in rows}
     statuses = {row["status"].lower() for row in rows}
@@ -141,7 +142,11 @@ def _doubt_types_and_statuses(rows: Sequence[Row], path: Path) -> list[str]:
 
 
 def _read_positions(scan: Scan, encoding: str | None) -> dict[str, list[float]]:
-    """Read positions from `electrodes.tsv`, if its axes are known. Its unit does not matter."""
+    """Return each electrode's [right, forward, up] from the head's centre, from `electrodes.tsv`.
+
+    Return an empty dict if that table is absent or its axes are unknown. The table's unit does not
+    matter, since only the directions are used.
+    """
     path = scan.table("electrodes")
     if path is None:
         return {}
@@ -164,8 +169,10 @@ def _read_positions(scan: Scan, encoding: str | None) -> dict[str, list[float]]:
 def _read_axes(scan: Scan, electrodes_table: Path) -> _Axes | None:
     """Return the axes of a table of positions, or None if its coordinate system is not known."""
     entities = electrodes_table.name[: -len("electrodes.tsv")]
-    namesake = electrodes_table.with_name(f"{entities}coordsystem.json")
-    description = read_json(namesake) if namesake.is_file() else scan.metadata("coordsystem")
+    matching_json = electrodes_table.with_name(f"{entities}coordsystem.json")
+    description = (
+        read_json(matching_json) if matching_json.is_file() else scan.metadata("coordsystem")
+    )
     for key in ("EEGCoordinateSystem", "EEGCoordinateSystemDescription"):
         system = str(description.get(key)).lower()
         if system in _AXES_OF_SYSTEM:

@@ -50,7 +50,7 @@ class EventTable:
     Attributes:
         table: The whole file.
         rows: Its rows that have an onset, in time order.
-        times: The onset and the duration of each of those.
+        times: The onset and the duration of each of `rows`, in seconds.
     """
 
     table: Table
@@ -65,7 +65,7 @@ class EventTable:
         ]
 
     def possible_trials(self, column: str) -> dict[int, Marker]:
-        """Return by index the markers that have a label, and are no breaks or bad spans."""
+        """Return by index the events with a value in `column`, except breaks and bad spans."""
         markers = {}
         for index, marker in enumerate(self.markers(column)):
             if not marker.label or _is_bookkeeping(marker.label):
@@ -104,7 +104,7 @@ class EventTable:
     def samples_per_unit(self) -> float | None:
         """The typical ratio of the `sample` column to the onset, or None without such numbers.
 
-        It is the sampling rate if the onsets are in seconds, so it gives away any other unit.
+        It is the sampling rate if the onsets are in seconds, so it reveals any other unit.
         """
         ratios = []
         for (onset, _), row in zip(self.times, self.rows, strict=True):
@@ -154,7 +154,7 @@ def _parse_events(path: Path, encoding: str | None, stamp: tuple) -> EventTable:
 
 
 def _duration(table: Table, row: Row) -> float | None:
-    """Return an event's duration, 0 if it has none, and None if the cell cannot be one."""
+    """Return an event's duration: 0 for an empty cell, and None for text or a negative number."""
     try:
         seconds = parse_number(row["duration"], table.decimal)
     except ValueError:
@@ -165,4 +165,5 @@ def _duration(table: Table, row: Row) -> float | None:
 
 
 def _is_bookkeeping(label: str) -> bool:
+    """Return whether an event's label names a break or a bad span."""
     return label.lower() in _BREAK_LABELS or is_bad_span(label)

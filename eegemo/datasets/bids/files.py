@@ -37,7 +37,7 @@ _COMPANION_SUFFIXES = {".vhdr": (".eeg", ".vmrk"), ".set": (".fdt",)}
 _SEARCH_DEPTH = 2
 # How a table writes that a cell has no value.
 _MISSING_VALUES = ("n/a", "nan")
-# A run lists its sources several times, so this many parsed tables are kept.
+# A command lists its sources several times, so this many parsed tables are kept.
 MAX_CACHED_TABLES = 2048
 
 
@@ -69,6 +69,7 @@ class Scan:
 
     @property
     def has_signal_file(self) -> bool:
+        """Whether there is a file of samples, and not only the `_eeg.json` that describes it."""
         return self.path.suffix.lower() != ".json"
 
     def sidecars(self, ending: str, beside: str | None = None) -> list[Path]:
@@ -140,7 +141,7 @@ def find_scans(root: Path) -> list[Scan]:
 
 
 def _main_file(files: list[Path]) -> Path:
-    """Return the signal file among the files of one name, or else their sidecar. Refuse two."""
+    """Return the signal file among files of one stem, or else the JSON. Refuse two signal files."""
     files = sorted(files, key=lambda path: _SCAN_SUFFIXES.index(path.suffix.lower()))
     signal_files = [path for path in files if path.suffix.lower() != ".json"]
     if len(signal_files) > 1:
@@ -151,7 +152,7 @@ def _main_file(files: list[Path]) -> Path:
 
 
 def _without_inherited_sidecars(scans: list[Scan]) -> list[Scan]:
-    """Remove each lone `_eeg.json` that other scans inherit, as it is no recording of its own."""
+    """Remove each lone `_eeg.json` that other scans inherit, since it is not a recording."""
     folders_with_lone_sidecars = {scan.path.parent for scan in scans if not scan.has_signal_file}
     inherited: set[Path] = set()
     for scan in scans:
@@ -211,16 +212,16 @@ def _entities_in(name: str) -> dict[str, str] | None:
 def _scan_entities(path: Path, root: Path) -> dict[str, str]:
     """Return the entities of a recording's name and folders, and refuse them if they differ."""
     folder_names = path.relative_to(root).parts[:-2]  # the subject's, and any session's
-    of_folders = dict(name.split("-", 1) for name in folder_names)
-    of_name = _entities_in(path.name)
-    if of_name is None or any(
-        of_name.get(key, value) != value for key, value in of_folders.items()
+    folder_entities = dict(name.split("-", 1) for name in folder_names)
+    name_entities = _entities_in(path.name)
+    if name_entities is None or any(
+        name_entities.get(key, value) != value for key, value in folder_entities.items()
     ):
         raise UserError(
             f"{path} should be named like {'_'.join(folder_names)}_task-NAME_eeg{path.suffix}, "
             "after its folders. Rename or move it."
         )
-    return of_name | of_folders
+    return name_entities | folder_entities
 
 
 def _comparable(entities: Mapping[str, str]) -> set[tuple[str, str]]:
@@ -228,8 +229,8 @@ def _comparable(entities: Mapping[str, str]) -> set[tuple[str, str]]:
     pairs = set()
     for key, value in entities.items():
         if key == "run":
-            pairs.add((key, value.lstrip("0")))  # its number may be padded
-        elif key != "space":  # only files of positions state a space
+            pairs.add((key, value.lstrip("0")))  # run-01 is run-1
+        elif key != "space":  # Only files of positions have this entity, so no scan would match it.
             pairs.add((key, value.lower()))
     return pairs
 
@@ -277,6 +278,7 @@ def parse_sidecar(
 
 
 def _without_missing_values(row: Row) -> Row:
+    """Return the row with its n/a cells emptied."""
     cells = {
         column: "" if cell.lower() in _MISSING_VALUES else cell
         for column, cell in row.cells.items()

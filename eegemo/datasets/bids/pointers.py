@@ -34,7 +34,7 @@ def fetch_command(root: Path, pointers: Iterable[Path]) -> str:
 
 
 def _content_if_small(path: Path) -> bytes:
-    """Return the content of a file that is small enough to be a pointer, and else nothing."""
+    """Return a file's content if it is small enough to be a pointer, and otherwise no bytes."""
     try:
         if path.stat().st_size > _MAX_POINTER_BYTES:
             return b""

@@ -3,6 +3,8 @@
 - It may be in a later row of `events.tsv`, such as that of the rating screen: `later_answer_rows`.
 - It may be in another table, whose cells `join_tables` gives to the trials: `beh.tsv` has a row for
   each trial, `sessions.tsv` for each session, and `participants.tsv` for each subject.
+
+An event's *kind* is its cell in `dataset.label_column`, such as `film`. A *scan* is one recording.
 """
 
 import itertools
@@ -46,7 +48,7 @@ def later_answer_rows(
         The index of the answer, by that of the start, for each trial that has one.
     """
     if any(events.rows[start][column] for start in starts):
-        return {}  # the trials have their own values, so a later one is another event's
+        return {}  # The trials' rows have values, so a later value belongs to another event.
 
     answer_of_start = {}
     n_trials_with_kind_before_answer: Counter[str] = Counter()
@@ -71,9 +73,9 @@ def later_answer_rows(
     }
 
 
-def table_path(scan: Scan, kind: str) -> Path | None:
+def table_path(scan: Scan, table_kind: str) -> Path | None:
     """Return the table of one of `TABLE_KINDS` that applies to a scan."""
-    return scan.table(kind, beside="beh" if kind == "beh" else None)
+    return scan.table(table_kind, beside="beh" if table_kind == "beh" else None)
 
 
 def read_table_of(scan: Scan, path: Path, encoding: str | None) -> Table:
@@ -84,37 +86,37 @@ def read_table_of(scan: Scan, path: Path, encoding: str | None) -> Table:
 def join_tables(
     trials: Sequence[ListedTrial],
     tables: dict[Path, Table | None],
-    kind: str,
+    table_kind: str,
     events_are_named: bool,
 ) -> tuple[list[ListedTrial], list[str]]:
     """Return the trials with the cells of their rows in the tables, and notes on faulty rows.
 
     Args:
         tables: The table of each recording, by the recording's path. Recordings may share one.
-        kind: Which of `TABLE_KINDS` they are.
+        table_kind: Which of `TABLE_KINDS` they are.
         events_are_named: Whether the user has said which events are trials. If not, a table that
             leaves many trials without a row is refused, as its rows may go to the wrong ones.
     """
-    table_at = {}
+    tables_by_path = {}
     trial_indices = defaultdict(list)
     for index, trial in enumerate(trials):
-        table = tables[trial.files[0]]
+        table = tables[trial.path]
         if table:
-            table_at[table.path] = table
+            tables_by_path[table.path] = table
             trial_indices[table.path].append(index)
 
     joined = list(trials)
     notes = []
     for path, indices in trial_indices.items():
         covered_trials = [trials[index] for index in indices]
-        if kind == "beh":
-            join = _join_behaviour(table_at[path], covered_trials)
+        if table_kind == "beh":
+            join = _join_behaviour(tables_by_path[path], covered_trials)
             if not events_are_named:
                 join.require_aligned()
             notes += join.doubts()
         else:
-            key = "subject" if kind == "participants" else "session"
-            join = Join.of(_keyed_only_by(table_at[path], key), covered_trials)
+            key = "subject" if table_kind == "participants" else "session"
+            join = Join.of(_keyed_only_by(tables_by_path[path], key), covered_trials)
         for index, trial in zip(indices, join.applied(), strict=True):
             # The column `trial` counted the trials for this table only.
             columns = {name: cell for name, cell in trial.columns.items() if name != "trial"}

@@ -1,4 +1,4 @@
-"""The public data sets in BIDS that have a loader of their own, and how to find each on disk."""
+"""The public data sets in BIDS that have a dedicated loader, and how to find each on disk."""
 
 from dataclasses import dataclass
 from pathlib import Path

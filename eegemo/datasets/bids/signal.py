@@ -1,6 +1,7 @@
 """Opening a recording as its BIDS sidecars describe it, if it has any.
 
-It takes two steps, so that listing a data set opens no recording:
+A *scan* is one recording, and a *sidecar* is a table or JSON file about it; see `files`. `events`
+defines breaks and bad spans. There are two steps, so that listing a data set opens no recording:
 
 1. `describe_scans` reads the sidecars into *details*: JSON values that a `Source` keeps, and that
    are therefore part of the cache key.
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 # recording, and then drops it.
 BadChannels = Literal["auto", "interpolate", "drop", "keep"]
 
-# With fewer good electrodes of known position, a bad one counts as silent instead of being guessed.
+# With fewer good electrodes of known position, a bad electrode becomes NaN and is not interpolated.
 _MIN_ELECTRODES_TO_INTERPOLATE = 4
 # A sidecar may round the sampling rate by this share without a warning.
 _RATE_TOLERANCE = 1e-3
@@ -98,7 +99,10 @@ def _dropped_channels(scans_facts: Sequence[ChannelFacts], bad_channels: BadChan
 def sidecar_details(
     paths: Iterable[Path], bad_channels: BadChannels = "interpolate", encoding: str | None = None
 ) -> dict[Path, dict[str, Any]]:
-    """Return the details, as of `describe_scans`, of those of any files that have BIDS tables."""
+    """Return by path the details of the files that have a `channels.tsv` or an `events.tsv`.
+
+    Other files get no entry. `describe_scans` says what the details hold.
+    """
     scans = {}
     for path in paths:
         scan = scan_at(path)
@@ -110,7 +114,7 @@ def sidecar_details(
 
 
 def _events_if_readable(scan: Scan, encoding: str | None) -> EventTable | None:
-    """Read a scan's events, and only warn of a fault: the trials come from elsewhere."""
+    """Read a scan's events. A fault is only a warning here, since no trial depends on them."""
     try:
         return read_events(scan, encoding)
     except UserError as error:
@@ -121,6 +125,8 @@ def _events_if_readable(scan: Scan, encoding: str | None) -> EventTable | None:
 @dataclass(frozen=True, eq=False)
 class ScanSignal:
     """A recording on disk, with some channels renamed, left out or interpolated.
+
+    It is a `Signal`. Its path, rate, length and auxiliary channels are those of `file`.
 
     Attributes:
         stored_as: Each channel's name in `file`.
@@ -147,6 +153,7 @@ class ScanSignal:
 
     @property
     def events(self) -> "pd.DataFrame":
+        """The `markers` as a table with the columns onset, duration and label."""
         return self.markers.table()
 
     @property
@@ -207,8 +214,9 @@ class Reading(NamedTuple):
         """Open any recording, with its BIDS sidecars if it has some.
 
         Args:
-            details: Those of its source. Without them, the sidecars are read now.
-            as_fallback: As for `open_recording`. With sidecars, the file's own facts always win.
+            details: The details of the recording's source. Without them, the sidecars are read now.
+            as_fallback: Whether what the file states overrules these settings, instead of
+                clashing with them. For a file with sidecars it always does.
         """
         if not details:
             details = sidecar_details([path]).get(path, {})
@@ -221,7 +229,7 @@ class Reading(NamedTuple):
 
 
 def open_source(source: Source, unit: str | None = None, keep_labels: bool = False) -> ScanSignal:
-    """Open the recording of a source from `bids_sources`. See `open_recording` for the rest."""
+    """Open the recording of a source from `bids_sources`. `open_recording` explains the options."""
     return _open_scan(source.files[0], source.details, Reading(unit=unit), keep_labels)
 
 
@@ -233,7 +241,8 @@ def _open_scan(
     file = _open_with_names(path, facts, reading, keep_labels)
     _warn_of_contradictions(path, file, facts, details["sfreq"])
 
-    unused = _channels_labelled(file, [*facts.kinds, *details["dropped"]])
+    non_eeg_labels = list(facts.kinds)
+    unused = _channels_labelled(file, non_eeg_labels + details["dropped"])
     names = [name for name in file.channels if name not in unused]
     bad = [name for name in _channels_labelled(file, facts.bad) if name not in unused]
     if len(names) == len(bad):
@@ -257,7 +266,11 @@ def _open_scan(
 def _open_with_names(
     path: Path, facts: ChannelFacts, reading: Reading, keep_labels: bool
 ) -> RecordingFile:
-    """Open a file under the user's names, or else its own, or else those of `channels.tsv`."""
+    """Open a file, taking the channels' names from the user, the file or `channels.tsv`.
+
+    What the file states comes first. For a file that names no channels, the user's names come
+    before the table's. With `keep_labels`, the file's labels are not taken for 10-20 sites.
+    """
 
     def open_as(names: Sequence[str] | None, keep_labels: bool) -> RecordingFile:
         return open_recording(
@@ -277,13 +290,13 @@ def _open_with_names(
         return open_as(reading.channel_names, keep_labels=True)
     if facts.own_labels:
         file = open_as(None, keep_labels=True)
-        # If the file has none of the table's labels, it has no real ones and takes the table's.
+        # A file that has none of the table's labels has only placeholders, and takes the table's.
         if _channels_labelled(file, facts.names):
             return file
     try:
         return open_as(facts.names_to_give or None, keep_labels=False)
     except UserError as error:
-        if "names were given" not in str(error):
+        if "names were given" not in str(error):  # Only an error about the names gets the advice.
             raise
         raise UserError(f"{error} The names are those of its channels.tsv: correct that.") from None
 

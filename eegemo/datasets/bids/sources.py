@@ -3,6 +3,9 @@
 Data sets differ in how their events mark trials, so each passes a `FindTrials` function, which
 makes its trials with `scan_trial`. This module adds what is common to all: each recording's files,
 its place in the session, and what its sidecars say of its signal.
+
+A *scan* is one recording, and a *sidecar* is a table or JSON file about it; see `files`. A scan's
+*details* are the JSON values that its `Source` carries, and a *note* is the text of a warning.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +24,7 @@ from eegemo.io.formats import companions
 
 # Given a recording and its events, it returns the trials, and notes on those that are left out.
 FindTrials = Callable[[Scan, EventTable | None], tuple[list[ListedTrial], list[str]]]
-# It corrects a table of events that departs from BIDS.
+# A function that corrects a table of events that departs from BIDS, as DENS's tables do.
 MendEvents = Callable[[EventTable], EventTable]
 
 
@@ -91,7 +94,7 @@ def list_scans(
 
     without_signal = [scan.path.name for scan in scans if not scan.has_signal_file]
     if without_signal:
-        # Those scans have no source of their own, so the first source carries the note.
+        # Those scans get no source, so the first source carries the note.
         first_details = next(iter(details.values()))
         first_details["notes"].append(
             f"There is no signal file beside {listed(without_signal, 5)}, so it is left out."
@@ -112,7 +115,7 @@ def _place_in_session(scan: Scan, scans: Sequence[Scan], encoding: str | None) -
 
     time_of_file = _acquisition_times(scan, encoding)
     times = {time_of_file.get(other.path.name, "") for other in session} - {""}
-    # Each recording needs a time of its own. Anonymised data sets give them all the same.
+    # The times must all differ. Anonymised data sets give every recording the same time.
     if len(times) == len(session):
         return sorted(times).index(time_of_file[scan.path.name])  # ISO 8601 sorts as text
 

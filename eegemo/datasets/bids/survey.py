@@ -4,7 +4,8 @@
 which keys would make trials of them. It suggests keys only where the events leave no doubt, since
 a wrong guess would train on wrong labels without any error.
 
-An event's *kind* is its cell in the column that tells events apart, usually `trial_type`.
+An event's *kind* is its cell in the column that tells events apart, usually `trial_type`. A *doubt*
+is a sentence that warns of odd times. *Keys* are overrides, such as `dataset.events=[joy,sad]`.
 """
 
 import contextlib
@@ -40,7 +41,7 @@ _KIND_COLUMNS = (_DEFAULT_KIND_COLUMN, "value")
 # A column of whole numbers with more distinct values than this is shown by its range.
 _MAX_CODES = 40
 # Only this many recordings of a task are opened to learn their lengths, to keep `info` quick.
-# The sidecars speak for the others.
+# The other recordings' lengths are taken from their JSON sidecars.
 _MAX_OPENED_RECORDINGS = 12
 
 # Kinds of event pass for classes only within these two limits. Wider ones would give more
@@ -49,12 +50,18 @@ _MAX_CLASSES = 8
 _MAX_LENGTH_RATIO = 1.5  # of the longest kind to the shortest
 # Most features want windows of this length, so shorter trials need `window.seconds`.
 _USUAL_WINDOW_SECONDS = 3
-# Names of events that belong to an experiment's procedure, and are no classes.
+# Names of events that belong to an experiment's procedure, and are not classes.
 _PROCEDURAL_NAME = re.compile(
     r"fix|cross|answer|\brat(e|ing)|respon|question|baseline|instruct|break|pause|welcome|blank"
     r"|feedback|practice|^(cue|iti|isi|start|stop|end)$",
     re.IGNORECASE,
 )
+
+# Within this share, the `sample` column counts as equal to the onsets.
+_EQUAL_COLUMNS_TOLERANCE = 0.05
+# Within this share, the rate that `sample` implies counts as the recording's. A wider tolerance
+# would allow for coarser rounding, but would name a wrong unit more often.
+_RATE_TOLERANCE = 0.02
 
 # The doubt about recordings that were cut into pieces, each with the events of the whole.
 UNCUT = (
@@ -105,8 +112,8 @@ def survey_task(scans: Sequence[Scan], reading: Reading) -> TaskSurvey:
 
     kind_column = _choose_kind_column([name for name in values if name not in numeric_columns])
     rated_before = {name: kind_before(tables, [name], kind_column) for name in numeric_columns}
-    doubts = _doubt_times(recordings, reading)
-    doubts += _doubt_overlap(_possible_trials(tables, kind_column))
+    doubts = _doubts_about_times(recordings, reading)
+    doubts += _doubts_about_overlap(_possible_trials(tables, kind_column))
     keys = None
     if kind_column and not doubts:
         keys = _keys_for_tables(tables, kind_column, rated_before)
@@ -167,10 +174,11 @@ def _possible_trials(tables: Sequence[EventTable], kind_column: str) -> list[lis
 def kind_before(
     tables: Sequence[EventTable], rating_columns: Sequence[str], kind_column: str
 ) -> str | None:
-    """Return the kind of event that a rating seems to be about, if that is not the rating's own.
+    """Return the kind of event that the ratings seem to be about, if they are in later rows.
 
-    That is so where most rated rows directly follow kinds of event that are never rated. Of those
-    kinds, the most frequent is returned.
+    In the events `film, rating, film, rating`, with values only in the `rating` rows, it is `film`.
+    Most rated rows must directly follow kinds that are never rated, and the most frequent of those
+    kinds is returned. Otherwise the result is None.
     """
     rated_kinds: Counter[str] = Counter()
     previous_kinds: Counter[str] = Counter()
@@ -198,7 +206,9 @@ class _Extent(NamedTuple):
     sfreq: float
 
 
-def _doubt_times(recordings: Sequence[tuple[Scan, EventTable]], reading: Reading) -> list[str]:
+def _doubts_about_times(
+    recordings: Sequence[tuple[Scan, EventTable]], reading: Reading
+) -> list[str]:
     """Return the doubts about times that are in another unit, or lie past a recording's end."""
     doubts = []
     overrun = {}
@@ -208,11 +218,11 @@ def _doubt_times(recordings: Sequence[tuple[Scan, EventTable]], reading: Reading
             continue
         onsets = [onset for onset, _ in events.times]
         durations = [duration for _, duration in events.times if duration]
-        unit_doubt = _doubt_unit_of_onsets(events, onsets, extent)
+        unit_doubt = _doubt_about_onset_unit(events, onsets, extent)
         if unit_doubt:
             doubts.append(unit_doubt)
         elif max(onsets) > extent.seconds:
-            overrun[scan.path.name] = (onsets, extent.seconds)
+            overrun[scan.path.name] = (onsets, extent.seconds)  # Events lie past the end.
         elif are_milliseconds(durations, extent.seconds):
             doubts.append("The durations seem to be in milliseconds. They must be in seconds.")
 
@@ -244,8 +254,8 @@ def _extent_of(scan: Scan, reading: Reading, may_open: bool) -> _Extent | None:
     return _Extent(seconds, sfreq) if seconds > 0 and sfreq > 0 else None
 
 
-def _doubt_unit_of_onsets(events: EventTable, onsets: list[float], extent: _Extent) -> str | None:
-    """Say that the onsets are not in seconds: by the `sample` column, or else by their size."""
+def _doubt_about_onset_unit(events: EventTable, onsets: list[float], extent: _Extent) -> str | None:
+    """Return a doubt if the `sample` column, or else their size, shows onsets not in seconds."""
     if events.samples_per_unit:
         return onset_unit_by_samples(events, extent.sfreq, extent.seconds)
     unit = unit_of_onsets(onsets, extent.seconds, extent.sfreq)
@@ -255,7 +265,7 @@ def _doubt_unit_of_onsets(events: EventTable, onsets: list[float], extent: _Exte
 
 
 def onset_unit_by_samples(events: EventTable, sfreq: float, seconds: float) -> str | None:
-    """Say that the onsets are not in seconds, if the `sample` column shows it.
+    """Return a message if the `sample` column shows that the onsets are not in seconds.
 
     Args:
         sfreq: The recording's rate.
@@ -265,14 +275,14 @@ def onset_unit_by_samples(events: EventTable, sfreq: float, seconds: float) -> s
     if not samples_per_unit:
         return None
     last_onset = max(onset for onset, _ in events.times)
-    columns_are_equal = math.isclose(samples_per_unit, 1, rel_tol=0.05)
+    columns_are_equal = math.isclose(samples_per_unit, 1, rel_tol=_EQUAL_COLUMNS_TOLERANCE)
     # Some programs put seconds under `sample`, so equal columns alone prove nothing.
     if columns_are_equal and last_onset <= seconds:
         return None
     units_per_second = {"milliseconds": 1000, "samples": sfreq, "microseconds": 1e6}
     for unit, per_second in units_per_second.items():
         implied_sfreq = samples_per_unit * per_second
-        if math.isclose(implied_sfreq, sfreq, rel_tol=0.02):
+        if math.isclose(implied_sfreq, sfreq, rel_tol=_RATE_TOLERANCE):
             return (
                 f"The onsets are in {unit}, as the sample column shows at {sfreq:g} Hz. BIDS wants "
                 f"seconds: divide them, and the durations if need be, by {per_second:.10g}."
@@ -286,7 +296,7 @@ def _share_their_events(recordings: Sequence[tuple[Scan, EventTable]]) -> bool:
     return len(distinct) < len(recordings)
 
 
-def _doubt_overlap(recordings: Sequence[Sequence[Marker]]) -> list[str]:
+def _doubts_about_overlap(recordings: Sequence[Sequence[Marker]]) -> list[str]:
     """Return a doubt if the events overlap so much that their durations cannot be right.
 
     Args:
@@ -317,14 +327,18 @@ def _doubt_overlap(recordings: Sequence[Sequence[Marker]]) -> list[str]:
 def _keys_for_tables(
     tables: Sequence[EventTable], kind_column: str, rated_before: Mapping[str, str | None]
 ) -> list[str] | None:
-    """As `keys_for_markers`, for tables of events. `rated_before` is that of `TaskSurvey`."""
+    """Return the overrides that make trials of these tables' events, or None if in doubt.
+
+    This is `keys_for_markers` with one more condition: no event with a duration may be rated in a
+    later row. `rated_before` is the attribute of `TaskSurvey`.
+    """
     keys = keys_for_markers(_possible_trials(tables, kind_column))
     if keys is None:
         return None
     for events in tables:
         for marker in events.markers(kind_column):
             if marker.duration >= SHORTEST_SECONDS and marker.label in rated_before.values():
-                return None  # the kinds are no classes, as one only holds the answers to this one
+                return None  # A later event rates this one, so the kinds are not the classes.
     if kind_column != _DEFAULT_KIND_COLUMN:
         keys.insert(0, f"dataset.label_column={kind_column}")
     return keys
@@ -333,8 +347,8 @@ def _keys_for_tables(
 def keys_for_markers(recordings: Sequence[Sequence[Marker]]) -> list[str] | None:
     """Return the overrides that make trials of the markers, or None if they would be a guess.
 
-    They are no guess where the events that last are of a few kinds and of like length, and neither
-    overlap nor have a name such as `fixation`.
+    Only events with a duration are considered. They must be of a few kinds and of similar length,
+    must not overlap, and must not have a name such as `fixation`.
 
     Args:
         recordings: The markers of each recording.
@@ -350,7 +364,7 @@ def keys_for_markers(recordings: Sequence[Sequence[Marker]]) -> list[str] | None
     typical_seconds = [statistics.median(durations) for durations in durations_of_kind.values()]
     if max(typical_seconds) > _MAX_LENGTH_RATIO * min(typical_seconds):
         return None
-    if any(_PROCEDURAL_NAME.search(kind) for kind in kinds) or _doubt_overlap(recordings):
+    if any(_PROCEDURAL_NAME.search(kind) for kind in kinds) or _doubts_about_overlap(recordings):
         return None
 
     keys = [events_key(kinds)]
@@ -399,7 +413,7 @@ def code_meanings(scans: Sequence[Scan], values: Mapping[str, Counter[str]]) -> 
 
 
 def _key_covers(key: str, code: str) -> bool:
-    """Return whether a key of `events.json` is this code, or a range such as 301-360 with it."""
+    """Return whether a key of `events.json` is this code, or a range (301-360) that holds it."""
     code_range = re.fullmatch(r"(?P<first>\d+)-(?P<last>\d+)", key)
     if code_range and code.isdecimal():
         return int(code_range["first"]) <= int(code) <= int(code_range["last"])
