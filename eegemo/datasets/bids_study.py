@@ -364,8 +364,8 @@ class Bids(SpanDataset):
             for start in self._trial_starts(events, rating_columns):
                 trial_kinds.append(events.rows[start][self._kind_column] or "n/a")
         return [
-            f"The trials are the events {listed(dict.fromkeys(trial_kinds), 6)}, whose rows hold "
-            f"{listed(rating_columns)}. If that rates the event before, name it: with "
+            f"The trials are the events {listed(dict.fromkeys(trial_kinds), most=6)}, whose rows "
+            f"hold {listed(rating_columns)}. If that rates the event before, name it: with "
             f"dataset.events=[{earlier_kind}], each {earlier_kind} takes the rating that "
             "follows it."
         ]

@@ -101,7 +101,7 @@ class Deap(RatedDataset):
         if left_out:
             warn(
                 f"DEAP is read from its {suffix} files, which leaves out the subjects of "
-                f"{listed(left_out, 5)}. Set dataset.format to choose a form."
+                f"{listed(left_out, most=5)}. Set dataset.format to choose a form."
             )
         return one_per_subject(chosen)
 
@@ -122,7 +122,9 @@ class Deap(RatedDataset):
             return tables[0]
         if not is_needed:
             return None
-        finding = f"there are several: {listed(tables, 5)}" if tables else f"it is not in {root}"
+        finding = (
+            f"there are several: {listed(tables, most=5)}" if tables else f"it is not in {root}"
+        )
         raise UserError(
             f"DEAP's BDF files need {TABLE_NAME}, from the publisher's metadata_csv archive, "
             f"but {finding}. Name it with dataset.ratings_file."

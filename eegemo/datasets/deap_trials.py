@@ -117,8 +117,9 @@ def _warn_if_ratings_differ(labels: np.ndarray, path: Path, subject: int, table:
             differing.append(viewing.video)
     if differing:
         warn(
-            f"The ratings in {path} differ from {table} for trial {listed(sorted(differing), 5)}, "
-            "so it may be an altered copy. Its own ratings are used."
+            f"The ratings in {path} differ from {table} for trial "
+            f"{listed(sorted(differing), most=5)}, so it may be an altered copy. "
+            "Its own ratings are used."
         )
 
 
@@ -234,7 +235,7 @@ def _cut_trials(
         with_baseline = file.read(start, stop)
         yield _video_trial(with_baseline, viewing.video, viewing.ratings, viewing.position)
     if short_videos:
-        videos = listed(short_videos, 5)
+        videos = listed(short_videos, most=5)
         warn(f"{file.path}: the video ends before {_VIDEO_SECONDS} s in trial {videos}.")
 
 
@@ -253,7 +254,7 @@ class _OriginalFile:
         if faulty:
             raise UserError(
                 f"{path} should have each of DEAP's 32 electrodes once, but lacks or repeats "
-                f"{listed(faulty, 5)}. Use the publisher's own files."
+                f"{listed(faulty, most=5)}. Use the publisher's own files."
             )
         sfreq = stored.columns[0].sfreq
         if sfreq is None or any(column.sfreq != sfreq for column in stored.columns):
@@ -263,7 +264,7 @@ class _OriginalFile:
         peripheral_labels += _SENSORS.values()
         absent = [label for label in peripheral_labels if label not in labels]
         if absent:
-            warn(f"{path} lacks {listed(absent, 5)}, so some peripheral signals are missing.")
+            warn(f"{path} lacks {listed(absent, most=5)}, so some peripheral signals are missing.")
 
         wanted = [*_CHANNELS, *peripheral_labels]
         rows = sorted(labels.index(label) for label in wanted if label in labels)

@@ -91,7 +91,8 @@ class Dens(RatedDataset):
         if not label_of_electrode:
             raise UserError(
                 f"{source.files[0]} should have the channels E1 … E128, but has "
-                f"{listed(signal.channels, 5)}. Use the publisher's own files, or dataset=bids."
+                f"{listed(signal.channels, most=5)}. Use the publisher's own files, "
+                "or dataset=bids."
             )
         return trials_of(source, signal.keeping(label_of_electrode))
 

@@ -64,7 +64,7 @@ class Eegmat(Dataset):
         if incomplete:
             warn(
                 "Only one of the two EEGMAT recordings is there for subject "
-                f"{listed(incomplete, 5)}. {_FILES.how_to_get}"
+                f"{listed(incomplete, most=5)}. {_FILES.how_to_get}"
             )
         return sources
 

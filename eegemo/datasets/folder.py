@@ -116,7 +116,7 @@ class Folder(RecordingList):
             fault = "dataset=folder needs dataset.pattern, such as {label}/{subject}_{trial}.edf"
         else:
             fault = f"dataset.pattern={self.pattern} matches no file"
-        message = f"{fault}. {self.root} holds {listed(paths, 4)}."
+        message = f"{fault}. {self.root} holds {listed(paths, most=4)}."
         if proposal := propose_pattern(paths):
             message += f" This may fit: \"dataset.pattern='{proposal}'\""
         return message
@@ -132,7 +132,7 @@ class Folder(RecordingList):
         if unused:
             warn(
                 f"dataset.pattern matches {counted(len(rows), 'recording')} in {root}, and "
-                f"leaves out {counted(len(unused), 'other file')}: {listed(unused, 5)}."
+                f"leaves out {counted(len(unused), 'other file')}: {listed(unused, most=5)}."
             )
 
     def refuse(self, faults: Sequence[Fault]) -> None:

@@ -121,7 +121,7 @@ class Join:
         examples = []
         for key in self.keys:
             values = dict.fromkeys(value_of(trial, key) or trial.number for trial in self.trials)
-            examples.append(f"{key} {listed(values, 5)}")
+            examples.append(f"{key} {listed(values, most=5)}")
         raise UserError(
             f"No row of {self.table.path} matches a trial. Its first is about "
             f"{self._describe_keys(self.table.rows[0])}, and the trials have "
@@ -146,8 +146,8 @@ class Join:
             raise UserError(
                 f"{self.table.path} has no row for {n_without_row:,} of "
                 f"{counted(len(matches), 'trial')}. Every event of the kinds "
-                f"{listed(event_kinds, 8)} was counted as a trial, so its rows may go to the wrong "
-                "ones. Name the events that it counts with dataset.events."
+                f"{listed(event_kinds, most=8)} was counted as a trial, so its rows may go to the "
+                "wrong ones. Name the events that it counts with dataset.events."
             )
 
     def doubts(self, ignored: Collection[int] = ()) -> list[str]:
@@ -195,7 +195,7 @@ class Join:
             for row in rows:
                 distinct_values.add(tuple(name_key(row[column]) for column in value_columns))
             if len(distinct_values) > 1:
-                lines = listed([row.line for row in rows], 8)
+                lines = listed([row.line for row in rows], most=8)
                 raise UserError(
                     f"{self.table.path}: lines {lines} give different values for "
                     f"{self._describe_keys(rows[0])}. Remove all but one, or tell them apart. "
@@ -239,7 +239,7 @@ class Join:
 
     def _describe_rows(self, rows: Sequence[Row]) -> str:
         """Return the table's path, the lines of these rows, and what the first is about."""
-        lines = listed([row.line for row in rows], 20)
+        lines = listed([row.line for row in rows], most=20)
         about = self._describe_keys(rows[0])
         if len(rows) > 1:
             about = f"the first is {about}"

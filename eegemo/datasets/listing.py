@@ -394,7 +394,7 @@ def check_overlap(trials: Sequence[ListedTrial]) -> list[str]:
 
     file_names = dict.fromkeys(trial.path.name for trial in overlapping_trials)
     finding = (
-        f"The trials of {listed(file_names, 2)} overlap: "
+        f"The trials of {listed(file_names, most=2)} overlap: "
         f"{counted(len(overlapping_trials), 'trial')} last {total_seconds:,.0f} s together, "
         f"but begin within {spread_seconds:,.0f} s."
     )
@@ -481,7 +481,7 @@ def _rows_of_truncated_file(rows: Sequence[_Row], recording: Signal, path: Path)
         warn(
             f"{path} is truncated at {limit:.1f} s. It holds "
             f"{counted(len(whole_rows), 'whole trial')} of {len(rows):,}; "
-            f"trial {listed(lost_numbers, 40)} {verb} left out."
+            f"trial {listed(lost_numbers, most=40)} {verb} left out."
         )
     return whole_rows
 
@@ -538,7 +538,7 @@ def _rows_within_recording(rows: Sequence[_Row], recording: Signal, path: Path) 
         )
     ending = f"{path} ends at {seconds:g} s"
     if shortened_numbers:
-        warn(f"{ending}, during trial {listed(shortened_numbers, 5)}, which is cut short.")
+        warn(f"{ending}, during trial {listed(shortened_numbers, most=5)}, which is cut short.")
     if lost_numbers:
-        warn(f"{ending}, before trial {listed(lost_numbers, 5)}, which is left out.")
+        warn(f"{ending}, before trial {listed(lost_numbers, most=5)}, which is left out.")
     return usable_rows

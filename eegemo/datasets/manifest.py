@@ -102,7 +102,7 @@ class Manifest(RecordingList):
         for group in group_faults(faults):
             report.append(f"  line {group.line}: {group.cause}.")
             if group.other_lines:
-                report.append(f"    The same goes for line {listed(group.other_lines, 12)}.")
+                report.append(f"    The same goes for line {listed(group.other_lines, most=12)}.")
         raise UserError("\n".join(report))
 
     @property

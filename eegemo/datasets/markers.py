@@ -158,7 +158,7 @@ class TrialRule:
                 cuts.append(Cut(index, _rounded(start, end), baseline))
 
         for cause, times in lost_onsets.items():
-            shown = listed([f"{time:g}" for time in times], 5)
+            shown = listed([f"{time:g}" for time in times], most=5)
             notes.append(f"{where}: the marker at {shown} s starts no trial: {cause}.")
         notes += _note_on_first_overlap(cuts, markers, where)
         return cuts, notes
@@ -298,7 +298,7 @@ def check_named_markers(
     if end_events and not any(marker_key(marker) in present for marker in end_events):
         raise refusal("end_event", end_events[0])
     if absent:
-        return [f"dataset.events: there is no marker {listed(absent, 5)} in {where}."]
+        return [f"dataset.events: there is no marker {listed(absent, most=5)} in {where}."]
     return []
 
 
@@ -326,12 +326,13 @@ def notes_on_lacking_markers(
     notes = []
     for lacking, subjects in subjects_who_lack.items():
         example = subjects[0]
-        their_markers = listed(dict.fromkeys(labels[example]), 8)
+        their_markers = listed(dict.fromkeys(labels[example]), most=8)
         notes.append(
-            f"The marker {listed(lacking, 5)} of dataset.events never occurs for subject "
-            f"{listed(subjects, 12)}. Subject {example} has {their_markers}. If their codes mean "
-            "something else, their classes are wrong: give their rows a mapping of their own in a "
-            "manifest's events column, or leave them out with dataset.exclude."
+            f"The marker {listed(lacking, most=5)} of dataset.events never occurs for subject "
+            f"{listed(subjects, most=12)}. Subject {example} has {their_markers}. "
+            "If their codes mean something else, their classes are wrong: give their rows a "
+            "mapping of their own in a manifest's events column, or leave them out with "
+            "dataset.exclude."
         )
     return notes
 

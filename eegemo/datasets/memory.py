@@ -248,7 +248,7 @@ class Trials:
 
     def __repr__(self) -> str:
         subjects = counted(len(self._by_subject), "subject")
-        classes = listed(self._classes(), 8)
+        classes = listed(self._classes(), most=8)
         return f"<Trials: {counted(len(self), 'trial')} of {subjects}; classes {classes}>"
 
     def _classes(self) -> list[str]:
@@ -422,7 +422,7 @@ class _Montage:
         if not eeg:
             raise UserError(f"{argument} has no scalp electrode. Use names such as Fp1 and Cz.")
         if left_out:
-            warn(f"{argument}: left out, since they are not scalp EEG: {listed(left_out, 8)}.")
+            warn(f"{argument}: left out, since they are not scalp EEG: {listed(left_out, most=8)}.")
         return cls(eeg, auxiliary)
 
 

@@ -139,7 +139,7 @@ class FileNaming:
         if not matches:
             raise self._not_found(root, _describe_contents(place, files))
         if renamed:
-            warn(f"Not read, since the names differ from {self.wanted}: {listed(renamed, 5)}.")
+            warn(f"Not read, since the names differ from {self.wanted}: {listed(renamed, most=5)}.")
         return matches
 
     def _candidates(self, files: list[Path]) -> list[Path]:
@@ -167,13 +167,13 @@ def _describe_contents(place: Path, files: list[Path]) -> str:
     """Say what a place without recordings holds, as a clause that follows its path."""
     archives = [path.name for path in files if path.suffix.lower() in _ARCHIVE_SUFFIXES]
     if archives:
-        return f"and found none; unpack {listed(archives, 5)} first"
+        return f"and found none; unpack {listed(archives, most=5)} first"
     if files == [place]:
         return "which is a file of another name"
     if not files:
         return "which holds no files"
     names = [path.name for path in files]
-    return f"which holds {listed(names, 5)}"
+    return f"which holds {listed(names, most=5)}"
 
 
 def sorted_recordings(files: Iterable[Path], identify: Callable[[Path], tuple]) -> list[Path]:
@@ -278,7 +278,7 @@ def warn_off_scale(ratings: Iterable[Mapping[str, float]], top: int, where: obje
                 off_scale.append(f"{name} {value:g}")
     if off_scale:
         warn(
-            f"{where} has ratings outside 1–{top} ({listed(off_scale, 5)}), so it may be an "
+            f"{where} has ratings outside 1–{top} ({listed(off_scale, most=5)}), so it may be an "
             "altered copy. They are used as they are."
         )
 

@@ -166,7 +166,7 @@ class RecordingList(SpanDataset):
             index for index, label in labels_inside.items() if marker_key(label) in start_keys
         ]
         if not starts:
-            others = listed(dict.fromkeys(labels_inside.values()), 5) or "none at all"
+            others = listed(dict.fromkeys(labels_inside.values()), most=5) or "none at all"
             return [], [f"{path} has none of the markers in dataset.events. It has {others}."]
         trials, notes = self._cut_at_markers(row, markers, starts, classes, str(path))
         return list(trials.values()), notes

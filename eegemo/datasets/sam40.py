@@ -256,7 +256,7 @@ def _rated_trials(rows: list[list[str]], path: Path) -> list[int]:
         header_cells = [cell for cell in round_row + task_row if cell]
         raise UserError(
             f"{path} should begin with the rows Trial_1 … Trial_3 and Maths, Symmetry, Stroop, but "
-            f"has {listed(header_cells, 5)}. Use the publisher's own file."
+            f"has {listed(header_cells, most=5)}. Use the publisher's own file."
         )
     numbers = []
     for column, heading in enumerate(headings):

@@ -60,7 +60,7 @@ def read_trials(path: Path, n_labels: int) -> dict[int, np.ndarray]:
     variables = load_mat(path)
     names = _variables_by_trial(variables, r".*eeg_?", n_labels, path)
     if not names:
-        contents = listed(variables, 5) or "none"
+        contents = listed(variables, most=5) or "none"
         raise UserError(
             f"{path} has no variables named like ww_eeg1; it holds {contents}. "
             "Set dataset.root to the recordings, not to the extracted features, or read those "
@@ -99,8 +99,9 @@ def _variables_by_trial(
     unlabelled = [name for number, name in names.items() if not 1 <= number <= n_labels]
     if unlabelled:
         raise UserError(
-            f"{path} holds {listed(unlabelled, 5)}, but there are labels for trials 1–{n_labels} "
-            "only. SEED has 15 trials (dataset=seed), and SEED-IV has 24 (dataset=seed_iv)."
+            f"{path} holds {listed(unlabelled, most=5)}, but there are labels for trials "
+            f"1–{n_labels} only. SEED has 15 trials (dataset=seed), and SEED-IV has 24 "
+            "(dataset=seed_iv)."
         )
     return names
 
@@ -163,7 +164,7 @@ class PublishesFeatures(Dataset):
         names = _variables_by_trial(variables, feature, n_labels, path)
         if not names:
             other_features = dict.fromkeys(name.rstrip("0123456789") for name in variables)
-            contents = listed(other_features, 12) or "none"
+            contents = listed(other_features, most=12) or "none"
             preferred_folder = next(iter(self.feature_folders))
             raise UserError(
                 f"{path} has no variables named like {feature}1; it holds {contents}. Change "

@@ -137,6 +137,6 @@ def _warn_of_wrong_lengths(signals: Mapping[int, Signal], session: str, path: Pa
             misfits.append(number)
     if misfits:
         warn(
-            f"{path}: the length of trial {listed(misfits, 5)} does not fit session {session}. "
-            "If the file is in the wrong folder, its labels are wrong."
+            f"{path}: the length of trial {listed(misfits, most=5)} does not fit session "
+            f"{session}. If the file is in the wrong folder, its labels are wrong."
         )

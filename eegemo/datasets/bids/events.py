@@ -81,12 +81,14 @@ class EventTable:
         timed_lines = {row.line for row in self.rows}
         untimed_lines = [row.line for row in self.table.rows if row.line not in timed_lines]
         if untimed_lines:
-            doubts.append(f"{path}, line {listed(untimed_lines, 5)} has no onset, and is left out.")
+            doubts.append(
+                f"{path}, line {listed(untimed_lines, most=5)} has no onset, and is left out."
+            )
         faulty_lines = [row.line for row in self.rows if _duration(self.table, row) is None]
         if faulty_lines:
             doubts.append(
-                f"{path}, line {listed(faulty_lines, 5)}: the duration is negative or no number, "
-                "so the event is taken to have none."
+                f"{path}, line {listed(faulty_lines, most=5)}: the duration is negative or no "
+                "number, so the event is taken to have none."
             )
         return doubts
 

@@ -306,8 +306,8 @@ def require_fetched(scans: Iterable[Scan]) -> None:
     first_scan = next(iter(pointers.values()))
     names = [path.name for path in pointers]
     raise UserError(
-        f"{listed(names, 3)}: the signal has not been fetched, and the file only points to it. "
-        "Choose the subjects that you have with dataset.subjects, "
+        f"{listed(names, most=3)}: the signal has not been fetched, and the file only points to "
+        "it. Choose the subjects that you have with dataset.subjects, "
         f"or run: {fetch_command(first_scan.root, pointers)}"
     )
 

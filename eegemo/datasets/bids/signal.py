@@ -67,7 +67,7 @@ def describe_scans(
         notes = list(facts.doubts)
         if dropped:
             notes.append(
-                f"The channel {listed(dropped, 12)} is marked as bad, and is left out. "
+                f"The channel {listed(dropped, most=12)} is marked as bad, and is left out. "
                 "See dataset.bad_channels."
             )
         if bad_channels == "keep":
@@ -328,7 +328,7 @@ def _warn_of_contradictions(
     keys = set(map(_label_key, in_file))
     absent = [label for label in facts.bad + facts.eyes if _label_key(label) not in keys]
     if absent:
-        warn(f"{path} has no channel {listed(absent, 5)}, which its channels.tsv lists.")
+        warn(f"{path} has no channel {listed(absent, most=5)}, which its channels.tsv lists.")
 
 
 def _merged_breaks(file: RecordingFile, break_times: Sequence[float]) -> tuple[int, ...]:
@@ -359,10 +359,10 @@ def _with_estimates(signal: ScanSignal, bad: Sequence[str]) -> ScanSignal:
         with quiet_libraries:
             weight_rows = interpolation_weights(interpolated, estimated_from, directions)
         weights.update(zip(interpolated, weight_rows, strict=True))
-        warn(f"{signal.path}: the bad channel {listed(interpolated, 12)} is interpolated.")
+        warn(f"{signal.path}: the bad channel {listed(interpolated, most=12)} is interpolated.")
     if silent:
         warn(
-            f"{signal.path}: the bad channel {listed(silent, 12)} counts as silent, since too "
+            f"{signal.path}: the bad channel {listed(silent, most=12)} counts as silent, since too "
             "few positions are known to interpolate it. See dataset.bad_channels."
         )
     return replace(signal, good=estimated_from, weights=weights)

@@ -97,7 +97,7 @@ def list_scans(
         # Those scans get no source, so the first source carries the note.
         first_details = next(iter(details.values()))
         first_details["notes"].append(
-            f"There is no signal file beside {listed(without_signal, 5)}, so it is left out."
+            f"There is no signal file beside {listed(without_signal, most=5)}, so it is left out."
         )
     return all_trials, details
 
