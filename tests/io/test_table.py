@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.io.text import table as table_module
+from eegemo.io.text import workbooks
 from eegemo.io.text.decoding import decimal_mark, parse_number
 from eegemo.io.text.table import read_cells, read_table
 from tests.support.recordings import write_lines
@@ -112,6 +113,38 @@ def test_xlsx_keeps_what_the_sheet_shows(tmp_path):
         (5, "02", "1", "=1+1"),
     ]
     assert table.number(table.rows[0], "end") == 1.125
+
+
+def test_every_column_of_a_wide_xlsx_sheet_is_read(tmp_path):
+    header = [*REQUIRED, *(f"item_{number}" for number in range(300))]
+    cells = ["01", "a", *(str(number) for number in range(300))]
+    book = openpyxl.Workbook()
+    book.active.append(header)
+    book.active.append(cells)
+    book.save(tmp_path / "t.xlsx")
+    (row,) = read_table(tmp_path / "t.xlsx", REQUIRED).rows
+    assert row.cells == dict(zip(header, cells, strict=True))
+    assert read_cells(tmp_path / "t.xlsx") == [header, cells]
+
+
+def test_an_xlsx_sheet_with_too_many_cells_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(workbooks, "MAX_SHEET_CELLS", 20_000)
+    book = openpyxl.Workbook()
+    book.active.append(REQUIRED)
+    book.active["XFD2"] = "stray"  # the last of Excel's 16,384 columns
+    book.active["XFD3"] = "stray"
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(UserError, match=r"t\.xlsx has a sheet over the limit of 20,000 cells"):
+        read_table(tmp_path / "t.xlsx", REQUIRED)
+
+
+def test_one_far_cell_is_not_padded_to_a_huge_grid(tmp_path, monkeypatch):
+    monkeypatch.setattr(workbooks, "MAX_SHEET_CELLS", 20_000)
+    book = openpyxl.Workbook()
+    book.active["XFD100"] = "stray"
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(UserError, match="over the limit of 20,000 cells"):
+        read_cells(tmp_path / "t.xlsx")
 
 
 @pytest.mark.parametrize(

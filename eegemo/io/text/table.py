@@ -22,7 +22,7 @@ from typing import NamedTuple
 from eegemo.core.errors import UserError, warn
 from eegemo.electrodes.names import repeated
 from eegemo.io.text.decoding import GUESSED_ENCODINGS, decimal_mark, detect_encoding, parse_number
-from eegemo.io.text.workbooks import NumberedRow, is_workbook, read_sheets
+from eegemo.io.text.workbooks import NumberedRow, check_sheet_size, is_workbook, read_sheets
 
 # A table is held in memory as text. A file over these limits is more likely a recording.
 MAX_TABLE_BYTES = 20_000_000
@@ -130,6 +130,7 @@ def read_cells(path: Path) -> list[list[str]]:
     cells_by_row = dict(first_sheet)
     n_rows = max(cells_by_row, default=0)
     n_columns = max(map(len, cells_by_row.values()), default=0)
+    check_sheet_size(path, n_rows * n_columns)
     grid = []
     for number in range(1, n_rows + 1):
         cells = [_trim(cell) for cell in cells_by_row.get(number, [])]

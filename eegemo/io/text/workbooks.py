@@ -16,8 +16,9 @@ from eegemo.io.stored import parsing
 
 # An XLSX file is a ZIP archive, and a small one can unpack to any size.
 MAX_UNPACKED_BYTES = 100_000_000
-# Only this many columns of an XLSX sheet are read, which bounds the work on a very wide one.
-_MAX_COLUMNS = 256
+# The empty cells before a filled cell take memory but no room in the file, so a small file can fill
+# the memory. This limit counts empty cells too. It allows 100,000 rows of 300 columns.
+MAX_SHEET_CELLS = 30_000_000
 # The first bytes of each format.
 _XLSX_SIGNATURE = b"PK\x03\x04"
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -36,6 +37,15 @@ def read_sheets(path: Path, content: bytes) -> Iterator[list[NumberedRow]]:
     if content.startswith(_XLS_SIGNATURE):
         return iter(_xls_sheets(path, content))
     return _xlsx_sheets(path, content)
+
+
+def check_sheet_size(path: Path, n_cells: int) -> None:
+    """Refuse a sheet that has more than `MAX_SHEET_CELLS` cells, counting the empty cells."""
+    if n_cells > MAX_SHEET_CELLS:
+        raise UserError(
+            f"{path} has a sheet over the limit of {MAX_SHEET_CELLS:,} cells, counting empty ones. "
+            "Delete the unused rows and columns, or copy just the table to a new workbook."
+        )
 
 
 def _xls_sheets(path: Path, content: bytes) -> list[list[NumberedRow]]:
@@ -93,20 +103,23 @@ def _xlsx_sheets(path: Path, content: bytes) -> Iterator[list[NumberedRow]]:
     for value_sheet, formula_sheet in zip(values.worksheets, formulas.worksheets, strict=True):
         if value_sheet.sheet_state == "visible":
             with parsing(path, "an XLSX workbook"):
-                rows = _xlsx_rows(value_sheet, formula_sheet)
+                rows = _xlsx_rows(path, value_sheet, formula_sheet)
             yield rows
 
 
-def _xlsx_rows(value_sheet: Any, formula_sheet: Any) -> list[NumberedRow]:
+def _xlsx_rows(path: Path, value_sheet: Any, formula_sheet: Any) -> list[NumberedRow]:
     """Return the rows of a sheet, given as its stored results and as its formulas."""
     # Some programs declare a wrong size.
     value_sheet.reset_dimensions()
     formula_sheet.reset_dimensions()
     rows = []
+    n_cells = 0
     row_pairs = zip(value_sheet.iter_rows(), formula_sheet.iter_rows(), strict=True)
     for number, (value_cells, formula_cells) in enumerate(row_pairs, start=1):
         if value_cells:
-            rows.append((number, list(map(_xlsx_text, value_cells[:_MAX_COLUMNS], formula_cells))))
+            n_cells += len(value_cells)
+            check_sheet_size(path, n_cells)
+            rows.append((number, list(map(_xlsx_text, value_cells, formula_cells))))
     return rows
 
 
