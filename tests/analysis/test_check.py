@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import eegemo
 from eegemo.analysis.artefacts import Sites
 from eegemo.analysis.check.measures import count_blinks
 from eegemo.datasets import sam40
+from eegemo.datasets.manifest import Manifest
 from eegemo.electrodes.caps import directions_of
 from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.workflows import check_and_report
@@ -119,6 +121,36 @@ def test_a_data_set_that_no_manifest_can_read_is_said_to_be_so(cli, tmp_path):
     said = cli("check", "dataset=deap", "dataset.root=deap", *KEYS).ok().out
     assert "is not to be trained on" in said and "eegemo train" not in said
     assert len(pd.read_csv("checked/trials.csv")) == 8
+
+
+def drop_the_trials(trials):
+    return []
+
+
+def add_a_baseline(trials):
+    return [replace(trial, baseline=trial.signal) for trial in trials]
+
+
+def fail_to_read(trials):
+    raise eegemo.UserError("Two files are faulty:\na.npz is empty.\nb.npz is empty.")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "fault"),
+    [
+        (drop_the_trials, "would lose 6 of the trials"),
+        (add_a_baseline, "would change the samples or baseline of subject p0, session 1"),
+        (fail_to_read, "as this data set does (Two files are faulty: a.npz is empty)."),
+    ],
+)
+def test_a_manifest_that_gives_other_trials_is_not_offered(spoil, fault, cli, monkeypatch):
+    words = folder_study(Path("data"), n_subjects=1)
+    read_trials = Manifest.read_trials
+    monkeypatch.setattr(
+        Manifest, "read_trials", lambda self, source: spoil(list(read_trials(self, source)))
+    )
+    said = cli("check", *words, *KEYS).ok().out
+    assert fault in said and "eegemo train" not in said
 
 
 def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):

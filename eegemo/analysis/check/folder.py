@@ -56,7 +56,7 @@ def write_editable_table(folder: OutputFolder, name: str, table: pd.DataFrame) -
 
 
 def _require_nothing_to_lose(folder: OutputFolder) -> None:
-    """Refuse a finished check, and an unfinished one with a table that it did not write so."""
+    """Refuse a finished check, and an unfinished one whose tables have been edited."""
     if not folder.is_unfinished and folder.holds_anything():
         raise FolderError(
             f"out={folder.path} holds other files: those of a finished check, whose {TRIALS} may "

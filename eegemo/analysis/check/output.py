@@ -1,4 +1,4 @@
-"""Writing the tables of a check, and all that its report is then made from."""
+"""Writing the tables of a check into its folder."""
 
 from dataclasses import dataclass
 from pathlib import Path
