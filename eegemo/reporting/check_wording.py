@@ -41,6 +41,9 @@ _MAX_CLASSES_COMPARED = 4
 # The terminal shows so many messages of each kind. The page has them all.
 _MAX_MESSAGES = 5
 
+# These keys name the check's own folder, which any other command would refuse.
+_FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
+
 _SUBJECT_FAULTS = {
     "unread": "no trial could be read",
     "flat": "the signal is flat throughout",
@@ -83,7 +86,7 @@ class CheckTexts:
 def word_check(written: WrittenCheck, overrides: Sequence[str]) -> CheckTexts:
     """Put a check into words. The commands in them repeat the `overrides` that the user typed."""
     check = written.check
-    overrides = [word for word in overrides if _key_of(word) != "out"]
+    overrides = [word for word in overrides if _key_of(word) not in _FOLDER_KEYS]
     exclusions = {name: _faults_in_words(faults) for name, faults in check.worth_excluding.items()}
     return CheckTexts(
         findings=_findings(check),

@@ -237,6 +237,13 @@ def test_python_gets_the_same_check_by_one_call(cli, tmp_path, capsys):
         assert called.replace("called/", "typed/") == Path("typed", name).read_text("utf-8")
 
 
+@pytest.mark.parametrize("key", ["out", "+out", "hydra.run.dir"])
+def test_the_command_to_train_does_not_name_the_folder_of_the_check(key, cli):
+    words = folder_study(Path("data"))
+    said = cli("check", *words, "report=false", f"{key}=checked").ok().out
+    assert "dataset.root=checked/trials.csv" in said and f"{key}=" not in said
+
+
 @pytest.mark.parametrize("n_blinks", [0, 7, 25])
 def test_blinks_are_counted(n_blinks):
     data = eeg(0, 60)
