@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from eegemo.datasets.bids.signal import Reading
+if TYPE_CHECKING:  # `--help` imports this module, and must not wait for NumPy
+    from eegemo.datasets.bids.signal import Reading
 
 # Hydra takes a value of these characters without quotes, and so do shells a word.
 _BARE_VALUE = re.compile(r"[\w/\\.:+@-]+", re.ASCII)
@@ -32,7 +34,7 @@ def command_line(words: Sequence[str]) -> str:
     return " ".join(word if _BARE_WORD.fullmatch(word) else f'"{word}"' for word in words)
 
 
-def reading_overrides(reading: Reading) -> list[str]:
+def reading_overrides(reading: "Reading") -> list[str]:
     """Return the `dataset.*` keys that say what flags such as `--sfreq` said."""
     words = []
     for name, value in reading._asdict().items():
