@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 EEGMAT ?= data/eegmat
 SAM40 ?= data/sam40
 
-.PHONY: demo install test lint docs notebooks bench results
+.PHONY: demo install test test-quick lint docs notebooks bench results
 
 demo: install
 	$(BIN)/python -m eegemo.train model=rcnn feature=plv
@@ -17,7 +18,10 @@ install: .venv/installed
 	touch $@
 
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+test-quick: install
+	$(PYTEST) -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+"""Settings and fixtures that every test shares."""
+
 import os
 from pathlib import Path
 
@@ -11,6 +13,14 @@ settings.load_profile("seeded")
 
 # Subprocesses inherit these too, so no test can reach W&B's servers.
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", no_proxy="127.0.0.1")
+
+
+@pytest.hookimpl(tryfirst=True)  # before pytest selects tests by their marks
+def pytest_collection_modifyitems(items):
+    """Mark every test on real recordings as slow, so that the quick tests are the same anywhere."""
+    for item in items:
+        if "real_data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
@@ -30,6 +40,7 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_folders(tmp_path_factory):
+    """Keep the tests out of the user's feature cache and W&B folders."""
     for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
         os.environ[name] = str(tmp_path_factory.mktemp("wandb"))
     os.environ["EEGEMO_CACHE"] = str(tmp_path_factory.mktemp("cache"))

@@ -9,6 +9,7 @@ from eegemo.features.base import Feature, Layout
 from eegemo.models.base import FitContext, Model
 from eegemo.models.network import Network
 from tests.support.commands import balanced, evaluate
+from tests.support.marks import slow_except
 from tests.support.windows import make_table, training_set
 
 # The other two need code of the user's, and have test_own_models.py.
@@ -35,7 +36,7 @@ def fitting_features(model):
     return [name for name in FEATURES if model.fits([Feature.lookup(name).kind])]
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_except(["rcnn", "svm"], MODELS))
 def test_it_learns_and_its_saved_copy_gives_the_tested_probabilities(name, tmp_path):
     model = Model.lookup(name)()
     feature = "de" if "de" in fitting_features(model) else fitting_features(model)[0]

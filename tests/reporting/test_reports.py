@@ -41,7 +41,7 @@ def svg_text(path):
     return " ".join(ElementTree.parse(path).getroot().itertext())
 
 
-@pytest.mark.parametrize("feature", ["plv", "de"])
+@pytest.mark.parametrize("feature", [pytest.param("plv", marks=pytest.mark.slow), "de"])
 def test_a_report_is_self_contained_and_every_figure_is_marked(tmp_path, feature):
     words = [*SMALL_DATA, *TINY_NETWORK, f"feature={feature}", "split.unit=window"]
     run = evaluate(tmp_path, *words)
