@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -41,15 +42,23 @@ def pages_with(find):
     return pytest.mark.parametrize("page", list(filter(find, PAGES)), ids=lambda page: page.name)
 
 
-@pytest.fixture
-def users_files(tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def readers_folder(tmp_path_factory):
     """The files that the manual takes its reader to have."""
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "eeg").mkdir()
+    folder = tmp_path_factory.mktemp("reader")
+    (folder / "eeg").mkdir()
     names = CHANNEL_SETS["emotion8"]
     for seed, name in enumerate(["rest.edf", "eeg/p01.edf", "eeg/p02.bdf"]):
-        write_edf(tmp_path / name, np.round(noise(8, 150 * 256, seed) / 6), names, seconds=150)
-    (tmp_path / "study.csv").write_text(blocks(ROOT / "docs/manifest.md", "csv")[0])
+        write_edf(folder / name, np.round(noise(8, 150 * 256, seed) / 6), names, seconds=150)
+    (folder / "study.csv").write_text(blocks(ROOT / "docs/manifest.md", "csv")[0])
+    return folder
+
+
+@pytest.fixture
+def users_files(readers_folder, tmp_path, monkeypatch):
+    """Run the test in a copy of the reader's folder."""
+    shutil.copytree(readers_folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
 
 
 @pages_with(lambda page: commands(page, "<!-- tested -->\n"))

@@ -17,13 +17,17 @@ from eegemo.data.windows import load_windows
 from eegemo.datasets.deap import Deap
 from tests.support.deap import random_deap, write_deap
 
+# The small files have this many trials of 4 s, and so four times as many windows of 1 s.
+N_TRIALS = 8
+WINDOWS_PER_FILE = 4 * N_TRIALS
+
 
 @pytest.fixture
 def deap(tmp_path):
     """The words that select two small DEAP files, in a folder with an awkward name."""
     root = tmp_path / "数据 deap (1)"
     for subject in (1, 2):
-        write_deap(root, *random_deap(subject, seconds=4), subject)
+        write_deap(root, *random_deap(subject, N_TRIALS, seconds=4), subject)
     return ["dataset=deap", f"dataset.root={root}", "feature=de", "model=knn", f"cache={root}/c"]
 
 
@@ -69,18 +73,19 @@ def test_only_a_changed_file_is_rebuilt_even_with_its_old_size_and_time(deap):
     first = windows(*deap)
     path = eegemo.configure(*deap).dataset.root / "s02.dat"
     before = path.stat()
-    write_deap(path.parent, *random_deap(9, seconds=4), 2)
+    write_deap(path.parent, *random_deap(9, N_TRIALS, seconds=4), 2)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     again = windows(*deap)
     assert again.n_computed == 1
-    np.testing.assert_array_equal(again.x[:160], first.x[:160])
-    assert not np.allclose(again.x[160:], first.x[160:])
+    np.testing.assert_array_equal(again.x[:WINDOWS_PER_FILE], first.x[:WINDOWS_PER_FILE])
+    assert not np.allclose(again.x[WINDOWS_PER_FILE:], first.x[WINDOWS_PER_FILE:])
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + b"\x7f"])
 def test_a_damaged_entry_is_rebuilt(deap, damage):
     first = windows(*deap)
-    entries(deap)[0].write_bytes(damage(entries(deap)[0].read_bytes()))
+    entry = entries(deap)[0]
+    entry.write_bytes(damage(entry.read_bytes()))
     again = windows(*deap)
     assert (again.n_computed, again.digest()) == (1, first.digest())
 
@@ -130,7 +135,7 @@ def test_a_warm_cache_repeats_its_warnings(tmp_path):
 
 def test_sources_computed_side_by_side_give_the_same_windows_and_warnings(tmp_path, monkeypatch):
     for subject in range(1, 5):
-        data, ratings = random_deap(subject, seconds=1)
+        data, ratings = random_deap(subject, N_TRIALS, seconds=1)
         data[subject, 0, :40] = 0
         write_deap(tmp_path, data, ratings, subject)
     readers = set()
@@ -152,7 +157,7 @@ def test_sources_computed_side_by_side_give_the_same_windows_and_warnings(tmp_pa
 def test_a_plugin_is_checked_first_read_in_one_thread_and_its_warnings_are_kept(deap, monkeypatch):
     monkeypatch.setattr(threads, "thread_count", lambda: 3)
     experiment = eegemo.configure(*deap, "channels=emotion4")
-    write_deap(experiment.dataset.root, *random_deap(3, seconds=1), 3)
+    write_deap(experiment.dataset.root, *random_deap(3, N_TRIALS, seconds=1), 3)
 
     class Mine(Deap):
         def check(self, sources):

@@ -38,7 +38,8 @@ def test_processes_share_out_every_row_once_in_as_many_batches(count, size, worl
 def test_no_trial_is_served_twice_and_test_data_shape_nothing(split, normalize):
     words = [f"split={split}", f"normalize={normalize}", "dataset.n_trials=24"]
     subject = None if split == "loso" else "02"
-    honest, spoilt = (datamodule(*words, subject=subject) for _ in range(2))
+    honest = datamodule(*words, subject=subject)
+    spoilt = EEGDataModule(honest.experiment, subject=subject)
     loaders = (honest.train_dataloader(), honest.val_dataloader(), honest.predict_dataloader())
     sides = [joined(loader)[0] for loader in loaders]
     assert all(side.shape[1:] == honest.input_shape for side in sides)

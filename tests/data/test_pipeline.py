@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 
@@ -9,9 +11,14 @@ NAMES = ["Fp1", "Fp2", "T7", "T8"]
 FEATURES = ["pcc", "plv", "mi", "de", "psd", "covariance", "te", "raw"]
 
 
+@functools.cache
+def experiment_of(*words):
+    """Compose each list of keys once, since that takes longer than the extraction."""
+    return eegemo.configure("model=knn", "feature.baseline=none", "window.seconds=2", *words)
+
+
 def extract(data, *words, sfreq=128, names=NAMES, baseline=None):
-    words = ("model=knn", "feature.baseline=none", "window.seconds=2", *words)
-    pipeline = eegemo.configure(*words).pipeline()
+    pipeline = experiment_of(*words).pipeline()
     return pipeline.extract(Recording(data, names, sfreq), baseline, "Subject 7, trial 3")
 
 

@@ -1,5 +1,6 @@
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -29,6 +30,12 @@ FOLDS = [*SMALL_DATA, *TINY_NETWORK, "split=kfold", "split.folds=4", "report=fal
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     return evaluate(tmp_path_factory.mktemp("unbroken"), *FOLDS)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A run of the QUICK keys, which tests only read or copy."""
+    return evaluate(tmp_path_factory.mktemp("finished"), *QUICK)
 
 
 def test_a_run_folder_holds_what_is_promised(cli, tmp_path):
@@ -111,8 +118,7 @@ def test_a_killed_run_resumes_to_the_same_predictions(unbroken, tmp_path, ending
 
 
 @pytest.mark.parametrize("writes", range(0, 11, 2))
-def test_a_full_disk_is_explained_and_the_run_resumes(cli, tmp_path, writes):
-    expected = evaluate("whole", *QUICK).predictions
+def test_a_full_disk_is_explained_and_the_run_resumes(cli, tmp_path, finished, writes):
     allowed = iter(range(writes))
 
     def fsync(descriptor):
@@ -123,7 +129,7 @@ def test_a_full_disk_is_explained_and_the_run_resumes(cli, tmp_path, writes):
         patch.setattr(os, "fsync", fsync)
         assert "the disk is full" in cli("train", *QUICK, "out=run").refusal()
     assert not list(tmp_path.rglob("*.partial")) and not (tmp_path / "run/results.json").exists()
-    pd.testing.assert_frame_equal(evaluate("run", *QUICK).predictions, expected)
+    pd.testing.assert_frame_equal(evaluate("run", *QUICK).predictions, finished.predictions)
 
 
 def test_a_run_never_overwrites_another(cli, tmp_path, monkeypatch):
@@ -170,8 +176,8 @@ def test_changed_data_are_not_mixed_into_a_run(tmp_path):
         ("config.yaml", lambda text: "", "damaged"),
     ],
 )
-def test_a_damaged_or_newer_run_is_refused(tmp_path, name, change, message):
-    evaluate(tmp_path, *QUICK)
+def test_a_damaged_or_newer_run_is_refused(tmp_path, finished, name, change, message):
+    shutil.copytree(finished.folder, tmp_path, dirs_exist_ok=True)
     (tmp_path / name).write_text(change((tmp_path / name).read_text("utf-8")), "utf-8")
     with pytest.raises(UserError, match=message):
         eegemo.load_run(tmp_path)

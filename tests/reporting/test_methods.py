@@ -21,6 +21,11 @@ def methods_of(run, *words, **results):
     return describe_methods(config, run.summary.replace(**results))
 
 
+@pytest.fixture(scope="module")
+def default_paragraph(run):
+    return methods_of(run, "model=knn").text
+
+
 @pytest.mark.parametrize(
     ("words", "said"),
     [
@@ -37,9 +42,9 @@ def methods_of(run, *words, **results):
         ("dataset=deap", "DEAP (Koelstra et al., 2012)"),
     ],
 )
-def test_the_paragraph_follows_the_configuration(run, words, said):
+def test_the_paragraph_follows_the_configuration(run, default_paragraph, words, said):
     assert said in methods_of(run, "model=knn", *words.split()).text
-    assert said not in methods_of(run, "model=knn").text
+    assert said not in default_paragraph
 
 
 def test_cleaning_is_told_as_it_turned_out(tmp_path):
