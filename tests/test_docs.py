@@ -61,12 +61,14 @@ def users_files(readers_folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pages_with(lambda page: commands(page, "<!-- tested -->\n"))
 def test_quick_commands_run(page, users_files, cli):
     for words in commands(page, "<!-- tested -->\n"):
         assert cli(*words).ok().out
 
 
+@pytest.mark.slow
 @pages_with(lambda page: page not in (ARCHITECTURE, OWN_MODELS, TUTORIAL) and commands(page))
 def test_every_command_is_valid(page, users_files):
     for options in map(parse_arguments, commands(page)):
@@ -81,6 +83,7 @@ def test_every_command_is_valid(page, users_files):
             assert eegemo.configure(*job).overrides == tuple(job)
 
 
+@pytest.mark.slow
 @pages_with(
     lambda page: page not in (ARCHITECTURE, OWN_MODELS, TUTORIAL) and blocks(page, "python")
 )
@@ -110,6 +113,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
+@pytest.mark.slow
 def test_a_package_made_from_the_manual_adds_a_data_set_a_feature_and_models(tmp_path):
     texts = [*blocks(ARCHITECTURE, "toml"), *blocks(ARCHITECTURE, "python")]
     files = [(text.splitlines()[0].removeprefix("# "), text) for text in texts]
@@ -137,6 +141,7 @@ def test_a_package_made_from_the_manual_adds_a_data_set_a_feature_and_models(tmp
         eegemo.load_model(saved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_execute_and_draw(path, tmp_path, monkeypatch, request):
     (tmp_path / "notebooks").mkdir()

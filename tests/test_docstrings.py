@@ -22,6 +22,7 @@ def test_every_public_name_has_an_example(name):
     assert [public for public in names if ">>> " not in getattr(module, public).__doc__] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 def test_the_examples_run(name, tmp_path, monkeypatch):

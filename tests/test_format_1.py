@@ -29,6 +29,7 @@ def test_the_continuous_cnn_keeps_its_tensors_names():
     assert list(Model.lookup("ccnn")().build(layout, 2).state_dict()) == names
 
 
+@pytest.mark.slow
 def test_a_run_folder_opens_whole_and_gets_its_pages(cli, tmp_path):
     shutil.copytree(FOLDER / "run", "run")
     run = eegemo.load_run("run")
@@ -56,6 +57,7 @@ UNFINISHED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNFINISHED)
 @pytest.mark.filterwarnings("ignore:.*never predicted")
 def test_an_unfinished_run_resumes_with_the_defaults_that_it_began_with(cli, tmp_path, name):

@@ -28,6 +28,7 @@ def test_a_saved_model_gives_its_old_answers(name):
     np.testing.assert_allclose(found, pd.read_csv(FOLDER / "p_positive.csv")[name], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_folder_opens_whole_and_is_compared_with_one_of_format_1(cli, tmp_path):
     shutil.copytree(FOLDER / "run", "runs/new")
     shutil.copytree(FOLDER.with_name("format_1") / "run", "runs/old")
@@ -40,6 +41,7 @@ def test_a_run_folder_opens_whole_and_is_compared_with_one_of_format_1(cli, tmp_
     assert (tmp_path / "runs/new/report.html").is_file()
 
 
+@pytest.mark.slow
 def test_an_older_run_has_the_same_interval_wherever_it_is_shown(cli, tmp_path):
     folder = shutil.copytree(FOLDER / "run", tmp_path / "run")
     stored = json.loads((folder / "results.json").read_text("utf-8"))
@@ -78,6 +80,7 @@ def plug_in(monkeypatch, tmp_path, group, name, base):
     return tmp_path / "my_plugin.py"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.filterwarnings("ignore:.*never predicted")
 def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):
@@ -106,6 +109,7 @@ def test_other_rounding_and_later_checksums_resume_but_other_trials_do_not(tmp_p
     assert len(resume("logreg", folder).predictions) == 48
 
 
+@pytest.mark.slow
 def test_a_later_key_keeps_its_earlier_value_unless_it_is_typed(tmp_path, monkeypatch):
     folder = unfinished("logreg", tmp_path)
     config = (folder / "config.yaml").read_text("utf-8")
@@ -125,6 +129,7 @@ def test_a_plugin_model_resumes_with_a_warning(tmp_path, monkeypatch):
         resume("logreg", folder)
 
 
+@pytest.mark.slow
 def test_other_features_from_an_edited_plugin_are_refused(tmp_path, monkeypatch):
     folder = unfinished("logreg", tmp_path)
     base = type(eegemo.configure(*words("logreg")).feature)

@@ -21,6 +21,7 @@ def test_a_saved_model_gives_its_old_answers(name):
     assert repaired == (name == "ridge")
 
 
+@pytest.mark.slow
 def test_a_run_folder_opens_whole_and_is_compared_with_the_older_ones(cli, tmp_path):
     for number in (1, 2, 3):
         shutil.copytree(FOLDER.with_name(f"format_{number}") / "run", f"runs/{number}")
@@ -32,6 +33,7 @@ def test_a_run_folder_opens_whole_and_is_compared_with_the_older_ones(cli, tmp_p
     assert "the common average" in (tmp_path / "runs/3/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.filterwarnings("ignore:.*never predicted")
 def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):

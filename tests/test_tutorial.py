@@ -15,6 +15,7 @@ def words_of(text):
     return re.sub(f"{NUMBER}|─+", "#", text).split()
 
 
+@pytest.mark.slow
 def test_each_command_prints_what_the_page_shows(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "88")
     exec(re.search(r"(?s)```python\n(.*?)```", PAGE)[1], {})

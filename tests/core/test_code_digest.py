@@ -171,6 +171,7 @@ def test_a_fusion_counts_its_parts():
     assert feature_code_digest(fusions[0]) != feature_code_digest(fusions[1])
 
 
+@pytest.mark.slow
 def test_another_process_agrees_on_all_built_in_data_code_without_importing_torch(load, tmp_path):
     script = (
         "import sys, digest_plugin\n"

@@ -224,6 +224,7 @@ print(json.dumps([windows.n_computed, model_code_digest(Model.from_dict({"name":
 """
 
 
+@pytest.mark.slow
 def test_edits_to_a_copy_of_the_package_cost_only_what_they_could_alter(tmp_path):
     for folder in ("eegemo", "conf"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

@@ -39,6 +39,7 @@ def entries(words):
     return sorted(eegemo.configure(*words).cache.glob("features/*.safetensors"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", ["model=svm", "split=kfold", "seed=4", "normalize=none", "dataset.target=arousal"]
 )
@@ -51,6 +52,7 @@ def test_other_keys_parse_no_source(deap, change):
     np.testing.assert_array_equal(again.x, first.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -90,6 +92,7 @@ def test_a_damaged_entry_is_rebuilt(deap, damage):
     assert (again.n_computed, again.digest()) == (1, first.digest())
 
 
+@pytest.mark.slow
 def test_a_build_that_dies_halfway_or_has_a_wrong_path_leaves_nothing_wrong(deap, tmp_path):
     clean = windows(*deap, f"cache={tmp_path}/clean")
     with pytest.raises(UserError, match="looked for"):
@@ -108,6 +111,7 @@ def test_a_build_that_dies_halfway_or_has_a_wrong_path_leaves_nothing_wrong(deap
     assert (resumed.n_computed, resumed.digest()) == (1, clean.digest())
 
 
+@pytest.mark.slow
 def test_two_spawned_builds_at_once_agree_with_a_clean_one(deap, tmp_path):
     experiment = eegemo.configure(*deap)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
@@ -133,6 +137,7 @@ def test_a_warm_cache_repeats_its_warnings(tmp_path):
         assert 4 not in found.table["trial"].to_numpy()
 
 
+@pytest.mark.slow
 def test_sources_computed_side_by_side_give_the_same_windows_and_warnings(tmp_path, monkeypatch):
     for subject in range(1, 5):
         data, ratings = random_deap(subject, N_TRIALS, seconds=1)
@@ -177,6 +182,7 @@ def test_a_plugin_is_checked_first_read_in_one_thread_and_its_warnings_are_kept(
     assert calls == [3, *[threading.get_ident()] * 3]
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_subjects(tmp_path):
     def peak(subjects):
         words = ("feature=raw", "model=knn", "dataset.n_trials=8", f"dataset.n_subjects={subjects}")

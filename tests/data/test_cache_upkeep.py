@@ -131,6 +131,7 @@ def test_features_beyond_the_allowance_are_mapped_and_checked(load, tmp_path, mo
     assert load("raw").digest() == expected.digest()
 
 
+@pytest.mark.slow
 def test_a_run_on_mapped_features_predicts_the_same(tmp_path, monkeypatch):
     def predictions(name):
         small = ("dataset.n_subjects=2", "dataset.n_channels=4", "dataset.seconds=3")

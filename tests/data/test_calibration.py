@@ -84,6 +84,7 @@ def test_a_trial_that_shares_signal_with_the_calibration_is_not_scored():
     assert roles(table.assign(link=table["trial"].map({2: "a", 4: "a", 5: "b"}))) == "ccs-ss"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", SPLITS)
 def test_the_labels_of_scored_trials_decide_nothing(split):
     experiment = configure("calibration", f"split={split}", "model.C=1")
@@ -163,6 +164,7 @@ def test_session_scales_each_sitting_by_its_own_windows():
     np.testing.assert_allclose(data.test_x, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", ["calibration", "session"])
 def test_a_subjects_offset_is_removed_and_noise_stays_at_chance(normalize):
     table = make_table(12, trials=20)

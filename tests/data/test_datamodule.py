@@ -31,6 +31,7 @@ def test_processes_share_out_every_row_once_in_as_many_batches(count, size, worl
     assert list(np.concatenate(ordered)) == list(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", ["holdout", "kfold", "loso", "session", "first_trials"])
 @pytest.mark.parametrize(
     "normalize", ["train", "window", "none", "subject", "session", "calibration"]
@@ -58,6 +59,7 @@ def test_no_trial_is_served_twice_and_test_data_shape_nothing(split, normalize):
     assert unchanged != (normalize in ("subject", "session") and shares_a_scaler)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -113,6 +115,7 @@ def test_a_loop_without_a_trainer_gets_a_new_order_at_each_pass():
     assert torch.equal(first.unique(dim=0), second.unique(dim=0))
 
 
+@pytest.mark.slow
 def test_folds_of_shuffled_windows_are_told_apart_though_their_trials_are_alike():
     words = ["split=kfold_windows", "split.pooled=true", "dataset.seconds=30"]
     first, again, second = (datamodule(*words, fold=fold).training_id for fold in (1, 1, 2))

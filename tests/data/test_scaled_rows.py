@@ -75,6 +75,7 @@ def test_rows_read_in_any_way_are_what_the_folds_saved_scaler_gives(normalize):
         assert np.array_equal(data.train.features[index], data.train.x[index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", ["train", "window", "none", "subject", "calibration"])
 def test_a_fold_holds_no_copy_of_the_features(normalize):
     windows = raw_windows(2048)

@@ -12,6 +12,7 @@ def features(*words):
     return eegemo.load_features(eegemo.configure(*words, "model=knn"))
 
 
+@pytest.mark.slow
 def test_full_length_seed_gives_2700_matrices_a_subject(tmp_path):
     first = write_seed(tmp_path, [trial.astype(np.float32) for trial in random_seed_trials()])
     for date in ("20131030", "20131107"):
@@ -25,6 +26,7 @@ def test_full_length_seed_gives_2700_matrices_a_subject(tmp_path):
     assert found["start"][0] == pytest.approx(55, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_deap_file_exports_2400_cubes(cli, tmp_path):
     data, ratings = random_deap()
     write_deap(tmp_path / "deap", data, ratings)

@@ -78,6 +78,7 @@ def test_a_renamed_file_is_not_passed_over_in_silence(tmp_path):
         assert people_in("deap", tmp_path) == ["01"]
 
 
+@pytest.mark.slow
 def test_choosing_a_data_set_imports_no_heavy_library():
     script = (
         "import sys; from eegemo.datasets.base import Dataset\n"

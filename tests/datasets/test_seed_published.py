@@ -87,6 +87,7 @@ def test_seeds_folder_of_longer_windows_is_known_by_its_name(tmp_path):
     assert eegemo.load_features(configure(tmp_path))["start"][:3].tolist() == [0, 4, 8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [

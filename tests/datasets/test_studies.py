@@ -160,6 +160,7 @@ def test_beh_rows_are_matched_by_stimulus_or_order_and_never_by_luck(tmp_path):
             bids(tmp_path, target="fun").sources()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "names"),
     [

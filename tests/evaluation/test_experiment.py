@@ -36,6 +36,7 @@ def test_a_run_that_sees_test_windows_is_transductive(keys, expected):
     assert experiment().replace(**keys).flags["transductive"] is expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [0, True, "many"])
 def test_jobs_is_a_count_or_auto(jobs):
     assert experiment(jobs="auto").jobs == "auto"

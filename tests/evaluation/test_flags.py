@@ -37,6 +37,7 @@ def films(tmp_path_factory):
     return [*data, "feature=de", "model=knn", "model.k=1", "validation=false", "report=false"]
 
 
+@pytest.mark.slow
 def test_repeated_clips_score_nothing_by_default_and_are_flagged_otherwise(films, cli, tmp_path):
     leak_free = evaluate(tmp_path / "sound", *films, "split=kfold")
     assert (
@@ -57,6 +58,7 @@ def test_repeated_clips_score_nothing_by_default_and_are_flagged_otherwise(films
         assert "same_stimuli" in (tmp_path / name).read_text("utf-8").lower().replace("\\", "")
 
 
+@pytest.mark.slow
 def test_the_audit_holds_out_repeated_clips(films, tmp_path):
     words = [*films, "split.unit=window", "audit.permutations=1", f"out={tmp_path}"]
     audit = eegemo.audit_leakage(eegemo.configure(*words))
@@ -111,6 +113,7 @@ def jobs(tmp_path_factory):
     return evaluate(folder / "whole", *words, "dataset.subjects=[1,2]"), parts
 
 
+@pytest.mark.slow
 def test_jobs_split_by_fold_and_subject_merge_into_the_whole_run(jobs):
     whole, parts = jobs
     (merged,) = merge_runs(parts[::-1])
@@ -136,6 +139,7 @@ def test_a_merged_run_has_the_flag_of_any_job(jobs, flag, index):
     assert [flag in run.flags for run in merge_runs(parts)] == [True]
 
 
+@pytest.mark.slow
 def test_pooled_folds_merge_and_name_the_folds_until_all_are_there(tmp_path):
     words = [*QUICK, "split=loso", "validation=false"]
     parts = [evaluate(tmp_path / f"{k}", *words, f"split.only_fold={k}") for k in (1, 2, 3)]

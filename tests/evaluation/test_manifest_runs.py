@@ -43,6 +43,7 @@ def by_row(file, row):
     return ("None", "Stress")[row % 2]
 
 
+@pytest.mark.slow
 def test_cutting_one_class_recordings_into_rows_is_marked_as_leaky(study, tmp_path):
     with pytest.warns(DataWarning, match="marked as leaky"):
         run = evaluate(tmp_path / "a", *study(by_file), "split.unit=trial")
@@ -55,6 +56,7 @@ def test_cutting_one_class_recordings_into_rows_is_marked_as_leaky(study, tmp_pa
     assert evaluate(tmp_path / "c", *study(by_row)).flags == []
 
 
+@pytest.mark.slow
 def test_the_audit_of_such_rows_holds_out_people_and_permutes_recordings(study, tmp_path):
     words = [*study(by_file), "audit.permutations=39", f"out={tmp_path}/audit"]
     found = eegemo.audit_leakage(eegemo.configure(*words)).results
@@ -63,12 +65,14 @@ def test_the_audit_of_such_rows_holds_out_people_and_permutes_recordings(study, 
     assert len(set(found["permutation"]["scores"])) <= 8  # four subjects' two files can only swap
 
 
+@pytest.mark.slow
 def test_runs_on_an_edited_table_are_not_ranked_together(study, tmp_path):
     first = evaluate(tmp_path / "a", *study(by_row), "split=loso")
     second = evaluate(tmp_path / "b", *study(by_file), "split=loso", "model=logreg")
     assert eegemo.compare_runs(first, second)["protocol"].nunique() == 2
 
 
+@pytest.mark.slow
 def test_regrouped_stimuli_do_not_resume_an_old_run(study, tmp_path):
     evaluate(tmp_path / "a", *study(by_row), "split.unit=stimulus")
     with pytest.raises(UserError, match="have changed"):
@@ -77,6 +81,7 @@ def test_regrouped_stimuli_do_not_resume_an_old_run(study, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_misspelt_class_is_pointed_out(study, tmp_path):
     with pytest.warns(DataWarning, match="Only one trial has the class Stres"):
         evaluate(tmp_path / "a", *study(lambda *at: "Stres" if at == (0, 1) else by_row(*at)))

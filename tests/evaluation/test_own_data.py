@@ -48,6 +48,7 @@ def rows(n_subjects=3, n_trials=6, n_windows=5, shape=(8,)):
     return {"x": x + rng.normal(0, 0.05, x.shape)} | facts
 
 
+@pytest.mark.slow
 def test_an_audit_of_arrays_predicts_as_scikit_learn_does():
     pipeline = make_pipeline(StandardScaler(), LogisticRegression())
     words = [*QUICK, "feature.layout=channels", "audit.permutations=9"]
@@ -64,6 +65,7 @@ def test_an_audit_of_arrays_predicts_as_scikit_learn_does():
     assert run.flags == [] and "data=…, model=…" in run.results["command"]
 
 
+@pytest.mark.slow
 def test_a_file_an_array_and_epochs_give_the_same_features(tmp_path):
     x, labels, _ = study(1, seconds=8)
     x = np.concatenate([x, x[:, :2] + 1], axis=1)
@@ -100,6 +102,7 @@ def test_a_changed_array_gets_new_features_and_no_old_run():
         eegemo.evaluate(experiment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [{"position": np.arange(18)[::-1]}, {"stimulus": np.arange(18)}, {"labels": ["a", "b"] * 9}],
@@ -127,6 +130,7 @@ def test_overlapping_trials_stay_on_one_side():
     assert tested.groupby((tested["trial"] - 1) // 3)["fold"].nunique().tolist() == [1] * 8
 
 
+@pytest.mark.slow
 def test_a_model_of_arrays_is_saved_by_workers_and_predicts_a_recording():
     x, labels, subject = study()
     words = [*QUICK, "model=knn", "save=all", "jobs=2", "dataset.exclude=[1]", "dataset.title=Mine"]
@@ -184,6 +188,7 @@ def test_epochs_give_sessions_order_and_stimuli_and_must_be_in_volts():
         Trials.from_epochs(epochs(x))
 
 
+@pytest.mark.slow
 def test_an_audit_of_ready_made_features_shows_the_leak_in_their_noise_too():
     given = rows(n_trials=12)
     words = ["model=knn", "model.k=1", "split=kfold", "split.folds=3", "audit.permutations=9"]
@@ -219,6 +224,7 @@ def test_ready_made_covariances_suit_a_riemannian_model():
     assert experiment.windows().layout.blocks[0].kind == "covariance"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "message"),
     [
@@ -266,6 +272,7 @@ def test_replace_checks_its_values():
 FILTERED = "preprocess.band=[4,45]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [

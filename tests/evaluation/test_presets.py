@@ -14,6 +14,7 @@ def published(words):
     return found and found.accuracy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "accuracy"),
     [
@@ -50,6 +51,7 @@ def test_presets_hold_the_papers_training_settings():
         assert tuple(getattr(model, key) for key in keys) == expected
 
 
+@pytest.mark.slow
 def test_scf_rcnn_runs_on_seed_files(cli, tmp_path):
     write_seed(tmp_path / "seed", random_seed_trials(seconds=[6] * 15))
     write_seed_labels(tmp_path / "seed")
@@ -60,6 +62,7 @@ def test_scf_rcnn_runs_on_seed_files(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_de_ccnn_runs_on_deap_files(cli, tmp_path):
     write_deap(tmp_path / "deap", *random_deap(seconds=2))
     cli("train", "experiment=de_ccnn", "dataset.root=deap", *BRIEF, "out=run").ok()
@@ -67,6 +70,7 @@ def test_de_ccnn_runs_on_deap_files(cli, tmp_path):
     assert (len(results["cells"]), len(results["channels"]), results["leaky"]) == (10, 22, True)
 
 
+@pytest.mark.slow
 def test_te_hog_svm_runs_on_deap_files_and_prints_its_counts(cli, tmp_path):
     for subject in (1, 2):
         data, ratings = random_deap(subject, seconds=4)
@@ -77,6 +81,7 @@ def test_te_hog_svm_runs_on_deap_files_and_prints_its_counts(cli, tmp_path):
     assert "The same subjects are on both sides" in shown
 
 
+@pytest.mark.slow
 def test_te_hog_svm_finds_a_direction_of_coupling_that_phase_locking_cannot(tmp_path):
     words = ["experiment=te_hog_svm", "dataset=simulated", "dataset.signal=direction"]
     words += ["dataset.n_subjects=3", "split.folds=4", "report=false"]
@@ -84,6 +89,7 @@ def test_te_hog_svm_finds_a_direction_of_coupling_that_phase_locking_cannot(tmp_
     assert balanced(evaluate(tmp_path / "plv", *words, "feature=plv")) < 0.65
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["svm", "rcnn"])
 def test_peripheral_channels_fuse_with_eeg(tmp_path, model):
     data, ratings = random_deap(seconds=6)

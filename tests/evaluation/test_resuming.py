@@ -49,6 +49,7 @@ def run_until(epoch, out, *words):
     return listener
 
 
+@pytest.mark.slow
 def test_a_model_resumes_within_its_training_to_the_same_result(tmp_path):
     unbroken = evaluate(tmp_path / "unbroken", *LONG)
     run_until(3, tmp_path / "run")
@@ -66,6 +67,7 @@ class Bomb:
         return pytest.fail, ("a checkpoint ran code",)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_holds_code_is_not_run(tmp_path):
     run_until(1, tmp_path)
     (path,) = tmp_path.rglob("*.ckpt")
@@ -89,6 +91,7 @@ def test_a_checkpoint_is_not_continued_by_changed_layers(tmp_path, monkeypatch):
         evaluate(tmp_path, *LONG)
 
 
+@pytest.mark.slow
 def test_folds_of_old_and_new_code_are_never_blended(tmp_path, monkeypatch):
     plugin = plugin_like(NearestNeighbours, monkeypatch)
     evaluate(tmp_path, *QUICK)
@@ -102,12 +105,14 @@ def test_folds_of_old_and_new_code_are_never_blended(tmp_path, monkeypatch):
         evaluate(tmp_path, *QUICK)
 
 
+@pytest.mark.slow
 def test_a_key_that_the_run_did_not_have_is_a_change(tmp_path):
     evaluate(tmp_path, *WORDS, "split.only_fold=1")
     with pytest.raises(UserError, match=r"callbacks\.checkpoint"):
         evaluate(tmp_path, *WORDS, "split.only_fold=1", "callbacks=checkpoint")
 
 
+@pytest.mark.slow
 def test_jobs_give_the_predictions_of_one_after_another(tmp_path, monkeypatch):
     class Local(ResidualCnnModel):  # no worker can import it, as with a class in a script
         name = "local"
@@ -144,6 +149,7 @@ def test_each_job_gets_its_own_gpu(monkeypatch):
     assert gpus("jobs=2", "trainer.accelerator=cpu") == gpus("jobs=2", "model=svm") == [None] * 2
 
 
+@pytest.mark.slow
 def test_an_edit_of_eegemos_models_is_refused_and_an_upgrade_is_told(tmp_path, monkeypatch):
     expected = evaluate(tmp_path, *QUICK).predictions
     for name in ("results.json", "cells/subject-02.safetensors"):
@@ -160,6 +166,7 @@ def test_an_edit_of_eegemos_models_is_refused_and_an_upgrade_is_told(tmp_path, m
     assert ["another version" in note for note in notes] == [True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_edited", [False, True])
 def test_after_an_upgrade_a_plugin_is_doubted_only_if_it_differs(tmp_path, monkeypatch, is_edited):
     plugin = plugin_like(NearestNeighbours, monkeypatch)

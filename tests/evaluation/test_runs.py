@@ -59,6 +59,7 @@ def test_a_run_folder_holds_what_is_promised(cli, tmp_path):
     assert "Majority class" in shown.out and "SIMULATED" in shown.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("word", ["split.unit=window", "normalize=subject"])
 def test_leaky_and_transductive_runs_are_marked(cli, word):
     flag = "leaky" if "window" in word else "transductive"
@@ -66,6 +67,7 @@ def test_leaky_and_transductive_runs_are_marked(cli, word):
     assert results_in("run")[flag]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", ["holdout", "kfold", "loso", "session", "first_trials"])
 @pytest.mark.parametrize("normalize", ["train", "window", "none", "subject"])
 def test_every_split_and_scaling_finds_a_strong_signal(tmp_path, split, normalize):
@@ -73,12 +75,14 @@ def test_every_split_and_scaling_finds_a_strong_signal(tmp_path, split, normaliz
     assert balanced(evaluate(tmp_path, *QUICK, *words)) > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("effect", "low", "high"), [(1, 0.65, 0.95), (0, 0.38, 0.62)])
 def test_the_default_data_are_learnable_but_not_trivial(tmp_path, effect, low, high):
     run = evaluate(tmp_path, "model=svm", f"dataset.effect={effect}", "report=false")
     assert low < balanced(run) < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("save", "names"),
     [("auto", []), ("final", ["final"]), ("all", [f"pooled-fold-{n}" for n in "123"])],
@@ -88,6 +92,7 @@ def test_folds_keep_their_models_only_when_asked(tmp_path, save, names):
     assert [path.stem for path in run.models] == names
 
 
+@pytest.mark.slow
 def test_seed_zero_repeats_and_another_seed_does_not(unbroken, tmp_path):
     alone = [*FOLDS, "dataset.subjects=[02]", "split.only_fold=3"]
     expected = unbroken.predictions.query("subject == '02' and fold == 3").reset_index(drop=True)
@@ -95,6 +100,7 @@ def test_seed_zero_repeats_and_another_seed_does_not(unbroken, tmp_path):
     assert not evaluate(tmp_path / "b", *alone, "seed=1").predictions.equals(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ending", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_a_killed_run_resumes_to_the_same_predictions(unbroken, tmp_path, ending, status):
     line = [sys.executable, "-m", "eegemo.train", *FOLDS, f"out={tmp_path}"]
@@ -117,6 +123,7 @@ def test_a_killed_run_resumes_to_the_same_predictions(unbroken, tmp_path, ending
         assert (tmp_path / name).read_bytes() == (unbroken.folder / name).read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", range(0, 11, 2))
 def test_a_full_disk_is_explained_and_the_run_resumes(cli, tmp_path, finished, writes):
     allowed = iter(range(writes))
@@ -132,6 +139,7 @@ def test_a_full_disk_is_explained_and_the_run_resumes(cli, tmp_path, finished, w
     pd.testing.assert_frame_equal(evaluate("run", *QUICK).predictions, finished.predictions)
 
 
+@pytest.mark.slow
 def test_a_run_never_overwrites_another(cli, tmp_path, monkeypatch):
     cli("train", *QUICK).ok()
     cli("train", *QUICK).ok()
@@ -144,11 +152,13 @@ def test_a_run_never_overwrites_another(cli, tmp_path, monkeypatch):
     assert (first / "results.json").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_folder_in_use_is_refused(tmp_path):
     with OutputFolder(tmp_path, RUN).claim():
         assert "Another run is writing" in run_apart("train", *QUICK, f"out={tmp_path}").refusal()
 
 
+@pytest.mark.slow
 def test_changed_data_are_not_mixed_into_a_run(tmp_path):
     words = [
         "dataset=deap",

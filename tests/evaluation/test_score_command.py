@@ -76,6 +76,7 @@ def assert_as_predict(run, model, folder):
         np.testing.assert_allclose(rows[columns], expected[columns], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_held_back_people_get_predicts_probabilities_and_a_report(score, model, study, home):
     run, shown = score(model, *study, "dataset.subjects=[03]", "report=true")
     assert_as_predict(run, eegemo.load_model(model), home / "study")
@@ -114,6 +115,7 @@ def test_a_new_session_in_the_same_study_is_no_new_person(score, model, home, tm
     assert run.flags == ["leaky"] and not run.results["scored_model"]["trained_on_trials"]
 
 
+@pytest.mark.slow
 def test_classes_match_by_name_or_by_the_users_map(score, cli, model, tmp_path):
     other = write_study(tmp_path / "other", ["x"], 4, labels=("CALM", "紧张", "CALM", "odd"))
     assert "none for the data's odd, 紧张" in cli("score", model, *other).refusal()
@@ -133,6 +135,7 @@ def test_noise_is_at_chance(score, model, tmp_path):
     assert balanced(score(model, *noise)[0]) == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "used"), [("subject", 6), ("session", 6), ("calibration", 4)])
 def test_a_model_that_scales_each_person_is_calibrated(score, study, home, tmp_path, mode, used):
     path = train(tmp_path / "run", study, f"normalize={mode}", "calibration.trials=2")
@@ -143,6 +146,7 @@ def test_a_model_that_scales_each_person_is_calibrated(score, study, home, tmp_p
     assert run.predictions["trial"].min() == (5 if mode == "calibration" else 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["train", "session", "calibration"])
 def test_the_labels_of_scored_trials_change_no_answer(score, study, tmp_path, mode):
     path = train(tmp_path / "run", study, f"normalize={mode}", "smoothing.seconds=2")
@@ -155,6 +159,7 @@ def test_the_labels_of_scored_trials_change_no_answer(score, study, tmp_path, mo
     assert first.drop(columns="label").equals(second.drop(columns="label"))
 
 
+@pytest.mark.slow
 def test_a_model_of_whole_trials_cuts_long_ones_as_predict_does(score, study, tmp_path):
     path = train(tmp_path / "run", study, "window.seconds=trial")
     run, _ = score(path, *write_study(tmp_path / "long", "x", seed=6, seconds=(9, 5, 3, 12)))
@@ -162,6 +167,7 @@ def test_a_model_of_whole_trials_cuts_long_ones_as_predict_does(score, study, tm
     assert_as_predict(run, eegemo.load_model(path), tmp_path / "long")
 
 
+@pytest.mark.slow
 def test_a_baseline_comes_from_the_data_or_is_asked_for(score, cli, tmp_path):
     path = evaluate(tmp_path / "run", *QUICK, "dataset.subjects=1", "validation=false").models[0]
     run, _ = score(path, *SMALL_DATA, "dataset.subjects=2")
@@ -188,6 +194,7 @@ def test_a_format_1_model_keeps_the_checksum_that_earlier_score_folders_hold(sco
     assert run.results["data_digest"].endswith("fbf2c0e7")  # as release 0.3.0 stored it
 
 
+@pytest.mark.slow
 def test_silent_windows_are_left_out_as_in_predict_though_the_model_trained_on_them(
     score, study, tmp_path
 ):
@@ -201,6 +208,7 @@ def test_silent_windows_are_left_out_as_in_predict_though_the_model_trained_on_t
     assert_as_predict(run, eegemo.load_model(path), tmp_path)
 
 
+@pytest.mark.slow
 def test_bad_requests_are_refused(cli, model, study, tmp_path):
     assert "feature is not a key of score" in cli("score", model, "feature=plv").refusal()
     assert "Train a model on those" in cli("score", model, *SMALL_DATA).refusal()
@@ -223,6 +231,7 @@ def cut(folder, start, end, subjects=("01", "02", "03")):
     return keys_of(folder)
 
 
+@pytest.mark.slow
 def test_copied_files_are_recognised_even_in_spans_that_were_not_trained_on(home, study, score):
     for name in ("first", "second"):
         shutil.copytree(home / "study", name)
@@ -231,6 +240,7 @@ def test_copied_files_are_recognised_even_in_spans_that_were_not_trained_on(home
     assert run.results["scored_model"]["trained_on_people"] == ["x01", "x02"]
 
 
+@pytest.mark.slow
 def test_arrays_are_recognised_in_files_that_are_cut_at_other_times(home, study, score):
     files = [home / f"study/{name}-{trial}.csv" for name in ("01", "02") for trial in range(6)]
     x = np.array([read(file).data[::-1, 37:400] * 0.5 + 100 for file in files], np.float32)
@@ -241,6 +251,7 @@ def test_arrays_are_recognised_in_files_that_are_cut_at_other_times(home, study,
     assert scored.results["scored_model"]["trained_on_people"] == ["01", "02"] and "LEAKY" in shown
 
 
+@pytest.mark.slow
 def test_the_label_rule_is_the_models_unless_it_is_typed(home, study, score):
     rows = [
         f"{home}/study/{subject}-{trial}.csv,{subject},{(8, 2)[trial % 2]},{(6, 9)[trial % 2]}"
@@ -257,6 +268,7 @@ def test_the_label_rule_is_the_models_unless_it_is_typed(home, study, score):
     assert "In training: high is arousal > 7. Here: high is valence > 7." in shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trained", "tested", "rule"),
     [
@@ -278,6 +290,7 @@ def test_an_older_models_rule_is_read_from_its_words(trained, tested, rule, monk
     assert found.label_rule() == (rule or dataset.label_rule())
 
 
+@pytest.mark.slow
 def test_an_added_position_gets_no_old_run_or_audit(home, study, cli):
     rows = (home / "study/study.csv").read_text().splitlines()
     rows = [rows[0], *(f"{home}/study/{row}" for row in rows[1:])]

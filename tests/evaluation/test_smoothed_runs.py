@@ -21,6 +21,7 @@ def runs(tmp_path_factory):
     return [evaluate(folder / f"{s}", *WEAK, f"smoothing.seconds={s}") for s in (0, 2)]
 
 
+@pytest.mark.slow
 def test_each_answer_is_the_mean_over_its_own_trials_past(runs):
     plain, smooth = runs
     trials = plain.predictions.groupby(["subject", "session", "trial"])["p_positive"]
@@ -40,6 +41,7 @@ def test_it_is_saved_stated_and_ranked_apart(runs, cli, tmp_path):
     assert runs[1].marks == ["simulated", "smoothed over 2 s"]
 
 
+@pytest.mark.slow
 def test_calibrated_runs_are_ranked_only_with_their_like(runs, tmp_path):
     words = [*WEAK, "normalize=calibration", "split=loso", "validation=false"]
     one, two = (evaluate(tmp_path / f"{n}", *words, f"calibration.trials={n}") for n in (1, 2))
@@ -70,6 +72,7 @@ def test_test_labels_change_no_prediction():
     assert answers[0].equals(answers[1])
 
 
+@pytest.mark.slow
 def test_noise_stays_at_chance(tmp_path):
     words = [*QUICK, "dataset.effect=0", "dataset.n_trials=60", "split=loso", "validation=false"]
     run = evaluate(tmp_path, *words, "smoothing.seconds=5")

@@ -224,6 +224,7 @@ def test_the_gpu_versions_agree(on_gpu, on_cpu, samples, monkeypatch):
     assert on_gpu(torch.from_numpy(x).float()).dtype == torch.float32
 
 
+@pytest.mark.slow
 def test_slow_imports_wait_until_they_are_needed():
     script = """
 import sys, numpy as np

@@ -44,6 +44,7 @@ def test_a_recording_has_no_events_or_breaks_unless_given():
         Recording(DATA, NAMES, 128, breaks=[1.5])
 
 
+@pytest.mark.slow
 def test_reading_an_edf_imports_neither_pandas_nor_mne(tmp_path):
     code = (
         "import sys; from eegemo.io.reader import read_recording; read_recording(sys.argv[1]);"

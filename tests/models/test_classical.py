@@ -59,6 +59,7 @@ def test_the_search_is_not_fooled_by_a_trials_fingerprint():
     assert chosen == {"window": 1, "trial": 101}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keys"),
     [
@@ -106,6 +107,7 @@ def ten_against_two(tmp_path_factory):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CLASSICAL, "riemann"])
 def test_by_default_it_learns_a_class_of_two_trials_in_twelve(name, ten_against_two, tmp_path):
     feature = "covariance" if name == "riemann" else "de"

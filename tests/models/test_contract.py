@@ -51,6 +51,7 @@ def test_it_learns_and_its_saved_copy_gives_the_tested_probabilities(name, tmp_p
     np.testing.assert_allclose(again["p_positive"], tested["p_positive"], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_channels", [2, 5, 19])
 @pytest.mark.parametrize("name", MODELS)
 def test_it_takes_every_feature_it_accepts_at_any_channel_count(name, n_channels):

@@ -70,6 +70,7 @@ def first_trial(*words):
     return next(dataset.read(dataset.sources()[0])).signal
 
 
+@pytest.mark.slow
 def test_the_manuals_command_compares_a_local_network_with_the_recommended_recipe(mylab, cli):
     words = shlex.split(blocks("sh")[0])[1:]
     cli(*words, *DATA[:3], "model.epochs=1", "report=false").ok()
@@ -82,6 +83,7 @@ def test_the_manuals_command_compares_a_local_network_with_the_recommended_recip
     assert "model.epoch is not a key" in cli(*words, "model.epoch=1").refusal()
 
 
+@pytest.mark.slow
 def test_the_manuals_pipeline_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -89,6 +91,7 @@ def test_the_manuals_pipeline_runs(tmp_path, monkeypatch):
     assert names["run"].config["normalize"] == "none"
 
 
+@pytest.mark.slow
 def test_a_saved_network_is_imported_only_where_the_user_names_it(mylab, cli):
     run = evaluate("run", *ONE_FOLD, *OWN, "model.network.hidden=3")
     (path,), net = run.models, sys.modules.pop("mylab").Net
@@ -132,6 +135,7 @@ def test_a_checkpoint_waits_for_its_network_to_be_named(mylab):
     eegemo.save_model(again, data, "model.safetensors")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("old", "new"), [("nn.ReLU", "nn.Tanh"), ("gamma=2.0", "gamma=1.0")])
 def test_an_edit_never_blends_into_a_resumed_run(mylab, old, new):
     (evaluate("run", *ONE_FOLD, *OWN).folder / "results.json").unlink()
@@ -195,6 +199,7 @@ def test_other_libraries_networks_get_their_arguments_and_their_input():
         own_model(lambda shape, n: nn.RNN(shape[-1], n)).build(raw, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "words", "message"),
     [
@@ -225,6 +230,7 @@ def test_a_loss_gets_the_class_weights(path):
     assert float(loss(logits, y)) == pytest.approx((0.5 * math.log(4) + 1.5 * math.log(2)) / 2)
 
 
+@pytest.mark.slow
 def test_the_named_loss_trains_and_the_named_logger_logs(mylab):
     logger = ["logger._target_=lightning.pytorch.loggers.CSVLogger", "logger.name=mine"]
     focal = evaluate("focal", *ONE_FOLD, *RCNN, OWN[2], *logger)
@@ -242,6 +248,7 @@ VECTORS = ["feature=de", "feature.layout=channels", "normalize=none"]
 MATRICES = ["feature=covariance", "feature.bands=alpha"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "words"),
     [
@@ -270,6 +277,7 @@ def test_predictions_are_scikit_learns(estimator, words, tmp_path):
     assert not hasattr(estimator, "classes_")
 
 
+@pytest.mark.slow
 def test_an_unseeded_search_repeats_on_groups_and_is_not_saved(tmp_path, capsys):
     search = GridSearchCV(RandomForestClassifier(3), {"max_depth": [1, 2]}, cv=GroupKFold(2))
     keys = [*DATA, "dataset.subjects=[1]", "report=false"]
@@ -292,6 +300,7 @@ def weights_of(path):
     return eegemo.load_model(path).classifier.tensors()
 
 
+@pytest.mark.slow
 def test_a_frozen_network_changes_in_its_last_layer_alone(pretrained, tmp_path):
     words = [*ONE_FOLD, *RCNN, f"model.init={pretrained}", "model.freeze=true"]
     run = evaluate(tmp_path, *words)
@@ -312,6 +321,7 @@ def test_the_last_layer_is_new_if_the_classes_differ(pretrained, classes):
     assert changed == (set() if "negative" in classes else {"head.weight", "head.bias"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "remedy"),
     [
@@ -339,6 +349,7 @@ def test_fine_tuning_quotes_a_channel_name_so_that_the_key_can_be_pasted(tmp_pat
         train(tmp_path / "second", ["right (2)", "left (1)"], f"model.init={saved}")
 
 
+@pytest.mark.slow
 def test_pretraining_on_a_test_subject_is_leaky_even_at_second_hand(pretrained, tmp_path):
     words = [*ONE_FOLD, *RCNN]
     other = evaluate(tmp_path / "other", *words, "dataset.seed=5", f"model.init={pretrained}")

@@ -116,6 +116,7 @@ def test_log_covariance_is_scipys_logarithm_of_the_covariance(channels):
     assert feature.block(tuple("abcde")[:channels], 128, 50).shape == (6, channels, channels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", ["train", "calibration"])
 def test_folds_in_threads_give_the_answers_of_folds_in_turn(tmp_path, monkeypatch, normalize):
     fitters = set()

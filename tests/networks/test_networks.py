@@ -173,6 +173,7 @@ def test_a_wrong_shape_is_explained():
         networks.ResidualCNN((1, 4, 4), 2)(torch.zeros(3, 1, 2, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="AVX2 is x86's")
 def test_every_network_trains_at_odd_sizes_with_avx2_kernels():
     """Those kernels corrupted the heap, which ends the process."""

@@ -89,6 +89,7 @@ def test_a_bad_electrode_is_named_and_the_session_carries_on(live, plain, signal
     assert "No window was answered" in live(plain, data=0 * data).refusal()
 
 
+@pytest.mark.slow
 def test_a_repaired_electrode_is_shown_and_the_answers_go_on(live, trained, signal):
     path = trained("feature.baseline=none", "preprocess.repair=true")
     data = signal.data[:, :1024].copy()
@@ -124,6 +125,7 @@ def test_a_baseline_is_recorded(live, trained, signal, words, rest):
     np.testing.assert_allclose(found["p_positive"], expected["p_positive"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_calibration_is_asked_for_waits_out_a_fault_and_is_saved(live, trained, signal):
     path = trained("feature.baseline=none", "normalize=calibration")
     data = signal.data.copy()

@@ -76,6 +76,7 @@ def test_real_eeg_goes_through_a_restarted_outlet_and_the_answers_come_back(
     )
 
 
+@pytest.mark.slow
 def test_the_route_from_a_muse_with_its_default_time_stamps(tmp_path):
     command = on_loopback(sys.executable, HERE / "muse.py")
     settings = os.environ | {"LSLAPICFG": str(HERE / "lsl_api.cfg")}
@@ -158,6 +159,7 @@ def test_deliveries_of_two_seconds_are_all_answered(listen, is_stamped_on_arriva
     assert [answer.start for answer in answers] == [n / 2 for n in range(39)] and not notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pace", [2, 100])
 @pytest.mark.parametrize("stall", [0.8, 3])
 def test_a_stall_that_loses_nothing_is_no_loss(listen, stall, pace):

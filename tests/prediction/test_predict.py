@@ -40,6 +40,7 @@ def de(tmp_path_factory):
     return evaluate(tmp_path_factory.mktemp("de"), *QUICK, "model=svm")
 
 
+@pytest.mark.slow
 def test_a_new_process_repeats_the_test_from_a_respelt_file_in_millivolts(tmp_path):
     run = evaluate(tmp_path / "run", *SMALL_DATA, *TINY_NETWORK, "feature=de", "report=false")
     trial, expected = first_test_trial(run)
@@ -59,6 +60,7 @@ def test_a_new_process_repeats_the_test_from_a_respelt_file_in_millivolts(tmp_pa
     assert shown.err == ""
 
 
+@pytest.mark.slow
 def test_a_baseline_can_be_a_second_file_and_the_timeline_is_drawn(cli, de, tmp_path):
     trial, expected = first_test_trial(de)
     write_csv("eeg.csv", trial.signal.data)
@@ -80,6 +82,7 @@ def test_another_rate_is_resampled(de):
     np.testing.assert_allclose(found["p_positive"], expected, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", [["feature=plv", "model=logreg"], ["experiment=recommended"]])
 def test_calibration_repeats_the_scaling_of_the_test(tmp_path, recipe):
     words = [*SMALL_DATA, *recipe, "normalize=subject", "split=holdout", "report=false"]
@@ -130,6 +133,7 @@ def test_a_bad_span_or_baseline_is_explained(de, keys):
         eegemo.load_model(de.models[0]).predict(TRIALS[0].signal, **{"baseline": (0, 1)} | keys)
 
 
+@pytest.mark.slow
 def test_a_model_of_whole_trials_cuts_a_long_recording_into_trials(tmp_path):
     model = eegemo.load_model(evaluate(tmp_path, *QUICK, "feature=te").models[0])
     long = Recording(np.hstack([trial.signal.data for trial in TRIALS[:3]]), NAMES, 128)

@@ -60,6 +60,7 @@ def test_a_stream_of_real_eeg_agrees_with_predict(eegmat_model, real_data, recip
     assert model.stream(500, recording.channels).delay <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sfreq", [250, 255.9])
 def test_hum_drift_and_an_offset_are_cleaned_as_predict_does(trained, signal, sfreq):
     keys = ("preprocess=raw", "preprocess.eyes=false", "feature.baseline=none")
@@ -98,6 +99,7 @@ def test_a_buffer_may_be_reused_and_channels_come_in_any_order(model, signal):
     pd.testing.assert_frame_equal(found, streamed(model, signal.read(stop=384)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["last", "mean"])
 def test_a_baseline_is_a_recording_or_the_streams_own_start(trained, signal, trials, mode):
     model = eegemo.load_model(trained(f"feature.baseline={mode}"))
@@ -168,6 +170,7 @@ def test_catching_up_skips_to_the_newest_window(model, signal):
     assert_agrees(found, model.predict(signal)[10:11], 0.02)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow(model, signal):
     stream = replace(model, smoothing=Smoothing(seconds=4)).stream(128, signal.channels, step=2)
 

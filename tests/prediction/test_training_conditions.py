@@ -57,6 +57,7 @@ def deap(tmp_path_factory):
     return run.models[0], before, after, rows.iloc[:, -1].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True])
 def test_a_deap_model_filters_what_its_publisher_had_filtered(deap, tmp_path, stored):
     path, raw, published, expected = deap
@@ -116,6 +117,7 @@ def test_a_fall_back_from_regression_to_ica_is_warned_of(plain, trials, tmp_path
         model.predict(signal)
 
 
+@pytest.mark.slow
 def test_a_model_records_how_eyes_were_removed(trained):
     keys = ("preprocess.eyes=true", "dataset.n_subjects=1", "feature.baseline=none")
     assert eegemo.load_model(trained(*keys)).eye_methods == ("ica",)
@@ -138,6 +140,7 @@ def test_a_network_goes_to_a_device_only_when_asked(plain, monkeypatch, cli):
         eegemo.load_model(plain, device="cuda:1")
 
 
+@pytest.mark.slow
 def test_smoothing_is_saved_repeats_the_test_and_is_stated(cli, trained, trials):
     path = trained("feature.baseline=none", "smoothing.seconds=2")
     tested = eegemo.load_run(path.parents[1]).predictions.query("subject == '01'")
@@ -152,6 +155,7 @@ def test_smoothing_is_saved_repeats_the_test_and_is_stated(cli, trained, trials)
     np.testing.assert_allclose(found, each.rolling(3, 1).mean(), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 def test_smoothing_begins_anew_at_a_break_in_train_score_and_predict(cli):
     rng = np.random.default_rng(0)
@@ -180,6 +184,7 @@ def test_smoothing_begins_anew_at_a_break_in_train_score_and_predict(cli):
     assert abs(expected.iloc[3] - each[:4].mean()) > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["session", "calibration"])
 def test_a_calibrated_model_repeats_the_test_and_can_be_saved(cli, trials, tmp_path, mode):
     keys = ["feature=plv", "model=logreg", f"normalize={mode}"]

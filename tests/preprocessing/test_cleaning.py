@@ -114,6 +114,7 @@ def test_sites_of_the_10_05_system_lie_between_their_neighbours():
         assert np.degrees(np.arccos(middle @ direction / np.linalg.norm(middle))) < 6
 
 
+@pytest.mark.slow
 def test_repair_does_not_import_mne():
     code = (
         "import sys; from eegemo.electrodes.caps import *; import eegemo.preprocessing.montage;"

@@ -46,6 +46,7 @@ def finish(process):
     return output
 
 
+@pytest.mark.slow
 def test_two_processes_fill_the_cache_and_a_damaged_one_is_survived(start, tmp_path):
     for process in [start(), start()]:
         finish(process)
@@ -55,6 +56,7 @@ def test_two_processes_fill_the_cache_and_a_damaged_one_is_survived(start, tmp_p
     assert "data loaded" not in finish(start())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is Linux's")
 def test_kernels_run_where_folders_cannot_be_written(start, tmp_path):
     # A file in a folder's place stops even root.
@@ -107,6 +109,7 @@ def test_features_run_in_a_child_process(method):
         np.testing.assert_array_equal(pool.apply_async(plv, [x]).get(120), expected)
 
 
+@pytest.mark.slow
 def test_no_kernel_uses_a_constant_of_another_file_which_numba_would_not_see_change():
     kernels = 0
     for path in Path(eegemo.__file__).parent.rglob("*.py"):

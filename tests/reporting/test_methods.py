@@ -26,6 +26,7 @@ def default_paragraph(run):
     return methods_of(run, "model=knn").text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "said"),
     [

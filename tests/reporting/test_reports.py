@@ -104,6 +104,7 @@ def test_test_curves_are_drawn_only_where_recorded_and_for_display():
     assert "display only" in shown.caption and "display only" not in plain.caption
 
 
+@pytest.mark.slow
 def test_a_te_hog_run_shows_the_class_means_of_transfer_entropy(tmp_path):
     words = [*QUICK, "dataset.n_subjects=1", "channels=emotion4"]
     run = evaluate(tmp_path, *words, "feature=te_hog", "validation=false")
@@ -115,6 +116,7 @@ def test_a_te_hog_run_shows_the_class_means_of_transfer_entropy(tmp_path):
     assert "Rows are sources" in picture.caption
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(tmp_path):
     labels, people = ["=1+1", "<b>$x_$ 愉快"], ["<script>", "50%&_"]
     rows = ["path,subject,label"]
@@ -151,6 +153,7 @@ def test_latex_commands_are_disarmed():
     )
 
 
+@pytest.mark.slow
 def test_runs_are_tested_in_pairs_and_never_ranked_across_protocols(cli, tmp_path):
     runs = [
         evaluate(f"runs/{model}", *QUICK, f"model={model}") for model in ("knn", "svm", "logreg")
@@ -176,6 +179,7 @@ def test_runs_are_tested_in_pairs_and_never_ranked_across_protocols(cli, tmp_pat
     assert pair["p_holm"] == pytest.approx(min(1, 3 * stats.ttest_rel(first, second).pvalue))
 
 
+@pytest.mark.slow
 def test_per_person_jobs_merge_into_the_whole_run_and_pooled_ones_do_not(tmp_path):
     data = [*QUICK, "dataset.n_subjects=4"]
     whole = evaluate(tmp_path / "whole", *data)
@@ -191,6 +195,7 @@ def test_per_person_jobs_merge_into_the_whole_run_and_pooled_ones_do_not(tmp_pat
     assert eegemo.compare_runs(tmp_path / "true")["n_subjects"].tolist() == [2, 2]
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_is_named(tmp_path):
     for name in "ab":
         evaluate(tmp_path / name, *QUICK)

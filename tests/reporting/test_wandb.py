@@ -38,6 +38,7 @@ def values(items):
     return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
 
 
+@pytest.mark.slow
 def test_one_run_holds_config_curves_scores_tables_figures_and_models(cli, tmp_path):
     shown = cli("train", *SMALL_DATA, *TINY_NETWORK, "logger=wandb", "out=run").ok()
     folder, results = tmp_path / "run", results_in("run")
@@ -61,6 +62,7 @@ def test_one_run_holds_config_curves_scores_tables_figures_and_models(cli, tmp_p
     assert summary["smoothing_seconds"] == 0 and "same_stimuli" in summary
 
 
+@pytest.mark.slow
 def test_a_sweeps_runs_share_a_group_and_a_repeat_adds_none(cli, tmp_path):
     for _ in range(2):
         cli("train", "-m", *QUICK, "seed=0,1", "logger=wandb", "out=my sweep").ok()
@@ -80,6 +82,7 @@ def fresh_wandb(monkeypatch, tmp_path):
     wandb.teardown()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("login", "settings", "modes"),
     [
@@ -114,6 +117,7 @@ def test_the_mode_is_wandbs_own(cli, monkeypatch, fresh_wandb, login, settings, 
     assert asked == modes
 
 
+@pytest.mark.slow
 def test_wandbs_variables_count_unless_a_key_is_given(cli, tmp_path, monkeypatch, fresh_wandb):
     for name, value in {"PROJECT": "lab", "NAME": "pilot", "TAGS": "a,b"}.items():
         monkeypatch.setenv(f"WANDB_{name}", value)
@@ -124,6 +128,7 @@ def test_wandbs_variables_count_unless_a_key_is_given(cli, tmp_path, monkeypatch
     assert {"a", "b", "c", "simulated"} <= set(one.tags)
 
 
+@pytest.mark.slow
 def test_a_callers_run_is_used_and_left_open(tmp_path):
     with wandb.init(dir=tmp_path, config={"seed": 99}, settings={"silent": True}) as mine:
         run = evaluate(tmp_path / "run", *QUICK, "logger=wandb")
@@ -132,6 +137,7 @@ def test_a_callers_run_is_used_and_left_open(tmp_path):
         assert mine.summary["balanced_accuracy"] == balanced(run)
 
 
+@pytest.mark.slow
 def test_an_agent_is_told_validation_scores_only(cli, tmp_path, monkeypatch, fresh_wandb):
     monkeypatch.setenv("WANDB_SWEEP_ID", "sweep")
     monkeypatch.setenv("WANDB_RUN_ID", "trial")
@@ -148,6 +154,7 @@ def test_an_agent_is_told_validation_scores_only(cli, tmp_path, monkeypatch, fre
     assert others == {*FLAGS, "chance", "protocol", "smoothing_seconds", "run_folder"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("owner", "name"), [(wandb, "init"), (wandb.Run, "log")])
 def test_a_wandb_failure_loses_no_result(cli, monkeypatch, owner, name):
     def broken(*arguments, **keys):
@@ -165,6 +172,7 @@ def test_a_failed_experiment_closes_its_run_as_failed(cli, monkeypatch, tmp_path
     assert [record.exit_code for record in records(tmp_path / "run", "exit")] == [1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("under_agent", [False, True])
 def test_what_callbacks_log_reaches_wandb_but_not_an_agent(
     cli, tmp_path, monkeypatch, fresh_wandb, under_agent
