@@ -116,7 +116,7 @@ CLASSICAL_MODELS = Scope(
         "models/",
         "prediction/predictor.py",  # `class_probabilities`
         "experiment/",
-        "training/fitting.py",
+        "training/classical.py",
         "evaluation/cross_validation.py",
     ),
     libraries=("numpy", "scipy", "pandas", "scikit-learn", "pyriemann"),

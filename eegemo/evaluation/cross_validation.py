@@ -22,7 +22,7 @@ from eegemo.experiment.planning import PlannedRun
 from eegemo.models.base import ArrayModel, Fitted
 from eegemo.models.fit_context import EpochRow, FitContext
 from eegemo.splits.folds import Fold
-from eegemo.training.fitting import fit_classical, fit_network
+from eegemo.training.classical import fit_classical
 
 # Each thread scales its own copy of the windows. Beyond these sizes it is quicker for the folds to
 # run in turn and share their scaling, which threads could not do safely.
@@ -125,7 +125,9 @@ def fit_fold(
     if isinstance(experiment.model, ArrayModel):
         fitted = fit_classical(experiment.model, data, context, len(planned.windows.classes))
     else:
-        from eegemo.training.datamodule import EEGDataModule  # it imports PyTorch
+        # These import PyTorch, for which a classical model should not wait.
+        from eegemo.training.datamodule import EEGDataModule
+        from eegemo.training.fitting import fit_network
 
         fitted = fit_network(EEGDataModule.of_scaled(planned, data), context)
     fitted = replace(fitted, curve=curve, seconds=time.perf_counter() - began)

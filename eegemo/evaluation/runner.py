@@ -189,7 +189,7 @@ def _log_scores(experiment: Experiment, results: Results, folder: Path) -> None:
     """Give TensorBoard, or the user's own logger, the run's keys and its mean scores."""
     if experiment.logger.name != "tensorboard" and not experiment.logger.own:
         return
-    from eegemo.training.trainer import log_run
+    from eegemo.training.loggers import log_run
 
     metrics = results.metrics.by_name()
     scores = {name: score.mean for name, score in metrics.items() if score.mean is not None}

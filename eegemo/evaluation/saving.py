@@ -19,12 +19,6 @@ from eegemo.prediction.fine_tuning import pretraining_of
 from eegemo.prediction.trained import TrainedModel
 from eegemo.prediction.trained import save_model as write_model_file
 from eegemo.splits.folds import Fold
-from eegemo.training.fitting import (
-    as_classifier,
-    in_fold_order,
-    predicted_batches,
-    require_converged,
-)
 
 if TYPE_CHECKING:
     from eegemo.models.network import Network, NetworkClassifier
@@ -139,6 +133,12 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
         >>> eegemo.load_model("model.safetensors").classes
         ('negative', 'positive')
     """
+    from eegemo.training.answers import (
+        as_classifier,
+        in_fold_order,
+        predicted_batches,
+        require_converged,
+    )
     from eegemo.training.classifier import EEGClassifier
     from eegemo.training.datamodule import EEGDataModule
 

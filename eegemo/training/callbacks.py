@@ -1,9 +1,13 @@
-"""Early stopping, checkpoints and reports of progress, as Lightning callbacks."""
+"""Early stopping, learning curves, checkpoints and test answers, as Lightning callbacks.
+
+A checkpoint stores each callback's `state_dict` under the name of its class. Unfinished runs resume
+from those, so the names and the keys must stay as they are.
+"""
 
 import math
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -13,6 +17,9 @@ from eegemo.core.atomic import atomic_path
 from eegemo.models.fit_context import EpochRow, FitContext
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
+
+# Any epoch's score beats this one. A score is a plain tuple, which `weights_only=True` can load.
+_WORST_SCORE = (-math.inf, -math.inf)
 
 
 class BestEpoch(Callback):
@@ -24,38 +31,53 @@ class BestEpoch(Callback):
     Args:
         patience: Epochs without a better score before it stops. None never stops early.
 
+    Attributes:
+        epoch: The best epoch so far, counted from 1. It is 0 before any validation.
+        score: That epoch's balanced accuracy, and its loss negated, so that higher is better.
+        weights: That epoch's `state_dict`.
+
     Examples:
         >>> callbacks = [BestEpoch(patience=5)]  # for Trainer(callbacks=callbacks)
     """
 
     def __init__(self, patience: int | None = 5) -> None:
         self.patience = patience or math.inf
-        self.score, self.epoch = (-math.inf, -math.inf), 0
+        self.score = _WORST_SCORE
+        self.epoch = 0
         self.weights: dict[str, torch.Tensor] = {}
-        self._candidate: dict[str, torch.Tensor] = {}
+        self._candidate: dict[str, torch.Tensor] = {}  # The weights that are being validated.
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        # A reused callback may hold another fold's weights, trained on this fold's test set.
-        if stage == "fit" and not trainer.current_epoch:
-            self.score, self.epoch, self.weights = (-math.inf, -math.inf), 0, {}
+        """Forget any earlier fit, whose weights may have been trained on this fold's test set."""
+        if stage == "fit" and trainer.current_epoch == 0:
+            self.score = _WORST_SCORE
+            self.epoch = 0
+            self.weights = {}
 
     def on_validation_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        # The weights are copied now, since the module holds the averaged ones only in validation.
+        """Copy the weights at the first batch, since averaged ones are in place only now."""
         if not self._candidate:
-            self._candidate = {name: w.clone() for name, w in module.state_dict().items()}
+            self._candidate = {name: weight.clone() for name, weight in module.state_dict().items()}
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        candidate, self._candidate = self._candidate, {}
+        """Keep the validated weights if they are the best, or stop if patience has run out."""
+        candidate = self._candidate
+        self._candidate = {}
         if trainer.sanity_checking or trainer.state.fn != "fit" or not candidate:
             return
-        metrics, epoch = trainer.callback_metrics, trainer.current_epoch + 1
-        score = (float(metrics["val_balanced_accuracy"]), -float(metrics["val_loss"]))
+        epoch = trainer.current_epoch + 1
+        balanced_accuracy = float(trainer.callback_metrics["val_balanced_accuracy"])
+        loss = float(trainer.callback_metrics["val_loss"])
+        score = (balanced_accuracy, -loss)
         if score > self.score:
-            self.score, self.epoch, self.weights = score, epoch, candidate
+            self.score = score
+            self.epoch = epoch
+            self.weights = candidate
         elif epoch - self.epoch >= self.patience:
             trainer.should_stop = True
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Put the best weights back into the module."""
         if self.weights:
             module.load_state_dict(self.weights)
 
@@ -63,91 +85,125 @@ class BestEpoch(Callback):
         return {"score": self.score, "epoch": self.epoch, "weights": self.weights}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.score, self.epoch, self.weights = state["score"], state["epoch"], state["weights"]
+        self.score = state["score"]
+        self.epoch = state["epoch"]
+        self.weights = state["weights"]
+
+
+class _EndedEpoch(NamedTuple):
+    """An epoch, counted from 1, and where its metrics can be read."""
+
+    number: int
+    trainer: Trainer
+    module: LightningModule
 
 
 class Curves(Callback):
     """Reports the progress, and each epoch's row of the learning curves, to the run.
 
-    With `test_data` a row also has the test scores. They are never logged, so that no other
-    callback can stop or choose by them.
+    The module logs an epoch's training metrics only after this callback's `on_train_epoch_end`. So
+    the row is made at the next chance: the next epoch's start, a checkpoint, or the end.
+
+    Args:
+        context: Its `on_progress` and `on_epoch` get the reports.
+        test_data: If given, a row also has the test scores. They are never logged, so that no other
+            callback can stop or choose by them.
     """
 
     def __init__(self, context: FitContext, test_data: EEGDataModule | None = None) -> None:
-        self.context, self.test_data = context, test_data
+        self.context = context
+        self.test_data = test_data
         self.rows: list[EpochRow] = []
-        self.validated = False
-        self.ended: tuple[Trainer, LightningModule, int] | None = None
+        self._unreported: _EndedEpoch | None = None
+        self._epoch_was_validated = False
 
-    def on_train_batch_end(self, trainer: Trainer, *arguments: Any) -> None:
-        within = (arguments[-1] + 1) / trainer.num_training_batches
-        self.context.on_progress((trainer.current_epoch + within) / (trainer.max_epochs or 1))
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        share_of_epoch = (batch_idx + 1) / trainer.num_training_batches
+        epochs_done = trainer.current_epoch + share_of_epoch
+        self.context.on_progress(epochs_done / (trainer.max_epochs or 1))
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self.validated = not trainer.sanity_checking
+        self._epoch_was_validated = not trainer.sanity_checking
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self.ended = (trainer, module, trainer.current_epoch + 1)
+        self._unreported = _EndedEpoch(trainer.current_epoch + 1, trainer, module)
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._record()
+        self._report_ended_epoch()
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self._record()
-
-    def _record(self) -> None:
-        """Add the epoch that has ended. Its metrics are logged only after on_train_epoch_end."""
-        if self.ended is None:
-            return
-        (trainer, module, epoch), self.ended = self.ended, None
-        fresh, self.validated = ("train_", "val_") if self.validated else ("train_",), False
-        metrics = {k: v for k, v in sorted(trainer.callback_metrics.items()) if k.startswith(fresh)}
-        if self.test_data and isinstance(module, EEGClassifier):
-            metrics |= _test_scores(module, self.test_data)
-        self._add({"epoch": epoch} | {name: float(value) for name, value in metrics.items()})
-
-    def _add(self, row: EpochRow) -> None:
-        self.rows.append(row)
-        self.context.on_epoch(row)
+        self._report_ended_epoch()
 
     def state_dict(self) -> dict[str, Any]:
-        self._record()
+        self._report_ended_epoch()
         return {"rows": self.rows}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Report the stored rows again, so that a resumed run's curves are whole."""
         for row in state["rows"]:
-            self._add(row)
+            self._report(row)
+
+    def _report_ended_epoch(self) -> None:
+        """Report the row of the epoch that has ended, unless that is done already."""
+        ended = self._unreported
+        if ended is None:
+            return
+        self._unreported = None
+
+        # Lightning keeps each metric's last value, so `val_` ones may be an earlier epoch's.
+        prefixes = ("train_", "val_") if self._epoch_was_validated else ("train_",)
+        self._epoch_was_validated = False
+        logged = ended.trainer.callback_metrics
+        metrics = {name: logged[name] for name in sorted(logged) if name.startswith(prefixes)}
+        if self.test_data and isinstance(ended.module, EEGClassifier):
+            metrics |= _test_scores(ended.module, self.test_data)
+
+        row: EpochRow = {"epoch": ended.number}
+        for name, value in metrics.items():
+            row[name] = float(value)
+        self._report(row)
+
+    def _report(self, row: EpochRow) -> None:
+        self.rows.append(row)
+        self.context.on_epoch(row)
 
 
 @torch.no_grad()
 def _test_scores(module: EEGClassifier, data: EEGDataModule) -> dict[str, torch.Tensor]:
+    """Score a module on the test windows between two epochs, without the Trainer's knowledge."""
     module.eval()
     for index, (x, y) in enumerate(data.test_dataloader()):
-        module.test_step((x.to(module.device), y.to(module.device)), index)
+        batch = (x.to(module.device), y.to(module.device))
+        module.test_step(batch, index)
     module.train()
     return module.test_meter.finish()
 
 
 class TimedCheckpoint(Checkpoint):
-    """Saves at an epoch's end, once `minutes` have passed since it last did.
+    """Saves a checkpoint to resume from at an epoch's end, if `minutes` have passed since the last.
 
     Lightning's `train_time_interval` saves within an epoch, from where no run resumes exactly.
     """
 
     def __init__(self, path: Path, minutes: float) -> None:
-        self.path, self.seconds = path, 60 * minutes
+        self.path = path
+        self.interval_seconds = 60 * minutes
         self.saved_at = time.monotonic()
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        goes_on = not trainer.should_stop and trainer.current_epoch + 1 != trainer.max_epochs
-        if goes_on and time.monotonic() - self.saved_at >= self.seconds:
+        is_last_epoch = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        is_due = time.monotonic() - self.saved_at >= self.interval_seconds
+        if is_due and not is_last_epoch:
             with atomic_path(self.path) as scratch:
-                trainer.save_checkpoint(scratch, weights_only=False)  # with the optimizer's state
+                # Here, `weights_only=False` means that the optimizer's state is saved too.
+                trainer.save_checkpoint(scratch, weights_only=False)
             self.saved_at = time.monotonic()
 
 
 class TestProbabilities(Callback):
-    """Gathers what `test_step` returns, so that testing and predicting take one pass."""
+    """Gathers the probabilities that `test_step` returns, so that no second pass predicts them."""
 
     def __init__(self) -> None:
         self.batches: list[torch.Tensor] = []

@@ -1,41 +1,38 @@
-"""The LightningModule that trains any network, with its metrics, optimizer and checkpoints."""
+"""The LightningModule that trains any network.
+
+Its hooks stand in four groups: the steps, the optimizer, the epochs, and the checkpoints. The
+names of its submodules, its hyperparameters and the keys that `on_save_checkpoint` adds are stored
+in checkpoints, from which unfinished runs resume.
+"""
 
 import contextlib
-import functools
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import LightningModule
 from torch import nn
-from torch.optim import lr_scheduler
-from torchmetrics import SumMetric
-from torchmetrics.classification import MulticlassConfusionMatrix
 
-import eegemo.networks as networks
 from eegemo.core.errors import UserError, require_extra, warn
-from eegemo.core.registry import Component
 from eegemo.core.seeds import derive_seed
 from eegemo.core.targets import Target
 from eegemo.data.settings import Adapt
-from eegemo.features.base import Layout
 from eegemo.models.recipe import ModuleSettings, Recipe, StepRecipe
 from eegemo.networks import adaptation
 from eegemo.networks.adapter import AdaptedNetwork
-from eegemo.networks.base import EncoderNetwork
-from eegemo.training.datamodule import Batch, EEGDataModule
+from eegemo.training import optimizers
+from eegemo.training.batches import Batch
+from eegemo.training.blueprint import Blueprint, build_network, model_blueprint, network_blueprint
+from eegemo.training.datamodule import EEGDataModule
 from eegemo.training.loss import Criterion, Loss, make_loss
+from eegemo.training.meter import Meter
 
-# A blueprint is a network as plain data, from which a checkpoint rebuilds it without import paths.
-Blueprint = Mapping[str, Any]
-
-_SUBJECT_CHUNK = 256  # windows; with `adapt`, an evaluation batch holds a whole subject or more
-_OPTIMIZERS: dict[str, Any] = {
-    "adam": torch.optim.Adam,
-    "adamw": torch.optim.AdamW,
-    "sgd": functools.partial(torch.optim.SGD, momentum=0.9),
-}
+# With `adapt`, an evaluation batch holds a whole subject or more. It passes through the network so
+# many windows at a time, which bounds the memory.
+_ADAPTED_CHUNK_WINDOWS = 256
+# Lightning traces the network on an example. With one window, an export may fix that batch size.
+_EXAMPLE_WINDOWS = 2
 
 
 class EEGClassifier(LightningModule):
@@ -76,161 +73,214 @@ class EEGClassifier(LightningModule):
         **recipe: Any,
     ) -> None:
         super().__init__()
-        # A checkpoint of model=module holds a blueprint that waits for the user to name the class.
-        named, waiting = None, recipe.pop("blueprint", None)
-        if waiting and not isinstance(network, AdaptedNetwork):
-            named, network = network, waiting
-        _require_arguments(network, n_classes)
-        given = [1.0] * n_classes if class_weights is None else list(map(float, class_weights))
-        values = {"n_classes": n_classes, "class_weights": given, "adapt": adapt, "seed": seed}
+        # `load_from_checkpoint` passes a blueprint as `network`. For model=module it comes as
+        # `blueprint` instead, which leaves `network` for the class that the user must name.
+        module_blueprint = recipe.pop("blueprint", None)
+        named_class = None
+        if module_blueprint and not isinstance(network, AdaptedNetwork):
+            named_class = network
+            network = module_blueprint
+        _check_arguments(network, n_classes)
+
+        weights = _weights_or_ones(class_weights, n_classes)
+        values = {"n_classes": n_classes, "class_weights": weights, "adapt": adapt, "seed": seed}
         self.settings = ModuleSettings.parse(values | recipe, "")
         self.save_hyperparameters(ignore=["network", "loss", "blueprint"], logger=False)
-        self.hparams.update(self.settings.to_dict())  # plain values, for weights_only=True
+        # Only plain values can be loaded with weights_only=True.
+        self.hparams.update(self.settings.to_dict())
 
-        self.blueprint = _blueprint_of(network) if isinstance(network, nn.Module) else network
-        built = (
-            network if isinstance(network, nn.Module) else _build_network(network, n_classes, named)
-        )
-        self.network: nn.Module = built
-        self.criterion = loss if loss is None or isinstance(loss, Criterion) else Criterion(loss)
-        self.frozen: list[str] = []  # the weights that `model.freeze` keeps
-        self._lacks_its_loss = False
-        self.alignment = adaptation.prepare(built, adapt)
-        self.register_buffer("class_weights", torch.tensor(given), persistent=False)
-        self.train_meter, self.val_meter, self.test_meter = (
-            Meter(stage, n_classes) for stage in ("train", "val", "test")
-        )
-        self.trained_on: str | None = None  # see EEGDataModule.training_id
-        if shape := getattr(built, "input_shape", None):
-            self.example_input_array = torch.zeros(2, *shape)
+        if isinstance(network, nn.Module):
+            self.blueprint = network_blueprint(network)
+            self.network: nn.Module = network
+        else:
+            self.blueprint = network
+            self.network = build_network(network, n_classes, named_class)
+        self.criterion = _as_criterion(loss)
+        self.alignment = adaptation.prepare(self.network, adapt)  # CORAL's or DANN's loss, or None.
+        self.register_buffer("class_weights", torch.tensor(weights), persistent=False)
+        self.train_meter = Meter("train", n_classes)
+        self.val_meter = Meter("val", n_classes)
+        self.test_meter = Meter("test", n_classes)
+
+        self.frozen: list[str] = []  # The names of the weights that `model.freeze` keeps fixed.
+        self.trained_on: str | None = None  # The `training_id` of the data of its first fit.
+        self._lacks_its_loss = False  # It was loaded without the loss that it was trained with.
+        input_shape = getattr(self.network, "input_shape", None)
+        if input_shape:
+            self.example_input_array = torch.zeros(_EXAMPLE_WINDOWS, *input_shape)
 
     @classmethod
     def from_datamodule(cls, data: EEGDataModule, **changes: Any) -> Self:
-        """The experiment's network and recipe, with the initial weights that `train` gives it.
+        """Build the experiment's network and recipe, with the initial weights that `train` uses.
 
         Args:
             data: Gives the experiment, the input's shape, the classes and the fold's seed.
             **changes: Arguments of the class that replace or add to those, such as `lr`.
         """
-        model, layout = getattr(data.experiment, "model", None), data.windows.layout
-        keys = data.experiment.model.to_dict()
+        model = data.experiment.model
         if not isinstance(model, Recipe):
             raise UserError(
-                f"model={keys['name']} is not a network. Configure one, such as model=rcnn, or "
-                "wrap your own: EEGClassifier(network, n_classes=len(data.classes))."
+                f"model={model.to_dict()['name']} is not a network. Configure one, such as "
+                "model=rcnn, or wrap your own: EEGClassifier(network, n_classes=len(data.classes))."
             )
-        arguments = {
-            "n_classes": len(data.classes),
-            "class_weights": data.class_weights,
-            "adapt": data.experiment.adapt,
-            "seed": data.seed,
-            **{name: keys[name] for name in StepRecipe.model_fields},
-        } | changes
+        layout = data.windows.layout
+        arguments = _arguments_from_experiment(data) | changes
+        builds_network = "network" not in changes
+        builds_loss = "loss" not in changes
+
+        # The initial weights are drawn from the fold's seed, and the caller's generator is spared.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(arguments["seed"] or 0)
-            if "network" not in changes:
+            if builds_network:
                 arguments["network"] = model.start(layout, data.classes)  # type: ignore[attr-defined]
-            if isinstance(model.loss, Target) and "loss" not in changes:
-                weights = arguments["class_weights"]
-                weights = [1.0] * len(data.classes) if weights is None else map(float, weights)
-                arguments["loss"] = make_loss(model.loss, list(weights))
+            if builds_loss and isinstance(model.loss, Target):
+                weights = _weights_or_ones(arguments["class_weights"], len(data.classes))
+                arguments["loss"] = make_loss(model.loss, weights)
             module = cls(**arguments)
-        if "network" not in changes:
-            module.blueprint = _model_blueprint(keys, layout)
-        if model.freeze is True:
-            module.frozen = [n for n, w in module.network.named_parameters() if not w.requires_grad]
+
+        if builds_network:
+            module.blueprint = model_blueprint(model, layout)
+        if model.freeze is True:  # A plugin may have a method or another key of that name.
+            named_weights = module.network.named_parameters()
+            module.frozen = [name for name, weight in named_weights if not weight.requires_grad]
         return module
 
+    # The steps
+
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        """Logits shaped (batch, n_classes)."""
+        """Return logits shaped (batch, n_classes)."""
         return _checked_logits(self.network, x, self.settings.n_classes)
 
     def loss(self, logits: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-        """The mean loss of (batch, n_classes) logits for (batch,) classes."""
+        """Return the mean loss of (batch, n_classes) logits for (batch,) classes."""
         if self.criterion is not None:
             return self.criterion(logits, y)
         weights = self.class_weights.to(logits.dtype)
+        # PyTorch's own mean would divide by the batch's total weight, and not by its size.
         return nn.functional.cross_entropy(logits, y, weights, reduction="none").mean()
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
+        """Return the loss to minimise, with any mixup and any penalty of CORAL or DANN."""
         x, y = batch
-        alpha = self.settings.mixup
-        if alpha:
-            share = float(torch.distributions.Beta(alpha, alpha).sample())
-            share = max(share, 1 - share)  # `y` must stay the dominant class of the mixup
+        mixup = self.settings.mixup
+        if mixup:  # Each window is blended with the one before it, and so is its loss.
+            share = _draw_mixup_share(mixup)
             x = share * x + (1 - share) * x.roll(1, dims=0)
-        logits, penalty = self._aligned(x) if self.alignment else (self._logits(x), None)
+
+        penalty = None
+        if self.alignment:
+            logits, penalty = self._logits_and_penalty(x)
+        else:
+            logits = self._logits(x)
+
         loss = self.loss(logits, y)
-        if alpha:
+        if mixup:
             loss = share * loss + (1 - share) * self.loss(logits, y.roll(1))
         self.train_meter.update(loss, logits, y)
-        return loss if penalty is None else loss + self.settings.adapt_weight * penalty
+        if penalty is None:
+            return loss
+        return loss + self.settings.adapt_weight * penalty
 
-    def _aligned(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return the logits, and the CORAL or DANN loss against a batch of test windows."""
-        assert self.alignment is not None and self._data is not None
-        target = self._data.batches.unlabelled(len(x)).to(x)
-        with adaptation.embeddings_of(self.network) as seen:
-            # Batch norm normalises each domain alone, and keeps the test domain's statistics.
-            self(target)
+    def _logits_and_penalty(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the logits, and the CORAL or DANN loss against as many unlabelled test windows."""
+        assert self.alignment is not None
+        assert self._data is not None
+        test_x = self._data.batches.unlabelled(len(x)).to(x)
+        with adaptation.embeddings_of(self.network) as embeddings:
+            # Two passes let batch norm normalise each side alone. A momentum of 0 in the second
+            # leaves it with the running statistics of the test windows.
+            self(test_x)
             with adaptation.batch_norm_momentum(self, 0.0):
                 logits = self._logits(x)
+
         progress = self.global_step / max(self.trainer.estimated_stepping_batches, 1)
-        with self._float32():
-            return logits, self.alignment(seen[-1].to(self.dtype), seen[0].to(self.dtype), progress)
+        with self._without_autocast():
+            training_embedding = embeddings[-1].to(self.dtype)
+            test_embedding = embeddings[0].to(self.dtype)
+            penalty = self.alignment(training_embedding, test_embedding, progress)
+        return logits, penalty
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        logits = self.evaluation_logits(batch[0], validation=True)
-        self.val_meter.update(self.loss(logits, batch[1]), logits, batch[1])
+        """Count the batch in the `val_` metrics."""
+        x = batch[0]
+        y = batch[1]
+        logits = self.evaluation_logits(x, validation=True)
+        self.val_meter.update(self.loss(logits, y), logits, y)
 
     def test_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
-        with self._float32():
-            logits = self.evaluation_logits(batch[0])
-        self.test_meter.update(self.loss(logits, batch[1]), logits, batch[1])
+        """Count the batch in the `test_` metrics, and return its probabilities."""
+        x = batch[0]
+        y = batch[1]
+        with self._without_autocast():
+            logits = self.evaluation_logits(x)
+        self.test_meter.update(self.loss(logits, y), logits, y)
         return logits.softmax(dim=1)
 
     def predict_step(self, batch: Batch | torch.Tensor, batch_idx: int = 0) -> torch.Tensor:
-        with self._float32():
-            x = batch if isinstance(batch, torch.Tensor) else batch[0]
+        """Return the probabilities of a batch, which may come with its classes or without."""
+        x = batch if isinstance(batch, torch.Tensor) else batch[0]
+        with self._without_autocast():
             return self.evaluation_logits(x).softmax(dim=1)
 
     def evaluation_logits(self, x: torch.Tensor, validation: bool = False) -> torch.Tensor:
-        """Logits for validation or test windows, with batch norm adapted to them if need be.
+        """Return logits for validation or test windows, with batch norm adapted to them if need be.
 
         `adabn` always adapts it. `coral` and `dann` leave it with the test windows' statistics, so
         they adapt it for validation only.
         """
-        if self.settings.adapt == "none" or (self.alignment and not validation):
+        has_test_statistics = self.alignment is not None
+        if self.settings.adapt == "none" or (has_test_statistics and not validation):
             return self._logits(x)
         with adaptation.batch_norm_of(self, x):
-            return torch.cat([self._logits(chunk) for chunk in x.split(_SUBJECT_CHUNK)])
+            return torch.cat([self._logits(chunk) for chunk in x.split(_ADAPTED_CHUNK_WINDOWS)])
 
     def _logits(self, x: torch.Tensor) -> torch.Tensor:
         """Return the logits in at least float32, which a loss needs."""
         logits = self(x)
         return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
-    def _float32(self) -> contextlib.AbstractContextManager[Any]:
+    def _without_autocast(self) -> contextlib.AbstractContextManager[Any]:
+        """Return a block in which mixed precision is off."""
         return torch.autocast(self.device.type, enabled=False)
 
+    # The optimizer
+
     def configure_optimizers(self) -> Any:
+        """Return the recipe's optimizer, with its schedule if it has one."""
         # Lightning's Tuner leaves the rate that it finds in `hparams`, and nowhere else.
         self.hparams["lr"] = float(self.hparams["lr"])
         self.settings = self.settings.replace(lr=self.hparams["lr"])
-        return _optimizer_and_schedule(self, self.settings, adversary=self.alignment)
+
+        optimizer = optimizers.make_optimizer(self, self.settings, self.alignment)
+        if self.settings.schedule == "constant":
+            return optimizer
+        if self.settings.schedule == "plateau":
+            schedule = optimizers.plateau_schedule(optimizer)
+        else:
+            schedule = optimizers.cosine_schedule(optimizer, self.trainer)
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        """Step any scheduler but that of `plateau`, which `on_train_epoch_end` has stepped."""
+        if scheduler is not optimizers.find_plateau_scheduler(self.trainer):
+            super().lr_scheduler_step(scheduler, metric)
+
+    # The epochs
 
     @property
     def _data(self) -> EEGDataModule | None:
+        """The Trainer's EEGDataModule, or None if the user gave it data of another kind."""
         data = getattr(self.trainer, "datamodule", None)
         return data if isinstance(data, EEGDataModule) else None
 
     def setup(self, stage: str) -> None:
+        """Refuse data that do not fit the module, and warn of data from another fold."""
         data = self._data
         _require_matching_data(self.settings, data)
         if data is None:
             return
         if self.example_input_array is None:
-            self.example_input_array = torch.zeros(2, *data.input_shape)
+            self.example_input_array = torch.zeros(_EXAMPLE_WINDOWS, *data.input_shape)
         if self.trained_on not in (None, data.training_id):
             warn(
                 "The module was trained on another fold or experiment than these data. If that "
@@ -238,32 +288,33 @@ class EEGClassifier(LightningModule):
             )
 
     def on_train_start(self) -> None:
+        """Remember which data the module is first trained on, and warn if it has lost its loss."""
         if self._lacks_its_loss:
             warn(
                 "The module was trained with a loss that its checkpoint cannot hold, and goes on "
                 "with cross-entropy. Pass it again: load_from_checkpoint(path, loss=…)."
             )
-        if self._data:
-            self.trained_on = self.trained_on or self._data.training_id
+        if self._data and not self.trained_on:
+            self.trained_on = self._data.training_id
 
     def on_train_epoch_start(self) -> None:
-        self.train_meter.reset()  # an interrupted epoch leaves its counts behind
-        if self.frozen and self.settings.adapt == "none":  # `adapt` works through the statistics
+        """Reset the meter, hold a frozen network's batch norm still, and seed the epoch."""
+        self.train_meter.reset()  # An interrupted epoch leaves its counts behind.
+        # `adapt` works through the statistics of batch norm, so it needs them to go on changing.
+        if self.frozen and self.settings.adapt == "none":
             for norm in adaptation.batch_norms(self.network):
                 norm.eval()
         if self.settings.seed is not None:
             torch.manual_seed(derive_seed(self.settings.seed, self.current_epoch, self.global_rank))
 
     def on_train_epoch_end(self) -> None:
+        """Log the `train_` metrics, and step the schedule `plateau`."""
         metrics = self.train_meter.finish()
         self.log_dict(metrics, sync_dist=True)
-        # Lightning steps the scheduler after the checkpoint, so a resumed run would miss a step.
-        if plateau := _plateau_schedule(self.trainer):
-            plateau.step(float(metrics["train_loss"]))
-
-    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        if scheduler is not _plateau_schedule(self.trainer):
-            super().lr_scheduler_step(scheduler, metric)
+        # Lightning would step it after the checkpoint is saved, so a resumed run would miss a step.
+        plateau = optimizers.find_plateau_scheduler(self.trainer)
+        if plateau:
+            plateau.step(float(metrics[optimizers.PLATEAU_METRIC]))
 
     def on_validation_epoch_end(self) -> None:
         self.log_dict(self.val_meter.finish(), sync_dist=True)
@@ -271,29 +322,43 @@ class EEGClassifier(LightningModule):
     def on_test_epoch_end(self) -> None:
         self.log_dict(self.test_meter.finish(), sync_dist=True)
 
+    # The checkpoints
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the network's blueprint, and what the module knows of its training."""
+        # `load_from_checkpoint` passes these arguments to `__init__`.
         arguments = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]
-        arguments |= {"network": self.blueprint, "lr": float(arguments["lr"])}
-        if isinstance(self.network, AdaptedNetwork):
-            arguments |= {"network": None, "blueprint": self.blueprint}
-        checkpoint |= {"trained_on": self.trained_on, "frozen": self.frozen}
+        arguments["lr"] = float(arguments["lr"])  # The Tuner may have left a NumPy number.
+        if isinstance(self.network, AdaptedNetwork):  # That is, model=module.
+            arguments["network"] = None
+            arguments["blueprint"] = self.blueprint
+        else:
+            arguments["network"] = self.blueprint
+        checkpoint["trained_on"] = self.trained_on
+        checkpoint["frozen"] = self.frozen
         checkpoint["own_loss"] = self.criterion is not None
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restore what `on_save_checkpoint` added, and freeze the same weights again."""
         self.trained_on = checkpoint.get("trained_on")
         self.frozen = checkpoint.get("frozen", self.frozen)
         for name in self.frozen:
             self.network.get_parameter(name).requires_grad_(False)
-        self._lacks_its_loss = checkpoint.get("own_loss", False) and self.criterion is None
-        state = checkpoint["state_dict"]
+
+        # A module can predict without its loss, but then has no place for that loss's weights.
+        had_own_loss = checkpoint.get("own_loss", False)
+        self._lacks_its_loss = had_own_loss and self.criterion is None
         if self._lacks_its_loss:
             checkpoint["state_dict"] = {
-                k: state[k] for k in state if not k.startswith("criterion.")
+                name: tensor
+                for name, tensor in checkpoint["state_dict"].items()
+                if not name.startswith("criterion.")
             }
 
     def to_onnx(self, file_path: Any = None, input_sample: Any = None, **options: Any) -> Any:
-        """As Lightning's, but always in evaluation mode, and for any batch size by default."""
+        """Export as Lightning does, but in evaluation mode, and for any batch size by default."""
         require_extra("onnxscript", "onnxscript", "to_onnx")
+        # `dynamic_shapes` is an option of the newer exporter, and `dynamic_axes` of the older one.
         if options.get("dynamo", True) and "dynamic_axes" not in options:
             options.setdefault("dynamic_shapes", ({0: "batch"},))
         was_training = self.training
@@ -304,114 +369,44 @@ class EEGClassifier(LightningModule):
             self.train(was_training)
 
 
-class Meter(nn.Module):
-    """Accumulates the loss and accuracies of one epoch, over all processes under DDP."""
-
-    def __init__(self, stage: str, n_classes: int) -> None:
-        super().__init__()
-        self.stage = stage
-        # MeanMetric ignores its weights unless it checks for NaN, which waits for the device.
-        self.loss = SumMetric(nan_strategy="disable")
-        self.confusion = MulticlassConfusionMatrix(n_classes, validate_args=False)
-
-    def update(self, loss: torch.Tensor, logits: torch.Tensor, y: torch.Tensor) -> None:
-        self.loss.update(loss.detach().float() * len(y))
-        self.confusion.update(logits.argmax(dim=1), y)
-
-    @torch.inference_mode(False)  # counts that validation makes anew must also serve a later fit
-    def reset(self) -> None:
-        self.loss.reset()
-        self.confusion.reset()
-
-    def finish(self) -> dict[str, torch.Tensor]:
-        """Return the epoch's metrics under their logged names, and reset the meter."""
-        loss, counts = self.loss.compute(), self.confusion.compute()
-        self.reset()
-        hits, totals = counts.diagonal(), counts.sum(dim=1)
-        return {
-            f"{self.stage}_loss": loss / totals.sum(),
-            f"{self.stage}_accuracy": hits.sum() / totals.sum(),
-            f"{self.stage}_balanced_accuracy": (hits / totals).nanmean(),
-        }
+def _arguments_from_experiment(data: EEGDataModule) -> dict[str, Any]:
+    """Return the arguments of `EEGClassifier` for this fold, all but the network and the loss."""
+    arguments = {
+        "n_classes": len(data.classes),
+        "class_weights": data.class_weights,
+        "adapt": data.experiment.adapt,
+        "seed": data.seed,
+    }
+    model_keys = data.experiment.model.to_dict()
+    for name in StepRecipe.model_fields:
+        arguments[name] = model_keys[name]
+    return arguments
 
 
-def _optimizer_and_schedule(
-    module: LightningModule, recipe: StepRecipe, adversary: torch.nn.Module | None
-) -> Any:
-    """Configure the optimizer and scheduler. The `adversary` of DANN learns ten times as fast."""
-    trainer, apart = module.trainer, dict.fromkeys(adversary.parameters() if adversary else ())
-    groups: list[dict[str, Any]] = [{"params": [w for w in module.parameters() if w not in apart]}]
-    if apart:  # an adversary that lags behind the network gives it no useful gradient
-        groups.append({"params": list(apart), "lr": 10 * recipe.lr})
-    optimizer = _OPTIMIZERS[recipe.optimizer](
-        groups,
-        lr=recipe.lr,
-        weight_decay=recipe.weight_decay,
-        # Lightning cannot clip gradients for a fused optimizer under mixed precision.
-        fused=module.device.type in ("cpu", "cuda") and not trainer.gradient_clip_val,
-    )
-    if recipe.schedule == "constant":
-        return optimizer
-    if recipe.schedule == "plateau":
-        halving = lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=3)
-        schedule = {"scheduler": halving, "monitor": "train_loss"}
-    elif (trainer.max_epochs or -1) > 0:
-        schedule = {"scheduler": lr_scheduler.CosineAnnealingLR(optimizer, trainer.max_epochs or 0)}
-    elif trainer.max_steps > 0:
-        cosine = lr_scheduler.CosineAnnealingLR(optimizer, trainer.max_steps)
-        schedule = {"scheduler": cosine, "interval": "step"}
-    else:
-        raise UserError("schedule=cosine needs an end. Give the Trainer max_epochs or max_steps.")
-    return {"optimizer": optimizer, "lr_scheduler": schedule}
+def _weights_or_ones(
+    class_weights: Sequence[float] | torch.Tensor | None, n_classes: int
+) -> list[float]:
+    """Return the class weights as plain floats. Without any, all classes weigh the same."""
+    if class_weights is None:
+        return [1.0] * n_classes
+    return [float(weight) for weight in class_weights]
 
 
-def _plateau_schedule(trainer: Trainer) -> lr_scheduler.ReduceLROnPlateau | None:
-    """Return the ReduceLROnPlateau scheduler that monitors the training loss, if there is one."""
-    for config in trainer.lr_scheduler_configs:
-        schedule = config.scheduler
-        if isinstance(schedule, lr_scheduler.ReduceLROnPlateau) and config.monitor == "train_loss":
-            return schedule
-    return None
+def _as_criterion(loss: Loss | None) -> Criterion | None:
+    """Wrap a user's loss, unless `make_loss` has done so."""
+    if loss is None or isinstance(loss, Criterion):
+        return loss
+    return Criterion(loss)
 
 
-class _RegisteredModel(Component):
-    """Looks up a `model=` choice without importing `models`, which builds on this package."""
-
-    group = "model"
-    package = "eegemo.models"
-
-
-def _blueprint_of(network: nn.Module) -> Blueprint | None:
-    """Return the blueprint of one of `eegemo.networks`, or None for any other module."""
-    name = type(network).__name__
-    if isinstance(network, EncoderNetwork) and getattr(networks, name, None) is type(network):
-        return {"network": name, "input_shape": network.input_shape, **network.arguments}
-    return None
+def _draw_mixup_share(alpha: float) -> float:
+    """Draw a window's share in its blend. It is the larger one, so that `y` is still its class."""
+    share = float(torch.distributions.Beta(alpha, alpha).sample())
+    return max(share, 1 - share)
 
 
-def _model_blueprint(keys: Mapping[str, Any], layout: Layout) -> Blueprint:
-    return {"model": dict(keys), "layout": layout.to_dict()}
-
-
-def _build_network(blueprint: Blueprint | None, n_classes: int, named: object) -> nn.Module:
-    if blueprint is None:
-        raise UserError(
-            "The network is not a registered one, so its checkpoint holds only the weights. "
-            "Pass it in: load_from_checkpoint(path, network=YourNetwork(…))."
-        )
-    if "model" in blueprint:
-        keys = blueprint["model"]
-        # The model's own `from_stored` is the one that makes each `_target_` inert.
-        model: Any = _RegisteredModel.lookup(str(keys.get("name"))).from_stored(keys)
-        return model.for_prediction(named).build(Layout.from_dict(blueprint["layout"]), n_classes)
-    arguments = dict(blueprint)
-    name = arguments.pop("network", None)
-    if name not in networks.__all__:
-        raise UserError(f"There is no network named {name!r}. Upgrade eegemo to open it.")
-    return getattr(networks, name)(n_classes=n_classes, **arguments)
-
-
-def _require_arguments(network: object, n_classes: object) -> None:
+def _check_arguments(network: object, n_classes: object) -> None:
+    """Explain the usual slips: a class for a network, names for `n_classes`, a final softmax."""
     if not isinstance(network, nn.Module | Mapping | None):
         raise UserError(f"{network!r} is not an nn.Module. Give an instance, as in YourNetwork(…).")
     if not isinstance(n_classes, numbers.Integral):
@@ -424,9 +419,11 @@ def _require_arguments(network: object, n_classes: object) -> None:
 
 
 def _checked_logits(network: nn.Module, x: torch.Tensor, n_classes: int) -> torch.Tensor:
+    """Run the network, and explain a wrong shape of its input or of its output."""
     try:
         logits = network(x)
-    except RuntimeError as error:  # its type is kept, since Lightning handles some of these
+    except RuntimeError as error:
+        # The error keeps its type, since Lightning handles some, such as running out of memory.
         error.add_note(
             f"The network was given a batch shaped {tuple(x.shape)}, that is (batch, "
             "*data.input_shape). One that begins with nn.Linear needs nn.Flatten() before it."
@@ -441,12 +438,13 @@ def _checked_logits(network: nn.Module, x: torch.Tensor, n_classes: int) -> torc
 
 
 def _require_matching_data(settings: ModuleSettings, data: EEGDataModule | None) -> None:
-    # The experiment's `adapt` marks the scores as transductive, and shapes the batches.
-    wanted = data.experiment.adapt if data else "none"
-    if settings.adapt != wanted:
+    """Refuse data whose `adapt`, or whose number of classes, is not the module's."""
+    # Only the experiment's `adapt` marks the scores as transductive, and shapes the batches.
+    data_adapt = data.experiment.adapt if data else "none"
+    if settings.adapt != data_adapt:
         raise UserError(
-            f"The module has adapt={settings.adapt}, and the data have adapt={wanted}. Give the "
-            "same to EEGClassifier and to the experiment of its EEGDataModule."
+            f"The module has adapt={settings.adapt}, and the data have adapt={data_adapt}. Give "
+            "the same to EEGClassifier and to the experiment of its EEGDataModule."
         )
     if data and len(data.classes) != settings.n_classes:
         raise UserError(

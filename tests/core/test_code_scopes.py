@@ -146,10 +146,11 @@ def test_all_that_networks_import_is_hashed(needs):
 
 def test_classical_models_reach_the_networks_code_only_where_a_network_is_fitted(needs):
     leaving = escapes(CLASSICAL_MODELS, needs, HARMLESS_TO_MODELS, ONLY_PARTLY_USED_BY_MODELS)
-    for path, needed in leaving:
-        assert path in ("training/fitting.py", "evaluation/cross_validation.py")
-        # These import it inside a function, since a classical model never imports PyTorch.
-        assert needed == "torch" or needs[needed] & {"torch", "lightning"}, (path, needed)
+    # It imports these only for a network, since a classical model never imports PyTorch.
+    assert leaving == {
+        ("evaluation/cross_validation.py", "training/datamodule.py"),
+        ("evaluation/cross_validation.py", "training/fitting.py"),
+    }
 
 
 @pytest.mark.parametrize("function", ["fit_classical", "class_probabilities", "scale_fold"])
@@ -195,6 +196,7 @@ def test_only_a_network_depends_on_the_networks_and_on_pytorch(monkeypatch):
     svm, rcnn = map(model_code_digest, models)
     changes = [
         (code_digest._FILE_HASHES, "training/classifier.py"),
+        (code_digest._FILE_HASHES, "training/fitting.py"),
         (code_digest._FILE_HASHES, "conf/model/rcnn.yaml"),
         (code_digest._LIBRARY_VERSIONS, "torch"),
     ]

@@ -6,7 +6,12 @@ from hypothesis import strategies as st
 
 import eegemo
 from eegemo import EEGDataModule, UserError
-from eegemo.training.datamodule import channel_membership, evaluation_batches, training_batches
+from eegemo.training.batches import (
+    Process,
+    channel_membership,
+    evaluation_batches,
+    training_batches,
+)
 from tests.support.commands import SMALL_DATA
 from tests.support.lightning import datamodule
 
@@ -20,14 +25,16 @@ def joined(loader):
 def test_processes_share_out_every_row_once_in_as_many_batches(count, size, world):
     rows = np.arange(count)
     plans = [
-        training_batches([rows], size, rank, world, np.random.default_rng(0))
+        training_batches([rows], size, Process(rank, world), np.random.default_rng(0))
         for rank in range(world)
     ]
     assert len({len(plan) for plan in plans}) == 1
     batches = [batch for plan in plans for batch in plan]
     assert sorted(np.concatenate(batches)) == list(rows)
     assert all(2 <= len(batch) <= size + 2 for batch in batches)
-    ordered = [b for rank in range(world) for b in evaluation_batches(rows, size, rank, world)]
+    ordered = []
+    for rank in range(world):
+        ordered += evaluation_batches(rows, size, Process(rank, world))
     assert list(np.concatenate(ordered)) == list(rows)
 
 
@@ -126,5 +133,5 @@ def test_each_process_validates_an_aligned_network_on_windows_from_all_over_the_
     batches = datamodule("adapt=coral").batches
     batches.rows["validation"] = np.argsort(batches.scaled.train.y)  # as if recorded in blocks
     for rank in (0, 1):
-        ((_, y),) = batches.evaluation("validation", 4, (rank, 2))
+        ((_, y),) = batches.evaluation("validation", 4, Process(rank, 2))
         assert y.float().mean() == 0.5

@@ -1,0 +1,73 @@
+"""Getting a trained module's probabilities, and its classifier for arrays, without a Trainer.
+
+`fit_network` ends with these steps, and `save_model` takes them for a module that the user trained.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from eegemo.core.errors import UserError
+from eegemo.models.base import Validation
+from eegemo.models.network import NetworkClassifier
+from eegemo.networks.adaptation import adapt_batch_norm
+from eegemo.training.batches import Side
+from eegemo.training.classifier import EEGClassifier
+from eegemo.training.datamodule import EEGDataModule
+
+
+def require_converged(module: EEGClassifier) -> None:
+    """Refuse a module that has a NaN or an infinity among its weights."""
+    if not all(weight.sum().isfinite() for weight in module.parameters()):
+        raise UserError(
+            "Training diverged. Lower model.lr, or scale features with normalize=train."
+        )
+
+
+@torch.no_grad()
+def predicted_batches(module: EEGClassifier, data: EEGDataModule, side: Side) -> list[torch.Tensor]:
+    """Return the probabilities of each validation or test batch, on the CPU."""
+    batches = []
+    for x, _ in data.batches.evaluation(side, data.batch_size):
+        logits = module.evaluation_logits(x.to(module.device), side == "validation")
+        batches.append(logits.softmax(dim=1).cpu())
+    return batches
+
+
+def predict_validation(module: EEGClassifier, data: EEGDataModule) -> Validation | None:
+    """Return the probabilities of the validation windows, or None if none were set aside."""
+    rows = data.batches.order("validation")
+    if len(rows) == 0:
+        return None
+    batches = predicted_batches(module, data, "validation")
+    return Validation(rows, _concatenate(batches))
+
+
+def in_fold_order(test_batches: Sequence[torch.Tensor], data: EEGDataModule) -> np.ndarray:
+    """Join the test batches' probabilities in the order of `fold.test`.
+
+    The batches come in another order under AdaBN, which serves one subject at a time.
+    """
+    served_rows = data.batches.order("test")
+    probabilities = np.empty((len(served_rows), len(data.classes)), np.float32)
+    if test_batches:
+        probabilities[served_rows] = _concatenate(test_batches)
+    return probabilities
+
+
+def as_classifier(network: torch.nn.Module, data: EEGDataModule) -> NetworkClassifier:
+    """Wrap a network so that it predicts arrays, and can be saved.
+
+    Under AdaBN this changes the network: its batch norm takes the statistics of all the fold's test
+    windows together.
+    """
+    if data.experiment.adapt == "adabn":
+        device = next(network.parameters()).device
+        test_x = torch.from_numpy(data.scaled.test_x).to(device)
+        adapt_batch_norm(network, test_x)
+    return NetworkClassifier(network)
+
+
+def _concatenate(batches: Sequence[torch.Tensor]) -> np.ndarray:
+    return np.concatenate([batch.numpy() for batch in batches])

@@ -1,0 +1,277 @@
+"""Drawing batches of `(x, y)` from one scaled fold.
+
+A fold has three *sides*: the windows to train on, those set aside from its training set for
+validation, and the test windows. A *row* is a window's number within the fold's training set, or,
+for the test side, within its test set. Each pass first lists the rows of every batch, and then cuts
+one batch at a time from the fold's features.
+
+Under DDP, several processes train together. Each lists the same rows, and takes its own share.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from eegemo.core.errors import UserError
+from eegemo.core.seeds import derive_seed
+from eegemo.data.folds import FoldData
+from eegemo.data.settings import Adapt
+from eegemo.data.windows import Windows
+from eegemo.features.base import Block, Layout
+
+Batch = tuple[torch.Tensor, torch.Tensor]
+Side = Literal["train", "validation", "test"]
+
+# Batch norm cannot train on a single window.
+MIN_BATCH_SIZE = 2
+
+
+class Process(NamedTuple):
+    """This process's number, from 0, and how many processes train together."""
+
+    rank: int
+    world_size: int
+
+
+SINGLE_PROCESS = Process(rank=0, world_size=1)
+
+
+class Batches:
+    """A loader of `(x, y)`. It is faster than a DataLoader, which collates single windows.
+
+    Args:
+        rows_of_pass: Takes the number of earlier passes, and returns the rows of each batch. The
+            number of batches must be the same in every pass.
+        make_batch: Takes rows, and returns their batch.
+    """
+
+    def __init__(
+        self,
+        rows_of_pass: Callable[[int], Sequence[np.ndarray]],
+        make_batch: Callable[[np.ndarray], Batch],
+    ) -> None:
+        self._rows_of_pass = rows_of_pass
+        self._make_batch = make_batch
+        self._n_passes = 0
+        first_pass = rows_of_pass(0)
+        self._n_batches = len(first_pass)
+        # Lightning's Tuner takes the length of `dataset` as the largest batch size to try.
+        n_windows = sum(len(rows) for rows in first_pass)
+        self.dataset = range(n_windows)
+
+    def __len__(self) -> int:
+        return self._n_batches
+
+    def __iter__(self) -> Iterator[Batch]:
+        n_earlier_passes = self._n_passes
+        self._n_passes += 1
+        for rows in self._rows_of_pass(n_earlier_passes):
+            yield self._make_batch(rows)
+
+
+class FoldBatches:
+    """Sets a validation set aside, and decides which windows share a batch.
+
+    Args:
+        windows: All the experiment's windows.
+        scaled: The fold.
+        validation_share: The share of the training set to validate on; 0 for none.
+        adapt: The experiment's `adapt`. Its methods need batches of their own kind.
+
+    Attributes:
+        rows: The rows of each side.
+        input_shape: The shape of one window; see `input_shape_of`.
+    """
+
+    def __init__(
+        self, windows: Windows, scaled: FoldData, validation_share: float, adapt: Adapt
+    ) -> None:
+        self.windows = windows
+        self.scaled = scaled
+        self.adapt = adapt
+        self.rows = _rows_of_sides(scaled, validation_share)
+        self.input_shape = input_shape_of(windows)
+
+    def training(
+        self,
+        batch_size: int,
+        channel_dropout: float,
+        process: Process,
+        epoch_of_pass: Callable[[int], int],
+    ) -> Batches:
+        """Return one process's loader of training batches.
+
+        Args:
+            batch_size: The windows in a batch of each process.
+            channel_dropout: The chance that a channel's values in a window are set to 0.
+            process: Whose share of the windows it is.
+            epoch_of_pass: Takes the number of earlier passes, and returns the epoch. The shuffle is
+                seeded from the epoch, so that a resumed run draws the same batches.
+        """
+        groups = [rows for rows in self._groups("train") if len(rows) >= MIN_BATCH_SIZE]
+        membership = channel_membership(self.windows.layout) if channel_dropout else None
+
+        def rows_of_pass(n_earlier_passes: int) -> list[np.ndarray]:
+            epoch = epoch_of_pass(n_earlier_passes)
+            rng = np.random.default_rng(derive_seed(self.scaled.fold.seed, "batches", epoch))
+            return training_batches(groups, batch_size, process, rng)
+
+        def make_batch(rows: np.ndarray) -> Batch:
+            x, y = self._from_training_set(rows)
+            if membership is not None:
+                _drop_channels(x, membership, channel_dropout)
+            return x, y
+
+        return Batches(rows_of_pass, make_batch)
+
+    def evaluation(self, side: Side, batch_size: int, process: Process = SINGLE_PROCESS) -> Batches:
+        """Return a loader of one process's share of the validation or the test windows."""
+        rows = self.rows[side]
+        if self.adapt == "adabn":
+            if process.world_size > 1:
+                raise UserError(
+                    "adapt=adabn tests each subject whole, on one device. Use devices=1."
+                )
+            rows_of_batches = self._groups(side)
+        elif self.adapt != "none" and side == "validation":
+            # Batch norm takes its statistics from this one batch, which must span the classes.
+            rows_of_batches = [rows[process.rank :: process.world_size]]
+        else:
+            rows_of_batches = evaluation_batches(rows, batch_size, process)
+        make_batch = self._from_test_set if side == "test" else self._from_training_set
+        return Batches(lambda n_earlier_passes: rows_of_batches, make_batch)
+
+    def order(self, side: Side) -> np.ndarray:
+        """Return the side's rows in the order in which `evaluation` serves them."""
+        return np.concatenate(self._groups(side))
+
+    def unlabelled(self, n_windows: int) -> torch.Tensor:
+        """Draw test windows at random, without their labels, for CORAL and DANN."""
+        rows = torch.randint(len(self.rows["test"]), (n_windows,)).numpy()
+        return self._as_input(self.scaled.test_features[rows])
+
+    def _groups(self, side: Side) -> list[np.ndarray]:
+        """Return the groups of rows that may share a batch.
+
+        AdaBN takes its statistics from one subject at a time, so each subject is a group. Otherwise
+        the whole side is one.
+        """
+        rows = self.rows[side]
+        if self.adapt != "adabn" or len(rows) == 0:
+            return [rows]
+        fold = self.scaled.fold
+        table_rows = fold.test[rows] if side == "test" else fold.train[rows]
+        subject_numbers, _ = pd.factorize(self.windows.table["subject"].iloc[table_rows])
+        n_subjects = subject_numbers.max() + 1
+        return [rows[subject_numbers == number] for number in range(n_subjects)]
+
+    def _from_training_set(self, rows: np.ndarray) -> Batch:
+        """Return a training or validation batch."""
+        train = self.scaled.train
+        x = self._as_input(train.features[rows])
+        # `train.y` counts among the classes that the training set has. A network has them all.
+        y = np.take(self.scaled.learnt, train.y[rows])
+        return x, torch.from_numpy(y).long()
+
+    def _from_test_set(self, rows: np.ndarray) -> Batch:
+        """Return a test batch."""
+        x = self._as_input(self.scaled.test_features[rows])
+        y = self.windows.labels[self.scaled.fold.test[rows]]
+        return x, torch.from_numpy(y).long()
+
+    def _as_input(self, features: np.ndarray) -> torch.Tensor:
+        """View flat rows of features as a tensor shaped (windows, *input_shape)."""
+        return torch.from_numpy(features).view(len(features), *self.input_shape)
+
+
+def input_shape_of(windows: Windows) -> tuple[int, ...]:
+    """Return the shape of one window: (planes, height, width), or (values,) for a fusion."""
+    layout = windows.layout
+    if len(layout.blocks) == 1:
+        return layout.blocks[0].shape
+    return (layout.size,)
+
+
+def _rows_of_sides(scaled: FoldData, validation_share: float) -> dict[Side, np.ndarray]:
+    """Return each side's rows. Validation gets none if there are too few groups to spare one."""
+    train_rows = np.arange(len(scaled.train.y))
+    validation_rows = np.arange(0)
+    if validation_share:
+        split = scaled.train.validation_split(validation_share)
+        if split is not None:
+            train_rows, validation_rows = split
+    test_rows = np.arange(len(scaled.fold.test))
+    return {"train": train_rows, "validation": validation_rows, "test": test_rows}
+
+
+def training_batches(
+    groups: Sequence[np.ndarray], batch_size: int, process: Process, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Return the rows of one process's shuffled batches. No batch mixes two of the groups.
+
+    The rows are cut into steps, and each step is dealt out among the processes. So every row goes
+    to exactly one process, and all of them get as many batches, as DDP needs.
+    """
+    step_size = batch_size * process.world_size
+    smallest_step = MIN_BATCH_SIZE * process.world_size
+    steps = []
+    for rows in groups:
+        # A remainder that is too small for a step joins the step before it.
+        last_possible_cut = len(rows) - smallest_step
+        cuts = np.arange(step_size, last_possible_cut + 1, step_size)
+        steps += np.split(rng.permutation(rows), cuts)
+    if len(groups) > 1:
+        steps = [steps[index] for index in rng.permutation(len(steps))]
+    return [step[process.rank :: process.world_size] for step in steps]
+
+
+def evaluation_batches(rows: np.ndarray, batch_size: int, process: Process) -> list[np.ndarray]:
+    """Return the rows of one process's batches, in order.
+
+    No row is repeated to even out the processes, since it would count twice in the scores.
+    """
+    share = np.array_split(rows, process.world_size)[process.rank]
+    starts = range(0, len(share), batch_size)
+    return [share[start : start + batch_size] for start in starts]
+
+
+def _drop_channels(x: torch.Tensor, membership: np.ndarray, chance: float) -> None:
+    """Drop channels of each window at random, by zeroing in place all the values that use them."""
+    n_channels = len(membership)
+    is_dropped = torch.rand(len(x), n_channels) < chance
+    n_dropped_per_value = is_dropped.float() @ torch.from_numpy(membership)
+    is_intact = n_dropped_per_value == 0
+    x *= is_intact.view_as(x)
+
+
+def channel_membership(layout: Layout) -> np.ndarray:
+    """Return a (channels, layout.size) mask: 1 where a window's value depends on the channel."""
+    n_channels = len(layout.channels)
+    masks = [_block_membership(block, n_channels) for block in layout.blocks]
+    membership = np.concatenate(masks, axis=1)
+    if not membership.any():
+        raise UserError(
+            "model.channel_dropout needs a feature whose values belong to channels, and this one "
+            "is a plain vector. Set model.channel_dropout=0."
+        )
+    return membership
+
+
+def _block_membership(block: Block, n_channels: int) -> np.ndarray:
+    """Return that mask for one feature, shaped (channels, block.size). A vector's is all zero."""
+    mask = np.zeros((n_channels, *block.shape), np.float32)
+    identity = np.eye(n_channels, dtype=np.float32)
+    # These broadcast to the mask's shape, which is (channels, planes, height, width).
+    in_its_row = identity[:, None, :, None]
+    in_its_column = identity[:, None, None, :]
+    if block.cells:  # Each channel has one cell of a grid.
+        rows, columns = np.unravel_index(block.cells, block.shape[1:])
+        mask[np.arange(n_channels), :, rows, columns] = 1
+    elif block.kind in ("matrix", "covariance"):
+        mask[:] = np.maximum(in_its_row, in_its_column)
+    elif block.kind != "vector":
+        mask[:] = in_its_row
+    return mask.reshape(n_channels, -1)
