@@ -10,6 +10,8 @@ import eegemo
 
 
 class Witness(L.Callback):
+    """Notes each window of the second epoch and of the test, by the sum of its values."""
+
     def __init__(self):
         self.seen = {"train": [], "test": []}
 
@@ -23,7 +25,8 @@ class Witness(L.Callback):
 
 if __name__ == "__main__":
     experiment = eegemo.configure(*sys.argv[1:], "dataset.seconds=9", "dataset.n_trials=11")
-    data, witness = eegemo.EEGDataModule(experiment, batch_size=8), Witness()
+    data = eegemo.EEGDataModule(experiment, batch_size=8)
+    witness = Witness()
     module = eegemo.EEGClassifier.from_datamodule(data)
     trainer = L.Trainer(
         accelerator="cpu", devices=2, strategy="ddp", max_epochs=2, callbacks=[witness]
@@ -31,5 +34,5 @@ if __name__ == "__main__":
     trainer.fit(module, data)
     trainer.save_checkpoint("ddp.ckpt")
     (scores,) = trainer.test(module, data)
-    found = witness.seen | {"scores": scores}
-    Path(f"rank-{trainer.global_rank}.json").write_text(json.dumps(found))
+    record = witness.seen | {"scores": scores}
+    Path(f"rank-{trainer.global_rank}.json").write_text(json.dumps(record))

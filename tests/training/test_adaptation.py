@@ -25,12 +25,21 @@ NETWORKS = {"rcnn": "model.width=8 model.hidden=16", "dgcnn": "model.width=8 mod
 
 @functools.cache
 def outcome(network, adapt, effect=1.0, shift=0.0, permute=False, seed=0):
-    """The test probabilities and their score, with features that are drawn here."""
+    """Train on features that are drawn here, and return the test probabilities and their score.
+
+    Args:
+        effect: How far the classes lie apart.
+        shift: How far the test subject's features are moved.
+        permute: Swap the test subject's labels.
+    """
     words = f"{DATA} {RECIPE} feature=de feature.layout=channels split=loso trainer.precision=32"
     words += f" model={network} {NETWORKS[network]} adapt={adapt} seed={seed}"
     data = eegemo.EEGDataModule(eegemo.configure(*words.split()))
-    x, table, rng = data.windows.x, data.windows.table, np.random.default_rng(seed)
-    tested, labels = (table["subject"] == "01").to_numpy(), data.windows.labels.copy()
+    x = data.windows.x
+    table = data.windows.table
+    labels = data.windows.labels.copy()
+    tested = (table["subject"] == "01").to_numpy()
+    rng = np.random.default_rng(seed)
     pattern = rng.choice([-0.5, 0.5], x.shape[1])
     x[:] = rng.normal(size=x.shape) + effect * np.outer(2 * labels - 1, pattern)
     x[tested] += shift * (pattern + rng.choice([-0.5, 0.5], x.shape[1]))
@@ -43,9 +52,11 @@ def outcome(network, adapt, effect=1.0, shift=0.0, permute=False, seed=0):
 @pytest.mark.parametrize("network", NETWORKS)  # with batch norm, and without
 @pytest.mark.parametrize("adapt", METHODS)
 def test_each_method_recovers_most_of_a_shift(network, adapt):
-    unshifted, lost = outcome(network, "none")[1], outcome(network, "none", shift=2.5)[1]
-    assert unshifted - lost > 0.25
-    assert outcome(network, adapt, shift=2.5)[1] - lost > 0.6 * (unshifted - lost)
+    _, unshifted = outcome(network, "none")
+    _, shifted = outcome(network, "none", shift=2.5)
+    _, adapted = outcome(network, adapt, shift=2.5)
+    assert unshifted - shifted > 0.25
+    assert adapted - shifted > 0.6 * (unshifted - shifted)
 
 
 @pytest.mark.parametrize("adapt", METHODS)
@@ -60,7 +71,8 @@ def test_the_test_labels_change_no_prediction_and_noise_is_at_chance(adapt):
 def test_an_adapted_run_is_transductive_and_its_model_gives_its_answers(tmp_path, model, adapt):
     words = [*WORDS, f"model={model}", f"adapt={adapt}", "save=all", "split.only_fold=1"]
     run = evaluate(tmp_path, *words)
-    saved, dataset = eegemo.load_model(run.models[0]), eegemo.configure(*words).dataset
+    saved = eegemo.load_model(run.models[0])
+    dataset = eegemo.configure(*words).dataset
     assert "transductive" in run.flags and saved.about["transductive"]
     again = saved.predict(next(dataset.read(dataset.sources()[0])).signal)
     np.testing.assert_allclose(again["p_positive"], run.predictions["p_positive"][:2], atol=1e-5)
@@ -88,10 +100,12 @@ def test_coral_is_the_distance_of_the_means_and_covariances():
 
 def test_the_adversarys_gradient_reaches_the_network_reversed():
     torch.manual_seed(0)
-    adversary, both = DomainAdversary(3), torch.randn(2, 8, 3, requires_grad=True)
-    loss = adversary(*both, progress=1.0)
+    adversary = DomainAdversary(3)
+    embeddings = torch.randn(2, 8, 3, requires_grad=True)  # The source's, and the target's.
+    loss = adversary(embeddings[0], embeddings[1], progress=1.0)
     loss.backward()
-    assert adversary(*(both - 0.1 * both.grad), progress=1.0) > loss
+    stepped = embeddings - 0.1 * embeddings.grad
+    assert adversary(stepped[0], stepped[1], progress=1.0) > loss
 
 
 @pytest.mark.parametrize(
@@ -110,7 +124,7 @@ def test_adapting_to_test_windows_of_one_class_is_warned_of(words, message, recw
     assert not message or re.search(message, str(recwarn[0].message))
 
 
-def test_so_is_scaling_people_of_one_class():
+def test_scaling_subjects_of_one_class_is_warned_of():
     experiment = eegemo.configure(*WORDS, "dataset.n_subjects=4", "normalize=subject")
     windows = experiment.windows()
     windows.table["label"] = windows.table["subject"].astype(int) % 2
@@ -122,7 +136,8 @@ def test_a_saved_adabn_model_quotes_the_score_that_it_gives(tmp_path):
     words = ["dataset.n_subjects=4", "split=kfold_people", "split.folds=2", "split.only_fold=1"]
     words += ["model=dgcnn", "model.epochs=8", "model.lr=0.01", "model.patience=null"]
     run = evaluate(tmp_path, *WORDS, *words, "feature=de", "adapt=adabn", "save=all")
-    model, dataset = eegemo.load_model(run.models[0]), eegemo.configure(*WORDS, *words).dataset
+    model = eegemo.load_model(run.models[0])
+    dataset = eegemo.configure(*WORDS, *words).dataset
     scores = []
     for source in dataset.sources():
         if source.subject not in model.about["subjects"]:

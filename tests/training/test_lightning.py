@@ -41,11 +41,11 @@ def test_the_commands_recipe_gives_the_commands_probabilities(tmp_path, words):
     run = evaluate(tmp_path, *WORDS, *words, "split.only_fold=2")
     data = datamodule(*words, fold=2)
     data.prepare_data()
-    module, recipe = EEGClassifier.from_datamodule(data), data.experiment.model
+    module = EEGClassifier.from_datamodule(data)
+    recipe = data.experiment.model
     torch.rand(5)  # whatever else the program does
-    trainer(max_epochs=recipe.epochs, callbacks=[eegemo.BestEpoch(recipe.patience)]).fit(
-        module, data
-    )
+    fitter = trainer(max_epochs=recipe.epochs, callbacks=[eegemo.BestEpoch(recipe.patience)])
+    fitter.fit(module, data)
     np.testing.assert_allclose(probabilities(module, data), of_run(run), atol=1e-6)
     assert data.test_windows.equals(
         run.predictions[data.test_windows.columns].astype(data.test_windows.dtypes)
@@ -55,10 +55,12 @@ def test_the_commands_recipe_gives_the_commands_probabilities(tmp_path, words):
 def test_the_logged_scores_are_scikit_learns():
     data = datamodule("model.class_weight=none", batch_size=7)
     network = nn.Sequential(nn.Flatten(), nn.Linear(np.prod(data.input_shape), 2))
-    module, fitter = EEGClassifier(network, n_classes=2), trainer(max_epochs=1)
+    module = EEGClassifier(network, n_classes=2)
+    fitter = trainer(max_epochs=1)
     fitter.fit(module, data)
     (logged,) = fitter.test(module, data, verbose=False)
-    p, y = probabilities(module, data), torch.cat([y for _, y in data.test_dataloader()])
+    p = probabilities(module, data)
+    y = torch.cat([y for _, y in data.test_dataloader()])
     assert logged == pytest.approx(
         {
             "test_accuracy": accuracy_score(y, p.argmax(axis=1)),
@@ -101,7 +103,8 @@ class Scaled(EEGClassifier):
 )
 def test_a_checkpoint_and_a_saved_model_give_the_modules_answers(make, tmp_path):
     data = datamodule()
-    module, fitter = make(data), trainer(max_epochs=1)
+    module = make(data)
+    fitter = trainer(max_epochs=1)
     fitter.fit(module, data)
     expected = probabilities(module, data)
     fitter.save_checkpoint(tmp_path / "a.ckpt")
@@ -111,7 +114,8 @@ def test_a_checkpoint_and_a_saved_model_give_the_modules_answers(make, tmp_path)
     assert getattr(again, "factor", None) == getattr(module, "factor", None)
 
     eegemo.save_model(again, data, tmp_path / "model.safetensors")
-    model, dataset = eegemo.load_model(tmp_path / "model.safetensors"), data.experiment.dataset
+    model = eegemo.load_model(tmp_path / "model.safetensors")
+    dataset = data.experiment.dataset
     trial = next(dataset.read(dataset.sources()[0]))
     np.testing.assert_allclose(
         model.predict(trial.signal).filter(like="p_"), expected[:2], atol=1e-5
@@ -125,7 +129,9 @@ def test_an_unregistered_network_is_passed_in_again_and_is_not_saved_as_a_model(
     def network():
         return nn.Sequential(nn.Flatten(), nn.Linear(64, 2))
 
-    data, module, fitter = datamodule(), EEGClassifier(network(), 2), trainer(max_epochs=1)
+    data = datamodule()
+    module = EEGClassifier(network(), 2)
+    fitter = trainer(max_epochs=1)
     fitter.fit(module, data)
     fitter.save_checkpoint(tmp_path / "a.ckpt")
     with pytest.raises(UserError, match="network=YourNetwork"):
@@ -147,7 +153,8 @@ def test_a_network_that_would_open_as_another_is_not_saved(tmp_path):
 
 
 def test_a_module_knows_which_fold_it_was_trained_on(tmp_path):
-    data, other = datamodule(fold=1), datamodule(fold=2)
+    data = datamodule(fold=1)
+    other = datamodule(fold=2)
     module = EEGClassifier.from_datamodule(data)
     trainer(max_epochs=1).fit(module, data)
     with warnings.catch_warnings(), pytest.raises(DataWarning, match="another fold"):
@@ -164,7 +171,8 @@ def test_a_reused_best_epoch_never_hands_one_folds_weights_to_the_next():
         trainer(max_epochs=2, callbacks=[best]).fit(module, data)
         return module.state_dict()
 
-    fresh, reused = eegemo.BestEpoch(), eegemo.BestEpoch()
+    fresh = eegemo.BestEpoch()
+    reused = eegemo.BestEpoch()
     fitted(1, reused, lr=0.01)
     reused.score = (1.0, 0.0)  # which no later epoch beats
     torch.testing.assert_close(fitted(2, reused), fitted(2, fresh), atol=0, rtol=0)
@@ -187,10 +195,8 @@ def test_onnx_gives_the_logits_of_evaluation_mode_for_any_batch(tmp_path):
     module = EEGClassifier.from_datamodule(data)
     module.to_onnx(tmp_path / "a.onnx", verbose=False)
     assert module.training
-    x, session = (
-        next(iter(data.test_dataloader()))[0],
-        onnxruntime.InferenceSession(tmp_path / "a.onnx"),
-    )
+    x, _ = next(iter(data.test_dataloader()))
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
     (logits,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
     np.testing.assert_allclose(logits, module.eval()(x).detach(), atol=1e-5)
 
@@ -260,13 +266,14 @@ def test_under_ddp_each_process_has_its_own_windows_and_the_scores_are_one_proce
     ranks = [json.loads((tmp_path / f"rank-{rank}.json").read_text()) for rank in (0, 1)]
     data = datamodule("dataset.seconds=9", "dataset.n_trials=11", batch_size=8)
     for side, loader in (("train", data.train_dataloader()), ("test", data.test_dataloader())):
-        every = [window.sum().item() for x, _ in loader for window in x]
+        windows = torch.cat([x for x, _ in loader])
+        sums = [window.sum().item() for window in windows]
         assert ranks[0][side] and ranks[1][side]
-        assert sorted(ranks[0][side] + ranks[1][side]) == pytest.approx(sorted(every), abs=1e-4)
-    assert len(every) % 2  # so that evening out the processes would show
+        assert sorted(ranks[0][side] + ranks[1][side]) == pytest.approx(sorted(sums), abs=1e-4)
+    assert len(sums) % 2  # so that evening out the processes would show
     module = EEGClassifier.load_from_checkpoint(tmp_path / "ddp.ckpt")
-    (alone,) = trainer().test(module, data, verbose=False)
-    assert ranks[0]["scores"] == ranks[1]["scores"] == pytest.approx(alone, abs=1e-6)
+    (one_process,) = trainer().test(module, data, verbose=False)
+    assert ranks[0]["scores"] == ranks[1]["scores"] == pytest.approx(one_process, abs=1e-6)
 
 
 def test_validating_first_changes_nothing_in_the_fit():
@@ -281,16 +288,14 @@ def test_validating_first_changes_nothing_in_the_fit():
 
 def test_the_tuners_rate_is_used_and_its_batch_fits_the_data(tmp_path):
     data = datamodule(batch_size=8)
-    module, fitter = (
-        EEGClassifier.from_datamodule(data),
-        trainer(max_epochs=4, default_root_dir=tmp_path),
-    )
-    found = Tuner(fitter).lr_find(module, data, num_training=16, early_stop_threshold=None)
+    module = EEGClassifier.from_datamodule(data)
+    fitter = trainer(max_epochs=4, default_root_dir=tmp_path)
+    rate_search = Tuner(fitter).lr_find(module, data, num_training=16, early_stop_threshold=None)
     fitter.fit(module, data)
-    assert fitter.optimizers[0].param_groups[0]["lr"] == found.suggestion() != 1e-3
+    assert fitter.optimizers[0].param_groups[0]["lr"] == rate_search.suggestion() != 1e-3
     fitter.save_checkpoint(tmp_path / "a.ckpt")
     again = EEGClassifier.load_from_checkpoint(tmp_path / "a.ckpt", weights_only=True)
-    assert again.settings.lr == found.suggestion()
+    assert again.settings.lr == rate_search.suggestion()
 
     tuner = Tuner(trainer(max_epochs=1, default_root_dir=tmp_path))
     size = tuner.scale_batch_size(again, data, init_val=8, steps_per_trial=1, max_trials=6)

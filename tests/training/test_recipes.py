@@ -23,7 +23,9 @@ class Steps(Callback):
     """Keeps the last layer's weight, its gradient and the rate before each step."""
 
     def __init__(self):
-        self.weights, self.gradients, self.rates = [], [], []
+        self.weights = []
+        self.gradients = []
+        self.rates = []
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         weight = module.network.head.weight
@@ -33,8 +35,10 @@ class Steps(Callback):
 
 
 def fit(*words, callback=None):
-    data, rows = datamodule(*words), []
-    if callback:
+    """Train the first fold, and return its data, its `Fitted` and the rows of its curves."""
+    data = datamodule(*words)
+    rows = []
+    if callback:  # A callback is named by a `_target_`, so this one is handed over through `next`.
         data.experiment = data.experiment.replace(
             callbacks={"own": {"_target_": "builtins.next", "_args_": [iter([callback])]}}
         )
@@ -44,7 +48,9 @@ def fit(*words, callback=None):
 
 @pytest.mark.parametrize("optimizer", ["adam", "adamw", "sgd"])
 def test_each_optimizer_steps_by_its_formula_with_weight_decay(optimizer):
-    steps, lr, decay = Steps(), 0.01, 0.5
+    steps = Steps()
+    lr = 0.01
+    decay = 0.5
     fit(
         f"model.optimizer={optimizer}",
         f"model.lr={lr}",
@@ -62,12 +68,13 @@ def test_each_optimizer_steps_by_its_formula_with_weight_decay(optimizer):
         if optimizer == "sgd":
             step = mean = 0.9 * mean + gradient
         else:
-            mean, square = 0.9 * mean + 0.1 * gradient, 0.999 * square + 0.001 * gradient**2
+            mean = 0.9 * mean + 0.1 * gradient
+            square = 0.999 * square + 0.001 * gradient**2
             step = mean / (1 - 0.9**t) / (np.sqrt(square / (1 - 0.999**t)) + 1e-8)
         np.testing.assert_allclose(steps.weights[t], weight - lr * step, atol=1e-6)
 
 
-STILL = ["model.patience=null", "model.batch_size=999", "model.dropout=0"]  # a step an epoch
+ONE_STEP_AN_EPOCH = ["model.patience=null", "model.batch_size=999", "model.dropout=0"]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +87,13 @@ STILL = ["model.patience=null", "model.batch_size=999", "model.dropout=0"]  # a 
 )
 def test_the_rate_follows_the_schedule(schedule, shares):
     steps = Steps()
-    fit(*STILL, f"model.schedule={schedule}", "model.lr=1e-7", "model.epochs=10", callback=steps)
+    fit(
+        *ONE_STEP_AN_EPOCH,
+        f"model.schedule={schedule}",
+        "model.lr=1e-7",
+        "model.epochs=10",
+        callback=steps,
+    )
     assert np.divide(steps.rates, 1e-7) == pytest.approx(shares)
 
 
@@ -91,13 +104,15 @@ def test_the_papers_presets_keep_their_recipes():
 
 
 def test_weight_averaging_ends_with_the_moving_average_of_the_steps():
-    steps, words = Steps(), [*STILL, "model.lr=0.01", "model.epochs=5"]
-    last = fit(*words, callback=steps)[1].classifier.tensors()["head.weight"]
+    steps = Steps()
+    words = [*ONE_STEP_AN_EPOCH, "model.lr=0.01", "model.epochs=5"]
+    _, plain, _ = fit(*words, callback=steps)
+    last = plain.classifier.tensors()["head.weight"]
     average = steps.weights[1]
     for weight in [*steps.weights[2:], last]:
         average = 0.7 * average + 0.3 * weight
-    found = fit(*words, "model.weight_averaging=0.7")[1].classifier.tensors()["head.weight"]
-    np.testing.assert_allclose(found, average, atol=1e-6)
+    _, averaged, _ = fit(*words, "model.weight_averaging=0.7")
+    np.testing.assert_allclose(averaged.classifier.tensors()["head.weight"], average, atol=1e-6)
 
 
 def test_class_weights_enter_the_loss():
@@ -110,8 +125,9 @@ def test_class_weights_enter_the_loss():
 
 def test_mixup_blends_windows_and_their_labels_alike():
     torch.manual_seed(0)
-    module, seen = eegemo.EEGClassifier(nn.Identity(), 3, mixup=5.0), []
-    module.network.register_forward_hook(lambda _, given, output: seen.append(output))
+    module = eegemo.EEGClassifier(nn.Identity(), 3, mixup=5.0)
+    seen = []
+    module.network.register_forward_hook(lambda layer, inputs, output: seen.append(output))
     loss = module.training_step((torch.eye(3), torch.arange(3)), 0)  # each window is its label
     assert 0 < seen[0].diagonal().min() < 1
     assert loss.item() == pytest.approx(nn.functional.cross_entropy(seen[0], seen[0]).item())
@@ -124,10 +140,11 @@ def test_early_stopping_keeps_the_best_epochs_weights(averaging):
     best = max(rows, key=lambda row: (row["val_balanced_accuracy"], -row["val_loss"]))
     assert [row["epoch"] for row in rows] == list(range(1, best["epoch"] + 4))
     assert fitted.chosen["epoch"] == best["epoch"]
-    held, train = fitted.validation.rows, data.scaled.train
-    answers = fitted.classifier.probabilities(train.x[held])
+    validation_rows = fitted.validation.rows
+    train = data.scaled.train
+    answers = fitted.classifier.probabilities(train.x[validation_rows])
     np.testing.assert_allclose(fitted.validation.probabilities, answers, atol=1e-6)
-    correct = answers[np.arange(len(held)), train.y[held]]
+    correct = answers[np.arange(len(validation_rows)), train.y[validation_rows]]
     assert -np.log(correct).mean() == pytest.approx(best["val_loss"], abs=1e-4)
 
 
@@ -167,10 +184,8 @@ def test_overfit_batches_repeats_the_same_batch():
 
 def test_test_curves_are_shown_and_change_nothing(tmp_path):
     words = [*ONE_FOLD, "model.patience=null", "model.lr=0.01"]
-    plain, shown = (
-        evaluate(tmp_path / "a", *words),
-        evaluate(tmp_path / "b", *words, "model.test_curves=true"),
-    )
+    plain = evaluate(tmp_path / "a", *words)
+    shown = evaluate(tmp_path / "b", *words, "model.test_curves=true")
     np.testing.assert_array_equal(of_run(shown), of_run(plain))
     assert "test_loss" not in plain.curves
     final = shown.results["metrics"]["accuracy"]["mean"]
