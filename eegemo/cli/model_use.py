@@ -1,4 +1,9 @@
-"""What `predict` and `live` share: a saved model's arguments, and acting on them."""
+"""What `predict` and `live` share: a saved model's arguments, and acting on them.
+
+Some models need more than the signal itself. A *baseline* is a stretch of rest whose features are
+subtracted. A *calibration* is a set of the subject's recordings, from which a model that scales
+each subject apart takes its statistics.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +20,12 @@ if TYPE_CHECKING:
     from eegemo.prediction.predictor import Span
     from eegemo.prediction.trained import TrainedModel
 
+# Two numbers of seconds, as in 0:60, 0-60 or [0, 60].
+_SPAN = re.compile(r"\[?(?P<start>\d*\.?\d+)\s*[:,-]\s*(?P<end>\d*\.?\d+)\]?")
+
 
 def add_model_arguments(parser: ArgumentParser) -> None:
+    """Add MODEL, and the flags for its baseline, its calibration and its network."""
     parser.add_argument(
         "model", type=Path, metavar="MODEL", help="a saved model, or its run folder"
     )
@@ -47,6 +56,7 @@ def add_model_arguments(parser: ArgumentParser) -> None:
 
 
 def add_network_argument(parser: _ActionsContainer) -> None:
+    """Add --network, by which the user permits the import of a saved model's own class."""
     parser.add_argument(
         "--network",
         metavar="MODULE.CLASS",
@@ -55,8 +65,12 @@ def add_network_argument(parser: _ActionsContainer) -> None:
 
 
 def output_path(text: str) -> Path:
-    """Windows's shells leave a ~ as it is, and so does any shell in --out=~/file."""
-    return Path(text).expanduser() if Path(text).parts[:1] == ("~",) else Path(text)
+    """Expand a leading `~/`. Windows's shells never do, and no shell does in `--out=~/file`."""
+    path = Path(text)
+    # Any other name that begins with ~, such as ~draft.csv, is meant as it stands.
+    if path.parts and path.parts[0] == "~":
+        return path.expanduser()
+    return path
 
 
 def print_model(model: TrainedModel) -> None:
@@ -64,38 +78,50 @@ def print_model(model: TrainedModel) -> None:
     from eegemo.cli.display import print_provenance
 
     print_provenance(model.about)
-    if count := model.about.get("calibration_windows"):
-        print(f"Calibrated to one subject, on {count} windows. It is for them alone.")
-    if band := getattr(model.prediction_pipeline().preprocess, "published_band", None):
+    n_windows = model.about.get("calibration_windows")
+    if n_windows:
+        print(f"Calibrated to one subject, on {n_windows} windows. It is for them alone.")
+    band = getattr(model.prediction_pipeline().preprocess, "published_band", None)
+    if band:
+        low, high = band
         print(
-            f"Its training data were published filtered to {band[0]:g}–{band[1]:g} Hz, and a "
+            f"Its training data were published filtered to {low:g}–{high:g} Hz, and a "
             "signal that is not yet so filtered will be."
         )
 
 
 def parse_span(text: str) -> Span | None:
-    match = re.fullmatch(r"\[?(\d*\.?\d+)\s*[:,-]\s*(\d*\.?\d+)\]?", text.strip())
-    return (float(match[1]), float(match[2])) if match else None
+    """Return the seconds of START:END, or None if the text has another form."""
+    match = _SPAN.fullmatch(text.strip())
+    if match is None:
+        return None
+    return (float(match["start"]), float(match["end"]))
 
 
 def open_file(path: str, options: Namespace) -> Signal:
+    """Open a recording, with the flags --sfreq, --channels, --unit and --variable."""
     from eegemo.datasets.bids.signal import Reading
 
-    # With a headset, the reading flags describe its stream, and a file may state otherwise.
-    for_a_stream = options.command == "live" and not options.replay
+    # With a headset, those flags describe its stream. A file takes them only for what it lacks.
+    flags_describe_stream = options.command == "live" and not options.replay
     reading = Reading(options.sfreq, options.channels, options.unit, options.variable)
-    return reading.open(Path(path).expanduser(), as_fallback=for_a_stream)
+    return reading.open(Path(path).expanduser(), as_fallback=flags_describe_stream)
 
 
 def open_baseline(options: Namespace) -> Signal | Span | None:
+    """Return what --baseline gives: seconds of the signal, a second recording, or nothing."""
     if not options.baseline:
         return None
-    return parse_span(options.baseline) or open_file(options.baseline, options)
+    span = parse_span(options.baseline)
+    if span is not None:
+        return span
+    return open_file(options.baseline, options)
 
 
 def calibrate_from_files(
     model: TrainedModel, options: Namespace, baseline: Signal | Span | None, span: Span | None
 ) -> TrainedModel:
+    """Return the model calibrated on the files of --calibration, or as it is if there are none."""
     from eegemo.prediction.trained import CALIBRATION_ADVICE
 
     if not options.calibration:
@@ -107,15 +133,24 @@ def calibrate_from_files(
 
 
 def check_out(options: Namespace, recordings: Sequence[str | None]) -> None:
-    inputs = [options.model, *recordings, *options.calibration, options.baseline]
+    """Refuse an --out that would overwrite one of the command's inputs, or that is not a CSV."""
     out = options.out
-    if out and out.resolve() in [Path(path).resolve() for path in inputs if path]:
+    if not out:
+        return
+    inputs = [options.model, *recordings, *options.calibration, options.baseline]
+    input_paths = [Path(path).resolve() for path in inputs if path]
+    if out.resolve() in input_paths:
         raise UserError(f"--out {out} is one of the inputs. Choose another name.")
-    if out and out.suffix.lower() != ".csv":
+    if out.suffix.lower() != ".csv":
         raise UserError(f"--out {out} is not valid. Name a file that ends in .csv.")
 
 
 def check_save(options: Namespace, model: TrainedModel, calibrates: bool) -> None:
+    """Refuse a --save-model that would have no calibration to keep, or no place to keep it.
+
+    Args:
+        calibrates: Whether the command is going to calibrate the model.
+    """
     from eegemo.prediction.trained import check_destination
 
     if not options.save_model:
@@ -131,6 +166,7 @@ def check_save(options: Namespace, model: TrainedModel, calibrates: bool) -> Non
 
 
 def save_calibrated(model: TrainedModel, options: Namespace) -> None:
+    """Write the model if --save-model asks for it."""
     if options.save_model:
         model.save(options.save_model)
         print(f"Calibrated model: {options.save_model}")

@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 
 import eegemo
 from eegemo import DataWarning, UserError
-from eegemo.cli.live_display import PlainLines, ask_for_unstated
+from eegemo.cli.live_display import PlainLines
+from eegemo.cli.live_questions import ask_for_unstated
 from eegemo.prediction.live import lsl
 from eegemo.prediction.live.feed import Feed
 from eegemo.prediction.live.inputs import Packet

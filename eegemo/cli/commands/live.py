@@ -1,10 +1,16 @@
-"""`eegemo live`: predict from a headset's stream, as the signal arrives."""
+"""`eegemo live`: predict from a headset's stream, as the signal arrives.
+
+`run` first does all that needs no signal, so that a mistake shows before the subject is asked for
+anything. It then opens the stream, records any baseline and calibration, and answers each window
+until the signal ends. The steps themselves are in `eegemo.prediction.live.session`.
+"""
 
 from __future__ import annotations
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeGuard
 
 from eegemo.cli.arguments import add_reading_arguments
 from eegemo.cli.model_use import (
@@ -22,6 +28,7 @@ from eegemo.core.errors import UserError, warn
 
 if TYPE_CHECKING:
     from eegemo.io.recording import Signal
+    from eegemo.prediction.live.feed import Feed
     from eegemo.prediction.live.inputs import LiveInput
     from eegemo.prediction.live.outputs import Output
     from eegemo.prediction.predictor import Span
@@ -36,6 +43,9 @@ _HELP = """example:
 It reads Lab Streaming Layer (LSL). On a terminal it asks for what the stream does not state,
 and it records a baseline or a calibration that the model needs and that no flag gives.
 """
+
+# The name of the LSL stream of answers, unless --publish gives another.
+_DEFAULT_STREAM_NAME = "eegemo"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -73,114 +83,109 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _positive(text: str) -> float:
+    """Parse a flag's value as a finite number above 0."""
     try:
-        if 0 < (value := float(text)) < math.inf:
-            return value
+        value = float(text)
     except ValueError:
-        pass
-    raise ArgumentTypeError(f"{text} is not a number above 0")
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise ArgumentTypeError(f"{text} is not a number above 0")
+    return value
 
 
 def _speed(text: str) -> float:
+    """Parse --speed. An infinite speed replays without waiting."""
     return math.inf if text in ("max", "inf") else _positive(text)
 
 
 def run(options: Namespace) -> None:
+    """Run one live session, from loading the model to the count of its answers."""
     from eegemo.cli.live_display import open_view
-    from eegemo.io.recording import Signal
     from eegemo.prediction.live import session
     from eegemo.prediction.live.feed import Feed
     from eegemo.prediction.live.lsl import Publisher
     from eegemo.prediction.live.outputs import AnswerFile
     from eegemo.prediction.predictor import settle_baseline
+    from eegemo.prediction.streamable import check_timing
     from eegemo.prediction.trained import load_model
 
     model = load_model(options.model, options.device, network=options.network)
-    delay = _check(model, options)
+    _check_arguments(model, options)
+    delay = check_timing(model, options.step, options.delay)
     print_model(model)
+
     baseline = open_baseline(options)
     if baseline is not None:
         baseline = settle_baseline(model, baseline)
-    # Files are tried before the subject is asked for anything, unless they need their baseline.
-    files_first = baseline is not None or not model.pipeline.needs_baseline
-    if files_first:
-        model = calibrate_from_files(model, options, baseline, None)
+    # Calibration files are tried now, unless they need a baseline that is still to be recorded.
+    files_wait_for_baseline = baseline is None and model.pipeline.needs_baseline
+    if not files_wait_for_baseline:
+        model = calibrate_from_files(model, options, baseline, span=None)
     _check_seconds(model, options, baseline)
-    publish = options.publish or (None if options.replay else "eegemo")
+
     outputs: list[Output] = []
-    if publish:
-        outputs.append(Publisher(publish, model.classes, from_lsl=not options.replay))
-    session.rehearse(model, 2 * model.sfreq)  # the first call is slow, so it precedes the stream
-    live_input = _open_input(model, options)
+    published_name = _name_to_publish(options)
+    if published_name:
+        outputs.append(Publisher(published_name, model.classes, from_lsl=not options.replay))
+    # The first rehearsal is slow, so it comes before the stream is opened. The stream's rate is
+    # not known yet, and one that is not the model's also makes it rehearse the resampling.
+    session.rehearse(model, 2 * model.sfreq)
+    live_input = _open_replay(model, options) if options.replay else _open_headset(model, options)
     session.rehearse(model, live_input.sfreq)
     if options.out:
         outputs.append(AnswerFile(options.out, model.classes, live_input.name))
-    print(
-        f"\nReading {live_input.name} at {live_input.sfreq:g} Hz. "
-        f"A window of {model.window_seconds:g} s starts every {options.step:g} s, "
-        f"and is answered {delay:.2g} s after it ends."
-    )
-    if publish:
-        print(f"Publishing the LSL stream {publish}: {', '.join(model.classes)}.")
-    print("Ctrl-C ends the session.", flush=True)
+    _print_start(model, live_input, options.step, delay, published_name)
 
     with open_view(model, live_input.name) as view:
         feed = Feed(live_input, view, options.seconds)
-        if model.pipeline.needs_baseline and not isinstance(baseline, Signal):
+        if _must_record_baseline(model, baseline):
             baseline = session.record_baseline(feed, model, baseline)
-        if not files_first:
-            model = calibrate_from_files(model, options, baseline, None)
+        if files_wait_for_baseline:
+            model = calibrate_from_files(model, options, baseline, span=None)
         if model.needs_calibration:
-            if options.replay:
-                warn(
-                    "With no --calibration, the replay itself calibrates the model. That is right "
-                    "only if the recording follows the instructions shown."
-                )
-            recordings = session.record_calibration(feed, model, options.calibration_seconds)
-            model = model.calibrate(*recordings, baseline=baseline, filtered=options.filtered)
+            model = _calibrate_from_feed(model, feed, options, baseline)
         save_calibrated(model, options)
-        settings = {"step": options.step, "delay": delay, "filtered": options.filtered}
-        stream = model.stream(live_input.sfreq, live_input.channels, baseline=baseline, **settings)
-        count = session.answer_live(feed, model, stream, outputs)
-    if not count:
-        raise UserError(
-            f"No window was answered in {feed.seconds:.4g} s. One takes {model.window_seconds:g} s "
-            "of good signal from every electrode."
+
+        stream = model.stream(
+            live_input.sfreq,
+            live_input.channels,
+            baseline=baseline,
+            step=options.step,
+            delay=delay,
+            filtered=options.filtered,
         )
-    kept = f" They are in {options.out}." if options.out else ""
-    print(f"{count} windows answered in {feed.seconds:.5g} s.{kept}")
+        n_answers = session.answer_live(feed, model, stream, outputs)
+    _report_end(model, n_answers, feed.seconds, options.out)
 
 
-def _check(model: TrainedModel, options: Namespace) -> float:
-    """Refuse what can be known before the headset is sought, and return the answers' delay."""
+def _check_arguments(model: TrainedModel, options: Namespace) -> None:
+    """Refuse flags that contradict each other or the model, before the headset is sought."""
     from eegemo.prediction.live import session
-    from eegemo.prediction.streamable import check_timing
 
     check_out(options, [options.replay])
     check_save(options, model, calibrates=model.needs_calibration or bool(options.calibration))
     if options.speed and not options.replay:
         raise UserError("--speed is for a recording. Give one with --replay, or leave it out.")
     shortest = session.shortest_calibration(model)
-    if (
-        model.needs_calibration
-        and options.calibration_seconds < shortest
-        and not options.calibration
-    ):
+    if _must_record_calibration(model, options) and options.calibration_seconds < shortest:
         raise UserError(
             f"--calibration-seconds {options.calibration_seconds:g} gives too few windows. "
             f"Give {shortest} or more."
         )
-    return check_timing(model, options.step, options.delay)
 
 
 def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | Span | None) -> None:
-    from eegemo.io.recording import Signal
+    """Refuse a --seconds that leaves no time for a window after the baseline and calibration."""
     from eegemo.prediction.live import session
 
     needed = model.window_seconds
-    if model.pipeline.needs_baseline and not isinstance(baseline, Signal):
-        needed += baseline[1] if baseline else session.LEAD_SECONDS + session.BASELINE_SECONDS
-    if model.needs_calibration and not options.calibration:
+    if _must_record_baseline(model, baseline):
+        if baseline is None:
+            needed += session.LEAD_SECONDS + session.BASELINE_SECONDS
+        else:
+            _, baseline_end = baseline
+            needed += baseline_end
+    if _must_record_calibration(model, options):
         needed += len(model.classes) * (session.LEAD_SECONDS + options.calibration_seconds)
     if options.seconds < needed:
         raise UserError(
@@ -189,23 +194,96 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
         )
 
 
-def _open_input(model: TrainedModel, options: Namespace) -> LiveInput:
-    from eegemo.cli.live_display import ask_for_unstated
+def _must_record_baseline(
+    model: TrainedModel, baseline: Signal | Span | None
+) -> TypeGuard[Span | None]:
+    """Tell whether the model needs a baseline that no file has given."""
+    from eegemo.io.recording import Signal
+
+    return model.pipeline.needs_baseline and not isinstance(baseline, Signal)
+
+
+def _must_record_calibration(model: TrainedModel, options: Namespace) -> bool:
+    """Tell whether the model needs a calibration that no file will give."""
+    return model.needs_calibration and not options.calibration
+
+
+def _name_to_publish(options: Namespace) -> str | None:
+    """Return the name of the LSL stream of answers. A replay publishes one only if asked."""
+    if options.publish:
+        return options.publish
+    return None if options.replay else _DEFAULT_STREAM_NAME
+
+
+def _open_replay(model: TrainedModel, options: Namespace) -> LiveInput:
+    """Open --replay, to play the model's electrodes and then any that its cleaning can use."""
     from eegemo.prediction.live.inputs import Replay, spare_rows
-    from eegemo.prediction.live.lsl import Headset, find_stream
-    from eegemo.prediction.live.lsl_description import StreamFlags
     from eegemo.prediction.stream import model_rows
 
-    if options.replay:
-        recording = open_file(options.replay, options)
-        rows = model_rows(model, recording.channels, options.replay)
-        names = [*recording.channels, *getattr(recording, "auxiliary", ())]
-        spare = [names[row] for row in spare_rows(model, names, rows)]
-        played = [*(names[row] for row in rows), *spare]
-        channels = played if spare else model.channels
-        return Replay(recording, played, options.replay, options.speed or 1.0, channels)
+    recording = open_file(options.replay, options)
+    rows = model_rows(model, recording.channels, options.replay)
+    labels = [*recording.channels, *getattr(recording, "auxiliary", ())]
+    model_labels = [labels[row] for row in rows]
+    spare_labels = [labels[row] for row in spare_rows(model, labels, rows)]
+    played_labels = model_labels + spare_labels
+    # Spare electrodes have only the file's names, so with them all channels keep the file's.
+    channels = played_labels if spare_labels else model.channels
+    return Replay(recording, played_labels, options.replay, options.speed or 1.0, channels)
+
+
+def _open_headset(model: TrainedModel, options: Namespace) -> LiveInput:
+    """Find the LSL stream, and ask the user for whatever neither it nor a flag states."""
+    from eegemo.cli.live_questions import ask_for_unstated
+    from eegemo.prediction.live.lsl import Headset, find_stream
+    from eegemo.prediction.live.lsl_description import StreamFlags
+
     print("Looking for the EEG stream…", flush=True)
-    given = StreamFlags(options.sfreq, options.channels, options.unit)
-    return Headset(
-        find_stream(options.stream), lambda own: ask_for_unstated(own, given, model), model
+    flags = StreamFlags(options.sfreq, options.channels, options.unit)
+    stream = find_stream(options.stream)
+    return Headset(stream, lambda description: ask_for_unstated(description, flags, model), model)
+
+
+def _print_start(
+    model: TrainedModel,
+    live_input: LiveInput,
+    step: float,
+    delay: float,
+    published_name: str | None,
+) -> None:
+    """Say what is read, when the answers come, and where they are published."""
+    print(
+        f"\nReading {live_input.name} at {live_input.sfreq:g} Hz. "
+        f"A window of {model.window_seconds:g} s starts every {step:g} s, "
+        f"and is answered {delay:.2g} s after it ends."
     )
+    if published_name:
+        print(f"Publishing the LSL stream {published_name}: {', '.join(model.classes)}.")
+    print("Ctrl-C ends the session.", flush=True)
+
+
+def _calibrate_from_feed(
+    model: TrainedModel, feed: Feed, options: Namespace, baseline: Signal | Span | None
+) -> TrainedModel:
+    """Guide the subject through each class, and return the model calibrated on that signal."""
+    from eegemo.prediction.live import session
+
+    if options.replay:
+        warn(
+            "With no --calibration, the replay itself calibrates the model. That is right "
+            "only if the recording follows the instructions shown."
+        )
+    recordings = session.record_calibration(feed, model, options.calibration_seconds)
+    return model.calibrate(*recordings, baseline=baseline, filtered=options.filtered)
+
+
+def _report_end(model: TrainedModel, n_answers: int, seconds: float, out: Path | None) -> None:
+    """Print how many windows were answered, or fail if there were none."""
+    if n_answers == 0:
+        raise UserError(
+            f"No window was answered in {seconds:.4g} s. One takes {model.window_seconds:g} s "
+            "of good signal from every electrode."
+        )
+    message = f"{n_answers} windows answered in {seconds:.5g} s."
+    if out:
+        message += f" They are in {out}."
+    print(message)

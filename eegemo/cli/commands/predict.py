@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eegemo.cli.arguments import add_reading_arguments
@@ -29,7 +30,10 @@ if TYPE_CHECKING:
 
 SUMMARY = "apply a saved model to recordings"
 
-_MOST_PLOTTED = 24
+# The timeline has a panel for each recording, and more would make it too tall to read.
+_MAX_PLOTTED_RECORDINGS = 24
+# An existing --out is read only so far to find its header, since it may be any large file.
+_MAX_HEADER_BYTES = 4096
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -48,29 +52,80 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Load the model, calibrate it if asked, predict each recording, and write the results."""
     from eegemo.prediction.trained import load_model
 
-    _check_outputs(options)
-    span = options.span and parse_span(options.span)
-    if options.span and not span:
-        raise UserError(
-            f"--span {options.span} is not valid. Give seconds as START:END, like 0:60."
-        )
+    _check_arguments(options)
+    span = _span_to_predict(options.span)
     model = load_model(options.model, options.device, network=options.network)
-    model = model.repairing(options.repair or None)
+    if options.repair:
+        model = model.repairing(True)
     check_save(options, model, calibrates=bool(options.calibration))
     print_model(model)
+
     baseline = open_baseline(options)
     model = calibrate_from_files(model, options, baseline, span)
     if options.recordings:
         print()
-        _write(_predict(model, options, baseline, span), model, options)
+        predictions = _predict_recordings(model, options, baseline, span)
+        _write_table(predictions, options.out)
+        if options.plot:
+            _write_plot(predictions, model, options.plot)
     save_calibrated(model, options)
 
 
-def _predict(
+def _check_arguments(options: Namespace) -> None:
+    """Refuse a missing RECORDING, or a wrong --out or --plot, before any work is done."""
+    only_saves_model = options.save_model and not options.out and not options.plot
+    if not options.recordings and not only_saves_model:
+        message = "Name a RECORDING to predict."
+        if options.calibration:
+            message += " Put it before --calibration, which takes every file after it."
+        raise UserError(message)
+
+    check_out(options, options.recordings)
+    if options.out:
+        _require_replaceable(options.out)
+
+    if options.plot:
+        if options.plot.suffix.lower() not in (".svg", ".png", ".pdf"):
+            raise UserError(f"--plot {options.plot} is not valid. End it with .svg, .png or .pdf.")
+        if len(options.recordings) > _MAX_PLOTTED_RECORDINGS:
+            raise UserError(
+                f"--plot draws at most {_MAX_PLOTTED_RECORDINGS} recordings. Give fewer at a time."
+            )
+
+
+def _require_replaceable(out: Path) -> None:
+    """Refuse to overwrite a file, unless it is empty or holds what `predict` can make again."""
+    if not out.is_file() or out.stat().st_size == 0:
+        return
+    with out.open("rb") as file:
+        header = file.readline(_MAX_HEADER_BYTES).strip()
+    if not header.startswith(b"recording,start,predicted"):
+        raise UserError(f"--out {out} holds something other than predictions. Choose another.")
+    if header.endswith(b",time"):  # Only `live` adds this column.
+        raise UserError(f"--out {out} holds live answers, which would be lost. Choose another.")
+
+
+def _span_to_predict(text: str | None) -> Span | None:
+    """Return the seconds that --span gives, or None for the whole of each recording."""
+    if text is None:
+        return None
+    span = parse_span(text)
+    if span is None:
+        raise UserError(f"--span {text} is not valid. Give seconds as START:END, like 0:60.")
+    return span
+
+
+def _predict_recordings(
     model: TrainedModel, options: Namespace, baseline: Signal | Span | None, span: Span | None
 ) -> pd.DataFrame:
+    """Print a line for each recording, and return a row for each of their windows.
+
+    A recording that fails does not stop the others, so that one error can name every fault. That
+    error does end the command, since a table that lacked recordings would be taken for complete.
+    """
     import pandas as pd
 
     from eegemo.prediction.recordings import (
@@ -79,70 +134,67 @@ def _predict(
         warn_of_bad_electrodes,
     )
 
-    tables, faults, bad = [], [], {}
-    for path in dict.fromkeys(options.recordings):
+    tables = []
+    faults = []
+    bad_electrodes = {}
+    for path in dict.fromkeys(options.recordings):  # A file that is named twice counts once.
         try:
             recording = open_file(path, options)
             model.require_calibration()
-            found = extract_features(model, recording, baseline, span, options.filtered, False)
-            table, bad[path] = answer_windows(model, found, path), found.bad_electrodes
+            features = extract_features(
+                model, recording, baseline, span, options.filtered, name_bad=False
+            )
+            table = answer_windows(model, features, path)
         except UserError as error:
             faults.append(str(error))
             continue
-        print(f"{path}: {_summary(table, model)}", flush=True)
+        bad_electrodes[path] = features.bad_electrodes
+        print(f"{path}: {_summarize(table, model)}", flush=True)
         table.insert(0, "recording", path)
         tables.append(table)
-    warn_of_bad_electrodes(model, bad)
-    if faults:  # a file that silently lacked some recordings would be taken for complete
-        ending = ["Nothing was written."] if tables and (options.out or options.save_model) else []
-        raise UserError("\n".join([*dict.fromkeys(faults), *ending]))
+    warn_of_bad_electrodes(model, bad_electrodes)
+
+    if faults:
+        lines = list(dict.fromkeys(faults))
+        if tables and (options.out or options.save_model):
+            lines.append("Nothing was written.")
+        raise UserError("\n".join(lines))
     return pd.concat(tables, ignore_index=True)
 
 
-def _check_outputs(options: Namespace) -> None:
-    if not options.recordings and (options.out or options.plot or not options.save_model):
-        late = " Put it before --calibration, which takes every file after it." * bool(
-            options.calibration
-        )
-        raise UserError(f"Name a RECORDING to predict.{late}")
-    check_out(options, options.recordings)
-    if (out := options.out) and out.is_file() and out.stat().st_size:
-        with out.open("rb") as file:
-            header = file.readline(4096).strip()
-        if not header.startswith(b"recording,start,predicted"):
-            raise UserError(f"--out {out} holds something other than predictions. Choose another.")
-        if header.endswith(b",time"):
-            raise UserError(f"--out {out} holds live answers, which would be lost. Choose another.")
-    if options.plot and options.plot.suffix.lower() not in (".svg", ".png", ".pdf"):
-        raise UserError(f"--plot {options.plot} is not valid. End it with .svg, .png or .pdf.")
-    if options.plot and len(options.recordings) > _MOST_PLOTTED:
-        raise UserError(f"--plot draws at most {_MOST_PLOTTED} recordings. Give fewer at a time.")
-
-
-def _summary(table: pd.DataFrame, model: TrainedModel) -> str:
-    means = {name: table[f"p_{name}"].mean() for name in model.classes}
-    best = max(means, key=means.__getitem__)
-    shares = ", ".join(
-        f"{name} {(table['predicted'] == name).mean():.0%}" for name in model.classes
+def _summarize(table: pd.DataFrame, model: TrainedModel) -> str:
+    """Name one recording's likeliest class, and give the share of its windows in each class."""
+    mean_probabilities = {name: table[f"p_{name}"].mean() for name in model.classes}
+    likeliest = max(model.classes, key=lambda name: mean_probabilities[name])
+    shares = []
+    for name in model.classes:
+        share = (table["predicted"] == name).mean()
+        shares.append(f"{name} {share:.0%}")
+    return (
+        f"{likeliest} (mean probability {mean_probabilities[likeliest]:.2f}); "
+        f"{len(table)} windows: {', '.join(shares)}"
     )
-    return f"{best} (mean probability {means[best]:.2f}); {len(table)} windows: {shares}"
 
 
-def _write(predictions: pd.DataFrame, model: TrainedModel, options: Namespace) -> None:
+def _write_table(predictions: pd.DataFrame, out: Path | None) -> None:
+    """Write the predictions to --out, or say how they could be kept."""
     from eegemo.core.csvfile import write_csv
-    from eegemo.evaluation.flags import Flags
-    from eegemo.evaluation.run import describe_smoothing
 
-    if options.out:
-        write_csv(options.out, predictions)
-        print(f"Predictions: {options.out}")
+    if out:
+        write_csv(out, predictions)
+        print(f"Predictions: {out}")
     else:
         print("Add --out F.csv to keep a row per window.")
-    if options.plot:
-        from eegemo.reporting.figures import write_timeline
 
-        flags = [f"{flag} model" for flag in Flags.of_model(model.about).raised]
-        if seconds := model.smoothing.seconds:
-            flags.append(describe_smoothing(seconds))
-        write_timeline(predictions, model.classes, flags, options.plot)
-        print(f"Timeline: {options.plot}")
+
+def _write_plot(predictions: pd.DataFrame, model: TrainedModel, path: Path) -> None:
+    """Draw the timeline, with notes of the model's flags and of its smoothing."""
+    from eegemo.evaluation.flags import Flags
+    from eegemo.evaluation.run import describe_smoothing
+    from eegemo.reporting.figures import write_timeline
+
+    notes = [f"{flag} model" for flag in Flags.of_model(model.about).raised]
+    if model.smoothing.seconds:
+        notes.append(describe_smoothing(model.smoothing.seconds))
+    write_timeline(predictions, model.classes, notes, path)
+    print(f"Timeline: {path}")

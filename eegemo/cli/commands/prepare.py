@@ -1,11 +1,14 @@
-"""`eegemo prepare`: fill the feature cache, and with export=FILE.npz export it."""
+"""`eegemo prepare`: fill the feature cache, and with export=FILE.npz export it.
+
+It takes the keys of `train`, sweeps included, so that it can compute the features of a sweep before
+that sweep starts.
+"""
 
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from eegemo.cli.arguments import add_config_arguments, config_help
 from eegemo.core.errors import UserError
@@ -17,6 +20,13 @@ if TYPE_CHECKING:
 SUMMARY = "fill the feature cache, and with export=FILE.npz export it"
 
 
+class _Task(NamedTuple):
+    """One set of features to compute, and the file to export them to, if any."""
+
+    settings: DataSettings
+    export: Path | None
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     add_config_arguments(parser, sweeps=True)
     parser.epilog = config_help(
@@ -25,29 +35,46 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Check every job's keys, and then compute each distinct set of features."""
     from eegemo.cli.hydra import compose_command
-    from eegemo.cli.overrides import key_of
     from eegemo.cli.queries import answered_query
 
-    others = [word for word in options.overrides if key_of(word) != "export"]
-    if answered_query(Namespace(**vars(options) | {"overrides": others})):
+    if answered_query(_without_export(options)):
         return
     composed = compose_command(options)
-    with composed.environment():  # hydra.job.env_set may name the cache
-        planned: list[tuple[DataSettings, Path | None]] = []
-        for job in _jobs(composed):
-            job.require_single()
-            if (plan := _settings(job.request.overrides, job.values())) not in planned:
-                planned.append(plan)
+    with composed.environment():  # hydra.job.env_set may name the cache.
+        tasks = _distinct_tasks(composed)
+        # This command runs every job itself, so it never uses a launcher.
         if composed.has_launcher or not composed.request.multirun:
             composed.warn_of_unused_sweep()
-        if len(planned) > 1 and planned[0][1]:
+        if len(tasks) > 1 and tasks[0].export:
             raise UserError("export= names one file, so it cannot be used in a sweep.")
-        for settings, export in planned:
-            _prepare(settings, export)
+        for task in tasks:
+            _prepare(task.settings, task.export)
+
+
+def _without_export(options: Namespace) -> Namespace:
+    """Return the options without `export=`, which is no key of the experiment that --cfg shows."""
+    from eegemo.cli.overrides import key_of
+
+    copy = Namespace(**vars(options))
+    copy.overrides = [word for word in options.overrides if key_of(word) != "export"]
+    return copy
+
+
+def _distinct_tasks(composed: Composed) -> list[_Task]:
+    """Return what the jobs ask for. Those that differ only in their model, say, share a task."""
+    tasks = []
+    for job in _jobs(composed):
+        job.require_single()
+        task = _task_of(job)
+        if task not in tasks:
+            tasks.append(task)
+    return tasks
 
 
 def _jobs(composed: Composed) -> list[Composed]:
+    """Return the config of each job of a sweep, or else the command's only config."""
     from dataclasses import replace
 
     from eegemo.cli.hydra import compose
@@ -56,25 +83,38 @@ def _jobs(composed: Composed) -> list[Composed]:
     request = composed.request
     if not request.multirun:
         return [composed]
-    words = with_choices(composed.sweep_words(), [])
-    if composed.has_tuner:  # values that a tuner draws from an interval are not known yet
+    words = with_choices(composed.sweep_words(), [])  # This leaves one word for each key.
+    if composed.has_tuner:  # The values that a tuner draws from an interval are not known yet.
         words = [word for word in words if not is_continuous(word)]
-    jobs, _ = expand_sweep(words, composed.loader)
-    return [compose(replace(request, overrides=job, multirun=False)) for job in jobs]
+    overrides_of_jobs, _ = expand_sweep(words, composed.loader)
+    jobs = []
+    for overrides in overrides_of_jobs:
+        job_request = replace(request, overrides=overrides, multirun=False)
+        jobs.append(compose(job_request))
+    return jobs
 
 
-def _settings(words: Sequence[str], values: dict[str, Any]) -> tuple[DataSettings, Path | None]:
+def _task_of(job: Composed) -> _Task:
+    """Check one job's keys, and return its features' settings and its `export`."""
     from eegemo.cli.overrides import key_of
     from eegemo.experiment.settings import settings_to_prepare
 
+    values = job.values()
     export = values.pop("export", None)
-    if export is not None and not str(export).endswith(".npz"):
-        raise UserError(f"export={export} is not valid. Name a file that ends in .npz.")
-    groups = {key_of(word).lstrip("~").partition(".")[0] for word in words}
-    return settings_to_prepare(values, groups), export and Path(export).expanduser()
+    if export is not None:
+        if not str(export).endswith(".npz"):
+            raise UserError(f"export={export} is not valid. Name a file that ends in .npz.")
+        export = Path(export).expanduser()
+
+    typed_groups = set()
+    for word in job.request.overrides:
+        key = key_of(word).lstrip("~")  # Hydra's ~KEY deletes a key.
+        typed_groups.add(key.partition(".")[0])
+    return _Task(settings_to_prepare(values, typed_groups), export)
 
 
 def _prepare(settings: DataSettings, export: Path | None) -> None:
+    """Compute the features that the cache lacks, say what it holds, and write any export."""
     import numpy as np
 
     from eegemo.cli.display import Display, describe_windows
@@ -87,7 +127,8 @@ def _prepare(settings: DataSettings, export: Path | None) -> None:
     work = f"{windows.n_computed} recordings computed" if windows.n_computed else "already complete"
     print(f"Cache: {settings.cache_folder()} ({work})")
     if export:
+        arrays: dict[str, Any] = export_arrays(windows, settings.dataset.simulated)
+        # Given a name, NumPy would add .npz to that of the scratch file.
         with atomic_path(export) as scratch, scratch.open("wb") as file:
-            arrays: dict[str, Any] = export_arrays(windows, settings.dataset.simulated)
             np.savez(file, **arrays)
         print(f"Exported: {export}")

@@ -1,8 +1,13 @@
-"""`eegemo score`: test a saved model on a labelled data set."""
+"""`eegemo score`: test a saved model on a labelled data set.
+
+It writes a run folder as `train` does, but trains nothing. The model fixes the channels, the
+features and the scaling, so only a few of the config's keys apply.
+"""
 
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +19,7 @@ from eegemo.core.text import shell_line
 if TYPE_CHECKING:
     from eegemo.cli.hydra import Composed
     from eegemo.evaluation.score_saved import Scoring
+    from eegemo.prediction.trained import TrainedModel
 
 SUMMARY = "test a saved model on a labelled data set"
 
@@ -29,8 +35,10 @@ The channels, the features and the scaling are the model's. So are dataset.targe
 dataset.threshold, unless you give them.
 """
 
-_KEYS = ("dataset", "smoothing", "calibration", "out", "cache", "report", "seed")
-_OTHER_KEYS = ("trainer.enable_progress_bar", "hydra.output_subdir")
+# The top-level keys that apply, with everything under them.
+_KEY_GROUPS = ("dataset", "smoothing", "calibration", "out", "cache", "report", "seed")
+# Single keys that apply, though the others of their groups do not.
+_SINGLE_KEYS = ("trainer.enable_progress_bar", "hydra.output_subdir")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -58,6 +66,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Test the model on the data set, write the run folder and its report, and print the scores."""
     from eegemo.cli.display import Display, print_run
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import hydra_job, write_hydra_folder
@@ -65,28 +74,32 @@ def run(options: Namespace) -> None:
     from eegemo.evaluation.score_saved import run_scoring
     from eegemo.workflows import complete_report
 
-    _require_own_keys(options)
-    if answered_query(options, lambda composed: _scoring(composed, options).config()):
+    _refuse_keys_of_training(options)
+    if answered_query(options, lambda composed: _make_scoring(composed, options).config()):
         return
     composed = compose(Request.of(options))
     with hydra_job(composed, run_scoring) as outcome:
-        scoring = _scoring(composed, options)
+        scoring = _make_scoring(composed, options)
         with Display(scoring.experiment.trainer.enable_progress_bar) as display:
-            finished = run_scoring(scoring, display, _command(options))
-        write_hydra_folder(composed, finished.folder, _KEYS)
+            finished = run_scoring(scoring, display, _command_to_repeat(options))
+        write_hydra_folder(composed, finished.folder, _KEY_GROUPS)
         if scoring.experiment.report:
             complete_report(finished)
-        outcome.return_value, outcome.working_dir = finished, str(finished.folder)
+        outcome.return_value = finished
+        outcome.working_dir = str(finished.folder)
     print(f"Model: {options.model}, trained on {scoring.model.about['dataset']}")
     print(f"Protocol: {finished.summary.protocol}")
     print_run(finished)
 
 
-def _require_own_keys(options: Namespace) -> None:
+def _refuse_keys_of_training(options: Namespace) -> None:
+    """Refuse any typed key that `score` would otherwise accept and ignore."""
     from eegemo.cli.overrides import key_of
 
-    for key in (key_of(word).lstrip("~") for word in options.overrides):
-        if key.partition(".")[0] not in _KEYS and key not in _OTHER_KEYS:
+    for word in options.overrides:
+        key = key_of(word).lstrip("~")  # Hydra's ~KEY deletes a key.
+        group = key.partition(".")[0]
+        if group not in _KEY_GROUPS and key not in _SINGLE_KEYS:
             raise UserError(
                 f"{key} is not a key of score, which trains nothing and takes the features and "
                 "the scaling from the model. Its keys are dataset, dataset.*, smoothing.seconds, "
@@ -94,56 +107,80 @@ def _require_own_keys(options: Namespace) -> None:
             )
 
 
-def _scoring(composed: Composed, options: Namespace) -> Scoring:
-    from omegaconf import OmegaConf, open_dict
-
+def _make_scoring(composed: Composed, options: Namespace) -> Scoring:
+    """Load the model, and combine it with the config and the flags."""
     from eegemo.cli.overrides import key_of
     from eegemo.evaluation.score_saved import Scoring
     from eegemo.prediction.trained import load_model
 
     model = load_model(options.model, network=options.network)
-    model = model.repairing(options.repair or None)
-    typed = {key_of(word) for word in options.overrides}
-    if "calibration.trials" in typed and model.scaler.mode != "calibration":
+    if options.repair:
+        model = model.repairing(True)
+    typed_keys = {key_of(word) for word in options.overrides}
+    _warn_of_unused_calibration(model, typed_keys)
+    _default_to_model(composed, model, typed_keys)
+    composed.require_single()
+    values = composed.values()
+    class_map = _parse_class_map(options.map)
+    return Scoring.of(model, options.model, values, class_map, options.people, typed_keys)
+
+
+def _warn_of_unused_calibration(model: TrainedModel, typed_keys: Collection[str]) -> None:
+    """Warn if `calibration.trials`, or a calibration that the model holds, will have no effect."""
+    if "calibration.trials" in typed_keys and model.scaler.mode != "calibration":
         warn("This model was not trained with normalize=calibration, so no trial calibrates it.")
     if "calibration_windows" in model.about:
         warn(
             "The calibration that this model holds is not used: each subject is scaled by their "
             "own recordings, as in training."
         )
-    config = composed.config
-    with open_dict(config):
-        for key, default, saved in (
-            ("smoothing.seconds", 0, model.smoothing.seconds),
-            ("calibration.trials", 1, model.about.get("calibration_trials", 1)),
-        ):
-            if key not in typed and composed.select(key) in (None, default):
-                OmegaConf.update(config, key, saved)
-    composed.require_single()
-    values = composed.values()
-    return Scoring.of(model, options.model, values, _class_map(options.map), options.people, typed)
 
 
-def _class_map(pairs: list[str]) -> dict[str, str | None]:
-    mapping: dict[str, str | None] = {}
+def _default_to_model(composed: Composed, model: TrainedModel, typed_keys: Collection[str]) -> None:
+    """Put the model's smoothing and calibration trials into the config, unless the user chose."""
+    from omegaconf import OmegaConf, open_dict
+
+    eegemo_defaults = {"smoothing.seconds": 0, "calibration.trials": 1}
+    model_values = {
+        "smoothing.seconds": model.smoothing.seconds,
+        "calibration.trials": model.about.get("calibration_trials", 1),
+    }
+    with open_dict(composed.config):
+        for key, model_value in model_values.items():
+            # A value that was not typed, and is not the default, comes from the user's config file.
+            is_default = composed.select(key) in (None, eegemo_defaults[key])
+            if key not in typed_keys and is_default:
+                OmegaConf.update(composed.config, key, model_value)
+
+
+def _parse_class_map(pairs: list[str]) -> dict[str, str | None]:
+    """Return the model's class for each data class that --map names. None leaves that class out."""
+    class_map: dict[str, str | None] = {}
     for pair in pairs:
-        source, equals, target = (side.strip() for side in pair.rpartition("="))
-        if not equals or not source:
+        left, equals_sign, right = pair.rpartition("=")
+        data_class = left.strip()
+        model_class = right.strip() or None
+        if not equals_sign or not data_class:
             raise UserError(f"--map {pair} is not valid. Write --map DATA_CLASS=MODEL_CLASS.")
-        if mapping.setdefault(source, target or None) != (target or None):
-            raise UserError(f"--map gives {source} two classes. Keep one.")
-    return mapping
+        if data_class in class_map and class_map[data_class] != model_class:
+            raise UserError(f"--map gives {data_class} two classes. Keep one.")
+        class_map[data_class] = model_class
+    return class_map
 
 
-def _command(options: Namespace) -> str:
-    """The command that repeats the work in a new folder."""
+def _command_to_repeat(options: Namespace) -> str:
+    """Return the command that repeats the work in a new folder. The run records it."""
     from eegemo.cli.hydra import Request
     from eegemo.cli.overrides import key_of
 
-    words = [word for word in options.overrides if key_of(word) != "out"]
+    words = ["python", "-m", "eegemo.score", str(options.model)]
+    words += [word for word in options.overrides if key_of(word) != "out"]
     words += [f"--map={pair}" for pair in options.map]
-    words += ["--people", options.people] * (options.people != "auto")
-    words += ["--network", options.network] if options.network else []
-    words += ["--repair"] * options.repair
+    if options.people != "auto":
+        words += ["--people", options.people]
+    if options.network:
+        words += ["--network", options.network]
+    if options.repair:
+        words.append("--repair")
     words += Request.of(options).flags
-    return shell_line(["python", "-m", "eegemo.score", str(options.model), *words])
+    return shell_line(words)
