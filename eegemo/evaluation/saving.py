@@ -21,7 +21,7 @@ from eegemo.prediction.trained import save_model as write_model_file
 from eegemo.splits.folds import Fold
 
 if TYPE_CHECKING:
-    from eegemo.models.network import Network, NetworkClassifier
+    from eegemo.models.network import NetworkClassifier, TrainedNetwork
     from eegemo.training.classifier import EEGClassifier
     from eegemo.training.datamodule import EEGDataModule
 
@@ -166,19 +166,19 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
     write_model(planned, fitted, Path(path).expanduser())
 
 
-def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Network":
+def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "TrainedNetwork":
     """Return the `model=` choice, with its keys, that builds the module's network.
 
     The module's `blueprint` holds those keys if it came from `from_datamodule`. If it was given one
     of `eegemo.networks`, the blueprint holds that network's arguments.
     """
-    from eegemo.models.network import BuiltInNetwork, Network
+    from eegemo.models.network import BuiltInNetwork, Network, TrainedNetwork
 
     blueprint = module.blueprint or {}
     if "model" in blueprint:
         configured = data.experiment.model
         # Only the configured model may follow a `_target_`, since the user named it there.
-        if isinstance(configured, Network) and configured.to_dict() == blueprint["model"]:
+        if isinstance(configured, TrainedNetwork) and configured.to_dict() == blueprint["model"]:
             return configured
         return Network.from_stored(blueprint["model"]).for_prediction()
     if blueprint:
@@ -197,7 +197,7 @@ def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Networ
 
 
 def _rebuilt(
-    model: "Network", module: "EEGClassifier", data: "EEGDataModule"
+    model: "TrainedNetwork", module: "EEGClassifier", data: "EEGDataModule"
 ) -> "NetworkClassifier":
     """Rebuild the network as `load_model` will, and check that it gives the module's answers."""
     import torch
