@@ -132,7 +132,7 @@ class EEGClassifier(LightningModule):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(arguments["seed"] or 0)
             if builds_network:
-                arguments["network"] = model.start(layout, data.classes)  # type: ignore[attr-defined]
+                arguments["network"] = model.start(layout, data.classes)
             if builds_loss and isinstance(model.loss, Target):
                 weights = _weights_or_ones(arguments["class_weights"], len(data.classes))
                 arguments["loss"] = make_loss(model.loss, weights)

@@ -138,7 +138,7 @@ def run(options: Namespace) -> None:
 
     with open_view(model, live_input.name) as view:
         feed = Feed(live_input, view, options.seconds)
-        if _must_record_baseline(model, baseline):
+        if _must_record_baseline(baseline, model):
             baseline = session.record_baseline(feed, model, baseline)
         if files_wait_for_baseline:
             model = calibrate_from_files(model, options, baseline, span=None)
@@ -179,7 +179,7 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
     from eegemo.prediction.live import session
 
     needed = model.window_seconds
-    if _must_record_baseline(model, baseline):
+    if _must_record_baseline(baseline, model):
         if baseline is None:
             needed += session.LEAD_SECONDS + session.BASELINE_SECONDS
         else:
@@ -195,7 +195,7 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
 
 
 def _must_record_baseline(
-    model: TrainedModel, baseline: Signal | Span | None
+    baseline: Signal | Span | None, model: TrainedModel
 ) -> TypeGuard[Span | None]:
     """Tell whether the model needs a baseline that no file has given."""
     from eegemo.io.recording import Signal
