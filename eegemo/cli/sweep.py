@@ -1,10 +1,15 @@
-"""Sweeps: many jobs of `train`, each in its own folder, of which none can stop another."""
+"""Sweeps: many jobs of `train`, each in its own folder, of which none can stop another.
+
+A grid runs every combination of the swept values. It plans all its jobs, claims its folder, runs
+the jobs here or under a launcher, and compares those that finish. A job is *refused* for a mistake
+of the user's, and *fails* for any other cause. `cli.tuning` builds on the same `Sweep` class.
+"""
 
 import contextlib
-import functools
 import hashlib
 import os
 import re
+import signal
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
@@ -17,171 +22,232 @@ from omegaconf import OmegaConf
 from eegemo.cli.display import print_comparison
 from eegemo.cli.hydra import Composed, compose
 from eegemo.cli.job import running_job, set_up_logging
-from eegemo.cli.launch import Job, Outcome, launch
+from eegemo.cli.job_process import FAILED, FINISHED, REFUSED, Job, Outcome
+from eegemo.cli.launch import launch
 from eegemo.cli.overrides import expand_sweep, key_of, literal, with_choices
+from eegemo.cli.sweep_folder import GRID_SUMMARY, SummaryFile, claim_sweep_folder
 from eegemo.core.errors import UserError
-from eegemo.evaluation.interim import continue_in, new_folder
-from eegemo.evaluation.run import REPORT, RESULTS, Run
+from eegemo.evaluation.run import REPORT, Run
+from eegemo.evaluation.run_folder import RunFolder
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import Model
 from eegemo.reporting.pages import percent
 from eegemo.workflows import compare_and_report, train_and_report
 
-_LONGEST_NAME = 120
+# A job's name is its folder's. This leaves room within the 255 bytes that file systems allow.
+_MAX_NAME_BYTES = 120
+# Training exits with this status when the process is told to terminate. That ends the sweep too.
+_TERMINATED = 128 + signal.SIGTERM
+# These groups decide which model a job has.
+_MODEL_GROUPS = ("model", "experiment")
 
 
 def run_grid(shared: Composed) -> int:
-    """Run every combination, compare those that finish, and list the others."""
-    variants, swept = expand_sweep(shared.sweep_words(), shared.loader)
-    variants = _with_own_keys(shared, variants, swept)
-    sweep = Sweep(shared, len(variants))
-    names = [sweep.add(words, swept) for words in variants]
+    """Run every combination, compare those that finish, and return the exit status.
+
+    Args:
+        shared: The config that the jobs share, which lacks the swept keys.
+    """
+    combinations, swept_keys = expand_sweep(shared.sweep_words(), shared.loader)
+    if any(key in _MODEL_GROUPS for key in swept_keys):
+        combinations = _without_other_models_keys(shared, combinations)
+    sweep = Sweep(shared, len(combinations))
+    names = [sweep.add(words, swept_keys) for words in combinations]
     sweep.require_a_job()
-    with sweep.started(f"Sweep of {len(names)} jobs"):
-        size = shared.config.hydra.sweeper.max_batch_size or len(names)
-        for first in range(0, len(names), max(size, 1)):
-            sweep.run(names[first : first + size])
-        if finished := [sweep.folder / name for name in sweep.finished()]:
-            report = any(job.experiment.report for job in sweep.jobs.values())
-            page = sweep.folder / REPORT if report else None
-            print_comparison(compare_and_report(finished, page))
-            print(
-                f"\nComparison: {page}" if page else f"\nSweep folder: {sweep.folder}", flush=True
-            )
+
+    has_page = any(job.experiment.report for job in sweep.jobs.values())
+    with sweep.started(f"Sweep of {len(names)} jobs", GRID_SUMMARY if has_page else ()):
+        batch_size = shared.config.hydra.sweeper.max_batch_size or len(names)
+        for first in range(0, len(names), max(batch_size, 1)):
+            sweep.run(names[first : first + batch_size])
+        _compare_finished_jobs(sweep, has_page)
     return sweep.list_failures()
 
 
-def _with_own_keys(
-    shared: Composed, variants: list[list[str]], swept: Sequence[str]
-) -> list[list[str]]:
+def _compare_finished_jobs(sweep: "Sweep", has_page: bool) -> None:
+    job_folders = [sweep.folder / name for name in sweep.finished()]
+    if not job_folders:
+        return
+    page = sweep.folder / REPORT if has_page else None
+    print_comparison(compare_and_report(job_folders, page))
+    if page:
+        print(f"\nComparison: {page}", flush=True)
+    else:
+        print(f"\nSweep folder: {sweep.folder}", flush=True)
+
+
+def _without_other_models_keys(shared: Composed, combinations: list[list[str]]) -> list[list[str]]:
     """In a sweep over models, give each job only the `model.*` keys that its model has.
 
     A key that no model of the sweep has stays in every job, so that a typing error is refused.
+    Jobs that become equal are run once.
     """
-    if not {"model", "experiment"}.intersection(swept):
-        return variants
-    known: list[set[str]] = []
-    for words in variants:
-        groups = [word for word in words if key_of(word) in ("model", "experiment")]
-        try:
-            composed = compose(replace(shared.request, overrides=groups, multirun=False))
-            known.append(set(Model.lookup(str(composed.select("model.name"))).model_fields))
-        except UserError:  # the job itself is refused for it later
-            known.append(set())
+    fields_by_job = [_model_fields(shared, words) for words in combinations]
+    fields_of_any_model = set().union(*fields_by_job)
+    distinct_jobs = []
+    for words, fields in zip(combinations, fields_by_job, strict=True):
+        foreign_fields = fields_of_any_model - fields
+        job_words = [word for word in words if _model_field_set_by(word) not in foreign_fields]
+        if job_words not in distinct_jobs:
+            distinct_jobs.append(job_words)
+    return distinct_jobs
 
-    def is_anothers(word: str, own: set[str]) -> bool:
-        group, name, *_ = [*key_of(word).split("."), ""]
-        return group == "model" and name not in own and any(name in other for other in known)
 
-    pairs = zip(variants, known, strict=True)
-    kept = [tuple(word for word in words if not is_anothers(word, own)) for words, own in pairs]
-    return [list(words) for words in dict.fromkeys(kept)]
+def _model_fields(shared: Composed, words: Sequence[str]) -> set[str]:
+    """Return the names of the `model.*` keys of the model that these words choose."""
+    group_words = [word for word in words if key_of(word) in _MODEL_GROUPS]
+    try:
+        composed = compose(replace(shared.request, overrides=group_words, multirun=False))
+        model_class = Model.lookup(str(composed.select("model.name")))
+    except UserError:  # the job itself is refused for it later
+        return set()
+    return set(model_class.model_fields)
+
+
+def _model_field_set_by(word: str) -> str | None:
+    """Return `lr` for `model.lr=0.1`, and None for a word that sets no key of the model's."""
+    group, _, subkey = key_of(word).partition(".")
+    if group != "model":
+        return None
+    return subkey.partition(".")[0]
 
 
 class Sweep:
-    """A sweep's folder, its jobs by name, and the outcome of each."""
+    """A sweep's jobs, and the outcome of each. A job's name is that of its folder.
+
+    Attributes:
+        shared: The config that the jobs share.
+        total: How many jobs there will be, if that is known.
+        names: Every job so far, in order, the refused ones included.
+        jobs: By name, those that could be planned.
+        outcomes: By name, those that have ended or were refused.
+        folder: The sweep's folder. It is set by `started`.
+    """
+
+    folder: Path
 
     def __init__(self, shared: Composed, total: int | None) -> None:
-        self.shared, self.total = shared, total
-        self.out = shared.out()
+        self.shared = shared
+        self.total = total
         self.names: list[str] = []
         self.jobs: dict[str, Job] = {}
         self.outcomes: dict[str, Outcome] = {}
+        out = shared.out()
+        self._out = Path(str(out)) if out else None
 
-    @functools.cached_property
-    def folder(self) -> Path:
-        folder = Path(str(self.out)).expanduser() if self.out else new_folder("sweep")
-        if folder.is_file() or (folder / RESULTS).exists() or (folder / "cells").exists():
-            raise UserError(f"out={folder} is a file or a single run's folder. Choose another out.")
-        self.shared.set_output_dir(folder)
-        return folder
-
-    def add(self, words: Sequence[str], swept: Sequence[str]) -> str:
-        """Plan a job, or record why it is refused. Returns its name, which is its folder's."""
-        name = _name([word for word in words if key_of(word) in swept], self.names)
-        words = [*words, f"hydra.job.num={len(self.names)}"]
-        if self.shared.config.hydra.mode == RunMode.MULTIRUN:
-            words = with_choices(words, ["hydra.mode=RUN"])
+    def add(self, words: Sequence[str], swept_keys: Sequence[str]) -> str:
+        """Plan a job, or record why it is refused. Return its name."""
+        swept_words = [word for word in words if key_of(word) in swept_keys]
+        name = _default_name(swept_words, self.names)
         try:
-            composed = compose(replace(self.shared.request, overrides=words, multirun=False))
-            OmegaConf.copy_cache(self.shared.config, composed.config)  # one ${now:…} for all
+            composed = self._compose_job(words)
             experiment = composed.experiment()
             self._require_same_sweep(composed)
             self.check(experiment)
-            if (subdir := composed.select("hydra.sweep.subdir")) != "auto":
-                if (chosen := str(subdir)).casefold() in map(str.casefold, self.names):
-                    raise UserError(f"hydra.sweep.subdir gives {chosen} to another job as well.")
-                name = chosen
+            name = self._chosen_name(composed) or name
             environment = composed.select("hydra.job.env_set")
             self.jobs[name] = Job(name, composed.request, experiment, environment)
         except UserError as error:
-            self.outcomes[name] = Outcome(2, str(error))
+            self.refuse(name, error)
         self.names.append(name)
         return name
 
     def check(self, experiment: Experiment) -> None:
-        """Hook for a subclass to refuse a job that its kind of sweep cannot use."""
+        """A subclass refuses here a job that its kind of sweep cannot use."""
 
     def describe(self, run: Run) -> str:
+        """Return the score to print when a job has finished."""
         score = percent(run.summary.metrics.balanced_accuracy.mean)
         return f"Balanced accuracy {score}%"
 
+    def refuse(self, name: str, error: UserError) -> None:
+        """Record a job's refusal, which `list_failures` prints at the end."""
+        self.outcomes[name] = Outcome(REFUSED, str(error))
+
     def require_a_job(self) -> None:
+        """Refuse the whole sweep if no job could be planned, and give each reason once."""
         if not self.jobs:
-            raise UserError("\n".join(dict.fromkeys(o.message for o in self.outcomes.values())))
+            reasons = dict.fromkeys(outcome.message for outcome in self.outcomes.values())
+            raise UserError("\n".join(reasons))
 
     @contextlib.contextmanager
-    def started(self, title: str) -> Iterator[None]:
-        """Announce the sweep, to the user and to Hydra's callbacks."""
-        print(f"{title} in {self.folder}", flush=True)
-        config, name = self.shared.config, self.shared.request.config_name
-        set_up_logging(self.shared, "hydra_logging")
-        with self.shared.resolving():
-            callbacks = self.shared.callbacks()
-            callbacks.on_multirun_start(config, config_name=name)
-        try:
-            yield
-        except KeyboardInterrupt:
-            if self.shared.has_launcher:  # otherwise the job's display prints this advice
-                advice = f"To resume, repeat the command with out={self.folder}"
-                print(f"Finished work is kept. {advice}", file=sys.stderr)
-            raise
-        with self.shared.resolving():
-            callbacks.on_multirun_end(config, config_name=name)
+    def started(self, title: str, summary: Sequence[SummaryFile]) -> Iterator[None]:
+        """Claim the sweep's folder, and announce the sweep to the user and to Hydra's callbacks.
+
+        Args:
+            summary: The files that the caller will write beside the jobs.
+        """
+        config = self.shared.config
+        config_name = self.shared.request.config_name
+        with claim_sweep_folder(self._out, summary) as folder:
+            self.folder = folder
+            self.shared.set_output_dir(folder)
+            print(f"{title} in {folder}", flush=True)
+            set_up_logging(self.shared, "hydra_logging")
+            with self.shared.resolving():
+                callbacks = self.shared.callbacks()
+                callbacks.on_multirun_start(config, config_name=config_name)
+            try:
+                yield
+            except KeyboardInterrupt:
+                if self.shared.has_launcher:  # otherwise the job's display prints this advice
+                    advice = f"To resume, repeat the command with out={folder}"
+                    print(f"Finished work is kept. {advice}", file=sys.stderr)
+                raise
+            with self.shared.resolving():
+                callbacks.on_multirun_end(config, config_name=config_name)
 
     def run(self, names: Sequence[str]) -> None:
         """Run those of the named jobs that have no outcome yet."""
         jobs = []
-        for name in dict.fromkeys(name for name in names if name not in self.outcomes):
+        for name in dict.fromkeys(names):  # a name may be given twice
+            if name in self.outcomes:
+                continue
             try:
-                jobs.append(self._placed(self.jobs[name]))
+                jobs.append(self._with_folder(self.jobs[name]))
             except UserError as error:
-                self.outcomes[name] = Outcome(2, str(error))
+                self.refuse(name, error)
         if not self.shared.has_launcher:
-            self.outcomes |= {job.name: self._run_here(job) for job in jobs}
+            for job in jobs:
+                self.outcomes[job.name] = self._run_here(job)
         elif jobs:
-            self.outcomes |= launch(jobs, self.shared, self.folder)
+            self.outcomes.update(launch(jobs, self.shared, self.folder))
 
     def finished(self) -> list[str]:
-        return [name for name, outcome in self.outcomes.items() if not outcome.status]
+        return [name for name, outcome in self.outcomes.items() if outcome.is_finished]
+
+    def unfinished(self) -> dict[str, Outcome]:
+        """Return the jobs that failed or were refused."""
+        return {name: outcome for name, outcome in self.outcomes.items() if not outcome.is_finished}
 
     def list_failures(self) -> int:
         """Say which jobs did not finish and why, and return the command's exit status."""
-        failed = {name: outcome for name, outcome in self.outcomes.items() if outcome.status}
-        if not failed:
-            return 0
-        print(f"\n{len(failed)} of {len(self.outcomes)} jobs did not finish:", file=sys.stderr)
-        for name, outcome in failed.items():
-            verb = "was refused" if outcome.status == 2 else "failed"
+        unfinished = self.unfinished()
+        if not unfinished:
+            return FINISHED
+        print(f"\n{len(unfinished)} of {len(self.outcomes)} jobs did not finish:", file=sys.stderr)
+        for name, outcome in unfinished.items():
+            verb = "was refused" if outcome.status == REFUSED else "failed"
             print(f"- {name} {verb}: {outcome.message}", file=sys.stderr)
-        if all(outcome.status == 2 for outcome in failed.values()):
-            return 2
+        if all(outcome.status == REFUSED for outcome in unfinished.values()):
+            return REFUSED
         print(f"To resume them, repeat the command with out={self.folder}", file=sys.stderr)
-        return 1
+        return FAILED
+
+    def _compose_job(self, words: Sequence[str]) -> Composed:
+        """Compose the next job's config, as a single run that knows its number in the sweep."""
+        words = [*words, f"hydra.job.num={len(self.names)}"]
+        if self.shared.config.hydra.mode == RunMode.MULTIRUN:  # or the job would sweep in its turn
+            words = with_choices(words, ["hydra.mode=RUN"])
+        composed = compose(replace(self.shared.request, overrides=words, multirun=False))
+        OmegaConf.copy_cache(self.shared.config, composed.config)  # all jobs get the same ${now:…}
+        return composed
 
     def _require_same_sweep(self, job: Composed) -> None:
+        """Refuse a job whose swept keys change the sweep's launcher, sweeper or folder."""
         for plugin in ("launcher", "sweeper"):
-            if job.select(f"hydra.{plugin}", False) != self.shared.select(f"hydra.{plugin}", False):
+            key = f"hydra.{plugin}"
+            if job.select(key, resolve=False) != self.shared.select(key, resolve=False):
                 raise UserError(
                     f"Its preset sets Hydra's {plugin}, which cannot differ between jobs. Sweep "
                     f"that preset alone, or give the same hydra/{plugin} keys on the command line."
@@ -192,19 +258,38 @@ class Sweep:
                 "each job's folder with hydra.sweep.subdir, as in hydra.sweep.subdir=${model.name}."
             )
 
-    def _placed(self, job: Job) -> Job:
-        """Give a job its folder and its W&B group. Refuses a folder that holds other work."""
-        continue_in(self.folder / job.name, job.experiment)
-        words = [f"out={literal(str(self.folder / job.name))}"]
+    def _chosen_name(self, job: Composed) -> str | None:
+        """Return the name that `hydra.sweep.subdir` gives the job, or None if it gives none."""
+        name = str(job.select("hydra.sweep.subdir"))
+        if name == "auto":
+            return None
+        if Path(name) == Path():
+            raise UserError(
+                "hydra.sweep.subdir names the sweep's own folder, and each job needs one within "
+                "it. Leave the key out, or write hydra.sweep.subdir=${hydra.job.num}."
+            )
+        if _is_taken(name, self.names):
+            raise UserError(f"hydra.sweep.subdir gives {name} to another job as well.")
+        return name
+
+    def _with_folder(self, job: Job) -> Job:
+        """Give a job its folder and its W&B group. Refuse a folder that holds other work."""
+        job_folder = self.folder / job.name
+        RunFolder(job_folder).resume(job.experiment)  # to refuse it before it is launched
+        words = []
         logger = job.experiment.logger
-        if logger.name == "wandb" and not (logger.group or os.environ.get("WANDB_RUN_GROUP")):
-            words.insert(0, f"logger.group={literal(self.folder.resolve().name)}")
+        if logger.name == "wandb" and not logger.group and not os.environ.get("WANDB_RUN_GROUP"):
+            words.append(f"logger.group={literal(self.folder.resolve().name)}")
+        words.append(f"out={literal(str(job_folder))}")
         overrides = with_choices(job.request.overrides, words)
         return replace(job, request=replace(job.request, overrides=overrides))
 
     def _run_here(self, job: Job) -> Outcome:
-        count = f"{self.names.index(job.name) + 1}{f'/{self.total}' if self.total else ''}"
-        print(f"\n[{count}] {job.name}", flush=True)
+        """Run a job in this process, and catch whatever must not end the sweep."""
+        position = str(self.names.index(job.name) + 1)
+        if self.total:
+            position += f"/{self.total}"
+        print(f"\n[{position}] {job.name}", flush=True)
         try:
             with running_job(compose(job.request), train_and_report, in_sweep=True) as running:
                 run = train_and_report(running.experiment, running.display)
@@ -212,21 +297,33 @@ class Sweep:
             score = self.describe(run)
         except UserError as error:
             print("Refused; the reason is listed at the end.", flush=True)
-            return Outcome(2, str(error))
+            return Outcome(REFUSED, str(error))
         except (Exception, SystemExit) as error:
-            if isinstance(error, SystemExit) and error.code == 143:  # SIGTERM ends the sweep
+            if isinstance(error, SystemExit) and error.code == _TERMINATED:
                 raise
             traceback.print_exc()
-            return Outcome(1, f"{type(error).__name__}: {error}")
-        print(score + (f" ({', '.join(run.marks)})" if run.marks else ""), flush=True)
-        return Outcome(0)
+            return Outcome(FAILED, f"{type(error).__name__}: {error}")
+        if run.marks:
+            score += f" ({', '.join(run.marks)})"
+        print(score, flush=True)
+        return Outcome(FINISHED)
 
 
-def _name(swept_words: Sequence[str], taken: Sequence[str]) -> str:
-    """A folder name made from the words that are swept."""
+def _default_name(swept_words: Sequence[str], taken_names: Sequence[str]) -> str:
+    """Return a folder name made of a job's swept words, such as `feature=pcc,model=knn`.
+
+    A name that is too long or is taken ends with a digest of the words, which keeps it distinct.
+    """
     text = ",".join(swept_words) or "job"
-    name = re.sub(r"[^\w=,.+-]+", "_", re.sub(r"[\[\]'\"]", "", text))
-    if len(name.encode()) > _LONGEST_NAME or name.casefold() in map(str.casefold, taken):
-        head = name.encode()[:_LONGEST_NAME].decode(errors="ignore")
-        name = f"{head}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
-    return name
+    without_brackets = re.sub(r"[\[\]'\"]", "", text)
+    name = re.sub(r"[^\w=,.+-]+", "_", without_brackets)
+    if len(name.encode()) <= _MAX_NAME_BYTES and not _is_taken(name, taken_names):
+        return name
+    shortened = name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    return f"{shortened}_{digest[:8]}"
+
+
+def _is_taken(name: str, taken_names: Sequence[str]) -> bool:
+    """Compare without case, as the file systems of Windows and macOS do."""
+    return any(name.casefold() == taken.casefold() for taken in taken_names)

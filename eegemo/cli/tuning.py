@@ -1,4 +1,9 @@
-"""Sweeps that a tuner steers. It is told each candidate's validation score, and no test score."""
+"""Sweeps that a tuner steers: one of Hydra's sweeper plugins, such as Optuna, or `wandb agent`.
+
+A sweeper plugin draws candidates and hands them to its launcher. `_Candidates` takes the place of
+that launcher. It runs them as the jobs of a `Sweep`, and answers with their validation scores.
+The guards that keep test scores from the tuner are in `evaluation.tuning`.
+"""
 
 import copy
 import logging
@@ -12,171 +17,185 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import ValueType
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
-from omegaconf import DictConfig
+from hydra.plugins.sweeper import Sweeper
 
 from eegemo.cli.display import print_flags, print_run, print_table
 from eegemo.cli.hydra import Composed, Request, compose, plugin_context
 from eegemo.cli.job import running_job
-from eegemo.cli.launch import Outcome
 from eegemo.cli.overrides import as_sweep, key_of, with_choices
 from eegemo.cli.sweep import Sweep
-from eegemo.core.atomic import explain_write_errors
+from eegemo.cli.sweep_folder import RANKING, RANKING_COLUMNS, TUNER_SUMMARY
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError
 from eegemo.evaluation.run import Run, load_run
+from eegemo.evaluation.tuning import (
+    Tuning,
+    require_tunable,
+    require_validation_set,
+    validation_score,
+)
 from eegemo.experiment.settings import Experiment
 from eegemo.reporting.pages import percent
+from eegemo.reporting.tuning_wording import winner_cautions
 from eegemo.reporting.wording import flag_meanings
-from eegemo.splits.grouping import TRIAL_KEY
 from eegemo.workflows import complete_report, train_and_report
 
-# Where Optuna, Nevergrad and Ax take a search space in a form of their own.
-_OWN_SPACES = ("search_space", "custom_search_space", "parametrization", "ax_config.params")
-
-_RANKING = "trials.csv"  # Optuna calls a candidate a trial, and so do this file and its column
-_DECIDE_THE_TEST_SET = ("dataset", "split", "seed")
-_MOST_SHOWN = 10
+# Optuna, Nevergrad and Ax also take a search space in forms of their own, under `hydra.sweeper`.
+_PLUGIN_SPACE_KEYS = ("search_space", "custom_search_space", "parametrization", "ax_config.params")
+# A candidate's report would show its test score, so only the winner gets one, at the end.
+_CANDIDATE_WORDS = ("validation=true", "report=false")
+# The printed ranking stays short, since its file lists every candidate.
+_MAX_CANDIDATES_SHOWN = 10
 
 
 def run_tuner(shared: Composed) -> int:
-    """Run the candidates that Hydra's sweeper plugin asks for, and name the winner."""
+    """Run the candidates that the sweeper plugin draws, name the winner, and return the status."""
     words = with_choices(shared.sweep_words(), [])
-    space = [sweep for sweep in map(as_sweep, words) if sweep]
-    _require_tunable([key_of(word) for word in space])
-    if not space and not any(shared.select(f"hydra.sweeper.{k}", False) for k in _OWN_SPACES):
-        raise UserError("Nothing is swept. Give a key a range, as in 'model.C=interval(0.01,1)'.")
+    space = _search_space(shared, words)
+    _require_maximising(shared)
     candidates = _Candidates(shared, words)
-    config = _tuner_config(shared, candidates)
-    with candidates.started("Tuning on the validation score"):
-        try:
-            _sweep(shared, config, candidates, space)
-        finally:
-            if not any(candidates.folder.iterdir()):
-                candidates.folder.rmdir()
-        if candidates.scores:
+    with candidates.started("Tuning on the validation score", TUNER_SUMMARY):
+        _search(candidates, space)
+        if candidates.tuning.scores:
             _name_the_winner(candidates)
     return candidates.list_failures()
 
 
 def run_for_wandb_agent(request: Request) -> int:
     """Run one candidate for `wandb agent`, which reads the validation score from W&B."""
-    words = [re.sub("=None$", "=null", word) for word in request.overrides]  # as Python prints it
+    # The agent writes a null as Python prints it.
+    words = [re.sub("=None$", "=null", word) for word in request.overrides]
     composed = compose(replace(request, overrides=["logger=wandb", *words, "validation=true"]))
     experiment = composed.experiment()
     if request.multirun or experiment.logger.name != "wandb":
         raise UserError("Under wandb agent, train runs once and logs to W&B. Drop -m and logger=.")
-    _require_validation(experiment)
+    require_validation_set(experiment)
     with running_job(composed, train_and_report) as job:
         run = train_and_report(job.experiment, job.display)
         job.finish(run, run.folder)
-    print(f"Validation balanced accuracy: {percent(_validation_score(run))}%")
+    print(f"Validation balanced accuracy: {percent(validation_score(run))}%")
     print_flags(flag_meanings(run.summary))
     print(f"Run folder: {run.folder}. Only the winner's test score may be quoted.")
     return 0
 
 
 class _Candidates(Sweep):
-    """The candidates that a tuner draws. The sweeper plugin calls this as its launcher."""
+    """The candidates that a tuner draws. The sweeper plugin calls this as its launcher.
+
+    A *draw* is the words that the tuner chose for a candidate, such as `("model.C=0.3",)`.
+
+    Args:
+        words: The sweep's words. A draw replaces those of them that are swept.
+    """
 
     def __init__(self, shared: Composed, words: Sequence[str]) -> None:
-        super().__init__(shared, None)
-        self.words = words
-        self.named: dict[tuple[str, ...], str] = {}  # a tuner may draw the same values twice
-        self.scores: dict[str, float] = {}
-        self.tested: set[frozenset[Any]] = set()  # the trials on which each candidate was tested
-        self.test_set: dict[str, Any] | None = None
+        super().__init__(shared, total=None)
+        self.tuning = Tuning()
+        self._words = words
+        self._name_of_draw: dict[tuple[str, ...], str] = {}
 
     def launch(
         self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
     ) -> list[JobReturn]:
-        batch = [tuple(chosen) for chosen in job_overrides]
-        for chosen in batch:
-            if chosen not in self.named:
-                # A candidate's report would show its test score. The winner gets one at the end.
-                words = with_choices(self.words, [*chosen, "validation=true", "report=false"])
-                self.named[chosen] = self.add(words, [key_of(word) for word in chosen])
-        self.run([self.named[chosen] for chosen in batch])
-        return [self._answer(chosen) for chosen in batch]
+        """Run a batch of draws, and return an answer for each. The signature is Hydra's."""
+        draws = [tuple(draw) for draw in job_overrides]
+        for draw in draws:
+            if draw not in self._name_of_draw:  # a repeated draw is not trained again
+                words = with_choices(self._words, [*draw, *_CANDIDATE_WORDS])
+                drawn_keys = [key_of(word) for word in draw]
+                self._name_of_draw[draw] = self.add(words, drawn_keys)
+        self.run([self._name_of_draw[draw] for draw in draws])
+        return [self._answer(draw) for draw in draws]
 
     def check(self, experiment: Experiment) -> None:
-        _require_validation(experiment)
-        config = experiment.to_dict()
-        test_set = {key: config[key] for key in _DECIDE_THE_TEST_SET}
-        self.test_set = self.test_set or test_set
-        _require_tunable([key for key in test_set if test_set[key] != self.test_set[key]])
+        self.tuning.admit(experiment)
 
     def describe(self, run: Run) -> str:
-        return f"Validation balanced accuracy {percent(_validation_score(run))}%"
+        return f"Validation balanced accuracy {percent(validation_score(run))}%"
 
-    def _answer(self, chosen: tuple[str, ...]) -> JobReturn:
-        name = self.named[chosen]
-        if not self.outcomes[name].status:
+    def _answer(self, draw: tuple[str, ...]) -> JobReturn:
+        """Return what the tuner is told of a draw: its validation score, or that it has none."""
+        name = self._name_of_draw[draw]
+        if self.outcomes[name].is_finished:
             try:
-                run = load_run(self.folder / name)
-                self.scores[name] = _validation_score(run)
-                self.tested.add(frozenset(run.predictions[list(TRIAL_KEY)].itertuples(index=False)))
-                return JobReturn(
-                    chosen, status=JobStatus.COMPLETED, _return_value=self.scores[name]
-                )
+                score = self.tuning.record(name, load_run(self.folder / name))
+                return JobReturn(draw, status=JobStatus.COMPLETED, _return_value=score)
             except UserError as error:
-                self.outcomes[name] = Outcome(2, str(error))
-        return _Failure(chosen, _return_value=_NoScoreError(self.outcomes[name].message))
+                self.refuse(name, error)
+        return _QuietFailure(draw, _return_value=_NoScoreError(self.outcomes[name].message))
 
 
 class _NoScoreError(Exception):
     """Given to the sweeper for a candidate with no score. It raises this if too many fail."""
 
 
-class _Failure(JobReturn):
-    """A failed job's return. Hydra's own prints the error, which the sweep lists at its end."""
+class _QuietFailure(JobReturn):
+    """A failed job's return. Hydra's own would print the error, which the sweep lists anyway."""
 
     @property  # type: ignore[misc]
     def return_value(self) -> Any:
         raise self._return_value
 
 
-def _sweeper(shared: Composed) -> dict[str, Any]:
+def _sweeper_settings(shared: Composed) -> dict[str, Any]:
     return shared.select("hydra.sweeper", resolve=False)
 
 
-def _tuner_config(shared: Composed, candidates: _Candidates) -> DictConfig:
-    """The config for the sweeper plugin, once the sweep has a folder."""
-    settings = _sweeper(shared)
-    if (direction := settings.get("direction", "maximize")) != "maximize":
+def _search_space(shared: Composed, words: Sequence[str]) -> list[str]:
+    """Return the swept words. Refuse a key that may not be tuned, and a search over nothing."""
+    space = [sweep for sweep in map(as_sweep, words) if sweep]
+    require_tunable(map(key_of, space))
+    if space:
+        return space
+    for key in _PLUGIN_SPACE_KEYS:
+        if shared.select(f"hydra.sweeper.{key}", resolve=False):
+            return []
+    raise UserError("Nothing is swept. Give a key a range, as in 'model.C=interval(0.01,1)'.")
+
+
+def _require_maximising(shared: Composed) -> None:
+    direction = _sweeper_settings(shared).get("direction", "maximize")
+    if direction != "maximize":
         raise UserError(
             f"hydra.sweeper.direction={direction} is not valid. The tuner is given one number, "
             "the validation balanced accuracy, to maximise. Leave the key out."
         )
-    with explain_write_errors(candidates.folder):
-        candidates.folder.mkdir(parents=True, exist_ok=True)
+
+
+def _make_sweeper(candidates: _Candidates) -> Sweeper:
+    """Return the sweeper plugin, with `candidates` in the place of its launcher."""
+    shared = candidates.shared
     config = copy.deepcopy(shared.config)
-    if "params" in settings:
+    if "params" in _sweeper_settings(shared):
         config.hydra.sweeper.params = None  # the search space is passed as arguments
-    return config
-
-
-def _sweep(shared: Composed, config: DictConfig, candidates: _Candidates, space: list[str]) -> None:
     with shared.resolving():
         sweeper = Plugins.instance().instantiate_sweeper(
             hydra_context=plugin_context(shared.loader),
-            task_function=lambda _: None,
+            task_function=lambda _: None,  # only the replaced launcher would call it
             config=config,
         )
-    inner: Any = getattr(sweeper, "sweeper", sweeper)  # a plugin may wrap its implementation
-    if not hasattr(inner, "launcher"):
+    implementation: Any = getattr(sweeper, "sweeper", sweeper)  # a plugin may be only a wrapper
+    if not hasattr(implementation, "launcher"):
         raise UserError("This sweeper has no `launcher` to run its candidates. Use another.")
-    inner.launcher = candidates
-    for name in ("optuna", "hydra_plugins.hydra_optuna_sweeper"):
-        if not config.hydra.verbose:
-            logging.getLogger(name).setLevel(logging.ERROR)  # the sweep prints its own progress
-    parser = OverridesParser.create(shared.loader)
+    implementation.launcher = candidates
+    if not config.hydra.verbose:  # the sweep prints its own progress
+        for name in ("optuna", "hydra_plugins.hydra_optuna_sweeper"):
+            logging.getLogger(name).setLevel(logging.ERROR)
+    return sweeper
+
+
+def _search(candidates: _Candidates, space: Sequence[str]) -> None:
+    """Let the sweeper plugin search the space, and explain the ways in which it gives up."""
+    sweeper = _make_sweeper(candidates)
+    parser = OverridesParser.create(candidates.shared.loader)
     arguments = [_without_glob(parser, word) for word in space]
     try:
         sweeper.sweep(arguments)
-    except UserError:
+    except UserError:  # it is a ValueError, and needs no explaining
         raise
     except AssertionError as error:
-        if candidates.names or not _sweeper(shared).get("storage"):
+        has_storage = _sweeper_settings(candidates.shared).get("storage")
+        if candidates.names or not has_storage:
             raise
         raise UserError(
             "Optuna cannot open hydra.sweeper.storage, as happens to Optuna 2 with SQLAlchemy 2. "
@@ -190,8 +209,9 @@ def _sweep(shared: Composed, config: DictConfig, candidates: _Candidates, space:
         if not candidates.names:
             raise UserError(f"The sweeper cannot search {' '.join(space)}: {error}") from error
         candidates.require_a_job()
-        # With no finished candidate a sweeper fails to name a best one, and the list says why.
-        if candidates.scores or not any(outcome.status for outcome in candidates.outcomes.values()):
+        # If all candidates failed, the sweeper cannot name a best one, and their list says why.
+        all_failed = candidates.unfinished() and not candidates.tuning.scores
+        if not all_failed:
             raise
 
 
@@ -200,61 +220,24 @@ def _without_glob(parser: OverridesParser, word: str) -> str:
     (parsed,) = parser.parse_overrides([word])
     if parsed.value_type != ValueType.GLOB_CHOICE_SWEEP:
         return word
-    return f"{key_of(word)}=choice({','.join(parsed.sweep_string_iterator())})"
-
-
-def _validation_score(run: Run) -> float:
-    metrics = run.summary.validation_metrics
-    if metrics is None:
-        raise UserError(
-            f"The run in {run.folder} has no validation score, and a tuner may not see the test "
-            "score. Give it more training trials or subjects, or a new out if it was run before."
-        )
-    return metrics.balanced_accuracy.mean
-
-
-def _require_validation(experiment: Experiment) -> None:
-    if getattr(experiment.model, "patience", True) is None:
-        raise UserError(
-            "With model.patience=null a network has no validation set, and a tuner may not see "
-            "the test score. Give model.patience a number of epochs."
-        )
-
-
-def _require_tunable(keys: Sequence[str]) -> None:
-    if refused := [key for key in keys if key.partition(".")[0] in _DECIDE_THE_TEST_SET]:
-        raise UserError(
-            f"{refused[0]} cannot be tuned: it decides what is tested, so one candidate would be "
-            "validated on another's test windows. Give it one value, or sweep it in a grid."
-        )
+    options = ",".join(parsed.sweep_string_iterator())
+    return f"{key_of(word)}=choice({options})"
 
 
 def _name_the_winner(candidates: _Candidates) -> None:
-    ranked = sorted(candidates.scores.items(), key=lambda item: -item[1])  # the first wins a tie
-    table = pd.DataFrame(ranked, columns=["trial", "validation_balanced_accuracy"])
-    ranking = candidates.folder / _RANKING
-    write_csv(ranking, table)
-    rows = [(name, percent(score)) for name, score in ranked[:_MOST_SHOWN]]
-    title = f"The best of {len(ranked)} candidates, all of which are in {ranking}"
+    """Write and print the ranking by validation, and show the test score of the winner alone."""
+    ranking = candidates.tuning.ranking()
+    ranking_path = candidates.folder / RANKING
+    write_csv(ranking_path, pd.DataFrame(ranking, columns=RANKING_COLUMNS))
+    rows = [(name, percent(score)) for name, score in ranking[:_MAX_CANDIDATES_SHOWN]]
+    title = f"The best of {len(ranking)} candidates, all of which are in {ranking_path}"
     print_table(title, ("%", "Validation balanced accuracy"), rows)
 
-    name = ranked[0][0]
-    winner = load_run(candidates.folder / name)
+    winner_name = ranking[0].name
+    winner = load_run(candidates.folder / winner_name)
     if candidates.shared.select("report") is not False:
         complete_report(winner)
-    print(f"\nWinner by validation: {name}")
+    print(f"\nWinner by validation: {winner_name}")
     print_run(winner)
-    print("Only the winner's test score may be quoted: to choose by another's would overstate it.")
-    if winner.predictions["fold"].nunique() > 1:
-        print(
-            "Even this one is optimistic. One fold's test windows are another's training and "
-            "validation windows, so they had a part in the choice. For a score that had none, "
-            "tune with split=holdout, or test the winner on other subjects.",
-            flush=True,
-        )
-    elif len(candidates.tested) > 1:
-        print(
-            "Even this one may be optimistic. The tuned keys changed what was held out, so other "
-            "candidates were validated on its test windows. Test the winner on other subjects.",
-            flush=True,
-        )
+    for caution in winner_cautions(candidates.tuning.optimism(winner)):
+        print(caution, flush=True)

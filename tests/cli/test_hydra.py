@@ -15,7 +15,7 @@ from eegemo.cli.completion import completions
 from eegemo.cli.hydra import compose_values
 from eegemo.cli.main import build_parser
 from eegemo.cli.overrides import expand_sweep
-from tests.support.commands import QUICK, SMALL_DATA, results_in
+from tests.support.commands import QUICK, SMALL_DATA, results_in, visible_names
 from tests.support.presets import write_preset
 
 
@@ -116,7 +116,7 @@ def test_a_grid_is_expanded_in_the_order_typed():
 
 def test_glob_sweeps_over_a_groups_options(cli, tmp_path):
     cli("train", "-m", *QUICK, "feature=glob(p*,exclude=[pe*,ps*,pu*])", "out=s").ok()
-    assert sorted(path.name for path in Path("s").iterdir()) == ["feature=pcc", "feature=plv"]
+    assert visible_names("s") == ["feature=pcc", "feature=plv"]
     assert "gives no value" in cli("train", "-m", "model=glob(zz*)").refusal()
 
 
@@ -131,7 +131,7 @@ hydra:
 
 def test_a_preset_describes_a_sweep_and_the_command_line_wins(cli, tmp_path):
     cli("train", *QUICK, *write_preset(tmp_path, SWEEP), "seed=1").ok()
-    assert sorted(path.name for path in Path("runs/knn").iterdir()) == ["0_2", "1_3"]
+    assert visible_names("runs/knn") == ["0_2", "1_3"]
     run = eegemo.load_run("runs/knn/1_3")
     assert (run.config["window"]["seconds"], run.config["seed"]) == (3, 1)
     assert "hydra.mode=RUN" in run.results["command"] and (run.folder / ".hydra").is_dir()

@@ -8,11 +8,11 @@ from threadpoolctl import threadpool_limits
 import eegemo
 from eegemo.cli import launch
 from eegemo.cli.hydra import Request
-from eegemo.cli.launch import take_slot
+from eegemo.cli.job_process import Job, Process, take_slot
 from eegemo.core.environment import divide_machine
 from eegemo.evaluation import cross_validation
 from eegemo.models.knn import NearestNeighbours
-from tests.support.commands import QUICK, SMALL_DATA, results_in, run_apart
+from tests.support.commands import QUICK, SMALL_DATA, results_in, run_apart, visible_names
 
 GRID = ["-m", *QUICK, "feature=plv,de", "model=knn,logreg"]
 
@@ -31,17 +31,16 @@ def test_a_launcher_gives_the_serial_predictions_and_lists_a_refused_job(cli, tm
     assert count == "1 of 3 jobs did not finish:"
     assert refused.startswith("- split.folds=99 was refused: ")
     for job in ("split.folds=2", "split.folds=3"):
-        serial, spread = (
-            tmp_path / name / job / "predictions.csv" for name in ("serial", "扫描 (1)")
-        )
+        serial = tmp_path / "serial" / job / "predictions.csv"
+        spread = tmp_path / "扫描 (1)" / job / "predictions.csv"
         assert spread.read_bytes() == serial.read_bytes()
 
 
 def test_every_matrix_and_cube_meets_both_networks(cli, tmp_path):
     words = ["feature=pcc,plv,mi,de", "model=rcnn,ccnn", "trainer.max_epochs=1", "report=false"]
     cli("train", "-m", *SMALL_DATA, "dataset.subjects=[01]", *words, "out=s").ok()
-    found = {(r["feature"], r["model"]) for r in map(results_in, (tmp_path / "s").iterdir())}
-    assert len(found) == 8
+    all_results = [results_in(tmp_path / "s" / name) for name in visible_names("s")]
+    assert len({(results["feature"], results["model"]) for results in all_results}) == 8
 
 
 def test_a_sweep_writes_its_page_and_resumes(cli, tmp_path, monkeypatch):
@@ -103,11 +102,12 @@ def test_cores_are_shared_out_and_each_job_gets_its_own_gpu(tmp_path):
 def test_a_job_that_chooses_its_gpu_sees_them_all(monkeypatch, tmp_path):
     monkeypatch.setattr(launch, "visible_gpus", lambda: ["0", "1"])
     jobs = [
-        launch.Job("job", Request([]), eegemo.configure(f"trainer.devices={devices}"), {})
+        Job("job", Request([]), eegemo.configure(f"trainer.devices={devices}"), {})
         for devices in ("[1]", "1")
     ]
     slots = launch._slots({}, jobs)
-    chosen, any_gpu = (launch.Process.of(job, tmp_path, slots).slots for job in jobs)
+    chosen = Process.of(jobs[0], tmp_path, slots).slots
+    any_gpu = Process.of(jobs[1], tmp_path, slots).slots
     assert [slot.get("CUDA_VISIBLE_DEVICES") for slot in chosen] == [None, None]
     assert [slot["CUDA_VISIBLE_DEVICES"] for slot in any_gpu] == ["0", "1"]
     assert len(launch._slots({}, [jobs[0]] * 4)) == 1

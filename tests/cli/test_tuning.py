@@ -1,5 +1,6 @@
 """A tuner sees validation scores, and nothing of the test."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -34,7 +35,8 @@ def test_the_winner_is_best_by_validation_whatever_the_test_labels(cli, monkeypa
 
     def permute_test_labels(experiment, windows, feature_seconds):
         planned = plan_run(experiment, windows, feature_seconds)
-        table, column = windows.table, windows.table.columns.get_loc("label")
+        table = windows.table
+        column = table.columns.get_loc("label")
         for fold in planned.folds:
             table.iloc[fold.test, column] = table["label"].to_numpy()[fold.test][::-1]
         vars(windows).pop("labels", None)
@@ -43,7 +45,8 @@ def test_the_winner_is_best_by_validation_whatever_the_test_labels(cli, monkeypa
     monkeypatch.setattr(runner, "plan_run", permute_test_labels)
     cli(*TUNE, RANGE, "out=permuted").ok()
     assert tuned("permuted")[0] == best and tuned("permuted")[1].equals(table)
-    before, after = (eegemo.load_run(f"{name}/{winner}") for name in ("true_labels", "permuted"))
+    before = eegemo.load_run(f"true_labels/{winner}")
+    after = eegemo.load_run(f"permuted/{winner}")
     assert balanced(after) < balanced(before) - 0.2
 
 
@@ -75,10 +78,12 @@ def test_what_cannot_be_tuned_is_refused_before_training(cli, words, advice):
 
 
 def test_a_run_without_a_validation_score_gives_the_tuner_nothing(cli, monkeypatch):
-    gather = runner.gather_results
-    monkeypatch.setattr(
-        runner, "gather_results", lambda *a, **k: gather(*a, **k) | {"validation_metrics": None}
-    )
+    gather_results = runner.gather_results
+
+    def without_validation(*arguments):
+        return replace(gather_results(*arguments), validation_metrics=None)
+
+    monkeypatch.setattr(runner, "gather_results", without_validation)
     done = cli(*TUNE, RANGE, "hydra.sweeper.n_trials=1", "out=s")
     assert "has no validation score" in done.refusal() and "Winner" not in done.out
 

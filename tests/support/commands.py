@@ -59,5 +59,10 @@ def results_in(folder):
     return json.loads((Path(folder) / "results.json").read_text("utf-8"))
 
 
+def visible_names(folder):
+    """Return the sorted names in a folder, without the hidden files by which it is claimed."""
+    return sorted(path.name for path in Path(folder).iterdir() if not path.name.startswith("."))
+
+
 def balanced(run):
     return run.results["metrics"]["balanced_accuracy"]["mean"]

@@ -1,0 +1,111 @@
+"""Choosing among settings without letting the test windows take part in the choice.
+
+A *candidate* is one set of values that a tuner tries, and is trained as a whole run. It is judged
+by its validation score, which comes from its training windows. The *winner* is the best by that
+score, and only its test score may be quoted. Any tuner can keep to this with a `Tuning`:
+
+    tuning = Tuning()
+    for name, experiment in candidates.items():  # each has validation=true
+        tuning.admit(experiment)
+        score = tuning.record(name, eegemo.evaluate(experiment))
+    winner = tuning.ranking()[0]
+"""
+
+import enum
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from eegemo.core.errors import UserError
+from eegemo.evaluation.run import Run
+from eegemo.experiment.settings import Experiment
+from eegemo.splits.grouping import TRIAL_KEY
+
+# These keys, and all under them, decide which windows are tested.
+_TEST_SET_KEYS = ("dataset", "split", "seed")
+
+
+class RankedCandidate(NamedTuple):
+    name: str
+    validation_score: float
+
+
+class Optimism(enum.Enum):
+    """Why the winner's test windows had a part in choosing it, despite the guards."""
+
+    # One fold's test windows are another fold's training and validation windows.
+    SEVERAL_FOLDS = enum.auto()
+    # A tuned key changed what was held out, as `normalize=calibration` does.
+    DIFFERENT_TEST_SETS = enum.auto()
+
+
+class Tuning:
+    """The candidates of one search, and the guards that keep their test scores out of it.
+
+    Attributes:
+        scores: The validation score of each recorded candidate, by its name.
+    """
+
+    def __init__(self) -> None:
+        self.scores: dict[str, float] = {}
+        self._test_set_config: dict[str, Any] | None = None  # the first candidate's
+        self._tested_trial_sets: set[frozenset[Any]] = set()
+
+    def admit(self, experiment: Experiment) -> None:
+        """Refuse a candidate with no validation set, or with other data, split or seed."""
+        require_validation_set(experiment)
+        config = experiment.to_dict()
+        if self._test_set_config is None:
+            self._test_set_config = {key: config[key] for key in _TEST_SET_KEYS}
+        changed_keys = [key for key in _TEST_SET_KEYS if config[key] != self._test_set_config[key]]
+        require_tunable(changed_keys)
+
+    def record(self, name: str, run: Run) -> float:
+        """Record a finished candidate, and return the only score that a tuner may be given."""
+        self.scores[name] = validation_score(run)
+        tested_trials = run.predictions[list(TRIAL_KEY)].itertuples(index=False)
+        self._tested_trial_sets.add(frozenset(tested_trials))
+        return self.scores[name]
+
+    def ranking(self) -> list[RankedCandidate]:
+        """Return the recorded candidates, best first. The earlier one wins a tie."""
+        candidates = [RankedCandidate(name, score) for name, score in self.scores.items()]
+        return sorted(candidates, key=lambda candidate: -candidate.validation_score)
+
+    def optimism(self, winner: Run) -> Optimism | None:
+        """Return why the winner's test score may be too high, or None if it is untouched."""
+        if winner.predictions["fold"].nunique() > 1:
+            return Optimism.SEVERAL_FOLDS
+        if len(self._tested_trial_sets) > 1:
+            return Optimism.DIFFERENT_TEST_SETS
+        return None
+
+
+def require_tunable(keys: Iterable[str]) -> None:
+    """Refuse to search over a dotted key that decides which windows are tested."""
+    for key in keys:
+        if key.partition(".")[0] in _TEST_SET_KEYS:
+            raise UserError(
+                f"{key} cannot be tuned: it decides what is tested, so one candidate would be "
+                "validated on another's test windows. Give it one value, or sweep it in a grid."
+            )
+
+
+def require_validation_set(experiment: Experiment) -> None:
+    """Refuse a network without early stopping, which sets no windows aside for validation."""
+    model = experiment.model
+    if hasattr(model, "patience") and model.patience is None:
+        raise UserError(
+            "With model.patience=null a network has no validation set, and a tuner may not see "
+            "the test score. Give model.patience a number of epochs."
+        )
+
+
+def validation_score(run: Run) -> float:
+    """Return a run's balanced accuracy on its validation windows, or refuse if it has none."""
+    metrics = run.summary.validation_metrics
+    if metrics is None:
+        raise UserError(
+            f"The run in {run.folder} has no validation score, and a tuner may not see the test "
+            "score. Give it more training trials or subjects, or a new out if it was run before."
+        )
+    return metrics.balanced_accuracy.mean
