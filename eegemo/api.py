@@ -1,4 +1,8 @@
-"""The commands, for Python programs and notebooks."""
+"""The commands, for Python programs and notebooks.
+
+`configure` turns the commands' KEY=VALUE words into an `Experiment`, which the other functions
+take. They write the same folders as the commands, and return their results instead of printing.
+"""
 
 from pathlib import Path
 
@@ -8,8 +12,8 @@ import pandas as pd
 from eegemo.analysis.audit import Audit
 from eegemo.analysis.comparison import all_scores
 from eegemo.analysis.explain.explanation import Explanation
+from eegemo.cli.configure import compose_experiment
 from eegemo.cli.display import Display
-from eegemo.cli.hydra import compose_experiment
 from eegemo.core.errors import UserError
 from eegemo.data.windows import export_arrays
 from eegemo.datasets.memory import Trials
@@ -46,7 +50,8 @@ def configure(
         raise UserError('Give the trials by name: configure("split=loso", data=trials).')
     if not all(isinstance(word, str) for word in overrides):
         raise UserError('Give each KEY=VALUE as its own string: configure("model=svm", "seed=1").')
-    return compose_experiment(overrides, Path(config_dir) if config_dir else None, data, model)
+    config_folder = Path(config_dir) if config_dir else None
+    return compose_experiment(overrides, config_folder, data, model)
 
 
 def load_features(experiment: Experiment) -> dict[str, np.ndarray]:
@@ -141,10 +146,12 @@ def compare_runs(*runs: Run | str | Path, out: str | Path | None = None) -> pd.D
     if not runs or not all(isinstance(run, Run | str | Path) for run in runs):
         raise UserError("Give compare_runs one or more runs or folders, each as its own argument.")
     folders = [run.folder if isinstance(run, Run) else Path(run).expanduser() for run in runs]
-    return all_scores(compare_and_report(folders, Path(out).expanduser() if out else None))
+    page = Path(out).expanduser() if out else None
+    return all_scores(compare_and_report(folders, page))
 
 
 def _display(experiment: Experiment) -> Display:
+    """Return the display of an experiment's progress, and refuse any other argument."""
     if not isinstance(experiment, Experiment):
         raise UserError(f"{experiment!r} is not an Experiment. Make one with eegemo.configure.")
     return Display(experiment.trainer.enable_progress_bar)

@@ -7,10 +7,14 @@ from pathlib import Path
 
 from eegemo.core.environment import CONF
 
+# The config groups: the folders in `conf` of which a user chooses one file, as in `model=svm`.
 GROUPS = ("experiment", "dataset", "preprocess", "feature", "model", "split", "callbacks", "logger")
 
-
-_KEYS = """
+# The list of each group's options is wrapped to about the width of the lines below.
+_HELP_WIDTH = 88
+# The options begin in this column, after the longest group's name.
+_OPTIONS_COLUMN = 15
+_COMMON_KEYS = """
 common keys:
   dataset.root=PATH  dataset.subjects=[01,02]  dataset.target=valence
   channels=all|deap32|emotion22|emotion8|emotion4|te10|[Fp1,Fp2]
@@ -20,10 +24,11 @@ common keys:
   adapt=none|adabn|coral|dann  smoothing.seconds=5  trainer.max_epochs=20
   trainer.profiler=simple  trainer.overfit_batches=2  model.optimizer=adam|adamw|sgd
   save=auto|none|all|final  report=false  seed=0  jobs=1|N|auto  out=FOLDER  cache=FOLDER"""
-_ALL_KEYS = "\nAdd --cfg to see every key of a configuration with its value."
+_HINT_OF_ALL_KEYS = "\nAdd --cfg to see every key of a configuration with its value."
 
 
 def add_config_arguments(parser: ArgumentParser, sweeps: bool = False) -> None:
+    """Add the KEY=VALUE words and Hydra's flags. Only a command that `sweeps` gets -m."""
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="see below")
     if sweeps:
         parser.add_argument(
@@ -62,18 +67,33 @@ def add_config_arguments(parser: ArgumentParser, sweeps: bool = False) -> None:
 
 
 def config_help(*examples: str, own_keys: Sequence[str] = ()) -> str:
-    """The end of a command's help: its examples, the groups' options, and lines of keys."""
-    lines = ["example:", *(f"  eegemo {example}" for example in examples), "", "groups:"]
+    """Return the end of a command's help: its examples, each group's options, and its keys.
+
+    Args:
+        examples: Command lines, without the leading `eegemo`.
+        own_keys: Lines that show the keys that only this command has.
+    """
+    lines = ["example:"]
+    lines += [f"  eegemo {example}" for example in examples]
+    lines += ["", "groups:"]
     for group in GROUPS:
-        names = ", ".join(sorted(path.stem for path in (CONF / group).glob("*.yaml")))
-        start = f"  {group + '=':<13}"
-        lines += textwrap.wrap(names, 88, initial_indent=start, subsequent_indent=" " * 15)
-    return "\n".join([*lines, _KEYS, *(f"  {line}" for line in own_keys), _ALL_KEYS])
+        options = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+        lines += textwrap.wrap(
+            ", ".join(options),
+            _HELP_WIDTH,
+            initial_indent=f"  {group}=".ljust(_OPTIONS_COLUMN),
+            subsequent_indent=" " * _OPTIONS_COLUMN,
+        )
+    lines.append(_COMMON_KEYS)
+    lines += [f"  {line}" for line in own_keys]
+    lines.append(_HINT_OF_ALL_KEYS)
+    return "\n".join(lines)
 
 
 def add_reading_arguments(
     parser: ArgumentParser, title: str = "what a file does not state"
 ) -> None:
+    """Add the flags that tell how to read a recording, as a section of the help with this title."""
     group = parser.add_argument_group(title)
     group.add_argument("--sfreq", type=float, metavar="HZ", help="the sampling rate")
     group.add_argument(
@@ -93,4 +113,5 @@ def add_reading_arguments(
 
 
 def channel_names(text: str) -> list[str]:
+    """Split `Fp1,Fp2`, `[Fp1,Fp2]` or `Fp1 Fp2` into names."""
     return text.strip("[]").replace(",", " ").split()

@@ -4,15 +4,22 @@ import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from rich import box
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn
-from rich.progress import TimeElapsedColumn as Elapsed
+from rich.console import Console, JustifyMethod
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskID,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
 from rich.table import Table
 
 from eegemo.analysis.comparison import ProtocolGroup
+from eegemo.core.text import counted
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import study_name
 from eegemo.evaluation.flags import Flags
@@ -30,13 +37,18 @@ from eegemo.reporting.wording import (
     model_flag_meanings,
 )
 
-_PACE_SECONDS = 3  # of steady work, from which the whole run's time is estimated
-_LONG_SECONDS = 30
-_LOG_SECONDS = 30  # between progress lines where there is no terminal to redraw
+# The remaining time is estimated from this much steady work: sooner is earlier, but less exact.
+_PACE_SECONDS = 3
+# A shorter wait is not worth announcing.
+_MIN_ANNOUNCED_SECONDS = 30
+# The pause between lines of progress where there is no terminal to redraw, as in a job's log.
+_LOG_LINE_SECONDS = 30
+# rich stops a bar's clock at 100%, and the same bar goes on to further stages.
+_BAR_TOTAL = 1.0001
 
 
 def plain_console(stderr: bool = False) -> Console:
-    """A console that prints users' text as it is, with no markup and no line breaks of its own."""
+    """Return a console that prints users' text as it is, adding no markup and no line breaks."""
     return Console(
         stderr=stderr,
         markup=False,
@@ -48,112 +60,151 @@ def plain_console(stderr: bool = False) -> Console:
 
 
 def describe_windows(windows: Windows) -> str:
-    counts = ", ".join(f"{name} {n['trials']}" for name, n in windows.class_counts().items())
-    n_subjects = windows.table["subject"].nunique()
+    """Return a line on the windows' number and shape, their subjects, and each class's trials."""
+    trial_counts = [f"{name} {count['trials']}" for name, count in windows.class_counts().items()]
+    subjects = counted(windows.table["subject"].nunique(), "subject")
     return (
-        f"{len(windows.table):,} windows of {windows.layout.describe()} from {n_subjects} "
-        f"{'subject' if n_subjects == 1 else 'subjects'}; trials: {counts}"
+        f"{len(windows.table):,} windows of {windows.layout.describe()} from {subjects}; "
+        f"trials: {', '.join(trial_counts)}"
     )
 
 
+class _Step(NamedTuple):
+    """A moment of a stage, and the share of its work that was done by then."""
+
+    time: float
+    share: float
+
+
 class Display(Listener):
-    """A bar on a terminal, and a line now and then in a log."""
+    """Shows a task's progress: as a bar on a terminal, and as a line now and then in a log.
+
+    Use it as a context manager. After Ctrl-C it then tells how to resume.
+
+    Args:
+        bar: Whether a terminal gets the bar.
+        in_sweep: Whether the task is a sweep's job. It then resumes from the sweep's folder.
+
+    Attributes:
+        staged: Whether the task has named stages, as an audit has.
+    """
 
     def __init__(self, bar: bool = True, in_sweep: bool = False) -> None:
-        self.in_sweep = in_sweep
-        self.console = plain_console(stderr=True)
-        self.live = bar and sys.stderr.isatty()
-        self.progress = Progress(
+        self.staged = False
+        self._in_sweep = in_sweep
+        self._console = plain_console(stderr=True)
+        self._has_bar = bar and sys.stderr.isatty()
+        self._bar = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             TaskProgressColumn(),
-            Elapsed(),
-            console=self.console,
+            TimeElapsedColumn(),
+            console=self._console,
             transient=True,
-            disable=not self.live,
+            disable=not self._has_bar,
             refresh_per_second=4,
         )
-        self.task: TaskID | None = None
-        self.folder: Path | None = None
-        self.first_step: tuple[float, float] | None = None
-        self.estimated = self.staged = False
-        self.last_line = time.monotonic()
-        self.caveat = ""
+        self._bar_task: TaskID | None = None
+        self._last_log_line = time.monotonic()
+        self._folder: Path | None = None
+        # These three are for the estimate of the time, which each stage makes once.
+        self._first_step: _Step | None = None
+        self._has_estimated = False
+        self._may_stop_early = False
 
     def __enter__(self) -> Self:
-        self.progress.start()
+        self._bar.start()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        if self.live:
-            self.progress.stop()
-        if kind is KeyboardInterrupt and self.folder:
-            folder = self.folder.parent if self.in_sweep else self.folder
+        if self._has_bar:
+            self._bar.stop()
+        if kind is KeyboardInterrupt and self._folder:
+            folder = self._folder.parent if self._in_sweep else self._folder
             self.on_note(f"Finished work is kept. To resume, repeat the command with out={folder}")
 
     def on_note(self, text: str) -> None:
-        self.console.print(text)
+        self._console.print(text)
 
     def on_stage(self, title: str) -> None:
         self.staged = True
-        self.first_step, self.estimated, self.caveat = None, False, ""
-        self.console.print(title, style="bold")
+        self._first_step = None
+        self._has_estimated = False
+        self._may_stop_early = False
+        self._console.print(title, style="bold")
 
     def on_sources(self, done: int, total: int) -> None:
         self.show(done / total, f"Features, recording {min(done + 1, total)} of {total}")
 
     def on_folder(self, folder: Path) -> None:
-        self.folder = self.folder or folder  # an audit's own, and not those of its runs
+        if self._folder is None:  # the first is an audit's own, and the later ones are its runs'
+            self._folder = folder
 
     def on_start(self, planned: PlannedRun, folder: Path, n_kept: int) -> None:
         experiment = planned.experiment
-        windows = planned.windows
-        n_folds = len(planned.folds)
         if getattr(experiment.model, "patience", None):
-            self.caveat = ", or less with early stopping"
+            self._may_stop_early = True
         if not self.staged:
-            self.on_note(f"{experiment.dataset.display_name}: {describe_windows(windows)}")
+            self.on_note(f"{experiment.dataset.display_name}: {describe_windows(planned.windows)}")
             self.on_note(f"Labels: {experiment.dataset.label_rule()}")
-        raised = [
-            name.upper() for name, up in experiment.flags.items() if up and name != "simulated"
-        ]
-        marks = f" ({', '.join(raised)})" if raised else ""
-        kept = f", of which {n_kept} finished earlier" if n_kept else ""
-        models = f"{n_folds} {'model' if n_folds == 1 else 'models'}{kept}"
-        self.on_note(f"Training {models}: {describe_protocol(experiment)}{marks}")
+        self.on_note(_describe_training(planned, n_kept))
 
     def on_progress(self, share: float, activity: str) -> None:
         self.show(share, activity if share < 1 else "Writing the results")
-        now = time.monotonic()
-        if self.estimated or not share:
-            return
-        # The pace is taken from the first step on, which leaves out imports and warming up.
-        self.first_step = self.first_step or (now, share)
-        elapsed, done = now - self.first_step[0], share - self.first_step[1]
-        if elapsed >= _PACE_SECONDS and done > 0:
-            self.estimated = True
-            if (remaining := elapsed / done * (1 - share)) >= _LONG_SECONDS:
-                self.on_note(f"Estimated time: about {duration(remaining)}{self.caveat}")
+        if share and not self._has_estimated:
+            self._estimate_time(share)
 
     def show(self, share: float, text: str) -> None:
-        if self.live:
-            if self.task is None:
-                self.task = self.progress.add_task(text, total=1.0001)  # rich stops at 100%
-            self.progress.update(self.task, completed=share, description=text)
-        elif time.monotonic() - self.last_line >= _LOG_SECONDS:
-            self.last_line = time.monotonic()
+        """Show that this share of the work is done, and what is going on."""
+        if self._has_bar:
+            if self._bar_task is None:
+                self._bar_task = self._bar.add_task(text, total=_BAR_TOTAL)
+            self._bar.update(self._bar_task, completed=share, description=text)
+        elif time.monotonic() - self._last_log_line >= _LOG_LINE_SECONDS:
+            self._last_log_line = time.monotonic()
             self.on_note(f"{share:4.0%} {text}")
+
+    def _estimate_time(self, share: float) -> None:
+        """Announce the remaining time, once the pace is known and if the wait is long.
+
+        The pace is taken from the first step on, which leaves out imports and warming up.
+        """
+        now = time.monotonic()
+        if self._first_step is None:
+            self._first_step = _Step(now, share)
+        seconds_passed = now - self._first_step.time
+        share_gained = share - self._first_step.share
+        if seconds_passed < _PACE_SECONDS or share_gained <= 0:
+            return
+        self._has_estimated = True
+        remaining_seconds = seconds_passed / share_gained * (1 - share)
+        if remaining_seconds >= _MIN_ANNOUNCED_SECONDS:
+            caveat = ", or less with early stopping" if self._may_stop_early else ""
+            self.on_note(f"Estimated time: about {duration(remaining_seconds)}{caveat}")
+
+
+def _describe_training(planned: PlannedRun, n_kept: int) -> str:
+    """Return the line that announces a run's models, its protocol and the flags of its design."""
+    experiment = planned.experiment
+    line = f"Training {counted(len(planned.folds), 'model')}"
+    if n_kept:
+        line += f", of which {n_kept} finished earlier"
+    line += f": {describe_protocol(experiment)}"
+    raised_flags = [name for name, is_raised in experiment.flags.items() if is_raised]
+    design_flags = [name.upper() for name in raised_flags if name != "simulated"]
+    if design_flags:
+        line += f" ({', '.join(design_flags)})"
+    return line
 
 
 def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[str]], wrapped: int = 0
 ) -> None:
-    """Print a table in which only the column `wrapped` gives way on a narrow screen."""
+    """Print a table in which only the column of index `wrapped` wraps on a narrow screen."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, name in enumerate(header):
-        table.add_column(
-            name, justify="right" if index else "left", no_wrap=index != wrapped, overflow="fold"
-        )
+        justify: JustifyMethod = "left" if index == 0 else "right"
+        table.add_column(name, justify=justify, no_wrap=index != wrapped, overflow="fold")
     for row in rows:
         table.add_row(*row)
     console = plain_console()
@@ -167,6 +218,7 @@ def print_flags(meanings: Mapping[str, str]) -> None:
 
 
 def print_run(run: Run) -> None:
+    """Print a finished run's scores, its flags and caveats, and its folder."""
     results = run.summary
     title = f"{results.feature} + {results.model} on {study_name(run.config['dataset'])}"
     if results.smoothing_seconds:
@@ -181,6 +233,7 @@ def print_run(run: Run) -> None:
 
 
 def print_comparison(groups: Sequence[ProtocolGroup]) -> None:
+    """Print a table of scores and a conclusion for each group of comparable runs."""
     header = ("%", "Balanced\naccuracy", "95% interval", "Accuracy", "Majority\nclass")
     for group in groups:
         rows = [
@@ -195,11 +248,13 @@ def print_comparison(groups: Sequence[ProtocolGroup]) -> None:
         ]
         print_table(group.title, header, rows)
         print_flags(flag_meanings(group.best.summary))
-        print(*group_caveats(group), group_conclusion(group), sep="\n")
+        for caveat in group_caveats(group):
+            print(caveat)
+        print(group_conclusion(group))
 
 
 def print_provenance(about: Mapping[str, Any]) -> None:
-    """What a saved model was trained on, and how well it did."""
+    """Print what a saved model was trained on and how well it did, from its `about`."""
     balanced = about["metrics"]["balanced_accuracy"]
     bounds = f" (95% interval {interval(balanced['ci95'])})" if balanced["ci95"] else ""
     print(f"Trained on: {about['dataset']}, subjects {', '.join(about['subjects'])}")

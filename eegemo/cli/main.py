@@ -1,4 +1,7 @@
-"""`eegemo COMMAND …`: parse the arguments, run the command, and print errors and warnings."""
+"""`eegemo COMMAND …`: parse the arguments, run the command, and print errors and warnings.
+
+`--help` must be quick, so this module imports nothing heavy.
+"""
 
 import argparse
 import codecs
@@ -31,10 +34,34 @@ COMMANDS = (
     "download",
 )
 
-_MOST_TRIAL_WARNINGS = 12
+# A study may have hundreds of warnings about single trials, which would bury all else.
+_MAX_TRIAL_WARNINGS = 12
+# The arguments, of one command or another, that take any number of words.
+_LIST_ARGUMENTS = ("overrides", "recordings", "folders")
+# The flags whose value may be left out, and the value that they then have.
+_BARE_FLAG_VALUES = {"cfg": "job", "info": "all"}
+# The dashes of --key=value, unless it is one of the flags that have this form.
+_DASHES_BEFORE_A_KEY = re.compile(r"^--(?!(?:cfg|info|package)=)(?=[\w.]+=)")
+
 _ENCODING_HANDLER = "eegemo.plain"
-_ASCII = {"µ": "u", "μ": "u", "×": "x", "…": "...", "±": "+/-", "–": "-", "−": "-", "—": "-"}
-_ASCII |= {"≥": ">=", "≤": "<=", "²": "^2", "→": "->", "·": ".", "’": "'", "“": '"', "”": '"'}
+_ASCII_SPELLINGS = {
+    "µ": "u",  # the micro sign
+    "μ": "u",  # the Greek letter
+    "×": "x",
+    "…": "...",
+    "±": "+/-",
+    "–": "-",
+    "−": "-",
+    "—": "-",
+    "≥": ">=",
+    "≤": "<=",
+    "²": "^2",
+    "→": "->",
+    "·": ".",
+    "’": "'",
+    "“": '"',
+    "”": '"',
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -45,15 +72,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         build_parser().print_help()
         return 0
     try:
-        for flag, request in itertools.pairwise(words):
-            if flag in ("-sc", "--shell-completion"):
-                from eegemo.cli.completion import serve_shell
+        shell_request = _shell_request(words)
+        if shell_request is not None:
+            from eegemo.cli.completion import serve_shell
 
-                serve_shell(request, build_parser())
-                return 0
+            serve_shell(shell_request, build_parser())
+            return 0
         options = parse_arguments(words)
         with _plain_warnings():
-            return _command(options.command).run(options) or 0
+            status = _command(options.command).run(options)
+        return status or 0
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
@@ -63,32 +91,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def parse_arguments(words: list[str]) -> argparse.Namespace:
+    """Parse a command line, in which flags may stand anywhere among the other words."""
     parser = build_parser()
-    # wandb agent writes --key=value unless told otherwise.
-    if words[:1] == ["train"] and under_wandb_agent():
-        words = [re.sub(r"^--(?!(?:cfg|info|package)=)(?=[\w.]+=)", "", word) for word in words]
-    # argparse would take a list of names that begins with - for a flag.
-    words = [
-        f"[{word}]" if flag == "--channels" and word.startswith("-,") else word
-        for flag, word in zip(["", *words], words, strict=False)
-    ]
-    # argparse takes only the first run of positional words, but flags may stand among them.
-    options, rest = parser.parse_known_args(words)
-    many = next((key for key in ("overrides", "recordings", "folders") if key in options), None)
-    if rest and (many is None or any(word.startswith("-") for word in rest)):
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    if many:
-        getattr(options, many).extend(rest)
-    for flag, default in (("cfg", "job"), ("info", "all")):
-        value = getattr(options, flag, None) if "overrides" in options else None
-        if value and ("=" in value or value.startswith("~")):  # a bare flag took the next word
-            setattr(options, flag, default)
-            options.overrides.append(value)
-            options.overrides.sort(key=lambda word: len(words) - words[::-1].index(word))
+    if words[:1] == ["train"] and under_wandb_agent():  # it writes --key=value by default
+        words = [_DASHES_BEFORE_A_KEY.sub("", word) for word in words]
+    words = _with_channel_lists_bracketed(words)
+
+    # argparse takes only the first run of positional words, and leaves over those after a flag.
+    options, leftover = parser.parse_known_args(words)
+    if leftover:
+        list_arguments = [name for name in _LIST_ARGUMENTS if name in options]
+        if not list_arguments or any(word.startswith("-") for word in leftover):
+            parser.error(f"unrecognized arguments: {' '.join(leftover)}")
+        getattr(options, list_arguments[0]).extend(leftover)
+    if "overrides" in options:
+        _take_back_overrides(options, words)
     return options
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of `eegemo`, with a parser under it for each command."""
     parser = argparse.ArgumentParser(
         prog="eegemo",
         description="Emotion recognition from EEG, with scores that can be believed.",
@@ -115,42 +137,84 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _shell_request(words: Sequence[str]) -> str | None:
+    """Return the word after --shell-completion. It needs no command, so argparse is not asked."""
+    for flag, request in itertools.pairwise(words):
+        if flag in ("-sc", "--shell-completion"):
+            return request
+    return None
+
+
+def _with_channel_lists_bracketed(words: Sequence[str]) -> list[str]:
+    """Turn `--channels -,Fp1` into `--channels [-,Fp1]`, or argparse would take it for a flag."""
+    bracketed = list(words)
+    for index in range(1, len(words)):
+        if words[index - 1] == "--channels" and words[index].startswith("-,"):
+            bracketed[index] = f"[{words[index]}]"
+    return bracketed
+
+
+def _take_back_overrides(options: argparse.Namespace, words: Sequence[str]) -> None:
+    """Undo it where a bare flag took an override for its value, as in `--cfg model=knn`."""
+    last_position = {word: position for position, word in enumerate(words)}
+    for flag, bare_value in _BARE_FLAG_VALUES.items():
+        value = getattr(options, flag, None)
+        if value and ("=" in value or value.startswith("~")):
+            setattr(options, flag, bare_value)
+            options.overrides.append(value)
+            # The order as typed matters, since a key's last value wins.
+            options.overrides.sort(key=lambda word: last_position.get(word, len(words)))
+
+
 def _command(name: str) -> ModuleType:
     return importlib.import_module(f"eegemo.cli.commands.{name}")
 
 
+class _WarningPrinter:
+    """Prints each data warning once, as a plain sentence. Most trial warnings are only counted."""
+
+    def __init__(self) -> None:
+        self._show_as_usual = warnings.showwarning
+        self._messages_seen: set[str] = set()
+        self._n_trial_warnings = 0
+
+    def show(self, message: Warning | str, category: type[Warning], *where: Any, **_: Any) -> None:
+        """Take the place of `warnings.showwarning`."""
+        if not issubclass(category, DataWarning):
+            self._show_as_usual(message, category, *where)
+            return
+        if str(message) in self._messages_seen:
+            return
+        self._messages_seen.add(str(message))
+        if issubclass(category, TrialWarning):
+            self._n_trial_warnings += 1
+            if self._n_trial_warnings > _MAX_TRIAL_WARNINGS:
+                return
+        print(f"Warning: {message}", file=sys.stderr)
+
+    def tell_of_withheld(self) -> None:
+        """Say how many trial warnings were not printed, and where to find them."""
+        n_withheld = self._n_trial_warnings - _MAX_TRIAL_WARNINGS
+        if n_withheld > 0:
+            print(
+                f"Warning: Only {_MAX_TRIAL_WARNINGS} of {self._n_trial_warnings:,} warnings about "
+                f"single trials were shown. For the other {n_withheld:,}, see Warnings in the "
+                "report.html of a finished run on these data, or `warnings` in its results.json.",
+                file=sys.stderr,
+            )
+
+
 @contextlib.contextmanager
 def _plain_warnings() -> Iterator[None]:
-    """Print each data warning once, as a plain sentence, and only count most trial warnings."""
-    seen: set[str] = set()
-    n_trial_warnings = 0
-    show_other = warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *where: Any, **_: Any) -> None:
-        nonlocal n_trial_warnings
-        if not issubclass(category, DataWarning):
-            show_other(message, category, *where)
-        elif str(message) not in seen:
-            seen.add(str(message))
-            about_a_trial = issubclass(category, TrialWarning)
-            n_trial_warnings += about_a_trial
-            if not about_a_trial or n_trial_warnings <= _MOST_TRIAL_WARNINGS:
-                print(f"Warning: {message}", file=sys.stderr)
-
+    """Send the warnings of a command to a `_WarningPrinter`."""
+    printer = _WarningPrinter()
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)
-        warnings.showwarning = show
+        warnings.showwarning = printer.show
         try:
             yield
         finally:
-            if n_trial_warnings > _MOST_TRIAL_WARNINGS:
-                print(
-                    f"Warning: Only {_MOST_TRIAL_WARNINGS} of {n_trial_warnings:,} warnings about "
-                    "single trials were shown. For the other "
-                    f"{n_trial_warnings - _MOST_TRIAL_WARNINGS:,}, see Warnings in the report.html "
-                    "of a finished run on these data, or `warnings` in its results.json.",
-                    file=sys.stderr,
-                )
+            printer.tell_of_withheld()
 
 
 def _tolerate_any_encoding() -> None:
@@ -162,7 +226,10 @@ def _tolerate_any_encoding() -> None:
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """Return ASCII for the letters that could not be encoded, and the position to go on from."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
-    text = "".join(_ASCII.get(letter, letter) for letter in error.object[error.start : error.end])
-    return text.encode("ascii", "backslashreplace").decode(), error.end
+    letters = error.object[error.start : error.end]
+    spelled = "".join(_ASCII_SPELLINGS.get(letter, letter) for letter in letters)
+    escaped = spelled.encode("ascii", "backslashreplace").decode()
+    return escaped, error.end

@@ -1,4 +1,9 @@
-"""Preparing what the user typed for Hydra's parser."""
+"""Preparing what the user typed for Hydra's parser.
+
+A *word*, or override, is one KEY=VALUE argument. Hydra's grammar rejects much that users type, such
+as a path with spaces or Chinese letters, so this module quotes such values. A *sweep* is a word
+with several values, such as `model=svm,knn` or `seed=range(5)`.
+"""
 
 import functools
 import itertools
@@ -13,16 +18,25 @@ from hydra.errors import HydraException
 
 from eegemo.core.errors import UserError
 
+# The values of these keys are paths, in which only an interpolation is syntax.
 _PATH_KEYS = ("dataset.root", "dataset.labels", "model.init", "out", "cache", "export")
-_TEXT_KEYS = ("dataset.pattern", "dataset.title")  # their braces and commas are no syntax
+# The values of these keys are plain text, braces and commas included.
+_TEXT_KEYS = ("dataset.pattern", "dataset.title")
+# Hydra's names for the output folder mean eegemo's `out`.
 _SYNONYMS = {"hydra.sweep.dir": "out", "hydra.run.dir": "out"}
+
 _KEY = r"\w[\w./]*"
 # ${key} or ${resolver:arguments}. In a path, any other ${ is a part of a name.
 _INTERPOLATION = r"\$\{\w+(?:\.\w+)*(?::(?:[^{}]|\$\{[^{}]*\})*)?\}"
+_FURTHER_KEY = re.compile(r"\s[\w.]+=")
+_COMMA_OUTSIDE_BRACES = re.compile(r",(?![^{]*\})")
 
 
 def split_override(text: str) -> tuple[str, str]:
-    """The key, without Hydra's `+` or `++`, and the value as typed. A deletion keeps its `~`."""
+    """Return a word's key, without Hydra's `+` or `++`, and its value as typed.
+
+    A word that deletes a key, such as `~window.overlap`, keeps its `~` and needs no value.
+    """
     key, equals, value = text.partition("=")
     key = key.strip().lstrip("+")
     if re.fullmatch(f"~{_KEY}", key, re.ASCII):
@@ -33,8 +47,8 @@ def split_override(text: str) -> tuple[str, str]:
             "and quote a path that has spaces."
         )
     key = _SYNONYMS.get(key, key)
-    is_free = key in (*_PATH_KEYS, *_TEXT_KEYS) or _is_quoted(value)
-    if not is_free and re.search(r"\s[\w.]+=", value):
+    may_hold_anything = key in _PATH_KEYS or key in _TEXT_KEYS or _is_quoted(value)
+    if not may_hold_anything and _FURTHER_KEY.search(value):
         raise UserError(f"{text!r} holds several keys. Give each KEY=VALUE as its own argument.")
     if not value:
         raise UserError(f"{key}= has no value. Give one, or {key}=null for none.")
@@ -46,22 +60,23 @@ def key_of(text: str) -> str:
 
 
 def for_hydra(key: str, value: str) -> str:
-    """One value of a key, quoted where Hydra's parser would reject or misread it."""
+    """Return a single value, quoted where Hydra would reject or misread it. Refuse a sweep."""
     if key in _PATH_KEYS and value != "null" and not _is_quoted(value):
-        return _quote(_escape(value) if _exists(value) else _interpolating(value))
+        if _exists(value):  # a real name may look like an interpolation
+            return literal(value)
+        return _quote(_escape_around_interpolations(value))
     if key in _TEXT_KEYS and value != "null":
         return literal(value[1:-1] if _is_quoted(value) else value)
+
     parsed = _parse(key, value)
-    if parsed is not None and parsed.is_sweep_override():
+    if parsed is None:
+        return _quote_unparsable(value)
+    if parsed.is_sweep_override():
         raise UserError(
             f"{key}={value} has several values. Add -m to sweep over them, "
             f"or write {key}=[{value}] for a list."
         )
-    if parsed is not None:
-        return value
-    if value.startswith("[") and value.endswith("]"):
-        return f"[{','.join(_quote(item.strip()) for item in value[1:-1].split(','))}]"
-    return _quote(value)
+    return value
 
 
 def literal(text: str) -> str:
@@ -70,7 +85,7 @@ def literal(text: str) -> str:
 
 
 def as_sweep(text: str, multirun: bool = True) -> str | None:
-    """The word as a Hydra sweeper takes it, or None if it has a single value.
+    """Return the word as a Hydra sweeper takes it, or None if it has a single value.
 
     Without `multirun`, commas that Hydra itself cannot parse are taken for a part of the value.
     """
@@ -78,50 +93,75 @@ def as_sweep(text: str, multirun: bool = True) -> str | None:
     if key.startswith("~") or key in _TEXT_KEYS:
         return None
     if key in _PATH_KEYS and not _is_quoted(value):
-        listed = key == "dataset.root" and not _exists(value)
-    elif (parsed := _parse(key, value)) is not None:
-        return f"{key}={value}" if parsed.is_sweep_override() else None
+        # Of the paths only the data's can be swept, and only if the commas are in no real name.
+        commas_separate = key == "dataset.root" and not _exists(value)
     else:
-        listed = "[" not in value
-    values = re.split(r",(?![^{]*\})", value) if listed and multirun else []
-    return f"{key}={','.join(for_hydra(key, item) for item in values)}" if len(values) > 1 else None
+        parsed = _parse(key, value)
+        if parsed is not None:
+            return f"{key}={value}" if parsed.is_sweep_override() else None
+        commas_separate = "[" not in value
+    if not commas_separate or not multirun:
+        return None
+    values = _COMMA_OUTSIDE_BRACES.split(value)
+    if len(values) == 1:
+        return None
+    quoted_values = [for_hydra(key, item) for item in values]
+    return f"{key}={','.join(quoted_values)}"
 
 
 def is_continuous(sweep: str) -> bool:
-    parsed = _parse(*split_override(sweep))
+    """Whether the word gives an `interval(…)`, from which only a tuner can draw."""
+    key, value = split_override(sweep)
+    parsed = _parse(key, value)
     return parsed is not None and parsed.is_interval_sweep()
 
 
 def expand_sweep(
     overrides: Sequence[str], loader: ConfigLoader | None = None
 ) -> tuple[list[list[str]], list[str]]:
-    """Each job's overrides in a grid, and the keys that differ. `glob()` needs the `loader`."""
-    sweeps = {key_of(text): as_sweep(text) for text in overrides}
+    """Return the words of each job of a grid, and the keys that differ between the jobs.
+
+    Args:
+        loader: Knows the options of each config group, which `glob()` needs.
+    """
+    sweep_by_key = {key_of(word): as_sweep(word) for word in overrides}  # a key's last word wins
     parser = OverridesParser.create(loader)
-    axes = []
-    for sweep in filter(None, sweeps.values()):
-        if is_continuous(sweep):
-            raise UserError(
-                f"{sweep} cannot be swept in a grid. List the values, use range(…), or tune it "
-                "with hydra/sweeper=optuna."
-            )
-        (parsed,) = parser.parse_overrides([sweep])
-        axes.append([f"{key_of(sweep)}={value}" for value in parsed.sweep_string_iterator()])
-        if not axes[-1]:
-            raise UserError(f"{sweep} gives no value. glob() takes the options of a group only.")
-    choices = list(dict.fromkeys(itertools.product(*axes)))
-    swept = [key_of(column[0]) for column in zip(*choices, strict=True) if len(set(column)) > 1]
-    return [with_choices(overrides, chosen) for chosen in choices], swept
+    axes = {}
+    for key, sweep in sweep_by_key.items():
+        if sweep:
+            axes[key] = _single_words(sweep, parser)
+    jobs = [with_choices(overrides, chosen) for chosen in itertools.product(*axes.values())]
+    swept_keys = [key for key, words in axes.items() if len(words) > 1]
+    return jobs, swept_keys
 
 
 def with_choices(overrides: Sequence[str], chosen: Sequence[str]) -> list[str]:
-    """One word for each key, in the order typed, with the last value that it was given."""
-    values = dict(map(split_override, [*overrides, *chosen]))
+    """Return one word for each key, in the order typed, with the last value that it was given.
+
+    The `chosen` words come after the `overrides`, so they win.
+    """
+    values = dict(split_override(word) for word in [*overrides, *chosen])
     return [f"{key}={value}" if value else key for key, value in values.items()]
 
 
-@functools.lru_cache(maxsize=1024)
+def _single_words(sweep: str, parser: OverridesParser) -> list[str]:
+    """Return a word for each distinct value of a sweep: `seed=0` and `seed=1` for `seed=0,1`."""
+    if is_continuous(sweep):
+        raise UserError(
+            f"{sweep} cannot be swept in a grid. List the values, use range(…), or tune it "
+            "with hydra/sweeper=optuna."
+        )
+    (parsed,) = parser.parse_overrides([sweep])
+    values = dict.fromkeys(parsed.sweep_string_iterator())
+    if not values:
+        raise UserError(f"{sweep} gives no value. glob() takes the options of a group only.")
+    key = key_of(sweep)
+    return [f"{key}={value}" for value in values]
+
+
+@functools.lru_cache(maxsize=1024)  # every job of a sweep parses the same words again
 def _parse(key: str, value: str) -> Override | None:
+    """Return the word as Hydra understands it, or None if its grammar rejects it."""
     try:
         return OverridesParser.create().parse_override(f"{key}={value}")
     except HydraException:
@@ -135,20 +175,36 @@ def _exists(path: str) -> bool:
         return False
 
 
-def _interpolating(path: str) -> str:
-    """Escape all but a path's interpolations. A backslash before one is Windows's separator."""
-    texts = re.split(rf"(\\*)({_INTERPOLATION})", path, flags=re.ASCII)
-    texts[0::3] = map(_escape, texts[0::3])
-    texts[1::3] = [backslashes * 2 for backslashes in texts[1::3]]
-    return "".join(texts)
+def _escape_around_interpolations(path: str) -> str:
+    """Escape all of a path but its interpolations, such as `${seed}`."""
+    parts = []
+    end_of_previous = 0
+    for match in re.finditer(rf"(\\*)({_INTERPOLATION})", path, re.ASCII):
+        backslashes, interpolation = match.groups()
+        parts.append(_escape(path[end_of_previous : match.start()]))
+        # Here a backslash is Windows's separator. Doubled, it does not escape the interpolation.
+        parts.append(backslashes * 2)
+        parts.append(interpolation)
+        end_of_previous = match.end()
+    parts.append(_escape(path[end_of_previous:]))
+    return "".join(parts)
 
 
 def _escape(text: str) -> str:
+    """Put a backslash before each `${`, and double those that were there, as OmegaConf asks."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _is_quoted(value: str) -> bool:
     return len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+
+
+def _quote_unparsable(value: str) -> str:
+    """Quote a value that Hydra's grammar rejects. A list stays a list, of quoted items."""
+    if not (value.startswith("[") and value.endswith("]")):
+        return _quote(value)
+    quoted_items = [_quote(item.strip()) for item in value[1:-1].split(",")]
+    return f"[{','.join(quoted_items)}]"
 
 
 def _quote(value: str) -> str:

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 import eegemo
 from eegemo.cli.arguments import GROUPS
-from eegemo.cli.hydra import compose_values
 from eegemo.core.environment import CONF
 from eegemo.datasets.base import Dataset
 from eegemo.features.base import Feature
 from eegemo.models.base import Model
 from eegemo.splits.schemes import Split
+from tests.support.presets import compose_values
 
 OPTIONS = [f"{g}={path.stem}" for g in GROUPS for path in sorted((CONF / g).glob("*.yaml"))]
 # Their defaults come from the data, or they need Python objects.
@@ -28,8 +28,11 @@ FEATURE_FOR = {"model=eegnet": "raw", "model=tsception": "raw", "model=riemann":
 
 @pytest.mark.parametrize("option", [name for name in OPTIONS if name not in NEED_FILES])
 def test_every_config_composes_and_survives_being_saved(option):
-    feature = [f"feature={FEATURE_FOR.get(option, 'plv')}"] * option.startswith("model")
-    experiment = eegemo.configure("model=knn", option, *feature, *NEEDED_WITH.get(option, []))
+    words = ["model=knn", option]
+    if option.startswith("model"):
+        words.append(f"feature={FEATURE_FOR.get(option, 'plv')}")
+    words += NEEDED_WITH.get(option, [])
+    experiment = eegemo.configure(*words)
     saved = yaml.safe_load(yaml.safe_dump(experiment.to_dict()))
     assert type(experiment).from_dict(saved).to_dict() == experiment.to_dict()
 
@@ -42,9 +45,9 @@ def test_each_components_yaml_states_its_own_defaults(kind):
 
 
 def test_data_sets_and_features_bring_their_defaults():
-    seed, mat, deap = (
-        eegemo.configure(f"dataset={name}", "feature=de") for name in ("seed", "eegmat", "deap")
-    )
+    seed = eegemo.configure("dataset=seed", "feature=de")
+    mat = eegemo.configure("dataset=eegmat", "feature=de")
+    deap = eegemo.configure("dataset=deap", "feature=de")
     assert (seed.channels, seed.feature.baseline, seed.window.seconds) == ("deap32", "none", 1)
     assert (mat.preprocess.sfreq, mat.preprocess.band) == (128, (4, 45))
     assert (mat.split.unit, mat.split.pooled, deap.feature.baseline) == ("subject", True, "last")

@@ -12,11 +12,10 @@ from hydra.experimental.callback import Callback
 
 import eegemo
 from eegemo.cli.completion import completions
-from eegemo.cli.hydra import compose_values
 from eegemo.cli.main import build_parser
 from eegemo.cli.overrides import expand_sweep
 from tests.support.commands import QUICK, SMALL_DATA, results_in, visible_names
-from tests.support.presets import write_preset
+from tests.support.presets import compose_values, write_preset
 
 
 def shown(cli, *words):
@@ -44,8 +43,8 @@ def test_a_run_keeps_hydras_folder_and_can_be_repeated_from_it(cli, tmp_path):
     assert kept["hydra"]["hydra"]["runtime"]["output_dir"] == str(Path("runs/knn").absolute())
 
     cli("train", "-cd", "runs/knn/.hydra", "-cn", "config", "out=again").ok()
-    first, again = (Path(run, "predictions.csv").read_text() for run in ("runs/knn", "again"))
-    assert again == first and results_in("again")["command"].endswith("--config-name config")
+    assert Path("again/predictions.csv").read_text() == Path("runs/knn/predictions.csv").read_text()
+    assert results_in("again")["command"].endswith("--config-name config")
 
 
 def test_a_score_keeps_hydras_folder_with_its_own_keys(cli):

@@ -18,5 +18,7 @@ def run(options: Namespace) -> None:
     from eegemo.workflows import compare_and_report
 
     page = options.out.expanduser()
-    print_comparison(compare_and_report(map(Path, options.folders), page))
+    folders = [Path(folder) for folder in options.folders]
+    groups = compare_and_report(folders, page)
+    print_comparison(groups)
     print(f"\nComparison: {page}, with {page.stem}.csv and {page.stem}.tex beside it")
