@@ -213,6 +213,12 @@ def _search(candidates: _Candidates, space: Sequence[str]) -> None:
         all_failed = candidates.unfinished() and not candidates.tuning.scores
         if not all_failed:
             raise
+    except RuntimeError as error:
+        # Optuna's grid sampler raises this after its last candidate. The plugin catches it only
+        # if that candidate has a score, but the search is complete either way.
+        if "`Study.stop`" not in str(error):
+            raise
+        candidates.require_a_job()
 
 
 def _without_glob(parser: OverridesParser, word: str) -> str:

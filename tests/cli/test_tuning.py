@@ -101,3 +101,19 @@ def test_cfg_shows_what_the_tuner_is_told(cli):
 
 def test_a_grid_refuses_an_interval(cli):
     assert "hydra/sweeper=optuna" in cli("train", "-m", RANGE).refusal()
+
+
+def test_a_winner_is_named_though_the_last_of_a_grid_samplers_candidates_fails(cli, monkeypatch):
+    gather_results = runner.gather_results
+    calls = []
+
+    def fail_after_the_first(*arguments):
+        calls.append(arguments)
+        if len(calls) > 1:
+            raise eegemo.UserError("No good.")
+        return gather_results(*arguments)
+
+    monkeypatch.setattr(runner, "gather_results", fail_after_the_first)
+    done = cli(*TUNE, "model.C=0.1,1", "hydra/sweeper/sampler=grid", "out=s")
+    assert "1 of 2 jobs did not finish" in done.refusal() and "Winner by validation" in done.out
+    assert len(pd.read_csv("s/trials.csv")) == 1
