@@ -45,7 +45,7 @@ def completions(line: str, parser: argparse.ArgumentParser) -> list[str]:
     if not words:
         return [name for name in commands if name.startswith(unfinished_word)]
 
-    flags = []
+    flags: list[str] = []
     if words[0] in commands:
         for action in commands[words[0]]._actions:
             flags.extend(action.option_strings)

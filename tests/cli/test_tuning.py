@@ -1,6 +1,5 @@
 """A tuner sees validation scores, and nothing of the test."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -81,7 +80,7 @@ def test_a_run_without_a_validation_score_gives_the_tuner_nothing(cli, monkeypat
     gather_results = runner.gather_results
 
     def without_validation(*arguments):
-        return replace(gather_results(*arguments), validation_metrics=None)
+        return gather_results(*arguments).model_copy(update={"validation_metrics": None})
 
     monkeypatch.setattr(runner, "gather_results", without_validation)
     done = cli(*TUNE, RANGE, "hydra.sweeper.n_trials=1", "out=s")
