@@ -16,6 +16,10 @@ PARTIAL_SUFFIX = ".partial"  # of a file that is still being written, or whose w
 _SCRATCH_NAME = re.compile(r"\.([0-9a-f]{32}|windows)" + re.escape(PARTIAL_SUFFIX))
 
 
+class WriteError(UserError):
+    """A file cannot be written. The fault is the disk's, and not the configuration's."""
+
+
 def scratch_path(folder: Path) -> Path:
     """Return a new hidden name in this folder, for something that is not yet whole."""
     return folder / f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
@@ -36,7 +40,7 @@ def explain_write_errors(path: Path) -> Iterator[None]:
             cause = "the disk is full. Free some space and run the same command again"
         else:
             cause = f"{error.strerror or error}. Choose a place that can be written to"
-        raise UserError(f"Cannot write {path}: {cause}.") from error
+        raise WriteError(f"Cannot write {path}: {cause}.") from error
 
 
 @contextlib.contextmanager

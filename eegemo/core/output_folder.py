@@ -5,7 +5,7 @@
 - Any other folder is refused, and so is one that another process is writing to.
 
 A claim is a lock, which the system releases when its process dies, and a small hidden file that
-names the command. A command deletes only its own scratch files.
+names the command. A command deletes only what it wrote itself.
 """
 
 import contextlib
@@ -145,6 +145,12 @@ class OutputFolder:
             yield self.path
             write_json(self.path / _CLAIM, claim | {"finished": True})
             shutil.rmtree(self.steps_path, ignore_errors=True)
+
+    def discard(self) -> None:
+        """Remove a folder that this command made and gave up on. Refuse one that is in use."""
+        if self.exists:
+            with self._locked():
+                shutil.rmtree(self.path, ignore_errors=True)
 
     def holds_anything(self) -> bool:
         """Whether there is a visible file, or a finished step, to protect."""
