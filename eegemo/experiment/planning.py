@@ -4,11 +4,13 @@ A command plans once, with `plan_run`. Whatever it then cross-validates is that 
 it with other labels, windows, folds or settings.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from eegemo.core.errors import warn
 from eegemo.data.folds import FoldData
@@ -80,14 +82,18 @@ class PlannedRun:
         Raises:
             UserError: The windows cannot be split with these labels.
         """
-        table = self.windows.table
-        if self.plan.split.unit == "block":  # other labels must not redraw the blocks
-            table = with_blocks(table)
-        table = table.assign(label=labels)
+        table = self._table_to_relabel.assign(label=labels)
         # By chance, permuted labels may put all of a class in one test set, which is no error.
         split = self.plan.split.replace(allow_untrained_classes=True)
         plan = self.experiment.plan(table, split)
         return replace(self, windows=replace(self.windows, table=table), plan=plan)
+
+    @functools.cached_property
+    def _table_to_relabel(self) -> pd.DataFrame:
+        """The windows' table, with the blocks if they are split, so that no labels redraw them."""
+        if self.plan.split.unit == "block":
+            return with_blocks(self.windows.table)
+        return self.windows.table
 
 
 def plan_run(experiment: Experiment, windows: Windows, feature_seconds: float = 0.0) -> PlannedRun:
