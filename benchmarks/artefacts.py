@@ -7,72 +7,134 @@ adds something to one class. `rates` repeats that with other labels and subjects
 often the eyes and muscle are named as confounds. `real` audits the two real tasks.
 """
 
+import argparse
 import functools
 import tempfile
 import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from real_data import EEGMAT, TWO_TASKS, folder_parser, markdown, tasks_in
 from scipy import signal
 
 import eegemo
-from eegemo.analysis.artefacts import ARTEFACT_SCORES, artefact_confounds, artefact_scores
-from eegemo.electrodes.caps import directions_of
-from eegemo.evaluation.interim import run_experiment
+from eegemo.analysis.artefacts.scores import score_artefacts
+from eegemo.analysis.audit_summary import ArtefactScores
+from eegemo.analysis.confounds import artefact_confounds
+from eegemo.electrodes.caps import Direction, directions_of
 from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.runner import plan_training, run_planned
+from eegemo.evaluation.steps import Steps
 from eegemo.extend import Dataset, Defaults, Source, Trial
 
-SFREQ, SECONDS, N_TRIALS, N_SUBJECTS = 128, 6, 10, 12
-Effect = tuple[str, tuple[str, ...], float]  # its kind, where it peaks (if not everywhere), and µV
-JAW: Effect = ("muscle", ("T7", "T8"), 4)
-BLINKS: Effect = ("blinks", ("Fp1", "Fp2"), 120)
-BETA: Effect = ("beta", ("P3",), 4)
+EEGMAT_SFREQ = 500
+SFREQ = 128
+TRIAL_SECONDS = 6
+N_TRIALS = 10  # of each subject, which fills the minute of rest that all of them have
+N_SUBJECTS = 12
+EVENTS_PER_TRIAL = 4  # blinks or glances
+SPREAD_DEGREES = 25  # how far an effect reaches over the scalp
+BANDS = {"muscle": (25, 60), "beta": (13, 20), "alpha": (8, 12), "theta": (4, 8)}
+SCORE_HEADER = ["Model", "Eyes", "Muscle", "Central", "Confounds"]
+
+
+class Effect(NamedTuple):
+    """What is added to one class: a wave, where it peaks if not everywhere, and its size."""
+
+    kind: str
+    sites: tuple[str, ...]
+    microvolts: float
+
+
+class Outcome(NamedTuple):
+    """What an audit finds in one study."""
+
+    model_score: float
+    artefact_scores: ArtefactScores
+    confounds: list[str]
+
+    def cells(self) -> list[str]:
+        """Return the cells under `SCORE_HEADER`."""
+        scores = [self.model_score] + [artefact.score for artefact in self.artefact_scores]
+        cells = ["–" if score is None else f"{100 * score:.1f}" for score in scores]
+        return [*cells, ", ".join(self.confounds) or "none"]
+
+
+JAW = Effect("muscle", ("T7", "T8"), 4)
+BLINKS = Effect("blinks", ("Fp1", "Fp2"), 120)
+BETA = Effect("beta", ("P3",), 4)
 CASES: dict[str, tuple[Effect, ...]] = {
     "Nothing": (),
     "Muscle, 4 µV at T7 and T8": (JAW,),
-    "Muscle, 2 µV at T8": (("muscle", ("T8",), 2),),
-    "Muscle, 4 µV at O1 and O2": (("muscle", ("O1", "O2"), 4),),
-    "Muscle, 10 µV at Fp1 and Fp2": (("muscle", ("Fp1", "Fp2"), 10),),
-    "Muscle, 2 µV at the reference": (("muscle", (), 2),),
+    "Muscle, 2 µV at T8": (Effect("muscle", ("T8",), 2),),
+    "Muscle, 4 µV at O1 and O2": (Effect("muscle", ("O1", "O2"), 4),),
+    "Muscle, 10 µV at Fp1 and Fp2": (Effect("muscle", ("Fp1", "Fp2"), 10),),
+    "Muscle, 2 µV at the reference": (Effect("muscle", (), 2),),
     "Blinks, 120 µV": (BLINKS,),
-    "Blinks, 40 µV": (("blinks", ("Fp1", "Fp2"), 40),),
-    "Glances, 30 µV at F7 and F8": (("glances", ("F7",), 30), ("glances", ("F8",), -30)),
+    "Blinks, 40 µV": (Effect("blinks", ("Fp1", "Fp2"), 40),),
+    "Glances, 30 µV at F7 and F8": (
+        Effect("glances", ("F7",), 30),
+        Effect("glances", ("F8",), -30),
+    ),
     "Brain, 13–20 Hz, 4 µV at P3": (BETA,),
-    "Brain, 13–20 Hz, 8 µV at F4": (("beta", ("F4",), 8),),
-    "Brain, 8–12 Hz, 8 µV at C4": (("alpha", ("C4",), 8),),
-    "Brain, 4–8 Hz, 8 µV at Fz": (("theta", ("Fz",), 8),),
+    "Brain, 13–20 Hz, 8 µV at F4": (Effect("beta", ("F4",), 8),),
+    "Brain, 8–12 Hz, 8 µV at C4": (Effect("alpha", ("C4",), 8),),
+    "Brain, 4–8 Hz, 8 µV at Fz": (Effect("theta", ("Fz",), 8),),
     "Brain at P3, and muscle": (BETA, JAW),
     "Brain at P3, and blinks": (BETA, BLINKS),
 }
-BANDS = {"muscle": (25, 60), "beta": (13, 20), "alpha": (8, 12), "theta": (4, 8)}
-SPREAD_DEGREES = 25
 
 
 @functools.cache
 def rest_recordings(folder: Path) -> list[eegemo.Recording]:
-    found = []
+    """Return the first minute of each subject's rest, at `SFREQ`."""
+    recordings = []
     for path in sorted(folder.glob("Subject*_1.edf")):
         whole = eegemo.read_recording(path)
-        data = signal.resample_poly(whole.data[:, : round(60 * whole.sfreq)], SFREQ, 500, axis=1)
-        found.append(eegemo.Recording(data, whole.channels, SFREQ))
-    return found
+        first_minute = whole.data[:, : round(60 * whole.sfreq)]
+        data = signal.resample_poly(first_minute, SFREQ, EEGMAT_SFREQ, axis=1)
+        recordings.append(eegemo.Recording(data, whole.channels, SFREQ))
+    return recordings
 
 
 def wave(kind: str, rng: np.random.Generator) -> np.ndarray:
     """Return one trial of an effect: noise with an SD of 1, or events with a height of 1."""
-    seconds = np.arange(SECONDS * SFREQ) / SFREQ
+    n_samples = TRIAL_SECONDS * SFREQ
     if kind in BANDS:
         sections = signal.butter(4, BANDS[kind], "bandpass", fs=SFREQ, output="sos")
-        noise = signal.sosfiltfilt(sections, rng.standard_normal(3 * len(seconds)))
-        return noise[len(seconds) : -len(seconds)] / noise.std()
-    onsets = (np.arange(4) + rng.uniform(0.2, 0.8, 4))[:, None] * SECONDS / 4
+        noise = signal.sosfiltfilt(sections, rng.standard_normal(3 * n_samples))
+        return noise[n_samples:-n_samples] / noise.std()  # the middle has no edge effects
+
+    # Each event lies somewhere in the middle of its own part of the trial.
+    places = np.arange(EVENTS_PER_TRIAL) + rng.uniform(0.2, 0.8, EVENTS_PER_TRIAL)
+    onsets = places[:, None] * TRIAL_SECONDS / EVENTS_PER_TRIAL
+    since_onset = np.arange(n_samples) / SFREQ - onsets  # (events, samples), in seconds
     if kind == "blinks":
-        return np.exp(-0.5 * ((seconds - onsets) / 0.07) ** 2).sum(axis=0)
-    return (-1) ** np.arange(4) @ np.tanh((seconds - onsets) / 0.02) / 2
+        return np.exp(-0.5 * (since_onset / 0.07) ** 2).sum(axis=0)
+    there_and_back = (-1) ** np.arange(EVENTS_PER_TRIAL)
+    return there_and_back @ np.tanh(since_onset / 0.02) / 2
+
+
+def on_scalp(
+    effect: Effect,
+    directions: dict[str, Direction],
+    eye_waves: dict[str, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return what an effect adds to the electrodes. All effects of the eyes share `eye_waves`."""
+    if not effect.sites:
+        return effect.microvolts * wave(effect.kind, rng)
+    peaks = np.array([directions[site] for site in effect.sites])
+    cosines = np.array(list(directions.values())) @ peaks.T
+    angles = np.degrees(np.arccos(cosines.clip(-1, 1)))  # (electrodes, sites)
+    if effect.kind in eye_waves:  # the eyes' field falls off slowly
+        gains = np.exp(-angles.min(axis=1) / (1.5 * SPREAD_DEGREES))
+        return effect.microvolts * gains[:, None] * eye_waves[effect.kind]
+    gains = np.exp(-0.5 * (angles / SPREAD_DEGREES) ** 2)
+    return effect.microvolts * gains @ [wave(effect.kind, rng) for _ in effect.sites]
 
 
 class Planted(Dataset):
@@ -94,80 +156,80 @@ class Planted(Dataset):
 
     def read(self, source: Source) -> Iterator[Trial]:
         whole = rest_recordings(self.root)[int(source.subject)]
-        places = directions_of(whole.channels)
+        directions = directions_of(whole.channels)
         rng = np.random.default_rng([self.seed, int(source.subject)])
-        for number, label in enumerate(rng.permutation(N_TRIALS) % 2):
-            data = whole.data[:, number * SECONDS * SFREQ :][:, : SECONDS * SFREQ].copy()
-            shared = {kind: wave(kind, rng) for kind in ("blinks", "glances")}
-            for kind, sites, microvolts in self.effects if label else ():
-                if not sites:
-                    data += microvolts * wave(kind, rng)
-                    continue
-                cosines = np.array(list(places.values())) @ np.array([places[s] for s in sites]).T
-                angles = np.degrees(np.arccos(cosines.clip(-1, 1)))
-                if kind in shared:  # the eyes' field falls off slowly
-                    gains = np.exp(-angles.min(axis=1) / (1.5 * SPREAD_DEGREES))
-                    data += microvolts * gains[:, None] * shared[kind]
-                else:
-                    gains = np.exp(-0.5 * (angles / SPREAD_DEGREES) ** 2)
-                    data += microvolts * gains @ [wave(kind, rng) for _ in sites]
+        n_samples = TRIAL_SECONDS * SFREQ
+        for index, label in enumerate(rng.permutation(N_TRIALS) % 2):
+            data = whole.data[:, index * n_samples : (index + 1) * n_samples].copy()
+            eye_waves = {kind: wave(kind, rng) for kind in ("blinks", "glances")}
+            if label == 1:
+                for effect in self.effects:
+                    data += on_scalp(effect, directions, eye_waves, rng)
             recording = eegemo.Recording(data, whole.channels, SFREQ)
-            yield Trial(recording, number + 1, label="ab"[label])
+            yield Trial(recording, index + 1, label="ab"[label])
 
 
-def planted_scores(folder: str, effects: tuple[Effect, ...], seed: int) -> dict[str, Any]:
+def audit_planted(folder: str, effects: tuple[Effect, ...], seed: int) -> Outcome:
     """Return the leak-free score and the three others, without the rest of an audit."""
+    keys = ["experiment=recommended", "preprocess.band=[4,45]", "validation=false", f"seed={seed}"]
+    dataset = Planted(root=folder, effects=effects, seed=seed)
     with tempfile.TemporaryDirectory() as out:
-        dataset = Planted(root=folder, effects=effects, seed=seed)
-        experiment = eegemo.configure(
-            "experiment=recommended", "preprocess.band=[4,45]", "validation=false", f"seed={seed}"
-        ).replace(dataset=dataset, cache=Path(out, "cache"), save="none")
-        windows = experiment.windows()
-        run = run_experiment(experiment.replace(out=Path(out, "run")), Listener(), "", windows)
-        folds = experiment.plan(windows.table).folds
-        found = artefact_scores(experiment, windows, folds, Listener(), Path(out))
-    score = run.results["metrics"]["balanced_accuracy"]["mean"]
-    results = found | {"sound_split": score, "chance": run.results["chance"]}
-    return results | {"confounds": artefact_confounds(results)}
+        experiment = eegemo.configure(*keys).replace(
+            dataset=dataset, cache=Path(out, "cache"), out=Path(out, "run"), save="none"
+        )
+        planned = plan_training(experiment, Listener())
+        results = run_planned(planned, Listener(), command="").summary
+        scores = score_artefacts(planned, Path(out), Steps(), Listener())
+    model_score = results.metrics.balanced_accuracy.mean
+    return Outcome(model_score, scores, artefact_confounds(scores, model_score, results.chance))
 
 
-def score_cells(results: dict[str, Any]) -> list[str]:
-    scores = [results[key] for key in ("sound_split", *ARTEFACT_SCORES)]
-    cells = ["–" if score is None else f"{100 * score:.1f}" for score in scores]
-    return [*cells, ", ".join(results["confounds"]) or "none"]
+def planted_table(options: argparse.Namespace) -> str:
+    """Return the scores of one study of each case."""
+    rows = []
+    for index, (name, effects) in enumerate(CASES.items()):
+        outcome = audit_planted(options.eegmat, effects, seed=1000 * index)
+        rows.append([name, *outcome.cells()])
+    return markdown(["Added to one class", *SCORE_HEADER], rows)
+
+
+def rates_table(options: argparse.Namespace) -> str:
+    """Return how often each artefact is named, over several studies of three cases."""
+    cases = {"Nothing": (), "Brain at P3": (BETA,), "Muscle and blinks": (JAW, BLINKS)}
+    rows = []
+    for index, (name, effects) in enumerate(cases.items()):
+        first_seed = 1 + index * options.studies
+        named = []
+        for seed in range(first_seed, first_seed + options.studies):
+            named += audit_planted(options.eegmat, effects, seed).confounds
+        counts = [f"{named.count(kind)} of {options.studies}" for kind in ("eyes", "muscle")]
+        rows.append([name, *counts])
+    return markdown(["Added to one class", "Eyes named", "Muscle named"], rows)
+
+
+def real_table(options: argparse.Namespace) -> str:
+    """Return the scores of a whole audit of each real task."""
+    rows = []
+    for name in (EEGMAT, TWO_TASKS):
+        with tempfile.TemporaryDirectory() as out:
+            keys = [*tasks_in(options)[name], "experiment=recommended", f"out={out}"]
+            began = time.process_time()
+            results = eegemo.audit_leakage(eegemo.configure(*keys, "report=false")).summary
+        outcome = Outcome(results.sound_split, results.artefact_scores, results.confounds)
+        rows.append([name, *outcome.cells(), f"{time.process_time() - began:.0f}"])
+    return markdown(["Task", *SCORE_HEADER, "CPU seconds"], rows)
 
 
 def main() -> None:
+    tables = {"planted": planted_table, "rates": rates_table, "real": real_table}
     parser = folder_parser(__doc__)
-    parser.add_argument("--only", choices=["planted", "rates", "real"])
+    parser.add_argument("--only", choices=list(tables))
     parser.add_argument("--studies", type=int, default=10, help="of each case, for the rates")
     options = parser.parse_args()
     warnings.simplefilter("ignore", eegemo.DataWarning)
-    header = ["Model", "Eyes", "Muscle", "Central", "Confounds"]
-    if options.only in (None, "planted"):
-        rows = [
-            [name, *score_cells(planted_scores(options.eegmat, effects, 1000 * index))]
-            for index, (name, effects) in enumerate(CASES.items())
-        ]
-        print(markdown(["Added to one class", *header], rows), end="\n\n")
-    if options.only in (None, "rates"):
-        rows = []
-        cases = {"Nothing": (), "Brain at P3": (BETA,), "Muscle and blinks": (JAW, BLINKS)}
-        for index, (name, effects) in enumerate(cases.items()):
-            seeds = range(1 + index * options.studies, 1 + (index + 1) * options.studies)
-            named = [planted_scores(options.eegmat, effects, seed)["confounds"] for seed in seeds]
-            counts = (sum(kind in own for own in named) for kind in ("eyes", "muscle"))
-            rows.append([name, *(f"{count} of {len(named)}" for count in counts)])
-        print(markdown(["Added to one class", "Eyes named", "Muscle named"], rows), end="\n\n")
-    if options.only in (None, "real"):
-        rows = []
-        for name in (EEGMAT, TWO_TASKS):
-            with tempfile.TemporaryDirectory() as out:
-                keys = [*tasks_in(options)[name], "experiment=recommended", f"out={out}"]
-                began = time.process_time()
-                results = eegemo.audit_leakage(eegemo.configure(*keys, "report=false")).results
-            rows.append([name, *score_cells(results), f"{time.process_time() - began:.0f}"])
-        print(markdown(["Task", *header, "CPU seconds"], rows))
+    for name, make_table in tables.items():
+        if options.only in (None, name):
+            print(make_table(options), end="\n\n")
 
 
 if __name__ == "__main__":

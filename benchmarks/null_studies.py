@@ -5,7 +5,7 @@ python -m benchmarks.null_studies effect [--studies 100]
 python -m benchmarks.null_studies adapt [--studies 20]
 
 Features are simulated in memory, and go through eegemo's own planning, scaling, fitting, scoring
-and permutations. `effect` also runs under eegemo 0.2, with that release on PYTHONPATH.
+and permutations.
 """
 
 import argparse
@@ -19,71 +19,80 @@ import numpy as np
 import pandas as pd
 
 import eegemo
+from eegemo.analysis.chance import ALPHA
+from eegemo.analysis.confounds import design_confounds
+from eegemo.analysis.design_scores import DesignScores, score_design
 from eegemo.analysis.permutation import permutation_test
 from eegemo.data.windows import Windows
+from eegemo.evaluation.cross_validation import cross_validate
+from eegemo.evaluation.results import prediction_table, run_scores
 from eegemo.experiment.planning import plan_run
-from eegemo.features.base import Block
-from eegemo.models.fit_context import FitContext
+from eegemo.features.base import Block, Layout
 
-IS_EARLIER_RELEASE = eegemo.__version__.startswith("0.2")
-if IS_EARLIER_RELEASE:
-    from eegemo.data.layout import Layout
-    from eegemo.evaluation.fitting import FoldFitter as Runner
-    from eegemo.evaluation.predictions import prediction_table
-
-    from eegemo.evaluation.results import _scores as run_scores
-else:
-    from eegemo.evaluation.interim import Runner
-    from eegemo.evaluation.results import prediction_table, run_scores
-    from eegemo.features.base import Layout
-
-SUBJECTS, TRIALS, WINDOWS, VALUES = 12, 12, 2, 25
+# A study is small, so that thousands can be run.
+SUBJECTS = 12
+TRIALS = 12  # of each subject
+WINDOWS = 2  # of each trial
+VALUES = 25  # of each window
+WINDOW_SECONDS = 3.0
+TRIAL_SECONDS = WINDOWS * WINDOW_SECONDS
 PERMUTATIONS = 19  # with 19, p ≤ 0.05 means that none reached the score
-PLACES = np.arange(TRIALS)
+ROUNDING = 1e-9  # an interval that ends this close to chance still covers it
+TRIAL_INDICES = np.arange(TRIALS)
+
+
+# Each design takes a subject's number and a generator, and gives the columns of their trials.
 
 
 def shuffled(rng, sessions=1, classes=2):
     """Each session has the classes equally often, in a random order."""
-    size = TRIALS // sessions
-    labels = np.concatenate([rng.permutation(size) % classes for _ in range(sessions)])
-    return {"label": labels, "session": PLACES // size}
+    session_size = TRIALS // sessions
+    labels = np.concatenate([rng.permutation(session_size) % classes for _ in range(sessions)])
+    return {"label": labels, "session": TRIAL_INDICES // session_size}
 
 
 def in_turns(subject, turns, as_sessions):
     """The classes take turns, and every other subject begins with the second."""
-    turn = PLACES // (TRIALS // turns)
-    return {"label": (turn + subject) % 2, "session": turn * as_sessions}
+    turn = TRIAL_INDICES // (TRIALS // turns)
+    return {"label": (turn + subject) % 2, "session": turn if as_sessions else 0}
 
 
-def with_clips(rng, odd, sessions=1):
+def with_clips(rng, odd_share, sessions=1):
     """Everyone sees the same clips in an order of their own, and rates a share of them oddly."""
-    clips = np.concatenate([rng.permutation(TRIALS // sessions) for _ in range(sessions)])
-    labels = (clips + (rng.random(TRIALS) < odd)) % 2
-    return {"label": labels, "stimulus": clips, "session": PLACES // (TRIALS // sessions)}
+    session_size = TRIALS // sessions
+    clips = np.concatenate([rng.permutation(session_size) for _ in range(sessions)])
+    is_rated_oddly = rng.random(TRIALS) < odd_share
+    labels = (clips + is_rated_oddly) % 2
+    return {"label": labels, "stimulus": clips, "session": TRIAL_INDICES // session_size}
 
 
 def with_lengths(rng):
+    """The trials of the second class are 3 s longer on average."""
     trials = shuffled(rng)
-    return trials | {"seconds": 6 + 3 * trials["label"] + 4 * rng.random(TRIALS)}
+    return trials | {"seconds": TRIAL_SECONDS + 3 * trials["label"] + 4 * rng.random(TRIALS)}
 
 
-# From a subject's number and a generator to the columns of their trials.
+def with_bias(rng):
+    """Each subject gives the second class at a rate of their own."""
+    return {"label": rng.random(TRIALS) < rng.uniform(0.25, 0.6)}
+
+
 DESIGNS = {
-    "Random order": lambda s, rng: shuffled(rng),
-    "Random order, four subjects": lambda s, rng: shuffled(rng) if s < 4 else None,
-    "Three classes, two sessions": lambda s, rng: shuffled(rng, sessions=2, classes=3),
-    "Biased raters": lambda s, rng: {"label": rng.random(TRIALS) < rng.uniform(0.25, 0.6)},
-    "Sessions of two or four trials": lambda s, rng: shuffled(rng, sessions=(3, 6)[s % 2]),
-    "A day for each class": lambda s, rng: in_turns(s, 2, as_sessions=True),
-    "Two days for each class": lambda s, rng: in_turns(s, 4, as_sessions=True),
-    "A block for each class": lambda s, rng: in_turns(s, 2, as_sessions=False),
-    "Two blocks for each class": lambda s, rng: in_turns(s, 4, as_sessions=False),
-    "The same blocks for everyone": lambda s, rng: in_turns(0, 2, as_sessions=False),
-    "One class for each subject": lambda s, rng: {"label": np.full(TRIALS, s % 2)},
-    "Clips rated almost alike": lambda s, rng: with_clips(rng, odd=0.05),
-    "Clips rated partly alike": lambda s, rng: with_clips(rng, odd=0.2),
-    "Clips shown twice": lambda s, rng: with_clips(rng, odd=0, sessions=2),
-    "One class lasts longer": lambda s, rng: with_lengths(rng),
+    "Random order": lambda subject, rng: shuffled(rng),
+    "Random order, four subjects": lambda subject, rng: shuffled(rng) if subject < 4 else None,
+    "Three classes, two sessions": lambda subject, rng: shuffled(rng, sessions=2, classes=3),
+    "Biased raters": lambda subject, rng: with_bias(rng),
+    "Sessions of two or four trials": lambda subject, rng: shuffled(rng, 6 if subject % 2 else 3),
+    "A day for each class": lambda subject, rng: in_turns(subject, 2, as_sessions=True),
+    "Two days for each class": lambda subject, rng: in_turns(subject, 4, as_sessions=True),
+    "A block for each class": lambda subject, rng: in_turns(subject, 2, as_sessions=False),
+    "Two blocks for each class": lambda subject, rng: in_turns(subject, 4, as_sessions=False),
+    "The same blocks for everyone": lambda subject, rng: in_turns(0, 2, as_sessions=False),
+    "One class for each subject": lambda subject, rng: {"label": np.full(TRIALS, subject % 2)},
+    "Clips rated almost alike": lambda subject, rng: with_clips(rng, odd_share=0.05),
+    "Clips rated partly alike": lambda subject, rng: with_clips(rng, odd_share=0.2),
+    "Clips shown twice": lambda subject, rng: with_clips(rng, odd_share=0, sessions=2),
+    "One class lasts longer": lambda subject, rng: with_lengths(rng),
 }
 SPLITS = {
     "holdout": "split=holdout",
@@ -126,137 +135,164 @@ def simulate(design, seed, effect=0.0, clip_spread=1.0, kind="vector"):
     def draw(*shape):
         return rng.standard_normal((*shape, VALUES))
 
-    clips, classes, drift, by_length = draw(TRIALS) * clip_spread, draw(3), draw(), draw()
-    classes -= classes[:2].mean(axis=0)
-    classes *= effect / 2 / classes[0].std()
-    tables, values = [], []
+    clip_offsets = draw(TRIALS) * clip_spread
+    class_offsets = draw(3)
+    common_drift = draw()
+    length_offset = draw()
+    class_offsets -= class_offsets[:2].mean(axis=0)
+    class_offsets *= effect / 2 / class_offsets[0].std()
+
+    subject_columns = []
+    subject_features = []
     for subject in range(SUBJECTS):
-        if (columns := DESIGNS[design](subject, rng)) is None:
+        designed = DESIGNS[design](subject, rng)
+        if designed is None:
             continue
-        own = {"session": 0, "stimulus": None, "seconds": 6.0, "subject": f"s{subject}"} | columns
-        own = {key: np.broadcast_to(value, TRIALS) for key, value in own.items()}
-        labels, sessions = own["label"].astype(int), own["session"]
-        position = PLACES - sessions.searchsorted(sessions) + 1.0
-        x = draw() + draw(TRIALS)[sessions] + draw(TRIALS) + classes[labels]
-        x += np.outer(position / position.max(), drift + draw())
-        x += np.outer(np.log(own["seconds"] / 6), by_length)
-        if "stimulus" in columns:
-            x += clips[own["stimulus"]]
-            own["stimulus"] = own["stimulus"].astype(str)
-        facts = {"label": labels, "session": (sessions + 1).astype(str), "position": position}
-        tables.append(own | facts | {"trial": PLACES + 1})
-        values.append(x)
-    table = pd.DataFrame(
-        {key: np.concatenate([own[key] for own in tables]).repeat(WINDOWS) for key in tables[0]}
-    )
-    table = table.assign(start=table.index % WINDOWS * 3.0, link=None, recording=None, part=0)
-    x = np.concatenate(values).repeat(WINDOWS, axis=0) + draw(len(table))
+        defaults = {"session": 0, "stimulus": None, "seconds": TRIAL_SECONDS}
+        columns = defaults | {"subject": f"s{subject}"} | designed
+        columns = {name: np.broadcast_to(value, TRIALS) for name, value in columns.items()}
+        labels = columns["label"].astype(int)
+        sessions = columns["session"]
+        positions = TRIAL_INDICES - sessions.searchsorted(sessions) + 1.0
+
+        subject_offset = draw()
+        session_offsets = draw(TRIALS)
+        x = subject_offset + session_offsets[sessions] + draw(TRIALS) + class_offsets[labels]
+        x += np.outer(positions / positions.max(), common_drift + draw())
+        x += np.outer(np.log(columns["seconds"] / TRIAL_SECONDS), length_offset)
+        if "stimulus" in designed:
+            x += clip_offsets[columns["stimulus"]]
+            columns["stimulus"] = columns["stimulus"].astype(str)
+        columns["label"] = labels
+        columns["session"] = (sessions + 1).astype(str)
+        columns["position"] = positions
+        columns["trial"] = TRIAL_INDICES + 1
+        subject_columns.append(columns)
+        subject_features.append(x)
+
+    table = window_table(subject_columns)
+    x = np.concatenate(subject_features).repeat(WINDOWS, axis=0) + draw(len(table))
     shape = (1, VALUES, 1) if kind == "vector" else (1, 5, 5)
     layout = Layout(tuple("abcde"), 128.0, (Block("simulated", kind, shape),))
-    return Windows(x.astype(np.float32), table, layout, tuple("abc"[: table["label"].max() + 1]))
+    classes = tuple("abc"[: table["label"].max() + 1])
+    return Windows(x.astype(np.float32), table, layout, classes)
+
+
+def window_table(subject_columns):
+    """Return a row for each window, from the columns of each subject's trials."""
+    table = {}
+    for name in subject_columns[0]:
+        by_trial = np.concatenate([columns[name] for columns in subject_columns])
+        table[name] = by_trial.repeat(WINDOWS)
+    starts = np.arange(len(table["label"])) % WINDOWS * WINDOW_SECONDS
+    return pd.DataFrame(table).assign(start=starts, link=None, recording=None, part=0)
 
 
 @functools.cache
 def configured(words):
-    fixed = f"audit.permutations={PERMUTATIONS} window.seconds=3 trainer.enable_progress_bar=false"
-    return eegemo.configure(*f"{fixed} {words}".split())
+    fixed = [
+        f"audit.permutations={PERMUTATIONS}",
+        f"window.seconds={WINDOW_SECONDS}",
+        "trainer.enable_progress_bar=false",
+    ]
+    return eegemo.configure(*fixed, *words.split())
 
 
 def experiment_for(design, seed, split, normalize="train", smoothing=0, model="ridge"):
-    base = configured(f"{SPLITS[split]} {model if '=' in model else f'model={model}'}")
-    whole_trials = design == "One class lasts longer"
-    return base.replace(
-        seed=seed,
-        normalize=normalize,
-        smoothing=base.smoothing.replace(seconds=smoothing),
-        window=base.window.replace(seconds="trial") if whole_trials else base.window,
-    )
+    """Return a study's configuration. `model` is a model's name, or the words that choose one."""
+    model_words = model if "=" in model else f"model={model}"
+    experiment = configured(f"{SPLITS[split]} {model_words}")
+    if design == "One class lasts longer":  # only a feature of the whole trial can show its length
+        experiment = experiment.replace(window={"seconds": "trial"})
+    return experiment.replace(seed=seed, normalize=normalize, smoothing={"seconds": smoothing})
 
 
-def is_flagged(experiment, windows, plan):
+def is_flagged(planned, chance):
     """Whether the run is marked as leaky or same_stimuli, or its audit would list a confound."""
-    if experiment.flags["leaky"] or experiment.flags["same_stimuli"]:
+    flags = planned.experiment.flags
+    if flags["leaky"] or flags["same_stimuli"]:
         return True
-    if IS_EARLIER_RELEASE:
-        return False
-    from eegemo.analysis import confounds
-    from eegemo.splits.design import Design
-
-    table, design = windows.table, Design(windows.table)
-    found = {"chance": 1 / len(windows.classes), "order_only": None, "length_only": None}
-    for key in ("order_only", "length_only") if design.factors else ():
-        found[key] = getattr(confounds, key)(table, plan.folds)
-    return bool(confounds.design_confounds(experiment, design, plan.folds, found))
+    scores = DesignScores(None, None, None)
+    if planned.design.factors:  # otherwise these scores cannot list a confound
+        scores = score_design(planned)
+    return bool(design_confounds(planned, scores, chance))
 
 
-def study(experiment, windows, training_seconds=0.0, stop_early=True):
+def study(experiment, windows, stop_early=True):
     """Return a study's outcome: `refused`, `flagged`, or `scored` with its p-value and interval."""
     try:
         with warnings.catch_warnings(action="ignore", category=eegemo.DataWarning):
-            experiment, plan = plan_run(experiment, windows)
+            planned = plan_run(experiment, windows)
     except eegemo.UserError:
         return {"outcome": "refused"}
-    if is_flagged(experiment, windows, plan):
-        return {"outcome": "flagged"}
-    fit, context = Runner(experiment, windows).fit, FitContext(experiment.trainer)
-    answers = [fit(fold, windows.table, context).probabilities for fold in plan.folds]
-    predictions = prediction_table(windows, plan.folds, answers, experiment)
-    scores = run_scores(experiment, windows, predictions, [])
-    score = (scores if IS_EARLIER_RELEASE else scores.to_dict())["metrics"]["balanced_accuracy"]
-    predicted = pd.Index(windows.classes).get_indexer(predictions["predicted"])
-    early = {"enough": 1} if stop_early else {}
-    test = permutation_test(experiment, windows, predicted, training_seconds, **early)
-    low, high = score["ci95"] or (0, 1)
     chance = 1 / len(windows.classes)
+    if is_flagged(planned, chance):
+        return {"outcome": "flagged"}
+
+    probabilities = [fitted.probabilities for fitted in cross_validate(planned)]
+    predictions = prediction_table(windows, planned.folds, probabilities, planned.experiment)
+    score = run_scores(planned, predictions, shared=[]).metrics.balanced_accuracy
+    predicted = pd.Index(windows.classes).get_indexer(predictions["predicted"])
+    test = permutation_test(planned, predicted, enough=1 if stop_early else None)
+    low, high = score.ci95 or (0, 1)
     return {
         "outcome": "scored",
-        "score": score["mean"],
-        "rejects": test.p_value <= 0.05,
-        "covers": low - 1e-9 <= chance <= high + 1e-9,
-        "beats": low > chance + 1e-9,
+        "score": score.mean,
+        "rejects": test.p_value <= ALPHA,
+        "covers": low - ROUNDING <= chance <= high + ROUNDING,
+        "beats": low > chance + ROUNDING,
         "width": high - low,
     }
 
 
 def null_studies(designs, count, seed):
     """Yield `count` studies of each design, which go through the options in a random order."""
-    every = [dict(zip(OPTIONS, each, strict=True)) for each in itertools.product(*OPTIONS.values())]
-    orders = np.random.default_rng(seed).permuted([range(len(every))] * len(designs), axis=1)
+    combinations = list(itertools.product(*OPTIONS.values()))
+    unshuffled = [range(len(combinations))] * len(designs)
+    orders = np.random.default_rng(seed).permuted(unshuffled, axis=1)
     for number in range(count):
         for index, (design, order) in enumerate(zip(designs, orders, strict=True)):
-            options, own = every[order[number % len(every)]], seed + 100 * number + index
-            experiment = experiment_for(design, own, **options)
-            yield {"design": design, **options, **study(experiment, simulate(design, own))}
+            combination = combinations[order[number % len(combinations)]]
+            options = dict(zip(OPTIONS, combination, strict=True))
+            study_seed = seed + 100 * number + index
+            experiment = experiment_for(design, study_seed, **options)
+            yield {"design": design, **options, **study(experiment, simulate(design, study_seed))}
 
 
 def effect_studies(count, seed):
-    for own, (design, split, effect) in itertools.product(range(seed, seed + count), EFFECTS):
-        windows = simulate(design, own, effect, clip_spread=0)
-        found = study(experiment_for(design, own, split), windows, stop_early=False)
-        yield {"design": f"{design}; {split}", **found}
+    """Yield `count` studies of each of `EFFECTS`."""
+    for study_seed in range(seed, seed + count):
+        for design, split, effect in EFFECTS:
+            windows = simulate(design, study_seed, effect, clip_spread=0)
+            outcome = study(experiment_for(design, study_seed, split), windows, stop_early=False)
+            yield {"design": f"{design}; {split}", **outcome}
 
 
 def adapted_studies(count, seed):
-    """Networks are too slow to retrain, so these get the approximate test."""
-    for own, adapt in itertools.product(range(seed, seed + count), ("adabn", "coral", "dann")):
-        design = ("Random order", "A block for each class")[own % 2]
-        model = f"{NETWORK} adapt={adapt} split.folds=3"
-        experiment = experiment_for(design, own, "kfold_people", model=model)
-        windows = simulate(design, own, kind="matrix")
-        yield {"design": f"adapt={adapt}", **study(experiment, windows, np.inf)}
+    """Yield `count` studies of each adaptation. Networks get the approximate test."""
+    for study_seed in range(seed, seed + count):
+        design = "A block for each class" if study_seed % 2 else "Random order"
+        for adapt in ("adabn", "coral", "dann"):
+            model = f"{NETWORK} adapt={adapt} split.folds=3 audit.retrain=false"
+            experiment = experiment_for(design, study_seed, "kfold_people", model=model)
+            windows = simulate(design, study_seed, kind="matrix")
+            yield {"design": f"adapt={adapt}", **study(experiment, windows)}
 
 
 def markdown(outcomes, by):
+    """Return a table of the outcomes, with a row for each value of the column `by`."""
     lines = [
         f"| {by.capitalize()} | Refused | Flagged | Scored | p ≤ 0.05 | Interval covers chance "
         "| Interval is above chance | Mean width |",
         "|---|--:|--:|--:|--:|--:|--:|--:|",
     ]
-    for name, own in [*outcomes.groupby(by, sort=False), ("All", outcomes)]:
-        cells = [str((own["outcome"] == kind).sum()) for kind in ("refused", "flagged", "scored")]
-        scored = own[own["outcome"] == "scored"]
-        for key in ("rejects", "covers", "beats", "width"):
-            cells.append(f"{scored[key].astype(float).mean():.1%}" if len(scored) else "–")
+    groups = list(outcomes.groupby(by, sort=False))
+    groups.append(("All", outcomes))
+    for name, group in groups:
+        cells = [str((group["outcome"] == kind).sum()) for kind in ("refused", "flagged", "scored")]
+        scored = group[group["outcome"] == "scored"]
+        for column in ("rejects", "covers", "beats", "width"):
+            cells.append(f"{scored[column].astype(float).mean():.1%}" if len(scored) else "–")
         lines.append(f"| {name} | {' | '.join(cells)} |")
     return "\n".join(lines)
 
@@ -269,20 +305,23 @@ def main():
     parser.add_argument("--by", nargs="+", default=["design"], choices=["design", *OPTIONS])
     parser.add_argument("--csv", type=Path, help="keep each study's outcome here as it comes")
     options = parser.parse_args()
-    studies = {
+    generators = {
         "nothing": functools.partial(null_studies, list(DESIGNS)),
         "effect": effect_studies,
         "adapt": adapted_studies,
-    }[options.kind](options.studies, options.seed)
-    began, rows = time.process_time(), []
-    for row in studies:
+    }
+    began = time.process_time()
+    rows = []
+    for row in generators[options.kind](options.studies, options.seed):
         rows.append(row)
-        if options.csv and len(rows) % 15 == 0:
+        if options.csv and len(rows) % len(DESIGNS) == 0:
             pd.DataFrame(rows).to_csv(options.csv, index=False)
+    outcomes = pd.DataFrame(rows)
     if options.csv:
-        pd.DataFrame(rows).to_csv(options.csv, index=False)
-    print(*(markdown(pd.DataFrame(rows), by) for by in options.by), sep="\n\n")
-    print(f"\n{len(rows)} simulated studies in {time.process_time() - began:.0f} CPU-seconds")
+        outcomes.to_csv(options.csv, index=False)
+    for column in options.by:
+        print(markdown(outcomes, column), end="\n\n")
+    print(f"{len(rows)} simulated studies in {time.process_time() - began:.0f} CPU-seconds")
 
 
 if __name__ == "__main__":

@@ -23,11 +23,13 @@ import pandas as pd
 
 import eegemo
 from benchmarks import workflow_peers as peers
-from eegemo.analysis.permutation import Retrainer
+from eegemo.analysis.permutation import Scorer
 from eegemo.core.seeds import derive_seed
 from eegemo.electrodes.channels import CHANNEL_SETS
+from eegemo.evaluation.relabelling import Labellings, predict_labellings
+from eegemo.evaluation.steps import Steps
+from eegemo.experiment.planning import plan_run
 from eegemo.experiment.settings import Experiment
-from eegemo.splits.design import Design
 
 Row = tuple[str, str, str, str]  # the work, eegemo, the alternative, and their ratio
 
@@ -190,20 +192,21 @@ def audit(bench: Bench) -> Iterator[Row]:
     test = ours.read("audit.json")["permutation"]
 
     experiment = bench.configure(words)
-    windows = experiment.windows()
-    exchange = Design(windows.table).exchange()
+    planned = plan_run(experiment, experiment.windows())
+    exchange = planned.design.exchange()
     rng = np.random.default_rng(derive_seed(0, "permutation"))
-    retrainer = Retrainer(experiment, windows, [], exchange.units, same_scaling=False)
+    labels = np.stack([exchange.permute(planned.windows.labels, rng) for _ in range(2)])
+    to_retrain = Labellings(labels, exchange.units, keep_folds=np.zeros(len(labels), bool))
     began = time.perf_counter()
-    refits = [retrainer.each_alone(exchange.permute(windows.labels, rng)) for _ in range(2)]
-    each = (time.perf_counter() - began) / len(refits)
-    for (truth, predicted, rows), shared in zip(refits, test["scores"], strict=False):
-        hits = pd.Series(truth == predicted).groupby([windows.table["subject"].values[rows], truth])
-        if abs(hits.mean().mean() - shared) > 2 / len(rows):
-            sys.exit("A permutation's score differs from that of a real refit.")
+    predictions = predict_labellings(planned, to_retrain, Steps(), "retraining")
+    each = (time.perf_counter() - began) / len(labels)
+    scores = Scorer(planned).of_labellings(to_retrain, predictions)
+    two_windows = 2 / labels.shape[1]  # rounding may tip a window that lies on the boundary
+    if not np.allclose(scores, test["scores"][: len(scores)], rtol=0, atol=two_windows):
+        sys.exit("A permutation's score differs from that of a real refit.")
     count, kind = len(test["scores"]), "exact" if test["exact"] else "approximate"
     data = "SAM 40" if real else "SAM 40's size"
-    work = f"`audit`, {data}, {windows.table['subject'].nunique()} subjects"
+    work = f"`audit`, {data}, {planned.windows.table['subject'].nunique()} subjects"
     peer = f"{count} times one refitted permutation"
     yield timed_row(work, ours.seconds, count * each, peer, f" ({count} permutations, {kind})")
 

@@ -34,8 +34,8 @@ trainer: # Lightning's arguments
 
 audit:
   permutations: 999
-  retrain: auto # where an exact test needs it and `minutes` allows it; or true, false
-  minutes: 3.0
+  retrain: auto # where an exact test needs it and the work is affordable; or true, false
+  minutes: null # a time limit for retraining; without one, the work is judged by the data's size
 
 explain:
   retrain: auto # for each band and electrode, unless the model is a network; or true, false

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from eegemo.analysis.audit import Audit, run_audit
+from eegemo.analysis.audit import Audit, finish_audit, run_audit
 from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, run_explanation
 from eegemo.analysis.merging import find_runs
@@ -63,13 +63,18 @@ def complete_report(run: Run, pictures: "list[Picture] | None" = None) -> None:
 
 
 def audit_and_report(experiment: Experiment, listener: Listener) -> Audit:
+    """Audit an experiment, word the verdict, and write `audit.json` and the report."""
+    from eegemo.reporting.verdict import verdict
+
     if experiment.logger.name == "wandb":
         warn("An audit is not logged to W&B. Its folder holds everything.")
-    audit = run_audit(experiment, listener, experiment.command("audit"))
-    if experiment.report:
-        from eegemo.reporting.audit_report import write_audit_report
+    with run_audit(experiment, listener, experiment.command("audit")) as audit:
+        if not audit.summary.verdict:  # an audit that was finished earlier has its own
+            audit = finish_audit(audit, verdict(audit))
+        if experiment.report:
+            from eegemo.reporting.audit_report import write_audit_report
 
-        write_audit_report(audit)
+            write_audit_report(audit)
     return audit
 
 

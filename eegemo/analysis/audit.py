@@ -1,47 +1,59 @@
-"""How much of a configuration's score is leakage, and whether the rest beats chance."""
+"""The audit: how much of a configuration's score is leakage, and whether the rest beats chance.
+
+It makes four runs, each in a folder of its own: the data and their noise twin, each with a
+leak-free split and with shuffled windows. It then asks three things of the leak-free score:
+
+- Does it beat chance? See `permutation`.
+- Could the study's design explain it? See `design_scores` and `confounds`.
+- Could the eyes or the muscles explain it? See `artefacts`.
+
+This module finds the facts. `reporting.verdict` words them, and `workflows` joins the two.
+"""
 
 import contextlib
+import functools
 import json
 import warnings
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from eegemo.analysis.artefacts import artefact_confounds, artefact_scores
-from eegemo.analysis.confounds import design_confounds, length_only, order_only, stimulus_only
+from eegemo.analysis.artefacts.discriminant import Discriminant
+from eegemo.analysis.artefacts.scores import score_artefacts
+from eegemo.analysis.audit_plans import AuditPlan, plan_audit
+from eegemo.analysis.audit_summary import AUDIT_FORMAT, AuditResults
+from eegemo.analysis.chance import clearly_beats_chance
+from eegemo.analysis.confounds import artefact_confounds, design_confounds
+from eegemo.analysis.design_scores import score_design
 from eegemo.analysis.noise import NoiseTwin
 from eegemo.analysis.permutation import permutation_test
-from eegemo.analysis.verdict import beats_chance, verdict
 from eegemo.core.atomic import write_json
-from eegemo.core.errors import DataWarning, UserError, warn
+from eegemo.core.code_digest import feature_code_digest, model_code_digest
+from eegemo.core.errors import DataWarning
+from eegemo.core.output_folder import AUDIT, OutputFolder
 from eegemo.data.windows import Windows
-from eegemo.evaluation.interim import continue_in, new_folder, require_empty, run_experiment
 from eegemo.evaluation.listener import Listener
-from eegemo.evaluation.run import CONFIG, Run, read_config, warn_of_unpredicted
-from eegemo.evaluation.runner import run_label
-from eegemo.experiment.leaks import find_leaks
-from eegemo.experiment.settings import Experiment
-from eegemo.legacy import split_as_stored
-from eegemo.splits.design import Design
-from eegemo.splits.folds import Plan
-from eegemo.splits.schemes import Holdout, KFold, Split
+from eegemo.evaluation.run import Run, warn_of_unpredicted
+from eegemo.evaluation.run_folder import RunFolder
+from eegemo.evaluation.runner import require_trainable, run_label, run_planned
+from eegemo.evaluation.steps import Steps
+from eegemo.evaluation.workers import Workers
+from eegemo.experiment.keys import essential
+from eegemo.experiment.planning import PlannedRun, plan_run
+from eegemo.experiment.settings import AuditSettings, Experiment
+from eegemo.legacy.audits import had_default_time_limit
 
-AUDIT = "audit.json"
-AUDIT_FORMAT = 3
-SCORES = {
-    "window_split": "data, shuffled windows",
-    "sound_split": "data, leak-free split",
-    "noise_window_split": "noise, shuffled windows",
-    "noise_sound_split": "noise, leak-free split",
+AUDIT_FILE = "audit.json"
+# Each run's name is that of its folder, and the key of its score in `audit.json`.
+RUN_TITLES = {
+    "window_split": "Data, shuffled windows",
+    "sound_split": "Data, leak-free split",
+    "noise_window_split": "Noise, shuffled windows",
+    "noise_sound_split": "Noise, leak-free split",
 }
-WITHOUT_EEG = {
-    "stimulus_only": "No EEG, stimulus only",
-    "order_only": "No EEG, order only",
-    "length_only": "No EEG, length only",
-}
-CONFOUNDS = ("stimulus", "order", "session", "length", "eyes", "muscle")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,135 +69,165 @@ class Audit:
     results: dict[str, Any] = field(repr=False)
     runs: dict[str, Run] = field(repr=False)
 
-
-def run_audit(experiment: Experiment, listener: Listener, command: str) -> Audit:
-    """Score the data and their noise twin, with shuffled windows and with a leak-free split."""
-    windows = experiment.windows(listener.on_sources)
-    out = experiment.out and experiment.out.expanduser()
-    design = Design(windows.table)
-    asked, window_split = _two_splits(experiment, out)
-    leak_free, plan, avoided = _without_leaks(asked, windows.table, design, out)
-    leak_free = leak_free.replace(split=plan.split, save="none")
-    if out and (out / "sound_split").is_dir():
-        leak_free = continue_in(out / "sound_split", leak_free, listener.on_note)
-    elif out:
-        require_empty(out)
-    folder = out or new_folder(f"audit-{run_label(experiment)}")
-
-    def run(name: str, variant: Experiment, data: Windows) -> Run:
-        listener.on_stage(SCORES[name].capitalize())
-        return run_experiment(variant.replace(out=folder / name), listener, command, data)
-
-    runs = {"sound_split": run("sound_split", leak_free, windows)}
-    warn_of_unpredicted(runs["sound_split"])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # they have been given once
-        runs["window_split"] = run("window_split", leak_free.replace(split=window_split), windows)
-        twin = NoiseTwin.of(experiment.dataset, experiment.seed, listener.on_sources)
-        noise = leak_free.replace(dataset=twin)
-        noise_windows = noise.windows(listener.on_sources)
-        for name, split in (
-            ("noise_sound_split", leak_free.split),
-            ("noise_window_split", window_split),
-        ):
-            runs[name] = run(name, noise.replace(split=split), noise_windows)
-        del noise_windows
-
-    if stored := _finished(folder, experiment):
-        return Audit(folder, stored, runs)
-    listener.on_stage("Permutation test")
-    real = runs["sound_split"]
-    test = permutation_test(
-        leak_free,
-        windows,
-        pd.Index(windows.classes).get_indexer(real.predictions["predicted"]),
-        real.results["timings"]["training_seconds"],
-        lambda share: listener.on_progress(share, "permutations"),
-    )
-    permutation = asdict(test)
-    results = {
-        "format": AUDIT_FORMAT,
-        **{key: real.results[key] for key in ("dataset", "feature", "model", "chance")},
-        **{flag: value for flag, value in real.summary.flags.to_dict().items() if flag != "leaky"},
-        "smoothing_seconds": experiment.smoothing.seconds,
-        **{name: runs[name].results["metrics"]["balanced_accuracy"]["mean"] for name in SCORES},
-        "stimulus_only": stimulus_only(windows.table, plan.folds),
-        "order_only": order_only(windows.table, plan.folds),
-        "length_only": length_only(windows.table, plan.folds),
-        "noise_beats_chance": beats_chance(runs["noise_sound_split"]),
-        "goes_with_class": design.factors,
-        "avoided_leaks": avoided,
-        "p_value": permutation.pop("p_value"),
-        "same_stimulus_on_both_sides": "stimulus" in real.results["shared_by_both_sides"],
-        "sound_protocol": real.results["protocol"],
-        "window_protocol": runs["window_split"].results["protocol"],
-        "command": command,
-        "settings": experiment.audit.to_dict(),
-        "permutation": permutation,
-    }
-    results |= artefact_scores(leak_free, windows, plan.folds, listener, folder)
-    found = design_confounds(leak_free, design, plan.folds, results) + artefact_confounds(results)
-    results["confounds"] = [name for name in CONFOUNDS if name in found]
-    results["verdict"] = verdict(results, runs)
-    write_json(folder / AUDIT, results)
-    return Audit(folder, results, runs)
+    @functools.cached_property
+    def summary(self) -> AuditResults:
+        """The typed form of `results`, for eegemo's own code. It may change between releases."""
+        return AuditResults.from_dict(self.results)
 
 
-def _two_splits(experiment: Experiment, out: Path | None) -> tuple[Experiment, Split]:
-    """Return the experiment with its trials kept whole, and the split that shuffles its windows."""
-    whole = leaky = experiment.split
-    if whole.unit == "window":
-        whole = whole.replace(unit="auto").resolve(experiment.dataset.defaults().split_unit)
-    elif "window" in whole.refuses:
-        leaky = Holdout(unit="window", pooled=whole.pooled)
-    else:
-        leaky = whole.replace(unit="window", unit_is_open=False)
-    return experiment.replace(split=_resumed(whole, out)), _resumed(leaky, out)
+@contextlib.contextmanager
+def run_audit(experiment: Experiment, listener: Listener, command: str) -> Iterator[Audit]:
+    """Do what earlier attempts left undone, and yield the audit while its folder is claimed.
 
+    A new audit has no verdict yet, and no `audit.json`. The caller gives it both by `finish_audit`.
 
-def _without_leaks(
-    experiment: Experiment, table: pd.DataFrame, design: Design, out: Path | None
-) -> tuple[Experiment, Plan, list[str]]:
-    """Return the nearest experiment that has no leak, its plan, and the leaks that it avoids.
-
-    Blocks in time stay as they were split, since `order_only` measures what they give away.
+    Args:
+        command: What the audit records as the way to repeat it.
     """
-    plan = experiment.plan(table)
-    found = find_leaks(experiment, design, plan.folds)
-    # An audit that an earlier release began knew only of recordings.
-    known = {"subject", "session", "recording"} if plan.split.by_design else {"recording"}
-    if known.intersection(found):
-        subjects = KFold(unit="subject", pooled=True, folds=6, allow_fewer=True)
-        blocks = [KFold(unit="block", pooled=plan.split.pooled)] * design.has_blocks_to_spare()
-        for split in [*blocks * plan.split.by_design, subjects]:
-            with contextlib.suppress(UserError):
-                other = experiment.replace(split=_resumed(split, out))
-                experiment, plan = other, other.plan(table)
-                break
-    if plan.split.by_design and design.scaling_leaks(experiment.normalize, plan.folds):
-        experiment = experiment.replace(normalize="train")
-    left = find_leaks(experiment, design, plan.folds)
-    if avoided := [leak for leak in found if leak not in left]:
-        warn(
-            "This configuration is leaky, so the audit's leak-free score is from another: "
-            f"{plan.split.describe()}, with normalize={experiment.normalize}."
-        )
-    return experiment, plan, avoided
+    experiment = experiment.replace(save="none")
+    output = OutputFolder(experiment.out, AUDIT, f"audit-{run_label(experiment)}")
+    output.require_usable()
+    require_trainable(experiment)
+    windows = experiment.windows(listener.on_sources)
+    leak_free_folder = output.path / "sound_split" if experiment.out else None
+    plan = plan_audit(experiment, windows, leak_free_folder, listener)
+
+    with output.claim() as folder:
+        listener.on_folder(folder)
+        with Workers(plan.leak_free.experiment, folder) as workers:
+            runs = _make_runs(plan, folder, workers, listener, command)
+            results = _finished_results(folder, experiment.audit)
+            if results is None:
+                steps = Steps(output.steps_path, _origin_of_steps(plan.leak_free), workers)
+                results = _examine(plan, runs, folder, steps, listener, command)
+        yield Audit(folder, results.to_dict(), runs)
 
 
-def _resumed(split: Split, out: Path | None) -> Split:
-    """Return the split as it behaved when the audit in `out` began."""
-    if not out or not (out / "sound_split" / CONFIG).is_file():
-        return split
-    stored = read_config(out / "sound_split")["split"]
-    return split_as_stored(split, stored).replace(by_design=stored.get("by_design", False))
+def finish_audit(audit: Audit, verdict: list[str]) -> Audit:
+    """Add the verdict and write `audit.json`, which marks the audit as finished."""
+    results = audit.summary.replace(verdict=verdict).to_dict()
+    write_json(audit.folder / AUDIT_FILE, results)
+    return Audit(audit.folder, results, audit.runs)
 
 
-def _finished(folder: Path, experiment: Experiment) -> dict[str, Any] | None:
-    """The results of an earlier attempt with the same `audit.*` keys."""
+def _make_runs(
+    plan: AuditPlan, folder: Path, workers: Workers, listener: Listener, command: str
+) -> dict[str, Run]:
+    """Finish the four runs, or open those that are finished, and return them by name."""
+    leak_free = plan.leak_free.experiment
+    runs = {}
+
+    def run_variant(name: str, experiment: Experiment, windows: Windows) -> None:
+        listener.on_stage(RUN_TITLES[name])
+        experiment = experiment.replace(out=folder / name)
+        experiment = RunFolder(folder / name, on_note=listener.on_note).resume(experiment)
+        runs[name] = run_planned(plan_run(experiment, windows), listener, command, workers)
+
+    listener.on_stage(RUN_TITLES["sound_split"])
+    in_own_folder = plan.leak_free.with_settings(out=folder / "sound_split")
+    runs["sound_split"] = run_planned(in_own_folder, listener, command, workers)
+    del in_own_folder  # its scaler may hold a copy of the features
+    warn_of_unpredicted(runs["sound_split"])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the leak-free run has given them
+        shuffled = leak_free.replace(split=plan.window_split)
+        run_variant("window_split", shuffled, plan.leak_free.windows)
+
+        twin = NoiseTwin.of(leak_free.dataset, leak_free.seed, listener.on_sources)
+        on_noise = leak_free.replace(dataset=twin)
+        noise_windows = on_noise.windows(listener.on_sources)
+        run_variant("noise_sound_split", on_noise, noise_windows)
+        run_variant("noise_window_split", on_noise.replace(split=plan.window_split), noise_windows)
+    return runs
+
+
+def _examine(
+    plan: AuditPlan,
+    runs: dict[str, Run],
+    folder: Path,
+    steps: Steps,
+    listener: Listener,
+    command: str,
+) -> AuditResults:
+    """Test the leak-free score against chance and the confounds, and gather all the findings."""
+    planned = plan.leak_free
+    leak_free = runs["sound_split"].summary
+    scores = {name: run.summary.metrics.balanced_accuracy.mean for name, run in runs.items()}
+
+    listener.on_stage("Permutation test")
+    predicted_names = runs["sound_split"].predictions["predicted"]
+    predicted = pd.Index(planned.windows.classes).get_indexer(predicted_names)
+    test = permutation_test(planned, predicted, leak_free.timings.training_seconds, steps, listener)
+
+    design_scores = score_design(planned)
+    artefact_scores = score_artefacts(planned, folder, steps, listener)
+    confounds = design_confounds(planned, design_scores, leak_free.chance)
+    confounds += artefact_confounds(artefact_scores, scores["sound_split"], leak_free.chance)
+
+    return AuditResults(
+        format=AUDIT_FORMAT,
+        dataset=leak_free.dataset,
+        feature=leak_free.feature,
+        model=leak_free.model,
+        chance=leak_free.chance,
+        simulated=leak_free.simulated,
+        transductive=leak_free.transductive,
+        same_stimuli=leak_free.same_stimuli,
+        smoothing_seconds=planned.experiment.smoothing.seconds,
+        window_split=scores["window_split"],
+        sound_split=scores["sound_split"],
+        noise_window_split=scores["noise_window_split"],
+        noise_sound_split=scores["noise_sound_split"],
+        stimulus_only=design_scores.stimulus,
+        order_only=design_scores.order,
+        length_only=design_scores.length,
+        noise_beats_chance=clearly_beats_chance(runs["noise_sound_split"]),
+        goes_with_class=planned.design.factors,
+        avoided_leaks=plan.avoided_leaks,
+        p_value=test.p_value,
+        same_stimulus_on_both_sides="stimulus" in leak_free.shared_by_both_sides,
+        sound_protocol=leak_free.protocol,
+        window_protocol=runs["window_split"].summary.protocol,
+        command=command,
+        settings=planned.experiment.audit.to_dict(),
+        permutation=test.details,
+        **artefact_scores.stored_keys(),
+        confounds=confounds,
+    )
+
+
+def _finished_results(folder: Path, settings: AuditSettings) -> AuditResults | None:
+    """Return the results of an earlier attempt with the same `audit.*` keys, if there are any.
+
+    The four runs have already checked that the other keys and the data are the same.
+    """
     try:
-        stored = json.loads((folder / AUDIT).read_text("utf-8"))
-    except (OSError, ValueError):
+        stored = json.loads((folder / AUDIT_FILE).read_text("utf-8"))
+        results = AuditResults.from_dict(stored)
+    except (OSError, ValueError):  # the file is absent or damaged, or has an earlier format's keys
         return None
-    wanted = {"format": AUDIT_FORMAT, "settings": experiment.audit.to_dict()}
-    return stored if wanted.items() <= stored.items() else None
+    if results.format != AUDIT_FORMAT:
+        return None
+    if settings.minutes is None and had_default_time_limit(stored):
+        settings = settings.replace(minutes=results.settings["minutes"])
+    return results if results.settings == settings.to_dict() else None
+
+
+def _origin_of_steps(planned: PlannedRun) -> dict[str, Any]:
+    """Return all that decides the steps' results, so that none is reused after a change."""
+    experiment = planned.experiment
+    # The eyes and muscle are measured in the files, in channels and bands that features may lack.
+    file_times: list[int] = []
+    for source in experiment.dataset.sources():
+        file_times.extend(Path(file).stat().st_mtime_ns for file in source.files)
+    return {
+        "keys": essential(experiment.to_dict()),
+        "audit": experiment.audit.to_dict(),
+        "data": planned.windows.digest(),
+        "file_times": file_times,
+        "reading_code": feature_code_digest(experiment.dataset),
+        "model_code": model_code_digest(experiment.model),
+        # The digest of a model from outside `models` covers all of eegemo's code that computes.
+        "audit_code": model_code_digest(Discriminant()),
+    }

@@ -1,5 +1,9 @@
-"""A data set's twin made of noise: its shapes, labels and average spectrum, and nothing more."""
+"""A data set's twin made of noise: its shapes, labels and average spectrum, and nothing more.
 
+Whatever a method scores above chance on the twin, it scores without any EEG.
+"""
+
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -14,8 +18,13 @@ from eegemo.datasets.memory import FeatureRows
 from eegemo.io.recording import Recording, Signal, breaks_of
 from eegemo.preprocessing.dropouts import repair
 
-_SPECTRUM_SECONDS = 20  # of each trial
-_SPECTRUM_SOURCES = 16
+# The average spectrum is taken from the first seconds of each trial, and from at most this many
+# sources. More would take longer to read, and hardly change the average.
+_SPECTRUM_SECONDS = 20
+_MAX_SAMPLED_SOURCES = 16
+# The twin's keys are rounded to this many digits. They are compared when a run resumes, and the
+# last digits of a sum may differ between machines.
+_STORED_DIGITS = 4
 
 
 class NoiseTwin(Dataset):
@@ -23,8 +32,13 @@ class NoiseTwin(Dataset):
 
     A spectrum per trial or per recording would carry the classes over into the noise.
 
-    Ready-made features have no spectrum. Their noise has their `likeness` instead: the share of the
-    variance that is constant within a trial, and the rest's correlation between adjacent windows.
+    Attributes:
+        original: Gives the trials, with their shapes and labels.
+        frequencies: Where the spectrum is known, in Hz.
+        density: The spectrum at those frequencies, in µV² per Hz.
+        likeness: Takes the spectrum's place for ready-made features, and says how alike the windows
+            of a trial are. It is the share of the variance that is constant within a trial, and
+            the remainder's correlation between adjacent windows.
     """
 
     name = "noise"
@@ -33,11 +47,12 @@ class NoiseTwin(Dataset):
     original: Dataset
     seed: int
     frequencies: tuple[float, ...]
-    density: tuple[float, ...]  # µV² per Hz
+    density: tuple[float, ...]
     likeness: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, dataset: Dataset, seed: int, on_progress: SourceProgress) -> "NoiseTwin":
+        """Measure a data set, and return its twin."""
         if holds_features(dataset):
             likeness = _likeness(dataset)
             return cls(original=dataset, seed=seed, frequencies=(), density=(), likeness=likeness)
@@ -46,27 +61,37 @@ class NoiseTwin(Dataset):
             original=dataset,
             seed=seed,
             frequencies=tuple(frequencies),
-            density=tuple(float(f"{value:.4g}") for value in density),
+            density=tuple(float(f"{value:.{_STORED_DIGITS}g}") for value in density),
         )
 
     def find_sources(self) -> list[Source]:
         return self.original.sources()
 
     def read(self, source: Source) -> Iterator[Trial]:
+        """Yield the original's trials, with noise in place of their signals and baselines."""
         for trial in self.original.read_trials(source):
-            purpose = ("noise", source.subject, trial.session, trial.number)
-            rng = np.random.default_rng(derive_seed(self.seed, *purpose))
-            baseline = trial.baseline and self._like(trial.baseline, rng)
-            yield replace(trial, signal=self._like(trial.signal, rng), baseline=baseline)
+            seed = derive_seed(self.seed, "noise", source.subject, trial.session, trial.number)
+            rng = np.random.default_rng(seed)
+            baseline = None
+            if trial.baseline is not None:
+                baseline = self._noise_like(trial.baseline, rng)
+            signal = self._noise_like(trial.signal, rng)
+            yield replace(trial, signal=signal, baseline=baseline)
 
-    def _like(self, signal: Signal, rng: np.random.Generator) -> Signal:
+    def _noise_like(self, signal: Signal, rng: np.random.Generator) -> Signal:
+        """Return noise with the signal's channels, length and breaks, and the twin's spectrum."""
         if isinstance(signal, FeatureRows) and self.likeness:
-            return _like_features(signal, *self.likeness, rng)
-        n = signal.n_samples
-        density = np.interp(np.fft.rfftfreq(n, 1 / signal.sfreq), self.frequencies, self.density)
-        white = rng.standard_normal((len(signal.channels), n))
-        data = np.fft.irfft(np.fft.rfft(white) * np.sqrt(density * signal.sfreq / 2), n)
-        auxiliary = {name: rng.standard_normal(n) for name in signal.read(None, 0, 1).auxiliary}
+            constant_share, correlation = self.likeness
+            return _noise_like_features(signal, constant_share, correlation, rng)
+        n_samples = signal.n_samples
+        frequencies = np.fft.rfftfreq(n_samples, 1 / signal.sfreq)
+        density = np.interp(frequencies, self.frequencies, self.density)
+        # White noise of variance 1 has a one-sided density of 2 / sfreq.
+        gains = np.sqrt(density * signal.sfreq / 2)
+        white_noise = rng.standard_normal((len(signal.channels), n_samples))
+        data = np.fft.irfft(np.fft.rfft(white_noise) * gains, n_samples)
+        auxiliary_names = signal.read(None, 0, 1).auxiliary
+        auxiliary = {name: rng.standard_normal(n_samples) for name in auxiliary_names}
         return Recording(data, signal.channels, signal.sfreq, auxiliary, breaks=breaks_of(signal))
 
     def defaults(self) -> Defaults:
@@ -88,56 +113,86 @@ class NoiseTwin(Dataset):
         return super().to_dict() | {"original": self.original.to_dict()}
 
 
-def _average_spectrum(dataset: Dataset, on_progress: SourceProgress) -> tuple[np.ndarray, ...]:
-    """Welch's density, averaged over the channels and trials of evenly spaced sources."""
+def _sampled_sources(dataset: Dataset) -> list[Source]:
+    """Return evenly spaced sources, which stand for the whole data set."""
+    sources = dataset.sources()
+    stride = math.ceil(len(sources) / _MAX_SAMPLED_SOURCES)
+    return sources[::stride]
+
+
+def _average_spectrum(
+    dataset: Dataset, on_progress: SourceProgress
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return frequencies, and the density at each, averaged over the channels and trials."""
+    sources = _sampled_sources(dataset)
+    spectra = []
+    for n_done, source in enumerate(sources):
+        on_progress(n_done, len(sources))
+        for trial in dataset.read_trials(source):
+            if trial.signal.n_samples > 1:
+                spectra.append(_spectrum(trial.signal))
+    on_progress(len(sources), len(sources))
+
+    # Trials of other rates or lengths have other frequencies, so all are put on the longest list.
+    grid = max((frequencies for frequencies, _ in spectra), key=len)
+    densities = [np.interp(grid, frequencies, density) for frequencies, density in spectra]
+    return grid, np.mean(densities, axis=0)
+
+
+def _spectrum(signal: Signal) -> tuple[np.ndarray, np.ndarray]:
+    """Return frequencies about 1 Hz apart, and Welch's density, averaged over the channels."""
     from scipy.signal import welch
 
-    every = dataset.sources()
-    sources = every[:: 1 + (len(every) - 1) // _SPECTRUM_SOURCES]
-    spectra = []
-    for done, source in enumerate(sources):
-        on_progress(done, len(sources))
-        for trial in dataset.read_trials(source):
-            sfreq = trial.signal.sfreq
-            if trial.signal.n_samples > 1:
-                data = repair(trial.signal.read(None, 0, round(_SPECTRUM_SECONDS * sfreq)))[0].data
-                frequencies, density = welch(data, sfreq, nperseg=min(round(sfreq), data.shape[1]))
-                spectra.append((frequencies, density.mean(axis=0)))
-    on_progress(len(sources), len(sources))
-    grid = max((frequencies for frequencies, _ in spectra), key=len)
-    return grid, np.mean([np.interp(grid, *spectrum) for spectrum in spectra], axis=0)
+    recording, _ = repair(signal.read(None, 0, round(_SPECTRUM_SECONDS * signal.sfreq)))
+    segment_length = min(round(signal.sfreq), recording.n_samples)
+    frequencies, density = welch(recording.data, signal.sfreq, nperseg=segment_length)
+    return frequencies, density.mean(axis=0)
 
 
 def _likeness(dataset: Dataset) -> tuple[float, float]:
-    """Measure `NoiseTwin.likeness`, as the median over evenly spaced sources and their features."""
-    every, shares, correlations = dataset.sources(), [np.zeros(0)], [np.zeros(0)]
-    for source in every[:: 1 + (len(every) - 1) // _SPECTRUM_SOURCES]:
-        signals = (trial.signal for trial in dataset.read_trials(source))
-        trials = [s.x.reshape(len(s.x), -1) for s in signals if isinstance(s, FeatureRows)]
+    """Measure `NoiseTwin.likeness`, as the median over the sources and their features."""
+    constant_shares = []
+    correlations = []
+    for source in _sampled_sources(dataset):
+        trials = []  # each shaped (windows, features)
+        for trial in dataset.read_trials(source):
+            if isinstance(trial.signal, FeatureRows):
+                trials.append(trial.signal.x.reshape(len(trial.signal.x), -1))
         centred = [x - x.mean(axis=0, dtype=float) for x in trials]
-        within = np.sum([(x**2).sum(axis=0) for x in centred], axis=0)
-        varies = within > 0
-        if varies.any():
-            # Each trial's mean costs a degree of freedom, or independent windows would seem alike.
-            freedom = sum(len(x) - 1 for x in trials)
-            total = np.concatenate(trials).var(axis=0, dtype=float, ddof=1) * freedom
-            shares.append(1 - within[varies] / total[varies])
-            lagged = np.sum([(x[1:] * x[:-1]).sum(axis=0) for x in centred], axis=0)
-            correlations.append(lagged[varies] / within[varies])
-    if not len(found := np.concatenate(shares)):  # no trial has two different windows
+        squares_within = np.sum([(x**2).sum(axis=0) for x in centred], axis=0)
+        varies = squares_within > 0
+        if not varies.any():
+            continue
+        # Each trial's mean costs a degree of freedom, or independent windows would seem alike.
+        degrees_of_freedom = sum(len(x) - 1 for x in trials)
+        total_variance = np.concatenate(trials).var(axis=0, dtype=float, ddof=1)
+        total_squares = total_variance * degrees_of_freedom
+        constant_shares.append(1 - squares_within[varies] / total_squares[varies])
+        adjacent_products = np.sum([(x[1:] * x[:-1]).sum(axis=0) for x in centred], axis=0)
+        correlations.append(adjacent_products[varies] / squares_within[varies])
+
+    if not constant_shares:  # no trial has two different windows
         return 1.0, 0.0
-    medians = np.clip([np.median(found), np.median(np.concatenate(correlations))], 0, 1)
-    return round(float(medians[0]), 4), round(float(medians[1]), 4)
+    return _median_share(constant_shares), _median_share(correlations)
 
 
-def _like_features(
-    rows: FeatureRows, share: float, correlation: float, rng: np.random.Generator
+def _median_share(by_source: list[np.ndarray]) -> float:
+    """Return the median of all the sources' values, kept between 0 and 1."""
+    median = np.median(np.concatenate(by_source))
+    return round(float(np.clip(median, 0, 1)), _STORED_DIGITS)
+
+
+def _noise_like_features(
+    rows: FeatureRows, constant_share: float, correlation: float, rng: np.random.Generator
 ) -> FeatureRows:
-    """Return a constant for the trial plus an autoregressive process, for each feature."""
-    x = rng.standard_normal(rows.x.shape)
-    for at in range(1, len(x)):
-        x[at] = correlation * x[at - 1] + np.sqrt(1 - correlation**2) * x[at]
-    x = np.sqrt(share) * rng.standard_normal(x.shape[1:]) + np.sqrt(1 - share) * x
-    if rows.channels and x.shape[-1] > 1:  # matrices may have to be positive definite
-        x = x @ x.mT / x.shape[-1] + np.eye(x.shape[-1])
+    """Return, for each feature, a constant for the trial plus an autoregressive process."""
+    process = rng.standard_normal(rows.x.shape)
+    new_weight = np.sqrt(1 - correlation**2)  # this keeps the variance at 1
+    for window in range(1, len(process)):
+        process[window] = correlation * process[window - 1] + new_weight * process[window]
+    constant = rng.standard_normal(process.shape[1:])
+    x = np.sqrt(constant_share) * constant + np.sqrt(1 - constant_share) * process
+    width = x.shape[-1]
+    if rows.channels and width > 1:  # matrices may have to be positive definite
+        x = x @ x.mT / width + np.eye(width)
     return replace(rows, x=x)

@@ -1,284 +1,290 @@
-"""Testing a score against chance by permuting labels as the study's design allows."""
+"""Testing a score against chance, by permuting labels as the study's design allows.
 
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+The p-value is the share of permutations whose score reaches the run's. There are three ways to
+score a permutation:
+
+- If no permuted unit is ever trained on, as in a single holdout, the run's predictions are held
+  fixed. That is exact.
+- Otherwise a label that moves changes the training too. So each permutation is split and trained
+  anew, as many as `retraining_budget` allows. That is exact as well.
+- If too few can be trained, the predictions are held fixed after all, and the test is approximate.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from eegemo.core.errors import UserError
+from eegemo.analysis.audit_summary import PermutationDetails
+from eegemo.analysis.chance import ALPHA, TIE_TOLERANCE
+from eegemo.analysis.retraining_budget import affordable_refits, affordable_retrainings
 from eegemo.core.seeds import derive_seed
-from eegemo.core.threads import one_blas_thread
-from eegemo.data.windows import Windows
-from eegemo.evaluation.interim import Runner
 from eegemo.evaluation.intervals import SHARED_TRAINING
+from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.metrics import confusions
-from eegemo.evaluation.results import smoothed
+from eegemo.evaluation.relabelling import (
+    UNTESTED,
+    Labellings,
+    can_refit,
+    class_type,
+    keeps_folds,
+    predict_labellings,
+    which_keep_folds,
+)
 from eegemo.evaluation.scores import balanced_accuracy_of
-from eegemo.experiment.settings import Experiment
-from eegemo.models.base import FitContext
-from eegemo.models.ridge import Ridge
-from eegemo.splits.design import Design, Exchange, on_both_sides, with_blocks
-from eegemo.splits.folds import Fold
+from eegemo.evaluation.steps import Steps
+from eegemo.experiment.planning import PlannedRun
+from eegemo.splits.design import on_both_sides
+from eegemo.splits.exchange import Exchange
 
-# The true and the predicted classes of the test windows, and their row numbers. None where the
-# labels cannot be split.
-Answers = tuple[np.ndarray, np.ndarray, np.ndarray] | None
-
-
-class Retrainer:
-    """Repeats a run with other labels.
-
-    A ridge classifier factorises a matrix that depends on no label. So the labellings that leave
-    the folds as they are, as all do where whole subjects are held out, share that work.
-
-    Args:
-        folds: The run's own.
-        units: Per window, a number shared by the windows whose labels move together.
-        same_scaling: Whether every labelling leaves the scaled features as they are.
-    """
-
-    def __init__(
-        self,
-        experiment: Experiment,
-        windows: Windows,
-        folds: Sequence[Fold],
-        units: np.ndarray,
-        same_scaling: bool,
-    ) -> None:
-        # By chance a permutation may put all of a class in one test set, which is no user's error.
-        experiment = experiment.replace(
-            split=experiment.split.replace(allow_untrained_classes=True)
-        )
-        self.experiment, self.windows, self.folds, self.units = experiment, windows, folds, units
-        self.runner, model = Runner(experiment, windows), experiment.model
-        # Smoothing averages probabilities, whose sharpness takes a search on each labelling.
-        self.can_share = (
-            type(model) is Ridge
-            and len(model.penalty) == 1
-            and same_scaling
-            and not experiment.smoothing.seconds
-        )
-
-    def each_alone(self, labels: np.ndarray) -> Answers:
-        """Split and train as a run with these labels would."""
-        if (folds := self._folds(labels)) is None:
-            return None
-        table, context = (
-            self.windows.table.assign(label=labels),
-            FitContext(self.experiment.trainer),
-        )
-        answers = []
-        for fold in folds:
-            found = self.runner.fit(fold, table, context).probabilities
-            answers.append(smoothed(self.experiment, table, fold.test, found).argmax(axis=1))
-        rows = np.concatenate([fold.test for fold in folds])
-        return labels[rows], np.concatenate(answers), rows
-
-    def shared_cost(self, labels: np.ndarray) -> tuple[float, float] | None:
-        """The seconds that `together` takes once and per labelling; None if it would not serve."""
-        began = time.perf_counter()
-        if not self.can_share or not self._keeps_folds(labels):
-            return None
-        planned = time.perf_counter()
-        predict = self._refitter(self.folds[0])
-        factorised = time.perf_counter()
-        predict(labels[self.folds[0].train])
-        each = planned - began + len(self.folds) * (time.perf_counter() - factorised)
-        return len(self.folds) * (factorised - planned), each
-
-    def together(
-        self, labellings: Iterable[np.ndarray], most_alone: int, on_step: Callable[[float], None]
-    ) -> Iterator[Answers] | None:
-        """What `each_alone` gives for each labelling, with one factorisation per fold.
-
-        Returns None if more than `most_alone` of them change the folds. `on_step` is told the
-        share that is done.
-        """
-        small = np.min_scalar_type(len(self.windows.classes))
-        drawn = [labels.astype(small) for labels in labellings]
-        shared: dict[int, list[np.ndarray]] = {}
-        for index, labels in enumerate(drawn):
-            on_step(index / len(drawn) / 2)
-            if self._keeps_folds(labels.astype(int)):
-                shared[index] = []
-            elif index + 1 - len(shared) > most_alone:
-                return None
-        with one_blas_thread():
-            for done, fold in enumerate(self.folds):
-                on_step((1 + done / len(self.folds)) / 2)
-                predict, train = self._refitter(fold), fold.train
-                for index, answers in shared.items():
-                    answers.append(predict(drawn[index][train]))
-        rows = np.concatenate([fold.test for fold in self.folds])
-        return (
-            (labels[rows], np.concatenate(shared[index]), rows)
-            if index in shared
-            else self.each_alone(labels.astype(int))
-            for index, labels in enumerate(drawn)
-        )
-
-    def _refitter(self, fold: Fold) -> Callable[[np.ndarray], np.ndarray]:
-        assert isinstance(self.experiment.model, Ridge)
-        data = self.runner.scaler.scale(fold)
-        return self.experiment.model.refitter(
-            data.train, self.units[fold.train], data.test_features
-        )
-
-    def _folds(self, labels: np.ndarray) -> Sequence[Fold] | None:
-        try:
-            return self.experiment.plan(self.windows.table.assign(label=labels)).folds
-        except UserError:
-            return None
-
-    def _keeps_folds(self, labels: np.ndarray) -> bool:
-        folds = self._folds(labels) or []
-        return len(folds) == len(self.folds) and all(
-            np.array_equal(a.train, b.train) and np.array_equal(a.test, b.test)
-            for a, b in zip(folds, self.folds, strict=True)
-        )
+# The fewest retrainings with which p can fall to 0.025, and so below 0.05 and not merely to it.
+MIN_RETRAININGS = 39
+# The name of the steps, which the progress bar shows.
+_STEP_NAME = "permutations"
 
 
-FEWEST_RETRAININGS = 39  # the fewest with which p can fall below 0.05 and not merely reach it
-
-
-@dataclass(frozen=True)
-class PermutationTest:
-    """The outcome of a test.
-
-    Attributes:
-        unit: What the labels were permuted between: see `Exchange.name`.
-        exact: False if cross-validated predictions were held fixed. Their permuted scores are
-            then spread out by `SHARED_TRAINING`, as an interval is.
-        scores: The balanced accuracy under each permutation.
-        untestable: Why there are none, so that p is 1: `design` if nothing can be exchanged, or
-            `time` if only retraining would do, and that was not allowed.
-    """
+class PermutationTest(NamedTuple):
+    """The outcome of a test: the p-value of a run's score, and how it was found."""
 
     p_value: float
-    unit: str
-    retrained: bool
-    exact: bool
-    scores: list[float]
-    untestable: str | None = None
+    details: PermutationDetails
 
 
 def permutation_test(
-    experiment: Experiment,
-    windows: Windows,
+    planned: PlannedRun,
     predicted: np.ndarray,
-    training_seconds: float,
-    on_progress: Callable[[float], None] = lambda share: None,
+    training_seconds: float = 0.0,
+    steps: Steps | None = None,
+    listener: Listener | None = None,
     enough: int | None = None,
 ) -> PermutationTest:
     """Test a run whose test windows, in the table's order, got the classes `predicted`.
 
-    Predictions can be held fixed if no permuted unit is ever trained on, as in a single holdout.
-    Otherwise a label that moves changes the training too, so each permutation is split and
-    trained anew, as many as `audit.minutes` allows. With `normalize=calibration`, trials that are
-    not scored keep their labels, so that the same ones calibrate.
-
     Args:
-        training_seconds: What the run's training took, to judge how many permutations fit.
-        on_progress: Is told the share that is done.
+        training_seconds: What the run's training took. It counts only with `audit.minutes`.
+        steps: Runs and keeps the retraining.
         enough: Stop once this many permutations have reached the run's score, which settles that p
-            is large (Besag and Clifford's sequential test).
+            is large (Besag and Clifford's sequential test). Simulations of many studies use it.
     """
-    table, settings = windows.table, experiment.audit
-    plan, design = experiment.plan(table), Design(table)
-    experiment, folds = experiment.replace(split=plan.split), plan.folds
-    if plan.split.unit == "block":  # permuted labels must not redraw the blocks
-        windows = replace(windows, table=with_blocks(table))
-    tested = np.sort(np.concatenate([fold.test for fold in folds]))
-    units = design.exchange().units
-    apart = not any(np.isin(units[fold.train], units[tested]).any() for fold in folds)
+    listener = listener or Listener()
+    test_rows = np.sort(np.concatenate([fold.test for fold in planned.folds]))
+    units = planned.design.exchange().units
+    trains_on_tested_units = _trains_on_any(planned, units, test_rows)
     # A holdout may test one trial of a session, which has no other there to be exchanged with.
-    exchange, calibration = design.exchange(across_sessions=apart), experiment.calibration_of(table)
-    if calibration and exchange.name == "trial":
-        exchange = exchange.fixing(~calibration.scored)
-    models = [slice(None)] if plan.split.pooled else table.groupby("subject").indices.values()
-    if all(exchange.within(rows).only_renames(windows.labels[rows]) for rows in models):
-        return PermutationTest(1.0, exchange.name, False, True, [], "design")
+    exchange = allowed_exchange(planned, across_sessions=not trains_on_tested_units)
+    if _only_renames_classes(planned, exchange):
+        return _untestable(exchange, "design")
 
-    def draws(among: Exchange, labels: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        rng = np.random.default_rng(derive_seed(experiment.seed, "permutation"))
-        return (among.permute(labels, rng) for _ in range(count))
+    permutations = _Permutations(planned, exchange, steps or Steps(), listener)
+    retrain = planned.experiment.audit.retrain
+    scores: Iterable[float] | None = None
+    if retrain is True or (retrain == "auto" and trains_on_tested_units):
+        scores = permutations.retrained_scores(training_seconds, one_by_one=enough is not None)
+    retrained = scores is not None
+    exact = retrained or not trains_on_tested_units
 
-    answers = None
-    if settings.retrain is True or (settings.retrain == "auto" and not apart):
-        same_scaling = not calibration or exchange.name == "trial"
-        sharing = exchange.sharing_labels(windows.labels)
-        answers = _retrained(
-            Retrainer(experiment, windows, folds, sharing, same_scaling),
-            lambda count: draws(exchange, windows.labels, count),
-            training_seconds,
-            on_progress,
-            in_turn=enough is not None,
-        )
-    retrained, truth, score = answers is not None, windows.labels[tested], _scorer(windows)
-    if answers is None:
-        if on_both_sides(units, folds):  # fixed predictions would credit the model for knowing them
-            return PermutationTest(1.0, exchange.name, False, False, [], "time")
-        shuffled = draws(exchange.within(tested), truth, settings.permutations)
-        answers = ((labels, predicted, tested) for labels in shuffled)
-    # Labels that cannot be split count against the run, to be safe.
-    found: Iterable[float] = (1.0 if each is None else score(*each) for each in answers)
-    exact = retrained or apart
-    if not exact:
-        fixed = np.array(list(found))
-        found = np.clip(fixed.mean() + SHARED_TRAINING * (fixed - fixed.mean()), 0, 1).tolist()
-    observed, scores, reached = score(truth, predicted, tested), [], 0
-    for value in found:
-        scores.append(value)
-        reached += value >= observed - 1e-12
-        if reached == enough:
-            break
-    on_progress(1.0)
-    p_value = reached / len(scores) if reached == enough else (1 + reached) / (1 + len(scores))
-    return PermutationTest(p_value, exchange.name, retrained, exact, scores)
+    if scores is None:
+        if on_both_sides(units, planned.folds):  # the model would get credit for knowing the units
+            return _untestable(exchange, "time")
+        scores = permutations.scores_against(predicted, test_rows)
+        if not exact:
+            scores = _widened(scores)
+
+    observed = Scorer(planned).of_rows(planned.windows.labels[test_rows], predicted, test_rows)
+    p_value, used_scores = _p_value(observed, scores, enough)
+    listener.on_progress(1, _STEP_NAME)
+    details = PermutationDetails(
+        unit=exchange.name, retrained=retrained, exact=exact, scores=used_scores, untestable=None
+    )
+    return PermutationTest(p_value, details)
 
 
-def _retrained(
-    retrainer: Retrainer,
-    draws: Callable[[int], Iterator[np.ndarray]],
-    training_seconds: float,
-    on_progress: Callable[[float], None],
-    in_turn: bool,
-) -> Iterator[Answers] | None:
-    """Retrain for as many permutations as time allows, or return None if that is too few.
+def allowed_exchange(planned: PlannedRun, across_sessions: bool = False) -> Exchange:
+    """Return how a run's labels may be permuted.
 
-    With `in_turn`, none is trained before it is asked for.
+    With `normalize=calibration`, the trials that are not scored keep their labels, so that the same
+    ones calibrate.
     """
-    settings = retrainer.experiment.audit
-    needed = min(settings.permutations, FEWEST_RETRAININGS)
-
-    def affordable(once: float, each: float) -> int:
-        if settings.retrain is True:
-            return settings.permutations
-        return min(settings.permutations, int((60 * settings.minutes - once) / max(each, 1e-3)))
-
-    alone = affordable(0, training_seconds)
-    cost = None if in_turn else retrainer.shared_cost(next(draws(1)))
-    count = affordable(*cost) if cost else 0
-    if count >= max(needed, alone) and (
-        found := retrainer.together(draws(count), alone, on_progress)
-    ):
-        return found
-
-    def one_by_one() -> Iterator[Answers]:
-        for done, labels in enumerate(draws(alone)):
-            on_progress(done / alone)
-            yield retrainer.each_alone(labels)
-
-    return one_by_one() if alone >= needed else None
+    exchange = planned.design.exchange(across_sessions)
+    calibration = planned.experiment.calibration_of(planned.windows.table)
+    if calibration and exchange.name == "trial":
+        return exchange.fixing(~calibration.scored)
+    return exchange
 
 
-def _scorer(windows: Windows) -> Callable[[np.ndarray, np.ndarray, np.ndarray], float]:
-    """Balanced accuracy as a run reports it, of (true classes, predicted classes, row numbers)."""
-    subjects = windows.table["subject"].factorize()[0]
+def is_too_coarse(scores: list[float], observed: float) -> bool:
+    """Whether even the best of a test's scores is tied too often to give p ≤ `ALPHA`."""
+    best = max(*scores, observed)
+    smallest_p_value, _ = _p_value(best, scores, enough=None)
+    return smallest_p_value > ALPHA
 
-    def score(truth: np.ndarray, predicted: np.ndarray, rows: np.ndarray) -> float:
-        counts = confusions(truth, predicted, subjects[rows], len(windows.classes))
+
+class Scorer:
+    """Gives the balanced accuracy, as a run reports it, of any labels for that run's windows."""
+
+    def __init__(self, planned: PlannedRun) -> None:
+        self._subjects, _ = planned.windows.table["subject"].factorize()
+        self._n_classes = len(planned.windows.classes)
+
+    def of_rows(self, truth: np.ndarray, predicted: np.ndarray, rows: np.ndarray) -> float:
+        """Score the true and the predicted classes of the windows with these row numbers."""
+        counts = confusions(truth, predicted, self._subjects[rows], self._n_classes)
         return balanced_accuracy_of(counts)
 
-    return score
+    def of_labellings(self, labellings: Labellings, predictions: np.ndarray) -> list[float]:
+        """Score each labelling against its row of what `predict_labellings` returned."""
+        scores = []
+        for labels, predicted in zip(labellings.labels, predictions, strict=True):
+            rows = np.flatnonzero(predicted != UNTESTED)
+            if len(rows):
+                scores.append(self.of_rows(labels[rows], predicted[rows], rows))
+            else:  # labels that cannot be split count against the run, to be safe
+                scores.append(1.0)
+        return scores
+
+
+@dataclass(frozen=True)
+class _Permutations:
+    """Draws and scores the permutations of one test. They are always the same sequence."""
+
+    planned: PlannedRun
+    exchange: Exchange
+    steps: Steps
+    listener: Listener
+
+    def scores_against(self, predicted: np.ndarray, test_rows: np.ndarray) -> Iterator[float]:
+        """Yield the score of fixed predictions under each permutation of the test labels."""
+        scorer = Scorer(self.planned)
+        truth = self.planned.windows.labels[test_rows]
+        draws = self._draws(self.exchange.within(test_rows), truth)
+        for labels in itertools.islice(draws, self.planned.experiment.audit.permutations):
+            yield scorer.of_rows(labels, predicted, test_rows)
+
+    def retrained_scores(self, training_seconds: float, one_by_one: bool) -> Iterable[float] | None:
+        """Train anew for as many permutations as can be afforded. Return None if that is too few.
+
+        Args:
+            one_by_one: Train for a permutation only when its score is asked for, and keep no step.
+        """
+        n_needed = min(self.planned.experiment.audit.permutations, MIN_RETRAININGS)
+        n_retrainings = affordable_retrainings(self.planned, training_seconds)
+        listener = self.listener
+
+        if not one_by_one and self._is_worth_refitting():
+            # Drawing the splits and refitting each take about half of the time.
+            splits_listener = PartOfStage(self.listener, 0, 0.5)
+            listener = PartOfStage(self.listener, 0.5, 1)
+            labellings = self._labellings_to_refit(n_needed, n_retrainings, splits_listener)
+            if labellings is not None:
+                return self._scores(labellings, self.steps, listener)
+
+        if n_retrainings < n_needed:
+            return None
+        labels = self._first_labellings(n_retrainings)
+        if one_by_one:
+            return self._scores_one_by_one(labels)
+        return self._scores(self._to_retrain(labels), self.steps, listener)
+
+    def _is_worth_refitting(self) -> bool:
+        """Whether the model can refit, and the permutations are likely to allow it."""
+        experiment = self.planned.experiment
+        if not can_refit(experiment):
+            return False
+        if experiment.normalize == "calibration" and self.exchange.name != "trial":
+            return False  # other trials would calibrate, which changes the scaled features
+        # A split that follows the labels changes with nearly every permutation, so one is a guide.
+        (first_labelling,) = self._first_labellings(1)
+        return keeps_folds(self.planned, first_labelling)
+
+    def _labellings_to_refit(
+        self, n_needed: int, n_retrainings: int, listener: Listener
+    ) -> Labellings | None:
+        """Return the permutations that refitting affords, or None if retraining does better.
+
+        Args:
+            n_needed: Fewer permutations than this are of no use.
+            n_retrainings: How many can be afforded without refitting.
+        """
+        units = self.exchange.sharing_labels(self.planned.windows.labels)
+        n_refits = affordable_refits(self.planned, units, self.steps)
+        if n_refits < max(n_needed, n_retrainings):
+            return None
+        labels = self._first_labellings(n_refits)
+        keep_folds = which_keep_folds(self.planned, labels, self.steps, _STEP_NAME, listener)
+        if np.sum(~keep_folds) > n_retrainings:
+            return None
+        return Labellings(labels, units, keep_folds)
+
+    def _to_retrain(self, labels: np.ndarray) -> Labellings:
+        """Return these rows of labels as labellings of which none is refitted."""
+        return Labellings(labels, self.exchange.units, keep_folds=np.zeros(len(labels), bool))
+
+    def _scores(self, labellings: Labellings, steps: Steps, listener: Listener) -> list[float]:
+        predictions = predict_labellings(self.planned, labellings, steps, _STEP_NAME, listener)
+        return Scorer(self.planned).of_labellings(labellings, predictions)
+
+    def _scores_one_by_one(self, labels: np.ndarray) -> Iterator[float]:
+        for labelling in labels:
+            yield from self._scores(self._to_retrain(labelling[None]), Steps(), Listener())
+
+    def _first_labellings(self, count: int) -> np.ndarray:
+        """Return the first permutations of all the windows' labels, shaped (count, windows)."""
+        labels = self.planned.windows.labels.astype(class_type(self.planned))
+        draws = self._draws(self.exchange, labels)
+        return np.stack(list(itertools.islice(draws, count)))
+
+    def _draws(self, exchange: Exchange, labels: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield permutations of the labels without end, in a sequence that the seed decides."""
+        rng = np.random.default_rng(derive_seed(self.planned.experiment.seed, "permutation"))
+        while True:
+            yield exchange.permute(labels, rng)
+
+
+def _trains_on_any(planned: PlannedRun, units: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether some fold trains on a unit that has a window among these rows."""
+    return any(np.isin(units[fold.train], units[rows]).any() for fold in planned.folds)
+
+
+def _only_renames_classes(planned: PlannedRun, exchange: Exchange) -> bool:
+    """Whether, for each of the run's models, a permutation could only swap the classes' names."""
+    labels = planned.windows.labels
+    if planned.plan.split.pooled:
+        return exchange.only_renames(labels)
+    rows_by_subject = planned.windows.table.groupby("subject").indices.values()
+    return all(exchange.within(rows).only_renames(labels[rows]) for rows in rows_by_subject)
+
+
+def _untestable(exchange: Exchange, why: Literal["design", "time"]) -> PermutationTest:
+    """Return the outcome without any permutation. If the design forbids all, p is exactly 1."""
+    details = PermutationDetails(
+        unit=exchange.name, retrained=False, exact=why == "design", scores=[], untestable=why
+    )
+    return PermutationTest(1.0, details)
+
+
+def _widened(scores: Iterable[float]) -> list[float]:
+    """Spread out the scores of fixed predictions, since retrained models' scores vary more.
+
+    The factor is the one that widens an interval for folds that share training data.
+    """
+    narrow = np.array(list(scores))
+    wide = narrow.mean() + SHARED_TRAINING * (narrow - narrow.mean())
+    return np.clip(wide, 0, 1).tolist()
+
+
+def _p_value(
+    observed: float, scores: Iterable[float], enough: int | None
+) -> tuple[float, list[float]]:
+    """Return the p-value of the `observed` score, and the permutations' scores that it took."""
+    used_scores = []
+    n_reached = 0
+    for score in scores:
+        used_scores.append(score)
+        if score >= observed - TIE_TOLERANCE:
+            n_reached += 1
+        if n_reached == enough:
+            return n_reached / len(used_scores), used_scores
+    # The true labels are one of the permutations too, so p is never 0.
+    return (1 + n_reached) / (1 + len(used_scores)), used_scores

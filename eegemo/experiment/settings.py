@@ -38,11 +38,18 @@ _FUNCTION_OF_COMMAND = {"train": "evaluate", "audit": "audit_leakage", "explain"
 
 
 class AuditSettings(Settings):
-    """The `audit.*` keys."""
+    """The `audit.*` keys.
+
+    Attributes:
+        permutations: The most permutations of the labels that are made.
+        retrain: Train anew for each. `auto` does so where an exact test needs it and can afford it.
+        minutes: A time limit for that. Without one, what is affordable follows from the data's size
+            and the kind of model, and so is the same on every machine.
+    """
 
     permutations: PositiveInt = 999
     retrain: bool | Literal["auto"] = "auto"
-    minutes: PositiveFloat = 3.0
+    minutes: PositiveFloat | None = None
 
 
 class ExplainSettings(Settings):

@@ -118,7 +118,8 @@ class Ridge(ClassicalModel):
             test: The scaled features of the windows to predict.
 
         Returns:
-            A function from the training windows' labels to the classes predicted for `test`.
+            A function from labellings of the training windows, to the classes that each predicts
+            for `test`. Both are shaped (labellings, windows).
         """
         (penalty,) = self.penalty
         n_windows = len(units)
@@ -145,7 +146,10 @@ class Ridge(ClassicalModel):
             scores = test_scores @ targets + bias
             return classes[scores.argmax(axis=1)]
 
-        return predict
+        def predict_each(labellings: np.ndarray) -> np.ndarray:
+            return np.stack([predict(labels) for labels in labellings])
+
+        return predict_each
 
     def _fit(self, problem: "_LeastSquares", y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
         """Regress the classes on the features, and return `weights`, `bias` and `sharpness`."""

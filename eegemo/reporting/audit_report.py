@@ -1,102 +1,169 @@
-"""An audit's `report.html`."""
+"""An audit's table of scores, which the terminal shows too, and its `report.html`."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from eegemo.analysis.artefacts import ARTEFACT_SCORES
-from eegemo.analysis.audit import SCORES, WITHOUT_EEG, Audit
-from eegemo.analysis.verdict import UNITS
+from eegemo.analysis.artefacts.central import CENTRAL_TITLE
+from eegemo.analysis.audit import RUN_TITLES, Audit
+from eegemo.analysis.audit_summary import AuditResults, PermutationDetails
 from eegemo.evaluation.run import REPORT, describe_smoothing
 from eegemo.reporting.figures import COLOURS, GREY, Picture, figure_style, new_figure
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import interval, percent, write_page
+from eegemo.reporting.verdict import UNIT_PLURALS
 from eegemo.reporting.wording import flag_meanings
 
 AUDIT_HEADER = ("Balanced accuracy, %", "Score", "95% interval", "Marked as")
 
+_LEAK_FREE_COLOUR = COLOURS[0]
+_SHUFFLED_COLOUR = COLOURS[1]
+_DESIGN_COLOUR = COLOURS[2]
+_ARTEFACT_COLOUR = COLOURS[3]
 
-def audit_title(results: Mapping[str, Any]) -> str:
-    title = f"Audit of {results['feature']} + {results['model']} on {results['dataset']}"
-    seconds = results["smoothing_seconds"]
-    return f"{title}, {describe_smoothing(seconds)}" if seconds else title
+
+class _ScoreRow(NamedTuple):
+    """One score, as a row of the table and as a bar of the figure."""
+
+    title: str
+    score: float | None
+    ci95: list[float] | None
+    mark: str
+    colour: str
+
+
+def audit_title(results: AuditResults) -> str:
+    title = f"Audit of {results.feature} + {results.model} on {results.dataset}"
+    if results.smoothing_seconds:
+        title += f", {describe_smoothing(results.smoothing_seconds)}"
+    return title
 
 
 def audit_rows(audit: Audit) -> list[list[str]]:
-    rows = []
-    for name, title in SCORES.items():
-        run = audit.runs[name]
-        bounds = run.summary.metrics.balanced_accuracy.ci95
-        marks = ", ".join(run.flags)
-        rows.append([title.capitalize(), percent(audit.results[name]), interval(bounds), marks])
-    for name, title in (WITHOUT_EEG | ARTEFACT_SCORES).items():
-        score = audit.results.get(name)
-        bounds = audit.results.get("artefacts", {}).get(name, {}).get("ci95")
-        mark = "confound" * (name.removesuffix("_only") in audit.results.get("confounds", []))
-        mark = "not known" if score is None else mark
-        rows.append([title, percent(score), interval(bounds), mark])
-    return rows
+    """Return the table of scores, with the columns of `AUDIT_HEADER`."""
+    return [
+        [row.title, percent(row.score), interval(row.ci95), row.mark] for row in _score_rows(audit)
+    ]
 
 
 def write_audit_report(audit: Audit) -> Path:
+    """Write the page, with its figure and its methods paragraph, and return the page's path."""
+    results = audit.summary
     leak_free = audit.runs["sound_split"]
     with figure_style():
         picture = _picture(audit, leak_free.marks)
-    methods = describe_methods(leak_free.full_config, leak_free.summary, _analysis(audit.results))
+    audit_sentences = _method_sentences(results.permutation)
+    methods = describe_methods(leak_free.full_config, leak_free.summary, audit_sentences)
     methods.save(audit.folder)
     write_page(
         audit.folder / REPORT,
         "audit.html",
-        title=audit_title(audit.results),
-        results=audit.results,
+        title=audit_title(results),
+        results=results,
         flags=flag_meanings(leak_free.summary),
         methods=methods,
         header=AUDIT_HEADER,
         rows=audit_rows(audit),
         figures=[picture.publish(audit.folder / "figures")],
+        permutations=_describe_permutations(results.permutation),
     )
     return audit.folder / REPORT
 
 
-def _analysis(results: Mapping[str, Any]) -> list[str]:
+def _score_rows(audit: Audit) -> list[_ScoreRow]:
+    """Return the scores of the four runs, then those without EEG, then those of the artefacts."""
+    results = audit.summary
+    rows = []
+    for name, title in RUN_TITLES.items():
+        run = audit.runs[name]
+        score = run.summary.metrics.balanced_accuracy
+        colour = _SHUFFLED_COLOUR if name.endswith("window_split") else _LEAK_FREE_COLOUR
+        rows.append(_ScoreRow(title, score.mean, score.ci95, ", ".join(run.flags), colour))
+
+    design_scores = {
+        "stimulus": results.stimulus_only,
+        "order": results.order_only,
+        "length": results.length_only,
+    }
+    for factor, factor_score in design_scores.items():
+        mark = _mark(factor, factor_score, results)
+        rows.append(_ScoreRow(f"No EEG, {factor} only", factor_score, None, mark, _DESIGN_COLOUR))
+
+    titles = {"eyes": "Eyes only", "muscle": "Muscle only", "central": CENTRAL_TITLE}
+    for kind, artefact in results.artefact_scores._asdict().items():
+        mark = _mark(kind, artefact.score, results)
+        ci95 = artefact.details.ci95
+        rows.append(_ScoreRow(titles[kind], artefact.score, ci95, mark, _ARTEFACT_COLOUR))
+    return rows
+
+
+def _mark(name: str, score: float | None, results: AuditResults) -> str:
+    """Return the table's last cell for the score of a factor or an artefact."""
+    if score is None:
+        return "not known"
+    return "confound" if name in results.confounds else ""
+
+
+def _describe_permutations(test: PermutationDetails) -> str:
+    """Return a text such as "999, against fixed predictions (exact)"."""
+    if not test.scores:
+        return "None"
+    how = "each split and trained anew" if test.retrained else "against fixed predictions"
+    exactness = "exact" if test.exact else "approximate"
+    return f"{len(test.scores)}, {how} ({exactness})"
+
+
+def _method_sentences(test: PermutationDetails) -> list[str]:
     """Return the methods paragraph's sentences on what the audit did beyond its runs."""
-    test = results["permutation"]
     sentences = [
         "As controls, we repeated the analysis on Gaussian noise with the data's shapes, labels "
         "and average spectrum, and predicted the class from the study's design without the EEG."
     ]
-    if test["scores"]:
-        how = "retraining for each" if test["retrained"] else "with the predictions held fixed"
+    if test.scores:
+        how = "retraining for each" if test.retrained else "with the predictions held fixed"
         sentences.append(
-            f"The score was tested against {len(test['scores'])} permutations of the labels "
-            f"between whole {UNITS[test['unit']]}, {how}."
+            f"The score was tested against {len(test.scores)} permutations of the labels "
+            f"between whole {UNIT_PLURALS[test.unit]}, {how}."
         )
     return sentences
 
 
-def _picture(audit: Audit, flags: list[str]) -> Picture:
-    results = audit.results
-    figure = new_figure(3.6, flags)
-    bars, null = figure.subplots(1, 2, width_ratios=(3, 2))
-    titles = {key: title.capitalize() for key, title in SCORES.items()}
-    colours = {key: COLOURS[1 if "window" in key else 0] for key in SCORES}
-    colours |= dict.fromkeys(WITHOUT_EEG, COLOURS[2]) | dict.fromkeys(ARTEFACT_SCORES, COLOURS[3])
-    titles |= WITHOUT_EEG | ARTEFACT_SCORES
-    known = [key for key in titles if results.get(key) is not None]
-    scores = [results[key] for key in known]
-    drawn = bars.barh([titles[key] for key in known], scores, color=[colours[key] for key in known])
-    bars.bar_label(drawn, [f"{score:.1%}" for score in scores], padding=2, fontsize=8)
-    bars.axvline(results["chance"], color="black", linestyle=":", label="chance")
-    bars.set(xlabel="Balanced accuracy", xlim=(0, 1.2), xticks=np.linspace(0, 1, 5))
-    bars.invert_yaxis()
-    null.hist(results["permutation"]["scores"], 15, color=GREY, alpha=0.6, label="permuted labels")
-    null.axvline(results["sound_split"], color=COLOURS[0], linewidth=2, label="leak-free score")
-    null.set(xlabel="Balanced accuracy", ylabel="Permutations", xlim=(0, 1.02))
-    for axes in (bars, null):
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
+def _picture(audit: Audit, marks: list[str]) -> Picture:
+    """Draw the scores as bars, beside a histogram of the permutations' scores."""
+    figure = new_figure(3.6, marks)
+    score_axes, permutation_axes = figure.subplots(1, 2, width_ratios=(3, 2))
+    _draw_scores(score_axes, _score_rows(audit), audit.summary.chance)
+    _draw_permutations(permutation_axes, audit.summary)
     figure.legend(loc="outside lower center", ncols=3)
     caption = "Left: the scores. Right: the leak-free score against those of permuted labels."
     return Picture("audit", caption, figure)
+
+
+def _draw_scores(axes: Axes, rows: list[_ScoreRow], chance: float) -> None:
+    """Draw a labelled bar for each score that is known, from the top down."""
+    titles = []
+    scores = []
+    colours = []
+    for row in rows:
+        if row.score is not None:
+            titles.append(row.title)
+            scores.append(row.score)
+            colours.append(row.colour)
+    bars = axes.barh(titles, scores, color=colours)
+    axes.bar_label(bars, [f"{score:.1%}" for score in scores], padding=2, fontsize=8)
+    axes.axvline(chance, color="black", linestyle=":", label="chance")
+    # The axis goes on beyond 100%, to leave room for a full bar's label.
+    axes.set(xlabel="Balanced accuracy", xlim=(0, 1.2), xticks=np.linspace(0, 1, 5))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.invert_yaxis()
+
+
+def _draw_permutations(axes: Axes, results: AuditResults) -> None:
+    """Draw the permutations' scores, with a line at the leak-free score."""
+    axes.hist(results.permutation.scores, bins=15, color=GREY, alpha=0.6, label="permuted labels")
+    axes.axvline(results.sound_split, color=_LEAK_FREE_COLOUR, linewidth=2, label="leak-free score")
+    axes.set(xlabel="Balanced accuracy", ylabel="Permutations", xlim=(0, 1.02))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))

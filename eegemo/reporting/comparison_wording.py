@@ -1,7 +1,7 @@
 """Sentences on a group of compared runs, for the terminal and the comparison page."""
 
+from eegemo.analysis.chance import ALPHA
 from eegemo.analysis.comparison import ProtocolGroup
-from eegemo.analysis.verdict import ALPHA
 from eegemo.reporting.caveats import caveats
 
 

@@ -1,20 +1,32 @@
 """The eye, muscle and central scores, on studies in which something was planted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import signal
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import eegemo
-from eegemo.analysis import artefacts
-from eegemo.analysis.artefacts import Sites, artefact_confounds, artefact_sentences
-from eegemo.data.windows import Windows
+from eegemo.analysis.artefacts import Sites, central, discriminant
+from eegemo.analysis.artefacts.band_powers import window_measures
+from eegemo.analysis.artefacts.scores import score_artefacts
+from eegemo.analysis.audit_summary import ArtefactDetails, ArtefactScore, ArtefactScores
+from eegemo.analysis.confounds import artefact_confounds, judge_artefact
+from eegemo.core.atomic import WriteError
+from eegemo.core.output_folder import RUN, FolderError, OutputFolder
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
 from eegemo.electrodes.caps import directions_of
 from eegemo.electrodes.channels import CHANNEL_SETS
+from eegemo.evaluation import cross_validation
 from eegemo.evaluation.listener import Listener
-from eegemo.features.base import Block, Feature, Layout
+from eegemo.evaluation.steps import Steps
+from eegemo.evaluation.workers import WorkerError
+from eegemo.experiment.planning import plan_run
+from eegemo.features.base import Block, Feature
+from eegemo.reporting.artefact_wording import artefact_sentences
 from tests.support.deap import random_deap, write_deap
+from tests.support.windows import make_table, training_set
 
 CAP = ("Fp1", "Fp2", "F7", "F8", "T7", "T8", "O1", "O2", "F3", "F4", "C3", "C4", "P3", "P4")
 MUSE = ("TP9", "AF7", "AF8", "TP10")
@@ -22,9 +34,8 @@ MUSE = ("TP9", "AF7", "AF8", "TP10")
 
 def band_noise(rng, band, shape):
     hertz = np.fft.rfftfreq(shape[-1], 1 / 128)
-    noise = np.fft.irfft(
-        np.fft.rfft(rng.normal(size=shape)) * (band[0] < hertz) * (hertz < band[1])
-    )
+    in_band = (band[0] < hertz) & (hertz < band[1])
+    noise = np.fft.irfft(np.fft.rfft(rng.normal(size=shape)) * in_band)
     return noise / noise.std()
 
 
@@ -46,25 +57,29 @@ class Planted(Dataset):
         return Defaults(applied={"band": self.declared})
 
     def read(self, source):
-        rng, n = np.random.default_rng(int(source.subject)), 3 * self.sfreq
+        rng = np.random.default_rng(int(source.subject))
         for number, label in enumerate(rng.permutation(self.n_trials) % 2, start=1):
-            white = rng.normal(0, 5, (len(self.cap), n))
+            white = rng.normal(0, 5, (len(self.cap), 3 * self.sfreq))
             data = signal.lfilter([1], [1, -0.8], white)
             if self.kept:
                 data = 10 * band_noise(rng, self.kept, data.shape)
-            for effect in self.effects if label else ():
-                if effect == "muscle":  # it reaches the inner electrodes too, more faintly
-                    gains = {"T7": 8, "T8": 8, "C3": 4, "TP9": 8}
-                    wave = band_noise(rng, (30, 60), (n,))
-                elif effect == "eyes":
-                    gains = {"Fp1": 100, "Fp2": 100, "F3": 20, "F4": 20, "AF7": 100, "AF8": 100}
-                    wave = np.exp(
-                        -0.5 * ((np.arange(n) / self.sfreq - rng.uniform(1, 2)) / 0.1) ** 2
-                    )
-                else:
-                    gains, wave = {"P3": 6, "F3": 6, "Fp1": 3}, band_noise(rng, (10, 18), (n,))
-                data += np.outer([gains.get(name, 0) for name in self.cap], wave)
+            if label == 1:
+                for effect in self.effects:
+                    data += self.trace_of(effect, rng)
             yield Trial(eegemo.Recording(data, self.cap, self.sfreq), number, label="ab"[label])
+
+    def trace_of(self, effect, rng):
+        seconds = np.arange(3 * self.sfreq) / self.sfreq
+        if effect == "muscle":  # it reaches the inner electrodes too, more faintly
+            gains = {"T7": 8, "T8": 8, "C3": 4, "TP9": 8}
+            wave = band_noise(rng, (30, 60), seconds.shape)
+        elif effect == "eyes":
+            gains = {"Fp1": 100, "Fp2": 100, "F3": 20, "F4": 20, "AF7": 100, "AF8": 100}
+            wave = np.exp(-0.5 * ((seconds - rng.uniform(1, 2)) / 0.1) ** 2)
+        else:
+            gains = {"P3": 6, "F3": 6, "Fp1": 3}
+            wave = band_noise(rng, (10, 18), seconds.shape)
+        return np.outer([gains.get(name, 0) for name in self.cap], wave)
 
 
 @pytest.fixture(scope="module")
@@ -74,12 +89,17 @@ def recipe():
 
 
 def audited(experiment, folder, **changes):
-    """The three scores, beside a model that is taken to score 95%."""
     experiment = experiment.replace(**changes)
-    windows = experiment.windows()
-    folds = experiment.plan(windows.table).folds
-    found = artefacts.artefact_scores(experiment, windows, folds, Listener(), folder)
-    return found | {"sound_split": 0.95, "chance": 0.5, "p_value": 0.001}
+    return score_artefacts(plan_run(experiment, experiment.windows()), folder, Steps(), Listener())
+
+
+def confounds_of(scores):
+    """The confounds beside a model that is taken to score 95%."""
+    return artefact_confounds(scores, model_score=0.95, chance=0.5)
+
+
+def sentences_of(scores):
+    return artefact_sentences(scores, model_score=0.95, chance=0.5, p_value=0.001)
 
 
 @pytest.mark.parametrize(
@@ -94,11 +114,14 @@ def audited(experiment, folder, **changes):
 def test_planted_effects_are_told_apart(recipe, tmp_path, effects, conclusion):
     # The recipe's own filter removes both artefacts' bands, so they must be measured before it.
     results = audited(recipe, tmp_path, dataset=Planted(effects=effects))
-    for effect, key in {"eyes": "eyes", "muscle": "muscle", "brain": "central"}.items():
-        assert results[f"{key}_only"] > 0.9 if effect in effects else results[f"{key}_only"] < 0.66
-    assert artefact_confounds(results) == [effect for effect in effects if effect != "brain"]
-    assert conclusion in artefact_sentences(results)[-1]
-    assert results["artefacts"]["central_only"]["electrodes"] == list(CAP[8:])
+    for effect, artefact in zip(("eyes", "muscle", "brain"), results, strict=True):
+        if effect in effects:
+            assert artefact.score > 0.9
+        else:
+            assert artefact.score < 0.66
+    assert confounds_of(results) == [effect for effect in effects if effect != "brain"]
+    assert conclusion in sentences_of(results)[-1]
+    assert results.central.details.electrodes == list(CAP[8:])
 
 
 @pytest.mark.parametrize(
@@ -112,11 +135,11 @@ def test_planted_effects_are_told_apart(recipe, tmp_path, effects, conclusion):
     ],
 )
 def test_the_verdict_says_how_much_the_eyes_could_explain(model, eyes, p_value, words):
-    details = dict.fromkeys(artefacts.ARTEFACT_SCORES, {"reason": "none"})  # noqa: RUF024
-    results = dict.fromkeys(details) | {"sound_split": model, "chance": 0.5, "p_value": 0.01}
-    results |= {"eyes_only": eyes, "artefacts": details | {"eyes_only": {"p_value": p_value}}}
-    assert words in artefact_sentences(results)[0]
-    assert artefact_confounds(results) == ["eyes"] * words.startswith("could explain a")
+    missing = ArtefactScore.missing("none")
+    scores = ArtefactScores(ArtefactScore(eyes, ArtefactDetails(p_value=p_value)), missing, missing)
+    assert words in artefact_sentences(scores, model, chance=0.5, p_value=0.01)[0]
+    expected = ["eyes"] if words in ("could explain all", "could explain a part") else []
+    assert artefact_confounds(scores, model, chance=0.5) == expected
 
 
 class Gamma(Feature):
@@ -136,10 +159,11 @@ class Gamma(Feature):
 
 @pytest.mark.parametrize("feature", [Gamma(), Feature.from_dict({"name": "de", "bands": "gamma"})])
 def test_no_feature_finds_muscle_again_in_the_central_band(recipe, tmp_path, feature):
-    dataset, feature = Planted(effects=["muscle"]), feature.resolve(has_baseline=False)
+    dataset = Planted(effects=["muscle"])
+    feature = feature.resolve(has_baseline=False)
     cleaning = recipe.preprocess.replace(band=None)
     results = audited(recipe, tmp_path, dataset=dataset, feature=feature, preprocess=cleaning)
-    assert results["central_only"] < 0.66
+    assert results.central.score < 0.66
 
 
 @pytest.mark.parametrize(
@@ -154,20 +178,68 @@ def test_no_feature_finds_muscle_again_in_the_central_band(recipe, tmp_path, fea
 )
 def test_what_cannot_be_measured_is_null_and_says_why(recipe, tmp_path, keys, reasons):
     results = audited(recipe, tmp_path, dataset=Planted(**{"n_trials": 2} | keys))
-    verdict = " ".join(artefact_sentences(results))
-    for kind in ("eyes", "muscle", "central"):
-        assert (results[f"{kind}_only"] is None) == (kind in reasons)
-        assert reasons.get(kind, "") in results["artefacts"][f"{kind}_only"].get("reason", "")
+    verdict = " ".join(sentences_of(results))
+    for kind, artefact in results._asdict().items():
+        assert (artefact.score is None) == (kind in reasons)
+        assert reasons.get(kind, "") in (artefact.details.reason or "")
         assert reasons.get(kind, "") in verdict
-    assert artefact_confounds(results) == keys.get("effects", [])
+    assert confounds_of(results) == keys.get("effects", [])
 
 
 def test_a_feature_that_the_inner_electrodes_do_not_suit_gives_the_reason(recipe, tmp_path):
     dataset = Planted(cap=("F7", "F8", "Fz", "Cz"), n_trials=2)
     feature = Feature.from_dict({"name": "dasm", "bands": "alpha", "baseline": "none"})
     results = audited(recipe, tmp_path, dataset=dataset, feature=feature)
-    assert results["central_only"] is None
-    assert "mirrored electrodes" in results["artefacts"]["central_only"]["reason"]
+    assert results.central.score is None
+    assert "mirrored electrodes" in results.central.details.reason
+
+
+@pytest.fixture
+def score_central(recipe, tmp_path):
+    """Scores the inner electrodes of a small study, in the folder `central`."""
+    experiment = recipe.replace(dataset=Planted(n_trials=2))
+    planned = plan_run(experiment, experiment.windows())
+    return lambda: central.score_central(planned, {}, tmp_path / "central", None, Listener())
+
+
+def fail_to_fit(monkeypatch, error):
+    def fit_fold(*arguments):
+        raise error
+
+    monkeypatch.setattr(cross_validation, "fit_fold", fit_fold)
+
+
+def test_a_central_run_that_fails_removes_only_a_folder_that_it_made(
+    score_central, tmp_path, monkeypatch
+):
+    fail_to_fit(monkeypatch, RuntimeError("Too few electrodes. Add some."))
+    assert score_central().details.reason.endswith("(Too few electrodes)")
+    assert not (tmp_path / "central").exists()
+
+    with OutputFolder(tmp_path / "central", RUN).claim() as folder:
+        (folder / "notes.txt").touch()
+    assert score_central().score is None
+    assert (folder / "notes.txt").exists()
+
+
+def test_a_central_folder_that_is_anothers_is_refused_and_kept(score_central, tmp_path):
+    with OutputFolder(tmp_path / "central", RUN).claim() as folder:
+        (folder / "notes.txt").touch()
+        with pytest.raises(FolderError, match="Another run is writing"):
+            score_central()
+    (folder / ".eegemo.json").unlink()
+    with pytest.raises(FolderError, match="holds other files"):
+        score_central()
+    assert (folder / "notes.txt").exists()
+
+
+@pytest.mark.parametrize("error", [WorkerError, WriteError, OSError, MemoryError])
+def test_a_fault_of_the_machine_is_not_blamed_on_the_inner_electrodes(
+    score_central, monkeypatch, error
+):
+    fail_to_fit(monkeypatch, error("It broke."))
+    with pytest.raises(error):
+        score_central()
 
 
 @pytest.mark.filterwarnings("ignore:.*holds 12 trials")
@@ -181,8 +253,8 @@ def test_deap_is_measured_by_its_own_eog_and_emg(tmp_path):
     experiment = eegemo.configure(*keys, "feature=de", "model=ridge", "split=loso", "save=none")
     results = audited(experiment, tmp_path)
     # Its EEG was filtered at 4 Hz, so no eye measure comes from the scalp.
-    assert results["artefacts"]["eyes_only"]["measures"] == ["hEOG", "vEOG"]
-    assert results["eyes_only"] > 0.8 and results["muscle_only"] > 0.9
+    assert results.eyes.details.measures == ["hEOG", "vEOG"]
+    assert results.eyes.score > 0.8 and results.muscle.score > 0.9
 
 
 def test_a_window_is_measured_in_its_own_samples():
@@ -191,13 +263,13 @@ def test_a_window_is_measured_in_its_own_samples():
     data = [amplitude * np.sin(2 * np.pi * 38 * seconds) + 500 * (seconds >= 400)]
     recording = eegemo.Recording(data, ["T7"], 128, breaks=[400 * 128])
     starts = np.array([0, 299, 398, 400, 698])
-    found = artefacts.window_measures(recording, Sites.of(directions_of(["T7"])), starts, 2)
+    found = window_measures(recording, Sites.of(directions_of(["T7"])), starts, 2)
     assert np.exp(found["muscle", "T7"]) == pytest.approx([50, 50, 50, 800, 800], rel=0.06)
 
 
 def test_the_inner_electrodes_of_caps():
     sites = Sites.of(directions_of(CHANNEL_SETS["deap32"]))
-    outer = {name for names in sites.ring.values() for name in names}
+    outer = set().union(*sites.ring.values())
     assert outer == {*CAP[:8], "P7", "P8", "Oz", "AF3", "AF4", "PO3", "PO4"}
     assert (sorted(sites.forehead), sites.temples) == (["Fp1", "Fp2"], ["F7", "F8"])
     dense = Sites.of(directions_of([f"E{number}" for number in range(1, 129)]))
@@ -205,32 +277,37 @@ def test_the_inner_electrodes_of_caps():
 
 
 def test_the_discriminant_is_fishers(monkeypatch):
-    monkeypatch.setattr(artefacts, "_SHRINKAGE", 0)
+    monkeypatch.setattr(discriminant, "_SHRINKAGE", 0)
     rng = np.random.default_rng(0)
     x, test = rng.normal(size=(2, 90, 3)) @ rng.normal(size=(3, 3))
     labellings = np.array([rng.permutation(90) < 30 for _ in range(5)], int)
-    for labels, found in zip(
-        labellings, artefacts.discriminate(x, labellings, test, 3), strict=True
-    ):
+    model = discriminant.Discriminant()
+    data = training_set(x, make_table(people=1, sessions=1, trials=90, windows=1))
+    refit = model.refitter(data, np.arange(90), test)
+    for labels, predicted in zip(labellings, refit(labellings), strict=True):
         peer = LinearDiscriminantAnalysis(priors=[0.5, 0.5]).fit(x, labels)
-        assert np.mean(found == peer.predict(test)) > 0.97
+        assert np.mean(predicted == peer.predict(test)) > 0.97
+        probabilities = model.predict_vectors(test, model.fit_vectors(data.x, labels, {}))
+        assert np.array_equal(predicted, probabilities.argmax(axis=1))
 
 
 @pytest.mark.parametrize(("shift", "fewest", "most"), [(0, 0, 3), (1.5, 38, 40)])
 def test_a_confound_is_named_rarely_without_an_artefact_and_nearly_always_with_one(
     recipe, monkeypatch, shift, fewest, most
 ):
-    monkeypatch.setattr(artefacts, "_PERMUTATIONS", 99)
-    rng, named = np.random.default_rng(1), 0
+    monkeypatch.setattr(discriminant, "_PERMUTATIONS", 99)
+    rng = np.random.default_rng(1)
     trial = np.repeat(np.arange(60), 4)
-    table = recipe.replace(dataset=Planted()).windows().table.iloc[trial].reset_index(drop=True)
-    layout, folds = Layout((), 128, (Block("eyes", "vector", (1, 2, 1)),)), recipe.plan(table).folds
+    windows = recipe.replace(dataset=Planted()).windows()
+    table = windows.table.iloc[trial].reset_index(drop=True)
+    planned = plan_run(recipe, replace(windows, x=windows.x[trial], table=table))
+    named = 0
     for _ in range(40):
         # The windows of a trial are nearly alike, so a test of windows would find too much.
         x = rng.normal(size=(60, 2))[trial] + 0.3 * rng.normal(size=(240, 2))
         x[:, 0] += shift * table["label"]
-        windows = Windows(x.astype(np.float32), table, layout, ("a", "b"))
-        score, p_value = artefacts.score_and_test(recipe, windows, folds)
-        results = {"eyes_only": score, "artefacts": {"eyes_only": {"p_value": p_value}}}
-        named += len(artefact_confounds(results | {"sound_split": 0.95, "chance": 0.5}))
+        score, p_value = discriminant.score_and_test(planned, x, Steps(), "eyes")
+        eyes = ArtefactScore(score, ArtefactDetails(p_value=p_value))
+        if judge_artefact(eyes, model_score=0.95, chance=0.5) == "confound":
+            named += 1
     assert fewest <= named <= most

@@ -8,6 +8,7 @@ from scipy import stats
 import eegemo
 from benchmarks.null_studies import experiment_for, simulate, study
 from eegemo.analysis.permutation import permutation_test
+from eegemo.experiment.planning import PlannedRun
 
 
 def test_designs_that_misled_are_now_right():
@@ -16,11 +17,12 @@ def test_designs_that_misled_are_now_right():
         ("Clips rated almost alike", "kfold of stimuli, pooled"),
         ("A day for each class", "holdout, pooled"),
     ]
-    found = pd.DataFrame(
-        study(experiment_for(design, seed, split, model="knn"), simulate(design, seed))
-        for design, split in cases
-        for seed in range(15)
-    )
+    outcomes = []
+    for design, split in cases:
+        for seed in range(15):
+            experiment = experiment_for(design, seed, split, model="knn")
+            outcomes.append(study(experiment, simulate(design, seed)))
+    found = pd.DataFrame(outcomes)
     assert (found["outcome"] == "scored").all()
     assert found["rejects"].sum() <= stats.binom.ppf(0.99, len(found), 0.05)
     assert (~found["covers"]).sum() <= stats.binom.ppf(0.99, len(found), 0.05)
@@ -44,9 +46,10 @@ def test_p_is_one_where_nothing_can_be_exchanged(split, changes, why):
     windows = simulate("A block for each class", 0)
     for column, change in changes.items():
         windows.table[column] = change(windows.table)
-    experiment = experiment_for("", 0, split, model="knn")
-    test = permutation_test(experiment, windows, windows.labels, training_seconds=np.inf)
-    assert (test.p_value, test.untestable) == (1, why)
+    experiment = experiment_for("", 0, split, model="model=knn audit.minutes=3")
+    planned = PlannedRun.of(experiment, windows, experiment.plan(windows.table))
+    test = permutation_test(planned, windows.labels, training_seconds=np.inf)
+    assert (test.p_value, test.details.untestable) == (1, why)
 
 
 def audit(out, trials, *words):
@@ -56,7 +59,8 @@ def audit(out, trials, *words):
 
 
 def test_the_audit_keeps_days_whole_and_names_them(tmp_path):
-    rng, labels = np.random.default_rng(0), np.tile(np.repeat(["happy", "sad"], 4), 6)
+    rng = np.random.default_rng(0)
+    labels = np.tile(np.repeat(["happy", "sad"], 4), 6)
     gains = rng.lognormal(2, 0.4, (12, 4, 1)).repeat(4, axis=0)
     facts = {"subject": np.arange(6).repeat(8), "session": labels, "sfreq": 128}
     signal = gains * rng.normal(size=(48, 4, 256))
@@ -69,7 +73,8 @@ def test_the_audit_keeps_days_whole_and_names_them(tmp_path):
 
 
 def test_noise_that_beats_chance_leads_the_verdict(tmp_path):
-    rng, labels = np.random.default_rng(0), np.tile(["failed", "passed"], 24)
+    rng = np.random.default_rng(0)
+    labels = np.tile(["failed", "passed"], 24)
     signal = [10 * rng.normal(size=(4, 1024 if name == "failed" else 256)) for name in labels]
     facts = {"subject": np.arange(4).repeat(12), "sfreq": 128}
     trials = eegemo.Trials(signal, labels, channels=["C3", "C4", "P3", "P4"], **facts)

@@ -5,14 +5,20 @@ import pytest
 from sklearn.metrics import balanced_accuracy_score
 
 import eegemo
-from eegemo.analysis.confounds import length_only, order_only, stimulus_only
+from eegemo.analysis.design_scores import length_only, order_only, stimulus_only
+from eegemo.data.windows import Windows
+from eegemo.experiment.planning import PlannedRun
 from eegemo.splits.folds import plan_folds
 from eegemo.splits.schemes import Split
-from tests.support.windows import make_table, with_clips
+from tests.support.windows import make_table, vector_layout, with_clips
 
 
-def folds_of(table, name, **keys):
-    return plan_folds(table, Split.from_dict({"name": name, **keys}).resolve("trial"), 0).folds
+def run_of(table, split_name, **split_keys):
+    """A planned run of these windows, whose features say nothing."""
+    split = Split.from_dict({"name": split_name, **split_keys}).resolve("trial")
+    classes = tuple("abc"[: table["label"].max() + 1])
+    windows = Windows(np.zeros((len(table), 1), np.float32), table, vector_layout(1), classes)
+    return PlannedRun.of(eegemo.configure("model=knn"), windows, plan_folds(table, split, 0))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -20,47 +26,53 @@ def test_both_are_a_vote_of_the_other_people(seed):
     table = make_table(people=6, sessions=1, trials=12, seed=seed)  # five voters never tie
     table["position"] = table["trial"].astype(float)
     scores = []
-    for subject, own in table.groupby("subject"):
+    for subject, rows in table.groupby("subject"):
         votes = table[table["subject"] != subject].groupby("trial")["label"].mean() > 0.5
-        scores.append(balanced_accuracy_score(own["label"], own["trial"].map(votes)))
-    folds = folds_of(table, "loso")
-    assert [stimulus_only(table, folds), order_only(table, folds)] == pytest.approx(
-        [np.mean(scores)] * 2
-    )
+        scores.append(balanced_accuracy_score(rows["label"], rows["trial"].map(votes)))
+    planned = run_of(table, "loso")
+    assert stimulus_only(planned) == pytest.approx(np.mean(scores))
+    assert order_only(planned) == pytest.approx(np.mean(scores))
 
 
 def test_clips_that_fix_the_class_give_everything_until_they_are_held_out():
     table = with_clips(make_table(trials=15))
-    assert stimulus_only(table, folds_of(table, "loso")) == 1
-    assert stimulus_only(table, folds_of(table, "kfold")) == pytest.approx(1 / 3)
+    assert stimulus_only(run_of(table, "loso")) == 1
+    assert stimulus_only(run_of(table, "kfold")) == pytest.approx(1 / 3)
 
 
 def test_classes_shown_in_blocks_are_found_within_one_person():
     table = make_table(people=2, sessions=1, trials=20)
     table = table.assign(position=table["trial"], label=(table["trial"] > 10).astype(int))
-    assert order_only(table, folds_of(table, "kfold")) >= 0.9
+    assert order_only(run_of(table, "kfold")) >= 0.9
 
 
 def test_counterbalanced_blocks_are_found_where_the_model_knows_the_subject():
     table = make_table(people=6, sessions=1, trials=20)
-    late, odd = table["trial"] > 10, table["subject"].astype(int) % 2 == 1
+    late = table["trial"] > 10
+    odd = table["subject"].astype(int) % 2 == 1
     table = table.assign(position=table["trial"], label=(late ^ odd).astype(int))
-    assert order_only(table, folds_of(table, "kfold", unit="trial", pooled=True)) >= 0.9
-    assert order_only(table, folds_of(table, "loso")) <= 0.5
+    assert order_only(run_of(table, "kfold", unit="trial", pooled=True)) >= 0.9
+    assert order_only(run_of(table, "loso")) <= 0.5
 
 
 def test_length_scores_what_a_threshold_between_the_classes_would():
     table = make_table(people=12, trials=40, windows=1)
-    folds, noise = folds_of(table, "loso"), np.random.default_rng(0).normal(size=len(table))
+    noise = np.random.default_rng(0).normal(size=len(table))
     longer = table.assign(seconds=np.exp(noise + 1.35 * table["label"]))
-    assert length_only(longer, folds) == pytest.approx(0.75, abs=0.03)  # Φ(1.35 / 2)
-    assert length_only(table.assign(seconds=6.0), folds) == 0.5
+    assert length_only(run_of(longer, "loso")) == pytest.approx(0.75, abs=0.03)  # Φ(1.35 / 2)
+    assert length_only(run_of(table.assign(seconds=6.0), "loso")) == 0.5
 
 
 def test_what_the_data_do_not_say_is_none():
     table = make_table().assign(stimulus=None, position=np.nan)
-    folds = folds_of(table, "loso")
-    assert (stimulus_only(table, folds), order_only(table, folds)) == (None, None)
+    planned = run_of(table, "loso")
+    assert (stimulus_only(planned), order_only(planned)) == (None, None)
+
+
+def test_a_guess_is_among_all_classes_even_if_training_lacks_one():
+    table = make_table(people=1, sessions=1, trials=3, classes=3)
+    planned = run_of(table, "kfold", folds=3, allow_untrained_classes=True)
+    assert stimulus_only(planned) == pytest.approx(1 / 3)
 
 
 def test_on_eegmat_the_order_gives_every_answer(real_data, tmp_path):

@@ -77,7 +77,8 @@ def test_the_refitter_answers_as_a_real_refit_does(size, weight):
         labels = np.random.default_rng(0).choice(classes, units.max() + 1)[units]
         present, y = np.unique(labels, return_inverse=True)
         refitted = model.fit(replace(data, y=y), FitContext()).classifier
-        assert np.array_equal(predict(labels), present[refitted.probabilities(new).argmax(axis=1)])
+        (predicted,) = predict(labels[None])
+        assert np.array_equal(predicted, present[refitted.probabilities(new).argmax(axis=1)])
 
 
 @pytest.mark.parametrize(("size", "effect"), [(6, 0), (400, 0), (6, 1.5), (100, 2.5)])

@@ -11,11 +11,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_config_arguments(parser)
     parser.epilog = config_help(
         "audit feature=de model=svm",
-        own_keys=["audit.permutations=999  audit.retrain=auto|true|false  audit.minutes=3"],
+        own_keys=["audit.permutations=999  audit.retrain=auto|true|false  audit.minutes=null|10"],
     )
 
 
 def run(options: Namespace) -> None:
+    """Audit the configuration, and print its scores and its verdict."""
     from eegemo.cli.display import print_flags, print_table
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import running_job
@@ -31,11 +32,15 @@ def run(options: Namespace) -> None:
         audit = audit_and_report(experiment, job.display)
         job.finish(audit, audit.folder)
 
+    # This imports Matplotlib, for which a refused configuration should not wait.
     from eegemo.reporting.audit_report import AUDIT_HEADER, audit_rows, audit_title
 
-    results = audit.results
+    results = audit.summary
     print_table(audit_title(results), AUDIT_HEADER, audit_rows(audit), wrapped=3)
     print_flags(flag_meanings(audit.runs["sound_split"].summary))
-    headline, *details = results["verdict"]
-    print("", headline, "", *(f"- {sentence}" for sentence in details), sep="\n")
-    print(f"Audit folder: {audit.folder}{' (open report.html)' if experiment.report else ''}")
+    headline, *details = results.verdict
+    print(f"\n{headline}\n")
+    for sentence in details:
+        print(f"- {sentence}")
+    report_hint = " (open report.html)" if experiment.report else ""
+    print(f"Audit folder: {audit.folder}{report_hint}")

@@ -1,0 +1,128 @@
+"""Classifying windows by a few measures alone, and testing that score against chance."""
+
+from typing import Any
+
+import numpy as np
+
+from eegemo.analysis.chance import TIE_TOLERANCE
+from eegemo.analysis.permutation import Scorer, allowed_exchange
+from eegemo.core.seeds import derive_seed
+from eegemo.core.tensorfile import Tensors
+from eegemo.data.folds import TrainingSet
+from eegemo.data.scaling import Features
+from eegemo.data.windows import Windows
+from eegemo.evaluation.relabelling import Labellings, Refit, class_type, predict_labellings
+from eegemo.evaluation.steps import Steps
+from eegemo.experiment.planning import PlannedRun
+from eegemo.features.base import Block, Layout
+from eegemo.models.classical import ClassicalModel, softmax
+from eegemo.prediction.smoothing import Smoothing
+
+# With these, p can fall to 0.002, which is well below the 0.01 at which an artefact is named.
+_PERMUTATIONS = 499
+# The share of the mean variance that is added to the covariance's diagonal. It is light, since the
+# correlations of a few measures cancel a subject's own level.
+_SHRINKAGE = 0.2
+# A score is rounded to this many decimals, so that rounding errors do not show in `audit.json`.
+_SCORE_DECIMALS = 9
+
+
+def score_and_test(
+    planned: PlannedRun, measures: np.ndarray, steps: Steps, name: str
+) -> tuple[float, float]:
+    """Return a discriminant's balanced accuracy on the run's folds, and its p-value.
+
+    The folds stay as they are, and each is refitted for every permutation of the labels.
+
+    Args:
+        measures: Shaped (windows, measures). They take the place of the run's features.
+        name: Tells this test's steps from others.
+    """
+    planned = _with_measures(planned, measures, name)
+    exchange = allowed_exchange(planned)
+    rng = np.random.default_rng(derive_seed(planned.experiment.seed, "artefacts"))
+    true_labels = planned.windows.labels.astype(class_type(planned))
+    permuted_labels = [exchange.permute(true_labels, rng) for _ in range(_PERMUTATIONS)]
+    labels = np.stack([true_labels, *permuted_labels])
+    units = exchange.sharing_labels(true_labels)
+    labellings = Labellings(labels, units, keep_folds=np.ones(len(labels), bool))
+
+    predictions = predict_labellings(planned, labellings, steps, name)
+    scores = np.array(Scorer(planned).of_labellings(labellings, predictions))
+    true_score = float(scores[0])
+    p_value = float(np.mean(scores >= true_score - TIE_TOLERANCE))
+    return round(true_score, _SCORE_DECIMALS), p_value
+
+
+def _with_measures(planned: PlannedRun, measures: np.ndarray, name: str) -> PlannedRun:
+    """Return the run with the measures as its features, and the discriminant as its model."""
+    windows = planned.windows
+    block = Block(name, "vector", (1, measures.shape[1], 1))
+    layout = Layout((), windows.layout.sfreq, (block,))
+    measured = Windows(measures.astype(np.float32), windows.table, layout, windows.classes)
+    normalize = planned.experiment.normalize
+    # Scaling a window by its own few measures would erase them, and the shrinkage needs one scale.
+    if normalize in ("window", "none"):
+        normalize = "train"
+    return planned.with_windows(measured).with_settings(
+        model=Discriminant(), normalize=normalize, adapt="none", smoothing=Smoothing()
+    )
+
+
+class Discriminant(ClassicalModel):
+    """A linear discriminant, which gives a window the class of the nearest mean.
+
+    The distance is Mahalanobis's in the total covariance. No labelling changes that, so it can
+    refit cheaply. For two classes this is Fisher's discriminant with equal priors.
+
+    It is not registered, so it is no choice of `model=`.
+    """
+
+    name = "discriminant"
+
+    def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
+        weights, bias = _fit_labellings(x, _inverse_covariance(x), y[None])
+        return {"weights": weights[0], "bias": bias[0]}
+
+    def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
+        return softmax(x @ tensors["weights"].T + tensors["bias"])
+
+    def refitter(self, data: TrainingSet, units: np.ndarray, test: Features) -> Refit:
+        """Invert the covariance once, for all labellings; see `Refittable`."""
+        inverse_covariance = _inverse_covariance(data.x)
+        test_x = np.asarray(test)
+
+        def refit(labellings: np.ndarray) -> np.ndarray:
+            weights, bias = _fit_labellings(data.x, inverse_covariance, labellings)
+            class_scores = weights @ test_x.T + bias[..., None]  # (labellings, classes, windows)
+            return class_scores.argmax(axis=1)
+
+        return refit
+
+
+def _inverse_covariance(x: np.ndarray) -> np.ndarray:
+    """Return the inverse of the shrunk covariance of (windows, measures)."""
+    covariance = np.atleast_2d(np.cov(x.T, bias=True))
+    mean_variance = covariance.diagonal().mean()
+    if mean_variance == 0:  # every measure is constant
+        mean_variance = 1
+    return np.linalg.inv(covariance + _SHRINKAGE * mean_variance * np.eye(len(covariance)))
+
+
+def _fit_labellings(
+    x: np.ndarray, inverse_covariance: np.ndarray, labellings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit a discriminant to each labelling of the windows `x`.
+
+    Returns:
+        The weights, shaped (labellings, classes, measures), and the biases, shaped (labellings,
+        classes). A class that a labelling lacks has a bias of -inf, and so is never predicted.
+    """
+    classes = np.arange(int(labellings.max()) + 1)
+    is_member = labellings[:, None, :] == classes[:, None]  # (labellings, classes, windows)
+    membership = is_member.astype(np.float32)
+    class_sizes = membership.sum(axis=2)
+    means = membership @ x / np.maximum(class_sizes, 1)[..., None]
+    weights = means @ inverse_covariance
+    bias = -np.sum(weights * means, axis=2) / 2
+    return weights, np.where(class_sizes > 0, bias, -np.inf)

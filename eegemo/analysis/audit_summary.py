@@ -1,0 +1,139 @@
+"""The typed form of `audit.json`.
+
+The fields of each `StoredPart` are the stored keys, in their stored order. Every score is a
+balanced accuracy, as a fraction.
+"""
+
+from typing import Any, Literal, NamedTuple, Self
+
+from pydantic import Field
+
+from eegemo.evaluation.summary import StoredPart
+
+# The format of the `audit.json` that this release writes. One of another format is made again.
+AUDIT_FORMAT = 3
+
+
+class PermutationDetails(StoredPart):
+    """How a permutation test was made.
+
+    Attributes:
+        unit: What the labels were permuted between; see `Exchange.name`.
+        retrained: Whether the models were trained anew for each permutation.
+        exact: False if cross-validated predictions were held fixed.
+        scores: The score under each permutation.
+        untestable: Why there are no scores, so that p is 1. It is `design` if nothing can be
+            exchanged, and `time` if only retraining would do, and that was not allowed.
+    """
+
+    unit: str
+    retrained: bool
+    exact: bool
+    scores: list[float]
+    untestable: Literal["design", "time"] | None
+
+
+class ArtefactDetails(StoredPart):
+    """How the eyes, the muscles or the inner electrodes were scored. Only what applies is stored.
+
+    Attributes:
+        reason: Why there is no score.
+        p_value: For the eyes or the muscles, that of their score against chance.
+        measures: For the eyes or the muscles, the names of the band powers that were used.
+        ci95: For the inner electrodes, their score's interval. A single subject has none.
+        electrodes: The names of the inner electrodes.
+    """
+
+    reason: str | None = None
+    p_value: float | None = None
+    measures: list[str] = Field(default_factory=list)
+    ci95: list[float] | None = None
+    electrodes: list[str] = Field(default_factory=list)
+
+
+class ArtefactScore(NamedTuple):
+    """A score of the eyes, the muscles or the inner electrodes, or None if there can be none."""
+
+    score: float | None
+    details: ArtefactDetails
+
+    @classmethod
+    def missing(cls, reason: str) -> Self:
+        return cls(None, ArtefactDetails(reason=reason))
+
+
+class ArtefactScores(NamedTuple):
+    """The three scores that tell whether a model reads the brain."""
+
+    eyes: ArtefactScore
+    muscle: ArtefactScore
+    central: ArtefactScore
+
+    def stored_keys(self) -> dict[str, Any]:
+        """Return the scores under their keys in `audit.json`, and their details in `artefacts`."""
+        by_key = {f"{kind}_only": artefact for kind, artefact in self._asdict().items()}
+        scores = {key: artefact.score for key, artefact in by_key.items()}
+        details = {key: artefact.details for key, artefact in by_key.items()}
+        return scores | {"artefacts": details}
+
+
+class AuditResults(StoredPart):
+    """Everything in `audit.json`. The names, `chance` and the flags are the leak-free run's.
+
+    Attributes:
+        window_split: The score with shuffled windows.
+        sound_split: The score on the leak-free split. The next two are the same on noise.
+        stimulus_only: Like the next two, a score without EEG; None if the data lack that factor.
+        noise_beats_chance: Whether noise does so on the leak-free split.
+        goes_with_class: The factors of the study's design that go with the class.
+        avoided_leaks: The keys of `LEAKS` that the user's own configuration has, and the audit's
+            leak-free one does not.
+        p_value: That of the leak-free score against chance.
+        same_stimulus_on_both_sides: Of the leak-free split.
+        sound_protocol: The leak-free split in words. `window_protocol` is the shuffled one.
+        settings: The `audit.*` keys.
+        artefacts: For `eyes_only`, `muscle_only` and `central_only`, how it was made.
+        confounds: What could explain the leak-free score.
+        verdict: The findings in sentences. It is empty until `reporting` has worded them.
+    """
+
+    format: int
+    dataset: str
+    feature: str
+    model: str
+    chance: float
+    simulated: bool
+    transductive: bool
+    same_stimuli: bool | None
+    smoothing_seconds: float
+    window_split: float
+    sound_split: float
+    noise_window_split: float
+    noise_sound_split: float
+    stimulus_only: float | None
+    order_only: float | None
+    length_only: float | None
+    noise_beats_chance: bool
+    goes_with_class: list[str]
+    avoided_leaks: list[str]
+    p_value: float
+    same_stimulus_on_both_sides: bool
+    sound_protocol: str
+    window_protocol: str
+    command: str
+    settings: dict[str, Any]
+    permutation: PermutationDetails
+    eyes_only: float | None
+    muscle_only: float | None
+    central_only: float | None
+    artefacts: dict[str, ArtefactDetails]
+    confounds: list[str]
+    verdict: list[str] = Field(default_factory=list)
+
+    @property
+    def artefact_scores(self) -> ArtefactScores:
+        return ArtefactScores(
+            eyes=ArtefactScore(self.eyes_only, self.artefacts["eyes_only"]),
+            muscle=ArtefactScore(self.muscle_only, self.artefacts["muscle_only"]),
+            central=ArtefactScore(self.central_only, self.artefacts["central_only"]),
+        )
