@@ -95,6 +95,7 @@ def order_in_session(windows):
     return windows.table.groupby(["subject", "session"])["position"].rank()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 @pytest.mark.parametrize(
     "study", [folder_study, bids_study, marker_study, eegmat_study, sam40_study]
@@ -153,6 +154,7 @@ def test_a_manifest_that_gives_other_trials_is_not_offered(spoil, fault, cli, mo
     assert fault in said and "eegemo train" not in said
 
 
+@pytest.mark.slow
 def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):
     rows = ["path,subject,label,start,end"]
     seconds = np.arange(24 * 128) / 128
@@ -257,6 +259,7 @@ def test_blinks_are_counted(n_blinks):
     assert count_blinks(with_eog, sites) == pytest.approx(n_blinks, abs=1)
 
 
+@pytest.mark.slow
 def test_pytorch_is_never_imported(tmp_path):
     words = ["check", "model=rcnn", "dataset.n_subjects=1", "dataset.seconds=3", f"out={tmp_path}"]
     code = f"import sys, eegemo.cli.main as m; sys.exit(m.main({words}) or 'torch' in sys.modules)"

@@ -107,6 +107,7 @@ def test_a_check_that_is_writing_is_not_disturbed(cli, words, monkeypatch):
     assert "Another run is writing" in refusals[0]
 
 
+@pytest.mark.slow
 def test_a_killed_check_runs_again_in_its_folder(cli, words):
     program = (
         "import os, eegemo.cli.main, eegemo.reporting.check_report as report\n"
@@ -127,6 +128,7 @@ def test_a_stopped_check_leaves_no_stale_table(cli, words):
     assert set(visible_files()) == {"quality.csv", "trials.csv"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["trials.csv", "unlabelled.csv"])
 @pytest.mark.parametrize("is_edited_late", [False, True])
 def test_an_edited_table_of_a_stopped_check_is_kept(name, is_edited_late, cli, words, monkeypatch):

@@ -34,12 +34,14 @@ def traced(*words, **options):
     return {line.rpartition("|")[2].strip() for line in imports}, others
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_imports_nothing_heavy(command):
     modules, _ = traced(command, "--help")
     assert "argparse" in modules and not modules & {"numpy", "hydra", "pydantic"}
 
 
+@pytest.mark.slow
 def test_only_training_a_network_imports_lightning_and_it_prints_no_banner(tmp_path):
     data = [*SMALL_DATA, "dataset.subjects=[1]", "channels=[Fp1,Fp2]"]
     modules, lines = traced("train", *data, *TINY_NETWORK, cwd=tmp_path)
@@ -64,6 +66,7 @@ def test_a_long_run_is_told_its_length_early(capsys, monkeypatch):
     assert capsys.readouterr().err.count("Estimated time: about 2.0 h") == 1
 
 
+@pytest.mark.slow
 def test_trial_warnings_beyond_twelve_are_counted_and_listed_in_the_run(cli, tmp_path):
     rows = ["path,subject,label"]
     for number in range(16):
@@ -128,6 +131,7 @@ def test_no_output_encoding_is_a_crash(tmp_path, monkeypatch, encoding, name):
     assert " uV" in shown and f"{name}.edf" in shown and "Fp1,Fp2," in shown
 
 
+@pytest.mark.slow
 def test_a_run_is_read_without_importing_what_it_names(cli, tmp_path, monkeypatch):
     (tmp_path / "lab_callbacks.py").write_text(
         "from lightning import Callback\n\nclass Mine(Callback): ...\n"
@@ -161,6 +165,7 @@ def test_download_fetches_from_a_mirror(cli, tmp_path):
     assert len(list((tmp_path / "data/eegmat").iterdir())) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [str(ROOT), f"git+{ROOT.as_uri()}"], ids=["wheel", "git"])
 def test_an_installed_copy_trains_in_an_empty_folder(tmp_path, source):
     if source.startswith("git") and not (ROOT / ".git").exists():

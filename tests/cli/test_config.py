@@ -26,6 +26,7 @@ NEEDED_WITH = {
 FEATURE_FOR = {"model=eegnet": "raw", "model=tsception": "raw", "model=riemann": "covariance"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [name for name in OPTIONS if name not in NEED_FILES])
 def test_every_config_composes_and_survives_being_saved(option):
     words = ["model=knn", option]
@@ -37,6 +38,7 @@ def test_every_config_composes_and_survives_being_saved(option):
     assert type(experiment).from_dict(saved).to_dict() == experiment.to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Dataset, Feature, Model, Split])
 def test_each_components_yaml_states_its_own_defaults(kind):
     for name in set(kind.names()) - {"module", "sklearn"}:  # these have no default `_target_`
@@ -55,6 +57,7 @@ def test_data_sets_and_features_bring_their_defaults():
     assert eegemo.configure("dataset=eegmat", "preprocess=none").preprocess.sfreq is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "advice"),
     [
@@ -98,6 +101,7 @@ def test_a_mistake_gets_status_2_and_advice(cli, tmp_path, word, advice):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @given(st.text("数据 (1),=[]{}'\"\\:*&a.${", min_size=1, max_size=12))
 def test_any_path_but_an_interpolation_arrives_as_typed(name):
     assume(not re.search(r"\$\{[a1]", name))

@@ -35,6 +35,7 @@ def test_paths_are_interpolated(cli, tmp_path, monkeypatch):
     assert compose_values(["dataset.root=${seed}"])["dataset"]["root"] == "${seed}"
 
 
+@pytest.mark.slow
 def test_a_run_keeps_hydras_folder_and_can_be_repeated_from_it(cli, tmp_path):
     words = [*QUICK, "out=runs/${model.name}"]
     cli("train", *words).ok()
@@ -47,6 +48,7 @@ def test_a_run_keeps_hydras_folder_and_can_be_repeated_from_it(cli, tmp_path):
     assert results_in("again")["command"].endswith("--config-name config")
 
 
+@pytest.mark.slow
 def test_a_score_keeps_hydras_folder_with_its_own_keys(cli):
     cli("train", *QUICK, "dataset.subjects=[1]", "smoothing.seconds=2", "out=run").ok()
     words = [*SMALL_DATA, "dataset.subjects=[2]", "report=false", "smoothing.seconds=3", "out=a"]
@@ -58,6 +60,7 @@ def test_a_score_keeps_hydras_folder_with_its_own_keys(cli):
     assert cli("score", "run", "--cfg", "-p", "feature.name").ok().out == "de\n"
 
 
+@pytest.mark.slow
 def test_every_command_has_a_presets_environment(cli, tmp_path):
     preset = write_preset(tmp_path, "hydra: {job: {env_set: {EEGEMO_CACHE: '${out}_cache'}}}")
     words = [*QUICK, "dataset.subjects=[1]", "audit.permutations=9", *preset]
@@ -85,6 +88,7 @@ def test_a_deleted_key_falls_back_to_its_default(cli, tmp_path):
     assert "sed" in cli("train", "~sed").refusal()
 
 
+@pytest.mark.slow
 def test_cfg_and_info_show_hydras_side(cli):
     slurm = [
         "-m",
@@ -113,6 +117,7 @@ def test_a_grid_is_expanded_in_the_order_typed():
     ]
 
 
+@pytest.mark.slow
 def test_glob_sweeps_over_a_groups_options(cli, tmp_path):
     cli("train", "-m", *QUICK, "feature=glob(p*,exclude=[pe*,ps*,pu*])", "out=s").ok()
     assert visible_names("s") == ["feature=pcc", "feature=plv"]
@@ -128,6 +133,7 @@ hydra:
 """
 
 
+@pytest.mark.slow
 def test_a_preset_describes_a_sweep_and_the_command_line_wins(cli, tmp_path):
     cli("train", *QUICK, *write_preset(tmp_path, SWEEP), "seed=1").ok()
     assert visible_names("runs/knn") == ["0_2", "1_3"]
@@ -136,6 +142,7 @@ def test_a_preset_describes_a_sweep_and_the_command_line_wins(cli, tmp_path):
     assert "hydra.mode=RUN" in run.results["command"] and (run.folder / ".hydra").is_dir()
 
 
+@pytest.mark.slow
 def test_a_presets_launcher_is_never_dropped_in_silence(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", "")
     text = "defaults: [override /hydra/launcher: submitit_slurm]\nhydra: {launcher: {mem_gb: 2}}"
@@ -163,6 +170,7 @@ class Recorder(Callback):
         return lambda **_: print("heard", name, os.environ.get("LAB"))
 
 
+@pytest.mark.slow
 def test_the_rest_of_a_hydra_block_is_honoured(cli, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "recorder", sys.modules[__name__])
     text = """hydra:
@@ -196,6 +204,7 @@ def test_completion(line, matches):
     assert completions(line, build_parser()) == matches
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it takes bash")
 def test_bash_completes_through_the_installed_script(cli, tmp_path):
     (tmp_path / "eegemo").write_text(f'#!/bin/sh\nexec "{sys.executable}" -m eegemo "$@"\n')

@@ -36,6 +36,7 @@ def slurm(tmp_path, monkeypatch):
     return install
 
 
+@pytest.mark.slow
 def test_slurm_is_asked_for_the_shipped_resources_and_the_users(cli, slurm):
     slurm(sbatch='cp "$1" asked.sh; echo no such partition >&2; exit 1')
     done = cli(*SWEEP, "hydra.launcher.partition=gpu")
@@ -45,6 +46,7 @@ def test_slurm_is_asked_for_the_shipped_resources_and_the_users(cli, slurm):
         assert f"#SBATCH --{line}" in Path("asked.sh").read_text()
 
 
+@pytest.mark.slow
 def test_a_lost_job_ends_neither_the_wait_nor_the_sweep(cli, slurm):
     slurm(sbatch=SBATCH, sacct=SACCT, squeue="[ -e over ] || echo 7_1")
     done = cli(*SWEEP, "seed=0,1,2")
@@ -54,6 +56,7 @@ def test_a_lost_job_ends_neither_the_wait_nor_the_sweep(cli, slurm):
     assert results_in("s/seed=1") and "Sweep folder" in done.out
 
 
+@pytest.mark.slow
 def test_ctrl_c_cancels_the_jobs(cli, slurm, monkeypatch):
     def interrupt(seconds):
         raise KeyboardInterrupt

@@ -43,6 +43,7 @@ def remove_hidden_files(folder):
         path.unlink()
 
 
+@pytest.mark.slow
 @either_sweep
 def test_a_running_sweep_keeps_others_out_and_a_killed_one_resumes(cli, sweep):
     command = [sys.executable, "-c", HANG_IN_SECOND_JOB, *sweep, "out=s"]
@@ -64,6 +65,7 @@ def test_a_running_sweep_keeps_others_out_and_a_killed_one_resumes(cli, sweep):
     assert first_results.stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 @either_sweep
 @pytest.mark.parametrize("sign", ["results.json", "audit.json", "explain.json", "quality.csv"])
 def test_another_commands_folder_is_refused_before_any_job(cli, sweep, sign):
@@ -73,6 +75,7 @@ def test_another_commands_folder_is_refused_before_any_job(cli, sweep, sign):
     assert names_in("s") == [sign]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sweep", "name"),
     [
@@ -91,6 +94,7 @@ def test_a_users_file_is_not_overwritten_even_in_a_sweeps_folder(cli, sweep, nam
     assert Path("s", name).read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_sweep_joins_earlier_runs_and_replaces_the_pages_that_eegemo_wrote(cli):
     cli("train", *ONE_SUBJECT, "out=s/earlier").ok()
     Path("s/notes.txt").write_text("mine")
@@ -102,6 +106,7 @@ def test_a_sweep_joins_earlier_runs_and_replaces_the_pages_that_eegemo_wrote(cli
     assert Path("s/notes.txt").read_text() == "mine" and results_in("s/earlier")
 
 
+@pytest.mark.slow
 def test_a_tuner_replaces_its_own_ranking(cli):
     cli(*TUNER, "out=s").ok()
     remove_hidden_files("s")
@@ -109,6 +114,7 @@ def test_a_tuner_replaces_its_own_ranking(cli):
     assert "model.k=7" in Path("s/trials.csv").read_text()
 
 
+@pytest.mark.slow
 @either_sweep
 def test_a_sweep_whose_jobs_are_all_refused_leaves_no_folder(cli, sweep):
     words = [*sweep, "model.k=3,5,7", "dataset.subjects=[9]"]  # refused only as a job starts

@@ -17,6 +17,7 @@ from tests.support.commands import QUICK, SMALL_DATA, results_in, run_apart, vis
 GRID = ["-m", *QUICK, "feature=plv,de", "model=knn,logreg"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_launcher_gives_the_serial_predictions_and_lists_a_refused_job(cli, tmp_path, launcher):
     if (launcher, sys.platform) == ("submitit_local", "win32"):
@@ -36,6 +37,7 @@ def test_a_launcher_gives_the_serial_predictions_and_lists_a_refused_job(cli, tm
         assert spread.read_bytes() == serial.read_bytes()
 
 
+@pytest.mark.slow
 def test_every_matrix_and_cube_meets_both_networks(cli, tmp_path):
     words = ["feature=pcc,plv,mi,de", "model=rcnn,ccnn", "trainer.max_epochs=1", "report=false"]
     cli("train", "-m", *SMALL_DATA, "dataset.subjects=[01]", *words, "out=s").ok()
@@ -43,6 +45,7 @@ def test_every_matrix_and_cube_meets_both_networks(cli, tmp_path):
     assert len({(results["feature"], results["model"]) for results in all_results}) == 8
 
 
+@pytest.mark.slow
 def test_a_sweep_writes_its_page_and_resumes(cli, tmp_path, monkeypatch):
     words = ["train", "-m", *SMALL_DATA, "model=knn", "model.k=3,5", "out=s"]
     assert "beat chance" in cli(*words).ok().out
@@ -52,6 +55,7 @@ def test_a_sweep_writes_its_page_and_resumes(cli, tmp_path, monkeypatch):
     assert "different configuration" in cli(*words, "seed=1").refusal()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", [lambda *_: sys.exit(3), lambda *_: 1 / 0])
 def test_a_job_that_fails_or_is_refused_stops_no_other(cli, tmp_path, monkeypatch, failure):
     monkeypatch.setattr(NearestNeighbours, "fit", failure)
@@ -62,6 +66,7 @@ def test_a_job_that_fails_or_is_refused_stops_no_other(cli, tmp_path, monkeypatc
     assert results_in(tmp_path / "s/model=logreg")["model"] == "logreg"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "advice"),
     [

@@ -20,6 +20,7 @@ def tuned(folder):
     return best, pd.read_csv(Path(folder, "trials.csv"))
 
 
+@pytest.mark.slow
 def test_the_winner_is_best_by_validation_whatever_the_test_labels(cli, monkeypatch):
     shown = cli(*TUNE, RANGE, "validation=false", "out=true_labels").ok().out
     best, table = tuned("true_labels")
@@ -49,6 +50,7 @@ def test_the_winner_is_best_by_validation_whatever_the_test_labels(cli, monkeypa
     assert balanced(after) < balanced(before) - 0.2
 
 
+@pytest.mark.slow
 def test_a_preset_tunes_past_refused_and_repeated_candidates(cli, tmp_path):
     text = """defaults: [override /hydra/sweeper: optuna]
 hydra: {sweeper: {n_trials: 4, params: {model: 'choice(knn,nope)', feature: 'glob(plv)'}}}"""
@@ -59,6 +61,7 @@ hydra: {sweeper: {n_trials: 4, params: {model: 'choice(knn,nope)', feature: 'glo
     assert done.out.count("Validation balanced accuracy ") <= 2 and "is optimistic" in done.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "advice"),
     [
@@ -76,6 +79,7 @@ def test_what_cannot_be_tuned_is_refused_before_training(cli, words, advice):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_a_run_without_a_validation_score_gives_the_tuner_nothing(cli, monkeypatch):
     gather_results = runner.gather_results
 
@@ -87,6 +91,7 @@ def test_a_run_without_a_validation_score_gives_the_tuner_nothing(cli, monkeypat
     assert "has no validation score" in done.refusal() and "Winner" not in done.out
 
 
+@pytest.mark.slow
 def test_it_is_said_if_the_candidates_were_not_tested_alike(cli):
     words = ["normalize=train,calibration", "calibration.trials=2", "hydra/sweeper/sampler=grid"]
     assert "changed what was held out" in cli(*TUNE, *words, "out=s").ok().out
@@ -102,6 +107,7 @@ def test_a_grid_refuses_an_interval(cli):
     assert "hydra/sweeper=optuna" in cli("train", "-m", RANGE).refusal()
 
 
+@pytest.mark.slow
 def test_a_winner_is_named_though_the_last_of_a_grid_samplers_candidates_fails(cli, monkeypatch):
     gather_results = runner.gather_results
     calls = []

@@ -42,6 +42,7 @@ def test_other_labels_give_the_run_that_data_with_those_labels_would():
     np.testing.assert_array_equal(probabilities(cross_validate(planned)), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [["model=svm"], TINY_NETWORK], ids=["svm", "network"])
 def test_kept_models_come_back_from_the_store(tmp_path, monkeypatch, words):
     planned = planned_run(*SMALL_DATA, "split=loso", *words)
@@ -106,6 +107,7 @@ def test_steps_resume_with_their_results_and_warnings_but_not_from_another_origi
     assert computed[-1] == 1
 
 
+@pytest.mark.slow
 def test_the_same_workers_serve_every_stage_and_survive_a_failed_one(tmp_path):
     large = np.asfortranarray(np.arange(2**18, dtype=float).reshape(2**9, -1))
 

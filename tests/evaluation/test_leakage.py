@@ -21,6 +21,7 @@ def noise_deap(tmp_path_factory):
     return f"dataset.root={root}"
 
 
+@pytest.mark.slow
 def test_noise_scores_perfectly_as_published_and_at_chance_with_whole_trials(noise_deap, tmp_path):
     words = ["experiment=de_ccnn", "model=svm", "model.gamma=1", noise_deap, "report=false"]
     published = evaluate(tmp_path / "a", *words)
@@ -30,6 +31,7 @@ def test_noise_scores_perfectly_as_published_and_at_chance_with_whole_trials(noi
     assert balanced(leak_free) == pytest.approx(0.5, abs=0.12)
 
 
+@pytest.mark.slow
 def test_overlapping_windows_leak_nothing_under_the_default_split(tmp_path):
     words = [
         "dataset.effect=0",
@@ -40,6 +42,7 @@ def test_overlapping_windows_leak_nothing_under_the_default_split(tmp_path):
     assert balanced(evaluate(tmp_path, *QUICK, *words)) == pytest.approx(0.5, abs=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", ["train", "subject"])
 def test_the_recommended_recipe_is_at_chance_on_noise(noise_deap, tmp_path, normalize):
     words = ["experiment=recommended", "dataset=deap", noise_deap, "channels=emotion8"]
@@ -71,6 +74,7 @@ def test_the_test_side_has_no_say_in_scaler_epoch_or_weights(words):
     assert not np.allclose(spoilt.probabilities, honest.probabilities)
 
 
+@pytest.mark.slow
 def test_the_audit_calls_noise_leakage_and_chance(cli, noise_deap, tmp_path):
     shown = cli("audit", "dataset=deap", noise_deap, "feature=de", "model=svm", "out=a").ok().out
     found = json.loads((tmp_path / "a/audit.json").read_text("utf-8"))
@@ -85,6 +89,7 @@ def audit(out, *words):
     return eegemo.audit_leakage(eegemo.configure(*QUICK, *words, f"out={out}")).results
 
 
+@pytest.mark.slow
 def test_the_audit_finds_real_signal_and_retrains_under_cross_validation(tmp_path):
     found = audit(
         tmp_path, "dataset.effect=3", "split=kfold", "split.folds=3", "audit.permutations=39"
@@ -97,6 +102,7 @@ def test_the_audit_finds_real_signal_and_retrains_under_cross_validation(tmp_pat
     assert found["noise_sound_split"] < 0.7
 
 
+@pytest.mark.slow
 def test_a_test_too_costly_to_retrain_is_called_approximate(tmp_path):
     found = audit(tmp_path, "split=loso", "audit.minutes=1e-6")
     assert not found["permutation"]["exact"]

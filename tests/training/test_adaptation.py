@@ -49,6 +49,7 @@ def outcome(network, adapt, effect=1.0, shift=0.0, permute=False, seed=0):
     return probabilities, balanced_accuracy_score(labels[tested], probabilities.argmax(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)  # with batch norm, and without
 @pytest.mark.parametrize("adapt", METHODS)
 def test_each_method_recovers_most_of_a_shift(network, adapt):
@@ -59,6 +60,7 @@ def test_each_method_recovers_most_of_a_shift(network, adapt):
     assert adapted - shifted > 0.6 * (unshifted - shifted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt", METHODS)
 def test_the_test_labels_change_no_prediction_and_noise_is_at_chance(adapt):
     probabilities, score = outcome("dgcnn", adapt, effect=0, shift=2.5)
@@ -67,6 +69,7 @@ def test_the_test_labels_change_no_prediction_and_noise_is_at_chance(adapt):
     assert abs(score - 0.5) < 3 * np.sqrt(0.25 / len(probabilities))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "adapt"), [("dgcnn", "adabn"), ("rcnn", "dann")])
 def test_an_adapted_run_is_transductive_and_its_model_gives_its_answers(tmp_path, model, adapt):
     words = [*WORDS, f"model={model}", f"adapt={adapt}", "save=all", "split.only_fold=1"]
@@ -78,6 +81,7 @@ def test_an_adapted_run_is_transductive_and_its_model_gives_its_answers(tmp_path
     np.testing.assert_allclose(again["p_positive"], run.predictions["p_positive"][:2], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_adabn_takes_each_test_subjects_own_statistics():
     words = [*WORDS, "dataset.n_subjects=4", "split=kfold_people", "split.folds=2", "adapt=adabn"]
     answers = []
@@ -108,6 +112,7 @@ def test_the_adversarys_gradient_reaches_the_network_reversed():
     assert adversary(stepped[0], stepped[1], progress=1.0) > loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -132,6 +137,7 @@ def test_scaling_subjects_of_one_class_is_warned_of():
         plan_run(experiment, windows)
 
 
+@pytest.mark.slow
 def test_a_saved_adabn_model_quotes_the_score_that_it_gives(tmp_path):
     words = ["dataset.n_subjects=4", "split=kfold_people", "split.folds=2", "split.only_fold=1"]
     words += ["model=dgcnn", "model.epochs=8", "model.lr=0.01", "model.patience=null"]

@@ -30,6 +30,7 @@ from tests.support.namespace import run_on_loopback
 pytestmark = lightning_may_warn
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [
@@ -88,6 +89,7 @@ class Scaled(EEGClassifier):
         return self.factor * super().loss(logits, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -125,6 +127,7 @@ def test_a_checkpoint_and_a_saved_model_give_the_modules_answers(make, tmp_path)
     assert model.about["simulated"] and model.about["subjects"] == ["02", "03"]
 
 
+@pytest.mark.slow
 def test_an_unregistered_network_is_passed_in_again_and_is_not_saved_as_a_model(tmp_path):
     def network():
         return nn.Sequential(nn.Flatten(), nn.Linear(64, 2))
@@ -152,6 +155,7 @@ def test_a_network_that_would_open_as_another_is_not_saved(tmp_path):
         eegemo.save_model(module, data, tmp_path / "model.safetensors")
 
 
+@pytest.mark.slow
 def test_a_module_knows_which_fold_it_was_trained_on(tmp_path):
     data = datamodule(fold=1)
     other = datamodule(fold=2)
@@ -164,6 +168,7 @@ def test_a_module_knows_which_fold_it_was_trained_on(tmp_path):
         eegemo.save_model(module, other, tmp_path / "model.safetensors")
 
 
+@pytest.mark.slow
 def test_a_reused_best_epoch_never_hands_one_folds_weights_to_the_next():
     def fitted(fold, best, **changes):
         data = datamodule(fold=fold)
@@ -178,6 +183,7 @@ def test_a_reused_best_epoch_never_hands_one_folds_weights_to_the_next():
     torch.testing.assert_close(fitted(2, reused), fitted(2, fresh), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_users_trainer_resumes_to_the_same_weights(tmp_path):
     data = datamodule()
     whole, halted, resumed = (EEGClassifier.from_datamodule(data) for _ in range(3))
@@ -189,6 +195,7 @@ def test_a_users_trainer_resumes_to_the_same_weights(tmp_path):
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 def test_onnx_gives_the_logits_of_evaluation_mode_for_any_batch(tmp_path):
     data = datamodule()
@@ -201,6 +208,7 @@ def test_onnx_gives_the_logits_of_evaluation_mode_for_any_batch(tmp_path):
     np.testing.assert_allclose(logits, module.eval()(x).detach(), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -249,6 +257,7 @@ def test_a_final_softmax_is_warned_of():
         EEGClassifier(nn.Sequential(nn.Linear(4, 2), nn.Softmax(dim=1)), 2)
 
 
+@pytest.mark.slow
 def test_a_loss_on_a_registered_network_is_not_ignored_in_silence(tmp_path):
     experiment = eegemo.configure(*WORDS, "split.only_fold=1", f"out={tmp_path}")
 
@@ -261,6 +270,7 @@ def test_a_loss_on_a_registered_network_is_not_ignored_in_silence(tmp_path):
         eegemo.evaluate(experiment)
 
 
+@pytest.mark.slow
 def test_under_ddp_each_process_has_its_own_windows_and_the_scores_are_one_processes(tmp_path):
     run_on_loopback(sys.executable, ROOT / "tests/training/ddp_program.py", *WORDS, cwd=tmp_path)
     ranks = [json.loads((tmp_path / f"rank-{rank}.json").read_text()) for rank in (0, 1)]
@@ -276,6 +286,7 @@ def test_under_ddp_each_process_has_its_own_windows_and_the_scores_are_one_proce
     assert ranks[0]["scores"] == ranks[1]["scores"] == pytest.approx(one_process, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_validating_first_changes_nothing_in_the_fit():
     data = datamodule()
     plain, validated = (EEGClassifier.from_datamodule(data) for _ in range(2))
@@ -286,6 +297,7 @@ def test_validating_first_changes_nothing_in_the_fit():
     np.testing.assert_array_equal(probabilities(validated, data), probabilities(plain, data))
 
 
+@pytest.mark.slow
 def test_the_tuners_rate_is_used_and_its_batch_fits_the_data(tmp_path):
     data = datamodule(batch_size=8)
     module = EEGClassifier.from_datamodule(data)
@@ -303,6 +315,7 @@ def test_the_tuners_rate_is_used_and_its_batch_fits_the_data(tmp_path):
     assert size / 2 < len(data.batches.rows["train"]) <= size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("precision", "tolerance"), [("64-true", 1e-3), ("bf16-true", 0.1)])
 def test_true_precisions_train_nearly_as_float32_does(precision, tolerance):
     data = datamodule("model.dropout=0", "model.optimizer=sgd")

@@ -46,6 +46,7 @@ def fit(*words, callback=None):
     return data, fit_network(data, context), rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["adam", "adamw", "sgd"])
 def test_each_optimizer_steps_by_its_formula_with_weight_decay(optimizer):
     steps = Steps()
@@ -77,6 +78,7 @@ def test_each_optimizer_steps_by_its_formula_with_weight_decay(optimizer):
 ONE_STEP_AN_EPOCH = ["model.patience=null", "model.batch_size=999", "model.dropout=0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("schedule", "shares"),
     [
@@ -103,6 +105,7 @@ def test_the_papers_presets_keep_their_recipes():
     assert (rcnn.schedule, rcnn.test_curves, rcnn.class_weight) == ("plateau", True, "none")
 
 
+@pytest.mark.slow
 def test_weight_averaging_ends_with_the_moving_average_of_the_steps():
     steps = Steps()
     words = [*ONE_STEP_AN_EPOCH, "model.lr=0.01", "model.epochs=5"]
@@ -155,6 +158,7 @@ def test_without_patience_every_epoch_runs_and_nothing_is_held_back():
     assert fitted.validation is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "epochs"),
     [
@@ -182,6 +186,7 @@ def test_overfit_batches_repeats_the_same_batch():
     assert len(seen) == 3 and all(torch.equal(batch, seen[0]) for batch in seen)
 
 
+@pytest.mark.slow
 def test_test_curves_are_shown_and_change_nothing(tmp_path):
     words = [*ONE_FOLD, "model.patience=null", "model.lr=0.01"]
     plain = evaluate(tmp_path / "a", *words)
@@ -192,6 +197,7 @@ def test_test_curves_are_shown_and_change_nothing(tmp_path):
     assert shown.curves["test_accuracy"].iloc[-1] == pytest.approx(final)
 
 
+@pytest.mark.slow
 def test_callbacks_tensorboard_and_the_profiler_write_into_the_run(cli, tmp_path):
     words = ["callbacks=checkpoint", "logger=tensorboard", "trainer.profiler=simple", "out=run"]
     cli("train", *ONE_FOLD, *words).ok()
@@ -221,6 +227,7 @@ def test_a_classical_run_logs_its_scores_to_tensorboard(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
