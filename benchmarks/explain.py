@@ -10,39 +10,62 @@ import functools
 import tempfile
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
 
 import eegemo
-from eegemo.analysis.explain.findings import claimed
 from eegemo.electrodes.caps import directions_of
 from eegemo.extend import Dataset, Source, Trial, register
 
-RATE, TRIALS, SECONDS = 128, 10, 6
+# EEGMAT's recordings are resampled to this rate in Hz, and their first minute is cut into trials.
+RATE = 128
+N_TRIALS = 10
+TRIAL_SECONDS = 6
 BANDS = "feature.bands=[[4,8],[8,13],[13,20],[20,30],[30,45]]"
 MODELS = {
     "ridge": ["feature=log_covariance", "model=ridge"],
     "ridge-de": ["feature=de", BANDS, "model=ridge"],
     "ccnn": ["feature=de", BANDS, "model=ccnn", "split.folds=3"],
 }
-# The electrode, the band, its amplitude in µV, and how far it spreads, in radians.
+
+
+class Rhythm(NamedTuple):
+    """What is added to one class: a band of noise that is strongest at one electrode."""
+
+    site: str
+    band: tuple[float, float]
+    microvolts: float
+    spread_radians: float
+
+
 CASES = {
-    "weak": ("P3", (13, 20), 2, 0),
-    "clear": ("P3", (13, 20), 4, 0),
-    "saturating": ("C4", (4, 8), 20, 0),
-    "spreading": ("P3", (13, 20), 4, 0.6),
-    "saturating and spreading": ("F3", (20, 30), 20, 0.6),
-    "muscle": ("T7", (30, 45), 4, 0.5),
-    "none": ("P3", (13, 20), 0, 0),
+    "weak": Rhythm("P3", (13, 20), 2, 0),
+    "clear": Rhythm("P3", (13, 20), 4, 0),
+    "saturating": Rhythm("C4", (4, 8), 20, 0),
+    "spreading": Rhythm("P3", (13, 20), 4, 0.6),
+    "saturating and spreading": Rhythm("F3", (20, 30), 20, 0.6),
+    "muscle": Rhythm("T7", (30, 45), 4, 0.5),
+    "none": Rhythm("P3", (13, 20), 0, 0),
 }
 
 
 @functools.cache
-def rest(path):
+def read_rest(path):
+    """Return the samples and the channels of one rest recording."""
     recording = eegemo.read_recording(path)
     data = signal.resample_poly(recording.data, RATE, round(recording.sfreq), axis=1)
-    return data[:, : RATE * TRIALS * SECONDS], tuple(recording.channels)
+    return data[:, : RATE * N_TRIALS * TRIAL_SECONDS], tuple(recording.channels)
+
+
+def scalp_pattern(rhythm, channels):
+    """Return each electrode's gain: a Gaussian of its angle from the rhythm's site."""
+    directions = directions_of(channels)
+    cosines = [np.dot(directions[name], directions[rhythm.site]) for name in channels]
+    angles = np.arccos(np.clip(cosines, -1, 1))
+    spread = max(rhythm.spread_radians, 0.01)  # a spread of 0 would divide by zero
+    return np.exp(-0.5 * (angles / spread) ** 2)
 
 
 @register("planted")
@@ -59,31 +82,52 @@ class Planted(Dataset):
         return [Source(str(number), [paths[number]]) for number in sorted(chosen)]
 
     def read(self, source):
-        data, channels = rest(source.files[0])
-        site, band, microvolts, spread = CASES[self.case]
-        places = directions_of(channels)
-        angles = np.arccos(
-            np.clip([np.dot(places[name], places[site]) for name in channels], -1, 1)
-        )
-        pattern = np.exp(-0.5 * (angles / max(spread, 0.01)) ** 2)
+        data, channels = read_rest(source.files[0])
+        rhythm = CASES[self.case]
+        pattern = scalp_pattern(rhythm, channels)
         rng = np.random.default_rng([self.seed, int(source.subject)])
-        passing = signal.butter(6, band, "bandpass", fs=RATE, output="sos")
-        labels = rng.permutation(TRIALS) % 2
-        for number, trial in enumerate(np.split(data, TRIALS, axis=1)):
-            rhythm = signal.sosfiltfilt(passing, rng.normal(size=3 * trial.shape[1]))
-            rhythm = np.split(rhythm, 3)[1]
-            added = labels[number] * microvolts * np.outer(pattern, rhythm / rhythm.std())
+        bandpass = signal.butter(6, rhythm.band, "bandpass", fs=RATE, output="sos")
+        labels = rng.permutation(N_TRIALS) % 2
+        for number, trial in enumerate(np.split(data, N_TRIALS, axis=1)):
+            # The middle third of a longer noise has none of the filter's edges.
+            noise = signal.sosfiltfilt(bandpass, rng.normal(size=3 * trial.shape[1]))
+            wave = np.split(noise, 3)[1]
+            added = labels[number] * rhythm.microvolts * np.outer(pattern, wave / wave.std())
             recording = eegemo.Recording(trial + added, channels, RATE)
             yield Trial(recording, number + 1, label="ab"[labels[number]])
 
 
 def explain(root, model, case, seed, folder, keys):
+    """Return the facts of one simulated study, without the two curves."""
     words = [*MODELS[model], "split=kfold_people", "preprocess.band=[4,45]", f"seed={seed}"]
     words += ["explain.counts=[]", "explain.subjects=[]", "report=false"]
     words += ["feature.baseline=none", "trainer.enable_progress_bar=false", *keys]
     experiment = eegemo.configure(*words, f"cache={folder}", f"out={folder}/{case}-{seed}")
     dataset = Planted(root=root, case=case, seed=seed)
-    return eegemo.explain_scores(experiment.replace(dataset=dataset)).results
+    return eegemo.explain_scores(experiment.replace(dataset=dataset)).facts
+
+
+def claims_anything(facts):
+    return any(row.is_shown_to_matter for row in [*facts.bands, *facts.electrodes])
+
+
+def print_case(case, studies):
+    """Print in how many studies each outcome occurred, and the first study's leaders."""
+    rhythm = CASES[case]
+    low, high = rhythm.band
+    counts = {
+        "band first": sum(facts.bands[0].name == f"{low}-{high}" for facts in studies),
+        "electrode first": sum(facts.electrodes[0].name == rhythm.site for facts in studies),
+        "any interval above 0": sum(claims_anything(facts) for facts in studies),
+        "at chance": sum(facts.at_chance for facts in studies),
+        "called an artefact": sum(bool(facts.looks_like) for facts in studies),
+    }
+    score = np.mean([facts.balanced_accuracy for facts in studies])
+    outcomes = ", ".join(f"{name} {count}" for name, count in counts.items())
+    print(f"{case}: {score:.1%}; of {len(studies)} studies: {outcomes}", flush=True)
+    for kind in ("bands", "electrodes"):
+        leaders = [f"{row.name} {row.importance:.2f}" for row in studies[0].ranking(kind)[:3]]
+        print(f"    the first study's {kind}: {', '.join(leaders)}", flush=True)
 
 
 def main():
@@ -96,25 +140,12 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore", eegemo.DataWarning)  # a planted electrode looks bad
     for case in options.cases:
-        site, (low, high), *_ = CASES[case]
         with tempfile.TemporaryDirectory() as folder:
             studies = [
                 explain(options.root, options.model, case, seed, folder, options.keys)
                 for seed in range(options.studies)
             ]
-        counts = {
-            "band first": [found["bands"][0]["name"] == f"{low}-{high}" for found in studies],
-            "electrode first": [found["electrodes"][0]["name"] == site for found in studies],
-            "any interval above 0": [claimed(f["bands"] + f["electrodes"]) for f in studies],
-            "at chance": [found["at_chance"] for found in studies],
-            "called an artefact": [found["looks_like"] for found in studies],
-        }
-        score = np.mean([found["balanced_accuracy"] for found in studies])
-        shown = ", ".join(f"{name} {sum(map(bool, each))}" for name, each in counts.items())
-        print(f"{case}: {score:.1%}; of {len(studies)} studies: {shown}", flush=True)
-        for kind in ("bands", "electrodes"):
-            leaders = (f"{row['name']} {row['importance']:.2f}" for row in studies[0][kind][:3])
-            print(f"    the first study's {kind}: {', '.join(leaders)}", flush=True)
+        print_case(case, studies)
 
 
 if __name__ == "__main__":

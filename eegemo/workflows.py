@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from eegemo.analysis.audit import Audit, finish_audit, run_audit
 from eegemo.analysis.comparison import ProtocolGroup, compare
-from eegemo.analysis.explain.explanation import Explanation, run_explanation
+from eegemo.analysis.explain.explanation import Explanation, claim_explanation
 from eegemo.analysis.merging import find_runs
 from eegemo.core.errors import UserError, warn
 from eegemo.data.cache import SourceProgress
@@ -79,13 +79,20 @@ def audit_and_report(experiment: Experiment, listener: Listener) -> Audit:
 
 
 def explain_and_report(experiment: Experiment, listener: Listener) -> Explanation:
+    """Explain an experiment, or open its finished explanation, and write the report."""
+    from eegemo.reporting.explain_wording import with_sentences
+
     if experiment.logger.name != "csv":
         warn(f"explain does not use logger={experiment.logger.name}. Its folder holds everything.")
-    explanation = run_explanation(experiment, listener, experiment.command("explain"))
-    if experiment.report:
-        from eegemo.reporting.explain_report import write_explain_report
+    with claim_explanation(experiment, listener) as task:
+        explanation = task.finished()
+        if explanation is None:
+            facts = task.find_facts()
+            explanation = task.save(with_sentences(facts))
+        if experiment.report:
+            from eegemo.reporting.explain_report import write_explain_report
 
-        write_explain_report(explanation)
+            write_explain_report(explanation)
     return explanation
 
 

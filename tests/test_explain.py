@@ -1,4 +1,6 @@
+import importlib
 import json
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -6,19 +8,36 @@ import pytest
 from scipy import linalg, signal
 
 import eegemo
-from eegemo.analysis.explain.curves import electrode_curve, learning_curve
-from eegemo.analysis.explain.differences import class_differences
-from eegemo.analysis.explain.findings import claimed
-from eegemo.analysis.explain.refits import Scoring
+from eegemo.analysis.explain import cuts
+from eegemo.analysis.explain.differences import level_differences
+from eegemo.analysis.explain.electrode_curve import electrode_curve
+from eegemo.analysis.explain.learning_curve import learning_curve
 from eegemo.analysis.explain.variants import Cut, Variants
-from eegemo.evaluation.interim import Runner
+from eegemo.core.output_folder import FolderError
+from eegemo.evaluation import cross_validation, steps
+from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.steps import Steps
+from eegemo.experiment.planning import plan_run
 from eegemo.extend import Block, Dataset, Feature, Source, Trial
 from eegemo.features.connectivity import logarithm_without
+from eegemo.workflows import explain_and_report
 
 CHANNELS = ("Fp1", "Fp2", "T7", "T8", "P3", "Cz")
 BANDS = "feature.bands=[[4,8],[13,20],[30,45]]"
 QUIET = ["window.seconds=2", "report=false", "trainer.enable_progress_bar=false"]
 PEOPLE = ["split=kfold_people", "split.folds=3"]
+# A small explanation that still has every stage, and other folds for its learning curve.
+EVERY_STAGE = [
+    "feature=de",
+    "feature.bands=[[4,8],[13,20]]",
+    "channels=[Fp1,Fp2,T7,T8]",
+    "split=kfold",
+    "split.folds=2",
+    "split.pooled=true",
+    "explain.counts=[2]",
+    "explain.subjects=[1]",
+]
+NETWORK = ["model=dgcnn", "model.width=4", "model.hidden=4", "model.epochs=1"]
 
 
 class Planted(Dataset):
@@ -39,12 +58,11 @@ class Planted(Dataset):
         passing = signal.butter(6, self.band, "bandpass", fs=128, output="sos")
         for number, label in enumerate(rng.permutation(self.n_trials) % len(self.classes_shown)):
             rhythm = signal.sosfiltfilt(passing, rng.normal(size=1536))[512:1024]
-            data = rng.normal(0, 10, (6, 512)) + (label == 1) * np.outer(
-                self.gains, rhythm / rhythm.std()
-            )
-            yield Trial(
-                eegemo.Recording(data, CHANNELS, 128), number + 1, self.classes_shown[label]
-            )
+            data = rng.normal(0, 10, (6, 512))
+            if label == 1:
+                data += np.outer(self.gains, rhythm / rhythm.std())
+            recording = eegemo.Recording(data, CHANNELS, 128)
+            yield Trial(recording, number + 1, self.classes_shown[label])
 
 
 class Roughness(Feature):
@@ -78,6 +96,40 @@ def names(rows):
     return [row["name"] for row in rows]
 
 
+def claimed(rows):
+    return [row for row in rows if row["ci95"] and row["ci95"][0] > 0]
+
+
+def repeatable(results):
+    """Return an `explain.json` without the times, and without the keys that change no result."""
+    cells = [cell | {"seconds": 0} for cell in results["run"]["cells"]]
+    run = results["run"] | {"cells": cells, "timings": None}
+    return results | {"run": run, "config": results["config"] | {"out": None, "jobs": None}}
+
+
+class Fits:
+    """Records each fold that is fitted, and presses Ctrl-C in place of the fit `stop_at`."""
+
+    def __init__(self, fit_fold):
+        self.fit_fold = fit_fold
+        self.folds = []
+        self.stop_at = None
+
+    def __call__(self, planned, fold, *arguments, **keywords):
+        if len(self.folds) == self.stop_at:
+            self.stop_at = None
+            raise KeyboardInterrupt
+        self.folds.append(fold)
+        return self.fit_fold(planned, fold, *arguments, **keywords)
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    recorder = Fits(cross_validation.fit_fold)
+    monkeypatch.setattr(cross_validation, "fit_fold", recorder)
+    return recorder
+
+
 @pytest.mark.parametrize("shrinkage", [1e-3, 0.03])
 def test_the_quick_logarithm_without_a_row_agrees_with_the_plain_one(shrinkage):
     rng = np.random.default_rng(0)
@@ -109,9 +161,12 @@ def test_the_quick_logarithm_without_a_row_agrees_with_the_plain_one(shrinkage):
 def test_a_cut_gives_the_feature_of_a_recording_that_never_had_the_electrode(feature):
     words = f"feature={feature}".split()
     experiment = planted(*words, n_subjects=2, n_trials=2, gains=(0, 0, 0, 300, 0, 0))
-    variants, kept = Variants(experiment, experiment.windows()), (0, 1, 2, 4, 5)
+    variants = Variants(experiment, experiment.windows())
+    kept = (0, 1, 2, 4, 5)
     real = experiment.replace(channels=tuple(CHANNELS[row] for row in kept)).windows()
-    for purpose in ("montage", "without")[: 1 + (feature != "te_hog")]:
+    # Without one electrode, te_hog keeps its whole shape, and so differs from the real one.
+    purposes = ["montage"] if feature == "te_hog" else ["montage", "without"]
+    for purpose in purposes:
         (variant,) = variants.of([Cut(purpose, kept)])
         found = variant.windows.x[:, variant.windows.layout.distinct()]
         np.testing.assert_allclose(found, real.x[:, real.layout.distinct()], atol=1e-3)
@@ -152,14 +207,12 @@ def test_it_warns_of_eyes_and_muscle(tmp_path, kind, gains, band):
     assert found["looks_like"] == [kind] and f"looks like {kind}" in found["cautions"][0]
 
 
-def test_a_network_is_explained_without_retraining(tmp_path, monkeypatch):
-    fits, fit = [], Runner.fit
-    monkeypatch.setattr(Runner, "fit", lambda *given: fits.append(1) or fit(*given))
+def test_a_network_is_explained_without_retraining(tmp_path, fits):
     words = ["feature=de", BANDS, "feature.layout=channels", "model=ccnn", "model.hidden=16"]
     words += ["model.epochs=4", "model.batch_size=8", "split=holdout", "split.pooled=true"]
     found = explained(planted(*words, "explain.counts=[]", n_subjects=2, n_trials=24), tmp_path)
     assert leaders(found) == ("13-20", "P3")
-    assert len(fits) == 1 and not found["method"]["retrained"]
+    assert len(fits.folds) == 1 and not found["method"]["retrained"]
 
 
 def test_a_plugin_with_no_bands_or_electrodes_is_explained_through_the_signal(tmp_path):
@@ -176,41 +229,37 @@ def test_permuting_the_test_labels_changes_no_choice_of_electrodes():
     experiment = planted(
         "feature=de", "split=holdout", "split.unit=subject", gains=(1, 0, 2, 0, 2, 1)
     )
-    windows = experiment.windows()
-    (fold,) = experiment.plan(windows.table).folds
+    planned = plan_run(experiment, experiment.windows())
+    windows = planned.windows
+    (fold,) = planned.folds
 
     def choices(rows):
         labels = windows.labels.copy()
         labels[rows] = np.random.default_rng(0).permutation(labels[rows])
         permuted = replace(windows, table=windows.table.assign(label=labels))
         whole = [np.full((len(fold.test), 2), 0.5)]
-        scoring = Scoring(experiment, permuted, [fold])
-        found = electrode_curve(Variants(experiment, permuted), scoring, whole, lambda *_: None)
-        return (
-            found["channels"],
-            found["selection"],
-            [p["channels"] for p in found["electrode_curve"]],
+        variants = Variants(experiment, permuted)
+        curve = electrode_curve(
+            planned.with_windows(permuted), variants, whole, Steps(), Listener()
         )
+        return curve.channels, curve.selection, [point.channels for point in curve.points]
 
     assert choices(fold.test) == choices([]) != choices(fold.train)
 
 
 @pytest.mark.parametrize("split", ["kfold_people", "holdout"])
-def test_the_learning_curve_keeps_its_test_subjects(split, monkeypatch):
+def test_the_learning_curve_keeps_its_test_subjects(split, fits):
     experiment = planted("feature=de", f"split={split}", n_subjects=6)
-    windows, seen, fit = experiment.windows(), {}, Runner.fit
-    subjects = windows.table["subject"].to_numpy()
+    planned = plan_run(experiment, experiment.windows())
+    whole = [np.full((len(fold.test), 2), 0.5) for fold in planned.folds]
+    curve = learning_curve(planned, whole, Steps(), None, Listener())
+    assert [point.subjects for point in curve.points] == [1, 2, 4, 5]
 
-    def recording(runner, fold, *rest):
+    subjects = planned.windows.table["subject"].to_numpy()
+    seen = {}
+    for fold in fits.folds:
         assert not set(subjects[fold.train]) & set(subjects[fold.test])
         seen.setdefault(len(set(subjects[fold.train])), set()).add(tuple(fold.test))
-        return fit(runner, fold, *rest)
-
-    monkeypatch.setattr(Runner, "fit", recording)
-    folds = experiment.plan(windows.table).folds
-    whole = [np.full((len(fold.test), 2), 0.5) for fold in folds]
-    curve = learning_curve(experiment, windows, folds, whole, lambda *_: None)["learning_curve"]
-    assert [point["subjects"] for point in curve] == [1, 2, 4, 5]
     assert seen[1] == seen[2] == seen[4] and len(seen[1]) == 6
 
 
@@ -219,7 +268,8 @@ def test_class_differences_are_cohens_d_against_the_other_classes():
         "feature=de", BANDS, "feature.layout=channels", n_trials=9, classes_shown="abc"
     )
     windows = experiment.windows()
-    found = class_differences(Variants(experiment, windows))["differences"]
+    planned = plan_run(experiment, windows)
+    found = level_differences(planned, Variants(experiment, windows)).to_dict()
     table = windows.table.assign(x=windows.x.reshape(-1, 3, 6)[:, 1, 4])
     means = table.groupby("label")["x"].mean()
     spread = np.sqrt(table.groupby(["subject", "label"])["x"].var(ddof=0).mean())
@@ -244,3 +294,125 @@ def test_the_command_writes_its_page_and_prints_channels_that_train_takes(cli, t
     cli("train", *words, key, "report=false").ok()
     assert "already holds" in cli("explain", *words, "out=a", "report=false").ok().err
     assert "Choose a new folder" in cli("explain", *words, "seed=1", "out=a").refusal()
+
+
+@pytest.mark.parametrize("model", [["model=svm"], NETWORK], ids=["svm", "network"])
+def test_two_jobs_give_what_one_does(tmp_path, fits, model):
+    experiment = planted(*EVERY_STAGE, *model, n_subjects=3)
+    with_one_job = explained(experiment, tmp_path / "one")
+    n_fits = len(fits.folds)
+    with_two_jobs = explained(experiment.replace(jobs=2), tmp_path / "two")
+    assert repeatable(with_two_jobs) == repeatable(with_one_job)
+    assert len(fits.folds) - n_fits < n_fits / 2  # the workers did the others
+
+
+@pytest.mark.parametrize("model", [["model=svm"], NETWORK], ids=["svm", "network"])
+def test_an_interrupted_explanation_resumes_to_the_same_result(tmp_path, fits, monkeypatch, model):
+    # Each fold is a group of its own, so the first group's model is dropped along the way.
+    monkeypatch.setattr(cuts, "_MAX_NETWORKS_IN_GROUP", 1)
+    monkeypatch.setattr(cuts, "_MAX_GROUP_TRAINING_BYTES", 1)
+    experiment = planted(*EVERY_STAGE, *model, n_subjects=3)
+    expected = explained(experiment, tmp_path / "whole")
+    n_fits = len(fits.folds)
+
+    # The first three attempts stop when they have kept five more steps, and the fourth at a fit.
+    run_step = steps._run_step
+    attempt_steps = []
+
+    def stop_at_sixth_step(work, step):
+        attempt_steps.append(step)
+        if len(attempt_steps) == 6:
+            attempt_steps.clear()
+            raise KeyboardInterrupt
+        return run_step(work, step)
+
+    fits.folds.clear()
+    out = tmp_path / "resumed"
+    with monkeypatch.context() as patch:
+        patch.setattr(steps, "_run_step", stop_at_sixth_step)
+        for _ in range(3):
+            with pytest.raises(KeyboardInterrupt):
+                explained(experiment, out)
+    fits.stop_at = n_fits - 3  # the first of the last step's three folds
+    with pytest.raises(KeyboardInterrupt):
+        explained(experiment, out)
+    with pytest.raises(FolderError, match=r"explain.counts was \[2\], now \[1\]"):
+        explained(experiment.replace(explain={"counts": [1]}), out)
+
+    assert repeatable(explained(experiment, out)) == repeatable(expected)
+    assert len(fits.folds) == n_fits  # no fit was repeated
+    assert not list(out.rglob("*.safetensors"))
+
+
+def test_a_second_explanation_in_a_folder_in_use_is_refused(tmp_path):
+    experiment = planted(*EVERY_STAGE, f"out={tmp_path}", n_subjects=3)
+    refusals = []
+
+    class StartsAnother(Listener):
+        def on_stage(self, title):
+            with pytest.raises(FolderError, match="Another run is writing"):
+                eegemo.explain_scores(experiment)
+            refusals.append(title)
+
+    assert explain_and_report(experiment, StartsAnother()).results["findings"]
+    assert len(refusals) == 3
+
+
+def test_a_full_disk_is_not_taken_for_a_fault_of_the_model(tmp_path, monkeypatch):
+    def fail_to_write(*arguments, **options):
+        raise FolderError("The disk is full.")
+
+    monkeypatch.setattr(steps, "write_tensors", fail_to_write)
+    with pytest.raises(FolderError, match="disk is full"):
+        explained(planted(*EVERY_STAGE, n_subjects=3), tmp_path)
+
+
+def as_release_0_3_left_it(folder):
+    """Give a finished explanation that release's form of code digest, and no hidden files."""
+    results = json.loads((folder / "explain.json").read_text("utf-8"))
+    results["digest"] = results["run"]["data_digest"] + "v0x3x0py311-" + "0" * 32
+    (folder / "explain.json").write_text(json.dumps(results), "utf-8")
+    for hidden_file in folder.glob(".*"):
+        hidden_file.unlink()
+    return results
+
+
+def test_an_earlier_releases_explanation_is_shown_only_for_its_own_keys_and_data(
+    tmp_path, fits, monkeypatch
+):
+    experiment = planted(*EVERY_STAGE, n_subjects=3)
+    explained(experiment, tmp_path)
+    stored = as_release_0_3_left_it(tmp_path)
+    fits.folds.clear()
+    with pytest.raises(FolderError, match="other keys, data or code"):
+        explained(experiment.replace(seed=1), tmp_path)
+    assert explained(experiment, tmp_path) == stored and not fits.folds
+
+    monkeypatch.setattr("eegemo.data.windows.Windows.digest", lambda windows: "0" * 40)
+    with pytest.raises(FolderError, match="other keys, data or code"):
+        explained(experiment, tmp_path)
+
+
+def test_an_explanation_of_a_users_model_that_has_changed_is_refused(tmp_path, monkeypatch):
+    source = tmp_path / "explained_model.py"
+    code = "from sklearn.naive_bayes import GaussianNB\ndef make():\n    return GaussianNB({})\n"
+    source.write_text(code.format(""))
+    monkeypatch.syspath_prepend(tmp_path)
+    words = ["model=sklearn", "model.estimator._target_=explained_model.make"]
+    experiment = planted(*EVERY_STAGE, *words, n_subjects=3)
+    out = tmp_path / "out"
+    explained(experiment, out)
+
+    source.write_text(code.format("var_smoothing=0.1"))
+    importlib.reload(importlib.import_module("explained_model"))
+    with pytest.raises(FolderError, match="other keys, data or code"):
+        explained(experiment, out)
+
+    # Another version's digest cannot be compared, so the file's time decides.
+    as_release_0_3_left_it(out)
+    with pytest.warns(eegemo.DataWarning, match="If you have edited it"):
+        explained(experiment, out)
+    later = (out / "explain.json").stat().st_mtime + 1
+    os.utime(source, (later, later))
+    with pytest.raises(FolderError, match="other keys, data or code"):
+        explained(experiment, out)

@@ -1,1 +1,13 @@
-"""Which bands and electrodes carry a score, and how many electrodes and subjects it needs."""
+"""Which bands and electrodes carry a score, and how many electrodes and subjects it needs.
+
+`explanation` looks after the folder, `stages` runs the stages, and `facts` holds what they find:
+
+- `cuts` tests the model without each band and electrode and with each alone, and `ranking` ranks
+  them by those tests.
+- `electrode_curve` scores fewer electrodes, which `selection` chooses.
+- `learning_curve` scores fewer training subjects.
+- `differences` compares the classes without a model, and `suspects` looks for eyes and muscle.
+
+The stages share `variants` (windows that lack some bands or electrodes), `refits` (training on
+them) and `scoring`. The sentences are written in `eegemo.reporting.explain_wording`.
+"""

@@ -2,149 +2,240 @@
 
 A linear model's weights would be no substitute: they are large where noise must be cancelled, as
 well as where the classes differ.
+
+A *contrast* is one class against the mean of the others. It is taken of *levels*, which are a value
+for each band and electrode, and of *links*, which are a value for each band and pair of electrodes.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from eegemo.analysis.explain.refits import Scoring
+from eegemo.analysis.explain.facts import Differences, Link, Links
+from eegemo.analysis.explain.scoring import ALPHA, Scoring
 from eegemo.analysis.explain.variants import Variants
 from eegemo.data.scaling import chunks
+from eegemo.experiment.planning import PlannedRun
 from eegemo.features.base import Block, DerivedFeature
 from eegemo.features.connectivity import Covariance
+from eegemo.features.spectral import DifferentialEntropy
 from eegemo.splits.folds import Fold
 
-MOST_LINKS = 20  # for each contrast
+# So many links are kept for each contrast. More would hide each other when drawn on a head.
+_MAX_LINKS = 20
+# So many values are standardised at once, which bounds the memory of their float64 copies.
+_CHUNK_VALUES = 2**22
+# A smaller variance is only rounding, and the value counts as constant.
+_MIN_VARIANCE = 1e-12
+# Cohen's d is stored with so many decimals.
+_DECIMALS = 3
+
+
+class _Measure(NamedTuple):
+    """The values that are compared, with a row for each window, and the block that names them."""
+
+    block: Block
+    values: np.ndarray
 
 
 class _Contrasts:
-    """Each class against the mean of the others, within subjects who have several classes."""
+    """Compares each class with the mean of the others, within subjects who have several classes.
 
-    def __init__(self, variants: Variants) -> None:
-        windows = variants.windows
-        rows, classes = np.arange(len(windows.table)), windows.classes
-        everything = Fold("all", None, 1, rows[:0], rows, 0)
-        self.scoring = scoring = Scoring(variants.experiment, windows, [everything])
-        numbers = [1] if len(classes) == 2 else list(range(len(classes)))
-        others = classes[0] if len(classes) == 2 else "the others"
-        self.names = [f"{classes[number]} − {others}" for number in numbers]
-        # The weighted mean of a value times these factors is the difference of class means.
-        self.factors = np.zeros((len(numbers), len(rows)))
-        for own in scoring.units:
-            present = np.unique(scoring.truth[own])
-            for factors, number in zip(self.factors, numbers, strict=True):
-                if number in present:
-                    against = -len(present) / max(len(present) - 1, 1)
-                    factors[own] = np.where(scoring.truth[own] == number, len(present), against)
-        shares = (self.factors != 0) @ scoring.weights
-        self.factors /= np.where(shares > 0, shares, 1)[:, None]
+    Attributes:
+        names: One for each contrast. Two classes have a single contrast.
+    """
+
+    def __init__(self, planned: PlannedRun) -> None:
+        # A fold that tests every window gives them all the weights and intervals of a score.
+        rows = np.arange(len(planned.windows.table))
+        all_windows = Fold("all", subject=None, number=1, train=rows[:0], test=rows, seed=0)
+        self._scoring = Scoring(planned.with_folds([all_windows]))
+
+        classes = planned.windows.classes
+        if len(classes) == 2:
+            labels = [1]
+            self.names = [f"{classes[1]} − {classes[0]}"]
+        else:
+            labels = list(range(len(classes)))
+            self.names = [f"{name} − the others" for name in classes]
+
+        factors = np.stack([self._window_factors(label) for label in labels])
+        # A contrast is a mean over only those units that have its class.
+        shares = (factors != 0) @ self._scoring.weights
+        self._factors = factors / np.where(shares > 0, shares, 1)[:, None]
+
+    def _window_factors(self, label: int) -> np.ndarray:
+        """Return the factors on the windows' values that make their weighted mean a contrast.
+
+        The weights give each of a unit's n classes a share of 1/n. So a factor of n picks out one
+        class's mean, and one of -n/(n-1) subtracts the mean of the others.
+        """
+        truth = self._scoring.truth
+        factors = np.zeros(len(truth))
+        for rows in self._scoring.unit_windows:
+            unit_labels = np.unique(truth[rows])
+            if label in unit_labels:
+                n_classes = len(unit_labels)
+                factor_of_others = -n_classes / max(n_classes - 1, 1)
+                factors[rows] = np.where(truth[rows] == label, n_classes, factor_of_others)
+        return factors
 
     def standardised(self, x: np.ndarray) -> np.ndarray:
         """Centre (windows, values) within subjects, and divide by the spread within classes."""
-        scoring, centred = self.scoring, np.zeros(x.shape)
+        truth = self._scoring.truth
+        weights = self._scoring.weights
+        centred = np.zeros(x.shape)
         variance = np.zeros(x.shape[1])
-        for own in scoring.units:
-            centred[own] = x[own] - np.average(x[own], axis=0, weights=scoring.weights[own])
-            for label in np.unique(scoring.truth[own]):
-                alike = own[scoring.truth[own] == label]
-                variance += scoring.weights[alike].sum() * centred[alike].var(axis=0)
+        for rows in self._scoring.unit_windows:
+            centred[rows] = x[rows] - np.average(x[rows], axis=0, weights=weights[rows])
+            for label in np.unique(truth[rows]):
+                class_rows = rows[truth[rows] == label]
+                variance += weights[class_rows].sum() * centred[class_rows].var(axis=0)
         # With one window for each subject and class, only the whole spread is known.
-        variance = np.where(variance > 1e-12, variance, scoring.weights @ centred**2)
-        return centred / np.sqrt(np.where(variance > 1e-12, variance, np.inf))
+        variance = np.where(variance > _MIN_VARIANCE, variance, weights @ centred**2)
+        variance = np.where(variance > _MIN_VARIANCE, variance, np.inf)  # a constant becomes 0
+        return centred / np.sqrt(variance)
 
-    def sizes(self, x: np.ndarray) -> np.ndarray:
-        """Return Cohen's d of each value, shaped (contrasts, values)."""
-        weighted = self.factors * self.scoring.weights
-        columns = chunks(x.shape[1], len(x), 2**22)
-        return np.hstack([weighted @ self.standardised(x[:, chunk]) for chunk in columns])
+    def effect_sizes(self, x: np.ndarray) -> np.ndarray:
+        """Return Cohen's d of each column of (windows, values), shaped (contrasts, values)."""
+        weighted_factors = self._factors * self._scoring.weights
+        sizes = []
+        for columns in chunks(x.shape[1], len(x), _CHUNK_VALUES):
+            sizes.append(weighted_factors @ self.standardised(x[:, columns]))
+        return np.hstack(sizes)
 
-    def is_certain(self, contrast: int, standardised: np.ndarray, compared: int) -> bool:
-        """Whether one value differs, at p ≤ 0.05 with Bonferroni's correction for `compared`."""
-        found = self.scoring.sample.mean(self.factors[contrast] * standardised)
-        return bool(found.p_value() <= 0.05 / compared)
-
-
-def class_differences(variants: Variants) -> dict[str, Any]:
-    """Return the keys `differences` and `links` of `explain.json`; None where there are none."""
-    contrasts = _Contrasts(variants)
-    links = [_links(contrasts, variants, *found) for found in _connectivity(variants)]
-    return {"differences": _levels(contrasts, variants), "links": links}
+    def is_certain(self, contrast: int, standardised: np.ndarray, n_comparisons: int) -> bool:
+        """Whether one standardised column differs, at p ≤ 0.05 with Bonferroni's correction."""
+        estimate = self._scoring.sample.mean(self._factors[contrast] * standardised)
+        return bool(estimate.p_value() <= ALPHA / n_comparisons)
 
 
-def _levels(contrasts: _Contrasts, variants: Variants) -> dict[str, Any] | None:
-    levels = variants.band_levels if variants.has_electrodes else None
+def level_differences(planned: PlannedRun, variants: Variants) -> Differences | None:
+    """Compare the classes at each band and electrode. Return None if there are no such levels."""
+    levels = _levels(variants)
     if levels is None:
         return None
-    block, sizes = levels.layout.blocks[0], contrasts.sizes(levels.x)
-    columns, shape = contrasts.standardised(levels.x).T, (len(sizes), *block.shape[:2])
-    certain = [
-        contrasts.is_certain(contrast, column, sizes.size)
-        for contrast in range(len(sizes))
-        for column in columns
-    ]
-    return {
-        "measure": block.name,
-        "contrasts": contrasts.names,
-        "planes": _plane_names(block),
-        "bands": variants.band_names,
-        "d": sizes.reshape(shape).round(3).tolist(),
-        "certain": np.reshape(certain, shape).tolist(),
-    }
+    contrasts = _Contrasts(planned)
+    x = np.ascontiguousarray(levels.values).reshape(len(levels.values), -1)
+    sizes = contrasts.effect_sizes(x)
+    standardised = contrasts.standardised(x)
+    is_certain = np.zeros(sizes.shape, bool)
+    for contrast, column in np.ndindex(sizes.shape):
+        values = standardised[:, column]
+        is_certain[contrast, column] = contrasts.is_certain(contrast, values, sizes.size)
+
+    shape = (len(contrasts.names), levels.block.shape[0], len(variants.layout.channels))
+    return Differences(
+        measure=levels.block.name,
+        contrasts=contrasts.names,
+        planes=_plane_names(levels.block),
+        bands=variants.band_names,
+        d=sizes.reshape(shape).round(_DECIMALS).tolist(),
+        certain=is_certain.reshape(shape).tolist(),
+    )
 
 
-def _connectivity(variants: Variants) -> Iterator[tuple[str, Block, np.ndarray]]:
-    """Yield the name, block and matrices of each part that relates pairs of electrodes."""
+def _levels(variants: Variants) -> _Measure | None:
+    """Return a level for each band and electrode: the feature's own, or else the log power."""
+    if not variants.has_electrodes:
+        return None
+    if variants.bands_are_planes or not variants.has_signal:
+        for part_number in variants.eeg_part_numbers:
+            if levels := _levels_of_part(variants, part_number):
+                return levels
+    if not variants.has_signal or not variants.bands:
+        return None
+    entropy = DifferentialEntropy(bands=variants.bands, baseline="none", layout="channels")
+    windows = variants.compute([entropy])
+    # Differential entropy is half the log power, but for a constant.
+    return _Measure(replace(windows.layout.blocks[0], name="log power"), 2 * windows.x)
+
+
+def _levels_of_part(variants: Variants, part_number: int) -> _Measure | None:
+    """Return the levels that a part's own values hold, shaped (windows, planes, channels)."""
+    kind = variants.layout.blocks[part_number].kind
+    owners = variants.owners[part_number]
+    if kind == "electrodes" and owners is not None:
+        block, values = variants.basis(part_number)
+        channel_numbers = range(len(variants.layout.channels))
+        cells = [np.flatnonzero(owners[0] == channel)[0] for channel in channel_numbers]
+        flat_planes = values.reshape(*values.shape[:2], -1)
+        return _Measure(block, flat_planes[..., cells])
+    if kind == "covariance" or isinstance(variants.parts[part_number], Covariance):
+        block, covariances = variants.basis(part_number)
+        return _Measure(replace(block, name="log power"), np.log(_powers(covariances)))
+    return None
+
+
+def _powers(covariances: np.ndarray) -> np.ndarray:
+    """Return the matrices' diagonals. A dead channel gets 1, so its logarithm is 0, as in DE."""
+    powers = np.diagonal(covariances, axis1=2, axis2=3)
+    return np.where(powers > 0, powers, 1)
+
+
+def link_differences(planned: PlannedRun, variants: Variants) -> list[Links]:
+    """Return the links that differ most, for each part that relates pairs of electrodes."""
+    contrasts = _Contrasts(planned)
+    channels = [str(name) for name in variants.layout.channels]
+    return [_strongest_links(measure, contrasts, channels) for measure in _connectivity(variants)]
+
+
+def _connectivity(variants: Variants) -> Iterator[_Measure]:
+    """Yield the matrices of each part that has, or is made from, a value for every pair."""
     n_channels = len(variants.layout.channels)
-    for index, part in enumerate(variants.parts):
-        kind = (
-            part.basis().kind
-            if isinstance(part, DerivedFeature)
-            else variants.layout.blocks[index].kind
-        )
+    for part_number, part in enumerate(variants.parts):
+        kind = variants.layout.blocks[part_number].kind
+        if isinstance(part, DerivedFeature):
+            kind = part.basis().kind
         if kind not in ("matrix", "covariance") or n_channels < 2:
             continue
-        block, values = variants.basis(index)
+        block, matrices = variants.basis(part_number)
         if block.shape[1:] != (n_channels, n_channels):
             continue
-        if isinstance(part, Covariance):  # covariances also hold the power of both electrodes
-            power = np.diagonal(values, axis1=2, axis2=3)
-            deviations = np.sqrt(np.where(power > 0, power, 1))
-            yield "correlation", block, values / deviations[..., None] / deviations[..., None, :]
+        if isinstance(part, Covariance):  # a covariance also holds the power of both electrodes
+            deviations = np.sqrt(_powers(matrices))
+            correlations = matrices / deviations[..., None] / deviations[..., None, :]
+            yield _Measure(replace(block, name="correlation"), correlations)
         else:
-            yield block.name, block, values
+            yield _Measure(block, matrices)
 
 
-def _links(
-    contrasts: _Contrasts, variants: Variants, measure: str, block: Block, values: np.ndarray
-) -> dict[str, Any]:
-    channels, planes = variants.layout.channels, _plane_names(block)
-    pairs = block.distinct() & ~np.eye(len(channels), dtype=bool)
-    x, places = values[:, pairs], np.argwhere(pairs)
-    sizes, strongest = contrasts.sizes(x), []
-    for contrast, own in enumerate(sizes):
-        for column in np.argsort(-np.abs(own), kind="stable")[:MOST_LINKS]:
-            plane, first, second = places[column]
+def _strongest_links(measure: _Measure, contrasts: _Contrasts, channels: list[str]) -> Links:
+    """Return, for each contrast, the links with the largest effect in either direction."""
+    planes = _plane_names(measure.block)
+    is_link = measure.block.distinct() & ~np.eye(len(channels), dtype=bool)
+    x = measure.values[:, is_link]
+    link_places = np.argwhere(is_link)  # a plane, a row and a column for each column of x
+    sizes = contrasts.effect_sizes(x)
+
+    strongest = []
+    for contrast, contrast_name in enumerate(contrasts.names):
+        largest_first = np.argsort(-np.abs(sizes[contrast]), kind="stable")
+        for column in largest_first[:_MAX_LINKS]:
+            plane, source, target = link_places[column]
             standardised = contrasts.standardised(x[:, [column]])[:, 0]
             link = {
-                "contrast": contrasts.names[contrast],
+                "contrast": contrast_name,
                 "plane": planes[plane],
-                "from": str(channels[first]),
-                "to": str(channels[second]),
-                "d": round(float(own[column]), 3),
+                "from": channels[source],
+                "to": channels[target],
+                "d": round(float(sizes[contrast, column]), _DECIMALS),
                 "certain": contrasts.is_certain(contrast, standardised, sizes.size),
             }
-            strongest.append(link)
-    return {
-        "measure": measure,
-        "directed": not block.symmetric,
-        "contrasts": contrasts.names,
-        "planes": planes,
-        "n_links": len(places),
-        "strongest": strongest,
-    }
+            strongest.append(Link.from_dict(link))
+    return Links(
+        measure=measure.block.name,
+        directed=not measure.block.symmetric,
+        contrasts=contrasts.names,
+        planes=planes,
+        n_links=len(link_places),
+        strongest=strongest,
+    )
 
 
 def _plane_names(block: Block) -> list[str]:
-    return list(block.planes) or [f"plane {number + 1}" for number in range(block.shape[0])]
+    if block.planes:
+        return list(block.planes)
+    return [f"plane {number + 1}" for number in range(block.shape[0])]

@@ -1,33 +1,43 @@
-"""The whole of `explain`: ranking the bands and electrodes, and gathering `explain.json`."""
+"""An explanation's folder: claiming it, resuming its work, and reading and writing `explain.json`.
 
+While an explanation is unfinished, its folder holds only hidden files: the claim with its keys, and
+the finished steps. `explain.json` marks a finished one, and records what it came from.
+"""
+
+import contextlib
 import functools
+import inspect
 import json
-import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from eegemo.analysis.explain.curves import electrode_curve, learning_curve
-from eegemo.analysis.explain.differences import class_differences
-from eegemo.analysis.explain.findings import findings
-from eegemo.analysis.explain.refits import Answers, Scoring, Tested, answer_cuts
-from eegemo.analysis.explain.variants import Cut, Variants
-from eegemo.core.atomic import explain_write_errors, write_json
-from eegemo.core.code_digest import model_code_digest
-from eegemo.core.errors import UserError, collect_warnings
-from eegemo.evaluation.interim import new_folder, require_empty
+from eegemo.analysis.explain.facts import EXPLANATION_FORMAT, Facts
+from eegemo.analysis.explain.stages import find_facts
+from eegemo.core import output_folder
+from eegemo.core.atomic import write_json
+from eegemo.core.code_digest import feature_code_digest, model_code_digest
+from eegemo.core.errors import warn
+from eegemo.core.output_folder import FolderError, OutputFolder
+from eegemo.core.ownership import package_of
+from eegemo.core.user_code import definitions_of
+from eegemo.core.version import __version__
+from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.listener import Listener
-from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.runner import run_label
-from eegemo.experiment.keys import essential
-from eegemo.experiment.planning import plan_run
+from eegemo.evaluation.steps import Steps
+from eegemo.evaluation.workers import Workers
+from eegemo.experiment.keys import essential, flatten
+from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
-from eegemo.models.base import ArrayModel
+from eegemo.legacy import is_other_version, modified_since, plugin_files
+from eegemo.models.base import Model
+from eegemo.models.files import find_model_file
+from eegemo.models.recipe import Recipe
 
 EXPLANATION = "explain.json"
-EXPLANATION_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,134 +52,143 @@ class Explanation:
     folder: Path
     results: dict[str, Any] = field(repr=False)
 
+    @functools.cached_property
+    def facts(self) -> Facts:
+        """The typed form of `results`, for eegemo's own code. It may change between releases."""
+        return Facts.from_dict(self.results)
 
-def run_explanation(experiment: Experiment, listener: Listener, command: str) -> Explanation:
-    """Score an experiment, and then again with less of its bands, electrodes and subjects."""
-    out = experiment.out and experiment.out.expanduser()
-    if out and not (out / EXPLANATION).is_file():
-        require_empty(out)
+
+@contextlib.contextmanager
+def claim_explanation(experiment: Experiment, listener: Listener) -> Iterator["ExplanationTask"]:
+    """Get the features, plan the run, and hold its folder for as long as the block lasts."""
+    label = f"explain-{run_label(experiment)}"
+    folder = OutputFolder(experiment.out, output_folder.EXPLANATION, label)
+    # A finished explanation is judged by what `explain.json` records, which every release has.
+    is_finished = folder.exists and (folder.path / EXPLANATION).is_file()
+    keys = None if is_finished else _deciding_keys(experiment.to_dict())
+    folder.require_usable(keys)
+
     began = time.perf_counter()
     windows = experiment.windows(listener.on_sources)
-    feature_seconds = time.perf_counter() - began
-    planned = plan_run(experiment, windows, feature_seconds)
-    experiment, plan = planned.experiment, planned.plan
-    origin = {
-        "config": experiment.to_dict(),
-        "digest": windows.digest() + model_code_digest(experiment.model),
-    }
-    origin = json.loads(json.dumps(origin))
-    if out and (out / EXPLANATION).is_file():
-        return _finished(out, origin, listener)
-    if out:
-        with explain_write_errors(out):
-            out.mkdir(parents=True, exist_ok=True)
-
-    variants, scoring = Variants(experiment, windows), Scoring(experiment, windows, plan.folds)
-    retrain = experiment.explain.retrain
-    if retrain == "auto":
-        retrain = isinstance(experiment.model, ArrayModel)
-    n_bands = len(variants.bands)
-    n_electrodes = len(windows.layout.channels) if variants.has_electrodes else 0
-    cuts = [*_cuts("bands", n_bands), *_cuts("channels", n_electrodes)]
-
-    listener.on_stage("Without each band and electrode, and with each alone")
-    finished, tests = answer_cuts(variants, plan.folds, cuts, retrain, listener.on_progress)
-    whole = [fitted.probabilities for fitted in finished]
-    predictions = prediction_table(windows, plan.folds, whole, experiment)
-    run = gather_results(planned, finished, predictions, command, windows.digest())
-    rank = functools.partial(_ranking, scoring, whole, compared=n_bands + n_electrodes)
-    channels = [str(name) for name in windows.layout.channels]
-    results = {
-        "format": EXPLANATION_FORMAT,
-        **scoring.accuracy(scoring.measure(whole).hits),
-        "chance": run.chance,
-        "bands": rank(variants.band_names, tests[: 2 * n_bands]),
-        "electrodes": rank(channels[:n_electrodes], tests[2 * n_bands :]),
-        "method": {
-            "retrained": retrain,
-            "bands": ("planes" if variants.bands_are_planes else "filtered") if n_bands else None,
-            "electrodes": ("silenced" if variants.recomputes_electrodes else "cut")
-            if n_electrodes
-            else None,
-            "alone_has_links": variants.linked,
-            "has_signal": variants.has_signal,
-            "intervals_over": "trials" if scoring.over_trials else "subjects",
-        },
-    }
-    with collect_warnings():  # the whole feature has given those that concern the user
-        listener.on_stage("Fewer electrodes")
-        results |= electrode_curve(variants, scoring, whole, listener.on_progress)
-        listener.on_stage("Fewer subjects")
-        results |= learning_curve(experiment, windows, plan.folds, whole, listener.on_progress)
-        results |= class_differences(variants)
-    results |= {"run": run.to_dict(), **origin}
-    results = {"format": EXPLANATION_FORMAT, **findings(results), **results}
-    folder = out or new_folder(f"explain-{run_label(experiment)}")
-    write_json(folder / EXPLANATION, results)
-    return Explanation(folder, json.loads(json.dumps(results)))
+    planned = plan_run(experiment, windows, feature_seconds=time.perf_counter() - began)
+    with folder.claim(keys):
+        listener.on_folder(folder.path)
+        yield ExplanationTask(planned, folder, listener)
 
 
-def _cuts(kind: str, count: int) -> list[Cut]:
-    """Return, for each of `count` bands or channels, the cut without it and then with it alone."""
-    cuts = []
-    for number in range(count):
-        others = tuple(other for other in range(count) if other != number)
-        cuts += [Cut("without", **{kind: others}), Cut("alone", **{kind: (number,)})]
-    return cuts
+class ExplanationTask:
+    """The explanation of a planned run, in a folder that has been claimed for it."""
 
+    def __init__(self, planned: PlannedRun, folder: OutputFolder, listener: Listener) -> None:
+        self._planned = planned
+        self._folder = folder
+        self._listener = listener
+        self._file = folder.path / EXPLANATION
+        self._keys = _deciding_keys(planned.experiment.to_dict())
+        self._data_digest = planned.windows.digest()
+        self._code_digest = model_code_digest(planned.experiment.model)
 
-def _ranking(
-    scoring: Scoring, answers: Answers, names: Sequence[str], tests: Sequence[Tested], compared: int
-) -> list[dict[str, Any]]:
-    """Rank bands or electrodes, given the whole feature's `answers` and the `tests` of `_cuts`.
+    def finished(self) -> Explanation | None:
+        """Return the explanation that the folder already holds, or None if it holds none.
 
-    Importance is the mean of three parts of `Measured.agreement`. What is lost without one misses
-    whatever its neighbours share. What it gives alone misses what shows only against the others,
-    and favours a quiet electrode at the edge of an effect. The trained model's reliance on it is
-    greatest at the centre.
-    """
-    whole, nothing = scoring.measure(answers), scoring.guessing()
-    rows: list[dict[str, Any]] = []
-    gains = {}
-    for name, lacking, only in zip(names, tests[::2], tests[1::2], strict=True):
-        without = scoring.measure(lacking.answers) if lacking.answers else None
-        alone = scoring.measure(only.answers) if only.answers else None
-        reliance = scoring.reliance(answers, lacking.withheld) if lacking.withheld else 0
-        if len(names) == 1:
-            without, alone, reliance = nothing, whole, whole.agreement
-        lost = whole.agreement - (without or whole).agreement
-        gains[name] = (lost + (alone or nothing).agreement + reliance) / 3
-        importance, bounds = scoring.estimate(gains[name], compared)
-        row: dict[str, Any] = {
-            "name": name,
-            "importance": importance,
-            "ci95": bounds,
-            "lost": without and scoring.change(whole.hits - without.hits, compared),
-            "alone": alone and scoring.accuracy(alone.hits, compared),
+        Raises:
+            FolderError: It is damaged, or is of other keys, other data or other model code.
+        """
+        if not self._file.is_file():
+            return None
+        try:
+            explanation = self._read()
+            facts = explanation.facts
+            has_same_keys = _deciding_keys(facts.config) == self._keys
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise self._refusal() from error
+        has_same_data = facts.digest.startswith(self._data_digest)
+        if facts.format != EXPLANATION_FORMAT or not has_same_keys or not has_same_data:
+            raise self._refusal()
+        self._require_same_model_code(facts.digest.removeprefix(self._data_digest))
+        self._listener.on_note(f"{self._folder.path} already holds this explanation.")
+        return explanation
+
+    def find_facts(self) -> Facts:
+        """Do all the work that no earlier attempt finished, and return facts without sentences."""
+        with Workers(self._planned.experiment, self._folder.path) as workers:
+            steps = Steps(self._folder.steps_path, self._origin(), workers)
+            assert steps.folder is not None
+            store = FoldStore(steps.folder / "folds", self._data_digest, self._code_digest)
+            return find_facts(self._planned, steps, store, self._listener)
+
+    def save(self, facts: Facts) -> Explanation:
+        """Write `explain.json`, and return it as any later command would read it."""
+        write_json(self._file, facts.to_dict())
+        return self._read()
+
+    def _read(self) -> Explanation:
+        return Explanation(self._folder.path, json.loads(self._file.read_text("utf-8")))
+
+    def _origin(self) -> dict[str, Any]:
+        """Return all that decides the steps' results. If any of it changes, they are done anew."""
+        experiment = self._planned.experiment
+        feature = experiment.feature
+        return {
+            "keys": self._keys,
+            "data": self._data_digest,
+            # Variants may be computed again from the recordings, so this code matters too.
+            "feature_code": feature_code_digest(
+                experiment.dataset, experiment.preprocess, feature, *feature.parts()
+            ),
+            "model_code": self._code_digest,
+            "version": __version__,  # another release may divide the work into other steps
         }
-        rows.append(row)
-    rows.sort(key=lambda row: -row["importance"])
-    for row in rows:
-        # Any of them might have come first, so every pair counts as a comparison.
-        lead = gains[rows[0]["name"]] - gains[row["name"]]
-        _, bounds = scoring.estimate(lead, max(1, math.comb(len(rows), 2)))
-        row["behind_first"] = bool(bounds and bounds[0] > 0)
-    return rows
+
+    def _require_same_model_code(self, stored_digest: str) -> None:
+        """Refuse a finished explanation if the user's model has changed since.
+
+        The digest of another version cannot be compared with today's, so file times must tell.
+        """
+        if stored_digest == self._code_digest:
+            return
+        if not is_other_version(stored_digest, self._code_digest):
+            raise self._refusal()
+
+        model = self._planned.experiment.model
+        user_files = _user_files(model)
+        if modified_since(user_files, self._file.stat().st_mtime):
+            raise self._refusal()
+        made_under = (
+            f"The explanation in {self._folder.path} was made under another version of eegemo, "
+            "Python or a library"
+        )
+        if user_files:
+            warn(
+                f"{made_under}, so a change to the code of model={model.name} since then may go "
+                "unnoticed. If you have edited it, choose another out."
+            )
+        else:
+            self._listener.on_note(f"{made_under}. To explain anew, choose another out.")
+
+    def _refusal(self) -> FolderError:
+        return FolderError(
+            f"out={self._folder.path} holds an explanation of other keys, data or code. "
+            "Choose a new folder."
+        )
 
 
-def _finished(folder: Path, origin: dict[str, Any], listener: Listener) -> Explanation:
-    """Return the explanation that a folder holds, if it is of the same config, data and model."""
+def _deciding_keys(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the dotted keys that can change an explanation, with their values as JSON has them."""
+    keys = essential(config) | flatten(config["explain"], "explain.")
+    return json.loads(json.dumps(keys))
 
-    def identity(record: dict[str, Any]) -> list[Any]:
-        return [essential(record["config"]), record["config"]["explain"], record["digest"]]
 
-    try:
-        stored = json.loads((folder / EXPLANATION).read_text("utf-8"))
-        if stored["format"] == EXPLANATION_FORMAT and identity(stored) == identity(origin):
-            listener.on_note(f"{folder} already holds this explanation.")
-            return Explanation(folder, stored)
-    except (OSError, ValueError, LookupError, TypeError):
-        pass
-    raise UserError(
-        f"out={folder} holds an explanation of other keys, data or code. Choose a new folder."
-    )
+def _user_files(model: Model) -> list[Path]:
+    """Return the files outside eegemo that decide a model: its code, and any initial weights.
+
+    Code without a file, such as a notebook's, gives a path that does not exist.
+    """
+    files = plugin_files([model])
+    for definition in definitions_of(model.named_code()):
+        if package_of(definition.__module__) != "eegemo":
+            file = getattr(inspect.getmodule(definition), "__file__", None)
+            files.append(Path(file or definition.__name__))
+    if isinstance(model, Recipe) and model.initial_file:
+        files.append(find_model_file(model.initial_file))
+    return files

@@ -1,8 +1,14 @@
 """An experiment's windows with some of their bands or electrodes left out.
 
-Stored values are cut where that is exact: planes that are bands, and features whose values each
-depend on their own electrodes alone. Covariances are cut before they are shrunk and mapped.
-Anything else goes through the pipeline again, with the signal altered after preprocessing.
+A `Cut` says what is kept, and a `Variant` is the windows after that cut. A feature has one *part*,
+or several if it is a fusion, and each part is cut in one of two ways:
+
+- Its stored values are cut, where that is exact. That holds for planes that are bands, and for a
+  part whose values each depend on their own electrodes alone. Some parts are cut from a *basis*
+  that has this property, and are then finished anew: a covariance is shrunk again, and `te_hog`
+  is derived again from what is left of `te`.
+- Otherwise it is *recomputed*: the recordings go through the pipeline again, with an altered
+  signal. One pass over the recordings serves a whole batch of cuts.
 """
 
 import functools
@@ -10,31 +16,39 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from eegemo.analysis.explain.altered import AlteredFeature
+from eegemo.analysis.explain.cutting import CutValues, keep_electrodes, keep_planes
 from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.scaling import chunks
 from eegemo.data.windows import Windows
 from eegemo.experiment.settings import Experiment
-from eegemo.features.base import Block, DerivedFeature, Edges, Feature, Layout, Segment
+from eegemo.features.base import Block, DerivedFeature, Edges, Feature, Layout
 from eegemo.features.connectivity import Covariance, LogCovariance, logarithm_without, without_floor
 from eegemo.features.fusion import Fusion
 from eegemo.features.published import ReadyMade
-from eegemo.features.spectral import DifferentialEntropy
 from eegemo.splits.grouping import TRIAL_KEY
 
+# The bands, in Hz, that are filtered out of the signal for a feature that has none of its own.
 SIGNAL_BANDS = ((1, 4), (4, 8), (8, 13), (13, 20), (20, 30), (30, 45))
-_BATCH_BYTES = 200e6  # of the variants that one pass over the recordings computes
-_FILLER_MICROVOLTS = 0.01
+# One of those is not tested if preprocessing has left only a sliver of it.
+_MIN_BAND_HERTZ = 1
+# The variants of one pass over the recordings are in memory together. More would save passes.
+_MAX_BATCH_BYTES = 200e6
+FLOAT32_BYTES = 4
+
+# The values that the pipeline gave for one cut, by the number of the part.
+_RecomputedParts = dict[int, CutValues]
 
 
 @dataclass(frozen=True)
 class Cut:
-    """What a variant keeps, as channel numbers or as numbers in `Variants.bands`.
+    """What a variant keeps: either some channel numbers, or some numbers in `Variants.bands`.
 
     Attributes:
         purpose: `without` keeps all but one, and `alone` keeps one. A `montage` is what the key
@@ -45,394 +59,444 @@ class Cut:
     channels: tuple[int, ...] | None = None
     bands: tuple[int, ...] | None = None
 
+    @property
+    def keeps_nothing(self) -> bool:
+        """Whether it leaves out the only band or electrode that there is."""
+        return not self.channels and not self.bands
+
 
 @dataclass(frozen=True)
 class Variant:
     """Windows with a `Cut` applied.
 
     Attributes:
-        source: The columns of `windows.x` that hold a value.
-        target: The column of the whole feature that each of those stands for. None if the feature
-            has changed its shape in a way that has no such map.
+        columns: The columns of `windows.x` that hold a value, and are no empty cell.
+        columns_in_whole: The column of the whole feature that each of those stands for. None if
+            the feature has changed its shape in a way that has no such map.
+        has_partners: Whether an electrode alone has kept its pairs with all the others.
     """
 
     windows: Windows
-    source: np.ndarray
-    target: np.ndarray | None
+    columns: np.ndarray
+    columns_in_whole: np.ndarray | None
+    has_partners: bool
 
 
-@dataclass(frozen=True)
-class _Values:
-    """One part's block and values, and a mask of where they lie in its whole block."""
+class Basis(NamedTuple):
+    """The values that a part is cut from, shaped (windows, *block.shape)."""
 
     block: Block
-    x: np.ndarray
-    place: np.ndarray | None
+    values: np.ndarray
 
 
 class Variants:
-    """Makes the variants of an experiment's windows.
+    """Makes the variants of an experiment's windows. It keeps the values that they all share.
+
+    Where a method takes `rows`, they are the only windows that are wanted, and must be whole
+    subjects'. None stands for all the windows.
 
     Attributes:
+        parts: The features of a fusion, or else the one feature.
+        owners: For each part, the two channels that each value belongs to, if that is known. See
+            `Feature.value_electrodes`.
+        has_signal: False for ready-made features, which cannot be recomputed.
         bands: The edges of the bands that can be left out. Empty if there are none.
         bands_are_planes: Whether those are the feature's own. Otherwise the signal is filtered.
         has_electrodes: Whether electrodes can be left out.
-        linked: Whether an electrode alone has stood for its links to all the others.
     """
 
     def __init__(self, experiment: Experiment, windows: Windows) -> None:
-        self.experiment, self.windows, self.layout = experiment, windows, windows.layout
+        self.experiment = experiment
+        self.windows = windows
+        self.layout = windows.layout
         self.parts = experiment.feature.parts()
+        self.eeg_part_numbers = [number for number, part in enumerate(self.parts) if part.uses_eeg]
         self.has_signal = not any(isinstance(part, ReadyMade) for part in self.parts)
-        self._eeg = [index for index, part in enumerate(self.parts) if part.uses_eeg]
-        blocks, channels = self.layout.blocks, self.layout.channels
+
+        channels = self.layout.channels
         self.owners = [
             part.value_electrodes(block, channels) if channels else None
-            for part, block in zip(self.parts, blocks, strict=True)
+            for part, block in zip(self.parts, self.layout.blocks, strict=True)
         ]
-        own = [self.parts[index].plane_edges(blocks[index]) for index in self._eeg]
-        self.bands_are_planes = bool(own and own[0] and own.count(own[0]) == len(own))
-        self.bands: list[Edges] = (own[0] or []) if self.bands_are_planes else self._signal_bands()
-        known = all(self.owners[index] is not None for index in self._eeg)
-        self.has_electrodes = bool(self._eeg and channels and (self.has_signal or known))
-        self.linked = False
-        self._bases: dict[int, tuple[Block, np.ndarray]] = {}
-        self._spectra: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        knows_owners = all(self.owners[number] is not None for number in self.eeg_part_numbers)
+        uses_electrodes = bool(self.eeg_part_numbers and channels)
+        self.has_electrodes = uses_electrodes and (self.has_signal or knows_owners)
 
-    def _signal_bands(self) -> list[Edges]:
-        if not self._eeg or not self.has_signal:
-            return []
-        cleaning, applied = self.experiment.preprocess, self.experiment.dataset.defaults().applied
-        passed = [(0, self.layout.sfreq / 2), cleaning.band, applied.get("band")]
-        lowest = max(band[0] for band in passed if band)
-        highest = min(band[1] for band in passed if band)
-        bands = [(max(low, lowest), min(high, highest)) for low, high in SIGNAL_BANDS]
-        return [(low, high) for low, high in bands if high - low >= 1]
+        plane_bands = self._plane_bands()
+        self.bands_are_planes = bool(plane_bands)
+        self.bands = plane_bands or self._signal_bands()
+
+        # Both are by the number of the part, and are filled when they are first needed.
+        self._bases: dict[int, Basis] = {}
+        self._spectra: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     @property
     def band_names(self) -> list[str]:
+        """The bands' names in `explain.json`, such as `13-20`."""
         return [f"{low:g}-{high:g}" for low, high in self.bands]
 
     @property
     def recomputes_electrodes(self) -> bool:
-        return any(self._is_recomputed(index, Cut("alone", (0,))) for index in self._eeg)
+        """Whether some part needs the pipeline again to leave an electrode out."""
+        return bool(self._parts_to_recompute(Cut("alone", channels=(0,))))
 
     def of(self, cuts: Sequence[Cut], rows: np.ndarray | None = None) -> Iterator[Variant | None]:
-        """Yield each cut's variant, or None where nothing is left or the feature refuses it.
+        """Yield each cut's variant, or None where nothing is left or the feature refuses it."""
+        batch_size = self._batch_size(rows)
+        for start in range(0, len(cuts), batch_size):
+            batch = cuts[start : start + batch_size]
+            for cut, recomputed in zip(batch, self._recompute(batch, rows), strict=True):
+                if recomputed is None or cut.keeps_nothing:
+                    yield None
+                else:
+                    yield self._variant(cut, rows, recomputed)
 
-        Args:
-            rows: The only windows that are wanted, which are whole subjects'.
-        """
-        size = max(1, int(_BATCH_BYTES // (4 * self.layout.size * len(self._table(rows)))))
-        for start in range(0, len(cuts), size):
-            batch = cuts[start : start + size]
-            for cut, computed in zip(batch, self._recomputed(batch, rows), strict=True):
-                yield None if computed is None else self._variant(cut, rows, computed)
+    def batches(self, cuts: Sequence[Cut]) -> list[list[Cut]]:
+        """Divide cuts into the smallest batches that cost no further pass over the recordings."""
+        recomputed_cuts = [cut for cut in cuts if self._parts_to_recompute(cut)]
+        batch_size = self._batch_size(None)
+        batches = []
+        for start in range(0, len(recomputed_cuts), batch_size):
+            batches.append(recomputed_cuts[start : start + batch_size])
+        batches.extend([cut] for cut in cuts if cut not in recomputed_cuts)
+        return batches
 
-    def basis(self, index: int) -> tuple[Block, np.ndarray]:
-        """Return the block and the values that a part is cut from. See `Feature.separable`."""
-        if index not in self._bases:
-            part = self.parts[index]
-            basis = part.separable() or part
-            found = self.windows if basis is part else self.computed([basis], None)
-            number = index if basis is part else 0
-            values = found.layout.unflatten(found.x)[number]
-            if isinstance(part, Covariance):
-                values = without_floor(values)
-            self._bases[index] = found.layout.blocks[number], values
-        return self._bases[index]
+    def basis(self, part_number: int) -> Basis:
+        """Return the values that a part is cut from, which may be its own."""
+        if part_number not in self._bases:
+            self._bases[part_number] = self._compute_basis(part_number)
+        return self._bases[part_number]
 
-    @functools.cached_property
-    def band_levels(self) -> Windows | None:
-        """A level for each band and electrode: the feature's own, or else the log of the power."""
-        channels = self.layout.channels
-        for index in self._eeg if self.bands_are_planes or not self.has_signal else ():
-            part, owners = self.parts[index], self.owners[index]
-            if self.layout.blocks[index].kind == "electrodes" and owners is not None:
-                block, values = self.basis(index)
-                cells = [np.flatnonzero(owners[0] == row)[0] for row in range(len(channels))]
-                values = values.reshape(*values.shape[:2], -1)[..., cells]
-                break
-            if self.layout.blocks[index].kind == "covariance" or isinstance(part, Covariance):
-                block, sample = self.basis(index)
-                block = replace(block, name="log power")
-                power = np.diagonal(sample, axis1=2, axis2=3)
-                values = np.log(np.where(power > 0, power, 1))  # 0 where dead, as in DE
-                break
-        else:
-            if not (self.has_signal and self.bands):
-                return None
-            entropy = DifferentialEntropy(bands=self.bands, baseline="none", layout="channels")
-            found = self.computed([entropy], None)
-            block, values = replace(found.layout.blocks[0], name="log power"), 2 * found.x
-        block = Block(block.name, "electrodes", (block.shape[0], len(channels), 1), block.planes)
-        x = np.ascontiguousarray(values).reshape(len(values), -1)
-        return replace(self.windows, x=x, layout=replace(self.layout, blocks=(block,)), shown=None)
+    def prepare_bases(self) -> None:
+        """Compute the bases now, so that workers share them and need not each compute their own."""
+        for part_number in self.eeg_part_numbers:
+            if self.has_electrodes and self.parts[part_number].separable():
+                self.basis(part_number)
 
-    def _table(self, rows: np.ndarray | None) -> pd.DataFrame:
-        table = self.windows.table
-        return table if rows is None else table.iloc[rows].reset_index(drop=True)
-
-    def _is_recomputed(self, index: int, cut: Cut) -> bool:
-        if cut.bands is not None:
-            return not self.bands_are_planes
-        part = self.parts[index]
-        return self.has_signal and not part.separable() and not self._needs_partners(index, cut)
-
-    def _needs_partners(self, index: int, cut: Cut) -> bool:
-        """Whether the cut keeps one electrode, and the part has values only for pairs."""
-        part = self.parts[index]
-        if cut.purpose != "alone" or cut.channels is None:
-            return False
-        if not self.has_signal:
-            return self.layout.blocks[index].kind == "matrix"
-        paired = self.owners[index] is not None or isinstance(part, DerivedFeature)
-        return paired and self._block(part, cut.channels) is None
-
-    def _block(self, part: Feature, channels: Sequence[int]) -> Block | None:
-        """Return a part's block on these channels, or None if it refuses them."""
-        names = tuple(self.layout.channels[row] for row in channels)
-        try:
-            return part.block(names, self.layout.sfreq, int(self._lengths.min()))
-        except ValueError:  # a `UserError`, or a plugin's search for an electrode that has gone
-            return None
-
-    @functools.cached_property
-    def _lengths(self) -> np.ndarray:
-        """The samples in each window."""
-        seconds, table = self.experiment.window.seconds, self.windows.table
-        each = table["seconds"].to_numpy() if seconds == "trial" else np.full(len(table), seconds)
-        return np.round(each * self.layout.sfreq)
-
-    def _recomputed(
-        self, cuts: Sequence[Cut], rows: np.ndarray | None
-    ) -> list[dict[int, _Values] | None]:
-        """Return, for each cut, the parts that need the pipeline; None if that refuses the cut."""
-        wanted = [
-            (number, index)
-            for number, cut in enumerate(cuts)
-            for index in self._eeg
-            if self._is_recomputed(index, cut) and (cut.channels or cut.bands)
-        ]
-        results: list[dict[int, _Values]] = [{} for _ in cuts]
-        if not wanted:
-            return list(results)
-        try:
-            found = self.computed([self._altered(i, cuts[number]) for number, i in wanted], rows)
-        except (ValueError, LookupError) as error:  # a plugin may need the electrodes that are gone
-            if len(cuts) == 1:
-                warn(f"The feature fails when a band or electrode is left out: {error}")
-                return [None]
-            return [self._recomputed([cut], rows)[0] for cut in cuts]
-        each = zip(wanted, found.layout.blocks, found.layout.unflatten(found.x), strict=True)
-        for (number, index), block, values in each:
-            same = cuts[number].purpose != "montage"
-            results[number][index] = _Values(block, values, block.occupied() if same else None)
-        return list(results)
-
-    def _altered(self, index: int, cut: Cut) -> Feature:
-        part = self.parts[index]
-        altered = _Altered(part=part, baseline=part.baseline)
-        if cut.channels is not None:
-            names = tuple(str(self.layout.channels[row]) for row in cut.channels)
-            return altered.replace(electrodes=names, fills=cut.purpose != "montage")
-        kept = cut.bands or ()
-        if cut.purpose == "alone":
-            return altered.replace(band=self.bands[kept[0]], passes=True)
-        (lost,) = set(range(len(self.bands))).difference(kept)
-        return altered.replace(band=self.bands[lost])
-
-    def computed(self, parts: Sequence[Feature], rows: np.ndarray | None) -> Windows:
+    def compute(self, parts: Sequence[Feature], rows: np.ndarray | None = None) -> Windows:
         """Return other features of the same windows, through the experiment's own pipeline."""
-        table, dataset = self._table(rows), self.experiment.dataset
+        table = self._table(rows)
+        dataset = self.experiment.dataset
         if rows is not None:
             dataset = dataset.replace(subjects=tuple(table["subject"].unique()))
         feature = Fusion.model_construct(of=tuple(parts), baseline="none")
         settings = self.experiment.data_settings().replace(dataset=dataset, feature=feature)
+
         with collect_warnings():  # they were given when the data were first read
-            if any(isinstance(part, _Altered) for part in parts):
+            if any(isinstance(part, AlteredFeature) for part in parts):
                 # Variants would crowd the cache, and a plugin may not be safe in threads.
                 scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
                 with scratch, one_blas_thread():
-                    found = settings.replace(cache=Path(scratch.name)).windows()
+                    windows = settings.replace(cache=Path(scratch.name)).windows()
             else:
-                found = settings.windows()
-        key = [*TRIAL_KEY, "start"]
-        index = pd.MultiIndex.from_frame(found.table[key])
-        order = index.get_indexer(pd.MultiIndex.from_frame(table[key]))
-        if (order < 0).any():
-            raise UserError(
-                f"dataset={dataset.name} gave other windows when it was read again, so they cannot "
-                "be compared. Make sure that its files and its trials do not change."
-            )
-        in_order = np.array_equal(order, np.arange(len(found.x)))
-        return replace(found, x=found.x if in_order else found.x[order], table=table)
+                windows = settings.windows()
+        return _with_rows_of(table, windows, dataset.name)
+
+    # Which bands there are.
+
+    def _plane_bands(self) -> list[Edges]:
+        """Return the bands of the planes, if every part that uses the EEG has the same ones."""
+        bands_by_part = [
+            self.parts[number].plane_edges(self.layout.blocks[number])
+            for number in self.eeg_part_numbers
+        ]
+        if not bands_by_part or any(bands != bands_by_part[0] for bands in bands_by_part):
+            return []
+        return bands_by_part[0] or []
+
+    def _signal_bands(self) -> list[Edges]:
+        """Return what the sampling rate and any earlier filters have left of `SIGNAL_BANDS`."""
+        if not self.eeg_part_numbers or not self.has_signal:
+            return []
+        publishers_band = self.experiment.dataset.defaults().applied.get("band")
+        passbands = [(0, self.layout.sfreq / 2), self.experiment.preprocess.band, publishers_band]
+        lowest = max(band[0] for band in passbands if band)
+        highest = min(band[1] for band in passbands if band)
+        bands = [(max(low, lowest), min(high, highest)) for low, high in SIGNAL_BANDS]
+        return [(low, high) for low, high in bands if high - low >= _MIN_BAND_HERTZ]
+
+    # Recomputing parts from an altered signal.
+
+    def _batch_size(self, rows: np.ndarray | None) -> int:
+        """Return how many cuts one pass over the recordings may serve."""
+        n_windows = len(self.windows.table) if rows is None else len(rows)
+        variant_bytes = FLOAT32_BYTES * self.layout.size * n_windows
+        return max(1, int(_MAX_BATCH_BYTES // variant_bytes))
+
+    def _parts_to_recompute(self, cut: Cut) -> list[int]:
+        """Return the numbers of the parts whose stored values cannot give this cut."""
+        if cut.keeps_nothing or not self.has_signal:
+            return []
+        if cut.bands is not None:
+            return [] if self.bands_are_planes else self.eeg_part_numbers
+        return [
+            number
+            for number in self.eeg_part_numbers
+            if not self.parts[number].separable() and not self._needs_partners(number, cut)
+        ]
+
+    def _recompute(
+        self, cuts: Sequence[Cut], rows: np.ndarray | None
+    ) -> list[_RecomputedParts | None]:
+        """Return each cut's recomputed parts, or None for a cut that the feature refuses."""
+        requests: list[tuple[int, int]] = []  # the number of a cut, and that of a part
+        for cut_number, cut in enumerate(cuts):
+            requests.extend((cut_number, number) for number in self._parts_to_recompute(cut))
+        parts_by_cut: list[_RecomputedParts] = [{} for _ in cuts]
+        if not requests:
+            return list(parts_by_cut)
+
+        try:
+            features = [self._altered(number, cuts[cut_number]) for cut_number, number in requests]
+            windows = self.compute(features, rows)
+        except (ValueError, LookupError) as error:  # a plugin may need the electrodes that are gone
+            if len(cuts) == 1:
+                warn(f"The feature fails when a band or electrode is left out: {error}")
+                return [None]
+            # The other cuts of the batch may still work, so each is tried by itself.
+            return [self._recompute([cut], rows)[0] for cut in cuts]
+
+        outputs = zip(windows.layout.blocks, windows.layout.unflatten(windows.x), strict=True)
+        for (cut_number, part_number), (block, values) in zip(requests, outputs, strict=True):
+            # A silenced or filtered signal gives the whole shape, and a montage has its own.
+            mask = None if cuts[cut_number].purpose == "montage" else block.occupied()
+            parts_by_cut[cut_number][part_number] = CutValues(block, values, mask)
+        return list(parts_by_cut)
+
+    def _altered(self, part_number: int, cut: Cut) -> Feature:
+        """Return the feature that computes a part from the signal that a cut leaves."""
+        part = self.parts[part_number]
+        altered = AlteredFeature(part=part, baseline=part.baseline)
+        if cut.channels is not None:
+            names = tuple(str(self.layout.channels[channel]) for channel in cut.channels)
+            return altered.replace(electrodes=names, silences=cut.purpose != "montage")
+        assert cut.bands is not None
+        if cut.purpose == "alone":
+            return altered.replace(band=self.bands[cut.bands[0]], keeps_band=True)
+        return altered.replace(band=self.bands[_left_out(cut.bands, len(self.bands))])
+
+    # Putting a variant together.
 
     def _variant(
-        self, cut: Cut, rows: np.ndarray | None, computed: dict[int, _Values]
+        self, cut: Cut, rows: np.ndarray | None, recomputed: _RecomputedParts
     ) -> Variant | None:
-        if not (cut.channels or cut.bands):
-            return None
-        kept: list[_Values] = []
-        targets, has_eeg, has_partners = [], False, False
-        for index, (_, span) in enumerate(self.layout.spans()):
-            found = self._part(index, cut, rows, computed.get(index))
-            if found is None and cut.purpose == "montage":
+        """Cut each part, and join those that have values left."""
+        kept_parts: dict[int, CutValues] = {}
+        for number in range(len(self.parts)):
+            values = self._cut_part(number, cut, rows, recomputed.get(number))
+            if values is not None:
+                kept_parts[number] = values
+            elif cut.purpose == "montage":  # `train` would refuse these channels too
                 return None
-            if found is not None:
-                kept.append(found)
-                has_eeg |= index in self._eeg
-                has_partners |= self._needs_partners(index, cut)
-                if found.place is not None:
-                    targets.append(span.start + np.flatnonzero(found.place))
-        if not has_eeg:
+        if not any(number in self.eeg_part_numbers for number in kept_parts):
             return None
-        self.linked |= has_partners
+
+        has_partners = any(self._needs_partners(number, cut) for number in kept_parts)
         channels = self.layout.channels
         if cut.channels is not None and not has_partners:
-            channels = tuple(channels[row] for row in cut.channels)
-        layout = Layout(channels, self.layout.sfreq, tuple(each.block for each in kept))
-        flat = [each.x.reshape(len(each.x), -1) for each in kept]
-        x = np.ascontiguousarray(flat[0] if len(flat) == 1 else np.hstack(flat), np.float32)
-        windows = replace(self.windows, x=x, table=self._table(rows), layout=layout, shown=None)
-        source = np.flatnonzero(np.concatenate([each.block.occupied().ravel() for each in kept]))
-        return Variant(windows, source, np.hstack(targets) if len(targets) == len(kept) else None)
+            channels = tuple(channels[channel] for channel in cut.channels)
+        blocks = tuple(values.block for values in kept_parts.values())
+        windows = replace(
+            self.windows,
+            x=_side_by_side([values.x for values in kept_parts.values()]),
+            table=self._table(rows),
+            layout=Layout(channels, self.layout.sfreq, blocks),
+            shown=None,
+        )
+        is_occupied = np.concatenate([block.occupied().ravel() for block in blocks])
+        columns_in_whole = self._columns_in_whole(kept_parts)
+        return Variant(windows, np.flatnonzero(is_occupied), columns_in_whole, has_partners)
 
-    def _part(
-        self, index: int, cut: Cut, rows: np.ndarray | None, computed: _Values | None
-    ) -> _Values | None:
-        part, block = self.parts[index], self.layout.blocks[index]
-        chosen = slice(None) if rows is None else rows
-        whole = self.layout.unflatten(self.windows.x)[index]
-        if not part.uses_eeg:
-            place = block.occupied()
-            return None if cut.purpose == "alone" else _Values(block, whole[chosen], place)
-        owners = self.owners[index]
-        if computed and (cut.channels is None or cut.purpose == "montage" or owners is None):
-            return computed
-        if cut.channels is None:
-            return _planes(block, whole[chosen], list(cut.bands or ()))
-        if computed:
-            return _electrodes(block, computed.x, owners, cut.channels)
-        partners = self._needs_partners(index, cut)
-        real = self._block(part, cut.channels) if self.has_signal else block
-        if real is None and not partners:
+    def _columns_in_whole(self, kept_parts: dict[int, CutValues]) -> np.ndarray | None:
+        """Return the whole feature's columns that the kept values stand for, if all have one."""
+        spans = [span for _, span in self.layout.spans()]
+        columns = []
+        for number, values in kept_parts.items():
+            if values.mask_in_whole is None:
+                return None
+            columns.append(spans[number].start + np.flatnonzero(values.mask_in_whole))
+        return np.hstack(columns)
+
+    def _table(self, rows: np.ndarray | None) -> pd.DataFrame:
+        if rows is None:
+            return self.windows.table
+        return self.windows.table.iloc[rows].reset_index(drop=True)
+
+    # Cutting one part.
+
+    def _cut_part(
+        self, part_number: int, cut: Cut, rows: np.ndarray | None, recomputed: CutValues | None
+    ) -> CutValues | None:
+        """Return what a cut leaves of one part, or None if it leaves nothing."""
+        block = self.layout.blocks[part_number]
+        owners = self.owners[part_number]
+        if recomputed:
+            has_silenced_electrodes = cut.channels is not None and cut.purpose != "montage"
+            if has_silenced_electrodes and owners is not None:  # their values are mere noise
+                return keep_electrodes(block, recomputed.x, owners, cut.channels or ())
+            return recomputed
+
+        whole_values = self.layout.unflatten(self.windows.x)[part_number]
+        if not self.parts[part_number].uses_eeg:  # such a part stays in, unless something is alone
+            if cut.purpose == "alone":
+                return None
+            return CutValues(block, _rows_of(whole_values, rows), block.occupied())
+        if cut.bands is not None:
+            return keep_planes(block, _rows_of(whole_values, rows), cut.bands)
+        return self._cut_electrodes(part_number, cut, rows)
+
+    def _cut_electrodes(
+        self, part_number: int, cut: Cut, rows: np.ndarray | None
+    ) -> CutValues | None:
+        """Cut electrodes out of a part's basis. Return None if the part refuses those left."""
+        assert cut.channels is not None
+        part = self.parts[part_number]
+        with_partners = self._needs_partners(part_number, cut)
+        is_refused = self.has_signal and self._block_on(part, cut.channels) is None
+        if is_refused and not with_partners:
             return None
-        basis, values = self.basis(index)
         if isinstance(part, DerivedFeature):
-            owners = part.basis().value_electrodes(basis, self.layout.channels)
-            found = _electrodes(basis, values[chosen], owners, cut.channels, partners)
-            assert found is not None
-            if cut.purpose == "montage" and real:
-                return _Values(real, part.derive(found.x), None)
-            return _Values(block, part.derive(values[chosen] * found.place), block.occupied())
-        if not isinstance(part, Covariance):
-            return _electrodes(block, values[chosen], owners, cut.channels, partners)
-        found = _electrodes(block, values[chosen], owners, cut.channels)
-        assert found is not None
-        lost = set(range(len(self.layout.channels))).difference(cut.channels)
-        is_quick = isinstance(part, LogCovariance) and cut.purpose == "without" and rows is None
-        lengths = self._lengths[chosen, None, None, None]
+            return self._cut_derived(part_number, cut, rows)
+        if isinstance(part, Covariance):
+            return self._cut_covariance(part_number, cut, rows)
+        block = self.layout.blocks[part_number]
+        values = _rows_of(self.basis(part_number).values, rows)
+        return keep_electrodes(block, values, self.owners[part_number], cut.channels, with_partners)
+
+    def _cut_derived(self, part_number: int, cut: Cut, rows: np.ndarray | None) -> CutValues:
+        """Cut the basis of a `DerivedFeature`, and derive the feature from what is left."""
+        part = self.parts[part_number]
+        assert isinstance(part, DerivedFeature) and cut.channels is not None
+        basis = self.basis(part_number)
+        values = _rows_of(basis.values, rows)
+        owners = part.basis().value_electrodes(basis.block, self.layout.channels)
+        with_partners = self._needs_partners(part_number, cut)
+        cut_basis = keep_electrodes(basis.block, values, owners, cut.channels, with_partners)
+        assert cut_basis is not None
+
+        montage_block = self._block_on(part, cut.channels)
+        if cut.purpose == "montage" and montage_block:
+            return CutValues(montage_block, part.derive(cut_basis.x), None)
+        # With zeros in place of what is left out, the derived values keep their whole shape.
+        block = self.layout.blocks[part_number]
+        return CutValues(block, part.derive(values * cut_basis.mask_in_whole), block.occupied())
+
+    def _cut_covariance(self, part_number: int, cut: Cut, rows: np.ndarray | None) -> CutValues:
+        """Cut the sample covariances, and only then shrink them and take any logarithm.
+
+        Both of those steps mix all the electrodes, so the finished values cannot be cut.
+        """
+        part = self.parts[part_number]
+        assert isinstance(part, Covariance) and cut.channels is not None
+        block = self.layout.blocks[part_number]
+        samples = _rows_of(self.basis(part_number).values, rows)
+        cut_values = keep_electrodes(block, samples, self.owners[part_number], cut.channels)
+        assert cut_values is not None
+
+        matrices = cut_values.x  # these are a copy, which is finished in place
+        lengths = _rows_of(self._window_lengths, rows)[:, None, None, None]
+        # One decomposition of the whole matrices gives their logarithm without any one electrode.
+        has_shortcut = isinstance(part, LogCovariance) and cut.purpose == "without" and rows is None
         with one_blas_thread():
-            for chunk in chunks(len(found.x), block.size):
-                if is_quick:
-                    factor, addition = part.shrinking(found.x[chunk], lengths[chunk])
-                    powers, vectors = (each[chunk] for each in self._spectrum(index))
-                    shrunk = (factor * powers[..., None] + addition)[..., 0].astype(np.float32)
-                    found.x[chunk] = logarithm_without(shrunk, vectors, min(lost))
+            for chunk in chunks(len(matrices), block.size):
+                if has_shortcut:
+                    eigenvalues, eigenvectors = self._spectrum(part_number)
+                    factor, addition = part.shrinking(matrices[chunk], lengths[chunk])
+                    # Shrinking scales and shifts the eigenvalues, and keeps the eigenvectors.
+                    shrunk = factor * eigenvalues[chunk][..., None] + addition
+                    shrunk = shrunk[..., 0].astype(np.float32)
+                    lost_channel = _left_out(cut.channels, len(self.layout.channels))
+                    matrices[chunk] = logarithm_without(shrunk, eigenvectors[chunk], lost_channel)
                 else:
-                    found.x[chunk] = part.from_sample(found.x[chunk].astype(float), lengths[chunk])
-        return found
+                    in_float64 = matrices[chunk].astype(float)
+                    matrices[chunk] = part.from_sample(in_float64, lengths[chunk])
+        return cut_values
 
-    def _spectrum(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+    def _needs_partners(self, part_number: int, cut: Cut) -> bool:
+        """Whether the cut keeps one electrode, and the part has values only for pairs."""
+        if cut.purpose != "alone" or cut.channels is None:
+            return False
+        if not self.has_signal:
+            return self.layout.blocks[part_number].kind == "matrix"
+        part = self.parts[part_number]
+        can_find_pairs = self.owners[part_number] is not None or isinstance(part, DerivedFeature)
+        return can_find_pairs and self._block_on(part, cut.channels) is None
+
+    def _block_on(self, part: Feature, channels: Sequence[int]) -> Block | None:
+        """Return a part's block on these channel numbers, or None if it refuses them."""
+        names = tuple(self.layout.channels[channel] for channel in channels)
+        try:
+            return part.block(names, self.layout.sfreq, int(self._window_lengths.min()))
+        except ValueError:  # a `UserError`, or a plugin's search for an electrode that has gone
+            return None
+
+    # The values that all variants share.
+
+    @functools.cached_property
+    def _window_lengths(self) -> np.ndarray:
+        """The number of samples in each window."""
+        table = self.windows.table
+        if self.experiment.window.seconds == "trial":
+            seconds = table["seconds"].to_numpy()
+        else:
+            seconds = np.full(len(table), self.experiment.window.seconds)
+        return np.round(seconds * self.layout.sfreq)
+
+    def _compute_basis(self, part_number: int) -> Basis:
+        """Get the values of the feature that `Feature.separable` names, or else the part's own."""
+        part = self.parts[part_number]
+        basis_feature = part.separable() or part
+        if basis_feature is part:
+            windows = self.windows
+            block_number = part_number
+        else:
+            windows = self.compute([basis_feature])
+            block_number = 0
+        values = windows.layout.unflatten(windows.x)[block_number]
+        if isinstance(part, Covariance):
+            values = without_floor(values)
+        return Basis(windows.layout.blocks[block_number], values)
+
+    def _spectrum(self, part_number: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the eigenvalues and the eigenvectors of a part's sample covariances."""
-        if index not in self._spectra:
-            sample = self.basis(index)[1]
-            powers, vectors = np.empty(sample.shape[:-1], np.float32), np.empty_like(sample)
-            for chunk in chunks(len(sample), sample[0].size):
-                powers[chunk], vectors[chunk] = np.linalg.eigh(sample[chunk])
-            self._spectra[index] = np.maximum(powers, 0), vectors
-        return self._spectra[index]
+        if part_number not in self._spectra:
+            samples = self.basis(part_number).values
+            eigenvalues = np.empty(samples.shape[:-1], np.float32)
+            eigenvectors = np.empty_like(samples)
+            for chunk in chunks(len(samples), samples[0].size):
+                eigenvalues[chunk], eigenvectors[chunk] = np.linalg.eigh(samples[chunk])
+            # Rounding can leave an eigenvalue below zero.
+            self._spectra[part_number] = (np.maximum(eigenvalues, 0), eigenvectors)
+        return self._spectra[part_number]
 
 
-def _planes(block: Block, values: np.ndarray, kept: list[int]) -> _Values:
-    place = np.zeros(block.shape, bool)
-    place[kept] = block.occupied()[kept]
-    names = tuple(block.planes[plane] for plane in kept)
-    narrow = replace(block, shape=(len(kept), *block.shape[1:]), planes=names)
-    return _Values(narrow, values[:, kept], place)
+def _left_out(kept_numbers: Sequence[int], count: int) -> int:
+    """Return the one number below `count` that is not kept."""
+    (number,) = set(range(count)).difference(kept_numbers)
+    return number
 
 
-def _electrodes(
-    block: Block,
-    values: np.ndarray,
-    owners: np.ndarray | None,
-    kept: Sequence[int],
-    partners: bool = False,
-) -> _Values | None:
-    """Keep the values that belong to the `kept` electrodes alone, or with `partners` to any."""
-    assert owners is not None
-    theirs = np.isin(owners, kept)
-    mask = theirs.any(axis=0) if partners else theirs.all(axis=0)
-    if not mask.any():
-        return None
-    place, rows = np.broadcast_to(mask, block.shape), list(kept)
-    if partners or block.kind == "vector":
-        return _Values(replace(block, cells=tuple(np.flatnonzero(mask))), values * mask, place)
-    if block.cells is not None:
-        cells = tuple(block.cells[row] for row in rows)
-        return _Values(replace(block, cells=cells), values * mask, place)
-    values = values.take(rows, axis=2)
-    if block.kind in ("matrix", "covariance"):
-        values = values.take(rows, axis=3)
-    return _Values(replace(block, shape=values.shape[1:]), values, place)
+def _rows_of(values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+    return values if rows is None else values[rows]
 
 
-class _Altered(Feature):
-    """A feature of a signal that has lost some electrodes or frequencies.
+def _side_by_side(values_by_part: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the parts' values as one float32 row for each window, without a needless copy."""
+    flat_parts = [values.reshape(len(values), -1) for values in values_by_part]
+    joined = flat_parts[0] if len(flat_parts) == 1 else np.hstack(flat_parts)
+    return np.ascontiguousarray(joined, np.float32)
 
-    Attributes:
-        electrodes: Those that are kept, or None for all.
-        fills: Give the others a faint noise that is the same in every window, in place of dropping
-            them. The feature then keeps its shape, and takes no logarithm of zero.
-        band: The frequencies to remove, or with `passes` the only ones to keep.
-    """
 
-    name = "altered"
-
-    part: Feature
-    electrodes: tuple[str, ...] | None = None
-    fills: bool = True
-    band: Edges | None = None
-    passes: bool = False
-
-    def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
-        return self.part.block(channels if self.fills else self.electrodes or (), sfreq, length)
-
-    def compute(self, segment: Segment) -> np.ndarray:
-        return self.part.compute(self._altered(segment))
-
-    def finish(self, values: np.ndarray) -> np.ndarray:
-        return self.part.finish(values)
-
-    def _altered(self, segment: Segment) -> Segment:
-        from scipy.fft import dct, idct
-
-        segment = replace(segment, baseline=segment.baseline and self._altered(segment.baseline))
-        signal, samples = segment.signal, segment.signal.shape[1]
-        if self.band:
-            # A retrained model would amplify whatever the skirts of a Butterworth filter let pass.
-            frequencies = np.arange(samples) * segment.sfreq / (2 * samples)
-            inside = (self.band[0] <= frequencies) & (frequencies < self.band[1])
-            return replace(segment, signal=idct(dct(signal) * (inside == self.passes)))
-        assert self.electrodes is not None
-        rows = [segment.channels.index(name) for name in self.electrodes]
-        if not self.fills:
-            dead = segment.dead[:, rows]
-            return replace(segment, signal=signal[rows], channels=self.electrodes, dead=dead)
-        period = segment.step
-        noise = np.random.default_rng(0).normal(0, _FILLER_MICROVOLTS, (period, len(signal))).T
-        filled, dead = noise[:, (np.arange(samples) - segment.first) % period], segment.dead.copy()
-        filled[rows] = signal[rows]
-        dead[:, np.setdiff1d(range(len(signal)), rows)] = False
-        return replace(segment, signal=filled, dead=dead)
+def _with_rows_of(table: pd.DataFrame, windows: Windows, dataset_name: str) -> Windows:
+    """Return newly computed windows with exactly the rows of `table`, in its order."""
+    window_key = [*TRIAL_KEY, "start"]
+    computed_keys = pd.MultiIndex.from_frame(windows.table[window_key])
+    order = computed_keys.get_indexer(pd.MultiIndex.from_frame(table[window_key]))
+    if (order < 0).any():
+        raise UserError(
+            f"dataset={dataset_name} gave other windows when it was read again, so they cannot "
+            "be compared. Make sure that its files and its trials do not change."
+        )
+    is_in_order = np.array_equal(order, np.arange(len(windows.x)))
+    x = windows.x if is_in_order else windows.x[order]
+    return replace(windows, x=x, table=table)

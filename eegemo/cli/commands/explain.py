@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 from eegemo.cli.arguments import add_config_arguments, config_help
 
 if TYPE_CHECKING:
-    from eegemo.analysis.explain.explanation import Explanation
+    from eegemo.analysis.explain.facts import Facts, RankedKind
 
 SUMMARY = "show which bands and electrodes carry a configuration's score"
-_MOST_ROWS = 8
+# The terminal shows so many rows of a ranking, to fit one screen. The report has them all.
+_MAX_ROWS = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Explain the configured experiment, and print what was found."""
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import running_job
     from eegemo.cli.queries import answered_query
@@ -33,30 +35,45 @@ def run(options: Namespace) -> None:
         experiment = job.experiment
         explanation = explain_and_report(experiment, job.display)
         job.finish(explanation, explanation.folder)
-    _print(explanation)
-    print(f"\nFolder: {explanation.folder}{' (open report.html)' if experiment.report else ''}")
+    _print(explanation.facts)
+    hint = " (open report.html)" if experiment.report else ""
+    print(f"\nFolder: {explanation.folder}{hint}")
 
 
-def _print(explanation: "Explanation") -> None:
+def _print(facts: "Facts") -> None:
+    """Print the cautions first, then the tables and the findings, and last the channels to use."""
     from eegemo.cli.display import plain_console, print_flags, print_table
-    from eegemo.evaluation.summary import Results
-    from eegemo.reporting import explain_report as report
+    from eegemo.reporting.explain_tables import CURVE_HEADER, curve_rows
+    from eegemo.reporting.explain_wording import describe_retraining, recommendation
     from eegemo.reporting.wording import flag_meanings
 
-    results = explanation.results
-    for caution in results["cautions"]:
+    for caution in facts.cautions:
         plain_console().print(caution, style="yellow")
-    print_flags(flag_meanings(Results.from_dict(results["run"])))
-    for kind in () if results["at_chance"] else ("bands", "electrodes"):
-        if rows := report.ranking_rows(results, kind):
-            some = f", the first {_MOST_ROWS} of {len(rows)}" * (len(rows) > _MOST_ROWS)
-            title = f"{kind.capitalize()}{some} (* the interval lies above zero)"
-            print_table(title, report.RANKING_HEADER, rows[:_MOST_ROWS])
-    advice = report.recommendation(results)
-    if advice:
-        print_table("Fewer electrodes", report.CURVE_HEADER, report.curve_rows(results))
-    print("", *results["findings"], sep="\n")
-    if not results["method"]["retrained"]:
-        print(report.retraining(results))
-    if advice:
-        print("", *advice, sep="\n")
+    print_flags(flag_meanings(facts.run))
+    if not facts.at_chance:
+        _print_ranking(facts, "bands")
+        _print_ranking(facts, "electrodes")
+    if facts.has_electrode_curve:
+        print_table("Fewer electrodes", CURVE_HEADER, curve_rows(facts))
+
+    print()
+    for finding in facts.findings:
+        print(finding)
+    if not facts.method.retrained:
+        print(describe_retraining(facts))
+    if advice := recommendation(facts):
+        print(f"\n{advice.key}\n{advice.basis}")
+
+
+def _print_ranking(facts: "Facts", kind: "RankedKind") -> None:
+    """Print the top of the table of bands or electrodes, if they could be ranked."""
+    from eegemo.cli.display import print_table
+    from eegemo.reporting.explain_tables import RANKING_HEADER, ranking_rows
+
+    rows = ranking_rows(facts, kind)
+    if not rows:
+        return
+    title = kind.capitalize()
+    if len(rows) > _MAX_ROWS:
+        title += f", the first {_MAX_ROWS} of {len(rows)}"
+    print_table(f"{title} (* the interval lies above zero)", RANKING_HEADER, rows[:_MAX_ROWS])
