@@ -10,6 +10,10 @@ a break. A file shows a break in one of three ways:
 
 The recorder's clock runs on during a pause, and the sample numbers do not. `place_events` moves
 markers from the clock to the joined samples.
+
+A *step* is the difference between two neighbouring stamps or counts. A sample's *lag* is its stamp
+minus the time that its number and the rate predict. A *stall* delays the delivery of samples but
+loses none, so the lag rises and then falls back. After a real loss the lag stays high.
 """
 
 import itertools
@@ -38,7 +42,7 @@ _ONSET_DECIMALS = 9
 
 # In seconds. Wireless headsets deliver in bursts, but more often than this.
 SHORTEST_GAP = 0.25
-# A step of up to this many typical steps is the jitter of a clock, and no gap.
+# A step of up to this many typical steps is the jitter of a clock, and not a gap.
 MAX_JITTER_STEPS = 3
 # This many lost samples make a break, where each sample is timed or counted exactly. Shorter
 # losses are joined over, since every break costs the windows that would cross it.
@@ -47,7 +51,7 @@ _MIN_LOST_SAMPLES = 5
 _MIN_EXACT_STEP_SHARE = 0.98
 # In sampling periods. It leaves room for stamps that were rounded as they were written.
 _EXACT_STEP_TOLERANCE = 0.6
-# A delay that is made up within this time was a late delivery, and no loss.
+# A delay that is made up within this time was a late delivery, and not a loss.
 _CATCH_UP_SECONDS = 2
 # After a stall, a sender gets this many further seconds to catch up for each second of the stall.
 _CATCH_UP_SECONDS_PER_STALLED_SECOND = 3
@@ -74,8 +78,8 @@ def split_off_breaks(events: Iterable[Event], sfreq: float) -> tuple[list[Event]
     breaks = []
     for onset, duration, label in events:
         if _JOIN_LABEL.fullmatch(label):
-            tells_length = duration * sfreq > _MAX_POINT_MARKER_SAMPLES
-            breaks.append(Break(_sample_at(onset, sfreq), duration if tells_length else None))
+            is_length_known = duration * sfreq > _MAX_POINT_MARKER_SAMPLES
+            breaks.append(Break(_sample_at(onset, sfreq), duration if is_length_known else None))
         elif _FILLER_LABEL.fullmatch(label):
             # The filler becomes a span by itself, so that it shares no window with real signal.
             breaks.append(Break(_sample_at(onset, sfreq)))
@@ -102,7 +106,7 @@ def _sample_at(seconds: float, sfreq: float) -> int:
 def merge_breaks(breaks: Iterable[Break], n_samples: int) -> list[Break]:
     """Sort the breaks, and drop duplicates and those at the ends of the recording.
 
-    Of several breaks at one sample, the first that knows how much is missing is kept.
+    Of several breaks at one sample, the first whose `seconds` are known is kept.
     """
     seconds_by_sample: dict[int, float | None] = {}
     for sample, seconds in breaks:
@@ -217,20 +221,24 @@ def undo_stalls(times: np.ndarray, sfreq: float) -> np.ndarray:
     """
     nominal_times = np.arange(len(times)) / sfreq
     lag = times - nominal_times
-    window = int(_CATCH_UP_SECONDS * sfreq) + 1
+    catch_up_samples = int(_CATCH_UP_SECONDS * sfreq) + 1
     corrected = times.copy()
     corrected_until = 0
     for jump in np.flatnonzero(np.diff(lag) > SHORTEST_GAP) + 1:
         if jump < corrected_until:
             continue
-        lag_before = lag[max(0, jump - window) : jump].min()
+        lag_before = lag[max(0, jump - catch_up_samples) : jump].min()
         stall_seconds = lag[jump] - lag_before
-        allowance = int(min(_CATCH_UP_SECONDS_PER_STALLED_SECOND * stall_seconds * sfreq, len(lag)))
-        is_caught_up = lag[jump : jump + window + allowance] < lag_before + _LAG_JITTER_SECONDS
+        backlog_samples = int(
+            min(_CATCH_UP_SECONDS_PER_STALLED_SECOND * stall_seconds * sfreq, len(lag))
+        )
+        is_caught_up = (
+            lag[jump : jump + catch_up_samples + backlog_samples] < lag_before + _LAG_JITTER_SECONDS
+        )
         if not is_caught_up.any():
             continue
         stall_end = int(jump + is_caught_up.argmax())
-        lag_after = lag[stall_end : stall_end + window].min()
+        lag_after = lag[stall_end : stall_end + catch_up_samples].min()
         # A lag that goes on falling comes from a wrong rate, and not from a backlog.
         if lag_after > lag_before - _LAG_JITTER_SECONDS:
             corrected[jump:stall_end] = nominal_times[jump:stall_end] + lag_before
@@ -238,12 +246,12 @@ def undo_stalls(times: np.ndarray, sfreq: float) -> np.ndarray:
     return corrected
 
 
-def gaps_in_clock(times: np.ndarray, seconds: float | None, sfreq: float) -> list[Break]:
+def gaps_in_clock(times: np.ndarray, seconds_per_unit: float | None, sfreq: float) -> list[Break]:
     """Find breaks where time stamps jump, unless they catch up as after a late delivery.
 
     Args:
         times: A stamp for each sample, or NaN.
-        seconds: The length of the stamps' unit, if known.
+        seconds_per_unit: The seconds in one unit of the stamps, if known.
     """
     # Every time in this function is in the unit of the stamps.
     stamped = np.flatnonzero(np.isfinite(times))
@@ -252,8 +260,8 @@ def gaps_in_clock(times: np.ndarray, seconds: float | None, sfreq: float) -> lis
     if not (steps > 0).any():
         return []
     typical_step = float(np.median(steps[steps > 0]))
-    if seconds:
-        period = 1 / (sfreq * seconds)
+    if seconds_per_unit:
+        period = 1 / (sfreq * seconds_per_unit)
     else:
         is_ordinary = np.abs(steps) <= MAX_JITTER_STEPS * typical_step
         period = float(steps[is_ordinary].sum() / samples_per_step[is_ordinary].sum())
@@ -261,23 +269,25 @@ def gaps_in_clock(times: np.ndarray, seconds: float | None, sfreq: float) -> lis
         return []
 
     one_second = sfreq * period
-    excess = steps - samples_per_step * period
+    excess = steps - samples_per_step * period  # how much longer than expected each step is
     exact_share = np.mean(np.abs(excess) < _EXACT_STEP_TOLERANCE * period)
     if exact_share > _MIN_EXACT_STEP_SHARE:
-        min_gap = (_MIN_LOST_SAMPLES - 0.5) * period
+        min_gap = (_MIN_LOST_SAMPLES - 0.5) * period  # half a period allows for rounding
     else:
         min_gap = max(SHORTEST_GAP * one_second, MAX_JITTER_STEPS * typical_step)
 
     # Delivery can only be late, so the least lag on each side of a jump shows the true time.
     lag = times[stamped] - stamped * period
-    window = int(min(_CATCH_UP_SECONDS * one_second / period, len(stamped))) + 1
+    catch_up_samples = int(min(_CATCH_UP_SECONDS * one_second / period, len(stamped))) + 1
     breaks = []
     span_start = 0
     for jump in np.flatnonzero(np.abs(excess) > min_gap) + 1:
-        lag_before = lag[max(span_start, jump - window) : jump].min()
-        lag_after = lag[jump : jump + window].min()
+        lag_before = lag[max(span_start, jump - catch_up_samples) : jump].min()
+        lag_after = lag[jump : jump + catch_up_samples].min()
         if abs(lag_after - lag_before) > min_gap:
-            missing_seconds = float(excess[jump - 1]) * seconds if seconds else None
+            missing_seconds = (
+                float(excess[jump - 1]) * seconds_per_unit if seconds_per_unit else None
+            )
             breaks.append(Break(int(stamped[jump]), missing_seconds))
             span_start = int(jump)
     return breaks
@@ -300,6 +310,6 @@ def gaps_in_counter(counts: np.ndarray, sfreq: float) -> list[Break]:
     breaks = []
     for step in np.flatnonzero((n_lost >= _MIN_LOST_SAMPLES) | (n_lost < 0)):
         # A counter that wraps around may have lost any number of whole cycles too.
-        tells_length = n_lost[step] > 0 and not wraps_around
-        breaks.append(Break(int(step) + 1, n_lost[step] / sfreq if tells_length else None))
+        is_length_known = n_lost[step] > 0 and not wraps_around
+        breaks.append(Break(int(step) + 1, n_lost[step] / sfreq if is_length_known else None))
     return breaks

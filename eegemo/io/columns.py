@@ -3,6 +3,9 @@
 A column's name has up to three sources: its label in the file, the type or unit that the format
 states for it, and the names that the user gives. The user's names fill in what the file does not
 say. They never reorder or rename the electrodes that the file names.
+
+A `Column` is what the file states about a signal. A `Channel` is the name and kind that this module
+gives it. A list of channels always has one for each column, and an *index* refers to both.
 """
 
 from collections.abc import Sequence
@@ -22,6 +25,7 @@ from eegemo.io.stored import Column, is_other_unit, ways_to_give
 
 # The name that a user gives to a column to leave it out.
 SKIP = "-"
+# The kinds of channel that may hold scalp EEG, and so may need a name from the user.
 _MAYBE_EEG = (Kind.ELECTRODE, Kind.BIPOLAR, Kind.PLACEHOLDER, Kind.UNKNOWN)
 # A message lists this many names at most, each cut to this length, so that it stays readable.
 _MAX_NAMES_LISTED = 8
@@ -48,20 +52,20 @@ def name_columns(
     """
     labels = [column.label for column in columns]
     if keep_labels:
-        by_label = [as_labelled(label) for label in labels]
+        label_channels = [as_labelled(label) for label in labels]
     else:
-        by_label = understand_labels(labels)
+        label_channels = understand_labels(labels)
     if user_names is None:
-        by_label = _with_cap_electrodes(by_label, labels)
-    stated = list(map(_with_stated_type, by_label, columns))
+        label_channels = _with_cap_electrodes(label_channels, labels)
+    file_channels = list(map(_with_stated_type, label_channels, columns))
 
-    error = _error_in_file_names(path, stated)
+    error = _error_in_file_names(path, file_channels)
     if user_names is not None and (error or not as_fallback):
-        rows = _rows_to_name(path, stated, by_label, len(user_names))
-        return _apply_user_names(path, stated, rows, user_names)
+        indices = _indices_to_name(path, file_channels, label_channels, len(user_names))
+        return _apply_user_names(path, file_channels, indices, user_names)
     if error:
         raise error
-    return stated
+    return file_channels
 
 
 def _with_cap_electrodes(channels: list[Channel], labels: list[str]) -> list[Channel]:
@@ -87,12 +91,12 @@ def _with_stated_type(channel: Channel, column: Column) -> Channel:
     return Channel(channel.name, column.kind or channel.kind)
 
 
-def _error_in_file_names(path: Path, stated: Sequence[Channel]) -> UserError | None:
+def _error_in_file_names(path: Path, file_channels: Sequence[Channel]) -> UserError | None:
     """Return the reason why the file's own names are not usable, or None if they are."""
-    electrodes = _names_of_kind(stated, Kind.ELECTRODE)
-    candidates = _names_of_kind(stated, *_MAYBE_EEG)
-    bipolar = _names_of_kind(stated, Kind.BIPOLAR)
-    placeholders = _names_of_kind(stated, Kind.PLACEHOLDER)
+    electrodes = _names_of_kind(file_channels, Kind.ELECTRODE)
+    candidates = _names_of_kind(file_channels, *_MAYBE_EEG)
+    bipolar = _names_of_kind(file_channels, Kind.BIPOLAR)
+    placeholders = _names_of_kind(file_channels, Kind.PLACEHOLDER)
     if len(bipolar) > len(electrodes):
         return UserError(
             f"{path} holds a bipolar montage ({_short_list(bipolar)}): each channel is the "
@@ -100,7 +104,7 @@ def _error_in_file_names(path: Path, stated: Sequence[Channel]) -> UserError | N
             "reference."
         )
     if not candidates:
-        all_names = [channel.name for channel in stated]
+        all_names = [channel.name for channel in file_channels]
         return UserError(
             f"{path} holds no scalp EEG: none of {_short_list(all_names)} is an "
             "electrode's voltage. Check that this is the right file."
@@ -119,66 +123,72 @@ def _error_in_file_names(path: Path, stated: Sequence[Channel]) -> UserError | N
     return None
 
 
-def _rows_to_name(
-    path: Path, stated: Sequence[Channel], by_label: Sequence[Channel], n_names: int
+def _indices_to_name(
+    path: Path, file_channels: Sequence[Channel], label_channels: Sequence[Channel], n_names: int
 ) -> list[int]:
     """Return the columns that the user's names are meant for, going by how many names there are.
 
     Args:
-        stated: The columns as the labels, types and units describe them.
-        by_label: The columns as the labels alone describe them, which is all a user may see.
+        file_channels: The columns as the labels, types and units describe them.
+        label_channels: The columns as their labels alone describe them. A user who counts
+            the channels may see only the labels.
     """
-    candidates = _rows_of_kind(stated, *_MAYBE_EEG)
+    candidates = _indices_of_kind(file_channels, *_MAYBE_EEG)
+    # The user may have named any of these sets of columns. The first of the right size is taken.
     interpretations = [
         candidates,
-        list(range(len(stated))),
-        _rows_of_kind(stated, Kind.ELECTRODE),
-        _rows_of_kind(by_label, *_MAYBE_EEG),
+        list(range(len(file_channels))),
+        _indices_of_kind(file_channels, Kind.ELECTRODE),
+        _indices_of_kind(label_channels, *_MAYBE_EEG),
     ]
-    for rows in interpretations:
-        if len(rows) == n_names:
-            return rows
+    for indices in interpretations:
+        if len(indices) == n_names:
+            return indices
+    candidate_names = _names_of_kind(file_channels, *_MAYBE_EEG)
     raise UserError(
         f"{path} has {len(candidates)} channels that may be EEG "
-        f"({_short_list(_names_of_kind(stated, *_MAYBE_EEG))}), but {n_names} names were given. "
+        f"({_short_list(candidate_names)}), but {n_names} names were given. "
         f"Give {_how_to_name(len(candidates))}, or none if the file names its electrodes."
     )
 
 
 def _apply_user_names(
-    path: Path, stated: Sequence[Channel], rows: list[int], user_names: Sequence[str]
+    path: Path, file_channels: Sequence[Channel], indices: list[int], user_names: Sequence[str]
 ) -> list[Channel]:
-    """Give the columns at `rows` the user's names. Of the others, only eye channels are kept."""
-    named = [
+    """Return the channels with the user's names at `indices`.
+
+    Every other column is marked as not EEG, unless it is an eye channel.
+    """
+    named_channels = [
         channel if channel.kind is Kind.EYE else Channel(channel.name, Kind.NOT_EEG)
-        for channel in stated
+        for channel in file_channels
     ]
     # An electrode that the file names twice may be renamed, since one of the two must be wrong.
-    duplicates_in_file = repeated(_names_of_kind(stated, Kind.ELECTRODE))
-    for row, user_channel in zip(rows, understand_labels(user_names), strict=True):
-        file_channel = stated[row]
+    duplicates_in_file = repeated(_names_of_kind(file_channels, Kind.ELECTRODE))
+    for index, user_channel in zip(indices, understand_labels(user_names), strict=True):
+        file_channel = file_channels[index]
         if user_channel.name in (SKIP, "") or user_channel.kind is Kind.NOT_EEG:
-            named[row] = Channel(file_channel.name, Kind.NOT_EEG)
+            named_channels[index] = Channel(file_channel.name, Kind.NOT_EEG)
             continue
         if file_channel.name not in duplicates_in_file and _contradicts(file_channel, user_channel):
             raise UserError(
-                f"{path} says that its channel {row + 1} is {file_channel.name}, but it was given "
-                f"the name {user_channel.name}. Given names neither pick, reorder nor rename "
+                f"{path} says that its channel {index + 1} is {file_channel.name}, but it was "
+                f"given the name {user_channel.name}. Given names neither pick, reorder nor rename "
                 f"electrodes that a file names: correct or drop them ({ways_to_give('channels')})."
             )
         if user_channel.kind is Kind.EYE:
-            named[row] = user_channel
+            named_channels[index] = user_channel
         else:
             # A name that the user made up is as good as a standard one.
-            named[row] = Channel(user_channel.name, Kind.ELECTRODE)
+            named_channels[index] = Channel(user_channel.name, Kind.ELECTRODE)
 
-    electrodes = _names_of_kind(named, Kind.ELECTRODE)
-    advice = f"Give {_how_to_name(len(rows))}."
+    electrodes = _names_of_kind(named_channels, Kind.ELECTRODE)
+    advice = f"Give {_how_to_name(len(indices))}."
     if not electrodes:
         raise UserError(f"The names given for {path} leave no EEG channel. {advice}")
     if duplicates := repeated(electrodes):
         raise UserError(f"The names given for {path} repeat {_short_list(duplicates)}. {advice}")
-    return named
+    return named_channels
 
 
 def _contradicts(file_channel: Channel, user_channel: Channel) -> bool:
@@ -191,11 +201,13 @@ def _contradicts(file_channel: Channel, user_channel: Channel) -> bool:
     return user_channel.kind is not Kind.EYE and user_channel != file_channel
 
 
-def _rows_of_kind(channels: Sequence[Channel], *kinds: Kind) -> list[int]:
-    return [row for row, channel in enumerate(channels) if channel.kind in kinds]
+def _indices_of_kind(channels: Sequence[Channel], *kinds: Kind) -> list[int]:
+    """Return the indices of the channels that have one of these kinds."""
+    return [index for index, channel in enumerate(channels) if channel.kind in kinds]
 
 
 def _names_of_kind(channels: Sequence[Channel], *kinds: Kind) -> list[str]:
+    """Return the names of the channels that have one of these kinds."""
     return [channel.name for channel in channels if channel.kind in kinds]
 
 

@@ -3,8 +3,9 @@
 `interpret` weighs what a file states against what the user gives, by one set of rules for every
 format and for MNE objects.
 
-A *row* is the index of a column among all those in the file. Only the EEG and the auxiliary columns
-are loaded, and a *position* is the index of a column among those.
+A *column* is one signal in the file, and its *index* counts all the file's columns. Only the EEG
+and the *auxiliary* columns (eye, muscle and ear channels) are loaded. A column's *position* counts
+only the loaded columns. `stored` explains notes, and `breaks` explains breaks.
 """
 
 import math
@@ -35,12 +36,12 @@ from eegemo.io.stored import (
     Column,
     Samples,
     Stored,
-    doubt,
     is_other_unit,
     microvolts_per,
+    warn_and_note,
     ways_to_give,
 )
-from eegemo.io.units import AUTO, mend_units, settle_units
+from eegemo.io.units import AUTO, choose_scales, repair_units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,6 +107,7 @@ class Contents:
 
     @property
     def events(self) -> "pd.DataFrame":
+        """The markers, with the columns `onset`, `duration` and `label`."""
         return self._events.table()
 
     @property
@@ -171,13 +173,16 @@ def interpret(
     as_fallback: bool = False,
     keep_labels: bool = False,
 ) -> Contents:
-    """Settle what `stored` holds. `open_recording` describes the arguments."""
+    """Determine a file's electrodes, rate, units, markers and breaks.
+
+    `reader.open_recording` describes the arguments.
+    """
     user_names = _as_names(channels)
-    columns, mending_notes = mend_units(path, stored.columns, unit)
-    file_tells_rate = stored.has_clock or any(column.sfreq for column in columns)
-    lacks_rate = sfreq is None and not file_tells_rate
+    columns, repair_notes = repair_units(path, stored.columns, unit)
+    file_gives_rate = stored.has_clock or any(column.sfreq for column in columns)
+    lacks_rate = sfreq is None and not file_gives_rate
     try:
-        named = name_columns(path, columns, user_names, as_fallback, keep_labels)
+        named_channels = name_columns(path, columns, user_names, as_fallback, keep_labels)
     except MissingNamesError as error:
         message = str(error)
         if lacks_rate:  # asking for both at once saves the user an attempt
@@ -186,40 +191,46 @@ def interpret(
     if lacks_rate:
         raise UserError(_ask_for_rate(path))
 
-    eeg_rows = {name: row for row, (name, kind) in enumerate(named) if kind is Kind.ELECTRODE}
-    stated_rate = _common_rate(path, columns, eeg_rows)
-    first_eeg_column = columns[min(eeg_rows.values())]
-    auxiliary_rows = _find_auxiliary_rows(columns, named, first_eeg_column)
-    loaded_rows = sorted([*eeg_rows.values(), *auxiliary_rows.values()])
-    samples = _load_samples(path, stored, loaded_rows)
+    eeg_indices = {
+        name: index for index, (name, kind) in enumerate(named_channels) if kind is Kind.ELECTRODE
+    }
+    stated_rate = _common_rate(path, columns, eeg_indices)
+    first_eeg_column = columns[min(eeg_indices.values())]
+    auxiliary_indices = _find_auxiliary_indices(columns, named_channels, first_eeg_column)
+    loaded_indices = sorted([*eeg_indices.values(), *auxiliary_indices.values()])
+    samples = _load_samples(path, stored, loaded_indices)
 
-    rate, rate_notes = _settle_rate(path, stated_rate, samples, sfreq, as_fallback)
-    units = [columns[row].unit for row in loaded_rows]
-    eeg_positions = [loaded_rows.index(row) for row in eeg_rows.values()]
-    scales, scale_notes = settle_units(path, units, eeg_positions, samples, rate, unit, as_fallback)
+    rate, rate_notes = _choose_rate(path, stated_rate, samples, sfreq, as_fallback)
+    units = [columns[index].unit for index in loaded_indices]
+    eeg_positions = [loaded_indices.index(index) for index in eeg_indices.values()]
+    scales, scale_notes = choose_scales(
+        path, units, eeg_positions, samples, sfreq=rate, user_unit=unit, as_fallback=as_fallback
+    )
     columns_by_name = {}
-    for name, row in (eeg_rows | auxiliary_rows).items():
-        position = loaded_rows.index(row)
+    for name, index in (eeg_indices | auxiliary_indices).items():
+        position = loaded_indices.index(index)
         columns_by_name[name] = _LoadedColumn(position, scales[position])
 
-    timeline = _settle_timeline(path, samples, rate)
-    left_out = {row: column for row, column in enumerate(columns) if row not in loaded_rows}
+    timeline = _build_timeline(path, samples, rate)
+    left_out = {
+        index: column for index, column in enumerate(columns) if index not in loaded_indices
+    }
     lost_electrode_notes = _report_lost_electrodes(path, list(left_out.values()))
     truncation_notes = _report_truncation(path, samples, rate)
     return Contents(
         path=path,
         format=stored.format,
-        channels=list(eeg_rows),
+        channels=list(eeg_indices),
         sfreq=rate,
-        auxiliary=list(auxiliary_rows),
-        left_out=[column.label or f"column {row + 1}" for row, column in left_out.items()],
+        auxiliary=list(auxiliary_indices),
+        left_out=[column.label or f"column {index + 1}" for index, column in left_out.items()],
         notes=[
             *truncation_notes,
             *samples.notes,
             *rate_notes,
             *timeline.notes,
             *lost_electrode_notes,
-            *mending_notes,
+            *repair_notes,
             *scale_notes,
         ],
         _samples=samples,
@@ -239,24 +250,26 @@ def _as_names(channels: Sequence[str] | None) -> list[str] | None:
     return [str(name) for name in channels]
 
 
-def _find_auxiliary_rows(
-    columns: Sequence[Column], named: Sequence[Channel], eeg_column: Column
+def _find_auxiliary_indices(
+    columns: Sequence[Column], named_channels: Sequence[Channel], eeg_column: Column
 ) -> dict[str, int]:
-    """Return the row of each eye, muscle and ear channel that can be loaded with the EEG."""
-    eye_rows = {}
-    other_rows = {}
-    for row, (column, channel) in enumerate(zip(columns, named, strict=True)):
+    """Return the index of each eye, muscle and ear channel that can be loaded with the EEG."""
+    eye_indices = {}
+    muscle_and_ear_indices = {}
+    for index, (column, channel) in enumerate(zip(columns, named_channels, strict=True)):
         if column.sfreq != eeg_column.sfreq:
             continue
         if channel.kind is Kind.EYE:
-            eye_rows[channel.name] = row
+            eye_indices[channel.name] = index
         elif channel.kind is Kind.NOT_EEG:
             name = _muscle_or_ear_name(column)
             if name:
-                other_rows[name] = row
+                muscle_and_ear_indices[name] = index
     # The columns of an XDF file may belong to several streams, of which one is read.
-    rows = eye_rows | other_rows
-    return {name: row for name, row in rows.items() if columns[row].stream == eeg_column.stream}
+    indices = eye_indices | muscle_and_ear_indices
+    return {
+        name: index for name, index in indices.items() if columns[index].stream == eeg_column.stream
+    }
 
 
 def _muscle_or_ear_name(column: Column) -> str | None:
@@ -269,9 +282,9 @@ def _muscle_or_ear_name(column: Column) -> str | None:
     return ear[1].upper() if ear else None
 
 
-def _load_samples(path: Path, stored: Stored, rows: list[int]) -> Samples:
-    """Load the columns at `rows`, and refuse a file that has no samples."""
-    samples = stored.load(rows)
+def _load_samples(path: Path, stored: Stored, indices: list[int]) -> Samples:
+    """Load the columns at `indices`, and refuse a file that has no samples."""
+    samples = stored.load(indices)
     if samples.n_samples < 1:
         if samples.truncation:
             raise UserError(f"{path} is truncated before its first sample. Copy it again.")
@@ -291,7 +304,7 @@ def _report_truncation(path: Path, samples: Samples, sfreq: float) -> list[str]:
     if truncation.stated_samples:
         note += f" of the {truncation.stated_samples / sfreq:.6g} s in its header"
     note += ", and that is read."
-    return [doubt(path, note)]
+    return [warn_and_note(path, note)]
 
 
 def _report_lost_electrodes(path: Path, left_out: Sequence[Column]) -> list[str]:
@@ -303,16 +316,19 @@ def _report_lost_electrodes(path: Path, left_out: Sequence[Column]) -> list[str]
     ]
     if not lost:
         return []
-    return [doubt(path, f"Left out because the unit is no voltage: {', '.join(lost)}.")]
+    return [warn_and_note(path, f"Left out because the unit is no voltage: {', '.join(lost)}.")]
 
 
 def _ask_for_rate(path: Path) -> str:
+    """Return the message that asks the user for the sampling rate."""
     return f"{path} does not state its sampling rate. Give it ({ways_to_give('sfreq')})."
 
 
-def _common_rate(path: Path, columns: Sequence[Column], eeg_rows: dict[str, int]) -> float | None:
+def _common_rate(
+    path: Path, columns: Sequence[Column], eeg_indices: dict[str, int]
+) -> float | None:
     """Return the rate that the EEG columns state, if any. Refuse them if they state several."""
-    example_by_rate = {columns[row].sfreq: name for name, row in eeg_rows.items()}
+    example_by_rate = {columns[index].sfreq: name for name, index in eeg_indices.items()}
     if len(example_by_rate) > 1:
         rates = ", ".join(
             f"{name} with no rate" if rate is None else f"{name} at {rate:g} Hz"
@@ -326,7 +342,7 @@ def _common_rate(path: Path, columns: Sequence[Column], eeg_rows: dict[str, int]
     return rate
 
 
-def _settle_rate(
+def _choose_rate(
     path: Path,
     stated_rate: float | None,
     samples: Samples,
@@ -373,7 +389,7 @@ class _Timeline(NamedTuple):
     notes: list[str]
 
 
-def _settle_timeline(path: Path, samples: Samples, sfreq: float) -> _Timeline:
+def _build_timeline(path: Path, samples: Samples, sfreq: float) -> _Timeline:
     """Collect the breaks, and keep the markers that lie within the recording."""
     timed_events = []
     lost_labels = []
@@ -401,7 +417,7 @@ def _settle_timeline(path: Path, samples: Samples, sfreq: float) -> _Timeline:
     # Where a file is shorter than its header says, the note on truncation explains lost markers.
     is_shorter_than_stated = samples.truncation and samples.truncation.stated_samples
     if lost_labels and not is_shorter_than_stated:
-        notes.append(doubt(path, _describe_lost_markers(lost_labels)))
+        notes.append(warn_and_note(path, _describe_lost_markers(lost_labels)))
     break_samples = tuple(sample for sample, _ in breaks)
     return _Timeline(Events.of(recorded_markers), break_samples, notes)
 
@@ -413,14 +429,14 @@ def _report_breaks(
     notes = []
     pauses = [pause for pause in breaks if pause.sample != padding_start]
     if pauses:
-        notes.append(doubt(path, describe_breaks(pauses, sfreq)))
+        notes.append(warn_and_note(path, describe_breaks(pauses, sfreq)))
     if padding_start is not None:
         notes.append(f"From {padding_start / sfreq:g} s on, it holds only padding.")
     return notes
 
 
 def _tidy_marker(onset: float, duration: float, label: str) -> Event:
-    """Cut off any part of a marker before the first sample, and give its accents one spelling."""
+    """Cut off any part of a marker before the first sample, and normalise its label's accents."""
     if onset < 0:
         duration += onset
         onset = 0
@@ -428,6 +444,7 @@ def _tidy_marker(onset: float, duration: float, label: str) -> Event:
 
 
 def _describe_lost_markers(labels: list[str]) -> str:
+    """Return the note on markers that lie outside the recording, with a few of their labels."""
     examples = list(dict.fromkeys(labels))[:_MAX_MARKERS_LISTED]
     listing = ", ".join(repr(label[:_MAX_LABEL_CHARACTERS]) for label in examples)
     return f"{len(labels):,} marker(s) lie where no EEG was recorded, and are left out ({listing})."

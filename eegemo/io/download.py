@@ -49,6 +49,7 @@ def _fetch(url: str) -> bytes:
 
 
 def _download_error(url: str, cause: str) -> UserError:
+    """Return the error for a failed download, with its cause and the remedy."""
     return UserError(
         f"Cannot download {url}: {cause}. Check the connection and any proxy, and run the same "
         "command again; finished files are kept."

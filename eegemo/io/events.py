@@ -1,7 +1,8 @@
 """A recording's markers, from a list or from a trigger channel.
 
 An *event*, or marker, has an onset, a duration and a label. `Events` holds them as arrays, so that
-pandas is imported only when someone asks for the table.
+pandas is imported only when someone asks for the table. A *bad span* is an event whose label, such
+as `BAD_blink`, says that the signal during it is unfit for use.
 
 A *trigger channel* has a code on every sample, and 0 for no marker. `find_runs` compresses it to
 the samples at which the code changes, and `trigger_events` turns those into events.
@@ -81,8 +82,9 @@ class Events:
     def within(self, start: int, stop: int, sfreq: float, n_samples: int) -> Self:
         """Return the events that begin from sample `start` up to `stop`, timed from `start`.
 
-        The last span of a signal of `n_samples` also has the markers of its very end. A bad
-        span that begins earlier and reaches `start` is kept, and shortened to begin there.
+        `n_samples` is the length of the whole signal. If `stop` is its end, an event at exactly
+        `stop` is kept too. A bad span that begins earlier and reaches `start` is kept, and is
+        shortened to begin there.
         """
         if not len(self):
             return self
@@ -128,6 +130,7 @@ class EventsField:
     """
 
     def __get__(self, instance: Any, owner: type | None = None) -> "pd.DataFrame":
+        """Return the events as a DataFrame, which is built on the first read and then kept."""
         if instance is None:
             return None  # a dataclass asks the class for the field's default
         attributes = vars(instance)
@@ -136,6 +139,7 @@ class EventsField:
         return attributes["events"]
 
     def __set__(self, instance: Any, value: Any) -> None:
+        """Store the events as arrays. The dataclass calls this from its `__init__`."""
         vars(instance)["events"] = NO_EVENTS if value is None else Events.of(value)
 
 
@@ -190,7 +194,10 @@ class Runs:
 
 
 def find_runs(blocks: Iterable[np.ndarray]) -> Runs:
-    """Run-length encode a trigger channel that comes in blocks. A waveform gives no runs."""
+    """Run-length encode a trigger channel, which is given as consecutive blocks of samples.
+
+    A channel that changes too often holds a waveform and not codes, and gives no runs.
+    """
     no_runs = Runs(np.empty(0, int), np.empty(0), 0)
     starts = [no_runs.starts]
     values = [no_runs.values]
@@ -247,7 +254,7 @@ def _biosemi_ports(status: Runs) -> list[Runs]:
 
 
 def _without_switching_steps(runs: Runs) -> Runs:
-    """Give each passing value of one sample to the code that follows it.
+    """Replace each transient value, which lasts one sample, with the code that follows it.
 
     The lines of a trigger port do not all switch at once, so a change from 0 to 3 may be sampled
     as 0, 1, 3. A pulse of one sample stays an event where the channel returns to its earlier value.
@@ -260,9 +267,9 @@ def _without_switching_steps(runs: Runs) -> Runs:
         before, step, after = runs.values[run - 1 : run + 2]
         if before == after:
             continue
-        # On the way back to 0, a passing value has only lines that the held code had already.
-        new_lines = int(step) & ~int(before)
-        is_falling = not is_single[run - 1] and not new_lines
+        # On the way back to 0, a transient value sets only bits that the code before it had set.
+        new_bits = int(step) & ~int(before)
+        is_falling = not is_single[run - 1] and not new_bits
         if after or is_falling:
             values[run] = after
     return runs.recoded(values)

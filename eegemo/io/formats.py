@@ -1,4 +1,8 @@
-"""Which reader a file needs, and which other files belong to it."""
+"""Which reader a file needs, and which other files belong to it.
+
+A file's *ending* is its extension, such as `.edf` or `.fif.gz`. Its *companions* are the other
+files of the same recording, such as the `.eeg` and `.vmrk` files of a `.vhdr` header.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

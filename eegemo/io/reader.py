@@ -34,14 +34,14 @@ def read_recording(
     """Read the scalp EEG in a file, as float64 microvolts.
 
     The optional arguments supply what a file does not state. A rate or names that contradict the
-    file are refused. Whatever had to be worked around is told in a `DataWarning`.
+    file are refused. Whatever had to be worked around is reported in a `DataWarning`.
 
     Args:
         path: An EDF, BDF, BrainVision, EEGLAB, FIF, XDF, NumPy, MATLAB, CSV or headset file.
         sfreq: Samples a second.
         channels: A name for each channel in the file's order, or "-" to skip it.
         unit: "V", "mV" or "uV", which also corrects a wrong unit in the file; or "auto", to go by
-            the amplitude where that is no EEG's. Values with no unit are otherwise taken as µV.
+            the amplitude where it is not that of EEG. Otherwise values with no unit count as µV.
         variable: The name of the EEG's array, in a .npz or .mat file that holds several.
 
     Returns:
@@ -84,7 +84,7 @@ def open_recording(
         as_fallback: Let what the file states win over the arguments instead of clashing with them,
             so that one set of arguments can serve a mixed collection of files. `unit` then
             overrules a file only if it gives the amplitude of EEG and the file's own does not.
-        keep_labels: Leave the file's labels as they are, and take none for a 10-20 site or an ear.
+        keep_labels: Leave the file's labels as they are, even one that reads like a site or ear.
         kinds: `Kind.EYE` or `Kind.NOT_EEG` for the channels with these labels, if there are any.
     """
     check_arguments(sfreq, unit)

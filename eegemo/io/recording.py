@@ -2,6 +2,8 @@
 
 A `Signal` is anything from which a span of samples can be read. A `Recording` is a signal in
 memory, and is what every read returns. An `Excerpt` is a part of another signal, such as a trial.
+
+A *break* is a pause or cut in the recording; `eegemo.io.breaks` says more.
 """
 
 from collections.abc import Mapping, Sequence
@@ -80,6 +82,7 @@ class Recording:
     breaks: Sequence[int] = ()
 
     def __post_init__(self) -> None:
+        """Check the shape, the rate and the breaks, and store each in its standard form."""
         # The class is frozen, so its fields can be tidied only through `object`.
         object.__setattr__(self, "data", np.asarray(self.data))
         object.__setattr__(self, "channels", list(self.channels))
@@ -142,7 +145,7 @@ class Recording:
     def read(
         self, channels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> "Recording":
-        """Return samples `start` to `stop` of these channels, which may share this one's memory.
+        """Return samples `start` to `stop` of these channels, possibly as a view of `data`.
 
         The breaks within the span, and the events that begin in it, count from its start. A bad
         span that reaches into it is kept too.
@@ -161,7 +164,7 @@ class Recording:
 
 
 def breaks_of(signal: Signal) -> tuple[int, ...]:
-    """Return the sample numbers of a signal's breaks, or none if it has no `breaks`."""
+    """Return the sample numbers of a signal's breaks, or () if it has no `breaks`."""
     return tuple(getattr(signal, "breaks", ()))
 
 
@@ -192,11 +195,13 @@ class Excerpt:
 
     @property
     def events(self) -> "pd.DataFrame":
+        """The markers within the excerpt, timed from its first sample."""
         events = Events.of(getattr(self.whole, "events", NO_EVENTS))
         return events.within(self.first, self.last, self.sfreq, self.whole.n_samples).table()
 
     @property
     def breaks(self) -> tuple[int, ...]:
+        """The breaks within the excerpt, counted from its first sample."""
         return breaks_within(breaks_of(self.whole), self.first, self.last)
 
     def read(
@@ -212,7 +217,7 @@ def excerpt(signal: Signal, start: float | None, end: float | None, what: str) -
 
     Args:
         start, end: In seconds. None stands for the signal's own start or end.
-        what: Names the part in a refusal.
+        what: What an error message calls the part, such as a trial's name.
     """
     duration = signal.n_samples / signal.sfreq
     start = start or 0.0

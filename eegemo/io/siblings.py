@@ -3,13 +3,15 @@
 A BrainVision `.vhdr` or EEGLAB `.set` names the file that holds its samples, its *sibling*.
 Renaming the files leaves that name as it was. So the header's *namesake*, the file with the same
 name and the sibling's ending, is preferred wherever it exists.
+
+For example, `s2.vhdr` may name `s1.eeg` because it was copied and renamed. `s2.eeg` is then read.
 """
 
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from eegemo.core.errors import UserError
-from eegemo.io.stored import doubt
+from eegemo.io.stored import warn_and_note
 
 
 class Sibling(NamedTuple):
@@ -17,7 +19,7 @@ class Sibling(NamedTuple):
 
     Attributes:
         path: The file to read, which may not exist.
-        remark: Explains the choice, if the header names a file whose name differs from its own.
+        remark: Explains the choice of file. It is empty if the header names its namesake.
         is_doubtful: Whether the remark deserves a warning.
     """
 
@@ -28,7 +30,7 @@ class Sibling(NamedTuple):
     def notes(self, header: Path) -> list[str]:
         """Return the remark as the header's notes, and warn if the choice is doubtful."""
         if self.is_doubtful:
-            doubt(header, self.remark)
+            warn_and_note(header, self.remark)
         return [self.remark] if self.remark else []
 
     def require(self, header: Path) -> Path:
@@ -41,17 +43,17 @@ class Sibling(NamedTuple):
         return self.path
 
 
-def find_sibling(header: Path, named: str, ending: str) -> Sibling:
-    """Find a header's data or marker file: the one of the same name, or else the one it names.
+def find_sibling(header: Path, stated_name: str, ending: str) -> Sibling:
+    """Find a header's data or marker file: its namesake, or else the file that it names.
 
     Renaming files leaves the old name in the header, where it may now be another subject's file.
 
     Args:
-        named: The file's name as the header writes it, or "" if it gives none.
+        stated_name: The file's name as the header writes it, or "" if it gives none.
         ending: The ending to assume if the header gives no name.
     """
     # This class takes both / and \ for separators.
-    written = PureWindowsPath(named or f"{header.stem}{ending}")
+    written = PureWindowsPath(stated_name or f"{header.stem}{ending}")
     namesake = in_any_case(header.with_name(header.stem + written.suffix))
     named_file = header.parent / written.as_posix()
     if not named_file.is_file():

@@ -4,7 +4,10 @@ A reader works in two steps. It first reads the header and returns a `Stored`, w
 each signal in the file. `contents.interpret` then chooses among the columns and calls
 `Stored.load`, which returns their `Samples`. Values are read only when `Samples.fetch` is called.
 
-A *note* is a sentence about a file that `eegemo info` shows. `doubt` makes it a warning too.
+A column's *index* counts all the columns of the file, and its *position* counts only those that
+were loaded. After `load([0, 2, 5])`, `fetch([2], start, stop)` reads the column with index 5.
+
+A *note* is a sentence about a file that `eegemo info` shows. `warn_and_note` makes it a warning.
 """
 
 import contextlib
@@ -61,7 +64,7 @@ _MICRO_SPELLINGS = {
 # µ is the only prefix that a wrong encoding can spoil.
 _GARBLED_MICRO = re.compile(r"(?:[^\0-\x7f]|\?)[^A-Za-z]*V(?:olts?)?", re.IGNORECASE)
 
-# The type of `Samples.fetch`.
+# Reads values: given which channels, a first sample and a stop, it returns (channels, samples).
 Fetch = Callable[[list[int], int, int], np.ndarray]
 
 
@@ -74,8 +77,8 @@ class Column:
     """One stored signal. Whatever the file does not state is empty or None.
 
     Attributes:
-        kind: What the format itself says the signal is, where its label may not tell.
-        stream: Its stream, in a format that has several.
+        kind: The type of signal that the format states. If None, the label decides.
+        stream: The index of the device that recorded it, since an XDF file may hold several.
     """
 
     label: str = ""
@@ -162,8 +165,8 @@ class Stored:
 
     Attributes:
         format: The name of its file format, for display.
-        load: Prepares the columns with these ascending indices, which share one rate.
-        has_clock: Whether loading may measure the rate.
+        load: Given the ascending indices of columns that share one rate, returns their `Samples`.
+        has_clock: Whether the file has time stamps, from which `load` may measure the rate.
     """
 
     format: str
@@ -174,7 +177,7 @@ class Stored:
 
 @functools.lru_cache(maxsize=256)
 def microvolts_per(unit: str) -> float | None:
-    """Return the µV in one `unit`, such as `mV` or `microvolts`, or None if it is no voltage."""
+    """Return the µV in one `unit`, such as `mV` or `microvolts`, or None for a non-voltage."""
     for spelling, plain in _MICRO_SPELLINGS.items():
         unit = unit.replace(spelling, plain)
     symbol = unit.strip().lower()
@@ -203,15 +206,17 @@ def decode_text(content: bytes) -> str:
         return content.decode("latin-1")
 
 
-def doubt(path: Path, note: str, category: type[DataWarning] = DataWarning) -> str:
+def warn_and_note(path: Path, note: str, category: type[DataWarning] = DataWarning) -> str:
     """Give a `DataWarning` about a file, and return its text for the file's notes."""
     warn(f"{path}: {note}", category)
     return note
 
 
-def holds_more(path: Path, claimed: str, present: str) -> str:
+def warn_of_surplus(path: Path, claimed: str, present: str) -> str:
     """Warn that a file is longer than its header claims, and return the note."""
-    return doubt(path, f"Its header counts {claimed}, but it holds {present}. All of it is read.")
+    return warn_and_note(
+        path, f"Its header counts {claimed}, but it holds {present}. All of it is read."
+    )
 
 
 def ways_to_give(argument: str) -> str:
@@ -248,6 +253,7 @@ class _QuietLibraries:
         self._filters = contextlib.ExitStack()
 
     def __enter__(self) -> None:
+        """Set the warning filters, unless another thread has already done so."""
         with self._lock:
             if self._n_inside == 0:
                 self._filters.enter_context(warnings.catch_warnings(action="ignore"))
@@ -257,6 +263,7 @@ class _QuietLibraries:
             self._n_inside += 1
 
     def __exit__(self, *_: object) -> None:
+        """Restore the warning filters if this is the last thread to leave."""
         with self._lock:
             self._n_inside -= 1
             if self._n_inside == 0:

@@ -4,6 +4,8 @@ A *scale* is the number of µV in one stored unit, such as 1000 for mV. It has t
 unit that the file states, the unit that the user gives, and the amplitude of the signal. The
 amplitude alone never changes a scale unless the user gives the unit `auto`. Otherwise it only
 decides between the file and the user, or causes a warning.
+
+`stored` explains notes, and a column's position.
 """
 
 import math
@@ -18,16 +20,16 @@ from eegemo.electrodes.names import Kind, understand_labels
 from eegemo.io.stored import (
     Column,
     Samples,
-    doubt,
     is_garbled_micro,
     is_other_unit,
     microvolts_per,
+    warn_and_note,
     ways_to_give,
 )
 
 # The unit that a user gives to have it chosen by the amplitude.
 AUTO = "auto"
-_UNIT_NAMES = {1e6: "V", 1e3: "mV", 1.0: "µV", 1e-3: "nV"}
+_UNIT_NAMES = {1e6: "V", 1e3: "mV", 1.0: "µV", 1e-3: "nV"}  # by scale
 
 # The amplitude of EEG, as the median distance from its own median within a second. The bounds
 # leave room for z-scores and for dry electrodes with mains hum, but not for a factor of a thousand.
@@ -42,7 +44,7 @@ _MAX_MAGNITUDE = 1e30
 _MAX_UNITS_LISTED = 4
 
 
-def mend_units(
+def repair_units(
     path: Path, columns: Sequence[Column], user_unit: str | None
 ) -> tuple[list[Column], list[str]]:
     """Return the columns with unusable units repaired, and notes on the repairs.
@@ -53,7 +55,9 @@ def mend_units(
     notes = []
     garbled = sorted({column.unit for column in columns if is_garbled_micro(column.unit)})
     if garbled:
-        notes.append(doubt(path, f"Its unit {garbled[0]!r} is garbled, and is taken as µV."))
+        notes.append(
+            warn_and_note(path, f"Its unit {garbled[0]!r} is garbled, and is taken as µV.")
+        )
     columns = [
         replace(column, unit="µV") if column.unit in garbled else column for column in columns
     ]
@@ -69,7 +73,7 @@ def mend_units(
             f"are EEG, give their true unit ({ways_to_give('unit')})."
         )
     note = f"Its unit {listing} is no voltage, and was overruled by {user_unit}."
-    notes.append(doubt(path, note))
+    notes.append(warn_and_note(path, note))
     columns = [
         replace(column, unit="") if column.unit in eeg_units else column for column in columns
     ]
@@ -77,14 +81,14 @@ def mend_units(
 
 
 def _likely_eeg_columns(columns: Sequence[Column]) -> list[Column]:
-    """Return the columns that name an electrode, or else those whose label tells nothing."""
+    """Return the columns that name an electrode, or if none does, those of an unknown kind."""
     channels = understand_labels([column.label for column in columns])
     kinds = [column.kind or channel.kind for column, channel in zip(columns, channels, strict=True)]
     eeg_kinds = [Kind.ELECTRODE] if Kind.ELECTRODE in kinds else [Kind.PLACEHOLDER, Kind.UNKNOWN]
     return [column for column, kind in zip(columns, kinds, strict=True) if kind in eeg_kinds]
 
 
-def settle_units(
+def choose_scales(
     path: Path,
     units: Sequence[str],
     eeg_positions: Sequence[int],
@@ -126,9 +130,9 @@ def settle_units(
         scale = _choose_scale(path, file_scale, amplitude, user_unit, as_fallback)
         chosen_scales[file_scale] = scale
         if scale != (file_scale or default_scale):
-            notes.append(doubt(path, _describe_overruling(file_scale, scale, user_unit)))
+            notes.append(warn_and_note(path, _describe_overruling(file_scale, scale, user_unit)))
         if amplitude and not _looks_like_eeg(amplitude, scale):
-            notes.append(doubt(path, _describe_odd_amplitude(file_scale, scale, amplitude)))
+            notes.append(warn_and_note(path, _describe_odd_amplitude(file_scale, scale, amplitude)))
 
     # An auxiliary column follows the EEG if it states the same unit.
     scales = [chosen_scales.get(scale, scale or default_scale) for scale in file_scales]
@@ -203,6 +207,7 @@ def _likeliest_scale(amplitude: float) -> float:
 
 
 def _describe_overruling(file_scale: float | None, scale: float, user_unit: str | None) -> str:
+    """Return the note that the values are read in another unit than the file's or the default."""
     reason = "going by its amplitude" if user_unit == AUTO else "as given"
     return (
         f"It {_describe_claim(file_scale)}. That was overruled: it is read as "
@@ -211,6 +216,7 @@ def _describe_overruling(file_scale: float | None, scale: float, user_unit: str 
 
 
 def _describe_odd_amplitude(file_scale: float | None, scale: float, amplitude: float) -> str:
+    """Return the note that the values are too small or large for EEG, with a likelier unit."""
     size = "small" if amplitude * scale < _MIN_EEG_MICROVOLTS else "large"
     unit = _UNIT_NAMES[scale]
     likely_unit = _UNIT_NAMES[_likeliest_scale(amplitude)]
@@ -222,4 +228,5 @@ def _describe_odd_amplitude(file_scale: float | None, scale: float, amplitude: f
 
 
 def _describe_claim(file_scale: float | None) -> str:
+    """Return a clause such as "states its unit as mV", to follow "It"."""
     return f"states its unit as {_UNIT_NAMES[file_scale]}" if file_scale else "states no unit"

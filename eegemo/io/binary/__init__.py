@@ -2,7 +2,8 @@
 
 Each `open_*` function reads a file's header and returns a `Stored`, which `eegemo.io.stored`
 describes. No reader trusts a size that a file states: it is first compared with what the file
-holds, and a truncated file is read as far as it goes.
+holds, and a truncated file is read as far as it goes. A count that is *stated* comes from a header,
+and a count that is *held* is what is really in the file.
 
 | Format | Opened in | With the help of |
 |---|---|---|

@@ -29,10 +29,10 @@ from eegemo.io.stored import (
     Samples,
     Stored,
     check_size,
-    doubt,
-    holds_more,
     parsing,
     truncation_of,
+    warn_and_note,
+    warn_of_surplus,
     ways_to_give,
 )
 
@@ -42,7 +42,7 @@ _RATE_VARIABLES = ("sfreq", "fs", "srate", "fsample", "samplerate", "samplingrat
 _NAME_VARIABLES = ("channels", "chnames", "channelnames", "electrodes", "labels")
 _UNIT_VARIABLES = ("unit", "units")
 _METADATA_VARIABLES = _RATE_VARIABLES + _NAME_VARIABLES + _UNIT_VARIABLES
-# A larger variable is no rate, and no list of names or units, so it is not read.
+# A larger variable is not a rate or a list of names or units, so it is not read.
 _MAX_METADATA_BYTES = 2**20
 
 # NumPy's `dtype.kind` of real numbers, and of bytes and text.
@@ -70,9 +70,9 @@ class _Signal:
 
     Attributes:
         shape: Its shape in the file.
-        packing: Its channels and samples, as the file states them.
-        n_samples: The samples that are really there.
-        fetch: Reads a span of some of its channels.
+        packing: The stated numbers of channels and samples, and their order in the file.
+        n_samples: The number of samples that the file holds, which is fewer if it is truncated.
+        fetch: Given channel indices, a start and a stop, returns (channels, samples).
     """
 
     shape: _Shape
@@ -83,9 +83,11 @@ class _Signal:
     def as_stored(self, format: str, columns: list[Column], notes: list[str]) -> Stored:
         """Return the array as a recording with these columns."""
 
-        def load(rows: list[int]) -> Samples:
+        def load(column_indices: list[int]) -> Samples:
+            """Return the samples of these columns. This is `Stored.load`."""
+
             def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
-                return self.fetch([rows[position] for position in positions], start, stop)
+                return self.fetch([column_indices[position] for position in positions], start, stop)
 
             truncation = truncation_of(self.n_samples, self.packing.n_samples)
             return Samples(self.n_samples, fetch, notes=notes, truncation=truncation)
@@ -107,7 +109,7 @@ def open_npy(path: Path) -> Stored:
     notes = [_orientation_note(header.shape)]
     if n_values > header.n_values:
         _check_surplus_is_samples(path, header, packing, n_values)
-        notes.append(holds_more(path, f"{packing.n_samples:,} samples", f"{n_samples:,}"))
+        notes.append(warn_of_surplus(path, f"{packing.n_samples:,} samples", f"{n_samples:,}"))
     fetch = packing.file_reader(path, dtype, header.offset)
     signal = _Signal(header.shape, packing, n_samples, fetch)
     return signal.as_stored("NumPy array", [Column()] * packing.n_channels, notes)
@@ -154,8 +156,8 @@ def open_npz(path: Path, variable: str | None = None) -> Stored:
     n_samples = packing.whole_samples(path, len(values))
     data = packing.view(values, n_samples)
 
-    def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
-        return data[rows, start:stop]
+    def fetch(channels: list[int], start: int, stop: int) -> np.ndarray:
+        return data[channels, start:stop]
 
     signal = _Signal(shapes[signal_name], packing, n_samples, fetch)
     columns = _stated_columns(path, metadata, packing.n_channels)
@@ -255,15 +257,15 @@ def _matlab_signal(path: Path, array: np.ndarray | DiskArray | StreamedArray) ->
         n_held = packing.whole_samples(path, array.n_held)
         return _Signal(array.shape, packing, n_held, packing.matlab_reader(array))
 
-    def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
+    def fetch(channels: list[int], start: int, stop: int) -> np.ndarray:
         if is_time_first:
             span = array.span(0, start, stop) if isinstance(array, DiskArray) else array[start:stop]
-            return span.T[rows]
+            return span.T[channels]
         if isinstance(array, DiskArray):
             span = array.span(-1, start, stop)
         else:
             span = array[..., start:stop]
-        return span.reshape(n_channels, -1)[rows]  # a single channel has no axis of its own
+        return span.reshape(n_channels, -1)[channels]  # a single channel has no axis of its own
 
     return _Signal(array.shape, packing, n_samples, fetch)
 
@@ -275,7 +277,7 @@ def _find_signal(
 
     Args:
         shapes: The shape of each array of numbers in the file.
-        variable: The name that the user gave, if any. That of a struct may be left off it.
+        variable: The name that the user gave, if any. `data` also finds the field `EEG.data`.
     """
     arrays = {name: shape for name, shape in shapes.items() if math.prod(shape) > 1}
     if variable is None:
@@ -288,8 +290,8 @@ def _find_signal(
     if len(candidates) == 1:
         return candidates[0]
     if candidates:
-        listed = candidates[:_MAX_SHAPES_IN_MESSAGE]
-        listing = ", ".join(f"{name}: {_format_shape(arrays[name])}" for name in listed)
+        shown_names = candidates[:_MAX_SHAPES_IN_MESSAGE]
+        listing = ", ".join(f"{name}: {_format_shape(arrays[name])}" for name in shown_names)
         raise UserError(
             f"{path} holds several arrays ({listing}). Name the EEG's ({ways_to_give('variable')})."
         )
@@ -368,15 +370,19 @@ def _variable_notes(path: Path, name: str, signal: _Signal, is_truncated: bool) 
     notes = [f"The variable {name} is taken as the EEG. {_orientation_note(signal.shape)}"]
     is_signal_whole = signal.n_samples == signal.packing.n_samples
     if is_truncated and is_signal_whole:
-        notes.append(doubt(path, f"It is truncated after {name}. Any later variables are lost."))
+        notes.append(
+            warn_and_note(path, f"It is truncated after {name}. Any later variables are lost.")
+        )
     return notes
 
 
 def _orientation_note(shape: _Shape) -> str:
+    """Return the note that says which axis is taken as time."""
     return f"The longest axis of the {_format_shape(shape)} array is taken as time."
 
 
 def _format_shape(shape: _Shape) -> str:
+    """Return a shape as text, such as `32 × 8064`."""
     return " × ".join(str(length) for length in shape)
 
 

@@ -5,8 +5,8 @@
 - The *data file* (.eeg) holds bare samples, in binary or as text. A sample times its channel's
   resolution is its value in the channel's unit.
 - The *marker file* (.vmrk) has a line `Mk1=type,description,position,size,channel,date` for each
-  marker. Positions count samples from 1. A marker of the type `New Segment` is no event, but says
-  when the recording was started or resumed.
+  marker. Positions count samples from 1. A marker of the type `New Segment` is not an event, but
+  says when the recording was started or resumed.
 
 They are not read through MNE, which follows the file names in the header wherever they lead, and
 refuses a recording for one faulty marker.
@@ -34,10 +34,10 @@ from eegemo.io.stored import (
     Truncation,
     check_size,
     decode_text,
-    doubt,
-    holds_more,
     parsing,
     truncation_of,
+    warn_and_note,
+    warn_of_surplus,
 )
 
 # Real headers are far smaller, so a large file with the wrong ending is not read whole.
@@ -68,7 +68,7 @@ _Header = dict[str, str]
 
 
 class _Channel(NamedTuple):
-    """A channel's line in the header. `resolution` is the value in `unit` of a stored 1."""
+    """A channel's line in the header. A stored number times `resolution` is in `unit`."""
 
     name: str
     resolution: float
@@ -90,7 +90,15 @@ class _DataFile(NamedTuple):
 
 
 class _Marker(NamedTuple):
-    """A line of the marker file. `sample` counts from 0, and `date` may be empty."""
+    """A line of the marker file.
+
+    Attributes:
+        key: The line's key, such as `Mk3`.
+        kind: The marker's type, such as `Stimulus` or `New Segment`.
+        sample: Its onset, counted from 0.
+        n_samples: Its duration.
+        date: The digits of its date and time, or "".
+    """
 
     key: str
     kind: str
@@ -104,7 +112,7 @@ def open_brainvision(path: Path) -> Stored:
     """Open the recording whose header is `path`."""
     header = _read_header(path)
     marker_file, data_file = _find_marker_and_data_files(path, header)
-    data_file.require(path)
+    data_file.require(path)  # raises if the data file is missing
     notes = data_file.notes(path)
 
     with parsing(path, "BrainVision"):
@@ -120,7 +128,7 @@ def open_brainvision(path: Path) -> Stored:
         open_data = _open_binary_data if is_binary else _open_text_data
         data = open_data(data_file.path, header, n_channels, n_stated)
     if 0 < n_stated < data.n_samples:
-        notes.append(holds_more(path, f"{n_stated:,} samples", f"{data.n_samples:,}"))
+        notes.append(warn_of_surplus(path, f"{n_stated:,} samples", f"{data.n_samples:,}"))
     check_size(path, n_channels, data.n_samples)
 
     events: list[Event] = []
@@ -134,13 +142,15 @@ def open_brainvision(path: Path) -> Stored:
         breaks = _find_breaks([marker for marker in markers if _is_segment(marker)], sfreq)
     elif header.get("markerfile"):
         note = f"{marker_file.path.name} is not there, so its markers and any pauses are unknown."
-        notes.append(doubt(path, note))
+        notes.append(warn_and_note(path, note))
     truncation = _find_truncation(data, n_stated, events, sfreq)
     resolutions = np.array([channel.resolution for channel in channels])
 
-    def load(rows: list[int]) -> Samples:
+    def load(column_indices: list[int]) -> Samples:
+        """Return the samples of these columns. This is `Stored.load`."""
+
         def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
-            picked = [rows[position] for position in positions]
+            picked = [column_indices[position] for position in positions]
             with parsing(path, "BrainVision"):
                 stored = data.fetch(picked, start, stop)
                 return np.multiply(stored, resolutions[picked, None], order="C")
@@ -182,7 +192,8 @@ def _find_marker_and_data_files(path: Path, header: _Header) -> tuple[Sibling, S
     data_name = header.get("datafile", "").replace("$b", path.stem)
     marker_name = header.get("markerfile", "").replace("$b", path.stem)
     data_file = find_sibling(path, data_name, ".eeg")
-    # Where the samples are not the named ones, the named markers are not theirs.
+    # If another data file is read than the header names, the marker file that it names belongs to
+    # other samples too.
     is_redirected = data_file.is_doubtful and data_file.path.stem == path.stem
     if is_redirected:
         marker_name = ""
@@ -260,7 +271,7 @@ def _find_truncation(
 ) -> Truncation | None:
     """Return the sign that the data file ends early, if there is one.
 
-    Few headers count their samples. Without a count, the markers and the last sample must tell.
+    Few headers count their samples. Without a count, late markers or a partial sample show it.
     """
     if n_stated:
         return truncation_of(data.n_samples, n_stated)
@@ -288,17 +299,20 @@ def _read_markers(file: Path) -> tuple[list[_Marker], list[str]]:
     notes = []
     if unparsed_keys:
         listing = ", ".join(unparsed_keys[:_MAX_MARKERS_IN_NOTE])
-        notes.append(doubt(file, f"Markers that cannot be parsed are left out: {listing}."))
+        notes.append(warn_and_note(file, f"Markers that cannot be parsed are left out: {listing}."))
     comma_keys = [
         marker.key for marker in markers if "," in marker.description and not _is_segment(marker)
     ]
     if comma_keys:
         listing = ", ".join(comma_keys[:_MAX_MARKERS_IN_NOTE])
-        notes.append(doubt(file, f"A bare comma is taken as part of the text in {listing}."))
+        notes.append(
+            warn_and_note(file, f"A bare comma is taken as part of the text in {listing}.")
+        )
     return markers, notes
 
 
 def _is_segment(marker: _Marker) -> bool:
+    """Return whether a marker says that recording was started or resumed."""
     return marker.kind == "New Segment"
 
 

@@ -1,6 +1,9 @@
 """EDF and BDF recordings: their samples, their events and their pauses.
 
-`edf_header` describes the layout. Events and pauses come from two kinds of signal:
+`edf_header` describes the layout: a series of *records*, each with a piece of every signal. An
+argument named `signal` is the index of a signal in the header.
+
+Events and pauses come from two kinds of signal:
 
 - An *annotation signal* of EDF+ (Kemp and Olivan, 2003) holds text in place of samples. In each
   record, its first entry states when that record began, and the others are events.
@@ -30,7 +33,7 @@ _ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
 # that each follow byte 20. A zero byte ends it.
 _ANNOTATION = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{0,12}(?:\.\d+)?)\.?)?\x14([^\0]*)")
 _TEXT_SEPARATOR = b"\x14"
-# Writers round the records' times, so a jump of up to this many seconds is no pause.
+# Writers round the records' times, so a jump of up to this many seconds is not a pause.
 _MAX_ROUNDING_SECONDS = 0.002
 # BioSemi raises this bit of the status when recording begins again.
 _NEW_EPOCH_BIT = 1 << 16
@@ -51,8 +54,9 @@ def open_edf(path: Path) -> Stored:
         for signal in signals
     ]
 
-    def load(rows: list[int]) -> Samples:
-        return _load(header, [signals[row] for row in rows])
+    def load(column_indices: list[int]) -> Samples:
+        """Return the samples of these columns. This is `Stored.load`."""
+        return _load(header, [signals[index] for index in column_indices])
 
     return Stored(header.kind, columns, load)
 
@@ -60,19 +64,19 @@ def open_edf(path: Path) -> Stored:
 def _load(header: Header, signals: list[int]) -> Samples:
     """Prepare to read these signals, which share one rate, and find the events and pauses."""
     calibrations = {signal: header.calibration(signal) for signal in signals}
-    samples_per_record = header.record_samples[signals[0]]
+    samples_per_record = header.samples_per_record[signals[0]]
     sfreq = header.sfreq(signals[0])
 
     def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
         picked = [signals[position] for position in positions]
-        return _read_span(header, picked, calibrations, samples_per_record, start, stop)
+        return _read_span(header, picked, calibrations, samples_per_record, start=start, stop=stop)
 
     events, breaks = _annotated_events_and_breaks(header, samples_per_record, sfreq)
     for signal, label in enumerate(header.labels):
         is_status = _is_status(header, signal)
         if (is_status or is_trigger(label)) and signal not in signals:
-            codes, restart_seconds = _read_triggers(header, signal, is_status)
-            events += codes
+            coded_events, restart_seconds = _read_triggers(header, signal, is_status)
+            events += coded_events
             breaks += [Break(round(seconds * sfreq)) for seconds in restart_seconds]
 
     truncation = None
@@ -238,10 +242,10 @@ def _read_triggers(header: Header, signal: int, is_status: bool) -> tuple[list[E
 
 
 def _scaled_codes(header: Header, signal: int, integers: np.ndarray) -> np.ndarray | None:
-    """Return a trigger channel's codes if they were stored scaled, or None if they are bare.
+    """Return a trigger channel's codes if they were stored scaled, or else None.
 
-    Converters scale codes like any other signal. Amplifiers store them bare, whatever range they
-    state. The codes count as scaled if calibrating gives whole numbers and keeps them distinct.
+    Converters scale codes like any other signal. Amplifiers store the codes themselves, whatever
+    range they state. The codes count as scaled if calibrating gives distinct whole numbers.
     """
     try:
         gain, offset = header.calibration(signal)

@@ -7,6 +7,9 @@ on.
 The rest is a series of *records*, which all last equally long. A record holds a fixed number of
 samples of the first signal, then of the second, and so on, so signals may differ in rate. A sample
 is a little-endian integer of two bytes in EDF and of three in BDF.
+
+An argument named `signal` is a signal's index. A *block* is several consecutive records, as an
+array of bytes shaped (records, bytes).
 """
 
 import math
@@ -18,10 +21,10 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from eegemo.core.errors import UserError
-from eegemo.io.stored import check_size, holds_more
+from eegemo.io.stored import check_size, warn_of_surplus
 
 # The size of the header's part for the file, and again of its part for each signal.
-_BLOCK_BYTES = 256
+_HEADER_PART_BYTES = 256
 # Where the fields lie in the part for the file.
 _VERSION = slice(0, 8)
 _HEADER_LENGTH = slice(184, 192)
@@ -58,10 +61,11 @@ class Header:
 
     Attributes:
         kind: `EDF` or `BDF`.
-        fields: The text of each of the signals' fields, with an entry per signal.
-        record_samples: How many samples each signal has in one record.
-        n_records: The records that the header states, or after `read_header` that the file holds.
-        is_continuous: Whether the header denies any pause between records.
+        fields: For each field's name, such as `unit`, its text for every signal.
+        samples_per_record: How many samples each signal has in one record.
+        n_records: The number of records. `parse_header` gives the stated number, and
+            `read_header` gives the number that the file holds.
+        is_continuous: False for EDF+D and BDF+D, which may pause between records.
         notes: What the user should know about the file.
         n_stated_records: The records that the header states, or 0 if it states none.
         is_truncated: Whether the file ends early.
@@ -70,7 +74,7 @@ class Header:
     path: Path
     kind: str
     fields: dict[str, list[str]]
-    record_samples: list[int]
+    samples_per_record: list[int]
     record_seconds: float
     n_records: int
     is_continuous: bool
@@ -84,20 +88,22 @@ class Header:
 
     @property
     def sample_bytes(self) -> int:
+        """The size of one sample of one signal."""
         return 3 if self.kind == "BDF" else 2
 
     @property
     def record_bytes(self) -> int:
-        return self.sample_bytes * sum(self.record_samples)
+        """The size of one record, with all its signals."""
+        return self.sample_bytes * sum(self.samples_per_record)
 
     def offset_of(self, record: int) -> int:
         """Return the position in the file, in bytes, at which a record begins."""
-        header_bytes = _BLOCK_BYTES * (len(self.record_samples) + 1)
+        header_bytes = _HEADER_PART_BYTES * (len(self.samples_per_record) + 1)
         return header_bytes + record * self.record_bytes
 
     def sfreq(self, signal: int) -> float:
         """Return a signal's rate in Hz, rounded so that a whole rate comes out whole."""
-        return round(self.record_samples[signal] / self.record_seconds, 9)
+        return round(self.samples_per_record[signal] / self.record_seconds, 9)
 
     def calibration(self, signal: int) -> Calibration:
         """Return the calibration that maps a signal's digital range onto its physical one."""
@@ -133,8 +139,8 @@ class Header:
 
     def bytes_of(self, signal: int, block: np.ndarray) -> np.ndarray:
         """Return one signal's part of a block of records, shaped (records, bytes)."""
-        start = self.sample_bytes * sum(self.record_samples[:signal])
-        stop = start + self.sample_bytes * self.record_samples[signal]
+        start = self.sample_bytes * sum(self.samples_per_record[:signal])
+        stop = start + self.sample_bytes * self.samples_per_record[signal]
         return block[:, start:stop]
 
     def integers(self, signal: int, block: np.ndarray) -> np.ndarray:
@@ -158,15 +164,15 @@ def read_header(path: Path) -> Header:
         header = parse_header(path, file, size)
     n_stated = header.n_records
     n_held, n_surplus_bytes = divmod(size - header.offset_of(0), header.record_bytes)
-    n_signals = len(header.record_samples)
-    mean_samples_per_signal = n_held * sum(header.record_samples) // n_signals
+    n_signals = len(header.samples_per_record)
+    mean_samples_per_signal = n_held * sum(header.samples_per_record) // n_signals
     check_size(path, n_signals, mean_samples_per_signal)
 
     notes = []
     if 0 < n_stated < n_held:
         stated_length = f"{n_stated * header.record_seconds:g} s"
         held_length = f"{n_held * header.record_seconds:g} s"
-        notes.append(holds_more(path, stated_length, held_length))
+        notes.append(warn_of_surplus(path, stated_length, held_length))
     # A recorder that was never stopped leaves -1 or 0 as the count. Only an incomplete last record
     # then shows that the file was cut.
     is_truncated = n_stated > n_held if n_stated > 0 else n_surplus_bytes > 0
@@ -181,16 +187,16 @@ def read_header(path: Path) -> Header:
 
 def parse_header(path: Path, file: BinaryIO, size: int) -> Header:
     """Parse the header of a file of `size` bytes. Its count of records is not checked yet."""
-    block = file.read(_BLOCK_BYTES)
-    kind = _detect_kind(path, block)
-    _require_header_bytes(path, size, _BLOCK_BYTES)
+    file_part = file.read(_HEADER_PART_BYTES)
+    kind = _detect_kind(path, file_part)
+    _require_header_bytes(path, size, _HEADER_PART_BYTES)
 
     def number(name: str, place: slice) -> float:
-        return _parse_number(path, name, _decode_field(block[place]))
+        return _parse_number(path, name, _decode_field(file_part[place]))
 
     n_signals = int(number("number of signals", _N_SIGNALS))
     check_size(path, n_signals)
-    header_bytes = _BLOCK_BYTES * (n_signals + 1)
+    header_bytes = _HEADER_PART_BYTES * (n_signals + 1)
     if n_signals < 1 or number("length", _HEADER_LENGTH) != header_bytes:
         raise damaged_header_error(path, f"its length does not fit {n_signals} signals")
     _require_header_bytes(path, size, header_bytes)
@@ -198,31 +204,34 @@ def parse_header(path: Path, file: BinaryIO, size: int) -> Header:
     fields = {}
     for name, width in _SIGNAL_FIELD_WIDTHS.items():
         fields[name] = [_decode_field(file.read(width)) for _ in range(n_signals)]
-    record_samples = [
+    samples_per_record = [
         int(_parse_number(path, "record length", text)) for text in fields["samples per record"]
     ]
-    if min(record_samples) < 1:
-        raise damaged_header_error(path, f"a signal has {min(record_samples)} samples per record")
+    if min(samples_per_record) < 1:
+        raise damaged_header_error(
+            path, f"a signal has {min(samples_per_record)} samples per record"
+        )
     return Header(
         path,
         kind,
         fields,
-        record_samples,
+        samples_per_record,
         record_seconds=number("record duration", _RECORD_SECONDS),
         n_records=int(number("number of records", _N_RECORDS)),
-        is_continuous=block[_VARIANT] not in (b"EDF+D", b"BDF+D"),
+        is_continuous=file_part[_VARIANT] not in (b"EDF+D", b"BDF+D"),
     )
 
 
 def damaged_header_error(path: Path, cause: str) -> UserError:
+    """Return the error for a header that contradicts itself or cannot be parsed."""
     return UserError(f"{path} has a damaged header: {cause}. Copy or export it again.")
 
 
-def _detect_kind(path: Path, block: bytes) -> str:
+def _detect_kind(path: Path, file_part: bytes) -> str:
     """Return `EDF` or `BDF` by a file's first bytes, and refuse it unless its ending agrees."""
-    if block[_VERSION] == b"\xffBIOSEMI":
+    if file_part[_VERSION] == b"\xffBIOSEMI":
         kind = "BDF"
-    elif _decode_field(block[_VERSION]) == "0":
+    elif _decode_field(file_part[_VERSION]) == "0":
         kind = "EDF"
     else:
         raise UserError(
@@ -235,6 +244,7 @@ def _detect_kind(path: Path, block: bytes) -> str:
 
 
 def _require_header_bytes(path: Path, file_size: int, header_bytes: int) -> None:
+    """Refuse a file that is shorter than its header."""
     if file_size < header_bytes:
         raise UserError(f"{path} is truncated within its header. Copy or export it again.")
 

@@ -40,11 +40,11 @@ from eegemo.io.stored import (
     Samples,
     Stored,
     check_size,
-    doubt,
-    holds_more,
     parsing,
     truncation_of,
     typed_columns,
+    warn_and_note,
+    warn_of_surplus,
 )
 
 # Only these fields are loaded. Others, such as a decomposition into components, can be large.
@@ -76,7 +76,7 @@ class _Dimensions:
 
 
 class _Data(NamedTuple):
-    """How many samples a set really holds, and their reader."""
+    """The number of samples that a set really holds, and the function that reads them."""
 
     n_samples: int
     fetch: Fetch
@@ -86,38 +86,46 @@ def open_eeglab(path: Path) -> Stored:
     """Open a .set file. Its samples stay on disk, whether in it or beside it."""
     with parsing(path, "EEGLAB"):
         fields = _read_fields(path, _REQUIRED_FIELDS + _OPTIONAL_FIELDS)
-        stated = _stated_dimensions(path, fields)
-        columns = _columns(fields.get("chanlocs"), stated)
+        dimensions = _stated_dimensions(path, fields)
+        columns = _columns(fields.get("chanlocs"), dimensions)
         if isinstance(fields["data"], str):
             data_file = find_sibling(path, fields["data"], ".fdt")
-            data = _open_fdt(data_file.require(path), stated)
+            data = _open_fdt(data_file.require(path), dimensions)
         else:
             data_file = Sibling(path)
-            data = _open_embedded(fields["data"], stated.n_channels)
-        check_size(path, stated.n_channels, data.n_samples)
+            data = _open_embedded(fields["data"], dimensions.n_channels)
+        check_size(path, dimensions.n_channels, data.n_samples)
 
-        events, n_untimed = _read_events(fields.get("event"), stated.sfreq)
-        events += _rejected_epochs(fields.get("reject"), stated.n_epochs, stated.epoch_seconds)
+        events, n_untimed = _read_events(fields.get("event"), dimensions.sfreq)
+        events += _rejected_epochs(
+            fields.get("reject"), dimensions.n_epochs, dimensions.epoch_seconds
+        )
         breaks = []
-        if stated.n_epochs > 1:
-            later_epoch_starts = range(stated.epoch_length, data.n_samples, stated.epoch_length)
+        if dimensions.n_epochs > 1:
+            later_epoch_starts = range(
+                dimensions.epoch_length, data.n_samples, dimensions.epoch_length
+            )
             breaks = [Break(sample) for sample in later_epoch_starts]
 
     notes = data_file.notes(path)
     if is_truncated_mat(path):
         note = "It is truncated, so the names and markers that it stored past the cut are lost."
-        notes.append(doubt(path, note))
-    if data.n_samples > stated.n_samples:
-        notes.append(holds_more(path, f"{stated.n_samples:,} samples", f"{data.n_samples:,}"))
+        notes.append(warn_and_note(path, note))
+    if data.n_samples > dimensions.n_samples:
+        notes.append(
+            warn_of_surplus(path, f"{dimensions.n_samples:,} samples", f"{data.n_samples:,}")
+        )
     if n_untimed:
-        notes.append(doubt(path, f"{n_untimed} events have no time, and are lost."))
+        notes.append(warn_and_note(path, f"{n_untimed} events have no time, and are lost."))
     if breaks:
-        notes.append(f"It is cut into {len(breaks) + 1} epochs of {stated.epoch_seconds:g} s.")
+        notes.append(f"It is cut into {len(breaks) + 1} epochs of {dimensions.epoch_seconds:g} s.")
 
-    def load(rows: list[int]) -> Samples:
+    def load(column_indices: list[int]) -> Samples:
+        """Return the samples of these columns. This is `Stored.load`."""
+
         def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
             with parsing(path, "EEGLAB"):
-                return data.fetch([rows[position] for position in positions], start, stop)
+                return data.fetch([column_indices[position] for position in positions], start, stop)
 
         return Samples(
             data.n_samples,
@@ -125,7 +133,7 @@ def open_eeglab(path: Path) -> Stored:
             notes=notes,
             events=lambda _sfreq: events,
             breaks=lambda _sfreq: breaks,
-            truncation=truncation_of(data.n_samples, stated.n_samples),
+            truncation=truncation_of(data.n_samples, dimensions.n_samples),
         )
 
     return Stored("EEGLAB", columns, load)
@@ -143,7 +151,7 @@ def eeglab_files(path: Path) -> list[Path]:
 
 
 def _read_fields(path: Path, names: Sequence[str]) -> dict[str, Any]:
-    """Return at least these fields of a set, if it has them, from any version of MATLAB file."""
+    """Return these fields of a set, and maybe others. A field that it lacks is left out."""
     if is_truncated_mat(path):
         variables = load_truncated(path)
     elif is_hdf5_mat(path):
@@ -159,35 +167,38 @@ def _stated_dimensions(path: Path, fields: dict[str, Any]) -> _Dimensions:
     for name in _REQUIRED_FIELDS:
         if name not in fields:
             raise ValueError(f"it has no {name}")
-    stated = _Dimensions(
+    dimensions = _Dimensions(
         n_channels=int(fields["nbchan"]),
         epoch_length=int(fields["pnts"]),
         sfreq=float(fields["srate"]),
         n_epochs=max(int(fields.get("trials", 1)), 1),
     )
-    check_size(path, stated.n_channels, stated.n_samples)
-    return stated
+    check_size(path, dimensions.n_channels, dimensions.n_samples)
+    return dimensions
 
 
-def _columns(chanlocs: Any, stated: _Dimensions) -> list[Column]:
+def _columns(chanlocs: Any, dimensions: _Dimensions) -> list[Column]:
     """Return a column for each channel, with its name and type if the set states them."""
     channels = _struct_list(chanlocs, "labels")
     if channels:
         labels = [_text(channel["labels"]) for channel in channels]
         types = [_text(channel.get("type")) for channel in channels]
     else:
-        labels = [""] * stated.n_channels
-        types = [""] * stated.n_channels
-    if len(labels) != stated.n_channels:
-        raise ValueError(f"it names {len(labels)} of {stated.n_channels} channels")
-    return typed_columns(labels, types, "µV", stated.sfreq)
+        labels = [""] * dimensions.n_channels
+        types = [""] * dimensions.n_channels
+    if len(labels) != dimensions.n_channels:
+        raise ValueError(f"it names {len(labels)} of {dimensions.n_channels} channels")
+    return typed_columns(labels, types, "µV", dimensions.sfreq)
 
 
 def _struct_list(structs: Any, usual_field: str) -> list[dict[str, Any]]:
     """Return an array of structs as a list of dictionaries, in whichever form it was loaded.
 
     SciPy gives a sequence of dictionaries, and pymatreader one dictionary of lists. Both give a
-    single struct as a plain dictionary, which `usual_field` shows by not being a list.
+    single struct as a plain dictionary.
+
+    Args:
+        usual_field: A field that every struct has. If its value is a list, there are several.
     """
     if structs is None:
         return []
@@ -250,19 +261,23 @@ def _rejected_epochs(reject: Any, n_epochs: int, epoch_seconds: float) -> list[E
     return [(epoch * epoch_seconds, epoch_seconds, "BAD_epoch") for epoch in marked_epochs]
 
 
-def _open_fdt(file: Path, stated: _Dimensions) -> _Data:
+def _open_fdt(file: Path, dimensions: _Dimensions) -> _Data:
     """Open an .fdt file, and refuse one whose size shows that it belongs to another set."""
     if file.suffix.lower() == ".dat":
         raise UserError(f"{file} is in a format that EEGLAB has given up. Save the set again.")
     n_values = file.stat().st_size // _FDT_DTYPE.itemsize
-    n_samples, n_surplus_values = divmod(n_values, stated.n_channels)
+    n_samples, n_surplus_values = divmod(n_values, dimensions.n_channels)
     # The extra values make no whole samples, but they do make whole channels of the stated length.
-    if n_samples > stated.n_samples and n_surplus_values and n_values % stated.n_samples == 0:
+    if (
+        n_samples > dimensions.n_samples
+        and n_surplus_values
+        and n_values % dimensions.n_samples == 0
+    ):
         raise UserError(
-            f"{file} holds {n_values // stated.n_samples} channels where its .set has "
-            f"{stated.n_channels}, so it belongs to another data set. Save the set again."
+            f"{file} holds {n_values // dimensions.n_samples} channels where its .set has "
+            f"{dimensions.n_channels}, so it belongs to another data set. Save the set again."
         )
-    packing = Packing(stated.n_channels, n_samples)
+    packing = Packing(dimensions.n_channels, n_samples)
     return _Data(n_samples, packing.file_reader(file, _FDT_DTYPE))
 
 
@@ -275,7 +290,7 @@ def _open_embedded(array: np.ndarray | DiskArray | StreamedArray, n_channels: in
         packing = Packing(n_channels, n_samples)
         return _Data(array.n_held // n_channels, packing.matlab_reader(array))
 
-    def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
+    def fetch(channels: list[int], start: int, stop: int) -> np.ndarray:
         # One index of the last axis is a whole epoch, or a single sample if there are no epochs.
         samples_per_index = n_samples // array.shape[-1]
         first_index = start // samples_per_index
@@ -286,6 +301,6 @@ def _open_embedded(array: np.ndarray | DiskArray | StreamedArray, n_channels: in
             span = array[..., first_index:stop_index]
         joined = span.reshape(n_channels, -1, order="F")
         span_start = first_index * samples_per_index
-        return joined[rows, start - span_start : stop - span_start]
+        return joined[channels, start - span_start : stop - span_start]
 
     return _Data(n_samples, fetch)

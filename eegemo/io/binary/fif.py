@@ -28,11 +28,11 @@ from eegemo.io.stored import (
     Stored,
     Truncation,
     check_size,
-    doubt,
     parsing,
     quiet_libraries,
     typed_columns,
     unpack_gzip,
+    warn_and_note,
 )
 
 # The channels that hold whole trigger codes, in order of preference. Where there is one, each of
@@ -60,16 +60,18 @@ def open_raw(path: Path, raw: Any, truncation: Truncation | None = None) -> Stor
     n_samples = _count_readable(raw) if truncation else int(raw.n_times)
     check_size(path, len(columns), n_samples)
 
-    def load(rows: list[int]) -> Samples:
+    def load(column_indices: list[int]) -> Samples:
+        """Return the samples of these columns. This is `Stored.load`."""
+
         def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
-            picks = [rows[position] for position in positions]
+            picks = [column_indices[position] for position in positions]
             with parsing(path, "FIF"), MNE_LOCK:
                 return raw.get_data(picks, start, stop, verbose="critical")
 
         return Samples(
             n_samples,
             fetch,
-            notes=_bad_channel_notes(path, raw, rows),
+            notes=_bad_channel_notes(path, raw, column_indices),
             events=lambda _sfreq: _read_events(path, raw, n_samples),
             truncation=truncation,
         )
@@ -90,15 +92,15 @@ def _columns(raw: Any) -> list[Column]:
     """Return a column for each channel. MNE's types are reliable, so any other type is not EEG."""
     types = raw.get_channel_types()
     columns = typed_columns(raw.ch_names, types, "V", raw.info["sfreq"])
-    for row, channel_type in enumerate(types):
+    for index, channel_type in enumerate(types):
         if channel_type not in ("eeg", "eog"):
-            columns[row] = replace(columns[row], kind=Kind.NOT_EEG)
+            columns[index] = replace(columns[index], kind=Kind.NOT_EEG)
     return columns
 
 
-def _bad_channel_notes(path: Path, raw: Any, rows: list[int]) -> list[str]:
-    """Warn of the channels among `rows` that are marked as bad, and return the note, if any."""
-    names = [raw.ch_names[row] for row in rows]
+def _bad_channel_notes(path: Path, raw: Any, column_indices: list[int]) -> list[str]:
+    """Warn if MNE marks any of these channels as bad, and return the note, if any."""
+    names = [raw.ch_names[index] for index in column_indices]
     bad = ", ".join(name for name in names if name in raw.info["bads"])
     if not bad:
         return []
@@ -106,7 +108,7 @@ def _bad_channel_notes(path: Path, raw: Any, rows: list[int]) -> list[str]:
         f"Marked as bad, but read as it is: {bad}. To mend it, call raw.interpolate_bads() "
         "first, or use preprocess.repair=true."
     )
-    return [doubt(path, note)]
+    return [warn_and_note(path, note)]
 
 
 def _read_raw(path: Path) -> tuple[Any, bool]:
@@ -133,7 +135,7 @@ def _read_raw(path: Path) -> tuple[Any, bool]:
 
 
 def _read_truncated_gzip(path: Path) -> Any:
-    """Return the `Raw` of a truncated .fif.gz, from an unpacked copy that lives as long as it."""
+    """Return the `Raw` of a truncated .fif.gz, which reads from a temporary unpacked copy."""
     from mne.io import read_raw_fif
 
     with contextlib.ExitStack() as cleanup:
@@ -165,8 +167,8 @@ def _count_readable(raw: Any) -> int:
 def _check_split_files(path: Path, parts: list[Path]) -> None:
     """Refuse a split FIF file that continues in the files of another recording.
 
-    A first part still names its old second part after it was renamed. That second part is not its
-    own if another file has the name that goes with it.
+    For example, `b_raw.fif` was renamed from `a_raw.fif`, and still names `a_raw-1.fif` as its
+    second part. If there is now another `a_raw.fif`, that second part belongs to it instead.
     """
     if len(parts) < 2:
         return

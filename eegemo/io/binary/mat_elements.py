@@ -27,7 +27,7 @@ VERSION_FIELD = slice(124, 128)
 VERSION_5 = (b"\x00\x01IM", b"\x01\x00MI")  # versions 6 and 7 state the same
 VERSION_7_3 = (b"\x00\x02IM", b"\x02\x00MI")
 
-# The types of element.
+# The types of element, by the numbers that the format gives them.
 _INT8 = 1
 _INT32 = 5
 _UINT32 = 6
@@ -68,7 +68,7 @@ MAX_CELLS = 1_000_000
 _MAX_ENTRIES_WITHOUT_DATA = 1024
 # Deflate cannot compress by more than this factor, so it bounds a compressed variable's size.
 _MAX_DEFLATE_RATIO = 1032
-# At most this much is read on trust, or inflated in one step.
+# At most this much is inflated in one step, or read without first checking the file's size.
 _CHUNK_BYTES = 1 << 20
 # A step reads this much more than it is to inflate, which covers deflate's own tables.
 _DEFLATE_SLACK_BYTES = 256
@@ -258,7 +258,7 @@ class Matrix:
         """Walk the contents, and raise `ValueError` unless they fit what the matrix states.
 
         Returns:
-            The number of matrices in it, at any depth and with itself.
+            The number of matrices: this one, and those nested in it at any depth.
         """
         cursor = self.cursor
         max_entries = max(self.end - cursor.position, _MAX_ENTRIES_WITHOUT_DATA)
@@ -331,7 +331,14 @@ def variables_in(file: BinaryIO, may_be_truncated: bool = False) -> Iterator[Mat
 
 
 def single_cell_header(order: str, name: bytes, size: int) -> bytes:
-    """Return what must precede a matrix's `size` bytes to make it the only cell of a variable."""
+    """Return the bytes that wrap a matrix in a variable, as the only cell of a 1×1 cell array.
+
+    Args:
+        order: The byte order, `<` or `>`.
+        name: The variable's name, of at most 8 bytes.
+        size: The length of the matrix's data, which the caller puts after these bytes.
+    """
+    # Each element is its type, its size in bytes, and then its data.
     flags = struct.pack(f"{order}4I", _UINT32, 8, CELL, 0)
     shape = struct.pack(f"{order}4I", _INT32, 8, 1, 1)
     padded_name = struct.pack(f"{order}2I8s", _INT8, len(name), name)

@@ -77,7 +77,8 @@ def load_hdf5_mat(
                 if name in large and name not in unwanted:
                     shape = tuple(length for length in reversed(item.shape) if length != 1)
                     arrays[name] = DiskArray(path, name, shape)
-            # pymatreader ignores a name at every level, so its small namesakes are read here.
+            # pymatreader skips an ignored name in every struct. So a small array that only shares
+            # its name with a large one is read here.
             for name, item in members.items():
                 if name in large or name in unwanted:
                     continue
@@ -113,7 +114,7 @@ def _last_part(name: str) -> str:
 
 
 def _is_one_struct(group: Any) -> bool:
-    """Tell a single struct from an array of them, whose fields are references with no class."""
+    """Return whether a group is a single struct. In an array of structs, fields have no class."""
     return all("MATLAB_class" in field.attrs for field in group.values())
 
 
@@ -124,6 +125,7 @@ def _is_numeric(item: Any) -> bool:
 
 
 def _is_large_array(item: Any) -> bool:
+    """Return whether an HDF5 object is an array of numbers that should stay on disk."""
     return _is_numeric(item) and math.prod(item.shape) > _MAX_LOADED_VALUES
 
 

@@ -2,7 +2,10 @@
 
 A `StreamedArray` reads any span of an array's values when it is asked to. That keeps a long
 recording out of memory, and it is the only way to get at an array that the file's end cuts short.
-`mat_elements` describes the format.
+The place at which a truncated file ends is called the *cut*.
+
+`mat_elements` describes the format, and explains matrices, tags and cursors. A *bookmark* is a
+saved cursor, from which reading can go on without inflating all that lies before it.
 """
 
 import contextlib
@@ -32,8 +35,8 @@ from eegemo.io.binary.mat_elements import (
 )
 from eegemo.io.binary.matfile import fields_of, load_as_cell, open_mat_file
 
-# The distance between the saved cursors of a `StreamedArray`. Each takes 40 kB of memory, and
-# spares inflating all that lies before it.
+# The distance between the bookmarks of a `StreamedArray`. Closer ones make a read quicker, but each
+# takes 40 kB of memory.
 _BOOKMARK_BYTES = 2**23
 # In a truncated file, a whole array of up to this size is loaded, as a rate must be. A larger one
 # may be the EEG, and is streamed.
@@ -47,7 +50,7 @@ class StreamedArray:
 
     Attributes:
         shape: The shape that the file states.
-        n_held: How many of its values are in the file, which is fewer if that is truncated.
+        n_held: How many of its values are in the file. A truncated file holds only some.
     """
 
     def __init__(self, path: Path, matrix: Matrix, may_be_truncated: bool = False) -> None:
@@ -94,7 +97,7 @@ def load_fields(
     Cells are simplified as by `scipy.io.loadmat`. Names that the file lacks are left out.
 
     Args:
-        streamed: The name to give as a `StreamedArray`, if it is an array of numbers.
+        streamed: The field to return as a `StreamedArray`, if it is an array of numbers.
     """
     values: dict[str, Any] = {}
     with open_mat_file(path) as file:
@@ -153,7 +156,10 @@ def load_truncated(path: Path) -> dict[str, Any]:
 
 
 def _salvage_fields(path: Path, file: BinaryIO, cut_struct: Matrix, fields: dict[str, Any]) -> None:
-    """Add to `fields` those of a struct that lie before the cut, until the file ends."""
+    """Add to `fields` the fields of a struct that lie before the cut.
+
+    This raises `ValueError` where the file ends, so it fills a dictionary and does not return one.
+    """
     cursor = cut_struct.cursor
     for name in cut_struct.read_field_names():
         matrix = Matrix.read(cursor.fork(), cut_struct.end)
@@ -164,7 +170,7 @@ def _salvage_fields(path: Path, file: BinaryIO, cut_struct: Matrix, fields: dict
 
 
 def _salvage(path: Path, file: BinaryIO, matrix: Matrix, at_tag: Cursor) -> Any:
-    """Return a matrix of a truncated file, or `_CUT` if it is cut and is no array of numbers.
+    """Return a matrix of a truncated file, or `_CUT` if it is cut and is not numeric.
 
     Args:
         at_tag: A cursor at the matrix's tag, from which it can be loaded whole.

@@ -2,7 +2,7 @@
 
 SciPy decodes the values, but it trusts the sizes and type codes in a file, so a damaged one can
 fill the memory or crash the process. Everything is therefore first walked and checked with
-`mat_elements`, which describes the format.
+`mat_elements`, which describes the format and explains matrices and cursors.
 
 SciPy can only load a whole variable. `load_field` hands it one part of a struct at a time, for
 DREAMER, which keeps all its subjects in one variable.
@@ -32,7 +32,7 @@ from eegemo.io.stored import quiet_libraries
 # The variables read from one file may take this much once unpacked. A small file can unpack to a
 # thousand times its size.
 MAX_BYTES = 4 << 30
-# A cell array is read cell by cell only up to this length, since each cell's bookmark takes 40 kB.
+# A cell array is read cell by cell only up to this length, since a cell's saved cursor takes 40 kB.
 _MAX_BOOKMARKED_CELLS = 1000
 # A file may hold hundreds of variables, so a message lists only the first ones.
 _MAX_NAMES_IN_MESSAGE = 8
@@ -200,7 +200,7 @@ def _check_and_load(
 def _missing_variables_error(
     path: Path, missing: Sequence[str], present: Sequence[str]
 ) -> UserError:
-    """Return the refusal of a file that lacks variables, which lists those that it has."""
+    """Return the refusal of a file that lacks variables, listing the variables that it holds."""
     listing = ", ".join(present[:_MAX_NAMES_IN_MESSAGE])
     if len(present) > _MAX_NAMES_IN_MESSAGE:
         listing += ", …"
@@ -219,7 +219,7 @@ def _bookmark_struct(
     A bookmark spares inflating all that lies before it whenever its part is loaded.
 
     Args:
-        size_and_mtime: Only part of the cache's key, so that a changed file is walked again.
+        size_and_mtime: Unused here. It is in the cache's key, so a changed file is walked again.
 
     Returns:
         The cursors by (field, None) for a whole field, and by (field, index) for one cell.

@@ -61,10 +61,12 @@ class NpyHeader:
 
     @property
     def n_values(self) -> int:
+        """The number of values that the header states."""
         return math.prod(self.shape)
 
     @property
     def n_bytes(self) -> int:
+        """The size of the stated values, without the header."""
         return self.n_values * self.dtype.itemsize
 
 

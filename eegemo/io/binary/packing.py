@@ -29,7 +29,7 @@ class Packing:
     by_channel: bool = False
 
     def whole_samples(self, path: Path, n_values: int) -> int:
-        """Return for how many samples the first `n_values` values cover every channel.
+        """Return how many samples are complete, in every channel, in a file of `n_values` values.
 
         A file that is stored by channel is refused if it ends before its last channel begins.
         """
@@ -57,26 +57,26 @@ class Packing:
         return np.ndarray(shape, values.dtype, buffer=values.data, strides=strides)
 
     def file_reader(self, path: Path, dtype: np.dtype, offset: int = 0) -> Fetch:
-        """Return a reader of spans of such a matrix, which begins `offset` bytes into a file."""
+        """Return a function that reads samples from a file, whose values begin at byte `offset`."""
 
-        def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
+        def fetch(channels: list[int], start: int, stop: int) -> np.ndarray:
             with parsing(path, "an array of samples"):
                 n_values = (path.stat().st_size - offset) // dtype.itemsize
                 # Mapped anew for each read, so that what has been read does not stay in memory.
                 values = np.memmap(path, dtype, mode="r", offset=offset, shape=n_values)
                 span = self.view(values, stop)[:, start:]
-                return pick_rows(span, rows)
+                return pick_rows(span, channels)
 
         return fetch
 
     def matlab_reader(self, array: StreamedArray) -> Fetch:
-        """Return a reader of spans of such a matrix, which is an array in a MATLAB file."""
+        """Return a function that reads samples from an array in a MATLAB file."""
 
-        def fetch(rows: list[int], start: int, stop: int) -> np.ndarray:
+        def fetch(channels: list[int], start: int, stop: int) -> np.ndarray:
             if self.by_channel:
-                offsets = [row * self.n_samples for row in rows]
+                offsets = [channel * self.n_samples for channel in channels]
                 return np.array([array.values(offset + start, offset + stop) for offset in offsets])
             values = array.values(start * self.n_channels, stop * self.n_channels)
-            return values.reshape(-1, self.n_channels).T[rows]
+            return values.reshape(-1, self.n_channels).T[channels]
 
         return fetch

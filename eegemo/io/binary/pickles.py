@@ -3,7 +3,7 @@
 A pickle is a program: a series of *opcodes*, some of which name a function and call it. Loading one
 takes three steps here.
 
-1. `_check_opcodes` walks the program, and refuses sizes that the file cannot back.
+1. `_check_opcodes` walks the program, and refuses sizes that exceed the file's.
 2. `_ArrayUnpickler` runs it with a harmless *stand-in* for each of the few names that NumPy uses.
    A stand-in only stores its arguments. Any other name is refused.
 3. `_build_array` checks what a stand-in stored, and makes the real array of it.
@@ -74,7 +74,11 @@ class _NotAnArrayError(Exception):
 
 
 def _check_opcodes(path: Path, file: BinaryIO) -> None:
-    """Refuse the lengths and memo indices for which the unpickler would allocate on trust."""
+    """Refuse a pickle that states a length or a memo index beyond what the file can hold.
+
+    The unpickler would allocate that much memory without checking. The *memo* is its table of the
+    objects that it has built so far.
+    """
     size = os.fstat(file.fileno()).st_size
     if not size:
         raise UserError(f"{path} is empty. Copy or download it again.")
@@ -140,6 +144,7 @@ class _Array:
         """Ignore the arguments, with which NumPy would make an empty array to fill in later."""
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
+        """Store NumPy's state in the order that `_from_buffer` gets. The unpickler calls this."""
         shape, dtype, is_fortran, data = state[-4:]  # a version may come first
         self.state = (data, dtype, shape, "F" if is_fortran else "C")
 
@@ -166,6 +171,7 @@ class _ArrayUnpickler(pickle.Unpickler):
     """An unpickler that imports nothing, and knows only the names in `_STAND_INS`."""
 
     def find_class(self, module: str, name: str) -> Callable[..., object]:
+        """Return the stand-in for a name. The unpickler calls this where it would import one."""
         full_name = f"{module}.{name}"
         # NumPy 2 renamed its package `core`.
         stand_in = _STAND_INS.get(full_name.replace("numpy._core.", "numpy.core."))

@@ -1,6 +1,7 @@
 """XDF recordings, as LabRecorder writes them: one stream of EEG, and the markers beside it.
 
-`xdf_streams` decodes the file into streams. This module then makes one recording of them:
+`xdf_streams` decodes the file into *streams*, one for each sender, such as an amplifier or a
+stimulus program. This module then makes one recording of them:
 
 1. It picks the streams that may be raw EEG.
 2. It groups them into *devices*. An amplifier that reconnects begins a new stream, so a device is
@@ -30,8 +31,8 @@ from eegemo.io.stored import (
     Samples,
     Stored,
     check_size,
-    doubt,
     parsing,
+    warn_and_note,
     ways_to_give,
 )
 from eegemo.io.text.clock import measure_pace
@@ -102,12 +103,12 @@ class _Device:
             local_start = max(start - stream_start, 0)
             local_stop = min(stop - stream_start, n_samples)
             if local_start < local_stop:
-                rows = self._rows_in(stream, channels)
-                spans.append(stream.spool.fetch(rows, local_start, local_stop))
+                indices = self._indices_in(stream, channels)
+                spans.append(stream.spool.fetch(indices, local_start, local_stop))
             stream_start += n_samples
         return spans[0] if len(spans) == 1 else np.hstack(spans)
 
-    def _rows_in(self, stream: Stream, channels: Sequence[int]) -> list[int]:
+    def _indices_in(self, stream: Stream, channels: Sequence[int]) -> list[int]:
         """Return where these channels of the device lie in one of its streams."""
         stream_columns = stream.header.columns
         if stream_columns == self.columns:
@@ -135,12 +136,13 @@ def open_xdf(path: Path) -> Stored:
             places.append(_Place(index, channel))
     check_size(path, len(columns))
 
-    def load(rows: list[int]) -> Samples:
-        chosen_devices = {places[row].device for row in rows}
+    def load(column_indices: list[int]) -> Samples:
+        """Return the samples of these columns. This is `Stored.load`."""
+        chosen_devices = {places[index].device for index in column_indices}
         if len(chosen_devices) > 1:
             raise _several_devices_error(path, devices)
         device = devices[chosen_devices.pop()]
-        channels = [places[row].channel for row in rows]
+        channels = [places[index].channel for index in column_indices]
         return _load(path, contents, device, channels, marker_streams)
 
     return Stored("XDF", columns, load, has_clock=True)
@@ -187,6 +189,7 @@ def _group_by_device(streams: list[Stream]) -> list[_Device]:
 
 
 def _several_devices_error(path: Path, devices: list[_Device]) -> UserError:
+    """Return the error for a choice of channels that spans several devices."""
     listing = ", ".join(f"{device.header.name} with {len(device.columns)}" for device in devices)
     return UserError(
         f"{path} has several streams of EEG channels ({listing}). Name the channels of one, "
@@ -207,7 +210,7 @@ def _load(
     check_size(path, len(device.columns), len(times))
     notes = _device_notes(path, contents, device)
 
-    pace = measure_pace(times, 1.0)  # the stamps are in seconds
+    pace = measure_pace(times, seconds_per_unit=1.0)
     if nominal_sfreq:
         breaks = _find_breaks(device, times, nominal_sfreq)
         notes += _rate_notes(path, times, breaks, nominal_sfreq)
@@ -217,7 +220,7 @@ def _load(
     markers: list[Event] = []
     for stream in marker_streams:
         if cause := explain_other_clock(stream.name, stream.markers, times):
-            notes.append(doubt(path, cause, ClockWarning))
+            notes.append(warn_and_note(path, cause, ClockWarning))
         else:
             markers += stream.markers
     markers = list(dict.fromkeys(markers))  # a stream that was recorded twice counts once
@@ -259,7 +262,9 @@ def _device_notes(path: Path, contents: XdfContents, device: _Device) -> list[st
     notes = [f"{choice}.", *contents.notes]
     is_known_faulty = contents.notes or contents.truncation
     if not device.streams[-1].has_footer and not is_known_faulty:
-        notes.append(doubt(path, "It was not closed by the recorder, so its end may be missing."))
+        notes.append(
+            warn_and_note(path, "It was not closed by the recorder, so its end may be missing.")
+        )
     return notes
 
 
@@ -271,7 +276,7 @@ def _find_breaks(device: _Device, times: np.ndarray, sfreq: float) -> list[Break
         stream_end += len(stream.time_stamps)
         breaks_by_sample[stream_end] = Break(stream_end)
     # A gap at a restart replaces that restart's break, since it also knows the seconds lost.
-    for gap in gaps_in_clock(times, 1.0, sfreq):
+    for gap in gaps_in_clock(times, seconds_per_unit=1.0, sfreq=sfreq):
         breaks_by_sample[gap.sample] = gap
     return sorted(breaks_by_sample.values())
 
@@ -280,7 +285,7 @@ def _rate_notes(
     path: Path, times: np.ndarray, breaks: list[Break], nominal_sfreq: float
 ) -> list[str]:
     """Warn if the stamps between the breaks contradict the stated rate, and return the note."""
-    edges = np.array([0, *(at.sample for at in breaks), len(times)])
+    edges = np.array([0, *(pause.sample for pause in breaks), len(times)])
     first_samples = edges[:-1]
     last_samples = edges[1:] - 1
     seconds = (times[last_samples] - times[first_samples]).sum()
@@ -292,7 +297,7 @@ def _rate_notes(
                 f"It states {nominal_sfreq:g} Hz, but its time stamps show {actual_sfreq:.4g} "
                 "samples a second."
             )
-            return [doubt(path, note)]
+            return [warn_and_note(path, note)]
     return []
 
 

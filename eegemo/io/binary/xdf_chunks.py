@@ -56,9 +56,9 @@ class _Scan:
 
     Attributes:
         sample_bytes: For each stream, the size of one sample's values, or 0 for text.
-        oversized_streams: Those with too many channels to read that are no EEG, such as a video.
+        oversized_streams: Streams that are not EEG and have too many channels, such as a video.
         cut_chunk_start: In a truncated file, the byte at which the incomplete chunk begins.
-        mended_chunk: A valid chunk of that one's whole samples, if it has any.
+        mended_chunk: The incomplete chunk, rewritten with only its whole samples, or b"".
     """
 
     sample_bytes: dict[int, int] = field(default_factory=dict)
@@ -71,7 +71,8 @@ class _Scan:
 def open_checked(path: Path) -> Iterator[CheckedFile]:
     """Check a file's chunks, and open it or a temporary copy for pyxdf.
 
-    The copy is of a compressed file unpacked, or of a truncated one up to its last whole sample.
+    A compressed file is unpacked into the copy. A truncated file is copied up to its last whole
+    sample.
     """
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "whole.xdf")

@@ -45,6 +45,7 @@ class StreamHeader:
 
     @property
     def is_typed_eeg(self) -> bool:
+        """Whether the stream's type says EEG."""
         return "EEG" in self.stream_type.upper()
 
     @property
@@ -74,7 +75,7 @@ class StreamHeader:
 
     @property
     def _channel_elements(self) -> list[Any]:
-        """The element that describes each channel, or None for each if they do not match up."""
+        """The XML element of each channel. All are None if the header lists too few or many."""
         n_channels = int(_child_text(self._info, "channel_count"))
         description = _child(self._info, "desc")
         channel_list = _child(description, "channels")

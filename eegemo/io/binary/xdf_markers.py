@@ -17,7 +17,7 @@ from eegemo.io.events import Event, code_label
 _MIN_UNIX_SECONDS = 1e9
 # If every marker lies this far outside the EEG, the two were not timed by one clock.
 _OTHER_CLOCK_SECONDS = 3600
-# A column holds the time if it keeps step with the markers' stamps to within this many seconds.
+# A column holds the time if its offset from the markers' stamps varies by under this many seconds.
 _MAX_TIME_COLUMN_JITTER = 0.5
 # With only one marker, its value must be this many seconds from its stamp at most.
 _MAX_SINGLE_TIME_OFFSET = 1
@@ -49,7 +49,7 @@ def read_markers(stream: Stream) -> list[Event]:
 
 
 def _label_columns(columns: list[list[str]], times: np.ndarray) -> list[list[str]]:
-    """Return the columns that tell markers apart by meaning, or the first if none does."""
+    """Return the columns that belong in the markers' labels, or the first if all are dropped."""
     numeric_columns = {}
     for index, cells in enumerate(columns):
         with contextlib.suppress(ValueError):
@@ -69,7 +69,7 @@ def _label_columns(columns: list[list[str]], times: np.ndarray) -> list[list[str
 
 
 def _adds_nothing_to_text(numbers: np.ndarray, text_columns: list[list[str]]) -> bool:
-    """Return whether each marker has a number of its own, or the text decides its number."""
+    """Return whether a numeric column is unique to each marker, or follows from its text."""
     if len(set(numbers)) == len(numbers):
         return True
     texts = list(zip(*text_columns, strict=True))
@@ -83,7 +83,7 @@ def _is_time(numbers: np.ndarray, times: np.ndarray) -> bool:
         is_unix_time = numbers[0] > _MIN_UNIX_SECONDS
         is_near_stamp = abs(numbers[0] - times[0]) < _MAX_SINGLE_TIME_OFFSET
         return bool(is_unix_time or is_near_stamp)
-    # Over a very short time, even a constant code would seem to keep step.
+    # Over a very short time, even a constant code would seem to follow the stamps.
     is_long_enough = np.ptp(times) > _MAX_TIME_COLUMN_JITTER
     for seconds_per_unit in (1, 1e-3):
         jitter = np.ptp(numbers * seconds_per_unit - times)
@@ -100,7 +100,8 @@ def _is_counter(numbers: np.ndarray) -> bool:
 def explain_other_clock(name: str, markers: list[Event], eeg_times: np.ndarray) -> str | None:
     """Return why the markers of the stream `name` cannot be placed, or None if they can.
 
-    They cannot if they were timed by another clock than the EEG, since the file does not link two.
+    Markers cannot be placed if another clock timed them than the EEG's. The file does not record
+    the offset between two such clocks.
     """
     if not markers:
         return None
@@ -124,4 +125,5 @@ def explain_other_clock(name: str, markers: list[Event], eeg_times: np.ndarray) 
 
 
 def _clock_name(time_stamp: float) -> str:
+    """Return the name of the clock that a stamp of this size comes from, for a message."""
     return "Unix time" if time_stamp > _MIN_UNIX_SECONDS else "LSL's clock"

@@ -3,6 +3,8 @@
 A *stream* is what one sender, such as an amplifier or a stimulus program, gave to the Lab Streaming
 Layer (LSL). Each of its samples has a time stamp from the sender's clock. The recorder also stores
 the offsets between each sender's LSL clock and its own, with which pyxdf *synchronises* the stamps.
+
+The file stores a stream's samples in pieces, called *chunks*; `xdf_chunks` describes them.
 """
 
 import contextlib
@@ -22,7 +24,7 @@ from eegemo.core.errors import UserError, require_extra
 from eegemo.io.binary.xdf_chunks import open_checked
 from eegemo.io.binary.xdf_header import StreamHeader, is_signal_type
 from eegemo.io.spool import Spool
-from eegemo.io.stored import Truncation, doubt, parsing
+from eegemo.io.stored import Truncation, parsing, warn_and_note
 
 # Stamps that lie over a day from every measured clock offset do not come from LSL's clock.
 _MAX_SECONDS_FROM_OFFSETS = 24 * 3600
@@ -61,7 +63,7 @@ class _ChunkCollector:
 
     Attributes:
         spools: The samples of each stream that may be EEG, by the stream's number.
-        raw_stamps: The stamps of each chunk of those and of the markers, before synchronising.
+        raw_stamps: For EEG and marker streams, each chunk's stamps before synchronising.
         write_errors: Failures to write a spool. Raised within pyxdf, they would be taken for
             damage to the file.
     """
@@ -76,7 +78,8 @@ class _ChunkCollector:
     ) -> tuple[Any, np.ndarray, dict[str, Any]]:
         """Store a chunk, and return what pyxdf is to keep of its values, stamps and stream.
 
-        pyxdf keeps all of the markers, only the stamps of a signal, and nothing of other streams.
+        pyxdf calls this for each chunk that it decodes. It is left with all of a marker stream,
+        only the stamps of a stream that may be EEG, and nothing of any other stream.
         """
         header = StreamHeader(stream["info"])
         if header.is_markers:
@@ -114,7 +117,9 @@ def read_streams(path: Path) -> XdfContents:
     streams = [_as_stream(decoded, collector) for decoded in decoded_streams]
     notes = []
     if logged_errors:
-        notes.append(doubt(path, "It is damaged, and the chunks that cannot be read are left out."))
+        notes.append(
+            warn_and_note(path, "It is damaged, and the chunks that cannot be read are left out.")
+        )
     return XdfContents(streams, notes, Truncation() if checked.is_truncated else None)
 
 
@@ -155,7 +160,7 @@ def _ignores_lsl_clock(raw_stamps: np.ndarray, offset_times: Sequence[float]) ->
 
 @contextlib.contextmanager
 def _logged_errors() -> Iterator[list[logging.LogRecord]]:
-    """Collect and hide the errors that pyxdf logs, which is its only way to tell of damage."""
+    """Collect and hide the errors that pyxdf logs, which is its only way to report damage."""
     logger = logging.getLogger("pyxdf")
     handler = logging.handlers.BufferingHandler(capacity=sys.maxsize)  # a full one empties itself
     handler.setLevel(logging.ERROR)

@@ -1,8 +1,11 @@
 """Finding a column of time stamps, and measuring the sampling rate from it.
 
-Stamps are rarely exact: they are rounded, a wireless headset delivers its samples in bursts, and a
-recording may have been paused. So the rate is taken as rows over elapsed time without the gaps. It
-is reported only if the stamps' jitter leaves no doubt of it, and otherwise the user is asked.
+A *step* is the difference between two neighbouring stamps. A *jump* is a step that is too long to
+be jitter. A jump is either the wait between two *bursts*, in which a wireless headset delivers its
+samples, or a *gap*, where the recording was paused.
+
+The rate is the number of rows divided by the elapsed time without the gaps. It is reported only if
+the stamps' jitter leaves no doubt of it. Otherwise the user is asked for the rate.
 """
 
 import math
@@ -40,7 +43,7 @@ _MAX_UNIX_MILLISECONDS = 1e13
 _MIN_WRAP_SHARE = 0.9
 # A rate is measured only if this share of the steps have a stamp at both ends.
 _MIN_STAMPED_SHARE = 0.9
-# Stamps that give a rate above this barely move, and are no clock.
+# Stamps that give a rate above this barely move, and are not a clock.
 _MAX_MEASURABLE_RATE = 10 * MAX_SFREQ
 
 # A jump shorter than this may be a burst: a USB dongle may hold samples back for half a second.
@@ -68,13 +71,13 @@ class Clock:
 
     Attributes:
         column: Its index in a row.
-        seconds: The length of the stamps' unit, if known.
+        seconds_per_unit: The seconds in one unit of the stamps, such as 0.001, or None if unknown.
         cycle: The seconds after which the stamps begin again, as a time of day does.
         milliseconds_column: A second column, which holds the fraction of the second.
     """
 
     column: int
-    seconds: float | None
+    seconds_per_unit: float | None
     cycle: float | None = None
     milliseconds_column: int | None = None
 
@@ -84,14 +87,14 @@ class Pace:
     """The sampling rate that a column of time stamps shows.
 
     Attributes:
-        average: Rows a second, not counting gaps.
+        average: The measured rows per second, not counting gaps.
         sfreq: The sampling rate, if the stamps leave no doubt of it.
-        seconds: The length of the stamps' unit.
+        seconds_per_unit: The seconds in one unit of the stamps.
     """
 
     average: float
     sfreq: float | None
-    seconds: float
+    seconds_per_unit: float
 
 
 def find_clock(labels: list[str], first_row: list[str]) -> Clock | None:
@@ -109,7 +112,8 @@ def clock_of_day(column: int, cell: str) -> Clock | None:
     if not match:
         return None
     hours, _, _ = match.groups()
-    return Clock(column, seconds=1.0, cycle=_SECONDS_PER_DAY if hours else _SECONDS_PER_HOUR)
+    cycle = _SECONDS_PER_DAY if hours else _SECONDS_PER_HOUR
+    return Clock(column, seconds_per_unit=1.0, cycle=cycle)
 
 
 def unwrap(times: np.ndarray, cycle: float | None) -> np.ndarray:
@@ -142,37 +146,37 @@ def parse_time(text: str, decimal: str | None) -> float:
         return math.nan
 
 
-def measure_pace(times: np.ndarray, seconds: float | None) -> Pace | None:
+def measure_pace(times: np.ndarray, seconds_per_unit: float | None) -> Pace | None:
     """Measure the sampling rate, or return None if the stamps or their unit are unclear.
 
     Args:
         times: A stamp for each sample, or NaN.
-        seconds: The length of the stamps' unit, if known.
+        seconds_per_unit: The seconds in one unit of the stamps, such as 0.001, or None if unknown.
     """
     steps = np.diff(times)
     if not (steps > 0).any() or np.isfinite(steps).mean() < _MIN_STAMPED_SHARE:
         return None
     steps = steps[np.isfinite(steps)]
     typical_step = float(np.median(steps[steps > 0]))
-    if seconds is None:
-        seconds = _infer_unit(times, typical_step)
-    if seconds is None:
+    if seconds_per_unit is None:
+        seconds_per_unit = _infer_unit(times, typical_step)
+    if seconds_per_unit is None:
         return None
 
-    min_jump_seconds = max(SHORTEST_GAP, MAX_JITTER_STEPS * typical_step * seconds)
-    is_jump = np.abs(steps * seconds) > min_jump_seconds
-    # The jump from one burst to the next is recorded time, and no gap.
-    burst_interval = _burst_interval(steps, is_jump, seconds)
+    min_jump_seconds = max(SHORTEST_GAP, MAX_JITTER_STEPS * typical_step * seconds_per_unit)
+    is_jump = np.abs(steps * seconds_per_unit) > min_jump_seconds
+    # The jump from one burst to the next is recorded time, and not a gap.
+    burst_interval = _burst_interval(steps, is_jump, seconds_per_unit)
     is_gap = is_jump & (np.abs(steps) > MAX_JITTER_STEPS * burst_interval)
 
-    elapsed = np.cumsum(steps[~is_gap]) * seconds
+    elapsed = np.cumsum(steps[~is_gap]) * seconds_per_unit
     duration = float(elapsed[-1])
     if not duration > len(elapsed) / _MAX_MEASURABLE_RATE:
         return None
     average = len(elapsed) / duration
     evenly_spaced = np.arange(1, len(elapsed) + 1) / average
     jitter = float(np.abs(elapsed - evenly_spaced).max())
-    return Pace(average, _round_rate(average, jitter, duration), seconds)
+    return Pace(average, _round_rate(average, jitter, duration), seconds_per_unit)
 
 
 def _infer_unit(times: np.ndarray, typical_step: float) -> float | None:
@@ -184,12 +188,12 @@ def _infer_unit(times: np.ndarray, typical_step: float) -> float | None:
     return None  # steps of 1 or 4 may be samples, milliseconds or seconds
 
 
-def _burst_interval(steps: np.ndarray, is_jump: np.ndarray, seconds: float) -> float:
+def _burst_interval(steps: np.ndarray, is_jump: np.ndarray, seconds_per_unit: float) -> float:
     """Return the typical step from one burst to the next, or 0 if samples do not come in bursts.
 
-    They come in bursts if short jumps take over twice as much time as all the ordinary steps.
+    Samples come in bursts if the short jumps add up to more than twice all the ordinary steps.
     """
-    short_jumps = steps[is_jump & (steps > 0) & (steps * seconds < _MAX_BURST_SECONDS)]
+    short_jumps = steps[is_jump & (steps > 0) & (steps * seconds_per_unit < _MAX_BURST_SECONDS)]
     if len(short_jumps) >= _MIN_BURSTS and short_jumps.sum() > 2 * steps[~is_jump].sum():
         return float(np.median(short_jumps))
     return 0.0
@@ -199,6 +203,7 @@ def _round_rate(average: float, jitter: float, duration: float) -> float | None:
     """Round a measured rate to the nominal one, or return None if the stamps leave it in doubt.
 
     Args:
+        average: The measured rate in Hz.
         jitter: The largest distance of a stamp from where even spacing would put it, in seconds.
         duration: The seconds over which the rate was measured.
     """

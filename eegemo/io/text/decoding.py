@@ -1,6 +1,7 @@
 """The encoding of a text file, and its numbers as different countries write them.
 
-A file's encoding comes from its byte-order mark, or else from the user, or else from its bytes.
+A file's encoding comes from its byte-order mark, or else from the user, or else is guessed from its
+*head*: the first bytes, which the caller has read.
 
 A number has a point or a comma as its *decimal mark*, and may have the other between its
 thousands. Most numbers can be read only one way. `1,234` cannot, and is read only if other cells
@@ -108,7 +109,11 @@ def _guess_encoding(head: bytes) -> str:
 
 
 def _is_gbk_passing_for_utf8(head: bytes) -> bool:
-    """Return whether all that is not ASCII reads as lone rare letters, and as common Chinese."""
+    """Return whether text that is valid UTF-8 is more likely Chinese in GBK.
+
+    That is so if UTF-8 gives only ASCII and lone rare letters, and the same bytes are also valid in
+    GB2312, the part of GBK with the common characters.
+    """
     remainder, n_stray_letters = _STRAY_LETTER.subn("", head.decode(errors="replace"))
     return n_stray_letters > 0 and remainder.isascii() and _decodes_as(head, "gb2312")
 
@@ -136,7 +141,11 @@ _NUMBER_PATTERNS = {decimal: _number_pattern(decimal) for decimal in ".,"}
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
-    """Return the decimal mark that a file's cells show, or None where they leave it open."""
+    """Return the decimal mark that a file's cells show, or None if it cannot be determined.
+
+    A cell such as `1,5` proves a mark. If no cell proves one, the mark that is usual with this
+    delimiter is taken, unless an ambiguous cell such as `1,234` has the other mark.
+    """
     proven_marks = set()
     ambiguous_marks = set()
     for cell in map(_tidy_number, set(cells)):
@@ -158,7 +167,7 @@ def parse_number(text: str, decimal: str | None) -> float:
     `decimal` is the file's decimal mark. It is needed only for a number such as 1,234.
 
     Raises:
-        ValueError: With the cause, worded to follow the name of the column.
+        ValueError: If the cell is not a number. The caller puts the column's name before the text.
     """
     cell = _tidy_number(text)
     if cell.lower() in _WORDS_FOR_MISSING:

@@ -8,7 +8,7 @@ A plain recording has these parts, of which only the samples are required:
     0.000,12.5,-3.1,0                  the samples: a row each
 
 A `Dialect` says where those parts are and how their cells are written. `headsets` adjusts it for
-the exports of particular devices.
+the exports of particular devices. Only the file's *head*, its first few hundred lines, is read.
 """
 
 import csv
@@ -66,18 +66,21 @@ class Dialect:
 
     Attributes:
         format: The name of the format, for display.
-        decimal: The decimal mark, or None if the first rows leave it open.
+        decimal: The decimal mark, or None if the first rows do not determine it.
         preamble: The lines above the header.
-        first_line: The index of the line at which the samples begin.
-        min_cells: The fewest cells that a whole row has.
+        first_sample_line: The index of the line at which the samples begin.
+        min_cells: The fewest cells that a complete row has.
+        clock: The column of time stamps, if there is one.
         headset_rates: The rates at which the headset can record, if the file states none. The
             most common comes first.
-        claimed_samples: How many rows the preamble announces.
+        claimed_samples: How many rows the file announces, or 0. Fewer rows show truncation.
         has_event_rows: Whether a row without EEG is an event, rather than a lost sample.
-        has_filler_row: Whether a row of zeros begins an unbroken span, and is no sample.
-        markers: The columns that hold a marker's code or text.
-        has_dated_markers: Whether those are three lists instead: codes, times and durations.
-        counter: The column that numbers the samples.
+        has_filler_row: Whether the recorder writes a *filler row* each time that it starts, as
+            OpenBCI does. Such a row has only zeros, and is not a sample.
+        marker_columns: The indices of the columns that hold a marker's code or text.
+        has_timed_markers: Whether markers state their own times, as in OpenViBE. The three
+            `marker_columns` then hold the codes, the onsets and the durations.
+        counter_column: The index of the column that numbers the samples.
     """
 
     format: str
@@ -86,24 +89,29 @@ class Dialect:
     decimal: str | None
     preamble: str
     columns: list[Column]
-    first_line: int
+    first_sample_line: int
     min_cells: int
     clock: Clock | None
     headset_rates: tuple[float, ...] = ()
     claimed_samples: int = 0
     has_event_rows: bool = False
     has_filler_row: bool = False
-    markers: tuple[int, ...] = ()
-    has_dated_markers: bool = False
-    counter: int | None = None
+    marker_columns: tuple[int, ...] = ()
+    has_timed_markers: bool = False
+    counter_column: int | None = None
 
 
 class _Layout(NamedTuple):
-    """The columns' labels, and the indices of the lines where preamble ends and samples begin."""
+    """The columns' labels, and where the parts of a file lie.
+
+    Attributes:
+        preamble_end: The index of the first line after the preamble.
+        first_sample_line: The index of the line at which the samples begin.
+    """
 
     labels: list[str]
     preamble_end: int
-    first_line: int
+    first_sample_line: int
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -170,7 +178,7 @@ def plain_dialect(path: Path, encoding: str, lines: list[str]) -> Dialect:
     else:
         layout = _layout_with_header(lines[header_index], header_index, rows, delimiter)
 
-    sample_rows = [cells for index, cells in rows.items() if index >= layout.first_line]
+    sample_rows = [cells for index, cells in rows.items() if index >= layout.first_sample_line]
     sample_cells = []
     for cells in sample_rows:
         sample_cells += cells[:_DECIMAL_SEARCH_COLUMNS]
@@ -183,11 +191,11 @@ def plain_dialect(path: Path, encoding: str, lines: list[str]) -> Dialect:
         decimal=decimal_mark(sample_cells, delimiter),
         preamble=preamble,
         columns=_describe_columns(layout.labels, preamble, clock),
-        first_line=layout.first_line,
+        first_sample_line=layout.first_sample_line,
         min_cells=min(typical_n_cells, len(layout.labels)),
         clock=clock,
-        markers=marker_columns(layout.labels),
-        counter=_find_counter(layout.labels),
+        marker_columns=find_marker_columns(layout.labels),
+        counter_column=_find_counter(layout.labels),
     )
 
 
@@ -208,12 +216,14 @@ def _find_header(rows: _Rows, typical_n_filled: int) -> int | None:
     Of the rows above the samples that could be one, the header is the row that names the most
     electrodes, and then the one with the most filled cells.
     """
-    scores = {}
-    for place, (index, cells) in enumerate(itertools.islice(rows.items(), _HEADER_SEARCH_ROWS)):
+    scores = {}  # by the index of each line that could be the header
+    for n_rows_above, (index, cells) in enumerate(
+        itertools.islice(rows.items(), _HEADER_SEARCH_ROWS)
+    ):
         values = [cell for cell in cells if _is_value(cell)]
         n_filled = _count_filled(cells)
         n_electrodes = sum(map(_names_electrode, cells))
-        is_numbering = place == 0 and _are_column_numbers(values)
+        is_numbering = n_rows_above == 0 and _are_column_numbers(values)
         is_wide_text = not values and n_filled > typical_n_filled / 2 and not _is_unit_row(cells)
         if is_numbering or is_wide_text or n_electrodes > len(values):
             scores[index] = (n_electrodes, n_filled)
@@ -223,6 +233,7 @@ def _find_header(rows: _Rows, typical_n_filled: int) -> int | None:
 
 
 def _names_electrode(label: str) -> bool:
+    """Return whether a label, such as `Fp1` or `Fp1 (mV)`, names an electrode."""
     name, _ = _split_unit(label)
     return canonical_name(name) is not None
 
@@ -242,9 +253,13 @@ def _layout_without_header(rows: _Rows, numeric_rows: _Rows) -> _Layout:
     """
     n_values = {index: sum(map(_is_value, cells)) for index, cells in numeric_rows.items()}
     typical_n_values = statistics.median_low(n_values.values())
-    first_line = min(index for index, count in n_values.items() if count > typical_n_values / 2)
-    n_columns = max(_width(cells) for index, cells in rows.items() if index >= first_line)
-    return _Layout([""] * n_columns, preamble_end=first_line, first_line=first_line)
+    first_sample_line = min(
+        index for index, count in n_values.items() if count > typical_n_values / 2
+    )
+    n_columns = max(_width(cells) for index, cells in rows.items() if index >= first_sample_line)
+    return _Layout(
+        [""] * n_columns, preamble_end=first_sample_line, first_sample_line=first_sample_line
+    )
 
 
 def _layout_with_header(header: str, header_index: int, rows: _Rows, delimiter: str) -> _Layout:
@@ -256,11 +271,11 @@ def _layout_with_header(header: str, header_index: int, rows: _Rows, delimiter: 
 
     next_index = min((index for index in rows if index > header_index), default=None)
     if next_index is None or not _is_unit_row(rows[next_index]):
-        return _Layout(labels, preamble_end=header_index, first_line=header_index + 1)
+        return _Layout(labels, preamble_end=header_index, first_sample_line=header_index + 1)
     for column, cell in enumerate(rows[next_index][: len(labels)]):
         if unit := cell.strip("()[]-"):
             labels[column] += f" ({unit})"
-    return _Layout(labels, preamble_end=header_index, first_line=next_index + 1)
+    return _Layout(labels, preamble_end=header_index, first_sample_line=next_index + 1)
 
 
 def _is_unit_row(cells: list[str]) -> bool:
@@ -308,7 +323,7 @@ def _split_unit(label: str) -> tuple[str, str]:
     return label, ""
 
 
-def marker_columns(labels: list[str]) -> tuple[int, ...]:
+def find_marker_columns(labels: list[str]) -> tuple[int, ...]:
     """Return the indices of the columns that hold markers, going by their labels."""
     return tuple(index for index, label in enumerate(labels) if is_trigger(label))
 
@@ -327,6 +342,7 @@ def _has_row_numbers(labels: list[str]) -> bool:
 
 
 def _is_voltage(unit: str) -> bool:
+    """Return whether a unit is a voltage, even one that a wrong encoding has garbled."""
     return microvolts_per(unit) is not None or is_garbled_micro(unit)
 
 
@@ -342,6 +358,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _count_filled(cells: list[str]) -> int:
+    """Count the cells that are not empty."""
     return sum(map(bool, cells))
 
 

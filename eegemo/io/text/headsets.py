@@ -19,7 +19,7 @@ from eegemo.io.text.decoding import detect_encoding
 from eegemo.io.text.dialect import (
     Dialect,
     find_delimiter,
-    marker_columns,
+    find_marker_columns,
     plain_dialect,
     split_line,
     stated_rate,
@@ -32,7 +32,7 @@ _EXAMPLE_ROWS = 3
 
 _OPENBCI_SIGNATURE = re.compile(r'\s*"?%\s*OpenBCI', re.IGNORECASE)
 _OPENBCI_CHANNEL_COUNTS = (4, 8, 16)  # of Ganglion, Cyton, and Cyton with Daisy
-_ACCELEROMETER_AXES = 3
+_ACCELEROMETER_AXES = 3  # x, y and z, a column each
 
 _EMOTIV_LABELS = re.compile(r"\blabels: *(COUNTER [\w ]+)")
 # The older Emotiv files count seconds within the minute.
@@ -42,7 +42,8 @@ _OPENVIBE_TIME_LABEL = re.compile(r"Time:(\d+(?:\.\d+)?) ?Hz", re.IGNORECASE)
 _OPENVIBE_EVENT_LABELS = ["EVENT_ID", "EVENT_DATE", "EVENT_DURATION"]
 
 _MUSE_SITES = ("TP9", "AF7", "AF8", "TP10")
-_MUSE_RATES = (256.0, 220.0)  # the second is the first model's
+# The order matters: 256 Hz is assumed unless the time stamps fit 220 Hz, the oldest model's rate.
+_MUSE_RATES = (256.0, 220.0)
 _MIND_MONITOR_RAW_LABELS = {f"RAW_{site}" for site in _MUSE_SITES}
 _MIND_MONITOR_BAND_LABELS = {f"ALPHA_{site}" for site in _MUSE_SITES}
 _MUSE_LSL_LABELS = {"TIMESTAMPS", *_MUSE_SITES}
@@ -54,6 +55,7 @@ _UNICORN_STATUS_LABELS = {"VALIDATION_INDICATOR", "BATTERY_LEVEL"}
 _ENOBIO_CHANNEL_COUNTS = (8, 20, 32)  # of its three models
 # An .info file is short, so a wrong file of that name is not read whole.
 _MAX_INFO_BYTES = 2**20
+_INFO_NUMBER = r"\d{1,12}"  # the pattern of a whole number in an .info file
 
 # Values in this range are Unix time in seconds, from the year 2001 to 2286.
 _MIN_UNIX_SECONDS = 1e9
@@ -61,7 +63,7 @@ _MAX_UNIX_SECONDS = 1e10
 
 
 class _Board(NamedTuple):
-    """Which columns of a BrainFlow file are a board's EEG, and the board's usual rates."""
+    """A device that BrainFlow records: its EEG's columns, and its rates with the usual first."""
 
     eeg_columns: range
     rates: tuple[float, ...]
@@ -91,7 +93,7 @@ def find_dialect(path: Path, encoding: str, lines: list[str]) -> Dialect:
     dialect = plain_dialect(path, encoding, lines)
     if path.suffix.lower() == ".easy":
         return _enobio(path, dialect)
-    example_lines = lines[dialect.first_line : dialect.first_line + _EXAMPLE_ROWS]
+    example_lines = lines[dialect.first_sample_line : dialect.first_sample_line + _EXAMPLE_ROWS]
     example_rows = [split_line(line, dialect.delimiter) for line in example_lines]
     if any(column.label for column in dialect.columns):
         return _recognise_by_labels(path, dialect, example_rows)
@@ -126,7 +128,7 @@ def _recognise_by_labels(path: Path, dialect: Dialect, example_rows: list[list[s
     return dialect
 
 
-def _only_electrodes(columns: list[Column]) -> list[Column]:
+def _mark_non_electrodes(columns: list[Column]) -> list[Column]:
     """Mark every column that names no electrode as not EEG. Electrodes are in µV by default."""
     return [
         replace(column, unit=column.unit or "µV")
@@ -141,7 +143,7 @@ def _muse_lsl(dialect: Dialect) -> Dialect:
     return replace(
         dialect,
         format="muse-lsl CSV",
-        columns=_only_electrodes(dialect.columns),
+        columns=_mark_non_electrodes(dialect.columns),
         headset_rates=_MUSE_RATES,
     )
 
@@ -154,26 +156,34 @@ def _mind_monitor(dialect: Dialect, labels: list[str]) -> Dialect:
     return replace(
         dialect,
         format="Mind Monitor CSV",
-        columns=_only_electrodes(dialect.columns),
+        columns=_mark_non_electrodes(dialect.columns),
         headset_rates=_MUSE_RATES,
         has_event_rows=True,
-        markers=tuple(index for index, label in enumerate(labels) if label == "ELEMENTS"),
+        marker_columns=tuple(index for index, label in enumerate(labels) if label == "ELEMENTS"),
     )
 
 
 def _emotivpro(dialect: Dialect) -> Dialect:
-    """Describe an EmotivPRO file: a line of `key:value` settings above a plain table."""
+    """Describe an EmotivPRO file: a line of `key:value` settings above a plain table.
+
+    The settings state the number of samples, by which a truncated file is recognised later.
+    """
     claimed = re.search(r"\bsamples: *(\d{1,18})", dialect.preamble)
     return replace(
         dialect,
         format="EmotivPRO CSV",
-        columns=_only_electrodes(dialect.columns),
+        columns=_mark_non_electrodes(dialect.columns),
         claimed_samples=int(claimed[1]) if claimed else 0,
     )
 
 
 def _older_emotiv(path: Path, encoding: str, lines: list[str], settings_index: int) -> Dialect:
-    """Describe a file of TestBench or early EmotivPRO, whose labels are in its line of settings."""
+    """Describe a file of TestBench or early EmotivPRO, which has no header.
+
+    Its line of settings, at `settings_index`, holds the rate and the labels instead:
+
+        title:rest, sampling:128, labels:COUNTER INTERPOLATED AF3 F7 … TIME_STAMP_s TIME_STAMP_ms
+    """
     settings = lines[settings_index]
     sample_lines = lines[settings_index + 1 :]
     labels = _EMOTIV_LABELS.findall(settings)[0].split()
@@ -187,36 +197,40 @@ def _older_emotiv(path: Path, encoding: str, lines: list[str], settings_index: i
     sfreq = float(rate[1]) if rate else None
     columns = [replace(column, sfreq=sfreq) for column in dialect.columns]
     clock = None
-    labels_with_cells = labels[: dialect.min_cells]
-    if "TIME_STAMP_s" in labels_with_cells and "TIME_STAMP_ms" in labels_with_cells:
+    # The settings may list more labels than a row has cells.
+    present_labels = labels[: dialect.min_cells]
+    if "TIME_STAMP_s" in present_labels and "TIME_STAMP_ms" in present_labels:
         clock = Clock(
             column=labels.index("TIME_STAMP_s"),
-            seconds=1.0,
+            seconds_per_unit=1.0,
             cycle=_EMOTIV_CLOCK_CYCLE_SECONDS,
             milliseconds_column=labels.index("TIME_STAMP_ms"),
         )
-    return replace(dialect, format="Emotiv CSV", columns=_only_electrodes(columns), clock=clock)
+    return replace(dialect, format="Emotiv CSV", columns=_mark_non_electrodes(columns), clock=clock)
 
 
 def _openvibe(dialect: Dialect, labels: list[str], sfreq: float) -> Dialect:
     """Describe a file of OpenViBE 2, whose first label states the rate, as in `Time:250Hz`.
 
-    Its last three columns usually hold the markers' codes, times and durations.
+    Its last three columns usually hold the markers' codes, onsets and durations:
+
+        Time:250Hz,Epoch,Fp1,Cz,Event Id,Event Date,Event Duration
     """
-    markers = dialect.markers
+    marker_columns = dialect.marker_columns
     min_cells = len(labels)
-    has_dated_markers = labels[-len(_OPENVIBE_EVENT_LABELS) :] == _OPENVIBE_EVENT_LABELS
-    if has_dated_markers:
-        min_cells -= len(_OPENVIBE_EVENT_LABELS)  # a row without a marker may lack these cells
-        markers = tuple(range(min_cells, len(labels)))
+    has_timed_markers = labels[-len(_OPENVIBE_EVENT_LABELS) :] == _OPENVIBE_EVENT_LABELS
+    if has_timed_markers:
+        first_marker_column = len(labels) - len(_OPENVIBE_EVENT_LABELS)
+        marker_columns = tuple(range(first_marker_column, len(labels)))
+        min_cells = first_marker_column  # a row without a marker may end before these columns
     return replace(
         dialect,
         format="OpenViBE CSV",
         columns=[replace(column, sfreq=sfreq) for column in dialect.columns],
-        clock=Clock(column=0, seconds=1.0),
+        clock=Clock(column=0, seconds_per_unit=1.0),
         min_cells=min_cells,
-        markers=markers,
-        has_dated_markers=has_dated_markers,
+        marker_columns=marker_columns,
+        has_timed_markers=has_timed_markers,
     )
 
 
@@ -269,23 +283,29 @@ def _brainflow(dialect: Dialect, row: list[str]) -> Dialect | None:
         dialect,
         format="BrainFlow CSV",
         columns=columns,
-        clock=Clock(clock_column, seconds=1.0),
+        clock=Clock(clock_column, seconds_per_unit=1.0),
         headset_rates=board.rates,
-        markers=tuple(range(clock_column + 1, n_columns)),
+        marker_columns=tuple(range(clock_column + 1, n_columns)),
     )
 
 
 def _brainflow_board(clock_column: int, n_columns: int, first_value: float) -> _Board | None:
-    """Return the board whose rows have their time in this column, or None if none has."""
+    """Infer the board from the layout of a row, or return None if the row is not BrainFlow's.
+
+    Args:
+        clock_column: The index of the column that holds Unix time.
+        first_value: The number in the row's first cell, which on most boards is a counter.
+    """
     n_after_clock = n_columns - clock_column - 1
     # A counter and at least one channel come before the time, and only a marker may follow it.
     if clock_column < 2 or n_after_clock > 1:
         return None
     begins_with_counter = first_value.is_integer() and first_value >= 0
     board = _BRAINFLOW_BOARD_BY_CLOCK_COLUMN.get(clock_column)
-    # The Unicorn's rows begin with EEG, and not with a counter.
-    if board and (begins_with_counter or 0 in board.eeg_columns):
-        return board
+    if board:
+        board_begins_with_eeg = 0 in board.eeg_columns  # the Unicorn has no counter there
+        if begins_with_counter or board_begins_with_eeg:
+            return board
     if begins_with_counter and n_after_clock == 1:
         # On an unknown board, every column between the counter and the time may be EEG.
         return _Board(eeg_columns=range(1, clock_column), rates=())
@@ -325,8 +345,8 @@ def _enobio(path: Path, dialect: Dialect) -> Dialect:
         dialect,
         format="Enobio text",
         columns=columns,
-        clock=Clock(column=n_signals + 1, seconds=1e-3),
-        markers=(n_signals,),
+        clock=Clock(column=n_signals + 1, seconds_per_unit=1e-3),
+        marker_columns=(n_signals,),
         claimed_samples=_info_number(info, "Number of records of EEG"),
     )
 
@@ -344,7 +364,7 @@ def _count_enobio_channels(info: str, n_signals: int) -> int:
     """Return the number of EEG channels by the `.info` file, or else by the width. 0 is unknown."""
     if channel_lines := re.findall(r"^\s*Channel \d+:", info, re.MULTILINE):
         return len(channel_lines)
-    if stated := _info_text(info, "Number of EEG channels"):
+    if stated := _info_text(info, "Number of EEG channels", _INFO_NUMBER):
         return int(stated)
     for count in (n_signals, n_signals - _ACCELEROMETER_AXES):
         if count in _ENOBIO_CHANNEL_COUNTS:
@@ -352,7 +372,7 @@ def _count_enobio_channels(info: str, n_signals: int) -> int:
     return 0
 
 
-def _info_text(info: str, key: str, pattern: str = r"\d{1,12}") -> str:
+def _info_text(info: str, key: str, pattern: str) -> str:
     """Return the part of a `key: value` line's value that matches `pattern`, or ""."""
     match = re.search(rf"^\s*{key}:[ \t]*({pattern})", info, re.MULTILINE)
     return match[1].strip() if match else ""
@@ -360,27 +380,33 @@ def _info_text(info: str, key: str, pattern: str = r"\d{1,12}") -> str:
 
 def _info_number(info: str, key: str) -> int:
     """Return the whole number in a `key: value` line, or 0 if there is no such line."""
-    return int(_info_text(info, key) or 0)
+    return int(_info_text(info, key, _INFO_NUMBER) or 0)
 
 
 def _openbci(path: Path, encoding: str, lines: list[str]) -> Dialect:
     """Describe a text file of the OpenBCI GUI.
 
     Lines of settings begin with `%`. A row of labels follows, in the newer layout only. Each row
-    then has a counter, the EEG in µV, three axes of acceleration, and perhaps further columns.
+    then has a counter, the EEG in µV, three axes of acceleration, and perhaps further columns:
+
+        %Number of channels = 8
+        %Sample Rate = 250 Hz
+        Sample Index, EXG Channel 0, EXG Channel 1, …
+        0, 0.0, 0.0, …          a filler row of zeros, written whenever recording starts
+        1, 12.5, -3.1, …
     """
     sample_indices = [index for index, line in enumerate(lines) if re.match(r'\s*"?\d', line)]
     if not sample_indices:
         raise UserError(f"{path} has a header but no samples. Copy or record it again.")
-    first_line = sample_indices[0]
+    first_sample_line = sample_indices[0]
     # The first row is often only zeros, and the last may be cut, so the example is from between.
     example = lines[sample_indices[len(sample_indices) // 2]]
     delimiter = _openbci_delimiter(example)
     cells = split_line(example.rstrip(" ,;"), delimiter)
     check_size(path, len(cells))
 
-    preamble = "\n".join(lines[:first_line])
-    header = next((line for line in lines[:first_line] if "exg channel" in line.lower()), "")
+    preamble = "\n".join(lines[:first_sample_line])
+    header = next((line for line in lines[:first_sample_line] if "exg channel" in line.lower()), "")
     n_eeg = _count_openbci_channels(preamble, header, cells)
     if n_eeg is None or n_eeg >= len(cells):
         raise UserError(
@@ -395,8 +421,9 @@ def _openbci(path: Path, encoding: str, lines: list[str]) -> Dialect:
     sfreq = stated_rate(preamble)
     columns = []
     for index, label in enumerate(labels):
-        is_eeg = 1 <= index <= n_eeg
-        columns.append(Column(label, "µV", sfreq, None if is_eeg else Kind.NOT_EEG))
+        column = Column(label, unit="µV", sfreq=sfreq)
+        is_eeg = 1 <= index <= n_eeg  # column 0 is the counter
+        columns.append(column if is_eeg else replace(column, kind=Kind.NOT_EEG))
     return Dialect(
         format="OpenBCI text",
         encoding=encoding,
@@ -404,12 +431,12 @@ def _openbci(path: Path, encoding: str, lines: list[str]) -> Dialect:
         decimal="," if any("," in cell for cell in cells) else ".",
         preamble=preamble,
         columns=columns,
-        first_line=first_line,
+        first_sample_line=first_sample_line,
         min_cells=n_eeg + 1,
         clock=_openbci_clock(labels, cells),
         has_filler_row=True,
-        markers=marker_columns(labels),
-        counter=0,
+        marker_columns=find_marker_columns(labels),
+        counter_column=0,
     )
 
 
@@ -418,7 +445,8 @@ def _openbci_delimiter(line: str) -> str:
     for delimiter in ";\t":
         if delimiter in line:
             return delimiter
-    # Where commas are also decimal marks, only the space after one shows that a cell has ended.
+    # In a row such as `1, 12,5, -3,1, …`, a bare comma is a decimal mark. Only a comma with a
+    # space after it separates cells.
     has_decimal_commas = re.match(r"\d+(,\d+)?, -?\d+,\d+, ", line)
     return ", " if has_decimal_commas else ","
 

@@ -2,7 +2,8 @@
 
 `open_text` reads only the first lines, to find the dialect. Loading then parses every row. The
 signals go to a `Spool`. The time stamps, counter and markers stay in memory, and give the rate, the
-breaks and the events.
+breaks and the events. `dialect.Dialect` explains filler rows, event rows and timed markers, and
+`eegemo.io.stored` explains notes.
 """
 
 import functools
@@ -24,7 +25,7 @@ from eegemo.io.breaks import (
 )
 from eegemo.io.events import Event, find_runs
 from eegemo.io.spool import Spool
-from eegemo.io.stored import Samples, Stored, Truncation, check_size, doubt
+from eegemo.io.stored import Samples, Stored, Truncation, check_size, warn_and_note
 from eegemo.io.text.clock import Pace, measure_pace, parse_time, unwrap
 from eegemo.io.text.decoding import GUESSED_ENCODINGS
 from eegemo.io.text.dialect import Dialect, read_head
@@ -45,7 +46,7 @@ class _ParsedRows(NamedTuple):
     Attributes:
         spool: The signals.
         extras: The values of each clock, counter and marker column, by its index in the file.
-        restarts: The samples that follow a row of filler.
+        restarts: The number of each sample that follows a filler row.
     """
 
     spool: Spool
@@ -58,13 +59,13 @@ class _Timing(NamedTuple):
 
     Attributes:
         times: A stamp for each sample. It is empty if the file has no clock.
-        seconds: The length of the stamps' unit, if known.
+        seconds_per_unit: The seconds in one unit of the stamps, if known.
         pace: The rows a second, if they could be measured.
         sfreq: The sampling rate, if the stamps leave no doubt of it.
     """
 
     times: np.ndarray
-    seconds: float | None = None
+    seconds_per_unit: float | None = None
     pace: Pace | None = None
     sfreq: float | None = None
 
@@ -82,16 +83,16 @@ def open_text(path: Path) -> Stored:
     return Stored(dialect.format, dialect.columns, load, has_clock=dialect.clock is not None)
 
 
-def _load(path: Path, dialect: Dialect, columns: list[int]) -> Samples:
+def _load(path: Path, dialect: Dialect, column_indices: list[int]) -> Samples:
     """Parse the whole file, and return the samples of these columns."""
-    parser = RowParser(path, dialect, columns)
+    parser = RowParser(path, dialect, column_indices)
     rows = _parse_rows(parser)
     notes = []
     if rows.restarts:
         notes.append("Rows of zeros, with which each span begins, are skipped.")
     notes += _report_garbled_markers(path, dialect, parser.marker_ids.labels)
 
-    stated_rate = dialect.columns[columns[0]].sfreq
+    stated_rate = dialect.columns[column_indices[0]].sfreq
     truncation = parser.truncation
     # The announced count may be a little off in a whole file, so one second may be missing.
     if dialect.claimed_samples > rows.spool.n_rows + (stated_rate or 0):
@@ -133,15 +134,15 @@ def _parse_rows(parser: RowParser) -> _ParsedRows:
 
 
 def _find_filler_rows(parser: RowParser, block: np.ndarray, is_first_block: bool) -> list[int]:
-    """Return the rows of zeros that OpenBCI writes whenever it starts to record.
+    """Return the indices in `block` of the rows of zeros that OpenBCI writes as it starts.
 
     Such a row is the first of the file, or has the counter at 0.
     """
-    counter = parser.dialect.counter
-    if not parser.dialect.has_filler_row or counter not in parser.extra_columns:
+    counter_column = parser.dialect.counter_column
+    if not parser.dialect.has_filler_row or counter_column not in parser.extra_columns:
         return []
     n_signals = len(parser.signal_columns)
-    counts = block[:, n_signals + parser.extra_columns.index(counter)]
+    counts = block[:, n_signals + parser.extra_columns.index(counter_column)]
     may_be_start = counts == 0
     if is_first_block and len(block):
         may_be_start[0] = True
@@ -155,7 +156,7 @@ def _report_garbled_markers(path: Path, dialect: Dialect, labels: list[str]) -> 
     for label in labels:
         if "\N{REPLACEMENT CHARACTER}" in label or (is_guessed and not label.isascii()):
             note = f"It is not UTF-8. If the marker {label!r} is garbled, save it as CSV UTF-8."
-            return [doubt(path, note)]
+            return [warn_and_note(path, note)]
     return []
 
 
@@ -168,21 +169,22 @@ def _read_clock(path: Path, dialect: Dialect, extras: dict[int, np.ndarray]) -> 
     if clock.milliseconds_column in extras:
         times = times + extras[clock.milliseconds_column] / 1000
     times = unwrap(times, clock.cycle)
-    pace = measure_pace(times, clock.seconds)
+    pace = measure_pace(times, clock.seconds_per_unit)
     if pace is None:
-        return _Timing(times, clock.seconds)
+        return _Timing(times, clock.seconds_per_unit)
     sfreq = _headset_rate(path, dialect, pace) if dialect.headset_rates else pace.sfreq
-    return _Timing(times, pace.seconds, pace, sfreq)
+    return _Timing(times, pace.seconds_per_unit, pace, sfreq)
 
 
 def _explain_missing_rate(pace: Pace | None) -> str:
+    """Return the note that says why a file's time stamps gave no sampling rate."""
     if pace is None:
         return "Its time column gives no rate: it must rise, and have a unit as in time (ms)."
     return f"Its time stamps are too few or too uneven to tell (about {pace.average:.4g} Hz)."
 
 
 def _headset_rate(path: Path, dialect: Dialect, pace: Pace) -> float | None:
-    """Return the headset's nominal rate if the stamps bear it out, and else the measured one."""
+    """Return the headset's nominal rate if the stamps confirm it, or else the measured rate."""
     nominal = min(dialect.headset_rates, key=lambda rate: abs(rate - pace.average))
     # A rarer rate is believed only if it fits well, as lost samples would also explain it.
     if not math.isclose(nominal, pace.average, rel_tol=_MAX_UNREPORTED_LOSS):
@@ -202,11 +204,14 @@ def _headset_rate(path: Path, dialect: Dialect, pace: Pace) -> float | None:
 
 
 def _find_breaks(dialect: Dialect, rows: _ParsedRows, timing: _Timing, sfreq: float) -> list[Break]:
-    """Return the breaks that the clock, or else the counter, and the rows of filler show."""
+    """Return a break at each filler row, and at each gap in the time stamps.
+
+    In a file without time stamps, the gaps in the sample counter are used instead.
+    """
     if dialect.clock:
-        gaps = gaps_in_clock(timing.times, timing.seconds, sfreq)
-    elif dialect.counter in rows.extras and not dialect.has_filler_row:
-        gaps = gaps_in_counter(rows.extras[dialect.counter], sfreq)
+        gaps = gaps_in_clock(timing.times, timing.seconds_per_unit, sfreq)
+    elif dialect.counter_column in rows.extras and not dialect.has_filler_row:
+        gaps = gaps_in_counter(rows.extras[dialect.counter_column], sfreq)
     else:
         gaps = []
     restarts = [Break(sample) for sample in rows.restarts]
@@ -219,13 +224,13 @@ def _find_events(
     """Return the markers, in seconds of the samples joined end to end."""
     dialect = parser.dialect
     # The user may have named a marker column as a channel, and it is then read as a signal.
-    has_all_marker_columns = len(parser.marker_columns) == len(dialect.markers)
-    if dialect.has_dated_markers and has_all_marker_columns:
+    has_all_marker_columns = len(parser.marker_columns) == len(dialect.marker_columns)
+    if dialect.has_timed_markers and has_all_marker_columns:
         if not np.isfinite(timing.times).any():
             return []
         breaks = _find_breaks(dialect, rows, timing, sfreq)
         clock, samples = fit_clock(timing.times, breaks, sfreq)
-        return place_events(_parse_dated_markers(parser, rows.extras), clock, samples, sfreq)
+        return place_events(_parse_timed_markers(parser, rows.extras), clock, samples, sfreq)
 
     def label_of(marker_id: float) -> str:
         return parser.marker_ids.labels[int(marker_id)]
@@ -238,11 +243,11 @@ def _find_events(
     return events
 
 
-def _parse_dated_markers(parser: RowParser, extras: dict[int, np.ndarray]) -> list[Event]:
+def _parse_timed_markers(parser: RowParser, extras: dict[int, np.ndarray]) -> list[Event]:
     """Parse OpenViBE's markers, on the file's clock. A cell may list several, as in 769:800."""
     labels = parser.marker_ids.labels
     decimal = parser.dialect.decimal
-    ids = np.column_stack([extras[column] for column in parser.dialect.markers]).astype(int)
+    ids = np.column_stack([extras[column] for column in parser.dialect.marker_columns]).astype(int)
     events = []
     for code_id, onset_id, duration_id in ids[ids.any(axis=1)]:
         codes = labels[code_id].split(":")

@@ -2,10 +2,12 @@
 
 Each block is first given to NumPy, which is fast but takes only plain numbers. If it has anything
 else, such as quotation marks, a comment or an empty cell, it is parsed line by line. That parser
-also words the refusals, since it knows each line's number.
+also raises the errors, since it knows each line's number.
 
 The end of a file gets a check of its own, because a recorder that is stopped may leave its last
-line half written.
+line half written. Its last lines, with which that line is compared, are called the *tail*.
+
+`dialect.Dialect` explains event rows and filler rows.
 """
 
 import itertools
@@ -38,8 +40,8 @@ _WORD = re.compile(r"[^\W\d_]{4}")
 class MarkerIds(dict[str, int]):
     """Gives each marker cell an id when it is first looked up, so that markers fit in an array.
 
-    Cells that mean the same, such as `7` and `7.0`, share an id. The id 0 is no marker. This is a
-    dict so that NumPy can look up every row's cell without calling Python code.
+    Cells that mean the same, such as `7` and `7.0`, share an id. The id 0 means no marker. This is
+    a dict so that NumPy can look up every row's cell without calling Python code.
 
     Attributes:
         labels: The label of each id.
@@ -51,6 +53,7 @@ class MarkerIds(dict[str, int]):
         self._id_by_label = {"": 0}
 
     def __missing__(self, cell: str) -> int:
+        """Assign the id of a cell that is seen for the first time. `dict` calls this."""
         label = self._label_of(cell)
         if label not in self._id_by_label:
             self._id_by_label[label] = len(self.labels)
@@ -59,6 +62,7 @@ class MarkerIds(dict[str, int]):
         return self[cell]
 
     def _label_of(self, cell: str) -> str:
+        """Return the label that a cell stands for, or "" for a cell that is 0 or empty."""
         try:
             code = parse_number(cell, self.decimal)
         except ValueError:
@@ -75,7 +79,8 @@ class RowParser:
         timing_columns: The columns of the clock and the counter.
         marker_columns: The columns whose cells become ids of `marker_ids`.
         extra_columns: The timing columns followed by the marker columns.
-        event_rows: For each row that is an event and no sample, the next sample and its marker.
+        event_rows: For each row that has a marker but no EEG, the next sample's number and the
+            marker's label.
         truncation: Set once `blocks` has found the last line half written.
     """
 
@@ -86,7 +91,9 @@ class RowParser:
         self.timing_columns = [
             column for column in _timing_columns(dialect) if column not in signal_columns
         ]
-        self.marker_columns = [column for column in dialect.markers if column not in signal_columns]
+        self.marker_columns = [
+            column for column in dialect.marker_columns if column not in signal_columns
+        ]
         self.extra_columns = self.timing_columns + self.marker_columns
         self.marker_ids = MarkerIds(dialect.decimal)
         self.event_rows: list[tuple[int, str]] = []
@@ -104,7 +111,7 @@ class RowParser:
         An empty cell is NaN.
         """
         with self.path.open(encoding=self.dialect.encoding, errors="replace") as file:
-            lines_above = list(itertools.islice(file, self.dialect.first_line))
+            lines_above = list(itertools.islice(file, self.dialect.first_sample_line))
             line_number = len(lines_above) + 1
             lines = file.readlines(_BLOCK_CHARACTERS)
             while lines:
@@ -143,7 +150,7 @@ class RowParser:
         return lines
 
     def _is_half_written(self, line: str, earlier_lines: list[str]) -> bool:
-        """Return whether a file's last line stops short, compared with the lines before it."""
+        """Return whether a file's last line is incomplete, judging by the lines before it."""
         cells = split_line(line, self.dialect.delimiter)
         earlier_rows = [split_line(earlier, self.dialect.delimiter) for earlier in earlier_lines]
         if _COMMENT.match(line) or not any(cells):
@@ -153,11 +160,11 @@ class RowParser:
             return any(len(row) >= self._min_cells for row in earlier_rows)
         if line.endswith("\n"):
             return False
-        others_go_on = all(any(row[len(cells) :]) for row in earlier_rows)
-        return others_go_on or self._last_cell_is_cut(cells, earlier_rows)
+        earlier_rows_are_longer = all(any(row[len(cells) :]) for row in earlier_rows)
+        return earlier_rows_are_longer or self._last_cell_is_cut(cells, earlier_rows)
 
     def _last_cell_is_cut(self, cells: list[str], earlier_rows: list[list[str]]) -> bool:
-        """Return whether a row's last cell lacks the form that all the cells above it have."""
+        """Return whether a row's last cell is empty or has too few decimals, unlike those above."""
         column = len(cells) - 1
         cells_above = [row[column] if column < len(row) else "" for row in earlier_rows]
         if cells[column] in ("", "-"):
@@ -200,7 +207,9 @@ class RowParser:
             block = np.pad(block, ((0, 0), (0, n_absent)))
         return block
 
-    def _numpy_converters(self, markers: list[int]) -> dict[int | str, Callable[[str], float]]:
+    def _numpy_converters(
+        self, marker_columns: list[int]
+    ) -> dict[int | str, Callable[[str], float]]:
         """Return a parser for each timing and marker column, whose cells may not be numbers."""
 
         def time_of(cell: str) -> float:
@@ -212,14 +221,14 @@ class RowParser:
         converters: dict[int | str, Callable[[str], float]] = {}
         for column in self.timing_columns:
             converters[column] = time_of
-        for column in markers:
+        for column in marker_columns:
             if self.dialect.decimal == ",":
                 converters[column] = id_with_commas_restored
             else:
                 converters[column] = self.marker_ids.__getitem__
-        if self.dialect.has_filler_row and self.dialect.counter is not None:
+        if self.dialect.has_filler_row and self.dialect.counter_column is not None:
             # OpenBCI's counter is always a number, which NumPy parses faster by itself.
-            converters.pop(self.dialect.counter, None)
+            converters.pop(self.dialect.counter_column, None)
         return converters
 
     def _parse_line_by_line(self, lines: list[str], first_line_number: int) -> np.ndarray:
@@ -239,7 +248,7 @@ class RowParser:
             cells += [""] * (n_columns - n_cells)
             has_signal = any(cells[column] for column in self.signal_columns)
             if self.dialect.has_event_rows and not has_signal:
-                self._note_event_row(cells, next_sample=self._n_samples + len(rows))
+                self._record_event_row(cells, next_sample=self._n_samples + len(rows))
                 continue
             if n_cells < self._min_cells or any(cells[n_columns:]):
                 raise self._width_error(line_number, n_cells)
@@ -253,7 +262,8 @@ class RowParser:
         width = len(self.signal_columns) + len(self.extra_columns)
         return np.array(rows, dtype=np.float64).reshape(-1, width)
 
-    def _note_event_row(self, cells: list[str], next_sample: int) -> None:
+    def _record_event_row(self, cells: list[str], next_sample: int) -> None:
+        """Add the markers of a row that has no EEG to `event_rows`."""
         for column in self.marker_columns:
             if cells[column]:
                 self.event_rows.append((next_sample, cells[column]))
@@ -311,8 +321,8 @@ def _timing_columns(dialect: Dialect) -> list[int]:
             columns.append(dialect.clock.milliseconds_column)
     # The counter shows which rows are filler, and shows the breaks where there is no clock.
     needs_counter = dialect.has_filler_row or not dialect.clock
-    if needs_counter and dialect.counter is not None:
-        columns.append(dialect.counter)
+    if needs_counter and dialect.counter_column is not None:
+        columns.append(dialect.counter_column)
     return columns
 
 
@@ -325,5 +335,6 @@ def _row_widths(lines: list[str], delimiter: str) -> set[int]:
 
 
 def _count_decimals(cell: str) -> int:
+    """Count the digits after the decimal mark: `1.250` has 3."""
     match = re.search(r"[.,](\d*)$", cell)
     return len(match[1]) if match else 0

@@ -233,12 +233,12 @@ def _filled_rows(rows: Iterable[NumberedRow]) -> Iterator[NumberedRow]:
 
 
 def _trim(cell: str) -> str:
-    """Remove invisible characters and outer spaces, and give each accent one spelling."""
+    """Remove invisible characters and outer spaces, and normalise accents to Unicode's NFC."""
     return unicodedata.normalize("NFC", cell.translate(_REMOVE_INVISIBLE)).strip()
 
 
 def _has_columns(header: list[str], required: list[str], any_of: Sequence[str]) -> bool:
-    """Return whether a row has names, and among them those that `read_table` was asked for."""
+    """Return whether a row could be the header. `read_table` describes the arguments."""
     names = {name for name in header if name}
     if not names or not names.issuperset(required):
         return False
@@ -298,7 +298,7 @@ def _build_table(
         refuse_rows(path, [(row.line, row.fault) for row in rows if row.fault])
 
     if delimiter is None:
-        return Table(path, columns, rows, decimal=".")  # a workbook's numbers are given so
+        return Table(path, columns, rows, decimal=".")  # `workbooks` writes decimal points
     all_cells = itertools.chain.from_iterable(row.cells.values() for row in rows)
     return Table(path, columns, rows, decimal_mark(all_cells, delimiter))
 
@@ -306,7 +306,7 @@ def _build_table(
 def _repeats_header(cells: list[str], header: list[str]) -> bool:
     """Return whether a row is the header again, as in tables that were joined end to end."""
     if column_name(cells[0]) != header[0]:
-        return False  # one cell settles it for nearly every row
+        return False  # the first cell is enough to rule out nearly every row
     return [column_name(cell) for cell in cells] == header
 
 

@@ -49,6 +49,7 @@ def check_sheet_size(path: Path, n_cells: int) -> None:
 
 
 def _xls_sheets(path: Path, content: bytes) -> list[list[NumberedRow]]:
+    """Return the rows of each visible sheet of an XLS workbook."""
     import xlrd
 
     with parsing(path, "an XLS workbook without a password"):
@@ -63,6 +64,7 @@ def _xls_sheets(path: Path, content: bytes) -> list[list[NumberedRow]]:
 
 
 def _xls_rows(book: Any, sheet: Any) -> list[NumberedRow]:
+    """Return the rows of one of xlrd's sheets, with each cell as text."""
     rows = []
     for number, cells in enumerate(sheet.get_rows(), start=1):
         rows.append((number, [_xls_text(book, cell) for cell in cells]))
@@ -70,7 +72,7 @@ def _xls_rows(book: Any, sheet: Any) -> list[NumberedRow]:
 
 
 def _xls_text(book: Any, cell: Any) -> str:
-    """Return what an XLS cell shows. xlrd gives errors, dates and truth values as numbers."""
+    """Return what an XLS cell shows. xlrd gives errors, dates and booleans as numbers."""
     import xlrd
 
     if cell.ctype == xlrd.XL_CELL_ERROR:
