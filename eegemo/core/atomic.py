@@ -1,4 +1,8 @@
-"""Writing files whole or not at all."""
+"""Writing files whole or not at all.
+
+The content is first written to a *scratch* file, which has a hidden random name. That file is then
+renamed, so a reader never sees half a file.
+"""
 
 import contextlib
 import errno
@@ -68,6 +72,7 @@ def write_bytes(path: Path, content: bytes, *, durable: bool = True) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text as UTF-8, atomically and durably."""
     write_bytes(path, text.encode("utf-8"))
 
 

@@ -49,14 +49,16 @@ class Scope:
     without: tuple[str, ...] = ()
 
     def has_file(self, path: str) -> bool:
+        """Return whether a path within eegemo, such as `io/reader.py`, is in the scope."""
         return path.startswith(self.paths) and not path.startswith(self.without)
 
     def has_definition(self, definition: Any) -> bool:
-        """Tell whether a class or function is written in one of the scope's files."""
+        """Return whether a class or function is written in one of the scope's files."""
         package, _, module = str(definition.__module__).partition(".")
         return package == "eegemo" and self.has_file(module.replace(".", "/") + ".py")
 
 
+# The files of `core` that can alter both features and models.
 _SHARED_CORE = (
     "core/errors.py",
     "core/registry.py",
@@ -201,7 +203,7 @@ def installed_versions() -> dict[str, str | None]:
 
 
 def _narrowest_model_scope(definitions: Sequence[Any]) -> Scope:
-    """Return the first scope that holds all of a model's classes. Only the last holds a plugin."""
+    """Return the smallest scope with all of a model's classes. A plugin gets `ALL_COMPUTING`."""
     for scope in (CLASSICAL_MODELS, NETWORKS):
         if all(map(scope.has_definition, definitions)):
             return scope
@@ -209,6 +211,7 @@ def _narrowest_model_scope(definitions: Sequence[Any]) -> Scope:
 
 
 def _digest(scope: Scope, user_code_hash: str) -> str:
+    """Return `PREFIX-HASH` for a scope and the hash of the user's code."""
     files = {path: _FILE_HASHES[path] for path in _FILE_HASHES if scope.has_file(path)}
     versions = {library: _LIBRARY_VERSIONS[library] for library in scope.libraries}
     python_version = sys.version_info[:2]
@@ -230,7 +233,7 @@ def _hash_own_files() -> dict[str, str]:
 
 
 def _files_in(folder: Path, prefix: str = "") -> Iterator[tuple[str, Path]]:
-    """Yield each file at any depth with its relative path, but none that Python or editors left."""
+    """Yield each file at any depth with its relative path, but no hidden, cache or backup file."""
     for child in folder.iterdir():
         if child.name.startswith((".", "__pycache__")) or child.name.endswith("~"):
             continue

@@ -16,6 +16,7 @@ _PACKAGE = Path(__file__).parents[1]
 # The built-in configs lie inside the package in a wheel, and beside it in a checkout.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
+# The variables by which the numerical libraries learn how many threads they may use.
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -61,7 +62,7 @@ def visible_gpus() -> list[str]:
 
 
 def under_wandb_agent() -> bool:
-    """Tell whether `wandb agent` started this process, to run one candidate of a W&B sweep."""
+    """Return whether `wandb agent` started this process, to run one candidate of a W&B sweep."""
     return bool(os.environ.get("WANDB_SWEEP_ID"))
 
 
@@ -87,6 +88,7 @@ def available_memory() -> int:
 
 
 def _physical_memory() -> int:
+    """Return the bytes of memory that are installed in the machine."""
     if sys.platform == "win32":
         import ctypes
 

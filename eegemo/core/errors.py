@@ -86,7 +86,13 @@ def choices_hint(typed: object, choices: Iterable[str]) -> str:
 
 
 def require_extra(module: str, package: str, purpose: str) -> ModuleType:
-    """Import `module`, or refuse with the line that installs `package`."""
+    """Import an optional library, or refuse with the line that installs it.
+
+    Args:
+        module: Its name for `import`.
+        package: Its name for pip.
+        purpose: What needs it, as the start of a sentence, such as "Reading a.xdf".
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -23,6 +23,7 @@ def kernel(*arguments: str, reorder: bool = False) -> Callable[[Kernel], Kernel]
     only when that file changes.
 
     Args:
+        arguments: The type of each argument, such as `const f8[:, ::1]`.
         reorder: Allow floating-point sums to be regrouped.
     """
 

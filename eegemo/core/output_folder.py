@@ -6,6 +6,9 @@
 
 A claim is a lock, which the system releases when its process dies, and a small hidden file that
 names the command. A command deletes only what it wrote itself.
+
+*Keys* are config keys with their values, such as `{"model.name": "svm"}`. A *step* is a finished
+piece of a command's work, which is saved in a hidden folder so that the command can resume.
 """
 
 import contextlib
@@ -88,6 +91,7 @@ class OutputFolder:
 
     @property
     def exists(self) -> bool:
+        """Whether the folder is there. Unlike `path`, this never makes it."""
         return self._path is not None and self._path.is_dir()
 
     @property
@@ -159,7 +163,7 @@ class OutputFolder:
         return any(self.steps_path.rglob("*.safetensors"))
 
     def _read_claim(self) -> dict[str, Any]:
-        """Return the claim file's contents, or nothing if it is absent or damaged."""
+        """Return the claim file's contents, or {} if the file is absent or damaged."""
         try:
             return dict(json.loads((self.path / _CLAIM).read_text("utf-8")))
         except (OSError, ValueError, TypeError):
@@ -177,6 +181,7 @@ class OutputFolder:
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
+        """Make the folder and hold its lock. Refuse at once if another process holds the lock."""
         lock = filelock.FileLock(self.path / _LOCK, timeout=0)
         with explain_write_errors(self.path):
             self.path.mkdir(parents=True, exist_ok=True)

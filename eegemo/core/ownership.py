@@ -1,4 +1,4 @@
-"""Telling whose code something is: eegemo's, an installed library's, or the user's."""
+"""Deciding whether code belongs to eegemo, to an installed library, or to the user."""
 
 import functools
 import importlib.util
@@ -15,20 +15,20 @@ def package_of(module_name: str | None) -> str:
 
 
 def is_plugin(component: object) -> bool:
-    """Tell whether a data set, feature or model, or its class, is defined outside eegemo."""
+    """Return whether a data set, feature or model, or its class, is defined outside eegemo."""
     cls = component if isinstance(component, type) else type(component)
     return package_of(cls.__module__) != "eegemo"
 
 
 def extends_eegemo(definition: object) -> bool:
-    """Tell whether this is one of eegemo's classes, or a class that inherits from one."""
+    """Return whether this is one of eegemo's classes, or a class that inherits from one."""
     ancestors = getattr(definition, "__mro__", ())
     return any(not is_plugin(ancestor) for ancestor in ancestors)
 
 
 @functools.cache
 def is_library(package: str) -> bool:
-    """Tell whether a package came with Python or was installed, in whatever folder."""
+    """Return whether a package came with Python or was installed, in whatever folder."""
     if package in SCRIPT_MODULES:
         return False
     if package in sys.stdlib_module_names:
@@ -45,7 +45,7 @@ def is_library(package: str) -> bool:
 
 
 def _is_installed(path: Path) -> bool:
-    """Tell whether an installer such as pip put this package folder or module file here."""
+    """Return whether an installer such as pip put this package folder or module file here."""
     if "site-packages" in path.parts or "dist-packages" in path.parts:
         return True
     # `pip install --target` leaves a RECORD beside the files, whose lines are `path,hash,size`.

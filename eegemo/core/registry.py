@@ -26,7 +26,8 @@ class Component(Settings):
     group: ClassVar[str]
     package: ClassVar[str]  # where the built-in members of the group live
     name: ClassVar[str]
-    # Editing the class rebuilds its cached features. Raise this when a library or file changes.
+    # Editing the class rebuilds its cached features. Increase this number when they depend on
+    # something else that has changed, such as a library or a table that the class reads.
     version: ClassVar[int] = 1
 
     @classmethod
@@ -67,6 +68,7 @@ class Component(Settings):
         return sorted(_REGISTERED.get(cls.group, {}))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the settings as plain JSON values, with the `name` that `from_dict` needs."""
         return {"name": self.name, **super().to_dict()}
 
 
@@ -90,7 +92,8 @@ def register(name: str) -> Callable[[C], C]:
                 f"The {component.group} name {name!r} is taken by {members[name].__module__}. "
                 f"Register the one in {component.__module__} under another name."
             )
-        source_hash(component.__module__)  # taken now, before the file can be edited
+        # This call records the hash of the module's text now, before the file can be edited.
+        source_hash(component.__module__)
         component.name = name
         members[name] = component
         return component

@@ -29,15 +29,19 @@ class Settings(BaseModel):
         defer_build=True,  # a command builds validators only for the classes that it uses
     )
 
-    # Advice on keys that users expect here but that belong elsewhere.
+    # The advice to show for each key that users expect here but that belongs elsewhere.
     hints: ClassVar[Mapping[str, str]] = {}
-    # For a key that stored settings may lack: the value that keeps what they did without it.
+    # A key that is added in a later release is missing from older saved models and runs. This maps
+    # such a key to the value that reproduces the older behaviour, which may not be its default.
     when_not_stored: ClassVar[Mapping[str, Any]] = {}
 
     @field_validator("*", mode="before")
     @classmethod
-    def _no_truth_for_a_number(cls, value: object, info: ValidationInfo) -> object:
-        """Refuse true or false for a key that is no switch, which Python would take as 1 or 0."""
+    def _refuse_misplaced_boolean(cls, value: object, info: ValidationInfo) -> object:
+        """Refuse true or false for a key that is not boolean, where it would pass for 1 or 0.
+
+        pydantic calls this on every field, before the field's own validation.
+        """
         annotation = cls.model_fields[info.field_name or ""].annotation
         if isinstance(value, bool) and "bool" not in str(annotation):
             raise ValueError("this key is no switch, so it takes neither true nor false")
@@ -69,12 +73,12 @@ class Settings(BaseModel):
 
     @classmethod
     def complete_stored(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Return settings from a file, with the keys that were added since it was written."""
+        """Return settings from a saved file, with missing keys filled from `when_not_stored`."""
         return {**cls.when_not_stored, **values}
 
     @classmethod
     def _explain(cls, errors: list[ErrorDetails], values: Mapping[str, Any], key: str) -> str:
-        """Word pydantic's errors for the user, with a line for each key that is at fault."""
+        """Format pydantic's errors for the user, with a line for each key that is at fault."""
         faults_by_field: dict[str, list[ErrorDetails]] = {}
         for fault in errors:
             field = str(fault["loc"][0]) if fault["loc"] else ""  # "" stands for the whole group

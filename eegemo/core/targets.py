@@ -1,7 +1,11 @@
 """Code that a user names by `_target_`, or hands over in Python: a network, a loss, an estimator.
 
-A `_target_` is followed only where the user wrote it. One that was read from a file is inert until
-the user names its class again.
+A `_target_` is Hydra's key for an import path. The keys beside it are the arguments:
+
+    {"_target_": "sklearn.svm.SVC", "C": 10}
+
+A `_target_` is imported only where the user wrote it. A *stored* target, which was read from a
+saved model or run, is not imported until the user names its class again.
 
 `Target` is such a key with its arguments. `instantiate` builds the objects that a config names, and
 `describe` does the reverse. Throughout, `key` is the config key to name in a refusal.
@@ -51,7 +55,13 @@ def import_object(path: str, key: str) -> Any:
 
 
 def instantiate(value: Any, key: str, resolve: Resolver = import_object) -> Any:
-    """Follow Hydra's `_target_`, `_args_` and `_partial_`, at any depth."""
+    """Build the objects that a config value names with `_target_`, at any depth.
+
+    As in Hydra, `_args_` holds positional arguments, and `_partial_` returns the call unmade.
+
+    Args:
+        resolve: Turns an import path and its config key into the object.
+    """
     if isinstance(value, list | tuple):
         return [instantiate(item, key, resolve) for item in value]
     if not isinstance(value, Mapping):
@@ -77,9 +87,10 @@ class Target:
     """A class or function with its arguments, as the keys beside a `_target_` give them.
 
     Attributes:
+        path: The import path, such as `mylab.Net`.
         given: The object itself, if it was handed over in Python. `path` then only describes it.
-        stored: It was read from a file, so neither `path` nor any nested `_target_` is imported.
-        named: What the user has named for a stored target's nested paths.
+        stored: Whether it was read from a file. Then no path in it is imported.
+        named: The objects that the user has named for a stored target; see `naming`.
     """
 
     path: str
@@ -144,7 +155,12 @@ class Target:
         return instantiate(_without(self.arguments, "_partial_"), key, resolve)
 
     def bind(self, key: str, facts: Mapping[str, Any]) -> functools.partial:
-        """Return the call with its arguments, and with those `facts` that it asks for by name."""
+        """Return the class or function with its arguments bound, ready to be called.
+
+        Args:
+            facts: Values that eegemo can supply, such as the number of classes. Each is passed only
+                if the target has a parameter of that name which the user has not set.
+        """
         target = self.resolve(key)
         keywords = self.keywords(key)
         if not callable(target):
@@ -191,7 +207,8 @@ class Target:
 
 def _keys_of(value: object) -> dict[str, Any] | None:
     """Serialise a field of type `TargetKeys`."""
-    # It may be no `Target`: pydantic takes a subclass's method of that name for the key's default.
+    # If a subclass has a method with the field's name, pydantic takes the method for the field's
+    # default. The value is then not a `Target`.
     return value.to_dict() if isinstance(value, Target) else None
 
 
@@ -200,6 +217,7 @@ TargetKeys = Annotated[Target, PlainValidator(Target.parse), PlainSerializer(_ke
 
 
 def _without(values: Mapping[str, Any], unwanted: str) -> dict[str, Any]:
+    """Return a copy of a mapping without one key."""
     return {name: value for name, value in values.items() if name != unwanted}
 
 
@@ -234,10 +252,12 @@ def unfilled(call: Any) -> list[str]:
 
 
 def _is_required(parameter: inspect.Parameter) -> bool:
+    """Return whether a parameter has no default."""
     return parameter.default is parameter.empty
 
 
 def _takes_any_keyword(call: Any) -> bool:
+    """Return whether a class or function has `**kwargs`."""
     return any(parameter.kind is parameter.VAR_KEYWORD for parameter in _signature(call))
 
 
@@ -251,6 +271,7 @@ def _named_parameters(call: Any) -> dict[str, inspect.Parameter]:
 
 
 def _signature(call: Any) -> list[inspect.Parameter]:
+    """Return the parameters of a class or function, or [] if Python cannot inspect it."""
     try:
         return list(inspect.signature(call).parameters.values())
     except (TypeError, ValueError):  # a built-in has none
@@ -258,7 +279,7 @@ def _signature(call: Any) -> list[inspect.Parameter]:
 
 
 def describe(value: Any) -> Any:
-    """Return plain JSON values that tell this object from others, in the form of a config.
+    """Return plain JSON values that identify an object, in the form of a config.
 
     An estimator lists the parameters that differ from its defaults. The description is for people
     and for comparing runs; `model_code_digest` is what notices every change.

@@ -45,6 +45,7 @@ def read_tensors(path: Path) -> tuple[Tensors, dict[str, Any]]:
 
 
 def _read(path: Path, with_tensors: bool) -> tuple[Tensors, dict[str, Any]]:
+    """Return the tensors and the header. Without the tensors, the checksum is not verified."""
     try:
         with safetensors.safe_open(path, framework="numpy") as file:
             metadata = file.metadata() or {}

@@ -1,4 +1,4 @@
-"""Wording counts, lists and commands, and sorting names as a reader expects."""
+"""Formatting counts, lists and commands, and sorting names as a reader expects."""
 
 import re
 import shlex
@@ -53,6 +53,7 @@ def override_list(names: Iterable[object]) -> str:
 
 
 def _quote_for_hydra(name: str) -> str:
+    """Quote a name if Hydra would otherwise misread it, as it would `b c` or `1e3`."""
     if _NEEDS_NO_QUOTES.fullmatch(name):
         return name
     escaped = name.replace("'", "\\'")

@@ -1,6 +1,9 @@
 """Threads: spreading array work over the cores, and limiting BLAS.
 
 Plain threads are safe beside PyTorch's OpenMP and across `fork`, which Numba's own are not.
+
+Only one call at a time may start threads, and is said to *have the cores*. A nested or concurrent
+call works in the thread that made it, so that threads never multiply.
 """
 
 import functools
@@ -16,7 +19,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MIN_VALUES_FOR_THREADS = 300_000  # work on fewer values ends before another thread wakes
-_CORES = threading.Lock()  # one call at a time has the cores; the others run in their own thread
+_CORES = threading.Lock()  # held by the call that has the cores
 
 
 def thread_count() -> int:
@@ -36,6 +39,9 @@ def for_each_slice(work: Callable[[slice], object], count: int, size: int, value
     Meanwhile BLAS has one thread, since more would only fight these for the cores.
 
     Args:
+        work: Takes a slice of the items. Its return value is ignored.
+        count: The number of items.
+        size: The number of items in one slice.
         values: How many numbers the items hold in all, to judge whether threads will pay.
     """
     slices = [slice(start, start + size) for start in range(0, count, size)]
@@ -98,9 +104,9 @@ def _map_with_context(
 
 
 @functools.cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+def _pool(process_id: int, n_threads: int) -> ThreadPoolExecutor:
     """Return a lasting pool. Each process has its own, since a fork inherits no threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix=f"eegemo-{process}")
+    return ThreadPoolExecutor(n_threads, thread_name_prefix=f"eegemo-{process_id}")
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -91,6 +91,7 @@ def definitions_of(things: Iterable[Any]) -> Iterator[Any]:
 
 
 def _nested_settings(settings: BaseModel) -> Iterator[BaseModel]:
+    """Yield the settings that are values of these settings, directly or within a list."""
     for _, value in settings:
         items = value if isinstance(value, tuple | list) else [value]
         for item in items:
@@ -112,7 +113,7 @@ def hash_user_code(definitions: Sequence[Any], instances: Sequence[Any] = ()) ->
     for definition in definitions:
         hasher.add(definition)
         package = package_of(definition.__module__)
-        if package != "eegemo" and not hasher.is_users(package):
+        if package != "eegemo" and not hasher.is_user_module(package):
             # The user chose this class from a library, so its release is part of their model.
             version = getattr(sys.modules.get(package), "__version__", None)
             hasher.add([str(version), source_hash(definition.__module__)])
@@ -139,7 +140,8 @@ class _Hasher:
         self.digest = hashlib.sha256()
         self.reached: list[Any] = []
 
-    def is_users(self, module_name: str | None) -> bool:
+    def is_user_module(self, module_name: str | None) -> bool:
+        """Return whether a module is the user's code: a plugin, or one that is not installed."""
         package = package_of(module_name)
         if package == "eegemo":
             return False
@@ -156,7 +158,11 @@ class _Hasher:
         self.digest.update(pickled.getvalue())
 
     def add_contents(self, item: Any) -> None:
-        """Hash a module's text, or a class's or function's module and all that it refers to."""
+        """Hash what an item of `reached` holds.
+
+        For a module, that is its text. For a class or function, it is the module that defines it
+        and every value that it refers to.
+        """
         if isinstance(item, ModuleType):
             self.add(source_hash(item.__name__))
             return
@@ -190,11 +196,11 @@ class _Hasher:
     def _append_module_attributes(self, values: list[Any], names_used: list[str]) -> None:
         """Append whatever a function may reach as `module.name` in the user's modules."""
         for value in values:  # what is appended is visited too, as in `package.module.name`
-            if not isinstance(value, ModuleType) or not self.is_users(value.__name__):
+            if not isinstance(value, ModuleType) or not self.is_user_module(value.__name__):
                 continue
             attributes = [vars(value)[name] for name in names_used if name in vars(value)]
-            listed_ids = {id(listed) for listed in values}
-            values += [attribute for attribute in attributes if id(attribute) not in listed_ids]
+            present_ids = {id(other) for other in values}
+            values += [attribute for attribute in attributes if id(attribute) not in present_ids]
 
     def _import_users_modules(
         self, imported_name: str, package: str, names_used: list[str]
@@ -208,7 +214,7 @@ class _Hasher:
         for module_name in _possible_full_names(imported_name, package):
             # The import fails for an optional library, and for a wrong guess at the full name.
             with contextlib.suppress(ImportError):
-                if self.is_users(module_name):
+                if self.is_user_module(module_name):
                     submodules = [] if imported_name else names_used
                     importlib.__import__(module_name, fromlist=submodules)
                     yield sys.modules[module_name]
@@ -223,7 +229,10 @@ class _StablePickler(pickle.Pickler):
         self.hasher = hasher
 
     def persistent_id(self, value: Any) -> object:
-        """Return a stand-in to pickle in place of `value`, or None to pickle it as usual."""
+        """Return a stand-in to pickle in place of `value`, or None to pickle it as usual.
+
+        `pickle` calls this for every object that it is about to write.
+        """
         if type(value) in (str, bytes, int, float, tuple):
             return None
         if id(value) in _INITIALLY_EMPTY or value is os.environ:
@@ -245,9 +254,13 @@ class _StablePickler(pickle.Pickler):
         return None
 
     def _stand_in_for_code(self, code: Any) -> object:
-        """Number the user's module, class or function for later hashing, or name anyone else's."""
+        """Return what to pickle in place of a module, class or function.
+
+        The user's code is added to `reached`, so that its contents are hashed later, and its
+        place in that list stands in for it. For any other code, its name stands in.
+        """
         module_name = _home_module(code)
-        if self.hasher.is_users(module_name):
+        if self.hasher.is_user_module(module_name):
             if code not in self.hasher.reached:
                 self.hasher.reached.append(code)
             return str(self.hasher.reached.index(code))
@@ -287,7 +300,7 @@ def _class_contents(cls: type) -> Iterator[object]:
 
 
 def _is_bookkeeping(name: str, value: object) -> bool:
-    """Tell what Python or pydantic adds to a class, such as `__doc__`, from what the user wrote."""
+    """Return whether Python or pydantic added this class attribute, as with `__doc__`."""
     if name.startswith("__annotate"):  # a function that Python 3.14 makes of the type hints
         return True
     is_method = isinstance(value, FunctionType | classmethod | staticmethod)

@@ -26,7 +26,8 @@ MNE_LOCK = threading.RLock()
 HEAD_RADIUS = 0.095
 # In metres: how far from a site an electrode may lie and still stand in for it.
 MAX_STAND_IN_DISTANCE = 0.03
-# Measured positions are coarse, and their data sets often come with noisy patches removed.
+# In metres: the same limit where positions were measured. It is wider because such positions are
+# coarse, and because their data sets often have noisy patches of electrodes removed.
 _MAX_MEASURED_STAND_IN_DISTANCE = 0.06
 # Spherical, with Fpz, T7 and Oz on its equator, as the caps' own montages are.
 _SITES_MONTAGE = "easycap-M1"
@@ -164,7 +165,7 @@ def directions_of(labels: Sequence[str], fine: bool = False) -> dict[str, Direct
 
     Args:
         labels: All the labels of a recording, since it takes many to recognise a cap.
-        fine: Know the sites of the 10-05 system too, and not only those of the 10-10 system.
+        fine: Whether to include the sites of the 10-05 system, and not only the 10-10 system.
     """
     measured = {str(name): name.direction for name in labels if isinstance(name, PlacedName)}
     if measured:
@@ -196,8 +197,9 @@ def nearest_electrodes(sites: Sequence[str], labels: Sequence[str]) -> dict[str,
     is_measured = any(isinstance(label, PlacedName) for label in labels)
     cap = None if is_measured else known_cap(labels)
     if cap:
-        # A site is moved onto its conventional socket. That socket then wins if it is there,
-        # and a neighbour of it if it is not.
+        # Convention pairs some sites with a socket, such as Fp1 with E22. Measuring from that
+        # socket's position gives it a distance of 0, so it is chosen if the recording has it.
+        # Otherwise its nearest neighbour is chosen.
         for site, socket in cap.equivalents.items():
             site_directions[site] = _montage(cap.montage)[socket]
     targets = [site for site in sites if site in site_directions]
@@ -239,19 +241,20 @@ def _sites() -> Mapping[str, Direction]:
 def _fine_sites() -> Mapping[str, Direction]:
     """Return the directions of `_sites` together with those of the 10-05 system.
 
-    MNE's 10-05 table has its equator lower down the head. Its angles from the vertex are therefore
-    stretched until its T7 lies as low as that of `_sites`.
+    MNE's two tables place the same site at different angles from the vertex. To make them agree,
+    every angle of the 10-05 table is multiplied by the factor that moves its T7 to the T7 of
+    `_sites`. Where both tables have a site, the direction from `_sites` is used.
     """
     positions = _mne_table("spherical_1005.tsv") or _montage("standard_1005")
-    unstretched = {site: _direction(position) for site, position in positions.items()}
-    stretch = _inclination(_sites()["T7"]) / _inclination(unstretched["T7"])
+    table_directions = {site: _direction(position) for site, position in positions.items()}
+    angle_factor = _inclination(_sites()["T7"]) / _inclination(table_directions["T7"])
 
     sites = {}
-    for site, direction in unstretched.items():
-        if canonical_name(site):
+    for site, direction in table_directions.items():
+        if canonical_name(site):  # the table also lists landmarks, such as the nasion
             right, forward, _ = direction
             azimuth = np.arctan2(forward, right)
-            sites[site] = _direction_at_angles(stretch * _inclination(direction), azimuth)
+            sites[site] = _direction_at_angles(angle_factor * _inclination(direction), azimuth)
     # SEED's two cerebellar electrodes belong to neither system.
     sites["CB1"] = sites["POO9"]
     sites["CB2"] = sites["POO10"]

@@ -3,6 +3,8 @@
 `chosen_channels` turns the key's value into names of electrodes, and `match_channels` finds those
 among a recording's labels. The grid is the 9×9 map of the scalp on which features are laid out
 for convolutional networks.
+
+`eegemo.electrodes.names` explains "label", "site" and "socket".
 """
 
 import re
@@ -75,11 +77,11 @@ def mirror_pairs(channels: tuple[str, ...]) -> list[tuple[str, str]]:
         )
     pairs = []
     for left in channels:
-        row = left.rstrip("0123456789")
-        number = left.removeprefix(row)
+        letters = left.rstrip("0123456789")
+        number = left.removeprefix(letters)
         if not number or int(number) % 2 == 0:
             continue
-        right = f"{row}{int(number) + 1}"
+        right = f"{letters}{int(number) + 1}"
         if right in channels:
             pairs.append((left, right))
     return pairs
@@ -126,7 +128,7 @@ def match_channels(wanted: Sequence[str], present: Sequence[str], where: str) ->
 
 
 def _match_by_name(wanted: Sequence[str], present: Sequence[str], where: str) -> list[str]:
-    """Find the one label that spells each wanted electrode, in whatever way."""
+    """Return the label of each wanted electrode. Refuse one that is missing or occurs twice."""
     labels_by_key: dict[str, list[str]] = {}
     for label in present:
         labels_by_key.setdefault(_matching_key(label), []).append(label)

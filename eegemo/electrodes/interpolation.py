@@ -7,7 +7,8 @@ import numpy as np
 
 from eegemo.electrodes.caps import Direction
 
-# The spherical splines have the same settings as MNE's.
+# The spherical splines have the same settings as MNE's: the length of the kernel's series, the
+# order of the spline, and the ridge term that keeps its equations stable.
 _LEGENDRE_TERMS = 50
 _STIFFNESS = 4
 _SMOOTHING = 1e-5

@@ -6,6 +6,9 @@ Three terms are used throughout this package:
 - A *site* is a standard place on the scalp, under its standard spelling, such as `Fp1`.
 - A *socket* is a numbered input of a dense cap, such as `B7` or `E104`. Some sockets are spelled
   like sites (`C3`, `F4`) but lie elsewhere, so a file's labels must be judged together.
+
+In this module, a *bare label* is a label without padding or a prefix such as `EEG`. A *derivation*
+is a label that names a site and the reference that it was measured against, such as `Fp1-CPz`.
 """
 
 import enum
@@ -58,13 +61,13 @@ _PLACEHOLDER = re.compile(r"(?:EXG)?[\s_]*(?:CHANNEL|CHAN|CH|[A-Z])?[\s._#-]*\d+
 # The letter of a bank of sockets, and a number within the bank.
 _SOCKET = re.compile(r"[A-H]\d{1,2}", re.IGNORECASE)
 # A cap of named sites may have A1 and A2 for the ears, but it has none of these.
-_TELLING_SOCKETS = frozenset({"A3", "A4", "B1", "B2"})
+_SOCKETS_OF_NUMBERED_CAPS_ONLY = frozenset({"A3", "A4", "B1", "B2"})
 # A few labels such as A1 or E1 occur on any cap. It takes this many to make a numbered cap.
 MIN_SOCKETS = 16
 
 
 class Kind(enum.Enum):
-    """What a channel records, as far as its label tells."""
+    """What a channel records, judging by its label."""
 
     ELECTRODE = enum.auto()
     EYE = enum.auto()
@@ -138,21 +141,21 @@ def _classify_file(labels: tuple[str, ...]) -> Sequence[Channel]:
     bare_labels = [_bare_label(label) for label in labels]
 
     if _has_sockets({name.upper() for name in bare_labels}):
-        for row, name in enumerate(bare_labels):
+        for index, name in enumerate(bare_labels):
             if _PLACEHOLDER.fullmatch(name):
-                channels[row] = Channel(labels[row].strip(), Kind.PLACEHOLDER)
+                channels[index] = Channel(labels[index].strip(), Kind.PLACEHOLDER)
         return channels
 
     derivations = {}
-    for row, name in enumerate(bare_labels):
+    for index, name in enumerate(bare_labels):
         if derivation := _split_derivation(name):
-            derivations[row] = derivation
+            derivations[index] = derivation
     references = {derivation.reference for derivation in derivations.values()}
     n_electrodes = sum(channel.kind is Kind.ELECTRODE for channel in channels)
     # One derivation, or a few beside more plain electrodes, are taken to be really bipolar.
     if len(references) == 1 and len(derivations) > max(n_electrodes, 1):
-        for row, derivation in derivations.items():
-            channels[row] = Channel(derivation.site, Kind.ELECTRODE)
+        for index, derivation in derivations.items():
+            channels[index] = Channel(derivation.site, Kind.ELECTRODE)
     return channels
 
 
@@ -180,7 +183,7 @@ def _has_sockets(names: set[str]) -> bool:
     Args:
         names: The file's bare labels, in upper case.
     """
-    if names >= _TELLING_SOCKETS:
+    if names >= _SOCKETS_OF_NUMBERED_CAPS_ONLY:
         return True
     numbered = {name for name in names if _SOCKET.fullmatch(name)}
     only_sockets = numbered - _SITES.keys()
