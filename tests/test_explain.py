@@ -143,6 +143,7 @@ def test_the_quick_logarithm_without_a_row_agrees_with_the_plain_one(shrinkage):
         np.testing.assert_allclose(logarithm_without(*spectrum, row), exact, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "feature",
     [
@@ -190,6 +191,7 @@ def test_a_planted_band_and_electrode_come_first_even_when_all_score_100(tmp_pat
     assert {link["from"] + link["to"] for link in links} == {"T7P3", "T7Cz", "P3Cz"}
 
 
+@pytest.mark.slow
 def test_with_no_effect_it_says_so_first_and_claims_nothing(tmp_path):
     found = explained(planted("feature=de", BANDS, *PEOPLE, gains=(0,) * 6), tmp_path)
     assert found["at_chance"] and found["cautions"][0].startswith("The score is at chance")
@@ -197,6 +199,7 @@ def test_with_no_effect_it_says_so_first_and_claims_nothing(tmp_path):
     assert not np.any(found["differences"]["certain"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "gains", "band"),
     [("eyes", (10, 10, 0, 0, 0, 0), (4, 7)), ("muscle", (0, 0, 10, 10, 0, 0), (31, 44))],
@@ -207,6 +210,7 @@ def test_it_warns_of_eyes_and_muscle(tmp_path, kind, gains, band):
     assert found["looks_like"] == [kind] and f"looks like {kind}" in found["cautions"][0]
 
 
+@pytest.mark.slow
 def test_a_network_is_explained_without_retraining(tmp_path, fits):
     words = ["feature=de", BANDS, "feature.layout=channels", "model=ccnn", "model.hidden=16"]
     words += ["model.epochs=4", "model.batch_size=8", "split=holdout", "split.pooled=true"]
@@ -215,6 +219,7 @@ def test_a_network_is_explained_without_retraining(tmp_path, fits):
     assert len(fits.folds) == 1 and not found["method"]["retrained"]
 
 
+@pytest.mark.slow
 def test_a_plugin_with_no_bands_or_electrodes_is_explained_through_the_signal(tmp_path):
     experiment = planted(
         "feature=de", *PEOPLE, "explain.counts=[1]", "explain.subjects=[]", n_subjects=6
@@ -225,6 +230,7 @@ def test_a_plugin_with_no_bands_or_electrodes_is_explained_through_the_signal(tm
     assert found["method"]["bands"] == "filtered"
 
 
+@pytest.mark.slow
 def test_permuting_the_test_labels_changes_no_choice_of_electrodes():
     experiment = planted(
         "feature=de", "split=holdout", "split.unit=subject", gains=(1, 0, 2, 0, 2, 1)
@@ -247,6 +253,7 @@ def test_permuting_the_test_labels_changes_no_choice_of_electrodes():
     assert choices(fold.test) == choices([]) != choices(fold.train)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", ["kfold_people", "holdout"])
 def test_the_learning_curve_keeps_its_test_subjects(split, fits):
     experiment = planted("feature=de", f"split={split}", n_subjects=6)
@@ -263,6 +270,7 @@ def test_the_learning_curve_keeps_its_test_subjects(split, fits):
     assert seen[1] == seen[2] == seen[4] and len(seen[1]) == 6
 
 
+@pytest.mark.slow
 def test_class_differences_are_cohens_d_against_the_other_classes():
     experiment = planted(
         "feature=de", BANDS, "feature.layout=channels", n_trials=9, classes_shown="abc"
@@ -280,6 +288,7 @@ def test_class_differences_are_cohens_d_against_the_other_classes():
     assert found["certain"][1][1] == [name == "P3" for name in CHANNELS]
 
 
+@pytest.mark.slow
 def test_the_command_writes_its_page_and_prints_channels_that_train_takes(cli, tmp_path):
     words = ["dataset.n_subjects=3", "dataset.n_trials=8", "dataset.n_channels=4"]
     words += ["dataset.seconds=6", "feature=plv", "model=knn"]
@@ -296,6 +305,7 @@ def test_the_command_writes_its_page_and_prints_channels_that_train_takes(cli, t
     assert "Choose a new folder" in cli("explain", *words, "seed=1", "out=a").refusal()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [["model=svm"], NETWORK], ids=["svm", "network"])
 def test_two_jobs_give_what_one_does(tmp_path, fits, model):
     experiment = planted(*EVERY_STAGE, *model, n_subjects=3)
@@ -306,6 +316,7 @@ def test_two_jobs_give_what_one_does(tmp_path, fits, model):
     assert len(fits.folds) - n_fits < n_fits / 2  # the workers did the others
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [["model=svm"], NETWORK], ids=["svm", "network"])
 def test_an_interrupted_explanation_resumes_to_the_same_result(tmp_path, fits, monkeypatch, model):
     # Each fold is a group of its own, so the first group's model is dropped along the way.
@@ -344,6 +355,7 @@ def test_an_interrupted_explanation_resumes_to_the_same_result(tmp_path, fits, m
     assert not list(out.rglob("*.safetensors"))
 
 
+@pytest.mark.slow
 def test_a_second_explanation_in_a_folder_in_use_is_refused(tmp_path):
     experiment = planted(*EVERY_STAGE, f"out={tmp_path}", n_subjects=3)
     refusals = []
@@ -358,6 +370,7 @@ def test_a_second_explanation_in_a_folder_in_use_is_refused(tmp_path):
     assert len(refusals) == 3
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_not_taken_for_a_fault_of_the_model(tmp_path, monkeypatch):
     def fail_to_write(*arguments, **options):
         raise FolderError("The disk is full.")
@@ -377,6 +390,7 @@ def as_release_0_3_left_it(folder):
     return results
 
 
+@pytest.mark.slow
 def test_an_earlier_releases_explanation_is_shown_only_for_its_own_keys_and_data(
     tmp_path, fits, monkeypatch
 ):
@@ -393,6 +407,7 @@ def test_an_earlier_releases_explanation_is_shown_only_for_its_own_keys_and_data
         explained(experiment, tmp_path)
 
 
+@pytest.mark.slow
 def test_an_explanation_of_a_users_model_that_has_changed_is_refused(tmp_path, monkeypatch):
     source = tmp_path / "explained_model.py"
     code = "from sklearn.naive_bayes import GaussianNB\ndef make():\n    return GaussianNB({})\n"

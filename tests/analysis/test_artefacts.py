@@ -102,6 +102,7 @@ def sentences_of(scores):
     return artefact_sentences(scores, model_score=0.95, chance=0.5, p_value=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effects", "conclusion"),
     [
@@ -157,6 +158,7 @@ class Gamma(Feature):
         return np.log(power[..., 3 * 35 : 3 * 45].mean(axis=-1))[:, None, :, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", [Gamma(), Feature.from_dict({"name": "de", "bands": "gamma"})])
 def test_no_feature_finds_muscle_again_in_the_central_band(recipe, tmp_path, feature):
     dataset = Planted(effects=["muscle"])
@@ -166,6 +168,7 @@ def test_no_feature_finds_muscle_again_in_the_central_band(recipe, tmp_path, fea
     assert results.central.score < 0.66
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "reasons"),
     [
@@ -242,6 +245,7 @@ def test_a_fault_of_the_machine_is_not_blamed_on_the_inner_electrodes(
         score_central()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*holds 12 trials")
 def test_deap_is_measured_by_its_own_eog_and_emg(tmp_path):
     for subject in (1, 2, 3):
@@ -291,6 +295,7 @@ def test_the_discriminant_is_fishers(monkeypatch):
         assert np.array_equal(predicted, probabilities.argmax(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shift", "fewest", "most"), [(0, 0, 3), (1.5, 38, 40)])
 def test_a_confound_is_named_rarely_without_an_artefact_and_nearly_always_with_one(
     recipe, monkeypatch, shift, fewest, most

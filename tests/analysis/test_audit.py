@@ -14,6 +14,8 @@ from eegemo.evaluation import relabelling
 from eegemo.evaluation.listener import Listener
 from eegemo.workflows import audit_and_report
 
+pytestmark = pytest.mark.slow
+
 N_PERMUTATIONS = 60
 KEYS = [
     "dataset.n_subjects=3",

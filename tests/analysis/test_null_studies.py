@@ -11,6 +11,7 @@ from eegemo.analysis.permutation import permutation_test
 from eegemo.experiment.planning import PlannedRun
 
 
+@pytest.mark.slow
 def test_designs_that_misled_are_now_right():
     cases = [
         ("A block for each class", "holdout of subjects"),
@@ -28,6 +29,7 @@ def test_designs_that_misled_are_now_right():
     assert (~found["covers"]).sum() <= stats.binom.ppf(0.99, len(found), 0.05)
 
 
+@pytest.mark.slow
 def test_a_real_effect_is_found_and_not_flagged():
     for design in ("Random order", "A day for each class"):
         found = study(experiment_for(design, 0, "kfold_people"), simulate(design, 0, effect=1.2))
@@ -72,6 +74,7 @@ def test_the_audit_keeps_days_whole_and_names_them(tmp_path):
     assert "cannot be told from chance" in found["verdict"][0]
 
 
+@pytest.mark.slow
 def test_noise_that_beats_chance_leads_the_verdict(tmp_path):
     rng = np.random.default_rng(0)
     labels = np.tile(["failed", "passed"], 24)

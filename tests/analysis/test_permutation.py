@@ -44,6 +44,7 @@ def fits(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", ["train", "subject", "calibration"])
 @pytest.mark.parametrize(("classes", "size"), [(2, 40), (3, 200)])
 def test_refitted_permutations_score_as_retrained_ones_do(
