@@ -2,6 +2,9 @@
 
 Where an older model did not store something, it is worked out from its data set's name, its keys
 or the words of its label rule.
+
+A model's `about` is the header's record of its training; see `evaluation.saving.describe_model`.
+Its *label rule* is the sentence that says how the classes were made, such as "high is arousal > 5".
 """
 
 import re
@@ -18,7 +21,7 @@ _PUBLISHER_BANDS = {
     "faced": (0.05, 47.0),
     "seed": (0.0, 75.0),
 }
-# The rate of DEAP's filtered files. A higher one shows that a model was trained on its raw ones.
+# The rate of DEAP's filtered files. A higher rate shows that a model was trained on the raw files.
 _DEAP_PREPROCESSED_SFREQ = 128
 # It matches "high is arousal ≥ 4.5". A rule for quadrants names no rating.
 _RATING_RULE = re.compile(
@@ -39,7 +42,8 @@ _OTHER_CUTS_UNKNOWN = (
 def upgrade_model_header(header: dict[str, Any]) -> dict[str, Any]:
     """Return a saved model's header with the keys that its format did not store."""
     about = header["about"]
-    # The format does not show this: a calibrated copy has a later one, but the original's `about`.
+    # The format's number cannot decide this. A calibrated copy of an old model is saved in the
+    # current format, but keeps the original's `about`.
     if "same_stimuli" not in about:
         about = about | {"same_stimuli": infer_same_stimuli(about)}
         header = header | {"about": about}
@@ -67,9 +71,10 @@ def about_as_stored(about: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def applied_to_stored(dataset: str, preprocess: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Work out `Defaults.applied` from a model's data set and its stored `preprocess.*` keys.
+    """Infer the filter that the publisher had applied to an older model's training data.
 
-    It is empty where the model's own band-pass already removes all that the publisher's did.
+    The result has the form of `Defaults.applied`. It is empty if the model's band-pass, in its
+    stored `preprocess.*` keys, already removes all that the publisher's filter did.
 
     Examples:
         >>> applied_to_stored("deap", {"band": None, "sfreq": 128})
@@ -97,7 +102,7 @@ def _is_from_bdf(preprocess: Mapping[str, Any]) -> bool:
 
 
 def label_keys_in(rule: str) -> dict[str, Any]:
-    """Read `dataset.*` keys back from a label rule's words, which are all that older models store.
+    """Read `dataset.*` keys back from the text of a label rule. Older models store only that.
 
     Examples:
         >>> label_keys_in("high is arousal ≥ 4.5")
@@ -122,7 +127,8 @@ def unrecognisable_recordings(about: Mapping[str, Any], is_settled: bool) -> str
     """Return a note if a model records too little for `score` to recognise its training data.
 
     Args:
-        is_settled: Whether it is known in some other way if the model has seen these subjects.
+        is_settled: Whether other evidence, such as the subjects' names in public data, already
+            shows whether the model was trained on the test subjects.
     """
     if "training_data" not in about:
         return _RECORDINGS_UNKNOWN

@@ -45,7 +45,7 @@ def upgrade_results(
 
 
 def _with_later_keys(stored: Record, config: Record, predictions: pd.DataFrame) -> dict[str, Any]:
-    """Add every key that came later. Those that need scoring are left empty."""
+    """Add every key that later formats introduced. Keys that need scoring are left empty."""
     results = dict(stored)
     if stored["format"] == 1:
         results["chance_allows_for_subjects"] = False
@@ -71,6 +71,7 @@ def _with_later_keys(stored: Record, config: Record, predictions: pd.DataFrame) 
 
 
 def _with_later_metrics(metrics: Record) -> dict[str, Any]:
+    """Return the metrics with an empty entry for each metric that format 3 added."""
     completed = dict(metrics)
     for name in _LATER_METRICS:
         completed.setdefault(name, {"mean": None, "std": None, "ci95": None})
@@ -90,7 +91,7 @@ def complete_config(stored: Record) -> dict[str, Any]:
 
 
 def overview_subjects(header: Record, predictions: pd.DataFrame, n_subjects: int) -> list[str]:
-    """Return the subjects' names for a run's overview, or none if they cannot be told.
+    """Return the subjects' names for a run's overview, or an empty list if they are unknown.
 
     Before format 3 the overview held no names. The predictions list the subjects in the same
     order, which helps only if all `n_subjects` were tested.

@@ -2,6 +2,10 @@
 
 Format 1 has no `same_stimuli` flag, and formats 1 and 2 do not name the trials' stimuli. For the
 public data sets, both follow from the data set's name and the split.
+
+A *stimulus* is the clip that a trial showed. `same_stimuli` is raised if stimuli that determine the
+class are in both the training and the test set. A run's *protocol* is its split, described in a
+sentence.
 """
 
 from collections.abc import Mapping
@@ -11,14 +15,14 @@ import pandas as pd
 
 # The data sets of format 1 in which each clip has one class for everyone.
 CLASS_BY_STIMULUS = ("seed", "seed_iv", "faced")
-# Those whose classes come from a task or from each subject's own ratings, and were never flagged.
+# The data sets whose classes come from a task or from each subject's ratings. None was flagged.
 _CLASS_NOT_BY_STIMULUS = ("simulated", "eegmat", "deap", "dreamer", "amigos")
-# Those in which a trial's number names its clip, in every session.
+# The data sets in which a trial's number names its clip, in every session.
 _CLIP_BY_TRIAL_NUMBER = ("seed", "faced", "deap")
 
 
 def infer_same_stimuli(record: Mapping[str, Any]) -> bool | None:
-    """Return the flag for a run's results or a model's `about`, or None if it cannot be told."""
+    """Return `same_stimuli` for a run's results or a model's `about`, or None if it is unknown."""
     dataset = record["dataset"]
     if dataset in _CLASS_NOT_BY_STIMULUS:
         return False
@@ -32,7 +36,7 @@ def infer_same_stimuli(record: Mapping[str, Any]) -> bool | None:
 
 
 def _protocol_shares_stimuli(protocol: str, dataset: str) -> bool | None:
-    """Tell from a protocol's words whether a stimulus was on both sides, or return None."""
+    """Infer from a protocol's text whether training and test shared stimuli. None is unknown."""
     if "stimuli" in protocol:  # whole stimuli were held out
         return False
     if dataset not in CLASS_BY_STIMULUS:
@@ -50,9 +54,10 @@ def _protocol_shares_stimuli(protocol: str, dataset: str) -> bool | None:
 def infer_new_stimuli(
     results: Mapping[str, Any], split: Mapping[str, Any], predictions: pd.DataFrame
 ) -> dict[str, Any]:
-    """Return an older run's `new_stimuli`: a name for each trial's, by subject and session.
+    """Return an older run's `new_stimuli`, as `{subject: {session: {trial: stimulus}}}`.
 
-    It is empty if the models had met the test stimuli, or if those cannot be told apart.
+    The result is empty if the models were trained on the test stimuli, or if it is unknown which
+    trials showed the same stimulus.
     """
     if "stimulus" in results["shared_by_both_sides"]:
         return {}

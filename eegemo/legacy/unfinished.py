@@ -1,7 +1,10 @@
 """Resuming a run that another version began.
 
-Format 1 had other defaults, which its runs keep. No other version's code digests can be computed
-again, so for those runs a changed plugin shows only in the times of its files.
+Format 1 had other defaults, and a run that began with them keeps them.
+
+A *code digest* is a hash of the code that made a model; see `core.code_digest`. This version cannot
+recompute another version's digests. For such a run, only the modification times of a plugin's files
+can show that the plugin has changed.
 """
 
 import sys
@@ -25,7 +28,8 @@ def split_as_stored(split: "Split", stored: Mapping[str, Any]) -> "Split":
     if "validate_every_class" in stored:  # format 2 added this key
         return split
     split = split.replace(validate_every_class=True, allow_untrained_classes=True)
-    if split.unit_is_open and stored.get("unit") == "trial":  # `auto` never chose stimuli then
+    if split.unit_is_open and stored.get("unit") == "trial":
+        # The user left `split.unit=auto`, which in format 1 never chose stimuli.
         return split.replace(unit="trial", unit_is_open=False)
     return split
 
@@ -36,8 +40,8 @@ def was_default_in_format_1(
     """Whether a dotted key differs between two configs only because its default has changed.
 
     Args:
-        stored, wanted: The run's config and today's, under dotted keys.
-        overrides: The words that the user typed.
+        stored, wanted: The run's stored config and the requested config, under dotted keys.
+        overrides: The KEY=VALUE arguments that the user typed.
     """
     was_recommended = stored["model.name"] == "ensemble" and stored["feature.name"] == "covariance"
     if was_recommended and "experiment=recommended" in overrides:

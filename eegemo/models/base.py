@@ -3,6 +3,8 @@
 A `Model` holds the `model.*` keys and has learnt nothing. Fitting it to a fold gives a `Fitted`,
 whose `Classifier` turns features into class probabilities. To be saved, a classifier hands over its
 arrays (`Classifier.tensors`), from which the model can build it again (`Model.restore`).
+
+`features.base` defines a feature's *kind*, and the *layout* of a window's values.
 """
 
 import abc
@@ -44,6 +46,7 @@ class Validation:
 
 
 def _no_rows() -> np.ndarray:
+    """Return an empty matrix, the default of the arrays that the evaluation fills in later."""
     return np.empty((0, 0), np.float32)
 
 
@@ -116,7 +119,7 @@ class Model(Component):
     def named_code(self) -> list[Any]:
         """Import and return the user's classes and functions that the keys name.
 
-        They decide the model as much as its own class does, so its digest counts them too.
+        The model's code digest, by which a resumed run notices edited code, hashes them too.
         """
         code = []
         for key, target in self.targets().items():
@@ -124,18 +127,18 @@ class Model(Component):
         return code
 
     def for_prediction(self, network: object = None) -> Self:
-        """Return the model as a saved file holds it.
+        """Return the model with only the keys that prediction needs, on saving or opening it.
 
         Args:
             network: The class or function that the user named on opening the file. Only
-                `model=module` needs one.
+                `model=module` needs it.
         """
         if network is not None:
             warn(f"model={self.name} is built without code of yours, so the network is not used.")
         return self
 
     def scaling(self, normalize: Normalize) -> Normalize:
-        """Return the `normalize` that this model runs with, given the configured one."""
+        """Return the `normalize` to run with. A model may override the configured value."""
         return normalize
 
     @abc.abstractmethod
@@ -147,7 +150,7 @@ class Model(Component):
         return all(kind in self.accepts for kind in kinds)
 
     def require_fit(self, feature: Feature) -> None:
-        """Refuse a feature that makes no sense for this model."""
+        """Refuse a feature that this model cannot use. "Fit" means "suit" here and in `fits`."""
         kinds = [part.kind for part in feature.parts()]
         if not self.fits(kinds):
             usable = ", ".join(_usable_features(self))

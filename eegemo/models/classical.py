@@ -92,7 +92,7 @@ class ClassicalModel(ArrayModel):
         return vectors
 
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
-        """Choose the settings, unless `context` fixes them, and fit the whole training set."""
+        """Choose the settings, unless `context.chosen` has them, and fit the training set."""
         with one_blas_thread():  # Parallel folds (`jobs`) make better use of further cores.
             if context.chosen is None:
                 chosen, validation = self.search(data, context.validate)
@@ -140,7 +140,8 @@ class ClassicalModel(ArrayModel):
         truth = y[validated_rows]
 
         if self.class_weight == "balanced" and len(np.unique(truth)) < data.n_classes:
-            # A class with one trial is never validated, so ignoring it would win the search.
+            # A class with one trial is never validated, so a candidate that ignores that
+            # class would win the search. The first candidate is taken instead.
             best = 0
             chosen = candidates[best]
         else:
@@ -178,6 +179,7 @@ class ClassicalModel(ArrayModel):
         return scores
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier:
+        """Return a classifier that predicts from the arrays that `fit_vectors` returned."""
         return _ArrayClassifier(self, layout, tensors)
 
 
@@ -190,18 +192,21 @@ class _ArrayClassifier:
     arrays: Tensors
 
     def probabilities(self, x: Features) -> np.ndarray:
+        """Return (windows, classes) from `predict_vectors`, in chunks that bound the memory."""
         chunk_windows = min(_PREDICTION_CHUNK_WINDOWS, _PREDICTION_CHUNK_VALUES // self.layout.size)
         probabilities = []
         with one_blas_thread():
-            for chunk in chunks(len(x), 1, chunk_windows):
+            for chunk in chunks(len(x), width=1, values=chunk_windows):
                 vectors = self.model.vectors(x[chunk], self.layout)
                 probabilities.append(self.model.predict_vectors(vectors, self.arrays))
         return np.concatenate(probabilities)
 
     def embed(self, x: np.ndarray) -> None:
+        """Return None, since a classical model learns no representation."""
         return None
 
     def tensors(self) -> Tensors:
+        """Return the fitted arrays for saving. Any that are read lazily become plain arrays."""
         return {name: np.asarray(array) for name, array in self.arrays.items()}
 
 

@@ -32,9 +32,10 @@ class _Member(NamedTuple):
 
 @register("ensemble")
 class Ensemble(ArrayModel):
-    """Every feature gets an equal vote, however few values it has beside the others.
+    """The mean of several classical models' probabilities, with a model for each feature.
 
-    Each member searches its own default settings, on at most `max_windows` training windows.
+    Every feature gets an equal vote, however few values it has beside the others. Each member
+    searches its default settings, on at most `max_windows` training windows.
     """
 
     of: OneOrMore[Literal["logreg", "svm", "knn"]] = ("logreg", "svm")
@@ -67,6 +68,7 @@ class Ensemble(ArrayModel):
         return Fitted(_Average(voters), chosen, validation)
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier:
+        """Rebuild each member's classifier from the arrays that are saved under its key."""
         voters = []
         for member in self._members(layout):
             member_tensors = under_prefix(member.key, tensors)
@@ -103,6 +105,7 @@ class _Average:
     voters: list[tuple[_Member, Classifier]]
 
     def probabilities(self, x: Features) -> np.ndarray:
+        """Give each member its feature's columns, and average their (windows, classes)."""
         x = np.asarray(x)
         votes = []
         for member, classifier in self.voters:
@@ -110,9 +113,11 @@ class _Average:
         return np.mean(votes, axis=0)
 
     def embed(self, x: np.ndarray) -> None:
+        """Return None, since classical models learn no representation."""
         return None
 
     def tensors(self) -> Tensors:
+        """Return all members' arrays, each under the prefix of its member's key."""
         tensors: Tensors = {}
         for member, classifier in self.voters:
             tensors |= with_prefix(member.key, classifier.tensors())

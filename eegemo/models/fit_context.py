@@ -24,7 +24,7 @@ EpochRow = dict[str, float]
 Share = Annotated[float, Field(gt=0, le=1)]
 Precision = Literal["auto", "32-true", "bf16-mixed", "16-mixed", "64-true", "bf16-true"]
 
-# Lightning also takes these short names. A run stores the full ones, so that the two compare equal.
+# Lightning also takes these short names. A run stores the full name, so that 32 equals 32-true.
 _SHORT_PRECISIONS = {"64": "64-true", "32": "32-true", "bf16": "bf16-mixed", "16": "16-mixed"}
 
 
@@ -36,7 +36,7 @@ def _full_precision(value: object) -> object:
 class TrainerSettings(Settings):
     """The `trainer.*` keys: arguments of Lightning's Trainer, under Lightning's names.
 
-    Three of them differ from Lightning's.
+    Only the three keys that differ from Lightning's are listed here.
 
     Attributes:
         precision: `auto` chooses bf16 where the hardware has it, and float32 elsewhere.
@@ -96,8 +96,8 @@ class FitContext:
         validate: Return validation probabilities, even where they need extra fits.
         folder: The run folder, for logs and profiles.
         checkpoint: The checkpoint file that a long fit writes and resumes from.
-        chosen: An earlier fit's `Fitted.chosen`. A classical model then takes it, and does not
-            search again.
+        chosen: An earlier fit's `Fitted.chosen`. A classical model then uses those settings, and
+            does not search again.
     """
 
     trainer: TrainerSettings = field(default_factory=TrainerSettings)

@@ -25,6 +25,7 @@ class NearestNeighbours(ClassicalModel):
     k: OneOrMore[PositiveInt] = (5,)
 
     def candidates(self) -> Sequence[dict[str, Any]]:
+        """Return one candidate for each value of `model.k`."""
         return [{"k": k} for k in self.k]
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
@@ -32,16 +33,20 @@ class NearestNeighbours(ClassicalModel):
         drops_columns = len(data.layout.distinct()) < data.layout.size
         if drops_columns:
             return super().fit_training_set(data, chosen)
-        # The windows are only read a few at a time, so they need not be copied until it is saved.
+        # The windows are only read a few at a time, so no copy is needed until a model is saved.
         return self.fit_vectors(cast(np.ndarray, data.features), data.y, chosen)
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
-        """Return the windows with their votes. A window gives its class's weight to its class."""
+        """Return what prediction needs: the training `windows`, their `votes` and `k`.
+
+        A window's row of `votes` holds its class's weight in that class's column, and 0 elsewhere.
+        """
         votes = np.diag(self.class_weights(y))[y]  # (windows, classes)
         k = min(chosen["k"], len(y))
         return {"windows": x, "votes": votes, "k": np.array(k)}
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
+        """Sum the votes of each window's nearest neighbours, and scale the sums to total 1."""
         neighbours = _nearest_rows(x, tensors["windows"], int(tensors["k"]))
         votes = tensors["votes"][neighbours].sum(axis=1)
         return votes / votes.sum(axis=1, keepdims=True)
@@ -50,7 +55,7 @@ class NearestNeighbours(ClassicalModel):
 def _nearest_rows(x: np.ndarray, windows: np.ndarray, k: int) -> np.ndarray:
     """Return, for each row of `x`, the row numbers of the `k` nearest `windows`.
 
-    It goes through `windows` in chunks, and keeps only the `k` nearest so far after each.
+    It goes through `windows` in chunks, and after each chunk keeps the `k` nearest so far.
     """
     x = x.astype(np.float64)
     all_rows = np.arange(len(windows))

@@ -19,11 +19,15 @@ _MAX_SOLVER_STEPS = 500
 
 @register("logreg")
 class LogisticRegression(ClassicalModel):
-    """`C` is the inverse of the penalty, as in scikit-learn. A list of values is searched."""
+    """Multinomial logistic regression, fitted by scikit-learn.
+
+    `C` is the inverse of the penalty's strength, as in scikit-learn. A list of values is searched.
+    """
 
     C: OneOrMore[PositiveFloat] = (0.01, 0.001, 0.1, 1.0)
 
     def candidates(self) -> Sequence[dict[str, Any]]:
+        """Return one candidate for each value of `model.C`."""
         return [{"C": value} for value in self.C]
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
@@ -48,4 +52,5 @@ class LogisticRegression(ClassicalModel):
         return {"weights": weights, "bias": bias}
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
+        """Return the softmax of each class's linear score."""
         return softmax(x @ tensors["weights"].T + tensors["bias"])

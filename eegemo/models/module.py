@@ -45,8 +45,8 @@ class OwnNetwork(TrainedNetwork):
     input: Literal["auto", "planes", "channels", "flat"] = "auto"
 
     def require_fit(self, feature: Feature) -> None:
-        """Accept any feature, since only `build` can tell. Refuse a misspelt `_target_` now."""
-        self.named_code()
+        """Refuse a misspelt `_target_`. Only `build` can find out whether the feature suits."""
+        self.named_code()  # This is called for its error, if the import fails.
 
     def for_prediction(self, network: object = None) -> Self:
         """Return the saved model with the class that the user named, which it needs to be built."""
@@ -56,6 +56,7 @@ class OwnNetwork(TrainedNetwork):
         return model.replace(network=self.network.naming(network, "--network"))
 
     def build(self, layout: Layout, n_classes: int) -> AdaptedNetwork:
+        """Return the user's network, wrapped so that it takes these windows and gives logits."""
         arrangements = self._arrangements(layout)
         return adapt_network(self._make, layout, n_classes, arrangements, self.network.path)
 

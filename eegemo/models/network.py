@@ -7,6 +7,9 @@ Each class adds to the one before:
 - `BuiltInNetwork` takes the encoder from `eegemo.networks`. Its subclasses end this file.
 
 The training itself is in `eegemo.training`. `NetworkClassifier` applies the result to arrays.
+
+`features.base` defines a window's *layout*, its *blocks*, and a *fusion* of features. A *recipe* is
+the keys that say how a network is trained, such as `epochs` and `lr`; see `Recipe`.
 """
 
 import abc
@@ -61,7 +64,7 @@ class TrainedNetwork(Recipe, Model):
         return code
 
     def for_prediction(self, network: object = None) -> Self:
-        """Drop `model.init`. A saved model gets shared, so it must hold no path of its maker's."""
+        """Drop `model.init`. A saved model gets shared, and must not reveal a private path."""
         model = super().for_prediction(network)
         if self.initial_file:
             return model.replace(init=None, freeze=False)
@@ -91,6 +94,7 @@ class TrainedNetwork(Recipe, Model):
         return network
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> "NetworkClassifier":
+        """Build the network, load the saved weights into it, and put it in evaluation mode."""
         with torch.random.fork_rng(devices=[]):  # This leaves the caller's random state unchanged.
             network = self.build(layout, n_classes)
         _match_batch_norm(network, tensors)
@@ -241,8 +245,8 @@ class BuiltInNetwork(Network):
         return self._network(layout.blocks[0], layout.channels, layout.sfreq, n_classes)
 
     def encoder(self, block: Block, channels: tuple[str, ...], sfreq: float) -> nn.Module:
-        """Build the whole module, and return it without its head."""
-        network = self._network(block, channels, sfreq, n_classes=2)
+        """Build the whole module, and return it without its head, as one branch of a fusion."""
+        network = self._network(block, channels, sfreq, n_classes=2)  # any number would do
         return network.encoders[0]
 
     def _network(
@@ -263,9 +267,11 @@ class NetworkClassifier:
     network: Any  # as `TrainedNetwork.build` returns it
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
+        """Return the softmax of the network's logits, shaped (windows, classes)."""
         return self._apply(lambda batch: self.network(batch).softmax(dim=1), x)
 
     def embed(self, x: np.ndarray) -> np.ndarray:
+        """Return the input of the network's last layer, shaped (windows, width)."""
         return self._apply(self.network.embed, x)
 
     def tensors(self) -> Tensors:
@@ -276,6 +282,7 @@ class NetworkClassifier:
         return {name: values.cpu().numpy() for name, values in state.items()}
 
     def to(self, device: str) -> None:
+        """Move the network to a device, such as `cuda:0`. `load_model` calls this."""
         self.network.to(device)
 
     def _apply(self, function: Callable[[torch.Tensor], torch.Tensor], x: np.ndarray) -> np.ndarray:
@@ -336,6 +343,7 @@ class DgcnnModel(BuiltInNetwork):
     hidden: PositiveInt = dgcnn.DEFAULTS["hidden"]
 
     def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
+        """Pass the grid cell of each channel, so that empty cells do not become nodes."""
         return {"cells": block.cells}
 
 
@@ -355,9 +363,11 @@ class EegNetModel(BuiltInNetwork):
     scale_with_rate: bool = eegnet.DEFAULTS["scale_with_rate"]
 
     def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
+        """Pass the sampling rate, from which the kernels' lengths follow."""
         return {"sfreq": sfreq}
 
     def head(self, width: int, n_classes: int) -> nn.Module:
+        """Return EEGNet's last layer with its limited norm, for use in a fusion."""
         return eegnet.limited_head(width, n_classes)
 
 
@@ -376,4 +386,5 @@ class TSceptionModel(BuiltInNetwork):
     hidden: PositiveInt = tsception.DEFAULTS["hidden"]
 
     def facts(self, block: Block, channels: tuple[str, ...], sfreq: float) -> dict[str, Any]:
+        """Pass the sampling rate for the kernels, and the names that pair the hemispheres."""
         return {"sfreq": sfreq, "channels": channels}

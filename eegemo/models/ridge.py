@@ -5,7 +5,8 @@ each window a score for each class. A softmax turns the scores into probabilitie
 temperature is called the sharpness.
 
 The costly matrix depends on no label. So `Ridge.refitter` can factorise it once, and then refit
-with thousands of labellings, as a permutation test needs.
+with thousands of labellings, as a permutation test needs. That matrix is the *Gram matrix*: the
+products of the centred features with each other.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,7 +37,7 @@ _PROBABILITY_FLOOR = 1e-300
 
 @register("ridge")
 class Ridge(ClassicalModel):
-    """With classes of one size, it decides as scikit-learn's `RidgeClassifier` does.
+    """A ridge classifier. With equal classes, it decides as scikit-learn's `RidgeClassifier`.
 
     `penalty` is a multiple of the features' total variance, so one value suits any feature, unit
     and montage. `class_weight` weighs the class means and leaves the scatter matrix alone, so
@@ -52,6 +53,7 @@ class Ridge(ClassicalModel):
     penalty: OneOrMore[PositiveFloat] = (10.0,)
 
     def candidates(self) -> Sequence[dict[str, Any]]:
+        """Return one candidate for each value of `model.penalty`."""
         return [{"penalty": penalty} for penalty in self.penalty]
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
@@ -60,10 +62,12 @@ class Ridge(ClassicalModel):
         return self._fit(problem, data.y, chosen)
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
+        """Fit vectors that are in memory, and return `weights`, `bias` and `sharpness`."""
         problem = _LeastSquares(x, np.arange(x.shape[1]))
         return self._fit(problem, y, chosen)
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
+        """Return the softmax of the class scores, multiplied by the sharpness."""
         return softmax(tensors["sharpness"] * _class_scores(x, tensors))
 
     def try_candidates(self, x: np.ndarray, y: np.ndarray, x_validation: np.ndarray) -> np.ndarray:
@@ -95,7 +99,7 @@ class Ridge(ClassicalModel):
         # These are still the scores of `try_candidates`, which no softmax has touched.
         scores = validation.probabilities
         y = data.y[validation.rows]
-        if len(np.unique(y)) == data.n_classes:
+        if len(np.unique(y)) == data.n_classes:  # Otherwise the default sharpness stays.
             trials = data.table.iloc[validation.rows].drop_duplicates(TRIAL_KEY)
             window_weights = self.class_weights(y)[y]
             chosen["sharpness"] = _fit_sharpness(scores, y, window_weights, len(trials))
@@ -107,14 +111,14 @@ class Ridge(ClassicalModel):
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Factorise once, to refit with many labellings at next to no cost. Needs one `penalty`.
 
-        The fitted slopes are linear in the targets. So it solves once for each unit, with a target
-        of 1 on that unit's windows and 0 elsewhere. The fit to any labelling is then a weighted sum
-        of those solutions.
+        The fitted slopes are linear in the targets. A *unit* is a set of windows that always share
+        a label, such as a trial. This method solves once for each unit, with a target of 1 on that
+        unit's windows and 0 elsewhere. The fit to any labelling is then a weighted sum of those
+        solutions.
 
         Args:
             data: The training set. Its labels are not used.
-            units: For each training window, a number shared by windows that share their label,
-                such as its trial's.
+            units: For each training window, the number of its unit.
             test: The scaled features of the windows to predict.
 
         Returns:
@@ -137,6 +141,7 @@ class Ridge(ClassicalModel):
             unit_scores = unit_sums.T @ slopes
 
         def predict(labels: np.ndarray) -> np.ndarray:
+            """Refit to these training labels, and return the class of each test window."""
             classes, unit_classes = np.unique(labels[first_rows], return_inverse=True)
             class_weights = self.class_weights(unit_classes[unit_of_window])
             unit_weights = class_weights[unit_classes]
@@ -240,7 +245,8 @@ class _LeastSquares:
     def _solve_penalised(self, values: np.ndarray, penalty: float) -> np.ndarray:
         """Solve (gram + λI) × solution = values by Cholesky factorisation.
 
-        λ is `penalty` times the features' total variance, which is the trace over the windows.
+        λ is `penalty` times the features' total variance, which is the trace divided by the number
+        of windows.
         """
         from scipy.linalg import cho_factor, cho_solve
 
@@ -275,6 +281,7 @@ def _targets(
 
 
 def _class_scores(x: np.ndarray, tensors: Tensors) -> np.ndarray:
+    """Return the regression's output for each class, shaped (windows, classes)."""
     return x @ tensors["weights"].T + tensors["bias"]
 
 

@@ -89,6 +89,7 @@ class Estimator(ArrayModel):
 
     @property
     def keeps_geometry(self) -> bool:  # type: ignore[override]
+        """Whether the scaler must keep covariances whole, as an estimator of matrices needs."""
         return self.takes_matrices
 
     def scaling(self, normalize: Normalize) -> Normalize:
@@ -138,7 +139,8 @@ class Estimator(ArrayModel):
         if self.class_weight == "balanced":
             fit_arguments[_sample_weight_argument(estimator)] = self.class_weights(y)[y]
         if _splits_by_group(estimator):
-            fit_arguments["groups"] = group_ids(data.table, data.units[0])[rows]
+            preferred_unit = data.units[0]  # what validation keeps whole, such as `trial`
+            fit_arguments["groups"] = group_ids(data.table, preferred_unit)[rows]
 
         try:
             with one_blas_thread(), _numpy_seeded(seed):
@@ -171,6 +173,7 @@ class Estimator(ArrayModel):
         return in_rows_of(data, sample, validation)
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> Classifier:
+        """Always refuse, since no saved model can hold an estimator."""
         raise UserError(_NEEDS_PICKLE)
 
 
@@ -192,14 +195,14 @@ class _FittedEstimator:
         return "predict"
 
     def arrange(self, x: np.ndarray) -> np.ndarray:
-        """Return windows shaped (windows, layout.size) as the vectors or matrices that it takes."""
+        """Return windows shaped (windows, layout.size) as the estimator's vectors or matrices."""
         if not self.takes_matrices:
             return np.asarray(x).take(self.layout.distinct(), axis=1)
         block = self.layout.blocks[0]
         planes = np.asarray(x, np.float64).reshape(-1, *block.shape)
         if block.kind == "covariance":
             return _block_diagonal(_matrix_exponential(planes))
-        if block.shape[0] == 1:
+        if block.shape[0] == 1:  # A single plane, such as the raw signal, becomes a plain matrix.
             return planes[:, 0]
         return planes
 
@@ -226,9 +229,11 @@ class _FittedEstimator:
         return softmax(decisions)
 
     def embed(self, x: np.ndarray) -> None:
+        """Return None, since an estimator exposes no learnt representation."""
         return None
 
     def tensors(self) -> Tensors:
+        """Always refuse, since an estimator's state is not plain arrays."""
         raise UserError(_NEEDS_PICKLE)
 
 
@@ -274,7 +279,7 @@ def _splits_by_group(estimator: Any) -> bool:
 def _wanted_kind(estimator: Any) -> str | None:
     """Return the kind of matrices that an estimator takes, or None if it takes vectors.
 
-    The kind is `raw`, `covariance`, or `any` where it cannot be told.
+    The kind is `raw`, `covariance`, or `any` where it is unknown.
     """
     module = type(estimator).__module__
     name = type(estimator).__name__
@@ -287,7 +292,7 @@ def _wanted_kind(estimator: Any) -> str | None:
 
     for position, step in enumerate(_inner_estimators(estimator)):
         if kind := _wanted_kind(step):
-            # An earlier step may turn one kind into another, so only the first step tells.
+            # An earlier step may turn one kind into another, so only the first step is decisive.
             return kind if position == 0 else "any"
 
     with contextlib.suppress(AttributeError):  # scikit-learn has tags from 1.6 on.
@@ -320,8 +325,8 @@ def _block_diagonal(covariances: np.ndarray) -> np.ndarray:
     size = n_bands * n_channels
     joined = np.zeros((n_windows, size, size))
     for band in range(n_bands):
-        span = slice(band * n_channels, (band + 1) * n_channels)
-        joined[:, span, span] = covariances[:, band]
+        band_slice = slice(band * n_channels, (band + 1) * n_channels)
+        joined[:, band_slice, band_slice] = covariances[:, band]
     return joined
 
 

@@ -36,19 +36,23 @@ _PROBABILITY_FLOOR = 1e-12
 
 @register("svm")
 class SupportVectorMachine(ClassicalModel):
-    """`gamma` is a multiple of scikit-learn's `scale`, 1 / (values × their variance).
+    """A support vector machine with an RBF kernel, whose `C` and `gamma` are searched.
+
+    `gamma` is a multiple of scikit-learn's `scale`, 1 / (values × their variance).
 
     Probabilities are a softmax of the decision values, with a sharpness fitted on the validation
-    folds. libsvm's own would be fitted on shuffled windows, and so be overconfident.
+    folds. libsvm's probabilities would be fitted on shuffled windows, and so be overconfident.
     """
 
     C: OneOrMore[PositiveFloat] = (1.0, 10.0, 100.0)
     gamma: OneOrMore[PositiveFloat] = (1.0, 0.25, 4.0)
 
     def candidates(self) -> Sequence[dict[str, Any]]:
+        """Return a candidate for each pair of a `gamma` and a `C`. `C` varies fastest."""
         return [{"C": c, "gamma": gamma} for gamma, c in itertools.product(self.gamma, self.C)]
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
+        """Fit with libsvm, and return the arrays that the module's docstring lists."""
         gamma = chosen["gamma"] * _gamma_scale(x)
         if len(x) <= _PRECOMPUTED_WINDOWS:
             # The kernel is computed in place, since a copy of it could take another 1.2 GB.
@@ -68,6 +72,7 @@ class SupportVectorMachine(ClassicalModel):
         }
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
+        """Compute the kernel against the support vectors, and turn it into probabilities."""
         kernel = np.exp(-tensors["gamma"] * squared_distances(x, tensors["support"]))
         return softmax(tensors["sharpness"] * _class_scores(kernel, tensors))
 
@@ -98,6 +103,7 @@ class SupportVectorMachine(ClassicalModel):
         return {**chosen, "sharpness": round(float(best), 3)}
 
     def probabilities_of(self, scores: np.ndarray, chosen: dict[str, Any]) -> np.ndarray:
+        """Return the softmax of the class scores, multiplied by the chosen sharpness."""
         return softmax(chosen.get("sharpness", _DEFAULT_SHARPNESS) * scores)
 
     def _solve(self, x: np.ndarray, y: np.ndarray, **settings: Any) -> Any:

@@ -39,7 +39,7 @@ def prepare(network: nn.Module, adapt: Adapt) -> nn.Module | None:
     if adapt == "adabn":
         ensure_batch_norm(network)
         return None
-    _, head = last_linear(network)  # both losses need a network that has one
+    _, head = last_linear(network)  # this refuses a network with no linear last layer
     return DomainAdversary(head.in_features) if adapt == "dann" else Coral()
 
 
@@ -65,7 +65,7 @@ def batch_norms(network: nn.Module) -> list[Any]:
 
 @contextlib.contextmanager
 def batch_norm_momentum(network: nn.Module, momentum: float | None) -> Iterator[None]:
-    """Set the momentum of every batch norm layer within the block."""
+    """Set the momentum of every batch norm layer for the duration of the `with` statement."""
     original_momentums = {norm: norm.momentum for norm in batch_norms(network)}
     try:
         for norm in original_momentums:
@@ -77,7 +77,7 @@ def batch_norm_momentum(network: nn.Module, momentum: float | None) -> Iterator[
 
 
 def ensure_batch_norm(network: nn.Module) -> None:
-    """Give a network that has no batch norm one before its last layer, for AdaBN to adapt."""
+    """Insert a batch norm before the last layer if the network has none, for AdaBN to adapt."""
     if not batch_norms(network):
         name, head = last_linear(network)
         norm = nn.BatchNorm1d(head.in_features, affine=False).to(head.weight)
@@ -86,7 +86,10 @@ def ensure_batch_norm(network: nn.Module) -> None:
 
 @torch.no_grad()
 def adapt_batch_norm(network: nn.Module, x: torch.Tensor) -> None:
-    """Replace the statistics of a network in evaluation mode by those of these windows."""
+    """Replace the running statistics of every batch norm layer by those of the windows `x`.
+
+    The network must be in evaluation mode, so that dropout does not distort the statistics.
+    """
     norms = batch_norms(network)
     if len(x) < 2 or not norms:  # one window has no variance
         return
@@ -96,15 +99,15 @@ def adapt_batch_norm(network: nn.Module, x: torch.Tensor) -> None:
     # The batches are interleaved, so that each one holds every class.
     n_batches = math.ceil(len(x) / _STATISTICS_BATCH)
     with batch_norm_momentum(network, None):  # a plain mean over the batches
-        for first in range(n_batches):
-            network(x[first::n_batches])
+        for offset in range(n_batches):
+            network(x[offset::n_batches])
     for norm in norms:
         norm.eval()
 
 
 @contextlib.contextmanager
 def batch_norm_of(network: nn.Module, x: torch.Tensor) -> Iterator[None]:
-    """Use the statistics of these windows within the block, and restore the old ones after it."""
+    """Give batch norm the statistics of the windows `x` until the `with` statement ends."""
     norms = batch_norms(network)
     states = [copy.deepcopy(norm.state_dict()) for norm in norms]
     try:

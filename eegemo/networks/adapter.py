@@ -4,6 +4,9 @@ A network from another library does not say what shape of input it takes. `adapt
 builds it for each `Arrangement` in turn, with the arguments that `facts_of` offers, and *probes*
 it: it passes a few fixed windows through. The first network that returns logits is kept, wrapped
 in an `AdaptedNetwork` that reshapes its input and output from then on.
+
+The *facts* are constructor arguments that follow from the data, such as `n_classes`.
+`features.base` defines a window's *layout*, *blocks* and *planes*.
 """
 
 import math
@@ -25,7 +28,7 @@ Arrangement = Literal["planes", "channels", "flat"]
 # Three windows are the fewest that give a probe two batch sizes above one.
 _N_PROBE_WINDOWS = 3
 # A prime that scrambles the probe's values. Saved models store their answers to the probe, so
-# neither of these two may change.
+# neither this nor `_N_PROBE_WINDOWS` may change.
 _PROBE_MODULUS = 1009
 # Probabilities are raised to this before their logarithm is taken, so that it is finite.
 _MIN_PROBABILITY = 1e-12
@@ -113,7 +116,7 @@ class AdaptedNetwork(nn.Module):
 
 
 def _probe_windows(window_shape: tuple[int, ...]) -> torch.Tensor:
-    """Return windows that look like noise, but are the same everywhere and use no generator."""
+    """Return the probe's fixed windows. They look like noise, but use no random generator."""
     steps = torch.arange(_N_PROBE_WINDOWS * math.prod(window_shape), dtype=torch.float64)
     values = (steps.square() % _PROBE_MODULUS).sin()
     return values.reshape(_N_PROBE_WINDOWS, *window_shape)
@@ -146,7 +149,7 @@ def adapt_network(
         make: Builds the network from the result of `facts_of`, of which it takes what it needs.
         layout: The channels, the rate and the features of a window.
         n_classes: The number of logits.
-        arrangements: Those to try, in order.
+        arrangements: The arrangements to try, in order.
         name: What messages call the network.
     """
     shapes_by_fault: dict[str, list[str]] = {}
@@ -157,10 +160,10 @@ def adapt_network(
         try:
             network = make(facts_of(layout, n_classes, arrangement))
             adapted = AdaptedNetwork(network, layout, arrangement)
-            # Two batch sizes show a network that takes the batch for another dimension.
-            partial_output = adapted.probe(_N_PROBE_WINDOWS - 1)
+            # Two batch sizes expose a network that mistakes the batch axis for another axis.
+            output_without_first = adapted.probe(_N_PROBE_WINDOWS - 1)
             full_output = adapted.probe()
-            _check_output_shape(partial_output, _N_PROBE_WINDOWS - 1, n_classes)
+            _check_output_shape(output_without_first, _N_PROBE_WINDOWS - 1, n_classes)
             _check_output_shape(full_output, _N_PROBE_WINDOWS, n_classes)
         except UserError:
             raise
@@ -170,7 +173,7 @@ def adapt_network(
             shapes_by_fault.setdefault(fault, []).append(f"(batch, {lengths})")
             last_error = error
             continue
-        _warn_if_batch_matters(name, partial_output, full_output)
+        _warn_if_batch_matters(name, output_without_first, full_output)
         adapted.gives_probabilities = _are_probabilities(full_output)
         return adapted
 
@@ -191,10 +194,10 @@ def _check_output_shape(output: torch.Tensor, n_windows: int, n_classes: int) ->
 
 
 def _warn_if_batch_matters(
-    name: str, partial_output: torch.Tensor, full_output: torch.Tensor
+    name: str, output_without_first: torch.Tensor, full_output: torch.Tensor
 ) -> None:
     """Warn if leaving the first window out of the probe changed the answers to the others."""
-    if not torch.allclose(partial_output, full_output[1:], rtol=1e-3, atol=1e-4):
+    if not torch.allclose(output_without_first, full_output[1:], rtol=1e-3, atol=1e-4):
         warn(
             f"In evaluation mode, {name} answers a window differently in another batch. Either "
             "it stays random, as with F.dropout without training=self.training, or it mixes a "

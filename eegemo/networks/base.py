@@ -1,10 +1,11 @@
 """What the networks share: an encoder for each feature, and one linear layer on top.
 
 An *encoder* is every layer but the last. It turns a feature, shaped (planes, height, width), into
-a flat *embedding*. The *head* is the last layer, which turns the embedding into logits.
+a flat *embedding*. A *plane* is like an image's colour channel, and usually holds one frequency
+band. The *head* is the last layer, which turns the embedding into logits.
 
-Saved models store weights under the names of the modules' attributes, and a seed fixes the initial
-weights in the order in which the layers are made. Neither may change in any network.
+Two things must not change in any network. Saved models store weights under the names of the
+modules' attributes. A seed's initial weights depend on the order in which the layers are made.
 """
 
 import math
@@ -31,8 +32,8 @@ class EncoderNetwork(nn.Module):
     """Gives each feature of a window to its encoder, and their joined outputs to `head`.
 
     Args:
-        shapes: Each feature's (planes, height, width). Several lie end to end in a flat input.
-        encoders: For each, a module from (batch, *shape) to (batch, width).
+        shapes: Each feature's (planes, height, width). A flat input holds several end to end.
+        encoders: For each feature, a module from (batch, *shape) to (batch, width).
         make_head: Makes the last layer, given the encoders' total width.
         channels_last: Use that faster memory format on the devices where it is known to be right.
     """
@@ -96,7 +97,7 @@ class EncoderNetwork(nn.Module):
                 weight.data = weight.data.to(memory_format=self._memory_format(weight.device))
 
     def _apply(self, *arguments: Any, **options: Any) -> Self:
-        """Arrange the weights again after a move, which would keep the old device's format.
+        """Give the weights the memory format of their new device, which a move alone does not.
 
         PyTorch calls this for every `.to()`, `.cpu()` and `.cuda()`.
         """
@@ -106,7 +107,7 @@ class EncoderNetwork(nn.Module):
 
 
 def pool_over_time(length: int) -> nn.Module:
-    """Return an average pool that keeps a last, partial span of samples."""
+    """Return an average pool over `length` samples. It also keeps a shorter last group."""
     # There is no padding to count, but with the default torch.compile gives wrong gradients.
     return nn.AvgPool2d((1, length), ceil_mode=True, count_include_pad=False)
 

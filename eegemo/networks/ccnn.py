@@ -63,7 +63,8 @@ class ContinuousCNN(EncoderNetwork):
 class _AverageToGrid(nn.Module):
     """Averages each map down to at most 9×9: adaptive pooling, as two matrix products.
 
-    PyTorch's own refuses uneven bins on Apple's GPUs, and has no deterministic gradient on CUDA.
+    PyTorch's adaptive pooling refuses uneven bins on Apple's GPUs, and has no deterministic
+    gradient on CUDA.
     """
 
     down: torch.Tensor  # (pooled rows, rows)
@@ -75,6 +76,7 @@ class _AverageToGrid(nn.Module):
         self.register_buffer("across", _bin_weights(columns), persistent=False)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Pool (batch, maps, rows, columns) along its columns, and then along its rows."""
         return self.down @ (x @ self.across)
 
 

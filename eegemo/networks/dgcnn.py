@@ -89,6 +89,7 @@ class _Nodes(nn.Module):
         self.cells = cells
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Return each node's inputs: its cell of every plane, or else its row of every plane."""
         if self.cells:
             electrodes = x.flatten(2)[:, :, self.cells]
             return electrodes.transpose(1, 2)
@@ -109,6 +110,7 @@ class ChebyshevConvolution(nn.Module):
         self.mix = nn.Linear(order * n_inputs, n_outputs)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Apply each polynomial of the Laplacian to the nodes, and mix the results linearly."""
         edges = (self.adjacency + self.adjacency.T).relu()  # symmetric, and never negative
         degrees = edges.sum(dim=1) + _DEGREE_EPSILON
         scale = degrees.rsqrt()

@@ -1,7 +1,7 @@
 """EEGNet (`model=eegnet`), a small network for raw signals.
 
-The private layers below it keep its convolutions in float32 on the CPU, and limit the norms of its
-weights as the paper does.
+The private layers at the end of this file keep its convolutions in float32 on the CPU, and limit
+the norms of its weights as the paper does.
 """
 
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ class EEGNet(EncoderNetwork):
         temporal_filters: The paper's F1.
         spatial_filters: The paper's D: spatial filters for each temporal one.
         dropout: The share dropped after each pool.
-        scale_with_rate: False scales the first kernel alone.
+        scale_with_rate: With False, only the first kernel grows with the sampling rate.
 
     Examples:
         >>> EEGNet((1, 32, 384), n_classes=2, sfreq=128)(torch.zeros(8, 1, 32, 384)).shape
@@ -127,6 +127,7 @@ class _Float32OnCpu(nn.Sequential):
     """
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Run the layers with the CPU's autocast turned off. A GPU's autocast stays as it is."""
         with torch.autocast("cpu", enabled=False):
             return super().forward(x)
 
@@ -138,6 +139,7 @@ class _Conv(nn.Conv2d):
     """
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Convolve `x`, and return the result in the same dtype as `x`."""
         if x.dtype == torch.bfloat16 and x.device.type == "cpu":
             in_float32 = self._conv_forward(x.float(), self.weight.float(), bias=None)
             return in_float32.to(x.dtype)

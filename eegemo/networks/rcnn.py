@@ -23,7 +23,7 @@ class ResidualCNN(EncoderNetwork):
     Args:
         input_shape: (planes, height, width), such as (1, 32, 32) for a connectivity matrix.
         n_classes: The number of logits.
-        width: Filters in the first block. The second has twice as many.
+        width: Filters in the first block. The second block has twice as many.
         units: Residual units in each block.
         hidden: The width of the first dense layer.
         dropout: The share dropped before it.
@@ -88,6 +88,7 @@ class _WithInputAppended(nn.Sequential):
     """Runs its layers, and appends the flattened input to their output."""
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Return the embedding and the input's values side by side, as (batch, width)."""
         return torch.cat([super().forward(x), x.flatten(1)], dim=1)
 
 
@@ -114,6 +115,7 @@ class _Unit(nn.Module):
             self.shortcut = nn.Sequential(*projection)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Return ReLU(body + shortcut), or ReLU(body) for a unit without a shortcut."""
         output = self.body(x)
         if self.shortcut is not None:
             output.add_(self.shortcut(x))
@@ -124,12 +126,14 @@ class _Convolution(nn.Conv2d):
     """A convolution with no bias that avoids two faults in PyTorch 2.13's kernels for the CPU."""
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Convolve as `nn.Conv2d` does, but by another route for the two faulty cases."""
         if self.kernel_size == (1, 1):
             # A strided 1×1 convolution of few inputs corrupts the heap in the AVX2 kernels.
             # Taking the stride by slicing gives the same result.
             row_stride, column_stride = self.stride
             return nn.functional.conv2d(x[..., ::row_stride, ::column_stride], self.weight)
         if self.stride != (1, 1) and x.shape[-1] <= _MAX_FAULTY_WIDTH:
+            # bf16 gives wrong values for so narrow an input, so mixed precision is turned off.
             with torch.autocast("cpu", enabled=False):
                 return super().forward(x.to(self.weight.dtype)).to(x.dtype)
         return super().forward(x)

@@ -103,6 +103,7 @@ class _Temporal(nn.Module):
             self.scales.append(_stage(1, n_filters, kernel, _TEMPORAL_POOL))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Map (batch, 1, channels, samples) to (batch, filters, channels, pooled steps)."""
         return torch.cat([scale(x) for scale in self.scales], dim=3)
 
 
@@ -131,6 +132,7 @@ class _Spatial(nn.Module):
         self.n_rows = 1 + len(self.hemisphere_rows)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Map (batch, inputs, channels, steps) to (batch, filters, n_rows, pooled steps)."""
         outputs = [self.whole(x)]
         for rows in self.hemisphere_rows:
             outputs.append(self.hemisphere(x[:, :, rows]))
