@@ -1,9 +1,11 @@
 """Judging each electrode of a live signal from a few seconds of it.
 
 An electrode is `missing` if it has a NaN, `flat` if it hardly varies, `wild` if it is far too loud,
-and otherwise `good`. A stream calls it `repaired` once it has been interpolated. Each limit has an
-absolute and a relative part, and both must be passed. So a model of unusually quiet or loud data
-does not reject signal like its own.
+and otherwise `good`. A stream calls it `repaired` once it has been interpolated.
+
+An electrode is flat or wild only if it crosses both a limit in µV and a limit relative to the
+training amplitudes. So a model of unusually quiet or loud data does not reject signal like its
+training data.
 """
 
 from collections.abc import Mapping
@@ -22,11 +24,11 @@ Quality = Literal["good", "flat", "wild", "missing", "repaired"]
 _LOUDNESS_BAND = (2.0, 30.0)
 # A wild electrode's standard deviation over a second is above this. A hard blink reaches about 70.
 _WILD_MICROVOLTS = 100.0
-# It is also above this multiple of the highest amplitude in training.
+# That standard deviation is also above this multiple of the highest amplitude in training.
 _WILD_FACTOR = 8.0
 # A flat electrode's standard deviation over half a second is below this, an amplifier's own noise.
 _FLAT_MICROVOLTS = 0.5
-# It is also below this share of the lowest amplitude in training.
+# That standard deviation is also below this share of the lowest amplitude in training.
 _FLAT_SHARE = 0.05
 
 
@@ -46,7 +48,8 @@ def judge_electrodes(
     filled, dropouts = repair(signal)
 
     flat_limit = min(_FLAT_MICROVOLTS, _FLAT_SHARE * lowest_amplitude)
-    quietest = _piecewise_deviations(filled.data[:, span], signal.sfreq / 2).min(axis=0)
+    half_second = signal.sfreq / 2
+    quietest = _piecewise_deviations(filled.data[:, span], half_second).min(axis=0)
     is_flat = quietest < flat_limit
     for row, is_dropout in dropouts.missing.items():
         if is_dropout[span].any():  # The channel is stuck at one value for a while.
@@ -62,9 +65,9 @@ def judge_electrodes(
     return dict(zip(signal.channels, verdicts.tolist(), strict=True))
 
 
-def _piecewise_deviations(samples: np.ndarray, length: float) -> np.ndarray:
-    """Return standard deviations over pieces of about `length` samples: (pieces, channels)."""
-    n_pieces = max(1, round(samples.shape[1] / length))
+def _piecewise_deviations(samples: np.ndarray, piece_samples: float) -> np.ndarray:
+    """Cut the samples into pieces, and return standard deviations shaped (pieces, channels)."""
+    n_pieces = max(1, round(samples.shape[1] / piece_samples))
     pieces = np.array_split(samples, n_pieces, axis=1)
     return np.array([piece.std(axis=1) for piece in pieces])
 

@@ -2,6 +2,8 @@
 
 A model answers any input, also one in the wrong unit or from another headset. So it keeps a few
 statistics of its training data, and warns of a recording that lies far from them.
+
+A trial's *amplitude* is the standard deviation of its typical channel after preprocessing.
 """
 
 from dataclasses import dataclass
@@ -29,7 +31,7 @@ class Familiarity:
 
     Attributes:
         mean: The mean of each scaled feature value.
-        factor: 1 / its standard deviation, or 0 where it is constant.
+        factor: 1 / each value's standard deviation, or 0 where the value is constant.
         amplitudes: The range of the trials' amplitudes in µV, which shows a wrong unit even
             where the feature does not, as with PLV.
         trial_seconds: The length of the longest trial.

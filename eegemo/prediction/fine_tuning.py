@@ -1,8 +1,8 @@
 """`model.init`: checking that a saved network suits the experiment that is to start from it.
 
-A difference that makes the saved weights meaningless, such as other electrodes, is refused. One
-that may only make them transfer worse, such as another filter, is warned of. Either message lists
-the KEY=VALUE words that would remove the difference.
+A difference that makes the saved weights meaningless, such as other electrodes, is refused. A
+difference that may only make them transfer worse, such as another filter, gives a warning. Either
+message lists the *overrides*, the KEY=VALUE arguments that would remove the difference.
 """
 
 from collections.abc import Mapping
@@ -24,7 +24,10 @@ _KEYS_FREE_TO_DIFFER = (*Recipe.model_fields, "class_weight", "dropout", "networ
 
 
 def pretraining_of(model: Model) -> list[dict[str, Any]]:
-    """Return the `about` of the model that this one starts from, and of those before that."""
+    """Return the training record (`about`) of `model.init`, followed by its predecessors'.
+
+    The list is empty for a model that starts from no saved network.
+    """
     if not isinstance(model, Recipe) or not model.initial_file:
         return []
     about = dict(inspect_model(model.initial_file).about)
@@ -65,71 +68,79 @@ def require_same_input(
 
 
 def _layer_differences(saved: Model, current: Model) -> list[str]:
-    """Return the words that would give the current network the saved one's layers."""
+    """Return the overrides that would give the current network the saved one's layers."""
     saved_keys = saved.to_dict()
     if saved.name != current.name:
-        words = [f"model={saved.name}"]
+        overrides = [f"model={saved.name}"]
         if "network" in saved.targets():
-            words += _differing_keys("model.network", saved_keys["network"], {})
-        return words
+            overrides += _overrides_to_match("model.network", saved_keys["network"], {})
+        return overrides
     layer_keys = {
         key: value for key, value in saved_keys.items() if key not in _KEYS_FREE_TO_DIFFER
     }
-    return _differing_keys("model", layer_keys, current.to_dict())
+    return _overrides_to_match("model", layer_keys, current.to_dict())
 
 
 def _input_differences(
     saved: TrainedModel, pipeline: Pipeline, layout: Layout, normalize: Normalize
 ) -> list[str]:
-    """Return the words that would give the network the kind of input that it was trained on."""
+    """Return the overrides that would give the network the kind of input that it was trained on."""
     saved_feature = saved.pipeline.feature
     if saved_feature.name != pipeline.feature.name:
-        words = [f"feature={saved_feature.name}"]
+        overrides = [f"feature={saved_feature.name}"]
     else:
-        words = _differing_keys("feature", saved_feature.to_dict(), pipeline.feature.to_dict())
+        overrides = _overrides_to_match(
+            "feature", saved_feature.to_dict(), pipeline.feature.to_dict()
+        )
 
     # The order counts too, or each electrode would meet another one's weights.
     if saved.channels != layout.channels:
-        words.append(f"channels={override_list(saved.channels)}")
+        overrides.append(f"channels={override_list(saved.channels)}")
 
     if saved.pipeline.window.seconds != pipeline.window.seconds:
-        words.append(f"window.seconds={saved.pipeline.window.seconds}")
+        overrides.append(f"window.seconds={saved.pipeline.window.seconds}")
 
     takes_raw_signal = any(block.kind == "raw" for block in saved.scaler.layout.blocks)
     if takes_raw_signal and saved.sfreq != layout.sfreq:
-        words.append(f"preprocess.sfreq={saved.sfreq:g}")
+        overrides.append(f"preprocess.sfreq={saved.sfreq:g}")
 
     both_are_z_scores = saved.scaler.mode in _Z_SCORE_MODES and normalize in _Z_SCORE_MODES
     if saved.scaler.mode != normalize and not both_are_z_scores:
-        words.append(f"normalize={saved.scaler.mode}")
-    return words
+        overrides.append(f"normalize={saved.scaler.mode}")
+    return overrides
 
 
 def _mild_differences(
     saved: TrainedModel, model: Model, pipeline: Pipeline, layout: Layout, normalize: Normalize
 ) -> list[str]:
-    """Return the words for the differences that leave the saved weights usable."""
+    """Return the overrides for the differences that leave the saved weights usable."""
     cleaning = pipeline.preprocess.replace(sfreq=layout.sfreq)
-    words = _differing_keys("preprocess", saved.pipeline.preprocess.to_dict(), cleaning.to_dict())
+    overrides = _overrides_to_match(
+        "preprocess", saved.pipeline.preprocess.to_dict(), cleaning.to_dict()
+    )
 
     if saved.scaler.mode != normalize:
-        words.append(f"normalize={saved.scaler.mode}")
+        overrides.append(f"normalize={saved.scaler.mode}")
 
     # Whether a user's network has the same layers shows only when the weights are loaded.
     saved_network = saved.model.targets().get("network")
     network = model.targets().get("network")
     if saved_network and network:
-        words += _differing_keys("model.network", saved_network.to_dict(), network.to_dict())
-    return words
+        overrides += _overrides_to_match(
+            "model.network", saved_network.to_dict(), network.to_dict()
+        )
+    return overrides
 
 
-def _differing_keys(group: str, saved: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
-    """Return the KEY=VALUE words that would make a group's current keys like the saved ones."""
-    words = []
+def _overrides_to_match(
+    group: str, saved: Mapping[str, Any], current: Mapping[str, Any]
+) -> list[str]:
+    """Return the overrides that would give a config group's keys their saved values."""
+    overrides = []
     for key, value in saved.items():
         if current.get(key) != value:
-            words.append(f"{group}.{key}={_as_typed(value)}")
-    return words
+            overrides.append(f"{group}.{key}={_as_typed(value)}")
+    return overrides
 
 
 def _as_typed(value: object) -> str:

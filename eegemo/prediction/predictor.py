@@ -3,6 +3,10 @@
 A signal goes through the `Pipeline` of training to features, through the `Scaler` and the
 `Classifier` to probabilities, and through smoothing to a table of answers. `Predictor` holds those
 parts. `recordings` takes a whole recording that way, and `stream` a signal that is still arriving.
+
+An *answer* is a window's predicted class and its probabilities. A *baseline* is a stretch of rest
+whose features some models subtract from each window's. To *calibrate* is to fit the scaler to one
+subject's recordings.
 """
 
 import contextlib
@@ -44,7 +48,8 @@ class Predictor:
 
     Attributes:
         classes: The names of the classes, in the order of the probabilities.
-        learnt: The classes, as indices, that occurred in its training data.
+        learnt: For each output of the classifier, the index of its class in `classes`. A class
+            that was absent from training may have no output.
         about: What it was trained on, and its held-out score, protocol and flags.
         applied: What the data set's publisher had done, as values of the `preprocess.*` keys.
         eye_methods: How eye artefacts were removed in training: `regression`, `ica` or both.
@@ -86,7 +91,7 @@ class Predictor:
         return seconds
 
     def require_calibration(self) -> None:
-        """Refuse a model that still needs calibration, or that takes no signal but features."""
+        """Refuse a model that still needs calibration, or that takes ready-made features."""
         if isinstance(self.pipeline.feature, ReadyMade):
             raise self.pipeline.feature.no_signal()
         if self.needs_calibration:
@@ -109,14 +114,15 @@ class Predictor:
     ) -> np.ndarray:
         """Scale, classify and smooth features shaped (windows, size).
 
-        `starts` and `trials` are those of `smooth`.
+        `starts` gives each window's start in seconds. Only windows with the same number in `trials`
+        are averaged together; see `smooth`.
         """
         scaled = self.scaler.transform(x)
         unsmoothed = class_probabilities(self.classifier, scaled, self.learnt, len(self.classes))
         return smooth(unsmoothed, starts, self.smoothing.seconds, self.window_seconds, trials)
 
     def repairing(self, repair: bool | None) -> Self:
-        """Return the model with `preprocess.repair` switched on or off. None leaves it as it is."""
+        """Return the model with `preprocess.repair` set to this value. None keeps the old value."""
         if repair is None:
             return self
         cleaning = self.pipeline.preprocess.replace(repair=bool(repair))
@@ -181,7 +187,7 @@ def explain_missing(error: MissingChannelsError) -> UserError:
 
 
 def warn_of_low_rate(model: Predictor, sfreq: float, name: str) -> None:
-    """Warn if the signal `name` is too slow to hold the frequencies that the model saw."""
+    """Warn if the rate of the signal `name` is too low for the frequencies that the model saw."""
     if sfreq < _MIN_RATE_SHARE * model.sfreq:
         warn(
             f"{name} is sampled at {sfreq:g} Hz and the model at {model.sfreq:g} Hz, "

@@ -3,6 +3,11 @@
 `extract_features` runs the model's pipeline on the recording, and leaves out the windows that
 cannot be answered. `answer_windows` classifies the others. They are two steps because calibration
 needs only the first.
+
+A *break* is a point at which the recording was interrupted. An *excerpt* is a part of the recording
+that is to be predicted, and an *extraction* is the pipeline's result for one excerpt. A window is
+*silent* if no channel has any signal, and *spoilt* if the cleaning rejects it;
+`preprocessing.rejection.Loss` lists the causes.
 """
 
 import os
@@ -70,7 +75,8 @@ def extract_features(
     """Run the model's pipeline on a recording. The arguments are those of `TrainedModel.predict`.
 
     Args:
-        name_bad: Warn of bad electrodes. A caller with many recordings sums them up itself.
+        name_bad: Whether to warn of bad electrodes. A caller with many recordings passes False,
+            and gives one warning for all of them.
     """
     recording = _open_recording(recording)
     name = name_of(recording)
@@ -186,15 +192,15 @@ def _extract_excerpts(
 def _pipeline_for(model: Predictor, signal: Signal, filtered: bool | None) -> Pipeline:
     """Return the model's pipeline, adapted to this signal if the model takes whole trials.
 
-    Such a model cuts a signal of two or more trials' length into trials like those that it knows.
-    A model of the raw signal always cuts, since it takes only one length.
+    For such a model, a signal with room for two training trials is cut into windows of one trial's
+    length. For a model of the raw signal it is always cut, since the input's length is fixed.
     """
     pipeline = model.prediction_pipeline(filtered)
     if pipeline.window.seconds != "trial":
         return pipeline
 
-    longest_span = max(len(span) for span in unbroken_spans(signal))
-    holds_two_trials = longest_span / signal.sfreq >= 2 * model.window_seconds
+    longest_span_samples = max(len(span) for span in unbroken_spans(signal))
+    holds_two_trials = longest_span_samples / signal.sfreq >= 2 * model.window_seconds
     takes_raw_signal = model.scaler.layout.blocks[0].kind == "raw"
     if not holds_two_trials and not takes_raw_signal:
         return pipeline

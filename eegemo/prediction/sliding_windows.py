@@ -14,8 +14,8 @@ import numpy as np
 
 from eegemo.preprocessing.filters import resampling_ratio
 
-# The margin before a window, as a multiple of the one after it. It can be longer, since signal that
-# has already come adds no latency.
+# The margin before a window, as a multiple of the margin after it (the delay). The earlier margin
+# can be longer, since signal that has already come adds no latency.
 _HISTORY_IN_DELAYS = 3
 # The least margin before a window, so that the filters settle even if the user waives the delay.
 _MIN_HISTORY_SECONDS = 1.5
@@ -47,7 +47,7 @@ class SlidingWindows:
     Args:
         sfreq: The rate of the samples.
         model_sfreq: The rate on whose sample grid the windows lie.
-        length: A window's samples at that rate.
+        length: The number of samples in a window, at `model_sfreq`.
         step: Seconds from one window to the next.
         delay: Seconds of margin after a window.
     """
@@ -66,7 +66,7 @@ class SlidingWindows:
         self.restart(0.0)
 
     def restart(self, seconds: float) -> None:
-        """Forget all samples. The next one, and the next window, come at this time."""
+        """Forget all samples. The next sample, and the next window, begin at this time."""
         self._origin_seconds = seconds
         self._buffer: list[np.ndarray] = []
         self._n_added = 0
@@ -126,8 +126,8 @@ class SlidingWindows:
         """Return where a window's earlier margin begins, as a sample and as a resampled sample.
 
         The two must be the same instant, or resampling would miss the grid that `predict` uses.
-        That happens every `up` resampled samples. With an odd rate that is seldom, so the closest
-        pair within a second serves.
+        If the ratio of the rates is up / down, the two grids coincide every `up` resampled samples.
+        With an unusual rate that is seldom, so the closest pair within a second is taken.
         """
         up = self._ratio.numerator
         down = self._ratio.denominator

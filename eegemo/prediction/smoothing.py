@@ -16,7 +16,7 @@ class Smoothing(Settings):
     """The `smoothing.*` keys.
 
     Attributes:
-        seconds: How far back probabilities are averaged. 0 leaves each window's own.
+        seconds: How far back probabilities are averaged. With 0, nothing is averaged.
     """
 
     seconds: float = Field(0.0, ge=0)
@@ -54,26 +54,26 @@ def smooth(
     trials = np.zeros(len(starts)) if trials is None else np.asarray(trials)
 
     smoothed = np.empty_like(probabilities)
-    for rows in _unbroken_runs(starts, trials, window_seconds):
+    for rows in _unbroken_spans(starts, trials, window_seconds):
         smoothed[rows] = _trailing_means(probabilities[rows], starts[rows], seconds)
     return smoothed
 
 
-def _unbroken_runs(
+def _unbroken_spans(
     starts: np.ndarray, trials: np.ndarray, window_seconds: float
 ) -> list[np.ndarray]:
-    """Group the rows into runs within one trial and with no break, each in time order."""
+    """Return the rows of each span, in time order. A span ends with its trial or at a break."""
     order = np.lexsort((starts, trials))
     sorted_trials = trials[order]
     is_new_trial = sorted_trials[1:] != sorted_trials[:-1]
     is_break = np.diff(starts[order]) > _MAX_STEP_IN_WINDOWS * window_seconds
-    run_beginnings = np.flatnonzero(is_new_trial | is_break) + 1
-    return np.split(order, run_beginnings)
+    span_beginnings = np.flatnonzero(is_new_trial | is_break) + 1
+    return np.split(order, span_beginnings)
 
 
 def _trailing_means(probabilities: np.ndarray, starts: np.ndarray, seconds: float) -> np.ndarray:
     """Average each row with the rows of the `seconds` before it. The rows are in time order."""
-    # Row i of `totals` is the sum of the first i rows, so any run of rows is one subtraction.
+    # Row i of `totals` is the sum of the first i rows, so any range's sum is one subtraction.
     with_zero_row = np.insert(probabilities, 0, 0, axis=0)
     totals = np.cumsum(with_zero_row, axis=0, dtype=np.float64)
     first_rows = np.searchsorted(starts, starts - seconds - _TIME_TOLERANCE_SECONDS)

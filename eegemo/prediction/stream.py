@@ -6,6 +6,10 @@ So nothing depends on how the samples were cut up, or on how long the stream has
 `Stream.push` hands the samples to `SlidingWindows`, which returns each window once its margins are
 complete. `Stream._answer` then judges the window's electrodes, computes its features, classifies it
 and averages it with the windows before. A window with a fault gets no answer.
+
+A *fault* is an electrode that is missing, flat or wild (see `electrode_quality`), or a reason for
+which the cleaning rejects the window. A pushed array has a *row* for each channel. A channel's
+*label* is the stream's spelling, and its *name* is the standard one.
 """
 
 import math
@@ -66,9 +70,9 @@ class Stream:
         delay: Seconds of signal past a window's end that its answer waits for.
         quality: For each of the model's electrodes in the latest window: `good`, `flat`, `wild`,
             `missing` or `repaired`. A window is answered only if all are good or repaired.
-        faults: Why the latest window got no answer, in words, or empty if it got one.
+        faults: A text on why the latest window got no answer, or "" if it was answered.
         repaired: The electrodes that `preprocess.repair` interpolated in the latest window.
-        on_change: Called with a window's start and its faults in words, whenever they change.
+        on_change: Called with a window's start and `faults`, whenever `faults` changes.
             By default it warns of each fault.
 
     Examples:
@@ -111,6 +115,7 @@ class Stream:
         self.faults = ""
         self.on_change: Callable[[float, str], None] = _warn_of_faults
 
+        # The 0 stands for a trial's length, which matters only to a model of whole trials.
         window_samples, _ = self._pipeline.window.samples(model.sfreq, 0)
         self._windows = SlidingWindows(self.sfreq, model.sfreq, window_samples, step, self.delay)
         self._empty_table = _empty_answer_table(model.classes)
@@ -137,6 +142,7 @@ class Stream:
 
     @property
     def repaired(self) -> tuple[str, ...]:
+        """The electrodes that were interpolated in the latest window."""
         return tuple(name for name, verdict in self.quality.items() if verdict == "repaired")
 
     def push(self, samples: np.ndarray, *, newest_only: bool = False) -> pd.DataFrame:
@@ -215,7 +221,7 @@ class Stream:
         self._recent_answers.clear()
 
     def _read_baseline(self, baseline: Signal) -> Recording:
-        """Read a baseline that is a recording of its own, with the channels that it needs."""
+        """Read a baseline that is a separate recording, with the channels that the model needs."""
         rows = model_rows(self._model, baseline.channels, "The baseline")
         if self._keeps_all_rows:
             return baseline.read()
@@ -246,10 +252,10 @@ class Stream:
 
         The pipeline filters the baseline anew for each window, so a long one would be slow.
         """
-        modes = {part.baseline for part in self._pipeline.feature.parts()} - {"none"}
-        spare_seconds = math.floor(baseline.n_samples / baseline.sfreq) - _KEPT_BASELINE_SECONDS
-        if modes == {"last"} and spare_seconds > 0:
-            baseline = baseline.read(start=round(spare_seconds * baseline.sfreq))
+        baseline_modes = {part.baseline for part in self._pipeline.feature.parts()} - {"none"}
+        excess_seconds = math.floor(baseline.n_samples / baseline.sfreq) - _KEPT_BASELINE_SECONDS
+        if baseline_modes == {"last"} and excess_seconds > 0:
+            baseline = baseline.read(start=round(excess_seconds * baseline.sfreq))
         self._baseline = replace(baseline, data=baseline.data.copy())
 
     def _answer_all(self, windows: Iterable[PaddedWindow]) -> pd.DataFrame:
@@ -301,14 +307,14 @@ class Stream:
             judged: Only the electrodes in `quality`.
             window: Where the window lies in `signal`.
         """
-        # An electrode that is flat throughout may be the reference, so the pipeline judges that.
+        # An electrode that is flat throughout may be the reference, so the pipeline decides on it.
         varies = (judged.data != judged.data[:, :1]).any(axis=1)
         known_bad = []
         for name, is_varying in zip(judged.channels, varies, strict=True):
             if is_varying and self.quality[name] != "good":
                 known_bad.append(name)
 
-        # The pipeline's remarks on the signal are wanted once, and not beside a fault's own.
+        # The pipeline's remarks on the signal are wanted once, and not beside a fault's warning.
         has_answered = bool(self._first_extractions)
         has_faults = bool(describe_faults(self.quality))
         with collect_warnings() as warnings:
@@ -341,6 +347,7 @@ class Stream:
         if reference and self.quality[reference] == "flat":
             self.quality[reference] = "good"  # It is flat because all are measured against it.
 
+        # `lost` has an entry for each window, and this extraction has only one window.
         if extraction.lost[0] == Loss.BAD_ELECTRODE:
             for finding in extraction.findings:
                 if self.quality[finding.channel] == "good":

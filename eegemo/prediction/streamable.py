@@ -18,11 +18,11 @@ from eegemo.prediction.predictor import Predictor
 
 # The default delay is at least this, also for a pipeline with no slow filter.
 _MIN_DELAY_SECONDS = 0.5
-# It is at most this. A longer one would agree better with `predict`, but hardly be live.
+# The default is at most this. A longer delay would agree better with `predict`, but hardly be live.
 _MAX_DELAY_SECONDS = 4.0
-# A filter rings for about so many cycles of its low edge.
+# A filter rings for about so many cycles of its low edge: this number / the edge in Hz, in seconds.
 _RINGING_CYCLES_OF_EDGE = 3
-# A narrow filter rings longer: for about so many cycles of its width in Hz.
+# A narrow filter rings longer: for about this number / its width in Hz, in seconds.
 _RINGING_CYCLES_OF_WIDTH = 1.5
 
 
@@ -83,7 +83,7 @@ def _obstacle_in(feature: Feature) -> _Obstacle | None:
     if isinstance(feature, LevelFeature) and feature.smoothing == "lds":
         remedy = "feature.smoothing=none (smoothing.seconds averages over the past alone)"
         return _Obstacle("LDS smoothing runs back from a trial's end", remedy)
-    # `finish` sees all of a trial's windows at once, so a feature's own may use later ones.
+    # `finish` sees all of a trial's windows at once, so an override may use later windows.
     overrides_finish = type(feature).finish not in (Feature.finish, LevelFeature.finish)
     if overrides_finish:
         return _Obstacle(f"feature={feature.name} reworks a whole trial's windows", another_feature)

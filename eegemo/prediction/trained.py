@@ -203,9 +203,9 @@ def check_destination(path: str | Path) -> Path:
     with explain_write_errors(target):
         # An empty file is written now, so that no calibration is recorded in vain.
         target.parent.mkdir(parents=True, exist_ok=True)
-        trial_file = target.with_name(f".{target.stem}{PARTIAL_SUFFIX}")
-        trial_file.write_bytes(b"")
-        trial_file.unlink()
+        probe_file = target.with_name(f".{target.stem}{PARTIAL_SUFFIX}")
+        probe_file.write_bytes(b"")
+        probe_file.unlink()
         is_taken = target.exists()
 
     if is_taken and not _is_calibrated_model(target):
@@ -252,7 +252,7 @@ def load_model(
 
 
 def inspect_model(path: Path) -> TrainedModel:
-    """Open a model for its description, which needs no code of the user's. It cannot predict."""
+    """Open a model for its description, without the user's code. The result cannot predict."""
     return _open(path, None, with_weights=False)
 
 

@@ -2,6 +2,10 @@
 
 On the way, the `Feed` tells the user when samples were lost, when the signal stops or returns, and
 when this process has fallen behind it.
+
+A `Packet` is a stretch of samples with no gap. Its *stamp* is the time at which its first sample
+was measured. A *delivery* is the samples that a headset's program sends at once, and an input's
+`interval` is the time between deliveries.
 """
 
 import math
@@ -14,10 +18,10 @@ import numpy as np
 from eegemo.prediction.live.inputs import LiveInput, Packet
 from eegemo.prediction.live.outputs import View
 
-# A silence this much longer than the input's usual ones is reported. A shorter limit would tell of
+# A silence this much longer than the input's usual wait is reported. A shorter limit would tell of
 # a dropped connection sooner, but also of every hiccup.
 _MAX_SILENCE_SECONDS = 1.5
-# One read counts as at most this much silence. A longer one means that this process was held up,
+# One read counts as at most this much silence. A longer read means that this process was held up,
 # and not the signal.
 _MAX_READ_SECONDS = 0.7
 # Samples that have waited this much longer than usual are skipped, to keep the answers current.
@@ -74,41 +78,45 @@ class Feed:
         return replace(packet, samples=packet.samples[:, :count])
 
     def _note_loss(self, lost: float) -> None:
+        """Tell the user of `lost` seconds of signal. 0 stands for a break of unknown length."""
         what = f"{lost:.2f} s of signal were lost" if lost else "a break"
         self.view.on_note(f"At {self.seconds:.2f} s: {what}. No window spans that.")
 
     def _fill_queue(self) -> bool:
         """Wait for new packets and queue them. Return False if the input has ended.
 
-        Packets that follow on from each other are joined. A late one is answered only by its newest
-        window, so a whole backlog must be one packet.
+        Packets that follow on from each other are joined. Of a late packet, only the newest window
+        is answered, so a whole backlog must be one packet to be skipped.
         """
         packets = self._wait_for_packets()
         if packets is None:
             return False
         is_late = self.input.in_real_time and self._check_lateness(packets)
-        for run in _unbroken_runs(packets):
-            samples = np.hstack([packet.samples for packet in run])
-            self._queue.append(replace(run[0], samples=samples, late=is_late))
+        for group in _group_between_losses(packets):
+            samples = np.hstack([packet.samples for packet in group])
+            self._queue.append(replace(group[0], samples=samples, late=is_late))
         return True
 
     def _wait_for_packets(self) -> list[Packet] | None:
         """Read until packets come, and tell of a long silence. Return None if the input ends."""
         silent_seconds = 0.0
-        has_told = False
+        has_reported_silence = False
         while True:
             read_began = self.input.now()
             packets = self.input.read()
             if packets is None:
                 return None
             if packets:
-                if has_told:
+                if has_reported_silence:
                     self.view.on_note(f"The signal from {self.input.name} is back.")
                 return packets
 
             silent_seconds += min(self.input.now() - read_began, _MAX_READ_SECONDS)
-            if not has_told and silent_seconds > _MAX_SILENCE_SECONDS + self._usual_wait():
-                has_told = True
+            if (
+                not has_reported_silence
+                and silent_seconds > _MAX_SILENCE_SECONDS + self._usual_wait()
+            ):
+                has_reported_silence = True
                 self.view.on_note(f"No signal from {self.input.name}. Waiting for it to return.")
                 self.view.on_pause("there is no signal")
 
@@ -143,11 +151,11 @@ class Feed:
         return is_late
 
 
-def _unbroken_runs(packets: list[Packet]) -> list[list[Packet]]:
+def _group_between_losses(packets: list[Packet]) -> list[list[Packet]]:
     """Group consecutive packets, beginning a new group after each loss."""
-    runs: list[list[Packet]] = []
+    groups: list[list[Packet]] = []
     for packet in packets:
-        if not runs or packet.lost is not None:
-            runs.append([])
-        runs[-1].append(packet)
-    return runs
+        if not groups or packet.lost is not None:
+            groups.append([])
+        groups[-1].append(packet)
+    return groups

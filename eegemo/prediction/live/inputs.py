@@ -49,7 +49,8 @@ class LiveInput(Protocol):
 
     Attributes:
         in_real_time: Whether answers are wanted as it happens, so that late ones are skipped.
-        channels: The model's electrodes in its order, and then those from `spare_rows`.
+        channels: The model's electrodes in the model's order, and then any further electrodes that
+            its cleaning can use; see `spare_rows`.
     """
 
     name: str
@@ -107,7 +108,7 @@ class Replay:
         channels: The names to give the channels, if not those in `rows`.
     """
 
-    interval = 0.0
+    interval = 0.0  # A file has no pauses between deliveries.
 
     def __init__(
         self,
@@ -120,7 +121,7 @@ class Replay:
         self.name = name
         self.channels = list(channels or rows)
         self.sfreq = recording.sfreq
-        self.in_real_time = speed <= 1
+        self.in_real_time = speed <= 1  # A faster replay answers every window, however late.
         self._recording = recording
         self._labels = rows
         self._speed = speed
@@ -132,6 +133,7 @@ class Replay:
         self._began_at: float | None = None
 
     def now(self) -> float:
+        """Return the time on the monotonic clock, which also stamps the packets."""
         return time.monotonic()
 
     def read(self) -> list[Packet] | None:

@@ -3,6 +3,9 @@
 Only this module calls `pylsl`. There, a `StreamInfo` (`info`) describes a stream that was found on
 the network, an inlet reads from one, and an outlet publishes one. The program that publishes the
 headset's signal is called the sender.
+
+A *stamp* is a sample's time. A *delivery* is the samples that the sender sends at once, and a
+*pull* is one read from the inlet.
 """
 
 import contextlib
@@ -137,15 +140,16 @@ class Headset:
         self._last_heard_at = self.now()
         self._last_pull_was_empty = False
         self._has_just_reconnected = False
-        self._next_stamp: float | None = (
-            None  # where the next sample should lie, on the local clock
-        )
+        # The stamp that the next sample should have, on the local clock.
+        self._next_stamp: float | None = None
 
     def now(self) -> float:
+        """Return the time on this computer's LSL clock, to which the stamps are converted."""
         return float(self._lsl.local_clock())
 
     @property
     def interval(self) -> float:
+        """The sender's longest recent wait between deliveries, in seconds."""
         return self._rhythm.interval
 
     def read(self) -> list[Packet]:
@@ -171,11 +175,12 @@ class Headset:
         return silence >= _MAX_SILENCE_SECONDS + self.interval
 
     def _open_inlet(self, info: Any) -> Any:
-        # LSL's own recovery would hide a change in the channels, and needs a source id.
+        """Return an inlet that raises `LostError` when its sender goes, and does not reconnect."""
+        # LSL's built-in recovery would hide a change in the channels, and needs a source id.
         return self._lsl.StreamInlet(info, recover=False)
 
     def _connect(self, info: Any) -> None:
-        """Begin to read a stream. A restarted one needs the first one's channels, in any order."""
+        """Begin to read a stream. A restarted stream needs the same channels, in any order."""
         inlet = self._open_inlet(info)
         plan = plan_reading(_describe(inlet), self._flags, self._model)
         if not self.channels:
@@ -210,7 +215,7 @@ class Headset:
             )
 
     def _is_restarted_sender(self, info: Any, last_heard_at: float) -> bool:
-        """Tell whether a stream is our sender's, and not a second headset that was always there."""
+        """Tell whether a stream is the restarted sender's, and not a second headset's."""
         old = self._info
         if _identity(info) != _identity(old):
             return False
@@ -223,9 +228,9 @@ class Headset:
     def _pull_packets(self) -> list[Packet]:
         """Pull all that has arrived, and return the packets that the gap finder lets through."""
         with contextlib.suppress(self._lsl.util.TimeoutError):
-            self._clock.lsl_offset = self._inlet.time_correction(0)
+            self._clock.lsl_offset = self._inlet.time_correction(0)  # a timeout of 0 s
         rows, stamps = self._pull_all()
-        was_awaited = self._last_pull_was_empty
+        was_awaited = self._last_pull_was_empty  # If so, this process was waiting for the sender.
         self._last_pull_was_empty = not stamps
         if not stamps:
             return []

@@ -80,14 +80,14 @@ def find_unstated(
     """Find what neither the stream nor the user has supplied, and refuse a wrong flag.
 
     Returns:
-        For each field of `StreamFlags` that is still needed, words for what the stream leaves out.
+        For each field of `StreamFlags` that is still needed, a phrase on what the stream omits.
     """
     if flags.unit is not None and microvolts_per(flags.unit) is None:
         raise UserError(f"--unit {flags.unit} is not valid for a stream. Give V, mV or uV.")
     unstated = {}
 
     if stream.sfreq or flags.sfreq is not None:
-        _checked_rate(stream, flags)
+        _checked_rate(stream, flags)  # This is called for its error, if the rate is wrong.
     else:
         unstated["sfreq"] = "its sampling rate"
 
@@ -137,10 +137,10 @@ def _channel_names(stream: StreamDescription, flags: StreamFlags, model: Trained
     stated_channels = understand_labels(stream.labels)
     if flags.channels is None:
         names = [channel.name for channel in stated_channels]
-        names_an_electrode = any(channel.kind is Kind.ELECTRODE for channel in stated_channels)
+        has_standard_electrode = any(channel.kind is Kind.ELECTRODE for channel in stated_channels)
         # A model may have been trained on names that are no standard electrodes.
-        names_the_models = set(model.channels) <= set(names)
-        return names if names_an_electrode or names_the_models else []
+        names_all_model_channels = set(model.channels) <= set(names)
+        return names if has_standard_electrode or names_all_model_channels else []
 
     if len(flags.channels) != len(stream.labels):
         raise UserError(
@@ -176,7 +176,7 @@ def _microvolts_of_rows(
 
 def _stated_microvolts(unit: str) -> float | None:
     """Return the µV in a unit that a stream states, or None if it is no voltage."""
-    # MNE-LSL states a unit as the power of ten of a volt.
+    # MNE-LSL states a unit as the power of ten of a volt, such as -6 for µV.
     if re.fullmatch(r"0|-[369]", unit):
         return 10.0 ** (int(unit) + 6)
     return microvolts_per(unit)

@@ -24,7 +24,7 @@ _EVEN_TOLERANCE_SAMPLES = 0.75
 _JITTER_TOLERANCE_SECONDS = 0.1
 # Stamps that were merely late are on time again within this much signal.
 _CATCH_UP_SECONDS = 0.5
-# The wait for that grows by this many intervals between deliveries, to take in the next one.
+# The wait for late stamps grows by this many intervals, so that it includes the next delivery.
 _CATCH_UP_INTERVALS = 1.25
 # A backlog is still arriving while the stamps gain this many seconds per second of signal.
 _MIN_CATCH_UP_PACE = 0.2
@@ -37,7 +37,7 @@ _INTERVAL_MEMORY_SECONDS = 10.0
 
 # A fresh sample's stamp is never this far from the present, unless it is on another clock.
 _OTHER_CLOCK_SECONDS = 30.0
-# A fresh sample that is stamped in Unix time is at most a delivery old, with a second to spare.
+# A fresh sample that is stamped in Unix time is at most a delivery old, plus a margin of 1 s.
 _MAX_UNIX_AGE_SECONDS = _MAX_INTERVAL_SECONDS + 1
 
 # The rate is measured over at least this much signal, so that jitter hardly affects it.
@@ -73,13 +73,13 @@ class GapFinder:
         self._held_samples = np.hstack([self._held_samples, samples])
         self._held_stamps = np.append(self._held_stamps, stamps)
         patience_seconds = _CATCH_UP_SECONDS + _CATCH_UP_INTERVALS * interval
-        return self._release_settled(patience=round(patience_seconds * self._sfreq))
+        return self._release_settled(patience_samples=round(patience_seconds * self._sfreq))
 
     def drain(self) -> list[Packet]:
         """Return the samples that are still held back, when no more are coming."""
-        return self._release_settled(patience=0)
+        return self._release_settled(patience_samples=0)
 
-    def _release_settled(self, patience: int) -> list[Packet]:
+    def _release_settled(self, patience_samples: int) -> list[Packet]:
         """Release packets up to the first jump that cannot be explained yet.
 
         Args:
@@ -88,7 +88,7 @@ class GapFinder:
         packets = []
         while len(self._held_stamps):
             if self._begins_with_jump():
-                is_explained = self._explain_jump(patience)
+                is_explained = self._explain_jump(patience_samples)
                 if not is_explained:
                     break
             packets.append(self._release(self._count_until_jump()))
@@ -100,17 +100,23 @@ class GapFinder:
             return False
         return bool(self._is_jump(self._held_stamps[0] - self._past_stamps[-1]))
 
-    def _explain_jump(self, patience: int) -> bool:
-        """Take the jump before the held samples as lateness or as a loss. Return False to wait."""
+    def _explain_jump(self, patience_samples: int) -> bool:
+        """Decide whether the jump before the held samples was lateness or a loss.
+
+        Late stamps are corrected, and a loss is recorded for the next packet. Return False if more
+        samples are needed to decide.
+        """
         delays = self._held_delays()
         on_time = np.flatnonzero(delays <= self._tolerance())
         if len(on_time):
-            # The stamps caught up, so nothing was lost. Those before that were wrong.
+            # The stamps caught up, so nothing was lost. The late stamps are moved back.
             n_late = on_time[0]
             self._held_stamps[:n_late] -= delays[:n_late]
             return True
 
-        if patience and (len(delays) < patience or self._is_catching_up(delays, patience)):
+        if patience_samples and (
+            len(delays) < patience_samples or self._is_catching_up(delays, patience_samples)
+        ):
             return False
 
         self._lost = float(delays.min())
@@ -126,9 +132,9 @@ class GapFinder:
         recent_delays, held_delays = np.split(delays, [len(recent_stamps)])
         return held_delays - recent_delays.min()
 
-    def _is_catching_up(self, delays: np.ndarray, patience: int) -> bool:
+    def _is_catching_up(self, delays: np.ndarray, patience_samples: int) -> bool:
         """Tell whether the newest delays are well below the earlier ones, as in a backlog."""
-        n_newest = min(patience, len(delays) // 2)
+        n_newest = min(patience_samples, len(delays) // 2)
         gain = delays[:-n_newest].min() - delays[-n_newest:].min()
         return bool(gain > _MIN_CATCH_UP_PACE * n_newest / self._sfreq)
 
@@ -164,8 +170,10 @@ class GapFinder:
 
 
 class _Delivery(NamedTuple):
+    """One batch of samples from the sender, and how long the batch took."""
+
     arrived_at: float
-    interval: float  # the seconds that it was waited for, or that it holds if those are more
+    interval: float  # seconds: the wait before it or the signal in it, whichever is longer
 
 
 class DeliveryRhythm:
@@ -177,7 +185,7 @@ class DeliveryRhythm:
 
     @property
     def interval(self) -> float:
-        """The longest recent interval. Before any delivery, it is the longest that is normal."""
+        """The longest recent interval. Before any delivery, the longest normal interval."""
         if not self._has_begun:
             return _MAX_INTERVAL_SECONDS
         longest = max((delivery.interval for delivery in self._deliveries), default=0.0)
@@ -186,8 +194,8 @@ class DeliveryRhythm:
     def add(self, now: float, interval: float, was_awaited: bool) -> None:
         """Note a delivery that has just been read.
 
-        One that was there without a wait does not count, unless it is the first. It shows how slow
-        this process was, and not the sender.
+        A delivery that was already waiting (`was_awaited` is False) does not count, unless it is
+        the first. Its `interval` shows how slow this process was, and not the sender.
         """
         if was_awaited or not self._has_begun:
             self._deliveries.append(_Delivery(now, interval))
@@ -278,6 +286,7 @@ class RateCheck:
         self._n_samples += packet.n_samples
 
     def _warn_if_wrong(self, measured: float) -> None:
+        """Warn, once only, if the `measured` rate in Hz is too far from the stated rate."""
         is_wrong = abs(measured / self._sfreq - 1) > _MAX_RATE_ERROR
         if is_wrong and not self._has_warned:
             self._has_warned = True

@@ -49,7 +49,8 @@ class Answer:
 class Output(Protocol):
     """Something that stores or sends on each answer."""
 
-    def write(self, answer: Answer) -> None: ...
+    def write(self, answer: Answer) -> None:
+        """Take one window's answer. The session calls this as soon as the answer is known."""
 
 
 class AnswerFile:
@@ -77,6 +78,7 @@ class AnswerFile:
                     _finish_last_line(file)
 
     def write(self, answer: Answer) -> None:
+        """Append the answer as a row. Its `time` is the time of day at which its window ended."""
         age = timedelta(seconds=min(answer.age, _MAX_AGE_SECONDS))
         window_end = datetime.now().astimezone() - age
         time_of_day = window_end.isoformat(timespec="milliseconds")

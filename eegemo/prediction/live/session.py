@@ -3,6 +3,8 @@
 `rehearse` tries the pipeline before any signal is read. `record_baseline` and `record_calibration`
 then guide the subject, if the model needs either. Last, `answer_live` passes each window's answer
 to the outputs until the signal ends. All three read from the same `Feed`, one after the other.
+
+A *fault* is a missing, flat or wild electrode (see `electrode_quality`), or a loss of samples.
 """
 
 import math
@@ -41,7 +43,8 @@ def rehearse(model: TrainedModel, sfreq: float) -> None:
     n_samples = math.ceil((model.window_seconds + 1) * sfreq)
     data = np.random.default_rng(0).normal(0, _NOISE_MICROVOLTS, (len(channels), n_samples))
     noise = Recording(data, channels, sfreq)
-    model.prediction_pipeline().extract(noise, noise, "The signal", quiet=True)
+    baseline = noise
+    model.prediction_pipeline().extract(noise, baseline, "The signal", quiet=True)
 
 
 def record_baseline(feed: Feed, model: TrainedModel, span: Span | None = None) -> Recording:
@@ -85,7 +88,7 @@ def shortest_calibration(model: TrainedModel) -> int:
 def _record_baseline_span(feed: Feed, span: Span) -> Recording:
     """Skip to the span that the user chose, and record it whatever its quality."""
     wanted = baseline_samples(span, feed.sfreq)
-    for _ in feed.take(wanted.start / feed.sfreq):
+    for _ in feed.take(wanted.start / feed.sfreq):  # Discard the signal before the span.
         pass
     seconds = len(wanted) / feed.sfreq
     feed.view.on_instruction("Baseline: sit still and relax", seconds)
@@ -114,6 +117,8 @@ def _record_guided(
     min_span_seconds: float,
 ) -> list[Recording]:
     """Show an instruction, and gather good signal a second at a time. A fault ends a span.
+
+    A *span* is a stretch of good signal with no fault in it.
 
     Args:
         purpose: `baseline` or `calibration`.
@@ -159,7 +164,7 @@ def _next_second(feed: Feed, model: TrainedModel, purpose: str) -> tuple[np.ndar
     """Read a second of signal, rounded up to whole samples, and show its electrodes' quality.
 
     Returns:
-        The samples, and their faults in words, which are "" if there are none.
+        The samples, and a text on their faults, which is "" if there are none.
     """
     n_samples = math.ceil(feed.sfreq)
     packets = list(feed.take(n_samples / feed.sfreq))
@@ -169,8 +174,8 @@ def _next_second(feed: Feed, model: TrainedModel, purpose: str) -> tuple[np.ndar
     signal = Recording(samples, feed.input.channels, feed.sfreq)
 
     # An input's first rows are the model's electrodes.
-    model_signal = Recording(signal.data[: len(model.channels)], model.channels, feed.sfreq)
-    quality = judge_electrodes(model_signal, slice(None), model.familiarity.amplitudes)
+    model_electrodes = Recording(signal.data[: len(model.channels)], model.channels, feed.sfreq)
+    quality = judge_electrodes(model_electrodes, slice(None), model.familiarity.amplitudes)
     quality |= _verdicts_after_cleaning(model, signal, quality)
     feed.view.on_quality(feed.seconds, quality)
 
@@ -225,6 +230,7 @@ def answer_live(feed: Feed, model: TrainedModel, stream: Stream, outputs: Sequen
     dispatcher = _AnswerDispatcher(feed, model, outputs)
 
     def note_faults(start: float, faults: str) -> None:
+        """Tell the user that the answers stop or resume, whenever the stream's faults change."""
         if faults:
             state = f"no answers while {faults}"
         elif stream.repaired:
@@ -257,6 +263,7 @@ def answer_live(feed: Feed, model: TrainedModel, stream: Stream, outputs: Sequen
 
 
 def _describe_repair(repaired: Sequence[str]) -> str:
+    """Return a phrase that names the electrodes that are now being interpolated."""
     if not repaired:
         return "no more repair"
     return f"{', '.join(repaired)} repaired by interpolation"
