@@ -3,6 +3,9 @@
 A run's *protocol* is what it was tested on and how: its data, labels, subjects, split,
 calibration, smoothing and flags. `compare` merges jobs into whole runs, groups the runs by
 protocol, and tests each against chance and against the others of its group.
+
+A *job* is a run of only some folds or subjects; see `merging`. In this file, a run's *label* is its
+name in the comparison, such as "de + svm".
 """
 
 import itertools
@@ -34,7 +37,7 @@ _IGNORED_SPLIT_KEYS = (
 )
 # A title names up to so many subjects. More would not fit its line, and are only counted.
 _MAX_SUBJECTS_IN_TITLE = 6
-# A smaller spread is the rounding error of none, and would give a huge effect size.
+# A smaller standard deviation is zero but for rounding, and would give a huge effect size.
 _MIN_SPREAD = 1e-12
 
 
@@ -44,8 +47,10 @@ class ProtocolGroup:
 
     Attributes:
         runs: By a label that says how each differs from the others.
-        scores: A row per run. `p_chance` is Holm-corrected over the runs.
-        pairs: A row per pair of runs. `p_holm` is Holm-corrected over the pairs.
+        scores: A row per run, with the columns of `_score_row`. `p_chance` is Holm-corrected over
+            the runs.
+        pairs: A row per pair of runs, with `_PAIR_COLUMNS` and `p_holm`, which is `p_value`
+            Holm-corrected over the pairs.
     """
 
     title: str
@@ -116,6 +121,7 @@ def _trial_differences(run: Run, other: Run) -> pd.DataFrame:
 
 
 def _trial_hit_rates(run: Run) -> pd.Series:
+    """Return each trial's share of right answers, indexed by subject, session and trial."""
     windows = run.predictions.assign(hit=hits_of(run.predictions))
     return windows.groupby(TRIAL_KEY)["hit"].mean()
 
@@ -147,6 +153,7 @@ def _protocol_key(run: Run) -> str:
 
 
 def _without(values: dict[str, Any], ignored: Sequence[str]) -> dict[str, Any]:
+    """Return a copy of the dictionary without the `ignored` keys."""
     return {key: value for key, value in values.items() if key not in ignored}
 
 
@@ -168,6 +175,7 @@ def _titles(runs: Sequence[Run]) -> list[str]:
 
 
 def _subjects_in_title(run: Run) -> str:
+    """Return "subjects 1, 2, 3", or only a count if there are too many to name."""
     subjects = sorted(run.summary.tested_subjects, key=natural_key)
     if len(subjects) > _MAX_SUBJECTS_IN_TITLE:
         return f"{len(subjects)} subjects"
@@ -177,7 +185,7 @@ def _subjects_in_title(run: Run) -> str:
 def _ranked_group(runs: list[Run], title: str) -> ProtocolGroup:
     """Rank, label and test the runs of one protocol."""
     runs = sorted(runs, key=lambda run: -run.summary.metrics.balanced_accuracy.mean)
-    # The runs tested the same subjects, however each came to name them.
+    # The runs tested the same subjects, so `dataset.subjects` must not show in their labels.
     configs = [essential(run.config) | {"dataset.subjects": None} for run in runs]
     labels = distinguishing_labels(configs, ["feature.name", "model.name"])
     by_label = {}

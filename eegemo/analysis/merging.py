@@ -45,7 +45,7 @@ def _finished_under(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder. Name the folders of runs or sweeps.")
     finished = {path.parent for path in folder.rglob(RESULTS)}
-    for stored_folds in sorted(folder.rglob("cells")):
+    for stored_folds in sorted(folder.rglob("cells")):  # a run stores its folds in `cells`
         run_folder = stored_folds.parent
         if run_folder not in finished and (run_folder / CONFIG).is_file():
             warn(f"{run_folder} is left out: it is unfinished. Repeat its command.")
@@ -87,6 +87,10 @@ def _join(
 
 
 def _only_fold(run: Run) -> Any:
+    """Return the run's `split.only_fold`: a fold's number, or None for all folds.
+
+    A run that was merged from only some of the folds has a list of their numbers.
+    """
     return run.config["split"]["only_fold"]
 
 
@@ -98,7 +102,7 @@ def _are_other_folds(run: Run, other: Run) -> bool:
         _only_fold(run) != _only_fold(other)
         and run.summary.label_digests == other.summary.label_digests
         and run.summary.n_windows == other.summary.n_windows
-        and _recipe(run, "split.only_fold") == _recipe(other, "split.only_fold")
+        and _experiment_key(run, "split.only_fold") == _experiment_key(other, "split.only_fold")
     )
 
 
@@ -106,12 +110,12 @@ def _are_other_subjects(run: Run, other: Run) -> bool:
     """Whether the two ran the same experiment, with a model per subject, on different subjects."""
     return (
         not run.config["split"]["pooled"]
-        and _recipe(run) == _recipe(other)
+        and _experiment_key(run) == _experiment_key(other)
         and set(run.summary.tested_subjects).isdisjoint(other.summary.tested_subjects)
     )
 
 
-def _recipe(run: Run, *also_ignored: str) -> str:
+def _experiment_key(run: Run, *also_ignored: str) -> str:
     """Return a text that is equal for jobs of the same experiment."""
     ignored = _KEYS_THAT_JOBS_MAY_CHANGE + also_ignored
     settings = {
@@ -124,7 +128,7 @@ def _recipe(run: Run, *also_ignored: str) -> str:
 
 
 def _merge_folds(jobs: list[Run]) -> Run:
-    """Merge jobs of single folds. Unless they are all there, the protocol names the folds."""
+    """Merge jobs of single folds. If any fold is missing, the protocol names those present."""
     jobs = sorted(jobs, key=_only_fold)
     numbers = [_only_fold(job) for job in jobs]
     first = jobs[0].summary
@@ -157,6 +161,7 @@ def _merge_subjects(jobs: list[Run]) -> Run:
 
 
 def _total_class_counts(summaries: Sequence[Results]) -> dict[str, ClassCount]:
+    """Add up the jobs' numbers of trials and windows in each class."""
     totals: dict[str, ClassCount] = {}
     for summary in summaries:
         for name, count in summary.class_counts.items():
@@ -215,6 +220,7 @@ def _union(lists: Iterable[Sequence[Item]]) -> list[Item]:
 
 
 def _all_new_stimuli(summaries: Sequence[Results]) -> Stimuli:
+    """Join the jobs' `new_stimuli`, which name a stimulus by subject, session and trial."""
     merged: Stimuli = {}
     for summary in summaries:
         for subject, sessions in summary.new_stimuli.items():
@@ -225,6 +231,7 @@ def _all_new_stimuli(summaries: Sequence[Results]) -> Stimuli:
 
 
 def _total_timings(summaries: Sequence[Results]) -> Timings:
+    """Add up the seconds that the jobs spent on features and on training."""
     return Timings(
         features_seconds=sum(summary.timings.features_seconds for summary in summaries),
         training_seconds=sum(summary.timings.training_seconds for summary in summaries),

@@ -1,6 +1,6 @@
-"""Naming each of several configs by what tells it from the others, as "de + svm (3 s windows)".
+"""Labelling each of several configs by how it differs from the others: "de + svm (3 s windows)".
 
-The names are data: they fill the columns `run` and `protocol` of a comparison's tables.
+The labels are data: they fill the columns `run` and `protocol` of a comparison's tables.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,33 +10,38 @@ from eegemo.core.text import listed
 
 FlatConfig = Mapping[str, Any]  # under dotted keys
 
-# The keys of a user's own code. Having one that another run lacks is a choice of the user's, such
-# as one more step of a pipeline.
+# The keys of a user's code. Such a key distinguishes a run even from runs that lack the key, since
+# the user chose to add it, as with one more step of a pipeline.
 _USER_CODE_PREFIXES = ("model.network.", "model.loss.", "model.estimator.", "model.init")
 # The keys that read better in a phrase than as a name and a value.
 _PHRASES = {"window.seconds": "{} s windows", "normalize": "{} scaling"}
 
 
 def distinguishing_labels(configs: Sequence[FlatConfig], name_keys: Sequence[str]) -> list[str]:
-    """Label each config by its values of `name_keys`, and by how it differs from its namesakes."""
+    """Return a label for each config.
+
+    A label begins with the config's *name*, which is its values of `name_keys`. In brackets follow
+    the keys in which it differs from the other configs of the same name.
+    """
     names = [_name_of(config, name_keys) for config in configs]
     labels = []
     for config, name in zip(configs, names, strict=True):
         namesakes = [other for index, other in enumerate(configs) if names[index] == name]
-        keys = [key for key in config if _tells_apart(key, config[key], namesakes)]
+        keys = [key for key in config if _distinguishes(key, config[key], namesakes)]
         label = name
         if keys:
-            settings = ", ".join(_setting_in_words(key, config[key], keys) for key in keys)
+            settings = ", ".join(_describe_setting(key, config[key], keys) for key in keys)
             label += f" ({settings})"
         labels.append(label)
     return labels
 
 
 def _name_of(config: FlatConfig, name_keys: Sequence[str]) -> str:
+    """Join the config's values of `name_keys`, as in "de + svm"."""
     return " + ".join(str(config[key]) for key in name_keys)
 
 
-def _tells_apart(key: str, value: Any, others: Sequence[FlatConfig]) -> bool:
+def _distinguishes(key: str, value: Any, others: Sequence[FlatConfig]) -> bool:
     """Whether any of the other configs has another value for this key."""
     if key.startswith(_USER_CODE_PREFIXES):
         return any(other.get(key) != value for other in others)
@@ -44,28 +49,28 @@ def _tells_apart(key: str, value: Any, others: Sequence[FlatConfig]) -> bool:
     return any(key in other and other[key] != value for other in others)
 
 
-def _setting_in_words(key: str, value: Any, label_keys: Sequence[str]) -> str:
+def _describe_setting(key: str, value: Any, label_keys: Sequence[str]) -> str:
     """Describe a setting, as in "theta band" or "3 s windows".
 
     Args:
         label_keys: All the keys that the label names, this one among them.
     """
     if key in _PHRASES and value is not None and value != "trial":
-        return _PHRASES[key].format("no" if value == "none" else _value_in_words(value))
-    name = _key_in_words(key, label_keys)
+        return _PHRASES[key].format("no" if value == "none" else _describe_value(value))
+    name = _describe_key(key, label_keys)
     if value is True:
         return f"with {name}"
     if value is None or value is False or value in ("none", []):
         return f"no {name}"
     if name == "bands" and isinstance(value, list):
         noun = "band" if len(value) == 1 else "bands"
-        return f"{listed(_band_in_words(band) for band in value)} {noun}"
+        return f"{listed(_describe_band(band) for band in value)} {noun}"
     if name == "band":
-        return f"filtered to {_value_in_words(value, '–')} Hz"
-    return f"{name} {_value_in_words(value)}"
+        return f"filtered to {_describe_value(value, '–')} Hz"
+    return f"{name} {_describe_value(value)}"
 
 
-def _key_in_words(key: str, label_keys: Sequence[str]) -> str:
+def _describe_key(key: str, label_keys: Sequence[str]) -> str:
     """Name a key by its last part, or with its group where that part alone would be unclear."""
     parts = [part for part in key.split(".") if part not in ("name", "_target_")]
     last = parts[-1]
@@ -75,20 +80,21 @@ def _key_in_words(key: str, label_keys: Sequence[str]) -> str:
     return name.replace("_", " ")
 
 
-def _band_in_words(band: str | list[float]) -> str:
+def _describe_band(band: str | list[float]) -> str:
+    """Return a band's name, or its edges as in "8–12 Hz"."""
     if isinstance(band, str):
         return band
-    return f"{_value_in_words(band, '–')} Hz"
+    return f"{_describe_value(band, '–')} Hz"
 
 
-def _value_in_words(value: Any, separator: str = " ") -> str:
+def _describe_value(value: Any, separator: str = " ") -> str:
     """Write a value briefly. A nested choice goes by its name, and `separator` joins a list."""
     if isinstance(value, dict):
         if value.get("name"):
             return str(value["name"])
-        return _value_in_words(list(value.values()))
+        return _describe_value(list(value.values()))
     if isinstance(value, list):
-        return separator.join(_value_in_words(item) for item in value)
+        return separator.join(_describe_value(item) for item in value)
     if isinstance(value, float):
         return f"{value:g}"
     return str(value)

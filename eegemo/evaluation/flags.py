@@ -33,6 +33,7 @@ class Flags:
         return [flag for flag, value in self.to_dict().items() if value]
 
     def to_dict(self) -> dict[str, bool | None]:
+        """Return every flag by its name, raised or not."""
         return asdict(self)
 
 

@@ -5,6 +5,11 @@ what makes subjects' scores depend on each other: shared training data, and shar
 
 `Sampling` says how a run was tested. `Sample` applies that to the run's test windows, and turns
 a value for each window, such as whether its answer was right, into an `Estimate`.
+
+A *stimulus* is the clip that a trial showed. Stimuli "fix the label" if they determine the class,
+fully or in part; see `splits.design`. A subject is *scorable* if they have enough test windows and
+classes for a score. Where too few are, all windows are scored together as a *pool*; see `metrics`.
+That is not the same as a *pooled* run, in which one model serves several subjects.
 """
 
 from collections.abc import Mapping, Sequence
@@ -42,7 +47,7 @@ class Sampling:
         pooled: Whether each model answered for several subjects.
         trained: False for a saved model, which none of these data shaped.
         stimuli: The trials' stimuli, if the models were tested on stimuli that were new to them.
-        stimuli_fix_label: Whether the whole study shows that the stimuli go with the class. If
+        stimuli_fix_label: Whether the whole study shows that the stimuli determine the class. If
             not, the test trials may still show it, as those of several merged jobs do.
     """
 
@@ -53,7 +58,7 @@ class Sampling:
 
     @classmethod
     def of(cls, table: pd.DataFrame, folds: Sequence[Fold]) -> "Sampling":
-        """Describe these folds of a table of windows."""
+        """Return the sampling of a run with these folds, given its table of windows."""
         stimuli: Stimuli = {}
         if "stimulus" in table and not on_both_sides(table["stimulus"], folds):
             stimuli = _stimuli_by_trial(table)
@@ -66,13 +71,16 @@ class Sampling:
 
     @classmethod
     def of_saved(cls, table: pd.DataFrame, knows_stimuli: bool) -> "Sampling":
-        """Describe the test of one saved model on a table of windows."""
+        """Return the sampling of a saved model's test on a table of windows.
+
+        `knows_stimuli` says that the model was trained on these stimuli, which are then not new.
+        """
         stimuli = {} if knows_stimuli else _stimuli_by_trial(table)
         return cls(pooled=True, trained=False, stimuli=stimuli)
 
     @classmethod
     def of_run(cls, results: Results, config: Mapping[str, Any]) -> "Sampling":
-        """Describe a finished run."""
+        """Return the sampling of a finished run, from its results and its config."""
         return cls(
             pooled=config["split"]["pooled"],
             trained=results.scored_model is None,
@@ -96,8 +104,10 @@ class Estimate:
     """A mean, with its standard error and that error's degrees of freedom.
 
     Attributes:
-        std: The spread over subjects; None for a pool or a single subject.
-        error: None for a single subject, and infinite where too few stimuli were tested.
+        std: The standard deviation over subjects; None for a pool or a single subject.
+        error: The standard error of the mean. It is None for a single subject, and infinite where
+            too few stimuli were tested.
+        freedom: The degrees of freedom of Student's t.
     """
 
     mean: float
@@ -114,10 +124,11 @@ class Estimate:
 
     @property
     def ci95(self) -> list[float] | None:
+        """The low and the high end of the 95% interval, or None for a single subject."""
         return self.interval()
 
     def p_value(self, against: float = 0.0) -> float:
-        """Return the two-sided p-value that goes with the interval, or NaN if there is none."""
+        """Return the two-sided p-value of Student's t test, or NaN if there is no interval."""
         if self.error is None:
             return np.nan
         t = abs(self.mean - against) / self.error
@@ -149,7 +160,8 @@ class Sample:
         counted: A mask of the windows that count in the mean.
         units: The number of each window's *unit*, which is what has a score of its own: its
             subject, or else the pool.
-        subject_factor, stimulus_factor: What multiplies the error from each of the two.
+        subject_factor, stimulus_factor: What multiplies the standard error that is due to the
+            subjects, and to the stimuli. Each is 1 or `SHARED_TRAINING`.
     """
 
     def __init__(
@@ -184,6 +196,7 @@ class Sample:
 
     @property
     def _n_scored_units(self) -> int:
+        """The number of scores that are averaged: the scorable subjects, or 1 for a pool."""
         return max(self.scorable.sum(), 1)
 
     def describe(self) -> str:
@@ -200,7 +213,7 @@ class Sample:
     def weights(self, balanced: bool = True) -> np.ndarray:
         """Return each window's share of the mean score.
 
-        Every unit has the same share. With `balanced`, so has each class within a unit.
+        Every unit has the same share. With `balanced`, the classes within a unit have equal shares.
         """
         class_sizes = np.zeros((self.units.max() + 1, self.truth.max() + 1))
         np.add.at(class_sizes, (self.units, self.truth), 1)
@@ -212,10 +225,10 @@ class Sample:
         return self.counted / divisors / self._n_scored_units
 
     def mean(self, values: np.ndarray) -> Estimate:
-        """Estimate the mean over subjects of the mean over classes of a value of each window.
+        """Average a value of each window within each class, then over classes, then subjects.
 
-        For hits, that is the balanced accuracy. For two models' difference in hits, it is the
-        paired difference.
+        If the values are hits (1 for a right answer, 0 for a wrong one), the result is the balanced
+        accuracy. If they are two models' difference in hits, it is the paired difference.
         """
         weights = self.weights()
         scores = np.bincount(self.units, weights * values) * self._n_scored_units
@@ -224,7 +237,10 @@ class Sample:
         return self.estimate(scores, values, weights)
 
     def estimate(self, scores: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Estimate:
-        """Estimate the mean of the units' `scores`.
+        """Estimate the mean of the units' `scores`, and its standard error.
+
+        The error starts from the variance between subjects. The variance between stimuli is added
+        where they are a sample too. Last, the error is raised to what the trials alone imply.
 
         Args:
             values, weights: Each window's influence on the mean is its value times its weight.
@@ -240,15 +256,15 @@ class Sample:
         windows = _WeightedWindows(values[counted], weights[counted], self.truth[counted], subjects)
         std = None
         if self.is_pool:
-            of_subjects = windows.variance_between(subjects)
+            subject_variance = windows.variance_between(subjects)
         else:
             std = float(np.std(scores, ddof=1))
-            of_subjects = _Variance(std**2 / n_subjects, n_subjects - 1.0)
-        parts = [of_subjects.widened(self.subject_factor)]
+            subject_variance = _Variance(std**2 / n_subjects, n_subjects - 1.0)
+        parts = [subject_variance.widened(self.subject_factor)]
         if self.stimuli is not None:
-            of_stimuli = _added_by_stimuli(windows, self.stimuli[counted], of_subjects)
-            parts.append(of_stimuli.widened(self.stimulus_factor))
-        if any(part.freedom < 1 for part in parts):
+            stimulus_variance = _added_by_stimuli(windows, self.stimuli[counted], subject_variance)
+            parts.append(stimulus_variance.widened(self.stimulus_factor))
+        if any(part.freedom < 1 for part in parts):  # too few subjects or stimuli for a variance
             return Estimate(mean, std, np.inf)
 
         variance = _sum_of_variances(parts)
@@ -314,18 +330,19 @@ class _WeightedWindows:
 
 
 def _added_by_stimuli(
-    windows: _WeightedWindows, stimuli: np.ndarray, of_subjects: _Variance
+    windows: _WeightedWindows, stimuli: np.ndarray, subject_variance: _Variance
 ) -> _Variance:
     """Return the variance that the stimuli add to the subjects'.
 
-    The noise of single trials is in both variances, and must count once. So the stimuli add only
-    what exceeds it, and by more than luck easily gives, since no estimate can fall below zero.
+    The noise of single trials is in both variances, and must count only once, so it is subtracted.
+    A negative result is cut to zero, so luck could only ever widen the interval. To offset that,
+    somewhat more than the noise is subtracted; see `_NOISE_ALLOWANCE`.
     """
-    of_stimuli = windows.variance_between(stimuli)
+    stimulus_variance = windows.variance_between(stimuli)
     noise = windows.variance_within_subjects(stimuli, crossed=True)
     # Where the noise cannot be measured, the subjects' variance stands in for it.
-    already_counted = _NOISE_ALLOWANCE * noise if noise < np.inf else of_subjects.value
-    return _Variance(max(0.0, of_stimuli.value - already_counted), of_stimuli.freedom)
+    already_counted = _NOISE_ALLOWANCE * noise if noise < np.inf else subject_variance.value
+    return _Variance(max(0.0, stimulus_variance.value - already_counted), stimulus_variance.freedom)
 
 
 def _sum_of_variances(parts: Sequence[_Variance]) -> _Variance:
@@ -343,8 +360,9 @@ def _sum_of_variances(parts: Sequence[_Variance]) -> _Variance:
 def _min_half_width(windows: _WeightedWindows, trials: np.ndarray, variance: _Variance) -> float:
     """Return how far a 95% interval must reach, even where subjects happen to score alike.
 
-    Such subjects are no surer than their trials. If those are all alike too, as at 100%, the
-    interval is Wilson's for so many trials without an exception.
+    The mean cannot be more certain than the variance among each subject's trials allows. If the
+    trials all score alike too, as at 100%, the width is that of Wilson's interval for so many
+    trials without an exception.
     """
     half_width = _Z_95 * np.sqrt(windows.variance_within_subjects(trials))
     if max(variance.value, half_width**2) <= _ZERO_VARIANCE:
@@ -355,7 +373,11 @@ def _min_half_width(windows: _WeightedWindows, trials: np.ndarray, variance: _Va
 def _stimulus_numbers(
     rows: pd.DataFrame, trial_numbers: np.ndarray, sampling: Sampling
 ) -> np.ndarray | None:
-    """Number each window's stimulus, if subjects share new stimuli that go with the class."""
+    """Return the number of each window's stimulus, or None if stimuli do not widen the interval.
+
+    They widen it if they were new to the models, several subjects saw the same ones, and they
+    determine the class.
+    """
     if not sampling.stimuli:
         return None
     first_rows = np.unique(trial_numbers, return_index=True)[1]
@@ -363,7 +385,7 @@ def _stimulus_numbers(
     names = []
     for subject, session, trial in trials[TRIAL_KEY].astype(str).to_numpy():
         session_stimuli = sampling.stimuli.get(subject, {}).get(session, {})
-        # A trial that names no stimulus counts as having one of its own.
+        # A trial that names no stimulus counts as having a unique stimulus.
         names.append(session_stimuli.get(trial, f"{subject} {session} {trial}"))
     trials = trials.assign(stimulus=names)
 

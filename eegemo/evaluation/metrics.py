@@ -2,6 +2,9 @@
 
 A run's score is the mean over its scorable subjects. If too few subjects can be scored one by
 one, all test windows are scored together instead, as a *pool*.
+
+A subject is *scorable* if their test windows are numerous enough and have two or more classes.
+`counts` are confusion matrices, shaped (subjects, true class, predicted class).
 """
 
 from collections.abc import Sequence
@@ -32,7 +35,7 @@ def confusions(
 def window_confusions(
     predictions: pd.DataFrame, classes: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
-    """Return each subject's confusion matrix, and their names in order of first appearance."""
+    """Return each subject's confusion matrix, and the subjects' names in order of appearance."""
     subjects, names = pd.factorize(predictions["subject"])
     truth = class_indices(predictions["label"], classes)
     predicted = class_indices(predictions["predicted"], classes)
@@ -97,8 +100,13 @@ def roc_areas(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each group's ROC AUC, and each window's influence on it (DeLong's placement values).
 
-    Each class that a group has is taken against its other classes, and the areas are averaged.
-    A group of one class gets NaN.
+    Within a group, each class is taken against the other classes, and the areas are averaged. A
+    group of one class gets NaN. The influences are what the AUC's interval is computed from.
+
+    Args:
+        truth: The index of each window's class.
+        probabilities: Shaped (windows, classes).
+        groups: The number of each window's subject, or all 0 for a pool.
     """
     areas = np.full(groups.max() + 1, np.nan)
     influence = np.zeros(len(truth))

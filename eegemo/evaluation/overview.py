@@ -64,6 +64,7 @@ class Overview:
         )
 
     def save(self, path: Path) -> None:
+        """Write the overview to a `.safetensors` file, which `load` reads."""
         header = {"format": RUN_FORMAT, "layout": self.layout.to_dict(), "subjects": self.subjects}
         tensors = {name: values for name, values in vars(self).items() if name not in header}
         write_tensors(path, tensors, header)
@@ -83,21 +84,21 @@ class Overview:
 def _class_means(windows: Windows) -> tuple[Layout, np.ndarray]:
     """Return the layout of the values that are shown, and their mean in each class.
 
-    A feature such as `te_hog` offers other values to show than its own. They take its place, or
-    in a fusion of several features they are added.
+    A feature such as `te_hog` cannot be drawn, and offers the values that it was made from
+    (`Windows.shown`). Those replace a single feature, and are appended to a fusion of several.
     """
     if windows.shown is None:
-        parts = [(windows.layout, windows.x)]
+        layouts_and_values = [(windows.layout, windows.x)]
     elif len(windows.layout.blocks) == 1:
-        parts = [windows.shown]
+        layouts_and_values = [windows.shown]
     else:
-        parts = [(windows.layout, windows.x), windows.shown]
+        layouts_and_values = [(windows.layout, windows.x), windows.shown]
 
     class_numbers = np.arange(len(windows.classes))
     is_in_class = (windows.labels == class_numbers[:, None]).astype(np.float32)
     blocks: list[Block] = []
     sums = []
-    for layout, values in parts:
+    for layout, values in layouts_and_values:
         blocks.extend(layout.blocks)
         sums.append(is_in_class @ values)
     counts = is_in_class.sum(axis=1, keepdims=True)

@@ -94,7 +94,7 @@ def prediction_table(
         ]
     rows = np.concatenate([fold.test for fold in folds])
     table = windows.table.iloc[rows][[*TRIAL_KEY, "start"]].reset_index(drop=True)
-    table["start"] = table["start"].round(6)
+    table["start"] = table["start"].round(6)  # to a microsecond, so that starts print short
     table["fold"] = np.repeat([fold.number for fold in folds], [len(fold.test) for fold in folds])
     table["label"] = np.array(windows.classes, dtype=object)[windows.labels[rows]]
     table = table.join(probability_table(np.concatenate(probabilities), windows.classes))
@@ -168,8 +168,8 @@ def run_scores(
     """Score some of a run's predictions.
 
     Args:
-        shared: Which of `subject` and `stimulus` are on both sides of the split.
-        sampling: Without it, the whole run's is taken.
+        shared: Which of `subject` and `stimulus` occur in both the training and the test set.
+        sampling: What the intervals must know of the run. By default it follows from all folds.
     """
     split = planned.experiment.split
     if sampling is None and predictions["subject"].nunique() > 1:  # one subject has no interval
@@ -195,7 +195,10 @@ def validation_metrics(
 
 
 def describe_protocol(experiment: Experiment) -> str:
-    """Say how the run was split, and whatever else decides which runs its score compares with."""
+    """Return the run's *protocol*: a text on its split, calibration, smoothing and only fold.
+
+    Only scores of the same protocol can be compared.
+    """
     protocol = experiment.split.describe()
     if experiment.normalize == "calibration":
         count = experiment.calibration.trials
@@ -229,7 +232,7 @@ def published_for(experiment: Experiment) -> PublishedFigure | None:
 
 
 def _could_be_published(experiment: Experiment) -> bool:
-    """Whether the experiment keeps to what all the papers' protocols have in common."""
+    """Whether the experiment meets the conditions that all the papers' protocols share."""
     feature = experiment.feature
     default_feature = type(feature)().replace(baseline=feature.baseline)
     if feature != default_feature:  # any other setting makes it another feature than the paper's
@@ -254,6 +257,7 @@ def _model_origin(model: Model) -> dict[str, Any]:
 
 
 def _fold_summaries(plan: Plan, finished: Sequence[Fitted]) -> list[FoldSummary]:
+    """Return each fold's sizes, time and chosen settings, which `results.json` calls `cells`."""
     return [
         FoldSummary(
             name=fold.name,
@@ -283,6 +287,7 @@ def _shares(experiment: Experiment, plan: Plan, finished: Sequence[Fitted]) -> S
 
 
 def _versions() -> dict[str, str]:
+    """Return the installed versions of eegemo, Python and `_LIBRARIES`."""
     versions = {"eegemo": __version__, "python": platform.python_version()}
     for library in _LIBRARIES:
         versions[library] = metadata.version(library)

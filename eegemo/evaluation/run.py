@@ -76,7 +76,7 @@ class Run:
 
     @property
     def marks(self) -> list[str]:
-        """The labels shown beside its score: its flags, and any smoothing."""
+        """The short texts that are shown beside its score: its flags, and any smoothing."""
         if self.summary.smoothing_seconds:
             return [*self.flags, describe_smoothing(self.summary.smoothing_seconds)]
         return self.flags
@@ -119,7 +119,7 @@ def load_run(folder: str | Path) -> Run:
 
 
 def _read_run(folder: Path) -> Run:
-    """Read, upgrade and check a run's files. `load_run` words any error for the user."""
+    """Read, upgrade and check a run's files. `load_run` turns any error into a `UserError`."""
     results = json.loads((folder / RESULTS).read_text("utf-8-sig"))
     require_known_format(results.get("format"), RUN_FORMAT, folder / RESULTS)
     predictions = read_csv(folder / PREDICTIONS, ["subject", "session", "label", "predicted"])
@@ -130,6 +130,7 @@ def _read_run(folder: Path) -> Run:
     config = read_config(folder)
 
     def score_again(values: Mapping[str, Any]) -> dict[str, Any]:
+        """Score the predictions with today's code, for the upgrade of an older run."""
         return score_stored(Results.from_dict(values), config, predictions).to_dict()
 
     results = upgrade_results(results, config, predictions, score_again)
@@ -146,6 +147,7 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 
 def _damaged(folder: Path, cause: Exception) -> UserError:
+    """Return the error for a run folder whose files cannot be read."""
     return UserError(
         f"The run in {folder} is damaged: {cause}. Restore it, or train again with a new out."
     )
@@ -158,5 +160,5 @@ def warn_of_unpredicted(run: Run) -> None:
 
 
 def describe_smoothing(seconds: float) -> str:
-    """Return the words for smoothing that the stored protocol and a score's marks share."""
+    """Return the phrase on smoothing that both the stored protocol and `Run.marks` use."""
     return f"smoothed over {seconds:g} s"

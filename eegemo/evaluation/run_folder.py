@@ -1,4 +1,8 @@
-"""Claiming a run's folder, which may hold the work of earlier attempts."""
+"""Claiming a run's folder, which may hold the work of earlier attempts.
+
+To *claim* a folder is to lock it for this process. `core.output_folder` has the rule for any
+command's folder, and `resuming` decides whether earlier work can be continued.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
@@ -43,16 +47,19 @@ class RunFolder:
 
     @property
     def path(self) -> Path:
+        """Where the folder is."""
         return self._output.path
 
     @property
     def is_finished(self) -> bool:
+        """Whether the folder holds `results.json`, which marks a finished run."""
         return self._output.exists and (self.path / RESULTS).exists()
 
     def resume(self, experiment: Experiment) -> Experiment:
-        """Return the experiment as it must go on here, or refuse a folder that holds other work.
+        """Return the experiment with any defaults that the folder's earlier work began with.
 
-        This needs no features and writes nothing, so a command calls it first.
+        A folder that holds other work is refused. This needs no features and writes nothing, so a
+        command calls it first.
         """
         self._output.require_usable()
         work = self._earlier_work()
@@ -98,7 +105,11 @@ class RunFolder:
         store.adopt_checkpoints()
 
     def _earlier_work(self) -> EarlierWork | None:
-        """Return None if there is nothing to protect, as after a failure in the first fold."""
+        """Return the finished folds, checkpoints and results that the folder holds.
+
+        Return None if there are none, as after a failure in the first fold. Any experiment may then
+        use the folder.
+        """
         if not self._output.exists:
             return None
         origins = stored_origins(self.path / _FOLDS)
@@ -109,9 +120,10 @@ class RunFolder:
             finished_digest = load_run(self.path).summary.data_digest
         if not files:
             return None
-        began = min(file.stat().st_mtime for file in files)
-        return EarlierWork(self.path, origins, finished_digest, began)
+        began_at = min(file.stat().st_mtime for file in files)
+        return EarlierWork(self.path, origins, finished_digest, began_at)
 
     def _stored_config(self, experiment: Experiment, work: EarlierWork) -> StoredConfig:
+        """Read the earlier work's `config.yaml`, to be compared with this experiment."""
         is_format_1 = any(origin.format == 1 for origin in work.origins.values())
         return StoredConfig(self.path, experiment, self._extra_keys, is_format_1)

@@ -37,9 +37,10 @@ def write_model(
     path: Path,
     predictions: pd.DataFrame | None = None,
 ) -> None:
-    """Write a fold's model, tied to the channels and the rate that it was trained at.
+    """Write a fold's model to `path`, with the channels and the rate that it was trained at.
 
-    Its held-out score is that of `predictions`, or else that of its own test windows.
+    The file records a held-out score: that of `predictions`, or else that of the fold's test
+    windows. A model that cannot be saved is skipped.
     """
     experiment = planned.experiment
     windows = planned.windows
@@ -60,14 +61,14 @@ def write_model(
     preprocess = experiment.preprocess.replace(sfreq=windows.layout.sfreq)
     pipeline = experiment.replace(preprocess=preprocess).pipeline()
     trained = TrainedModel(
-        pipeline.with_channels(windows.layout.channels),
-        data.scaler,
-        experiment.model.for_prediction(),
-        fitted.classifier,
-        windows.classes,
-        output_classes,
-        Familiarity.of(data.train.features, data.train.table),
-        describe_model(planned, data.fold, predictions),
+        pipeline=pipeline.with_channels(windows.layout.channels),
+        scaler=data.scaler,
+        model=experiment.model.for_prediction(),
+        classifier=fitted.classifier,
+        classes=windows.classes,
+        learnt=output_classes,
+        familiarity=Familiarity.of(data.train.features, data.train.table),
+        about=describe_model(planned, data.fold, predictions),
         smoothing=experiment.smoothing,
         applied=dict(experiment.dataset.defaults().applied),
         eye_methods=windows.eye_methods,
@@ -159,7 +160,7 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
     model = _registered_model(module, data)
     classifier = as_classifier(_rebuilt(model, module, data).network, data)
     probabilities = in_fold_order(predicted_batches(module, data, "test"), data)
-    fitted = Fitted(classifier, {}, probabilities=probabilities, data=data.scaled)
+    fitted = Fitted(classifier, chosen={}, probabilities=probabilities, data=data.scaled)
     planned = data.planned
     if model is not data.experiment.model:  # its pretraining may give the run other flags
         planned = plan_run(data.experiment.replace(model=model), data.windows)

@@ -26,16 +26,17 @@ ClassMap = Mapping[str, str | None]  # from the data's class to the model's; Non
 def labelled_as_model(
     keys: Mapping[str, Any], about: Mapping[str, Any], typed: Collection[str]
 ) -> dict[str, Any]:
-    """Return the `dataset.*` keys, with the model's label rule in those that are at their default.
+    """Return the `dataset.*` keys, changed so that the data are labelled by the model's rule.
 
-    The keys stay as they are if the data cannot be labelled by that rule.
+    Only keys that are at their default and were not typed take the model's value. No key changes if
+    the data cannot be labelled by that rule.
 
     Args:
         typed: The dotted keys that the user typed, which are never changed.
     """
     dataset_class = Dataset.lookup(str(keys.get("name")))
     fields = dataset_class.model_fields
-    if keys.get("labels") and "target" not in fields:  # a label table brings those keys
+    if keys.get("labels") and "target" not in fields:  # `dataset.labels` adds `target` and more
         fields = Relabelled.model_fields
     untouched_keys = [
         key
@@ -48,7 +49,7 @@ def labelled_as_model(
 
     is_same_dataset = dataset_class.name == about["dataset"]
     if is_same_dataset and "target" in untouched_keys and "target" not in model_keys:
-        # An older model has only the words of its rule, so each target is tried for those words.
+        # An older model has only the text of its rule, so look for the target that gives that text.
         for target in get_args(fields["target"].annotation):
             candidate = with_rule | {"target": target}
             with contextlib.suppress(UserError):
@@ -71,13 +72,18 @@ def _label_keys_of_model(about: Mapping[str, Any], dataset_class: type[Dataset])
 
 
 def _has_same_rating_scale(dataset_class: type[Dataset], about: Mapping[str, Any]) -> bool:
-    """Whether a threshold carries over. A public data set shows its scale by its default one."""
+    """Whether the model's threshold means the same on this data set's rating scale.
+
+    Two public data sets are taken to share a scale if their default thresholds are equal. The scale
+    of a user's data is unknown, and is taken to be the same.
+    """
     if dataset_class.name in OPEN_ENDED or about["dataset"] not in Dataset.names():
         return True
     return _default_threshold(dataset_class) == _default_threshold(Dataset.lookup(about["dataset"]))
 
 
 def _default_threshold(dataset_class: type[Dataset]) -> object:
+    """Return the data set's default `dataset.threshold`, or None if it has no such key."""
     field = dataset_class.model_fields.get("threshold")
     return field.default if field else None
 
@@ -98,10 +104,10 @@ def label_rule_note(about: Mapping[str, Any], dataset: Dataset) -> str | None:
     if trained_rule == tested_rule:
         return None
     trained_keys = label_keys_in(trained_rule)
-    # Two data sets word one rule differently. Within one data set, other words are another rule,
-    # unless both are known to have the same keys.
-    words_may_differ = bool(trained_keys) or about["dataset"] != dataset.name
-    if words_may_differ and trained_keys == label_keys_in(tested_rule):
+    # Two data sets may phrase the same rule differently, so the keys behind the texts are compared.
+    # Within one data set, texts from which no key can be read are different rules.
+    phrasing_may_differ = bool(trained_keys) or about["dataset"] != dataset.name
+    if phrasing_may_differ and trained_keys == label_keys_in(tested_rule):
         return None
     return (
         f"The label rule differs from the model's. In training: {trained_rule}. Here: "

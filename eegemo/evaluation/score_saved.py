@@ -64,12 +64,15 @@ class NoSplit(Split):
     name = "none"
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+        """Yield the only fold's masks: no window trains, and every window tests."""
         yield np.zeros(len(table), bool), np.ones(len(table), bool)
 
     def summary(self) -> str:
+        """Return the phrase that stands for the split in the run's protocol."""
         return "a saved model, tested without training"
 
     def describe(self) -> str:
+        """Return only the summary, since no unit is held out and no model is trained."""
         return self.summary()
 
 
@@ -80,7 +83,7 @@ class Scoring:
     Attributes:
         path: Where the model was loaded from.
         experiment: The model's own settings, with the user's data set, smoothing and calibration.
-        classes: The model's class for those of the data that are named otherwise.
+        classes: The value of `--map`: the model's class for a class of the data with another name.
         names: Whether a name means the same subject as in the model's training data.
     """
 
@@ -100,11 +103,12 @@ class Scoring:
         names: Names = "auto",
         typed: Collection[str] = (),
     ) -> "Scoring":
-        """Check a composed config, in which every key that the model fixes is the model's.
+        """Make a `Scoring` from the user's config, with the model's settings in place of theirs.
 
-        The label rule is the model's too, but for the `typed` keys.
+        The channels, preprocessing, windows, feature and scaling are always the model's. So is the
+        label rule, except for the dotted keys in `typed`, which the user typed.
         """
-        fixed_by_model = {
+        set_by_model = {
             "dataset": labelled_as_model(values["dataset"], model.about, typed),
             "channels": model.channels,
             "preprocess": model.pipeline.preprocess,
@@ -117,7 +121,7 @@ class Scoring:
             "callbacks": {},
             "save": "none",
         }
-        experiment = Experiment.from_dict({**values, **fixed_by_model})
+        experiment = Experiment.from_dict({**values, **set_by_model})
         return cls(model, path, experiment, classes or {}, names)
 
     def extra_keys(self) -> dict[str, Any]:
@@ -133,8 +137,8 @@ class Scoring:
 def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
     """Compute the model's features for the data set, predict them, and write the run folder."""
     model = scoring.model
-    label = f"score-{scoring.experiment.dataset.name}-{scoring.experiment.model.name}"
-    folder = RunFolder(scoring.experiment.out, label, listener.on_note, scoring.extra_keys())
+    folder_label = f"score-{scoring.experiment.dataset.name}-{scoring.experiment.model.name}"
+    folder = RunFolder(scoring.experiment.out, folder_label, listener.on_note, scoring.extra_keys())
     experiment = folder.resume(scoring.experiment)
     _warn_of_absent_bands(experiment)
 
@@ -179,7 +183,15 @@ def _plan_test(experiment: Experiment, windows: Windows) -> Plan:
             "class here, which the scaling would erase. Use a model with normalize=train."
         )
     rows = np.arange(len(table))
-    fold = Fold("saved", None, 1, rows[:0], rows, experiment.seed, experiment.split)
+    fold = Fold(
+        name="saved",
+        subject=None,
+        number=1,
+        train=rows[:0],
+        test=rows,
+        seed=experiment.seed,
+        split=experiment.split,
+    )
     plan = Plan([fold], left_out=[])
     if calibration := experiment.calibration_of(table):
         calibration.require_tests(table, experiment.calibration.trials)
@@ -228,9 +240,9 @@ def _predict(model: TrainedModel, planned: PlannedRun) -> np.ndarray:
 
 
 def _digest_of_data_and_model(windows: Windows, model: TrainedModel, folder: RunFolder) -> str:
-    """Return the run's data digest, and refuse a finished folder that has another.
+    """Return the run's data digest, and refuse a finished folder with a different digest.
 
-    It ends with the model's checksum, since the same path may hold another model by now.
+    The digest ends with the model's checksum, since the same path may hold another model by now.
     """
     data_digest = windows.digest()
     checksum = _checksum(model)
@@ -268,7 +280,9 @@ def _allow_for_training_data(
     seen_in_training = ["subject"] if overlap.subjects else []
     shared = [*seen_in_training, "stimulus"] if overlap.stimuli else seen_in_training
     sampling = Sampling.of_saved(windows.table, knows_stimuli=overlap.stimuli)
-    scores = score_predictions(predictions, windows.classes, True, seen_in_training, sampling)
+    scores = score_predictions(
+        predictions, windows.classes, pooled=True, seen=seen_in_training, sampling=sampling
+    )
     return results.with_scores(scores).replace(
         new_stimuli=sampling.stimuli,
         simulated=experiment.dataset.simulated or about["simulated"],

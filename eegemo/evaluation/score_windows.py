@@ -23,20 +23,28 @@ def windows_for(
     if pipeline.window.seconds != "trial":
         return _load(experiment, pipeline, on_progress)
 
-    # The model was trained on whole trials. A trial that has room for two of those is cut to their
-    # length, and so is every trial if the model takes the raw signal, whose length is fixed.
-    cutting = replace(pipeline, window=pipeline.window.replace(seconds=model.window_seconds))
+    # The model was trained on whole trials. A trial that is at least twice as long as those is cut
+    # to their length. Every trial is cut if the model takes the raw signal, whose length is fixed.
+    cutting_pipeline = replace(
+        pipeline, window=pipeline.window.replace(seconds=model.window_seconds)
+    )
     if model.scaler.layout.blocks[0].kind == "raw":
-        return _load(experiment, cutting, on_progress)
+        return _load(experiment, cutting_pipeline, on_progress)
     whole = _load(experiment, pipeline, on_progress)
     long_seconds = 2 * model.window_seconds
     if (whole.table["seconds"] < long_seconds).all():
         return whole
-    return _join_short_and_long(whole, _load(experiment, cutting, on_progress), long_seconds)
+    return _join_short_and_long(
+        whole, _load(experiment, cutting_pipeline, on_progress), long_seconds
+    )
 
 
 def _load(experiment: Experiment, pipeline: Pipeline, on_progress: SourceProgress) -> Windows:
-    """Load the windows. The usual remedies name keys that the model fixes, so they are replaced."""
+    """Load the data set's windows through the model's pipeline.
+
+    Two errors get another remedy, since their usual remedy is to change a key that the saved model
+    determines.
+    """
     dataset = experiment.dataset
     try:
         return load_windows(dataset, pipeline, experiment.cache_folder(), on_progress)
@@ -61,6 +69,7 @@ def _join_short_and_long(whole: Windows, cut: Windows, long_seconds: float) -> W
     order = np.argsort(trial_numbers, kind="stable")
 
     def join(whole_values: np.ndarray, cut_values: np.ndarray) -> np.ndarray:
+        """Pick and order the rows of two arrays in the same way as those of `table`."""
         return np.concatenate([whole_values[is_short], cut_values[is_long]])[order]
 
     shown = None

@@ -1,8 +1,11 @@
 """Scoring a table of predictions, per window and per trial.
 
 `score_predictions` gathers the metrics of `metrics.py`, the intervals of `intervals.py` and the
-scores that a model could get without the EEG. A *unit* is what has a score of its own: a subject,
-or the pool of all windows where subjects cannot be scored one by one.
+scores that a model could get without the EEG. A *unit* is what gets a separate score: a subject,
+or the *pool* of all windows where subjects cannot be scored one by one.
+
+A table of predictions has the columns `subject`, `session`, `trial`, `start`, `fold`, `label` (the
+true class's name), `predicted`, and `p_<class>` for each class.
 """
 
 from collections.abc import Mapping, Sequence
@@ -66,13 +69,13 @@ def score_predictions(
     counts, subjects = window_confusions(predictions, classes)
     scorable = scorable_subjects(counts)
     class_sizes = counts.sum(axis=2)
-    group_columns = _columns_told_apart(pooled, seen, is_pool=not scorable.any())
+    group_columns = _columns_known_without_eeg(pooled, seen, is_pool=not scorable.any())
     guessing = _guessing(predictions, classes, group_columns, class_sizes, scorable)
 
     sample = Sample(predictions, sampling, scorable)
-    of_windows = _score_rows(predictions, classes, sample)
+    window_scores = _score_rows(predictions, classes, sample)
     trials = _trial_predictions(predictions, classes)
-    of_trials = _score_rows(trials, classes, Sample(trials, sampling, scorable))
+    trial_scores = _score_rows(trials, classes, Sample(trials, sampling, scorable))
 
     n_trials = np.bincount(trials["subject"].factorize()[0])
     per_subject = []
@@ -85,18 +88,18 @@ def score_predictions(
             "majority_accuracy": float(guessing.majority_by_subject[index]),
         }
         for name in METRICS:
-            row[name] = _none_if_nan(of_windows.by_subject[name][index])
-            row[f"trial_{name}"] = _none_if_nan(of_trials.by_subject[name][index])
+            row[name] = _none_if_nan(window_scores.by_subject[name][index])
+            row[f"trial_{name}"] = _none_if_nan(trial_scores.by_subject[name][index])
         per_subject.append(SubjectScores.from_dict(row))
     per_subject.sort(key=lambda row: natural_key(row.subject))
 
     return Scores(
         majority_accuracy=guessing.majority_accuracy,
         chance=guessing.chance,
-        metrics=of_windows.metrics,
-        trial_metrics=of_trials.metrics,
+        metrics=window_scores.metrics,
+        trial_metrics=trial_scores.metrics,
         scored_over="pool" if sample.is_pool else "people",
-        interval_method=sample.describe() if of_windows.metrics.accuracy.ci95 else None,
+        interval_method=sample.describe() if window_scores.metrics.accuracy.ci95 else None,
         per_subject=per_subject,
         never_predicted=never_predicted(predictions, classes),
     )
@@ -111,7 +114,11 @@ def score_stored(results: Results, config: Mapping[str, Any], predictions: pd.Da
 
 
 def seen_in_training(split: Mapping[str, Any], shared: Sequence[str]) -> list[str]:
-    """Derive `seen` for `score_predictions` from a run's `split` and `shared_by_both_sides`."""
+    """Return the columns whose test values the models also met in training.
+
+    `split` holds the run's `split.*` keys. `shared` says which of `subject` and `stimulus` occur in
+    both the training and the test set. The result is the `seen` of `score_predictions`.
+    """
     if "subject" not in shared:
         return []
     if split["name"] == "first_trials":  # it trains a model for each session
@@ -120,7 +127,7 @@ def seen_in_training(split: Mapping[str, Any], shared: Sequence[str]) -> list[st
 
 
 def balanced_accuracy_of(counts: np.ndarray) -> float:
-    """Return the balanced accuracy that a run would report for each subject's confusion matrix."""
+    """Return the balanced accuracy that a run would report, given its subjects' confusions."""
     tested = counts[counts.any(axis=(1, 2))]
     units = scored_units(tested, scorable_subjects(tested))
     return float(metrics_of(units)["balanced_accuracy"].mean())
@@ -133,6 +140,7 @@ def never_predicted(predictions: pd.DataFrame, classes: Sequence[str]) -> list[s
 
 
 def _none_if_nan(value: float) -> float | None:
+    """Return the value as JSON can store it, which has no NaN."""
     return None if np.isnan(value) else float(value)
 
 
@@ -148,7 +156,7 @@ def _trial_predictions(predictions: pd.DataFrame, classes: Sequence[str]) -> pd.
 
 
 def _score_rows(predictions: pd.DataFrame, classes: Sequence[str], sample: Sample) -> _Scored:
-    """Score a table of windows, or one of trials."""
+    """Compute every metric, with its interval, for a table of windows or of trials."""
     counts, _ = window_confusions(predictions, classes)
     truth = class_indices(predictions["label"], classes)
     probabilities = predictions[[f"p_{name}" for name in classes]].to_numpy(float)
@@ -163,25 +171,30 @@ def _score_rows(predictions: pd.DataFrame, classes: Sequence[str], sample: Sampl
         by_unit["roc_auc"] = subject_areas[sample.scorable]
 
     classes_per_unit = (unit_counts.sum(axis=2) > 0).sum(axis=1)
-    guess = float(np.mean(1 / classes_per_unit))  # the balanced accuracy of a random answer
+    random_accuracy = float(
+        np.mean(1 / classes_per_unit)
+    )  # the balanced accuracy of a random answer
+    # A window's influence on a metric shows how that metric varies between trials and stimuli.
     hits = hits_of(predictions)
     influences = dict.fromkeys(METRICS, hits)
     influences["roc_auc"] = roc_influence
     # Kappa rescales accuracy by the room above a guess, which is a half or more for two classes.
-    influences["kappa"] = hits / max(1 - guess, 0.5)
+    influences["kappa"] = hits / max(1 - random_accuracy, 0.5)
 
     estimates = {}
     for name in METRICS:
         weights = sample.weights(balanced=name != "accuracy")
         estimates[name] = sample.estimate(by_unit[name], influences[name], weights)
-    return _Scored(_as_metrics(estimates, guess, sample.trained), by_subject)
+    return _Scored(_as_metrics(estimates, random_accuracy, sample.trained), by_subject)
 
 
-def _as_metrics(estimates: Mapping[str, Estimate], guess: float, trained: bool) -> Metrics:
-    """Return the estimates as they are reported, with intervals that a score can really lie in."""
+def _as_metrics(
+    estimates: Mapping[str, Estimate], random_accuracy: float, trained: bool
+) -> Metrics:
+    """Return the estimates as they are reported, with each interval cut to its metric's range."""
     intervals = {name: estimate.ci95 for name, estimate in estimates.items()}
     if trained:
-        intervals = _extended_to_chance(intervals, guess)
+        intervals = _extended_to_chance(intervals, random_accuracy)
     scores: dict[str, dict[str, Any]] = {}
     for name, estimate in estimates.items():
         bounds = intervals[name]
@@ -195,7 +208,7 @@ def _as_metrics(estimates: Mapping[str, Estimate], guess: float, trained: bool) 
 
 
 def _extended_to_chance(
-    intervals: Mapping[str, list[float] | None], guess: float
+    intervals: Mapping[str, list[float] | None], random_accuracy: float
 ) -> dict[str, list[float] | None]:
     """Raise the top of each interval that lies wholly below chance.
 
@@ -206,8 +219,8 @@ def _extended_to_chance(
     balanced = intervals["balanced_accuracy"]
     if balanced is None:  # a single subject has no interval for any metric
         return dict(intervals)
-    shortfall = max(0.0, guess - balanced[1])
-    chance_levels = {"balanced_accuracy": guess, "roc_auc": 0.5, "kappa": 0.0}
+    shortfall = max(0.0, random_accuracy - balanced[1])
+    chance_levels = {"balanced_accuracy": random_accuracy, "roc_auc": 0.5, "kappa": 0.0}
     extended: dict[str, list[float] | None] = {}
     for name, bounds in intervals.items():
         assert bounds is not None
@@ -216,11 +229,12 @@ def _extended_to_chance(
     return extended
 
 
-def _columns_told_apart(pooled: bool, seen: Sequence[str], is_pool: bool) -> list[str]:
-    """Return the columns whose groups can each be given an answer of their own without the EEG.
+def _columns_known_without_eeg(pooled: bool, seen: Sequence[str], is_pool: bool) -> list[str]:
+    """Return the columns by which a model could vary its answer without looking at the EEG.
 
-    Models of single subjects always tell subjects apart. For a pooled model, the groups that it
-    met in training count only where the test windows are scored as a pool.
+    Where each subject has a separate model, the subject is always such a column. For a pooled
+    model, the columns in `seen` count only where the test windows are scored as a pool. Elsewhere
+    each subject is scored separately, so one fixed answer for them cannot beat chance.
     """
     if not pooled:
         return list(seen or ["subject"])

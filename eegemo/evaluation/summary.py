@@ -3,6 +3,9 @@
 Each class is one part of that file, and its fields are the stored keys, in their stored order.
 A run of an older format is upgraded before it gets here, so code may rely on every field.
 Scores are fractions, and not percentages.
+
+A *pool* is all test windows scored together, where subjects cannot be scored one by one.
+`splits.design` defines a *factor*, and `features.base` a *block*.
 """
 
 from typing import Any, Literal, Self
@@ -77,6 +80,7 @@ class Metrics(StoredPart):
     kappa: OptionalScore
 
     def by_name(self) -> dict[str, Score | OptionalScore]:
+        """Return each metric's score under its name, for code that goes through all of them."""
         return dict(self)
 
 
@@ -175,10 +179,11 @@ class LostWindows(StoredPart):
 
 
 class Cleaning(StoredPart):
-    """The three keys that clean the signal, and what they found and did.
+    """The values of the keys `reference`, `repair` and `reject`, and what the cleaning found.
 
     Attributes:
-        lost: By class.
+        flat_references: The electrodes that were flat because they were the recording's reference.
+        lost: For each class, the windows that were left out.
         lost_unequally: Whether one class lost more windows than another.
         repaired_unequally: The electrodes that were interpolated more often in one class.
     """
@@ -255,17 +260,17 @@ class Results(StoredPart):
     Attributes:
         format: The format in which the run was written, even after it is upgraded.
         model_code: A digest of the user's own network, loss or estimator, if there is one.
-        same_stimuli: None for an older run that cannot tell.
+        same_stimuli: One of the four `Flags`. It is None for an older run that did not record it.
         validation_metrics: Scores from within the training sets; None if a fold has none.
-        protocol: The split in words, with any calibration and smoothing.
+        protocol: A text that describes the split, with any calibration and smoothing.
         input_shapes: The shape of each block of a window's features.
         shared_by_both_sides: Which of `subject` and `stimulus` are in training and in test.
-        goes_with_class: The factors of the study's design that go with the class.
+        goes_with_class: The factors of the study's design that are confounded with the class.
         leaks: Why the run is leaky, other than by shuffled windows.
         n_folds: The folds of the whole split, even if only one was run. None in older runs.
         shares: None for a saved model, a merged run and older runs.
         cleaning: None in older runs, which did not look at the signal's quality.
-        cells: The folds, under their stored name.
+        cells: A summary of each fold. `cell` is the file format's word for a fold.
         new_stimuli: The trials' stimuli, if the models were tested on ones that were new to them.
         data_digest: A checksum of the features and of everything that the split depends on.
         label_digests: For every subject, tested or not, a checksum of their trials' classes.
@@ -326,10 +331,12 @@ class Results(StoredPart):
 
     @property
     def flags(self) -> Flags:
+        """The four flags as one object."""
         return Flags(self.simulated, self.leaky, self.transductive, self.same_stimuli)
 
     @property
     def tested_subjects(self) -> list[str]:
+        """The names of all subjects who have test windows, whether or not they are scored."""
         return [row.subject for row in self.per_subject]
 
     @property
@@ -339,10 +346,12 @@ class Results(StoredPart):
 
     @property
     def subjects_left_out(self) -> list[str]:
+        """The names of the subjects who were left out as a whole."""
         return [entry.subject for entry in self.left_out if entry.trial is None]
 
     @property
     def n_trials_left_out(self) -> int:
+        """The number of single trials that were left out. Whole subjects do not count."""
         return sum(entry.trial is not None for entry in self.left_out)
 
     def with_scores(self, scores: Scores) -> Self:

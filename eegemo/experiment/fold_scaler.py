@@ -18,7 +18,7 @@ class FoldScaler:
 
     Scaling has a part that is the same in every fold, such as centring each subject, and a part
     that is fitted to the fold's training set. The first is done once, when it is first needed, so
-    making a `FoldScaler` costs nothing. It is not safe in threads.
+    making a `FoldScaler` costs nothing. It is not thread-safe.
     """
 
     def __init__(self, experiment: Experiment, windows: Windows) -> None:
@@ -31,7 +31,7 @@ class FoldScaler:
         self._is_calibrating: np.ndarray | None = None
 
     def scale(self, fold: Fold, table: pd.DataFrame | None = None) -> FoldData:
-        """Scale one fold. `table` gives other labels, such as permuted ones, for the windows."""
+        """Scale one fold. `table` replaces the windows' table, as when labels are permuted."""
         if table is None:
             table = self.windows.table
         with one_blas_thread():
@@ -39,7 +39,7 @@ class FoldScaler:
             scaler, train_x, test_x = scale_fold(self.scaler, all_rows, fold.train, fold.test)
 
         split = fold.split or self.experiment.split  # the data may have settled its unit
-        if split.unit == "block":
+        if split.unit == "block":  # validation needs the column `block`; see `splits.design`
             table = with_blocks(table)
         train_table = table.iloc[fold.train]
         learnt_classes, y = np.unique(train_table["label"].to_numpy(), return_inverse=True)
@@ -47,14 +47,14 @@ class FoldScaler:
         if self._is_calibrating is not None and split.by_design:
             calibrating = self._is_calibrating[fold.train]
         train = TrainingSet(
-            train_x,
-            y,
-            self.windows.layout,
-            fold.seed,
-            train_table,
-            split.validation_units(),
-            split.validate_every_class,
-            calibrating,
+            features=train_x,
+            y=y,
+            layout=self.windows.layout,
+            seed=fold.seed,
+            table=train_table,
+            units=split.validation_units(),
+            validate_every_class=split.validate_every_class,
+            calibrating=calibrating,
         )
         return FoldData(fold, scaler, train, test_x, tuple(learnt_classes.tolist()))
 
@@ -69,7 +69,7 @@ class FoldScaler:
         return self._shared_scaling
 
     def _follow_calibration(self, table: pd.DataFrame) -> None:
-        """Drop the shared scaling if these labels make other windows calibrate."""
+        """Find these labels' calibration windows, and drop the shared scaling if they changed."""
         labels = table["label"].to_numpy()
         if np.array_equal(labels, self._calibration_labels):
             return

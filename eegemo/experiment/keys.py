@@ -1,4 +1,8 @@
-"""A config as flat, dotted keys, and which of them can change a result."""
+"""A config as flat, dotted keys, and which of them can change a result.
+
+A key is *essential* if it can change a result, and otherwise *incidental*. Runs are resumed, merged
+and labelled by their essential keys alone.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,9 @@
-"""The leaks that only the data can show, and the warnings that a run's design deserves."""
+"""The leaks that only the data can show, and the warnings that a run's design deserves.
+
+A *leak* lets a model score on the test set without recognising the classes. The two *sides* of a
+split are its training and its test set. `splits.design` defines a study's *design*, its *factors*
+and its *blocks*.
+"""
 
 from collections.abc import Sequence
 
@@ -119,7 +124,10 @@ def _warn_of_untrained_classes(windows: Windows, folds: Sequence[Fold]) -> None:
 
 
 def _warn_if_scaling_erases_classes(experiment: Experiment, table: pd.DataFrame) -> None:
-    """Centring a subject who has one class removes that class's effect with the offset."""
+    """Warn of `normalize=subject` where every subject has only one class.
+
+    Centring such a subject removes the effect of their class together with their offset.
+    """
     if experiment.normalize == "subject" and table.groupby("subject")["label"].nunique().max() == 1:
         warn(
             "Each subject has only one class, so normalize=subject erases the difference between "
@@ -130,7 +138,10 @@ def _warn_if_scaling_erases_classes(experiment: Experiment, table: pd.DataFrame)
 def _warn_if_adaptation_erases_classes(
     experiment: Experiment, table: pd.DataFrame, folds: Sequence[Fold]
 ) -> None:
-    """Adapting to test windows that all have one class removes that class's effect too."""
+    """Warn if a network adapts to test windows that all have one class.
+
+    Adaptation then removes the effect of that class, as if it were the subject's offset.
+    """
     if experiment.adapt == "none":
         return
     class_counts: list[int] = []  # for each set of windows that the network adapts to

@@ -3,6 +3,10 @@
 `describe_training_data` is stored in the model's `about`, and `find_overlap` compares it with a
 test set. `data.identity` recognises the recordings. This module adds what they cannot show: whether
 a subject of the same name is the same person, and whether the stimuli are the same.
+
+`about` is a saved model's record of its training; see `evaluation.saving.describe_model`. A *study*
+is one particular body of recordings: a public data set, or a user's folder. The data sets in
+`OPEN_ENDED`, such as `manifest`, can hold any study.
 """
 
 from collections.abc import Mapping
@@ -64,7 +68,7 @@ class Overlap:
         trials: The test trials whose samples or file it was trained on.
         namesakes: Subjects who only share a name with someone in training, and count as new.
         assumed: `subjects` were matched by name, though nothing shows that the study is the same.
-        stimuli: Whether it was trained on stimuli of the test that fix the class.
+        stimuli: Whether it was trained on stimuli of the test that determine the class.
         adapted: Whether it was adapted to some of these recordings, without their labels.
     """
 
@@ -103,6 +107,7 @@ class Overlap:
 
 
 def _name_trial(trial: Mapping[str, Any]) -> str:
+    """Name a trial in a message, with its recording's file if it has one."""
     name = f"subject {trial['subject']}, session {trial['session']}, trial {trial['trial']}"
     return f"{name} ({trial['recording']})" if trial["recording"] else name
 
@@ -140,11 +145,11 @@ def _overlap_of_one_model(
     training_data = about.get("training_data") or {}  # format 1 has only the subjects' names
     recognised = recognise(training_data, dataset, windows.table)
     test_subjects = list(windows.table["subject"].unique())
-    named_alike = [subject for subject in test_subjects if subject in about["subjects"]]
+    same_named_subjects = [subject for subject in test_subjects if subject in about["subjects"]]
 
     if training_data:
         # A recording found under its own name shows that the study was only moved or copied.
-        was_moved = not recognised.subjects.isdisjoint(named_alike)
+        was_moved = not recognised.subjects.isdisjoint(same_named_subjects)
         is_same_study = training_data["study"] == study_id(dataset) or was_moved
     else:
         is_same_study = about["dataset"] == dataset.name
@@ -152,10 +157,10 @@ def _overlap_of_one_model(
 
     trained_on = set(recognised.subjects)
     if names_are_same_people:
-        trained_on.update(named_alike)
+        trained_on.update(same_named_subjects)
     namesakes = []
     if names == "auto" and _may_share_subjects(about["dataset"], dataset.name):
-        namesakes = [subject for subject in named_alike if subject not in trained_on]
+        namesakes = [subject for subject in same_named_subjects if subject not in trained_on]
 
     return Overlap(
         subjects=[subject for subject in test_subjects if subject in trained_on],

@@ -6,6 +6,9 @@ Two kinds of difference are no change by the user:
   keeps the earlier behaviour, which its class lists in `when_not_stored`.
 - A default may have changed since the run began. Unless the user types that key, the run keeps the
   earlier value, so that all its folds are alike.
+
+A key is *essential* if it can change a result, and otherwise *incidental*, as `jobs` is. Only
+essential keys are compared; see `experiment.keys`.
 """
 
 import json
@@ -21,7 +24,8 @@ from eegemo.experiment.keys import essential, is_incidental
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import split_as_stored, was_default_in_format_1
 
-# Lists the keys that the run's first config.yaml lacked, since resuming writes them into that file.
+# This file lists the keys that the run's first config.yaml lacked. Resuming fills those keys into
+# config.yaml, where they would otherwise look like the user's choices.
 KEPT_DEFAULTS = "cells/kept_defaults.json"
 # With split.unit=auto, these keys have no value until the folds are planned.
 _SETTLED_BY_DATA = ("split.unit", "split.allow_fewer", "split.pooled")
@@ -48,6 +52,8 @@ class StoredConfig:
             split=split_as_stored(experiment.split, written["split"])
         )
         self._completed_config = _with_missing_keys(self._experiment, written)
+        # Three flat configs: the file as written, the file with its missing keys filled in, and
+        # what the user asks for now.
         self._written = _comparable(written)
         self._stored = _comparable(self._completed_config)
         self._wanted = _comparable(self._experiment.to_dict() | dict(extra_keys))
@@ -57,7 +63,7 @@ class StoredConfig:
         changed = changed_keys(self._stored, self._wanted)
         old_defaults = self._changed_only_by_default(changed)
         tolerated = set(old_defaults)
-        if self._experiment.split.unit_is_open:
+        if self._experiment.split.unit_is_open:  # split.unit=auto
             tolerated.update(_SETTLED_BY_DATA)
         changed_by_user = [key for key in changed if key not in tolerated]
         if changed_by_user:
@@ -79,7 +85,10 @@ class StoredConfig:
             raise other_keys_error(self._folder, RUN, changed, self._stored, self._wanted)
 
     def keys_from_before_their_default(self) -> list[str]:
-        """Return the keys that hold an earlier value only because the run began without them."""
+        """Return the keys that the run began without, and that still have their earlier value.
+
+        The user never chose such a value, so the run may keep it although the default has changed.
+        """
         try:
             recorded = json.loads((self._folder / KEPT_DEFAULTS).read_text("utf-8"))
         except (OSError, ValueError):
@@ -99,6 +108,7 @@ class StoredConfig:
         began_without = self.keys_from_before_their_default()
 
         def had_other_default(key: str) -> bool:
+            """Whether the key's stored value was its default when the run began."""
             if key in began_without:
                 return True
             return self._is_format_1 and was_default_in_format_1(
@@ -134,6 +144,7 @@ def _comparable(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _is_list_of_groups(value: object) -> bool:
+    """Whether a value is a list of mappings of keys, such as a fusion's `feature.of`."""
     if not isinstance(value, list) or not value:
         return False
     return all(isinstance(member, Mapping) for member in value)

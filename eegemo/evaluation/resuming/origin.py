@@ -1,8 +1,11 @@
 """Checking that the work in a run folder came from the same data and the same model code.
 
-Digests settle that for work of this installation. After an upgrade they differ in any case: the
-features by rounding, and the code digest in its prefix. The run then resumes if its trials are the
-same and no data file is newer than it, and the user is told what cannot be checked.
+Each stored fold records its *origin*: a digest (a checksum) of the data and a digest of the code.
+For work that this installation did, equal digests settle the question.
+
+After an upgrade the digests may differ in any case: the features by rounding, and the code digest
+in its prefix, which stands for eegemo and the libraries. The run then resumes if its trials are the
+same and no data file is newer than the run. The user is told what cannot be checked.
 """
 
 import json
@@ -44,33 +47,33 @@ class EarlierWork:
     ) -> None:
         """Refuse work that came from other data or other model code than `wanted`."""
         assert wanted.code is not None
-        of_other_version = []
-        of_this_version = []
+        other_version_origins = []
+        this_version_origins = []
         for origin in self.origins.values():
             if is_other_version(origin.code, wanted.code):
-                of_other_version.append(origin)
+                other_version_origins.append(origin)
             else:
-                of_this_version.append(origin)
+                this_version_origins.append(origin)
 
-        self._require_same_data(experiment, wanted.data, of_other_version, on_note)
-        if any(origin.code != wanted.code for origin in of_this_version):
+        self._require_same_data(experiment, wanted.data, other_version_origins, on_note)
+        if any(origin.code != wanted.code for origin in this_version_origins):
             self._refuse_other_code("The model's code")
-        if not of_other_version:
+        if not other_version_origins:
             return
         if self._stored_versions() == installed_versions():
             # Nothing was upgraded, so eegemo's own files have been edited.
             self._refuse_other_code("eegemo's own code")
         else:
             has_same_user_code = all(
-                is_same_user_code(origin.code, wanted.code) for origin in of_other_version
+                is_same_user_code(origin.code, wanted.code) for origin in other_version_origins
             )
             self._tell_of_upgrade(experiment.model, has_same_user_code, on_note)
 
     def _require_same_data(
         self,
         experiment: Experiment,
-        wanted: str,
-        of_other_version: list[Origin],
+        wanted_digest: str,
+        other_version_origins: list[Origin],
         on_note: Callable[[str], None],
     ) -> None:
         """Refuse other trials, and other features unless another version's rounding explains them.
@@ -81,13 +84,13 @@ class EarlierWork:
             digests = {origin.data for origin in self.origins.values()}
         else:
             digests = {self.finished_digest}
-        differing = {digest for digest in digests if not wanted.startswith(digest)}
-        may_be_rounded = {origin.data for origin in of_other_version}
+        differing = {digest for digest in digests if not wanted_digest.startswith(digest)}
+        may_be_rounded = {origin.data for origin in other_version_origins}
         for digest in differing:
-            has_same_trials = wanted[_FEATURE_DIGITS:].startswith(digest[_FEATURE_DIGITS:])
+            has_same_trials = wanted_digest[_FEATURE_DIGITS:].startswith(digest[_FEATURE_DIGITS:])
             if not has_same_trials or digest not in may_be_rounded:
                 raise self._other_data_error()
-        if any(len(digest) < len(wanted) for digest in digests):
+        if any(len(digest) < len(wanted_digest) for digest in digests):  # from an earlier release
             self._warn_of_newer_tables(experiment)
         if differing:
             self._require_untouched_files(experiment, on_note)
@@ -95,7 +98,10 @@ class EarlierWork:
     def _require_untouched_files(
         self, experiment: Experiment, on_note: Callable[[str], None]
     ) -> None:
-        """Let file times stand in for the checksum of features that another version computed."""
+        """Refuse the work if a data or plugin file was modified after the run began.
+
+        Another version's features differ by rounding, so file times stand in for their checksum.
+        """
         plugins = plugin_files([experiment.dataset, *experiment.feature.parts()])
         if modified_since([*_data_files(experiment), *plugins], self.began):
             raise self._other_data_error()
@@ -108,7 +114,11 @@ class EarlierWork:
         )
 
     def _warn_of_newer_tables(self, experiment: Experiment) -> None:
-        """An earlier release kept no checksum of the trials' order, so file times must tell."""
+        """Warn if a data file or the manifest was modified after the run began.
+
+        An earlier release kept no checksum of the trials' order, so only the files' times can show
+        that the order has changed.
+        """
         files = _data_files(experiment)
         root = experiment.dataset.root
         if root and root.is_file():  # it is a manifest
@@ -135,7 +145,11 @@ class EarlierWork:
     def _tell_of_upgrade(
         self, model: Model, has_same_user_code: bool, on_note: Callable[[str], None]
     ) -> None:
-        """Say that the kept folds come from other versions, and what that hides."""
+        """Tell the user that the kept folds come from other versions of the software.
+
+        It is a warning, and not just a note, if an edit of the user's model code could go
+        unnoticed.
+        """
         began_under = (
             f"The run in {self.folder} began under another version of eegemo, Python or a library"
         )
@@ -163,6 +177,7 @@ class EarlierWork:
             return None
 
     def _other_data_error(self) -> FolderError:
+        """Return the error that refuses work that was done on other data or features."""
         return FolderError(
             f"The data or their features have changed since the run in {self.folder} began. "
             "Choose another out."
@@ -170,4 +185,5 @@ class EarlierWork:
 
 
 def _data_files(experiment: Experiment) -> list[Path]:
+    """Return every file that the experiment's data set reads its sources from."""
     return [Path(file) for source in experiment.dataset.sources() for file in source.files]
