@@ -1,4 +1,9 @@
-"""What a reader should know beside a run's score, other than its flags."""
+"""What a reader should know beside a run's score, other than its flags.
+
+A *pool* is all test windows scored together, where subjects cannot be scored one by one. A *pooled*
+split is another thing: one model serves several subjects. `splits.design` defines the *factors*
+that can be confounded with the class.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -22,10 +27,10 @@ def caveats(run: Run) -> list[str]:
     """Return the sentences to print under the run's scores."""
     results = run.summary
     notes = list(results.notes)
-    notes += _of_design(run)
-    notes += _of_interval(results)
-    notes += _of_scored_subjects(results)
-    notes += _of_split(run)
+    notes += _design_caveats(run)
+    notes += _interval_caveats(results)
+    notes += _scored_subject_caveats(results)
+    notes += _split_caveats(run)
 
     can_weight = run.config["model"]["class_weight"] == "none" and results.scored_model is None
     unpredicted = describe_unpredicted(run.predictions, results.classes, can_weight)
@@ -68,20 +73,20 @@ def describe_unpredicted(
     return None
 
 
-def _of_design(run: Run) -> Iterator[str]:
+def _design_caveats(run: Run) -> Iterator[str]:
     """Explain the run's leaks, and the confounds that no split can remove."""
     for leak in run.summary.leaks:
         yield LEAKS[leak]
-    unavoidable = []
+    unavoidable_factors = []
     if run.config["split"]["pooled"]:
-        unavoidable += ["position", "session_name"]
+        unavoidable_factors += ["position", "session_name"]
     if run.config["window"]["seconds"] == "trial":
-        unavoidable.append("length")
-    factors = [factor for factor in run.summary.goes_with_class if factor in unavoidable]
+        unavoidable_factors.append("length")
+    factors = [factor for factor in run.summary.goes_with_class if factor in unavoidable_factors]
     yield from describe_factors(factors)
 
 
-def _of_interval(results: Results) -> Iterator[str]:
+def _interval_caveats(results: Results) -> Iterator[str]:
     """Explain an interval that spans everything, or that ends exactly at chance."""
     bounds = results.metrics.balanced_accuracy.ci95
     if bounds is None:
@@ -95,7 +100,7 @@ def _of_interval(results: Results) -> Iterator[str]:
         )
 
 
-def _of_scored_subjects(results: Results) -> Iterator[str]:
+def _scored_subject_caveats(results: Results) -> Iterator[str]:
     """Say where the score is not a mean over every one of several subjects."""
     unscored = [row.subject for row in results.per_subject if not row.scored]
     if results.scored_over == "pool":
@@ -104,21 +109,22 @@ def _of_scored_subjects(results: Results) -> Iterator[str]:
             "windows are scored as one pool."
         )
         if _tests_known_subjects(results):
-            yield _of_chance_in_pool(results)
+            yield _describe_chance_in_pool(results)
     elif unscored:
         yield f"Too few test windows or classes to count in the mean: {', '.join(unscored)}."
     elif len(results.per_subject) == 1:
         yield "Only one subject was tested, which gives no interval."
 
 
-def _of_chance_in_pool(results: Results) -> str:
+def _describe_chance_in_pool(results: Results) -> str:
+    """Say whether a pool's chance level allows for learning each subject's commonest class."""
     opening = "A model can learn each subject's commonest class"
     if results.chance_allows_for_subjects:
         return f"{opening}, which alone could score {results.chance:.1%}. That is taken as chance."
     return f"{opening}, and this format-1 run's chance level does not allow for that."
 
 
-def _of_split(run: Run) -> Iterator[str]:
+def _split_caveats(run: Run) -> Iterator[str]:
     """Say where the split tests something else than a reader would assume from its keys."""
     results = run.summary
     split = run.config["split"]

@@ -1,4 +1,8 @@
-"""One page that compares runs, with its tables as CSV and LaTeX beside it."""
+"""One page that compares runs, with its tables as CSV and LaTeX beside it.
+
+A *group* holds the runs of one protocol, and gets a section of the page. A run's *label* is its
+name within the group, such as "de + svm". See `analysis.comparison`.
+"""
 
 import os
 import textwrap
@@ -114,6 +118,7 @@ def _heading(group: ProtocolGroup) -> str:
 
 
 def _scores_in_latex(group: ProtocolGroup) -> str:
+    """Return a LaTeX table with a row of scores for each run of the group."""
     header = [
         "Run",
         "Balanced accuracy",
@@ -142,6 +147,7 @@ def _scores_in_latex(group: ProtocolGroup) -> str:
 
 
 def _pairs_in_latex(group: ProtocolGroup) -> str:
+    """Return a LaTeX table with the paired test of each two runs of the group."""
     header = ["Run", "Against", "Difference", "95% interval", "p", "Corrected p"]
     rows = [
         [
@@ -174,7 +180,9 @@ def _forest_plot(group: ProtocolGroup, number: int) -> Picture:
     axes.hlines(places, scores["ci95_low"], scores["ci95_high"], color=COLOURS[0], linewidth=2)
     axes.scatter(scores["balanced_accuracy"], places, color=COLOURS[0], zorder=3)
     axes.axvline(scores["chance"].iloc[0], color=GREY, linestyle=":")
-    axes.set_yticks(places, [textwrap.fill(short(label, 80), 42) for label in scores["run"]])
+    axes.set_yticks(
+        places, [textwrap.fill(short(label, max_length=80), width=42) for label in scores["run"]]
+    )
     axes.set(xlim=(0, 1.02), ylim=(len(scores) - 0.5, -0.5), xlabel="Balanced accuracy")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     caption = "Means with 95% intervals. Grey dots are subjects; the dotted line is chance."
@@ -182,7 +190,7 @@ def _forest_plot(group: ProtocolGroup, number: int) -> Picture:
 
 
 def _subject_lines(group: ProtocolGroup, number: int) -> Iterator[Picture]:
-    """Yield a figure with a line across the subjects for each run, if there are two subjects."""
+    """Yield a figure with a line across the subjects for each run, given two or more subjects."""
     table = pd.DataFrame({label: subject_scores(run) for label, run in group.runs.items()})
     table = table.dropna(axis=1, how="all")  # a run that is scored as a pool has no line
     table = table.iloc[:, :_MAX_RUNS_IN_LINES]
@@ -200,7 +208,7 @@ def _subject_lines(group: ProtocolGroup, number: int) -> Iterator[Picture]:
     name_ticks(axes, list(table.index))
     axes.set_xlabel("Subject")
     percent_axis(axes, "Balanced accuracy")
-    names = [short(label, 52) for label in table]
+    names = [short(label, max_length=52) for label in table]
     has_long_names = any(len(name) > _MAX_SHORT_NAME_LETTERS for name in names)
     n_columns = 2 if has_long_names else 4
     figure.legend(lines, names, loc="outside lower center", ncols=n_columns, fontsize=8)

@@ -6,7 +6,7 @@ from eegemo.reporting.caveats import caveats
 
 
 def group_caveats(group: ProtocolGroup) -> list[str]:
-    """Return the runs' caveats, each led by its run's label unless all runs have it."""
+    """Return the runs' caveats, prefixed by the run's label unless all runs share the caveat."""
     caveats_by_label = {label: caveats(run) for label, run in group.runs.items()}
     notes = []
     for label, run_caveats in caveats_by_label.items():
@@ -29,12 +29,12 @@ def group_conclusion(group: ProtocolGroup) -> str:
     tests_of_best = group.pairs[group.pairs["run"] == best]
     close_rivals = tests_of_best.loc[tests_of_best["p_holm"] > ALPHA, "other"]
     if len(tests_of_best) < len(scores) - 1:
-        lead = "some runs have no scores per subject to test it against"
+        standing = "some runs have no scores per subject to test it against"
     elif len(close_rivals):
-        lead = f"it cannot be told apart from {' or '.join(close_rivals)}"
+        standing = f"it cannot be told apart from {' or '.join(close_rivals)}"
     else:
-        lead = "it is ahead of every other run"
+        standing = "it is ahead of every other run"
     return (
         f"{beats_chance.sum()} of {len(scores)} runs beat chance. {best} scores highest, and "
-        f"{lead} (tests at the {ALPHA:.0%} level, corrected for their number)."
+        f"{standing} (tests at the {ALPHA:.0%} level, corrected for their number)."
     )

@@ -87,13 +87,13 @@ def _tsne(points: np.ndarray) -> np.ndarray | None:
 
 
 def _scatter_classes(
-    axes: Axes, points: np.ndarray, labels: np.ndarray, n_classes: int
+    axes: Axes, points: np.ndarray, class_numbers: np.ndarray, n_classes: int
 ) -> list[Any]:
     """Draw the points in their classes' styles, and return a legend's handle for each class."""
     handles = []
-    for label in range(n_classes):
-        x, y = points[labels == label].T
-        handles.append(axes.scatter(x, y, s=9, lw=0, alpha=0.8, **series_style(label)))
+    for class_number in range(n_classes):
+        x, y = points[class_numbers == class_number].T
+        handles.append(axes.scatter(x, y, s=9, lw=0, alpha=0.8, **series_style(class_number)))
     return handles
 
 
@@ -110,13 +110,15 @@ def _scatter_subjects(
         marker = MARKERS[palette_round % len(MARKERS)]
         handle = axes.scatter(x, y, s=9, color=palette(colour_number), marker=marker, linewidths=0)
         if len(names) > _MAX_SUBJECTS_IN_LEGEND:
-            axes.annotate(short(names[number], 8), (np.median(x), np.median(y)), fontsize=5)
+            axes.annotate(
+                short(names[number], max_length=8), (np.median(x), np.median(y)), fontsize=5
+            )
         elif names:
             handles[names[number]] = handle
     if not handles:
         return
     ordered = sorted(handles, key=natural_key)
-    labels = [short(name, 10) for name in ordered]
+    labels = [short(name, max_length=10) for name in ordered]
     column_letters = 2 + max(len(label) for label in labels)  # a marker takes about two
     n_columns = _LEGEND_LETTERS // column_letters
     axes.legend([handles[name] for name in ordered], labels, ncols=n_columns, **_LEGEND_BELOW)
@@ -173,21 +175,21 @@ def _class_means_figure(
     return figure
 
 
-def _draw_plane(figure: Figure, row: np.ndarray, means: np.ndarray, paint: Painter) -> None:
-    """Draw each class's mean in a row, on one colour scale, and two classes' difference."""
+def _draw_plane(figure: Figure, panels: np.ndarray, means: np.ndarray, paint: Painter) -> None:
+    """Draw a panel for each class's mean, on one colour scale. Two classes add their difference."""
     n_classes = len(means)
     limits = _colour_limits(means)
-    images = [paint(row[index], means[index], "viridis", limits) for index in range(n_classes)]
-    figure.colorbar(images[0], ax=row[:n_classes], shrink=0.75)
+    images = [paint(panels[index], means[index], "viridis", limits) for index in range(n_classes)]
+    figure.colorbar(images[0], ax=panels[:n_classes], shrink=0.75)
     if n_classes == 2:
         difference = means[1] - means[0]
-        largest = np.abs(np.nan_to_num(difference)).max() or 1.0
-        image = paint(row[2], difference, "RdBu_r", (-largest, largest))
-        figure.colorbar(image, ax=row[2], shrink=0.75)
+        largest = np.abs(np.nan_to_num(difference)).max() or 1.0  # a scale cannot be empty
+        image = paint(panels[2], difference, "RdBu_r", (-largest, largest))
+        figure.colorbar(image, ax=panels[2], shrink=0.75)
 
 
 def _colour_limits(values: np.ndarray) -> tuple[float, float]:
-    """Return the range of the finite values. It is never empty, which a colour bar cannot show."""
+    """Return the range of the finite values. It is widened if empty, for the colour bar's sake."""
     finite = values[np.isfinite(values)].astype(float)
     if not len(finite):
         finite = np.zeros(1)

@@ -1,4 +1,8 @@
-"""What all figures share: style, axes, scalp maps and files. Also the timeline of `predict`."""
+"""What all figures share: style, axes, scalp maps and files. Also the timeline of `predict`.
+
+A *painter* is a function that draws one array of values on given axes. A result's *flags*, such as
+`leaky`, are printed in a corner of each of its figures, as the *stamp*.
+"""
 
 import base64
 import contextlib
@@ -35,7 +39,7 @@ _STAMP_LETTERS_PER_INCH = 12
 # With this many names or more along an axis, even turned ones collide, so some are skipped.
 _MAX_TICK_NAMES = 60
 # So many letters fit side by side under a full-width axis. Longer lists of names are turned.
-_MAX_LEVEL_TICK_LETTERS = 80
+_MAX_HORIZONTAL_TICK_LETTERS = 80
 # A longer class name is cut, so that it leaves room for the figure.
 _MAX_CLASS_LETTERS = 16
 # A timeline of fewer windows also gets a dot for each, or a single window would not show.
@@ -82,7 +86,7 @@ class Picture:
         return content.getvalue()
 
     def publish(self, folder: Path) -> dict[str, str]:
-        """Save it as SVG, and return what a page needs to embed it."""
+        """Save the figure as SVG, and return the `source` (a data URL) and `caption` for a page."""
         svg = self.render("svg")
         write_bytes(folder / f"{self.name}.svg", svg, durable=False)
         source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
@@ -91,7 +95,7 @@ class Picture:
 
 @contextlib.contextmanager
 def figure_style() -> Iterator[None]:
-    """Apply eegemo's style to the figures made or saved within, and leave the user's own alone."""
+    """Apply eegemo's style to the figures made or saved within, and then restore the user's."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the viewer's fonts draw an SVG
         warnings.filterwarnings("ignore", "constrained_layout not applied")
@@ -112,6 +116,7 @@ def new_figure(height: float, flags: Sequence[str], width: float = WIDTH) -> Fig
 
 def _stamp(flags: Sequence[str], line_length: int) -> str:
     """Join the flags in capitals, and wrap the text between flags but never within one."""
+    # `textwrap` breaks at spaces, so those within a flag are hidden as NUL characters.
     unbreakable = [flag.replace(" ", "\0") for flag in flags]
     wrapped = textwrap.fill(" · ".join(unbreakable), line_length)
     return wrapped.replace("\0", " ").upper()
@@ -131,8 +136,8 @@ def percent_axis(axes: Axes, label: str) -> None:
 def name_ticks(axes: Axes, names: Sequence[str]) -> None:
     """Label the x axis with names, turned or thinned where they would collide."""
     step = 1 + len(names) // _MAX_TICK_NAMES
-    is_crowded = sum(len(name) + 1 for name in names) > _MAX_LEVEL_TICK_LETTERS
-    shown = [short(name, 18) for name in names[::step]]
+    is_crowded = sum(len(name) + 1 for name in names) > _MAX_HORIZONTAL_TICK_LETTERS
+    shown = [short(name, max_length=18) for name in names[::step]]
     axes.set_xticks(range(0, len(names), step), shown, rotation=90 if is_crowded else 0)
     axes.set_xlim(-0.6, len(names) - 0.4)
 
@@ -152,19 +157,21 @@ def class_labels(classes: Sequence[str]) -> list[str]:
 def scalp_painter(channels: Sequence[str]) -> Painter:
     """Return a function that draws a scalp map, or a strip if too few positions are known.
 
-    It takes the axes, a value for each channel, a colour map and the colour limits. A mask of
-    the channels may follow, which get a white dot.
+    The function takes the axes, a value for each channel, a colour map and the colour limits. Its
+    optional `dots` is a mask of the channels that get a white dot. It returns the image.
     """
     import mne
 
     montage = mne.channels.make_standard_montage("brainproducts-RNP-BA-128")
-    placed = [index for index, name in enumerate(channels) if name in montage.ch_names]
-    if len(placed) < _MIN_SCALP_CHANNELS or len(placed) < len(channels) / 2:
+    located_rows = [index for index, name in enumerate(channels) if name in montage.ch_names]
+    if len(located_rows) < _MIN_SCALP_CHANNELS or len(located_rows) < len(channels) / 2:
         return _strip_painter(channels)
 
-    info = mne.create_info([channels[index] for index in placed], 1.0, "eeg").set_montage(montage)
+    info = mne.create_info([channels[index] for index in located_rows], 1.0, "eeg").set_montage(
+        montage
+    )
     # Electrodes that lie exactly on a circle or a line cannot be triangulated. A millimetre helps.
-    nudges = np.random.default_rng(0).normal(0, 1e-3, (len(placed), 3))
+    nudges = np.random.default_rng(0).normal(0, 1e-3, (len(located_rows), 3))
     for channel, nudge in zip(info["chs"], nudges, strict=True):
         channel["loc"][:3] += nudge
 
@@ -173,9 +180,9 @@ def scalp_painter(channels: Sequence[str]) -> Painter:
     ) -> Any:
         options = {"cmap": colours, "vlim": limits, "contours": 0, "show": False, "res": 48}
         if np.any(dots):
-            options["mask"] = np.asarray(dots)[placed]
+            options["mask"] = np.asarray(dots)[located_rows]
             options["mask_params"] = dict(_WHITE_DOT)
-        image, _ = mne.viz.plot_topomap(values[placed], info, axes=axes, **options)
+        image, _ = mne.viz.plot_topomap(values[located_rows], info, axes=axes, **options)
         return image
 
     return paint

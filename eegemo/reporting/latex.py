@@ -46,5 +46,6 @@ def latex_table(
 
 
 def _table_line(cells: Sequence[str]) -> str:
+    """Return one row of a table, with its cells escaped."""
     joined = " & ".join(escape(cell) for cell in cells)
     return rf"    {joined} \\"

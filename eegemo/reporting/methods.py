@@ -1,8 +1,8 @@
 """The methods paragraph of a report, and its BibTeX, written from a run's own records.
 
-Each function below yields the sentences on one step, from the data to the evaluation. In their
-texts, [@key] cites an entry of references.bib. `describe_methods` joins the sentences, and turns
-each citation into its authors and year.
+Each `_…_sentences` function yields the sentences on one step, from the data to the evaluation. In
+their texts, [@key] cites an entry of references.bib. `describe_methods` joins the sentences, and
+turns each citation into its authors and year.
 """
 
 import functools
@@ -92,9 +92,9 @@ _READY_MADE = {
 }
 # A model is a network if it has all of these keys. A plugin's classical model may have some.
 _NETWORK_KEYS = {"epochs", "lr", "batch_size", "patience", "validation_share"}
-# These keys of a network are put into words, or change no result, so they are not listed.
+# These keys of a network get a sentence, or change no result, so they are not listed.
 _RECIPE_KEYS = _NETWORK_KEYS | {"optimizer", "test_curves", "init", "freeze"}
-# A key with one of these values is switched off or left to eegemo, and is not listed.
+# A key with one of these values is disabled or automatic, and is not listed.
 _UNREMARKABLE_VALUES = (None, False, "none", "auto")
 
 _CITATION = re.compile(r"\[@(\w+)\]")
@@ -111,6 +111,7 @@ class Methods:
     bibtex: str
 
     def save(self, folder: Path) -> None:
+        """Write `methods.txt` and `references.bib` into the folder."""
         write_text(folder / "methods.txt", f"{self.text}\n")
         write_text(folder / "references.bib", self.bibtex)
 
@@ -123,14 +124,14 @@ def describe_methods(config: Config, results: Results, analysis: Sequence[str] =
         analysis: Sentences on what was done beyond the run, such as a permutation test.
     """
     sentences = [
-        *_data(config["dataset"], results),
-        *_signal(config, results),
-        *_features(config),
-        *_model(config, results),
-        *_evaluation(config, results),
+        *_data_sentences(config["dataset"], results),
+        *_signal_sentences(config, results),
+        *_feature_sentences(config),
+        *_model_sentences(config, results),
+        *_evaluation_sentences(config, results),
         *analysis,
         *flag_meanings(results).values(),
-        _versions(config, results),
+        _versions_sentence(config, results),
     ]
     text = " ".join(sentences)
     references = _references()
@@ -142,7 +143,7 @@ def describe_methods(config: Config, results: Results, analysis: Sequence[str] =
     return Methods(text, "\n".join(cited_entries))
 
 
-def _data(dataset: Config, results: Results) -> Iterator[str]:
+def _data_sentences(dataset: Config, results: Results) -> Iterator[str]:
     """Describe the data set, its classes, and what of it was not used."""
     source = _DATASETS.get(dataset["name"]) or dataset["title"] or "our own recordings"
     subjects = counted(len(results.label_digests), "subject")
@@ -172,7 +173,7 @@ def _data(dataset: Config, results: Results) -> Iterator[str]:
         yield f"{listed(unused)} could not be used or tested."
 
 
-def _signal(config: Config, results: Results) -> Iterator[str]:
+def _signal_sentences(config: Config, results: Results) -> Iterator[str]:
     """Describe the way from the recorded signal to its windows."""
     window = config["window"]
     if config["feature"]["name"] in _READY_MADE:
@@ -189,7 +190,7 @@ def _signal(config: Config, results: Results) -> Iterator[str]:
             f"with {overlap} overlap."
         )
     if results.cleaning is not None:
-        yield from _cleaning(results.cleaning)
+        yield from _cleaning_sentences(results.cleaning)
 
 
 def _preprocessing_steps(preprocess: Config) -> Iterator[str]:
@@ -211,12 +212,12 @@ def _preprocessing_steps(preprocess: Config) -> Iterator[str]:
     if preprocess["eyes"]:
         yield "eye artefacts were removed (by regression on EOG, or else by ICA)"
     if preprocess["band"]:
-        yield f"a zero-phase Butterworth filter of order 4 kept {_band(preprocess['band'])}"
+        yield f"a zero-phase Butterworth filter of order 4 kept {_format_band(preprocess['band'])}"
     elif not preprocess["drift"]:
         yield "no further band-pass was applied"
 
 
-def _cleaning(cleaning: Cleaning) -> Iterator[str]:
+def _cleaning_sentences(cleaning: Cleaning) -> Iterator[str]:
     """Describe the bad electrodes that were found, and the windows that were lost."""
     electrodes = cleaning.bad_electrodes
     if electrodes:
@@ -237,18 +238,18 @@ def _cleaning(cleaning: Cleaning) -> Iterator[str]:
         yield f"The windows left out as spoilt or marked bad were {shares}."
 
 
-def _features(config: Config) -> Iterator[str]:
+def _feature_sentences(config: Config) -> Iterator[str]:
     """Describe the feature, or each one of a fusion, and the scaling."""
     feature = config["feature"]
     parts = feature["of"] if feature["name"] == "fusion" else [feature]
-    descriptions = ", and by ".join(_feature(part) for part in parts)
+    descriptions = ", and by ".join(_describe_feature(part) for part in parts)
     yield f"Each window was described by {descriptions}."
     if any(part["name"] == "covariance" for part in parts):
         yield "Covariance matrices were mapped to the tangent space [@barachant2012]."
     yield f"{_SCALINGS[config['normalize']]}."
 
 
-def _feature(feature: Config) -> str:
+def _describe_feature(feature: Config) -> str:
     """Name one feature, with its bands, its baseline and its other keys."""
     name = feature["name"]
     if name in _READY_MADE:
@@ -262,7 +263,7 @@ def _feature(feature: Config) -> str:
         text = f"the feature “{name}”"
     elif feature.get("bands"):
         named_bands = TE_BANDS if name in ("te", "te_hog") else NAMED_BANDS
-        bands = listed(_band(band, named_bands) for band in feature["bands"])
+        bands = listed(_format_band(band, named_bands) for band in feature["bands"])
         text = f"{_FEATURES[name]} at {bands}"
         unlisted_keys.add("bands")
     else:
@@ -270,24 +271,24 @@ def _feature(feature: Config) -> str:
         unlisted_keys.update(["order", "zero_phase"])  # with no bands, no filter uses them
     if feature["baseline"] in _BASELINES:
         text += f", less {_BASELINES[feature['baseline']]}"
-    return text + _settings(feature, unlisted_keys)
+    return text + _format_settings(feature, unlisted_keys)
 
 
-def _model(config: Config, results: Results) -> Iterator[str]:
+def _model_sentences(config: Config, results: Results) -> Iterator[str]:
     """Describe the classifier and its training."""
-    yield f"The classifier was {_classifier(config)}."
+    yield f"The classifier was {_describe_classifier(config)}."
     if results.scored_model is not None:
         yield f"It had been trained on {results.scored_model.dataset}, and was applied unchanged."
     elif _is_network(config["model"]):
-        yield from _network_training(config, results)
+        yield from _network_training_sentences(config, results)
     elif config["model"]["name"] in _MODELS:  # how a plugin's model is trained is not known
-        yield from _classical_training(config["model"], results)
+        yield from _classical_training_sentences(config["model"], results)
 
 
-def _classifier(config: Config) -> str:
-    """Name the classifier, with those of its keys that no other sentence puts into words."""
+def _describe_classifier(config: Config) -> str:
+    """Name the classifier, with those of its keys that no other sentence describes."""
     model = config["model"]
-    name = _user_code(model, "network") or _user_code(model, "estimator")
+    name = _name_user_code(model, "network") or _name_user_code(model, "estimator")
     if name is None:
         name = _MODELS.get(model["name"], f"the model “{model['name']}”")
 
@@ -297,18 +298,20 @@ def _classifier(config: Config) -> str:
         unlisted_keys.add("adapt_weight")
     if _is_network(model):
         unlisted_keys.update(_RECIPE_KEYS)
-    return name + _settings(model, unlisted_keys)
+    return name + _format_settings(model, unlisted_keys)
 
 
-def _classical_training(model: Config, results: Results) -> Iterator[str]:
+def _classical_training_sentences(model: Config, results: Results) -> Iterator[str]:
+    """Describe which settings were searched, and how the classes were weighted."""
     # An ensemble's `of` lists its members, and not candidates to choose from.
     searched = [key for key, value in model.items() if key != "of" and _is_grid(value)]
     if searched:
         yield f"Cross-validation within each training set chose {listed(searched)}."
-    yield _weighting(_has_class_weights(model, results))
+    yield _weighting_sentence(_has_class_weights(model, results))
 
 
-def _network_training(config: Config, results: Results) -> Iterator[str]:
+def _network_training_sentences(config: Config, results: Results) -> Iterator[str]:
+    """Describe a network's pretraining, loss, optimizer, early stopping and adaptation."""
     model = config["model"]
     if results.pretraining:
         sources = [
@@ -318,7 +321,7 @@ def _network_training(config: Config, results: Results) -> Iterator[str]:
         layers_were = "its last layer alone was" if model["freeze"] else "all its layers were"
         yield f"It was pretrained on {listed(sources)}, and {layers_were} fine-tuned."
 
-    user_loss = _user_code(model, "loss")
+    user_loss = _name_user_code(model, "loss")
     optimizer = _OPTIMIZERS.get(model["optimizer"], model["optimizer"])
     epochs = config["trainer"]["max_epochs"] or model["epochs"]
     yield (
@@ -328,7 +331,7 @@ def _network_training(config: Config, results: Results) -> Iterator[str]:
     )
     has_class_weights = _has_class_weights(model, results)
     if has_class_weights or not user_loss:  # a user's loss may have weights of its own
-        yield _weighting(has_class_weights)
+        yield _weighting_sentence(has_class_weights)
 
     had_no_validation_data = results.shares is not None and not results.shares.validation
     if model["patience"] and not had_no_validation_data:
@@ -347,12 +350,14 @@ def _has_class_weights(model: Config, results: Results) -> bool:
     return all(fold.chosen.get("class_weights", True) for fold in results.cells)
 
 
-def _weighting(has_class_weights: bool) -> str:
+def _weighting_sentence(has_class_weights: bool) -> str:
+    """Say whether each class or each window had the same weight in training."""
     unit = "class" if has_class_weights else "window"
     return f"Every {unit} had the same weight in training."
 
 
-def _evaluation(config: Config, results: Results) -> Iterator[str]:
+def _evaluation_sentences(config: Config, results: Results) -> Iterator[str]:
+    """Describe the split, what the score is a mean of, and how its interval was made."""
     yield f"The protocol was: {results.protocol} (seed {config['seed']})."
     if results.scored_over == "pool":
         yield "All test windows were scored together."
@@ -363,7 +368,8 @@ def _evaluation(config: Config, results: Results) -> Iterator[str]:
         yield results.interval_method
 
 
-def _versions(config: Config, results: Results) -> str:
+def _versions_sentence(config: Config, results: Results) -> str:
+    """Name the versions of eegemo, Python and the libraries that this kind of model uses."""
     versions = results.versions
     names = ["numpy", "scipy"]
     if _is_network(config["model"]):
@@ -373,48 +379,50 @@ def _versions(config: Config, results: Results) -> str:
     return f"We used eegemo {versions['eegemo']} on Python {versions['python']}, with {libraries}."
 
 
-def _settings(values: Config, unlisted_keys: Collection[str] = ()) -> str:
-    """List the keys that are switched on, as in " [width 64; dropout 0.5]", or return ""."""
+def _format_settings(values: Config, unlisted_keys: Collection[str] = ()) -> str:
+    """List the keys that are in effect, as in " [width 64; dropout 0.5]", or return ""."""
     settings = []
     for key, value in values.items():
         if key in unlisted_keys or value in _UNREMARKABLE_VALUES:
             continue
         name = key.replace("_", " ")
-        settings.append(name if value is True else f"{name} {_value(value)}")
+        settings.append(name if value is True else f"{name} {_format_value(value)}")
     if not settings:
         return ""
     return f" [{'; '.join(settings)}]"
 
 
-def _value(value: Any) -> str:
+def _format_value(value: Any) -> str:
     """Write the value of one key, which may hold keys of its own."""
     if _is_target(value):
-        return _target(value)
+        return _format_target(value)
     if isinstance(value, Mapping):
-        return _settings(value).strip()
+        return _format_settings(value).strip()
     if isinstance(value, list):
-        return ", ".join(_value(item) for item in value)
+        return ", ".join(_format_value(item) for item in value)
     if isinstance(value, float):
         return f"{value:g}"
     return str(value)
 
 
-def _user_code(model: Config, key: str) -> str | None:
+def _name_user_code(model: Config, key: str) -> str | None:
     """Name the user's class or function under a key of the model, if one is there."""
     value = model.get(key)
-    return _target(model[key]) if _is_target(value) else None
+    return _format_target(model[key]) if _is_target(value) else None
 
 
-def _target(values: Config) -> str:
+def _format_target(values: Config) -> str:
     """Name a `_target_` with its arguments, as in "mylab.Net [width 8]"."""
-    return f"{values['_target_']}{_settings(values, {'_target_'})}"
+    return f"{values['_target_']}{_format_settings(values, {'_target_'})}"
 
 
 def _is_target(value: object) -> bool:
+    """Whether a key's value names a class or a function of the user's, by `_target_`."""
     return isinstance(value, Mapping) and "_target_" in value
 
 
 def _is_network(model: Config) -> bool:
+    """Whether these `model.*` keys are a network's. Only the stored keys can show that."""
     return model.keys() >= _NETWORK_KEYS
 
 
@@ -423,12 +431,12 @@ def _is_grid(value: object) -> bool:
     return isinstance(value, list) and len(value) > 1
 
 
-def _band(band: str | Sequence[float], named_bands: Config = NAMED_BANDS) -> str:
+def _format_band(band: str | Sequence[float], named_bands: Config = NAMED_BANDS) -> str:
     """Return "4–8 Hz" for a band's edges, and "4–8 Hz (theta)" for its name."""
     if not isinstance(band, str):
         return f"{band[0]:g}–{band[1]:g} Hz"
     if band in named_bands:
-        return f"{_band(named_bands[band])} ({band})"
+        return f"{_format_band(named_bands[band])} ({band})"
     return band
 
 

@@ -38,19 +38,21 @@ def percent(value: float | None) -> str:
 
 
 def fraction(value: float | None) -> str:
+    """Return 0.625 as "0.62", or a dash for a missing value."""
     if value is None or math.isnan(value):
         return _NO_VALUE
     return f"{value:z.2f}"
 
 
-def interval(bounds: Sequence[float] | None, shown: Callable[[float], str] = percent) -> str:
-    """Return a text such as "55.0 to 70.0", with each end formatted by `shown`."""
+def interval(bounds: Sequence[float] | None, format_value: Callable[[float], str] = percent) -> str:
+    """Return a text such as "55.0 to 70.0", with each end formatted by `format_value`."""
     if bounds is None or math.isnan(bounds[0]):
         return _NO_VALUE
-    return f"{shown(bounds[0])} to {shown(bounds[1])}"
+    return f"{format_value(bounds[0])} to {format_value(bounds[1])}"
 
 
 def p_value(value: float) -> str:
+    """Return a p-value to three decimals, "< 0.001" if it is smaller, or a dash for NaN."""
     if math.isnan(value):
         return _NO_VALUE
     if value < 0.001:
@@ -84,15 +86,15 @@ def score_rows(results: Results) -> list[list[str]]:
     trial_scores = results.trial_metrics.by_name()
     rows = []
     for metric, title in _METRIC_TITLES.items():
-        shown = fraction if metric in _SHOWN_AS_FRACTIONS else percent
+        format_value = fraction if metric in _SHOWN_AS_FRACTIONS else percent
         score = window_scores[metric]
         row = [
             title,
-            shown(score.mean),
-            interval(score.ci95, shown),
-            shown(score.std),
-            shown(trial_scores[metric].mean),
-            shown(without_eeg[metric]),
+            format_value(score.mean),
+            interval(score.ci95, format_value),
+            format_value(score.std),
+            format_value(trial_scores[metric].mean),
+            format_value(without_eeg[metric]),
         ]
         rows.append(row)
     return rows
@@ -105,6 +107,7 @@ def write_page(path: Path, template: str, **values: Any) -> None:
 
 @functools.cache
 def _environment() -> "jinja2.Environment":
+    """Return Jinja's environment, in which templates can use this module's formats as filters."""
     import jinja2
 
     environment = jinja2.Environment(

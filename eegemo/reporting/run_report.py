@@ -60,7 +60,7 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
 
 
 def _describe_split(run: Run) -> str | None:
-    """Give the sizes of a model's two sides: in windows, or in subjects if those are held out."""
+    """Describe a model's training and test sets: in windows, or in held-out subjects."""
     results = run.summary
     if results.shares is None:
         return None
@@ -68,5 +68,6 @@ def _describe_split(run: Run) -> str | None:
         return f"Of the windows that each model has, {describe_shares(results.shares)}"
     tested_by_fold = run.predictions.groupby("fold")["subject"].nunique()
     n_tested = round(tested_by_fold.mean())
-    n_trained = len(results.label_digests) - n_tested
+    n_subjects = len(results.label_digests)  # every subject has a digest, tested or not
+    n_trained = n_subjects - n_tested
     return f"Each model trains on about {counted(n_trained, 'subject')} and is tested on {n_tested}"

@@ -1,4 +1,8 @@
-"""The figures of a run's answers and of its training, each drawn from the run's own tables."""
+"""The figures of a run's answers and of its training, each drawn from the run's own tables.
+
+In `Run.predictions`, the column `label` holds the true class. A *unit* is what gets a separate
+score: a subject, or the pool of all windows. In `Run.curves`, the column `cell` names the fold.
+"""
 
 from typing import NamedTuple
 
@@ -32,12 +36,14 @@ _DARK_CELL_SHARE = 0.55
 
 
 class _RocCurve(NamedTuple):
+    """The points of one ROC curve, as its x and its y values."""
+
     false_positive_rates: np.ndarray
     true_positive_rates: np.ndarray
 
 
 class _Side(NamedTuple):
-    """One side of the split in `curves.csv`: its columns' prefix, and how it is drawn."""
+    """The training, validation or test set: its prefix in `curves.csv`, legend text and colour."""
 
     prefix: str
     label: str
@@ -95,8 +101,8 @@ def confusion(run: Run) -> Picture:
     counts = counts_by_subject.sum(axis=0)
     shares = np.nan_to_num(_row_shares(counts))
 
-    side = min(2.4 + 0.5 * len(classes), WIDTH)
-    figure = new_figure(side - 0.3, run.marks, side + 0.3)
+    side_inches = min(2.4 + 0.5 * len(classes), WIDTH)
+    figure = new_figure(side_inches - 0.3, run.marks, side_inches + 0.3)
     axes = figure.subplots()
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     for (row, column), share in np.ndenumerate(shares):
@@ -122,21 +128,21 @@ def roc(run: Run) -> Picture:
     """Draw each class against the rest. As with the scores, a curve is a mean over subjects."""
     classes = run.summary.classes
     has_two_classes = len(classes) == 2
-    units = _rows_of_scored_units(run)
+    unit_tables = _rows_of_scored_units(run)
 
     figure = new_figure(3.4, run.marks, 5.2)
     axes = figure.subplots()
-    for index, (name, label) in enumerate(zip(classes, class_labels(classes), strict=True)):
+    for index, (name, legend_text) in enumerate(zip(classes, class_labels(classes), strict=True)):
         if has_two_classes and index == 0:  # its curve is the mirror image of the other's
             continue
-        unit_curves = _roc_curves(units, name)
+        unit_curves = _roc_curves(unit_tables, name)
         if not unit_curves:
             continue
         colour = series_style(index)["color"]
         if has_two_classes:
             for x, y in unit_curves[:_MAX_THIN_CURVES]:
                 axes.plot(x, y, color=colour, alpha=0.2, linewidth=0.7)
-        _draw_mean_roc(axes, unit_curves, label, colour)
+        _draw_mean_roc(axes, unit_curves, legend_text, colour)
     axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", label="chance")
     percent_axis(axes, "True positive rate")
     axes.set(xlim=(-0.01, 1), xlabel="False positive rate")
@@ -144,7 +150,7 @@ def roc(run: Run) -> Picture:
     figure.legend(loc="outside right center")
 
     caption = "ROC curves of the test windows, for one class against the rest."
-    if len(units) > 1:
+    if len(unit_tables) > 1:
         caption += " A thick line is the mean of the subjects' curves."
     return Picture("roc", caption, figure)
 
@@ -156,12 +162,12 @@ def _rows_of_scored_units(run: Run) -> list[pd.DataFrame]:
     return tables or [run.predictions]
 
 
-def _roc_curves(units: list[pd.DataFrame], class_name: str) -> list[_RocCurve]:
-    """Return a class's curve for each table that has both it and another class."""
+def _roc_curves(unit_tables: list[pd.DataFrame], class_name: str) -> list[_RocCurve]:
+    """Return a class's curve for each unit that has both that class and another."""
     from sklearn.metrics import roc_curve
 
     unit_curves = []
-    for rows in units:
+    for rows in unit_tables:
         is_positive = rows["label"] == class_name
         if is_positive.nunique() == 2:
             false_rates, true_rates, _ = roc_curve(is_positive, rows[f"p_{class_name}"])
@@ -207,6 +213,7 @@ def reliability(run: Run) -> Picture:
 
 
 def _reliability_caption(confidence: pd.Series, is_right: pd.Series) -> str:
+    """Return the caption, which compares the answers' mean probability with their accuracy."""
     caption = (
         "How far the probabilities can be trusted. Below the dotted line, the model is surer than "
         f"it should be. Answers were given {confidence.mean():.0%} on average, and "

@@ -37,7 +37,7 @@ _START_TIMEOUT_SECONDS = 30
 
 
 class WandbLogger(Listener):
-    """Logs curves as they come, and passes every event on to another listener.
+    """Logs curves as they come, and passes a training run's events on to another listener.
 
     Attributes:
         wandb_run: None before the start and after the end, and once W&B is off or has failed.
@@ -51,27 +51,32 @@ class WandbLogger(Listener):
         self.folds_with_charts: set[str] = set()
 
     def on_note(self, text: str) -> None:
+        """Pass the note on. W&B does not log it."""
         self.inner.on_note(text)
 
     def on_sources(self, done: int, total: int) -> None:
+        """Pass on the progress of the features."""
         self.inner.on_sources(done, total)
 
     def on_progress(self, share: float, activity: str) -> None:
+        """Pass on the progress of the folds."""
         self.inner.on_progress(share, activity)
 
     def on_folder(self, folder: Path) -> None:
+        """Pass on the path of the output folder."""
         self.inner.on_folder(folder)
 
     def on_start(self, planned: PlannedRun, folder: Path, n_kept: int) -> None:
+        """Open the W&B run as training starts, unless this run's results were logged before."""
         self.inner.on_start(planned, folder, n_kept)
-        self.logged_marker = folder / "wandb" / "logged"
+        self.logged_file = folder / "wandb" / "logged"
         # An agent waits for a score, even from a candidate that was finished and logged before.
-        if under_wandb_agent() or not self.logged_marker.exists():
+        if under_wandb_agent() or not self.logged_file.exists():
             self._open(planned.experiment, folder)
 
     def _open(self, experiment: Experiment, folder: Path) -> None:
-        """Join the caller's W&B run, or start one. If W&B cannot be reached, it logs offline."""
-        mode = "disabled"  # as it stays if there is a run to join, or W&B fails at once
+        """Join the caller's W&B run, or start a run. If W&B cannot be reached, it logs offline."""
+        mode = "disabled"  # it stays so if there is a run to join, or if W&B fails at once
         with self._guard("W&B did not start"):
             self.wandb_run = join_open_run(experiment)
             self.is_borrowed = self.wandb_run is not None
@@ -87,6 +92,7 @@ class WandbLogger(Listener):
                 self.wandb_run = start_run(experiment, folder, "offline")
 
     def on_epoch(self, fold: Fold, row: EpochRow) -> None:
+        """Log an epoch's row of the curves. Each fold has separate charts against its epochs."""
         self.inner.on_epoch(fold, row)
         if self.wandb_run is None:
             return
@@ -113,7 +119,7 @@ class WandbLogger(Listener):
             if not self.is_borrowed:
                 self.wandb_run.finish()
             self.wandb_run = None
-            write_text(self.logged_marker, "")
+            write_text(self.logged_file, "")
             self.inner.on_note(where)
 
     def abort(self) -> None:
@@ -195,7 +201,7 @@ def _project(experiment: Experiment, project_in_settings: str | None) -> str:
 
 
 def _import_wandb() -> Any:
-    """Import W&B. It reports no errors to its makers, unless the user has switched that on."""
+    """Import W&B. It reports no errors to its makers, unless the user has enabled that."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
@@ -216,6 +222,7 @@ def _stored_id(folder: Path) -> str:
 
 
 def _config(experiment: Experiment) -> dict[str, Any]:
+    """Return the config that W&B shows: the experiment's keys and its flags."""
     return experiment.to_dict() | experiment.flags
 
 
