@@ -189,6 +189,7 @@ def test_what_cannot_be_measured_is_null_and_says_why(recipe, tmp_path, keys, re
     assert confounds_of(results) == keys.get("effects", [])
 
 
+@pytest.mark.slow
 def test_a_feature_that_the_inner_electrodes_do_not_suit_gives_the_reason(recipe, tmp_path):
     dataset = Planted(cap=("F7", "F8", "Fz", "Cz"), n_trials=2)
     feature = Feature.from_dict({"name": "dasm", "bands": "alpha", "baseline": "none"})

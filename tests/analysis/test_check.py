@@ -136,6 +136,7 @@ def fail_to_read(trials):
     raise eegemo.UserError("Two files are faulty:\na.npz is empty.\nb.npz is empty.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "fault"),
     [
@@ -194,6 +195,7 @@ def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):
     assert "holds other files" in cli("check", *words, "out=checked").refusal()
 
 
+@pytest.mark.slow
 def test_a_study_without_labels_is_still_described(cli, tmp_path):
     for name in ("sub-01_task-music", "sub-02_task-music"):
         data = eeg(list(name.encode()), 20)
@@ -219,6 +221,7 @@ def test_a_study_that_cannot_be_split_or_read_whole_is_still_described(cli, tmp_
     assert "dataset.exclude=[p9]" in said
 
 
+@pytest.mark.slow
 def test_ready_made_features_have_trials_but_no_signal(cli, tmp_path):
     write_published(tmp_path / "seed", [3] * 15, rows={"de": 62})
     said = cli("check", "dataset=seed", "dataset.root=seed", "feature=published", "out=a").ok().out
@@ -239,6 +242,7 @@ def test_python_gets_the_same_check_by_one_call(cli, tmp_path, capsys):
         assert called.replace("called/", "typed/") == Path("typed", name).read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["out", "+out", "hydra.run.dir"])
 def test_the_command_to_train_does_not_name_the_folder_of_the_check(key, cli):
     words = folder_study(Path("data"))

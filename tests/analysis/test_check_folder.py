@@ -77,6 +77,7 @@ def test_a_check_that_finished_in_the_meantime_is_kept(cli, words, monkeypatch):
     assert visible_files() == other_files
 
 
+@pytest.mark.slow
 def test_a_check_that_finished_just_before_the_lock_is_kept(cli, words, monkeypatch):
     acquire = filelock.FileLock.acquire
     other_files = {}

@@ -119,6 +119,7 @@ def sized_run(table, size, *words):
     return PlannedRun.of(experiment, windows, experiment.plan(table))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("people", "trials", "windows", "channels"),
     [(32, 40, 30, 32), (15, 45, 110, 62), (123, 28, 15, 30)],
@@ -132,6 +133,7 @@ def test_the_recommended_recipe_affords_all_permutations(people, trials, windows
     assert retraining_budget.affordable_refits(planned, units, Steps()) == 999
 
 
+@pytest.mark.slow
 def test_the_default_count_falls_as_the_work_grows_whatever_the_time_or_the_jobs():
     def count(windows, *words, training_seconds=0.0):
         planned = sized_run(make_table(windows=windows), 128, "split=loso", *words)

@@ -96,6 +96,7 @@ def test_a_warning_is_held_back_by_its_type_and_not_its_wording(cli, monkeypatch
     assert "Only 12 of 14" in shown and shown.endswith("Error: Nothing is left.\n")
 
 
+@pytest.mark.slow
 def test_info_knows_recordings_data_sets_runs_and_models(cli, tmp_path):
     write_lines(tmp_path / "eeg.csv", csv_lines(noise(3, 500), ["EEG FP1-REF", "T3", "ECG"]))
     write_lines(tmp_path / "study.csv", ["path,subject,label", "eeg.edf,07,calm"])

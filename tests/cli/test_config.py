@@ -46,6 +46,7 @@ def test_each_components_yaml_states_its_own_defaults(kind):
         assert kind.from_dict(stated).to_dict() == kind.lookup(name)().to_dict()
 
 
+@pytest.mark.slow
 def test_data_sets_and_features_bring_their_defaults():
     seed = eegemo.configure("dataset=seed", "feature=de")
     mat = eegemo.configure("dataset=eegmat", "feature=de")

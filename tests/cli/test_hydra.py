@@ -80,6 +80,7 @@ def test_a_primary_config_and_a_group_of_ones_own(cli, tmp_path):
     assert "--config-name lap was not found" in cli("train", "-cd", "c", "-cn", "lap").refusal()
 
 
+@pytest.mark.slow
 def test_a_deleted_key_falls_back_to_its_default(cli, tmp_path):
     preset = write_preset(tmp_path, "seed: 7\nwindow: {overlap: 0.5}")
     config = shown(cli, "--cfg", "~window.overlap", "model=knn", *preset)

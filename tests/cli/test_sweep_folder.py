@@ -124,11 +124,13 @@ def test_a_sweep_whose_jobs_are_all_refused_leaves_no_folder(cli, sweep):
     assert names_in("runs") == []
 
 
+@pytest.mark.slow
 def test_a_job_cannot_have_the_sweeps_own_folder(cli):
     refusal = cli(*GRID, "hydra.sweep.subdir=.", "out=s").refusal()
     assert "the sweep's own folder" in refusal and names_in(".") == []
 
 
+@pytest.mark.slow
 def test_info_and_report_overlook_the_claim(cli):
     def answers():
         return [cli("info", "s"), cli("report", "s").ok()]

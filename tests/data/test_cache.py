@@ -83,6 +83,7 @@ def test_only_a_changed_file_is_rebuilt_even_with_its_old_size_and_time(deap):
     assert not np.allclose(again.x[WINDOWS_PER_FILE:], first.x[WINDOWS_PER_FILE:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + b"\x7f"])
 def test_a_damaged_entry_is_rebuilt(deap, damage):
     first = windows(*deap)

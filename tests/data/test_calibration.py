@@ -189,6 +189,7 @@ def test_someone_who_cannot_be_calibrated_is_trained_on_and_named():
     assert [(len(fold.train), len(fold.test)) for fold in plan.folds] == [(24, 4), (24, 4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("normalize", "table", "message"),
     [

@@ -60,6 +60,7 @@ def test_a_gap_leaves_the_windows_far_from_it_alone():
         np.testing.assert_allclose(extract(data, "feature=de").x[4:], clean[4:], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
 def test_a_large_offset_changes_nothing(feature):
     plain, lifted = (extract(noise() + offset, f"feature={feature}").x for offset in (0, 60_000))

@@ -66,6 +66,7 @@ def test_recordings_are_cut_to_the_channels_they_share(tmp_path):
     np.testing.assert_array_equal(found["x"], features(*words, "channels=[Fp1,O1]")["x"])
 
 
+@pytest.mark.slow
 def test_a_fusion_holds_each_part_as_it_is_alone():
     data = ("dataset.n_subjects=1", "dataset.n_trials=2", "window.seconds=3")
     fused = features(*data, "feature=fusion", "feature.of=[plv,de]")

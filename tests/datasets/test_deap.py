@@ -105,6 +105,7 @@ def test_preprocessed_forms_come_first(tmp_path):
         assert len(Deap(root=tmp_path).sources()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("person", [2, 22, 23, 24, 29])
 def test_a_bdf_file_matches_its_preprocessed_twin(tmp_path, person):
     write_deap(tmp_path / "data_preprocessed_python", DATA, LABELS, person)

@@ -38,6 +38,7 @@ def as_windows(variables, name, count=15):
     return np.hstack([variables[f"{name}{n}"] for n in range(1, count + 1)]).transpose(1, 2, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["de_LDS", "psd_movingAve", "asm_LDS", "dasm_LDS"])
 def test_each_variable_is_read_with_time_in_its_middle_axis(seed, name):
     words = [f"feature.variable={name}", "feature.layout=channels", "dataset.subjects=[1]"]
@@ -55,6 +56,7 @@ def test_channels_bands_and_last_seconds_are_chosen_on_the_grid(seed):
     np.testing.assert_allclose(found["x"][:2, 0, 4, 0], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_is_scored_on_published_features_but_cannot_predict(seed, cli):
     keys = ["dataset=seed", f"dataset.root={seed[0]}", "report=false"]
     words = ["feature=published", "model=ridge", "channels=emotion4", "split=loso", "save=final"]

@@ -124,6 +124,7 @@ def test_jobs_split_by_fold_and_subject_merge_into_the_whole_run(jobs):
     assert len(compare([whole, *parts])) == 1
 
 
+@pytest.mark.slow
 def test_a_fold_is_never_counted_twice_nor_a_part_ranked_with_the_whole(jobs):
     whole, parts = jobs
     assert len(merge_runs([parts[0], parts[0], parts[1]])) == 2
@@ -131,6 +132,7 @@ def test_a_fold_is_never_counted_twice_nor_a_part_ranked_with_the_whole(jobs):
     assert [title.endswith("fold 1 alone") for title in titles] == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["leaky", "same_stimuli"])
 @pytest.mark.parametrize("index", range(4))
 def test_a_merged_run_has_the_flag_of_any_job(jobs, flag, index):
@@ -160,6 +162,7 @@ def test_a_run_that_never_predicts_a_class_says_so_once(cli, tmp_path, recwarn):
         warn_of_unpredicted(eegemo.load_run("run"))
 
 
+@pytest.mark.slow
 def test_so_does_a_run_in_which_only_some_subjects_miss_one(jobs):
     table = jobs[0].predictions.assign(predicted=lambda rows: rows["label"])
     assert describe_unpredicted(table, ["negative", "positive"]) is None

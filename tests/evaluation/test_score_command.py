@@ -100,6 +100,7 @@ def test_a_training_recording_is_found_under_other_names(score, model, home, tmp
     assert "subject y, session 1, trial 3" in shown and "y-2.csv" in shown
 
 
+@pytest.mark.slow
 def test_a_namesake_in_another_study_is_new_unless_the_user_knows_better(score, model, tmp_path):
     other = write_study(tmp_path / "other", ["01"], seed=2)
     run, shown = score(model, *other)

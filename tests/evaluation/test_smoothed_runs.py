@@ -30,6 +30,7 @@ def test_each_answer_is_the_mean_over_its_own_trials_past(runs):
     assert smooth.results["validation_metrics"] != plain.results["validation_metrics"]
 
 
+@pytest.mark.slow
 def test_it_is_saved_stated_and_ranked_apart(runs, cli, tmp_path):
     model = eegemo.load_model(runs[1].models[0])
     assert model.smoothing.seconds == 2 and "smoothed over 2 s" in model.about["protocol"]

@@ -9,6 +9,7 @@ from tests.support.commands import QUICK, evaluate
 WORDS = [*QUICK, "dataset.subjects=[1]", "validation=true"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("word", ["seed=1", "split=kfold", "dataset.n_trials=14"])
 def test_a_candidate_with_another_test_set_is_refused(word):
     tuning = Tuning()

@@ -124,6 +124,7 @@ def test_a_search_that_cannot_see_the_rare_class_keeps_the_first_candidate():
     assert fit(data, "knn", k=[15, 1], class_weight="balanced").chosen == {"k": 15}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keys"),
     [

@@ -311,6 +311,7 @@ def test_a_frozen_network_changes_in_its_last_layer_alone(pretrained, tmp_path):
     assert "leaky" not in run.flags and str(pretrained) not in str(read_tensors(run.models[0])[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [("negative", "positive"), ("a", "b"), ("a", "b", "c")])
 def test_the_last_layer_is_new_if_the_classes_differ(pretrained, classes):
     model = eegemo.configure(*RCNN, f"model.init={pretrained}").model
@@ -337,6 +338,7 @@ def test_fine_tuning_names_the_key_that_differs(pretrained, tmp_path, word, reme
         evaluate(tmp_path, *ONE_FOLD, *RCNN, f"model.init={pretrained}", word)
 
 
+@pytest.mark.slow
 def test_fine_tuning_quotes_a_channel_name_so_that_the_key_can_be_pasted(tmp_path):
     def train(out, channels, *words):
         data = np.random.default_rng(0).normal(0, 10, (12, 2, 384))

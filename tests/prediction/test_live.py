@@ -105,6 +105,7 @@ def test_a_repaired_electrode_is_shown_and_the_answers_go_on(live, trained, sign
     assert "Fp1 repaired" in screen.getvalue() and "No answer" not in screen.getvalue()
 
 
+@pytest.mark.slow
 def test_a_calibration_does_not_wait_for_an_electrode_that_is_repaired(live, trained, signal):
     path = trained("feature.baseline=none", "preprocess.repair=true", "normalize=calibration")
     data = signal.data.copy()
@@ -113,6 +114,7 @@ def test_a_calibration_does_not_wait_for_an_electrode_that_is_repaired(live, tra
     assert "waiting" not in shown.out and "2 windows answered" in shown.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "rest"), [([], (3, 8)), (["--baseline", "1:4"], (1, 4))], ids=["guided", "span"]
 )
@@ -162,6 +164,7 @@ def test_bad_arguments_are_refused(live, plain, words, message):
     assert message in live(plain, *words).refusal()
 
 
+@pytest.mark.slow
 def test_too_low_a_rate_is_refused_before_the_person_is_asked_for_anything(live, trained):
     shown = live(trained("preprocess.band=[4,45]"), "--sfreq", 64)
     assert "holds nothing above 32 Hz" in shown.refusal() and "Baseline" not in shown.out

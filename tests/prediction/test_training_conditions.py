@@ -69,6 +69,7 @@ def test_a_deap_model_filters_what_its_publisher_had_filtered(deap, tmp_path, st
     np.testing.assert_allclose(live.iloc[1:, -1], expected[1:-1], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 def test_the_user_can_say_whether_a_recording_is_filtered(cli, deap):
     path, raw, published, expected = deap

@@ -98,6 +98,7 @@ def test_every_item_is_visited_once_and_a_helpers_error_is_raised(monkeypatch):
         threads.for_each_slice(fail_in_the_helper, 2, 1, MANY)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize(
     "method", sorted({"spawn", "fork"} & {*multiprocessing.get_all_start_methods()})

@@ -48,6 +48,7 @@ def test_the_paragraph_follows_the_configuration(run, default_paragraph, words, 
     assert said not in default_paragraph
 
 
+@pytest.mark.slow
 def test_cleaning_is_told_as_it_turned_out(tmp_path):
     words = ["preprocess.reference=average", "preprocess.repair=true", "window.reject=60"]
     run = evaluate(tmp_path, *QUICK, *words)

@@ -165,6 +165,7 @@ def test_a_wandb_failure_loses_no_result(cli, monkeypatch, owner, name):
     assert "out of order" in shown.err and len(results_in("r")["per_subject"]) == 3
 
 
+@pytest.mark.slow
 def test_a_failed_experiment_closes_its_run_as_failed(cli, monkeypatch, tmp_path):
     monkeypatch.setattr(cross_validation, "fit_fold", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):

@@ -69,6 +69,7 @@ def test_permuted_clips_keep_their_odd_ratings_and_permuted_blocks_stay_blocks()
             assert before == after
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["holdout", "kfold"])
 @pytest.mark.parametrize(
     ("design", "unit", "leaks"),

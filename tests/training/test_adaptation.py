@@ -129,6 +129,7 @@ def test_adapting_to_test_windows_of_one_class_is_warned_of(words, message, recw
     assert not message or re.search(message, str(recwarn[0].message))
 
 
+@pytest.mark.slow
 def test_scaling_subjects_of_one_class_is_warned_of():
     experiment = eegemo.configure(*WORDS, "dataset.n_subjects=4", "normalize=subject")
     windows = experiment.windows()
