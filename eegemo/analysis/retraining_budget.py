@@ -30,7 +30,7 @@ _DEFAULT_SECONDS = 180
 _MIN_SECONDS = 1e-3
 
 # What a network takes for each value of each training window in each epoch.
-_NETWORK_SECONDS_PER_VALUE = {"dgcnn": 5e-7, "eegnet": 2e-7, "tsception": 4e-7}
+_NETWORK_SECONDS_PER_VALUE = {"dgcnn": 3e-7, "eegnet": 2e-7, "tsception": 4e-7}
 # Any other network counts as `rcnn`, which is the slowest that is built in.
 _OTHER_NETWORK_SECONDS_PER_VALUE = 1.4e-5
 
@@ -161,12 +161,12 @@ def _estimate_classical_fit(name: str, n_train: int, n_test: int, n_values: int)
     """Return the seconds of one fold of the classical model of this name, with its usual search."""
     n_entries = n_train * n_values
     if name == "ridge":  # it factorises the smaller of two Gram matrices
-        return 0.006 + 3e-8 * n_entries + 5e-11 * n_entries * min(n_train, n_values)
+        return 0.01 + 6e-8 * n_entries + 5e-11 * n_entries * min(n_train, n_values)
     if name == "knn":  # it compares each test window with each training window
-        return 0.002 + n_train * n_test * (1.2e-8 + 6e-11 * n_values)
+        return 0.002 + n_train * n_test * (2e-8 + 1e-10 * n_values)
     if name == "svm":  # its kernel compares each pair of training windows
-        return 0.025 + n_train**2 * (1e-7 + 2e-10 * n_values)
+        return 0.025 + n_train**2 * (2e-7 + 3e-10 * n_values)
     if name in ("logreg", "riemann"):
-        return 0.04 + 2e-7 * n_entries
+        return 0.04 + 7e-7 * n_entries
     # A user's model may cost anything. This lies between a linear model and a random forest.
     return 0.05 + 3e-5 * n_train * math.sqrt(n_values)
