@@ -108,15 +108,29 @@ def _score_vote(
     features = np.column_stack([values, groups])
     by_trial = _run_of_trials(planned, trial_of_window, features)
 
+    models = [vote]
+    if _can_go_by_group(planned, groups):
+        models.append(vote.replace(within_groups=True))
     scores = []
-    for within_groups in (False, True):
-        model = vote.replace(within_groups=within_groups)
+    for model in models:
         fitted_folds = cross_validate(
             by_trial.with_settings(model=model, normalize="none", adapt="none")
         )
         counts = _window_confusions(planned, trial_of_window, fitted_folds)
         scores.append(balanced_accuracy_of(counts))
     return round(max(scores), _SCORE_DECIMALS)
+
+
+def _can_go_by_group(planned: PlannedRun, groups: np.ndarray) -> bool:
+    """Whether some fold trains both on a group that it tests and on another.
+
+    Otherwise a vote within groups is the same as one among all trials.
+    """
+    for fold in planned.folds:
+        trained_groups = np.unique(groups[fold.train])
+        if len(trained_groups) > 1 and np.isin(trained_groups, groups[fold.test]).any():
+            return True
+    return False
 
 
 def _run_of_trials(
