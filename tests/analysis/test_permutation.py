@@ -11,6 +11,7 @@ from eegemo.data.windows import Windows
 from eegemo.evaluation import cross_validation
 from eegemo.evaluation.relabelling import can_refit
 from eegemo.evaluation.steps import Steps
+from eegemo.evaluation.workers import Workers
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.models.ridge import Ridge
 from tests.support.windows import make_table, vector_layout
@@ -66,6 +67,15 @@ def test_a_permutation_that_changes_the_folds_is_retrained(fits, monkeypatch):
     assert len(fits) == 4 * 2
     monkeypatch.setattr(permutation, "keeps_folds", lambda planned, labels: True)  # as a guide only
     assert run_test(windows, *POOLED_TRIALS) == retrained
+
+
+def test_two_jobs_refit_as_one_does(tmp_path):
+    experiment = eegemo.configure(*KEYS, "audit.permutations=60", "jobs=2")
+    planned = plan_run(experiment, noise(make_table()))
+    predicted = planned.windows.labels
+    with Workers(experiment, tmp_path) as workers:
+        side_by_side = permutation_test(planned, predicted, steps=Steps(workers=workers))
+    assert side_by_side == permutation_test(planned, predicted)
 
 
 def test_a_plugin_that_inherits_the_refitter_is_retrained():
