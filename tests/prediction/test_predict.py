@@ -72,6 +72,12 @@ def test_a_baseline_can_be_a_second_file_and_the_timeline_is_drawn(cli, de, tmp_
     assert "SIMULATED MODEL" in (tmp_path / "p.svg").read_text("utf-8")
 
 
+def test_an_empty_span_means_the_whole_recording(cli, plv):
+    write_csv("eeg.csv", TRIALS[0].signal.data)
+    command = ["predict", plv.models[0], "eeg.csv", "--sfreq", 128]
+    assert cli(*command, "--span", "").ok().out == cli(*command).ok().out
+
+
 def test_another_rate_is_resampled(de):
     trial, expected = first_test_trial(de)
     fast, rest = (

@@ -110,7 +110,7 @@ def _require_replaceable(out: Path) -> None:
 
 def _span_to_predict(text: str | None) -> Span | None:
     """Return the seconds that --span gives, or None for the whole of each recording."""
-    if text is None:
+    if not text:  # A script may pass an empty variable, as in --span "$SPAN".
         return None
     span = parse_span(text)
     if span is None:
