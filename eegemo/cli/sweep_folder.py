@@ -1,8 +1,12 @@
 """A sweep's folder, which holds a folder for each job and the files that sum the jobs up.
 
 It follows the rule of `core.output_folder`. Unlike another command's folder it may hold the user's
-files too, so a summary is replaced only if its contents show that eegemo wrote it. The claim file
-cannot show that: an earlier release wrote none, and the user may have added a file since.
+files too, so a summary file is replaced only if its contents show that eegemo wrote it. The claim
+file cannot show that: an earlier release wrote none, and the user may have added a file since.
+
+Some summary files, the *companions*, cannot be recognised by their contents. A sweep therefore
+*reserves* their names with an empty hidden file, which stays if the sweep is killed. The repeated
+sweep then knows that such a companion is the killed sweep's.
 """
 
 import contextlib
@@ -10,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from eegemo.core.atomic import write_text
 from eegemo.core.output_folder import SWEEP, FolderError, OutputFolder
 from eegemo.evaluation.run import REPORT
 
@@ -25,9 +30,9 @@ class SummaryFile:
     """A file that a sweep writes at its end, and how to recognise one that eegemo wrote.
 
     Attributes:
-        mark: A text near its start.
+        mark: A text that eegemo's file has near its start.
         companions: The files that are written with it and have no mark. They count as eegemo's
-            only where they stand beside it.
+            only beside a file that has the mark, or if an unfinished sweep has reserved them.
     """
 
     name: str
@@ -57,7 +62,7 @@ def claim_sweep_folder(out: Path | None, summary: Sequence[SummaryFile]) -> Iter
     output.require_usable()
     folder = output.path
     for summary_file in summary:
-        _require_replaceable(folder, summary_file)
+        _require_replaceable(output, summary_file)
 
     if out is None:
         new_folders = [folder]
@@ -67,18 +72,46 @@ def claim_sweep_folder(out: Path | None, summary: Sequence[SummaryFile]) -> Iter
     try:
         with output.claim():
             claim_files = list(folder.glob(".*"))
-            yield folder
+            with _reserving_companions(output, summary):
+                yield folder
     finally:
         if new_folders and claim_files:
             _remove_if_unused(new_folders, claim_files)
 
 
-def _require_replaceable(folder: Path, summary_file: SummaryFile) -> None:
+@contextlib.contextmanager
+def _reserving_companions(output: OutputFolder, summary: Sequence[SummaryFile]) -> Iterator[None]:
+    """Reserve the companions' names within the block, and afterwards only those that were written.
+
+    The reservations lie among the folder's steps, which are removed when the sweep finishes.
+    """
+    names: list[str] = []
+    for summary_file in summary:
+        names += summary_file.companions
+    for name in names:
+        write_text(_reservation(output, name), "")
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # `rmdir` fails while any reservation remains
+            for name in names:
+                if not (output.path / name).exists():
+                    _reservation(output, name).unlink()
+            output.steps_path.rmdir()
+
+
+def _reservation(output: OutputFolder, name: str) -> Path:
+    """Return the hidden file whose presence shows that a sweep has reserved this file name."""
+    return output.steps_path / f"{name}.reserved"
+
+
+def _require_replaceable(output: OutputFolder, summary_file: SummaryFile) -> None:
     """Refuse a folder where the sweep would overwrite a file that eegemo did not write."""
+    folder = output.path
     if _has_mark(folder / summary_file.name, summary_file.mark):
         return
     for name in (summary_file.name, *summary_file.companions):
-        if (folder / name).exists():
+        if (folder / name).exists() and not _reservation(output, name).exists():
             raise FolderError(
                 f"The sweep would overwrite {folder / name}, which no sweep wrote. "
                 "Move that file, or choose another out."
@@ -86,6 +119,7 @@ def _require_replaceable(folder: Path, summary_file: SummaryFile) -> None:
 
 
 def _has_mark(path: Path, mark: str) -> bool:
+    """Whether the file exists, and has this text near its start."""
     try:
         with path.open("rb") as file:
             return mark.encode() in file.read(_HEAD_BYTES)

@@ -32,6 +32,15 @@ Experiment.windows = hang_after_a_job
 main(sys.argv[1:])
 """
 
+# It runs a command that dies as it calls the function that the first argument names.
+DIE_IN_FUNCTION = """
+import os, sys, unittest.mock
+from eegemo.cli.main import main
+
+with unittest.mock.patch(sys.argv[1], lambda *arguments: os._exit(9)):
+    main(sys.argv[2:])
+"""
+
 
 def names_in(folder):
     return sorted(path.name for path in Path(folder).iterdir())
@@ -112,6 +121,32 @@ def test_a_tuner_replaces_its_own_ranking(cli):
     remove_hidden_files("s")
     cli(*TUNER, "model.k=3,7", "out=s").ok()
     assert "model.k=7" in Path("s/trials.csv").read_text()
+
+
+def stop_before(function, sweep):
+    """Run a sweep into `s`, and end its process without any clean-up as it calls this function."""
+    command = [sys.executable, "-c", DIE_IN_FUNCTION, function, *sweep, "out=s"]
+    assert subprocess.run(command).returncode == 9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_other_files", [False, True])
+def test_a_tuner_killed_between_its_two_summary_files_resumes(cli, has_other_files):
+    if has_other_files:
+        Path("s").mkdir()
+        Path("s/notes.txt").write_text("mine")
+    stop_before("eegemo.cli.tuning.write_csv", TUNER)
+    assert Path("s/optimization_results.yaml").exists() and not Path("s/trials.csv").exists()
+
+    cli(*TUNER, "out=s").ok()
+    assert "model.k=5" in Path("s/trials.csv").read_text()
+
+
+@pytest.mark.slow
+def test_a_killed_grid_does_not_let_a_tuner_overwrite_a_users_file(cli):
+    stop_before("eegemo.cli.sweep.train_and_report", GRID)
+    Path("s/optimization_results.yaml").write_text("mine")
+    assert "would overwrite" in cli(*TUNER, "out=s").refusal()
 
 
 @pytest.mark.slow
