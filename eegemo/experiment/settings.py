@@ -5,7 +5,7 @@ matters: the data set gives the defaults of the features and of the split, and t
 which models fit. `Experiment.replace` repeats whichever of those checks a change calls for.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
@@ -33,7 +33,8 @@ from eegemo.splits.calibration import Calibration, CalibrationSettings
 from eegemo.splits.folds import Plan, plan_folds
 from eegemo.splits.schemes import Split
 
-_FOLDER_KEYS = ("out=", "hydra.run.dir=", "hydra.sweep.dir=")
+# Each of these keys names a command's output folder.
+_FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
 _FUNCTION_OF_COMMAND = {"train": "evaluate", "audit": "audit_leakage", "explain": "explain_scores"}
 
 
@@ -172,7 +173,7 @@ class Experiment(Settings):
 
         An experiment that was given Python objects has no such line, and gets Python instead.
         """
-        words = [word for word in self.overrides if not word.lstrip("+").startswith(_FOLDER_KEYS)]
+        words = without_output_folder(self.overrides)
         if not self.objects:
             return shell_line(["python", "-m", f"eegemo.{name}", *words])
         arguments = [repr(word) for word in words]
@@ -228,6 +229,22 @@ class Experiment(Settings):
             "transductive": self.normalize in ("subject", "session") or self.adapt != "none",
             "same_stimuli": self.shares_stimuli,
         }
+
+
+def without_output_folder(words: Iterable[str]) -> list[str]:
+    """Drop the words that name the output folder, so that the command can be run in a new one.
+
+    Examples:
+        >>> without_output_folder(["model=svm", "+out=runs/a", "--config-dir", "out"])
+        ['model=svm', '--config-dir', 'out']
+    """
+    other_words = []
+    for word in words:
+        key, equals_sign, _ = word.partition("=")
+        names_folder = equals_sign and key.strip().lstrip("+") in _FOLDER_KEYS
+        if not names_folder:
+            other_words.append(word)
+    return other_words
 
 
 def settings_to_prepare(values: Mapping[str, Any], typed: Collection[str]) -> DataSettings:

@@ -27,6 +27,7 @@ from eegemo.core.errors import TrialWarning, UserError
 from eegemo.core.text import counted, listed, natural_key, override_list
 from eegemo.data.source_features import describe_trial
 from eegemo.datasets.listing import PREPROCESS
+from eegemo.experiment.settings import without_output_folder
 from eegemo.reporting.bids_wording import describe_bids
 from eegemo.reporting.facts import fact_block
 from eegemo.reporting.pages import duration
@@ -40,9 +41,6 @@ _MAX_MARKERS = 12
 _MAX_CLASSES_COMPARED = 4
 # The terminal shows so many messages of each kind. The page has them all.
 _MAX_MESSAGES = 5
-
-# These keys name the check's own folder, which any other command would refuse.
-_FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
 
 _SUBJECT_FAULTS = {
     "unread": "no trial could be read",
@@ -86,7 +84,7 @@ class CheckTexts:
 def word_check(written: WrittenCheck, overrides: Sequence[str]) -> CheckTexts:
     """Put a check into words. The commands in them repeat the `overrides` that the user typed."""
     check = written.check
-    overrides = [word for word in overrides if _key_of(word) not in _FOLDER_KEYS]
+    overrides = without_output_folder(overrides)  # no other command may write to the check's folder
     exclusions = {name: _faults_in_words(faults) for name, faults in check.worth_excluding.items()}
     return CheckTexts(
         findings=_findings(check),
