@@ -118,8 +118,8 @@ def explain_scores(experiment: Experiment) -> Explanation:
     Examples:
         >>> import eegemo
         >>> words = ["feature=de", "model=ridge", "dataset.n_subjects=2", "dataset.n_channels=4"]
-        >>> found = eegemo.explain_scores(eegemo.configure(*words, "report=false")).results
-        >>> sorted(band["name"] for band in found["bands"])
+        >>> results = eegemo.explain_scores(eegemo.configure(*words, "report=false")).results
+        >>> sorted(band["name"] for band in results["bands"])
         ['12-30', '30-45', '4-8', '8-12']
     """
     with _display(experiment) as display:

@@ -1,4 +1,7 @@
-"""What a BIDS folder holds before any label is chosen, for `eegemo info` and `eegemo check`."""
+"""What a BIDS folder holds before any label is chosen, for `eegemo info` and `eegemo check`.
+
+A *scan* is one EEG recording with its *sidecars*, the JSON and TSV files that describe it.
+"""
 
 import contextlib
 from collections import Counter, defaultdict
@@ -28,14 +31,17 @@ class BidsStudy:
 
     @cached_property
     def scans(self) -> list[Scan]:
+        """Every EEG recording under the root."""
         return find_scans(self.root)
 
     @property
     def subjects(self) -> list[str]:
+        """The subjects' names, in the order of the scans."""
         return list(dict.fromkeys(scan.subject for scan in self.scans))
 
     @property
     def sessions(self) -> list[str]:
+        """The names after `ses-` in the file names, which many studies do not have."""
         return sorted({scan.entities["ses"] for scan in self.scans if "ses" in scan.entities})
 
     @property
@@ -55,7 +61,7 @@ class BidsStudy:
 
     @cached_property
     def release(self) -> Release | None:
-        """The public data set that this is, if it has a loader of its own."""
+        """The public data set that this folder holds, if eegemo has a loader for it."""
         for release in RELEASES:
             if release.is_in(self.root):
                 return release
@@ -81,7 +87,7 @@ class BidsStudy:
         """Return the filled cells of each column that may hold labels, in the tables of a kind.
 
         Args:
-            kind: One of `TABLE_KINDS`.
+            kind: One of `TABLE_KINDS`: `beh`, `sessions` or `participants`.
         """
         paths = dict.fromkeys(table_path(scan, kind) for scan in self.scans)
         columns: dict[str, list[str]] = {}

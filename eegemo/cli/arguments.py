@@ -28,7 +28,7 @@ _HINT_OF_ALL_KEYS = "\nAdd --cfg to see every key of a configuration with its va
 
 
 def add_config_arguments(parser: ArgumentParser, sweeps: bool = False) -> None:
-    """Add the KEY=VALUE words and Hydra's flags. Only a command that `sweeps` gets -m."""
+    """Add the KEY=VALUE arguments and Hydra's flags. With `sweeps`, also add -m (--multirun)."""
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="see below")
     if sweeps:
         parser.add_argument(
@@ -66,12 +66,12 @@ def add_config_arguments(parser: ArgumentParser, sweeps: bool = False) -> None:
     )
 
 
-def config_help(*examples: str, own_keys: Sequence[str] = ()) -> str:
+def config_help(*examples: str, command_keys: Sequence[str] = ()) -> str:
     """Return the end of a command's help: its examples, each group's options, and its keys.
 
     Args:
         examples: Command lines, without the leading `eegemo`.
-        own_keys: Lines that show the keys that only this command has.
+        command_keys: Lines that show the keys that only this command has.
     """
     lines = ["example:"]
     lines += [f"  eegemo {example}" for example in examples]
@@ -85,7 +85,7 @@ def config_help(*examples: str, own_keys: Sequence[str] = ()) -> str:
             subsequent_indent=" " * _OPTIONS_COLUMN,
         )
     lines.append(_COMMON_KEYS)
-    lines += [f"  {line}" for line in own_keys]
+    lines += [f"  {line}" for line in command_keys]
     lines.append(_HINT_OF_ALL_KEYS)
     return "\n".join(lines)
 

@@ -19,11 +19,11 @@ _WORDS_BEFORE_A_PATH = ("-cd", "--config-dir", "score")
 
 
 def serve_shell(request: str, parser: argparse.ArgumentParser) -> None:
-    """Answer `install=SHELL`, `uninstall=SHELL`, or the `query=SHELL` that a tab then sends."""
+    """Handle `install=SHELL`, `uninstall=SHELL`, or the `query=SHELL` that a tab then sends."""
     if request.startswith("query="):
         line = os.environ.get("COMP_LINE", "")
         cursor = int(os.environ.get("COMP_POINT") or len(line))
-        with contextlib.suppress(UserError):  # a half-typed line is no mistake
+        with contextlib.suppress(UserError):  # a half-typed line is not a mistake
             print("\n".join(completions(line[:cursor], parser)))
         return
     valid = [f"install={shell}" for shell in _SHELLS]
@@ -79,7 +79,7 @@ def _complete_key(arguments: list[str], unfinished_word: str) -> list[str]:
     fixed_overrides = [word for word in overrides if not as_sweep(word)]
     with hydra_session(Path(config_dir).expanduser() if config_dir else None) as hydra:
         words = hydra_words(hydra, Request(fixed_overrides, config_name=config_name))
-        # Only the groups decide which keys there are.
+        # Only the chosen groups decide which keys exist. A word with `++` sets a single key.
         group_words = [word for word in words if not word.startswith("++")]
         line = " ".join([*group_words, unfinished_word])
         return DefaultCompletionPlugin(hydra.config_loader)._query(config_name, line)

@@ -22,7 +22,7 @@ def compose_experiment(
     data: Trials | None = None,
     model: object = None,
 ) -> Experiment:
-    """Compose the words, put the objects in their places, and return the checked experiment."""
+    """Compose the KEY=VALUE words, put `data` and `model` in place, and check the experiment."""
     if model is not None:
         overrides = _with_word_for_model(overrides, model)
     elif data is not None and _needs_a_model_for_vectors(overrides, data):
@@ -54,7 +54,7 @@ def _with_word_for_model(overrides: Sequence[str], model: object) -> list[str]:
 
 
 def _needs_a_model_for_vectors(overrides: Sequence[str], data: Trials) -> bool:
-    """Whether the data are plain vectors, and the model is the default, which takes only images."""
+    """Whether the data are plain vectors and no model is chosen. The default needs images."""
     if any(key_of(word) in ("model", "experiment") for word in overrides):
         return False
     ready_features = InMemory.of(data, {}).features
@@ -67,18 +67,18 @@ def _values_for_data(
     """Return the `dataset` of these trials and, if they are ready-made features, their `feature`.
 
     The composed keys of those two groups are mostly dropped, since they belong to the data set and
-    the feature that are replaced. What the user typed stays, and so does what any data set has.
+    the feature that are replaced. Only the typed keys stay, and the keys of every data set.
     """
     if "dataset" in typed_keys or "dataset.root" in typed_keys:
         raise UserError("data= takes the place of dataset and dataset.root. Give only one.")
     general_fields = Dataset.model_fields.keys() - {"root"}
     dataset_fields = general_fields | _typed_fields("dataset", typed_keys)
-    dataset = InMemory.of(data, _only(values["dataset"], dataset_fields))
+    dataset = InMemory.of(data, _select_keys(values["dataset"], dataset_fields))
 
     chose_other_feature = "feature" in typed_keys and values["feature"].get("name") != "given"
     if dataset.features is None or chose_other_feature:
         return {"dataset": dataset}
-    feature = _only(values["feature"], _typed_fields("feature", typed_keys))
+    feature = _select_keys(values["feature"], _typed_fields("feature", typed_keys))
     feature |= {"name": "given", "holds": dataset.features.kind}
     return {"dataset": dataset, "feature": feature}
 
@@ -88,5 +88,6 @@ def _typed_fields(group: str, typed_keys: Collection[str]) -> set[str]:
     return {key.split(".")[1] for key in typed_keys if key.startswith(f"{group}.")}
 
 
-def _only(values: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
+def _select_keys(values: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    """Return the items of `values` whose key is among `keys`."""
     return {key: value for key, value in values.items() if key in keys}

@@ -37,7 +37,8 @@ from eegemo.reporting.wording import (
     model_flag_meanings,
 )
 
-# The remaining time is estimated from this much steady work: sooner is earlier, but less exact.
+# The remaining time is estimated from this much steady work. With less, the estimate would come
+# sooner but be less exact.
 _PACE_SECONDS = 3
 # A shorter wait is not worth announcing.
 _MIN_ANNOUNCED_SECONDS = 30
@@ -69,7 +70,7 @@ def describe_windows(windows: Windows) -> str:
     )
 
 
-class _Step(NamedTuple):
+class _ProgressPoint(NamedTuple):
     """A moment of a stage, and the share of its work that was done by then."""
 
     time: float
@@ -79,18 +80,19 @@ class _Step(NamedTuple):
 class Display(Listener):
     """Shows a task's progress: as a bar on a terminal, and as a line now and then in a log.
 
-    Use it as a context manager. After Ctrl-C it then tells how to resume.
+    Use it as a context manager. It then tells the user how to resume after Ctrl-C. The task calls
+    the `on_…` methods, which `Listener` describes.
 
     Args:
         bar: Whether a terminal gets the bar.
         in_sweep: Whether the task is a sweep's job. It then resumes from the sweep's folder.
 
     Attributes:
-        staged: Whether the task has named stages, as an audit has.
+        has_stages: Whether the task has named stages, as an audit has.
     """
 
     def __init__(self, bar: bool = True, in_sweep: bool = False) -> None:
-        self.staged = False
+        self.has_stages = False
         self._in_sweep = in_sweep
         self._console = plain_console(stderr=True)
         self._has_bar = bar and sys.stderr.isatty()
@@ -108,7 +110,7 @@ class Display(Listener):
         self._last_log_line = time.monotonic()
         self._folder: Path | None = None
         # These three are for the estimate of the time, which each stage makes once.
-        self._first_step: _Step | None = None
+        self._first_point: _ProgressPoint | None = None
         self._has_estimated = False
         self._may_stop_early = False
 
@@ -116,7 +118,8 @@ class Display(Listener):
         self._bar.start()
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
+        """Remove the bar, and after Ctrl-C name the folder from which the task can resume."""
         if self._has_bar:
             self._bar.stop()
         if kind is KeyboardInterrupt and self._folder:
@@ -124,32 +127,38 @@ class Display(Listener):
             self.on_note(f"Finished work is kept. To resume, repeat the command with out={folder}")
 
     def on_note(self, text: str) -> None:
+        """Print a line to stderr, above the bar."""
         self._console.print(text)
 
     def on_stage(self, title: str) -> None:
-        self.staged = True
-        self._first_step = None
+        """Print the stage's title, and start a new estimate of the time."""
+        self.has_stages = True
+        self._first_point = None
         self._has_estimated = False
         self._may_stop_early = False
         self._console.print(title, style="bold")
 
     def on_sources(self, done: int, total: int) -> None:
+        """Show how many recordings have their features."""
         self.show(done / total, f"Features, recording {min(done + 1, total)} of {total}")
 
     def on_folder(self, folder: Path) -> None:
-        if self._folder is None:  # the first is an audit's own, and the later ones are its runs'
+        """Remember the folder to resume from. An audit's folder comes before those of its runs."""
+        if self._folder is None:
             self._folder = folder
 
     def on_start(self, planned: PlannedRun, folder: Path, n_kept: int) -> None:
+        """Announce a run's training, and describe its data unless the run is one of many stages."""
         experiment = planned.experiment
         if getattr(experiment.model, "patience", None):
             self._may_stop_early = True
-        if not self.staged:
+        if not self.has_stages:
             self.on_note(f"{experiment.dataset.display_name}: {describe_windows(planned.windows)}")
             self.on_note(f"Labels: {experiment.dataset.label_rule()}")
         self.on_note(_describe_training(planned, n_kept))
 
     def on_progress(self, share: float, activity: str) -> None:
+        """Move the bar, and estimate the remaining time once in each stage."""
         self.show(share, activity if share < 1 else "Writing the results")
         if share and not self._has_estimated:
             self._estimate_time(share)
@@ -167,13 +176,13 @@ class Display(Listener):
     def _estimate_time(self, share: float) -> None:
         """Announce the remaining time, once the pace is known and if the wait is long.
 
-        The pace is taken from the first step on, which leaves out imports and warming up.
+        The pace is measured from the first report of progress, which leaves out the warming up.
         """
         now = time.monotonic()
-        if self._first_step is None:
-            self._first_step = _Step(now, share)
-        seconds_passed = now - self._first_step.time
-        share_gained = share - self._first_step.share
+        if self._first_point is None:
+            self._first_point = _ProgressPoint(now, share)
+        seconds_passed = now - self._first_point.time
+        share_gained = share - self._first_point.share
         if seconds_passed < _PACE_SECONDS or share_gained <= 0:
             return
         self._has_estimated = True
@@ -184,7 +193,7 @@ class Display(Listener):
 
 
 def _describe_training(planned: PlannedRun, n_kept: int) -> str:
-    """Return the line that announces a run's models, its protocol and the flags of its design."""
+    """Return the line that announces a run. `n_kept` of its models were finished earlier."""
     experiment = planned.experiment
     line = f"Training {counted(len(planned.folds), 'model')}"
     if n_kept:
@@ -213,6 +222,7 @@ def print_table(
 
 
 def print_flags(meanings: Mapping[str, str]) -> None:
+    """Print a yellow line for each of a score's flags, such as LEAKY, with its meaning."""
     for flag, meaning in meanings.items():
         plain_console().print(f"{flag.upper()}: {meaning}", style="yellow")
 
@@ -254,7 +264,7 @@ def print_comparison(groups: Sequence[ProtocolGroup]) -> None:
 
 
 def print_provenance(about: Mapping[str, Any]) -> None:
-    """Print what a saved model was trained on and how well it did, from its `about`."""
+    """Print what a saved model was trained on and how well it did, from its metadata `about`."""
     balanced = about["metrics"]["balanced_accuracy"]
     bounds = f" (95% interval {interval(balanced['ci95'])})" if balanced["ci95"] else ""
     print(f"Trained on: {about['dataset']}, subjects {', '.join(about['subjects'])}")

@@ -7,6 +7,11 @@ Hydra's public compose API has no sweepers or launchers. This module therefore i
 A `Request` holds what the user typed. `hydra_words` puts its words into Hydra's syntax, and
 `compose` has Hydra merge them with the YAML files. The result is a `Composed`, whose `experiment`
 method checks the keys.
+
+A *group* is a folder of YAML files, its *options*, of which `model=svm` chooses one. The *primary*
+config is the file from which composing starts. A *preset* is an option of the group `experiment`.
+In a sweep, Hydra's *sweeper* chooses the jobs' values, and its *launcher* decides where jobs run.
+A *tuner* is a sweeper that chooses values by the earlier jobs' scores, such as Optuna.
 """
 
 import contextlib
@@ -44,6 +49,7 @@ PRIMARY = "train"
 _PLUGIN_GROUPS = ("dataset", "feature", "model")
 # These groups may be set to null, for none of their options.
 _OPTIONAL_GROUPS = ("experiment", "callbacks")
+# These features are read as they are, and not computed from a signal.
 _READY_MADE_FEATURES = ("given", "published")
 _SUBMITIT_LAUNCHERS = ("submitit_slurm", "submitit_local")
 # A key that begins like one of these has a meaning only in a sweep.
@@ -72,6 +78,7 @@ class Request:
 
     @classmethod
     def of(cls, options: Namespace) -> Self:
+        """Return the request of a parsed command line."""
         multirun = getattr(options, "multirun", False)  # only some commands have -m
         return cls(options.overrides, options.config_dir, options.config_name, multirun)
 
@@ -101,14 +108,16 @@ class Composed:
 
     @property
     def has_launcher(self) -> bool:
+        """Whether a launcher plugin runs the jobs. Hydra's default runs them here, in turn."""
         return not self.config.hydra.launcher["_target_"].endswith(".BasicLauncher")
 
     @property
     def has_tuner(self) -> bool:
+        """Whether a sweeper plugin chooses the jobs. Hydra's default runs a whole grid."""
         return not self.config.hydra.sweeper["_target_"].endswith(".BasicSweeper")
 
     def sweep_words(self) -> list[str]:
-        """Return the words of `hydra.sweeper.params`, and after them those typed, which win."""
+        """Return the words of `hydra.sweeper.params`, and then the typed words, which win."""
         params = self.select("hydra.sweeper", resolve=False).get("params") or {}
         preset_words = [f"{key}={value}" for key, value in params.items()]
         return [*preset_words, *self.request.overrides]
@@ -117,7 +126,7 @@ class Composed:
         """Return the plain values under a dotted key, or None if there is no such key.
 
         Args:
-            resolve: Fill in each `${…}` within them, and refuse a value that is missing.
+            resolve: Fill in each `${…}` in the values, and refuse a value that is missing.
         """
         with self.resolving():
             node = OmegaConf.select(self.config, key, throw_on_missing=resolve)
@@ -157,7 +166,7 @@ class Composed:
             if key.startswith(_SWEEP_KEYS) and not self.in_sweep:
                 raise UserError(f"{key} applies to sweeps of train only. Add -m, or leave it out.")
             if value:
-                for_hydra(key, value)  # this refuses a value that is a sweep
+                for_hydra(key, value)  # called only for its error, if the value is a sweep
 
     def warn_of_unused_sweep(self) -> None:
         """Warn if a preset sets up a sweep, but the command runs just once."""
@@ -199,12 +208,12 @@ class Composed:
         return Callbacks(self.config)
 
     def environment(self) -> contextlib.AbstractContextManager[None]:
-        """Set the variables of `hydra.job.env_set` for a while."""
+        """Return a block within which the variables of `hydra.job.env_set` are set."""
         return env_override(self.select("hydra.job.env_set"))
 
     @contextlib.contextmanager
     def resolving(self) -> Iterator[None]:
-        """Let `${hydra:…}` read this config, and explain what cannot be resolved."""
+        """Within the block, let `${hydra:…}` read this config, and explain any config error."""
         singleton = HydraConfig.instance()
         earlier_config = singleton.cfg  # the calling program may run Hydra too
         singleton.cfg = self.config  # type: ignore[assignment]
@@ -267,6 +276,7 @@ def _lacks_submitit_defaults(config: DictConfig) -> bool:
     choices = config.hydra.runtime.choices
     if choices["hydra/launcher"] not in _SUBMITIT_LAUNCHERS:
         return False
+    # A user's primary config may not list the group at all.
     return choices.get("launcher_defaults", "no such group") is None
 
 
@@ -359,7 +369,7 @@ def hydra_words(hydra: Hydra, request: Request) -> list[str]:
 
 
 def _group_options(hydra: Hydra, primary: str, key: str, search_path_words: list[str]) -> list[str]:
-    """Return the options of the config group of this name, or none if it is an ordinary key."""
+    """Return the options of the config group named `key`, or [] if it is an ordinary key."""
     if "." in key:
         return []
     # A user's primary config and the command line can each add folders to look in.
@@ -384,6 +394,7 @@ def _group_words(
 
 
 def _is_in_defaults_list(hydra: Hydra, primary: str, group: str) -> bool:
+    """Whether the primary config already lists the group. Otherwise Hydra needs `+GROUP=…`."""
     if group.startswith("hydra/") or (primary == PRIMARY and group in GROUPS):
         return True
     defaults = hydra.config_loader.compute_defaults_list(primary, [], RunMode.MULTIRUN)
@@ -391,7 +402,7 @@ def _is_in_defaults_list(hydra: Hydra, primary: str, group: str) -> bool:
 
 
 def _require_option(group: str, option: str, options: list[str]) -> None:
-    """Refuse an option that the group lacks, and tell how to add one if it is no typing error."""
+    """Refuse an option that the group lacks. Unless it is a typo, tell how to add the option."""
     if option in options:
         return
     if group == "hydra/sweeper" and option == "optuna":

@@ -12,7 +12,7 @@ from eegemo.reporting.facts import count_and_names, fact_block, tallied
 
 # Only the first minute is read, so that a long recording is shown at once.
 _SAMPLE_SECONDS = 60
-# The times of so many breaks fit on one line.
+# The times of this many breaks, at which the recording paused or was cut, fit on one line.
 _MAX_BREAKS_NAMED = 5
 
 
@@ -36,7 +36,8 @@ def show_recording(recording: RecordingFile) -> None:
     if events:
         facts["Events"] = f"{events.total()} ({tallied(events)})"
     if break_times:
-        facts["Breaks"] = f"{len(break_times)} (at {listed(break_times, _MAX_BREAKS_NAMED)} s)"
+        break_list = listed(break_times, _MAX_BREAKS_NAMED)
+        facts["Breaks"] = f"{len(break_times)} (at {break_list} s)"
     facts["Notes"] = " ".join(recording.notes)
     print(fact_block(f"{recording.path}: {recording.format}", facts))
 

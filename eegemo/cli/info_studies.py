@@ -1,7 +1,10 @@
 """What `eegemo info` prints for a study: a known data set, BIDS, a manifest or a folder.
 
 For a user's own study it ends with a command to train, but only where the labels leave no doubt.
-Otherwise it lists the keys that could give them.
+Otherwise it lists the keys that could give the labels.
+
+A *fact* is one line of the output, such as `Rate: 128 Hz`. A `Reading` holds the flags that tell
+how to read a recording, such as `--sfreq`. A *marker* is a labelled moment in a recording.
 """
 
 import contextlib
@@ -41,7 +44,7 @@ _JOIN_A_TABLE = "dataset.labels=TABLE is joined by subject, session, trial or st
 
 
 def show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -> None:
-    """Print a data set's facts. `trials` are all of a manifest's, or else its first file's."""
+    """Print a data set's facts. `trials` are a manifest's trials, or else the first file's."""
     subjects = list(dict.fromkeys(source.subject for source in sources))
     facts: dict[str, object] = {
         "Subjects": count_and_names(subjects),
@@ -51,7 +54,7 @@ def show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -
     if trials:
         topic = "Trials" if dataset.name == "manifest" else "First file"
         first_trial = trials[0]
-        facts[topic] = _trials_in_words(dataset, trials)
+        facts[topic] = _describe_trials(dataset, trials)
         facts["Split by"] = dataset.defaults().split_unit
         facts["Rate"] = f"{first_trial.signal.sfreq:g} Hz"
         facts["Channels"] = count_and_names(first_trial.signal.channels)
@@ -60,7 +63,7 @@ def show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -
     print(fact_block(f"dataset={dataset.name} dataset.root={dataset.root}", facts))
 
 
-def _trials_in_words(dataset: Dataset, trials: Sequence[Trial]) -> str:
+def _describe_trials(dataset: Dataset, trials: Sequence[Trial]) -> str:
     """Return a text such as "joy 4, sad 3; 20–60 s each"."""
     n_trials: Counter[str | None] = Counter()
     for trial in trials:
@@ -75,6 +78,7 @@ def _trials_in_words(dataset: Dataset, trials: Sequence[Trial]) -> str:
 
 
 def show_bids(root: Path, reading: Reading) -> None:
+    """Print a BIDS study's recordings and events, and where its labels could come from."""
     for block in describe_bids(BidsStudy(root, reading)):
         print(block)
 
@@ -122,7 +126,7 @@ def show_manifest(path: Path, reading: Reading) -> None:
 
 
 def show_folder(root: Path, reading: Reading) -> None:
-    """Print a folder's recordings, the pattern that their paths seem to have, and one file."""
+    """Print a folder's recordings, the pattern that their paths seem to follow, and one file."""
     paths, _ = recordings_under(root)
     if not paths:
         raise UserError(
@@ -132,7 +136,7 @@ def show_folder(root: Path, reading: Reading) -> None:
     proposal = propose_pattern(paths)
     matches = _match_paths(paths, PathPattern(proposal or "**/*"))
     example = matches.matched[0] if matches.matched else paths[0]
-    first_file = _look_at(root / example, reading)
+    first_file = _inspect_first_file(root / example, reading)
 
     facts = {"Files": f"{len(paths):,}, such as {example}"}
     if proposal:
@@ -160,7 +164,11 @@ def show_folder(root: Path, reading: Reading) -> None:
 
 
 class _Matches(NamedTuple):
-    """Which paths fit a pattern, and how often each value occurs for each of its {names}."""
+    """The result of matching paths to a pattern such as `{subject}/{label}.edf`.
+
+    Attributes:
+        values: For each {name} of the pattern, how often each of its values occurs.
+    """
 
     matched: list[str]
     unmatched: list[str]
@@ -168,6 +176,7 @@ class _Matches(NamedTuple):
 
 
 def _match_paths(paths: Sequence[str], pattern: PathPattern) -> _Matches:
+    """Sort the paths by whether they fit the pattern, and count the values of its {names}."""
     matches = _Matches([], [], {name: Counter() for name in pattern.names})
     for path in paths:
         fields = pattern.match(path)
@@ -197,15 +206,15 @@ def _match_facts(matches: _Matches) -> dict[str, str]:
 
 
 class _FirstFile(NamedTuple):
-    """What one recording of a folder showed, which stands for them all."""
+    """What was found in one recording of a folder, which stands for all its recordings."""
 
     facts: dict[str, str]
     was_read: bool
     has_markers: bool
 
 
-def _look_at(path: Path, reading: Reading) -> _FirstFile:
-    """Open a recording. If that fails, the error is its only fact."""
+def _inspect_first_file(path: Path, reading: Reading) -> _FirstFile:
+    """Open a recording, and return its facts. If that fails, the error is its only fact."""
     try:
         with collect_warnings():
             signal = reading.open(path)

@@ -35,7 +35,7 @@ class RunningJob:
 
     def finish(self, result: object, folder: Path) -> None:
         """Record the task's result and its folder, for `.hydra` and for Hydra's callbacks."""
-        if not isinstance(result, Run):  # a run got its `.hydra` as it began
+        if not isinstance(result, Run):  # a run's `.hydra` was written as the run began
             write_hydra_folder(self._composed, folder)
         self._outcome.return_value = result
         self._outcome.working_dir = str(folder)
@@ -45,16 +45,20 @@ class RunningJob:
 def running_job(
     composed: Composed, task: Callable[..., Any], in_sweep: bool = False
 ) -> Iterator[RunningJob]:
-    """Surround a task on the composed experiment. The caller calls the task, and then `finish`.
+    """Set up a job, and yield its experiment and display. Within the block, do the task.
+
+        with running_job(composed, train_and_report) as job:
+            run = train_and_report(job.experiment, job.display)
+            job.finish(run, run.folder)
 
     Args:
-        task: The function that the caller will call. Hydra's callbacks are told of it.
-        in_sweep: Whether this process runs a sweep, whose folder is then the one to resume.
+        task: The function that the caller will call. It is only passed to Hydra's callbacks.
+        in_sweep: Whether this process runs a sweep, whose folder is then the folder to resume.
     """
     with hydra_job(composed, task) as outcome:
         experiment = composed.experiment()
         shows_bar = experiment.trainer.enable_progress_bar
-        with _RecordingDisplay(composed, shows_bar, in_sweep) as display:
+        with _HydraFolderDisplay(composed, shows_bar, in_sweep) as display:
             yield RunningJob(experiment, display, composed, outcome)
 
 
@@ -113,17 +117,18 @@ def set_up_logging(composed: Composed, kind: str) -> None:
             configure_log(hydra[kind], hydra.verbose)
 
 
-class _RecordingDisplay(Display):
-    """Writes `.hydra` as soon as a run has a folder, so that a killed run has it too."""
+class _HydraFolderDisplay(Display):
+    """A display that writes `.hydra` as a run begins, so that a killed run has that folder too."""
 
     def __init__(self, composed: Composed, bar: bool, in_sweep: bool) -> None:
         super().__init__(bar, in_sweep)
         self._composed = composed
 
     def on_start(self, planned: PlannedRun, folder: Path, n_kept: int) -> None:
+        """Write `.hydra` and set up the job's logging, and then announce the run."""
         is_finished = (folder / RESULTS).exists()
         # A run that is a stage of an audit has other keys than the composed ones.
-        if not is_finished and not self.staged:
+        if not is_finished and not self.has_stages:
             write_hydra_folder(self._composed, folder, renew=True)
             set_up_logging(self._composed, "job_logging")
         super().on_start(planned, folder, n_kept)

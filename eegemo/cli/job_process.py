@@ -59,7 +59,7 @@ class Job:
 
     @property
     def chooses_gpu(self) -> bool:
-        """Whether it names its GPU, as `trainer.devices=[1]` does."""
+        """Whether the job names its GPU, as `trainer.devices=[1]` does."""
         return isinstance(self.experiment.trainer.devices, tuple)
 
 
@@ -70,7 +70,7 @@ class Outcome:
     Attributes:
         status: Its exit status.
         message: Why it did not finish.
-        lost: Whether the job itself gave no answer. It may then have finished all the same.
+        lost: Whether the launcher lost track of the job. The job may have finished all the same.
     """
 
     status: int
@@ -82,6 +82,7 @@ class Outcome:
         return self.status == FINISHED
 
     def announce(self, name: str) -> None:
+        """Print whether the job of this name has finished."""
         verdict = "Finished" if self.is_finished else "Did not finish"
         print(f"{verdict}: {name}", flush=True)
 
@@ -105,6 +106,7 @@ class Process:
 
     @classmethod
     def of(cls, job: Job, logs: Path, slots: Sequence[Slot]) -> Self:
+        """Return the process that runs this job."""
         arguments = [*job.request.overrides, *job.request.flags]
         if job.chooses_gpu:  # `trainer.devices=[1]` counts among all of the machine's GPUs
             slots = [_with_all_gpus(slot) for slot in slots]
@@ -112,10 +114,11 @@ class Process:
 
     @property
     def log(self) -> Path:
+        """The file that receives the job's output."""
         return self.logs / f"{self.name}.log"
 
     def __call__(self) -> Outcome:
-        """Run the command to its end, with its output going to its log."""
+        """Wait for a slot, run the command to its end, and return how it ended."""
         with take_slot(self.slots, self.logs) as slot, explain_write_errors(self.log):
             self.log.parent.mkdir(parents=True, exist_ok=True)
             with self.log.open("wb") as output:
@@ -133,10 +136,10 @@ class Process:
         """Return the outcome for an exit status, with the cause that the log gives."""
         if status == FINISHED:
             return Outcome(FINISHED)
-        # With this first line break, even a log's first line follows one.
+        # The added line break lets "\nError: " match the log's first line too.
         log_text = "\n" + self.log.read_text("utf-8", errors="replace").strip()
         if status == REFUSED:
-            last_error = log_text.rpartition("\nError: ")[2]
+            _, _, last_error = log_text.rpartition("\nError: ")
             return Outcome(REFUSED, last_error)
         if status < 0:
             cause = f"it was ended by signal {-status}, {signal.strsignal(-status)}"
@@ -151,7 +154,7 @@ class Process:
 def take_slot(slots: Sequence[Slot], folder: Path) -> Iterator[Slot]:
     """Wait for a free slot, and yield its variables. If there are no slots, yield no variables.
 
-    A launcher does not tell its workers which one they are, so they take a slot by a lock file.
+    A launcher does not number its workers, so each worker takes a slot by locking that slot's file.
     """
     if not slots:
         yield {}
@@ -170,4 +173,5 @@ def take_slot(slots: Sequence[Slot], folder: Path) -> Iterator[Slot]:
 
 
 def _with_all_gpus(slot: Slot) -> Slot:
+    """Return the slot without the variable that hides the other slots' GPUs."""
     return {name: value for name, value in slot.items() if name != "CUDA_VISIBLE_DEVICES"}

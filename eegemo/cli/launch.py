@@ -2,6 +2,7 @@
 
 Each job becomes a `Process` of `cli.job_process`. A launcher plugin only decides where and when
 those are called. The two submitit launchers lend only their settings, and `cli.slurm` submits.
+A *slot* is one job's share of this machine's cores and GPUs.
 
 A launcher's workers import this module, so it imports little itself.
 """
@@ -42,7 +43,12 @@ _ALL_CORES = -1
 
 
 def launch(jobs: Sequence[Job], shared: Composed, folder: Path) -> dict[str, Outcome]:
-    """Run the jobs under the launcher that the sweep's config chooses. Return outcomes by name."""
+    """Run the jobs under the sweep's launcher, and return each job's outcome by its name.
+
+    Args:
+        shared: The config that the jobs share, which chooses the launcher.
+        folder: The sweep's folder.
+    """
     from eegemo.evaluation.run import RESULTS
 
     settings = shared.select("hydra.launcher")
@@ -52,7 +58,7 @@ def launch(jobs: Sequence[Job], shared: Composed, folder: Path) -> dict[str, Out
         raise UserError("submitit needs signals that Windows lacks. Use hydra/launcher=joblib.")
     slots = []
     if launcher_class in (_JOBLIB, _SUBMITIT_LOCAL):
-        slots = _slots(settings, jobs)
+        slots = _make_slots(settings, jobs)
     if launcher_class == _JOBLIB:  # one worker for each slot, which takes one job at a time
         settings |= {"n_jobs": len(slots), "batch_size": "1"}
 
@@ -66,14 +72,14 @@ def launch(jobs: Sequence[Job], shared: Composed, folder: Path) -> dict[str, Out
     )
     if is_submitit:
         cluster = "local" if launcher_class == _SUBMITIT_LOCAL else "slurm"
-        answers = submit(processes, settings, cluster)
+        reported_outcomes = submit(processes, settings, cluster)
     else:
-        answers = _launch_with_plugin(processes, settings, folder)
+        reported_outcomes = _launch_with_plugin(processes, settings, folder)
 
     outcomes = {}
-    for job, answer in zip(jobs, answers, strict=True):
-        finished_unheard = answer.lost and (folder / job.name / RESULTS).exists()
-        outcomes[job.name] = Outcome(FINISHED) if finished_unheard else answer
+    for job, outcome in zip(jobs, reported_outcomes, strict=True):
+        finished_anyway = outcome.lost and (folder / job.name / RESULTS).exists()
+        outcomes[job.name] = Outcome(FINISHED) if finished_anyway else outcome
     return outcomes
 
 
@@ -84,6 +90,7 @@ class _Task:
     processes: Sequence[Process]
 
     def __call__(self, config: DictConfig) -> Outcome:
+        """Run the process whose number is `config.job`, and announce its outcome."""
         process = self.processes[config.job]
         outcome = process()
         outcome.announce(process.name)
@@ -123,20 +130,26 @@ def _launch_with_plugin(
             return [Outcome(FAILED, f"the launcher failed: {cause}", lost=True)] * len(processes)
 
 
-def _slots(settings: dict[str, Any], jobs: Sequence[Job]) -> list[dict[str, str]]:
-    """Divide this machine's cores and GPUs among the jobs that run at once."""
+def _make_slots(settings: dict[str, Any], jobs: Sequence[Job]) -> list[dict[str, str]]:
+    """Divide this machine's cores and GPUs among the jobs that run at once.
+
+    Args:
+        settings: The keys under `hydra.launcher`.
+    """
     import joblib
 
     n_jobs = settings.get("n_jobs", _ALL_CORES)
-    at_once = None if n_jobs == _ALL_CORES else joblib.effective_n_jobs(n_jobs or 1)
+    n_at_once = None if n_jobs == _ALL_CORES else joblib.effective_n_jobs(n_jobs or 1)
     threads_variable = os.environ.get("OMP_NUM_THREADS", "")
     threads = int(threads_variable) if threads_variable.isdigit() else None
     gpus = visible_gpus() if any(_would_use_gpu(job) for job in jobs) else []
-    if gpus and not at_once and all(job.chooses_gpu for job in jobs):
+    # Jobs that name their GPUs run as many at a time as there are distinct GPUs among them.
+    if gpus and not n_at_once and all(job.chooses_gpu for job in jobs):
         chosen_gpus = {job.experiment.trainer.devices for job in jobs}
-        at_once = len(chosen_gpus)
-    return divide_machine(len(jobs), at_once, joblib.cpu_count(), gpus, threads)
+        n_at_once = len(chosen_gpus)
+    return divide_machine(len(jobs), n_at_once, joblib.cpu_count(), gpus, threads)
 
 
 def _would_use_gpu(job: Job) -> bool:
+    """Whether the job trains on a GPU if the machine has any."""
     return job.experiment.model.uses_gpu and job.experiment.trainer.accelerator != "cpu"

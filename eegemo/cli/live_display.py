@@ -1,6 +1,8 @@
 """How `eegemo live` shows a session: a dashboard on a terminal, and plain lines anywhere else.
 
-Both are a `View`, which the session tells of each answer, note, instruction and pause.
+Both are a `View`, which the session tells of each answer, note, instruction and pause. An *answer*
+is one window's probabilities, and an *instruction* tells the subject what to do in a baseline or a
+calibration.
 """
 
 import contextlib
@@ -28,7 +30,7 @@ from eegemo.prediction.trained import TrainedModel
 
 # The dashboard's history, which its heading calls "the last minute".
 _HISTORY_SECONDS = 60
-# It is redrawn no oftener than this, since drawing takes time from the answers.
+# The dashboard is redrawn at most this often, since drawing takes time from the answers.
 _REDRAW_SECONDS = 0.2
 # Each class has the next of these colours.
 _CLASS_COLOURS = ("cyan", "magenta", "green", "yellow", "blue", "red")
@@ -66,6 +68,7 @@ class PlainLines(View):
         self._last_instruction = ""
 
     def on_note(self, text: str) -> None:
+        """Print a line, and end the session if nothing reads the output any more."""
         try:
             print(text, flush=True)
         except BrokenPipeError:  # The reader has gone, as after `| head`.
@@ -81,6 +84,7 @@ class PlainLines(View):
             self.on_note(f"{text} ({seconds_left:g} s).")
 
     def on_answer(self, answer: Answer) -> None:
+        """Print a line such as `   12.25 s  rest  (rest 0.81, task 0.19)`."""
         pairs = zip(self._classes, answer.probabilities, strict=True)
         probabilities = ", ".join(f"{name} {probability:.2f}" for name, probability in pairs)
         self.on_note(f"{answer.start:8.2f} s  {answer.predicted}  ({probabilities})")
@@ -95,7 +99,7 @@ class Dashboard(View):
         print_note: Prints a line above the dashboard.
 
     Attributes:
-        redraw: Draws it on the screen. `open_view` sets this.
+        redraw: Draws the dashboard on the screen. `open_view` sets this.
     """
 
     def __init__(
@@ -109,17 +113,20 @@ class Dashboard(View):
         self._quality: Mapping[str, Quality] = {}
         self._signal_seconds = 0.0
         self._drawn_at = -math.inf
-        # It says why there is no answer now, and is None while answers come.
+        # The status says why there is no answer now, and is None while answers come.
         self._status: Text | None = Text("Waiting for the signal")
 
     def on_note(self, text: str) -> None:
+        """Print a line above the dashboard."""
         self._print_note(text)
 
     def on_instruction(self, text: str, seconds_left: float) -> None:
+        """Show the instruction and its countdown as the headline."""
         self._status = Text(f" {text}: {seconds_left:g} s ", style="bold reverse")
         self.redraw()
 
     def on_pause(self, reason: str) -> None:
+        """Show as the headline why there is no answer now."""
         status = Text(f"No answer: {reason}", style="bold yellow")
         if status != self._status:
             self._status = status
@@ -133,6 +140,7 @@ class Dashboard(View):
             self._answers.popleft()
 
     def on_quality(self, seconds: float, quality: Mapping[str, Quality]) -> None:
+        """Store the electrodes' state after `seconds` of signal, and redraw if that is due."""
         self._signal_seconds = seconds
         self._quality = quality
         if time.monotonic() - self._drawn_at >= _REDRAW_SECONDS:
@@ -217,8 +225,8 @@ class _Sparkline:
 
     Args:
         ages: How many seconds ago each value came.
-        values: From 0 to 1.
-        colour: Its style.
+        values: The probabilities, from 0 to 1.
+        colour: The chart's colour.
     """
 
     def __init__(self, ages: np.ndarray, values: np.ndarray, colour: str) -> None:

@@ -23,8 +23,8 @@ def ask_for_unstated(
 ) -> StreamFlags:
     """Ask for what neither the stream nor the flags state, and return the flags with the answers.
 
-    Without a terminal, or after an empty answer, they are returned incomplete. Opening the stream
-    then fails, and names the flags that are needed.
+    Without a terminal, or after an empty answer, the flags are returned incomplete. Opening the
+    stream then fails, and names the flags that are needed.
     """
     is_terminal = sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()
     if not is_terminal:
@@ -63,7 +63,7 @@ def _ask(prompt: str) -> str:
 
 
 def _parse_answer(key: str, answer: str) -> Any:
-    """Return an answer as the field `key` of `StreamFlags` holds it."""
+    """Convert a typed answer to the type of the field `key` of `StreamFlags`."""
     if key == "channels":
         return channel_names(answer)
     if key == "sfreq":

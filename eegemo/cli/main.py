@@ -43,6 +43,7 @@ _BARE_FLAG_VALUES = {"cfg": "job", "info": "all"}
 # The dashes of --key=value, unless it is one of the flags that have this form.
 _DASHES_BEFORE_A_KEY = re.compile(r"^--(?!(?:cfg|info|package)=)(?=[\w.]+=)")
 
+# The name under which `_spell_out` is registered as a handler of encoding errors.
 _ENCODING_HANDLER = "eegemo.plain"
 _ASCII_SPELLINGS = {
     "µ": "u",  # the micro sign
@@ -80,7 +81,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 0
         options = parse_arguments(words)
         with _plain_warnings():
-            status = _command(options.command).run(options)
+            status = _command_module(options.command).run(options)
         return status or 0
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -93,7 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def parse_arguments(words: list[str]) -> argparse.Namespace:
     """Parse a command line, in which flags may stand anywhere among the other words."""
     parser = build_parser()
-    if words[:1] == ["train"] and under_wandb_agent():  # it writes --key=value by default
+    if words[:1] == ["train"] and under_wandb_agent():  # the agent writes --key=value
         words = [_DASHES_BEFORE_A_KEY.sub("", word) for word in words]
     words = _with_channel_lists_bracketed(words)
 
@@ -125,7 +126,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
-        module = _command(name)
+        module = _command_module(name)
         command = commands.add_parser(
             name,
             help=module.SUMMARY,
@@ -146,7 +147,7 @@ def _shell_request(words: Sequence[str]) -> str | None:
 
 
 def _with_channel_lists_bracketed(words: Sequence[str]) -> list[str]:
-    """Turn `--channels -,Fp1` into `--channels [-,Fp1]`, or argparse would take it for a flag."""
+    """Turn `--channels -,Fp1` into `--channels [-,Fp1]`, since argparse takes `-,…` for a flag."""
     bracketed = list(words)
     for index in range(1, len(words)):
         if words[index - 1] == "--channels" and words[index].startswith("-,"):
@@ -155,7 +156,10 @@ def _with_channel_lists_bracketed(words: Sequence[str]) -> list[str]:
 
 
 def _take_back_overrides(options: argparse.Namespace, words: Sequence[str]) -> None:
-    """Undo it where a bare flag took an override for its value, as in `--cfg model=knn`."""
+    """Move an override that argparse took for a flag's value back among the overrides.
+
+    In `--cfg model=knn`, the user means a bare `--cfg` and the override `model=knn`.
+    """
     last_position = {word: position for position, word in enumerate(words)}
     for flag, bare_value in _BARE_FLAG_VALUES.items():
         value = getattr(options, flag, None)
@@ -166,22 +170,25 @@ def _take_back_overrides(options: argparse.Namespace, words: Sequence[str]) -> N
             options.overrides.sort(key=lambda word: last_position.get(word, len(words)))
 
 
-def _command(name: str) -> ModuleType:
+def _command_module(name: str) -> ModuleType:
+    """Import the module of the command of this name."""
     return importlib.import_module(f"eegemo.cli.commands.{name}")
 
 
 class _WarningPrinter:
-    """Prints each data warning once, as a plain sentence. Most trial warnings are only counted."""
+    """Prints each data warning once, as a plain sentence, and limits those about single trials."""
 
     def __init__(self) -> None:
         self._show_as_usual = warnings.showwarning
         self._messages_seen: set[str] = set()
         self._n_trial_warnings = 0
 
-    def show(self, message: Warning | str, category: type[Warning], *where: Any, **_: Any) -> None:
-        """Take the place of `warnings.showwarning`."""
+    def show(
+        self, message: Warning | str, category: type[Warning], *location: Any, **_: Any
+    ) -> None:
+        """Print or count one warning. Python calls this in place of `warnings.showwarning`."""
         if not issubclass(category, DataWarning):
-            self._show_as_usual(message, category, *where)
+            self._show_as_usual(message, category, *location)
             return
         if str(message) in self._messages_seen:
             return
@@ -192,7 +199,7 @@ class _WarningPrinter:
                 return
         print(f"Warning: {message}", file=sys.stderr)
 
-    def tell_of_withheld(self) -> None:
+    def report_withheld(self) -> None:
         """Say how many trial warnings were not printed, and where to find them."""
         n_withheld = self._n_trial_warnings - _MAX_TRIAL_WARNINGS
         if n_withheld > 0:
@@ -214,11 +221,11 @@ def _plain_warnings() -> Iterator[None]:
         try:
             yield
         finally:
-            printer.tell_of_withheld()
+            printer.report_withheld()
 
 
 def _tolerate_any_encoding() -> None:
-    """Spell in ASCII, or else escape, what the output's encoding lacks, as GBK lacks µ."""
+    """Let stdout and stderr write ASCII for a letter that their encoding lacks, as GBK lacks µ."""
     codecs.register_error(_ENCODING_HANDLER, _spell_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

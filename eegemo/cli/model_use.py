@@ -2,7 +2,7 @@
 
 Some models need more than the signal itself. A *baseline* is a stretch of rest whose features are
 subtracted. A *calibration* is a set of the subject's recordings, from which a model that scales
-each subject apart takes its statistics.
+each subject separately takes its statistics. A `Span` is a (start, end) in seconds.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ def add_model_arguments(parser: ArgumentParser) -> None:
 
 
 def add_network_argument(parser: _ActionsContainer) -> None:
-    """Add --network, by which the user permits the import of a saved model's own class."""
+    """Add --network, by which the user permits the import of a saved model's network class."""
     parser.add_argument(
         "--network",
         metavar="MODULE.CLASS",
@@ -109,7 +109,7 @@ def open_file(path: str, options: Namespace) -> Signal:
 
 
 def open_baseline(options: Namespace) -> Signal | Span | None:
-    """Return what --baseline gives: seconds of the signal, a second recording, or nothing."""
+    """Return what --baseline gives: a span of the signal, a second recording, or None."""
     if not options.baseline:
         return None
     span = parse_span(options.baseline)
@@ -121,7 +121,7 @@ def open_baseline(options: Namespace) -> Signal | Span | None:
 def calibrate_from_files(
     model: TrainedModel, options: Namespace, baseline: Signal | Span | None, span: Span | None
 ) -> TrainedModel:
-    """Return the model calibrated on the files of --calibration, or as it is if there are none."""
+    """Return the model calibrated on the files of --calibration, or unchanged without any."""
     from eegemo.prediction.trained import CALIBRATION_ADVICE
 
     if not options.calibration:

@@ -2,7 +2,8 @@
 
 A *word*, or override, is one KEY=VALUE argument. Hydra's grammar rejects much that users type, such
 as a path with spaces or Chinese letters, so this module quotes such values. A *sweep* is a word
-with several values, such as `model=svm,knn` or `seed=range(5)`.
+with several values, such as `model=svm,knn` or `seed=range(5)`. An *interpolation* is a reference
+to another key or to a resolver, such as `${seed}` or `${now:%H}`.
 """
 
 import functools
@@ -28,7 +29,9 @@ _SYNONYMS = {"hydra.sweep.dir": "out", "hydra.run.dir": "out"}
 _KEY = r"\w[\w./]*"
 # ${key} or ${resolver:arguments}. In a path, any other ${ is a part of a name.
 _INTERPOLATION = r"\$\{\w+(?:\.\w+)*(?::(?:[^{}]|\$\{[^{}]*\})*)?\}"
+# A second KEY= within a value, as when "model=svm seed=1" is given as one argument.
 _FURTHER_KEY = re.compile(r"\s[\w.]+=")
+# A comma within braces belongs to an interpolation or a dict, and does not separate values.
 _COMMA_OUTSIDE_BRACES = re.compile(r",(?![^{]*\})")
 
 
@@ -56,13 +59,14 @@ def split_override(text: str) -> tuple[str, str]:
 
 
 def key_of(text: str) -> str:
+    """Return a word's key, such as `seed` for `+seed=1`."""
     return split_override(text)[0]
 
 
 def for_hydra(key: str, value: str) -> str:
     """Return a single value, quoted where Hydra would reject or misread it. Refuse a sweep."""
     if key in _PATH_KEYS and value != "null" and not _is_quoted(value):
-        if _exists(value):  # a real name may look like an interpolation
+        if _path_exists(value):  # a real name may look like an interpolation
             return literal(value)
         return _quote(_escape_around_interpolations(value))
     if key in _TEXT_KEYS and value != "null":
@@ -93,13 +97,14 @@ def as_sweep(text: str, multirun: bool = True) -> str | None:
     if key.startswith("~") or key in _TEXT_KEYS:
         return None
     if key in _PATH_KEYS and not _is_quoted(value):
-        # Of the paths only the data's can be swept, and only if the commas are in no real name.
-        commas_separate = key == "dataset.root" and not _exists(value)
+        # `dataset.root` is the only path that can be swept. If a file of that whole name exists,
+        # the commas are a part of its name.
+        commas_separate = key == "dataset.root" and not _path_exists(value)
     else:
         parsed = _parse(key, value)
         if parsed is not None:
             return f"{key}={value}" if parsed.is_sweep_override() else None
-        commas_separate = "[" not in value
+        commas_separate = "[" not in value  # in brackets, they separate the items of one list
     if not commas_separate or not multirun:
         return None
     values = _COMMA_OUTSIDE_BRACES.split(value)
@@ -136,9 +141,13 @@ def expand_sweep(
 
 
 def with_choices(overrides: Sequence[str], chosen: Sequence[str]) -> list[str]:
-    """Return one word for each key, in the order typed, with the last value that it was given.
+    """Merge two lists of words into one word for each key, in the order typed.
 
-    The `chosen` words come after the `overrides`, so they win.
+    A key's last value wins, and the `chosen` words count as coming after the `overrides`.
+
+    Examples:
+        >>> with_choices(["seed=0,1", "model=svm"], ["seed=1"])
+        ['seed=1', 'model=svm']
     """
     values = dict(split_override(word) for word in [*overrides, *chosen])
     return [f"{key}={value}" if value else key for key, value in values.items()]
@@ -168,7 +177,8 @@ def _parse(key: str, value: str) -> Override | None:
         return None
 
 
-def _exists(path: str) -> bool:
+def _path_exists(path: str) -> bool:
+    """Whether a file or folder has this name. A text that cannot be a path gives False."""
     try:
         return Path(path).expanduser().exists()
     except (OSError, RuntimeError):  # a name that is too long, or an unknown ~user
@@ -191,11 +201,12 @@ def _escape_around_interpolations(path: str) -> str:
 
 
 def _escape(text: str) -> str:
-    """Put a backslash before each `${`, and double those that were there, as OmegaConf asks."""
+    """Put a backslash before each `${`, and double any backslashes before it, for OmegaConf."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _is_quoted(value: str) -> bool:
+    """Whether the value stands within a pair of single or double quotes."""
     return len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
 
 
@@ -208,4 +219,5 @@ def _quote_unparsable(value: str) -> str:
 
 
 def _quote(value: str) -> str:
+    """Put a value within single quotes, escaped as Hydra's grammar asks."""
     return QuotedString(value, Quote.single).with_quotes()

@@ -23,10 +23,11 @@ _ConfigOf = Callable[[Composed], dict[str, Any]]
 
 
 def answered_query(options: Namespace, config_of: _ConfigOf | None = None) -> bool:
-    """Print what --cfg or --info asks for. Return False if neither is given.
+    """Print what --cfg or --info asks for, and return True. Return False if neither is given.
 
     Args:
-        config_of: Returns the job's keys and values, if they are not just its experiment's.
+        config_of: Returns the keys and values to print for a job. By default they are those of
+            the job's experiment.
     """
     if not options.cfg and not options.info:
         if options.resolve or options.package:
@@ -111,7 +112,7 @@ def _show_info(composed: Composed, topic: str) -> None:
 
 
 def _first_job(composed: Composed) -> Composed:
-    """Return a single run as it is, and for a sweep its first job.
+    """Return a single run's config as it is. For a sweep, print a heading and return its first job.
 
     A key that a tuner draws from an interval has no value yet, so it keeps its default.
     """

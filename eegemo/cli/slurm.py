@@ -1,7 +1,8 @@
 """A sweep's jobs on Slurm, through submitit and with the settings of Hydra's submitit launcher.
 
 That launcher itself is not used: it gives up at the first job that is lost, and cannot cancel the
-others. A job is *lost* if it ends and leaves no answer, as when its node fails.
+others. A job's *answer* is the file in which submitit stores its outcome or its error. A job is
+*lost* if it ends and leaves no answer, as when its node fails.
 
 `cluster` is submitit's word for where the jobs run: "slurm", or "local" for this machine. Here
 `job` is submitit's handle on a submitted process.
@@ -24,9 +25,9 @@ from eegemo.core.errors import UserError
 if TYPE_CHECKING:
     import submitit
 
-# How often to look for the jobs' answers. A cluster's shared disk is spared a little.
-_LOCAL_LOOK_SECONDS = 0.2
-_SLURM_LOOK_SECONDS = 1
+# The pause between checks for the jobs' answers. It is longer on a cluster, whose disk is shared.
+_LOCAL_CHECK_SECONDS = 0.2
+_SLURM_CHECK_SECONDS = 1
 # Slurm's queue is asked often at first, so that a job that fails at once is soon noticed. The pause
 # then grows with the time waited, since all of a cluster's users share its controller.
 _FIRST_POLL_SECONDS = 2
@@ -73,14 +74,16 @@ class _Requeued:
     process: Process
 
     def __call__(self) -> Outcome:
+        """Run the process. submitit calls this on the node."""
         outcome = self.process()
-        # Slurm warns with this signal. It may end the process before it reaches submitit's handler.
+        # Slurm announces a pre-emption or a timeout with this signal. It may end the `train`
+        # process before submitit's handler has run in this process, so wait for that handler.
         if outcome.status == -signal.SIGUSR2:
             time.sleep(_REQUEUE_WAIT_SECONDS)
         return outcome
 
     def checkpoint(self) -> submitit.helpers.DelayedSubmission:
-        """Tell submitit what to queue again, which is the same command."""
+        """Return the same command to be queued again. submitit calls this after Slurm's signal."""
         import submitit
 
         return submitit.helpers.DelayedSubmission(self)
@@ -123,10 +126,10 @@ def _wait(jobs: Sequence[Any], processes: Sequence[Process], cluster: str) -> li
     waiting = dict(enumerate(jobs))
     while waiting:
         if cluster == "local":
-            time.sleep(_LOCAL_LOOK_SECONDS)
+            time.sleep(_LOCAL_CHECK_SECONDS)
             ended = [index for index, job in waiting.items() if job.done()]
         else:
-            time.sleep(_SLURM_LOOK_SECONDS)
+            time.sleep(_SLURM_CHECK_SECONDS)
             left_queue = queue.poll({job.job_id for job in waiting.values()})
             ended = [
                 index
@@ -135,7 +138,7 @@ def _wait(jobs: Sequence[Any], processes: Sequence[Process], cluster: str) -> li
             ]
         for index in ended:
             job = waiting.pop(index)
-            outcomes[index] = _answer(job) if _has_answered(job) else _loss(job)
+            outcomes[index] = _read_answer(job) if _has_answered(job) else _lost_outcome(job)
             outcomes[index].announce(processes[index].name)
     return [outcomes[index] for index in range(len(jobs))]
 
@@ -183,6 +186,7 @@ class _Queue:
 
 
 def _cancel(jobs: Sequence[Any], cluster: str) -> None:
+    """Cancel all the jobs, and on Slurm say whether that worked."""
     if cluster == "local":
         for job in jobs:
             job.cancel()
@@ -199,10 +203,11 @@ def _array_id(jobs: Sequence[Any]) -> str:
 
 
 def _has_answered(job: Any) -> bool:
+    """Whether the job has written the file with its outcome or its error."""
     return job.paths.result_pickle.exists()
 
 
-def _answer(job: Any) -> Outcome:
+def _read_answer(job: Any) -> Outcome:
     """Return the outcome that a job left, or else the error that submitit recorded for it."""
     from submitit.core.utils import FailedJobError, UncompletedJobError
 
@@ -219,7 +224,7 @@ def _answer(job: Any) -> Outcome:
         return Outcome(FAILED, f"{cause} (see {job.paths.stderr})", lost=True)
 
 
-def _loss(job: Any) -> Outcome:
+def _lost_outcome(job: Any) -> Outcome:
     """Return the outcome of a lost job, with the state in which Slurm last saw it."""
     state = job.get_info().get("State", "UNKNOWN")
     cause = _OUT_OF_TIME if state == "TIMEOUT" else f"it ended with no answer, in the state {state}"

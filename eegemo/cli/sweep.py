@@ -3,6 +3,9 @@
 A grid runs every combination of the swept values. It plans all its jobs, claims its folder, runs
 the jobs here or under a launcher, and compares those that finish. A job is *refused* for a mistake
 of the user's, and *fails* for any other cause. `cli.tuning` builds on the same `Sweep` class.
+
+A job's *words* are its KEY=VALUE arguments. A *launcher* is a Hydra plugin that runs the jobs in
+other processes or on a cluster.
 """
 
 import contextlib
@@ -55,20 +58,21 @@ def run_grid(shared: Composed) -> int:
     names = [sweep.add(words, swept_keys) for words in combinations]
     sweep.require_a_job()
 
-    has_page = any(job.experiment.report for job in sweep.jobs.values())
-    with sweep.started(f"Sweep of {len(names)} jobs", GRID_SUMMARY if has_page else ()):
+    writes_page = any(job.experiment.report for job in sweep.jobs.values())
+    with sweep.started(f"Sweep of {len(names)} jobs", GRID_SUMMARY if writes_page else ()):
         batch_size = shared.config.hydra.sweeper.max_batch_size or len(names)
         for first in range(0, len(names), max(batch_size, 1)):
             sweep.run(names[first : first + batch_size])
-        _compare_finished_jobs(sweep, has_page)
+        _compare_finished_jobs(sweep, writes_page)
     return sweep.list_failures()
 
 
-def _compare_finished_jobs(sweep: "Sweep", has_page: bool) -> None:
+def _compare_finished_jobs(sweep: "Sweep", writes_page: bool) -> None:
+    """Print the comparison of the finished jobs, and write its page if `writes_page`."""
     job_folders = [sweep.folder / name for name in sweep.finished()]
     if not job_folders:
         return
-    page = sweep.folder / REPORT if has_page else None
+    page = sweep.folder / REPORT if writes_page else None
     print_comparison(compare_and_report(job_folders, page))
     if page:
         print(f"\nComparison: {page}", flush=True)
@@ -119,8 +123,8 @@ class Sweep:
         shared: The config that the jobs share.
         total: How many jobs there will be, if that is known.
         names: Every job so far, in order, the refused ones included.
-        jobs: By name, those that could be planned.
-        outcomes: By name, those that have ended or were refused.
+        jobs: The jobs that could be planned, by name.
+        outcomes: The outcome of each job that has ended or was refused, by name.
         folder: The sweep's folder. It is set by `started`.
     """
 
@@ -136,7 +140,12 @@ class Sweep:
         self._out = Path(str(out)) if out else None
 
     def add(self, words: Sequence[str], swept_keys: Sequence[str]) -> str:
-        """Plan a job, or record why it is refused. Return its name."""
+        """Plan a job, or record why it is refused. Return the job's name.
+
+        Args:
+            words: All the job's KEY=VALUE words.
+            swept_keys: The keys that differ between the jobs, from which the name is made.
+        """
         swept_words = [word for word in words if key_of(word) in swept_keys]
         name = _default_name(swept_words, self.names)
         try:
@@ -153,7 +162,7 @@ class Sweep:
         return name
 
     def check(self, experiment: Experiment) -> None:
-        """A subclass refuses here a job that its kind of sweep cannot use."""
+        """Accept any job. `add` calls this, and a subclass raises a UserError to refuse a job."""
 
     def describe(self, run: Run) -> str:
         """Return the score to print when a job has finished."""
@@ -214,10 +223,11 @@ class Sweep:
             self.outcomes.update(launch(jobs, self.shared, self.folder))
 
     def finished(self) -> list[str]:
+        """Return the names of the jobs that have finished."""
         return [name for name, outcome in self.outcomes.items() if outcome.is_finished]
 
     def unfinished(self) -> dict[str, Outcome]:
-        """Return the jobs that failed or were refused."""
+        """Return the outcomes of the jobs that failed or were refused, by name."""
         return {name: outcome for name, outcome in self.outcomes.items() if not outcome.is_finished}
 
     def list_failures(self) -> int:
@@ -237,7 +247,7 @@ class Sweep:
     def _compose_job(self, words: Sequence[str]) -> Composed:
         """Compose the next job's config, as a single run that knows its number in the sweep."""
         words = [*words, f"hydra.job.num={len(self.names)}"]
-        if self.shared.config.hydra.mode == RunMode.MULTIRUN:  # or the job would sweep in its turn
+        if self.shared.config.hydra.mode == RunMode.MULTIRUN:  # or the job would start a sweep too
             words = with_choices(words, ["hydra.mode=RUN"])
         composed = compose(replace(self.shared.request, overrides=words, multirun=False))
         OmegaConf.copy_cache(self.shared.config, composed.config)  # all jobs get the same ${now:…}
@@ -275,7 +285,7 @@ class Sweep:
     def _with_folder(self, job: Job) -> Job:
         """Give a job its folder and its W&B group. Refuse a folder that holds other work."""
         job_folder = self.folder / job.name
-        RunFolder(job_folder).resume(job.experiment)  # to refuse it before it is launched
+        RunFolder(job_folder).resume(job.experiment)  # called only for its error
         words = []
         logger = job.experiment.logger
         if logger.name == "wandb" and not logger.group and not os.environ.get("WANDB_RUN_GROUP"):
@@ -285,7 +295,7 @@ class Sweep:
         return replace(job, request=replace(job.request, overrides=overrides))
 
     def _run_here(self, job: Job) -> Outcome:
-        """Run a job in this process, and catch whatever must not end the sweep."""
+        """Run a job in this process. Only Ctrl-C or SIGTERM also ends the sweep."""
         position = str(self.names.index(job.name) + 1)
         if self.total:
             position += f"/{self.total}"
@@ -325,5 +335,5 @@ def _default_name(swept_words: Sequence[str], taken_names: Sequence[str]) -> str
 
 
 def _is_taken(name: str, taken_names: Sequence[str]) -> bool:
-    """Compare without case, as the file systems of Windows and macOS do."""
+    """Whether the name is among `taken_names`, ignoring case as Windows and macOS do."""
     return any(name.casefold() == taken.casefold() for taken in taken_names)

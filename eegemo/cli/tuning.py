@@ -1,5 +1,8 @@
 """Sweeps that a tuner steers: one of Hydra's sweeper plugins, such as Optuna, or `wandb agent`.
 
+A *candidate* is one set of values that a tuner tries. The *search space* is the swept words, such
+as `model.C=interval(0.01,1)`, from which candidates are drawn.
+
 A sweeper plugin draws candidates and hands them to its launcher. `_Candidates` takes the place of
 that launcher. It runs them as the jobs of a `Sweep`, and answers with their validation scores.
 The guards that keep test scores from the tuner are in `evaluation.tuning`.
@@ -85,7 +88,7 @@ class _Candidates(Sweep):
     A *draw* is the words that the tuner chose for a candidate, such as `("model.C=0.3",)`.
 
     Args:
-        words: The sweep's words. A draw replaces those of them that are swept.
+        words: The sweep's KEY=VALUE words. A draw replaces the swept words among them.
     """
 
     def __init__(self, shared: Composed, words: Sequence[str]) -> None:
@@ -108,9 +111,11 @@ class _Candidates(Sweep):
         return [self._answer(draw) for draw in draws]
 
     def check(self, experiment: Experiment) -> None:
+        """Refuse a candidate that has no validation set, or that would test other windows."""
         self.tuning.admit(experiment)
 
     def describe(self, run: Run) -> str:
+        """Return the validation score to print. A candidate's test score is not shown."""
         return f"Validation balanced accuracy {percent(validation_score(run))}%"
 
     def _answer(self, draw: tuple[str, ...]) -> JobReturn:
@@ -126,7 +131,7 @@ class _Candidates(Sweep):
 
 
 class _NoScoreError(Exception):
-    """Given to the sweeper for a candidate with no score. It raises this if too many fail."""
+    """The error of a candidate with no score. The sweeper raises it if too many candidates fail."""
 
 
 class _QuietFailure(JobReturn):
@@ -134,15 +139,20 @@ class _QuietFailure(JobReturn):
 
     @property  # type: ignore[misc]
     def return_value(self) -> Any:
+        """Raise the job's error without printing it. The sweeper reads this to get a score."""
         raise self._return_value
 
 
 def _sweeper_settings(shared: Composed) -> dict[str, Any]:
+    """Return the keys under `hydra.sweeper`, with any `${…}` left unresolved."""
     return shared.select("hydra.sweeper", resolve=False)
 
 
 def _search_space(shared: Composed, words: Sequence[str]) -> list[str]:
-    """Return the swept words. Refuse a key that may not be tuned, and a search over nothing."""
+    """Return the swept words, or [] if the plugin's own keys hold the search space.
+
+    Refuse a key that may not be tuned, and a search over nothing.
+    """
     space = [sweep for sweep in map(as_sweep, words) if sweep]
     require_tunable(map(key_of, space))
     if space:
@@ -154,6 +164,7 @@ def _search_space(shared: Composed, words: Sequence[str]) -> list[str]:
 
 
 def _require_maximising(shared: Composed) -> None:
+    """Refuse a sweeper that is told to minimise the score, or to expect several scores."""
     direction = _sweeper_settings(shared).get("direction", "maximize")
     if direction != "maximize":
         raise UserError(
@@ -191,9 +202,10 @@ def _search(candidates: _Candidates, space: Sequence[str]) -> None:
     arguments = [_without_glob(parser, word) for word in space]
     try:
         sweeper.sweep(arguments)
-    except UserError:  # it is a ValueError, and needs no explaining
+    except UserError:  # a UserError is a ValueError, and must not be caught below
         raise
     except AssertionError as error:
+        # Before the first candidate and with a database, this means that the database is at fault.
         has_storage = _sweeper_settings(candidates.shared).get("storage")
         if candidates.names or not has_storage:
             raise

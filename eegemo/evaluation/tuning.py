@@ -25,6 +25,8 @@ _TEST_SET_KEYS = ("dataset", "split", "seed")
 
 
 class RankedCandidate(NamedTuple):
+    """A candidate's name, and its balanced accuracy on its validation windows."""
+
     name: str
     validation_score: float
 
@@ -72,7 +74,7 @@ class Tuning:
         return sorted(candidates, key=lambda candidate: -candidate.validation_score)
 
     def optimism(self, winner: Run) -> Optimism | None:
-        """Return why the winner's test score may be too high, or None if it is untouched."""
+        """Return why the winner's test score may be too high, or None if it is unbiased."""
         if winner.predictions["fold"].nunique() > 1:
             return Optimism.SEVERAL_FOLDS
         if len(self._tested_trial_sets) > 1:

@@ -2,6 +2,10 @@
 
 A command plans once, with `plan_run`. Whatever it then cross-validates is that run, or a variant of
 it with other labels, windows, folds or settings.
+
+A *leak* is a way in which a model could score without using the class, such as by recognising a
+session that is on both sides of the split. A *flag* is a warning that is shown beside a score. A
+split's *unit* is what it never divides, and a *block* is trials of one class recorded together.
 """
 
 import functools
@@ -31,8 +35,8 @@ class PlannedRun:
     A variant keeps the `design`, `leaks` and flags of the run that it was made from.
 
     Attributes:
-        experiment: With its split's unit and its flags as the data settled them.
-        design: What goes with the class in the study.
+        experiment: The experiment, with the split's unit and the flags that the data call for.
+        design: Which factors, such as the session, are confounded with the class in the study.
         plan: The folds, and the subjects who have none.
         scaler: Holds the scaling that all folds share. Variants with the same features share it.
         leaks: The keys of `LEAKS` that apply to these folds.
@@ -51,12 +55,13 @@ class PlannedRun:
     def of(
         cls, experiment: Experiment, windows: Windows, plan: Plan, feature_seconds: float = 0.0
     ) -> Self:
-        """Return the run of folds that no split made, such as a saved model's test."""
+        """Return a run with the given folds and no search for leaks, as a saved model's test is."""
         scaler = FoldScaler(experiment, windows)
         return cls(experiment, windows, Design(windows.table), plan, scaler, (), feature_seconds)
 
     @property
     def folds(self) -> list[Fold]:
+        """The folds to cross-validate."""
         return self.plan.folds
 
     def scale(self, fold: Fold) -> FoldData:
@@ -90,18 +95,22 @@ class PlannedRun:
 
     @functools.cached_property
     def _table_to_relabel(self) -> pd.DataFrame:
-        """The windows' table, with the blocks if they are split, so that no labels redraw them."""
+        """The windows' table, into which other labels are put.
+
+        Blocks are found from the labels. A split by block must keep the blocks of the true labels,
+        so they are stored in the table first.
+        """
         if self.plan.split.unit == "block":
             return with_blocks(self.windows.table)
         return self.windows.table
 
 
 def plan_run(experiment: Experiment, windows: Windows, feature_seconds: float = 0.0) -> PlannedRun:
-    """Split the windows, and settle the experiment's flags by what the folds share.
+    """Split the windows, and set the experiment's flags by what training and test sets share.
 
     It warns of whatever in the study's design could mislead a reader of the score.
     """
-    was_unit_open = experiment.split.unit_is_open
+    was_unit_auto = experiment.split.unit_is_open
     plan = experiment.plan(windows.table)
     design = Design(windows.table)
     experiment = _with_pretraining(experiment, windows, plan.folds)
@@ -110,7 +119,7 @@ def plan_run(experiment: Experiment, windows: Windows, feature_seconds: float = 
     experiment = experiment.replace(
         split=plan.split, shares_recordings=bool(leaks), shares_stimuli=shares_stimuli
     )
-    warn_of_design(experiment, windows, design, plan, leaks, was_unit_open)
+    warn_of_design(experiment, windows, design, plan, leaks, was_unit_auto)
     scaler = FoldScaler(experiment, windows)
     return PlannedRun(experiment, windows, design, plan, scaler, tuple(leaks), feature_seconds)
 
@@ -119,6 +128,7 @@ def _with_pretraining(
     experiment: Experiment, windows: Windows, folds: Sequence[Fold]
 ) -> Experiment:
     """Check `model.init` against these windows, and record which test subjects it has seen."""
+    # The lineage describes the training of `model.init`, and of each model that it started from.
     lineage = pretraining_of(experiment.model)
     if not lineage:
         return experiment.replace(pretrained_on=(), shares_stimuli=False)

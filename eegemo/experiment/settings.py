@@ -1,8 +1,13 @@
-"""A whole configuration, checked and with every automatic value settled.
+"""A whole configuration, checked and with every `auto` value resolved.
 
 Hydra composes plain dicts, and `Experiment.from_dict` turns them into frozen settings. The order
 matters: the data set gives the defaults of the features and of the split, and the feature decides
 which models fit. `Experiment.replace` repeats whichever of those checks a change calls for.
+
+A *group* is a top-level key with keys under it, such as `split`. A *component* is a group whose
+`name` chooses its class: the data set, feature, split or model. A split's *unit* is what it never
+divides between training and test, such as a trial or a subject. `DATA_KEYS` are the top-level keys
+that decide the features.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -35,6 +40,7 @@ from eegemo.splits.schemes import Split
 
 # Each of these keys names a command's output folder.
 _FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
+# The function of `eegemo` that does the work of each command.
 _FUNCTION_OF_COMMAND = {"train": "evaluate", "audit": "audit_leakage", "explain": "explain_scores"}
 
 
@@ -43,9 +49,10 @@ class AuditSettings(Settings):
 
     Attributes:
         permutations: The most permutations of the labels that are made.
-        retrain: Train anew for each. `auto` does so where an exact test needs it and can afford it.
-        minutes: A time limit for that. Without one, what is affordable follows from the data's size
-            and the kind of model, and so is the same on every machine.
+        retrain: Train anew for each permutation. `auto` does so if an exact test needs that and
+            it is affordable.
+        minutes: A time limit for the retraining. Without a limit, what is affordable follows from
+            the data's size and the kind of model, and so is the same on every machine.
     """
 
     permutations: PositiveInt = 999
@@ -57,7 +64,8 @@ class ExplainSettings(Settings):
     """The `explain.*` keys.
 
     Attributes:
-        retrain: Train anew without, and on, each band and electrode. `auto` spares networks.
+        retrain: Train anew without each band and electrode, and on each alone. `auto` does so
+            for every model but a network.
         counts: The numbers of electrodes to choose and score.
         subjects: The numbers of subjects to train on, for the learning curve.
     """
@@ -127,7 +135,7 @@ class Experiment(Settings):
         """Return a copy with other values for these keys, which are checked as by `configure`.
 
         A group takes a dict of the keys to change, or its own `replace(…)`. Values that were
-        `auto` stay as they were settled.
+        `auto` stay as they were resolved.
 
         Examples:
             >>> import eegemo
@@ -145,9 +153,9 @@ class Experiment(Settings):
             changed = self.model_validate(values)
         except ValidationError as error:
             raise UserError(self._explain(error.errors(), values, "")) from None
-        return changed._settled_after(set(changes))
+        return changed._rechecked_after(set(changes))
 
-    def _settled_after(self, changed_keys: set[str]) -> Self:
+    def _rechecked_after(self, changed_keys: set[str]) -> Self:
         """Repeat the checks across groups that these changed top-level keys call for."""
         updates: dict[str, Any] = {}
         if changed_keys.intersection(DATA_KEYS):
@@ -156,17 +164,17 @@ class Experiment(Settings):
             if changed_keys & {"dataset", "preprocess", "feature"}:
                 with collect_warnings():  # a band's small loss was reported by `configure`
                     data.require_bands()
-        settled = self.model_copy(update=updates)
-        if "split" in changed_keys and settled.split.unit == "auto":
-            split = settled.split.resolve(settled.dataset.defaults().split_unit)
-            settled = settled.model_copy(update={"split": split})
+        checked = self.model_copy(update=updates)
+        if "split" in changed_keys and checked.split.unit == "auto":
+            split = checked.split.resolve(checked.dataset.defaults().split_unit)
+            checked = checked.model_copy(update={"split": split})
         if changed_keys & {"model", "feature", "adapt", "normalize"}:
-            model = settled.model
-            model.require_fit(settled.feature)
-            settled = settled.model_copy(update={"normalize": model.scaling(settled.normalize)})
+            model = checked.model
+            model.require_fit(checked.feature)
+            checked = checked.model_copy(update={"normalize": model.scaling(checked.normalize)})
             if isinstance(model, ArrayModel):
-                _require_no_network_keys(model, settled.adapt, callbacks={})
-        return settled
+                _require_no_network_keys(model, checked.adapt, callbacks={})
+        return checked
 
     def command(self, name: str) -> str:
         """Return the command line that repeats the work in a new folder.
@@ -182,6 +190,7 @@ class Experiment(Settings):
         return f"eegemo.{function}(eegemo.configure({', '.join(arguments)}))"
 
     def to_dict(self) -> dict[str, Any]:
+        """Return every config key as plain values, in the form that `from_dict` takes."""
         # Each group writes itself, since pydantic would leave out a subclass's keys and its name.
         groups = {key: value.to_dict() for key, value in self if isinstance(value, Settings)}
         return super().to_dict() | groups
@@ -193,23 +202,31 @@ class Experiment(Settings):
         return DataSettings.model_construct(**keys, device=device)
 
     def pipeline(self) -> Pipeline:
+        """Return the steps that turn a recording into windows of features."""
         return self.data_settings().pipeline()
 
     def cache_folder(self) -> Path:
+        """Return the folder in which the features are cached."""
         return self.data_settings().cache_folder()
 
     def windows(
         self, on_progress: SourceProgress | None = None, keep_features: bool = True
     ) -> Windows:
-        """Return every labelled window, with its features from the cache where they are there."""
+        """Return every labelled window, and compute the features that the cache lacks.
+
+        Args:
+            on_progress: Is called with the number of sources that are done, and their total.
+            keep_features: Whether to return the features too, and not only the windows' table.
+        """
         return self.data_settings().windows(on_progress, keep_features)
 
     def plan(self, table: pd.DataFrame, split: Split | None = None) -> Plan:
-        """Return the folds of these windows, by the experiment's own split or another."""
+        """Return the folds of the windows in `table`, by `split` or else the experiment's split."""
         plan = plan_folds(table, split or self.split, self.seed, self.dataset.label_rule())
         if self.normalize == "session":
             _require_mixed_sessions(table)
-        if calibration := self.calibration_of(table):
+        calibration = self.calibration_of(table)
+        if calibration:
             calibration.require_tests(table, self.calibration.trials)
             return calibration.restrict(plan, table)
         return plan
@@ -250,8 +267,11 @@ def without_output_folder(words: Iterable[str]) -> list[str]:
 def settings_to_prepare(values: Mapping[str, Any], typed: Collection[str]) -> DataSettings:
     """Return the settings of the features, for the command `prepare`.
 
-    It uses no other key, but a mistake in a top-level key that was `typed` is still refused. The
-    model is looked up only if the user named one, since a network imports PyTorch.
+    `prepare` uses no other key, but a mistake in another key is still refused if the user typed it.
+    The model is looked up only if the user named a model, since a network imports PyTorch.
+
+    Args:
+        typed: The top-level keys that the command line sets, such as `model` for `model.lr=1`.
     """
     data = DataSettings.from_dict(values)
     has_device = key_group(values, "trainer").get("accelerator", "auto") != "auto"

@@ -21,6 +21,7 @@ from eegemo.core.settings import Settings
 
 # One row of the learning curves: `epoch`, `train_loss`, `train_accuracy`, `val_loss` and so on.
 EpochRow = dict[str, float]
+# A share of the batches, which Lightning takes in place of their number.
 Share = Annotated[float, Field(gt=0, le=1)]
 Precision = Literal["auto", "32-true", "bf16-mixed", "16-mixed", "64-true", "bf16-true"]
 
@@ -91,8 +92,8 @@ class FitContext:
 
     Attributes:
         trainer: The `trainer.*` keys.
-        on_epoch: A network calls it with each epoch's row of the learning curves.
-        on_progress: The model calls it with the share of the fit that is done, from 0 to 1.
+        on_epoch: A network calls this with each epoch's row of the learning curves.
+        on_progress: The model calls this with the share of the fit that is done, from 0 to 1.
         validate: Return validation probabilities, even where they need extra fits.
         folder: The run folder, for logs and profiles.
         checkpoint: The checkpoint file that a long fit writes and resumes from.

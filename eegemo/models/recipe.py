@@ -52,8 +52,8 @@ class Recipe(StepRecipe):
         bf16_on_cpu: Whether `trainer.precision=auto` may choose bf16 on a CPU. It is not a key.
         epochs: The longest training, unless `trainer.max_epochs` is set.
         batch_size: Windows in a step. Batch norm needs at least two.
-        patience: Stop after so many epochs without a better validation score. With None, nothing
-            is set aside for validation, and every epoch runs.
+        patience: Stop after this many epochs without a better validation score. With None,
+            nothing is set aside for validation, and every epoch runs.
         validation_share: The share of the training set that is set aside for validation.
         channel_dropout: The chance that a channel's values in a training window are set to 0.
         weight_averaging: Validate and test a moving average of the weights, with this decay at
@@ -80,7 +80,7 @@ class Recipe(StepRecipe):
     @field_validator("loss", mode="wrap")
     @classmethod
     def _allow_method(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
-        """Let a plugin's method `loss` pass, which pydantic takes for this key's default."""
+        """Skip validation if `loss` is a plugin's method, which pydantic takes for a default."""
         return value if inspect.isfunction(value) else validate(value)
 
     @field_serializer("loss", mode="wrap")
@@ -106,6 +106,7 @@ class ModuleSettings(StepRecipe):
 
     @model_validator(mode="after")
     def _a_weight_for_each_class(self) -> Self:
+        """Refuse class weights whose number is not `n_classes`."""
         if len(self.class_weights) != self.n_classes:
             raise ValueError(f"class_weights needs {self.n_classes} values, one for each class")
         return self

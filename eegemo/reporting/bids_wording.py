@@ -1,4 +1,8 @@
-"""A BIDS study in words: its recordings, its events, and where its labels could come from."""
+"""The description of a BIDS study: its recordings, its events, and its possible labels.
+
+A *sidecar* is a JSON or TSV file beside a recording. An event's *kind* is its value in the column
+that tells events apart, and a *doubt* is a sentence that warns of odd times.
+"""
 
 import itertools
 import textwrap
@@ -35,16 +39,16 @@ def describe_bids(study: BidsStudy) -> Iterator[str]:
     A damaged sidecar raises a `UserError` only after the blocks that do not need it.
     """
     yield _overview(study)
-    # A public data set's own loader deals with whatever is odd about its times.
+    # The loader of a known public data set deals with whatever is odd about its times.
     with_doubts = study.release is None
     for task, survey in study.tasks.items():
-        yield _events_of(task, survey)
+        yield _describe_events(task, survey)
         if with_doubts:
             for doubt in survey.doubts:
                 yield fact_line("Note", doubt)
     meanings = study.event_meanings()
     if meanings:
-        yield _meanings_in_words(meanings)
+        yield _describe_meanings(meanings)
 
     if study.release:
         overrides = [f"dataset={study.release.name}", override("dataset.root", study.root)]
@@ -55,6 +59,7 @@ def describe_bids(study: BidsStudy) -> Iterator[str]:
 
 
 def _overview(study: BidsStudy) -> str:
+    """Return the study's subjects, sessions and tasks, and how many recordings lack a signal."""
     facts: dict[str, object] = {
         "Subjects": count_and_names(study.subjects),
         "Sessions": count_and_names(study.sessions) if study.sessions else None,
@@ -70,7 +75,7 @@ def _overview(study: BidsStudy) -> str:
     return fact_block(f"{study.root}: EEG in BIDS", facts)
 
 
-def _events_of(task: str, survey: TaskSurvey) -> str:
+def _describe_events(task: str, survey: TaskSurvey) -> str:
     """Return each column of a task's events, with its commonest values or its range."""
     columns = {name: tallied(counts, MAX_MARKERS) for name, counts in survey.values.items()}
     for name, (low, high) in survey.ranges.items():
@@ -80,7 +85,8 @@ def _events_of(task: str, survey: TaskSurvey) -> str:
     return fact_block(f"Events of the task {task}:", columns)
 
 
-def _meanings_in_words(meanings: Mapping[str, str]) -> str:
+def _describe_meanings(meanings: Mapping[str, str]) -> str:
+    """Return what `events.json` says of each event code, shortened to about a screen."""
     first_meanings = itertools.islice(meanings.items(), _MAX_MEANINGS)
     shown = {code: textwrap.shorten(text, _MAX_MEANING_LETTERS) for code, text in first_meanings}
     block = fact_block("What events.json says they mean:", shown)
@@ -95,7 +101,7 @@ def _label_sources(study: BidsStudy) -> dict[str, str]:
     for kind in TABLE_KINDS:
         columns = study.table_columns(kind)
         if columns:
-            choices = [f"{name} ({_values_in_words(cells)})" for name, cells in columns.items()]
+            choices = [f"{name} ({_describe_values(cells)})" for name, cells in columns.items()]
             sources[f"{kind}.tsv"] = f"dataset.target=COLUMN, one of {', '.join(choices)}"
 
     grouping = "dataset.class_map={A:calm,B:calm,C:tense} groups them into classes"
@@ -136,7 +142,7 @@ def _sources_among_events(study: BidsStudy) -> dict[str, str]:
     return sources
 
 
-def _values_in_words(cells: Sequence[str]) -> str:
+def _describe_values(cells: Sequence[str]) -> str:
     """Return the first few values of a column of classes, or the range of one of ratings."""
     numbers = [number for number in map(number_in, cells) if number is not None]
     if holds_classes(cells) or not numbers:

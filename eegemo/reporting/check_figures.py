@@ -1,4 +1,9 @@
-"""The figures of a check: each subject's signal levels, and the order of the classes."""
+"""The figures of a check: each subject's signal levels, and the order of the classes.
+
+A *level* is a subject's value of one measure: amplitude, hum, blinks or muscle. A trial's *place*
+is its rank in time within its session. `flags` are warnings such as "simulated", which are stamped
+on a figure. Figure sizes are in inches.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,14 +37,14 @@ _MEASURE_TITLES = {
 }
 # With more subjects, the dots are drawn smaller, so that they do not touch.
 _MAX_LARGE_DOTS = 60
-# If the highest level is over so many times the lowest, a linear axis would hide the low ones.
+# If the highest level is over this many times the lowest, a linear axis would hide the low ones.
 _MAX_LINEAR_RATIO = 30
-# The order figure grows up to so many rows. Beyond that, its rows get thinner and skip names.
+# The order figure grows up to this many rows. Beyond that, its rows get thinner and skip names.
 _MAX_NAMED_SESSIONS = 80
 # Longer names are cut, so that they leave room for the figure.
 _MAX_CLASS_LETTERS = 20
 _MAX_SESSION_LETTERS = 18
-# In the order figure, this is the index of a trial that has no class.
+# The class index of a trial that has no class, as pandas's `get_indexer` gives it.
 _NO_CLASS = -1
 _NO_CLASS_COLOUR = "#dddddd"
 
@@ -164,4 +169,5 @@ def _order_grid(trials: pd.DataFrame, classes: Sequence[str]) -> tuple[np.ndarra
 
 
 def _class_names(check: Check) -> list[str]:
+    """Return the class names, shortened for a legend."""
     return [short(name, _MAX_CLASS_LETTERS) for name in check.classes]

@@ -1,4 +1,8 @@
-"""The `report.html` of a check: its grid of electrodes, its spectra and its tables of trials."""
+"""The `report.html` of a check: its grid of electrodes, its spectra and its tables of trials.
+
+The *grid* has a row for each subject and a column for each electrode, and is cut into *panels* that
+fit the page. A *card* is a small chart of one subject's spectrum. The template is `check.html`.
+"""
 
 import math
 from typing import Literal, NamedTuple
@@ -20,7 +24,7 @@ _MAX_PANEL_CHANNELS = 64
 _MAX_PANEL_SUBJECTS = 40
 # An electrode gets the darker colour from this share of the time. The page's key says "half".
 _MOSTLY_BAD_SHARE = 0.5
-# A cell of the subjects' table names so many bad electrodes. The grid has them all.
+# A cell of the subjects' table names this many bad electrodes. The grid has them all.
 _MAX_BAD_NAMED = 4
 
 # The size of one spectrum, in pixels. The template draws its frame at the same size.
@@ -34,12 +38,21 @@ _OUTLIER_SHARE = 0.05
 
 
 class _Table(NamedTuple):
+    """A table for the template: its column titles, and its rows of formatted cells."""
+
     header: list[str]
     rows: list[list[str]]
 
 
 class _Cell(NamedTuple):
-    """One electrode of one subject in the grid: its CSS class, its letter and its tooltip."""
+    """One electrode of one subject in the grid.
+
+    Attributes:
+        style: The CSS class. `bad` is for most of the time, `some` for less, and `absent` for an
+            electrode that was not judged.
+        letter: Stands for the commonest reason why the electrode is bad.
+        note: The tooltip.
+    """
 
     style: Literal["good", "bad", "some", "absent"]
     letter: str = ""
@@ -58,9 +71,9 @@ class _SpectrumCards(NamedTuple):
 
     Attributes:
         lines: The points of each subject's line.
-        median: The points of the median subject's.
+        median: The points of the median subject's line.
         ticks: The x of each marked frequency.
-        scale: The axes in words.
+        scale: A description of both axes.
     """
 
     lines: dict[str, str]
@@ -99,7 +112,7 @@ def write_check_report(written: WrittenCheck, texts: CheckTexts) -> None:
 
 
 def _reason_letters(check: Check) -> dict[str, str]:
-    """Give each reason for a bad electrode the first of its letters that is still free."""
+    """Give each reason for a bad electrode a letter: its first that no other reason has taken."""
     letters: dict[str, str] = {}
     for reason in sorted(set(check.bad_electrodes["reason"])):
         free_letters = [letter for letter in reason.upper() if letter not in letters.values()]

@@ -1,4 +1,9 @@
-"""The findings of `eegemo check` in words, for the terminal and the page alike."""
+"""The sentences of `eegemo check`, for the terminal and the page alike.
+
+`word_check` turns a `Check` into `CheckTexts`, from which both are made. An *override*, or word, is
+one KEY=VALUE argument. The *manifest* is the check's `trials.csv`, a table of the trials on which
+the user can train.
+"""
 
 import contextlib
 import math
@@ -33,13 +38,13 @@ from eegemo.reporting.facts import fact_block
 from eegemo.reporting.pages import duration
 from eegemo.reporting.suggestions import command_line, override
 
-# With more classes than this, the labels are likely to be no classes, and only these are named.
+# With more classes than this, the labels are probably not classes, so no more are named.
 MAX_CLASSES = 12
 # These three keep a finding to a line or two.
 _MAX_NAMED = 5  # subjects or electrodes
 _MAX_MARKERS = 12
 _MAX_CLASSES_COMPARED = 4
-# The terminal shows so many messages of each kind. The page has them all.
+# The terminal shows this many messages of each kind. The page has them all.
 _MAX_MESSAGES = 5
 
 _SUBJECT_FAULTS = {
@@ -65,7 +70,7 @@ class CheckTexts:
     Attributes:
         findings: A sentence or two on each topic, such as `Trials` or `Mains`.
         survey: What `eegemo info` says of a BIDS study that still needs labels.
-        exclusions: Why each subject who is worth excluding is so.
+        exclusions: The reasons, for each subject who is worth excluding.
         exclude_key: The override that leaves those subjects out.
         manifest: The rest of a sentence that begins with "trials.csv".
         train_command: The command that trains on the manifest.
@@ -82,16 +87,18 @@ class CheckTexts:
 
 
 def word_check(written: WrittenCheck, overrides: Sequence[str]) -> CheckTexts:
-    """Put a check into words. The commands in them repeat the `overrides` that the user typed."""
+    """Return a check's sentences. The commands among them repeat the user's `overrides`."""
     check = written.check
     overrides = without_output_folder(overrides)  # no other command may write to the check's folder
-    exclusions = {name: _faults_in_words(faults) for name, faults in check.worth_excluding.items()}
+    exclusions = {
+        name: _describe_subject_faults(faults) for name, faults in check.worth_excluding.items()
+    }
     return CheckTexts(
         findings=_findings(check),
-        survey=_survey_in_words(written.bids_study),
+        survey=_describe_bids_study(written.bids_study),
         exclusions=exclusions,
         exclude_key=_exclude_key(check),
-        manifest=_manifest_in_words(check, written.manifest),
+        manifest=_describe_manifest(check, written.manifest),
         train_command=_train_command(check, written.manifest, overrides),
         check_command=command_line(["eegemo", "check", *overrides]),
     )
@@ -140,21 +147,22 @@ def terminal_summary(check: Check, texts: CheckTexts) -> str:
 
 
 def _findings(check: Check) -> dict[str, str]:
+    """Return a text for each topic that has anything to report, such as `Classes` or `Mains`."""
     are_whole_recordings = not check.classes and check.trials["recording"].is_unique
     first_topic = "Recordings" if are_whole_recordings else "Trials"
     markers = [f"{name} ×{count}" for name, count in check.markers.most_common()]
     findings = {
-        first_topic: _trials_in_words(check.trials),
-        "Classes": _classes_in_words(check),
-        "Left out": _left_out_in_words(check),
+        first_topic: _describe_trials(check.trials),
+        "Classes": _describe_classes(check),
+        "Left out": _describe_left_out(check),
         "Markers": listed(markers, _MAX_MARKERS),
     }
     if check.has_signal:
         low, high = MUSCLE_BAND
-        findings["Electrodes"] = _electrodes_in_words(check)
-        findings["Mains"] = _mains_in_words(check)
-        findings["Blinks"] = _level_in_words(check, "blinks", "a minute")
-        findings["Muscle"] = _level_in_words(check, "muscle", f"µV at {low:g}–{high:g} Hz")
+        findings["Electrodes"] = _describe_electrodes(check)
+        findings["Mains"] = _describe_mains(check)
+        findings["Blinks"] = _describe_level(check, "blinks", "a minute")
+        findings["Muscle"] = _describe_level(check, "muscle", f"µV at {low:g}–{high:g} Hz")
     else:
         findings["Signal"] = (
             "not measured, since the data hold ready-made features, or no trial of a second or more"
@@ -162,7 +170,8 @@ def _findings(check: Check) -> dict[str, str]:
     return {topic: text for topic, text in findings.items() if text}
 
 
-def _trials_in_words(trials: pd.DataFrame) -> str:
+def _describe_trials(trials: pd.DataFrame) -> str:
+    """Return the trials' number and length, their subjects, and their electrodes and rate."""
     n_subjects = trials["subject"].nunique()
     n_sessions = len(trials.drop_duplicates(["subject", "session"]))
     origin = counted(n_subjects, "subject")
@@ -182,7 +191,7 @@ def _range_of(values: pd.Series, unit: str) -> str:
     return f"{low} {unit}" if low == high else f"{low}–{high} {unit}"
 
 
-def _classes_in_words(check: Check) -> str:
+def _describe_classes(check: Check) -> str:
     """Name the classes with their numbers of trials, and the subjects who lack one."""
     if not check.classes:
         return "not known yet"
@@ -197,7 +206,7 @@ def _classes_in_words(check: Check) -> str:
     return f"{text}; a class is missing for subject {listed(incomplete, _MAX_NAMED)}"
 
 
-def _left_out_in_words(check: Check) -> str:
+def _describe_left_out(check: Check) -> str:
     """Count the trials that training would not use, and give a reason of the commonest kind."""
     reasons = check.trials["left_out"].dropna()
     if reasons.empty or not check.classes:
@@ -210,7 +219,7 @@ def _left_out_in_words(check: Check) -> str:
     return f"{counted(len(reasons), 'trial')} ({reason})"
 
 
-def _electrodes_in_words(check: Check) -> str:
+def _describe_electrodes(check: Check) -> str:
     """Name each bad electrode if they are few, or else those that are bad in most subjects."""
     bad = check.bad_electrodes
     if bad.empty:
@@ -231,7 +240,8 @@ def _electrodes_in_words(check: Check) -> str:
     )
 
 
-def _mains_in_words(check: Check) -> str:
+def _describe_mains(check: Check) -> str:
+    """Say at which mains frequency most subjects have hum, and how to remove the hum."""
     hum = hum_of(check.spectra)
     if hum.isna().all(axis=None):
         return "not measured, since the signal is flat or its rate too low"
@@ -245,7 +255,7 @@ def _mains_in_words(check: Check) -> str:
     )
 
 
-def _level_in_words(check: Check, measure: str, unit: str) -> str:
+def _describe_level(check: Check, measure: str, unit: str) -> str:
     """Give the median subject's `blinks` or `muscle`, also in each class if there are a few."""
     levels = check.subjects[measure].dropna()
     if levels.empty:
@@ -260,7 +270,7 @@ def _level_in_words(check: Check, measure: str, unit: str) -> str:
 
 
 def _rounded(value: float) -> str:
-    """Return a value with two significant digits, or as a whole number if it has more."""
+    """Return a value with two significant digits, or from 10 on as a whole number."""
     if math.isnan(value):
         return "–"
     if abs(value) >= 10:
@@ -270,7 +280,7 @@ def _rounded(value: float) -> str:
     return f"{value:.2g}"
 
 
-def _survey_in_words(study: BidsStudy | None) -> str:
+def _describe_bids_study(study: BidsStudy | None) -> str:
     """Return as much of a BIDS study's description as its sidecars allow."""
     if study is None:
         return ""
@@ -284,26 +294,28 @@ def _survey_in_words(study: BidsStudy | None) -> str:
 # Who is worth excluding
 
 
-def _faults_in_words(faults: Sequence[SubjectFault]) -> str:
+def _describe_subject_faults(faults: Sequence[SubjectFault]) -> str:
+    """Return the reasons to exclude one subject, joined into a phrase."""
     return listed(_SUBJECT_FAULTS[fault.kind].format(size=fault.size) for fault in faults)
 
 
 def _exclude_key(check: Check) -> str:
-    """Return the override that leaves out these subjects, and those who are left out already."""
+    """Return the `dataset.exclude` for the subjects worth excluding and those already excluded."""
     if not check.worth_excluding:
         return ""
     already_excluded = check.dataset.exclude or ()
     word = f"dataset.exclude={override_list([*already_excluded, *check.worth_excluding])}"
-    # A shell would strip the quotes around a name, unless they stand within its own.
+    # A shell would strip the quotes around a name, unless the whole word is quoted too.
     return command_line([word]) if "'" in word else word
 
 
 # The manifest
 
 
-def _manifest_in_words(check: Check, manifest: WrittenManifest) -> str:
+def _describe_manifest(check: Check, manifest: WrittenManifest) -> str:
+    """Return the rest of the sentence "trials.csv …", which says whether to train on the file."""
     if manifest.fault:
-        fault = _manifest_fault_in_words(manifest.fault, check.dataset.name)
+        fault = _describe_manifest_fault(manifest.fault, check.dataset.name)
         return f"lists the trials, but is not to be trained on: {fault}."
     if not check.classes:
         return (
@@ -316,7 +328,8 @@ def _manifest_in_words(check: Check, manifest: WrittenManifest) -> str:
     return f"{text} Correct it if need be, and train on it:"
 
 
-def _manifest_fault_in_words(fault: ManifestFault, dataset_name: str) -> str:
+def _describe_manifest_fault(fault: ManifestFault, dataset_name: str) -> str:
+    """Return a clause that says how the manifest fails to give the data set's trials."""
     match fault:
         case NoRecordingFiles():
             return f"dataset={dataset_name} has no recording files that a manifest could read"

@@ -1,4 +1,11 @@
-"""Laying out named facts as aligned text, for `eegemo info` and `eegemo check`."""
+"""Laying out named facts as aligned text, for `eegemo info` and `eegemo check`.
+
+A *block* is a title with a line for each fact:
+
+    rest.edf: EDF
+      Rate:         500 Hz
+      Channels:     3 (Fz Cz Pz)
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,7 +21,7 @@ _MAX_VALUE_LETTERS = 40
 
 
 def fact_block(title: str, facts: Mapping[str, object]) -> str:
-    """Return a title, and under it a line for each fact. A fact that is empty or 0 gets none."""
+    """Return a title, and under it a line for each fact that is not empty or 0."""
     longest_name = max((len(f"{name}:") for name in facts), default=0)
     width = max(_MIN_NAME_WIDTH, longest_name)
     lines = [fact_line(name, value, width) for name, value in facts.items() if value]

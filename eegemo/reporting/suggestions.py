@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:  # `--help` imports this module, and must not wait for NumPy
     from eegemo.datasets.bids.signal import Reading
 
-# Hydra takes a value of these characters without quotes, and so do shells a word.
+# Hydra takes a value of these characters without quotes.
 _BARE_VALUE = re.compile(r"[\w/\\.:+@-]+", re.ASCII)
+# Shells take a word of these characters without quotes.
 _BARE_WORD = re.compile(r"[\w/\\.:+@=-]+")
 
 CHOOSE_EVENTS = (
@@ -35,7 +36,7 @@ def command_line(words: Sequence[str]) -> str:
 
 
 def reading_overrides(reading: "Reading") -> list[str]:
-    """Return the `dataset.*` keys that say what flags such as `--sfreq` said."""
+    """Turn flags such as `--sfreq 250` into overrides such as `dataset.sfreq=250`."""
     words = []
     for name, value in reading._asdict().items():
         if isinstance(value, tuple):
@@ -48,15 +49,15 @@ def reading_overrides(reading: "Reading") -> list[str]:
 
 
 def suggest_training(overrides: Sequence[str], n_subjects: int) -> str:
-    """Suggest the recommended recipe with these overrides."""
+    """Return the advice to train with `experiment=recommended` and these overrides."""
     words = ["eegemo", "train", "experiment=recommended", *overrides]
-    if n_subjects == 1:  # testing on new subjects takes two
+    if n_subjects == 1:  # the recipe tests on new subjects, which takes at least two
         words.append("split.unit=trial")
     return f"To start from:\n  {command_line(words)}"
 
 
 def suggest_checking(overrides: Sequence[str]) -> str:
-    """Give the overrides that are sure, for a study whose labels only the user can choose."""
+    """Return the advice for a study whose labels the user must choose, with the known overrides."""
     return (
         f"No command is given, since it would be a guess. Begin with: {command_line(overrides)}\n"
         "Add the keys that fit the study, and see the trials that they give with `eegemo check`."

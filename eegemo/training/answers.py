@@ -1,6 +1,7 @@
 """Getting a trained module's probabilities, and its classifier for arrays, without a Trainer.
 
 `fit_network` ends with these steps, and `save_model` takes them for a module that the user trained.
+AdaBN (`adapt=adabn`) gives batch norm the statistics of the test windows themselves.
 """
 
 from collections.abc import Sequence
@@ -28,9 +29,10 @@ def require_converged(module: EEGClassifier) -> None:
 @torch.no_grad()
 def predicted_batches(module: EEGClassifier, data: EEGDataModule, side: Side) -> list[torch.Tensor]:
     """Return the probabilities of each validation or test batch, on the CPU."""
+    is_validation = side == "validation"
     batches = []
     for x, _ in data.batches.evaluation(side, data.batch_size):
-        logits = module.evaluation_logits(x.to(module.device), side == "validation")
+        logits = module.evaluation_logits(x.to(module.device), is_validation)
         batches.append(logits.softmax(dim=1).cpu())
     return batches
 
@@ -70,4 +72,5 @@ def as_classifier(network: torch.nn.Module, data: EEGDataModule) -> NetworkClass
 
 
 def _concatenate(batches: Sequence[torch.Tensor]) -> np.ndarray:
+    """Join the batches' probabilities into one array, shaped (windows, classes)."""
     return np.concatenate([batch.numpy() for batch in batches])

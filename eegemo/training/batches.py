@@ -6,6 +6,10 @@ for the test side, within its test set. Each pass first lists the rows of every 
 one batch at a time from the fold's features.
 
 Under DDP, several processes train together. Each lists the same rows, and takes its own share.
+
+A *pass* is one iteration over a loader. `adapt` names a method that adapts a network to the test
+subjects: AdaBN takes batch norm's statistics from each subject, and CORAL and DANN add a loss that
+compares training windows with unlabelled test windows. `networks.adaptation` has all three.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -66,6 +70,7 @@ class Batches:
         return self._n_batches
 
     def __iter__(self) -> Iterator[Batch]:
+        """Yield the batches of the next pass."""
         n_earlier_passes = self._n_passes
         self._n_passes += 1
         for rows in self._rows_of_pass(n_earlier_passes):
@@ -77,9 +82,9 @@ class FoldBatches:
 
     Args:
         windows: All the experiment's windows.
-        scaled: The fold.
+        scaled: The fold, with its features scaled.
         validation_share: The share of the training set to validate on; 0 for none.
-        adapt: The experiment's `adapt`. Its methods need batches of their own kind.
+        adapt: The experiment's `adapt`. It changes which windows share a batch.
 
     Attributes:
         rows: The rows of each side.
@@ -188,7 +193,7 @@ class FoldBatches:
 
 
 def input_shape_of(windows: Windows) -> tuple[int, ...]:
-    """Return the shape of one window: (planes, height, width), or (values,) for a fusion."""
+    """Return one window's shape: (planes, height, width), or (values,) for several features."""
     layout = windows.layout
     if len(layout.blocks) == 1:
         return layout.blocks[0].shape
@@ -196,7 +201,7 @@ def input_shape_of(windows: Windows) -> tuple[int, ...]:
 
 
 def _rows_of_sides(scaled: FoldData, validation_share: float) -> dict[Side, np.ndarray]:
-    """Return each side's rows. Validation gets none if there are too few groups to spare one."""
+    """Return each side's rows. Validation gets none if too few trials or subjects are there."""
     train_rows = np.arange(len(scaled.train.y))
     validation_rows = np.arange(0)
     if validation_share:
@@ -212,8 +217,9 @@ def training_batches(
 ) -> list[np.ndarray]:
     """Return the rows of one process's shuffled batches. No batch mixes two of the groups.
 
-    The rows are cut into steps, and each step is dealt out among the processes. So every row goes
-    to exactly one process, and all of them get as many batches, as DDP needs.
+    A *step* is the rows that all processes together train on at once. The rows are cut into steps,
+    and each step is dealt out among the processes. So every row goes to exactly one process, and
+    all processes get the same number of batches, as DDP needs.
     """
     step_size = batch_size * process.world_size
     smallest_step = MIN_BATCH_SIZE * process.world_size
@@ -239,7 +245,12 @@ def evaluation_batches(rows: np.ndarray, batch_size: int, process: Process) -> l
 
 
 def _drop_channels(x: torch.Tensor, membership: np.ndarray, chance: float) -> None:
-    """Drop channels of each window at random, by zeroing in place all the values that use them."""
+    """Drop channels of each window at random, by zeroing in place all the values that use them.
+
+    Args:
+        membership: The mask from `channel_membership`, shaped (channels, values of a window).
+        chance: The probability that a channel is dropped from a window.
+    """
     n_channels = len(membership)
     is_dropped = torch.rand(len(x), n_channels) < chance
     n_dropped_per_value = is_dropped.float() @ torch.from_numpy(membership)
@@ -261,7 +272,11 @@ def channel_membership(layout: Layout) -> np.ndarray:
 
 
 def _block_membership(block: Block, n_channels: int) -> np.ndarray:
-    """Return that mask for one feature, shaped (channels, block.size). A vector's is all zero."""
+    """Return the part of `channel_membership` for one feature, shaped (channels, block.size).
+
+    A `Block` describes one feature's values in a window. A plain vector's values belong to no
+    channel, so its mask is all zero.
+    """
     mask = np.zeros((n_channels, *block.shape), np.float32)
     identity = np.eye(n_channels, dtype=np.float32)
     # These broadcast to the mask's shape, which is (channels, planes, height, width).
@@ -270,8 +285,8 @@ def _block_membership(block: Block, n_channels: int) -> np.ndarray:
     if block.cells:  # Each channel has one cell of a grid.
         rows, columns = np.unravel_index(block.cells, block.shape[1:])
         mask[np.arange(n_channels), :, rows, columns] = 1
-    elif block.kind in ("matrix", "covariance"):
+    elif block.kind in ("matrix", "covariance"):  # Each value relates two channels.
         mask[:] = np.maximum(in_its_row, in_its_column)
-    elif block.kind != "vector":
+    elif block.kind != "vector":  # Each channel has one row.
         mask[:] = in_its_row
     return mask.reshape(n_channels, -1)

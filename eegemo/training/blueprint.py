@@ -1,6 +1,6 @@
 """A *blueprint* describes a network in plain values, so that a checkpoint can rebuild it.
 
-It names only what is registered, so opening a checkpoint runs no code that the file chose.
+A blueprint names only registered classes, so opening a checkpoint runs no code that the file chose.
 Checkpoints store blueprints in two forms:
 
 - `{"model": the model.* keys, "layout": the features' layout}`, for an experiment's network.
@@ -30,7 +30,7 @@ def model_blueprint(model: Model, layout: Layout) -> Blueprint:
 def network_blueprint(network: nn.Module) -> Blueprint | None:
     """Return the blueprint of one of `eegemo.networks`, or None for any other module."""
     name = type(network).__name__
-    is_built_in = getattr(networks, name, None) is type(network)  # A subclass is not.
+    is_built_in = getattr(networks, name, None) is type(network)  # False for a subclass
     if isinstance(network, EncoderNetwork) and is_built_in:
         return {"network": name, "input_shape": network.input_shape, **network.arguments}
     return None

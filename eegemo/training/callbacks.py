@@ -55,7 +55,7 @@ class BestEpoch(Callback):
             self.weights = {}
 
     def on_validation_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        """Copy the weights at the first batch, since averaged ones are in place only now."""
+        """Copy the weights at the first batch. Weight averaging swaps its weights in only now."""
         if not self._candidate:
             self._candidate = {name: weight.clone() for name, weight in module.state_dict().items()}
 
@@ -82,9 +82,11 @@ class BestEpoch(Callback):
             module.load_state_dict(self.weights)
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the best epoch so far, for Lightning to store in a checkpoint."""
         return {"score": self.score, "epoch": self.epoch, "weights": self.weights}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the best epoch so far, when a fit resumes from a checkpoint."""
         self.score = state["score"]
         self.epoch = state["epoch"]
         self.weights = state["weights"]
@@ -120,23 +122,29 @@ class Curves(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
+        """Report the share of the longest possible training that is done."""
         share_of_epoch = (batch_idx + 1) / trainer.num_training_batches
         epochs_done = trainer.current_epoch + share_of_epoch
         self.context.on_progress(epochs_done / (trainer.max_epochs or 1))
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Note that this epoch has `val_` metrics. The sanity check before training has none."""
         self._epoch_was_validated = not trainer.sanity_checking
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Note that an epoch has ended. Its training metrics are not logged yet."""
         self._unreported = _EndedEpoch(trainer.current_epoch + 1, trainer, module)
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
+        """Report the previous epoch's row."""
         self._report_ended_epoch()
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Report the last epoch's row."""
         self._report_ended_epoch()
 
     def state_dict(self) -> dict[str, Any]:
+        """Report the row that is still due, and return all rows for a checkpoint."""
         self._report_ended_epoch()
         return {"rows": self.rows}
 
@@ -193,6 +201,7 @@ class TimedCheckpoint(Checkpoint):
         self.saved_at = time.monotonic()
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Save a checkpoint if it is due. After the last epoch there is nothing to resume."""
         is_last_epoch = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         is_due = time.monotonic() - self.saved_at >= self.interval_seconds
         if is_due and not is_last_epoch:
@@ -211,4 +220,5 @@ class TestProbabilities(Callback):
     def on_test_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any
     ) -> None:
+        """Keep one batch's probabilities, shaped (windows, classes), on the CPU."""
         self.batches.append(outputs.cpu())

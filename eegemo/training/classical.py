@@ -17,8 +17,8 @@ _CHUNK_VALUES = 2**22
 def fit_classical(model: ArrayModel, data: FoldData, context: FitContext, n_classes: int) -> Fitted:
     """Fit a model to the fold's training set, and predict its test windows.
 
-    The model knows only the classes that the training set has. The result has probabilities for all
-    `n_classes`, which are zero for the others.
+    The model knows only the classes that the training set has, which are `data.learnt`. The result
+    has probabilities for all `n_classes`, and they are zero for the other classes.
     """
     fitted = model.fit(data.train, context)
     assert fitted.classifier is not None

@@ -3,6 +3,10 @@
 Its hooks stand in four groups: the steps, the optimizer, the epochs, and the checkpoints. The
 names of its submodules, its hyperparameters and the keys that `on_save_checkpoint` adds are stored
 in checkpoints, from which unfinished runs resume.
+
+A *recipe* is the `model.*` keys that say how a network is trained. A *blueprint* describes a
+network in plain values, so that a checkpoint can rebuild it. `adapt` names a method of
+`networks.adaptation` (AdaBN, CORAL or DANN), which adapts the network to unlabelled test windows.
 """
 
 import contextlib
@@ -28,10 +32,10 @@ from eegemo.training.datamodule import EEGDataModule
 from eegemo.training.loss import Criterion, Loss, make_loss
 from eegemo.training.meter import Meter
 
-# With `adapt`, an evaluation batch holds a whole subject or more. It passes through the network so
-# many windows at a time, which bounds the memory.
+# With `adapt`, an evaluation batch holds a whole subject or more. It passes through the network
+# this many windows at a time, which bounds the memory.
 _ADAPTED_CHUNK_WINDOWS = 256
-# Lightning traces the network on an example. With one window, an export may fix that batch size.
+# Lightning traces the network on an example. With one window, an export may hard-code that size.
 _EXAMPLE_WINDOWS = 2
 
 
@@ -104,7 +108,7 @@ class EEGClassifier(LightningModule):
 
         self.frozen: list[str] = []  # The names of the weights that `model.freeze` keeps fixed.
         self.trained_on: str | None = None  # The `training_id` of the data of its first fit.
-        self._lacks_its_loss = False  # It was loaded without the loss that it was trained with.
+        self._lacks_its_loss = False  # True if loaded without the loss that it was trained with.
         input_shape = getattr(self.network, "input_shape", None)
         if input_shape:
             self.example_input_array = torch.zeros(_EXAMPLE_WINDOWS, *input_shape)
@@ -128,7 +132,7 @@ class EEGClassifier(LightningModule):
         builds_network = "network" not in changes
         builds_loss = "loss" not in changes
 
-        # The initial weights are drawn from the fold's seed, and the caller's generator is spared.
+        # The initial weights are drawn from the fold's seed. The caller's generator is restored.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(arguments["seed"] or 0)
             if builds_network:
@@ -187,8 +191,8 @@ class EEGClassifier(LightningModule):
         assert self._data is not None
         test_x = self._data.batches.unlabelled(len(x)).to(x)
         with adaptation.embeddings_of(self.network) as embeddings:
-            # Two passes let batch norm normalise each side alone. A momentum of 0 in the second
-            # leaves it with the running statistics of the test windows.
+            # In two passes, batch norm normalises the test and the training windows separately. A
+            # momentum of 0 in the second pass keeps the test windows' running statistics.
             self(test_x)
             with adaptation.batch_norm_momentum(self, 0.0):
                 logits = self._logits(x)
@@ -225,8 +229,8 @@ class EEGClassifier(LightningModule):
     def evaluation_logits(self, x: torch.Tensor, validation: bool = False) -> torch.Tensor:
         """Return logits for validation or test windows, with batch norm adapted to them if need be.
 
-        `adabn` always adapts it. `coral` and `dann` leave it with the test windows' statistics, so
-        they adapt it for validation only.
+        Under `adabn`, batch norm always takes the statistics of `x`. Under `coral` and `dann`,
+        training has left it with the test windows' statistics, so only validation needs others.
         """
         has_test_statistics = self.alignment is not None
         if self.settings.adapt == "none" or (has_test_statistics and not validation):
@@ -317,9 +321,11 @@ class EEGClassifier(LightningModule):
             plateau.step(float(metrics[optimizers.PLATEAU_METRIC]))
 
     def on_validation_epoch_end(self) -> None:
+        """Log the `val_` metrics, by which `BestEpoch` chooses."""
         self.log_dict(self.val_meter.finish(), sync_dist=True)
 
     def on_test_epoch_end(self) -> None:
+        """Log the `test_` metrics."""
         self.log_dict(self.test_meter.finish(), sync_dist=True)
 
     # The checkpoints
@@ -346,8 +352,8 @@ class EEGClassifier(LightningModule):
             self.network.get_parameter(name).requires_grad_(False)
 
         # A module can predict without its loss, but then has no place for that loss's weights.
-        had_own_loss = checkpoint.get("own_loss", False)
-        self._lacks_its_loss = had_own_loss and self.criterion is None
+        had_user_loss = checkpoint.get("own_loss", False)
+        self._lacks_its_loss = had_user_loss and self.criterion is None
         if self._lacks_its_loss:
             checkpoint["state_dict"] = {
                 name: tensor
@@ -400,7 +406,7 @@ def _as_criterion(loss: Loss | None) -> Criterion | None:
 
 
 def _draw_mixup_share(alpha: float) -> float:
-    """Draw a window's share in its blend. It is the larger one, so that `y` is still its class."""
+    """Draw a window's share in its mixup blend. It is at least half, so `y` is still its class."""
     share = float(torch.distributions.Beta(alpha, alpha).sample())
     return max(share, 1 - share)
 

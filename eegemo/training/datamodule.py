@@ -45,7 +45,7 @@ class EEGDataModule(LightningDataModule):
     Args:
         experiment: From `eegemo.configure`.
         fold: Counts from 1. By default the first, or the experiment's `split.only_fold`.
-        subject: Whose model it is, where the split gives each subject their own.
+        subject: Whose model it is, where the split gives each subject their own model.
         batch_size: By default the experiment's `model.batch_size`.
         validation_share: Of the training set; 0 for none. By default `model.validation_share`,
             or 0 with `model.patience=null`.
@@ -103,7 +103,7 @@ class EEGDataModule(LightningDataModule):
 
     def setup(self, stage: str | None = None) -> None:
         """Load, split and scale the windows, unless an earlier use has done so."""
-        _ = self.batches
+        _ = self.batches  # Reading this cached property runs every step.
 
     @functools.cached_property
     def windows(self) -> Windows:
@@ -112,12 +112,12 @@ class EEGDataModule(LightningDataModule):
 
     @functools.cached_property
     def planned(self) -> PlannedRun:
-        """The experiment and its folds as `train` settles them, with the same warnings."""
+        """The planned run: the experiment's folds and flags, as `train` would plan them."""
         return plan_run(self.experiment, self.windows)
 
     @functools.cached_property
     def _folds(self) -> list[Fold]:
-        """The folds to choose from: the subject's, where each subject has their own model."""
+        """The folds to choose from. If each subject has their own model, only that subject's."""
         folds = self.planned.folds
         warn_of_flags(self.flags)
         # A fold whose model is for all subjects has None as its subject.
@@ -228,11 +228,15 @@ class EEGDataModule(LightningDataModule):
         return self.batches.evaluation("test", self.batch_size, self._process)
 
     def predict_dataloader(self) -> Batches:
-        """Return the test batches too."""
+        """Return the test batches, for `Trainer.predict`."""
         return self.test_dataloader()
 
     def _epoch_of_pass(self, n_earlier_passes: int) -> int:
-        """Return the epoch that seeds a shuffle. The Trainer's count survives a resume."""
+        """Return the epoch that seeds the shuffle of a pass over the training batches.
+
+        During a fit this is the Trainer's epoch, which survives a resume. Outside a fit it is the
+        number of earlier passes.
+        """
         if self.trainer is None or not self.trainer.training:
             return n_earlier_passes
         if getattr(self.trainer, "overfit_batches", 0):

@@ -17,8 +17,9 @@ from eegemo.training.loggers import make_logger
 from eegemo.training.runtime import quiet_lightning, reusing_memory
 from eegemo.training.trainer import make_callbacks, make_trainer, usable_checkpoint
 
-# Under these precisions the weights themselves are not float32, as those of a saved model are.
-_PRECISIONS_OF_OTHER_WEIGHTS = ("64-true", "bf16-true")
+# Under these precisions the weights themselves are not float32. A saved model's weights are, so
+# the test windows are predicted again once the weights have been converted.
+_NON_FLOAT32_WEIGHT_PRECISIONS = ("64-true", "bf16-true")
 
 
 def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
@@ -48,6 +49,7 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
         if has_test:
             trainer.test(module, data, verbose=False)
 
+    # `chosen` holds what training decided, which the run records for each fold.
     # Without validation there is no best epoch, and the last one's weights are kept.
     chosen = {"epoch": best_epoch.epoch or trainer.current_epoch, "precision": trainer.precision}
     if module.criterion is not None:
@@ -62,7 +64,7 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     validation = predict_validation(module, data)
     classifier = as_classifier(module.network, data)
     test_batches = test_probabilities.batches
-    if has_test and trainer.precision in _PRECISIONS_OF_OTHER_WEIGHTS:
+    if has_test and trainer.precision in _NON_FLOAT32_WEIGHT_PRECISIONS:
         test_batches = predicted_batches(module, data, "test")
     probabilities = in_fold_order(test_batches, data)
     return Fitted(classifier, chosen, validation, probabilities, data=data.scaled)

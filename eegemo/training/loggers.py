@@ -1,7 +1,7 @@
 """Making Lightning's loggers from the `logger.*` keys.
 
 Each fold gets a logger of its own, named after it. A last one, named `run`, gets the run's keys and
-its scores over all the folds.
+its scores over all the folds. `settings.own` is the user's logger, if `logger._target_` names one.
 """
 
 import sys
@@ -26,8 +26,9 @@ def make_logger(
         settings: The `logger.*` keys.
         folder: The run folder. Without one, no file is written.
         fold_name: The name of the logger's subfolder, or the prefix of its metrics in W&B.
-        has_user_callbacks: Whether the user gave callbacks, some of which need a logger. Otherwise
-            `logger=csv` and `logger=wandb` need none, since `Curves` reports the curves to them.
+        has_user_callbacks: Whether the user gave callbacks, some of which need a logger. Without
+            such callbacks, `logger=csv` and `logger=wandb` need no Lightning logger, since the
+            `Curves` callback reports the learning curves to the run.
     """
     if folder and settings.own:
         return _user_logger(settings.own, folder, fold_name)
@@ -71,6 +72,7 @@ def _user_logger(target: Target, folder: Path, name: str) -> Logger:
     """Make `logger._target_` under this name. It writes into the run folder by default."""
     # Loggers spell these arguments differently. Each one is given only those that it takes.
     defaults = {"save_dir": str(folder / "lightning"), "run_name": name}
+    # Of Lightning's loggers, only WandbLogger has this method.
     is_wandb = hasattr(target.resolve("logger"), "download_artifact")
     if is_wandb:
         defaults["name"] = name  # To W&B, `version` is the id of a run to resume.

@@ -55,7 +55,7 @@ class Criterion(nn.Module):
 
 def _is_negative_log_likelihood(loss: Loss) -> bool:
     """Tell whether a loss is PyTorch's NLL, which takes log-probabilities and not logits."""
-    unwrapped = getattr(loss, "func", loss)  # It may be a functools.partial.
+    unwrapped = getattr(loss, "func", loss)  # The loss may be a functools.partial.
     return isinstance(unwrapped, nn.NLLLoss) or unwrapped is nn.functional.nll_loss
 
 
@@ -102,20 +102,25 @@ def _find_weight_argument(call: functools.partial) -> str | None:
 def _weight_tensors(
     call: functools.partial, argument: str, class_weights: torch.Tensor
 ) -> dict[str, torch.Tensor]:
-    """Return `{argument: weights}`, or nothing if the argument is to keep the value that it has."""
+    """Return `{argument: weights}` to pass to the loss, or {} if the argument is to keep its value.
+
+    Args:
+        call: The user's loss, with the arguments from the config bound to it.
+        argument: The name under which the loss takes class weights.
+    """
     # A value that the user set in the config shows as the default of a partial call.
     value = parameters(call)[argument].default
     if isinstance(value, list):  # These are the user's own weights.
         return {argument: torch.tensor(value, dtype=torch.float32)}
     is_set_by_user = argument in call.keywords
-    is_single_number = isinstance(value, int | float)  # It weighs something other than classes.
+    is_single_number = isinstance(value, int | float)  # It does not weigh the classes.
     if is_set_by_user or is_single_number:
         return {}
     return {argument: class_weights}
 
 
 def _make_criterion(call: functools.partial, tensors: dict[str, torch.Tensor]) -> Criterion:
-    """Wrap the loss. A class or a factory gets the tensors once, and any other at each step."""
+    """Wrap the loss. A class or a factory gets the tensors once, and a loss at every call."""
     if isinstance(call.func, nn.Module):
         return Criterion(call.func, **tensors)
     is_class = isinstance(call.func, type)

@@ -17,8 +17,8 @@ class Meter(nn.Module):
     def __init__(self, stage: str, n_classes: int) -> None:
         super().__init__()
         self.stage = stage
-        # This is a sum, since MeanMetric ignores its weights unless it checks for NaN, and that
-        # check makes each step wait for the device.
+        # The loss is summed, since MeanMetric ignores its weights unless it checks for NaN, and
+        # that check makes each step wait for the device.
         self.loss = SumMetric(nan_strategy="disable")
         self.confusion = MulticlassConfusionMatrix(n_classes, validate_args=False)
 
@@ -29,7 +29,10 @@ class Meter(nn.Module):
 
     @torch.inference_mode(False)
     def reset(self) -> None:
-        """Start new counts. If made in validation's inference mode, a fit could not update them."""
+        """Start new counts.
+
+        They are made outside inference mode, since training could not update them otherwise.
+        """
         self.loss.reset()
         self.confusion.reset()
 
@@ -42,7 +45,7 @@ class Meter(nn.Module):
         correct_per_class = confusion.diagonal()
         windows_per_class = confusion.sum(dim=1)
         n_windows = windows_per_class.sum()
-        recalls = correct_per_class / windows_per_class  # It is NaN for a class with no windows.
+        recalls = correct_per_class / windows_per_class  # NaN for a class with no windows
         return {
             f"{self.stage}_loss": total_loss / n_windows,
             f"{self.stage}_accuracy": correct_per_class.sum() / n_windows,

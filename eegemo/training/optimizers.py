@@ -13,13 +13,13 @@ from eegemo.models.recipe import StepRecipe
 
 # The customary momentum. `model.optimizer=sgd` is documented to have it.
 _SGD_MOMENTUM = 0.9
-# DANN's adversary learns so many times as fast as the network. One that lags behind the network
-# gives it no useful gradient.
+# DANN's adversary, which tells training windows from test windows, learns this many times as fast
+# as the network. An adversary that lags behind gives the network no useful gradient.
 _ADVERSARY_RATE_FACTOR = 10
-# `schedule=plateau` bears three epochs without a lower loss, and halves the rate after the fourth.
+# `schedule=plateau` halves the rate after the fourth epoch in a row without a lower loss.
 _PLATEAU_PATIENCE = 3
 _PLATEAU_FACTOR = 0.5
-# It follows the training loss, which exists even where nothing is set aside for validation.
+# That schedule follows the training loss, which exists even without a validation set.
 PLATEAU_METRIC = "train_loss"
 
 _OPTIMIZERS: dict[str, Any] = {
@@ -35,7 +35,7 @@ def make_optimizer(
     """Return the optimizer of all the module's weights.
 
     Args:
-        module: It must be attached to its Trainer.
+        module: The module to train, which must be attached to its Trainer.
         recipe: Gives the kind of optimizer, the rate and the weight decay.
         alignment: The module's loss of CORAL or DANN. Only DANN's has weights: its adversary's.
     """

@@ -18,9 +18,9 @@ from eegemo.core.errors import UserError
 _SIGTERM_STATUS = 128 + signal.SIGTERM
 
 # The numbers of `mallopt`'s parameters, from glibc's malloc.h.
-_M_TRIM_THRESHOLD = -1  # So much free memory may lie in the heap before it is returned.
-_M_MMAP_THRESHOLD = -3  # A block of this size is mapped apart, and is returned when it is freed.
-_M_MMAP_MAX = -4  # So many blocks may be mapped apart.
+_M_TRIM_THRESHOLD = -1  # The free bytes that the heap may hold before it returns them.
+_M_MMAP_THRESHOLD = -3  # An allocation of this size gets its own mapping, returned when freed.
+_M_MMAP_MAX = -4  # The number of allocations that may have their own mapping.
 
 _MEGABYTE = 2**20
 # The most megabytes that fit the C `int` that `mallopt` takes.
@@ -34,8 +34,8 @@ _USUAL_TRIM_THRESHOLD = 64 * _MEGABYTE
 
 @contextlib.contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Silence Lightning's banners and advice, and turn its ways of failing into eegemo's."""
-    with _usual_exceptions(), _only_errors_logged(), warnings.catch_warnings():
+    """Silence Lightning's banners and advice, and translate its errors and exits."""
+    with _translated_exceptions(), _only_errors_logged(), warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", module=r"lightning\.")
         yield
@@ -56,7 +56,7 @@ def _only_errors_logged() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _usual_exceptions() -> Iterator[None]:
+def _translated_exceptions() -> Iterator[None]:
     """Raise a UserError for bad settings, a KeyboardInterrupt for Ctrl-C, and fail on SIGTERM."""
     ctrl_c_handler = signal.getsignal(signal.SIGINT)
     try:
@@ -80,8 +80,9 @@ def _usual_exceptions() -> Iterator[None]:
 def reusing_memory() -> Iterator[None]:
     """Let large tensors reuse freed memory within the block.
 
-    glibc otherwise returns each to the system and faults it in again, page by page, which takes a
-    fifth of a ResNet's step on a CPU. With any other C library this does nothing.
+    glibc otherwise returns a freed tensor's memory to the system, and faults it in again page by
+    page. That takes a fifth of a ResNet's step on a CPU. With any other C library this does
+    nothing.
     """
     libc_name, _ = platform.libc_ver()
     if libc_name != "glibc":

@@ -38,7 +38,7 @@ def make_trainer(
     all_callbacks = [*callbacks, *_optional_callbacks(recipe, context)]
 
     arguments: dict[str, Any] = settings.to_dict()
-    del arguments["checkpoint_minutes"]
+    del arguments["checkpoint_minutes"]  # This key is eegemo's, and not an argument of Trainer.
     arguments["max_epochs"] = settings.max_epochs or recipe.epochs
     if settings.precision == "auto":
         arguments["precision"] = automatic_precision(settings.accelerator, recipe.bf16_on_cpu)
@@ -82,11 +82,12 @@ def _optional_callbacks(recipe: Recipe, context: FitContext) -> list[Callback]:
 
 
 def _has_callback(callbacks: Sequence[Callback], kind: type[Callback]) -> bool:
+    """Whether any of the callbacks is of this class."""
     return any(isinstance(callback, kind) for callback in callbacks)
 
 
 def _set_checkpoint_folder(callbacks: Sequence[Callback], folder: Path) -> None:
-    """Give this folder to any ModelCheckpoint without one. Its default depends on the logger."""
+    """Give this folder to each ModelCheckpoint that has none. Otherwise the logger would decide."""
     for callback in callbacks:
         if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
             callback.dirpath = str(folder)

@@ -4,7 +4,7 @@ It follows the rule of `OutputFolder`, and adds two refusals so that no correcti
 
 - A finished check is not run again in its folder.
 - A check that was stopped is run again, unless one of its tables has been edited since. To tell,
-  a copy of each table is kept among the folder's steps until the check has finished.
+  a copy of each table is kept in the folder's hidden `steps_path` until the check has finished.
 """
 
 import contextlib

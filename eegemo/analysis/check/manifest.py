@@ -1,8 +1,11 @@
 """Writing a check's trials as a manifest, and proving it by reading it back.
 
+A *manifest* is a CSV table with a row for each trial, and a *span* is an interval of a recording.
 A manifest can only name spans of recording files. A data set's loader may do more, such as
 unpacking a publisher's layout or mending the signal. So the manifest is offered for training only
 if `dataset=manifest` reads the same trials from it.
+
+`trials` is always a table of the form that `eegemo.analysis.check.trials` describes.
 """
 
 from collections.abc import Hashable, Mapping
@@ -26,7 +29,7 @@ from eegemo.splits.grouping import TRIAL_KEY
 _READING_KEYS = ("sfreq", "channel_names", "unit", "variable", "bad_channels")
 # These columns are written even if they are empty, for the user to fill in.
 _REQUIRED_COLUMNS = ("path", *TRIAL_KEY, "label", "start", "end")
-# A time with so many decimals of a second still names its sample at any rate of EEG.
+# A time with this many decimals of a second still names its sample at any rate of EEG.
 _TIME_DECIMALS = 7
 # Two readings of a sample may differ by this share, since one may be in single precision.
 _SAMPLE_TOLERANCE = 1e-4
@@ -36,7 +39,7 @@ TrialAspect = Literal["class", "electrodes", "length", "samples"]
 
 @dataclass(frozen=True)
 class NoRecordingFiles:
-    """Some trials are no spans of files, so a manifest cannot point to them."""
+    """Some trials are not spans of files, so a manifest cannot point to them."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class ChangedTrial:
 
 @dataclass(frozen=True)
 class LostTrials:
-    """The manifest gives so many trials too few."""
+    """The manifest gives `count` trials too few."""
 
     count: int
 
@@ -83,12 +86,12 @@ class WrittenManifest:
 def write_manifest(check: Check, folder: OutputFolder) -> WrittenManifest:
     """Write the trials that have a class, or all of them with empty labels if none has one."""
     trials = _with_whole_file_spans(check.trials)
-    is_listed = trials["class"].notna() | trials["class"].isna().all()
-    n_unlabelled = int((~is_listed).sum())
+    is_in_manifest = trials["class"].notna() | trials["class"].isna().all()
+    n_unlabelled = int((~is_in_manifest).sum())
     table = _manifest_table(trials)
-    write_editable_table(folder, TRIALS, table[is_listed])
+    write_editable_table(folder, TRIALS, table[is_in_manifest])
     if n_unlabelled:
-        write_editable_table(folder, UNLABELLED, table[~is_listed])
+        write_editable_table(folder, UNLABELLED, table[~is_in_manifest])
 
     path = (folder.path / TRIALS).absolute()
     dataset_keys = check.dataset.model_dump(exclude_defaults=True)
@@ -98,13 +101,13 @@ def write_manifest(check: Check, folder: OutputFolder) -> WrittenManifest:
     if not check.classes:  # a manifest without labels gives no trials to compare
         return WrittenManifest(path, keys, None, n_unlabelled)
 
-    fault = _read_back(path, keys, trials[is_listed])
+    fault = _read_back(path, keys, trials[is_in_manifest])
     if fault:
         # A loader knows the rate and the electrodes of files that do not state them.
         first_trial = trials.iloc[0]
         fuller_keys = {"sfreq": float(first_trial["sfreq"])}
         fuller_keys |= {"channel_names": first_trial["channels"], **keys}
-        if _read_back(path, fuller_keys, trials[is_listed]) is None:
+        if _read_back(path, fuller_keys, trials[is_in_manifest]) is None:
             return WrittenManifest(path, fuller_keys, None, n_unlabelled)
     return WrittenManifest(path, keys, fault, n_unlabelled)
 
@@ -112,7 +115,7 @@ def write_manifest(check: Check, folder: OutputFolder) -> WrittenManifest:
 def _with_whole_file_spans(trials: pd.DataFrame) -> pd.DataFrame:
     """Give each trial its whole file as its span, if the loader reads one file for each trial.
 
-    Such a loader holds the signal in memory, which leaves no span.
+    Such a loader holds the signal in memory, so its trials have no span of their own.
     """
     if trials["span"].notna().any() or trials["source_file"].isna().any():
         return trials
@@ -145,33 +148,34 @@ def _manifest_table(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def _times_of(spans: pd.Series, edge: Literal["start", "end"]) -> list[float | None]:
+    """Return the start or the end of each span in seconds, with None where there is no span."""
     return [round(getattr(span, edge), _TIME_DECIMALS) if span else None for span in spans]
 
 
 def _read_back(path: Path, keys: Mapping[str, Any], trials: pd.DataFrame) -> ManifestFault | None:
-    """Read the manifest with these keys, and return the first way in which it is not `trials`."""
-    awaited = {}
+    """Read the manifest with these keys, and return its first difference from `trials`, or None."""
+    expected_rows = {}
     for row in trials.to_dict("records"):
-        awaited[row["subject"], row["session"], row["trial"]] = row
+        expected_rows[row["subject"], row["session"], row["trial"]] = row
     try:
         with collect_warnings():  # the first reading has reported them
             manifest = Manifest.parse({"root": path, **keys}, "dataset")
             for source in manifest.sources():
                 for trial in manifest.read_trials(source):
                     key = (source.subject, trial.session, trial.number)
-                    aspect = _changed_aspect(trial, awaited.pop(key, None))
+                    aspect = _changed_aspect(trial, expected_rows.pop(key, None))
                     if aspect:
                         return ChangedTrial(key, aspect)
     except UserError as error:
         return Unreadable(str(error))
-    return LostTrials(len(awaited)) if awaited else None
+    return LostTrials(len(expected_rows)) if expected_rows else None
 
 
 def _changed_aspect(trial: Trial, row: Mapping[Hashable, Any] | None) -> TrialAspect | None:
-    """Return how a trial that was read back differs from its row, which may be missing."""
+    """Return how a trial that was read back differs from its row, or None if it is the same."""
     signal = trial.signal
     samples = edge_samples(trial)
-    if row is None or row["class"] != trial.label:
+    if row is None or row["class"] != trial.label:  # no row means that the trial was renamed
         return "class"
     if row["channels"] != tuple(signal.channels):
         return "electrodes"

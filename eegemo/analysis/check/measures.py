@@ -2,6 +2,9 @@
 
 A trial is read in chunks. Each chunk is cut into frames of one second, whose periodograms are
 averaged (Welch's method, without overlap), so the spectrum has steps of about 1 Hz.
+
+`Sites` says which of a cap's electrodes lie on the forehead, where blinks show, and on the outer
+ring, where muscle shows.
 """
 
 import itertools
@@ -18,15 +21,15 @@ from eegemo.io.recording import Recording, Signal
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
 
-# Every spectrum is given at these frequencies, in Hz. They reach past both rates of the mains.
+# Every spectrum is given at these frequencies, in Hz. They include the mains, 50 and 60 Hz.
 FREQUENCIES = np.arange(1, 71)
 MAINS_HERTZ = (50, 60)
 # The mains count as hum if they lie this far above the neighbouring frequencies.
 HUM_DECIBELS = 6
-# The neighbours lie so many Hz from the mains, which is beyond the reach of the taper's main lobe.
+# The neighbours lie this many Hz from the mains, beyond the reach of the taper's main lobe.
 _HUM_NEIGHBOURS = (-4, -3, 3, 4)
 
-# These two bound the time that a long trial takes to measure. It is sampled at even steps.
+# These two bound the time that a long trial takes to measure. Its chunks are spread evenly.
 _CHUNK_SECONDS = 30
 _MAX_CHUNKS = 10
 
@@ -38,7 +41,7 @@ _MUSCLE_QUANTILE = 0.75
 # This floor, in µV²/Hz, keeps the logarithm of a silent frequency finite.
 _MIN_POWER = 1e-30
 
-# A blink is a peak in this band, in Hz, that is higher than so many robust standard deviations.
+# A blink is a peak in this band, in Hz, that is higher than this many robust SDs.
 _BLINK_BAND = (1, 8)
 _BLINK_FILTER_ORDER = 2
 _BLINK_HEIGHT = 4
@@ -77,7 +80,7 @@ def why_unmeasurable(
     why_no_blinks = why_not_on_scalp("eyes", sites, sample, applied)
     if not why_no_blinks and not sites.forehead:
         why_no_blinks = "no electrode lies on the forehead"
-    if any("EOG" in name for name in sample.auxiliary):
+    if any("EOG" in name for name in sample.auxiliary):  # an EOG channel always shows blinks
         why_no_blinks = None
     why_no_muscle = why_not_on_scalp("muscle", sites, sample, applied)
     return {"blinks": why_no_blinks, "muscle": why_no_muscle}
@@ -111,7 +114,8 @@ def measure_signal(signal: Signal, sites: Sites, artefacts: Collection[str]) -> 
     power *= 2 / (n_seconds * signal.sfreq * np.sum(taper**2))  # a one-sided density, in µV²/Hz
     median_power = np.median(power[has_signal], axis=0)
 
-    in_band = (hertz >= _AMPLITUDE_BAND[0]) & (hertz <= _AMPLITUDE_BAND[1])
+    low, high = _AMPLITUDE_BAND
+    in_band = (hertz >= low) & (hertz <= high)
     amplitude = math.sqrt(median_power[in_band].sum())
     blinks = 60 * n_blinks / n_seconds if "blinks" in artefacts else math.nan
     muscle = math.nan
@@ -142,7 +146,8 @@ def _chunks_of(signal: Signal) -> Iterator[Recording]:
 
 def _muscle_rms(outer_power: np.ndarray, hertz: np.ndarray) -> float:
     """Return the muscle measure, from the outer electrodes' densities (electrodes × `hertz`)."""
-    in_band = (hertz >= MUSCLE_BAND[0]) & (hertz < MUSCLE_BAND[1])
+    low, high = MUSCLE_BAND
+    in_band = (hertz >= low) & (hertz < high)
     band_power = outer_power[:, in_band].sum(axis=1)
     return math.sqrt(np.quantile(band_power, _MUSCLE_QUANTILE))
 
@@ -152,6 +157,7 @@ def count_blinks(recording: Recording, sites: Sites) -> int:
 
     That is the vertical EOG, or else the forehead's signal, or else any other EOG channel.
     """
+    # A flat channel, whose peak-to-peak range is 0, is left out.
     eog = {name: row for name, row in recording.auxiliary.items() if "EOG" in name and np.ptp(row)}
     vertical_eog = [row for name, row in eog.items() if "V" in name.upper()]
     if vertical_eog:
@@ -177,12 +183,20 @@ def _count_peaks(trace: np.ndarray, sfreq: float, may_be_inverted: bool) -> int:
         trace = -trace
     threshold = _BLINK_HEIGHT * _SD_PER_MAD * np.median(np.abs(trace))
     high_samples = np.flatnonzero(trace > threshold)
+    # A blink begins at each high sample that follows a long gap, and at the first high sample.
     gaps = np.diff(high_samples, prepend=-np.inf)
     return int(np.sum(gaps > _BLINK_SECONDS * sfreq))
 
 
 def hum_of(spectra: pd.DataFrame) -> pd.DataFrame:
-    """Return how many dB each spectrum's 50 and 60 Hz lie above the frequencies 3–4 Hz away."""
+    """Return how many dB each spectrum's 50 and 60 Hz lie above the frequencies 3–4 Hz away.
+
+    Args:
+        spectra: A spectrum in dB in each row, with `FREQUENCIES` as the columns.
+
+    Returns:
+        A table with the same rows, and the columns 50 and 60.
+    """
     hum = {}
     for hertz in MAINS_HERTZ:
         neighbours = [hertz + step for step in _HUM_NEIGHBOURS]

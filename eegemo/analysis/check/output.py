@@ -18,8 +18,8 @@ class WrittenCheck:
     """A check whose tables are in `folder`.
 
     Attributes:
-        bids_study: The study's own tables, if it is in BIDS and has no two classes yet. They show
-            where its labels could come from.
+        bids_study: The study's BIDS tables, if it is in BIDS and has fewer than two classes. They
+            show where its labels could come from.
     """
 
     check: Check
@@ -36,6 +36,7 @@ def write_check(check: Check, folder: OutputFolder) -> WrittenCheck:
 
 
 def _bids_study_to_show(check: Check) -> BidsStudy | None:
+    """Return the BIDS study if the user still has to choose its labels, or else None."""
     root = check.dataset.root
     if check.dataset.name != "bids" or root is None or len(check.classes) > 1:
         return None

@@ -1,7 +1,8 @@
 """Checking a study: read its trials, rehearse training on them, and pool the measures.
 
 Whatever would stop `train` is noted as an *obstacle*, and the rest is still described. Nothing
-here writes a file.
+here writes a file. To *rehearse* training is to cut the windows and plan the folds, without
+computing a feature or fitting a model.
 """
 
 import contextlib
@@ -42,18 +43,19 @@ class Check:
     """What `check_study` found.
 
     Attributes:
-        dataset: The data set that was read, which is the whole recordings if it has no labels.
+        dataset: The data set that was read. Without labels, each whole recording is a trial.
         trials: A row for each trial: see `eegemo.analysis.check.trials`.
         classes: The classes that occur, in the data set's order.
         subjects: A row for each subject: see `describe_subjects`.
         worth_excluding: The faults of each subject who has any. No score decides them.
         spectra: Each subject's power density in dB. It is NaN beyond the Nyquist rate.
         quality: A row for each electrode in each session: see `electrode_quality`.
-        has_signal: As in `StudyTrials`.
-        unmeasured: As in `StudyTrials`.
-        markers: As in `StudyTrials`.
+        has_signal: Whether any trial's signal was measured. Ready-made features have no signal.
+        unmeasured: For `blinks` and `muscle`, the reason if no recording can show that artefact.
+        markers: How often each marker occurs. They are counted only in a study without labels.
         obstacles: The errors with which `train` would stop.
-        confounds: A sentence on each factor that goes with the class. None without two classes.
+        confounds: A sentence on each factor, such as the session or the order of the trials, that
+            is confounded with the class. None if there are fewer than two classes.
         warnings: What `train` would warn of.
     """
 
@@ -88,7 +90,7 @@ class Check:
 def check_study(values: Mapping[str, Any], on_progress: SourceProgress) -> Check:
     """Describe the study that these config keys name.
 
-    It takes keys and not an `Experiment`, since a study that has no labels yet cannot be one.
+    It takes keys and not an `Experiment`, since a study without labels gives no valid experiment.
     """
     with collect_warnings() as warnings:
         experiment, obstacles = _experiment_to_check(values)
@@ -125,13 +127,13 @@ def check_study(values: Mapping[str, Any], on_progress: SourceProgress) -> Check
 def _experiment_to_check(values: Mapping[str, Any]) -> tuple[Experiment, list[str]]:
     """Return the experiment, and the obstacles so far.
 
-    If the data set cannot list its trials, the experiment is one on its whole recordings, and the
-    data set's error is the obstacle.
+    If the data set cannot list its trials, the experiment takes each whole recording as a trial,
+    and the data set's error is the obstacle.
     """
     dataset = component(Dataset, values, "dataset")
     obstacles = []
     try:
-        dataset.sources()
+        dataset.sources()  # called only for its error
     except UserError as error:
         dataset = _whole_recordings(dataset)
         if dataset is None:
@@ -143,7 +145,7 @@ def _experiment_to_check(values: Mapping[str, Any]) -> tuple[Experiment, list[st
 
 
 def _whole_recordings(dataset: Dataset) -> Dataset | None:
-    """Return a data set of the same recordings without labels, if they can be listed so."""
+    """Return a data set of the same recordings without labels, or None if there is no such set."""
     with contextlib.suppress(UserError):
         unlabelled = dataset.unlabelled()
         if unlabelled is not None and unlabelled.sources():
@@ -152,15 +154,17 @@ def _whole_recordings(dataset: Dataset) -> Dataset | None:
 
 
 class _NoFeature(Feature):
-    """A feature that costs nothing, for a pipeline that is run only for what it finds."""
+    """A feature that costs nothing, for a pipeline that is run only for its errors and warnings."""
 
     name = "check"
     kind: ClassVar[Kind] = "vector"
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Declare a single value for each window."""
         return Block(self.name, self.kind, (1, 1, 1))
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Return a zero for each window."""
         return np.zeros((segment.n_windows, 1, 1, 1))
 
 
@@ -188,7 +192,7 @@ def _rehearse_training(
         reason_of_trial[trial_key] = row["reason"]
     trial_keys = trials[TRIAL_KEY].itertuples(index=False, name=None)
     trials["left_out"] = [reason_of_trial.get(key) for key in trial_keys]
-    plan_run(experiment, windows)
+    plan_run(experiment, windows)  # called only for its errors and warnings
 
 
 def _classes_in(trials: pd.DataFrame, dataset: Dataset) -> list[str]:
@@ -201,7 +205,7 @@ def _classes_in(trials: pd.DataFrame, dataset: Dataset) -> list[str]:
 
 
 def _confounds(trials: pd.DataFrame) -> list[str] | None:
-    """Return what goes with the class among the trials that training would use."""
+    """Return a sentence on each confound among the trials that training would use."""
     used_trials = trials[trials["left_out"].isna()].rename(columns={"class": "label"})
     if used_trials["label"].nunique() < 2:
         return None

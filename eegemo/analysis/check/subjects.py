@@ -19,7 +19,7 @@ QUALITY_COLUMNS = ["subject", "session", "channel", "status", "reason"]
 _BAD_ELECTRODE_SHARE = 0.2
 # A subject's amplitude may be this many times higher or lower than the median subject's.
 _MAX_AMPLITUDE_RATIO = 5
-# Their muscle activity may be this many times higher.
+# A subject's muscle activity may be this many times higher than the median subject's.
 _MAX_MUSCLE_RATIO = 4
 # The median of fewer subjects is too unsteady to compare anyone with.
 _MIN_SUBJECTS_TO_COMPARE = 5
@@ -29,8 +29,10 @@ class SubjectFault(NamedTuple):
     """A reason to exclude a subject.
 
     Attributes:
-        size: For `bad_electrodes`, their share. For `strong`, `weak` and `muscle`, the factor by
-            which the subject differs from the median subject.
+        kind: No trial could be read (`unread`), the signal is `flat`, there are many
+            `bad_electrodes`, the amplitude is too `strong` or `weak`, or there is much `muscle`.
+        size: For `bad_electrodes`, their share. For `strong`, `weak` and `muscle`, how many times
+            the subject differs from the median subject.
     """
 
     kind: Literal["unread", "flat", "bad_electrodes", "strong", "weak", "muscle"]
@@ -38,7 +40,7 @@ class SubjectFault(NamedTuple):
 
 
 def representative_trials(trials: pd.DataFrame) -> pd.DataFrame:
-    """Return the trials by which subjects are judged: those that a model would see.
+    """Return the trials by which subjects are judged: those with a class, which a model would see.
 
     A subject who has no trial with a class is judged by all their trials.
     """
@@ -62,7 +64,7 @@ def electrode_quality(trials: pd.DataFrame) -> pd.DataFrame:
         findings = itertools.chain.from_iterable(session_trials["findings"])
         verdicts = pool_findings(findings, session_trials["seconds"].sum())
         if session_trials["amplitude"].isna().all():
-            # The search blames no electrode where all of them are silent.
+            # If every electrode is flat, none stands out, so the search has reported no fault.
             verdicts = dict.fromkeys(channels, Verdict(FLAT, share=1.0, repaired=False))
         for channel in dict.fromkeys([*channels, *verdicts]):
             verdict = verdicts.get(channel)
@@ -128,7 +130,12 @@ def find_subject_faults(subjects: pd.DataFrame) -> dict[str, list[SubjectFault]]
 
 
 def _faults_of(subject: pd.Series, ratio_to_median: pd.Series) -> list[SubjectFault]:
-    """Return a subject's gravest fault in itself, and their gravest beside the other subjects."""
+    """Return up to two faults: the gravest of the subject alone, and the gravest by comparison.
+
+    Args:
+        subject: The subject's row from `describe_subjects`.
+        ratio_to_median: The subject's `amplitude` and `muscle`, divided by the median subject's.
+    """
     faults = []
     if not subject["was_read"]:
         faults.append(SubjectFault("unread"))

@@ -7,10 +7,12 @@ The table has a row for each trial, with these columns:
 - `event`, `stimulus`, `position`, `link`, `recording` and `ratings` are those of its `Trial`.
 - `seconds`, `sfreq` and `channels` describe its signal.
 - `span` and `baseline` are `FileSpan`s, or None where the loader gives no excerpt of a file.
-  `source_file` is then the file that may hold just this trial.
+  `source_file` is the source's nth file for its nth trial, in case each file is one trial.
 - `edge_samples` are a few values, by which another reading of the trial is compared.
 - `spectrum`, `amplitude`, `blinks` and `muscle` are its `SignalMeasures`.
 - `judged` are the electrodes that were searched for faults, and `findings` are those faults.
+
+A `Source` is what a data set reads at one time, such as one subject's file. It yields trials.
 """
 
 from collections import Counter, defaultdict
@@ -42,12 +44,12 @@ class StudyTrials:
 
     Attributes:
         table: A row for each trial, as the module's docstring describes.
-        subjects: Every listed subject, also those of whom nothing could be read.
+        subjects: Every subject of the data set, even if none of their trials could be read.
         errors: The message for each recording that could not be read.
         markers: How often each marker occurs. They are counted only in a study without labels.
         has_signal: Whether any trial was measured. Ready-made features and trials of less than a
             second are not.
-        unmeasured: Why no recording shows `blinks`, or `muscle`, for each of which that is so.
+        unmeasured: For `blinks` and `muscle`, the reason if no recording can show that artefact.
     """
 
     table: pd.DataFrame
@@ -80,7 +82,7 @@ def read_study(
     on_progress(len(sources), len(sources))
 
     if not rows:
-        dataset.check(sources)  # its error, if it has one, lists the faults of all sources
+        dataset.check(sources)  # called only for its error, which lists all sources' faults
         if errors:
             raise errors[0]
         raise UserError(f"dataset={dataset.name} has no trials.")
@@ -90,7 +92,7 @@ def read_study(
         subjects=list(dict.fromkeys(source.subject for source in sources)),
         errors=list(dict.fromkeys(str(error) for error in errors)),
         markers=reader.markers,
-        has_signal=bool(reader.objections),
+        has_signal=bool(reader.why_unmeasurable),
         unmeasured=reader.unmeasured(),
     )
 
@@ -99,8 +101,8 @@ class _SourceReader:
     """Turns sources into rows, and gathers what holds for the study as a whole.
 
     Attributes:
-        objections: For `blinks` and `muscle`, why each signal that was examined cannot show it.
-            None stands for a signal that can.
+        why_unmeasurable: For `blinks` and `muscle`, a reason for each examined signal that cannot
+            show the artefact, and a None for each signal that can.
     """
 
     def __init__(self, experiment: Experiment, count_markers: bool) -> None:
@@ -109,7 +111,7 @@ class _SourceReader:
         self._applied = self._dataset.defaults().applied
         self._count_markers = count_markers
         self.markers: Counter[str] = Counter()
-        self.objections: dict[str, list[str | None]] = defaultdict(list)
+        self.why_unmeasurable: dict[str, list[str | None]] = defaultdict(list)
 
     def read(self, source: Source) -> list[_Row]:
         """Return a row for each trial of one source. It has the trial's `label`, and no class."""
@@ -120,15 +122,17 @@ class _SourceReader:
             row = _facts_of(source, trial, index)
             rows.append(row)
             signal = trial.signal
+            # Ready-made features have no signal, and a spectrum needs a whole second.
             if isinstance(signal, FeatureRows) or signal.n_samples < signal.sfreq:
                 continue
-            # One trial speaks for its source, unless it shows nothing: it may just have been flat.
+            # The first trial decides which artefacts its whole source can show. If it can show
+            # none, it may just be flat, so the next trial is examined too.
             if sites is None or not artefacts:
                 sites = Sites.of(directions_of(signal.channels))
                 artefacts = self._measurable_artefacts(signal, sites)
             row |= measure_signal(signal, sites, artefacts)._asdict()
-            where = describe_trial(row["subject"], row["session"], row["trial"])
-            row |= self._judge_electrodes(signal, where)
+            trial_name = describe_trial(row["subject"], row["session"], row["trial"])
+            row |= self._judge_electrodes(signal, trial_name)
             if self._count_markers:
                 events = getattr(signal, "events", None)
                 if events is not None:
@@ -136,26 +140,30 @@ class _SourceReader:
         return rows
 
     def unmeasured(self) -> dict[str, str]:
-        """Return the first objection to each artefact that no signal could show."""
-        return {name: str(reasons[0]) for name, reasons in self.objections.items() if all(reasons)}
+        """Return each artefact that no signal could show, with the first signal's reason."""
+        return {
+            artefact: str(reasons[0])
+            for artefact, reasons in self.why_unmeasurable.items()
+            if all(reasons)
+        }
 
     def _measurable_artefacts(self, signal: Signal, sites: Sites) -> list[str]:
-        """Return which of `blinks` and `muscle` this signal can show, and note any objection."""
-        objections = why_unmeasurable(signal, sites, self._applied)
-        for artefact, objection in objections.items():
-            self.objections[artefact].append(objection)
-        return [artefact for artefact, objection in objections.items() if objection is None]
+        """Return which of `blinks` and `muscle` this signal can show, and record why not."""
+        reasons = why_unmeasurable(signal, sites, self._applied)
+        for artefact, reason in reasons.items():
+            self.why_unmeasurable[artefact].append(reason)
+        return [artefact for artefact, reason in reasons.items() if reason is None]
 
-    def _judge_electrodes(self, signal: Signal, where: str) -> _Row:
+    def _judge_electrodes(self, signal: Signal, trial_name: str) -> _Row:
         """Look for bad electrodes as training would, and return `judged` and `findings`."""
         pipeline = self._pipeline
         try:
-            findings = pipeline.findings(signal, where)
+            findings = pipeline.findings(signal, trial_name)
         except UserError:
             # A chosen channel or the reference is absent. The rehearsal of training reports that,
             # and meanwhile the electrodes that are there can still be judged.
             pipeline = replace(pipeline, channels=None, preprocess=Preprocessing())
-            findings = pipeline.findings(signal, where)
+            findings = pipeline.findings(signal, trial_name)
         return {"judged": pipeline.channels or tuple(signal.channels), "findings": findings}
 
 

@@ -1,6 +1,11 @@
 """One module for each name in `main.COMMANDS`.
 
-A command's module has a `SUMMARY`, `add_arguments(parser)` and `run(options)`, which may return an
-exit status. `--help` imports all of them, so they import NumPy, Hydra and the rest of eegemo only
-inside their functions.
+`main` expects three things of a command's module:
+
+- `SUMMARY`, the command's line in `eegemo --help`.
+- `add_arguments(parser)`, which declares the command's arguments and its help.
+- `run(options)`, which does the work and may return an exit status.
+
+`--help` imports all these modules, so they import NumPy, Hydra and the rest of eegemo only inside
+their functions.
 """

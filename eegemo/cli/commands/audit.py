@@ -11,7 +11,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_config_arguments(parser)
     parser.epilog = config_help(
         "audit feature=de model=svm",
-        own_keys=["audit.permutations=999  audit.retrain=auto|true|false  audit.minutes=null|10"],
+        command_keys=[
+            "audit.permutations=999  audit.retrain=auto|true|false  audit.minutes=null|10"
+        ],
     )
 
 

@@ -9,11 +9,13 @@ SUMMARY = "show the trials and the signal's quality, before any training"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the config's keys and Hydra's flags."""
     add_config_arguments(parser)
     parser.epilog = config_help("check dataset=eegmat", "check dataset=manifest dataset.root=a.csv")
 
 
 def run(options: Namespace) -> None:
+    """Check the study, write its folder and page, and print the warnings and the findings."""
     from eegemo.cli.display import Display
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.queries import answered_query

@@ -1,7 +1,7 @@
 """`eegemo download`: fetch an open data set.
 
 EEGMAT comes from PhysioNet, and the others from OpenNeuro. The command first says how much it will
-fetch, and `--dry-run` ends there. For any other data set, it says how to get it.
+fetch, and `--dry-run` ends there. For any other data set, it tells the user how to get the files.
 """
 
 from __future__ import annotations
@@ -26,13 +26,14 @@ SUMMARY = "fetch an open data set"
 _FETCHED_BY_HAND = ("faced", "gameemo", "sam40")
 # The size of one subject's two EDF files, from which the download's size is estimated.
 _EEGMAT_BYTES_PER_SUBJECT = 5.1e6
-# A trial of DENS lasts this long, so a recording that is truncated sooner holds none.
+# A trial of DENS lasts this long, so a recording that is truncated sooner holds no trial.
 _DENS_TRIAL_SECONDS = 60
 # The lists of subjects are wrapped at this width.
 _LINE_WIDTH = 100
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the data set's name, and the flags that say what to fetch and where to put it."""
     parser.add_argument("name", metavar="NAME", help="eegmat, dens or imagined_emotion")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: data/NAME")
     parser.add_argument(
@@ -94,25 +95,25 @@ def _from_openneuro(
 
     if options.url:
         raise UserError(f"--url is for eegmat only; {options.name} comes from OpenNeuro.")
-    order = plan_download(hosted, folder, subjects)
-    size = _format_bytes(order.size)
-    if not order.exact:
+    download = plan_download(hosted, folder, subjects)
+    size = _format_bytes(download.size)
+    if not download.exact:
         size = f"about {size}"
-    if order.missing is not None and order.missing < order.size:
-        size += f", of which {_format_bytes(order.missing)} remain to be fetched"
-    _announce(options.name, order.n_subjects, size)
-    print(f"This is version {order.version} of OpenNeuro's {order.accession}.")
+    if download.missing is not None and download.missing < download.size:
+        size += f", of which {_format_bytes(download.missing)} remain to be fetched"
+    _announce(options.name, download.n_subjects, size)
+    print(f"This is version {download.version} of OpenNeuro's {download.accession}.")
     if hosted.recordings:
-        _print_who_is_complete(hosted, order.subjects)
+        _print_who_is_complete(hosted, download.subjects)
     if options.dry_run:
         return
-    fetch(order)
+    fetch(download)
     print(f"The files are in {folder}. Next: {_training_command(options, folder)}")
-    print(f"Cite {hosted.credit}, and OpenNeuro's {order.accession}, which states its licence.")
+    print(f"Cite {hosted.credit}, and OpenNeuro's {download.accession}, which states its licence.")
 
 
 def _print_who_is_complete(hosted: Hosted, subjects: Sequence[str]) -> None:
-    """List the subjects by how much of their data the host has, since many files are truncated."""
+    """List the subjects by how much of their recording the host has. Many files are truncated."""
     complete = []
     partly_usable = []
     too_short = []
@@ -159,7 +160,7 @@ def _format_bytes(n_bytes: float) -> str:
 
 
 def _training_command(options: Namespace, folder: Path) -> str:
-    """Return a command that trains on the download. It needs no root if that is the default."""
+    """Return the command that trains on the download, with `dataset.root` only after --out."""
     words = ["eegemo", "train", f"dataset={options.name}"]
     if options.out:
         words.append(override("dataset.root", folder))
@@ -167,7 +168,7 @@ def _training_command(options: Namespace, folder: Path) -> str:
 
 
 def _why_not_fetched(name: str) -> str:
-    """Say why eegemo cannot download the data set of this name, and what to do instead."""
+    """Return why eegemo cannot download the data set of this name, and what to do instead."""
     from eegemo.datasets.base import Dataset
     from eegemo.datasets.openneuro import HOSTED
 

@@ -17,7 +17,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_config_arguments(parser)
     parser.epilog = config_help(
         "explain experiment=recommended",
-        own_keys=["explain.retrain=auto|true|false  explain.counts=[4,8]  explain.subjects=[5,10]"],
+        command_keys=[
+            "explain.retrain=auto|true|false  explain.counts=[4,8]  explain.subjects=[5,10]"
+        ],
     )
 
 

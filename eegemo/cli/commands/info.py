@@ -15,6 +15,7 @@ _RECORDING_ENDINGS = (".edf", ".bdf")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the path, and the flags that tell how to read a recording."""
     parser.add_argument(
         "path", type=Path, nargs="?", metavar="PATH", help="leave it out to see the feature cache"
     )
@@ -22,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Describe the path, or the feature cache if no path is given."""
     from eegemo.data.cache_folder import cache_usage
     from eegemo.datasets.bids.pointers import is_pointer
 
@@ -37,7 +39,7 @@ def run(options: Namespace) -> None:
 
 
 def _show_path(path: Path, options: Namespace) -> None:
-    """Show a path as what eegemo wrote there, or else as the user's data."""
+    """Describe a model, run, audit or explanation. Take any other path for the user's data."""
     from eegemo.cli.info_files import show_model, show_run
 
     if path.suffix == ".safetensors":
@@ -54,7 +56,7 @@ def _show_path(path: Path, options: Namespace) -> None:
 
 
 def _show_data(path: Path, options: Namespace) -> None:
-    """Show a path as the first kind of study that it fits, or else as a single recording."""
+    """Describe a path as BIDS, a manifest, a known data set, a folder or a single recording."""
     from eegemo.cli.info_files import show_recording
     from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
     from eegemo.datasets.bids.files import find_root
@@ -76,7 +78,7 @@ def _show_data(path: Path, options: Namespace) -> None:
     if datasets:
         for dataset, sources, first_trials in datasets:
             show_dataset(dataset, sources, first_trials)
-    elif bids_root:  # it lies just below the path
+    elif bids_root:  # The BIDS folder lies just below the path.
         show_bids(bids_root, reading)
     elif path.is_dir():
         show_folder(path, reading)

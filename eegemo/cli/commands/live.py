@@ -3,6 +3,10 @@
 `run` first does all that needs no signal, so that a mistake shows before the subject is asked for
 anything. It then opens the stream, records any baseline and calibration, and answers each window
 until the signal ends. The steps themselves are in `eegemo.prediction.live.session`.
+
+`cli.model_use` defines *baseline* and *calibration*. A baseline is either a recording (`Signal`) or
+a `Span`, the start and end in seconds of a part of the live signal. An *answer* is one window's
+probabilities. A *rehearsal* runs the pipeline on noise, so that its slow imports come early.
 """
 
 from __future__ import annotations
@@ -49,15 +53,23 @@ _DEFAULT_STREAM_NAME = "eegemo"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the model, and the flags for the signal's source, the timing and the outputs."""
     add_model_arguments(parser)
     source = parser.add_mutually_exclusive_group()
     source.add_argument("--stream", metavar="NAME", help="the LSL stream, if there are several")
     source.add_argument("--replay", metavar="FILE", help="play a recording in place of a headset")
     parser.add_argument(
-        "--speed", type=_speed, metavar="N|max", help="replay N times as fast as it was recorded"
+        "--speed",
+        type=_parse_speed,
+        metavar="N|max",
+        help="replay N times as fast as it was recorded",
     )
     parser.add_argument(
-        "--seconds", type=_positive, default=math.inf, metavar="N", help="end after so much signal"
+        "--seconds",
+        type=_parse_positive,
+        default=math.inf,
+        metavar="N",
+        help="end after so much signal",
     )
     parser.add_argument("--out", type=output_path, metavar="F.csv", help="append a row per window")
     parser.add_argument(
@@ -66,14 +78,18 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the name of the LSL stream of answers; default: eegemo, and none for a replay",
     )
     parser.add_argument(
-        "--step", type=_positive, default=0.25, metavar="S", help="seconds between windows (0.25)"
+        "--step",
+        type=_parse_positive,
+        default=0.25,
+        metavar="S",
+        help="seconds between windows (0.25)",
     )
     parser.add_argument(
         "--delay", type=float, metavar="S", help="seconds that filters look ahead; default: enough"
     )
     parser.add_argument(
         "--calibration-seconds",
-        type=_positive,
+        type=_parse_positive,
         default=30,
         metavar="N",
         help="how long to record each class, if no --calibration is given (30)",
@@ -82,7 +98,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.epilog = _HELP
 
 
-def _positive(text: str) -> float:
+def _parse_positive(text: str) -> float:
     """Parse a flag's value as a finite number above 0."""
     try:
         value = float(text)
@@ -93,9 +109,9 @@ def _positive(text: str) -> float:
     return value
 
 
-def _speed(text: str) -> float:
+def _parse_speed(text: str) -> float:
     """Parse --speed. An infinite speed replays without waiting."""
-    return math.inf if text in ("max", "inf") else _positive(text)
+    return math.inf if text in ("max", "inf") else _parse_positive(text)
 
 
 def run(options: Namespace) -> None:
@@ -128,7 +144,7 @@ def run(options: Namespace) -> None:
     if published_name:
         outputs.append(Publisher(published_name, model.classes, from_lsl=not options.replay))
     # The first rehearsal is slow, so it comes before the stream is opened. The stream's rate is
-    # not known yet, and one that is not the model's also makes it rehearse the resampling.
+    # not known yet. Twice the model's rate stands in, so that the resampling is rehearsed too.
     session.rehearse(model, 2 * model.sfreq)
     live_input = _open_replay(model, options) if options.replay else _open_headset(model, options)
     session.rehearse(model, live_input.sfreq)
@@ -166,11 +182,11 @@ def _check_arguments(model: TrainedModel, options: Namespace) -> None:
     check_save(options, model, calibrates=model.needs_calibration or bool(options.calibration))
     if options.speed and not options.replay:
         raise UserError("--speed is for a recording. Give one with --replay, or leave it out.")
-    shortest = session.shortest_calibration(model)
-    if _must_record_calibration(model, options) and options.calibration_seconds < shortest:
+    shortest_seconds = session.shortest_calibration(model)
+    if _must_record_calibration(model, options) and options.calibration_seconds < shortest_seconds:
         raise UserError(
             f"--calibration-seconds {options.calibration_seconds:g} gives too few windows. "
-            f"Give {shortest} or more."
+            f"Give {shortest_seconds} or more."
         )
 
 
@@ -178,19 +194,19 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
     """Refuse a --seconds that leaves no time for a window after the baseline and calibration."""
     from eegemo.prediction.live import session
 
-    needed = model.window_seconds
+    needed_seconds = model.window_seconds
     if _must_record_baseline(baseline, model):
         if baseline is None:
-            needed += session.LEAD_SECONDS + session.BASELINE_SECONDS
+            needed_seconds += session.LEAD_SECONDS + session.BASELINE_SECONDS
         else:
             _, baseline_end = baseline
-            needed += baseline_end
+            needed_seconds += baseline_end
     if _must_record_calibration(model, options):
-        needed += len(model.classes) * (session.LEAD_SECONDS + options.calibration_seconds)
-    if options.seconds < needed:
+        needed_seconds += len(model.classes) * (session.LEAD_SECONDS + options.calibration_seconds)
+    if options.seconds < needed_seconds:
         raise UserError(
-            f"--seconds {options.seconds:g} ends before the first answer, which takes {needed:g} s "
-            "of signal with any baseline and calibration. Give more."
+            f"--seconds {options.seconds:g} ends before the first answer, which takes "
+            f"{needed_seconds:g} s of signal with any baseline and calibration. Give more."
         )
 
 
@@ -209,14 +225,14 @@ def _must_record_calibration(model: TrainedModel, options: Namespace) -> bool:
 
 
 def _name_to_publish(options: Namespace) -> str | None:
-    """Return the name of the LSL stream of answers. A replay publishes one only if asked."""
+    """Return the name of the LSL stream of answers, or None for a replay without --publish."""
     if options.publish:
         return options.publish
     return None if options.replay else _DEFAULT_STREAM_NAME
 
 
 def _open_replay(model: TrainedModel, options: Namespace) -> LiveInput:
-    """Open --replay, to play the model's electrodes and then any that its cleaning can use."""
+    """Open --replay, to play the model's electrodes and the spare ones that cleaning can use."""
     from eegemo.prediction.live.inputs import Replay, spare_rows
     from eegemo.prediction.stream import model_rows
 
@@ -226,7 +242,8 @@ def _open_replay(model: TrainedModel, options: Namespace) -> LiveInput:
     model_labels = [labels[row] for row in rows]
     spare_labels = [labels[row] for row in spare_rows(model, labels, rows)]
     played_labels = model_labels + spare_labels
-    # Spare electrodes have only the file's names, so with them all channels keep the file's.
+    # The model has no names for the spare electrodes. If there are any, every channel therefore
+    # keeps its name from the file.
     channels = played_labels if spare_labels else model.channels
     return Replay(recording, played_labels, options.replay, options.speed or 1.0, channels)
 

@@ -1,4 +1,8 @@
-"""`eegemo predict`: apply a saved model to recordings."""
+"""`eegemo predict`: apply a saved model to recordings.
+
+The *predictions* are a table with a row for each window, and the columns `recording`, `start`,
+`predicted` and `p_CLASS` for each class. `cli.model_use` defines *baseline* and *calibration*.
+"""
 
 from __future__ import annotations
 
@@ -37,6 +41,7 @@ _MAX_HEADER_BYTES = 4096
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the model, the recordings, and the flags for the outputs."""
     add_model_arguments(parser)
     parser.add_argument(
         "recordings", nargs="*", metavar="RECORDING", help="none are needed with --save-model"
@@ -109,7 +114,7 @@ def _require_replaceable(out: Path) -> None:
 
 
 def _span_to_predict(text: str | None) -> Span | None:
-    """Return the seconds that --span gives, or None for the whole of each recording."""
+    """Return the (start, end) seconds of --span, or None for the whole of each recording."""
     if not text:  # A script may pass an empty variable, as in --span "$SPAN".
         return None
     span = parse_span(text)

@@ -28,9 +28,10 @@ class _Task(NamedTuple):
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the config's keys and Hydra's flags, -m included."""
     add_config_arguments(parser, sweeps=True)
     parser.epilog = config_help(
-        "prepare feature=de export=features.npz", own_keys=["export=FILE.npz"]
+        "prepare feature=de export=features.npz", command_keys=["export=FILE.npz"]
     )
 
 
@@ -54,7 +55,7 @@ def run(options: Namespace) -> None:
 
 
 def _without_export(options: Namespace) -> Namespace:
-    """Return the options without `export=`, which is no key of the experiment that --cfg shows."""
+    """Return the options without `export=`. It is not a key of the experiment that --cfg shows."""
     from eegemo.cli.overrides import key_of
 
     copy = Namespace(**vars(options))
@@ -63,7 +64,7 @@ def _without_export(options: Namespace) -> Namespace:
 
 
 def _distinct_tasks(composed: Composed) -> list[_Task]:
-    """Return what the jobs ask for. Those that differ only in their model, say, share a task."""
+    """Return the jobs' tasks, each once. Jobs that differ only in their model share a task."""
     tasks = []
     for job in _jobs(composed):
         job.require_single()
@@ -114,7 +115,7 @@ def _task_of(job: Composed) -> _Task:
 
 
 def _prepare(settings: DataSettings, export: Path | None) -> None:
-    """Compute the features that the cache lacks, say what it holds, and write any export."""
+    """Compute the features that the cache lacks, describe the windows, and write any export."""
     import numpy as np
 
     from eegemo.cli.display import Display, describe_windows
@@ -128,7 +129,7 @@ def _prepare(settings: DataSettings, export: Path | None) -> None:
     print(f"Cache: {settings.cache_folder()} ({work})")
     if export:
         arrays: dict[str, Any] = export_arrays(windows, settings.dataset.simulated)
-        # Given a name, NumPy would add .npz to that of the scratch file.
+        # NumPy gets an open file, since it would append .npz to the scratch file's name.
         with atomic_path(export) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
         print(f"Exported: {export}")

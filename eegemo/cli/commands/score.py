@@ -1,7 +1,7 @@
 """`eegemo score`: test a saved model on a labelled data set.
 
-It writes a run folder as `train` does, but trains nothing. The model fixes the channels, the
-features and the scaling, so only a few of the config's keys apply.
+It writes a run folder as `train` does, but trains nothing. The model determines the channels,
+the features and the scaling, so only a few of the config's keys apply.
 """
 
 from __future__ import annotations
@@ -42,6 +42,7 @@ _SINGLE_KEYS = ("trainer.enable_progress_bar", "hydra.output_subdir")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the model, the config's keys, and the flags that match the data to the model."""
     parser.add_argument(
         "model", type=Path, metavar="MODEL", help="a saved model, or its run folder"
     )
@@ -137,7 +138,7 @@ def _warn_of_unused_calibration(model: TrainedModel, typed_keys: Collection[str]
 
 
 def _default_to_model(composed: Composed, model: TrainedModel, typed_keys: Collection[str]) -> None:
-    """Put the model's smoothing and calibration trials into the config, unless the user chose."""
+    """Use the model's `smoothing.seconds` and `calibration.trials`, unless the user set them."""
     from omegaconf import OmegaConf, open_dict
 
     eegemo_defaults = {"smoothing.seconds": 0, "calibration.trials": 1}

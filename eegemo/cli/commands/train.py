@@ -9,12 +9,13 @@ SUMMARY = "compute features, train and evaluate"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the config's keys and Hydra's flags, -m included."""
     add_config_arguments(parser, sweeps=True)
     parser.epilog = config_help(
         "train model=rcnn feature=plv",
         "train -m feature=pcc,plv,de model=svm,knn out=sweep",
         "train -m model=logreg 'model.C=tag(log,interval(0.0001,1))' hydra/sweeper=optuna",
-        own_keys=["with -m: hydra/launcher=joblib|submitit_slurm  hydra/sweeper=optuna"],
+        command_keys=["with -m: hydra/launcher=joblib|submitit_slurm  hydra/sweeper=optuna"],
     )
 
 
