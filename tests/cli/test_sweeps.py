@@ -110,9 +110,9 @@ def test_a_job_that_chooses_its_gpu_sees_them_all(monkeypatch, tmp_path):
         Job("job", Request([]), eegemo.configure(f"trainer.devices={devices}"), {})
         for devices in ("[1]", "1")
     ]
-    slots = launch._slots({}, jobs)
+    slots = launch._make_slots({}, jobs)
     chosen = Process.of(jobs[0], tmp_path, slots).slots
     any_gpu = Process.of(jobs[1], tmp_path, slots).slots
     assert [slot.get("CUDA_VISIBLE_DEVICES") for slot in chosen] == [None, None]
     assert [slot["CUDA_VISIBLE_DEVICES"] for slot in any_gpu] == ["0", "1"]
-    assert len(launch._slots({}, [jobs[0]] * 4)) == 1
+    assert len(launch._make_slots({}, [jobs[0]] * 4)) == 1
