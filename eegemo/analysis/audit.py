@@ -21,7 +21,6 @@ from typing import Any
 
 import pandas as pd
 
-from eegemo.analysis.artefacts.discriminant import Discriminant
 from eegemo.analysis.artefacts.scores import score_artefacts
 from eegemo.analysis.audit_plans import AuditPlan, plan_audit
 from eegemo.analysis.audit_summary import AUDIT_FORMAT, AuditResults
@@ -30,8 +29,8 @@ from eegemo.analysis.confounds import artefact_confounds, design_confounds
 from eegemo.analysis.design_scores import score_design
 from eegemo.analysis.noise import NoiseTwin
 from eegemo.analysis.permutation import permutation_test
+from eegemo.analysis.step_origin import origin_of_steps
 from eegemo.core.atomic import write_json
-from eegemo.core.code_digest import feature_code_digest, model_code_digest
 from eegemo.core.errors import DataWarning
 from eegemo.core.output_folder import AUDIT, OutputFolder
 from eegemo.data.windows import Windows
@@ -41,7 +40,6 @@ from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.runner import require_trainable, run_label, run_planned
 from eegemo.evaluation.steps import Steps
 from eegemo.evaluation.workers import Workers
-from eegemo.experiment.keys import essential
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import AuditSettings, Experiment
 from eegemo.legacy.audits import had_default_time_limit
@@ -98,7 +96,8 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Itera
             runs = _make_runs(plan, folder, workers, listener, command)
             results = _finished_results(folder, experiment.audit)
             if results is None:
-                steps = Steps(output.steps_path, _origin_of_steps(plan.leak_free), workers)
+                origin = origin_of_steps(plan.leak_free, experiment.audit.to_dict())
+                steps = Steps(output.steps_path, origin, workers)
                 results = _examine(plan, runs, folder, steps, listener, command)
         yield Audit(folder, results.to_dict(), runs)
 
@@ -212,22 +211,3 @@ def _finished_results(folder: Path, settings: AuditSettings) -> AuditResults | N
     if settings.minutes is None and had_default_time_limit(stored):
         settings = settings.replace(minutes=results.settings["minutes"])
     return results if results.settings == settings.to_dict() else None
-
-
-def _origin_of_steps(planned: PlannedRun) -> dict[str, Any]:
-    """Return all that decides the steps' results, so that none is reused after a change."""
-    experiment = planned.experiment
-    # The eyes and muscle are measured in the files, in channels and bands that features may lack.
-    file_times: list[int] = []
-    for source in experiment.dataset.sources():
-        file_times.extend(Path(file).stat().st_mtime_ns for file in source.files)
-    return {
-        "keys": essential(experiment.to_dict()),
-        "audit": experiment.audit.to_dict(),
-        "data": planned.windows.digest(),
-        "file_times": file_times,
-        "reading_code": feature_code_digest(experiment.dataset),
-        "model_code": model_code_digest(experiment.model),
-        # The digest of a model from outside `models` covers all of eegemo's code that computes.
-        "audit_code": model_code_digest(Discriminant()),
-    }

@@ -16,14 +16,14 @@ from typing import Any
 
 from eegemo.analysis.explain.facts import EXPLANATION_FORMAT, Facts
 from eegemo.analysis.explain.stages import find_facts
+from eegemo.analysis.step_origin import origin_of_steps
 from eegemo.core import output_folder
 from eegemo.core.atomic import write_json
-from eegemo.core.code_digest import feature_code_digest, model_code_digest
+from eegemo.core.code_digest import model_code_digest
 from eegemo.core.errors import warn
 from eegemo.core.output_folder import FolderError, OutputFolder
 from eegemo.core.ownership import package_of
 from eegemo.core.user_code import definitions_of
-from eegemo.core.version import __version__
 from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.runner import run_label
@@ -111,8 +111,10 @@ class ExplanationTask:
 
     def find_facts(self) -> Facts:
         """Do all the work that no earlier attempt finished, and return facts without sentences."""
-        with Workers(self._planned.experiment, self._folder.path) as workers:
-            steps = Steps(self._folder.steps_path, self._origin(), workers)
+        experiment = self._planned.experiment
+        origin = origin_of_steps(self._planned, experiment.explain.to_dict())
+        with Workers(experiment, self._folder.path) as workers:
+            steps = Steps(self._folder.steps_path, origin, workers)
             assert steps.folder is not None
             store = FoldStore(steps.folder / "folds", self._data_digest, self._code_digest)
             return find_facts(self._planned, steps, store, self._listener)
@@ -124,21 +126,6 @@ class ExplanationTask:
 
     def _read(self) -> Explanation:
         return Explanation(self._folder.path, json.loads(self._file.read_text("utf-8")))
-
-    def _origin(self) -> dict[str, Any]:
-        """Return all that decides the steps' results. If any of it changes, they are done anew."""
-        experiment = self._planned.experiment
-        feature = experiment.feature
-        return {
-            "keys": self._keys,
-            "data": self._data_digest,
-            # Variants may be computed again from the recordings, so this code matters too.
-            "feature_code": feature_code_digest(
-                experiment.dataset, experiment.preprocess, feature, *feature.parts()
-            ),
-            "model_code": self._code_digest,
-            "version": __version__,  # another release may divide the work into other steps
-        }
 
     def _require_same_model_code(self, stored_digest: str) -> None:
         """Refuse a finished explanation if the user's model has changed since.
