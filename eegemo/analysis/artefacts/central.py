@@ -13,9 +13,9 @@ import pandas as pd
 
 from eegemo.analysis.artefacts.sites import POSITIONS_UNKNOWN, Sites
 from eegemo.analysis.audit_summary import ArtefactDetails, ArtefactScore
-from eegemo.core.atomic import WriteError
+from eegemo.analysis.machine_faults import is_machine_fault
 from eegemo.core.errors import UserError
-from eegemo.core.output_folder import RUN, FolderError, OutputFolder
+from eegemo.core.output_folder import RUN, OutputFolder
 from eegemo.core.ownership import is_plugin
 from eegemo.data.windows import Windows
 from eegemo.electrodes.caps import Direction, directions_of
@@ -23,7 +23,7 @@ from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import RESULTS
 from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.runner import run_planned
-from eegemo.evaluation.workers import WorkerError, Workers
+from eegemo.evaluation.workers import Workers
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.features.base import NAMED_BANDS, Edges, Feature
@@ -39,8 +39,6 @@ CENTRAL_TITLE = "Inner electrodes, 8–20 Hz"
 _MIN_BAND_WIDTH = 1
 # White noise with this share of a channel's SD lies 33 dB below its density at 8–20 Hz.
 _NOISE_FLOOR = 0.05
-# These say nothing about the configuration, so the audit stops, and can be resumed.
-_ERRORS_OF_THE_MACHINE = (FolderError, WorkerError, WriteError, OSError, MemoryError)
 
 
 def score_central(
@@ -79,23 +77,24 @@ def _score_on(
 ) -> ArtefactScore:
     """Run the configuration on the `inner` electrodes, or say why it cannot run on them.
 
-    A user's own feature or network may fail in any way on fewer electrodes, so any error counts.
+    A user's own feature or network may fail in any way on fewer electrodes. So any error is
+    taken as the reason, unless it is the machine's fault.
     """
     try:
         experiment = _central_experiment(planned, inner).replace(out=folder)
         windows = _same_windows(experiment.windows(listener.on_sources), planned.windows)
-    except _ERRORS_OF_THE_MACHINE:
-        raise
     except Exception as error:
+        if is_machine_fault(error):
+            raise
         return _cannot_run(error)
 
     experiment = RunFolder(folder, on_note=listener.on_note).resume(experiment)
     is_new_folder = not folder.exists()
     try:
         run = run_planned(plan_run(experiment, windows), listener, "part of an audit", workers)
-    except _ERRORS_OF_THE_MACHINE:
-        raise
     except Exception as error:
+        if is_machine_fault(error):
+            raise
         if is_new_folder and not (folder / RESULTS).exists():
             OutputFolder(folder, RUN).discard()  # `report` would ask the user to finish that run
         return _cannot_run(error)

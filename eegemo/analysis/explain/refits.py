@@ -8,6 +8,7 @@ import numpy as np
 
 from eegemo.analysis.explain.scoring import Answers
 from eegemo.analysis.explain.variants import Variant
+from eegemo.analysis.machine_faults import is_machine_fault
 from eegemo.core.errors import warn
 from eegemo.data.windows import Windows
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
@@ -22,8 +23,7 @@ def retrain_on(
 ) -> Answers | None:
     """Cross-validate on a variant. Return None if there is none, or if the model cannot use it.
 
-    This runs within a step, with no workers and no store of its own. So an error that it catches
-    is the model's, and never that of a worker or of the folder.
+    This is called within a step, so the folds run in turn and are not stored.
 
     Args:
         planned: The run on the whole feature, with the folds to train.
@@ -36,6 +36,8 @@ def retrain_on(
         try:
             fitted_folds = cross_validate(planned.with_windows(windows), FitOptions(chosen=chosen))
         except (ValueError, RuntimeError, IndexError) as error:  # it may need the whole shape
+            if is_machine_fault(error):
+                raise
             fault = str(error)
             continue
         answers = [fitted.probabilities for fitted in fitted_folds]

@@ -23,6 +23,7 @@ import pandas as pd
 
 from eegemo.analysis.explain.altered import AlteredFeature
 from eegemo.analysis.explain.cutting import CutValues, keep_electrodes, keep_planes
+from eegemo.analysis.machine_faults import is_machine_fault
 from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.scaling import chunks
@@ -250,6 +251,8 @@ class Variants:
             features = [self._altered(number, cuts[cut_number]) for cut_number, number in requests]
             windows = self.compute(features, rows)
         except (ValueError, LookupError) as error:  # a plugin may need the electrodes that are gone
+            if is_machine_fault(error):
+                raise
             if len(cuts) == 1:
                 warn(f"The feature fails when a band or electrode is left out: {error}")
                 return [None]
