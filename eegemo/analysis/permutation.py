@@ -69,6 +69,8 @@ def permutation_test(
             is large (Besag and Clifford's sequential test). Simulations of many studies use it.
     """
     listener = listener or Listener()
+    # With a scaler of its own, the test frees its scaled copy of the features when it ends.
+    planned = planned.with_windows(planned.windows)
     test_rows = np.sort(np.concatenate([fold.test for fold in planned.folds]))
     units = planned.design.exchange().units
     trains_on_tested_units = _trains_on_any(planned, units, test_rows)

@@ -83,6 +83,8 @@ def learning_curve(
     is_classical = isinstance(planned.experiment.model, ArrayModel)
     effort = _CLASSICAL_EFFORT if is_classical else _NETWORK_EFFORT
 
+    # With a scaler of its own, this stage frees its scaled copy of the features when it ends.
+    planned = planned.with_windows(planned.windows)
     if not _holds_out_subjects(planned):
         try:
             planned = _with_subject_folds(planned, effort.n_folds)
@@ -97,8 +99,7 @@ def learning_curve(
     subjects = table["subject"].to_numpy()
     n_trained_by_fold = [len(set(subjects[fold.train])) for fold in planned.folds]
     subsets = _subsets_to_try(planned, effort, min(n_trained_by_fold))
-    # The subsets share a new scaler, whose memory goes when they are done.
-    train_subset = functools.partial(_train_subset, planned.with_windows(planned.windows))
+    train_subset = functools.partial(_train_subset, planned)
     outcomes = steps.run("fewer subjects", train_subset, subsets, listener)
 
     scoring = Scoring(planned)
