@@ -63,13 +63,13 @@ def complete_report(run: Run, pictures: "list[Picture] | None" = None) -> None:
 
 
 def audit_and_report(experiment: Experiment, listener: Listener) -> Audit:
-    """Audit an experiment, word the verdict, and write `audit.json` and the report."""
+    """Audit an experiment, add the verdict, and write `audit.json` and the report."""
     from eegemo.reporting.verdict import verdict
 
     if experiment.logger.name == "wandb":
         warn("An audit is not logged to W&B. Its folder holds everything.")
     with run_audit(experiment, listener, experiment.command("audit")) as audit:
-        if not audit.summary.verdict:  # an audit that was finished earlier has its own
+        if not audit.summary.verdict:  # an audit that was finished earlier has a verdict
             audit = finish_audit(audit, verdict(audit))
         if experiment.report:
             from eegemo.reporting.audit_report import write_audit_report
@@ -145,7 +145,7 @@ def compare_and_report(folders: Iterable[Path], page: Path | None) -> Sequence[P
 
 
 def _require_page_name(page: Path) -> None:
-    """Refuse a name that is no page's, or under which the comparison would overwrite a run's file.
+    """Refuse a name that does not end in .html, or that would overwrite a file of a run.
 
     The comparison's tables take the page's name, so `predictions.html` would write
     `predictions.csv`.

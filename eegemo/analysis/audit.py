@@ -1,13 +1,16 @@
 """The audit: how much of a configuration's score is leakage, and whether the rest beats chance.
 
-It makes four runs, each in a folder of its own: the data and their noise twin, each with a
-leak-free split and with shuffled windows. It then asks three things of the leak-free score:
+It makes four runs, each in a folder of its own: the data and their noise twin (see `noise`), each
+with a leak-free split and with shuffled windows. Stored names call the leak-free split
+`sound_split`, and the shuffled one `window_split`. It then asks three things of the leak-free
+score:
 
 - Does it beat chance? See `permutation`.
 - Could the study's design explain it? See `design_scores` and `confounds`.
 - Could the eyes or the muscles explain it? See `artefacts`.
 
-This module finds the facts. `reporting.verdict` words them, and `workflows` joins the two.
+This module finds the facts. `reporting.verdict` puts them into sentences, and `workflows` calls
+both.
 """
 
 import contextlib
@@ -40,7 +43,7 @@ from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.runner import require_trainable, run_label, run_planned
 from eegemo.evaluation.steps import Steps
 from eegemo.evaluation.workers import Workers
-from eegemo.experiment.planning import PlannedRun, plan_run
+from eegemo.experiment.planning import plan_run
 from eegemo.experiment.settings import AuditSettings, Experiment
 from eegemo.legacy.audits import had_default_time_limit
 
@@ -117,6 +120,7 @@ def _make_runs(
     runs = {}
 
     def run_variant(name: str, experiment: Experiment, windows: Windows) -> None:
+        """Finish or open the run in the subfolder `name`, and add it to `runs`."""
         listener.on_stage(RUN_TITLES[name])
         experiment = experiment.replace(out=folder / name)
         experiment = RunFolder(folder / name, on_note=listener.on_note).resume(experiment)

@@ -3,6 +3,10 @@
 The leak-free run is the user's own configuration where that has no leak, and otherwise the nearest
 one that has none. Blocks in time are the exception. They stay as they were split, since the score
 `order_only` measures what they give away.
+
+A *one-class group* is a subject, session or recording whose trials all have the same class. If a
+split puts such a group on both sides, a model can score by recognising the group. `splits.design`
+defines blocks, and `experiment.leaks` lists the leaks.
 """
 
 import contextlib
@@ -21,7 +25,7 @@ from eegemo.splits.schemes import Holdout, KFold, Split
 
 # The leaks that come from a one-class group on both sides, which a coarser split avoids.
 _GROUP_LEAKS = frozenset({"subject", "session", "recording"})
-# The split that is left when blocks cannot be held out. Six folds are what `kfold_people` has.
+# The split to use when blocks cannot be held out. It has six folds, like `kfold_people`.
 _SUBJECT_SPLIT = KFold(unit="subject", pooled=True, folds=6, allow_fewer=True)
 
 
@@ -98,7 +102,7 @@ def _keeping_groups_whole(candidate: _Candidate, leak_free_folder: Path | None) 
 def _coarser_splits(planned: PlannedRun) -> list[Split]:
     """List the splits that would keep a run's one-class groups whole, finest first."""
     split = planned.plan.split
-    if not split.by_design:  # without the design, only a recording is known as such a group
+    if not split.by_design:  # an earlier release's split, which knew only of recordings
         return [_SUBJECT_SPLIT] if "recording" in planned.leaks else []
     if _GROUP_LEAKS.isdisjoint(planned.leaks):
         return []
@@ -118,7 +122,11 @@ def _without_scaling_leak(candidate: _Candidate) -> _Candidate:
 def _resumed(
     candidate: _Candidate, leak_free_folder: Path | None, listener: Listener
 ) -> _Candidate:
-    """Refuse a folder that holds another run, and keep any earlier defaults that it began with."""
+    """Return the candidate with any earlier defaults that its folder began with.
+
+    Raises:
+        FolderError: The folder holds another run.
+    """
     experiment = candidate.planned.experiment
     resumed = RunFolder(leak_free_folder, on_note=listener.on_note).resume(experiment)
     if resumed.to_dict() == experiment.to_dict():
@@ -127,6 +135,7 @@ def _resumed(
 
 
 def _plan_quietly(experiment: Experiment, windows: Windows) -> _Candidate:
+    """Plan a run, and hold back its warnings."""
     with collect_warnings() as warnings:
         planned = plan_run(experiment, windows)
     return _Candidate(planned, warnings)

@@ -38,7 +38,7 @@ class ArtefactDetails(StoredPart):
 
     Attributes:
         reason: Why there is no score.
-        p_value: For the eyes or the muscles, that of their score against chance.
+        p_value: For the eyes or the muscles, the p-value of their score against chance.
         measures: For the eyes or the muscles, the names of the band powers that were used.
         ci95: For the inner electrodes, their score's interval. A single subject has none.
         electrodes: The names of the inner electrodes.
@@ -59,6 +59,7 @@ class ArtefactScore(NamedTuple):
 
     @classmethod
     def missing(cls, reason: str) -> Self:
+        """Return an absent score, with the reason for its absence."""
         return cls(None, ArtefactDetails(reason=reason))
 
 
@@ -82,19 +83,21 @@ class AuditResults(StoredPart):
 
     Attributes:
         window_split: The score with shuffled windows.
-        sound_split: The score on the leak-free split. The next two are the same on noise.
-        stimulus_only: Like the next two, a score without EEG; None if the data lack that factor.
-        noise_beats_chance: Whether noise does so on the leak-free split.
-        goes_with_class: The factors of the study's design that go with the class.
+        sound_split: The score on the leak-free split.
+        noise_window_split: Like `noise_sound_split`, that split's score on the noise twin.
+        stimulus_only: Like `order_only` and `length_only`, the score of that factor without EEG.
+            None if the data lack the factor.
+        noise_beats_chance: Whether the noise twin beats chance on the leak-free split.
+        goes_with_class: The factors of the study's design that are confounded with the class.
         avoided_leaks: The keys of `LEAKS` that the user's own configuration has, and the audit's
             leak-free one does not.
-        p_value: That of the leak-free score against chance.
-        same_stimulus_on_both_sides: Of the leak-free split.
+        p_value: The p-value of the leak-free score against chance.
+        same_stimulus_on_both_sides: Whether the leak-free split trains and tests on one stimulus.
         sound_protocol: The leak-free split in words. `window_protocol` is the shuffled one.
         settings: The `audit.*` keys.
-        artefacts: For `eyes_only`, `muscle_only` and `central_only`, how it was made.
+        artefacts: For `eyes_only`, `muscle_only` and `central_only`, how the score was made.
         confounds: What could explain the leak-free score.
-        verdict: The findings in sentences. It is empty until `reporting` has worded them.
+        verdict: The findings in sentences. It is empty until `reporting` has written them.
     """
 
     format: int
@@ -132,6 +135,7 @@ class AuditResults(StoredPart):
 
     @property
     def artefact_scores(self) -> ArtefactScores:
+        """The scores of the eyes, the muscles and the inner electrodes, each with its details."""
         return ArtefactScores(
             eyes=ArtefactScore(self.eyes_only, self.artefacts["eyes_only"]),
             muscle=ArtefactScore(self.muscle_only, self.artefacts["muscle_only"]),

@@ -1,6 +1,7 @@
 """The rules by which an audit names a confound: something else that could explain a score.
 
 A confound does not show that the model used it, only that the model's score cannot rule it out.
+The *factors* of a study, and its leaks, are defined in `splits.design`.
 """
 
 from typing import Literal
@@ -29,7 +30,8 @@ CentralFinding = Literal["above", "chance", "unknown"]
 def design_confounds(planned: PlannedRun, scores: DesignScores, chance: float) -> list[str]:
     """Return which of `stimulus`, `order`, `session` and `length` could explain a run's score.
 
-    A factor must go with the class in the design, so that a lucky score without EEG lists nothing.
+    A factor is named only if the design confounds it with the class. So a score without EEG that
+    is high by luck names nothing.
     """
     factors = set(planned.design.factors)
     leaks = set(planned.design.leaks(planned.folds))
@@ -38,8 +40,8 @@ def design_confounds(planned: PlannedRun, scores: DesignScores, chance: float) -
     if "stimulus" in leaks:
         confounds.append("stimulus")
 
-    has_telling_order = bool(factors & {"time", "position"})
-    if has_telling_order and is_above_chance(scores.order, chance):
+    is_order_confounded = bool(factors & {"time", "position"})
+    if is_order_confounded and is_above_chance(scores.order, chance):
         confounds.append("order")
 
     splits_a_one_class_group = bool(leaks & {"subject", "session", "recording"})
@@ -70,7 +72,7 @@ def judge_artefact(artefact: ArtefactScore, model_score: float, chance: float) -
     p_value = artefact.details.p_value
     if score is None or p_value is None or not is_above_chance(score, chance):
         return "none"
-    # An artefact that rivals a good model need be no surer than the model has to be.
+    # An artefact that rivals an above-chance model is tested at the same level as that model.
     rivals_model = is_above_chance(model_score, chance) and reaches(score, model_score)
     if p_value > (ALPHA if rivals_model else _STRICT_ALPHA):
         return "uncertain"

@@ -2,8 +2,9 @@
 
 Each is the score of a vote, cross-validated on a run's own folds. A trial's only feature is its
 value of one factor, and a test trial gets the class of the training trials whose values are like
-its own. A long trial votes no more than a short one, but counts in the score by its windows, as it
-does for the run's model.
+its own. A *factor* is something known of a trial besides its EEG, such as its stimulus. A long
+trial votes no more than a short one, but counts in the score by its windows, as it does for the
+run's model.
 """
 
 from collections.abc import Callable
@@ -47,11 +48,12 @@ class DesignScores(NamedTuple):
 
 
 def score_design(planned: PlannedRun) -> DesignScores:
+    """Return the score that each factor of the design gives without any EEG."""
     return DesignScores(stimulus_only(planned), order_only(planned), length_only(planned))
 
 
 def stimulus_only(planned: PlannedRun) -> float | None:
-    """Score answering with the commonest training class of the same stimulus.
+    """Return the score of predicting the commonest training class of the same stimulus.
 
     A stimulus that the training set lacks gets a guess.
     """
@@ -62,9 +64,9 @@ def stimulus_only(planned: PlannedRun) -> float | None:
 
 
 def order_only(planned: PlannedRun) -> float | None:
-    """Score answering with the commonest training class at the same place in the session.
+    """Return the score of predicting the commonest training class at that place in the session.
 
-    A place that the training set lacks takes the nearest.
+    A place that the training set lacks takes the nearest place that it has.
     """
     positions = planned.windows.table["position"].to_numpy(float)
     vote = _Vote(kernel=_nearest, class_weight="none")
@@ -72,7 +74,7 @@ def order_only(planned: PlannedRun) -> float | None:
 
 
 def length_only(planned: PlannedRun) -> float | None:
-    """Score answering with the class that training trials of about that length mostly have.
+    """Return the score of predicting the commonest class of training trials of about that length.
 
     Where all trials are equally long, that is a guess.
     """
@@ -96,8 +98,11 @@ def _score_vote(
 ) -> float | None:
     """Return the balanced accuracy of a vote on each window's `values`, which are NaN if unknown.
 
-    A model that knows a test trial's group, such as its subject, can go by that group's trials
+    A model that knows a test trial's group, such as its subject, can rely on that group's trials
     alone. So the vote is scored both among all trials and within groups, and the higher counts.
+
+    Args:
+        group_columns: The columns of the windows' table that identify a group.
     """
     if np.isnan(values).all():
         return None
@@ -109,7 +114,7 @@ def _score_vote(
     by_trial = _run_of_trials(planned, trial_of_window, features)
 
     models = [vote]
-    if _can_go_by_group(planned, groups):
+    if _groups_matter(planned, groups):
         models.append(vote.replace(within_groups=True))
     scores = []
     for model in models:
@@ -121,7 +126,7 @@ def _score_vote(
     return round(max(scores), _SCORE_DECIMALS)
 
 
-def _can_go_by_group(planned: PlannedRun, groups: np.ndarray) -> bool:
+def _groups_matter(planned: PlannedRun, groups: np.ndarray) -> bool:
     """Whether some fold trains both on a group that it tests and on another.
 
     Otherwise a vote within groups is the same as one among all trials.
@@ -144,7 +149,7 @@ def _run_of_trials(
     table = windows.table.iloc[first_windows].reset_index(drop=True)
     trials = Windows(features[first_windows], table, layout, windows.classes)
 
-    # A fold's split only says how to validate. A vote never does, so it is spared finding blocks.
+    # A fold's split only says how to validate. A vote never validates, so no blocks are needed.
     plain_split = KFold(unit="trial")
     folds = []
     for fold in planned.folds:
@@ -168,21 +173,22 @@ def _window_confusions(
     counts = np.zeros((len(subject_names), n_classes, n_classes))
     for fold, fitted in zip(planned.folds, fitted_folds, strict=True):
         test_rows = fold.test
-        _, firsts, sizes = np.unique(
+        _, first_indices, window_counts = np.unique(
             trial_of_window[test_rows], return_index=True, return_counts=True
         )
-        first_rows = test_rows[firsts]
+        first_rows = test_rows[first_indices]
         probabilities = fitted.probabilities[:, :n_classes]
         winners = probabilities == probabilities.max(axis=1, keepdims=True)
         shares = winners / winners.sum(axis=1, keepdims=True)
-        np.add.at(counts, (subjects[first_rows], labels[first_rows]), shares * sizes[:, None])
+        window_shares = shares * window_counts[:, None]
+        np.add.at(counts, (subjects[first_rows], labels[first_rows]), window_shares)
     return counts
 
 
 class _Vote(ArrayModel):
     """A vote of the training trials. Its two features are a trial's value and its group's number.
 
-    It is not registered, so it is no choice of `model=`.
+    It is not registered, so `model=` cannot name it.
 
     Attributes:
         kernel: Weighs a trial's vote by how far its value lies from the test trial's.
@@ -204,6 +210,7 @@ class _Vote(ArrayModel):
         return Fitted(_Voters(self, values[is_known], groups[is_known], ballots), chosen={})
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> NoReturn:
+        """Refuse. `Model` requires this method, but no vote is ever saved."""
         raise NotImplementedError("A vote is never stored.")
 
 
@@ -229,9 +236,11 @@ class _Voters:
         return winners / np.maximum(winners.sum(axis=1, keepdims=True), 1)
 
     def embed(self, x: np.ndarray) -> None:
+        """Return None, since a vote has no embedding."""
         return None
 
     def tensors(self) -> Tensors:
+        """Return no arrays, since a vote is never saved."""
         return {}
 
     def _votes_for_group(self, values: np.ndarray, group: float) -> np.ndarray:

@@ -37,8 +37,8 @@ class NoiseTwin(Dataset):
         frequencies: Where the spectrum is known, in Hz.
         density: The spectrum at those frequencies, in µV² per Hz.
         likeness: Takes the spectrum's place for ready-made features, and says how alike the windows
-            of a trial are. It is the share of the variance that is constant within a trial, and
-            the remainder's correlation between adjacent windows.
+            of a trial are. Its first number is the share of the variance that is constant within
+            a trial. Its second is the remainder's correlation between adjacent windows.
     """
 
     name = "noise"
@@ -65,6 +65,7 @@ class NoiseTwin(Dataset):
         )
 
     def find_sources(self) -> list[Source]:
+        """Return the original's sources."""
         return self.original.sources()
 
     def read(self, source: Source) -> Iterator[Trial]:
@@ -95,21 +96,27 @@ class NoiseTwin(Dataset):
         return Recording(data, signal.channels, signal.sfreq, auxiliary, breaks=breaks_of(signal))
 
     def defaults(self) -> Defaults:
+        """Return the original's defaults, so that the twin is windowed and split alike."""
         return self.original.defaults()
 
     def for_person(self, ratings: Sequence[Mapping[str, float]]) -> "NoiseTwin":
+        """Return the twin of the original as it is labelled for one subject's ratings."""
         return self.replace(original=self.original.for_person(ratings))
 
     def classes(self) -> Sequence[str] | None:
+        """Return the original's classes."""
         return self.original.classes()
 
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
+        """Return the class that the original gives a trial."""
         return self.original.class_of(label, ratings)
 
     def label_rule(self) -> str:
+        """Describe the labels, which are the original's."""
         return f"noise under the labels of {self.original.name}: {self.original.label_rule()}"
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the keys, with the original's in full. pydantic would leave out its subclass's."""
         return super().to_dict() | {"original": self.original.to_dict()}
 
 

@@ -1,7 +1,8 @@
 """Testing a score against chance, by permuting labels as the study's design allows.
 
-The p-value is the share of permutations whose score reaches the run's. There are three ways to
-score a permutation:
+The p-value is the share of permutations whose score reaches the run's. Labels are permuted
+between whole *units*, such as trials, blocks or subjects; see `splits.exchange`. There are three
+ways to score a permutation:
 
 - If no permuted unit is ever trained on, as in a single holdout, the run's predictions are held
   fixed. That is exact.
@@ -60,9 +61,10 @@ def permutation_test(
     listener: Listener | None = None,
     enough: int | None = None,
 ) -> PermutationTest:
-    """Test a run whose test windows, in the table's order, got the classes `predicted`.
+    """Test a run's score against chance.
 
     Args:
+        predicted: The class that the run gave each of its test windows, in the table's order.
         training_seconds: What the run's training took. It counts only with `audit.minutes`.
         steps: Runs and keeps the retraining.
         enough: Stop once this many permutations have reached the run's score, which settles that p
@@ -74,7 +76,7 @@ def permutation_test(
     test_rows = np.sort(np.concatenate([fold.test for fold in planned.folds]))
     units = planned.design.exchange().units
     trains_on_tested_units = _trains_on_any(planned, units, test_rows)
-    # A holdout may test one trial of a session, which has no other there to be exchanged with.
+    # A holdout may test one trial of a session, and can then exchange only across sessions.
     exchange = allowed_exchange(planned, across_sessions=not trains_on_tested_units)
     if _only_renames_classes(planned, exchange):
         return _untestable(exchange, "design")
@@ -149,7 +151,7 @@ class Scorer:
 
 @dataclass(frozen=True)
 class _Permutations:
-    """Draws and scores the permutations of one test. They are always the same sequence."""
+    """Draws and scores the permutations of one test. The seed determines their sequence."""
 
     planned: PlannedRun
     exchange: Exchange
@@ -196,7 +198,7 @@ class _Permutations:
             return False
         if experiment.normalize == "calibration" and self.exchange.name != "trial":
             return False  # other trials would calibrate, which changes the scaled features
-        # A split that follows the labels changes with nearly every permutation, so one is a guide.
+        # A split that follows the labels changes with nearly every permutation. One check will do.
         (first_labelling,) = self._first_labellings(1)
         return keeps_folds(self.planned, first_labelling)
 
@@ -224,10 +226,12 @@ class _Permutations:
         return Labellings(labels, self.exchange.units, keep_folds=np.zeros(len(labels), bool))
 
     def _scores(self, labellings: Labellings, steps: Steps, listener: Listener) -> list[float]:
+        """Cross-validate with each labelling, and return the scores."""
         predictions = predict_labellings(self.planned, labellings, steps, _STEP_NAME, listener)
         return Scorer(self.planned).of_labellings(labellings, predictions)
 
     def _scores_one_by_one(self, labels: np.ndarray) -> Iterator[float]:
+        """Yield each labelling's score, retraining only when the score is asked for."""
         for labelling in labels:
             yield from self._scores(self._to_retrain(labelling[None]), Steps(), Listener())
 
@@ -238,7 +242,7 @@ class _Permutations:
         return np.stack(list(itertools.islice(draws, count)))
 
     def _draws(self, exchange: Exchange, labels: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield permutations of the labels without end, in a sequence that the seed decides."""
+        """Yield permutations of the labels without end, in a sequence that the seed determines."""
         rng = np.random.default_rng(derive_seed(self.planned.experiment.seed, "permutation"))
         while True:
             yield exchange.permute(labels, rng)

@@ -2,7 +2,7 @@
 
 By default the work is estimated from the sizes of the data and the kind of model. No clock and no
 count of cores has a part in that, so one seed gives one p-value on every machine. With
-`audit.minutes`, the work is timed instead.
+`audit.minutes`, the work is timed instead. `evaluation.relabelling` defines *retrain* and *refit*.
 
 The estimates are in seconds on one core of an AMD EPYC server, and are right to within a factor of
 about three. `benchmarks/retraining.py` sets them beside measured times. To change one is to change
@@ -26,7 +26,7 @@ from eegemo.splits.folds import Fold
 
 # The work that an audit spends on retraining by default. It is a wait that users will sit through.
 _DEFAULT_SECONDS = 180
-# No permutation counts as quicker than this, so that a time of 0 divides nothing.
+# No permutation counts as quicker than this, which avoids a division by zero.
 _MIN_SECONDS = 1e-3
 
 # What a network takes for each value of each training window in each epoch.

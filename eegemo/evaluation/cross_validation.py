@@ -2,7 +2,7 @@
 
 Every command that fits models calls `cross_validate`. To use other labels, windows, folds or
 settings, it passes a variant of the planned run, from `PlannedRun.with_labels` and its siblings.
-No scaler or model is ever given a test label.
+No scaler or model learns from a test window's label.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ from eegemo.splits.folds import Fold
 from eegemo.training.classical import fit_classical
 
 # Each thread scales its own copy of the windows. Beyond these sizes it is quicker for the folds to
-# run in turn and share their scaling, which threads could not do safely.
+# run in turn and share their scaling, which threads cannot do safely.
 _MAX_BYTES_FOR_THREADS = 64e6
 _MAX_FOLDS_FOR_THREADS = 40
 # This bounds the memory, since each thread holds a training set.
@@ -79,7 +79,7 @@ def cross_validate(
     total_work = sum(len(fold.train) for fold in remaining)
     work_done = 0
 
-    side_by_side = _side_by_side(planned, remaining, options, workers)
+    side_by_side = _fit_side_by_side(planned, remaining, options, workers)
     if side_by_side is None:
         for fold in remaining:
             share_before = work_done / total_work
@@ -133,7 +133,8 @@ def fit_fold(
     fitted = replace(fitted, curve=curve, seconds=time.perf_counter() - began)
 
     if fitted.validation:
-        # The model numbered these rows within its training set, and callers need the table's.
+        # The model numbered these rows within its training set, and callers need them as rows of
+        # the windows' table.
         table_rows = fold.train[fitted.validation.rows]
         fitted = replace(fitted, validation=replace(fitted.validation, rows=table_rows))
     if options.after_fit:
@@ -148,10 +149,13 @@ def fit_fold(
     return fitted
 
 
-def _side_by_side(
+def _fit_side_by_side(
     planned: PlannedRun, folds: Sequence[Fold], options: FitOptions, workers: Workers | None
 ) -> Generator[tuple[Fold, Fitted], None, None] | None:
-    """Return the folds as they finish in processes or threads, or None to run them in turn."""
+    """Return a generator that fits the folds in processes or threads, and yields their results.
+
+    Return None if the folds should run in turn instead.
+    """
     if workers is None or len(folds) < 2:
         return None
     if workers.count > 1:
@@ -160,6 +164,7 @@ def _side_by_side(
         return None
 
     def fit_with_own_scaler(fold: Fold) -> tuple[Fold, Fitted]:
+        """Fit a fold with a new `FoldScaler`, since threads cannot share one."""
         return fold, fit_fold(planned.with_windows(planned.windows), fold, options)
 
     return map_in_threads(fit_with_own_scaler, folds, _MAX_THREADS)

@@ -44,11 +44,13 @@ class Origin:
 class FoldStore:
     """A folder of finished folds and checkpoints.
 
-    It trusts what it finds, so its maker must first check `stored_origins`.
+    It does not check where the stored folds came from. The caller must first compare their
+    `stored_origins` with its own, or else name the folder after its origin.
 
     Attributes:
         path: The folder, which need not exist.
-        data_digest: With `code_digest`, the origin that is recorded for new work.
+        data_digest: The digest of the windows, which is recorded with each new fold.
+        code_digest: The digest of the model's code, which is recorded likewise.
     """
 
     path: Path
@@ -60,7 +62,7 @@ class FoldStore:
         return self.path / f"{fold_name}.{self.data_digest}.{self.code_digest}.ckpt"
 
     def adopt_checkpoints(self) -> None:
-        """Give checkpoints of an accepted origin the names that this run looks for."""
+        """Rename the stored checkpoints to this store's digests, once their origin is accepted."""
         for path in _checkpoints_in(self.path):
             fold_name = path.stem.rsplit(".", 2)[0]
             path.replace(self.checkpoint(fold_name))
@@ -125,10 +127,12 @@ def stored_origins(folder: Path) -> dict[Path, Origin]:
 
 
 def _checkpoints_in(folder: Path) -> list[Path]:
+    """Return the files that are named like `NAME.DATA.CODE.ckpt`."""
     return list(folder.glob("*.*.*.ckpt"))
 
 
 def _stored_result(tensors: Tensors, header: dict[str, Any]) -> Fitted:
+    """Return the result that `FoldStore.save` wrote, without its classifier."""
     validation = under_prefix("validation", tensors)
     return Fitted(
         classifier=None,

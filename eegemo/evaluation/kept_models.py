@@ -29,15 +29,19 @@ class _PortableNetwork:
     n_classes: int
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
+        """Return the network's class probabilities, shaped (windows, classes)."""
         return self.classifier.probabilities(x)
 
     def embed(self, x: np.ndarray) -> np.ndarray | None:
+        """Return the network's embedding of the windows."""
         return self.classifier.embed(x)
 
     def tensors(self) -> Tensors:
+        """Return the network's weights."""
         return self.classifier.tensors()
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Tell `pickle` to rebuild this object with `_restore_network`."""
         return _restore_network, (self.experiment, self.layout, self.n_classes, self.tensors())
 
 

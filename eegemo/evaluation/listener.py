@@ -17,16 +17,19 @@ class Listener:
         """The user should be told this, though it is no warning."""
 
     def on_sources(self, done: int, total: int) -> None:
-        """Features are being read or computed."""
+        """Features are being read or computed: `done` of `total` sources are ready."""
 
     def on_folder(self, folder: Path) -> None:
-        """A folder has been claimed. An audit claims its own first, and then those of its runs."""
+        """An output folder has been claimed. An audit reports its own first, and then its runs'."""
 
     def on_start(self, planned: PlannedRun, folder: Path, n_kept: int) -> None:
         """A run's training begins. `n_kept` of its folds were finished by an earlier attempt."""
 
     def on_progress(self, share: float, activity: str) -> None:
-        """This share is done of the work that remained when the stage began."""
+        """A `share`, from 0 to 1, of the stage's work is done. `activity` names the fold or step.
+
+        Work that an earlier attempt finished is not counted.
+        """
 
     def on_epoch(self, fold: Fold, row: EpochRow) -> None:
         """A network has finished an epoch."""
@@ -47,10 +50,13 @@ class PartOfStage(Listener):
         self._end = end
 
     def on_note(self, text: str) -> None:
+        """Pass the note on."""
         self._listener.on_note(text)
 
     def on_progress(self, share: float, activity: str) -> None:
+        """Pass on the part's share as a share of the whole stage."""
         self._listener.on_progress(self._start + share * (self._end - self._start), activity)
 
     def on_epoch(self, fold: Fold, row: EpochRow) -> None:
+        """Pass the epoch on."""
         self._listener.on_epoch(fold, row)

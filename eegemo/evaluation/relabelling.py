@@ -1,6 +1,7 @@
 """Cross-validating one planned run under many labellings, as a permutation test needs.
 
-A *labelling* gives each window a class. There are two ways to the answers for one:
+A *labelling* gives each window a class. Its *answers* are the classes that a cross-validation
+with those labels predicts. There are two ways to get them:
 
 - To *retrain* is to split and train anew, with `cross_validate`. Any model can do that.
 - To *refit* is to reuse work that depends on no label, such as a ridge classifier's factorisation.
@@ -78,7 +79,7 @@ def predict_labellings(
 
     Args:
         steps: Runs and keeps the work. A step refits one fold, or retrains for one labelling.
-        name: Tells these steps from others; see `Steps.run`.
+        name: Names these steps; see `Steps.run`.
 
     Returns:
         An array shaped like `labellings.labels`. A labelling that cannot be split leaves its whole
@@ -89,7 +90,7 @@ def predict_labellings(
     is_refitted = labellings.keep_folds & can_refit(planned.experiment)
     refitted = np.flatnonzero(is_refitted)
     retrained = np.flatnonzero(~is_refitted)
-    # All the refitting together takes about as long as one retraining.
+    # For the progress bar: all the refitting together takes about as long as one retraining.
     refitting_share = 1 / (1 + len(retrained)) if len(refitted) else 0
 
     if len(refitted):
@@ -100,7 +101,7 @@ def predict_labellings(
             predictions[np.ix_(refitted, fold.test)] = answers
     if len(retrained):
         retrain = functools.partial(_retrain, planned)
-        label_rows = [labellings.labels[number] for number in retrained]
+        label_rows = [labellings.labels[index] for index in retrained]
         part = PartOfStage(listener, refitting_share, 1)
         predictions[retrained] = steps.run(name, retrain, label_rows, part)
     return predictions
@@ -149,18 +150,18 @@ def which_keep_folds(
 
 
 def _refit_fold(
-    planned: PlannedRun, labellings: Labellings, numbers: np.ndarray, fold: Fold
+    planned: PlannedRun, labellings: Labellings, indices: np.ndarray, fold: Fold
 ) -> np.ndarray:
-    """Return one fold's answers under the labellings of these numbers, a row for each."""
+    """Refit one fold for the labellings at `indices`. Return (labellings, test windows)."""
     train_rows = fold.train
     n_tested = len(fold.test)
     # A model may hold a value for each class and window of each labelling that it is handed.
     values_per_labelling = len(planned.windows.classes) * (len(train_rows) + n_tested)
-    answers = np.empty((len(numbers), n_tested), class_type(planned))
+    answers = np.empty((len(indices), n_tested), class_type(planned))
     with one_blas_thread():
         refit = prepare_fold(planned, fold, labellings.units)
-        for chunk in chunks(len(numbers), values_per_labelling):
-            labels = labellings.labels[numbers[chunk]]
+        for chunk in chunks(len(indices), values_per_labelling):
+            labels = labellings.labels[indices[chunk]]
             answers[chunk] = refit(labels[:, train_rows])
     return answers
 
@@ -187,4 +188,5 @@ def _relabelled(planned: PlannedRun, labels: np.ndarray) -> PlannedRun | None:
 
 
 def _have_same_rows(first: Fold, second: Fold) -> bool:
+    """Whether two folds have the same training windows and the same test windows."""
     return np.array_equal(first.train, second.train) and np.array_equal(first.test, second.test)

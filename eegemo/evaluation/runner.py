@@ -49,7 +49,7 @@ def run_planned(
 
     Args:
         command: What the run records as the way to repeat it.
-        workers: Those of a longer task that this run is part of. By default it has its own.
+        workers: The workers of a longer task, such as an audit. By default the run starts its own.
     """
     experiment = planned.experiment
     folder = RunFolder(experiment.out, run_label(experiment), listener.on_note)
@@ -125,7 +125,10 @@ def require_trainable(experiment: Experiment) -> None:
 
 
 def _keep_fold_outputs(folder: Path, planned: PlannedRun, fitted: Fitted) -> Fitted:
-    """Save a fold's model if `save` asks for it, and give the first fold its embedding."""
+    """Save a fold's model if `save` asks for it, and add the first fold's embedding to its result.
+
+    This is the run's `FitOptions.after_fit`, so it may be called in a worker.
+    """
     assert fitted.data is not None and fitted.classifier is not None
     experiment = planned.experiment
     fold = fitted.data.fold
@@ -151,7 +154,7 @@ def _share_of_folds(planned: PlannedRun, kept_folds: Sequence[str]) -> float:
 def _train_final_model(
     planned: PlannedRun, options: FitOptions, predictions: pd.DataFrame, listener: Listener
 ) -> None:
-    """Train one more model on all the windows. Having no test set, it takes the folds' score."""
+    """Train and save a model on all the windows. It has no test set, and gets the folds' score."""
     assert options.log_folder is not None
     path = options.log_folder / MODELS / "final.safetensors"
     rows = np.arange(len(planned.windows.table))

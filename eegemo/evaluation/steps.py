@@ -2,6 +2,9 @@
 
 A step is a few cross-validations, such as a batch of permutations or one electrode left out. Its
 result is kept on disk as soon as it is known, so that a killed command goes on where it stopped.
+
+A step's *outcome* is the dict `{"result": …, "warnings": […]}`. It is stored as
+`FOLDER/ORIGIN_HASH/NAME-INDEX.safetensors`. A stored result comes back with lists for its tuples.
 """
 
 import contextlib
@@ -32,8 +35,8 @@ class Steps:
 
     Args:
         folder: Where results are kept, such as `OutputFolder.steps_path`. None keeps nothing.
-        origin: Whatever decides the results, as plain values: the keys, and the digests of the data
-            and the code. Results of another origin are never read.
+        origin: Whatever determines the results, as JSON values: the keys, and the digests of the
+            data and the code. Results of another origin are never read.
         workers: By default, the steps run in this process.
     """
 
@@ -76,13 +79,14 @@ class Steps:
                 outcomes[index] = outcome
                 listener.on_progress(n_done / len(remaining), name)
 
+        # Warnings come in the items' order, however the steps finished or were resumed.
         for index in range(len(items)):
             for message in outcomes[index]["warnings"]:
                 warn(message, DataWarning)
         return [outcomes[index]["result"] for index in range(len(items))]
 
     def are_finished(self, name: str, n_items: int) -> bool:
-        """Whether `run` would compute nothing, so that what its work needs can be left undone."""
+        """Whether `run` would compute nothing, so that a caller can skip preparing its inputs."""
         return all(self._load(name, index) for index in range(n_items))
 
     def _compute(
@@ -95,10 +99,11 @@ class Steps:
                 for (index, _), outcome in finished:
                     yield index, outcome
         else:
-            for step in steps:
-                yield step[0], run_step(step)
+            for index, item in steps:
+                yield index, run_step((index, item))
 
     def _save(self, name: str, index: int, outcome: dict[str, Any]) -> None:
+        """Store a step's outcome, if there is a folder."""
         if self.folder is None:
             return
         arrays: Tensors = {}
@@ -126,7 +131,7 @@ def _run_step(work: Callable[[Item], Any], step: tuple[int, Item]) -> dict[str, 
 
 
 def _without_arrays(value: Any, arrays: Tensors) -> Any:
-    """Return a nested value that JSON can hold, and add the arrays that it had to `arrays`."""
+    """Return a nested value as JSON can hold it. Its arrays are moved to `arrays`, by name."""
     if isinstance(value, np.ndarray):
         array_name = str(len(arrays))
         arrays[array_name] = value

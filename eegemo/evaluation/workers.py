@@ -39,11 +39,12 @@ _WAITING_ITEMS_TO_QUEUE_AHEAD = 8
 # A larger array is mapped from a file by all workers, and not copied into each.
 _MAX_COPIED_BYTES = 2**20
 _WORK_FILE = "work.pickle"
+# A worker checks this often whether its parent has died, so it outlives a kill only briefly.
 _PARENT_POLL_SECONDS = 0.5
 
 
 class WorkerError(UserError):
-    """A worker died or has other code. The fault is not that of the item that it was given."""
+    """A worker died or has other code. The item that it was given is not at fault."""
 
 
 class Workers:
@@ -71,7 +72,7 @@ class Workers:
 
     @property
     def count(self) -> int:
-        """How many may work at once. If it is 1, callers do the work in their own process."""
+        """The number of workers. If it is 1, callers do the work in their own process."""
         return len(self._environments)
 
     def map(
@@ -87,13 +88,14 @@ class Workers:
         work_folder = scratch_path(self._folder)
         self._scratch_folders.append(work_folder)
         waiting = deque(items)
-        running: dict[Future, tuple[Any, Item]] = {}
+        running: dict[Future, tuple[Any, Item]] = {}  # each submitted item, with its worker
 
         def keep_busy(process: Any) -> None:
+            """Submit waiting items to a worker until its queue is as long as it should be."""
             is_far_from_end = len(waiting) > _WAITING_ITEMS_TO_QUEUE_AHEAD * len(self._processes)
-            wanted = 2 if is_far_from_end else 1
-            queued = sum(holder is process for holder, _ in running.values())
-            for _ in range(min(wanted - queued, len(waiting))):
+            queue_length = 2 if is_far_from_end else 1
+            n_queued = sum(owner is process for owner, _ in running.values())
+            for _ in range(min(queue_length - n_queued, len(waiting))):
                 item = waiting.popleft()
                 running[process.submit(_work_on, work_folder, item)] = (process, item)
 
@@ -135,6 +137,7 @@ class Workers:
             self._processes.append(process)
 
     def _stop(self) -> None:
+        """Kill the processes, and remove their scratch folders."""
         while self._processes:
             self._processes.pop().shutdown(kill_workers=True)
         # Windows cannot remove a file while a worker has it mapped, so some may be left until now.
@@ -192,7 +195,7 @@ def _write_work(work: object, folder: Path) -> None:
     """Pickle `work` into a new folder, with each large array in a file of its own."""
     import cloudpickle  # unlike pickle, it can send a class from a script or a notebook
 
-    # By id. The array itself is held too, so that no other array can get its id meanwhile.
+    # The file of each array, by the array's `id`. The array is held too, so its id is not reused.
     written: dict[int, tuple[np.ndarray, Path]] = {}
 
     class Pickler(cloudpickle.Pickler):
@@ -223,6 +226,7 @@ class _MappingUnpickler(pickle.Unpickler):
     """Reads what `_write_work` wrote, and maps its large arrays into memory."""
 
     def persistent_load(self, reference: Any) -> np.ndarray:
+        """Map the array that `persistent_id` described. `pickle` calls this."""
         return np.asarray(np.memmap(*reference))
 
 
@@ -232,7 +236,7 @@ _has_same_code = False  # whether this worker imported the model's code as its p
 
 
 def _set_up(experiment: Experiment, model_digest: str, parent_id: int) -> None:
-    """Prepare a new worker process."""
+    """Prepare a new worker process. loky calls this before the worker's first item."""
     global _has_same_code
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent ends its workers
     threading.Thread(target=_end_with_parent, args=[parent_id], daemon=True).start()
@@ -247,6 +251,7 @@ def _set_up(experiment: Experiment, model_digest: str, parent_id: int) -> None:
 
 def _end_with_parent(parent_id: int) -> None:
     """End this process once its parent has gone, so that it stops writing to a killed run."""
+    # On Windows, `getppid` does not change when the parent dies, so there is nothing to watch.
     while os.getppid() == parent_id or os.name == "nt":
         time.sleep(_PARENT_POLL_SECONDS)
     os._exit(1)
@@ -254,6 +259,7 @@ def _end_with_parent(parent_id: int) -> None:
 
 @functools.lru_cache(maxsize=1)
 def _read_work(folder: Path) -> Callable[[Any], Any]:
+    """Return the function that `_write_work` wrote. It is read once for all the items of a map."""
     with (folder / _WORK_FILE).open("rb") as file:
         return _MappingUnpickler(file).load()
 

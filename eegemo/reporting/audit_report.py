@@ -36,6 +36,7 @@ class _ScoreRow(NamedTuple):
 
 
 def audit_title(results: AuditResults) -> str:
+    """Return the title of the table and the page, such as `Audit of de + svm on deap`."""
     title = f"Audit of {results.feature} + {results.model} on {results.dataset}"
     if results.smoothing_seconds:
         title += f", {describe_smoothing(results.smoothing_seconds)}"

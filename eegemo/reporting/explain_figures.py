@@ -101,6 +101,7 @@ class _Panel(NamedTuple):
 
 
 def _panels(facts: Facts, rows: Sequence[Ranked]) -> list[_Panel]:
+    """Return the three panels of these rows: importance, loss without, and score alone."""
     importance = np.array([_estimate(row.importance, row.ci95) for row in rows])
     lost = _percentages([row.lost for row in rows])
     alone = _percentages([row.alone for row in rows])

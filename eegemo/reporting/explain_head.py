@@ -33,8 +33,8 @@ class Head:
     """Draws the electrodes of one montage.
 
     Attributes:
-        has_positions: Whether at least half of them have a known position. Otherwise no head is
-            drawn: values go on a strip, and links between places on a ring.
+        has_positions: Whether at least half of the electrodes have a known position. Otherwise no
+            head is drawn: values go on a strip, and links between places on a ring.
     """
 
     def __init__(self, channels: Sequence[str]) -> None:

@@ -54,8 +54,10 @@ def set_label(point: ElectrodePoint | ChannelSet) -> str:
 
 
 def _importance(value: float) -> str:
+    """Format an importance, which is in Fisher's z."""
     return f"{value:.3f}"
 
 
 def _percent_of(score: Accuracy | None) -> str:
+    """Format a score, or the lack of one, as `percent` does."""
     return percent(score.balanced_accuracy if score else None)

@@ -57,14 +57,17 @@ def label_of(row: Ranked, kind: RankedKind) -> str:
 
 
 def _band_label(name: str) -> str:
+    """Return a stored band name, such as `13-20`, as `13–20 Hz`."""
     return f"{name.replace('-', '–')} Hz"
 
 
 def _score(facts: Facts) -> str:
+    """Return the whole feature's score, such as `76.6% (95% interval 70.1 to 83.0)`."""
     return f"{facts.balanced_accuracy:.1%}{_in_brackets(facts.ci95)}"
 
 
 def _points(change: Accuracy) -> str:
+    """Return a difference of scores, such as `+2.0 points (95% interval 0.5 to 3.5)`."""
     return f"{100 * change.balanced_accuracy:+.1f} points{_in_brackets(change.ci95)}"
 
 
@@ -79,6 +82,7 @@ def _in_brackets(bounds: Sequence[float] | None) -> str:
 
 
 def _chance_caution(facts: Facts) -> str:
+    """Say that the score is not shown to beat chance, and suggest a remedy."""
     if facts.balanced_accuracy < facts.chance + _NEAR_CHANCE:
         verdict = "is at chance"
         remedy = "Try another feature or model"
@@ -93,6 +97,7 @@ def _chance_caution(facts: Facts) -> str:
 
 
 def _artefact_caution(facts: Facts, artefact: str, peaks: Sequence[Peak]) -> str:
+    """Say that these peaks look like `eyes` or `muscle`, and point to the audit."""
     has_first_band = peaks[0].band == facts.bands[0].name
     what_matters = "What matters most" if has_first_band else "A part of what matters"
     places = [f"{_band_label(peak.band)} around {peak.electrode}" for peak in peaks]

@@ -119,6 +119,7 @@ def _headline(results: AuditResults, leak_free: Run) -> str:
 
 
 def _why_untestable(results: AuditResults) -> str:
+    """Return the clause that says why no permutation could be scored."""
     units = UNIT_PLURALS[results.permutation.unit]
     if results.permutation.untestable == "design":
         return f"the class goes with whole {units}, and the design leaves none to exchange"

@@ -2,6 +2,7 @@
 
 The eyes' measures are the scalp's `vertical` and `horizontal` trace, and each EOG channel. The
 muscles' are each site of the outer ring, the `ring` as a whole, and each EMG channel.
+`sites` defines the ring and the inner electrodes.
 """
 
 from collections.abc import Callable, Sequence
@@ -108,6 +109,7 @@ def _muscle_measures(recording: Recording, sites: Sites, bounds: _Bounds) -> dic
     """Return, by name, the muscles' measures of each window."""
 
     def muscle_powers(traces: Traces) -> dict[str, np.ndarray]:
+        """Return each trace's log power in `MUSCLE_BAND`, for each window."""
         return _log_powers(traces, recording.sfreq, MUSCLE_BAND, _MUSCLE_FILTER_ORDER, bounds)
 
     measures = muscle_powers(_auxiliary_traces(recording, "EMG"))
@@ -120,7 +122,8 @@ def _muscle_measures(recording: Recording, sites: Sites, bounds: _Bounds) -> dic
             return np.full(len(bounds.starts), np.nan)
         return average(live, axis=0)
 
-    # Muscle is strongest on the ring, so the inner electrodes' level takes out gain and gamma.
+    # Muscle is strongest on the ring, so subtracting the inner electrodes' level leaves it, and
+    # removes what all electrodes share: the amplifier's gain and the brain's gamma.
     has_inner_level = len(sites.inner) >= _MIN_INNER_ELECTRODES
     inner_level = average_power(sites.inner, np.median) if has_inner_level else 0
     whole_ring = []

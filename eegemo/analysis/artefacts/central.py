@@ -1,6 +1,7 @@
 """The `central_only` score: the user's own run again, where eyes and muscle spoil the EEG least.
 
-That is on the inner electrodes, and in a band above the eyes' and below the muscles'.
+The run uses only the inner electrodes (see `sites`), and only `CENTRAL_BAND`, which lies above the
+eyes' band and below the muscles'.
 """
 
 import zlib
@@ -52,7 +53,7 @@ def score_central(
 
     Args:
         directions: The positions of the recordings' electrodes. It may take a whole cap to know
-            them, and the run may use only a part of it.
+            the positions, and the run may use only a part of the cap.
         folder: Where that run is kept.
     """
     listener.on_stage(CENTRAL_TITLE)
@@ -155,8 +156,10 @@ def _with_central_bands(feature: Feature) -> Feature:
 
 def _cut_to_central(band: Edges) -> Edges | None:
     """Return the part of a band that lies within `CENTRAL_BAND`, or None if too little does."""
-    low = max(band[0], CENTRAL_BAND[0])
-    high = min(band[1], CENTRAL_BAND[1])
+    band_low, band_high = band
+    central_low, central_high = CENTRAL_BAND
+    low = max(band_low, central_low)
+    high = min(band_high, central_high)
     if high - low < _MIN_BAND_WIDTH:
         return None
     return float(low), float(high)
@@ -170,6 +173,7 @@ class _OverNoiseFloor(Preprocessing):
     def apply(
         self, recording: Recording, baseline: Recording | None = None
     ) -> tuple[Recording, Recording | None]:
+        """Clean the recording and its baseline as usual, and then add noise to both."""
         clean_recording, clean_baseline = super().apply(recording, baseline)
         if clean_baseline is None:
             return self._with_noise(clean_recording), None

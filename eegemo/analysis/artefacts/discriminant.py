@@ -20,8 +20,8 @@ from eegemo.prediction.smoothing import Smoothing
 
 # With these, p can fall to 0.002, which is well below the 0.01 at which an artefact is named.
 _PERMUTATIONS = 499
-# The share of the mean variance that is added to the covariance's diagonal. It is light, since the
-# correlations of a few measures cancel a subject's own level.
+# The share of the mean variance that is added to the covariance's diagonal. It is small, because
+# the discriminant needs the measures' correlations to cancel a subject's overall level.
 _SHRINKAGE = 0.2
 # A score is rounded to this many decimals, so that rounding errors do not show in `audit.json`.
 _SCORE_DECIMALS = 9
@@ -36,7 +36,7 @@ def score_and_test(
 
     Args:
         measures: Shaped (windows, measures). They take the place of the run's features.
-        name: Tells this test's steps from others.
+        name: Names this test's steps, such as `eyes`.
     """
     planned = _with_measures(planned, measures, name)
     exchange = allowed_exchange(planned)
@@ -75,16 +75,18 @@ class Discriminant(ClassicalModel):
     The distance is Mahalanobis's in the total covariance. No labelling changes that, so it can
     refit cheaply. For two classes this is Fisher's discriminant with equal priors.
 
-    It is not registered, so it is no choice of `model=`.
+    It is not registered, so `model=` cannot name it.
     """
 
     name = "discriminant"
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
+        """Return the weights, shaped (classes, measures), and a bias for each class."""
         weights, bias = _fit_labellings(x, _inverse_covariance(x), y[None])
         return {"weights": weights[0], "bias": bias[0]}
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
+        """Return the class probabilities, shaped (windows, classes)."""
         return softmax(x @ tensors["weights"].T + tensors["bias"])
 
     def refitter(self, data: TrainingSet, units: np.ndarray, test: Features) -> Refit:
@@ -93,6 +95,7 @@ class Discriminant(ClassicalModel):
         test_x = np.asarray(test)
 
         def refit(labellings: np.ndarray) -> np.ndarray:
+            """Return the classes predicted under each labelling, as (labellings, test windows)."""
             weights, bias = _fit_labellings(data.x, inverse_covariance, labellings)
             class_scores = weights @ test_x.T + bias[..., None]  # (labellings, classes, windows)
             return class_scores.argmax(axis=1)

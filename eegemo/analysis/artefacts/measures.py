@@ -2,6 +2,9 @@
 
 The recordings are read again, and measured as they were read. Cleaning could hide an artefact from
 these measures, and yet leave enough of it for the model.
+
+A *measure* is a log band power; see `band_powers`. A *source* is what a data set reads at one time,
+such as one subject's file. An *objection* is a reason why the scalp cannot show an artefact.
 """
 
 import functools
@@ -43,7 +46,7 @@ class Measures:
 
     Attributes:
         values: For `eyes` and for `muscle`, a row per window and a column per usable measure.
-        reasons: Why the scalp gives no measure of either, where it gives none.
+        reasons: For `eyes` or `muscle`, why the scalp gives no measure, if it gives none.
         directions: The position of each electrode that has one.
     """
 

@@ -23,10 +23,10 @@ def score_artefacts(
 
     Args:
         planned: The audit's leak-free run.
-        folder: The audit's. The run on the inner electrodes is kept in its `central_only`.
+        folder: The audit's folder. The run on the inner electrodes is kept in its `central_only`.
     """
     listener.on_stage("Eyes and muscle")
-    with collect_warnings():  # they were given when the data were first read and split
+    with collect_warnings():  # these were shown when the data were first read and split
         measures = measure_artefacts(planned, steps, listener)
         if measures is None:
             missing = ArtefactScore.missing(NO_SIGNAL)

@@ -1,4 +1,9 @@
-"""Where on the scalp the eyes and the muscles show, and whether a recording can show them."""
+"""Where on the scalp the eyes and the muscles show, and whether a recording can show them.
+
+The *outer ring* is the circle of the 10-20 system through Fp1, T7 and O1, near the muscles. The
+*inner* electrodes lie above it. A *direction* is an electrode's (right, forward, up) from the
+centre of the head, as a unit vector.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -89,6 +94,7 @@ class Sites:
 
 
 def _nearest_ring_site(right: float, forward: float) -> str:
+    """Return the site of the outer ring whose azimuth is nearest to this direction's."""
     azimuth = round(math.degrees(math.atan2(right, forward)))
     return min(RING_AZIMUTHS, key=lambda site: abs(RING_AZIMUTHS[site] - azimuth))
 
@@ -116,7 +122,7 @@ def _electrodes_near(
 def eye_traces(recording: Recording, sites: Sites) -> Traces:
     """Return the `vertical` and the `horizontal` EOG, as far as the scalp shows them.
 
-    `recording` has no offsets, so a flat electrode is zero. Such electrodes are passed over.
+    `recording` must have no offsets, so that a flat electrode is zero. Flat electrodes are skipped.
     """
     traces = {}
     forehead = _mean_trace(recording, sites.forehead)

@@ -8,6 +8,9 @@
 - `learning_curve` scores fewer training subjects.
 - `differences` compares the classes without a model, and `suspects` looks for eyes and muscle.
 
-The stages share `variants` (windows that lack some bands or electrodes), `refits` (training on
-them) and `scoring`. The sentences are written in `eegemo.reporting.explain_wording`.
+A *cut* says which bands or electrodes are kept, and a *variant* is the windows after a cut. The
+*whole* feature is the uncut one.
+
+The stages share `variants` (which makes them), `refits` (which trains on them) and `scoring`.
+The sentences are written in `eegemo.reporting.explain_wording`.
 """

@@ -19,7 +19,7 @@ class AlteredFeature(Feature):
 
     Attributes:
         part: The feature to compute.
-        electrodes: Those that are kept.
+        electrodes: The electrodes that are kept.
         silences: Give the other electrodes a faint noise, in place of dropping them. The feature
             then keeps its shape, and takes no logarithm of zero.
         band: The frequencies to remove.
@@ -35,14 +35,17 @@ class AlteredFeature(Feature):
     keeps_band: bool = False
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
+        """Return the layout of `part` on the channels that the altered signal has."""
         if self.electrodes and not self.silences:
             channels = self.electrodes
         return self.part.block(channels, sfreq, length)
 
     def compute(self, segment: Segment) -> np.ndarray:
+        """Alter the segment, and compute `part` from it."""
         return self.part.compute(self._alter(segment))
 
     def finish(self, values: np.ndarray) -> np.ndarray:
+        """Finish a whole trial's values as `part` does."""
         return self.part.finish(values)
 
     def _alter(self, segment: Segment) -> Segment:
@@ -67,8 +70,8 @@ class AlteredFeature(Feature):
 def _filtered(segment: Segment, band: Edges, keeps_band: bool) -> Segment:
     """Remove a band, or all else, by setting terms of the signal's cosine transform to zero.
 
-    That leaves nothing of them. A retrained model would amplify whatever the skirts of a
-    Butterworth filter let pass.
+    That leaves nothing of the removed frequencies. A retrained model would amplify whatever the
+    skirts of a Butterworth filter let pass.
     """
     from scipy.fft import dct, idct
 

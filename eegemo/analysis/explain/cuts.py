@@ -1,7 +1,9 @@
 """Training a run on the whole feature, and then testing it with each cut.
 
-A cut is tested in up to two ways. The whole feature's own models answer with the missing values
-*withheld*, and new models are *retrained* on what is left.
+A *cut* leaves out some bands or electrodes; see `variants`. It is tested in up to two ways:
+
+- *Withheld*: the models of the whole feature answer, with the missing values held at their mean.
+- *Retrained*: new models are trained on what is left.
 
 The first way needs the models in memory, and there may be hundreds. So the folds are taken in
 groups: a group's models are trained, every cut is tested on that group, and the models are dropped.
@@ -42,9 +44,9 @@ class CutAnswers:
     """The folds' answers with one cut. Each is None if the feature or the model cannot take it.
 
     Attributes:
-        answers: Those of retrained models if that was asked for, and otherwise `withheld`.
-        withheld: Those of the whole feature's own models. With retraining, only a cut `without`
-            has them.
+        answers: The answers of retrained models if retraining is on, and otherwise `withheld`.
+        withheld: The answers of the whole feature's models. With retraining, only a cut whose
+            purpose is `without` has them.
         has_partners: See `Variant.has_partners`.
     """
 
@@ -81,7 +83,7 @@ def answer_cuts(
         retrain: Also train anew for each cut.
         store: Keeps the whole feature's folds, with their models for as long as those are needed.
     """
-    # A scaler of its own lets the memory of the folds' shared scaling go when this stage ends.
+    # With a scaler of its own, this stage frees its scaled copy of the features when it ends.
     whole_run = planned.with_windows(planned.windows)
     batches = variants.batches(cuts)
     groups = _fold_groups(planned)
@@ -92,7 +94,11 @@ def answer_cuts(
     def answer_group(
         folds: list[Fold], step_name: str, progress: Listener
     ) -> tuple[list[Fitted], list[Any]]:
-        """Return a group's folds without their models, and what each of its steps gave."""
+        """Train a group's folds, and test every cut on them.
+
+        Returns:
+            The folds' results without their models, and what `answer_batch` gave for each batch.
+        """
         group_run = whole_run.with_folds(folds)
         needs_models = not steps.are_finished(step_name, len(batches))
         options = FitOptions(keep_models=needs_models, store=store)
@@ -109,12 +115,13 @@ def answer_cuts(
         step_results = steps.run(step_name, tester.answer_batch, batches, cuts_progress)
 
         fitted_folds = [replace(fitted, classifier=None) for fitted in fitted_folds]
-        if len(groups) > 1:  # the models of all groups together could fill the disk
+        if len(groups) > 1:
+            # Store the folds again without their models, since all of those could fill the disk.
             for fold, fitted in zip(folds, fitted_folds, strict=True):
                 store.save(group_run, fold, fitted)
         return fitted_folds, step_results
 
-    results = CutResults([], {cut: CutAnswers() for cut in cuts})
+    results = CutResults(fitted_folds=[], by_cut={cut: CutAnswers() for cut in cuts})
     for number, folds in enumerate(groups):
         share_before = len(results.fitted_folds) / len(planned.folds)
         share_after = share_before + len(folds) / len(planned.folds)
@@ -157,7 +164,7 @@ class _WholeModel:
 
     @classmethod
     def of(cls, planned: PlannedRun, fold: Fold, fitted: Fitted) -> Self:
-        """Scale the fold again for its mean, since a stored model comes without its data."""
+        """Return a fitted fold's model. The fold is scaled again, since a result keeps no data."""
         assert fitted.classifier is not None
         data = planned.scale(fold)
         features = ScaledRows.of(data.train.features)
@@ -195,18 +202,22 @@ class _CutTester:
         return results
 
     def _answer(self, cut: Cut, variant: Variant | None) -> CutAnswers:
+        """Test one cut on this group's folds, by withholding, by retraining, or by both."""
         if variant is None:
             return CutAnswers(answers=None, withheld=None)
         if not self.retrain:
             withheld = self._withheld(variant)
-            return CutAnswers(withheld, withheld, variant.has_partners)
+            return CutAnswers(
+                answers=withheld, withheld=withheld, has_partners=variant.has_partners
+            )
         if cut.purpose == "alone":
-            return CutAnswers(retrain_on(variant, self.planned), None, variant.has_partners)
+            answers = retrain_on(variant, self.planned)
+            return CutAnswers(answers=answers, withheld=None, has_partners=variant.has_partners)
 
         withheld = self._withheld(variant)
         # Losing one band or electrode of many hardly moves the best hyperparameters.
         chosen = {model.fold.name: model.chosen for model in self.models}
-        return CutAnswers(retrain_on(variant, self.planned, chosen), withheld)
+        return CutAnswers(answers=retrain_on(variant, self.planned, chosen), withheld=withheld)
 
     def _withheld(self, variant: Variant) -> Answers:
         """Return the answers of the whole feature's models to a variant."""
@@ -215,6 +226,7 @@ class _CutTester:
 
 
 def _joined(earlier: Answers | None, later: Answers | None) -> Answers | None:
+    """Return two groups' answers in one list, or None if either group has none."""
     if earlier is None or later is None:
         return None
     return earlier + later

@@ -1,4 +1,8 @@
-"""Cutting bands and electrodes out of the stored values of one feature."""
+"""Cutting bands and electrodes out of the stored values of one feature.
+
+A `Block` gives the shape of one window's values: (planes, height, width). A *plane* is usually one
+band. A value's *owners* are the one or two electrodes that it is computed from.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +28,7 @@ class CutValues:
 
 
 def keep_planes(block: Block, values: np.ndarray, planes: Sequence[int]) -> CutValues:
-    """Keep these planes of (windows, *block.shape)."""
+    """Keep these planes of `values`, which are shaped (windows, *block.shape)."""
     planes = list(planes)  # NumPy would take a tuple for one index into each axis
     mask = np.zeros(block.shape, bool)
     mask[planes] = block.occupied()[planes]
@@ -44,8 +48,9 @@ def keep_electrodes(
 
     Args:
         values: Shaped (windows, *block.shape).
-        owners: The two channels of each value in a plane; see `Feature.value_electrodes`.
-        with_partners: Also keep their pairs with any other electrode.
+        owners: Shaped (2, height, width): each value's two channel numbers. See
+            `Feature.value_electrodes`.
+        with_partners: Also keep the values that pair these channels with any other.
     """
     assert owners is not None
     is_kept_owner = np.isin(owners, channels)

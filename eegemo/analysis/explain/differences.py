@@ -5,6 +5,8 @@ well as where the classes differ.
 
 A *contrast* is one class against the mean of the others. It is taken of *levels*, which are a value
 for each band and electrode, and of *links*, which are a value for each band and pair of electrodes.
+A *unit* is a subject, or the pool of all windows; see `scoring`. `variants` defines a feature's
+*parts* and their *basis*.
 """
 
 from collections.abc import Iterator
@@ -107,7 +109,7 @@ class _Contrasts:
         return np.hstack(sizes)
 
     def is_certain(self, contrast: int, standardised: np.ndarray, n_comparisons: int) -> bool:
-        """Whether one standardised column differs, at p ≤ 0.05 with Bonferroni's correction."""
+        """Whether a contrast is significant in one column, at p ≤ 0.05 by Bonferroni's method."""
         estimate = self._scoring.sample.mean(self._factors[contrast] * standardised)
         return bool(estimate.p_value() <= ALPHA / n_comparisons)
 
@@ -236,6 +238,7 @@ def _strongest_links(measure: _Measure, contrasts: _Contrasts, channels: list[st
 
 
 def _plane_names(block: Block) -> list[str]:
+    """Return the names of a block's planes, which are usually bands, or else number them."""
     if block.planes:
         return list(block.planes)
     return [f"plane {number + 1}" for number in range(block.shape[0])]

@@ -3,6 +3,9 @@
 Each fold orders the electrodes on its own training set, and is then trained anew on the first few.
 The number to recommend is judged within the training sets too, so no test label has a part in any
 choice. Each fold is one step, and so is each batch of named sets.
+
+A *count* is a number of electrodes. The *montage* is all the electrodes that the run has, and a
+*named set* is one of `NAMED_SETS`. A set's *sites* are its electrodes' standard names.
 """
 
 import functools
@@ -74,13 +77,13 @@ def electrode_curve(
     points = _points(Scoring(planned), answers_by_count, whole, ranked_channels)
 
     scored_counts = list(answers_by_count)
-    enough = _fewest_that_will_do(counts, scored_counts, by_fold)
-    recommended_count = enough or max(scored_counts, default=len(channels))
+    fewest_count = _fewest_that_will_do(counts, scored_counts, by_fold)
+    recommended_count = fewest_count or max(scored_counts, default=len(channels))
     named_orders = {}
     for fold, order in zip(planned.folds, orders, strict=True):
         named_orders[fold.name] = [channels[number] for number in order]
     selection = Selection(
-        feature=selector.feature_name, is_enough=enough is not None, orders=named_orders
+        feature=selector.feature_name, is_enough=fewest_count is not None, orders=named_orders
     )
     return ElectrodeCurve(points, channel_sets, ranked_channels[:recommended_count], selection)
 
@@ -89,6 +92,7 @@ def _counts_to_try(experiment: Experiment, n_channels: int) -> list[int]:
     """Return the numbers of electrodes to try, rising, and all below the montage's own."""
 
     def below_montage(counts: Sequence[int]) -> list[int]:
+        """Return the distinct counts that are smaller than the montage, rising."""
         return sorted({count for count in counts if count < n_channels})
 
     if experiment.explain.counts != "auto":
@@ -101,11 +105,12 @@ def _counts_to_try(experiment: Experiment, n_channels: int) -> list[int]:
 def _try_counts(
     planned: PlannedRun, variants: Variants, selector: Selector, counts: list[int], fold: Fold
 ) -> dict[str, Any]:
-    """Do one fold's step.
+    """Order one fold's electrodes, and train the fold on the first few for each count.
 
     Returns:
-        Its `order` of the channel numbers, its `validation` as `Selector.validate` gives it, and
-        for each count its `answers` as `retrain_on` gives them.
+        A dict that a step can store. `order` has the channel numbers, the most useful first.
+        `validation` is what `Selector.validate` gives. `answers` has, for each count, what
+        `retrain_on` gives.
     """
     order = selector.order(fold)
     max_validation_sets = math.ceil(N_VALIDATION_SETS / len(planned.folds))
@@ -153,13 +158,13 @@ def _points(
 
 
 def _pooled_order(orders: Sequence[Sequence[int]], variants: Variants) -> Sequence[int]:
-    """Return one order of the channel numbers for those of all the folds."""
+    """Merge the folds' orders of the channel numbers into one."""
     places = np.argsort(orders, axis=1)  # shaped (folds, channels)
     # The reciprocal of a place is large only near the top, where the order means something.
     merits = 1 / (1 + places)
     mean_merits = merits.mean(axis=0)
     if any(part.uses_eeg and part.kind == "vector" for part in variants.parts):
-        # A mean could part the pairs that asymmetry needs, so the most typical order stands.
+        # A mean could separate the pairs that asymmetry needs, so the most typical order is used.
         return orders[int(np.argmax(merits @ mean_merits))]
     return np.argsort(-mean_merits, kind="stable").tolist()
 
@@ -224,6 +229,7 @@ def _score_named_sets(
 def _retrain_batch(
     planned: PlannedRun, variants: Variants, cuts: Sequence[Cut]
 ) -> list[Answers | None]:
+    """Cross-validate on each cut's variant. This is one step."""
     return [retrain_on(variant, planned) for variant in variants.of(cuts)]
 
 
@@ -243,7 +249,7 @@ def _channel_numbers_of(sites: Sequence[str], channels: Sequence[str]) -> dict[s
     numbers: dict[str, int] = {}
     for site in sites:
         try:
-            with collect_warnings():  # a numbered cap's nearest electrodes stand in unremarked
+            with collect_warnings():  # a numbered cap's nearest electrodes stand in, unannounced
                 (name,) = match_channels([site], channels, "The montage")
         except UserError:
             continue

@@ -63,7 +63,8 @@ def claim_explanation(experiment: Experiment, listener: Listener) -> Iterator["E
     """Get the features, plan the run, and hold its folder for as long as the block lasts."""
     label = f"explain-{run_label(experiment)}"
     folder = OutputFolder(experiment.out, output_folder.EXPLANATION, label)
-    # A finished explanation is judged by what `explain.json` records, which every release has.
+    # A finished explanation is compared with `explain.json` later, since an earlier release wrote
+    # no claim file. Only an unfinished one is compared with the keys in its claim.
     is_finished = folder.exists and (folder.path / EXPLANATION).is_file()
     keys = None if is_finished else _deciding_keys(experiment.to_dict())
     folder.require_usable(keys)
@@ -125,6 +126,7 @@ class ExplanationTask:
         return self._read()
 
     def _read(self) -> Explanation:
+        """Open `explain.json`."""
         return Explanation(self._folder.path, json.loads(self._file.read_text("utf-8")))
 
     def _require_same_model_code(self, stored_digest: str) -> None:
@@ -154,6 +156,7 @@ class ExplanationTask:
             self._listener.on_note(f"{made_under}. To explain anew, choose another out.")
 
     def _refusal(self) -> FolderError:
+        """Return the error for a folder that holds another explanation."""
         return FolderError(
             f"out={self._folder.path} holds an explanation of other keys, data or code. "
             "Choose a new folder."

@@ -34,7 +34,7 @@ class Ranked(StoredPart):
         name: Such as `13-20` for a band in Hz, or `P3`.
         importance: In Fisher's z, where 0 is no effect. See `ranking`.
         lost: How much the score falls without it. None if the feature or the model needs it.
-        alone: The score with nothing else. None if the feature or the model cannot run so.
+        alone: The score with only this one. None if the feature or the model needs more.
         behind_first: Whether it is shown to matter less than the first in the ranking.
     """
 
@@ -74,7 +74,7 @@ class ElectrodePoint(StoredPart):
     """The score with so many `electrodes`, which each fold chose on its own training set.
 
     Attributes:
-        lost: Against all the electrodes. None for the last point, which has them all.
+        lost: The score with all the electrodes, minus this score. None for the last point.
         channels: So many electrodes from the top of the folds' pooled order.
     """
 
@@ -114,7 +114,7 @@ class SubjectPoint(StoredPart):
     """The score of a model that was trained on so many `subjects`.
 
     Attributes:
-        lost: Against all the training subjects. None for the last point, which has them all.
+        lost: The score with all the training subjects, minus this score. None for the last point.
     """
 
     subjects: int
@@ -128,7 +128,8 @@ class Differences(StoredPart):
 
     Attributes:
         contrasts: The classes that are compared, such as `task − rest`.
-        planes: The bands as the measure names them, and `bands` as the ranking does.
+        planes: The bands' names in the measure.
+        bands: The same bands' names in the ranking, such as `13-20`.
         d: Cohen's d, shaped (contrasts, planes, electrodes).
         certain: For each of those, whether p ≤ 0.05 with Bonferroni's correction for all of them.
     """
@@ -174,7 +175,7 @@ class Facts(StoredPart):
         channels: The electrodes to use, if fewer were tried.
         learning_protocol: The split of the learning curve, in words.
         run: What `results.json` would hold for the whole feature.
-        digest: That of the windows, followed by that of the model's code.
+        digest: The digest of the windows, followed by the digest of the model's code.
     """
 
     format: int
@@ -201,6 +202,7 @@ class Facts(StoredPart):
     digest: str
 
     def ranking(self, kind: RankedKind) -> list[Ranked]:
+        """Return the bands or the electrodes, the most important first."""
         return self.bands if kind == "bands" else self.electrodes
 
     @property

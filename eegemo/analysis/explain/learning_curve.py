@@ -74,7 +74,7 @@ def learning_curve(
 
     Args:
         whole: The run's answers with all its training subjects.
-        store: Keeps those other folds.
+        store: Keeps the folds of whole subjects, if they replace the run's.
     """
     no_curve = LearningCurve(points=[], protocol=None)
     table = planned.windows.table
@@ -145,8 +145,8 @@ def _train_subset(planned: PlannedRun, subset: _Subset) -> dict[str, Any]:
     """Cross-validate with each fold's training set cut down to a subset of its subjects.
 
     Returns:
-        The `answers`, and whether the model `failed`. There are no answers either if some fold
-        is left with a single class.
+        A dict that a step can store, with the `answers` and whether the model `failed`. The
+        answers are None if it failed, and also if some fold is left with a single class.
     """
     table = planned.windows.table
     subjects = table["subject"].to_numpy()

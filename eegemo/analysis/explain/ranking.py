@@ -1,8 +1,9 @@
 """Ranking the bands, or the electrodes, by their importance.
 
-Importance is the mean of three parts of `Measured.agreement`, whose weaknesses differ:
+Importance is the mean of three tests, each measured as `Measured.agreement`. Their weaknesses
+differ:
 
-- What is lost without one. That misses whatever its neighbours share.
+- What is lost without the band or electrode. That misses whatever its neighbours share.
 - What it gives alone. That misses what shows only against the others, and favours a quiet
   electrode at the edge of an effect.
 - The trained model's reliance on it, which is greatest at the centre of an effect.
@@ -50,6 +51,7 @@ def electrode_candidates(variants: Variants) -> list[Candidate]:
 
 
 def _all_but(number: int, count: int) -> tuple[int, ...]:
+    """Return the numbers below `count`, without `number`."""
     return tuple(other for other in range(count) if other != number)
 
 
@@ -71,6 +73,8 @@ def rank(
     """Return the candidates with their scores, the most important first.
 
     Args:
+        by_cut: The answers with each candidate's two cuts.
+        whole_answers: The answers with the whole feature.
         n_comparisons: How many bands and electrodes there are in all, which widens the intervals.
     """
     whole = scoring.measure(whole_answers)
@@ -107,6 +111,7 @@ def rank(
 def _measure_tests(
     candidate: Candidate, by_cut: Mapping[Cut, CutAnswers], whole_answers: Answers, scoring: Scoring
 ) -> _Tests:
+    """Measure the answers without a candidate and with it alone, and the models' reliance."""
     without = by_cut[candidate.without]
     alone = by_cut[candidate.alone]
     return _Tests(
@@ -127,7 +132,7 @@ def _window_importance(tests: _Tests, whole: Measured) -> np.ndarray:
 def _with_leads_tested(
     rows: Sequence[Ranked], window_importance: Mapping[str, np.ndarray], scoring: Scoring
 ) -> list[Ranked]:
-    """Set `behind_first` in each row of a ranking."""
+    """Set `behind_first` in each row, by a paired test against the first row's importance."""
     # Any of them might have come first, so every pair counts as a comparison.
     n_pairs = max(1, math.comb(len(rows), 2))
     tested_rows = []

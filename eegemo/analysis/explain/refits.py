@@ -1,4 +1,7 @@
-"""Training and testing a run's folds again, on a variant of its features."""
+"""Training and testing a run's folds again, on a variant of its features.
+
+A *variant* is the windows with some bands or electrodes left out; see `variants`.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

@@ -51,7 +51,7 @@ class Scoring:
         over_trials: Whether the intervals are over trials, since only one subject is tested.
         truth: Each test window's class. The windows are taken fold after fold.
         weights: Each test window's share of a balanced score.
-        unit_windows: For each unit that is scored, the numbers of its test windows.
+        unit_windows: For each unit that is scored, the indices of its windows in `truth`.
     """
 
     def __init__(self, planned: PlannedRun) -> None:
@@ -143,7 +143,7 @@ class Scoring:
         return Accuracy(balanced_accuracy=mean, ci95=_clipped(bounds, 0, 1))
 
     def change(self, difference: np.ndarray, n_comparisons: int = 1) -> Accuracy:
-        """Return the paired difference in balanced accuracy, given that in the hits."""
+        """Return the paired difference in balanced accuracy, given the difference of the hits."""
         mean, bounds = self.estimate(difference, n_comparisons)
         return Accuracy(balanced_accuracy=mean, ci95=_clipped(bounds, -1, 1))
 
@@ -173,6 +173,7 @@ class Scoring:
 
 
 def _clipped(bounds: Sequence[float] | None, lowest: float, highest: float) -> list[float] | None:
+    """Return an interval's ends within these limits, or None if there is no interval."""
     if bounds is None:
         return None
     return np.clip(bounds, lowest, highest).tolist()

@@ -1,4 +1,8 @@
-"""Choosing electrodes, and judging how many will do, from a fold's training set alone."""
+"""Choosing electrodes, and judging how many will do, from a fold's training set alone.
+
+A *value* is one column of the features, and its *owners* are the two channels that it is computed
+from, which may be the same. A *montage* is a list of channel numbers to train on.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -80,7 +84,7 @@ def _centred_and_weighted(values: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _by_total_gain(channels: set[int], owners: np.ndarray, gains: np.ndarray) -> list[int]:
-    """Order the electrodes that one value brings, by the gains of all the values that each has."""
+    """Order the electrodes that one value brings, by the summed gains of each one's values."""
 
     def total_gain(channel: int) -> float:
         return gains[(owners == channel).any(axis=0)].sum()

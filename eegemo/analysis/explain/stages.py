@@ -43,7 +43,7 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
     command = experiment.command("explain")
     run = gather_results(planned, tested.fitted_folds, predictions, command, store.data_digest)
 
-    with collect_warnings():  # the whole feature has given those that concern the user
+    with collect_warnings():  # the whole feature has given the warnings that concern the user
         listener.on_stage("Fewer electrodes")
         fewer_electrodes = electrode_curve(planned, variants, whole, steps, listener)
         listener.on_stage("Fewer subjects")
@@ -82,7 +82,7 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
 
 
 def _retrains(experiment: Experiment) -> bool:
-    """Whether a model is trained anew for each cut. By default that spares a network."""
+    """Whether a model is trained anew for each cut. By default only a classical one is."""
     if experiment.explain.retrain == "auto":
         return isinstance(experiment.model, ArrayModel)
     return experiment.explain.retrain

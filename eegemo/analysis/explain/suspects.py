@@ -1,7 +1,8 @@
 """Whether what matters in an explanation looks like the eyes or the muscles.
 
-It does if a leading band has that artefact's frequencies, and peaks at a leading electrode where
-the artefact is strongest. That is a resemblance only: `audit` measures the artefacts themselves.
+A band or an electrode is *leading* if its importance is near the highest. An artefact is suspected
+if a leading band has its frequencies, and peaks at a leading electrode where that artefact is
+strongest. That is a resemblance only: `audit` measures the artefacts themselves.
 """
 
 import math
@@ -65,6 +66,7 @@ def _leading_peaks(facts: Facts) -> list[Peak]:
 
 
 def _leading_names(ranking: Sequence[Ranked]) -> list[str]:
+    """Return the names of the leading rows of a ranking, whose first row is the highest."""
     min_importance = _MIN_LEADING_SHARE * ranking[0].importance
     return [row.name for row in ranking if row.importance >= min_importance]
 

@@ -9,6 +9,9 @@ or several if it is a fusion, and each part is cut in one of two ways:
   is derived again from what is left of `te`.
 - Otherwise it is *recomputed*: the recordings go through the pipeline again, with an altered
   signal. One pass over the recordings serves a whole batch of cuts.
+
+The *whole* feature is the uncut one. `cutting` defines *planes* and *owners*. An electrode's
+*partners* are the other electrodes, with which it is paired in a feature such as `plv`.
 """
 
 import functools
@@ -71,7 +74,7 @@ class Variant:
     """Windows with a `Cut` applied.
 
     Attributes:
-        columns: The columns of `windows.x` that hold a value, and are no empty cell.
+        columns: The columns of `windows.x` that hold a value, unlike a grid's empty cells.
         columns_in_whole: The column of the whole feature that each of those stands for. None if
             the feature has changed its shape in a way that has no such map.
         has_partners: Whether an electrode alone has kept its pairs with all the others.
@@ -183,7 +186,7 @@ class Variants:
         feature = Fusion.model_construct(of=tuple(parts), baseline="none")
         settings = self.experiment.data_settings().replace(dataset=dataset, feature=feature)
 
-        with collect_warnings():  # they were given when the data were first read
+        with collect_warnings():  # these were shown when the data were first read
             if any(isinstance(part, AlteredFeature) for part in parts):
                 # Variants would crowd the cache, and a plugin may not be safe in threads.
                 scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
@@ -211,8 +214,9 @@ class Variants:
             return []
         publishers_band = self.experiment.dataset.defaults().applied.get("band")
         passbands = [(0, self.layout.sfreq / 2), self.experiment.preprocess.band, publishers_band]
-        lowest = max(band[0] for band in passbands if band)
-        highest = min(band[1] for band in passbands if band)
+        applied_passbands = [band for band in passbands if band]
+        lowest = max(low for low, _ in applied_passbands)
+        highest = min(high for _, high in applied_passbands)
         bands = [(max(low, lowest), min(high, highest)) for low, high in SIGNAL_BANDS]
         return [(low, high) for low, high in bands if high - low >= _MIN_BAND_HERTZ]
 
@@ -301,7 +305,7 @@ class Variants:
         blocks = tuple(values.block for values in kept_parts.values())
         windows = replace(
             self.windows,
-            x=_side_by_side([values.x for values in kept_parts.values()]),
+            x=_joined_parts([values.x for values in kept_parts.values()]),
             table=self._table(rows),
             layout=Layout(channels, self.layout.sfreq, blocks),
             shown=None,
@@ -321,6 +325,7 @@ class Variants:
         return np.hstack(columns)
 
     def _table(self, rows: np.ndarray | None) -> pd.DataFrame:
+        """Return the table of the windows in `rows`, numbered from zero."""
         if rows is None:
             return self.windows.table
         return self.windows.table.iloc[rows].reset_index(drop=True)
@@ -480,10 +485,11 @@ def _left_out(kept_numbers: Sequence[int], count: int) -> int:
 
 
 def _rows_of(values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+    """Return these rows of `values`. None stands for all the rows, and makes no copy."""
     return values if rows is None else values[rows]
 
 
-def _side_by_side(values_by_part: Sequence[np.ndarray]) -> np.ndarray:
+def _joined_parts(values_by_part: Sequence[np.ndarray]) -> np.ndarray:
     """Return the parts' values as one float32 row for each window, without a needless copy."""
     flat_parts = [values.reshape(len(values), -1) for values in values_by_part]
     joined = flat_parts[0] if len(flat_parts) == 1 else np.hstack(flat_parts)

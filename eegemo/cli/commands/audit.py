@@ -8,6 +8,7 @@ SUMMARY = "find how much of a configuration's score is leakage"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the config's arguments, and list the `audit.*` keys in the help."""
     add_config_arguments(parser)
     parser.epilog = config_help(
         "audit feature=de model=svm",

@@ -14,6 +14,7 @@ _MAX_ROWS = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the config's arguments, and list the `explain.*` keys in the help."""
     add_config_arguments(parser)
     parser.epilog = config_help(
         "explain experiment=recommended",
@@ -37,12 +38,12 @@ def run(options: Namespace) -> None:
         experiment = job.experiment
         explanation = explain_and_report(experiment, job.display)
         job.finish(explanation, explanation.folder)
-    _print(explanation.facts)
+    _print_facts(explanation.facts)
     hint = " (open report.html)" if experiment.report else ""
     print(f"\nFolder: {explanation.folder}{hint}")
 
 
-def _print(facts: "Facts") -> None:
+def _print_facts(facts: "Facts") -> None:
     """Print the cautions first, then the tables and the findings, and last the channels to use."""
     from eegemo.cli.display import plain_console, print_flags, print_table
     from eegemo.reporting.explain_tables import CURVE_HEADER, curve_rows
