@@ -36,6 +36,7 @@ _CURVE_METRICS = ("loss", "accuracy", "balanced_accuracy")
 def plan_training(experiment: Experiment, listener: Listener) -> PlannedRun:
     """Get the features and plan the folds. What cannot run is refused before that slow work."""
     require_trainable(experiment)
+    # An unfinished run in `out` keeps the defaults that it began with, even if they have changed.
     experiment = RunFolder(experiment.out, on_note=listener.on_note).resume(experiment)
     began = time.perf_counter()
     windows = experiment.windows(listener.on_sources)
@@ -55,30 +56,31 @@ def run_planned(
     folder = RunFolder(experiment.out, run_label(experiment), listener.on_note)
     with (
         folder.claim(experiment, planned.windows.digest()) as store,
-        Workers(experiment, folder.path) as run_workers,
+        Workers(experiment, folder.path) as run_workers,  # they start only if they are used
     ):
         listener.on_folder(folder.path)
         if folder.is_finished:
             listener.on_start(planned, folder.path, n_kept=len(planned.folds))
             return load_run(folder.path)
-        kept_folds = store.finished(planned)
-        listener.on_start(planned, folder.path, n_kept=len(kept_folds))
+        finished_folds = store.finished(planned)
+        listener.on_start(planned, folder.path, n_kept=len(finished_folds))
 
         options = FitOptions(
             validate=experiment.validation,
             store=store,
             log_folder=folder.path,
-            after_fit=functools.partial(_keep_fold_outputs, folder.path),
+            after_fit=functools.partial(_after_fold, folder.path),
         )
-        folds_share = _share_of_folds(planned, list(kept_folds))
-        folds_listener = PartOfStage(listener, 0, folds_share)
+        folds_share = _progress_share_of_folds(planned, list(finished_folds))
+        folds_listener = PartOfStage(listener, start=0, end=folds_share)
         fitted_folds = cross_validate(planned, options, workers or run_workers, folds_listener)
 
         probabilities = [fitted.probabilities for fitted in fitted_folds]
         predictions = prediction_table(planned.windows, planned.folds, probabilities, experiment)
         results = gather_results(planned, fitted_folds, predictions, command, store.data_digest)
         if experiment.save == "final":
-            _train_final_model(planned, options, predictions, PartOfStage(listener, folds_share, 1))
+            final_listener = PartOfStage(listener, start=folds_share, end=1)
+            _train_final_model(planned, options, predictions, final_listener)
 
         _write_curves(planned, fitted_folds, folder.path / CURVES)
         _write_overview(planned, fitted_folds[0].embedding, folder.path / OVERVIEW)
@@ -109,10 +111,15 @@ def require_trainable(experiment: Experiment) -> None:
             f"{model.cannot_save} Leave out save={experiment.save}, or choose a "
             "built-in model such as logreg, svm or riemann."
         )
-    if experiment.logger.own:
-        experiment.logger.own.bind("logger", {})  # this refuses a misspelt `_target_`
-    if isinstance(model, ArrayModel):
-        return
+    if users_logger := experiment.logger.own:
+        users_logger.bind("logger", {})  # it is bound only to refuse a misspelt `_target_`
+    if not isinstance(model, ArrayModel):
+        _check_network_keys(experiment)
+
+
+def _check_network_keys(experiment: Experiment) -> None:
+    """Warn of a loss that Lightning would never call, and refuse callbacks that cannot be made."""
+    model = experiment.model
     if callable(getattr(model, "loss", None)):
         warn(
             f"The method `loss` of model={model.name} is not used. Name your loss "
@@ -121,33 +128,49 @@ def require_trainable(experiment: Experiment) -> None:
     if experiment.callbacks:
         from eegemo.training.trainer import make_callbacks
 
-        make_callbacks(experiment.callbacks)
+        make_callbacks(experiment.callbacks)  # each fold makes its own, so these are dropped
 
 
-def _keep_fold_outputs(folder: Path, planned: PlannedRun, fitted: Fitted) -> Fitted:
-    """Save a fold's model if `save` asks for it, and add the first fold's embedding to its result.
-
-    This is the run's `FitOptions.after_fit`, so it may be called in a worker.
-    """
-    assert fitted.data is not None and fitted.classifier is not None
-    experiment = planned.experiment
+def _after_fold(folder: Path, planned: PlannedRun, fitted: Fitted) -> Fitted:
+    """Do what needs a fold's classifier, before it is dropped. This may be called in a worker."""
+    assert fitted.data is not None
     fold = fitted.data.fold
     if fold.name == planned.folds[0].name:  # the report draws what this one model has learnt
-        sample = fitted.data.test_features[spread_sample(len(fold.test))]
-        embedding = fitted.classifier.embed(sample)
-        if embedding is not None:
-            fitted = replace(fitted, embedding=principal_components(embedding))
-    is_only_model = experiment.split.name == "holdout"
-    if experiment.save == "all" or (is_only_model and experiment.save != "none"):
+        fitted = _with_embedding(fitted)
+    if _wants_fold_models(planned.experiment):
         write_model(planned, fitted, folder / MODELS / f"{fold.name}.safetensors")
     return fitted
 
 
-def _share_of_folds(planned: PlannedRun, kept_folds: Sequence[str]) -> float:
-    """Return the folds' share of the remaining work. The rest is the final model's."""
+def _with_embedding(fitted: Fitted) -> Fitted:
+    """Add a network's representation of some test windows. A classical model has none."""
+    assert fitted.data is not None and fitted.classifier is not None
+    sample = spread_sample(len(fitted.data.fold.test))
+    embedding = fitted.classifier.embed(fitted.data.test_features[sample])
+    if embedding is None:
+        return fitted
+    return replace(fitted, embedding=principal_components(embedding))
+
+
+def _wants_fold_models(experiment: Experiment) -> bool:
+    """Whether the key `save` asks for each fold's model.
+
+    Cross-validation has so many models that they could fill a disk, so only `all` keeps them.
+    A holdout has few, and keeps them unless `save=none`.
+    """
+    if experiment.split.name == "holdout":
+        return experiment.save != "none"
+    return experiment.save == "all"
+
+
+def _progress_share_of_folds(planned: PlannedRun, finished_names: Sequence[str]) -> float:
+    """Return the share of the progress bar that the unfinished folds get.
+
+    With `save=final`, the final model gets the rest. Work is counted in training windows.
+    """
     if planned.experiment.save != "final":
         return 1.0
-    fold_work = sum(len(fold.train) for fold in planned.folds if fold.name not in kept_folds)
+    fold_work = sum(len(fold.train) for fold in planned.folds if fold.name not in finished_names)
     return fold_work / (fold_work + len(planned.windows.table))
 
 
@@ -183,9 +206,12 @@ def _write_curves(planned: PlannedRun, fitted_folds: Sequence[Fitted], path: Pat
 
 def _write_overview(planned: PlannedRun, embedding: np.ndarray, path: Path) -> None:
     """Write what the report's figures need. `embedding` is the first fold's, and may be empty."""
-    test_rows = planned.folds[0].test
-    embedded_rows = test_rows[spread_sample(len(test_rows))][: len(embedding)]
-    Overview.of(planned.windows, embedding, planned.windows.labels[embedded_rows]).save(path)
+    test_labels = planned.windows.labels[planned.folds[0].test]
+    if len(embedding):
+        embedded_labels = test_labels[spread_sample(len(test_labels))]  # as in `_with_embedding`
+    else:
+        embedded_labels = np.empty(0, test_labels.dtype)
+    Overview.of(planned.windows, embedding, embedded_labels).save(path)
 
 
 def _log_scores(experiment: Experiment, results: Results, folder: Path) -> None:
@@ -204,10 +230,11 @@ def _tell_of_outputs(experiment: Experiment, folder: Path, listener: Listener) -
     """Point to outputs that are easily missed, and say why an expected one is absent."""
     if experiment.logger.name == "tensorboard":
         listener.on_note(f"To see the logs: tensorboard --logdir {folder / 'tensorboard'}")
-    would_save = experiment.save == "auto" and experiment.split.name == "holdout"
-    if would_save and experiment.model.cannot_save:
+    if _wants_fold_models(experiment) and experiment.model.cannot_save:
         listener.on_note(f"No model is saved. {experiment.model.cannot_save}")
     if isinstance(experiment.feature, ReadyMade) and (folder / MODELS).is_dir():
+        # A model of ready-made features cannot predict from a recording. The user is told now, in
+        # the words of the error that `predict` would raise.
         listener.on_note(str(experiment.feature.no_signal()))
     if (folder / "profiles").is_dir():
         listener.on_note(f"Profiles: {folder / 'profiles'}")
