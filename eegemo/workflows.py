@@ -85,9 +85,9 @@ def explain_and_report(experiment: Experiment, listener: Listener) -> Explanatio
     if experiment.logger.name != "csv":
         warn(f"explain does not use logger={experiment.logger.name}. Its folder holds everything.")
     with claim_explanation(experiment, listener) as task:
-        explanation = task.finished()
+        explanation = task.load_finished()
         if explanation is None:
-            facts = task.find_facts()
+            facts = task.compute_facts()
             explanation = task.save(with_sentences(facts))
         if experiment.report:
             from eegemo.reporting.explain_report import write_explain_report

@@ -97,7 +97,7 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Itera
         listener.on_folder(folder)
         with Workers(plan.leak_free.experiment, folder) as workers:
             runs = _make_runs(plan, folder, workers, listener, command)
-            results = _finished_results(folder, experiment.audit)
+            results = _load_finished_results(folder, experiment.audit)
             if results is None:
                 origin = origin_of_steps(plan.leak_free, experiment.audit.to_dict())
                 steps = Steps(output.steps_path, origin, workers)
@@ -200,7 +200,7 @@ def _examine(
     )
 
 
-def _finished_results(folder: Path, settings: AuditSettings) -> AuditResults | None:
+def _load_finished_results(folder: Path, settings: AuditSettings) -> AuditResults | None:
     """Return the results of an earlier attempt with the same `audit.*` keys, if there are any.
 
     The four runs have already checked that the other keys and the data are the same.

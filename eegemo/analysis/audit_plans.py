@@ -73,7 +73,7 @@ def plan_audit(
             f"normalize={chosen.planned.experiment.normalize}."
         )
 
-    chosen = _resumed(chosen, leak_free_folder, listener)
+    chosen = _with_resumed_defaults(chosen, leak_free_folder, listener)
     warn_of_each(chosen.warnings)
     return AuditPlan(chosen.planned, window_split, avoided_leaks)
 
@@ -119,7 +119,7 @@ def _without_scaling_leak(candidate: _Candidate) -> _Candidate:
     return candidate
 
 
-def _resumed(
+def _with_resumed_defaults(
     candidate: _Candidate, leak_free_folder: Path | None, listener: Listener
 ) -> _Candidate:
     """Return the candidate with any earlier defaults that its folder began with.

@@ -60,7 +60,7 @@ class ProtocolGroup:
 
     @property
     def best(self) -> Run:
-        """The run with the highest score. Its flags and marks are those of the whole group."""
+        """The run with the highest score. All runs of the group have its flags and smoothing."""
         return next(iter(self.runs.values()))
 
 
@@ -87,28 +87,66 @@ def subject_scores(run: Run) -> pd.Series:
 
 def estimate_score(run: Run) -> Estimate:
     """Estimate a run's balanced accuracy, with the error that a test against chance needs."""
-    sample = Sample(run.predictions, Sampling.of_run(run.summary, run.config))
+    # The sampling says how the run was tested, such as whether its folds shared training data.
+    sampling = Sampling.of_run(run.summary, run.config)
+    sample = Sample(run.predictions, sampling)
+    # `Sample.mean` averages within each class first, so the mean of the hits is balanced.
     return sample.mean(hits_of(run.predictions))
 
 
 def paired_difference(run: Run, other: Run) -> Estimate:
-    """Estimate a run's balanced accuracy less another's, on the subjects and trials of both."""
+    """Estimate a run's balanced accuracy less another's, on the subjects and trials of both.
+
+    The result is the mean difference over the subjects whom both runs scored. With fewer than two
+    such subjects, as where the runs are scored as pools, it is averaged from the windows instead.
+    """
+    sampling = _sampling_of_pair(run, other)
+    subject_differences = (subject_scores(run) - subject_scores(other)).dropna()
+    windows = _windows_with_differences(run, other, subject_differences)
+    if len(subject_differences) < 2:
+        return Sample(windows, sampling).mean(windows["difference"].to_numpy())
+    return _mean_over_subjects(subject_differences, windows, sampling)
+
+
+def _sampling_of_pair(run: Run, other: Run) -> Sampling:
+    """Return how two runs of one protocol were tested, which decides the standard error."""
     samplings = [Sampling.of_run(member.summary, member.config) for member in (run, other)]
     # An older run may not know its stimuli, so the run that knows more of them describes both.
-    sampling = max(samplings, key=lambda candidate: len(candidate.stimuli))
-    subject_differences = (subject_scores(run) - subject_scores(other)).dropna()
+    return max(samplings, key=lambda candidate: len(candidate.stimuli))
 
-    rows = run.predictions.merge(_trial_differences(run, other), on=TRIAL_KEY)
-    if rows.empty:  # other seeds held out other trials, so only the subjects are paired
-        by_window = run.predictions["subject"].map(subject_differences).fillna(0)
-        rows = run.predictions.assign(difference=by_window)
-    if len(subject_differences) < 2:  # as where the runs are scored as pools
-        return Sample(rows, sampling).mean(rows["difference"].to_numpy())
 
-    rows = rows[rows["subject"].isin(subject_differences.index)]
-    sample = Sample(rows, sampling, scorable=np.ones(rows["subject"].nunique(), bool))
-    differences = rows["difference"].to_numpy()
-    return sample.estimate(subject_differences.to_numpy(), differences, sample.weights())
+def _windows_with_differences(run: Run, other: Run, subject_differences: pd.Series) -> pd.DataFrame:
+    """Return the first run's test windows, with a column `difference` from the other run.
+
+    These are the windows of the trials that both runs tested, each with its trial's difference.
+    Runs with other seeds may share no test trial. Every window then has its subject's difference.
+    """
+    shared_windows = run.predictions.merge(_trial_differences(run, other), on=TRIAL_KEY)
+    if not shared_windows.empty:
+        return shared_windows
+    differences = run.predictions["subject"].map(subject_differences)
+    # A subject whom either run did not score has no difference. `_mean_over_subjects` drops their
+    # windows. A mean from the windows counts them as a tie, since a NaN would spread to the result.
+    return run.predictions.assign(difference=differences.fillna(0))
+
+
+def _mean_over_subjects(
+    subject_differences: pd.Series, windows: pd.DataFrame, sampling: Sampling
+) -> Estimate:
+    """Return the mean of the subjects' differences, with its standard error.
+
+    The windows do not change the mean. They show how the difference varies between trials and
+    stimuli, which may widen the error.
+    """
+    windows = windows[windows["subject"].isin(subject_differences.index)]
+    # Both runs scored these subjects, so each counts, however few of their windows are shared.
+    every_subject = np.ones(windows["subject"].nunique(), bool)
+    sample = Sample(windows, sampling, scorable=every_subject)
+    return sample.estimate(
+        scores=subject_differences.to_numpy(),
+        values=windows["difference"].to_numpy(),
+        weights=sample.weights(),
+    )
 
 
 def _trial_differences(run: Run, other: Run) -> pd.DataFrame:
@@ -145,7 +183,7 @@ def _protocol_key(run: Run) -> str:
         "calibration": config["calibration"] if config["normalize"] == "calibration" else None,
         "subjects": sorted(run.summary.tested_subjects),
         "labels": run.summary.label_digests,
-        "marks": run.marks,
+        "flags_and_smoothing": run.marks,
     }
     # A key that is null means the same as one that is absent.
     set_keys = {key: value for key, value in flatten(protocol).items() if value is not None}

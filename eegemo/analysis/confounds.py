@@ -1,7 +1,8 @@
 """The rules by which an audit names a confound: something else that could explain a score.
 
 A confound does not show that the model used it, only that the model's score cannot rule it out.
-The *factors* of a study, and its leaks, are defined in `splits.design`.
+A *factor* is something other than the EEG that is known of a trial, such as its session. A *leak*
+lets a model score without recognising the classes. `splits.design` finds both.
 """
 
 from typing import Literal

@@ -35,12 +35,12 @@ def find_runs(folders: Iterable[Path]) -> list[Run]:
     """Return the finished runs in and under these folders, each once."""
     by_real_path: dict[Path, Path] = {}
     for folder in folders:
-        for run_folder in _finished_under(folder):
+        for run_folder in _finished_run_folders(folder):
             by_real_path.setdefault(run_folder.resolve(), run_folder)
     return [load_run(run_folder) for run_folder in by_real_path.values()]
 
 
-def _finished_under(folder: Path) -> list[Path]:
+def _finished_run_folders(folder: Path) -> list[Path]:
     """Return the folders of finished runs, and warn of each unfinished one."""
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder. Name the folders of runs or sweeps.")

@@ -2,7 +2,10 @@
 
 By default the work is estimated from the sizes of the data and the kind of model. No clock and no
 count of cores has a part in that, so one seed gives one p-value on every machine. With
-`audit.minutes`, the work is timed instead. `evaluation.relabelling` defines *retrain* and *refit*.
+`audit.minutes`, the work is timed instead.
+
+To *retrain* is to split and train anew for each permutation. To *refit* is to reuse the work that
+depends on no label, which is far quicker; see `evaluation.relabelling`.
 
 The estimates are in seconds on one core of an AMD EPYC server, and are right to within a factor of
 about three. `benchmarks/retraining.py` sets them beside measured times. To change one is to change

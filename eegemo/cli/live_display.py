@@ -215,7 +215,7 @@ class Dashboard(View):
         smoothing_seconds = self._model.smoothing.seconds
         if smoothing_seconds:
             text.append(f", {describe_smoothing(smoothing_seconds)}")
-        for flag in Flags.of_model(self._model.about).raised:
+        for flag in Flags.of_model(self._model.about).raised_names:
             text.append(f"  {flag.upper()}", style="not dim yellow")
         return text
 

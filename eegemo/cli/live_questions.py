@@ -1,6 +1,6 @@
 """The questions that `eegemo live` asks about a stream that does not describe itself.
 
-Each answer stands in for one of the flags `--sfreq`, `--channels` and `--unit`.
+Each answer supplies the value of one of the flags `--sfreq`, `--channels` and `--unit`.
 """
 
 import sys

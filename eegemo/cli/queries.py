@@ -22,7 +22,7 @@ _HELP_KEYS = ("help", "hydra_help")
 _ConfigOf = Callable[[Composed], dict[str, Any]]
 
 
-def answered_query(options: Namespace, config_of: _ConfigOf | None = None) -> bool:
+def answer_query_if_asked(options: Namespace, config_of: _ConfigOf | None = None) -> bool:
     """Print what --cfg or --info asks for, and return True. Return False if neither is given.
 
     Args:

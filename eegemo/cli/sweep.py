@@ -59,7 +59,7 @@ def run_grid(shared: Composed) -> int:
     sweep.require_a_job()
 
     writes_page = any(job.experiment.report for job in sweep.jobs.values())
-    with sweep.started(f"Sweep of {len(names)} jobs", GRID_SUMMARY if writes_page else ()):
+    with sweep.start(f"Sweep of {len(names)} jobs", GRID_SUMMARY if writes_page else ()):
         batch_size = shared.config.hydra.sweeper.max_batch_size or len(names)
         for first in range(0, len(names), max(batch_size, 1)):
             sweep.run(names[first : first + batch_size])
@@ -69,7 +69,7 @@ def run_grid(shared: Composed) -> int:
 
 def _compare_finished_jobs(sweep: "Sweep", writes_page: bool) -> None:
     """Print the comparison of the finished jobs, and write its page if `writes_page`."""
-    job_folders = [sweep.folder / name for name in sweep.finished()]
+    job_folders = [sweep.folder / name for name in sweep.finished_job_names()]
     if not job_folders:
         return
     page = sweep.folder / REPORT if writes_page else None
@@ -125,7 +125,7 @@ class Sweep:
         names: Every job so far, in order, the refused ones included.
         jobs: The jobs that could be planned, by name.
         outcomes: The outcome of each job that has ended or was refused, by name.
-        folder: The sweep's folder. It is set by `started`.
+        folder: The sweep's folder. It is set by `start`.
     """
 
     folder: Path
@@ -180,7 +180,7 @@ class Sweep:
             raise UserError("\n".join(reasons))
 
     @contextlib.contextmanager
-    def started(self, title: str, summary: Sequence[SummaryFile]) -> Iterator[None]:
+    def start(self, title: str, summary: Sequence[SummaryFile]) -> Iterator[None]:
         """Claim the sweep's folder, and announce the sweep to the user and to Hydra's callbacks.
 
         Args:
@@ -222,17 +222,17 @@ class Sweep:
         elif jobs:
             self.outcomes.update(launch(jobs, self.shared, self.folder))
 
-    def finished(self) -> list[str]:
+    def finished_job_names(self) -> list[str]:
         """Return the names of the jobs that have finished."""
         return [name for name, outcome in self.outcomes.items() if outcome.is_finished]
 
-    def unfinished(self) -> dict[str, Outcome]:
+    def unfinished_outcomes(self) -> dict[str, Outcome]:
         """Return the outcomes of the jobs that failed or were refused, by name."""
         return {name: outcome for name, outcome in self.outcomes.items() if not outcome.is_finished}
 
     def list_failures(self) -> int:
         """Say which jobs did not finish and why, and return the command's exit status."""
-        unfinished = self.unfinished()
+        unfinished = self.unfinished_outcomes()
         if not unfinished:
             return FINISHED
         print(f"\n{len(unfinished)} of {len(self.outcomes)} jobs did not finish:", file=sys.stderr)

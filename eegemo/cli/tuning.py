@@ -57,7 +57,7 @@ def run_tuner(shared: Composed) -> int:
     space = _search_space(shared, words)
     _require_maximising(shared)
     candidates = _Candidates(shared, words)
-    with candidates.started("Tuning on the validation score", TUNER_SUMMARY):
+    with candidates.start("Tuning on the validation score", TUNER_SUMMARY):
         _search(candidates, space)
         if candidates.tuning.scores:
             _name_the_winner(candidates)
@@ -222,7 +222,7 @@ def _search(candidates: _Candidates, space: Sequence[str]) -> None:
             raise UserError(f"The sweeper cannot search {' '.join(space)}: {error}") from error
         candidates.require_a_job()
         # If all candidates failed, the sweeper cannot name a best one, and their list says why.
-        all_failed = candidates.unfinished() and not candidates.tuning.scores
+        all_failed = candidates.unfinished_outcomes() and not candidates.tuning.scores
         if not all_failed:
             raise
     except RuntimeError as error:

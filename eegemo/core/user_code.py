@@ -257,7 +257,7 @@ class _StablePickler(pickle.Pickler):
         """Return what to pickle in place of a module, class or function.
 
         The user's code is added to `reached`, so that its contents are hashed later, and its
-        place in that list stands in for it. For any other code, its name stands in.
+        index in that list is returned. For any other code, its name is returned.
         """
         module_name = _home_module(code)
         if self.hasher.is_user_module(module_name):

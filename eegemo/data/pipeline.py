@@ -35,7 +35,7 @@ from eegemo.preprocessing.eyes import EyeMethod, eye_method
 from eegemo.preprocessing.filters import resampling_ratio
 from eegemo.preprocessing.montage import Chunk, Montage
 from eegemo.preprocessing.quality import Finding
-from eegemo.preprocessing.rejection import Loss, bad_spans, beyond_limit, touched
+from eegemo.preprocessing.rejection import Loss, bad_spans, beyond_limit, windows_touching
 from eegemo.preprocessing.settings import Preprocessing
 
 CHUNK_SECONDS = 300  # a longer signal is processed a chunk at a time, which bounds memory
@@ -598,7 +598,8 @@ def _window_losses(
         if mask is not None:
             start_seconds = (segment.first + segment.step * np.arange(len(lost))) / segment.sfreq
             window_seconds = segment.length / segment.sfreq
-            lost[touched(mask, chunk.recording.sfreq, start_seconds, window_seconds)] = loss
+            is_lost = windows_touching(mask, chunk.recording.sfreq, start_seconds, window_seconds)
+            lost[is_lost] = loss
     return lost
 
 

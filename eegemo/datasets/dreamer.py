@@ -25,7 +25,7 @@ from eegemo.datasets.public import (
     FileNaming,
     last_seconds_of,
     require_array,
-    sorted_recordings,
+    require_single_file,
     warn_of_count,
     warn_off_scale,
     warn_unless_microvolts,
@@ -72,9 +72,8 @@ class Dreamer(RatedDataset):
 
     def find_sources(self) -> list[Source]:
         """Return a source per subject. All of them have the same file."""
-        # Every file of that name holds the same recordings, so a second one is refused.
-        (path,) = sorted_recordings(_FILES.find(self.root), identify=lambda path: ())
-        # The count stands in the file's first few hundred bytes, before any samples.
+        path = require_single_file(_FILES.find(self.root))
+        # The count is stored in the file's first few hundred bytes, before any samples.
         n_subjects = count_cells(path, _VARIABLE, "Data")
         if not n_subjects:
             raise UserError(f"{path} holds no subjects. Use the publisher's own file.")
@@ -167,11 +166,18 @@ def _read_sampling_rate(path: Path) -> float:
 def _read_electrodes(path: Path) -> list[str]:
     """Return the electrodes' standard names, and refuse a label that is unknown or repeated."""
     cells = np.ravel(load_field(path, _VARIABLE, "EEG_Electrodes"))
-    labels = ["".join(map(str, np.ravel(cell))) for cell in cells]
+    labels = [_text_of(cell) for cell in cells]
     names = [name for name in map(canonical_name, labels) if name]
-    if len(set(names)) != len(labels):
+    has_unknown_label = len(names) < len(labels)
+    has_repeated_name = len(set(names)) < len(names)
+    if has_unknown_label or has_repeated_name:
         raise UserError(
             f"{path}: EEG_Electrodes should name distinct scalp electrodes, but holds "
             f"{', '.join(labels)}. Use the publisher's own file."
         )
     return names
+
+
+def _text_of(cell: np.ndarray) -> str:
+    """Return the text in a MATLAB cell, which is loaded as an array of strings."""
+    return "".join(str(piece) for piece in np.ravel(cell))

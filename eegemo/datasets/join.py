@@ -97,7 +97,7 @@ class Join:
         matched_lines = {row.line for rows in self.rows for row in rows}
         return [row for row in self.table.rows if row.line not in matched_lines]
 
-    def applied(self) -> list[ListedTrial]:
+    def trials_with_cells(self) -> list[ListedTrial]:
         """Return the trials with their rows' cells added. A trial with no row gets empty cells."""
         self._require_no_conflict()
         self._require_counting_from_one()

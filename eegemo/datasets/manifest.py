@@ -257,7 +257,7 @@ class _RowReader:
         table: The manifest.
         target: The target whose cells are checked, or None to check none.
         uses_events_column: Whether the rows' `events` cells name their markers.
-        has_events_key: Whether `dataset.events` is set, which stands in for an empty such cell.
+        has_events_key: Whether `dataset.events` is set, which is used where that cell is empty.
     """
 
     def __init__(

@@ -186,11 +186,24 @@ def sorted_recordings(files: Iterable[Path], identify: Callable[[Path], tuple]) 
     for path in files:
         first_path = by_recording.setdefault(identify(path), path)
         if first_path != path:
-            raise UserError(
-                f"{first_path} and {path} are two files for the same recording. "
-                "Remove one, or set dataset.root to the folder of the copy to use."
-            )
+            raise _duplicate_error(first_path, path)
     return [by_recording[recording] for recording in sorted(by_recording)]
+
+
+def require_single_file(matches: NameMatches) -> Path:
+    """Return the file of a data set that comes as one file, and refuse a second copy."""
+    paths = list(matches)
+    if len(paths) > 1:
+        raise _duplicate_error(paths[0], paths[1])
+    return paths[0]
+
+
+def _duplicate_error(first: Path, second: Path) -> UserError:
+    """Return the error for two files that hold the same recording."""
+    return UserError(
+        f"{first} and {second} are two files for the same recording. "
+        "Remove one, or set dataset.root to the folder of the copy to use."
+    )
 
 
 def one_per_subject(matches: NameMatches) -> list[tuple[str, Path]]:

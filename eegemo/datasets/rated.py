@@ -91,7 +91,7 @@ class RatedDataset(Dataset):
     def label_rule(self) -> str:
         """Describe the threshold, in such text as "high is valence > 5".
 
-        The text is compared with that stored in saved models, and `legacy.label_keys_in` parses
+        The text is compared with that stored in saved models, and `legacy.parse_label_rule` parses
         the keys back from it, so its wording must not change.
         """
         if self.target == CALM_STRESS:

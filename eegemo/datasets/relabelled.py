@@ -146,7 +146,7 @@ class Relabelled(LabelledDataset):
         for note in join.doubts(ignored):
             warn(note)
 
-        joined_trials = self._with_classes(join.applied(), self._target())
+        joined_trials = self._with_classes(join.trials_with_cells(), self._target())
         for trial, joined in zip(trials, joined_trials, strict=True):
             if not joined.unused:
                 label = joined.label or None

@@ -120,7 +120,7 @@ class Sam40(RatedDataset):
     def label_rule(self) -> str:
         """Describe how the task or the rating gives the class, and which tasks are used.
 
-        The text is compared with that stored in saved models, and `legacy.label_keys_in` parses
+        The text is compared with that stored in saved models, and `legacy.parse_label_rule` parses
         the tasks back from it, so its wording must not change.
         """
         if self.target == "state":

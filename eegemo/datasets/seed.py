@@ -10,11 +10,11 @@ publisher gives such files twice, under the same names in different folders:
 SEED-IV's files have the same layout, so `seed_iv` shares the first half of this module.
 """
 
+import dataclasses
 import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -136,10 +136,13 @@ class PublishesFeatures(Dataset):
         """Return the files of features if `published` is set, and else the recordings."""
         if not self.published:
             return self.recordings.find(self.root)
+        # The files of features are named like the recordings, but lie in another folder.
+        naming = self.recordings
         folder = self._feature_folder()
-        wanted = self.recordings.wanted.replace(str(self.recordings.folder), folder)
-        feature_files = replace(self.recordings, folder=folder, wanted=wanted)
-        return feature_files.find(self.root)
+        # `wanted` describes the files in the error for missing data, so it must name that folder.
+        description = naming.wanted.replace(str(naming.folder), folder)
+        feature_naming = dataclasses.replace(naming, folder=folder, wanted=description)
+        return feature_naming.find(self.root)
 
     @property
     def window_seconds(self) -> float:
@@ -222,6 +225,8 @@ class Seed(PublishesFeatures):
         # Every session shows the same clips, so a held-out trial's clip would be in training.
         if self.published:
             return Defaults(split_unit="stimulus")
+        # The connectivity paper uses 32 of the 62 electrodes; see docs/methods.md.
+        # `applied` states the filter that the publisher has already run on the recordings.
         return Defaults(channels="deap32", split_unit="stimulus", applied=PUBLISHER_FILTERS["seed"])
 
     def classes(self) -> Sequence[str]:
@@ -313,7 +318,8 @@ def _last_windows_of(features: FeatureRows, seconds: float | None) -> tuple[Feat
     if seconds:
         n_windows = max(1, round(seconds / features.seconds))
         first_window = max(len(features.x) - n_windows, 0)
-    return replace(features, x=features.x[first_window:]), first_window * features.seconds
+    last_windows = dataclasses.replace(features, x=features.x[first_window:])
+    return last_windows, first_window * features.seconds
 
 
 def _read_labels(path: Path) -> list[int]:
@@ -325,6 +331,7 @@ def _read_labels(path: Path) -> list[int]:
             f"{path} should hold only -1, 0 and 1, but holds {labels[: len(_PUBLISHED_LABELS)]}. "
             "Restore it, or remove it to use the published labels."
         )
+    # A copy may hold only the first trials, so only that many labels are compared.
     if labels != _PUBLISHED_LABELS[: len(labels)]:
         warn(f"{path} differs from SEED's published labels. The file's own are used.")
     return labels

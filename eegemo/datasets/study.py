@@ -6,8 +6,10 @@ checks the result and groups the trials into sources.
 
 The *target* is the column that gives the classes; see `labels`. A *marker* is an event in a
 recording; see `markers`. A *note* is the text of a warning. Notes are stored in a source's details
-and issued again whenever the source is read, so that a run's results keep them. The module
-`listing` defines spans, details, rows and links.
+and issued again whenever the source is read, so that a run's results keep them.
+
+A *span* is a start and an end in seconds. A source's *details* are the JSON values that are needed
+to read it, and hold a *row* for each trial. A *link* is a name shared by trials that share samples.
 """
 
 import abc
@@ -165,7 +167,7 @@ class SpanDataset(LabelledDataset):
             join.require_any()
             if not self.events:
                 join.require_aligned()
-            trials = join.applied()
+            trials = join.trials_with_cells()
             notes += join.doubts(ignored=self._lines_left_out(join))
         if target is None:
             target = self._target_among_columns(trials)

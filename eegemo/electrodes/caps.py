@@ -2,7 +2,10 @@
 
 A position is a `Direction`, a unit vector from the centre of a spherical head. `directions_of`
 finds it for a recording's labels, and `nearest_electrodes` uses it to let the sockets of a dense
-cap stand in for named sites. `eegemo.electrodes.names` explains "label", "site" and "socket".
+cap stand in for named sites.
+
+A *label* is a channel's name as a file spells it, a *site* is a standard place on the scalp, and
+a *socket* is a numbered input of a dense cap, such as `B7`.
 """
 
 import functools

@@ -4,7 +4,8 @@
 among a recording's labels. The grid is the 9×9 map of the scalp on which features are laid out
 for convolutional networks.
 
-`eegemo.electrodes.names` explains "label", "site" and "socket".
+A *label* is a channel's name as a file spells it, a *site* is a standard place on the scalp, and
+a *socket* is a numbered input of a dense cap, such as `B7`.
 """
 
 import re

@@ -73,7 +73,9 @@ def cross_validate(
     """
     options = options or FitOptions()
     listener = listener or Listener()
-    results = options.store.finished(planned, options.keep_models) if options.store else {}
+    results: dict[str, Fitted] = {}
+    if options.store:
+        results = options.store.load_finished_folds(planned, options.keep_models)
     remaining = [fold for fold in planned.folds if fold.name not in results]
     # Progress is counted in training windows, since folds may differ in size.
     total_work = sum(len(fold.train) for fold in remaining)

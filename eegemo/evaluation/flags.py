@@ -14,7 +14,7 @@ class Flags:
         leaky: The split lets a model score without recognising the classes.
         transductive: The test windows were used without their labels.
         same_stimuli: Stimuli that give the class away are in training and in test. It is None
-            where an older file cannot tell.
+            where an older file did not record it.
     """
 
     simulated: bool
@@ -28,7 +28,7 @@ class Flags:
         return cls(**{flag: about[flag] for flag in FLAGS})
 
     @property
-    def raised(self) -> list[str]:
+    def raised_names(self) -> list[str]:
         """The names of the flags that apply."""
         return [flag for flag, value in self.to_dict().items() if value]
 

@@ -72,7 +72,8 @@ class FoldStore:
         tensors = {"probabilities": fitted.probabilities, "embedding": fitted.embedding}
         if fitted.validation:
             tensors |= with_prefix("validation", vars(fitted.validation))
-        if fitted.classifier and not planned.experiment.model.cannot_save:
+        can_save = not planned.experiment.model.cannot_save  # the reason, or "" if there is none
+        if fitted.classifier and can_save:
             tensors |= with_prefix("classifier", fitted.classifier.tensors())
         header = {
             "format": RUN_FORMAT,
@@ -85,7 +86,9 @@ class FoldStore:
         write_tensors(self._fold_file(fold), tensors, header)
         self.checkpoint(fold.name).unlink(missing_ok=True)
 
-    def finished(self, planned: PlannedRun, with_models: bool = False) -> dict[str, Fitted]:
+    def load_finished_folds(
+        self, planned: PlannedRun, with_models: bool = False
+    ) -> dict[str, Fitted]:
         """Return, by name, the results of the run's folds that an earlier attempt finished.
 
         Args:

@@ -174,7 +174,7 @@ class Sample:
         self.stimuli = _stimulus_numbers(rows, self.trials, sampling)
 
         if scorable is None:
-            # Only the true classes decide who is scorable, so they stand in for the answers.
+            # Only the true classes decide who is scorable, so they also serve as the answers.
             counts = confusions(self.truth, self.truth, self.subjects, self.truth.max() + 1)
             scorable = scorable_subjects(counts)
         self.scorable = scorable
@@ -308,7 +308,7 @@ class _WeightedWindows:
             crossed: Whether subjects share the items. What they agree on is then left out.
 
         Returns:
-            With too few items to tell, infinity if `crossed`, and otherwise 0.
+            With too few items for a variance, infinity if `crossed`, and otherwise 0.
         """
         # A stratum is one subject's windows of one class, and a cluster is one item within it.
         strata = self.subjects * (self.truth.max() + 1) + self.truth
@@ -340,7 +340,7 @@ def _added_by_stimuli(
     """
     stimulus_variance = windows.variance_between(stimuli)
     noise = windows.variance_within_subjects(stimuli, crossed=True)
-    # Where the noise cannot be measured, the subjects' variance stands in for it.
+    # Where the noise cannot be measured, the subjects' variance is subtracted instead.
     already_counted = _NOISE_ALLOWANCE * noise if noise < np.inf else subject_variance.value
     return _Variance(max(0.0, stimulus_variance.value - already_counted), stimulus_variance.freedom)
 

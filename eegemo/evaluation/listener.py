@@ -14,7 +14,7 @@ class Listener:
         """A stage of a longer task begins, such as one of an audit's runs."""
 
     def on_note(self, text: str) -> None:
-        """The user should be told this, though it is no warning."""
+        """Show the user a remark that is not a warning."""
 
     def on_sources(self, done: int, total: int) -> None:
         """Features are being read or computed: `done` of `total` sources are ready."""

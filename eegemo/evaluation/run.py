@@ -72,7 +72,7 @@ class Run:
     @property
     def flags(self) -> list[str]:
         """Which of `simulated`, `leaky`, `transductive` and `same_stimuli` apply."""
-        return self.summary.flags.raised
+        return self.summary.flags.raised_names
 
     @property
     def marks(self) -> list[str]:

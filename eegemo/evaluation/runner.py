@@ -62,7 +62,7 @@ def run_planned(
         if folder.is_finished:
             listener.on_start(planned, folder.path, n_kept=len(planned.folds))
             return load_run(folder.path)
-        finished_folds = store.finished(planned)
+        finished_folds = store.load_finished_folds(planned)
         listener.on_start(planned, folder.path, n_kept=len(finished_folds))
 
         options = FitOptions(

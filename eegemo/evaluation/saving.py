@@ -81,7 +81,8 @@ def describe_model(planned: PlannedRun, fold: Fold, predictions: pd.DataFrame) -
     experiment = planned.experiment
     table = planned.windows.table
     train_table = table.iloc[fold.train]
-    adapted_table = table.iloc[:0] if experiment.adapt == "none" else table.iloc[fold.test]
+    empty_table = table.iloc[:0]
+    adapted_table = empty_table if experiment.adapt == "none" else table.iloc[fold.test]
     holds_out_subjects = experiment.split.unit == "subject" or experiment.split.name == "loso"
     scores = run_scores(planned, predictions, shared=[] if holds_out_subjects else ["subject"])
 

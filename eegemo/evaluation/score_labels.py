@@ -17,7 +17,7 @@ from eegemo.data.identity import OPEN_ENDED
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.relabelled import Relabelled
-from eegemo.legacy import label_keys_in
+from eegemo.legacy import parse_label_rule
 from eegemo.splits.grouping import TRIAL_KEY
 
 ClassMap = Mapping[str, str | None]  # from the data's class to the model's; None leaves it out
@@ -62,7 +62,7 @@ def labelled_as_model(
 
 def _label_keys_of_model(about: Mapping[str, Any], dataset_class: type[Dataset]) -> dict[str, Any]:
     """Return those keys of the model's label rule that mean the same in this data set."""
-    keys = label_keys_in(about["label_rule"])
+    keys = parse_label_rule(about["label_rule"])
     if dataset_class.name == about["dataset"]:
         stored = about.get("training_data", {}).get("label_keys", {})
         return keys | {key: value for key, value in stored.items() if value != "auto"}
@@ -103,11 +103,11 @@ def label_rule_note(about: Mapping[str, Any], dataset: Dataset) -> str | None:
     tested_rule = dataset.label_rule()
     if trained_rule == tested_rule:
         return None
-    trained_keys = label_keys_in(trained_rule)
+    trained_keys = parse_label_rule(trained_rule)
     # Two data sets may phrase the same rule differently, so the keys behind the texts are compared.
     # Within one data set, texts from which no key can be read are different rules.
     phrasing_may_differ = bool(trained_keys) or about["dataset"] != dataset.name
-    if phrasing_may_differ and trained_keys == label_keys_in(tested_rule):
+    if phrasing_may_differ and trained_keys == parse_label_rule(tested_rule):
         return None
     return (
         f"The label rule differs from the model's. In training: {trained_rule}. Here: "

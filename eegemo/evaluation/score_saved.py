@@ -44,7 +44,7 @@ from eegemo.evaluation.summary import Results
 from eegemo.experiment.overlap import Names, Overlap, find_overlap
 from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
-from eegemo.legacy import about_as_stored, unrecognisable_recordings
+from eegemo.legacy import about_as_stored, leak_check_caveat
 from eegemo.models.base import Fitted
 from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.folds import Fold, Plan
@@ -187,7 +187,7 @@ def _plan_test(experiment: Experiment, windows: Windows) -> Plan:
         name="saved",
         subject=None,
         number=1,
-        train=rows[:0],
+        train=rows[:0],  # no rows, since the saved model is only tested
         test=rows,
         seed=experiment.seed,
         split=experiment.split,
@@ -260,6 +260,7 @@ def _digest_of_data_and_model(windows: Windows, model: TrainedModel, folder: Run
 
 def _checksum(model: TrainedModel) -> str:
     """Return a checksum of the model's weights and of its record of its training."""
+    # Keys that an upgrade added are left out, so that an older folder's checksum still matches.
     checksum = zlib.crc32(json.dumps(about_as_stored(model.about), sort_keys=True).encode())
     for _, values in sorted(model.classifier.tensors().items()):
         checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
@@ -313,6 +314,6 @@ def _notes(
     notes.append(label_rule_note(about, dataset))
     # In public data sets, the subjects' names settle whether the model has seen them.
     are_both_public = {about["dataset"], dataset.name}.isdisjoint(OPEN_ENDED)
-    is_settled = are_both_public or bool(overlap.subjects)
-    notes.append(unrecognisable_recordings(about, is_settled))
+    is_overlap_known = are_both_public or bool(overlap.subjects)
+    notes.append(leak_check_caveat(about, is_overlap_known))
     return [note for note in notes if note]

@@ -5,7 +5,8 @@ A run of an older format is upgraded before it gets here, so code may rely on ev
 Scores are fractions, and not percentages.
 
 A *pool* is all test windows scored together, where subjects cannot be scored one by one.
-`splits.design` defines a *factor*, and `features.base` a *block*.
+A *factor* is something other than the EEG that is known of a trial, such as its session.
+A *block* of features is one feature's array for a window.
 """
 
 from typing import Any, Literal, Self
@@ -36,7 +37,10 @@ class StoredPart(BaseModel):
             raise ValueError(f"{key}: {fault['msg']}") from error
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the stored form. A field that was left at its default is not stored."""
+        """Return the stored form, without the fields that were never set.
+
+        A field that was set is stored even if its value equals the default.
+        """
         return self.model_dump(exclude_unset=True)
 
     def replace(self, **changes: Any) -> Self:
@@ -255,12 +259,16 @@ class ScoredModel(StoredPart):
 
 
 class Results(StoredPart):
-    """Everything in a run's `results.json`. `Scores` explains the fields that it shares.
+    """Everything in a run's `results.json`. The fields that hold scores are as in `Scores`.
 
     Attributes:
         format: The format in which the run was written, even after it is upgraded.
         model_code: A digest of the user's own network, loss or estimator, if there is one.
-        same_stimuli: One of the four `Flags`. It is None for an older run that did not record it.
+        simulated: The flag that the data are not real EEG.
+        leaky: The flag that the split lets a model score without recognising the classes.
+        transductive: The flag that the test windows were used before the test, without labels.
+        same_stimuli: The flag that stimuli which give the class away are in training and in test.
+            It is None for an older run that did not record it.
         validation_metrics: Scores from within the training sets; None if a fold has none.
         protocol: A text that describes the split, with any calibration and smoothing.
         input_shapes: The shape of each block of a window's features.

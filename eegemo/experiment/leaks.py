@@ -1,8 +1,9 @@
 """The leaks that only the data can show, and the warnings that a run's design deserves.
 
 A *leak* lets a model score on the test set without recognising the classes. The two *sides* of a
-split are its training and its test set. `splits.design` defines a study's *design*, its *factors*
-and its *blocks*.
+split are its training and its test set. A *factor* is something other than the EEG that is known of
+a trial, such as its session. A study's *design* says which factors are confounded with the class.
+A *block* is a set of trials of one class that were recorded together. See `splits.design`.
 """
 
 from collections.abc import Sequence

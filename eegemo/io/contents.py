@@ -5,7 +5,10 @@ format and for MNE objects.
 
 A *column* is one signal in the file, and its *index* counts all the file's columns. Only the EEG
 and the *auxiliary* columns (eye, muscle and ear channels) are loaded. A column's *position* counts
-only the loaded columns. `stored` explains notes, and `breaks` explains breaks.
+only the loaded columns.
+
+A *note* is a sentence about a file that `eegemo info` shows. A *break* is a place where the
+recording paused or was cut.
 """
 
 import math
@@ -124,7 +127,7 @@ class Contents:
         start, stop, _ = slice(start, stop).indices(self.n_samples)
         values = self._read_microvolts([*names, *self.auxiliary], start, stop)
         return Span(
-            data=values[: len(names)],
+            data=values[: len(names)],  # the auxiliary rows come after these
             channels=names,
             sfreq=self.sfreq,
             auxiliary=dict(zip(self.auxiliary, values[len(names) :], strict=True)),

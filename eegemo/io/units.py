@@ -5,7 +5,8 @@ unit that the file states, the unit that the user gives, and the amplitude of th
 amplitude alone never changes a scale unless the user gives the unit `auto`. Otherwise it only
 decides between the file and the user, or causes a warning.
 
-`stored` explains notes, and a column's position.
+A *note* is a sentence about a file that `eegemo info` shows. A column's *position* is its place
+among the columns that were loaded.
 """
 
 import math

@@ -8,9 +8,9 @@ A new config key resumes without any code here: its class lists it in `when_not_
 
 from eegemo.legacy.models import (
     about_as_stored,
-    applied_to_stored,
-    label_keys_in,
-    unrecognisable_recordings,
+    infer_publisher_filter,
+    leak_check_caveat,
+    parse_label_rule,
     upgrade_model_header,
 )
 from eegemo.legacy.stimuli import CLASS_BY_STIMULUS
@@ -25,13 +25,13 @@ from eegemo.legacy.unfinished import (
 __all__ = [
     "CLASS_BY_STIMULUS",
     "about_as_stored",
-    "applied_to_stored",
+    "infer_publisher_filter",
     "is_other_version",
-    "label_keys_in",
+    "leak_check_caveat",
     "modified_since",
+    "parse_label_rule",
     "plugin_files",
     "split_as_stored",
-    "unrecognisable_recordings",
     "upgrade_model_header",
     "was_default_in_format_1",
 ]

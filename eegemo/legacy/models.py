@@ -42,44 +42,58 @@ _OTHER_CUTS_UNKNOWN = (
 def upgrade_model_header(header: dict[str, Any]) -> dict[str, Any]:
     """Return a saved model's header with the keys that its format did not store."""
     about = header["about"]
-    # The format's number cannot decide this. A calibrated copy of an old model is saved in the
-    # current format, but keeps the original's `about`.
+    # A calibrated copy of an old model is saved in the current format, but keeps the original's
+    # `about`. So the key itself is looked for, whatever the format's number.
     if "same_stimuli" not in about:
         about = about | {"same_stimuli": infer_same_stimuli(about)}
         header = header | {"about": about}
     if header["format"] > 1:
         return header
+    return _keys_added_by_format_2(header) | header  # a stored key wins over an inferred one
 
-    dataset = about["dataset"]
+
+def _keys_added_by_format_2(header: Mapping[str, Any]) -> dict[str, Any]:
+    """Infer, for a model of format 1, the header's keys that format 2 introduced."""
+    dataset = header["about"]["dataset"]
     preprocess = header["pipeline"]["preprocess"]
-    # DEAP always has EOG channels. Whether a manifest's recordings had any is not known.
+    # `preprocess.eyes` removes eye artefacts, by regression where there are EOG channels.
+    # DEAP always has such channels. Whether a user's own recordings had any is not known.
     used_eog = preprocess["eyes"] and dataset == "deap"
-    later_keys = {
+    return {
         "smoothing": {},
-        "applied": applied_to_stored(dataset, preprocess),
+        "applied": infer_publisher_filter(dataset, preprocess),
         "eye_methods": ["regression"] if used_eog else [],
     }
-    return later_keys | header
+
+
+def _is_from_format_1(about: Mapping[str, Any]) -> bool:
+    """Whether a model was trained under format 1, which recorded no ids of its training data."""
+    return "training_data" not in about
 
 
 def about_as_stored(about: Mapping[str, Any]) -> dict[str, Any]:
-    """Undo the upgrade of a model's `about`, so that its checksum stays what score folders hold."""
+    """Return a model's `about` as it was before `upgrade_model_header`.
+
+    `eegemo score` stores a checksum of `about` in its output folder, to recognise the model later.
+    An added key would change that checksum, and an earlier release's folder would be refused.
+    Only format 1 lacked `same_stimuli`, so the `about` of a later format is returned unchanged.
+    """
     stored = dict(about)
-    if "training_data" not in about:  # format 1, which had no `same_stimuli` either
+    if _is_from_format_1(about):
         del stored["same_stimuli"]
     return stored
 
 
-def applied_to_stored(dataset: str, preprocess: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Infer the filter that the publisher had applied to an older model's training data.
+def infer_publisher_filter(dataset: str, preprocess: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Infer the filter that the data set's publisher had run on an older model's training data.
 
     The result has the form of `Defaults.applied`. It is empty if the model's band-pass, in its
     stored `preprocess.*` keys, already removes all that the publisher's filter did.
 
     Examples:
-        >>> applied_to_stored("deap", {"band": None, "sfreq": 128})
+        >>> infer_publisher_filter("deap", {"band": None, "sfreq": 128})
         {'band': (4.0, 45.0)}
-        >>> applied_to_stored("deap", {"band": [4, 45], "sfreq": 128})
+        >>> infer_publisher_filter("deap", {"band": [4, 45], "sfreq": 128})
         {}
     """
     if dataset not in _PUBLISHER_BANDS:
@@ -94,19 +108,24 @@ def applied_to_stored(dataset: str, preprocess: Mapping[str, Any]) -> Mapping[st
 
 
 def _is_from_bdf(preprocess: Mapping[str, Any]) -> bool:
-    """Whether the keys show DEAP's raw BDF files, by their rate or the cleaning that they get."""
+    """Whether a model's `preprocess.*` keys show that it was trained on DEAP's raw BDF files."""
     sfreq = preprocess.get("sfreq")
     if sfreq and sfreq > _DEAP_PREPROCESSED_SFREQ:
         return True
+    # By default, slow drift and the hum of the mains are filtered out of the raw files only.
     return bool(preprocess.get("drift") and preprocess.get("mains"))
 
 
-def label_keys_in(rule: str) -> dict[str, Any]:
+def parse_label_rule(rule: str) -> dict[str, Any]:
     """Read `dataset.*` keys back from the text of a label rule. Older models store only that.
 
     Examples:
-        >>> label_keys_in("high is arousal ≥ 4.5")
+        >>> parse_label_rule("high is arousal ≥ 4.5")
         {'target': 'arousal', 'at_threshold': 'high', 'threshold': 4.5}
+        >>> parse_label_rule("calm is 4 < valence < 6 and arousal < 4; stress is …")
+        {'target': 'calm_stress'}
+        >>> parse_label_rule("the task, among relax, stroop")
+        {'tasks': ['relax', 'stroop']}
     """
     keys: dict[str, Any] = {}
     match = _RATING_RULE.search(rule)
@@ -123,15 +142,19 @@ def label_keys_in(rule: str) -> dict[str, Any]:
     return keys
 
 
-def unrecognisable_recordings(about: Mapping[str, Any], is_settled: bool) -> str | None:
-    """Return a note if a model records too little for `score` to recognise its training data.
+def leak_check_caveat(about: Mapping[str, Any], is_overlap_known: bool) -> str | None:
+    """Return a note if an older model records too little for `score` to rule out a leak.
+
+    `score` looks for the model's training recordings among the test data. A *landmark* is a hash
+    of a steep moment in a trial, by which a recording is found even if it was cut at other times.
 
     Args:
-        is_settled: Whether other evidence, such as the subjects' names in public data, already
-            shows whether the model was trained on the test subjects.
+        is_overlap_known: Whether other evidence, such as the subjects' names in public data,
+            already shows whether the model was trained on the test subjects.
     """
-    if "training_data" not in about:
+    if _is_from_format_1(about):
         return _RECORDINGS_UNKNOWN
-    if "landmarks" not in about["training_data"] and not is_settled:
+    has_landmarks = "landmarks" in about["training_data"]
+    if not has_landmarks and not is_overlap_known:
         return _OTHER_CUTS_UNKNOWN
     return None

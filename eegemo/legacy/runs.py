@@ -85,7 +85,8 @@ def complete_config(stored: Record) -> dict[str, Any]:
     config["dataset"] = _LATER_DATASET_KEYS | stored["dataset"]
     config["preprocess"] = _LATER_PREPROCESS_KEYS | stored["preprocess"]
     model = stored["model"]
-    if model.keys() >= _NETWORK_KEYS and "optimizer" not in model:
+    is_network_of_format_1 = model.keys() >= _NETWORK_KEYS and "optimizer" not in model
+    if is_network_of_format_1:
         config["model"] = model | {"optimizer": "adam"}  # format 1 had no other
     return config
 
@@ -96,7 +97,8 @@ def overview_subjects(header: Record, predictions: pd.DataFrame, n_subjects: int
     Before format 3 the overview held no names. The predictions list the subjects in the same
     order, which helps only if all `n_subjects` were tested.
     """
-    if "subjects" in header:
+    has_names = "subjects" in header  # format 3 added this key
+    if has_names:
         return header["subjects"]
     tested = list(predictions["subject"].unique())
     return tested if len(tested) == n_subjects else []

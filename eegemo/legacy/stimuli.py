@@ -26,7 +26,8 @@ def infer_same_stimuli(record: Mapping[str, Any]) -> bool | None:
     dataset = record["dataset"]
     if dataset in _CLASS_NOT_BY_STIMULUS:
         return False
-    if "shared_by_both_sides" in record:
+    is_run = "shared_by_both_sides" in record
+    if is_run:
         shares_stimuli: bool | None = "stimulus" in record["shared_by_both_sides"]
     else:  # a model's `about` has only the protocol's words
         shares_stimuli = _protocol_shares_stimuli(record["protocol"], dataset)

@@ -25,7 +25,8 @@ _RECOMMENDED_GROUPS = {"model", "feature", "window", "validation"}
 
 def split_as_stored(split: "Split", stored: Mapping[str, Any]) -> "Split":
     """Return the split as it behaved when a run with the `stored` split keys began."""
-    if "validate_every_class" in stored:  # format 2 added this key
+    is_format_1 = "validate_every_class" not in stored  # format 2 added this key
+    if not is_format_1:
         return split
     split = split.replace(validate_every_class=True, allow_untrained_classes=True)
     if split.unit_is_open and stored.get("unit") == "trial":
@@ -43,6 +44,7 @@ def was_default_in_format_1(
         stored, wanted: The run's stored config and the requested config, under dotted keys.
         overrides: The KEY=VALUE arguments that the user typed.
     """
+    # In format 1, `experiment=recommended` was an ensemble on covariances.
     was_recommended = stored["model.name"] == "ensemble" and stored["feature.name"] == "covariance"
     if was_recommended and "experiment=recommended" in overrides:
         typed_keys = {word.partition("=")[0] for word in overrides}
@@ -57,7 +59,7 @@ def was_default_in_format_1(
 def is_other_version(stored: str | None, current: str) -> bool:
     """Whether a stored code digest cannot be compared with today's.
 
-    Before its hyphen, a digest stands for eegemo's code and the libraries. Format 1 stored none.
+    Before its hyphen, a digest is a hash of eegemo's code and the libraries. Format 1 had none.
     """
     if stored is None:
         return True
@@ -67,7 +69,8 @@ def is_other_version(stored: str | None, current: str) -> bool:
 def plugin_files(components: Iterable[object]) -> list[Path]:
     """Return the source files, outside eegemo, of these components' classes and base classes.
 
-    A class without a file, such as a notebook's, gives a path that does not exist.
+    A class without a file, such as a notebook's, gives a path that does not exist. The list is
+    then not empty, which shows the caller that a plugin is in use.
     """
     module_names = set()
     for component in components:

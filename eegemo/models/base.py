@@ -4,7 +4,8 @@ A `Model` holds the `model.*` keys and has learnt nothing. Fitting it to a fold 
 whose `Classifier` turns features into class probabilities. To be saved, a classifier hands over its
 arrays (`Classifier.tensors`), from which the model can build it again (`Model.restore`).
 
-`features.base` defines a feature's *kind*, and the *layout* of a window's values.
+A feature's *kind* is the form of its values, such as `covariance` or `raw`. A *layout* says where
+each feature lies in a window's flat row of values. See `features.base`.
 """
 
 import abc
@@ -91,7 +92,8 @@ class Model(Component):
             that is thread-safe and mostly frees the GIL.
         keeps_geometry: Whether covariances must be scaled as whole matrices, and not value by
             value. See `Scaler.keep_geometry`.
-        cannot_save: Why it cannot be saved, or "" if it can.
+        cannot_save: A sentence that says why the model cannot be saved, or "" if it can. Callers
+            test it as a boolean, and show it as the message.
         class_weight: With `balanced`, every class counts alike, however few windows it has.
     """
 

@@ -8,7 +8,8 @@ Each class adds to the one before:
 
 The training itself is in `eegemo.training`. `NetworkClassifier` applies the result to arrays.
 
-`features.base` defines a window's *layout*, its *blocks*, and a *fusion* of features. A *recipe* is
+A *block* is one feature's array for a window, and a *fusion* is several features side by side.
+A *layout* says where each block lies in a window's flat row of values. A *recipe* is
 the keys that say how a network is trained, such as `epochs` and `lr`; see `Recipe`.
 """
 
@@ -40,7 +41,7 @@ from eegemo.networks.base import EncoderNetwork
 PROBE = "probe"
 # The windows that are predicted at a time. This bounds the memory of the activations.
 _PREDICTION_BATCH = 64
-# The outputs of the dense layer that stands in for an encoder, for a plain vector in a fusion.
+# The outputs of the dense layer that replaces the encoder, for a plain vector in a fusion.
 _VECTOR_BRANCH_WIDTH = 64
 # PyTorch's error lists every weight that does not fit, so a message quotes only its beginning.
 _MAX_ERROR_CHARACTERS = 300
@@ -227,7 +228,7 @@ def _vector_branch(block: Block) -> nn.Module:
 class BuiltInNetwork(Network):
     """One of `eegemo.networks`, whose arguments are keys of the same names.
 
-    A subclass declares the keys' types. Their defaults stand in `conf/model`, from where the
+    A subclass declares the keys' types. Their defaults are in `conf/model`, from where the
     module's own signature takes them too.
     """
 

@@ -6,7 +6,8 @@ it: it passes a few fixed windows through. The first network that returns logits
 in an `AdaptedNetwork` that reshapes its input and output from then on.
 
 The *facts* are constructor arguments that follow from the data, such as `n_classes`.
-`features.base` defines a window's *layout*, *blocks* and *planes*.
+A *block* is one feature's array for a window, and a *plane* is a 2-D slice of it, usually one band.
+A *layout* says where each block lies in a window's flat row of values.
 """
 
 import math

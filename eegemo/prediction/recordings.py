@@ -1,7 +1,7 @@
 """Predicting a whole recording.
 
 `extract_features` runs the model's pipeline on the recording, and leaves out the windows that
-cannot be answered. `answer_windows` classifies the others. They are two steps because calibration
+cannot be answered. `predict_windows` classifies the others. They are two steps because calibration
 needs only the first.
 
 A *break* is a point at which the recording was interrupted. An *excerpt* is a part of the recording
@@ -70,12 +70,12 @@ def extract_features(
     baseline: Signal | Span | None,
     span: Span | None,
     filtered: bool | None,
-    name_bad: bool = True,
+    warn_of_bad: bool = True,
 ) -> RecordingFeatures:
     """Run the model's pipeline on a recording. The arguments are those of `TrainedModel.predict`.
 
     Args:
-        name_bad: Whether to warn of bad electrodes. A caller with many recordings passes False,
+        warn_of_bad: Whether to warn of bad electrodes. A caller with many recordings passes False,
             and gives one warning for all of them.
     """
     recording = _open_recording(recording)
@@ -106,14 +106,14 @@ def extract_features(
     starts = np.concatenate([extraction.starts for extraction in extractions])[is_usable]
 
     warn_of_odd_references(extraction.reference for extraction in extractions)
-    if name_bad:
+    if warn_of_bad:
         warn_of_bad_electrodes(model, {name: bad_electrodes})
 
     spans = _span_numbers(recording, excerpts, starts, model.sfreq)
     return RecordingFeatures(x, starts, spans, extractions[-1].amplitude, bad_electrodes)
 
 
-def answer_windows(model: Predictor, features: RecordingFeatures, name: str) -> pd.DataFrame:
+def predict_windows(model: Predictor, features: RecordingFeatures, name: str) -> pd.DataFrame:
     """Return the table of answers to a recording's features, with a warning if they are odd."""
     model.check_familiar(features.x, features.amplitude, name)
     probabilities = model.probabilities(features.x, features.starts, features.spans)

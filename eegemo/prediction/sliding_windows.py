@@ -1,9 +1,14 @@
 """Cutting a signal that is still arriving into overlapping windows.
 
-Filters need signal on both sides of a window, so each window comes with a margin before and after
-it. Two rates are involved. The samples come at the signal's rate. The windows lie on the sample
-grid of the model's rate, to which the pipeline resamples them. A name with `resampled` counts at
-that second rate.
+Filters need signal on both sides of a window, so each window comes with a *margin* on each side:
+
+    | margin before | window | margin after |
+
+The margin after a window must arrive before the window can be cut. Users set it as the `delay`.
+
+Two rates are involved. The samples come at the signal's rate. The windows lie on the sample grid of
+the model's rate, to which the pipeline resamples them. A name with `resampled` counts samples at
+the model's rate, and a name with `seconds` is a time. Other positions count the signal's samples.
 """
 
 import math
@@ -14,11 +19,11 @@ import numpy as np
 
 from eegemo.preprocessing.filters import resampling_ratio
 
-# The margin before a window, as a multiple of the margin after it (the delay). The earlier margin
+# The margin before a window, as a multiple of the margin after it. The margin before
 # can be longer, since signal that has already come adds no latency.
-_HISTORY_IN_DELAYS = 3
-# The least margin before a window, so that the filters settle even if the user waives the delay.
-_MIN_HISTORY_SECONDS = 1.5
+_MARGIN_BEFORE_FACTOR = 3
+# The least margin before a window, so that the filters settle even if the user sets no delay.
+_MIN_MARGIN_BEFORE_SECONDS = 1.5
 
 
 @dataclass(frozen=True)
@@ -47,27 +52,34 @@ class SlidingWindows:
     Args:
         sfreq: The rate of the samples.
         model_sfreq: The rate on whose sample grid the windows lie.
-        length: The number of samples in a window, at `model_sfreq`.
-        step: Seconds from one window to the next.
-        delay: Seconds of margin after a window.
+        resampled_length: The number of samples in a window, at `model_sfreq`.
+        step_seconds: The time from one window's start to the next window's.
+        margin_after_seconds: How much signal must follow a window.
     """
 
     def __init__(
-        self, sfreq: float, model_sfreq: float, length: int, step: float, delay: float
+        self,
+        sfreq: float,
+        model_sfreq: float,
+        resampled_length: int,
+        step_seconds: float,
+        margin_after_seconds: float,
     ) -> None:
         self._sfreq = sfreq
         self._model_sfreq = model_sfreq
         self._ratio = resampling_ratio(sfreq, model_sfreq)  # resampled samples per sample
-        self._resampled_length = length
-        self._resampled_step = step * model_sfreq
-        history_seconds = max(_HISTORY_IN_DELAYS * delay, _MIN_HISTORY_SECONDS)
-        self._resampled_margin_before = round(history_seconds * model_sfreq)
-        self._margin_after = round(delay * sfreq)
+        self._resampled_length = resampled_length
+        self._resampled_step = step_seconds * model_sfreq
+        margin_before_seconds = max(
+            _MARGIN_BEFORE_FACTOR * margin_after_seconds, _MIN_MARGIN_BEFORE_SECONDS
+        )
+        self._resampled_margin_before = round(margin_before_seconds * model_sfreq)
+        self._margin_after = round(margin_after_seconds * sfreq)
         self.restart(0.0)
 
     def restart(self, seconds: float) -> None:
         """Forget all samples. The next sample, and the next window, begin at this time."""
-        self._origin_seconds = seconds
+        self._restart_seconds = seconds
         self._buffer: list[np.ndarray] = []
         self._n_added = 0
         self._n_dropped = 0
@@ -76,7 +88,7 @@ class SlidingWindows:
     @property
     def seconds(self) -> float:
         """The time of the next sample."""
-        return self._origin_seconds + self._n_added / self._sfreq
+        return self._restart_seconds + self._n_added / self._sfreq
 
     def add(self, samples: np.ndarray) -> None:
         """Take the next samples, shaped (channels, samples)."""
@@ -84,8 +96,12 @@ class SlidingWindows:
             self._buffer.append(samples)
             self._n_added += samples.shape[1]
 
-    def finished(self, at_end: bool = False) -> Iterator[PaddedWindow]:
-        """Yield each new window whose later margin is complete. `at_end` waives that margin."""
+    def cut_ready_windows(self, at_end: bool = False) -> Iterator[PaddedWindow]:
+        """Yield each new window that has arrived, together with the margin after it.
+
+        Args:
+            at_end: Whether the signal ends here or has a gap. A window then needs no margin after.
+        """
         required_margin = 0 if at_end else self._margin_after
         while True:
             resampled_start = round(self._n_windows * self._resampled_step)
@@ -96,18 +112,25 @@ class SlidingWindows:
             yield self._cut(resampled_start, end)
 
     def _cut(self, resampled_start: int, end: int) -> PaddedWindow:
-        """Return the window that begins at `resampled_start` and ends before the sample `end`."""
-        first, resampled_first = self._margin_start(resampled_start)
-        samples = self._read(first, end + self._margin_after)
-        # A later window's margin may begin up to a second before this one's; see `_margin_start`.
-        self._drop_before(first - math.ceil(self._sfreq))
+        """Return one window with its margins, and drop the samples that no later window needs.
 
+        Args:
+            resampled_start: The window's first sample at the model's rate, counted from `restart`.
+            end: The sample after the window's last at the signal's rate, counted from `restart`.
+        """
         start = math.floor(resampled_start / self._ratio)
+        margin_start, resampled_margin_start = self._find_margin_start(resampled_start)
+        samples = self._read(margin_start, end + self._margin_after)
+        # Aligning the grids may move a later window's margin back by up to a second.
+        one_second = math.ceil(self._sfreq)
+        self._drop_before(margin_start - one_second)
+
+        # Within the padded window, samples are counted from the start of its margin.
         return PaddedWindow(
-            start=self._origin_seconds + resampled_start / self._model_sfreq,
+            start=self._restart_seconds + resampled_start / self._model_sfreq,
             samples=samples,
-            span=slice(start - first, end - first),
-            resampled_start=resampled_start - resampled_first,
+            span=slice(start - margin_start, end - margin_start),
+            resampled_start=resampled_start - resampled_margin_start,
         )
 
     def _read(self, first: int, stop: int) -> np.ndarray:
@@ -122,19 +145,24 @@ class SlidingWindows:
         self._buffer = [self._buffer[0][:, count:]]
         self._n_dropped += count
 
-    def _margin_start(self, resampled_start: int) -> tuple[int, int]:
-        """Return where a window's earlier margin begins, as a sample and as a resampled sample.
+    def _find_margin_start(self, resampled_start: int) -> tuple[int, int]:
+        """Return where the margin before a window begins, as a sample and as a resampled sample.
 
-        The two must be the same instant, or resampling would miss the grid that `predict` uses.
-        If the ratio of the rates is up / down, the two grids coincide every `up` resampled samples.
-        With an unusual rate that is seldom, so the closest pair within a second is taken.
+        Resampling starts its grid at the first sample that it is given. So the margin must begin
+        where the grids of both rates coincide, or the window would differ from that of `predict`.
+        The margin is lengthened until they do. From 250 Hz to 100 Hz, they coincide at the samples
+        0, 5, 10, …, which are the resampled samples 0, 2, 4, ….
+
+        With an unusual rate they seldom coincide, so the closest pair within a second is taken.
         """
+        # `down` samples last as long as `up` resampled samples: 5 and 2 in the example.
         up = self._ratio.numerator
         down = self._ratio.denominator
-        latest = max(0, resampled_start - self._resampled_margin_before)
-        n_candidates = min(up, math.ceil(self._model_sfreq), latest + 1)
-        candidates = latest - np.arange(n_candidates)
+        resampled_latest = max(0, resampled_start - self._resampled_margin_before)
+        # Look back over one such period, but not beyond a second or the start of the signal.
+        n_candidates = min(up, math.ceil(self._model_sfreq), resampled_latest + 1)
+        resampled_candidates = resampled_latest - np.arange(n_candidates)
         # Resampled sample k lies at sample k × down / up, so the remainder is how far off it is.
-        misalignments = candidates * down % up
-        resampled_first = int(candidates[np.argmin(misalignments)])
-        return resampled_first * down // up, resampled_first
+        misalignments = resampled_candidates * down % up
+        resampled_margin_start = int(resampled_candidates[np.argmin(misalignments)])
+        return resampled_margin_start * down // up, resampled_margin_start

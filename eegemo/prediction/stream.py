@@ -117,7 +117,13 @@ class Stream:
 
         # The 0 stands for a trial's length, which matters only to a model of whole trials.
         window_samples, _ = self._pipeline.window.samples(model.sfreq, 0)
-        self._windows = SlidingWindows(self.sfreq, model.sfreq, window_samples, step, self.delay)
+        self._windows = SlidingWindows(
+            self.sfreq,
+            model.sfreq,
+            resampled_length=window_samples,
+            step_seconds=step,
+            margin_after_seconds=self.delay,
+        )
         self._empty_table = _empty_answer_table(model.classes)
         # The start and the probabilities of each window that smoothing may still need.
         self._recent_answers: deque[tuple[float, np.ndarray]] = deque()
@@ -155,7 +161,7 @@ class Stream:
         samples = self._pick_rows(samples)
         samples = self._set_aside_baseline(samples)
         self._windows.add(samples)
-        windows: Iterable[PaddedWindow] = self._windows.finished()
+        windows: Iterable[PaddedWindow] = self._windows.cut_ready_windows()
         if newest_only:
             windows = deque(windows, maxlen=1)  # This runs through them all, and keeps the last.
         return self._answer_all(windows)
@@ -174,7 +180,7 @@ class Stream:
             raise UserError(
                 f"{_NAME} broke off before its baseline was complete. Start a new stream."
             )
-        answers = self._answer_all(self._windows.finished(at_end=True))
+        answers = self._answer_all(self._windows.cut_ready_windows(at_end=True))
         self._restart(self.seconds + lost)
         return answers
 
@@ -195,6 +201,7 @@ class Stream:
             self._kept_labels = tuple(channels)
             # The judged electrodes have standard names, and labels as the stream spells them.
             self._judged_names = montage.names
+            # The montage's labels begin with those of its names.
             self._judged_labels = montage.labels[: len(montage.names)]
         else:
             self._kept_rows = rows_of_model

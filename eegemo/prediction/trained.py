@@ -37,7 +37,7 @@ from eegemo.models.base import Model
 from eegemo.models.files import MODEL_FORMAT, read_model_file
 from eegemo.prediction.familiarity import Familiarity
 from eegemo.prediction.predictor import CALIBRATION_ADVICE, Predictor, Span
-from eegemo.prediction.recordings import answer_windows, extract_features, name_of
+from eegemo.prediction.recordings import extract_features, name_of, predict_windows
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.prediction.stream import Stream
 from eegemo.splits.calibration import FEWEST_WINDOWS
@@ -97,7 +97,7 @@ class TrainedModel(Predictor):
         """
         self.require_calibration()
         features = extract_features(self.repairing(repair), recording, baseline, span, filtered)
-        return answer_windows(self, features, name_of(recording))
+        return predict_windows(self, features, name_of(recording))
 
     def stream(
         self,
@@ -281,7 +281,7 @@ def _restore(
     """
     layout = Layout.from_dict(header["layout"])
     model = Model.from_stored(header["model"])
-    if model.cannot_save:
+    if model.cannot_save:  # the reason, or "" if there is none
         raise UserError(model.cannot_save)
     model = model.for_prediction(network)
     learnt = tuple(header["learnt"])

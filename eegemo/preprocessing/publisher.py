@@ -81,7 +81,7 @@ def after_publisher(
 def holds_below(recording: Recording, edge: float) -> bool:
     """Whether the recording may still need a high-pass at `edge` Hz, judged by its spectrum."""
     length = round(_CYCLES_PER_SEGMENT / edge * recording.sfreq)
-    if length > recording.n_samples:  # too short to tell
+    if length > recording.n_samples:  # too short for a spectrum
         return True
     return _exceeds_residue(recording, length, beyond=(0, edge / 2), within=(edge, 3 * edge))
 

@@ -94,8 +94,10 @@ def marked_samples(spans: np.ndarray, samples: range) -> np.ndarray | None:
     return mask if mask.any() else None
 
 
-def touched(mask: np.ndarray, sfreq: float, starts: np.ndarray, seconds: float) -> np.ndarray:
-    """Mark the windows that hold any sample of the mask. `starts` and `seconds` are in seconds."""
+def windows_touching(
+    mask: np.ndarray, sfreq: float, starts: np.ndarray, seconds: float
+) -> np.ndarray:
+    """Return for each window whether it holds any sample of the mask. Times are in seconds."""
     n_marked, _ = count_in_windows(mask, sfreq, starts, seconds)
     return n_marked > 0
 

@@ -1,8 +1,8 @@
 """What a reader should know beside a run's score, other than its flags.
 
 A *pool* is all test windows scored together, where subjects cannot be scored one by one. A *pooled*
-split is another thing: one model serves several subjects. `splits.design` defines the *factors*
-that can be confounded with the class.
+split is another thing: one model serves several subjects. A *factor* is something other than the
+EEG that is known of a trial, such as its session, and that may be confounded with the class.
 """
 
 from collections.abc import Iterator, Sequence

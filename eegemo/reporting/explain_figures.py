@@ -71,7 +71,7 @@ def explain_pictures(facts: Facts) -> dict[str, list[Picture]]:
 
 def _marks(facts: Facts) -> list[str]:
     """Return what is stamped on every figure, so that it stays with a copy."""
-    marks = list(facts.run.flags.raised)
+    marks = list(facts.run.flags.raised_names)
     if facts.at_chance:
         marks.append("at chance")
     return marks

@@ -26,7 +26,7 @@ _METRIC_TITLES = {
 }
 # Papers give these metrics as they are, and not in percent.
 _SHOWN_AS_FRACTIONS = ("roc_auc", "kappa")
-# It stands in a table for a value that does not exist.
+# A table shows this text for a value that does not exist.
 _NO_VALUE = "–"
 
 

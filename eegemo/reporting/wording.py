@@ -21,12 +21,12 @@ STIMULI_UNKNOWN = (
 def flag_meanings(results: Results) -> dict[str, str]:
     """Return the run's raised flags, each with a sentence that says what it means."""
     meanings = _SCORED_MODEL_MEANINGS if results.scored_model else FLAG_MEANINGS
-    return {flag: meanings[flag] for flag in results.flags.raised}
+    return {flag: meanings[flag] for flag in results.flags.raised_names}
 
 
 def model_flag_meanings(flags: Flags) -> dict[str, str]:
     """Return a saved model's raised flags, each with a sentence that says what it means."""
-    return {flag: FLAG_MEANINGS[flag] for flag in flags.raised}
+    return {flag: FLAG_MEANINGS[flag] for flag in flags.raised_names}
 
 
 def describe_shares(shares: Shares) -> str:

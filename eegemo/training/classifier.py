@@ -1,6 +1,6 @@
 """The LightningModule that trains any network.
 
-Its hooks stand in four groups: the steps, the optimizer, the epochs, and the checkpoints. The
+Its hooks come in four groups: the steps, the optimizer, the epochs, and the checkpoints. The
 names of its submodules, its hyperparameters and the keys that `on_save_checkpoint` adds are stored
 in checkpoints, from which unfinished runs resume.
 

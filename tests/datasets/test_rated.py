@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from eegemo.core.errors import UserError
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
-from eegemo.legacy import applied_to_stored
+from eegemo.legacy import infer_publisher_filter
 
 
 def deap(**keys):
@@ -60,7 +60,7 @@ BDF = {"drift": 0.5, "mains": 50, "eyes": True, "band": [4, 45], "sfreq": 128}
     ],
 )
 def test_what_a_stored_models_publisher_had_applied(name, preprocess, band):
-    assert applied_to_stored(name, preprocess).get("band") == band
+    assert infer_publisher_filter(name, preprocess).get("band") == band
 
 
 def test_only_deaps_preprocessed_files_come_filtered():

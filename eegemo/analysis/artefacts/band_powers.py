@@ -2,7 +2,7 @@
 
 The eyes' measures are the scalp's `vertical` and `horizontal` trace, and each EOG channel. The
 muscles' are each site of the outer ring, the `ring` as a whole, and each EMG channel.
-`sites` defines the ring and the inner electrodes.
+The *outer ring* is the circle through Fp1, T7 and O1, and the *inner* electrodes lie above it.
 """
 
 from collections.abc import Callable, Sequence

@@ -5,8 +5,8 @@ well as where the classes differ.
 
 A *contrast* is one class against the mean of the others. It is taken of *levels*, which are a value
 for each band and electrode, and of *links*, which are a value for each band and pair of electrodes.
-A *unit* is a subject, or the pool of all windows; see `scoring`. `variants` defines a feature's
-*parts* and their *basis*.
+A *unit* is a subject, or the pool of all windows; see `scoring`. A fusion has a *part* for each
+of its features. A part's *basis* is the values that it is derived from, such as `te` for `te_hog`.
 """
 
 from collections.abc import Iterator
@@ -52,7 +52,8 @@ class _Contrasts:
     def __init__(self, planned: PlannedRun) -> None:
         # A fold that tests every window gives them all the weights and intervals of a score.
         rows = np.arange(len(planned.windows.table))
-        all_windows = Fold("all", subject=None, number=1, train=rows[:0], test=rows, seed=0)
+        no_rows = rows[:0]
+        all_windows = Fold("all", subject=None, number=1, train=no_rows, test=rows, seed=0)
         self._scoring = Scoring(planned.with_folds([all_windows]))
 
         classes = planned.windows.classes

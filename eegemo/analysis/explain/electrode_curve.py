@@ -249,7 +249,8 @@ def _channel_numbers_of(sites: Sequence[str], channels: Sequence[str]) -> dict[s
     numbers: dict[str, int] = {}
     for site in sites:
         try:
-            with collect_warnings():  # a numbered cap's nearest electrodes stand in, unannounced
+            # On a numbered cap the nearest electrode is taken. The warning of that is dropped.
+            with collect_warnings():
                 (name,) = match_channels([site], channels, "The montage")
         except UserError:
             continue

@@ -1,7 +1,12 @@
 """An explanation's folder: claiming it, resuming its work, and reading and writing `explain.json`.
 
-While an explanation is unfinished, its folder holds only hidden files: the claim with its keys, and
-the finished steps. `explain.json` marks a finished one, and records what it came from.
+To *claim* a folder is to lock it, and to write a hidden *claim file* with the command's config
+keys. A *step* is a piece of the work, such as the score without one electrode. Each step's result
+is stored at once, so that an interrupted command can resume. The *facts* are the explanation's
+numbers, to which `reporting` later adds sentences.
+
+While an explanation is unfinished, its folder holds only hidden files: the claim file and the
+finished steps. `explain.json` marks a finished explanation, and records its keys, data and code.
 """
 
 import contextlib
@@ -37,7 +42,7 @@ from eegemo.models.base import Model
 from eegemo.models.files import find_model_file
 from eegemo.models.recipe import Recipe
 
-EXPLANATION = "explain.json"
+EXPLANATION_FILE = "explain.json"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,19 +65,20 @@ class Explanation:
 
 @contextlib.contextmanager
 def claim_explanation(experiment: Experiment, listener: Listener) -> Iterator["ExplanationTask"]:
-    """Get the features, plan the run, and hold its folder for as long as the block lasts."""
+    """Get the features, plan the run, and lock its folder until the `with` block ends."""
     label = f"explain-{run_label(experiment)}"
     folder = OutputFolder(experiment.out, output_folder.EXPLANATION, label)
-    # A finished explanation is compared with `explain.json` later, since an earlier release wrote
-    # no claim file. Only an unfinished one is compared with the keys in its claim.
-    is_finished = folder.exists and (folder.path / EXPLANATION).is_file()
-    keys = None if is_finished else _deciding_keys(experiment.to_dict())
-    folder.require_usable(keys)
+    is_finished = folder.exists and (folder.path / EXPLANATION_FILE).is_file()
+    # Only an unfinished explanation must match the keys in its claim file. A finished one may come
+    # from a release that wrote no such file, so `load_finished` checks its `explain.json` instead.
+    keys_to_match = None if is_finished else _deciding_keys(experiment.to_dict())
+    # Refuse a wrong folder now, since the features may take long.
+    folder.require_usable(keys_to_match)
 
     began = time.perf_counter()
     windows = experiment.windows(listener.on_sources)
     planned = plan_run(experiment, windows, feature_seconds=time.perf_counter() - began)
-    with folder.claim(keys):
+    with folder.claim(keys_to_match):
         listener.on_folder(folder.path)
         yield ExplanationTask(planned, folder, listener)
 
@@ -84,12 +90,12 @@ class ExplanationTask:
         self._planned = planned
         self._folder = folder
         self._listener = listener
-        self._file = folder.path / EXPLANATION
+        self._file = folder.path / EXPLANATION_FILE
         self._keys = _deciding_keys(planned.experiment.to_dict())
         self._data_digest = planned.windows.digest()
         self._code_digest = model_code_digest(planned.experiment.model)
 
-    def finished(self) -> Explanation | None:
+    def load_finished(self) -> Explanation | None:
         """Return the explanation that the folder already holds, or None if it holds none.
 
         Raises:
@@ -103,16 +109,22 @@ class ExplanationTask:
             has_same_keys = _deciding_keys(facts.config) == self._keys
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise self._refusal() from error
+        # The stored digest is two digests joined: that of the data, and then that of the code.
         has_same_data = facts.digest.startswith(self._data_digest)
         if facts.format != EXPLANATION_FORMAT or not has_same_keys or not has_same_data:
             raise self._refusal()
-        self._require_same_model_code(facts.digest.removeprefix(self._data_digest))
+        stored_code_digest = facts.digest.removeprefix(self._data_digest)
+        self._require_same_model_code(stored_code_digest)
         self._listener.on_note(f"{self._folder.path} already holds this explanation.")
         return explanation
 
-    def find_facts(self) -> Facts:
-        """Do all the work that no earlier attempt finished, and return facts without sentences."""
+    def compute_facts(self) -> Facts:
+        """Cross-validate the run and its variants, and return the explanation's numbers.
+
+        Steps and folds that an interrupted attempt stored are read, and not computed again.
+        """
         experiment = self._planned.experiment
+        # A stored step is reused only if its origin (the keys, the data and the code) is the same.
         origin = origin_of_steps(self._planned, experiment.explain.to_dict())
         with Workers(experiment, self._folder.path) as workers:
             steps = Steps(self._folder.steps_path, origin, workers)
@@ -132,7 +144,9 @@ class ExplanationTask:
     def _require_same_model_code(self, stored_digest: str) -> None:
         """Refuse a finished explanation if the user's model has changed since.
 
-        The digest of another version cannot be compared with today's, so file times must tell.
+        A code digest also covers the versions of eegemo, Python and the libraries. After an upgrade
+        it differs even for an unchanged model. The model then counts as changed only if one of the
+        user's files is newer than `explain.json`.
         """
         if stored_digest == self._code_digest:
             return
@@ -172,7 +186,8 @@ def _deciding_keys(config: Mapping[str, Any]) -> dict[str, Any]:
 def _user_files(model: Model) -> list[Path]:
     """Return the files outside eegemo that decide a model: its code, and any initial weights.
 
-    Code without a file, such as a notebook's, gives a path that does not exist.
+    Code without a file, such as a notebook's, gives a path that does not exist. The list is then
+    not empty, so the caller still warns that a change to the user's code may go unnoticed.
     """
     files = plugin_files([model])
     for definition in definitions_of(model.named_code()):

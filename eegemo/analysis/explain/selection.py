@@ -96,7 +96,7 @@ class Selector:
     """Orders a fold's electrodes, and scores the first few with a ridge classifier.
 
     It works on the experiment's own feature. Where that is the raw signal, or its values belong to
-    no electrode, log-covariance stands in.
+    no electrode, it uses log-covariance instead.
 
     Attributes:
         feature_name: The name of the feature that it works on.

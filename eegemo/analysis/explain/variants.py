@@ -10,7 +10,8 @@ or several if it is a fusion, and each part is cut in one of two ways:
 - Otherwise it is *recomputed*: the recordings go through the pipeline again, with an altered
   signal. One pass over the recordings serves a whole batch of cuts.
 
-The *whole* feature is the uncut one. `cutting` defines *planes* and *owners*. An electrode's
+The *whole* feature is the uncut one. A *plane* is a 2-D slice of a window's values, usually one
+band. A value's *owners* are the one or two electrodes that it is computed from. An electrode's
 *partners* are the other electrodes, with which it is paired in a feature such as `plv`.
 """
 

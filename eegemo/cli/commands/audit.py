@@ -23,11 +23,11 @@ def run(options: Namespace) -> None:
     from eegemo.cli.display import print_flags, print_table
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import running_job
-    from eegemo.cli.queries import answered_query
+    from eegemo.cli.queries import answer_query_if_asked
     from eegemo.reporting.wording import flag_meanings
     from eegemo.workflows import audit_and_report
 
-    if answered_query(options):
+    if answer_query_if_asked(options):
         return
     composed = compose(Request.of(options))
     with running_job(composed, audit_and_report) as job:

@@ -18,11 +18,11 @@ def run(options: Namespace) -> None:
     """Check the study, write its folder and page, and print the warnings and the findings."""
     from eegemo.cli.display import Display
     from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.queries import answered_query
+    from eegemo.cli.queries import answer_query_if_asked
     from eegemo.reporting.check_wording import terminal_summary, terminal_warnings
     from eegemo.workflows import check_and_report
 
-    if answered_query(options):
+    if answer_query_if_asked(options):
         return
     composed = compose(Request.of(options))
     composed.require_single()

@@ -28,10 +28,10 @@ def run(options: Namespace) -> None:
     """Explain the configured experiment, and print what was found."""
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import running_job
-    from eegemo.cli.queries import answered_query
+    from eegemo.cli.queries import answer_query_if_asked
     from eegemo.workflows import explain_and_report
 
-    if answered_query(options):
+    if answer_query_if_asked(options):
         return
     composed = compose(Request.of(options))
     with running_job(composed, explain_and_report) as job:

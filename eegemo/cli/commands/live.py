@@ -4,7 +4,8 @@
 anything. It then opens the stream, records any baseline and calibration, and answers each window
 until the signal ends. The steps themselves are in `eegemo.prediction.live.session`.
 
-`cli.model_use` defines *baseline* and *calibration*. A baseline is either a recording (`Signal`) or
+A *calibration* is a set of the subject's recordings, by which some models scale their features.
+A *baseline* is a stretch of rest whose features are subtracted. It is a recording (`Signal`) or
 a `Span`, the start and end in seconds of a part of the live signal. An *answer* is one window's
 probabilities. A *rehearsal* runs the pipeline on noise, so that its slow imports come early.
 """
@@ -144,7 +145,7 @@ def run(options: Namespace) -> None:
     if published_name:
         outputs.append(Publisher(published_name, model.classes, from_lsl=not options.replay))
     # The first rehearsal is slow, so it comes before the stream is opened. The stream's rate is
-    # not known yet. Twice the model's rate stands in, so that the resampling is rehearsed too.
+    # not known yet. Twice the model's rate is used, so that the resampling is rehearsed too.
     session.rehearse(model, 2 * model.sfreq)
     live_input = _open_replay(model, options) if options.replay else _open_headset(model, options)
     session.rehearse(model, live_input.sfreq)

@@ -1,7 +1,10 @@
 """`eegemo predict`: apply a saved model to recordings.
 
 The *predictions* are a table with a row for each window, and the columns `recording`, `start`,
-`predicted` and `p_CLASS` for each class. `cli.model_use` defines *baseline* and *calibration*.
+`predicted` and `p_CLASS` for each class.
+
+A *baseline* is a stretch of rest whose features are subtracted. A *calibration* is a set of the
+subject's recordings, by which some models scale that subject's features.
 """
 
 from __future__ import annotations
@@ -134,8 +137,8 @@ def _predict_recordings(
     import pandas as pd
 
     from eegemo.prediction.recordings import (
-        answer_windows,
         extract_features,
+        predict_windows,
         warn_of_bad_electrodes,
     )
 
@@ -145,11 +148,14 @@ def _predict_recordings(
     for path in dict.fromkeys(options.recordings):  # A file that is named twice counts once.
         try:
             recording = open_file(path, options)
+            # This refuses a model that still needs calibration. It is checked here, so that the
+            # error also names any unreadable file. A repeated message is shown once.
             model.require_calibration()
+            # One warning after the loop names the bad electrodes of all the recordings.
             features = extract_features(
-                model, recording, baseline, span, options.filtered, name_bad=False
+                model, recording, baseline, span, options.filtered, warn_of_bad=False
             )
-            table = answer_windows(model, features, path)
+            table = predict_windows(model, features, name=path)
         except UserError as error:
             faults.append(str(error))
             continue
@@ -198,7 +204,7 @@ def _write_plot(predictions: pd.DataFrame, model: TrainedModel, path: Path) -> N
     from eegemo.evaluation.run import describe_smoothing
     from eegemo.reporting.figures import write_timeline
 
-    notes = [f"{flag} model" for flag in Flags.of_model(model.about).raised]
+    notes = [f"{flag} model" for flag in Flags.of_model(model.about).raised_names]
     if model.smoothing.seconds:
         notes.append(describe_smoothing(model.smoothing.seconds))
     write_timeline(predictions, model.classes, notes, path)

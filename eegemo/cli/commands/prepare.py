@@ -38,9 +38,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     """Check every job's keys, and then compute each distinct set of features."""
     from eegemo.cli.hydra import compose_command
-    from eegemo.cli.queries import answered_query
+    from eegemo.cli.queries import answer_query_if_asked
 
-    if answered_query(_without_export(options)):
+    if answer_query_if_asked(_without_export(options)):
         return
     composed = compose_command(options)
     with composed.environment():  # hydra.job.env_set may name the cache.

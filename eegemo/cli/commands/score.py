@@ -71,12 +71,12 @@ def run(options: Namespace) -> None:
     from eegemo.cli.display import Display, print_run
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import hydra_job, write_hydra_folder
-    from eegemo.cli.queries import answered_query
+    from eegemo.cli.queries import answer_query_if_asked
     from eegemo.evaluation.score_saved import run_scoring
     from eegemo.workflows import complete_report
 
     _refuse_keys_of_training(options)
-    if answered_query(options, lambda composed: _make_scoring(composed, options).config()):
+    if answer_query_if_asked(options, lambda composed: _make_scoring(composed, options).config()):
         return
     composed = compose(Request.of(options))
     with hydra_job(composed, run_scoring) as outcome:

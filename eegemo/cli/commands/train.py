@@ -24,10 +24,10 @@ def run(options: Namespace) -> int:
     from eegemo.cli.display import print_run
     from eegemo.cli.hydra import Request, compose_command
     from eegemo.cli.job import running_job
-    from eegemo.cli.queries import answered_query
+    from eegemo.cli.queries import answer_query_if_asked
     from eegemo.workflows import train_and_report
 
-    if answered_query(options):
+    if answer_query_if_asked(options):
         return 0
     if under_wandb_agent():
         from eegemo.cli.tuning import run_for_wandb_agent

@@ -117,7 +117,7 @@ def join_tables(
         else:
             key = "subject" if table_kind == "participants" else "session"
             join = Join.of(_keyed_only_by(tables_by_path[path], key), covered_trials)
-        for index, trial in zip(indices, join.applied(), strict=True):
+        for index, trial in zip(indices, join.trials_with_cells(), strict=True):
             # The column `trial` counted the trials for this table only.
             columns = {name: cell for name, cell in trial.columns.items() if name != "trial"}
             joined[index] = replace(trial, columns=columns)

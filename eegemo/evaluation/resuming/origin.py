@@ -87,6 +87,7 @@ class EarlierWork:
         differing = {digest for digest in digests if not wanted_digest.startswith(digest)}
         may_be_rounded = {origin.data for origin in other_version_origins}
         for digest in differing:
+            # A digest begins with the features' checksum. The digits after it describe the trials.
             has_same_trials = wanted_digest[_FEATURE_DIGITS:].startswith(digest[_FEATURE_DIGITS:])
             if not has_same_trials or digest not in may_be_rounded:
                 raise self._other_data_error()
@@ -100,7 +101,7 @@ class EarlierWork:
     ) -> None:
         """Refuse the work if a data or plugin file was modified after the run began.
 
-        Another version's features differ by rounding, so file times stand in for their checksum.
+        Another version's features differ by rounding, so their checksums cannot be compared.
         """
         plugins = plugin_files([experiment.dataset, *experiment.feature.parts()])
         if modified_since([*_data_files(experiment), *plugins], self.began):

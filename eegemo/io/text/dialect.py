@@ -272,7 +272,8 @@ def _layout_with_header(header: str, header_index: int, rows: _Rows, delimiter: 
     next_index = min((index for index in rows if index > header_index), default=None)
     if next_index is None or not _is_unit_row(rows[next_index]):
         return _Layout(labels, preamble_end=header_index, first_sample_line=header_index + 1)
-    for column, cell in enumerate(rows[next_index][: len(labels)]):
+    unit_cells = rows[next_index][: len(labels)]  # a cell beyond the last label has no column
+    for column, cell in enumerate(unit_cells):
         if unit := cell.strip("()[]-"):
             labels[column] += f" ({unit})"
     return _Layout(labels, preamble_end=header_index, first_sample_line=next_index + 1)

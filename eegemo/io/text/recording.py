@@ -2,8 +2,11 @@
 
 `open_text` reads only the first lines, to find the dialect. Loading then parses every row. The
 signals go to a `Spool`. The time stamps, counter and markers stay in memory, and give the rate, the
-breaks and the events. `dialect.Dialect` explains filler rows, event rows and timed markers, and
-`eegemo.io.stored` explains notes.
+breaks and the events.
+
+A *filler row* is a row of zeros that a recorder writes as it starts. An *event row* holds an event
+and no EEG. A *timed marker* states its own onset and duration.
+A *note* is a sentence about a file that `eegemo info` shows.
 """
 
 import functools

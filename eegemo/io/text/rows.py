@@ -7,7 +7,8 @@ also raises the errors, since it knows each line's number.
 The end of a file gets a check of its own, because a recorder that is stopped may leave its last
 line half written. Its last lines, with which that line is compared, are called the *tail*.
 
-`dialect.Dialect` explains event rows and filler rows.
+An *event row* holds an event and no EEG. A *filler row* is a row of zeros that a recorder writes as
+it starts. Neither is a sample.
 """
 
 import itertools

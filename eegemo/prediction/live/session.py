@@ -31,7 +31,7 @@ LEAD_SECONDS = 3
 # The rest that is recorded as a baseline. Often only its last second counts, and the others let the
 # subject and the filters settle.
 BASELINE_SECONDS = 5
-# The standard deviation of the noise that stands in for EEG in a rehearsal.
+# The standard deviation of the noise that replaces the EEG in a rehearsal.
 _NOISE_MICROVOLTS = 10
 # Why there is no answer at the start, and after a loss.
 _WINDOW_IS_FILLING = "a window is filling"
