@@ -3,6 +3,7 @@
 import os
 
 import numpy as np
+import pytest
 
 from eegemo.datasets.base import Dataset
 from tests.support.bids import write_scan, write_tsv
@@ -41,3 +42,20 @@ def test_files_that_datalad_has_fetched_are_links_and_are_read(cli, tmp_path):
     assert "Not fetched" not in cli("info", tmp_path).ok().out
     (trial,) = all_trials(Dataset.from_dict({"name": "bids", "root": tmp_path}))
     np.testing.assert_allclose(trial.signal.read().data, data[:, 128:], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("content", "command"),
+    [
+        ("/annex/objects/MD5E-s1--0.edf\n", "datalad -C {folder} get 'my rest.edf'"),
+        (
+            "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n",
+            'git -C {folder} lfs pull --include="my rest.edf"',
+        ),
+    ],
+    ids=["annex", "lfs"],
+)
+def test_a_single_pointer_gets_the_command_of_its_own_tool(cli, tmp_path, content, command):
+    path = tmp_path / "my rest.edf"
+    path.write_text(content)
+    assert command.format(folder=tmp_path) in cli("info", path).refusal()

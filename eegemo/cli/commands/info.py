@@ -25,14 +25,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     """Describe the path, or the feature cache if no path is given."""
     from eegemo.data.cache_folder import cache_usage
-    from eegemo.datasets.bids.pointers import is_pointer
+    from eegemo.datasets.bids.pointers import fetch_command, is_pointer
 
     if options.path is None:
         print(fact_block(f"eegemo {__version__}", {"Cache": cache_usage()}))
         return
     path = options.path.expanduser()
     if is_pointer(path):
-        raise UserError(f"{path} only points to its content. Fetch it with: datalad get {path}")
+        command = fetch_command(path.parent, [path])
+        raise UserError(f"{path} only points to its content. Fetch it with: {command}")
     if not path.exists():
         raise UserError(f"{path} does not exist. Check the path.")
     _show_path(path, options)

@@ -24,13 +24,16 @@ def is_pointer(path: Path) -> bool:
 
 
 def fetch_command(root: Path, pointers: Iterable[Path]) -> str:
-    """Return the shell command that fetches the folders of the subjects whose files these are."""
+    """Return the shell command that fetches the entries of `root` that hold these pointers.
+
+    In a BIDS study, those entries are the subjects' folders. An entry may also be a pointer itself.
+    """
     paths = list(pointers)
-    folders = list(dict.fromkeys(path.relative_to(root).parts[0] for path in paths))
+    entries = list(dict.fromkeys(path.relative_to(root).parts[0] for path in paths))
     quoted_root = shlex.quote(str(root))
     if _content_if_small(paths[0]).startswith(_LFS_SIGNATURE):
-        return f'git -C {quoted_root} lfs pull --include="{",".join(folders)}"'
-    return f"datalad -C {quoted_root} get {' '.join(folders)}"
+        return f'git -C {quoted_root} lfs pull --include="{",".join(entries)}"'
+    return f"datalad -C {quoted_root} get {shlex.join(entries)}"
 
 
 def _content_if_small(path: Path) -> bytes:
