@@ -98,14 +98,24 @@ def paired_difference(run: Run, other: Run) -> Estimate:
     """Estimate a run's balanced accuracy less another's, on the subjects and trials of both.
 
     The result is the mean difference over the subjects whom both runs scored. With fewer than two
-    such subjects, as where the runs are scored as pools, it is averaged from the windows instead.
+    such subjects, as where the runs are scored as pools, it is averaged from the shared trials.
+    If the runs share no trial either, nothing can be paired, and the difference has no interval.
     """
     sampling = _sampling_of_pair(run, other)
     subject_differences = (subject_scores(run) - subject_scores(other)).dropna()
-    windows = _windows_with_differences(run, other, subject_differences)
-    if len(subject_differences) < 2:
+    # The windows of the trials that both runs tested, each with its trial's `difference`.
+    windows = run.predictions.merge(_trial_differences(run, other), on=TRIAL_KEY)
+
+    if len(subject_differences) >= 2:
+        if windows.empty:  # other seeds held out other trials, so only the subjects are paired
+            by_window = run.predictions["subject"].map(subject_differences)
+            windows = run.predictions.assign(difference=by_window)
+        return _mean_over_subjects(subject_differences, windows, sampling)
+    if not windows.empty:
         return Sample(windows, sampling).mean(windows["difference"].to_numpy())
-    return _mean_over_subjects(subject_differences, windows, sampling)
+    score = run.summary.metrics.balanced_accuracy.mean
+    other_score = other.summary.metrics.balanced_accuracy.mean
+    return Estimate(score - other_score)
 
 
 def _sampling_of_pair(run: Run, other: Run) -> Sampling:
@@ -113,21 +123,6 @@ def _sampling_of_pair(run: Run, other: Run) -> Sampling:
     samplings = [Sampling.of_run(member.summary, member.config) for member in (run, other)]
     # An older run may not know its stimuli, so the run that knows more of them describes both.
     return max(samplings, key=lambda candidate: len(candidate.stimuli))
-
-
-def _windows_with_differences(run: Run, other: Run, subject_differences: pd.Series) -> pd.DataFrame:
-    """Return the first run's test windows, with a column `difference` from the other run.
-
-    These are the windows of the trials that both runs tested, each with its trial's difference.
-    Runs with other seeds may share no test trial. Every window then has its subject's difference.
-    """
-    shared_windows = run.predictions.merge(_trial_differences(run, other), on=TRIAL_KEY)
-    if not shared_windows.empty:
-        return shared_windows
-    differences = run.predictions["subject"].map(subject_differences)
-    # A subject whom either run did not score has no difference. `_mean_over_subjects` drops their
-    # windows. A mean from the windows counts them as a tie, since a NaN would spread to the result.
-    return run.predictions.assign(difference=differences.fillna(0))
 
 
 def _mean_over_subjects(
@@ -138,6 +133,7 @@ def _mean_over_subjects(
     The windows do not change the mean. They show how the difference varies between trials and
     stimuli, which may widen the error.
     """
+    # A subject whom either run did not score has no difference, and is left out.
     windows = windows[windows["subject"].isin(subject_differences.index)]
     # Both runs scored these subjects, so each counts, however few of their windows are shared.
     every_subject = np.ones(windows["subject"].nunique(), bool)

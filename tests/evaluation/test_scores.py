@@ -2,6 +2,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn import metrics
@@ -197,6 +198,23 @@ def test_the_paired_test_is_scipys_widened_alike(pooled, factor):
     t = stats.ttest_rel(*scores).statistic / factor
     assert paired_difference(*runs).p_value() == pytest.approx(2 * stats.t.sf(abs(t), 8))
     assert paired_difference(runs[0], runs[0]).p_value() == 1
+
+
+def test_pools_that_share_no_test_trial_are_not_called_a_tie():
+    base = eegemo.load_run(ROOT / "tests/fixtures/format_2/run")
+    table = make_table(people=9, trials=20).assign(fold=1)
+    # Each subject has one class, so the runs are scored as pools.
+    table["label"] = np.unique(table["label"])[table["subject"].astype(int) % 2]
+    is_even_trial = table["trial"].astype(int) % 2 == 0
+    runs = []
+    for is_tested, is_right in ((is_even_trial, True), (~is_even_trial, False)):
+        tested = table[is_tested].reset_index(drop=True)
+        predictions = answered(tested, pd.Series(is_right, index=tested.index))
+        results = base.results | stored_scores(predictions, CLASSES[:2], True)
+        runs.append(replace(base, results=results, predictions=predictions))
+    difference = paired_difference(*runs)
+    assert difference.mean == 1
+    assert difference.ci95 is None
 
 
 def test_holms_correction():
