@@ -45,8 +45,9 @@ class FolderKind:
     Attributes:
         name: How the claim file records it.
         description: How a message names it.
-        signs: Files or folders that show this kind where there is no claim file, as in a folder
-            of an earlier release, or in a copy that was made without hidden files.
+        signs: Files or folders that show this kind. One of them is the first visible thing that
+            the command writes. They also serve where there is no claim file, as in a folder of an
+            earlier release.
         allows_other_files: Whether it may be written beside files that are not its own.
     """
 
@@ -112,23 +113,25 @@ class OutputFolder:
             raise FolderError(f"out={self.path} is a file. Name a folder.")
         if not self.holds_anything():
             return
-        claim = self._read_claim()
-        stored_kind = self._stored_kind(claim)
+        stored_kind = self.stored_kind()
         if stored_kind is None and self.kind.allows_other_files:
             return
         if stored_kind is None:
             raise FolderError(f"out={self.path} holds other files. Choose a new or empty folder.")
+        # A folder that looks empty needs more words.
+        hint = "" if self._has_visible_files() else f" That work is in its hidden folder {_STEPS}."
         if stored_kind != self.kind:
             raise FolderError(
                 f"out={self.path} holds other files: those of {stored_kind.description}. "
-                "Choose a new or empty folder."
+                f"Choose a new or empty folder.{hint}"
             )
-        stored_keys = claim.get("keys")
+        stored_keys = self._read_claim().get("keys")
         if keys is not None and isinstance(stored_keys, dict):
             wanted_keys = json.loads(json.dumps(keys))  # a tuple is stored as a list
             changed = changed_keys(stored_keys, wanted_keys)
             if changed:
-                raise other_keys_error(self.path, self.kind, changed, stored_keys, wanted_keys)
+                refusal = other_keys_error(self.path, self.kind, changed, stored_keys, wanted_keys)
+                raise FolderError(f"{refusal}{hint}")
 
     @contextlib.contextmanager
     def claim(self, keys: Mapping[str, Any] | None = None) -> Iterator[Path]:
@@ -158,9 +161,25 @@ class OutputFolder:
 
     def holds_anything(self) -> bool:
         """Whether there is a visible file, or a finished step, to protect."""
-        if any(not entry.name.startswith(".") for entry in self.path.iterdir()):
-            return True
-        return any(self.steps_path.rglob("*.safetensors"))
+        return self._has_visible_files() or any(self.steps_path.rglob("*.safetensors"))
+
+    def stored_kind(self) -> FolderKind | None:
+        """Return which command's work the folder holds, or None if it holds none."""
+        if not self.holds_anything():
+            return None
+        claimed_by = self._read_claim().get("command")
+        for kind in _KINDS:
+            # The claim file outlasts `rm *`, so it does not vouch for visible files by itself.
+            needs_sign = bool(kind.signs) and self._has_visible_files()
+            if kind.name == claimed_by and not needs_sign:
+                return kind
+        for kind in _KINDS:
+            if any((self.path / sign).exists() for sign in kind.signs):
+                return kind
+        return None
+
+    def _has_visible_files(self) -> bool:
+        return any(not entry.name.startswith(".") for entry in self.path.iterdir())
 
     def _read_claim(self) -> dict[str, Any]:
         """Return the claim file's contents, or {} if the file is absent or damaged."""
@@ -168,16 +187,6 @@ class OutputFolder:
             return dict(json.loads((self.path / _CLAIM).read_text("utf-8")))
         except (OSError, ValueError, TypeError):
             return {}
-
-    def _stored_kind(self, claim: Mapping[str, Any]) -> FolderKind | None:
-        """Return what the folder holds, or None if no command of eegemo wrote it."""
-        for kind in _KINDS:
-            if claim.get("command") == kind.name:
-                return kind
-        for kind in _KINDS:
-            if any((self.path / sign).exists() for sign in kind.signs):
-                return kind
-        return None
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:

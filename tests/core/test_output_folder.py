@@ -17,7 +17,8 @@ def contents(folder):
 
 def killed_while_writing(folder, kind, keys=None):
     with pytest.raises(MemoryError), OutputFolder(folder, kind).claim(keys):
-        (folder / "half.csv").write_text("1")
+        first_file = kind.signs[0] if kind.signs else "job"
+        (folder / first_file).write_text("1")
         raise MemoryError
 
 
@@ -79,3 +80,34 @@ def test_a_users_files_are_never_touched(tmp_path):
 def test_new_folders_made_in_the_same_second_differ(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert len({OutputFolder(None, RUN, "same").path for _ in range(5)}) == 5
+
+
+@pytest.mark.parametrize("kind", [RUN, AUDIT, EXPLANATION, CHECK], ids=lambda kind: kind.name)
+def test_a_claim_left_in_an_emptied_folder_gives_no_right_to_new_files(tmp_path, kind):
+    killed_while_writing(tmp_path, kind)
+    (tmp_path / kind.signs[0]).unlink()  # as `rm *` does, which leaves hidden files
+    (tmp_path / "report.html").write_text("mine")
+    with pytest.raises(UserError, match=r"holds other files\. Choose"):
+        OutputFolder(tmp_path, kind).require_usable()
+
+
+def test_a_refusal_says_where_hidden_work_lies(tmp_path):
+    folder = OutputFolder(tmp_path, EXPLANATION)
+    with pytest.raises(MemoryError), folder.claim({"seed": 0}):
+        folder.steps_path.mkdir()
+        (folder.steps_path / "step.safetensors").touch()
+        raise MemoryError
+    folder.require_usable({"seed": 0})
+    for kind in (RUN, EXPLANATION):
+        with pytest.raises(UserError, match=r"hidden folder \.eegemo-steps"):
+            OutputFolder(tmp_path, kind).require_usable({"seed": 1})
+
+
+@pytest.mark.parametrize("kind", [AUDIT, EXPLANATION, CHECK, SWEEP], ids=lambda kind: kind.name)
+def test_info_does_not_take_a_killed_commands_folder_for_recordings(cli, tmp_path, kind):
+    folder = OutputFolder(tmp_path / "killed", kind)
+    with pytest.raises(MemoryError), folder.claim():
+        folder.steps_path.mkdir()
+        (folder.steps_path / "step.safetensors").touch()
+        raise MemoryError
+    assert f"{kind.description}, which is unfinished" in cli("info", "killed").ok().out

@@ -52,8 +52,29 @@ def _show_path(path: Path, options: Namespace) -> None:
         show_run(path / "sound_split")
     elif (path / "explain.json").exists():
         print(f"{path} is an explanation. Its findings are in report.html and explain.json.")
+    elif description := _describe_other_output(path):
+        print(description)
     else:
         _show_data(path, options)
+
+
+def _describe_other_output(path: Path) -> str | None:
+    """Describe the folder of a check, a sweep or an unfinished command. Return None for others."""
+    from eegemo.core.output_folder import CHECK, SWEEP, OutputFolder
+
+    folder = OutputFolder(path, SWEEP)  # the kind matters only to a command that writes
+    kind = folder.stored_kind() if folder.exists else None
+    if kind is None:
+        return None
+    if folder.is_unfinished:
+        return (
+            f"{path} is {kind.description}, which is unfinished. Repeat its command to finish it."
+        )
+    if kind is SWEEP:
+        return f"{path} holds a sweep. To compare its jobs: eegemo report {path}"
+    if kind is CHECK and (path / "trials.csv").exists():
+        return f"{path} is a check. It lists the trials in trials.csv."
+    return None
 
 
 def _show_data(path: Path, options: Namespace) -> None:
