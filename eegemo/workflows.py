@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from eegemo.analysis.audit import Audit, finish_audit, run_audit
+from eegemo.analysis.audit import AUDIT_FILE, Audit, finish_audit, run_audit
 from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, claim_explanation
 from eegemo.analysis.merging import find_runs
@@ -71,11 +71,20 @@ def audit_and_report(experiment: Experiment, listener: Listener) -> Audit:
     with run_audit(experiment, listener, experiment.command("audit")) as audit:
         if not audit.summary.verdict:  # an audit that was finished earlier has a verdict
             audit = finish_audit(audit, verdict(audit))
-        if experiment.report:
+        if experiment.report and _lacks_current_report(audit.folder / AUDIT_FILE):
             from eegemo.reporting.audit_report import write_audit_report
 
             write_audit_report(audit)
     return audit
+
+
+def _lacks_current_report(findings_file: Path) -> bool:
+    """Whether the report beside this file is absent, or is that of an earlier test.
+
+    A current report is never written again, since the user may have edited its `methods.txt`.
+    """
+    page = findings_file.with_name(REPORT)
+    return not page.exists() or page.stat().st_mtime_ns < findings_file.stat().st_mtime_ns
 
 
 def explain_and_report(experiment: Experiment, listener: Listener) -> Explanation:
@@ -89,7 +98,7 @@ def explain_and_report(experiment: Experiment, listener: Listener) -> Explanatio
         if explanation is None:
             facts = task.compute_facts()
             explanation = task.save(with_sentences(facts))
-        if experiment.report:
+        if experiment.report and not (explanation.folder / REPORT).exists():
             from eegemo.reporting.explain_report import write_explain_report
 
             write_explain_report(explanation)

@@ -95,9 +95,11 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Itera
 
     with output.claim() as folder:
         listener.on_folder(folder)
+        results = _load_finished_results(folder, experiment.audit)
+        if results is None:  # more models will be trained, and compared with the first run's
+            RunFolder(folder / "sound_split").require_same_model_code(plan.leak_free.experiment)
         with Workers(plan.leak_free.experiment, folder) as workers:
             runs = _make_runs(plan, folder, workers, listener, command)
-            results = _load_finished_results(folder, experiment.audit)
             if results is None:
                 origin = origin_of_steps(plan.leak_free, experiment.audit.to_dict())
                 steps = Steps(output.steps_path, origin, workers)
@@ -203,7 +205,7 @@ def _examine(
 def _load_finished_results(folder: Path, settings: AuditSettings) -> AuditResults | None:
     """Return the results of an earlier attempt with the same `audit.*` keys, if there are any.
 
-    The four runs have already checked that the other keys and the data are the same.
+    The four runs check that the other keys and the data are the same.
     """
     try:
         stored = json.loads((folder / AUDIT_FILE).read_text("utf-8"))

@@ -67,6 +67,11 @@ class RunFolder:
             return experiment
         return self._stored_config(experiment, work).resumed_experiment(self._on_note)
 
+    def require_same_model_code(self, experiment: Experiment) -> None:
+        """Refuse even a finished run whose model has been edited, for a task that builds on it."""
+        if work := self._earlier_work():
+            work.require_same_code(model_code_digest(experiment.model))
+
     @contextlib.contextmanager
     def claim(self, experiment: Experiment, data_digest: str) -> Iterator[FoldStore]:
         """Lock the folder, and yield the store of its folds.

@@ -9,9 +9,11 @@ import time
 import pytest
 
 import eegemo
+from eegemo.core import registry
 from eegemo.core.output_folder import FolderError
 from eegemo.evaluation import relabelling
 from eegemo.evaluation.listener import Listener
+from eegemo.models.knn import NearestNeighbours
 from eegemo.workflows import audit_and_report
 
 pytestmark = pytest.mark.slow
@@ -154,3 +156,34 @@ def test_an_audit_with_the_earlier_default_time_limit_stays_finished(
     (folder / "audit.json").write_text(json.dumps(stored), "utf-8")
     assert (audit(folder).results == stored) == is_finished
     assert (not retrainings) == is_finished
+
+
+@pytest.mark.parametrize("is_finished", [False, True], ids=["killed", "other audit keys"])
+def test_runs_of_one_model_are_never_tested_against_another(tmp_path, monkeypatch, is_finished):
+    plugin = type("Plugin", (NearestNeighbours,), {"__module__": __name__})
+    monkeypatch.setitem(registry._REGISTERED["model"], "knn", plugin)
+    audit(tmp_path, "audit.retrain=false")
+    old = NearestNeighbours.predict_vectors
+    monkeypatch.setattr(plugin, "predict_vectors", lambda *given: 1 - old(*given))
+    if is_finished:
+        with pytest.warns(eegemo.DataWarning, match="these are its old results"):
+            audit(tmp_path, "audit.retrain=false")
+    else:
+        (tmp_path / "audit.json").unlink()
+    with pytest.raises(FolderError, match="would blend two models"):
+        audit(tmp_path)
+
+
+def test_showing_a_finished_audit_again_keeps_an_edited_methods_paragraph(unbroken, tmp_path):
+    folder = shutil.copytree(unbroken, tmp_path / "audit")
+
+    def with_report(*words):
+        keys = [key for key in KEYS if key != "report=false"]
+        eegemo.audit_leakage(eegemo.configure(*keys, *words, f"out={folder}"))
+        return (folder / "report.html").read_text("utf-8")
+
+    first_page = with_report()
+    (folder / "methods.txt").write_text("mine")
+    with_report()
+    assert (folder / "methods.txt").read_text() == "mine"
+    assert with_report("audit.retrain=false") != first_page

@@ -47,27 +47,44 @@ class EarlierWork:
     ) -> None:
         """Refuse work that came from other data or other model code than `wanted`."""
         assert wanted.code is not None
-        other_version_origins = []
-        this_version_origins = []
-        for origin in self.origins.values():
-            if is_other_version(origin.code, wanted.code):
-                other_version_origins.append(origin)
-            else:
-                this_version_origins.append(origin)
-
+        other_version_origins = self._origins_of_other_versions(wanted.code)
         self._require_same_data(experiment, wanted.data, other_version_origins, on_note)
-        if any(origin.code != wanted.code for origin in this_version_origins):
-            self._refuse_other_code("The model's code")
-        if not other_version_origins:
-            return
-        if self._stored_versions() == installed_versions():
-            # Nothing was upgraded, so eegemo's own files have been edited.
-            self._refuse_other_code("eegemo's own code")
-        else:
+        if self.finished_digest is None:
+            self.require_same_code(wanted.code)
+        if edited_code := self._describe_edited_code(wanted.code):
+            # A finished run trains nothing more, so it can be shown.
+            warn(
+                f"{edited_code} has changed since {self.folder} was made, and these are its old "
+                "results. Choose another out to train again."
+            )
+        elif other_version_origins:
             has_same_user_code = all(
                 is_same_user_code(origin.code, wanted.code) for origin in other_version_origins
             )
             self._tell_of_upgrade(experiment.model, has_same_user_code, on_note)
+
+    def require_same_code(self, code_digest: str) -> None:
+        """Refuse to add work of this model code to work whose code has been edited since."""
+        if edited_code := self._describe_edited_code(code_digest):
+            raise FolderError(
+                f"{edited_code} has changed since the run in {self.folder} began, so its score "
+                "would blend two models. Undo the change, or choose another out."
+            )
+
+    def _describe_edited_code(self, code_digest: str) -> str | None:
+        """Say whose code was edited since this work, or return None. An upgrade is not an edit."""
+        for origin in self.origins.values():
+            if origin.code != code_digest and not is_other_version(origin.code, code_digest):
+                return "The model's code"
+        was_upgraded = self._stored_versions() != installed_versions()
+        if self._origins_of_other_versions(code_digest) and not was_upgraded:
+            return "eegemo's own code"
+        return None
+
+    def _origins_of_other_versions(self, code_digest: str) -> list[Origin]:
+        """Return the origins that had other code of eegemo's, or other libraries."""
+        origins = self.origins.values()
+        return [origin for origin in origins if is_other_version(origin.code, code_digest)]
 
     def _require_same_data(
         self,
@@ -130,18 +147,6 @@ class EarlierWork:
                 "the trials' order. If you have added or corrected it, as in a column `position`, "
                 "these results do not follow that: choose another out."
             )
-
-    def _refuse_other_code(self, whose_code: str) -> None:
-        """Refuse to go on with an unfinished run. A finished one is shown, with a warning."""
-        if self.finished_digest is None:
-            raise FolderError(
-                f"{whose_code} has changed since the run in {self.folder} began, so its score "
-                "would blend two models. Undo the change, or choose another out."
-            )
-        warn(
-            f"{whose_code} has changed since {self.folder} was made, and these are its old "
-            "results. Choose another out to train again."
-        )
 
     def _tell_of_upgrade(
         self, model: Model, has_same_user_code: bool, on_note: Callable[[str], None]
