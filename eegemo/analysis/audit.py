@@ -103,6 +103,7 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Itera
             if results is None:
                 origin = origin_of_steps(plan.leak_free, experiment.audit.to_dict())
                 steps = Steps(output.steps_path, origin, workers)
+                steps.tell_of_earlier_work(listener)
                 results = _examine(plan, runs, folder, steps, listener, command)
         yield Audit(folder, results.to_dict(), runs)
 

@@ -49,6 +49,18 @@ class Steps:
             origin_hash = hashlib.sha256(json.dumps(origin, sort_keys=True).encode()).hexdigest()
             self.folder = folder / origin_hash[:_ORIGIN_DIGITS]
 
+    def tell_of_earlier_work(self, listener: Listener) -> None:
+        """Say whether the steps of an earlier attempt will be used, if there are any."""
+        if self.folder is None or not self.folder.parent.is_dir():
+            return
+        if self.folder.is_dir():
+            listener.on_note("Resuming: the steps that an earlier attempt finished are kept.")
+        else:
+            listener.on_note(
+                "The keys, the data or the code have changed since an earlier attempt, so its "
+                "steps are done again."
+            )
+
     def run(
         self,
         name: str,

@@ -15,6 +15,7 @@ from eegemo.core.errors import warn
 from eegemo.evaluation import cross_validation
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.evaluation.fold_store import FoldStore
+from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.steps import Steps
 from eegemo.evaluation.workers import Workers
 from eegemo.experiment.planning import plan_run
@@ -105,6 +106,13 @@ def test_steps_resume_with_their_results_and_warnings_but_not_from_another_origi
     with warnings.catch_warnings(action="ignore"):
         Steps(tmp_path, "other data").run("thirds", work, [1])
     assert computed[-1] == 1
+
+    listener = Listener()
+    notes = []
+    listener.on_note = notes.append
+    for folder, origin in [(tmp_path, "data"), (tmp_path, "edited"), (tmp_path / "new", "data")]:
+        Steps(folder, origin).tell_of_earlier_work(listener)
+    assert ["are kept" in note for note in notes] == [True, False]
 
 
 @pytest.mark.slow

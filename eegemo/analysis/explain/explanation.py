@@ -128,6 +128,7 @@ class ExplanationTask:
         origin = origin_of_steps(self._planned, experiment.explain.to_dict())
         with Workers(experiment, self._folder.path) as workers:
             steps = Steps(self._folder.steps_path, origin, workers)
+            steps.tell_of_earlier_work(self._listener)
             assert steps.folder is not None
             store = FoldStore(steps.folder / "folds", self._data_digest, self._code_digest)
             return find_facts(self._planned, steps, store, self._listener)
