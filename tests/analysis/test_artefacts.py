@@ -221,6 +221,7 @@ def test_a_central_run_that_fails_removes_only_a_folder_that_it_made(
     assert not (tmp_path / "central").exists()
 
     with OutputFolder(tmp_path / "central", RUN).claim() as folder:
+        (folder / "cells").mkdir()  # as every run does first
         (folder / "notes.txt").touch()
     assert score_central().score is None
     assert (folder / "notes.txt").exists()
@@ -228,10 +229,11 @@ def test_a_central_run_that_fails_removes_only_a_folder_that_it_made(
 
 def test_a_central_folder_that_is_anothers_is_refused_and_kept(score_central, tmp_path):
     with OutputFolder(tmp_path / "central", RUN).claim() as folder:
+        (folder / "cells").mkdir()  # as every run does first
         (folder / "notes.txt").touch()
         with pytest.raises(FolderError, match="Another run is writing"):
             score_central()
-    (folder / ".eegemo.json").unlink()
+    (folder / "cells").rmdir()
     with pytest.raises(FolderError, match="holds other files"):
         score_central()
     assert (folder / "notes.txt").exists()
