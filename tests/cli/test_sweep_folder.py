@@ -175,3 +175,8 @@ def test_info_and_report_overlook_the_claim(cli):
     with_claim = answers()
     remove_hidden_files("s")
     assert answers() == with_claim
+    assert "holds runs, as a sweep does" in with_claim[0].out
+    Path("s/report_figures").mkdir(exist_ok=True)
+    assert "holds runs" in cli("info", "s").out
+    Path("s/anna_rest.edf").touch()
+    assert "holds runs" not in cli("info", "s").out

@@ -12,6 +12,8 @@ SUMMARY = "show what is understood of a recording, data set, model or run"
 
 # Files with these endings hold one recording, even where they belong to a data set.
 _RECORDING_ENDINGS = (".edf", ".bdf")
+# The stems of the files that a grid or a tuner writes beside its jobs.
+_SWEEP_SUMMARIES = ("report", "report_pairs", "report_figures", "trials", "optimization_results")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -64,17 +66,26 @@ def _describe_other_output(path: Path) -> str | None:
 
     folder = OutputFolder(path, SWEEP)  # the kind matters only to a command that writes
     kind = folder.stored_kind() if folder.exists else None
-    if kind is None:
-        return None
-    if folder.is_unfinished:
+    if kind and folder.is_unfinished:
         return (
             f"{path} is {kind.description}, which is unfinished. Repeat its command to finish it."
         )
-    if kind is SWEEP:
-        return f"{path} holds a sweep. To compare its jobs: eegemo report {path}"
     if kind is CHECK and (path / "trials.csv").exists():
         return f"{path} is a check. It lists the trials in trials.csv."
+    if folder.exists and _holds_only_runs(path):
+        return f"{path} holds runs, as a sweep does. To compare them: eegemo report {path}"
     return None
+
+
+def _holds_only_runs(folder: Path) -> bool:
+    """Whether a folder has runs, and besides them only a sweep's summary files.
+
+    A sweep's claim cannot tell this, since a sweep may be written beside the user's recordings.
+    """
+    entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
+    others = [entry for entry in entries if not (entry / "results.json").is_file()]
+    has_runs = len(others) < len(entries)
+    return has_runs and all(entry.stem in _SWEEP_SUMMARIES for entry in others)
 
 
 def _show_data(path: Path, options: Namespace) -> None:
