@@ -25,7 +25,7 @@ from eegemo.datasets.public import (
     warn_off_scale,
     warn_unless_microvolts,
 )
-from eegemo.electrodes.channels import CHANNEL_SETS
+from eegemo.electrodes.channels import CHANNEL_SETS, DEAP_PERIPHERAL
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.binary.edf import open_edf
 from eegemo.io.binary.matfile import load_mat
@@ -35,16 +35,6 @@ from eegemo.io.stored import microvolts_per, parsing
 
 # The rows of a preprocessed file are the electrodes and then the peripheral signals.
 _CHANNELS = CHANNEL_SETS["deap32"]
-_PERIPHERAL = (
-    "hEOG",
-    "vEOG",
-    "zEMG",
-    "tEMG",
-    "GSR",
-    "Respiration",
-    "Plethysmograph",
-    "Temperature",
-)
 _PREPROCESSED_SFREQ = 128
 _N_VIDEOS = 40
 _VIDEO_SECONDS = 60
@@ -82,7 +72,7 @@ def read_preprocessed(path: Path, subject: int, ratings_file: Path | None) -> It
     n_trials, n_rows, n_samples = data.shape
     n_eeg = len(_CHANNELS)
     n_baseline = _BASELINE_SECONDS * _PREPROCESSED_SFREQ
-    if n_rows not in (n_eeg, n_eeg + len(_PERIPHERAL)) or n_samples <= n_baseline:
+    if n_rows not in (n_eeg, n_eeg + len(DEAP_PERIPHERAL)) or n_samples <= n_baseline:
         raise UserError(
             f"{path}: data is shaped {data.shape}, but DEAP has 40 channels (or just the 32 of "
             f"EEG), and {n_baseline} samples before each video. Use the publisher's own files."
@@ -96,7 +86,7 @@ def read_preprocessed(path: Path, subject: int, ratings_file: Path | None) -> It
         _warn_if_ratings_differ(labels, path, subject, ratings_file)
 
     for video, rows in enumerate(data, start=1):
-        peripheral = dict(zip(_PERIPHERAL, rows[n_eeg:], strict=False))
+        peripheral = dict(zip(DEAP_PERIPHERAL, rows[n_eeg:], strict=False))
         with_baseline = Recording(rows[:n_eeg], _CHANNELS, float(_PREPROCESSED_SFREQ), peripheral)
         yield _video_trial(with_baseline, video, ratings[video - 1])
 

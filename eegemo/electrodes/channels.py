@@ -47,6 +47,18 @@ CHANNEL_SETS: dict[str, tuple[str, ...]] = {
     "emotion4": _EMOTION4,
     "te10": _names("Fp1 Fp2 P3 P4 C3 C4 O1 O2 F3 F4"),
 }
+# The signals that DEAP records after its electrodes, in their order. Its loader gives them these
+# names, and `feature=peripheral` looks for them.
+DEAP_PERIPHERAL = (
+    "hEOG",
+    "vEOG",
+    "zEMG",
+    "tEMG",
+    "GSR",
+    "Respiration",
+    "Plethysmograph",
+    "Temperature",
+)
 
 GRID_SIZE = 9  # rows, and columns
 # The nose is at the top. Read row by row, this is also SEED's channel order.

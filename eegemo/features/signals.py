@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from eegemo.core.registry import register
+from eegemo.electrodes.channels import DEAP_PERIPHERAL
 from eegemo.features.base import Block, Feature, Kind, Segment
 
 # The planes of `feature=peripheral`.
@@ -41,16 +42,7 @@ class Peripheral(Feature):
 
     kind: ClassVar[Kind] = "vector"
     uses_eeg: ClassVar[bool] = False
-    auxiliary: ClassVar[tuple[str, ...]] = (
-        "hEOG",
-        "vEOG",
-        "zEMG",
-        "tEMG",
-        "GSR",
-        "Respiration",
-        "Plethysmograph",
-        "Temperature",
-    )
+    auxiliary: ClassVar[tuple[str, ...]] = DEAP_PERIPHERAL
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
         """Describe a value for each statistic and peripheral signal."""
