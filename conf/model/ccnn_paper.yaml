@@ -1,4 +1,4 @@
-# The continuous CNN, trained as in its paper. At this rate it learns slowly.
+# The continuous CNN, trained as its paper prints it. It does not converge: see ccnn_converged.
 defaults: [ccnn, _self_]
 epochs: 100
 batch_size: 128

@@ -32,6 +32,7 @@ from eegemo.features.base import Block, Feature, Kind, Layout
 from eegemo.models.base import Model
 from eegemo.models.files import find_model_file, read_model_file
 from eegemo.models.recipe import Recipe
+from eegemo.models.weights import redraw_weights
 from eegemo.networks import ccnn, dgcnn, eegnet, rcnn, tsception
 from eegemo.networks.adaptation import ensure_batch_norm
 from eegemo.networks.adapter import AdaptedNetwork
@@ -74,10 +75,11 @@ class TrainedNetwork(Recipe, Model):
     def start(self, layout: Layout, classes: Sequence[str]) -> nn.Module:
         """Return the network as training begins.
 
-        It has the weights of `model.init`, if that is set. With `model.freeze`, only its last layer
-        can learn.
+        Its weights are drawn as `model.weights` says, or are those of `model.init`. With
+        `model.freeze`, only its last layer can learn.
         """
         network = self.build(layout, len(classes))
+        redraw_weights(network, self.initial_weights)
         is_frozen = self.freeze is True  # A plugin may use this name for something of its own.
         if not self.initial_file and not is_frozen:
             return network

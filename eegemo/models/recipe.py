@@ -24,6 +24,8 @@ from eegemo.core.settings import Settings
 from eegemo.core.targets import TargetKeys
 from eegemo.data.settings import Adapt
 
+Weights = Literal["torch", "lecun", "truncated_normal"]
+
 
 class StepRecipe(Settings):
     """The `model.*` keys that decide one training step. `EEGClassifier` takes these.
@@ -60,6 +62,8 @@ class Recipe(StepRecipe):
             each step. 0 is off.
         test_curves: Add each epoch's test scores to the learning curves, for display only.
         loss: A loss in place of the weighted cross-entropy.
+        weights: How the convolutions and linear layers start: as PyTorch or the network's own code
+            draws them, from LeCun's normal distribution, or from a truncated one with SD 0.1.
         init: A saved model whose weights training starts from.
         freeze: Train only the last layer.
     """
@@ -74,19 +78,28 @@ class Recipe(StepRecipe):
     weight_averaging: float = Field(0.0, ge=0, lt=1)
     test_curves: bool = False
     loss: TargetKeys | None = None
+    weights: Weights = "torch"
     init: Path | None = None
     freeze: bool = False
 
-    @field_validator("loss", mode="wrap")
+    @field_validator("loss", "weights", mode="wrap")
     @classmethod
     def _allow_method(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
-        """Skip validation if `loss` is a plugin's method, which pydantic takes for a default."""
+        """Skip validation of a plugin's method of that name, which pydantic takes for a default."""
         return value if inspect.isfunction(value) else validate(value)
 
-    @field_serializer("loss", mode="wrap")
+    @field_serializer("loss", "weights", mode="wrap")
     def _omit_method(self, value: Any, serialize: Callable[[Any], Any]) -> Any:
-        """Store a plugin's method `loss` as if the key were not set."""
+        """Store a plugin's method of that name as if the key were not set."""
         return None if inspect.isfunction(value) else serialize(value)
+
+    @property
+    def initial_weights(self) -> Weights:
+        """The value of `weights`, or `torch` if a plugin uses that name for something else."""
+        is_our_key = type(self).model_fields["weights"].annotation == Weights
+        if is_our_key and isinstance(self.weights, str):
+            return self.weights
+        return "torch"
 
     @property
     def initial_file(self) -> Path | None:
