@@ -29,7 +29,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from eegemo.core.errors import collect_warnings
-from eegemo.datasets.base import Dataset
+from eegemo.datasets.base import Dataset, is_noise
 from eegemo.datasets.memory import FeatureRows, InMemory
 from eegemo.io.recording import Signal
 from eegemo.splits.grouping import TRIAL_KEY
@@ -60,7 +60,10 @@ def study_id(dataset: Dataset) -> str:
     """Identify the study within which a subject's name always means the same subject.
 
     A public data set is one study wherever it lies. Otherwise a folder, or a `Trials`, is one.
+    Its noise has subjects of the same names, who are not those people.
     """
+    if is_noise(dataset.to_dict()):
+        return f"{dataset.name}-noise"
     if dataset.name not in OPEN_ENDED:
         return dataset.name
     if isinstance(dataset, InMemory):

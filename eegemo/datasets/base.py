@@ -261,23 +261,41 @@ class Dataset(Component):
     def from_dict(cls, values: Mapping[str, Any], key: str | None = None) -> Self:
         """Build the data set that `values["name"]` names, from its `dataset.*` keys.
 
+        With `dataset.noise=true`, build the subclass that gives noise of its shape.
+
         If `dataset.labels` is set and that class has no such field, wrap the data set in
         `Relabelled`, which joins the table of labels to its trials.
         """
         dataset_class = cls.lookup(str(values.get("name", "")))
+        keys = {name: value for name, value in values.items() if name != "name"}
+        # A plugin's field of this name has its own meaning.
+        if "noise" not in dataset_class.model_fields and _wants_noise(keys.pop("noise", False)):
+            dataset_class = dataset_class._noise_class()
         if "labels" in dataset_class.model_fields:
-            return super().from_dict(values, key)
-        if values.get("labels") is None:
-            other_values = {name: value for name, value in values.items() if name != "labels"}
-            return super().from_dict(other_values, key)
+            return dataset_class.parse(keys, key or cls.group)
+        if keys.get("labels") is None:
+            keys.pop("labels", None)
+            return dataset_class.parse(keys, key or cls.group)
         # The wrapper is a data set too, so like the others it is imported by name.
         relabelled = importlib.import_module(f"{cls.package}.relabelled")
-        return relabelled.Relabelled.of(dataset_class, values)
+        return relabelled.Relabelled.of(dataset_class, keys)
+
+    @classmethod
+    def _noise_class(cls) -> type[Self]:
+        """Return the subclass that gives noise of this data set's shape, or refuse the key."""
+        noise_of = importlib.import_module(f"{cls.package}.noise_shapes").NOISE_OF
+        if cls.name not in noise_of:
+            raise UserError(
+                f"dataset.noise=true needs a shape that is known without the files, and that of "
+                f"dataset={cls.name} is not. Choose one of {', '.join(sorted(noise_of))}. "
+                "`eegemo audit` tries a method on noise in the shape of any data that you have."
+            )
+        return noise_of[cls.name]
 
     @property
     def display_name(self) -> str:
         """The study's name for titles and captions."""
-        return self.title or self.name
+        return study_name(self.to_dict())
 
     @abc.abstractmethod
     def find_sources(self) -> list[Source]:
@@ -396,7 +414,23 @@ class Dataset(Component):
 
 def study_name(keys: Mapping[str, Any]) -> str:
     """Return `Dataset.display_name` for the `dataset` keys of a stored config."""
-    return str(keys.get("title") or keys["name"])
+    name = str(keys.get("title") or keys["name"])
+    return f"{name} (noise)" if is_noise(keys) else name
+
+
+def is_noise(keys: Mapping[str, Any]) -> bool:
+    """Whether these `dataset` keys give noise in place of a public data set's files."""
+    if keys.get("noise") is not True:
+        return False
+    # A plugin may have a key of that name, with another meaning.
+    return keys["name"] in importlib.import_module(f"{Dataset.package}.noise_shapes").NOISE_OF
+
+
+def _wants_noise(value: object) -> bool:
+    """Check the value of `dataset.noise`."""
+    if not isinstance(value, bool):
+        raise UserError(f"dataset.noise={value} is not valid: it should be true or false.")
+    return value
 
 
 class UnlabelledTrialError(Exception):

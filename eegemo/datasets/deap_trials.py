@@ -35,10 +35,10 @@ from eegemo.io.stored import microvolts_per, parsing
 
 # The rows of a preprocessed file are the electrodes and then the peripheral signals.
 _CHANNELS = CHANNEL_SETS["deap32"]
-_PREPROCESSED_SFREQ = 128
-_N_VIDEOS = 40
-_VIDEO_SECONDS = 60
-_BASELINE_SECONDS = 3
+PREPROCESSED_SFREQ = 128
+N_VIDEOS = 40
+VIDEO_SECONDS = 60
+BASELINE_SECONDS = 3
 # Ratings have two decimals, so two copies of one may differ by 0.01 through rounding.
 _MAX_RATING_DIFFERENCE = 0.011
 
@@ -71,7 +71,7 @@ def read_preprocessed(path: Path, subject: int, ratings_file: Path | None) -> It
     labels = require_array(arrays.get("labels"), (len(data), len(RATINGS)), "labels", path)
     n_trials, n_rows, n_samples = data.shape
     n_eeg = len(_CHANNELS)
-    n_baseline = _BASELINE_SECONDS * _PREPROCESSED_SFREQ
+    n_baseline = BASELINE_SECONDS * PREPROCESSED_SFREQ
     if n_rows not in (n_eeg, n_eeg + len(DEAP_PERIPHERAL)) or n_samples <= n_baseline:
         raise UserError(
             f"{path}: data is shaped {data.shape}, but DEAP has 40 channels (or just the 32 of "
@@ -79,7 +79,7 @@ def read_preprocessed(path: Path, subject: int, ratings_file: Path | None) -> It
         )
 
     ratings = [dict(zip(RATINGS, map(float, row), strict=True)) for row in labels]
-    warn_of_count(n_trials, _N_VIDEOS, "trials", path)
+    warn_of_count(n_trials, N_VIDEOS, "trials", path)
     warn_unless_microvolts(data[0, :n_eeg], path)
     warn_off_scale(ratings, HIGHEST_RATING, path)
     if ratings_file:
@@ -87,7 +87,7 @@ def read_preprocessed(path: Path, subject: int, ratings_file: Path | None) -> It
 
     for video, rows in enumerate(data, start=1):
         peripheral = dict(zip(DEAP_PERIPHERAL, rows[n_eeg:], strict=False))
-        with_baseline = Recording(rows[:n_eeg], _CHANNELS, float(_PREPROCESSED_SFREQ), peripheral)
+        with_baseline = Recording(rows[:n_eeg], _CHANNELS, float(PREPROCESSED_SFREQ), peripheral)
         yield _video_trial(with_baseline, video, ratings[video - 1])
 
 
@@ -117,7 +117,7 @@ def _video_trial(
     with_baseline: Recording, video: int, ratings: dict[str, float], position: int | None = None
 ) -> Trial:
     """Split a recording that begins with the baseline into a trial and its baseline."""
-    onset = round(_BASELINE_SECONDS * with_baseline.sfreq)
+    onset = round(BASELINE_SECONDS * with_baseline.sfreq)
     return Trial(
         with_baseline.read(start=onset),
         video,
@@ -169,7 +169,7 @@ def read_original(path: Path, subject: int, ratings_file: Path) -> Iterator[Tria
             "two cannot be paired. The preprocessed files need no pairing."
         )
         return
-    warn_of_count(n_videos, _N_VIDEOS, "trials", path)
+    warn_of_count(n_videos, N_VIDEOS, "trials", path)
     ratings = [viewing.ratings for viewing in viewings]
     warn_off_scale(ratings, HIGHEST_RATING, f"Subject {subject:02} in {ratings_file}")
     yield from _cut_trials(file, markers, viewings, subject)
@@ -196,7 +196,7 @@ def _count_whole_videos(file: "_OriginalFile", markers: _Markers) -> int:
     onsets = markers.video_onsets
     # A video is whole if another marker follows it, or if the file holds its full length.
     has_later_marker = onsets < markers.boundaries.max(initial=0)
-    has_full_length = onsets + _VIDEO_SECONDS * file.sfreq <= file.n_samples
+    has_full_length = onsets + VIDEO_SECONDS * file.sfreq <= file.n_samples
     return int(np.count_nonzero(has_later_marker | has_full_length))
 
 
@@ -207,14 +207,14 @@ def _cut_trials(
     short_videos = []
     for viewing in sorted(viewings, key=lambda viewing: viewing.video):
         onset = int(markers.video_onsets[viewing.position - 1])
-        start = onset - round(_BASELINE_SECONDS * file.sfreq)
+        start = onset - round(BASELINE_SECONDS * file.sfreq)
         if start < 0:
             warn(
                 f"Subject {subject:02}, trial {viewing.video} is left out: it has no baseline.",
                 TrialWarning,
             )
             continue
-        full_stop = onset + round(_VIDEO_SECONDS * file.sfreq)
+        full_stop = onset + round(VIDEO_SECONDS * file.sfreq)
         stop = min(full_stop, file.n_samples)
         later_markers = markers.boundaries[markers.boundaries > onset]
         # A marker that is at most a second early is jitter, and must not cost a window.
@@ -226,7 +226,7 @@ def _cut_trials(
         yield _video_trial(with_baseline, viewing.video, viewing.ratings, viewing.position)
     if short_videos:
         videos = listed(short_videos, most=5)
-        warn(f"{file.path}: the video ends before {_VIDEO_SECONDS} s in trial {videos}.")
+        warn(f"{file.path}: the video ends before {VIDEO_SECONDS} s in trial {videos}.")
 
 
 class _OriginalFile:
