@@ -72,6 +72,7 @@ FEATURES = Scope(
     paths=(
         *_SHARED_CORE,
         "core/kernels.py",
+        "core/seeds.py",  # of dataset.noise
         "electrodes/",
         "io/",
         "datasets/",
