@@ -45,6 +45,7 @@ class FitOptions:
         log_folder: Where Lightning's logs and profiles go. Without one, none is written.
         after_fit: Gets a fold's result while it still has its classifier and its scaled data, and
             returns the result to keep. It may be called in another process.
+        measure_fit: Also score a network on a sample of its own training windows.
     """
 
     validate: bool = False
@@ -53,6 +54,7 @@ class FitOptions:
     store: FoldStore | None = None
     log_folder: Path | None = None
     after_fit: Callable[[PlannedRun, Fitted], Fitted] | None = None
+    measure_fit: bool = False
 
 
 def cross_validate(
@@ -120,6 +122,7 @@ def fit_fold(
         folder=options.log_folder,
         checkpoint=store.checkpoint(fold.name) if store else None,
         chosen=options.chosen[fold.name] if options.chosen else None,
+        measure_fit=options.measure_fit,
     )
     listener.on_progress(0, fold.name)
     began = time.perf_counter()

@@ -82,6 +82,7 @@ class FoldStore:
             "curve": fitted.curve,
             "chosen": fitted.chosen,
             "seconds": fitted.seconds,
+            "training_fit": fitted.training_fit,
         }
         write_tensors(self._fold_file(fold), tensors, header)
         self.checkpoint(fold.name).unlink(missing_ok=True)
@@ -145,4 +146,5 @@ def _stored_result(tensors: Tensors, header: dict[str, Any]) -> Fitted:
         embedding=tensors["embedding"],
         curve=header["curve"],
         seconds=header["seconds"],
+        training_fit=header.get("training_fit"),  # an earlier release stored none
     )

@@ -260,16 +260,19 @@ def _model_origin(model: Model) -> dict[str, Any]:
 
 def _fold_summaries(plan: Plan, finished: Sequence[Fitted]) -> list[FoldSummary]:
     """Return each fold's sizes, time and chosen settings, which `results.json` calls `cells`."""
-    return [
-        FoldSummary(
+    summaries = []
+    for fold, fitted in zip(plan.folds, finished, strict=True):
+        summary = FoldSummary(
             name=fold.name,
             n_train=len(fold.train),
             n_test=len(fold.test),
             seconds=round(fitted.seconds, 3),
             chosen=fitted.chosen,
         )
-        for fold, fitted in zip(plan.folds, finished, strict=True)
-    ]
+        if fitted.training_fit:
+            summary = summary.replace(training_fit=fitted.training_fit)
+        summaries.append(summary)
+    return summaries
 
 
 def _shares(experiment: Experiment, plan: Plan, finished: Sequence[Fitted]) -> Shares:

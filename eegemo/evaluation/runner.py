@@ -70,6 +70,7 @@ def run_planned(
             store=store,
             log_folder=folder.path,
             after_fit=functools.partial(_after_fold, folder.path),
+            measure_fit=True,
         )
         folds_share = _progress_share_of_folds(planned, list(finished_folds))
         folds_listener = PartOfStage(listener, start=0, end=folds_share)
@@ -188,7 +189,7 @@ def _train_final_model(
         write_model(planned, fitted, path, predictions)
         return fitted
 
-    final_options = replace(options, validate=False, after_fit=save)
+    final_options = replace(options, validate=False, after_fit=save, measure_fit=False)
     cross_validate(planned.with_folds([final]), final_options, listener=listener)
 
 

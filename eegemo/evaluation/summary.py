@@ -9,6 +9,8 @@ A *factor* is something other than the EEG that is known of a trial, such as its
 A *block* of features is one feature's array for a window.
 """
 
+from dataclasses import dataclass
+from statistics import fmean
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -17,6 +19,10 @@ from eegemo.evaluation.flags import Flags
 
 # The name of each trial's stimulus, by subject, then session, then trial.
 Stimuli = dict[str, dict[str, dict[str, str]]]
+
+# A network has fitted its training set from this balanced accuracy on. It is short of 100%, since
+# weight decay and wrong labels keep a sound network from answering every window.
+MIN_FITTED_SCORE = 0.9
 
 
 class StoredPart(BaseModel):
@@ -217,14 +223,65 @@ class PublishedFigure(StoredPart):
     trial_counts: dict[str, int] | None
 
 
+class TrainingFit(StoredPart):
+    """How well a fold's network, in evaluation mode, answers a sample of its training windows.
+
+    Attributes:
+        n_windows: The size of the sample.
+        balanced_accuracy: The score of the weights that were kept and tested.
+        last_balanced_accuracy: The score of the last epoch's weights, where training ran to its
+            end and validation chose an earlier epoch.
+        epochs: How many epochs ran.
+        stopped_early: Whether training ended because the validation score no longer improved.
+    """
+
+    n_windows: int
+    balanced_accuracy: float
+    last_balanced_accuracy: float | None
+    epochs: int
+    stopped_early: bool
+
+    @property
+    def best_score(self) -> float:
+        """The higher of the two scores, which shows how far training came."""
+        return max(self.balanced_accuracy, self.last_balanced_accuracy or 0.0)
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether training ran out before the network had fitted. Early stopping is on purpose."""
+        return not self.stopped_early and self.best_score < MIN_FITTED_SCORE
+
+
+@dataclass(frozen=True)
+class Underfitting:
+    """The finding that a run's networks have not fitted their training sets.
+
+    Attributes:
+        n_short: The networks that fall short.
+        n_measured: The networks whose fit was measured.
+        balanced_accuracy: The mean score on their training windows of those that fall short.
+        epochs: The most epochs that one of those had.
+    """
+
+    n_short: int
+    n_measured: int
+    balanced_accuracy: float
+    epochs: int
+
+
 class FoldSummary(StoredPart):
-    """One fold's sizes in windows, its time, and the epoch or settings that its model chose."""
+    """One fold's sizes in windows, its time, and the epoch or settings that its model chose.
+
+    Attributes:
+        training_fit: None for a classical model, a saved model and older runs.
+    """
 
     name: str
     n_train: int
     n_test: int
     seconds: float
     chosen: dict[str, Any]
+    training_fit: TrainingFit | None = None
 
 
 class Timings(StoredPart):
@@ -361,6 +418,23 @@ class Results(StoredPart):
     def n_trials_left_out(self) -> int:
         """The number of single trials that were left out. Whole subjects do not count."""
         return sum(entry.trial is not None for entry in self.left_out)
+
+    @property
+    def underfitting(self) -> Underfitting | None:
+        """The finding that at least half of the networks fall short, or else None.
+
+        A few among many are no finding, since each is scored on a small sample.
+        """
+        fits = [fold.training_fit for fold in self.cells if fold.training_fit]
+        short_fits = [fit for fit in fits if fit.falls_short]
+        if not short_fits or 2 * len(short_fits) < len(fits):
+            return None
+        return Underfitting(
+            n_short=len(short_fits),
+            n_measured=len(fits),
+            balanced_accuracy=fmean(fit.best_score for fit in short_fits),
+            epochs=max(fit.epochs for fit in short_fits),
+        )
 
     def with_scores(self, scores: Scores) -> Self:
         """Return a copy that has these scores in place of its own."""

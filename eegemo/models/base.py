@@ -68,6 +68,8 @@ class Fitted:
         curve: A row per epoch.
         seconds: How long the fold took.
         data: The scaled windows that it was trained and tested on.
+        training_fit: How well a network answers its training windows, if that was asked. It has
+            the fields of `evaluation.summary.TrainingFit`.
     """
 
     classifier: Classifier | None
@@ -78,6 +80,7 @@ class Fitted:
     curve: list[EpochRow] = field(default_factory=list)
     seconds: float = 0.0
     data: FoldData | None = None
+    training_fit: dict[str, Any] | None = None
 
 
 class Model(Component):

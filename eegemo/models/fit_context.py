@@ -99,6 +99,7 @@ class FitContext:
         checkpoint: The checkpoint file that a long fit writes and resumes from.
         chosen: An earlier fit's `Fitted.chosen`. A classical model then uses those settings, and
             does not search again.
+        measure_fit: A network also scores a sample of its own training windows.
     """
 
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
@@ -108,3 +109,4 @@ class FitContext:
     folder: Path | None = None
     checkpoint: Path | None = None
     chosen: dict[str, Any] | None = None
+    measure_fit: bool = False

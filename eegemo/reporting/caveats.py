@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
+from eegemo.core.text import counted, listed
 from eegemo.evaluation.metrics import window_confusions
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import never_predicted
@@ -21,12 +22,16 @@ from eegemo.splits.design import describe_factors
 _MAX_UNREMARKED_SHARE_GAP = 0.05
 # The stored chance level is rounded, so an interval that ends at chance differs from it slightly.
 _CHANCE_TOLERANCE = 1e-9
+# The `model.*` keys that tell the DE paper's network with its printed recipe.
+_PRINTED_CCNN = {"name": "ccnn", "lr": 1e-6, "weight_decay": 0.5}
 
 
 def caveats(run: Run) -> list[str]:
     """Return the sentences to print under the run's scores."""
     results = run.summary
     notes = list(results.notes)
+    if underfitting := describe_underfitting(run):
+        notes.append(underfitting)
     notes += _design_caveats(run)
     notes += _interval_caveats(results)
     notes += _scored_subject_caveats(results)
@@ -44,6 +49,47 @@ def caveats(run: Run) -> list[str]:
     if results.n_trials_left_out:
         notes.append(f"Trials left out: {results.n_trials_left_out}. results.json says why.")
     return notes
+
+
+def describe_underfitting(run: Run) -> str | None:
+    """Say that the run's networks have not fitted their training sets, and what to change."""
+    finding = run.summary.underfitting
+    if finding is None:
+        return None
+    score = f"{finding.balanced_accuracy:.0%} balanced accuracy"
+    epochs = counted(finding.epochs, "epoch")
+    if finding.n_measured == 1:
+        fact = (
+            f"The network has not fitted its training set: after {epochs} it has {score} on its "
+            "own training windows."
+        )
+    else:
+        fact = (
+            f"{finding.n_short} of {finding.n_measured} networks did not fit their training sets: "
+            f"after {epochs} they have a mean of {score} on their own training windows."
+        )
+    return f"{fact} So the test score may understate the method. {_remedy_for_underfitting(run)}"
+
+
+def _remedy_for_underfitting(run: Run) -> str:
+    """Name the keys that would let the run's network fit."""
+    config = run.full_config
+    model = config["model"]
+    trainer = config["trainer"]
+    if trainer["fast_dev_run"]:
+        return "Leave out trainer.fast_dev_run."
+    if _PRINTED_CCNN.items() <= model.items():
+        return "The printed recipe does not converge, and experiment=de_ccnn_converged does."
+    epochs_key = "trainer.max_epochs" if trainer["max_epochs"] else "model.epochs"
+    limits = [f"trainer.{key}" for key in ("max_time", "limit_train_batches") if trainer[key]]
+    if trainer["max_steps"] >= 0:
+        limits.append("trainer.max_steps")
+    if model["freeze"] is True:
+        limits.append("model.freeze")
+    remedy = f"Raise {epochs_key}, or try another model.lr than {model['lr']:g}"
+    if limits:
+        remedy += f", or leave out {listed(limits)}"
+    return f"{remedy}."
 
 
 def describe_unpredicted(

@@ -31,6 +31,8 @@ Side = Literal["train", "validation", "test"]
 
 # Batch norm cannot train on a single window.
 MIN_BATCH_SIZE = 2
+# Under AdaBN a sample has few subjects, so that each has enough windows for batch norm.
+_MAX_SAMPLED_GROUPS = 4
 
 
 class Process(NamedTuple):
@@ -149,6 +151,15 @@ class FoldBatches:
         make_batch = self._from_test_set if side == "test" else self._from_training_set
         return Batches(lambda n_earlier_passes: rows_of_batches, make_batch)
 
+    def training_sample(self, max_windows: int, batch_size: int) -> list[Batch]:
+        """Return batches of evenly spaced training windows, with no channel dropped."""
+        groups = self._groups("train")
+        numbers = _evenly_spaced(np.arange(len(groups)), _MAX_SAMPLED_GROUPS)
+        samples = [_evenly_spaced(groups[n], max_windows // len(numbers)) for n in numbers]
+        if self.adapt == "none":  # Otherwise batch norm takes its statistics from a whole sample.
+            samples = evaluation_batches(samples[0], batch_size, SINGLE_PROCESS)
+        return [self._from_training_set(rows) for rows in samples]
+
     def order(self, side: Side) -> np.ndarray:
         """Return the side's rows in the order in which `evaluation` serves them."""
         return np.concatenate(self._groups(side))
@@ -242,6 +253,12 @@ def evaluation_batches(rows: np.ndarray, batch_size: int, process: Process) -> l
     share = np.array_split(rows, process.world_size)[process.rank]
     starts = range(0, len(share), batch_size)
     return [share[start : start + batch_size] for start in starts]
+
+
+def _evenly_spaced(values: np.ndarray, max_count: int) -> np.ndarray:
+    """Return at most `max_count` of the values, from the first to the last."""
+    count = min(len(values), max_count)
+    return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
 
 
 def _drop_channels(x: torch.Tensor, membership: np.ndarray, chance: float) -> None:

@@ -35,6 +35,7 @@ class BestEpoch(Callback):
         epoch: The best epoch so far, counted from 1. It is 0 before any validation.
         score: That epoch's balanced accuracy, and its loss negated, so that higher is better.
         weights: That epoch's `state_dict`.
+        last_weights: After a fit, the `state_dict` that the best one replaced.
 
     Examples:
         >>> callbacks = [BestEpoch(patience=5)]  # for Trainer(callbacks=callbacks)
@@ -45,6 +46,7 @@ class BestEpoch(Callback):
         self.score = _WORST_SCORE
         self.epoch = 0
         self.weights: dict[str, torch.Tensor] = {}
+        self.last_weights: dict[str, torch.Tensor] = {}
         self._candidate: dict[str, torch.Tensor] = {}  # The weights that are being validated.
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
@@ -57,7 +59,7 @@ class BestEpoch(Callback):
     def on_validation_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         """Copy the weights at the first batch. Weight averaging swaps its weights in only now."""
         if not self._candidate:
-            self._candidate = {name: weight.clone() for name, weight in module.state_dict().items()}
+            self._candidate = copy_weights(module)
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         """Keep the validated weights if they are the best, or stop if patience has run out."""
@@ -73,12 +75,17 @@ class BestEpoch(Callback):
             self.score = score
             self.epoch = epoch
             self.weights = candidate
-        elif epoch - self.epoch >= self.patience:
+        elif self.is_out_of_patience(epoch):
             trainer.should_stop = True
+
+    def is_out_of_patience(self, n_epochs: int) -> bool:
+        """Whether, after this many epochs, the best validation score is `patience` epochs old."""
+        return bool(self.weights) and n_epochs - self.epoch >= self.patience
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         """Put the best weights back into the module."""
         if self.weights:
+            self.last_weights = copy_weights(module)
             module.load_state_dict(self.weights)
 
     def state_dict(self) -> dict[str, Any]:
@@ -90,6 +97,11 @@ class BestEpoch(Callback):
         self.score = state["score"]
         self.epoch = state["epoch"]
         self.weights = state["weights"]
+
+
+def copy_weights(module: LightningModule) -> dict[str, torch.Tensor]:
+    """Return a `state_dict` that stays as it is when the module changes."""
+    return {name: weight.clone() for name, weight in module.state_dict().items()}
 
 
 class _EndedEpoch(NamedTuple):

@@ -16,6 +16,7 @@ from eegemo.training.datamodule import EEGDataModule
 from eegemo.training.loggers import make_logger
 from eegemo.training.runtime import quiet_lightning, reusing_memory
 from eegemo.training.trainer import make_callbacks, make_trainer, usable_checkpoint
+from eegemo.training.training_fit import measure_training_fit
 
 # Under these precisions the weights themselves are not float32. A saved model's weights are, so
 # the test windows are predicted again once the weights have been converted.
@@ -67,4 +68,10 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     if has_test and trainer.precision in _NON_FLOAT32_WEIGHT_PRECISIONS:
         test_batches = predicted_batches(module, data, "test")
     probabilities = in_fold_order(test_batches, data)
-    return Fitted(classifier, chosen, validation, probabilities, data=data.scaled)
+
+    training_fit = None
+    if context.measure_fit:
+        training_fit = measure_training_fit(module, data, trainer, best_epoch, user_callbacks)
+    return Fitted(
+        classifier, chosen, validation, probabilities, data=data.scaled, training_fit=training_fit
+    )
