@@ -163,6 +163,8 @@ def _estimate_fit(experiment: Experiment, layout: Layout, n_train: int, n_test: 
 def _estimate_classical_fit(name: str, n_train: int, n_test: int, n_values: int) -> float:
     """Return the seconds of one fold of the classical model of this name, with its usual search."""
     n_entries = n_train * n_values
+    if name == "majority":  # it only counts the labels
+        return 0.002
     if name == "ridge":  # it factorises the smaller of two Gram matrices
         return 0.01 + 6e-8 * n_entries + 5e-11 * n_entries * min(n_train, n_values)
     if name == "knn":  # it compares each test window with each training window

@@ -14,6 +14,8 @@ from tests.support.windows import make_table, training_set
 
 # The other two need code of the user's, and have test_own_models.py.
 MODELS = [name for name in Model.names() if name not in ("module", "sklearn")]
+# The trivial baseline is meant to learn nothing, and has test_majority.py.
+LEARNERS = [name for name in MODELS if name != "majority"]
 FEATURES = ["plv", "de", "covariance", "raw", "te_hog"]
 EASY = [
     "dataset.n_subjects=1",
@@ -36,7 +38,7 @@ def fitting_features(model):
     return [name for name in FEATURES if model.fits([Feature.lookup(name).kind])]
 
 
-@pytest.mark.parametrize("name", slow_except(["rcnn", "svm"], MODELS))
+@pytest.mark.parametrize("name", slow_except(["rcnn", "svm"], LEARNERS))
 def test_it_learns_and_its_saved_copy_gives_the_tested_probabilities(name, tmp_path):
     model = Model.lookup(name)()
     feature = "de" if "de" in fitting_features(model) else fitting_features(model)[0]

@@ -1,0 +1,2 @@
+# The trivial baseline: always the most frequent class of the training set.
+name: majority
