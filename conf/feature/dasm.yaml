@@ -5,4 +5,4 @@ bands: [theta, alpha, beta, gamma]
 order: 3  # of the Butterworth filters
 zero_phase: true  # filter forwards and backwards
 baseline: auto  # what to subtract: none, whole, mean or last; auto is last where there is one
-smoothing: none  # lds smooths over the windows of each trial
+smoothing: none  # lds or kalman smooths over the windows of each trial

@@ -6,4 +6,5 @@ order: 3  # of the Butterworth filters
 zero_phase: true  # filter forwards and backwards
 baseline: auto  # what to subtract: none, whole, mean or last; auto is last where there is one
 layout: auto  # grid (9×9) or channels; auto is the grid when every channel has a cell
-smoothing: none  # lds smooths over the windows of each trial
+log_base: e  # e for nats, or 2 for bits
+smoothing: none  # lds or kalman smooths over the windows of each trial

@@ -4,4 +4,4 @@ name: psd
 bands: [theta, alpha, beta, gamma]
 baseline: auto  # what to subtract: none, whole, mean or last; auto is last where there is one
 layout: auto  # grid (9×9) or channels; auto is the grid when every channel has a cell
-smoothing: none  # lds smooths over the windows of each trial
+smoothing: none  # lds or kalman smooths over the windows of each trial

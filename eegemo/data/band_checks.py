@@ -70,16 +70,18 @@ def require_unfiltered(
 ) -> None:
     """Refuse a band of which filters have removed half or more, and warn of a smaller loss.
 
+    With `preprocess.allow_filtered_bands`, every loss is a warning.
+
     Args:
         applied: The publisher's filters, as in `Defaults.applied`.
     """
     filters = _filters(preprocess, applied, dataset_name)
     for band in bands:
         if preprocess.mains:
-            _require_wider_than_notch(band, preprocess.mains)
+            _require_wider_than_notch(band, preprocess.mains, preprocess.allow_filtered_bands)
         cutting = [candidate for candidate in filters if candidate.cuts(band)]
         if cutting:
-            _report_cut(band, cutting)
+            _report_cut(band, cutting, preprocess.allow_filtered_bands)
 
 
 def _filters(
@@ -102,18 +104,25 @@ def _filters(
     return filters
 
 
-def _require_wider_than_notch(band: Band, mains: float) -> None:
+def _require_wider_than_notch(band: Band, mains: float, is_allowed: bool) -> None:
     """Refuse a band that lies within the notch at the mains, or at one of its harmonics."""
     centre = (band.low + band.high) / 2
     harmonic = mains * round(centre / mains)
     if harmonic and harmonic - _NOTCH_HZ <= band.low and band.high <= harmonic + _NOTCH_HZ:
+        loss = f"feature.bands: {band.name} is removed by preprocess.mains={mains}."
+        _refuse_removed(loss, "Choose a wider band, or set preprocess.mains=null.", is_allowed)
+
+
+def _refuse_removed(loss: str, remedy: str, is_allowed: bool) -> None:
+    """Refuse a band that was removed, or warn of it if the user allows such bands."""
+    if not is_allowed:
         raise UserError(
-            f"feature.bands: {band.name} is removed by preprocess.mains={mains}. Choose a "
-            "wider band, or set preprocess.mains=null."
+            f"{loss} {remedy} To measure it all the same, set preprocess.allow_filtered_bands=true."
         )
+    warn(f"{loss} What is left of it is measured, since preprocess.allow_filtered_bands=true.")
 
 
-def _report_cut(band: Band, filters: list[_Filter]) -> None:
+def _report_cut(band: Band, filters: list[_Filter], is_allowed: bool) -> None:
     """Refuse a band if these filters leave half of it or less, and otherwise warn."""
     passed_low = max(band.low, *(cutter.low for cutter in filters))
     passed_high = min(band.high, *(cutter.high for cutter in filters))
@@ -125,10 +134,9 @@ def _report_cut(band: Band, filters: list[_Filter]) -> None:
 
     if passed_high - passed_low <= (band.high - band.low) / 2:
         extent = "is removed" if passed_high <= passed_low else "loses half or more of its width"
-        raise UserError(
-            f"feature.bands: {band.name} {extent} before the feature is computed, by {causes}. "
-            f"{remedy}."
-        )
+        loss = f"feature.bands: {band.name} {extent} before the feature is computed, by {causes}."
+        _refuse_removed(loss, f"{remedy}.", is_allowed)
+        return
     warn(
         f"feature.bands: of {band.name}, only {passed_low:g}–{passed_high:g} Hz is left by "
         f"{causes}. {remedy}."

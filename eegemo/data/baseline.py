@@ -1,4 +1,4 @@
-"""Choosing and reading the part of a trial's baseline that a feature is compared to.
+"""Reading the part of a trial's baseline that is subtracted, from a feature or from the signal.
 
 A baseline is the rest that was recorded before a trial. A *span* is a range of its samples with no
 break in the recording. The last span of a second or more is used. If possible, it is chosen from
@@ -12,6 +12,7 @@ import numpy as np
 
 from eegemo.core.errors import NoBaselineError
 from eegemo.data.signal_notes import dropout_notes, shortening_note
+from eegemo.features.base import Segment
 from eegemo.io.recording import Signal
 from eegemo.preprocessing.montage import Chunk, Montage
 from eegemo.preprocessing.rejection import bad_spans
@@ -40,9 +41,10 @@ class BaselineReader:
     ) -> None:
         if baseline is None or not _lasting_a_second(spans, baseline.sfreq):
             unbroken = " without a break" if len(spans) > 1 else ""
+            key, off = baseline_switch(preprocess)
             raise NoBaselineError(
-                f"{where} has no baseline of 1 s or more{unbroken}, which feature.baseline needs. "
-                "Give it one, or train with feature.baseline=none."
+                f"{where} has no baseline of 1 s or more{unbroken}, which {key} needs. "
+                f"Give it one, or train with {key}={off}."
             )
         self._baseline = baseline
         self._channels = channels
@@ -67,6 +69,29 @@ class BaselineReader:
         unreported = [name for name in self._channels if name in gaps and name not in known_bad]
         self.notes += dropout_notes(unreported, self._where)
         return chunk
+
+
+def baseline_switch(preprocess: Preprocessing) -> tuple[str, str]:
+    """Return the key for which a pipeline needs a baseline, and the value that turns it off."""
+    if preprocess.subtract_baseline:
+        return "preprocess.subtract_baseline", "false"
+    return "feature.baseline", "none"
+
+
+def without_waveform(signal: np.ndarray, baseline: Segment, first_sample: int) -> np.ndarray:
+    """Subtract the mean waveform of a baseline's seconds from each second of a signal.
+
+    A second in which a channel was flat or missing does not count in that channel's mean.
+
+    Args:
+        signal: Shaped (channels, samples).
+        baseline: Cut into seconds.
+        first_sample: Where the signal starts, counted from the start of the trial's first second.
+    """
+    n_live_seconds = np.count_nonzero(~baseline.dead, axis=0)
+    waveform = baseline.windows().sum(axis=0) / np.maximum(n_live_seconds, 1)[:, None]
+    places_in_second = (first_sample + np.arange(signal.shape[1])) % baseline.length
+    return signal - waveform.take(places_in_second, axis=1)
 
 
 def _lasting_a_second(spans: Sequence[range], sfreq: float) -> list[range]:

@@ -25,7 +25,7 @@ from pydantic import Field, PositiveFloat
 
 from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.core.settings import Settings
-from eegemo.data.baseline import BaselineReader
+from eegemo.data.baseline import BaselineReader, without_waveform
 from eegemo.data.signal_notes import amplitude_notes, dropout_notes, shortening_note
 from eegemo.features.base import Block, DerivedFeature, Feature, Layout, Segment
 from eegemo.features.published import ReadyMade
@@ -120,7 +120,9 @@ class Pipeline:
 
     @property
     def needs_baseline(self) -> bool:
-        """Whether any part of the feature subtracts a baseline."""
+        """Whether a baseline is subtracted, from the signal or by any part of the feature."""
+        if self.preprocess.subtract_baseline:
+            return True
         return any(part.baseline != "none" for part in self.feature.parts())
 
     def with_channels(self, channels: tuple[str, ...]) -> "Pipeline":
@@ -206,7 +208,7 @@ class Pipeline:
     def _baseline_reader(
         self, baseline: Signal | None, channels: Sequence[str], where: str
     ) -> BaselineReader | None:
-        """Return a reader of the baseline, or None if the feature subtracts no baseline."""
+        """Return a reader of the baseline, or None if no baseline is subtracted."""
         if not self.needs_baseline:
             return None
         spans = [] if baseline is None else unbroken_spans(baseline)
@@ -403,9 +405,10 @@ class _Extractor:
         chunks = []
         values = []
         for samples, local_starts in _chunks_with_margins(span, starts, self.length, sfreq, ratio):
+            place_in_span = int((samples.start - span.start) * ratio)
             share_of_span = len(local_starts) / len(starts)
             seconds = share_of_span * len(span) / self.signal.sfreq
-            chunk_values, facts = self._process_chunk(samples, local_starts, seconds)
+            chunk_values, facts = self._process_chunk(samples, place_in_span, local_starts, seconds)
             values.append(chunk_values)
             chunks.append(facts)
         is_kept = _joined([chunk.lost for chunk in chunks]) == Loss.NONE
@@ -447,12 +450,13 @@ class _Extractor:
         return baseline_notes + dropout_notes(channels_with_gaps, self.where)
 
     def _process_chunk(
-        self, samples: range, starts: range, seconds: float
+        self, samples: range, place_in_span: int, starts: range, seconds: float
     ) -> tuple[list[np.ndarray], _ChunkFacts]:
         """Read, clean and measure one chunk.
 
         Args:
             samples: The chunk's samples in the signal, with its margins.
+            place_in_span: Where the chunk starts within its span, at the output rate.
             starts: Where its windows start within the chunk, at the output rate.
             seconds: How much of the signal the chunk counts for, without its margins. This weighs
                 its bad electrodes in the summary.
@@ -471,7 +475,7 @@ class _Extractor:
             baseline_chunk = self.baseline_reader.read(bad_electrodes, self.reference)
 
         segment = self._preprocess(chunk, baseline_chunk, starts)
-        values, basis_values = self._compute(segment)
+        values, basis_values = self._compute(self._less_baseline(segment, place_in_span))
 
         begin_seconds = starts[0] / self.layout.sfreq
         end_seconds = (starts[-1] + self.length) / self.layout.sfreq
@@ -507,6 +511,14 @@ class _Extractor:
         if baseline_chunk and clean_baseline:
             baseline = _whole_seconds(clean_baseline, channels, baseline_chunk.dropouts)
         return _segment_of(clean, channels, chunk.dropouts, starts, self.length, baseline)
+
+    def _less_baseline(self, segment: Segment, place_in_span: int) -> Segment:
+        """Apply `preprocess.subtract_baseline`. Faults are judged on the signal before this."""
+        if not self.pipeline.preprocess.subtract_baseline:
+            return segment
+        assert segment.baseline is not None  # `BaselineReader` has refused a trial without one
+        signal = without_waveform(segment.signal, segment.baseline, place_in_span)
+        return replace(segment, signal=signal)
 
     def _compute(self, segment: Segment) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return each part's values, and the flat values of each `DerivedFeature`'s basis."""

@@ -51,15 +51,17 @@ class DataSettings(Settings):
         dataset = component(Dataset, values, "dataset")
         dataset, ready_made_seconds = _dataset_for(feature, dataset)
         defaults = dataset.defaults()
-        feature = feature.resolve(defaults.has_baseline)
-        _require_baseline_use(feature)
+        preprocess = _preprocessing(values, defaults)
+        # A baseline that is subtracted from the signal is not subtracted from the feature too.
+        feature = feature.resolve(defaults.has_baseline and not preprocess.subtract_baseline)
+        _require_baseline_use(feature, preprocess)
         window = _windowing(values, feature, ready_made_seconds)
         channels = values.get("channels", "auto")
         settled = {
             "dataset": dataset,
             "feature": feature,
             "channels": defaults.channels if channels == "auto" else channels,
-            "preprocess": _preprocessing(values, defaults),
+            "preprocess": preprocess,
             "window": window,
             "cache": values.get("cache"),
         }
@@ -136,13 +138,19 @@ def _preprocessing(values: Mapping[str, Any], defaults: Defaults) -> Preprocessi
     return Preprocessing.parse(keys, "preprocess")
 
 
-def _require_baseline_use(feature: Feature) -> None:
-    """Refuse `feature.baseline` for a feature that would ignore it."""
+def _require_baseline_use(feature: Feature, preprocess: Preprocessing) -> None:
+    """Refuse `feature.baseline` where it would be ignored, or subtract the baseline twice."""
     for part in feature.parts():
         if part.baseline != "none" and not part.subtracts_baseline:
             raise UserError(
                 f"feature={part.name} subtracts no baseline, so feature.baseline={part.baseline} "
                 "is not valid. Use feature.baseline=none, or a feature such as de."
+            )
+        if part.baseline != "none" and preprocess.subtract_baseline:
+            raise UserError(
+                f"feature.baseline={part.baseline} and preprocess.subtract_baseline=true would "
+                "both subtract the baseline. Set feature.baseline=none or "
+                "preprocess.subtract_baseline=false."
             )
 
 

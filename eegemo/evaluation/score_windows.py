@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import AbsentChannelsError, NoBaselineError, UserError
+from eegemo.data.baseline import baseline_switch
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.windows import Windows, load_windows
@@ -52,9 +53,10 @@ def _load(experiment: Experiment, pipeline: Pipeline, on_progress: SourceProgres
         raise UserError(f"{error.__cause__} Train a model on those, with channels=[…].") from None
     except NoBaselineError as error:
         first_sentence = str(error).partition(". ")[0]
+        key, off = baseline_switch(pipeline.preprocess)
         raise UserError(
             f"This model subtracts a baseline, which dataset={dataset.name} cannot give. "
-            "Add baselines to the data, or train a model with feature.baseline=none. "
+            f"Add baselines to the data, or train a model with {key}={off}. "
             f"({first_sentence}.)"
         ) from None
 

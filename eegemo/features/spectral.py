@@ -27,6 +27,10 @@ from eegemo.preprocessing.butterworth import LANES, band_pass_lanes
 _STEP_VARIANCE = 0.01
 # The walk's start is unknown. With so large a variance, the first observation alone sets it.
 _START_VARIANCE = 1e12
+# The same two variances in `filter_kalman`, as the LibEER benchmark sets them. They keep the gain
+# near 0.01, so that every window of a trial ends up close to the trial's mean.
+_KALMAN_STEP_VARIANCE = 1e-4
+_KALMAN_START_VARIANCE = 0.01
 # RASM divides by no less than this. DE passes through 0 at 0.24 µV, which a quiet band can reach,
 # and the ratio must stay moderate.
 _MIN_DIVISOR = 0.1
@@ -62,6 +66,27 @@ def smooth_lds(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return np.where(observed, means, values).astype(values.dtype)
 
 
+def filter_kalman(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Filter (windows, ...) forwards with a Kalman filter, as the LibEER benchmark does.
+
+    Each entry is a random walk seen through noise, and starts from its mean over all the windows.
+    So even the first estimate depends on the last window. `observed` is as in `smooth_lds`.
+    """
+    n_observed = np.maximum(observed.sum(axis=0), 1)
+    estimate = np.where(observed, values, 0).sum(axis=0, dtype=np.float64) / n_observed
+    variance = np.full(values.shape[1:], _KALMAN_START_VARIANCE)
+    estimates = np.empty(values.shape)
+    for t in range(len(values)):
+        gain = observed[t] * variance / (variance + 1)
+        # LibEER compares the first window with the start's variance, and not with its mean. That
+        # raises the estimates by up to 1% of the mean, and is kept so that the values are LibEER's.
+        expected = _KALMAN_START_VARIANCE if t == 0 else estimate
+        estimate = estimate + gain * (values[t] - expected)
+        estimates[t] = estimate
+        variance = (1 - gain) * variance + _KALMAN_STEP_VARIANCE
+    return np.where(observed, estimates, values).astype(values.dtype)
+
+
 class LevelFeature(Feature):
     """A level for each band, minus the baseline's level.
 
@@ -69,7 +94,8 @@ class LevelFeature(Feature):
 
     Attributes:
         bands: The bands, each of which gives a plane.
-        smoothing: `lds` smooths each value over its trial, with `smooth_lds`.
+        smoothing: `lds` smooths each value over its trial, with `smooth_lds`, and `kalman` with
+            `filter_kalman`.
     """
 
     kind: ClassVar[Kind] = "electrodes"
@@ -77,7 +103,7 @@ class LevelFeature(Feature):
     subtracts_baseline: ClassVar[bool] = True
 
     bands: Bands = FOUR_BANDS
-    smoothing: Literal["none", "lds"] = "none"
+    smoothing: Literal["none", "lds", "kalman"] = "none"
 
     @abc.abstractmethod
     def levels(self, segment: Segment) -> np.ndarray:
@@ -121,18 +147,26 @@ class LevelFeature(Feature):
 
     def finish(self, values: np.ndarray) -> np.ndarray:
         """Smooth the values over time, if `smoothing` asks for that."""
+        if self.smoothing == "none":
+            return values
+        observed = values != 0  # dead channels and empty cells are 0
         if self.smoothing == "lds":
-            return smooth_lds(values, observed=values != 0)  # dead channels and empty cells are 0
-        return values
+            return smooth_lds(values, observed)
+        return filter_kalman(values, observed)
 
 
 @register("de")
 class DifferentialEntropy(LevelFeature):
-    """Differential entropy per band and channel (Liang, Li and Ji, 2023)."""
+    """Differential entropy per band and channel (Liang, Li and Ji, 2023).
+
+    Attributes:
+        log_base: `e` gives the entropy in nats, and 2 in bits.
+    """
 
     order: Order = 3
     zero_phase: bool = True
     layout: Placement = "auto"
+    log_base: Literal["e", 2] = "e"
 
     def block(self, channels: tuple[str, ...], sfreq: float, length: int) -> Block:
         """Describe a value for each band and electrode, on the grid or in a list."""
@@ -141,7 +175,8 @@ class DifferentialEntropy(LevelFeature):
 
     def levels(self, segment: Segment) -> np.ndarray:
         """Return the differential entropy of each window, band and channel."""
-        return _band_entropies(segment, self.bands, self.order, self.zero_phase)
+        nats = _band_entropies(segment, self.bands, self.order, self.zero_phase)
+        return nats if self.log_base == "e" else nats / math.log(self.log_base)
 
 
 @register("psd")

@@ -25,6 +25,11 @@ _RINGING_CYCLES_OF_EDGE = 3
 # A narrow filter rings longer: for about this number / its width in Hz, in seconds.
 _RINGING_CYCLES_OF_WIDTH = 1.5
 
+_WHY_SMOOTHING_LOOKS_AHEAD = {
+    "lds": "LDS smoothing runs back from a trial's end",
+    "kalman": "its Kalman filter starts from the mean of the whole trial",
+}
+
 
 class _Obstacle(NamedTuple):
     """Why a model cannot predict live, and what to train with instead."""
@@ -58,6 +63,10 @@ def require_streamable(pipeline: Pipeline) -> None:
     if pipeline.preprocess.eyes:
         cause = "it fits the removal of eye artefacts (ICA or regression) to a whole recording"
         obstacles.append(_Obstacle(cause, "preprocess.eyes=false"))
+    if pipeline.preprocess.subtract_baseline:
+        cause = "it subtracts a waveform that is aligned to a trial's start, which a stream lacks"
+        remedy = "preprocess.subtract_baseline=false (feature.baseline works live)"
+        obstacles.append(_Obstacle(cause, remedy))
     for part in pipeline.feature.parts():
         if obstacle := _obstacle_in(part):
             obstacles.append(obstacle)
@@ -80,9 +89,9 @@ def _obstacle_in(feature: Feature) -> _Obstacle | None:
         return _Obstacle(f"feature={feature.name} needs signals other than EEG", another_feature)
     if isinstance(feature, TransferEntropy) and feature.bands:
         return _Obstacle("its wavelet packets span many seconds to come", "feature.bands=null")
-    if isinstance(feature, LevelFeature) and feature.smoothing == "lds":
+    if isinstance(feature, LevelFeature) and feature.smoothing != "none":
         remedy = "feature.smoothing=none (smoothing.seconds averages over the past alone)"
-        return _Obstacle("LDS smoothing runs back from a trial's end", remedy)
+        return _Obstacle(_WHY_SMOOTHING_LOOKS_AHEAD[feature.smoothing], remedy)
     # `finish` sees all of a trial's windows at once, so an override may use later windows.
     overrides_finish = type(feature).finish not in (Feature.finish, LevelFeature.finish)
     if overrides_finish:

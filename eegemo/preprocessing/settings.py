@@ -18,7 +18,7 @@ class Preprocessing(Settings):
     """The cleaning steps, which run in the order `mains`, `sfreq`, `drift`, `eyes`, `band`.
 
     Filtering after resampling treats recordings of different rates alike. `repair` and `reference`
-    come before them all, in `Montage.read`.
+    come before them all, in `Montage.read`. `subtract_baseline` comes last, in the `Pipeline`.
 
     Attributes:
         drift: The edge of a high-pass, in Hz.
@@ -28,6 +28,10 @@ class Preprocessing(Settings):
         sfreq: The rate to resample to.
         reference: `average`, or the electrodes whose mean is subtracted from every channel.
         repair: Whether to interpolate the electrodes that are found to be bad.
+        subtract_baseline: Whether the mean waveform of the baseline's seconds is subtracted from
+            each second of the trial.
+        allow_filtered_bands: Only warn of a feature's band that the filters have removed, and do
+            not refuse it. Some published protocols measure such bands.
     """
 
     drift: float | None = Field(None, gt=0)
@@ -37,6 +41,8 @@ class Preprocessing(Settings):
     sfreq: float | None = Field(None, ge=1, le=100_000)
     reference: Literal["average"] | tuple[str, ...] | None = None
     repair: bool = False
+    subtract_baseline: bool = False
+    allow_filtered_bands: bool = False
 
     @field_validator("reference", mode="before")
     @classmethod

@@ -59,6 +59,7 @@ _MODELS = {
     "ensemble": "an average of classical models",
     "knn": "k nearest neighbours [@cover1967]",
     "logreg": "logistic regression with an L2 penalty",
+    "majority": "a constant, the most frequent class of its training set",
     "rcnn": "a two-block residual convolutional network [@zhang2025]",
     "ridge": "a ridge classifier [@hoerl1970]",
     "riemann": "logistic regression in the Riemannian tangent space",
@@ -215,6 +216,8 @@ def _preprocessing_steps(preprocess: Config) -> Iterator[str]:
         yield f"a zero-phase Butterworth filter of order 4 kept {_format_band(preprocess['band'])}"
     elif not preprocess["drift"]:
         yield "no further band-pass was applied"
+    if preprocess.get("subtract_baseline"):  # older runs lack this key
+        yield "the mean waveform of the baseline's seconds was subtracted from each second"
 
 
 def _cleaning_sentences(cleaning: Cleaning) -> Iterator[str]:
@@ -259,6 +262,8 @@ def _describe_feature(feature: Config) -> str:
         return text
 
     unlisted_keys = {"name", "baseline", "fast"}
+    if name == "de" and feature.get("log_base") == "e":  # only another base is worth saying
+        unlisted_keys.add("log_base")
     if name not in _FEATURES:  # a plugin's `bands` may hold anything, so all its keys are listed
         text = f"the feature “{name}”"
     elif feature.get("bands"):

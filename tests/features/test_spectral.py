@@ -10,6 +10,7 @@ from eegemo.core.errors import UserError
 from eegemo.electrodes.channels import CHANNEL_SETS
 from eegemo.features.base import Segment
 from eegemo.features.spectral import smooth_lds
+from tests.support.plain import entropy_in_bits, kalman
 from tests.support.segments import feature, noise, segment, tone
 
 
@@ -151,3 +152,28 @@ def test_smoothing_waits_for_the_whole_trial_and_keeps_empty_cells():
     np.testing.assert_array_equal(smoothed == 0, values == 0)
     assert smoothed.std(axis=0).sum() < 0.3 * values.std(axis=0).sum()
     np.testing.assert_allclose(smoothed.mean(axis=0), values.mean(axis=0))
+
+
+def test_de_in_base_2_is_in_bits_and_so_is_its_baseline():
+    signal = noise(3, 512)
+    rest = noise(3, 128, seed=1) * 2
+    bands = [(4, 8), (30, 50)]
+    de = feature("de", bands=bands, log_base=2, baseline="last", layout="channels")
+    expected = entropy_in_bits(signal, 128, bands) - entropy_in_bits(rest, 128, bands)
+    values = de.compute(segment(signal, baseline=segment(rest)))
+    np.testing.assert_allclose(values[..., 0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("n_windows", [1, 60])
+def test_the_kalman_filter_matches_a_plain_one(n_windows):
+    values = 20 + noise(n_windows, 2, 3, 1)
+    np.testing.assert_allclose(feature("de", smoothing="kalman").finish(values), kalman(values))
+
+
+def test_a_dead_channels_windows_stay_0_and_do_not_pull_the_kalman_filter_down():
+    values = np.full((40, 1, 2, 1), 5.0)
+    values[10:30, 0, 0] = 0
+    values[:, 0, 1] = 0
+    filtered = feature("de", smoothing="kalman").finish(values)
+    assert not filtered[values == 0].any()
+    np.testing.assert_allclose(filtered[values != 0], 5, atol=0.05)
