@@ -15,7 +15,7 @@ def test_it_answers_with_the_training_sets_majority_and_not_the_test_sets(tmp_pa
         signals, list("".join(labels.values())), subject=subjects, sfreq=128, channels=["F3", "F4"]
     )
     words = ["feature=de", "model=majority", "split=loso", "report=false", f"out={tmp_path}"]
-    run = eegemo.evaluate(eegemo.configure(*words, dataset=trials))
+    run = eegemo.evaluate(eegemo.configure(*words, data=trials))
     answers = run.predictions.groupby("subject")
     assert answers["predicted"].unique().map(list).tolist() == [["b"], ["a"], ["a"]]
     assert answers["p_a"].mean().tolist() == pytest.approx([3 / 12, 7 / 12, 6 / 12])
