@@ -269,8 +269,11 @@ class Dataset(Component):
         dataset_class = cls.lookup(str(values.get("name", "")))
         keys = {name: value for name, value in values.items() if name != "name"}
         # A plugin's field of this name has its own meaning.
-        if "noise" not in dataset_class.model_fields and _wants_noise(keys.pop("noise", False)):
-            dataset_class = dataset_class._noise_class()
+        if "noise" not in dataset_class.model_fields:
+            if _wants_noise(keys.get("noise", False)):
+                dataset_class = dataset_class._noise_class()
+            else:
+                keys.pop("noise", None)
         if "labels" in dataset_class.model_fields:
             return dataset_class.parse(keys, key or cls.group)
         if keys.get("labels") is None:

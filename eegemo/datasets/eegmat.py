@@ -19,10 +19,10 @@ from eegemo.io.recording import excerpt
 
 PUBLISHER_URL = "https://physionet.org/files/eegmat/1.0.0"
 N_SUBJECTS = 36
-_CLASS_OF_TRIAL = {1: "rest", 2: "task"}
+CLASS_OF_TRIAL = {1: "rest", 2: "task"}
 # A trial is this much of a file's beginning. Files end in two flat seconds, and equal lengths
 # balance the classes.
-_TRIAL_SECONDS = 60.0
+TRIAL_SECONDS = 60.0
 # Every EDF file begins with the format's version, padded to eight bytes.
 _EDF_SIGNATURE = b"0       "
 _FILES = FileNaming(
@@ -49,7 +49,7 @@ class Eegmat(Dataset):
 
     def classes(self) -> Sequence[str]:
         """Return `rest` and `task`."""
-        return tuple(_CLASS_OF_TRIAL.values())
+        return tuple(CLASS_OF_TRIAL.values())
 
     def find_sources(self) -> list[Source]:
         """Return a source per file. `details["trial"]` is 1 for rest, and 2 for the task."""
@@ -60,7 +60,7 @@ class Eegmat(Dataset):
         """Return the chosen subjects' sources, and warn of a subject who lacks one of the two."""
         sources = super().sources()
         subjects = [source.subject for source in sources]
-        incomplete = [name for name in subjects if subjects.count(name) < len(_CLASS_OF_TRIAL)]
+        incomplete = [name for name in subjects if subjects.count(name) < len(CLASS_OF_TRIAL)]
         if incomplete:
             warn(
                 "Only one of the two EEGMAT recordings is there for subject "
@@ -73,11 +73,11 @@ class Eegmat(Dataset):
         (path,) = source.files
         number = source.details["trial"]
         recording = open_recording(path)
-        seconds = min(recording.n_samples / recording.sfreq, _TRIAL_SECONDS)
-        if seconds < _TRIAL_SECONDS:
-            warn(f"{path} lasts only {seconds:g} s, where {_TRIAL_SECONDS:g} s are expected.")
+        seconds = min(recording.n_samples / recording.sfreq, TRIAL_SECONDS)
+        if seconds < TRIAL_SECONDS:
+            warn(f"{path} lasts only {seconds:g} s, where {TRIAL_SECONDS:g} s are expected.")
         signal = excerpt(recording, 0, seconds, str(path))
-        yield Trial(signal, number, label=_CLASS_OF_TRIAL[number], position=number)
+        yield Trial(signal, number, label=CLASS_OF_TRIAL[number], position=number)
 
 
 def download_eegmat(
@@ -98,7 +98,7 @@ def download_eegmat(
 
     paths = []
     for subject in eegmat_subjects(subjects):
-        for trial in _CLASS_OF_TRIAL:
+        for trial in CLASS_OF_TRIAL:
             paths.append(folder / f"Subject{subject:02}_{trial}.edf")
     for n_done, path in enumerate(paths):
         if on_progress:

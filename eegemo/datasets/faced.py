@@ -39,7 +39,7 @@ from eegemo.io.recording import Recording
 from eegemo.io.text.table import Row, Table
 
 # The electrode in each row of the pickles.
-_PICKLE_ROWS = (
+PICKLE_ROWS = (
     "Fp1", "Fp2", "Fz", "F3", "F4", "F7", "F8", "FC1",
     "FC2", "FC5", "FC6", "Cz", "C3", "C4", "T7", "T8",
     "CP1", "CP2", "CP5", "CP6", "Pz", "P3", "P4", "P7",
@@ -47,8 +47,8 @@ _PICKLE_ROWS = (
 )  # fmt: skip
 # A row with one of these names is skipped: the ears, and the mark for a row that is not wanted.
 _SKIPPED_ROWS = ("A1", "A2", "-")
-_SFREQ = 250.0
-_TRIAL_SECONDS = 30
+SFREQ = 250.0
+TRIAL_SECONDS = 30
 _VALENCE_OF_EMOTION = {
     "anger": "negative",
     "disgust": "negative",
@@ -61,7 +61,7 @@ _VALENCE_OF_EMOTION = {
     "tenderness": "positive",
 }
 # The emotion that each video aims at, from video 1 on.
-_VIDEO_EMOTIONS = (
+VIDEO_EMOTIONS = (
     "anger", "anger", "anger",
     "disgust", "disgust", "disgust",
     "fear", "fear", "fear",
@@ -72,9 +72,9 @@ _VIDEO_EMOTIONS = (
     "joy", "joy", "joy",
     "tenderness", "tenderness", "tenderness",
 )  # fmt: skip
-_N_VIDEOS = len(_VIDEO_EMOTIONS)
+_N_VIDEOS = len(VIDEO_EMOTIONS)
 # The columns of events.tsv that hold the subject's own ratings.
-_RATINGS = (
+RATINGS = (
     "valence", "arousal", "liking", "familiarity",
     "anger", "disgust", "fear", "sadness",
     "amusement", "inspiration", "joy", "tenderness",
@@ -134,8 +134,8 @@ class Faced(RatedDataset):
         """Require a distinct electrode, or a mark to skip it, for each row of the pickles."""
         if names is None:
             return None
-        if len(names) != len(_PICKLE_ROWS):
-            raise ValueError(f"it should name all {len(_PICKLE_ROWS)} rows, not {len(names)}")
+        if len(names) != len(PICKLE_ROWS):
+            raise ValueError(f"it should name all {len(PICKLE_ROWS)} rows, not {len(names)}")
         scalp = [name for name in names if name.upper() not in _SKIPPED_ROWS]
         for name in scalp:
             if not canonical_name(name):
@@ -150,16 +150,24 @@ class Faced(RatedDataset):
         """Whether the target is a subject's rating, which only the BIDS release has."""
         return self.target not in _VIDEO_TARGETS
 
-    def defaults(self) -> Defaults:
-        """Filter and resample the BIDS recordings. The pickles are filtered already."""
+    @property
+    def _needs_bids(self) -> bool:
+        """Whether the keys rule out the pickles."""
+        return self.format == "bids" or self._needs_ratings
+
+    def _reads_bids(self) -> bool:
+        """Return whether the BIDS release is read, and not the pickles."""
         try:
-            reads_bids = bool(self._bids_scans())
+            return bool(self._bids_scans())
         except UserError:
             # Settings can be composed without the files, whose absence `find_sources` reports.
-            reads_bids = self.format == "bids" or self._needs_ratings
-        if reads_bids:
+            return self._needs_bids
+
+    def defaults(self) -> Defaults:
+        """Filter and resample the BIDS recordings. The pickles are filtered already."""
+        if self._reads_bids():
             # This is near to what the publisher did for the pickles.
-            return Defaults(preprocess={"mains": 50, "band": [0.5, 47], "sfreq": _SFREQ})
+            return Defaults(preprocess={"mains": 50, "band": [0.5, 47], "sfreq": SFREQ})
         return Defaults(applied=PUBLISHER_FILTERS["faced"])
 
     def classes(self) -> Sequence[str] | None:
@@ -208,7 +216,7 @@ class Faced(RatedDataset):
         is_bids = "rows" in source.details  # only `bids_sources` lists the trials there
         if is_bids:
             return _read_bids(source)
-        return _read_pickle(source, self.channel_names or _PICKLE_ROWS)
+        return _read_pickle(source, self.channel_names or PICKLE_ROWS)
 
     def _bids_scans(self) -> list[Scan]:
         """Return the recordings of the BIDS release, or none where the pickles are to be read."""
@@ -237,7 +245,7 @@ class Faced(RatedDataset):
 def _read_pickle(source: Source, row_names: Sequence[str]) -> Iterator[Trial]:
     """Yield a pickle's trials, with the rows whose names are scalp electrodes."""
     (path,) = source.files
-    shape = (_N_VIDEOS, len(_PICKLE_ROWS), "samples")
+    shape = (_N_VIDEOS, len(PICKLE_ROWS), "samples")
     data = require_array(load_arrays(path), shape, "the EEG", path)
     row_of_electrode = {}
     for row, name in enumerate(row_names):
@@ -249,10 +257,10 @@ def _read_pickle(source: Source, row_names: Sequence[str]) -> Iterator[Trial]:
     are_leading_rows = rows == list(range(len(rows)))
     # A slice is a view, where a list of rows would copy.
     scalp_rows = slice(len(rows)) if are_leading_rows else rows
-    warn_of_count(data.shape[2], round(_TRIAL_SECONDS * _SFREQ), "samples a trial", path)
+    warn_of_count(data.shape[2], round(TRIAL_SECONDS * SFREQ), "samples a trial", path)
     warn_unless_microvolts(data[0][scalp_rows], path)
-    for video, (eeg, emotion) in enumerate(zip(data, _VIDEO_EMOTIONS, strict=True), start=1):
-        signal = Recording(eeg[scalp_rows], list(row_of_electrode), _SFREQ)
+    for video, (eeg, emotion) in enumerate(zip(data, VIDEO_EMOTIONS, strict=True), start=1):
+        signal = Recording(eeg[scalp_rows], list(row_of_electrode), SFREQ)
         yield Trial(signal, video, label=emotion, stimulus=str(video))
 
 
@@ -260,7 +268,7 @@ def _read_bids(source: Source) -> Iterator[Trial]:
     """Return a recording's trials, with the scalp channels of the pickles in the pickles' order."""
     # Some recordings are in volts and others in microvolts, whatever their headers say.
     signal = open_source(source, unit="auto")
-    scalp = {name: name for name in _PICKLE_ROWS if name in signal.channels}
+    scalp = {name: name for name in PICKLE_ROWS if name in signal.channels}
     return trials_of(source, signal.keeping(scalp))
 
 
@@ -279,10 +287,10 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTria
         if video in trial_of_video:
             notes.append(f"{where} is left out: video {video} was shown before.")
             continue
-        if duration < _TRIAL_SECONDS:
+        if duration < TRIAL_SECONDS:
             notes.append(f"{where} is left out: video {video} lasts only {duration:g} s.")
             continue
-        emotion = _VIDEO_EMOTIONS[video - 1]
+        emotion = VIDEO_EMOTIONS[video - 1]
         stated = row["emotion_label"].lower()
         # Neutral videos are labelled with a backslash.
         if stated not in (emotion, "\\", ""):
@@ -290,12 +298,12 @@ def _find_trials(scan: Scan, events: EventTable | None) -> tuple[list[ListedTria
         end = onset + duration
         trial_of_video[video] = scan_trial(
             scan,
-            (end - _TRIAL_SECONDS, end),
+            (end - TRIAL_SECONDS, end),
             number=video,
             label=emotion,
-            ratings={name: table.number(row, name) for name in _RATINGS if row[name]},
+            ratings={name: table.number(row, name) for name in RATINGS if row[name]},
             stimulus=str(video),
-            start=duration - _TRIAL_SECONDS,
+            start=duration - TRIAL_SECONDS,
         )
     trials = [trial_of_video[video] for video in sorted(trial_of_video)]
     if len(trials) != _N_VIDEOS:

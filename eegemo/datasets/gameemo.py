@@ -13,12 +13,12 @@ from eegemo.datasets.base import Dataset, Defaults, Source, Trial
 from eegemo.datasets.public import FileNaming, one_per_trial, warn_of_count
 from eegemo.io.reader import open_recording
 
-_SFREQ = 128
+SFREQ = 128
 _N_CHANNELS = 14
-_GAMES = ("boring", "calm", "horror", "funny")  # G1 to G4 in the files' names
+GAMES = ("boring", "calm", "horror", "funny")  # G1 to G4 in the files' names
 # For each target, the class of each game. A game aims at one quadrant of valence and arousal.
 _CLASSES = {
-    "game": _GAMES,
+    "game": GAMES,
     "valence": ("negative", "positive", "negative", "positive"),
     "arousal": ("low", "low", "high", "high"),
     "quadrant": ("LVLA", "HVLA", "LVHA", "HVHA"),
@@ -57,7 +57,7 @@ class Gameemo(Dataset):
     def class_of(self, label: str | None, ratings: Mapping[str, float]) -> str | None:
         """Return the target's class for a trial, whose label is its game."""
         game = super().class_of(label, ratings)
-        return _CLASSES[self.target][_GAMES.index(game)]
+        return _CLASSES[self.target][GAMES.index(game)]
 
     def label_rule(self) -> str:
         """Say that the game gives the class.
@@ -77,6 +77,6 @@ class Gameemo(Dataset):
         """Yield the whole file as one trial, labelled with its game."""
         (path,) = source.files
         game = source.details["game"]
-        signal = open_recording(path, _SFREQ, unit="uV")
+        signal = open_recording(path, SFREQ, unit="uV")
         warn_of_count(len(signal.channels), _N_CHANNELS, "channels", path)
-        yield Trial(signal, game, label=_GAMES[game - 1], stimulus=f"G{game}")
+        yield Trial(signal, game, label=GAMES[game - 1], stimulus=f"G{game}")

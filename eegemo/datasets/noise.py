@@ -90,10 +90,14 @@ class NoiseDataset(Dataset):
     # The keys that say where files are.
     file_keys: ClassVar[Sequence[str]] = ("root",)
 
-    noise: bool = True
+    # It has no default. A stored run that lacks a key is taken to have its default, and a run on
+    # the real data would then resume as noise.
+    noise: bool
 
     @model_validator(mode="after")
-    def _refuse_files(self) -> Self:
+    def _refuse_keys_of_real_data(self) -> Self:
+        if not self.noise:
+            raise ValueError("noise cannot become the real data. Configure those anew")
         for key in self.file_keys:
             if getattr(self, key) is not None:
                 raise ValueError(
@@ -106,9 +110,21 @@ class NoiseDataset(Dataset):
         """Return a source for each subject, which has no files."""
         return [Source(subject) for subject in self.subject_names]
 
+    def _sources_by(self, detail: str, values: Sequence[object]) -> list[Source]:
+        """Return a source for each subject and each value of a detail, such as the session."""
+        return [
+            Source(subject, details={detail: value})
+            for subject in self.subject_names
+            for value in values
+        ]
+
     def _seed(self, *purpose: object) -> int:
         """Return the seed for one purpose, which no key of the data set changes."""
         return derive_seed(_SEED, self.name, *purpose)
+
+    def _band(self) -> tuple[float, float] | None:
+        """Return the band that the publisher has kept, or None if the files are unfiltered."""
+        return self.defaults().applied.get("band")
 
     def _signal(
         self,
@@ -123,7 +139,7 @@ class NoiseDataset(Dataset):
         Args:
             where: Tells the signal from all others of the data set, as a subject and a trial do.
         """
-        band = self.defaults().applied.get("band")
+        band = self._band()
         n_samples = round(seconds * sfreq)
         seed = self._seed("signal", *where)
         return NoiseSignal(channels, float(sfreq), n_samples, seed, band, auxiliary)
@@ -133,10 +149,10 @@ class NoiseDataset(Dataset):
         subject: str,
         n_trials: int,
         names: Sequence[str],
-        scale: tuple[float, float],
-        decimals: int = 2,
+        scale: tuple[int, int],
+        whole_numbers: bool = False,
     ) -> list[Mapping[str, float]]:
-        """Return random ratings for a subject's trials, half of them on each half of the scale."""
+        """Return random ratings for a subject's trials, spread evenly about the scale's middle."""
         from scipy.special import betaincinv
 
         lowest, highest = scale
@@ -145,6 +161,10 @@ class NoiseDataset(Dataset):
             rng = np.random.default_rng(self._seed("rating", subject, name))
             # One draw from each of `n_trials` equally likely intervals keeps the classes even.
             quantiles = (rng.permutation(n_trials) + rng.random(n_trials)) / n_trials
-            shares = betaincinv(_RATING_SHAPE, _RATING_SHAPE, quantiles)
-            columns[name] = np.round(lowest + (highest - lowest) * shares, decimals)
+            if whole_numbers:
+                # All levels are equally common, since a frequent middle one would join one class.
+                columns[name] = lowest + np.floor((highest - lowest + 1) * quantiles)
+            else:
+                shares = betaincinv(_RATING_SHAPE, _RATING_SHAPE, quantiles)
+                columns[name] = np.round(lowest + (highest - lowest) * shares, 2)
         return [{name: float(columns[name][row]) for name in names} for row in range(n_trials)]

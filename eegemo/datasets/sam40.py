@@ -38,17 +38,17 @@ from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import read_cells
 
 # The order of the publisher's Coordinates.locs.
-_CHANNELS = (
+CHANNELS = (
     "Cz", "Fz", "Fp1", "F7", "F3", "FC1", "C3", "FC5",
     "FT9", "T7", "CP5", "CP1", "P3", "P7", "PO9", "O1",
     "Pz", "Oz", "O2", "PO10", "P8", "P4", "CP2", "CP6",
     "T8", "FT10", "FC6", "C4", "FC2", "F4", "F8", "Fp2",
 )  # fmt: skip
-_SFREQ = 128.0
-_SAMPLES_PER_TRIAL = 3200  # 25 s
-_N_ROUNDS = 3
-_RELAX = "relax"
-_TASKS = (_RELAX, "arithmetic", "mirror_image", "stroop")
+SFREQ = 128.0
+SAMPLES_PER_TRIAL = 3200  # 25 s
+N_ROUNDS = 3
+RELAX = "relax"
+TASKS = (RELAX, "arithmetic", "mirror_image", "stroop")
 _RATINGS_TABLE = "scales.xls"
 # The table of ratings has other names for the tasks than the files have.
 _TASK_OF_HEADING = {"maths": "arithmetic", "symmetry": "mirror_image", "stroop": "stroop"}
@@ -56,7 +56,7 @@ _RATINGS_PER_ROUND = len(_TASK_OF_HEADING)
 _HIGHEST_RATING = 10
 _FILES = FileNaming(
     name="sam40",
-    stem=rf"(?P<task>{'|'.join(_TASKS)})_sub_(?P<subject>\d+)_trial(?P<round>[1-{_N_ROUNDS}])",
+    stem=rf"(?P<task>{'|'.join(TASKS)})_sub_(?P<subject>\d+)_trial(?P<round>[1-{N_ROUNDS}])",
     suffixes=(".mat",),
     wanted="SAM 40's raw_data/Relax_sub_1_trial1.mat … Stroop_sub_40_trial3.mat",
     how_to_get="It is open: download it from https://doi.org/10.6084/m9.figshare.14562090.v1.",
@@ -89,7 +89,7 @@ class Sam40(RatedDataset):
     def _leaves_two_classes(self) -> Self:
         """Refuse a choice of tasks that gives fewer than two classes, or only unrated trials."""
         tasks = self._chosen_tasks()
-        if len(self.classes()) < 2 or tasks == [_RELAX]:
+        if len(self.classes()) < 2 or tasks == [RELAX]:
             raise ValueError(
                 f"dataset.tasks=[{','.join(tasks)}] leaves nothing to tell apart under "
                 f"dataset.target={self.target}. Add a task, or choose another target"
@@ -113,7 +113,7 @@ class Sam40(RatedDataset):
             return None
         if self.target != "stress":
             return self._class_of_task(label)
-        if label == _RELAX:
+        if label == RELAX:
             return None  # it is not rated
         return super().class_of(label, ratings)
 
@@ -166,35 +166,35 @@ class Sam40(RatedDataset):
         if has_table:
             ratings_table = source.files[-1]
             stress = _read_stress(ratings_table, int(source.subject))
-        n_published = len(_TASKS) * _N_ROUNDS
+        n_published = len(TASKS) * N_ROUNDS
         if n_trials < n_published:
             warn(f"Subject {source.subject} has {n_trials} of SAM 40's {n_published} files.")
 
         for path, number in zip(recordings, trial_numbers, strict=True):
             variables = load_mat(path)
             name = "Clean_data" if "Clean_data" in variables else "Data"
-            eeg = require_array(variables.get(name), (len(_CHANNELS), "samples"), name, path)
-            warn_of_count(eeg.shape[1], _SAMPLES_PER_TRIAL, "samples", path)
+            eeg = require_array(variables.get(name), (len(CHANNELS), "samples"), name, path)
+            warn_of_count(eeg.shape[1], SAMPLES_PER_TRIAL, "samples", path)
             if path == recordings[0]:
                 warn_unless_microvolts(eeg, path)
             yield Trial(
-                Recording(eeg, _CHANNELS, _SFREQ),
+                Recording(eeg, CHANNELS, SFREQ),
                 number,
-                label=_task_of_trial(number),
+                label=task_of_trial(number),
                 ratings={"stress": stress[number]} if number in stress else {},
             )
 
     def _chosen_tasks(self) -> list[str]:
-        """Return the tasks to use, in the order of `_TASKS` however the user gave them."""
+        """Return the tasks to use, in the order of `TASKS` however the user gave them."""
         if not self.tasks:
-            return list(_TASKS)
-        return [task for task in _TASKS if task in self.tasks]
+            return list(TASKS)
+        return [task for task in TASKS if task in self.tasks]
 
     def _class_of_task(self, task: str) -> str:
         """Return a task's class under `target=task` or `target=state`."""
         if self.target == "task":
             return task
-        return "relaxed" if task == _RELAX else "stressed"
+        return "relaxed" if task == RELAX else "stressed"
 
     def _ratings_table(self, folder: Path) -> Path | None:
         """Return the table of ratings, if it lies in the recordings' folder or the one above."""
@@ -211,12 +211,12 @@ class Sam40(RatedDataset):
 
 def _trial_number(task: str, round_number: int) -> int:
     """Return 1–4 for the tasks of the first round, 5–8 for the second, and 9–12 for the third."""
-    return (round_number - 1) * len(_TASKS) + _TASKS.index(task.lower()) + 1
+    return (round_number - 1) * len(TASKS) + TASKS.index(task.lower()) + 1
 
 
-def _task_of_trial(number: int) -> str:
+def task_of_trial(number: int) -> str:
     """Return the task of the trial that `_trial_number` gave this number."""
-    return _TASKS[(number - 1) % len(_TASKS)]
+    return TASKS[(number - 1) % len(TASKS)]
 
 
 def _read_stress(path: Path, subject: int) -> dict[int, float]:
@@ -245,12 +245,12 @@ def _rated_trials(rows: list[list[str]], path: Path) -> list[int]:
     """Return the trial that each column of ratings is about, from the table's two header rows."""
     round_row = rows[0] if rows else []
     task_row = rows[1] if len(rows) > 1 else []
-    rating_columns = slice(1, 1 + _N_ROUNDS * _RATINGS_PER_ROUND)
+    rating_columns = slice(1, 1 + N_ROUNDS * _RATINGS_PER_ROUND)
     # A round's name stands above the first of its columns only.
     round_names = [cell.lower() for cell in round_row[rating_columns][::_RATINGS_PER_ROUND]]
     headings = [cell.lower() for cell in task_row[rating_columns]]
 
-    has_rounds = round_names == [f"trial_{number}" for number in range(1, _N_ROUNDS + 1)]
+    has_rounds = round_names == [f"trial_{number}" for number in range(1, N_ROUNDS + 1)]
     has_tasks = bool(headings) and set(headings) <= set(_TASK_OF_HEADING)
     if not has_rounds or not has_tasks:
         header_cells = [cell for cell in round_row + task_row if cell]

@@ -47,6 +47,8 @@ CHANNELS = tuple(GRID_CELLS)
 SFREQ = 200.0
 HOW_TO_GET = "It is free for research: apply at https://bcmi.sjtu.edu.cn/home/seed/."
 PUBLISHED_BANDS = ("delta", "theta", "alpha", "beta", "gamma")
+# Those bands lie end to end between these edges, in Hz.
+PUBLISHED_EDGES = (1, 4, 8, 14, 31, 50)
 # The published features by name, each with its number of rows: electrodes, or pairs of them.
 PUBLISHED_ROWS = {"de": 62, "psd": 62, "dasm": 27, "rasm": 27, "asm": 54, "dcau": 23}
 
@@ -187,9 +189,9 @@ class PublishesFeatures(Dataset):
         return trials
 
 
-_CLASS_OF_LABEL = {-1: "negative", 0: "neutral", 1: "positive"}
+CLASS_OF_LABEL = {-1: "negative", 0: "neutral", 1: "positive"}
 # The label of each trial, for a copy without label.mat. It is the same in every session.
-_PUBLISHED_LABELS = [1, 0, -1, -1, 0, 1, -1, 0, 1, 1, 0, -1, 0, 1, -1]
+PUBLISHED_LABELS = [1, 0, -1, -1, 0, 1, -1, 0, 1, 1, 0, -1, 0, 1, -1]
 _N_SESSIONS = 3
 _FILES = FileNaming(
     name="seed",
@@ -231,7 +233,7 @@ class Seed(PublishesFeatures):
 
     def classes(self) -> Sequence[str]:
         """Return negative, neutral and positive."""
-        return tuple(_CLASS_OF_LABEL.values())
+        return tuple(CLASS_OF_LABEL.values())
 
     def find_sources(self) -> list[Source]:
         """Return a source per session: its file, and the label.mat beside it if there is one."""
@@ -254,12 +256,12 @@ class Seed(PublishesFeatures):
         """Yield one session's trials, labelled by its label.mat or else by the published labels."""
         path = source.files[0]
         has_label_file = len(source.files) > 1
-        labels = _read_labels(source.files[1]) if has_label_file else _PUBLISHED_LABELS
+        labels = _read_labels(source.files[1]) if has_label_file else PUBLISHED_LABELS
         for number, signal, start in self._last_seconds_of_trials(path, len(labels)):
             yield Trial(
                 signal,
                 number,
-                label=_CLASS_OF_LABEL[labels[number - 1]],
+                label=CLASS_OF_LABEL[labels[number - 1]],
                 session=source.details["session"],
                 stimulus=str(number),
                 start=start,
@@ -272,7 +274,7 @@ class Seed(PublishesFeatures):
         """Yield each trial's number, its `last_seconds`, and the time at which those start."""
         if self.published:
             for number, features in self.read_features(path, n_labels).items():
-                last_windows, start = _last_windows_of(features, self.last_seconds)
+                last_windows, start = last_windows_of(features, self.last_seconds)
                 yield number, last_windows, start
         else:
             for number, eeg in read_trials(path, n_labels).items():
@@ -312,7 +314,7 @@ def _session_sources(paths: list[Path], matches: NameMatches) -> list[Source]:
     return sources
 
 
-def _last_windows_of(features: FeatureRows, seconds: float | None) -> tuple[FeatureRows, float]:
+def last_windows_of(features: FeatureRows, seconds: float | None) -> tuple[FeatureRows, float]:
     """Return the windows of a trial's last `seconds`, at least one, and the time they start at."""
     first_window = 0
     if seconds:
@@ -326,12 +328,12 @@ def _read_labels(path: Path) -> list[int]:
     """Return each trial's label from label.mat, and warn if they are not the published ones."""
     stored = load_mat(path, ["label"])["label"]
     labels = require_array(stored.reshape(-1), ("trials",), "label", path).tolist()
-    if not set(labels) <= set(_CLASS_OF_LABEL):
+    if not set(labels) <= set(CLASS_OF_LABEL):
         raise UserError(
-            f"{path} should hold only -1, 0 and 1, but holds {labels[: len(_PUBLISHED_LABELS)]}. "
+            f"{path} should hold only -1, 0 and 1, but holds {labels[: len(PUBLISHED_LABELS)]}. "
             "Restore it, or remove it to use the published labels."
         )
     # A copy may hold only the first trials, so only that many labels are compared.
-    if labels != _PUBLISHED_LABELS[: len(labels)]:
+    if labels != PUBLISHED_LABELS[: len(labels)]:
         warn(f"{path} differs from SEED's published labels. The file's own are used.")
     return labels

@@ -20,9 +20,9 @@ from eegemo.datasets.public import FileNaming, sorted_recordings
 from eegemo.datasets.seed import CHANNELS, HOW_TO_GET, SFREQ, PublishesFeatures, read_trials
 from eegemo.io.recording import Recording, Signal
 
-_CLASSES = ("neutral", "sad", "fear", "happy")
-# For each session, each trial's class as an index into `_CLASSES`.
-_LABELS = {
+CLASSES = ("neutral", "sad", "fear", "happy")
+# For each session, each trial's class as an index into `CLASSES`.
+LABELS = {
     "1": (1, 2, 3, 0, 2, 0, 0, 1, 0, 1, 2, 1, 1, 1, 2, 3, 2, 2, 3, 3, 0, 3, 0, 3),
     "2": (2, 1, 3, 0, 0, 2, 0, 2, 3, 3, 2, 3, 2, 0, 1, 1, 2, 1, 0, 3, 0, 1, 3, 1),
     "3": (1, 2, 2, 1, 3, 3, 3, 1, 1, 2, 1, 0, 2, 3, 3, 0, 2, 3, 0, 0, 2, 0, 1, 0),
@@ -66,13 +66,13 @@ class SeedIV(PublishesFeatures):
 
     def classes(self) -> Sequence[str]:
         """Return the four emotions, in the order of the publisher's codes."""
-        return _CLASSES
+        return CLASSES
 
     def find_sources(self) -> list[Source]:
         """Return a source per file. `details["session"]` is the name of the file's folder."""
         matches = self.find_files()
         for path in matches:
-            if path.parent.name not in _LABELS:
+            if path.parent.name not in LABELS:
                 raise UserError(
                     f"{path} is not in a folder named 1, 2 or 3, which gives its session and so "
                     f"its labels. Restore {_FILES.wanted}, or use dataset=seed for SEED."
@@ -90,7 +90,7 @@ class SeedIV(PublishesFeatures):
         """Yield one session's labelled trials, as signals or as published features."""
         (path,) = source.files
         session = source.details["session"]
-        labels = _LABELS[session]
+        labels = LABELS[session]
         signals: Mapping[int, Signal]
         if self.published:
             signals = self.read_features(path, len(labels))
@@ -103,14 +103,14 @@ class SeedIV(PublishesFeatures):
             yield Trial(
                 signal,
                 number,
-                label=_CLASSES[labels[number - 1]],
+                label=CLASSES[labels[number - 1]],
                 session=session,
                 stimulus=f"{session}-{number}",
                 position=number,
             )
 
 
-def _clip_seconds(session: str, number: int) -> int:
+def clip_seconds(session: str, number: int) -> int:
     """Return the published length of the clip of a session's trial."""
     n_windows = _WINDOWS_PER_CLIP[session].split()[number - 1]
     return _WINDOW_SECONDS * int(n_windows)
@@ -118,7 +118,7 @@ def _clip_seconds(session: str, number: int) -> int:
 
 def _infer_sampling_rate(trials: Mapping[int, np.ndarray], session: str, path: Path) -> float:
     """Return the usual rate, unless the trials' lengths show that a copy was not downsampled."""
-    rates = [eeg.shape[1] / _clip_seconds(session, number) for number, eeg in trials.items()]
+    rates = [eeg.shape[1] / clip_seconds(session, number) for number, eeg in trials.items()]
     if abs(statistics.median(rates) / _RECORDED_SFREQ - 1) >= _RATE_TOLERANCE:
         return SFREQ
     warn(
@@ -133,7 +133,7 @@ def _warn_of_wrong_lengths(signals: Mapping[int, Signal], session: str, path: Pa
     misfits = []
     for number, signal in signals.items():
         seconds = signal.n_samples / signal.sfreq
-        if abs(seconds / _clip_seconds(session, number) - 1) > _LENGTH_TOLERANCE:
+        if abs(seconds / clip_seconds(session, number) - 1) > _LENGTH_TOLERANCE:
             misfits.append(number)
     if misfits:
         warn(

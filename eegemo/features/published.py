@@ -18,7 +18,7 @@ from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.datasets.arguments import RowsKind
 from eegemo.datasets.memory import FeatureRows
-from eegemo.datasets.seed import PUBLISHED_BANDS, PUBLISHED_ROWS, has_electrodes
+from eegemo.datasets.seed import PUBLISHED_BANDS, PUBLISHED_EDGES, PUBLISHED_ROWS, has_electrodes
 from eegemo.electrodes.channels import GRID_CELLS, match_channels
 from eegemo.features.base import Block, Edges, Feature, Kind, Layout, Segment
 from eegemo.features.grid import on_grid
@@ -26,8 +26,6 @@ from eegemo.io.recording import Signal
 
 # Stands for the sampling rate of features that have no signal.
 NO_RATE = 1.0
-# The publisher's five bands lie end to end between these edges, in Hz.
-_PUBLISHED_EDGES = (1, 4, 8, 14, 31, 50)
 
 
 class ReadyMade(Feature):
@@ -157,7 +155,7 @@ class Published(ReadyMade):
     """
 
     named_bands: ClassVar[Mapping[str, Edges]] = dict(
-        zip(PUBLISHED_BANDS, itertools.pairwise(_PUBLISHED_EDGES), strict=True)
+        zip(PUBLISHED_BANDS, itertools.pairwise(PUBLISHED_EDGES), strict=True)
     )
 
     variable: str = "de_LDS"

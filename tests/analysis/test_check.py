@@ -82,7 +82,7 @@ def eegmat_study(root):
 def sam40_study(root):
     root.mkdir()
     for seed, name in enumerate(["Relax", "Arithmetic", "Stroop"] * 2):
-        data = np.random.default_rng(seed).normal(0, 10, (len(sam40._CHANNELS), 4 * 128))
+        data = np.random.default_rng(seed).normal(0, 10, (len(sam40.CHANNELS), 4 * 128))
         savemat(root / f"{name}_sub_{1 + seed // 3}_trial1.mat", {"Data": data})
     return ["dataset=sam40", f"dataset.root={root}", "dataset.tasks=[relax,arithmetic]"]
 
