@@ -2,9 +2,9 @@
 
 A *job* is a run of some of the folds (`split.only_fold`) or of some of the subjects. A merged run
 exists only in memory. It is scored anew from its jobs' predictions, and has the first job's folder.
+Whole runs that differ only in `seed` are not merged, but gathered in a `SeedGroup`.
 """
 
-import json
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,23 +12,19 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from eegemo.analysis.run_keys import SUBJECT_KEYS, differing_keys
+from eegemo.analysis.seeds import SeedGroup
 from eegemo.core.errors import UserError, warn
 from eegemo.evaluation.flags import FLAGS
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.scores import score_stored
 from eegemo.evaluation.summary import ClassCount, Results, Stimuli, Timings
-from eegemo.experiment.keys import essential
+from eegemo.splits.grouping import TRIAL_KEY
 
 Item = TypeVar("Item")
 
 # The jobs of one run may differ in these keys. What `split.by_design` chose shows in `split.unit`.
-_KEYS_THAT_JOBS_MAY_CHANGE = (
-    "dataset.subjects",
-    "dataset.exclude",
-    "save",
-    "split.allow_fewer",
-    "split.by_design",
-)
+_KEYS_THAT_JOBS_MAY_CHANGE = (*SUBJECT_KEYS, "save", "split.allow_fewer", "split.by_design")
 
 
 def find_runs(folders: Iterable[Path]) -> list[Run]:
@@ -64,6 +60,39 @@ def merge_runs(runs: Sequence[Run]) -> list[Run]:
     return _join(with_all_folds, _are_other_subjects, _merge_subjects)
 
 
+def group_seeds(runs: Sequence[Run]) -> list[SeedGroup]:
+    """Gather whole runs that differ only in `seed`, in order of first appearance.
+
+    A run that repeats a seed is a copy if it gave the same answers, and otherwise stands apart.
+    """
+    groups = []
+    for members in gather(runs, _are_seeds_of_one_experiment):
+        by_seed: dict[int, Run] = {}
+        copies = []
+        for run in sorted(members, key=lambda member: member.config["seed"]):
+            if run.config["seed"] in by_seed:
+                copies.append(run)
+            else:
+                by_seed[run.config["seed"]] = run
+        groups.append(SeedGroup(tuple(by_seed.values()), tuple(copies)))
+    return groups
+
+
+def gather(
+    items: Iterable[Item], belong_together: Callable[[Item, Item], bool]
+) -> list[list[Item]]:
+    """Put each item in the first group where it belongs with every member, or else in a new one."""
+    groups: list[list[Item]] = []
+    for item in items:
+        for group in groups:
+            if all(belong_together(item, member) for member in group):
+                group.append(item)
+                break
+        else:
+            groups.append([item])
+    return groups
+
+
 def folders_of(run: Run) -> list[str]:
     """Return the folders of a merged run's jobs, or else the run's own."""
     return run.summary.merged_from or [str(run.folder)]
@@ -74,15 +103,8 @@ def _join(
     belong_together: Callable[[Run, Run], bool],
     merge: Callable[[list[Run]], Run],
 ) -> list[Run]:
-    """Put each run in the first group where it belongs with every member, and merge each group."""
-    groups: list[list[Run]] = []
-    for run in runs:
-        for group in groups:
-            if all(belong_together(run, member) for member in group):
-                group.append(run)
-                break
-        else:
-            groups.append([run])
+    """Merge each group of runs that belong together."""
+    groups = gather(runs, belong_together)
     return [group[0] if len(group) == 1 else merge(group) for group in groups]
 
 
@@ -102,7 +124,7 @@ def _are_other_folds(run: Run, other: Run) -> bool:
         _only_fold(run) != _only_fold(other)
         and run.summary.label_digests == other.summary.label_digests
         and run.summary.n_windows == other.summary.n_windows
-        and _experiment_key(run, "split.only_fold") == _experiment_key(other, "split.only_fold")
+        and _is_same_experiment(run, other, "split.only_fold")
     )
 
 
@@ -110,21 +132,44 @@ def _are_other_subjects(run: Run, other: Run) -> bool:
     """Whether the two ran the same experiment, with a model per subject, on different subjects."""
     return (
         not run.config["split"]["pooled"]
-        and _experiment_key(run) == _experiment_key(other)
+        and _is_same_experiment(run, other)
         and set(run.summary.tested_subjects).isdisjoint(other.summary.tested_subjects)
     )
 
 
-def _experiment_key(run: Run, *also_ignored: str) -> str:
-    """Return a text that is equal for jobs of the same experiment."""
-    ignored = _KEYS_THAT_JOBS_MAY_CHANGE + also_ignored
-    settings = {
-        key: value
-        for key, value in essential(run.config).items()
-        if key not in ignored and value is not None
-    }
-    settings["code"] = run.summary.model_code  # a user's code may change under the same keys
-    return json.dumps([settings, run.config["dataset"]["root"]], sort_keys=True)
+def _are_seeds_of_one_experiment(run: Run, other: Run) -> bool:
+    """Whether the two ran the same experiment on the same data, with other seeds or as copies."""
+    if not _is_same_experiment(run, other, "seed") or not _have_same_windows(run, other):
+        return False
+    if run.config["seed"] != other.config["seed"]:
+        return True
+    return _answers(run).equals(_answers(other))
+
+
+def _have_same_windows(run: Run, other: Run) -> bool:
+    """Whether the runs had the same features and labels. Data may change under the same keys."""
+    ours = run.summary
+    theirs = other.summary
+    if ours.label_digests != theirs.label_digests or ours.n_windows != theirs.n_windows:
+        return False
+    if ours.merged_from or theirs.merged_from:  # a merged run has only its first job's digest
+        return True
+    # A later release's digest has further checksums at its end.
+    shorter, longer = sorted([ours.data_digest, theirs.data_digest], key=len)
+    return longer.startswith(shorter)
+
+
+def _answers(run: Run) -> pd.DataFrame:
+    """Return the answer to each test window, in an order that does not depend on the jobs."""
+    window_key = [*TRIAL_KEY, "start"]
+    return run.predictions[[*window_key, "predicted"]].sort_values(window_key, ignore_index=True)
+
+
+def _is_same_experiment(run: Run, other: Run, *also_ignored: str) -> bool:
+    """Whether the runs have the same code and keys, but for those that jobs may change."""
+    if run.summary.model_code != other.summary.model_code:
+        return False
+    return differing_keys(run, other).issubset(_KEYS_THAT_JOBS_MAY_CHANGE + also_ignored)
 
 
 def _merge_folds(jobs: list[Run]) -> Run:

@@ -13,7 +13,7 @@ That is not the same as a *pooled* run, in which one model serves several subjec
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,12 +49,15 @@ class Sampling:
         stimuli: The trials' stimuli, if the models were tested on stimuli that were new to them.
         stimuli_fix_label: Whether the whole study shows that the stimuli determine the class. If
             not, the test trials may still show it, as those of several merged jobs do.
+        has_folds: Whether some models trained on what others were tested on. If not, the `fold`
+            of the test windows may still show it.
     """
 
     pooled: bool
     trained: bool = True
     stimuli: Stimuli = field(default_factory=dict)
     stimuli_fix_label: bool = False
+    has_folds: bool = False
 
     @classmethod
     def of(cls, table: pd.DataFrame, folds: Sequence[Fold]) -> "Sampling":
@@ -134,6 +137,16 @@ class Estimate:
         t = abs(self.mean - against) / self.error
         return float(2 * special.stdtr(self.freedom, -t))
 
+    def with_added_variance(self, variance: float, freedom: float) -> "Estimate":
+        """Return the estimate with a further, independent variance of its mean."""
+        if self.error is None or self.error == np.inf or variance <= _ZERO_VARIANCE:
+            return self
+        parts = [_Variance(self.error**2, self.freedom), _Variance(variance, freedom)]
+        total = _sum_of_variances(parts)
+        # More degrees of freedom could make the interval narrower than it was.
+        total_freedom = min(total.freedom, self.freedom)
+        return replace(self, error=float(np.sqrt(total.value)), freedom=float(total_freedom))
+
 
 class _Variance(NamedTuple):
     """An estimate of the variance of a mean, with its degrees of freedom."""
@@ -182,7 +195,7 @@ class Sample:
         self.counted = scorable[self.subjects] | self.is_pool
         self.units = np.zeros_like(self.subjects) if self.is_pool else self.subjects
 
-        has_folds = "fold" in rows and rows["fold"].nunique() > 1
+        has_folds = sampling.has_folds or ("fold" in rows and rows["fold"].nunique() > 1)
         self.subject_factor = SHARED_TRAINING if sampling.pooled and has_folds else 1.0
         # Subjects' own models share no windows, but one's test clips are another's training clips.
         self.stimulus_factor = SHARED_TRAINING if has_folds or not sampling.pooled else 1.0
@@ -210,19 +223,20 @@ class Sample:
             text += f"; errors are multiplied by {SHARED_TRAINING}, since folds share training data"
         return f"{text}."
 
-    def weights(self, balanced: bool = True) -> np.ndarray:
+    def weights(self, balanced: bool = True, sizes: np.ndarray | int = 1) -> np.ndarray:
         """Return each window's share of the mean score.
 
         Every unit has the same share. With `balanced`, the classes within a unit have equal shares.
+        Where a row stands for several windows, `sizes` says for how many.
         """
         class_sizes = np.zeros((self.units.max() + 1, self.truth.max() + 1))
-        np.add.at(class_sizes, (self.units, self.truth), 1)
+        np.add.at(class_sizes, (self.units, self.truth), sizes)
         if balanced:
             n_classes = (class_sizes > 0).sum(axis=1, keepdims=True)
             divisors = (class_sizes * n_classes)[self.units, self.truth]
         else:
             divisors = class_sizes.sum(axis=1)[self.units]
-        return self.counted / divisors / self._n_scored_units
+        return self.counted * sizes / divisors / self._n_scored_units
 
     def mean(self, values: np.ndarray) -> Estimate:
         """Average a value of each window within each class, then over classes, then subjects.

@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 METRICS = ("accuracy", "balanced_accuracy", "macro_f1", "roc_auc", "kappa")
+# Papers give these in percent, and average them in several ways.
+PAPER_METRICS = ("accuracy", "balanced_accuracy", "macro_f1")
 # A score from fewer test windows takes so few values that it says little about the subject.
 _MIN_TEST_WINDOWS = 4
 # A mean over a smaller share of the subjects would not stand for the study, so the pool is scored.
@@ -53,7 +55,11 @@ def hits_of(predictions: pd.DataFrame) -> np.ndarray:
 
 
 def metrics_of(confusion: np.ndarray) -> dict[str, np.ndarray]:
-    """Return each metric but ROC AUC, for counts shaped (..., true class, predicted class)."""
+    """Return each metric but ROC AUC, for counts shaped (..., true class, predicted class).
+
+    As in scikit-learn, a class with no true window is left out of balanced accuracy. It is left out
+    of macro F1 too, unless it was an answer: its F1 is then 0.
+    """
     n_right = np.diagonal(confusion, axis1=-2, axis2=-1)
     n_true = confusion.sum(axis=-1)
     n_predicted = confusion.sum(axis=-2)
@@ -75,6 +81,12 @@ def _mean_ratio_over_classes(numerator: np.ndarray, denominator: np.ndarray) -> 
     occurs = denominator > 0
     ratios = numerator / np.where(occurs, denominator, 1)
     return ratios.sum(axis=-1) / occurs.sum(axis=-1)
+
+
+def random_balanced_accuracy(counts: np.ndarray) -> float:
+    """Return the mean balanced accuracy that random answers would get for these subjects."""
+    n_classes = (counts.sum(axis=2) > 0).sum(axis=1)
+    return float(np.mean(1 / n_classes))
 
 
 def scorable_subjects(counts: np.ndarray) -> np.ndarray:

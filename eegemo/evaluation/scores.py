@@ -21,6 +21,7 @@ from eegemo.evaluation.metrics import (
     class_indices,
     hits_of,
     metrics_of,
+    random_balanced_accuracy,
     roc_areas,
     scorable_subjects,
     scored_units,
@@ -170,10 +171,7 @@ def _score_rows(predictions: pd.DataFrame, classes: Sequence[str], sample: Sampl
     else:
         by_unit["roc_auc"] = subject_areas[sample.scorable]
 
-    classes_per_unit = (unit_counts.sum(axis=2) > 0).sum(axis=1)
-    random_accuracy = float(
-        np.mean(1 / classes_per_unit)
-    )  # the balanced accuracy of a random answer
+    random_accuracy = random_balanced_accuracy(unit_counts)
     # A window's influence on a metric shows how that metric varies between trials and stimuli.
     hits = hits_of(predictions)
     influences = dict.fromkeys(METRICS, hits)
@@ -191,20 +189,33 @@ def _score_rows(predictions: pd.DataFrame, classes: Sequence[str], sample: Sampl
 def _as_metrics(
     estimates: Mapping[str, Estimate], random_accuracy: float, trained: bool
 ) -> Metrics:
-    """Return the estimates as they are reported, with each interval cut to its metric's range."""
-    intervals = {name: estimate.ci95 for name, estimate in estimates.items()}
-    if trained:
-        intervals = _extended_to_chance(intervals, random_accuracy)
+    """Return the estimates as they are reported."""
+    intervals = reported_intervals(estimates, random_accuracy, trained)
     scores: dict[str, dict[str, Any]] = {}
     for name, estimate in estimates.items():
-        bounds = intervals[name]
-        if bounds:
-            lowest_possible = -1.0 if name == "kappa" else 0.0
-            bounds = [max(lowest_possible, bounds[0]), min(1.0, bounds[1])]
-        scores[name] = {"mean": estimate.mean, "std": estimate.std, "ci95": bounds}
+        scores[name] = {"mean": estimate.mean, "std": estimate.std, "ci95": intervals[name]}
     if np.isnan(estimates["roc_auc"].mean):  # a saved model may be tested on a single class
         scores["roc_auc"] = {"mean": None, "std": None, "ci95": None}
     return Metrics.from_dict(scores)
+
+
+def reported_intervals(
+    estimates: Mapping[str, Estimate], random_accuracy: float, trained: bool
+) -> dict[str, list[float] | None]:
+    """Return each metric's interval, cut to the metric's range and never wholly below chance.
+
+    Args:
+        estimates: By metric. Balanced accuracy must be among them.
+        trained: False for a saved model, whose interval may lie below chance.
+    """
+    intervals = {name: estimate.ci95 for name, estimate in estimates.items()}
+    if trained:
+        intervals = _extended_to_chance(intervals, random_accuracy)
+    for name, bounds in intervals.items():
+        if bounds:
+            lowest_possible = -1.0 if name == "kappa" else 0.0
+            intervals[name] = [max(lowest_possible, bounds[0]), min(1.0, bounds[1])]
+    return intervals
 
 
 def _extended_to_chance(
