@@ -4,7 +4,7 @@ Whatever a method scores above chance on the twin, it scores without any EEG.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -67,6 +67,10 @@ class NoiseTwin(Dataset):
     def find_sources(self) -> list[Source]:
         """Return the original's sources."""
         return self.original.sources()
+
+    def chosen_sessions(self, sessions: Iterable[str]) -> set[str]:
+        """Return the sessions that the original uses."""
+        return self.original.chosen_sessions(sessions)
 
     def read(self, source: Source) -> Iterator[Trial]:
         """Yield the original's trials, with noise in place of their signals and baselines."""

@@ -149,11 +149,7 @@ def _entry_paths(
     dataset: Dataset, sources: Sequence[Source], pipeline: Pipeline, folder: Path
 ) -> list[Path]:
     """Name each source's file by its key: a hash of its settings, its code and its own files."""
-    dataset_keys = {
-        key: value
-        for key, value in dataset.to_dict().items()
-        if key not in dataset.keys_outside_cache
-    }
+    dataset_keys = dataset.keys_in_cache()
     # An entry holds the silent windows either way, so `keep_silent` must not change its key.
     window = pipeline.window.replace(keep_silent=False)
     pipeline_keys = pipeline.to_dict() | {"window": window.to_dict()}

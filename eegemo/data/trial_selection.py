@@ -63,31 +63,52 @@ class Selection:
 
 def select_trials(dataset: Dataset, entries: Sequence[Entry], keep_silent: bool) -> Selection:
     """Give each trial its class, and warn of what cannot be used."""
-    labellers = _labeller_of_each_subject(dataset, entries)
+    sessions = dataset.chosen_sessions(trial.session for entry in entries for trial in entry.trials)
+    labellers = _labeller_of_each_subject(dataset, entries, sessions)
     selection = Selection()
     for entry in entries:
         warn_of_each(entry.warnings)
         if not entry.trials:
             reason = " ".join(entry.warnings) or "their recording holds no trial"
             selection.left_out.append({"subject": entry.subject, "reason": reason})
-        _select_from_entry(selection, entry, labellers[entry.subject], keep_silent)
+        _select_from_entry(selection, entry, labellers[entry.subject], sessions, keep_silent)
+    for subject in _subjects_without(sessions, entries):
+        reason = "they have none of dataset.sessions"
+        warn(f"Subject {subject} is left out: {reason}.")
+        selection.left_out.append({"subject": subject, "reason": reason})
     _warn_of_lone_classes(selection.used)
     return selection
 
 
-def _labeller_of_each_subject(dataset: Dataset, entries: Sequence[Entry]) -> dict[str, Dataset]:
+def _subjects_without(sessions: set[str], entries: Sequence[Entry]) -> list[str]:
+    """List the subjects who have trials, but none in these sessions."""
+    sessions_by_subject = defaultdict(set)
+    for entry in entries:
+        for trial in entry.trials:
+            sessions_by_subject[entry.subject].add(trial.session)
+    return [
+        subject
+        for subject, subject_sessions in sessions_by_subject.items()
+        if sessions.isdisjoint(subject_sessions)
+    ]
+
+
+def _labeller_of_each_subject(
+    dataset: Dataset, entries: Sequence[Entry], sessions: set[str]
+) -> dict[str, Dataset]:
     """Return, for each subject, the copy of the data set whose `class_of` labels their trials.
 
     The copies differ if the threshold between the classes is each subject's median rating.
     """
     ratings: dict[str, list[dict[str, float]]] = defaultdict(list)
     for entry in entries:
-        ratings[entry.subject] += [trial.ratings for trial in entry.trials]
+        chosen_trials = [trial for trial in entry.trials if trial.session in sessions]
+        ratings[entry.subject] += [trial.ratings for trial in chosen_trials]
     return {subject: dataset.for_person(ratings[subject]) for subject in ratings}
 
 
 def _select_from_entry(
-    selection: Selection, entry: Entry, labeller: Dataset, keep_silent: bool
+    selection: Selection, entry: Entry, labeller: Dataset, sessions: set[str], keep_silent: bool
 ) -> None:
     """Add one entry's trials and its mask of windows to the selection."""
     is_used = entry.lost == Loss.NONE
@@ -98,6 +119,9 @@ def _select_from_entry(
     for trial in entry.trials:
         windows = slice(start, start + trial.n_windows)
         start = windows.stop
+        if trial.session not in sessions:
+            is_used[windows] = False
+            continue
         usable = is_used[windows]
         lost = entry.lost[windows]
         where = describe_trial(entry.subject, trial.session, trial.number)

@@ -13,6 +13,7 @@ uses a `Dataset` in three steps:
 import abc
 import importlib
 import inspect
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,6 +25,7 @@ from pydantic import AfterValidator, BeforeValidator, field_validator, model_val
 from eegemo.core.errors import TrialWarning, UserError, choices_hint, warn
 from eegemo.core.registry import Component
 from eegemo.core.settings import as_list
+from eegemo.core.text import natural_key
 from eegemo.io.recording import Excerpt, Signal
 
 
@@ -203,6 +205,7 @@ class Dataset(Component):
         root: Where its files are.
         subjects: The subjects to use, or None for all.
         exclude: The subjects to leave out.
+        sessions: The sessions to use, or None for all.
         title: The study's name in titles and captions.
         offset_seconds: A trial begins this long after its marker, or after its own start.
         crop_seconds: Keep only so much of each trial's beginning, or if negative of its end.
@@ -231,12 +234,13 @@ class Dataset(Component):
     how_to_get: ClassVar[str] = ""
     # Keys that `read` ignores, so that changing them keeps the cache.
     keys_outside_cache: ClassVar[frozenset[str]] = frozenset(
-        {"root", "subjects", "exclude", "title"}
+        {"root", "subjects", "exclude", "sessions", "title"}
     )
 
     root: Annotated[Path, AfterValidator(absolute_path)] | None = None
     subjects: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     exclude: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    sessions: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     title: str | None = None
     offset_seconds: float | None = None
     crop_seconds: float | None = None
@@ -341,6 +345,13 @@ class Dataset(Component):
                 return None
         return getattr(self, key)
 
+    def keys_in_cache(self) -> dict[str, Any]:
+        """Return the keys that `read` depends on, which are a part of the cache's key."""
+        ignored = self.keys_outside_cache
+        if self._shared_key("sessions") != self.sessions:  # a plugin's own key of that name
+            ignored -= {"sessions"}
+        return {key: value for key, value in self.to_dict().items() if key not in ignored}
+
     def unlabelled(self) -> "Dataset | None":
         """Return a data set in which each recording is one trial without a class, or else None.
 
@@ -391,12 +402,44 @@ class Dataset(Component):
         return "the data set's own labels"
 
     def sources(self) -> list[Source]:
-        """Return the sources of the chosen subjects."""
+        """Return the sources of the chosen subjects, but none that has only other sessions."""
         sources = self.find_sources()
-        if isinstance(sources, ChosenSources):
+        if not isinstance(sources, ChosenSources):
+            chosen = self.chosen_among([source.subject for source in sources])
+            sources = [source for source in sources if source.subject in chosen]
+        if self._shared_key("sessions") is None:
             return sources
-        chosen = self.chosen_among([source.subject for source in sources])
-        return [source for source in sources if source.subject in chosen]
+        return self._sources_of_chosen_sessions(sources)
+
+    def _sources_of_chosen_sessions(self, sources: list[Source]) -> list[Source]:
+        """Drop the sources that need not be read. Their trials are chosen after the cache."""
+        sessions_by_source = [self.sessions_of(source) for source in sources]
+        if not all(sessions_by_source):
+            return sources
+        chosen = self.chosen_sessions(itertools.chain.from_iterable(sessions_by_source))
+        is_needed = [not chosen.isdisjoint(sessions) for sessions in sessions_by_source]
+        # A subject with none of the sessions keeps one source, and so is named as left out later.
+        served_subjects = {source.subject for source in itertools.compress(sources, is_needed)}
+        kept = []
+        for source, needed in zip(sources, is_needed, strict=True):
+            if needed or source.subject not in served_subjects:
+                kept.append(source)
+                served_subjects.add(source.subject)
+        return kept
+
+    def sessions_of(self, source: Source) -> Sequence[str]:
+        """Return the sessions of a source's trials, or none if only reading it can tell."""
+        return ()
+
+    def chosen_sessions(self, sessions: Iterable[str]) -> set[str]:
+        """Return the `sessions` that `dataset.sessions` selects."""
+        available = sorted(set(sessions), key=natural_key)
+        names = self._shared_key("sessions")
+        if names is None or not available:
+            return set(available)
+        if not names:
+            raise UserError("dataset.sessions is empty. Name sessions, or use null for all.")
+        return {_match_session(name, available) for name in names}
 
     def chosen_among(self, subjects: Sequence[str]) -> set[str]:
         """Return the `subjects` that `dataset.subjects` selects, without the excluded subjects."""
@@ -457,6 +500,20 @@ def match_subject(name: str, subjects: list[str], key: str = "dataset.subjects")
         if len(same_number) == 1:
             return same_number[0]
     raise UserError(f"{key}: there is no subject {name}. {choices_hint('', subjects)}")
+
+
+def _match_session(name: str, sessions: list[str]) -> str:
+    """Find a session by name, or by number where that is unambiguous (1 for 01)."""
+    bare_name = name.removeprefix("ses-")
+    for spelling in (name, bare_name):
+        if spelling in sessions:
+            return spelling
+    if bare_name.isdecimal():
+        numbered = [session for session in sessions if session.isdecimal()]
+        same_number = [session for session in numbered if int(session) == int(bare_name)]
+        if len(same_number) == 1:
+            return same_number[0]
+    raise UserError(f"dataset.sessions: there is no session {name}. {choices_hint('', sessions)}")
 
 
 def _subject_number(name: str) -> int | None:

@@ -98,7 +98,10 @@ class Relabelled(LabelledDataset):
 
     def find_sources(self) -> list[Source]:
         """Return the original's sources, each with its subject's rows of the table."""
-        sources = self.original.replace(subjects=self.subjects, exclude=self.exclude).sources()
+        original = self.original.replace(subjects=self.subjects, exclude=self.exclude)
+        if original._shared_key("sessions"):  # the table is matched against all the sessions
+            original = original.replace(sessions=None)
+        sources = original.sources()
         self._target_cache.clear()  # The table may have changed.
         table = self._table()
         target = self._target()
@@ -117,6 +120,10 @@ class Relabelled(LabelledDataset):
             }
             relabelled_sources.append(replace(source, details=details))
         return relabelled_sources
+
+    def sessions_of(self, source: Source) -> Sequence[str]:
+        """Return the sessions that the original knows a source to have."""
+        return self.original.sessions_of(source)
 
     def _rows_by_subject(self, table: Table, subjects: list[str]) -> dict[str, Sequence[Row]]:
         """Return the table's rows that may be about each subject, and warn of unmatched rows."""

@@ -162,6 +162,11 @@ class PublishesFeatures(Dataset):
                 return folder
         return next(iter(self.feature_folders))
 
+    def sessions_of(self, source: Source) -> Sequence[str]:
+        """Return the one session of a file."""
+        session = source.details.get("session")
+        return [session] if session else []
+
     def read_features(self, path: Path, n_labels: int) -> dict[int, FeatureRows]:
         """Return each trial's published features, by its number and in that order."""
         variables = load_mat(path)

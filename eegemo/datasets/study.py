@@ -209,6 +209,10 @@ class SpanDataset(LabelledDataset):
             class_map=None,
         )
 
+    def sessions_of(self, source: Source) -> Sequence[str]:
+        """Return the session of each trial that is listed for a recording."""
+        return [row["session"] for row in source.details["rows"]]
+
     def defaults(self) -> Defaults:
         """Split by trial if any subject has enough trials of two classes, and else by subject."""
         rows_by_subject: dict[str, list[dict]] = defaultdict(list)

@@ -156,6 +156,9 @@ def _data_sentences(dataset: Config, results: Results) -> Iterator[str]:
 
     if dataset["exclude"]:
         yield f"These subjects were excluded beforehand: {listed(dataset['exclude'])}."
+    sessions = dataset.get("sessions")
+    if isinstance(sessions, list):  # a plugin's key of this name may be a count
+        yield f"Only these sessions were used: {listed(sessions)}."
     offset = dataset["offset_seconds"]
     if offset:
         side = "after" if offset > 0 else "before"

@@ -86,6 +86,8 @@ def read_study(
         if errors:
             raise errors[0]
         raise UserError(f"dataset={dataset.name} has no trials.")
+    sessions = dataset.chosen_sessions(row["session"] for row in rows)
+    rows = [row for row in rows if row["session"] in sessions]
     _assign_classes(rows, dataset, has_labels)
     return StudyTrials(
         table=pd.DataFrame(rows).astype({"position": float}),
