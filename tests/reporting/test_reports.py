@@ -17,7 +17,7 @@ from eegemo.analysis.comparison import compare, subject_scores
 from eegemo.evaluation.overview import Overview
 from eegemo.reporting.feature_figures import class_means, embedding
 from eegemo.reporting.figures import scalp_painter
-from eegemo.reporting.latex import escape
+from eegemo.reporting.latex_text import escape
 from eegemo.reporting.score_figures import curves, reliability, roc
 from tests.support.commands import QUICK, ROOT, SMALL_DATA, TINY_NETWORK, balanced, evaluate
 from tests.support.recordings import csv_lines, write_lines
