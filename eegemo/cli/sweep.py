@@ -10,7 +10,6 @@ other processes or on a cluster.
 
 import contextlib
 import hashlib
-import os
 import re
 import signal
 import sys
@@ -19,9 +18,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
+from eegemo.analysis.comparison import all_scores
 from eegemo.cli.display import print_comparison
 from eegemo.cli.hydra import Composed, compose
 from eegemo.cli.job import running_job, set_up_logging
@@ -35,6 +36,7 @@ from eegemo.evaluation.run_folder import RunFolder
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import Model
 from eegemo.reporting.pages import percent
+from eegemo.reporting.wandb_start import sweep_group
 from eegemo.workflows import compare_and_report, train_and_report
 
 # A job's name is its folder's. This leaves room within the 255 bytes that file systems allow.
@@ -73,11 +75,24 @@ def _compare_finished_jobs(sweep: "Sweep", writes_page: bool) -> None:
     if not job_folders:
         return
     page = sweep.folder / REPORT if writes_page else None
-    print_comparison(compare_and_report(job_folders, page))
+    groups = compare_and_report(job_folders, page)
+    print_comparison(groups)
     if page:
         print(f"\nComparison: {page}", flush=True)
     else:
         print(f"\nSweep folder: {sweep.folder}", flush=True)
+    _log_comparison(sweep, all_scores(groups), page)
+
+
+def _log_comparison(sweep: "Sweep", table: pd.DataFrame, page: Path | None) -> None:
+    """Send the comparison to W&B, with the settings of the first job that logs there."""
+    for job in sweep.jobs.values():
+        logger = job.experiment.logger
+        if logger.name == "wandb":
+            from eegemo.reporting.wandb_logger import log_table
+
+            log_table(logger, sweep.folder, "comparison", table, page, job.experiment.overrides)
+            return
 
 
 def _without_other_models_keys(shared: Composed, combinations: list[list[str]]) -> list[list[str]]:
@@ -288,8 +303,8 @@ class Sweep:
         RunFolder(job_folder).resume(job.experiment)  # called only for its error
         words = []
         logger = job.experiment.logger
-        if logger.name == "wandb" and not logger.group and not os.environ.get("WANDB_RUN_GROUP"):
-            words.append(f"logger.group={literal(self.folder.resolve().name)}")
+        if logger.name == "wandb" and not logger.group:
+            words.append(f"logger.group={literal(sweep_group(logger, self.folder))}")
         words.append(f"out={literal(str(job_folder))}")
         overrides = with_choices(job.request.overrides, words)
         return replace(job, request=replace(job.request, overrides=overrides))

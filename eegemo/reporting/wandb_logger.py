@@ -1,22 +1,22 @@
-"""One W&B run per experiment. Whatever goes wrong here, the run folder is not affected.
+"""What W&B gets: a run per experiment, and one for a sweep's table. No failure affects a folder.
 
-In this file, `run` is eegemo's finished run and `wandb_run` is W&B's. The run folder's `wandb`
-folder holds the W&B run's `id`, and the empty file `logged` once the results have been sent.
+In this file, `run` is eegemo's finished run and `wandb_run` is W&B's. An output folder's `wandb`
+folder gets the file `logged` once the results have been sent.
 
 Under `wandb agent`, which picks a sweep's candidates, nothing from the test windows is logged.
 """
 
 import contextlib
+import hashlib
 import io
-import os
-import shlex
+import json
 import sys
-import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from eegemo.core.atomic import write_text
 from eegemo.core.environment import under_wandb_agent
@@ -30,10 +30,15 @@ from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
 from eegemo.models.fit_context import EpochRow
 from eegemo.reporting.figures import Picture
+from eegemo.reporting.wandb_start import (
+    WandbRequest,
+    all_tags,
+    chosen_mode,
+    start_run,
+    sweep_group,
+    where_to_find,
+)
 from eegemo.splits.folds import Fold
-
-# How long W&B may take to start. After that, the run logs offline and training goes on.
-_START_TIMEOUT_SECONDS = 30
 
 
 class WandbLogger(Listener):
@@ -76,20 +81,12 @@ class WandbLogger(Listener):
 
     def _open(self, experiment: Experiment, folder: Path) -> None:
         """Join the caller's W&B run, or start a run. If W&B cannot be reached, it logs offline."""
-        mode = "disabled"  # it stays so if there is a run to join, or if W&B fails at once
         with self._guard("W&B did not start"):
-            self.wandb_run = join_open_run(experiment)
+            request = _request_for(experiment, folder)
+            self.wandb_run = _join_open_run(request)
             self.is_borrowed = self.wandb_run is not None
             if not self.is_borrowed:
-                mode = chosen_mode(experiment)
-        if mode == "disabled":
-            return
-        if mode != "offline":
-            with self._guard("W&B cannot be reached, so it logs offline"):
-                self.wandb_run = start_run(experiment, folder, mode)
-        if self.wandb_run is None:
-            with self._guard("W&B did not start"):
-                self.wandb_run = start_run(experiment, folder, "offline")
+                self.wandb_run = _start_or_go_offline(request)
 
     def on_epoch(self, fold: Fold, row: EpochRow) -> None:
         """Log an epoch's row of the curves. Each fold has separate charts against its epochs."""
@@ -99,23 +96,20 @@ class WandbLogger(Listener):
         with self._guard("W&B failed and is off for the rest of this run"):
             if fold.name not in self.folds_with_charts:
                 self.folds_with_charts.add(fold.name)
-                self.wandb_run.define_metric(f"{fold.name}/epoch", hidden=True)
-                self.wandb_run.define_metric(f"{fold.name}/*", step_metric=f"{fold.name}/epoch")
-            keys = list(row)
-            if under_wandb_agent():
-                keys = [key for key in keys if not key.startswith("test_")]
-            self.wandb_run.log({f"{fold.name}/{key}": row[key] for key in keys})
+                _chart_against_epochs(self.wandb_run, fold.name)
+            self.wandb_run.log({f"{fold.name}/{key}": row[key] for key in _loggable(row)})
 
     def finish(self, run: Run, pictures: Sequence[Picture]) -> None:
-        """Log the finished run's scores, tables, figures and models, and close."""
+        """Log the finished run's mean curves, scores, tables, figures and models, and close."""
         if self.wandb_run is None:
             return
         with self._guard("W&B did not take the results"):
+            _log_mean_curves(self.wandb_run, run.curves)
             _log_validation(self.wandb_run, run)
             if not under_wandb_agent():  # a sweep agent must not choose candidates by test scores
                 _log_test(self.wandb_run, run, pictures)
             _log_models(self.wandb_run, run)
-            where = _where_to_find(self.wandb_run)
+            where = where_to_find(self.wandb_run)
             if not self.is_borrowed:
                 self.wandb_run.finish()
             self.wandb_run = None
@@ -140,105 +134,127 @@ class WandbLogger(Listener):
             warn(f"{consequence}: {error}. The run folder holds everything regardless.")
 
 
-def join_open_run(experiment: Experiment) -> Any:
+def log_table(
+    settings: LoggerSettings,
+    folder: Path,
+    title: str,
+    table: pd.DataFrame,
+    page: Path | None = None,
+    overrides: Sequence[str] = (),
+) -> None:
+    """Log a sweep's table and page as one W&B run, in the group of its jobs. A failure only warns.
+
+    Nothing is logged unless the logger is W&B, or if the same table was logged before.
+
+    Args:
+        folder: The sweep's folder.
+        title: The name of the W&B run.
+        overrides: The user's KEY=VALUE words, so that a typed `logger.project=eegemo` counts.
+    """
+    if settings.name != "wandb":
+        return
+    if under_wandb_agent():
+        warn("The table is not logged to W&B: an agent must not choose by test scores.")
+        return
+    logger = settings.model_copy(update={"group": sweep_group(settings, folder)})
+    request = WandbRequest(logger, folder, overrides, name=title, is_aside=True)
+    try:
+        _log_table_once(request, table, page)
+    except Exception as error:
+        warn(f"W&B did not take the table: {error}. {folder} holds everything regardless.")
+
+
+def _log_table_once(request: WandbRequest, table: pd.DataFrame, page: Path | None) -> None:
+    """Start the table's W&B run, log and close it, unless `logged` has this table's digest."""
+    contents = [request.logger.to_dict(), request.name, page is not None, table.to_csv(index=False)]
+    digest = hashlib.sha256(json.dumps(contents).encode()).hexdigest()
+    logged_file = request.folder / "wandb" / "logged"
+    if logged_file.is_file() and logged_file.read_text() == digest:
+        return
+    wandb_run = _start_or_go_offline(request)
+    if wandb_run is None:
+        return
+    import wandb
+
+    with wandb_run:  # which closes it, and as failed after an error
+        media: dict[str, Any] = {"table": _wandb_table(table)}
+        if page is not None:
+            html = page.read_text("utf-8")
+            media["page"] = wandb.Html(html, inject=False, data_is_not_path=True)
+        wandb_run.log(media)
+        where = where_to_find(wandb_run)
+    write_text(logged_file, digest)
+    print(where, file=sys.stderr)
+
+
+def _wandb_table(table: pd.DataFrame) -> Any:
+    """Return a W&B table, in which a missing value is empty whatever its column's type."""
+    import wandb
+
+    cells = table.astype(object).where(table.notna(), None)
+    columns = [str(name) for name in table.columns]
+    rows = cells.to_numpy().tolist()
+    try:
+        return wandb.Table(columns, rows)
+    except TypeError:  # a column has both numbers and text, which costs all columns their types
+        return wandb.Table(columns, rows, allow_mixed_types=True)
+
+
+def _start_or_go_offline(request: WandbRequest) -> Any:
+    """Start a W&B run, offline if W&B cannot be reached. Return None if W&B is disabled."""
+    mode = chosen_mode(request.logger)
+    if mode == "disabled":
+        return None
+    if mode != "offline":
+        try:
+            return start_run(request, mode)
+        except Exception as error:
+            warn(f"W&B cannot be reached, so it logs offline: {error}.")
+    return start_run(request, "offline")
+
+
+def _request_for(experiment: Experiment, folder: Path) -> WandbRequest:
+    """Describe an experiment's W&B run, whose config holds its keys and its flags."""
+    raised_flags = [flag for flag, raised in experiment.flags.items() if raised]
+    config = experiment.to_dict() | experiment.flags
+    return WandbRequest(experiment.logger, folder, experiment.overrides, raised_flags, config)
+
+
+def _join_open_run(request: WandbRequest) -> Any:
     """Add the config and flags to the caller's open W&B run, and return it, or else None."""
     wandb_run = getattr(sys.modules.get("wandb"), "run", None)  # with no import, none can be open
     if wandb_run is not None:
-        wandb_run.config.update({"eegemo": _config(experiment)}, allow_val_change=True)
-        wandb_run.tags = _tags(experiment, wandb_run.tags)
+        wandb_run.config.update({"eegemo": request.config}, allow_val_change=True)
+        wandb_run.tags = all_tags(request, wandb_run.tags)
     return wandb_run
 
 
-def chosen_mode(experiment: Experiment) -> str:
-    """Return the mode in W&B's settings, or `offline` where W&B would prompt for a login."""
-    settings = _settings()
-    mode = settings.mode
-    if mode == "disabled":
-        return mode
-    if experiment.logger.offline or mode in ("offline", "dryrun"):
-        return "offline"
-    was_silent = settings.silent
-    settings.silent = True  # otherwise `login` fetches the user's name from the server
-    try:
-        is_logged_in = _import_wandb().login(prompt=False, verify=False)
-    finally:
-        settings.silent = was_silent
-    return mode if is_logged_in else "offline"
+def _log_mean_curves(wandb_run: Any, curves: pd.DataFrame) -> None:
+    """Log each metric's mean by epoch, over the folds that were still training, as the page does.
+
+    The stored curves are used, since they also hold the folds that an earlier command finished.
+    """
+    if curves["cell"].nunique() < 2:
+        return
+    metrics = _loggable(curves.columns.drop(["cell", "epoch"]))
+    _chart_against_epochs(wandb_run, "mean")
+    for epoch, folds in curves.groupby("epoch"):
+        means = folds[metrics].mean().dropna()  # an epoch may have no validation
+        row = {"epoch": int(epoch), "n_folds": len(folds), **means.to_dict()}
+        wandb_run.log({f"mean/{key}": value for key, value in row.items()})
 
 
-def start_run(experiment: Experiment, folder: Path, mode: str) -> Any:
-    """Start the experiment's run. A `logger.*` key that was given wins over W&B's settings."""
-    wandb = _import_wandb()
-    settings = _settings()
-    logger = experiment.logger
-    identity = {
-        "id": _stored_id(folder),
-        "project": _project(experiment, settings.project),
-        "entity": logger.entity,
-        "resume": None if mode == "offline" else "allow",
-    }
+def _chart_against_epochs(wandb_run: Any, prefix: str) -> None:
+    """Give the metrics under this prefix their own epochs as an axis."""
+    wandb_run.define_metric(f"{prefix}/epoch", hidden=True)
+    wandb_run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/epoch")
+
+
+def _loggable(curve_names: Iterable[str]) -> list[str]:
+    """Return the names of the curves that may be logged: under an agent, no test curve."""
     if under_wandb_agent():
-        identity = {}  # the agent has settled all of these
-    return wandb.init(
-        **identity,
-        mode=mode,
-        dir=folder.absolute(),
-        name=settings.run_name or folder.resolve().name,
-        group=logger.group,
-        tags=_tags(experiment, settings.run_tags),
-        config=_config(experiment),
-        settings=wandb.Settings(silent=True, console="off", init_timeout=_START_TIMEOUT_SECONDS),
-    )
-
-
-def _project(experiment: Experiment, project_in_settings: str | None) -> str:
-    """Return `logger.project` if the user gave it, and otherwise prefer W&B's own setting."""
-    project = experiment.logger.project
-    was_typed = any(word.lstrip("+").startswith("logger.project=") for word in experiment.overrides)
-    if was_typed or project != LoggerSettings().project:
-        return project
-    return project_in_settings or project
-
-
-def _import_wandb() -> Any:
-    """Import W&B. It reports no errors to its makers, unless the user has enabled that."""
-    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    import wandb
-
-    return wandb
-
-
-def _settings() -> Any:
-    """Return W&B's settings, from the environment and the files of `wandb offline` and `init`."""
-    return _import_wandb().setup().settings
-
-
-def _stored_id(folder: Path) -> str:
-    """Return the id stored in the run folder, so that a resumed experiment keeps its W&B run."""
-    path = folder / "wandb" / "id"
-    if not path.is_file():
-        write_text(path, uuid.uuid4().hex[:12])
-    return path.read_text()
-
-
-def _config(experiment: Experiment) -> dict[str, Any]:
-    """Return the config that W&B shows: the experiment's keys and its flags."""
-    return experiment.to_dict() | experiment.flags
-
-
-def _tags(experiment: Experiment, existing: tuple[str, ...] | None) -> tuple[str, ...]:
-    """Return the existing tags, the user's `logger.tags` and the raised flags, each once."""
-    flags = [flag for flag, raised in experiment.flags.items() if raised]
-    tags = [*(existing or ()), *experiment.logger.tags, *flags]
-    return tuple(dict.fromkeys(tags))
-
-
-def _where_to_find(wandb_run: Any) -> str:
-    """Return a note with the W&B run's address, or with the commands that upload it."""
-    if wandb_run.offline:
-        folder = shlex.quote(str(Path(wandb_run.dir).parent))
-        return f"W&B logged offline. To upload: wandb login, then wandb sync {folder}"
-    return f"W&B: {wandb_run.url}"
+        return [name for name in curve_names if not name.startswith("test_")]
+    return list(curve_names)
 
 
 def _log_validation(wandb_run: Any, run: Run) -> None:

@@ -1,19 +1,27 @@
 """The real W&B client, offline, checked by reading back what it wrote."""
 
+import csv
 import json
 import socket
+import statistics
 import struct
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
+from eegemo import DataWarning
 from eegemo.evaluation import cross_validation
 from eegemo.evaluation.flags import FLAGS
+from eegemo.experiment.logger_settings import LoggerSettings
+from eegemo.reporting.wandb_logger import log_table
 from tests.support.commands import QUICK, SMALL_DATA, TINY_NETWORK, balanced, evaluate, results_in
 
 BLOCK, HEADER = 32768, 7
+WANDB = LoggerSettings(name="wandb")
 
 
 def records(folder, kind):
@@ -36,6 +44,13 @@ def records(folder, kind):
 
 def values(items):
     return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def logged_file(folder, key):
+    """The text of the table or page that the folder's W&B run has under this key."""
+    (row,) = [values(record.item) for record in records(folder, "history")]
+    (files,) = folder.glob("wandb/offline-run-*/files")
+    return (files / row[f"{key}/path"]).read_text("utf-8")
 
 
 @pytest.mark.slow
@@ -68,6 +83,107 @@ def test_a_sweeps_runs_share_a_group_and_a_repeat_adds_none(cli, tmp_path):
         cli("train", "-m", *QUICK, "seed=0,1", "logger=wandb", "out=my sweep").ok()
     for seed in (0, 1):
         assert records(tmp_path / f"my sweep/seed={seed}", "run")[0].run_group == "my sweep"
+    sweep = tmp_path / "my sweep"
+    assert records(sweep, "run")[0].run_group == "my sweep"
+    table = json.loads(logged_file(sweep, "table"))
+    scores = [row[table["columns"].index("balanced_accuracy")] for row in table["data"]]
+    jobs = [results_in(sweep / f"seed={seed}")["metrics"] for seed in (0, 1)]
+    expected = statistics.mean(job["balanced_accuracy"]["mean"] for job in jobs)
+    assert statistics.mean(scores) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_the_mean_curve_covers_folds_that_stopped_early_or_were_resumed(cli, tmp_path, monkeypatch):
+    words = [*SMALL_DATA, *TINY_NETWORK, "model.epochs=6", "model.patience=1", "model.lr=0.03"]
+    words += ["report=false", "out=run"]
+    fit_fold = cross_validation.fit_fold
+    started = []
+
+    def fail_in_the_second_fold(*arguments, **keys):
+        started.append(True)
+        if len(started) == 2:
+            raise ZeroDivisionError
+        return fit_fold(*arguments, **keys)
+
+    monkeypatch.setattr(cross_validation, "fit_fold", fail_in_the_second_fold)
+    with pytest.raises(ZeroDivisionError):
+        cli("train", *words)
+    cli("train", *words, "logger=wandb").ok()
+    assert len(started) == 4  # the first fold was kept
+
+    with (tmp_path / "run/curves.csv").open() as file:
+        stored = list(csv.DictReader(file))
+    history = [values(record.item) for record in records(tmp_path / "run", "history")]
+    means = [row for row in history if "mean/epoch" in row]
+    assert [row["mean/epoch"] for row in means] == sorted({int(row["epoch"]) for row in stored})
+    assert means[0]["mean/n_folds"] == 3 > means[-1]["mean/n_folds"]
+    for mean in means:
+        folds = [row for row in stored if int(row["epoch"]) == mean["mean/epoch"]]
+        assert mean["mean/n_folds"] == len(folds)
+        for metric in ("train_loss", "train_accuracy", "val_loss", "val_balanced_accuracy"):
+            expected = statistics.mean(float(row[metric]) for row in folds)
+            assert mean[f"mean/{metric}"] == pytest.approx(expected)
+    steps = {metric.glob_name: metric.step_metric for metric in records(tmp_path / "run", "metric")}
+    assert steps["mean/*"] == "mean/epoch"
+
+
+@pytest.mark.slow
+def test_a_table_keeps_its_gaps_texts_and_booleans_and_is_logged_again_if_changed(tmp_path):
+    table = pd.DataFrame(
+        {
+            "method": ["情绪 <b>", None],
+            "mean": [np.nan, 0.5],
+            "leaky": [True, False],
+            "n": pd.array([3, None], dtype="Int64"),
+            "published": [0.8, "none"],
+        }
+    )
+    page = tmp_path / "report.html"
+    page.write_text("<p>82.5 ± 3.1</p>", "utf-8")
+    settings = LoggerSettings(name="wandb", project="lab", group="mine", tags=("a",))
+    for _ in range(2):
+        log_table(settings, tmp_path, "LibEER", table, page)
+    run = records(tmp_path, "run")[0]
+    assert (run.project, run.run_group, run.display_name) == ("lab", "mine", "LibEER")
+    logged = json.loads(logged_file(tmp_path, "table"))
+    assert logged["columns"] == list(table)
+    expected = [["情绪 <b>", None, True, 3, 0.8], [None, 0.5, False, None, "none"]]
+    assert json.dumps(logged["data"]) == json.dumps(expected)  # in which true is not 1
+    assert logged_file(tmp_path, "page") == "<p>82.5 ± 3.1</p>"
+
+    (first,) = tmp_path.glob("wandb/offline-run-*")
+    first.rename(tmp_path / "synced")
+    log_table(settings, tmp_path, "LibEER", table.assign(mean=0.75), page)
+    assert records(tmp_path, "run")[0].run_id == run.run_id
+    assert json.loads(logged_file(tmp_path, "table"))["data"][0][1] == 0.75
+
+
+@pytest.mark.slow
+def test_a_table_leaves_a_callers_run_alone(tmp_path):
+    with wandb.init(dir=tmp_path, settings={"silent": True}) as mine:
+        log_table(WANDB, tmp_path / "sweep", "table", pd.DataFrame({"mean": [0.5]}))
+        assert wandb.run is mine
+        mine.log({"still_open": 1})
+    assert json.loads(logged_file(tmp_path / "sweep", "table"))["data"] == [[0.5]]
+
+
+@pytest.mark.slow
+def test_a_table_that_wandb_did_not_take_is_sent_by_the_repeated_command(tmp_path, monkeypatch):
+    table = pd.DataFrame({"mean": [0.5]})
+    with monkeypatch.context() as patch, pytest.warns(DataWarning, match="did not take the table"):
+        patch.setattr(wandb, "init", lambda **keys: 1 / 0)
+        log_table(WANDB, tmp_path, "table", table)
+    log_table(WANDB, tmp_path, "table", table)
+    assert json.loads(logged_file(tmp_path, "table"))["data"] == [[0.5]]
+
+
+def test_no_table_goes_to_another_logger_or_to_an_agent(tmp_path, monkeypatch):
+    table = pd.DataFrame({"mean": [0.5]})
+    log_table(LoggerSettings(), tmp_path, "table", table)
+    monkeypatch.setenv("WANDB_SWEEP_ID", "sweep")
+    with pytest.warns(DataWarning, match="agent"):
+        log_table(WANDB, tmp_path, "table", table)
+    assert not (tmp_path / "wandb").exists()
 
 
 @pytest.fixture
@@ -180,7 +296,9 @@ def test_what_callbacks_log_reaches_wandb_but_not_an_agent(
 ):
     if under_agent:
         monkeypatch.setenv("WANDB_SWEEP_ID", "sweep")
-    words = [*SMALL_DATA, *TINY_NETWORK, "dataset.subjects=[01]", "report=false", "out=run"]
-    cli("train", *words, "logger=wandb", "callbacks=lr_monitor").ok()
+    words = [*SMALL_DATA, *TINY_NETWORK, "dataset.subjects=[01,02]", "report=false", "out=run"]
+    cli("train", *words, "logger=wandb", "callbacks=lr_monitor", "model.test_curves=true").ok()
     logged = " ".join(" ".join(values(row.item)) for row in records(tmp_path / "run", "history"))
     assert ("lr-Adam" in logged, "test_" in logged) == (not under_agent, not under_agent)
+    assert ("mean/val_loss" in logged, "mean/test_loss" in logged) == (True, not under_agent)
+    assert ("lightning-test_" in logged) == (not under_agent)
