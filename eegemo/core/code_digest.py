@@ -123,7 +123,7 @@ CLASSICAL_MODELS = Scope(
         "evaluation/cross_validation.py",
     ),
     libraries=("numpy", "scipy", "pandas", "scikit-learn", "pyriemann"),
-    without=("models/module.py", "models/network.py"),
+    without=("models/module.py", "models/network.py", "models/weights.py"),
 )
 
 NETWORKS = Scope(

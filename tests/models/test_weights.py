@@ -12,8 +12,8 @@ from eegemo.extend import Block, Network
 from eegemo.features.base import Layout
 from eegemo.models.weights import redraw_weights
 
-GRID = Layout((Block("de", "electrodes", (4, 9, 9)),), ("Fp1", "Fp2"), 128.0)
-RAW = Layout((Block("raw", "raw", (1, 2, 128)),), ("Fp1", "Fp2"), 128.0)
+GRID = Layout(("Fp1", "Fp2"), 128.0, (Block("de", "electrodes", (4, 9, 9)),))
+RAW = Layout(("Fp1", "Fp2"), 128.0, (Block("raw", "raw", (1, 2, 128)),))
 
 
 def started(*words, layout=GRID):
