@@ -207,15 +207,29 @@ def _dataset_for(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | N
     return dataset, None
 
 
+def _crop_of_ready_made(settings: DataSettings, seconds: float) -> float | None:
+    """Return the `crop_seconds` that can be applied: whole windows of published features."""
+    crop = settings.dataset.crop_seconds
+    if crop is None or not isinstance(settings.feature, Published):
+        return None
+    if crop % seconds:
+        raise UserError(
+            f"dataset.crop_seconds={crop:g} would cut a window of feature=published in two. Give "
+            f"a multiple of {seconds:g}."
+        )
+    return crop
+
+
 def _require_no_signal_keys(settings: DataSettings, seconds: float) -> None:
     """Refuse the keys that act on a signal, since they would be recorded but not applied."""
     # A saved model stores its layout's rate in this key, which for such features is `NO_RATE`.
     sfreq = NO_RATE if settings.preprocess.sfreq == NO_RATE else None
+    crop = _crop_of_ready_made(settings, seconds)
     # Each group of keys as it is if the user has set nothing that acts on a signal.
     neutral_groups = {
         "preprocess": Preprocessing(sfreq=sfreq),
         "window": Windowing(seconds=seconds),
-        "dataset": settings.dataset.replace(offset_seconds=None, crop_seconds=None),
+        "dataset": settings.dataset.replace(offset_seconds=None, crop_seconds=crop),
     }
     for group, neutral in neutral_groups.items():
         for key, value in getattr(settings, group):

@@ -41,7 +41,7 @@ from eegemo.datasets.public import (
 )
 from eegemo.electrodes.channels import GRID_CELLS
 from eegemo.io.binary.matfile import load_mat
-from eegemo.io.recording import Recording, Signal
+from eegemo.io.recording import Excerpt, Recording, Signal
 
 CHANNELS = tuple(GRID_CELLS)
 SFREQ = 200.0
@@ -166,6 +166,15 @@ class PublishesFeatures(Dataset):
         """Return the one session of a file."""
         session = source.details.get("session")
         return [session] if session else []
+
+    def read_trials(self, source: Source) -> Iterator[Trial]:
+        """Read the trials. `crop_seconds` cuts published features too, which stay `FeatureRows`."""
+        for trial in super().read_trials(source):
+            cut = trial.signal
+            if isinstance(cut, Excerpt) and isinstance(cut.whole, FeatureRows):
+                kept = dataclasses.replace(cut.whole, x=cut.whole.x[cut.first : cut.last])
+                trial = dataclasses.replace(trial, signal=kept)
+            yield trial
 
     def read_features(self, path: Path, n_labels: int) -> dict[int, FeatureRows]:
         """Return each trial's published features, by its number and in that order."""

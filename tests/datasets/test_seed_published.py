@@ -105,3 +105,14 @@ def test_seeds_folder_of_longer_windows_is_known_by_its_name(tmp_path):
 def test_what_published_features_cannot_do_is_refused(seed, words, message):
     with pytest.raises(UserError, match=message):
         eegemo.load_features(configure(seed[0], *words.split()))
+
+
+@pytest.mark.parametrize(("seconds", "kept"), [(2, slice(2)), (-2, slice(-2, None))])
+def test_a_crop_keeps_whole_windows_at_either_end(seed, seconds, kept):
+    root, variables = seed
+    words = ["feature.layout=channels", "dataset.subjects=[1]", f"dataset.crop_seconds={seconds}"]
+    found = eegemo.load_features(configure(root, *words))
+    cropped = {name: values[:, kept] for name, values in variables.items()}
+    np.testing.assert_allclose(found["x"][..., 0], as_windows(cropped, "de_LDS"), rtol=1e-6)
+    with pytest.raises(UserError, match="would cut a window"):
+        configure(root, "dataset.crop_seconds=0.4")
