@@ -63,7 +63,8 @@ def plan_audit(
     window_split = _as_begun(window_split, leak_free_folder)
 
     requested = _plan_quietly(experiment.replace(split=whole_trial_split), windows)
-    chosen = _keeping_groups_whole(requested, leak_free_folder)
+    chosen = _without_validation_leak(requested)
+    chosen = _keeping_groups_whole(chosen, leak_free_folder)
     chosen = _without_scaling_leak(chosen)
     avoided_leaks = [leak for leak in requested.planned.leaks if leak not in chosen.planned.leaks]
     if avoided_leaks:
@@ -85,8 +86,17 @@ def _two_splits(experiment: Experiment) -> tuple[Split, Split]:
         default_unit = experiment.dataset.defaults().split_unit
         return split.replace(unit="auto").resolve(default_unit), split
     if "window" in split.refuses:
-        return split, Holdout(unit="window", pooled=split.pooled)
+        shuffled = Holdout(unit="window", pooled=split.pooled, by_session=split.by_session)
+        return split, shuffled.replace(seed=split.seed)
     return split, split.replace(unit="window", unit_is_open=False)
+
+
+def _without_validation_leak(candidate: _Candidate) -> _Candidate:
+    """Return the candidate without `split.validation=test`, if it has that."""
+    planned = candidate.planned
+    if "validation" not in planned.leaks:
+        return candidate
+    return _plan_quietly(planned.experiment.replace(split={"validation": None}), planned.windows)
 
 
 def _keeping_groups_whole(candidate: _Candidate, leak_free_folder: Path | None) -> _Candidate:
@@ -94,7 +104,8 @@ def _keeping_groups_whole(candidate: _Candidate, leak_free_folder: Path | None) 
     planned = candidate.planned
     for split in _coarser_splits(planned):
         with contextlib.suppress(UserError):  # the data do not allow this split
-            experiment = planned.experiment.replace(split=_as_begun(split, leak_free_folder))
+            seeded_split = split.replace(seed=planned.plan.split.seed)
+            experiment = planned.experiment.replace(split=_as_begun(seeded_split, leak_free_folder))
             return _plan_quietly(experiment, planned.windows)
     return candidate
 

@@ -155,7 +155,7 @@ def _run_of_trials(
     for fold in planned.folds:
         train = np.unique(trial_of_window[fold.train])
         test = np.unique(trial_of_window[fold.test])
-        folds.append(replace(fold, train=train, test=test, split=plain_split))
+        folds.append(replace(fold, train=train, test=test, split=plain_split, set_aside=train[:0]))
     return planned.with_windows(trials).with_folds(folds)
 
 

@@ -77,7 +77,9 @@ def permutation_test(
     units = planned.design.exchange().units
     trains_on_tested_units = _trains_on_any(planned, units, test_rows)
     # A holdout may test one trial of a session, and can then exchange only across sessions.
-    exchange = allowed_exchange(planned, across_sessions=not trains_on_tested_units)
+    # But a model of one session learns its commonest class, which must not pass for a finding.
+    across_sessions = not trains_on_tested_units and not planned.plan.split.by_session
+    exchange = allowed_exchange(planned, across_sessions)
     if _only_renames_classes(planned, exchange):
         return _untestable(exchange, "design")
 
@@ -90,7 +92,9 @@ def permutation_test(
     exact = retrained or not trains_on_tested_units
 
     if scores is None:
-        if on_both_sides(units, planned.folds):  # the model would get credit for knowing the units
+        chooses_on_test = planned.plan.split.validation == "test"
+        # The model would get credit for knowing the units, or their very labels.
+        if chooses_on_test or on_both_sides(units, planned.folds):
             return _untestable(exchange, "time")
         scores = permutations.scores_against(predicted, test_rows)
         if not exact:
@@ -249,8 +253,8 @@ class _Permutations:
 
 
 def _trains_on_any(planned: PlannedRun, units: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether some fold trains on a unit that has a window among these rows."""
-    return any(np.isin(units[fold.train], units[rows]).any() for fold in planned.folds)
+    """Whether some fold trains or validates on a unit that has a window among these rows."""
+    return any(np.isin(units[fold.seen], units[rows]).any() for fold in planned.folds)
 
 
 def _only_renames_classes(planned: PlannedRun, exchange: Exchange) -> bool:

@@ -21,7 +21,7 @@ Rows = tuple[np.ndarray, np.ndarray]  # row numbers to train on and to validate 
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """The training set of one fold. It never holds a test window.
+    """The training set of one fold. It holds no test window, unless `split.validation=test`.
 
     Attributes:
         features: Scaled float32 features, shaped (windows, layout.size). They may be scaled only
@@ -31,6 +31,9 @@ class TrainingSet:
         units: The units that validation may keep whole, in order of preference.
         validate_every_class: Set a group of each class aside, however little that leaves to train.
         calibrating: A mask of the windows that calibrate their subject, or None.
+        validation_seed: Draws the validation windows and the thinning. With None, `seed` does.
+        validating: A mask of the windows that the split keeps for validation, or None. They are
+            then the only validation set, and no model may be fitted to them.
     """
 
     features: Features
@@ -41,6 +44,8 @@ class TrainingSet:
     units: tuple[str, ...]
     validate_every_class: bool = False
     calibrating: np.ndarray | None = None
+    validation_seed: int | None = None
+    validating: np.ndarray | None = None
 
     @functools.cached_property
     def x(self) -> np.ndarray:
@@ -51,11 +56,19 @@ class TrainingSet:
     def n_classes(self) -> int:
         return int(self.y.max()) + 1
 
+    def without_validation(self) -> "TrainingSet":
+        """Return the windows that a model is fitted to, once its settings are chosen."""
+        if self.validating is None:
+            return self
+        return replace(self._subset(~self.validating), validating=None)
+
     def validation_split(self, share: float) -> Rows | None:
         """Return rows to train and to validate on, with about `share` of the groups validating.
 
         Each of `units` is tried in turn. Return None if none of them gives enough groups.
         """
+        if self.validating is not None:
+            return _rows_of_both_sides(self.validating)
         for unit in self.units:
             groups = group_ids(self.table, unit)
             validates = hold_out_validation(
@@ -70,8 +83,10 @@ class TrainingSet:
         """Return the rows to train and to validate on for each of up to `folds` inner folds.
 
         The first of `units` that gives two or more usable folds is taken. If none does, the list is
-        empty.
+        empty. The split's own validation set makes a single fold.
         """
+        if self.validating is not None:
+            return [_rows_of_both_sides(self.validating)]
         for unit in self.units:
             groups = group_ids(self.table, unit)
             fold_of_window = deal_folds(self.y, groups, self._subjects, folds, self._rng())
@@ -85,21 +100,41 @@ class TrainingSet:
         return []
 
     def thinned(self, max_windows: int) -> "TrainingSet":
-        """Subsample to about `max_windows`, from every class, to make a search affordable."""
-        n_windows = len(self.y)
-        if n_windows <= max_windows:
+        """Subsample to about `max_windows`, from every class, to make a search affordable.
+
+        The split's own validation set is thinned apart, to as many windows again.
+        """
+        if len(self.y) <= max_windows:
             return self
-        one_group_per_window = np.arange(n_windows)
-        share = max_windows / n_windows
-        is_kept = hold_out(self.y, one_group_per_window, self._subjects, share, self._rng())
-        _, first_of_each_class = np.unique(self.y, return_index=True)
-        is_kept[first_of_each_class] = True
+        if self.validating is None:
+            return self._subset(self._sample_of(np.ones(len(self.y), bool), max_windows))
+        training_sample = self._sample_of(~self.validating, max_windows)
+        return self._subset(training_sample | self._sample_of(self.validating, max_windows))
+
+    def _sample_of(self, is_candidate: np.ndarray, max_windows: int) -> np.ndarray:
+        """Return a mask of about `max_windows` of the windows in another mask."""
+        rows = np.flatnonzero(is_candidate)
+        if len(rows) <= max_windows:
+            return is_candidate
+        y = self.y[rows]
+        one_group_per_window = np.arange(len(rows))
+        share = max_windows / len(rows)
+        is_drawn = hold_out(y, one_group_per_window, self._subjects[rows], share, self._rng())
+        _, first_of_each_class = np.unique(y, return_index=True)
+        is_drawn[first_of_each_class] = True
+        is_kept = np.zeros(len(self.y), bool)
+        is_kept[rows[is_drawn]] = True
+        return is_kept
+
+    def _subset(self, is_kept: np.ndarray) -> "TrainingSet":
+        """Return the windows in a mask, without reading their features."""
         return replace(
             self,
             features=ScaledRows.of(self.features).subset(is_kept),
             y=self.y[is_kept],
             table=self.table[is_kept],
             calibrating=None if self.calibrating is None else self.calibrating[is_kept],
+            validating=None if self.validating is None else self.validating[is_kept],
         )
 
     def _without_calibration(self, validates: np.ndarray) -> np.ndarray:
@@ -122,7 +157,8 @@ class TrainingSet:
 
     def _rng(self) -> np.random.Generator:
         """Return a new generator, so that a split does not depend on what was drawn before it."""
-        return np.random.default_rng(derive_seed(self.seed, "validation"))
+        seed = self.seed if self.validation_seed is None else self.validation_seed
+        return np.random.default_rng(derive_seed(seed, "validation"))
 
     def _is_usable(self, validates: np.ndarray) -> bool:
         """Tell whether a mask validates on something, and leaves every class to train on."""
@@ -142,6 +178,9 @@ class FoldData:
         test_features: Indexed like `test_x`, without holding a copy of all the windows.
         learnt: The indices of the run's classes that occur in the training set. `train.y` indexes
             this tuple: with `learnt=(0, 2)`, a `y` of 1 stands for class 2.
+        seen: What a model's fit is given: `train`, followed by the split's own validation windows
+            if it has any.
+        validation_rows: The row numbers of those validation windows.
     """
 
     fold: Fold
@@ -149,6 +188,13 @@ class FoldData:
     train: TrainingSet
     test_features: Features
     learnt: tuple[int, ...]
+    seen: TrainingSet
+    validation_rows: np.ndarray
+
+    @property
+    def seen_rows(self) -> np.ndarray:
+        """The row numbers of `seen` in the run's windows."""
+        return np.concatenate([self.fold.train, self.validation_rows])
 
     @functools.cached_property
     def test_x(self) -> np.ndarray:

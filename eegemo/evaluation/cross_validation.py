@@ -2,7 +2,7 @@
 
 Every command that fits models calls `cross_validate`. To use other labels, windows, folds or
 settings, it passes a variant of the planned run, from `PlannedRun.with_labels` and its siblings.
-No scaler or model learns from a test window's label.
+No scaler or model learns from a test window's label, except with `split.validation=test`.
 """
 
 import contextlib
@@ -140,7 +140,7 @@ def fit_fold(
     if fitted.validation:
         # The model numbered these rows within its training set, and callers need them as rows of
         # the windows' table.
-        table_rows = fold.train[fitted.validation.rows]
+        table_rows = data.seen_rows[fitted.validation.rows]
         fitted = replace(fitted, validation=replace(fitted.validation, rows=table_rows))
     if options.after_fit:
         fitted = options.after_fit(planned, fitted)

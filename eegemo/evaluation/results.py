@@ -182,6 +182,8 @@ def validation_metrics(
     planned: PlannedRun, finished: Sequence[Fitted], sampling: Sampling
 ) -> Metrics | None:
     """Score the answers to validation windows, or return None if a fold has none."""
+    if planned.experiment.split.validation == "test":  # that would be the test score again
+        return None
     windows = planned.windows
     validation_folds = []
     probabilities = []
@@ -279,13 +281,14 @@ def _shares(experiment: Experiment, plan: Plan, finished: Sequence[Fitted]) -> S
     """Return the shares of the models' windows that trained, validated and tested."""
     n_train = sum(len(fold.train) for fold in plan.folds)
     n_test = sum(len(fold.test) for fold in plan.folds)
-    n_validation = 0
-    # A classical model is trained on its validation windows too, so it sets none aside.
-    if not isinstance(experiment.model, ArrayModel):
+    n_validation = sum(len(fold.set_aside) for fold in plan.folds)
+    total = n_train + n_validation + n_test
+    # A classical model is also trained on the windows that it draws to validate on.
+    if not experiment.split.names_validation and not isinstance(experiment.model, ArrayModel):
         n_validation = sum(len(fitted.validation.rows) for fitted in finished if fitted.validation)
-    total = n_train + n_test
+        n_train -= n_validation
     return Shares(
-        train=round((n_train - n_validation) / total, 4),
+        train=round(n_train / total, 4),
         validation=round(n_validation / total, 4),
         test=round(n_test / total, 4),
     )

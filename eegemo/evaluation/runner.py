@@ -157,9 +157,9 @@ def _wants_fold_models(experiment: Experiment) -> bool:
     """Whether the key `save` asks for each fold's model.
 
     Cross-validation has so many models that they could fill a disk, so only `all` keeps them.
-    A holdout has few, and keeps them unless `save=none`.
+    A split that is drawn once has few, and keeps them unless `save=none`.
     """
-    if experiment.split.name == "holdout":
+    if experiment.split.name in ("holdout", "fixed", "per_class"):
         return experiment.save != "none"
     return experiment.save == "all"
 
@@ -183,7 +183,8 @@ def _train_final_model(
     path = options.log_folder / MODELS / "final.safetensors"
     rows = np.arange(len(planned.windows.table))
     seed = derive_seed(planned.experiment.seed, "final")
-    final = Fold("final", subject=None, number=0, train=rows, test=rows[:0], seed=seed)
+    split = planned.experiment.split
+    final = Fold("final", None, number=0, train=rows, test=rows[:0], seed=seed, split=split)
 
     def save(_: PlannedRun, fitted: Fitted) -> Fitted:
         write_model(planned, fitted, path, predictions)

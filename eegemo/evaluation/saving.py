@@ -80,7 +80,7 @@ def describe_model(planned: PlannedRun, fold: Fold, predictions: pd.DataFrame) -
     """Return a saved model's `about`: what it was trained on, its flags and its held-out score."""
     experiment = planned.experiment
     table = planned.windows.table
-    train_table = table.iloc[fold.train]
+    train_table = table.iloc[fold.seen]
     empty_table = table.iloc[:0]
     adapted_table = empty_table if experiment.adapt == "none" else table.iloc[fold.test]
     holds_out_subjects = experiment.split.unit == "subject" or experiment.split.name == "loso"

@@ -122,7 +122,7 @@ def seen_in_training(split: Mapping[str, Any], shared: Sequence[str]) -> list[st
     """
     if "subject" not in shared:
         return []
-    if split["name"] == "first_trials":  # it trains a model for each session
+    if split["name"] == "first_trials" or split.get("by_session"):  # a model for each session
         return ["subject", "session"]
     return ["subject"]
 

@@ -12,7 +12,7 @@ score, and only its test score may be quoted. Any tuner can keep to this with a 
 """
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from eegemo.core.errors import UserError
@@ -93,7 +93,10 @@ def require_tunable(keys: Iterable[str]) -> None:
 
 
 def require_validation_set(experiment: Experiment) -> None:
-    """Refuse a network without early stopping, which sets no windows aside for validation."""
+    """Refuse an experiment that has no validation set, or whose validation score is leaky."""
+    _require_fair_validation(experiment.split.to_dict())
+    if experiment.split.names_validation:
+        return
     model = experiment.model
     if hasattr(model, "patience") and model.patience is None:
         raise UserError(
@@ -102,8 +105,23 @@ def require_validation_set(experiment: Experiment) -> None:
         )
 
 
+def _require_fair_validation(split: Mapping[str, Any]) -> None:
+    """Refuse the `split.*` keys under which a validation score would mislead a tuner."""
+    if split.get("validation") == "test":
+        raise UserError(
+            "With split.validation=test the validation score is the test score, which a tuner may "
+            "not see. Use split.validation=null."
+        )
+    if split.get("validation_unit") == "window":
+        raise UserError(
+            "With split.validation_unit=window the validation score is leaky, so a tuner would "
+            "favour a model that recognises trials. Use split.validation_unit=null."
+        )
+
+
 def validation_score(run: Run) -> float:
     """Return a run's balanced accuracy on its validation windows, or refuse if it has none."""
+    _require_fair_validation(run.config["split"])
     metrics = run.summary.validation_metrics
     if metrics is None:
         raise UserError(

@@ -1,11 +1,13 @@
 """Scaling an experiment's folds, each by the statistics of its own training set."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import FoldData, TrainingSet
-from eegemo.data.scaling import ScaledRows, Scaler, scale_fold, scale_run
+from eegemo.data.scaling import Features, ScaledRows, Scaler, scale_fold, scale_run
 from eegemo.data.windows import Windows
 from eegemo.experiment.settings import Experiment
 from eegemo.splits.calibration import Calibration
@@ -52,11 +54,28 @@ class FoldScaler:
             layout=self.windows.layout,
             seed=fold.seed,
             table=train_table,
-            units=split.validation_units(),
+            units=(split.validation_unit,) if split.validation_unit else split.validation_units(),
             validate_every_class=split.validate_every_class,
             calibrating=calibrating,
+            validation_seed=fold.validation_seed,
         )
-        return FoldData(fold, scaler, train, test_x, tuple(learnt_classes.tolist()))
+
+        # No choice of epoch or settings can make a model right on a class that it has not learnt.
+        labels = table["label"].to_numpy()
+        validation_rows = fold.validation[np.isin(labels[fold.validation], learnt_classes)]
+        seen = train
+        if len(validation_rows):
+            seen_rows = np.concatenate([fold.train, validation_rows])
+            seen = replace(
+                train,
+                features=_extended(train_x, all_rows.subset(validation_rows), scaler),
+                y=np.searchsorted(learnt_classes, labels[seen_rows]),
+                table=table.iloc[seen_rows],
+                calibrating=None,
+                validating=np.arange(len(seen_rows)) >= len(y),
+            )
+        learnt = tuple(learnt_classes.tolist())
+        return FoldData(fold, scaler, train, test_x, learnt, seen, validation_rows)
 
     def _scale_all_rows(self, table: pd.DataFrame) -> ScaledRows:
         """Return the part of the scaling that all folds share."""
@@ -78,3 +97,16 @@ class FoldScaler:
             self._shared_scaling = None
         self._calibration_labels = labels.copy()
         self._is_calibrating = is_calibrating
+
+
+def _extended(train_x: Features, further: ScaledRows, scaler: Scaler) -> Features:
+    """Return a fold's scaled training windows, followed by further windows that are scaled alike.
+
+    Args:
+        further: They have only the scaling that all folds share.
+        scaler: The fold's fitted scaler.
+    """
+    if isinstance(train_x, ScaledRows):
+        return replace(train_x, rows=np.concatenate([train_x.rows, further.rows]))
+    with one_blas_thread():
+        return np.concatenate([train_x, scaler.transform(further[:])])

@@ -21,8 +21,8 @@ from eegemo.splits.folds import Fold, Plan, untrained_rows
 FLAG_MEANINGS = {
     "simulated": "The data are simulated, so the score says nothing about real EEG.",
     "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
-    "on both sides of the split, or the network was pretrained on test subjects. The score does "
-    "not show that a model recognises the classes.",
+    "on both sides of the split, or the model was pretrained on test subjects or chosen on the "
+    "test windows. The score does not show that a model recognises the classes.",
     "transductive": "The test windows were used, without their labels, to scale the features or to "
     "adapt the network.",
     "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
@@ -45,17 +45,20 @@ LEAKS = {
     "normalize=calibration, or hold out whole subjects or sessions.",
     "pretraining": "The network in model.init was trained on subjects who are tested here. Leave "
     "them out of either run, with dataset.exclude.",
+    "validation": "The test windows also validate, so the epoch or the settings that happen to "
+    "suit them best are kept. Use split.validation=null.",
 }
 # A warning names this many subjects, so that it stays a line or two.
 _MAX_SUBJECTS_NAMED = 8
 
 
 def find_leaks(experiment: Experiment, design: Design, folds: Sequence[Fold]) -> list[str]:
-    """Return the keys of `LEAKS` that apply. Shuffled windows are leaky anyway, and get none."""
+    """Return the keys of `LEAKS` that apply. Shuffled windows are leaky anyway, and need none."""
     split = folds[0].split or experiment.split
+    leaks = ["validation"] if split.validation == "test" else []
     if split.unit == "window":
-        return []
-    leaks = [leak for leak in design.leaks(folds) if leak in LEAKS]
+        return leaks
+    leaks += [leak for leak in design.leaks(folds) if leak in LEAKS]
     if design.scaling_leaks(experiment.normalize, folds):
         leaks.append("scaling")
     if experiment.pretrained_on:
@@ -107,6 +110,7 @@ def warn_of_design(
     if "length" in design.factors and sees_length(experiment):
         warn(design.findings(["length"])[0])
     _warn_of_untrained_classes(windows, plan.folds)
+    _warn_of_unused_validation_keys(experiment)
     _warn_if_scaling_erases_classes(experiment, windows.table)
     _warn_if_adaptation_erases_classes(experiment, windows.table, plan.folds)
     for row in plan.left_out:
@@ -121,6 +125,20 @@ def _warn_of_untrained_classes(windows: Windows, folds: Sequence[Fold]) -> None:
         warn(
             f"{len(rows)} test windows of {names} go to a model that was never trained on "
             "their class, and count as errors. Add trials of it, or choose another split."
+        )
+
+
+def _warn_of_unused_validation_keys(experiment: Experiment) -> None:
+    """Warn of a key on drawing validation windows, where a network draws none."""
+    model = experiment.model
+    split = experiment.split
+    typed_keys = {word.partition("=")[0].lstrip("+") for word in experiment.overrides}
+    if split.names_validation and "model.validation_share" in typed_keys:
+        warn("model.validation_share is not used, since the split has its own validation set.")
+    if split.validation_unit and hasattr(model, "patience") and model.patience is None:
+        warn(
+            "split.validation_unit is not used, since a network with model.patience=null does not "
+            "validate. To run every epoch and keep the best, set it to the number of epochs."
         )
 
 

@@ -4,6 +4,7 @@ Whatever library fits them, they predict from those arrays alone, so a saved one
 
 `ClassicalModel.fit` has two steps. `search` cross-validates the candidates, which are the settings
 to choose from, within the training set. `fit_training_set` then fits the best one to all of it.
+If the split has a validation set of its own, the search uses that, and no fit does.
 """
 
 import abc
@@ -99,7 +100,7 @@ class ClassicalModel(ArrayModel):
             else:
                 chosen = context.chosen
                 validation = None
-            tensors = self.fit_training_set(data, chosen)
+            tensors = self.fit_training_set(data.without_validation(), chosen)
         classifier = self.restore(data.layout, data.n_classes, tensors)
         return Fitted(classifier, chosen, validation)
 

@@ -85,8 +85,9 @@ class Ridge(ClassicalModel):
         """Choose the penalty and the sharpness. It always validates, as the sharpness needs it."""
         # The search's models see fewer windows, so their penalty shrinks in proportion. Otherwise
         # the sharpness fitted on their scores would make the final model overconfident.
-        sampled_share = min(1, self.search_windows / len(data.y))
-        training_share = sampled_share * (1 - 1 / SEARCH_FOLDS)
+        training_share = min(1, self.search_windows / len(data.without_validation().y))
+        if data.validating is None:  # each of the search's folds holds a share out
+            training_share *= 1 - 1 / SEARCH_FOLDS
         shrunk_penalties = tuple(training_share * penalty for penalty in self.penalty)
         shrunk_model = self.replace(penalty=shrunk_penalties)
 

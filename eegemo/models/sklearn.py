@@ -115,7 +115,8 @@ class Estimator(ArrayModel):
 
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
         """Fit the whole training set, and record what a search within the estimator chose."""
-        classifier = self._fit(data, np.arange(len(data.y)))
+        training_set = data.without_validation()
+        classifier = self._fit(training_set, np.arange(len(training_set.y)))
 
         chosen = {"probabilities": classifier.method}
         best_parameters = getattr(classifier.estimator, "best_params_", {})

@@ -177,13 +177,22 @@ def _split_caveats(run: Run) -> Iterator[str]:
     if split["pooled"] and _tests_known_subjects(results) and results.scored_model is None:
         yield "The same subjects are on both sides, so this is no score for new subjects."
 
-    asked_share = split.get("test_share")  # only a holdout has this key
+    if split.get("validation_unit") == "window":
+        yield (
+            "Validation windows come from trials that also train, so the validation score is "
+            "leaky. The test score is not affected by that leak."
+        )
+
+    asked_share = split.get("test_share")  # only `holdout` and `per_class` have this key
     if results.shares is None or asked_share is None:
         return
     if abs(results.shares.test - asked_share) > _MAX_UNREMARKED_SHARE_GAP:
+        cause = "groups stay whole and each class is tested"
+        if split["name"] == "per_class":
+            cause = "it is a share of whole trials, rounded down"
         yield (
             f"Of the windows, {describe_shares(results.shares)}. That differs from "
-            f"split.test_share={asked_share:g}, since groups stay whole and each class is tested."
+            f"split.test_share={asked_share:g}, since {cause}."
         )
 
 

@@ -290,7 +290,7 @@ def _model_sentences(config: Config, results: Results) -> Iterator[str]:
     elif _is_network(config["model"]):
         yield from _network_training_sentences(config, results)
     elif config["model"]["name"] in _MODELS:  # how a plugin's model is trained is not known
-        yield from _classical_training_sentences(config["model"], results)
+        yield from _classical_training_sentences(config, results)
 
 
 def _describe_classifier(config: Config) -> str:
@@ -309,11 +309,15 @@ def _describe_classifier(config: Config) -> str:
     return name + _format_settings(model, unlisted_keys)
 
 
-def _classical_training_sentences(model: Config, results: Results) -> Iterator[str]:
+def _classical_training_sentences(config: Config, results: Results) -> Iterator[str]:
     """Describe which settings were searched, and how the classes were weighted."""
+    model = config["model"]
     # An ensemble's `of` lists its members, and not candidates to choose from.
     searched = [key for key, value in model.items() if key != "of" and _is_grid(value)]
-    if searched:
+    validation_set = _validation_set_of(config["split"])
+    if searched and validation_set:
+        yield f"The score on {validation_set} chose {listed(searched)}."
+    elif searched:
         yield f"Cross-validation within each training set chose {listed(searched)}."
     yield _weighting_sentence(_has_class_weights(model, results))
 
@@ -342,13 +346,26 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
         yield _weighting_sentence(has_class_weights)
 
     had_no_validation_data = results.shares is not None and not results.shares.validation
-    if model["patience"] and not had_no_validation_data:
+    validation_set = _validation_set_of(config["split"])
+    if validation_set:
+        patience = f", with a patience of {model['patience']}" if model["patience"] else ""
+        yield f"The epoch was chosen on {validation_set}{patience}."
+    elif model["patience"] and not had_no_validation_data:
         yield (
             "The epoch was chosen on validation data from within each training set, with a "
             f"patience of {model['patience']}."
         )
     if config["adapt"] != "none":
         yield f"It was adapted to the unlabelled test windows by {_ADAPTATIONS[config['adapt']]}."
+
+
+def _validation_set_of(split: Config) -> str | None:
+    """Name the validation set of a split that has its own, such as `split=fixed` may."""
+    if split.get("validation") == "test":
+        return "the test windows"
+    if split.get("validation") or split.get("validation_share"):
+        return "the validation set"
+    return None
 
 
 def _has_class_weights(model: Config, results: Results) -> bool:
@@ -366,7 +383,10 @@ def _weighting_sentence(has_class_weights: bool) -> str:
 
 def _evaluation_sentences(config: Config, results: Results) -> Iterator[str]:
     """Describe the split, what the score is a mean of, and how its interval was made."""
-    yield f"The protocol was: {results.protocol} (seed {config['seed']})."
+    seeds = f"seed {config['seed']}"
+    if config["split"].get("seed") is not None:
+        seeds += f", and seed {config['split']['seed']} for the split"
+    yield f"The protocol was: {results.protocol} ({seeds})."
     if results.scored_over == "pool":
         yield "All test windows were scored together."
     else:

@@ -12,7 +12,8 @@ study's `Design`, which says whether the class is confounded with stimuli or wit
 
 import hashlib
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ import pandas as pd
 from eegemo.core.errors import UserError
 from eegemo.core.seeds import derive_seed
 from eegemo.splits.design import Design, with_blocks
-from eegemo.splits.schemes import Split, UnsplittableError
+from eegemo.splits.schemes import Sides, Split, UnsplittableError
 
 # A rare class may be missing from a fold's training set. Beyond this share of the test windows,
 # the score measures the split and not the model.
@@ -74,6 +75,8 @@ class Fold:
         test: Row numbers of the test windows.
         seed: Seeds the fitting of its model.
         split: The split that made this fold, with the unit that was really used.
+        set_aside: Row numbers of the windows that the split keeps for validation. They are not
+            among the training windows. Without any, a model may draw its own from those.
     """
 
     name: str
@@ -83,10 +86,37 @@ class Fold:
     test: np.ndarray
     seed: int
     split: Split | None = None
+    set_aside: np.ndarray = field(default_factory=lambda: np.arange(0))
+
+    @property
+    def validation(self) -> np.ndarray:
+        """The row numbers on which the split has models validate, if it names any."""
+        if self.split is not None and self.split.validation == "test":
+            return self.test
+        return self.set_aside
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The row numbers whose labels may shape the model: those that train or validate."""
+        validation = self.validation
+        return np.union1d(self.train, validation) if len(validation) else self.train
+
+    @property
+    def validation_seed(self) -> int:
+        """Seeds the draw of validation windows from the training set. It follows `split.seed`."""
+        if self.split is None or self.split.seed is None:
+            return self.seed
+        return _fold_seed(self.split.seed, self.subject, self.number)
+
+    def with_set_aside_in_training(self) -> "Fold":
+        """Return the fold as a search for leaks must see it, since validation shapes a model."""
+        if not len(self.set_aside):
+            return self
+        return replace(self, train=np.union1d(self.train, self.set_aside), set_aside=np.arange(0))
 
 
 # Set after the class is made, or `dataclass` would take the descriptors for default values.
-for _side in ("train", "test"):
+for _side in ("train", "test", "set_aside"):
     setattr(Fold, _side, PackedRows(_side))
 
 
@@ -118,6 +148,7 @@ def plan_folds(table: pd.DataFrame, split: Split, seed: int, label_rule: str = "
 
     Args:
         table: A row for each window, as in `Windows.table`.
+        seed: Seeds the fitting of the models, and draws the split unless `split.seed` does.
         label_rule: How the classes were made. The error quotes it if there is only one class.
     """
     if table["label"].nunique() < 2:
@@ -193,7 +224,8 @@ def _splits_that_keep_blocks_whole(design: Design, split: Split) -> list[Split]:
         candidates.append(split.replace(unit="block"))
     # Changing the question is justified if whole subjects, sessions or files have one class. It is
     # not if the blocks are only runs of consecutive trials, which is the factor `time`.
-    if {"subject", "session", "recording"}.intersection(design.factors):
+    has_one_class_groups = {"subject", "session", "recording"}.intersection(design.factors)
+    if has_one_class_groups and not split.by_session:
         candidates.append(split.by_subject())
     return candidates
 
@@ -239,11 +271,13 @@ def _plan(table: pd.DataFrame, split: Split, seed: int) -> Plan:
     if split.unit == "block":
         table = with_blocks(table)  # adds the column `block`, by which the split groups windows
 
+    split_seed = seed if split.seed is None else split.seed
+    matched_split = split.as_matched(table).replace(seed=split_seed)
     folds = []
     left_out = []
     for subject, rows in _rows_to_split(table, split.pooled):
         try:
-            folds += _make_folds(table.iloc[rows], rows, subject, split, seed)
+            folds += _make_folds(table.iloc[rows], rows, subject, matched_split, seed)
         except UnsplittableError as error:
             left_out.append({"subject": subject, "reason": str(error)})
     if not folds:
@@ -283,6 +317,8 @@ def _make_folds(
     Args:
         table: Only the windows to split.
         rows: Their row numbers in the whole table, which the folds hold.
+        split: Its `seed` is set, and draws the split.
+        seed: Seeds the fitting of the models.
 
     Raises:
         UnsplittableError: If a fold would train on a single class, if no fold has a test window,
@@ -291,7 +327,6 @@ def _make_folds(
     labels = table["label"].to_numpy()
     if len(np.unique(labels)) < 2:
         raise UnsplittableError("all their trials have one class")
-    rng = np.random.default_rng(derive_seed(seed, "split", subject))
     base_name = "pooled" if subject is None else f"subject-{_file_safe(subject)}"
     # Trials with the same `link` share samples. A split of windows divides even single trials.
     has_links = split.unit != "window" and table["link"].notna().any()
@@ -300,23 +335,24 @@ def _make_folds(
     n_splits = 0  # includes the splits that are skipped for having nothing to test
     n_tested = 0
     n_untrained = 0  # test windows whose class is absent from their fold's training set
-    for number, (is_train, is_test) in enumerate(split.sides(table, rng), start=1):
+    for number, sides in enumerate(_draw_sides(table, subject, split), start=1):
         n_splits += 1
-        if not is_test.any():
+        if not sides.test.any():
             continue
-        if has_links:
-            # A trial that shares samples with a test trial must not be trained on.
-            tested_links = table["link"][is_test].dropna()
-            is_train = is_train & ~table["link"].isin(tested_links).to_numpy()
+        is_train, is_test, is_set_aside = _unlinked(sides, table["link"]) if has_links else sides
+        if is_set_aside is not None and not is_set_aside.any():
+            raise UnsplittableError(f"fold {number} would have no trial to validate on")
         trained_classes = np.unique(labels[is_train])
         if len(trained_classes) < 2:
             raise UnsplittableError(f"fold {number} would have fewer than two classes to train on")
         n_tested += is_test.sum()
         n_untrained += np.isin(labels[is_test], trained_classes, invert=True).sum()
         name = f"{base_name}-fold-{number}"
-        # "cell" is the stored name for a fold. Another word would change every seed.
-        fold_seed = derive_seed(seed, "cell", subject, number)
-        folds.append(Fold(name, subject, number, rows[is_train], rows[is_test], fold_seed))
+        fold_seed = _fold_seed(seed, subject, number)
+        fold = Fold(name, subject, number, rows[is_train], rows[is_test], fold_seed)
+        if is_set_aside is not None:
+            fold = replace(fold, set_aside=rows[is_set_aside])
+        folds.append(fold)
 
     if not folds:
         raise UnsplittableError("no fold has anything to test on")
@@ -328,6 +364,55 @@ def _make_folds(
     if n_splits == 1:  # a single fold needs no number in its name
         return [replace(folds[0], name=base_name)]
     return folds
+
+
+def _fold_seed(seed: int, subject: str | None, number: int) -> int:
+    """Derive the seed of one fold."""
+    # "cell" is the stored name for a fold. Another word would change every seed.
+    return derive_seed(seed, "cell", subject, number)
+
+
+def _draw_sides(table: pd.DataFrame, subject: str | None, split: Split) -> Iterator[Sides]:
+    """Yield the sides of each fold. With `by_session`, one session's folds follow another's."""
+    assert split.seed is not None
+    if not split.by_session:
+        rng = np.random.default_rng(derive_seed(split.seed, "split", subject))
+        yield from split.sides(table, rng)
+        return
+    for session in table["session"].unique():
+        in_session = (table["session"] == session).to_numpy()
+        # With a seed of its own, a session is split alike whichever other sessions are used.
+        rng = np.random.default_rng(derive_seed(split.seed, "split", subject, session))
+        try:
+            for sides in split.sides(table[in_session], rng):
+                yield _within(sides, in_session)
+        except UnsplittableError as error:
+            raise UnsplittableError(f"in session {session}, {error}") from None
+
+
+def _within(sides: Sides, is_included: np.ndarray) -> Sides:
+    """Turn masks over some of a table's rows into masks over all of them."""
+
+    def widened(mask: np.ndarray) -> np.ndarray:
+        whole = np.zeros(len(is_included), bool)
+        whole[is_included] = mask
+        return whole
+
+    validation = None if sides.validation is None else widened(sides.validation)
+    return Sides(widened(sides.train), widened(sides.test), validation)
+
+
+def _unlinked(sides: Sides, links: pd.Series) -> Sides:
+    """Leave out the trials that share samples with a held-out trial, which they would give away."""
+
+    def linked_to(mask: np.ndarray) -> np.ndarray:
+        return links.isin(links[mask].dropna()).to_numpy()
+
+    train = sides.train & ~linked_to(sides.test)
+    if sides.validation is None:
+        return Sides(train, sides.test)
+    validation = sides.validation & ~linked_to(sides.test)
+    return Sides(train & ~linked_to(validation), sides.test, validation)
 
 
 def _file_safe(name: str) -> str:

@@ -11,18 +11,17 @@ were recorded together; see `design`.
 
 import abc
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from eegemo.core.errors import UserError
 from eegemo.core.registry import Component, register
 from eegemo.splits.grouping import TRIAL_KEY, deal_folds, group_ids, hold_out, places_in_session
 
 Unit = Literal["trial", "block", "stimulus", "subject", "window"]
-Sides = tuple[np.ndarray, np.ndarray]  # masks of the training and the test windows
 
 # How a summary or an error speaks of each unit.
 _PLURAL = {
@@ -37,6 +36,14 @@ _PLURAL = {
 _TESTED_STIMULUS_SHARE = 0.2
 
 
+class Sides(NamedTuple):
+    """Masks of one fold's windows. `validation` is None if the split sets none aside."""
+
+    train: np.ndarray
+    test: np.ndarray
+    validation: np.ndarray | None = None
+
+
 class UnsplittableError(Exception):
     """These windows cannot be split as asked. The message says why."""
 
@@ -47,6 +54,10 @@ class Split(Component):
     Attributes:
         unit: What is never divided between the training and the test set.
         pooled: Train one model for everyone instead of one per subject.
+        by_session: Train a model for each subject and session. False is stored as None.
+        seed: Draws the split, and each model's validation windows. With None, the run's seed does.
+        validation: With `test`, epochs and settings are chosen on the test windows, which is leaky.
+        validation_unit: With `window`, a model validates on shuffled windows of its training set.
         only_fold: Run this fold alone.
         validate_every_class: Put a group of each class into validation, even where that takes
             more than a third of the training set.
@@ -74,11 +85,46 @@ class Split(Component):
 
     unit: Unit | Literal["auto"] = "auto"
     pooled: bool = False
+    by_session: bool | None = None
+    seed: NonNegativeInt | None = None
+    validation: Literal["test"] | None = None
+    validation_unit: Literal["window"] | None = None
     only_fold: int | None = Field(None, ge=1)
     validate_every_class: bool = False
     allow_untrained_classes: bool = False
     by_design: bool = True
     unit_is_open: bool = Field(False, exclude=True)
+
+    @field_validator("by_session")
+    @classmethod
+    def _store_false_as_unset(cls, by_session: bool | None) -> bool | None:
+        """Runs are grouped by the keys that are set, and older runs lack this one."""
+        return by_session or None
+
+    @model_validator(mode="after")
+    def _refuse_conflicting_keys(self) -> Self:
+        if self.by_session and (self.pooled or self.holds_out_across_sessions):
+            raise ValueError(
+                "split.by_session trains a model for each subject and session, so it cannot go "
+                "with split.pooled, or with holding out subjects or sessions. Leave it out, or "
+                "split trials, as split=per_class does"
+            )
+        if self.validation_unit and self.names_validation:
+            raise ValueError(
+                "split.validation_unit says how validation windows are drawn from the training "
+                "set, but this split has a validation set already. Leave that key out"
+            )
+        return self
+
+    @property
+    def holds_out_across_sessions(self) -> bool:
+        """Whether the training and the test set always come from different sessions."""
+        return self.unit == "subject"
+
+    @property
+    def names_validation(self) -> bool:
+        """Whether the split says which windows validate, so that no model draws its own."""
+        return self.validation is not None
 
     @abc.abstractmethod
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
@@ -112,15 +158,29 @@ class Split(Component):
         unit: str = self.unit
         may_change_unit = False
         if self.unit == "auto":
-            unit = "trial" if default_unit in self.refuses else default_unit
+            is_refused = default_unit in self.refuses
+            if self.by_session and default_unit == "subject":
+                is_refused = True
+            unit = "trial" if is_refused else default_unit
             # `plan_folds` may later choose stimuli, blocks or subjects. There is nothing to choose
             # if subjects are held out already, or if this split cannot even hold out stimuli.
             may_change_unit = unit != "subject" and "stimulus" not in self.refuses
         pooled = self.pooled or unit == "subject"
         return self.replace(unit=unit, pooled=pooled, unit_is_open=may_change_unit)
 
+    def as_matched(self, table: pd.DataFrame) -> Self:
+        """Return the copy whose `sides` is called, with its keys matched to all the run's windows.
+
+        Raises:
+            UserError: A key names something that the windows lack.
+        """
+        return self
+
     def separates_repeats(self, table: pd.DataFrame) -> bool:
         """Whether a subject's showings of one stimulus can fall into both training and test."""
+        if self.by_session:
+            trials = table.drop_duplicates(TRIAL_KEY).dropna(subset="stimulus")
+            return bool(trials.duplicated(["subject", "session", "stimulus"]).any())
         return True
 
     def by_stimulus(self, fewest_stimuli: int) -> Self:
@@ -149,9 +209,16 @@ class Split(Component):
         return self
 
     def describe(self) -> str:
-        """Return the summary, and say whether the model is pooled."""
+        """Return the summary, and say whom a model serves and what is unusual in validation."""
         whose = "for everyone" if self.pooled else "per subject"
-        return f"{self.summary()}, one model {whose}"
+        if self.by_session:
+            whose += " and session"
+        text = f"{self.summary()}, one model {whose}"
+        if self.validation == "test":
+            text += ", validated on the test windows"
+        if self.validation_unit == "window":
+            text += ", validated on shuffled training windows"
+        return text
 
 
 @register("holdout")
@@ -173,7 +240,7 @@ class Holdout(Split):
         test = _hold_out_share(table, self.unit, self.test_share, rng)
         if not test.any():
             raise UnsplittableError(f"there are too few {_PLURAL[self.unit]} to hold any out")
-        yield ~test, test
+        yield Sides(~test, test)
 
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
         """Return a copy with `real_share`: the share of the groups that the plan tests."""
@@ -187,6 +254,8 @@ class Holdout(Split):
             group_columns = list(TRIAL_KEY) if self.unit == "trial" else [self.unit]
             if not self.pooled:
                 group_columns.append("subject")
+            if self.by_session:
+                group_columns.append("session")
             is_counted = is_counted & ~table.duplicated(group_columns).to_numpy()
         return self.replace(real_share=float(is_tested[is_counted].mean()))
 
@@ -222,7 +291,7 @@ class KFold(Split):
         if self.allow_fewer:
             n_folds = min(n_folds, max(2, n_groups))
         if self.unit == "block":  # blocks are few, and each fold should test one of every class
-            n_folds = min(n_folds, max(2, _usual_groups_per_class(labels, groups, subjects)))
+            n_folds = min(n_folds, max(2, usual_groups_per_class(labels, groups, subjects)))
         if n_groups < n_folds:
             raise UnsplittableError(
                 f"{n_folds} folds need as many {_PLURAL[self.unit]}, not {n_groups}"
@@ -230,7 +299,7 @@ class KFold(Split):
         fold_of_window = deal_folds(labels, groups, subjects, n_folds, rng)
         for fold in range(n_folds):
             test = fold_of_window == fold
-            yield ~test, test
+            yield Sides(~test, test)
 
     def by_stimulus(self, fewest_stimuli: int) -> Self:
         """Hold out whole stimuli, in fewer folds where there are fewer stimuli than folds."""
@@ -243,6 +312,8 @@ class KFold(Split):
 
     def as_planned(self, table: pd.DataFrame, tested: Iterable[np.ndarray], folds: int) -> Self:
         """Return a copy with `real_folds`: the number of folds that the plan has."""
+        if self.by_session:  # the numbers run on through the sessions
+            return self
         return self.replace(real_folds=folds)
 
     def summary(self) -> str:
@@ -262,6 +333,11 @@ class LeaveOneSubjectOut(Split):
     """Leave one subject out. Repeats within a subject stay together, so `auto` means subjects."""
 
     refuses = ("window", "block")
+
+    @property
+    def holds_out_across_sessions(self) -> bool:
+        """Always, since it holds out subjects."""
+        return True
 
     def resolve(self, default_unit: str) -> Self:
         """Pool the model, and make the unit `subject` unless the user asked for `stimulus`."""
@@ -285,6 +361,11 @@ class LeaveOneSessionOut(Split):
     """Each session in turn, tested by a model of the other sessions."""
 
     refuses = ("window", "subject", "block")
+
+    @property
+    def holds_out_across_sessions(self) -> bool:
+        """Always, since it holds out sessions."""
+        return True
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
         """Yield a fold for each session name, which tests that session."""
@@ -319,7 +400,7 @@ class FirstTrials(Split):
         sessions = pd.factorize(table["session"])[0]
         for session in range(sessions.max() + 1):
             in_session = sessions == session
-            yield in_session & is_early, in_session & ~is_early
+            yield Sides(in_session & is_early, in_session & ~is_early)
 
     def summary(self) -> str:
         return f"each session's first {self.train_trials} trials against its others"
@@ -353,12 +434,12 @@ def _hold_out_each(
             candidates = table[test]
             is_picked = _hold_out_share(candidates, "stimulus", _TESTED_STIMULUS_SHARE, rng)
             is_unseen = table["stimulus"].isin(candidates["stimulus"][is_picked]).to_numpy()
-            yield ~test & ~is_unseen, test & is_unseen
+            yield Sides(~test & ~is_unseen, test & is_unseen)
         else:
-            yield ~test, test
+            yield Sides(~test, test)
 
 
-def _usual_groups_per_class(labels: np.ndarray, groups: np.ndarray, subjects: np.ndarray) -> int:
+def usual_groups_per_class(labels: np.ndarray, groups: np.ndarray, subjects: np.ndarray) -> int:
     """Count each class's groups in the median subject, and return the lowest of those counts."""
     by_class_and_subject = pd.Series(groups).groupby([labels, subjects]).nunique()
     by_class = by_class_and_subject.groupby(level=0).median()

@@ -85,7 +85,8 @@ class FoldBatches:
     Args:
         windows: All the experiment's windows.
         scaled: The fold, with its features scaled.
-        validation_share: The share of the training set to validate on; 0 for none.
+        validation_share: The share of the training set to validate on; 0 for none. It is not
+            used if the split has a validation set of its own.
         adapt: The experiment's `adapt`. It changes which windows share a batch.
 
     Attributes:
@@ -178,15 +179,15 @@ class FoldBatches:
         rows = self.rows[side]
         if self.adapt != "adabn" or len(rows) == 0:
             return [rows]
-        fold = self.scaled.fold
-        table_rows = fold.test[rows] if side == "test" else fold.train[rows]
+        scaled = self.scaled
+        table_rows = scaled.fold.test[rows] if side == "test" else scaled.seen_rows[rows]
         subject_numbers, _ = pd.factorize(self.windows.table["subject"].iloc[table_rows])
         n_subjects = subject_numbers.max() + 1
         return [rows[subject_numbers == number] for number in range(n_subjects)]
 
     def _from_training_set(self, rows: np.ndarray) -> Batch:
         """Return a training or validation batch."""
-        train = self.scaled.train
+        train = self.scaled.seen
         x = self._as_input(train.features[rows])
         # `train.y` counts among the classes that the training set has. A network has them all.
         y = np.take(self.scaled.learnt, train.y[rows])
@@ -215,8 +216,8 @@ def _rows_of_sides(scaled: FoldData, validation_share: float) -> dict[Side, np.n
     """Return each side's rows. Validation gets none if too few trials or subjects are there."""
     train_rows = np.arange(len(scaled.train.y))
     validation_rows = np.arange(0)
-    if validation_share:
-        split = scaled.train.validation_split(validation_share)
+    if validation_share or len(scaled.validation_rows):
+        split = scaled.seen.validation_split(validation_share)
         if split is not None:
             train_rows, validation_rows = split
     test_rows = np.arange(len(scaled.fold.test))

@@ -20,7 +20,7 @@ def fit_classical(model: ArrayModel, data: FoldData, context: FitContext, n_clas
     The model knows only the classes that the training set has, which are `data.learnt`. The result
     has probabilities for all `n_classes`, and they are zero for the other classes.
     """
-    fitted = model.fit(data.train, context)
+    fitted = model.fit(data.seen, context)
     assert fitted.classifier is not None
     probabilities = _predict_test_windows(fitted.classifier, data, n_classes)
     validation = fitted.validation

@@ -48,7 +48,7 @@ class EEGDataModule(LightningDataModule):
         subject: Whose model it is, where the split gives each subject their own model.
         batch_size: By default the experiment's `model.batch_size`.
         validation_share: Of the training set; 0 for none. By default `model.validation_share`,
-            or 0 with `model.patience=null`.
+            or 0 with `model.patience=null`. A split with its own validation set takes none.
 
     Examples:
         >>> import eegemo
@@ -71,6 +71,8 @@ class EEGDataModule(LightningDataModule):
         super().__init__()
         if not isinstance(experiment, Experiment):
             raise UserError(f"{experiment!r} is not an Experiment. Make one with eegemo.configure.")
+        if validation_share is not None and experiment.split.names_validation:
+            raise UserError("This split has its own validation set. Leave out validation_share=.")
         self.experiment = experiment
         self.fold = fold
         self.subject = subject

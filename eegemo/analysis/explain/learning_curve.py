@@ -124,6 +124,7 @@ def _holds_out_subjects(planned: PlannedRun) -> bool:
 def _with_subject_folds(planned: PlannedRun, n_folds: int) -> PlannedRun:
     """Return the run on folds of whole subjects, or raise a `UserError` if there can be none."""
     split = KFold(unit="subject", pooled=True, folds=n_folds, allow_fewer=True)
+    split = split.replace(seed=planned.plan.split.seed)
     plan = planned.experiment.replace(split=split).plan(planned.windows.table)
     return planned.with_settings(split=plan.split).with_folds(plan.folds)
 

@@ -181,10 +181,13 @@ def retrain_on_montages(
     Each fold has montages of its own, so only the windows of the fold's subjects are cut.
     """
     subjects = variants.windows.table["subject"]
-    fold_subjects = subjects.iloc[np.union1d(fold.train, fold.test)]
+    fold_subjects = subjects.iloc[np.concatenate([fold.train, fold.set_aside, fold.test])]
     rows = np.flatnonzero(subjects.isin(fold_subjects))
     renumbered_fold = replace(
-        fold, train=rows.searchsorted(fold.train), test=rows.searchsorted(fold.test)
+        fold,
+        train=rows.searchsorted(fold.train),
+        test=rows.searchsorted(fold.test),
+        set_aside=rows.searchsorted(fold.set_aside),
     )
     fold_run = planned.with_folds([renumbered_fold])
 
