@@ -117,7 +117,7 @@ def estimate_retraining(planned: PlannedRun) -> float:
         seconds += _estimate_splitting(n_train + n_test)
         if maps_in_each_fold:
             seconds += 2e-7 * (n_train + n_test) * layout.size
-        seconds += _estimate_fit(experiment, layout, n_train, n_test)
+        seconds += estimate_fit(experiment, layout, n_train, n_test)
     return seconds
 
 
@@ -141,7 +141,7 @@ def _estimate_splitting(n_windows: int) -> float:
     return 3e-4 + 1e-7 * n_windows
 
 
-def _estimate_fit(experiment: Experiment, layout: Layout, n_train: int, n_test: int) -> float:
+def estimate_fit(experiment: Experiment, layout: Layout, n_train: int, n_test: int) -> float:
     """Return the seconds that it takes to train and test one fold's model."""
     model = experiment.model
     if isinstance(model, Recipe):

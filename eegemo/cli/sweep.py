@@ -24,6 +24,7 @@ from omegaconf import OmegaConf
 
 from eegemo.analysis.comparison import all_scores
 from eegemo.cli.display import print_comparison
+from eegemo.cli.foreign_keys import Choices, field_set_by
 from eegemo.cli.hydra import Composed, compose
 from eegemo.cli.job import running_job, set_up_logging
 from eegemo.cli.job_process import FAILED, FINISHED, REFUSED, Job, Outcome
@@ -62,9 +63,7 @@ def run_grid(shared: Composed) -> int:
 
     writes_page = any(job.experiment.report for job in sweep.jobs.values())
     with sweep.start(f"Sweep of {len(names)} jobs", GRID_SUMMARY if writes_page else ()):
-        batch_size = shared.config.hydra.sweeper.max_batch_size or len(names)
-        for first in range(0, len(names), max(batch_size, 1)):
-            sweep.run(names[first : first + batch_size])
+        sweep.run_all()
         _compare_finished_jobs(sweep, writes_page)
     return sweep.list_failures()
 
@@ -81,18 +80,7 @@ def _compare_finished_jobs(sweep: "Sweep", writes_page: bool) -> None:
         print(f"\nComparison: {page}", flush=True)
     else:
         print(f"\nSweep folder: {sweep.folder}", flush=True)
-    _log_comparison(sweep, all_scores(groups), page)
-
-
-def _log_comparison(sweep: "Sweep", table: pd.DataFrame, page: Path | None) -> None:
-    """Send the comparison to W&B, with the settings of the first job that logs there."""
-    for job in sweep.jobs.values():
-        logger = job.experiment.logger
-        if logger.name == "wandb":
-            from eegemo.reporting.wandb_logger import log_table
-
-            log_table(logger, sweep.folder, "comparison", table, page, job.experiment.overrides)
-            return
+    sweep.log_table("comparison", all_scores(groups), page)
 
 
 def _without_other_models_keys(shared: Composed, combinations: list[list[str]]) -> list[list[str]]:
@@ -101,34 +89,16 @@ def _without_other_models_keys(shared: Composed, combinations: list[list[str]]) 
     A key that no model of the sweep has stays in every job, so that a typing error is refused.
     Jobs that become equal are run once.
     """
-    fields_by_job = [_model_fields(shared, words) for words in combinations]
+    choices = Choices(shared)
+    fields_by_job = [choices.fields(Model, words) for words in combinations]
     fields_of_any_model = set().union(*fields_by_job)
     distinct_jobs = []
     for words, fields in zip(combinations, fields_by_job, strict=True):
         foreign_fields = fields_of_any_model - fields
-        job_words = [word for word in words if _model_field_set_by(word) not in foreign_fields]
+        job_words = [word for word in words if field_set_by(word, "model") not in foreign_fields]
         if job_words not in distinct_jobs:
             distinct_jobs.append(job_words)
     return distinct_jobs
-
-
-def _model_fields(shared: Composed, words: Sequence[str]) -> set[str]:
-    """Return the names of the `model.*` keys of the model that these words choose."""
-    group_words = [word for word in words if key_of(word) in _MODEL_GROUPS]
-    try:
-        composed = compose(replace(shared.request, overrides=group_words, multirun=False))
-        model_class = Model.lookup(str(composed.select("model.name")))
-    except UserError:  # the job itself is refused for it later
-        return set()
-    return set(model_class.model_fields)
-
-
-def _model_field_set_by(word: str) -> str | None:
-    """Return `lr` for `model.lr=0.1`, and None for a word that sets no key of the model's."""
-    group, _, subkey = key_of(word).partition(".")
-    if group != "model":
-        return None
-    return subkey.partition(".")[0]
 
 
 class Sweep:
@@ -140,6 +110,7 @@ class Sweep:
         names: Every job so far, in order, the refused ones included.
         jobs: The jobs that could be planned, by name.
         outcomes: The outcome of each job that has ended or was refused, by name.
+        out: The folder that the user named, if any.
         folder: The sweep's folder. It is set by `start`.
     """
 
@@ -152,17 +123,18 @@ class Sweep:
         self.jobs: dict[str, Job] = {}
         self.outcomes: dict[str, Outcome] = {}
         out = shared.out()
-        self._out = Path(str(out)) if out else None
+        self.out = Path(str(out)) if out else None
 
-    def add(self, words: Sequence[str], swept_keys: Sequence[str]) -> str:
+    def add(self, words: Sequence[str], swept_keys: Sequence[str], name: str = "") -> str:
         """Plan a job, or record why it is refused. Return the job's name.
 
         Args:
             words: All the job's KEY=VALUE words.
             swept_keys: The keys that differ between the jobs, from which the name is made.
+            name: A name to use in place of that one.
         """
         swept_words = [word for word in words if key_of(word) in swept_keys]
-        name = _default_name(swept_words, self.names)
+        name = _default_name([name] if name else swept_words, self.names)
         try:
             composed = self._compose_job(words)
             experiment = composed.experiment()
@@ -195,15 +167,18 @@ class Sweep:
             raise UserError("\n".join(reasons))
 
     @contextlib.contextmanager
-    def start(self, title: str, summary: Sequence[SummaryFile]) -> Iterator[None]:
+    def start(
+        self, title: str, summary: Sequence[SummaryFile], label: str = "sweep"
+    ) -> Iterator[None]:
         """Claim the sweep's folder, and announce the sweep to the user and to Hydra's callbacks.
 
         Args:
             summary: The files that the caller will write beside the jobs.
+            label: The end of a new folder's name.
         """
         config = self.shared.config
         config_name = self.shared.request.config_name
-        with claim_sweep_folder(self._out, summary) as folder:
+        with claim_sweep_folder(self.out, summary, label) as folder:
             self.folder = folder
             self.shared.set_output_dir(folder)
             print(f"{title} in {folder}", flush=True)
@@ -236,6 +211,22 @@ class Sweep:
                 self.outcomes[job.name] = self._run_here(job)
         elif jobs:
             self.outcomes.update(launch(jobs, self.shared, self.folder))
+
+    def run_all(self) -> None:
+        """Run every job, and hand a launcher at most `hydra.sweeper.max_batch_size` at a time."""
+        batch_size = self.shared.config.hydra.sweeper.max_batch_size or len(self.names)
+        for first in range(0, len(self.names), max(batch_size, 1)):
+            self.run(self.names[first : first + batch_size])
+
+    def log_table(self, title: str, table: pd.DataFrame, page: Path | None) -> None:
+        """Send a table to W&B, with the settings of the first job that logs there."""
+        for job in self.jobs.values():
+            logger = job.experiment.logger
+            if logger.name == "wandb":
+                from eegemo.reporting.wandb_logger import log_table
+
+                log_table(logger, self.folder, title, table, page, job.experiment.overrides)
+                return
 
     def finished_job_names(self) -> list[str]:
         """Return the names of the jobs that have finished."""

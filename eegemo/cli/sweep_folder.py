@@ -51,14 +51,17 @@ TUNER_SUMMARY = (SummaryFile(RANKING, ",".join(RANKING_COLUMNS), ("optimization_
 
 
 @contextlib.contextmanager
-def claim_sweep_folder(out: Path | None, summary: Sequence[SummaryFile]) -> Iterator[Path]:
+def claim_sweep_folder(
+    out: Path | None, summary: Sequence[SummaryFile], label: str = "sweep"
+) -> Iterator[Path]:
     """Lock a sweep's folder, and yield its path. A new one that stays empty is removed again.
 
     Args:
         out: The folder that the user named, or None for a new one under `runs`.
         summary: The files that this sweep will write beside its jobs.
+        label: The end of a new folder's name.
     """
-    output = OutputFolder(out, SWEEP, "sweep")
+    output = OutputFolder(out, SWEEP, label)
     output.require_usable()
     folder = output.path
     for summary_file in summary:
