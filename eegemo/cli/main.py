@@ -23,6 +23,7 @@ from eegemo.core.version import __version__
 COMMANDS = (
     "check",
     "train",
+    "benchmark",
     "prepare",
     "audit",
     "explain",
