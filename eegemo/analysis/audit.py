@@ -37,6 +37,7 @@ from eegemo.core.atomic import write_json
 from eegemo.core.errors import DataWarning
 from eegemo.core.output_folder import AUDIT, OutputFolder
 from eegemo.data.windows import Windows
+from eegemo.datasets.base import dataset_label
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import Run, warn_of_unpredicted
 from eegemo.evaluation.run_folder import RunFolder
@@ -173,7 +174,7 @@ def _examine(
 
     return AuditResults(
         format=AUDIT_FORMAT,
-        dataset=leak_free.dataset,
+        dataset=dataset_label(planned.experiment.dataset.to_dict()),
         feature=leak_free.feature,
         model=leak_free.model,
         chance=leak_free.chance,

@@ -20,6 +20,7 @@ import pandas as pd
 from eegemo.analysis.merging import folders_of, merge_runs
 from eegemo.analysis.run_labels import distinguishing_labels
 from eegemo.core.text import natural_key
+from eegemo.datasets.base import dataset_label
 from eegemo.evaluation.intervals import Estimate, Sample, Sampling
 from eegemo.evaluation.metrics import hits_of
 from eegemo.evaluation.run import Run
@@ -193,10 +194,10 @@ def _without(values: dict[str, Any], ignored: Sequence[str]) -> dict[str, Any]:
 
 def _titles(runs: Sequence[Run]) -> list[str]:
     """Return a distinct title for each group, given one run of each."""
-    datasets = [
-        flatten(_without(run.config["dataset"], _IGNORED_DATASET_KEYS), prefix="dataset.")
-        for run in runs
-    ]
+    datasets = []
+    for run in runs:
+        keys = _without(run.config["dataset"], _IGNORED_DATASET_KEYS)
+        datasets.append(flatten(keys | {"name": dataset_label(keys)}, prefix="dataset."))
     dataset_labels = distinguishing_labels(datasets, ["dataset.name"])
     titles = [
         f"{label}, {_subjects_in_title(run)}: {run.summary.protocol}"

@@ -21,7 +21,7 @@ from rich.table import Table
 from eegemo.analysis.comparison import ProtocolGroup
 from eegemo.core.text import counted
 from eegemo.data.windows import Windows
-from eegemo.datasets.base import study_name
+from eegemo.datasets.base import study_name, trained_on
 from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.results import describe_protocol
@@ -267,7 +267,7 @@ def print_provenance(about: Mapping[str, Any]) -> None:
     """Print what a saved model was trained on and how well it did, from its metadata `about`."""
     balanced = about["metrics"]["balanced_accuracy"]
     bounds = f" (95% interval {interval(balanced['ci95'])})" if balanced["ci95"] else ""
-    print(f"Trained on: {about['dataset']}, subjects {', '.join(about['subjects'])}")
+    print(f"Trained on: {trained_on(about)}, subjects {', '.join(about['subjects'])}")
     print(f"Held-out balanced accuracy: {percent(balanced['mean'])}%{bounds}")
     print(f"Protocol: {about['protocol']}. The score is that of {about['scored']}.")
     flags = Flags.of_model(about)

@@ -28,6 +28,9 @@ from eegemo.core.settings import as_list
 from eegemo.core.text import natural_key
 from eegemo.io.recording import Excerpt, Signal
 
+# Follows a data set's name wherever it is shown, if `dataset.noise=true` has replaced its files.
+NOISE_MARK = " (noise)"
+
 
 @dataclass(frozen=True)
 class Source:
@@ -461,7 +464,17 @@ class Dataset(Component):
 def study_name(keys: Mapping[str, Any]) -> str:
     """Return `Dataset.display_name` for the `dataset` keys of a stored config."""
     name = str(keys.get("title") or keys["name"])
-    return f"{name} (noise)" if is_noise(keys) else name
+    return name + NOISE_MARK if is_noise(keys) else name
+
+
+def dataset_label(keys: Mapping[str, Any]) -> str:
+    """Return what `study_name` does, but with the data set's name in place of any title."""
+    return study_name({**keys, "title": None})
+
+
+def trained_on(about: Mapping[str, Any]) -> str:
+    """Return the `dataset_label` of a saved model's training data, given the model's `about`."""
+    return dataset_label({"name": about["dataset"], "noise": about.get("noise")})
 
 
 def is_noise(keys: Mapping[str, Any]) -> bool:

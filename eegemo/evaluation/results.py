@@ -14,6 +14,7 @@ import yaml
 from eegemo.core.code_digest import model_code_digest
 from eegemo.core.version import __version__
 from eegemo.data.windows import Windows
+from eegemo.datasets.base import trained_on
 from eegemo.evaluation.intervals import Sampling
 from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing
 from eegemo.evaluation.scores import score_predictions, seen_in_training
@@ -254,7 +255,7 @@ def _model_origin(model: Model) -> dict[str, Any]:
     earlier_models = pretraining_of(model)
     if earlier_models:
         fields["pretraining"] = [
-            Pretraining(dataset=about["dataset"], n_subjects=len(about["subjects"]))
+            Pretraining(dataset=trained_on(about), n_subjects=len(about["subjects"]))
             for about in earlier_models
         ]
     return fields

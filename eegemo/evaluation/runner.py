@@ -14,6 +14,7 @@ from eegemo.core.atomic import write_json
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.seeds import derive_seed
+from eegemo.datasets.base import is_noise
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.overview import Overview, principal_components, spread_sample
@@ -94,7 +95,10 @@ def run_planned(
 
 def run_label(experiment: Experiment) -> str:
     """Return the words that end the name of a new folder for this experiment."""
-    return f"{experiment.dataset.name}-{experiment.feature.name}-{experiment.model.name}"
+    dataset = experiment.dataset.name
+    if is_noise(experiment.dataset.to_dict()):
+        dataset += "-noise"
+    return f"{dataset}-{experiment.feature.name}-{experiment.model.name}"
 
 
 def require_trainable(experiment: Experiment) -> None:

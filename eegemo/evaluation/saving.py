@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
+from eegemo.datasets.base import is_noise
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
 from eegemo.experiment.overlap import describe_training_data
 from eegemo.experiment.planning import PlannedRun, plan_run
@@ -89,6 +90,8 @@ def describe_model(planned: PlannedRun, fold: Fold, predictions: pd.DataFrame) -
     about: dict[str, Any] = {}
     if pretraining := pretraining_of(experiment.model):
         about["pretraining"] = pretraining
+    if is_noise(experiment.dataset.to_dict()):
+        about["noise"] = True
     return about | {
         "dataset": experiment.dataset.name,
         "label_rule": experiment.dataset.label_rule(),

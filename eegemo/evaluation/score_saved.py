@@ -24,7 +24,7 @@ from eegemo.core.errors import (
 from eegemo.core.output_folder import FolderError
 from eegemo.data.identity import OPEN_ENDED
 from eegemo.data.windows import Windows
-from eegemo.datasets.base import Dataset
+from eegemo.datasets.base import Dataset, trained_on
 from eegemo.evaluation.intervals import Sampling
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.overview import Overview
@@ -295,7 +295,7 @@ def _allow_for_training_data(
         notes=_notes(about, experiment.dataset, overlap, matches),
         scored_model={
             "path": str(scoring.path),
-            "dataset": about["dataset"],
+            "dataset": trained_on(about),
             "classes": dict(matches),
             "trained_on_people": overlap.subjects,
             "trained_on_trials": overlap.trials,

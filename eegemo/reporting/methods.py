@@ -14,6 +14,7 @@ from typing import Any
 
 from eegemo.core.atomic import write_text
 from eegemo.core.text import counted, listed
+from eegemo.datasets.base import NOISE_MARK, dataset_label, is_noise
 from eegemo.evaluation.summary import Cleaning, Results
 from eegemo.features.base import NAMED_BANDS
 from eegemo.features.transfer import TE_BANDS
@@ -144,15 +145,25 @@ def describe_methods(config: Config, results: Results, analysis: Sequence[str] =
     return Methods(text, "\n".join(cited_entries))
 
 
+def _cite_dataset(label: str) -> str | None:
+    """Name and cite the built-in data set of a `dataset_label`. Return None for any other."""
+    if label.endswith(NOISE_MARK):
+        original = _DATASETS[label.removesuffix(NOISE_MARK)]
+        return f"a simulation of Gaussian noise in the shape of {original}"
+    return _DATASETS.get(label)
+
+
 def _data_sentences(dataset: Config, results: Results) -> Iterator[str]:
     """Describe the data set, its classes, and what of it was not used."""
-    source = _DATASETS.get(dataset["name"]) or dataset["title"] or "our own recordings"
+    source = _cite_dataset(dataset_label(dataset)) or dataset["title"] or "our own recordings"
     subjects = counted(len(results.label_digests), "subject")
     yield f"The data came from {source}, with {subjects}."
     classes = [
         f"{name} ({counted(count.trials, 'trial')})" for name, count in results.class_counts.items()
     ]
     yield f"The classes were {listed(classes)}; labels: {results.label_rule}."
+    if is_noise(dataset):
+        yield "The noise was independent of the classes, and any ratings were drawn at random."
 
     if dataset["exclude"]:
         yield f"These subjects were excluded beforehand: {listed(dataset['exclude'])}."
@@ -326,10 +337,10 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
     """Describe a network's pretraining, loss, optimizer, early stopping and adaptation."""
     model = config["model"]
     if results.pretraining:
-        sources = [
-            f"{counted(source.n_subjects, 'subject')} of {_DATASETS.get(source.dataset, 'a study')}"
-            for source in results.pretraining
-        ]
+        sources = []
+        for source in results.pretraining:
+            study = _cite_dataset(source.dataset) or "a study"
+            sources.append(f"{counted(source.n_subjects, 'subject')} of {study}")
         layers_were = "its last layer alone was" if model["freeze"] else "all its layers were"
         yield f"It was pretrained on {listed(sources)}, and {layers_were} fine-tuned."
 

@@ -121,10 +121,12 @@ def _prepare(settings: DataSettings, export: Path | None) -> None:
     from eegemo.cli.display import Display, describe_windows
     from eegemo.core.atomic import atomic_path
     from eegemo.data.windows import export_arrays
+    from eegemo.datasets.base import dataset_label
 
     with Display() as display:
         windows = settings.windows(display.on_sources, keep_features=export is not None)
-    print(f"{settings.feature.name} of {settings.dataset.name}: {describe_windows(windows)}")
+    name = dataset_label(settings.dataset.to_dict())
+    print(f"{settings.feature.name} of {name}: {describe_windows(windows)}")
     work = f"{windows.n_computed} recordings computed" if windows.n_computed else "already complete"
     print(f"Cache: {settings.cache_folder()} ({work})")
     if export:

@@ -72,6 +72,7 @@ def run(options: Namespace) -> None:
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import hydra_job, write_hydra_folder
     from eegemo.cli.queries import answer_query_if_asked
+    from eegemo.datasets.base import trained_on
     from eegemo.evaluation.score_saved import run_scoring
     from eegemo.workflows import complete_report
 
@@ -88,7 +89,7 @@ def run(options: Namespace) -> None:
             complete_report(finished)
         outcome.return_value = finished
         outcome.working_dir = str(finished.folder)
-    print(f"Model: {options.model}, trained on {scoring.model.about['dataset']}")
+    print(f"Model: {options.model}, trained on {trained_on(scoring.model.about)}")
     print(f"Protocol: {finished.summary.protocol}")
     print_run(finished)
 
