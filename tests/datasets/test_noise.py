@@ -16,10 +16,11 @@ from eegemo.datasets.noise_shapes import NOISE_OF
 from eegemo.datasets.simulated import Simulated
 from eegemo.evaluation.results import published_for
 from eegemo.features import spectral
-from tests.datasets import test_dreamer, test_faced, test_gameemo, test_sam40
+from tests.datasets import test_faced, test_gameemo, test_sam40
 from tests.support import seed as seed_files
 from tests.support.commands import balanced, evaluate
 from tests.support.deap import write_deap
+from tests.support.dreamer import person, write_dreamer
 from tests.support.recordings import csv_lines, write_lines
 from tests.support.trials import all_trials, classes_of
 
@@ -71,7 +72,7 @@ def write_files(name, folder):
         for session in "123":
             seed_files.write_seed(folder / session, seed_files.random_seed_trials(0, [0.1] * 24))
     elif name == "dreamer":
-        test_dreamer.write_dreamer(folder, [test_dreamer.person(0)])
+        write_dreamer(folder, [person(0)])
     elif name == "faced":
         test_faced.write_faced(folder, test_faced.DATA)
     elif name == "gameemo":
@@ -288,6 +289,13 @@ def test_published_features_are_those_of_the_noise(monkeypatch, name, seconds, s
 def test_what_noise_cannot_honour_is_refused(words, cause):
     with pytest.raises(UserError, match=cause):
         eegemo.configure("dataset.noise=true", *words.split())
+
+
+def test_sessions_can_be_chosen_and_published_features_cropped():
+    whole = all_trials(published(noise("seed", subjects=1, last_seconds=None), "de_LDS"))
+    cut = all_trials(published(noise("seed", subjects=1, sessions=2, crop_seconds=30), "de_LDS"))
+    assert [trial.session for trial in cut] == ["2"] * 15
+    np.testing.assert_array_equal(cut[0].signal.x, whole[15].signal.x[:30])
 
 
 def test_seed_iv_has_no_features_of_pairs():
