@@ -14,11 +14,12 @@ from eegemo.analysis.comparison import all_scores
 from eegemo.analysis.explain.explanation import Explanation
 from eegemo.cli.configure import compose_experiment
 from eegemo.cli.display import Display
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, warn
 from eegemo.data.windows import export_arrays
 from eegemo.datasets.memory import Trials
 from eegemo.evaluation.run import Run, warn_of_unpredicted
 from eegemo.experiment.settings import Experiment
+from eegemo.reporting.caveats import describe_underfitting
 from eegemo.workflows import (
     audit_and_report,
     compare_and_report,
@@ -89,6 +90,8 @@ def evaluate(experiment: Experiment) -> Run:
     with _display(experiment) as display:
         run = train_and_report(experiment, display)
     warn_of_unpredicted(run)
+    if underfitting := describe_underfitting(run):
+        warn(underfitting)
     return run
 
 

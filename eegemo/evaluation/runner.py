@@ -29,6 +29,7 @@ from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.features.published import ReadyMade
 from eegemo.models.base import ArrayModel, Fitted
+from eegemo.models.recipe import DEFAULT_MONITOR, Recipe
 from eegemo.splits.folds import Fold
 
 _CURVE_METRICS = ("loss", "accuracy", "balanced_accuracy")
@@ -130,10 +131,30 @@ def _check_network_keys(experiment: Experiment) -> None:
             f"The method `loss` of model={model.name} is not used. Name your loss "
             "with model.loss._target_."
         )
+    if isinstance(model, Recipe):
+        _check_monitor_and_smoothing(model, experiment.split.names_validation)
     if experiment.callbacks:
         from eegemo.training.trainer import make_callbacks
 
         make_callbacks(experiment.callbacks)  # each fold makes its own, so these are dropped
+
+
+def _check_monitor_and_smoothing(recipe: Recipe, split_validates: bool) -> None:
+    """Refuse a `monitor` with nothing to watch, and warn of a plugin's key that is not acted on."""
+    monitor = recipe.shared_key("monitor")
+    if monitor != DEFAULT_MONITOR and recipe.patience is None and not split_validates:
+        raise UserError(
+            f"model.monitor={monitor} chooses the epoch on validation windows, and "
+            "model.patience=null sets none aside. To keep the best epoch without stopping early, "
+            "make model.patience as large as model.epochs."
+        )
+    values = recipe.to_dict()
+    for key in ("monitor", "label_smoothing"):
+        if values[key] != recipe.shared_key(key):
+            warn(
+                f"model={values['name']} declares `{key}` itself, so eegemo's training does not "
+                "act on it. If it should, remove that field, and set the key in the model's YAML."
+            )
 
 
 def _after_fold(folder: Path, planned: PlannedRun, fitted: Fitted) -> Fitted:
@@ -207,6 +228,8 @@ def _write_curves(planned: PlannedRun, fitted_folds: Sequence[Fitted], path: Pat
     if any("test_loss" in row for row in rows):
         sides.append("test")
     metric_columns = [f"{side}_{metric}" for side in sides for metric in _CURVE_METRICS]
+    if getattr(planned.experiment.model, "monitor", None) == "macro_f1":
+        metric_columns.append("val_macro_f1")
     write_csv(path, pd.DataFrame(rows, columns=["cell", "epoch", *metric_columns]))
 
 

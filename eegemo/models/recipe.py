@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Literal, Self
 
 from pydantic import (
     Field,
+    FieldSerializationInfo,
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
@@ -21,10 +22,13 @@ from pydantic import (
 )
 
 from eegemo.core.settings import Settings
-from eegemo.core.targets import TargetKeys
+from eegemo.core.targets import Target, TargetKeys
 from eegemo.data.settings import Adapt
 
 Weights = Literal["torch", "lecun", "truncated_normal"]
+Monitor = Literal["balanced_accuracy", "accuracy", "macro_f1", "loss"]
+
+DEFAULT_MONITOR: Monitor = "balanced_accuracy"
 
 
 class StepRecipe(Settings):
@@ -36,6 +40,8 @@ class StepRecipe(Settings):
         optimizer: Which of PyTorch's optimizers takes the steps.
         schedule: How the learning rate falls over the epochs.
         mixup: Blend pairs of windows, in shares drawn from Beta(α, α) with this α. 0 is off.
+        label_smoothing: The share of a window's label that the cross-entropy spreads evenly over
+            all classes.
         adapt_weight: The weight of the loss that `adapt=coral` or `adapt=dann` adds.
     """
 
@@ -44,6 +50,7 @@ class StepRecipe(Settings):
     optimizer: Literal["adam", "adamw", "sgd"] = "adam"
     schedule: Literal["constant", "plateau", "cosine"] = "constant"
     mixup: float = Field(0.0, ge=0)
+    label_smoothing: float = Field(0.0, ge=0, lt=1)
     adapt_weight: PositiveFloat = 1.0
 
 
@@ -56,6 +63,7 @@ class Recipe(StepRecipe):
         batch_size: Windows in a step. Batch norm needs at least two.
         patience: Stop after this many epochs without a better validation score. With None,
             nothing is set aside for validation, and every epoch runs.
+        monitor: The validation metric that chooses the epoch, and that `patience` watches.
         validation_share: The share of the training set that is set aside for validation.
         channel_dropout: The chance that a channel's values in a training window are set to 0.
         weight_averaging: Validate and test a moving average of the weights, with this decay at
@@ -73,6 +81,7 @@ class Recipe(StepRecipe):
     epochs: PositiveInt = 20
     batch_size: int = Field(64, ge=2)
     patience: PositiveInt | None = 5
+    monitor: Monitor = DEFAULT_MONITOR
     validation_share: float = Field(0.2, gt=0, lt=1)
     channel_dropout: float = Field(0.0, ge=0, lt=1)
     weight_averaging: float = Field(0.0, ge=0, lt=1)
@@ -82,16 +91,43 @@ class Recipe(StepRecipe):
     init: Path | None = None
     freeze: bool = False
 
-    @field_validator("loss", "weights", mode="wrap")
+    @field_validator("loss", "weights", "monitor", "label_smoothing", mode="wrap")
     @classmethod
     def _allow_method(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
         """Skip validation of a plugin's method of that name, which pydantic takes for a default."""
         return value if inspect.isfunction(value) else validate(value)
 
-    @field_serializer("loss", "weights", mode="wrap")
-    def _omit_method(self, value: Any, serialize: Callable[[Any], Any]) -> Any:
+    @field_serializer("loss", "weights", "monitor", "label_smoothing", mode="wrap")
+    def _omit_method(
+        self, value: Any, serialize: Callable[[Any], Any], info: FieldSerializationInfo
+    ) -> Any:
         """Store a plugin's method of that name as if the key were not set."""
-        return None if inspect.isfunction(value) else serialize(value)
+        if inspect.isfunction(value):
+            return Recipe.model_fields[info.field_name].default
+        return serialize(value)
+
+    @model_validator(mode="after")
+    def _smooth_only_the_cross_entropy(self) -> Self:
+        """Refuse `label_smoothing` beside a loss that replaces the one which it would change."""
+        if isinstance(self.loss, Target) and self.shared_key("label_smoothing"):
+            raise ValueError(
+                "model.label_smoothing changes the cross-entropy, which model.loss replaces. Set "
+                "it to 0, and use model.loss.label_smoothing if your loss has that argument"
+            )
+        return self
+
+    def shared_key(self, key: str) -> Any:
+        """Return the value of `monitor` or `label_smoothing` that training is to act on.
+
+        That is the default if a plugin declares the name itself. The plugin may be older than the
+        key, and mean something else by it.
+        """
+        for cls in type(self).__mro__:
+            is_plugin = cls not in Recipe.__mro__
+            if is_plugin and key in inspect.get_annotations(cls):
+                return Recipe.model_fields[key].default
+        value = getattr(self, key)
+        return Recipe.model_fields[key].default if inspect.isfunction(value) else value
 
     @property
     def initial_weights(self) -> Weights:

@@ -87,6 +87,12 @@ _BASELINES = {
     "whole": "its value over the whole baseline",
 }
 _OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
+_MONITORS = {
+    "balanced_accuracy": "highest balanced accuracy",
+    "accuracy": "highest accuracy",
+    "macro_f1": "highest macro F1",
+    "loss": "lowest loss",
+}
 # The features that eegemo does not compute, and whose signal it never sees.
 _READY_MADE = {
     "given": "features that we had computed beforehand",
@@ -317,6 +323,8 @@ def _describe_classifier(config: Config) -> str:
         unlisted_keys.add("adapt_weight")
     if _is_network(model):
         unlisted_keys.update(_RECIPE_KEYS)
+        if _describe_monitor(model):
+            unlisted_keys.add("monitor")
     return name + _format_settings(model, unlisted_keys)
 
 
@@ -366,6 +374,10 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
             "The epoch was chosen on validation data from within each training set, with a "
             f"patience of {model['patience']}."
         )
+    was_validated = _validation_set_of(config["split"]) or model["patience"]
+    criterion = _describe_monitor(model)
+    if criterion and was_validated and not had_no_validation_data:
+        yield f"The one with the {criterion} was kept."
     if config["adapt"] != "none":
         yield f"It was adapted to the unlabelled test windows by {_ADAPTATIONS[config['adapt']]}."
 
@@ -377,6 +389,11 @@ def _validation_set_of(split: Config) -> str | None:
     if split.get("validation") or split.get("validation_share"):
         return "the validation set"
     return None
+
+
+def _describe_monitor(model: Config) -> str | None:
+    """Say what chose the epoch. An older run lacks the key, and a plugin may have its own."""
+    return _MONITORS.get(str(model.get("monitor")))
 
 
 def _has_class_weights(model: Config, results: Results) -> bool:

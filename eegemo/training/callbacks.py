@@ -7,14 +7,16 @@ from those, so the names and the keys must stay as they are.
 import math
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from eegemo.core.atomic import atomic_path
+from eegemo.core.errors import UserError, choices_hint
 from eegemo.models.fit_context import EpochRow, FitContext
+from eegemo.models.recipe import DEFAULT_MONITOR, Monitor
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
 
@@ -25,15 +27,16 @@ _WORST_SCORE = (-math.inf, -math.inf)
 class BestEpoch(Callback):
     """The early stopping of `train`: it ends with the weights of the best validation epoch.
 
-    Balanced accuracy decides, and the loss only breaks ties: on new subjects the loss rises from
-    the first epochs on, as the network grows confident, while its answers still improve.
+    By default balanced accuracy decides, and the loss only breaks ties: on new subjects the loss
+    rises from the first epochs on, as the network grows confident, while its answers still improve.
 
     Args:
         patience: Epochs without a better score before it stops. None never stops early.
+        monitor: The metric that decides: `balanced_accuracy`, `accuracy`, `macro_f1` or `loss`.
 
     Attributes:
         epoch: The best epoch so far, counted from 1. It is 0 before any validation.
-        score: That epoch's balanced accuracy, and its loss negated, so that higher is better.
+        score: That epoch's metric, and then its loss. A loss is negated, so that higher is better.
         weights: That epoch's `state_dict`.
         last_weights: After a fit, the `state_dict` that the best one replaced.
 
@@ -41,7 +44,11 @@ class BestEpoch(Callback):
         >>> callbacks = [BestEpoch(patience=5)]  # for Trainer(callbacks=callbacks)
     """
 
-    def __init__(self, patience: int | None = 5) -> None:
+    def __init__(self, patience: int | None = 5, monitor: Monitor = DEFAULT_MONITOR) -> None:
+        if monitor not in get_args(Monitor):
+            hint = choices_hint(str(monitor), get_args(Monitor))
+            raise UserError(f"BestEpoch cannot monitor {monitor!r}. {hint}")
+        self.monitor = monitor
         self.patience = patience or math.inf
         self.score = _WORST_SCORE
         self.epoch = 0
@@ -68,9 +75,9 @@ class BestEpoch(Callback):
         if trainer.sanity_checking or trainer.state.fn != "fit" or not candidate:
             return
         epoch = trainer.current_epoch + 1
-        balanced_accuracy = float(trainer.callback_metrics["val_balanced_accuracy"])
+        metric = float(trainer.callback_metrics[f"val_{self.monitor}"])
         loss = float(trainer.callback_metrics["val_loss"])
-        score = (balanced_accuracy, -loss)
+        score = (-loss if self.monitor == "loss" else metric, -loss)
         if score > self.score:
             self.score = score
             self.epoch = epoch
@@ -80,7 +87,7 @@ class BestEpoch(Callback):
 
     def is_out_of_patience(self, n_epochs: int) -> bool:
         """Whether, after this many epochs, the best validation score is `patience` epochs old."""
-        return bool(self.weights) and n_epochs - self.epoch >= self.patience
+        return n_epochs - self.epoch >= self.patience
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         """Put the best weights back into the module."""
@@ -90,10 +97,21 @@ class BestEpoch(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the best epoch so far, for Lightning to store in a checkpoint."""
-        return {"score": self.score, "epoch": self.epoch, "weights": self.weights}
+        return {
+            "score": self.score,
+            "epoch": self.epoch,
+            "weights": self.weights,
+            "monitor": self.monitor,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore the best epoch so far, when a fit resumes from a checkpoint."""
+        stored_monitor = state.get("monitor", DEFAULT_MONITOR)  # Earlier releases had no other.
+        if stored_monitor != self.monitor:
+            raise UserError(
+                f"The checkpoint's best epoch was chosen by {stored_monitor}, and cannot be "
+                f"compared by {self.monitor}. Resume with BestEpoch(monitor={stored_monitor!r})."
+            )
         self.score = state["score"]
         self.epoch = state["epoch"]
         self.weights = state["weights"]

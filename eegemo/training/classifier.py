@@ -43,7 +43,8 @@ class EEGClassifier(LightningModule):
     """Trains a network on `(x, y)` batches. Give or override `loss` to change what it minimises.
 
     Each epoch it logs `loss`, `accuracy` and `balanced_accuracy`, with the prefix `train_`, `val_`
-    or `test_`. `Trainer.predict` gives probabilities. Testing and predicting are done in float32.
+    or `test_`, and also `val_macro_f1`. `Trainer.predict` gives probabilities. Testing and
+    predicting are done in float32.
 
     Args:
         network: Any module from (batch, *input_shape) to (batch, n_classes) logits.
@@ -54,7 +55,8 @@ class EEGClassifier(LightningModule):
             exactly.
         loss: A module or function of (logits, y), in place of the weighted cross-entropy.
         **recipe: `lr` (0.001), `weight_decay` (0), `optimizer` (`adam`), `schedule` (`constant`),
-            `mixup` (0) and `adapt_weight` (1), as the `model.*` keys of those names.
+            `mixup` (0), `label_smoothing` (0) and `adapt_weight` (1), as the `model.*` keys of
+            those names.
 
     Examples:
         >>> from eegemo.networks import ResidualCNN
@@ -91,7 +93,15 @@ class EEGClassifier(LightningModule):
         self.settings = ModuleSettings.parse(values | recipe, "")
         self.save_hyperparameters(ignore=["network", "loss", "blueprint"], logger=False)
         # Only plain values can be loaded with weights_only=True.
-        self.hparams.update(self.settings.to_dict())
+        plain_values = self.settings.to_dict()
+        if "label_smoothing" not in recipe:  # A subclass may have an argument of that name.
+            del plain_values["label_smoothing"]
+        self.hparams.update(plain_values)
+        if loss is not None and self.settings.label_smoothing:
+            raise UserError(
+                "label_smoothing changes the cross-entropy, which `loss` replaces. Set it to 0, "
+                "and smooth within your loss, as nn.CrossEntropyLoss(label_smoothing=…) does."
+            )
 
         if isinstance(network, nn.Module):
             self.blueprint = network_blueprint(network)
@@ -103,12 +113,13 @@ class EEGClassifier(LightningModule):
         self.alignment = adaptation.prepare(self.network, adapt)  # CORAL's or DANN's loss, or None.
         self.register_buffer("class_weights", torch.tensor(weights), persistent=False)
         self.train_meter = Meter("train", n_classes)
-        self.val_meter = Meter("val", n_classes)
+        self.val_meter = Meter("val", n_classes, with_f1=True)
         self.test_meter = Meter("test", n_classes)
 
         self.frozen: list[str] = []  # The names of the weights that `model.freeze` keeps fixed.
         self.trained_on: str | None = None  # The `training_id` of the data of its first fit.
         self._lacks_its_loss = False  # True if loaded without the loss that it was trained with.
+        self._used_cross_entropy = False  # It stays False if a subclass's `loss` replaces ours.
         input_shape = getattr(self.network, "input_shape", None)
         if input_shape:
             self.example_input_array = torch.zeros(_EXAMPLE_WINDOWS, *input_shape)
@@ -128,7 +139,7 @@ class EEGClassifier(LightningModule):
                 "model=rcnn, or wrap your own: EEGClassifier(network, n_classes=len(data.classes))."
             )
         layout = data.windows.layout
-        arguments = _arguments_from_experiment(data) | changes
+        arguments = _arguments_from_experiment(data, model) | changes
         builds_network = "network" not in changes
         builds_loss = "loss" not in changes
 
@@ -160,8 +171,12 @@ class EEGClassifier(LightningModule):
         if self.criterion is not None:
             return self.criterion(logits, y)
         weights = self.class_weights.to(logits.dtype)
+        self._used_cross_entropy = True
+        window_losses = nn.functional.cross_entropy(
+            logits, y, weights, reduction="none", label_smoothing=self.settings.label_smoothing
+        )
         # PyTorch's own mean would divide by the batch's total weight, and not by its size.
-        return nn.functional.cross_entropy(logits, y, weights, reduction="none").mean()
+        return window_losses.mean()
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         """Return the loss to minimise, with any mixup and any penalty of CORAL or DANN."""
@@ -320,6 +335,14 @@ class EEGClassifier(LightningModule):
         if plateau:
             plateau.step(float(metrics[optimizers.PLATEAU_METRIC]))
 
+    def on_train_end(self) -> None:
+        """Warn if `label_smoothing` had no effect."""
+        if self.settings.label_smoothing and not self._used_cross_entropy:
+            warn(
+                f"label_smoothing was not used, since {type(self).__name__} computes its own "
+                "loss. Call super().loss(logits, y) there, or smooth within your loss."
+            )
+
     def on_validation_epoch_end(self) -> None:
         """Log the `val_` metrics, by which `BestEpoch` chooses."""
         self.log_dict(self.val_meter.finish(), sync_dist=True)
@@ -375,7 +398,7 @@ class EEGClassifier(LightningModule):
             self.train(was_training)
 
 
-def _arguments_from_experiment(data: EEGDataModule) -> dict[str, Any]:
+def _arguments_from_experiment(data: EEGDataModule, recipe: Recipe) -> dict[str, Any]:
     """Return the arguments of `EEGClassifier` for this fold, all but the network and the loss."""
     arguments = {
         "n_classes": len(data.classes),
@@ -383,9 +406,13 @@ def _arguments_from_experiment(data: EEGDataModule) -> dict[str, Any]:
         "adapt": data.experiment.adapt,
         "seed": data.seed,
     }
-    model_keys = data.experiment.model.to_dict()
+    model_keys = recipe.to_dict()
     for name in StepRecipe.model_fields:
-        arguments[name] = model_keys[name]
+        if name != "label_smoothing":
+            arguments[name] = model_keys[name]
+    # A 0 would override the default of a subclass that has its own argument of this name.
+    if smoothing := recipe.shared_key("label_smoothing"):
+        arguments["label_smoothing"] = smoothing
     return arguments
 
 

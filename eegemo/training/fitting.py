@@ -1,8 +1,9 @@
 """The whole training of one fold's network, on one page."""
 
+from eegemo.core.errors import warn
 from eegemo.models.base import Fitted
 from eegemo.models.fit_context import FitContext
-from eegemo.models.recipe import Recipe
+from eegemo.models.recipe import DEFAULT_MONITOR, Recipe
 from eegemo.training.answers import (
     as_classifier,
     in_fold_order,
@@ -33,7 +34,7 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
 
     module = EEGClassifier.from_datamodule(data)
 
-    best_epoch = BestEpoch(recipe.patience)
+    best_epoch = BestEpoch(recipe.patience, recipe.shared_key("monitor"))
     curves = Curves(context, test_data=data if recipe.test_curves and has_test else None)
     test_probabilities = TestProbabilities()
     user_callbacks = make_callbacks(experiment.callbacks)
@@ -59,6 +60,7 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     # From here on the module answers as its saved model will. Lightning has moved it to the CPU.
     module.to(trainer.strategy.root_device).float()
     require_converged(module)
+    _warn_if_monitor_was_unused(best_epoch)
     module.eval()
     module.zero_grad()
 
@@ -75,3 +77,13 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     return Fitted(
         classifier, chosen, validation, probabilities, data=data.scaled, training_fit=training_fit
     )
+
+
+def _warn_if_monitor_was_unused(best_epoch: BestEpoch) -> None:
+    """Warn if the user chose the metric that picks the epoch, and no epoch was validated."""
+    if best_epoch.monitor != DEFAULT_MONITOR and not best_epoch.epoch:
+        warn(
+            f"model.monitor={best_epoch.monitor} was not used for a model that was never "
+            "validated, which keeps its last epoch. It has too few trials or subjects to set some "
+            "aside, or the trainer.* keys skip validation."
+        )

@@ -12,11 +12,13 @@ class Meter(nn.Module):
     Args:
         stage: `train`, `val` or `test`, with which the metrics' names begin.
         n_classes: The number of classes.
+        with_f1: Whether to give the macro F1 too.
     """
 
-    def __init__(self, stage: str, n_classes: int) -> None:
+    def __init__(self, stage: str, n_classes: int, with_f1: bool = False) -> None:
         super().__init__()
         self.stage = stage
+        self.with_f1 = with_f1
         # The loss is summed, since MeanMetric ignores its weights unless it checks for NaN, and
         # that check makes each step wait for the device.
         self.loss = SumMetric(nan_strategy="disable")
@@ -46,8 +48,14 @@ class Meter(nn.Module):
         windows_per_class = confusion.sum(dim=1)
         n_windows = windows_per_class.sum()
         recalls = correct_per_class / windows_per_class  # NaN for a class with no windows
-        return {
+        metrics = {
             f"{self.stage}_loss": total_loss / n_windows,
             f"{self.stage}_accuracy": correct_per_class.sum() / n_windows,
             f"{self.stage}_balanced_accuracy": recalls.nanmean(),
         }
+        if self.with_f1:
+            answers_per_class = confusion.sum(dim=0)
+            # As in scikit-learn, a class counts unless it has neither a window nor an answer.
+            f1_scores = 2 * correct_per_class / (windows_per_class + answers_per_class)
+            metrics[f"{self.stage}_macro_f1"] = f1_scores.nanmean()
+        return metrics

@@ -58,7 +58,8 @@ def measure_training_fit(
 def _has_stopped(callback: Callback, n_epochs: int) -> bool:
     """Whether the callback is eegemo's or Lightning's early stopping, and has ended the fit."""
     if isinstance(callback, BestEpoch):
-        return callback.is_out_of_patience(n_epochs)
+        was_validated = callback.epoch > 0
+        return was_validated and callback.is_out_of_patience(n_epochs)
     return isinstance(callback, EarlyStopping) and callback.stopped_epoch > 0
 
 

@@ -34,5 +34,6 @@ if __name__ == "__main__":
     trainer.fit(module, data)
     trainer.save_checkpoint("ddp.ckpt")
     (scores,) = trainer.test(module, data)
+    scores |= trainer.validate(module, data)[0]
     record = witness.seen | {"scores": scores}
     Path(f"rank-{trainer.global_rank}.json").write_text(json.dumps(record))

@@ -283,6 +283,8 @@ def test_under_ddp_each_process_has_its_own_windows_and_the_scores_are_one_proce
     assert len(sums) % 2  # so that evening out the processes would show
     module = EEGClassifier.load_from_checkpoint(tmp_path / "ddp.ckpt")
     (one_process,) = trainer().test(module, data, verbose=False)
+    one_process |= trainer().validate(module, data, verbose=False)[0]
+    assert "val_macro_f1" in one_process
     assert ranks[0]["scores"] == ranks[1]["scores"] == pytest.approx(one_process, abs=1e-6)
 
 
