@@ -137,7 +137,8 @@ def compare_runs(*runs: Run | str | Path, out: str | Path | None = None) -> pd.D
         out: An HTML page to write, with the paired tests.
 
     Returns:
-        A row of scores for each run.
+        A row of scores for each run. Runs that differ only in `seed` are one row, and `n_seeds`
+        counts them. `accuracy_sd` is over subjects, and `accuracy_seed_sd` over seeds.
 
     Examples:
         >>> import eegemo

@@ -1,40 +1,44 @@
-"""Comparing runs: ranked and tested within a protocol, and never across protocols.
+"""Comparing runs: ranked within a protocol, and never across protocols.
 
 A run's *protocol* is what it was tested on and how: its data, labels, subjects, split,
-calibration, smoothing and flags. `compare` merges jobs into whole runs, groups the runs by
-protocol, and tests each against chance and against the others of its group.
+calibration, smoothing and flags. `compare` merges jobs into whole runs, makes one *row* of the runs
+that differ only in `seed`, and groups the rows by protocol. It tests each row against chance,
+against the others of its group, and against rows of other groups that had the same test trials.
 
-A *job* is a run of only some folds or subjects; see `merging`. In this file, a run's *label* is its
+A *job* is a run of only some folds or subjects; see `merging`. In this file, a row's *label* is its
 name in the comparison, such as "de + svm".
 """
 
 import itertools
-import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eegemo.analysis.merging import folders_of, merge_runs
+from eegemo.analysis.merging import folders_of, gather, group_seeds, merge_runs
+from eegemo.analysis.run_keys import SUBJECT_KEYS, differing_keys, have_same_data
 from eegemo.analysis.run_labels import distinguishing_labels
-from eegemo.core.text import natural_key
+from eegemo.analysis.seeds import SeedGroup
 from eegemo.datasets.base import dataset_label
-from eegemo.evaluation.intervals import Estimate, Sample, Sampling
-from eegemo.evaluation.metrics import hits_of
+from eegemo.evaluation.intervals import Estimate
+from eegemo.evaluation.metrics import PAPER_METRICS
 from eegemo.evaluation.run import Run
 from eegemo.experiment.keys import essential, flatten
-from eegemo.splits.grouping import TRIAL_KEY
 
-_PAIR_COLUMNS = ["run", "other", "difference", "ci95_low", "ci95_high", "effect_size", "p_value"]
-# Given the same subjects and labels, these keys do not change what is tested.
-_IGNORED_DATASET_KEYS = ("subjects", "exclude", "title")
+# Rows are ranked and tested by this metric.
+RANKED_METRIC = "balanced_accuracy"
+
+_TEST_COLUMNS = ["run", "other", "difference", "ci95_low", "ci95_high", "effect_size", "p_value"]
+_PROTOCOL_COLUMNS = ["protocol", "flags", "split", "other_protocol", "other_flags", "other_split"]
+# Given the same subjects and labels, these keys do not change what kind of test a run gets.
 _IGNORED_SPLIT_KEYS = (
-    "validate_every_class",
-    "allow_untrained_classes",
-    "allow_fewer",
-    "by_design",
+    "split.validate_every_class",
+    "split.allow_untrained_classes",
+    "split.allow_fewer",
+    "split.by_design",
+    "split.seed",
 )
 # A title names up to so many subjects. More would not fit its line, and are only counted.
 _MAX_SUBJECTS_IN_TITLE = 6
@@ -44,121 +48,83 @@ _MIN_SPREAD = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class ProtocolGroup:
-    """Runs with the same protocol, best first.
+    """Rows with the same protocol, best first.
 
     Attributes:
-        runs: By a label that says how each differs from the others.
-        scores: A row per run, with the columns of `_score_row`. `p_chance` is Holm-corrected over
-            the runs.
-        pairs: A row per pair of runs, with `_PAIR_COLUMNS` and `p_holm`, which is `p_value`
-            Holm-corrected over the pairs.
+        rows: By a label that says how each differs from the others.
+        scores: The columns of `_score_row`, for each row. `p_chance` is Holm-corrected over them.
+        pairs: The test of each two rows, with the columns of `_pair_table`.
+        cross_pairs: The same for its rows against those of other groups, on the same test trials.
+            Each such pair is listed once, with the group that has fewer flags.
     """
 
     title: str
-    runs: dict[str, Run]
+    rows: dict[str, SeedGroup]
     scores: pd.DataFrame
-    pairs: pd.DataFrame
+    pairs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    cross_pairs: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
-    def best(self) -> Run:
-        """The run with the highest score. All runs of the group have its flags and smoothing."""
-        return next(iter(self.runs.values()))
+    def best(self) -> SeedGroup:
+        """The row with the highest score. All rows of the group have its flags and smoothing."""
+        return next(iter(self.rows.values()))
+
+    @property
+    def runs(self) -> dict[str, Run]:
+        """The run of each row's first seed, which has the row's keys."""
+        return {label: row.runs[0] for label, row in self.rows.items()}
+
+    @property
+    def has_seeds(self) -> bool:
+        """Whether any row is the mean of several seeds."""
+        return any(len(row.runs) > 1 for row in self.rows.values())
+
+    @property
+    def heading(self) -> str:
+        """The title with the flags, for a table that is read away from the page."""
+        flags = self.best.flags.raised_names
+        return f"{self.title} ({', '.join(flags)})" if flags else self.title
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One side of a pair: a row, and where it stands in the comparison."""
+
+    group: ProtocolGroup
+    label: str
+    row: SeedGroup
 
 
 def compare(runs: Sequence[Run]) -> list[ProtocolGroup]:
     """Return a ranked and tested group for each protocol, in order of first appearance."""
-    by_protocol: dict[str, list[Run]] = {}
-    for run in merge_runs(runs):
-        by_protocol.setdefault(_protocol_key(run), []).append(run)
-    groups = list(by_protocol.values())
-    titles = _titles([members[0] for members in groups])
-    return [_ranked_group(members, title) for members, title in zip(groups, titles, strict=True)]
+    rows = group_seeds(merge_runs(runs))
+    labels = _labels(rows)
+    protocols = gather(rows, _have_same_protocol)
+    titles = _titles([members[0] for members in protocols])
+    groups = []
+    for members, title in zip(protocols, titles, strict=True):
+        groups.append(_ranked_group({labels[row]: row for row in members}, title))
+    return [_with_pairs(group, groups) for group in groups]
 
 
 def all_scores(groups: Sequence[ProtocolGroup]) -> pd.DataFrame:
-    """Return one table with a row for every run of every group."""
+    """Return one table with every row of every group."""
     return pd.concat([group.scores for group in groups], ignore_index=True)
 
 
 def subject_scores(run: Run) -> pd.Series:
-    """Return the balanced accuracy of each subject who counts in the run's mean."""
-    rows = sorted(run.summary.scored_subjects, key=lambda row: natural_key(row.subject))
-    return pd.Series({row.subject: row.balanced_accuracy for row in rows}, dtype=float)
+    """Return the balanced accuracy of each subject who counts in one run's mean."""
+    return SeedGroup((run,)).subject_scores(RANKED_METRIC)
 
 
 def estimate_score(run: Run) -> Estimate:
-    """Estimate a run's balanced accuracy, with the error that a test against chance needs."""
-    # The sampling says how the run was tested, such as whether its folds shared training data.
-    sampling = Sampling.of_run(run.summary, run.config)
-    sample = Sample(run.predictions, sampling)
-    # `Sample.mean` averages within each class first, so the mean of the hits is balanced.
-    return sample.mean(hits_of(run.predictions))
+    """Estimate one run's balanced accuracy, with the error that a test against chance needs."""
+    return SeedGroup((run,)).estimate(RANKED_METRIC)
 
 
 def paired_difference(run: Run, other: Run) -> Estimate:
-    """Estimate a run's balanced accuracy less another's, on the subjects and trials of both.
-
-    The result is the mean difference over the subjects whom both runs scored. With fewer than two
-    such subjects, as where the runs are scored as pools, it is averaged from the shared trials.
-    If the runs share no trial either, nothing can be paired, and the difference has no interval.
-    """
-    sampling = _sampling_of_pair(run, other)
-    subject_differences = (subject_scores(run) - subject_scores(other)).dropna()
-    # The windows of the trials that both runs tested, each with its trial's `difference`.
-    windows = run.predictions.merge(_trial_differences(run, other), on=TRIAL_KEY)
-
-    if len(subject_differences) >= 2:
-        if windows.empty:  # other seeds held out other trials, so only the subjects are paired
-            by_window = run.predictions["subject"].map(subject_differences)
-            windows = run.predictions.assign(difference=by_window)
-        return _mean_over_subjects(subject_differences, windows, sampling)
-    if not windows.empty:
-        return Sample(windows, sampling).mean(windows["difference"].to_numpy())
-    score = run.summary.metrics.balanced_accuracy.mean
-    other_score = other.summary.metrics.balanced_accuracy.mean
-    return Estimate(score - other_score)
-
-
-def _sampling_of_pair(run: Run, other: Run) -> Sampling:
-    """Return how two runs of one protocol were tested, which decides the standard error."""
-    samplings = [Sampling.of_run(member.summary, member.config) for member in (run, other)]
-    # An older run may not know its stimuli, so the run that knows more of them describes both.
-    return max(samplings, key=lambda candidate: len(candidate.stimuli))
-
-
-def _mean_over_subjects(
-    subject_differences: pd.Series, windows: pd.DataFrame, sampling: Sampling
-) -> Estimate:
-    """Return the mean of the subjects' differences, with its standard error.
-
-    The windows do not change the mean. They show how the difference varies between trials and
-    stimuli, which may widen the error.
-    """
-    # A subject whom either run did not score has no difference, and is left out.
-    windows = windows[windows["subject"].isin(subject_differences.index)]
-    # Both runs scored these subjects, so each counts, however few of their windows are shared.
-    every_subject = np.ones(windows["subject"].nunique(), bool)
-    sample = Sample(windows, sampling, scorable=every_subject)
-    return sample.estimate(
-        scores=subject_differences.to_numpy(),
-        values=windows["difference"].to_numpy(),
-        weights=sample.weights(),
-    )
-
-
-def _trial_differences(run: Run, other: Run) -> pd.DataFrame:
-    """Return the `difference` in the share of right answers, for each trial that both tested.
-
-    Trials are paired, and not windows, since the runs' windows may differ in length.
-    """
-    differences = _trial_hit_rates(run) - _trial_hit_rates(other)
-    return differences.rename("difference").dropna().reset_index()
-
-
-def _trial_hit_rates(run: Run) -> pd.Series:
-    """Return each trial's share of right answers, indexed by subject, session and trial."""
-    windows = run.predictions.assign(hit=hits_of(run.predictions))
-    return windows.groupby(TRIAL_KEY)["hit"].mean()
+    """Estimate one run's balanced accuracy less another's, on the subjects and trials of both."""
+    return SeedGroup((run,)).difference(SeedGroup((other,)), RANKED_METRIC)
 
 
 def holm(p_values: Sequence[float]) -> np.ndarray:
@@ -171,37 +137,61 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
-def _protocol_key(run: Run) -> str:
-    """Return a text that is equal for two runs exactly if they have the same protocol."""
-    config = run.config
-    protocol = {
-        "dataset": _without(config["dataset"], _IGNORED_DATASET_KEYS),
-        "split": _without(config["split"], _IGNORED_SPLIT_KEYS),
-        "calibration": config["calibration"] if config["normalize"] == "calibration" else None,
-        "subjects": sorted(run.summary.tested_subjects),
-        "labels": run.summary.label_digests,
-        "flags_and_smoothing": run.marks,
-    }
-    # A key that is null means the same as one that is absent.
-    set_keys = {key: value for key, value in flatten(protocol).items() if value is not None}
-    return json.dumps(set_keys, sort_keys=True)
+def _have_same_protocol(row: SeedGroup, other: SeedGroup) -> bool:
+    """Whether the rows may be ranked against each other."""
+    same_flags = row.flags.raised_names == other.flags.raised_names
+    return same_flags and _have_same_protocol_but_for_flags(row, other)
 
 
-def _without(values: dict[str, Any], ignored: Sequence[str]) -> dict[str, Any]:
-    """Return a copy of the dictionary without the `ignored` keys."""
-    return {key: value for key, value in values.items() if key not in ignored}
+def _have_same_protocol_but_for_flags(row: SeedGroup, other: SeedGroup) -> bool:
+    """Whether the rows have the same data, labels, subjects, split, calibration and smoothing."""
+    run = row.runs[0]
+    other_run = other.runs[0]
+    return (
+        row.tested_subjects == other.tested_subjects
+        and run.summary.label_digests == other_run.summary.label_digests
+        and run.summary.smoothing_seconds == other_run.summary.smoothing_seconds
+        and _calibration(run) == _calibration(other_run)
+        and have_same_data(run, other_run)
+        and differing_keys(run, other_run, "split").issubset(_IGNORED_SPLIT_KEYS)
+    )
 
 
-def _titles(runs: Sequence[Run]) -> list[str]:
-    """Return a distinct title for each group, given one run of each."""
-    datasets = []
-    for run in runs:
-        keys = _without(run.config["dataset"], _IGNORED_DATASET_KEYS)
-        datasets.append(flatten(keys | {"name": dataset_label(keys)}, prefix="dataset."))
+def _calibration(run: Run) -> dict[str, Any] | None:
+    """Return the `calibration.*` keys, if the run used them."""
+    return run.config["calibration"] if run.config["normalize"] == "calibration" else None
+
+
+def _labels(rows: Sequence[SeedGroup]) -> dict[SeedGroup, str]:
+    """Label each row by how it differs from those with its protocol, whatever their flags.
+
+    So a label names the key behind a flag, such as `normalize`, which no title does.
+    """
+    by_row = {}
+    for members in gather(rows, _have_same_protocol_but_for_flags):
+        configs = [_keys_for_label(row) for row in members]
+        labels = distinguishing_labels(configs, ["feature.name", "model.name"])
+        for row, label in zip(members, labels, strict=True):
+            is_distinct = labels.count(label) == 1
+            by_row[row] = label if is_distinct else f"{label} [{row.runs[0].folder}]"
+    return by_row
+
+
+def _keys_for_label(row: SeedGroup) -> dict[str, Any]:
+    """Return the keys by which a row may be told from others that tested the same subjects."""
+    keys = essential(row.runs[0].config) | {"dataset.subjects": None}
+    if len(row.runs) > 1:
+        del keys["seed"]
+    return keys
+
+
+def _titles(rows: Sequence[SeedGroup]) -> list[str]:
+    """Return a distinct title for each group, given one row of each."""
+    datasets = [_dataset_keys_for_title(row.runs[0]) for row in rows]
     dataset_labels = distinguishing_labels(datasets, ["dataset.name"])
     titles = [
-        f"{label}, {_subjects_in_title(run)}: {run.summary.protocol}"
-        for run, label in zip(runs, dataset_labels, strict=True)
+        f"{label}, {_subjects_in_title(row)}: {row.runs[0].summary.protocol}"
+        for row, label in zip(rows, dataset_labels, strict=True)
     ]
     return [
         title if titles.count(title) == 1 else f"{title} (set {number})"
@@ -209,73 +199,141 @@ def _titles(runs: Sequence[Run]) -> list[str]:
     ]
 
 
-def _subjects_in_title(run: Run) -> str:
+def _dataset_keys_for_title(run: Run) -> dict[str, Any]:
+    """Return the keys by which one group's data may be told from another's."""
+    dataset = run.config["dataset"]
+    keys = flatten(dataset | {"name": dataset_label(dataset)}, prefix="dataset.")
+    ignored = (*SUBJECT_KEYS, "dataset.title")
+    return {key: value for key, value in keys.items() if key not in ignored}
+
+
+def _subjects_in_title(row: SeedGroup) -> str:
     """Return "subjects 1, 2, 3", or only a count if there are too many to name."""
-    subjects = sorted(run.summary.tested_subjects, key=natural_key)
+    subjects = row.tested_subjects
     if len(subjects) > _MAX_SUBJECTS_IN_TITLE:
         return f"{len(subjects)} subjects"
     return f"subjects {', '.join(subjects)}"
 
 
-def _ranked_group(runs: list[Run], title: str) -> ProtocolGroup:
-    """Rank, label and test the runs of one protocol."""
-    runs = sorted(runs, key=lambda run: -run.summary.metrics.balanced_accuracy.mean)
-    # The runs tested the same subjects, so `dataset.subjects` must not show in their labels.
-    configs = [essential(run.config) | {"dataset.subjects": None} for run in runs]
-    labels = distinguishing_labels(configs, ["feature.name", "model.name"])
-    by_label = {}
-    for label, run in zip(labels, runs, strict=True):
-        distinct_label = label if labels.count(label) == 1 else f"{label} [{run.folder}]"
-        by_label[distinct_label] = run
-
-    scores = pd.DataFrame([_score_row(title, label, run) for label, run in by_label.items()])
+def _ranked_group(rows: dict[str, SeedGroup], title: str) -> ProtocolGroup:
+    """Rank the labelled rows of one protocol, and test them against chance."""
+    best_first = sorted(rows, key=lambda label: -rows[label].score(RANKED_METRIC).mean)
+    rows = {label: rows[label] for label in best_first}
+    scores = pd.DataFrame([_score_row(title, label, row) for label, row in rows.items()])
     was_tested = scores["p_chance"].notna()
     scores.loc[was_tested, "p_chance"] = holm(scores.loc[was_tested, "p_chance"])
-    return ProtocolGroup(title, by_label, scores, _pair_tests(by_label))
+    return ProtocolGroup(title, rows, scores)
 
 
-def _score_row(title: str, label: str, run: Run) -> dict[str, Any]:
-    """Return a run's row in the table of `compare_runs`, with `p_chance` not yet corrected."""
-    results = run.summary
-    metrics = results.metrics
-    low, high = metrics.balanced_accuracy.ci95 or (np.nan, np.nan)
-    return {
+def _score_row(title: str, label: str, row: SeedGroup) -> dict[str, Any]:
+    """Return a row's line in the table of `compare_runs`, with `p_chance` not yet corrected.
+
+    Each score, and the time, is the mean over the seeds.
+    """
+    seeds = [run.summary for run in row.runs]
+    first = seeds[0]
+    scores = {metric: row.score(metric) for metric in PAPER_METRICS}
+    low, high = scores[RANKED_METRIC].ci95 or (np.nan, np.nan)
+    chance = _mean(results.chance for results in seeds)
+    trial_scores = [results.trial_metrics.balanced_accuracy.mean for results in seeds]
+    line = {
         "protocol": title,
         "run": label,
-        "dataset": results.dataset,
-        "feature": results.feature,
-        "model": results.model,
-        **results.flags.to_dict(),
-        "n_subjects": len(results.per_subject),
-        "balanced_accuracy": metrics.balanced_accuracy.mean,
+        "dataset": first.dataset,
+        "feature": first.feature,
+        "model": first.model,
+        **row.flags.to_dict(),
+        "n_subjects": len(row.tested_subjects),
+        "balanced_accuracy": scores["balanced_accuracy"].mean,
         "ci95_low": low,
         "ci95_high": high,
-        "accuracy": metrics.accuracy.mean,
-        "macro_f1": metrics.macro_f1.mean,
-        "trial_balanced_accuracy": results.trial_metrics.balanced_accuracy.mean,
-        "majority_accuracy": results.majority_accuracy,
-        "chance": results.chance,
-        "p_chance": estimate_score(run).p_value(against=results.chance),
-        "training_seconds": results.timings.training_seconds,
-        "folder": " | ".join(folders_of(run)),
-        "smoothing_seconds": results.smoothing_seconds,
-        "roc_auc": metrics.roc_auc.mean,
-        "kappa": metrics.kappa.mean,
+        "accuracy": scores["accuracy"].mean,
+        "macro_f1": scores["macro_f1"].mean,
+        "trial_balanced_accuracy": _mean(trial_scores),
+        "majority_accuracy": _mean(results.majority_accuracy for results in seeds),
+        "chance": chance,
+        "p_chance": row.estimate(RANKED_METRIC).p_value(against=chance),
+        "training_seconds": _mean(results.timings.training_seconds for results in seeds),
+        "folder": " | ".join(folder for run in row.runs for folder in folders_of(run)),
+        "smoothing_seconds": first.smoothing_seconds,
+        "roc_auc": _mean(results.metrics.roc_auc.mean for results in seeds),
+        "kappa": _mean(results.metrics.kappa.mean for results in seeds),
+        "n_seeds": len(seeds),
     }
+    for metric, score in scores.items():
+        line[f"{metric}_sd"] = _or_nan(score.sd)
+    for metric, score in scores.items():
+        line[f"{metric}_seed_sd"] = _or_nan(score.seed_sd)
+    for metric in PAPER_METRICS:
+        line[f"pooled_{metric}"] = row.score_over(metric, "windows").mean
+    return line
 
 
-def _pair_tests(runs: dict[str, Run]) -> pd.DataFrame:
-    """Test each pair of runs whose difference has an interval."""
-    rows = []
-    for first, second in itertools.combinations(runs, 2):
-        difference = paired_difference(runs[first], runs[second])
+def _or_nan(value: float | None) -> float:
+    """Return the value as a column of numbers holds it."""
+    return np.nan if value is None else value
+
+
+def _mean(values: Iterable[float | None]) -> float:
+    """Return the mean over the seeds, or NaN if any of them lacks the value."""
+    return float(np.mean([_or_nan(value) for value in values]))
+
+
+def _with_pairs(group: ProtocolGroup, groups: Sequence[ProtocolGroup]) -> ProtocolGroup:
+    """Test the group's rows against each other, and against others on the same test trials."""
+    entries = _entries(group)
+    # The less flagged run stands first in a pair, so that a flag is never read as a gain.
+    by_flags = sorted(groups, key=lambda member: len(member.best.marks))
+    cross_pairs = []
+    for later_group in by_flags[by_flags.index(group) + 1 :]:
+        for entry, other in itertools.product(entries, _entries(later_group)):
+            if entry.row.has_same_tests(other.row):
+                cross_pairs.append((entry, other))
+    return replace(
+        group,
+        pairs=_pair_table(itertools.combinations(entries, 2)),
+        cross_pairs=_pair_table(cross_pairs),
+    )
+
+
+def _entries(group: ProtocolGroup) -> list[_Entry]:
+    """Return the group's rows, best first."""
+    return [_Entry(group, label, row) for label, row in group.rows.items()]
+
+
+def _pair_table(pairs: Iterable[tuple[_Entry, _Entry]]) -> pd.DataFrame:
+    """Test each pair whose difference has an interval.
+
+    The table has `_TEST_COLUMNS`, then `p_holm`, which is `p_value` Holm-corrected over these
+    pairs, and then `_PROTOCOL_COLUMNS`. Of those, a `split` is the run's own words for its
+    split, calibration and smoothing.
+    """
+    lines = []
+    for first, second in pairs:
+        difference = first.row.difference(second.row, RANKED_METRIC)
         if difference.ci95 is None:
             continue
         low, high = np.clip(difference.ci95, -1, 1)
-        effect_size = _effect_size(difference)
-        rows.append((first, second, difference.mean, low, high, effect_size, difference.p_value()))
-    pairs = pd.DataFrame(rows, columns=_PAIR_COLUMNS)
-    return pairs.assign(p_holm=holm(pairs["p_value"]))
+        lines.append(
+            {
+                "run": first.label,
+                "other": second.label,
+                "difference": difference.mean,
+                "ci95_low": low,
+                "ci95_high": high,
+                "effect_size": _effect_size(difference),
+                "p_value": difference.p_value(),
+                "protocol": first.group.heading,
+                "flags": ", ".join(first.row.flags.raised_names),
+                "split": first.row.runs[0].summary.protocol,
+                "other_protocol": second.group.heading,
+                "other_flags": ", ".join(second.row.flags.raised_names),
+                "other_split": second.row.runs[0].summary.protocol,
+            }
+        )
+    table = pd.DataFrame(lines, columns=_TEST_COLUMNS + _PROTOCOL_COLUMNS)
+    table.insert(len(_TEST_COLUMNS), "p_holm", holm(table["p_value"]))
+    return table
 
 
 def _effect_size(difference: Estimate) -> float:

@@ -15,7 +15,7 @@ import pandas as pd
 from eegemo.analysis.run_keys import SUBJECT_KEYS, differing_keys
 from eegemo.analysis.seeds import SeedGroup
 from eegemo.core.errors import UserError, warn
-from eegemo.evaluation.flags import FLAGS
+from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.scores import score_stored
 from eegemo.evaluation.summary import ClassCount, Results, Stimuli, Timings
@@ -247,7 +247,7 @@ def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
         shares=None,
         timings=_total_timings(summaries),
         merged_from=folders,
-        **_flags_of_any(summaries),
+        **Flags.of_any([summary.flags for summary in summaries]).to_dict(),
     )
     results = results.with_scores(score_stored(results, config, predictions))
     return replace(
@@ -281,17 +281,3 @@ def _total_timings(summaries: Sequence[Results]) -> Timings:
         features_seconds=sum(summary.timings.features_seconds for summary in summaries),
         training_seconds=sum(summary.timings.training_seconds for summary in summaries),
     )
-
-
-def _flags_of_any(summaries: Sequence[Results]) -> dict[str, bool | None]:
-    """Raise each flag that any job raises. Otherwise it is unknown if any job cannot tell."""
-    merged: dict[str, bool | None] = {}
-    for flag in FLAGS:
-        values = {summary.flags.to_dict()[flag] for summary in summaries}
-        if True in values:
-            merged[flag] = True
-        elif None in values:
-            merged[flag] = None
-        else:
-            merged[flag] = False
-    return merged

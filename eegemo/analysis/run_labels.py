@@ -55,6 +55,8 @@ def _describe_setting(key: str, value: Any, label_keys: Sequence[str]) -> str:
     Args:
         label_keys: All the keys that the label names, this one among them.
     """
+    if key == "split.seed":  # its last part alone would pass for the key `seed`
+        return "split drawn by the seed" if value is None else f"split seed {value}"
     if key in _PHRASES and value is not None and value != "trial":
         return _PHRASES[key].format("no" if value == "none" else _describe_value(value))
     name = _describe_key(key, label_keys)

@@ -26,6 +26,7 @@ from eegemo.analysis.seed_estimates import (
 )
 from eegemo.core.errors import UserError
 from eegemo.core.text import natural_key
+from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.intervals import Estimate, Sampling
 from eegemo.evaluation.metrics import (
     PAPER_METRICS,
@@ -71,6 +72,22 @@ class SeedGroup:
 
     runs: tuple[Run, ...]
     copies: tuple[Run, ...] = ()
+
+    @property
+    def flags(self) -> Flags:
+        """Every flag that any seed raises. A leak can depend on the split that was drawn."""
+        return Flags.of_any([run.summary.flags for run in self.runs])
+
+    @property
+    def marks(self) -> list[str]:
+        """The texts to show beside the score: every run's flags and smoothing."""
+        return list(dict.fromkeys(mark for run in self.runs for mark in run.marks))
+
+    @property
+    def tested_subjects(self) -> list[str]:
+        """The subjects whom any seed tested, in natural order."""
+        subjects = {subject for run in self.runs for subject in run.summary.tested_subjects}
+        return sorted(subjects, key=natural_key)
 
     def score(self, metric: str) -> Score:
         """Return eegemo's own score: the mean over subjects, averaged over the seeds."""
@@ -296,13 +313,7 @@ def _scores_by(run: Run, columns: list[str], metric: str) -> pd.Series:
 
 def _model_columns(run: Run) -> list[str]:
     """Return the columns of a run's predictions that together say which model answered."""
-    split = run.config["split"]
-    columns = ["fold"]
-    if not split["pooled"]:
-        columns.append("subject")
-    if split.get("by_session"):
-        columns.append("session")
-    return columns
+    return ["fold"] if run.config["split"]["pooled"] else ["subject", "fold"]
 
 
 def _over_subjects(side: Evidence, trials: pd.DataFrame, differences: pd.Series) -> Estimate:

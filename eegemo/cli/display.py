@@ -27,9 +27,25 @@ from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.results import describe_protocol
 from eegemo.evaluation.run import REPORT, Run, describe_smoothing
 from eegemo.experiment.planning import PlannedRun
+from eegemo.reporting.averages import describe_averages
 from eegemo.reporting.caveats import caveats
-from eegemo.reporting.comparison_wording import group_caveats, group_conclusion
-from eegemo.reporting.pages import SCORE_HEADER, duration, interval, percent, score_rows
+from eegemo.reporting.comparison_wording import (
+    CROSS_PAIRS_CAUTION,
+    CROSS_PAIRS_TITLE,
+    describe_cross_pair,
+    describe_spread,
+    group_caveats,
+    group_conclusion,
+    group_flag_meanings,
+)
+from eegemo.reporting.pages import (
+    SCORE_HEADER,
+    duration,
+    interval,
+    mean_and_sd,
+    percent,
+    score_rows,
+)
 from eegemo.reporting.wording import (
     STIMULI_UNKNOWN,
     describe_published,
@@ -46,6 +62,8 @@ _MIN_ANNOUNCED_SECONDS = 30
 _LOG_LINE_SECONDS = 30
 # rich stops a bar's clock at 100%, and the same bar goes on to further stages.
 _BAR_TOTAL = 1.0001
+# More pairs across protocols would push the tables of scores off the screen.
+_MAX_CROSS_PAIRS = 6
 
 
 def plain_console(stderr: bool = False) -> Console:
@@ -234,6 +252,9 @@ def print_run(run: Run) -> None:
     if results.smoothing_seconds:
         title += f", {describe_smoothing(results.smoothing_seconds)}"
     print_table(title, SCORE_HEADER, score_rows(results))
+    averages = describe_averages(run)
+    if averages:
+        print(averages)
     print_flags(flag_meanings(results))
     for note in [*caveats(run), describe_published(results)]:
         if note:
@@ -244,23 +265,47 @@ def print_run(run: Run) -> None:
 
 def print_comparison(groups: Sequence[ProtocolGroup]) -> None:
     """Print a table of scores and a conclusion for each group of comparable runs."""
-    header = ("%", "Balanced\naccuracy", "95% interval", "Accuracy", "Majority\nclass")
     for group in groups:
-        rows = [
-            (
-                row.run,
-                percent(row.balanced_accuracy),
-                interval((row.ci95_low, row.ci95_high)),
-                percent(row.accuracy),
-                percent(row.majority_accuracy),
-            )
-            for row in group.scores.itertuples()
-        ]
-        print_table(group.title, header, rows)
-        print_flags(flag_meanings(group.best.summary))
+        _print_group_scores(group)
+        spread = describe_spread(group)
+        if spread:
+            print(spread)
+        print_flags(group_flag_meanings(group))
         for caveat in group_caveats(group):
             print(caveat)
         print(group_conclusion(group))
+        if len(group.cross_pairs):
+            _print_cross_pairs(group)
+
+
+def _print_group_scores(group: ProtocolGroup) -> None:
+    """Print a line of scores for each row of the group."""
+    header = ["%", "Balanced\naccuracy", "95% interval", "Accuracy", "Majority\nclass"]
+    if group.has_seeds:
+        header.append("SD over\nseeds (n)")
+    lines = []
+    for row in group.scores.itertuples():
+        line = [
+            row.run,
+            mean_and_sd(row.balanced_accuracy, row.balanced_accuracy_sd),
+            interval((row.ci95_low, row.ci95_high)),
+            mean_and_sd(row.accuracy, row.accuracy_sd),
+            percent(row.majority_accuracy),
+        ]
+        if group.has_seeds:
+            line.append(f"{percent(row.balanced_accuracy_seed_sd)} ({row.n_seeds})")
+        lines.append(line)
+    print_table(group.title, header, lines)
+
+
+def _print_cross_pairs(group: ProtocolGroup) -> None:
+    """Print the first tests of the group's rows against those of other protocols."""
+    print(f"{CROSS_PAIRS_TITLE}:")
+    for pair in group.cross_pairs.head(_MAX_CROSS_PAIRS).itertuples():
+        print(f"- {describe_cross_pair(pair)}")
+    if len(group.cross_pairs) > _MAX_CROSS_PAIRS:
+        print(f"- The comparison's page has all {len(group.cross_pairs)} pairs.")
+    print(CROSS_PAIRS_CAUTION)
 
 
 def print_provenance(about: Mapping[str, Any]) -> None:

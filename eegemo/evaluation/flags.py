@@ -1,6 +1,6 @@
 """The flags that go wherever a score goes. Each names a way in which the score can mislead."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -26,6 +26,20 @@ class Flags:
     def of_model(cls, about: Mapping[str, Any]) -> "Flags":
         """Return the flags in a saved model's `about`."""
         return cls(**{flag: about[flag] for flag in FLAGS})
+
+    @classmethod
+    def of_any(cls, several: Sequence["Flags"]) -> "Flags":
+        """Raise each flag that any of these raises. Otherwise it is unknown if any cannot tell."""
+        joined: dict[str, Any] = {}
+        for flag in FLAGS:
+            values = {getattr(flags, flag) for flags in several}
+            if True in values:
+                joined[flag] = True
+            elif None in values:
+                joined[flag] = None
+            else:
+                joined[flag] = False
+        return cls(**joined)
 
     @property
     def raised_names(self) -> list[str]:

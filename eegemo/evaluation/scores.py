@@ -18,6 +18,7 @@ from eegemo.core.text import natural_key
 from eegemo.evaluation.intervals import Estimate, Sample, Sampling
 from eegemo.evaluation.metrics import (
     METRICS,
+    PAPER_METRICS,
     class_indices,
     hits_of,
     metrics_of,
@@ -27,7 +28,7 @@ from eegemo.evaluation.metrics import (
     scored_units,
     window_confusions,
 )
-from eegemo.evaluation.summary import Metrics, Results, Scores, SubjectScores
+from eegemo.evaluation.summary import Metrics, PooledMetrics, Results, Scores, SubjectScores
 from eegemo.splits.grouping import TRIAL_KEY
 
 # Chance is a sum of many small shares. Rounding it to so many digits makes a half exactly 0.5.
@@ -99,6 +100,7 @@ def score_predictions(
         chance=guessing.chance,
         metrics=window_scores.metrics,
         trial_metrics=trial_scores.metrics,
+        pooled_metrics=_pooled_metrics(counts),
         scored_over="pool" if sample.is_pool else "people",
         interval_method=sample.describe() if window_scores.metrics.accuracy.ci95 else None,
         per_subject=per_subject,
@@ -138,6 +140,12 @@ def never_predicted(predictions: pd.DataFrame, classes: Sequence[str]) -> list[s
     """Return the classes that were tested and were never an answer."""
     missed = set(predictions["label"].unique()) - set(predictions["predicted"].unique())
     return [name for name in classes if name in missed]
+
+
+def _pooled_metrics(counts: np.ndarray) -> PooledMetrics:
+    """Score all subjects' windows together, also of subjects who do not count in the mean."""
+    metrics = metrics_of(counts.sum(axis=0))
+    return PooledMetrics.from_dict({name: float(metrics[name]) for name in PAPER_METRICS})
 
 
 def _none_if_nan(value: float) -> float | None:

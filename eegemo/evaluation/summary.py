@@ -94,6 +94,14 @@ class Metrics(StoredPart):
         return dict(self)
 
 
+class PooledMetrics(StoredPart):
+    """The scores of all test windows together, whichever subject they are of."""
+
+    accuracy: float
+    balanced_accuracy: float
+    macro_f1: float
+
+
 class SubjectScores(StoredPart):
     """One subject's scores on their test windows, and with `trial_` on their test trials.
 
@@ -127,6 +135,7 @@ class Scores(StoredPart):
         chance: The best balanced accuracy that a model can get without looking at the EEG.
         metrics: The scores of the windows.
         trial_metrics: The scores of the trials, each answered by its windows' mean probability.
+        pooled_metrics: The scores of all windows together, as some papers give them.
         scored_over: `people` for a mean over subjects, and `pool` for all windows together.
         interval_method: A sentence on how the intervals were made; None if there are none.
         per_subject: The tested subjects, in natural order.
@@ -137,6 +146,7 @@ class Scores(StoredPart):
     chance: float
     metrics: Metrics
     trial_metrics: Metrics
+    pooled_metrics: PooledMetrics
     scored_over: Literal["people", "pool"]
     interval_method: str | None
     per_subject: list[SubjectScores]
@@ -326,6 +336,7 @@ class Results(StoredPart):
         transductive: The flag that the test windows were used before the test, without labels.
         same_stimuli: The flag that stimuli which give the class away are in training and in test.
             It is None for an older run that did not record it.
+        pooled_metrics: None for an older run, which did not store them.
         validation_metrics: Scores from within the training sets; None if a fold has none.
         protocol: A text that describes the split, with any calibration and smoothing.
         input_shapes: The shape of each block of a window's features.
@@ -362,6 +373,7 @@ class Results(StoredPart):
     chance: float
     metrics: Metrics
     trial_metrics: Metrics
+    pooled_metrics: PooledMetrics | None = None
     scored_over: Literal["people", "pool"]
     interval_method: str | None
     per_subject: list[SubjectScores]

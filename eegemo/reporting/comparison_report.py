@@ -1,7 +1,7 @@
 """One page that compares runs, with its tables as CSV and LaTeX beside it.
 
-A *group* holds the runs of one protocol, and gets a section of the page. A run's *label* is its
-name within the group, such as "de + svm". See `analysis.comparison`.
+A *group* holds the runs of one protocol, and gets a section of the page. Runs that differ only in
+`seed` are one *row* of it, with a *label* such as "de + svm". See `analysis.comparison`.
 """
 
 import os
@@ -9,17 +9,28 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from eegemo.analysis.comparison import ProtocolGroup, all_scores, subject_scores
+from eegemo.analysis.comparison import RANKED_METRIC, ProtocolGroup, all_scores
+from eegemo.analysis.merging import folders_of
+from eegemo.analysis.seeds import SeedGroup
 from eegemo.core.atomic import write_text
 from eegemo.core.csvfile import write_csv
 from eegemo.evaluation.run import REPORT, Run
-from eegemo.reporting.comparison_wording import group_caveats, group_conclusion
+from eegemo.reporting.comparison_wording import (
+    CROSS_PAIRS_CAUTION,
+    CROSS_PAIRS_TITLE,
+    describe_spread,
+    group_caveats,
+    group_conclusion,
+    group_flag_meanings,
+    with_flags,
+)
 from eegemo.reporting.figures import (
     COLOURS,
     GREY,
@@ -33,23 +44,32 @@ from eegemo.reporting.figures import (
 )
 from eegemo.reporting.latex import latex_table
 from eegemo.reporting.methods import Methods, describe_methods
-from eegemo.reporting.pages import fraction, interval, p_value, percent, write_page
-from eegemo.reporting.wording import describe_published, flag_meanings
+from eegemo.reporting.pages import fraction, interval, mean_and_sd, p_value, percent, write_page
+from eegemo.reporting.wording import describe_published
 
 # Each run is a line in the figure of the subjects' scores, and there are no more distinct markers.
 _MAX_RUNS_IN_LINES = 10
 # With a longer name, only two entries of that figure's legend fit side by side, and not four.
 _MAX_SHORT_NAME_LETTERS = 22
+_TEST_HEADER = ("Difference", "95% interval", "p", "Corrected p")
+_TEST_CAPTION = "Paired two-sided tests of balanced accuracy, in points, with Holm's correction."
 
 
 @dataclass(frozen=True)
 class _Section:
-    """What the page shows of one group. `links` and `methods` are by the runs' labels."""
+    """What the page shows of one group.
+
+    Attributes:
+        spread: Which SDs its table gives.
+        links: By the row's label and then by seed, the address of each run that has a report.
+        methods: By the row's label.
+    """
 
     group: ProtocolGroup
     flags: dict[str, str]
     conclusion: str
-    links: dict[str, str | None]
+    spread: str
+    links: dict[str, dict[int, str]]
     notes: list[str]
     methods: dict[str, Methods]
     figures: list[dict[str, str]]
@@ -58,17 +78,24 @@ class _Section:
 def write_comparison(groups: Sequence[ProtocolGroup], page: Path) -> None:
     """Write the page. Its tables and its folder of figures go beside it, under its name."""
     sections = [_section(group, number, page) for number, group in enumerate(groups, 1)]
-    paired_groups = [group for group in groups if len(group.pairs)]
+    pair_tables = [group.pairs for group in groups] + [group.cross_pairs for group in groups]
+    pair_tables = [table for table in pair_tables if len(table)]
 
     write_csv(page.with_suffix(".csv"), all_scores(groups))
-    if paired_groups:
-        pairs = [group.pairs.assign(protocol=_heading(group)) for group in paired_groups]
-        write_csv(page.with_name(f"{page.stem}_pairs.csv"), pd.concat(pairs))
+    if pair_tables:
+        write_csv(page.with_name(f"{page.stem}_pairs.csv"), pd.concat(pair_tables))
     tables = [_scores_in_latex(group) for group in groups]
-    tables += [_pairs_in_latex(group) for group in paired_groups]
+    tables += [_pairs_in_latex(group) for group in groups if len(group.pairs)]
+    tables += [_cross_pairs_in_latex(group) for group in groups if len(group.cross_pairs)]
     write_text(page.with_suffix(".tex"), "\n".join(tables))
     write_page(
-        page, "comparison.html", sections=sections, stem=page.stem, paired=bool(paired_groups)
+        page,
+        "comparison.html",
+        sections=sections,
+        stem=page.stem,
+        paired=bool(pair_tables),
+        cross_pairs_title=CROSS_PAIRS_TITLE,
+        cross_pairs_caution=CROSS_PAIRS_CAUTION,
     )
 
 
@@ -80,13 +107,20 @@ def _section(group: ProtocolGroup, number: int, page: Path) -> _Section:
     runs = group.runs.items()
     return _Section(
         group=group,
-        flags=flag_meanings(group.best.summary),
+        flags=group_flag_meanings(group),
         conclusion=group_conclusion(group),
-        links={label: _link_to_report(run, page) for label, run in runs},
+        spread=describe_spread(group),
+        links={label: _links_by_seed(row, page) for label, row in group.rows.items()},
         notes=_notes(group),
         methods={label: describe_methods(run.full_config, run.summary) for label, run in runs},
         figures=[picture.publish(figure_folder) for picture in pictures],
     )
+
+
+def _links_by_seed(row: SeedGroup, page: Path) -> dict[int, str]:
+    """Return the addresses of the reports that a row's runs have."""
+    links = {run.config["seed"]: _link_to_report(run, page) for run in row.runs}
+    return {seed: link for seed, link in links.items() if link}
 
 
 def _link_to_report(run: Run, page: Path) -> str | None:
@@ -101,24 +135,18 @@ def _link_to_report(run: Run, page: Path) -> str | None:
 def _notes(group: ProtocolGroup) -> list[str]:
     """Return the runs' caveats, and say which runs are merged or have a published figure."""
     notes = group_caveats(group)
-    for label, run in group.runs.items():
-        if run.summary.merged_from:
-            notes.append(f"{label} is merged from {len(run.summary.merged_from)} jobs.")
-        published = describe_published(run.summary)
+    for label, row in group.rows.items():
+        if any(run.summary.merged_from for run in row.runs):
+            n_jobs = sum(len(folders_of(run)) for run in row.runs)
+            notes.append(f"{label} is merged from {n_jobs} jobs.")
+        published = describe_published(row.runs[0].summary)
         if published:
             notes.append(f"{label}: {published}")
     return notes
 
 
-def _heading(group: ProtocolGroup) -> str:
-    """Return the group's title with its flags, for a table that is read away from the page."""
-    if group.best.flags:
-        return f"{group.title} ({', '.join(group.best.flags)})"
-    return group.title
-
-
 def _scores_in_latex(group: ProtocolGroup) -> str:
-    """Return a LaTeX table with a row of scores for each run of the group."""
+    """Return a LaTeX table with a line of scores for each row of the group."""
     header = [
         "Run",
         "Balanced accuracy",
@@ -129,42 +157,60 @@ def _scores_in_latex(group: ProtocolGroup) -> str:
         "AUC",
         "Kappa",
     ]
-    rows = [
-        [
+    if group.has_seeds:
+        header += ["Seeds", "SD over seeds"]
+    lines = []
+    for row in group.scores.itertuples():
+        line = [
             row.run,
-            percent(row.balanced_accuracy),
+            mean_and_sd(row.balanced_accuracy, row.balanced_accuracy_sd),
             interval((row.ci95_low, row.ci95_high)),
-            percent(row.accuracy),
-            percent(row.macro_f1),
+            mean_and_sd(row.accuracy, row.accuracy_sd),
+            mean_and_sd(row.macro_f1, row.macro_f1_sd),
             percent(row.majority_accuracy),
             fraction(row.roc_auc),
             fraction(row.kappa),
         ]
-        for row in group.scores.itertuples()
-    ]
-    caption = f"{_heading(group)}. Scores other than AUC and kappa are in %."
-    return latex_table(header, rows, n_text_columns=1, caption=caption)
+        if group.has_seeds:
+            line += [str(row.n_seeds), percent(row.balanced_accuracy_seed_sd)]
+        lines.append(line)
+    caption = f"{group.heading}. Scores other than AUC and kappa are in %. {describe_spread(group)}"
+    return latex_table(header, lines, n_text_columns=1, caption=caption.strip())
 
 
 def _pairs_in_latex(group: ProtocolGroup) -> str:
-    """Return a LaTeX table with the paired test of each two runs of the group."""
-    header = ["Run", "Against", "Difference", "95% interval", "p", "Corrected p"]
-    rows = [
-        [
-            pair.run,
-            pair.other,
-            percent(pair.difference),
-            interval((pair.ci95_low, pair.ci95_high)),
-            p_value(pair.p_value),
-            p_value(pair.p_holm),
-        ]
-        for pair in group.pairs.itertuples()
+    """Return a LaTeX table with the paired test of each two rows of the group."""
+    lines = [[pair.run, pair.other, *_test_cells(pair)] for pair in group.pairs.itertuples()]
+    caption = f"{group.heading}. {_TEST_CAPTION}"
+    return latex_table(["Run", "Against", *_TEST_HEADER], lines, n_text_columns=2, caption=caption)
+
+
+def _cross_pairs_in_latex(group: ProtocolGroup) -> str:
+    """Return a LaTeX table with the tests of the group's rows against other protocols' rows."""
+    # A protocol's words are too long for a cell, so the caption has them under a number.
+    pairs = group.cross_pairs
+    has_other_split = pairs["other_split"] != pairs["split"]
+    other_splits = list(pairs.loc[has_other_split, "other_split"].unique())
+    lines = []
+    for pair in pairs.itertuples():
+        other = with_flags(pair.other, pair.other_flags)
+        if pair.other_split in other_splits:
+            other += f" ({other_splits.index(pair.other_split) + 1})"
+        lines.append([with_flags(pair.run, pair.flags), other, *_test_cells(pair)])
+    caption = f"{group.heading}. {CROSS_PAIRS_TITLE}. {_TEST_CAPTION} {CROSS_PAIRS_CAUTION}"
+    for number, split in enumerate(other_splits, 1):
+        caption += f" ({number}) With {split}."
+    return latex_table(["Run", "Against", *_TEST_HEADER], lines, n_text_columns=2, caption=caption)
+
+
+def _test_cells(pair: Any) -> list[str]:
+    """Return the cells under `_TEST_HEADER`, for one line of a table of pairs."""
+    return [
+        percent(pair.difference),
+        interval((pair.ci95_low, pair.ci95_high)),
+        p_value(pair.p_value),
+        p_value(pair.p_holm),
     ]
-    caption = (
-        f"{_heading(group)}. Paired two-sided tests of balanced accuracy, in points, with Holm's "
-        "correction."
-    )
-    return latex_table(header, rows, n_text_columns=2, caption=caption)
 
 
 def _forest_plot(group: ProtocolGroup, number: int) -> Picture:
@@ -173,8 +219,8 @@ def _forest_plot(group: ProtocolGroup, number: int) -> Picture:
     figure = new_figure(1.1 + 0.36 * len(scores), group.best.marks)
     axes = figure.subplots()
     places = np.arange(len(scores))
-    for place, run in enumerate(group.runs.values()):
-        by_subject = subject_scores(run)
+    for place, row in enumerate(group.rows.values()):
+        by_subject = row.subject_scores(RANKED_METRIC)
         heights = place + np.linspace(-0.22, 0.22, len(by_subject))  # so that equal scores all show
         axes.scatter(by_subject, heights, s=7, color=GREY, alpha=0.5, linewidths=0)
     axes.hlines(places, scores["ci95_low"], scores["ci95_high"], color=COLOURS[0], linewidth=2)
@@ -191,7 +237,8 @@ def _forest_plot(group: ProtocolGroup, number: int) -> Picture:
 
 def _subject_lines(group: ProtocolGroup, number: int) -> Iterator[Picture]:
     """Yield a figure with a line across the subjects for each run, given two or more subjects."""
-    table = pd.DataFrame({label: subject_scores(run) for label, run in group.runs.items()})
+    by_label = {label: row.subject_scores(RANKED_METRIC) for label, row in group.rows.items()}
+    table = pd.DataFrame(by_label)
     table = table.dropna(axis=1, how="all")  # a run that is scored as a pool has no line
     table = table.iloc[:, :_MAX_RUNS_IN_LINES]
     n_subjects, n_runs = table.shape
@@ -214,6 +261,6 @@ def _subject_lines(group: ProtocolGroup, number: int) -> Iterator[Picture]:
     figure.legend(lines, names, loc="outside lower center", ncols=n_columns, fontsize=8)
 
     caption = "Each subject's score under each run."
-    if len(group.runs) > _MAX_RUNS_IN_LINES:
+    if len(group.rows) > _MAX_RUNS_IN_LINES:
         caption = f"Each subject's score under the best {_MAX_RUNS_IN_LINES} runs."
     yield Picture(f"per_person_{number}", caption, figure)

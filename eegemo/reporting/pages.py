@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import jinja2
 
 SCORE_HEADER = ("%", "Model", "95% interval", "SD", "Per trial", "Majority class")
-_METRIC_TITLES = {
+METRIC_TITLES = {
     "accuracy": "Accuracy",
     "balanced_accuracy": "Balanced accuracy",
     "macro_f1": "Macro F1",
@@ -35,6 +35,13 @@ def percent(value: float | None) -> str:
     if value is None or math.isnan(value):
         return _NO_VALUE
     return f"{100 * value:z.1f}"
+
+
+def mean_and_sd(mean: float, sd: float | None) -> str:
+    """Return a text such as "62.5 ± 4.0", in percent, or the mean alone if it has no SD."""
+    if sd is None or math.isnan(sd):
+        return percent(mean)
+    return f"{percent(mean)} ± {percent(sd)}"
 
 
 def fraction(value: float | None) -> str:
@@ -85,7 +92,7 @@ def score_rows(results: Results) -> list[list[str]]:
     window_scores = results.metrics.by_name()
     trial_scores = results.trial_metrics.by_name()
     rows = []
-    for metric, title in _METRIC_TITLES.items():
+    for metric, title in METRIC_TITLES.items():
         format_value = fraction if metric in _SHOWN_AS_FRACTIONS else percent
         score = window_scores[metric]
         row = [
@@ -120,5 +127,5 @@ def _environment() -> "jinja2.Environment":
     environment.filters.update(
         percent=percent, fraction=fraction, interval=interval, p_value=p_value, duration=duration
     )
-    environment.globals.update(version=__version__)
+    environment.globals.update(version=__version__, mean_and_sd=mean_and_sd)
     return environment

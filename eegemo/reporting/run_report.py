@@ -9,6 +9,7 @@ from eegemo.datasets.base import study_name
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.run import REPORT, Run
 from eegemo.reporting import feature_figures, score_figures
+from eegemo.reporting.averages import AVERAGES_HEADER, average_rows
 from eegemo.reporting.caveats import caveats
 from eegemo.reporting.figures import Picture, figure_style
 from eegemo.reporting.methods import describe_methods
@@ -51,6 +52,8 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
         study=study_name(run.config["dataset"]),
         header=SCORE_HEADER,
         rows=score_rows(results),
+        averages_header=AVERAGES_HEADER,
+        averages=average_rows(run),
         notes=caveats(run),
         methods=methods,
         published=describe_published(results),
