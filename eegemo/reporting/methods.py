@@ -365,19 +365,19 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
         yield _weighting_sentence(has_class_weights)
 
     had_no_validation_data = results.shares is not None and not results.shares.validation
+    drew_validation_set = model["patience"] and not had_no_validation_data
     validation_set = _validation_set_of(config["split"])
     if validation_set:
         patience = f", with a patience of {model['patience']}" if model["patience"] else ""
         yield f"The epoch was chosen on {validation_set}{patience}."
-    elif model["patience"] and not had_no_validation_data:
+    elif drew_validation_set:
         yield (
             "The epoch was chosen on validation data from within each training set, with a "
             f"patience of {model['patience']}."
         )
-    was_validated = _validation_set_of(config["split"]) or model["patience"]
     criterion = _describe_monitor(model)
-    if criterion and was_validated and not had_no_validation_data:
-        yield f"The one with the {criterion} was kept."
+    if criterion and (validation_set or drew_validation_set):
+        yield f"The epoch with the {criterion} there was kept."
     if config["adapt"] != "none":
         yield f"It was adapted to the unlabelled test windows by {_ADAPTATIONS[config['adapt']]}."
 

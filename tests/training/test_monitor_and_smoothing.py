@@ -53,8 +53,11 @@ def test_the_kept_epoch_is_the_one_that_scikit_learn_scores_best():
         scores[name] = [scorer(seen.y, probabilities) for probabilities in seen.epochs]
         assert [row[f"val_{name}"] for row in rows] == pytest.approx(np.abs(scores[name]), abs=1e-5)
 
-    best = np.lexsort([scores["loss"], np.round(scores["macro_f1"], 6)])[-1]
-    assert best != np.argmax(scores["balanced_accuracy"])  # so that the default would not pass
+    def best_by(name):
+        return np.lexsort([scores["loss"], np.round(scores[name], 6)])[-1]
+
+    best = best_by("macro_f1")
+    assert best != best_by("balanced_accuracy")  # so that the default would not pass
     assert fitted.chosen["epoch"] == best + 1
     np.testing.assert_allclose(fitted.validation.probabilities, seen.epochs[best], atol=1e-6)
 
@@ -110,7 +113,7 @@ def test_a_splits_own_validation_set_is_monitored_without_patience(tmp_path):
     run = evaluate(tmp_path, *WORDS, *split, *keys, "dataset.effect=0")
     assert len(run.curves) == 4
     assert run.summary.cells[0].chosen["epoch"] == run.curves["val_loss"].argmin() + 1
-    assert "lowest loss was kept" in describe_methods(run.full_config, run.summary).text
+    assert "lowest loss there was kept" in describe_methods(run.full_config, run.summary).text
 
 
 def test_a_monitor_with_nothing_to_watch_is_refused_or_named_as_unused(tmp_path):
