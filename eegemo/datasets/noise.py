@@ -5,7 +5,7 @@ keeps the data set's name, keys and classes. This module has what those subclass
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -151,20 +151,22 @@ class NoiseDataset(Dataset):
         names: Sequence[str],
         scale: tuple[int, int],
         whole_numbers: bool = False,
-    ) -> list[Mapping[str, float]]:
+    ) -> list[dict[str, float]]:
         """Return random ratings for a subject's trials, spread evenly about the scale's middle."""
         from scipy.special import betaincinv
 
         lowest, highest = scale
-        columns = {}
+        ratings: list[dict[str, float]] = [{} for _ in range(n_trials)]
         for name in names:
             rng = np.random.default_rng(self._seed("rating", subject, name))
             # One draw from each of `n_trials` equally likely intervals keeps the classes even.
             quantiles = (rng.permutation(n_trials) + rng.random(n_trials)) / n_trials
             if whole_numbers:
                 # All levels are equally common, since a frequent middle one would join one class.
-                columns[name] = lowest + np.floor((highest - lowest + 1) * quantiles)
+                values = lowest + np.floor((highest - lowest + 1) * quantiles)
             else:
                 shares = betaincinv(_RATING_SHAPE, _RATING_SHAPE, quantiles)
-                columns[name] = np.round(lowest + (highest - lowest) * shares, 2)
-        return [{name: float(columns[name][row]) for name in names} for row in range(n_trials)]
+                values = np.round(lowest + (highest - lowest) * shares, 2)
+            for trial_ratings, value in zip(ratings, values, strict=True):
+                trial_ratings[name] = float(value)
+        return ratings
