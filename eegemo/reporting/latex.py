@@ -62,8 +62,8 @@ def latex_table(
     """
     alignment = "l" * n_text_columns + "r" * (len(header) - n_text_columns)
     caption = shorten(caption, _MAX_CAPTION_LENGTH)
-    headings = [_lines_of(cell) for cell in header]
-    body = [[_lines_of(cell) for cell in row] for row in rows]
+    headings = _lines_by_cell(header)
+    body = [_lines_by_cell(row) for row in rows]
 
     is_stacked = any(_row_height(row) > 1 for row in (headings, *body))
     width = sum(_column_widths([headings, *body])) + _COLUMN_GAP * len(headings)
@@ -90,6 +90,11 @@ def latex_table(
     return "\n".join(lines) + "\n"
 
 
+def _lines_by_cell(row: Sequence[Cell]) -> list[_Lines]:
+    """Return the lines of each cell of a row."""
+    return [_lines_of(cell) for cell in row]
+
+
 def _lines_of(cell: Cell) -> _Lines:
     """Return a cell's lines, of which there is at least one."""
     lines = [cell] if isinstance(cell, str) else cell
@@ -114,7 +119,9 @@ def _wrap_cells(
     headings: list[_Lines], body: list[list[_Lines]]
 ) -> tuple[list[_Lines], list[list[_Lines]]]:
     """Wrap the long lines, and each heading to the width that its column has anyway."""
-    wrapped_body = [[_wrap_lines(cell, _MAX_LINE_WIDTH) for cell in row] for row in body]
+    wrapped_body = []
+    for row in body:
+        wrapped_body.append([_wrap_lines(cell, _MAX_LINE_WIDTH) for cell in row])
     widths = _column_widths(wrapped_body) or [0] * len(headings)
     wrapped_headings = [
         _wrap_lines(heading, max(width, _MIN_HEADING_WIDTH))

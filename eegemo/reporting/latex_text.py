@@ -64,7 +64,9 @@ _ACCENTS = {
 }  # fmt: skip
 
 # TeX's fonts would join each of these pairs into another sign, as they make -- a dash.
-_LIGATURE = re.compile("[-–—]{2}|['’]{2}|[‘!?]‘|,,")
+_LIGATURE = re.compile("[-–—]{2}|['’]{2}|[‘!?]‘|,,|<<|>>")
+# Codes are wide, but a short word should stay whole for the engines that print its letters.
+_MIN_CHARACTERS_PER_LINE = 8
 _WIDEST_CHARACTERS = frozenset("MWÆŒ—…‰™")
 
 
@@ -93,7 +95,7 @@ def wrap(text: str, width: int) -> list[str]:
     if length <= width:
         return [text]
     composed = unicodedata.normalize("NFC", text)  # so that no accent is parted from its letter
-    characters_per_line = max(1, width * len(composed) // length)
+    characters_per_line = max(_MIN_CHARACTERS_PER_LINE, width * len(composed) // length)
     return textwrap.wrap(composed, characters_per_line) or [""]
 
 
@@ -146,8 +148,9 @@ def _printable_form(character: str) -> str | None:
         return _by_engine(
             character, for_pdflatex=rf"{{\fontencoding{{T1}}\selectfont {character}}}"
         )
-    letter, *marks = unicodedata.normalize("NFD", character)
-    accent = _ACCENTS.get("".join(marks))
+    decomposed = unicodedata.normalize("NFD", character)
+    letter = decomposed[0]
+    accent = _ACCENTS.get(decomposed[1:])
     if accent and letter.isascii() and letter.isalpha():
         return rf"\{accent}{{{letter}}}"
     return None

@@ -192,7 +192,7 @@ def _wandb_table(table: pd.DataFrame) -> Any:
     import wandb
 
     cells = table.astype(object).where(table.notna(), None)
-    columns = [str(name) for name in table.columns]
+    columns: list[str | int] = [str(name) for name in table.columns]
     rows = cells.to_numpy().tolist()
     try:
         return wandb.Table(columns, rows)

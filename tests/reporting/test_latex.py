@@ -121,6 +121,7 @@ def test_hostile_names_compile_wherever_they_stand(tmp_path, preamble):
     # These blocks hold every character that is passed on, or is given a command.
     codes = [*range(0x400), *range(0x1E00, 0x1F00), *range(0x2000, 0x2300)]
     every_character = escape(" ".join(map(chr, codes)))
+    preamble += r"\pdfpagewidth=60cm"  # without graphicx, nothing shrinks to fit the paper
     pdf = compile_pdf(tmp_path, "\\clearpage\n".join([*tables, every_character]), preamble)
     text = text_of(pdf)
     for printed in ("*starred", "[1cm] bracket", "a--b---c", "blank lines", "[U+60C5][U+7EEA]"):

@@ -282,6 +282,14 @@ def test_a_wandb_failure_loses_no_result(cli, monkeypatch, owner, name):
 
 
 @pytest.mark.slow
+def test_a_wandb_failure_loses_no_comparison(cli, monkeypatch, tmp_path):
+    monkeypatch.setattr(wandb, "init", lambda **keys: 1 / 0)
+    shown = cli("train", "-m", *QUICK, "model.k=3,5", "logger=wandb", "out=sweep").ok()
+    assert "W&B did not take the table" in shown.err
+    assert "Sweep folder: " in shown.out and len(list(tmp_path.glob("sweep/*/results.json"))) == 2
+
+
+@pytest.mark.slow
 def test_a_failed_experiment_closes_its_run_as_failed(cli, monkeypatch, tmp_path):
     monkeypatch.setattr(cross_validation, "fit_fold", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
