@@ -84,6 +84,7 @@ def test_a_sweeps_runs_share_a_group_and_a_repeat_adds_none(cli, tmp_path):
     for seed in (0, 1):
         assert records(tmp_path / f"my sweep/seed={seed}", "run")[0].run_group == "my sweep"
     sweep = tmp_path / "my sweep"
+    assert "holds runs" in cli("info", "my sweep").ok().out
     assert records(sweep, "run")[0].run_group == "my sweep"
     table = json.loads(logged_file(sweep, "table"))
     scores = [row[table["columns"].index("balanced_accuracy")] for row in table["data"]]

@@ -13,7 +13,14 @@ SUMMARY = "show what is understood of a recording, data set, model or run"
 # Files with these endings hold one recording, even where they belong to a data set.
 _RECORDING_ENDINGS = (".edf", ".bdf")
 # The stems of the files that a grid or a tuner writes beside its jobs.
-_SWEEP_SUMMARIES = ("report", "report_pairs", "report_figures", "trials", "optimization_results")
+_SWEEP_SUMMARIES = (
+    "report",
+    "report_pairs",
+    "report_figures",
+    "trials",
+    "optimization_results",
+    "wandb",
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
