@@ -3,6 +3,7 @@
 python -m benchmarks.null_studies nothing [--studies 264] [--by design split normalize model]
 python -m benchmarks.null_studies effect [--studies 100]
 python -m benchmarks.null_studies adapt [--studies 20]
+python -m benchmarks.null_studies protocols [--studies 100]
 
 Features are simulated in memory, and go through eegemo's own planning, scaling, fitting, scoring
 and permutations.
@@ -107,6 +108,21 @@ SPLITS = {
     "session, pooled": "split=session split.pooled=true",
     "first_trials": "split=first_trials split.train_trials=8",
 }
+# The splits of the field's benchmarks. A session has six trials here, so the shares are larger.
+PROTOCOLS = {
+    "fixed, 3 subjects": "split=fixed split.test=0-2 split.validation=3-4",
+    "fixed, 6 subjects": "split=fixed split.test=0-5 split.validation=6-7",
+    "fixed, new stimuli": "split=fixed split.test=0-5 split.validation=6-7 split.new_stimuli=true",
+    "per_class, by session": "split=per_class split.by_session=true split.test_share=0.34",
+}
+PROTOCOL_DESIGNS = {"Random order, two sessions": lambda subject, rng: shuffled(rng, sessions=2)}
+# Each protocol's design, and an effect that is found most of the time.
+PROTOCOL_STUDIES = [
+    ("Random order", "fixed, 3 subjects", 0.6),
+    ("Random order", "fixed, 6 subjects", 0.6),
+    ("Clips rated almost alike", "fixed, new stimuli", 1.5),
+    ("Random order, two sessions", "per_class, by session", 1.0),
+]
 OPTIONS = {
     "split": list(SPLITS),
     "normalize": ["train", "window", "none", "subject", "session", "calibration"],
@@ -145,7 +161,7 @@ def simulate(design, seed, effect=0.0, clip_spread=1.0, kind="vector"):
     subject_columns = []
     subject_features = []
     for subject in range(SUBJECTS):
-        designed = DESIGNS[design](subject, rng)
+        designed = (DESIGNS | PROTOCOL_DESIGNS)[design](subject, rng)
         if designed is None:
             continue
         defaults = {"session": 0, "stimulus": None, "seconds": TRIAL_SECONDS}
@@ -201,7 +217,7 @@ def configured(words):
 def experiment_for(design, seed, split, normalize="train", smoothing=0, model="ridge"):
     """Return a study's configuration. `model` is a model's name, or the words that choose one."""
     model_words = model if "=" in model else f"model={model}"
-    experiment = configured(f"{SPLITS[split]} {model_words}")
+    experiment = configured(f"{(SPLITS | PROTOCOLS)[split]} {model_words}")
     if design == "One class lasts longer":  # only a feature of the whole trial can show its length
         experiment = experiment.replace(window={"seconds": "trial"})
     return experiment.replace(seed=seed, normalize=normalize, smoothing={"seconds": smoothing})
@@ -268,6 +284,17 @@ def effect_studies(count, seed):
             yield {"design": f"{design}; {split}", **outcome}
 
 
+def protocol_studies(count, seed):
+    """Yield `count` studies of each of `PROTOCOL_STUDIES` with no effect, and a fifth with one."""
+    for study_seed in range(seed, seed + count):
+        for design, split, real_effect in PROTOCOL_STUDIES:
+            experiment = experiment_for(design, study_seed, split)
+            effects = [0] if study_seed % 5 else [0, real_effect]
+            for effect in effects:
+                outcome = study(experiment, simulate(design, study_seed, effect))
+                yield {"design": f"{split}; effect {effect}", **outcome}
+
+
 def adapted_studies(count, seed):
     """Yield `count` studies of each adaptation. Networks get the approximate test."""
     for study_seed in range(seed, seed + count):
@@ -299,7 +326,7 @@ def markdown(outcomes, by):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("kind", choices=["nothing", "effect", "adapt"])
+    parser.add_argument("kind", choices=["nothing", "effect", "adapt", "protocols"])
     parser.add_argument("--studies", type=int, default=264, help="of each design")
     parser.add_argument("--seed", type=int, default=1_000_000)
     parser.add_argument("--by", nargs="+", default=["design"], choices=["design", *OPTIONS])
@@ -309,6 +336,7 @@ def main():
         "nothing": functools.partial(null_studies, list(DESIGNS)),
         "effect": effect_studies,
         "adapt": adapted_studies,
+        "protocols": protocol_studies,
     }
     began = time.process_time()
     rows = []

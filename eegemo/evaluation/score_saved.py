@@ -65,7 +65,7 @@ class NoSplit(Split):
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
         """Yield the only fold's masks: no window trains, and every window tests."""
-        yield np.zeros(len(table), bool), np.ones(len(table), bool)
+        yield Sides(np.zeros(len(table), bool), np.ones(len(table), bool))
 
     def summary(self) -> str:
         """Return the phrase that stands for the split in the run's protocol."""

@@ -124,9 +124,14 @@ def seen_in_training(split: Mapping[str, Any], shared: Sequence[str]) -> list[st
     """
     if "subject" not in shared:
         return []
-    if split["name"] == "first_trials" or split.get("by_session"):  # a model for each session
+    if has_model_per_session(split):
         return ["subject", "session"]
     return ["subject"]
+
+
+def has_model_per_session(split: Mapping[str, Any]) -> bool:
+    """Whether, under these `split.*` keys, no model trains on more than one session."""
+    return split["name"] == "first_trials" or bool(split.get("by_session"))
 
 
 def balanced_accuracy_of(counts: np.ndarray) -> float:

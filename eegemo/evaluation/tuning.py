@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from eegemo.core.errors import UserError
 from eegemo.evaluation.run import Run
+from eegemo.evaluation.scores import has_model_per_session
 from eegemo.experiment.settings import Experiment
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -75,7 +76,11 @@ class Tuning:
 
     def optimism(self, winner: Run) -> Optimism | None:
         """Return why the winner's test score may be too high, or None if it is unbiased."""
-        if winner.predictions["fold"].nunique() > 1:
+        predictions = winner.predictions
+        n_folds = predictions["fold"].nunique()
+        if has_model_per_session(winner.config["split"]):  # those of other sessions share nothing
+            n_folds = predictions.groupby(["subject", "session"])["fold"].nunique().max()
+        if n_folds > 1:
             return Optimism.SEVERAL_FOLDS
         if len(self._tested_trial_sets) > 1:
             return Optimism.DIFFERENT_TEST_SETS

@@ -60,9 +60,8 @@ class FoldScaler:
             validation_seed=fold.validation_seed,
         )
 
-        # No choice of epoch or settings can make a model right on a class that it has not learnt.
         labels = table["label"].to_numpy()
-        validation_rows = fold.validation[np.isin(labels[fold.validation], learnt_classes)]
+        validation_rows = self._usable_validation_rows(fold, table, train_table)
         seen = train
         if len(validation_rows):
             seen_rows = np.concatenate([fold.train, validation_rows])
@@ -76,6 +75,21 @@ class FoldScaler:
             )
         learnt = tuple(learnt_classes.tolist())
         return FoldData(fold, scaler, train, test_x, learnt, seen, validation_rows)
+
+    def _usable_validation_rows(
+        self, fold: Fold, table: pd.DataFrame, train_table: pd.DataFrame
+    ) -> np.ndarray:
+        """Return the rows of the split's own validation set that can tell how good a model is."""
+        rows = fold.validation
+        if not len(rows):
+            return rows
+        # No epoch or setting can make a model right on a class that it has not learnt.
+        is_usable = np.isin(table["label"].to_numpy()[rows], train_table["label"].unique())
+        if self._is_calibrating is not None:
+            # Calibration trials sum to zero once centred, so each gives the others away.
+            subject_trains = table["subject"].iloc[rows].isin(train_table["subject"]).to_numpy()
+            is_usable &= ~(self._is_calibrating[rows] & subject_trains)
+        return rows[is_usable]
 
     def _scale_all_rows(self, table: pd.DataFrame) -> ScaledRows:
         """Return the part of the scaling that all folds share."""

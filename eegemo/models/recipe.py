@@ -62,7 +62,7 @@ class Recipe(StepRecipe):
         epochs: The longest training, unless `trainer.max_epochs` is set.
         batch_size: Windows in a step. Batch norm needs at least two.
         patience: Stop after this many epochs without a better validation score. With None,
-            nothing is set aside for validation, and every epoch runs.
+            every epoch runs, and only a split's own validation set chooses among them.
         monitor: The validation metric that chooses the epoch, and that `patience` watches.
         validation_share: The share of the training set that is set aside for validation.
         channel_dropout: The chance that a channel's values in a training window are set to 0.

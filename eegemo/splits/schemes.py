@@ -71,7 +71,11 @@ class Split(Component):
 
     group = "split"
     package = "eegemo.splits"
-    hints: ClassVar[Mapping[str, str]] = {"folds": "Add split=kfold to cross-validate."}
+    hints: ClassVar[Mapping[str, str]] = {
+        "folds": "Add split=kfold to cross-validate.",
+        "test": "Add split=fixed to list the subjects or trials to test.",
+        "new_stimuli": "It belongs to split=fixed. Other splits take split.unit=stimulus.",
+    }
     # The values of `unit` that make no sense for this split, and that `resolve` refuses.
     refuses: ClassVar[tuple[Unit, ...]] = ()
     # True if the split deals groups at random, whatever their unit. `unit=auto` may then become
@@ -94,6 +98,14 @@ class Split(Component):
     allow_untrained_classes: bool = False
     by_design: bool = True
     unit_is_open: bool = Field(False, exclude=True)
+
+    @field_validator("validation", mode="before")
+    @classmethod
+    def _refuse_list(cls, validation: object) -> object:
+        takes_lists = "test" in cls.model_fields
+        if not takes_lists and validation not in (None, "test"):
+            raise ValueError("it should be test or null. Only split=fixed takes a list")
+        return validation
 
     @field_validator("by_session")
     @classmethod
@@ -251,7 +263,7 @@ class Holdout(Split):
             tested_subjects = table["subject"][is_tested].unique()
             is_counted = table["subject"].isin(tested_subjects).to_numpy()
         if self.unit != "window":  # the share is of groups, so only one window of each counts
-            group_columns = list(TRIAL_KEY) if self.unit == "trial" else [self.unit]
+            group_columns: list[str] = list(TRIAL_KEY) if self.unit == "trial" else [self.unit]
             if not self.pooled:
                 group_columns.append("subject")
             if self.by_session:
