@@ -44,3 +44,10 @@ def windows_of(signal, length):
 
 def centred(signal):
     return signal - signal.mean(axis=-1, keepdims=True)
+
+
+def tones(frequencies, sfreq, seconds, n_channels):
+    """A sum of tones of 10 µV, with another phase on each channel."""
+    time = np.arange(round(seconds * sfreq)) / sfreq
+    phases = np.arange(n_channels)[:, None]
+    return sum(10 * np.sin(2 * np.pi * frequency * time + phases) for frequency in frequencies)
