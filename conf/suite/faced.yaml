@@ -29,6 +29,8 @@ departures:
     Where only FACED's BIDS release is present, it is filtered to 0.5–47 Hz here, and lacks the rest
     of the cleaning that the publisher gave the original's pickles.
 
+# To try it on a few subjects, shorten the lists too:
+#   dataset.subjects=[0,1,80,100] split.validation=[80] split.test=[100]
 tasks:
   FACED:
     keys: >-

@@ -29,6 +29,8 @@ departures:
     LibEER's recipes were read in public copies of its training scripts, whose stated scores are
     those of its table, and its code was not run.
 
+# The tasks across subjects need all the subjects whom their splits list, so try those with
+# dataset.crop_seconds rather than with dataset.subjects.
 tasks:
   SEED, within:
     keys: >-

@@ -117,7 +117,8 @@ def _refuse_removed(loss: str, remedy: str, is_allowed: bool) -> None:
     """Refuse a band that was removed, or warn of it if the user allows such bands."""
     if not is_allowed:
         raise UserError(
-            f"{loss} {remedy} To measure it all the same, set preprocess.allow_filtered_bands=true."
+            f"{loss} Such a band is measured only with preprocess.allow_filtered_bands=true. "
+            f"{remedy}"
         )
     warn(f"{loss} What is left of it is measured, since preprocess.allow_filtered_bands=true.")
 
@@ -137,7 +138,6 @@ def _report_cut(band: Band, filters: list[_Filter], is_allowed: bool) -> None:
         loss = f"feature.bands: {band.name} {extent} before the feature is computed, by {causes}."
         _refuse_removed(loss, f"{remedy}.", is_allowed)
         return
-    warn(
-        f"feature.bands: of {band.name}, only {passed_low:g}–{passed_high:g} Hz is left by "
-        f"{causes}. {remedy}."
-    )
+    passed = f"{passed_low:g}–{passed_high:g} Hz"
+    loss = f"feature.bands: of {band.name}, only {passed} is left by {causes}."
+    warn(loss if is_allowed else f"{loss} {remedy}.")
