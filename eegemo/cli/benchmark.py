@@ -214,7 +214,7 @@ def _can_change_scores(word: str) -> bool:
 
 def _warn_of_unused(typed_words: Sequence[str], words_by_cell: Sequence[Sequence[str]]) -> None:
     """Name the typed keys that no chosen row's model or feature has."""
-    used_keys = set()
+    used_keys: set[str] = set()
     for words in words_by_cell:
         used_keys.update(map(key_of, words))
     unused_keys = [key_of(word) for word in typed_words if key_of(word) not in used_keys]

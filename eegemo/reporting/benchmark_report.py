@@ -13,7 +13,7 @@ from eegemo.core.csvfile import write_csv
 from eegemo.evaluation.run import REPORT
 from eegemo.reporting import benchmark_wording as wording
 from eegemo.reporting.caveats import caveats
-from eegemo.reporting.latex import latex_table
+from eegemo.reporting.latex import Cell, latex_table
 from eegemo.reporting.methods import Methods, describe_methods
 from eegemo.reporting.pages import write_page
 
@@ -106,7 +106,7 @@ def _as_latex(benchmark: Benchmark, grids: Sequence[_Grid]) -> str:
     """Return a LaTeX table for each grid, with the notes under the last."""
     tables = []
     for grid in grids:
-        rows = [[method, *cells] for method, cells in grid.rows]
+        rows: list[list[Cell]] = [[method, *cells] for method, cells in grid.rows]
         notes = _notes(benchmark) if grid is grids[-1] else []
         tables.append(latex_table(["Method", *grid.tasks], rows, 1, _caption(benchmark), notes))
     return "\n".join(tables)

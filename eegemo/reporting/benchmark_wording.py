@@ -30,8 +30,8 @@ _METRIC_NAMES = {
 _STATUS_TEXTS = {"failed": "failed", "refused": "could not run", "quoted": "not in eegemo"}
 _AVERAGE_NAMES = {"windows": "pooled", "folds": "over models"}
 _AVERAGE_MEANINGS = {
-    "windows": '"Pooled" scores all test windows together, as the source does.',
-    "folds": '"Over models" averages the models, and not the subjects, as the source does.',
+    "windows": "The pooled score is over all test windows together, as in the source.",
+    "folds": "The score over models averages the models and not the subjects, as in the source.",
 }
 # A reason that stops many cells names only this many of them.
 _MAX_CELLS_NAMED = 4
@@ -170,12 +170,16 @@ def legend(benchmark: Benchmark) -> list[str]:
     """Return the sentences that say how to read a cell, and where its published figure is from."""
     table = benchmark.table
     sentences = ["A cell has the mean ± SD over subjects, and the mean's 95% interval in brackets."]
+    if (table["mean"].notna() & table["sd"].isna()).any():
+        sentences.append("A cell without an SD has too few subjects or trials to score them apart.")
+    if ((table["ci95_low"] == 0) & (table["ci95_high"] == 1)).any():
+        sentences.append("An interval of 0 to 100 rests on too few test subjects or test stimuli.")
     if table["seed_sd"].notna().any():
         sentences.append("Each subject's score is first averaged over the seeds.")
     for average in table["original_average"].dropna().unique():
         sentences.append(_AVERAGE_MEANINGS[average])
     if table["leak_free_flags"].notna().any():
-        sentences.append('"Held out" is the same method without the leak, as each task says below.')
+        sentences.append("The held-out score is that of the same method without the leak.")
     sources = table["source"].dropna().unique()
     for source in sources:
         which = "Published figures"

@@ -43,6 +43,11 @@ def _as_tuple(value: object) -> object:
     return (value,) if isinstance(value, str) else value
 
 
+def _none_as_empty(value: object) -> object:
+    """Take a name with nothing after its colon for one that has no keys of its own."""
+    return {} if value is None else value
+
+
 Words = Annotated[tuple[str, ...], BeforeValidator(_as_words)]
 Texts = Annotated[tuple[str, ...], BeforeValidator(_as_tuple)]
 
@@ -139,8 +144,8 @@ class Suite(Settings):
     metric: Metric = "balanced_accuracy"
     keys: Words = ()
     departures: Texts = ()
-    tasks: dict[str, Task] = Field(min_length=1)
-    methods: dict[str, Method] = Field(min_length=1)
+    tasks: dict[str, Annotated[Task, BeforeValidator(_none_as_empty)]] = Field(min_length=1)
+    methods: dict[str, Annotated[Method, BeforeValidator(_none_as_empty)]] = Field(min_length=1)
 
     @model_validator(mode="after")
     def _check_methods(self) -> Self:
@@ -176,7 +181,7 @@ def suite_files(config_dir: Path | None = None) -> dict[str, Path]:
     folders = [CONF / _FOLDER]
     if config_dir:
         folders.append(config_dir / _FOLDER)
-    files = {}
+    files: dict[str, Path] = {}
     for folder in folders:
         files |= {path.stem: path for path in sorted(folder.glob("*.yaml"))}
     return files

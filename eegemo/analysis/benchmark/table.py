@@ -199,7 +199,7 @@ class Benchmark:
     def _tests(self, results: Mapping[str, Result]) -> list[dict[str, Any]]:
         """Test the pairs among one task's results, and correct for their number."""
         finished = [method for method, result in results.items() if result.runs]
-        rows = []
+        rows: list[dict[str, Any]] = []
         for method, other in self._pairs_among(finished):
             test = _paired_test(results[method], results[other], self.suite.metric)
             rows.append({"method": method, "other": other} | test)
@@ -234,6 +234,6 @@ def _paired_test(result: Result, other: Result, metric: str) -> dict[str, Any]:
     difference = result.runs.difference(other.runs, metric)
     row["difference"] = difference.mean
     if difference.ci95 is None:
-        return row | {"untested": "too few subjects"}
+        return row | {"untested": "too few subjects or stimuli"}
     low, high = np.clip(difference.ci95, -1, 1)
     return row | {"ci95_low": low, "ci95_high": high, "p_value": difference.p_value()}

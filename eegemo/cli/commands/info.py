@@ -12,8 +12,11 @@ SUMMARY = "show what is understood of a recording, data set, model or run"
 
 # Files with these endings hold one recording, even where they belong to a data set.
 _RECORDING_ENDINGS = (".edf", ".bdf")
-# The stems of the files that a grid or a tuner writes beside its jobs.
+# The stems of the files that a grid, a tuner or a benchmark writes beside its jobs.
 _SWEEP_SUMMARIES = (
+    "table",
+    "pairs",
+    "further",
     "report",
     "report_pairs",
     "report_figures",
