@@ -14,6 +14,9 @@ import pytest
 from nbclient import NotebookClient
 
 import eegemo
+from eegemo.analysis.benchmark.suite import load_suite
+from eegemo.cli.benchmark import BenchmarkSweep
+from eegemo.cli.benchmark_words import Arguments
 from eegemo.cli.main import parse_arguments
 from eegemo.cli.overrides import expand_sweep
 from eegemo.electrodes.channels import CHANNEL_SETS
@@ -74,6 +77,10 @@ def test_every_command_is_valid(page, users_files):
     for options in map(parse_arguments, commands(page)):
         if "hydra/sweeper=optuna" in getattr(options, "overrides", []):
             continue  # it has no grid to check, and the page runs it
+        if options.command == "benchmark":
+            arguments = Arguments.parse(options.overrides, options.noise)
+            assert BenchmarkSweep(load_suite(options.suite), arguments, None).cells
+            continue
         words = [
             word
             for word in getattr(options, "overrides", [])

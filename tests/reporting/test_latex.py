@@ -2,15 +2,14 @@
 
 import random
 import re
-import shutil
 import string
-import subprocess
 from xml.etree import ElementTree
 
 import pytest
 
 from eegemo.reporting.latex import latex_table
 from eegemo.reporting.latex_text import escape
+from tests.support.latex import compile_pdf, text_of
 
 HOSTILE_NAMES = [
     string.punctuation,
@@ -88,26 +87,6 @@ def test_names_that_cannot_be_printed_stay_distinct():
     sources = {latex_table(["Run"], [[name]], 1, "") for name in names}
     for_pdflatex = {re.sub(r"\\Umathchar .", "", source) for source in sources}
     assert len(for_pdflatex) == len(names)
-
-
-def compile_pdf(folder, body, preamble=""):
-    """Compile an article with booktabs, and return the PDF's path. No glyph may be missing."""
-    for program in ("pdflatex", "pdftotext"):
-        if not shutil.which(program):
-            pytest.skip(f"needs {program}, from texlive-latex-recommended and poppler-utils")
-    document = rf"\documentclass{{article}}\usepackage{{booktabs}}{preamble}\begin{{document}}"
-    document += f"\n{body}\n" + r"\end{document}"
-    (folder / "paper.tex").write_text(document, "utf-8")
-    command = ["pdflatex", "-no-shell-escape", "-interaction=batchmode", "-halt-on-error", "paper"]
-    finished = subprocess.run(command, cwd=folder, capture_output=True, check=False)
-    log = (folder / "paper.log").read_text("utf-8", errors="replace")
-    assert finished.returncode == 0, log[-2000:]
-    assert "Missing character" not in log and "Float too large" not in log
-    return folder / "paper.pdf"
-
-
-def text_of(pdf, *options):
-    return subprocess.check_output(["pdftotext", *options, pdf, "-"]).decode()
 
 
 @pytest.mark.slow
