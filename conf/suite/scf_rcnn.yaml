@@ -6,7 +6,7 @@ source: Zhang and Fu, Journal of Data Acquisition and Processing 40(4), 2025
 metric: accuracy
 keys: >-
   dataset=seed feature=plv model=rcnn_paper split=holdout_windows channels=deap32 window.seconds=3
-  normalize=none model.class_weight=none model.test_curves=false
+  normalize=none model.class_weight=none
 departures:
   - >-
     The paper does not say which 32 electrodes and which 180 s of a trial it used. Here they are
