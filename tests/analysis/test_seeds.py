@@ -8,11 +8,12 @@ import pytest
 from scipy import stats
 from sklearn import metrics
 
+from benchmarks import seed_studies
 from eegemo import UserError
 from eegemo.analysis.merging import group_seeds
 from eegemo.analysis.seeds import SeedGroup
-from tests.support.seeded_runs import answers_with, run_of
-from tests.support.windows import make_table
+from eegemo.reporting.averages import average_rows, describe_averages
+from tests.support.seeded_runs import seeds_of, study
 
 SKLEARN = {
     "accuracy": metrics.accuracy_score,
@@ -20,20 +21,6 @@ SKLEARN = {
     "macro_f1": lambda truth, answers: metrics.f1_score(truth, answers, average="macro"),
 }
 ignore_absent_class = pytest.mark.filterwarnings("ignore:y_pred contains classes not in y_true")
-
-
-def study(people=8, classes=2):
-    table = make_table(people=people, sessions=1, trials=12, classes=classes)
-    return table.assign(fold=1 + table["trial"] % 2)
-
-
-def seeds_of(table, seeds, mean=0.7, name="ridge", pooled=False):
-    """A method whose skill differs widely between subjects, and whose seeds answer otherwise."""
-    rng = np.random.default_rng([*seeds, len(name)])
-    subjects = table["subject"].factorize()[0]
-    chances = mean + rng.permutation(np.linspace(-0.25, 0.25, subjects.max() + 1))[subjects]
-    runs = [run_of(table, answers_with(table, chances, rng), seed, pooled, name) for seed in seeds]
-    return SeedGroup(tuple(runs))
 
 
 def sklearn_scores(run, metric, columns):
@@ -70,6 +57,7 @@ def test_each_way_of_averaging_is_scikit_learns_where_a_subject_lacks_a_class(me
     assert score.mean != pytest.approx(by_subject.mean().mean(), abs=1e-3)
     assert (score.sd, score.ci95) == (None, None)
     assert score.seed_sd == pytest.approx(np.std(pooled, ddof=1))
+    assert [run.results["pooled_metrics"][metric] for run in group.runs] == pytest.approx(pooled)
 
     by_model = [sklearn_scores(run, metric, ["subject", "fold"]) for run in group.runs]
     score = group.score_over(metric, "folds")
@@ -98,9 +86,8 @@ def test_a_class_s_recall_is_averaged_over_the_subjects_who_have_the_class():
             method("recall_joy")
 
 
-@pytest.mark.parametrize("metric", SKLEARN)
 @pytest.mark.parametrize("kind", ["own models", "one model", "pool", "below chance"])
-def test_seeds_that_agree_exactly_change_no_interval_and_no_test(kind, metric):
+def test_seeds_that_agree_exactly_change_no_interval_and_no_test(kind):
     table = study()
     if kind == "pool":
         table["label"] = table["subject"].astype(int) % 2
@@ -110,13 +97,14 @@ def test_seeds_that_agree_exactly_change_no_interval_and_no_test(kind, metric):
     (run,) = one.runs
     five = SeedGroup(tuple(replace(run, config=run.config | {"seed": n}) for n in range(5)))
 
-    stored = run.results["metrics"][metric]
-    assert list(one.score(metric).ci95) == stored["ci95"]
-    assert five.score(metric).ci95 == pytest.approx(stored["ci95"])
-    assert five.score(metric).sd == pytest.approx(stored["std"])
-    assert (one.score(metric).seed_sd, five.score(metric).seed_sd) == (None, pytest.approx(0))
-    p_value = one.difference(other, metric).p_value()
-    assert five.difference(other, metric).p_value() == pytest.approx(p_value)
+    for metric in SKLEARN:
+        stored = run.results["metrics"][metric]
+        assert list(one.score(metric).ci95) == stored["ci95"]
+        assert five.score(metric).ci95 == pytest.approx(stored["ci95"])
+        assert five.score(metric).sd == pytest.approx(stored["std"])
+        assert (one.score(metric).seed_sd, five.score(metric).seed_sd) == (None, pytest.approx(0))
+        p_value = one.difference(other, metric).p_value()
+        assert five.difference(other, metric).p_value() == pytest.approx(p_value)
 
 
 @pytest.mark.parametrize("metric", SKLEARN)
@@ -160,3 +148,52 @@ def test_a_key_that_an_older_run_lacks_counts_as_its_earlier_behaviour():
     for overlap, n_groups in ((0.0, 1), (0.5, 2)):
         config = new.config | {"window": window | {"overlap": overlap}}
         assert len(group_seeds([old, replace(new, config=config)])) == n_groups
+
+
+def test_a_runs_own_page_and_summary_give_each_average():
+    (run,) = seeds_of(uneven_study(), [0]).runs
+    texts = []
+    for columns in ("subject", ["subject", "fold"]):
+        scores = 100 * sklearn_scores(run, "accuracy", columns)
+        texts.append(f"{scores.mean():.1f} ± {scores.std():.1f}")
+    pooled = f"{100 * (run.predictions['label'] == run.predictions['predicted']).mean():.1f}"
+    assert average_rows(run)[0] == ["Accuracy", *texts, pooled]
+    assert f"{texts[0]}% as mean ± SD over subjects, and {pooled}%" in describe_averages(run)
+
+
+def test_luck_that_a_seed_brings_to_all_subjects_is_the_two_way_anovas_variance():
+    table = study().assign(fold=1)
+    runs = [
+        seeds_of(table, [seed], mean, pooled=True).runs[0]
+        for seed, mean in enumerate([0.35, 0.5, 0.75])
+    ]
+    scores = np.array([sklearn_scores(run, "accuracy", "subject") for run in runs])
+    estimate = SeedGroup(tuple(runs)).estimate("accuracy")
+    n_seeds, n_subjects = scores.shape
+    residuals = scores - scores.mean(axis=0) - scores.mean(axis=1, keepdims=True) + scores.mean()
+    noise = (residuals**2).sum() / (n_seeds - 1) / (n_subjects - 1) / scores.size
+    by_subjects = scores.mean(axis=0).var(ddof=1) / n_subjects
+    by_seeds = scores.mean(axis=1).var(ddof=1) / n_seeds
+    assert estimate.error**2 == pytest.approx(by_subjects + by_seeds - noise)
+
+
+def test_a_pooled_holdout_that_each_seed_draws_anew_is_widened_as_folds_are():
+    table = study()
+    runs = [seeds_of(table[table["fold"] == 1 + seed], [0], pooled=True).runs[0] for seed in (0, 1)]
+    group = SeedGroup(tuple(runs))
+    assert group.estimate("accuracy").error >= 1.5 * group.score("accuracy").sd / np.sqrt(8) - 1e-9
+
+
+@pytest.mark.slow
+def test_simulated_seeds_find_no_effect_where_there_is_none_and_find_a_true_one():
+    rng = np.random.default_rng(0)
+    design = seed_studies.DESIGNS["The same test trials"]
+    p_values = []
+    for _ in range(12):
+        plain, equal, better = seed_studies.simulate(design, 3, [0, 0, 0.15], rng)
+        p_values.append(
+            [plain.difference(other, "accuracy").p_value() for other in (equal, better)]
+        )
+    without_effect, with_effect = np.transpose(p_values)
+    assert stats.kstest(without_effect, "uniform", alternative="greater").pvalue > 0.05
+    assert (with_effect <= 0.05).mean() > 0.75

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 import eegemo
+from eegemo.analysis.seeds import SeedGroup
 from eegemo.evaluation.intervals import Sampling
 from eegemo.evaluation.scores import score_predictions
 from eegemo.prediction.predictor import probability_table
 from tests.support.commands import ROOT
+from tests.support.windows import make_table
 
 CLASSES = ["a", "b", "c"]
 
@@ -48,3 +50,17 @@ def answers_with(table, chances, rng):
     labels = table["label"].to_numpy()
     is_right = rng.random(len(table)) < chances
     return np.where(is_right, labels, (labels + 1) % (labels.max() + 1))
+
+
+def study(people=8, classes=2):
+    table = make_table(people=people, sessions=1, trials=12, classes=classes)
+    return table.assign(fold=1 + table["trial"] % 2)
+
+
+def seeds_of(table, seeds, mean=0.7, name="ridge", pooled=False):
+    """A method whose skill differs widely between subjects, and whose seeds answer otherwise."""
+    rng = np.random.default_rng([*seeds, len(name)])
+    subjects = table["subject"].factorize()[0]
+    chances = mean + rng.permutation(np.linspace(-0.25, 0.25, subjects.max() + 1))[subjects]
+    runs = [run_of(table, answers_with(table, chances, rng), seed, pooled, name) for seed in seeds]
+    return SeedGroup(tuple(runs))
