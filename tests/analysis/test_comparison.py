@@ -85,7 +85,7 @@ def test_runs_with_other_flags_are_paired_but_not_ranked_together(tmp_path, caps
     html = page.read_text("utf-8")
     assert "(subject scaling) [simulated, transductive]" in printed
     assert re.search(r"subject scaling\) \S*simulated, transductive", latex)
-    assert re.search(r"subject scaling\)</td>\s*<td[^>]*><strong>simulated, transductive", html)
+    assert "(subject scaling)<br><strong>simulated, transductive" in html
     scores = by_subject(sound)
     mean, sd = f"{100 * scores.mean().mean():.1f}", f"{100 * scores.mean(axis=1).std():.1f}"
     for text in (printed, latex, html):
