@@ -35,7 +35,7 @@ def test_a_run_folder_opens_whole_and_is_compared_with_the_older_ones(cli, tmp_p
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.filterwarnings("ignore:.*never predicted")
+@pytest.mark.filterwarnings("ignore:.*never predicted", "error:.*trained on another fold")
 def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):
     folder = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")
     had_checkpoint = {}

@@ -7,7 +7,7 @@ Each step is a cached property, which runs when it is first needed: `windows` lo
 import functools
 import json
 import zlib
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,9 @@ from eegemo.training.batches import (
 
 # Windows' start times are rounded to microseconds, so that rounding errors leave a checksum alone.
 _START_DECIMALS = 6
+# The pipeline's keys that are newer than format 3, with their defaults. With those values they must
+# leave `training_id` as it is in the checkpoints of that format.
+_LATER_KEYS = {"subtract_baseline": False, "allow_filtered_bands": False, "log_base": "e"}
 
 
 class EEGDataModule(LightningDataModule):
@@ -207,7 +210,7 @@ class EEGDataModule(LightningDataModule):
         # Folds of shuffled windows have the same trials, and differ only in their windows' starts.
         starts = table["start"].to_numpy(float).round(_START_DECIMALS)
         starts_checksum = zlib.crc32(starts.tobytes())
-        pipeline = json.dumps(experiment.pipeline().to_dict(), sort_keys=True)
+        pipeline = json.dumps(_without_later_keys(experiment.pipeline().to_dict()), sort_keys=True)
         checksum = derive_seed(
             0, experiment.dataset.name, experiment.normalize, pipeline, trials, starts_checksum
         )
@@ -251,3 +254,16 @@ class EEGDataModule(LightningDataModule):
         if not self.trainer:
             return SINGLE_PROCESS
         return Process(self.trainer.global_rank, self.trainer.world_size)
+
+
+def _without_later_keys(values: Any) -> Any:
+    """Return nested settings without the `_LATER_KEYS` that have their default."""
+    if isinstance(values, list):
+        return [_without_later_keys(item) for item in values]
+    if not isinstance(values, dict):
+        return values
+    return {
+        key: _without_later_keys(value)
+        for key, value in values.items()
+        if (key, value) not in _LATER_KEYS.items()
+    }

@@ -129,6 +129,16 @@ def test_folds_of_shuffled_windows_are_told_apart_though_their_trials_are_alike(
     assert first == again != second
 
 
+@pytest.mark.parametrize(
+    ("feature", "released_id"),
+    [("feature=de", "22b17741"), ("feature=fusion feature.of=[plv,de]", "2ea03ff3")],
+)
+def test_the_training_id_is_the_one_that_released_checkpoints_hold(feature, released_id):
+    data = "dataset.n_subjects=1 dataset.n_trials=8 dataset.n_channels=4 dataset.seconds=6"
+    experiment = eegemo.configure(*data.split(), "model=svm", *feature.split())
+    assert eegemo.EEGDataModule(experiment).training_id == released_id
+
+
 def test_each_process_validates_an_aligned_network_on_windows_from_all_over_the_set():
     batches = datamodule("adapt=coral").batches
     batches.rows["validation"] = np.argsort(batches.scaled.train.y)  # as if recorded in blocks
