@@ -79,7 +79,7 @@ class TrainedNetwork(Recipe, Model):
         `model.freeze`, only its last layer can learn.
         """
         network = self.build(layout, len(classes))
-        redraw_weights(network, self.initial_weights)
+        redraw_weights(network, self.shared_key("weights"))
         is_frozen = self.freeze is True  # A plugin may use this name for something of its own.
         if not self.initial_file and not is_frozen:
             return network

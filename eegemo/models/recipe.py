@@ -117,7 +117,7 @@ class Recipe(StepRecipe):
         return self
 
     def shared_key(self, key: str) -> Any:
-        """Return the value of `monitor` or `label_smoothing` that training is to act on.
+        """Return the value of `weights`, `monitor` or `label_smoothing` that training is to act on.
 
         That is the default if a plugin declares the name itself. The plugin may be older than the
         key, and mean something else by it.
@@ -128,14 +128,6 @@ class Recipe(StepRecipe):
                 return Recipe.model_fields[key].default
         value = getattr(self, key)
         return Recipe.model_fields[key].default if inspect.isfunction(value) else value
-
-    @property
-    def initial_weights(self) -> Weights:
-        """The value of `weights`, or `torch` if a plugin uses that name for something else."""
-        is_our_key = type(self).model_fields["weights"].annotation == Weights
-        if is_our_key and isinstance(self.weights, str):
-            return self.weights
-        return "torch"
 
     @property
     def initial_file(self) -> Path | None:

@@ -46,7 +46,7 @@ class Fixed(Split):
         return names
 
     @model_validator(mode="after")
-    def __require_usable_liststing_unit(self) -> Self:
+    def _require_subjects_for_new_stimuli(self) -> Self:
         if self.new_stimuli and self.unit == "trial":
             raise ValueError(
                 "split.new_stimuli is for lists of subjects. Leave it out, or use "
