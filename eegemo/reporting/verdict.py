@@ -15,6 +15,7 @@ from eegemo.core.text import listed
 from eegemo.evaluation.run import Run
 from eegemo.experiment.leaks import LEAKS
 from eegemo.reporting.artefact_wording import artefact_sentences, describe_reach
+from eegemo.reporting.caveats import describe_underfitting
 
 # The plural of each unit that labels can be permuted between.
 UNIT_PLURALS = {
@@ -69,7 +70,7 @@ def verdict(audit: Audit) -> list[str]:
     on_artefacts = artefact_sentences(
         results.artefact_scores, results.sound_split, results.chance, results.p_value
     )
-    return [
+    sentences = [
         _headline(results, leak_free),
         *_leak_sentences(results, leak_free),
         _shuffling_sentence(audit),
@@ -77,6 +78,9 @@ def verdict(audit: Audit) -> list[str]:
         *on_artefacts,
         *_caveats(results),
     ]
+    if underfitting := describe_underfitting(leak_free):
+        sentences.append(underfitting)
+    return sentences
 
 
 def _headline(results: AuditResults, leak_free: Run) -> str:

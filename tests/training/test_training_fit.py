@@ -40,7 +40,8 @@ def score_on_training_rows(data, fitted):
 
 @pytest.fixture(scope="module")
 def unfitted_run(tmp_path_factory):
-    return evaluate(tmp_path_factory.mktemp("unfitted") / "run", *TOO_SLOW)
+    with pytest.warns(eegemo.DataWarning, match="did not fit their training sets"):
+        return evaluate(tmp_path_factory.mktemp("unfitted") / "run", *TOO_SLOW)
 
 
 def test_the_score_is_that_of_the_tested_network_without_its_regularisers():
@@ -107,6 +108,13 @@ def test_the_terminal_and_the_page_say_so_and_what_to_change(cli, tmp_path):
     assert notice.endswith("Raise model.epochs, or try another model.lr than 1e-09.")
     assert notice in shown
     assert notice in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_an_audits_verdict_says_so_too(tmp_path):
+    words = ["split=holdout", "dataset.n_subjects=1", "model.epochs=1", "audit.retrain=false"]
+    audit = eegemo.audit_leakage(eegemo.configure(*TOO_SLOW, *words, f"out={tmp_path}"))
+    assert "has not fitted its training set" in audit.summary.verdict[-1]
 
 
 def test_every_fold_records_its_fit_and_keeps_it_for_resuming(unfitted_run):
