@@ -1,0 +1,81 @@
+title: eegemo's methods on open data
+description: >-
+  EEGMAT and SAM 40, which need no account. Their labels are tasks and stress ratings, not felt
+  emotions. Six folds of whole subjects are tested, in windows of 3 s.
+metric: balanced_accuracy
+keys: feature=log_covariance model=ridge split=kfold_people window.seconds=3
+
+tasks:
+  EEGMAT:
+    keys: dataset=eegmat
+  EEGMAT shuffled:
+    keys: dataset=eegmat split.unit=window split.pooled=true
+    leak_free: split.unit=subject split.pooled=false # a subject has only one trial of each class
+  SAM 40 arithmetic:
+    keys: dataset=sam40 dataset.target=task dataset.tasks=[relax,arithmetic]
+  SAM 40 four tasks:
+    keys: dataset=sam40 dataset.target=task
+  SAM 40 stressed:
+    keys: dataset=sam40 dataset.target=state
+  SAM 40 rating:
+    keys: dataset=sam40 dataset.target=stress
+
+methods:
+  recommended:
+    keys: experiment=recommended
+  tangent_ensemble:
+    keys: experiment=tangent_ensemble
+
+  recommended + subject:
+    keys: experiment=recommended normalize=subject
+    tasks: &without_rating [EEGMAT, SAM 40 arithmetic, SAM 40 four tasks, SAM 40 stressed]
+  recommended + calibration: # EEGMAT has one trial of each class, so none would be left to test
+    keys: experiment=recommended normalize=calibration
+    tasks: [SAM 40 arithmetic, SAM 40 four tasks, SAM 40 stressed]
+  recommended + smoothing:
+    keys: experiment=recommended smoothing.seconds=10
+    tasks: *without_rating
+
+  Covariance + Riemann:
+    keys: feature=covariance model=riemann
+    tasks: &both_splits [EEGMAT, EEGMAT shuffled]
+  PLV + SVM:
+    keys: feature=plv model=svm
+    tasks: *both_splits
+  PLV + KNN:
+    keys: feature=plv model=knn
+    tasks: *both_splits
+  DE + SVM:
+    keys: feature=de model=svm
+    tasks: *both_splits
+  TE + HOG + SVM:
+    keys: feature=te_hog model=svm channels=te10 window.seconds=15
+    tasks: *both_splits
+  TE + SVM:
+    keys: feature=te model=svm channels=te10 window.seconds=15
+    tasks: *both_splits
+  PLV + ResNet:
+    keys: feature=plv model=rcnn_paper normalize=none model.test_curves=false
+    tasks: EEGMAT
+
+  rcnn_new_people:
+    keys: experiment=rcnn_new_people
+    tasks: &two_classes [EEGMAT, SAM 40 arithmetic]
+  rcnn_new_people + subject:
+    keys: experiment=rcnn_new_people normalize=subject
+    tasks: *two_classes
+  rcnn_new_people + calibration:
+    keys: experiment=rcnn_new_people normalize=calibration
+    tasks: SAM 40 arithmetic
+  Plain network:
+    keys: experiment=rcnn_new_people model.input_shortcut=false model.optimizer=adam
+    tasks: *two_classes
+  Plain network + AdaBN:
+    keys: experiment=rcnn_new_people model.input_shortcut=false model.optimizer=adam adapt=adabn
+    tasks: *two_classes
+  Plain network + CORAL:
+    keys: experiment=rcnn_new_people model.input_shortcut=false model.optimizer=adam adapt=coral
+    tasks: *two_classes
+  Plain network + DANN:
+    keys: experiment=rcnn_new_people model.input_shortcut=false model.optimizer=adam adapt=dann
+    tasks: *two_classes
