@@ -384,6 +384,8 @@ def as_release_0_3_left_it(folder):
     """Give a finished explanation that release's form of code digest, and no hidden files."""
     results = json.loads((folder / "explain.json").read_text("utf-8"))
     results["digest"] = results["run"]["data_digest"] + "v0x3x0py311-" + "0" * 32
+    for later_key in ("subtract_baseline", "allow_filtered_bands"):
+        del results["config"]["preprocess"][later_key]
     (folder / "explain.json").write_text(json.dumps(results), "utf-8")
     for hidden_file in folder.glob(".*"):
         hidden_file.unlink()

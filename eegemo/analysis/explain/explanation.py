@@ -31,6 +31,7 @@ from eegemo.core.ownership import package_of
 from eegemo.core.user_code import definitions_of
 from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.resuming.config import with_missing_keys
 from eegemo.evaluation.runner import run_label
 from eegemo.evaluation.steps import Steps
 from eegemo.evaluation.workers import Workers
@@ -106,7 +107,8 @@ class ExplanationTask:
         try:
             explanation = self._read()
             facts = explanation.facts
-            has_same_keys = _deciding_keys(facts.config) == self._keys
+            stored_config = with_missing_keys(self._planned.experiment, facts.config)
+            has_same_keys = _deciding_keys(stored_config) == self._keys
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise self._refusal() from error
         # The stored digest is two digests joined: that of the data, and then that of the code.

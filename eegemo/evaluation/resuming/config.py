@@ -51,7 +51,7 @@ class StoredConfig:
         self._experiment = experiment.replace(
             split=split_as_stored(experiment.split, written["split"])
         )
-        self._completed_config = _with_missing_keys(self._experiment, written)
+        self._completed_config = with_missing_keys(self._experiment, written)
         # Three flat configs: the file as written, the file with its missing keys filled in, and
         # what the user asks for now.
         self._written = _comparable(written)
@@ -166,14 +166,14 @@ def _earlier_values(settings: object, prefix: str = "") -> dict[str, Any]:
     return values
 
 
-def _with_missing_keys(current: object, stored: Any) -> Any:
+def with_missing_keys(current: object, stored: Any) -> Any:
     """Return stored settings with each missing key at the value that keeps their behaviour.
 
     Args:
         current: Today's settings at the same place in the config, which say what keys there are.
     """
     if isinstance(current, tuple) and isinstance(stored, list) and len(current) == len(stored):
-        return [_with_missing_keys(*pair) for pair in zip(current, stored, strict=True)]
+        return [with_missing_keys(*pair) for pair in zip(current, stored, strict=True)]
     if not isinstance(current, Settings) or not isinstance(stored, Mapping):
         return stored
     if isinstance(current, Component) and stored.get("name") != current.name:
@@ -182,7 +182,7 @@ def _with_missing_keys(current: object, stored: Any) -> Any:
     completed = dict(current.complete_stored(stored))
     for name, member in current:
         if name in completed:
-            completed[name] = _with_missing_keys(member, completed[name])
+            completed[name] = with_missing_keys(member, completed[name])
     # A key that `when_not_stored` does not list always behaved as its default does.
     defaults = {}
     for name, field in type(current).model_fields.items():
