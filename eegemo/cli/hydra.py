@@ -24,6 +24,7 @@ from typing import Any, Self
 
 import yaml
 from hydra._internal.callbacks import Callbacks
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_loader import ConfigLoader
@@ -372,12 +373,13 @@ def _group_options(hydra: Hydra, primary: str, key: str, search_path_words: list
     """Return the options of the config group named `key`, or [] if it is an ordinary key."""
     if "." in key:
         return []
+    loader = hydra.config_loader
     # A user's primary config and the command line can each add folders to look in.
-    may_add_folders = primary != PRIMARY or bool(search_path_words)
-    config_name = primary if may_add_folders else None
-    return hydra.config_loader.get_group_options(
-        key, config_name=config_name, overrides=search_path_words
-    )
+    if primary != PRIMARY or search_path_words:
+        return loader.get_group_options(key, config_name=primary, overrides=search_path_words)
+    # The loader would first copy its whole repository, which takes a third of composing.
+    assert isinstance(loader, ConfigLoaderImpl)
+    return loader.repository.get_group_options(key)
 
 
 def _group_words(
