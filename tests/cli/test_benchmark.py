@@ -144,7 +144,7 @@ def test_a_users_network_is_a_row_by_one_key_and_is_tested_against_each_other(be
 
 
 @pytest.mark.slow
-def test_a_failed_cell_and_missing_data_are_shown_and_the_rest_go_on(benchmark):
+def test_a_failed_cell_and_missing_data_are_shown_and_the_rest_go_on(benchmark, cli):
     Path("bench_nets.py").write_text(NETWORKS)
     write_suite(
         keys="feature=de model=ridge",
@@ -163,6 +163,8 @@ def test_a_failed_cell_and_missing_data_are_shown_and_the_rest_go_on(benchmark):
     assert cells.loc[("Broken", "Here"), "flags"] == "failed"
     page = Path("b/report.html").read_text("utf-8")
     assert "a slip" in page and "signed licence" in page
+    Path("b/logs").mkdir()  # as a launcher leaves it
+    assert "holds runs" in cli("info", "b").ok().out
 
     assert "signed licence" in benchmark("tasks=licensed", "out=none").refusal()
     assert not Path("none").exists()

@@ -23,6 +23,7 @@ _SWEEP_SUMMARIES = (
     "trials",
     "optimization_results",
     "wandb",
+    "logs",
 )
 
 
@@ -57,7 +58,7 @@ def _show_path(path: Path, options: Namespace) -> None:
 
     if path.suffix == ".safetensors":
         show_model(path)
-    elif (path / "results.json").exists() or (path / "cells").exists():
+    elif _is_run(path):
         show_run(path)
     elif (path / "audit.json").exists():
         print(f"{path} is an audit. Its verdict is in report.html and audit.json.")
@@ -68,6 +69,11 @@ def _show_path(path: Path, options: Namespace) -> None:
         print(description)
     else:
         _show_data(path, options)
+
+
+def _is_run(path: Path) -> bool:
+    """Whether this is the folder of a run, finished or not."""
+    return (path / "results.json").exists() or (path / "cells").exists()
 
 
 def _describe_other_output(path: Path) -> str | None:
@@ -93,7 +99,7 @@ def _holds_only_runs(folder: Path) -> bool:
     A sweep's claim cannot tell this, since a sweep may be written beside the user's recordings.
     """
     entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
-    others = [entry for entry in entries if not (entry / "results.json").is_file()]
+    others = [entry for entry in entries if not _is_run(entry)]
     has_runs = len(others) < len(entries)
     return has_runs and all(entry.stem in _SWEEP_SUMMARIES for entry in others)
 
