@@ -1,6 +1,6 @@
 """Whether intervals and paired tests stay true when runs are averaged over seeds.
 
-    python -m benchmarks.seed_studies --studies 200
+    python -m benchmarks.seed_studies --studies 150
 
 No model is trained. A simulated method answers each window rightly with a chance that varies with
 the subject, the trial and the seed. Two methods are equally good, and a third is better.
@@ -111,7 +111,7 @@ def study(design: Design, n_seeds: int, seed: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--studies", type=int, default=150)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     header = ["Design", "No effect: p ≤ 0.05", "Covers the score", "Covers the gain", "Finds it"]
