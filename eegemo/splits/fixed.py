@@ -140,7 +140,7 @@ class Fixed(Split):
         if not isinstance(names, tuple):
             return ()
         available = [str(value) for value in table[self.unit].unique()]
-        match = match_subject if self.unit == "subject" else _match_trial
+        match = _match_listed_subject if self.unit == "subject" else _match_trial
         members = []
         for name in names:
             # A subject's own name may look like a range.
@@ -160,6 +160,16 @@ def _spread(name: str, key: str) -> Iterator[str]:
     if first > last:
         raise UserError(f"{key}: the range {name} runs backwards. Write {last}-{first}.")
     yield from map(str, range(first, last + 1))
+
+
+def _match_listed_subject(name: str, subjects: list[str], key: str) -> str:
+    """Return a subject's name as the data set spells it, or refuse one whom the run lacks."""
+    try:
+        return match_subject(name, subjects, key)
+    except UserError as error:
+        raise UserError(
+            f"{error} To run on fewer subjects, shorten split.test and split.validation too."
+        ) from None
 
 
 def _match_trial(name: str, numbers: list[str], key: str) -> str:

@@ -20,6 +20,7 @@ OPTIONS = [f"{g}={path.stem}" for g in GROUPS for path in sorted((CONF / g).glob
 NEED_FILES = ("dataset=manifest", "dataset=bids", "dataset=folder", "feature=given")
 NEEDED_WITH = {
     "feature=published": ["dataset=seed"],
+    "split=fixed": ["split.test=[1]"],
     "model=module": ["model.network._target_=eegemo.networks.ResidualCNN"],
     "model=sklearn": ["model.estimator._target_=sklearn.svm.SVC"],
 }
@@ -43,7 +44,9 @@ def test_every_config_composes_and_survives_being_saved(option):
 def test_each_components_yaml_states_its_own_defaults(kind):
     for name in set(kind.names()) - {"module", "sklearn"}:  # these have no default `_target_`
         stated = compose_values([f"{kind.group}={name}"])[kind.group]
-        assert kind.from_dict(stated).to_dict() == kind.lookup(name)().to_dict()
+        required = {"test": ["1"]} if name == "fixed" else {}
+        by_class = kind.lookup(name)(**required)
+        assert kind.from_dict(stated | required).to_dict() == by_class.to_dict()
 
 
 @pytest.mark.slow
