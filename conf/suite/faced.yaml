@@ -37,6 +37,7 @@ tasks:
       dataset=faced dataset.target=emotion channels=all preprocess.sfreq=200 window.seconds=10
       split=fixed split.validation=[80-99] split.test=[100-122]
     average: windows
+    leak_free: split.new_stimuli=true
 
 methods:
   EEGNet:

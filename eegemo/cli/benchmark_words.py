@@ -42,7 +42,7 @@ class Arguments:
         name: The name of the own row.
         data: The folder that holds a folder for each data set.
         roots: The folders of single data sets, by their names.
-        own: The words of the own rows.
+        own_row: The words of the own rows.
         shared: The words of every cell.
     """
 
@@ -52,7 +52,7 @@ class Arguments:
     name: str | None = None
     data: str | None = None
     roots: dict[str, str] = field(default_factory=dict)
-    own: list[str] = field(default_factory=list)
+    own_row: list[str] = field(default_factory=list)
     shared: list[str] = field(default_factory=list)
 
     @classmethod
@@ -74,7 +74,7 @@ class Arguments:
         has_own_row = any(key_of(word) in _ROW_KEYS for word in train_words)
         for word in train_words:
             if has_own_row and _group_of(word) in _METHOD_GROUPS:
-                arguments.own.append(word)
+                arguments.own_row.append(word)
             else:
                 arguments.shared.append(word)
         arguments._check()
@@ -83,7 +83,7 @@ class Arguments:
     def _check(self) -> None:
         """Refuse words that could have no effect, or that would undo the suite."""
         keys = [key_of(word) for word in self.shared]
-        if self.name and not self.own:
+        if self.name and not self.own_row:
             raise UserError("name names a row of your own. Add model=, feature= or experiment=.")
         if self.noise and (self.data or self.roots or "dataset.root" in keys):
             raise UserError("--noise reads no files. Leave out either it or the data's folder.")
@@ -142,9 +142,9 @@ def choose(names: Collection[str], patterns: str | None, key: str) -> list[str]:
 
 def own_methods(arguments: Arguments, suite: Suite) -> dict[str, Method]:
     """Return the user's own rows by their names. A key with several values gives a row for each."""
-    if not arguments.own:
+    if not arguments.own_row:
         return {}
-    rows, _ = expand_sweep(arguments.own)
+    rows, _ = expand_sweep(arguments.own_row)
     if arguments.name and len(rows) > 1:
         raise UserError(f"name names one row, and your keys make {len(rows)}. Leave it out.")
     taken_slugs = [slug(name) for name in suite.methods]

@@ -116,9 +116,8 @@ def task_rows(benchmark: Benchmark, task: str) -> list[list[str]]:
         columns["SD of\nseeds"] = [percent(row.seed_sd) for row in rows]
     if table["original_mean"].notna().any():
         average = _AVERAGE_NAMES[benchmark.suite.tasks[task].average]
-        columns[average.capitalize().replace(" ", "\n")] = [
-            percent(row.original_mean) for row in rows
-        ]
+        scores = [_mean_and_sd(row.original_mean, row.original_sd) for row in rows]
+        columns[average.capitalize()] = [score.replace(" ±", "\n±") for score in scores]
     if table["published"].notna().any():
         columns["Published"] = [published_text(row.published) for row in rows]
     if table["leak_free_flags"].notna().any():

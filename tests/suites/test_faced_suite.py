@@ -82,3 +82,5 @@ def test_it_runs_through_the_command_and_quotes_the_networks_that_eegemo_lacks(c
     }
     assert table["mean"].dropna().index.tolist() == ["EEGNet"]
     assert "same_stimuli" in table["flags"]["EEGNet"]
+    assert 0 <= table["leak_free_mean"]["EEGNet"] <= 1
+    assert "same_stimuli" not in table["leak_free_flags"]["EEGNet"]
