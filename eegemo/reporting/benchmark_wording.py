@@ -13,7 +13,7 @@ from eegemo.analysis.benchmark.table import NOT_FITTED, Benchmark
 from eegemo.analysis.chance import ALPHA
 from eegemo.core.text import counted, listed
 from eegemo.experiment.leaks import FLAG_MEANINGS
-from eegemo.reporting.pages import interval, p_value, percent
+from eegemo.reporting.pages import interval, mean_and_sd, p_value, percent
 
 NOISE_MEANING = (
     "The data are simulated noise of each data set's shape, with no signal. Whatever lies beyond "
@@ -48,11 +48,6 @@ def describe_metric(benchmark: Benchmark) -> str:
     return f"{name} on simulated noise, %" if benchmark.noise else f"{name}, %"
 
 
-def _mean_and_sd(mean: float, sd: float) -> str:
-    """Return "82.5 ± 3.1", or only the mean if there is no SD."""
-    return percent(mean) if pd.isna(sd) else f"{percent(mean)} ± {percent(sd)}"
-
-
 def published_text(mean: float, sd: float = float("nan")) -> str:
     """Return a published figure with no more digits than its source gives, or a dash."""
     if pd.isna(mean):
@@ -64,7 +59,7 @@ def published_text(mean: float, sd: float = float("nan")) -> str:
 
 def _score_text(row: Any) -> str:
     """Return a cell's mean and SD, or else why it has none."""
-    return _STATUS_TEXTS.get(row.status) or _mean_and_sd(row.mean, row.sd)
+    return _STATUS_TEXTS.get(row.status) or mean_and_sd(row.mean, row.sd)
 
 
 def _shown_flags(benchmark: Benchmark, flags: str) -> list[str]:
@@ -77,7 +72,7 @@ def _leak_free_text(row: Any) -> str:
     """Return the score that stands beside a leaky cell, or else why it has none."""
     if pd.isna(row.leak_free_flags):
         return percent(None)
-    return _STATUS_TEXTS.get(row.leak_free_flags) or _mean_and_sd(
+    return _STATUS_TEXTS.get(row.leak_free_flags) or mean_and_sd(
         row.leak_free_mean, row.leak_free_sd
     )
 
@@ -93,7 +88,7 @@ def cell_lines(benchmark: Benchmark, row: Any) -> tuple[str, ...]:
         lines.append(f"SD of {row.n_seeds:.0f} seeds {percent(row.seed_sd)}")
     if pd.notna(row.original_mean):
         average = _AVERAGE_NAMES[row.original_average]
-        lines.append(f"{average} {_mean_and_sd(row.original_mean, row.original_sd)}")
+        lines.append(f"{average} {mean_and_sd(row.original_mean, row.original_sd)}")
     if pd.notna(row.published):
         lines.append(f"published {published_text(row.published, row.published_sd)}")
     if pd.notna(row.leak_free_flags):
@@ -116,7 +111,7 @@ def task_rows(benchmark: Benchmark, task: str) -> list[list[str]]:
         columns["SD of\nseeds"] = [percent(row.seed_sd) for row in rows]
     if table["original_mean"].notna().any():
         average = _AVERAGE_NAMES[benchmark.suite.tasks[task].average]
-        scores = [_mean_and_sd(row.original_mean, row.original_sd) for row in rows]
+        scores = [mean_and_sd(row.original_mean, row.original_sd) for row in rows]
         columns[average.capitalize()] = [score.replace(" ±", "\n±") for score in scores]
     if table["published"].notna().any():
         columns["Published"] = [published_text(row.published) for row in rows]
