@@ -12,6 +12,7 @@ import pandas as pd
 from eegemo.core.errors import UserError, warn
 from eegemo.datasets.base import is_noise
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
+from eegemo.evaluation.resuming.config import with_missing_keys
 from eegemo.experiment.overlap import describe_training_data
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.models.base import ArrayModel, Fitted, Model
@@ -182,8 +183,9 @@ def _registered_model(module: "EEGClassifier", data: "EEGDataModule") -> "Traine
     blueprint = module.blueprint or {}
     if "model" in blueprint:
         configured = data.experiment.model
+        stored_keys = with_missing_keys(configured, blueprint["model"])
         # Only the configured model may follow a `_target_`, since the user named it there.
-        if isinstance(configured, TrainedNetwork) and configured.to_dict() == blueprint["model"]:
+        if isinstance(configured, TrainedNetwork) and configured.to_dict() == stored_keys:
             return configured
         return Network.from_stored(blueprint["model"]).for_prediction()
     if blueprint:

@@ -135,6 +135,17 @@ def test_a_checkpoint_waits_for_its_network_to_be_named(mylab):
     eegemo.save_model(again, data, "model.safetensors")
 
 
+def test_a_module_from_an_earlier_releases_checkpoint_is_saved_with_its_own_network(mylab):
+    data = eegemo.EEGDataModule(eegemo.configure(*RUN, *OWN))
+    module = EEGClassifier.from_datamodule(data)
+    module.trained_on = data.training_id
+    for later_key in ("weights", "monitor", "label_smoothing"):
+        del module.blueprint["model"][later_key]
+    eegemo.save_model(module, data, "model.safetensors")
+    saved = eegemo.load_model("model.safetensors", network="mylab.Net")
+    assert saved.classes == tuple(data.classes)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("old", "new"), [("nn.ReLU", "nn.Tanh"), ("gamma=2.0", "gamma=1.0")])
 def test_an_edit_never_blends_into_a_resumed_run(mylab, old, new):
