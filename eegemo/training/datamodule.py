@@ -199,22 +199,22 @@ class EEGDataModule(LightningDataModule):
 
     @functools.cached_property
     def training_id(self) -> str:
-        """A checksum that changes with the training set or its scaling.
+        """A checksum that changes with the training set, its scaling or the split's validation set.
 
         A module remembers it, and so notices when it is tested or saved with another fold's data.
         Checkpoints store it, so the way in which it is computed must not change.
         """
         experiment = self.experiment
-        table = self.scaled.train.table
+        table = self.scaled.seen.table
         trials = table[[*TRIAL_KEY, "label"]].drop_duplicates().to_csv(index=False)
         # Folds of shuffled windows have the same trials, and differ only in their windows' starts.
         starts = table["start"].to_numpy(float).round(_START_DECIMALS)
         starts_checksum = zlib.crc32(starts.tobytes())
         pipeline = json.dumps(_without_later_keys(experiment.pipeline().to_dict()), sort_keys=True)
-        checksum = derive_seed(
-            0, experiment.dataset.name, experiment.normalize, pipeline, trials, starts_checksum
-        )
-        return f"{checksum:08x}"
+        parts = [experiment.dataset.name, experiment.normalize, pipeline, trials, starts_checksum]
+        if n_validating := len(self.scaled.validation_rows):  # they are the last rows of `table`
+            parts.append(n_validating)
+        return f"{derive_seed(0, *parts):08x}"
 
     def train_dataloader(self) -> Batches:
         """Return the training batches, which are shuffled anew at each pass."""

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -5,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eegemo
-from eegemo import EEGDataModule, UserError
+from eegemo import DataWarning, EEGDataModule, UserError
 from eegemo.training.batches import (
     Process,
     channel_membership,
@@ -127,6 +129,20 @@ def test_folds_of_shuffled_windows_are_told_apart_though_their_trials_are_alike(
     words = ["split=kfold_windows", "split.pooled=true", "dataset.seconds=30"]
     first, again, second = (datamodule(*words, fold=fold).training_id for fold in (1, 1, 2))
     assert first == again != second
+
+
+def test_folds_that_train_alike_are_told_apart_by_what_chooses_their_epoch():
+    splits = [
+        "split.test=[3] split.validation=[2]",
+        "split.test=[2] split.validation=[3]",
+        "split.test=[2,3] split.validation=test",
+        "split.test=[2,3]",
+        "split.test=[3]",
+    ]
+    data = ["dataset.n_subjects=3", "split=fixed"]
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # one of them is leaky
+        ids = {datamodule(*data, *words.split()).training_id for words in splits}
+    assert len(ids) == len(splits)
 
 
 @pytest.mark.parametrize(
