@@ -13,6 +13,7 @@ from eegemo.core.settings import Settings
 from eegemo.evaluation.run import Run
 from eegemo.experiment.keys import essential
 from eegemo.experiment.settings import Experiment
+from eegemo.features.base import Feature
 
 # These keys choose among the subjects. Who was tested is read from the results instead.
 SUBJECT_KEYS = ("dataset.subjects", "dataset.exclude")
@@ -50,7 +51,17 @@ def _keys_of(run: Run, group: str) -> dict[str, Any]:
     keys = essential(config)
     if "dataset" in config:
         keys["dataset.root"] = config["dataset"].get("root")
+    if keys.get("feature.name") == "fusion":
+        keys["feature.of"] = [_with_every_key(part) for part in keys["feature.of"]]
     return keys
+
+
+def _with_every_key(part: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return a fusion's stored part with the keys that were added to that feature since."""
+    try:
+        return Feature.from_stored(part).to_dict()
+    except UserError:  # a plugin that is not installed here
+        return part
 
 
 def _keeps_earlier_behaviour(key: str, newer: Mapping[str, Any], older: Mapping[str, Any]) -> bool:

@@ -150,6 +150,16 @@ def test_a_key_that_an_older_run_lacks_counts_as_its_earlier_behaviour():
         assert len(group_seeds([old, replace(new, config=config)])) == n_groups
 
 
+def test_a_key_that_an_older_runs_fusion_lacks_counts_as_its_earlier_behaviour():
+    old, new = seeds_of(study(), [0, 1]).runs
+    parts = [{"name": "plv"}, {"name": "de"}]
+    old = replace(old, config=old.config | {"feature": {"name": "fusion", "of": parts}})
+    for log_base, n_groups in (("e", 1), (2, 2)):
+        fusion = {"name": "fusion", "of": [parts[0], parts[1] | {"log_base": log_base}]}
+        config = new.config | {"feature": fusion}
+        assert len(group_seeds([old, replace(new, config=config)])) == n_groups
+
+
 def test_a_runs_own_page_and_summary_give_each_average():
     (run,) = seeds_of(uneven_study(), [0]).runs
     texts = []
