@@ -54,9 +54,6 @@ methods:
   TE + SVM:
     keys: feature=te model=svm channels=te10 window.seconds=15
     tasks: *both_splits
-  PLV + ResNet:
-    keys: feature=plv model=rcnn_paper normalize=none model.test_curves=false
-    tasks: EEGMAT
 
   rcnn_new_people:
     keys: experiment=rcnn_new_people
