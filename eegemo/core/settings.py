@@ -1,5 +1,6 @@
 """Typed, frozen settings that refuse what they do not understand."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self, TypeVar
 
@@ -34,6 +35,16 @@ class Settings(BaseModel):
     # A key that is added in a later release is missing from older saved models and runs. This maps
     # such a key to the value that reproduces the older behaviour, which may not be its default.
     when_not_stored: ClassVar[Mapping[str, Any]] = {}
+    # These keys are younger than some plugins, which may have a method or property of that name.
+    keys_left_to_plugins: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Leave such a method or property as it is. pydantic would make it the key's default."""
+        super().__init_subclass__(**options)
+        for key in cls.keys_left_to_plugins:
+            annotations = inspect.get_annotations(cls)
+            if key in vars(cls) and key not in annotations:
+                cls.__annotations__ = annotations | {key: ClassVar}  # which is no field
 
     @field_validator("*", mode="before")
     @classmethod

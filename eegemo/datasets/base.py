@@ -239,6 +239,7 @@ class Dataset(Component):
     keys_outside_cache: ClassVar[frozenset[str]] = frozenset(
         {"root", "subjects", "exclude", "sessions", "title"}
     )
+    keys_left_to_plugins: ClassVar[tuple[str, ...]] = ("sessions",)
 
     root: Annotated[Path, AfterValidator(absolute_path)] | None = None
     subjects: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
@@ -348,10 +349,14 @@ class Dataset(Component):
                 return None
         return getattr(self, key)
 
+    def _has_own_sessions(self) -> bool:
+        """Whether `sessions` is a plugin's own name, which chooses no sessions."""
+        return self._shared_key("sessions") != self.sessions
+
     def keys_in_cache(self) -> dict[str, Any]:
         """Return the keys that `read` depends on, which are a part of the cache's key."""
         ignored = self.keys_outside_cache
-        if self._shared_key("sessions") != self.sessions:  # a plugin's own key of that name
+        if self._has_own_sessions():
             ignored -= {"sessions"}
         return {key: value for key, value in self.to_dict().items() if key not in ignored}
 

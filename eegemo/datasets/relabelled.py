@@ -40,6 +40,8 @@ class Relabelled(LabelledDataset):
         original = dataset_class.parse(original_keys, "dataset")
 
         wrapper_keys = {key: value for key, value in keys.items() if key in cls.model_fields}
+        if original._has_own_sessions():
+            wrapper_keys.pop("sessions", None)
         if wrapper_keys.get("threshold") == "auto":
             # This is DENS's default, which suits its own ratings and means nothing for a table.
             del wrapper_keys["threshold"]
@@ -64,7 +66,14 @@ class Relabelled(LabelledDataset):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the keys of the original and of the wrapper together, as the user gave them."""
-        return self.original.to_dict() | super().to_dict()
+        wrapper_keys = super().to_dict()
+        if self.original._has_own_sessions():
+            del wrapper_keys["sessions"]
+        return self.original.to_dict() | wrapper_keys
+
+    def keys_in_cache(self) -> dict[str, Any]:
+        """Return the keys that the original's `read` depends on, and those of the wrapper's."""
+        return self.original.keys_in_cache() | super().keys_in_cache()
 
     def defaults(self) -> Defaults:
         """Return the original's defaults, but split by subject unless the table labels trials."""

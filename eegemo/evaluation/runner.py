@@ -150,7 +150,7 @@ def _check_monitor_and_smoothing(recipe: Recipe, split_validates: bool) -> None:
         )
     values = recipe.to_dict()
     for key in ("monitor", "label_smoothing"):
-        if values[key] != recipe.shared_key(key):
+        if key in values and values[key] != recipe.shared_key(key):
             warn(
                 f"model={values['name']} declares `{key}` itself, so eegemo's training does not "
                 "act on it. If it should, remove that field, and set the key in the model's YAML."

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Literal, Self
 
 from pydantic import (
     Field,
-    FieldSerializationInfo,
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
@@ -78,6 +77,8 @@ class Recipe(StepRecipe):
 
     bf16_on_cpu: ClassVar[bool] = True
 
+    keys_left_to_plugins: ClassVar[tuple[str, ...]] = ("weights", "monitor", "label_smoothing")
+
     epochs: PositiveInt = 20
     batch_size: int = Field(64, ge=2)
     patience: PositiveInt | None = 5
@@ -91,20 +92,16 @@ class Recipe(StepRecipe):
     init: Path | None = None
     freeze: bool = False
 
-    @field_validator("loss", "weights", "monitor", "label_smoothing", mode="wrap")
+    @field_validator("loss", mode="wrap")
     @classmethod
     def _allow_method(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
-        """Skip validation of a plugin's method of that name, which pydantic takes for a default."""
+        """Skip validation if `loss` is a plugin's method, which pydantic takes for a default."""
         return value if inspect.isfunction(value) else validate(value)
 
-    @field_serializer("loss", "weights", "monitor", "label_smoothing", mode="wrap")
-    def _omit_method(
-        self, value: Any, serialize: Callable[[Any], Any], info: FieldSerializationInfo
-    ) -> Any:
-        """Store a plugin's method of that name as if the key were not set."""
-        if inspect.isfunction(value):
-            return Recipe.model_fields[info.field_name].default
-        return serialize(value)
+    @field_serializer("loss", mode="wrap")
+    def _omit_method(self, value: Any, serialize: Callable[[Any], Any]) -> Any:
+        """Store a plugin's method `loss` as if the key were not set."""
+        return None if inspect.isfunction(value) else serialize(value)
 
     @model_validator(mode="after")
     def _smooth_only_the_cross_entropy(self) -> Self:
@@ -126,8 +123,7 @@ class Recipe(StepRecipe):
             is_plugin = cls not in Recipe.__mro__
             if is_plugin and key in inspect.get_annotations(cls):
                 return Recipe.model_fields[key].default
-        value = getattr(self, key)
-        return Recipe.model_fields[key].default if inspect.isfunction(value) else value
+        return getattr(self, key)
 
     @property
     def initial_file(self) -> Path | None:

@@ -7,7 +7,8 @@ import eegemo
 from eegemo.analysis.noise import NoiseTwin
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.data.windows import load_windows
-from eegemo.datasets.base import Dataset
+from eegemo.datasets.base import Dataset, Source
+from eegemo.datasets.relabelled import Relabelled
 from tests.support.seed import write_published
 
 SIMULATED = [
@@ -88,3 +89,39 @@ def test_a_plugins_own_key_of_that_name_keeps_its_meaning():
 
     assert Lab(sessions=3).chosen_sessions(["a", "b"]) == {"a", "b"}
     assert Lab(sessions=3).keys_in_cache() != Lab(sessions=2).keys_in_cache()
+
+
+def test_a_plugins_own_key_of_that_name_keeps_its_meaning_beside_a_table_of_labels(tmp_path):
+    class Lab(Dataset):
+        name = "lab"
+        sessions: int = 2
+
+        def find_sources(self):
+            return []
+
+        def read(self, source):
+            yield from ()
+
+    table = tmp_path / "labels.csv"
+    table.write_text("subject,label\n1,calm\n2,tense\n", "utf-8")
+    two, three = (Relabelled.of(Lab, {"labels": table, "sessions": n}) for n in (2, 3))
+    assert three.chosen_sessions(["1", "2", "3"]) == {"1", "2", "3"}
+    assert three.to_dict()["sessions"] == 3
+    assert three.keys_in_cache() != two.keys_in_cache()
+
+
+def test_a_plugins_method_of_that_name_stays_a_method():
+    class Lab(Dataset):
+        name = "lab"
+
+        def sessions(self):
+            return ["morning", "evening"]
+
+        def find_sources(self):
+            return [Source(session) for session in self.sessions()]
+
+        def read(self, source):
+            yield from ()
+
+    assert len(Lab().sources()) == 2
+    assert "sessions" not in Lab().keys_in_cache()

@@ -1,5 +1,7 @@
 """`model.weights`, on the networks as training starts them."""
 
+from typing import ClassVar
+
 import numpy as np
 import pytest
 import torch
@@ -79,3 +81,23 @@ def test_a_plugins_own_key_named_weights_keeps_its_meaning():
             return nn.Flatten()
 
     assert Pretrained().start(GRID, ["low", "high"]).head.bias.any()
+
+
+def test_a_plugins_method_property_or_constant_keeps_a_name_that_a_key_took_later():
+    class Weighted(Network):
+        name = "weighted"
+        label_smoothing: ClassVar[float] = 0.5
+
+        def weights(self):
+            return 3
+
+        @property
+        def monitor(self):
+            return 4
+
+        def encoder(self, block, channels, sfreq):
+            return nn.Sequential(nn.Flatten(), nn.Linear(block.size, self.weights() * self.monitor))
+
+    assert Weighted().start(GRID, ["low", "high"]).head.in_features == 12
+    assert Weighted().to_dict().keys().isdisjoint(["weights", "monitor", "label_smoothing"])
+    assert Weighted().shared_key("label_smoothing") == 0
