@@ -39,10 +39,15 @@ class PerClass(Split):
     validation_share: float = Field(0.2, ge=0, lt=1)
 
     @model_validator(mode="after")
-    def _require_training_share(self) -> Self:
+    def _require_usable_shares(self) -> Self:
         if self._training_share < _ROUNDING_ALLOWANCE:
             raise ValueError(
                 "split.test_share and split.validation_share leave nothing to train on. Lower one"
+            )
+        if self.validation == "test" and self.validation_share:
+            raise ValueError(
+                "with split.validation=test, nothing would use the trials that "
+                "split.validation_share sets aside. Set that to 0"
             )
         return self
 

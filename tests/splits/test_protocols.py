@@ -101,6 +101,7 @@ def test_new_stimuli_tests_each_window_once_by_a_model_that_never_met_its_clip()
         ("fixed", {"test": "2-4"}, "split.test: there is no subject 4. Valid choices: 00, 01"),
         ("fixed", {"test": "3-1"}, "runs backwards"),
         ("fixed", {"test": 1, "validation": 7}, "split.validation: there is no subject 7"),
+        ("per_class", {"validation": "test"}, "nothing would use the trials"),
         ("fixed", {"test": 7}, "fewer subjects, shorten split.test"),
         ("fixed", {"test": [1, 2], "validation": "s02"}, "both have subject 02"),
         ("fixed", {"test": "0-1", "validation": "2-3"}, "none is left to train on"),
