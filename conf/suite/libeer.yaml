@@ -14,23 +14,11 @@ keys: >-
   trainer.precision=32
 departures:
   - >-
-    Before it computes DE on SEED-IV and DEAP, LibEER passes 0.3–50 Hz with a Butterworth filter of
-    order 5, whereas here only the five bands' own filters run.
-  - >-
-    DE here uses a second's population variance, which makes it up to 0.006 bits lower than with
-    LibEER's sample variance.
-  - >-
-    Here each channel's offset is removed from every trial and baseline, whereas LibEER gives the
-    networks for raw signal the samples with their offsets.
-  - >-
-    DEAP's files hold only 4–45 Hz, so the band of 0.5–4 Hz measures what the publisher's filter
-    left, as it does in LibEER.
-  - >-
     LibEER's recipes were read in public copies of its training scripts, whose stated scores are
     those of its table, and its code was not run.
 
-# The tasks across subjects need all the subjects whom their splits list, so try those with
-# dataset.crop_seconds rather than with dataset.subjects.
+# To try a task across subjects on a few of them, shorten its lists too:
+#   dataset.subjects=[1,2,3] split.test=[1] split.validation=[2]
 tasks:
   SEED, within:
     keys: >-
@@ -44,6 +32,13 @@ tasks:
       feature.log_base=2 feature.smoothing=kalman
       split=per_class split.by_session=true split.seed=2024
     average: folds
+    departures: &of_seed_iv
+      - &no_prefilter >-
+        Before it computes DE on SEED-IV and DEAP, LibEER passes 0.3–50 Hz with a Butterworth filter
+        of order 5, whereas here only the five bands' own filters run.
+      - &variance >-
+        DE here uses a second's population variance, which makes it up to 0.006 bits lower than with
+        LibEER's sample variance.
   DEAP valence, within:
     keys: >-
       dataset=deap dataset.target=valence dataset.threshold=5 dataset.at_threshold=low
@@ -52,6 +47,12 @@ tasks:
       feature.log_base=2 feature.smoothing=kalman
       split=per_class split.seed=2024
     average: folds
+    departures: &of_deap
+      - *no_prefilter
+      - *variance
+      - >-
+        DEAP's files hold only 4–45 Hz, so the band of 0.5–4 Hz measures what the publisher's filter
+        left, as it does in LibEER.
   DEAP arousal, within:
     keys: >-
       dataset=deap dataset.target=arousal dataset.threshold=5 dataset.at_threshold=low
@@ -60,6 +61,7 @@ tasks:
       feature.log_base=2 feature.smoothing=kalman
       split=per_class split.seed=2024
     average: folds
+    departures: *of_deap
   SEED, across:
     keys: >-
       dataset=seed dataset.last_seconds=null feature=published feature.variable=de_LDS
@@ -72,6 +74,7 @@ tasks:
       feature.log_base=2 feature.smoothing=kalman
       dataset.sessions=[1] split=fixed split.test=[1,6,9] split.validation=[2,13,14]
     average: windows
+    departures: *of_seed_iv
   DEAP valence, across:
     keys: >-
       dataset=deap dataset.target=valence dataset.threshold=5 dataset.at_threshold=low
@@ -80,6 +83,7 @@ tasks:
       feature.log_base=2 feature.smoothing=kalman
       split=fixed split.test=[1,3,11,15,20,28] split.validation=[2,4,13,21,22,32]
     average: windows
+    departures: *of_deap
   DEAP arousal, across:
     keys: >-
       dataset=deap dataset.target=arousal dataset.threshold=5 dataset.at_threshold=low
@@ -88,6 +92,7 @@ tasks:
       feature.log_base=2 feature.smoothing=kalman
       split=fixed split.test=[1,3,11,15,20,28] split.validation=[2,4,13,21,22,32]
     average: windows
+    departures: *of_deap
   SEED, first nine trials:
     keys: >-
       dataset=seed dataset.last_seconds=null feature=published feature.variable=de_LDS
@@ -141,12 +146,6 @@ methods:
       - >-
         LibEER adds 0.01 times the norm of each of DGCNN's parameters to the loss, and gives AdamW
         an epsilon of 0.0001, neither of which is done here.
-      - >-
-        LibEER's two published figures for DGCNN across DEAP's subjects are the same, probably by a
-        slip.
-      - >-
-        No recipe was found for DGCNN across DEAP's subjects, so those cells take the one that
-        LibEER uses within them.
     cells:
       SEED, within:
         keys: model.batch_size=32 model.lr=0.0015 model.epochs=80
@@ -169,9 +168,17 @@ methods:
       DEAP valence, across:
         keys: model.batch_size=512 model.lr=0.01 model.epochs=150 model.width=128
         published: {accuracy: 49.91, macro_f1: 47.09}
+        departures: &dgcnn_across_deap
+          - >-
+            LibEER's two published figures for DGCNN across DEAP's subjects are the same, probably
+            by a slip.
+          - >-
+            No recipe was found for DGCNN across DEAP's subjects, so those cells take the one that
+            LibEER uses within them.
       DEAP arousal, across:
         keys: model.batch_size=512 model.lr=0.01 model.epochs=150 model.width=128
         published: {accuracy: 49.91, macro_f1: 47.09}
+        departures: *dgcnn_across_deap
       SEED, first nine trials:
         keys: model.batch_size=16 model.lr=0.0015 model.epochs=80
         published: 89.48 ± 8.49
@@ -180,15 +187,12 @@ methods:
     keys: feature=raw model=eegnet model.scale_with_rate=false model.weight_decay=0.0001
     tasks: *main_table
     departures:
+      - &offsets >-
+        Here each channel's offset is removed from every trial and baseline, whereas LibEER gives
+        the networks for raw signal the samples with their offsets.
       - >-
         This EEGNet follows Lawhern et al., with depthwise spatial filters of limited norm, whereas
         LibEER's spatial layer mixes all the temporal filters and clips its output at 1.
-      - >-
-        LibEER's command for EEGNet on DEAP's arousal within subjects takes windows of 4 s, a
-        second apart, whereas that cell here has the 1 s windows of all the others.
-      - >-
-        No recipe was found for EEGNet across SEED's subjects, so that cell takes the one that
-        LibEER uses within them.
     cells:
       SEED, within:
         keys: model.batch_size=256 model.lr=0.001 model.epochs=100
@@ -202,9 +206,17 @@ methods:
       DEAP arousal, within:
         keys: model.batch_size=256 model.lr=0.02 model.epochs=300
         published: {accuracy: 61.30, macro_f1: 53.26}
+        departures:
+          - >-
+            LibEER's command for EEGNet on DEAP's arousal within subjects takes windows of 4 s, a
+            second apart, whereas that cell here has the 1 s windows of all the others.
       SEED, across:
         keys: model.batch_size=256 model.lr=0.001 model.epochs=100
         published: {accuracy: 38.19, macro_f1: 31.83}
+        departures:
+          - >-
+            No recipe was found for EEGNet across SEED's subjects, so that cell takes the one that
+            LibEER uses within them.
       SEED-IV, across:
         keys: model.batch_size=128 model.lr=0.001 model.epochs=150
         published: {accuracy: 28.19, macro_f1: 28.35}
@@ -219,12 +231,10 @@ methods:
     keys: feature=raw model=tsception model.weight_decay=0.0001
     tasks: *main_table
     departures:
+      - *offsets
       - >-
         LibEER's TSception drops the midline electrodes, whereas here they enter the filter over the
         whole scalp, and the pools keep a last, partial span of samples.
-      - >-
-        For TSception on DEAP, only LibEER's recipe for valence across subjects was found, so all
-        four cells take that one.
     cells:
       SEED, within:
         keys: model.batch_size=16 model.lr=0.001 model.epochs=200
@@ -235,9 +245,14 @@ methods:
       DEAP valence, within:
         keys: model.batch_size=64 model.lr=0.001 model.epochs=300
         published: {accuracy: 51.52, macro_f1: 47.33}
+        departures: &tsception_on_deap
+          - >-
+            For TSception on DEAP, only LibEER's recipe for valence across subjects was found, so
+            all four cells take that one.
       DEAP arousal, within:
         keys: model.batch_size=64 model.lr=0.001 model.epochs=300
         published: {accuracy: 57.49, macro_f1: 50.75}
+        departures: *tsception_on_deap
       SEED, across:
         keys: model.batch_size=32 model.lr=0.001 model.epochs=200
         published: {accuracy: 45.60, macro_f1: 43.54}
@@ -250,3 +265,4 @@ methods:
       DEAP arousal, across:
         keys: model.batch_size=64 model.lr=0.001 model.epochs=300
         published: {accuracy: 45.90, macro_f1: 45.56}
+        departures: *tsception_on_deap

@@ -1,7 +1,7 @@
 title: Transfer entropy, HOG and an SVM on DEAP
 description: >-
-  Calm trials against stress trials, with and without HOG. The patent application gives no accuracy.
-  The source reports one for the same recipe, and says that HOG adds about 12 points.
+  Calm trials against stress trials, with and without HOG. The source says that HOG adds about 12
+  points.
 source: >-
   the abstract of Gao, Wang, Potter, Zhang and Zhang, "Single-trial EEG emotion recognition using
   Granger Causality/Transfer Entropy analysis", 2020
@@ -16,7 +16,7 @@ departures:
     trials, where the original has 125 and 127.
   - >-
     The original's split is not known. Here it is ten folds of whole trials with one model for
-    everyone, so the same subjects are in training and in test.
+    everyone, so the same subjects are in training and in test. Its figure is taken to pool all trials.
   - >-
     The original leaves open the lag and bins of the transfer entropy, the denoising's levels and the
     sizes of HOG. Here they are 1, 8 and 4, with 9 orientations in cells of 8 pixels.

@@ -4,6 +4,7 @@ A cell has a job for each seed. A leaky cell has as many again, for its leak-fre
 """
 
 import sys
+import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,13 +17,15 @@ from eegemo.cli.benchmark_display import print_benchmark, print_forecast, print_
 from eegemo.cli.benchmark_words import Arguments, CellWords, choose, folder_names, own_methods
 from eegemo.cli.foreign_keys import Choices
 from eegemo.cli.hydra import Request, compose
-from eegemo.cli.job_process import FAILED, FINISHED, REFUSED
+from eegemo.cli.job_process import FAILED, FINISHED, REFUSED, Outcome
 from eegemo.cli.overrides import expand_sweep, key_of, split_override, with_choices
 from eegemo.cli.sweep import Sweep
 from eegemo.cli.sweep_folder import SummaryFile
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.text import listed
+from eegemo.datasets.noise_shapes import NOISE_OF
 from eegemo.evaluation.run import REPORT, RESULTS, load_run
+from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.runner import require_trainable
 from eegemo.experiment.keys import is_incidental
 from eegemo.experiment.settings import Experiment
@@ -66,9 +69,10 @@ class BenchmarkSweep(Sweep):
     def _choose_cells(self) -> list[PlannedCell]:
         """Return the cells of the chosen rows and columns with their words, column by column."""
         suite = self.suite
-        chosen_methods = choose(suite.methods, self.arguments.methods, "methods")
-        methods: dict[str, Method] = {name: suite.methods[name] for name in chosen_methods}
-        methods |= self.own_methods
+        all_methods = suite.methods | self.own_methods
+        chosen_methods = choose(all_methods, self.arguments.methods, "methods")
+        # An own row runs whether or not `methods=` names it.
+        methods = {name: all_methods[name] for name in chosen_methods} | self.own_methods
         cell_words = CellWords(suite, self.arguments, Choices(self.shared))
         cells = []
         for task in choose(suite.tasks, self.arguments.tasks, "tasks"):
@@ -76,7 +80,7 @@ class BenchmarkSweep(Sweep):
                 if method.has_task(task):
                     cell = PlannedCell(name, task, method.cells.get(task, SuiteCell()))
                     if method.keys is not None:
-                        cell.words = cell_words.of(method, task)
+                        cell.words = _words_of(cell, method, cell_words)
                     cells.append(cell)
 
         all_words = [cell.words for cell in cells if cell.words]
@@ -131,29 +135,61 @@ class BenchmarkSweep(Sweep):
             return _WITHOUT_SHUFFLED_WINDOWS
         return task_words
 
+    def require_resumable(self) -> None:
+        """Refuse the whole command if a cell's earlier work in `out` cannot stand in the table.
+
+        Otherwise a slip in the keys would replace a finished table by one of refusals.
+        """
+        if self.out is None:
+            return
+        for name, job in self.jobs.items():
+            folder = RunFolder(self.out / name)
+            folder.resume(job.experiment)  # called only for its error
+            if folder.has_edited_model(job.experiment):
+                raise UserError(
+                    f"The model's code has changed since {folder.path} was made. Give the row "
+                    "another name= to keep the other rows, or delete that folder."
+                )
+            if folder.is_finished:
+                _require_data(job.experiment)
+
     def forecast(self) -> dict[str, Forecast]:
         """Forecast each job that has not finished. Refuse those that lack data or cannot split."""
         forecaster = Forecaster()
         forecasts = {}
         for name, job in list(self.jobs.items()):
-            if self.out and (self.out.expanduser() / name / RESULTS).exists():
+            if self.out and RunFolder(self.out / name).is_finished:
                 continue
             try:
+                _require_data(job.experiment)
                 forecasts[name] = forecaster.forecast(job.experiment)
             except UserError as error:
                 self.refuse(name, error)
                 del self.jobs[name]
+            except Exception as error:  # a plugin may raise anything, which must stop no other cell
+                traceback.print_exc()
+                self.outcomes[name] = Outcome(FAILED, f"{type(error).__name__}: {error}")
         return forecasts
+
+    def other_finished_jobs(self) -> list[str]:
+        """Return the names of the finished runs in the folder that this command did not ask for."""
+        finished = [path.parent.name for path in sorted(self.folder.glob(f"*/{RESULTS}"))]
+        return [name for name in finished if name not in self.names]
 
     def results(self, command: str) -> Benchmark:
         """Gather what came of every cell. Call this once all jobs have an outcome."""
         cells = []
         for cell in self.cells:
-            leak_free = self._result(cell.leak_free_jobs) if cell.leak_free_jobs else None
-            published = cell.in_suite.figures(self.suite.metric)
-            source = cell.in_suite.source or self.suite.source
-            result = self._result(cell.jobs)
-            cells.append(Cell(cell.method, cell.task, result, leak_free, published, source))
+            finished_cell = Cell(
+                cell.method,
+                cell.task,
+                result=self._result(cell.jobs),
+                leak_free=self._result(cell.leak_free_jobs) if cell.leak_free_jobs else None,
+                published=cell.in_suite.figures(self.suite.metric),
+                source=cell.in_suite.source or self.suite.source,
+                departures=cell.in_suite.departures,
+            )
+            cells.append(finished_cell)
         changes = [word for word in self.arguments.shared if _can_change_scores(word)]
         own_names = list(self.own_methods)
         return Benchmark(self.suite, cells, own_names, changes, self.arguments.noise, command)
@@ -185,6 +221,7 @@ def run_benchmark(
     sweep = BenchmarkSweep(suite, arguments, config_dir)
     print(f"{suite.title}: planning the cells, from each task's first subject", flush=True)
     sweep.plan()
+    sweep.require_resumable()
     forecasts = sweep.forecast()
     sweep.require_a_job()
     if dry_run:
@@ -199,11 +236,39 @@ def run_benchmark(
         write_benchmark(benchmark, sweep.folder)
     print_benchmark(benchmark)
     print(f"\nTable: {sweep.folder / REPORT}, with {TABLE} and table.tex beside it", flush=True)
+    if others := sweep.other_finished_jobs():
+        warn(
+            f"The table has only this command's cells, and not {listed(others, most=3)}, which "
+            "finished earlier. To have those in it, repeat the command with their keys too."
+        )
     sweep.log_table("benchmark", benchmark.table, sweep.folder / REPORT)
     if sweep.exit_status() == FAILED:
         advice = f"To try the failed cells again, repeat the command with out={sweep.folder}"
         print(advice, file=sys.stderr)
     return sweep.exit_status()
+
+
+def _words_of(cell: PlannedCell, method: Method, cell_words: CellWords) -> list[str]:
+    """Return a cell's words. A malformed word's error says where in the suite to look."""
+    try:
+        return cell_words.of(method, cell.task)
+    except UserError as error:
+        raise UserError(f"In the keys of {cell.method} ({cell.task}): {error}") from error
+
+
+def _require_data(experiment: Experiment) -> None:
+    """Refuse a data set whose files are not found, with the advice that suits a benchmark."""
+    dataset = experiment.dataset
+    try:
+        with collect_warnings():  # the job itself gives them
+            dataset.sources()
+    except UserError as error:
+        if not dataset.how_to_get or dataset.how_to_get not in str(error):
+            raise
+        message = str(error).replace("Set dataset.root to", f"Set data.{dataset.name} to")
+        if dataset.name in NOISE_OF:
+            message += " To try the suite without it, use --noise."
+        raise UserError(message) from error
 
 
 def _can_change_scores(word: str) -> bool:

@@ -58,6 +58,8 @@ def print_benchmark(benchmark: Benchmark) -> None:
     for task in benchmark.tasks:
         header, *rows = wording.task_rows(benchmark, task)
         print_table(f"{task}: {wording.describe_metric(benchmark)}", header, rows)
+        if score := wording.one_answer_text(benchmark, task):
+            print(f"{wording.ONE_ANSWER} scores {score}.")
         for line in wording.task_findings(benchmark, task):
             print(line)
     print()

@@ -187,8 +187,13 @@ class CellWords:
             protocol = [word for word in protocol if not _is_chosen_by_preset(word)]
 
         choosing_words = with_choices(protocol, method_words)
+        if self._choices.name("feature", choosing_words) != self._choices.name("feature", protocol):
+            # One feature's bands or smoothing must not pass to another unseen.
+            protocol = [word for word in protocol if not field_set_by(word, "feature")]
         protocol = self._without_foreign_keys(protocol, choosing_words)
         typed_words = self._without_foreign_keys(self._arguments.shared, choosing_words)
+        if "epochs" not in self._choices.fields(Model, choosing_words):
+            typed_words = [word for word in typed_words if not _is_for_networks(word)]
         words = with_choices([*protocol, *method_words], typed_words)
         return self._with_data(words)
 
@@ -248,6 +253,12 @@ class CellWords:
 def _group_of(word: str) -> str:
     """Return `model` for `model=svm` and for `model.C=1`."""
     return key_of(word).removeprefix("~").partition(".")[0]
+
+
+def _is_for_networks(word: str) -> bool:
+    """Whether only Lightning acts on a word. The device also computes any model's features."""
+    is_device = key_of(word) in ("trainer.accelerator", "trainer.devices")
+    return _group_of(word) in ("trainer", "callbacks") and not is_device
 
 
 def _is_chosen_by_preset(word: str) -> bool:

@@ -103,7 +103,7 @@ class Display(Listener):
 
     Args:
         bar: Whether a terminal gets the bar.
-        in_sweep: Whether the task is a sweep's job. It then resumes from the sweep's folder.
+        in_sweep: Whether the task is a sweep's job. The sweep then says how to resume.
 
     Attributes:
         has_stages: Whether the task has named stages, as an audit has.
@@ -140,9 +140,9 @@ class Display(Listener):
         """Remove the bar, and after Ctrl-C name the folder from which the task can resume."""
         if self._has_bar:
             self._bar.stop()
-        if kind is KeyboardInterrupt and self._folder:
-            folder = self._folder.parent if self._in_sweep else self._folder
-            self.on_note(f"Finished work is kept. To resume, repeat the command with out={folder}")
+        if kind is KeyboardInterrupt and self._folder and not self._in_sweep:
+            advice = f"To resume, repeat the command with out={self._folder}"
+            self.on_note(f"Finished work is kept. {advice}")
 
     def on_note(self, text: str) -> None:
         """Print a line to stderr, above the bar."""

@@ -189,9 +189,8 @@ class Sweep:
             try:
                 yield
             except KeyboardInterrupt:
-                if self.shared.has_launcher:  # otherwise the job's display prints this advice
-                    advice = f"To resume, repeat the command with out={folder}"
-                    print(f"Finished work is kept. {advice}", file=sys.stderr)
+                advice = f"To resume, repeat the command with out={folder}"
+                print(f"Finished work is kept. {advice}", file=sys.stderr)
                 raise
             with self.shared.resolving():
                 callbacks.on_multirun_end(config, config_name=config_name)

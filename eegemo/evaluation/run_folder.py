@@ -72,6 +72,11 @@ class RunFolder:
         if work := self._earlier_work():
             work.require_same_code(model_code_digest(experiment.model))
 
+    def has_edited_model(self, experiment: Experiment) -> bool:
+        """Whether the folder holds work of a user's model whose code has been edited since."""
+        work = self._earlier_work()
+        return work is not None and work.has_other_model_code(model_code_digest(experiment.model))
+
     @contextlib.contextmanager
     def claim(self, experiment: Experiment, data_digest: str) -> Iterator[FoldStore]:
         """Lock the folder, and yield the store of its folds.

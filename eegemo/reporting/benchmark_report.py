@@ -82,6 +82,9 @@ def _grids(benchmark: Benchmark) -> list[_Grid]:
             cells = [lines.get((method, task), ()) for task in tasks]
             if any(cells):
                 rows.append((method, cells))
+        one_answer_texts = [wording.one_answer_text(benchmark, task) for task in tasks]
+        if any(one_answer_texts):
+            rows.append((wording.ONE_ANSWER, [(text,) for text in one_answer_texts]))
         grids.append(_Grid(tasks, rows))
     return grids
 

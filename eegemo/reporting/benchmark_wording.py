@@ -16,9 +16,10 @@ from eegemo.experiment.leaks import FLAG_MEANINGS
 from eegemo.reporting.pages import interval, mean_and_sd, p_value, percent
 
 NOISE_MEANING = (
-    "The data are simulated noise of each data set's shape, with no signal. Whatever lies beyond "
-    "chance comes from the protocol. The published figures are for real EEG."
+    "The data are simulated noise of each data set's shape, with no signal. A score that is "
+    "clearly above that of one answer comes from the protocol. Published figures are for real EEG."
 )
+ONE_ANSWER = "Always one answer"
 _FLAG_MEANINGS = FLAG_MEANINGS | {
     NOT_FITTED: "The network has not fitted its training set, so longer training may score higher."
 }
@@ -100,6 +101,15 @@ def cell_lines(benchmark: Benchmark, row: Any) -> tuple[str, ...]:
     return tuple(lines)
 
 
+def one_answer_text(benchmark: Benchmark, task: str) -> str:
+    """Return what the commonest class scores on a task, or a range if the cells' windows differ."""
+    table = benchmark.table
+    scores = table.loc[table["task"] == task, "one_answer"].dropna()
+    if scores.empty:
+        return ""
+    return " to ".join(dict.fromkeys([percent(scores.min()), percent(scores.max())]))
+
+
 def task_rows(benchmark: Benchmark, task: str) -> list[list[str]]:
     """Return a header and a row for each method of one task, with only the columns in use."""
     table = benchmark.table[benchmark.table["task"] == task]
@@ -163,7 +173,12 @@ def flag_meanings(benchmark: Benchmark) -> dict[str, str]:
 def legend(benchmark: Benchmark) -> list[str]:
     """Return the sentences that say how to read a cell, and where its published figure is from."""
     table = benchmark.table
-    sentences = ["A cell has the mean ± SD over subjects, and the mean's 95% interval in brackets."]
+    sentences = [
+        "A cell has the mean ± SD over subjects, and in brackets the mean's 95% interval, which "
+        "also allows for the trials being a sample."
+    ]
+    if table["one_answer"].notna().any():
+        sentences.append("The last row is the best score of a fixed answer, which needs no EEG.")
     if (table["mean"].notna() & table["sd"].isna()).any():
         sentences.append("A cell without an SD has too few subjects or trials to score them apart.")
     if ((table["ci95_low"] == 0) & (table["ci95_high"] == 1)).any():
@@ -191,7 +206,7 @@ def protocols(benchmark: Benchmark) -> list[str]:
         if cell.result.runs is None:
             continue
         summary = cell.result.runs.runs[0].summary
-        text = f"{counted(len(summary.tested_subjects), 'subject')} tested; {summary.protocol}."
+        text = f"{counted(len(summary.tested_subjects), 'subject')} scored; {summary.protocol}."
         if cell.leak_free and cell.leak_free.runs:
             text += f" Held out: {cell.leak_free.runs.runs[0].summary.protocol}."
         tasks = tasks_by_text.setdefault(text, [])
@@ -216,6 +231,9 @@ def departures(benchmark: Benchmark) -> list[str]:
         if name in benchmark.methods:
             for sentence in method.departures:
                 names_by_sentence.setdefault(sentence, []).append(name)
+    for cell in benchmark.cells:
+        for sentence in cell.departures:
+            names_by_sentence.setdefault(sentence, []).append(_cell_name(cell))
     return sentences + [f"{'; '.join(names)}: {text}" for text, names in names_by_sentence.items()]
 
 

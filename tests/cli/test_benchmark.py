@@ -18,7 +18,8 @@ import eegemo
 from eegemo.analysis.benchmark.suite import load_suite
 from eegemo.cli.benchmark import BenchmarkSweep
 from eegemo.cli.benchmark_words import Arguments
-from tests.support.commands import ROOT, evaluate, results_in, visible_names
+from eegemo.extend import Feature
+from tests.support.commands import ROOT, evaluate, results_in, run_apart, visible_names
 from tests.support.latex import compile_pdf, text_of
 from tests.support.wandb import logged_file
 
@@ -38,7 +39,7 @@ SUITE = {
     },
     "methods": {
         "Ridge": {"cells": {"Trials": {"published": {"accuracy": "61.5 ± 4", "macro_f1": 60}}}},
-        "KNN": {"keys": "model=knn", "tasks": "Trials"},
+        "KNN": {"keys": "model=knn", "tasks": "Trials", "cells": {"Trials": {"departures": "K."}}},
     },
 }
 NETWORKS = """
@@ -115,7 +116,11 @@ def test_each_cell_is_what_train_gives_with_its_figure_flags_and_held_out_score(
         text = Path("b", name).read_text("utf-8")
         for part in ("published 61.50 ± 4.00", "quoted from A paper", "The data are simulated."):
             assert part in text
+        assert "KNN (Trials): K." in text
         assert f"held out {100 * leaky['leak_free_mean']:.1f}" in text
+
+    assert cell["one_answer"] == pytest.approx(0.5)  # each subject has six trials of each class
+    assert "| Always one answer | 50.0 | " in Path("b/table.md").read_text("utf-8")
 
     n_fits = sum(len(results_in(path.parent)["cells"]) for path in Path("b").glob("*/results.json"))
     assert done.out.index(f"{n_fits} fits in 4 jobs: about") < done.out.index("[1/4]")
@@ -166,8 +171,28 @@ def test_a_failed_cell_and_missing_data_are_shown_and_the_rest_go_on(benchmark, 
     Path("b/logs").mkdir()  # as a launcher leaves it
     assert "holds runs" in cli("info", "b").ok().out
 
-    assert "signed licence" in benchmark("tasks=licensed", "out=none").refusal()
+    refusal = benchmark("tasks=licensed", "out=none").refusal()
+    assert "signed licence" in refusal and "Set data.deap to" in refusal and "--noise" in refusal
     assert not Path("none").exists()
+
+
+@pytest.mark.slow
+def test_a_finished_table_outlasts_changed_keys_and_is_not_shown_for_an_edited_network(benchmark):
+    Path("edited_nets.py").write_text(NETWORKS)
+    chosen = ("methods=ridge", "tasks=trials")
+    benchmark(*chosen).ok()
+    # A key that only networks use leaves the ridge classifier's cell as it is.
+    own_row = ("model.network._target_=edited_nets.linear", "trainer.max_epochs=1")
+    assert "1 job finished earlier" in benchmark(*chosen, *own_row).ok().out
+    finished_table = Path("b/table.csv").read_bytes()
+
+    assert "split.folds was 2" in benchmark(*chosen, "split.folds=3").refusal()
+    Path("edited_nets.py").write_text(NETWORKS.replace("nn.Flatten(),", "nn.Flatten(), nn.Tanh(),"))
+    edited = run_apart("benchmark", "lab.yaml", "out=b", *chosen, *own_row)
+    assert "another name=" in edited.refusal()
+    assert Path("b/table.csv").read_bytes() == finished_table
+
+    assert "and not trials-edited_nets_linear" in benchmark(*chosen).ok().err
 
 
 @pytest.mark.slow
@@ -263,6 +288,23 @@ def test_a_preset_keeps_its_method_and_takes_the_tasks_split(benchmark):
     assert experiment.split.unit == "trial"
 
 
+def test_an_own_feature_does_not_take_the_keys_of_the_tasks_and_can_run_alone(benchmark):
+    write_suite(keys=f"{DATA} feature.bands=[alpha] model=ridge")
+    cells = words_of_cells("feature=plv,de", "methods=plv", "tasks=trials")
+    bands = {method: "feature.bands=[alpha]" in words for (method, _), words in cells.items()}
+    assert bands == {"plv": False, "de": True}
+
+
+@pytest.mark.slow
+def test_a_feature_that_raises_as_the_cells_are_planned_stops_only_its_own(benchmark, monkeypatch):
+    def slip(*arguments):
+        raise RuntimeError("a slip")
+
+    monkeypatch.setattr(Feature.lookup("pcc"), "compute", slip)
+    assert benchmark("feature=pcc", "methods=ridge", "tasks=trials", "cache=c").status == 1
+    assert list(table()["status"]) == ["finished", "failed"]
+
+
 def test_an_own_row_never_takes_the_place_of_the_suites(benchmark):
     cells = words_of_cells("model=knn,svm", "tasks=trials")
     assert [method for method, _ in cells] == ["Ridge", "KNN", "knn (yours)", "svm"]
@@ -299,7 +341,8 @@ ONE_CELL = "tasks: {A: {}}\nsource: S\nmethods:\n  M: {cells: {A: {published: %s
         (ONE_CELL % "80" + "  M: {}\n", "line 5 repeats 'M'"),
         ("tasks: {A: {}}\nmethods: {M: {tasks: [B]}}", "unknown task 'B'"),
         ("tasks: {A: {}}\nmethods: {M: {model: svm}}", "goes under `keys`"),
-        ("tasks: {A: {}}\nmethods: {M: {keys: model svm}}", "not of the form KEY=VALUE"),
+        ("tasks: {A: {}}\nmethods: {M: {keys: model svm}}", "keys of M (A): 'model' is not"),
+        ("tasks:\n\tA: {}", "not with tabs"),
         ("tasks: {A: {}}", "methods: Field required"),
         ("", "is not a suite"),
     ],

@@ -83,6 +83,7 @@ class SuiteCell(Settings):
     keys: Words = ()
     published: Any = None
     source: str | None = None
+    departures: Texts = ()
 
     def figures(self, metric: Metric) -> dict[str, Figure]:
         """Return the published figures by their metric. A single figure is that of `metric`."""
@@ -201,6 +202,8 @@ def load_suite(name: str, config_dir: Path | None = None) -> Suite:
         raise UserError(f"{path} is not UTF-8 text ({error.reason}). Save it as that.") from error
     except (yaml.YAMLError, OSError) as error:
         cause = " ".join(str(error).split())
+        if "'\\t'" in cause:
+            cause += ". Indent with spaces, and not with tabs."
         raise UserError(f"The suite {path} cannot be read: {cause}") from error
     if not isinstance(values, dict):
         raise UserError(f"{path} is not a suite, which has `tasks` and `methods`.")

@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any, Literal
 
 import numpy as np
@@ -26,7 +27,7 @@ TABLE_COLUMNS = [
     *("metric", "status", "n_subjects", "n_seeds", "seed_sd"),
     *("published_sd", "source", "original_average", "original_mean", "original_sd"),
     *("leak_free_mean", "leak_free_sd", "leak_free_ci95_low", "leak_free_ci95_high"),
-    *("leak_free_flags", "reason", "folder"),
+    *("leak_free_flags", "one_answer", "reason", "folder"),
 ]
 FURTHER_COLUMNS = ["method", "task", "metric", "mean", "original_mean", "published", "flags"]
 PAIR_COLUMNS = [
@@ -77,6 +78,7 @@ class Cell:
     leak_free: Result | None = None
     published: Mapping[str, Figure] = field(default_factory=dict)
     source: str | None = None
+    departures: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +160,7 @@ class Benchmark:
             score = result.runs.score(metric)
             row |= _score_columns(score)
             row["n_subjects"] = len(runs[0].summary.tested_subjects)
+            row["one_answer"] = _score_of_one_answer(result.runs, metric)
             row["n_seeds"] = len(runs)
             row["seed_sd"] = score.seed_sd
             row["folder"] = " | ".join(run.folder.name for run in runs)
@@ -215,6 +218,16 @@ class Benchmark:
                 yield first, second
             elif second in self.own_methods:
                 yield second, first
+
+
+def _score_of_one_answer(runs: SeedGroup, metric: str) -> float | None:
+    """Return the best score of always giving one answer. A run records none for macro F1."""
+    if metric == "macro_f1":
+        return None
+    summaries = [run.summary for run in runs.runs]
+    if metric == "accuracy":
+        return fmean(summary.majority_accuracy for summary in summaries)
+    return fmean(summary.chance for summary in summaries)
 
 
 def _score_columns(score: Score, prefix: str = "") -> dict[str, float | None]:

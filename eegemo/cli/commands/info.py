@@ -89,6 +89,8 @@ def _describe_other_output(path: Path) -> str | None:
     if kind is CHECK and (path / "trials.csv").exists():
         return f"{path} is a check. It lists the trials in trials.csv."
     if folder.exists and _holds_only_runs(path):
+        if (path / "table.tex").exists():
+            return f"{path} holds runs, as a benchmark does. Its table is in report.html."
         return f"{path} holds runs, as a sweep does. To compare them: eegemo report {path}"
     return None
 

@@ -71,11 +71,17 @@ class EarlierWork:
                 "would blend two models. Undo the change, or choose another out."
             )
 
+    def has_other_model_code(self, code_digest: str) -> bool:
+        """Whether the user's code of the model was edited since this work."""
+        return any(
+            origin.code != code_digest and not is_other_version(origin.code, code_digest)
+            for origin in self.origins.values()
+        )
+
     def _describe_edited_code(self, code_digest: str) -> str | None:
         """Say whose code was edited since this work, or return None. An upgrade is not an edit."""
-        for origin in self.origins.values():
-            if origin.code != code_digest and not is_other_version(origin.code, code_digest):
-                return "The model's code"
+        if self.has_other_model_code(code_digest):
+            return "The model's code"
         was_upgraded = self._stored_versions() != installed_versions()
         if self._origins_of_other_versions(code_digest) and not was_upgraded:
             return "eegemo's own code"
