@@ -1,151 +1,141 @@
-"""Make the tables in docs/results.md, from EEGMAT and SAM 40.
+"""Run `eegemo benchmark open`, and put its table into docs/results.md.
 
-    python -m benchmarks.results data/eegmat data/sam40 [--tables recipe gains …]
+    python -m benchmarks.results data/eegmat data/sam40 [--out runs/results]
 
-The runs go to runs/results, and an interrupted call resumes there. The networks take far longer
-than all the rest.
+An interrupted call resumes in the same folder. The page shows the table in four parts.
 """
 
 import re
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
+
 import eegemo
-from benchmarks.real_data import (
-    EEGMAT,
-    FOUR_TASKS,
-    STATE,
-    STRESS,
-    TWO_TASKS,
-    folder_parser,
-    markdown,
-    tasks_in,
-)
-from eegemo.analysis.comparison import estimate_score
-from eegemo.evaluation.intervals import Estimate, Sample, Sampling
-from eegemo.evaluation.run import Run
+from benchmarks.real_data import folder_parser, markdown
+from eegemo.analysis.benchmark.suite import load_suite
+from eegemo.evaluation.intervals import Sample, Sampling
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
-RECOMMENDED, ENSEMBLE = "experiment=recommended", "experiment=tangent_ensemble"
-COMMON = "window.seconds=3 split=kfold_people report=false validation=false"
-SHUFFLED = "split.unit=window split.pooled=true"
-CLASSICAL = [
-    RECOMMENDED,
-    ENSEMBLE,
-    "feature=covariance model=riemann",
-    "feature=plv model=svm",
-    "feature=plv model=knn",
-    "feature=de model=svm",
-    "feature=te_hog model=svm channels=te10 window.seconds=15",
-    "feature=te model=svm channels=te10 window.seconds=15",
-]
-PRESET = "experiment=rcnn_new_people"
-PLAIN = f"{PRESET} model.input_shortcut=false model.optimizer=adam"
-NETWORKS = [
-    *(("The preset", PRESET, mode) for mode in ("train", "subject", "calibration")),
-    ("Without the shortcut, with Adam", PLAIN, "train"),
-    *(
-        (f"That, with `adapt={name}`", f"{PLAIN} adapt={name}", "train")
-        for name in ("adabn", "coral", "dann")
-    ),
-]
-ADDITIONS = {
-    "`normalize=subject` (transductive)": "normalize=subject",
-    "`normalize=calibration`": "normalize=calibration",
-    "`smoothing.seconds=10`": "smoothing.seconds=10",
-}
-
-Runs = Callable[[str, str], Run]  # of a task and a method
+RECOMMENDED = "recommended"
+ENSEMBLE = "tangent_ensemble"
+SHUFFLED = "EEGMAT shuffled"
 
 
-def score(run: Run) -> str:
-    return with_interval(estimate_score(run))
+class Results:
+    """The scores and differences in a benchmark's folder, as the page writes them."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.cells = pd.read_csv(folder / "table.csv", index_col=["method", "task"])
+        pairs = pd.read_csv(folder / "pairs.csv").query("not leak_free")
+        self.pairs = pairs.set_index(["method", "other", "task"])
+
+    def tasks(self, method: str) -> list[str]:
+        return list(self.cells.loc[method].index)
+
+    def run(self, method: str, task: str) -> eegemo.Run:
+        return eegemo.load_run(self.folder / self.cells.loc[(method, task), "folder"])
+
+    def score(self, method: str, task: str) -> str:
+        if (method, task) not in self.cells.index:
+            return ""
+        cell = self.cells.loc[method, task]
+        return with_interval(cell["mean"], cell["ci95_low"], cell["ci95_high"])
+
+    def gain(self, method: str, base: str, task: str) -> str:
+        """The method's score less that of `base`, which is an earlier row of the suite."""
+        pair = self.pairs.loc[base, method, task]
+        if pd.notna(pair["untested"]):
+            return gain_on_own_windows(self.run(method, task), self.run(base, task))
+        return with_interval(-pair["difference"], -pair["ci95_high"], -pair["ci95_low"], "+")
 
 
-def difference(first: Run, second: Run) -> str:
-    """The first's score less the second's, subject by subject, on the first's windows."""
+def gain_on_own_windows(run: eegemo.Run, base: eegemo.Run) -> str:
+    """The gain of a run that tests fewer trials, as a calibration does. `benchmark` has none."""
     keys = ["subject", "session", "trial", "start"]
-    table = first.predictions
-    other = table[keys].merge(second.predictions, "left", keys)["predicted"]
-    gain = (table["predicted"] == table["label"]) * 1.0 - (other == table["label"])
-    sample = Sample(table, Sampling.of_run(first.summary, first.config))
-    return with_interval(sample.mean(gain.to_numpy()), sign="+")
+    windows = run.predictions
+    base_answers = windows[keys].merge(base.predictions, "left", keys)["predicted"]
+    hits = (windows["predicted"] == windows["label"]).to_numpy(float)
+    base_hits = (base_answers == windows["label"]).to_numpy(float)
+    gain = Sample(windows, Sampling.of_run(run.summary, run.config)).mean(hits - base_hits)
+    return with_interval(gain.mean, *gain.ci95, "+")
 
 
-def with_interval(estimate: Estimate, sign: str = "") -> str:
-    low, high = (min(100, 100 * bound) for bound in estimate.ci95)
-    return f"{100 * estimate.mean:{sign}.1f} ({low:{sign}.1f} to {high:{sign}.1f})".replace(
-        "-", "−"
-    )
+def with_interval(mean: float, low: float, high: float, sign: str = "") -> str:
+    text = f"{100 * mean:{sign}.1f} ({100 * low:{sign}.1f} to {100 * high:{sign}.1f})"
+    return text.replace("-", "−")
 
 
-def recipe(run: Runs) -> str:
+def recipe(results: Results) -> str:
     rows = []
-    for task in (EEGMAT, TWO_TASKS, FOUR_TASKS, STATE, STRESS):
-        ours, other = run(task, RECOMMENDED), run(task, ENSEMBLE)
-        chance = f"{100 / len(ours.results['classes']):.0f}"
-        rows.append([task, chance, score(ours), score(other), difference(ours, other)])
-    return markdown(["Task", "Chance", "`recommended`", "`tangent_ensemble`", "Difference"], rows)
+    for task in results.tasks(RECOMMENDED):
+        if task == SHUFFLED:
+            continue
+        chance = 100 / len(results.run(RECOMMENDED, task).summary.classes)
+        scores = [results.score(method, task) for method in (RECOMMENDED, ENSEMBLE)]
+        rows.append([task, f"{chance:.0f}", *scores, results.gain(ENSEMBLE, RECOMMENDED, task)])
+    return markdown(["Task", "Chance", RECOMMENDED, ENSEMBLE, "Gain of the ensemble"], rows)
 
 
-def gains(run: Runs) -> str:
+def scores_with_gains(results: Results, base_of: dict[str, str]) -> str:
+    """A row for each method, whose cells have its score above its gain over its base."""
+    tasks = results.tasks(next(iter(base_of)))
     rows = []
-    for name, words in ADDITIONS.items():
-        for task in (EEGMAT, TWO_TASKS, FOUR_TASKS, STATE):
-            if (task, words) != (EEGMAT, "normalize=calibration"):  # nothing would be left to test
-                added = run(task, f"{RECOMMENDED} {words}")
-                gain = difference(added, run(task, RECOMMENDED))
-                rows.append([f"{name}: {task}", score(added), gain])
-    return markdown(["Added to `recommended`", "Score", "Gain"], rows)
+    for method, base in base_of.items():
+        cells = dict.fromkeys(tasks, "")
+        for task in results.tasks(method):
+            cells[task] = f"{results.score(method, task)}<br>{results.gain(method, base, task)}"
+        rows.append([method, *cells.values()])
+    return markdown(["Method", *tasks], rows)
 
 
-def classical(run: Runs) -> str:
+def other_methods(results: Results, methods: Sequence[str]) -> str:
     rows = [
-        [f"`{name}`", score(run(EEGMAT, f"{name} {SHUFFLED}")), score(run(EEGMAT, name))]
-        for name in CLASSICAL
+        [name, results.score(name, SHUFFLED), results.score(name, "EEGMAT")] for name in methods
     ]
     return markdown(["Method", "Shuffled windows (leaky)", "Subjects held out"], rows)
 
 
-def networks(run: Runs) -> str:
-    rows = []
-    for name, words, mode in NETWORKS:
-        cells, scaling = [], f" normalize={mode}" * (mode != "train")
-        for task in (EEGMAT, TWO_TASKS):
-            if (task, mode) == (EEGMAT, "calibration"):  # it has one trial of each class
-                cells += ["", ""]
-                continue
-            network, linear = run(task, words + scaling), run(task, RECOMMENDED + scaling)
-            cells += [score(network).split()[0], difference(network, linear)]
-        rows.append([name, f"`{mode}`", *cells])
-    header = [word for task in (EEGMAT, TWO_TASKS) for word in (task, "Less `recommended`")]
-    return markdown(["Network", "`normalize`", *header], rows)
-
-
-TABLES: dict[str, Callable[[Runs], str]] = {
-    "recipe": recipe,
-    "gains": gains,
-    "classical": classical,
-    "networks": networks,
-}
+def tables(results: Results) -> dict[str, str]:
+    """Each part of the table by the name of its mark. Together they show every cell."""
+    additions = {}
+    networks = {}
+    others = []
+    for method in load_suite("open").methods:
+        name, _, addition = method.partition(" + ")
+        if name == RECOMMENDED and addition:
+            additions[method] = RECOMMENDED
+        elif name == "rcnn_new_people":  # beside the linear model with the same scaling
+            networks[method] = method.replace(name, RECOMMENDED)
+        elif name == "Plain network":
+            networks[method] = RECOMMENDED
+        else:
+            others.append(method)
+    return {
+        "recipe": recipe(results),
+        "gains": scores_with_gains(results, additions),
+        "networks": scores_with_gains(results, networks),
+        "others": other_methods(results, others),
+    }
 
 
 def main() -> None:
     parser = folder_parser(__doc__)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--out", type=Path, default="runs/results", help="the benchmark's folder")
     options = parser.parse_args()
-    tasks = tasks_in(options)
+    words = [f"data.eegmat={options.eegmat}", f"data.sam40={options.sam40}", f"out={options.out}"]
+    status = subprocess.call([sys.executable, "-m", "eegemo", "benchmark", "open", *words])
+    if status:
+        sys.exit(status)
 
-    def run(task: str, method: str) -> Run:
-        out = Path("runs/results", *(re.sub(r"\W+", "_", part) for part in (task, method)))
-        words = [*tasks[task], *COMMON.split(), *method.split(), f"out={out}"]
-        return eegemo.evaluate(eegemo.configure(*words))
-
-    for name in options.tables:
-        table = TABLES[name](run)
-        print(table, end="\n\n", flush=True)
+    page = PAGE.read_text("utf-8")
+    for name, table in tables(Results(options.out)).items():
         between_marks = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-        PAGE.write_text(re.sub(between_marks, f"{table}\n", PAGE.read_text("utf-8")), "utf-8")
+        page = re.sub(between_marks, f"{table}\n", page)
+    PAGE.write_text(page, "utf-8")
 
 
 if __name__ == "__main__":
