@@ -1,7 +1,8 @@
 title: eegemo's methods on open data
 description: >-
   EEGMAT and SAM 40, which need no account. Their labels are tasks and stress ratings, not felt
-  emotions. Six folds of whole subjects are tested, in windows of 3 s.
+  emotions. Six folds of whole subjects are tested, in windows of 3 s. The presets were chosen on
+  EEGMAT's first 24 subjects, and recommended also on SAM 40's first 20, so expect less elsewhere.
 metric: balanced_accuracy
 keys: feature=log_covariance model=ridge split=kfold_people window.seconds=3
 
@@ -39,11 +40,17 @@ methods:
   Covariance + Riemann:
     keys: feature=covariance model=riemann
     tasks: &both_splits [EEGMAT, EEGMAT shuffled]
+  PLV + ResNet:
+    keys: feature=plv model=rcnn
+    tasks: *both_splits
   PLV + SVM:
     keys: feature=plv model=svm
     tasks: *both_splits
   PLV + KNN:
     keys: feature=plv model=knn
+    tasks: *both_splits
+  DE + CNN: # these data have no baseline to subtract
+    keys: feature=de model=ccnn
     tasks: *both_splits
   DE + SVM:
     keys: feature=de model=svm
