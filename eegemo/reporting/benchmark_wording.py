@@ -181,7 +181,9 @@ def legend(benchmark: Benchmark) -> list[str]:
         sentences.append("The last row is the best score of a fixed answer, which needs no EEG.")
     if (table["mean"].notna() & table["sd"].isna()).any():
         sentences.append("A cell without an SD has too few subjects or trials to score them apart.")
-    if ((table["ci95_low"] == 0) & (table["ci95_high"] == 1)).any():
+    widths = table["ci95_high"] - table["ci95_low"]
+    leak_free_widths = table["leak_free_ci95_high"] - table["leak_free_ci95_low"]
+    if 1 in (widths.max(), leak_free_widths.max()):
         sentences.append("An interval of 0 to 100 rests on too few test subjects or test stimuli.")
     if table["seed_sd"].notna().any():
         sentences.append("Each subject's score is first averaged over the seeds.")
