@@ -20,8 +20,6 @@ _PACKAGES = r"% Needs \usepackage{booktabs}. With \usepackage{graphicx}, a wide 
 _PAGE_HEIGHT = 42
 _PAGE_WIDTH = 70
 _COLUMN_GAP = 2
-# Up to this width, a table with no stacked cell and no note is a bare tabular, easy to edit.
-_MAX_BARE_WIDTH = 120
 # In a table that is shrunk, longer lines are wrapped, so that one name does not make all tiny.
 _MAX_LINE_WIDTH = 32
 _MIN_HEADING_WIDTH = 16
@@ -67,7 +65,7 @@ def latex_table(
 
     is_stacked = any(_row_height(row) > 1 for row in (headings, *body))
     width = sum(_column_widths([headings, *body])) + _COLUMN_GAP * len(headings)
-    is_fitted = is_stacked or bool(notes) or width > _MAX_BARE_WIDTH
+    is_fitted = is_stacked or bool(notes) or width > _PAGE_WIDTH
     if is_fitted:
         headings, body = _wrap_cells(headings, body)
 
