@@ -4,7 +4,6 @@ A cell has a job for each seed. A leaky cell has as many again, for its leak-fre
 """
 
 import sys
-import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,9 +16,9 @@ from eegemo.cli.benchmark_display import print_benchmark, print_forecast, print_
 from eegemo.cli.benchmark_words import Arguments, CellWords, choose, folder_names, own_methods
 from eegemo.cli.foreign_keys import Choices
 from eegemo.cli.hydra import Request, compose
-from eegemo.cli.job_process import FAILED, FINISHED, REFUSED, Outcome
+from eegemo.cli.job_process import FAILED, REFUSED
 from eegemo.cli.overrides import expand_sweep, key_of, split_override, with_choices
-from eegemo.cli.sweep import Sweep
+from eegemo.cli.sweep import Sweep, report_failure
 from eegemo.cli.sweep_folder import SummaryFile
 from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.text import listed
@@ -167,8 +166,7 @@ class BenchmarkSweep(Sweep):
                 self.refuse(name, error)
                 del self.jobs[name]
             except Exception as error:  # a plugin may raise anything, which must stop no other cell
-                traceback.print_exc()
-                self.outcomes[name] = Outcome(FAILED, f"{type(error).__name__}: {error}")
+                self.outcomes[name] = report_failure(error)
         return forecasts
 
     def other_finished_jobs(self) -> list[str]:
@@ -205,13 +203,6 @@ class BenchmarkSweep(Sweep):
                 return Result(status, reason=outcome.message)
         runs = tuple(load_run(self.folder / name) for name in job_names)
         return Result("finished", SeedGroup(runs))
-
-    def exit_status(self) -> int:
-        """Return 0 if every job finished, 2 if the others were all refused, and else 1."""
-        statuses = {outcome.status for outcome in self.unfinished_outcomes().values()}
-        if not statuses:
-            return FINISHED
-        return REFUSED if statuses == {REFUSED} else FAILED
 
 
 def run_benchmark(

@@ -78,6 +78,11 @@ def plain_console(stderr: bool = False) -> Console:
     )
 
 
+def how_to_resume(folder: Path) -> str:
+    """Return the advice that follows Ctrl-C."""
+    return f"Finished work is kept. To resume, repeat the command with out={folder}"
+
+
 def describe_windows(windows: Windows) -> str:
     """Return a line on the windows' number and shape, their subjects, and each class's trials."""
     trial_counts = [f"{name} {count['trials']}" for name, count in windows.class_counts().items()]
@@ -141,8 +146,7 @@ class Display(Listener):
         if self._has_bar:
             self._bar.stop()
         if kind is KeyboardInterrupt and self._folder and not self._in_sweep:
-            advice = f"To resume, repeat the command with out={self._folder}"
-            self.on_note(f"Finished work is kept. {advice}")
+            self.on_note(how_to_resume(self._folder))
 
     def on_note(self, text: str) -> None:
         """Print a line to stderr, above the bar."""

@@ -23,7 +23,7 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 from eegemo.analysis.comparison import all_scores
-from eegemo.cli.display import print_comparison
+from eegemo.cli.display import how_to_resume, print_comparison
 from eegemo.cli.foreign_keys import Choices, field_set_by
 from eegemo.cli.hydra import Composed, compose
 from eegemo.cli.job import running_job, set_up_logging
@@ -189,8 +189,7 @@ class Sweep:
             try:
                 yield
             except KeyboardInterrupt:
-                advice = f"To resume, repeat the command with out={folder}"
-                print(f"Finished work is kept. {advice}", file=sys.stderr)
+                print(how_to_resume(folder), file=sys.stderr)
                 raise
             with self.shared.resolving():
                 callbacks.on_multirun_end(config, config_name=config_name)
@@ -235,6 +234,13 @@ class Sweep:
         """Return the outcomes of the jobs that failed or were refused, by name."""
         return {name: outcome for name, outcome in self.outcomes.items() if not outcome.is_finished}
 
+    def exit_status(self) -> int:
+        """Return 0 if every job finished, 2 if the others were all refused, and else 1."""
+        statuses = {outcome.status for outcome in self.unfinished_outcomes().values()}
+        if not statuses:
+            return FINISHED
+        return REFUSED if statuses == {REFUSED} else FAILED
+
     def list_failures(self) -> int:
         """Say which jobs did not finish and why, and return the command's exit status."""
         unfinished = self.unfinished_outcomes()
@@ -244,10 +250,10 @@ class Sweep:
         for name, outcome in unfinished.items():
             verb = "was refused" if outcome.status == REFUSED else "failed"
             print(f"- {name} {verb}: {outcome.message}", file=sys.stderr)
-        if all(outcome.status == REFUSED for outcome in unfinished.values()):
-            return REFUSED
-        print(f"To resume them, repeat the command with out={self.folder}", file=sys.stderr)
-        return FAILED
+        status = self.exit_status()
+        if status == FAILED:
+            print(f"To resume them, repeat the command with out={self.folder}", file=sys.stderr)
+        return status
 
     def _compose_job(self, words: Sequence[str]) -> Composed:
         """Compose the next job's config, as a single run that knows its number in the sweep."""
@@ -316,12 +322,17 @@ class Sweep:
         except (Exception, SystemExit) as error:
             if isinstance(error, SystemExit) and error.code == _TERMINATED:
                 raise
-            traceback.print_exc()
-            return Outcome(FAILED, f"{type(error).__name__}: {error}")
+            return report_failure(error)
         if run.marks:
             score += f" ({', '.join(run.marks)})"
         print(score, flush=True)
         return Outcome(FINISHED)
+
+
+def report_failure(error: BaseException) -> Outcome:
+    """Print the traceback of an error that stopped one job, and return that job's outcome."""
+    traceback.print_exception(error)
+    return Outcome(FAILED, f"{type(error).__name__}: {error}")
 
 
 def _default_name(swept_words: Sequence[str], taken_names: Sequence[str]) -> str:
