@@ -46,6 +46,12 @@ class Settings(BaseModel):
             if key in vars(cls) and key not in annotations:
                 cls.__annotations__ = annotations | {key: ClassVar}  # which is no field
 
+    @classmethod
+    def _redeclares(cls, key: str, owner: type["Settings"]) -> bool:
+        """Whether a subclass of `owner`, such as a plugin, declares one of its keys again."""
+        subclasses = [base for base in cls.__mro__ if base not in owner.__mro__]
+        return any(key in inspect.get_annotations(subclass) for subclass in subclasses)
+
     @field_validator("*", mode="before")
     @classmethod
     def _refuse_misplaced_boolean(cls, value: object, info: ValidationInfo) -> object:

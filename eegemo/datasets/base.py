@@ -12,7 +12,6 @@ uses a `Dataset` in three steps:
 
 import abc
 import importlib
-import inspect
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -343,10 +342,8 @@ class Dataset(Component):
         Return None if a subclass declares that field again. A plugin may give the name another
         meaning, and eegemo must not act on the value as well.
         """
-        for cls in type(self).__mro__:
-            is_subclass = cls not in Dataset.__mro__
-            if is_subclass and key in inspect.get_annotations(cls):
-                return None
+        if self._redeclares(key, Dataset):
+            return None
         return getattr(self, key)
 
     def _has_own_sessions(self) -> bool:

@@ -119,10 +119,8 @@ class Recipe(StepRecipe):
         That is the default if a plugin declares the name itself. The plugin may be older than the
         key, and mean something else by it.
         """
-        for cls in type(self).__mro__:
-            is_plugin = cls not in Recipe.__mro__
-            if is_plugin and key in inspect.get_annotations(cls):
-                return Recipe.model_fields[key].default
+        if self._redeclares(key, Recipe):
+            return Recipe.model_fields[key].default
         return getattr(self, key)
 
     @property

@@ -76,32 +76,23 @@ def test_an_unknown_session_is_refused_with_those_that_exist(tmp_path, seed_word
         windows_of(tmp_path, *SIMULATED, "dataset.sessions=[]")
 
 
+class Lab(Dataset):
+    name = "lab"
+    sessions: int = 2
+
+    def find_sources(self):
+        return []
+
+    def read(self, source):
+        yield from ()
+
+
 def test_a_plugins_own_key_of_that_name_keeps_its_meaning():
-    class Lab(Dataset):
-        name = "lab"
-        sessions: int = 2
-
-        def find_sources(self):
-            return []
-
-        def read(self, source):
-            yield from ()
-
     assert Lab(sessions=3).chosen_sessions(["a", "b"]) == {"a", "b"}
     assert Lab(sessions=3).keys_in_cache() != Lab(sessions=2).keys_in_cache()
 
 
 def test_a_plugins_own_key_of_that_name_keeps_its_meaning_beside_a_table_of_labels(tmp_path):
-    class Lab(Dataset):
-        name = "lab"
-        sessions: int = 2
-
-        def find_sources(self):
-            return []
-
-        def read(self, source):
-            yield from ()
-
     table = tmp_path / "labels.csv"
     table.write_text("subject,label\n1,calm\n2,tense\n", "utf-8")
     two, three = (Relabelled.of(Lab, {"labels": table, "sessions": n}) for n in (2, 3))
