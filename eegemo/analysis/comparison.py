@@ -112,21 +112,6 @@ def all_scores(groups: Sequence[ProtocolGroup]) -> pd.DataFrame:
     return pd.concat([group.scores for group in groups], ignore_index=True)
 
 
-def subject_scores(run: Run) -> pd.Series:
-    """Return the balanced accuracy of each subject who counts in one run's mean."""
-    return SeedGroup((run,)).subject_scores(RANKED_METRIC)
-
-
-def estimate_score(run: Run) -> Estimate:
-    """Estimate one run's balanced accuracy, with the error that a test against chance needs."""
-    return SeedGroup((run,)).estimate(RANKED_METRIC)
-
-
-def paired_difference(run: Run, other: Run) -> Estimate:
-    """Estimate one run's balanced accuracy less another's, on the subjects and trials of both."""
-    return SeedGroup((run,)).difference(SeedGroup((other,)), RANKED_METRIC)
-
-
 def holm(p_values: Sequence[float]) -> np.ndarray:
     """Return the p-values with Holm's correction for having made all these tests."""
     p = np.asarray(p_values, dtype=float)

@@ -8,7 +8,8 @@ from scipy import stats
 from sklearn import metrics
 
 import eegemo
-from eegemo.analysis.comparison import holm, paired_difference
+from eegemo.analysis.comparison import holm
+from eegemo.analysis.seeds import SeedGroup
 from eegemo.evaluation.intervals import Sample, Sampling
 from eegemo.evaluation.scores import score_predictions, seen_in_training
 from eegemo.prediction.predictor import probability_table
@@ -16,6 +17,10 @@ from tests.support.commands import ROOT
 from tests.support.windows import make_table
 
 CLASSES = ["a", "b", "c"]
+
+
+def paired_difference(run, other):
+    return SeedGroup((run,)).difference(SeedGroup((other,)), "balanced_accuracy")
 
 
 def stored_scores(*arguments, **options):

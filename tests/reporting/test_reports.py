@@ -13,7 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 import eegemo
 from eegemo import DataWarning
-from eegemo.analysis.comparison import compare, subject_scores
+from eegemo.analysis.comparison import compare
 from eegemo.evaluation.overview import Overview
 from eegemo.reporting.feature_figures import class_means, embedding
 from eegemo.reporting.figures import scalp_painter
@@ -175,7 +175,9 @@ def test_runs_are_tested_in_pairs_and_never_ranked_across_protocols(cli, tmp_pat
     (group,) = compare(runs)
     assert group.scores["balanced_accuracy"].is_monotonic_decreasing and len(group.pairs) == 3
     pair = group.pairs.loc[group.pairs["p_value"].idxmin()]
-    first, second = (subject_scores(group.runs[pair[key]]) for key in ("run", "other"))
+    first, second = (
+        group.rows[pair[key]].subject_scores("balanced_accuracy") for key in ("run", "other")
+    )
     assert pair["p_holm"] == pytest.approx(min(1, 3 * stats.ttest_rel(first, second).pvalue))
 
 
