@@ -41,7 +41,7 @@ from eegemo.evaluation.metrics import (
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import reported_intervals
 
-_RECALL = "recall_"
+RECALL_PREFIX = "recall_"
 
 
 @dataclass(frozen=True)
@@ -225,7 +225,7 @@ class SeedGroup:
         seed_trials = []
         for run, trials in zip(self.runs, self._seed_trials, strict=True):
             if metric not in PAPER_METRICS:
-                trials = trials[trials["label"] == metric.removeprefix(_RECALL)]
+                trials = trials[trials["label"] == metric.removeprefix(RECALL_PREFIX)]
             if trials.empty:  # this seed did not test the class
                 continue
             mean, by_subject = _run_scores(run, metric)
@@ -256,7 +256,7 @@ class SeedGroup:
         if metric in PAPER_METRICS:
             return
         tested = set().union(*(trials["label"] for trials in self._seed_trials))
-        recalls = [_RECALL + name for name in self.runs[0].summary.classes if name in tested]
+        recalls = [RECALL_PREFIX + name for name in self.runs[0].summary.classes if name in tested]
         if metric not in recalls:
             valid = ", ".join([*PAPER_METRICS, *recalls])
             raise UserError(f"The run has no score {metric}. Valid choices: {valid}.")
@@ -306,7 +306,7 @@ def _scores_by(run: Run, columns: list[str], metric: str) -> pd.Series:
     counts = confusions(truth, predicted, numbers, len(classes))
     if metric in PAPER_METRICS:
         return pd.Series(metrics_of(counts)[metric], index=names)
-    place = classes.index(metric.removeprefix(_RECALL))
+    place = classes.index(metric.removeprefix(RECALL_PREFIX))
     n_true = counts[:, place].sum(axis=1)
     return pd.Series(counts[:, place, place] / np.where(n_true > 0, n_true, np.nan), index=names)
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from eegemo.analysis.benchmark.suite import RECALL_PREFIX
 from eegemo.analysis.benchmark.table import NOT_FITTED, Benchmark
 from eegemo.analysis.chance import ALPHA
+from eegemo.analysis.seeds import RECALL_PREFIX
 from eegemo.core.text import counted, listed
 from eegemo.experiment.leaks import FLAG_MEANINGS
 from eegemo.reporting.pages import interval, mean_and_sd, p_value, percent

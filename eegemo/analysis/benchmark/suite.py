@@ -12,14 +12,14 @@ from typing import Annotated, Any, Literal, Self
 import yaml
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
+from eegemo.analysis.seeds import RECALL_PREFIX
 from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.settings import Settings
+from eegemo.evaluation.metrics import PAPER_METRICS
 
 Metric = Literal["accuracy", "balanced_accuracy", "macro_f1"]
 Average = Literal["subjects", "folds", "windows"]
-# A further published figure may also be one class's recall, as in `recall_positive`.
-RECALL_PREFIX = "recall_"
 
 _FOLDER = "suite"
 # Spaces separate words, except within quotes.
@@ -170,10 +170,9 @@ class Suite(Settings):
             raise ValueError(f"{place}: {_cause(error.errors()[0]['msg'])}") from None
         if figures and not (cell.source or self.source):
             raise ValueError(f"{place} needs a source. Give one in the cell, or for the suite")
-        metrics = ["accuracy", "balanced_accuracy", "macro_f1"]
         for metric in figures:
-            if metric not in metrics and not metric.startswith(RECALL_PREFIX):
-                hint = choices_hint(metric, [*metrics, f"{RECALL_PREFIX}CLASS"])
+            if metric not in PAPER_METRICS and not metric.startswith(RECALL_PREFIX):
+                hint = choices_hint(metric, [*PAPER_METRICS, f"{RECALL_PREFIX}CLASS"])
                 raise ValueError(f"{place}: {metric} is not a metric. {hint}")
 
 

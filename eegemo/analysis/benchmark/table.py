@@ -54,12 +54,10 @@ class Result:
         """The flags that any of its runs has. A result that did not finish has its status."""
         if self.runs is None:
             return [self.status]
-        flags = []
-        for run in self.runs.runs:
-            flags += run.flags
-            if run.summary.underfitting:
-                flags.append(NOT_FITTED)
-        return list(dict.fromkeys(flags))
+        flags = self.runs.flags.raised_names
+        if any(run.summary.underfitting for run in self.runs.runs):
+            flags.append(NOT_FITTED)
+        return flags
 
 
 @dataclass(frozen=True, eq=False)
