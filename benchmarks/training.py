@@ -1,6 +1,6 @@
 """Whole epochs through `train`'s code, beside plain PyTorch loops on the same network and data.
 
-python -m benchmarks.training
+python -m benchmarks.training [--device cuda]
 """
 
 import argparse
@@ -20,7 +20,7 @@ from eegemo.training.trainer import automatic_precision
 BATCH = 128
 EPOCHS = 3  # the first warms up, and is not counted
 # One subject, with a training set of 3 batches for rcnn and 10 for ccnn.
-DATA = "dataset.n_subjects=1 dataset.n_trials=40 report=false save=none trainer.accelerator=cpu"
+DATA = "dataset.n_subjects=1 dataset.n_trials=40 report=false save=none"
 RECIPE = f"model.batch_size={BATCH} model.epochs={EPOCHS} model.patience=null"
 CASES = {"rcnn": "feature=plv dataset.seconds=36", "ccnn": "feature=de dataset.seconds=40"}
 
@@ -60,13 +60,15 @@ def tuned_loop(network, x, y):
 
 
 def loop(network, optimizer, batches):
+    device = next(network.parameters()).device
     ends = []
     for _ in range(EPOCHS):
         for x, y in batches():
-            loss = nn.functional.cross_entropy(network(x), y)
+            loss = nn.functional.cross_entropy(network(x.to(device)), y.to(device))
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
+        loss.item()  # This waits until a GPU has finished the epoch.
         ends.append(time.perf_counter())
     return ends
 
@@ -78,22 +80,23 @@ def require_equal_answers(network, x):
     torch.testing.assert_close(network.head(encoder(x)), ours, atol=1e-4, rtol=1e-4)
 
 
-def measure(name, rounds):
+def measure(name, rounds, device):
     """Windows a second of each way to train, from its median epoch. The ways take turns."""
-    experiment = eegemo.configure(*f"{DATA} {RECIPE} {CASES[name]} model={name}".split())
+    words = f"{DATA} {RECIPE} {CASES[name]} model={name} trainer.accelerator={device}"
+    experiment = eegemo.configure(*words.split())
     data = eegemo.EEGDataModule(experiment)
     x, y = map(torch.cat, zip(*data.train_dataloader(), strict=True))
 
     def network():
-        return eegemo.EEGClassifier.from_datamodule(data).network
+        return eegemo.EEGClassifier.from_datamodule(data).network.to(device)
 
-    require_equal_answers(network(), x[:16])
+    require_equal_answers(network().cpu(), x[:16])
     ways = {
         "train": lambda: through_train(experiment, "32"),
         "plain": lambda: plain_loop(network(), x, y),
         "tuned": lambda: tuned_loop(network(), x, y),
     }
-    if automatic_precision("cpu") == "bf16-mixed":
+    if automatic_precision(device) == "bf16-mixed":
         ways["bf16"] = lambda: through_train(experiment, "bf16")
     epochs = {way: [] for way in ways}
     for _ in range(rounds):
@@ -105,14 +108,18 @@ def measure(name, rounds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rounds", type=int, default=3)
-    rounds = parser.parse_args().rounds
-    print(f"Windows a second on {torch.get_num_threads()} threads, in float32 but for bf16.\n")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    options = parser.parse_args()
+    place = f"{torch.get_num_threads()} threads"
+    if options.device == "cuda":
+        place = torch.cuda.get_device_name()
+    print(f"Windows a second on {place}, in float32 but for bf16.\n")
     print(
         "| Network | `train` | Plain loop | Ratio | Tuned loop | Ratio | `train` in bf16 | Gain |"
     )
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for name in CASES:
-        rates = measure(name, rounds)
+        rates = measure(name, options.rounds, options.device)
         ours = rates["train"]
         cells = [f"{rates[way]:.0f} | {ours / rates[way]:.2f}×" for way in ("plain", "tuned")]
         bf16 = rates.get("bf16")
