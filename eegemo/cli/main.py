@@ -11,6 +11,7 @@ import io
 import itertools
 import re
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from types import ModuleType
@@ -18,6 +19,7 @@ from typing import Any
 
 from eegemo.core.environment import under_wandb_agent
 from eegemo.core.errors import DataWarning, TrialWarning, UserError
+from eegemo.core.tracebacks import report_error, user_lines, wants_whole_traceback
 from eegemo.core.version import __version__
 
 COMMANDS = (
@@ -67,7 +69,10 @@ _ASCII_SPELLINGS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 2 for a mistake, 130 after Ctrl-C."""
+    """Run a command, and return its exit status: 2 for a mistake, 130 after Ctrl-C.
+
+    An error in the user's own code gives 1. One in eegemo's is raised.
+    """
     words = list(sys.argv[1:] if arguments is None else arguments)
     _tolerate_any_encoding()
     if not words:
@@ -85,11 +90,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status = _command_module(options.command).run(options)
         return status or 0
     except UserError as error:
+        if wants_whole_traceback():
+            traceback.print_exception(error)
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
+    except Exception as error:
+        if not user_lines(error):
+            raise
+        report_error(error)
+        return 1
 
 
 def parse_arguments(words: list[str]) -> argparse.Namespace:

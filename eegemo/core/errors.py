@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from types import ModuleType
 
+from eegemo.core.tracebacks import carried_lines, user_lines
+
 
 class UserError(ValueError):
     """Bad input. The message names the file or key, the cause and the remedy.
@@ -20,6 +22,14 @@ class UserError(ValueError):
         ...     print(str(error).partition(" Valid")[0])
         model=svn is not valid. Did you mean svm?
     """
+
+    def __str__(self) -> str:
+        """Return the message, and the user's own lines if their code raised this error's cause."""
+        message = super().__str__()
+        lines = carried_lines(self) or user_lines(self.__cause__)
+        if lines in message:  # A message may quote its cause's.
+            return message
+        return f"{message}\nIn your code:\n{lines}"
 
 
 class NoBaselineError(UserError):

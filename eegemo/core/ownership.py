@@ -7,6 +7,22 @@ from pathlib import Path
 
 # A script's module name, and the name that the same script has in a worker process.
 SCRIPT_MODULES = ("__main__", "__mp_main__")
+# eegemo calls these libraries itself, so they are not the user's even if a `_target_` names them.
+_FRAMEWORKS = (
+    "hydra",
+    "lightning",
+    "mne",
+    "numpy",
+    "pandas",
+    "pyriemann",
+    "scipy",
+    "sklearn",
+    "torch",
+    "torchmetrics",
+    "wandb",
+)
+
+_named_packages: set[str] = set()
 
 
 def package_of(module_name: str | None) -> str:
@@ -24,6 +40,20 @@ def extends_eegemo(definition: object) -> bool:
     """Return whether this is one of eegemo's classes, or a class that inherits from one."""
     ancestors = getattr(definition, "__mro__", ())
     return any(not is_plugin(ancestor) for ancestor in ancestors)
+
+
+def note_named_module(module_name: str | None) -> None:
+    """Record that the user named code in this module, as a plugin or by a `_target_`."""
+    package = package_of(module_name)
+    if package not in _FRAMEWORKS and package not in sys.stdlib_module_names:
+        _named_packages.add(package)
+
+
+def is_users_package(package: str) -> bool:
+    """Return whether the user wrote this package, or has named it although it is installed."""
+    if package == "eegemo":
+        return False
+    return package in _named_packages or not is_library(package)
 
 
 @functools.cache

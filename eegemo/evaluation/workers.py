@@ -28,6 +28,7 @@ from eegemo.core.environment import divide_machine, visible_gpus
 from eegemo.core.errors import DataWarning, UserError, Warnings, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.threads import thread_count
+from eegemo.core.tracebacks import for_another_process
 from eegemo.experiment.settings import Experiment
 
 Item = TypeVar("Item")
@@ -273,7 +274,13 @@ def _work_on(work_folder: Path, item: object) -> tuple[Any, Warnings]:
         )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        result = _read_work(work_folder)(item)
+        try:
+            result = _read_work(work_folder)(item)
+        except Exception as error:
+            sendable = for_another_process(error)
+            if sendable is error:
+                raise
+            raise sendable from error
     raised: Warnings = {}
     for warning in caught:
         if issubclass(warning.category, DataWarning):

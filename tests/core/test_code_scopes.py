@@ -35,6 +35,7 @@ HARMLESS = {
     "core/code_digest.py": "a change to what it hashes changes the digest anyway",
     "core/ownership.py": "likewise",
     "core/user_code.py": "likewise",
+    "core/tracebacks.py": "it only words errors",
     "core/version.py": "the version is only shown and recorded",
     "pydantic": "the settings that it parses are compared themselves",
     "pydantic-core": "likewise",
