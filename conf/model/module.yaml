@@ -3,6 +3,7 @@ name: module
 network:
   _target_: null # such as mylab.Net; its other arguments go beside it
 input: auto # or planes, channels, flat
+output: null # of several outputs, the index or key of the logits
 epochs: 20
 batch_size: 64
 lr: 1.0e-3

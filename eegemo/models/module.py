@@ -7,10 +7,11 @@ lists the facts, and finds the arrangement of a window that the network takes.
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
+import torch
 from torch import nn
 
 from eegemo.core.errors import UserError, warn
@@ -19,7 +20,15 @@ from eegemo.core.targets import TargetKeys, parameters, unfilled
 from eegemo.core.tensorfile import Tensors
 from eegemo.features.base import Feature, Layout
 from eegemo.models.network import PROBE, NetworkClassifier, TrainedNetwork, abridge
-from eegemo.networks.adapter import AdaptedNetwork, Arrangement, adapt_network
+from eegemo.networks.adapter import (
+    AdaptedNetwork,
+    Arrangement,
+    adapt_network,
+    check_choice_of_output,
+)
+from eegemo.networks.hooks import refuse_unused_hooks
+from eegemo.networks.outputs import Output
+from eegemo.networks.precision import widen_half_precision
 
 _KEY = "model.network"
 # How far a restored network's logits may lie from the saved ones. The limits are loose, so that
@@ -36,6 +45,8 @@ class OwnNetwork(TrainedNetwork):
         network: Its class, or a function that returns it. Arguments that are facts of the data
             are filled in; see `facts_of`.
         input: How it takes a window. `auto` uses the first arrangement that gives logits.
+        output: The index or key of the logits, if it returns several outputs. By default a tuple's
+            first member is taken, or a dictionary's `logits`.
     """
 
     # On CPUs with AMX, PyTorch's bf16 convolutions hang or go wrong for some shapes.
@@ -43,6 +54,7 @@ class OwnNetwork(TrainedNetwork):
 
     network: TargetKeys
     input: Literal["auto", "planes", "channels", "flat"] = "auto"
+    output: Output = None
 
     def require_fit(self, feature: Feature) -> None:
         """Refuse a misspelt `_target_`. Only `build` can find out whether the feature suits."""
@@ -58,7 +70,18 @@ class OwnNetwork(TrainedNetwork):
     def build(self, layout: Layout, n_classes: int) -> AdaptedNetwork:
         """Return the user's network, wrapped so that it takes these windows and gives logits."""
         arrangements = self._arrangements(layout)
-        return adapt_network(self._make, layout, n_classes, arrangements, self.network.path)
+        path = self.network.path
+        return adapt_network(self._make, layout, n_classes, arrangements, path, self.output)
+
+    def start(self, layout: Layout, classes: Sequence[str]) -> nn.Module:
+        """Also check `model.output`, which a saved model can no longer change."""
+        # The user's code may draw the weights on a GPU, whose generator the caller has not seeded.
+        torch.cuda.manual_seed_all(torch.initial_seed())
+        network = super().start(layout, classes)
+        assert isinstance(network, AdaptedNetwork)
+        with torch.random.fork_rng(devices=[]):  # It must use up none of training's random numbers.
+            check_choice_of_output(network, len(classes), self.network.path)
+        return network
 
     def _arrangements(self, layout: Layout) -> list[Arrangement]:
         """Return the arrangements of a window to try on the network, the likeliest first."""
@@ -88,17 +111,23 @@ class OwnNetwork(TrainedNetwork):
         if not isinstance(call.func, type):
             call = _fill_leading_arguments(call, facts)
         if missing := unfilled(call):
+            if isinstance(factory, type) and not self.network.stored:
+                refuse_unused_hooks(factory)  # It may be a classifier, which needs a network.
             raise UserError(
                 f"{path} needs {missing[0]}. Set {_KEY}.{missing[0]}, or call it by one of the "
                 f"names that are filled in from the data: {', '.join(facts)}."
             )
 
         network = call()
+        # A saved model is only asked for answers, so it has no use for its network's hooks.
+        if isinstance(network, nn.Module) and not self.network.stored:
+            refuse_unused_hooks(network)
         if not isinstance(network, nn.Module) or not list(network.parameters()):
             raise UserError(
                 f"{path} gives a {type(network).__name__}, which is not an nn.Module with weights. "
                 "For a scikit-learn classifier, use model=sklearn."
             )
+        widen_half_precision(network)
         return network
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> NetworkClassifier:

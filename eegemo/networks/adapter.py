@@ -10,6 +10,7 @@ A *block* is one feature's array for a window, and a *plane* is a 2-D slice of i
 A *layout* says where each block lies in a window's flat row of values.
 """
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -20,8 +21,11 @@ from torch import nn
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.targets import parameters
+from eegemo.core.tracebacks import user_lines
 from eegemo.electrodes.caps import HEAD_RADIUS, directions_of
 from eegemo.features.base import Layout
+from eegemo.networks.outputs import Output, as_overrides, class_scores, outputs_shaped
+from eegemo.networks.precision import in_type_of
 
 # How a window is handed over: as (planes, height, width), as (channels, values), or as (values,).
 Arrangement = Literal["planes", "channels", "flat"]
@@ -44,11 +48,14 @@ class AdaptedNetwork(nn.Module):
         input_shape: The shape of a window as eegemo holds it.
         shape: The shape of a window as `network` takes it.
         cells: For a feature on the grid, the cell of each channel.
+        output: Which of `network`'s outputs holds the logits, as `model.output` says.
         gives_probabilities: Whether `network` ends in a softmax, which a logarithm then undoes.
         extras: Further arguments of every call to `network`.
     """
 
-    def __init__(self, network: nn.Module, layout: Layout, arrangement: Arrangement) -> None:
+    def __init__(
+        self, network: nn.Module, layout: Layout, arrangement: Arrangement, output: Output = None
+    ) -> None:
         super().__init__()
         block = layout.blocks[0]
         self.network = network
@@ -56,6 +63,7 @@ class AdaptedNetwork(nn.Module):
         self.input_shape = block.shape if len(layout.blocks) == 1 else (layout.size,)
         self.shape = arranged_shape(layout, arrangement)
         self.cells = list(block.cells or ())
+        self.output = output
         self.gives_probabilities = False
         self.extras: dict[str, Any] = {}
         # braindecode's LaBraM looks each electrode's embedding up by name, at every call.
@@ -64,10 +72,18 @@ class AdaptedNetwork(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the logits, shaped (batch, classes)."""
-        output = _class_scores(self.network(self._arrange(x), **self.extras))
+        return self._logits_in(self._result(x))
+
+    def _result(self, x: torch.Tensor) -> Any:
+        """Return whatever the network returns for a batch of windows."""
+        return self.network(self._arrange(in_type_of(self.network, x)), **self.extras)
+
+    def _logits_in(self, result: Any) -> torch.Tensor:
+        """Return the logits that the network's result holds."""
+        scores = class_scores(result, self.output)
         if self.gives_probabilities:
-            return output.clamp_min(_MIN_PROBABILITY).log()
-        return output
+            return scores.clamp_min(_MIN_PROBABILITY).log()
+        return scores
 
     def _arrange(self, x: torch.Tensor) -> torch.Tensor:
         """Return a batch of windows in the shape that the network takes."""
@@ -105,15 +121,20 @@ class AdaptedNetwork(nn.Module):
     @torch.no_grad()
     def probe(self, n_windows: int = _N_PROBE_WINDOWS) -> torch.Tensor:
         """Return the logits, in evaluation mode, for the last `n_windows` of the fixed windows."""
+        return self._logits_in(self.probe_result(n_windows))
+
+    @torch.no_grad()
+    def probe_result(self, n_windows: int = _N_PROBE_WINDOWS, training: bool = False) -> Any:
+        """Return all that the network returns for those windows, and keep its modes."""
         windows = _probe_windows(self.input_shape)[-n_windows:]
         was_training = {layer: layer.training for layer in self.modules()}
         try:
-            self.eval()
+            self.train(training)
             any_weight = next(self.parameters())
-            return self(windows.to(device=any_weight.device, dtype=any_weight.dtype))
+            return self._result(windows.to(device=any_weight.device, dtype=any_weight.dtype))
         finally:
-            for layer, training in was_training.items():
-                layer.training = training
+            for layer, mode in was_training.items():
+                layer.training = mode
 
 
 def _probe_windows(window_shape: tuple[int, ...]) -> torch.Tensor:
@@ -123,26 +144,13 @@ def _probe_windows(window_shape: tuple[int, ...]) -> torch.Tensor:
     return values.reshape(_N_PROBE_WINDOWS, *window_shape)
 
 
-def _class_scores(output: Any) -> torch.Tensor:
-    """Take the tensor of class scores out of whatever a network returned."""
-    if isinstance(output, Mapping):
-        output = output.get("logits", output)
-    if isinstance(output, tuple | list):  # the other members are attention maps and the like
-        output = output[0]
-    if not isinstance(output, torch.Tensor):
-        raise TypeError(f"it returns a {type(output).__name__}, and not a tensor of logits")
-    # A network that ends in a convolution gives (batch, classes, 1, 1).
-    if output.ndim > 2 and math.prod(output.shape[2:]) == 1:
-        output = output.flatten(1)
-    return output
-
-
 def adapt_network(
     make: Callable[[Mapping[str, Any]], nn.Module],
     layout: Layout,
     n_classes: int,
     arrangements: list[Arrangement],
     name: str,
+    output: Output = None,
 ) -> AdaptedNetwork:
     """Build a network for each arrangement in turn, until one gives a logit for each class.
 
@@ -152,32 +160,40 @@ def adapt_network(
         n_classes: The number of logits.
         arrangements: The arrangements to try, in order.
         name: What messages call the network.
+        output: Which of the network's outputs holds the logits.
     """
     shapes_by_fault: dict[str, list[str]] = {}
     last_error = None
+    better_outputs: list[int | str] = []  # the outputs that would have served as logits
     rng_state = torch.get_rng_state()
     for arrangement in arrangements:
         torch.set_rng_state(rng_state)  # the weights must not depend on the attempts before
+        result = None
         try:
             network = make(facts_of(layout, n_classes, arrangement))
-            adapted = AdaptedNetwork(network, layout, arrangement)
+            adapted = AdaptedNetwork(network, layout, arrangement, output)
             # Two batch sizes expose a network that mistakes the batch axis for another axis.
-            output_without_first = adapted.probe(_N_PROBE_WINDOWS - 1)
-            full_output = adapted.probe()
+            result_without_first = adapted.probe_result(_N_PROBE_WINDOWS - 1)
+            result = adapted.probe_result()
+            output_without_first = class_scores(result_without_first, output)
+            full_output = class_scores(result, output)
             _check_output_shape(output_without_first, _N_PROBE_WINDOWS - 1, n_classes)
             _check_output_shape(full_output, _N_PROBE_WINDOWS, n_classes)
         except UserError:
             raise
         except Exception as error:  # a user's code may raise anything
-            fault = f"{type(error).__name__}: {str(error).strip()[:_MAX_FAULT_CHARACTERS]}"
+            fault = _describe_fault(error)
             lengths = ", ".join(str(length) for length in arranged_shape(layout, arrangement))
             shapes_by_fault.setdefault(fault, []).append(f"(batch, {lengths})")
             last_error = error
+            better_outputs = better_outputs or outputs_shaped(result, (_N_PROBE_WINDOWS, n_classes))
             continue
         _warn_if_batch_matters(name, output_without_first, full_output)
         adapted.gives_probabilities = _are_probabilities(full_output)
         return adapted
 
+    if better_outputs:
+        raise _other_output_error(name, n_classes, better_outputs)
     attempts = ""
     for fault, shapes in shapes_by_fault.items():
         attempts += f"\n  With {' or '.join(shapes)}: {fault}"
@@ -186,6 +202,42 @@ def adapt_network(
         "Check its arguments under model.network, and that feature and window.seconds suit it. "
         "Most networks of other libraries take feature=raw."
     ) from last_error
+
+
+def _describe_fault(error: Exception) -> str:
+    """Return the start of an error's text, and under it any of the user's lines that led to it."""
+    fault = f"{type(error).__name__}: {str(error).strip()[:_MAX_FAULT_CHARACTERS]}"
+    return f"{fault}\n{user_lines(error)}".rstrip()
+
+
+def _other_output_error(name: str, n_classes: int, outputs: list[int | str]) -> UserError:
+    """Return the refusal of a network whose logits are not in the output that was taken."""
+    return UserError(
+        f"{name} returns several outputs, and the one that was taken is not shaped as logits are, "
+        f"(batch, {n_classes}). Say which holds them: {as_overrides(outputs)}."
+    )
+
+
+def check_choice_of_output(adapted: AdaptedNetwork, n_classes: int, name: str) -> None:
+    """Warn if several outputs might be the logits, and refuse a `model.output` with no use."""
+    result = adapted.probe_result()
+    if adapted.output is None:
+        candidates = outputs_shaped(result, (_N_PROBE_WINDOWS, n_classes))
+        if len(candidates) > 1 and "logits" not in candidates:
+            warn(
+                f"{name} returns {len(candidates)} outputs that are shaped as logits are, and the "
+                f"first is taken. Say which holds them: {as_overrides(candidates)}."
+            )
+        return
+
+    if isinstance(result, torch.Tensor):
+        # It may return more while it trains. A copy keeps its batch norm from changing.
+        result = copy.deepcopy(adapted).probe_result(training=True)
+    if isinstance(result, torch.Tensor):
+        raise UserError(
+            f"{name} returns one tensor, so model.output={adapted.output} has nothing to choose "
+            "among. Leave the key out."
+        )
 
 
 def _check_output_shape(output: torch.Tensor, n_windows: int, n_classes: int) -> None:
@@ -209,7 +261,8 @@ def _warn_if_batch_matters(
 
 def _are_probabilities(output: torch.Tensor) -> bool:
     """Return whether no score is negative and each window's scores sum to one."""
-    sums_to_one = torch.allclose(output.sum(dim=1), torch.ones(len(output)))
+    sums = output.sum(dim=1)
+    sums_to_one = torch.allclose(sums, torch.ones_like(sums))
     return sums_to_one and bool((output >= 0).all())
 
 
