@@ -23,7 +23,7 @@ from eegemo.features.base import Feature, Layout
 from eegemo.models.base import ArrayModel, Classifier, Fitted, Validation
 from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, in_rows_of, softmax
 from eegemo.models.fit_context import FitContext
-from eegemo.splits.grouping import group_ids
+from eegemo.models.inner_folds import set_inner_folds
 
 _KEY = "model.estimator"
 _NEEDS_PICKLE = (
@@ -56,7 +56,7 @@ class Estimator(ArrayModel):
 
     def make(self) -> Any:
         """Return a new, unfitted estimator, from the user's estimator, class or function."""
-        from sklearn.base import clone, is_regressor
+        from sklearn.base import clone, is_classifier, is_regressor
 
         source = self.estimator.resolve(_KEY)
         path = self.estimator.path
@@ -72,8 +72,10 @@ class Estimator(ArrayModel):
         except Exception as error:  # A user's code may raise anything.
             raise UserError(f"{_KEY}: {path} gives no scikit-learn estimator: {error}") from error
 
-        can_predict = hasattr(estimator, "predict")
-        if not can_predict or (hasattr(estimator, "score") and is_regressor(estimator)):
+        can_score = hasattr(estimator, "score")
+        # A stack gets its `predict` only once it is fitted.
+        can_predict = hasattr(estimator, "predict") or (can_score and is_classifier(estimator))
+        if not can_predict or (can_score and is_regressor(estimator)):
             raise UserError(
                 f"{_KEY}: {path} is not a classifier. Give one, or a pipeline that ends in one, "
                 "such as sklearn.svm.SVC."
@@ -119,8 +121,7 @@ class Estimator(ArrayModel):
         classifier = self._fit(training_set, np.arange(len(training_set.y)))
 
         chosen = {"probabilities": classifier.method}
-        best_parameters = getattr(classifier.estimator, "best_params_", {})
-        for name, value in best_parameters.items():
+        for name, value in _best_parameters(classifier.estimator).items():
             # `chosen` is stored as JSON, so anything but a plain number is kept as text.
             chosen[name] = value if type(value) in (int, float, bool) else str(value)
 
@@ -129,6 +130,11 @@ class Estimator(ArrayModel):
 
     def _fit(self, data: TrainingSet, rows: np.ndarray) -> "_FittedEstimator":
         """Fit a new estimator to these rows of the training set."""
+        from eegemo.models.weighted_pipeline import (
+            let_inner_pipelines_take_weights,
+            sample_weight_argument,
+        )
+
         estimator = self.make()
         seed = data.seed % _SEED_LIMIT
         _seed_unseeded_steps(estimator, seed)
@@ -138,13 +144,12 @@ class Estimator(ArrayModel):
 
         fit_arguments = {}
         if self.class_weight == "balanced":
-            fit_arguments[_sample_weight_argument(estimator)] = self.class_weights(y)[y]
-        if _splits_by_group(estimator):
-            preferred_unit = data.units[0]  # what validation keeps whole, such as `trial`
-            fit_arguments["groups"] = group_ids(data.table, preferred_unit)[rows]
+            let_inner_pipelines_take_weights(estimator)
+            fit_arguments[sample_weight_argument(estimator)] = self.class_weights(y)[y]
 
         try:
             with one_blas_thread(), _numpy_seeded(seed):
+                set_inner_folds(estimator, data, rows)
                 estimator.fit(x, y, **fit_arguments)
         except (ValueError, TypeError) as error:
             raise UserError(
@@ -263,18 +268,11 @@ def _seed_unseeded_steps(estimator: Any, seed: int) -> None:
     estimator.set_params(**seeds)
 
 
-def _sample_weight_argument(estimator: Any) -> str:
-    """Return the argument of `fit` that takes weights. A pipeline hands them to its last step."""
-    if not hasattr(estimator, "steps"):
-        return "sample_weight"
-    last_step_name = estimator.steps[-1][0]
-    return f"{last_step_name}__sample_weight"
-
-
-def _splits_by_group(estimator: Any) -> bool:
-    """Tell whether the estimator cross-validates with a splitter such as `GroupKFold`."""
-    splitter = getattr(estimator, "cv", None)
-    return "Group" in type(splitter).__name__
+def _best_parameters(estimator: Any) -> dict[str, Any]:
+    """Return what a fitted search chose, be it the estimator or a pipeline's last step."""
+    if hasattr(estimator, "steps"):
+        return _best_parameters(estimator.steps[-1][1])
+    return getattr(estimator, "best_params_", {})
 
 
 def _wanted_kind(estimator: Any) -> str | None:
