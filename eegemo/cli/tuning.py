@@ -10,7 +10,6 @@ The guards that keep test scores from the tuner are in `evaluation.tuning`.
 
 import copy
 import logging
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -22,6 +21,7 @@ from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.plugins.sweeper import Sweeper
 
+from eegemo.cli.agent_words import words_from_agent
 from eegemo.cli.display import print_flags, print_run, print_table
 from eegemo.cli.hydra import Composed, Request, compose, plugin_context
 from eegemo.cli.job import running_job
@@ -66,8 +66,7 @@ def run_tuner(shared: Composed) -> int:
 
 def run_for_wandb_agent(request: Request) -> int:
     """Run one candidate for `wandb agent`, which reads the validation score from W&B."""
-    # The agent writes a null as Python prints it.
-    words = [re.sub("=None$", "=null", word) for word in request.overrides]
+    words = words_from_agent(request.overrides)
     composed = compose(replace(request, overrides=["logger=wandb", *words, "validation=true"]))
     experiment = composed.experiment()
     if request.multirun or experiment.logger.name != "wandb":
