@@ -15,6 +15,7 @@ A *tuner* is a sweeper that chooses values by the earlier jobs' scores, such as 
 """
 
 import contextlib
+import functools
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -38,6 +39,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from eegemo.cli.arguments import GROUPS
+from eegemo.cli.option_lists import fused_features, require_used_whole
 from eegemo.cli.overrides import as_sweep, for_hydra, key_of, split_override, with_choices
 from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint, warn
@@ -236,6 +238,8 @@ def compose(request: Request) -> Composed:
         if _lacks_submitit_defaults(config):
             words.append("launcher_defaults=submitit")
             config = hydra.compose_config(request.config_name, words, mode)
+        if request.config_dir:
+            _require_presets_lists_used_whole(hydra, request.config_name, words)
         _set_tuner_defaults(config.hydra.sweeper)
         # Hydra makes this name from the words, and the `++` in them is eegemo's, not the user's.
         unresolved_name = config.hydra.job._get_node("override_dirname")._value()
@@ -270,6 +274,22 @@ def _unswept_words(request: Request) -> list[str]:
         if word not in swept_words and not deletes_job_key:
             unswept_words.append(word)
     return unswept_words
+
+
+def _require_presets_lists_used_whole(hydra: Hydra, primary: str, words: list[str]) -> None:
+    """Check the lists of options in the user's own `defaults`, as typed lists are checked."""
+    defaults = hydra.config_loader.compute_defaults_list(primary, words, RunMode.RUN).defaults
+    for group in ("dataset", "preprocess", "feature", "model", "split", "logger"):
+        options = []
+        for default in defaults:
+            folder, _, option = str(default.config_path).rpartition("/")
+            is_inherited = str(default.parent).startswith(f"{group}/")
+            if folder == group == default.package and not is_inherited:
+                options.append(option)
+        if len(options) > 1:
+            search_path_words = [word for word in words if word.startswith("hydra.searchpath=")]
+            config_of = functools.partial(_config_of, hydra, primary, search_path_words, group)
+            require_used_whole(group, options, config_of)
 
 
 def _lacks_submitit_defaults(config: DictConfig) -> bool:
@@ -352,6 +372,7 @@ def hydra_words(hydra: Hydra, request: Request) -> list[str]:
         )
     pairs = [split_override(word) for word in request.overrides]
     search_path_words = [f"{key}={value}" for key, value in pairs if key == "hydra.searchpath"]
+    last_values = dict(pairs)
     words = []
     for key, value in pairs:
         if key.startswith("~"):
@@ -360,6 +381,8 @@ def hydra_words(hydra: Hydra, request: Request) -> list[str]:
             words.append(f"{key}={value}")
         elif options := _group_options(hydra, primary, key, search_path_words):
             words += _group_words(hydra, primary, key, value, options)
+            if value == last_values[key] and len(_listed_options(value)) > 1:
+                words += _list_words(hydra, request, key, value, search_path_words)
         elif "/" in key:
             groups = sorted(hydra.list_all_config_groups())
             raise UserError(f"{key} is not a config group. {choices_hint(key, groups)}")
@@ -390,9 +413,53 @@ def _group_words(
     is_listed = _is_in_defaults_list(hydra, primary, group)
     if value == "null" and group in _OPTIONAL_GROUPS:
         return [f"{group}=[]"] if is_listed else []
-    for item in typed_value.strip("[]").split(","):  # a list chooses several options
-        _require_option(group, item.strip("'\" "), options)
+    if typed_value.startswith("{"):
+        raise UserError(
+            f"{group}={typed_value} is not valid: {group}= chooses an option by its name. Give "
+            f"each key a word of its own, as {group}.KEY=VALUE."
+        )
+    chosen_options = _listed_options(typed_value)
+    for option in chosen_options:
+        _require_option(group, option, options)
+    if group == "feature" and len(chosen_options) > 1:
+        value = "fusion"  # `_list_words` names its parts
     return [f"{group}={value}"] if is_listed else [f"+{group}={value}"]
+
+
+def _listed_options(typed_value: str) -> list[str]:
+    """Return the options that a group's value names: one, or those of a list."""
+    return [item.strip("'\" ") for item in typed_value.strip("[]").split(",")]
+
+
+def _list_words(
+    hydra: Hydra, request: Request, group: str, typed_value: str, search_path_words: list[str]
+) -> list[str]:
+    """Return the further words that a list of options needs, or refuse the list."""
+    options = _listed_options(typed_value)
+    config_of = functools.partial(_config_of, hydra, request.config_name, search_path_words, group)
+    if group != "feature":
+        require_used_whole(group, options, config_of)
+        return []
+    for key in map(key_of, request.overrides):
+        if key.startswith("feature.") and key != "feature.baseline":
+            raise UserError(
+                f"feature={typed_value} is a fusion, whose parts each have their own keys, so "
+                f"{key} cannot go with it. Write feature=fusion and, for example, "
+                "'feature.of=[{name:pcc,bands:alpha},plv]'."
+            )
+    return [f"++feature.of={fused_features(options, config_of)}"]
+
+
+def _config_of(
+    hydra: Hydra, primary: str, search_path_words: list[str], group: str, options: Sequence[str]
+) -> dict[str, Any]:
+    """Return the keys, unresolved, that these options of one group give with no other word."""
+    prefix = "" if _is_in_defaults_list(hydra, primary, group) else "+"
+    words = [*search_path_words, f"{prefix}{group}=[{','.join(options)}]"]
+    config: Any = OmegaConf.to_container(hydra.compose_config(primary, words, RunMode.RUN))
+    for record_of_words in ("overrides", "runtime", "job"):
+        del config["hydra"][record_of_words]
+    return config
 
 
 def _is_in_defaults_list(hydra: Hydra, primary: str, group: str) -> bool:
