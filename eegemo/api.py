@@ -15,6 +15,7 @@ from eegemo.analysis.explain.explanation import Explanation
 from eegemo.cli.configure import compose_experiment
 from eegemo.cli.display import Display
 from eegemo.core.errors import UserError, warn
+from eegemo.core.tracebacks import ShortTracebacks
 from eegemo.data.windows import export_arrays
 from eegemo.datasets.memory import Trials
 from eegemo.evaluation.run import Run, warn_of_unpredicted
@@ -52,7 +53,8 @@ def configure(
     if not all(isinstance(word, str) for word in overrides):
         raise UserError('Give each KEY=VALUE as its own string: configure("model=svm", "seed=1").')
     config_folder = Path(config_dir) if config_dir else None
-    return compose_experiment(overrides, config_folder, data, model)
+    with ShortTracebacks():
+        return compose_experiment(overrides, config_folder, data, model)
 
 
 def load_features(experiment: Experiment) -> dict[str, np.ndarray]:
@@ -69,7 +71,7 @@ def load_features(experiment: Experiment) -> dict[str, np.ndarray]:
         >>> eegemo.load_features(eegemo.configure(*words))["x"].shape[1:]
         (1, 4, 4)
     """
-    with _display(experiment) as display:
+    with ShortTracebacks(), _display(experiment) as display:
         windows = experiment.windows(display.on_sources)
     return export_arrays(windows, experiment.dataset.simulated)
 
@@ -87,7 +89,7 @@ def evaluate(experiment: Experiment) -> Run:
         >>> run.flags, list(run.results["metrics"])
         (['simulated'], ['accuracy', 'balanced_accuracy', 'macro_f1', 'roc_auc', 'kappa'])
     """
-    with _display(experiment) as display:
+    with ShortTracebacks(), _display(experiment) as display:
         run = train_and_report(experiment, display)
     warn_of_unpredicted(run)
     if underfitting := describe_underfitting(run):
@@ -108,7 +110,7 @@ def audit_leakage(experiment: Experiment) -> Audit:
         >>> sorted(audit.runs)
         ['noise_sound_split', 'noise_window_split', 'sound_split', 'window_split']
     """
-    with _display(experiment) as display:
+    with ShortTracebacks(), _display(experiment) as display:
         return audit_and_report(experiment, display)
 
 
@@ -125,7 +127,7 @@ def explain_scores(experiment: Experiment) -> Explanation:
         >>> sorted(band["name"] for band in results["bands"])
         ['12-30', '30-45', '4-8', '8-12']
     """
-    with _display(experiment) as display:
+    with ShortTracebacks(), _display(experiment) as display:
         return explain_and_report(experiment, display)
 
 

@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any, ClassVar, Self, TypeVar
 
 from eegemo.core.errors import UserError, choices_hint
+from eegemo.core.ownership import note_named_module
 from eegemo.core.settings import Settings
 from eegemo.core.user_code import source_hash
 
@@ -106,6 +107,8 @@ def load_plugins() -> list[ModuleType]:
     """Import the modules named by `eegemo.plugins` entry points and by `EEGEMO_PLUGINS`."""
     names = [point.module for point in metadata.entry_points(group="eegemo.plugins")]
     names += os.environ.get("EEGEMO_PLUGINS", "").replace(",", " ").split()
+    for name in names:
+        note_named_module(name)
     try:
         return [importlib.import_module(name) for name in dict.fromkeys(names)]
     except ImportError as error:

@@ -72,14 +72,13 @@ class ShortTracebacks:
         error.add_note(f"({_HOW_TO_SEE_ALL}.)")
 
 
-def for_another_process(error: Exception) -> Exception:
-    """Return an error that keeps its user's lines when it is pickled.
+def for_another_process(error: Exception, lines: str) -> Exception:
+    """Return an error that keeps these lines of the user's when it is pickled.
 
     That is the error itself, unless its class cannot be unpickled.
     """
     import cloudpickle
 
-    lines = user_lines(error)
     try:
         cloudpickle.loads(cloudpickle.dumps(error))
     except Exception:  # A class of the user's may take other arguments than its message.

@@ -28,7 +28,7 @@ from eegemo.core.environment import divide_machine, visible_gpus
 from eegemo.core.errors import DataWarning, UserError, Warnings, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.threads import thread_count
-from eegemo.core.tracebacks import for_another_process
+from eegemo.core.tracebacks import for_another_process, user_lines
 from eegemo.experiment.settings import Experiment
 
 Item = TypeVar("Item")
@@ -277,7 +277,9 @@ def _work_on(work_folder: Path, item: object) -> tuple[Any, Warnings]:
         try:
             result = _read_work(work_folder)(item)
         except Exception as error:
-            sendable = for_another_process(error)
+            # A refusal speaks for itself, and quotes only the lines that its cause came from.
+            lines = user_lines(error.__cause__ if isinstance(error, UserError) else error)
+            sendable = for_another_process(error, lines)
             if sendable is error:
                 raise
             raise sendable from error

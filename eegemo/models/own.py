@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from eegemo.core.errors import UserError
+from eegemo.core.ownership import note_named_module
 from eegemo.core.targets import Target, describe
 from eegemo.models.base import Model
 
@@ -63,6 +64,7 @@ def own_model(user_object: Any, keys: Mapping[str, Any] | None = None) -> Model:
         user_object = clone(user_object)
 
     path = describe(user_object)["_target_"]
+    note_named_module(path)
     values["name"] = name
     values[target_key] = Target(path, arguments, user_object)
     return Model.from_dict(values)
