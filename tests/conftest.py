@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -43,6 +44,23 @@ def cli(capsys, tmp_path, monkeypatch):
     """Runs a command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     return lambda *words: run_here(capsys, *words)
+
+
+@pytest.fixture
+def without_gpu(monkeypatch):
+    """Makes `trainer.accelerator=auto` choose the CPU, where a stored run fixes that key."""
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
+    monkeypatch.setattr("torch.backends.mps.is_available", lambda: False)
+
+
+@pytest.fixture(autouse=True)
+def _usual_algorithms():
+    """Undo a test's `deterministic=True`, which Lightning sets for the whole process."""
+    yield
+    torch = sys.modules.get("torch")
+    if torch and torch.are_deterministic_algorithms_enabled():
+        torch.use_deterministic_algorithms(False)
 
 
 @pytest.fixture(scope="session", autouse=True)

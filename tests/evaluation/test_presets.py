@@ -92,7 +92,7 @@ def test_te_hog_svm_finds_a_direction_of_coupling_that_phase_locking_cannot(tmp_
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["svm", "rcnn"])
 def test_peripheral_channels_fuse_with_eeg(tmp_path, model):
-    data, ratings = random_deap(seconds=6)
+    data, ratings = random_deap(seconds=30)  # With fewer windows, a network's seed decides.
     data[ratings[:, 0] > 5, 32:, 384:] *= 3  # only the peripheral signals carry the class
     write_deap(tmp_path / "deap", data, ratings)
     words = ["dataset=deap", f"dataset.root={tmp_path}/deap", "channels=emotion4", "report=false"]

@@ -15,10 +15,11 @@ from eegemo.evaluation.workers import worker_environments
 from eegemo.models.knn import NearestNeighbours
 from eegemo.models.network import ResidualCnnModel
 from tests.support.commands import QUICK, evaluate
-from tests.support.lightning import WORDS
+from tests.support.lightning import EXACT_REPEATS, WORDS
 
 LONG = [
     *WORDS,
+    EXACT_REPEATS,
     "split.only_fold=1",
     "model.epochs=12",
     "model.patience=20",
@@ -123,7 +124,7 @@ def test_jobs_give_the_predictions_of_one_after_another(tmp_path, monkeypatch):
 
     monkeypatch.setitem(registry._REGISTERED["model"], "local", Local)
     monkeypatch.setattr(workers, "_WAITING_ITEMS_TO_QUEUE_AHEAD", 1)
-    words, threads = [*WORDS, "save=all"], torch.get_num_threads()
+    words, threads = [*WORDS, EXACT_REPEATS, "save=all"], torch.get_num_threads()
     share = worker_environments(eegemo.configure(*words, "jobs=2"), 3)[0]["OMP_NUM_THREADS"]
     torch.set_num_threads(int(share))
     try:

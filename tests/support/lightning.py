@@ -9,9 +9,15 @@ import eegemo
 from tests.support.commands import SMALL_DATA, TINY_NETWORK
 
 WORDS = [*SMALL_DATA, *TINY_NETWORK, "split=loso", "trainer.precision=32", "report=false"]
+# Without this, two trainings on a GPU round differently.
+EXACT_REPEATS = "trainer.deterministic=true"
 
 # Lightning's advice, and its use of what newer PyTorch deprecates, are not under test.
-lightning_may_warn = pytest.mark.filterwarnings("ignore:::lightning", "ignore:.*LeafSpec")
+lightning_may_warn = pytest.mark.filterwarnings(
+    "ignore:::lightning",
+    "ignore:.*LeafSpec",
+    "ignore:GPU available but not used",  # `pytest.warns` repeats it from another module
+)
 
 
 def datamodule(*words, **arguments):

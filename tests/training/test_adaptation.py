@@ -14,12 +14,12 @@ from eegemo.models.fit_context import FitContext
 from eegemo.networks.adaptation import Coral, DomainAdversary
 from eegemo.training.fitting import fit_network
 from tests.support.commands import evaluate
-from tests.support.lightning import WORDS, lightning_may_warn
+from tests.support.lightning import EXACT_REPEATS, WORDS, lightning_may_warn
 
 pytestmark = lightning_may_warn
 METHODS = ["adabn", "coral", "dann"]
 DATA = "dataset.n_subjects=3 dataset.n_trials=12 dataset.n_channels=4 dataset.seconds=10"
-RECIPE = "model.epochs=20 model.patience=null model.lr=0.003 model.dropout=0.1 model.batch_size=40"
+RECIPE = "model.epochs=20 model.patience=null model.lr=0.01 model.dropout=0.1 model.batch_size=40"
 NETWORKS = {"rcnn": "model.width=8 model.hidden=16", "dgcnn": "model.width=8 model.hidden=16"}
 
 
@@ -34,7 +34,7 @@ def outcome(network, adapt, effect=1.0, shift=0.0, permute=False, seed=0):
     """
     words = f"{DATA} {RECIPE} feature=de feature.layout=channels split=loso trainer.precision=32"
     words += f" model={network} {NETWORKS[network]} adapt={adapt} seed={seed}"
-    data = eegemo.EEGDataModule(eegemo.configure(*words.split()))
+    data = eegemo.EEGDataModule(eegemo.configure(*words.split(), EXACT_REPEATS))
     x = data.windows.x
     table = data.windows.table
     labels = data.windows.labels.copy()

@@ -18,6 +18,7 @@ from eegemo import DataWarning, EEGClassifier, UserError
 from eegemo.networks import DGCNN, ContinuousCNN, EEGNet, ResidualCNN
 from tests.support.commands import ROOT, evaluate
 from tests.support.lightning import (
+    EXACT_REPEATS,
     WORDS,
     datamodule,
     lightning_may_warn,
@@ -39,15 +40,21 @@ pytestmark = lightning_may_warn
     ],
 )
 def test_the_commands_recipe_gives_the_commands_probabilities(tmp_path, words):
-    run = evaluate(tmp_path, *WORDS, *words, "split.only_fold=2")
+    run = evaluate(tmp_path, *WORDS, *words, EXACT_REPEATS, "split.only_fold=2")
     data = datamodule(*words, fold=2)
     data.prepare_data()
     module = EEGClassifier.from_datamodule(data)
     recipe = data.experiment.model
     torch.rand(5)  # whatever else the program does
-    fitter = trainer(max_epochs=recipe.epochs, callbacks=[eegemo.BestEpoch(recipe.patience)])
+    fitter = trainer(
+        accelerator="auto",
+        devices=1,
+        deterministic=True,
+        max_epochs=recipe.epochs,
+        callbacks=[eegemo.BestEpoch(recipe.patience)],
+    )
     fitter.fit(module, data)
-    np.testing.assert_allclose(probabilities(module, data), of_run(run), atol=1e-6)
+    np.testing.assert_allclose(torch.cat(fitter.predict(module, data)), of_run(run), atol=1e-6)
     assert data.test_windows.equals(
         run.predictions[data.test_windows.columns].astype(data.test_windows.dtypes)
     )

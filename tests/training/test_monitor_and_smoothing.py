@@ -12,10 +12,18 @@ import eegemo
 from eegemo import BestEpoch, DataWarning, EEGClassifier, UserError
 from eegemo.core.registry import _REGISTERED
 from eegemo.extend import Network, register
+from eegemo.networks.float32 import full_precision
 from eegemo.reporting.methods import describe_methods
 from eegemo.training.meter import Meter
 from tests.support.commands import evaluate
-from tests.support.lightning import WORDS, datamodule, lightning_may_warn, of_run, trainer
+from tests.support.lightning import (
+    EXACT_REPEATS,
+    WORDS,
+    datamodule,
+    lightning_may_warn,
+    of_run,
+    trainer,
+)
 from tests.training.test_recipes import fit
 
 pytestmark = lightning_may_warn
@@ -33,20 +41,27 @@ class ValidationAnswers(Callback):
     """Keeps the validation windows' classes, and each epoch's probabilities for them."""
 
     def __init__(self):
-        self.epochs = []
+        self.epochs = []  # as training computes them, which on a GPU may be in TF32
+        self.float32_epochs = []
 
     def on_validation_end(self, trainer, module):
         batches = list(trainer.datamodule.val_dataloader())
         self.y = torch.cat([y for _, y in batches]).numpy()
-        self.epochs.append(torch.cat([module(x).softmax(dim=1) for x, _ in batches]).numpy())
+        self.epochs.append(self.probabilities(module, batches))
+        with full_precision(module.device):
+            self.float32_epochs.append(self.probabilities(module, batches))
+
+    def probabilities(self, module, batches):
+        logits = torch.cat([module(x.to(module.device)) for x, _ in batches])
+        return logits.softmax(dim=1).cpu().numpy()
 
 
 @pytest.mark.slow
 def test_the_kept_epoch_is_the_one_that_scikit_learn_scores_best():
-    words = ["dataset.n_classes=3", "dataset.n_trials=13", "dataset.effect=0.3", "seed=15"]
+    words = ["dataset.n_classes=3", "dataset.n_trials=13", "dataset.effect=0.3", "seed=23"]
     words += ["model.lr=0.01", "model.epochs=10", "model.patience=10", "model.class_weight=none"]
     seen = ValidationAnswers()
-    _, fitted, rows = fit(*words, "model.monitor=macro_f1", callback=seen)
+    _, fitted, rows = fit(*words, EXACT_REPEATS, "model.monitor=macro_f1", callback=seen)
     assert len(rows) == 10
     scores = {}
     for name, scorer in SCORERS.items():
@@ -59,7 +74,9 @@ def test_the_kept_epoch_is_the_one_that_scikit_learn_scores_best():
     best = best_by("macro_f1")
     assert best != best_by("balanced_accuracy")  # so that the default would not pass
     assert fitted.chosen["epoch"] == best + 1
-    np.testing.assert_allclose(fitted.validation.probabilities, seen.epochs[best], atol=1e-6)
+    np.testing.assert_allclose(
+        fitted.validation.probabilities, seen.float32_epochs[best], atol=1e-6
+    )
 
 
 class Scripted(EEGClassifier):

@@ -13,7 +13,7 @@ from eegemo.models.fit_context import FitContext
 from eegemo.training.fitting import fit_network
 from eegemo.training.trainer import automatic_precision
 from tests.support.commands import QUICK, evaluate
-from tests.support.lightning import WORDS, datamodule, lightning_may_warn, of_run
+from tests.support.lightning import EXACT_REPEATS, WORDS, datamodule, lightning_may_warn, of_run
 
 pytestmark = lightning_may_warn
 ONE_FOLD = [*WORDS, "split.only_fold=1"]
@@ -29,8 +29,8 @@ class Steps(Callback):
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         weight = module.network.head.weight
-        self.weights.append(weight.detach().double().numpy().copy())
-        self.gradients.append(weight.grad.double().numpy().copy())
+        self.weights.append(weight.detach().cpu().double().numpy().copy())
+        self.gradients.append(weight.grad.cpu().double().numpy().copy())
         self.rates.append(optimizer.param_groups[0]["lr"])
 
 
@@ -108,7 +108,7 @@ def test_the_papers_presets_keep_their_recipes():
 @pytest.mark.slow
 def test_weight_averaging_ends_with_the_moving_average_of_the_steps():
     steps = Steps()
-    words = [*ONE_STEP_AN_EPOCH, "model.lr=0.01", "model.epochs=5"]
+    words = [*ONE_STEP_AN_EPOCH, EXACT_REPEATS, "model.lr=0.01", "model.epochs=5"]
     _, plain, _ = fit(*words, callback=steps)
     last = plain.classifier.tensors()["head.weight"]
     average = steps.weights[1]
@@ -188,7 +188,7 @@ def test_overfit_batches_repeats_the_same_batch():
 
 @pytest.mark.slow
 def test_test_curves_are_shown_and_change_nothing(tmp_path):
-    words = [*ONE_FOLD, "model.patience=null", "model.lr=0.01"]
+    words = [*ONE_FOLD, EXACT_REPEATS, "model.patience=null", "model.lr=0.01"]
     plain = evaluate(tmp_path / "a", *words)
     shown = evaluate(tmp_path / "b", *words, "model.test_curves=true")
     np.testing.assert_array_equal(of_run(shown), of_run(plain))

@@ -17,7 +17,7 @@ from eegemo.training import training_fit
 from eegemo.training.callbacks import BestEpoch
 from eegemo.training.fitting import fit_network
 from tests.support.commands import QUICK, SMALL_DATA, evaluate, results_in
-from tests.support.lightning import WORDS, datamodule, lightning_may_warn
+from tests.support.lightning import EXACT_REPEATS, WORDS, datamodule, lightning_may_warn
 
 pytestmark = lightning_may_warn
 TOO_SLOW = [*WORDS, "model.lr=1e-9", "model.patience=null"]
@@ -46,7 +46,7 @@ def unfitted_run(tmp_path_factory):
 
 def test_the_score_is_that_of_the_tested_network_without_its_regularisers():
     regularisers = ["model.mixup=2", "model.channel_dropout=0.5", "model.patience=null"]
-    data, fitted, rows = fit(*FITS, *regularisers)
+    data, fitted, rows = fit(*FITS, EXACT_REPEATS, "dataset.effect=3", *regularisers)
     measured = fitted.training_fit
     assert measured["n_windows"] == len(data.scaled.train.y)
     expected = score_on_training_rows(data, fitted)
@@ -55,7 +55,7 @@ def test_the_score_is_that_of_the_tested_network_without_its_regularisers():
 
 
 def test_where_an_earlier_epoch_is_kept_the_last_one_is_scored_too(monkeypatch):
-    words = [*FITS, "dataset.effect=0", "model.patience=12"]
+    words = [*FITS, EXACT_REPEATS, "dataset.effect=0", "model.patience=12"]
     data, fitted, _ = fit(*words)
     assert fitted.chosen["epoch"] < 12
     monkeypatch.setattr(BestEpoch, "on_fit_end", lambda *_: None)
@@ -76,7 +76,7 @@ class Restless(nn.Module):
         self.layer = nn.Linear(int(np.prod(input_shape)), n_classes)
 
     def forward(self, x):
-        self.layer.bias.data += torch.rand(2) / 100
+        self.layer.bias.data += torch.rand(2, device=x.device) / 100
         return self.layer(x.flatten(1))
 
 
@@ -87,7 +87,9 @@ def test_measuring_changes_no_weight_answer_or_random_draw():
         data = eegemo.EEGDataModule(eegemo.configure(*words, "split=loso", "model.epochs=2"))
         fitted = fit_network(data, FitContext(data.experiment.trainer, measure_fit=measure_fit))
         weights = fitted.classifier.network.state_dict()
-        outcomes.append([fitted.probabilities, torch.rand(3), *weights.values()])
+        device = next(fitted.classifier.network.parameters()).device
+        tensors = [torch.rand(3), torch.rand(3, device=device), *weights.values()]
+        outcomes.append([fitted.probabilities, *(tensor.cpu() for tensor in tensors)])
     for plain, measured in zip(*outcomes, strict=True):
         np.testing.assert_array_equal(plain, measured)
 
