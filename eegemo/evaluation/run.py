@@ -28,6 +28,13 @@ CURVES = "curves.csv"
 REPORT = "report.html"
 OVERVIEW = "overview.safetensors"
 
+# The curves have these metrics of each side. Any column beyond these is one that a user logged.
+CURVE_METRICS = ("loss", "accuracy", "balanced_accuracy")
+BUILT_IN_CURVES = (
+    *(f"{side}_{metric}" for side in ("train", "val", "test") for metric in CURVE_METRICS),
+    "val_macro_f1",
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Run:

@@ -30,6 +30,7 @@ def run_pictures(run: Run) -> list[Picture]:
         ]
         if len(run.curves):
             pictures.append(score_figures.curves(run))
+            pictures.extend(score_figures.logged_curves(run))
         pictures.extend(feature_figures.embedding(run, overview))
         pictures.extend(feature_figures.class_means(run, overview))
     return pictures

@@ -4,6 +4,7 @@ In `Run.predictions`, the column `label` holds the true class. A *unit* is what 
 score: a subject, or the pool of all windows. In `Run.curves`, the column `cell` names the fold.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from eegemo.evaluation.metrics import window_confusions
-from eegemo.evaluation.run import Run
+from eegemo.evaluation.run import BUILT_IN_CURVES, CURVES, Run
 from eegemo.reporting.figures import (
     COLOURS,
     GREY,
@@ -23,12 +24,17 @@ from eegemo.reporting.figures import (
     new_figure,
     percent_axis,
     series_style,
+    short,
 )
 
 # The curves of single subjects or models that are drawn behind their mean. More would hide it.
 _MAX_THIN_CURVES = 40
 # A curve of fewer epochs also gets a dot for each, or one of a single epoch would not show.
 _MIN_EPOCHS_WITHOUT_DOTS = 30
+# A figure has room for so many of a user's curves, in rows, with titles of this length.
+_MAX_LOGGED_CURVES = 9
+_LOGGED_CURVES_IN_ROW = 3
+_MAX_TITLE_LETTERS = 28
 # A share of fewer windows is mostly noise, and is not shown.
 _MIN_WINDOWS_FOR_SHARE = 10
 # A cell of the confusion matrix is dark above this share, so its text is white.
@@ -240,7 +246,11 @@ def curves(run: Run) -> Picture:
     loss_axes, accuracy_axes = figure.subplots(1, 2)
     _draw_training_curves(loss_axes, table, "loss", sides)
     _draw_training_curves(accuracy_axes, table, "accuracy", sides)
-    loss_axes.set(ylabel="Cross-entropy", ylim=(0, None))
+    model = run.config["model"]
+    if model.get("loss") or model.get("classifier"):  # a user's loss may be anything, even negative
+        loss_axes.set_ylabel("Loss")
+    else:
+        loss_axes.set(ylabel="Cross-entropy", ylim=(0, None))
     percent_axis(accuracy_axes, "Accuracy")
     accuracy_axes.legend(loc="lower right")
 
@@ -257,17 +267,40 @@ def curves(run: Run) -> Picture:
     return Picture("curves", caption, figure)
 
 
+def logged_curves(run: Run) -> list[Picture]:
+    """Draw what the user's code logged by epoch, if it logged anything."""
+    table = run.curves
+    names = [name for name in table if name not in ("cell", "epoch", *BUILT_IN_CURVES)]
+    if not names:
+        return []
+    shown = names[:_MAX_LOGGED_CURVES]
+    n_columns = min(len(shown), _LOGGED_CURVES_IN_ROW)
+    n_rows = math.ceil(len(shown) / n_columns)
+    figure = new_figure(0.4 + 2.1 * n_rows, run.marks)
+    for number, name in enumerate(shown, start=1):
+        axes = figure.add_subplot(n_rows, n_columns, number)
+        _draw_curve(axes, table, name, COLOURS[0], name)
+        axes.set_title(short(name, _MAX_TITLE_LETTERS))
+    caption = "What the training code logged, as each epoch's mean. The lines are as above."
+    if len(names) > len(shown):
+        caption += f" {CURVES} has {len(names) - len(shown)} more."
+    return [Picture("logged", caption, figure)]
+
+
 def _draw_training_curves(axes: Axes, table: pd.DataFrame, metric: str, sides: list[_Side]) -> None:
-    """Draw one metric of each side: thinly for each fold, and thickly for their mean."""
-    folds = [rows for _, rows in table.groupby("cell", sort=False)]
+    """Draw one metric of each side."""
     for side in sides:
-        column = f"{side.prefix}_{metric}"
-        mean = table.dropna(subset=column).groupby("epoch")[column].mean()
-        if mean.empty:
-            continue
+        _draw_curve(axes, table, f"{side.prefix}_{metric}", side.colour, side.label)
+
+
+def _draw_curve(axes: Axes, table: pd.DataFrame, column: str, colour: str, label: str) -> None:
+    """Draw one column of the curves: thinly for each fold, and thickly for their mean."""
+    folds = [rows for _, rows in table.groupby("cell", sort=False)]
+    mean = table.dropna(subset=column).groupby("epoch")[column].mean()
+    if not mean.empty:
         for fold in folds[:_MAX_THIN_CURVES]:
-            axes.plot(fold["epoch"], fold[column], color=side.colour, alpha=0.2, linewidth=0.7)
+            axes.plot(fold["epoch"], fold[column], color=colour, alpha=0.2, linewidth=0.7)
         marker = "." if len(mean) < _MIN_EPOCHS_WITHOUT_DOTS else ""
-        axes.plot(mean, color=side.colour, label=side.label, marker=marker)
+        axes.plot(mean, color=colour, label=label, marker=marker)
     axes.set_xlabel("Epoch")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
