@@ -20,7 +20,7 @@ window:
 normalize: train # train, window, none, calibration, or subject or session (transductive)
 calibration:
   trials: 1 # of each class, that scale a subject with normalize=calibration
-adapt: none # or adabn, coral, dann: adapt a network to the unlabelled test windows (transductive)
+adapt: none # or adabn, coral, dann, own: adapt a network to the unlabelled test windows (transductive)
 smoothing:
   seconds: 0.0 # how far back probabilities are averaged, within a trial
 validation: true # also score each model within its training set, as a tuner needs

@@ -28,12 +28,14 @@ if TYPE_CHECKING:
     from eegemo.io.recording import Recording
     from eegemo.prediction.stream import Stream
     from eegemo.prediction.trained import TrainedModel, load_model
+    from eegemo.training.batch import Batch
     from eegemo.training.callbacks import BestEpoch
     from eegemo.training.classifier import EEGClassifier
     from eegemo.training.datamodule import EEGDataModule
 
 __all__ = [
     "Audit",
+    "Batch",
     "BestEpoch",
     "DataWarning",
     "EEGClassifier",
@@ -67,6 +69,7 @@ _HOMES = {
     "Stream": "prediction.stream",
     "TrainedModel": "prediction.trained",
     "Trials": "datasets.memory",
+    "Batch": "training.batch",
     "BestEpoch": "training.callbacks",
     "EEGClassifier": "training.classifier",
     "EEGDataModule": "training.datamodule",

@@ -13,8 +13,8 @@ from tests.support.commands import ROOT
 LAYERS = """core electrodes io datasets preprocessing features splits data networks models legacy
 prediction experiment training evaluation analysis reporting workflows cli api"""
 PUBLIC = {
-    "eegemo": "Audit BestEpoch DataWarning EEGClassifier EEGDataModule Experiment Explanation "
-    "Recording Run Stream TrainedModel Trials UserError __version__ "
+    "eegemo": "Audit Batch BestEpoch DataWarning EEGClassifier EEGDataModule Experiment "
+    "Explanation Recording Run Stream TrainedModel Trials UserError __version__ "
     "audit_leakage compare_runs configure evaluate explain_scores load_features load_model "
     "load_run read_recording save_model",
     "eegemo.networks": "ContinuousCNN DGCNN EEGNet ResidualCNN TSception",

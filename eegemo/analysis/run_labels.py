@@ -12,7 +12,15 @@ FlatConfig = Mapping[str, Any]  # under dotted keys
 
 # The keys of a user's code. Such a key distinguishes a run even from runs that lack the key, since
 # the user chose to add it, as with one more step of a pipeline.
-_USER_CODE_PREFIXES = ("model.network.", "model.loss.", "model.estimator.", "model.init")
+_USER_CODE_PREFIXES = (
+    "model.network.",
+    "model.loss.",
+    "model.estimator.",
+    "model.classifier.",
+    "model.optimizer.",
+    "model.schedule.",
+    "model.init",
+)
 # The keys that read better in a phrase than as a name and a value.
 _PHRASES = {"window.seconds": "{} s windows", "normalize": "{} scaling"}
 

@@ -26,7 +26,7 @@ from eegemo.models.base import Model
 _DEFAULT_WORDS = ("report=false", "validation=false", "save=none")
 # Each of these keys makes an own row. A `_target_` also says which kind of model it needs.
 _MODEL_OF_TARGET = {"model.network._target_": "module", "model.estimator._target_": "sklearn"}
-_ROW_KEYS = ("experiment", "feature", "model", *_MODEL_OF_TARGET)
+_ROW_KEYS = ("experiment", "feature", "model", *_MODEL_OF_TARGET, "model.classifier._target_")
 # The keys in these groups belong to a method. All others belong to the protocol.
 _METHOD_GROUPS = ("experiment", "feature", "model", "normalize", "adapt", "smoothing", "callbacks")
 # A longer name is cut, so that a cell's folder stays within the limits of every file system.

@@ -45,6 +45,8 @@ def show_recording(recording: RecordingFile) -> None:
 def show_model(path: Path) -> None:
     """Print what a saved model expects of a recording, and where it came from."""
     from eegemo.cli.display import print_provenance
+    from eegemo.core.tensorfile import under_prefix
+    from eegemo.models.files import read_model_file
     from eegemo.prediction.trained import inspect_model
 
     model = inspect_model(path)
@@ -54,9 +56,9 @@ def show_model(path: Path) -> None:
         needed_flags.append("--baseline")
     if model.needs_calibration:
         needed_flags.append("--calibration")
-    network = model.model.targets().get("network")
-    if network is not None:
-        needed_flags.append(f"--network {network.path}")
+    tensors = under_prefix("classifier", read_model_file(path).tensors)
+    if import_paths := model.model.code_to_name(tensors):
+        needed_flags.append(f"--network {','.join(import_paths)}")
 
     steps = pipeline.preprocess.to_dict()
     facts = {

@@ -60,7 +60,7 @@ def add_network_argument(parser: _ActionsContainer) -> None:
     parser.add_argument(
         "--network",
         metavar="MODULE.CLASS",
-        help="for model=module, the network that it was trained with, which is then imported",
+        help="the network or classifier of yours that the model needs, which is then imported",
     )
 
 

@@ -123,7 +123,12 @@ CLASSICAL_MODELS = Scope(
         "evaluation/cross_validation.py",
     ),
     libraries=("numpy", "scipy", "pandas", "scikit-learn", "pyriemann"),
-    without=("models/module.py", "models/network.py", "models/weights.py"),
+    without=(
+        "models/module.py",
+        "models/network.py",
+        "models/own_classifier.py",
+        "models/weights.py",
+    ),
 )
 
 NETWORKS = Scope(

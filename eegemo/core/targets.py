@@ -54,6 +54,20 @@ def import_object(path: str, key: str) -> Any:
     return imported
 
 
+def import_named(names: object, key: str) -> tuple[Any, ...]:
+    """Return what the user named: a path or an object, or several in a list or joined by commas."""
+    items: Sequence[object]
+    if isinstance(names, str):
+        items = names.split(",")
+    elif isinstance(names, list | tuple) and names:
+        items = names
+    else:
+        items = [names]
+    return tuple(
+        import_object(item.strip(), key) if isinstance(item, str) else item for item in items
+    )
+
+
 def instantiate(value: Any, key: str, resolve: Resolver = import_object) -> Any:
     """Build the objects that a config value names with `_target_`, at any depth.
 
@@ -121,19 +135,10 @@ class Target:
         """Return a stored target that may be built, since the user has now named its code.
 
         Args:
-            names: An import path or an object, or several in a list or joined by commas. The first
-                is the target itself, and the others serve for nested `_target_`s.
+            names: As `import_named` takes them. The first is the target itself, and the others
+                serve for nested `_target_`s.
         """
-        items: Sequence[object]
-        if isinstance(names, str):
-            items = names.split(",")
-        elif isinstance(names, list | tuple) and names:
-            items = names
-        else:
-            items = [names]
-        named = tuple(
-            import_object(item.strip(), key) if isinstance(item, str) else item for item in items
-        )
+        named = import_named(names, key)
         return replace(self, given=named[0], named=named)
 
     def resolve(self, key: str) -> Any:
@@ -167,7 +172,7 @@ class Target:
             raise UserError(f"{key}._target_={self.path} is neither a class nor a function.")
         positional = keywords.pop("_args_", ())
 
-        if not _takes_any_keyword(target):
+        if not takes_any_keyword(target):
             accepted = parameters(target)
             if self.stored:  # the function that the user named may have fixed some arguments itself
                 keywords = {name: value for name, value in keywords.items() if name in accepted}
@@ -237,7 +242,7 @@ def parameters(call: Any) -> dict[str, inspect.Parameter]:
     """Return the named parameters of a call, with those that its `**kwargs` pass to a base."""
     declared = _named_parameters(call)
     cls = call.func if isinstance(call, functools.partial) else call
-    if not (isinstance(cls, type) and _takes_any_keyword(cls) and cls.__bases__):
+    if not (isinstance(cls, type) and takes_any_keyword(cls) and cls.__bases__):
         return declared
     inherited = parameters(cls.__bases__[0])
     if _named_parameters(cls):
@@ -256,7 +261,7 @@ def _is_required(parameter: inspect.Parameter) -> bool:
     return parameter.default is parameter.empty
 
 
-def _takes_any_keyword(call: Any) -> bool:
+def takes_any_keyword(call: Any) -> bool:
     """Return whether a class or function has `**kwargs`."""
     return any(parameter.kind is parameter.VAR_KEYWORD for parameter in _signature(call))
 

@@ -26,7 +26,7 @@ from eegemo.features.gpu import computing_on
 from eegemo.features.published import NO_RATE, Given, Published, ReadyMade
 from eegemo.preprocessing.settings import Preprocessing
 
-Adapt = Literal["none", "adabn", "coral", "dann"]
+Adapt = Literal["none", "adabn", "coral", "dann", "own"]
 
 
 class DataSettings(Settings):

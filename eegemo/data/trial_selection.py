@@ -31,6 +31,7 @@ _TRIAL_COLUMNS = (
     "position",
     "fingerprint",
     "landmarks",
+    "ratings",
     "eye_method",
 )
 

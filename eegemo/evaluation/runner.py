@@ -14,12 +14,22 @@ from eegemo.core.atomic import write_json
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.seeds import derive_seed
+from eegemo.core.targets import Target
 from eegemo.datasets.base import is_noise
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.overview import Overview, principal_components, spread_sample
 from eegemo.evaluation.results import gather_results, prediction_table
-from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
+from eegemo.evaluation.run import (
+    BUILT_IN_CURVES,
+    CURVE_METRICS,
+    CURVES,
+    OVERVIEW,
+    PREDICTIONS,
+    RESULTS,
+    Run,
+    load_run,
+)
 from eegemo.evaluation.run_folder import MODELS, RunFolder
 from eegemo.evaluation.saving import write_model
 from eegemo.evaluation.summary import Results
@@ -31,8 +41,6 @@ from eegemo.features.published import ReadyMade
 from eegemo.models.base import ArrayModel, Fitted
 from eegemo.models.recipe import DEFAULT_MONITOR, Recipe
 from eegemo.splits.folds import Fold
-
-_CURVE_METRICS = ("loss", "accuracy", "balanced_accuracy")
 
 
 def plan_training(experiment: Experiment, listener: Listener) -> PlannedRun:
@@ -133,10 +141,35 @@ def _check_network_keys(experiment: Experiment) -> None:
         )
     if isinstance(model, Recipe):
         _check_monitor_and_smoothing(model, experiment.split.names_validation)
+        _check_method(model, experiment.adapt)
     if experiment.callbacks:
         from eegemo.training.trainer import make_callbacks
 
         make_callbacks(experiment.callbacks)  # each fold makes its own, so these are dropped
+
+
+def _check_method(recipe: Recipe, adapt: str) -> None:
+    """Refuse a classifier, an optimizer or a schedule of the user's that cannot be trained with."""
+    if adapt == "own" and recipe.classifier_target is None:
+        raise UserError(
+            "adapt=own hands the test windows to a classifier of yours. Name it with "
+            "model.classifier._target_, or choose adapt=adabn, coral or dann."
+        )
+    # These import Lightning, for which a classical model should not wait.
+    from eegemo.training.optimizers import bind_optimizer, bind_schedule
+    from eegemo.training.own_classifier import require_runnable
+
+    if isinstance(recipe.optimizer, Target):
+        bind_optimizer(recipe)
+    if isinstance(recipe.schedule, Target):
+        bind_schedule(recipe.schedule)
+    if recipe.classifier_target:
+        require_runnable(recipe.classifier_target)
+        if recipe.test_curves:
+            raise UserError(
+                "model.test_curves would show the test windows to model.classifier while it "
+                "trains. Leave out one of the two."
+            )
 
 
 def _check_monitor_and_smoothing(recipe: Recipe, split_validates: bool) -> None:
@@ -225,12 +258,14 @@ def _write_curves(planned: PlannedRun, fitted_folds: Sequence[Fitted], path: Pat
     for fold, fitted in zip(planned.folds, fitted_folds, strict=True):
         rows.extend({"cell": fold.name, **row} for row in fitted.curve)
     sides = ["train", "val"]
-    if any("test_loss" in row for row in rows):
+    if any(f"test_{metric}" in row for row in rows for metric in CURVE_METRICS):
         sides.append("test")
-    metric_columns = [f"{side}_{metric}" for side in sides for metric in _CURVE_METRICS]
+    metric_columns = [f"{side}_{metric}" for side in sides for metric in CURVE_METRICS]
     if getattr(planned.experiment.model, "monitor", None) == "macro_f1":
         metric_columns.append("val_macro_f1")
-    write_csv(path, pd.DataFrame(rows, columns=["cell", "epoch", *metric_columns]))
+    logged_names = {name for row in rows for name in row}
+    users_columns = sorted(logged_names - {"cell", "epoch", *BUILT_IN_CURVES})
+    write_csv(path, pd.DataFrame(rows, columns=["cell", "epoch", *metric_columns, *users_columns]))
 
 
 def _write_overview(planned: PlannedRun, embedding: np.ndarray, path: Path) -> None:

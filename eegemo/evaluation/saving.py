@@ -163,7 +163,10 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
     require_converged(module)
     module = copy.deepcopy(module).float().eval()
     model = _registered_model(module, data)
-    classifier = as_classifier(_rebuilt(model, module, data).network, data)
+    if model.classifier_target is None:
+        classifier = as_classifier(_rebuilt(model, module, data).network, data)
+    else:  # It is checked in the same way as it is written.
+        classifier = as_classifier(module.network, data, owner=module)
     probabilities = in_fold_order(predicted_batches(module, data, "test"), data)
     fitted = Fitted(classifier, chosen={}, probabilities=probabilities, data=data.scaled)
     planned = data.planned

@@ -356,7 +356,7 @@ def _require_mixed_sessions(table: pd.DataFrame) -> None:
 
 def _require_no_network_keys(model: Model, adapt: object, callbacks: Mapping[str, Any]) -> None:
     """Refuse, or warn of, keys that only a network uses, given a classical model."""
-    if adapt in ("adabn", "coral", "dann"):
+    if adapt in ("adabn", "coral", "dann", "own"):
         raise UserError(
             f"adapt={adapt} adapts a neural network, and model={model.name} is not one. Choose a "
             "network such as model=rcnn, or use normalize=subject, which suits any model."

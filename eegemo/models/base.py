@@ -135,12 +135,16 @@ class Model(Component):
         """Return the model with only the keys that prediction needs, on saving or opening it.
 
         Args:
-            network: The class or function that the user named on opening the file. Only
-                `model=module` needs it.
+            network: The class or function that the user named on opening the file, or several.
+                `code_to_name` says which are needed.
         """
         if network is not None:
             warn(f"model={self.name} is built without code of yours, so the network is not used.")
         return self
+
+    def code_to_name(self, tensors: Tensors) -> list[str]:
+        """Return the import paths that the user must name to open these saved arrays."""
+        return []
 
     def scaling(self, normalize: Normalize) -> Normalize:
         """Return the `normalize` to run with. A model may override the configured value."""

@@ -10,16 +10,15 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
-import numpy as np
 import torch
 from torch import nn
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.core.targets import TargetKeys, parameters, unfilled
 from eegemo.core.tensorfile import Tensors
 from eegemo.features.base import Feature, Layout
-from eegemo.models.network import PROBE, NetworkClassifier, TrainedNetwork, abridge
+from eegemo.models.network import TrainedNetwork
 from eegemo.networks.adapter import (
     AdaptedNetwork,
     Arrangement,
@@ -31,10 +30,6 @@ from eegemo.networks.outputs import Output
 from eegemo.networks.precision import widen_half_precision
 
 _KEY = "model.network"
-# How far a restored network's logits may lie from the saved ones. The limits are loose, so that
-# another device's rounding passes and only other code is warned of.
-_PROBE_RELATIVE_TOLERANCE = 1e-2
-_PROBE_ABSOLUTE_TOLERANCE = 1e-3
 
 
 @register("module")
@@ -60,12 +55,13 @@ class OwnNetwork(TrainedNetwork):
         """Refuse a misspelt `_target_`. Only `build` can find out whether the feature suits."""
         self.named_code()  # This is called for its error, if the import fails.
 
-    def for_prediction(self, network: object = None) -> Self:
+    def code_to_name(self, tensors: Tensors) -> list[str]:
+        """Put the network first."""
+        return [self.network.path, *super().code_to_name(tensors)]
+
+    def _with_network(self, named: Sequence[Any]) -> Self:
         """Return the saved model with the class that the user named, which it needs to be built."""
-        model = super().for_prediction()
-        if network is None:
-            return model
-        return model.replace(network=self.network.naming(network, "--network"))
+        return self.replace(network=self.network.naming(list(named), "--network"))
 
     def build(self, layout: Layout, n_classes: int) -> AdaptedNetwork:
         """Return the user's network, wrapped so that it takes these windows and gives logits."""
@@ -129,32 +125,6 @@ class OwnNetwork(TrainedNetwork):
             )
         widen_half_precision(network)
         return network
-
-    def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> NetworkClassifier:
-        """Load the weights into the user's network, and warn if its code has changed since.
-
-        The file holds the network's answers to a few fixed windows. Code that takes the same
-        weights but computes something else gives other answers.
-        """
-        try:
-            classifier = super().restore(layout, n_classes, tensors)
-        except RuntimeError as error:
-            raise UserError(
-                f"Its weights do not fit that network. Name the class that it was trained with, "
-                f"{self.network.path}, as it was then. ({abridge(error)})"
-            ) from error
-
-        answers = classifier.tensors()[PROBE]
-        saved_answers = tensors.get(PROBE, answers)
-        is_unchanged = np.allclose(
-            answers, saved_answers, rtol=_PROBE_RELATIVE_TOLERANCE, atol=_PROBE_ABSOLUTE_TOLERANCE
-        )
-        if not is_unchanged:
-            warn(
-                f"This network does not answer as {self.network.path} did when it was saved, so "
-                "the model's score does not hold for it. Use its code as it was then."
-            )
-        return classifier
 
 
 def _facts_for(factory: Any, facts: Mapping[str, Any]) -> dict[str, Any]:

@@ -25,12 +25,19 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import nn
 
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
+from eegemo.core.targets import import_named
 from eegemo.core.tensorfile import Tensors, under_prefix
 from eegemo.features.base import Block, Feature, Kind, Layout
 from eegemo.models.base import Model
 from eegemo.models.files import find_model_file, read_model_file
+from eegemo.models.own_classifier import (
+    WholeClassifier,
+    is_classifier_class,
+    is_whole,
+    network_tensors,
+)
 from eegemo.models.recipe import Recipe
 from eegemo.models.weights import redraw_weights
 from eegemo.networks import ccnn, dgcnn, eegnet, rcnn, tsception
@@ -38,8 +45,12 @@ from eegemo.networks.adaptation import ensure_batch_norm
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
 
-# A user's network is saved with its answers to some fixed windows, under this name.
+# A user's code is saved with its answers to some fixed windows, under this name.
 PROBE = "probe"
+# How far a restored network's logits may lie from the saved ones. The limits are loose, so that
+# another device's rounding passes and only other code is warned of.
+_PROBE_RELATIVE_TOLERANCE = 1e-2
+_PROBE_ABSOLUTE_TOLERANCE = 1e-3
 # The windows that are predicted at a time. This bounds the memory of the activations.
 _PREDICTION_BATCH = 64
 # The outputs of the dense layer that replaces the encoder, for a plain vector in a fusion.
@@ -67,10 +78,31 @@ class TrainedNetwork(Recipe, Model):
 
     def for_prediction(self, network: object = None) -> Self:
         """Drop `model.init`. A saved model gets shared, and must not reveal a private path."""
-        model = super().for_prediction(network)
+        model = self if network is None else self._with_named_code(network)
         if self.initial_file:
             return model.replace(init=None, freeze=False)
         return model
+
+    def _with_named_code(self, names: object) -> Self:
+        """Hand the classes that the user has named to the keys that they belong to."""
+        named = import_named(names, "--network")
+        classifiers = [item for item in named if is_classifier_class(item)]
+        others = [item for item in named if not is_classifier_class(item)]
+        target = self.classifier_target
+        if target is None or not classifiers:
+            return self._with_network(named)
+        model = self.replace(classifier=target.naming(classifiers + others, "--network"))
+        # Any other names may be those of the classifier's own arguments.
+        return model._with_network(others) if others and "network" in self.targets() else model
+
+    def _with_network(self, named: Sequence[Any]) -> Self:
+        """Return the model with the network that the user named. Only `model=module` has a use."""
+        return super().for_prediction(named)
+
+    def code_to_name(self, tensors: Tensors) -> list[str]:
+        """Return the user's classifier, if the model answers with its code."""
+        target = self.classifier_target
+        return [target.path] if target and is_whole(tensors) else []
 
     def start(self, layout: Layout, classes: Sequence[str]) -> nn.Module:
         """Return the network as training begins.
@@ -98,11 +130,50 @@ class TrainedNetwork(Recipe, Model):
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> "NetworkClassifier":
         """Build the network, load the saved weights into it, and put it in evaluation mode."""
-        with torch.random.fork_rng(devices=[]):  # This leaves the caller's random state unchanged.
-            network = self.build(layout, n_classes)
+        users_code = ",".join(self.code_to_name(tensors))
+        try:
+            with torch.random.fork_rng(devices=[]):  # The caller's random state stays unchanged.
+                network = self._with_weights(layout, n_classes, tensors)
+        except RuntimeError as error:
+            if not users_code:
+                raise
+            raise UserError(
+                f"Its weights do not fit that network. Name the class that it was trained with, "
+                f"{users_code}, as it was then. ({abridge(error)})"
+            ) from error
+        classifier = NetworkClassifier(network.eval())
+        if users_code and PROBE in tensors:
+            _warn_of_changed_code(classifier.tensors()[PROBE], tensors[PROBE], users_code)
+        return classifier
+
+    def _with_weights(self, layout: Layout, n_classes: int, tensors: Tensors) -> nn.Module:
+        """Build the network, or the user's whole classifier, and load the saved weights."""
+        target = self.classifier_target
+        if target and is_whole(tensors):
+            if target.stored and target.given is None:
+                names = ",".join(self.code_to_name(tensors))
+                raise UserError(
+                    f"It answers with the code of {target.path}, and code that a file names is "
+                    f"never imported unasked. If you trust it, name it: --network {names}, or in "
+                    f"Python network={names!r}."
+                )
+            return WholeClassifier.rebuilt(target, self.build(layout, n_classes), layout, tensors)
+        network = self.build(layout, n_classes)
         _match_batch_norm(network, tensors)
         network.load_state_dict(_state_dict(tensors))
-        return NetworkClassifier(network.eval())
+        return network
+
+
+def _warn_of_changed_code(answers: np.ndarray, saved_answers: np.ndarray, name: str) -> None:
+    """Warn of a user's code that takes the saved weights, but computes something else with them."""
+    is_unchanged = np.allclose(
+        answers, saved_answers, rtol=_PROBE_RELATIVE_TOLERANCE, atol=_PROBE_ABSOLUTE_TOLERANCE
+    )
+    if not is_unchanged:
+        warn(
+            f"This network does not answer as {name} did when it was saved, so the model's score "
+            "does not hold for it. Use its code as it was then."
+        )
 
 
 def _load_initial_weights(
@@ -111,7 +182,10 @@ def _load_initial_weights(
     """Load `model.init` into the network. If the classes differ, its last layer stays new."""
     assert model.initial_file is not None
     saved = read_model_file(model.initial_file)
-    weights = _state_dict(under_prefix("classifier", saved.tensors))
+    tensors = under_prefix("classifier", saved.tensors)
+    if is_whole(tensors):
+        warn(f"model.init={model.init} starts the network. Its classifier's own parts start anew.")
+    weights = _state_dict(network_tensors(tensors))
     _match_batch_norm(network, weights)
     _match_batch_norm(wider_network, weights)
 
@@ -278,7 +352,9 @@ class NetworkClassifier:
         return self._apply(self.network.embed, x)
 
     def tensors(self) -> Tensors:
-        """Return the weights. A user's network adds its `PROBE`, which shows a change of code."""
+        """Return the weights. A user's code adds its `PROBE`, which shows a change of that code."""
+        if isinstance(self.network, WholeClassifier):
+            return self.network.to_tensors() | {PROBE: self.network.probe().cpu().numpy()}
         state = self.network.state_dict()
         if isinstance(self.network, AdaptedNetwork):
             state[PROBE] = self.network.probe()

@@ -6,13 +6,16 @@ that a config can be checked without the slow import of Lightning.
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 from pydantic import (
     Field,
     NonNegativeFloat,
     NonNegativeInt,
+    PlainSerializer,
+    PlainValidator,
     PositiveFloat,
     PositiveInt,
     field_serializer,
@@ -21,7 +24,7 @@ from pydantic import (
 )
 
 from eegemo.core.settings import Settings
-from eegemo.core.targets import Target, TargetKeys
+from eegemo.core.targets import Target, TargetKeys, describe
 from eegemo.data.settings import Adapt
 
 Weights = Literal["torch", "lecun", "truncated_normal"]
@@ -30,14 +33,42 @@ Monitor = Literal["balanced_accuracy", "accuracy", "macro_f1", "loss"]
 DEFAULT_MONITOR: Monitor = "balanced_accuracy"
 
 
+def _word_or_target(literal: object) -> PlainValidator:
+    """Return the validator of a key that takes one of some words, a `_target_` or an object."""
+    words = get_args(literal)
+
+    def validate(value: object) -> str | Target:
+        if isinstance(value, str) and value in words:
+            return value
+        if callable(value):
+            return Target(describe(value)["_target_"], given=value)
+        if isinstance(value, Target | Mapping) or (isinstance(value, str) and "." in value):
+            return Target.parse(value)
+        raise ValueError(f"it should be one of {', '.join(words)}, or have a _target_")
+
+    return PlainValidator(validate)
+
+
+def _word_or_keys(value: str | Target) -> str | dict[str, Any]:
+    """Serialise such a key."""
+    return value.to_dict() if isinstance(value, Target) else value
+
+
+_OptimizerWord = Literal["adam", "adamw", "sgd"]
+_ScheduleWord = Literal["constant", "plateau", "cosine"]
+_AS_WORD_OR_KEYS = PlainSerializer(_word_or_keys)
+Optimizer = Annotated[_OptimizerWord | Target, _word_or_target(_OptimizerWord), _AS_WORD_OR_KEYS]
+Schedule = Annotated[_ScheduleWord | Target, _word_or_target(_ScheduleWord), _AS_WORD_OR_KEYS]
+
+
 class StepRecipe(Settings):
     """The `model.*` keys that decide one training step. `EEGClassifier` takes these.
 
     Attributes:
         lr: The learning rate, from which a schedule starts.
         weight_decay: An L2 penalty, which `adamw` decouples from the gradient.
-        optimizer: Which of PyTorch's optimizers takes the steps.
-        schedule: How the learning rate falls over the epochs.
+        optimizer: What takes the steps: a word, or any optimizer by its `_target_`.
+        schedule: How the learning rate changes: a word, or any scheduler by its `_target_`.
         mixup: Blend pairs of windows, in shares drawn from Beta(α, α) with this α. 0 is off.
         label_smoothing: The share of a window's label that the cross-entropy spreads evenly over
             all classes.
@@ -46,8 +77,8 @@ class StepRecipe(Settings):
 
     lr: PositiveFloat = 1e-3
     weight_decay: float = Field(0.0, ge=0)
-    optimizer: Literal["adam", "adamw", "sgd"] = "adam"
-    schedule: Literal["constant", "plateau", "cosine"] = "constant"
+    optimizer: Optimizer = "adam"
+    schedule: Schedule = "constant"
     mixup: float = Field(0.0, ge=0)
     label_smoothing: float = Field(0.0, ge=0, lt=1)
     adapt_weight: PositiveFloat = 1.0
@@ -69,6 +100,7 @@ class Recipe(StepRecipe):
             each step. 0 is off.
         test_curves: Add each epoch's test scores to the learning curves, for display only.
         loss: A loss in place of the weighted cross-entropy.
+        classifier: A subclass of `EEGClassifier`, which then trains the network.
         weights: How the convolutions and linear layers start: as PyTorch or the network's own code
             draws them, from LeCun's normal distribution, or from a truncated one with SD 0.1.
         init: A saved model whose weights training starts from.
@@ -77,7 +109,12 @@ class Recipe(StepRecipe):
 
     bf16_on_cpu: ClassVar[bool] = True
 
-    keys_left_to_plugins: ClassVar[tuple[str, ...]] = ("weights", "monitor", "label_smoothing")
+    keys_left_to_plugins: ClassVar[tuple[str, ...]] = (
+        "weights",
+        "monitor",
+        "label_smoothing",
+        "classifier",
+    )
 
     epochs: PositiveInt = 20
     batch_size: int = Field(64, ge=2)
@@ -88,6 +125,7 @@ class Recipe(StepRecipe):
     weight_averaging: float = Field(0.0, ge=0, lt=1)
     test_curves: bool = False
     loss: TargetKeys | None = None
+    classifier: TargetKeys | None = None
     weights: Weights = "torch"
     init: Path | None = None
     freeze: bool = False
@@ -114,7 +152,7 @@ class Recipe(StepRecipe):
         return self
 
     def shared_key(self, key: str) -> Any:
-        """Return the value of `weights`, `monitor` or `label_smoothing` that training is to act on.
+        """Return the value of one of `keys_left_to_plugins` that training is to act on.
 
         That is the default if a plugin declares the name itself. The plugin may be older than the
         key, and mean something else by it.
@@ -122,6 +160,12 @@ class Recipe(StepRecipe):
         if self._redeclares(key, Recipe):
             return Recipe.model_fields[key].default
         return getattr(self, key)
+
+    @property
+    def classifier_target(self) -> Target | None:
+        """The user's classifier, or None if there is none or a plugin has that key for itself."""
+        target: Target | None = self.shared_key("classifier")
+        return target
 
     @property
     def initial_file(self) -> Path | None:
@@ -138,6 +182,14 @@ class ModuleSettings(StepRecipe):
     class_weights: tuple[NonNegativeFloat, ...]
     adapt: Adapt
     seed: NonNegativeInt | None
+
+    @field_validator("optimizer", "schedule", mode="before")
+    @classmethod
+    def _distrust_import_paths(cls, value: Any) -> Any:
+        """Mark an import path as stored, since `load_from_checkpoint` passes a file's values."""
+        if isinstance(value, Mapping) or (isinstance(value, str) and "." in value):
+            return replace(Target.parse(value), stored=True)
+        return value
 
     @model_validator(mode="after")
     def _a_weight_for_each_class(self) -> Self:

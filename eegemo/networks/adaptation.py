@@ -23,6 +23,9 @@ from torch import nn
 from eegemo.core.errors import UserError
 from eegemo.data.settings import Adapt
 
+# The values of `adapt` that name a method of this module. With `own`, the method is the user's.
+METHODS = ("adabn", "coral", "dann")
+
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 # AdaBN passes the target through in batches of at most this size, which bounds the memory taken.
 _STATISTICS_BATCH = 256
@@ -34,7 +37,7 @@ _REVERSAL_GROWTH = 10
 
 def prepare(network: nn.Module, adapt: Adapt) -> nn.Module | None:
     """Prepare a network for an adaptation method, and return the method's loss if it has one."""
-    if adapt == "none":
+    if adapt not in METHODS:
         return None
     if adapt == "adabn":
         ensure_batch_norm(network)
@@ -56,6 +59,17 @@ def last_linear(network: nn.Module) -> tuple[str, nn.Linear]:
             "none. Add one, or use adapt=none."
         )
     return name, head
+
+
+def head_of(network: nn.Module, n_classes: int) -> nn.Linear:
+    """Return the last linear layer that has an output for each class."""
+    for layer in reversed(list(network.modules())):
+        if isinstance(layer, nn.Linear) and layer.out_features == n_classes:
+            return layer
+    raise UserError(
+        f"The embedding is the input of the network's last nn.Linear, with {n_classes} outputs, "
+        "and this network has none. End it with one."
+    )
 
 
 def batch_norms(network: nn.Module) -> list[Any]:
@@ -119,14 +133,13 @@ def batch_norm_of(network: nn.Module, x: torch.Tensor) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def embeddings_of(network: nn.Module) -> Iterator[list[torch.Tensor]]:
+def inputs_of(head: nn.Module) -> Iterator[list[torch.Tensor]]:
     """Yield a list to which each forward pass appends its embedding, the last layer's input."""
     embeddings: list[torch.Tensor] = []
 
     def remember_input(_layer: nn.Module, inputs: tuple[torch.Tensor, ...]) -> None:
         embeddings.append(inputs[0])
 
-    _, head = last_linear(network)
     with head.register_forward_pre_hook(remember_input):
         yield embeddings
 

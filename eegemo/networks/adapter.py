@@ -126,7 +126,7 @@ class AdaptedNetwork(nn.Module):
     @torch.no_grad()
     def probe_result(self, n_windows: int = _N_PROBE_WINDOWS, training: bool = False) -> Any:
         """Return all that the network returns for those windows, and keep its modes."""
-        windows = _probe_windows(self.input_shape)[-n_windows:]
+        windows = probe_windows(self.input_shape)[-n_windows:]
         was_training = {layer: layer.training for layer in self.modules()}
         try:
             self.train(training)
@@ -137,7 +137,7 @@ class AdaptedNetwork(nn.Module):
                 layer.training = mode
 
 
-def _probe_windows(window_shape: tuple[int, ...]) -> torch.Tensor:
+def probe_windows(window_shape: tuple[int, ...]) -> torch.Tensor:
     """Return the probe's fixed windows. They look like noise, but use no random generator."""
     steps = torch.arange(_N_PROBE_WINDOWS * math.prod(window_shape), dtype=torch.float64)
     values = (steps.square() % _PROBE_MODULUS).sin()

@@ -71,6 +71,7 @@ _ADAPTATIONS = {
     "adabn": "adaptive batch normalisation [@li2018]",
     "coral": "Deep CORAL [@sun2016]",
     "dann": "domain-adversarial training [@ganin2016]",
+    "own": "that training procedure",
 }
 _SCALINGS = {
     "train": "Features were z-scored with the statistics of each training set",
@@ -353,16 +354,20 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
         yield f"It was pretrained on {listed(sources)}, and {layers_were} fine-tuned."
 
     user_loss = _name_user_code(model, "loss")
-    optimizer = _OPTIMIZERS.get(model["optimizer"], model["optimizer"])
-    epochs = config["trainer"]["max_epochs"] or model["epochs"]
-    yield (
-        f"It minimised {user_loss or 'cross-entropy'} with {optimizer}, at a learning rate of "
-        f"{model['lr']:g}, in batches of {model['batch_size']} and for up to "
-        f"{counted(epochs, 'epoch')}."
-    )
-    has_class_weights = _has_class_weights(model, results)
-    if has_class_weights or not user_loss:  # a user's loss may have weights of its own
-        yield _weighting_sentence(has_class_weights)
+    loss = user_loss or "cross-entropy"
+    epochs = counted(config["trainer"]["max_epochs"] or model["epochs"], "epoch")
+    steps = f"{_describe_optimizer(model)}, in batches of {model['batch_size']}"
+    if procedure := _name_user_code(model, "classifier"):
+        # What that code minimises, and with which of these it does so, is not known here.
+        yield f"It was trained by {procedure}, for up to {epochs}."
+        yield f"That procedure was given {loss} and {steps}."
+    else:
+        yield f"It minimised {loss} with {steps} and for up to {epochs}."
+        has_class_weights = _has_class_weights(model, results)
+        if has_class_weights or not user_loss:  # a user's loss may have weights of its own
+            yield _weighting_sentence(has_class_weights)
+    if schedule := _name_user_code(model, "schedule"):
+        yield f"The learning rate followed {schedule}."
 
     had_no_validation_data = results.shares is not None and not results.shares.validation
     drew_validation_set = model["patience"] and not had_no_validation_data
@@ -380,6 +385,18 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
         yield f"The epoch with the {criterion} there was kept."
     if config["adapt"] != "none":
         yield f"It was adapted to the unlabelled test windows by {_ADAPTATIONS[config['adapt']]}."
+
+
+def _describe_optimizer(model: Config) -> str:
+    """Name the optimizer with its learning rate, which may be one of its own arguments."""
+    optimizer = model["optimizer"]
+    if not _is_target(optimizer):
+        name = _OPTIMIZERS.get(optimizer, optimizer)
+    elif "lr" in optimizer:
+        return _format_target(optimizer)
+    else:
+        name = _format_target(optimizer)
+    return f"{name}, at a learning rate of {model['lr']:g}"
 
 
 def _validation_set_of(split: Config) -> str | None:

@@ -16,6 +16,7 @@ from eegemo.networks.adaptation import adapt_batch_norm
 from eegemo.training.batches import Side
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
+from eegemo.training.own_classifier import OwnAnswers
 
 
 def require_converged(module: EEGClassifier) -> None:
@@ -58,16 +59,23 @@ def in_fold_order(test_batches: Sequence[torch.Tensor], data: EEGDataModule) -> 
     return probabilities
 
 
-def as_classifier(network: torch.nn.Module, data: EEGDataModule) -> NetworkClassifier:
+def as_classifier(
+    network: torch.nn.Module, data: EEGDataModule, owner: EEGClassifier | None = None
+) -> NetworkClassifier:
     """Wrap a network so that it predicts arrays, and can be saved.
 
     Under AdaBN this changes the network: its batch norm takes the statistics of all the fold's test
     windows together.
+
+    Args:
+        owner: The user's `model.classifier` that holds the network, and that gives the answers.
     """
     if data.experiment.adapt == "adabn":
         device = next(network.parameters()).device
         test_x = torch.from_numpy(data.scaled.test_x).to(device)
-        adapt_batch_norm(network, test_x)
+        adapt_batch_norm(owner or network, test_x.view(-1, *data.input_shape))
+    if owner is not None:
+        return OwnAnswers.of(owner, data)
     return NetworkClassifier(network)
 
 

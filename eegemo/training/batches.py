@@ -12,8 +12,10 @@ subjects: AdaBN takes batch norm's statistics from each subject, and CORAL and D
 compares training windows with unlabelled test windows. `networks.adaptation` has all three.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, NamedTuple
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,9 +27,12 @@ from eegemo.data.folds import FoldData
 from eegemo.data.settings import Adapt
 from eegemo.data.windows import Windows
 from eegemo.features.base import Block, Layout
+from eegemo.networks import adaptation
+from eegemo.training.batch import UNKNOWN, Batch, WindowFacts, batch_of
 
-Batch = tuple[torch.Tensor, torch.Tensor]
 Side = Literal["train", "validation", "test"]
+# A user's way to draw an epoch's batches. Each batch lists positions within the training side.
+Draw = Callable[[np.random.Generator], Iterable[Any]]
 
 # Batch norm cannot train on a single window.
 MIN_BATCH_SIZE = 2
@@ -50,7 +55,7 @@ class Batches:
 
     Args:
         rows_of_pass: Takes the number of earlier passes, and returns the rows of each batch. The
-            number of batches must be the same in every pass.
+            loader's length is that of the first pass.
         make_batch: Takes rows, and returns their batch.
     """
 
@@ -109,6 +114,7 @@ class FoldBatches:
         channel_dropout: float,
         process: Process,
         epoch_of_pass: Callable[[int], int],
+        draw: Draw | None = None,
     ) -> Batches:
         """Return one process's loader of training batches.
 
@@ -118,22 +124,44 @@ class FoldBatches:
             process: Whose share of the windows it is.
             epoch_of_pass: Takes the number of earlier passes, and returns the epoch. The shuffle is
                 seeded from the epoch, so that a resumed run draws the same batches.
+            draw: Chooses each batch's windows, in place of the shuffle.
         """
         groups = [rows for rows in self._groups("train") if len(rows) >= MIN_BATCH_SIZE]
         membership = channel_membership(self.windows.layout) if channel_dropout else None
 
-        def rows_of_pass(n_earlier_passes: int) -> list[np.ndarray]:
-            epoch = epoch_of_pass(n_earlier_passes)
+        @functools.lru_cache(
+            maxsize=1
+        )  # An epoch is drawn for the loader's length, and then served.
+        def rows_of_epoch(epoch: int) -> list[np.ndarray]:
             rng = np.random.default_rng(derive_seed(self.scaled.fold.seed, "batches", epoch))
-            return training_batches(groups, batch_size, process, rng)
+            if draw is None:
+                return training_batches(groups, batch_size, process, rng)
+            return _share_of_batches(self._rows_of_drawn(draw(rng)), process)
+
+        def rows_of_pass(n_earlier_passes: int) -> list[np.ndarray]:
+            return rows_of_epoch(epoch_of_pass(n_earlier_passes))
 
         def make_batch(rows: np.ndarray) -> Batch:
-            x, y = self._from_training_set(rows)
+            batch = self._from_training_set(rows)
             if membership is not None:
-                _drop_channels(x, membership, channel_dropout)
-            return x, y
+                _drop_channels(batch.x, membership, channel_dropout)
+            return batch
 
         return Batches(rows_of_pass, make_batch)
+
+    def _rows_of_drawn(self, drawn: Iterable[Any] | None) -> list[np.ndarray]:
+        """Check the batches that a user has drawn, and turn their positions into rows."""
+        rows = self.rows["train"]
+        batches = [] if drawn is None else [_as_positions(batch, len(rows)) for batch in drawn]
+        if not batches:
+            raise UserError(
+                f"draw_batches gave no batch of this fold's {len(rows)} training windows. If it "
+                "pairs subjects, the split must pool them, as split=kfold_people does."
+            )
+        subjects = self._seen_facts.subject[rows]
+        if self.adapt == "adabn" and any(np.ptp(subjects[batch]) for batch in batches):
+            raise UserError("Under adapt=adabn, each of draw_batches' batches needs one subject.")
+        return [rows[batch] for batch in batches]
 
     def evaluation(self, side: Side, batch_size: int, process: Process = SINGLE_PROCESS) -> Batches:
         """Return a loader of one process's share of the validation or the test windows."""
@@ -144,7 +172,7 @@ class FoldBatches:
                     "adapt=adabn tests each subject whole, on one device. Use devices=1."
                 )
             rows_of_batches = self._groups(side)
-        elif self.adapt != "none" and side == "validation":
+        elif self.adapt in adaptation.METHODS and side == "validation":
             # Batch norm takes its statistics from this one batch, which must span the classes.
             rows_of_batches = [rows[process.rank :: process.world_size]]
         else:
@@ -157,7 +185,8 @@ class FoldBatches:
         groups = self._groups("train")
         numbers = _evenly_spaced(np.arange(len(groups)), _MAX_SAMPLED_GROUPS)
         samples = [_evenly_spaced(groups[n], max_windows // len(numbers)) for n in numbers]
-        if self.adapt == "none":  # Otherwise batch norm takes its statistics from a whole sample.
+        # Under one of those methods, batch norm takes its statistics from a whole sample.
+        if self.adapt not in adaptation.METHODS:
             samples = evaluation_batches(samples[0], batch_size, SINGLE_PROCESS)
         return [self._from_training_set(rows) for rows in samples]
 
@@ -165,10 +194,24 @@ class FoldBatches:
         """Return the side's rows in the order in which `evaluation` serves them."""
         return np.concatenate(self._groups(side))
 
-    def unlabelled(self, n_windows: int) -> torch.Tensor:
-        """Draw test windows at random, without their labels, for CORAL and DANN."""
-        rows = torch.randint(len(self.rows["test"]), (n_windows,)).numpy()
-        return self._as_input(self.scaled.test_features[rows])
+    def unlabelled(self, n_windows: int | None) -> Batch:
+        """Draw test windows at random, or with None take them all, and withhold their classes."""
+        rows = self.rows["test"]
+        if n_windows is not None:
+            rows = torch.randint(len(rows), (n_windows,)).numpy()
+        x = self._as_input(self.scaled.test_features[rows])
+        facts = self._test_facts.take(rows).without_clues_to_the_class()
+        return batch_of(x, torch.full((len(rows),), UNKNOWN), facts)
+
+    @functools.cached_property
+    def _seen_facts(self) -> WindowFacts:
+        """The facts of the training and validation windows."""
+        return WindowFacts.of(self.windows.table, self.scaled.seen_rows)
+
+    @functools.cached_property
+    def _test_facts(self) -> WindowFacts:
+        """The facts of the test windows."""
+        return WindowFacts.of(self.windows.table, self.scaled.fold.test)
 
     def _groups(self, side: Side) -> list[np.ndarray]:
         """Return the groups of rows that may share a batch.
@@ -191,13 +234,13 @@ class FoldBatches:
         x = self._as_input(train.features[rows])
         # `train.y` counts among the classes that the training set has. A network has them all.
         y = np.take(self.scaled.learnt, train.y[rows])
-        return x, torch.from_numpy(y).long()
+        return batch_of(x, torch.from_numpy(y).long(), self._seen_facts.take(rows))
 
     def _from_test_set(self, rows: np.ndarray) -> Batch:
         """Return a test batch."""
         x = self._as_input(self.scaled.test_features[rows])
         y = self.windows.labels[self.scaled.fold.test[rows]]
-        return x, torch.from_numpy(y).long()
+        return batch_of(x, torch.from_numpy(y).long(), self._test_facts.take(rows))
 
     def _as_input(self, features: np.ndarray) -> torch.Tensor:
         """View flat rows of features as a tensor shaped (windows, *input_shape)."""
@@ -244,6 +287,30 @@ def training_batches(
     if len(groups) > 1:
         steps = [steps[index] for index in rng.permutation(len(steps))]
     return [step[process.rank :: process.world_size] for step in steps]
+
+
+def _as_positions(batch: Any, n_windows: int) -> np.ndarray:
+    """Return one batch of a user's `draw_batches` as an array, or explain what is wrong with it."""
+    positions = np.asarray(batch)
+    is_integer = np.issubdtype(positions.dtype, np.integer)
+    if positions.ndim != 1 or not is_integer or len(positions) == 0:
+        raise UserError(
+            "draw_batches must give a list of batches, each a list of row numbers in `windows`. "
+            f"One batch has the shape {positions.shape} and the type {positions.dtype}."
+        )
+    if positions.min() < 0 or positions.max() >= n_windows:
+        raise UserError(
+            f"draw_batches gave rows from {positions.min()} to {positions.max()}, and `windows` "
+            f"has rows 0 to {n_windows - 1}."
+        )
+    return positions
+
+
+def _share_of_batches(batches: list[np.ndarray], process: Process) -> list[np.ndarray]:
+    """Deal whole batches out to the processes. The first few repeat, so that all get as many."""
+    n_each = math.ceil(len(batches) / process.world_size)
+    numbers = range(process.rank, n_each * process.world_size, process.world_size)
+    return [batches[number % len(batches)] for number in numbers]
 
 
 def evaluation_batches(rows: np.ndarray, batch_size: int, process: Process) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ A checkpoint stores each callback's `state_dict` under the name of its class. Un
 from those, so the names and the keys must stay as they are.
 """
 
+import copy
 import math
 import time
 from pathlib import Path
@@ -22,6 +23,8 @@ from eegemo.training.datamodule import EEGDataModule
 
 # Any epoch's score beats this one. A score is a plain tuple, which `weights_only=True` can load.
 _WORST_SCORE = (-math.inf, -math.inf)
+# These columns of the curves say which row is which, so no metric may have their names.
+_INDEX_COLUMNS = ("cell", "epoch")
 
 
 class BestEpoch(Callback):
@@ -58,7 +61,10 @@ class BestEpoch(Callback):
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         """Forget any earlier fit, whose weights may have been trained on this fold's test set."""
-        if stage == "fit" and trainer.current_epoch == 0:
+        if stage != "fit":
+            return
+        self.last_weights = {}
+        if trainer.current_epoch == 0:
             self.score = _WORST_SCORE
             self.epoch = 0
             self.weights = {}
@@ -75,6 +81,13 @@ class BestEpoch(Callback):
         if trainer.sanity_checking or trainer.state.fn != "fit" or not candidate:
             return
         epoch = trainer.current_epoch + 1
+        if epoch <= getattr(module, "unranked_epochs", 0):
+            return
+        if not {f"val_{self.monitor}", "val_loss"} <= trainer.callback_metrics.keys():
+            raise UserError(
+                f"BestEpoch needs val_{self.monitor} and val_loss. Log them, or call super() in "
+                f"the validation_step and on_validation_epoch_end of {type(module).__name__}."
+            )
         metric = float(trainer.callback_metrics[f"val_{self.monitor}"])
         loss = float(trainer.callback_metrics["val_loss"])
         score = (-loss if self.monitor == "loss" else metric, -loss)
@@ -90,8 +103,12 @@ class BestEpoch(Callback):
         return n_epochs - self.epoch >= self.patience
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
-        """Put the best weights back into the module."""
-        if self.weights:
+        """End with the best weights."""
+        self.restore(module)
+
+    def restore(self, module: LightningModule) -> None:
+        """Put the best weights back into the module, unless that is done already."""
+        if self.weights and not self.last_weights:
             self.last_weights = copy_weights(module)
             module.load_state_dict(self.weights)
 
@@ -119,7 +136,7 @@ class BestEpoch(Callback):
 
 def copy_weights(module: LightningModule) -> dict[str, torch.Tensor]:
     """Return a `state_dict` that stays as it is when the module changes."""
-    return {name: weight.clone() for name, weight in module.state_dict().items()}
+    return copy.deepcopy(module.state_dict())
 
 
 class _EndedEpoch(NamedTuple):
@@ -127,7 +144,7 @@ class _EndedEpoch(NamedTuple):
 
     number: int
     trainer: Trainer
-    module: LightningModule
+    module: EEGClassifier
 
 
 class Curves(Callback):
@@ -147,7 +164,6 @@ class Curves(Callback):
         self.test_data = test_data
         self.rows: list[EpochRow] = []
         self._unreported: _EndedEpoch | None = None
-        self._epoch_was_validated = False
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -157,11 +173,7 @@ class Curves(Callback):
         epochs_done = trainer.current_epoch + share_of_epoch
         self.context.on_progress(epochs_done / (trainer.max_epochs or 1))
 
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        """Note that this epoch has `val_` metrics. The sanity check before training has none."""
-        self._epoch_was_validated = not trainer.sanity_checking
-
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         """Note that an epoch has ended. Its training metrics are not logged yet."""
         self._unreported = _EndedEpoch(trainer.current_epoch + 1, trainer, module)
 
@@ -190,17 +202,15 @@ class Curves(Callback):
             return
         self._unreported = None
 
-        # Lightning keeps each metric's last value, so `val_` ones may be an earlier epoch's.
-        prefixes = ("train_", "val_") if self._epoch_was_validated else ("train_",)
-        self._epoch_was_validated = False
-        logged = ended.trainer.callback_metrics
-        metrics = {name: logged[name] for name in sorted(logged) if name.startswith(prefixes)}
-        if self.test_data and isinstance(ended.module, EEGClassifier):
+        latest = ended.trainer.callback_metrics
+        metrics: dict[str, Any] = ended.module.logged_values.of_epoch(ended.number - 1, latest)
+        if self.test_data:
             metrics |= _test_scores(ended.module, self.test_data)
 
         row: EpochRow = {"epoch": ended.number}
         for name, value in metrics.items():
-            row[name] = float(value)
+            column = f"logged_{name}" if name in _INDEX_COLUMNS else name
+            row[column] = float(value)
         self._report(row)
 
     def _report(self, row: EpochRow) -> None:
@@ -212,9 +222,8 @@ class Curves(Callback):
 def _test_scores(module: EEGClassifier, data: EEGDataModule) -> dict[str, torch.Tensor]:
     """Score a module on the test windows between two epochs, without the Trainer's knowledge."""
     module.eval()
-    for index, (x, y) in enumerate(data.test_dataloader()):
-        batch = (x.to(module.device), y.to(module.device))
-        module.test_step(batch, index)
+    for index, batch in enumerate(data.test_dataloader()):
+        module.test_step(batch.to(module.device), index)
     module.train()
     return module.test_meter.finish()
 
@@ -251,4 +260,5 @@ class TestProbabilities(Callback):
         self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any
     ) -> None:
         """Keep one batch's probabilities, shaped (windows, classes), on the CPU."""
-        self.batches.append(outputs.cpu())
+        if isinstance(outputs, torch.Tensor):  # A user's own step may return nothing.
+            self.batches.append(outputs.cpu())

@@ -1,8 +1,11 @@
 """The LightningModule that trains any network.
 
-Its hooks come in four groups: the steps, the optimizer, the epochs, and the checkpoints. The
-names of its submodules, its hyperparameters and the keys that `on_save_checkpoint` adds are stored
-in checkpoints, from which unfinished runs resume.
+It begins with what a subclass builds a method from. Its hooks then come in four groups: the steps,
+the optimizer, the epochs, and the checkpoints. `MeteredModule` has those that log the metrics.
+
+The names of its submodules, its hyperparameters and the keys that `on_save_checkpoint` adds are
+stored in checkpoints, from which unfinished runs resume. A new public member needs a name that no
+user's subclass is likely to have already, since it would hide a submodule of that name.
 
 A *recipe* is the `model.*` keys that say how a network is trained. A *blueprint* describes a
 network in plain values, so that a checkpoint can rebuild it. `adapt` names a method of
@@ -10,37 +13,57 @@ network in plain values, so that a checkpoint can rebuild it. `adapt` names a me
 """
 
 import contextlib
-import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
 import torch
-from lightning.pytorch import LightningModule
 from torch import nn
 
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.seeds import derive_seed
 from eegemo.core.targets import Target
 from eegemo.data.settings import Adapt
-from eegemo.models.recipe import ModuleSettings, Recipe, StepRecipe
+from eegemo.models.own_classifier import make_classifier
+from eegemo.models.recipe import ModuleSettings, Recipe
 from eegemo.networks import adaptation
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.training import optimizers
-from eegemo.training.batches import Batch
+from eegemo.training.arguments import arguments_from_experiment, bind_configured, weights_or_ones
+from eegemo.training.batch import Batch
+from eegemo.training.batches import SINGLE_PROCESS, training_batches
 from eegemo.training.blueprint import Blueprint, build_network, model_blueprint, network_blueprint
+from eegemo.training.checks import (
+    check_arguments,
+    checked_logits,
+    require_matching_data,
+    require_no_subclass,
+)
 from eegemo.training.datamodule import EEGDataModule
 from eegemo.training.loss import Criterion, Loss, make_loss
-from eegemo.training.meter import Meter
+from eegemo.training.metered import MeteredModule
+from eegemo.training.unused import KeyUse
 
 # With `adapt`, an evaluation batch holds a whole subject or more. It passes through the network
 # this many windows at a time, which bounds the memory.
 _ADAPTED_CHUNK_WINDOWS = 256
 # Lightning traces the network on an example. With one window, an export may hard-code that size.
 _EXAMPLE_WINDOWS = 2
+# DANN's adversary, which tells training windows from test windows, learns this many times as fast
+# as the network. An adversary that lags behind gives the network no useful gradient.
+_ADVERSARY_RATE_FACTOR = 10
+# A checkpoint holds no code, so it lacks these arguments. The words are for a warning.
+_LOSABLE_ARGUMENTS = {
+    "loss": "a loss that its checkpoint cannot hold, and goes on with cross-entropy.",
+    "augment": "an augmentation that its checkpoint cannot hold, and goes on without it.",
+}
+
+Augmentation = Callable[[torch.Tensor, torch.Tensor | None], torch.Tensor]
 
 
-class EEGClassifier(LightningModule):
-    """Trains a network on `(x, y)` batches. Give or override `loss` to change what it minimises.
+class EEGClassifier(MeteredModule):
+    """Trains a network on `(x, y)` batches. A subclass may replace the loss or the whole step.
 
     Each epoch it logs `loss`, `accuracy` and `balanced_accuracy`, with the prefix `train_`, `val_`
     or `test_`, and also `val_macro_f1`. `Trainer.predict` gives probabilities. Testing and
@@ -50,13 +73,21 @@ class EEGClassifier(LightningModule):
         network: Any module from (batch, *input_shape) to (batch, n_classes) logits.
         n_classes: The number of classes.
         class_weights: A weight for each class in the loss. By default they weigh the same.
-        adapt: `none`, `adabn`, `coral` or `dann`. It must be the `adapt` of the data's experiment.
+        adapt: `none`, `adabn`, `coral`, `dann` or `own`, as in the data's experiment.
         seed: If given, PyTorch is seeded from it at each epoch, so that a run repeats and resumes
             exactly.
         loss: A module or function of (logits, y), in place of the weighted cross-entropy.
+        augment: A function of (x, y) that returns another x for each training batch.
         **recipe: `lr` (0.001), `weight_decay` (0), `optimizer` (`adam`), `schedule` (`constant`),
             `mixup` (0), `label_smoothing` (0) and `adapt_weight` (1), as the `model.*` keys of
-            those names.
+            those names. `optimizer` and `schedule` also take a class or a function.
+
+    Attributes:
+        network: The network.
+        unranked_epochs: So many first epochs, such as those of pretraining, cannot be the best
+            epoch, and use up no patience. A subclass sets it.
+        automatic_augmentation: With False, training batches come as they are, and the step calls
+            `augmented` itself, as for two views of each window.
 
     Examples:
         >>> from eegemo.networks import ResidualCNN
@@ -66,6 +97,8 @@ class EEGClassifier(LightningModule):
     """
 
     class_weights: torch.Tensor
+    unranked_epochs: int = 0
+    automatic_augmentation: bool = True
 
     def __init__(
         self,
@@ -76,9 +109,9 @@ class EEGClassifier(LightningModule):
         adapt: Adapt = "none",
         seed: int | None = None,
         loss: Loss | None = None,
+        augment: Augmentation | None = None,
         **recipe: Any,
     ) -> None:
-        super().__init__()
         # `load_from_checkpoint` passes a blueprint as `network`. For model=module it comes as
         # `blueprint` instead, which leaves `network` for the class that the user must name.
         module_blueprint = recipe.pop("blueprint", None)
@@ -86,12 +119,16 @@ class EEGClassifier(LightningModule):
         if module_blueprint and not isinstance(network, AdaptedNetwork):
             named_class = network
             network = module_blueprint
-        _check_arguments(network, n_classes)
+        check_arguments(network, n_classes)
+        if type(self) is EEGClassifier and isinstance(network, Mapping):
+            require_no_subclass(network)
 
-        weights = _weights_or_ones(class_weights, n_classes)
+        weights = weights_or_ones(class_weights, n_classes)
         values = {"n_classes": n_classes, "class_weights": weights, "adapt": adapt, "seed": seed}
-        self.settings = ModuleSettings.parse(values | recipe, "")
-        self.save_hyperparameters(ignore=["network", "loss", "blueprint"], logger=False)
+        settings = ModuleSettings.parse(values | recipe, "")
+        super().__init__(settings.n_classes)
+        self.settings = settings
+        self.save_hyperparameters(ignore=["network", "loss", "augment", "blueprint"], logger=False)
         # Only plain values can be loaded with weights_only=True.
         plain_values = self.settings.to_dict()
         if "label_smoothing" not in recipe:  # A subclass may have an argument of that name.
@@ -110,16 +147,15 @@ class EEGClassifier(LightningModule):
             self.blueprint = network
             self.network = build_network(network, n_classes, named_class)
         self.criterion = _as_criterion(loss)
+        self._augmentation = augment
         self.alignment = adaptation.prepare(self.network, adapt)  # CORAL's or DANN's loss, or None.
         self.register_buffer("class_weights", torch.tensor(weights), persistent=False)
-        self.train_meter = Meter("train", n_classes)
-        self.val_meter = Meter("val", n_classes, with_f1=True)
-        self.test_meter = Meter("test", n_classes)
 
         self.frozen: list[str] = []  # The names of the weights that `model.freeze` keeps fixed.
         self.trained_on: str | None = None  # The `training_id` of the data of its first fit.
-        self._lacks_its_loss = False  # True if loaded without the loss that it was trained with.
-        self._used_cross_entropy = False  # It stays False if a subclass's `loss` replaces ours.
+        self._recipe_schedulers: list[Any] = []
+        self._lost_arguments: list[str] = []  # What it trained with, and was loaded without.
+        self._key_use = KeyUse(self.settings, loss=loss, augment=augment)
         input_shape = getattr(self.network, "input_shape", None)
         if input_shape:
             self.example_input_array = torch.zeros(_EXAMPLE_WINDOWS, *input_shape)
@@ -127,6 +163,8 @@ class EEGClassifier(LightningModule):
     @classmethod
     def from_datamodule(cls, data: EEGDataModule, **changes: Any) -> Self:
         """Build the experiment's network and recipe, with the initial weights that `train` uses.
+
+        If the experiment has a `model.classifier`, the result is of that class.
 
         Args:
             data: Gives the experiment, the input's shape, the classes and the fold's seed.
@@ -139,7 +177,7 @@ class EEGClassifier(LightningModule):
                 "model=rcnn, or wrap your own: EEGClassifier(network, n_classes=len(data.classes))."
             )
         layout = data.windows.layout
-        arguments = _arguments_from_experiment(data, model) | changes
+        arguments = arguments_from_experiment(data, model) | changes
         builds_network = "network" not in changes
         builds_loss = "loss" not in changes
 
@@ -149,10 +187,15 @@ class EEGClassifier(LightningModule):
             if builds_network:
                 arguments["network"] = model.start(layout, data.classes)
             if builds_loss and isinstance(model.loss, Target):
-                weights = _weights_or_ones(arguments["class_weights"], len(data.classes))
+                weights = weights_or_ones(arguments["class_weights"], len(data.classes))
                 arguments["loss"] = make_loss(model.loss, weights)
-            module = cls(**arguments)
+            if model.classifier_target is None:
+                module = cls(**arguments)
+            else:
+                call = bind_configured(cls, model.classifier_target, data, changes)
+                module = make_classifier(call, arguments)
 
+        module._key_use.take_defaults_of(type(model))
         if builds_network:
             module.blueprint = model_blueprint(model, layout)
         if model.freeze is True:  # A plugin may have a method or another key of that name.
@@ -160,27 +203,97 @@ class EEGClassifier(LightningModule):
             module.frozen = [name for name, weight in named_weights if not weight.requires_grad]
         return module
 
+    # What a subclass builds a method from
+
+    @property
+    def network_head(self) -> nn.Linear:
+        """The network's last linear layer. Its `in_features` is the width of the embedding."""
+        return adaptation.head_of(self.network, self.settings.n_classes)
+
+    def logits_and_embedding(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Run the network once, and return its logits and the input of `network_head`."""
+        with adaptation.inputs_of(self.network_head) as embeddings:
+            logits = checked_logits(self.network, x, self.settings.n_classes)
+        return _at_least_float32(logits), embeddings[-1]
+
+    def augmented(self, x: torch.Tensor, y: torch.Tensor | None = None) -> torch.Tensor:
+        """Return the windows after `model.augment`, which draws anew at each call."""
+        if self._augmentation is None:
+            return x
+        self._key_use.note("augment")
+        return self._augmentation(x, y)
+
+    def unlabelled_batch(self, n_windows: int | None = None) -> Batch:
+        """Under `adapt=own`, return so many test windows, drawn at random, or else all of them.
+
+        The batch has their `subject` and `session`, and no `ratings`. Its `y`, `trial` and
+        `stimulus` are -1, since each could give the class away.
+        """
+        if self.settings.adapt != "own" or self._data is None:
+            raise UserError(
+                "unlabelled_batch gives test windows, which makes the score transductive. It needs "
+                "adapt=own in the experiment, and an EEGDataModule."
+            )
+        self._key_use.note("adapt")
+        batch = self._data.batches.unlabelled(n_windows).to(self.device)
+        return batch._replace(x=batch.x.to(self.dtype))
+
+    def draw_batches(
+        self, windows: pd.DataFrame, batch_size: int, rng: np.random.Generator
+    ) -> Iterable[Sequence[int] | np.ndarray]:
+        """Return an epoch's training batches, each as row numbers. By default they are shuffled.
+
+        A subclass may repeat or leave out rows, and vary the batches by `self.current_epoch`.
+
+        Args:
+            windows: `data.train_windows`, whose rows are numbered from 0.
+            batch_size: `model.batch_size`.
+            rng: It is seeded from the fold and the epoch. Under DDP it is the same in every
+                process, and the batches are dealt out whole.
+        """
+        return training_batches([np.arange(len(windows))], batch_size, SINGLE_PROCESS, rng)
+
+    @property
+    def has_own_draw(self) -> bool:
+        """Whether a subclass chooses the batches. `EEGDataModule` asks this."""
+        return overrides(type(self), "draw_batches")
+
     # The steps
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return logits shaped (batch, n_classes)."""
-        return _checked_logits(self.network, x, self.settings.n_classes)
+        return checked_logits(self.network, x, self.settings.n_classes)
 
     def loss(self, logits: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         """Return the mean loss of (batch, n_classes) logits for (batch,) classes."""
+        if self._is_in_training_loop:
+            self._key_use.note("loss", "label_smoothing")
         if self.criterion is not None:
             return self.criterion(logits, y)
         weights = self.class_weights.to(logits.dtype)
-        self._used_cross_entropy = True
         window_losses = nn.functional.cross_entropy(
             logits, y, weights, reduction="none", label_smoothing=self.settings.label_smoothing
         )
         # PyTorch's own mean would divide by the batch's total weight, and not by its size.
         return window_losses.mean()
 
+    def _apply_batch_transfer_handler(self, batch: Any, *arguments: Any, **options: Any) -> Any:
+        """Move a batch to the device as Lightning does, and augment it if it is for training.
+
+        With the public `on_after_batch_transfer`, Lightning would warn in every program that has
+        a DataModule, and a user's own such hook would switch the augmentation off.
+        """
+        batch = super()._apply_batch_transfer_handler(batch, *arguments, **options)
+        is_wanted = self._augmentation is not None and self.automatic_augmentation
+        if not is_wanted or not self._is_in_training_loop:
+            return batch
+        x, y = batch
+        return Batch(self.augmented(x, y), y)
+
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         """Return the loss to minimise, with any mixup and any penalty of CORAL or DANN."""
         x, y = batch
+        self._key_use.note("mixup")
         mixup = self.settings.mixup
         if mixup:  # Each window is blended with the one before it, and so is its loss.
             share = _draw_mixup_share(mixup)
@@ -204,8 +317,10 @@ class EEGClassifier(LightningModule):
         """Return the logits, and the CORAL or DANN loss against as many unlabelled test windows."""
         assert self.alignment is not None
         assert self._data is not None
-        test_x = self._data.batches.unlabelled(len(x)).to(x)
-        with adaptation.embeddings_of(self.network) as embeddings:
+        self._key_use.note("adapt")
+        test_x = self._data.batches.unlabelled(len(x)).x.to(x)
+        _, head = adaptation.last_linear(self.network)
+        with adaptation.inputs_of(head) as embeddings:
             # In two passes, batch norm normalises the test and the training windows separately. A
             # momentum of 0 in the second pass keeps the test windows' running statistics.
             self(test_x)
@@ -248,15 +363,19 @@ class EEGClassifier(LightningModule):
         training has left it with the test windows' statistics, so only validation needs others.
         """
         has_test_statistics = self.alignment is not None
-        if self.settings.adapt == "none" or (has_test_statistics and not validation):
+        if not self._adapts_batch_norm or (has_test_statistics and not validation):
             return self._logits(x)
         with adaptation.batch_norm_of(self, x):
             return torch.cat([self._logits(chunk) for chunk in x.split(_ADAPTED_CHUNK_WINDOWS)])
 
     def _logits(self, x: torch.Tensor) -> torch.Tensor:
         """Return the logits in at least float32, which a loss needs."""
-        logits = self(x)
-        return logits.to(torch.promote_types(logits.dtype, torch.float32))
+        return _at_least_float32(self(x))
+
+    @property
+    def _adapts_batch_norm(self) -> bool:
+        """Whether `adapt` is a built-in method, each of which works through batch norm."""
+        return self.settings.adapt in adaptation.METHODS
 
     def _without_autocast(self) -> contextlib.AbstractContextManager[Any]:
         """Return a block in which mixed precision is off."""
@@ -265,24 +384,57 @@ class EEGClassifier(LightningModule):
     # The optimizer
 
     def configure_optimizers(self) -> Any:
-        """Return the recipe's optimizer, with its schedule if it has one."""
+        """Return the recipe's optimizer of all the weights, with its schedule if it has one."""
+        adversary_weights = list(self.alignment.parameters()) if self.alignment else []
+        adversary_set = set(
+            adversary_weights
+        )  # `in` would compare the values of tensors in a list.
+        other_weights = [weight for weight in self.parameters() if weight not in adversary_set]
+        groups: list[dict[str, Any]] = [{"params": other_weights}]
+        if adversary_weights:
+            adversary_rate = _ADVERSARY_RATE_FACTOR * float(self.hparams["lr"])
+            groups.append({"params": adversary_weights, "lr": adversary_rate})
+        config = self.recipe_optimizer(groups)
+        return config if "lr_scheduler" in config else config["optimizer"]
+
+    def recipe_optimizer(self, weights: Iterable[Any]) -> dict[str, Any]:
+        """Return the recipe's `optimizer` of these weights, and its `lr_scheduler` if it has one.
+
+        `configure_optimizers` may return one such dict, or a list of them.
+
+        Args:
+            weights: Parameters, or groups of them such as `[{"params": …, "lr": 0.01}]`.
+        """
         # Lightning's Tuner leaves the rate that it finds in `hparams`, and nowhere else.
         self.hparams["lr"] = float(self.hparams["lr"])
         self.settings = self.settings.replace(lr=self.hparams["lr"])
 
-        optimizer = optimizers.make_optimizer(self, self.settings, self.alignment)
-        if self.settings.schedule == "constant":
-            return optimizer
-        if self.settings.schedule == "plateau":
-            schedule = optimizers.plateau_schedule(optimizer)
-        else:
-            schedule = optimizers.cosine_schedule(optimizer, self.trainer)
+        optimizer = optimizers.make_optimizer(self, self.settings, weights)
+        self._key_use.note("optimizer", *optimizers.keys_passed_on(self.settings))
+        schedule = optimizers.make_schedule(optimizer, self.settings, self.trainer)
+        if schedule is None:
+            return {"optimizer": optimizer}
+        self._recipe_schedulers.append(schedule["scheduler"])
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        """Step any scheduler but that of `plateau`, which `on_train_epoch_end` has stepped."""
-        if scheduler is not optimizers.find_plateau_scheduler(self.trainer):
+        """Step any scheduler but those that `on_train_epoch_end` has stepped."""
+        if all(scheduler is not config.scheduler for config in self._plateau_configs()):
             super().lr_scheduler_step(scheduler, metric)
+
+    def _plateau_configs(self) -> list[Any]:
+        """Return Lightning's configs of the recipe's schedules that wait for a metric to stall.
+
+        Lightning would step them after the checkpoint is saved, so a resumed run would miss a step.
+        """
+        configs = []
+        for config in self.trainer.lr_scheduler_configs:
+            is_ours = config.scheduler in self._recipe_schedulers
+            if config.reduce_on_plateau and (
+                is_ours or config.monitor == optimizers.PLATEAU_METRIC
+            ):
+                configs.append(config)
+        return configs
 
     # The epochs
 
@@ -295,7 +447,7 @@ class EEGClassifier(LightningModule):
     def setup(self, stage: str) -> None:
         """Refuse data that do not fit the module, and warn of data from another fold."""
         data = self._data
-        _require_matching_data(self.settings, data)
+        require_matching_data(self.settings, data)
         if data is None:
             return
         if self.example_input_array is None:
@@ -307,49 +459,42 @@ class EEGClassifier(LightningModule):
             )
 
     def on_train_start(self) -> None:
-        """Remember which data the module is first trained on, and warn if it has lost its loss."""
-        if self._lacks_its_loss:
+        """Remember which data the module is first trained on, and warn of what it has lost."""
+        for name in self._lost_arguments:
             warn(
-                "The module was trained with a loss that its checkpoint cannot hold, and goes on "
-                "with cross-entropy. Pass it again: load_from_checkpoint(path, loss=…)."
+                f"The module was trained with {_LOSABLE_ARGUMENTS[name]} Pass it again: "
+                f"load_from_checkpoint(path, {name}=…)."
             )
         if self._data and not self.trained_on:
             self.trained_on = self._data.training_id
+        self._key_use.note_optimizers(self.trainer)
 
     def on_train_epoch_start(self) -> None:
         """Reset the meter, hold a frozen network's batch norm still, and seed the epoch."""
-        self.train_meter.reset()  # An interrupted epoch leaves its counts behind.
+        super().on_train_epoch_start()
         # `adapt` works through the statistics of batch norm, so it needs them to go on changing.
-        if self.frozen and self.settings.adapt == "none":
+        if self.frozen and not self._adapts_batch_norm:
             for norm in adaptation.batch_norms(self.network):
                 norm.eval()
         if self.settings.seed is not None:
             torch.manual_seed(derive_seed(self.settings.seed, self.current_epoch, self.global_rank))
 
     def on_train_epoch_end(self) -> None:
-        """Log the `train_` metrics, and step the schedule `plateau`."""
-        metrics = self.train_meter.finish()
-        self.log_dict(metrics, sync_dist=True)
-        # Lightning would step it after the checkpoint is saved, so a resumed run would miss a step.
-        plateau = optimizers.find_plateau_scheduler(self.trainer)
-        if plateau:
-            plateau.step(float(metrics[optimizers.PLATEAU_METRIC]))
+        """Log the `train_` metrics, and step the schedules that wait for a plateau."""
+        metrics = self._log_training_metrics()
+        if not metrics:
+            return
+        latest = self.trainer.callback_metrics | metrics
+        for config in self._plateau_configs():
+            if config.monitor in latest:  # Lightning explains a missing one.
+                config.scheduler.step(float(latest[config.monitor]))
 
     def on_train_end(self) -> None:
-        """Warn if `label_smoothing` had no effect."""
-        if self.settings.label_smoothing and not self._used_cross_entropy:
-            warn(
-                f"label_smoothing was not used, since {type(self).__name__} computes its own "
-                "loss. Call super().loss(logits, y) there, or smooth within your loss."
-            )
-
-    def on_validation_epoch_end(self) -> None:
-        """Log the `val_` metrics, by which `BestEpoch` chooses."""
-        self.log_dict(self.val_meter.finish(), sync_dist=True)
-
-    def on_test_epoch_end(self) -> None:
-        """Log the `test_` metrics."""
-        self.log_dict(self.test_meter.finish(), sync_dist=True)
+        """Warn of each key that a subclass has left without effect."""
+        has_stepped = any(scheduler.last_epoch > 0 for scheduler in self._recipe_schedulers)
+        if self._recipe_schedulers and (self.automatic_optimization or has_stepped):
+            self._key_use.note("schedule")
+        self._key_use.warn_of_unused(type(self).__name__)
 
     # The checkpoints
 
@@ -358,6 +503,8 @@ class EEGClassifier(LightningModule):
         # `load_from_checkpoint` passes these arguments to `__init__`.
         arguments = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]
         arguments["lr"] = float(arguments["lr"])  # The Tuner may have left a NumPy number.
+        for name in ("optimizer", "schedule"):  # A subclass may have recorded the objects.
+            arguments[name] = self.settings.to_dict()[name]
         if isinstance(self.network, AdaptedNetwork):  # That is, model=module.
             arguments["network"] = None
             arguments["blueprint"] = self.blueprint
@@ -366,6 +513,7 @@ class EEGClassifier(LightningModule):
         checkpoint["trained_on"] = self.trained_on
         checkpoint["frozen"] = self.frozen
         checkpoint["own_loss"] = self.criterion is not None
+        checkpoint["own_augment"] = self._augmentation is not None
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Restore what `on_save_checkpoint` added, and freeze the same weights again."""
@@ -374,15 +522,16 @@ class EEGClassifier(LightningModule):
         for name in self.frozen:
             self.network.get_parameter(name).requires_grad_(False)
 
-        # A module can predict without its loss, but then has no place for that loss's weights.
-        had_user_loss = checkpoint.get("own_loss", False)
-        self._lacks_its_loss = had_user_loss and self.criterion is None
-        if self._lacks_its_loss:
-            checkpoint["state_dict"] = {
-                name: tensor
-                for name, tensor in checkpoint["state_dict"].items()
-                if not name.startswith("criterion.")
-            }
+        # A module can predict without these, but then has no place for their weights.
+        self._lost_arguments = []
+        for argument, part in (("loss", "criterion"), ("augment", "_augmentation")):
+            if checkpoint.get(f"own_{argument}") and getattr(self, part) is None:
+                self._lost_arguments.append(argument)
+                checkpoint["state_dict"] = {
+                    name: tensor
+                    for name, tensor in checkpoint["state_dict"].items()
+                    if not name.startswith(f"{part}.")
+                }
 
     def to_onnx(self, file_path: Any = None, input_sample: Any = None, **options: Any) -> Any:
         """Export as Lightning does, but in evaluation mode, and for any batch size by default."""
@@ -398,31 +547,14 @@ class EEGClassifier(LightningModule):
             self.train(was_training)
 
 
-def _arguments_from_experiment(data: EEGDataModule, recipe: Recipe) -> dict[str, Any]:
-    """Return the arguments of `EEGClassifier` for this fold, all but the network and the loss."""
-    arguments = {
-        "n_classes": len(data.classes),
-        "class_weights": data.class_weights,
-        "adapt": data.experiment.adapt,
-        "seed": data.seed,
-    }
-    model_keys = recipe.to_dict()
-    for name in StepRecipe.model_fields:
-        if name != "label_smoothing":
-            arguments[name] = model_keys[name]
-    # A 0 would override the default of a subclass that has its own argument of this name.
-    if smoothing := recipe.shared_key("label_smoothing"):
-        arguments["label_smoothing"] = smoothing
-    return arguments
+def overrides(cls: Any, hook: str) -> bool:
+    """Whether a subclass of `EEGClassifier` has its own method of this name."""
+    return getattr(cls, hook) is not getattr(EEGClassifier, hook)
 
 
-def _weights_or_ones(
-    class_weights: Sequence[float] | torch.Tensor | None, n_classes: int
-) -> list[float]:
-    """Return the class weights as plain floats. Without any, all classes weigh the same."""
-    if class_weights is None:
-        return [1.0] * n_classes
-    return [float(weight) for weight in class_weights]
+def _at_least_float32(logits: torch.Tensor) -> torch.Tensor:
+    """Return the logits in a precision that a loss can use."""
+    return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
 
 def _as_criterion(loss: Loss | None) -> Criterion | None:
@@ -436,51 +568,3 @@ def _draw_mixup_share(alpha: float) -> float:
     """Draw a window's share in its mixup blend. It is at least half, so `y` is still its class."""
     share = float(torch.distributions.Beta(alpha, alpha).sample())
     return max(share, 1 - share)
-
-
-def _check_arguments(network: object, n_classes: object) -> None:
-    """Explain the usual slips: a class for a network, names for `n_classes`, a final softmax."""
-    if not isinstance(network, nn.Module | Mapping | None):
-        raise UserError(f"{network!r} is not an nn.Module. Give an instance, as in YourNetwork(…).")
-    if not isinstance(n_classes, numbers.Integral):
-        raise UserError(f"n_classes={n_classes!r} is not a number. Use len(data.classes).")
-    if isinstance(network, nn.Sequential) and isinstance(network[-1], nn.Softmax | nn.Sigmoid):
-        warn(
-            f"The network ends in {type(network[-1]).__name__}, but must give logits: the loss and "
-            "the probabilities apply a softmax themselves. Remove that layer."
-        )
-
-
-def _checked_logits(network: nn.Module, x: torch.Tensor, n_classes: int) -> torch.Tensor:
-    """Run the network, and explain a wrong shape of its input or of its output."""
-    try:
-        logits = network(x)
-    except RuntimeError as error:
-        # The error keeps its type, since Lightning handles some, such as running out of memory.
-        error.add_note(
-            f"The network was given a batch shaped {tuple(x.shape)}, that is (batch, "
-            "*data.input_shape). One that begins with nn.Linear needs nn.Flatten() before it."
-        )
-        raise
-    if isinstance(logits, torch.Tensor) and logits.shape[1:] != (n_classes,):
-        raise UserError(
-            f"The network gives outputs shaped {tuple(logits.shape)}, and there are {n_classes} "
-            f"classes. It must give one logit for each: (batch, {n_classes})."
-        )
-    return logits
-
-
-def _require_matching_data(settings: ModuleSettings, data: EEGDataModule | None) -> None:
-    """Refuse data whose `adapt`, or whose number of classes, is not the module's."""
-    # Only the experiment's `adapt` marks the scores as transductive, and shapes the batches.
-    data_adapt = data.experiment.adapt if data else "none"
-    if settings.adapt != data_adapt:
-        raise UserError(
-            f"The module has adapt={settings.adapt}, and the data have adapt={data_adapt}. Give "
-            "the same to EEGClassifier and to the experiment of its EEGDataModule."
-        )
-    if data and len(data.classes) != settings.n_classes:
-        raise UserError(
-            f"The module has n_classes={settings.n_classes}, and the data have "
-            f"{len(data.classes)}: {', '.join(data.classes)}. Use len(data.classes)."
-        )

@@ -4,9 +4,11 @@ Each step is a cached property, which runs when it is first needed: `windows` lo
 `planned` splits them, `scaled` scales the chosen fold, and `batches` draws from that.
 """
 
+import contextlib
 import functools
 import json
 import zlib
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -23,10 +25,12 @@ from eegemo.experiment.settings import Experiment
 from eegemo.models.recipe import Recipe
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
+from eegemo.training.batch import distinct
 from eegemo.training.batches import (
     MIN_BATCH_SIZE,
     SINGLE_PROCESS,
     Batches,
+    Draw,
     FoldBatches,
     Process,
     input_shape_of,
@@ -42,6 +46,7 @@ _LATER_KEYS = {"subtract_baseline": False, "allow_filtered_bands": False, "log_b
 class EEGDataModule(LightningDataModule):
     """Serves `(x, y)` batches of one fold: float32 windows and int64 indices into `classes`.
 
+    A `Batch` also tells each window's subject, session, trial, stimulus and ratings.
     The scaler is fitted on the training set, and validation takes whole trials or subjects from
     that set, as in `train`. Under DDP each process gets its own windows.
 
@@ -79,6 +84,7 @@ class EEGDataModule(LightningDataModule):
         self.experiment = experiment
         self.fold = fold
         self.subject = subject
+        self._hides_test_set = False
 
         # The experiment's model may be a classical one, which lacks the keys of a recipe.
         keys = Recipe().to_dict() | experiment.model.to_dict()
@@ -166,6 +172,21 @@ class EEGDataModule(LightningDataModule):
         """The class names, in the order of `y` and of the logits."""
         return self.windows.classes
 
+    @functools.cached_property
+    def subjects(self) -> tuple[str, ...]:
+        """The names of all the experiment's subjects, which `batch.subject` indexes."""
+        return distinct(self.windows.table, "subject")
+
+    @functools.cached_property
+    def sessions(self) -> tuple[str, ...]:
+        """The names of the sessions, which `batch.session` indexes."""
+        return distinct(self.windows.table, "session")
+
+    @functools.cached_property
+    def stimuli(self) -> tuple[str, ...]:
+        """The names of the known stimuli, which `batch.stimulus` indexes."""
+        return distinct(self.windows.table, "stimulus")
+
     @property
     def input_shape(self) -> tuple[int, ...]:
         """The shape of one window: (planes, height, width), or (values,) for a fusion."""
@@ -191,11 +212,39 @@ class EEGDataModule(LightningDataModule):
     @property
     def test_windows(self) -> pd.DataFrame:
         """`subject`, `session`, `trial`, `start` and `label` of the test windows, as served."""
+        self._require_test_set()
         table_rows = self.scaled.fold.test[self.batches.order("test")]
+        return self._describe(table_rows).drop(columns="stimulus")
+
+    @property
+    def train_windows(self) -> pd.DataFrame:
+        """The same columns and `stimulus`, of the windows that train. None of them validates."""
+        return self._describe(self.scaled.seen_rows[self.batches.rows["train"]])
+
+    def _describe(self, table_rows: np.ndarray) -> pd.DataFrame:
+        """Return what users may know of these rows of the windows' table."""
         table = self.windows.table.iloc[table_rows]
         class_names = np.array(self.classes, dtype=object)[table["label"]]
-        table = table[[*TRIAL_KEY, "start"]].assign(label=class_names)
-        return table.reset_index(drop=True)
+        described = table[[*TRIAL_KEY, "start"]]
+        described = described.assign(label=class_names, stimulus=table["stimulus"])
+        return described.reset_index(drop=True)
+
+    @contextlib.contextmanager
+    def hiding_test_set(self) -> Iterator[None]:
+        """Refuse the test windows within the block, in which a run trains a user's classifier."""
+        self._hides_test_set = True
+        try:
+            yield
+        finally:
+            self._hides_test_set = False
+
+    def _require_test_set(self) -> None:
+        """Refuse the test windows if they are hidden."""
+        if self._hides_test_set:
+            raise UserError(
+                "The test windows are withheld while a classifier trains. With adapt=own, "
+                "self.unlabelled_batch() gives them without their labels."
+            )
 
     @functools.cached_property
     def training_id(self) -> str:
@@ -218,9 +267,21 @@ class EEGDataModule(LightningDataModule):
 
     def train_dataloader(self) -> Batches:
         """Return the training batches, which are shuffled anew at each pass."""
+        draw = self._users_draw()
+        if draw:
+            trainer: Any = self.trainer
+            # Only a new loader tells Lightning that the number of batches has changed.
+            trainer.reload_dataloaders_every_n_epochs = 1
         return self.batches.training(
-            self.batch_size, self.channel_dropout, self._process, self._epoch_of_pass
+            self.batch_size, self.channel_dropout, self._process, self._epoch_of_pass, draw
         )
+
+    def _users_draw(self) -> Draw | None:
+        """Return the `draw_batches` of the module that is being trained, if it has its own."""
+        module: Any = self.trainer.lightning_module if self.trainer else None
+        if not getattr(module, "has_own_draw", False):
+            return None
+        return functools.partial(module.draw_batches, self.train_windows, self.batch_size)
 
     def val_dataloader(self) -> Batches | list[Batches]:
         """Return the validation batches, or an empty list, on which Lightning skips validation."""
@@ -230,6 +291,7 @@ class EEGDataModule(LightningDataModule):
 
     def test_dataloader(self) -> Batches:
         """Return the test batches, in the order of `test_windows`."""
+        self._require_test_set()
         return self.batches.evaluation("test", self.batch_size, self._process)
 
     def predict_dataloader(self) -> Batches:

@@ -1,5 +1,7 @@
 """The whole training of one fold's network, on one page."""
 
+import contextlib
+
 from eegemo.core.errors import warn
 from eegemo.models.base import Fitted
 from eegemo.models.fit_context import FitContext
@@ -11,10 +13,11 @@ from eegemo.training.answers import (
     predicted_batches,
     require_converged,
 )
-from eegemo.training.callbacks import BestEpoch, Curves, TestProbabilities
+from eegemo.training.callbacks import BestEpoch, Curves, TestProbabilities, copy_weights
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
 from eegemo.training.loggers import make_logger
+from eegemo.training.own_classifier import BaseDuties, warn_of_other_answers
 from eegemo.training.runtime import quiet_lightning, reusing_memory
 from eegemo.training.trainer import make_callbacks, make_trainer, usable_checkpoint
 from eegemo.training.training_fit import measure_training_fit
@@ -31,6 +34,7 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     assert isinstance(recipe, Recipe)
     fold = data.scaled.fold
     has_test = len(fold.test) > 0  # The final model has no test windows.
+    is_users = recipe.classifier_target is not None
 
     module = EEGClassifier.from_datamodule(data)
 
@@ -39,17 +43,22 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     test_probabilities = TestProbabilities()
     user_callbacks = make_callbacks(experiment.callbacks)
     callbacks = [best_epoch, curves, test_probabilities, *user_callbacks]
+    duties = BaseDuties(best_epoch) if is_users else None
 
     logger = make_logger(experiment.logger, context.folder, fold.name, bool(user_callbacks))
 
     with quiet_lightning(), reusing_memory():
-        trainer = make_trainer(recipe, callbacks, logger, context, fold.name)
+        trainer = make_trainer(recipe, callbacks, logger, context, fold.name, duties)
         checkpoint = usable_checkpoint(context.checkpoint)
-        trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
+        with data.hiding_test_set() if is_users else contextlib.nullcontext():
+            trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
 
         trainer.limit_test_batches = 1.0  # Every window is tested, even after a fast_dev_run.
         if has_test:
+            trained_weights = copy_weights(module) if is_users else None
             trainer.test(module, data, verbose=False)
+            if trained_weights:  # The user's hooks have seen test labels, and must keep nothing.
+                module.load_state_dict(trained_weights)
 
     # `chosen` holds what training decided, which the run records for each fold.
     # Without validation there is no best epoch, and the last one's weights are kept.
@@ -65,10 +74,12 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     module.zero_grad()
 
     validation = predict_validation(module, data)
-    classifier = as_classifier(module.network, data)
+    classifier = as_classifier(module.network, data, module if is_users else None)
     test_batches = test_probabilities.batches
-    if has_test and trainer.precision in _NON_FLOAT32_WEIGHT_PRECISIONS:
+    if has_test and (is_users or trainer.precision in _NON_FLOAT32_WEIGHT_PRECISIONS):
         test_batches = predicted_batches(module, data, "test")
+    if is_users:
+        warn_of_other_answers(module, data, test_probabilities.batches, test_batches)
     probabilities = in_fold_order(test_batches, data)
 
     training_fit = None

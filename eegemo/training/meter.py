@@ -29,6 +29,11 @@ class Meter(nn.Module):
         self.loss.update(loss.detach().float() * len(y))
         self.confusion.update(logits.argmax(dim=1), y)
 
+    @property
+    def n_batches(self) -> int:
+        """How many batches this process has counted since the last reset."""
+        return self.confusion.update_count
+
     @torch.inference_mode(False)
     def reset(self) -> None:
         """Start new counts.

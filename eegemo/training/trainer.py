@@ -32,10 +32,17 @@ def make_trainer(
     logger: Logger | bool,
     context: FitContext,
     fold_name: str,
+    last_callback: Callback | None = None,
 ) -> Trainer:
-    """Return a Trainer with these callbacks, plus those for weight averaging and for resuming."""
+    """Return a Trainer with these callbacks, plus those for weight averaging and for resuming.
+
+    Args:
+        last_callback: It comes after all of those, and so just before the module's own hooks.
+    """
     settings = context.trainer
     all_callbacks = [*callbacks, *_optional_callbacks(recipe, context)]
+    if last_callback:
+        all_callbacks.append(last_callback)
 
     arguments: dict[str, Any] = settings.to_dict()
     del arguments["checkpoint_minutes"]  # This key is eegemo's, and not an argument of Trainer.

@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 
-from eegemo.training.batches import Batch
+from eegemo.training.batch import Batch
 from eegemo.training.callbacks import BestEpoch, copy_weights
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
