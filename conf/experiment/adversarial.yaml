@@ -1,0 +1,11 @@
+# @package _global_
+# A worked method to copy: subject-adversarial training. See eegemo/examples/adversarial.py.
+defaults:
+  - override /feature: de
+  - override /model: dgcnn
+  - override /split: kfold_people
+
+model:
+  classifier:
+    _target_: eegemo.examples.adversarial.SubjectAdversarial
+    strength: 1.0
