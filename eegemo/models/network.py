@@ -44,6 +44,7 @@ from eegemo.networks import ccnn, dgcnn, eegnet, rcnn, tsception
 from eegemo.networks.adaptation import ensure_batch_norm
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
+from eegemo.networks.float32 import full_precision
 
 # A user's code is saved with its answers to some fixed windows, under this name.
 PROBE = "probe"
@@ -368,7 +369,7 @@ class NetworkClassifier:
         """Apply a function to the windows in batches, on the network's device."""
         device = next(self.network.parameters()).device
         outputs = []
-        with torch.inference_mode():
+        with torch.inference_mode(), full_precision(device):
             for batch in torch.from_numpy(x).split(_PREDICTION_BATCH):
                 outputs.append(function(batch.to(device)).cpu())
             return torch.cat(outputs).numpy()

@@ -13,6 +13,7 @@ from eegemo.core.errors import UserError
 from eegemo.models.base import Validation
 from eegemo.models.network import NetworkClassifier
 from eegemo.networks.adaptation import adapt_batch_norm
+from eegemo.networks.float32 import full_precision
 from eegemo.training.batches import Side
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
@@ -33,7 +34,8 @@ def predicted_batches(module: EEGClassifier, data: EEGDataModule, side: Side) ->
     is_validation = side == "validation"
     batches = []
     for x, _ in data.batches.evaluation(side, data.batch_size):
-        logits = module.evaluation_logits(x.to(module.device), is_validation)
+        with full_precision(module.device):
+            logits = module.evaluation_logits(x.to(module.device), is_validation)
         batches.append(logits.softmax(dim=1).cpu())
     return batches
 
@@ -73,7 +75,8 @@ def as_classifier(
     if data.experiment.adapt == "adabn":
         device = next(network.parameters()).device
         test_x = torch.from_numpy(data.scaled.test_x).to(device)
-        adapt_batch_norm(owner or network, test_x.view(-1, *data.input_shape))
+        with full_precision(device):
+            adapt_batch_norm(owner or network, test_x.view(-1, *data.input_shape))
     if owner is not None:
         return OwnAnswers.of(owner, data)
     return NetworkClassifier(network)

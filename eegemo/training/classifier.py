@@ -29,6 +29,7 @@ from eegemo.models.own_classifier import make_classifier
 from eegemo.models.recipe import ModuleSettings, Recipe
 from eegemo.networks import adaptation
 from eegemo.networks.adapter import AdaptedNetwork
+from eegemo.networks.float32 import full_precision
 from eegemo.training import optimizers
 from eegemo.training.arguments import arguments_from_experiment, bind_configured, weights_or_ones
 from eegemo.training.batch import Batch
@@ -345,7 +346,7 @@ class EEGClassifier(MeteredModule):
         """Count the batch in the `test_` metrics, and return its probabilities."""
         x = batch[0]
         y = batch[1]
-        with self._without_autocast():
+        with full_precision(self.device):
             logits = self.evaluation_logits(x)
         self.test_meter.update(self.loss(logits, y), logits, y)
         return logits.softmax(dim=1)
@@ -353,7 +354,7 @@ class EEGClassifier(MeteredModule):
     def predict_step(self, batch: Batch | torch.Tensor, batch_idx: int = 0) -> torch.Tensor:
         """Return the probabilities of a batch, which may come with its classes or without."""
         x = batch if isinstance(batch, torch.Tensor) else batch[0]
-        with self._without_autocast():
+        with full_precision(self.device):
             return self.evaluation_logits(x).softmax(dim=1)
 
     def evaluation_logits(self, x: torch.Tensor, validation: bool = False) -> torch.Tensor:

@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 
+from eegemo.networks.float32 import full_precision
 from eegemo.training.batch import Batch
 from eegemo.training.callbacks import BestEpoch, copy_weights
 from eegemo.training.classifier import EEGClassifier
@@ -67,7 +68,8 @@ def _has_stopped(callback: Callback, n_epochs: int) -> bool:
 def _balanced_accuracy(module: EEGClassifier, batches: Sequence[Batch]) -> float:
     """Score the module's present weights, and use up none of the caller's random numbers."""
     meter = Meter("sample", module.settings.n_classes)
-    with torch.random.fork_rng(devices=[]):
+    gpus = [module.device] if module.device.type == "cuda" else []
+    with torch.random.fork_rng(devices=gpus), full_precision(module.device):
         for x, y in batches:
             # Under `adapt`, batch norm needs these windows' own statistics, as in validation.
             logits = module.evaluation_logits(x.to(module.device), validation=True)
