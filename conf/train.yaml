@@ -15,6 +15,7 @@ channels: auto # the data set's choice; or all, deap32, emotion22, emotion8, emo
 window:
   seconds: auto # the feature's choice; or a number, or trial
   overlap: 0.0 # the share of a window that the next one repeats
+  sequence: 1 # this many consecutive windows of a trial make one input
   keep_silent: false # also train on and score windows in which every channel is flat or missing
   reject: null # leave out spoilt windows: a peak-to-peak limit in µV, or auto
 normalize: train # train, window, none, calibration, or subject or session (transductive)

@@ -147,7 +147,7 @@ def estimate_fit(experiment: Experiment, layout: Layout, n_train: int, n_test: i
     if isinstance(model, Recipe):
         epochs = experiment.trainer.max_epochs or model.epochs
         per_value = _NETWORK_SECONDS_PER_VALUE.get(model.name, _OTHER_NETWORK_SECONDS_PER_VALUE)
-        return 0.05 + epochs * (0.007 + per_value * n_train * layout.size)
+        return 0.05 + epochs * (0.007 + per_value * n_train * layout.sequence * layout.size)
     if not isinstance(model, Ensemble):
         return _estimate_classical_fit(model.name, n_train, n_test, len(layout.distinct()))
 

@@ -22,7 +22,11 @@ _USER_CODE_PREFIXES = (
     "model.init",
 )
 # The keys that read better in a phrase than as a name and a value.
-_PHRASES = {"window.seconds": "{} s windows", "normalize": "{} scaling"}
+_PHRASES = {
+    "window.seconds": "{} s windows",
+    "window.sequence": "sequences of {}",
+    "normalize": "{} scaling",
+}
 
 
 def distinguishing_labels(configs: Sequence[FlatConfig], name_keys: Sequence[str]) -> list[str]:

@@ -150,8 +150,8 @@ def _entry_paths(
 ) -> list[Path]:
     """Name each source's file by its key: a hash of its settings, its code and its own files."""
     dataset_keys = dataset.keys_in_cache()
-    # An entry holds the silent windows either way, so `keep_silent` must not change its key.
-    window = pipeline.window.replace(keep_silent=False)
+    # An entry holds every window, one by one. So these two keys must not change its key.
+    window = pipeline.window.replace(keep_silent=False, sequence=1)
     pipeline_keys = pipeline.to_dict() | {"window": window.to_dict()}
     feature = pipeline.feature
     code = feature_code_digest(dataset, pipeline.preprocess, feature, *feature.parts())

@@ -25,7 +25,8 @@ class TrainingSet:
 
     Attributes:
         features: Scaled float32 features, shaped (windows, layout.size). They may be scaled only
-            as they are read, so index them by rows alone. `x` gives a plain array.
+            as they are read, so index them by rows alone. `x` gives a plain array. With
+            `window.sequence`, a row stands for the sequence that it ends; see `as_sequences`.
         y: Classes from 0 to `n_classes - 1`, each of which occurs.
         table: These windows' rows of `Windows.table`, which say what group each is in.
         units: The units that validation may keep whole, in order of preference.
@@ -181,6 +182,8 @@ class FoldData:
         seen: What a model's fit is given: `train`, followed by the split's own validation windows
             if it has any.
         validation_rows: The row numbers of those validation windows.
+        window_features: The scaled training windows, each once and shaped (windows, layout.size).
+            They are `train.features`, unless those are sequences.
     """
 
     fold: Fold
@@ -190,6 +193,7 @@ class FoldData:
     learnt: tuple[int, ...]
     seen: TrainingSet
     validation_rows: np.ndarray
+    window_features: Features
 
     @property
     def seen_rows(self) -> np.ndarray:
@@ -198,5 +202,5 @@ class FoldData:
 
     @functools.cached_property
     def test_x(self) -> np.ndarray:
-        """The scaled test windows, shaped (windows, layout.size)."""
+        """All the scaled test inputs as one array."""
         return np.asarray(self.test_features)

@@ -18,10 +18,10 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.core.settings import Settings
@@ -50,6 +50,8 @@ class Windowing(Settings):
     Attributes:
         seconds: A window's length, or `trial` for one window a trial.
         overlap: The share of a window that the next one repeats.
+        sequence: How many consecutive windows make one input; see `splits.sequences`. The pipeline
+            itself gives single windows, whatever this is.
         keep_silent: Train on and score windows in which, or in whose baseline, every channel is
             flat or missing. Prediction never answers for them.
         reject: The peak-to-peak range, in µV, beyond which a window is left out, or `auto`.
@@ -59,8 +61,18 @@ class Windowing(Settings):
 
     seconds: PositiveFloat | Literal["trial"]
     overlap: float = Field(0.0, ge=0, lt=1)
+    sequence: PositiveInt = 1
     keep_silent: bool = False
     reject: PositiveFloat | Literal["auto"] | None = None
+
+    @model_validator(mode="after")
+    def _refuse_sequence_of_trials(self) -> Self:
+        if self.seconds == "trial" and self.sequence > 1:
+            raise ValueError(
+                f"window.sequence={self.sequence} takes several windows of a trial, and "
+                "window.seconds=trial gives one. Set window.seconds to a number"
+            )
+        return self
 
     def samples(self, sfreq: float, available: int) -> tuple[int, int]:
         """Return a window's length and step, in a signal of `available` samples."""

@@ -68,6 +68,9 @@ class ScaledRows:
     They act as a read-only float32 array shaped (windows, size). Indexing by a slice, a mask or
     row numbers gives a new array of just those windows. `np.asarray` gives all of them.
 
+    If `rows` is shaped (sequences, length), they act as (sequences, length, size). A window that is
+    in several sequences is still held only once.
+
     Attributes:
         x: All the run's features. They are never written to, and may be mapped from a file.
         rows: The numbers of the rows of `x` that these are.
@@ -93,23 +96,26 @@ class ScaledRows:
         return len(self.rows)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.rows), self.x.shape[1]
+    def shape(self) -> tuple[int, ...]:
+        return *self.rows.shape, self.x.shape[1]
 
     @property
     def nbytes(self) -> int:
-        return self.shape[0] * self.shape[1] * self.x.itemsize
+        return math.prod(self.shape) * self.x.itemsize
 
     def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
         """Return these windows, scaled in chunks that fit the processor's cache."""
-        rows = self.rows[index]
-        slices = list(chunks(len(rows), self.shape[1]))
+        width = self.x.shape[1]
+        selected = self.rows[index]
+        rows = selected.ravel()
+        slices = list(chunks(len(rows), width))
         if len(slices) == 1:
-            return self._scaled(rows)
-        values = np.empty((len(rows), self.shape[1]), self.x.dtype)
-        for chunk in slices:
-            values[chunk] = self._scaled(rows[chunk])
-        return values
+            values = self._scaled(rows)
+        else:
+            values = np.empty((len(rows), width), self.x.dtype)
+            for chunk in slices:
+                values[chunk] = self._scaled(rows[chunk])
+        return values.reshape(*selected.shape, width)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
@@ -161,6 +167,24 @@ class ScaledRows:
 
 
 Features = np.ndarray | ScaledRows
+
+
+def as_sequences(windows: Features, rows: np.ndarray, averaged: bool) -> Features:
+    """Return the inputs that scaled windows make, shaped (sequences, length, size).
+
+    Args:
+        rows: The numbers of each sequence's windows, shaped (sequences, length).
+        averaged: Return each sequence's mean instead, shaped (sequences, size). That is what a
+            classical model takes, since it knows no order.
+    """
+    sequences = ScaledRows.of(windows).subset(rows)
+    if not averaged:
+        return sequences
+    n_sequences, length, size = sequences.shape
+    means = np.empty((n_sequences, size), np.float32)
+    for chunk in chunks(n_sequences, length * size):
+        means[chunk] = sequences[chunk].mean(axis=1)
+    return means
 
 
 @dataclass(frozen=True)

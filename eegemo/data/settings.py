@@ -228,7 +228,7 @@ def _require_no_signal_keys(settings: DataSettings, seconds: float) -> None:
     # Each group of keys as it is if the user has set nothing that acts on a signal.
     neutral_groups = {
         "preprocess": Preprocessing(sfreq=sfreq),
-        "window": Windowing(seconds=seconds),
+        "window": Windowing(seconds=seconds, sequence=settings.window.sequence),
         "dataset": settings.dataset.replace(offset_seconds=None, crop_seconds=crop),
     }
     for group, neutral in neutral_groups.items():

@@ -10,7 +10,7 @@ import time
 import zlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +24,13 @@ from eegemo.data.cleaning_summary import summarise_cleaning
 from eegemo.data.feature_matrix import join_features
 from eegemo.data.identity import find_copy
 from eegemo.data.pipeline import Pipeline
+from eegemo.data.sequence_coverage import is_covered, report_uncovered
 from eegemo.data.source_features import describe_trial, require_same_layout
 from eegemo.data.trial_selection import Row, Selection, select_trials
 from eegemo.datasets.base import Dataset
 from eegemo.features.base import Layout
 from eegemo.splits.grouping import TRIAL_KEY
+from eegemo.splits.sequences import PLACE, input_rows, sequence_rows, window_places
 
 _START_DECIMALS = 6  # a digest takes start times to the microsecond, which ignores rounding
 
@@ -44,8 +46,9 @@ class Windows:
             `classes`), and its trial's `stimulus`, `link` (equal for trials that share samples),
             `recording` (the file), `seconds`, `amplitude`, `position` (the place in the session's
             order, or NaN), `fingerprint` and `landmarks` (which identify its samples). `part`
-            counts the breaks in the trial that lie before the window.
-        left_out: Trials that have no window here, each with its `reason`.
+            counts the breaks in the trial that lie before the window. With `window.sequence`,
+            `place` tells which windows are consecutive; see `splits.sequences`.
+        left_out: Trials that have no window here, or none in a sequence, each with its `reason`.
         n_computed: How many sources were not in the cache.
         eye_methods: How eye artefacts were removed: by `ica`, `regression`, both or neither.
         shown: For a feature that cannot be drawn, such as `te_hog`: the layout and the values of
@@ -74,9 +77,10 @@ class Windows:
         return self.table.drop_duplicates(TRIAL_KEY)
 
     def class_counts(self) -> dict[str, dict[str, int]]:
-        """Return each class's number of `trials` and of `windows`."""
-        trials = np.bincount(self.trials()["label"], minlength=len(self.classes))
-        windows = np.bincount(self.labels, minlength=len(self.classes))
+        """Return each class's number of `trials` and of `windows` that are in some input."""
+        used = self.table.loc[is_covered(self.table, self.layout.sequence), [*TRIAL_KEY, "label"]]
+        trials = np.bincount(used.drop_duplicates()["label"], minlength=len(self.classes))
+        windows = np.bincount(used["label"], minlength=len(self.classes))
         return {
             name: {"trials": int(trials[index]), "windows": int(windows[index])}
             for index, name in enumerate(self.classes)
@@ -135,7 +139,7 @@ def load_windows(
     entries, dropped_channels = _load_with_shared_channels(
         dataset, pipeline, cache, on_progress, keep_features
     )
-    layout = _common_layout(entries, pipeline)
+    layout = replace(_common_layout(entries, pipeline), sequence=pipeline.window.sequence)
 
     with collect_warnings() as messages:  # they are shown below, and also kept for the results
         if dropped_channels:
@@ -151,13 +155,21 @@ def load_windows(
     warn_of_each(messages)
 
     trials, classes = _trial_table(dataset, selection)
+    table = _window_table(trials, entries, selection.window_masks)
+    left_out = selection.left_out
+    with collect_warnings() as sequence_messages:
+        if layout.sequence > 1:
+            table[PLACE] = _places(entries, selection.window_masks)
+            left_out = left_out + report_uncovered(table, classes, layout.sequence)
+    warn_of_each(sequence_messages)
+
     return Windows(
         x=x,
-        table=_window_table(trials, entries, selection.window_masks),
+        table=table,
         layout=layout,
         classes=classes,
-        left_out=selection.left_out,
-        warnings=list(messages),
+        left_out=left_out,
+        warnings=[*messages, *sequence_messages],
         n_computed=sum(entry.computed for entry in entries),
         eye_methods=tuple(sorted(set(trials["eye_method"].dropna()))),
         shown=_join_shown(entries, selection.window_masks) if keep_features else None,
@@ -305,6 +317,17 @@ def _window_table(
     return table
 
 
+def _places(entries: Sequence[Entry], window_masks: Sequence[np.ndarray]) -> np.ndarray:
+    """Return each used window's place, by which `splits.sequences` knows the consecutive ones."""
+    trial_lengths = [trial.n_windows for entry in entries for trial in entry.trials]
+    trial_of_window = np.repeat(np.arange(len(trial_lengths)), trial_lengths)
+    breaks_before = np.concatenate([entry.breaks_before for entry in entries])
+    begins_trial = np.diff(trial_of_window, prepend=0) != 0
+    follows_break = np.diff(breaks_before, prepend=0) != 0
+    spans = np.cumsum(begins_trial | follows_break)
+    return window_places(spans, np.concatenate(window_masks))
+
+
 def _join_shown(
     entries: Sequence[Entry], window_masks: Sequence[np.ndarray]
 ) -> tuple[Layout, np.ndarray] | None:
@@ -323,6 +346,7 @@ def export_arrays(windows: Windows, simulated: bool) -> dict[str, np.ndarray]:
     """Return the unscaled features `x`, each window's facts, and the classes, channels and rate.
 
     A fusion's `x` is flat, and each of its parts is also given in shape as `x_1`, `x_2`, ….
+    With `window.sequence`, `sequences` has the rows of each input, so `x[sequences]` is the inputs.
     """
     blocks = windows.layout.unflatten(windows.x)
     if len(blocks) == 1:
@@ -332,6 +356,9 @@ def export_arrays(windows: Windows, simulated: bool) -> dict[str, np.ndarray]:
         for number, block in enumerate(blocks, start=1):
             features[f"x_{number}"] = block
     table = windows.table
+    length = windows.layout.sequence
+    if length > 1:
+        features["sequences"] = sequence_rows(input_rows(table, length), length)
     return {
         **features,
         "label": np.array(windows.classes)[windows.labels],

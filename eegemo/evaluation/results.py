@@ -238,6 +238,8 @@ def _could_be_published(experiment: Experiment) -> bool:
     """Whether the experiment meets the conditions that all the papers' protocols share."""
     if experiment.dataset.simulated:  # such as noise under a public data set's name
         return False
+    if experiment.window.sequence > 1:
+        return False
     feature = experiment.feature
     default_feature = type(feature)().replace(baseline=feature.baseline)
     if feature != default_feature:  # any other setting makes it another feature than the paper's

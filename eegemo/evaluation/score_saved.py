@@ -49,6 +49,7 @@ from eegemo.models.base import Fitted
 from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.schemes import Sides, Split
+from eegemo.splits.sequences import PLACE, covered_rows, input_rows
 
 # The data digest of a scored run ends with these hex digits of the model's checksum.
 _CHECKSUM_DIGITS = 8
@@ -193,6 +194,13 @@ def _plan_test(experiment: Experiment, windows: Windows) -> Plan:
         split=experiment.split,
     )
     plan = Plan([fold], left_out=[])
+    length = experiment.window.sequence
+    if length > 1:
+        ends = input_rows(table, length)
+        reason = f"none of their trials holds a sequence of {length} windows"
+        if not len(ends):  # only `--map` can have left out all the trials that hold one
+            raise UserError(f"The classes that --map keeps cannot be scored: {reason}.")
+        plan = plan.narrowed_to([replace(fold, test=ends)], table, lambda subject: reason)
     if calibration := experiment.calibration_of(table):
         calibration.require_tests(table, experiment.calibration.trials)
         plan = calibration.restrict(plan, table)
@@ -223,7 +231,7 @@ def _predict(model: TrainedModel, planned: PlannedRun) -> np.ndarray:
     spans = span_numbers(table)
     starts = table["start"].to_numpy()
     test_rows = planned.folds[0].test
-    is_tested = np.isin(np.arange(len(table)), test_rows)
+    is_tested = np.isin(np.arange(len(table)), covered_rows(test_rows, model.sequence))
 
     probabilities = np.zeros((len(table), len(model.classes)), np.float32)
     group_columns = _SCALING_GROUPS.get(experiment.normalize, ["subject"])
@@ -235,7 +243,12 @@ def _predict(model: TrainedModel, planned: PlannedRun) -> np.ndarray:
         if model.scaler.per_subject:
             scaling_rows = group_rows[calibration.used[group_rows]] if calibration else group_rows
             group_model = model.calibrated_on(x[scaling_rows])
-        probabilities[rows] = group_model.probabilities(x[rows], starts[rows], spans[rows])
+        if model.sequence == 1:
+            probabilities[rows] = group_model.probabilities(x[rows], starts[rows], spans[rows])
+        else:
+            places = table[PLACE].to_numpy()[rows]
+            ends, answers = group_model.sequence_probabilities(x[rows], starts[rows], places)
+            probabilities[rows[ends]] = answers
     return probabilities[test_rows]
 
 

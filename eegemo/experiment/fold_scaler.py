@@ -7,12 +7,14 @@ import pandas as pd
 
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import FoldData, TrainingSet
-from eegemo.data.scaling import Features, ScaledRows, Scaler, scale_fold, scale_run
+from eegemo.data.scaling import Features, ScaledRows, Scaler, as_sequences, scale_fold, scale_run
 from eegemo.data.windows import Windows
 from eegemo.experiment.settings import Experiment
+from eegemo.models.base import ArrayModel
 from eegemo.splits.calibration import Calibration
 from eegemo.splits.design import with_blocks
 from eegemo.splits.folds import Fold
+from eegemo.splits.sequences import covered_rows, sequence_rows
 
 
 class FoldScaler:
@@ -36,9 +38,11 @@ class FoldScaler:
         """Scale one fold. `table` replaces the windows' table, as when labels are permuted."""
         if table is None:
             table = self.windows.table
+        train_windows = self._windows_of(fold.train)
+        test_windows = self._windows_of(fold.test)
         with one_blas_thread():
             all_rows = self._scale_all_rows(table)
-            scaler, train_x, test_x = scale_fold(self.scaler, all_rows, fold.train, fold.test)
+            scaler, train_x, test_x = scale_fold(self.scaler, all_rows, train_windows, test_windows)
 
         split = fold.split or self.experiment.split  # the data may have settled its unit
         if split.unit == "block":  # validation needs the column `block`; see `splits.design`
@@ -49,7 +53,7 @@ class FoldScaler:
         if self._is_calibrating is not None and split.by_design:
             calibrating = self._is_calibrating[fold.train]
         train = TrainingSet(
-            features=train_x,
+            features=self._inputs(train_x, fold.train),
             y=y,
             layout=self.windows.layout,
             seed=fold.seed,
@@ -65,16 +69,38 @@ class FoldScaler:
         seen = train
         if len(validation_rows):
             seen_rows = np.concatenate([fold.train, validation_rows])
+            further = all_rows.subset(self._windows_of(validation_rows))
+            seen_x = _extended(train_x, further, scaler)
             seen = replace(
                 train,
-                features=_extended(train_x, all_rows.subset(validation_rows), scaler),
+                features=self._inputs(seen_x, fold.train, validation_rows),
                 y=np.searchsorted(learnt_classes, labels[seen_rows]),
                 table=table.iloc[seen_rows],
                 calibrating=None,
                 validating=np.arange(len(seen_rows)) >= len(y),
             )
         learnt = tuple(learnt_classes.tolist())
-        return FoldData(fold, scaler, train, test_x, learnt, seen, validation_rows)
+        test_inputs = self._inputs(test_x, fold.test)
+        return FoldData(fold, scaler, train, test_inputs, learnt, seen, validation_rows, train_x)
+
+    def _windows_of(self, rows: np.ndarray) -> np.ndarray:
+        """Return the windows that one side's inputs are made of."""
+        length = self.windows.layout.sequence
+        return rows if length == 1 else covered_rows(rows, length)
+
+    def _inputs(self, scaled: Features, *sides: np.ndarray) -> Features:
+        """Return the inputs of these sides, given their scaled `_windows_of`, side after side."""
+        length = self.windows.layout.sequence
+        if length == 1:
+            return scaled
+        ends = []
+        n_earlier_windows = 0
+        for rows in sides:
+            windows = self._windows_of(rows)
+            ends.append(n_earlier_windows + np.searchsorted(windows, rows))
+            n_earlier_windows += len(windows)
+        is_classical = isinstance(self.experiment.model, ArrayModel)
+        return as_sequences(scaled, sequence_rows(np.concatenate(ends), length), is_classical)
 
     def _usable_validation_rows(
         self, fold: Fold, table: pd.DataFrame, train_table: pd.DataFrame

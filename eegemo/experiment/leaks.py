@@ -17,6 +17,7 @@ from eegemo.data.windows import Windows
 from eegemo.experiment.settings import Experiment
 from eegemo.splits.design import Design
 from eegemo.splits.folds import Fold, Plan, untrained_rows
+from eegemo.splits.sequences import covered_rows, input_rows, shuffles_training_windows
 
 FLAG_MEANINGS = {
     "simulated": "The data are simulated, so the score says nothing about real EEG.",
@@ -111,6 +112,7 @@ def warn_of_design(
         warn(design.findings(["length"])[0])
     _warn_of_untrained_classes(windows, plan.folds)
     _warn_of_unused_validation_keys(experiment)
+    _warn_of_disjoint_sequences(experiment, windows.table)
     _warn_if_scaling_erases_classes(experiment, windows.table)
     _warn_if_adaptation_erases_classes(experiment, windows.table, plan.folds)
     for row in plan.left_out:
@@ -140,6 +142,23 @@ def _warn_of_unused_validation_keys(experiment: Experiment) -> None:
             "split.validation_unit is not used, since a network with model.patience=null does not "
             "validate. To run every epoch and keep the best, set it to the number of epochs."
         )
+
+
+def _warn_of_disjoint_sequences(experiment: Experiment, table: pd.DataFrame) -> None:
+    """Warn that shuffling windows leaves fewer sequences, since those may not overlap."""
+    length = experiment.window.sequence
+    if length == 1 or not shuffles_training_windows(experiment.split):
+        return
+    ends = input_rows(table, length)
+    n_disjoint = len(input_rows(table, length, disjoint=True))
+    if n_disjoint == len(ends):
+        return
+    n_left_over = len(covered_rows(ends, length)) - n_disjoint * length
+    key = "split.unit" if experiment.split.unit == "window" else "split.validation_unit"
+    warn(
+        f"{key}=window shuffles sequences, which then must share no window. That leaves "
+        f"{n_disjoint:,} of the {len(ends):,} sequences, and {n_left_over:,} windows in none."
+    )
 
 
 def _warn_if_scaling_erases_classes(experiment: Experiment, table: pd.DataFrame) -> None:

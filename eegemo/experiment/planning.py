@@ -16,16 +16,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from eegemo.core.errors import warn
+from eegemo.core.errors import UserError, warn
 from eegemo.data.folds import FoldData
 from eegemo.data.windows import Windows
 from eegemo.experiment.fold_scaler import FoldScaler
 from eegemo.experiment.leaks import find_leaks, warn_of_design
 from eegemo.experiment.overlap import find_overlap
 from eegemo.experiment.settings import Experiment
+from eegemo.models.base import ArrayModel
 from eegemo.prediction.fine_tuning import pretraining_of, require_same_input
 from eegemo.splits.design import Design, with_blocks
 from eegemo.splits.folds import Fold, Plan
+from eegemo.splits.sequences import input_rows, shuffles_training_windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,11 @@ class PlannedRun:
     def folds(self) -> list[Fold]:
         """The folds to cross-validate."""
         return self.plan.folds
+
+    def all_training_rows(self) -> np.ndarray:
+        """Return the rows that train a model of all the data, which has no test set."""
+        disjoint = shuffles_training_windows(self.plan.split)
+        return input_rows(self.windows.table, self.windows.layout.sequence, disjoint)
 
     def scale(self, fold: Fold) -> FoldData:
         """Return a fold's windows, scaled by the statistics of its training set."""
@@ -110,6 +117,7 @@ def plan_run(experiment: Experiment, windows: Windows, feature_seconds: float = 
 
     It warns of whatever in the study's design could mislead a reader of the score.
     """
+    _refuse_averaged_signal(experiment, windows)
     was_unit_auto = experiment.split.unit_is_open
     plan = experiment.plan(windows.table)
     design = Design(windows.table)
@@ -123,6 +131,18 @@ def plan_run(experiment: Experiment, windows: Windows, feature_seconds: float = 
     warn_of_design(experiment, windows, design, plan, leaks, was_unit_auto)
     scaler = FoldScaler(experiment, windows)
     return PlannedRun(experiment, windows, design, plan, scaler, tuple(leaks), feature_seconds)
+
+
+def _refuse_averaged_signal(experiment: Experiment, windows: Windows) -> None:
+    """Refuse a classical model on sequences of raw signal, since it takes each sequence's mean."""
+    layout = windows.layout
+    has_signal = any(block.kind == "raw" for block in layout.blocks)
+    if layout.sequence > 1 and has_signal and isinstance(experiment.model, ArrayModel):
+        raise UserError(
+            f"model={experiment.model.name} takes the mean of window.sequence={layout.sequence} "
+            "windows, in which the raw signal cancels out. Raise window.seconds instead, or use a "
+            "feature such as de, or a network such as eegnet."
+        )
 
 
 def _with_pretraining(

@@ -10,6 +10,7 @@ divides between training and test, such as a trial or a subject. `DATA_KEYS` are
 that decide the features.
 """
 
+import functools
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
@@ -37,6 +38,7 @@ from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.calibration import Calibration, CalibrationSettings
 from eegemo.splits.folds import Plan, plan_folds
 from eegemo.splits.schemes import Split
+from eegemo.splits.sequences import plan_sequences
 
 # Each of these keys names a command's output folder.
 _FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
@@ -222,7 +224,14 @@ class Experiment(Settings):
 
     def plan(self, table: pd.DataFrame, split: Split | None = None) -> Plan:
         """Return the folds of the windows in `table`, by `split` or else the experiment's split."""
-        plan = plan_folds(table, split or self.split, self.seed, self.dataset.label_rule())
+        split = split or self.split
+        plan_rows = functools.partial(
+            plan_folds, split=split, seed=self.seed, label_rule=self.dataset.label_rule()
+        )
+        if self.window.sequence == 1:
+            plan = plan_rows(table)
+        else:
+            plan = plan_sequences(table, split, self.window.sequence, plan_rows)
         if self.normalize == "session":
             _require_mixed_sessions(table)
         calibration = self.calibration_of(table)

@@ -366,16 +366,25 @@ class DerivedFeature(Feature):
 
 @dataclass(frozen=True)
 class Layout:
-    """The blocks of a window's values, which lie end to end in one flat row."""
+    """The blocks of a window's values, which lie end to end in one flat row.
+
+    Attributes:
+        sequence: How many consecutive windows make one input. All else describes a single window.
+    """
 
     channels: tuple[str, ...]
     sfreq: float
     blocks: tuple[Block, ...]
+    sequence: int = 1
 
     @property
     def size(self) -> int:
         """How many values one window has."""
         return sum(block.size for block in self.blocks)
+
+    def of_input(self, window_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape of one input, given that of one window. A sequence adds an axis."""
+        return window_shape if self.sequence == 1 else (self.sequence, *window_shape)
 
     def spans(self) -> Iterator[tuple[Block, slice]]:
         """Yield each block, and the slice of a window's flat row that holds its values."""
@@ -400,7 +409,10 @@ class Layout:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values for JSON, which the cache and saved models store."""
-        return asdict(self)
+        values = asdict(self)
+        if self.sequence == 1:  # as in the files of earlier releases
+            del values["sequence"]
+        return values
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Layout":
@@ -412,4 +424,5 @@ class Layout:
                 for key, value in block.items()
             }
             blocks.append(Block(**fields))
-        return cls(tuple(values["channels"]), values["sfreq"], tuple(blocks))
+        sequence = values.get("sequence", 1)
+        return cls(tuple(values["channels"]), values["sfreq"], tuple(blocks), sequence)

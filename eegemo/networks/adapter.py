@@ -45,8 +45,9 @@ class AdaptedNetwork(nn.Module):
     """Gives any module its windows in the arrangement that it takes, and returns its logits.
 
     Attributes:
-        input_shape: The shape of a window as eegemo holds it.
-        shape: The shape of a window as `network` takes it.
+        window_shape: The shape of a window as eegemo holds it.
+        input_shape: The same, after the length of `window.sequence` if that is more than 1.
+        shape: The shape of that input as `network` takes it.
         cells: For a feature on the grid, the cell of each channel.
         output: Which of `network`'s outputs holds the logits, as `model.output` says.
         gives_probabilities: Whether `network` ends in a softmax, which a logarithm then undoes.
@@ -60,8 +61,9 @@ class AdaptedNetwork(nn.Module):
         block = layout.blocks[0]
         self.network = network
         self.arrangement = arrangement
-        self.input_shape = block.shape if len(layout.blocks) == 1 else (layout.size,)
-        self.shape = arranged_shape(layout, arrangement)
+        self.window_shape = block.shape if len(layout.blocks) == 1 else (layout.size,)
+        self.input_shape = layout.of_input(self.window_shape)
+        self.shape = layout.of_input(arranged_shape(layout, arrangement))
         self.cells = list(block.cells or ())
         self.output = output
         self.gives_probabilities = False
@@ -88,7 +90,7 @@ class AdaptedNetwork(nn.Module):
     def _arrange(self, x: torch.Tensor) -> torch.Tensor:
         """Return a batch of windows in the shape that the network takes."""
         if self.arrangement == "channels":
-            x = x.reshape(-1, *self.input_shape)
+            x = x.reshape(-1, *self.window_shape)
             if self.cells:
                 x = x.flatten(2)[..., self.cells]  # (batch, planes, channels)
             x = x.transpose(1, 2)  # the channels now come before the planes
@@ -183,7 +185,8 @@ def adapt_network(
             raise
         except Exception as error:  # a user's code may raise anything
             fault = _describe_fault(error)
-            lengths = ", ".join(str(length) for length in arranged_shape(layout, arrangement))
+            shape = layout.of_input(arranged_shape(layout, arrangement))
+            lengths = ", ".join(str(length) for length in shape)
             shapes_by_fault.setdefault(fault, []).append(f"(batch, {lengths})")
             last_error = error
             better_outputs = better_outputs or outputs_shaped(result, (_N_PROBE_WINDOWS, n_classes))
@@ -197,6 +200,11 @@ def adapt_network(
     attempts = ""
     for fault, shapes in shapes_by_fault.items():
         attempts += f"\n  With {' or '.join(shapes)}: {fault}"
+    if layout.sequence > 1:
+        attempts += (
+            f"\nThe second axis is the {layout.sequence} windows of window.sequence. For a network "
+            "of single windows, leave that key out."
+        )
     raise UserError(
         f"{name} does not turn these windows into logits shaped (batch, {n_classes}).{attempts}\n"
         "Check its arguments under model.network, and that feature and window.seconds suit it. "
@@ -291,8 +299,11 @@ def facts_of(layout: Layout, n_classes: int, arrangement: Arrangement) -> dict[s
     in_channels = values_per_channel if takes_features_by_channel else shape[0]
     # Networks derive kernel sizes from the rate, so a whole rate is given as an integer.
     sfreq = int(layout.sfreq) if float(layout.sfreq).is_integer() else layout.sfreq
+    # Without sequences, an argument of this name means something else, and keeps its default.
+    sequence_facts = {"sequence_length": layout.sequence} if layout.sequence > 1 else {}
     return {
-        "input_shape": shape,
+        **sequence_facts,
+        "input_shape": layout.of_input(shape),
         "channels": tuple(layout.channels),
         "cells": block.cells,
         "in_features": layout.size,

@@ -61,7 +61,8 @@ class EncoderNetwork(nn.Module):
         self.eval()
         with torch.no_grad():
             embedding = self.embed(torch.zeros(1, *self.input_shape))
-        self.head = make_head(embedding.shape[1])
+        self.width = embedding.shape[1]
+        self.head = make_head(self.width)
         self.train()
 
     def embed(self, x: torch.Tensor) -> torch.Tensor:
@@ -117,7 +118,8 @@ def checked_shape(input_shape: Sequence[int]) -> tuple[int, int, int]:
     if len(input_shape) != 3 or min(input_shape) < 1:
         raise UserError(
             f"input_shape={tuple(input_shape)} is not (planes, height, width). For a fusion of "
-            "features, use EEGClassifier.from_datamodule, which gives each its own branch."
+            "features or window.sequence, use EEGClassifier.from_datamodule, which gives each "
+            "feature its own branch and a sequence a recurrent head."
         )
     planes, height, width = map(int, input_shape)
     return planes, height, width

@@ -100,6 +100,10 @@ def _input_differences(
     if saved.pipeline.window.seconds != pipeline.window.seconds:
         overrides.append(f"window.seconds={saved.pipeline.window.seconds}")
 
+    # Only a network of sequences has a recurrent head. That head takes any length.
+    if (saved.sequence == 1) != (layout.sequence == 1):
+        overrides.append(f"window.sequence={saved.sequence}")
+
     takes_raw_signal = any(block.kind == "raw" for block in saved.scaler.layout.blocks)
     if takes_raw_signal and saved.sfreq != layout.sfreq:
         overrides.append(f"preprocess.sfreq={saved.sfreq:g}")
@@ -121,6 +125,11 @@ def _mild_differences(
 
     if saved.scaler.mode != normalize:
         overrides.append(f"normalize={saved.scaler.mode}")
+
+    if saved.sequence != layout.sequence:
+        overrides.append(f"window.sequence={saved.sequence}")
+    if saved.sequence > 1 and saved.pipeline.window.overlap != pipeline.window.overlap:
+        overrides.append(f"window.overlap={saved.pipeline.window.overlap:g}")
 
     # Whether a user's network has the same layers shows only when the weights are loaded.
     saved_network = saved.model.targets().get("network")

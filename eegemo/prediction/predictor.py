@@ -19,14 +19,15 @@ import pandas as pd
 
 from eegemo.core.errors import UserError, warn
 from eegemo.data.pipeline import Extraction, Pipeline
-from eegemo.data.scaling import Scaler
+from eegemo.data.scaling import Scaler, as_sequences, chunks
 from eegemo.electrodes.channels import MissingChannelsError
 from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Signal, as_signal
-from eegemo.models.base import Classifier, Model
+from eegemo.models.base import ArrayModel, Classifier, Model
 from eegemo.prediction.familiarity import Familiarity
 from eegemo.prediction.smoothing import Smoothing, smooth
 from eegemo.preprocessing.publisher import after_publisher
+from eegemo.splits.sequences import sequence_ends, sequence_rows, stretch_numbers
 
 Span = tuple[float, float]  # a start and an end, in seconds from the start of a recording
 
@@ -40,6 +41,8 @@ _MAX_COMPARED_WINDOWS = 500
 _MIN_RATE_SHARE = 0.9
 # A window's start is rounded to a microsecond, so that starts compare equal and print short.
 _START_DECIMALS = 6
+# Sequences repeat their windows, so only this many values of them are made at a time.
+_SEQUENCE_CHUNK_VALUES = 2**22
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,6 +93,17 @@ class Predictor:
             return self.familiarity.trial_seconds
         return seconds
 
+    @property
+    def sequence(self) -> int:
+        """How many consecutive windows make one input."""
+        return self.pipeline.window.sequence
+
+    @property
+    def input_seconds(self) -> float:
+        """How much unbroken signal one answer takes: a window, or a sequence of them."""
+        step_seconds = self.window_seconds * (1 - self.pipeline.window.overlap)
+        return self.window_seconds + (self.sequence - 1) * step_seconds
+
     def require_calibration(self) -> None:
         """Refuse a model that still needs calibration, or that takes ready-made features."""
         if isinstance(self.pipeline.feature, ReadyMade):
@@ -120,6 +134,29 @@ class Predictor:
         scaled = self.scaler.transform(x)
         unsmoothed = class_probabilities(self.classifier, scaled, self.learnt, len(self.classes))
         return smooth(unsmoothed, starts, self.smoothing.seconds, self.window_seconds, trials)
+
+    def sequence_probabilities(
+        self, x: np.ndarray, starts: np.ndarray, places: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Answer each sequence among these windows, as `probabilities` answers each window.
+
+        Args:
+            places: They tell which windows are consecutive; see `splits.sequences`.
+
+        Returns:
+            The number of each window that ends a sequence, and those sequences' probabilities.
+        """
+        ends = sequence_ends(places, self.sequence)
+        rows = sequence_rows(ends, self.sequence)
+        inputs = as_sequences(self.scaler.transform(x), rows, isinstance(self.model, ArrayModel))
+        n_classes = len(self.classes)
+        unsmoothed = np.empty((len(ends), n_classes), np.float32)
+        for chunk in chunks(len(ends), self.sequence * x.shape[1], _SEQUENCE_CHUNK_VALUES):
+            unsmoothed[chunk] = class_probabilities(
+                self.classifier, inputs[chunk], self.learnt, n_classes
+            )
+        stretches = stretch_numbers(places)[ends]
+        return ends, smooth(unsmoothed, starts[ends], self.smoothing.seconds, trials=stretches)
 
     def repairing(self, repair: bool | None) -> Self:
         """Return the model with `preprocess.repair` set to this value. None keeps the old value."""

@@ -36,6 +36,7 @@ from eegemo.prediction.predictor import (
 from eegemo.preprocessing.montage import warn_of_odd_references
 from eegemo.preprocessing.quality import Verdict, describe_bad_electrodes, pool_findings
 from eegemo.preprocessing.rejection import Loss, describe_losses, remedy_for
+from eegemo.splits.sequences import covered_rows, window_places
 
 # For each recording's name, the verdict on each of its bad electrodes.
 BadElectrodes = Mapping[str, Mapping[str, Verdict]]
@@ -53,6 +54,7 @@ class RecordingFeatures:
         starts: Seconds from the start of the recording.
         spans: Per window, a number that changes at each break and at the baseline. Smoothing
             averages only windows with the same number.
+        places: They tell which windows are consecutive; see `splits.sequences`.
         amplitude: The typical channel's standard deviation after preprocessing, in µV.
         bad_electrodes: The verdict on each electrode that is bad.
     """
@@ -60,6 +62,7 @@ class RecordingFeatures:
     x: np.ndarray
     starts: np.ndarray
     spans: np.ndarray
+    places: np.ndarray
     amplitude: float
     bad_electrodes: dict[str, Verdict]
 
@@ -103,21 +106,42 @@ def extract_features(
     require_baseline_signal(extractions[0], name)
     is_usable = _usable_windows(extractions, name, bad_electrodes_text)
     x = np.concatenate([extraction.x for extraction in extractions])[is_usable]
-    starts = np.concatenate([extraction.starts for extraction in extractions])[is_usable]
+    starts = np.concatenate([extraction.starts for extraction in extractions])
 
     warn_of_odd_references(extraction.reference for extraction in extractions)
     if warn_of_bad:
         warn_of_bad_electrodes(model, {name: bad_electrodes})
 
     spans = _span_numbers(recording, excerpts, starts, model.sfreq)
-    return RecordingFeatures(x, starts, spans, extractions[-1].amplitude, bad_electrodes)
+    return RecordingFeatures(
+        x=x,
+        starts=starts[is_usable],
+        spans=spans[is_usable],
+        places=window_places(spans, is_usable),
+        amplitude=extractions[-1].amplitude,
+        bad_electrodes=bad_electrodes,
+    )
 
 
 def predict_windows(model: Predictor, features: RecordingFeatures, name: str) -> pd.DataFrame:
     """Return the table of answers to a recording's features, with a warning if they are odd."""
     model.check_familiar(features.x, features.amplitude, name)
-    probabilities = model.probabilities(features.x, features.starts, features.spans)
-    return answer_table(features.starts, probabilities, model.classes)
+    if model.sequence == 1:
+        probabilities = model.probabilities(features.x, features.starts, features.spans)
+        return answer_table(features.starts, probabilities, model.classes)
+
+    ends, probabilities = model.sequence_probabilities(features.x, features.starts, features.places)
+    if not len(ends):
+        raise UserError(
+            f"{name} has no {model.sequence} consecutive windows that can be used, which this "
+            f"model needs for an answer. Give {model.input_seconds:g} s of good, unbroken signal."
+        )
+    if n_unused := len(features.x) - len(covered_rows(ends, model.sequence)):
+        warn(
+            f"{name}: {n_unused:,} of {len(features.x):,} windows count in no answer, since they "
+            f"are not among {model.sequence} consecutive ones that can be used."
+        )
+    return answer_table(features.starts[ends], probabilities, model.classes)
 
 
 def warn_of_bad_electrodes(model: Predictor, bad_electrodes: BadElectrodes) -> None:

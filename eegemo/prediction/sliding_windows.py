@@ -12,8 +12,8 @@ the model's rate, and a name with `seconds` is a time. Other positions count the
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,12 +35,15 @@ class PaddedWindow:
         samples: The window and its margins, shaped (channels, samples), at the signal's rate.
         span: The window's place among `samples`.
         resampled_start: The window's first sample once `samples` are resampled.
+        earlier: The windows that come before it in a sequence, oldest first. Those that would begin
+            before the signal are absent.
     """
 
     start: float
     samples: np.ndarray
     span: slice
     resampled_start: int
+    earlier: tuple["PaddedWindow", ...] = ()
 
 
 class SlidingWindows:
@@ -55,6 +58,8 @@ class SlidingWindows:
         resampled_length: The number of samples in a window, at `model_sfreq`.
         step_seconds: The time from one window's start to the next window's.
         margin_after_seconds: How much signal must follow a window.
+        resampled_lags: How long before a window each earlier one of its sequence starts, the
+            longest first. They need not be multiples of the step.
     """
 
     def __init__(
@@ -64,11 +69,13 @@ class SlidingWindows:
         resampled_length: int,
         step_seconds: float,
         margin_after_seconds: float,
+        resampled_lags: Sequence[int] = (),
     ) -> None:
         self._sfreq = sfreq
         self._model_sfreq = model_sfreq
         self._ratio = resampling_ratio(sfreq, model_sfreq)  # resampled samples per sample
         self._resampled_length = resampled_length
+        self._resampled_lags = resampled_lags
         self._resampled_step = step_seconds * model_sfreq
         margin_before_seconds = max(
             _MARGIN_BEFORE_FACTOR * margin_after_seconds, _MIN_MARGIN_BEFORE_SECONDS
@@ -105,25 +112,38 @@ class SlidingWindows:
         required_margin = 0 if at_end else self._margin_after
         while True:
             resampled_start = round(self._n_windows * self._resampled_step)
-            end = math.ceil((resampled_start + self._resampled_length) / self._ratio)
-            if self._n_added < end + required_margin:
+            if self._n_added < self._end_of(resampled_start) + required_margin:
                 return
             self._n_windows += 1
-            yield self._cut(resampled_start, end)
+            yield self._cut_with_earlier(resampled_start)
 
-    def _cut(self, resampled_start: int, end: int) -> PaddedWindow:
-        """Return one window with its margins, and drop the samples that no later window needs.
+    def _end_of(self, resampled_start: int) -> int:
+        """Return the sample after a window's last, at the signal's rate."""
+        return math.ceil((resampled_start + self._resampled_length) / self._ratio)
 
-        Args:
-            resampled_start: The window's first sample at the model's rate, counted from `restart`.
-            end: The sample after the window's last at the signal's rate, counted from `restart`.
-        """
-        start = math.floor(resampled_start / self._ratio)
-        margin_start, resampled_margin_start = self._find_margin_start(resampled_start)
-        samples = self._read(margin_start, end + self._margin_after)
+    def _cut_with_earlier(self, resampled_start: int) -> PaddedWindow:
+        """Return a window with its sequence, and drop the samples that no later window needs."""
+        earlier_starts = [resampled_start - lag for lag in self._resampled_lags]
+        earlier = tuple(self._cut(start) for start in earlier_starts if start >= 0)
+        window = replace(self._cut(resampled_start), earlier=earlier)
+
+        oldest_start = min(earlier_starts, default=resampled_start)
+        margin_start, _ = self._find_margin_start(oldest_start)
         # Aligning the grids may move a later window's margin back by up to a second.
         one_second = math.ceil(self._sfreq)
         self._drop_before(margin_start - one_second)
+        return window
+
+    def _cut(self, resampled_start: int) -> PaddedWindow:
+        """Return one window with its margins.
+
+        Args:
+            resampled_start: The window's first sample at the model's rate, counted from `restart`.
+        """
+        start = math.floor(resampled_start / self._ratio)
+        end = self._end_of(resampled_start)
+        margin_start, resampled_margin_start = self._find_margin_start(resampled_start)
+        samples = self._read(margin_start, end + self._margin_after)
 
         # Within the padded window, samples are counted from the start of its margin.
         return PaddedWindow(

@@ -7,6 +7,9 @@ So nothing depends on how the samples were cut up, or on how long the stream has
 complete. `Stream._answer` then judges the window's electrodes, computes its features, classifies it
 and averages it with the windows before. A window with a fault gets no answer.
 
+With `window.sequence`, each window is answered together with the earlier windows of its sequence.
+Those lie as far apart as in training, whatever the stream's step is.
+
 A *fault* is an electrode that is missing, flat or wild (see `electrode_quality`), or a reason for
 which the cleaning rejects the window. A pushed array has a *row* for each channel. A channel's
 *label* is the stream's spelling, and its *name* is the standard one.
@@ -16,6 +19,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,6 +52,8 @@ _LOSS_REASONS: dict[int, str] = {
     Loss.BAD_ELECTRODE: "the baseline has a bad electrode that cannot be interpolated",
     Loss.ANNOTATED: "the baseline lies under a BAD_ annotation",
 }
+# Why a window without a fault of its own gets no answer.
+_EARLIER_FAULT = "an earlier window of the sequence has a fault"
 # So many first windows are compared with the training data. More would judge more surely, but
 # warn later.
 _FAMILIARITY_WINDOWS = 12
@@ -61,6 +67,13 @@ class _PendingBaseline:
 
     span: range  # in samples, from the start of the stream
     parts: list[np.ndarray] = field(default_factory=list)  # what has arrived of it
+
+
+class _Examined(NamedTuple):
+    """A window's features, which are None if it has a fault, and the text on any such faults."""
+
+    extraction: Extraction | None
+    faults: str
 
 
 class Stream:
@@ -116,17 +129,20 @@ class Stream:
         self.on_change: Callable[[float, str], None] = _warn_of_faults
 
         # The 0 stands for a trial's length, which matters only to a model of whole trials.
-        window_samples, _ = self._pipeline.window.samples(model.sfreq, 0)
+        window_samples, training_step = self._pipeline.window.samples(model.sfreq, 0)
         self._windows = SlidingWindows(
             self.sfreq,
             model.sfreq,
             resampled_length=window_samples,
             step_seconds=step,
             margin_after_seconds=self.delay,
+            resampled_lags=range((model.sequence - 1) * training_step, 0, -training_step),
         )
         self._empty_table = _empty_answer_table(model.classes)
         # The start and the probabilities of each window that smoothing may still need.
         self._recent_answers: deque[tuple[float, np.ndarray]] = deque()
+        # By their start, the windows that a later sequence may hold again.
+        self._examined: dict[float, _Examined] = {}
         # The features of the first answered windows, for the comparison with the training data.
         self._first_extractions: list[Extraction] = []
         # The flat electrode that the signal was recorded against, once the pipeline has found it.
@@ -226,6 +242,7 @@ class Stream:
         """Forget the signal and the answers so far. The next sample comes at this time."""
         self._windows.restart(seconds)
         self._recent_answers.clear()
+        self._examined.clear()
 
     def _read_baseline(self, baseline: Signal) -> Recording:
         """Read a baseline that is a separate recording, with the channels that the model needs."""
@@ -279,7 +296,50 @@ class Stream:
         return answer_table(np.array(starts), np.array(answers), self._model.classes)
 
     def _answer(self, window: PaddedWindow) -> np.ndarray | None:
-        """Return a window's probabilities, or None at a fault. It sets `quality` and `faults`."""
+        """Return a window's probabilities, or None if it has none. It sets `faults`."""
+        *earlier, newest = self._examine_sequence(window)
+        faults = newest.faults
+        if not faults and any(examined.faults for examined in earlier):
+            faults = _EARLIER_FAULT
+        if faults != self.faults:
+            self.faults = faults
+            self.on_change(window.start, faults)
+        if faults:
+            self._recent_answers.clear()  # No average reaches across a fault.
+            return None
+
+        assert newest.extraction is not None
+        require_baseline_signal(newest.extraction, "the stream")
+        self._check_familiar(newest.extraction)
+        if len(earlier) + 1 < self._model.sequence:  # The first sequence is still filling.
+            return None
+        rows = [examined.extraction.x for examined in [*earlier, newest] if examined.extraction]
+        return self._smooth(window.start, self._classify(np.concatenate(rows)))
+
+    def _classify(self, x: np.ndarray) -> np.ndarray:
+        """Return the probabilities of one input, given the features of its windows."""
+        # A single answer is averaged with no other, so the windows' real starts do not matter.
+        places = np.arange(len(x))
+        if self._model.sequence == 1:
+            return self._model.probabilities(x, starts=places)[0]
+        _, probabilities = self._model.sequence_probabilities(x, starts=places, places=places)
+        return probabilities[0]
+
+    def _examine_sequence(self, window: PaddedWindow) -> list[_Examined]:
+        """Examine the windows of a sequence, oldest first, but none of them a second time."""
+        sequence = [*window.earlier, window]
+        for member in sequence:
+            if member.start not in self._examined:
+                self._examined[member.start] = self._examine(member)
+        examined = [self._examined[member.start] for member in sequence]
+
+        oldest_needed = window.start - self._model.input_seconds
+        for start in [start for start in self._examined if start < oldest_needed]:
+            del self._examined[start]
+        return examined
+
+    def _examine(self, window: PaddedWindow) -> _Examined:
+        """Judge one window's electrodes, and compute its features. It sets `quality`."""
         signal = Recording(window.samples, self._kept_labels, self.sfreq)
         judged = replace(signal.read(self._judged_labels), channels=self._judged_names)
         self.quality = judge_electrodes(judged, window.span, self._model.familiarity.amplitudes)
@@ -293,18 +353,7 @@ class Stream:
         faults = describe_faults(self.quality)
         if not faults and extraction is not None:
             faults = _LOSS_REASONS.get(extraction.lost[0], "")
-        if faults != self.faults:
-            self.faults = faults
-            self.on_change(window.start, faults)
-        if faults:
-            self._recent_answers.clear()  # No average reaches across a fault.
-            return None
-
-        assert extraction is not None
-        require_baseline_signal(extraction, "the stream")
-        self._check_familiar(extraction)
-        probabilities = self._model.probabilities(extraction.x, extraction.starts)[0]
-        return self._smooth(window.start, probabilities)
+        return _Examined(None if faults else extraction, faults)
 
     def _extract(self, signal: Recording, judged: Recording, window: PaddedWindow) -> Extraction:
         """Run the pipeline on one window. Each of its warnings is given only once in a stream.

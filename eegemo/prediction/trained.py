@@ -86,6 +86,9 @@ class TrainedModel(Predictor):
     ) -> pd.DataFrame:
         """Return `start`, `predicted` and `p_<class>` for each window of a recording.
 
+        A model of `window.sequence` answers each window that ends a sequence, under that window's
+        `start`.
+
         Args:
             recording: EEG with all of the model's channels, in any order and at any rate.
             baseline: For a model that subtracts one: another recording, or a (start, end) in

@@ -14,7 +14,7 @@ from pydantic import PositiveInt
 from eegemo.core.errors import UserError
 from eegemo.core.settings import Settings
 from eegemo.core.text import counted
-from eegemo.splits.folds import Fold, Plan
+from eegemo.splits.folds import Plan
 from eegemo.splits.grouping import TRIAL_KEY, places_in_session
 
 # A calibration needs this many windows. Fewer say too little about a subject's mean and spread.
@@ -113,26 +113,13 @@ class Calibration:
                 "With normalize=calibration this split has nothing to test, since no test trial "
                 "follows its subject's calibration. Choose another split, fold or seed."
             )
-        still_tested = set(_tested_subjects(folds, table))
         usual_reason = "none of their test trials follows their calibration"
-        left_out = list(plan.left_out)
-        for subject in _tested_subjects(plan.folds, table):
-            if subject not in still_tested:
-                reason = self.untested.get(subject, usual_reason)
-                left_out.append({"subject": subject, "reason": reason})
-        return replace(plan, folds=folds, left_out=left_out)
+        return plan.narrowed_to(folds, table, lambda name: self.untested.get(name, usual_reason))
 
 
 def _first_of_each_class(labels: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
     """Return the indices of the first `count` labels of each class. A rare class may have fewer."""
     return np.concatenate([np.flatnonzero(labels == label)[:count] for label in classes])
-
-
-def _tested_subjects(folds: list[Fold], table: pd.DataFrame) -> list[str]:
-    """List the subjects that these folds test, in the order in which they are first tested."""
-    test_rows = np.concatenate([fold.test for fold in folds])
-    subjects = table["subject"].to_numpy()[test_rows]
-    return list(dict.fromkeys(subjects))
 
 
 def _recording_ranks(trials: pd.DataFrame) -> np.ndarray:

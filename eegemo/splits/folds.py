@@ -12,7 +12,7 @@ study's `Design`, which says whether the class is confounded with stimuli or wit
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -77,6 +77,8 @@ class Fold:
         split: The split that made this fold, with the unit that was really used.
         set_aside: Row numbers of the windows that the split keeps for validation. They are not
             among the training windows. Without any, a model may draw its own from those.
+
+    With `window.sequence`, each row stands for the sequence that it ends; see `sequences`.
     """
 
     name: str
@@ -138,6 +140,24 @@ class Plan:
         """The split with the unit that was really used."""
         assert self.folds[0].split is not None
         return self.folds[0].split
+
+    def narrowed_to(
+        self, folds: list[Fold], table: pd.DataFrame, reason_of: Callable[[str], str]
+    ) -> "Plan":
+        """Return the plan with folds that test less, and leave out whom they no longer test."""
+        still_tested = set(_tested_subjects(folds, table))
+        left_out = list(self.left_out)
+        for subject in _tested_subjects(self.folds, table):
+            if subject not in still_tested:
+                left_out.append({"subject": subject, "reason": reason_of(subject)})
+        return replace(self, folds=folds, left_out=left_out)
+
+
+def _tested_subjects(folds: list[Fold], table: pd.DataFrame) -> list[str]:
+    """List the subjects that these folds test, in the order in which they are first tested."""
+    test_rows = np.concatenate([fold.test for fold in folds])
+    subjects = table["subject"].to_numpy()[test_rows]
+    return list(dict.fromkeys(subjects))
 
 
 def plan_folds(table: pd.DataFrame, split: Split, seed: int, label_rule: str = "") -> Plan:

@@ -1,5 +1,6 @@
 """Classifying windows by a few measures alone, and testing that score against chance."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from eegemo.data.windows import Windows
 from eegemo.evaluation.relabelling import Labellings, Refit, class_type, predict_labellings
 from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import PlannedRun
-from eegemo.features.base import Block, Layout
+from eegemo.features.base import Block
 from eegemo.models.classical import ClassicalModel, softmax
 from eegemo.prediction.smoothing import Smoothing
 
@@ -58,7 +59,7 @@ def _with_measures(planned: PlannedRun, measures: np.ndarray, name: str) -> Plan
     """Return the run with the measures as its features, and the discriminant as its model."""
     windows = planned.windows
     block = Block(name, "vector", (1, measures.shape[1], 1))
-    layout = Layout((), windows.layout.sfreq, (block,))
+    layout = replace(windows.layout, channels=(), blocks=(block,))
     measured = Windows(measures.astype(np.float32), windows.table, layout, windows.classes)
     normalize = planned.experiment.normalize
     # Scaling a window by its own few measures would erase them, and the shrinkage needs one scale.

@@ -167,7 +167,7 @@ class _WholeModel:
         """Return a fitted fold's model. The fold is scaled again, since a result keeps no data."""
         assert fitted.classifier is not None
         data = planned.scale(fold)
-        features = ScaledRows.of(data.train.features)
+        features = ScaledRows.of(data.window_features)
         mean = features.moments().mean  # the moments are from before the fold's own z-score
         if features.shift is not None:
             mean = (mean - features.shift) * features.factor
@@ -180,8 +180,8 @@ class _WholeModel:
         matrix logarithm, or a band out of the signal, shifts every value that remains.
         """
         variant_x = variant_run.scale(self.fold).test_x
-        x = np.tile(self.training_mean, (len(variant_x), 1))
-        x[:, variant.columns_in_whole] = variant_x.take(variant.columns, axis=1)
+        x = np.tile(self.training_mean, (*variant_x.shape[:-1], 1))
+        x[..., variant.columns_in_whole] = variant_x.take(variant.columns, axis=-1)
         return class_probabilities(self.classifier, x, self.learnt, len(variant.windows.classes))
 
 

@@ -33,7 +33,7 @@ from eegemo.core.threads import one_blas_thread
 from eegemo.data.scaling import chunks
 from eegemo.data.windows import Windows
 from eegemo.experiment.settings import Experiment
-from eegemo.features.base import Block, DerivedFeature, Edges, Feature, Layout
+from eegemo.features.base import Block, DerivedFeature, Edges, Feature
 from eegemo.features.connectivity import Covariance, LogCovariance, logarithm_without, without_floor
 from eegemo.features.fusion import Fusion
 from eegemo.features.published import ReadyMade
@@ -308,7 +308,7 @@ class Variants:
             self.windows,
             x=_joined_parts([values.x for values in kept_parts.values()]),
             table=self._table(rows),
-            layout=Layout(channels, self.layout.sfreq, blocks),
+            layout=replace(self.layout, channels=channels, blocks=blocks),
             shown=None,
         )
         is_occupied = np.concatenate([block.occupied().ravel() for block in blocks])
