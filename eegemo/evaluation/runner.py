@@ -239,7 +239,7 @@ def _train_final_model(
     """Train and save a model on all the windows. It has no test set, and gets the folds' score."""
     assert options.log_folder is not None
     path = options.log_folder / MODELS / "final.safetensors"
-    rows = np.arange(len(planned.windows.table))
+    rows = planned.all_training_rows()
     seed = derive_seed(planned.experiment.seed, "final")
     split = planned.experiment.split
     final = Fold("final", None, number=0, train=rows, test=rows[:0], seed=seed, split=split)

@@ -69,7 +69,7 @@ def write_model(
         classifier=fitted.classifier,
         classes=windows.classes,
         learnt=output_classes,
-        familiarity=Familiarity.of(data.train.features, data.train.table),
+        familiarity=Familiarity.of(data.window_features, data.train.table),
         about=describe_model(planned, data.fold, predictions),
         smoothing=experiment.smoothing,
         applied=dict(experiment.dataset.defaults().applied),

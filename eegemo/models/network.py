@@ -45,6 +45,7 @@ from eegemo.networks.adaptation import ensure_batch_norm
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
 from eegemo.networks.float32 import full_precision
+from eegemo.networks.recurrent import RecurrentNetwork
 
 # A user's code is saved with its answers to some fixed windows, under this name.
 PROBE = "probe"
@@ -281,8 +282,11 @@ class Network(TrainedNetwork):
             return super().fits(other_kinds)
         return super().fits(kinds)
 
-    def build(self, layout: Layout, n_classes: int) -> EncoderNetwork:
-        """Return a network with an encoder for each feature, and one head for all of them."""
+    def build(self, layout: Layout, n_classes: int) -> nn.Module:
+        """Return a network with an encoder for each feature, and one head for all of them.
+
+        With `window.sequence`, a GRU reads the windows' embeddings, and the head takes its state.
+        """
         encoders = []
         for block in layout.blocks:
             if block.kind in self.accepts:
@@ -294,7 +298,10 @@ class Network(TrainedNetwork):
         def make_head(width: int) -> nn.Module:
             return self.head(width, n_classes)
 
-        return EncoderNetwork(shapes, encoders, make_head, self.channels_last)
+        if layout.sequence == 1:
+            return EncoderNetwork(shapes, encoders, make_head, self.channels_last)
+        headless = EncoderNetwork(shapes, encoders, lambda width: nn.Identity(), self.channels_last)
+        return RecurrentNetwork(headless, layout.sequence, make_head)
 
 
 def _vector_branch(block: Block) -> nn.Module:
@@ -316,9 +323,9 @@ class BuiltInNetwork(Network):
         """Return the module's arguments that come from the data, such as the sampling rate."""
         return {}
 
-    def build(self, layout: Layout, n_classes: int) -> EncoderNetwork:
-        """Return the module itself, or for a fusion a network of its encoders."""
-        if len(layout.blocks) > 1:
+    def build(self, layout: Layout, n_classes: int) -> nn.Module:
+        """Return the module itself, or for a fusion or a sequence a network of its encoders."""
+        if len(layout.blocks) > 1 or layout.sequence > 1:
             return super().build(layout, n_classes)
         return self._network(layout.blocks[0], layout.channels, layout.sfreq, n_classes)
 

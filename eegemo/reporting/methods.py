@@ -200,6 +200,7 @@ def _signal_sentences(config: Config, results: Results) -> Iterator[str]:
     window = config["window"]
     if config["feature"]["name"] in _READY_MADE:
         yield f"There were {results.n_windows:,} windows, {window['seconds']:g} s apart."
+        yield from _sequence_sentences(config)
         return
     yield f"We analysed {counted(len(results.channels), 'EEG channel')} at {results.sfreq:g} Hz."
     yield f"In preprocessing, {listed(_preprocessing_steps(config['preprocess']))}."
@@ -213,6 +214,22 @@ def _signal_sentences(config: Config, results: Results) -> Iterator[str]:
         )
     if results.cleaning is not None:
         yield from _cleaning_sentences(results.cleaning)
+    yield from _sequence_sentences(config)
+
+
+def _sequence_sentences(config: Config) -> Iterator[str]:
+    """Describe `window.sequence`, and how the model took a sequence."""
+    length = config["window"].get("sequence", 1)
+    if length == 1:
+        return
+    yield (
+        f"Each input was a sequence of {length} consecutive windows of one trial, and no window "
+        "was in both a training and a test sequence."
+    )
+    if not _is_network(config["model"]):
+        yield "The model took the mean of a sequence's scaled windows."
+    elif config["model"]["name"] != "module":
+        yield "The network encoded each window, and a gated recurrent unit read them in order."
 
 
 def _preprocessing_steps(preprocess: Config) -> Iterator[str]:

@@ -248,11 +248,14 @@ class FoldBatches:
 
 
 def input_shape_of(windows: Windows) -> tuple[int, ...]:
-    """Return one window's shape: (planes, height, width), or (values,) for several features."""
+    """Return one input's shape: (planes, height, width), or (values,) for several features.
+
+    With `window.sequence`, its length comes first.
+    """
     layout = windows.layout
     if len(layout.blocks) == 1:
-        return layout.blocks[0].shape
-    return (layout.size,)
+        return layout.of_input(layout.blocks[0].shape)
+    return layout.of_input((layout.size,))
 
 
 def _rows_of_sides(scaled: FoldData, validation_share: float) -> dict[Side, np.ndarray]:
@@ -340,7 +343,8 @@ def _drop_channels(x: torch.Tensor, membership: np.ndarray, chance: float) -> No
     is_dropped = torch.rand(len(x), n_channels) < chance
     n_dropped_per_value = is_dropped.float() @ torch.from_numpy(membership)
     is_intact = n_dropped_per_value == 0
-    x *= is_intact.view_as(x)
+    windows = x.view(len(x), -1, is_intact.shape[1])  # a sequence loses the same channels in all
+    windows *= is_intact[:, None]
 
 
 def channel_membership(layout: Layout) -> np.ndarray:

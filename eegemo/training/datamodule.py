@@ -40,7 +40,12 @@ from eegemo.training.batches import (
 _START_DECIMALS = 6
 # The pipeline's keys that are newer than format 3, with their defaults. With those values they must
 # leave `training_id` as it is in the checkpoints of that format.
-_LATER_KEYS = {"subtract_baseline": False, "allow_filtered_bands": False, "log_base": "e"}
+_LATER_KEYS = {
+    "subtract_baseline": False,
+    "allow_filtered_bands": False,
+    "log_base": "e",
+    "sequence": 1,
+}
 
 
 class EEGDataModule(LightningDataModule):
@@ -189,7 +194,10 @@ class EEGDataModule(LightningDataModule):
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        """The shape of one window: (planes, height, width), or (values,) for a fusion."""
+        """The shape of one window: (planes, height, width), or (values,) for a fusion.
+
+        With `window.sequence`, its length comes first, and the oldest window is at index 0.
+        """
         return input_shape_of(self.windows)
 
     @property

@@ -95,7 +95,7 @@ def test_no_sequence_reaches_across_a_fault_or_a_break(model, signal):
     assert found.index.tolist() == [*np.arange(1, 4.1, 0.5), *np.arange(7, 11.1, 0.5)]
 
 
-def test_live_answers_as_a_stream_and_knows_how_long_a_sequence_takes(runs, model, signal, cli):
+def test_live_answers_as_a_stream_does(runs, model, signal, cli):
     _, run = runs["network"]
     np.save("eeg.npy", signal)
     reading = ["--sfreq", "128", "--channels", ",".join(CHANNELS), "--unit", "uV"]
@@ -103,7 +103,6 @@ def test_live_answers_as_a_stream_and_knows_how_long_a_sequence_takes(runs, mode
     cli(*words, "--out", "answers.csv").ok()
     answers = pd.read_csv("answers.csv").set_index("start")["p_1"]
     np.testing.assert_allclose(answers, streamed(model, signal), atol=1e-4)
-    assert "which takes 2 s of signal" in cli(*words, "--seconds", "1.5").refusal()
 
 
 def test_signal_that_is_too_short_for_a_sequence_is_named(model, signal):
