@@ -21,6 +21,7 @@ from eegemo.features.base import Layout
 from eegemo.models.recipe import StepRecipe
 from eegemo.networks.adapter import AdaptedNetwork, probe_windows
 from eegemo.networks.base import EncoderNetwork
+from eegemo.networks.recurrent import RecurrentNetwork
 
 KEY = "model.classifier"
 # What a classifier's constructor may ask for by name, besides `network` and `n_classes`.
@@ -139,7 +140,9 @@ class WholeClassifier(nn.Module):
     def embed(self, x: torch.Tensor) -> torch.Tensor:
         """Return the network's embedding, or the windows if the user has replaced the network."""
         network = self.classifier.network
-        return network.embed(x) if isinstance(network, EncoderNetwork | AdaptedNetwork) else x
+        if isinstance(network, EncoderNetwork | RecurrentNetwork | AdaptedNetwork):
+            return network.embed(x)
+        return x.flatten(1)
 
     def to_tensors(self) -> Tensors:
         """Return the arrays to save. The network's have their usual names, for `model.init`."""

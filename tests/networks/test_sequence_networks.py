@@ -129,6 +129,7 @@ def test_a_users_network_of_single_windows_is_refused_for_that_reason():
     "words",
     [
         "adapt=adabn save=all",
+        "experiment=adversarial",
         "adapt=dann +model.mixup=0.3 trainer.precision=bf16-mixed",
         "feature=fusion feature.of=[de,covariance] +model.channel_dropout=0.2 save=final",
     ],
