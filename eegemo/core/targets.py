@@ -25,7 +25,7 @@ from typing import Annotated, Any, Self
 from pydantic import PlainSerializer, PlainValidator
 
 from eegemo.core.errors import UserError, choices_hint
-from eegemo.core.ownership import package_of
+from eegemo.core.ownership import note_named_module, package_of
 from eegemo.core.user_code import source_hash
 
 Resolver = Callable[[str, str], Any]  # from an import path and its config key to the object
@@ -41,6 +41,7 @@ def import_object(path: str, key: str) -> Any:
     if is_local and str(folder) not in sys.path:
         sys.path.append(str(folder))  # last, so that it shadows no library; workers inherit it
     importlib.invalidate_caches()
+    note_named_module(package)
     try:
         imported = pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError, SyntaxError) as error:

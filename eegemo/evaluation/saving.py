@@ -144,6 +144,7 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
         in_fold_order,
         predicted_batches,
         require_converged,
+        to_saved_precision,
     )
     from eegemo.training.classifier import EEGClassifier
     from eegemo.training.datamodule import EEGDataModule
@@ -161,7 +162,8 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
             "trained on other windows, the saved model and its score mean nothing."
         )
     require_converged(module)
-    module = copy.deepcopy(module).float().eval()
+    module = copy.deepcopy(module).eval()
+    to_saved_precision(module)
     model = _registered_model(module, data)
     if model.classifier_target is None:
         classifier = as_classifier(_rebuilt(model, module, data).network, data)
@@ -219,9 +221,11 @@ def _rebuilt(
     try:
         rebuilt = model.restore(data.windows.layout, len(data.classes), tensors)
         with torch.no_grad():
-            expected = module(x.to(module.device)).cpu()
+            expected = module(x.to(module.device)).float().cpu()
+            device = next(rebuilt.network.parameters()).device  # A user's code may choose a GPU.
+            answers = rebuilt.network(x.to(device)).float().cpu()
             torch.testing.assert_close(
-                rebuilt.network(x), expected, atol=_COMPARISON_TOLERANCE, rtol=_COMPARISON_TOLERANCE
+                answers, expected, atol=_COMPARISON_TOLERANCE, rtol=_COMPARISON_TOLERANCE
             )
     except (RuntimeError, AssertionError) as error:
         raise UserError(

@@ -45,6 +45,8 @@ from eegemo.networks.adaptation import ensure_batch_norm
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
 from eegemo.networks.float32 import full_precision
+from eegemo.networks.freezing import start_training_mode
+from eegemo.networks.hooks import refuse_unused_hooks
 from eegemo.networks.recurrent import RecurrentNetwork
 
 # A user's code is saved with its answers to some fixed windows, under this name.
@@ -113,8 +115,11 @@ class TrainedNetwork(Recipe, Model):
         `model.freeze`, only its last layer can learn.
         """
         network = self.build(layout, len(classes))
-        redraw_weights(network, self.shared_key("weights"))
+        refuse_unused_hooks(network)
+        self._redraw(network, layout, len(classes))
         is_frozen = self.freeze is True  # A plugin may use this name for something of its own.
+        if not is_frozen:
+            start_training_mode(network)
         if not self.initial_file and not is_frozen:
             return network
 
@@ -129,6 +134,16 @@ class TrainedNetwork(Recipe, Model):
             for name, weight in network.named_parameters():
                 weight.requires_grad_(name in last_layer)
         return network
+
+    def _redraw(self, network: nn.Module, layout: Layout, n_classes: int) -> None:
+        """Draw the weights as `model.weights` says, but for those that are frozen or pretrained."""
+        weights = self.shared_key("weights")
+        twin = None
+        if weights != "torch" and not self.initial_file:
+            # The generator has moved on, so a weight that comes out the same again was not drawn.
+            with torch.random.fork_rng(devices=[]):
+                twin = self.build(layout, n_classes)
+        redraw_weights(network, weights, twin)
 
     def restore(self, layout: Layout, n_classes: int, tensors: Tensors) -> "NetworkClassifier":
         """Build the network, load the saved weights into it, and put it in evaluation mode."""
@@ -347,7 +362,7 @@ class BuiltInNetwork(Network):
 
 @dataclass(frozen=True)
 class NetworkClassifier:
-    """The `Classifier` of a trained network. It runs in float32, on the network's device."""
+    """The `Classifier` of a trained network. It runs on its device, and answers in float32."""
 
     network: Any  # as `TrainedNetwork.build` returns it
 
@@ -378,7 +393,7 @@ class NetworkClassifier:
         outputs = []
         with torch.inference_mode(), full_precision(device):
             for batch in torch.from_numpy(x).split(_PREDICTION_BATCH):
-                outputs.append(function(batch.to(device)).cpu())
+                outputs.append(function(batch.to(device)).float().cpu())
             return torch.cat(outputs).numpy()
 
 

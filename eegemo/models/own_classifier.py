@@ -126,7 +126,8 @@ class WholeClassifier(nn.Module):
         needed = classifier.state_dict().keys()
         state = {name: torch.tensor(values) for name, values in arrays.items() if name in needed}
         classifier.load_state_dict(state)
-        return cls(classifier, stored)
+        device = next(network.parameters()).device  # A user's code may have put it on a GPU.
+        return cls(classifier.to(device), stored)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the logits of windows that may be flat."""

@@ -28,6 +28,14 @@ def require_converged(module: EEGClassifier) -> None:
         )
 
 
+def to_saved_precision(module: EEGClassifier) -> None:
+    """Convert a trained module to float32, or to float64 if its network was built in that type."""
+    if not module.is_built_in_float64:
+        module.float()
+    elif module.dtype != torch.float32:  # The Trainer's precision has converted every weight.
+        module.double()
+
+
 @torch.no_grad()
 def predicted_batches(module: EEGClassifier, data: EEGDataModule, side: Side) -> list[torch.Tensor]:
     """Return the probabilities of each validation or test batch, on the CPU."""
@@ -36,7 +44,7 @@ def predicted_batches(module: EEGClassifier, data: EEGDataModule, side: Side) ->
     for x, _ in data.batches.evaluation(side, data.batch_size):
         with full_precision(module.device):
             logits = module.evaluation_logits(x.to(module.device), is_validation)
-        batches.append(logits.softmax(dim=1).cpu())
+        batches.append(logits.softmax(dim=1).float().cpu())
     return batches
 
 

@@ -18,6 +18,7 @@ from eegemo.core.atomic import atomic_path
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.models.fit_context import EpochRow, FitContext
 from eegemo.models.recipe import DEFAULT_MONITOR, Monitor
+from eegemo.networks.freezing import evaluation_mode
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
 
@@ -221,10 +222,10 @@ class Curves(Callback):
 @torch.no_grad()
 def _test_scores(module: EEGClassifier, data: EEGDataModule) -> dict[str, torch.Tensor]:
     """Score a module on the test windows between two epochs, without the Trainer's knowledge."""
-    module.eval()
-    for index, batch in enumerate(data.test_dataloader()):
-        module.test_step(batch.to(module.device), index)
-    module.train()
+    precision = module.trainer.precision_plugin
+    with evaluation_mode(module):
+        for index, batch in enumerate(data.test_dataloader()):
+            module.test_step(precision.convert_input(batch.to(module.device)), index)
     return module.test_meter.finish()
 
 

@@ -8,6 +8,7 @@ from torch import nn
 
 from eegemo.core.errors import UserError, warn
 from eegemo.models.recipe import ModuleSettings
+from eegemo.networks.precision import in_type_of
 from eegemo.training.blueprint import Blueprint
 from eegemo.training.datamodule import EEGDataModule
 
@@ -28,7 +29,7 @@ def check_arguments(network: object, n_classes: object) -> None:
 def checked_logits(network: nn.Module, x: torch.Tensor, n_classes: int) -> torch.Tensor:
     """Run the network, and explain a wrong shape of its input or of its output."""
     try:
-        logits = network(x)
+        logits = network(in_type_of(network, x))
     except RuntimeError as error:
         # The error keeps its type, since Lightning handles some, such as running out of memory.
         error.add_note(
@@ -39,7 +40,8 @@ def checked_logits(network: nn.Module, x: torch.Tensor, n_classes: int) -> torch
     if isinstance(logits, torch.Tensor) and logits.shape[1:] != (n_classes,):
         raise UserError(
             f"The network gives outputs shaped {tuple(logits.shape)}, and there are {n_classes} "
-            f"classes. It must give one logit for each: (batch, {n_classes})."
+            f"classes. It must give one logit for each: (batch, {n_classes}). If it returns "
+            "several outputs while it trains, name the logits with model.output."
         )
     return logits
 

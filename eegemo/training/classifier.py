@@ -30,6 +30,9 @@ from eegemo.models.recipe import ModuleSettings, Recipe
 from eegemo.networks import adaptation
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.float32 import full_precision
+from eegemo.networks.freezing import evaluation_mode
+from eegemo.networks.hooks import describe_unused_hooks
+from eegemo.networks.precision import has_float64_weights
 from eegemo.training import optimizers
 from eegemo.training.arguments import arguments_from_experiment, bind_configured, weights_or_ones
 from eegemo.training.batch import Batch
@@ -42,6 +45,7 @@ from eegemo.training.checks import (
     require_no_subclass,
 )
 from eegemo.training.datamodule import EEGDataModule
+from eegemo.training.frozen_parts import FrozenParts
 from eegemo.training.loss import Criterion, Loss, make_loss
 from eegemo.training.metered import MeteredModule
 from eegemo.training.unused import KeyUse
@@ -153,6 +157,8 @@ class EEGClassifier(MeteredModule):
         self.register_buffer("class_weights", torch.tensor(weights), persistent=False)
 
         self.frozen: list[str] = []  # The names of the weights that `model.freeze` keeps fixed.
+        self._frozen_parts = FrozenParts(self.network, holds_statistics=not self._adapts_batch_norm)
+        self.is_built_in_float64 = has_float64_weights(self.network)
         self.trained_on: str | None = None  # The `training_id` of the data of its first fit.
         self._recipe_schedulers: list[Any] = []
         self._lost_arguments: list[str] = []  # What it trained with, and was loaded without.
@@ -285,6 +291,8 @@ class EEGClassifier(MeteredModule):
         a DataModule, and a user's own such hook would switch the augmentation off.
         """
         batch = super()._apply_batch_transfer_handler(batch, *arguments, **options)
+        if self._is_in_training_loop:
+            self._frozen_parts.before_batch(self)
         is_wanted = self._augmentation is not None and self.automatic_augmentation
         if not is_wanted or not self._is_in_training_loop:
             return batch
@@ -446,14 +454,19 @@ class EEGClassifier(MeteredModule):
         return data if isinstance(data, EEGDataModule) else None
 
     def setup(self, stage: str) -> None:
-        """Refuse data that do not fit the module, and warn of data from another fold."""
+        """Refuse data that do not fit the module, and warn of another fold and of unused hooks."""
         data = self._data
         require_matching_data(self.settings, data)
-        if data is None:
-            return
-        if self.example_input_array is None:
+        if stage == "fit":
+            self._frozen_parts.before_fit(self)
+            if unused_hooks := describe_unused_hooks(self.network):
+                warn(unused_hooks)
+        if data and self.example_input_array is None:
             self.example_input_array = torch.zeros(_EXAMPLE_WINDOWS, *data.input_shape)
-        if self.trained_on not in (None, data.training_id):
+        # Lightning converts every batch to its precision, but not the example of its summary.
+        precision = self.trainer.precision_plugin
+        self.example_input_array = precision.convert_input(self.example_input_array)
+        if data and self.trained_on not in (None, data.training_id):
             warn(
                 "The module was trained on another fold or experiment than these data. If that "
                 "held any of these test windows, the score is leaky. Make a module per fold."
@@ -471,12 +484,9 @@ class EEGClassifier(MeteredModule):
         self._key_use.note_optimizers(self.trainer)
 
     def on_train_epoch_start(self) -> None:
-        """Reset the meter, hold a frozen network's batch norm still, and seed the epoch."""
+        """Reset the meter, hold the frozen parts still, and seed the epoch."""
         super().on_train_epoch_start()
-        # `adapt` works through the statistics of batch norm, so it needs them to go on changing.
-        if self.frozen and not self._adapts_batch_norm:
-            for norm in adaptation.batch_norms(self.network):
-                norm.eval()
+        self._frozen_parts.before_epoch(self)
         if self.settings.seed is not None:
             torch.manual_seed(derive_seed(self.settings.seed, self.current_epoch, self.global_rank))
 
@@ -513,6 +523,7 @@ class EEGClassifier(MeteredModule):
             arguments["network"] = self.blueprint
         checkpoint["trained_on"] = self.trained_on
         checkpoint["frozen"] = self.frozen
+        checkpoint["frozen_parts"] = self._frozen_parts.state_dict(self)
         checkpoint["own_loss"] = self.criterion is not None
         checkpoint["own_augment"] = self._augmentation is not None
 
@@ -522,6 +533,7 @@ class EEGClassifier(MeteredModule):
         self.frozen = checkpoint.get("frozen", self.frozen)
         for name in self.frozen:
             self.network.get_parameter(name).requires_grad_(False)
+        self._frozen_parts.load_state_dict(checkpoint.get("frozen_parts", {}))
 
         # A module can predict without these, but then has no place for their weights.
         self._lost_arguments = []
@@ -540,12 +552,8 @@ class EEGClassifier(MeteredModule):
         # `dynamic_shapes` is an option of the newer exporter, and `dynamic_axes` of the older one.
         if options.get("dynamo", True) and "dynamic_axes" not in options:
             options.setdefault("dynamic_shapes", ({0: "batch"},))
-        was_training = self.training
-        try:
-            self.eval()
+        with evaluation_mode(self):
             return super().to_onnx(file_path, input_sample, **options)
-        finally:
-            self.train(was_training)
 
 
 def overrides(cls: Any, hook: str) -> bool:

@@ -12,6 +12,7 @@ from eegemo.training.answers import (
     predict_validation,
     predicted_batches,
     require_converged,
+    to_saved_precision,
 )
 from eegemo.training.callbacks import BestEpoch, Curves, TestProbabilities, copy_weights
 from eegemo.training.classifier import EEGClassifier
@@ -67,7 +68,8 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
         chosen["class_weights"] = module.criterion.takes_weights
 
     # From here on the module answers as its saved model will. Lightning has moved it to the CPU.
-    module.to(trainer.strategy.root_device).float()
+    module.to(trainer.strategy.root_device)
+    to_saved_precision(module)
     require_converged(module)
     _warn_if_monitor_was_unused(best_epoch)
     module.eval()

@@ -19,6 +19,8 @@ from eegemo.models.recipe import StepRecipe
 
 # The customary momentum. `model.optimizer=sgd` is documented to have it.
 _SGD_MOMENTUM = 0.9
+# In float16, Adam's mean of squared gradients underflows to 0. This bounds the step that follows.
+_FLOAT16_ADAM_EPSILON = 1e-3
 # `schedule=plateau` halves the rate after the fourth epoch in a row without a lower loss.
 _PLATEAU_PATIENCE = 3
 _PLATEAU_FACTOR = 0.5
@@ -52,6 +54,8 @@ def make_optimizer(
     # A fused optimizer is faster, but Lightning cannot clip its gradients under mixed precision.
     fused = module.device.type in ("cpu", "cuda") and not module.trainer.gradient_clip_val
     optimizer_class = _OPTIMIZERS[recipe.optimizer]
+    if module.dtype == torch.float16 and recipe.optimizer != "sgd":
+        optimizer_class = functools.partial(optimizer_class, eps=_FLOAT16_ADAM_EPSILON)
     return optimizer_class(weights, lr=recipe.lr, weight_decay=recipe.weight_decay, fused=fused)
 
 
