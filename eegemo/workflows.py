@@ -15,6 +15,9 @@ from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
 from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.experiment.settings import Experiment
+from eegemo.experiment.unused_by_data import warn_of_keys_unused_by_data
+from eegemo.experiment.unused_by_plugins import warn_of_unused_by_plugins
+from eegemo.experiment.unused_keys import warn_of_unused_keys
 
 if TYPE_CHECKING:
     from eegemo.analysis.check.output import WrittenCheck
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 
 def train_and_report(experiment: Experiment, listener: Listener) -> Run:
     """Train and test every fold, and write the run's folder and its report."""
+    _warn_of_all_unused(experiment)
     if experiment.logger.name == "wandb":
         return _train_with_wandb(experiment, listener)
     planned = plan_training(experiment, listener)
@@ -33,6 +37,13 @@ def train_and_report(experiment: Experiment, listener: Listener) -> Run:
     if experiment.report:
         complete_report(run)
     return run
+
+
+def _warn_of_all_unused(experiment: Experiment) -> None:
+    """Name every key and hook that will have no effect."""
+    warn_of_unused_keys(experiment)  # `replace` may have changed them since they were composed
+    warn_of_unused_by_plugins(experiment)
+    warn_of_keys_unused_by_data(experiment.dataset)
 
 
 def _train_with_wandb(experiment: Experiment, listener: Listener) -> Run:
@@ -66,6 +77,7 @@ def audit_and_report(experiment: Experiment, listener: Listener) -> Audit:
     """Audit an experiment, add the verdict, and write `audit.json` and the report."""
     from eegemo.reporting.verdict import verdict
 
+    _warn_of_all_unused(experiment)
     if experiment.logger.name == "wandb":
         warn("An audit is not logged to W&B. Its folder holds everything.")
     with run_audit(experiment, listener, experiment.command("audit")) as audit:
@@ -91,6 +103,7 @@ def explain_and_report(experiment: Experiment, listener: Listener) -> Explanatio
     """Explain an experiment, or open its finished explanation, and write the report."""
     from eegemo.reporting.explain_wording import with_sentences
 
+    _warn_of_all_unused(experiment)
     if experiment.logger.name != "csv":
         warn(f"explain does not use logger={experiment.logger.name}. Its folder holds everything.")
     with claim_explanation(experiment, listener) as task:

@@ -45,6 +45,7 @@ from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.core.registry import load_plugins
 from eegemo.experiment.settings import Experiment
+from eegemo.experiment.unused_keys import warn_of_unused_keys
 
 # The config file from which composing starts, unless --config-name names another.
 PRIMARY = "train"
@@ -204,7 +205,9 @@ class Composed:
         if is_ready_made and "preprocess.repair" not in typed_keys:
             values = values | {"preprocess": {**values["preprocess"], "repair": False}}
         overrides = (*typed_words, *self.request.flags)
-        return Experiment.from_dict(values).replace(overrides=overrides, objects=objects)
+        experiment = Experiment.from_dict(values).replace(overrides=overrides, objects=objects)
+        warn_of_unused_keys(experiment)
+        return experiment
 
     def callbacks(self) -> Callbacks:
         """Instantiate `hydra.callbacks`. Call this inside `resolving`."""

@@ -15,6 +15,7 @@ import yaml
 from hydra.core.utils import JobReturn, JobStatus, configure_log
 from omegaconf import OmegaConf
 
+from eegemo.cli.command_keys import unused_by_command
 from eegemo.cli.display import Display
 from eegemo.cli.hydra import Composed
 from eegemo.core.atomic import write_text
@@ -22,6 +23,7 @@ from eegemo.core.errors import warn
 from eegemo.evaluation.run import RESULTS, Run
 from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
+from eegemo.experiment.unused_keys import warn_of
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ def running_job(
     """
     with hydra_job(composed, task) as outcome:
         experiment = composed.experiment()
+        warn_of(unused_by_command(experiment, task, composed.in_sweep))
         shows_bar = experiment.trainer.enable_progress_bar
         with _HydraFolderDisplay(composed, shows_bar, in_sweep) as display:
             yield RunningJob(experiment, display, composed, outcome)

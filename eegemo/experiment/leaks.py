@@ -111,7 +111,6 @@ def warn_of_design(
     if "length" in design.factors and sees_length(experiment):
         warn(design.findings(["length"])[0])
     _warn_of_untrained_classes(windows, plan.folds)
-    _warn_of_unused_validation_keys(experiment)
     _warn_of_disjoint_sequences(experiment, windows.table)
     _warn_if_scaling_erases_classes(experiment, windows.table)
     _warn_if_adaptation_erases_classes(experiment, windows.table, plan.folds)
@@ -127,20 +126,6 @@ def _warn_of_untrained_classes(windows: Windows, folds: Sequence[Fold]) -> None:
         warn(
             f"{len(rows)} test windows of {names} go to a model that was never trained on "
             "their class, and count as errors. Add trials of it, or choose another split."
-        )
-
-
-def _warn_of_unused_validation_keys(experiment: Experiment) -> None:
-    """Warn of a key on drawing validation windows, where a network draws none."""
-    model = experiment.model
-    split = experiment.split
-    typed_keys = {word.partition("=")[0].lstrip("+") for word in experiment.overrides}
-    if split.names_validation and "model.validation_share" in typed_keys:
-        warn("model.validation_share is not used, since the split has its own validation set.")
-    if split.validation_unit and hasattr(model, "patience") and model.patience is None:
-        warn(
-            "split.validation_unit is not used, since a network with model.patience=null does not "
-            "validate. To run every epoch and keep the best, set it to the number of epochs."
         )
 
 

@@ -167,7 +167,7 @@ class Experiment(Settings):
                 with collect_warnings():  # a band's small loss was reported by `configure`
                     data.require_bands()
         checked = self.model_copy(update=updates)
-        if "split" in changed_keys and checked.split.unit == "auto":
+        if "split" in changed_keys and checked.split.unit in ("auto", *checked.split.refuses):
             split = checked.split.resolve(checked.dataset.defaults().split_unit)
             checked = checked.model_copy(update={"split": split})
         if changed_keys & {"model", "feature", "adapt", "normalize"}:
