@@ -11,7 +11,7 @@ tasks:
     keys: dataset=eegmat
   EEGMAT shuffled:
     keys: dataset=eegmat split.unit=window split.pooled=true
-    leak_free: split.unit=subject split.pooled=false # a subject has only one trial of each class
+    leak_free: split.unit=subject # a subject has only one trial of each class
   SAM 40 arithmetic:
     keys: dataset=sam40 dataset.target=task dataset.tasks=[relax,arithmetic]
   SAM 40 four tasks:

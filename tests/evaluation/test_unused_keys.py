@@ -182,7 +182,7 @@ def test_no_key_of_the_features_is_ignored(words, groups):
         (RIDGE, ["", "split", "calibration", "smoothing", "trainer", "logger"]),
         ([*RIDGE, "split=kfold", "split.folds=3"], ["split"]),
         ([*RIDGE, "split=per_class"], ["split"]),
-        ([*RIDGE, "split=first_trials", "split.train_trials=4"], ["split"]),
+        ([*RIDGE, "split=session"], ["split"]),
         *[([*UNEQUAL, f"model={name}"], ["model"]) for name in ("ridge", "svm", "knn", "ensemble")],
         (NETWORK, ["model"]),
         ([*NETWORK, "model.patience=null"], ["split"]),
