@@ -31,6 +31,8 @@ _KEY = r"\w[\w./]*"
 _INTERPOLATION = r"\$\{\w+(?:\.\w+)*(?::(?:[^{}]|\$\{[^{}]*\})*)?\}"
 # A second KEY= within a value, as when "model=svm seed=1" is given as one argument.
 _FURTHER_KEY = re.compile(r"\s[\w.]+=")
+# A quoted item of a list or a dict, within which anything may stand.
+_QUOTED_ITEM = re.compile(r"(?<=[\[,:])'(?:[^'\\]|\\.)*'")
 # A comma within braces belongs to an interpolation or a dict, and does not separate values.
 _COMMA_OUTSIDE_BRACES = re.compile(r",(?![^{]*\})")
 
@@ -51,7 +53,7 @@ def split_override(text: str) -> tuple[str, str]:
         )
     key = _SYNONYMS.get(key, key)
     may_hold_anything = key in _PATH_KEYS or key in _TEXT_KEYS or _is_quoted(value)
-    if not may_hold_anything and _FURTHER_KEY.search(value):
+    if not may_hold_anything and _FURTHER_KEY.search(_QUOTED_ITEM.sub("", value)):
         raise UserError(f"{text!r} holds several keys. Give each KEY=VALUE as its own argument.")
     if not value:
         raise UserError(f"{key}= has no value. Give one, or {key}=null for none.")

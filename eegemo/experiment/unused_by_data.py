@@ -65,7 +65,7 @@ def _file_keys(dataset: Dataset) -> Iterator[Unused]:
 
 def _is_needed(reading: Reading, name: str, sources: Sequence[Source]) -> bool:
     """Whether some file cannot be read without this key, or is read differently."""
-    without_key = reading._replace(**{name: None})  # type: ignore[arg-type]
+    without_key = reading._replace(**{name: None})
     for source in sources:
         try:
             plain = without_key.open(source.files[0], source.details)
@@ -73,9 +73,10 @@ def _is_needed(reading: Reading, name: str, sources: Sequence[Source]) -> bool:
             if (plain.sfreq, plain.channels) != (given.sfreq, given.channels):
                 return True
             n_samples = min(_COMPARED_SAMPLES, given.n_samples, plain.n_samples)
-            starts = [signal.read(None, 0, n_samples).data for signal in (plain, given)]
+            plain_start = plain.read(None, 0, n_samples).data
+            given_start = given.read(None, 0, n_samples).data
         except UserError:  # If the file is at fault, the run says so.
             return True
-        if not np.array_equal(*starts, equal_nan=True):
+        if not np.array_equal(plain_start, given_start, equal_nan=True):
             return True
     return False

@@ -39,7 +39,10 @@ def _unread_keys(plugin: Component) -> Iterator[Unused]:
     classes = type(plugin).__mro__
     base = next(cls for cls in classes if cls.__module__.startswith("eegemo."))
     name = _KEY_LEFT_BY_BASE.get(base.__name__)
-    if name is None or not (keys := set_keys(plugin.group, plugin, [name])):
+    if name is None:
+        return
+    keys = set_keys(plugin.group, plugin, [name])
+    if not keys:
         return
     for cls in classes[: classes.index(base)]:
         try:
@@ -62,8 +65,8 @@ def _uncalled_hooks(plugin: Component) -> Iterator[Unused]:
             "name that with model.classifier._target_",
         )
     if isinstance(plugin, ClassicalModel):
-        has_own_calibration = not cls.calibrate.__module__.startswith("eegemo.")
-        has_usual_search = cls.search is ClassicalModel.search
+        has_own_calibration = not plugin.calibrate.__module__.startswith("eegemo.")
+        has_usual_search = type(plugin).search is ClassicalModel.search
         if has_own_calibration and has_usual_search and len(plugin.candidates()) < 2:
             yield Unused(
                 [f"{cls.__name__}.calibrate"], "it follows a search among two or more candidates"

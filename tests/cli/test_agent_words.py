@@ -16,7 +16,7 @@ AWKWARD = {
     "_target_": "mylab.Method",
     "head": None,
     "frozen": True,
-    "words": ["it's", 'a "b", c', "C:\\data\\", "01", "None", "情绪"],
+    "words": ["it's", 'a "b", c', "x y=z", "C:\\data\\", "01", "None", "情绪"],
     "note": "a, b=c",
     "layers": [{"width": 8, "norm": None}, [1, False]],
     "loss": {"weight": 1e-05, "names": {"S 1": "joy"}},
