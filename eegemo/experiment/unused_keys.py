@@ -173,7 +173,7 @@ def _network_keys(experiment: Experiment) -> Iterator[Unused]:
         yield Unused(set_keys("trainer", trainer, ["benchmark"]), "it is for CUDA")
 
     # The user's own training code may read, log or stop in ways that cannot be seen from here.
-    if getattr(model, "classifier", None):
+    if model.classifier_target:
         return
     if experiment.adapt in ("none", "adabn"):
         keys = set_keys("model", model, ["adapt_weight"])
