@@ -73,8 +73,9 @@ TESTED_ELSEWHERE = {
     "where and how a run is shown": "out cache report save jobs callbacks dataset.title "
     "dataset.root "
     "logger.name trainer.enable_progress_bar trainer.accelerator trainer.devices",
-    "faulty or confounded data": "preprocess.eyes preprocess.repair preprocess.allow_filtered_bands "
-    "window.keep_silent split.allow_fewer split.allow_untrained_classes split.by_design",
+    "faulty or confounded data": "preprocess.eyes preprocess.repair window.keep_silent "
+    "preprocess.allow_filtered_bands "
+    "split.allow_fewer split.allow_untrained_classes split.by_design",
     "the code of a user": "model.classifier",
     "longer training": "model.patience model.monitor split.validate_every_class",
     "other commands, or the typed words": "audit explain validation feature.fast",
