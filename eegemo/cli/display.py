@@ -87,8 +87,11 @@ def describe_windows(windows: Windows) -> str:
     """Return a line on the windows' number and shape, their subjects, and each class's trials."""
     trial_counts = [f"{name} {count['trials']}" for name, count in windows.class_counts().items()]
     subjects = counted(windows.table["subject"].nunique(), "subject")
+    shape = windows.layout.describe()
+    if windows.layout.sequence > 1:
+        shape += f", in sequences of {windows.layout.sequence},"
     return (
-        f"{len(windows.table):,} windows of {windows.layout.describe()} from {subjects}; "
+        f"{len(windows.table):,} windows of {shape} from {subjects}; "
         f"trials: {', '.join(trial_counts)}"
     )
 

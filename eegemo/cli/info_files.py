@@ -69,6 +69,8 @@ def show_model(path: Path) -> None:
         "Window": f"{model.window_seconds:g} s, giving {model.scaler.layout.describe()} values",
         "Normalize": model.scaler.mode,
     }
+    if model.sequence > 1:
+        facts["Sequence"] = f"{model.sequence} windows, which span {model.input_seconds:g} s"
     if model.smoothing.seconds:
         facts["Smoothing"] = f"over the last {model.smoothing.seconds:g} s"
     facts["Needs"] = " and ".join(needed_flags)

@@ -103,6 +103,8 @@ def test_live_answers_as_a_stream_does(runs, model, signal, cli):
     cli(*words, "--out", "answers.csv").ok()
     answers = pd.read_csv("answers.csv").set_index("start")["p_1"]
     np.testing.assert_allclose(answers, streamed(model, signal), atol=1e-4)
+    assert "which takes 2 s of signal" in cli(*words, "--seconds", "1.5").refusal()
+    assert "3 windows, which span 2 s" in cli("info", run.models[0]).ok().out
 
 
 def test_signal_that_is_too_short_for_a_sequence_is_named(model, signal):

@@ -195,7 +195,7 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
     """Refuse a --seconds that leaves no time for a window after the baseline and calibration."""
     from eegemo.prediction.live import session
 
-    needed_seconds = model.window_seconds
+    needed_seconds = model.input_seconds
     if _must_record_baseline(baseline, model):
         if baseline is None:
             needed_seconds += session.LEAD_SECONDS + session.BASELINE_SECONDS
@@ -274,6 +274,8 @@ def _print_start(
         f"A window of {model.window_seconds:g} s starts every {step:g} s, "
         f"and is answered {delay:.2g} s after it ends."
     )
+    if model.sequence > 1:
+        print(f"An answer takes a sequence of {model.sequence} windows: {model.input_seconds:g} s.")
     if published_name:
         print(f"Publishing the LSL stream {published_name}: {', '.join(model.classes)}.")
     print("Ctrl-C ends the session.", flush=True)
@@ -298,7 +300,7 @@ def _report_end(model: TrainedModel, n_answers: int, seconds: float, out: Path |
     """Print how many windows were answered, or fail if there were none."""
     if n_answers == 0:
         raise UserError(
-            f"No window was answered in {seconds:.4g} s. One takes {model.window_seconds:g} s "
+            f"No window was answered in {seconds:.4g} s. One takes {model.input_seconds:g} s "
             "of good signal from every electrode."
         )
     message = f"{n_answers} windows answered in {seconds:.5g} s."
