@@ -24,6 +24,7 @@ from typing import TYPE_CHECKING, Self
 import filelock
 
 from eegemo.core.atomic import explain_write_errors
+from eegemo.core.tracebacks import HEADING
 
 if TYPE_CHECKING:
     from eegemo.cli.hydra import Request
@@ -141,6 +142,9 @@ class Process:
         if status == REFUSED:
             _, _, last_error = log_text.rpartition("\nError: ")
             return Outcome(REFUSED, last_error)
+        if status == FAILED and HEADING in log_text:
+            _, _, user_error = log_text.rpartition(HEADING)
+            return Outcome(FAILED, f"an error in your code (see {self.log}){user_error}")
         if status < 0:
             cause = f"it was ended by signal {-status}, {signal.strsignal(-status)}"
             if status == _KILLED:

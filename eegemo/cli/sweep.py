@@ -32,6 +32,7 @@ from eegemo.cli.launch import launch
 from eegemo.cli.overrides import expand_sweep, key_of, literal, with_choices
 from eegemo.cli.sweep_folder import GRID_SUMMARY, SummaryFile, claim_sweep_folder
 from eegemo.core.errors import UserError
+from eegemo.core.tracebacks import report_error, wants_whole_traceback
 from eegemo.evaluation.run import REPORT, Run
 from eegemo.evaluation.run_folder import RunFolder
 from eegemo.experiment.settings import Experiment
@@ -317,6 +318,8 @@ class Sweep:
                 running.finish(run, run.folder)
             score = self.describe(run)
         except UserError as error:
+            if wants_whole_traceback():
+                traceback.print_exception(error)
             print("Refused; the reason is listed at the end.", flush=True)
             return Outcome(REFUSED, str(error))
         except (Exception, SystemExit) as error:
@@ -330,9 +333,9 @@ class Sweep:
 
 
 def report_failure(error: BaseException) -> Outcome:
-    """Print the traceback of an error that stopped one job, and return that job's outcome."""
-    traceback.print_exception(error)
-    return Outcome(FAILED, f"{type(error).__name__}: {error}")
+    """Print an error that stopped one job, and return that job's outcome."""
+    user_lines = report_error(error)
+    return Outcome(FAILED, f"{type(error).__name__}: {error}\n{user_lines}".rstrip())
 
 
 def _default_name(swept_words: Sequence[str], taken_names: Sequence[str]) -> str:

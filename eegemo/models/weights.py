@@ -26,7 +26,7 @@ def redraw_weights(network: nn.Module, weights: Weights, twin: nn.Module | None 
     """
     if weights == "torch":
         return
-    layers_by_name = {
+    layers_by_name: dict[str, nn.Module] = {
         name: layer
         for name, layer in network.named_modules()
         if isinstance(layer, _LAYER_TYPES) and _learning_weights(layer)

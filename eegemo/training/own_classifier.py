@@ -18,6 +18,7 @@ from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.seeds import derive_seed
 from eegemo.core.targets import Target
 from eegemo.core.tensorfile import Tensors
+from eegemo.core.tracebacks import user_lines
 from eegemo.models.network import NetworkClassifier, TrainedNetwork, abridge
 from eegemo.models.own_classifier import FACTS, KEY, WholeClassifier, bind_classifier
 from eegemo.training.callbacks import BestEpoch
@@ -214,9 +215,9 @@ class OwnAnswers(NetworkClassifier):
         whole = super().tensors()
         if fault := self._fault_of(whole):
             raise UserError(
-                f"{type(module).__name__} cannot be saved: made again from its {KEY} keys and its "
-                f"state_dict, {fault}. Make the parts that forward uses in __init__, and keep "
-                "what it learns in parameters or buffers. Or set save=none."
+                f"{type(module).__name__} cannot be saved. Make the parts that forward uses in "
+                "__init__, and keep what it learns in parameters or buffers, or set save=none. "
+                f"Made again from its {KEY} keys and its state_dict, {fault}"
             )
         return whole
 
@@ -232,7 +233,8 @@ class OwnAnswers(NetworkClassifier):
                 rebuilt = model.restore(data.windows.layout, len(data.classes), tensors)
                 answers = rebuilt.probabilities(rows)
         except Exception as error:  # A user's code may raise anything.
-            return f"it fails with {type(error).__name__}: {abridge(error)}"
+            fault = f"it fails with {type(error).__name__}: {abridge(error)}"
+            return f"{fault}\n{user_lines(error)}".rstrip()
         if not np.allclose(answers, self.probabilities(rows), rtol=0, atol=_TOLERANCE):
-            return "it gives other answers"
+            return "it gives other answers."
         return None

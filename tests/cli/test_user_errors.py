@@ -7,6 +7,7 @@ import pytest
 
 import eegemo
 from eegemo import UserError
+from eegemo.cli.job_process import Process
 from eegemo.core import ownership, registry
 from tests.support.lightning import lightning_may_warn
 
@@ -41,6 +42,11 @@ class Net(nn.Module):
         if self.fault == "training" and self.training:
             x = x.view(7, 11, 13)  # training
         return self.layer(x.flatten(1))
+
+
+class Classifier(eegemo.EEGClassifier):
+    def training_step(self, batch, batch_idx):
+        return self.loss(self(batch.x), batch.y[:1])  # step
 
 
 def loss(logits, y):
@@ -122,6 +128,7 @@ def assert_shows_only(mark, text):
             2,
             "no such table",
         ),
+        ("step", [*NETWORK, "model.classifier._target_=faulty.Classifier"], 1, "classifier.py"),
         ("estimator", ESTIMATOR, 1, "IndexError"),
         ("import", [*NETWORK, "model.loss._target_=faulty_import.loss"], 1, "NameError"),
         ("dependency", [*NETWORK, "model.loss._target_=faulty_dependency.loss"], 2, "No module"),
@@ -186,3 +193,17 @@ def test_a_workers_error_arrives_even_if_its_class_cannot_be_unpickled(cli):
     assert done.status == 1
     assert "TwoArguments: fit is odd" in done.err
     assert_shows_only("odd", done.err)
+
+
+def test_a_sweep_shows_the_line_of_each_job_that_failed(cli):
+    done = cli("train", "-m", *ESTIMATOR, "seed=1,2")
+    assert done.status == 1
+    assert_shows_only("estimator", done.err)
+    assert_shows_only("estimator", done.err.partition("seed=2 failed: IndexError")[2])
+
+
+@pytest.mark.slow
+def test_a_launched_job_reports_the_line_from_its_log(tmp_path):
+    outcome = Process("job", ESTIMATOR, {}, tmp_path, tmp_path, slots=[])()
+    assert outcome.message.endswith("IndexError: list index out of range")
+    assert_shows_only("estimator", outcome.message)

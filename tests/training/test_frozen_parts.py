@@ -149,6 +149,21 @@ def test_a_classifier_freezes_and_thaws_between_epochs_and_is_obeyed(changes, ar
     assert fit(cls=phases(changes), **arguments) == modes
 
 
+class ThawsWithoutSuper(EEGClassifier):
+    def on_train_epoch_start(self):
+        net_in(self).body.requires_grad_(self.current_epoch == 1)
+
+
+@pytest.mark.slow
+def test_in_a_run_the_modes_follow_a_hook_that_does_not_call_super(tmp_path, monkeypatch):
+    modes = Modes()
+    monkeypatch.setattr("eegemo.training.fitting.make_callbacks", lambda config: [modes])
+    classifier = f"model.classifier._target_={__name__}.ThawsWithoutSuper"
+    words = [*WORDS, classifier, "save=none", f"out={tmp_path}"]
+    eegemo.evaluate(eegemo.configure(*words, model=Net))
+    assert modes.seen == ["-TTT", "TTTT", "-TTT"]
+
+
 def test_a_callback_that_switches_everything_to_training_does_not_thaw():
     class Evaluates(L.Callback):
         def on_train_epoch_end(self, trainer, module):
