@@ -108,6 +108,7 @@ GPU_FEATURES = ("pcc", "plv")
 CLASSICAL_MODELS = Scope(
     paths=(
         *_SHARED_CORE,
+        "core/entries.py",
         "core/seeds.py",
         "core/targets.py",
         "features/base.py",  # the layout of a row of features
