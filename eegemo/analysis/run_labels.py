@@ -6,6 +6,7 @@ The labels are data: they fill the columns `run` and `protocol` of a comparison'
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from eegemo.core.entries import entry_name
 from eegemo.core.text import listed
 
 FlatConfig = Mapping[str, Any]  # under dotted keys
@@ -35,6 +36,7 @@ def distinguishing_labels(configs: Sequence[FlatConfig], name_keys: Sequence[str
     A label begins with the config's *name*, which is its values of `name_keys`. In brackets follow
     the keys in which it differs from the other configs of the same name.
     """
+    configs = [_with_entries_spread(config) for config in configs]
     names = [_name_of(config, name_keys) for config in configs]
     labels = []
     for config, name in zip(configs, names, strict=True):
@@ -46,6 +48,23 @@ def distinguishing_labels(configs: Sequence[FlatConfig], name_keys: Sequence[str
             label += f" ({settings})"
         labels.append(label)
     return labels
+
+
+def _with_entries_spread(config: FlatConfig) -> FlatConfig:
+    """Cut a list such as `model.augment` down to names, and give each argument a key of its own."""
+    spread = dict(config)
+    for key, value in config.items():
+        names = [entry_name(entry) for entry in value] if isinstance(value, list) else []
+        if not names or not all(names):
+            continue
+        spread[key] = names
+        for place, (name, entry) in enumerate(zip(names, value, strict=True)):
+            address = name if names.count(name) == 1 else f"{name}_{place}"
+            for argument, setting in entry.items():
+                if argument not in ("name", "_target_"):
+                    # In one part with the argument, the entry's name stays in the label.
+                    spread[f"{key}.{address}_{argument}"] = setting
+    return spread
 
 
 def _name_of(config: FlatConfig, name_keys: Sequence[str]) -> str:

@@ -200,7 +200,7 @@ def test_a_band_mask_that_would_hide_nothing_or_everything_is_refused(bands, fea
         (f"{OWN}.add_facts", lambda x, y: x + 128 + 6 + 7),
         ({"_target_": f"{OWN}.make_adder", "amount": 2}, lambda x, y: x + 256),
         ({"_target_": f"{OWN}.Scale", "factor": 3.0}, lambda x, y: 3 * x),
-        ({"_target_": "torch.flip", "dims": [3]}, lambda x, y: x.flip(3)),
+        ("torch.neg", lambda x, y: -x),
         (transforms.Scale(6), lambda x, y: 2 * x),
         (functools.partial(transforms.add, amount=4), lambda x, y: x + 4),
         ([lambda x: x + 1, transforms.negate], lambda x, y: -x - 1),
