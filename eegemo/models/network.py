@@ -30,6 +30,7 @@ from eegemo.core.registry import register
 from eegemo.core.targets import import_named
 from eegemo.core.tensorfile import Tensors, under_prefix
 from eegemo.features.base import Block, Feature, Kind, Layout
+from eegemo.models.augment_keys import as_stored, code_of
 from eegemo.models.base import Model
 from eegemo.models.files import find_model_file, read_model_file
 from eegemo.models.own_classifier import (
@@ -72,9 +73,17 @@ class TrainedNetwork(Recipe, Model):
     def build(self, layout: Layout, n_classes: int) -> nn.Module:
         """Return a new network, from (batch, *input_shape) to logits, that also has `embed`."""
 
+    @classmethod
+    def from_stored(cls, values: Mapping[str, Any]) -> Self:
+        """Also mark the `_target_`s in `model.augment` as not to be imported."""
+        model = super().from_stored(values)
+        entries = model.shared_key("augment")
+        return model.replace(augment=as_stored(entries)) if entries else model
+
     def named_code(self) -> list[Any]:
-        """Add a hash of `model.init`'s file, since the same path may hold other weights later."""
+        """Add the user's transforms, and a hash of `model.init`'s file, which may be replaced."""
         code = super().named_code()
+        code += code_of(self.shared_key("augment"))
         if self.initial_file:
             contents = find_model_file(self.initial_file).read_bytes()
             code.append(hashlib.sha256(contents).hexdigest())

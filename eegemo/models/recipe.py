@@ -26,6 +26,7 @@ from pydantic import (
 from eegemo.core.settings import Settings
 from eegemo.core.targets import Target, TargetKeys, describe
 from eegemo.data.settings import Adapt
+from eegemo.models.augment_keys import AugmentKeys
 
 Weights = Literal["torch", "lecun", "truncated_normal"]
 Monitor = Literal["balanced_accuracy", "accuracy", "macro_f1", "loss"]
@@ -96,6 +97,7 @@ class Recipe(StepRecipe):
         monitor: The validation metric that chooses the epoch, and that `patience` watches.
         validation_share: The share of the training set that is set aside for validation.
         channel_dropout: The chance that a channel's values in a training window are set to 0.
+        augment: The transforms of each training batch, in order.
         weight_averaging: Validate and test a moving average of the weights, with this decay at
             each step. 0 is off.
         test_curves: Add each epoch's test scores to the learning curves, for display only.
@@ -114,6 +116,7 @@ class Recipe(StepRecipe):
         "monitor",
         "label_smoothing",
         "classifier",
+        "augment",
     )
 
     epochs: PositiveInt = 20
@@ -122,6 +125,7 @@ class Recipe(StepRecipe):
     monitor: Monitor = DEFAULT_MONITOR
     validation_share: float = Field(0.2, gt=0, lt=1)
     channel_dropout: float = Field(0.0, ge=0, lt=1)
+    augment: AugmentKeys = ()
     weight_averaging: float = Field(0.0, ge=0, lt=1)
     test_curves: bool = False
     loss: TargetKeys | None = None

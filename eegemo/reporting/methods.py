@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from eegemo.core.atomic import write_text
+from eegemo.core.entries import entry_name
 from eegemo.core.text import counted, listed
 from eegemo.datasets.base import NOISE_MARK, dataset_label, is_noise
 from eegemo.evaluation.summary import Cleaning, Results
@@ -72,6 +73,12 @@ _ADAPTATIONS = {
     "coral": "Deep CORAL [@sun2016]",
     "dann": "domain-adversarial training [@ganin2016]",
     "own": "that training procedure",
+}
+_TRANSFORMS = {
+    "band_mask": "masking one frequency band",
+    "electrode_dropout": "electrode dropout",
+    "noise": "Gaussian noise",
+    "time_mask": "masking a stretch of time",
 }
 _SCALINGS = {
     "train": "Features were z-scored with the statistics of each training set",
@@ -341,6 +348,8 @@ def _describe_classifier(config: Config) -> str:
         unlisted_keys.add("adapt_weight")
     if _is_network(model):
         unlisted_keys.update(_RECIPE_KEYS)
+        if _lists_transforms(model):
+            unlisted_keys.add("augment")
         if _describe_monitor(model):
             unlisted_keys.add("monitor")
     return name + _format_settings(model, unlisted_keys)
@@ -385,6 +394,9 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
             yield _weighting_sentence(has_class_weights)
     if schedule := _name_user_code(model, "schedule"):
         yield f"The learning rate followed {schedule}."
+    if _lists_transforms(model) and model["augment"]:
+        transforms = ", then by ".join(map(_describe_transform, model["augment"]))
+        yield f"Each training batch was augmented by {transforms}."
 
     had_no_validation_data = results.shares is not None and not results.shares.validation
     drew_validation_set = model["patience"] and not had_no_validation_data
@@ -414,6 +426,27 @@ def _describe_optimizer(model: Config) -> str:
     else:
         name = _format_target(optimizer)
     return f"{name}, at a learning rate of {model['lr']:g}"
+
+
+def _lists_transforms(model: Config) -> bool:
+    """Whether `augment` is eegemo's key. An older run lacks it, and a plugin may have its own."""
+    entries = model.get("augment")
+    if not isinstance(entries, list):
+        return False
+    return all(_is_target(entry) or entry_name(entry) in _TRANSFORMS for entry in entries)
+
+
+def _describe_transform(entry: Config) -> str:
+    """Name an entry of `model.augment` with its arguments, as in "Gaussian noise [sd 0.1]"."""
+    if _is_target(entry):
+        return _format_target(entry)
+    # A 0 is listed too, since it means that the transform did nothing.
+    settings = [
+        f"{key} {_format_value(value)}"
+        for key, value in entry.items()
+        if key != "name" and value is not None
+    ]
+    return f"{_TRANSFORMS[entry['name']]} [{'; '.join(settings)}]"
 
 
 def _validation_set_of(split: Config) -> str | None:

@@ -27,7 +27,9 @@ from eegemo.models.augment_keys import (
     NoiseKeys,
     TimeMaskKeys,
 )
+from eegemo.models.recipe import Recipe
 from eegemo.training.channel_dropout import channel_membership, drop_channels
+from eegemo.training.datamodule import EEGDataModule
 from eegemo.training.own_transforms import OwnTransform
 
 # Scaled values that differ by less than this differ by rounding alone.
@@ -65,6 +67,16 @@ class Augmentation:
             for transform in self.transforms:
                 transformed = transform(transformed, y)
         return transformed.to(x.dtype)
+
+
+def configured_augmentation(data: EEGDataModule) -> Augmentation:
+    """Build the experiment's `model.augment` for these windows."""
+    experiment = data.experiment
+    assert isinstance(experiment.model, Recipe)
+    entries = experiment.model.augment
+    # With transforms or without, a classifier's own parts must start from the same weights.
+    with torch.random.fork_rng(devices=[]):
+        return Augmentation(entries, experiment.feature, data.windows.layout, len(data.classes))
 
 
 class BuiltInTransform(nn.Module):

@@ -26,9 +26,9 @@ from eegemo.core.seeds import derive_seed
 from eegemo.data.folds import FoldData
 from eegemo.data.settings import Adapt
 from eegemo.data.windows import Windows
-from eegemo.features.base import Block, Layout
 from eegemo.networks import adaptation
 from eegemo.training.batch import UNKNOWN, Batch, WindowFacts, batch_of
+from eegemo.training.channel_dropout import channel_membership, drop_channels
 
 Side = Literal["train", "validation", "test"]
 # A user's way to draw an epoch's batches. Each batch lists positions within the training side.
@@ -144,7 +144,8 @@ class FoldBatches:
         def make_batch(rows: np.ndarray) -> Batch:
             batch = self._from_training_set(rows)
             if membership is not None:
-                _drop_channels(batch.x, membership, channel_dropout)
+                x = drop_channels(batch.x, torch.from_numpy(membership), channel_dropout)
+                return batch._replace(x=x)
             return batch
 
         return Batches(rows_of_pass, make_batch)
@@ -330,52 +331,3 @@ def _evenly_spaced(values: np.ndarray, max_count: int) -> np.ndarray:
     """Return at most `max_count` of the values, from the first to the last."""
     count = min(len(values), max_count)
     return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
-
-
-def _drop_channels(x: torch.Tensor, membership: np.ndarray, chance: float) -> None:
-    """Drop channels of each window at random, by zeroing in place all the values that use them.
-
-    Args:
-        membership: The mask from `channel_membership`, shaped (channels, values of a window).
-        chance: The probability that a channel is dropped from a window.
-    """
-    n_channels = len(membership)
-    is_dropped = torch.rand(len(x), n_channels) < chance
-    n_dropped_per_value = is_dropped.float() @ torch.from_numpy(membership)
-    is_intact = n_dropped_per_value == 0
-    windows = x.view(len(x), -1, is_intact.shape[1])  # a sequence loses the same channels in all
-    windows *= is_intact[:, None]
-
-
-def channel_membership(layout: Layout) -> np.ndarray:
-    """Return a (channels, layout.size) mask: 1 where a window's value depends on the channel."""
-    n_channels = len(layout.channels)
-    masks = [_block_membership(block, n_channels) for block in layout.blocks]
-    membership = np.concatenate(masks, axis=1)
-    if not membership.any():
-        raise UserError(
-            "model.channel_dropout needs a feature whose values belong to channels, and this one "
-            "is a plain vector. Set model.channel_dropout=0."
-        )
-    return membership
-
-
-def _block_membership(block: Block, n_channels: int) -> np.ndarray:
-    """Return the part of `channel_membership` for one feature, shaped (channels, block.size).
-
-    A `Block` describes one feature's values in a window. A plain vector's values belong to no
-    channel, so its mask is all zero.
-    """
-    mask = np.zeros((n_channels, *block.shape), np.float32)
-    identity = np.eye(n_channels, dtype=np.float32)
-    # These broadcast to the mask's shape, which is (channels, planes, height, width).
-    in_its_row = identity[:, None, :, None]
-    in_its_column = identity[:, None, None, :]
-    if block.cells:  # Each channel has one cell of a grid.
-        rows, columns = np.unravel_index(block.cells, block.shape[1:])
-        mask[np.arange(n_channels), :, rows, columns] = 1
-    elif block.kind in ("matrix", "covariance"):  # Each value relates two channels.
-        mask[:] = np.maximum(in_its_row, in_its_column)
-    elif block.kind != "vector":  # Each channel has one row.
-        mask[:] = in_its_row
-    return mask.reshape(n_channels, -1)

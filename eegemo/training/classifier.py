@@ -35,6 +35,7 @@ from eegemo.networks.hooks import describe_unused_hooks
 from eegemo.networks.precision import has_float64_weights
 from eegemo.training import optimizers
 from eegemo.training.arguments import arguments_from_experiment, bind_configured, weights_or_ones
+from eegemo.training.augmentation import configured_augmentation
 from eegemo.training.batch import Batch
 from eegemo.training.batches import SINGLE_PROCESS, training_batches
 from eegemo.training.blueprint import Blueprint, build_network, model_blueprint, network_blueprint
@@ -196,6 +197,8 @@ class EEGClassifier(MeteredModule):
             if builds_loss and isinstance(model.loss, Target):
                 weights = weights_or_ones(arguments["class_weights"], len(data.classes))
                 arguments["loss"] = make_loss(model.loss, weights)
+            if model.shared_key("augment") and "augment" not in changes:
+                arguments["augment"] = configured_augmentation(data)
             if model.classifier_target is None:
                 module = cls(**arguments)
             else:

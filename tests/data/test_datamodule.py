@@ -10,10 +10,10 @@ import eegemo
 from eegemo import DataWarning, EEGDataModule, UserError
 from eegemo.training.batches import (
     Process,
-    channel_membership,
     evaluation_batches,
     training_batches,
 )
+from eegemo.training.channel_dropout import channel_membership
 from tests.support.commands import SMALL_DATA
 from tests.support.lightning import datamodule
 

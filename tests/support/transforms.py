@@ -107,7 +107,7 @@ class LibraryTransform(nn.Module):
         self.probability = probability
         self.rng = random_state or np.random.RandomState()
 
-    def forward(self, X, y=None):  # noqa: N803
+    def forward(self, X, y=None):
         assert X.ndim == 3
         assert y is None or len(y) == len(X)
         is_chosen = torch.from_numpy(self.rng.uniform(size=len(X)) < self.probability)
