@@ -113,9 +113,12 @@ class Model(Component):
     @classmethod
     def from_stored(cls, values: Mapping[str, Any]) -> Self:
         """Rebuild a model from a file's keys, and mark each `_target_` as not to be imported."""
-        model = super().from_stored(values)
-        inert = {key: replace(target, stored=True) for key, target in model.targets().items()}
-        return model.replace(**inert)
+        return super().from_stored(values)._with_inert_targets()
+
+    def _with_inert_targets(self) -> Self:
+        """Return the model with each `_target_` marked as read from a file."""
+        inert = {key: replace(target, stored=True) for key, target in self.targets().items()}
+        return self.replace(**inert)
 
     def targets(self) -> dict[str, Target]:
         """Return the keys that name the user's code, such as `network` or `loss`."""

@@ -73,10 +73,9 @@ class TrainedNetwork(Recipe, Model):
     def build(self, layout: Layout, n_classes: int) -> nn.Module:
         """Return a new network, from (batch, *input_shape) to logits, that also has `embed`."""
 
-    @classmethod
-    def from_stored(cls, values: Mapping[str, Any]) -> Self:
-        """Also mark the `_target_`s in `model.augment` as not to be imported."""
-        model = super().from_stored(values)
+    def _with_inert_targets(self) -> Self:
+        """Also mark those in the list `model.augment`."""
+        model = super()._with_inert_targets()
         entries = model.shared_key("augment")
         return model.replace(augment=as_stored(entries)) if entries else model
 

@@ -259,18 +259,25 @@ def _bands_to_hide(keys: BandMaskKeys, feature: Feature, layout: Layout) -> dict
 def _plane_bands(feature: Feature, layout: Layout) -> dict[str, Edges]:
     """Return the name and the edges of every band that has a plane in some feature."""
     bands: dict[str, Edges] = {}
-    for part, block in zip(feature.parts(), layout.blocks, strict=True):
-        if edges := part.plane_edges(block):
+    for block in layout.blocks:
+        if edges := _plane_edges(feature, block):
             bands.update(zip(block.planes, edges, strict=True))
     return bands
+
+
+def _plane_edges(feature: Feature, block: Block) -> list[Edges]:
+    """Return the edges of each of a block's planes, or [] if they are not bands."""
+    # Parts are found by name, since `explain` trains on layouts that lack some.
+    parts = {part.name: part for part in feature.parts()}
+    return parts.get(block.name, feature).plane_edges(block) or []
 
 
 def _values_in_band(name: str, edges: Edges, feature: Feature, layout: Layout) -> torch.Tensor:
     """Return a mask of a window's values: True in the planes that have this name or these edges."""
     masks = []
-    for part, block in zip(feature.parts(), layout.blocks, strict=True):
+    for block in layout.blocks:
         mask = torch.zeros(block.shape, dtype=torch.bool)
-        for plane, plane_edges in enumerate(part.plane_edges(block) or ()):
+        for plane, plane_edges in enumerate(_plane_edges(feature, block)):
             mask[plane] = block.planes[plane] == name or plane_edges == edges
         masks.append(mask.flatten())
     return torch.cat(masks)
