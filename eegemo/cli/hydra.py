@@ -39,6 +39,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from eegemo.cli.arguments import GROUPS
+from eegemo.cli.list_entries import PARKED_PREFIX, apply_parked, parked
 from eegemo.cli.option_lists import fused_features, require_used_whole
 from eegemo.cli.overrides import as_sweep, for_hydra, key_of, split_override, with_choices
 from eegemo.core.environment import CONF
@@ -243,10 +244,12 @@ def compose(request: Request) -> Composed:
             config = hydra.compose_config(request.config_name, words, mode)
         if request.config_dir:
             _require_presets_lists_used_whole(hydra, request.config_name, words)
+        apply_parked(config, is_shared=request.multirun)
         _set_tuner_defaults(config.hydra.sweeper)
         # Hydra makes this name from the words, and the `++` in them is eegemo's, not the user's.
         unresolved_name = config.hydra.job._get_node("override_dirname")._value()
-        config.hydra.job.override_dirname = unresolved_name.replace("++", "")
+        unparked_name = unresolved_name.replace(PARKED_PREFIX, "")
+        config.hydra.job.override_dirname = unparked_name.replace("++", "")
         return Composed(request, config, hydra.config_loader)
 
 
@@ -390,7 +393,7 @@ def hydra_words(hydra: Hydra, request: Request) -> list[str]:
             groups = sorted(hydra.list_all_config_groups())
             raise UserError(f"{key} is not a config group. {choices_hint(key, groups)}")
         else:
-            words.append(f"++{key}={for_hydra(key, value)}")
+            words.append(f"++{parked(key)}={for_hydra(key, value)}")
     _require_hydra_keys(hydra, primary, words)
     return words
 
