@@ -24,6 +24,7 @@ from eegemo.experiment.leaks import find_leaks, warn_of_design
 from eegemo.experiment.overlap import find_overlap
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel
+from eegemo.models.recipe import Recipe
 from eegemo.prediction.fine_tuning import pretraining_of, require_same_input
 from eegemo.splits.design import Design, with_blocks
 from eegemo.splits.folds import Fold, Plan
@@ -95,6 +96,8 @@ class PlannedRun:
             UserError: The windows cannot be split with these labels.
         """
         table = self._table_to_relabel.assign(label=labels)
+        if isinstance(self.experiment.model, Recipe):  # Only a network's batches hold ratings.
+            table["ratings"] = _ratings_that_suit(labels, self.windows.table)
         # By chance, permuted labels may put all of a class in one test set, which is no error.
         split = self.plan.split.replace(allow_untrained_classes=True)
         plan = self.experiment.plan(table, split)
@@ -110,6 +113,19 @@ class PlannedRun:
         if self.plan.split.unit == "block":
             return with_blocks(self.windows.table)
         return self.windows.table
+
+
+def _ratings_that_suit(labels: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+    """Deal each class's ratings, in their order, to the windows that `labels` give that class.
+
+    Otherwise a method that learns from the ratings would still learn the true classes.
+    """
+    true_ratings = table["ratings"].to_numpy()
+    ratings = true_ratings.copy()
+    for label, rows in table.groupby("label").indices.items():
+        is_given = labels == label
+        ratings[is_given] = true_ratings[np.resize(rows, is_given.sum())]
+    return ratings
 
 
 def plan_run(experiment: Experiment, windows: Windows, feature_seconds: float = 0.0) -> PlannedRun:
