@@ -134,7 +134,10 @@ class EEGClassifier(MeteredModule):
         settings = ModuleSettings.parse(values | recipe, "")
         super().__init__(settings.n_classes)
         self.settings = settings
-        self.save_hyperparameters(ignore=["network", "loss", "augment", "blueprint"], logger=False)
+        objects = ["network", "loss", "blueprint"]
+        if augment is not None:  # Otherwise the name may be a subclass's own argument.
+            objects.append("augment")
+        self.save_hyperparameters(ignore=objects, logger=False)
         # Only plain values can be loaded with weights_only=True.
         plain_values = self.settings.to_dict()
         if "label_smoothing" not in recipe:  # A subclass may have an argument of that name.

@@ -21,6 +21,7 @@ from eegemo.core.tensorfile import Tensors
 from eegemo.core.tracebacks import user_lines
 from eegemo.models.network import NetworkClassifier, TrainedNetwork, abridge
 from eegemo.models.own_classifier import FACTS, KEY, WholeClassifier, bind_classifier
+from eegemo.networks.float32 import full_precision
 from eegemo.training.callbacks import BestEpoch
 from eegemo.training.classifier import EEGClassifier, overrides
 from eegemo.training.datamodule import EEGDataModule
@@ -163,14 +164,17 @@ def warn_of_other_answers(
     if hooks and not all(_agree(*pair) for pair in zip(tested, answered, strict=False)):
         warn(f"What {name} does in {' or '.join(hooks)} changes its answers. {_ANSWER_ADVICE}")
 
-    batch = data.batches.training_sample(_COMPARED_WINDOWS, _COMPARED_WINDOWS)[0].to(module.device)
-    probabilities = module(batch.x).softmax(dim=1)
     if overrides(type(module), "predict_step"):
         warn(f"A run does not call the predict_step of {name}. {_ANSWER_ADVICE}")
+
+    batch = data.batches.training_sample(_COMPARED_WINDOWS, _COMPARED_WINDOWS)[0].to(module.device)
     half = len(batch.x) // 2
     if data.experiment.adapt != "none" or not overrides(type(module), "forward") or not half:
         return
-    if not _agree(module(batch.x[:half]).softmax(dim=1), probabilities[:half]):
+    with full_precision(module.device):
+        in_whole_batch = module(batch.x).softmax(dim=1)[:half]
+        in_half_batch = module(batch.x[:half]).softmax(dim=1)
+    if not _agree(in_whole_batch, in_half_batch):
         warn(
             f"In evaluation mode, {name} answers a window differently in another batch. If it is "
             "not random, test windows help each other, and the score is transductive: set "
