@@ -27,6 +27,7 @@ from tests.support.recordings import noise, write_edf
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These have tests of their own.
 OWN_MODELS = ROOT / "docs/own_models.md"
+OWN_METHODS = ROOT / "docs/own_methods.md"
 TUTORIAL = ROOT / "docs/tutorial.md"
 ARCHITECTURE = ROOT / "docs/architecture.md"
 
@@ -72,7 +73,9 @@ def test_quick_commands_run(page, users_files, cli):
 
 
 @pytest.mark.slow
-@pages_with(lambda page: page not in (ARCHITECTURE, OWN_MODELS, TUTORIAL) and commands(page))
+@pages_with(
+    lambda page: page not in (ARCHITECTURE, OWN_MODELS, OWN_METHODS, TUTORIAL) and commands(page)
+)
 def test_every_command_is_valid(page, users_files):
     for options in map(parse_arguments, commands(page)):
         if "hydra/sweeper=optuna" in getattr(options, "overrides", []):
@@ -100,6 +103,19 @@ def test_snippets_run(page, users_files):
     names = {"__name__": "manual"}
     exec("\n".join(blocks(page, "python")), names)
     assert len(names) > 2
+
+
+@pytest.mark.slow
+def test_the_first_method_is_swept_and_compared_as_the_manual_says(cli, tmp_path, monkeypatch):
+    (tmp_path / "mylab.py").write_text(blocks(OWN_METHODS, "python")[0])
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setitem(sys.modules, "mylab", None)  # so that the test's own import is undone
+    del sys.modules["mylab"]
+    small = ["dataset.n_trials=8", "dataset.n_channels=4", "dataset.seconds=4", "report=false"]
+    for words in commands(OWN_METHODS):
+        shown = cli(*words, *(small if words[0] == "train" else [])).ok().out
+    assert "distance" in eegemo.load_run("runs/centres/model.classifier.weight=1").curves
+    assert "mylab.CentreLoss" in shown
 
 
 def test_the_example_preset_works(tmp_path):

@@ -21,8 +21,9 @@ common keys:
   window.seconds=3  feature.bands=[alpha,beta]  feature.baseline=none|whole|mean|last
   split.unit=trial|stimulus|subject|window  split.folds=10  split.pooled=true
   normalize=train|window|none|calibration|subject|session  calibration.trials=1
-  adapt=none|adabn|coral|dann  smoothing.seconds=5  trainer.max_epochs=20
+  adapt=none|adabn|coral|dann|own  smoothing.seconds=5  trainer.max_epochs=20
   trainer.profiler=simple  trainer.overfit_batches=2  model.optimizer=adam|adamw|sgd
+  model.classifier._target_=mylab.Method  model.augment=[noise]  window.sequence=4
   save=auto|none|all|final  report=false  seed=0  jobs=1|N|auto  out=FOLDER  cache=FOLDER"""
 _HINT_OF_ALL_KEYS = "\nAdd --cfg to see every key of a configuration with its value."
 
