@@ -37,6 +37,7 @@ notebooks: install
 bench: install
 	$(BIN)/python -m benchmarks.features
 	$(BIN)/python -m benchmarks.training
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.batch_facts
 	$(BIN)/python -m benchmarks.workflows
 	$(BIN)/python -m benchmarks.commands
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.live
