@@ -2,6 +2,8 @@
 
 import contextlib
 
+from lightning.pytorch import Trainer
+
 from eegemo.core.errors import warn
 from eegemo.models.base import Fitted
 from eegemo.models.fit_context import FitContext
@@ -55,11 +57,8 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
             trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
 
         trainer.limit_test_batches = 1.0  # Every window is tested, even after a fast_dev_run.
-        if has_test:
-            trained_weights = copy_weights(module) if is_users else None
+        if has_test and not is_users:  # A user's classifier is tested once its answers are fixed.
             trainer.test(module, data, verbose=False)
-            if trained_weights:  # The user's hooks have seen test labels, and must keep nothing.
-                module.load_state_dict(trained_weights)
 
     # `chosen` holds what training decided, which the run records for each fold.
     # Without validation there is no best epoch, and the last one's weights are kept.
@@ -67,29 +66,46 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     if module.criterion is not None:
         chosen["class_weights"] = module.criterion.takes_weights
 
-    # From here on the module answers as its saved model will. Lightning has moved it to the CPU.
-    module.to(trainer.strategy.root_device)
-    to_saved_precision(module)
+    _prepare_to_answer(module, trainer)
     require_converged(module)
     _warn_if_monitor_was_unused(best_epoch)
-    module.eval()
-    module.zero_grad()
 
     validation = predict_validation(module, data)
     classifier = as_classifier(module.network, data, module if is_users else None)
     test_batches = test_probabilities.batches
     if has_test and (is_users or trainer.precision in _NON_FLOAT32_WEIGHT_PRECISIONS):
         test_batches = predicted_batches(module, data, "test")
-    if is_users:
-        warn_of_other_answers(module, data, test_probabilities.batches, test_batches)
     probabilities = in_fold_order(test_batches, data)
 
     training_fit = None
     if context.measure_fit:
         training_fit = measure_training_fit(module, data, trainer, best_epoch, user_callbacks)
+    if is_users:
+        if has_test:
+            _test_and_forget(module, data, trainer)
+        warn_of_other_answers(module, data, test_probabilities.batches, test_batches)
     return Fitted(
         classifier, chosen, validation, probabilities, data=data.scaled, training_fit=training_fit
     )
+
+
+def _prepare_to_answer(module: EEGClassifier, trainer: Trainer) -> None:
+    """Make the module answer as its saved model will. Lightning has moved it to the CPU."""
+    module.to(trainer.strategy.root_device)
+    to_saved_precision(module)
+    module.eval()
+    module.zero_grad()
+
+
+def _test_and_forget(module: EEGClassifier, data: EEGDataModule, trainer: Trainer) -> None:
+    """Call a user's test hooks, which see the labels, and undo what they do to the weights."""
+    trained_weights = copy_weights(module)
+    # A buffer that was replaced in inference mode could not be written to afterwards.
+    trainer.test_loop.inference_mode = False
+    with quiet_lightning():
+        trainer.test(module, data, verbose=False)
+    _prepare_to_answer(module, trainer)
+    module.load_state_dict(trained_weights, strict=False)  # A hook may have added a part.
 
 
 def _warn_if_monitor_was_unused(best_epoch: BestEpoch) -> None:
