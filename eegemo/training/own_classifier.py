@@ -36,7 +36,19 @@ _TEST_LOOP_HOOKS = (
     "on_test_batch_start",
     "on_test_model_eval",
     "on_before_batch_transfer",
+    "transfer_batch_to_device",
     "on_after_batch_transfer",
+)
+# Only `Trainer.predict` calls these.
+_PREDICT_LOOP_HOOKS = (
+    "predict_step",
+    "on_predict_start",
+    "on_predict_model_eval",
+    "on_predict_epoch_start",
+    "on_predict_batch_start",
+    "on_predict_batch_end",
+    "on_predict_epoch_end",
+    "on_predict_end",
 )
 _ANSWER_ADVICE = "The run, its saved model and `live` all answer by forward(x), so put it there."
 # Two ways to an answer are compared on this many training windows.
@@ -54,6 +66,11 @@ def require_runnable(target: Target) -> None:
                 f"{target.path} has a {hook}, but a run serves its own folds. Remove it. To choose "
                 "which training windows share a batch, write draw_batches."
             )
+    if overrides(definition, "evaluation_logits"):
+        raise UserError(
+            f"{target.path} has an evaluation_logits, which its saved model would not call. "
+            f"{_ANSWER_ADVICE}"
+        )
 
 
 class BaseDuties(Callback):
@@ -161,15 +178,16 @@ def warn_of_other_answers(
     """
     name = type(module).__name__
     hooks = [hook for hook in _TEST_LOOP_HOOKS if overrides(type(module), hook)]
-    if hooks and not all(_agree(*pair) for pair in zip(tested, answered, strict=False)):
+    if hooks and any(_is_other_answer(*pair) for pair in zip(tested, answered, strict=False)):
         warn(f"What {name} does in {' or '.join(hooks)} changes its answers. {_ANSWER_ADVICE}")
 
-    if overrides(type(module), "predict_step"):
-        warn(f"A run does not call the predict_step of {name}. {_ANSWER_ADVICE}")
+    uncalled = [hook for hook in _PREDICT_LOOP_HOOKS if overrides(type(module), hook)]
+    if uncalled:
+        warn(f"A run does not call the {' or '.join(uncalled)} of {name}. {_ANSWER_ADVICE}")
 
     batch = data.batches.training_sample(_COMPARED_WINDOWS, _COMPARED_WINDOWS)[0].to(module.device)
     half = len(batch.x) // 2
-    if data.experiment.adapt != "none" or not overrides(type(module), "forward") or not half:
+    if data.experiment.adapt != "none" or not half:
         return
     with full_precision(module.device):
         in_whole_batch = module(batch.x).softmax(dim=1)[:half]
@@ -182,10 +200,16 @@ def warn_of_other_answers(
         )
 
 
+def _is_other_answer(returned: torch.Tensor, probabilities: torch.Tensor) -> bool:
+    """Whether a `test_step` has returned probabilities or logits that are not these."""
+    if returned.shape != probabilities.shape:  # It is no answer, but the loss or the like.
+        return False
+    as_probabilities = returned.float().softmax(dim=1)
+    return not _agree(returned, probabilities) and not _agree(as_probabilities, probabilities)
+
+
 def _agree(first: torch.Tensor, second: torch.Tensor) -> bool:
     """Whether two sets of probabilities are the same but for rounding."""
-    if first.shape != second.shape:
-        return False
     return torch.allclose(first.float().cpu(), second.float().cpu(), rtol=0, atol=_TOLERANCE)
 
 
