@@ -24,6 +24,7 @@ class MeteredModule(LightningModule):
         self.test_meter = Meter("test", n_classes)
         self.logged_values = LoggedValues()
         self._step_losses = RunningMean()  # What a subclass's own `training_step` has returned.
+        self._our_results: set[str] = set()  # Lightning's keys of the metrics that we logged last.
 
     @property
     def _is_in_training_loop(self) -> bool:
@@ -72,12 +73,28 @@ class MeteredModule(LightningModule):
             for name, value in metrics.items()
             if not self.logged_values.is_users(self.current_epoch, name)
         }
+        for name in ours:  # A subclass may have logged it here in an earlier epoch.
+            self._drop_result(name)
         self.log_dict(ours, sync_dist=True)
+        self._our_results.update(self._result_key(name) for name in ours)
         self.logged_values.mark_as_ours(ours)
+
+    def _result_key(self, name: str) -> str:
+        """Return the key under which Lightning keeps what the present hook logs by this name."""
+        return f"{self._current_fx_name}.{name}"
+
+    def _drop_result(self, name: str) -> None:
+        """Make Lightning forget what the present hook has logged by this name."""
+        key = self._result_key(name)
+        self._our_results.discard(key)
+        if self.trainer._results is not None:
+            self.trainer._results.pop(key, None)
 
     @torch.compiler.disable
     def log(self, name: str, value: Any, *arguments: Any, **options: Any) -> None:
         """Log as Lightning does. In a run, the epoch's mean also goes into the learning curves."""
+        if self._trainer is not None and self._result_key(name) in self._our_results:
+            self._drop_result(name)  # Lightning would give the mean of ours and the subclass's.
         super().log(name, value, *arguments, **options)
         if self._trainer is None or self.trainer.sanity_checking:
             return
