@@ -506,8 +506,10 @@ class EEGClassifier(MeteredModule):
             if config.monitor in latest:  # Lightning explains a missing one.
                 config.scheduler.step(float(latest[config.monitor]))
 
-    def on_train_end(self) -> None:
-        """Warn of each key that a subclass has left without effect."""
+    def teardown(self, stage: str) -> None:
+        """Warn of each key that a subclass has left without effect, even in its last hooks."""
+        if stage != "fit" or not self._key_use.has_begun:
+            return
         has_stepped = any(scheduler.last_epoch > 0 for scheduler in self._recipe_schedulers)
         if self._recipe_schedulers and (self.automatic_optimization or has_stepped):
             self._key_use.note("schedule")

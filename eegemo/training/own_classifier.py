@@ -130,7 +130,9 @@ class BaseDuties(Callback):
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         """Go back to the best epoch now, or that would undo the module's own `on_train_end`."""
         self.best_epoch.restore(module)
-        self._call_base(module, "on_train_end")
+
+    def teardown(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        self._call_base(module, "teardown", stage)
 
     def on_test_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._call_base(module, "on_test_epoch_end")

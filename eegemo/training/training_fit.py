@@ -4,7 +4,7 @@ The curves' `train_` metrics cannot tell. They are taken while the weights still
 dropout, mixup and channel dropout lower them. `Results.underfitting` judges what is measured here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -40,7 +40,9 @@ def measure_training_fit(
     kept_weights = copy_weights(module)
     kept_score = _balanced_accuracy(module, batches)
     last_score = None
-    if not stopped_early and 0 < best_epoch.epoch < n_epochs:
+    # A user's last step may have added a part, which the last epoch's weights then lack.
+    has_same_parts = _shapes(best_epoch.last_weights) == _shapes(kept_weights)
+    if not stopped_early and 0 < best_epoch.epoch < n_epochs and has_same_parts:
         # Validation preferred an earlier epoch, which need not show what training achieved.
         module.load_state_dict(best_epoch.last_weights)
         last_score = _balanced_accuracy(module, batches)
@@ -54,6 +56,11 @@ def measure_training_fit(
         "epochs": n_epochs,
         "stopped_early": stopped_early,
     }
+
+
+def _shapes(weights: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the shape of each entry of a `state_dict`, or None for one that is no tensor."""
+    return {name: getattr(values, "shape", None) for name, values in weights.items()}
 
 
 def _has_stopped(callback: Callback, n_epochs: int) -> bool:

@@ -48,6 +48,7 @@ class KeyUse:
             self._values[key] = value is not None
             self._defaults[key] = False
         self._used: set[str] = set()
+        self.has_begun = False  # Whether training has begun. Until then no key can be judged.
         if settings.adapt == "adabn":  # It needs nothing of the training step.
             self.note("adapt")
 
@@ -62,6 +63,7 @@ class KeyUse:
 
     def note_optimizers(self, trainer: Trainer) -> None:
         """Note the rate and the decay if a subclass's own optimizer starts with them."""
+        self.has_begun = True
         groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
         for group in groups:
             if group.get("initial_lr", group.get("lr")) == self._values["lr"]:
