@@ -37,9 +37,10 @@ from eegemo.evaluation.workers import Workers
 from eegemo.experiment.keys import essential
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
+from eegemo.experiment.unused_keys import set_keys
 from eegemo.features.published import ReadyMade
 from eegemo.models.base import ArrayModel, Fitted
-from eegemo.models.recipe import DEFAULT_MONITOR, Recipe
+from eegemo.models.recipe import DEFAULT_MONITOR, Recipe, StepRecipe
 from eegemo.splits.folds import Fold
 
 
@@ -165,6 +166,10 @@ def _check_method(recipe: Recipe, adapt: str) -> None:
         bind_schedule(recipe.schedule)
     if recipe.classifier_target:
         require_runnable(recipe.classifier_target)
+        for key, value in recipe.classifier_target.arguments.items():
+            is_set = key in StepRecipe.model_fields and set_keys("model", recipe, [key])
+            if is_set and value != recipe.to_dict()[key]:
+                warn(f"model.{key} is not used, since model.classifier.{key} takes its place.")
         if recipe.test_curves:
             raise UserError(
                 "model.test_curves would show the test windows to model.classifier while it "
