@@ -224,7 +224,7 @@ class EEGDataModule(LightningDataModule):
         table_rows = self.scaled.fold.test[self.batches.order("test")]
         return self._describe(table_rows).drop(columns="stimulus")
 
-    @property
+    @functools.cached_property  # Unlike a property, it lets a subclass assign to the name.
     def train_windows(self) -> pd.DataFrame:
         """The same columns and `stimulus`, of the windows that train. None of them validates."""
         return self._describe(self.scaled.seen_rows[self.batches.rows["train"]])
@@ -289,7 +289,7 @@ class EEGDataModule(LightningDataModule):
         module: Any = self.trainer.lightning_module if self.trainer else None
         if not getattr(module, "has_own_draw", False):
             return None
-        return functools.partial(module.draw_batches, self.train_windows, self.batch_size)
+        return functools.partial(module.draw_batches, self.train_windows.copy(), self.batch_size)
 
     def val_dataloader(self) -> Batches | list[Batches]:
         """Return the validation batches, or an empty list, on which Lightning skips validation."""
