@@ -45,9 +45,10 @@ class LoggedValues:
         """Note a logged name, with its value unless Lightning makes the epoch's value itself."""
         if epoch != self._epoch:
             self._begin(epoch)
-        mean = self._means.setdefault(name, RunningMean())
+        if name not in self._users_names:  # Any value so far is ours, which this one replaces.
+            self._means[name] = RunningMean()
         if step_value is not None:
-            mean.add(step_value)
+            self._means[name].add(step_value)
         self._users_names.add(name)
 
     def mark_as_ours(self, names: Mapping[str, Any]) -> None:
