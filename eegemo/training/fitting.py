@@ -55,6 +55,7 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
         checkpoint = usable_checkpoint(context.checkpoint)
         with data.hiding_test_set() if is_users else contextlib.nullcontext():
             trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
+        trainer.state.fn = None  # Lightning leaves it at "fit", which a user's forward may read.
 
         trainer.limit_test_batches = 1.0  # Every window is tested, even after a fast_dev_run.
         if has_test and not is_users:  # A user's classifier is tested once its answers are fixed.
