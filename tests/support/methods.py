@@ -1,6 +1,7 @@
 """Classifiers as a researcher might write them, and a small study with ratings."""
 
 import random
+import sys
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import torch
 from torch import nn
 
 import eegemo
+from tests.support.commands import evaluate
 from tests.support.recordings import noise, write_edf
 
 TINY = [
@@ -21,6 +23,18 @@ TINY = [
 def named(cls):
     """The word that makes a class of a test module the run's classifier."""
     return f"model.classifier._target_={cls.__module__}.{cls.__name__}"
+
+
+def class_runner(tmp_path, monkeypatch):
+    """Return a function that evaluates a class of the test's own in a new folder."""
+
+    def evaluate_class(cls, *words, study=TINY):
+        monkeypatch.setattr(sys.modules[cls.__module__], cls.__name__, cls, raising=False)
+        return evaluate(
+            tmp_path / f"run{len(list(tmp_path.iterdir()))}", *study, named(cls), *words
+        )
+
+    return evaluate_class
 
 
 def rated_study(folder, test_valence=(2, 8, 3, 7)):

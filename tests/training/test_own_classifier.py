@@ -1,7 +1,5 @@
 """A run with `model.classifier`: what the user's code gets, what counts, and what is refused."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +14,7 @@ from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.extend import Network
 from tests.support.commands import evaluate
 from tests.support.lightning import lightning_may_warn, of_run, probabilities, trainer
-from tests.support.methods import TINY, Careless, Centres, Phased, named, rated_study
+from tests.support.methods import TINY, Careless, Centres, Phased, class_runner, named, rated_study
 
 pytestmark = [
     lightning_may_warn,
@@ -27,15 +25,7 @@ pytestmark = [
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Evaluates a class of the test's own in a new folder."""
-
-    def evaluate_class(cls, *words, study=TINY):
-        monkeypatch.setattr(sys.modules[cls.__module__], cls.__name__, cls, raising=False)
-        return evaluate(
-            tmp_path / f"run{len(list(tmp_path.iterdir()))}", *study, named(cls), *words
-        )
-
-    return evaluate_class
+    return class_runner(tmp_path, monkeypatch)
 
 
 @pytest.mark.slow
