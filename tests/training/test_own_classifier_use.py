@@ -125,7 +125,7 @@ def test_a_saved_model_gives_the_runs_answers_or_is_refused(tmp_path):
     run = evaluate(tmp_path / "head", *WORDS, named(NewHead), "save=all")
     model = eegemo.load_model(run.models[0], network=NewHead)
     np.testing.assert_allclose(answers(model), of_run(run)[:4], atol=1e-5)
-    with pytest.raises(UserError, match=r"Forgetful cannot be saved.*other answers.*buffers"):
+    with pytest.raises(UserError, match=r"Forgetful cannot be saved.*buffers.*other answers"):
         evaluate(tmp_path / "forgetful", *WORDS, named(Forgetful), "save=all")
     evaluate(tmp_path / "unsaved", *WORDS, named(Forgetful), "save=none")
 
