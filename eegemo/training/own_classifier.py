@@ -28,6 +28,11 @@ from eegemo.training.datamodule import EEGDataModule
 
 # Lightning takes its batches from the DataModule, and would pass over these methods in silence.
 _LOADER_HOOKS = ("train_dataloader", "val_dataloader", "test_dataloader", "predict_dataloader")
+_TRANSFER_HOOKS = (
+    "on_before_batch_transfer",
+    "transfer_batch_to_device",
+    "on_after_batch_transfer",
+)
 # These come between a test window and Lightning's answer, but not between it and a saved model's.
 _TEST_LOOP_HOOKS = (
     "test_step",
@@ -35,9 +40,7 @@ _TEST_LOOP_HOOKS = (
     "on_test_epoch_start",
     "on_test_batch_start",
     "on_test_model_eval",
-    "on_before_batch_transfer",
-    "transfer_batch_to_device",
-    "on_after_batch_transfer",
+    *_TRANSFER_HOOKS,
 )
 # Only `Trainer.predict` calls these.
 _PREDICT_LOOP_HOOKS = (
@@ -180,7 +183,8 @@ def warn_of_other_answers(
     """
     name = type(module).__name__
     hooks = [hook for hook in _TEST_LOOP_HOOKS if overrides(type(module), hook)]
-    if hooks and any(_is_other_answer(*pair) for pair in zip(tested, answered, strict=False)):
+    differs = any(_is_other_answer(*pair) for pair in zip(tested, answered, strict=False))
+    if hooks and (differs or _transfer_changes_windows(module, data)):
         warn(f"What {name} does in {' or '.join(hooks)} changes its answers. {_ANSWER_ADVICE}")
 
     uncalled = [hook for hook in _PREDICT_LOOP_HOOKS if overrides(type(module), hook)]
@@ -200,6 +204,17 @@ def warn_of_other_answers(
             "not random, test windows help each other, and the score is transductive: set "
             "adapt=own to mark it so."
         )
+
+
+def _transfer_changes_windows(module: EEGClassifier, data: EEGDataModule) -> bool:
+    """Whether the module's hooks alter a batch's `x` outside training, as by scaling it."""
+    if not any(overrides(type(module), hook) for hook in _TRANSFER_HOOKS):
+        return False
+    batch = data.batches.training_sample(_COMPARED_WINDOWS, _COMPARED_WINDOWS)[0]
+    x = batch.x.clone()  # A hook may work in place.
+    batch = module._on_before_batch_transfer(batch)
+    batch = module._apply_batch_transfer_handler(batch)
+    return not isinstance(batch, tuple | list) or not torch.equal(batch[0].cpu().to(x.dtype), x)
 
 
 def _is_other_answer(returned: torch.Tensor, probabilities: torch.Tensor) -> bool:

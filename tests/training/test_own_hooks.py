@@ -88,6 +88,18 @@ def test_a_test_step_may_return_its_loss_or_its_logits(run, returned):
     run(Usual, "model.epochs=1")
 
 
+def test_a_hook_that_changes_every_batch_is_named_whatever_the_test_step_returns(run):
+    class Scaling(EEGClassifier):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return 50 * batch[0], batch[1]
+
+        def test_step(self, batch, batch_idx):
+            self.log("test_loss", self.loss(self(batch[0]), batch[1]))
+
+    with pytest.warns(DataWarning, match="on_after_batch_transfer changes its answers"):
+        run(Scaling, "model.epochs=1")
+
+
 def test_every_hook_of_prediction_that_a_run_never_calls_is_named(run):
     class Preparing(EEGClassifier):
         def on_predict_start(self):
