@@ -183,6 +183,11 @@ class Model(Component):
 class ArrayModel(Model):
     """A model that is fitted to the arrays of a training set, without Lightning."""
 
+    hints: ClassVar[Mapping[str, str]] = dict.fromkeys(
+        ("classifier", "augment", "optimizer", "schedule"),
+        "It is for the training of a network, and this model is none. Add one, as in model=dgcnn.",
+    )
+
     @abc.abstractmethod
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
         """Fit a classifier to the training set, after searching any settings within that set."""

@@ -192,7 +192,7 @@ def adapt_network(
             better_outputs = better_outputs or outputs_shaped(result, (_N_PROBE_WINDOWS, n_classes))
             continue
         _warn_if_batch_matters(name, output_without_first, full_output)
-        adapted.gives_probabilities = _are_probabilities(full_output)
+        adapted.gives_probabilities = are_probabilities(full_output)
         return adapted
 
     if better_outputs:
@@ -267,7 +267,7 @@ def _warn_if_batch_matters(
         )
 
 
-def _are_probabilities(output: torch.Tensor) -> bool:
+def are_probabilities(output: torch.Tensor) -> bool:
     """Return whether no score is negative and each window's scores sum to one."""
     sums = output.sum(dim=1)
     sums_to_one = torch.allclose(sums, torch.ones_like(sums))

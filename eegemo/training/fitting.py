@@ -20,7 +20,7 @@ from eegemo.training.callbacks import BestEpoch, Curves, TestProbabilities, copy
 from eegemo.training.classifier import EEGClassifier
 from eegemo.training.datamodule import EEGDataModule
 from eegemo.training.loggers import make_logger
-from eegemo.training.own_classifier import BaseDuties, warn_of_other_answers
+from eegemo.training.own_classifier import BaseDuties, LearningCheck, warn_of_other_answers
 from eegemo.training.runtime import quiet_lightning, reusing_memory
 from eegemo.training.trainer import make_callbacks, make_trainer, usable_checkpoint
 from eegemo.training.training_fit import measure_training_fit
@@ -46,7 +46,10 @@ def fit_network(data: EEGDataModule, context: FitContext) -> Fitted:
     test_probabilities = TestProbabilities()
     user_callbacks = make_callbacks(experiment.callbacks)
     callbacks = [best_epoch, curves, test_probabilities, *user_callbacks]
-    duties = BaseDuties(best_epoch) if is_users else None
+    duties = None
+    if is_users:
+        callbacks.append(LearningCheck())
+        duties = BaseDuties(best_epoch)
 
     logger = make_logger(experiment.logger, context.folder, fold.name, bool(user_callbacks))
 

@@ -5,6 +5,8 @@ withheld during the fit, and the answers are those of `forward`, which is given 
 model and a live stream answer by `forward` too.
 """
 
+import difflib
+import inspect
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +23,7 @@ from eegemo.core.tensorfile import Tensors
 from eegemo.core.tracebacks import user_lines
 from eegemo.models.network import NetworkClassifier, TrainedNetwork, abridge
 from eegemo.models.own_classifier import FACTS, KEY, WholeClassifier, bind_classifier
+from eegemo.networks.adapter import are_probabilities
 from eegemo.networks.float32 import full_precision
 from eegemo.training.callbacks import BestEpoch
 from eegemo.training.classifier import EEGClassifier, overrides
@@ -58,6 +61,8 @@ _ANSWER_ADVICE = "The run, its saved model and `live` all answer by forward(x), 
 _COMPARED_WINDOWS = 64
 # Probabilities that differ by less than this differ only by rounding, even on a GPU.
 _TOLERANCE = 2e-3
+# On difflib's scale, `train_step` is 0.87 like `training_step`.
+_MIN_HOOK_LIKENESS = 0.85
 
 
 def require_runnable(target: Target) -> None:
@@ -74,6 +79,51 @@ def require_runnable(target: Target) -> None:
             f"{target.path} has an evaluation_logits, which its saved model would not call. "
             f"{_ANSWER_ADVICE}"
         )
+    _warn_of_misspelt_hooks(definition)
+
+
+def _warn_of_misspelt_hooks(definition: Any) -> None:
+    """Warn of a method that is named almost like a hook, and that the class never calls itself."""
+    hooks = [name for name in dir(EEGClassifier) if not name.startswith("_")]
+    methods = {}
+    for cls in definition.__mro__[: definition.__mro__.index(EEGClassifier)]:
+        methods |= {name: value for name, value in vars(cls).items() if inspect.isfunction(value)}
+    called = {name for method in methods.values() for name in method.__code__.co_names}
+    for name in sorted(methods.keys() - called - set(hooks)):
+        for hook in difflib.get_close_matches(name, hooks, n=1, cutoff=_MIN_HOOK_LIKENESS):
+            warn(f"Nothing calls {definition.__name__}.{name}. Did you mean {hook}?")
+
+
+class LearningCheck(Callback):
+    """Explains a user's step from which nothing can be learnt. Lightning would not name it."""
+
+    def __init__(self) -> None:
+        self._initial_weights: list[torch.Tensor] = []
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._initial_weights = [weight.detach().clone() for weight in module.parameters()]
+
+    def on_before_backward(self, trainer: Trainer, module: Any, loss: torch.Tensor) -> None:
+        """Refuse a loss that is not one number with a gradient."""
+        if not module.automatic_optimization:  # The error then comes from the user's own line.
+            return
+        step = f"The training_step of {type(module).__name__}"
+        if loss.numel() != 1:
+            raise UserError(f"{step} returns a loss shaped {tuple(loss.shape)}. Return its mean.")
+        if not loss.requires_grad:
+            raise UserError(f"{step} returns a loss with no gradient. It is detached or frozen.")
+
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Warn if every weight is as it was."""
+        weights = list(module.parameters())
+        if len(weights) != len(self._initial_weights):
+            return
+        if all(map(torch.equal, weights, self._initial_weights)):
+            warn(
+                f"Training changed no weight of {type(module).__name__}. Its training_step must "
+                "return the loss, or under manual optimization call self.manual_backward(loss) "
+                "and step an optimizer."
+            )
 
 
 class BaseDuties(Callback):
@@ -192,13 +242,17 @@ def warn_of_other_answers(
         warn(f"A run does not call the {' or '.join(uncalled)} of {name}. {_ANSWER_ADVICE}")
 
     batch = data.batches.training_sample(_COMPARED_WINDOWS, _COMPARED_WINDOWS)[0].to(module.device)
-    half = len(batch.x) // 2
-    if data.experiment.adapt != "none" or not half:
-        return
+    half = max(len(batch.x) // 2, 1)
     with full_precision(module.device):
-        in_whole_batch = module(batch.x).softmax(dim=1)[:half]
+        logits = module(batch.x)
         in_half_batch = module(batch.x[:half]).softmax(dim=1)
-    if not _agree(in_whole_batch, in_half_batch):
+    if are_probabilities(logits):
+        warn(
+            f"The forward of {name} gives probabilities, and must give logits: the loss and the "
+            "run apply a softmax themselves. Remove yours, or return its logarithm."
+        )
+    is_batch_free = _agree(logits.softmax(dim=1)[:half], in_half_batch)
+    if data.experiment.adapt == "none" and not is_batch_free:
         warn(
             f"In evaluation mode, {name} answers a window differently in another batch. If it is "
             "not random, test windows help each other, and the score is transductive: set "

@@ -17,6 +17,9 @@ from eegemo.core.errors import UserError
 # By the shells' convention, a process that a signal ended has the status 128 plus its number.
 _SIGTERM_STATUS = 128 + signal.SIGTERM
 
+# Lightning raises a plain RuntimeError for this one mistake in a module.
+_SEVERAL_OPTIMIZERS = "Training with multiple optimizers"
+
 # The numbers of `mallopt`'s parameters, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1  # The free bytes that the heap may hold before it returns them.
 _M_MMAP_THRESHOLD = -3  # An allocation of this size gets its own mapping, returned when freed.
@@ -63,8 +66,12 @@ def _translated_exceptions() -> Iterator[None]:
         yield
     except MisconfigurationException as error:
         raise UserError(
-            f"Lightning refuses the trainer.* or callbacks settings: {error}"
+            f"Lightning refuses the trainer.* or callbacks settings, or model.classifier: {error}"
         ) from error
+    except RuntimeError as error:
+        if not str(error).startswith(_SEVERAL_OPTIMIZERS):
+            raise
+        raise UserError(f"Lightning refuses model.classifier: {error}") from error
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):
             # Lightning has caught Ctrl-C, and ignores any further one. Only the main thread may

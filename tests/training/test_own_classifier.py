@@ -132,7 +132,8 @@ def test_a_test_step_that_reads_the_labels_changes_neither_the_answers_nor_the_m
 def test_a_forward_that_mixes_a_batchs_windows_is_called_transductive(run):
     class Centring(EEGClassifier):
         def forward(self, x):
-            return 50 * super().forward(x - x.mean(dim=0))
+            logits = super().forward(x)
+            return (logits - logits.mean(dim=0)) / logits.std(dim=0)
 
     with pytest.warns(DataWarning, match="answers a window differently in another batch"):
         run(Centring)
@@ -295,6 +296,54 @@ def test_a_predict_step_that_a_run_never_calls_is_named(run):
         run(Voting, "model.epochs=1")
 
 
+class NoReturn(EEGClassifier):
+    def training_step(self, batch, batch_idx):
+        self.loss(self(batch.x), batch.y)
+
+
+class Misspelt(EEGClassifier):
+    def train_step(self, batch, batch_idx):
+        return self.pretraining_step(batch)
+
+    def pretraining_step(self, batch):
+        return self(batch.x).sum()
+
+
+class Softmaxed(EEGClassifier):
+    def forward(self, x):
+        return super().forward(x).softmax(dim=1)
+
+
+@pytest.mark.parametrize(
+    ("cls", "message"),
+    [
+        (NoReturn, "Training changed no weight of NoReturn"),
+        (Misspelt, "Nothing calls Misspelt.train_step. Did you mean training_step?"),
+        (Softmaxed, "The forward of Softmaxed gives probabilities"),
+    ],
+)
+def test_a_slip_that_would_still_give_a_score_is_named(run, cls, message):
+    with pytest.warns(DataWarning) as caught:
+        run(cls, "model.epochs=1")
+    (named_slip,) = [str(each.message) for each in caught if cls.__name__ in str(each.message)]
+    assert named_slip.startswith(message)
+
+
+class Unreduced(EEGClassifier):
+    def training_step(self, batch, batch_idx):
+        return self(batch.x)[:, 0]
+
+
+class Detached(EEGClassifier):
+    def training_step(self, batch, batch_idx):
+        return super().training_step(batch, batch_idx).detach()
+
+
+class TwoOptimizers(EEGClassifier):
+    def configure_optimizers(self):
+        return [self.recipe_optimizer(self.parameters()) for _ in range(2)]
+
+
 class NoRecipe(EEGClassifier):
     def __init__(self, network, n_classes):
         super().__init__(network, n_classes)
@@ -327,6 +376,10 @@ class OwnLoader(EEGClassifier):
         ([named(OwnLoader)], "has a train_dataloader.*draw_batches"),
         ([named(Centres), "model.test_curves=true"], "would show the test windows"),
         ([named(Centres), "adapt=own", "save=final"], "no test windows to adapt to"),
+        ([named(Unreduced)], r"of Unreduced returns a loss shaped \(16,\)"),
+        ([named(Detached)], "of Detached returns a loss with no gradient"),
+        ([named(TwoOptimizers)], "model.classifier.*automatic_optimization = False"),
+        (["model=ridge", named(Centres)], "model.classifier is not a key.*model=dgcnn"),
         (["adapt=own"], "Name it with model.classifier._target_"),
     ],
 )
