@@ -42,6 +42,8 @@ def distinguishing_labels(configs: Sequence[FlatConfig], name_keys: Sequence[str
     for config, name in zip(configs, names, strict=True):
         namesakes = [other for index, other in enumerate(configs) if names[index] == name]
         keys = [key for key in config if _distinguishes(key, config[key], namesakes)]
+        if len(keys) > 1 and "save" in keys:  # it changes no score
+            keys.remove("save")
         label = name
         if keys:
             settings = ", ".join(_describe_setting(key, config[key], keys) for key in keys)

@@ -252,7 +252,8 @@ def curves(run: Run) -> Picture:
     else:
         loss_axes.set(ylabel="Cross-entropy", ylim=(0, None))
     percent_axis(accuracy_axes, "Accuracy")
-    accuracy_axes.legend(loc="lower right")
+    # A user's own step may log a training loss and no training accuracy.
+    accuracy_axes.legend(*loss_axes.get_legend_handles_labels(), loc="lower right")
 
     caption = (
         "Loss and accuracy. Thin lines are single models; thick ones are the mean of the models "
