@@ -50,7 +50,12 @@ def test_nested_parameters_arrive_as_the_sweep_gave_them(macro):
     config = config_from(parameters, macro)
     assert config["model"] | parameters["model"] == config["model"]
     assert (config["model"]["name"], config["model"]["width"]) == ("rcnn", 64)
-    assert config["window"] == {"seconds": "auto", "overlap": 0, **parameters["window"]}
+    assert config["window"] == {
+        "seconds": "auto",
+        "overlap": 0,
+        "sequence": 1,
+        **parameters["window"],
+    }
     assert config["feature"]["bands"] == ["alpha", [13, 20]]
     assert config["trainer"]["checkpoint_minutes"] is None
 

@@ -24,13 +24,15 @@ NEEDED_WITH = {
     "model=module": ["model.network._target_=eegemo.networks.ResidualCNN"],
     "model=sklearn": ["model.estimator._target_=sklearn.svm.SVC"],
 }
+# These set keys that only a network has.
+NETWORK_PRESETS = ("experiment=adversarial", "experiment=contrastive", "experiment=sequence")
 FEATURE_FOR = {"model=eegnet": "raw", "model=tsception": "raw", "model=riemann": "covariance"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("option", [name for name in OPTIONS if name not in NEED_FILES])
 def test_every_config_composes_and_survives_being_saved(option):
-    words = ["model=knn", option]
+    words = [option] if option in NETWORK_PRESETS else ["model=knn", option]
     if option.startswith("model"):
         words.append(f"feature={FEATURE_FOR.get(option, 'plv')}")
     words += NEEDED_WITH.get(option, [])

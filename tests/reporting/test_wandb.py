@@ -76,8 +76,8 @@ def test_the_mean_curve_covers_folds_that_stopped_early_or_were_resumed(cli, tmp
         return fit_fold(*arguments, **keys)
 
     monkeypatch.setattr(cross_validation, "fit_fold", fail_in_the_second_fold)
-    with pytest.raises(ZeroDivisionError):
-        cli("train", *words)
+    failed = cli("train", *words)  # An error from this file counts as one in the user's code.
+    assert failed.status == 1 and "ZeroDivisionError" in failed.err
     cli("train", *words, "logger=wandb").ok()
     assert len(started) == 4  # the first fold was kept
 
@@ -262,8 +262,8 @@ def test_a_wandb_failure_loses_no_comparison(cli, monkeypatch, tmp_path):
 @pytest.mark.slow
 def test_a_failed_experiment_closes_its_run_as_failed(cli, monkeypatch, tmp_path):
     monkeypatch.setattr(cross_validation, "fit_fold", lambda *arguments: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        cli("train", *QUICK, "logger=wandb", "out=run")
+    failed = cli("train", *QUICK, "logger=wandb", "out=run")
+    assert failed.status == 1 and "ZeroDivisionError" in failed.err
     assert [record.exit_code for record in records(tmp_path / "run", "exit")] == [1]
 
 
