@@ -46,8 +46,9 @@ from eegemo.networks.adaptation import ensure_batch_norm
 from eegemo.networks.adapter import AdaptedNetwork
 from eegemo.networks.base import EncoderNetwork
 from eegemo.networks.float32 import full_precision
-from eegemo.networks.freezing import start_training_mode
+from eegemo.networks.freezing import keeping_frozen_modes, start_training_mode
 from eegemo.networks.hooks import refuse_unused_hooks
+from eegemo.networks.precision import as_float32_encoder
 from eegemo.networks.recurrent import RecurrentNetwork
 
 # A user's code is saved with its answers to some fixed windows, under this name.
@@ -313,7 +314,9 @@ class Network(TrainedNetwork):
         encoders = []
         for block in layout.blocks:
             if block.kind in self.accepts:
-                encoders.append(self.encoder(block, layout.channels, layout.sfreq))
+                # A plugin may have put it on a GPU. The Trainer moves the whole network later.
+                encoder = self.encoder(block, layout.channels, layout.sfreq).cpu()
+                encoders.append(as_float32_encoder(encoder))
             else:
                 encoders.append(_vector_branch(block))
         shapes = [block.shape for block in layout.blocks]
@@ -321,10 +324,14 @@ class Network(TrainedNetwork):
         def make_head(width: int) -> nn.Module:
             return self.head(width, n_classes)
 
-        if layout.sequence == 1:
-            return EncoderNetwork(shapes, encoders, make_head, self.channels_last)
-        headless = EncoderNetwork(shapes, encoders, lambda width: nn.Identity(), self.channels_last)
-        return RecurrentNetwork(headless, layout.sequence, make_head)
+        def no_head(width: int) -> nn.Module:
+            return nn.Identity()
+
+        with keeping_frozen_modes(nn.ModuleList(encoders)):  # A new network is in training mode.
+            if layout.sequence == 1:
+                return EncoderNetwork(shapes, encoders, make_head, self.channels_last)
+            headless = EncoderNetwork(shapes, encoders, no_head, self.channels_last)
+            return RecurrentNetwork(headless, layout.sequence, make_head)
 
 
 def _vector_branch(block: Block) -> nn.Module:

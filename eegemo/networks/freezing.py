@@ -36,13 +36,20 @@ def evaluation_mode(network: nn.Module) -> Iterator[None]:
             layer.training = mode
 
 
-def start_training_mode(network: nn.Module) -> None:
-    """Put the parts that learn in training mode, and leave a frozen part's dropout as it is."""
+@contextlib.contextmanager
+def keeping_frozen_modes(network: nn.Module) -> Iterator[None]:
+    """Put each frozen layer that is in evaluation mode back into it after the block."""
     frozen_in_evaluation_mode = [layer for layer in frozen_layers(network) if not layer.training]
-    for part in list(_parts_to_switch(network)):
-        part.train()  # A user's class may override this, to keep some of its layers still.
+    yield
     for layer in frozen_in_evaluation_mode:
         layer.training = False
+
+
+def start_training_mode(network: nn.Module) -> None:
+    """Put the parts that learn in training mode, and leave a frozen part's dropout as it is."""
+    with keeping_frozen_modes(network):
+        for part in list(_parts_to_switch(network)):
+            part.train()  # A user's class may override this, to keep some of its layers still.
 
 
 def _parts_to_switch(module: nn.Module) -> Iterator[nn.Module]:

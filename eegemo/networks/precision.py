@@ -32,6 +32,23 @@ def widen_half_precision(network: nn.Module) -> None:
         network.float()
 
 
+def as_float32_encoder(encoder: nn.Module) -> nn.Module:
+    """Return a plugin's encoder so that it takes and gives float32, as the layers around it do."""
+    widen_half_precision(encoder)
+    return _Float64Encoder(encoder) if has_float64_weights(encoder) else encoder
+
+
+class _Float64Encoder(nn.Module):
+    """Converts the windows for an encoder in double precision, and converts its result back."""
+
+    def __init__(self, encoder: nn.Module) -> None:
+        super().__init__()
+        self.encoder = encoder
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return self.encoder(in_type_of(self.encoder, x)).to(x.dtype)
+
+
 def _weight_types(network: nn.Module) -> set[torch.dtype]:
     """Return the floating-point types among the network's weights."""
     return {weight.dtype for weight in network.parameters() if weight.is_floating_point()}

@@ -49,6 +49,10 @@ class Classifier(eegemo.EEGClassifier):
         return self.loss(self(batch.x), batch.y[:1])  # step
 
 
+def transform(x):
+    return x.no_such_mask()  # transform
+
+
 def loss(logits, y):
     return logits[:, 99]  # loss
 
@@ -129,6 +133,7 @@ def assert_shows_only(mark, text):
             "no such table",
         ),
         ("step", [*NETWORK, "model.classifier._target_=faulty.Classifier"], 1, "classifier.py"),
+        ("transform", [*NETWORK, "model.augment=[{_target_:faulty.transform}]"], 1, "no_such_mask"),
         ("estimator", ESTIMATOR, 1, "IndexError"),
         ("import", [*NETWORK, "model.loss._target_=faulty_import.loss"], 1, "NameError"),
         ("dependency", [*NETWORK, "model.loss._target_=faulty_dependency.loss"], 2, "No module"),

@@ -219,6 +219,12 @@ class Plugin(Network):
         return Net(block.shape, 3, frozen=True, loaded=True)
 
 
+def test_a_plugins_frozen_encoder_keeps_its_mode():
+    net = net_in(Plugin().start(LAYOUT, ["low", "high"]))
+    assert net.head[1].training
+    assert not net.body[3].training
+
+
 def test_a_plugins_encoder_with_hooks_is_refused_and_one_wrapped_by_hand_is_warned_of():
     class Lit(Net, L.LightningModule):
         def training_step(self, batch, batch_idx):

@@ -9,6 +9,8 @@ from torch import nn
 
 import eegemo
 from eegemo import EEGClassifier
+from eegemo.extend import Block, Network
+from eegemo.features.base import Layout
 from tests.support.lightning import lightning_may_warn, of_run, trainer
 
 pytestmark = [
@@ -103,3 +105,14 @@ def test_a_float64_network_that_is_wrapped_by_hand_trains_in_float64():
     module = EEGClassifier(in_float64(data.input_shape, 2), n_classes=2)
     trainer(max_epochs=1, enable_model_summary=True).fit(module, data)
     assert module(torch.zeros(2, *data.input_shape)).dtype == torch.float64
+
+
+@pytest.mark.parametrize("place", [torch.float64, pytest.param("cuda", marks=needs_gpu)])
+def test_a_plugins_encoder_may_be_in_float64_or_on_a_gpu(place):
+    class Placed(Network):
+        def encoder(self, block, channels, sfreq):
+            return small(block.shape, 5).to(place)
+
+    layout = Layout(("F3", "F4"), 128.0, (Block("plv", "matrix", (1, 2, 2)),))
+    network = Placed().start(layout, ["low", "high"])
+    assert network(torch.randn(3, 1, 2, 2)).shape == (3, 2)
