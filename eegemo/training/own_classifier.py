@@ -326,7 +326,8 @@ class OwnAnswers(NetworkClassifier):
         model = data.experiment.model
         assert isinstance(model, TrainedNetwork)
         x = data.batches.training_sample(_COMPARED_WINDOWS, _COMPARED_WINDOWS)[0].x
-        rows = x.flatten(1).numpy()
+        # A saved model gets each window as a flat row, and a sequence keeps its axis.
+        rows = x.flatten(2 if data.windows.layout.sequence > 1 else 1).numpy()
         try:
             with collect_warnings(), torch.random.fork_rng(devices=[]):
                 rebuilt = model.restore(data.windows.layout, len(data.classes), tensors)
