@@ -6,6 +6,7 @@ defaults:
   - override /split: kfold_people
 
 model:
+  lr: 3.0e-3
   classifier:
     _target_: eegemo.examples.adversarial.SubjectAdversarial
     strength: 1.0

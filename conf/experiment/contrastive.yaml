@@ -6,8 +6,9 @@ defaults:
   - override /split: kfold_people
 
 model:
-  epochs: 60 # those of pretraining, and up to 40 for the head
+  lr: 3.0e-3
+  epochs: 40 # those of pretraining, and the rest for the head
   classifier:
     _target_: eegemo.examples.contrastive.ContrastivePretraining
     pretraining: 20
-    temperature: 0.2
+    temperature: 0.03
