@@ -2,13 +2,13 @@
 
     python -m benchmarks.results data/eegmat data/sam40 [--out runs/results]
 
-An interrupted call resumes in the same folder. The page shows the table in four parts.
+An interrupted call resumes in the same folder. The page shows the table in five parts.
 """
 
 import re
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -22,6 +22,15 @@ PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 RECOMMENDED = "recommended"
 ENSEMBLE = "tangent_ensemble"
 SHUFFLED = "EEGMAT shuffled"
+# Each worked method's row is compared with that of its plain twin. A twin itself has no base.
+TWIN_OF = {
+    "DE + DGCNN": None,
+    "adversarial": "DE + DGCNN",
+    "contrastive": "DE + DGCNN",
+    "Single window": None,
+    "Single window + smoothing": "Single window",
+    "sequence": "Single window",
+}
 
 
 class Results:
@@ -47,14 +56,16 @@ class Results:
 
     def gain(self, method: str, base: str, task: str) -> str:
         """The method's score less that of `base`, which is an earlier row of the suite."""
+        run = self.run(method, task)
+        base_run = self.run(base, task)
+        if len(run.predictions) < len(base_run.predictions):
+            return gain_on_own_windows(run, base_run)
         pair = self.pairs.loc[base, method, task]
-        if pd.notna(pair["untested"]):
-            return gain_on_own_windows(self.run(method, task), self.run(base, task))
         return with_interval(-pair["difference"], -pair["ci95_high"], -pair["ci95_low"], "+")
 
 
 def gain_on_own_windows(run: eegemo.Run, base: eegemo.Run) -> str:
-    """The gain of a run that tests fewer trials, as a calibration does. `benchmark` has none."""
+    """The gain of a run that tests fewer windows, as one with calibration or sequences does."""
     keys = ["subject", "session", "trial", "start"]
     windows = run.predictions
     base_answers = windows[keys].merge(base.predictions, "left", keys)["predicted"]
@@ -80,14 +91,16 @@ def recipe(results: Results) -> str:
     return markdown(["Task", "Chance", RECOMMENDED, ENSEMBLE, "Gain of the ensemble"], rows)
 
 
-def scores_with_gains(results: Results, base_of: dict[str, str]) -> str:
-    """A row for each method, whose cells have its score above its gain over its base."""
+def scores_with_gains(results: Results, base_of: Mapping[str, str | None]) -> str:
+    """A row for each method, whose cells have its score above any gain over its base."""
     tasks = results.tasks(next(iter(base_of)))
     rows = []
     for method, base in base_of.items():
         cells = dict.fromkeys(tasks, "")
         for task in results.tasks(method):
-            cells[task] = f"{results.score(method, task)}<br>{results.gain(method, base, task)}"
+            cells[task] = results.score(method, task)
+            if base:
+                cells[task] += f"<br>{results.gain(method, base, task)}"
         rows.append([method, *cells.values()])
     return markdown(["Method", *tasks], rows)
 
@@ -112,12 +125,13 @@ def tables(results: Results) -> dict[str, str]:
             networks[method] = method.replace(name, RECOMMENDED)
         elif name == "Plain network":
             networks[method] = RECOMMENDED
-        else:
+        elif method not in TWIN_OF:
             others.append(method)
     return {
         "recipe": recipe(results),
         "gains": scores_with_gains(results, additions),
         "networks": scores_with_gains(results, networks),
+        "worked": scores_with_gains(results, TWIN_OF),
         "others": other_methods(results, others),
     }
 

@@ -83,3 +83,23 @@ methods:
   Plain network + DANN:
     keys: experiment=rcnn_new_people model.input_shortcut=false model.optimizer=adam adapt=dann
     tasks: *two_classes
+
+  # The worked methods. Each follows its twin, which has the same feature, network and recipe.
+  DE + DGCNN:
+    keys: feature=de model=dgcnn model.lr=3e-3
+    tasks: *two_classes
+  adversarial:
+    keys: experiment=adversarial
+    tasks: *two_classes
+  contrastive:
+    keys: experiment=contrastive
+    tasks: *two_classes
+  Single window:
+    keys: experiment=sequence window.sequence=1
+    tasks: *two_classes
+  Single window + smoothing: # the mean answer to the four windows of a sequence
+    keys: experiment=sequence window.sequence=1 smoothing.seconds=9
+    tasks: *two_classes
+  sequence:
+    keys: experiment=sequence
+    tasks: *two_classes

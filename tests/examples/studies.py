@@ -66,9 +66,9 @@ def muscle_shortcut(seed):
 def shared_response(seed):
     """Two values follow the clip alike in everyone, and the first is higher in the second class.
 
-    Each of the other values has a level of its own in each trial, as a drifting electrode has. Those
-    levels separate the few training trials by accident, but cannot match two people's moments. All
-    subjects are drawn alike, and the first value alone would score 0.97.
+    Each of the other values has a level of its own in each trial, as with a drifting electrode.
+    Those levels separate the few training trials by accident, but cannot match two people's
+    moments. All subjects are drawn alike, and the first value alone would score 0.97.
     """
     n_windows = 32
     study = noise(seed, n_windows, n_values=128)

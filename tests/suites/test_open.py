@@ -90,3 +90,18 @@ def test_every_method_and_task_runs_on_files_in_the_publishers_formats(cli, tmp_
         "SAM 40 stressed": {"relaxed": 6, "stressed": 18},
         "SAM 40 rating": {"low": 12, "high": 6},
     }
+
+
+@pytest.mark.parametrize(
+    ("method", "twin", "without_method"),
+    [
+        ("adversarial", "DE + DGCNN", "model.classifier=null"),
+        ("contrastive", "DE + DGCNN", "model.classifier=null"),
+        ("sequence", "Single window", "window.sequence=1"),
+    ],
+)
+def test_a_worked_method_differs_from_its_twin_in_nothing_else(method, twin, without_method):
+    methods = load_suite("open").methods
+    stripped = eegemo.configure(*methods[method].keys, without_method, "split=kfold_people")
+    plain = eegemo.configure(*methods[twin].keys, "split=kfold_people")
+    assert stripped.to_dict() == plain.to_dict()
