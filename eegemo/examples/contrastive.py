@@ -68,6 +68,8 @@ class ContrastivePretraining(eegemo.EEGClassifier):
         if not self.is_pretraining:
             return super().training_step(batch, batch_idx)
         _, embedding = self.logits_and_embedding(batch.x)
+        if not embedding.requires_grad:
+            raise eegemo.UserError("A frozen network cannot be pretrained. Set model.freeze=false.")
         first, second = nn.functional.normalize(embedding, dim=1).chunk(2)
         similarity = first @ second.T / self.temperature
         partner = torch.arange(len(first), device=self.device)

@@ -80,6 +80,13 @@ def test_it_refuses_a_model_for_each_subject(method, tmp_path):
         eegemo.evaluate(eegemo.configure(*words, data=studies.noise(seed=0).trials()))
 
 
+def test_pretraining_refuses_a_frozen_network(train):
+    words = (*BRIEFLY["contrastive"], "save=all")
+    (model,) = train(studies.noise(seed=0, n_windows=4), *words).models
+    with pytest.raises(eegemo.UserError, match="A frozen network cannot be pretrained"):
+        train(studies.noise(seed=1), *words, f"model.init={model}", "model.freeze=true")
+
+
 def test_after_pretraining_only_the_head_changes(train):
     def weights_after(epochs):
         words = (*BRIEFLY["contrastive"], "model=rcnn", "model.width=2", "model.hidden=8")
