@@ -39,6 +39,7 @@ from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_keys import set_keys
 from eegemo.features.published import ReadyMade
+from eegemo.models.augment_keys import require_fitting
 from eegemo.models.base import ArrayModel, Fitted
 from eegemo.models.recipe import DEFAULT_MONITOR, Recipe, StepRecipe
 from eegemo.splits.folds import Fold
@@ -141,6 +142,8 @@ def _check_network_keys(experiment: Experiment) -> None:
             "with model.loss._target_."
         )
     if isinstance(model, Recipe):
+        has_sequences = experiment.window.sequence > 1
+        require_fitting(model.shared_key("augment"), experiment.feature, has_sequences)
         _check_monitor_and_smoothing(model, experiment.split.names_validation)
         _check_method(model, experiment.adapt)
     if experiment.callbacks:

@@ -26,6 +26,7 @@ from eegemo.models.augment_keys import (
     Entry,
     NoiseKeys,
     TimeMaskKeys,
+    require_fitting,
 )
 from eegemo.models.recipe import Recipe
 from eegemo.training.channel_dropout import channel_membership, drop_channels
@@ -74,6 +75,7 @@ def configured_augmentation(data: EEGDataModule) -> Augmentation:
     experiment = data.experiment
     assert isinstance(experiment.model, Recipe)
     entries = experiment.model.augment
+    require_fitting(entries, experiment.feature, has_sequences=experiment.window.sequence > 1)
     # With transforms or without, a classifier's own parts must start from the same weights.
     with torch.random.fork_rng(devices=[]):
         return Augmentation(entries, experiment.feature, data.windows.layout, len(data.classes))
