@@ -16,8 +16,9 @@ A *tuner* is a sweeper that chooses values by the earlier jobs' scores, such as 
 
 import contextlib
 import functools
+import itertools
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from pathlib import Path
@@ -86,6 +87,15 @@ class Request:
         """Return the request of a parsed command line."""
         multirun = getattr(options, "multirun", False)  # only some commands have -m
         return cls(options.overrides, options.config_dir, options.config_name, multirun)
+
+    @classmethod
+    def of_words(cls, words: Sequence[str]) -> Self:
+        """Return the request that an experiment's `overrides` record: its words, then `flags`."""
+        overrides = list(itertools.takewhile(lambda word: not word.startswith("--"), words))
+        flag_words = words[len(overrides) :]
+        flags = dict(zip(flag_words[::2], flag_words[1::2], strict=True))
+        config_dir = Path(flags["--config-dir"]) if "--config-dir" in flags else None
+        return cls(overrides, config_dir, flags.get("--config-name", PRIMARY))
 
     @property
     def flags(self) -> list[str]:
@@ -206,7 +216,9 @@ class Composed:
         if is_ready_made and "preprocess.repair" not in typed_keys:
             values = values | {"preprocess": {**values["preprocess"], "repair": False}}
         overrides = (*typed_words, *self.request.flags)
-        experiment = Experiment.from_dict(values).replace(overrides=overrides, objects=objects)
+        experiment = Experiment.from_dict(values).replace(
+            overrides=overrides, objects=objects, recompose=recompose
+        )
         warn_of_unused_keys(experiment)
         return experiment
 
@@ -251,6 +263,12 @@ def compose(request: Request) -> Composed:
         unparked_name = unresolved_name.replace(PARKED_PREFIX, "")
         config.hydra.job.override_dirname = unparked_name.replace("++", "")
         return Composed(request, config, hydra.config_loader)
+
+
+def recompose(words: Sequence[str], given_groups: Mapping[str, Any]) -> Experiment:
+    """Return the experiment of these words, with `given_groups` in place of the composed ones."""
+    composed = compose(Request.of_words(words))
+    return composed.experiment_from(composed.values() | dict(given_groups))
 
 
 def compose_command(options: Namespace) -> Composed:

@@ -11,7 +11,7 @@ that decide the features.
 """
 
 import functools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
@@ -117,6 +117,8 @@ class Experiment(Settings):
     overrides: tuple[str, ...] = Field((), exclude=True)  # as typed, to repeat the run
     # The arguments of `configure`, such as `data`, that were Python objects and cannot be typed.
     objects: tuple[str, ...] = Field((), exclude=True)
+    # Composes other words, with some groups given, so that advice can be tried. `cli` sets it.
+    recompose: Callable[..., Any] | None = Field(None, exclude=True, repr=False)
     # Only the data can show these leaks, so `plan_run` sets them.
     shares_recordings: bool = Field(False, exclude=True)  # whether any of `LEAKS` applies
     shares_stimuli: bool = Field(False, exclude=True)

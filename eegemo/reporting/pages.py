@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from eegemo.core.atomic import write_text
 from eegemo.core.version import __version__
 from eegemo.evaluation.summary import Results
+from eegemo.experiment.advice import COMMAND_IN_TEXT, Advice
 
 if TYPE_CHECKING:
     import jinja2
@@ -112,6 +113,16 @@ def write_page(path: Path, template: str, **values: Any) -> None:
     write_text(path, _environment().get_template(template).render(**values))
 
 
+def _with_commands_set_off(value: object) -> object:
+    """Set off the command of any advice in a text, so that one click selects all of it."""
+    from markupsafe import Markup, escape
+
+    is_text = isinstance(value, str | Advice) and not isinstance(value, Markup)
+    if not is_text or not COMMAND_IN_TEXT.search(str(value)):
+        return value
+    return Markup(COMMAND_IN_TEXT.sub(r' <code class="command">\1</code>', str(escape(value))))
+
+
 @functools.cache
 def _environment() -> "jinja2.Environment":
     """Return Jinja's environment, in which templates can use this module's formats as filters."""
@@ -123,6 +134,7 @@ def _environment() -> "jinja2.Environment":
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=_with_commands_set_off,
     )
     environment.filters.update(
         percent=percent, fraction=fraction, interval=interval, p_value=p_value, duration=duration
