@@ -41,6 +41,17 @@ def summarise_cleaning(trials: list[LabelledTrial], pipeline: Pipeline) -> dict[
     }
 
 
+def list_faults(trials: list[LabelledTrial]) -> list[dict[str, Any]]:
+    """Return a row for each `Finding`, with its trial and the `share` of it that was affected."""
+    rows = []
+    for trial in trials:
+        record = trial.record
+        key = {"subject": trial.subject, "session": record.session, "trial": record.number}
+        for finding in _findings_of(record):
+            rows.append(key | finding._asdict() | {"share": finding.seconds / record.seconds})
+    return rows
+
+
 def _findings_of(record: TrialRecord) -> list[Finding]:
     """Return the trial's bad electrodes, which the cache stores as plain lists."""
     return [Finding(*fields) for fields in record.findings]

@@ -20,7 +20,7 @@ import pandas as pd
 from eegemo.core.errors import UserError, collect_warnings, warn, warn_of_each
 from eegemo.data.cache import Entry, SourceProgress, load_entries
 from eegemo.data.cache_folder import cache_bound, prune
-from eegemo.data.cleaning_summary import summarise_cleaning
+from eegemo.data.cleaning_summary import list_faults, summarise_cleaning
 from eegemo.data.feature_matrix import join_features
 from eegemo.data.identity import find_copy
 from eegemo.data.pipeline import Pipeline
@@ -54,6 +54,7 @@ class Windows:
         shown: For a feature that cannot be drawn, such as `te_hog`: the layout and the values of
             what it was made from, with the same rows as `x`.
         cleaning: What was found, repaired and left out, as `results.json` records it.
+        faults: Each bad electrode of each trial; see `list_faults`.
     """
 
     x: np.ndarray
@@ -66,6 +67,7 @@ class Windows:
     eye_methods: tuple[str, ...] = ()
     shown: tuple[Layout, np.ndarray] | None = None
     cleaning: dict[str, Any] = field(default_factory=dict)
+    faults: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def labels(self) -> np.ndarray:
@@ -174,6 +176,7 @@ def load_windows(
         eye_methods=tuple(sorted(set(trials["eye_method"].dropna()))),
         shown=_join_shown(entries, selection.window_masks) if keep_features else None,
         cleaning=cleaning,
+        faults=list_faults(selection.labelled),
     )
 
 
