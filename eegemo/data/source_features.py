@@ -12,7 +12,7 @@ returns the contents of the source's file in the cache, which `data.cache` reads
 import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,9 +32,11 @@ from eegemo.core.tensorfile import Tensors
 from eegemo.data.identity import landmarks, signal_fingerprint
 from eegemo.data.pipeline import Extraction, Pipeline
 from eegemo.datasets.base import Dataset, Source, Trial
+from eegemo.datasets.memory import FeatureRows
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
 from eegemo.features.base import Layout
 from eegemo.io.recording import breaks_of
+from eegemo.preprocessing.recording_setup import interpolated_on_reading, setup_of
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class TrialRecord:
     `dataset.target` needs no new features. The fields up to `position` are the `Trial`'s.
     `fingerprint` and `landmarks` identify its samples; see `data.identity`. The others that have a
     default come from its `Extraction`, and keep the default if the trial holds no whole window.
+    `faults` and `setup` are described in `data.factor_columns`.
     """
 
     session: str
@@ -65,6 +68,8 @@ class TrialRecord:
     eye_method: str | None = None
     findings: Sequence[Sequence[Any]] = ()  # each a `Finding`, which JSON stores as a list
     reference: str | None = None
+    faults: str | None = None
+    setup: dict[str, str | None] = field(default_factory=dict)
 
 
 def describe_trial(subject: str, session: str, number: int) -> str:
@@ -159,7 +164,25 @@ def _trial_record(trial: Trial, extraction: Extraction | None, where: str) -> Tr
         eye_method=extraction.eye_method,
         findings=extraction.findings,
         reference=extraction.reference,
+        faults=_faulty_electrodes(trial, extraction, channels),
+        setup=setup_of(trial, extraction.reference),
     )
+
+
+def _faulty_electrodes(trial: Trial, extraction: Extraction, labels: Sequence[str]) -> str | None:
+    """Join the names of the used electrodes that are bad or interpolated, if that can be known.
+
+    Args:
+        labels: The signal's label for each channel of the extraction.
+    """
+    if isinstance(trial.signal, FeatureRows):
+        return None
+    names = {finding.channel for finding in extraction.findings} | extraction.repaired
+    marked_bad = interpolated_on_reading(trial.signal)
+    for name, label in zip(extraction.layout.channels, labels, strict=True):
+        if label in marked_bad:
+            names.add(name)
+    return ",".join(sorted(names))
 
 
 def _window_tensors(trial: Trial, extraction: Extraction) -> Tensors:

@@ -15,6 +15,7 @@ import numpy as np
 
 from eegemo.core.errors import TrialWarning, warn, warn_of_each
 from eegemo.data.cache import Entry
+from eegemo.data.factor_columns import FAULTS, LOST, SETUP_PREFIX
 from eegemo.data.source_features import TrialRecord, describe_trial
 from eegemo.datasets.base import Dataset, UnlabelledTrialError
 from eegemo.preprocessing.rejection import Loss, describe_losses
@@ -136,11 +137,21 @@ def _select_from_entry(
             _warn_of_silent_windows(usable, lost, where)
             row["label"] = label
             row |= {column: getattr(trial, column) for column in _TRIAL_COLUMNS}
+            row |= _factors_of(trial, (lost != Loss.NONE) | entry.silent[windows])
             row["n_windows"] = int(usable.sum())
             selection.used.append(row)
         if label is not None and trial.n_windows:
             selection.labelled.append(LabelledTrial(entry.subject, trial, label, lost))
     selection.window_masks.append(is_used)
+
+
+def _factors_of(trial: TrialRecord, is_spoilt: np.ndarray) -> Row:
+    """Return a trial's set-up and quality, given a mask of its rejected or silent windows."""
+    row: Row = {SETUP_PREFIX + part: value for part, value in trial.setup.items()}
+    row[FAULTS] = trial.faults
+    has_signal = trial.faults is not None  # ready-made features do not say what was rejected
+    row[LOST] = float(is_spoilt.mean()) if has_signal else np.nan
+    return row
 
 
 def _judge_trial(

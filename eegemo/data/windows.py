@@ -21,13 +21,15 @@ from eegemo.core.errors import UserError, collect_warnings, warn, warn_of_each
 from eegemo.data.cache import Entry, SourceProgress, load_entries
 from eegemo.data.cache_folder import cache_bound, prune
 from eegemo.data.cleaning_summary import list_faults, summarise_cleaning
+from eegemo.data.factor_columns import USER_PREFIX
 from eegemo.data.feature_matrix import join_features
 from eegemo.data.identity import find_copy
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.sequence_coverage import is_covered, report_uncovered
 from eegemo.data.source_features import describe_trial, require_same_layout
 from eegemo.data.trial_selection import Row, Selection, select_trials
-from eegemo.datasets.base import Dataset
+from eegemo.datasets.base import Dataset, KnownTrial
+from eegemo.datasets.factor_columns import named_columns, require_known_factors
 from eegemo.features.base import Layout
 from eegemo.splits.grouping import TRIAL_KEY
 from eegemo.splits.sequences import PLACE, input_rows, sequence_rows, window_places
@@ -47,7 +49,8 @@ class Windows:
             `recording` (the file), `seconds`, `amplitude`, `position` (the place in the session's
             order, or NaN), `fingerprint` and `landmarks` (which identify its samples). `part`
             counts the breaks in the trial that lie before the window. With `window.sequence`,
-            `place` tells which windows are consecutive; see `splits.sequences`.
+            `place` tells which windows are consecutive; see `splits.sequences`. The columns of
+            `data.factor_columns` hold the set-up, the signal's quality and the user's factors.
         left_out: Trials that have no window here, or none in a sequence, each with its `reason`.
         n_computed: How many sources were not in the cache.
         eye_methods: How eye artefacts were removed: by `ica`, `regression`, both or neither.
@@ -138,6 +141,7 @@ def load_windows(
 
     Without `keep_features`, `x` has no columns, and memory does not grow with the data set.
     """
+    require_known_factors(dataset)
     entries, dropped_channels = _load_with_shared_channels(
         dataset, pipeline, cache, on_progress, keep_features
     )
@@ -154,10 +158,11 @@ def load_windows(
             n_windows = sum(trial["n_windows"] for trial in selection.used)
             x = np.empty((n_windows, 0), np.float32)
         _warn_of_copies(x, selection.used)
+        factors = _user_factors(dataset, selection.used)
     warn_of_each(messages)
 
     trials, classes = _trial_table(dataset, selection)
-    table = _window_table(trials, entries, selection.window_masks)
+    table = _window_table(trials.assign(**factors), entries, selection.window_masks)
     left_out = selection.left_out
     with collect_warnings() as sequence_messages:
         if layout.sequence > 1:
@@ -270,6 +275,15 @@ def _warn_of_copies(x: np.ndarray, trials: list[Row]) -> None:
             f"{first} and {second} begin with identical features. If one recording "
             "is a copy of another, remove it: copies leak across any split."
         )
+
+
+def _user_factors(dataset: Dataset, trials: list[Row]) -> dict[str, pd.Series]:
+    """Return a column for each factor that the user has named, with a value for each trial."""
+    if not trials:
+        return {}
+    fields = (*TRIAL_KEY, "stimulus", "ratings")
+    known = [KnownTrial(*(trial[name] for name in fields)) for trial in trials]
+    return {USER_PREFIX + name: values for name, values in named_columns(dataset, known).items()}
 
 
 def _trial_table(dataset: Dataset, selection: Selection) -> tuple[pd.DataFrame, tuple[str, ...]]:

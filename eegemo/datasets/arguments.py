@@ -5,13 +5,15 @@ for each window, such as its label or its subject. Ready-made features are resha
 planes, height, width), where a *plane* is one slice of a window's features, usually a band.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from eegemo.core.errors import UserError
 from eegemo.core.text import counted, listed
+from eegemo.datasets.base import Cell
+from eegemo.datasets.factor_columns import why_name_is_taken
 from eegemo.electrodes.names import repeated, understand_labels
 
 if TYPE_CHECKING:
@@ -229,6 +231,46 @@ def column_of(fact: Any, argument: str, count: int, noun: str) -> list[str | Non
                 )
         texts.append(str(value).strip())
     return texts
+
+
+def factor_cells(factors: Any, count: int, noun: str) -> dict[str, list[Cell]]:
+    """Check the argument `factors`, and return each factor's `count` cells."""
+    import pandas as pd
+
+    if factors is None:
+        return {}
+    if not isinstance(factors, Mapping | pd.DataFrame):
+        raise UserError(
+            f"factors must map each name to a value for each {noun}, as in "
+            "factors={'site': sites}."
+        )
+    columns = {}
+    for name, values in factors.items():
+        if not isinstance(name, str) or not name.strip():
+            raise UserError(f"factors has the key {name!r}. Name each factor, as in 'site'.")
+        if cause := why_name_is_taken(name):
+            raise UserError(f"factors: {cause}")
+        argument = f"factors[{name!r}]"
+        cells = [_cell_of(value, argument) for value in _values_of(values, argument, count, noun)]
+        columns[name] = cells
+    return columns
+
+
+def _cell_of(value: Any, argument: str) -> Cell:
+    """Return a factor's value as a float or as text, or None if it is missing."""
+    import pandas as pd
+
+    if np.ndim(value):
+        raise UserError(f"{argument} holds several values in one place. Give one in each.")
+    if isinstance(value, bytes):
+        value = value.decode()
+    if pd.isna(value):
+        return None
+    if isinstance(value, bool | np.bool_) or not isinstance(value, int | float | np.number):
+        return str(value).strip() or None
+    if not np.isfinite(value):
+        raise UserError(f"{argument} holds {value}. Give a number, or NaN if it is unknown.")
+    return float(value)
 
 
 def _values_of(fact: Any, argument: str, count: int, noun: str) -> np.ndarray:

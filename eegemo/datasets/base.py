@@ -13,6 +13,7 @@ uses a `Dataset` in three steps:
 import abc
 import importlib
 import itertools
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -98,6 +99,26 @@ class Trial:
     recording: str | None = None
     position: float | None = None
     event: str | None = None
+
+
+class KnownTrial(NamedTuple):
+    """What identifies a trial in a table, and its ratings. The fields are as in `Trial`."""
+
+    subject: str
+    session: str
+    number: int
+    stimulus: str | None
+    ratings: Mapping[str, float]
+
+
+# A trial's value in a further column: a number, a name, or None if it has none.
+Cell = float | str | None
+
+
+def columns_from(rows: Sequence[Mapping[str, Cell]]) -> dict[str, list[Cell]]:
+    """Turn each trial's cells into columns, with None where a trial lacks one."""
+    names = dict.fromkeys(itertools.chain.from_iterable(rows))
+    return {name: [row.get(name) for row in rows] for name in names}
 
 
 class FileSpan(NamedTuple):
@@ -208,6 +229,7 @@ class Dataset(Component):
         subjects: The subjects to use, or None for all.
         exclude: The subjects to leave out.
         sessions: The sessions to use, or None for all.
+        factors: Further columns or ratings that might go with the class, which `audit` tests.
         title: The study's name in titles and captions.
         offset_seconds: A trial begins this long after its marker, or after its own start.
         crop_seconds: Keep only so much of each trial's beginning, or if negative of its end.
@@ -236,14 +258,15 @@ class Dataset(Component):
     how_to_get: ClassVar[str] = ""
     # Keys that `read` ignores, so that changing them keeps the cache.
     keys_outside_cache: ClassVar[frozenset[str]] = frozenset(
-        {"root", "subjects", "exclude", "sessions", "title"}
+        {"root", "subjects", "exclude", "sessions", "factors", "title"}
     )
-    keys_left_to_plugins: ClassVar[tuple[str, ...]] = ("sessions",)
+    keys_left_to_plugins: ClassVar[tuple[str, ...]] = ("sessions", "factors")
 
     root: Annotated[Path, AfterValidator(absolute_path)] | None = None
     subjects: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     exclude: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     sessions: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    factors: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     title: str | None = None
     offset_seconds: float | None = None
     crop_seconds: float | None = None
@@ -346,16 +369,36 @@ class Dataset(Component):
             return None
         return getattr(self, key)
 
-    def _has_own_sessions(self) -> bool:
-        """Whether `sessions` is a plugin's own name, which chooses no sessions."""
-        return self._shared_key("sessions") != self.sessions
+    def _keys_of_plugin(self) -> set[str]:
+        """Return the `keys_left_to_plugins` that a plugin uses with a meaning of its own."""
+        keys = Dataset.keys_left_to_plugins
+        return {key for key in keys if self._shared_key(key) != getattr(self, key)}
 
     def keys_in_cache(self) -> dict[str, Any]:
         """Return the keys that `read` depends on, which are a part of the cache's key."""
-        ignored = self.keys_outside_cache
-        if self._has_own_sessions():
-            ignored -= {"sessions"}
+        # A plugin that lists such keys afresh may be older than `factors`.
+        ignored = (self.keys_outside_cache | {"factors"}) - self._keys_of_plugin()
         return {key: value for key, value in self.to_dict().items() if key not in ignored}
+
+    def factor_names(self) -> Sequence[str]:
+        """Return the columns that the user has named as factors; see `factor_columns`."""
+        return self._shared_key("factors") or ()
+
+    def listed_trials(self) -> Sequence[KnownTrial] | None:
+        """Return the trials of the chosen subjects, or None if only reading them can tell."""
+        return None
+
+    def columns_of(self, trials: Sequence[KnownTrial]) -> dict[str, list[Cell]]:
+        """Return each column that could be a factor, with a cell for each of these trials."""
+        rows = []
+        for trial in trials:
+            ratings = {name: float(value) for name, value in trial.ratings.items()}
+            rows.append({name: value for name, value in ratings.items() if math.isfinite(value)})
+        return columns_from(rows)
+
+    def class_columns(self) -> set[str]:
+        """Return the columns that the classes are derived from, which can be no factors."""
+        return set()
 
     def unlabelled(self) -> "Dataset | None":
         """Return a data set in which each recording is one trial without a class, or else None.

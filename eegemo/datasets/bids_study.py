@@ -25,6 +25,7 @@ from eegemo.core.errors import UserError, choices_hint, collect_warnings
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.text import listed
+from eegemo.datasets.base import Cell
 from eegemo.datasets.bids.events import TIMING_COLUMNS, EventTable, read_events
 from eegemo.datasets.bids.files import Scan, find_root, find_scans
 from eegemo.datasets.bids.ratings import (
@@ -37,10 +38,11 @@ from eegemo.datasets.bids.ratings import (
 from eegemo.datasets.bids.signal import BadChannels
 from eegemo.datasets.bids.sources import chosen_scans, list_scans, scan_trial
 from eegemo.datasets.bids.survey import kind_before, onset_unit_by_samples
-from eegemo.datasets.cells import KEYS, LABEL, with_cells
-from eegemo.datasets.labels import AUTO, as_mapping, format_mapping, ratings_for
+from eegemo.datasets.cells import KEYS, LABEL, cells_of, with_cells
+from eegemo.datasets.labels import AUTO, as_mapping, format_mapping
 from eegemo.datasets.listing import ListedTrial, number_trials
 from eegemo.datasets.markers import SHORTEST_SECONDS, marker_key
+from eegemo.datasets.rated import ratings_for
 from eegemo.datasets.study import ANSWER, NO_TARGET, SpanDataset, StudyListing
 from eegemo.electrodes.names import repeated
 from eegemo.io.stored import MIN_SFREQ
@@ -308,6 +310,47 @@ class Bids(SpanDataset):
         target = ratings[0] if ratings else targets[0]
         target = target._replace(table=f"{other_tables.table_kind}.tsv")
         return StudyListing(trials, listing.details, listing.notes + notes, target)
+
+    # Further columns
+
+    def class_columns(self) -> set[str]:
+        """Add the columns that name the events, where their kinds are the classes."""
+        columns = super().class_columns()
+        if LABEL in columns:
+            columns |= {self._kind_column, "value"}  # BIDS keeps a marker's code under `value`.
+        return columns
+
+    def _cells_of_trials(self, trials: Sequence[ListedTrial]) -> list[dict[str, Cell]]:
+        """Add the cells of the tables beside `events.tsv`. The more particular table wins."""
+        all_cells = super()._cells_of_trials(trials)
+        scans = chosen_scans(self, self._scans_of_tasks())
+        for table_kind in TABLE_KINDS:
+            joined = self._joined_for_factors(trials, scans, table_kind)
+            for cells, trial in zip(all_cells, joined, strict=True):
+                for name, cell in cells_of(trial).items():
+                    if cells.get(name) is None:
+                        cells[name] = cell
+        for cells in all_cells:
+            cells.pop(self._stimulus_column, None)  # It is a factor under the name `stimulus`.
+        return all_cells
+
+    def _joined_for_factors(
+        self, trials: Sequence[ListedTrial], scans: Sequence[Scan], table_kind: str
+    ) -> Sequence[ListedTrial]:
+        """Join one kind of table. A fault in it is refused only if a factor may be in it."""
+        factors = {column_name(name) for name in self.factor_names()}
+        # Until the tables have been read, any factor that the trials lack may be in them.
+        is_needed = any(all(name not in trial.columns for trial in trials) for name in factors)
+        try:
+            by_recording = self._read_tables(scans, table_kind)
+            tables = _distinct_tables(by_recording)
+            is_needed = any(not factors.isdisjoint(table.columns) for table in tables)
+            joined, _ = join_tables(trials, by_recording, table_kind, bool(self.events))
+        except UserError:
+            if is_needed:
+                raise
+            return trials
+        return joined
 
     # Checking the keys against the events
 

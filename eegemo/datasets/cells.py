@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from eegemo.datasets.base import Cell
 from eegemo.datasets.listing import ListedTrial
 from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import Row, Table
@@ -83,6 +84,16 @@ def value_of(trial: ListedTrial, name: str) -> str:
     if name in fields:
         return fields[name] or ""
     return trial.columns.get(name) or ""
+
+
+def cells_of(trial: ListedTrial) -> dict[str, Cell]:
+    """Return a trial's label and further columns, as numbers where their tables give numbers."""
+    cells: dict[str, Cell] = {LABEL: trial.label}
+    for name, text in trial.columns.items():
+        # A key such as `run` is never kept among the ratings.
+        number = number_in(text) if name in KEYS else trial.ratings.get(name)
+        cells[name] = (text or None) if number is None else number
+    return cells
 
 
 def with_cells(

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.core.text import listed
-from eegemo.datasets.arguments import facts_of
+from eegemo.datasets.arguments import factor_cells, facts_of
+from eegemo.datasets.base import Cell
 from eegemo.io.events import is_bad_span
 from eegemo.io.recording import Recording
 
@@ -84,6 +85,28 @@ def epoch_facts(epochs: Any, argument: str, subject: Any, session: int) -> "pd.D
             if name in epochs.metadata:
                 facts[name] = epochs.metadata[name]
     return facts_of(len(labels), "epoch", labels, subject, **facts)
+
+
+def epoch_factors(epochs: Any, argument: str, subject: Any, factors: Any) -> dict[str, list[Cell]]:
+    """Return each epoch's cells for the argument `factors` of `Trials.from_epochs`."""
+    n_epochs = len(epochs.events)
+    columns = {}
+    if isinstance(factors, Mapping):
+        for name, by_subject in factors.items():
+            if not isinstance(by_subject, Mapping) or subject not in by_subject:
+                raise UserError(
+                    f"factors[{name!r}] has no value for the subject {subject!r}. Map each key of "
+                    "epochs to a value, or list the names of columns of the epochs' metadata."
+                )
+            columns[name] = [by_subject[subject]] * n_epochs
+    elif factors is not None:
+        present = [] if epochs.metadata is None else list(epochs.metadata)
+        for name in np.atleast_1d(factors).tolist():
+            if name not in present:
+                hint = choices_hint(str(name), map(str, present)) if present else "Add it there."
+                raise UserError(f"factors: {argument}.metadata has no column {name}. {hint}")
+            columns[name] = epochs.metadata[name]
+    return factor_cells(columns, n_epochs, "epoch")
 
 
 def epoch_recordings(epochs: Any, labels: Mapping[str, str]) -> list[Recording]:

@@ -22,7 +22,7 @@ from eegemo.datasets.cells import KEYS, LABEL, holds_classes, value_of
 from eegemo.datasets.join import Join, match_key, read_label_table
 from eegemo.datasets.listing import ListedTrial
 from eegemo.datasets.markers import MAX_CHOICES_SHOWN, marker_key
-from eegemo.datasets.rated import JOINT_TARGETS, RatedDataset
+from eegemo.datasets.rated import JOINT_TARGETS, RatedDataset, ratings_for
 from eegemo.electrodes.names import repeated
 from eegemo.io.text.decoding import check_encoding, parse_number
 from eegemo.io.text.table import Table, column_name
@@ -43,13 +43,6 @@ class Target(NamedTuple):
     name: str
     is_rating: bool
     table: str | None = None
-
-
-def ratings_for(target: str) -> tuple[str, ...]:
-    """Return the columns that a target needs."""
-    if target in JOINT_TARGETS:
-        return ("valence", "arousal")
-    return (target,)
 
 
 def as_mapping(value: Mapping[str, str] | Sequence[str] | None) -> dict[str, str]:
@@ -142,6 +135,10 @@ class LabelledDataset(RatedDataset):
             return RatedDataset.class_of(self._with_resolved_target(), label, ratings)
         # `_with_classes` has already made the label the class.
         return Dataset.class_of(self, label, ratings)
+
+    def class_columns(self) -> set[str]:
+        """Return the columns that the resolved target needs."""
+        return set(ratings_for(self._target().name))
 
     def label_rule(self) -> str:
         """Describe the target, the table that it is in, and any threshold or `class_map`.

@@ -28,11 +28,12 @@ from eegemo.datasets.cells import (
     name_key,
     usual_spellings,
 )
-from eegemo.datasets.labels import AUTO, as_mapping, check_mapping, ratings_for
+from eegemo.datasets.labels import AUTO, as_mapping, check_mapping
 from eegemo.datasets.listing import TRIAL_NUMBER_LIMIT, ListedTrial
 from eegemo.datasets.locator import Locator
 from eegemo.datasets.markers import Span
 from eegemo.datasets.public import file_stamp
+from eegemo.datasets.rated import ratings_for
 from eegemo.datasets.recording_list import (
     Fault,
     RecordingList,
@@ -129,6 +130,15 @@ class Manifest(RecordingList):
         if manifest.uses_markers and any(row.columns.get(_EVENTS_COLUMN) for row in manifest.rows):
             return "the markers, as the table's events column maps them"
         return super()._describe_label_origin()
+
+    def class_columns(self) -> set[str]:
+        """Add the columns that name the markers, where those give the classes."""
+        columns = super().class_columns()
+        if LABEL in columns:
+            columns.add("event")
+        if self._trials_start_at_markers:
+            columns.add(_EVENTS_COLUMN)
+        return columns
 
     @property
     def _no_labels_advice(self) -> str:

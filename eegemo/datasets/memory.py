@@ -24,14 +24,25 @@ from eegemo.datasets.arguments import (
     RowsKind,
     channel_names,
     column_of,
+    factor_cells,
     facts_of,
     feature_array,
     require_distinct_channels,
     trial_arrays,
 )
-from eegemo.datasets.base import Dataset, Defaults, Source, Trial, can_split_trials
+from eegemo.datasets.base import (
+    Cell,
+    Dataset,
+    Defaults,
+    KnownTrial,
+    Source,
+    Trial,
+    can_split_trials,
+    columns_from,
+)
 from eegemo.datasets.epochs import (
     channel_labels,
+    epoch_factors,
     epoch_facts,
     epoch_recordings,
     usable_epochs,
@@ -114,6 +125,8 @@ class Trials:
         session: The sitting in which each trial was recorded.
         stimulus: What was shown in each trial, named alike for everyone who saw it.
         position: Each trial's place in time within its session. Any rising numbers will do.
+        factors: Whatever else might go with the class, such as `{"site": […]}`, with a name or a
+            number for each trial. `audit` tests each, and no model sees them.
 
     Examples:
         >>> x = np.random.default_rng(0).normal(0, 10, (4, 2, 1280))
@@ -136,6 +149,7 @@ class Trials:
         session: Any = None,
         stimulus: Any = None,
         position: Any = None,
+        factors: Any = None,
     ) -> None:
         names = channel_names(channels)
         if not isinstance(sfreq, int | float | np.number) or not MIN_SFREQ <= sfreq <= MAX_SFREQ:
@@ -148,11 +162,12 @@ class Trials:
         montage = _Montage.of(names, "channels")
         recordings = [Recording(data, names, float(sfreq)) for data in arrays]
         self._by_subject = {}
-        self._add_trials(facts, recordings, [montage] * len(recordings))
+        columns = factor_cells(factors, len(arrays), "trial")
+        self._add_trials(facts, columns, recordings, [montage] * len(recordings))
         self._require_microvolts("x")
 
     @classmethod
-    def from_epochs(cls, epochs: Mapping[Any, Any]) -> Self:
+    def from_epochs(cls, epochs: Mapping[Any, Any], *, factors: Any = None) -> Self:
         """Take each MNE epoch as a trial, of the class that `event_id` names.
 
         Volts become microvolts. The events give the trials' order, and the columns `session`,
@@ -160,6 +175,8 @@ class Trials:
 
         Args:
             epochs: Each subject's `mne.Epochs`, or a list of them with one for each session.
+            factors: Columns of the metadata that might go with the class, such as `["site"]`. Or
+                a value for each subject, as in `{"site": {"01": "Oslo"}}`.
 
         Examples:
             >>> import mne
@@ -181,7 +198,7 @@ class Trials:
             has_sessions = isinstance(subject_epochs, list | tuple) and len(subject_epochs) > 0
             sessions = subject_epochs if has_sessions else [subject_epochs]
             for session, session_epochs in enumerate(sessions, start=1):
-                trials._add_epochs(session_epochs, subject, session)
+                trials._add_epochs(session_epochs, subject, session, factors)
         trials._require_microvolts("epochs")
         return trials
 
@@ -199,6 +216,7 @@ class Trials:
         channels: Sequence[str] | None = None,
         bands: Sequence[str] | None = None,
         seconds: float = 1.0,
+        factors: Any = None,
     ) -> Self:
         """Take features that you have computed, with a row for each window.
 
@@ -225,6 +243,7 @@ class Trials:
         facts = facts_of(len(values), "window", labels, subject, session, stimulus, position)
         facts["trial"] = column_of(trial, "trial", len(values), "window")
         windows_by_trial = _windows_of_each_trial(facts)
+        columns = factor_cells(factors, len(values), "window")
 
         # Every trial holds the whole array, and the indices of its own windows.
         all_windows = FeatureRows(values, names, planes, float(seconds))
@@ -232,7 +251,10 @@ class Trials:
         trials = cls._empty()
         trials._kind = kind
         trials._add_trials(
-            facts.iloc[first_windows], [all_windows] * len(first_windows), windows_by_trial
+            facts.iloc[first_windows],
+            _cells_of_each_trial(columns, windows_by_trial),
+            [all_windows] * len(first_windows),
+            windows_by_trial,
         )
         return trials
 
@@ -260,7 +282,7 @@ class Trials:
             return sorted(labels, key=int)
         return sorted(labels)
 
-    def _add_epochs(self, epochs: Any, subject: Any, session: int) -> None:
+    def _add_epochs(self, epochs: Any, subject: Any, session: int, factors: Any) -> None:
         """Add a trial for each epoch of one `mne.Epochs`."""
         argument = f"epochs[{subject!r}]"
         epochs = usable_epochs(epochs, argument)
@@ -269,11 +291,13 @@ class Trials:
         warn_of_bad_channels(epochs, argument)
         facts = epoch_facts(epochs, argument, subject, session)
         recordings = epoch_recordings(epochs, labels)
-        self._add_trials(facts, recordings, [montage] * len(recordings))
+        columns = epoch_factors(epochs, argument, subject, factors)
+        self._add_trials(facts, columns, recordings, [montage] * len(recordings))
 
     def _add_trials(
         self,
         facts: "pd.DataFrame",
+        factors: Mapping[str, Sequence[Cell]],
         signals: Sequence[Any],
         selections: Sequence["_Montage | np.ndarray"],
     ) -> None:
@@ -284,6 +308,7 @@ class Trials:
 
         Args:
             facts: The table from `facts_of`, perhaps with a column `trial`.
+            factors: Each factor's cell for each trial.
             signals: Each trial's `Recording` or `FeatureRows`.
             selections: The part of its signal that each trial uses, as in `_TrialView`.
         """
@@ -297,9 +322,7 @@ class Trials:
             n_trials.update((subject, view.trial.session) for view in subject_trials)
 
         rows = facts.to_dict("records")
-        for row, signal, selection, position in zip(
-            rows, signals, selections, positions, strict=True
-        ):
+        for index, (row, signal, position) in enumerate(zip(rows, signals, positions, strict=True)):
             session = (row["subject"], row["session"])
             n_trials[session] += 1
             trial = Trial(
@@ -310,7 +333,9 @@ class Trials:
                 stimulus=row["stimulus"],
                 position=None if np.isnan(position) else position,
             )
-            self._by_subject.setdefault(row["subject"], []).append(_TrialView(trial, selection))
+            cells = {name: column[index] for name, column in factors.items()}
+            view = _TrialView(trial, selections[index], cells)
+            self._by_subject.setdefault(row["subject"], []).append(view)
 
     def _require_microvolts(self, argument: str) -> None:
         """Refuse a subject whose signal is far too small or too large to be in microvolts."""
@@ -364,6 +389,23 @@ def _windows_of_each_trial(facts: "pd.DataFrame") -> list[np.ndarray]:
                 "session."
             )
     return sorted(by_trial.indices.values(), key=lambda windows: windows[0])
+
+
+def _cells_of_each_trial(
+    factors: Mapping[str, Sequence[Cell]], windows_by_trial: Sequence[np.ndarray]
+) -> dict[str, list[Cell]]:
+    """Turn each factor's cell for each window into one for each trial, or refuse the factor."""
+    columns: dict[str, list[Cell]] = {name: [] for name in factors}
+    for name, cells in factors.items():
+        for first, *later in windows_by_trial:
+            for window in later:
+                if cells[window] != cells[first]:
+                    raise UserError(
+                        f"factors[{name!r}] differs between rows {first} and {window}, which are "
+                        "of one trial. Give one value for all its windows, such as their mean."
+                    )
+            columns[name].append(cells[first])
+    return columns
 
 
 def _typical_deviation_and_step(trials: Sequence["_TrialView"]) -> tuple[float, float]:
@@ -436,10 +478,12 @@ class _TrialView:
     Attributes:
         trial: The trial, with all channels of a `Recording` or all windows of `FeatureRows`.
         selection: For a `Recording`, its montage. For `FeatureRows`, this trial's windows' indices.
+        factors: Its cell for each of the user's factors. No feature depends on them.
     """
 
     trial: Trial
     selection: _Montage | np.ndarray
+    factors: Mapping[str, Cell]
 
     def current(self) -> Trial:
         """Return the trial with the selected values, as the array holds them now."""
@@ -529,6 +573,20 @@ class InMemory(Dataset):
     def label_rule(self) -> str:
         """Return a fixed text. It is compared with that in saved models, so it must not change."""
         return "the labels given with the trials"
+
+    def factor_names(self) -> Sequence[str]:
+        """Return the factors that came with the trials, and any that `dataset.factors` names."""
+        first_subjects_trials = next(iter(self.trials._by_subject.values()))
+        return [*first_subjects_trials[0].factors, *super().factor_names()]
+
+    def columns_of(self, trials: Sequence[KnownTrial]) -> dict[str, list[Cell]]:
+        """Return these trials' cells for the factors that came with them."""
+        cells_by_key = {}
+        for subject, subject_trials in self.trials._by_subject.items():
+            for view in subject_trials:
+                cells_by_key[subject, view.trial.session, view.trial.number] = view.factors
+        keys = [(trial.subject, trial.session, trial.number) for trial in trials]
+        return columns_from([cells_by_key[key] for key in keys])
 
     def find_sources(self) -> list[Source]:
         """Return a source per subject, whose details hold a hash of the arrays' present values."""

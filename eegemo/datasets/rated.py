@@ -34,6 +34,13 @@ _QUADRANTS = {
 }
 
 
+def ratings_for(target: str) -> tuple[str, ...]:
+    """Return the columns that a target needs."""
+    if target in JOINT_TARGETS:
+        return ("valence", "arousal")
+    return (target,)
+
+
 class RatedDataset(Dataset):
     """Classes from ratings: low against high, the four quadrants, or calm against stress.
 
@@ -63,6 +70,10 @@ class RatedDataset(Dataset):
         if self.target == CALM_STRESS:
             return ("calm", "stress")
         return ("low", "high")
+
+    def class_columns(self) -> set[str]:
+        """Return the ratings that the target needs."""
+        return set(ratings_for(self.target))
 
     def for_person(self, ratings: Sequence[Mapping[str, float]]) -> Self:
         """With `threshold=median`, return a copy that cuts at the medians of these ratings."""

@@ -12,8 +12,17 @@ from typing import Any
 from pydantic import Field
 
 from eegemo.core.errors import UserError, choices_hint, warn
-from eegemo.datasets.base import ChosenSources, Dataset, Defaults, Source, Trial
-from eegemo.datasets.cells import KEYS
+from eegemo.datasets.base import (
+    Cell,
+    ChosenSources,
+    Dataset,
+    Defaults,
+    KnownTrial,
+    Source,
+    Trial,
+    columns_from,
+)
+from eegemo.datasets.cells import KEYS, cells_of
 from eegemo.datasets.join import Join
 from eegemo.datasets.labels import AUTO, LabelledDataset, Target
 from eegemo.datasets.listing import ListedTrial
@@ -40,8 +49,8 @@ class Relabelled(LabelledDataset):
         original = dataset_class.parse(original_keys, "dataset")
 
         wrapper_keys = {key: value for key, value in keys.items() if key in cls.model_fields}
-        if original._has_own_sessions():
-            wrapper_keys.pop("sessions", None)
+        for key in original._keys_of_plugin():
+            wrapper_keys.pop(key, None)
         if wrapper_keys.get("threshold") == "auto":
             # This is DENS's default, which suits its own ratings and means nothing for a table.
             del wrapper_keys["threshold"]
@@ -67,8 +76,8 @@ class Relabelled(LabelledDataset):
     def to_dict(self) -> dict[str, Any]:
         """Return the keys of the original and of the wrapper together, as the user gave them."""
         wrapper_keys = super().to_dict()
-        if self.original._has_own_sessions():
-            del wrapper_keys["sessions"]
+        for key in self.original._keys_of_plugin():
+            del wrapper_keys[key]
         return self.original.to_dict() | wrapper_keys
 
     def keys_in_cache(self) -> dict[str, Any]:
@@ -133,6 +142,17 @@ class Relabelled(LabelledDataset):
     def sessions_of(self, source: Source) -> Sequence[str]:
         """Return the sessions that the original knows a source to have."""
         return self.original.sessions_of(source)
+
+    def columns_of(self, trials: Sequence[KnownTrial]) -> dict[str, list[Cell]]:
+        """Return the trials' ratings, and the cells of their rows in the table."""
+        if not trials:
+            return {}
+        listed_trials = []
+        for trial in trials:
+            stand_in = replace(_stand_in(trial.subject), session=trial.session, number=trial.number)
+            listed_trials.append(replace(stand_in, stimulus=trial.stimulus))
+        joined = Join.of(self._table(), listed_trials).trials_with_cells()
+        return super().columns_of(trials) | columns_from([cells_of(trial) for trial in joined])
 
     def _rows_by_subject(self, table: Table, subjects: list[str]) -> dict[str, Sequence[Row]]:
         """Return the table's rows that may be about each subject, and warn of unmatched rows."""

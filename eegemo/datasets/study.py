@@ -24,9 +24,18 @@ from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, mod
 
 from eegemo.core.errors import UserError, choices_hint, collect_warnings, warn
 from eegemo.core.settings import OneOrMore, as_list
-from eegemo.datasets.base import Defaults, Source, Trial, UnlabelledTrialError, can_split_trials
+from eegemo.datasets.base import (
+    Cell,
+    Defaults,
+    KnownTrial,
+    Source,
+    Trial,
+    UnlabelledTrialError,
+    can_split_trials,
+    columns_from,
+)
 from eegemo.datasets.bids.signal import BadChannels, Reading
-from eegemo.datasets.cells import KEYS, LABEL, value_of, with_cells
+from eegemo.datasets.cells import KEYS, LABEL, cells_of, value_of, with_cells
 from eegemo.datasets.join import Join
 from eegemo.datasets.labels import (
     AUTO,
@@ -36,7 +45,6 @@ from eegemo.datasets.labels import (
     check_mapping,
     classes_in,
     format_mapping,
-    ratings_for,
 )
 from eegemo.datasets.listing import (
     PREPROCESS,
@@ -58,6 +66,7 @@ from eegemo.datasets.markers import (
     marker_key,
     notes_on_lacking_markers,
 )
+from eegemo.datasets.rated import ratings_for
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
 from eegemo.io.text.table import column_name
 
@@ -151,8 +160,8 @@ class SpanDataset(LabelledDataset):
 
     # Listing and reading.
 
-    def find_sources(self) -> list[Source]:
-        """List the trials, join the table of labels, and give each trial its class."""
+    def _joined_listing(self) -> StudyListing:
+        """List and number the trials, and join the table of labels to them."""
         listing = self._list_trials()
         trials = number_trials(listing.trials)
         used_trials = [trial for trial in trials if not trial.unused]
@@ -169,8 +178,13 @@ class SpanDataset(LabelledDataset):
                 join.require_aligned()
             trials = join.trials_with_cells()
             notes += join.doubts(ignored=self._lines_left_out(join))
-        if target is None:
-            target = self._target_among_columns(trials)
+        return StudyListing(trials, listing.details, notes, target)
+
+    def find_sources(self) -> list[Source]:
+        """List the trials, join the table of labels, and give each trial its class."""
+        listing = self._joined_listing()
+        trials = listing.trials
+        target = listing.target or self._target_among_columns(trials)
         self._target_cache[self.model_dump_json()] = target
 
         if target.is_rating:
@@ -184,9 +198,9 @@ class SpanDataset(LabelledDataset):
         sources = sources_of(labelled, details)
 
         # Warn now, before anything is computed. The first source warns again when it is read.
-        for note in notes:
+        for note in listing.notes:
             warn(note)
-        sources[0].details["notes"].extend(notes)
+        sources[0].details["notes"].extend(listing.notes)
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
@@ -207,11 +221,39 @@ class SpanDataset(LabelledDataset):
             questions=None,
             labels=None,
             class_map=None,
+            factors=None,
         )
 
     def sessions_of(self, source: Source) -> Sequence[str]:
         """Return the session of each trial that is listed for a recording."""
         return [row["session"] for row in source.details["rows"]]
+
+    def listed_trials(self) -> Sequence[KnownTrial]:
+        """Return the trials that the sources' details list."""
+        with collect_warnings():  # They are for whoever reads the sources.
+            sources = self.sources()
+        trials = []
+        for source in sources:
+            for row in source.details["rows"]:
+                facts = (row["session"], row["number"], row["stimulus"], row["ratings"])
+                trials.append(KnownTrial(source.subject, *facts))
+        return trials
+
+    def columns_of(self, trials: Sequence[KnownTrial]) -> dict[str, list[Cell]]:
+        """Return the cells that the study's tables, paths and markers give to these trials."""
+        with collect_warnings():
+            listed = self._joined_listing().trials
+            all_cells = self._cells_of_trials(listed)
+        cells_by_key = {}
+        for trial, cells in zip(listed, all_cells, strict=True):
+            if not trial.unused:
+                cells_by_key[trial.subject, trial.session, trial.number] = cells
+        keys = [(trial.subject, trial.session, trial.number) for trial in trials]
+        return columns_from([cells_by_key[key] for key in keys])
+
+    def _cells_of_trials(self, trials: Sequence[ListedTrial]) -> list[dict[str, Cell]]:
+        """Return each trial's cells. A kind of study that has further tables adds theirs."""
+        return [cells_of(trial) for trial in trials]
 
     def defaults(self) -> Defaults:
         """Split by trial if any subject has enough trials of two classes, and else by subject."""

@@ -18,6 +18,7 @@ _INCIDENTAL = (
     "explain.",
     "dataset.root",
     "dataset.title",
+    "dataset.factors",
     "trainer.enable_",
     "trainer.profiler",
     "trainer.checkpoint_minutes",

@@ -52,7 +52,7 @@ _MAIN_ENDING_OF_COMPANION = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", 
 def open_stored(path: Path, variable: str | None = None, as_fallback: bool = False) -> Stored:
     """Read the header of a recording. `open_recording` describes the arguments."""
     check_recording_path(path)
-    ending = _ending(path)
+    ending = ending_of(path)
     if ending in _VARIABLE_READERS:
         return _VARIABLE_READERS[ending](path, variable)
     if variable is not None and not as_fallback:
@@ -68,7 +68,7 @@ def check_recording_path(path: Path) -> None:
     if not path.is_file():
         cause = "is a folder, not a recording" if path.is_dir() else "does not exist as a file"
         raise UserError(f"{path} {cause}. Check the path.")
-    ending = _ending(path)
+    ending = ending_of(path)
     if main_ending := _MAIN_ENDING_OF_COMPANION.get(ending):
         raise UserError(f"{path} is only part of a recording. Use its {main_ending} file instead.")
     if ending not in READERS:
@@ -81,13 +81,13 @@ def check_recording_path(path: Path) -> None:
 
 def companions(path: Path) -> list[Path]:
     """Return the other files that are read with this one. Any that holds its samples comes last."""
-    find_companions = _COMPANION_FINDERS.get(_ending(path))
+    find_companions = _COMPANION_FINDERS.get(ending_of(path))
     if find_companions is None:
         return []
     return [companion for companion in find_companions(path) if companion.is_file()]
 
 
-def _ending(path: Path) -> str:
+def ending_of(path: Path) -> str:
     """Return a file's ending in lower case. That of a gzip file has two parts, as in `.fif.gz`."""
     n_parts = 2 if path.suffix.lower() == ".gz" else 1
     return "".join(path.suffixes[-n_parts:]).lower()

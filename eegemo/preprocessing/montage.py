@@ -367,11 +367,16 @@ class Montage:
         return data
 
 
+def is_usual_reference(name: str) -> bool:
+    """Whether amplifiers often record against the electrode of this name."""
+    return name in _USUAL_REFERENCE_SITES or bool(_NAMED_AS_REFERENCE.fullmatch(name))
+
+
 def warn_of_odd_references(names: Iterable[str | None]) -> None:
     """Warn of flat electrodes that were taken for the reference at an unusual site."""
     odd_names = set()
     for name in names:
-        if name and name not in _USUAL_REFERENCE_SITES and not _NAMED_AS_REFERENCE.fullmatch(name):
+        if name and not is_usual_reference(name):
             odd_names.add(name)
     if odd_names:
         warn(

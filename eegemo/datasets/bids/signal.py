@@ -157,6 +157,11 @@ class ScanSignal:
         return self.markers.table()
 
     @property
+    def marked_bad(self) -> list[str]:
+        """The channels that are replaced by an estimate, or by NaN, as they are read."""
+        return list(self.weights)
+
+    @property
     def truncated(self) -> bool:
         return self.file.truncated
 

@@ -161,6 +161,11 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     return usual_mark if ambiguous_marks <= {usual_mark} else None
 
 
+def is_missing(text: str) -> bool:
+    """Whether a cell among numbers is empty, or holds a word such as NA."""
+    return _tidy_number(text).lower() in _WORDS_FOR_MISSING
+
+
 def parse_number(text: str, decimal: str | None) -> float:
     """Return the number in a cell, or NaN if the cell is empty or marked as missing.
 
