@@ -14,6 +14,7 @@ from eegemo.analysis.check.output import WrittenCheck
 from eegemo.analysis.check.study import Check
 from eegemo.core.text import listed
 from eegemo.evaluation.run import REPORT
+from eegemo.reporting.check_class_figures import class_pictures
 from eegemo.reporting.check_figures import levels_picture, order_picture
 from eegemo.reporting.check_wording import MAX_CLASSES, CheckTexts
 from eegemo.reporting.figures import figure_style
@@ -89,6 +90,7 @@ def write_check_report(written: WrittenCheck, texts: CheckTexts) -> None:
     with figure_style():
         levels = levels_picture(check, flags) if len(check.spectra) else None
         order = order_picture(check, flags)
+    of_classes = class_pictures(check.summary, flags)
     figures = written.folder / "figures"
     letters = _reason_letters(check)
     write_page(
@@ -100,6 +102,7 @@ def write_check_report(written: WrittenCheck, texts: CheckTexts) -> None:
         panels=_grid_panels(check, letters),
         letters=letters,
         spectra=_spectrum_cards(check.spectra),
+        class_figures=[picture.publish(figures) for picture in of_classes],
         signal_figures=[levels.publish(figures)] if levels else [],
         order_figures=[order.publish(figures)] if order else [],
         events=_event_table(check),

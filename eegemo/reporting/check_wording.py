@@ -27,13 +27,13 @@ from eegemo.analysis.check.manifest import (
 from eegemo.analysis.check.measures import HUM_DECIBELS, hum_of
 from eegemo.analysis.check.output import WrittenCheck
 from eegemo.analysis.check.study import Check
-from eegemo.analysis.check.subjects import SubjectFault
 from eegemo.core.errors import TrialWarning, UserError
 from eegemo.core.text import counted, listed, natural_key, override_list
 from eegemo.data.source_features import describe_trial
 from eegemo.datasets.listing import PREPROCESS
 from eegemo.experiment.settings import without_output_folder
 from eegemo.reporting.bids_wording import describe_bids
+from eegemo.reporting.check_findings import describe_class_differences, describe_subject_faults
 from eegemo.reporting.facts import fact_block
 from eegemo.reporting.pages import duration
 from eegemo.reporting.suggestions import command_line, override
@@ -47,14 +47,6 @@ _MAX_CLASSES_COMPARED = 4
 # The terminal shows this many messages of each kind. The page has them all.
 _MAX_MESSAGES = 5
 
-_SUBJECT_FAULTS = {
-    "unread": "no trial could be read",
-    "flat": "the signal is flat throughout",
-    "bad_electrodes": "on average, {size:.0%} of the electrodes are bad",
-    "strong": "the signal is {size:,.0f} times as strong as the median subject's",
-    "weak": "the median subject's signal is {size:,.0f} times as strong",
-    "muscle": "there is {size:.0f} times the median subject's muscle activity",
-}
 _TRIAL_ASPECTS = {
     "class": "name or class",
     "electrodes": "electrodes",
@@ -70,6 +62,7 @@ class CheckTexts:
     Attributes:
         findings: A sentence or two on each topic, such as `Trials` or `Mains`.
         survey: What `eegemo info` says of a BIDS study that still needs labels.
+        class_differences: Whose class difference is unlike the others', and what to do about it.
         exclusions: The reasons, for each subject who is worth excluding.
         exclude_key: The override that leaves those subjects out.
         manifest: The rest of a sentence that begins with "trials.csv".
@@ -79,6 +72,7 @@ class CheckTexts:
 
     findings: dict[str, str]
     survey: str
+    class_differences: list[str]
     exclusions: dict[str, str]
     exclude_key: str
     manifest: str
@@ -90,12 +84,12 @@ def word_check(written: WrittenCheck, overrides: Sequence[str]) -> CheckTexts:
     """Return a check's sentences. The commands among them repeat the user's `overrides`."""
     check = written.check
     overrides = without_output_folder(overrides)  # no other command may write to the check's folder
-    exclusions = {
-        name: _describe_subject_faults(faults) for name, faults in check.worth_excluding.items()
-    }
+    subject_faults = check.summary.worth_excluding
+    exclusions = {name: describe_subject_faults(faults) for name, faults in subject_faults.items()}
     return CheckTexts(
         findings=_findings(check),
         survey=_describe_bids_study(written.bids_study),
+        class_differences=describe_class_differences(check.summary),
         exclusions=exclusions,
         exclude_key=_exclude_key(check),
         manifest=_describe_manifest(check, written.manifest),
@@ -130,6 +124,8 @@ def terminal_summary(check: Check, texts: CheckTexts) -> str:
         lines.append(texts.survey.removesuffix("\n"))
     for sentence in check.confounds or ():
         lines.append(f"Confound: {sentence}")
+    if check.summary.unlike_subjects:
+        lines += texts.class_differences
     for subject in list(texts.exclusions)[:_MAX_MESSAGES]:
         lines.append(f"Subject {subject} is worth excluding: {texts.exclusions[subject]}.")
     if texts.exclusions:
@@ -157,7 +153,7 @@ def _findings(check: Check) -> dict[str, str]:
         "Left out": _describe_left_out(check),
         "Markers": listed(markers, _MAX_MARKERS),
     }
-    if check.has_signal:
+    if check.summary.has_signal:
         low, high = MUSCLE_BAND
         findings["Electrodes"] = _describe_electrodes(check)
         findings["Mains"] = _describe_mains(check)
@@ -294,17 +290,12 @@ def _describe_bids_study(study: BidsStudy | None) -> str:
 # Who is worth excluding
 
 
-def _describe_subject_faults(faults: Sequence[SubjectFault]) -> str:
-    """Return the reasons to exclude one subject, joined into a phrase."""
-    return listed(_SUBJECT_FAULTS[fault.kind].format(size=fault.size) for fault in faults)
-
-
 def _exclude_key(check: Check) -> str:
     """Return the `dataset.exclude` for the subjects worth excluding and those already excluded."""
-    if not check.worth_excluding:
+    if not check.summary.worth_excluding:
         return ""
     already_excluded = check.dataset.exclude or ()
-    word = f"dataset.exclude={override_list([*already_excluded, *check.worth_excluding])}"
+    word = f"dataset.exclude={override_list([*already_excluded, *check.summary.worth_excluding])}"
     # A shell would strip the quotes around a name, unless the whole word is quoted too.
     return command_line([word]) if "'" in word else word
 

@@ -39,7 +39,7 @@ def stop_before_the_page(cli, words):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(check_report, "write_check_report", fail)
         assert "disk is full" in cli(*words).refusal()
-    assert set(visible_files()) == {"quality.csv", "trials.csv", "unlabelled.csv"}
+    assert set(visible_files()) == {"check.json", "quality.csv", "trials.csv", "unlabelled.csv"}
 
 
 def while_reading(monkeypatch, action):
@@ -126,7 +126,7 @@ def test_a_killed_check_runs_again_in_its_folder(cli, words):
 def test_a_stopped_check_leaves_no_stale_table(cli, words):
     stop_before_the_page(cli, words)
     cli(*words, "dataset.target=trial_type", "report=false").ok()
-    assert set(visible_files()) == {"quality.csv", "trials.csv"}
+    assert set(visible_files()) == {"check.json", "quality.csv", "trials.csv"}
 
 
 @pytest.mark.slow

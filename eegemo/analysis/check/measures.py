@@ -9,7 +9,7 @@ ring, where muscle shows.
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ import pandas as pd
 
 from eegemo.analysis.artefacts import MUSCLE_BAND, Sites, eye_traces, why_not_on_scalp
 from eegemo.data.pipeline import unbroken_spans
+from eegemo.electrodes.caps import directions_of
 from eegemo.io.recording import Recording, Signal
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
@@ -28,6 +29,11 @@ MAINS_HERTZ = (50, 60)
 HUM_DECIBELS = 6
 # The neighbours lie this many Hz from the mains, beyond the reach of the taper's main lobe.
 _HUM_NEIGHBOURS = (-4, -3, 3, 4)
+
+# The regions of the scalp. The electrodes whose position is unknown make the last.
+REGIONS = ("front", "centre", "back", "unplaced")
+# The centre reaches this far forwards and backwards on a unit sphere: from FC to CP.
+_MAX_CENTRE_FORWARDNESS = 0.45
 
 # These two bound the time that a long trial takes to measure. Its chunks are spread evenly.
 _CHUNK_SECONDS = 30
@@ -60,12 +66,14 @@ class SignalMeasures(NamedTuple):
         amplitude: The RMS of that spectrum at 4–30 Hz, in µV.
         blinks: Blinks a minute.
         muscle: The RMS in `MUSCLE_BAND` at the upper quartile of the outer electrodes, in µV.
+        regional_spectra: The mean of the good electrodes' spectra in dB, for each region with any.
     """
 
     spectrum: np.ndarray | None = None
     amplitude: float = math.nan
     blinks: float = math.nan
     muscle: float = math.nan
+    regional_spectra: dict[str, np.ndarray] | None = None
 
 
 def why_unmeasurable(
@@ -86,11 +94,25 @@ def why_unmeasurable(
     return {"blinks": why_no_blinks, "muscle": why_no_muscle}
 
 
-def measure_signal(signal: Signal, sites: Sites, artefacts: Collection[str]) -> SignalMeasures:
+def regions_of(channels: Sequence[str]) -> dict[str, str]:
+    """Return the region of each electrode whose position is known."""
+    regions = {}
+    for name, (_, forward, _) in directions_of(channels, fine=True).items():
+        if abs(forward) <= _MAX_CENTRE_FORWARDNESS:
+            regions[name] = "centre"
+        else:
+            regions[name] = "front" if forward > 0 else "back"
+    return regions
+
+
+def measure_signal(
+    signal: Signal, sites: Sites, artefacts: Collection[str], bad_channels: Collection[str]
+) -> SignalMeasures:
     """Measure a trial's spectrum and amplitude, and those `artefacts` that it can show.
 
     Args:
         artefacts: Any of `blinks` and `muscle`.
+        bad_channels: These are left out of the regions' means, which one of them could sway.
     """
     frame_length = round(signal.sfreq)
     taper = np.hanning(frame_length + 1)[:-1]
@@ -124,10 +146,23 @@ def measure_signal(signal: Signal, sites: Sites, artefacts: Collection[str]) -> 
     if "muscle" in artefacts and is_outer.any():
         muscle = _muscle_rms(power[is_outer], hertz)
 
-    decibels = 10 * np.log10(np.maximum(median_power, _MIN_POWER))
+    region_of = regions_of(signal.channels)
+    regions = np.array([region_of.get(name, "unplaced") for name in signal.channels])
+    is_good = has_signal & ~np.isin(signal.channels, list(bad_channels))
+    regional_spectra = {}
+    for region in REGIONS:
+        region_power = power[is_good & (regions == region)]
+        if len(region_power):
+            regional_spectra[region] = _spectrum_of(region_power, hertz)
+    spectrum = _spectrum_of(median_power[None], hertz)
+    return SignalMeasures(spectrum, amplitude, blinks, muscle, regional_spectra)
+
+
+def _spectrum_of(power: np.ndarray, hertz: np.ndarray) -> np.ndarray:
+    """Return the mean in dB of these densities (electrodes × `hertz`), at `FREQUENCIES`."""
+    decibels = 10 * np.log10(np.maximum(power, _MIN_POWER)).mean(axis=0)
     # The last bin lies at the Nyquist rate, where the one-sided scaling does not hold.
-    spectrum = np.interp(FREQUENCIES, hertz[:-1], decibels[:-1], right=np.nan)
-    return SignalMeasures(spectrum, amplitude, blinks, muscle)
+    return np.interp(FREQUENCIES, hertz[:-1], decibels[:-1], right=np.nan)
 
 
 def _chunks_of(signal: Signal) -> Iterator[Recording]:

@@ -8,6 +8,7 @@ from eegemo.analysis.check.folder import QUALITY
 from eegemo.analysis.check.manifest import WrittenManifest, write_manifest
 from eegemo.analysis.check.study import Check
 from eegemo.analysis.check.subjects import QUALITY_COLUMNS
+from eegemo.analysis.check.summary import write_check_summary
 from eegemo.core.csvfile import write_csv
 from eegemo.core.output_folder import OutputFolder
 from eegemo.datasets.bids.files import find_root
@@ -29,8 +30,9 @@ class WrittenCheck:
 
 
 def write_check(check: Check, folder: OutputFolder) -> WrittenCheck:
-    """Write `quality.csv` and the manifest into a claimed folder."""
+    """Write `quality.csv`, `check.json` and the manifest into a claimed folder."""
     write_csv(folder.path / QUALITY, check.quality[QUALITY_COLUMNS])
+    write_check_summary(folder.path, check.summary)
     manifest = write_manifest(check, folder)
     return WrittenCheck(check, folder.path, manifest, _bids_study_to_show(check))
 

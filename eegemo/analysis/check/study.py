@@ -14,8 +14,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from eegemo.analysis.check.class_differences import (
+    band_powers,
+    class_spectra,
+    find_unlike_subjects,
+    regional_spectra,
+)
 from eegemo.analysis.check.subjects import (
-    SubjectFault,
     describe_subjects,
     electrode_quality,
     find_subject_faults,
@@ -23,6 +28,7 @@ from eegemo.analysis.check.subjects import (
     subject_levels,
     subject_spectra,
 )
+from eegemo.analysis.check.summary import CheckSummary
 from eegemo.analysis.check.trials import read_study
 from eegemo.core.errors import UserError, Warnings, collect_warnings
 from eegemo.core.text import natural_key
@@ -47,10 +53,9 @@ class Check:
         trials: A row for each trial: see `eegemo.analysis.check.trials`.
         classes: The classes that occur, in the data set's order.
         subjects: A row for each subject: see `describe_subjects`.
-        worth_excluding: The faults of each subject who has any. No score decides them.
+        summary: The findings that are stored.
         spectra: Each subject's power density in dB. It is NaN beyond the Nyquist rate.
         quality: A row for each electrode in each session: see `electrode_quality`.
-        has_signal: Whether any trial's signal was measured. Ready-made features have no signal.
         unmeasured: For `blinks` and `muscle`, the reason if no recording can show that artefact.
         markers: How often each marker occurs. They are counted only in a study without labels.
         obstacles: The errors with which `train` would stop.
@@ -63,10 +68,9 @@ class Check:
     trials: pd.DataFrame
     classes: list[str]
     subjects: pd.DataFrame
-    worth_excluding: dict[str, list[SubjectFault]]
+    summary: CheckSummary
     spectra: pd.DataFrame
     quality: pd.DataFrame
-    has_signal: bool
     unmeasured: dict[str, str]
     markers: Counter[str]
     obstacles: list[str]
@@ -107,15 +111,22 @@ def check_study(values: Mapping[str, Any], on_progress: SourceProgress) -> Check
     quality = electrode_quality(representative)
     spectra = subject_spectra(representative)
     subjects = describe_subjects(representative, spectra, quality, study.subjects)
+    classes = _classes_in(trials, experiment.dataset)
+    spectra_of_trials = regional_spectra(trials)
+    summary = CheckSummary(
+        has_signal=study.has_signal,
+        worth_excluding=find_subject_faults(subjects),
+        class_spectra=class_spectra(spectra_of_trials, classes),
+        unlike_subjects=find_unlike_subjects(band_powers(spectra_of_trials), classes),
+    )
     return Check(
         dataset=experiment.dataset,
         trials=trials,
-        classes=_classes_in(trials, experiment.dataset),
+        classes=classes,
         subjects=subjects,
-        worth_excluding=find_subject_faults(subjects),
+        summary=summary,
         spectra=spectra,
         quality=quality,
-        has_signal=study.has_signal,
         unmeasured=study.unmeasured,
         markers=study.markers,
         obstacles=obstacles,

@@ -5,11 +5,11 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
 
 import pandas as pd
 
 from eegemo.analysis.check.measures import FREQUENCIES, hum_of
+from eegemo.analysis.check.summary import SubjectFault
 from eegemo.preprocessing.quality import FLAT, Verdict, pool_findings
 
 QUALITY_COLUMNS = ["subject", "session", "channel", "status", "reason"]
@@ -23,20 +23,6 @@ _MAX_AMPLITUDE_RATIO = 5
 _MAX_MUSCLE_RATIO = 4
 # The median of fewer subjects is too unsteady to compare anyone with.
 _MIN_SUBJECTS_TO_COMPARE = 5
-
-
-class SubjectFault(NamedTuple):
-    """A reason to exclude a subject.
-
-    Attributes:
-        kind: No trial could be read (`unread`), the signal is `flat`, there are many
-            `bad_electrodes`, the amplitude is too `strong` or `weak`, or there is much `muscle`.
-        size: For `bad_electrodes`, their share. For `strong`, `weak` and `muscle`, how many times
-            the subject differs from the median subject.
-    """
-
-    kind: Literal["unread", "flat", "bad_electrodes", "strong", "weak", "muscle"]
-    size: float = 0.0
 
 
 def representative_trials(trials: pd.DataFrame) -> pd.DataFrame:
@@ -138,17 +124,17 @@ def _faults_of(subject: pd.Series, ratio_to_median: pd.Series) -> list[SubjectFa
     """
     faults = []
     if not subject["was_read"]:
-        faults.append(SubjectFault("unread"))
+        faults.append(SubjectFault(kind="unread"))
     elif subject["is_flat"]:
-        faults.append(SubjectFault("flat"))
+        faults.append(SubjectFault(kind="flat"))
     elif subject["bad_share"] >= _BAD_ELECTRODE_SHARE:
-        faults.append(SubjectFault("bad_electrodes", subject["bad_share"]))
+        faults.append(SubjectFault(kind="bad_electrodes", size=subject["bad_share"]))
 
     amplitude_ratio = ratio_to_median["amplitude"]
     if amplitude_ratio > _MAX_AMPLITUDE_RATIO:
-        faults.append(SubjectFault("strong", amplitude_ratio))
+        faults.append(SubjectFault(kind="strong", size=amplitude_ratio))
     elif amplitude_ratio < 1 / _MAX_AMPLITUDE_RATIO:
-        faults.append(SubjectFault("weak", 1 / amplitude_ratio))
+        faults.append(SubjectFault(kind="weak", size=1 / amplitude_ratio))
     elif ratio_to_median["muscle"] > _MAX_MUSCLE_RATIO:
-        faults.append(SubjectFault("muscle", ratio_to_median["muscle"]))
+        faults.append(SubjectFault(kind="muscle", size=ratio_to_median["muscle"]))
     return faults

@@ -9,7 +9,7 @@ The table has a row for each trial, with these columns:
 - `span` and `baseline` are `FileSpan`s, or None where the loader gives no excerpt of a file.
   `source_file` is the source's nth file for its nth trial, in case each file is one trial.
 - `edge_samples` are a few values, by which another reading of the trial is compared.
-- `spectrum`, `amplitude`, `blinks` and `muscle` are its `SignalMeasures`.
+- `spectrum`, `amplitude`, `blinks`, `muscle` and `regional_spectra` are its `SignalMeasures`.
 - `judged` are the electrodes that were searched for faults, and `findings` are those faults.
 
 A `Source` is what a data set reads at one time, such as one subject's file. It yields trials.
@@ -132,9 +132,10 @@ class _SourceReader:
             if sites is None or not artefacts:
                 sites = Sites.of(directions_of(signal.channels))
                 artefacts = self._measurable_artefacts(signal, sites)
-            row |= measure_signal(signal, sites, artefacts)._asdict()
             trial_name = describe_trial(row["subject"], row["session"], row["trial"])
             row |= self._judge_electrodes(signal, trial_name)
+            bad_channels = {finding.channel for finding in row["findings"]}
+            row |= measure_signal(signal, sites, artefacts, bad_channels)._asdict()
             if self._count_markers:
                 events = getattr(signal, "events", None)
                 if events is not None:
