@@ -18,6 +18,8 @@ def split_as_audited(split: "Split", stored: Mapping[str, Any]) -> "Split":
     An audit derives its splits before it opens its runs, so the runs' own resuming comes too late.
     """
     split = split_as_stored(split, stored)
+    if split.name == stored["name"] == "kfold" and split.unit != "window":
+        split = split.replace(test_every_class=split.complete_stored(stored)["test_every_class"])
     return split.replace(by_design=stored.get("by_design", False))  # format 3 added this key
 
 

@@ -284,14 +284,29 @@ class KFold(Split):
     Attributes:
         folds: How many folds to make.
         allow_fewer: Make one fold per group, where there are fewer groups than folds.
+        test_every_class: Where most folds would test a single stimulus, make so few folds that each
+            has room for a stimulus of every class. A model that is tested on one class is trained
+            on less of it than of the others, and with few stimuli scores far below chance.
         real_folds: How many folds the plan has.
     """
 
     deals_groups = True
+    when_not_stored: ClassVar[Mapping[str, Any]] = {
+        **Split.when_not_stored,
+        "test_every_class": False,
+    }
 
     folds: int = Field(10, ge=2)
     allow_fewer: bool = False
+    test_every_class: bool = True
     real_folds: int | None = Field(None, exclude=True)
+
+    @classmethod
+    def complete_stored(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Give `test_every_class` its earlier value only where it changes the folds."""
+        if values.get("unit") != "stimulus":
+            values = {"test_every_class": True, **values}
+        return super().complete_stored(values)
 
     def sides(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
         """Deal the groups to the folds, and yield each fold as the test set in turn."""
@@ -304,6 +319,8 @@ class KFold(Split):
             n_folds = min(n_folds, max(2, n_groups))
         if self.unit == "block":  # blocks are few, and each fold should test one of every class
             n_folds = min(n_folds, max(2, usual_groups_per_class(labels, groups, subjects)))
+        if self.unit == "stimulus" and self.test_every_class and _mostly_single(n_groups, n_folds):
+            n_folds = min(n_folds, max(2, n_groups // len(np.unique(labels))))
         if n_groups < n_folds:
             raise UnsplittableError(
                 f"{n_folds} folds need as many {_PLURAL[self.unit]}, not {n_groups}"
@@ -333,6 +350,8 @@ class KFold(Split):
         n_folds = self.real_folds or self.folds
         text = f"{n_folds} folds of {_PLURAL[self.unit]}"
         may_have_fewer = self.allow_fewer or self.unit == "block"
+        if self.unit == "stimulus" and n_folds < self.folds:
+            may_have_fewer = True
         # A pooled plan has one number of folds. With a model per subject, some may have fewer.
         is_exact = self.pooled and self.real_folds
         if may_have_fewer and not is_exact:
@@ -456,6 +475,12 @@ def usual_groups_per_class(labels: np.ndarray, groups: np.ndarray, subjects: np.
     by_class_and_subject = pd.Series(groups).groupby([labels, subjects]).nunique()
     by_class = by_class_and_subject.groupby(level=0).median()
     return int(by_class.min())
+
+
+def _mostly_single(n_groups: int, n_folds: int) -> bool:
+    """Whether most of these folds would be dealt no more than one group."""
+    n_with_several = n_groups - n_folds
+    return n_with_several < n_folds / 2
 
 
 def _stimulus_clause(unit: str) -> str:

@@ -75,7 +75,7 @@ TESTED_ELSEWHERE = {
     "logger.name trainer.enable_progress_bar trainer.accelerator trainer.devices",
     "faulty or confounded data": "preprocess.eyes preprocess.repair window.keep_silent "
     "preprocess.allow_filtered_bands "
-    "split.allow_fewer split.allow_untrained_classes split.by_design",
+    "split.allow_fewer split.allow_untrained_classes split.by_design split.test_every_class",
     "the code of a user": "model.classifier",
     "longer training": "model.patience model.monitor split.validate_every_class",
     "other commands, or the typed words": "audit explain validation feature.fast",

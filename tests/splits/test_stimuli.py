@@ -75,7 +75,7 @@ def test_a_person_who_mostly_rates_a_clip_alike_leaks_it_though_others_disagree(
 
 def test_few_clips_give_fewer_folds_rather_than_a_leak():
     plan = plan_of(SEED[SEED["trial"] <= 6], "kfold", pooled=True)
-    assert plan.split.describe() == "6 folds of whole stimuli, one model for everyone"
+    assert plan.split.describe() == "2 folds of whole stimuli, one model for everyone"
 
 
 @pytest.mark.parametrize(
