@@ -4,6 +4,7 @@
 take. They write the same folders as the commands, and return their results instead of printing.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,14 @@ from eegemo.analysis.comparison import all_scores
 from eegemo.analysis.explain.explanation import Explanation
 from eegemo.cli.configure import compose_experiment
 from eegemo.cli.display import Display
+from eegemo.cli.run_argument import open_source_run, source_run_in_out
 from eegemo.core.errors import UserError, warn
+from eegemo.core.output_folder import AUDIT, EXPLANATION, FolderKind
 from eegemo.core.tracebacks import ShortTracebacks
 from eegemo.data.windows import export_arrays
 from eegemo.datasets.memory import Trials
 from eegemo.evaluation.run import Run, warn_of_unpredicted
+from eegemo.evaluation.source_run import SourceRun
 from eegemo.experiment.settings import Experiment
 from eegemo.reporting.caveats import describe_underfitting
 from eegemo.workflows import (
@@ -97,8 +101,13 @@ def evaluate(experiment: Experiment) -> Run:
     return run
 
 
-def audit_leakage(experiment: Experiment) -> Audit:
+def audit_leakage(experiment: Experiment | Run | str | Path, *overrides: str) -> Audit:
     """Find how much of an experiment's score is leakage, as `audit` does.
+
+    Args:
+        experiment: An experiment, or a finished run or its folder, whose answers are then reused.
+            For data or a model in memory, give the experiment whose `out` is the finished run.
+        overrides: Beside a run, the KEY=VALUE words that `audit RUN` takes.
 
     Returns:
         The audit: its `folder`, its `results` as in `audit.json`, and its four `runs` by name.
@@ -110,12 +119,18 @@ def audit_leakage(experiment: Experiment) -> Audit:
         >>> sorted(audit.runs)
         ['noise_sound_split', 'noise_window_split', 'sound_split', 'window_split']
     """
-    with ShortTracebacks(), _display(experiment) as display:
-        return audit_and_report(experiment, display)
+    with ShortTracebacks():
+        experiment, source = _experiment_and_run(experiment, overrides, AUDIT)
+        with _display(experiment) as display:
+            return audit_and_report(experiment, display, source)
 
 
-def explain_scores(experiment: Experiment) -> Explanation:
+def explain_scores(experiment: Experiment | Run | str | Path, *overrides: str) -> Explanation:
     """Find which bands and electrodes carry an experiment's score, as `explain` does.
+
+    Args:
+        experiment: An experiment or a finished run, as for `audit_leakage`.
+        overrides: Beside a run, the KEY=VALUE words that `explain RUN` takes.
 
     Returns:
         The explanation: its `folder`, and its `results` as in `explain.json`.
@@ -127,8 +142,10 @@ def explain_scores(experiment: Experiment) -> Explanation:
         >>> sorted(band["name"] for band in results["bands"])
         ['12-30', '30-45', '4-8', '8-12']
     """
-    with ShortTracebacks(), _display(experiment) as display:
-        return explain_and_report(experiment, display)
+    with ShortTracebacks():
+        experiment, source = _experiment_and_run(experiment, overrides, EXPLANATION)
+        with _display(experiment) as display:
+            return explain_and_report(experiment, display, source)
 
 
 def compare_runs(*runs: Run | str | Path, out: str | Path | None = None) -> pd.DataFrame:
@@ -154,6 +171,29 @@ def compare_runs(*runs: Run | str | Path, out: str | Path | None = None) -> pd.D
     folders = [run.folder if isinstance(run, Run) else Path(run).expanduser() for run in runs]
     page = Path(out).expanduser() if out else None
     return all_scores(compare_and_report(folders, page))
+
+
+def _experiment_and_run(
+    given: Experiment | Run | str | Path, overrides: Sequence[str], kind: FolderKind
+) -> tuple[Experiment, SourceRun | None]:
+    """Return the experiment to audit or explain, and its finished run if the user names one."""
+    if not all(isinstance(word, str) for word in overrides):
+        raise UserError('Give each KEY=VALUE as its own string, such as "jobs=2".')
+    if isinstance(given, Experiment):
+        if overrides:
+            raise UserError(
+                f"An experiment has its keys already. Give {overrides[0]} to configure."
+            )
+        source = source_run_in_out(given, kind)
+        return (source.experiment, source) if source else (given, None)
+    folder = given.folder if isinstance(given, Run) else given
+    if not isinstance(folder, str | Path) or not Path(folder).expanduser().exists():
+        raise UserError(
+            f"{given!r} is not an Experiment, a run or a run's folder. Make an experiment with "
+            "eegemo.configure."
+        )
+    source = open_source_run(Path(folder), overrides, kind, in_python=True)
+    return source.experiment, source
 
 
 def _display(experiment: Experiment) -> Display:

@@ -9,11 +9,12 @@ from eegemo.analysis.audit import AUDIT_FILE, Audit, finish_audit, run_audit
 from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, claim_explanation
 from eegemo.analysis.merging import find_runs
-from eegemo.core.errors import UserError, warn
+from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.data.cache import SourceProgress
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
 from eegemo.evaluation.runner import plan_training, run_planned
+from eegemo.evaluation.source_run import SourceRun
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_by_data import warn_of_keys_unused_by_data
 from eegemo.experiment.unused_by_plugins import warn_of_unused_by_plugins
@@ -73,14 +74,21 @@ def complete_report(run: Run, pictures: "list[Picture] | None" = None) -> None:
         write_run_report(run, pictures or run_pictures(run))
 
 
-def audit_and_report(experiment: Experiment, listener: Listener) -> Audit:
-    """Audit an experiment, add the verdict, and write `audit.json` and the report."""
+def audit_and_report(
+    experiment: Experiment, listener: Listener, source: SourceRun | None = None
+) -> Audit:
+    """Audit an experiment, add the verdict, and write `audit.json` and the report.
+
+    Args:
+        source: The experiment's finished run, if the user has named one.
+    """
     from eegemo.reporting.verdict import verdict
 
-    _warn_of_all_unused(experiment)
+    if source is None:  # otherwise they were named when the run was made
+        _warn_of_all_unused(experiment)
     if experiment.logger.name == "wandb":
         warn("An audit is not logged to W&B. Its folder holds everything.")
-    with run_audit(experiment, listener, experiment.command("audit")) as audit:
+    with run_audit(experiment, listener, experiment.command("audit"), source) as audit:
         if not audit.summary.verdict:  # an audit that was finished earlier has a verdict
             audit = finish_audit(audit, verdict(audit))
         if experiment.report and _lacks_current_report(audit.folder / AUDIT_FILE):
@@ -99,14 +107,21 @@ def _lacks_current_report(findings_file: Path) -> bool:
     return not page.exists() or page.stat().st_mtime_ns < findings_file.stat().st_mtime_ns
 
 
-def explain_and_report(experiment: Experiment, listener: Listener) -> Explanation:
-    """Explain an experiment, or open its finished explanation, and write the report."""
+def explain_and_report(
+    experiment: Experiment, listener: Listener, source: SourceRun | None = None
+) -> Explanation:
+    """Explain an experiment, or open its finished explanation, and write the report.
+
+    Args:
+        source: The experiment's finished run, if the user has named one.
+    """
     from eegemo.reporting.explain_wording import with_sentences
 
-    _warn_of_all_unused(experiment)
+    if source is None:  # otherwise they were named when the run was made
+        _warn_of_all_unused(experiment)
     if experiment.logger.name != "csv":
         warn(f"explain does not use logger={experiment.logger.name}. Its folder holds everything.")
-    with claim_explanation(experiment, listener) as task:
+    with claim_explanation(experiment, listener, source) as task:
         explanation = task.load_finished()
         if explanation is None:
             facts = task.compute_facts()
@@ -146,6 +161,21 @@ def check_and_report(
 
             write_check_report(written, texts)
     return written, texts
+
+
+def check_run_and_report(
+    source: SourceRun, listener: Listener, on_progress: SourceProgress
+) -> "tuple[WrittenCheck, CheckTexts]":
+    """Check the study of a finished run, as `check_and_report` does with the run's keys."""
+    from eegemo.analysis.check.folder import require_check_folder
+
+    experiment = source.experiment
+    require_check_folder(experiment.out)
+    with collect_warnings():  # the check gathers the same warnings
+        windows = experiment.windows(on_progress)
+    source.require_same(windows, listener, with_model=False)
+    del windows  # the check needs no features
+    return check_and_report(experiment.to_dict(), experiment.overrides, on_progress)
 
 
 def compare_and_report(folders: Iterable[Path], page: Path | None) -> Sequence[ProtocolGroup]:

@@ -42,6 +42,7 @@ from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import Run, warn_of_unpredicted
 from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.runner import require_trainable, run_label, run_planned
+from eegemo.evaluation.source_run import SourceRun
 from eegemo.evaluation.steps import Steps
 from eegemo.evaluation.workers import Workers
 from eegemo.experiment.planning import plan_run
@@ -78,21 +79,34 @@ class Audit:
 
 
 @contextlib.contextmanager
-def run_audit(experiment: Experiment, listener: Listener, command: str) -> Iterator[Audit]:
+def run_audit(
+    experiment: Experiment, listener: Listener, command: str, source: SourceRun | None = None
+) -> Iterator[Audit]:
     """Do what earlier attempts left undone, and yield the audit while its folder is claimed.
 
     A new audit has no verdict yet, and no `audit.json`. The caller gives it both by `finish_audit`.
 
     Args:
         command: What the audit records as the way to repeat it.
+        source: The finished run of this experiment, which is then not trained again.
     """
     experiment = experiment.replace(save="none")
     output = OutputFolder(experiment.out, AUDIT, f"audit-{run_label(experiment)}")
     output.require_usable()
     require_trainable(experiment)
     windows = experiment.windows(listener.on_sources)
+    if source:
+        has_leaks = bool(source.require_same(windows, listener).leaks)
+        if has_leaks and "by_design" not in source.run.config["split"]:
+            # An earlier release made the run, and its kind of split cannot avoid every leak.
+            experiment = experiment.replace(split={"by_design": True})
     leak_free_folder = output.path / "sound_split" if experiment.out else None
     plan = plan_audit(experiment, windows, leak_free_folder, listener)
+    if source and not source.is_same_as(plan.leak_free):
+        listener.on_note(
+            f"The run in {source.run.folder} is leaky, so the audit makes a leak-free one, and its "
+            f"verdict is about that: {plan.leak_free.plan.split.describe()}."
+        )
 
     with output.claim() as folder:
         listener.on_folder(folder)
@@ -100,7 +114,7 @@ def run_audit(experiment: Experiment, listener: Listener, command: str) -> Itera
         if results is None:  # more models will be trained, and compared with the first run's
             RunFolder(folder / "sound_split").require_same_model_code(plan.leak_free.experiment)
         with Workers(plan.leak_free.experiment, folder) as workers:
-            runs = _make_runs(plan, folder, workers, listener, command)
+            runs = _make_runs(plan, folder, workers, listener, command, source)
             if results is None:
                 origin = origin_of_steps(plan.leak_free, experiment.audit.to_dict())
                 steps = Steps(output.steps_path, origin, workers)
@@ -117,7 +131,12 @@ def finish_audit(audit: Audit, verdict: list[str]) -> Audit:
 
 
 def _make_runs(
-    plan: AuditPlan, folder: Path, workers: Workers, listener: Listener, command: str
+    plan: AuditPlan,
+    folder: Path,
+    workers: Workers,
+    listener: Listener,
+    command: str,
+    source: SourceRun | None,
 ) -> dict[str, Run]:
     """Finish the four runs, or open those that are finished, and return them by name."""
     leak_free = plan.leak_free.experiment
@@ -128,11 +147,11 @@ def _make_runs(
         listener.on_stage(RUN_TITLES[name])
         experiment = experiment.replace(out=folder / name)
         experiment = RunFolder(folder / name, on_note=listener.on_note).resume(experiment)
-        runs[name] = run_planned(plan_run(experiment, windows), listener, command, workers)
+        runs[name] = run_planned(plan_run(experiment, windows), listener, command, workers, source)
 
     listener.on_stage(RUN_TITLES["sound_split"])
     in_own_folder = plan.leak_free.with_settings(out=folder / "sound_split")
-    runs["sound_split"] = run_planned(in_own_folder, listener, command, workers)
+    runs["sound_split"] = run_planned(in_own_folder, listener, command, workers, source)
     del in_own_folder  # its scaler may hold a copy of the features
     warn_of_unpredicted(runs["sound_split"])
 

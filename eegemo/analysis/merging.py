@@ -5,7 +5,7 @@ exists only in memory. It is scored anew from its jobs' predictions, and has the
 Whole runs that differ only in `seed` are not merged, but gathered in a `SeedGroup`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ import pandas as pd
 from eegemo.analysis.run_keys import SUBJECT_KEYS, differing_keys
 from eegemo.analysis.seeds import SeedGroup
 from eegemo.core.errors import UserError, warn
+from eegemo.core.output_folder import AUDIT
 from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.scores import score_stored
@@ -43,11 +44,17 @@ def _finished_run_folders(folder: Path) -> list[Path]:
     finished = {path.parent for path in folder.rglob(RESULTS)}
     for stored_folds in sorted(folder.rglob("cells")):  # a run stores its folds in `cells`
         run_folder = stored_folds.parent
-        if run_folder not in finished and (run_folder / CONFIG).is_file():
+        is_unfinished = run_folder not in finished and (run_folder / CONFIG).is_file()
+        if is_unfinished and not _is_in_audit_of(run_folder, finished):
             warn(f"{run_folder} is left out: it is unfinished. Repeat its command.")
     if not finished:
         raise UserError(f"{folder} holds no finished run: there is no {RESULTS} under it.")
-    return sorted(finished)
+    return sorted(path for path in finished if not _is_in_audit_of(path, finished))
+
+
+def _is_in_audit_of(folder: Path, run_folders: Collection[Path]) -> bool:
+    """Whether this is one of the controls that `audit RUN` made within one of these runs."""
+    return folder.parent.name == AUDIT.name and folder.parent.parent in run_folders
 
 
 def merge_runs(runs: Sequence[Run]) -> list[Run]:

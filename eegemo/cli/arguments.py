@@ -28,9 +28,20 @@ common keys:
 _HINT_OF_ALL_KEYS = "\nAdd --cfg to see every key of a configuration with its value."
 
 
-def add_config_arguments(parser: ArgumentParser, sweeps: bool = False) -> None:
-    """Add the KEY=VALUE arguments and Hydra's flags. With `sweeps`, also add -m (--multirun)."""
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="see below")
+def add_config_arguments(
+    parser: ArgumentParser, sweeps: bool = False, takes_run: bool = False
+) -> None:
+    """Add the KEY=VALUE arguments and Hydra's flags.
+
+    Args:
+        sweeps: Also add -m (--multirun).
+        takes_run: Whether a run's folder may stand among the words, and give the keys.
+    """
+    if takes_run:
+        help_text = "a finished run's folder, whose keys and answers are used; or keys, see below"
+        parser.add_argument("overrides", nargs="*", metavar="RUN|KEY=VALUE", help=help_text)
+    else:
+        parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="see below")
     if sweeps:
         parser.add_argument(
             "-m", "--multirun", action="store_true", help="sweep over comma-separated values"

@@ -26,6 +26,7 @@ from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.results import describe_protocol
 from eegemo.evaluation.run import REPORT, Run, describe_smoothing
+from eegemo.evaluation.source_run import is_part_of_run
 from eegemo.experiment.planning import PlannedRun
 from eegemo.reporting.averages import describe_averages
 from eegemo.reporting.caveats import caveats
@@ -268,6 +269,16 @@ def print_run(run: Run) -> None:
             print(note)
     report = f" (open {REPORT})" if (run.folder / REPORT).exists() else ""
     print(f"Run folder: {run.folder}{report}")
+
+
+def describe_output(folder: Path, has_report: bool) -> str:
+    """Name the folder of an audit, an explanation or a check, and the page to open."""
+    if not has_report:
+        return str(folder)
+    run_page = folder.parent / REPORT
+    if is_part_of_run(folder) and run_page.exists():
+        return f"{folder} (open {run_page}, which gathers all that is known of the run)"
+    return f"{folder} (open {REPORT})"
 
 
 def print_comparison(groups: Sequence[ProtocolGroup]) -> None:

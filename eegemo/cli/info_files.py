@@ -81,9 +81,16 @@ def show_model(path: Path) -> None:
 def show_run(folder: Path) -> None:
     """Print a finished run's command, protocol and scores."""
     from eegemo.cli.display import print_run
+    from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION, OutputFolder
     from eegemo.evaluation.run import load_run
+    from eegemo.evaluation.source_run import part_folder
 
     run = load_run(folder)
     print(run.summary.command)
     print(run.summary.protocol)
     print_run(run)
+    for kind in (CHECK, AUDIT, EXPLANATION):
+        part = OutputFolder(part_folder(folder, kind), kind)
+        if part.exists and part.stored_kind() is kind:
+            state = ", which is unfinished" if part.is_unfinished else ""
+            print(f"It has {kind.description} in {part.path}{state}.")

@@ -6,24 +6,32 @@ environment variables, calls Hydra's callbacks, and writes the `.hydra` folder.
 """
 
 import contextlib
+from argparse import Namespace
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 from hydra.core.utils import JobReturn, JobStatus, configure_log
 from omegaconf import OmegaConf
 
+from eegemo.analysis.audit import Audit
+from eegemo.analysis.explain.explanation import Explanation
 from eegemo.cli.command_keys import unused_by_command
-from eegemo.cli.display import Display
-from eegemo.cli.hydra import Composed
+from eegemo.cli.display import Display, describe_output
+from eegemo.cli.hydra import Composed, Request, compose
+from eegemo.cli.queries import answer_query_if_asked, answer_query_on_run
+from eegemo.cli.run_argument import source_run_of
 from eegemo.core.atomic import write_text
 from eegemo.core.errors import warn
+from eegemo.core.output_folder import FolderKind
 from eegemo.evaluation.run import RESULTS, Run
 from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_keys import warn_of
+
+Analysis = TypeVar("Analysis", Audit, Explanation)
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,31 @@ class RunningJob:
             write_hydra_folder(self._composed, folder)
         self._outcome.return_value = result
         self._outcome.working_dir = str(folder)
+
+
+def run_analysis(
+    options: Namespace, kind: FolderKind, task: Callable[..., Analysis]
+) -> tuple[Analysis, str] | None:
+    """Audit or explain the run, or else the keys, that a command line names.
+
+    Returns:
+        The result, and the words that tell where it is. None if only a query was answered.
+    """
+    source = source_run_of(options, kind)
+    if source:
+        if answer_query_on_run(options, source.experiment.to_dict()):
+            return None
+        experiment = source.experiment
+        with Display(experiment.trainer.enable_progress_bar) as display:
+            result = task(experiment, display, source)
+    else:
+        if answer_query_if_asked(options):
+            return None
+        with running_job(compose(Request.of(options)), task) as job:
+            experiment = job.experiment
+            result = task(experiment, job.display)
+            job.finish(result, result.folder)
+    return result, describe_output(result.folder, experiment.report)
 
 
 @contextlib.contextmanager

@@ -29,9 +29,7 @@ def answer_query_if_asked(options: Namespace, config_of: _ConfigOf | None = None
         config_of: Returns the keys and values to print for a job. By default they are those of
             the job's experiment.
     """
-    if not options.cfg and not options.info:
-        if options.resolve or options.package:
-            raise UserError("--resolve and --package go with --cfg. Add it, or leave them out.")
+    if not _has_query(options):
         return False
     composed = compose_command(options)
     if options.info:
@@ -39,6 +37,25 @@ def answer_query_if_asked(options: Namespace, config_of: _ConfigOf | None = None
     else:
         _show_config(composed, options, config_of)
     return True
+
+
+def answer_query_on_run(options: Namespace, config: dict[str, Any]) -> bool:
+    """As `answer_query_if_asked`, for a command whose keys come from a run's folder."""
+    if not _has_query(options):
+        return False
+    if options.info or options.cfg != "job":
+        raise UserError("Hydra does not compose the keys of a run's folder. Use a bare --cfg.")
+    _print_config(config, options.package)
+    return True
+
+
+def _has_query(options: Namespace) -> bool:
+    """Whether --cfg or --info is given."""
+    if options.cfg or options.info:
+        return True
+    if options.resolve or options.package:
+        raise UserError("--resolve and --package go with --cfg. Add it, or leave them out.")
+    return False
 
 
 def _show_config(composed: Composed, options: Namespace, config_of: _ConfigOf | None) -> None:
@@ -53,8 +70,13 @@ def _show_config(composed: Composed, options: Namespace, config_of: _ConfigOf | 
             config |= config_of(job) if config_of else job.experiment().to_dict()
     if section in ("hydra", "all"):
         config["hydra"] = _hydra_section(composed, options.resolve)
-    if options.package:
-        config = _select_package(config, options.package)
+    _print_config(config, options.package)
+
+
+def _print_config(config: Any, package: str | None) -> None:
+    """Print the config as YAML, or only its part under the dotted key `package`."""
+    if package:
+        config = _select_package(config, package)
     text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
     print(text.removesuffix("...\n"), end="")  # YAML puts this marker after a single value
 

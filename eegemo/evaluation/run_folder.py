@@ -13,6 +13,7 @@ import yaml
 
 from eegemo.core.atomic import write_json, write_text
 from eegemo.core.code_digest import installed_versions, model_code_digest
+from eegemo.core.errors import collect_warnings
 from eegemo.core.output_folder import RUN, OutputFolder, remove_scratch_files
 from eegemo.evaluation.fold_store import FoldStore, Origin, stored_origins
 from eegemo.evaluation.resuming.config import KEPT_DEFAULTS, StoredConfig
@@ -55,6 +56,11 @@ class RunFolder:
         """Whether the folder holds `results.json`, which marks a finished run."""
         return self._output.exists and (self.path / RESULTS).exists()
 
+    @property
+    def folds_path(self) -> Path:
+        """Where the finished folds and the checkpoints are."""
+        return self.path / _FOLDS
+
     def resume(self, experiment: Experiment) -> Experiment:
         """Return the experiment with any defaults that the folder's earlier work began with.
 
@@ -72,6 +78,15 @@ class RunFolder:
         if work := self._earlier_work():
             work.require_same_code(model_code_digest(experiment.model))
 
+    def require_same_data(self, experiment: Experiment, data_digest: str) -> bool:
+        """Refuse other data than a finished run's. Return False if they differ only by rounding."""
+        work = self._earlier_work()
+        assert work is not None and work.finished_digest is not None
+        with collect_warnings():  # their remedies are for a run that is resumed
+            wanted = Origin(data_digest, model_code_digest(experiment.model))
+            work.require_origin(experiment, wanted, self._on_note)
+        return data_digest.startswith(work.finished_digest)
+
     def has_edited_model(self, experiment: Experiment) -> bool:
         """Whether the folder holds work of a user's model whose code has been edited since."""
         work = self._earlier_work()
@@ -88,7 +103,7 @@ class RunFolder:
             data_digest: See `Windows.digest`.
         """
         with self._output.claim():
-            store = FoldStore(self.path / _FOLDS, data_digest, model_code_digest(experiment.model))
+            store = FoldStore(self.folds_path, data_digest, model_code_digest(experiment.model))
             store.path.mkdir(exist_ok=True)
             remove_scratch_files(store.path)
             remove_scratch_files(self.path / MODELS)
@@ -122,7 +137,7 @@ class RunFolder:
         """
         if not self._output.exists:
             return None
-        origins = stored_origins(self.path / _FOLDS)
+        origins = stored_origins(self.folds_path)
         files = list(origins)
         finished_digest = None
         if self.is_finished:

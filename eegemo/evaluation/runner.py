@@ -32,6 +32,7 @@ from eegemo.evaluation.run import (
 )
 from eegemo.evaluation.run_folder import MODELS, RunFolder
 from eegemo.evaluation.saving import write_model
+from eegemo.evaluation.source_run import SourceRun
 from eegemo.evaluation.summary import Results
 from eegemo.evaluation.workers import Workers
 from eegemo.experiment.keys import essential
@@ -56,13 +57,18 @@ def plan_training(experiment: Experiment, listener: Listener) -> PlannedRun:
 
 
 def run_planned(
-    planned: PlannedRun, listener: Listener, command: str, workers: Workers | None = None
+    planned: PlannedRun,
+    listener: Listener,
+    command: str,
+    workers: Workers | None = None,
+    source: SourceRun | None = None,
 ) -> Run:
     """Train and test every fold that the folder `out` lacks, and write the run there.
 
     Args:
         command: What the run records as the way to repeat it.
         workers: The workers of a longer task, such as an audit. By default the run starts its own.
+        source: A finished run, whose folds are taken over if it is the same as this one.
     """
     experiment = planned.experiment
     folder = RunFolder(experiment.out, run_label(experiment), listener.on_note)
@@ -74,6 +80,8 @@ def run_planned(
         if folder.is_finished:
             listener.on_start(planned, folder.path, n_kept=len(planned.folds))
             return load_run(folder.path)
+        if source:
+            source.lend_folds(planned, store)
         finished_folds = store.load_finished_folds(planned)
         listener.on_start(planned, folder.path, n_kept=len(finished_folds))
 

@@ -43,7 +43,7 @@ from eegemo.splits.sequences import plan_sequences
 # Each of these keys names a command's output folder.
 _FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
 # The function of `eegemo` that does the work of each command.
-_FUNCTION_OF_COMMAND = {"train": "evaluate", "audit": "audit_leakage", "explain": "explain_scores"}
+FUNCTION_OF_COMMAND = {"train": "evaluate", "audit": "audit_leakage", "explain": "explain_scores"}
 
 
 class AuditSettings(Settings):
@@ -190,7 +190,7 @@ class Experiment(Settings):
             return shell_line(["python", "-m", f"eegemo.{name}", *words])
         arguments = [repr(word) for word in words]
         arguments += [f"{argument}=…" for argument in self.objects]
-        function = _FUNCTION_OF_COMMAND.get(name, name)
+        function = FUNCTION_OF_COMMAND.get(name, name)
         return f"eegemo.{function}(eegemo.configure({', '.join(arguments)}))"
 
     def to_dict(self) -> dict[str, Any]:

@@ -33,6 +33,7 @@ from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.resuming.config import with_missing_keys
 from eegemo.evaluation.runner import run_label
+from eegemo.evaluation.source_run import SourceRun
 from eegemo.evaluation.steps import Steps
 from eegemo.evaluation.workers import Workers
 from eegemo.experiment.keys import essential, flatten
@@ -65,8 +66,14 @@ class Explanation:
 
 
 @contextlib.contextmanager
-def claim_explanation(experiment: Experiment, listener: Listener) -> Iterator["ExplanationTask"]:
-    """Get the features, plan the run, and lock its folder until the `with` block ends."""
+def claim_explanation(
+    experiment: Experiment, listener: Listener, source: SourceRun | None = None
+) -> Iterator["ExplanationTask"]:
+    """Get the features, plan the run, and lock its folder until the `with` block ends.
+
+    Args:
+        source: The experiment's finished run, if the user has named one.
+    """
     label = f"explain-{run_label(experiment)}"
     folder = OutputFolder(experiment.out, output_folder.EXPLANATION, label)
     is_finished = folder.exists and (folder.path / EXPLANATION_FILE).is_file()
@@ -79,6 +86,8 @@ def claim_explanation(experiment: Experiment, listener: Listener) -> Iterator["E
     began = time.perf_counter()
     windows = experiment.windows(listener.on_sources)
     planned = plan_run(experiment, windows, feature_seconds=time.perf_counter() - began)
+    if source:
+        source.require_same(windows, listener)
     with folder.claim(keys_to_match):
         listener.on_folder(folder.path)
         yield ExplanationTask(planned, folder, listener)

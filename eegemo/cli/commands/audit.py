@@ -9,8 +9,9 @@ SUMMARY = "find how much of a configuration's score is leakage"
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the config's arguments, and list the `audit.*` keys in the help."""
-    add_config_arguments(parser)
+    add_config_arguments(parser, takes_run=True)
     parser.epilog = config_help(
+        "audit runs/first",
         "audit feature=de model=svm",
         command_keys=[
             "audit.permutations=999  audit.retrain=auto|true|false  audit.minutes=null|10"
@@ -21,19 +22,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     """Audit the configuration, and print its scores and its verdict."""
     from eegemo.cli.display import print_flags, print_table
-    from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.job import running_job
-    from eegemo.cli.queries import answer_query_if_asked
+    from eegemo.cli.job import run_analysis
+    from eegemo.core.output_folder import AUDIT
     from eegemo.reporting.wording import flag_meanings
     from eegemo.workflows import audit_and_report
 
-    if answer_query_if_asked(options):
+    outcome = run_analysis(options, AUDIT, audit_and_report)
+    if outcome is None:
         return
-    composed = compose(Request.of(options))
-    with running_job(composed, audit_and_report) as job:
-        experiment = job.experiment
-        audit = audit_and_report(experiment, job.display)
-        job.finish(audit, audit.folder)
+    audit, output = outcome
 
     # This imports Matplotlib, for which a refused configuration should not wait.
     from eegemo.reporting.audit_report import AUDIT_HEADER, audit_rows, audit_title
@@ -45,5 +42,4 @@ def run(options: Namespace) -> None:
     print(f"\n{headline}\n")
     for sentence in details:
         print(f"- {sentence}")
-    report_hint = " (open report.html)" if experiment.report else ""
-    print(f"Audit folder: {audit.folder}{report_hint}")
+    print(f"Audit folder: {output}")

@@ -10,32 +10,44 @@ SUMMARY = "show the trials and the signal's quality, before any training"
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the config's keys and Hydra's flags."""
-    add_config_arguments(parser)
-    parser.epilog = config_help("check dataset=eegmat", "check dataset=manifest dataset.root=a.csv")
+    add_config_arguments(parser, takes_run=True)
+    parser.epilog = config_help(
+        "check dataset=eegmat", "check dataset=manifest dataset.root=a.csv", "check runs/first"
+    )
 
 
 def run(options: Namespace) -> None:
     """Check the study, write its folder and page, and print the warnings and the findings."""
-    from eegemo.cli.display import Display
+    from eegemo.cli.display import Display, describe_output
     from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.queries import answer_query_if_asked
+    from eegemo.cli.queries import answer_query_if_asked, answer_query_on_run
+    from eegemo.cli.run_argument import source_run_of
+    from eegemo.core.output_folder import CHECK
     from eegemo.reporting.check_wording import terminal_summary, terminal_warnings
-    from eegemo.workflows import check_and_report
+    from eegemo.workflows import check_and_report, check_run_and_report
 
-    if answer_query_if_asked(options):
-        return
-    composed = compose(Request.of(options))
-    composed.require_single()
-    with composed.environment(), Display() as display:
+    display = Display()
 
-        def on_progress(done: int, total: int) -> None:
-            display.show(done / total, f"Reading recording {min(done + 1, total)} of {total}")
+    def on_progress(done: int, total: int) -> None:
+        display.show(done / total, f"Reading recording {min(done + 1, total)} of {total}")
 
-        values = composed.values()
-        written, texts = check_and_report(values, options.overrides, on_progress)
+    source = source_run_of(options, CHECK)
+    if source:
+        values = source.experiment.to_dict()
+        if answer_query_on_run(options, values):
+            return
+        with display:
+            written, texts = check_run_and_report(source, display, on_progress)
+    else:
+        if answer_query_if_asked(options):
+            return
+        composed = compose(Request.of(options))
+        composed.require_single()
+        with composed.environment(), display:
+            values = composed.values()
+            written, texts = check_and_report(values, options.overrides, on_progress)
 
     for message in terminal_warnings(written.check):
         warn(message)
     print(terminal_summary(written.check, texts))
-    hint = " (open report.html)" if values.get("report", True) else ""
-    print(f"Check folder: {written.folder}{hint}")
+    print(f"Check folder: {describe_output(written.folder, values.get('report', True))}")

@@ -15,8 +15,9 @@ _MAX_ROWS = 8
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the config's arguments, and list the `explain.*` keys in the help."""
-    add_config_arguments(parser)
+    add_config_arguments(parser, takes_run=True)
     parser.epilog = config_help(
+        "explain runs/first",
         "explain experiment=recommended",
         command_keys=[
             "explain.retrain=auto|true|false  explain.counts=[4,8]  explain.subjects=[5,10]"
@@ -26,21 +27,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """Explain the configured experiment, and print what was found."""
-    from eegemo.cli.hydra import Request, compose
-    from eegemo.cli.job import running_job
-    from eegemo.cli.queries import answer_query_if_asked
+    from eegemo.cli.job import run_analysis
+    from eegemo.core.output_folder import EXPLANATION
     from eegemo.workflows import explain_and_report
 
-    if answer_query_if_asked(options):
+    outcome = run_analysis(options, EXPLANATION, explain_and_report)
+    if outcome is None:
         return
-    composed = compose(Request.of(options))
-    with running_job(composed, explain_and_report) as job:
-        experiment = job.experiment
-        explanation = explain_and_report(experiment, job.display)
-        job.finish(explanation, explanation.folder)
+    explanation, output = outcome
     _print_facts(explanation.facts)
-    hint = " (open report.html)" if experiment.report else ""
-    print(f"\nFolder: {explanation.folder}{hint}")
+    print(f"\nFolder: {output}")
 
 
 def _print_facts(facts: "Facts") -> None:

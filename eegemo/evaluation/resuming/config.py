@@ -189,4 +189,5 @@ def with_missing_keys(current: object, stored: Any) -> Any:
         if name not in completed and not field.exclude and not field.is_required():
             defaults[name] = field.get_default(call_default_factory=True)
     as_stored = current.replace(**defaults).to_dict()
-    return {name: as_stored[name] for name in defaults} | completed
+    # A logger of the user's stores its own arguments in place of the fields.
+    return {name: as_stored[name] for name in defaults if name in as_stored} | completed
