@@ -216,7 +216,7 @@ def test_python_takes_a_run_or_the_experiment_that_made_it(tmp_path, trained_int
     x = np.random.default_rng(0).normal(size=(24, 5))
     subjects = np.repeat([1, 2, 3], 8)
     trials = eegemo.Trials.from_features(x, [0, 1] * 12, subject=subjects, trial=np.arange(24))
-    experiment = eegemo.configure("split=kfold", *BRIEF, f"out={tmp_path / 'run'}", data=trials)
+    experiment = eegemo.configure("split=loso", *BRIEF, f"out={tmp_path / 'run'}", data=trials)
     run = eegemo.evaluate(experiment)
     with pytest.raises(eegemo.UserError, match=r"given its data in Python.*experiment\.replace"):
         eegemo.audit_leakage(run)
