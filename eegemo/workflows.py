@@ -152,7 +152,7 @@ def check_and_report(
 
     out = Path(str(values["out"])) if values.get("out") else None
     require_check_folder(out)
-    check = check_study(values, on_progress)
+    check = check_study(values, overrides, on_progress)
     with claim_check_folder(out, check.dataset.name) as folder:
         written = write_check(check, folder)
         texts = word_check(written, overrides)

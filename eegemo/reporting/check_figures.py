@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from eegemo.analysis.check.class_differences import BANDS
 from eegemo.analysis.check.measures import HUM_DECIBELS
 from eegemo.analysis.check.study import Check
 from eegemo.reporting.figures import (
@@ -62,7 +63,8 @@ def levels_picture(check: Check, flags: Sequence[str]) -> Picture:
     class_dots = []
     for axes, measure in zip(panels, measures, strict=False):
         if can_colour_classes and measure in ("blinks", "muscle"):
-            class_dots = _draw_by_class(axes, check, measure, dot_size)
+            levels = check.levels_by_class(measure)[check.classes]
+            class_dots = _draw_by_class(axes, levels, dot_size)
         else:
             x = np.arange(len(subjects))
             axes.plot(x, subjects[measure], "o", ms=dot_size, color=GREY, clip_on=False)
@@ -80,13 +82,12 @@ def levels_picture(check: Check, flags: Sequence[str]) -> Picture:
     return Picture("levels", caption, figure)
 
 
-def _draw_by_class(axes: Axes, check: Check, measure: str, dot_size: float) -> list[Line2D]:
-    """Draw each subject's level in each class, joined by a line. Return each class's dots."""
-    levels = check.levels_by_class(measure)
+def _draw_by_class(axes: Axes, levels: pd.DataFrame, dot_size: float) -> list[Line2D]:
+    """Draw levels (subjects × classes), with each subject's joined. Return each class's dots."""
     x = np.arange(len(levels))
     axes.vlines(x, levels.min(axis=1), levels.max(axis=1), color="#cccccc", lw=1)
     class_dots = []
-    for index, name in enumerate(check.classes):
+    for index, name in enumerate(levels.columns):
         style = series_style(index)
         class_dots += axes.plot(x, levels[name], lw=0, ms=dot_size, clip_on=False, **style)
     return class_dots
@@ -105,6 +106,38 @@ def _label_level_axis(axes: Axes, measure: str, levels: pd.Series) -> None:
     else:
         _, top = axes.get_ylim()
         axes.set_ylim(0, 1.05 * max(top, 1e-9))  # the two limits must differ
+
+
+def bands_picture(check: Check, flags: Sequence[str]) -> Picture | None:
+    """Draw a panel for each band, with each subject's classes around that subject's own mean.
+
+    Return None if no subject has two classes, or if there are too many classes to colour.
+    """
+    if check.powers.empty or not 1 < len(check.classes) <= len(COLOURS):
+        return None
+    medians = check.powers.groupby(["subject", "class"]).median()
+    deviations = medians - medians.groupby("subject").transform("mean")
+    if not deviations.any(axis=None):
+        return None
+    by_band = deviations.T.groupby(level=1).mean().T  # the mean of the regions
+    bands = [band for band in BANDS if by_band[band].notna().any()]
+    subjects = check.subjects.index
+    dot_size = 4 if len(subjects) <= _MAX_LARGE_DOTS else 2.5
+
+    figure = new_figure(0.9 + 0.95 * len(bands), flags)
+    panels = figure.subplots(len(bands), sharex=True, sharey=True, squeeze=False)[:, 0]
+    for axes, band in zip(panels, bands, strict=True):
+        levels = by_band[band].unstack("class").reindex(index=subjects, columns=check.classes)
+        class_dots = _draw_by_class(axes, levels, dot_size)
+        axes.set_ylabel(f"{band.capitalize()}, dB")
+    name_ticks(panels[-1], list(subjects))
+    panels[-1].set_xlabel("Subject")
+    figure.legend(class_dots, _class_names(check), loc="outside lower center", ncols=4)
+    caption = (
+        "Each subject's band power in each class, around their own mean and averaged over the "
+        "scalp. Look for subjects in whom the classes change places, or do not differ."
+    )
+    return Picture("bands", caption, figure)
 
 
 def order_picture(check: Check, flags: Sequence[str]) -> Picture | None:

@@ -15,7 +15,7 @@ from eegemo.analysis.check.study import Check
 from eegemo.core.text import listed
 from eegemo.evaluation.run import REPORT
 from eegemo.reporting.check_class_figures import class_pictures
-from eegemo.reporting.check_figures import levels_picture, order_picture
+from eegemo.reporting.check_figures import bands_picture, levels_picture, order_picture
 from eegemo.reporting.check_wording import MAX_CLASSES, CheckTexts
 from eegemo.reporting.figures import figure_style
 from eegemo.reporting.pages import write_page
@@ -89,8 +89,11 @@ def write_check_report(written: WrittenCheck, texts: CheckTexts) -> None:
     flags = ["simulated"] if check.dataset.simulated else []
     with figure_style():
         levels = levels_picture(check, flags) if len(check.spectra) else None
+        bands = bands_picture(check, flags)
         order = order_picture(check, flags)
     of_classes = class_pictures(check.summary, flags)
+    if bands:
+        of_classes.append(bands)
     figures = written.folder / "figures"
     letters = _reason_letters(check)
     write_page(

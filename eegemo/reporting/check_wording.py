@@ -26,6 +26,7 @@ from eegemo.analysis.check.manifest import (
 )
 from eegemo.analysis.check.measures import HUM_DECIBELS, hum_of
 from eegemo.analysis.check.output import WrittenCheck
+from eegemo.analysis.check.remedies import commonest_hum, removes_hum
 from eegemo.analysis.check.study import Check
 from eegemo.core.errors import TrialWarning, UserError
 from eegemo.core.text import counted, listed, natural_key, override_list
@@ -64,7 +65,6 @@ class CheckTexts:
         survey: What `eegemo info` says of a BIDS study that still needs labels.
         class_differences: Whose class difference is unlike the others', and what to do about it.
         exclusions: The reasons, for each subject who is worth excluding.
-        exclude_key: The override that leaves those subjects out.
         manifest: The rest of a sentence that begins with "trials.csv".
         train_command: The command that trains on the manifest.
         check_command: The command that repeats the check in a new folder.
@@ -74,7 +74,6 @@ class CheckTexts:
     survey: str
     class_differences: list[str]
     exclusions: dict[str, str]
-    exclude_key: str
     manifest: str
     train_command: str
     check_command: str
@@ -91,7 +90,6 @@ def word_check(written: WrittenCheck, overrides: Sequence[str]) -> CheckTexts:
         survey=_describe_bids_study(written.bids_study),
         class_differences=describe_class_differences(check.summary),
         exclusions=exclusions,
-        exclude_key=_exclude_key(check),
         manifest=_describe_manifest(check, written.manifest),
         train_command=_train_command(check, written.manifest, overrides),
         check_command=command_line(["eegemo", "check", *overrides]),
@@ -126,11 +124,14 @@ def terminal_summary(check: Check, texts: CheckTexts) -> str:
         lines.append(f"Confound: {sentence}")
     if check.summary.unlike_subjects:
         lines += texts.class_differences
+    if check.summary.cleaning_advice:
+        lines.append(str(check.summary.cleaning_advice))
     for subject in list(texts.exclusions)[:_MAX_MESSAGES]:
         lines.append(f"Subject {subject} is worth excluding: {texts.exclusions[subject]}.")
-    if texts.exclusions:
-        subjects = counted(len(texts.exclusions), "subject")
-        lines.append(f"To leave out {subjects}, add: {texts.exclude_key}")
+    if len(texts.exclusions) > _MAX_MESSAGES:
+        lines.append(f"So are {listed(list(texts.exclusions)[_MAX_MESSAGES:])}.")
+    if check.summary.exclusion_advice:
+        lines.append(str(check.summary.exclusion_advice))
     for obstacle in check.obstacles[:_MAX_MESSAGES]:
         lines.append(f"Training would stop here: {obstacle}")
     lines.append(f"trials.csv {texts.manifest}")
@@ -230,25 +231,30 @@ def _describe_electrodes(check: Check) -> str:
         worst = [f"{name} ({count})" for name, count in n_subjects.head(_MAX_NAMED).items()]
         which = f"most often {listed(worst)}"
     all_subjects = counted(check.quality["subject"].nunique(), "subject")
-    return (
-        f"bad in {bad['subject'].nunique()} of {all_subjects}: {which}. "
-        "preprocess.repair=true interpolates them"
-    )
+    text = f"bad in {bad['subject'].nunique()} of {all_subjects}: {which}"
+    if not check.can_repair:
+        return f"{text}. None of them can be interpolated"
+    if check.preprocess.repair:
+        return f"{text}. Training will interpolate those that it can"
+    return f"{text}. They are not interpolated without preprocess.repair"
 
 
 def _describe_mains(check: Check) -> str:
-    """Say at which mains frequency most subjects have hum, and how to remove the hum."""
+    """Say at which mains frequency most subjects have hum, and whether training removes it."""
     hum = hum_of(check.spectra)
     if hum.isna().all(axis=None):
         return "not measured, since the signal is flat or its rate too low"
-    n_with_hum = (hum >= HUM_DECIBELS).sum()
-    if not n_with_hum.any():
+    hertz = commonest_hum(check.spectra)
+    if hertz is None:
         return "no hum at 50 or 60 Hz"
-    hertz = n_with_hum.idxmax()
-    return (
-        f"hum at {hertz} Hz in {n_with_hum[hertz]} of {counted(len(hum), 'subject')}, up to "
-        f"{hum[hertz].max():.0f} dB. preprocess.mains={hertz} removes it, as does a band below it"
+    n_with_hum = (hum[hertz] >= HUM_DECIBELS).sum()
+    text = (
+        f"hum at {hertz} Hz in {n_with_hum} of {counted(len(hum), 'subject')}, up to "
+        f"{hum[hertz].max():.0f} dB"
     )
+    if removes_hum(check.preprocess, hertz):
+        return f"{text}. The preprocessing removes it"
+    return text
 
 
 def _describe_level(check: Check, measure: str, unit: str) -> str:
@@ -287,19 +293,6 @@ def _describe_bids_study(study: BidsStudy | None) -> str:
     return text
 
 
-# Who is worth excluding
-
-
-def _exclude_key(check: Check) -> str:
-    """Return the `dataset.exclude` for the subjects worth excluding and those already excluded."""
-    if not check.summary.worth_excluding:
-        return ""
-    already_excluded = check.dataset.exclude or ()
-    word = f"dataset.exclude={override_list([*already_excluded, *check.summary.worth_excluding])}"
-    # A shell would strip the quotes around a name, unless the whole word is quoted too.
-    return command_line([word]) if "'" in word else word
-
-
 # The manifest
 
 
@@ -316,6 +309,8 @@ def _describe_manifest(check: Check, manifest: WrittenManifest) -> str:
     text = "is a manifest that was read back and gave the same trials."
     if manifest.n_unlabelled:
         text += f" Another {manifest.n_unlabelled:,} with no class are in unlabelled.csv."
+    if check.obstacles:
+        return f"{text} Mend what would stop training, and then train on it:"
     return f"{text} Correct it if need be, and train on it:"
 
 

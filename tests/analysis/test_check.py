@@ -186,7 +186,7 @@ def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):
     assert set(zip(bad["subject"], bad["channel"], strict=True)) == expected
     assert "hum at 50 Hz in 1 of 6 subjects" in said
     assert "length goes with its class" in said and "same order" in said
-    (key,) = shlex.split(re.search(r"add: (.*)", said)[1])
+    *_, key = shlex.split(re.search(r"To leave out 3 subjects:\n(.*)", said)[1])
     with pytest.warns(eegemo.DataWarning):
         assert set(eegemo.configure(*words, key).windows().table["subject"]) == {"01", "02", "03"}
     page = Path("checked/report.html").read_text("utf-8")

@@ -7,7 +7,7 @@ computing a feature or fitting a model.
 
 import contextlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -19,6 +19,12 @@ from eegemo.analysis.check.class_differences import (
     class_spectra,
     find_unlike_subjects,
     regional_spectra,
+)
+from eegemo.analysis.check.remedies import (
+    cleaning_advice,
+    commonest_hum,
+    exclusion_advice,
+    without_subjects,
 )
 from eegemo.analysis.check.subjects import (
     describe_subjects,
@@ -34,12 +40,15 @@ from eegemo.core.errors import UserError, Warnings, collect_warnings
 from eegemo.core.text import natural_key
 from eegemo.data.cache import SourceProgress
 from eegemo.data.settings import component
+from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
+from eegemo.experiment.advice import Advice, Adviser
 from eegemo.experiment.planning import plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.features.base import Block, Feature, Kind, Segment
 from eegemo.features.published import ReadyMade
 from eegemo.models.ridge import Ridge
+from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.design import Design
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -50,12 +59,15 @@ class Check:
 
     Attributes:
         dataset: The data set that was read. Without labels, each whole recording is a trial.
+        preprocess: The cleaning that training would do.
         trials: A row for each trial: see `eegemo.analysis.check.trials`.
         classes: The classes that occur, in the data set's order.
         subjects: A row for each subject: see `describe_subjects`.
         summary: The findings that are stored.
         spectra: Each subject's power density in dB. It is NaN beyond the Nyquist rate.
+        powers: Each trial's power in each region and band: see `band_powers`.
         quality: A row for each electrode in each session: see `electrode_quality`.
+        can_repair: Whether there is a bad electrode that `preprocess.repair` can interpolate.
         unmeasured: For `blinks` and `muscle`, the reason if no recording can show that artefact.
         markers: How often each marker occurs. They are counted only in a study without labels.
         obstacles: The errors with which `train` would stop.
@@ -65,12 +77,15 @@ class Check:
     """
 
     dataset: Dataset
+    preprocess: Preprocessing
     trials: pd.DataFrame
     classes: list[str]
     subjects: pd.DataFrame
     summary: CheckSummary
     spectra: pd.DataFrame
+    powers: pd.DataFrame
     quality: pd.DataFrame
+    can_repair: bool
     unmeasured: dict[str, str]
     markers: Counter[str]
     obstacles: list[str]
@@ -91,19 +106,27 @@ class Check:
         return pd.DataFrame(columns).reindex(self.subjects.index)
 
 
-def check_study(values: Mapping[str, Any], on_progress: SourceProgress) -> Check:
+def check_study(
+    values: Mapping[str, Any], overrides: Sequence[str], on_progress: SourceProgress
+) -> Check:
     """Describe the study that these config keys name.
 
     It takes keys and not an `Experiment`, since a study without labels gives no valid experiment.
+
+    Args:
+        overrides: The KEY=VALUE words that gave the keys, which the advice repeats.
     """
+    windows = None
     with collect_warnings() as warnings:
         experiment, obstacles = _experiment_to_check(values)
-        study = read_study(experiment, has_labels=not obstacles, on_progress=on_progress)
+        experiment = experiment.replace(overrides=tuple(overrides))
+        has_labels = not obstacles
+        study = read_study(experiment, has_labels, on_progress)
         trials = study.table
         obstacles += study.errors
         if not obstacles:
             try:
-                _rehearse_training(experiment, trials, on_progress)
+                windows = _rehearse_training(experiment, trials, on_progress)
             except UserError as error:
                 obstacles.append(str(error))
 
@@ -111,22 +134,39 @@ def check_study(values: Mapping[str, Any], on_progress: SourceProgress) -> Check
     quality = electrode_quality(representative)
     spectra = subject_spectra(representative)
     subjects = describe_subjects(representative, spectra, quality, study.subjects)
+    worth_excluding = find_subject_faults(subjects)
     classes = _classes_in(trials, experiment.dataset)
     spectra_of_trials = regional_spectra(trials)
+    powers = band_powers(spectra_of_trials)
     summary = CheckSummary(
         has_signal=study.has_signal,
-        worth_excluding=find_subject_faults(subjects),
+        worth_excluding=worth_excluding,
         class_spectra=class_spectra(spectra_of_trials, classes),
-        unlike_subjects=find_unlike_subjects(band_powers(spectra_of_trials), classes),
+        unlike_subjects=find_unlike_subjects(powers, classes),
     )
+
+    if windows is not None:
+        adviser = Adviser(experiment, "train", windows.table)
+        needs_repair = study.can_repair and bool((quality["status"] == "bad").any())
+        summary = summary.replace(
+            cleaning_advice=cleaning_advice(adviser, needs_repair, commonest_hum(spectra)),
+            exclusion_advice=exclusion_advice(adviser, worth_excluding),
+        )
+    elif has_labels and worth_excluding:
+        summary = summary.replace(
+            exclusion_advice=_advice_past_obstacle(experiment, worth_excluding)
+        )
     return Check(
         dataset=experiment.dataset,
+        preprocess=experiment.preprocess,
         trials=trials,
         classes=classes,
         subjects=subjects,
         summary=summary,
         spectra=spectra,
+        powers=powers,
         quality=quality,
+        can_repair=study.can_repair,
         unmeasured=study.unmeasured,
         markers=study.markers,
         obstacles=obstacles,
@@ -181,7 +221,7 @@ class _NoFeature(Feature):
 
 def _rehearse_training(
     experiment: Experiment, trials: pd.DataFrame, on_progress: SourceProgress
-) -> None:
+) -> Windows:
     """Cut the windows and plan the folds as `train` would, and update `left_out` in `trials`.
 
     Raises:
@@ -193,8 +233,7 @@ def _rehearse_training(
             f"No trial has a class ({experiment.dataset.label_rule()}), mostly because "
             f"{commonest_reason}. Choose another dataset.target."
         )
-    if not isinstance(experiment.feature, ReadyMade):
-        experiment = experiment.replace(feature=_NoFeature(baseline="none"))
+    experiment = _without_feature(experiment)
     windows = experiment.windows(on_progress, keep_features=False)
 
     reason_of_trial = {}
@@ -204,6 +243,25 @@ def _rehearse_training(
     trial_keys = trials[TRIAL_KEY].itertuples(index=False, name=None)
     trials["left_out"] = [reason_of_trial.get(key) for key in trial_keys]
     plan_run(experiment, windows)  # called only for its errors and warnings
+    return windows
+
+
+def _without_feature(experiment: Experiment) -> Experiment:
+    """Return the experiment with a feature that costs nothing."""
+    if isinstance(experiment.feature, ReadyMade):
+        return experiment
+    return experiment.replace(feature=_NoFeature(baseline="none"))
+
+
+def _advice_past_obstacle(experiment: Experiment, subjects: Collection[str]) -> Advice | None:
+    """Return the command that leaves these subjects out, if training would then no longer stop."""
+    try:
+        with collect_warnings():
+            others = _without_feature(without_subjects(experiment, subjects))
+            table = others.windows(keep_features=False).table
+    except UserError:
+        return None
+    return exclusion_advice(Adviser(experiment, "train", table), subjects)
 
 
 def _classes_in(trials: pd.DataFrame, dataset: Dataset) -> list[str]:

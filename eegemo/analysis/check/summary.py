@@ -11,6 +11,7 @@ from typing import Literal
 from eegemo.core.atomic import write_json
 from eegemo.core.errors import UserError
 from eegemo.evaluation.summary import StoredPart
+from eegemo.experiment.advice import Advice
 
 SUMMARY = "check.json"
 
@@ -71,12 +72,16 @@ class CheckSummary(StoredPart):
         worth_excluding: The faults of each subject who has any. No class or score decides them.
         unlike_subjects: The clearest finding comes first. None if too few subjects have the signal
             of two classes to be compared.
+        cleaning_advice: The command that repairs electrodes or removes hum, where that is needed.
+        exclusion_advice: The command that leaves out those who are `worth_excluding`.
     """
 
     has_signal: bool
     worth_excluding: dict[str, list[SubjectFault]]
     class_spectra: list[ClassSpectrum]
     unlike_subjects: list[UnlikeSubjects] | None
+    cleaning_advice: Advice | None = None
+    exclusion_advice: Advice | None = None
 
 
 def write_check_summary(folder: Path, summary: CheckSummary) -> None:

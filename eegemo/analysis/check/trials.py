@@ -25,7 +25,7 @@ import pandas as pd
 
 from eegemo.analysis.artefacts import Sites
 from eegemo.analysis.check.measures import SignalMeasures, measure_signal, why_unmeasurable
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, collect_warnings
 from eegemo.data.cache import SourceProgress
 from eegemo.data.source_features import describe_trial
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError, file_span
@@ -50,6 +50,7 @@ class StudyTrials:
         has_signal: Whether any trial was measured. Ready-made features and trials of less than a
             second are not.
         unmeasured: For `blinks` and `muscle`, the reason if no recording can show that artefact.
+        can_repair: Whether there is a bad electrode that `preprocess.repair` can interpolate.
     """
 
     table: pd.DataFrame
@@ -58,6 +59,7 @@ class StudyTrials:
     markers: Counter[str]
     has_signal: bool
     unmeasured: dict[str, str]
+    can_repair: bool
 
 
 def read_study(
@@ -96,6 +98,7 @@ def read_study(
         markers=reader.markers,
         has_signal=bool(reader.why_unmeasurable),
         unmeasured=reader.unmeasured(),
+        can_repair=reader.can_repair,
     )
 
 
@@ -112,6 +115,7 @@ class _SourceReader:
         self._pipeline = experiment.pipeline()
         self._applied = self._dataset.defaults().applied
         self._count_markers = count_markers
+        self.can_repair = False
         self.markers: Counter[str] = Counter()
         self.why_unmeasurable: dict[str, list[str | None]] = defaultdict(list)
 
@@ -135,6 +139,8 @@ class _SourceReader:
             trial_name = describe_trial(row["subject"], row["session"], row["trial"])
             row |= self._judge_electrodes(signal, trial_name)
             bad_channels = {finding.channel for finding in row["findings"]}
+            if bad_channels and not self.can_repair:
+                self.can_repair = self._is_repairable(signal, trial_name)
             row |= measure_signal(signal, sites, artefacts, bad_channels)._asdict()
             if self._count_markers:
                 events = getattr(signal, "events", None)
@@ -168,6 +174,18 @@ class _SourceReader:
             pipeline = replace(pipeline, channels=None, preprocess=Preprocessing())
             findings = pipeline.findings(signal, trial_name)
         return {"judged": pipeline.channels or tuple(signal.channels), "findings": findings}
+
+    def _is_repairable(self, signal: Signal, trial_name: str) -> bool:
+        """Whether `preprocess.repair` would interpolate any of this signal's electrodes."""
+        repairing = self._pipeline.preprocess.replace(repair=True)
+        try:
+            with collect_warnings():  # They may be of a key that the user has not set.
+                findings = replace(self._pipeline, preprocess=repairing).findings(
+                    signal, trial_name
+                )
+        except UserError:
+            return False
+        return any(finding.repaired for finding in findings)
 
 
 def _facts_of(source: Source, trial: Trial, index: int) -> _Row:
