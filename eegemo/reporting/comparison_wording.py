@@ -87,13 +87,18 @@ def describe_cross_pair(pair: Any) -> str:
 
 
 def group_conclusion(group: ProtocolGroup) -> str:
-    """Say how many runs beat chance, which is best, and whether that is certain."""
+    """Say how many intervals lie above chance, which run is best, and whether that is certain.
+
+    Only the permutation test says that a score beats chance, and a comparison makes none.
+    """
     scores = group.scores
     if scores["p_chance"].isna().all():
         return "With no scores from two or more subjects, nothing can be tested."
-    beats_chance = (scores["p_chance"] <= ALPHA) & (scores["balanced_accuracy"] > scores["chance"])
+    is_above_chance = scores["ci95_low"] > scores["chance"]
     if len(scores) == 1:
-        return "It beats chance." if beats_chance.all() else "It cannot be told from chance."
+        if is_above_chance.all():
+            return "Its 95% interval lies above chance."
+        return "Its 95% interval reaches down to chance. An audit tests the score more sharply."
 
     best = scores["run"].iloc[0]
     tests_of_best = group.pairs[group.pairs["run"] == best]
@@ -105,6 +110,7 @@ def group_conclusion(group: ProtocolGroup) -> str:
     else:
         standing = "it is ahead of every other run"
     return (
-        f"{beats_chance.sum()} of {len(scores)} runs beat chance. {best} scores highest, and "
-        f"{standing} (tests at the {ALPHA:.0%} level, corrected for their number)."
+        f"In {is_above_chance.sum()} of {len(scores)} runs the 95% interval lies above chance. "
+        f"{best} scores highest, and {standing} "
+        f"(tests at the {ALPHA:.0%} level, corrected for their number)."
     )

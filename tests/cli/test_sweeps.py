@@ -48,7 +48,7 @@ def test_every_matrix_and_cube_meets_both_networks(cli, tmp_path):
 @pytest.mark.slow
 def test_a_sweep_writes_its_page_and_resumes(cli, tmp_path, monkeypatch):
     words = ["train", "-m", *SMALL_DATA, "model=knn", "model.k=3,5", "out=s"]
-    assert "beat chance" in cli(*words).ok().out
+    assert "interval lies above chance" in cli(*words).ok().out
     assert "plv + knn (k 3)" in (tmp_path / "s/report.html").read_text("utf-8")
     monkeypatch.setattr(cross_validation, "fit_fold", None)
     cli(*words).ok()
