@@ -108,7 +108,7 @@ def explain(root, model, case, seed, folder, keys):
 
 
 def claims_anything(facts):
-    return any(row.is_shown_to_matter for row in [*facts.bands, *facts.electrodes])
+    return bool(facts.supported("bands") or facts.supported("electrodes"))
 
 
 def print_case(case, studies):
@@ -118,7 +118,7 @@ def print_case(case, studies):
     counts = {
         "band first": sum(facts.bands[0].name == f"{low}-{high}" for facts in studies),
         "electrode first": sum(facts.electrodes[0].name == rhythm.site for facts in studies),
-        "any interval above 0": sum(claims_anything(facts) for facts in studies),
+        "names any": sum(claims_anything(facts) for facts in studies),
         "at chance": sum(facts.at_chance for facts in studies),
         "called an artefact": sum(bool(facts.looks_like) for facts in studies),
     }

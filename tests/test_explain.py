@@ -25,6 +25,8 @@ from eegemo.workflows import explain_and_report
 CHANNELS = ("Fp1", "Fp2", "T7", "T8", "P3", "Cz")
 BANDS = "feature.bands=[[4,8],[13,20],[30,45]]"
 QUIET = ["window.seconds=2", "report=false", "trainer.enable_progress_bar=false"]
+# The fewest that can show a score to beat chance at p = 0.025.
+QUIET += ["audit.permutations=39"]
 PEOPLE = ["split=kfold_people", "split.folds=3"]
 # A small explanation that still has every stage, and other folds for its learning curve.
 EVERY_STAGE = [
@@ -36,6 +38,7 @@ EVERY_STAGE = [
     "split.pooled=true",
     "explain.counts=[2]",
     "explain.subjects=[1]",
+    "audit.permutations=2",
 ]
 NETWORK = ["model=dgcnn", "model.width=4", "model.hidden=4", "model.epochs=1"]
 
@@ -194,7 +197,7 @@ def test_a_planted_band_and_electrode_come_first_even_when_all_score_100(tmp_pat
 @pytest.mark.slow
 def test_with_no_effect_it_says_so_first_and_claims_nothing(tmp_path):
     found = explained(planted("feature=de", BANDS, *PEOPLE, gains=(0,) * 6), tmp_path)
-    assert found["at_chance"] and found["cautions"][0].startswith("The score is at chance")
+    assert found["at_chance"] and "cannot be told from chance" in found["cautions"][0]
     assert not claimed(found["bands"] + found["electrodes"])
     assert not np.any(found["differences"]["certain"])
 
@@ -207,7 +210,7 @@ def test_with_no_effect_it_says_so_first_and_claims_nothing(tmp_path):
 def test_it_warns_of_eyes_and_muscle(tmp_path, kind, gains, band):
     words = ["feature=de", BANDS, *PEOPLE, "explain.counts=[]"]
     found = explained(planted(*words, gains=gains, band=band), tmp_path)
-    assert found["looks_like"] == [kind] and f"looks like {kind}" in found["cautions"][0]
+    assert found["looks_like"] == [kind] and kind.removesuffix("s") in found["cautions"][0]
 
 
 @pytest.mark.slow
@@ -289,18 +292,17 @@ def test_class_differences_are_cohens_d_against_the_other_classes():
 
 
 @pytest.mark.slow
-def test_the_command_writes_its_page_and_prints_channels_that_train_takes(cli, tmp_path):
+def test_the_command_writes_its_page_and_knows_its_folder(cli, tmp_path):
     words = ["dataset.n_subjects=3", "dataset.n_trials=8", "dataset.n_channels=4"]
-    words += ["dataset.seconds=6", "feature=plv", "model=knn"]
+    words += ["dataset.seconds=6", "feature=plv", "model=knn", "audit.permutations=39"]
     shown = cli("explain", *words, "out=a").ok().out
     found = json.loads((tmp_path / "a/explain.json").read_text("utf-8"))
     assert found["format"] == 1 and found["method"]["alone_has_links"]
     assert {"name", "importance", "ci95"} <= found["electrodes"][0].keys()
     assert {"subjects", "balanced_accuracy"} <= found["learning_curve"][0].keys()
     page = (tmp_path / "a/report.html").read_text("utf-8")
-    (key,) = [line for line in shown.splitlines() if line.startswith("channels=[")]
-    assert key in page and "SIMULATED" in shown and (tmp_path / "a/figures/links.svg").is_file()
-    cli("train", *words, key, "report=false").ok()
+    assert "band_power.csv" in page and "band_power.csv" in shown
+    assert "SIMULATED" in shown and (tmp_path / "a/figures/links.svg").is_file()
     assert "already holds" in cli("explain", *words, "out=a", "report=false").ok().err
     assert "Choose a new folder" in cli("explain", *words, "seed=1", "out=a").refusal()
 
@@ -367,7 +369,7 @@ def test_a_second_explanation_in_a_folder_in_use_is_refused(tmp_path):
             refusals.append(title)
 
     assert explain_and_report(experiment, StartsAnother()).results["findings"]
-    assert len(refusals) == 3
+    assert len(refusals) == 4
 
 
 @pytest.mark.slow
@@ -386,6 +388,10 @@ def as_release_0_3_left_it(folder):
     results["digest"] = results["run"]["data_digest"] + "v0x3x0py311-" + "0" * 32
     for later_key in ("subtract_baseline", "allow_filtered_bands"):
         del results["config"]["preprocess"][later_key]
+    for later_key in ("p_value", "permutation", "faulty_electrodes", "advice"):
+        del results[later_key]
+    del results["selection"]["count"]
+    (folder / "band_power.csv").unlink()
     (folder / "explain.json").write_text(json.dumps(results), "utf-8")
     for hidden_file in folder.glob(".*"):
         hidden_file.unlink()
@@ -402,7 +408,9 @@ def test_an_earlier_releases_explanation_is_shown_only_for_its_own_keys_and_data
     fits.folds.clear()
     with pytest.raises(FolderError, match="other keys, data or code"):
         explained(experiment.replace(seed=1), tmp_path)
-    assert explained(experiment, tmp_path) == stored and not fits.folds
+    reopened = experiment.replace(report=True, audit={"permutations": 5})
+    assert explained(reopened, tmp_path) == stored and not fits.folds
+    assert (tmp_path / "band_power.csv").is_file() and (tmp_path / "report.html").is_file()
 
     monkeypatch.setattr("eegemo.data.windows.Windows.digest", lambda windows: "0" * 40)
     with pytest.raises(FolderError, match="other keys, data or code"):

@@ -176,7 +176,10 @@ class Adviser:
     def _keys_that_count(self, experiment: Experiment) -> dict[str, Any]:
         """Return the keys that can change a result, and those of the command itself."""
         config = experiment.to_dict()
-        return essential(config) | flatten(config.get(self._command, {}), f"{self._command}.")
+        keys = essential(config) | flatten(config.get(self._command, {}), f"{self._command}.")
+        if self._command == "explain":  # it makes the audit's test against chance
+            keys |= flatten(config["audit"], "audit.")
+        return keys
 
     @functools.cached_property
     def _own_plan(self) -> Plan | None:

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from eegemo.analysis.explain.electrode_curve import NAMED_SETS
+from eegemo.analysis.explain.explanation import Explanation
 from eegemo.analysis.explain.facts import (
     Accuracy,
     ElectrodePoint,
@@ -46,6 +47,8 @@ _PALE = "#b8c2cc"
 _MAX_BARS = 32
 # From so many bars on, they and their names are drawn smaller.
 _MIN_CROWDED_BARS = 12
+# A caption names at most so many faulty electrodes, to stay readable.
+_MAX_NAMED_FAULTS = 8
 # So many heads fit side by side. Links need more room, and get it where there are few panels.
 _MAX_COLUMNS = 6
 _MAX_ROOMY_COLUMNS = 3
@@ -58,7 +61,7 @@ _NAMED_SET_SHIFT = 1.04
 
 def explain_pictures(facts: Facts) -> dict[str, list[Picture]]:
     """Return the pictures for each section of the page."""
-    head = Head(facts.run.channels)
+    head = Head(_sound_channels(facts))
     with figure_style():
         return {
             "bands": list(_bars(facts, "bands")),
@@ -69,11 +72,37 @@ def explain_pictures(facts: Facts) -> dict[str, list[Picture]]:
         }
 
 
+def main_picture(explanation: Explanation) -> Picture | None:
+    """Return the one picture for another page to show, or None if nothing is shown to matter."""
+    facts = explanation.facts
+    pictures: list[Picture] = []
+    with figure_style():
+        if facts.supported("electrodes"):
+            pictures = list(_electrode_maps(facts, Head(_sound_channels(facts))))
+            pictures = pictures or list(_bars(facts, "electrodes"))
+        elif facts.supported("bands"):
+            pictures = list(_bars(facts, "bands"))
+    return pictures[0] if pictures else None
+
+
+def _sound_channels(facts: Facts) -> list[str]:
+    """Return the electrodes that are drawn. A faulty one's colour would pass for a finding."""
+    return [name for name in facts.run.channels if name not in facts.faulty_names]
+
+
+def _noting_faults(facts: Facts, caption: str) -> str:
+    """Return a caption that ends by naming the electrodes which are not drawn."""
+    if not facts.faulty_electrodes:
+        return caption
+    faults = [f"{electrode.name} ({electrode.fault})" for electrode in facts.faulty_electrodes]
+    return f"{caption} Not drawn: {listed(faults, _MAX_NAMED_FAULTS)}."
+
+
 def _marks(facts: Facts) -> list[str]:
     """Return what is stamped on every figure, so that it stays with a copy."""
     marks = list(facts.run.flags.raised_names)
     if facts.at_chance:
-        marks.append("at chance")
+        marks.append("not shown to beat chance")
     return marks
 
 
@@ -128,15 +157,15 @@ def _percentages(scores: Sequence[Accuracy | ElectrodePoint | SubjectPoint | Non
     return 100 * estimates
 
 
-def _is_above_origin(facts: Facts, panel: _Panel) -> np.ndarray:
-    """Mask the rows whose whole interval lies above the origin. At chance, none is marked."""
+def _is_marked(panel: _Panel, rows: Sequence[Ranked], supported: Sequence[Ranked]) -> np.ndarray:
+    """Mask the rows that are shown to matter, and whose interval lies above the panel's origin."""
     low_ends = panel.estimates[:, 1]
-    return (low_ends > panel.origin) & (not facts.at_chance)
+    return (low_ends > panel.origin) & [row in supported for row in rows]
 
 
 def _bars(facts: Facts, kind: RankedKind) -> Iterator[Picture]:
     """Draw the three measures of the first bands or electrodes, as bars with intervals."""
-    ranking = facts.ranking(kind)
+    ranking = [row for row in facts.ranking(kind) if row.name not in facts.faulty_names]
     rows = ranking[:_MAX_BARS]
     if not rows:
         return
@@ -148,7 +177,7 @@ def _bars(facts: Facts, kind: RankedKind) -> Iterator[Picture]:
     for axes, panel in zip(all_axes, _panels(facts, rows), strict=True):
         values, low, high = panel.estimates.T
         lengths = np.nan_to_num(values - panel.origin)
-        colours = np.where(_is_above_origin(facts, panel), COLOURS[0], _PALE)
+        colours = np.where(_is_marked(panel, rows, facts.supported(kind)), COLOURS[0], _PALE)
         axes.barh(places, lengths, height=0.72, left=panel.origin, color=colours)
         axes.hlines(places, low, high, color="black", linewidth=0.7)
         axes.axvline(panel.origin, color=GREY, linewidth=0.8)
@@ -165,36 +194,40 @@ def _bars(facts: Facts, kind: RankedKind) -> Iterator[Picture]:
         f"{which} {kind}, the most important first. Lines are 95% intervals that allow for all the "
         "bands and electrodes compared. "
     )
-    if facts.at_chance:
-        caption += "The score is at chance, so none is marked."
+    if facts.supported(kind):
+        caption += "Blue marks those shown to matter, where their interval is clear of the axis."
     else:
-        caption += "A bar is blue if its interval lies above zero, or on the right above chance."
+        caption += "None is shown to matter, so their order may be chance."
+    if kind == "electrodes":
+        caption = _noting_faults(facts, caption)
     yield Picture(kind, caption, figure)
 
 
 def _electrode_maps(facts: Facts, head: Head) -> Iterator[Picture]:
     """Draw the three measures of the electrodes on the scalp."""
-    if len(facts.electrodes) < 2 or not head.has_positions:
+    supported = facts.supported("electrodes")
+    # A map of noise has peaks too, and a reader would take them for a finding.
+    if not supported or len(head.channels) < 2 or not head.has_positions:
         return
     figure = new_figure(2.25, _marks(facts))
     figure.set_layout_engine("constrained", rect=(0, 0, 0.97, 1))  # room for the last tick labels
     rows_by_name = {row.name: row for row in facts.electrodes}
-    panels = _panels(facts, [rows_by_name[name] for name in head.channels])
-    for axes, panel in zip(figure.subplots(1, 3), panels, strict=True):
+    rows = [rows_by_name[name] for name in head.channels]
+    for axes, panel in zip(figure.subplots(1, 3), _panels(facts, rows), strict=True):
         origin = panel.origin
         values = np.nan_to_num(panel.estimates[:, 0], nan=origin)
         reach = max(panel.min_reach, np.abs(values - origin).max())
         scale = _diverging_scale(reach, origin)
-        head.draw_values(axes, values, scale, _is_above_origin(facts, panel))
+        head.draw_values(axes, values, scale, _is_marked(panel, rows, supported))
         bar = figure.colorbar(scale, ax=axes, shrink=0.7, ticks=MaxNLocator(4, steps=[1, 2, 5]))
         lowest_shown = min(values.min(), origin)  # the bar leaves out blues that are not used
         bar.ax.set_ylim(max(origin - reach, lowest_shown), origin + reach)
         axes.set_title(panel.title)
     caption = (
-        "The electrodes, seen from above with the nose up. A white dot marks one whose interval "
-        "lies above zero, or on the right above chance."
+        "The electrodes, seen from above with the nose up. A white dot marks one that is shown to "
+        "matter, where its interval lies above zero, or on the right above chance."
     )
-    yield Picture("electrode_maps", caption, figure)
+    yield Picture("electrode_maps", _noting_faults(facts, caption), figure)
 
 
 # What differs between the classes.
@@ -261,12 +294,13 @@ def _title_grid(panels: Mapping[_Cell, Axes]) -> None:
 def _difference_maps(facts: Facts, head: Head) -> Iterator[Picture]:
     """Draw Cohen's d on the scalp, for each contrast and band."""
     differences = facts.differences
-    if not differences:
+    if not differences or not head.channels:
         return
     rows = _grid_rows(differences.contrasts, differences.planes, _MAX_COLUMNS)
     figure, panels = _new_grid(facts, rows)
-    sizes = np.array(differences.d)
-    is_certain = np.array(differences.certain)
+    is_drawn = np.isin(facts.run.channels, head.channels)
+    sizes = np.array(differences.d)[..., is_drawn]
+    is_certain = np.array(differences.certain)[..., is_drawn]
     scale = _diverging_scale(max(_MIN_D_OF_COLOURS, np.abs(sizes).max()))
     for cell, axes in panels.items():
         contrast = differences.contrasts.index(cell.contrast)
@@ -278,9 +312,9 @@ def _difference_maps(facts: Facts, head: Head) -> Iterator[Picture]:
     caption = (
         f"Differences between the classes in {differences.measure}, in standard deviations within "
         "a subject and class. Red is higher in the class named first. A white dot marks p ≤ 0.05 "
-        f"with Bonferroni's correction for all {sizes.size} values."
+        f"with Bonferroni's correction for all {np.size(differences.d)} values."
     )
-    yield Picture("differences", caption, figure)
+    yield Picture("differences", _noting_faults(facts, caption), figure)
 
 
 def _link_maps(facts: Facts, head: Head) -> Iterator[Picture]:
@@ -314,7 +348,7 @@ def _link_map(name: str, links: Links, facts: Facts, head: Head) -> Picture:
         "lines have p ≤ 0.05 with Bonferroni's correction for all links; dashed ones may be "
         "chance. Electrodes also look linked when they pick up one source."
     )
-    return Picture(name, caption, figure)
+    return Picture(name, _noting_faults(facts, caption), figure)
 
 
 # The curves.

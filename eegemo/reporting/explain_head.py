@@ -95,7 +95,7 @@ class Head:
                 shrinkB=0,
             )
             axes.add_patch(arrow)
-        self._name_ends(axes, links)
+        self._name_ends(axes, [link for link in links if link.certain])
 
     def _name_ends(self, axes: Axes, links: Sequence[Link]) -> None:
         """Write the names of the electrodes at the ends of the first links."""

@@ -8,7 +8,13 @@ from eegemo.datasets.base import study_name
 from eegemo.evaluation.run import REPORT
 from eegemo.reporting.explain_figures import explain_pictures
 from eegemo.reporting.explain_tables import CURVE_HEADER, RANKING_HEADER, curve_rows, ranking_rows
-from eegemo.reporting.explain_wording import describe_retraining, methods_sentences, recommendation
+from eegemo.reporting.explain_wording import (
+    audit_pointer,
+    describe_band_power,
+    describe_retraining,
+    methods_sentences,
+    recommendation,
+)
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import write_page
 from eegemo.reporting.wording import flag_meanings
@@ -38,6 +44,8 @@ def write_explain_report(explanation: Explanation) -> Path:
         curve_rows=curve_rows(facts),
         recommendation=recommendation(facts),
         retraining=describe_retraining(facts),
+        audit_pointer=audit_pointer(facts),
+        band_power=describe_band_power(explanation),
         methods=methods,
     )
     return folder / REPORT

@@ -1,6 +1,13 @@
 """An explanation's tables, as rows of text for the terminal and the page."""
 
-from eegemo.analysis.explain.facts import Accuracy, ChannelSet, ElectrodePoint, Facts, RankedKind
+from eegemo.analysis.explain.facts import (
+    Accuracy,
+    ChannelSet,
+    ElectrodePoint,
+    Facts,
+    Ranked,
+    RankedKind,
+)
 from eegemo.core.text import listed
 from eegemo.reporting.explain_wording import label_of
 from eegemo.reporting.pages import interval, percent
@@ -9,15 +16,12 @@ RANKING_HEADER = ("", "Importance", "95% interval", "Lost without, points", "Alo
 CURVE_HEADER = ("Electrodes", "Score, %", "95% interval", "Lost, points", "95% interval")
 
 
-def ranking_rows(facts: Facts, kind: RankedKind) -> list[list[str]]:
+def ranking_rows(facts: Facts, kind: RankedKind, only_supported: bool = False) -> list[list[str]]:
     """Return the bands or electrodes under `RANKING_HEADER`. A star marks those that matter."""
     rows = []
-    for ranked in facts.ranking(kind):
-        label = label_of(ranked, kind)
-        if ranked.is_shown_to_matter and not facts.at_chance:
-            label += " *"
+    for ranked in facts.supported(kind) if only_supported else facts.ranking(kind):
         row = [
-            label,
+            _marked_label(facts, ranked, kind),
             _importance(ranked.importance),
             interval(ranked.ci95, _importance),
             _percent_of(ranked.lost),
@@ -25,6 +29,15 @@ def ranking_rows(facts: Facts, kind: RankedKind) -> list[list[str]]:
         ]
         rows.append(row)
     return rows
+
+
+def _marked_label(facts: Facts, ranked: Ranked, kind: RankedKind) -> str:
+    """Return a row's label, with its star or its fault."""
+    label = label_of(ranked, kind)
+    for electrode in facts.faulty_electrodes:
+        if electrode.name == ranked.name:
+            return f"{label} ({electrode.fault})"
+    return f"{label} *" if ranked in facts.supported(kind) else label
 
 
 def curve_rows(facts: Facts) -> list[list[str]]:

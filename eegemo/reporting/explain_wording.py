@@ -1,11 +1,14 @@
 """What an explanation shows, in sentences, for `explain.json`, the terminal and the page.
 
-*Cautions* come first, and say why the rest may mislead. *Findings* then say what matters.
+*Cautions* come first, and say why the rest may mislead. *Findings* then say what matters. No
+sentence says so of a band or an electrode that is not in `Facts.supported`.
 """
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from eegemo.analysis.explain.band_power import BAND_POWER_FILE
+from eegemo.analysis.explain.explanation import Explanation
 from eegemo.analysis.explain.facts import (
     RANKED_KINDS,
     TOLERANCE,
@@ -16,30 +19,27 @@ from eegemo.analysis.explain.facts import (
 )
 from eegemo.analysis.explain.suspects import Peak, suspect_peaks
 from eegemo.core.text import counted, listed, override_list
+from eegemo.experiment.advice import advised
+from eegemo.reporting.chance_wording import UNIT_PLURALS, against_chance, describe_score
 
-_ARTEFACT_SIGNS = {
-    "eyes": "Blinks and eye movements are slow, and strongest at the forehead",
-    "muscle": "Muscle activity is fast, and strongest at the edge of the cap",
+_WHERE_STRONG = {
+    "eyes": "where blinks and eye movements are strong too",
+    "muscle": "where muscle activity is strong too",
 }
-# Of a score that is not shown to beat chance: within this much of it, the method is the likely
-# fault. A higher score more likely lacks the data for a narrow interval.
-_NEAR_CHANCE = 0.1
 # A sentence names at most so many bands or electrodes, to stay readable.
 _MAX_NAMED = 8
+_NOTHING_NAMED = "No band or electrode is named, since the score is not shown to beat chance."
 
 
 def with_sentences(facts: Facts) -> Facts:
     """Return the facts with their `cautions` and `findings`."""
     if facts.at_chance:
-        cautions = [_chance_caution(facts)]
+        cautions = [_chance_caution(facts), *_fault_cautions(facts)]
         findings = []
     else:
-        cautions = [
-            _artefact_caution(facts, artefact, peaks)
-            for artefact, peaks in suspect_peaks(facts).items()
-        ]
+        cautions = [*_fault_cautions(facts), *_place_cautions(facts)]
         findings = [
-            f"The balanced accuracy is {_score(facts)}, and chance is {facts.chance:.1%}.",
+            _score_finding(facts),
             _ranking_finding(facts, "bands"),
             _ranking_finding(facts, "electrodes"),
             *_untested_findings(facts),
@@ -51,6 +51,23 @@ def with_sentences(facts: Facts) -> Facts:
     return facts.replace(cautions=cautions, findings=findings)
 
 
+def opening_sentences(explanation: Explanation) -> list[str]:
+    """Say what carries the score, for a page that has given the score and its controls itself."""
+    facts = explanation.facts
+    if facts.at_chance:
+        return [_NOTHING_NAMED, *_fault_cautions(facts)]
+    rankings = [_ranking_finding(facts, kind) for kind in RANKED_KINDS]
+    return [*rankings, *_fault_cautions(facts)]
+
+
+def chance_sentence(facts: Facts) -> str:
+    """Say whether the score beats chance, in the audit's words."""
+    if facts.permutation is None or facts.p_value is None:
+        score = describe_score(facts.balanced_accuracy, facts.ci95)
+        return f"The {score} was not tested against chance, which is {facts.chance:.0%}."
+    return f"{against_chance(facts.run, facts.p_value, facts.permutation)}."
+
+
 def label_of(row: Ranked, kind: RankedKind) -> str:
     """Return a band or an electrode as it is shown, such as `13–20 Hz` or `P3`."""
     return _band_label(row.name) if kind == "bands" else row.name
@@ -59,11 +76,6 @@ def label_of(row: Ranked, kind: RankedKind) -> str:
 def _band_label(name: str) -> str:
     """Return a stored band name, such as `13-20`, as `13–20 Hz`."""
     return f"{name.replace('-', '–')} Hz"
-
-
-def _score(facts: Facts) -> str:
-    """Return the whole feature's score, such as `76.6% (95% interval 70.1 to 83.0)`."""
-    return f"{facts.balanced_accuracy:.1%}{_in_brackets(facts.ci95)}"
 
 
 def _points(change: Accuracy) -> str:
@@ -82,33 +94,50 @@ def _in_brackets(bounds: Sequence[float] | None) -> str:
 
 
 def _chance_caution(facts: Facts) -> str:
-    """Say that the score is not shown to beat chance, and suggest a remedy."""
-    if facts.balanced_accuracy < facts.chance + _NEAR_CHANCE:
-        verdict = "is at chance"
-        remedy = "Try another feature or model"
-    else:
-        verdict = "may be at chance"
-        remedy = "Add subjects, trials or stimuli"
-    return (
-        f"The score {verdict}, so there is nothing to explain: a balanced accuracy of "
-        f"{_score(facts)} is not shown to beat {facts.chance:.1%}. Report no band or electrode as "
-        f"important. {remedy}."
-    )
+    """Say that the score is not shown to beat chance, and how to make the test exact."""
+    return advised(f"{chance_sentence(facts)} {_NOTHING_NAMED}", facts.advice.exact_test)
 
 
-def _artefact_caution(facts: Facts, artefact: str, peaks: Sequence[Peak]) -> str:
-    """Say that these peaks look like `eyes` or `muscle`, and point to the audit."""
-    has_first_band = peaks[0].band == facts.bands[0].name
-    what_matters = "What matters most" if has_first_band else "A part of what matters"
-    places = [f"{_band_label(peak.band)} around {peak.electrode}" for peak in peaks]
-    return (
-        f"{what_matters} looks like {artefact}: {listed(places)}. {_ARTEFACT_SIGNS[artefact]}. "
-        "Before you call this a brain effect, run eegemo audit with the same keys, which "
-        "scores the eyes, the muscles and the inner electrodes alone."
-    )
+def _fault_cautions(facts: Facts) -> Iterator[str]:
+    """Say which electrodes were interpolated or flat, and whether that goes with the class."""
+    for fault in ("interpolated", "flat"):
+        electrodes = [row for row in facts.faulty_electrodes if row.fault == fault]
+        if not electrodes:
+            continue
+        names = listed([f"{row.name} ({row.share:.0%})" for row in electrodes], _MAX_NAMED)
+        verb, pronoun = ("was", "it") if len(electrodes) == 1 else ("were", "them")
+        caution = (
+            f"{names} {verb} {fault} in that share of the windows, so nothing is claimed of "
+            f"{pronoun}."
+        )
+        if unequal := [row.name for row in electrodes if row.goes_with_class]:
+            caution += (
+                f" At {listed(unequal, _MAX_NAMED)} that happened more often in one class. A model "
+                "can score by the fault alone, and other electrodes may then seem to matter."
+            )
+        yield caution
+
+
+def _place_cautions(facts: Facts) -> Iterator[str]:
+    """Say which findings lie where the eyes or the muscles are strong, and claim no cause."""
+    for artefact, peaks in suspect_peaks(facts).items():
+        yield (
+            f"What is shown to matter includes {_places(peaks)}, {_WHERE_STRONG[artefact]}. "
+            "The place does not tell the cause: an audit tests that."
+        )
+
+
+def _places(peaks: Sequence[Peak]) -> str:
+    """Return a text such as "4–8 Hz at Fp1"."""
+    return listed(f"{_band_label(peak.band)} at {peak.electrode}" for peak in peaks)
 
 
 # The findings.
+
+
+def _score_finding(facts: Facts) -> str:
+    """Say that the score beats chance, and how to make the test exact."""
+    return advised(chance_sentence(facts), facts.advice.exact_test)
 
 
 def _ranking_finding(facts: Facts, kind: RankedKind) -> str:
@@ -123,25 +152,25 @@ def _ranking_finding(facts: Facts, kind: RankedKind) -> str:
     if not rows:
         return f"Which {kind} matter cannot be told, since this feature does not use the EEG."
 
-    first_label = label_of(rows[0], kind)
     if len(rows) == 1:
-        key = "feature.bands" if kind == "bands" else "channels"
-        return f"There is one {noun}, {first_label}. To compare {kind}, add to {key}."
-    labels = [label_of(row, kind) for row in rows if row.is_shown_to_matter]
-    if not labels:
+        return f"There is only one {noun}, so {kind} cannot be compared."
+    supported = facts.supported(kind)
+    if not supported:
         return (
-            f"No single {noun} is shown to matter, once the number of comparisons is allowed for. "
-            f"The first in the ranking, {first_label}, may be there by chance."
+            f"No single {noun} is shown to matter, once the number of comparisons is allowed for."
         )
 
+    labels = [label_of(row, kind) for row in supported]
     verb = "is" if len(labels) == 1 else "are"
-    sentences = [
+    finding = (
         f"Of {len(rows)} {kind}, {len(labels)} {verb} shown to matter: "
-        f"{listed(labels, _MAX_NAMED)}.",
-        _describe_first(facts, kind),
-    ]
-    n_rivals = sum(not row.behind_first for row in rows[1:])
-    if n_rivals:
+        f"{listed(labels, _MAX_NAMED)}."
+    )
+    if not rows[0].is_above_zero:  # its estimate is the highest, but is too uncertain to name
+        return f"{finding} Which {noun} matters most cannot be told."
+    sentences = [finding, _describe_first(facts, kind)]
+    rivals = [row for row in rows[1:] if row.name not in facts.faulty_names]
+    if n_rivals := sum(not row.behind_first for row in rivals):
         sentences.append(f"It is not shown to be ahead of {n_rivals} of the others.")
     return " ".join(sentences)
 
@@ -180,8 +209,8 @@ def _untested_findings(facts: Facts) -> Iterator[str]:
 
 def _fewer_electrodes_finding(facts: Facts) -> str:
     """Say how many electrodes will do, and what they score."""
-    assert facts.channels and facts.selection
-    n_chosen = len(facts.channels)
+    assert facts.selection and facts.selection.count
+    n_chosen = facts.selection.count
     n_all = facts.electrode_curve[-1].electrodes
     point = next(point for point in facts.electrode_curve if point.electrodes == n_chosen)
     assert point.lost is not None
@@ -193,10 +222,13 @@ def _fewer_electrodes_finding(facts: Facts) -> str:
             f"Within the training sets, no smaller set came within {100 * TOLERANCE:g} points of "
             f"all {n_all} electrodes. The largest that was tried has {n_chosen}."
         )
-    return (
+    finding = (
         f"{verdict} With {chosen} chosen in this way, the held-out score is "
         f"{point.balanced_accuracy:.1%}. Using all {n_all} changes it by {_points(point.lost)}."
     )
+    if not facts.channels:
+        finding += " No list is given, since too few of them are shown to matter."
+    return finding
 
 
 def _more_subjects_finding(facts: Facts) -> str:
@@ -225,62 +257,96 @@ def _more_subjects_finding(facts: Facts) -> str:
 
 
 class Recommendation(NamedTuple):
-    """The electrodes to use as a `channels=[…]` key, and a sentence on what they were chosen on."""
+    """The electrodes to use as a `channels=[…]` key, and how they were chosen and can be used."""
 
     key: str
     basis: str
 
 
 def recommendation(facts: Facts) -> Recommendation | None:
-    """Return the electrodes to use, or None if no smaller set was scored."""
-    if not facts.has_electrode_curve:
+    """Return the electrodes to use, or None if no set of them is shown to matter."""
+    supported_names = {row.name for row in facts.supported("electrodes")}
+    # Release 0.3 stored a list whatever the tests showed.
+    if not facts.channels or not facts.selection or not supported_names.issuperset(facts.channels):
         return None
-    assert facts.channels and facts.selection
-    if len(facts.selection.orders) == 1:
-        basis = "This list was chosen on the training set alone."
-    else:
-        basis = (
-            "This list comes from all the training sets, which together hold the test windows "
-            "too. Training with it on the same data would overstate its score: report "
-            "the score given here, and use the list on new recordings."
+    sentences = []
+    n_chosen = facts.selection.count
+    if n_chosen and len(facts.channels) < n_chosen:
+        sentences.append(
+            f"Of the {n_chosen} electrodes that were chosen, the list has only the "
+            f"{len(facts.channels)} shown to matter, and so may score less than the {n_chosen}."
         )
-    if facts.at_chance:
-        basis += " Since the score is at chance, it is no better than any other list."
+    sentences.append(
+        "The test windows have had a part in this list, so its score on the same data would be "
+        "overstated: report the score given here."
+    )
+    basis = advised(" ".join(sentences), facts.advice.fewer_electrodes)
     return Recommendation(f"channels={override_list(facts.channels)}", basis)
 
 
-def describe_retraining(facts: Facts, name_key: bool = True) -> str:
+def audit_pointer(facts: Facts) -> str | None:
+    """Say that an explanation does not test a score's cause, and give the command that does."""
+    if not facts.advice.audit:
+        return None
+    return advised("This shows what carries the score, and not why.", facts.advice.audit)
+
+
+def describe_band_power(explanation: Explanation) -> str | None:
+    """Point to the table of band power, or say that there can be none."""
+    if (explanation.folder / BAND_POWER_FILE).is_file():
+        return (
+            f"{BAND_POWER_FILE} has the power in µV² of each subject, class, electrode and band, "
+            "for your own statistics."
+        )
+    if not explanation.facts.method.has_signal:
+        return f"There is no {BAND_POWER_FILE}, since ready-made features come without a signal."
+    return None
+
+
+def describe_retraining(facts: Facts, advises: bool = True) -> str:
     """Say what was trained anew, and what was not.
 
     Args:
-        name_key: Point to the key that retrains. A paper's methods have no use for that.
+        advises: End with the command that retrains. A paper's methods have no use for that.
     """
     if facts.method.retrained:
         return (
             "The model was trained anew in every fold without each band and electrode, keeping "
             "that fold's hyperparameters, and on each alone."
         )
-    key = " (explain.retrain=true)" if name_key else ""
-    return (
+    description = (
         "The model was not retrained for each band and electrode: each fold's model was tested "
         "with the missing values held at their training mean. That shows what these models rely "
-        f"on; a retrained one may lose less, and do better with one alone{key}. "
+        "on; a retrained one may lose less, and do better with one alone. "
         "Every point of the two curves was trained anew."
     )
+    return advised(description, facts.advice.retraining if advises else None)
 
 
 def methods_sentences(facts: Facts) -> Iterator[str]:
     """Yield the sentences that the methods paragraph needs beyond the run's own."""
     method = facts.method
     n_comparisons = len(facts.bands) + len(facts.electrodes)
+    test = facts.permutation
+    if test and test.scores:
+        how = "training anew for each" if test.retrained else "with the predictions held fixed"
+        yield (
+            f"The score was tested against chance by {len(test.scores)} permutations of the labels "
+            f"between whole {UNIT_PLURALS[test.unit]}, {how}."
+        )
     if n_comparisons:
-        yield describe_retraining(facts, name_key=False)
+        yield describe_retraining(facts, advises=False)
         yield (
             "A band's or an electrode's importance was measured in Fisher's z of the held-out "
             "correlation between the model's log-odds and the class. It was the mean of what was "
             "lost without it, what it gave alone, and the share of the trained model's log-odds "
             f"that fell when it was withheld. Its intervals, over {method.intervals_over}, had "
             f"Bonferroni's correction for {counted(n_comparisons, 'comparison')}."
+        )
+    if facts.faulty_electrodes:
+        yield (
+            f"No importance was claimed for {listed(facts.faulty_names)}, because of interpolated "
+            "or flat signal."
         )
     if method.bands == "filtered":
         yield "Bands were removed from the preprocessed signal, and the feature was computed again."

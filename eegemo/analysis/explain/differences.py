@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegemo.analysis.explain.facts import Differences, Link, Links
+from eegemo.analysis.explain.faulty import faulty_electrodes
 from eegemo.analysis.explain.scoring import ALPHA, Scoring
 from eegemo.analysis.explain.variants import Variants
 from eegemo.data.scaling import chunks
@@ -136,8 +137,14 @@ def level_differences(planned: PlannedRun, variants: Variants) -> Differences | 
         planes=_plane_names(levels.block),
         bands=variants.band_names,
         d=sizes.reshape(shape).round(_DECIMALS).tolist(),
-        certain=is_certain.reshape(shape).tolist(),
+        certain=(is_certain.reshape(shape) & _is_sound(planned)).tolist(),
     )
+
+
+def _is_sound(planned: PlannedRun) -> np.ndarray:
+    """Mask the electrodes that are not faulty."""
+    faulty_names = [electrode.name for electrode in faulty_electrodes(planned.windows)]
+    return ~np.isin(planned.windows.layout.channels, faulty_names)
 
 
 def _levels(variants: Variants) -> _Measure | None:
@@ -182,7 +189,13 @@ def link_differences(planned: PlannedRun, variants: Variants) -> list[Links]:
     """Return the links that differ most, for each part that relates pairs of electrodes."""
     contrasts = _Contrasts(planned)
     channels = [str(name) for name in variants.layout.channels]
-    return [_strongest_links(measure, contrasts, channels) for measure in _connectivity(variants)]
+    is_sound = _is_sound(planned)
+    if is_sound.sum() < 2:
+        return []
+    return [
+        _strongest_links(measure, contrasts, channels, is_sound)
+        for measure in _connectivity(variants)
+    ]
 
 
 def _connectivity(variants: Variants) -> Iterator[_Measure]:
@@ -205,10 +218,13 @@ def _connectivity(variants: Variants) -> Iterator[_Measure]:
             yield _Measure(block, matrices)
 
 
-def _strongest_links(measure: _Measure, contrasts: _Contrasts, channels: list[str]) -> Links:
-    """Return, for each contrast, the links with the largest effect in either direction."""
+def _strongest_links(
+    measure: _Measure, contrasts: _Contrasts, channels: list[str], is_sound: np.ndarray
+) -> Links:
+    """Return, for each contrast, the links of sound electrodes that differ most either way."""
     planes = _plane_names(measure.block)
     is_link = measure.block.distinct() & ~np.eye(len(channels), dtype=bool)
+    is_link &= np.outer(is_sound, is_sound)
     x = measure.values[:, is_link]
     link_places = np.argwhere(is_link)  # a plane, a row and a column for each column of x
     sizes = contrasts.effect_sizes(x)

@@ -10,12 +10,13 @@ A *count* is a number of electrodes. The *montage* is all the electrodes that th
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eegemo.analysis.explain.facts import TOLERANCE, ChannelSet, ElectrodePoint, Selection
+from eegemo.analysis.explain.faulty import faulty_electrodes, often_faulty
 from eegemo.analysis.explain.refits import retrain_on
 from eegemo.analysis.explain.scoring import Answers, Scoring
 from eegemo.analysis.explain.selection import N_VALIDATION_SETS, Selector, retrain_on_montages
@@ -40,7 +41,7 @@ _NETWORK_COUNT_IN_SMALL_MONTAGE = 2
 
 
 class ElectrodeCurve(NamedTuple):
-    """The fields of `Facts` that say how few electrodes will do."""
+    """How few electrodes will do. `channels` is the chosen set, before `electrodes_to_use`."""
 
     points: list[ElectrodePoint]
     channel_sets: list[ChannelSet]
@@ -57,7 +58,9 @@ def electrode_curve(
         whole: The run's answers with all the electrodes.
     """
     channels = [str(name) for name in variants.layout.channels]
+    n_sound = len(channels) - len(often_faulty(planned.windows))
     counts = _counts_to_try(planned.experiment, len(channels))
+    counts = [count for count in counts if count <= n_sound]
     if not variants.has_electrodes or not counts:
         return ElectrodeCurve(points=[], channel_sets=[], channels=None, selection=None)
 
@@ -83,9 +86,34 @@ def electrode_curve(
     for fold, order in zip(planned.folds, orders, strict=True):
         named_orders[fold.name] = [channels[number] for number in order]
     selection = Selection(
-        feature=selector.feature_name, is_enough=fewest_count is not None, orders=named_orders
+        feature=selector.feature_name,
+        is_enough=fewest_count is not None,
+        orders=named_orders,
+        count=recommended_count,
     )
     return ElectrodeCurve(points, channel_sets, ranked_channels[:recommended_count], selection)
+
+
+def electrodes_to_use(
+    curve: ElectrodeCurve,
+    supported_names: Collection[str],
+    planned: PlannedRun,
+    variants: Variants,
+    steps: Steps,
+) -> list[str] | None:
+    """Return the chosen electrodes that are shown to matter, if a model can be trained on them."""
+    if not curve.channels or len(curve.points) < 2:
+        return None
+    names = [name for name in curve.channels if name in supported_names]
+    if not names:
+        return None
+    if names == curve.channels:
+        return names
+    # A feature or a network may need the others, such as both electrodes of a mirrored pair.
+    montage = [variants.layout.channels.index(name) for name in names]
+    train_fold = functools.partial(retrain_on_montages, [montage], planned, variants)
+    ((answers,),) = steps.run("electrodes to use", train_fold, planned.folds[:1])
+    return names if answers else None
 
 
 def _counts_to_try(experiment: Experiment, n_channels: int) -> list[int]:
@@ -198,7 +226,8 @@ def _score_named_sets(
     planned: PlannedRun, variants: Variants, whole: Answers, steps: Steps, listener: Listener
 ) -> list[ChannelSet]:
     """Cross-validate on each named set that the montage, the feature and the model allow."""
-    sites_by_set = _named_sets_in(variants.layout.channels)
+    faulty_names = [electrode.name for electrode in faulty_electrodes(planned.windows)]
+    sites_by_set = _named_sets_in(variants.layout.channels, faulty_names)
     cuts = {name: Cut("montage", tuple(sites.values())) for name, sites in sites_by_set.items()}
     batches = variants.batches(list(cuts.values()))
     retrain_batch = functools.partial(_retrain_batch, planned, variants)
@@ -233,9 +262,14 @@ def _retrain_batch(
     return [retrain_on(variant, planned) for variant in variants.of(cuts)]
 
 
-def _named_sets_in(channels: Sequence[str]) -> dict[str, dict[str, int]]:
-    """Return the channel number of each site, for the `NAMED_SETS` that a montage mostly has."""
-    numbers = _channel_numbers_of(CHANNEL_SETS[NAMED_SETS[-1]], channels)
+def _named_sets_in(
+    channels: Sequence[str], faulty_names: Collection[str]
+) -> dict[str, dict[str, int]]:
+    """Return the channel number of each sound site, for the `NAMED_SETS` that mostly have one."""
+    all_numbers = _channel_numbers_of(CHANNEL_SETS[NAMED_SETS[-1]], channels)
+    numbers = {
+        site: number for site, number in all_numbers.items() if channels[number] not in faulty_names
+    }
     sites_by_set = {}
     for name in NAMED_SETS:
         sites = {site: numbers[site] for site in CHANNEL_SETS[name] if site in numbers}

@@ -19,13 +19,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from eegemo.analysis.explain.band_power import BAND_POWER_FILE, band_power_table
 from eegemo.analysis.explain.facts import EXPLANATION_FORMAT, Facts
 from eegemo.analysis.explain.stages import find_facts
+from eegemo.analysis.explain.variants import Variants
 from eegemo.analysis.step_origin import origin_of_steps
 from eegemo.core import output_folder
 from eegemo.core.atomic import write_json
 from eegemo.core.code_digest import model_code_digest
-from eegemo.core.errors import warn
+from eegemo.core.csvfile import write_csv
+from eegemo.core.errors import UserError, warn
 from eegemo.core.output_folder import FolderError, OutputFolder
 from eegemo.core.ownership import package_of
 from eegemo.core.user_code import definitions_of
@@ -118,6 +121,8 @@ class ExplanationTask:
             facts = explanation.facts
             stored_config = with_missing_keys(self._planned.experiment, facts.config)
             has_same_keys = _deciding_keys(stored_config) == self._keys
+            if facts.permutation:  # release 0.3 made no such test, and read no `audit.*` key
+                has_same_keys &= stored_config["audit"] == self._planned.experiment.audit.to_dict()
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise self._refusal() from error
         # The stored digest is two digests joined: that of the data, and then that of the code.
@@ -127,6 +132,12 @@ class ExplanationTask:
         stored_code_digest = facts.digest.removeprefix(self._data_digest)
         self._require_same_model_code(stored_code_digest)
         self._listener.on_note(f"{self._folder.path} already holds this explanation.")
+        if not facts.permutation:
+            self._listener.on_note(
+                "It judged chance by an interval, and did not allow for interpolated electrodes, "
+                "so it may disagree with an audit."
+            )
+        self._complete_band_power()
         return explanation
 
     def compute_facts(self) -> Facts:
@@ -136,7 +147,11 @@ class ExplanationTask:
         """
         experiment = self._planned.experiment
         # A stored step is reused only if its origin (the keys, the data and the code) is the same.
-        origin = origin_of_steps(self._planned, experiment.explain.to_dict())
+        command_keys = {
+            "explain": experiment.explain.to_dict(),
+            "audit": experiment.audit.to_dict(),
+        }
+        origin = origin_of_steps(self._planned, command_keys)
         with Workers(experiment, self._folder.path) as workers:
             steps = Steps(self._folder.steps_path, origin, workers)
             steps.tell_of_earlier_work(self._listener)
@@ -145,9 +160,21 @@ class ExplanationTask:
             return find_facts(self._planned, steps, store, self._listener)
 
     def save(self, facts: Facts) -> Explanation:
-        """Write `explain.json`, and return it as any later command would read it."""
+        """Write `explain.json` and the band power. Return them as any later command would."""
         write_json(self._file, facts.to_dict())
+        self._complete_band_power()  # only a finished explanation's folder may hold such a file
         return self._read()
+
+    def _complete_band_power(self) -> None:
+        """Write the table of band power, unless it is there or the data have no signal."""
+        file = self._folder.path / BAND_POWER_FILE
+        variants = Variants(self._planned.experiment, self._planned.windows)
+        if file.exists() or not variants.has_signal:
+            return
+        try:
+            write_csv(file, band_power_table(variants))
+        except UserError as error:
+            warn(f"{BAND_POWER_FILE} was not written. {error}")
 
     def _read(self) -> Explanation:
         """Open `explain.json`."""

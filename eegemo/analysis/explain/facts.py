@@ -9,7 +9,9 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from eegemo.analysis.audit_summary import PermutationDetails
 from eegemo.evaluation.summary import Results, StoredPart
+from eegemo.experiment.advice import Advice
 
 EXPLANATION_FORMAT = 1
 # A loss of balanced accuracy below this does not matter. A smaller set of electrodes that loses
@@ -46,9 +48,22 @@ class Ranked(StoredPart):
     behind_first: bool
 
     @property
-    def is_shown_to_matter(self) -> bool:
-        """Whether the whole interval of its importance lies above zero."""
+    def is_above_zero(self) -> bool:
+        """Whether the whole interval of its importance is. `Facts.supported` asks for more."""
         return self.ci95 is not None and self.ci95[0] > 0
+
+
+class FaultyElectrode(StoredPart):
+    """An electrode that had this `fault` in this `share` of the windows. See `faulty`.
+
+    Attributes:
+        goes_with_class: Whether that happened more often in one class than in another.
+    """
+
+    name: str
+    fault: Literal["interpolated", "flat"]
+    share: float
+    goes_with_class: bool
 
 
 class Method(StoredPart):
@@ -102,12 +117,14 @@ class Selection(StoredPart):
     Attributes:
         feature: The name of the feature that they were chosen on.
         is_enough: Whether some smaller set lost less than `TOLERANCE` within the training sets.
-        orders: By fold name, all the electrodes, the most useful first.
+        orders: By fold name, all the electrodes, the most useful first and the faulty ones last.
+        count: The size of the smallest set that will do, or else of the largest that was scored.
     """
 
     feature: str
     is_enough: bool
     orders: dict[str, list[str]]
+    count: int | None = None
 
 
 class SubjectPoint(StoredPart):
@@ -132,6 +149,7 @@ class Differences(StoredPart):
         bands: The same bands' names in the ranking, such as `13-20`.
         d: Cohen's d, shaped (contrasts, planes, electrodes).
         certain: For each of those, whether p ≤ 0.05 with Bonferroni's correction for all of them.
+            It is never true of a faulty electrode.
     """
 
     measure: str
@@ -164,15 +182,26 @@ class Links(StoredPart):
     strongest: list[Link]
 
 
+class NextSteps(StoredPart):
+    """The commands to advise. Each is None if it is not called for, or could not be followed."""
+
+    exact_test: Advice | None = None
+    audit: Advice | None = None
+    retraining: Advice | None = None
+    fewer_electrodes: Advice | None = None
+
+
 class Facts(StoredPart):
-    """Everything in `explain.json`.
+    """Everything in `explain.json`. A field with a default is absent from release 0.3's.
 
     Attributes:
         at_chance: Whether the whole feature's score is not shown to beat `chance`.
-        looks_like: Which of `eyes` and `muscle` the leading bands and electrodes resemble.
+        p_value: That score's, from the test that an audit makes. `permutation` says how.
+        looks_like: Which of `eyes` and `muscle` are strong where a leading finding lies.
         cautions: Like `findings`, these are sentences. The analysis leaves both to reporting.
-        bands: Like `electrodes`, the most important first. Empty if they cannot be told.
-        channels: The electrodes to use, if fewer were tried.
+        bands: Like `electrodes`, the most important first, and the faulty electrodes last. Empty
+            if they cannot be told.
+        channels: The electrodes to use: those of the chosen set that are `supported`, if any.
         learning_protocol: The split of the learning curve, in words.
         run: What `results.json` would hold for the whole feature.
         digest: The digest of the windows, followed by the digest of the model's code.
@@ -200,10 +229,26 @@ class Facts(StoredPart):
     run: Results
     config: dict[str, Any]
     digest: str
+    p_value: float | None = None
+    permutation: PermutationDetails | None = None
+    faulty_electrodes: list[FaultyElectrode] = Field(default_factory=list)
+    advice: NextSteps = Field(default_factory=NextSteps)
 
     def ranking(self, kind: RankedKind) -> list[Ranked]:
         """Return the bands or the electrodes, the most important first."""
         return self.bands if kind == "bands" else self.electrodes
+
+    def supported(self, kind: RankedKind) -> list[Ranked]:
+        """Return the bands or electrodes that are shown to matter. No other may be said to."""
+        if self.at_chance:
+            return []
+        rows = [row for row in self.ranking(kind) if row.is_above_zero]
+        return [row for row in rows if row.name not in self.faulty_names]
+
+    @property
+    def faulty_names(self) -> list[str]:
+        """The electrodes that were interpolated or flat."""
+        return [electrode.name for electrode in self.faulty_electrodes]
 
     @property
     def has_electrode_curve(self) -> bool:

@@ -10,7 +10,7 @@ differ:
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +69,7 @@ def rank(
     whole_answers: Answers,
     scoring: Scoring,
     n_comparisons: int,
+    faulty_names: Collection[str] = (),
 ) -> list[Ranked]:
     """Return the candidates with their scores, the most important first.
 
@@ -76,6 +77,7 @@ def rank(
         by_cut: The answers with each candidate's two cuts.
         whole_answers: The answers with the whole feature.
         n_comparisons: How many bands and electrodes there are in all, which widens the intervals.
+        faulty_names: These come last, whatever they score.
     """
     whole = scoring.measure(whole_answers)
     rows = []
@@ -104,7 +106,7 @@ def rank(
         )
         rows.append(row)
 
-    rows.sort(key=lambda row: -row.importance)
+    rows.sort(key=lambda row: (row.name in faulty_names, -row.importance))
     return _with_leads_tested(rows, window_importance, scoring)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from eegemo.analysis.explain.faulty import often_faulty
 from eegemo.analysis.explain.refits import retrain_on
 from eegemo.analysis.explain.scoring import Answers, Scoring
 from eegemo.analysis.explain.variants import Cut, Variants
@@ -100,9 +101,12 @@ class Selector:
 
     Attributes:
         feature_name: The name of the feature that it works on.
+        faulty: The numbers of the channels that are never chosen.
     """
 
     def __init__(self, planned: PlannedRun, variants: Variants) -> None:
+        channels = planned.windows.layout.channels
+        self.faulty = [channels.index(name) for name in often_faulty(planned.windows)]
         if _needs_stand_in(variants):
             feature = LogCovariance(bands=variants.bands or None, baseline="none")
             experiment = planned.experiment.replace(model=Ridge(), adapt="none", feature=feature)
@@ -111,14 +115,16 @@ class Selector:
         self.feature_name = variants.experiment.feature.name
         self._variants = variants
         self._owners = _owners_by_column(variants)
+        self._owners[:, np.isin(self._owners, self.faulty).any(axis=0)] = -1
         ridge_run = planned.with_settings(model=Ridge(), adapt="none")
         self._ridge_run = ridge_run.with_windows(variants.windows)
 
     def order(self, fold: Fold) -> list[int]:
-        """Return the channel numbers, the most useful first."""
+        """Return the channel numbers, the most useful first and the faulty ones last."""
         training_set = self._ridge_run.scale(fold).train
         with one_blas_thread():
-            return forward_selection(training_set, self._owners, self._n_channels)
+            order = forward_selection(training_set, self._owners, self._n_channels)
+        return sorted(order, key=lambda channel: channel in self.faulty)
 
     def validate(self, fold: Fold, counts: Sequence[int], max_sets: int) -> list[list[float]]:
         """Score each count of electrodes, and then all of them, within the training set.

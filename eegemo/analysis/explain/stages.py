@@ -2,15 +2,21 @@
 
 from dataclasses import replace
 
+import pandas as pd
+
+from eegemo.analysis.chance import ALPHA
 from eegemo.analysis.explain.cuts import CutResults, answer_cuts
 from eegemo.analysis.explain.differences import level_differences, link_differences
-from eegemo.analysis.explain.electrode_curve import electrode_curve
+from eegemo.analysis.explain.electrode_curve import electrode_curve, electrodes_to_use
 from eegemo.analysis.explain.facts import EXPLANATION_FORMAT, Facts, Method
+from eegemo.analysis.explain.faulty import faulty_electrodes
 from eegemo.analysis.explain.learning_curve import learning_curve
+from eegemo.analysis.explain.next_steps import next_steps
 from eegemo.analysis.explain.ranking import band_candidates, electrode_candidates, rank
 from eegemo.analysis.explain.scoring import Scoring
 from eegemo.analysis.explain.suspects import suspect_peaks
 from eegemo.analysis.explain.variants import Variants
+from eegemo.analysis.permutation import permutation_test
 from eegemo.core.errors import collect_warnings
 from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.listener import Listener
@@ -44,6 +50,9 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
     run = gather_results(planned, tested.fitted_folds, predictions, command, store.data_digest)
 
     with collect_warnings():  # the whole feature has given the warnings that concern the user
+        listener.on_stage("Permutation test")
+        predicted = pd.Index(planned.windows.classes).get_indexer(predictions["predicted"])
+        test = permutation_test(planned, predicted, run.timings.training_seconds, steps, listener)
         listener.on_stage("Fewer electrodes")
         fewer_electrodes = electrode_curve(planned, variants, whole, steps, listener)
         listener.on_stage("Fewer subjects")
@@ -56,19 +65,21 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
     scoring = Scoring(planned)
     score = scoring.accuracy(scoring.measure(whole).hits)
     n_comparisons = len(bands) + len(electrodes)
+    faulty = faulty_electrodes(planned.windows)
+    faulty_names = [electrode.name for electrode in faulty]
     facts = Facts(
         format=EXPLANATION_FORMAT,
-        at_chance=score.ci95 is None or score.ci95[0] <= run.chance,
-        looks_like=[],  # it follows from the other facts, below
+        at_chance=test.p_value > ALPHA,
+        looks_like=[],  # like `channels`, it follows from the other facts, below
         balanced_accuracy=score.balanced_accuracy,
         ci95=score.ci95,
         chance=run.chance,
         bands=rank(bands, tested.by_cut, whole, scoring, n_comparisons),
-        electrodes=rank(electrodes, tested.by_cut, whole, scoring, n_comparisons),
+        electrodes=rank(electrodes, tested.by_cut, whole, scoring, n_comparisons, faulty_names),
         method=_method(variants, tested, scoring),
         electrode_curve=fewer_electrodes.points,
         channel_sets=fewer_electrodes.channel_sets,
-        channels=fewer_electrodes.channels,
+        channels=None,
         selection=fewer_electrodes.selection,
         learning_curve=fewer_subjects.points,
         learning_protocol=fewer_subjects.protocol,
@@ -77,8 +88,16 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
         run=run,
         config=experiment.to_dict(),
         digest=store.data_digest + store.code_digest,
+        p_value=test.p_value,
+        permutation=test.details,
+        faulty_electrodes=faulty,
     )
-    return facts.replace(looks_like=list(suspect_peaks(facts)))
+
+    supported_names = [row.name for row in facts.supported("electrodes")]
+    with collect_warnings():  # a feature that refuses these electrodes is no fault of the user's
+        channels = electrodes_to_use(fewer_electrodes, supported_names, planned, variants, steps)
+    facts = facts.replace(looks_like=list(suspect_peaks(facts)), channels=channels)
+    return facts.replace(advice=next_steps(planned, facts))
 
 
 def _retrains(experiment: Experiment) -> bool:

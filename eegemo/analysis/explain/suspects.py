@@ -1,8 +1,9 @@
-"""Whether what matters in an explanation looks like the eyes or the muscles.
+"""Whether what is shown to matter lies where the eyes or the muscles are strong.
 
-A band or an electrode is *leading* if its importance is near the highest. An artefact is suspected
-if a leading band has its frequencies, and peaks at a leading electrode where that artefact is
-strongest. That is a resemblance only: `audit` measures the artefacts themselves.
+A band or an electrode is *leading* if it is shown to matter, and its importance is near the
+highest. An artefact is suspected if a leading band has its frequencies, and the classes differ most
+in it at a leading electrode where that artefact is strongest. That says only where a finding lies.
+Whether the eyes or the muscles explain a score is for `audit` to test.
 """
 
 import math
@@ -32,8 +33,6 @@ class Peak(NamedTuple):
 
 def suspect_peaks(facts: Facts) -> dict[str, list[Peak]]:
     """Return the peaks that look like `eyes`, and those like `muscle`, where there are any."""
-    if facts.at_chance:
-        return {}
     peaks = _leading_peaks(facts)
     sites = Sites.of(directions_of(facts.run.channels))
     outer_ring = []
@@ -47,28 +46,27 @@ def suspect_peaks(facts: Facts) -> dict[str, list[Peak]]:
 
 
 def _leading_peaks(facts: Facts) -> list[Peak]:
-    """Return the peak of each leading band, if it lies at a leading electrode."""
+    """Return the peak of each leading band, if it is certain and lies at a leading electrode."""
     differences = facts.differences
     if not differences or not differences.bands:
         return []
-    largest_sizes = np.abs(differences.d).max(axis=0)  # over the contrasts
+    certain_sizes = np.abs(differences.d) * differences.certain
+    largest_sizes = certain_sizes.max(axis=0)  # over the contrasts
     sizes_by_band = dict(zip(differences.bands, largest_sizes, strict=True))
 
-    first_band, *later_bands = facts.bands
-    bands_that_matter = [first_band, *(row for row in later_bands if row.is_shown_to_matter)]
-    leading_electrodes = _leading_names(facts.electrodes)
+    leading_electrodes = _leading_names(facts.supported("electrodes"))
     peaks = []
-    for band in _leading_names(bands_that_matter):
-        electrode = facts.run.channels[sizes_by_band[band].argmax()]
-        if electrode in leading_electrodes:
+    for band in _leading_names(facts.supported("bands")):
+        sizes = sizes_by_band[band]
+        electrode = facts.run.channels[sizes.argmax()]
+        if sizes.any() and electrode in leading_electrodes:
             peaks.append(Peak(band, electrode))
     return peaks
 
 
-def _leading_names(ranking: Sequence[Ranked]) -> list[str]:
-    """Return the names of the leading rows of a ranking, whose first row is the highest."""
-    min_importance = _MIN_LEADING_SHARE * ranking[0].importance
-    return [row.name for row in ranking if row.importance >= min_importance]
+def _leading_names(rows: Sequence[Ranked]) -> list[str]:
+    """Return the names of the leading rows among these, of which the first is the highest."""
+    return [row.name for row in rows if row.importance >= _MIN_LEADING_SHARE * rows[0].importance]
 
 
 def _peaks_within(

@@ -129,7 +129,9 @@ class Variants:
 
         plane_bands = self._plane_bands()
         self.bands_are_planes = bool(plane_bands)
-        self.bands = plane_bands or self._signal_bands()
+        self.bands = plane_bands
+        if not plane_bands and self.eeg_part_numbers and self.has_signal:
+            self.bands = self.signal_bands()
 
         # Both are by the number of the part, and are filled when they are first needed.
         self._bases: dict[int, Basis] = {}
@@ -209,10 +211,8 @@ class Variants:
             return []
         return bands_by_part[0] or []
 
-    def _signal_bands(self) -> list[Edges]:
+    def signal_bands(self) -> list[Edges]:
         """Return what the sampling rate and any earlier filters have left of `SIGNAL_BANDS`."""
-        if not self.eeg_part_numbers or not self.has_signal:
-            return []
         publishers_band = self.experiment.dataset.defaults().applied.get("band")
         passbands = [(0, self.layout.sfreq / 2), self.experiment.preprocess.band, publishers_band]
         applied_passbands = [band for band in passbands if band]
@@ -403,7 +403,7 @@ class Variants:
         assert cut_values is not None
 
         matrices = cut_values.x  # these are a copy, which is finished in place
-        lengths = _rows_of(self._window_lengths, rows)[:, None, None, None]
+        lengths = _rows_of(self.window_lengths, rows)[:, None, None, None]
         # One decomposition of the whole matrices gives their logarithm without any one electrode.
         has_shortcut = isinstance(part, LogCovariance) and cut.purpose == "without" and rows is None
         with one_blas_thread():
@@ -435,14 +435,14 @@ class Variants:
         """Return a part's block on these channel numbers, or None if it refuses them."""
         names = tuple(self.layout.channels[channel] for channel in channels)
         try:
-            return part.block(names, self.layout.sfreq, int(self._window_lengths.min()))
+            return part.block(names, self.layout.sfreq, int(self.window_lengths.min()))
         except ValueError:  # a `UserError`, or a plugin's search for an electrode that has gone
             return None
 
     # The values that all variants share.
 
     @functools.cached_property
-    def _window_lengths(self) -> np.ndarray:
+    def window_lengths(self) -> np.ndarray:
         """The number of samples in each window."""
         table = self.windows.table
         if self.experiment.window.seconds == "trial":

@@ -14,13 +14,14 @@ _MAX_ROWS = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the config's arguments, and list the `explain.*` keys in the help."""
+    """Add the config's arguments, and list the command's own keys in the help."""
     add_config_arguments(parser, takes_run=True)
     parser.epilog = config_help(
         "explain runs/first",
         "explain experiment=recommended",
         command_keys=[
-            "explain.retrain=auto|true|false  explain.counts=[4,8]  explain.subjects=[5,10]"
+            "explain.retrain=auto|true|false  explain.counts=[4,8]  explain.subjects=[5,10]",
+            "audit.permutations=999  audit.retrain=auto|true|false  audit.minutes=10",
         ],
     )
 
@@ -29,6 +30,7 @@ def run(options: Namespace) -> None:
     """Explain the configured experiment, and print what was found."""
     from eegemo.cli.job import run_analysis
     from eegemo.core.output_folder import EXPLANATION
+    from eegemo.reporting.explain_wording import describe_band_power
     from eegemo.workflows import explain_and_report
 
     outcome = run_analysis(options, EXPLANATION, explain_and_report)
@@ -36,23 +38,24 @@ def run(options: Namespace) -> None:
         return
     explanation, output = outcome
     _print_facts(explanation.facts)
+    if band_power := describe_band_power(explanation):
+        print(f"\n{band_power}")
     print(f"\nFolder: {output}")
 
 
 def _print_facts(facts: "Facts") -> None:
-    """Print the cautions first, then the tables and the findings, and last the channels to use."""
+    """Print the cautions first, then the tables and the findings, and last the advice."""
     from eegemo.cli.display import plain_console, print_flags, print_table
     from eegemo.reporting.explain_tables import CURVE_HEADER, curve_rows
-    from eegemo.reporting.explain_wording import describe_retraining, recommendation
+    from eegemo.reporting.explain_wording import audit_pointer, describe_retraining, recommendation
     from eegemo.reporting.wording import flag_meanings
 
     for caution in facts.cautions:
-        plain_console().print(caution, style="yellow")
+        plain_console().print(caution, style="yellow", soft_wrap=True)  # it may end in a command
     print_flags(flag_meanings(facts.run))
-    if not facts.at_chance:
-        _print_ranking(facts, "bands")
-        _print_ranking(facts, "electrodes")
-    if facts.has_electrode_curve:
+    _print_ranking(facts, "bands")
+    _print_ranking(facts, "electrodes")
+    if facts.has_electrode_curve and not facts.at_chance:
         print_table("Fewer electrodes", CURVE_HEADER, curve_rows(facts))
 
     print()
@@ -62,17 +65,19 @@ def _print_facts(facts: "Facts") -> None:
         print(describe_retraining(facts))
     if advice := recommendation(facts):
         print(f"\n{advice.key}\n{advice.basis}")
+    if pointer := audit_pointer(facts):
+        print(f"\n{pointer}")
 
 
 def _print_ranking(facts: "Facts", kind: "RankedKind") -> None:
-    """Print the top of the table of bands or electrodes, if they could be ranked."""
+    """Print the first of the bands or electrodes that are shown to matter, if there are any."""
     from eegemo.cli.display import print_table
     from eegemo.reporting.explain_tables import RANKING_HEADER, ranking_rows
 
-    rows = ranking_rows(facts, kind)
+    rows = ranking_rows(facts, kind, only_supported=True)
     if not rows:
         return
-    title = kind.capitalize()
+    title = f"{kind.capitalize()} that are shown to matter (*)"
     if len(rows) > _MAX_ROWS:
         title += f", the first {_MAX_ROWS} of {len(rows)}"
-    print_table(f"{title} (* the interval lies above zero)", RANKING_HEADER, rows[:_MAX_ROWS])
+    print_table(title, RANKING_HEADER, rows[:_MAX_ROWS])

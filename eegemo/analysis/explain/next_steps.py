@@ -1,0 +1,47 @@
+"""The commands that an explanation advises, each of which has been tried on the study."""
+
+from eegemo.analysis.explain.facts import Facts, NextSteps
+from eegemo.experiment.advice import Advice, Adviser, Remedy
+from eegemo.experiment.planning import PlannedRun
+
+
+def next_steps(planned: PlannedRun, facts: Facts) -> NextSteps:
+    """Return the advice that these facts call for."""
+    adviser = Adviser(planned.experiment, "explain", planned.windows.table)
+    return NextSteps(
+        exact_test=_exact_test(adviser, facts),
+        audit=_audit(adviser, facts),
+        retraining=_retraining(adviser, facts),
+        fewer_electrodes=_fewer_electrodes(adviser, facts),
+    )
+
+
+def _exact_test(adviser: Adviser, facts: Facts) -> Advice | None:
+    """Advise retraining for each permutation, if the test against chance lacked that."""
+    if facts.permutation is None or facts.permutation.exact:
+        return None
+    purpose = "For an exact test, which trains anew for each permutation and may take long"
+    return adviser.offer(Remedy(purpose, {"audit.retrain": True}))
+
+
+def _audit(adviser: Adviser, facts: Facts) -> Advice | None:
+    """Advise an audit, if there is a score for something other than the brain to explain."""
+    if facts.at_chance:
+        return None
+    purpose = "To test whether the design, the signal's quality, the eyes or the muscles explain it"
+    return adviser.offer(Remedy(purpose, command="audit"))
+
+
+def _retraining(adviser: Adviser, facts: Facts) -> Advice | None:
+    """Advise retraining for each band and electrode, if that was not done."""
+    if facts.at_chance or facts.method.retrained or not (facts.bands or facts.electrodes):
+        return None
+    return adviser.offer(Remedy("To retrain for each", {"explain.retrain": True}))
+
+
+def _fewer_electrodes(adviser: Adviser, facts: Facts) -> Advice | None:
+    """Advise training on the electrodes to use, if there are any."""
+    if not facts.channels:
+        return None
+    purpose = "To train on them, for use on new recordings"
+    return adviser.offer(Remedy(purpose, {"channels": facts.channels}, command="train"))
