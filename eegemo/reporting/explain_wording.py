@@ -226,8 +226,8 @@ def _fewer_electrodes_finding(facts: Facts) -> str:
         f"{verdict} With {chosen} chosen in this way, the held-out score is "
         f"{point.balanced_accuracy:.1%}. Using all {n_all} changes it by {_points(point.lost)}."
     )
-    if not facts.channels:
-        finding += " No list is given, since too few of them are shown to matter."
+    if facts.selection.is_enough and not facts.channels:
+        finding += " No list is given, since too few of those chosen are shown to matter."
     return finding
 
 

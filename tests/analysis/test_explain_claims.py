@@ -10,6 +10,8 @@ import pytest
 from scipy import signal
 
 import eegemo
+from eegemo.analysis.explain.electrode_curve import ElectrodeCurve, electrodes_to_use
+from eegemo.analysis.explain.facts import Selection
 from eegemo.analysis.explain.faulty import faulty_electrodes
 from eegemo.experiment.advice import COMMAND_IN_TEXT
 from eegemo.reporting.explain_figures import explain_pictures, main_picture
@@ -97,6 +99,13 @@ def test_only_what_is_shown_to_matter_is_named_or_advised(at_forehead):
     assert named_in(said_of(facts)) == {"Fp1", "4–8 Hz"}
     assert named_in(opening_sentences(at_forehead)) == {"Fp1", "4–8 Hz"}
     assert main_picture(at_forehead).name == "electrode_maps"
+
+
+@pytest.mark.parametrize(("count", "is_enough"), [(4, True), (1, False)])
+def test_no_list_is_given_that_would_not_do(count, is_enough):
+    selection = Selection(feature="de", is_enough=is_enough, orders={}, count=count)
+    curve = ElectrodeCurve([], [], CHANNELS[:count], selection)
+    assert electrodes_to_use(curve, ["Fp1"], None, None, None) is None
 
 
 @pytest.mark.parametrize("kind", ["bands", "electrodes"])

@@ -34,6 +34,8 @@ from eegemo.splits.folds import Fold
 NAMED_SETS = ("emotion4", "emotion8", "emotion22")
 # A set that has no more than this share of its sites would not deserve its name.
 _MIN_SHARE_OF_SITES = 0.8
+# A smaller part of the chosen set has too little to do with the score that the set was given.
+_MIN_SUPPORTED_SHARE = 0.5
 # The numbers of electrodes for `explain.counts=auto`. A network gets fewer, since it trains slowly.
 _COUNTS = (1, 2, 4, 8, 16, 32, 64)
 _NETWORK_COUNTS = (4, 8)
@@ -101,11 +103,11 @@ def electrodes_to_use(
     variants: Variants,
     steps: Steps,
 ) -> list[str] | None:
-    """Return the chosen electrodes that are shown to matter, if a model can be trained on them."""
-    if not curve.channels or len(curve.points) < 2:
+    """Return the chosen electrodes that are shown to matter, or None if those would not do."""
+    if not curve.channels or not curve.selection or not curve.selection.is_enough:
         return None
     names = [name for name in curve.channels if name in supported_names]
-    if not names:
+    if len(names) < _MIN_SUPPORTED_SHARE * len(curve.channels):
         return None
     if names == curve.channels:
         return names

@@ -201,7 +201,7 @@ class Facts(StoredPart):
         cautions: Like `findings`, these are sentences. The analysis leaves both to reporting.
         bands: Like `electrodes`, the most important first, and the faulty electrodes last. Empty
             if they cannot be told.
-        channels: The electrodes to use: those of the chosen set that are `supported`, if any.
+        channels: The electrodes to use: those of the chosen set that are `supported`, if they do.
         learning_protocol: The split of the learning curve, in words.
         run: What `results.json` would hold for the whole feature.
         digest: The digest of the windows, followed by the digest of the model's code.
