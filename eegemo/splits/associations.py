@@ -26,8 +26,7 @@ _NEARLY_FULL_KAPPA = 0.9
 # A lower agreement is strong if it reaches this kappa, with at most this p-value.
 _STRONG_KAPPA = 0.45
 _STRONG_P_VALUE = 0.01
-# A weak agreement counts from this kappa, but only if its p-value leaves no doubt.
-_WEAK_KAPPA = 0.1
+# A weaker agreement counts however small it is, but only if its p-value leaves no doubt.
 _BEYOND_DOUBT_P_VALUE = 0.0005
 # Neighbouring trials that agree this well form runs long enough for drift to pass for the class.
 _LONG_RUNS_KAPPA = 0.3
@@ -70,7 +69,7 @@ class Agreement:
         """Whether the agreement counts as a confound: it is strong, or weak but beyond doubt."""
         if self.is_strong:
             return True
-        return bool(self.kappa >= _WEAK_KAPPA and self.p_value <= _BEYOND_DOUBT_P_VALUE)
+        return bool(self.kappa > 0 and self.p_value <= _BEYOND_DOUBT_P_VALUE)
 
 
 def group_by(*columns: np.ndarray | pd.Series) -> np.ndarray:
