@@ -21,11 +21,12 @@ from real_data import EEGMAT, TWO_TASKS, folder_parser, markdown, tasks_in
 from scipy import signal
 
 import eegemo
-from eegemo.analysis.artefacts.scores import score_artefacts
-from eegemo.analysis.audit_summary import ArtefactScores
-from eegemo.analysis.confounds import artefact_confounds
+from eegemo.analysis.audit_summary import AuditResults
+from eegemo.analysis.controls import run_controls
+from eegemo.analysis.permutation import permutation_test
 from eegemo.electrodes.caps import Direction, directions_of
 from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.metrics import class_indices
 from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.evaluation.steps import Steps
 from eegemo.extend import Dataset, Defaults, Source, Trial
@@ -49,18 +50,11 @@ class Effect(NamedTuple):
     microvolts: float
 
 
-class Outcome(NamedTuple):
-    """What an audit finds in one study."""
-
-    model_score: float
-    artefact_scores: ArtefactScores
-    confounds: list[str]
-
-    def cells(self) -> list[str]:
-        """Return the cells under `SCORE_HEADER`."""
-        scores = [self.model_score] + [artefact.score for artefact in self.artefact_scores]
-        cells = ["–" if score is None else f"{100 * score:.1f}" for score in scores]
-        return [*cells, ", ".join(self.confounds) or "none"]
+def cells_of(results: AuditResults) -> list[str]:
+    """Return an audit's cells under `SCORE_HEADER`."""
+    scores = [results.sound_split, results.eyes_only, results.muscle_only, results.central_only]
+    cells = ["–" if score is None else f"{100 * score:.1f}" for score in scores]
+    return [*cells, ", ".join(results.confounds) or "none"]
 
 
 JAW = Effect("muscle", ("T7", "T8"), 4)
@@ -169,7 +163,7 @@ class Planted(Dataset):
             yield Trial(recording, index + 1, label="ab"[label])
 
 
-def audit_planted(folder: str, effects: tuple[Effect, ...], seed: int) -> Outcome:
+def audit_planted(folder: str, effects: tuple[Effect, ...], seed: int) -> AuditResults:
     """Return the leak-free score and the three others, without the rest of an audit."""
     keys = ["experiment=recommended", "preprocess.band=[4,45]", "validation=false", f"seed={seed}"]
     dataset = Planted(root=folder, effects=effects, seed=seed)
@@ -178,10 +172,13 @@ def audit_planted(folder: str, effects: tuple[Effect, ...], seed: int) -> Outcom
             dataset=dataset, cache=Path(out, "cache"), out=Path(out, "run"), save="none"
         )
         planned = plan_training(experiment, Listener())
-        results = run_planned(planned, Listener(), command="").summary
-        scores = score_artefacts(planned, Path(out), Steps(), Listener())
-    model_score = results.metrics.balanced_accuracy.mean
-    return Outcome(model_score, scores, artefact_confounds(scores, model_score, results.chance))
+        run = run_planned(planned, Listener(), command="")
+        predicted = class_indices(run.predictions["predicted"], planned.windows.classes)
+        p_value = permutation_test(planned, predicted).p_value
+        chance = run.summary.chance
+        controls = run_controls(planned, predicted, chance, p_value, Path(out), Steps(), Listener())
+    score = run.summary.metrics.balanced_accuracy.mean
+    return AuditResults.model_construct(sound_split=score, **controls.stored_keys())
 
 
 def planted_table(options: argparse.Namespace) -> str:
@@ -189,7 +186,7 @@ def planted_table(options: argparse.Namespace) -> str:
     rows = []
     for index, (name, effects) in enumerate(CASES.items()):
         outcome = audit_planted(options.eegmat, effects, seed=1000 * index)
-        rows.append([name, *outcome.cells()])
+        rows.append([name, *cells_of(outcome)])
     return markdown(["Added to one class", *SCORE_HEADER], rows)
 
 
@@ -215,8 +212,7 @@ def real_table(options: argparse.Namespace) -> str:
             keys = [*tasks_in(options)[name], "experiment=recommended", f"out={out}"]
             began = time.process_time()
             results = eegemo.audit_leakage(eegemo.configure(*keys, "report=false")).summary
-        outcome = Outcome(results.sound_split, results.artefact_scores, results.confounds)
-        rows.append([name, *outcome.cells(), f"{time.process_time() - began:.0f}"])
+        rows.append([name, *cells_of(results), f"{time.process_time() - began:.0f}"])
     return markdown(["Task", *SCORE_HEADER, "CPU seconds"], rows)
 
 

@@ -21,8 +21,8 @@ import pandas as pd
 
 import eegemo
 from eegemo.analysis.chance import ALPHA
-from eegemo.analysis.confounds import design_confounds
-from eegemo.analysis.design_scores import DesignScores, score_design
+from eegemo.analysis.factors.judging import confounds_among, judge_factors
+from eegemo.analysis.factors.known import known_factors
 from eegemo.analysis.permutation import permutation_test
 from eegemo.data.windows import Windows
 from eegemo.evaluation.cross_validation import cross_validate
@@ -137,6 +137,10 @@ EFFECTS = [
     ("A day for each class", "kfold_people", 0.6),
     ("Clips shown twice", "kfold of stimuli, pooled", 0.3),
 ]
+# The confound that stands for each of `Design.factors`.
+CONFOUND_OF_FACTOR = {"stimulus": "stimulus", "length": "length"}
+CONFOUND_OF_FACTOR |= dict.fromkeys(["time", "position"], "order")
+CONFOUND_OF_FACTOR |= dict.fromkeys(["subject", "session", "session_name", "recording"], "session")
 NETWORK = "model=rcnn model.width=4 model.epochs=2 model.patience=null trainer.precision=32"
 
 
@@ -223,15 +227,22 @@ def experiment_for(design, seed, split, normalize="train", smoothing=0, model="r
     return experiment.replace(seed=seed, normalize=normalize, smoothing={"seconds": smoothing})
 
 
-def is_flagged(planned, chance):
-    """Whether the run is marked as leaky or same_stimuli, or its audit would list a confound."""
-    flags = planned.experiment.flags
-    if flags["leaky"] or flags["same_stimuli"]:
-        return True
-    scores = DesignScores(None, None, None)
-    if planned.design.factors:  # otherwise these scores cannot list a confound
-        scores = score_design(planned)
-    return bool(design_confounds(planned, scores, chance))
+def score_and_test(planned, stop_early):
+    """Return a run's balanced accuracy, its answers, and its p-value against chance."""
+    windows = planned.windows
+    probabilities = [fitted.probabilities for fitted in cross_validate(planned)]
+    predictions = prediction_table(windows, planned.folds, probabilities, planned.experiment)
+    score = run_scores(planned, predictions, shared=[]).metrics.balanced_accuracy
+    predicted = pd.Index(windows.classes).get_indexer(predictions["predicted"])
+    test = permutation_test(planned, predicted, enough=1 if stop_early else None)
+    return score, predicted, test.p_value
+
+
+def judge(planned, predicted, p_value):
+    """Return the confounds that the run's audit would name."""
+    factors = known_factors(planned.windows.table)
+    chance = 1 / len(planned.windows.classes)
+    return confounds_among(judge_factors(planned, factors, predicted, chance, p_value))
 
 
 def study(experiment, windows, stop_early=True):
@@ -242,19 +253,19 @@ def study(experiment, windows, stop_early=True):
     except eegemo.UserError:
         return {"outcome": "refused"}
     chance = 1 / len(windows.classes)
-    if is_flagged(planned, chance):
+    flags = planned.experiment.flags
+    if flags["leaky"] or flags["same_stimuli"]:
         return {"outcome": "flagged"}
-
-    probabilities = [fitted.probabilities for fitted in cross_validate(planned)]
-    predictions = prediction_table(windows, planned.folds, probabilities, planned.experiment)
-    score = run_scores(planned, predictions, shared=[]).metrics.balanced_accuracy
-    predicted = pd.Index(windows.classes).get_indexer(predictions["predicted"])
-    test = permutation_test(planned, predicted, enough=1 if stop_early else None)
+    score, predicted, p_value = score_and_test(planned, stop_early)
+    # Any other confound would be a false alarm, which must not hide an error of the test.
+    planted = {CONFOUND_OF_FACTOR[name] for name in planned.design.factors}
+    if planted and planted.intersection(judge(planned, predicted, p_value)):
+        return {"outcome": "flagged"}
     low, high = score.ci95 or (0, 1)
     return {
         "outcome": "scored",
         "score": score.mean,
-        "rejects": test.p_value <= ALPHA,
+        "rejects": p_value <= ALPHA,
         "covers": low - ROUNDING <= chance <= high + ROUNDING,
         "beats": low > chance + ROUNDING,
         "width": high - low,

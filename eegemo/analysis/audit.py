@@ -6,8 +6,8 @@ with a leak-free split and with shuffled windows. Stored names call the leak-fre
 score:
 
 - Does it beat chance? See `permutation`.
-- Could the study's design explain it? See `design_scores` and `confounds`.
-- Could the eyes or the muscles explain it? See `artefacts`.
+- Could a factor, such as the order or the eyes, explain it? See `factors`.
+- Do the inner electrodes show it too? See `artefacts`.
 
 This module finds the facts. `reporting.verdict` puts them into sentences, and `workflows` calls
 both.
@@ -24,12 +24,10 @@ from typing import Any
 
 import pandas as pd
 
-from eegemo.analysis.artefacts.scores import score_artefacts
 from eegemo.analysis.audit_plans import AuditPlan, plan_audit
 from eegemo.analysis.audit_summary import AUDIT_FORMAT, AuditResults
 from eegemo.analysis.chance import clearly_beats_chance
-from eegemo.analysis.confounds import artefact_confounds, design_confounds
-from eegemo.analysis.design_scores import score_design
+from eegemo.analysis.controls import run_controls
 from eegemo.analysis.noise import NoiseTwin
 from eegemo.analysis.permutation import permutation_test
 from eegemo.analysis.step_origin import origin_of_steps
@@ -186,10 +184,9 @@ def _examine(
     predicted = pd.Index(planned.windows.classes).get_indexer(predicted_names)
     test = permutation_test(planned, predicted, leak_free.timings.training_seconds, steps, listener)
 
-    design_scores = score_design(planned)
-    artefact_scores = score_artefacts(planned, folder, steps, listener)
-    confounds = design_confounds(planned, design_scores, leak_free.chance)
-    confounds += artefact_confounds(artefact_scores, scores["sound_split"], leak_free.chance)
+    controls = run_controls(
+        planned, predicted, leak_free.chance, test.p_value, folder, steps, listener
+    )
 
     return AuditResults(
         format=AUDIT_FORMAT,
@@ -205,9 +202,6 @@ def _examine(
         sound_split=scores["sound_split"],
         noise_window_split=scores["noise_window_split"],
         noise_sound_split=scores["noise_sound_split"],
-        stimulus_only=design_scores.stimulus,
-        order_only=design_scores.order,
-        length_only=design_scores.length,
         noise_beats_chance=clearly_beats_chance(runs["noise_sound_split"]),
         goes_with_class=planned.design.factors,
         avoided_leaks=plan.avoided_leaks,
@@ -218,8 +212,7 @@ def _examine(
         command=command,
         settings=planned.experiment.audit.to_dict(),
         permutation=test.details,
-        **artefact_scores.stored_keys(),
-        confounds=confounds,
+        **controls.stored_keys(),
     )
 
 

@@ -8,10 +8,13 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import Field
 
+from eegemo.analysis.factors.results import FactorResult
 from eegemo.evaluation.summary import StoredPart
 
 # The format of the `audit.json` that this release writes. One of another format is made again.
 AUDIT_FORMAT = 3
+# These factors' scores also have keys of their own, such as `order_only`.
+FACTORS_WITH_KEYS = ("stimulus", "order", "length", "eyes", "muscle")
 
 
 class PermutationDetails(StoredPart):
@@ -38,7 +41,7 @@ class ArtefactDetails(StoredPart):
 
     Attributes:
         reason: Why there is no score.
-        p_value: For the eyes or the muscles, the p-value of their score against chance.
+        p_value: That of the score against chance.
         measures: For the eyes or the muscles, the names of the band powers that were used.
         ci95: For the inner electrodes, their score's interval. A single subject has none.
         electrodes: The names of the inner electrodes.
@@ -52,7 +55,7 @@ class ArtefactDetails(StoredPart):
 
 
 class ArtefactScore(NamedTuple):
-    """A score of the eyes, the muscles or the inner electrodes, or None if there can be none."""
+    """The score of the inner electrodes, or None if there can be none."""
 
     score: float | None
     details: ArtefactDetails
@@ -61,21 +64,6 @@ class ArtefactScore(NamedTuple):
     def missing(cls, reason: str) -> Self:
         """Return an absent score, with the reason for its absence."""
         return cls(None, ArtefactDetails(reason=reason))
-
-
-class ArtefactScores(NamedTuple):
-    """The three scores that tell whether a model reads the brain."""
-
-    eyes: ArtefactScore
-    muscle: ArtefactScore
-    central: ArtefactScore
-
-    def stored_keys(self) -> dict[str, Any]:
-        """Return the scores under their keys in `audit.json`, and their details in `artefacts`."""
-        by_key = {f"{kind}_only": artefact for kind, artefact in self._asdict().items()}
-        scores = {key: artefact.score for key, artefact in by_key.items()}
-        details = {key: artefact.details for key, artefact in by_key.items()}
-        return scores | {"artefacts": details}
 
 
 class AuditResults(StoredPart):
@@ -96,6 +84,7 @@ class AuditResults(StoredPart):
         sound_protocol: The leak-free split in words. `window_protocol` is the shuffled one.
         settings: The `audit.*` keys.
         artefacts: For `eyes_only`, `muscle_only` and `central_only`, how the score was made.
+        factors: What was found of each factor, by its name.
         confounds: What could explain the leak-free score.
         verdict: The findings in sentences. It is empty until `reporting` has written them.
     """
@@ -130,14 +119,25 @@ class AuditResults(StoredPart):
     muscle_only: float | None
     central_only: float | None
     artefacts: dict[str, ArtefactDetails]
+    factors: dict[str, FactorResult] = Field(default_factory=dict)
     confounds: list[str]
     verdict: list[str] = Field(default_factory=list)
 
     @property
-    def artefact_scores(self) -> ArtefactScores:
-        """The scores of the eyes, the muscles and the inner electrodes, each with its details."""
-        return ArtefactScores(
-            eyes=ArtefactScore(self.eyes_only, self.artefacts["eyes_only"]),
-            muscle=ArtefactScore(self.muscle_only, self.artefacts["muscle_only"]),
-            central=ArtefactScore(self.central_only, self.artefacts["central_only"]),
-        )
+    def central(self) -> ArtefactScore:
+        """The score of the inner electrodes, with its details."""
+        return ArtefactScore(self.central_only, self.artefacts["central_only"])
+
+    @property
+    def all_factors(self) -> dict[str, FactorResult]:
+        """`factors`, or for an audit of release 0.3 the scores that it had."""
+        if self.factors:
+            return self.factors
+        return {
+            name: FactorResult(
+                score=getattr(self, f"{name}_only"),
+                p_value=None,
+                is_confound=name in self.confounds,
+            )
+            for name in FACTORS_WITH_KEYS
+        }

@@ -1,4 +1,4 @@
-"""The thresholds by which a score is said to beat chance, or to differ from another."""
+"""The thresholds by which a score is said to beat chance."""
 
 import numpy as np
 
@@ -7,8 +7,6 @@ from eegemo.evaluation.run import Run
 
 # The customary level of significance.
 ALPHA = 0.05
-# A score within five points of another is not said to differ from it.
-MARGIN = 0.05
 # Two scores that are this close are equal but for rounding, and so count as a tie.
 TIE_TOLERANCE = 1e-12
 # The standard errors by which a run must exceed chance in `clearly_beats_chance`. That is strict,
@@ -19,7 +17,7 @@ _GUESS_DEVIATION = 0.5
 
 
 def clearly_beats_chance(run: Run) -> bool:
-    """Whether a run exceeds chance by the margin, and by more than its trials vary.
+    """Whether a run exceeds chance by far more than its trials vary.
 
     It is meant for noise. Noise has no differences between subjects, so the error is taken over
     trials, and the test works for any number of subjects.
@@ -28,7 +26,7 @@ def clearly_beats_chance(run: Run) -> bool:
     # A handful of trials can all be right by luck, and then show no spread.
     error_of_guessing = _GUESS_DEVIATION / np.sqrt(len(run.predictions))
     error = max(_error_over_trials(run), error_of_guessing)
-    return bool(excess > max(MARGIN, _MIN_STANDARD_ERRORS * error))
+    return bool(excess > _MIN_STANDARD_ERRORS * error)
 
 
 def _error_over_trials(run: Run) -> float:

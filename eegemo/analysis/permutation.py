@@ -12,7 +12,7 @@ ways to score a permutation:
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -60,6 +60,7 @@ def permutation_test(
     steps: Steps | None = None,
     listener: Listener | None = None,
     enough: int | None = None,
+    name: str = _STEP_NAME,
 ) -> PermutationTest:
     """Test a run's score against chance.
 
@@ -69,6 +70,7 @@ def permutation_test(
         steps: Runs and keeps the retraining.
         enough: Stop once this many permutations have reached the run's score, which settles that p
             is large (Besag and Clifford's sequential test). Simulations of many studies use it.
+        name: Names the steps, which must differ between two tests in one folder.
     """
     listener = listener or Listener()
     # With a scaler of its own, the test frees its scaled copy of the features when it ends.
@@ -83,7 +85,7 @@ def permutation_test(
     if _only_renames_classes(planned, exchange):
         return _untestable(exchange, "design")
 
-    permutations = _Permutations(planned, exchange, steps or Steps(), listener)
+    permutations = _Permutations(planned, exchange, steps or Steps(), listener, name)
     retrain = planned.experiment.audit.retrain
     scores: Iterable[float] | None = None
     if retrain is True or (retrain == "auto" and trains_on_tested_units):
@@ -102,20 +104,22 @@ def permutation_test(
 
     observed = Scorer(planned).of_rows(planned.windows.labels[test_rows], predicted, test_rows)
     p_value, used_scores = _p_value(observed, scores, enough)
-    listener.on_progress(1, _STEP_NAME)
+    listener.on_progress(1, name)
     details = PermutationDetails(
         unit=exchange.name, retrained=retrained, exact=exact, scores=used_scores, untestable=None
     )
     return PermutationTest(p_value, details)
 
 
-def allowed_exchange(planned: PlannedRun, across_sessions: bool = False) -> Exchange:
-    """Return how a run's labels may be permuted.
+def allowed_exchange(
+    planned: PlannedRun, across_sessions: bool = False, apart: Collection[str] = ()
+) -> Exchange:
+    """Return how a run's labels may be permuted. The arguments are those of `Design.exchange`.
 
     With `normalize=calibration`, the trials that are not scored keep their labels, so that the same
     ones calibrate.
     """
-    exchange = planned.design.exchange(across_sessions)
+    exchange = planned.design.exchange(across_sessions, apart)
     calibration = planned.experiment.calibration_of(planned.windows.table)
     if calibration and exchange.name == "trial":
         return exchange.fixing(~calibration.scored)
@@ -161,6 +165,7 @@ class _Permutations:
     exchange: Exchange
     steps: Steps
     listener: Listener
+    name: str
 
     def scores_against(self, predicted: np.ndarray, test_rows: np.ndarray) -> Iterator[float]:
         """Yield the score of fixed predictions under each permutation of the test labels."""
@@ -220,7 +225,7 @@ class _Permutations:
         if n_refits < max(n_needed, n_retrainings):
             return None
         labels = self._first_labellings(n_refits)
-        keep_folds = which_keep_folds(self.planned, labels, self.steps, _STEP_NAME, listener)
+        keep_folds = which_keep_folds(self.planned, labels, self.steps, self.name, listener)
         if np.sum(~keep_folds) > n_retrainings:
             return None
         return Labellings(labels, units, keep_folds)
@@ -231,7 +236,7 @@ class _Permutations:
 
     def _scores(self, labellings: Labellings, steps: Steps, listener: Listener) -> list[float]:
         """Cross-validate with each labelling, and return the scores."""
-        predictions = predict_labellings(self.planned, labellings, steps, _STEP_NAME, listener)
+        predictions = predict_labellings(self.planned, labellings, steps, self.name, listener)
         return Scorer(self.planned).of_labellings(labellings, predictions)
 
     def _scores_one_by_one(self, labels: np.ndarray) -> Iterator[float]:

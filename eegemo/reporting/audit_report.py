@@ -10,14 +10,16 @@ from matplotlib.ticker import PercentFormatter
 from eegemo.analysis.artefacts.central import CENTRAL_TITLE
 from eegemo.analysis.audit import RUN_TITLES, Audit
 from eegemo.analysis.audit_summary import AuditResults, PermutationDetails
+from eegemo.analysis.factors.results import FactorResult
 from eegemo.evaluation.run import REPORT, describe_smoothing
+from eegemo.reporting.chance_wording import UNIT_PLURALS
 from eegemo.reporting.figures import COLOURS, GREY, Picture, figure_style, new_figure
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import interval, percent, write_page
-from eegemo.reporting.verdict import UNIT_PLURALS
 from eegemo.reporting.wording import flag_meanings
 
 AUDIT_HEADER = ("Balanced accuracy, %", "Score", "95% interval", "Marked as")
+_ARTEFACT_TITLES = {"eyes": "Eyes only", "muscle": "Muscle only"}
 
 _LEAK_FREE_COLOUR = COLOURS[0]
 _SHUFFLED_COLOUR = COLOURS[1]
@@ -75,7 +77,7 @@ def write_audit_report(audit: Audit) -> Path:
 
 
 def _score_rows(audit: Audit) -> list[_ScoreRow]:
-    """Return the scores of the four runs, then those without EEG, then those of the artefacts."""
+    """Return the scores of the four runs, of the factors, and of the inner electrodes."""
     results = audit.summary
     rows = []
     for name, title in RUN_TITLES.items():
@@ -84,28 +86,25 @@ def _score_rows(audit: Audit) -> list[_ScoreRow]:
         colour = _SHUFFLED_COLOUR if name.endswith("window_split") else _LEAK_FREE_COLOUR
         rows.append(_ScoreRow(title, score.mean, score.ci95, ", ".join(run.flags), colour))
 
-    design_scores = {
-        "stimulus": results.stimulus_only,
-        "order": results.order_only,
-        "length": results.length_only,
-    }
-    for factor, factor_score in design_scores.items():
-        mark = _mark(factor, factor_score, results)
-        rows.append(_ScoreRow(f"No EEG, {factor} only", factor_score, None, mark, _DESIGN_COLOUR))
+    for name, factor in results.all_factors.items():
+        title = _ARTEFACT_TITLES.get(name, f"No EEG, {name} only")
+        colour = _ARTEFACT_COLOUR if name in _ARTEFACT_TITLES else _DESIGN_COLOUR
+        rows.append(_ScoreRow(title, factor.score, None, _mark(factor), colour))
 
-    titles = {"eyes": "Eyes only", "muscle": "Muscle only", "central": CENTRAL_TITLE}
-    for kind, artefact in results.artefact_scores._asdict().items():
-        mark = _mark(kind, artefact.score, results)
-        ci95 = artefact.details.ci95
-        rows.append(_ScoreRow(titles[kind], artefact.score, ci95, mark, _ARTEFACT_COLOUR))
+    central = results.central
+    mark = "not known" if central.score is None else ""
+    ci95 = central.details.ci95
+    rows.append(_ScoreRow(CENTRAL_TITLE, central.score, ci95, mark, _ARTEFACT_COLOUR))
     return rows
 
 
-def _mark(name: str, score: float | None, results: AuditResults) -> str:
-    """Return the table's last cell for the score of a factor or an artefact."""
-    if score is None:
+def _mark(factor: FactorResult) -> str:
+    """Return the table's last cell for a factor."""
+    if factor.score is None:
         return "not known"
-    return "confound" if name in results.confounds else ""
+    if factor.is_confound:
+        return "confound"
+    return "goes with the class" if factor.goes_with_class else ""
 
 
 def _describe_permutations(test: PermutationDetails) -> str:
@@ -134,7 +133,7 @@ def _method_sentences(test: PermutationDetails) -> list[str]:
 
 def _picture(audit: Audit, marks: list[str]) -> Picture:
     """Draw the scores as bars, beside a histogram of the permutations' scores."""
-    figure = new_figure(3.6, marks)
+    figure = new_figure(4.2, marks)
     score_axes, permutation_axes = figure.subplots(1, 2, width_ratios=(3, 2))
     _draw_scores(score_axes, _score_rows(audit), audit.summary.chance)
     _draw_permutations(permutation_axes, audit.summary)

@@ -1,81 +1,32 @@
 """An audit's findings in plain words.
 
 The verdict is a list of sentences. The first can be quoted alone. The others deal in turn with
-leakage, the study's design, the eyes and the muscles, and the limits of the test.
+leaks, the factors, the inner electrodes, shuffled windows, and the limits of the test.
 """
-
-from typing import NamedTuple
 
 from eegemo.analysis.audit import Audit
 from eegemo.analysis.audit_summary import AuditResults
-from eegemo.analysis.chance import ALPHA, MARGIN, clearly_beats_chance
-from eegemo.analysis.confounds import is_above_chance, reaches
+from eegemo.analysis.chance import ALPHA, clearly_beats_chance
+from eegemo.analysis.controls import NO_SIGNAL
 from eegemo.analysis.permutation import is_too_coarse
-from eegemo.core.text import listed
 from eegemo.evaluation.run import Run
 from eegemo.experiment.leaks import LEAKS
-from eegemo.reporting.artefact_wording import artefact_sentences, describe_reach
 from eegemo.reporting.caveats import describe_underfitting
-
-# The plural of each unit that labels can be permuted between.
-UNIT_PLURALS = {
-    "trial": "trials",
-    "block": "blocks",
-    "session": "sessions",
-    "stimulus": "stimuli",
-    "subject": "subjects",
-}
-# How a sentence names each confound.
-_CAUSES = {
-    "stimulus": "the stimulus",
-    "order": "the order of the trials",
-    "session": "the session",
-    "length": "the length of the trials",
-    "eyes": "eye activity",
-    "muscle": "muscle activity",
-}
-
-
-class _FactorWording(NamedTuple):
-    """The words for a score without EEG: what it knows, the remedy, and what to say without one."""
-
-    knowledge: str
-    advice: str
-    if_unknown: str
-
-
-_FACTOR_WORDING = {
-    "stimulus": _FactorWording(
-        "which stimulus was shown",
-        "Compare with split.unit=stimulus",
-        "The data name no stimuli, so what they give away cannot be measured.",
-    ),
-    "order": _FactorWording(
-        "a trial's place in its session",
-        "Drift or fatigue could be taken for the class; only recordings in varied orders can tell",
-        "The order of the trials is not known, so what it gives away cannot be measured.",
-    ),
-    "length": _FactorWording(
-        "how long a trial is",
-        "Make the trials equally long with dataset.crop_seconds, or use fixed windows",
-        "The length of the trials is not known, so what it gives away cannot be measured.",
-    ),
-}
+from eegemo.reporting.chance_wording import UNIT_PLURALS, against_chance, describe_score
+from eegemo.reporting.factor_wording import factor_names, factor_sentences
 
 
 def verdict(audit: Audit) -> list[str]:
     """Return the sentences of an audit's verdict."""
     results = audit.summary
     leak_free = audit.runs["sound_split"]
-    on_artefacts = artefact_sentences(
-        results.artefact_scores, results.sound_split, results.chance, results.p_value
-    )
+    model_score = results.sound_split if results.p_value <= ALPHA else None
     sentences = [
         _headline(results, leak_free),
         *_leak_sentences(results, leak_free),
+        *factor_sentences(results.factors, model_score),
+        *_central_sentences(results),
         _shuffling_sentence(audit),
-        *_design_sentences(results),
-        *on_artefacts,
         *_caveats(results),
     ]
     if underfitting := describe_underfitting(leak_free):
@@ -85,52 +36,25 @@ def verdict(audit: Audit) -> list[str]:
 
 def _headline(results: AuditResults, leak_free: Run) -> str:
     """Say whether the leak-free score beats chance, and what else could explain it."""
-    test = results.permutation
-    chance = f"{results.chance:.0%}"
-    score = f"balanced accuracy of {results.sound_split:.1%}"
-    if interval := leak_free.summary.metrics.balanced_accuracy.ci95:
-        low, high = interval
-        score += f" (95% interval {low:.1%} to {high:.1%})"
-    causes = listed(_CAUSES[name] for name in results.confounds)
+    causes = factor_names(results.confounds)
     doubt = f"{causes} could explain all or part of it"
-
     if results.noise_beats_chance:
+        accuracy = leak_free.summary.metrics.balanced_accuracy
+        score = describe_score(accuracy.mean, accuracy.ci95)
         sentence = (
             f"Pure noise scores {results.noise_sound_split:.1%} on the leak-free split, above "
-            f"the chance level of {chance}, so the {score} is no evidence about the EEG"
+            f"the chance level of {results.chance:.0%}, so the {score} is no evidence about the EEG"
         )
         return f"{sentence}: {doubt}." if causes else f"{sentence}."
-    if test.untestable:
-        why = _why_untestable(results)
-        return f"The {score} cannot be tested against chance (p = 1), because {why}."
 
-    evidence = (
-        f"p = {results.p_value:.3g}, from {len(test.scores)} permutations between whole "
-        f"{UNIT_PLURALS[test.unit]}"
-    )
-    if not test.exact:
-        evidence = f"approximate {evidence}"
+    finding = against_chance(leak_free.summary, results.p_value, results.permutation)
     if results.p_value > ALPHA:
-        return f"The {score} cannot be told from chance, {chance} ({evidence})."
-
+        return f"{finding}."
     if causes:
-        ending = f"but {doubt}"
-    elif leak_free.summary.leaky:
-        ending = "but a leak in the split could explain it"
-    else:
-        ending = "and none of the confounds that were checked explains it"
-    return f"The {score} beats chance, {chance} ({evidence}), {ending}."
-
-
-def _why_untestable(results: AuditResults) -> str:
-    """Return the clause that says why no permutation could be scored."""
-    units = UNIT_PLURALS[results.permutation.unit]
-    if results.permutation.untestable == "design":
-        return f"the class goes with whole {units}, and the design leaves none to exchange"
-    return (
-        f"the same {units} are on both sides, and the models were not retrained for the "
-        "permutations"
-    )
+        return f"{finding}, but {doubt}."
+    if leak_free.summary.leaky:
+        return f"{finding}, but a leak in the split could explain it."
+    return f"{finding}, and none of the confounds that were checked explains it."
 
 
 def _leak_sentences(results: AuditResults, leak_free: Run) -> list[str]:
@@ -154,15 +78,18 @@ def _shuffling_sentence(audit: Audit) -> str:
     on_noise = audit.summary.noise_window_split
     gain = shuffled - audit.summary.sound_split
     if clearly_beats_chance(audit.runs["noise_window_split"]):
-        judgement = "is leakage" if reaches(on_noise, shuffled) else "is inflated by leakage"
+        lowest, _ = _interval_of(audit.runs["window_split"])
+        _, highest_on_noise = _interval_of(audit.runs["noise_window_split"])
+        judgement = "is leakage" if highest_on_noise >= lowest else "is inflated by leakage"
         return (
             f"The shuffled-window score of {shuffled:.1%} {judgement}: pure noise scores "
             f"{on_noise:.1%} under the same protocol."
         )
-    if gain <= MARGIN:
+    _, highest = _interval_of(audit.runs["sound_split"])
+    if shuffled <= highest:
         return (
-            f"Shuffling windows ({shuffled:.1%}) gains little here; noise scores {on_noise:.1%} "
-            "with it."
+            f"Shuffling windows ({shuffled:.1%}) gains nothing beyond the score's uncertainty; "
+            f"noise scores {on_noise:.1%} with it."
         )
     if clearly_beats_chance(audit.runs["window_split"]):
         return (
@@ -176,38 +103,47 @@ def _shuffling_sentence(audit: Audit) -> str:
     )
 
 
-def _design_sentences(results: AuditResults) -> list[str]:
-    """Say what the study's design gives away without any EEG."""
-    sentences = [
-        _factor_sentence("stimulus", results.stimulus_only, results),
-        _factor_sentence("order", results.order_only, results),
-        _factor_sentence("length", results.length_only, results),
-    ]
-    if "session_name" in results.goes_with_class and "session" in results.confounds:
-        sentences.append(
-            "Each class tends to have the same session for every subject, so practice or a change "
-            "of set-up could be taken for the class. Only recordings in varied orders can tell."
-        )
-    return sentences
+def _interval_of(run: Run) -> list[float]:
+    """Return the ends of a run's interval. A single subject has none, and gets its score twice."""
+    score = run.summary.metrics.balanced_accuracy
+    return score.ci95 or [score.mean, score.mean]
 
 
-def _factor_sentence(factor: str, score: float | None, results: AuditResults) -> str:
-    """Say what one factor scores alone, and what follows from that."""
-    wording = _FACTOR_WORDING[factor]
+def _central_sentences(results: AuditResults) -> list[str]:
+    """Say what the inner electrodes score, and whether that speaks for the brain."""
+    score, details = results.central
+    if details.reason == NO_SIGNAL:  # The sentence on the eyes and the muscles has said so.
+        return []
     if score is None:
-        return wording.if_unknown
-    cause = _CAUSES[factor]
-    opening = f"Knowing only {wording.knowledge}, with no EEG, scores {score:.1%}"
-    if factor in results.confounds:
-        return (
-            f"{opening}, so {cause} could explain {describe_reach(score, results.sound_split)}. "
-            f"That shows a confound in the design, not that the model used it. {wording.advice}."
-        )
-    if not is_above_chance(score, results.chance):
-        return f"{opening}, so this gives no sign that {cause} explains the model's score."
-    if factor == "length" and "length" in results.goes_with_class:
-        return f"{opening}, but the model's windows all have one length."
-    return f"{opening}, which luck can give with so few trials."
+        return [f"The inner electrodes cannot be scored alone: {details.reason}."]
+    opening = (
+        "On the inner electrodes at 8–20 Hz, which eyes and muscle spoil least, the same "
+        f"configuration scores {score:.1%}"
+    )
+    if details.p_value is None:
+        return [f"{opening}, which was not tested against chance."]
+    opening += f" (p = {details.p_value:.2g})"
+    artefacts = [name for name in results.confounds if name in ("eyes", "muscle")]
+    others = [name for name in results.confounds if name not in artefacts]
+
+    if details.p_value > ALPHA:
+        sentence = f"{opening}, which cannot be told from chance."
+        if artefacts:
+            beyond = factor_names(artefacts)
+            sentence += f" So nothing here shows a difference in the brain beyond {beyond}."
+        elif results.p_value <= ALPHA:
+            sentence += " What the model uses may lie in other bands or at the edge of the cap."
+        return [sentence]
+    if others:
+        return [f"{opening}. That beats chance, but {factor_names(others)} could explain it too."]
+    if artefacts:
+        return [
+            f"{opening}, which beats chance. So the classes appear to differ both in the brain and "
+            f"in {factor_names(artefacts)}, though a strong artefact reaches these electrodes too."
+        ]
+    if results.p_value > ALPHA:
+        return [f"{opening}. That beats chance, but it is a second try, and needs new data."]
+    return [f"{opening}, which beats chance, and speaks for a difference in the brain."]
 
 
 def _caveats(results: AuditResults) -> list[str]:
@@ -228,16 +164,9 @@ def _caveats(results: AuditResults) -> list[str]:
             "Use split=kfold, more data or a higher audit.permutations."
         )
 
-    if not results.same_stimulus_on_both_sides:
-        return sentences
-    if "stimulus" in results.confounds:
+    if results.same_stimulus_on_both_sides and "stimulus" in results.confounds:
         sentences.append(
             "Warning: the same stimulus is on both sides of the leak-free split, so a model may "
             "recognise the stimulus instead of the emotion. Compare with split.unit=stimulus."
-        )
-    else:
-        sentences.append(
-            "In the leak-free split the same stimulus is on both sides, but it does not go with "
-            "the class."
         )
     return sentences

@@ -20,7 +20,7 @@ groupings. A *kappa* is Cohen's: how often two trials of a group share their cla
 chance to 1 for always.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -194,7 +194,7 @@ class Design:
         folds_of_several_groups = [fold for fold in folds if np.ptp(groups[fold.train]) > 0]
         return on_both_sides(groups, folds_of_several_groups)
 
-    def exchange(self, across_sessions: bool = False) -> Exchange:
+    def exchange(self, across_sessions: bool = False, apart: Collection[str] = ()) -> Exchange:
         """Return how a permutation test may shuffle this study's labels.
 
         This chooses the units, strata and slots that the module `exchange` defines. The units are
@@ -203,8 +203,12 @@ class Design:
 
         Args:
             across_sessions: Let a subject's units be exchanged between their sessions.
+            apart: Confounded factors whose groups are to be taken apart, to test those factors.
         """
         groups_by_factor = self._groups_to_permute_whole()
+        groups_by_factor = {
+            name: groups for name, groups in groups_by_factor.items() if name not in apart
+        }
         # Trials with the same link share samples. If they share a class, they move together.
         links = group_by(self._trials["link"])
         pure_links = np.where(in_pure_group(links, self._labels), links, NO_GROUP)

@@ -85,7 +85,7 @@ def require_runnable(target: Target) -> None:
 def _warn_of_misspelt_hooks(definition: Any) -> None:
     """Warn of a method that is named almost like a hook, and that the class never calls itself."""
     hooks = [name for name in dir(EEGClassifier) if not name.startswith("_")]
-    methods = {}
+    methods: dict[str, Any] = {}
     for cls in definition.__mro__[: definition.__mro__.index(EEGClassifier)]:
         methods |= {name: value for name, value in vars(cls).items() if inspect.isfunction(value)}
     called = {name for method in methods.values() for name in method.__code__.co_names}

@@ -8,11 +8,14 @@ from scipy import signal
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import eegemo
-from eegemo.analysis.artefacts import Sites, central, discriminant
+from eegemo.analysis.artefacts import Sites, central
 from eegemo.analysis.artefacts.band_powers import window_measures
-from eegemo.analysis.artefacts.scores import score_artefacts
-from eegemo.analysis.audit_summary import ArtefactDetails, ArtefactScore, ArtefactScores
-from eegemo.analysis.confounds import artefact_confounds, judge_artefact
+from eegemo.analysis.audit_summary import AuditResults
+from eegemo.analysis.controls import run_controls
+from eegemo.analysis.factors import discriminant
+from eegemo.analysis.factors.judging import confounds_among
+from eegemo.analysis.factors.known import measured_factor
+from eegemo.analysis.factors.scoring import rows_tested_in, score_factors
 from eegemo.core.atomic import WriteError
 from eegemo.core.output_folder import RUN, FolderError, OutputFolder
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
@@ -24,7 +27,8 @@ from eegemo.evaluation.steps import Steps
 from eegemo.evaluation.workers import WorkerError
 from eegemo.experiment.planning import plan_run
 from eegemo.features.base import Block, Feature
-from eegemo.reporting.artefact_wording import artefact_sentences
+from eegemo.reporting import verdict
+from eegemo.reporting.factor_wording import factor_sentences
 from tests.support.deap import random_deap, write_deap
 from tests.support.windows import make_table, training_set
 
@@ -89,25 +93,25 @@ def recipe():
 
 
 def audited(experiment, folder, **changes):
+    """The controls of a run, beside a model that is taken to answer every window rightly."""
     experiment = experiment.replace(**changes)
-    return score_artefacts(plan_run(experiment, experiment.windows()), folder, Steps(), Listener())
+    planned = plan_run(experiment, experiment.windows())
+    answers = planned.windows.labels[rows_tested_in(planned)]
+    return run_controls(planned, answers, 0.5, 0.001, folder, Steps(), Listener())
 
 
-def confounds_of(scores):
-    """The confounds beside a model that is taken to score 95%."""
-    return artefact_confounds(scores, model_score=0.95, chance=0.5)
-
-
-def sentences_of(scores):
-    return artefact_sentences(scores, model_score=0.95, chance=0.5, p_value=0.001)
+def central_sentence(controls):
+    results = AuditResults.model_construct(**controls.stored_keys(), p_value=0.001)
+    (sentence,) = verdict._central_sentences(results)
+    return sentence
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("effects", "conclusion"),
     [
-        (["muscle"], "nothing here shows a difference in the brain beyond muscle"),
-        (["eyes"], "nothing here shows a difference in the brain beyond the eyes"),
+        (["muscle"], "nothing here shows a difference in the brain beyond muscle activity"),
+        (["eyes"], "nothing here shows a difference in the brain beyond eye activity"),
         (["brain"], "speaks for a difference in the brain"),
         (["brain", "muscle"], "both in the brain and in muscle"),
     ],
@@ -115,32 +119,16 @@ def sentences_of(scores):
 def test_planted_effects_are_told_apart(recipe, tmp_path, effects, conclusion):
     # The recipe's own filter removes both artefacts' bands, so they must be measured before it.
     results = audited(recipe, tmp_path, dataset=Planted(effects=effects))
-    for effect, artefact in zip(("eyes", "muscle", "brain"), results, strict=True):
+    scores = {**results.factors, "brain": results.central}
+    for effect in ("eyes", "muscle", "brain"):
+        artefact = scores[effect]
         if effect in effects:
             assert artefact.score > 0.9
         else:
             assert artefact.score < 0.66
-    assert confounds_of(results) == [effect for effect in effects if effect != "brain"]
-    assert conclusion in sentences_of(results)[-1]
+    assert confounds_among(results.factors) == [effect for effect in effects if effect != "brain"]
+    assert conclusion in central_sentence(results)
     assert results.central.details.electrodes == list(CAP[8:])
-
-
-@pytest.mark.parametrize(
-    ("model", "eyes", "p_value", "words"),
-    [
-        (0.9, 0.88, 0.04, "could explain all"),
-        (0.9, 0.7, 0.01, "could explain a part"),
-        (0.9, 0.7, 0.04, "too uncertain"),
-        (0.9, 0.57, 0.002, "could explain little"),
-        (0.6, 0.54, 0.002, "no sign"),
-    ],
-)
-def test_the_verdict_says_how_much_the_eyes_could_explain(model, eyes, p_value, words):
-    missing = ArtefactScore.missing("none")
-    scores = ArtefactScores(ArtefactScore(eyes, ArtefactDetails(p_value=p_value)), missing, missing)
-    assert words in artefact_sentences(scores, model, chance=0.5, p_value=0.01)[0]
-    expected = ["eyes"] if words in ("could explain all", "could explain a part") else []
-    assert artefact_confounds(scores, model, chance=0.5) == expected
 
 
 class Gamma(Feature):
@@ -181,12 +169,13 @@ def test_no_feature_finds_muscle_again_in_the_central_band(recipe, tmp_path, fea
 )
 def test_what_cannot_be_measured_is_null_and_says_why(recipe, tmp_path, keys, reasons):
     results = audited(recipe, tmp_path, dataset=Planted(**{"n_trials": 2} | keys))
-    verdict = " ".join(sentences_of(results))
-    for kind, artefact in results._asdict().items():
-        assert (artefact.score is None) == (kind in reasons)
-        assert reasons.get(kind, "") in (artefact.details.reason or "")
-        assert reasons.get(kind, "") in verdict
-    assert confounds_of(results) == keys.get("effects", [])
+    text = " ".join([*factor_sentences(results.factors), central_sentence(results)])
+    stored = results.stored_keys()
+    for kind in ("eyes", "muscle", "central"):
+        assert (stored[f"{kind}_only"] is None) == (kind in reasons)
+        assert reasons.get(kind, "") in (stored["artefacts"][f"{kind}_only"].reason or "")
+        assert reasons.get(kind, "") in text
+    assert confounds_among(results.factors) == keys.get("effects", [])
 
 
 @pytest.mark.slow
@@ -203,7 +192,7 @@ def score_central(recipe, tmp_path):
     """Scores the inner electrodes of a small study, in the folder `central`."""
     experiment = recipe.replace(dataset=Planted(n_trials=2))
     planned = plan_run(experiment, experiment.windows())
-    return lambda: central.score_central(planned, {}, tmp_path / "central", None, Listener())
+    return lambda: central.score_central(planned, {}, tmp_path / "central", Steps(), Listener())
 
 
 def fail_to_fit(monkeypatch, error):
@@ -260,8 +249,8 @@ def test_deap_is_measured_by_its_own_eog_and_emg(tmp_path):
     experiment = eegemo.configure(*keys, "feature=de", "model=ridge", "split=loso", "save=none")
     results = audited(experiment, tmp_path)
     # Its EEG was filtered at 4 Hz, so no eye measure comes from the scalp.
-    assert results.eyes.details.measures == ["hEOG", "vEOG"]
-    assert results.eyes.score > 0.8 and results.muscle.score > 0.9
+    assert results.measures["eyes"] == ["hEOG", "vEOG"]
+    assert results.factors["eyes"].score > 0.8 and results.factors["muscle"].score > 0.9
 
 
 def test_a_window_is_measured_in_its_own_samples():
@@ -299,11 +288,10 @@ def test_the_discriminant_is_fishers(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("shift", "fewest", "most"), [(0, 0, 3), (1.5, 38, 40)])
-def test_a_confound_is_named_rarely_without_an_artefact_and_nearly_always_with_one(
-    recipe, monkeypatch, shift, fewest, most
+@pytest.mark.parametrize(("shift", "fewest", "most"), [(0, 0, 5), (1.5, 38, 40)])
+def test_the_eyes_go_with_the_class_rarely_without_an_artefact_and_nearly_always_with_one(
+    recipe, shift, fewest, most
 ):
-    monkeypatch.setattr(discriminant, "_PERMUTATIONS", 99)
     rng = np.random.default_rng(1)
     trial = np.repeat(np.arange(60), 4)
     windows = recipe.replace(dataset=Planted()).windows()
@@ -314,8 +302,5 @@ def test_a_confound_is_named_rarely_without_an_artefact_and_nearly_always_with_o
         # The windows of a trial are nearly alike, so a test of windows would find too much.
         x = rng.normal(size=(60, 2))[trial] + 0.3 * rng.normal(size=(240, 2))
         x[:, 0] += shift * table["label"]
-        score, p_value = discriminant.score_and_test(planned, x, Steps(), "eyes")
-        eyes = ArtefactScore(score, ArtefactDetails(p_value=p_value))
-        if judge_artefact(eyes, model_score=0.95, chance=0.5) == "confound":
-            named += 1
+        named += score_factors(planned, [measured_factor("eyes", x)])["eyes"].goes_with_class
     assert fewest <= named <= most

@@ -132,7 +132,7 @@ def test_a_second_audit_in_a_folder_in_use_is_refused(unbroken, tmp_path):
             audit(tmp_path, "audit.permutations=3")
         refusals.append(refusal)
 
-    audit(tmp_path, listener=AtStage("Eyes and muscle", start_second))
+    audit(tmp_path, listener=AtStage("Eyes, muscle and the other factors", start_second))
     assert refusals
     assert findings(tmp_path) == findings(unbroken)
 

@@ -2,10 +2,9 @@
 
 - `sites` finds the electrodes that show the eyes and the muscles, and those that lie far from both.
 - `measures` takes a few band powers of the eyes and the muscles for each window.
-- `discriminant` classifies the windows by those measures alone.
 - `central` repeats the user's own run on the inner electrodes.
-- `scores` gathers the three scores for an audit.
 
+The eyes and the muscles are scored like any other factor; see `analysis.factors`.
 The names below also serve `check` and `explain`.
 """
 

@@ -15,16 +15,19 @@ import pandas as pd
 from eegemo.analysis.artefacts.sites import POSITIONS_UNKNOWN, Sites
 from eegemo.analysis.audit_summary import ArtefactDetails, ArtefactScore
 from eegemo.analysis.machine_faults import is_machine_fault
+from eegemo.analysis.permutation import permutation_test
 from eegemo.core.errors import UserError
 from eegemo.core.output_folder import RUN, OutputFolder
 from eegemo.core.ownership import is_plugin
 from eegemo.data.windows import Windows
 from eegemo.electrodes.caps import Direction, directions_of
 from eegemo.evaluation.listener import Listener
-from eegemo.evaluation.run import RESULTS
+from eegemo.evaluation.metrics import class_indices
+from eegemo.evaluation.relabelling import can_refit
+from eegemo.evaluation.run import RESULTS, Run
 from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.runner import run_planned
-from eegemo.evaluation.workers import Workers
+from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.features.base import NAMED_BANDS, Edges, Feature
@@ -36,6 +39,8 @@ from eegemo.splits.grouping import TRIAL_KEY
 CENTRAL_BAND = (8.0, 20.0)
 CENTRAL_TITLE = "Inner electrodes, 8–20 Hz"
 
+# With these, p can fall to 0.005, and the control adds little to the time of an audit.
+_MAX_PERMUTATIONS = 199
 # A band that is cut to fewer Hz than this is dropped, since a window cannot resolve it.
 _MIN_BAND_WIDTH = 1
 # White noise with this share of a channel's SD lies 33 dB below its density at 8–20 Hz.
@@ -46,7 +51,7 @@ def score_central(
     planned: PlannedRun,
     directions: Mapping[str, Direction],
     folder: Path,
-    workers: Workers | None,
+    steps: Steps,
     listener: Listener,
 ) -> ArtefactScore:
     """Repeat the leak-free run on its inner electrodes and within `CENTRAL_BAND`.
@@ -66,14 +71,14 @@ def score_central(
     inner = tuple(name for name in channels if name in inner_names)
     if not inner:
         return ArtefactScore.missing("every electrode that is used lies on the outer ring")
-    return _score_on(inner, planned, folder, workers, listener)
+    return _score_on(inner, planned, folder, steps, listener)
 
 
 def _score_on(
     inner: tuple[str, ...],
     planned: PlannedRun,
     folder: Path,
-    workers: Workers | None,
+    steps: Steps,
     listener: Listener,
 ) -> ArtefactScore:
     """Run the configuration on the `inner` electrodes, or say why it cannot run on them.
@@ -92,7 +97,8 @@ def _score_on(
     experiment = RunFolder(folder, on_note=listener.on_note).resume(experiment)
     is_new_folder = not folder.exists()
     try:
-        run = run_planned(plan_run(experiment, windows), listener, "part of an audit", workers)
+        central = plan_run(experiment, windows)
+        run = run_planned(central, listener, "part of an audit", steps.workers)
     except Exception as error:
         if is_machine_fault(error):
             raise
@@ -101,7 +107,26 @@ def _score_on(
         return _cannot_run(error)
 
     score = run.summary.metrics.balanced_accuracy
-    return ArtefactScore(score.mean, ArtefactDetails(ci95=score.ci95, electrodes=list(inner)))
+    p_value = _test_against_chance(central, run, steps, listener)
+    details = ArtefactDetails(p_value=p_value, ci95=score.ci95, electrodes=list(inner))
+    return ArtefactScore(score.mean, details)
+
+
+def _test_against_chance(
+    central: PlannedRun, run: Run, steps: Steps, listener: Listener
+) -> float | None:
+    """Give the run on the inner electrodes the whole run's test, or None if that cannot be made.
+
+    The audit's time for retraining belongs to the whole run, so only a model that refits retrains.
+    """
+    settings = central.experiment.audit
+    retrain = settings.retrain if can_refit(central.experiment) else False
+    n_permutations = min(settings.permutations, _MAX_PERMUTATIONS)
+    central = central.with_settings(audit={"permutations": n_permutations, "retrain": retrain})
+    predicted = class_indices(run.predictions["predicted"], central.windows.classes)
+    seconds = run.summary.timings.training_seconds
+    test = permutation_test(central, predicted, seconds, steps, listener, name="inner permutations")
+    return None if test.details.untestable else test.p_value
 
 
 def _cannot_run(error: Exception) -> ArtefactScore:

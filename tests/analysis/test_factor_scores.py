@@ -1,11 +1,14 @@
 """The audit's scores that need no EEG."""
 
+import functools
+
 import numpy as np
 import pytest
 from sklearn.metrics import balanced_accuracy_score
 
 import eegemo
-from eegemo.analysis.design_scores import length_only, order_only, stimulus_only
+from eegemo.analysis.factors.known import column_factor, known_factors
+from eegemo.analysis.factors.scoring import score_factors
 from eegemo.data.windows import Windows
 from eegemo.experiment.planning import PlannedRun
 from eegemo.splits.folds import plan_folds
@@ -21,17 +24,27 @@ def run_of(table, split_name, **split_keys):
     return PlannedRun.of(eegemo.configure("model=knn"), windows, plan_folds(table, split, 0))
 
 
+def only(name, planned):
+    factors = [factor for factor in known_factors(planned.windows.table) if factor.name == name]
+    return score_factors(planned, factors)[name].score
+
+
+stimulus_only, order_only, length_only = (
+    functools.partial(only, name) for name in ("stimulus", "order", "length")
+)
+
+
 @pytest.mark.parametrize("seed", range(3))
-def test_both_are_a_vote_of_the_other_people(seed):
+def test_a_name_is_scored_by_a_vote_of_the_other_people(seed):
     table = make_table(people=6, sessions=1, trials=12, seed=seed)  # five voters never tie
-    table["position"] = table["trial"].astype(float)
     scores = []
     for subject, rows in table.groupby("subject"):
         votes = table[table["subject"] != subject].groupby("trial")["label"].mean() > 0.5
         scores.append(balanced_accuracy_score(rows["label"], rows["trial"].map(votes)))
     planned = run_of(table, "loso")
     assert stimulus_only(planned) == pytest.approx(np.mean(scores))
-    assert order_only(planned) == pytest.approx(np.mean(scores))
+    clips = column_factor("clip", table["stimulus"])
+    assert score_factors(planned, [clips])["clip"].score == pytest.approx(np.mean(scores))
 
 
 def test_clips_that_fix_the_class_give_everything_until_they_are_held_out():
@@ -81,4 +94,4 @@ def test_on_eegmat_the_order_gives_every_answer(real_data, tmp_path):
     found = eegemo.audit_leakage(eegemo.configure(*words, f"out={tmp_path}")).results
     assert (found["stimulus_only"], found["order_only"]) == (None, 1)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "No EEG, order only" in page and "not that the model used it" in page
+    assert "No EEG, order only" in page

@@ -1,58 +1,37 @@
-"""Classifying windows by a few measures alone, and testing that score against chance."""
+"""Classifying windows by a few measures alone, such as the band powers of the eyes."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from eegemo.analysis.chance import TIE_TOLERANCE
-from eegemo.analysis.permutation import Scorer, allowed_exchange
-from eegemo.core.seeds import derive_seed
 from eegemo.core.tensorfile import Tensors
 from eegemo.data.folds import TrainingSet
 from eegemo.data.scaling import Features
 from eegemo.data.windows import Windows
-from eegemo.evaluation.relabelling import Labellings, Refit, class_type, predict_labellings
+from eegemo.evaluation.relabelling import Labellings, Refit, predict_labellings
 from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import PlannedRun
 from eegemo.features.base import Block
 from eegemo.models.classical import ClassicalModel, softmax
 from eegemo.prediction.smoothing import Smoothing
 
-# With these, p can fall to 0.002, which is well below the 0.01 at which an artefact is named.
-_PERMUTATIONS = 499
 # The share of the mean variance that is added to the covariance's diagonal. It is small, because
 # the discriminant needs the measures' correlations to cancel a subject's overall level.
 _SHRINKAGE = 0.2
-# A score is rounded to this many decimals, so that rounding errors do not show in `audit.json`.
-_SCORE_DECIMALS = 9
 
 
-def score_and_test(
-    planned: PlannedRun, measures: np.ndarray, steps: Steps, name: str
-) -> tuple[float, float]:
-    """Return a discriminant's balanced accuracy on the run's folds, and its p-value.
-
-    The folds stay as they are, and each is refitted for every permutation of the labels.
+def predict_by_measures(
+    planned: PlannedRun, measures: np.ndarray, labellings: Labellings, steps: Steps, name: str
+) -> np.ndarray:
+    """Return a discriminant's answers on the run's folds, as `predict_labellings` does.
 
     Args:
         measures: Shaped (windows, measures). They take the place of the run's features.
-        name: Names this test's steps, such as `eyes`.
+        name: Names the steps, such as `eyes`.
     """
-    planned = _with_measures(planned, measures, name)
-    exchange = allowed_exchange(planned)
-    rng = np.random.default_rng(derive_seed(planned.experiment.seed, "artefacts"))
-    true_labels = planned.windows.labels.astype(class_type(planned))
-    permuted_labels = [exchange.permute(true_labels, rng) for _ in range(_PERMUTATIONS)]
-    labels = np.stack([true_labels, *permuted_labels])
-    units = exchange.sharing_labels(true_labels)
-    labellings = Labellings(labels, units, keep_folds=np.ones(len(labels), bool))
-
-    predictions = predict_labellings(planned, labellings, steps, name)
-    scores = np.array(Scorer(planned).of_labellings(labellings, predictions))
-    true_score = float(scores[0])
-    p_value = float(np.mean(scores >= true_score - TIE_TOLERANCE))
-    return round(true_score, _SCORE_DECIMALS), p_value
+    with_measures = _with_measures(planned, measures, name)
+    return predict_labellings(with_measures, labellings, steps, f"factor-{name}")
 
 
 def _with_measures(planned: PlannedRun, measures: np.ndarray, name: str) -> PlannedRun:
