@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eegemo.evaluation.intervals import SHARED_TRAINING, Sample, Sampling
+from eegemo.evaluation.intervals import RETRAINED_SPREAD, Sample, Sampling
 from eegemo.evaluation.run import Run
 
 # The customary level of significance.
@@ -39,5 +39,5 @@ def _error_over_trials(run: Run) -> float:
     trial_deviations = np.bincount(sample.trials, window_deviations)
     error = np.sqrt(trial_deviations @ trial_deviations)
     if rows["fold"].nunique() > 1:
-        error *= SHARED_TRAINING
+        error *= RETRAINED_SPREAD
     return float(error)

@@ -19,7 +19,8 @@ from eegemo.core.output_folder import AUDIT
 from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.scores import score_stored
-from eegemo.evaluation.summary import ClassCount, Results, Stimuli, Timings
+from eegemo.evaluation.shared_training import total_lost_hits
+from eegemo.evaluation.summary import ClassCount, LostHits, Results, Stimuli, Timings
 from eegemo.splits.grouping import TRIAL_KEY
 
 Item = TypeVar("Item")
@@ -253,6 +254,7 @@ def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
         validation_metrics=None,  # the jobs keep these scores, but not the answers behind them
         shares=None,
         timings=_total_timings(summaries),
+        lost_hits=_all_lost_hits(summaries),
         merged_from=folders,
         **Flags.of_any([summary.flags for summary in summaries]).to_dict(),
     )
@@ -280,6 +282,12 @@ def _all_new_stimuli(summaries: Sequence[Results]) -> Stimuli:
             for session, trials in sessions.items():
                 merged_sessions.setdefault(session, {}).update(trials)
     return merged
+
+
+def _all_lost_hits(summaries: Sequence[Results]) -> LostHits | None:
+    """Add up the jobs' lost hits, or return None if any job did not measure them."""
+    measured = [summary.lost_hits for summary in summaries if summary.lost_hits]
+    return total_lost_hits(measured) if len(measured) == len(summaries) else None
 
 
 def _total_timings(summaries: Sequence[Results]) -> Timings:

@@ -21,6 +21,7 @@ import pandas as pd
 from eegemo.evaluation.intervals import Estimate, Sample, Sampling
 from eegemo.evaluation.metrics import hits_of
 from eegemo.evaluation.run import Run
+from eegemo.evaluation.shared_training import SubjectLosses
 from eegemo.splits.grouping import TRIAL_KEY
 
 LABELLED_TRIAL = [*TRIAL_KEY, "label"]
@@ -56,6 +57,10 @@ class Evidence:
             estimate = self.over_subjects(self.subject_scores, self.trials)
         # Where the seeds scored other subjects, the subjects' mean is not quite the seeds' mean.
         return self.with_seed_variance(replace(estimate, mean=mean))
+
+    def with_losses(self, losses: SubjectLosses | None) -> "Evidence":
+        """Return the evidence with the allowance for shared training data that these give."""
+        return replace(self, sampling=self.sampling.with_losses(losses))
 
     def over_subjects(self, scores: pd.Series, trials: pd.DataFrame) -> Estimate:
         """Estimate the mean of the subjects' scores. The trials can only widen its error."""
@@ -133,6 +138,17 @@ def sampling_of(runs: Sequence[Run]) -> Sampling:
     is_redrawn = any(not windows.equals(test_windows[0]) for windows in test_windows)
     has_folds = any(run.predictions["fold"].nunique() > 1 for run in runs)
     return replace(sampling, has_folds=has_folds or is_redrawn)
+
+
+def losses_of(runs: Sequence[Run]) -> SubjectLosses | None:
+    """Return the subjects' losses averaged over the seeds, or None if any run lacks them."""
+    seeds = []
+    for run in runs:
+        losses = SubjectLosses.of(run.summary.lost_hits, run.predictions)
+        if losses is None:
+            return None
+        seeds.append(losses)
+    return SubjectLosses.averaged(seeds)
 
 
 def shares_seed(run: Run) -> bool:

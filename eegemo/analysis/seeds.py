@@ -18,6 +18,7 @@ from eegemo.analysis.seed_estimates import (
     LABELLED_TRIAL,
     Evidence,
     averaged_trials,
+    losses_of,
     sampling_of,
     shares_seed,
     trial_differences,
@@ -40,6 +41,8 @@ from eegemo.evaluation.metrics import (
 )
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.scores import reported_intervals
+from eegemo.evaluation.shared_training import SubjectLosses
+from eegemo.legacy.runs import has_earlier_allowance
 
 RECALL_PREFIX = "recall_"
 
@@ -51,7 +54,8 @@ class Score:
     Attributes:
         mean: The runs' scores, averaged over the seeds.
         sd: Over subjects, each averaged over the seeds first. A pool and one subject have none.
-        ci95: The 95% interval, within 0 to 1. For one seed it is the run's own.
+        ci95: The 95% interval, within 0 to 1. For one seed it is the run's own, unless that is
+            wider than today's tests would have it.
         seed_sd: Of the runs' scores, over the seeds. One seed has none.
     """
 
@@ -92,10 +96,11 @@ class SeedGroup:
     def score(self, metric: str) -> Score:
         """Return eegemo's own score: the mean over subjects, averaged over the seeds."""
         evidence = self._evidence(metric)
+        first = self.runs[0].summary
         if metric not in PAPER_METRICS:
             bounds = evidence.estimate().ci95
-        elif len(self.runs) == 1:
-            bounds = self.runs[0].summary.metrics.by_name()[metric].ci95
+        elif len(self.runs) == 1 and not has_earlier_allowance(first.interval_method):
+            bounds = first.metrics.by_name()[metric].ci95
         else:
             bounds = self._intervals[metric]
         return Score(
@@ -152,8 +157,11 @@ class SeedGroup:
         subjects, as in a pool, it is the difference on all the trials that both tested. If there is
         no such trial either, nothing can be paired, and the difference has no interval.
         """
-        ours = self._evidence(metric)
-        theirs = other._evidence(metric)
+        our_losses = self._losses_for(metric)
+        their_losses = other._losses_for(metric)
+        paired_losses = our_losses.minus(their_losses) if our_losses and their_losses else None
+        ours = self._evidence(metric).with_losses(paired_losses)
+        theirs = other._evidence(metric).with_losses(paired_losses)
         overall = float(ours.seed_means.mean() - theirs.seed_means.mean())
         by_subject = (ours.subject_scores - theirs.subject_scores).dropna()
         # The two may have been split in other ways. Each gives an error, and the larger is taken.
@@ -184,6 +192,18 @@ class SeedGroup:
     def _sampling(self) -> Sampling:
         """How the runs were tested."""
         return sampling_of(self.runs)
+
+    @functools.cached_property
+    def _losses(self) -> SubjectLosses | None:
+        """What each subject's balanced accuracy owes to each training subject, if that is known."""
+        return losses_of(self.runs)
+
+    def _losses_for(self, metric: str) -> SubjectLosses | None:
+        """Return the losses that give a metric its allowance for shared training data.
+
+        They do not serve one class's recall, which also moves with a model's bias to that class.
+        """
+        return self._losses if metric in PAPER_METRICS else None
 
     @functools.cached_property
     def _draws(self) -> set[frozenset[tuple[str, ...]]]:
@@ -237,7 +257,7 @@ class SeedGroup:
             subject_scores=_averaged_subjects(subject_scores),
             seed_trials=seed_trials,
             trials=averaged_trials(seed_trials),
-            sampling=self._sampling,
+            sampling=self._sampling.with_losses(self._losses_for(metric)),
             is_balanced=metric != "accuracy",
             shares_seed=any(shares_seed(run) for run in self.runs),
         )

@@ -30,6 +30,8 @@ _MAX_BYTES_FOR_THREADS = 64e6
 _MAX_FOLDS_FOR_THREADS = 40
 # This bounds the memory, since each thread holds a training set.
 _MAX_THREADS = 4
+# A run stores a loss for each pair of subjects. With more subjects, those would swamp its results.
+_MAX_SUBJECTS_FOR_LOSSES = 150
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class FitOptions:
         after_fit: Gets a fold's result while it still has its classifier and its scaled data, and
             returns the result to keep. It may be called in another process.
         measure_fit: Also score a network on a sample of its own training windows.
+        measure_losses: Also give `Fitted.answers_without`, where the run's intervals can use it.
     """
 
     validate: bool = False
@@ -55,6 +58,7 @@ class FitOptions:
     log_folder: Path | None = None
     after_fit: Callable[[PlannedRun, Fitted], Fitted] | None = None
     measure_fit: bool = False
+    measure_losses: bool = False
 
 
 def cross_validate(
@@ -123,6 +127,7 @@ def fit_fold(
         checkpoint=store.checkpoint(fold.name) if store else None,
         chosen=options.chosen[fold.name] if options.chosen else None,
         measure_fit=options.measure_fit,
+        leave_subjects_out=options.measure_losses and _can_use_losses(planned),
     )
     listener.on_progress(0, fold.name)
     began = time.perf_counter()
@@ -152,6 +157,15 @@ def fit_fold(
         store.save(planned, fold, fitted)
     listener.on_progress(1, fold.name)
     return fitted
+
+
+def _can_use_losses(planned: PlannedRun) -> bool:
+    """Whether answers without each training subject would tell how wide the intervals must be."""
+    if not planned.plan.split.pooled or planned.plan.n_folds < 2:  # no folds share training data
+        return False
+    if planned.experiment.smoothing.seconds:  # it averages probabilities, which those answers lack
+        return False
+    return planned.windows.table["subject"].nunique() <= _MAX_SUBJECTS_FOR_LOSSES
 
 
 def _fit_side_by_side(

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from eegemo.core.output_folder import FolderError
 from eegemo.core.tensorfile import (
     DamagedFileError,
@@ -70,6 +72,8 @@ class FoldStore:
     def save(self, planned: PlannedRun, fold: Fold, fitted: Fitted) -> None:
         """Store a fold's result, with its classifier if it has one, and drop its checkpoint."""
         tensors = {"probabilities": fitted.probabilities, "embedding": fitted.embedding}
+        if fitted.answers_without.size:
+            tensors["answers_without"] = fitted.answers_without
         if fitted.validation:
             tensors |= with_prefix("validation", vars(fitted.validation))
         can_save = not planned.experiment.model.cannot_save  # the reason, or "" if there is none
@@ -147,4 +151,5 @@ def _stored_result(tensors: Tensors, header: dict[str, Any]) -> Fitted:
         curve=header["curve"],
         seconds=header["seconds"],
         training_fit=header.get("training_fit"),  # an earlier release stored none
+        answers_without=tensors.get("answers_without", np.empty((0, 0), np.int8)),
     )

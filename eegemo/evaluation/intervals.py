@@ -21,15 +21,18 @@ import pandas as pd
 from scipy import special
 
 from eegemo.evaluation.metrics import confusions, scorable_subjects
+from eegemo.evaluation.shared_training import SHARED_TRAINING, SubjectLosses
 from eegemo.evaluation.summary import Results, Stimuli
 from eegemo.splits.design import Design, on_both_sides
 from eegemo.splits.folds import Fold
 from eegemo.splits.grouping import TRIAL_KEY
 
-# The factor by which a standard error grows where folds share training data. In cross-validation,
-# A's data help to predict B's and B's to predict A's, so each chance likeness counts twice. That
-# doubles the variance of the mean, and hides a little of it from the spread.
-SHARED_TRAINING = 1.5
+# Where the labels have no effect, models that are trained anew spread this much further than one
+# set of answers does. Each chance likeness counts twice, which doubles the variance.
+RETRAINED_SPREAD = 1.4
+# It takes the place of any other allowance for shared training data where stimuli are a sample too.
+# They are few, and with a smaller factor simulated intervals cover too little.
+SHARED_STIMULI = 1.5
 # The variance between stimuli counts only beyond this multiple of the trials' noise. It is about
 # one standard error above 1, for a variance from a dozen stimuli.
 _NOISE_ALLOWANCE = 1.4
@@ -51,6 +54,7 @@ class Sampling:
             not, the test trials may still show it, as those of several merged jobs do.
         has_folds: Whether some models trained on what others were tested on. If not, the `fold`
             of the test windows may still show it.
+        estimated_factor: The study's own estimate, which takes the place of `SHARED_TRAINING`.
     """
 
     pooled: bool
@@ -58,6 +62,11 @@ class Sampling:
     stimuli: Stimuli = field(default_factory=dict)
     stimuli_fix_label: bool = False
     has_folds: bool = False
+    estimated_factor: float | None = None
+
+    def with_losses(self, losses: SubjectLosses | None) -> "Sampling":
+        """Return the sampling with the factor that these losses give, or else with the constant."""
+        return replace(self, estimated_factor=losses.error_factor() if losses else None)
 
     @classmethod
     def of(cls, table: pd.DataFrame, folds: Sequence[Fold]) -> "Sampling":
@@ -174,7 +183,8 @@ class Sample:
         units: The number of each window's *unit*, which is what has a score of its own: its
             subject, or else the pool.
         subject_factor, stimulus_factor: What multiplies the standard error that is due to the
-            subjects, and to the stimuli. Each is 1 or `SHARED_TRAINING`.
+            subjects, and to the stimuli. Each is 1 unless folds share training data.
+        is_factor_estimated: Whether `subject_factor` comes from the study itself.
     """
 
     def __init__(
@@ -196,9 +206,18 @@ class Sample:
         self.units = np.zeros_like(self.subjects) if self.is_pool else self.subjects
 
         has_folds = sampling.has_folds or ("fold" in rows and rows["fold"].nunique() > 1)
-        self.subject_factor = SHARED_TRAINING if sampling.pooled and has_folds else 1.0
+        self.is_factor_estimated = False
+        if not (sampling.pooled and has_folds):
+            self.subject_factor = 1.0
+        elif self.stimuli is not None:
+            self.subject_factor = SHARED_STIMULI
+        elif sampling.estimated_factor is None:
+            self.subject_factor = SHARED_TRAINING
+        else:
+            self.subject_factor = sampling.estimated_factor
+            self.is_factor_estimated = True
         # Subjects' own models share no windows, but one's test clips are another's training clips.
-        self.stimulus_factor = SHARED_TRAINING if has_folds or not sampling.pooled else 1.0
+        self.stimulus_factor = SHARED_STIMULI if has_folds or not sampling.pooled else 1.0
 
     @classmethod
     def of(cls, table: pd.DataFrame, folds: Sequence[Fold]) -> "Sample":
@@ -215,12 +234,17 @@ class Sample:
     def describe(self) -> str:
         """Return the sentence that `results.json` stores on how the intervals are made."""
         text = "Intervals are Student's 95% intervals over subjects"
-        is_widened = self.subject_factor > 1
+        factor = self.subject_factor
         if self.stimuli is not None:
             text += ", with the variance between stimuli added, since those are a sample too"
-            is_widened = is_widened or self.stimulus_factor > 1
-        if is_widened:
-            text += f"; errors are multiplied by {SHARED_TRAINING}, since folds share training data"
+            factor = self.stimulus_factor
+        if self.is_factor_estimated:
+            text += (
+                f"; errors are multiplied by {factor:.2f}, since folds share training data (the "
+                "factor was estimated by leaving out each training subject in turn)"
+            )
+        elif factor > 1:
+            text += f"; errors are multiplied by {factor}, since folds share training data"
         return f"{text}."
 
     def weights(self, balanced: bool = True, sizes: np.ndarray | int = 1) -> np.ndarray:

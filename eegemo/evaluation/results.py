@@ -18,8 +18,10 @@ from eegemo.datasets.base import trained_on
 from eegemo.evaluation.intervals import Sampling
 from eegemo.evaluation.run import RUN_FORMAT, describe_smoothing
 from eegemo.evaluation.scores import score_predictions, seen_in_training
+from eegemo.evaluation.shared_training import SubjectLosses
 from eegemo.evaluation.summary import (
     FoldSummary,
+    LostHits,
     Metrics,
     Pretraining,
     PublishedFigure,
@@ -116,7 +118,8 @@ def gather_results(
     table = windows.table
     sampling = Sampling.of(table, plan.folds)
     shared = [key for key in ("subject", "stimulus") if on_both_sides(table[key], plan.folds)]
-    scores = run_scores(planned, predictions, shared, sampling)
+    lost_hits = lost_hits_of(planned, finished)
+    scores = run_scores(planned, predictions, shared, sampling, lost_hits)
     timings = Timings(
         features_seconds=round(planned.feature_seconds, 3),
         training_seconds=round(sum(fitted.seconds for fitted in finished), 3),
@@ -156,8 +159,35 @@ def gather_results(
             "label_digests": windows.label_digests(),
             "versions": _versions(),
             "timings": timings,
+            "lost_hits": lost_hits,
         }
     )
+
+
+def lost_hits_of(planned: PlannedRun, finished: Sequence[Fitted]) -> LostHits | None:
+    """Count the right answers that need each training subject, if every fold measured that."""
+    if not all(fitted.answers_without.size for fitted in finished):
+        return None
+    windows = planned.windows
+    subjects, names = pd.factorize(windows.table["subject"].astype(str), sort=True)
+    lost = np.zeros((len(names), len(windows.classes), len(names)), int)
+    is_tested = np.zeros(lost.shape[:2], bool)
+    is_trained_on = np.zeros(len(names), bool)
+    for fold, fitted in zip(planned.folds, finished, strict=True):
+        tested = subjects[fold.test]
+        trained_on = pd.unique(subjects[fold.train])
+        truth = windows.labels[fold.test]
+        hits = (fitted.probabilities.argmax(axis=1) == truth).astype(int)
+        hits_without = fitted.answers_without == truth
+        np.add.at(lost, (tested, truth, trained_on[:, None]), hits - hits_without)
+        is_tested[tested, truth] = True
+        is_trained_on[trained_on] = True
+
+    counts: dict[str, dict[str, list[int]]] = {}
+    for subject, label in zip(*np.nonzero(is_tested), strict=True):
+        by_class = counts.setdefault(names[subject], {})
+        by_class[windows.classes[label]] = lost[subject, label, is_trained_on].tolist()
+    return LostHits(without=list(names[is_trained_on]), counts=counts)
 
 
 def run_scores(
@@ -165,16 +195,20 @@ def run_scores(
     predictions: pd.DataFrame,
     shared: Sequence[str],
     sampling: Sampling | None = None,
+    lost_hits: LostHits | None = None,
 ) -> Scores:
     """Score some of a run's predictions.
 
     Args:
         shared: Which of `subject` and `stimulus` occur in both the training and the test set.
         sampling: What the intervals must know of the run. By default it follows from all folds.
+        lost_hits: Those of the same predictions, for the allowance for shared training data.
     """
     split = planned.experiment.split
     if sampling is None and predictions["subject"].nunique() > 1:  # one subject has no interval
         sampling = Sampling.of(planned.windows.table, planned.folds)
+    if sampling is not None:
+        sampling = sampling.with_losses(SubjectLosses.of(lost_hits, predictions))
     seen = seen_in_training(split.to_dict(), shared)
     return score_predictions(predictions, planned.windows.classes, split.pooled, seen, sampling)
 

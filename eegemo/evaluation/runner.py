@@ -91,6 +91,7 @@ def run_planned(
             log_folder=folder.path,
             after_fit=functools.partial(_after_fold, folder.path),
             measure_fit=True,
+            measure_losses=True,
         )
         folds_share = _progress_share_of_folds(planned, list(finished_folds))
         folds_listener = PartOfStage(listener, start=0, end=folds_share)
@@ -101,7 +102,7 @@ def run_planned(
         results = gather_results(planned, fitted_folds, predictions, command, store.data_digest)
         if experiment.save == "final":
             final_listener = PartOfStage(listener, start=folds_share, end=1)
-            _train_final_model(planned, options, predictions, final_listener)
+            _train_final_model(planned, options, predictions, results, final_listener)
 
         _write_curves(planned, fitted_folds, folder.path / CURVES)
         _write_overview(planned, fitted_folds[0].embedding, folder.path / OVERVIEW)
@@ -250,7 +251,11 @@ def _progress_share_of_folds(planned: PlannedRun, finished_names: Sequence[str])
 
 
 def _train_final_model(
-    planned: PlannedRun, options: FitOptions, predictions: pd.DataFrame, listener: Listener
+    planned: PlannedRun,
+    options: FitOptions,
+    predictions: pd.DataFrame,
+    results: Results,
+    listener: Listener,
 ) -> None:
     """Train and save a model on all the windows. It has no test set, and gets the folds' score."""
     assert options.log_folder is not None
@@ -261,10 +266,12 @@ def _train_final_model(
     final = Fold("final", None, number=0, train=rows, test=rows[:0], seed=seed, split=split)
 
     def save(_: PlannedRun, fitted: Fitted) -> Fitted:
-        write_model(planned, fitted, path, predictions)
+        write_model(planned, fitted, path, predictions, results.lost_hits)
         return fitted
 
-    final_options = replace(options, validate=False, after_fit=save, measure_fit=False)
+    final_options = replace(
+        options, validate=False, after_fit=save, measure_fit=False, measure_losses=False
+    )
     cross_validate(planned.with_folds([final]), final_options, listener=listener)
 
 

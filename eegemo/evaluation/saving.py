@@ -13,6 +13,7 @@ from eegemo.core.errors import UserError, warn
 from eegemo.datasets.base import is_noise
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
 from eegemo.evaluation.resuming.config import with_missing_keys
+from eegemo.evaluation.summary import LostHits
 from eegemo.experiment.overlap import describe_training_data
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.models.base import ArrayModel, Fitted, Model
@@ -38,11 +39,12 @@ def write_model(
     fitted: Fitted,
     path: Path,
     predictions: pd.DataFrame | None = None,
+    lost_hits: LostHits | None = None,
 ) -> None:
     """Write a fold's model to `path`, with the channels and the rate that it was trained at.
 
     The file records a held-out score: that of `predictions`, or else that of the fold's test
-    windows. A model that cannot be saved is skipped.
+    windows. `lost_hits` are those of `predictions`. A model that cannot be saved is skipped.
     """
     experiment = planned.experiment
     windows = planned.windows
@@ -70,7 +72,7 @@ def write_model(
         classes=windows.classes,
         learnt=output_classes,
         familiarity=Familiarity.of(data.window_features, data.train.table),
-        about=describe_model(planned, data.fold, predictions),
+        about=describe_model(planned, data.fold, predictions, lost_hits),
         smoothing=experiment.smoothing,
         applied=dict(experiment.dataset.defaults().applied),
         eye_methods=windows.eye_methods,
@@ -78,7 +80,9 @@ def write_model(
     write_model_file(trained, path)
 
 
-def describe_model(planned: PlannedRun, fold: Fold, predictions: pd.DataFrame) -> dict[str, Any]:
+def describe_model(
+    planned: PlannedRun, fold: Fold, predictions: pd.DataFrame, lost_hits: LostHits | None
+) -> dict[str, Any]:
     """Return a saved model's `about`: what it was trained on, its flags and its held-out score."""
     experiment = planned.experiment
     table = planned.windows.table
@@ -86,7 +90,8 @@ def describe_model(planned: PlannedRun, fold: Fold, predictions: pd.DataFrame) -
     empty_table = table.iloc[:0]
     adapted_table = empty_table if experiment.adapt == "none" else table.iloc[fold.test]
     holds_out_subjects = experiment.split.unit == "subject" or experiment.split.name == "loso"
-    scores = run_scores(planned, predictions, shared=[] if holds_out_subjects else ["subject"])
+    shared = [] if holds_out_subjects else ["subject"]
+    scores = run_scores(planned, predictions, shared, lost_hits=lost_hits)
 
     about: dict[str, Any] = {}
     if pretraining := pretraining_of(experiment.model):

@@ -28,6 +28,7 @@ from eegemo.evaluation.metrics import (
     scored_units,
     window_confusions,
 )
+from eegemo.evaluation.shared_training import SubjectLosses
 from eegemo.evaluation.summary import Metrics, PooledMetrics, Results, Scores, SubjectScores
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -112,7 +113,8 @@ def score_stored(results: Results, config: Mapping[str, Any], predictions: pd.Da
     """Score a finished run's predictions again. The scores in `results` are not read."""
     split = config["split"]
     seen = seen_in_training(split, results.shared_by_both_sides)
-    sampling = Sampling.of_run(results, config)
+    losses = SubjectLosses.of(results.lost_hits, predictions)
+    sampling = Sampling.of_run(results, config).with_losses(losses)
     return score_predictions(predictions, results.classes, split["pooled"], seen, sampling)
 
 

@@ -294,6 +294,18 @@ class FoldSummary(StoredPart):
     training_fit: TrainingFit | None = None
 
 
+class LostHits(StoredPart):
+    """How many right answers each test subject loses when one subject is not trained on.
+
+    Attributes:
+        without: The training subjects.
+        counts: By test subject and then class, a number of windows for each of `without`.
+    """
+
+    without: list[str]
+    counts: dict[str, dict[str, list[int]]]
+
+
 class Timings(StoredPart):
     """How long the features took, and the sum of the folds' times."""
 
@@ -348,6 +360,8 @@ class Results(StoredPart):
         cleaning: None in older runs, which did not look at the signal's quality.
         cells: A summary of each fold. `cell` is the file format's word for a fold.
         new_stimuli: The trials' stimuli, if the models were tested on ones that were new to them.
+        lost_hits: What the intervals' allowance for shared training data is estimated from. With
+            None, as for every model but the ridge classifier, the allowance is a constant.
         data_digest: A checksum of the features and of everything that the split depends on.
         label_digests: For every subject, tested or not, a checksum of their trials' classes.
         notes: What `eegemo score` found when it compared the data with the model's.
@@ -401,6 +415,7 @@ class Results(StoredPart):
     label_digests: dict[str, str]
     versions: dict[str, str]
     timings: Timings
+    lost_hits: LostHits | None = None
     notes: list[str] = []
     scored_model: ScoredModel | None = None
     merged_from: list[str] = []

@@ -11,6 +11,8 @@ Record = Mapping[str, Any]
 
 # Format 3 added these metrics.
 _LATER_METRICS = ("roc_auc", "kappa")
+# These words mark the intervals of 0.3. An estimated factor has two decimals, and cannot match.
+_EARLIER_ALLOWANCE = "multiplied by 1.5,"
 # The later config keys that a report reads, each with the value that older runs behaved by.
 _LATER_DATASET_KEYS = {"title": None, "exclude": None, "offset_seconds": None, "crop_seconds": None}
 _LATER_PREPROCESS_KEYS = {"reference": None, "repair": False}
@@ -42,6 +44,11 @@ def upgrade_results(
     new_rows = {row["subject"]: row for row in scores["per_subject"]}
     results["per_subject"] = [new_rows[row["subject"]] | row for row in stored["per_subject"]]
     return results
+
+
+def has_earlier_allowance(interval_method: str | None) -> bool:
+    """Whether a run's stored intervals allow for shared training data by the constant of 0.3."""
+    return _EARLIER_ALLOWANCE in (interval_method or "")
 
 
 def _with_later_keys(stored: Record, config: Record, predictions: pd.DataFrame) -> dict[str, Any]:

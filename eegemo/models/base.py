@@ -9,7 +9,7 @@ each feature lies in a window's flat row of values. See `features.base`.
 """
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Protocol, Self, get_args
 
@@ -55,7 +55,7 @@ def _no_rows() -> np.ndarray:
 class Fitted:
     """The result of fitting one fold.
 
-    The model fills in the first three fields, and the evaluation adds the others.
+    The model fills in the first three fields and `predict_without`. The evaluation adds the others.
 
     Attributes:
         classifier: The fitted model. It is set to None once the fold is stored, and so is `data`,
@@ -70,6 +70,10 @@ class Fitted:
         data: The scaled windows that it was trained and tested on.
         training_fit: How well a network answers its training windows, if that was asked. It has
             the fields of `evaluation.summary.TrainingFit`.
+        predict_without: Gives the classes that some windows would get without each training
+            subject, shaped (subjects in order of first appearance, windows).
+        answers_without: What that gives for the test windows, in the data set's classes, or empty.
+            The function is then dropped.
     """
 
     classifier: Classifier | None
@@ -81,6 +85,8 @@ class Fitted:
     seconds: float = 0.0
     data: FoldData | None = None
     training_fit: dict[str, Any] | None = None
+    predict_without: Callable[[np.ndarray], np.ndarray] | None = None
+    answers_without: np.ndarray = field(default_factory=_no_rows)
 
 
 class Model(Component):

@@ -95,14 +95,18 @@ class ClassicalModel(ArrayModel):
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
         """Choose the settings, unless `context.chosen` has them, and fit the training set."""
         with one_blas_thread():  # Parallel folds (`jobs`) make better use of further cores.
-            if context.chosen is None:
-                chosen, validation = self.search(data, context.validate)
-            else:
-                chosen = context.chosen
-                validation = None
+            chosen, validation = self._settings_for(data, context)
             tensors = self.fit_training_set(data.without_validation(), chosen)
         classifier = self.restore(data.layout, data.n_classes, tensors)
         return Fitted(classifier, chosen, validation)
+
+    def _settings_for(
+        self, data: TrainingSet, context: FitContext
+    ) -> tuple[dict[str, Any], Validation | None]:
+        """Return what `search` does, or else the settings that the context fixes."""
+        if context.chosen is None:
+            return self.search(data, context.validate)
+        return context.chosen, None
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
         """Fit the whole training set. A model that can work in chunks overrides this."""

@@ -100,6 +100,7 @@ class FitContext:
         chosen: An earlier fit's `Fitted.chosen`. A classical model then uses those settings, and
             does not search again.
         measure_fit: A network also scores a sample of its own training windows.
+        leave_subjects_out: A model that can do so cheaply also gives `Fitted.predict_without`.
     """
 
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
@@ -110,3 +111,4 @@ class FitContext:
     checkpoint: Path | None = None
     chosen: dict[str, Any] | None = None
     measure_fit: bool = False
+    leave_subjects_out: bool = False

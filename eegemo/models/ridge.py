@@ -6,7 +6,8 @@ temperature is called the sharpness.
 
 The costly matrix depends on no label. So `Ridge.refitter` can factorise it once, and then refit
 with thousands of labellings, as a permutation test needs. That matrix is the *Gram matrix*: the
-products of the centred features with each other.
+products of the centred features with each other. The same factorisation gives the models without
+each training subject, from which an interval learns what the folds' shared training data cost.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,14 +16,17 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import PositiveFloat
 
+from eegemo.core.ownership import is_plugin
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.tensorfile import Tensors
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import TrainingSet
 from eegemo.data.scaling import Features, ScaledRows, chunks
-from eegemo.models.base import Validation
+from eegemo.models.base import Fitted, Validation
 from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, softmax
+from eegemo.models.downdates import dual_slopes_without, primal_slopes_without
+from eegemo.models.fit_context import FitContext
 from eegemo.splits.grouping import TRIAL_KEY
 
 # The least that is added to the Gram matrix's diagonal, as a share of its trace. It outweighs
@@ -33,6 +37,9 @@ _MIN_PENALTY_SHARE = 1e-6
 _SHARPNESS_FACTORS = np.geomspace(0.05, 500, 65)
 # Added to a probability, so that its logarithm is finite.
 _PROBABILITY_FLOOR = 1e-300
+# Leaving subjects out of a primal problem takes windows × columns² steps. So many take a core about
+# a third of a second. A dual problem needs no limit, since it takes less than its fit did.
+_MAX_DOWNDATE_STEPS = 1e10
 
 
 @register("ridge")
@@ -55,6 +62,26 @@ class Ridge(ClassicalModel):
     def candidates(self) -> Sequence[dict[str, Any]]:
         """Return one candidate for each value of `model.penalty`."""
         return [{"penalty": penalty} for penalty in self.penalty]
+
+    def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
+        """Fit the training set, and if that is asked and cheap, also without each subject."""
+        training = data.without_validation()
+        # A plugin's subclass may fit in a way of its own.
+        if not context.leave_subjects_out or is_plugin(self) or not _can_leave_out(training):
+            return super().fit(data, context)
+        with one_blas_thread():
+            chosen, validation = self._settings_for(data, context)
+            problem = _LeastSquares(training.features, training.layout.distinct())
+            tensors = self._fit(problem, training.y, chosen)
+            weights, biases = self._fit_without_each_subject(problem, training, chosen["penalty"])
+
+        def predict_without(test: np.ndarray) -> np.ndarray:
+            with one_blas_thread():
+                scores = np.tensordot(weights, self.vectors(test, data.layout), axes=(2, 1))
+            return (scores + biases[:, :, None]).argmax(axis=1)
+
+        classifier = self.restore(data.layout, data.n_classes, tensors)
+        return Fitted(classifier, chosen, validation, predict_without=predict_without)
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
         """Fit the whole training set, which `_LeastSquares` reads in chunks."""
@@ -175,6 +202,42 @@ class Ridge(ClassicalModel):
             "sharpness": np.array(_chosen_sharpness(chosen, n_classes=targets.shape[1])),
         }
 
+    def _fit_without_each_subject(
+        self, problem: "_LeastSquares", data: TrainingSet, penalty: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `weights` and the `bias` without each subject, stacked along a first axis."""
+        subject_rows = _subject_rows(data)
+        all_slopes, all_class_sums = problem.solve_without(subject_rows, data.y, penalty)
+        weights = []
+        biases = []
+        for rows, class_slopes, class_sums in zip(
+            subject_rows, all_slopes, all_class_sums, strict=True
+        ):
+            y = np.delete(data.y, rows)
+            class_weights = self.class_weights(y)
+            targets, shares = _targets(np.arange(data.n_classes), class_weights, np.bincount(y))
+            slopes = class_slopes @ targets
+            weighted_mean = problem.mean + class_sums @ class_weights / len(y)
+            weights.append(slopes.T)
+            biases.append(shares - weighted_mean @ slopes)
+        return np.stack(weights), np.stack(biases)
+
+
+def _subject_rows(data: TrainingSet) -> list[np.ndarray]:
+    """Return the row numbers of each training subject, in order of first appearance."""
+    numbers, subjects = data.table["subject"].factorize()
+    return [np.flatnonzero(numbers == number) for number in range(len(subjects))]
+
+
+def _can_leave_out(data: TrainingSet) -> bool:
+    """Whether leaving out any one subject is cheap, and leaves every class to be learnt."""
+    n_windows = len(data.y)
+    n_columns = len(data.layout.distinct())
+    if n_windows > n_columns and n_windows * n_columns**2 > _MAX_DOWNDATE_STEPS:
+        return False
+    subjects_per_class = data.table["subject"].groupby(data.y).nunique()
+    return bool(subjects_per_class.min() > 1)
+
 
 class _LeastSquares:
     """Ridge regression on some columns of the features, through the smaller Gram matrix.
@@ -192,6 +255,7 @@ class _LeastSquares:
         self.features = ScaledRows.of(features)
         self.columns = columns
         self.centred: np.ndarray | None = None
+        self._last_factor: tuple[float, np.ndarray] | None = None
         if len(features) > len(columns):
             moments = self.features.scatter(columns)
             self.mean = moments.mean
@@ -221,6 +285,40 @@ class _LeastSquares:
         sums = self.centred.T @ targets
         return slopes.astype(np.float64), sums.astype(np.float64)
 
+    def solve_without(
+        self, groups: Sequence[np.ndarray], y: np.ndarray, penalty: float
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Regress the one-hot classes on the features, without each group of rows in turn.
+
+        The groups must hold every row once. λ stays that of all the windows.
+
+        Returns:
+            For each group, the slopes, and the sum of the remaining rows of X in each class. Both
+            are shaped (columns, classes).
+        """
+        one_hot = np.eye(y.max() + 1, dtype=np.float32)[y]
+        group_sums = [self._centred_rows(rows).T @ one_hot[rows] for rows in groups]
+        total_sums = np.sum(group_sums, axis=0, dtype=np.float64)
+        other_sums = [total_sums - sums for sums in group_sums]
+        factor = self._factor(penalty)
+        if self.centred is not None:
+            return dual_slopes_without(groups, self.centred, factor, one_hot), other_sums
+
+        slopes = []
+        for rows, sums in zip(groups, other_sums, strict=True):
+            class_sizes = np.bincount(np.delete(y, rows))
+            n_others = class_sizes.sum()
+            centred_sums = sums - np.outer(sums.sum(axis=1) / n_others, class_sizes)
+            group = self._centred_rows(rows)
+            slopes.append(primal_slopes_without(group, n_others, factor, centred_sums))
+        return slopes, other_sums
+
+    def _centred_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Return some rows of X."""
+        if self.centred is not None:
+            return self.centred[rows]
+        return self.features[rows].take(self.columns, axis=1) - self.mean
+
     def _read_columns(self) -> np.ndarray:
         """Return a new array of the chosen columns, without holding all the others at once."""
         n_windows, width = self.features.shape
@@ -244,13 +342,22 @@ class _LeastSquares:
         return sums[:, self.columns].T
 
     def _solve_penalised(self, values: np.ndarray, penalty: float) -> np.ndarray:
-        """Solve (gram + λI) × solution = values by Cholesky factorisation.
+        """Solve (gram + λI) × solution = values."""
+        from scipy.linalg import cho_solve
+
+        return cho_solve((self._factor(penalty), True), values, check_finite=False)
+
+    def _factor(self, penalty: float) -> np.ndarray:
+        """Return the lower Cholesky factor of gram + λI. The last one is kept for another call.
 
         λ is `penalty` times the features' total variance, which is the trace divided by the number
         of windows.
         """
-        from scipy.linalg import cho_factor, cho_solve
+        from scipy.linalg import cholesky
 
+        if self._last_factor and self._last_factor[0] == penalty:
+            return self._last_factor[1]
+        self._last_factor = None  # This frees its memory for the next.
         # The transpose is the same matrix, in the order that LAPACK works in without a copy.
         matrix = self.gram.astype(np.float64).T
         trace = matrix.trace()
@@ -258,8 +365,9 @@ class _LeastSquares:
             trace = 1.0
         penalty_share = max(penalty / len(self.features), _MIN_PENALTY_SHARE)
         matrix[np.diag_indices(len(matrix))] += trace * penalty_share
-        factor = cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
-        return cho_solve(factor, values, check_finite=False)
+        factor = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+        self._last_factor = (penalty, factor)
+        return factor
 
 
 def _targets(

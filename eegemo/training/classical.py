@@ -1,5 +1,6 @@
 """Training and testing one fold's classical model, which works on arrays and needs no Lightning."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,9 @@ def fit_classical(model: ArrayModel, data: FoldData, context: FitContext, n_clas
     fitted = model.fit(data.seen, context)
     assert fitted.classifier is not None
     probabilities = _predict_test_windows(fitted.classifier, data, n_classes)
+    if fitted.predict_without:
+        answers = _answers_without_subjects(fitted.predict_without, data, n_classes)
+        fitted = replace(fitted, predict_without=None, answers_without=answers)
     validation = fitted.validation
     if validation:
         for_all_classes = np.zeros((len(validation.rows), n_classes), np.float32)
@@ -39,3 +43,15 @@ def _predict_test_windows(classifier: Classifier, data: FoldData, n_classes: int
         x = data.test_features[rows]
         parts.append(class_probabilities(classifier, x, data.learnt, n_classes))
     return np.concatenate(parts)
+
+
+def _answers_without_subjects(
+    predict_without: Callable[[np.ndarray], np.ndarray], data: FoldData, n_classes: int
+) -> np.ndarray:
+    """Return the data set's classes, shaped (training subjects, test windows)."""
+    learnt = np.array(data.learnt, np.min_scalar_type(-n_classes))
+    parts = []
+    n_windows, n_values = data.test_features.shape
+    for rows in chunks(n_windows, n_values, _CHUNK_VALUES):
+        parts.append(learnt[predict_without(data.test_features[rows])])
+    return np.concatenate(parts, axis=1)

@@ -191,7 +191,7 @@ def test_a_pooled_holdout_that_each_seed_draws_anew_is_widened_as_folds_are():
     table = study()
     runs = [seeds_of(table[table["fold"] == 1 + seed], [0], pooled=True).runs[0] for seed in (0, 1)]
     group = SeedGroup(tuple(runs))
-    assert group.estimate("accuracy").error >= 1.5 * group.score("accuracy").sd / np.sqrt(8) - 1e-9
+    assert group.estimate("accuracy").error >= 1.3 * group.score("accuracy").sd / np.sqrt(8) - 1e-9
 
 
 @pytest.mark.slow

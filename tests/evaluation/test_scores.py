@@ -103,7 +103,7 @@ def answered(table, hits):
 
 
 @pytest.mark.parametrize(
-    ("pooled", "folds", "factor"), [(False, 4, 1), (True, 1, 1), (True, 4, 1.5)]
+    ("pooled", "folds", "factor"), [(False, 4, 1), (True, 1, 1), (True, 4, 1.3)]
 )
 def test_the_interval_is_students_widened_where_folds_share_training(pooled, folds, factor):
     table = make_table(people=12, trials=20)
@@ -188,7 +188,7 @@ def test_typed_results_go_back_to_the_stored_form():
     assert json.dumps(run.summary.to_dict()) == json.dumps(stored)
 
 
-@pytest.mark.parametrize(("pooled", "factor"), [(False, 1), (True, 1.5)])
+@pytest.mark.parametrize(("pooled", "factor"), [(False, 1), (True, 1.3)])
 def test_the_paired_test_is_scipys_widened_alike(pooled, factor):
     base = eegemo.load_run(ROOT / "tests/fixtures/format_2/run")
     table = make_table(people=9, trials=20)
