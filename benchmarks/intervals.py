@@ -10,6 +10,7 @@ The constant and the limits in `evaluation.shared_training` were chosen on seeds
 
 import argparse
 import functools
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,10 +18,12 @@ import pandas as pd
 
 import eegemo
 from benchmarks.real_data import markdown
+from eegemo.analysis.chance import ALPHA
+from eegemo.analysis.permutation import permutation_test
 from eegemo.data.windows import Windows
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.evaluation.intervals import Estimate, Sample, Sampling
-from eegemo.evaluation.metrics import hits_of
+from eegemo.evaluation.metrics import class_indices, hits_of
 from eegemo.evaluation.results import lost_hits_of, prediction_table
 from eegemo.evaluation.shared_training import SubjectLosses
 from eegemo.experiment.planning import PlannedRun, plan_run
@@ -107,7 +110,8 @@ def planned_for(case: Case) -> PlannedRun:
     table = table.assign(position=np.nan, link=None, recording=None, part=0)
     layout = Layout(("a",), 128.0, (Block("simulated", "vector", (1, VALUES, 1)),))
     x = np.zeros((len(table), VALUES), np.float32)
-    experiment = eegemo.configure(f"model={case.model}", "window.seconds=1", *case.split.split())
+    keys = ["window.seconds=1", "audit.retrain=false", "audit.permutations=99"]
+    experiment = eegemo.configure(f"model={case.model}", *keys, *case.split.split())
     return plan_run(experiment, Windows(x, table, layout, ("a", "b")))
 
 
@@ -123,14 +127,16 @@ def features(case: Case, labels: np.ndarray, rng: np.random.Generator) -> np.nda
     return x + case.effect * strengths * signs
 
 
-def answers(planned: PlannedRun, x: np.ndarray) -> tuple[pd.DataFrame, SubjectLosses | None]:
+def answers(
+    planned: PlannedRun, x: np.ndarray, measure_losses: bool = True
+) -> tuple[pd.DataFrame, SubjectLosses | None]:
     """Cross-validate these features, and return the predictions and any losses."""
     windows = replace(planned.windows, x=x.reshape(-1, VALUES).astype(np.float32))
     planned = planned.with_windows(windows)
     # A search would take most of the time, so each model keeps its first candidate.
     settings = planned.experiment.model.candidates()[0]
     chosen = {fold.name: settings for fold in planned.folds}
-    finished = cross_validate(planned, FitOptions(chosen=chosen, measure_losses=True))
+    finished = cross_validate(planned, FitOptions(chosen=chosen, measure_losses=measure_losses))
     probabilities = [fitted.probabilities for fitted in finished]
     predictions = prediction_table(windows, planned.folds, probabilities)
     return predictions, SubjectLosses.of(lost_hits_of(planned, finished), predictions)
@@ -191,6 +197,18 @@ def rates(case: Case, seeds: range) -> dict[str, Rates]:
     return by_allowance
 
 
+def false_positive_rate(case: Case, seeds: range) -> float:
+    """Return how often the audit's approximate permutation test finds an effect."""
+    planned = planned_for(case)
+    n_found = 0
+    for seed in seeds:
+        x = features(case, planned.windows.labels, np.random.default_rng(seed))
+        predictions, _ = answers(planned, x, measure_losses=False)
+        predicted = class_indices(predictions["predicted"], planned.windows.classes)
+        n_found += permutation_test(planned, predicted).p_value <= ALPHA
+    return n_found / len(seeds)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--studies", type=int, default=400)
@@ -202,10 +220,16 @@ def main() -> None:
         if arguments.only not in name:
             continue
         first_seed = arguments.first_seed + number * arguments.studies
-        found = rates(case, range(first_seed, first_seed + arguments.studies))
+        seeds = range(first_seed, first_seed + arguments.studies)
+        found = rates(case, seeds)
         cells = [str(found.get(key, "")) for key in ("earlier", "constant", "estimated")]
-        rows.append([name, f"{100 * found['constant'].truth:.1f}", *cells])
-    print(markdown(["Study", "True score", "Times 1.5", "The constant", "Estimated"], rows))
+        false_positives = ""
+        if not case.effect and case.rival_noise is None and case.split != NEW_CLIPS:
+            false_positives = f"{100 * false_positive_rate(case, seeds):.1f}"
+        rows.append([name, f"{100 * found['constant'].truth:.1f}", *cells, false_positives])
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    header = ["Study", "True score", "Times 1.5", "The constant", "Estimated", "p ≤ 0.05"]
+    print(markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -160,7 +160,7 @@ def test_a_pair_takes_the_factor_of_its_differences_or_else_the_constant(run, tm
     # Real pairs mostly reach the lower limit. This rival owes one subject more than the run does.
     planted = copy.deepcopy(run.results["lost_hits"])
     for by_class in planted["counts"].values():
-        by_class["a"][0] += 1
+        by_class["a"][0] += 2
     rival = replace(rival, results=rival.results | {"lost_hits": planted})
     scores, losses = scores_and_losses(run)
     rival_scores, rival_losses = scores_and_losses(rival)
