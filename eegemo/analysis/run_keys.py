@@ -72,7 +72,7 @@ def _keeps_earlier_behaviour(key: str, newer: Mapping[str, Any], older: Mapping[
         owner = _class_of(group, newer, older)
     if owner is None or name not in owner.model_fields:
         return False
-    completed = owner.complete_stored(older[group] if group else older)
+    completed = owner.complete_stored(older.get(group, {}) if group else older)
     earlier = completed.get(name, owner.model_fields[name].default)
     if isinstance(earlier, tuple):  # a stored config has lists where the settings have tuples
         earlier = list(earlier)
