@@ -22,7 +22,7 @@ from eegemo.analysis.audit_summary import PermutationDetails
 from eegemo.analysis.chance import ALPHA, TIE_TOLERANCE
 from eegemo.analysis.retraining_budget import affordable_refits, affordable_retrainings
 from eegemo.core.seeds import derive_seed
-from eegemo.evaluation.intervals import SHARED_TRAINING
+from eegemo.evaluation.intervals import RETRAINED_SPREAD
 from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.metrics import confusions
 from eegemo.evaluation.relabelling import (
@@ -280,12 +280,9 @@ def _untestable(exchange: Exchange, why: Literal["design", "time"]) -> Permutati
 
 
 def _widened(scores: Iterable[float]) -> list[float]:
-    """Spread out the scores of fixed predictions, since retrained models' scores vary more.
-
-    The factor is the one that widens an interval for folds that share training data.
-    """
+    """Spread out the scores of fixed predictions, since retrained models' scores vary more."""
     narrow = np.array(list(scores))
-    wide = narrow.mean() + SHARED_TRAINING * (narrow - narrow.mean())
+    wide = narrow.mean() + RETRAINED_SPREAD * (narrow - narrow.mean())
     return np.clip(wide, 0, 1).tolist()
 
 

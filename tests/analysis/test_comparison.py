@@ -99,7 +99,7 @@ def test_a_pair_of_two_splits_gets_the_wider_allowance_of_the_two():
     t = stats.ttest_rel(by_subject([own_models])[0], by_subject([one_model])[0]).statistic
     for runs in ([own_models, one_model], [one_model, own_models]):
         (p_value,) = compare(runs)[0].cross_pairs["p_value"]
-        assert p_value == pytest.approx(2 * stats.t.sf(abs(t) / 1.5, 7))
+        assert p_value == pytest.approx(2 * stats.t.sf(abs(t) / 1.3, 7))
 
 
 @pytest.mark.slow

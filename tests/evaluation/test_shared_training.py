@@ -201,6 +201,18 @@ def test_worker_processes_measure_the_same_losses(run, tmp_path):
     assert train(tmp_path, "jobs=2").results["lost_hits"] == run.results["lost_hits"]
 
 
+@pytest.mark.slow
+def test_an_explanation_gives_the_score_the_interval_of_its_run(tmp_path):
+    keys = ["feature=de", "model=ridge", "split=kfold_people", "split.folds=2", "report=false"]
+    keys += ["dataset.n_subjects=8", "dataset.n_channels=3", "audit.permutations=19"]
+    trained = eegemo.evaluate(eegemo.configure(*keys, f"out={tmp_path / 'run'}"))
+    eegemo.explain_scores(eegemo.configure(*keys, f"out={tmp_path / 'explained'}"))
+    facts = json.loads((tmp_path / "explained/explain.json").read_text("utf-8"))
+    assert "estimated" in trained.results["interval_method"]
+    assert facts["ci95"] == trained.results["metrics"][METRIC]["ci95"]
+    assert facts["electrode_curve"][-1]["ci95"] == facts["ci95"]
+
+
 def test_a_resumed_run_keeps_its_losses_unless_a_fold_has_none(run, tmp_path):
     train(tmp_path)
     first, second, _ = sorted((tmp_path / "cells").glob("*.safetensors"))

@@ -101,7 +101,7 @@ def answer_cuts(
         """
         group_run = whole_run.with_folds(folds)
         needs_models = not steps.are_finished(step_name, len(batches))
-        options = FitOptions(keep_models=needs_models, store=store)
+        options = FitOptions(keep_models=needs_models, store=store, measure_losses=True)
         training_progress = PartOfStage(progress, 0, training_share)
         fitted_folds = cross_validate(group_run, options, steps.workers, training_progress)
 

@@ -64,6 +64,11 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
 
     scoring = Scoring(planned)
     score = scoring.accuracy(scoring.measure(whole).hits)
+    if score.ci95 and not scoring.over_trials:  # the same score gets the same interval as in a run
+        score = score.replace(ci95=run.metrics.balanced_accuracy.ci95)
+    points = [
+        point if point.lost else point.replace(ci95=score.ci95) for point in fewer_electrodes.points
+    ]
     n_comparisons = len(bands) + len(electrodes)
     faulty = faulty_electrodes(planned.windows)
     faulty_names = [electrode.name for electrode in faulty]
@@ -77,7 +82,7 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
         bands=rank(bands, tested.by_cut, whole, scoring, n_comparisons),
         electrodes=rank(electrodes, tested.by_cut, whole, scoring, n_comparisons, faulty_names),
         method=_method(variants, tested, scoring),
-        electrode_curve=fewer_electrodes.points,
+        electrode_curve=points,
         channel_sets=fewer_electrodes.channel_sets,
         channels=None,
         selection=fewer_electrodes.selection,
