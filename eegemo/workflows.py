@@ -5,11 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import filelock
+
 from eegemo.analysis.audit import AUDIT_FILE, Audit, finish_audit, run_audit
 from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, claim_explanation
 from eegemo.analysis.merging import find_runs
+from eegemo.analysis.run_parts import mark_as_part
 from eegemo.core.errors import UserError, collect_warnings, warn
+from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION, FolderKind
 from eegemo.data.cache import SourceProgress
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
@@ -26,6 +30,8 @@ if TYPE_CHECKING:
     from eegemo.reporting.figures import Picture
 
 # The reporting modules are imported where they are used, so that training does not wait for them.
+
+_PAGE_LOCK = ".eegemo-page.lock"
 
 
 def train_and_report(experiment: Experiment, listener: Listener) -> Run:
@@ -95,14 +101,26 @@ def audit_and_report(
             from eegemo.reporting.audit_report import write_audit_report
 
             write_audit_report(audit)
+    _add_to_run(source, AUDIT)
     return audit
 
 
-def _lacks_current_report(findings_file: Path) -> bool:
-    """Whether the report beside this file is absent, or is that of an earlier test.
+def _add_to_run(source: SourceRun | None, kind: FolderKind) -> None:
+    """Write a run's page anew, with the part that has just been finished in its folder."""
+    if source is None or not source.keeps_output:
+        return
+    mark_as_part(source.run, kind)
+    if source.experiment.report:
+        from eegemo.reporting.run_report import run_pictures, write_run_report
 
-    A current report is never written again, since the user may have edited its `methods.txt`.
-    """
+        pictures = run_pictures(source.run)
+        # Two commands may end together, and the later one must see the other's part.
+        with filelock.FileLock(source.run.folder / _PAGE_LOCK):
+            write_run_report(source.run, pictures)
+
+
+def _lacks_current_report(findings_file: Path) -> bool:
+    """Whether the report beside this file is absent, or is that of an earlier test."""
     page = findings_file.with_name(REPORT)
     return not page.exists() or page.stat().st_mtime_ns < findings_file.stat().st_mtime_ns
 
@@ -130,6 +148,7 @@ def explain_and_report(
             from eegemo.reporting.explain_report import write_explain_report
 
             write_explain_report(explanation)
+    _add_to_run(source, EXPLANATION)
     return explanation
 
 
@@ -148,6 +167,7 @@ def check_and_report(
     from eegemo.analysis.check.folder import claim_check_folder, require_check_folder
     from eegemo.analysis.check.output import write_check
     from eegemo.analysis.check.study import check_study
+    from eegemo.analysis.check.summary import write_check_summary
     from eegemo.reporting.check_wording import word_check
 
     out = Path(str(values["out"])) if values.get("out") else None
@@ -156,6 +176,7 @@ def check_and_report(
     with claim_check_folder(out, check.dataset.name) as folder:
         written = write_check(check, folder)
         texts = word_check(written, overrides)
+        write_check_summary(folder.path, check.summary.replace(findings=texts.findings))
         if values.get("report", True):
             from eegemo.reporting.check_report import write_check_report
 
@@ -175,7 +196,9 @@ def check_run_and_report(
         windows = experiment.windows(on_progress)
     source.require_same(windows, listener, with_model=False)
     del windows  # the check needs no features
-    return check_and_report(experiment.to_dict(), experiment.overrides, on_progress)
+    written, texts = check_and_report(experiment.to_dict(), experiment.overrides, on_progress)
+    _add_to_run(source, CHECK)
+    return written, texts
 
 
 def compare_and_report(folders: Iterable[Path], page: Path | None) -> Sequence[ProtocolGroup]:

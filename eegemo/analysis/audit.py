@@ -29,11 +29,13 @@ from eegemo.analysis.audit_summary import AUDIT_FORMAT, AuditResults
 from eegemo.analysis.chance import clearly_beats_chance
 from eegemo.analysis.controls import run_controls
 from eegemo.analysis.noise import NoiseTwin
-from eegemo.analysis.permutation import permutation_test
+from eegemo.analysis.shared_test import shared_permutation_test
 from eegemo.analysis.step_origin import origin_of_steps
 from eegemo.core.atomic import write_json
 from eegemo.core.errors import DataWarning
 from eegemo.core.output_folder import AUDIT, OutputFolder
+from eegemo.data.cache import cache_key
+from eegemo.data.factor_columns import USER_PREFIX
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import dataset_label
 from eegemo.evaluation.listener import Listener
@@ -108,16 +110,17 @@ def run_audit(
 
     with output.claim() as folder:
         listener.on_folder(folder)
-        results = _load_finished_results(folder, experiment.audit)
+        results = _load_finished_results(folder, experiment.audit, _columns_digest(windows))
         if results is None:  # more models will be trained, and compared with the first run's
             RunFolder(folder / "sound_split").require_same_model_code(plan.leak_free.experiment)
         with Workers(plan.leak_free.experiment, folder) as workers:
             runs = _make_runs(plan, folder, workers, listener, command, source)
             if results is None:
                 origin = origin_of_steps(plan.leak_free, experiment.audit.to_dict())
+                origin["columns"] = _columns_digest(windows)
                 steps = Steps(output.steps_path, origin, workers)
                 steps.tell_of_earlier_work(listener)
-                results = _examine(plan, runs, folder, steps, listener, command)
+                results = _examine(plan, runs, folder, steps, listener, command, source)
         yield Audit(folder, results.to_dict(), runs)
 
 
@@ -173,6 +176,7 @@ def _examine(
     steps: Steps,
     listener: Listener,
     command: str,
+    source: SourceRun | None,
 ) -> AuditResults:
     """Test the leak-free score against chance and the confounds, and gather all the findings."""
     planned = plan.leak_free
@@ -182,7 +186,8 @@ def _examine(
     listener.on_stage("Permutation test")
     predicted_names = runs["sound_split"].predictions["predicted"]
     predicted = pd.Index(planned.windows.classes).get_indexer(predicted_names)
-    test = permutation_test(planned, predicted, leak_free.timings.training_seconds, steps, listener)
+    seconds = leak_free.timings.training_seconds
+    test = shared_permutation_test(planned, predicted, seconds, steps, listener, source)
 
     controls = run_controls(
         planned, predicted, leak_free.chance, test.p_value, folder, steps, listener
@@ -213,11 +218,22 @@ def _examine(
         settings=planned.experiment.audit.to_dict(),
         permutation=test.details,
         **controls.stored_keys(),
+        columns_digest=_columns_digest(planned.windows),
     )
 
 
-def _load_finished_results(folder: Path, settings: AuditSettings) -> AuditResults | None:
-    """Return the results of an earlier attempt with the same `audit.*` keys, if there are any.
+def _columns_digest(windows: Windows) -> str | None:
+    """Return a checksum of the columns that the user has named as factors, if there are any."""
+    names = [name for name in windows.table if name.startswith(USER_PREFIX)]
+    if not names:
+        return None
+    return cache_key(windows.table[names].to_csv(index=False, lineterminator="\n"))
+
+
+def _load_finished_results(
+    folder: Path, settings: AuditSettings, columns_digest: str | None
+) -> AuditResults | None:
+    """Return the results of an earlier attempt with the same `audit.*` keys and factors, if any.
 
     The four runs check that the other keys and the data are the same.
     """
@@ -226,7 +242,7 @@ def _load_finished_results(folder: Path, settings: AuditSettings) -> AuditResult
         results = AuditResults.from_dict(stored)
     except (OSError, ValueError):  # the file is absent or damaged, or has an earlier format's keys
         return None
-    if results.format != AUDIT_FORMAT:
+    if results.format != AUDIT_FORMAT or results.columns_digest != columns_digest:
         return None
     if settings.minutes is None and had_default_time_limit(stored):
         settings = settings.replace(minutes=results.settings["minutes"])

@@ -85,6 +85,7 @@ class AuditResults(StoredPart):
         settings: The `audit.*` keys.
         artefacts: For `eyes_only`, `muscle_only` and `central_only`, how the score was made.
         factors: What was found of each factor, by its name.
+        columns_digest: A checksum of the user's own factors, which no run's data digest covers.
         confounds: What could explain the leak-free score.
         verdict: The findings in sentences. It is empty until `reporting` has written them.
     """
@@ -120,6 +121,7 @@ class AuditResults(StoredPart):
     central_only: float | None
     artefacts: dict[str, ArtefactDetails]
     factors: dict[str, FactorResult] = Field(default_factory=dict)
+    columns_digest: str | None = None
     confounds: list[str]
     verdict: list[str] = Field(default_factory=list)
 

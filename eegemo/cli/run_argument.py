@@ -12,17 +12,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from eegemo.analysis.run_parts import keys_of_chance_test
 from eegemo.cli.arguments import GROUPS
 from eegemo.cli.hydra import Request, compose
 from eegemo.cli.overrides import key_of, split_override
 from eegemo.core.errors import UserError
-from eegemo.core.output_folder import CHECK, RUN, SWEEP, FolderKind, OutputFolder
+from eegemo.core.output_folder import CHECK, EXPLANATION, RUN, SWEEP, FolderKind, OutputFolder
 from eegemo.core.text import listed, shell_line
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.source_run import SourceRun, part_folder
 from eegemo.evaluation.stored_keys import (
+    command_on_run,
     experiment_as_stored,
+    objects_needed,
     set_value,
     stored_command,
     stored_targets,
@@ -123,6 +126,8 @@ class _RunRequest:
             values["logger"] = {}  # it was for the run's own curves
         if self.kind is CHECK:
             values |= _WITHOUT_TRAINING
+        if self.kind is EXPLANATION and (tested_with := keys_of_chance_test(self.run)):
+            values["audit"] = tested_with
         self._require_named(stored_targets(values), repeated_words)
         self._add(added_words, values)
         self._require_data(values["dataset"])
@@ -132,19 +137,14 @@ class _RunRequest:
 
     def _require_no_objects(self) -> None:
         """Refuse a run of data, or of a model, that only the user's program has."""
-        objects = set(stored_command(self.run).objects)
-        if self.kind is CHECK:
-            objects.discard("model")
-        if self.run.config["dataset"]["name"] == "memory":
-            objects.add("data")
+        objects = objects_needed(self.run, self.kind)
         if not objects:
             return
         remedy = "A check reads recordings from files, so name those with `dataset` instead."
-        if function := FUNCTION_OF_COMMAND.get(self.kind.name):
-            with_out = f"experiment.replace(out={str(self.run.folder)!r})"
-            remedy = f"In that program, give its experiment: eegemo.{function}({with_out})"
+        if call := command_on_run(self.run, self.kind):
+            remedy = f"In that program, give its experiment: {call}"
         raise UserError(
-            f"The run in {self.run.folder} was given its {listed(sorted(objects))} in Python, "
+            f"The run in {self.run.folder} was given its {listed(objects)} in Python, "
             f"which its folder does not hold. {remedy}"
         )
 

@@ -380,6 +380,10 @@ class Dataset(Component):
         ignored = (self.keys_outside_cache | {"factors"}) - self._keys_of_plugin()
         return {key: value for key, value in self.to_dict().items() if key not in ignored}
 
+    def keys_for_analysis(self) -> list[str]:
+        """Return the dotted keys that only an audit or a check reads, and no training does."""
+        return [] if self._redeclares("factors", Dataset) else ["dataset.factors"]
+
     def factor_names(self) -> Sequence[str]:
         """Return the columns that the user has named as factors; see `factor_columns`."""
         return self._shared_key("factors") or ()

@@ -4,6 +4,7 @@ Such a command plans the run again from its keys. It may use the run's answers o
 the same data, the same model code and the same folds, which `require_same` makes sure of.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,19 @@ import numpy as np
 
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION, FolderError, FolderKind
+from eegemo.core.tensorfile import under_prefix
 from eegemo.data.windows import Windows
 from eegemo.evaluation.fold_store import FoldStore
+from eegemo.evaluation.kept_models import restore_classifier
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import RESULTS, Run
-from eegemo.evaluation.run_folder import RunFolder
+from eegemo.evaluation.run_folder import MODELS, RunFolder
 from eegemo.experiment.keys import essential
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
+from eegemo.models.base import Fitted
+from eegemo.models.files import read_model_file
+from eegemo.splits.folds import Fold
 
 
 @dataclass(frozen=True)
@@ -80,18 +86,41 @@ class SourceRun:
 
     def is_same_as(self, planned: PlannedRun) -> bool:
         """Whether training this planned run would only repeat the finished one."""
-        return _training_keys(planned.experiment) == _training_keys(self.experiment)
+        return training_keys(planned.experiment) == training_keys(self.experiment)
+
+    def finished_folds(self, planned: PlannedRun) -> dict[str, Fitted]:
+        """Return the run's answers by fold, or none if the planned run is another."""
+        if not self.is_same_as(planned):
+            return {}
+        # `require_same` has compared the origins, so the store needs no digests.
+        own_store = FoldStore(RunFolder(self.run.folder).folds_path, "", "")
+        return own_store.load_finished_folds(planned)
 
     def lend_folds(self, planned: PlannedRun, store: FoldStore) -> None:
-        """Put the run's finished folds into a store that lacks them, if the runs are the same."""
-        if not self.is_same_as(planned):
-            return
-        own_store = replace(store, path=RunFolder(self.run.folder).folds_path)
+        """Put the run's answers into a store that lacks them."""
+        for fold, fitted in self._folds_missing_from(store, planned):
+            store.save(planned, fold, fitted)
+
+    def lend_models(self, planned: PlannedRun, store: FoldStore) -> None:
+        """Put the folds whose models the run has saved into a store that lacks them."""
+        if planned.experiment.adapt == "adabn":
+            return  # its saved model is adapted to all test subjects at once, and answers otherwise
+        for fold, fitted in self._folds_missing_from(store, planned):
+            file = self.run.folder / MODELS / f"{fold.name}.safetensors"
+            if file.is_file():
+                weights = under_prefix("classifier", read_model_file(file).tensors)
+                classifier = restore_classifier(planned, fold, weights)
+                store.save(planned, fold, replace(fitted, classifier=classifier))
+
+    def _folds_missing_from(
+        self, store: FoldStore, planned: PlannedRun
+    ) -> Iterator[tuple[Fold, Fitted]]:
+        """Yield each fold that the run has finished and the store lacks, with its result."""
         already_stored = store.load_finished_folds(planned)
-        finished_folds = own_store.load_finished_folds(planned)
+        finished_folds = self.finished_folds(planned)
         for fold in planned.folds:
             if fold.name in finished_folds and fold.name not in already_stored:
-                store.save(planned, fold, finished_folds[fold.name])
+                yield fold, finished_folds[fold.name]
 
     def _has_folds_of(self, planned: PlannedRun) -> bool:
         """Whether the same windows were tested, each in the fold that is planned for it."""
@@ -119,8 +148,9 @@ def is_part_of_run(folder: Path) -> bool:
     return has_part_name and (folder.parent / RESULTS).is_file()
 
 
-def _training_keys(experiment: Experiment) -> dict[str, Any]:
+def training_keys(experiment: Experiment) -> dict[str, Any]:
     """Return the keys that decide the folds' answers."""
     keys = essential(experiment.to_dict())
-    del keys["save"]
+    for key in ("save", *experiment.dataset.keys_for_analysis()):
+        keys.pop(key, None)
     return keys

@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 import yaml
 
 from eegemo.core.errors import UserError, collect_warnings
+from eegemo.core.output_folder import CHECK, FolderKind
+from eegemo.core.text import shell_line
 from eegemo.evaluation.resuming.config import with_missing_keys
 from eegemo.evaluation.run import Run
-from eegemo.experiment.settings import Experiment
+from eegemo.experiment.settings import FUNCTION_OF_COMMAND, Experiment
 from eegemo.legacy.audits import had_default_time_limit
 from eegemo.models.base import Model
 
@@ -60,6 +62,32 @@ def stored_command(run: Run) -> StoredCommand:
         words, objects = [], []
     words = [_with_lasting_path(word, run) for word in words]
     return StoredCommand(tuple(words), tuple(objects))
+
+
+def command_on_run(run: Run, kind: FolderKind) -> str | None:
+    """Return the line that audits, explains or checks a run, or None if none can."""
+    if objects_needed(run, kind):
+        function = FUNCTION_OF_COMMAND.get(kind.name)
+        if function is None:
+            return None
+        return f"eegemo.{function}(experiment.replace(out={str(run.folder)!r}))"
+    folder = str(run.folder)
+    if len(run.folder.parts) == 1 and "=" in folder:  # it would be read as a key
+        folder = f"./{folder}"
+    trained_with = {} if kind is CHECK else run.config
+    targets = _targets_in({key: trained_with.get(key) for key in ("model", "callbacks")}, "")
+    naming_words = [f"{key}={path}" for key, path in targets]
+    return shell_line(["python", "-m", f"eegemo.{kind.name}", folder, *naming_words])
+
+
+def objects_needed(run: Run, kind: FolderKind) -> list[str]:
+    """Return which of `data` and `model` a command needs, and only the user's program has."""
+    objects = set(stored_command(run).objects)
+    if kind is CHECK:
+        objects.discard("model")
+    if run.config["dataset"]["name"] == "memory":
+        objects.add("data")
+    return sorted(objects)
 
 
 def stored_targets(values: Mapping[str, Any]) -> dict[str, str]:

@@ -12,7 +12,7 @@ from eegemo.analysis.audit import RUN_TITLES, Audit
 from eegemo.analysis.audit_summary import AuditResults, PermutationDetails
 from eegemo.analysis.factors.results import FactorResult
 from eegemo.evaluation.run import REPORT, describe_smoothing
-from eegemo.reporting.chance_wording import UNIT_PLURALS
+from eegemo.reporting.chance_wording import describe_test
 from eegemo.reporting.figures import COLOURS, GREY, Picture, figure_style, new_figure
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import interval, percent, write_page
@@ -56,9 +56,7 @@ def write_audit_report(audit: Audit) -> Path:
     """Write the page, with its figure and its methods paragraph, and return the page's path."""
     results = audit.summary
     leak_free = audit.runs["sound_split"]
-    with figure_style():
-        picture = _picture(audit, leak_free.marks)
-    audit_sentences = _method_sentences(results.permutation)
+    audit_sentences = audit_methods_sentences(results.permutation)
     methods = describe_methods(leak_free.full_config, leak_free.summary, audit_sentences)
     methods.save(audit.folder)
     write_page(
@@ -70,10 +68,16 @@ def write_audit_report(audit: Audit) -> Path:
         methods=methods,
         header=AUDIT_HEADER,
         rows=audit_rows(audit),
-        figures=[picture.publish(audit.folder / "figures")],
-        permutations=_describe_permutations(results.permutation),
+        figures=[audit_picture(audit).publish(audit.folder / "figures")],
+        permutations=describe_permutations(results.permutation),
     )
     return audit.folder / REPORT
+
+
+def audit_picture(audit: Audit) -> Picture:
+    """Return the figure of the scores and the permutations."""
+    with figure_style():
+        return _picture(audit, audit.runs["sound_split"].marks)
 
 
 def _score_rows(audit: Audit) -> list[_ScoreRow]:
@@ -107,7 +111,7 @@ def _mark(factor: FactorResult) -> str:
     return "goes with the class" if factor.goes_with_class else ""
 
 
-def _describe_permutations(test: PermutationDetails) -> str:
+def describe_permutations(test: PermutationDetails) -> str:
     """Return a text such as "999, against fixed predictions (exact)"."""
     if not test.scores:
         return "None"
@@ -116,18 +120,14 @@ def _describe_permutations(test: PermutationDetails) -> str:
     return f"{len(test.scores)}, {how} ({exactness})"
 
 
-def _method_sentences(test: PermutationDetails) -> list[str]:
+def audit_methods_sentences(test: PermutationDetails) -> list[str]:
     """Return the methods paragraph's sentences on what the audit did beyond its runs."""
     sentences = [
         "As controls, we repeated the analysis on Gaussian noise with the data's shapes, labels "
         "and average spectrum, and predicted the class from the study's design without the EEG."
     ]
     if test.scores:
-        how = "retraining for each" if test.retrained else "with the predictions held fixed"
-        sentences.append(
-            f"The score was tested against {len(test.scores)} permutations of the labels "
-            f"between whole {UNIT_PLURALS[test.unit]}, {how}."
-        )
+        sentences.append(describe_test(test))
     return sentences
 
 

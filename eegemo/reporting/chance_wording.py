@@ -46,6 +46,15 @@ def against_chance(run: Results, p_value: float, test: PermutationDetails) -> st
     return f"The {score} {outcome}, {run.chance:.0%} ({evidence})"
 
 
+def describe_test(test: PermutationDetails) -> str:
+    """Return the methods paragraph's sentence on a test that had permutations."""
+    how = "retraining for each" if test.retrained else "with the predictions held fixed"
+    return (
+        f"The score was tested against chance by {len(test.scores)} permutations of the labels "
+        f"between whole {UNIT_PLURALS[test.unit]}, {how}."
+    )
+
+
 def _why_untestable(test: PermutationDetails) -> str:
     """Return the clause that says why no permutation could be scored."""
     units = UNIT_PLURALS[test.unit]

@@ -39,6 +39,11 @@ def describe_subject_faults(faults: Sequence[SubjectFault]) -> str:
     return listed(_SUBJECT_FAULTS[fault.kind].format(size=fault.size) for fault in faults)
 
 
+def describe_exclusion(subject: str, faults: Sequence[SubjectFault]) -> str:
+    """Say in a sentence that a subject is worth excluding, and why."""
+    return f"Subject {subject} is worth excluding: {describe_subject_faults(faults)}."
+
+
 def describe_class_differences(summary: CheckSummary) -> list[str]:
     """Return a text for each group of unlike subjects and one on what to do, or else say why not.
 

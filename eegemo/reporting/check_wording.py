@@ -34,7 +34,11 @@ from eegemo.data.source_features import describe_trial
 from eegemo.datasets.listing import PREPROCESS
 from eegemo.experiment.settings import without_output_folder
 from eegemo.reporting.bids_wording import describe_bids
-from eegemo.reporting.check_findings import describe_class_differences, describe_subject_faults
+from eegemo.reporting.check_findings import (
+    describe_class_differences,
+    describe_exclusion,
+    describe_subject_faults,
+)
 from eegemo.reporting.facts import fact_block
 from eegemo.reporting.pages import duration
 from eegemo.reporting.suggestions import command_line, override
@@ -127,7 +131,7 @@ def terminal_summary(check: Check, texts: CheckTexts) -> str:
     if check.summary.cleaning_advice:
         lines.append(str(check.summary.cleaning_advice))
     for subject in list(texts.exclusions)[:_MAX_MESSAGES]:
-        lines.append(f"Subject {subject} is worth excluding: {texts.exclusions[subject]}.")
+        lines.append(describe_exclusion(subject, check.summary.worth_excluding[subject]))
     if len(texts.exclusions) > _MAX_MESSAGES:
         lines.append(f"So are {listed(list(texts.exclusions)[_MAX_MESSAGES:])}.")
     if check.summary.exclusion_advice:

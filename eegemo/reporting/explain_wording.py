@@ -20,7 +20,11 @@ from eegemo.analysis.explain.facts import (
 from eegemo.analysis.explain.suspects import Peak, suspect_peaks
 from eegemo.core.text import counted, listed, override_list
 from eegemo.experiment.advice import advised
-from eegemo.reporting.chance_wording import UNIT_PLURALS, against_chance, describe_score
+from eegemo.reporting.chance_wording import (
+    against_chance,
+    describe_score,
+    describe_test,
+)
 
 _WHERE_STRONG = {
     "eyes": "where blinks and eye movements are strong too",
@@ -329,11 +333,7 @@ def methods_sentences(facts: Facts) -> Iterator[str]:
     n_comparisons = len(facts.bands) + len(facts.electrodes)
     test = facts.permutation
     if test and test.scores:
-        how = "training anew for each" if test.retrained else "with the predictions held fixed"
-        yield (
-            f"The score was tested against chance by {len(test.scores)} permutations of the labels "
-            f"between whole {UNIT_PLURALS[test.unit]}, {how}."
-        )
+        yield describe_test(test)
     if n_comparisons:
         yield describe_retraining(facts, advises=False)
         yield (

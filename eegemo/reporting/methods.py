@@ -12,13 +12,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from eegemo.core.atomic import write_text
 from eegemo.core.entries import entry_name
 from eegemo.core.text import counted, listed
 from eegemo.datasets.base import NOISE_MARK, dataset_label, is_noise
 from eegemo.evaluation.summary import Cleaning, Results
 from eegemo.features.base import NAMED_BANDS
 from eegemo.features.transfer import TE_BANDS
+from eegemo.reporting.methods_files import save_methods
 from eegemo.reporting.wording import flag_meanings
 
 Config = Mapping[str, Any]  # a run's config, or one group of its keys
@@ -126,10 +126,9 @@ class Methods:
     text: str
     bibtex: str
 
-    def save(self, folder: Path) -> None:
-        """Write `methods.txt` and `references.bib` into the folder."""
-        write_text(folder / "methods.txt", f"{self.text}\n")
-        write_text(folder / "references.bib", self.bibtex)
+    def save(self, folder: Path) -> bool:
+        """Write `methods.txt` and `references.bib`. Return False if the user's edits are kept."""
+        return save_methods(folder, self.text, self.bibtex)
 
 
 def describe_methods(config: Config, results: Results, analysis: Sequence[str] = ()) -> Methods:

@@ -1,19 +1,41 @@
-"""One run's `report.html`, which is made from the run folder alone."""
+"""One run's `report.html`, which is made from the run's folder alone.
+
+It gathers the run's check, audit and explanation, if it has any; see `analysis.run_parts`. Their
+sentences, tables and figures come from the functions that make their own pages.
+"""
 
 from pathlib import Path
+from typing import Any
 
 import yaml
 
+from eegemo.analysis.audit import Audit
+from eegemo.analysis.check.summary import CheckSummary
+from eegemo.analysis.explain.explanation import Explanation
+from eegemo.analysis.run_parts import RunParts, read_parts
+from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION
 from eegemo.core.text import counted
 from eegemo.datasets.base import study_name
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.run import REPORT, Run
+from eegemo.evaluation.source_run import part_folder
 from eegemo.reporting import feature_figures, score_figures
+from eegemo.reporting.audit_report import (
+    AUDIT_HEADER,
+    audit_methods_sentences,
+    audit_picture,
+    audit_rows,
+    describe_permutations,
+)
 from eegemo.reporting.averages import AVERAGES_HEADER, average_rows
-from eegemo.reporting.caveats import caveats
+from eegemo.reporting.check_class_figures import class_pictures
+from eegemo.reporting.check_findings import describe_class_differences, describe_exclusion
+from eegemo.reporting.explain_figures import main_picture
+from eegemo.reporting.explain_wording import chance_sentence, methods_sentences
 from eegemo.reporting.figures import Picture, figure_style
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
+from eegemo.reporting.run_opening import Opening, further_caveats, is_of_other_run, word_opening
 from eegemo.reporting.wording import describe_published, describe_shares, flag_meanings
 
 
@@ -39,8 +61,10 @@ def run_pictures(run: Run) -> list[Picture]:
 def write_run_report(run: Run, pictures: list[Picture]) -> Path:
     """Write the page, the figures and the methods into the run's folder. Return the page's path."""
     results = run.summary
-    methods = describe_methods(run.full_config, results)
-    methods.save(run.folder)
+    parts = read_parts(run)
+    opening = word_opening(run, parts)
+    methods = describe_methods(run.full_config, results, _analysis_sentences(run, parts))
+    has_edited_methods = not methods.save(run.folder)
     page = run.folder / REPORT
     write_page(
         page,
@@ -55,12 +79,68 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
         rows=score_rows(results),
         averages_header=AVERAGES_HEADER,
         averages=average_rows(run),
-        notes=caveats(run),
+        opening=opening,
+        notes=further_caveats(run, opening),
+        check=_check_section(run, parts.check) if parts.check else None,
+        controls=_controls_section(parts.audit) if parts.audit else None,
+        carriers=_carriers_section(parts.explanation, opening) if parts.explanation else None,
+        part_names=_pages_of_parts(run),
         methods=methods,
+        has_edited_methods=has_edited_methods,
         published=describe_published(results),
         figures=[picture.publish(run.folder / "figures") for picture in pictures],
     )
     return page
+
+
+def _check_section(run: Run, check: CheckSummary) -> dict[str, Any]:
+    """Return what the check adds to the section on the data."""
+    sentences = describe_class_differences(check)
+    for subject, faults in check.worth_excluding.items():
+        sentences.append(describe_exclusion(subject, faults))
+    flags = ["simulated"] if run.summary.simulated else []
+    folder = part_folder(run.folder, CHECK) / "figures"
+    figures = [picture.publish(folder) for picture in class_pictures(check, flags)]
+    facts = {topic: text for topic, text in check.findings.items() if topic != "Classes"}
+    return {"facts": facts, "sentences": sentences, "figures": figures}
+
+
+def _controls_section(audit: Audit) -> dict[str, Any]:
+    """Return the audit's table and figure."""
+    return {
+        "results": audit.summary,
+        "sentences": [],
+        "header": AUDIT_HEADER,
+        "rows": audit_rows(audit),
+        "figures": [audit_picture(audit).publish(audit.folder / "figures")],
+        "permutations": describe_permutations(audit.summary.permutation),
+    }
+
+
+def _carriers_section(explanation: Explanation, opening: Opening) -> dict[str, Any]:
+    """Return the explanation's main picture, and those of its sentences that are not yet given."""
+    facts = explanation.facts
+    given = (*opening.carriers, chance_sentence(facts))
+    sentences = [text for text in [*facts.cautions, *facts.findings] if not text.startswith(given)]
+    picture = main_picture(explanation)
+    figures = [picture.publish(explanation.folder / "figures")] if picture else []
+    return {"sentences": sentences or opening.carriers, "figures": figures}
+
+
+def _analysis_sentences(run: Run, parts: RunParts) -> list[str]:
+    """Return what the parts add to the methods paragraph."""
+    sentences: list[str] = []
+    if parts.audit and not is_of_other_run(run, parts.audit):
+        sentences += audit_methods_sentences(parts.audit.summary.permutation)
+    if parts.explanation:
+        sentences += methods_sentences(parts.explanation.facts)
+    return list(dict.fromkeys(sentences))  # both tell of the one test against chance
+
+
+def _pages_of_parts(run: Run) -> list[str]:
+    """Name the parts' own pages. They are not linked, since this page may be sent alone."""
+    names = [f"{kind.name}/{REPORT}" for kind in (CHECK, AUDIT, EXPLANATION)]
+    return [name for name in names if (run.folder / name).is_file()]
 
 
 def _describe_split(run: Run) -> str | None:

@@ -8,6 +8,8 @@ import json
 from pathlib import Path
 from typing import Literal
 
+from pydantic import Field
+
 from eegemo.core.atomic import write_json
 from eegemo.core.errors import UserError
 from eegemo.evaluation.summary import StoredPart
@@ -74,6 +76,8 @@ class CheckSummary(StoredPart):
             of two classes to be compared.
         cleaning_advice: The command that repairs electrodes or removes hum, where that is needed.
         exclusion_advice: The command that leaves out those who are `worth_excluding`.
+        findings: A sentence or two on each topic, such as `Mains`. It is empty until `reporting`
+            has written them.
     """
 
     has_signal: bool
@@ -82,6 +86,7 @@ class CheckSummary(StoredPart):
     unlike_subjects: list[UnlikeSubjects] | None
     cleaning_advice: Advice | None = None
     exclusion_advice: Advice | None = None
+    findings: dict[str, str] = Field(default_factory=dict)
 
 
 def write_check_summary(folder: Path, summary: CheckSummary) -> None:

@@ -93,13 +93,20 @@ def claim_explanation(
         source.require_same(windows, listener)
     with folder.claim(keys_to_match):
         listener.on_folder(folder.path)
-        yield ExplanationTask(planned, folder, listener)
+        yield ExplanationTask(planned, folder, listener, source)
 
 
 class ExplanationTask:
     """The explanation of a planned run, in a folder that has been claimed for it."""
 
-    def __init__(self, planned: PlannedRun, folder: OutputFolder, listener: Listener) -> None:
+    def __init__(
+        self,
+        planned: PlannedRun,
+        folder: OutputFolder,
+        listener: Listener,
+        source: SourceRun | None = None,
+    ) -> None:
+        self._source = source
         self._planned = planned
         self._folder = folder
         self._listener = listener
@@ -157,7 +164,7 @@ class ExplanationTask:
             steps.tell_of_earlier_work(self._listener)
             assert steps.folder is not None
             store = FoldStore(steps.folder / "folds", self._data_digest, self._code_digest)
-            return find_facts(self._planned, steps, store, self._listener)
+            return find_facts(self._planned, steps, store, self._listener, self._source)
 
     def save(self, facts: Facts) -> Explanation:
         """Write `explain.json` and the band power. Return them as any later command would."""

@@ -1,16 +1,20 @@
 """The commands that an explanation advises, each of which has been tried on the study."""
 
+from eegemo.analysis.audit import AUDIT_FILE
 from eegemo.analysis.explain.facts import Facts, NextSteps
+from eegemo.core.output_folder import AUDIT
+from eegemo.evaluation.source_run import SourceRun, part_folder
+from eegemo.evaluation.stored_keys import command_on_run
 from eegemo.experiment.advice import Advice, Adviser, Remedy
 from eegemo.experiment.planning import PlannedRun
 
 
-def next_steps(planned: PlannedRun, facts: Facts) -> NextSteps:
+def next_steps(planned: PlannedRun, facts: Facts, source: SourceRun | None = None) -> NextSteps:
     """Return the advice that these facts call for."""
     adviser = Adviser(planned.experiment, "explain", planned.windows.table)
     return NextSteps(
         exact_test=_exact_test(adviser, facts),
-        audit=_audit(adviser, facts),
+        audit=_audit(adviser, facts, source),
         retraining=_retraining(adviser, facts),
         fewer_electrodes=_fewer_electrodes(adviser, facts),
     )
@@ -24,12 +28,16 @@ def _exact_test(adviser: Adviser, facts: Facts) -> Advice | None:
     return adviser.offer(Remedy(purpose, {"audit.retrain": True}))
 
 
-def _audit(adviser: Adviser, facts: Facts) -> Advice | None:
+def _audit(adviser: Adviser, facts: Facts, source: SourceRun | None) -> Advice | None:
     """Advise an audit, if there is a score for something other than the brain to explain."""
     if facts.at_chance:
         return None
     purpose = "To test whether the design, the signal's quality, the eyes or the muscles explain it"
-    return adviser.offer(Remedy(purpose, command="audit"))
+    if source is None:
+        return adviser.offer(Remedy(purpose, command="audit"))
+    line = command_on_run(source.run, AUDIT)
+    is_audited = (part_folder(source.run.folder, AUDIT) / AUDIT_FILE).is_file()
+    return Advice(purpose, [], line) if line and not is_audited else None
 
 
 def _retraining(adviser: Adviser, facts: Facts) -> Advice | None:

@@ -16,23 +16,31 @@ from eegemo.analysis.explain.ranking import band_candidates, electrode_candidate
 from eegemo.analysis.explain.scoring import Scoring
 from eegemo.analysis.explain.suspects import suspect_peaks
 from eegemo.analysis.explain.variants import Variants
-from eegemo.analysis.permutation import permutation_test
+from eegemo.analysis.shared_test import shared_permutation_test
 from eegemo.core.errors import collect_warnings
 from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.results import gather_results, prediction_table
+from eegemo.evaluation.source_run import SourceRun
 from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel
 
 
-def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Listener) -> Facts:
+def find_facts(
+    planned: PlannedRun,
+    steps: Steps,
+    store: FoldStore,
+    listener: Listener,
+    source: SourceRun | None = None,
+) -> Facts:
     """Score a run, and then again with less of its bands, electrodes and subjects.
 
     Args:
         steps: Runs the stages' steps on the workers, and keeps them for resuming.
         store: Keeps the folds of the whole feature.
+        source: The finished run, whose answers give the score. Its models are used if it has any.
     """
     experiment = planned.experiment
     variants = Variants(experiment, planned.windows)
@@ -43,16 +51,27 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
         cuts += [candidate.without, candidate.alone]
 
     listener.on_stage("Without each band and electrode, and with each alone")
+    if source:
+        source.lend_models(planned, store)
     tested = answer_cuts(planned, variants, cuts, _retrains(experiment), steps, store, listener)
     whole = [fitted.probabilities for fitted in tested.fitted_folds]
-    predictions = prediction_table(planned.windows, planned.folds, whole, experiment)
+    # A network that is trained again may answer a little otherwise, as on a GPU. The cuts are
+    # compared with the models that they were tested on, and the score stays the run's.
+    of_run = source.finished_folds(planned) if source else {}
+    scored_folds = [
+        of_run.get(fold.name, fitted)
+        for fold, fitted in zip(planned.folds, tested.fitted_folds, strict=True)
+    ]
+    answers = [fitted.probabilities for fitted in scored_folds]
+    predictions = prediction_table(planned.windows, planned.folds, answers, experiment)
     command = experiment.command("explain")
-    run = gather_results(planned, tested.fitted_folds, predictions, command, store.data_digest)
+    run = gather_results(planned, scored_folds, predictions, command, store.data_digest)
 
     with collect_warnings():  # the whole feature has given the warnings that concern the user
         listener.on_stage("Permutation test")
         predicted = pd.Index(planned.windows.classes).get_indexer(predictions["predicted"])
-        test = permutation_test(planned, predicted, run.timings.training_seconds, steps, listener)
+        seconds = run.timings.training_seconds
+        test = shared_permutation_test(planned, predicted, seconds, steps, listener, source)
         listener.on_stage("Fewer electrodes")
         fewer_electrodes = electrode_curve(planned, variants, whole, steps, listener)
         listener.on_stage("Fewer subjects")
@@ -63,7 +82,7 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
         links = link_differences(planned, variants)
 
     scoring = Scoring(planned)
-    score = scoring.accuracy(scoring.measure(whole).hits)
+    score = scoring.accuracy(scoring.measure(answers).hits)
     if score.ci95 and not scoring.over_trials:  # the same score gets the same interval as in a run
         score = score.replace(ci95=run.metrics.balanced_accuracy.ci95)
     points = [
@@ -102,7 +121,7 @@ def find_facts(planned: PlannedRun, steps: Steps, store: FoldStore, listener: Li
     with collect_warnings():  # a feature that refuses these electrodes is no fault of the user's
         channels = electrodes_to_use(fewer_electrodes, supported_names, planned, variants, steps)
     facts = facts.replace(looks_like=list(suspect_peaks(facts)), channels=channels)
-    return facts.replace(advice=next_steps(planned, facts))
+    return facts.replace(advice=next_steps(planned, facts, source))
 
 
 def _retrains(experiment: Experiment) -> bool:

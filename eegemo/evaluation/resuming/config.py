@@ -57,6 +57,8 @@ class StoredConfig:
         self._written = _comparable(written)
         self._stored = _comparable(self._completed_config)
         self._wanted = _comparable(self._experiment.to_dict() | dict(extra_keys))
+        for key in experiment.dataset.keys_for_analysis():
+            self._stored[key] = self._wanted.get(key)
 
     def resumed_experiment(self, on_note: Callable[[str], None]) -> Experiment:
         """Return the experiment with the defaults that the run began with, or refuse it."""
