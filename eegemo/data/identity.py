@@ -52,6 +52,9 @@ _RANKED_SAMPLES = 48  # in a landmark, over all its channels
 _RANKING_HZ = 100  # at a higher rate, neighbouring samples say little more than one does
 _CHUNK_SAMPLES = 2**20  # landmarks are sought in this many samples at a time, to bound memory
 
+_MAX_PIECE_SECONDS = 10  # a longer trial is not taken for a piece of a recording
+_MAX_EDGE_CHANNELS = 16  # these tell one moment from another, and keep the cache's header small
+
 
 # The ids of a study and of its files
 
@@ -146,6 +149,15 @@ def landmarks(signal: Signal, channels: Sequence[str]) -> str:
     # An id that recurs comes from a flat or periodic signal, which other recordings have too.
     unique_ids = sorted(landmark for landmark, count in counts.items() if count == 1)
     return " ".join(unique_ids[:_MAX_LANDMARKS])
+
+
+def edge_samples(signal: Signal, channels: Sequence[str]) -> list[list[float]] | None:
+    """Return a short trial's first and last sample, which show if another trial continues it."""
+    if isinstance(signal, FeatureRows) or signal.n_samples > _MAX_PIECE_SECONDS * signal.sfreq:
+        return None
+    stride = math.ceil(len(channels) / _MAX_EDGE_CHANNELS)
+    edges = signal.read(channels[::stride]).data[:, [0, -1]].T
+    return np.nan_to_num(edges.astype(float), posinf=0, neginf=0).round(3).tolist()
 
 
 def _landmark_ids_of_samples(signal: Signal, channels: Sequence[str]) -> Iterator[str]:
@@ -267,36 +279,6 @@ def _landmark_ids(table: pd.DataFrame) -> pd.DataFrame:
     trials = table.drop_duplicates(TRIAL_KEY)
     id_lists = trials[TRIAL_KEY].assign(id=trials["landmarks"].str.split())
     return id_lists.explode("id").dropna()
-
-
-# Copies within one data set
-
-
-def find_copy(
-    x: np.ndarray, trials: Sequence[Mapping[str, Any]]
-) -> tuple[Mapping[str, Any], Mapping[str, Any]] | None:
-    """Return the first two trials that begin with the very same features, as copies of a file do.
-
-    Trials with the same `link` are known to share samples, so they do not count as copies.
-
-    Args:
-        x: The windows of all the trials, in order.
-        trials: Each with its `n_windows`, `amplitude`, `landmarks` and `link`.
-    """
-    trial_by_window: dict[bytes, Mapping[str, Any]] = {}
-    start = 0
-    for trial in trials:
-        first_window = x[start]
-        start += trial["n_windows"]
-        has_signal = trial["amplitude"] or trial["landmarks"]
-        # Flat trials have the same features without being copies.
-        if not first_window.size or not has_signal or np.ptp(first_window) == 0:
-            continue
-        earlier = trial_by_window.setdefault(hashlib.sha256(first_window.data).digest(), trial)
-        are_linked = trial["link"] is not None and trial["link"] == earlier["link"]
-        if earlier is not trial and not are_linked:
-            return earlier, trial
-    return None
 
 
 def _text_id(text: str) -> str:

@@ -29,7 +29,7 @@ from eegemo.core.errors import (
 )
 from eegemo.core.ownership import is_plugin
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.identity import landmarks, signal_fingerprint
+from eegemo.data.identity import edge_samples, landmarks, signal_fingerprint
 from eegemo.data.pipeline import Extraction, Pipeline
 from eegemo.datasets.base import Dataset, Source, Trial
 from eegemo.datasets.memory import FeatureRows
@@ -45,8 +45,8 @@ class TrialRecord:
 
     It has no class: that is derived later from the label or the ratings, so that a change of
     `dataset.target` needs no new features. The fields up to `position` are the `Trial`'s.
-    `fingerprint` and `landmarks` identify its samples; see `data.identity`. The others that have a
-    default come from its `Extraction`, and keep the default if the trial holds no whole window.
+    `fingerprint`, `landmarks` and `edges` identify its samples; see `data.identity`. The others
+    with a default come from its `Extraction`, and keep that if the trial holds no whole window.
     `faults` and `setup` are described in `data.factor_columns`.
     """
 
@@ -64,6 +64,7 @@ class TrialRecord:
     amplitude: float = 0.0
     fingerprint: str | None = None
     landmarks: str = ""
+    edges: list[list[float]] | None = None
     silent_baseline: bool = False
     eye_method: str | None = None
     findings: Sequence[Sequence[Any]] = ()  # each a `Finding`, which JSON stores as a list
@@ -160,6 +161,7 @@ def _trial_record(trial: Trial, extraction: Extraction | None, where: str) -> Tr
         amplitude=extraction.amplitude,
         fingerprint=signal_fingerprint(signal, channels),
         landmarks=landmarks(signal, channels),
+        edges=edge_samples(signal, channels),
         silent_baseline=extraction.silent_baseline,
         eye_method=extraction.eye_method,
         findings=extraction.findings,

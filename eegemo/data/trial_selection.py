@@ -32,6 +32,7 @@ _TRIAL_COLUMNS = (
     "position",
     "fingerprint",
     "landmarks",
+    "edges",
     "ratings",
     "eye_method",
 )

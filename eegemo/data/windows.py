@@ -21,9 +21,9 @@ from eegemo.core.errors import UserError, collect_warnings, warn, warn_of_each
 from eegemo.data.cache import Entry, SourceProgress, load_entries
 from eegemo.data.cache_folder import cache_bound, prune
 from eegemo.data.cleaning_summary import list_faults, summarise_cleaning
+from eegemo.data.copies import link_copies
 from eegemo.data.factor_columns import USER_PREFIX
 from eegemo.data.feature_matrix import join_features
-from eegemo.data.identity import find_copy
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.sequence_coverage import is_covered, report_uncovered
 from eegemo.data.source_features import describe_trial, require_same_layout
@@ -47,7 +47,8 @@ class Windows:
         table: A row per window: `subject`, `session`, `trial`, `start`, `label` (an index into
             `classes`), and its trial's `stimulus`, `link` (equal for trials that share samples),
             `recording` (the file), `seconds`, `amplitude`, `position` (the place in the session's
-            order, or NaN), `fingerprint` and `landmarks` (which identify its samples). `part`
+            order, or NaN), `fingerprint` and `landmarks` (which identify its samples), and a
+            short trial's `edges` (its first and last sample). `part`
             counts the breaks in the trial that lie before the window. With `window.sequence`,
             `place` tells which windows are consecutive; see `splits.sequences`. The columns of
             `data.factor_columns` hold the set-up, the signal's quality and the user's factors.
@@ -157,7 +158,7 @@ def load_windows(
         else:
             n_windows = sum(trial["n_windows"] for trial in selection.used)
             x = np.empty((n_windows, 0), np.float32)
-        _warn_of_copies(x, selection.used)
+        selection.used = link_copies(selection.used, layout.size)
         factors = _user_factors(dataset, selection.used)
     warn_of_each(messages)
 
@@ -263,18 +264,6 @@ def _no_whole_window(entries: list[Entry], pipeline: Pipeline) -> UserError:
         f"No trial is as long as window.seconds={pipeline.window.seconds}: {cause}. "
         "Choose a shorter window."
     )
-
-
-def _warn_of_copies(x: np.ndarray, trials: list[Row]) -> None:
-    """Warn if two trials begin with the same features, as they do if a file was copied."""
-    if pair := find_copy(x, trials):
-        first, second = (
-            describe_trial(trial["subject"], trial["session"], trial["trial"]) for trial in pair
-        )
-        warn(
-            f"{first} and {second} begin with identical features. If one recording "
-            "is a copy of another, remove it: copies leak across any split."
-        )
 
 
 def _user_factors(dataset: Dataset, trials: list[Row]) -> dict[str, pd.Series]:

@@ -14,9 +14,11 @@ import pandas as pd
 from eegemo.core.errors import warn
 from eegemo.core.text import listed
 from eegemo.data.windows import Windows
+from eegemo.experiment.neighbours import divides_neighbours
 from eegemo.experiment.settings import Experiment
-from eegemo.splits.design import Design
+from eegemo.splits.design import Design, on_both_sides
 from eegemo.splits.folds import Fold, Plan, untrained_rows
+from eegemo.splits.grouping import copy_links
 from eegemo.splits.sequences import covered_rows, input_rows, shuffles_training_windows
 
 FLAG_MEANINGS = {
@@ -41,6 +43,11 @@ LEAKS = {
     "time": "Trials of one class follow each other in blocks, and a block is on both sides of the "
     "split, so a model can score by slow drift. Use split=kfold_people, or record two or more "
     "blocks of each class and use split.unit=block.",
+    "copies": "Copies of one recording are on both sides of the split, since too little else is "
+    "left to split. Remove the copies from the study, or use fewer folds.",
+    "neighbours": "Rows that are given as separate trials are plainly pieces of a few recordings, "
+    "and are on both sides of the split, so a model can score by recognising the recording. Give "
+    "all the pieces of a recording as one trial, and name each subject and session.",
     "scaling": "Each subject or session is centred on all its trials and then split, so the "
     "training trials give the test trials' classes away. Use normalize=train or "
     "normalize=calibration, or hold out whole subjects or sessions.",
@@ -53,13 +60,21 @@ LEAKS = {
 _MAX_SUBJECTS_NAMED = 8
 
 
-def find_leaks(experiment: Experiment, design: Design, folds: Sequence[Fold]) -> list[str]:
+def find_leaks(
+    experiment: Experiment, windows: Windows, design: Design, folds: Sequence[Fold]
+) -> list[str]:
     """Return the keys of `LEAKS` that apply. Shuffled windows are leaky anyway, and need none."""
     split = folds[0].split or experiment.split
     leaks = ["validation"] if split.validation == "test" else []
     if split.unit == "window":
         return leaks
-    leaks += [leak for leak in design.leaks(folds) if leak in LEAKS]
+    divided = [leak for leak in design.leaks(folds) if leak in LEAKS]
+    if on_both_sides(copy_links(windows.table), folds):
+        divided.append("copies")
+    # Where the study itself says which trials belong together, that is the better explanation.
+    if not divided and divides_neighbours(windows, folds):
+        divided.append("neighbours")
+    leaks += divided
     if design.scaling_leaks(experiment.normalize, folds):
         leaks.append("scaling")
     if experiment.pretrained_on:

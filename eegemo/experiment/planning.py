@@ -139,7 +139,7 @@ def plan_run(experiment: Experiment, windows: Windows, feature_seconds: float = 
     design = Design(windows.table)
     experiment = _with_pretraining(experiment, windows, plan.folds)
     folds = [fold.with_set_aside_in_training() for fold in plan.folds]
-    leaks = find_leaks(experiment, design, folds)
+    leaks = find_leaks(experiment, windows, design, folds)
     shares_stimuli = experiment.shares_stimuli or "stimulus" in design.leaks(folds)
     experiment = experiment.replace(
         split=plan.split, shares_recordings=bool(leaks), shares_stimuli=shares_stimuli

@@ -37,6 +37,7 @@ from eegemo.prediction.smoothing import Smoothing
 from eegemo.preprocessing.settings import Preprocessing
 from eegemo.splits.calibration import Calibration, CalibrationSettings
 from eegemo.splits.folds import Plan, plan_folds
+from eegemo.splits.grouping import copy_links
 from eegemo.splits.schemes import Split
 from eegemo.splits.sequences import plan_sequences
 
@@ -225,8 +226,21 @@ class Experiment(Settings):
         return self.data_settings().windows(on_progress, keep_features)
 
     def plan(self, table: pd.DataFrame, split: Split | None = None) -> Plan:
-        """Return the folds of the windows in `table`, by `split` or else the experiment's split."""
+        """Return the folds of the windows in `table`, by `split` or else the experiment's split.
+
+        If no such split keeps copies of a recording together, it divides them, which is a leak.
+        """
         split = split or self.split
+        try:
+            return self._plan(table, split)
+        except UserError:
+            is_copy = copy_links(table).notna()
+            if not is_copy.any():
+                raise
+        return self._plan(table.assign(link=table["link"].mask(is_copy)), split)
+
+    def _plan(self, table: pd.DataFrame, split: Split) -> Plan:
+        """Return folds that keep linked trials together, and test no window that calibrates."""
         plan_rows = functools.partial(
             plan_folds, split=split, seed=self.seed, label_rule=self.dataset.label_rule()
         )

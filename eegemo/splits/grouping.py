@@ -10,6 +10,8 @@ import pandas as pd
 
 # The columns that identify a trial.
 TRIAL_KEY = ["subject", "session", "trial"]
+# A `link` that begins like this joins trials that were found to be copies of each other.
+COPY_LINK = "copy "
 
 _COLUMNS_OF_UNIT = {
     "trial": TRIAL_KEY,
@@ -45,6 +47,13 @@ def group_ids(table: pd.DataFrame, unit: str) -> np.ndarray:
             if len(linked_groups) > 1:
                 groups[np.isin(groups, linked_groups)] = linked_groups[0]
     return pd.factorize(groups)[0]
+
+
+def copy_links(table: pd.DataFrame) -> pd.Series:
+    """Return the column `link` with only the links that join copies of one recording."""
+    links = table["link"]
+    names = [link for link in links.dropna().unique() if str(link).startswith(COPY_LINK)]
+    return links.where(links.isin(names))
 
 
 def places_in_session(table: pd.DataFrame, by_position: bool = True) -> np.ndarray:

@@ -18,7 +18,7 @@ def test_full_length_seed_gives_2700_matrices_a_subject(tmp_path):
     for date in ("20131030", "20131107"):
         (tmp_path / f"1_{date}.mat").hardlink_to(first)
     write_seed_labels(tmp_path)
-    with pytest.warns(DataWarning, match="session 2, trial 1 begin with identical features"):
+    with pytest.warns(DataWarning, match="session 2, trial 1 hold the same recording"):
         found = features("dataset=seed", f"dataset.root={tmp_path}", "feature=plv")
     first.unlink()
     assert found["x"].shape == (2700, 1, 32, 32)
