@@ -146,6 +146,7 @@ def windows_of(dataset):
 
 
 def test_each_recording_is_opened_once(folder, monkeypatch):
+    write_edf(folder / "b.edf", DATA[:, ::-1], seconds=20)  # it is no longer a copy of a.edf
     opened = []
 
     def counted(path, *args, **keys):
