@@ -40,7 +40,7 @@ def train_and_report(experiment: Experiment, listener: Listener) -> Run:
     if experiment.logger.name == "wandb":
         return _train_with_wandb(experiment, listener)
     planned = plan_training(experiment, listener)
-    run = run_planned(planned, listener, experiment.command("train"))
+    run = run_planned(planned, listener, experiment.command("train"), with_advice=True)
     if experiment.report:
         complete_report(run)
     return run
@@ -61,7 +61,7 @@ def _train_with_wandb(experiment: Experiment, listener: Listener) -> Run:
     logger = WandbLogger(listener)
     try:
         planned = plan_training(experiment, logger)
-        run = run_planned(planned, logger, experiment.command("train"))
+        run = run_planned(planned, logger, experiment.command("train"), with_advice=True)
         pictures = []
         if experiment.report:
             pictures = run_pictures(run)  # they are drawn once, for both the page and W&B

@@ -20,7 +20,7 @@ from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.scores import score_stored
 from eegemo.evaluation.shared_training import total_lost_hits
-from eegemo.evaluation.summary import ClassCount, LostHits, Results, Stimuli, Timings
+from eegemo.evaluation.summary import ClassCount, Cleaning, LostHits, Results, Stimuli, Timings
 from eegemo.splits.grouping import TRIAL_KEY
 
 Item = TypeVar("Item")
@@ -208,9 +208,31 @@ def _merge_subjects(jobs: list[Run]) -> Run:
         n_windows=sum(summary.n_windows for summary in summaries),
         class_counts=_total_class_counts(summaries),
         label_digests=label_digests,
+        cleaning=_total_cleaning(summaries),
     )
     dataset = jobs[0].config["dataset"] | {"subjects": subjects}
     return _merge(jobs, jobs[0].config | {"dataset": dataset}, results)
+
+
+def _total_cleaning(summaries: Sequence[Results]) -> Cleaning | None:
+    """Add up what the cleaning found in jobs of different subjects, if each has recorded it."""
+    cleanings = [summary.cleaning for summary in summaries if summary.cleaning]
+    if len(cleanings) < len(summaries):
+        return None
+    lost = {}
+    for name in _union(list(cleaning.lost) for cleaning in cleanings):
+        by_job = pd.DataFrame(each.lost[name].to_dict() for each in cleanings if name in each.lost)
+        counts = by_job.drop(columns="share").sum()
+        share = counts.drop("windows").sum() / counts["windows"]
+        lost[name] = counts.to_dict() | {"share": round(share, 4)}
+    return cleanings[0].replace(
+        flat_references=_union(cleaning.flat_references for cleaning in cleanings),
+        bad_electrodes=_union(cleaning.bad_electrodes for cleaning in cleanings),
+        trials_repaired=sum(cleaning.trials_repaired for cleaning in cleanings),
+        lost=lost,
+        lost_unequally=any(cleaning.lost_unequally for cleaning in cleanings),
+        repaired_unequally=_union(cleaning.repaired_unequally for cleaning in cleanings),
+    )
 
 
 def _total_class_counts(summaries: Sequence[Results]) -> dict[str, ClassCount]:
@@ -253,6 +275,9 @@ def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
         cells=folds,
         validation_metrics=None,  # the jobs keep these scores, but not the answers behind them
         shares=None,
+        trial_seconds=_range_of_all([summary.trial_seconds for summary in summaries]),
+        eye_methods=_union(summary.eye_methods for summary in summaries),
+        advice=None,  # its commands would each repeat a single job
         timings=_total_timings(summaries),
         lost_hits=_all_lost_hits(summaries),
         merged_from=folders,
@@ -262,6 +287,13 @@ def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
     return replace(
         jobs[0], results=results.to_dict(), config=config, predictions=predictions, curves=curves
     )
+
+
+def _range_of_all(ranges: Sequence[Sequence[float]]) -> list[float]:
+    """Return the lowest and the highest end of these ranges, or [] if one is unknown."""
+    if not all(ranges):
+        return []
+    return [min(low for low, _ in ranges), max(high for _, high in ranges)]
 
 
 def _union(lists: Iterable[Sequence[Item]]) -> list[Item]:

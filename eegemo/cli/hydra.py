@@ -18,7 +18,7 @@ import contextlib
 import functools
 import itertools
 from argparse import Namespace
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from pathlib import Path
@@ -265,10 +265,9 @@ def compose(request: Request) -> Composed:
         return Composed(request, config, hydra.config_loader)
 
 
-def recompose(words: Sequence[str], given_groups: Mapping[str, Any]) -> Experiment:
-    """Return the experiment of these words, with `given_groups` in place of the composed ones."""
-    composed = compose(Request.of_words(words))
-    return composed.experiment_from(composed.values() | dict(given_groups))
+def recompose(words: Sequence[str]) -> dict[str, Any]:
+    """Return the unchecked config of words such as an experiment's `overrides`."""
+    return compose(Request.of_words(words)).values()
 
 
 def compose_command(options: Namespace) -> Composed:

@@ -5,6 +5,8 @@ The user may add words of two kinds. An *added* key leaves the run as it is, as 
 Any other word would describe another run, and is refused with the command that has that meaning.
 """
 
+import functools
+import itertools
 import re
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
@@ -14,8 +16,9 @@ from typing import Any
 
 from eegemo.analysis.run_parts import keys_of_chance_test
 from eegemo.cli.arguments import GROUPS
-from eegemo.cli.hydra import Request, compose
+from eegemo.cli.hydra import Request, compose, recompose
 from eegemo.cli.overrides import key_of, split_override
+from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError
 from eegemo.core.output_folder import CHECK, EXPLANATION, RUN, SWEEP, FolderKind, OutputFolder
 from eegemo.core.text import listed, shell_line
@@ -133,7 +136,11 @@ class _RunRequest:
         self._require_data(values["dataset"])
 
         all_words = _merged(stored_command(self.run).words, added_words)
-        return SourceRun(self.run, experiment_as_stored(values).replace(overrides=all_words))
+        recompose_safely = functools.partial(_recompose_stored, stored_command(self.run).words)
+        experiment = experiment_as_stored(values)
+        return SourceRun(
+            self.run, experiment.replace(overrides=all_words, recompose=recompose_safely)
+        )
 
     def _require_no_objects(self) -> None:
         """Refuse a run of data, or of a model, that only the user's program has."""
@@ -270,6 +277,20 @@ def _names_target(word: str, key: str, import_path: str) -> bool:
     is_key_or_above = f"{key}.".startswith(f"{typed_key}.") and typed_key not in GROUPS
     whole_path = rf"(?<![\w.]){re.escape(import_path)}(?![\w.:])"
     return is_key_or_above and re.search(whole_path, value) is not None
+
+
+def _recompose_stored(stored_words: Sequence[str], words: Sequence[str]) -> dict[str, Any]:
+    """Compose the words of some advice, without those stored ones that could name code or files."""
+    overrides = itertools.takewhile(lambda word: not word.startswith("--"), words)
+    return recompose([word for word in overrides if word not in stored_words or _is_inert(word)])
+
+
+def _is_inert(word: str) -> bool:
+    """Whether a word is a plain value of the split, or chooses a built-in split or preset."""
+    if re.fullmatch(r"split\.\w+=[\w.,\[\]-]+", word):
+        return True
+    choice = re.fullmatch(r"(split|experiment)=(\w+)", word)
+    return choice is not None and (CONF / choice[1] / f"{choice[2]}.yaml").is_file()
 
 
 def _merged(run_words: Sequence[str], added_words: Sequence[str]) -> tuple[str, ...]:

@@ -85,7 +85,7 @@ def _report_bad_electrodes(trials: list[LabelledTrial], repair: bool) -> list[di
             rows.append(row | verdict._asdict())
 
     if verdicts_by_place:
-        how_to_repair = "preprocess.repair=true (for a saved model, --repair)"
+        how_to_repair = "preprocess.repair (for a saved model, --repair)"
         warn(describe_bad_electrodes(verdicts_by_place, repair, how_to_repair))
     return rows
 
@@ -143,7 +143,6 @@ def _report_unequal_repairs(trials: list[LabelledTrial]) -> list[str]:
         warn(
             "One class has more interpolated trials than another at "
             f"{listed(unequal, _MAX_LISTED_ELECTRODES)}. A model can see an interpolation, so that "
-            "is a confound. Leave those electrodes out of channels, or if their signal is real, "
-            "set preprocess.repair=false."
+            "is a confound. If their signal is real, they need no repair."
         )
     return unequal

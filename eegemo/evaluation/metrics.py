@@ -148,3 +148,11 @@ def _share_below(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     others = np.sort(others)
     ranks = others.searchsorted(values, "left") + others.searchsorted(values, "right")
     return ranks / (2 * len(others))
+
+
+def count_subjects_missing_a_class(predictions: pd.DataFrame, classes: Sequence[str]) -> int:
+    """Count the subjects for whom one of their tested classes was never the answer."""
+    counts, _ = window_confusions(predictions, classes)
+    was_tested = counts.sum(axis=2) > 0
+    was_answer = counts.sum(axis=1) > 0
+    return int((was_tested & ~was_answer).any(axis=1).sum())

@@ -30,6 +30,7 @@ from eegemo.evaluation.summary import (
     Shares,
     Timings,
 )
+from eegemo.evaluation.validation_sets import validation_set_of
 from eegemo.experiment.keys import flatten
 from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
@@ -151,8 +152,10 @@ def gather_results(
             "left_out": [*plan.left_out, *windows.left_out],
             "warnings": windows.warnings,
             "cleaning": windows.cleaning or None,  # windows that no pipeline made have none
+            "trial_seconds": _trial_seconds(table),
+            "eye_methods": windows.eye_methods,
             "published": published_for(experiment),
-            "cells": _fold_summaries(plan, finished),
+            "cells": _fold_summaries(plan, finished, table),
             "new_stimuli": sampling.stimuli,
             "command": command,
             "data_digest": data_digest,
@@ -297,7 +300,15 @@ def _model_origin(model: Model) -> dict[str, Any]:
     return fields
 
 
-def _fold_summaries(plan: Plan, finished: Sequence[Fitted]) -> list[FoldSummary]:
+def _trial_seconds(table: pd.DataFrame) -> list[float]:
+    """Return the lengths of the shortest and the longest trial, or [] if none is known."""
+    seconds = table["seconds"].dropna()
+    return [round(seconds.min(), 3), round(seconds.max(), 3)] if len(seconds) else []
+
+
+def _fold_summaries(
+    plan: Plan, finished: Sequence[Fitted], table: pd.DataFrame
+) -> list[FoldSummary]:
     """Return each fold's sizes, time and chosen settings, which `results.json` calls `cells`."""
     summaries = []
     for fold, fitted in zip(plan.folds, finished, strict=True):
@@ -307,6 +318,7 @@ def _fold_summaries(plan: Plan, finished: Sequence[Fitted]) -> list[FoldSummary]
             n_test=len(fold.test),
             seconds=round(fitted.seconds, 3),
             chosen=fitted.chosen,
+            validation=validation_set_of(fold, fitted, table),
         )
         if fitted.training_fit:
             summary = summary.replace(training_fit=fitted.training_fit)

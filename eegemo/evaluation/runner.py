@@ -19,6 +19,7 @@ from eegemo.datasets.base import is_noise
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.overview import Overview, principal_components, spread_sample
+from eegemo.evaluation.remedies import advise_on_run
 from eegemo.evaluation.results import gather_results, prediction_table
 from eegemo.evaluation.run import (
     BUILT_IN_CURVES,
@@ -62,6 +63,7 @@ def run_planned(
     command: str,
     workers: Workers | None = None,
     source: SourceRun | None = None,
+    with_advice: bool = False,
 ) -> Run:
     """Train and test every fold that the folder `out` lacks, and write the run there.
 
@@ -69,6 +71,7 @@ def run_planned(
         command: What the run records as the way to repeat it.
         workers: The workers of a longer task, such as an audit. By default the run starts its own.
         source: A finished run, whose folds are taken over if it is the same as this one.
+        with_advice: Try and store advice on its findings. A part of a longer task needs none.
     """
     experiment = planned.experiment
     folder = RunFolder(experiment.out, run_label(experiment), listener.on_note)
@@ -104,6 +107,8 @@ def run_planned(
             final_listener = PartOfStage(listener, start=folds_share, end=1)
             _train_final_model(planned, options, predictions, results, final_listener)
 
+        if with_advice:
+            results = results.replace(advice=advise_on_run(planned, results, predictions))
         _write_curves(planned, fitted_folds, folder.path / CURVES)
         _write_overview(planned, fitted_folds[0].embedding, folder.path / OVERVIEW)
         write_csv(folder.path / PREDICTIONS, predictions)

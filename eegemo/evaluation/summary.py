@@ -16,6 +16,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from eegemo.evaluation.flags import Flags
+from eegemo.experiment.advice import Advice
 
 # The name of each trial's stimulus, by subject, then session, then trial.
 Stimuli = dict[str, dict[str, dict[str, str]]]
@@ -279,11 +280,28 @@ class Underfitting:
     epochs: int
 
 
+class ValidationSet(StoredPart):
+    """What one fold's model was validated on.
+
+    Attributes:
+        n_windows: 0 if it was not validated.
+        unit: What was set aside whole, such as `trial`. None if nothing was, or if the model
+            cross-validated its training set.
+        n_groups: How many of that unit validated, among the `of_groups` that trained or validated.
+    """
+
+    n_windows: int
+    unit: str | None = None
+    n_groups: int = 0
+    of_groups: int = 0
+
+
 class FoldSummary(StoredPart):
     """One fold's sizes in windows, its time, and the epoch or settings that its model chose.
 
     Attributes:
         training_fit: None for a classical model, a saved model and older runs.
+        validation: None for older runs.
     """
 
     name: str
@@ -291,6 +309,7 @@ class FoldSummary(StoredPart):
     n_test: int
     seconds: float
     chosen: dict[str, Any]
+    validation: ValidationSet | None = None
     training_fit: TrainingFit | None = None
 
 
@@ -365,6 +384,10 @@ class Results(StoredPart):
         data_digest: A checksum of the features and of everything that the split depends on.
         label_digests: For every subject, tested or not, a checksum of their trials' classes.
         notes: What `eegemo score` found when it compared the data with the model's.
+        trial_seconds: The lengths of the shortest and the longest trial, if they were recorded.
+        eye_methods: How eye artefacts were removed, if that was recorded: `regression` or `ica`.
+        advice: A command for each finding that one can help; see `remedies`. None if no advice
+            was tried, as in older runs.
         merged_from: The folders of the jobs that this run was joined from.
         chance_allows_for_subjects: False for an older run, whose `chance` in a pool ignores that
             a model can learn each subject's commonest class.
@@ -418,6 +441,9 @@ class Results(StoredPart):
     lost_hits: LostHits | None = None
     notes: list[str] = []
     scored_model: ScoredModel | None = None
+    trial_seconds: list[float] = []
+    eye_methods: list[str] = []
+    advice: dict[str, Advice] | None = None
     merged_from: list[str] = []
     chance_allows_for_subjects: bool = True
 
@@ -440,6 +466,12 @@ class Results(StoredPart):
     def subjects_left_out(self) -> list[str]:
         """The names of the subjects who were left out as a whole."""
         return [entry.subject for entry in self.left_out if entry.trial is None]
+
+    @property
+    def subjects_without_trials(self) -> list[str]:
+        """The names of the subjects who had no usable trial. Every other has a label digest."""
+        subjects = dict.fromkeys(entry.subject for entry in self.left_out)
+        return [subject for subject in subjects if subject not in self.label_digests]
 
     @property
     def n_trials_left_out(self) -> int:

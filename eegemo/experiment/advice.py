@@ -36,14 +36,19 @@ import pandas as pd
 
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import override_list
-from eegemo.data.settings import holds_features
+from eegemo.data.settings import component, holds_features
 from eegemo.experiment.keys import essential, flatten
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_keys import warn_of_unused_keys
+from eegemo.models.base import Model
+from eegemo.splits.design import Design
 from eegemo.splits.folds import Plan
+from eegemo.splits.schemes import Split
 
 # Each of these keys chooses a YAML file, which only the experiment's `recompose` can read.
 _GROUPS = ("experiment", "dataset", "preprocess", "feature", "model", "split")
+# No other group's defaults depend on these, so one can be changed alone.
+_INDEPENDENT_GROUPS = {"split": Split, "model": Model}
 # Hydra takes a value of these characters without quotes.
 _BARE_VALUE = re.compile(r"[\w/\\.:+@-]+", re.ASCII)
 # In a text, advice ends with its command, on an indented line of its own.
@@ -112,6 +117,11 @@ class Adviser:
         with collect_warnings():
             return self.experiment.windows(keep_features=False).table
 
+    @functools.cached_property
+    def design(self) -> Design:
+        """The study's design, by which a remedy's split can be searched for leaks."""
+        return Design(self.table)
+
     def offer(self, *remedies: Remedy, helps: Helps | None = None) -> Advice | None:
         """Return the first of these remedies that can be followed and that `helps`, or None."""
         for remedy in remedies:
@@ -142,16 +152,27 @@ class Adviser:
     def _changed(self, keys: Mapping[str, Any], words: Sequence[str]) -> Experiment | None:
         """Return the experiment that these `words` give, which are its own with the `keys`."""
         experiment = self.experiment
-        chosen_groups = set(keys).intersection(_GROUPS)
         # The split's keys imply each other, and the experiment holds only the outcome.
-        changes_split = any(key.startswith("split.") for key in keys)
-        if not chosen_groups and not changes_split:
-            return experiment.replace(**_nested(keys), overrides=tuple(words))
+        groups = {"split" if key.startswith("split.") else key for key in keys}
+        groups.intersection_update(_GROUPS)
+        other_keys = {key: keys[key] for key in keys if key.partition(".")[0] not in groups}
+        changes = _nested(other_keys) | {"overrides": tuple(words)}
+        if not groups:
+            return experiment.replace(**changes)
+
         given_objects = _given_objects(experiment)
-        if experiment.recompose is None or chosen_groups.intersection(given_objects):
+        if experiment.recompose is None or groups.intersection(given_objects):
             return None
-        changed = experiment.recompose(words, given_objects)
-        return changed.replace(objects=experiment.objects)
+        values = experiment.recompose(words)
+        if not groups <= _INDEPENDENT_GROUPS.keys():
+            whole = Experiment.from_dict(values | given_objects)
+            return whole.replace(overrides=tuple(words), objects=experiment.objects)
+        for group in groups:
+            changes[group] = component(_INDEPENDENT_GROUPS[group], values, group)
+        if "split" in groups:
+            default_unit = experiment.dataset.defaults().split_unit
+            changes["split"] = changes["split"].resolve(default_unit)
+        return experiment.replace(**changes)
 
     def _table_of(self, changed: Experiment) -> pd.DataFrame:
         """Return the windows of the subjects whom the changed experiment still uses."""
@@ -171,7 +192,7 @@ class Adviser:
         changed_keys = {key for key in before | after if before.get(key) != after.get(key)}
         if any(not key.startswith("split.") for key in changed_keys):
             return True
-        return not _same_folds(self._own_plan, plan)
+        return not _same_folds(self.own_plan, plan)
 
     def _keys_that_count(self, experiment: Experiment) -> dict[str, Any]:
         """Return the keys that can change a result, and those of the command itself."""
@@ -182,7 +203,7 @@ class Adviser:
         return keys
 
     @functools.cached_property
-    def _own_plan(self) -> Plan | None:
+    def own_plan(self) -> Plan | None:
         """The folds that the experiment has. `check` also takes a study that cannot be split."""
         try:
             return self.experiment.plan(self.table)

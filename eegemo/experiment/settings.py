@@ -118,8 +118,8 @@ class Experiment(Settings):
     overrides: tuple[str, ...] = Field((), exclude=True)  # as typed, to repeat the run
     # The arguments of `configure`, such as `data`, that were Python objects and cannot be typed.
     objects: tuple[str, ...] = Field((), exclude=True)
-    # Composes other words, with some groups given, so that advice can be tried. `cli` sets it.
-    recompose: Callable[..., Any] | None = Field(None, exclude=True, repr=False)
+    # Gives the config of other words, so that advice can be tried. `cli` sets it.
+    recompose: Callable[..., dict[str, Any]] | None = Field(None, exclude=True, repr=False)
     # Only the data can show these leaks, so `plan_run` sets them.
     shares_recordings: bool = Field(False, exclude=True)  # whether any of `LEAKS` applies
     shares_stimuli: bool = Field(False, exclude=True)

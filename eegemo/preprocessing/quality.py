@@ -71,11 +71,13 @@ def describe_bad_electrodes(
     Args:
         verdicts: The verdict on each bad electrode, under the name of its session or recording.
         repairing: Whether the user asked for repair.
-        key: The key or flag that asks for repair, which the message suggests if they did not.
+        key: The key or flag that asks for repair, which the message names if they did not.
     """
     unrepaired = _list_by_place(verdicts, repaired=False)
     if not repairing:
-        return f"Bad electrodes were found in {unrepaired}. To interpolate them, add {key}."
+        return (
+            f"Bad electrodes were found in {unrepaired}. They are used as they are, without {key}."
+        )
     repaired = _list_by_place(verdicts, repaired=True)
     sentences = []
     if repaired:

@@ -12,7 +12,7 @@ from eegemo.core.atomic import write_text
 from eegemo.core.csvfile import write_csv
 from eegemo.evaluation.run import REPORT
 from eegemo.reporting import benchmark_wording as wording
-from eegemo.reporting.caveats import caveats
+from eegemo.reporting.caveats import caveats_without_advice
 from eegemo.reporting.latex import Cell, latex_table
 from eegemo.reporting.methods import Methods, describe_methods
 from eegemo.reporting.pages import write_page
@@ -156,7 +156,7 @@ def _details(title: str, result: Result, folder: Path) -> _Details:
     assert result.runs is not None
     notes = []
     for run in result.runs.runs:
-        notes += [*caveats(run), *run.summary.warnings]
+        notes += [*caveats_without_advice(run), *run.summary.warnings]
     first = result.runs.runs[0]
     link = None
     if (first.folder / REPORT).is_file():

@@ -5,15 +5,15 @@ split is another thing: one model serves several subjects. A *factor* is somethi
 EEG that is known of a trial, such as its session, and that may be confounded with the class.
 """
 
-from collections.abc import Iterator, Sequence
-
-import pandas as pd
+from collections.abc import Iterator
+from dataclasses import replace
 
 from eegemo.core.text import counted, listed
-from eegemo.evaluation.metrics import window_confusions
+from eegemo.evaluation.metrics import count_subjects_missing_a_class
 from eegemo.evaluation.run import Run
-from eegemo.evaluation.scores import never_predicted
 from eegemo.evaluation.summary import Results
+from eegemo.experiment.advice import advised
+from eegemo.experiment.leak_remedies import TO_RECORD
 from eegemo.experiment.leaks import LEAKS
 from eegemo.reporting.wording import STIMULI_UNKNOWN, describe_shares
 from eegemo.splits.design import describe_factors
@@ -22,33 +22,33 @@ from eegemo.splits.design import describe_factors
 _MAX_UNREMARKED_SHARE_GAP = 0.05
 # The stored chance level is rounded, so an interval that ends at chance differs from it slightly.
 _CHANCE_TOLERANCE = 1e-9
-# The `model.*` keys that tell the DE paper's network with its printed recipe.
-_PRINTED_CCNN = {"name": "ccnn", "lr": 1e-6, "weight_decay": 0.5}
 
 
 def caveats(run: Run) -> list[str]:
-    """Return the sentences to print under the run's scores."""
+    """Return the sentences to print under the run's scores, with their advice."""
     results = run.summary
-    notes = list(results.notes)
+    notes = [*_flag_advice(results), *results.notes]
     if underfitting := describe_underfitting(run):
         notes.append(underfitting)
     notes += _design_caveats(run)
     notes += _interval_caveats(results)
     notes += _scored_subject_caveats(results)
     notes += _split_caveats(run)
-
-    can_weight = run.config["model"]["class_weight"] == "none" and results.scored_model is None
-    unpredicted = describe_unpredicted(run.predictions, results.classes, can_weight)
-    if unpredicted:
+    if unpredicted := describe_unpredicted(run):
         notes.append(unpredicted)
+    notes += _cleaning_advice(results)
     if results.same_stimuli is None:
         notes.append(f"This run is of format 1. {STIMULI_UNKNOWN}")
-    if results.subjects_left_out:
-        subjects = ", ".join(results.subjects_left_out)
-        notes.append(f"Subjects left out: {subjects}. results.json says why.")
+    if subjects := dict.fromkeys([*results.subjects_without_trials, *results.subjects_left_out]):
+        notes.append(f"Subjects left out: {', '.join(subjects)}. results.json says why.")
     if results.n_trials_left_out:
         notes.append(f"Trials left out: {results.n_trials_left_out}. results.json says why.")
     return notes
+
+
+def caveats_without_advice(run: Run) -> list[str]:
+    """Return the caveats for a page of several runs, where each would have another command."""
+    return caveats(replace(run, results=run.results | {"advice": None}))
 
 
 def describe_underfitting(run: Run) -> str | None:
@@ -68,61 +68,62 @@ def describe_underfitting(run: Run) -> str | None:
             f"{finding.n_short} of {finding.n_measured} networks did not fit their training sets: "
             f"after {epochs} they have a mean of {score} on their own training windows."
         )
-    return f"{fact} So the test score may understate the method. {_remedy_for_underfitting(run)}"
+    fact += " So the test score may understate the method."
+    return _with_advice(fact, run.summary, "underfitting")
 
 
-def _remedy_for_underfitting(run: Run) -> str:
-    """Name the keys that would let the run's network fit."""
-    config = run.full_config
-    model = config["model"]
-    trainer = config["trainer"]
-    if trainer["fast_dev_run"]:
-        return "Leave out trainer.fast_dev_run."
-    if _PRINTED_CCNN.items() <= model.items():
-        return "The printed recipe does not converge, and experiment=de_ccnn_converged does."
-    epochs_key = "trainer.max_epochs" if trainer["max_epochs"] else "model.epochs"
-    limits = [f"trainer.{key}" for key in ("max_time", "limit_train_batches") if trainer[key]]
-    if trainer["max_steps"] >= 0:
-        limits.append("trainer.max_steps")
-    if model["freeze"] is True:
-        limits.append("model.freeze")
-    remedy = f"Raise {epochs_key}, or try another model.lr than {model['lr']:g}"
-    if limits:
-        remedy += f", or leave out {listed(limits)}"
-    return f"{remedy}."
+def describe_unpredicted(run: Run) -> str | None:
+    """Say which tested classes were never an answer, overall or for some subjects."""
+    results = run.summary
+    if results.never_predicted:
+        finding = f"The run never predicted {', '.join(results.never_predicted)}."
+        return _with_advice(finding, results, "never_predicted")
+    n_subjects = count_subjects_missing_a_class(run.predictions, results.classes)
+    if not n_subjects:
+        return None
+    finding = (
+        f"The model never predicts one of the classes for {n_subjects} of "
+        f"{len(results.per_subject)} subjects."
+    )
+    if run.config["split"]["pooled"]:
+        finding += " Their features may be offset from the others'."
+    return _with_advice(finding, results, "subject_offsets")
 
 
-def describe_unpredicted(
-    predictions: pd.DataFrame, classes: Sequence[str], can_weight: bool = False
-) -> str | None:
-    """Return a sentence on tested classes that were never an answer, overall or for some subjects.
+def _with_advice(finding: str, results: Results, name: str, otherwise: str = "") -> str:
+    """Add the stored advice of this name to a finding, or `otherwise` if none could be followed."""
+    if results.advice is None:  # none was tried
+        return finding
+    return advised(finding, results.advice.get(name), otherwise)
 
-    Args:
-        can_weight: Whether to suggest class weights, which the run did not use.
-    """
-    missed_classes = never_predicted(predictions, classes)
-    if missed_classes:
-        sentence = f"The run never predicted {', '.join(missed_classes)}."
-        if can_weight:
-            sentence += " If it is rare, try model.class_weight=balanced."
-        return sentence
 
-    counts, subjects = window_confusions(predictions, classes)
-    was_tested = counts.sum(axis=2) > 0
-    was_answer = counts.sum(axis=1) > 0
-    n_affected = int((was_tested & ~was_answer).any(axis=1).sum())
-    if n_affected:
-        return (
-            f"The model never predicts one of the classes for {n_affected} of {len(subjects)} "
-            "subjects. Their features may be offset from the others'; try normalize=calibration."
-        )
-    return None
+def _flag_advice(results: Results) -> Iterator[str]:
+    """Say how to get a score without a flag. The flag itself says what it means."""
+    if results.advice is None:
+        return
+    if "shuffled_windows" in results.advice:
+        yield str(results.advice["shuffled_windows"])
+    elif "same_stimuli" in results.advice:
+        yield str(results.advice["same_stimuli"])
+
+
+def _cleaning_advice(results: Results) -> Iterator[str]:
+    """Give the advice on bad electrodes. The run's warnings name them."""
+    if results.advice is None or results.cleaning is None:
+        return
+    if advice := results.advice.get("unrepaired"):
+        subjects = {electrode.subject for electrode in results.cleaning.bad_electrodes}
+        finding = f"Bad electrodes of {counted(len(subjects), 'subject')} were used as they are."
+        yield advised(finding, advice)
+    if advice := results.advice.get("repaired_unequally"):
+        electrodes = listed(results.cleaning.repaired_unequally)
+        yield advised(f"One class had more trials interpolated at {electrodes}.", advice)
 
 
 def _design_caveats(run: Run) -> Iterator[str]:
     """Explain the run's leaks, and the confounds that no split can remove."""
     for leak in run.summary.leaks:
-        yield LEAKS[leak]
+        yield _with_advice(LEAKS[leak], run.summary, f"leak:{leak}", TO_RECORD.get(leak, ""))
     unavoidable_factors = []
     if run.config["split"]["pooled"]:
         unavoidable_factors += ["position", "session_name"]
@@ -138,7 +139,8 @@ def _interval_caveats(results: Results) -> Iterator[str]:
     if bounds is None:
         return
     if bounds == [0, 1]:
-        yield "Too few subjects or stimuli were tested to bound the score. Try split=kfold."
+        finding = "Too few subjects or stimuli were tested to bound the score."
+        yield _with_advice(finding, results, "unbounded", "That needs more of them.")
     elif abs(bounds[1] - results.chance) < _CHANCE_TOLERANCE:
         yield (
             "The score is below chance, as happens when holding a group out tilts the training "
@@ -191,8 +193,8 @@ def _split_caveats(run: Run) -> Iterator[str]:
         if split["name"] == "per_class":
             cause = "it is a share of whole trials, rounded down"
         yield (
-            f"Of the windows, {describe_shares(results.shares)}. That differs from "
-            f"split.test_share={asked_share:g}, since {cause}."
+            f"Of the windows, {describe_shares(results.shares)}. That differs from the "
+            f"{asked_share:.0%} that split.test_share asks for, since {cause}."
         )
 
 

@@ -6,7 +6,7 @@ from eegemo.analysis.chance import ALPHA
 from eegemo.analysis.comparison import ProtocolGroup
 from eegemo.analysis.seeds import SeedGroup
 from eegemo.core.text import listed
-from eegemo.reporting.caveats import caveats
+from eegemo.reporting.caveats import caveats_without_advice
 from eegemo.reporting.pages import interval, p_value, percent
 from eegemo.reporting.wording import flag_meanings
 
@@ -52,7 +52,7 @@ def _row_caveats(row: SeedGroup) -> list[str]:
     """Return the caveats of a row's runs, each with its seeds unless it holds for all of them."""
     seeds_by_caveat: dict[str, list[str]] = {}
     for run in row.runs:
-        for caveat in dict.fromkeys(caveats(run)):
+        for caveat in dict.fromkeys(caveats_without_advice(run)):
             seeds_by_caveat.setdefault(caveat, []).append(str(run.config["seed"]))
     notes = []
     for caveat, seeds in seeds_by_caveat.items():

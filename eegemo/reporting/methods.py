@@ -7,7 +7,7 @@ turns each citation into its authors and year.
 
 import functools
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,19 @@ from typing import Any
 from eegemo.core.entries import entry_name
 from eegemo.core.text import counted, listed
 from eegemo.datasets.base import NOISE_MARK, dataset_label, is_noise
-from eegemo.evaluation.summary import Cleaning, Results
+from eegemo.evaluation.summary import Results
 from eegemo.features.base import NAMED_BANDS
 from eegemo.features.transfer import TE_BANDS
 from eegemo.reporting.methods_files import save_methods
+from eegemo.reporting.methods_losses import (
+    lost_trial_sentences,
+    lost_window_sentences,
+    repair_sentences,
+    subject_sentences,
+    untested_subject_sentences,
+)
 from eegemo.reporting.wording import flag_meanings
+from eegemo.splits.schemes import FirstTrials
 
 Config = Mapping[str, Any]  # a run's config, or one group of its keys
 
@@ -94,6 +102,7 @@ _BASELINES = {
     "mean": "its mean over the baseline's seconds",
     "whole": "its value over the whole baseline",
 }
+_EYE_METHODS = {"regression": "regression on the EOG", "ica": "independent component analysis"}
 _OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
 _MONITORS = {
     "balanced_accuracy": "highest balanced accuracy",
@@ -169,20 +178,22 @@ def _cite_dataset(label: str) -> str | None:
 def _data_sentences(dataset: Config, results: Results) -> Iterator[str]:
     """Describe the data set, its classes, and what of it was not used."""
     source = _cite_dataset(dataset_label(dataset)) or dataset["title"] or "our own recordings"
-    subjects = counted(len(results.label_digests), "subject")
-    yield f"The data came from {source}, with {subjects}."
-    classes = [
-        f"{name} ({counted(count.trials, 'trial')})" for name, count in results.class_counts.items()
-    ]
-    yield f"The classes were {listed(classes)}; labels: {results.label_rule}."
-    if is_noise(dataset):
-        yield "The noise was independent of the classes, and any ratings were drawn at random."
-
+    yield from subject_sentences(source, results)
     if dataset["exclude"]:
         yield f"These subjects were excluded beforehand: {listed(dataset['exclude'])}."
     sessions = dataset.get("sessions")
     if isinstance(sessions, list):  # a plugin's key of this name may be a count
         yield f"Only these sessions were used: {listed(sessions)}."
+    yield from lost_trial_sentences(results)
+
+    classes = [
+        f"{name} ({counted(count.trials, 'trial')})" for name, count in results.class_counts.items()
+    ]
+    yield f"The classes were {listed(classes)}."
+    yield _label_sentence(results.label_rule, dataset)
+    if is_noise(dataset):
+        yield "The noise was independent of the classes, and any ratings were drawn at random."
+
     offset = dataset["offset_seconds"]
     if offset:
         side = "after" if offset > 0 else "before"
@@ -192,13 +203,14 @@ def _data_sentences(dataset: Config, results: Results) -> Iterator[str]:
         end = "first" if crop > 0 else "last"
         yield f"Only the {end} {abs(crop):g} s of each trial were used."
 
-    unused = []
-    if results.n_trials_left_out:
-        unused.append(counted(results.n_trials_left_out, "trial"))
-    if results.subjects_left_out:
-        unused.append(counted(len(results.subjects_left_out), "subject"))
-    if unused:
-        yield f"{listed(unused)} could not be used or tested."
+
+def _label_sentence(rule: str, dataset: Config) -> str:
+    """Say where the classes came from. A `label_rule` names their origin, or defines them."""
+    pattern = dataset.get("original", dataset).get("pattern")
+    rule = rule.replace(f"{{label}} in {pattern}", "the name of its file or folder")
+    if " is " in rule:
+        return f"They were defined thus: {rule}."
+    return f"Each trial's class came from {rule}."
 
 
 def _signal_sentences(config: Config, results: Results) -> Iterator[str]:
@@ -209,17 +221,20 @@ def _signal_sentences(config: Config, results: Results) -> Iterator[str]:
         yield from _sequence_sentences(config)
         return
     yield f"We analysed {counted(len(results.channels), 'EEG channel')} at {results.sfreq:g} Hz."
-    yield f"In preprocessing, {listed(_preprocessing_steps(config['preprocess']))}."
+    if results.cleaning is not None:
+        yield from repair_sentences(results.cleaning)
+    yield f"In preprocessing, {listed(_preprocessing_steps(config['preprocess'], results))}."
+    if results.trial_seconds:
+        durations = dict.fromkeys(f"{round(seconds, 1):g}" for seconds in results.trial_seconds)
+        yield f"The trials, as used, lasted {'–'.join(durations)} s."
     if window["seconds"] == "trial":
-        yield f"Each trial was one window, giving {results.n_windows:,}."
+        yield "Each trial was one window."
     else:
         overlap = f"{window['overlap']:.0%}" if window["overlap"] else "no"
-        yield (
-            f"Trials were cut into {results.n_windows:,} windows of {window['seconds']:g} s, "
-            f"with {overlap} overlap."
-        )
+        yield f"Trials were cut into windows of {window['seconds']:g} s, with {overlap} overlap."
     if results.cleaning is not None:
-        yield from _cleaning_sentences(results.cleaning)
+        yield from lost_window_sentences(results.cleaning)
+    yield f"We used {counted(results.n_windows, 'window')}."
     yield from _sequence_sentences(config)
 
 
@@ -238,10 +253,8 @@ def _sequence_sentences(config: Config) -> Iterator[str]:
         yield "The network encoded each window, and a gated recurrent unit read them in order."
 
 
-def _preprocessing_steps(preprocess: Config) -> Iterator[str]:
+def _preprocessing_steps(preprocess: Config, results: Results) -> Iterator[str]:
     """Yield a clause for each step of the preprocessing."""
-    if preprocess["repair"]:
-        yield "bad electrodes were interpolated by spherical splines [@perrin1989]"
     if preprocess["reference"] == "average":
         yield "the signal was re-referenced to the common average"
     elif preprocess["reference"]:
@@ -255,7 +268,7 @@ def _preprocessing_steps(preprocess: Config) -> Iterator[str]:
     if preprocess["drift"]:
         yield f"a zero-phase high-pass at {preprocess['drift']:g} Hz removed drift"
     if preprocess["eyes"]:
-        yield "eye artefacts were removed (by regression on EOG, or else by ICA)"
+        yield _describe_eye_removal(results)
     if preprocess["band"]:
         yield f"a zero-phase Butterworth filter of order 4 kept {_format_band(preprocess['band'])}"
     elif not preprocess["drift"]:
@@ -264,25 +277,14 @@ def _preprocessing_steps(preprocess: Config) -> Iterator[str]:
         yield "the mean waveform of the baseline's seconds was subtracted from each second"
 
 
-def _cleaning_sentences(cleaning: Cleaning) -> Iterator[str]:
-    """Describe the bad electrodes that were found, and the windows that were lost."""
-    electrodes = cleaning.bad_electrodes
-    if electrodes:
-        n_subjects = len({electrode.subject for electrode in electrodes})
-        n_repaired = sum(electrode.repaired for electrode in electrodes)
-        yield (
-            f"Counting each session apart, we found {counted(len(electrodes), 'bad electrode')} in "
-            f"{counted(n_subjects, 'subject')}, and interpolated {n_repaired or 'none'}."
-        )
-    if cleaning.reject:
-        if cleaning.reject == "auto":
-            limit = "a limit set from that window alone"
-        else:
-            limit = f"{cleaning.reject:g} µV"
-        yield f"A window was rejected if its peak-to-peak range exceeded {limit}."
-    if any(lost.share for lost in cleaning.lost.values()):
-        shares = listed(f"{lost.share:.1%} of {name}" for name, lost in cleaning.lost.items())
-        yield f"The windows left out as spoilt or marked bad were {shares}."
+def _describe_eye_removal(results: Results) -> str:
+    """Say how eye artefacts were removed. An older run did not record which method served."""
+    methods = results.eye_methods or _EYE_METHODS
+    how = ", or else by ".join(name for key, name in _EYE_METHODS.items() if key in methods)
+    clause = f"eye artefacts were removed by {how}"
+    if any(warning.startswith("Eye artefacts were left") for warning in results.warnings):
+        clause += " (except where that was not possible)"
+    return clause
 
 
 def _feature_sentences(config: Config) -> Iterator[str]:
@@ -363,8 +365,50 @@ def _classical_training_sentences(config: Config, results: Results) -> Iterator[
     if searched and validation_set:
         yield f"The score on {validation_set} chose {listed(searched)}."
     elif searched:
-        yield f"Cross-validation within each training set chose {listed(searched)}."
+        yield from _search_sentences(listed(searched), results)
     yield _weighting_sentence(_has_class_weights(model, results))
+
+
+def _search_sentences(keys: str, results: Results) -> Iterator[str]:
+    """Say that cross-validation chose these keys' values, for those models where it could."""
+    n_models = len(results.cells)
+    n_unsearched = _count_unvalidated(results)
+    if n_unsearched < n_models:
+        yield f"Cross-validation within each training set chose {keys}."
+    if n_unsearched:
+        yield (
+            f"For {n_unsearched} of {counted(n_models, 'model')} the training set was too small "
+            f"to choose {keys}, and the first candidate was used."
+        )
+
+
+def _count_unvalidated(results: Results) -> int:
+    """Count the models that are known to have had no validation windows."""
+    recorded = [fold.validation for fold in results.cells if fold.validation]
+    return sum(not validation.n_windows for validation in recorded)
+
+
+def _describe_drawn_validation(results: Results) -> str:
+    """Say what a network set aside to validate on, as in "3 of its 9 training trials"."""
+    recorded = [fold.validation for fold in results.cells if fold.validation]
+    parts = []
+    for unit in dict.fromkeys(entry.unit for entry in recorded if entry.unit):
+        n_validating = _format_range(entry.n_groups for entry in recorded if entry.unit == unit)
+        n_groups = _format_range(entry.of_groups for entry in recorded if entry.unit == unit)
+        plural = "stimuli" if unit == "stimulus" else f"{unit}s"
+        parts.append(f"{n_validating} of its {n_groups} training {plural}")
+    if parts:
+        return ", or else ".join(parts)
+    if results.shares is None:
+        return "part of its training set"
+    share = results.shares.validation / (results.shares.train + results.shares.validation)
+    return f"{share:.0%} of its training windows"
+
+
+def _format_range(counts: Iterable[int]) -> str:
+    """Return "3", or "3–5" where the counts differ."""
+    lowest, *others = sorted(set(counts))
+    return f"{lowest:,}–{others[-1]:,}" if others else f"{lowest:,}"
 
 
 def _network_training_sentences(config: Config, results: Results) -> Iterator[str]:
@@ -405,12 +449,19 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
         yield f"The epoch was chosen on {validation_set}{patience}."
     elif drew_validation_set:
         yield (
-            "The epoch was chosen on validation data from within each training set, with a "
-            f"patience of {model['patience']}."
+            f"Each model set aside {_describe_drawn_validation(results)} for validation. The epoch "
+            f"was chosen on those, with a patience of {model['patience']}."
         )
     criterion = _describe_monitor(model)
     if criterion and (validation_set or drew_validation_set):
         yield f"The epoch with the {criterion} there was kept."
+    if drew_validation_set and (n_unvalidated := _count_unvalidated(results)):
+        yield (
+            f"For {n_unvalidated} of {counted(len(results.cells), 'model')} there was too little "
+            "to set aside, and the last epoch was kept."
+        )
+    elif not validation_set and not drew_validation_set:
+        yield "Nothing was set aside for validation, and the last epoch was kept."
     if config["adapt"] != "none":
         yield f"It was adapted to the unlabelled test windows by {_ADAPTATIONS[config['adapt']]}."
 
@@ -480,7 +531,10 @@ def _evaluation_sentences(config: Config, results: Results) -> Iterator[str]:
     seeds = f"seed {config['seed']}"
     if config["split"].get("seed") is not None:
         seeds += f", and seed {config['split']['seed']} for the split"
-    yield f"The protocol was: {results.protocol} ({seeds})."
+    yield f"The protocol was: {_protocol_of(config['split'], results)} ({seeds})."
+    if len(results.cells) > 1:
+        yield f"That made {len(results.cells):,} models."
+    yield from untested_subject_sentences(results)
     if results.scored_over == "pool":
         yield "All test windows were scored together."
     else:
@@ -488,6 +542,14 @@ def _evaluation_sentences(config: Config, results: Results) -> Iterator[str]:
         yield f"Each subject was scored on their test windows, and we give the mean of {subjects}."
     if results.interval_method:
         yield results.interval_method
+
+
+def _protocol_of(split: Config, results: Results) -> str:
+    """Return the run's protocol. Earlier releases left the sessions out of `first_trials`'s."""
+    if split["name"] != "first_trials" or results.scored_model:
+        return results.protocol
+    whose = FirstTrials(pooled=split["pooled"]).whose_model()
+    return re.sub(r"(?<=one model )[^,]*", whose, results.protocol)
 
 
 def _versions_sentence(config: Config, results: Results) -> str:

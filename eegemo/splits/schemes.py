@@ -220,12 +220,15 @@ class Split(Component):
         """
         return self
 
+    def whose_model(self) -> str:
+        """Say whom a model serves, in words that follow "one model"."""
+        if self.by_session:
+            return "per subject and session"
+        return "for everyone" if self.pooled else "per subject"
+
     def describe(self) -> str:
         """Return the summary, and say whom a model serves and what is unusual in validation."""
-        whose = "for everyone" if self.pooled else "per subject"
-        if self.by_session:
-            whose += " and session"
-        text = f"{self.summary()}, one model {whose}"
+        text = f"{self.summary()}, one model {self.whose_model()}"
         if self.validation == "test":
             text += ", validated on the test windows"
         if self.validation_unit == "window":
@@ -432,6 +435,10 @@ class FirstTrials(Split):
         for session in range(sessions.max() + 1):
             in_session = sessions == session
             yield Sides(in_session & is_early, in_session & ~is_early)
+
+    def whose_model(self) -> str:
+        """Name the sessions too, since each has models of its own."""
+        return "per session for everyone" if self.pooled else "per subject and session"
 
     def summary(self) -> str:
         return f"each session's first {self.train_trials} trials against its others"

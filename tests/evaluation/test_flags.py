@@ -165,6 +165,6 @@ def test_a_run_that_never_predicts_a_class_says_so_once(cli, tmp_path, recwarn):
 @pytest.mark.slow
 def test_so_does_a_run_in_which_only_some_subjects_miss_one(jobs):
     table = jobs[0].predictions.assign(predicted=lambda rows: rows["label"])
-    assert describe_unpredicted(table, ["negative", "positive"]) is None
+    assert describe_unpredicted(replace(jobs[0], predictions=table)) is None
     table.loc[table["subject"] == "01", "predicted"] = "negative"
-    assert "for 1 of 2 subjects" in describe_unpredicted(table, ["negative", "positive"])
+    assert "for 1 of 2 subjects" in describe_unpredicted(replace(jobs[0], predictions=table))

@@ -55,7 +55,7 @@ def test_cleaning_is_told_as_it_turned_out(tmp_path):
     text = describe_methods(run.full_config, run.summary).text
     lost = run.results["cleaning"]["lost"]["negative"]["share"]
     assert lost and f"{lost:.1%} of negative" in text and "exceeded 60 µV" in text
-    assert "(Perrin et al., 1989), the signal was re-referenced to the common average" in text
+    assert "the signal was re-referenced to the common average" in text
 
 
 def test_a_plugins_own_keys_are_listed_whatever_they_are_called(run):
@@ -74,7 +74,8 @@ def test_flags_are_stated_and_only_what_is_cited_has_an_entry(run):
 
 
 def test_every_citation_has_an_entry_and_every_public_data_set_a_citation():
-    source = (ROOT / "eegemo/reporting/methods.py").read_text("utf-8")
+    files = (ROOT / "eegemo/reporting").glob("methods*.py")
+    source = "".join(file.read_text("utf-8") for file in files)
     assert set(re.findall(r"\[@(\w+)\]", source)) - {"key"} <= set(methods._references())
     public = {name for name in Dataset.names() if Dataset.lookup(name).how_to_get}
     assert "deap" in public and public <= set(methods._DATASETS)

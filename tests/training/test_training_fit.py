@@ -107,9 +107,9 @@ def test_the_terminal_and_the_page_say_so_and_what_to_change(cli, tmp_path):
     shown = " ".join(cli("train", *words).ok().out.split())
     notice = describe_underfitting(eegemo.load_run(tmp_path))
     assert notice.startswith("The network has not fitted its training set: after 2 epochs")
-    assert notice.endswith("Raise model.epochs, or try another model.lr than 1e-09.")
-    assert notice in shown
-    assert notice in (tmp_path / "report.html").read_text("utf-8")
+    assert "To train for longer:" in notice and notice.endswith(" model.epochs=8")
+    assert " ".join(notice.split()) in shown
+    assert notice.splitlines()[0] in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.slow
@@ -165,9 +165,9 @@ def test_a_network_that_was_stopped_on_purpose_is_not_remarked_on(tmp_path, stop
 @pytest.mark.parametrize(
     ("key", "remedy"),
     [
-        ("trainer.max_epochs=1", "Raise trainer.max_epochs, or"),
-        ("trainer.max_steps=1", "or leave out trainer.max_steps."),
-        ("trainer.fast_dev_run=true", "Leave out trainer.fast_dev_run."),
+        ("trainer.max_epochs=1", "trainer.max_epochs=4"),
+        ("trainer.max_steps=1", "trainer.max_steps=-1"),
+        ("trainer.fast_dev_run=true", "trainer.fast_dev_run=false"),
     ],
 )
 def test_the_remedy_names_the_key_that_cut_training_short(tmp_path, key, remedy):
