@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from eegemo.analysis.artefacts.central import score_central
 from eegemo.analysis.artefacts.measures import Measures, measure_artefacts
@@ -72,8 +73,7 @@ def run_controls(
     listener.on_stage("Eyes, muscle and the other factors")
     with collect_warnings():  # these were shown when the data were first read and split
         measures = measure_artefacts(planned, steps, listener)
-        factors = known_factors(planned.windows.table)
-        factors += [_artefact_factor(kind, measures) for kind in _CHANNEL_KINDS]
+        factors = all_factors(planned.windows.table, measures)
         results = judge_factors(planned, factors, predicted, chance, p_value, steps)
         if measures is None:
             return Controls(results, {}, ArtefactScore.missing(NO_SIGNAL))
@@ -82,6 +82,12 @@ def run_controls(
         )
     names = {kind: list(values.columns) for kind, values in measures.values.items()}
     return Controls(results, names, central)
+
+
+def all_factors(table: pd.DataFrame, measures: Measures | None) -> list[Factor]:
+    """Return the factors that a table of windows tells of, and then the eyes and muscle."""
+    artefacts = [_artefact_factor(kind, measures) for kind in _CHANNEL_KINDS]
+    return [*known_factors(table), *artefacts]
 
 
 def _artefact_factor(kind: str, measures: Measures | None) -> Factor:

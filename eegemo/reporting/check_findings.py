@@ -1,11 +1,20 @@
 """The sentences for what a check stores, which its own output and a run's page both show."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from statistics import median
 
 from eegemo.analysis.check.class_differences import BANDS, MIN_SUBJECTS
-from eegemo.analysis.check.summary import CheckSummary, SubjectFault, UnlikeSubjects
+from eegemo.analysis.check.summary import (
+    CheckedFactors,
+    CheckSummary,
+    SubjectFault,
+    UnlikeSubjects,
+    UnusedColumns,
+)
 from eegemo.core.text import counted, listed, natural_key
+from eegemo.experiment.advice import advised
+from eegemo.reporting.factor_wording import factor_sentence, factor_sentences
+from eegemo.splits.design import describe_factors
 
 PLACES = {
     "front": "at the front",
@@ -13,6 +22,10 @@ PLACES = {
     "back": "at the back",
     "unplaced": "at the electrodes of unknown position",
 }
+
+# The groups of one class that a split can keep whole, each with the factor that recognises it.
+# Folds that do keep them whole leave that factor at chance, so its score does not tell of them.
+_FACTOR_OF_GROUP = {"subject": None, "session": "session", "recording": "session", "time": "order"}
 
 _SUBJECT_FAULTS = {
     "unread": "no trial could be read",
@@ -32,6 +45,73 @@ _LOOK_AT_LABELS = (
     "to be wrong: people do differ. Nobody was left out for this. Leaving subjects out for their "
     "class difference, or relabelling them by it, would inflate the score."
 )
+
+
+def describe_telling_factors(summary: CheckSummary) -> list[str]:
+    """Return a text on each factor that goes with the class, and on each group of one class."""
+    design_factors = summary.design_factors or []
+    if summary.factors is None:
+        return describe_factors(design_factors)
+    results = summary.factors.results
+    telling = [name for name, result in results.items() if result.goes_with_class]
+    n_scored = sum(result.p_value is not None for result in results.values())
+    groups = [name for name in design_factors if name in _FACTOR_OF_GROUP]
+    unmentioned_groups = [name for name in groups if _FACTOR_OF_GROUP[name] not in telling]
+    sentences = [factor_sentence(name, results[name], n_scored) for name in telling]
+    return sentences + describe_factors(unmentioned_groups)
+
+
+def describe_other_factors(summary: CheckSummary) -> list[str]:
+    """Say how the factors were scored, and sum up those that do not go with the class."""
+    if summary.design_factors is None:
+        return []
+    factors = summary.factors
+    if factors is None:
+        return ["No factor could be scored, since that takes windows and folds."]
+    folds = "the run's folds" if factors.is_own_split else "the leak-free folds that an audit uses"
+    sentences = [
+        f"Each score is a balanced accuracy with no model of the EEG, on {folds}: "
+        f"{factors.protocol}. Only an audit can tell whether a factor explains a model's score."
+    ]
+    telling_sentences = describe_telling_factors(summary)
+    sentences += [
+        text for text in factor_sentences(factors.results) if text not in telling_sentences
+    ]
+    silent = [name for name, result in factors.column_results.items() if not result.goes_with_class]
+    if silent:
+        sentences.append(
+            f"Unused columns that are not seen to go with the class: {listed(silent)}."
+        )
+    return sentences
+
+
+def describe_unused_columns(summary: CheckSummary, audited: Collection[str] = ()) -> list[str]:
+    """Return a text on the unused columns that go with the class, and one on such ratings.
+
+    Args:
+        audited: The factors of an audit that was made since. Nothing more need be said of them.
+    """
+    factors = summary.factors
+    if factors is None:
+        return []
+    texts = []
+    if factors.unused_columns and not set(factors.unused_columns.names) <= set(audited):
+        comment = "An audit ignores a column that is not named as a factor."
+        texts.append(_describe_columns(factors, factors.unused_columns, comment))
+    if factors.unused_ratings and not set(factors.unused_ratings.names) <= set(audited):
+        comment = (
+            "Of another rating scale that is no surprise, and no fault: it only means that a "
+            "score may be of either feeling. Of anything else it could be a confound."
+        )
+        texts.append(_describe_columns(factors, factors.unused_ratings, comment))
+    return texts
+
+
+def _describe_columns(factors: CheckedFactors, columns: UnusedColumns, comment: str) -> str:
+    """Give each column's score, and then the comment and the advice."""
+    results = factors.column_results
+    sentences = [factor_sentence(name, results[name], len(results)) for name in columns.names]
+    return advised(" ".join([*sentences, comment]), columns.advice)
 
 
 def describe_subject_faults(faults: Sequence[SubjectFault]) -> str:

@@ -37,7 +37,10 @@ from eegemo.reporting.bids_wording import describe_bids
 from eegemo.reporting.check_findings import (
     describe_class_differences,
     describe_exclusion,
+    describe_other_factors,
     describe_subject_faults,
+    describe_telling_factors,
+    describe_unused_columns,
 )
 from eegemo.reporting.facts import fact_block
 from eegemo.reporting.pages import duration
@@ -67,6 +70,8 @@ class CheckTexts:
     Attributes:
         findings: A sentence or two on each topic, such as `Trials` or `Mains`.
         survey: What `eegemo info` says of a BIDS study that still needs labels.
+        telling_factors: What goes with the class. `other_factors` sums up the rest.
+        unused_columns: The columns that go with the class, and that are not named as factors.
         class_differences: Whose class difference is unlike the others', and what to do about it.
         exclusions: The reasons, for each subject who is worth excluding.
         manifest: The rest of a sentence that begins with "trials.csv".
@@ -76,6 +81,9 @@ class CheckTexts:
 
     findings: dict[str, str]
     survey: str
+    telling_factors: list[str]
+    other_factors: list[str]
+    unused_columns: list[str]
     class_differences: list[str]
     exclusions: dict[str, str]
     manifest: str
@@ -92,6 +100,9 @@ def word_check(written: WrittenCheck, overrides: Sequence[str]) -> CheckTexts:
     return CheckTexts(
         findings=_findings(check),
         survey=_describe_bids_study(written.bids_study),
+        telling_factors=describe_telling_factors(check.summary),
+        other_factors=describe_other_factors(check.summary),
+        unused_columns=describe_unused_columns(check.summary),
         class_differences=describe_class_differences(check.summary),
         exclusions=exclusions,
         manifest=_describe_manifest(check, written.manifest),
@@ -124,8 +135,8 @@ def terminal_summary(check: Check, texts: CheckTexts) -> str:
     lines = [fact_block(title, texts.findings)]
     if texts.survey:
         lines.append(texts.survey.removesuffix("\n"))
-    for sentence in check.confounds or ():
-        lines.append(f"Confound: {sentence}")
+    lines += texts.telling_factors
+    lines += texts.unused_columns
     if check.summary.unlike_subjects:
         lines += texts.class_differences
     if check.summary.cleaning_advice:

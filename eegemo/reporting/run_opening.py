@@ -16,7 +16,11 @@ from eegemo.experiment.advice import Advice
 from eegemo.experiment.leaks import LEAKS
 from eegemo.reporting.caveats import caveats, describe_underfitting
 from eegemo.reporting.chance_wording import describe_score
-from eegemo.reporting.check_findings import describe_class_differences
+from eegemo.reporting.check_findings import (
+    describe_class_differences,
+    describe_telling_factors,
+    describe_unused_columns,
+)
 from eegemo.reporting.explain_wording import chance_sentence, opening_sentences
 from eegemo.splits.design import describe_factors
 
@@ -54,7 +58,10 @@ def word_opening(run: Run, parts: RunParts) -> Opening:
         doubts = parts.audit.summary.verdict[1:]
     else:
         headline = _unaudited_headline(run, parts)
-        doubts = _known_doubts(run)
+        doubts = _known_doubts(run, parts)
+    if parts.check:
+        audited = parts.audit.summary.factors if parts.audit else ()
+        doubts = [*doubts, *describe_unused_columns(parts.check, audited)]
     if parts.check and parts.check.unlike_subjects:
         doubts = [*doubts, *describe_class_differences(parts.check)[:-1]]  # the last is advice
     return Opening(
@@ -104,12 +111,15 @@ def _unaudited_headline(run: Run, parts: RunParts) -> str:
     return headline
 
 
-def _known_doubts(run: Run) -> list[str]:
+def _known_doubts(run: Run, parts: RunParts) -> list[str]:
     """Return those of the run's caveats that could account for its score, high or low."""
     results = run.summary
     on_design = describe_factors(results.goes_with_class)
     on_leaks = tuple(LEAKS[leak] for leak in results.leaks)
     doubts = [note for note in caveats(run) if note in on_design or note.startswith(on_leaks)]
+    if parts.check and parts.check.factors:  # Their scores say more than the design alone.
+        other_doubts = [note for note in doubts if note not in on_design]
+        doubts = [*describe_telling_factors(parts.check), *other_doubts]
     if underfitting := describe_underfitting(run):
         doubts.append(underfitting)
     return doubts

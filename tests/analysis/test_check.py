@@ -185,7 +185,7 @@ def test_faults_are_named_and_the_key_leaves_their_subjects_out(cli, tmp_path):
     expected = {("02", "C3"), *(("04", name) for name in CAP[-6:]), *(("07", name) for name in CAP)}
     assert set(zip(bad["subject"], bad["channel"], strict=True)) == expected
     assert "hum at 50 Hz in 1 of 6 subjects" in said
-    assert "length goes with its class" in said and "same order" in said
+    assert "The length of the trials alone scores 100.0%" in said
     *_, key = shlex.split(re.search(r"To leave out 3 subjects:\n(.*)", said)[1])
     with pytest.warns(eegemo.DataWarning):
         assert set(eegemo.configure(*words, key).windows().table["subject"]) == {"01", "02", "03"}

@@ -28,9 +28,9 @@ def faulty_study(channels=CAP, n_subjects=2):
     return [*words, "feature=de", "model=ridge", "split=loso", "report=false"]
 
 
-def follow(cli, advice):
+def follow(cli, advice, *more_words):
     _, _, module, *words = shlex.split(advice.line)
-    return cli(module.removeprefix("eegemo."), *words).ok()
+    return cli(module.removeprefix("eegemo."), *words, *more_words).ok()
 
 
 @pytest.mark.slow

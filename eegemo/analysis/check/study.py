@@ -20,6 +20,7 @@ from eegemo.analysis.check.class_differences import (
     find_unlike_subjects,
     regional_spectra,
 )
+from eegemo.analysis.check.factors import check_factors
 from eegemo.analysis.check.remedies import (
     cleaning_advice,
     commonest_hum,
@@ -71,8 +72,6 @@ class Check:
         unmeasured: For `blinks` and `muscle`, the reason if no recording can show that artefact.
         markers: How often each marker occurs. They are counted only in a study without labels.
         obstacles: The errors with which `train` would stop.
-        confounds: A sentence on each factor, such as the session or the order of the trials, that
-            is confounded with the class. None if there are fewer than two classes.
         warnings: What `train` would warn of.
     """
 
@@ -89,7 +88,6 @@ class Check:
     unmeasured: dict[str, str]
     markers: Counter[str]
     obstacles: list[str]
-    confounds: list[str] | None
     warnings: Warnings
 
     @property
@@ -143,12 +141,14 @@ def check_study(
         worth_excluding=worth_excluding,
         class_spectra=class_spectra(spectra_of_trials, classes),
         unlike_subjects=find_unlike_subjects(powers, classes),
+        design_factors=_design_factors(trials),
     )
 
     if windows is not None:
         adviser = Adviser(experiment, "train", windows.table)
         needs_repair = study.can_repair and bool((quality["status"] == "bad").any())
         summary = summary.replace(
+            factors=check_factors(experiment, windows),
             cleaning_advice=cleaning_advice(adviser, needs_repair, commonest_hum(spectra)),
             exclusion_advice=exclusion_advice(adviser, worth_excluding),
         )
@@ -170,7 +170,6 @@ def check_study(
         unmeasured=study.unmeasured,
         markers=study.markers,
         obstacles=obstacles,
-        confounds=_confounds(trials),
         warnings=warnings,
     )
 
@@ -273,9 +272,9 @@ def _classes_in(trials: pd.DataFrame, dataset: Dataset) -> list[str]:
     return declared + sorted(present.difference(declared), key=natural_key)
 
 
-def _confounds(trials: pd.DataFrame) -> list[str] | None:
-    """Return a sentence on each confound among the trials that training would use."""
+def _design_factors(trials: pd.DataFrame) -> list[str] | None:
+    """Return what the design confounds with the class, in the trials that training would use."""
     used_trials = trials[trials["left_out"].isna()].rename(columns={"class": "label"})
     if used_trials["label"].nunique() < 2:
         return None
-    return Design(used_trials).findings()
+    return Design(used_trials).factors

@@ -10,6 +10,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from eegemo.analysis.factors.results import FactorResult
 from eegemo.core.atomic import write_json
 from eegemo.core.errors import UserError
 from eegemo.evaluation.summary import StoredPart
@@ -66,14 +67,43 @@ class SubjectFault(StoredPart):
     size: float = 0.0
 
 
+class UnusedColumns(StoredPart):
+    """Columns that go with the class and are no factors, with the command that makes them so."""
+
+    names: list[str]
+    advice: Advice | None
+
+
+class CheckedFactors(StoredPart):
+    """Each factor's score with no model, as an audit would give it.
+
+    Attributes:
+        protocol: Describes the folds, which are an audit's leak-free ones.
+        is_own_split: Whether those are the folds that training would use.
+        column_results: The scores of the columns that `dataset.factors` does not name.
+        unused_columns: Those of them that go with the class, other than the `unused_ratings`.
+        unused_ratings: Those that go with the class, and may be further rating scales.
+    """
+
+    results: dict[str, FactorResult]
+    protocol: str
+    is_own_split: bool
+    column_results: dict[str, FactorResult]
+    unused_columns: UnusedColumns | None
+    unused_ratings: UnusedColumns | None
+
+
 class CheckSummary(StoredPart):
-    """What a check found of the subjects and the classes.
+    """What a check found of the subjects, the classes and the factors.
 
     Attributes:
         has_signal: Whether any trial's signal was measured. Ready-made features have no signal.
         worth_excluding: The faults of each subject who has any. No class or score decides them.
         unlike_subjects: The clearest finding comes first. None if too few subjects have the signal
             of two classes to be compared.
+        design_factors: The names of `Design.factors`, which need no folds. None if there are fewer
+            than two classes.
+        factors: None if the windows cannot be cut or split.
         cleaning_advice: The command that repairs electrodes or removes hum, where that is needed.
         exclusion_advice: The command that leaves out those who are `worth_excluding`.
         findings: A sentence or two on each topic, such as `Mains`. It is empty until `reporting`
@@ -84,6 +114,8 @@ class CheckSummary(StoredPart):
     worth_excluding: dict[str, list[SubjectFault]]
     class_spectra: list[ClassSpectrum]
     unlike_subjects: list[UnlikeSubjects] | None
+    design_factors: list[str] | None = None
+    factors: CheckedFactors | None = None
     cleaning_advice: Advice | None = None
     exclusion_advice: Advice | None = None
     findings: dict[str, str] = Field(default_factory=dict)
