@@ -135,7 +135,8 @@ def bands_picture(check: Check, flags: Sequence[str]) -> Picture | None:
     figure.legend(class_dots, _class_names(check), loc="outside lower center", ncols=4)
     caption = (
         "Each subject's band power in each class, around their own mean and averaged over the "
-        "scalp. Wrong labels would make the classes change places, or not differ. Some people also differ so by nature."
+        "scalp. Wrong labels would make the classes change places, or not differ. But people "
+        "also vary by nature."
     )
     return Picture("bands", caption, figure)
 

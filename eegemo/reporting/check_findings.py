@@ -149,10 +149,10 @@ def _describe_unlike_subjects(finding: UnlikeSubjects) -> str:
     names = listed(sorted(finding.subjects, key=natural_key))
     opening = _PATTERNS[finding.pattern].format(subjects=counted(len(finding.subjects), "subject"))
     first, second = finding.classes
-    own = median(finding.subjects.values())
+    unlike = median(finding.subjects.values())
     usual = median(finding.others.values())
     return (
-        f"{opening}: {names}. Their {measure_name(finding)} is {own:+.1f} dB in {first} against "
+        f"{opening}: {names}. Their {measure_name(finding)} is {unlike:+.1f} dB in {first} against "
         f"{second}, and that of {len(finding.others):,} others is {usual:+.1f} dB (medians)."
     )
 

@@ -67,17 +67,19 @@ def test_subjects_with_swapped_labels_are_named(cli):
     words, _ = write_study(20 * ~is_swapped, 20 * is_swapped, seconds=6)
     said = cli("check", *words, "report=false").ok().out
     assert "reversed in 2 subjects, as if the labels were swapped: 4 and 11." in said
-    own, usual = re.search(r"is (\S+) dB in closed against open.* is (\S+) dB", said).groups()
-    assert float(own) < -5 and float(usual) > 5
+    unlike, usual = re.search(r"is (\S+) dB in closed against open.* is (\S+) dB", said).groups()
+    assert float(unlike) < -5 and float(usual) > 5
 
 
 @pytest.mark.parametrize("has_positions", [True, False])
 def test_the_spectra_agree_with_scipy(has_positions, cli):
     channels = CAP if has_positions else [f"E{letter}" for letter in "abcdefghijk"]
     words, recordings = write_study([20, 10, 5], [0, 0, 0], channels)
-    # A dead electrode must not sway its region.
-    recordings["open"][0][-1] = 0
-    np.save("data/1_open.npy", recordings["open"][0])
+    # A loose electrode must not sway its region.
+    loose = recordings["open"][0]
+    loose[-1] = np.random.default_rng(1).normal(0, 500, loose.shape[1])
+    np.save("data/1_open.npy", loose)
+    loose[-1] = 0
     cli("check", *words, "channels=all", "report=false").ok()
 
     summary = read_check_summary(Path("checked"))
