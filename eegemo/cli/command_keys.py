@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from eegemo.experiment.keys import COMMANDS_OF_GROUP
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_keys import Unused, typed_values
 from eegemo.models.recipe import Recipe
 from eegemo.workflows import audit_and_report, explain_and_report, train_and_report
 
-# An explanation makes the audit's test against chance, and so reads its keys.
-_TASKS_OF_GROUP = {
-    "audit": (audit_and_report, explain_and_report),
-    "explain": (explain_and_report,),
+_COMMAND_OF_TASK: dict[Callable[..., Any], str] = {
+    audit_and_report: "audit",
+    explain_and_report: "explain",
 }
 
 
@@ -20,8 +20,8 @@ def unused_by_command(
 ) -> Iterator[Unused]:
     """Find the typed keys that the command which runs this task does not read."""
     typed = typed_values(experiment)
-    for group, groups_tasks in _TASKS_OF_GROUP.items():
-        if task not in groups_tasks:
+    for group, commands in COMMANDS_OF_GROUP.items():
+        if _COMMAND_OF_TASK.get(task) not in commands:
             keys = [key for key in typed if key.startswith(f"{group}.")]
             yield Unused(keys, f"this command is not `eegemo {group}`")
     if task is not train_and_report and "save" in typed and experiment.save in ("all", "final"):

@@ -37,7 +37,7 @@ import pandas as pd
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import override_list
 from eegemo.data.settings import component, holds_features
-from eegemo.experiment.keys import essential, flatten
+from eegemo.experiment.keys import COMMANDS_OF_GROUP, essential, flatten
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_keys import warn_of_unused_keys
 from eegemo.models.base import Model
@@ -147,7 +147,8 @@ class Adviser:
             return None
         if helps and not helps(changed, plan):
             return None
-        return Advice(remedy.purpose, keys, changed.command(command))
+        words = _read_by(command, changed.overrides)
+        return Advice(remedy.purpose, keys, changed.replace(overrides=words).command(command))
 
     def _changed(self, keys: Mapping[str, Any], words: Sequence[str]) -> Experiment | None:
         """Return the experiment that these `words` give, which are its own with the `keys`."""
@@ -197,9 +198,10 @@ class Adviser:
     def _keys_that_count(self, experiment: Experiment) -> dict[str, Any]:
         """Return the keys that can change a result, and those of the command itself."""
         config = experiment.to_dict()
-        keys = essential(config) | flatten(config.get(self._command, {}), f"{self._command}.")
-        if self._command == "explain":  # it makes the audit's test against chance
-            keys |= flatten(config["audit"], "audit.")
+        keys = essential(config)
+        for group, commands in COMMANDS_OF_GROUP.items():
+            if self._command in commands:
+                keys |= flatten(config[group], f"{group}.")
         return keys
 
     @functools.cached_property
@@ -251,6 +253,14 @@ def _with_keys(typed: Sequence[str], keys: Sequence[str]) -> list[str]:
     prefixes = tuple(f"{key}." for key in new_keys)
     kept_words = [word for word in words if not f"{_key_of(word)}.".startswith(prefixes)]
     return [*kept_words, *keys, *flags]
+
+
+def _read_by(command: str, words: Sequence[str]) -> tuple[str, ...]:
+    """Return the words without the keys that only other commands read."""
+    prefixes = tuple(
+        f"{group}." for group, commands in COMMANDS_OF_GROUP.items() if command not in commands
+    )
+    return tuple(word for word in words if not _key_of(word).startswith(prefixes))
 
 
 def _nested(keys: Mapping[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,8 @@ _INCIDENTAL = (
     "trainer.profiler",
     "trainer.checkpoint_minutes",
 )
+# The groups of keys that only some commands read. An explanation makes the audit's test too.
+COMMANDS_OF_GROUP = {"audit": ("audit", "explain"), "explain": ("explain",)}
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -215,4 +215,4 @@ def test_every_command_that_is_advised_runs(cli, tmp_path):
         ("audit",),
     ]
     for command in commands:
-        cli(*command, "report=false").ok()
+        assert "not used" not in cli(*command, "report=false").ok().err
