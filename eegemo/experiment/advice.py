@@ -147,8 +147,8 @@ class Adviser:
             return None
         if helps and not helps(changed, plan):
             return None
-        words = _read_by(command, changed.overrides)
-        return Advice(remedy.purpose, keys, changed.replace(overrides=words).command(command))
+        changed = changed.replace(overrides=_read_by(command, changed.overrides))
+        return Advice(remedy.purpose, keys, changed.command(command))
 
     def _changed(self, keys: Mapping[str, Any], words: Sequence[str]) -> Experiment | None:
         """Return the experiment that these `words` give, which are its own with the `keys`."""

@@ -108,10 +108,12 @@ def _fault_cautions(facts: Facts) -> Iterator[str]:
         electrodes = [row for row in facts.faulty_electrodes if row.fault == fault]
         if not electrodes:
             continue
-        names = listed([f"{row.name} ({row.share:.0%})" for row in electrodes], _MAX_NAMED)
+        names = listed([row.name for row in electrodes], _MAX_NAMED)
+        shares = [f"{row.share:.0%}" for row in sorted(electrodes, key=lambda row: row.share)]
+        extent = shares[0] if shares[0] == shares[-1] else f"{shares[0]} to {shares[-1]}"
         verb, pronoun = ("was", "it") if len(electrodes) == 1 else ("were", "them")
         caution = (
-            f"{names} {verb} {fault} in that share of the windows, so nothing is claimed of "
+            f"{names} {verb} {fault} in {extent} of the windows, so nothing is claimed of "
             f"{pronoun}."
         )
         if unequal := [row.name for row in electrodes if row.goes_with_class]:

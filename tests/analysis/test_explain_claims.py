@@ -133,7 +133,7 @@ def test_a_dead_electrode_is_never_said_to_matter_or_advised(tmp_path, repair, f
     facts = explained(tmp_path, x, labels, *words).facts
     dead = facts.electrodes[-1]
     assert dead.name == "Cz" and dead.is_above_zero  # the model does score by it
-    assert facts.cautions[0].startswith(f"Cz (50%) was {fault} in")
+    assert facts.cautions[0].startswith(f"Cz was {fault} in 50% of the windows")
     assert "more often in one class" in facts.cautions[0]
     assert "Cz" not in named_in(said_of(facts)[1:])
     assert ranking_rows(facts, "electrodes")[-1][0] == f"Cz ({fault})"
