@@ -11,9 +11,9 @@ from eegemo.analysis.audit import AUDIT_FILE, Audit, finish_audit, run_audit
 from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, claim_explanation
 from eegemo.analysis.merging import find_runs
-from eegemo.analysis.run_parts import mark_as_part
+from eegemo.analysis.run_parts import is_part, mark_as_part
 from eegemo.core.errors import UserError, collect_warnings, warn
-from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION, FolderKind
+from eegemo.core.output_folder import CHECK
 from eegemo.data.cache import SourceProgress
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
@@ -101,15 +101,15 @@ def audit_and_report(
             from eegemo.reporting.audit_report import write_audit_report
 
             write_audit_report(audit)
-    _add_to_run(source, AUDIT)
+    _add_to_run(source)
     return audit
 
 
-def _add_to_run(source: SourceRun | None, kind: FolderKind) -> None:
+def _add_to_run(source: SourceRun | None) -> None:
     """Write a run's page anew, with the part that has just been finished in its folder."""
     if source is None or not source.keeps_output:
         return
-    mark_as_part(source.run, kind)
+    mark_as_part(source.run, source.kind)
     if source.experiment.report:
         from eegemo.reporting.run_report import run_pictures, write_run_report
 
@@ -148,7 +148,7 @@ def explain_and_report(
             from eegemo.reporting.explain_report import write_explain_report
 
             write_explain_report(explanation)
-    _add_to_run(source, EXPLANATION)
+    _add_to_run(source)
     return explanation
 
 
@@ -186,19 +186,28 @@ def check_and_report(
 
 def check_run_and_report(
     source: SourceRun, listener: Listener, on_progress: SourceProgress
-) -> "tuple[WrittenCheck, CheckTexts]":
-    """Check the study of a finished run, as `check_and_report` does with the run's keys."""
+) -> "tuple[WrittenCheck, CheckTexts] | None":
+    """Check the study of a finished run, as `check_and_report` does with the run's keys.
+
+    Return None if the run has that check already. Only the run's page is then written anew.
+    """
     from eegemo.analysis.check.folder import require_check_folder
 
     experiment = source.experiment
-    require_check_folder(experiment.out)
+    own_factors = source.run.config["dataset"].get("factors")
+    adds_factors = experiment.dataset.to_dict().get("factors") != own_factors
+    is_checked = source.keeps_output and not adds_factors and is_part(source.run, CHECK)
+    if not is_checked:
+        require_check_folder(experiment.out)
     with collect_warnings():  # the check gathers the same warnings
         windows = experiment.windows(on_progress)
-    source.require_same(windows, listener, with_model=False)
+    source.require_same(windows, listener)
     del windows  # the check needs no features
-    written, texts = check_and_report(experiment.to_dict(), experiment.overrides, on_progress)
-    _add_to_run(source, CHECK)
-    return written, texts
+    outcome = None
+    if not is_checked:
+        outcome = check_and_report(experiment.to_dict(), experiment.overrides, on_progress)
+    _add_to_run(source)
+    return outcome
 
 
 def compare_and_report(folders: Iterable[Path], page: Path | None) -> Sequence[ProtocolGroup]:

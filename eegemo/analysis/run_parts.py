@@ -58,15 +58,19 @@ def mark_as_part(run: Run, kind: FolderKind) -> None:
     write_text(part_folder(run.folder, kind) / _OF_RUN, _answers_digest(run))
 
 
+def is_part(run: Run, kind: FolderKind) -> bool:
+    """Whether the run's folder holds a finished part of this kind."""
+    folder = part_folder(run.folder, kind)
+    mark = folder / _OF_RUN
+    has_files = mark.is_file() and (folder / kind.signs[0]).is_file()  # the mark outlasts `rm *`
+    return has_files and mark.read_bytes() == _answers_digest(run).encode()
+
+
 def _read_part(run: Run, kind: FolderKind, read: Callable[[Path], Part]) -> Part | None:
     """Return what `read` finds in a part's folder, or None if the run has no such part."""
     folder = part_folder(run.folder, kind)
-    mark = folder / _OF_RUN
     try:
-        is_part = mark.is_file() and mark.read_text("utf-8") == _answers_digest(run)
-        return read(folder) if is_part else None
-    except FileNotFoundError:  # the user has emptied the folder
-        return None
+        return read(folder) if is_part(run, kind) else None
     except (OSError, ValueError, UserError) as error:
         cause = str(error).partition("\n")[0]
         warn(f"The run's page leaves out {folder}, which cannot be read: {cause}")

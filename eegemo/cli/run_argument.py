@@ -102,7 +102,8 @@ def source_run_in_out(experiment: Experiment, kind: FolderKind) -> SourceRun | N
     run = _load_trained_run(folder.path, kind)
     experiment = folder.resume(experiment)
     split = Split.from_stored(run.config["split"])  # the data have settled its unit
-    return SourceRun(run, experiment.replace(split=split, out=part_folder(run.folder, kind)))
+    experiment = experiment.replace(split=split, out=part_folder(run.folder, kind))
+    return SourceRun(run, experiment, kind)
 
 
 @dataclass(frozen=True)
@@ -138,9 +139,8 @@ class _RunRequest:
         all_words = _merged(stored_command(self.run).words, added_words)
         recompose_safely = functools.partial(_recompose_stored, stored_command(self.run).words)
         experiment = experiment_as_stored(values)
-        return SourceRun(
-            self.run, experiment.replace(overrides=all_words, recompose=recompose_safely)
-        )
+        experiment = experiment.replace(overrides=all_words, recompose=recompose_safely)
+        return SourceRun(self.run, experiment, self.kind)
 
     def _require_no_objects(self) -> None:
         """Refuse a run of data, or of a model, that only the user's program has."""

@@ -35,29 +35,26 @@ class SourceRun:
     Attributes:
         experiment: The run's keys, with those that the user has added. Its `out` is the later
             command's folder.
+        kind: What the later command writes.
     """
 
     run: Run
     experiment: Experiment
+    kind: FolderKind
 
     @property
     def keeps_output(self) -> bool:
         """Whether the command writes into the run's folder. With another `out`, it only reads."""
         assert self.experiment.out is not None
-        out = self.experiment.out.expanduser().resolve()
-        return is_part_of_run(out) and out.parent == self.run.folder.resolve()
+        usual_out = part_folder(self.run.folder, self.kind)
+        return self.experiment.out.expanduser().resolve() == usual_out.resolve()
 
-    def require_same(
-        self, windows: Windows, listener: Listener, with_model: bool = True
-    ) -> PlannedRun:
-        """Plan the run again, and refuse data, model code or folds that are not those that it had.
-
-        Args:
-            with_model: False for a command that trains nothing, and so has not the run's model.
-        """
+    def require_same(self, windows: Windows, listener: Listener) -> PlannedRun:
+        """Plan the run again, and refuse other data, model code or folds than it had."""
         folder = RunFolder(self.run.folder)
         train_again = f"train again: {self.experiment.command('train')}"
-        if with_model and folder.has_edited_model(self.experiment):
+        has_runs_model = self.kind is not CHECK  # a check trains nothing
+        if has_runs_model and folder.has_edited_model(self.experiment):
             raise UserError(
                 f"The model's code has changed since the run in {self.run.folder} was made. Undo "
                 f"the change, or {train_again}"

@@ -131,7 +131,9 @@ def test_the_data_are_found_from_another_folder_or_named_or_refused(cli, tmp_pat
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
     cli("check", run, "report=false").ok()
-    assert (run / "check" / "quality.csv").is_file()
+    (run / "check" / "trials.csv").write_text("corrected")
+    assert "checked already" in cli("check", run, "report=false").ok().out
+    assert (run / "check" / "trials.csv").read_text() == "corrected"
 
     edit_config(run, dataset=stored_dataset)
     (tmp_path / "data").rename("moved")
@@ -140,6 +142,21 @@ def test_the_data_are_found_from_another_folder_or_named_or_refused(cli, tmp_pat
     write_study(Path("other"), seed=1)
     for command in ("audit", "explain", "check"):
         assert "have changed" in cli(command, run, "dataset.root=other", "out=third").refusal()
+
+
+@pytest.mark.slow
+def test_a_factor_that_is_added_later_is_tested_without_training_again(cli, trained_into):
+    write_study(Path("data"), seed=0)
+    rows = ["path,subject,label,site"]
+    for path in sorted(Path("data").rglob("*.edf")):
+        label = path.name[0]
+        rows.append(f"{path.as_posix()},{path.parent.name},{label},lab_{label}")
+    Path("study.csv").write_text("\n".join(rows))
+    evaluate("run", "dataset=manifest", "dataset.root=study.csv", *RIDGE)
+    assert "site" not in eegemo.audit_leakage("run", *BRIEF).results["factors"]
+    trained_into.clear()
+    factors = eegemo.audit_leakage("run", *BRIEF, "dataset.factors=[site]").results["factors"]
+    assert factors["site"]["score"] == 1 and not trained_into
 
 
 def test_other_folds_than_the_keys_give_are_refused(cli, run):

@@ -23,6 +23,7 @@ def run(options: Namespace) -> None:
     from eegemo.cli.queries import answer_query_if_asked, answer_query_on_run
     from eegemo.cli.run_argument import source_run_of
     from eegemo.core.output_folder import CHECK
+    from eegemo.evaluation.source_run import part_folder
     from eegemo.reporting.check_wording import terminal_summary, terminal_warnings
     from eegemo.workflows import check_and_report, check_run_and_report
 
@@ -37,7 +38,12 @@ def run(options: Namespace) -> None:
         if answer_query_on_run(options, values):
             return
         with display:
-            written, texts = check_run_and_report(source, display, on_progress)
+            outcome = check_run_and_report(source, display, on_progress)
+        if outcome is None:
+            output = describe_output(part_folder(source.run.folder, CHECK), values["report"])
+            print(f"The run has been checked already. Check folder: {output}")
+            return
+        written, texts = outcome
     else:
         if answer_query_if_asked(options):
             return
