@@ -68,6 +68,11 @@ class NoiseTwin(Dataset):
         """Return the original's sources."""
         return self.original.sources()
 
+    def keys_for_analysis(self) -> list[str]:
+        """Return the original's, under the names that they have in the twin's config."""
+        keys = self.original.keys_for_analysis()
+        return [key.replace("dataset.", "dataset.original.") for key in keys]
+
     def chosen_sessions(self, sessions: Iterable[str]) -> set[str]:
         """Return the sessions that the original uses."""
         return self.original.chosen_sessions(sessions)

@@ -17,6 +17,7 @@ _INCIDENTAL = (
     "audit.",
     "explain.",
     "dataset.root",
+    "dataset.original.root",  # of an audit's noise twin
     "dataset.title",
     "dataset.factors",
     "trainer.enable_",

@@ -155,7 +155,9 @@ def test_a_factor_that_is_added_later_is_tested_without_training_again(cli, trai
     evaluate("run", "dataset=manifest", "dataset.root=study.csv", *RIDGE)
     assert "site" not in eegemo.audit_leakage("run", *BRIEF).results["factors"]
     trained_into.clear()
-    factors = eegemo.audit_leakage("run", *BRIEF, "dataset.factors=[site]").results["factors"]
+    Path("study.csv").rename("renamed.csv")
+    added = ["dataset.factors=[site]", "dataset.root=renamed.csv"]
+    factors = eegemo.audit_leakage("run", *BRIEF, *added).results["factors"]
     assert factors["site"]["score"] == 1 and not trained_into
 
 
