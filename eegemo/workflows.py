@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import filelock
 
 from eegemo.analysis.audit import AUDIT_FILE, Audit, finish_audit, run_audit
+from eegemo.analysis.audit_remedies import with_advice
 from eegemo.analysis.comparison import ProtocolGroup, compare
 from eegemo.analysis.explain.explanation import Explanation, claim_explanation
 from eegemo.analysis.merging import find_runs
@@ -96,6 +97,7 @@ def audit_and_report(
         warn("An audit is not logged to W&B. Its folder holds everything.")
     with run_audit(experiment, listener, experiment.command("audit"), source) as audit:
         if not audit.summary.verdict:  # an audit that was finished earlier has a verdict
+            audit = with_advice(audit, experiment)
             audit = finish_audit(audit, verdict(audit))
         if experiment.report and _lacks_current_report(audit.folder / AUDIT_FILE):
             from eegemo.reporting.audit_report import write_audit_report

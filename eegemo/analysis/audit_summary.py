@@ -10,6 +10,7 @@ from pydantic import Field
 
 from eegemo.analysis.factors.results import FactorResult
 from eegemo.evaluation.summary import StoredPart
+from eegemo.experiment.advice import Advice
 
 # The format of the `audit.json` that this release writes. One of another format is made again.
 AUDIT_FORMAT = 3
@@ -87,6 +88,7 @@ class AuditResults(StoredPart):
         factors: What was found of each factor, by its name.
         columns_digest: A checksum of the user's own factors, which no run's data digest covers.
         confounds: What could explain the leak-free score.
+        advice: A command for each finding that one can help; see `audit_remedies`.
         verdict: The findings in sentences. It is empty until `reporting` has written them.
     """
 
@@ -123,6 +125,7 @@ class AuditResults(StoredPart):
     factors: dict[str, FactorResult] = Field(default_factory=dict)
     columns_digest: str | None = None
     confounds: list[str]
+    advice: dict[str, Advice] = Field(default_factory=dict)
     verdict: list[str] = Field(default_factory=list)
 
     @property

@@ -15,6 +15,7 @@ TO_RECORD = {
     "time": "That needs more subjects, or two or more blocks of each class.",
     "pretraining": "That needs subjects whom the network has not met.",
 }
+TO_RECORD_STIMULI = "A test on new stimuli needs two or more of each class, all of them named."
 
 
 def advise_on_leak(adviser: Adviser, leak: str) -> Advice | None:

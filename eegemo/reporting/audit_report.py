@@ -12,9 +12,9 @@ from eegemo.analysis.audit import RUN_TITLES, Audit
 from eegemo.analysis.audit_summary import AuditResults, PermutationDetails
 from eegemo.analysis.factors.results import FactorResult
 from eegemo.evaluation.run import REPORT, describe_smoothing
-from eegemo.reporting.chance_wording import describe_test
 from eegemo.reporting.figures import COLOURS, GREY, Picture, figure_style, new_figure
 from eegemo.reporting.methods import describe_methods
+from eegemo.reporting.methods_audit import audit_sentences
 from eegemo.reporting.pages import interval, percent, write_page
 from eegemo.reporting.wording import flag_meanings
 
@@ -56,8 +56,8 @@ def write_audit_report(audit: Audit) -> Path:
     """Write the page, with its figure and its methods paragraph, and return the page's path."""
     results = audit.summary
     leak_free = audit.runs["sound_split"]
-    audit_sentences = audit_methods_sentences(results.permutation)
-    methods = describe_methods(leak_free.full_config, leak_free.summary, audit_sentences)
+    controls = audit_sentences(results, leak_free.summary)
+    methods = describe_methods(leak_free.full_config, leak_free.summary, controls)
     methods.save(audit.folder)
     write_page(
         audit.folder / REPORT,
@@ -118,17 +118,6 @@ def describe_permutations(test: PermutationDetails) -> str:
     how = "each split and trained anew" if test.retrained else "against fixed predictions"
     exactness = "exact" if test.exact else "approximate"
     return f"{len(test.scores)}, {how} ({exactness})"
-
-
-def audit_methods_sentences(test: PermutationDetails) -> list[str]:
-    """Return the methods paragraph's sentences on what the audit did beyond its runs."""
-    sentences = [
-        "As controls, we repeated the analysis on Gaussian noise with the data's shapes, labels "
-        "and average spectrum, and predicted the class from the study's design without the EEG."
-    ]
-    if test.scores:
-        sentences.append(describe_test(test))
-    return sentences
 
 
 def _picture(audit: Audit, marks: list[str]) -> Picture:

@@ -142,7 +142,7 @@ def _describe_study(run: Run) -> str:
         f"The task was to tell {listed(results.classes)} apart from the EEG ({study}). "
         f"It was tested on {subjects}: {results.protocol}."
     )
-    if n_left_out := len(results.subjects_left_out):
+    if n_left_out := len({*results.subjects_left_out, *results.subjects_without_trials}):
         text += f" {counted(n_left_out, 'subject')} had to be left out."
     return text
 

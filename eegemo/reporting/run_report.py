@@ -22,7 +22,6 @@ from eegemo.evaluation.source_run import part_folder
 from eegemo.reporting import feature_figures, score_figures
 from eegemo.reporting.audit_report import (
     AUDIT_HEADER,
-    audit_methods_sentences,
     audit_picture,
     audit_rows,
     describe_permutations,
@@ -34,8 +33,9 @@ from eegemo.reporting.explain_figures import main_picture
 from eegemo.reporting.explain_wording import chance_sentence, methods_sentences
 from eegemo.reporting.figures import Picture, figure_style
 from eegemo.reporting.methods import describe_methods
+from eegemo.reporting.methods_audit import audit_sentences
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
-from eegemo.reporting.run_opening import Opening, further_caveats, is_of_other_run, word_opening
+from eegemo.reporting.run_opening import Opening, further_caveats, word_opening
 from eegemo.reporting.wording import describe_published, describe_shares, flag_meanings
 
 
@@ -130,8 +130,8 @@ def _carriers_section(explanation: Explanation, opening: Opening) -> dict[str, A
 def _analysis_sentences(run: Run, parts: RunParts) -> list[str]:
     """Return what the parts add to the methods paragraph."""
     sentences: list[str] = []
-    if parts.audit and not is_of_other_run(run, parts.audit):
-        sentences += audit_methods_sentences(parts.audit.summary.permutation)
+    if parts.audit:
+        sentences += audit_sentences(parts.audit.summary, run.summary)
     if parts.explanation:
         sentences += methods_sentences(parts.explanation.facts)
     return list(dict.fromkeys(sentences))  # both tell of the one test against chance

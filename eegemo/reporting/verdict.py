@@ -10,6 +10,8 @@ from eegemo.analysis.chance import ALPHA, clearly_beats_chance
 from eegemo.analysis.controls import NO_SIGNAL
 from eegemo.analysis.permutation import is_too_coarse
 from eegemo.evaluation.run import Run
+from eegemo.experiment.advice import advised
+from eegemo.experiment.leak_remedies import TO_RECORD, TO_RECORD_STIMULI
 from eegemo.experiment.leaks import LEAKS
 from eegemo.reporting.caveats import describe_underfitting
 from eegemo.reporting.chance_wording import UNIT_PLURALS, against_chance, describe_score
@@ -30,7 +32,7 @@ def verdict(audit: Audit) -> list[str]:
         *_caveats(results),
     ]
     if underfitting := describe_underfitting(leak_free):
-        sentences.append(underfitting)
+        sentences.append(advised(underfitting, results.advice.get("underfitting")))
     return sentences
 
 
@@ -61,14 +63,17 @@ def _leak_sentences(results: AuditResults, leak_free: Run) -> list[str]:
     """Name the leaks that the audit avoided, what it used instead, and any leak that remains."""
     sentences = []
     for leak in results.avoided_leaks:
-        sentences.append(f"Your own configuration is leaky. {LEAKS[leak]}")
+        finding = f"Your own configuration is leaky. {LEAKS[leak]}"
+        sentences.append(advised(finding, results.advice.get(f"avoided_leak:{leak}")))
     if results.avoided_leaks:
         sentences.append(
             f"The audit used this instead: {results.sound_protocol}, with "
             f"normalize={leak_free.config['normalize']}."
         )
     for leak in leak_free.summary.leaks:
-        sentences.append(f"The split is not free of leaks after all. {LEAKS[leak]}")
+        finding = f"The split is not free of leaks after all. {LEAKS[leak]}"
+        advice = results.advice.get(f"leak:{leak}")
+        sentences.append(advised(finding, advice, TO_RECORD.get(leak, "")))
     return sentences
 
 
@@ -151,22 +156,20 @@ def _caveats(results: AuditResults) -> list[str]:
     test = results.permutation
     units = UNIT_PLURALS[test.unit]
     sentences = []
-    if not test.exact:
-        sentences.append(
-            "The models were not retrained for each permutation. For an exact p-value, raise "
-            "audit.minutes or set audit.retrain=true."
-        )
+    if not test.exact or test.untestable == "time":
+        finding = "The models were not retrained for each permutation."
+        sentences.append(advised(finding, results.advice.get("retraining")))
     if test.untestable == "design":
         sentences.append(f"A test needs two or more {units} of each class that could have swapped.")
     elif test.scores and is_too_coarse(test.scores, results.sound_split):
-        sentences.append(
-            f"There are too few test {units} or permutations for this test to tell much. "
-            "Use split=kfold, more data or a higher audit.permutations."
-        )
+        finding = f"There are too few test {units} or permutations for this test to tell much."
+        advice = results.advice.get("too_coarse")
+        sentences.append(advised(finding, advice, f"That needs more {units}."))
 
     if results.same_stimulus_on_both_sides and "stimulus" in results.confounds:
-        sentences.append(
+        finding = (
             "Warning: the same stimulus is on both sides of the leak-free split, so a model may "
-            "recognise the stimulus instead of the emotion. Compare with split.unit=stimulus."
+            "recognise the stimulus instead of the emotion."
         )
+        sentences.append(advised(finding, results.advice.get("same_stimuli"), TO_RECORD_STIMULI))
     return sentences
