@@ -7,13 +7,17 @@ from eegemo.experiment.settings import Experiment
 from eegemo.experiment.split_remedies import ON_NEW_SUBJECTS, kfold_keys, leaks_of
 from eegemo.splits.folds import Plan
 
+SCALE_BY_TRAINING_SET = Remedy("To scale by the training set alone", {"normalize": "train"})
 # What a study would need, where no command removes the leak.
 TO_RECORD = {
-    "subject": "That needs two or more subjects of each class.",
-    "session": "That needs more subjects, or two or more sessions of each class.",
-    "recording": "That needs more subjects, or two or more recordings of each class.",
-    "time": "That needs more subjects, or two or more blocks of each class.",
-    "pretraining": "That needs subjects whom the network has not met.",
+    "subject": "A sound split needs two or more subjects of each class.",
+    "session": "A sound split needs more subjects, or two or more sessions of each class.",
+    "recording": "A sound split needs more subjects, or two or more recordings of each class.",
+    "time": "A sound split needs more subjects, or two or more blocks of each class.",
+    "copies": "Remove the copies from the study.",
+    "neighbours": "Give all the pieces of a recording as one trial, and name each subject and "
+    "session.",
+    "pretraining": "A sound split needs subjects whom the network has not met.",
 }
 TO_RECORD_STIMULI = "A test on new stimuli needs two or more of each class, all of them named."
 
@@ -48,7 +52,7 @@ def _remedies(experiment: Experiment, leak: str) -> list[Remedy]:
     if leak == "validation":
         return [Remedy("To validate within the training set", {"split.validation": None})]
     if leak == "scaling":
-        return [Remedy("To scale by the training set alone", {"normalize": "train"})]
+        return [SCALE_BY_TRAINING_SET]
     if leak == "subject":
         return [ON_NEW_SUBJECTS]
     if leak in ("session", "recording", "time"):

@@ -14,6 +14,8 @@ import pandas as pd
 from eegemo.core.errors import warn
 from eegemo.core.text import listed
 from eegemo.data.windows import Windows
+from eegemo.experiment.advice import Adviser, advised
+from eegemo.experiment.leak_remedies import SCALE_BY_TRAINING_SET, TO_RECORD, advise_on_leak
 from eegemo.experiment.neighbours import divides_neighbours
 from eegemo.experiment.settings import Experiment
 from eegemo.splits.design import Design, on_both_sides
@@ -31,30 +33,24 @@ FLAG_MEANINGS = {
     "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
     "model can score by recognising the clip instead of the emotion.",
 }
-# What makes a run leaky, other than shuffled windows, and what to do about it.
+# What makes a run leaky, other than shuffled windows. `leak_remedies` has what to do about it.
 LEAKS = {
     "subject": "Subjects who have one class are on both sides of the split, so a model can score "
-    "by recognising them. Use split=kfold_people.",
+    "by recognising them.",
     "session": "Sessions of one class are on both sides of the split, so a model can score by "
-    "recognising the session. Use split=kfold_people, or record each class in two or more "
-    "sessions and use split.unit=block.",
-    "recording": "Trials cut from one recording of one class are on both sides of the split. Use "
-    "split=kfold_people, or give each recording a single row.",
+    "recognising the session.",
+    "recording": "Trials cut from one recording of one class are on both sides of the split.",
     "time": "Trials of one class follow each other in blocks, and a block is on both sides of the "
-    "split, so a model can score by slow drift. Use split=kfold_people, or record two or more "
-    "blocks of each class and use split.unit=block.",
+    "split, so a model can score by slow drift.",
     "copies": "Copies of one recording are on both sides of the split, since too little else is "
-    "left to split. Remove the copies from the study, or use fewer folds.",
+    "left to split.",
     "neighbours": "Rows that are given as separate trials are plainly pieces of a few recordings, "
-    "and are on both sides of the split, so a model can score by recognising the recording. Give "
-    "all the pieces of a recording as one trial, and name each subject and session.",
+    "and are on both sides of the split, so a model can score by recognising the recording.",
     "scaling": "Each subject or session is centred on all its trials and then split, so the "
-    "training trials give the test trials' classes away. Use normalize=train or "
-    "normalize=calibration, or hold out whole subjects or sessions.",
-    "pretraining": "The network in model.init was trained on subjects who are tested here. Leave "
-    "them out of either run, with dataset.exclude.",
+    "training trials give the test trials' classes away.",
+    "pretraining": "The network in model.init was trained on subjects who are tested here.",
     "validation": "The test windows also validate, so the epoch or the settings that happen to "
-    "suit them best are kept. Use split.validation=null.",
+    "suit them best are kept.",
 }
 # A warning names this many subjects, so that it stays a line or two.
 _MAX_SUBJECTS_NAMED = 8
@@ -112,11 +108,12 @@ def warn_of_design(
             "Trials of one class were recorded together, in a session, a file or a block, so "
             f"whole {plan.split.unit}s are held out. Splitting their trials would be leaky."
         )
+    adviser = Adviser(experiment, "train", windows.table)
     for leak in leaks:
         message = f"The run is marked as leaky. {LEAKS[leak]}"
         if leak == "pretraining":
             message += f" They are {listed(experiment.pretrained_on, _MAX_SUBJECTS_NAMED)}."
-        warn(message)
+        warn(advised(message, advise_on_leak(adviser, leak), TO_RECORD.get(leak, "")))
     if experiment.shares_stimuli and was_unit_open and design.repeats_fix_label:
         warn(
             "Subjects see the same stimuli more than once, but whole stimuli cannot be held out, "
@@ -127,7 +124,7 @@ def warn_of_design(
         warn(design.findings(["length"])[0])
     _warn_of_untrained_classes(windows, plan.folds)
     _warn_of_disjoint_sequences(experiment, windows.table)
-    _warn_if_scaling_erases_classes(experiment, windows.table)
+    _warn_if_scaling_erases_classes(adviser)
     _warn_if_adaptation_erases_classes(experiment, windows.table, plan.folds)
     for row in plan.left_out:
         warn(f"Subject {row['subject']} is left out: {row['reason']}.")
@@ -161,16 +158,19 @@ def _warn_of_disjoint_sequences(experiment: Experiment, table: pd.DataFrame) -> 
     )
 
 
-def _warn_if_scaling_erases_classes(experiment: Experiment, table: pd.DataFrame) -> None:
+def _warn_if_scaling_erases_classes(adviser: Adviser) -> None:
     """Warn of `normalize=subject` where every subject has only one class.
 
     Centring such a subject removes the effect of their class together with their offset.
     """
-    if experiment.normalize == "subject" and table.groupby("subject")["label"].nunique().max() == 1:
-        warn(
+    if adviser.experiment.normalize != "subject":
+        return
+    if adviser.table.groupby("subject")["label"].nunique().max() == 1:
+        finding = (
             "Each subject has only one class, so normalize=subject erases the difference between "
-            "the classes. Use normalize=train."
+            "the classes."
         )
+        warn(advised(finding, adviser.offer(SCALE_BY_TRAINING_SET)))
 
 
 def _warn_if_adaptation_erases_classes(

@@ -101,10 +101,10 @@ def _flag_advice(results: Results) -> Iterator[str]:
     """Say how to get a score without a flag. The flag itself says what it means."""
     if results.advice is None:
         return
-    if "shuffled_windows" in results.advice:
-        yield str(results.advice["shuffled_windows"])
-    elif "same_stimuli" in results.advice:
-        yield str(results.advice["same_stimuli"])
+    if advice := results.advice.get("shuffled_windows"):
+        yield advised("The windows were shuffled.", advice)
+    if advice := results.advice.get("same_stimuli"):
+        yield advised("The test stimuli were also trained on.", advice)
 
 
 def _cleaning_advice(results: Results) -> Iterator[str]:

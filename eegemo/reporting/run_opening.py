@@ -76,7 +76,9 @@ def word_opening(run: Run, parts: RunParts) -> Opening:
 def further_caveats(run: Run, opening: Opening) -> list[str]:
     """Return the run's caveats without those that the verdict gives, or that its audit settles."""
     on_design = describe_factors(run.summary.goes_with_class)
-    return [note for note in caveats(run) if note not in [*opening.doubts, *on_design]]
+    given = " ".join([*opening.doubts, *on_design])
+    # An audit gives the same finding with another command, so only first sentences are compared.
+    return [note for note in caveats(run) if note.partition(". ")[0] not in given]
 
 
 def is_of_other_run(run: Run, audit: Audit) -> bool:

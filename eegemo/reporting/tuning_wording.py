@@ -9,7 +9,7 @@ _OPTIMISM_SENTENCES = {
     Optimism.SEVERAL_FOLDS: (
         "Even this one is optimistic. One fold's test windows are another's training and "
         "validation windows, so they had a part in the choice. For a score that had none, "
-        "tune with split=holdout, or test the winner on other subjects."
+        "tune on a single holdout, or test the winner on other subjects."
     ),
     Optimism.DIFFERENT_TEST_SETS: (
         "Even this one may be optimistic. The tuned keys changed what was held out, so other "

@@ -66,10 +66,10 @@ def _leak_sentences(results: AuditResults, leak_free: Run) -> list[str]:
         finding = f"Your own configuration is leaky. {LEAKS[leak]}"
         sentences.append(advised(finding, results.advice.get(f"avoided_leak:{leak}")))
     if results.avoided_leaks:
-        sentences.append(
-            f"The audit used this instead: {results.sound_protocol}, with "
-            f"normalize={leak_free.config['normalize']}."
-        )
+        instead = results.sound_protocol
+        if "scaling" in results.avoided_leaks and leak_free.config["normalize"] == "train":
+            instead += ", scaled by each training set"
+        sentences.append(f"The audit used this instead: {instead}.")
     for leak in leak_free.summary.leaks:
         finding = f"The split is not free of leaks after all. {LEAKS[leak]}"
         advice = results.advice.get(f"leak:{leak}")

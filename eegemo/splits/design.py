@@ -68,7 +68,7 @@ _FINDINGS = {
     "time": "Trials of one class follow each other in blocks. A model can score by slow drift, "
     "unless blocks are kept whole.",
     "stimulus": "The stimulus gives the class away. A model can score by recognising the clip, "
-    "unless it is tested on other clips (split.unit=stimulus).",
+    "unless it is tested on other clips.",
     "position": "The classes come in much the same order in every session, so drift or fatigue "
     "could be taken for the class. Only recordings in varied orders can rule that out.",
     "session_name": "Each class tends to have the same session for every subject, so practice or "
