@@ -47,7 +47,7 @@ def _advise_exact_test(adviser: Adviser) -> Advice | None:
 def _advise_finer_test(adviser: Adviser) -> Advice | None:
     """Advise more permutations if their number keeps p above `ALPHA`, and else more test data."""
     smallest_p_value = 1 / (adviser.experiment.audit.permutations + 1)
-    if smallest_p_value < ALPHA:
+    if smallest_p_value <= ALPHA:
         return advise_more_tests(adviser)
     keys = {"audit.permutations": AuditSettings().permutations}
     return adviser.offer(Remedy("To make more permutations", keys))

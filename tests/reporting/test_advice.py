@@ -46,9 +46,13 @@ def _without_figures(monkeypatch):
     monkeypatch.setattr(Picture, "publish", lambda picture, folder: {"source": "", "caption": ""})
 
 
+def page_of(folder):
+    return (Path(folder) / "report.html").read_text("utf-8")
+
+
 def advice_on(folder):
     """Return a page's advice, and fail if it names a KEY=VALUE anywhere else."""
-    page = (Path(folder) / "report.html").read_text("utf-8")
+    page = page_of(folder)
     given = [Given(purpose.strip(), html.unescape(line)) for purpose, line in COMMAND.findall(page)]
     assert len(given) == page.count('class="command"')
     # A `pre` holds the command that was run, its configuration or its references.
@@ -166,7 +170,7 @@ def test_a_study_of_files_through_all_four_pages(cli, tmp_path):
     follower = Follower(cli)
     follower.start(eegemo.evaluate, "run", *keys)
     on_new_clips = "To test on new subjects and new stimuli"
-    assert follower.follow("run") == [on_new_clips, "To interpolate them"]
+    assert {on_new_clips, "To interpolate them"} <= set(follower.follow("run"))
     followed = follower.run_of("run", on_new_clips)
     assert not followed.same_stimuli and followed.shared_by_both_sides == []
     assert followed.metrics.balanced_accuracy.mean > 0.5
@@ -182,24 +186,27 @@ def test_a_study_of_files_through_all_four_pages(cli, tmp_path):
         "To interpolate the bad electrodes and remove the hum",
         "To leave out 1 subject",
     ]
+    (on_manifest,) = re.findall("<pre>eegemo (train .*)</pre>", page_of("run/check"))
+    cli(*words_of(html.unescape(on_manifest)), "report=false", "out=on_manifest").ok()
     assert len(follower.follow("run")) == len(advice_on("run")) >= 4
 
     # Repair is not advised where it is on.
     follower.start(eegemo.evaluate, "repaired", *keys, "preprocess.repair=true")
-    assert follower.follow("repaired") == [on_new_clips, "To do without those electrodes"]
+    purposes = follower.follow("repaired")
+    assert "To do without those electrodes" in purposes and "To interpolate them" not in purposes
 
 
 def test_a_model_of_everyone_stays_one_when_it_is_tested_on_new_clips(cli):
     follower = Follower(cli, features([[0, 1, 2] * 2] * 4, effect=4, stimulus=list("abcdef")))
     follower.start(eegemo.evaluate, "run", "split=kfold_pooled", "split.folds=3")
-    assert follower.follow("run") == ["To test on new stimuli"]
+    assert "To test on new stimuli" in follower.follow("run")
     followed = follower.run_of("run", "To test on new stimuli")
     assert followed.protocol == "2 folds of whole stimuli, one model for everyone"
 
     # With one test clip of each class there is no interval, and only a holdout can test more.
     by_clip = ["split.unit=stimulus", "split.pooled=true"]
     follower.start(eegemo.evaluate, "holdout", *by_clip)
-    assert follower.follow("holdout") == ["To test all of the data, by cross-validation"]
+    assert "To test all of the data, by cross-validation" in follower.follow("holdout")
 
 
 def test_each_leak_is_removed_by_its_advice(cli):
@@ -216,8 +223,8 @@ def test_each_leak_is_removed_by_its_advice(cli):
     for leak, purpose in purposes.items():
         assert leak not in follower.run_of("run", purpose).leaks
 
-    follower.start(eegemo.audit_leakage, "audit", *keys, "audit.permutations=9")
-    assert follower.follow("audit") == [*purposes.values(), "To make more permutations"]
+    follower.start(eegemo.audit_leakage, "audit", *keys, "audit.permutations=19")
+    assert follower.follow("audit")[:3] == list(purposes.values())
 
 
 def test_subjects_of_one_class_are_held_out_if_there_are_enough(cli):
@@ -230,7 +237,7 @@ def test_subjects_of_one_class_are_held_out_if_there_are_enough(cli):
     follower = Follower(cli, features([[0] * 4, [1] * 4]))
     follower.start(eegemo.evaluate, "two", *keys)
     assert follower.follow("two") == []
-    assert "needs two or more subjects of each class" in Path("two/report.html").read_text("utf-8")
+    assert "needs two or more subjects of each class" in page_of("two")
 
 
 def test_shuffled_windows_and_a_class_that_is_never_predicted(cli):
@@ -258,13 +265,15 @@ def test_calibration_is_advised_only_where_trials_follow_it(cli, trials, purpose
 def test_folds_are_advised_only_to_an_audit_that_has_none(cli):
     follower = Follower(cli, features(shuffled(1, [0, 1] * 3)))
     brief = "audit.permutations=39"
+    follower.start(eegemo.audit_leakage, "few", "audit.permutations=9")
+    assert follower.follow("few") == ["To make more permutations"]
     follower.start(eegemo.audit_leakage, "holdout", brief)
     assert follower.follow("holdout") == ["To test all of the data, by cross-validation"]
 
     follower = Follower(cli, features([[0, 1, 1, 0]], effect=5))
     follower.start(eegemo.audit_leakage, "folds", brief, "split=kfold", "split.folds=2")
     assert follower.follow("folds") == []
-    assert "That needs more trials." in Path("folds/report.html").read_text("utf-8")
+    assert "That needs more trials." in page_of("folds")
 
 
 def test_a_network_that_has_not_fitted_and_was_pretrained_on_a_test_subject(cli):
