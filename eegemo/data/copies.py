@@ -7,6 +7,7 @@ where they were cut at other times. A copy that was filtered or resampled is not
 """
 
 import itertools
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 
@@ -107,9 +108,8 @@ def _groups_of(trials: Sequence[Row], pairs: Sequence[tuple[int, int]]) -> list[
 
 def _warn_of_copies(trials: Sequence[Row], pairs: Sequence[tuple[int, int]]) -> None:
     """Name the first copy, and count the others."""
-    first, second = (
-        describe_trial(*(trials[index][key] for key in TRIAL_KEY)) for index in min(pairs)
-    )
+    key_of = operator.itemgetter(*TRIAL_KEY)
+    first, second = (describe_trial(*key_of(trials[index])) for index in min(pairs))
     message = f"{first} and {second} hold the same recording."
     n_further = len({copy for _, copy in pairs}) - 1
     if n_further:

@@ -6,6 +6,7 @@ that can be used, and joins them.
 """
 
 import itertools
+import operator
 import time
 import zlib
 from collections import Counter
@@ -270,8 +271,8 @@ def _user_factors(dataset: Dataset, trials: list[Row]) -> dict[str, pd.Series]:
     """Return a column for each factor that the user has named, with a value for each trial."""
     if not trials:
         return {}
-    fields = (*TRIAL_KEY, "stimulus", "ratings")
-    known = [KnownTrial(*(trial[name] for name in fields)) for trial in trials]
+    fields_of = operator.itemgetter(*TRIAL_KEY, "stimulus", "ratings")
+    known = [KnownTrial(*fields_of(trial)) for trial in trials]
     return {USER_PREFIX + name: values for name, values in named_columns(dataset, known).items()}
 
 

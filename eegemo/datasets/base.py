@@ -118,7 +118,10 @@ Cell = float | str | None
 def columns_from(rows: Sequence[Mapping[str, Cell]]) -> dict[str, list[Cell]]:
     """Turn each trial's cells into columns, with None where a trial lacks one."""
     names = dict.fromkeys(itertools.chain.from_iterable(rows))
-    return {name: [row.get(name) for row in rows] for name in names}
+    columns = {}
+    for name in names:
+        columns[name] = [row.get(name) for row in rows]
+    return columns
 
 
 class FileSpan(NamedTuple):

@@ -340,7 +340,7 @@ class Bids(SpanDataset):
         """Join one kind of table. A fault in it is refused only if a factor may be in it."""
         factors = {column_name(name) for name in self.factor_names()}
         # Until the tables have been read, any factor that the trials lack may be in them.
-        is_needed = any(all(name not in trial.columns for trial in trials) for name in factors)
+        is_needed = bool(factors.difference(*(trial.columns for trial in trials)))
         try:
             by_recording = self._read_tables(scans, table_kind)
             tables = _distinct_tables(by_recording)

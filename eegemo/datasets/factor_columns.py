@@ -62,7 +62,10 @@ def named_columns(dataset: Dataset, trials: Sequence[KnownTrial]) -> dict[str, "
 
 def require_known_factors(dataset: Dataset) -> None:
     """Refuse a faulty `dataset.factors` before any feature is computed, where that can be told."""
-    if dataset.factor_names() and (trials := dataset.listed_trials()):
+    if not dataset.factor_names():
+        return
+    trials = dataset.listed_trials()
+    if trials:
         _resolve_names(dataset, dataset.columns_of(trials))
 
 
