@@ -203,7 +203,9 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         designs = {design.__name__: design for design in SIMULATED}
         if options.eegmat:
-            designs["a_loose_electrode"] = functools.partial(a_loose_electrode, eegmat=options.eegmat)
+            designs["a_loose_electrode"] = functools.partial(
+                a_loose_electrode, eegmat=options.eegmat
+            )
             designs["patients_from_another_site"] = functools.partial(
                 patients_from_another_site, eegmat=options.eegmat, folder=Path(folder)
             )

@@ -18,7 +18,7 @@ from eegemo.analysis.factors.results import HeldFixed
 from eegemo.analysis.factors.scoring import PERMUTATIONS, ScoredView, rows_tested_in, scoring_units
 from eegemo.analysis.permutation import allowed_exchange
 from eegemo.core.seeds import derive_seed
-from eegemo.evaluation.intervals import SHARED_TRAINING
+from eegemo.evaluation.intervals import RETRAINED_SPREAD
 from eegemo.experiment.planning import PlannedRun
 from eegemo.splits.associations import NO_GROUP, class_counts, group_by
 
@@ -104,7 +104,7 @@ class Answers:
         subjects = group_by(self.planned.windows.table["subject"].iloc[self._rows])
         if subjects.max() + 1 >= _MIN_SUBJECTS:
             clusterings.append(subjects)
-        allowance = SHARED_TRAINING if len(self.planned.folds) > 1 else 1.0
+        allowance = RETRAINED_SPREAD if len(self.planned.folds) > 1 else 1.0
         return max(
             _clustered_p_value(covariances, variances, clusters, allowance)
             for clusters in clusterings
