@@ -70,7 +70,7 @@ _FINDINGS = {
     "stimulus": "The stimulus gives the class away. A model can score by recognising the clip, "
     "unless it is tested on other clips.",
     "position": "The classes come in much the same order in every session, so drift or fatigue "
-    "could be taken for the class. Only recordings in varied orders can rule that out.",
+    "could be taken for the class. An audit shows whether that could explain a score.",
     "session_name": "Each class tends to have the same session for every subject, so practice or "
     "a change of set-up could be taken for the class. Only varied orders can rule that out.",
     "length": "A trial's length goes with its class, and features of whole trials depend on "
