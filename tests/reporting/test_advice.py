@@ -137,50 +137,47 @@ def shuffled(n_subjects, labels):
     return [rng.permutation(labels) for _ in range(n_subjects)]
 
 
-def write_clips(folder):
-    """Six subjects see two clips of each of three classes, whose alpha differs at C3.
+def write_study(folder):
+    """Six subjects have two trials of each of two classes, whose alpha differs at C3.
 
-    The signal hums. Cz is dead in one class, and so is half of the last subject's cap.
+    The signal hums. Cz is dead in one class, and so is much of the last subject's cap.
     """
     rng = np.random.default_rng(0)
     time = np.arange(2 * 128) / 128
     rows = []
     folder.mkdir()
     for subject in range(6):
-        for clip in rng.permutation(6):
+        for trial in rng.permutation(4):
             data = rng.normal(0, 8, len(time)) + rng.normal(0, 4, (len(CAP), len(time)))
             data += 12 * np.sin(2 * np.pi * 50 * time) * rng.uniform(0.5, 1, (len(CAP), 1))
-            data[CAP.index("C3")] += (0, 3, 9)[clip % 3] * np.sin(2 * np.pi * 10 * time)
-            if clip % 3 == 0:
+            if trial % 2:
+                data[CAP.index("C3")] += 12 * np.sin(2 * np.pi * 10 * time)
                 data[CAP.index("Cz")] = 0
             if subject == 5:
                 data[:3] = 0
-            np.savez(folder / f"{subject}_{clip}.npz", data=data, channels=CAP, sfreq=128)
-            rows.append([f"{subject}_{clip}.npz", subject, "abc"[clip % 3], f"clip{clip}"])
-    table = pd.DataFrame(rows, columns=["path", "subject", "label", "stimulus"])
-    table.to_csv(folder / "study.csv", index=False)
+            np.savez(folder / f"{subject}_{trial}.npz", data=data, channels=CAP, sfreq=128)
+            rows.append([f"{subject}_{trial}.npz", subject, "ab"[trial % 2]])
+    pd.DataFrame(rows, columns=["path", "subject", "label"]).to_csv(
+        folder / "study.csv", index=False
+    )
     return ["dataset=manifest", f"dataset.root={folder / 'study.csv'}", "dataset.unit=uV"]
 
 
 def test_a_study_of_files_through_all_four_pages(cli, tmp_path):
-    keys = [*write_clips(tmp_path / "my study"), "feature=de", "feature.bands=[alpha,beta]"]
+    keys = [*write_study(tmp_path / "my study"), "feature=de", "feature.bands=[alpha,beta]"]
     keys += ["model=ridge", "split=kfold_people", "split.folds=2", "preprocess=none"]
     keys += ["audit.permutations=39", "audit.retrain=false"]
     keys += ["explain.retrain=false", "explain.counts=[2]", "explain.subjects=[]"]
     follower = Follower(cli)
     follower.start(eegemo.evaluate, "run", *keys)
-    on_new_clips = "To test on new subjects and new stimuli"
-    assert {on_new_clips, "To interpolate them"} <= set(follower.follow("run"))
-    followed = follower.run_of("run", on_new_clips)
-    assert not followed.same_stimuli and followed.shared_by_both_sides == []
-    assert followed.metrics.balanced_accuracy.mean > 0.5
+    assert "To interpolate them" in follower.follow("run")
     assert follower.run_of("run", "To interpolate them").cleaning.trials_repaired
 
     further = [advice for advice in advice_on("run") if not KEY_WITH_VALUE.search(advice.line)]
     assert sorted(words_of(advice.line)[0] for advice in further) == ["audit", "check", "explain"]
     for advice in further:
         cli(*words_of(advice.line)).ok()
-    assert follower.follow("run/audit") == ["For an exact test, which takes longer", on_new_clips]
+    assert follower.follow("run/audit") == ["For an exact test, which takes longer"]
     assert len(follower.follow("run/explain")) == 3
     assert follower.follow("run/check", ran="run") == [
         "To interpolate the bad electrodes and remove the hum",
@@ -188,7 +185,7 @@ def test_a_study_of_files_through_all_four_pages(cli, tmp_path):
     ]
     (on_manifest,) = re.findall("<pre>eegemo (train .*)</pre>", page_of("run/check"))
     cli(*words_of(html.unescape(on_manifest)), "report=false", "out=on_manifest").ok()
-    assert len(follower.follow("run")) == len(advice_on("run")) >= 4
+    assert len(follower.follow("run")) == len(advice_on("run")) >= 3
 
     # Repair is not advised where it is on.
     follower.start(eegemo.evaluate, "repaired", *keys, "preprocess.repair=true")
@@ -197,11 +194,18 @@ def test_a_study_of_files_through_all_four_pages(cli, tmp_path):
 
 
 def test_a_model_of_everyone_stays_one_when_it_is_tested_on_new_clips(cli):
-    follower = Follower(cli, features([[0, 1, 2] * 2] * 4, effect=4, stimulus=list("abcdef")))
+    follower = Follower(cli, features([[0, 1, 2] * 2] * 3, effect=4, stimulus=list("abcdef")))
     follower.start(eegemo.evaluate, "run", "split=kfold_pooled", "split.folds=3")
     assert "To test on new stimuli" in follower.follow("run")
     followed = follower.run_of("run", "To test on new stimuli")
     assert followed.protocol == "2 folds of whole stimuli, one model for everyone"
+
+    # A model that was tested on new subjects still is.
+    keys = ["split=loso", "audit.permutations=19"]
+    follower.start(eegemo.audit_leakage, "audit", *keys)
+    assert "To test on new subjects and new stimuli" in follower.follow("audit")
+    (followed,) = [folder for line, folder in follower.folders.items() if "split=loso" in line]
+    assert eegemo.load_run(f"{followed}/sound_split").summary.shared_by_both_sides == []
 
     # With one test clip of each class there is no interval, and only a holdout can test more.
     by_clip = ["split.unit=stimulus", "split.pooled=true"]
