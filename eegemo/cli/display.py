@@ -277,7 +277,7 @@ def describe_output(folder: Path, has_report: bool) -> str:
         return str(folder)
     run_page = folder.parent / REPORT
     if is_part_of_run(folder) and run_page.exists():
-        return f"{folder} (open {run_page}, which gathers all that is known of the run)"
+        return f"{folder} (open {run_page})"
     return f"{folder} (open {REPORT})"
 
 

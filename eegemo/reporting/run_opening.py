@@ -22,6 +22,9 @@ from eegemo.reporting.check_findings import (
     describe_unused_columns,
 )
 from eegemo.reporting.explain_wording import chance_sentence, opening_sentences
+from eegemo.reporting.factor_wording import factor_names
+from eegemo.reporting.pages import interval
+from eegemo.reporting.verdict import shuffling_sentence
 from eegemo.splits.design import describe_factors
 
 # What each command would add to the page.
@@ -55,7 +58,8 @@ def word_opening(run: Run, parts: RunParts) -> Opening:
     """Return the verdict on a run, from the parts that it has."""
     if parts.audit:
         headline = _audited_headline(run, parts.audit)
-        doubts = parts.audit.summary.verdict[1:]
+        controls = asides_of_audit(run, parts.audit)
+        doubts = [text for text in parts.audit.summary.verdict[1:] if text not in controls]
     else:
         headline = _unaudited_headline(run, parts)
         doubts = _known_doubts(run, parts)
@@ -68,28 +72,65 @@ def word_opening(run: Run, parts: RunParts) -> Opening:
         headline=headline,
         study=_describe_study(run),
         doubts=doubts,
-        carriers=opening_sentences(parts.explanation) if parts.explanation else [],
+        carriers=_carriers(run, parts),
         next_steps=_next_steps(run, parts),
     )
 
 
-def further_caveats(run: Run, opening: Opening) -> list[str]:
+def further_caveats(run: Run, parts: RunParts, opening: Opening) -> list[str]:
     """Return the run's caveats without those that the verdict gives, or that its audit settles."""
     on_design = describe_factors(run.summary.goes_with_class)
     given = " ".join([*opening.doubts, *on_design])
     # An audit gives the same finding with another command, so only first sentences are compared.
-    return [note for note in caveats(run) if note.partition(". ")[0] not in given]
+    notes = [note for note in caveats(run) if note.partition(". ")[0] not in given]
+    if _has_older_interval(run, parts):
+        notes.append("The verdict has today's interval, and this table that of an earlier release.")
+    return notes
 
 
-def is_of_other_run(run: Run, audit: Audit) -> bool:
+def asides_of_audit(run: Run, audit: Audit) -> list[str]:
+    """Return the sentences of an audit's verdict that say nothing against this run's score."""
+    if run.config["split"]["unit"] == "window":
+        return []
+    return [text for text in audit.summary.verdict if text == shuffling_sentence(audit)]
+
+
+def _is_of_other_run(run: Run, audit: Audit) -> bool:
     """Whether the run is leaky, and the audit's verdict is about a leak-free one that it made."""
     return bool(audit.summary.avoided_leaks) or run.config["split"]["unit"] == "window"
+
+
+def _has_older_interval(run: Run, parts: RunParts) -> bool:
+    """Whether the verdict's interval, which comes from the same answers, differs from the run's."""
+    if parts.audit and not _is_of_other_run(run, parts.audit):
+        scored_again = parts.audit.runs["sound_split"].summary
+    elif parts.explanation and not parts.audit:
+        scored_again = parts.explanation.facts.run
+    else:
+        return False
+    bounds = scored_again.metrics.balanced_accuracy.ci95
+    return interval(bounds) != interval(run.summary.metrics.balanced_accuracy.ci95)
+
+
+def _carriers(run: Run, parts: RunParts) -> list[str]:
+    """Name what the model uses, and warn if that may be a leak or a confound."""
+    if parts.explanation is None:
+        return []
+    sentences = opening_sentences(parts.explanation)
+    if parts.explanation.facts.at_chance:
+        return sentences
+    if run.summary.leaky:
+        sentences.append("This is what the leaky run uses, so it may show the leak.")
+    elif parts.audit and parts.audit.summary.confounds:
+        confounds = factor_names(parts.audit.summary.confounds)
+        sentences.append(f"What the model uses may reflect {confounds}, and not the classes.")
+    return sentences
 
 
 def _audited_headline(run: Run, audit: Audit) -> str:
     """Return the audit's first sentence, and say so if it is about another run."""
     headline = audit.summary.verdict[0]
-    if not is_of_other_run(run, audit):
+    if not _is_of_other_run(run, audit):
         return headline
     return (
         f"This run's {_score_of(run)} is leaky, and should not be reported. So the audit made a "
@@ -141,7 +182,7 @@ def _describe_study(run: Run) -> str:
     n_trials = sum(count.trials for count in results.class_counts.values())
     study = f"{study_name(run.config['dataset'])}, with {counted(n_trials, 'trial')}"
     text = (
-        f"The task was to tell {listed(results.classes)} apart from the EEG ({study}). "
+        f"The aim was to tell {listed(results.classes)} apart from the EEG ({study}). "
         f"It was tested on {subjects}: {results.protocol}."
     )
     if n_left_out := len({*results.subjects_left_out, *results.subjects_without_trials}):

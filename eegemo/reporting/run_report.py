@@ -12,6 +12,7 @@ import yaml
 from eegemo.analysis.audit import Audit
 from eegemo.analysis.check.summary import CheckSummary
 from eegemo.analysis.explain.explanation import Explanation
+from eegemo.analysis.explain.facts import RANKED_KINDS
 from eegemo.analysis.run_parts import RunParts, read_parts
 from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION
 from eegemo.core.text import counted
@@ -30,13 +31,17 @@ from eegemo.reporting.averages import AVERAGES_HEADER, average_rows
 from eegemo.reporting.check_class_figures import class_pictures
 from eegemo.reporting.check_findings import describe_class_differences, describe_exclusion
 from eegemo.reporting.explain_figures import main_picture
+from eegemo.reporting.explain_tables import RANKING_HEADER, ranking_rows
 from eegemo.reporting.explain_wording import chance_sentence, methods_sentences
 from eegemo.reporting.figures import Picture, figure_style
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.methods_audit import audit_sentences
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
-from eegemo.reporting.run_opening import Opening, further_caveats, word_opening
+from eegemo.reporting.run_opening import Opening, asides_of_audit, further_caveats, word_opening
 from eegemo.reporting.wording import describe_published, describe_shares, flag_meanings
+
+# The run itself gives these facts, so a check's are not repeated.
+_TOPICS_OF_RUN = ("Classes", "Signal")
 
 
 def run_pictures(run: Run) -> list[Picture]:
@@ -80,9 +85,9 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
         averages_header=AVERAGES_HEADER,
         averages=average_rows(run),
         opening=opening,
-        notes=further_caveats(run, opening),
+        notes=further_caveats(run, parts, opening),
         check=_check_section(run, parts.check) if parts.check else None,
-        controls=_controls_section(parts.audit) if parts.audit else None,
+        controls=_controls_section(run, parts.audit) if parts.audit else None,
         carriers=_carriers_section(parts.explanation, opening) if parts.explanation else None,
         part_names=_pages_of_parts(run),
         methods=methods,
@@ -101,15 +106,18 @@ def _check_section(run: Run, check: CheckSummary) -> dict[str, Any]:
     flags = ["simulated"] if run.summary.simulated else []
     folder = part_folder(run.folder, CHECK) / "figures"
     figures = [picture.publish(folder) for picture in class_pictures(check, flags)]
-    facts = {topic: text for topic, text in check.findings.items() if topic != "Classes"}
+    facts = {}
+    for topic, text in check.findings.items():
+        if topic not in _TOPICS_OF_RUN:
+            facts["As recorded" if topic == "Trials" else topic] = text
     return {"facts": facts, "sentences": sentences, "figures": figures}
 
 
-def _controls_section(audit: Audit) -> dict[str, Any]:
-    """Return the audit's table and figure."""
+def _controls_section(run: Run, audit: Audit) -> dict[str, Any]:
+    """Return the audit's table and figure, and the sentences that the verdict has left out."""
     return {
         "results": audit.summary,
-        "sentences": [],
+        "sentences": asides_of_audit(run, audit),
         "header": AUDIT_HEADER,
         "rows": audit_rows(audit),
         "figures": [audit_picture(audit).publish(audit.folder / "figures")],
@@ -118,13 +126,19 @@ def _controls_section(audit: Audit) -> dict[str, Any]:
 
 
 def _carriers_section(explanation: Explanation, opening: Opening) -> dict[str, Any]:
-    """Return the explanation's main picture, and those of its sentences that are not yet given."""
+    """Return the explanation's rankings and main picture, and its sentences not yet given."""
     facts = explanation.facts
     given = (*opening.carriers, chance_sentence(facts))
     sentences = [text for text in [*facts.cautions, *facts.findings] if not text.startswith(given)]
     picture = main_picture(explanation)
     figures = [picture.publish(explanation.folder / "figures")] if picture else []
-    return {"sentences": sentences or opening.carriers, "figures": figures}
+    rankings = {kind: ranking_rows(facts, kind, only_supported=True) for kind in RANKED_KINDS}
+    return {
+        "rankings": {kind: rows for kind, rows in rankings.items() if rows},
+        "header": RANKING_HEADER,
+        "figures": figures,
+        "sentences": sentences or opening.carriers,
+    }
 
 
 def _analysis_sentences(run: Run, parts: RunParts) -> list[str]:

@@ -28,7 +28,7 @@ def verdict(audit: Audit) -> list[str]:
         *_leak_sentences(results, leak_free),
         *factor_sentences(results.factors, model_score),
         *_central_sentences(results),
-        _shuffling_sentence(audit),
+        shuffling_sentence(audit),
         *_caveats(results),
     ]
     if underfitting := describe_underfitting(leak_free):
@@ -77,7 +77,7 @@ def _leak_sentences(results: AuditResults, leak_free: Run) -> list[str]:
     return sentences
 
 
-def _shuffling_sentence(audit: Audit) -> str:
+def shuffling_sentence(audit: Audit) -> str:
     """Say what shuffling the windows gains, and whether that is leakage."""
     shuffled = audit.summary.window_split
     on_noise = audit.summary.noise_window_split

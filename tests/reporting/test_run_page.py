@@ -67,7 +67,8 @@ def test_each_command_that_the_page_gives_adds_its_part(cli, monkeypatch):
     explanation = json.loads(Path("run/explain/explain.json").read_text("utf-8"))
     assert len(tests_made) == 1 and audit["p_value"] == explanation["p_value"]
     assert audit["verdict"][0] in verdict_of("run")
-    assert all(sentence in page_of("run") for sentence in audit["verdict"])
+    assert all(sentence.partition("\n")[0] in page_of("run") for sentence in audit["verdict"])
+    assert "huffl" not in verdict_of("run")  # this run has no shuffled windows
     assert Path("run/methods.txt").read_text("utf-8").count("39 permutations") == 1
 
     shutil.rmtree("run/explain")
@@ -98,7 +99,7 @@ def test_the_verdict_on_a_leaky_run_says_that_it_is_of_another(cli):
     eegemo.audit_leakage(run, *BRIEF_AUDIT, "report=false")
     run_report.write_run_report(run, [])
     assert "is leaky, and should not be reported. So the audit made a" in verdict_of("run")
-    assert "permutations" not in Path("run/methods.txt").read_text("utf-8")
+    assert "made on a leak-free one" in Path("run/methods.txt").read_text("utf-8")
 
 
 @pytest.mark.slow
