@@ -9,6 +9,7 @@ import io
 import tempfile
 
 import numpy as np
+import pandas as pd
 
 import eegemo
 
@@ -46,14 +47,15 @@ def outcomes(effect, seed):
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         words = [*KEYS, f"seed={seed}", f"out={folder}/out", f"cache={folder}/cache"]
         facts = eegemo.explain_scores(eegemo.configure(*words, data=simulate(effect, seed))).facts
-    named = {kind: {row.name for row in facts.supported(kind)} for kind in PLANTED}
+    bands = {row.name for row in facts.supported("bands")}
+    electrodes = {row.name for row in facts.supported("electrodes")}
     true_names = set(PLANTED.values()) if effect else set()
     return {
         "score": facts.balanced_accuracy,
         "beats chance": not facts.at_chance,
-        "names the band": PLANTED["bands"] in named["bands"],
-        "names the electrode": PLANTED["electrodes"] in named["electrodes"],
-        "names one without an effect": bool((named["bands"] | named["electrodes"]) - true_names),
+        "names the band": PLANTED["bands"] in bands,
+        "names the electrode": PLANTED["electrodes"] in electrodes,
+        "names one without an effect": bool((bands | electrodes) - true_names),
     }
 
 
@@ -63,8 +65,8 @@ def main():
     parser.add_argument("--effects", type=float, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
     for effect in options.effects:
-        studies = [outcomes(effect, seed) for seed in range(options.studies)]
-        means = [f"{name} {np.mean([row[name] for row in studies]):.0%}" for name in studies[0]]
+        studies = pd.DataFrame(outcomes(effect, seed) for seed in range(options.studies))
+        means = [f"{name} {mean:.0%}" for name, mean in studies.mean().items()]
         print(f"effect {effect:g}: {', '.join(means)}", flush=True)
 
 
