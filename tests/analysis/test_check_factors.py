@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import eegemo
+from eegemo.analysis.artefacts.measures import measure_artefacts
 from eegemo.analysis.check.summary import read_check_summary
+from eegemo.datasets.manifest import Manifest
+from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.steps import Steps
+from eegemo.experiment.planning import plan_run
 from tests.analysis.test_check import eeg
 from tests.analysis.test_check_advice import follow
 
@@ -90,3 +96,23 @@ def test_without_folds_the_design_is_still_described(cli):
     said = cli("check", *words, "out=checked").ok().out
     assert "Training would stop here" in said and "length goes with its class" in said
     assert read_check_summary(Path("checked")).factors is None
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
+def test_the_study_is_not_listed_again_for_each_recording(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words = [*rated_study(), "dataset.subjects=[0,1]", "split=loso", "report=false"]
+    n_listings = 0
+    find_sources = Manifest.find_sources
+
+    def counting(self):
+        nonlocal n_listings
+        n_listings += 1
+        return find_sources(self)
+
+    experiment = eegemo.configure(*words)
+    planned = plan_run(experiment, experiment.windows())
+    monkeypatch.setattr(Manifest, "find_sources", counting)
+    assert measure_artefacts(planned, Steps(), Listener())
+    assert n_listings <= 2

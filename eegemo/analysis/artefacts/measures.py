@@ -83,6 +83,7 @@ def measure_artefacts(planned: PlannedRun, steps: Steps, listener: Listener) -> 
     measure_source = functools.partial(
         _measure_source,
         dataset,
+        dataset.defaults().applied,  # Asked once, since it may list all the study's files.
         table.groupby(TRIAL_KEY).indices,
         table["start"].to_numpy(),
         math.inf if seconds == "trial" else seconds,
@@ -96,6 +97,7 @@ def measure_artefacts(planned: PlannedRun, steps: Steps, listener: Listener) -> 
 
 def _measure_source(
     dataset: Dataset,
+    applied: Mapping[str, Any],
     rows_by_trial: Mapping[Any, np.ndarray],
     starts: np.ndarray,
     seconds: float,
@@ -104,6 +106,7 @@ def _measure_source(
     """Measure the windows of one source. Return None if it has no window, or no signal.
 
     Args:
+        applied: The filters that the publisher applied, as in `Defaults.applied`.
         rows_by_trial: The row numbers of each trial's windows, by its subject, session and number.
         starts: Where each of the run's windows begins, in seconds.
         seconds: The windows' length.
@@ -122,7 +125,6 @@ def _measure_source(
             directions = directions_of(signal.channels)
             sites = Sites.of(directions)
             sample, _ = repair(signal.read(None, 0, round(_SAMPLE_SECONDS * signal.sfreq)))
-            applied = dataset.defaults().applied
             objections = {kind: why_not_on_scalp(kind, sites, sample, applied) for kind in _KINDS}
         trial_measures = window_measures(signal, sites, starts[rows] - trial.start, seconds)
         fill_in(measures, trial_measures, rows, len(starts))
