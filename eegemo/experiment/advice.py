@@ -157,7 +157,7 @@ class Adviser:
         groups = {"split" if key.startswith("split.") else key for key in keys}
         groups.intersection_update(_GROUPS)
         other_keys = {key: keys[key] for key in keys if key.partition(".")[0] not in groups}
-        changes = _nested(other_keys) | {"overrides": tuple(words)}
+        changes: dict[str, Any] = _nested(other_keys) | {"overrides": tuple(words)}
         if not groups:
             return experiment.replace(**changes)
 

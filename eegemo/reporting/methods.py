@@ -153,8 +153,8 @@ def describe_methods(config: Config, results: Results, analysis: Sequence[str] =
         *_feature_sentences(config),
         *_model_sentences(config, results),
         *_evaluation_sentences(config, results),
-        *analysis,
         *flag_meanings(results).values(),
+        *analysis,
         _versions_sentence(config, results),
     ]
     text = " ".join(sentences)
@@ -455,7 +455,8 @@ def _network_training_sentences(config: Config, results: Results) -> Iterator[st
     criterion = _describe_monitor(model)
     if criterion and (validation_set or drew_validation_set):
         yield f"The epoch with the {criterion} there was kept."
-    if drew_validation_set and (n_unvalidated := _count_unvalidated(results)):
+    n_unvalidated = _count_unvalidated(results)
+    if drew_validation_set and n_unvalidated:
         yield (
             f"For {n_unvalidated} of {counted(len(results.cells), 'model')} there was too little "
             "to set aside, and the last epoch was kept."

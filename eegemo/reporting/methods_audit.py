@@ -33,8 +33,8 @@ def audit_sentences(audit: AuditResults, run: Results) -> list[str]:
     if audit.central.score is not None:
         electrodes = listed(audit.central.details.electrodes)
         sentences.append(
-            "We also repeated it at 8–20 Hz on the inner electrodes, which eyes and muscle spoil "
-            f"least ({electrodes})."
+            "We also repeated the analysis at 8–20 Hz on the inner electrodes, which eyes and "
+            f"muscle spoil least ({electrodes})."
         )
     return sentences
 
@@ -44,9 +44,9 @@ def _permutation_sentences(audit: AuditResults) -> Iterator[str]:
     test = audit.permutation
     if test.untestable == "design":
         units = UNIT_PLURALS[test.unit]
-        yield f"No permutation test was possible, since the design leaves no {units} to exchange."
+        yield f"The score could not be tested against chance, for lack of {units} to exchange."
     elif test.untestable:
-        yield "No permutation test was made, since it would have needed retraining."
+        yield "The score was not tested against chance, which would have needed retraining."
     else:
         yield describe_test(test)
         if not test.exact:

@@ -263,7 +263,7 @@ def test_bad_electrodes_get_one_summary_also_from_a_warm_cache(tmp_path):
         with collect_warnings() as told:
             found = windows_of(trials, tmp_path)
         (text,) = told
-        assert "Fp1 (noisy) and C3 (flat)" in text and "preprocess.repair=true" in text
+        assert "Fp1 (noisy) and C3 (flat)" in text and "without preprocess.repair" in text
     assert not found.n_computed
     assert [row["channel"] for row in found.cleaning["bad_electrodes"]] == ["Fp1", "C3"]
 

@@ -1,12 +1,19 @@
 """The methods paragraph says what happened to a study, and not what its keys asked for."""
 
+import json
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import eegemo
+from eegemo.analysis.audit_summary import AuditResults
 from eegemo.analysis.merging import merge_runs
+from eegemo.reporting import run_report
 from eegemo.reporting.caveats import caveats
 from eegemo.reporting.methods import describe_methods
+from eegemo.reporting.methods_audit import audit_sentences
 from tests.support.commands import QUICK, ROOT, TINY_NETWORK, evaluate
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::eegemo.DataWarning")]
@@ -109,3 +116,26 @@ def test_a_search_that_could_not_be_made_is_not_claimed(tmp_path):
 def test_an_older_run_claims_nothing_that_it_did_not_record(format):
     text = paragraph(eegemo.load_run(ROOT / f"tests/fixtures/format_{format}/run"))
     assert not any(words in text for words in ("bad electrode", "rejected", "lasted"))
+
+
+def test_an_audits_controls_are_told_on_its_page_and_on_the_runs(cli, monkeypatch):
+    monkeypatch.setattr(run_report, "run_pictures", lambda run: [])
+    words = ["dataset.n_subjects=2", "dataset.n_trials=8", "dataset.seconds=2", "model=ridge"]
+    evaluate("run", *QUICK, *words, "split=holdout_windows", "split.pooled=true")
+    cli("audit", "run", "audit.permutations=19").ok()
+    of_run, of_audit = (
+        Path(name, "methods.txt").read_text("utf-8") for name in ("run", "run/audit")
+    )
+    for text in (of_run, of_audit):
+        assert "by 19 permutations" in text and "the analysis on Gaussian noise" in text
+        (checked,) = re.findall(r"each of these alone: (.*?)\.", text)
+        assert "the stimulus" in checked and "muscle activity" in checked
+    assert "made on a leak-free one (" in of_run and "leaky" not in of_audit
+
+    # A control that could not be made is not claimed.
+    stored = json.loads(Path("run/audit/audit.json").read_text("utf-8"))
+    stored["factors"]["stimulus"] = {"score": None, "p_value": None}
+    audit = AuditResults.from_dict(stored | {"central_only": None})
+    text = " ".join(audit_sentences(audit, eegemo.load_run("run").summary))
+    assert text.count("the stimulus") == 1 and "did not allow a check of the stimulus." in text
+    assert "inner electrodes" in of_audit and "inner electrodes" not in text

@@ -127,6 +127,8 @@ class ExplanationTask:
             explanation = self._read()
             facts = explanation.facts
             stored_config = with_missing_keys(self._planned.experiment, facts.config)
+            if "test_every_class" in stored_config["split"].keys() - facts.config["split"].keys():
+                stored_config["split"]["test_every_class"] = True  # release 0.3's stays finished
             has_same_keys = _deciding_keys(stored_config) == self._keys
             if facts.permutation:  # release 0.3 made no such test, and read no `audit.*` key
                 has_same_keys &= stored_config["audit"] == self._planned.experiment.audit.to_dict()
