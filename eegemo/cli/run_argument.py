@@ -130,8 +130,8 @@ class _RunRequest:
             values["logger"] = {}  # it was for the run's own curves
         if self.kind is CHECK:
             values |= _WITHOUT_TRAINING
-        if self.kind is EXPLANATION and (tested_with := keys_of_chance_test(self.run)):
-            values["audit"] = tested_with
+        if self.kind is EXPLANATION:
+            values["audit"] = keys_of_chance_test(self.run) or values["audit"]
         self._require_named(stored_targets(values), repeated_words)
         self._add(added_words, values)
         self._require_data(values["dataset"])
