@@ -64,9 +64,10 @@ def test_the_audit_of_a_run_trains_it_not_again_and_equals_that_of_its_keys(cli,
     assert "sound_split" not in trained_into and "window_split" in trained_into
     predictions = (run / "audit" / "sound_split" / "predictions.csv").read_bytes()
     assert predictions == (run / "predictions.csv").read_bytes()
-    of_keys = eegemo.audit_leakage(eegemo.configure(*SMALL, *RIDGE, *BRIEF, "out=keys")).results
+    words = [*SMALL, "feature=de", "model=ridge", "split=loso", *BRIEF, "out=keys"]
+    of_keys = eegemo.audit_leakage(eegemo.configure(*words)).results
     of_run = json.loads((run / "audit" / "audit.json").read_text("utf-8"))
-    assert of_run | {"command": ""} == of_keys | {"command": ""}
+    assert of_run == of_keys
 
     # The audit's own runs are not taken for the user's, and the run still resumes.
     assert [found.folder for found in find_runs([run])] == [run]
