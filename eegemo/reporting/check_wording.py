@@ -250,7 +250,7 @@ def _describe_electrodes(check: Check) -> str:
     if not check.can_repair:
         return f"{text}. None of them can be interpolated"
     if check.preprocess.repair:
-        return f"{text}. Training will interpolate those that it can"
+        return f"{text}. Training interpolates those that it can"
     return f"{text}. They are not interpolated without preprocess.repair"
 
 

@@ -45,7 +45,7 @@ def test_cleaning_is_advised_only_where_it_is_off(cli):
     said = cli("check", *words, *advice.keys, "out=second").ok().out
     findings = said.partition("trials.csv")[0]  # the manifest's command repeats the typed keys
     assert "preprocess." not in findings
-    assert "will interpolate" in findings and "preprocessing removes it" in findings
+    assert "Training interpolates" in findings and "preprocessing removes it" in findings
 
 
 @pytest.mark.slow
