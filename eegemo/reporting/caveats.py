@@ -40,9 +40,12 @@ def caveats(run: Run) -> list[str]:
     if results.same_stimuli is None:
         notes.append(f"This run is of format 1. {STIMULI_UNKNOWN}")
     if subjects := dict.fromkeys([*results.subjects_without_trials, *results.subjects_left_out]):
-        notes.append(f"Subjects left out: {', '.join(subjects)}. results.json says why.")
+        noun = "subject" if len(subjects) == 1 else "subjects"
+        notes.append(f"Left out: {noun} {', '.join(subjects)}. results.json says why.")
     if results.n_trials_left_out:
-        notes.append(f"Trials left out: {results.n_trials_left_out}. results.json says why.")
+        notes.append(
+            f"Left out: {counted(results.n_trials_left_out, 'trial')}. results.json says why."
+        )
     return notes
 
 

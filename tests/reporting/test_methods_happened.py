@@ -64,7 +64,7 @@ def test_lost_subjects_and_trials_are_counted_with_their_reasons(headband):
         "Of 20 trials, we left out 4 for having no unspoilt window and 1 for being shorter than a "
         "window." in text
     )
-    assert any(note.startswith("Subjects left out: 5.") for note in caveats(headband))
+    assert any(note.startswith("Left out: subject 5.") for note in caveats(headband))
 
 
 def test_no_path_pattern_is_printed(headband):
