@@ -145,14 +145,14 @@ def _stray_texts(cells: Sequence[Cell]) -> list[str]:
 
 
 def _warn_of_stray_text(name: str, cells: Sequence[Cell]) -> None:
-    """Warn of a few words among many numbers, which turn every number into a mere name."""
+    """Warn of a few words among many numbers, which may be slips of the hand."""
     texts = _stray_texts(cells)
     n_numbers = sum(isinstance(cell, float) for cell in cells)
     if 0 < len(texts) < n_numbers:
         warn(
             f"The factor {name} holds numbers, and also "
-            f"{listed(dict.fromkeys(texts), most=_MAX_CELLS_QUOTED)}, so all its values count as "
-            "names. If it is a quantity, correct or empty those cells."
+            f"{listed(dict.fromkeys(texts), most=_MAX_CELLS_QUOTED)}, which count as unknown "
+            "where it is read as a quantity. Correct them if they were meant as numbers."
         )
 
 

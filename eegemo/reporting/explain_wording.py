@@ -177,7 +177,8 @@ def _ranking_finding(facts: Facts, kind: RankedKind) -> str:
     sentences = [finding, _describe_first(facts, kind)]
     rivals = [row for row in rows[1:] if row.name not in facts.faulty_names]
     if n_rivals := sum(not row.behind_first for row in rivals):
-        sentences.append(f"It is not shown to be ahead of {n_rivals} of the others.")
+        how_many = "any" if n_rivals == len(rivals) else n_rivals
+        sentences.append(f"It is not shown to be ahead of {how_many} of the others.")
     return " ".join(sentences)
 
 

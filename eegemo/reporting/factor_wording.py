@@ -19,7 +19,7 @@ class _Words(NamedTuple):
 _WORDS = {
     "stimulus": _Words("the stimulus", "Only stimuli that the model has not met can rule it out"),
     "order": _Words("the order of the trials", "Only recordings in varied orders can rule it out"),
-    "session": _Words("the session", "Only sessions that each hold every class can rule it out"),
+    "session": _Words("the session", "Only one mix of classes in all sessions can rule it out"),
     "length": _Words("the length of the trials", "Only trials of one length can rule it out"),
     "onset": _Words("the time since a trial began", "Only trials of one length can rule it out"),
     "quality": _Words("the signal's quality", "Only equally sound recordings can rule it out"),
@@ -87,6 +87,9 @@ def factor_sentence(
     sentence = f"{opening}, so it goes with the class."
     if model_score is not None and factor.held_fixed:
         sentence += f" {_held_fixed_sentence(factor, model_score)}"
+        if factor.held_fixed.known < 1:
+            share = min(factor.held_fixed.known, 0.99)  # Rounding must not make it all of them.
+            sentence += f" That rests on the {share:.0%} of the windows for which it is known."
     remedy = (
         _WORDS[name].remedy if name in _WORDS else "Only a study that balances it can rule it out"
     )
@@ -110,10 +113,10 @@ def _held_fixed_sentence(factor: FactorResult, model_score: float) -> str:
     if factor.only_jointly:
         return f"{left}, but the factors together could explain it."
     if factor.is_confound:
-        return f"{left}, but it could explain {held.share:.0%} of the lead."
+        return f"{left}, but it could explain most of the lead ({held.share:.0%})."
     if "position" in factor.aspects:
         return f"{left}: drift cannot give it, and the order is no confound."
-    return f"{left}, so it is no confound."
+    return f"{left} and is most of the lead, so it is no confound."
 
 
 def _p_text(p_value: float) -> str:

@@ -109,7 +109,7 @@ def _check_section(run: Run, check: CheckSummary) -> dict[str, Any]:
     facts = {}
     for topic, text in check.findings.items():
         if topic not in _TOPICS_OF_RUN:
-            facts["As recorded" if topic == "Trials" else topic] = text
+            facts["Trials as recorded" if topic == "Trials" else topic] = text
     return {"facts": facts, "sentences": sentences, "figures": figures}
 
 

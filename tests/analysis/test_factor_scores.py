@@ -43,7 +43,7 @@ def test_a_name_is_scored_by_a_vote_of_the_other_people(seed):
         scores.append(balanced_accuracy_score(rows["label"], rows["trial"].map(votes)))
     planned = run_of(table, "loso")
     assert stimulus_only(planned) == pytest.approx(np.mean(scores))
-    clips = column_factor("clip", table["stimulus"])
+    clips = column_factor("clip", table["stimulus"], table)
     assert score_factors(planned, [clips])["clip"].score == pytest.approx(np.mean(scores))
 
 

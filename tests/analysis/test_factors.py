@@ -48,7 +48,9 @@ def test_the_share_is_that_of_a_plain_regression(n_classes):
     labels = table["label"].to_numpy()
     site = np.where(rng.random(len(table)) < 0.4, labels, rng.integers(4, size=len(table)))
     predicted = np.where(rng.random(len(table)) < 0.5, site % n_classes, labels)
-    found = held(planned_of(table), predicted, column_factor("site", pd.Series(site.astype(str))))
+    found = held(
+        planned_of(table), predicted, column_factor("site", pd.Series(site.astype(str)), table)
+    )
 
     def covariance(*columns):
         design = pd.get_dummies(pd.DataFrame(dict(enumerate(columns))).astype(str), dtype=float)
@@ -60,6 +62,49 @@ def test_the_share_is_that_of_a_plain_regression(n_classes):
     lead = np.mean(predicted == labels) - 1 / n_classes
     assert found.share == pytest.approx(share, abs=1e-6) and 0.1 < share < 0.9
     assert found.score == pytest.approx(1 / n_classes + (1 - share) * lead, abs=1e-6)
+
+
+def judged_column(table, values, predicted):
+    factor = column_factor("column", pd.Series(values), table)
+    return judge_factors(planned_of(table), [factor], np.asarray(predicted), 0.5, 0.01)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda moment: f"{moment:%H:%M:%S}",
+        lambda moment: f"{moment:%I:%M:%S %p}",
+        lambda moment: f"{moment:%Y-%m-%d %H:%M:%S}",
+        lambda moment: f"{moment:%d/%m/%Y %H:%M}",
+        lambda moment: "?" if moment.second < 2 else f"{moment.hour + moment.minute / 60}",
+    ],
+)
+def test_the_time_of_day_is_a_trend_however_it_is_written(written):
+    rng = np.random.default_rng(0)
+    table = make_table(people=10, sessions=1, trials=20, windows=1)
+    is_late = blurred(rng, table["label"], 0.15)
+    hours = 24 * rng.integers(300, size=len(table)) + 6 + 6 * is_late + 6 * rng.random(len(table))
+    moments = pd.Timestamp("2026-01-01") + pd.to_timedelta(hours, unit="h")
+    found = judged_column(table, [written(moment) for moment in moments], is_late)["column"]
+    assert found.is_confound and found.score > 0.75
+
+
+def test_names_that_few_trials_share_are_said_to_be_unchecked():
+    table = make_table(people=10, sessions=1, trials=20, windows=5)
+    notes = "note " + table["subject"].astype(str) + "-" + (table["trial"] // 2).astype(str)
+    (sentence,) = factor_sentences(judged_column(table, notes, table["label"]))
+    assert "could not be checked: too few trials share a value" in sentence
+
+
+def test_empty_cells_do_not_clear_a_confound():
+    rng = np.random.default_rng(0)
+    table = make_table(people=20, sessions=1, trials=20, windows=1)
+    room = blurred(rng, table["label"], 0.15)
+    is_recorded = pd.factorize(table["subject"])[0] < 8
+    found = judged_column(table, np.where(is_recorded, np.array(["a", "b"])[room], None), room)
+    assert found["column"].is_confound
+    assert found["column"].held_fixed.share == pytest.approx(1, abs=1e-6)
+    assert "the 40% of the windows for which it is known" in factor_sentences(found, 0.85)[0]
 
 
 def test_with_equal_clusters_the_test_is_students():
@@ -78,7 +123,7 @@ def test_answers_beat_chance_with_a_factor_held_only_if_they_know_more(knows_cla
     for _ in range(100):
         site = blurred(rng, table["label"], 0.25)
         predicted = blurred(rng, table["label"] if knows_class else site, 0.2)
-        found = held(planned, predicted, column_factor("site", pd.Series(site.astype(str))))
+        found = held(planned, predicted, column_factor("site", pd.Series(site.astype(str)), table))
         n_beating += found.p_value <= 0.05
     assert fewest <= n_beating <= most
 
@@ -91,7 +136,9 @@ def test_many_unrelated_factors_seldom_go_with_the_class():
     n_singly = n_with_allowance = 0
     for _ in range(20):
         columns = rng.integers(3, size=(15, len(table))).astype(str)
-        factors = [column_factor(str(n), pd.Series(values)) for n, values in enumerate(columns)]
+        factors = [
+            column_factor(str(n), pd.Series(values), table) for n, values in enumerate(columns)
+        ]
         results = score_factors(planned, factors).values()
         n_singly += any(result.p_value <= 0.05 for result in results)
         n_with_allowance += any(result.goes_with_class for result in results)
@@ -102,7 +149,9 @@ def test_factors_that_each_explain_a_part_are_confounds_together():
     rng = np.random.default_rng(3)
     table = make_table(people=30, sessions=1, trials=40, windows=1)
     columns = {name: blurred(rng, table["label"], 0.35) for name in "abcde"}
-    factors = [column_factor(name, pd.Series(each.astype(str))) for name, each in columns.items()]
+    factors = [
+        column_factor(name, pd.Series(each.astype(str)), table) for name, each in columns.items()
+    ]
     majority = (sum(columns.values()) > 2).astype(int)
     results = judge_factors(planned_of(table), factors, majority, 0.5, p_value=0.001)
     assert confounds_among(results) == list("abcde")
@@ -112,7 +161,7 @@ def test_factors_that_each_explain_a_part_are_confounds_together():
 def test_a_factor_that_cannot_account_for_the_score_is_mentioned_and_no_confound():
     rng = np.random.default_rng(4)
     table = make_table(people=12, sessions=1, trials=30, windows=1)
-    site = column_factor("site", pd.Series(blurred(rng, table["label"], 0.3).astype(str)))
+    site = column_factor("site", pd.Series(blurred(rng, table["label"], 0.3).astype(str)), table)
     predicted = blurred(rng, table["label"], 0.2)
     results = judge_factors(planned_of(table), [site], predicted, 0.5, p_value=0.001)
     assert results["site"].goes_with_class and not confounds_among(results)
@@ -220,7 +269,7 @@ def test_the_eyes_get_the_words_of_any_other_factor_and_a_lower_p_never_says_les
     [
         (1.0, None, "could explain all of the model's 80.0%"),
         (0.9, 0.3, "53.0% is left of the model's 80.0%, which cannot be told from chance"),
-        (0.7, 0.01, "still beats chance (p = 0.01), but it could explain 70% of the lead"),
+        (0.7, 0.01, "still beats chance (p = 0.01), but it could explain most of the lead (70%)"),
     ],
 )
 def test_a_confound_says_how_much_it_could_explain(share, p_value, words):

@@ -66,9 +66,11 @@ def _unused_columns_of_windows(experiment: Experiment, table: pd.DataFrame) -> p
 
 def _score_columns(planned: PlannedRun, columns: pd.DataFrame) -> dict[str, FactorResult]:
     """Score each column that has more than one value."""
-    factors = [
-        column_factor(str(name), values) for name, values in columns.items() if values.nunique() > 1
-    ]
+    factors = []
+    for name, values in columns.items():
+        factor = column_factor(str(name), values, planned.windows.table)
+        if values.nunique() > 1 and factor.views:
+            factors.append(factor)
     return score_factors(planned, factors) if factors else {}
 
 

@@ -58,18 +58,30 @@ class Answers:
         one_hot = np.eye(len(planned.windows.classes))
         self._classes_and_answers = np.hstack([one_hot[labels], one_hot[predicted]])
         self._units = dummies(units)
-        self._covariances, self._variances = self._moments([])
 
     def hold(self, views: Sequence[ScoredView]) -> HeldFixed:
-        """Hold these views fixed together, and test whether the model still beats chance."""
-        covariances, variances = self._moments([self._columns_of(scored) for scored in views])
-        if variances.sum() < _NO_VARIANCE * self._variances.sum():
-            return HeldFixed(share=1.0, score=min(self.score, self.chance), p_value=None)
+        """Hold these views fixed together, and test whether the model still beats chance.
+
+        Windows that no view knows are left out. The factor may act there unseen, and would then
+        seem to be ruled out.
+        """
+        is_known = np.full(len(self._rows), not views)
+        for scored in views:
+            is_known |= scored.view.levels[self._rows] != NO_GROUP
+        known = float(is_known.mean())
+        weights = self._weights * is_known
+        all_covariances, all_variances = self._moments([], weights)
+        blocks = [self._columns_of(scored) for scored in views]
+        covariances, variances = self._moments(blocks, weights)
+        if variances.sum() < _NO_VARIANCE * max(all_variances.sum(), _NO_VARIANCE):
+            score = min(self.score, self.chance)
+            return HeldFixed(share=1.0, score=score, p_value=None, known=known)
         share = 0.0
-        if self._covariances.sum() > TIE_TOLERANCE:
-            share = float(np.clip(1 - covariances.sum() / self._covariances.sum(), 0, 1))
+        if all_covariances.sum() > TIE_TOLERANCE:
+            share = float(np.clip(1 - covariances.sum() / all_covariances.sum(), 0, 1))
         score = self.score - share * max(self.score - self.chance, 0)
-        return HeldFixed(share=share, score=score, p_value=self._p_value(covariances, variances))
+        p_value = self._p_value(covariances, variances)
+        return HeldFixed(share=share, score=score, p_value=p_value, known=known)
 
     def _columns_of(self, scored: ScoredView) -> sparse.csr_array:
         """Return what a view knows of each counted window."""
@@ -82,21 +94,23 @@ class Answers:
         shares = counts / counts.sum(axis=1, keepdims=True)
         return sparse.csr_array(sparse.hstack([columns, sparse.csr_array(shares[trials])]))
 
-    def _moments(self, blocks: list[sparse.csr_array]) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(
+        self, blocks: list[sparse.csr_array], weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Regress the classes and the answers on the subjects and these columns.
 
         Returns:
             Each window's part in the covariance of what is left, and in the classes' variance.
         """
         design = sparse.csc_array(sparse.hstack([self._units, *blocks]))
-        design = design[:, np.flatnonzero(abs(design).sum(axis=0))]
-        weighted = sparse.csc_array(design * self._weights[:, None])
+        design = design[:, np.flatnonzero(abs(design).T @ weights)]
+        weighted = sparse.csc_array(design * weights[:, None])
         gram = design.T @ weighted
         gram = sparse.csc_matrix(gram + sparse.diags_array(_RIDGE * gram.diagonal()))
         coefficients = splu(gram).solve(weighted.T @ self._classes_and_answers)
         classes, answers = np.hsplit(self._classes_and_answers - design @ coefficients, 2)
-        covariances = self._weights * (classes * answers).sum(axis=1)
-        return covariances, self._weights * np.square(classes).sum(axis=1)
+        covariances = weights * (classes * answers).sum(axis=1)
+        return covariances, weights * np.square(classes).sum(axis=1)
 
     def _p_value(self, covariances: np.ndarray, variances: np.ndarray) -> float:
         """Test the covariance over the design's units and over subjects, and trust the weaker."""

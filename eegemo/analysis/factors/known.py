@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from eegemo.analysis.factors.quantities import quantities_in
 from eegemo.core.text import natural_key
 from eegemo.data.factor_columns import FAULTS, LOST, SETUP_PREFIX, USER_PREFIX
 from eegemo.splits.associations import NO_GROUP, group_by
@@ -24,8 +25,9 @@ _MAX_RAMPS = 4
 _MAX_ONSETS = 64
 # Lengths and onsets are compared to a tenth of a second, so that rounding tells none apart.
 _SECONDS_DECIMALS = 1
-# A numeric column may hold codes, such as a site's. It may if each value has so many windows.
-_MIN_WINDOWS_FOR_CODE = 4
+# A column's values serve as names only if each has so many trials on average. Rarer names predict
+# nothing, and holding them fixed would take away most of any model's lead.
+_MIN_TRIALS_FOR_NAME = 3
 
 # The groupings of `Design` whose trials a session's own views can tell apart.
 _SESSION_GROUPINGS = ("session", "recording", "time")
@@ -104,18 +106,21 @@ def known_factors(table: pd.DataFrame) -> list[Factor]:
         Factor("setup", setup_views),
     ]
     for name in _columns_under(table, USER_PREFIX):
-        factors.append(column_factor(name, table[USER_PREFIX + name]))
+        factors.append(column_factor(name, table[USER_PREFIX + name], table))
     return factors
 
 
-def column_factor(name: str, values: pd.Series) -> Factor:
-    """Return a user's column as a factor. It has a value for each window."""
+def column_factor(name: str, values: pd.Series, table: pd.DataFrame) -> Factor:
+    """Return a user's column as a factor. It has a value for each window of the table."""
     views = []
-    is_numeric = pd.api.types.is_numeric_dtype(values)
-    if is_numeric:
-        views += _by_number(name, values.astype(float))
-    if not is_numeric or _MIN_WINDOWS_FOR_CODE * values.nunique() <= len(values):
+    trials = group_by(table["subject"], table["session"], table["trial"])
+    n_known_trials = len(np.unique(trials[values.notna()]))
+    if _MIN_TRIALS_FOR_NAME * values.nunique() <= n_known_trials:
         views += _by_name(name, values)
+    for quantity in quantities_in(values):
+        views += _by_number(name, quantity)
+    if not views and n_known_trials:
+        return Factor(name, [], "too few trials share a value, and the values are no quantity")
     return Factor(name, _and_owned(views))
 
 

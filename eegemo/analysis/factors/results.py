@@ -13,11 +13,13 @@ class HeldFixed(StoredPart):
         score: The model's balanced accuracy without that share.
         p_value: Of the test that the model still beats chance. It is None if the factor gives the
             class away, so that no windows are left to compare.
+        known: The share of the windows whose value is known. Only they were compared.
     """
 
     share: float
     score: float
     p_value: float | None
+    known: float = 1.0
 
 
 class FactorResult(StoredPart):
