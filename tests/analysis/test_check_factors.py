@@ -1,6 +1,8 @@
 """`eegemo check`: the factors and the unused columns that go with the class."""
 
 import json
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +90,18 @@ def test_the_page_of_a_run_gives_what_its_check_found(cli):
     assert "The length of the trials alone scores 100.0%" in page
     assert "length goes with its class" not in page
     assert "“room” alone scores 100.0%" in page and "dataset.factors=[room]" in page
+
+
+@pytest.mark.slow
+def test_the_manifest_keeps_the_further_columns_and_the_command_their_names(cli):
+    words = [*rated_study(), "dataset.subjects=[0,1]", "split=loso", "report=false"]
+    said = cli("check", *words, "dataset.factors=[room]", "out=checked").ok().out
+    written = pd.read_csv("checked/trials.csv")
+    columns = ["room", "hand", "valence", "arousal"]
+    given = pd.read_csv("study.csv")[: 2 * N_TRIALS]
+    pd.testing.assert_frame_equal(written[columns], given[columns], check_dtype=False)
+    (command,) = re.findall(r"(?m)^  eegemo train (dataset=manifest .*trials\.csv.*)", said)
+    assert list(eegemo.configure(*shlex.split(command)).dataset.factor_names()) == ["room"]
 
 
 @pytest.mark.slow

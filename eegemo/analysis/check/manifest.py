@@ -21,7 +21,8 @@ from eegemo.analysis.check.study import Check
 from eegemo.analysis.check.trials import edge_samples
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.output_folder import OutputFolder
-from eegemo.datasets.base import FileSpan, Trial
+from eegemo.datasets.base import Dataset, FileSpan, KnownTrial, Trial
+from eegemo.datasets.factor_columns import require_known_factors
 from eegemo.datasets.manifest import Manifest
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -29,6 +30,8 @@ from eegemo.splits.grouping import TRIAL_KEY
 _READING_KEYS = ("sfreq", "channel_names", "unit", "variable", "bad_channels")
 # These columns are written even if they are empty, for the user to fill in.
 _REQUIRED_COLUMNS = ("path", *TRIAL_KEY, "label", "start", "end")
+# A manifest with this column takes its trials from the markers, and not from its rows.
+_MARKERS_COLUMN = "events"
 # A time with this many decimals of a second still names its sample at any rate of EEG.
 _TIME_DECIMALS = 7
 # Two readings of a sample may differ by this share, since one may be in single precision.
@@ -72,7 +75,7 @@ class WrittenManifest:
     """A study's `trials.csv`.
 
     Attributes:
-        keys: The `dataset.*` keys with which `dataset=manifest` reads its files.
+        keys: The `dataset.*` keys with which `dataset=manifest` reads its files and factors.
         fault: Why it does not give the same trials, or None if it does.
         n_unlabelled: The trials that are in `unlabelled.csv` instead, since they have no class.
     """
@@ -88,7 +91,7 @@ def write_manifest(check: Check, folder: OutputFolder) -> WrittenManifest:
     trials = _with_whole_file_spans(check.trials)
     is_in_manifest = trials["class"].notna() | trials["class"].isna().all()
     n_unlabelled = int((~is_in_manifest).sum())
-    table = _manifest_table(trials)
+    table = _manifest_table(trials, check.dataset)
     write_editable_table(folder, TRIALS, table[is_in_manifest])
     if n_unlabelled:
         write_editable_table(folder, UNLABELLED, table[~is_in_manifest])
@@ -96,6 +99,8 @@ def write_manifest(check: Check, folder: OutputFolder) -> WrittenManifest:
     path = (folder.path / TRIALS).absolute()
     dataset_keys = check.dataset.model_dump(exclude_defaults=True)
     keys = {key: dataset_keys[key] for key in _READING_KEYS if key in dataset_keys}
+    if factors := check.dataset.factor_names():
+        keys["factors"] = list(factors)
     if trials["span"].isna().any():
         return WrittenManifest(path, keys, NoRecordingFiles(), n_unlabelled)
     if not check.classes:  # a manifest without labels gives no trials to compare
@@ -123,7 +128,7 @@ def _with_whole_file_spans(trials: pd.DataFrame) -> pd.DataFrame:
     return trials.assign(span=[FileSpan(path, 0.0, seconds) for path, seconds in files_and_lengths])
 
 
-def _manifest_table(trials: pd.DataFrame) -> pd.DataFrame:
+def _manifest_table(trials: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
     """Return the trials in a manifest's columns, without the optional ones that are empty."""
     table = pd.DataFrame(
         {
@@ -141,10 +146,24 @@ def _manifest_table(trials: pd.DataFrame) -> pd.DataFrame:
             "position": trials["position"].map("{:g}".format, na_action="ignore"),
         }
     )
-    ratings = pd.DataFrame(list(trials["ratings"]), index=trials.index)
-    table = table.join(ratings.drop(columns=table.columns, errors="ignore"))
+    further = _further_columns(trials, dataset)
+    table = table.join(further.drop(columns=[*table.columns, _MARKERS_COLUMN], errors="ignore"))
     is_written = table.notna().any() | table.columns.isin(_REQUIRED_COLUMNS)
     return table.loc[:, is_written]
+
+
+def _further_columns(trials: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
+    """Return the ratings and the study's other columns, whether or not they are factors."""
+    facts = trials[[*TRIAL_KEY, "stimulus", "ratings"]].itertuples(index=False, name=None)
+    with collect_warnings():  # the first reading has reported them
+        cells = dataset.columns_of([KnownTrial(*row) for row in facts])
+    class_columns = dataset.class_columns()
+    columns = pd.DataFrame(list(trials["ratings"]), index=trials.index)
+    for name, values in cells.items():
+        # The label stands for these, and a copy would contradict a label that the user corrects.
+        if name not in class_columns:
+            columns[name] = values
+    return columns
 
 
 def _times_of(spans: pd.Series, edge: Literal["start", "end"]) -> list[float | None]:
@@ -160,6 +179,7 @@ def _read_back(path: Path, keys: Mapping[str, Any], trials: pd.DataFrame) -> Man
     try:
         with collect_warnings():  # the first reading has reported them
             manifest = Manifest.parse({"root": path, **keys}, "dataset")
+            require_known_factors(manifest)
             for source in manifest.sources():
                 for trial in manifest.read_trials(source):
                     key = (source.subject, trial.session, trial.number)
