@@ -6,6 +6,7 @@ Each finding is in the words of the command that made it. Only their absence is 
 from dataclasses import dataclass
 
 from eegemo.analysis.audit import Audit
+from eegemo.analysis.check.summary import CheckSummary
 from eegemo.analysis.run_parts import RunParts
 from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION, FolderKind
 from eegemo.core.text import counted, listed
@@ -58,6 +59,8 @@ def word_opening(run: Run, parts: RunParts) -> Opening:
     """Return the verdict on a run, from the parts that it has."""
     if parts.audit:
         headline = _audited_headline(run, parts.audit)
+        if untested := _describe_untested_columns(parts.audit, parts.check):
+            headline = f"{headline} {untested}"
         controls = asides_of_audit(run, parts.audit)
         doubts = [text for text in parts.audit.summary.verdict[1:] if text not in controls]
     else:
@@ -135,6 +138,21 @@ def _audited_headline(run: Run, audit: Audit) -> str:
     return (
         f"This run's {_score_of(run)} is leaky, and should not be reported. So the audit made a "
         f"leak-free run ({audit.summary.sound_protocol}), and judged that instead. {headline}"
+    )
+
+
+def _describe_untested_columns(audit: Audit, check: CheckSummary | None) -> str:
+    """Name the unused columns that go with the class, if the audit's verdict leaves them out."""
+    if check is None or check.factors is None or check.factors.unused_columns is None:
+        return ""
+    telling = check.factors.unused_columns.names
+    untested = [name for name in telling if name not in audit.summary.factors]
+    if not untested:
+        return ""
+    verb, pronoun = ("goes", "it") if len(untested) == 1 else ("go", "them")
+    return (
+        f"The check found that {factor_names(untested)} {verb} with the class, and the audit has "
+        f"not tested {pronoun}."
     )
 
 

@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from eegemo.datasets.manifest import Manifest
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import plan_run
+from eegemo.reporting import run_opening
 from tests.analysis.test_check import eeg
 from tests.analysis.test_check_advice import follow
 
@@ -90,6 +92,26 @@ def test_the_page_of_a_run_gives_what_its_check_found(cli):
     assert "The length of the trials alone scores 100.0%" in page
     assert "length goes with its class" not in page
     assert "“room” alone scores 100.0%" in page and "dataset.factors=[room]" in page
+
+
+def test_the_verdict_names_a_telling_column_that_the_audit_has_not_tested(monkeypatch):
+    def headline(audited, columns):
+        summary = SimpleNamespace(verdict=["None explains it."], factors=audited, avoided_leaks=[])
+        factors = SimpleNamespace(unused_columns=SimpleNamespace(names=columns))
+        check = SimpleNamespace(factors=factors, unlike_subjects=None)
+        parts = SimpleNamespace(audit=SimpleNamespace(summary=summary), check=check)
+        run = SimpleNamespace(config={"split": {"unit": "trial"}})
+        return run_opening.word_opening(run, parts).headline
+
+    others = ["asides_of_audit", "describe_unused_columns", "_describe_study", "_carriers"]
+    for name in [*others, "_next_steps"]:
+        monkeypatch.setattr(run_opening, name, lambda *_: [])
+    assert headline(["order", "site"], ["room", "site"]) == (
+        "None explains it. The check found that the column “room” goes with the class, and the "
+        "audit has not tested it."
+    )
+    assert headline(["order"], ["room", "site"]).endswith("has not tested them.")
+    assert headline(["order", "room"], ["room"]) == "None explains it."
 
 
 @pytest.mark.slow
