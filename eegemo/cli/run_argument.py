@@ -5,6 +5,7 @@ The user may add words of two kinds. An *added* key leaves the run as it is, as 
 Any other word would describe another run, and is refused with the command that has that meaning.
 """
 
+import difflib
 import functools
 import itertools
 import re
@@ -19,7 +20,7 @@ from eegemo.cli.arguments import GROUPS
 from eegemo.cli.hydra import Request, compose, recompose
 from eegemo.cli.overrides import key_of, split_override
 from eegemo.core.environment import CONF
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.output_folder import CHECK, EXPLANATION, RUN, SWEEP, FolderKind, OutputFolder
 from eegemo.core.text import listed, shell_line
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
@@ -52,6 +53,8 @@ _ADDED_KEYS = (
     "trainer.enable_progress_bar",
 )
 _ADDED_GROUPS = ("audit.", "explain.")
+# By difflib's ratio. It is high, since any two keys of one group share much of their text.
+_MIN_TYPO_SIMILARITY = 0.85
 # A check trains nothing, so it needs neither the run's model nor the code that this names.
 _WITHOUT_TRAINING = {"model": {"name": "ridge"}, "adapt": "none", "callbacks": {}}
 
@@ -121,6 +124,7 @@ class _RunRequest:
         values = stored_values(self.run)
         repeated_words = self._repeated_words(stored_targets(values))
         added_words = [word for word in self.words if word not in repeated_words]
+        _require_no_typo(added_words, values)
         self._require_same_run(added_words)
 
         values["out"] = str(part_folder(self.run.folder, self.kind))
@@ -269,6 +273,28 @@ def _load_trained_run(folder: Path, kind: FolderKind) -> Run:
 def _is_added_key(key: str) -> bool:
     """Whether a key may be given beside a run's folder."""
     return key in _ADDED_KEYS or key.startswith(_ADDED_GROUPS)
+
+
+def _require_no_typo(added_words: Sequence[str], values: Mapping[str, Any]) -> None:
+    """Refuse a key that the run does not have, and that is nearly one that may be added."""
+    keys = [key_of(word) for word in added_words]
+    for key in keys:
+        group = key.partition(".")[0]
+        is_of_other_option = group in GROUPS and group in keys  # that option has its own keys
+        if _is_added_key(key) or is_of_other_option or _has_key(values, key):
+            continue
+        if difflib.get_close_matches(key, _ADDED_KEYS, cutoff=_MIN_TYPO_SIMILARITY):
+            choices = [*_ADDED_KEYS, *(f"{prefix}*" for prefix in _ADDED_GROUPS)]
+            raise UserError(f"{key} cannot be added to a run. {choices_hint(key, choices)}")
+
+
+def _has_key(values: Any, key: str) -> bool:
+    """Whether nested values have this dotted key."""
+    for name in key.split("."):
+        if not isinstance(values, Mapping) or name not in values:
+            return False
+        values = values[name]
+    return True
 
 
 def _names_target(word: str, key: str, import_path: str) -> bool:

@@ -252,3 +252,16 @@ def test_explain_takes_a_run(run):
     explanation = eegemo.explain_scores(eegemo.load_run(run), *brief)
     assert explanation.folder == run / "explain"
     assert explanation.results["run"]["metrics"] == eegemo.load_run(run).results["metrics"]
+
+
+@pytest.mark.slow
+def test_a_misspelt_key_is_corrected_and_not_advised(trained):
+    def refusal(word):
+        with pytest.raises(eegemo.UserError) as caught:
+            open_source_run(trained, [word], AUDIT)
+        return str(caught.value)
+
+    said = refusal("dataset.factor=[room]")
+    assert "Did you mean dataset.factors?" in said and "eegemo audit" not in said
+    said = refusal("dataset.n_trials=6")
+    assert "Did you mean" not in said and "dataset.n_trials=6" in command_in(said)
