@@ -100,8 +100,9 @@ def describe_unused_columns(summary: CheckSummary, audited: Collection[str] = ()
         texts.append(_describe_columns(factors, factors.unused_columns, comment))
     if factors.unused_ratings and not set(factors.unused_ratings.names) <= set(audited):
         comment = (
-            "Of another rating scale that is no surprise, and no fault: it only means that a "
-            "score may be of either feeling. Of anything else it could be a confound."
+            "A number that describes the circumstances, such as the hour or the room, could be a "
+            "confound. If it is another rating, this is no surprise and no fault, though a score "
+            "may then reflect what that rating measures."
         )
         texts.append(_describe_columns(factors, factors.unused_ratings, comment))
     return texts

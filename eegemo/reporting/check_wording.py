@@ -226,9 +226,8 @@ def _describe_left_out(check: Check) -> str:
     # Reasons that differ only in their numbers are of one kind.
     kinds = reasons.str.replace(r"[\d.,]+", "", regex=True)
     reason = reasons[kinds == kinds.mode()[0]].iloc[0]
-    if reasons.nunique() > 1:
-        reason = f"for example, {reason}"
-    return f"{counted(len(reasons), 'trial')} ({reason})"
+    lead = "for reasons such as this" if reasons.nunique() > 1 else "for this reason"
+    return f"{counted(len(reasons), 'trial')}, {lead}: {reason}"
 
 
 def _describe_electrodes(check: Check) -> str:
