@@ -16,6 +16,7 @@ from eegemo.core.atomic import WriteError
 from eegemo.data import cache
 from eegemo.evaluation import cross_validation
 from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import plan_run
 
 CHANNELS = ["Fp1", "C3", "C4", "T7"]
@@ -94,7 +95,7 @@ def test_a_lack_of_memory_is_not_blamed_on_the_electrodes(error, tmp_path, monke
     with pytest.raises(RuntimeError, match="memory"):
         retrain_on(variant, planned)
     with pytest.raises(RuntimeError, match="memory"):
-        central.score_central(planned, {}, tmp_path / "central", None, Listener())
+        central.score_central(planned, {}, tmp_path / "central", Steps(), Listener())
 
 
 def test_a_full_disk_is_not_blamed_on_a_band(monkeypatch):
