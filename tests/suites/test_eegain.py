@@ -52,7 +52,8 @@ def data(tmp_path_factory):
     for subject in SUBJECTS:
         signals, ratings = random_deap(subject, n_trials=6, seconds=12)
         ratings[:2, :2] = [[4.5, 4.51], [4.51, 4.5]]
-        signals[0, :32] = tones([6.1, 20, 50, 60], 128, seconds=15, n_channels=32)
+        if subject == 1:
+            signals[0, :32] = tones([6.1, 20, 50, 60], 128, seconds=15, n_channels=32)
         write_deap(root / "deap", signals, ratings, subject)
         deap_ratings[subject] = ratings
 
