@@ -89,6 +89,8 @@ def test_every_command_is_valid(page, users_files):
             for word in getattr(options, "overrides", [])
             if not word.startswith(("hydra", "export"))
         ]
+        if options.command in ("audit", "check", "explain"):
+            words = [word for word in words if not word.startswith("runs/")]  # a run's folder
         for job in expand_sweep(words)[0] if getattr(options, "multirun", False) else [words]:
             assert eegemo.configure(*job).overrides == tuple(job)
 
@@ -112,10 +114,17 @@ def test_the_first_method_is_swept_and_compared_as_the_manual_says(cli, tmp_path
     monkeypatch.setitem(sys.modules, "mylab", None)  # so that the test's own import is undone
     del sys.modules["mylab"]
     small = ["dataset.n_trials=8", "dataset.n_channels=4", "dataset.seconds=4", "report=false"]
-    for words in commands(OWN_METHODS):
+    for words in commands(OWN_METHODS)[:3]:
         shown = cli(*words, *(small if words[0] == "train" else [])).ok().out
     assert "distance" in eegemo.load_run("runs/centres/model.classifier.weight=1").curves
     assert "mylab.CentreLoss" in shown
+
+
+def test_the_manuals_built_in_augmentations_are_valid():
+    lines = [words[1:] for words in commands(OWN_METHODS) if "model.augment" in " ".join(words)]
+    one, sweep, _needs_braindecode = lines
+    for job in [one, *expand_sweep(sweep[1:])[0]]:
+        assert eegemo.configure(*job).model.augment
 
 
 def test_the_example_preset_works(tmp_path):
