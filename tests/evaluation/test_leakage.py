@@ -107,7 +107,9 @@ def test_a_test_too_costly_to_retrain_is_called_approximate(tmp_path):
     found = audit(tmp_path, "split=loso", "audit.minutes=1e-6")
     assert not found["permutation"]["exact"]
     assert "approximate p" in found["verdict"][0]
-    assert "the same stimulus is on both sides" in found["verdict"][-1]
+    assert found["same_stimulus_on_both_sides"]
+    assert "no sign that the class goes with the stimulus" in found["verdict"][1]
+    assert found["verdict"][-1].endswith("audit.retrain=true")
 
 
 def test_labels_move_between_the_coarsest_units_that_fix_them():

@@ -325,7 +325,9 @@ class Softmaxed(EEGClassifier):
 def test_a_slip_that_would_still_give_a_score_is_named(run, cls, message):
     with pytest.warns(DataWarning) as caught:
         run(cls, "model.epochs=1")
-    (named_slip,) = [str(each.message) for each in caught if cls.__name__ in str(each.message)]
+    # An advised command, on a line of its own, names the class too.
+    sentences = [str(each.message).splitlines()[0] for each in caught]
+    (named_slip,) = [text for text in sentences if cls.__name__ in text]
     assert named_slip.startswith(message)
 
 
