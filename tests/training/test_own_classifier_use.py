@@ -168,7 +168,8 @@ def test_jobs_give_the_same_answers(tmp_path):
 def test_an_audit_and_an_explanation_train_it(cli):
     words = [*ALL_FOLDS, named(Centres), "model.epochs=1"]
     cli("train", *words, "out=run").ok()
-    cli("audit", *words, "audit.retrain=true", "audit.permutations=2", "out=audit").ok()
+    words += ["audit.retrain=true", "audit.permutations=2"]  # Both test the score against chance.
+    cli("audit", *words, "out=audit").ok()
     curves = list(Path("audit").glob("*/curves.csv"))
     assert len(curves) >= 3 and all("subject_loss" in pd.read_csv(path) for path in curves)
     cli("explain", *words, "explain.counts=[]", "explain.subjects=[]", "out=explain").ok()
