@@ -101,7 +101,7 @@ class LearningCheck(Callback):
         self._initial_weights: list[torch.Tensor] = []
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._initial_weights = [weight.detach().clone() for weight in module.parameters()]
+        self._initial_weights = _weights_on_cpu(module)
 
     def on_before_backward(self, trainer: Trainer, module: Any, loss: torch.Tensor) -> None:
         """Refuse a loss that is not one number with a gradient."""
@@ -115,7 +115,7 @@ class LearningCheck(Callback):
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         """Warn if every weight is as it was."""
-        weights = list(module.parameters())
+        weights = _weights_on_cpu(module)
         if len(weights) != len(self._initial_weights):
             return
         if all(map(torch.equal, weights, self._initial_weights)):
@@ -124,6 +124,11 @@ class LearningCheck(Callback):
                 "return the loss, or under manual optimization call self.manual_backward(loss) "
                 "and step an optimizer."
             )
+
+
+def _weights_on_cpu(module: LightningModule) -> list[torch.Tensor]:
+    """Copy a module's parameters. Lightning moves it from its device before a fit ends."""
+    return [weight.detach().to("cpu", copy=True) for weight in module.parameters()]
 
 
 class BaseDuties(Callback):
