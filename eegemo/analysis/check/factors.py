@@ -65,11 +65,13 @@ def _unused_columns_of_windows(experiment: Experiment, table: pd.DataFrame) -> p
 
 
 def _score_columns(planned: PlannedRun, columns: pd.DataFrame) -> dict[str, FactorResult]:
-    """Score each column that has more than one value."""
+    """Score each column that has more than one value, and can be read as names or a quantity."""
     factors = []
     for name, values in columns.items():
+        if values.nunique() < 2:
+            continue
         factor = column_factor(str(name), values, planned.windows.table)
-        if values.nunique() > 1 and factor.views:
+        if factor.views:
             factors.append(factor)
     return score_factors(planned, factors) if factors else {}
 

@@ -177,7 +177,8 @@ class _ViewScorer:
             # A session can be told to go with the class only if labels may leave it.
             permuted = self._permute(factor.name == "session", view.groupings)
             if view.measures is None:
-                hits, answers = self._hits_of_fit(view, permuted.labels), None
+                hits = self._hits_of_fit(view, permuted.labels)
+                answers = None
             else:
                 hits, answers = self._hits_of_measures(view, permuted)
             scored.append(ScoredView(view, (hits * permuted.weights).sum(axis=1), answers))
