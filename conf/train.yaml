@@ -18,9 +18,12 @@ window:
   sequence: 1 # this many consecutive windows of a trial make one input
   keep_silent: false # also train on and score windows in which every channel is flat or missing
   reject: null # leave out spoilt windows: a peak-to-peak limit in µV, or auto
-normalize: train # train, window, none, calibration, or subject or session (transductive)
+normalize: train # train, window, none, running, calibration, or subject or session (transductive)
 calibration:
   trials: 1 # of each class, that scale a subject with normalize=calibration
+running: # with normalize=running, each test subject is centred on their own windows so far
+  prior_seconds: 60.0 # how much of their own signal the training mean counts as
+  order: recorded # or random, to shuffle each subject's trials
 adapt: none # or adabn, coral, dann, own: adapt a network to the unlabelled test windows (transductive)
 smoothing:
   seconds: 0.0 # how far back probabilities are averaged, within a trial

@@ -20,7 +20,7 @@ common keys:
   channels=all|deap32|emotion22|emotion8|emotion4|te10|[Fp1,Fp2]
   window.seconds=3  feature.bands=[alpha,beta]  feature.baseline=none|whole|mean|last
   split.unit=trial|stimulus|subject|window  split.folds=10  split.pooled=true
-  normalize=train|window|none|calibration|subject|session  calibration.trials=1
+  normalize=train|window|none|running|calibration|subject|session  calibration.trials=1
   adapt=none|adabn|coral|dann|own  smoothing.seconds=5  trainer.max_epochs=20
   trainer.profiler=simple  trainer.overfit_batches=2  model.optimizer=adam|adamw|sgd
   model.classifier._target_=mylab.Method  model.augment=[noise]  window.sequence=4

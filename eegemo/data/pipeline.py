@@ -74,6 +74,13 @@ class Windowing(Settings):
             )
         return self
 
+    @property
+    def step_seconds(self) -> float | None:
+        """The time from one window to the next, or None for windows of whole trials."""
+        if self.seconds == "trial":
+            return None
+        return self.seconds * (1 - self.overlap)
+
     def samples(self, sfreq: float, available: int) -> tuple[int, int]:
         """Return a window's length and step, in a signal of `available` samples."""
         if self.seconds == "trial":

@@ -3,7 +3,8 @@
 A run scales in two stages. `scale_run` applies what is the same in every fold, such as each
 subject's own z-score. `scale_fold` then fits the rest to one fold's training set. Both give
 `ScaledRows`, which scale the features only as they are read. A `Scaler` holds the fitted
-statistics, is saved with the model, and scales new windows for prediction.
+statistics, is saved with the model, and scales new windows for prediction. `normalize=running` has
+a scaler of its own, in `running`.
 
 A z-score is kept as a `mean` and a `factor`, which is 1 / deviation, or 0 for a constant value.
 A *block* is one feature's part of a window's row; see `features.base`. The *tangent space* is where
@@ -27,11 +28,11 @@ from eegemo.features.connectivity import matrix_logarithm
 if TYPE_CHECKING:
     import pandas as pd
 
-Normalize = Literal["train", "window", "none", "subject", "session", "calibration"]
+Normalize = Literal["train", "window", "none", "subject", "session", "calibration", "running"]
 
-# The names of the tensors of the z-score that follows a calibration, common to all subjects.
-_COMMON_MEAN = "common.mean"
-_COMMON_FACTOR = "common.factor"
+# The names of the tensors of the z-score that follows a subject's centring, common to all subjects.
+COMMON_MEAN = "common.mean"
+COMMON_FACTOR = "common.factor"
 
 _CHUNK_VALUES = 2**18  # a megabyte, which stays in the processor's cache
 _MIN_MOMENT_ROWS = 16  # measured at once, however wide they are, so that pooling stays cheap
@@ -232,7 +233,7 @@ class Scaler:
 
         The common z-score belongs to the training set, so fitting to a new subject keeps it.
         """
-        common_names = (_COMMON_MEAN, _COMMON_FACTOR)
+        common_names = (COMMON_MEAN, COMMON_FACTOR)
         common = {name: self.tensors[name] for name in common_names if name in self.tensors}
         fitted = replace(self, tensors=common)
         has_statistics = self.mode == "train" or self.per_subject
@@ -251,11 +252,11 @@ class Scaler:
             tensors |= self._tensors_of(f"block{index}", block, z_score)
         return replace(self, tensors=tensors)
 
-    def after_calibration(self, moments: Moments) -> tuple["Scaler", ZScore]:
-        """Fit the z-score that follows a calibration, and is common to all subjects.
+    def with_common_z_score(self, moments: Moments) -> tuple["Scaler", ZScore]:
+        """Fit the z-score that follows each subject's centring, and is common to all subjects.
 
         Args:
-            moments: Those of the training windows, after each subject's calibration is subtracted.
+            moments: Those of the training windows, after each subject's mean is subtracted.
 
         Returns:
             A scaler that stores this z-score, and the z-score itself.
@@ -265,7 +266,7 @@ class Scaler:
             if block.kind == "covariance" and self.keep_geometry:
                 z_score.mean[columns] = 0
                 z_score.factor[columns] = 1
-        tensors = {_COMMON_MEAN: z_score.mean, _COMMON_FACTOR: z_score.factor}
+        tensors = {COMMON_MEAN: z_score.mean, COMMON_FACTOR: z_score.factor}
         return replace(self, tensors=tensors), z_score
 
     def z_score(self) -> ZScore:
@@ -289,8 +290,8 @@ class Scaler:
             scaled_blocks.append(scaled.reshape(len(x), block.size))
         is_single = len(scaled_blocks) == 1  # joining would copy it
         rows = scaled_blocks[0] if is_single else np.concatenate(scaled_blocks, axis=1)
-        if _COMMON_MEAN in self.tensors:
-            return (rows - self.tensors[_COMMON_MEAN]) * self.tensors[_COMMON_FACTOR]
+        if COMMON_MEAN in self.tensors:
+            return (rows - self.tensors[COMMON_MEAN]) * self.tensors[COMMON_FACTOR]
         return rows
 
     def _scale_block(self, key: str, block: Block, values: np.ndarray, fit: bool) -> np.ndarray:
@@ -341,7 +342,7 @@ def _z_score_from(moments: Moments, shape: tuple[int, ...], over_time: bool) -> 
     if over_time:  # the total variance is that within the samples plus that between them
         variance = variance.mean(axis=-1, keepdims=True) + mean.var(axis=-1, keepdims=True)
         mean = mean.mean(axis=-1, keepdims=True)
-    factor = _factor_for(np.sqrt(variance), mean)
+    factor = factor_for(np.sqrt(variance), mean)
     return ZScore(mean.astype(np.float32), factor.astype(np.float32))
 
 
@@ -384,7 +385,7 @@ def scale_fold(
         shift, factor = scaler.z_score()
         run = replace(run, shift=shift, factor=factor)
     elif scaler.mode == "calibration":
-        scaler, (shift, factor) = scaler.after_calibration(run.subset(train).moments())
+        scaler, (shift, factor) = scaler.with_common_z_score(run.subset(train).moments())
         run = replace(run, shift=shift, factor=factor)
     return scaler, run.subset(train), run.subset(test)
 
@@ -440,13 +441,13 @@ def _z_score_within_windows(values: np.ndarray, occupied: np.ndarray) -> np.ndar
     """Scale each window by its own values. Cells that are not `occupied`, as in a grid, stay 0."""
     cells = values[:, occupied]
     mean = cells.mean(axis=1, keepdims=True)
-    factor = _factor_for(cells.std(axis=1, keepdims=True), mean)
+    factor = factor_for(cells.std(axis=1, keepdims=True), mean)
     scaled = np.zeros_like(values)
     scaled[:, occupied] = (cells - mean) * factor
     return scaled
 
 
-def _factor_for(deviation: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def factor_for(deviation: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Return 1 / deviation, or 0 where the deviation is only rounding and must not be amplified."""
     varies = deviation > _ROUNDING_SHARE * np.abs(mean) + _MIN_DEVIATION
     return np.divide(1, deviation, out=np.zeros_like(deviation), where=varies)

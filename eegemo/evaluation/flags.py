@@ -15,17 +15,19 @@ class Flags:
         transductive: The test windows were used without their labels.
         same_stimuli: Stimuli that give the class away are in training and in test. It is None
             where an older file did not record it.
+        adaptive: The scaling followed each test subject, so the score is not a fixed model's.
     """
 
     simulated: bool
     leaky: bool
     transductive: bool
     same_stimuli: bool | None
+    adaptive: bool = False
 
     @classmethod
     def of_model(cls, about: Mapping[str, Any]) -> "Flags":
         """Return the flags in a saved model's `about`."""
-        return cls(**{flag: about[flag] for flag in FLAGS})
+        return cls(**{flag: about[flag] for flag in FLAGS if flag in about})
 
     @classmethod
     def of_any(cls, several: Sequence["Flags"]) -> "Flags":

@@ -367,6 +367,7 @@ class Results(StoredPart):
         transductive: The flag that the test windows were used before the test, without labels.
         same_stimuli: The flag that stimuli which give the class away are in training and in test.
             It is None for an older run that did not record it.
+        adaptive: The flag that the scaling followed each test subject through their windows.
         pooled_metrics: None for an older run, which did not store them.
         validation_metrics: Scores from within the training sets; None if a fold has none.
         protocol: A text that describes the split, with any calibration and smoothing.
@@ -405,6 +406,7 @@ class Results(StoredPart):
     leaky: bool
     transductive: bool
     same_stimuli: bool | None
+    adaptive: bool = False
     smoothing_seconds: float
     majority_accuracy: float
     chance: float
@@ -449,8 +451,10 @@ class Results(StoredPart):
 
     @property
     def flags(self) -> Flags:
-        """The four flags as one object."""
-        return Flags(self.simulated, self.leaky, self.transductive, self.same_stimuli)
+        """The flags as one object."""
+        return Flags(
+            self.simulated, self.leaky, self.transductive, self.same_stimuli, self.adaptive
+        )
 
     @property
     def tested_subjects(self) -> list[str]:

@@ -7,8 +7,10 @@ import pandas as pd
 
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import FoldData, TrainingSet
+from eegemo.data.running import make_scaler
 from eegemo.data.scaling import Features, ScaledRows, Scaler, as_sequences, scale_fold, scale_run
 from eegemo.data.windows import Windows
+from eegemo.experiment.running_folds import RunningFolds
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel
 from eegemo.splits.calibration import Calibration
@@ -28,11 +30,16 @@ class FoldScaler:
     def __init__(self, experiment: Experiment, windows: Windows) -> None:
         self.experiment = experiment
         self.windows = windows
-        self.scaler = Scaler(experiment.normalize, windows.layout, experiment.model.keeps_geometry)
+        self.scaler = make_scaler(
+            experiment.normalize, windows.layout, experiment.model.keeps_geometry
+        )
         self._shared_scaling: ScaledRows | None = None
         # With normalize=calibration, the labels decide which windows calibrate their subject.
         self._calibration_labels = np.empty(0, int)
         self._is_calibrating: np.ndarray | None = None
+        self._running = None
+        if experiment.normalize == "running":
+            self._running = RunningFolds(experiment, windows)
 
     def scale(self, fold: Fold, table: pd.DataFrame | None = None) -> FoldData:
         """Scale one fold. `table` replaces the windows' table, as when labels are permuted."""
@@ -41,8 +48,7 @@ class FoldScaler:
         train_windows = self._windows_of(fold.train)
         test_windows = self._windows_of(fold.test)
         with one_blas_thread():
-            all_rows = self._scale_all_rows(table)
-            scaler, train_x, test_x = scale_fold(self.scaler, all_rows, train_windows, test_windows)
+            scaler, train_x, test_x = self._scale_sides(table, train_windows, test_windows)
 
         split = fold.split or self.experiment.split  # the data may have settled its unit
         if split.unit == "block":  # validation needs the column `block`; see `splits.design`
@@ -69,8 +75,8 @@ class FoldScaler:
         seen = train
         if len(validation_rows):
             seen_rows = np.concatenate([fold.train, validation_rows])
-            further = all_rows.subset(self._windows_of(validation_rows))
-            seen_x = _extended(train_x, further, scaler)
+            with one_blas_thread():
+                seen_x = self._extended(train_x, self._windows_of(validation_rows), scaler)
             seen = replace(
                 train,
                 features=self._inputs(seen_x, fold.train, validation_rows),
@@ -82,6 +88,25 @@ class FoldScaler:
         learnt = tuple(learnt_classes.tolist())
         test_inputs = self._inputs(test_x, fold.test)
         return FoldData(fold, scaler, train, test_inputs, learnt, seen, validation_rows, train_x)
+
+    def _scale_sides(
+        self, table: pd.DataFrame, train_windows: np.ndarray, test_windows: np.ndarray
+    ) -> tuple[Scaler, Features, Features]:
+        """Return the fitted scaler, the scaled training windows and the scaled test windows."""
+        if self._running:
+            scaler, train_x = self._running.fit(train_windows)
+            return scaler, train_x, self._running.held_out(scaler, test_windows)
+        return scale_fold(self.scaler, self._scale_all_rows(table), train_windows, test_windows)
+
+    def _extended(self, train_x: Features, further_windows: np.ndarray, scaler: Scaler) -> Features:
+        """Return a fold's scaled training windows, followed by others that are scaled as tests."""
+        if self._running:
+            return np.concatenate([train_x, self._running.held_out(scaler, further_windows)])
+        assert self._shared_scaling is not None
+        further = self._shared_scaling.subset(further_windows)
+        if isinstance(train_x, ScaledRows):
+            return replace(train_x, rows=np.concatenate([train_x.rows, further.rows]))
+        return np.concatenate([train_x, scaler.transform(further[:])])
 
     def _windows_of(self, rows: np.ndarray) -> np.ndarray:
         """Return the windows that one side's inputs are made of."""
@@ -137,16 +162,3 @@ class FoldScaler:
             self._shared_scaling = None
         self._calibration_labels = labels.copy()
         self._is_calibrating = is_calibrating
-
-
-def _extended(train_x: Features, further: ScaledRows, scaler: Scaler) -> Features:
-    """Return a fold's scaled training windows, followed by further windows that are scaled alike.
-
-    Args:
-        further: They have only the scaling that all folds share.
-        scaler: The fold's fitted scaler.
-    """
-    if isinstance(train_x, ScaledRows):
-        return replace(train_x, rows=np.concatenate([train_x.rows, further.rows]))
-    with one_blas_thread():
-        return np.concatenate([train_x, scaler.transform(further[:])])

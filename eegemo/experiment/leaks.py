@@ -32,6 +32,8 @@ FLAG_MEANINGS = {
     "adapt the network.",
     "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
     "model can score by recognising the clip instead of the emotion.",
+    "adaptive": "Each test subject was centred on their own windows so far, without labels. An "
+    "answer thus depends on what came before it, and the score is not that of a fixed model.",
 }
 # What makes a run leaky, other than shuffled windows. `leak_remedies` has what to do about it.
 LEAKS = {

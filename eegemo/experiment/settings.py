@@ -24,6 +24,7 @@ from eegemo.core.settings import Settings
 from eegemo.core.text import shell_line
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline, Windowing
+from eegemo.data.running import RunningSettings
 from eegemo.data.scaling import Normalize
 from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group
 from eegemo.data.windows import Windows
@@ -40,6 +41,7 @@ from eegemo.splits.folds import Plan, plan_folds
 from eegemo.splits.grouping import copy_links
 from eegemo.splits.schemes import Split
 from eegemo.splits.sequences import plan_sequences
+from eegemo.splits.timeline import Timeline
 
 # Each of these keys names a command's output folder.
 _FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
@@ -101,6 +103,7 @@ class Experiment(Settings):
     split: Split
     normalize: Normalize = "train"
     calibration: CalibrationSettings = Field(default_factory=CalibrationSettings)
+    running: RunningSettings = Field(default_factory=RunningSettings)
     seed: NonNegativeInt = 0
     adapt: Adapt = "none"
     model: Model
@@ -250,6 +253,8 @@ class Experiment(Settings):
             plan = plan_sequences(table, split, self.window.sequence, plan_rows)
         if self.normalize == "session":
             _require_mixed_sessions(table)
+        if self.normalize == "running":
+            _require_mixed_subjects(table)
         calibration = self.calibration_of(table)
         if calibration:
             calibration.require_tests(table, self.calibration.trials)
@@ -262,6 +267,11 @@ class Experiment(Settings):
             return None
         return Calibration.of(table, self.calibration.trials)
 
+    def timeline(self, table: pd.DataFrame) -> Timeline:
+        """Return the order in which `normalize=running` meets these windows."""
+        seed = self.seed if self.running.order == "random" else None
+        return Timeline.of(table, self.window.step_seconds, seed)
+
     @property
     def flags(self) -> dict[str, bool]:
         """The flags that must be shown wherever this experiment's score is."""
@@ -270,6 +280,7 @@ class Experiment(Settings):
             "leaky": self.split.unit == "window" or self.shares_recordings,
             "transductive": self.normalize in ("subject", "session") or self.adapt != "none",
             "same_stimuli": self.shares_stimuli,
+            "adaptive": self.normalize == "running",
         }
 
 
@@ -322,6 +333,7 @@ def _groups_other_than_model(values: Mapping[str, Any], data: DataSettings) -> d
     return {key: getattr(data, key) for key in DATA_KEYS} | {
         "split": split.resolve(data.dataset.defaults().split_unit),
         "calibration": CalibrationSettings.parse(values.get("calibration", {}), "calibration"),
+        "running": RunningSettings.parse(values.get("running", {}), "running"),
         "callbacks": {name: keys for name, keys in callbacks.items() if keys is not None},
         "smoothing": Smoothing.parse(values.get("smoothing", {}), "smoothing"),
         "trainer": TrainerSettings.parse(values.get("trainer", {}), "trainer"),
@@ -376,6 +388,15 @@ def _require_mixed_sessions(table: pd.DataFrame) -> None:
         raise UserError(
             "Each session has only one class, so normalize=session would erase the difference "
             "between the classes. Use normalize=train, or normalize=subject."
+        )
+
+
+def _require_mixed_subjects(table: pd.DataFrame) -> None:
+    """Refuse a running mean where it would take every subject's class for their offset."""
+    if table.groupby("subject")["label"].nunique().max() == 1:
+        raise UserError(
+            "Each subject has only one class, so normalize=running would erase the difference "
+            "between the classes. Use normalize=train."
         )
 
 

@@ -122,6 +122,9 @@ def _run_keys(experiment: Experiment) -> Iterator[Unused]:
     if experiment.normalize != "calibration":
         keys = set_keys("calibration", experiment.calibration, ["trials"])
         yield Unused(keys, "only normalize=calibration sets trials aside to calibrate")
+    if experiment.normalize != "running":
+        keys = set_keys("running", experiment.running, ["prior_seconds", "order"])
+        yield Unused(keys, "only normalize=running keeps a running mean")
     if experiment.logger.name != "wandb":
         wandb_fields = [name for name in LoggerSettings.model_fields if name not in ("name", "own")]
         keys = set_keys("logger", experiment.logger, wandb_fields)

@@ -29,7 +29,7 @@ from eegemo.core.tensorfile import (
 )
 from eegemo.core.version import __version__
 from eegemo.data.pipeline import Pipeline
-from eegemo.data.scaling import Scaler
+from eegemo.data.running import make_scaler
 from eegemo.features.base import Layout
 from eegemo.io.recording import Signal
 from eegemo.legacy import upgrade_model_header
@@ -297,7 +297,7 @@ def _restore(
     scaler_tensors = under_prefix("scaler", tensors)
     return TrainedModel(
         pipeline=Pipeline.from_dict(header["pipeline"]),
-        scaler=Scaler(header["normalize"], layout, model.keeps_geometry, scaler_tensors),
+        scaler=make_scaler(header["normalize"], layout, model.keeps_geometry, scaler_tensors),
         model=model,
         classifier=classifier,
         classes=tuple(header["classes"]),

@@ -96,6 +96,9 @@ _SCALINGS = {
     "session": "Features were z-scored within each session, test windows included",
     "calibration": "Each subject's mean over their calibration trials was subtracted, and "
     "features were then z-scored with the statistics of each training set",
+    "running": "Each training subject was centred on the mean of their training windows, and each "
+    "test subject on the running mean of their test windows so far. Features were then z-scored "
+    "with the statistics of each training set",
 }
 _BASELINES = {
     "last": "its value in the baseline's last second",

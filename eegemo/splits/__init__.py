@@ -8,6 +8,7 @@ They are best read in this order:
   more, which also set a validation set aside.
 - `design` finds what is confounded with the class, using the statistics in `associations`.
 - `folds` makes a run's folds from a split and the design.
+- `timeline` puts each subject's windows into the order of time.
 - `calibration` sets each subject's first trials aside, for `normalize=calibration`.
 - `exchange` shuffles the labels for a permutation test.
 """

@@ -4,7 +4,6 @@ A new user of a model records a few trials of each class, and their later featur
 those. An evaluation imitates that: a subject's first trials calibrate, and later ones are tested.
 """
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +14,8 @@ from eegemo.core.errors import UserError
 from eegemo.core.settings import Settings
 from eegemo.core.text import counted
 from eegemo.splits.folds import Plan
-from eegemo.splits.grouping import TRIAL_KEY, places_in_session
+from eegemo.splits.grouping import TRIAL_KEY
+from eegemo.splits.timeline import recording_ranks
 
 # A calibration needs this many windows. Fewer say too little about a subject's mean and spread.
 FEWEST_WINDOWS = 4
@@ -57,13 +57,13 @@ class Calibration:
         labels = trial_table["label"].to_numpy()
         links = trial_table["link"].factorize()[0]  # -1 for a trial with no link
         classes = np.unique(labels)
-        recording_ranks = _recording_ranks(trial_table)
+        ranks = recording_ranks(trial_table)
 
         used = np.zeros(len(trial_table), bool)
         scored = np.zeros(len(trial_table), bool)
         untested = {}
         for subject, rows in trial_table.groupby("subject", sort=False).indices.items():
-            in_order = rows[np.argsort(recording_ranks[rows])]
+            in_order = rows[np.argsort(ranks[rows])]
             places = _first_of_each_class(labels[in_order], classes, trials)
             calibrating = in_order[places]
             if len(calibrating) < trials * len(classes):
@@ -120,22 +120,3 @@ class Calibration:
 def _first_of_each_class(labels: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
     """Return the indices of the first `count` labels of each class. A rare class may have fewer."""
     return np.concatenate([np.flatnonzero(labels == label)[:count] for label in classes])
-
-
-def _recording_ranks(trials: pd.DataFrame) -> np.ndarray:
-    """Return a rank for each trial, which sorts each subject's trials into the order of recording.
-
-    Sessions are ordered by the numbers in their names, so that `day2` comes before `day10`. Names
-    with no number, such as `pre` and `post`, keep the data set's order.
-    """
-    sessions = list(trials["session"].unique())
-    if all(_numbers_in(name) for name in sessions):
-        sessions.sort(key=_numbers_in)
-    session_ranks = pd.Index(sessions).get_indexer(trials["session"])
-    order = np.lexsort((places_in_session(trials), session_ranks))
-    return order.argsort()
-
-
-def _numbers_in(session: object) -> list[int]:
-    """Return the numbers in a session's name: `day2_run10` gives [2, 10]."""
-    return [int(digits) for digits in re.findall(r"\d+", str(session))]
