@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
+from eegemo.data.folds import FoldData
+from eegemo.data.windows import Windows
 from eegemo.datasets.base import is_noise
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
 from eegemo.evaluation.resuming.config import with_missing_keys
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 # the module may be on a GPU, and a wrong architecture differs by far more.
 _COMPARED_WINDOWS = 64
 _COMPARISON_TOLERANCE = 1e-2
+# So many evenly spaced windows show how far apart the training subjects lie, in bounded time.
+_MAX_MEASURED_WINDOWS = 2000
 
 
 def write_model(
@@ -71,13 +75,23 @@ def write_model(
         classifier=fitted.classifier,
         classes=windows.classes,
         learnt=output_classes,
-        familiarity=Familiarity.of(data.window_features, data.train.table),
+        familiarity=_familiarity(data, windows),
         about=describe_model(planned, data.fold, predictions, lost_hits),
         smoothing=experiment.smoothing,
         applied=dict(experiment.dataset.defaults().applied),
         eye_methods=windows.eye_methods,
     )
     write_model_file(trained, path)
+
+
+def _familiarity(data: FoldData, windows: Windows) -> Familiarity:
+    """Measure the training windows, scaled as the saved model scales a new subject's first ones."""
+    if data.scaler.mode != "running":
+        return Familiarity.of(data.window_features, data.train.table)
+    # Training subjects are centred on themselves, so any new subject would look far from them.
+    stride = 1 + len(data.fold.train) // _MAX_MEASURED_WINDOWS
+    scaled = data.scaler.transform(windows.x[data.fold.train[::stride]])
+    return Familiarity.of(scaled, data.train.table)
 
 
 def describe_model(

@@ -50,6 +50,7 @@ from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.folds import Fold, Plan
 from eegemo.splits.schemes import Sides, Split
 from eegemo.splits.sequences import PLACE, covered_rows, input_rows
+from eegemo.splits.timeline import Timeline
 
 # The data digest of a scored run ends with these hex digits of the model's checksum.
 _CHECKSUM_DIGITS = 8
@@ -233,6 +234,8 @@ def _predict(model: TrainedModel, planned: PlannedRun) -> np.ndarray:
     test_rows = planned.folds[0].test
     is_tested = np.isin(np.arange(len(table)), covered_rows(test_rows, model.sequence))
 
+    timeline = experiment.timeline(table) if model.adapts else None
+
     probabilities = np.zeros((len(table), len(model.classes)), np.float32)
     group_columns = _SCALING_GROUPS.get(experiment.normalize, ["subject"])
     for group_rows in table.groupby(group_columns).indices.values():
@@ -243,13 +246,28 @@ def _predict(model: TrainedModel, planned: PlannedRun) -> np.ndarray:
         if model.scaler.per_subject:
             scaling_rows = group_rows[calibration.used[group_rows]] if calibration else group_rows
             group_model = model.calibrated_on(x[scaling_rows])
+        if timeline:
+            scaled = _followed_in_time(model, x, rows, timeline)
+        else:
+            scaled = group_model.scaler.transform(x[rows])
         if model.sequence == 1:
-            probabilities[rows] = group_model.probabilities(x[rows], starts[rows], spans[rows])
+            probabilities[rows] = model.probabilities(scaled, starts[rows], spans[rows])
         else:
             places = table[PLACE].to_numpy()[rows]
-            ends, answers = group_model.sequence_probabilities(x[rows], starts[rows], places)
+            ends, answers = model.sequence_probabilities(scaled, starts[rows], places)
             probabilities[rows[ends]] = answers
     return probabilities[test_rows]
+
+
+def _followed_in_time(
+    model: TrainedModel, x: np.ndarray, rows: np.ndarray, timeline: Timeline
+) -> np.ndarray:
+    """Scale one subject's `rows` of `x`, each by their running mean up to itself."""
+    (order,) = timeline.in_order(rows)
+    _, followed = model.follow_windows(x[rows[order]], timeline.seconds[rows[order]])
+    scaled = np.empty_like(followed)
+    scaled[order] = followed
+    return scaled
 
 
 def _digest_of_data_and_model(windows: Windows, model: TrainedModel, folder: RunFolder) -> str:

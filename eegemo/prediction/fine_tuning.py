@@ -18,7 +18,7 @@ from eegemo.models.recipe import Recipe
 from eegemo.prediction.trained import TrainedModel, inspect_model
 
 # These values of `normalize` all give z-scores, so a network may go from one of them to another.
-_Z_SCORE_MODES = {"train", "subject", "session", "calibration"}
+_Z_SCORE_MODES = {"train", "subject", "session", "calibration", "running"}
 # The `model.*` keys that may differ from the saved network's. All others decide its layers.
 _KEYS_FREE_TO_DIFFER = (*Recipe.model_fields, "class_weight", "dropout", "network")
 

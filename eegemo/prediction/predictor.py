@@ -6,19 +6,20 @@ parts. `recordings` takes a whole recording that way, and `stream` a signal that
 
 An *answer* is a window's predicted class and its probabilities. A *baseline* is a stretch of rest
 whose features some models subtract from each window's. To *calibrate* is to fit the scaler to one
-subject's recordings.
+subject's recordings. A model that *adapts* centres a wearer on their windows so far; see `wearer`.
 """
 
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError, warn
 from eegemo.data.pipeline import Extraction, Pipeline
+from eegemo.data.running import RunningScaler
 from eegemo.data.scaling import Scaler, as_sequences, chunks
 from eegemo.electrodes.channels import MissingChannelsError
 from eegemo.features.published import ReadyMade
@@ -86,6 +87,18 @@ class Predictor:
         return self.scaler.needs_calibration
 
     @property
+    def adapts(self) -> bool:
+        """Whether it centres a wearer on their windows so far, as `normalize=running` does."""
+        return isinstance(self.scaler, RunningScaler)
+
+    @property
+    def followed_seconds(self) -> float:
+        """How much of one wearer's signal its running mean holds. It is 0 without one."""
+        if isinstance(self.scaler, RunningScaler):
+            return self.scaler.followed_seconds
+        return 0.0
+
+    @property
     def window_seconds(self) -> float:
         """The length of a window. For a model of whole trials, that of its longest trial."""
         seconds = self.pipeline.window.seconds
@@ -123,20 +136,39 @@ class Predictor:
         scaled = self.scaler.transform(x[::stride])
         self.familiarity.check_features(scaled, name)
 
+    def follow_windows(self, x: np.ndarray, seconds: float | np.ndarray) -> tuple[Self, np.ndarray]:
+        """Scale one subject's next windows, which a model that adapts also takes into its mean.
+
+        Args:
+            x: Unscaled features shaped (windows, size), in the order of time.
+            seconds: How much new signal each window brings.
+
+        Returns:
+            The model after the last window, and the scaled windows.
+        """
+        if not isinstance(self.scaler, RunningScaler):
+            return self, self.scaler.transform(x)
+        scaler, scaled = self.scaler.follow(x, seconds)
+        return self.with_mean_of(scaler), scaled
+
+    def with_mean_of(self, scaler: RunningScaler) -> Self:
+        """Return a copy with this scaler. Its `about` tells its file from a trained model's own."""
+        about = {**self.about, "followed_seconds": scaler.followed_seconds}
+        return replace(self, scaler=scaler, about=about)
+
     def probabilities(
-        self, x: np.ndarray, starts: np.ndarray, trials: np.ndarray | None = None
+        self, scaled: np.ndarray, starts: np.ndarray, trials: np.ndarray | None = None
     ) -> np.ndarray:
-        """Scale, classify and smooth features shaped (windows, size).
+        """Classify and smooth scaled features shaped (windows, size).
 
         `starts` gives each window's start in seconds. Only windows with the same number in `trials`
         are averaged together; see `smooth`.
         """
-        scaled = self.scaler.transform(x)
         unsmoothed = class_probabilities(self.classifier, scaled, self.learnt, len(self.classes))
         return smooth(unsmoothed, starts, self.smoothing.seconds, self.window_seconds, trials)
 
     def sequence_probabilities(
-        self, x: np.ndarray, starts: np.ndarray, places: np.ndarray
+        self, scaled: np.ndarray, starts: np.ndarray, places: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Answer each sequence among these windows, as `probabilities` answers each window.
 
@@ -148,10 +180,10 @@ class Predictor:
         """
         ends = sequence_ends(places, self.sequence)
         rows = sequence_rows(ends, self.sequence)
-        inputs = as_sequences(self.scaler.transform(x), rows, isinstance(self.model, ArrayModel))
+        inputs = as_sequences(scaled, rows, isinstance(self.model, ArrayModel))
         n_classes = len(self.classes)
         unsmoothed = np.empty((len(ends), n_classes), np.float32)
-        for chunk in chunks(len(ends), self.sequence * x.shape[1], _SEQUENCE_CHUNK_VALUES):
+        for chunk in chunks(len(ends), self.sequence * scaled.shape[1], _SEQUENCE_CHUNK_VALUES):
             unsmoothed[chunk] = class_probabilities(
                 self.classifier, inputs[chunk], self.learnt, n_classes
             )
@@ -180,6 +212,9 @@ class Predictor:
             self.pipeline.preprocess, self.applied, self.sfreq, always_filter
         )
         return replace(self.pipeline, preprocess=cleaning)
+
+
+AnyPredictor = TypeVar("AnyPredictor", bound=Predictor)
 
 
 def settle_baseline(model: Predictor, baseline: Signal | Span | None) -> Signal | Span | None:

@@ -24,6 +24,7 @@ from eegemo.datasets.bids.signal import Reading
 from eegemo.electrodes.channels import MissingChannelsError
 from eegemo.io.recording import Excerpt, Signal, as_signal, breaks_of, excerpt
 from eegemo.prediction.predictor import (
+    AnyPredictor,
     Predictor,
     Span,
     answer_table,
@@ -33,10 +34,11 @@ from eegemo.prediction.predictor import (
     settle_baseline,
     warn_of_low_rate,
 )
+from eegemo.prediction.wearer import LongStay
 from eegemo.preprocessing.montage import warn_of_odd_references
 from eegemo.preprocessing.quality import Verdict, describe_bad_electrodes, pool_findings
 from eegemo.preprocessing.rejection import Loss, describe_losses, remedy_for
-from eegemo.splits.sequences import covered_rows, window_places
+from eegemo.splits.sequences import covered_rows, sequence_ends, window_places
 
 # For each recording's name, the verdict on each of its bad electrodes.
 BadElectrodes = Mapping[str, Mapping[str, Verdict]]
@@ -55,6 +57,7 @@ class RecordingFeatures:
         spans: Per window, a number that changes at each break and at the baseline. Smoothing
             averages only windows with the same number.
         places: They tell which windows are consecutive; see `splits.sequences`.
+        step_seconds: How much new signal each window brings. For whole trials, their length.
         amplitude: The typical channel's standard deviation after preprocessing, in µV.
         bad_electrodes: The verdict on each electrode that is bad.
     """
@@ -63,6 +66,7 @@ class RecordingFeatures:
     starts: np.ndarray
     spans: np.ndarray
     places: np.ndarray
+    step_seconds: float
     amplitude: float
     bad_electrodes: dict[str, Verdict]
 
@@ -113,35 +117,69 @@ def extract_features(
         warn_of_bad_electrodes(model, {name: bad_electrodes})
 
     spans = _span_numbers(recording, excerpts, starts, model.sfreq)
+    windowing = _pipeline_for(model, excerpts[0], filtered).window
     return RecordingFeatures(
         x=x,
         starts=starts[is_usable],
         spans=spans[is_usable],
         places=window_places(spans, is_usable),
+        step_seconds=windowing.step_seconds or seconds / len(starts),
         amplitude=extractions[-1].amplitude,
         bad_electrodes=bad_electrodes,
     )
 
 
-def predict_windows(model: Predictor, features: RecordingFeatures, name: str) -> pd.DataFrame:
-    """Return the table of answers to a recording's features, with a warning if they are odd."""
-    model.check_familiar(features.x, features.amplitude, name)
-    if model.sequence == 1:
-        probabilities = model.probabilities(features.x, features.starts, features.spans)
-        return answer_table(features.starts, probabilities, model.classes)
+def predict_windows(
+    model: AnyPredictor, features: RecordingFeatures, name: str, follows: bool
+) -> tuple[pd.DataFrame, AnyPredictor]:
+    """Return the table of answers to a recording's features, with a warning if they are odd.
 
-    ends, probabilities = model.sequence_probabilities(features.x, features.starts, features.places)
+    Args:
+        follows: Whether the model's running mean takes these windows in.
+
+    Returns:
+        The table, and the model as it is after the recording.
+    """
+    model.check_familiar(features.x, features.amplitude, name)
+    features = in_answers(model, features, name)
+    seconds = features.step_seconds if follows else 0.0
+    model_after, scaled = model.follow_windows(features.x, seconds)
+    starts = features.starts
+    if model.sequence == 1:
+        probabilities = model.probabilities(scaled, starts, features.spans)
+    else:
+        ends, probabilities = model.sequence_probabilities(scaled, starts, features.places)
+        starts = starts[ends]
+    if follows:
+        long_stay = LongStay(model, name)
+        for answer in probabilities:
+            long_stay.add(answer, seconds)
+    return answer_table(starts, probabilities, model.classes), model_after
+
+
+def in_answers(model: Predictor, features: RecordingFeatures, name: str) -> RecordingFeatures:
+    """Keep the windows that count in an answer, and warn of those that are in no sequence."""
+    ends = sequence_ends(features.places, model.sequence)
     if not len(ends):
         raise UserError(
             f"{name} has no {model.sequence} consecutive windows that can be used, which this "
             f"model needs for an answer. Give {model.input_seconds:g} s of good, unbroken signal."
         )
-    if n_unused := len(features.x) - len(covered_rows(ends, model.sequence)):
-        warn(
-            f"{name}: {n_unused:,} of {len(features.x):,} windows count in no answer, since they "
-            f"are not among {model.sequence} consecutive ones that can be used."
-        )
-    return answer_table(features.starts[ends], probabilities, model.classes)
+    rows = covered_rows(ends, model.sequence)
+    n_unused = len(features.x) - len(rows)
+    if not n_unused:
+        return features
+    warn(
+        f"{name}: {n_unused:,} of {len(features.x):,} windows count in no answer, since they "
+        f"are not among {model.sequence} consecutive ones that can be used."
+    )
+    return replace(
+        features,
+        x=features.x[rows],
+        starts=features.starts[rows],
+        spans=features.spans[rows],
+        places=features.places[rows],
+    )
 
 
 def warn_of_bad_electrodes(model: Predictor, bad_electrodes: BadElectrodes) -> None:

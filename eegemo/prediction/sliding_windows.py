@@ -37,6 +37,8 @@ class PaddedWindow:
         resampled_start: The window's first sample once `samples` are resampled.
         earlier: The windows that come before it in a sequence, oldest first. Those that would begin
             before the signal are absent.
+        is_asked: Whether it lies on the stream's own step, and so is to be answered.
+        is_on_grid: Whether it lies on `resampled_grid_step`.
     """
 
     start: float
@@ -44,6 +46,8 @@ class PaddedWindow:
     span: slice
     resampled_start: int
     earlier: tuple["PaddedWindow", ...] = ()
+    is_asked: bool = True
+    is_on_grid: bool = False
 
 
 class SlidingWindows:
@@ -60,6 +64,7 @@ class SlidingWindows:
         margin_after_seconds: How much signal must follow a window.
         resampled_lags: How long before a window each earlier one of its sequence starts, the
             longest first. They need not be multiples of the step.
+        resampled_grid_step: A second step, whose windows are cut too, in order among the others.
     """
 
     def __init__(
@@ -70,7 +75,9 @@ class SlidingWindows:
         step_seconds: float,
         margin_after_seconds: float,
         resampled_lags: Sequence[int] = (),
+        resampled_grid_step: int | None = None,
     ) -> None:
+        self._resampled_grid_step = resampled_grid_step
         self._sfreq = sfreq
         self._model_sfreq = model_sfreq
         self._ratio = resampling_ratio(sfreq, model_sfreq)  # resampled samples per sample
@@ -91,6 +98,7 @@ class SlidingWindows:
         self._n_added = 0
         self._n_dropped = 0
         self._n_windows = 0
+        self._next_grid_start = 0
 
     @property
     def seconds(self) -> float:
@@ -111,11 +119,21 @@ class SlidingWindows:
         """
         required_margin = 0 if at_end else self._margin_after
         while True:
-            resampled_start = round(self._n_windows * self._resampled_step)
+            asked_start = round(self._n_windows * self._resampled_step)
+            resampled_start = asked_start
+            if self._resampled_grid_step:
+                resampled_start = min(asked_start, self._next_grid_start)
             if self._n_added < self._end_of(resampled_start) + required_margin:
                 return
-            self._n_windows += 1
-            yield self._cut_with_earlier(resampled_start)
+            window = self._cut_with_earlier(resampled_start)
+            if self._resampled_grid_step and resampled_start == self._next_grid_start:
+                self._next_grid_start += self._resampled_grid_step
+                window = replace(window, is_on_grid=True)
+            if resampled_start == asked_start:
+                self._n_windows += 1
+            else:
+                window = replace(window, is_asked=False)
+            yield window
 
     def _end_of(self, resampled_start: int) -> int:
         """Return the sample after a window's last, at the signal's rate."""

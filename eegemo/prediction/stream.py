@@ -8,7 +8,8 @@ complete. `Stream._answer` then judges the window's electrodes, computes its fea
 and averages it with the windows before. A window with a fault gets no answer.
 
 With `window.sequence`, each window is answered together with the earlier windows of its sequence.
-Those lie as far apart as in training, whatever the stream's step is.
+Those lie as far apart as in training, whatever the stream's step is. So do the windows that a
+running mean follows, which are examined even if they are not answered; see `wearer`.
 
 A *fault* is an electrode that is missing, flat or wild (see `electrode_quality`), or a reason for
 which the cleaning rejects the window. A pushed array has a *row* for each channel. A channel's
@@ -19,7 +20,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,7 @@ from eegemo.electrodes.channels import MissingChannelsError, match_channels
 from eegemo.io.recording import Recording, Signal
 from eegemo.prediction.electrode_quality import Quality, describe_faults, judge_electrodes
 from eegemo.prediction.predictor import (
+    AnyPredictor,
     Predictor,
     Span,
     answer_table,
@@ -41,6 +43,7 @@ from eegemo.prediction.predictor import (
 from eegemo.prediction.sliding_windows import PaddedWindow, SlidingWindows
 from eegemo.prediction.smoothing import smooth
 from eegemo.prediction.streamable import check_timing, require_at_least
+from eegemo.prediction.wearer import LongStay, StreamMean, settle_freeze
 from eegemo.preprocessing.montage import Montage, warn_of_odd_references
 from eegemo.preprocessing.rejection import Loss
 
@@ -76,7 +79,7 @@ class _Examined(NamedTuple):
     faults: str
 
 
-class Stream:
+class Stream(Generic[AnyPredictor]):
     """What `model.stream` returns.
 
     Attributes:
@@ -107,13 +110,14 @@ class Stream:
 
     def __init__(
         self,
-        model: Predictor,
+        model: AnyPredictor,
         sfreq: float,
         channels: Sequence[str],
         baseline: Signal | Span | None,
         step: float,
         delay: float | None,
         filtered: bool | None,
+        freeze: bool = False,
     ) -> None:
         self._model = model
         self._pipeline = model.prediction_pipeline(filtered)
@@ -128,6 +132,10 @@ class Stream:
         self.faults = ""
         self.on_change: Callable[[float, str], None] = _warn_of_faults
 
+        follows = settle_freeze(model, freeze)
+        self._mean = StreamMean(model) if follows else None
+        self._long_stay = LongStay(model, _NAME) if follows else None
+
         # The 0 stands for a trial's length, which matters only to a model of whole trials.
         window_samples, training_step = self._pipeline.window.samples(model.sfreq, 0)
         self._windows = SlidingWindows(
@@ -137,7 +145,9 @@ class Stream:
             step_seconds=step,
             margin_after_seconds=self.delay,
             resampled_lags=range((model.sequence - 1) * training_step, 0, -training_step),
+            resampled_grid_step=training_step if follows else None,
         )
+        self._step = step
         self._empty_table = _empty_answer_table(model.classes)
         # The start and the probabilities of each window that smoothing may still need.
         self._recent_answers: deque[tuple[float, np.ndarray]] = deque()
@@ -163,6 +173,13 @@ class Stream:
         return self._windows.seconds
 
     @property
+    def model(self) -> AnyPredictor:
+        """The model, with any running mean as it stands now. Save it to keep that mean."""
+        if self._mean is None:
+            return self._model
+        return self._model.with_mean_of(self._mean.scaler)
+
+    @property
     def repaired(self) -> tuple[str, ...]:
         """The electrodes that were interpolated in the latest window."""
         return tuple(name for name, verdict in self.quality.items() if verdict == "repaired")
@@ -179,7 +196,7 @@ class Stream:
         self._windows.add(samples)
         windows: Iterable[PaddedWindow] = self._windows.cut_ready_windows()
         if newest_only:
-            windows = deque(windows, maxlen=1)  # This runs through them all, and keeps the last.
+            windows = _asking_only_newest(list(windows))
         return self._answer_all(windows)
 
     def flush(self, lost: float = 0.0) -> pd.DataFrame:
@@ -243,6 +260,8 @@ class Stream:
         self._windows.restart(seconds)
         self._recent_answers.clear()
         self._examined.clear()
+        if self._mean:
+            self._mean.restart()
 
     def _read_baseline(self, baseline: Signal) -> Recording:
         """Read a baseline that is a separate recording, with the channels that the model needs."""
@@ -287,6 +306,9 @@ class Stream:
         starts = []
         answers = []
         for window in windows:
+            if not window.is_asked:
+                self._only_follow(window)
+                continue
             probabilities = self._answer(window)
             if probabilities is not None:
                 starts.append(window.start)
@@ -295,9 +317,23 @@ class Stream:
             return self._empty_table.copy()
         return answer_table(np.array(starts), np.array(answers), self._model.classes)
 
+    def _only_follow(self, window: PaddedWindow) -> None:
+        """Examine a window for the running mean alone, and leave `quality` as it is."""
+        quality = self.quality
+        self._examined[window.start] = self._examine(window)
+        self.quality = quality
+        self._follow(window)
+
+    def _follow(self, window: PaddedWindow) -> None:
+        """Pass an examined window to the running mean, if it lies on the mean's grid."""
+        if self._mean and window.is_on_grid:
+            extraction = self._examined[window.start].extraction
+            self._mean.follow(window.start, extraction.x if extraction else None)
+
     def _answer(self, window: PaddedWindow) -> np.ndarray | None:
         """Return a window's probabilities, or None if it has none. It sets `faults`."""
         *earlier, newest = self._examine_sequence(window)
+        self._follow(window)
         faults = newest.faults
         if not faults and any(examined.faults for examined in earlier):
             faults = _EARLIER_FAULT
@@ -314,10 +350,21 @@ class Stream:
         if len(earlier) + 1 < self._model.sequence:  # The first sequence is still filling.
             return None
         rows = [examined.extraction.x for examined in [*earlier, newest] if examined.extraction]
-        return self._smooth(window.start, self._classify(np.concatenate(rows)))
+        scaled = self._scale(window, np.concatenate(rows))
+        probabilities = self._smooth(window.start, self._classify(scaled))
+        if self._long_stay:
+            self._long_stay.add(probabilities, self._step)
+        return probabilities
+
+    def _scale(self, window: PaddedWindow, x: np.ndarray) -> np.ndarray:
+        """Scale the features of a window's sequence."""
+        if self._mean is None:
+            return self._model.scaler.transform(x)
+        starts = [member.start for member in (*window.earlier, window)]
+        return self._mean.scale(starts, x)
 
     def _classify(self, x: np.ndarray) -> np.ndarray:
-        """Return the probabilities of one input, given the features of its windows."""
+        """Return the probabilities of one input, given the scaled features of its windows."""
         # A single answer is averaged with no other, so the windows' real starts do not matter.
         places = np.arange(len(x))
         if self._model.sequence == 1:
@@ -458,6 +505,18 @@ def baseline_samples(span: Span, sfreq: float) -> range:
     if not 0 <= start <= end - 1 < math.inf:  # This refuses NaN too.
         raise UserError(f"The baseline {start:g}–{end:g} s is not a span of 1 s or more.")
     return range(round(start * sfreq), round(end * sfreq))
+
+
+def _asking_only_newest(windows: list[PaddedWindow]) -> list[PaddedWindow]:
+    """Keep the last window that is asked for, and the others only if a running mean needs them."""
+    asked = [window for window in windows if window.is_asked]
+    kept = []
+    for window in windows:
+        if asked and window is asked[-1]:
+            kept.append(window)
+        elif window.is_on_grid:
+            kept.append(replace(window, is_asked=False))
+    return kept
 
 
 def _empty_answer_table(classes: Sequence[str]) -> pd.DataFrame:

@@ -29,7 +29,7 @@ from eegemo.core.tensorfile import (
 )
 from eegemo.core.version import __version__
 from eegemo.data.pipeline import Pipeline
-from eegemo.data.running import make_scaler
+from eegemo.data.running import RunningScaler, make_scaler
 from eegemo.features.base import Layout
 from eegemo.io.recording import Signal
 from eegemo.legacy import upgrade_model_header
@@ -37,9 +37,10 @@ from eegemo.models.base import Model
 from eegemo.models.files import MODEL_FORMAT, read_model_file
 from eegemo.prediction.familiarity import Familiarity
 from eegemo.prediction.predictor import CALIBRATION_ADVICE, Predictor, Span
-from eegemo.prediction.recordings import extract_features, name_of, predict_windows
+from eegemo.prediction.recordings import extract_features, in_answers, name_of, predict_windows
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.prediction.stream import Stream
+from eegemo.prediction.wearer import settle_freeze
 from eegemo.splits.calibration import FEWEST_WINDOWS
 
 
@@ -48,7 +49,8 @@ class TrainedModel(Predictor):
     """A trained model with its preprocessing and scaling, as `load_model` returns it.
 
     Its public members are `predict`, `stream`, `calibrate`, `save`, `needs_calibration`,
-    `classes`, `channels`, `sfreq` and `about`.
+    `classes`, `channels`, `sfreq` and `about`, and for `normalize=running` also `follow`, `reset`
+    and `followed_seconds`. A model never changes: those that would change it return a copy.
 
     Attributes:
         classes: The names of the classes, in the order of the probabilities.
@@ -83,11 +85,12 @@ class TrainedModel(Predictor):
         span: Span | None = None,
         filtered: bool | None = None,
         repair: bool | None = None,
+        freeze: bool = False,
     ) -> pd.DataFrame:
         """Return `start`, `predicted` and `p_<class>` for each window of a recording.
 
         A model of `window.sequence` answers each window that ends a sequence, under that window's
-        `start`.
+        `start`. With `normalize=running`, each call starts from the mean that the model holds.
 
         Args:
             recording: EEG with all of the model's channels, in any order and at any rate.
@@ -97,10 +100,13 @@ class TrainedModel(Predictor):
             filtered: Whether the recording has been through the filter that the training data's
                 publisher applied, such as DEAP's 4–45 Hz. By default its spectrum decides.
             repair: Whether to interpolate bad electrodes. By default, as in its training.
+            freeze: Keep a running mean as it is, so that it does not follow this signal.
         """
         self.require_calibration()
         features = extract_features(self.repairing(repair), recording, baseline, span, filtered)
-        return predict_windows(self, features, name_of(recording))
+        follows = settle_freeze(self, freeze)
+        table, _ = predict_windows(self, features, name_of(recording), follows)
+        return table
 
     def stream(
         self,
@@ -112,7 +118,8 @@ class TrainedModel(Predictor):
         delay: float | None = None,
         filtered: bool | None = None,
         repair: bool | None = None,
-    ) -> Stream:
+        freeze: bool = False,
+    ) -> Stream["TrainedModel"]:
         """Predict a signal while it arrives: `push` its samples to the stream that this returns.
 
         `Stream` has an example.
@@ -124,9 +131,10 @@ class TrainedModel(Predictor):
             step: Seconds from one window to the next.
             delay: Seconds of signal past a window's end that its filters get to see. The default
                 suits the model's filters; a shorter one answers sooner and less exactly.
-            filtered, repair: As for `predict`.
+            filtered, repair, freeze: As for `predict`.
         """
-        return Stream(self.repairing(repair), sfreq, channels, baseline, step, delay, filtered)
+        model = self.repairing(repair)
+        return Stream(model, sfreq, channels, baseline, step, delay, filtered, freeze)
 
     def calibrate(
         self,
@@ -139,8 +147,13 @@ class TrainedModel(Predictor):
         """Return a copy scaled to one subject, for `normalize=subject`, `session` or `calibration`.
 
         The recordings need no labels, but must span the classes about equally. The other
-        arguments are as for `predict`.
+        arguments are as for `predict`. With `normalize=running` a calibration is optional: the mean
+        starts afresh, and follows these recordings.
         """
+        if self.adapts:
+            return self.reset().follow(
+                *recordings, baseline=baseline, span=span, filtered=filtered, repair=repair
+            )
         if not self.scaler.per_subject:
             warn("This model does not scale per subject, so the calibration is not used.")
             return self
@@ -157,8 +170,41 @@ class TrainedModel(Predictor):
         x = np.concatenate([features.x for features in extracted])
         return self.calibrated_on(x)
 
+    def follow(
+        self,
+        *recordings: Signal,
+        baseline: Signal | Span | None = None,
+        span: Span | None = None,
+        filtered: bool | None = None,
+        repair: bool | None = None,
+    ) -> "TrainedModel":
+        """Return a copy whose running mean has gone on through these recordings of its wearer.
+
+        It takes the windows that `predict` would, given the same arguments.
+        """
+        if not self.adapts:
+            warn("This model keeps no running mean, so it does not follow the recordings.")
+            return self
+        if not recordings:
+            raise UserError("Give a recording of the wearer. To forget them, use model.reset().")
+        model = self
+        for recording in recordings:
+            name = name_of(recording)
+            features = extract_features(self.repairing(repair), recording, baseline, span, filtered)
+            self.familiarity.check_amplitude(features.amplitude, name)
+            features = in_answers(self, features, name)
+            model, _ = model.follow_windows(features.x, features.step_seconds)
+        return model
+
+    def reset(self) -> "TrainedModel":
+        """Return a copy whose running mean has forgotten its wearer, and is the training mean."""
+        if not isinstance(self.scaler, RunningScaler):
+            warn("This model keeps no running mean, so there is nothing to reset.")
+            return self
+        return self.with_mean_of(self.scaler.reset())
+
     def save(self, path: str | Path) -> None:
-        """Write the model, with its calibration if it has one, to a `.safetensors` file."""
+        """Write the model, with any calibration or wearer's mean, to a `.safetensors` file."""
         save_model(self, check_destination(path))
 
     def calibrated_on(self, x: np.ndarray) -> "TrainedModel":
@@ -196,7 +242,7 @@ def save_model(trained: TrainedModel, path: Path) -> None:
 def check_destination(path: str | Path) -> Path:
     """Return the path at which a user wants a model saved, or refuse it.
 
-    It must end in `.safetensors` and be writable. Only a calibrated model may be there already,
+    It must end in `.safetensors` and be writable. Only a subject's own copy may be there already,
     since that can be made again without training.
     """
     target = Path(path).expanduser()
@@ -211,20 +257,22 @@ def check_destination(path: str | Path) -> Path:
         probe_file.unlink()
         is_taken = target.exists()
 
-    if is_taken and not _is_calibrated_model(target):
+    if is_taken and not _is_subjects_copy(target):
         raise UserError(
-            f"{target} exists, and only a calibrated model is overwritten. Choose another name."
+            f"{target} exists, and only a calibrated model is overwritten, or one that was saved "
+            "with a wearer's mean. Choose another name."
         )
     return target
 
 
-def _is_calibrated_model(path: Path) -> bool:
-    """Tell whether a file holds a model that `calibrate` returned."""
+def _is_subjects_copy(path: Path) -> bool:
+    """Tell whether a file holds a model that was calibrated, or that has followed a wearer."""
     try:
         header = read_header(path)
     except DamagedFileError:
         return False
-    return "calibration_windows" in header.get("about", {})
+    about = header.get("about", {})
+    return "calibration_windows" in about or "followed_seconds" in about
 
 
 def load_model(

@@ -155,7 +155,7 @@ def _predict_recordings(
             features = extract_features(
                 model, recording, baseline, span, options.filtered, warn_of_bad=False
             )
-            table = predict_windows(model, features, name=path)
+            table, _ = predict_windows(model, features, path, follows=model.adapts)
         except UserError as error:
             faults.append(str(error))
             continue
