@@ -125,7 +125,7 @@ PROTOCOL_STUDIES = [
 ]
 OPTIONS = {
     "split": list(SPLITS),
-    "normalize": ["train", "window", "none", "subject", "session", "calibration"],
+    "normalize": ["train", "window", "none", "subject", "session", "calibration", "running"],
     "smoothing": [0, 6],
     "model": ["ridge", "knn"],
 }
@@ -338,7 +338,7 @@ def markdown(outcomes, by):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kind", choices=["nothing", "effect", "adapt", "protocols"])
-    parser.add_argument("--studies", type=int, default=264, help="of each design")
+    parser.add_argument("--studies", type=int, default=308, help="of each design")
     parser.add_argument("--seed", type=int, default=1_000_000)
     parser.add_argument("--by", nargs="+", default=["design"], choices=["design", *OPTIONS])
     parser.add_argument("--csv", type=Path, help="keep each study's outcome here as it comes")
