@@ -202,6 +202,7 @@ def _examine(
         simulated=leak_free.simulated,
         transductive=leak_free.transductive,
         same_stimuli=leak_free.same_stimuli,
+        adaptive=leak_free.adaptive,
         smoothing_seconds=planned.experiment.smoothing.seconds,
         window_split=scores["window_split"],
         sound_split=scores["sound_split"],

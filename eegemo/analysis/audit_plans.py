@@ -65,13 +65,16 @@ def plan_audit(
     requested = _plan_quietly(experiment.replace(split=whole_trial_split), windows)
     chosen = _without_validation_leak(requested)
     chosen = _keeping_groups_whole(chosen, leak_free_folder)
+    chosen = _without_clock_leak(chosen)
     chosen = _without_scaling_leak(chosen)
     avoided_leaks = [leak for leak in requested.planned.leaks if leak not in chosen.planned.leaks]
     if avoided_leaks:
+        scaling = f"normalize={chosen.planned.experiment.normalize}"
+        if "clock" in avoided_leaks:
+            scaling += f" running.order={chosen.planned.experiment.running.order}"
         warn(
             "This configuration is leaky, so the audit's leak-free score is from another: "
-            f"{chosen.planned.plan.split.describe()}, with "
-            f"normalize={chosen.planned.experiment.normalize}."
+            f"{chosen.planned.plan.split.describe()}, with {scaling}."
         )
 
     chosen = _with_resumed_defaults(chosen, leak_free_folder, listener)
@@ -120,6 +123,14 @@ def _coarser_splits(planned: PlannedRun) -> list[Split]:
     if planned.design.has_blocks_to_spare():
         return [KFold(unit="block", pooled=split.pooled), _SUBJECT_SPLIT]
     return [_SUBJECT_SPLIT]
+
+
+def _without_clock_leak(candidate: _Candidate) -> _Candidate:
+    """Return the candidate with its trials in random orders, if a running mean tells the time."""
+    planned = candidate.planned
+    if "clock" not in planned.leaks:
+        return candidate
+    return _plan_quietly(planned.experiment.replace(running={"order": "random"}), planned.windows)
 
 
 def _without_scaling_leak(candidate: _Candidate) -> _Candidate:

@@ -19,7 +19,9 @@ def with_advice(audit: Audit, experiment: Experiment) -> Audit:
     leak_free = audit.runs["sound_split"]
     test = results.permutation
     as_audited = experiment.replace(
-        split=Split.from_stored(leak_free.config["split"]), normalize=leak_free.config["normalize"]
+        split=Split.from_stored(leak_free.config["split"]),
+        normalize=leak_free.config["normalize"],
+        running=leak_free.config.get("running", {}),
     )
     adviser = Adviser(as_audited, "audit")
     advice = {f"leak:{leak}": advise_on_leak(adviser, leak) for leak in leak_free.summary.leaks}

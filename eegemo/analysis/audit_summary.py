@@ -100,6 +100,7 @@ class AuditResults(StoredPart):
     simulated: bool
     transductive: bool
     same_stimuli: bool | None
+    adaptive: bool = False
     smoothing_seconds: float
     window_split: float
     sound_split: float

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from eegemo.analysis.run_keys import SUBJECT_KEYS, differing_keys
@@ -20,7 +21,15 @@ from eegemo.evaluation.flags import Flags
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.scores import score_stored
 from eegemo.evaluation.shared_training import total_lost_hits
-from eegemo.evaluation.summary import ClassCount, Cleaning, LostHits, Results, Stimuli, Timings
+from eegemo.evaluation.summary import (
+    ClassCount,
+    Cleaning,
+    LostHits,
+    Results,
+    RunningFacts,
+    Stimuli,
+    Timings,
+)
 from eegemo.splits.grouping import TRIAL_KEY
 
 Item = TypeVar("Item")
@@ -280,6 +289,7 @@ def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
         advice=None,  # its commands would each repeat a single job
         timings=_total_timings(summaries),
         lost_hits=_all_lost_hits(summaries),
+        running=_all_running_facts(jobs),
         merged_from=folders,
         **Flags.of_any([summary.flags for summary in summaries]).to_dict(),
     )
@@ -287,6 +297,18 @@ def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
     return replace(
         jobs[0], results=results.to_dict(), config=config, predictions=predictions, curves=curves
     )
+
+
+def _all_running_facts(jobs: Sequence[Run]) -> RunningFacts | None:
+    """Join what the jobs found of their running means, if they kept any."""
+    facts = [job.summary.running for job in jobs if job.summary.running]
+    if not facts:
+        return None
+    orders = [job_facts.order for job_facts in facts]
+    faded_shares = [job_facts.faded_share for job_facts in facts]
+    faded_share = np.average(faded_shares, weights=[len(job.predictions) for job in jobs])
+    order = "numbered" if "numbered" in orders else orders[0]
+    return RunningFacts(order=order, faded_share=round(faded_share, 4))
 
 
 def _range_of_all(ranges: Sequence[Sequence[float]]) -> list[float]:

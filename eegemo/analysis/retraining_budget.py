@@ -108,8 +108,10 @@ def estimate_retraining(planned: PlannedRun) -> float:
     """Return the seconds that it takes to split and train the run once."""
     experiment = planned.experiment
     layout = planned.windows.layout
-    # With normalize=train, each fold maps all its covariances to the tangent space anew.
-    maps_in_each_fold = experiment.normalize == "train" and planned.scaler.scaler.maps_covariances
+    # With these scalings, each fold maps all its covariances to the tangent space anew.
+    maps_in_each_fold = (
+        experiment.normalize in ("train", "running") and planned.scaler.scaler.maps_covariances
+    )
     seconds = 0.0
     for fold in planned.folds:
         n_train = len(fold.train)

@@ -14,7 +14,7 @@ from eegemo.electrodes.caps import directions_of
 from eegemo.evaluation.metrics import count_subjects_missing_a_class
 from eegemo.evaluation.summary import Results
 from eegemo.experiment.advice import Advice, Adviser, Remedy
-from eegemo.experiment.leak_remedies import advise_on_leak
+from eegemo.experiment.leak_remedies import SCALE_BY_TRAINING_SET, advise_on_leak
 from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.split_remedies import advise_more_tests, advise_new_stimuli, is_as_sound
 from eegemo.preprocessing.montage import FEWEST_SOURCES
@@ -43,6 +43,8 @@ def advise_on_run(
         advice["shuffled_windows"] = adviser.offer(remedy)
     elif "stimulus" in planned.design.leaks(planned.folds):
         advice["same_stimuli"] = advise_new_stimuli(adviser)
+    if results.running and "subject" in results.shared_by_both_sides:
+        advice["known_subjects"] = adviser.offer(SCALE_BY_TRAINING_SET)
     if results.underfitting:
         advice["underfitting"] = advise_on_underfitting(adviser)
     if results.metrics.balanced_accuracy.ci95 == [0, 1]:
@@ -92,7 +94,7 @@ def _is_printed_ccnn(model: Mapping[str, Any]) -> bool:
 def _advise_centring(adviser: Adviser) -> Advice | None:
     """Advise a scaling that removes each subject's offset from a model of everyone."""
     experiment = adviser.experiment
-    is_centred = experiment.normalize in ("subject", "session", "calibration")
+    is_centred = experiment.normalize in ("subject", "session", "calibration", "running")
     if is_centred or not experiment.split.pooled:
         return None
 
@@ -101,6 +103,8 @@ def _advise_centring(adviser: Adviser) -> Advice | None:
     ]
     # Centring a subject of one class would remove that class's effect.
     if adviser.table.groupby("subject")["label"].nunique().min() > 1:
+        purpose = "To centre each subject on their windows so far"
+        remedies.append(Remedy(purpose, {"normalize": "running"}))
         purpose = "To centre each subject on all their windows, which is transductive"
         remedies.append(Remedy(purpose, {"normalize": "subject"}))
     return adviser.offer(*remedies, helps=functools.partial(is_as_sound, adviser))

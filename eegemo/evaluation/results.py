@@ -33,6 +33,7 @@ from eegemo.evaluation.summary import (
 from eegemo.evaluation.validation_sets import validation_set_of
 from eegemo.experiment.keys import flatten
 from eegemo.experiment.planning import PlannedRun
+from eegemo.experiment.running_traps import followed_windows, running_facts
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel, Fitted, Model
 from eegemo.prediction.fine_tuning import pretraining_of
@@ -105,6 +106,15 @@ def prediction_table(
     return table.iloc[np.argsort(rows, kind="stable")].reset_index(drop=True)
 
 
+def with_elapsed(planned: PlannedRun, predictions: pd.DataFrame) -> pd.DataFrame:
+    """With `normalize=running`, add the seconds that each window's subject had been followed."""
+    if planned.experiment.normalize != "running":
+        return predictions
+    windows = followed_windows(planned.experiment, planned.windows.table, planned.folds)
+    elapsed = windows.sort_values("row", kind="stable")["elapsed"]
+    return predictions.assign(elapsed=elapsed.round(6).to_numpy())
+
+
 def gather_results(
     planned: PlannedRun,
     finished: Sequence[Fitted],
@@ -163,6 +173,7 @@ def gather_results(
             "versions": _versions(),
             "timings": timings,
             "lost_hits": lost_hits,
+            "running": running_facts(experiment, table, plan.folds),
         }
     )
 
@@ -244,6 +255,8 @@ def describe_protocol(experiment: Experiment) -> str:
         count = experiment.calibration.trials
         trials = "trial" if count == 1 else f"{count} trials"
         protocol += f", calibrated on each subject's first {trials} of each class"
+    if experiment.normalize == "running" and experiment.running.order == "random":
+        protocol += ", with each subject's trials in a random order"
     if experiment.smoothing.seconds:
         protocol += f", {describe_smoothing(experiment.smoothing.seconds)}"
     if experiment.split.only_fold:
@@ -281,9 +294,9 @@ def _could_be_published(experiment: Experiment) -> bool:
     default_feature = type(feature)().replace(baseline=feature.baseline)
     if feature != default_feature:  # any other setting makes it another feature than the paper's
         return False
-    # No paper smooths, calibrates or uses the test windows.
-    is_calibrated = experiment.normalize == "calibration"
-    return not (experiment.smoothing.seconds or is_calibrated or experiment.flags["transductive"])
+    # No paper smooths, centres a subject or uses the test windows.
+    is_centred = experiment.normalize in ("calibration", "running")
+    return not (experiment.smoothing.seconds or is_centred or experiment.flags["transductive"])
 
 
 def _model_origin(model: Model) -> dict[str, Any]:

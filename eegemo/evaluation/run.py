@@ -78,7 +78,7 @@ class Run:
 
     @property
     def flags(self) -> list[str]:
-        """Which of `simulated`, `leaky`, `transductive` and `same_stimuli` apply."""
+        """Which of `simulated`, `leaky`, `transductive`, `same_stimuli` and `adaptive` apply."""
         return self.summary.flags.raised_names
 
     @property

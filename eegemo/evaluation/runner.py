@@ -20,7 +20,7 @@ from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.overview import Overview, principal_components, spread_sample
 from eegemo.evaluation.remedies import advise_on_run
-from eegemo.evaluation.results import gather_results, prediction_table
+from eegemo.evaluation.results import gather_results, prediction_table, with_elapsed
 from eegemo.evaluation.run import (
     BUILT_IN_CURVES,
     CURVE_METRICS,
@@ -102,6 +102,7 @@ def run_planned(
 
         probabilities = [fitted.probabilities for fitted in fitted_folds]
         predictions = prediction_table(planned.windows, planned.folds, probabilities, experiment)
+        predictions = with_elapsed(planned, predictions)
         results = gather_results(planned, fitted_folds, predictions, command, store.data_digest)
         if experiment.save == "final":
             final_listener = PartOfStage(listener, start=folds_share, end=1)

@@ -325,6 +325,18 @@ class LostHits(StoredPart):
     counts: dict[str, dict[str, list[int]]]
 
 
+class RunningFacts(StoredPart):
+    """How `normalize=running` met the test subjects; see `experiment.running_traps`.
+
+    Attributes:
+        order: That of their trials. It is `numbered` where the recorded one is unknown.
+        faded_share: The share of the test windows whose class was mostly centred away.
+    """
+
+    order: Literal["recorded", "numbered", "random"]
+    faded_share: float
+
+
 class Timings(StoredPart):
     """How long the features took, and the sum of the folds' times."""
 
@@ -384,6 +396,7 @@ class Results(StoredPart):
             None, as for every model but the ridge classifier, the allowance is a constant.
         data_digest: A checksum of the features and of everything that the split depends on.
         label_digests: For every subject, tested or not, a checksum of their trials' classes.
+        running: None unless the run has `normalize=running`.
         notes: What `eegemo score` found when it compared the data with the model's.
         trial_seconds: The lengths of the shortest and the longest trial, if they were recorded.
         eye_methods: How eye artefacts were removed, if that was recorded: `regression` or `ica`.
@@ -441,6 +454,7 @@ class Results(StoredPart):
     versions: dict[str, str]
     timings: Timings
     lost_hits: LostHits | None = None
+    running: RunningFacts | None = None
     notes: list[str] = []
     scored_model: ScoredModel | None = None
     trial_seconds: list[float] = []

@@ -51,6 +51,7 @@ class Tuning:
     def __init__(self) -> None:
         self.scores: dict[str, float] = {}
         self._test_set_config: dict[str, Any] | None = None  # the first candidate's
+        self._scalings: set[tuple[str, float]] = set()
         self._tested_trial_sets: set[frozenset[Any]] = set()
 
     def admit(self, experiment: Experiment) -> None:
@@ -61,6 +62,21 @@ class Tuning:
             self._test_set_config = {key: config[key] for key in _TEST_SET_KEYS}
         changed_keys = [key for key in _TEST_SET_KEYS if config[key] != self._test_set_config[key]]
         require_tunable(changed_keys)
+        self._require_fair_scalings(experiment)
+
+    def _require_fair_scalings(self, experiment: Experiment) -> None:
+        """Refuse to compare running means, or one with another scaling, within the training set.
+
+        There each subject is centred on all their windows, whatever the `running.*` keys are.
+        """
+        self._scalings.add((experiment.normalize, experiment.running.prior_seconds))
+        has_running = any(normalize == "running" for normalize, _ in self._scalings)
+        if has_running and len(self._scalings) > 1 and not experiment.split.names_validation:
+            raise UserError(
+                "A running mean follows only subjects who are held out by the split, so this "
+                "validation score cannot choose normalize or running.prior_seconds. Name "
+                "validation subjects, as in split=fixed split.test=1-4 split.validation=5-8."
+            )
 
     def record(self, name: str, run: Run) -> float:
         """Record a finished candidate, and return the only score that a tuner may be given."""

@@ -17,6 +17,7 @@ TO_RECORD = {
     "copies": "Remove the copies from the study.",
     "neighbours": "Give all the pieces of a recording as one trial, and name each subject and "
     "session.",
+    "clock": "A sound study varies the order of the classes from one subject to the next.",
     "pretraining": "A sound split needs subjects whom the network has not met.",
 }
 TO_RECORD_STIMULI = "A test on new stimuli needs two or more of each class, all of them named."
@@ -27,8 +28,8 @@ def advise_on_leak(adviser: Adviser, leak: str) -> Advice | None:
 
     def removes_leak(changed: Experiment, plan: Plan) -> bool:
         assert adviser.own_plan is not None
-        tolerated = leaks_of(adviser.design, adviser.experiment, adviser.own_plan) - {leak}
-        return leaks_of(adviser.design, changed, plan) <= tolerated
+        tolerated = leaks_of(adviser, adviser.experiment, adviser.own_plan) - {leak}
+        return leaks_of(adviser, changed, plan) <= tolerated
 
     if leak == "pretraining":
         return _advise_leaving_out_known_subjects(adviser)
@@ -53,6 +54,9 @@ def _remedies(experiment: Experiment, leak: str) -> list[Remedy]:
         return [Remedy("To validate within the training set", {"split.validation": None})]
     if leak == "scaling":
         return [SCALE_BY_TRAINING_SET]
+    if leak == "clock":
+        shuffled = Remedy("To take the trials in random orders", {"running.order": "random"})
+        return [shuffled, SCALE_BY_TRAINING_SET]
     if leak == "subject":
         return [ON_NEW_SUBJECTS]
     if leak in ("session", "recording", "time"):

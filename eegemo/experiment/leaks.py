@@ -17,6 +17,7 @@ from eegemo.data.windows import Windows
 from eegemo.experiment.advice import Adviser, advised
 from eegemo.experiment.leak_remedies import SCALE_BY_TRAINING_SET, TO_RECORD, advise_on_leak
 from eegemo.experiment.neighbours import divides_neighbours
+from eegemo.experiment.running_traps import tells_the_time
 from eegemo.experiment.settings import Experiment
 from eegemo.splits.design import Design, on_both_sides
 from eegemo.splits.folds import Fold, Plan, untrained_rows
@@ -26,8 +27,9 @@ from eegemo.splits.sequences import covered_rows, input_rows, shuffles_training_
 FLAG_MEANINGS = {
     "simulated": "The data are simulated, so the score says nothing about real EEG.",
     "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
-    "on both sides of the split, or the model was pretrained on test subjects or chosen on the "
-    "test windows. The score does not show that a model recognises the classes.",
+    "on both sides of the split, or the scaling gives it away, or the model was pretrained on "
+    "test subjects or chosen on the test windows. The score does not show that a model recognises "
+    "the classes.",
     "transductive": "The test windows were used, without their labels, to scale the features or to "
     "adapt the network.",
     "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
@@ -50,6 +52,8 @@ LEAKS = {
     "and are on both sides of the split, so a model can score by recognising the recording.",
     "scaling": "Each subject or session is centred on all its trials and then split, so the "
     "training trials give the test trials' classes away.",
+    "clock": "The test subjects have their classes in much the same order, and a running mean "
+    "shows how long ago a subject began, so a model can score by the time alone.",
     "pretraining": "The network in model.init was trained on subjects who are tested here.",
     "validation": "The test windows also validate, so the epoch or the settings that happen to "
     "suit them best are kept.",
@@ -75,6 +79,8 @@ def find_leaks(
     leaks += divided
     if design.scaling_leaks(experiment.normalize, folds):
         leaks.append("scaling")
+    if tells_the_time(experiment, windows.table, folds):
+        leaks.append("clock")
     if experiment.pretrained_on:
         leaks.append("pretraining")
     return leaks

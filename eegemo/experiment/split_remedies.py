@@ -6,8 +6,9 @@ A run whose model serves everyone stays so, and one that tests on new subjects s
 from typing import Any
 
 from eegemo.experiment.advice import Advice, Adviser, Remedy
+from eegemo.experiment.running_traps import tells_the_time
 from eegemo.experiment.settings import Experiment
-from eegemo.splits.design import Design, on_both_sides
+from eegemo.splits.design import on_both_sides
 from eegemo.splits.folds import Plan
 from eegemo.splits.schemes import Split
 
@@ -62,12 +63,15 @@ def advise_more_tests(adviser: Adviser) -> Advice | None:
     return adviser.offer(*remedies, helps=tests_more)
 
 
-def leaks_of(design: Design, experiment: Experiment, plan: Plan) -> set[str]:
+def leaks_of(adviser: Adviser, experiment: Experiment, plan: Plan) -> set[str]:
     """Return those keys of `leaks.LEAKS` that the split and the scaling decide."""
+    design = adviser.design
     folds = [fold.with_set_aside_in_training() for fold in plan.folds]
     leaks = set(design.leaks(folds)) - {"stimulus"}  # that has a flag of its own
     if design.scaling_leaks(experiment.normalize, folds):
         leaks.add("scaling")
+    if tells_the_time(experiment, adviser.table, folds):
+        leaks.add("clock")
     if plan.split.validation == "test":
         leaks.add("validation")
     return leaks
@@ -81,8 +85,8 @@ def is_as_sound(adviser: Adviser, changed: Experiment, plan: Plan) -> bool:
     subjects = adviser.table["subject"]
     if on_both_sides(subjects, plan.folds) and not on_both_sides(subjects, own_plan.folds):
         return False
-    own_leaks = leaks_of(adviser.design, adviser.experiment, own_plan)
-    return leaks_of(adviser.design, changed, plan) <= own_leaks
+    own_leaks = leaks_of(adviser, adviser.experiment, own_plan)
+    return leaks_of(adviser, changed, plan) <= own_leaks
 
 
 def _n_tested(plan: Plan) -> int:

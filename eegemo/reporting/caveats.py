@@ -15,6 +15,7 @@ from eegemo.evaluation.summary import Results
 from eegemo.experiment.advice import advised
 from eegemo.experiment.leak_remedies import TO_RECORD
 from eegemo.experiment.leaks import LEAKS
+from eegemo.experiment.running_traps import describe_running
 from eegemo.reporting.wording import STIMULI_UNKNOWN, describe_shares
 from eegemo.splits.design import describe_factors
 
@@ -31,6 +32,7 @@ def caveats(run: Run) -> list[str]:
     if underfitting := describe_underfitting(run):
         notes.append(underfitting)
     notes += _design_caveats(run)
+    notes += _running_caveats(results)
     notes += _interval_caveats(results)
     notes += _scored_subject_caveats(results)
     notes += _split_caveats(run)
@@ -134,6 +136,19 @@ def _design_caveats(run: Run) -> Iterator[str]:
         unavoidable_factors.append("length")
     factors = [factor for factor in run.summary.goes_with_class if factor in unavoidable_factors]
     yield from describe_factors(factors)
+
+
+def _running_caveats(results: Results) -> Iterator[str]:
+    """Say in which order a running mean took the trials, and where it does not suit the study."""
+    if results.running is None:
+        return
+    yield from describe_running(results.running.order, results.running.faded_share)
+    if "subject" in results.shared_by_both_sides and results.scored_model is None:
+        finding = (
+            "The model was trained on these subjects, yet their running means began anew in the "
+            "test windows. normalize=running is meant for new subjects."
+        )
+        yield _with_advice(finding, results, "known_subjects")
 
 
 def _interval_caveats(results: Results) -> Iterator[str]:

@@ -299,6 +299,13 @@ def _feature_sentences(config: Config) -> Iterator[str]:
     if any(part["name"] == "covariance" for part in parts):
         yield "Covariance matrices were mapped to the tangent space [@barachant2012]."
     yield f"{_SCALINGS[config['normalize']]}."
+    if config["normalize"] == "running":
+        running = config["running"]
+        order = "a random order" if running["order"] == "random" else "order"
+        yield (
+            f"The running mean began at the training mean, which counted as "
+            f"{running['prior_seconds']:g} s, and took each subject's trials in {order}."
+        )
 
 
 def _describe_feature(feature: Config) -> str:

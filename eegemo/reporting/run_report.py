@@ -38,6 +38,7 @@ from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.methods_audit import audit_sentences
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
 from eegemo.reporting.run_opening import Opening, asides_of_audit, further_caveats, word_opening
+from eegemo.reporting.running_figure import over_time
 from eegemo.reporting.wording import describe_published, describe_shares, flag_meanings
 
 # The run itself gives these facts, so a check's are not repeated.
@@ -55,6 +56,8 @@ def run_pictures(run: Run) -> list[Picture]:
             score_figures.roc(run),
             score_figures.reliability(run),
         ]
+        if run.summary.running:
+            pictures.insert(1, over_time(run))
         if len(run.curves):
             pictures.append(score_figures.curves(run))
             pictures.extend(score_figures.logged_curves(run))

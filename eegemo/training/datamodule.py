@@ -15,12 +15,13 @@ import numpy as np
 import pandas as pd
 from lightning.pytorch import LightningDataModule
 
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, warn
 from eegemo.core.seeds import derive_seed
 from eegemo.data.folds import FoldData
 from eegemo.data.windows import Windows
 from eegemo.experiment.leaks import warn_of_flags
 from eegemo.experiment.planning import PlannedRun, plan_run
+from eegemo.experiment.running_traps import describe_running, running_facts
 from eegemo.experiment.settings import Experiment
 from eegemo.models.recipe import Recipe
 from eegemo.splits.folds import Fold
@@ -136,6 +137,9 @@ class EEGDataModule(LightningDataModule):
         """The folds to choose from. If each subject has their own model, only that subject's."""
         folds = self.planned.folds
         warn_of_flags(self.flags)
+        if facts := running_facts(self.planned.experiment, self.windows.table, folds):
+            for sentence in describe_running(**facts):
+                warn(sentence)
         # A fold whose model is for all subjects has None as its subject.
         subjects = list(dict.fromkeys(fold.subject for fold in folds))
         if self.subject is None and len(subjects) == 1:
@@ -169,7 +173,7 @@ class EEGDataModule(LightningDataModule):
 
     @property
     def flags(self) -> list[str]:
-        """Which of `simulated`, `leaky`, `transductive` and `same_stimuli` apply to its scores."""
+        """Which of `simulated`, `leaky`, `transductive`, `same_stimuli` and `adaptive` apply."""
         return [flag for flag, raised in self.planned.experiment.flags.items() if raised]
 
     @property
