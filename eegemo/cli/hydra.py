@@ -41,6 +41,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from eegemo.cli.arguments import GROUPS
 from eegemo.cli.list_entries import PARKED_PREFIX, apply_parked, parked
+from eegemo.cli.merged_options import compose_config
 from eegemo.cli.option_lists import fused_features, require_used_whole
 from eegemo.cli.overrides import as_sweep, for_hydra, key_of, split_override, with_choices
 from eegemo.core.environment import CONF
@@ -249,7 +250,7 @@ def compose(request: Request) -> Composed:
     mode = RunMode.MULTIRUN if request.multirun else RunMode.RUN
     with hydra_session(request.config_dir) as hydra:
         words = hydra_words(hydra, fixed_request)
-        config = hydra.compose_config(request.config_name, words, mode)
+        config = compose_config(hydra.config_loader, request.config_name, words, mode)
         # A defaults list cannot depend on Hydra's own groups, so this takes a second pass.
         if _lacks_submitit_defaults(config):
             words.append("launcher_defaults=submitit")
