@@ -35,7 +35,7 @@ _IN_USE_SECONDS = 24 * 3600
 
 
 class _CacheFile(NamedTuple):
-    path: Path
+    path: str  # a `Path` for each of thousands of files would delay every run
     size: int
     last_used: float  # a POSIX time
 
@@ -97,30 +97,30 @@ def prune(folder: Path, needed: Collection[Path], since: float) -> None:
     for file in files:
         if _may_be_open(file):
             continue
-        is_abandoned = file.path.suffix == PARTIAL_SUFFIX
-        is_unused = file.last_used < since and file.path not in needed
-        if is_abandoned or (is_unused and excess_bytes > 0):
+        is_abandoned = file.path.endswith(PARTIAL_SUFFIX)
+        must_make_room = excess_bytes > 0 and file.last_used < since
+        if is_abandoned or (must_make_room and Path(file.path) not in needed):
             with contextlib.suppress(OSError):  # Windows keeps a file that is open
-                file.path.unlink(missing_ok=True)
+                Path(file.path).unlink(missing_ok=True)
                 excess_bytes -= file.size
 
 
 def _may_be_open(file: _CacheFile) -> bool:
     """Tell whether another job may be working with this file, and would fail without it."""
     is_recent = time.time() - file.last_used <= _IN_USE_SECONDS
-    return is_recent and file.path.suffix in (PARTIAL_SUFFIX, ".npy")
+    return is_recent and file.path.endswith((PARTIAL_SUFFIX, ".npy"))
 
 
 def _cache_files(folder: Path) -> list[_CacheFile]:
     """List the files that the cache wrote. The folder need not exist."""
     try:
-        paths = list((folder / "features").iterdir())
+        entries = list(os.scandir(folder / "features"))
     except OSError:
         return []
     files = []
-    for path in paths:
-        if _CACHE_FILE_NAME.fullmatch(path.name):
+    for entry in entries:
+        if _CACHE_FILE_NAME.fullmatch(entry.name):
             with contextlib.suppress(OSError):  # another job has just removed it
-                stat = path.stat()
-                files.append(_CacheFile(path, stat.st_size, stat.st_mtime))
+                stat = entry.stat()
+                files.append(_CacheFile(entry.path, stat.st_size, stat.st_mtime))
     return files
