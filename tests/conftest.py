@@ -16,6 +16,12 @@ settings.load_profile("seeded")
 # Subprocesses inherit these too, so no test can reach W&B's servers.
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", no_proxy="127.0.0.1")
 
+# Every Python that a test starts runs the sitecustomize.py in this folder.
+_STARTUP_FOLDER = str(Path(__file__).parent / "support/startup")
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.environ.get("PYTHONPATH"), _STARTUP_FOLDER])
+)
+
 
 @pytest.hookimpl(tryfirst=True)  # before pytest selects tests by their marks
 def pytest_collection_modifyitems(items):
@@ -25,10 +31,16 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
-def pytest_collection_finish():
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
     """Spare the garbage collector its walks through every imported library, which never go away."""
-    gc.collect()
-    gc.freeze()
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.enable()
+        gc.collect()
+        gc.freeze()
 
 
 @pytest.fixture(scope="session")
