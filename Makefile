@@ -14,7 +14,9 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	@echo "Installing PyTorch and the other libraries. This takes some minutes."
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+# pip would compile on one core, and leave out eegemo. A few files of libraries need a newer Python.
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib eegemo benchmarks || true
 	touch $@
 
 test: install
