@@ -6,5 +6,6 @@ band: null  # edges of a band-pass, as [low, high] in Hz
 sfreq: null  # rate to resample to, in Hz
 reference: null  # average, or electrodes such as [M1,M2]; null keeps it as recorded
 repair: false  # interpolate the electrodes that are found to be bad
+repair_by: window  # judge and repair each window by itself, or each whole trial
 subtract_baseline: false  # subtract the mean waveform of the baseline's seconds from each second
 allow_filtered_bands: false  # measure even a band that the filters have removed, with a warning

@@ -77,7 +77,7 @@ def _keeps_earlier_behaviour(key: str, newer: Mapping[str, Any], older: Mapping[
     if isinstance(earlier, tuple):  # a stored config has lists where the settings have tuples
         earlier = list(earlier)
     values = newer[group] if group else newer
-    return bool(values[name] == earlier)
+    return bool(values.get(name, earlier) == earlier)
 
 
 def _class_of(

@@ -81,9 +81,11 @@ FEATURES = Scope(
         "data/baseline.py",
         "data/cache.py",
         "data/identity.py",
+        "data/margins.py",
         "data/pipeline.py",
         "data/signal_notes.py",
         "data/source_features.py",
+        "data/window_repair.py",
     ),
     libraries=(
         "numpy",

@@ -4,6 +4,7 @@
 
 - A *span* runs from one break in the recording to the next. No window or filter crosses a break.
 - A *chunk* is a few minutes of a span, with margins. It is read, cleaned and filtered at once.
+  Where repair treats its windows differently, `data.window_repair` cuts it into *pieces* first.
 - A *window* is a few seconds of a chunk. The feature turns it into one row of values.
 
 Spans and chunks count the signal's own samples. Windows count samples at the *output rate*, which
@@ -26,7 +27,9 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.core.settings import Settings
 from eegemo.data.baseline import BaselineReader, without_waveform
+from eegemo.data.margins import Margins, default_delay
 from eegemo.data.signal_notes import amplitude_notes, dropout_notes, shortening_note
+from eegemo.data.window_repair import JudgedWindow, Piece, WindowRepair, findings_in_windows
 from eegemo.features.base import Block, DerivedFeature, Feature, Layout, Segment
 from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Recording, Signal, breaks_of
@@ -108,7 +111,8 @@ class Extraction:
         silent_baseline: Whether every channel was flat or missing in the subtracted baseline.
         lost: Per window, the `Loss` for which it is left out, or 0. Such a window's `x` is 0.
         findings: The bad electrodes of each chunk.
-        repaired: The electrodes that were interpolated, throughout or in a gap.
+        repaired: The electrodes that were interpolated, anywhere in the signal.
+        judged: What repair did in each window. It is empty unless windows are repaired one by one.
         reference: The flat electrode that was taken to be the recording's own reference.
         eye_method: How eye artefacts were removed, if they were. `ica` if any chunk needed it.
         shown: What reports draw in place of a `DerivedFeature`: its basis's layout and values.
@@ -123,6 +127,7 @@ class Extraction:
     lost: np.ndarray
     findings: tuple[Finding, ...] = ()
     repaired: frozenset[str] = frozenset()
+    judged: tuple[JudgedWindow, ...] = ()
     reference: str | None = None
     eye_method: EyeMethod | None = None
     shown: tuple[Layout, np.ndarray] | None = None
@@ -169,7 +174,7 @@ class Pipeline:
                 They count from the signal's last break, if it has one.
             quiet: Give no warning of dropouts, breaks or the amplitude.
             category: The category of those warnings.
-            known_bad, known_reference: As in `Montage.read`.
+            known_bad, known_reference: As in `Montage.read`. Not for repair by window.
         """
         if isinstance(self.feature, ReadyMade):
             return _take_ready_made(self.feature, signal, self.channels, where)
@@ -213,7 +218,7 @@ class Pipeline:
         return extraction
 
     def findings(self, signal: Signal, where: str) -> list[Finding]:
-        """Find a signal's bad electrodes as `extract` does, without computing a feature."""
+        """Find the electrodes that are bad for a signal as a whole, and compute no feature."""
         channels = self.channels or tuple(signal.channels)
         montage = Montage.of(channels, signal.channels, self.preprocess, where)
         annotated = bad_spans(signal)
@@ -370,7 +375,7 @@ def _whole_seconds(baseline: Recording, channels: tuple[str, ...], dropouts: Dro
 
 
 class _ChunkFacts(NamedTuple):
-    """What is kept of a chunk besides its features. See `Extraction` for the other fields.
+    """What is kept of a piece besides its features. See `Extraction` for the other fields.
 
     Attributes:
         basis_values: For each `DerivedFeature` among the parts, what it was made from, as rows.
@@ -384,7 +389,6 @@ class _ChunkFacts(NamedTuple):
     silent_baseline: bool
     amplitude: float
     eye_method: EyeMethod | None
-    findings: list[Finding]
     repaired: tuple[str, ...]
 
 
@@ -395,7 +399,7 @@ class _Extractor:
     Attributes:
         length: The samples in a window, at the output rate.
         reference: The flat electrode that is taken to be the recording's own reference. Once a
-            chunk has shown it, it holds for the chunks that follow.
+            chunk has shown it, it holds for the chunks that follow, unless repair is by window.
     """
 
     pipeline: Pipeline
@@ -415,6 +419,8 @@ class _Extractor:
         uses_last = any(part.baseline == "last" for part in self._parts)
         self._used_baseline_windows = slice(-1, None) if uses_last else slice(None)
         self._chunks: list[_ChunkFacts] = []
+        self._findings: list[Finding] = []
+        self._judged: list[JudgedWindow] = []
         self._span_rows: list[np.ndarray] = []
         self._span_start_seconds: list[np.ndarray] = []
 
@@ -427,9 +433,10 @@ class _Extractor:
             place_in_span = int((samples.start - span.start) * ratio)
             share_of_span = len(local_starts) / len(starts)
             seconds = share_of_span * len(span) / self.signal.sfreq
-            chunk_values, facts = self._process_chunk(samples, place_in_span, local_starts, seconds)
-            values.append(chunk_values)
-            chunks.append(facts)
+            for piece in self._clean(samples, local_starts, seconds):
+                piece_values, facts = self._process(piece, place_in_span + piece.place)
+                values.append(piece_values)
+                chunks.append(facts)
         is_kept = _joined([chunk.lost for chunk in chunks]) == Loss.NONE
         self._chunks += chunks
         self._span_rows.append(self._rows_of_span(values, is_kept))
@@ -438,10 +445,8 @@ class _Extractor:
     def result(self) -> Extraction:
         """Join all the spans that were added."""
         chunks = self._chunks
-        findings: list[Finding] = []
         repaired: set[str] = set()
         for chunk in chunks:
-            findings += chunk.findings
             repaired.update(chunk.repaired)
         eye_methods = [chunk.eye_method for chunk in chunks]
         return Extraction(
@@ -452,8 +457,9 @@ class _Extractor:
             silent=_joined([chunk.silent for chunk in chunks]),
             silent_baseline=chunks[-1].silent_baseline,
             lost=_joined([chunk.lost for chunk in chunks]),
-            findings=tuple(findings),
+            findings=tuple(self._findings),
             repaired=frozenset(repaired),
+            judged=tuple(self._judged),
             reference=self.reference,
             eye_method="ica" if "ica" in eye_methods else eye_methods[0],
             shown=self._shown(),
@@ -468,30 +474,52 @@ class _Extractor:
         channels_with_gaps = [name for name in self.layout.channels if name in gaps]
         return baseline_notes + dropout_notes(channels_with_gaps, self.where)
 
-    def _process_chunk(
-        self, samples: range, place_in_span: int, starts: range, seconds: float
-    ) -> tuple[list[np.ndarray], _ChunkFacts]:
-        """Read, clean and measure one chunk.
+    def _clean(self, samples: range, starts: range, seconds: float) -> list[Piece]:
+        """Read a chunk, repair and re-reference it, and note its bad electrodes.
 
         Args:
             samples: The chunk's samples in the signal, with its margins.
-            place_in_span: Where the chunk starts within its span, at the output rate.
             starts: Where its windows start within the chunk, at the output rate.
             seconds: How much of the signal the chunk counts for, without its margins. This weighs
                 its bad electrodes in the summary.
-        Returns:
-            The values of each part of the feature, before `Feature.finish`, and the chunk's facts.
         """
-        chunk = self.montage.read(
-            self.signal, samples, self._annotated, self.known_bad, self.reference
-        )
-        self.reference = chunk.reference
+        preprocess = self.pipeline.preprocess
+        if not preprocess.repairs_by_window:
+            chunk = self.montage.read(
+                self.signal, samples, self._annotated, self.known_bad, self.reference
+            )
+            self.reference = chunk.reference
+            self._findings += _findings_in(chunk, seconds)
+            return [Piece(chunk, starts, place=0)]
+
+        sfreq = self.layout.sfreq
+        delay = default_delay(preprocess, self.pipeline.feature, sfreq)
+        margins = Margins(self.signal.sfreq, sfreq, self.length, delay)
+        repair = WindowRepair(self.montage, self.signal, samples, self._annotated)
+        pieces, windows = repair.clean(starts, margins)
+        for window in windows:
+            self.reference = window.reference or self.reference
+        self._findings += findings_in_windows(windows, seconds)
+        self._judged += windows
+        return pieces
+
+    def _process(self, piece: Piece, place_in_span: int) -> tuple[list[np.ndarray], _ChunkFacts]:
+        """Filter and measure a chunk, or a piece of one.
+
+        Args:
+            place_in_span: Where the piece starts within its span, at the output rate.
+
+        Returns:
+            The values of each part of the feature, before `Feature.finish`, and the piece's facts.
+        """
+        chunk = piece.chunk
+        starts = piece.starts
         self._require_auxiliary(chunk.recording)
         baseline_chunk = None
         if self.baseline_reader:
             # What is interpolated in a trial must be so in the baseline that it is compared to.
             bad_electrodes = {*chunk.faults, *self.known_bad}
-            baseline_chunk = self.baseline_reader.read(bad_electrodes, self.reference)
+            baseline_chunk = self.baseline_reader.read(bad_electrodes, chunk.reference)
 
         segment = self._preprocess(chunk, baseline_chunk, starts)
         values, basis_values = self._compute(self._less_baseline(segment, place_in_span))
@@ -506,7 +534,6 @@ class _Extractor:
             silent_baseline=self._is_silent(segment.baseline),
             amplitude=_amplitude_of(segment.signal),
             eye_method=eye_method(chunk.recording) if self.pipeline.preprocess.eyes else None,
-            findings=_findings_in(chunk, seconds),
             repaired=chunk.repaired,
         )
         return values, facts

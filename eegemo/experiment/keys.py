@@ -51,4 +51,7 @@ def is_incidental(key: str) -> bool:
 
 def essential(config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keys that can change a run's result, flattened."""
-    return {key: value for key, value in flatten(config).items() if not is_incidental(key)}
+    keys = {key: value for key, value in flatten(config).items() if not is_incidental(key)}
+    if "preprocess" in config and not keys.get("preprocess.repair"):
+        keys["preprocess.repair_by"] = "window"  # Without repair, its values are all alike.
+    return keys

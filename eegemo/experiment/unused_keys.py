@@ -40,7 +40,15 @@ class Unused(NamedTuple):
 
 def warn_of_unused_keys(experiment: Experiment) -> None:
     """Warn of each key that the experiment sets, and that its other keys leave without effect."""
-    rules = (_window_keys, _feature_keys, _run_keys, _classical_keys, _network_keys, _replaced_keys)
+    rules = (
+        _window_keys,
+        _repair_keys,
+        _feature_keys,
+        _run_keys,
+        _classical_keys,
+        _network_keys,
+        _replaced_keys,
+    )
     for rule in rules:
         warn_of(rule(experiment))
 
@@ -91,6 +99,17 @@ def _window_keys(experiment: Experiment) -> Iterator[Unused]:
     if round(experiment.smoothing.seconds - step, 2) < 0:  # A step is rounded to whole samples.
         reason = f"windows start {step:g} s apart. Raise it to that, or raise window.overlap"
         yield Unused(smoothing_keys, reason)
+
+
+def _repair_keys(experiment: Experiment) -> Iterator[Unused]:
+    """Find `preprocess.repair_by` where nothing is repaired, or whole trials must be."""
+    if "preprocess.repair_by" not in typed_values(experiment):
+        return
+    cleaning = experiment.preprocess
+    if not cleaning.repair:
+        yield Unused(["preprocess.repair_by"], "preprocess.repair is false")
+    elif cleaning.eyes and cleaning.repair_by == "window":
+        yield Unused(["preprocess.repair_by"], "preprocess.eyes needs whole trials")
 
 
 def _feature_keys(experiment: Experiment) -> Iterator[Unused]:

@@ -8,7 +8,7 @@ training amplitudes. So a model of unusually quiet or loud data does not reject 
 training data.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Literal
 
 import numpy as np
@@ -70,6 +70,22 @@ def _piecewise_deviations(samples: np.ndarray, piece_samples: float) -> np.ndarr
     n_pieces = max(1, round(samples.shape[1] / piece_samples))
     pieces = np.array_split(samples, n_pieces, axis=1)
     return np.array([piece.std(axis=1) for piece in pieces])
+
+
+def after_cleaning(
+    quality: Mapping[str, Quality], repaired: Collection[str], reference: str | None
+) -> dict[str, Quality]:
+    """Return the qualities once the pipeline has found its flat `reference` and has repaired."""
+    revised = dict(quality)
+    if reference and revised[reference] == "flat":
+        revised[reference] = "good"  # It is flat because all are measured against it.
+
+    # A gap in every electrode at once has nothing to be interpolated from.
+    verdicts = [verdict for name, verdict in revised.items() if name != reference]
+    if "good" in verdicts:
+        for name in repaired:
+            revised[name] = "repaired"
+    return revised
 
 
 def describe_faults(quality: Mapping[str, Quality]) -> str:

@@ -14,6 +14,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from eegemo.data.pipeline import Extraction, Pipeline, unbroken_spans
 from eegemo.datasets.bids.signal import Reading
 from eegemo.electrodes.channels import MissingChannelsError
 from eegemo.io.recording import Excerpt, Signal, as_signal, breaks_of, excerpt
+from eegemo.prediction.electrode_quality import after_cleaning, describe_faults, judge_electrodes
 from eegemo.prediction.predictor import (
     AnyPredictor,
     Predictor,
@@ -34,8 +36,9 @@ from eegemo.prediction.predictor import (
     settle_baseline,
     warn_of_low_rate,
 )
+from eegemo.prediction.streamable import is_streamable
 from eegemo.prediction.wearer import LongStay
-from eegemo.preprocessing.montage import warn_of_odd_references
+from eegemo.preprocessing.montage import Montage, warn_of_odd_references
 from eegemo.preprocessing.quality import Verdict, describe_bad_electrodes, pool_findings
 from eegemo.preprocessing.rejection import Loss, describe_losses, remedy_for
 from eegemo.splits.sequences import covered_rows, sequence_ends, window_places
@@ -246,9 +249,36 @@ def _extract_excerpts(
         except MissingChannelsError as error:
             raise explain_missing(error) from None
         if extraction is not None:
+            if extraction.judged and is_streamable(model.pipeline):
+                extraction = _without_faulty_windows(model, extraction, part, name)
             offset = part.first / part.sfreq
             extractions.append(replace(extraction, starts=extraction.starts + offset))
     return extractions
+
+
+def _without_faulty_windows(
+    model: Predictor, extraction: Extraction, signal: Signal, name: str
+) -> Extraction:
+    """Mark as lost the windows that a stream would not answer for the quality of an electrode.
+
+    Repair compares electrodes with each other, so it leaves a fault that they all share.
+    """
+    montage = Montage.of(model.channels, signal.channels, model.pipeline.preprocess, name)
+    labels = montage.labels[: len(montage.names)]
+    lost = extraction.lost.copy()
+    faults = []
+    for index, window in enumerate(extraction.judged):
+        if lost[index] or extraction.silent[index]:
+            continue
+        stretch = signal.read(labels, window.samples.start, window.samples.stop)
+        stretch = replace(stretch, channels=montage.names)
+        quality = judge_electrodes(stretch, window.span, model.familiarity.amplitudes)
+        if fault := describe_faults(after_cleaning(quality, window.repaired, window.reference)):
+            lost[index] = Loss.BAD_ELECTRODE
+            faults.append(fault)
+    if faults:
+        warn(f"{name} has a fault that repair cannot mend: at times {mode(faults)}.")
+    return replace(extraction, lost=lost)
 
 
 def _pipeline_for(model: Predictor, signal: Signal, filtered: bool | None) -> Pipeline:

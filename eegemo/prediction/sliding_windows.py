@@ -1,14 +1,7 @@
 """Cutting a signal that is still arriving into overlapping windows.
 
-Filters need signal on both sides of a window, so each window comes with a *margin* on each side:
-
-    | margin before | window | margin after |
-
-The margin after a window must arrive before the window can be cut. Users set it as the `delay`.
-
-Two rates are involved. The samples come at the signal's rate. The windows lie on the sample grid of
-the model's rate, to which the pipeline resamples them. A name with `resampled` counts samples at
-the model's rate, and a name with `seconds` is a time. Other positions count the signal's samples.
+Each window comes with the margins that its filters need. The margin after a window must arrive
+before the window can be cut. `data.margins` places them, and explains the names of the two rates.
 """
 
 import math
@@ -17,13 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegemo.preprocessing.filters import resampling_ratio
-
-# The margin before a window, as a multiple of the margin after it. The margin before
-# can be longer, since signal that has already come adds no latency.
-_MARGIN_BEFORE_FACTOR = 3
-# The least margin before a window, so that the filters settle even if the user sets no delay.
-_MIN_MARGIN_BEFORE_SECONDS = 1.5
+from eegemo.data.margins import Margins
 
 
 @dataclass(frozen=True)
@@ -80,15 +67,9 @@ class SlidingWindows:
         self._resampled_grid_step = resampled_grid_step
         self._sfreq = sfreq
         self._model_sfreq = model_sfreq
-        self._ratio = resampling_ratio(sfreq, model_sfreq)  # resampled samples per sample
-        self._resampled_length = resampled_length
         self._resampled_lags = resampled_lags
         self._resampled_step = step_seconds * model_sfreq
-        margin_before_seconds = max(
-            _MARGIN_BEFORE_FACTOR * margin_after_seconds, _MIN_MARGIN_BEFORE_SECONDS
-        )
-        self._resampled_margin_before = round(margin_before_seconds * model_sfreq)
-        self._margin_after = round(margin_after_seconds * sfreq)
+        self._margins = Margins(sfreq, model_sfreq, resampled_length, margin_after_seconds)
         self.restart(0.0)
 
     def restart(self, seconds: float) -> None:
@@ -117,13 +98,13 @@ class SlidingWindows:
         Args:
             at_end: Whether the signal ends here or has a gap. A window then needs no margin after.
         """
-        required_margin = 0 if at_end else self._margin_after
+        required_margin = 0 if at_end else self._margins.after
         while True:
             asked_start = round(self._n_windows * self._resampled_step)
             resampled_start = asked_start
             if self._resampled_grid_step:
                 resampled_start = min(asked_start, self._next_grid_start)
-            if self._n_added < self._end_of(resampled_start) + required_margin:
+            if self._n_added < self._margins.end_of(resampled_start) + required_margin:
                 return
             window = self._cut_with_earlier(resampled_start)
             if self._resampled_grid_step and resampled_start == self._next_grid_start:
@@ -135,10 +116,6 @@ class SlidingWindows:
                 window = replace(window, is_asked=False)
             yield window
 
-    def _end_of(self, resampled_start: int) -> int:
-        """Return the sample after a window's last, at the signal's rate."""
-        return math.ceil((resampled_start + self._resampled_length) / self._ratio)
-
     def _cut_with_earlier(self, resampled_start: int) -> PaddedWindow:
         """Return a window with its sequence, and drop the samples that no later window needs."""
         earlier_starts = [resampled_start - lag for lag in self._resampled_lags]
@@ -146,7 +123,7 @@ class SlidingWindows:
         window = replace(self._cut(resampled_start), earlier=earlier)
 
         oldest_start = min(earlier_starts, default=resampled_start)
-        margin_start, _ = self._find_margin_start(oldest_start)
+        margin_start = self._margins.around(oldest_start).samples.start
         # Aligning the grids may move a later window's margin back by up to a second.
         one_second = math.ceil(self._sfreq)
         self._drop_before(margin_start - one_second)
@@ -158,17 +135,12 @@ class SlidingWindows:
         Args:
             resampled_start: The window's first sample at the model's rate, counted from `restart`.
         """
-        start = math.floor(resampled_start / self._ratio)
-        end = self._end_of(resampled_start)
-        margin_start, resampled_margin_start = self._find_margin_start(resampled_start)
-        samples = self._read(margin_start, end + self._margin_after)
-
-        # Within the padded window, samples are counted from the start of its margin.
+        stretch = self._margins.around(resampled_start)
         return PaddedWindow(
             start=self._restart_seconds + resampled_start / self._model_sfreq,
-            samples=samples,
-            span=slice(start - margin_start, end - margin_start),
-            resampled_start=resampled_start - resampled_margin_start,
+            samples=self._read(stretch.samples.start, stretch.samples.stop),
+            span=stretch.span,
+            resampled_start=stretch.resampled_start,
         )
 
     def _read(self, first: int, stop: int) -> np.ndarray:
@@ -182,25 +154,3 @@ class SlidingWindows:
         count = max(0, first_needed - self._n_dropped)
         self._buffer = [self._buffer[0][:, count:]]
         self._n_dropped += count
-
-    def _find_margin_start(self, resampled_start: int) -> tuple[int, int]:
-        """Return where the margin before a window begins, as a sample and as a resampled sample.
-
-        Resampling starts its grid at the first sample that it is given. So the margin must begin
-        where the grids of both rates coincide, or the window would differ from that of `predict`.
-        The margin is lengthened until they do. From 250 Hz to 100 Hz, they coincide at the samples
-        0, 5, 10, …, which are the resampled samples 0, 2, 4, ….
-
-        With an unusual rate they seldom coincide, so the closest pair within a second is taken.
-        """
-        # `down` samples last as long as `up` resampled samples: 5 and 2 in the example.
-        up = self._ratio.numerator
-        down = self._ratio.denominator
-        resampled_latest = max(0, resampled_start - self._resampled_margin_before)
-        # Look back over one such period, but not beyond a second or the start of the signal.
-        n_candidates = min(up, math.ceil(self._model_sfreq), resampled_latest + 1)
-        resampled_candidates = resampled_latest - np.arange(n_candidates)
-        # Resampled sample k lies at sample k × down / up, so the remainder is how far off it is.
-        misalignments = resampled_candidates * down % up
-        resampled_margin_start = int(resampled_candidates[np.argmin(misalignments)])
-        return resampled_margin_start * down // up, resampled_margin_start

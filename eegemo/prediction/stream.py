@@ -29,7 +29,12 @@ from eegemo.core.errors import UserError, collect_warnings, warn, warn_of_each
 from eegemo.data.pipeline import Extraction
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
 from eegemo.io.recording import Recording, Signal
-from eegemo.prediction.electrode_quality import Quality, describe_faults, judge_electrodes
+from eegemo.prediction.electrode_quality import (
+    Quality,
+    after_cleaning,
+    describe_faults,
+    judge_electrodes,
+)
 from eegemo.prediction.predictor import (
     AnyPredictor,
     Predictor,
@@ -410,12 +415,11 @@ class Stream(Generic[AnyPredictor]):
             judged: Only the electrodes in `quality`.
             window: Where the window lies in `signal`.
         """
-        # An electrode that is flat throughout may be the reference, so the pipeline decides on it.
-        varies = (judged.data != judged.data[:, :1]).any(axis=1)
         known_bad = []
-        for name, is_varying in zip(judged.channels, varies, strict=True):
-            if is_varying and self.quality[name] != "good":
-                known_bad.append(name)
+        known_reference = None
+        if not self._pipeline.preprocess.repairs_by_window:
+            known_bad = self._visibly_bad(judged)
+            known_reference = self._reference
 
         # The pipeline's remarks on the signal are wanted once, and not beside a fault's warning.
         has_answered = bool(self._first_extractions)
@@ -428,7 +432,7 @@ class Stream(Generic[AnyPredictor]):
                 starts=range(window.resampled_start, window.resampled_start + 1),
                 quiet=has_answered or has_faults,
                 known_bad=known_bad,
-                known_reference=self._reference,
+                known_reference=known_reference,
             )
             assert extraction is not None
             warn_of_odd_references([extraction.reference])
@@ -444,23 +448,24 @@ class Stream(Generic[AnyPredictor]):
             self._reference = extraction.reference
         return extraction
 
+    def _visibly_bad(self, judged: Recording) -> list[str]:
+        """Name the electrodes whose `quality` is bad, which repair by trial is told of."""
+        # An electrode that is flat throughout may be the reference, so the pipeline decides on it.
+        varies = (judged.data != judged.data[:, :1]).any(axis=1)
+        names = []
+        for name, is_varying in zip(judged.channels, varies, strict=True):
+            if is_varying and self.quality[name] != "good":
+                names.append(name)
+        return names
+
     def _revise_quality(self, extraction: Extraction) -> None:
         """Bring `quality` up to date with what the pipeline found and repaired."""
-        reference = extraction.reference
-        if reference and self.quality[reference] == "flat":
-            self.quality[reference] = "good"  # It is flat because all are measured against it.
-
         # `lost` has an entry for each window, and this extraction has only one window.
         if extraction.lost[0] == Loss.BAD_ELECTRODE:
             for finding in extraction.findings:
                 if self.quality[finding.channel] == "good":
                     self.quality[finding.channel] = "wild"
-
-        # A gap in every electrode at once has nothing to be interpolated from.
-        verdicts = [verdict for name, verdict in self.quality.items() if name != reference]
-        if "good" in verdicts:
-            for name in extraction.repaired:
-                self.quality[name] = "repaired"
+        self.quality = after_cleaning(self.quality, extraction.repaired, extraction.reference)
 
     def _check_familiar(self, extraction: Extraction) -> None:
         """Collect the first windows, and compare them with the training data once all are there."""

@@ -10,20 +10,12 @@ from numbers import Real
 from typing import NamedTuple
 
 from eegemo.core.errors import UserError
+from eegemo.data.margins import default_delay
 from eegemo.data.pipeline import Pipeline
-from eegemo.features.base import Feature, band_edges
+from eegemo.features.base import Feature
 from eegemo.features.spectral import LevelFeature
 from eegemo.features.transfer import TransferEntropy
 from eegemo.prediction.predictor import Predictor
-
-# The default delay is at least this, also for a pipeline with no slow filter.
-_MIN_DELAY_SECONDS = 0.5
-# The default is at most this. A longer delay would agree better with `predict`, but hardly be live.
-_MAX_DELAY_SECONDS = 4.0
-# A filter rings for about so many cycles of its low edge: this number / the edge in Hz, in seconds.
-_RINGING_CYCLES_OF_EDGE = 3
-# A narrow filter rings longer: for about this number / its width in Hz, in seconds.
-_RINGING_CYCLES_OF_WIDTH = 1.5
 
 _WHY_SMOOTHING_LOOKS_AHEAD = {
     "lds": "LDS smoothing runs back from a trial's end",
@@ -44,7 +36,7 @@ def check_timing(model: Predictor, step: float, delay: float | None) -> float:
     require_streamable(pipeline)
     require_at_least("step", step, 1 / model.sfreq, "seconds")
     if delay is None:
-        return default_delay(pipeline, model.sfreq)
+        return default_delay(pipeline.preprocess, pipeline.feature, model.sfreq)
     require_at_least("delay", delay, 0, "seconds")
     return delay
 
@@ -57,6 +49,26 @@ def require_at_least(key: str, value: object, least: float, unit: str) -> None:
 
 def require_streamable(pipeline: Pipeline) -> None:
     """Refuse a pipeline that needs the rest of a trial, and say what to train instead."""
+    obstacles = _obstacles_in(pipeline)
+    if not obstacles:
+        return
+
+    # Several parts of a fusion may share a cause or a remedy, which is then named once.
+    causes = dict.fromkeys(obstacle.cause for obstacle in obstacles)
+    remedies = dict.fromkeys(obstacle.remedy for obstacle in obstacles)
+    raise UserError(
+        f"This model cannot predict live: {', and '.join(causes)}. "
+        f"Train one with {' and '.join(remedies)}."
+    )
+
+
+def is_streamable(pipeline: Pipeline) -> bool:
+    """Whether the pipeline can run live."""
+    return not _obstacles_in(pipeline)
+
+
+def _obstacles_in(pipeline: Pipeline) -> list[_Obstacle]:
+    """Return all that keeps a pipeline from running live."""
     obstacles = []
     if pipeline.window.seconds == "trial":
         obstacles.append(_Obstacle("it takes whole trials", "window.seconds=3"))
@@ -70,16 +82,7 @@ def require_streamable(pipeline: Pipeline) -> None:
     for part in pipeline.feature.parts():
         if obstacle := _obstacle_in(part):
             obstacles.append(obstacle)
-    if not obstacles:
-        return
-
-    # Several parts of a fusion may share a cause or a remedy, which is then named once.
-    causes = dict.fromkeys(obstacle.cause for obstacle in obstacles)
-    remedies = dict.fromkeys(obstacle.remedy for obstacle in obstacles)
-    raise UserError(
-        f"This model cannot predict live: {', and '.join(causes)}. "
-        f"Train one with {' and '.join(remedies)}."
-    )
+    return obstacles
 
 
 def _obstacle_in(feature: Feature) -> _Obstacle | None:
@@ -97,39 +100,3 @@ def _obstacle_in(feature: Feature) -> _Obstacle | None:
     if overrides_finish:
         return _Obstacle(f"feature={feature.name} reworks a whole trial's windows", another_feature)
     return None
-
-
-def default_delay(pipeline: Pipeline, sfreq: float) -> float:
-    """Return the seconds past a window's end after which the slowest filter has died down."""
-    ringing_seconds = [_MIN_DELAY_SECONDS]
-    if pipeline.preprocess.band:
-        low, high = pipeline.preprocess.band
-        ringing_seconds.append(_RINGING_CYCLES_OF_WIDTH / (high - low))
-
-    for low, high in _feature_bands(pipeline.feature, sfreq):
-        ringing_seconds.append(_RINGING_CYCLES_OF_WIDTH / (high - low))
-        # A slower high-pass before a band rings only at frequencies that the band drops. So the
-        # cleaning's high-pass counts only for a band with no low edge of its own.
-        low_edge = low if low else _high_pass_edge(pipeline)
-        if low_edge:
-            ringing_seconds.append(_RINGING_CYCLES_OF_EDGE / low_edge)
-    return min(max(ringing_seconds), _MAX_DELAY_SECONDS)
-
-
-def _feature_bands(feature: Feature, sfreq: float) -> list[tuple[float, float]]:
-    """Return the low and high edge, in Hz, of each band that any part of the feature uses."""
-    edges: list[tuple[float, float]] = []
-    for part in feature.parts():
-        bands = getattr(part, "bands", None)
-        edges.extend(band_edges(bands, sfreq).values())
-    return edges
-
-
-def _high_pass_edge(pipeline: Pipeline) -> float:
-    """Return the frequency below which the cleaning removes the signal, or 0 if there is none."""
-    cleaning = pipeline.preprocess
-    edges = [cleaning.drift or 0]
-    for band in (cleaning.band, getattr(cleaning, "published_band", None)):
-        if band:
-            edges.append(band[0])
-    return max(edges)

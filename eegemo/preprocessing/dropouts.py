@@ -75,10 +75,11 @@ def repair(recording: Recording) -> tuple[Recording, Dropouts]:
         offsets = raw.mean(axis=1)
         data = raw - offsets[:, None]
     min_run = max(_MIN_STUCK_SAMPLES, round(STUCK_SECONDS * recording.sfreq))
-    # Probe two samples per shortest stuck run. Any stuck run then gives two equal neighbouring
-    # probes, so the channels without such a pair need no closer look.
-    probes = raw[:, :: min_run // 2]
-    may_be_stuck = (probes[:, 1:] == probes[:, :-1]).any(axis=1)
+    # Probe three samples per shortest stuck run. Any stuck run then gives three equal neighbouring
+    # probes, so the channels without such a triple need no closer look.
+    probes = raw[:, :: min_run // 3]
+    repeats = probes[:, 1:] == probes[:, :-1]
+    may_be_stuck = (repeats[:, 1:] & repeats[:, :-1]).any(axis=1)
     is_suspect = may_be_stuck | ~np.isfinite(offsets)
     missing = {}
     for row in np.flatnonzero(is_suspect):

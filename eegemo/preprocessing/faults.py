@@ -89,6 +89,13 @@ _MIN_ISOLATION = 1.2
 # Bridged: its distance to the nearest electrode is below this share of the usual one.
 _BRIDGED_DISTANCE = 0.1
 
+# A *gross* fault would ring through the filters, so one second of it is enough where brief faults
+# count. Its limits lie beyond what muscles and blinks reach.
+_GROSS_HUM_LIMIT = 2 * _HUM_LIMIT
+_GROSS_STEP_SIZE_LIMIT = 2 * _STEP_SIZE_LIMIT
+_GROSS_ERROR_LIMIT = 3 * _ERROR_LIMIT
+_GROSS_FAINT_SHARE = 0.04
+
 
 class Fault(NamedTuple):
     """What is wrong with an electrode, and when.
@@ -115,6 +122,7 @@ def find_faults(
     dropouts: Dropouts,
     ignored: np.ndarray | None = None,
     pick_reference: Callable[[list[int], np.ndarray], int | None] | None = None,
+    brief: bool = False,
 ) -> tuple[dict[int, Fault], int | None]:
     """Find the bad electrodes of a recording that has no NaN.
 
@@ -123,6 +131,8 @@ def find_faults(
             annotation. A second that holds such a sample is skipped.
         pick_reference: Chooses the reference among the rows that are flat throughout, given the
             slow waves shaped (rows, seconds, samples). Without it, those rows are all bad.
+        brief: Whether a gross fault counts even if it shows in only one second. That suits a window
+            and its margins, but would condemn an electrode for a whole trial.
 
     Returns:
         The fault of each bad row, and the row that `pick_reference` chose, or None.
@@ -139,17 +149,21 @@ def find_faults(
         return {}, None
     waves = slow_waves(steps, rate)
 
-    is_flat = _faint_seconds(waves)
+    is_flat = _faint_seconds(waves, _GROSS_FAINT_SHARE if brief else _FAINT_AT_TIMES_SHARE)
+    is_mostly_missing = np.zeros_like(is_flat)
     for row, missing in dropouts.missing.items():
-        is_mostly_missing = _share_by_second(missing, n_seconds) > 0.5
-        is_flat[row] |= is_mostly_missing[is_judged]
+        is_mostly_missing[row] = _share_by_second(missing, n_seconds)[is_judged] > 0.5
+    is_flat |= is_mostly_missing
     always_flat_rows = np.flatnonzero(is_flat.all(axis=1)).tolist()
     reference = None
     if pick_reference is not None and always_flat_rows:
         reference = pick_reference(always_flat_rows, waves)
     is_reference = np.arange(n_electrodes) == reference
-    is_often_flat = (is_flat.mean(axis=1) >= _MIN_FAULTY_SHARE) & ~is_reference
-    faults = {row: Fault(FLAT, is_flat[row]) for row in np.flatnonzero(is_often_flat).tolist()}
+    is_too_flat = is_flat.mean(axis=1) >= _MIN_FAULTY_SHARE
+    if brief:  # A brief dropout is no fault, since its gap is filled alone.
+        is_too_flat |= (is_flat & ~is_mostly_missing).any(axis=1)
+    flat_rows = np.flatnonzero(is_too_flat & ~is_reference).tolist()
+    faults = {row: Fault(FLAT, is_flat[row]) for row in flat_rows}
 
     for row, is_clipped in _clipped_samples(recording.data).items():
         when = _share_by_second(is_clipped, n_seconds)[is_judged] > 0
@@ -162,7 +176,7 @@ def find_faults(
             break
         selection = good_rows if faults else slice(None)  # a slice makes no copy
         measures = measure_electrodes(steps[selection], waves[selection], rate)
-        new_faults = _apply_limits(measures, is_reference[selection])
+        new_faults = _apply_limits(measures, is_reference[selection], brief)
         if not new_faults:
             break
         for index, fault in new_faults.items():
@@ -171,12 +185,12 @@ def find_faults(
     return {row: _over_all_seconds(faults[row], is_judged) for row in sorted(faults)}, reference
 
 
-def _faint_seconds(waves: np.ndarray) -> np.ndarray:
+def _faint_seconds(waves: np.ndarray, at_times_share: float) -> np.ndarray:
     """Mark, shaped (electrodes, seconds), where the slow waves are far fainter than the others'."""
     amplitude = norm(waves) / waves.shape[2] ** 0.5
     usual_amplitude = upper_median(amplitude)
     is_faint_overall = norm(amplitude) < _FAINT_OVERALL_SHARE * norm(usual_amplitude)
-    shares = np.where(is_faint_overall, _FAINT_SHARE, _FAINT_AT_TIMES_SHARE)
+    shares = np.where(is_faint_overall, _FAINT_SHARE, at_times_share)
     return amplitude < np.minimum(shares[:, None] * usual_amplitude, _MAX_FLAT_MICROVOLTS)
 
 
@@ -209,14 +223,16 @@ def _piles_up_at_an_extreme(values: np.ndarray) -> bool:
     return bool(max(counts[0] / counts[1], counts[-1] / counts[-2]) > _MIN_PILE_UP)
 
 
-def _apply_limits(measures: Measures, is_reference: np.ndarray) -> dict[int, Fault]:
+def _apply_limits(measures: Measures, is_reference: np.ndarray, brief: bool) -> dict[int, Fault]:
     """Return the fault of each electrode that shows some symptom for long enough.
 
     The first such symptom gives the `reason`. `when` has the seconds that show any symptom at all.
     """
-    symptoms = _symptoms(measures, is_reference)
+    symptoms = _symptoms(measures, is_reference, brief)
     faults: dict[int, Fault] = {}
     for symptom in symptoms:
+        if not symptom.shown.any():  # as is usual, and quick to see
+            continue
         is_bad = symptom.shown.sum(axis=1) >= symptom.min_seconds
         for row in np.flatnonzero(is_bad).tolist():
             when = np.any([other.shown[row] for other in symptoms], axis=0)
@@ -224,7 +240,7 @@ def _apply_limits(measures: Measures, is_reference: np.ndarray) -> dict[int, Fau
     return faults
 
 
-def _symptoms(measures: Measures, is_reference: np.ndarray) -> list[_Symptom]:
+def _symptoms(measures: Measures, is_reference: np.ndarray, brief: bool) -> list[_Symptom]:
     """Test each electrode and second for every symptom.
 
     Args:
@@ -252,13 +268,20 @@ def _symptoms(measures: Measures, is_reference: np.ndarray) -> list[_Symptom]:
     is_bridged = measures.nearest_distance < _BRIDGED_DISTANCE
     min_lasting_seconds = _MIN_FAULTY_SHARE * n_seconds
     min_unlike_seconds = max(min_lasting_seconds, min(n_seconds, _MIN_UNLIKE_SECONDS))
-    return [
+    symptoms = [
         _Symptom("mains", is_humming, min_lasting_seconds),
         _Symptom("noisy", is_noisy, min_lasting_seconds),
         _Symptom("popping", is_popping, n_seconds / _MAX_SECONDS_PER_POP),
         _Symptom("unlike its neighbours", is_unlike, min_unlike_seconds),
         _Symptom("bridged", np.repeat(is_bridged[:, None], n_seconds, axis=1), min_lasting_seconds),
     ]
+    if brief:
+        symptoms += [
+            _Symptom("mains", is_humming & (measures.hum > _GROSS_HUM_LIMIT), 1),
+            _Symptom("noisy", is_noisy & (measures.step_size > _GROSS_STEP_SIZE_LIMIT), 1),
+            _Symptom("unlike its neighbours", error > _GROSS_ERROR_LIMIT, 1),
+        ]
+    return symptoms
 
 
 def _share_by_second(mask: np.ndarray, n_seconds: int) -> np.ndarray:

@@ -13,6 +13,7 @@ import functools
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from eegemo.core.errors import UserError, warn
 from eegemo.core.text import listed
 from eegemo.electrodes.caps import Direction, directions_of
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
-from eegemo.electrodes.interpolation import interpolation_weights
+from eegemo.electrodes.interpolation import STIFF, SUPPLE, Spline, interpolation_weights
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.recording import Recording, Signal
 from eegemo.preprocessing.dropouts import Dropouts, blank, bridge, repair
@@ -47,6 +48,27 @@ _FADING_LIMIT = 0.9
 _USUAL_SITE_FADING_LIMIT = 1.1
 # An electrode with this many times the median amplitude may be bad, and has no say in that test.
 _LOUD_FACTOR = 2.0
+
+
+class Rows(NamedTuple):
+    """A stretch of all of a montage's rows, before any is judged.
+
+    Attributes:
+        bridged: A copy of `raw` with no offsets, and with lines across dropouts and annotations.
+        annotated: Marks the samples under a BAD_ annotation.
+    """
+
+    raw: Recording
+    bridged: Recording
+    dropouts: Dropouts
+    annotated: np.ndarray | None
+
+
+class Diagnosis(NamedTuple):
+    """The fault of each bad row, and the flat row that is the recording's own reference."""
+
+    faults: dict[int, Fault]
+    reference: int | None
 
 
 @dataclass(frozen=True)
@@ -82,6 +104,7 @@ class Montage:
         n_chosen: How many of the first rows are chosen channels, and so become features.
         reference: The rows whose mean is subtracted, together with the auxiliary signals `ears`.
         repairs: Whether to interpolate bad electrodes.
+        spline: How to interpolate them.
         present: All of the signal's channels, which say what cap it is.
         where: Names the signal in an error.
     """
@@ -92,6 +115,7 @@ class Montage:
     reference: tuple[int, ...]
     ears: tuple[str, ...]
     repairs: bool
+    spline: Spline
     present: tuple[str, ...]
     where: str
 
@@ -131,6 +155,7 @@ class Montage:
             reference=tuple(reference),
             ears=tuple(ears),
             repairs=settings.repair,
+            spline=SUPPLE if settings.repair_by == "window" else STIFF,
             present=tuple(present),
             where=where,
         )
@@ -165,18 +190,41 @@ class Montage:
             known_reference: An electrode that other samples have shown to be the reference.
             find: Look for bad electrodes even if nothing would be done about them.
         """
+        rows = self.load(signal, samples, annotated)
+        if not (find or self.repairs or self.rereferences):
+            return Chunk(rows.bridged, rows.dropouts, annotated=rows.annotated)
+        diagnosis = self.diagnose(rows, known_bad, known_reference)
+        return self.clean(rows, diagnosis, known_bad)
+
+    def load(self, signal: Signal, samples: range, annotated: np.ndarray) -> Rows:
+        """Read the rows, and bridge their dropouts and BAD_ annotations."""
         raw = signal.read(self.labels, samples.start, samples.stop)
-        recording, dropouts = repair(raw)
+        bridged, dropouts = repair(raw)
         is_annotated = marked_samples(annotated, samples)
         if is_annotated is not None:
-            recording = blank(recording, is_annotated)
-        if not (find or self.repairs or self.rereferences):
-            return Chunk(recording, dropouts, annotated=is_annotated)
+            bridged = blank(bridged, is_annotated)
+        return Rows(raw, bridged, dropouts, is_annotated)
 
+    def diagnose(
+        self,
+        rows: Rows,
+        known_bad: Collection[str] = (),
+        known_reference: str | None = None,
+        *,
+        brief: bool = False,
+    ) -> Diagnosis:
+        """Find the bad rows and the flat reference. `brief` is as in `find_faults`."""
+        choose = functools.partial(self._pick_reference, rows.raw, known_bad, known_reference)
+        ignored = _union([rows.annotated, rows.dropouts.in_every_channel()])
+        faults, reference = find_faults(rows.bridged, rows.dropouts, ignored, choose, brief)
+        return Diagnosis(faults, reference)
+
+    def clean(self, rows: Rows, diagnosis: Diagnosis, known_bad: Collection[str] = ()) -> Chunk:
+        """Interpolate and re-reference, as far as the settings ask. It alters `rows.bridged`."""
+        raw, recording, dropouts, is_annotated = rows
+        faults = dict(diagnosis.faults)
+        flat_reference = diagnosis.reference
         silent = dropouts.in_every_channel()
-        pick_reference = functools.partial(self._pick_reference, raw, known_bad, known_reference)
-        ignored = _union([is_annotated, silent])
-        faults, flat_reference = find_faults(recording, dropouts, ignored, pick_reference)
         missing = dict(dropouts.missing)
         if flat_reference is not None:
             _mark_as_live(missing, flat_reference, silent)
@@ -323,7 +371,7 @@ class Montage:
 
         target_labels = [self.labels[row] for row in targets]
         source_labels = [self.labels[row] for row in sources]
-        weights = interpolation_weights(target_labels, source_labels, self._directions)
+        weights = interpolation_weights(target_labels, source_labels, self._directions, self.spline)
         for row, estimate in zip(targets, weights @ data[sources], strict=True):
             if row in faults:
                 data[row] = estimate

@@ -1,6 +1,7 @@
 """The `preprocess.*` keys, and the cleaning steps that they select."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -28,11 +29,15 @@ class Preprocessing(Settings):
         sfreq: The rate to resample to.
         reference: `average`, or the electrodes whose mean is subtracted from every channel.
         repair: Whether to interpolate the electrodes that are found to be bad.
+        repair_by: What is judged and repaired at once: each `window` with its margins, or each
+            whole `trial`. A stream has no whole trial, so only `window` answers alike live.
         subtract_baseline: Whether the mean waveform of the baseline's seconds is subtracted from
             each second of the trial.
         allow_filtered_bands: Only warn of a feature's band that the filters have removed, and do
             not refuse it. Some published protocols measure such bands.
     """
+
+    when_not_stored: ClassVar[Mapping[str, Any]] = {"repair_by": "trial"}
 
     drift: float | None = Field(None, gt=0)
     mains: Literal[50, 60] | None = None
@@ -41,6 +46,7 @@ class Preprocessing(Settings):
     sfreq: float | None = Field(None, ge=1, le=100_000)
     reference: Literal["average"] | tuple[str, ...] | None = None
     repair: bool = False
+    repair_by: Literal["window", "trial"] = "window"
     subtract_baseline: bool = False
     allow_filtered_bands: bool = False
 
@@ -66,6 +72,11 @@ class Preprocessing(Settings):
         if band is not None and not 0 <= band[0] < band[1]:
             raise ValueError("it should be [low, high] in Hz, with 0 ≤ low < high")
         return band
+
+    @property
+    def repairs_by_window(self) -> bool:
+        """Whether each window is repaired by itself. Eye removal needs a whole trial at once."""
+        return self.repair and self.repair_by == "window" and not self.eyes
 
     def apply(
         self, recording: Recording, baseline: Recording | None = None

@@ -225,7 +225,9 @@ def _signal_sentences(config: Config, results: Results) -> Iterator[str]:
         return
     yield f"We analysed {counted(len(results.channels), 'EEG channel')} at {results.sfreq:g} Hz."
     if results.cleaning is not None:
-        yield from repair_sentences(results.cleaning)
+        preprocess = config["preprocess"]
+        by_window = preprocess.get("repair_by") == "window" and not preprocess["eyes"]
+        yield from repair_sentences(results.cleaning, by_window)
     yield f"In preprocessing, {listed(_preprocessing_steps(config['preprocess'], results))}."
     if results.trial_seconds:
         durations = dict.fromkeys(f"{round(seconds, 1):g}" for seconds in results.trial_seconds)

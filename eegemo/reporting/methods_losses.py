@@ -54,7 +54,7 @@ def untested_subject_sentences(results: Results) -> Iterator[str]:
         yield f"The mean leaves out {_named(unscored)}, for too few test windows or classes."
 
 
-def repair_sentences(cleaning: Cleaning) -> Iterator[str]:
+def repair_sentences(cleaning: Cleaning, by_window: bool) -> Iterator[str]:
     """Say which electrodes were bad, and what became of them."""
     bad = cleaning.bad_electrodes
     n_repaired = sum(electrode.repaired for electrode in bad)
@@ -68,6 +68,11 @@ def repair_sentences(cleaning: Cleaning) -> Iterator[str]:
         what = counted(n_repaired, "electrode") if n_repaired else "brief faults"
         trials = counted(cleaning.trials_repaired, "trial")
         yield f"We interpolated {what} by spherical splines [@perrin1989], in {trials}."
+        if by_window:
+            yield (
+                "Each window was judged with the margins of its filters, and an electrode was "
+                "replaced, by splines of order 2, only in the windows for which it was bad."
+            )
     if cleaning.repaired_unequally:
         electrodes = listed(cleaning.repaired_unequally, _MAX_NAMED)
         yield f"One class had more trials interpolated than another at {electrodes}."

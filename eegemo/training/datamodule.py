@@ -271,7 +271,7 @@ class EEGDataModule(LightningDataModule):
         # Folds of shuffled windows have the same trials, and differ only in their windows' starts.
         starts = table["start"].to_numpy(float).round(_START_DECIMALS)
         starts_checksum = zlib.crc32(starts.tobytes())
-        pipeline = json.dumps(_without_later_keys(experiment.pipeline().to_dict()), sort_keys=True)
+        pipeline = json.dumps(_as_in_format_3(experiment.pipeline().to_dict()), sort_keys=True)
         parts = [experiment.dataset.name, experiment.normalize, pipeline, trials, starts_checksum]
         if n_validating := len(self.scaled.validation_rows):  # they are the last rows of `table`
             parts.append(n_validating)
@@ -328,6 +328,14 @@ class EEGDataModule(LightningDataModule):
         if not self.trainer:
             return SINGLE_PROCESS
         return Process(self.trainer.global_rank, self.trainer.world_size)
+
+
+def _as_in_format_3(pipeline: dict[str, Any]) -> Any:
+    """Return a pipeline's settings without the newer keys, as far as those change nothing."""
+    preprocess = dict(pipeline["preprocess"])
+    if not preprocess["repair"] or preprocess["repair_by"] == "trial":
+        del preprocess["repair_by"]
+    return _without_later_keys(pipeline | {"preprocess": preprocess})
 
 
 def _without_later_keys(values: Any) -> Any:

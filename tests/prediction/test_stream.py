@@ -45,11 +45,10 @@ def signal(trials):
     return Recording(data, other.signal.channels, 128)
 
 
-# With repair they may differ: a stream judges each window, and `predict` the whole recording.
-UNREPAIRED = ("experiment=recommended", "preprocess.repair=false")
+RECOMMENDED = ("experiment=recommended",)
 
 
-@pytest.mark.parametrize("recipe", [DE, ("feature=plv", "model=logreg"), UNREPAIRED], ids=str)
+@pytest.mark.parametrize("recipe", [DE, ("feature=plv", "model=logreg"), RECOMMENDED], ids=str)
 def test_a_stream_of_real_eeg_agrees_with_predict(eegmat_model, real_data, recipe):
     model = eegemo.load_model(eegmat_model(*recipe))
     rest, task = (eegemo.read_recording(real_data / f"eegmat/Subject03_{n}.edf") for n in (1, 2))

@@ -1,0 +1,216 @@
+"""Repairing each window by itself, by the one rule of training, `predict` and a stream.
+
+A window is judged from its *stretch*: itself and the margins that a stream reads with it; see
+`data.margins`. The electrodes that are bad there are interpolated throughout that stretch. So a
+fault alters only the windows whose stretch it touches, and no repair has a seam within a filter's
+reach.
+
+Filtering every stretch apart would be slow. So consecutive windows that get the same *treatment*
+form one *piece*, which is cleaned and filtered at once. A piece ends where its last stretch ends,
+and so never holds a fault that its own treatment leaves in.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from statistics import mode
+from typing import NamedTuple
+
+import numpy as np
+
+from eegemo.data.margins import Margins
+from eegemo.io.recording import Recording, Signal
+from eegemo.preprocessing.montage import Chunk, Diagnosis, Montage
+from eegemo.preprocessing.quality import Finding
+
+# A *surge* is a second with this many times the amplitude of the quietest one, over all channels.
+# It may be a movement, which no repair mends, and it rings further than a margin reaches.
+_SURGE_FACTOR = 3.0
+# About this rate, in Hz, is enough to see one.
+_SURGE_RATE = 64
+# About this many samples tell how far the levels of two pieces differ.
+_N_LEVEL_PROBES = 100
+
+
+class Piece(NamedTuple):
+    """Cleaned signal, and the windows that are cut from it.
+
+    Attributes:
+        starts: Where the windows start within the piece, at the output rate.
+        place: Where the piece starts within its chunk, at the output rate.
+    """
+
+    chunk: Chunk
+    starts: range
+    place: int
+
+
+class JudgedWindow(NamedTuple):
+    """What repair found and did in one window. See `Chunk` for the last three fields.
+
+    Attributes:
+        samples: The window's stretch, in the signal.
+        span: The window's place among those samples.
+    """
+
+    samples: range
+    span: slice
+    faults: dict[str, str]
+    repaired: tuple[str, ...]
+    reference: str | None
+
+
+class _Treatment(NamedTuple):
+    """All that decides how a stretch is cleaned: its bad rows, and its flat reference's row."""
+
+    bad_rows: frozenset[int]
+    reference: int | None
+
+
+class _Verdict(NamedTuple):
+    """A stretch's diagnosis. With a `treatment` of None, it is cleaned apart from any other."""
+
+    diagnosis: Diagnosis
+    treatment: _Treatment | None
+
+
+class WindowRepair:
+    """Cleans one chunk of a signal, window by window.
+
+    Args:
+        samples: The chunk's samples in the signal. The methods count from the first of them.
+        annotated: The signal's BAD_ annotations, from `bad_spans`.
+    """
+
+    def __init__(
+        self, montage: Montage, signal: Signal, samples: range, annotated: np.ndarray
+    ) -> None:
+        self._montage = montage
+        self._samples = samples
+        # Stretches overlap, so a file is read only this once.
+        self._raw = signal.read(montage.labels, samples.start, samples.stop)
+        self._annotated = annotated - samples.start
+
+    def clean(self, starts: range, margins: Margins) -> tuple[list[Piece], list[JudgedWindow]]:
+        """Clean the windows that start at these samples of the output rate."""
+        everything = range(len(self._samples))
+        stretches = [margins.around(start) for start in starts]
+        parts = [everything[stretch.samples.start : stretch.samples.stop] for stretch in stretches]
+        verdicts = []
+        windows = []
+        for stretch, part in zip(stretches, parts, strict=True):
+            verdict, chunk = self._judge(part)
+            verdicts.append(verdict)
+            samples = self._samples[part.start : part.stop]
+            windows.append(
+                JudgedWindow(samples, stretch.span, chunk.faults, chunk.repaired, chunk.reference)
+            )
+
+        pieces: list[Piece] = []
+        for first, last in _runs([verdict.treatment for verdict in verdicts]):
+            verdict = verdicts[first]
+            begin = parts[first].start
+            end = parts[last].stop
+            place = starts[first] - stretches[first].resampled_start
+            # Beyond the outermost stretches, further signal lets the filters settle better.
+            is_cut_at_begin = first == 0 and begin > 0
+            if is_cut_at_begin and self._is_alike(verdict, range(parts[first].stop)):
+                begin = 0
+                place = 0
+            is_cut_at_end = last == len(starts) - 1 and end < everything.stop
+            if is_cut_at_end and self._is_alike(verdict, everything[parts[last].start :]):
+                end = everything.stop
+
+            rows = self._montage.load(self._raw, range(begin, end), self._annotated)
+            chunk = self._montage.clean(rows, verdict.diagnosis)
+            if self._is_spared(chunk, parts[first], stretches[first].span):
+                chunk = replace(chunk, unusable=None)
+            if pieces:
+                _match_level(chunk, pieces[-1].chunk, n_shared=parts[first - 1].stop - begin)
+            piece_starts = range(starts[first] - place, starts[last] - place + 1, starts.step)
+            pieces.append(Piece(chunk, piece_starts, place))
+        return pieces, windows
+
+    def _judge(self, samples: range) -> tuple[_Verdict, Chunk]:
+        """Judge and clean these samples, with no regard to any others."""
+        rows = self._montage.load(self._raw, samples, self._annotated)
+        diagnosis = self._montage.diagnose(rows, brief=True)
+        chunk = self._montage.clean(rows, diagnosis)
+
+        # Where a piece ends decides how a gap is bridged, and how an unrepaired fault rings.
+        rows_with_gaps = set(rows.dropouts.missing) - {*diagnosis.faults, diagnosis.reference}
+        if rows_with_gaps or chunk.unusable is not None or _has_surge(chunk.recording):
+            return _Verdict(diagnosis, None), chunk
+        # A bad electrode that only helps to repair has no effect while nothing is repaired.
+        bad_rows = frozenset(diagnosis.faults if chunk.repaired else ())
+        return _Verdict(diagnosis, _Treatment(bad_rows, diagnosis.reference)), chunk
+
+    def _is_alike(self, verdict: _Verdict, samples: range) -> bool:
+        """Whether these samples call for the same treatment as a window's verdict does."""
+        if verdict.treatment is None:
+            return False
+        other, _ = self._judge(samples)
+        return other.treatment == verdict.treatment
+
+    def _is_spared(self, chunk: Chunk, stretch: range, span: slice) -> bool:
+        """Whether a fault that could not be repaired lies only in a window's margins.
+
+        Faults are timed to a second, which may reach into the window. So it is judged alone too.
+        """
+        if chunk.unusable is None:
+            return False
+        is_unusable = chunk.unusable[span]
+        if is_unusable.all() or not is_unusable.any():
+            return not is_unusable.any()
+        rows = self._montage.load(self._raw, stretch[span], self._annotated)
+        diagnosis = self._montage.diagnose(rows, brief=True)
+        return not diagnosis.faults and not rows.dropouts.missing
+
+
+def findings_in_windows(windows: Sequence[JudgedWindow], seconds: float) -> list[Finding]:
+    """Sum up the bad electrodes of windows that together count for `seconds` of signal."""
+    reasons: dict[tuple[str, bool], list[str]] = defaultdict(list)  # one for each window
+    for window in windows:
+        for channel, reason in window.faults.items():
+            reasons[channel, channel in window.repaired].append(reason)
+
+    findings = []
+    for (channel, is_repaired), window_reasons in reasons.items():
+        share = len(window_reasons) / len(windows)
+        findings.append(Finding(channel, mode(window_reasons), share * seconds, is_repaired))
+    return findings
+
+
+def _match_level(chunk: Chunk, previous: Chunk, n_shared: int) -> None:
+    """Shift a piece's channels, in place, to the level of the piece before, where the two overlap.
+
+    Each piece loses its own offsets. Without a high-pass, a trial would thus get steps.
+    """
+    data = chunk.recording.data
+    differences = previous.recording.data[:, -n_shared:] - data[:, :n_shared]
+    stride = 1 + n_shared // _N_LEVEL_PROBES
+    data += np.median(differences[:, ::stride], axis=1, keepdims=True)
+
+
+def _has_surge(recording: Recording) -> bool:
+    """Whether some second of the signal is far louder than another."""
+    stride = max(1, int(recording.sfreq // _SURGE_RATE))
+    steps = np.diff(recording.data[:, ::stride])  # They ignore drift.
+    n_seconds = int(recording.n_samples // recording.sfreq)
+    if n_seconds < 2 or steps.shape[1] < n_seconds:
+        return False
+    edges = np.arange(n_seconds) * steps.shape[1] // n_seconds
+    powers = np.add.reduceat(np.einsum("ij,ij->j", steps, steps), edges)
+    return bool(powers.max() > _SURGE_FACTOR**2 * powers.min())
+
+
+def _runs(treatments: Sequence[_Treatment | None]) -> Iterator[tuple[int, int]]:
+    """Yield the first and the last index of each run of one treatment. None never forms a run."""
+    edges = [0]
+    for index, (previous, treatment) in enumerate(itertools.pairwise(treatments), start=1):
+        if treatment is None or treatment != previous:
+            edges.append(index)
+    edges.append(len(treatments))
+    for first, stop in itertools.pairwise(edges):
+        yield first, stop - 1
