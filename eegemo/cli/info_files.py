@@ -46,8 +46,10 @@ def show_model(path: Path) -> None:
     """Print what a saved model expects of a recording, and where it came from."""
     from eegemo.cli.display import print_provenance
     from eegemo.core.tensorfile import under_prefix
+    from eegemo.data.running import RunningScaler
     from eegemo.models.files import read_model_file
     from eegemo.prediction.trained import inspect_model
+    from eegemo.prediction.wearer import describe_mean
 
     model = inspect_model(path)
     pipeline = model.pipeline
@@ -69,6 +71,10 @@ def show_model(path: Path) -> None:
         "Window": f"{model.window_seconds:g} s, giving {model.scaler.layout.describe()} values",
         "Normalize": model.scaler.mode,
     }
+    if isinstance(model.scaler, RunningScaler):
+        prior = f"the training mean counts as {model.scaler.prior_seconds:g} s"
+        wearer = describe_mean(model) if model.followed_seconds else "it has followed no one yet"
+        facts["Running mean"] = f"{wearer}; {prior}"
     if model.sequence > 1:
         facts["Sequence"] = f"{model.sequence} windows, which span {model.input_seconds:g} s"
     if model.smoothing.seconds:

@@ -66,6 +66,7 @@ class PlainLines(View):
     def __init__(self, model: TrainedModel) -> None:
         self._classes = model.classes
         self._last_instruction = ""
+        self._was_settling = False
 
     def on_note(self, text: str) -> None:
         """Print a line, and end the session if nothing reads the output any more."""
@@ -82,6 +83,12 @@ class PlainLines(View):
         if text != self._last_instruction:
             self._last_instruction = text
             self.on_note(f"{text} ({seconds_left:g} s).")
+
+    def on_mean(self, text: str, is_settling: bool) -> None:
+        """Print a line when a running mean begins to settle, and one when that is over."""
+        if is_settling != self._was_settling:
+            self._was_settling = is_settling
+            self.on_note(f"{_mean_heading(is_settling)}: {text}.")
 
     def on_answer(self, answer: Answer) -> None:
         """Print a line such as `   12.25 s  rest  (rest 0.81, task 0.19)`."""
@@ -111,6 +118,7 @@ class Dashboard(View):
         self._print_note = print_note
         self._answers: deque[Answer] = deque()  # Those of the last minute, oldest first.
         self._quality: Mapping[str, Quality] = {}
+        self._mean_line: Text | None = None  # Only a running mean that follows has one.
         self._signal_seconds = 0.0
         self._drawn_at = -math.inf
         # The status says why there is no answer now, and is None while answers come.
@@ -131,6 +139,11 @@ class Dashboard(View):
         if status != self._status:
             self._status = status
             self.redraw()
+
+    def on_mean(self, text: str, is_settling: bool) -> None:
+        """Store the line on the running mean, which stands out while that is still settling."""
+        style = "yellow" if is_settling else "dim"
+        self._mean_line = Text(f"{_mean_heading(is_settling)}: {text}", style=style)
 
     def on_answer(self, answer: Answer) -> None:
         """Add the answer to the history. It is drawn by `on_quality`, which follows each packet."""
@@ -159,6 +172,8 @@ class Dashboard(View):
             "",
             self._score_line(),
         )
+        if self._mean_line:
+            body = Group(body, self._mean_line)
         minutes, seconds = divmod(int(self._signal_seconds), 60)
         title = Text(f"{self._input_name}, {minutes}:{seconds:02}")
         panel = Panel(body, title=title, title_align="left", padding=(0, 1))
@@ -218,6 +233,11 @@ class Dashboard(View):
         for flag in Flags.of_model(self._model.about).raised_names:
             text.append(f"  {flag.upper()}", style="not dim yellow")
         return text
+
+
+def _mean_heading(is_settling: bool) -> str:
+    """Return the words before the description of a running mean."""
+    return "Still settling" if is_settling else "Adapting"
 
 
 class _Sparkline:

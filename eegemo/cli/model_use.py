@@ -2,7 +2,8 @@
 
 Some models need more than the signal itself. A *baseline* is a stretch of rest whose features are
 subtracted. A *calibration* is a set of the subject's recordings, from which a model that scales
-each subject separately takes its statistics. A `Span` is a (start, end) in seconds.
+each subject separately takes its statistics. A model that *adapts* keeps a running mean of one
+wearer, which a calibration may start. A `Span` is a (start, end) in seconds.
 """
 
 from __future__ import annotations
@@ -39,11 +40,18 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="FILE",
-        help="this subject's recordings, spanning all classes, if the model scales per subject; "
-        "put it after the other files",
+        help="this subject's recordings, spanning all classes, if the model scales per subject "
+        "or adapts; put it after the other files",
     )
     group.add_argument(
-        "--save-model", type=Path, metavar="F.safetensors", help="keep the calibrated model"
+        "--save-model",
+        type=Path,
+        metavar="F.safetensors",
+        help="keep the model with its calibration, or with its running mean at the end",
+    )
+    add_reset_argument(group)
+    group.add_argument(
+        "--freeze", action="store_true", help="keep the running mean as it is, or as calibrated"
     )
     group.add_argument(
         "--filtered",
@@ -64,6 +72,21 @@ def add_network_argument(parser: _ActionsContainer) -> None:
     )
 
 
+def add_reset_argument(parser: _ActionsContainer) -> None:
+    """Add --reset, which `open_model` acts on."""
+    parser.add_argument(
+        "--reset", action="store_true", help="forget the wearer whose running mean the model holds"
+    )
+
+
+def open_model(options: Namespace, device: str | None = None) -> TrainedModel:
+    """Load MODEL, with the flags --network and --reset."""
+    from eegemo.prediction.trained import load_model
+
+    model = load_model(options.model, device, network=options.network)
+    return model.reset() if options.reset else model
+
+
 def output_path(text: str) -> Path:
     """Expand a leading `~/`. Windows's shells never do, and no shell does in `--out=~/file`."""
     path = Path(text)
@@ -81,12 +104,32 @@ def print_model(model: TrainedModel) -> None:
     n_windows = model.about.get("calibration_windows")
     if n_windows:
         print(f"Calibrated to one subject, on {n_windows} windows. It is for them alone.")
+    if model.followed_seconds:
+        print(
+            f"It has followed one wearer for {model.followed_seconds:.0f} s. For anyone else, or "
+            "once the headset has been put on anew, add --reset."
+        )
     band = getattr(model.prediction_pipeline().preprocess, "published_band", None)
     if band:
         low, high = band
         print(
             f"Its training data were published filtered to {low:g}–{high:g} Hz, and a "
             "signal that is not yet so filtered will be."
+        )
+
+
+def print_adaptation(model: TrainedModel, freeze: bool) -> None:
+    """Say what it means for the answers that the model adapts, if it does."""
+    from eegemo.prediction.wearer import describe_mean
+
+    if not model.adapts:
+        return
+    if freeze:
+        print(f"The running mean is frozen: {describe_mean(model)}.")
+    else:
+        print(
+            "This model adapts: each answer is relative to the wearer's signal so far. The first "
+            "answers are the least sure, and a state that lasts is slowly taken for their normal."
         )
 
 
@@ -127,7 +170,7 @@ def calibrate_from_files(
     if not options.calibration:
         return model
     recordings = [open_file(path, options) for path in options.calibration]
-    if model.scaler.per_subject:
+    if model.scaler.per_subject or model.adapts:
         print(CALIBRATION_ADVICE)
     return model.calibrate(*recordings, baseline=baseline, span=span, filtered=options.filtered)
 
@@ -146,7 +189,7 @@ def check_out(options: Namespace, recordings: Sequence[str | None]) -> None:
 
 
 def check_save(options: Namespace, model: TrainedModel, calibrates: bool) -> None:
-    """Refuse a --save-model that would have no calibration to keep, or no place to keep it.
+    """Refuse a --save-model that would have nothing to keep, or no place to keep it.
 
     Args:
         calibrates: Whether the command is going to calibrate the model.
@@ -155,18 +198,22 @@ def check_save(options: Namespace, model: TrainedModel, calibrates: bool) -> Non
 
     if not options.save_model:
         return
-    if not model.scaler.per_subject:
+    if not model.scaler.per_subject and not model.adapts:
         raise UserError(
             f"--save-model keeps a calibration, and this model takes none (normalize="
-            f"{model.scaler.mode}). Leave it out, or train with normalize=calibration."
+            f"{model.scaler.mode}). Leave it out, or train with normalize=calibration or running."
         )
-    if not calibrates:
+    if model.scaler.per_subject and not calibrates:
         raise UserError("--save-model keeps a calibration. Give one, with --calibration FILE….")
     check_destination(options.save_model)
 
 
-def save_calibrated(model: TrainedModel, options: Namespace) -> None:
+def save_if_asked(model: TrainedModel, options: Namespace) -> None:
     """Write the model if --save-model asks for it."""
-    if options.save_model:
-        model.save(options.save_model)
+    if not options.save_model:
+        return
+    model.save(options.save_model)
+    if model.adapts:
+        print(f"Model with {model.followed_seconds:.0f} s of this wearer: {options.save_model}")
+    else:
         print(f"Calibrated model: {options.save_model}")

@@ -22,7 +22,9 @@ from eegemo.core.errors import (
     warn,
 )
 from eegemo.core.output_folder import FolderError
+from eegemo.core.tensorfile import with_prefix
 from eegemo.data.identity import OPEN_ENDED
+from eegemo.data.running import RunningScaler
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset, trained_on
 from eegemo.evaluation.intervals import Sampling
@@ -55,7 +57,11 @@ from eegemo.splits.timeline import Timeline
 # The data digest of a scored run ends with these hex digits of the model's checksum.
 _CHECKSUM_DIGITS = 8
 # The columns that tell whose windows are scaled together, by the value of `normalize`.
-_SCALING_GROUPS = {"subject": ["subject"], "session": ["subject", "session"]}
+_SCALING_GROUPS = {
+    "subject": ["subject"],
+    "session": ["subject", "session"],
+    "running": ["subject"],
+}
 # A sample of this size shows whether the features are like those that the model was trained on.
 _FAMILIARITY_WINDOWS = 500
 
@@ -123,6 +129,9 @@ class Scoring:
             "callbacks": {},
             "save": "none",
         }
+        if isinstance(model.scaler, RunningScaler):
+            prior = {"prior_seconds": model.scaler.prior_seconds}
+            set_by_model["running"] = {**values.get("running", {}), **prior}
         experiment = Experiment.from_dict({**values, **set_by_model})
         return cls(model, path, experiment, classes or {}, names)
 
@@ -293,7 +302,10 @@ def _checksum(model: TrainedModel) -> str:
     """Return a checksum of the model's weights and of its record of its training."""
     # Keys that an upgrade added are left out, so that an older folder's checksum still matches.
     checksum = zlib.crc32(json.dumps(about_as_stored(model.about), sort_keys=True).encode())
-    for _, values in sorted(model.classifier.tensors().items()):
+    tensors = model.classifier.tensors()
+    if model.adapts:  # Two wearers' copies of a model may differ in nothing else.
+        tensors = tensors | with_prefix("scaler", model.scaler.tensors)
+    for _, values in sorted(tensors.items()):
         checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
     return f"{checksum:0{_CHECKSUM_DIGITS}x}"
 
@@ -343,6 +355,11 @@ def _notes(
     if renamed:
         notes.append(f"Scored: {', '.join(renamed)}.")
     notes.append(label_rule_note(about, dataset))
+    if seconds := about.get("followed_seconds"):
+        notes.append(
+            f"Every subject's running mean starts from the {seconds:.0f} s of one wearer that the "
+            "model holds. That suits only later recordings of that wearer. Otherwise add --reset."
+        )
     # In public data sets, the subjects' names settle whether the model has seen them.
     are_both_public = {about["dataset"], dataset.name}.isdisjoint(OPEN_ENDED)
     is_overlap_known = are_both_public or bool(overlap.subjects)

@@ -48,7 +48,7 @@ from eegemo.prediction.predictor import (
 from eegemo.prediction.sliding_windows import PaddedWindow, SlidingWindows
 from eegemo.prediction.smoothing import smooth
 from eegemo.prediction.streamable import check_timing, require_at_least
-from eegemo.prediction.wearer import LongStay, StreamMean, settle_freeze
+from eegemo.prediction.wearer import LongStay, StreamMean, mean_follows
 from eegemo.preprocessing.montage import Montage, warn_of_odd_references
 from eegemo.preprocessing.rejection import Loss
 
@@ -137,9 +137,9 @@ class Stream(Generic[AnyPredictor]):
         self.faults = ""
         self.on_change: Callable[[float, str], None] = _warn_of_faults
 
-        follows = settle_freeze(model, freeze)
-        self._mean = StreamMean(model) if follows else None
-        self._long_stay = LongStay(model, _NAME) if follows else None
+        self.follows = mean_follows(model, freeze)
+        self._mean = StreamMean(model) if self.follows else None
+        self._long_stay = LongStay(model, _NAME) if self.follows else None
 
         # The 0 stands for a trial's length, which matters only to a model of whole trials.
         window_samples, training_step = self._pipeline.window.samples(model.sfreq, 0)
@@ -150,7 +150,7 @@ class Stream(Generic[AnyPredictor]):
             step_seconds=step,
             margin_after_seconds=self.delay,
             resampled_lags=range((model.sequence - 1) * training_step, 0, -training_step),
-            resampled_grid_step=training_step if follows else None,
+            resampled_grid_step=training_step if self.follows else None,
         )
         self._step = step
         self._empty_table = _empty_answer_table(model.classes)

@@ -40,7 +40,7 @@ from eegemo.prediction.predictor import CALIBRATION_ADVICE, Predictor, Span
 from eegemo.prediction.recordings import extract_features, in_answers, name_of, predict_windows
 from eegemo.prediction.smoothing import Smoothing
 from eegemo.prediction.stream import Stream
-from eegemo.prediction.wearer import settle_freeze
+from eegemo.prediction.wearer import mean_follows
 from eegemo.splits.calibration import FEWEST_WINDOWS
 
 
@@ -104,7 +104,7 @@ class TrainedModel(Predictor):
         """
         self.require_calibration()
         features = extract_features(self.repairing(repair), recording, baseline, span, filtered)
-        follows = settle_freeze(self, freeze)
+        follows = mean_follows(self, freeze)
         table, _ = predict_windows(self, features, name_of(recording), follows)
         return table
 

@@ -104,7 +104,21 @@ class LongStay:
         )
 
 
-def settle_freeze(model: Predictor, freeze: bool) -> bool:
+def describe_mean(model: Predictor) -> str:
+    """Return a phrase on how far a model's running mean has come."""
+    assert isinstance(model.scaler, RunningScaler)
+    followed = model.scaler.followed_seconds
+    share = followed / (followed + model.scaler.prior_seconds)
+    return f"{followed:.0f} s of the wearer make up {share:.0%} of the mean"
+
+
+def is_settling(model: Predictor) -> bool:
+    """Whether a model's running mean is still more the training subjects' than the wearer's."""
+    scaler = model.scaler
+    return isinstance(scaler, RunningScaler) and scaler.followed_seconds < scaler.prior_seconds
+
+
+def mean_follows(model: Predictor, freeze: bool) -> bool:
     """Return whether the mean is to follow the signal, and warn of a useless `freeze`."""
     if not model.adapts:
         if freeze:

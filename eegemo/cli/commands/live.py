@@ -4,7 +4,8 @@
 anything. It then opens the stream, records any baseline and calibration, and answers each window
 until the signal ends. The steps themselves are in `eegemo.prediction.live.session`.
 
-A *calibration* is a set of the subject's recordings, by which some models scale their features.
+A *calibration* is a set of the subject's recordings, by which some models scale their features. A
+model that *adapts* needs none, and is saved with its running mean however the session ends.
 A *baseline* is a stretch of rest whose features are subtracted. It is a recording (`Signal`) or
 a `Span`, the start and end in seconds of a part of the live signal. An *answer* is one window's
 probabilities. A *rehearsal* runs the pipeline on noise, so that its slow imports come early.
@@ -12,8 +13,13 @@ probabilities. A *rehearsal* runs the pipeline on noise, so that its slow import
 
 from __future__ import annotations
 
+import contextlib
 import math
+import signal
+import sys
+import threading
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeGuard
 
@@ -25,9 +31,11 @@ from eegemo.cli.model_use import (
     check_save,
     open_baseline,
     open_file,
+    open_model,
     output_path,
+    print_adaptation,
     print_model,
-    save_calibrated,
+    save_if_asked,
 )
 from eegemo.core.errors import UserError, warn
 
@@ -37,6 +45,7 @@ if TYPE_CHECKING:
     from eegemo.prediction.live.inputs import LiveInput
     from eegemo.prediction.live.outputs import Output
     from eegemo.prediction.predictor import Span
+    from eegemo.prediction.stream import Stream
     from eegemo.prediction.trained import TrainedModel
 
 SUMMARY = "predict from a headset's stream, as the signal arrives"
@@ -47,10 +56,15 @@ _HELP = """example:
 
 It reads Lab Streaming Layer (LSL). On a terminal it asks for what the stream does not state,
 and it records a baseline or a calibration that the model needs and that no flag gives.
+A model of normalize=running needs no calibration.
 """
 
 # The name of the LSL stream of answers, unless --publish gives another.
 _DEFAULT_STREAM_NAME = "eegemo"
+# How long each class is recorded for a model that needs a calibration.
+_DEFAULT_CALIBRATION_SECONDS = 30
+# What a service manager sends, and a terminal that is closed. Windows lacks the second.
+_ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -91,9 +105,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--calibration-seconds",
         type=_parse_positive,
-        default=30,
         metavar="N",
-        help="how long to record each class, if no --calibration is given (30)",
+        help="how long to record each class, if no --calibration is given (30); "
+        "a model that adapts records none without it",
     )
     add_reading_arguments(parser, "what a stream or a file does not state")
     parser.epilog = _HELP
@@ -124,10 +138,10 @@ def run(options: Namespace) -> None:
     from eegemo.prediction.live.outputs import AnswerFile
     from eegemo.prediction.predictor import settle_baseline
     from eegemo.prediction.streamable import check_timing
-    from eegemo.prediction.trained import load_model
 
-    model = load_model(options.model, options.device, network=options.network)
-    _check_arguments(model, options)
+    model = open_model(options, options.device)
+    calibration_seconds = _seconds_to_calibrate(model, options)
+    _check_arguments(model, options, calibration_seconds)
     delay = check_timing(model, options.step, options.delay)
     print_model(model)
 
@@ -138,7 +152,7 @@ def run(options: Namespace) -> None:
     files_wait_for_baseline = baseline is None and model.pipeline.needs_baseline
     if not files_wait_for_baseline:
         model = calibrate_from_files(model, options, baseline, span=None)
-    _check_seconds(model, options, baseline)
+    _check_seconds(model, options, baseline, calibration_seconds)
 
     outputs: list[Output] = []
     published_name = _name_to_publish(options)
@@ -159,9 +173,11 @@ def run(options: Namespace) -> None:
             baseline = session.record_baseline(feed, model, baseline)
         if files_wait_for_baseline:
             model = calibrate_from_files(model, options, baseline, span=None)
-        if model.needs_calibration:
-            model = _calibrate_from_feed(model, feed, options, baseline)
-        save_calibrated(model, options)
+        if calibration_seconds:
+            model = _calibrate_from_feed(model, feed, options, baseline, calibration_seconds)
+        if calibration_seconds or options.calibration:
+            save_if_asked(model, options)
+        print_adaptation(model, options.freeze)
 
         stream = model.stream(
             live_input.sfreq,
@@ -170,12 +186,49 @@ def run(options: Namespace) -> None:
             step=options.step,
             delay=delay,
             filtered=options.filtered,
+            freeze=options.freeze,
         )
-        n_answers = session.answer_live(feed, model, stream, outputs)
+        with _saving_mean_at_end(stream, options):
+            n_answers = session.answer_live(feed, model, stream, outputs)
     _report_end(model, n_answers, feed.seconds, options.out)
 
 
-def _check_arguments(model: TrainedModel, options: Namespace) -> None:
+def _seconds_to_calibrate(model: TrainedModel, options: Namespace) -> float:
+    """Return how long each class is to be recorded for a calibration, or 0 for none."""
+    asked_seconds = options.calibration_seconds
+    if not options.calibration:
+        if model.needs_calibration:
+            return asked_seconds or _DEFAULT_CALIBRATION_SECONDS
+        if model.adapts:
+            return asked_seconds or 0
+    if asked_seconds:
+        warn("No calibration has to be recorded, so --calibration-seconds is not used.")
+    return 0
+
+
+@contextlib.contextmanager
+def _saving_mean_at_end(stream: Stream[TrainedModel], options: Namespace) -> Iterator[None]:
+    """Act on --save-model for a running mean, also if an error or a signal ends the block."""
+    if not options.save_model or not stream.model.adapts:
+        yield
+        return
+    # By default these signals end Python at once. Only the main thread may handle them.
+    handled = []
+    if threading.current_thread() is threading.main_thread():
+        handled = [kind for kind in _ENDING_SIGNALS if signal.getsignal(kind) == signal.SIG_DFL]
+    for kind in handled:
+        signal.signal(kind, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        # A session without an answer must not replace a kept mean by an empty one.
+        if stream.model.followed_seconds:
+            save_if_asked(stream.model, options)
+        for kind in handled:
+            signal.signal(kind, signal.SIG_DFL)
+
+
+def _check_arguments(model: TrainedModel, options: Namespace, calibration_seconds: float) -> None:
     """Refuse flags that contradict each other or the model, before the headset is sought."""
     from eegemo.prediction.live import session
 
@@ -184,14 +237,19 @@ def _check_arguments(model: TrainedModel, options: Namespace) -> None:
     if options.speed and not options.replay:
         raise UserError("--speed is for a recording. Give one with --replay, or leave it out.")
     shortest_seconds = session.shortest_calibration(model)
-    if _must_record_calibration(model, options) and options.calibration_seconds < shortest_seconds:
+    if 0 < calibration_seconds < shortest_seconds:
         raise UserError(
-            f"--calibration-seconds {options.calibration_seconds:g} gives too few windows. "
+            f"--calibration-seconds {calibration_seconds:g} gives too few windows. "
             f"Give {shortest_seconds} or more."
         )
 
 
-def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | Span | None) -> None:
+def _check_seconds(
+    model: TrainedModel,
+    options: Namespace,
+    baseline: Signal | Span | None,
+    calibration_seconds: float,
+) -> None:
     """Refuse a --seconds that leaves no time for a window after the baseline and calibration."""
     from eegemo.prediction.live import session
 
@@ -202,8 +260,8 @@ def _check_seconds(model: TrainedModel, options: Namespace, baseline: Signal | S
         else:
             _, baseline_end = baseline
             needed_seconds += baseline_end
-    if _must_record_calibration(model, options):
-        needed_seconds += len(model.classes) * (session.LEAD_SECONDS + options.calibration_seconds)
+    if calibration_seconds:
+        needed_seconds += len(model.classes) * (session.LEAD_SECONDS + calibration_seconds)
     if options.seconds < needed_seconds:
         raise UserError(
             f"--seconds {options.seconds:g} ends before the first answer, which takes "
@@ -218,11 +276,6 @@ def _must_record_baseline(
     from eegemo.io.recording import Signal
 
     return model.pipeline.needs_baseline and not isinstance(baseline, Signal)
-
-
-def _must_record_calibration(model: TrainedModel, options: Namespace) -> bool:
-    """Tell whether the model needs a calibration that no file will give."""
-    return model.needs_calibration and not options.calibration
 
 
 def _name_to_publish(options: Namespace) -> str | None:
@@ -282,7 +335,11 @@ def _print_start(
 
 
 def _calibrate_from_feed(
-    model: TrainedModel, feed: Feed, options: Namespace, baseline: Signal | Span | None
+    model: TrainedModel,
+    feed: Feed,
+    options: Namespace,
+    baseline: Signal | Span | None,
+    seconds: float,
 ) -> TrainedModel:
     """Guide the subject through each class, and return the model calibrated on that signal."""
     from eegemo.prediction.live import session
@@ -292,7 +349,7 @@ def _calibrate_from_feed(
             "With no --calibration, the replay itself calibrates the model. That is right "
             "only if the recording follows the instructions shown."
         )
-    recordings = session.record_calibration(feed, model, options.calibration_seconds)
+    recordings = session.record_calibration(feed, model, seconds)
     return model.calibrate(*recordings, baseline=baseline, filtered=options.filtered)
 
 

@@ -4,7 +4,8 @@ The *predictions* are a table with a row for each window, and the columns `recor
 `predicted` and `p_CLASS` for each class.
 
 A *baseline* is a stretch of rest whose features are subtracted. A *calibration* is a set of the
-subject's recordings, by which some models scale that subject's features.
+subject's recordings, by which some models scale that subject's features. A model that *adapts*
+meets each recording with the same running mean, unless they are all of the same wearer.
 """
 
 from __future__ import annotations
@@ -21,12 +22,14 @@ from eegemo.cli.model_use import (
     check_save,
     open_baseline,
     open_file,
+    open_model,
     output_path,
     parse_span,
+    print_adaptation,
     print_model,
-    save_calibrated,
+    save_if_asked,
 )
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,31 +58,38 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--plot", type=output_path, metavar="F.svg", help="the timeline: SVG, PNG or PDF"
     )
     parser.add_argument("--repair", action="store_true", help="interpolate bad electrodes")
+    parser.add_argument(
+        "--same-wearer",
+        action="store_true",
+        help="carry a running mean from each recording to the next, in the order given",
+    )
     add_reading_arguments(parser)
     parser.epilog = "example:\n  eegemo predict runs/mine rest.edf --out rest.csv --plot rest.svg"
 
 
 def run(options: Namespace) -> None:
     """Load the model, calibrate it if asked, predict each recording, and write the results."""
-    from eegemo.prediction.trained import load_model
-
     _check_arguments(options)
     span = _span_to_predict(options.span)
-    model = load_model(options.model, options.device, network=options.network)
+    model = open_model(options, options.device)
     if options.repair:
         model = model.repairing(True)
     check_save(options, model, calibrates=bool(options.calibration))
+    _check_wearers(options, model)
     print_model(model)
 
     baseline = open_baseline(options)
     model = calibrate_from_files(model, options, baseline, span)
     if options.recordings:
+        print_adaptation(model, options.freeze)
+        if model.adapts and _has_several_wearers(options):
+            print("Each recording is taken alone. For one sitting, in order, add --same-wearer.")
         print()
-        predictions = _predict_recordings(model, options, baseline, span)
+        predictions, model = _predict_recordings(model, options, baseline, span)
         _write_table(predictions, options.out)
         if options.plot:
             _write_plot(predictions, model, options.plot)
-    save_calibrated(model, options)
+    save_if_asked(model, options)
 
 
 def _check_arguments(options: Namespace) -> None:
@@ -102,6 +112,23 @@ def _check_arguments(options: Namespace) -> None:
             raise UserError(
                 f"--plot draws at most {_MAX_PLOTTED_RECORDINGS} recordings. Give fewer at a time."
             )
+
+
+def _has_several_wearers(options: Namespace) -> bool:
+    """Whether there are several recordings, each of which a running mean would follow anew."""
+    is_each_alone = not options.same_wearer and not options.freeze
+    return is_each_alone and len(set(options.recordings)) > 1
+
+
+def _check_wearers(options: Namespace, model: TrainedModel) -> None:
+    """Name a --same-wearer that has no effect, and refuse to save one of several running means."""
+    if options.same_wearer and not model.adapts:
+        warn("This model keeps no running mean, so --same-wearer is not used.")
+    if options.save_model and model.adapts and _has_several_wearers(options):
+        raise UserError(
+            "--save-model keeps one wearer's running mean, and each of these recordings has its "
+            "own. Give one recording, or add --same-wearer."
+        )
 
 
 def _require_replaceable(out: Path) -> None:
@@ -128,8 +155,8 @@ def _span_to_predict(text: str | None) -> Span | None:
 
 def _predict_recordings(
     model: TrainedModel, options: Namespace, baseline: Signal | Span | None, span: Span | None
-) -> pd.DataFrame:
-    """Print a line for each recording, and return a row for each of their windows.
+) -> tuple[pd.DataFrame, TrainedModel]:
+    """Print a line for each recording. Return a row for each window, and the model after the last.
 
     A recording that fails does not stop the others, so that one error can name every fault. That
     error does end the command, since a table that lacked recordings would be taken for complete.
@@ -141,7 +168,10 @@ def _predict_recordings(
         predict_windows,
         warn_of_bad_electrodes,
     )
+    from eegemo.prediction.wearer import mean_follows
 
+    follows = mean_follows(model, options.freeze)
+    model_after = model
     tables = []
     faults = []
     bad_electrodes = {}
@@ -155,7 +185,8 @@ def _predict_recordings(
             features = extract_features(
                 model, recording, baseline, span, options.filtered, warn_of_bad=False
             )
-            table, _ = predict_windows(model, features, path, follows=model.adapts)
+            model_before = model_after if options.same_wearer else model
+            table, model_after = predict_windows(model_before, features, path, follows)
         except UserError as error:
             faults.append(str(error))
             continue
@@ -170,7 +201,7 @@ def _predict_recordings(
         if tables and (options.out or options.save_model):
             lines.append("Nothing was written.")
         raise UserError("\n".join(lines))
-    return pd.concat(tables, ignore_index=True)
+    return pd.concat(tables, ignore_index=True), model_after
 
 
 def _summarize(table: pd.DataFrame, model: TrainedModel) -> str:

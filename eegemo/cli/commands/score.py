@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eegemo.cli.arguments import add_config_arguments
-from eegemo.cli.model_use import add_network_argument
+from eegemo.cli.model_use import add_network_argument, add_reset_argument, open_model
 from eegemo.core.errors import UserError, warn
 from eegemo.core.text import shell_line
 
@@ -29,14 +29,15 @@ _HELP = """example:
 
 keys:
   dataset=NAME  dataset.root=PATH  dataset.subjects=[01,02]  dataset.target=valence
-  smoothing.seconds=6  calibration.trials=1  out=FOLDER  cache=FOLDER  report=false
+  smoothing.seconds=6  calibration.trials=1  running.order=recorded|random
+  out=FOLDER  cache=FOLDER  report=false
 
 The channels, the features and the scaling are the model's. So are dataset.target and
 dataset.threshold, unless you give them.
 """
 
 # The top-level keys that apply, with everything under them.
-_KEY_GROUPS = ("dataset", "smoothing", "calibration", "out", "cache", "report", "seed")
+_KEY_GROUPS = ("dataset", "smoothing", "calibration", "running", "out", "cache", "report", "seed")
 # Single keys that apply, though the others of their groups do not.
 _SINGLE_KEYS = ("trainer.enable_progress_bar", "hydra.output_subdir")
 
@@ -63,6 +64,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "by default, only within the same study",
     )
     parser.add_argument("--repair", action="store_true", help="interpolate bad electrodes")
+    add_reset_argument(parser)
     parser.epilog = _HELP
 
 
@@ -105,7 +107,7 @@ def _refuse_keys_of_training(options: Namespace) -> None:
             raise UserError(
                 f"{key} is not a key of score, which trains nothing and takes the features and "
                 "the scaling from the model. Its keys are dataset, dataset.*, smoothing.seconds, "
-                "calibration.trials, out, cache and report."
+                "calibration.trials, running.order, out, cache and report."
             )
 
 
@@ -113,9 +115,8 @@ def _make_scoring(composed: Composed, options: Namespace) -> Scoring:
     """Load the model, and combine it with the config and the flags."""
     from eegemo.cli.overrides import key_of
     from eegemo.evaluation.score_saved import Scoring
-    from eegemo.prediction.trained import load_model
 
-    model = load_model(options.model, network=options.network)
+    model = open_model(options)
     if options.repair:
         model = model.repairing(True)
     typed_keys = {key_of(word) for word in options.overrides}
@@ -123,6 +124,7 @@ def _make_scoring(composed: Composed, options: Namespace) -> Scoring:
     _default_to_model(composed, model, typed_keys)
     composed.require_single()
     values = composed.values()
+    _warn_of_unused_running(model, values["running"], typed_keys)
     class_map = _parse_class_map(options.map)
     return Scoring.of(model, options.model, values, class_map, options.people, typed_keys)
 
@@ -136,6 +138,22 @@ def _warn_of_unused_calibration(model: TrainedModel, typed_keys: Collection[str]
             "The calibration that this model holds is not used: each subject is scaled by their "
             "own recordings, as in training."
         )
+
+
+def _warn_of_unused_running(
+    model: TrainedModel, values: object, typed_keys: Collection[str]
+) -> None:
+    """Warn of the `running.*` keys that were typed or set in a file, and will have no effect."""
+    from eegemo.data.running import RunningSettings
+    from eegemo.experiment.unused_keys import Unused, set_keys, warn_of
+
+    settings = RunningSettings.parse(values, "running")
+    keys = {*typed_keys, *set_keys("running", settings, RunningSettings.model_fields)}
+    keys = {key for key in keys if key.startswith("running.")}
+    if model.adapts:
+        warn_of([Unused(sorted(keys - {"running.order"}), "the model keeps its own")])
+    else:
+        warn_of([Unused(sorted(keys), "this model keeps no running mean")])
 
 
 def _default_to_model(composed: Composed, model: TrainedModel, typed_keys: Collection[str]) -> None:
@@ -184,5 +202,7 @@ def _command_to_repeat(options: Namespace) -> str:
         words += ["--network", options.network]
     if options.repair:
         words.append("--repair")
+    if options.reset:
+        words.append("--reset")
     words += Request.of(options).flags
     return shell_line(words)

@@ -125,6 +125,9 @@ class View:
     def on_quality(self, seconds: float, quality: Mapping[str, Quality]) -> None:
         """Show the time reached, and the state of each electrode."""
 
+    def on_mean(self, text: str, is_settling: bool) -> None:
+        """Show how far a running mean has come, and whether it is still mostly the training's."""
+
     def on_answer(self, answer: Answer) -> None:
         """Show a window's answer."""
 

@@ -23,6 +23,7 @@ from eegemo.prediction.live.outputs import Answer, Output
 from eegemo.prediction.predictor import Span
 from eegemo.prediction.stream import Stream, baseline_samples
 from eegemo.prediction.trained import TrainedModel
+from eegemo.prediction.wearer import describe_mean, is_settling
 from eegemo.preprocessing.montage import FEWEST_SOURCES
 from eegemo.splits.calibration import FEWEST_WINDOWS
 
@@ -256,6 +257,9 @@ def answer_live(feed: Feed, model: TrainedModel, stream: Stream, outputs: Sequen
             view.on_note(f"At {stream.seconds:.2f} s: {_describe_repair(repaired)}.")
         if stream.faults:
             view.on_pause(stream.faults)
+        if stream.follows:
+            model_now = stream.model
+            view.on_mean(describe_mean(model_now), is_settling(model_now))
         view.on_quality(stream.seconds, stream.quality)
 
     dispatcher.send(stream.flush())
