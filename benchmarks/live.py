@@ -27,10 +27,12 @@ from eegemo.preprocessing.filters import resample
 
 SFREQ = 256  # a headset's rate, which the models resample to 128 Hz
 DE = "feature=de feature.baseline=none model=logreg"
+RUNNING = "experiment=recommended normalize=running"
 CASES = (
     DE,
     "feature=plv model=logreg",
     "experiment=recommended",
+    RUNNING,
     "feature=plv model=rcnn",
     "feature=de model=ccnn",
     f"{DE} preprocess=raw preprocess.eyes=false",
@@ -116,7 +118,7 @@ def agreement(root):
     people = ",".join(f"{person:02}" for person in range(12))
     data = ["dataset=eegmat", f"dataset.root={root}", f"dataset.subjects=[{people}]"]
     rows = ["\n| Model | Windows | Largest difference | With `delay=0.5` |", "|---|--:|--:|--:|"]
-    for case in CASES[:3]:
+    for case in CASES[:4]:
         with tempfile.TemporaryDirectory() as folder:
             words = f"{case} split=holdout validation=false report=false".split()
             eegemo.evaluate(eegemo.configure(*data, *words, f"out={folder}"))
@@ -140,6 +142,7 @@ def main():
     parser.add_argument("--windows", type=int, default=500, help="timed for each model")
     parser.add_argument("--hours", type=float, default=0.25, help="of replay; 0 for none")
     parser.add_argument("--step", type=float, default=0.25, help="between the replay's windows")
+    parser.add_argument("--only", default="", help="time only the models whose keys hold this")
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
     parser.add_argument("--eegmat", type=Path, metavar="DIR", help="also compare with predict")
     options = parser.parse_args()
@@ -150,7 +153,7 @@ def main():
     if options.windows:
         rows = ["\n| Model | Delay, s | Median, ms | 99th percentile, ms |", "|---|--:|--:|--:|"]
         clock = time.process_time if options.cpu_time else time.perf_counter
-        for case in CASES:
+        for case in [case for case in CASES if options.only in case]:
             delay, times = work_per_window(*train(case), options.windows, clock)
             median, slow = np.percentile(times, [50, 99])
             rows.append(f"| `{case}` | {delay:.2g} | {median:.1f} | {slow:.1f} |")

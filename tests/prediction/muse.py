@@ -1,7 +1,8 @@
 """The route from a Muse: record with markers, train, and go live. Run it only on loopback.
 
 The outlet is described and stamped as `muselsl stream` does by default: in Unix time. The recorder
-stands in for LabRecorder. It leaves `p1.xdf`, the folder `run` and `muse.json`.
+stands in for LabRecorder. As in the README, the model adapts, and the wearer gives no calibration.
+It leaves `p1.xdf` and the like, the folder `run`, `me.safetensors` and `muse.json`.
 """
 
 import json
@@ -23,6 +24,10 @@ DESCRIBED = [(name, "EEG", "microvolts") for name in NAMES]
 RNG = np.random.default_rng(0)
 LABELS = RNG.permutation(["calm", "happy"] * 6).tolist()
 ONSETS = [1 + 4 * number for number in range(len(LABELS))]
+# Each subject has an amplitude of their own, and an order of the classes.
+GAINS = {"p1": 1.0, "p2": 1.3, "p3": 0.8}
+ORDERS = {"p1": LABELS, "p2": LABELS[::-1], "p3": LABELS[5:] + LABELS[:5]}
+WEARERS_GAIN = 1.15
 
 
 def eeg(seconds, calm_spans):
@@ -57,29 +62,34 @@ def take(pylsl, inlet, count):
     return values, stamps, [(now + 5 * n, offset + RNG.normal(0, 2e-5)) for n in range(10)]
 
 
-def record(pylsl, muse):
-    """Send a session of 50 s at once, and write what arrives as XDF."""
+def record_all(pylsl, muse):
     cues = pylsl.StreamOutlet(pylsl.StreamInfo("Cues", "Markers", 1, 0, "string", "cues"))
     inlets = [connect(pylsl, name) for name in ("Muse", "Cues")]
+    for subject in GAINS:
+        record(pylsl, muse, cues, inlets, subject)
+
+
+def record(pylsl, muse, cues, inlets, subject):
+    """Send a session of 50 s at once, and write what arrives as XDF."""
     zero = time.time()
-    data = eeg(
-        50, [(at, at + 3) for at, name in zip(ONSETS, LABELS, strict=True) if name == "calm"]
-    )
+    trials = list(zip(ONSETS, ORDERS[subject], strict=True))
+    data = GAINS[subject] * eeg(50, [(at, at + 3) for at, name in trials if name == "calm"])
     for number, sample in enumerate(data.T):
         muse.push_sample(sample, zero + number / SFREQ)
-    for onset, label in zip(ONSETS, LABELS, strict=True):
+    for onset, label in trials:
         cues.push_sample([label], zero + onset)
     values, stamps, clock = take(pylsl, inlets[0], data.shape[1])
     signal = xdf_stream("Muse", "EEG", SFREQ, np.transpose(values), stamps, DESCRIBED, clock=clock)
     values, stamps, clock = take(pylsl, inlets[1], len(LABELS))
-    write_xdf(Path("p1.xdf"), signal, xdf_stream("Cues", "Markers", 0, values, stamps, clock=clock))
+    markers = xdf_stream("Cues", "Markers", 0, values, stamps, clock=clock)
+    write_xdf(Path(f"{subject}.xdf"), signal, markers)
 
 
 def wear(pylsl, muse, found):
     """Send a calm subject's EEG as it happens, and keep the answers with their ages."""
     answers = connect(pylsl, "eegemo")
     assert muse.wait_for_consumers(60)
-    data = eeg(6, [(0, 6)])
+    data = WEARERS_GAIN * eeg(6, [(0, 6)])
     zero = time.time()
     found["began"] = pylsl.local_clock()
     for first in range(0, data.shape[1], PACKET):
@@ -97,17 +107,17 @@ def play():
     assert [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))] == []
     import pylsl
 
-    record(pylsl, open_muse(pylsl))
-    Path("study.csv").write_text("path,subject\np1.xdf,01\n")
+    record_all(pylsl, open_muse(pylsl))
+    Path("study.csv").write_text("path,subject\np1.xdf,01\np2.xdf,02\np3.xdf,03\n")
     study = ["dataset=manifest", "dataset.root=study.csv", "dataset.events=[calm,happy]"]
-    keys = ["dataset.trial_seconds=3", "window.seconds=1", "split=kfold", "split.folds=3"]
+    keys = ["dataset.trial_seconds=3", "window.seconds=1", "normalize=running"]
     rest = ["experiment=recommended", "save=final", "report=false", "out=run"]
     assert main(["train", *rest, *study, *keys]) == 0
 
     found = {"labels": LABELS, "onsets": ONSETS, "answers": []}
     sender = threading.Thread(target=wear, args=(pylsl, open_muse(pylsl), found), daemon=True)
     sender.start()
-    assert main(["live", "run", "--seconds", "4.5"]) == 0
+    assert main(["live", "run", "--seconds", "4.5", "--save-model", "me.safetensors"]) == 0
     sender.join(10)
     Path("muse.json").write_text(json.dumps(found))
 

@@ -95,6 +95,8 @@ def test_the_route_from_a_muse_with_its_default_time_stamps(tmp_path):
     ends, ages, p_calm = np.transpose(found["answers"])
     np.testing.assert_allclose(ends - found["began"], 1 + np.arange(len(ends)) / 4, atol=0.05)
     assert len(ends) >= 6 and 0 < ages.min() < ages.max() < 10 and p_calm.min() > 0.5
+    assert "Calibration" not in done.stdout and "Still settling" in done.stdout
+    assert eegemo.load_model(tmp_path / "me.safetensors").followed_seconds == 4
 
 
 class Sender:
