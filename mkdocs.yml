@@ -41,7 +41,7 @@ nav:
   - Start: [{Overview: index.md}, tutorial.md]
   - Data: [datasets.md, recordings.md, folder.md, manifest.md, bids.md, labels.md, own_data.md]
   - Signal: [check.md, cleaning.md, preprocessing.md]
-  - Models: [methods.md, own_models.md, own_methods.md, lightning.md]
+  - Models: [methods.md, running.md, own_models.md, own_methods.md, lightning.md]
   - Judging a result: [evaluation.md, audit.md, explain.md, benchmarks.md, results.md]
   - Running: [configuration.md, sweeps.md, prediction.md, live.md, performance.md]
   - Reference: [api.md, reference.md, architecture.md, glossary.md, upgrading.md]

@@ -1,6 +1,6 @@
 """Whether p-values and intervals keep their word on simulated studies, with and without an effect.
 
-python -m benchmarks.null_studies nothing [--studies 264] [--by design split normalize model]
+python -m benchmarks.null_studies nothing [--studies 308] [--normalize running] [--by design split]
 python -m benchmarks.null_studies effect [--studies 100]
 python -m benchmarks.null_studies adapt [--studies 20]
 python -m benchmarks.null_studies protocols [--studies 100]
@@ -272,9 +272,9 @@ def study(experiment, windows, stop_early=True):
     }
 
 
-def null_studies(designs, count, seed):
+def null_studies(designs, count, seed, scalings=OPTIONS["normalize"]):
     """Yield `count` studies of each design, which go through the options in a random order."""
-    combinations = list(itertools.product(*OPTIONS.values()))
+    combinations = list(itertools.product(*(OPTIONS | {"normalize": scalings}).values()))
     unshuffled = [range(len(combinations))] * len(designs)
     orders = np.random.default_rng(seed).permuted(unshuffled, axis=1)
     for number in range(count):
@@ -341,10 +341,12 @@ def main():
     parser.add_argument("--studies", type=int, default=308, help="of each design")
     parser.add_argument("--seed", type=int, default=1_000_000)
     parser.add_argument("--by", nargs="+", default=["design"], choices=["design", *OPTIONS])
+    scalings = OPTIONS["normalize"]
+    parser.add_argument("--normalize", nargs="+", default=scalings, choices=scalings)
     parser.add_argument("--csv", type=Path, help="keep each study's outcome here as it comes")
     options = parser.parse_args()
     generators = {
-        "nothing": functools.partial(null_studies, list(DESIGNS)),
+        "nothing": functools.partial(null_studies, list(DESIGNS), scalings=options.normalize),
         "effect": effect_studies,
         "adapt": adapted_studies,
         "protocols": protocol_studies,

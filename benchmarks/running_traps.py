@@ -114,7 +114,7 @@ def sides_trap(count):
     studies = [simulate(seed, order, n_windows, values=400) for seed in range(count)]
     rows = []
     for split in SPLITS_OF_TRIALS:
-        for normalize in ("train", "running", "subject"):
+        for normalize in ("train", "running"):
             words = f"model=ridge {split} normalize={normalize}"
             rows.append(
                 [f"`{split.split()[0]} normalize={normalize}`", *null_cells(words, studies)]

@@ -30,7 +30,7 @@ from eegemo.datasets.base import Dataset, trained_on
 from eegemo.evaluation.intervals import Sampling
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.overview import Overview
-from eegemo.evaluation.results import gather_results, prediction_table, span_numbers
+from eegemo.evaluation.results import gather_results, prediction_table, span_numbers, with_elapsed
 from eegemo.evaluation.run import CURVES, OVERVIEW, PREDICTIONS, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.score_labels import (
@@ -45,6 +45,7 @@ from eegemo.evaluation.scores import score_predictions
 from eegemo.evaluation.summary import Results
 from eegemo.experiment.overlap import Names, Overlap, find_overlap
 from eegemo.experiment.planning import PlannedRun
+from eegemo.experiment.running_traps import tells_the_time
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import about_as_stored, leak_check_caveat
 from eegemo.models.base import Fitted
@@ -159,9 +160,12 @@ def run_scoring(scoring: Scoring, listener: Listener, command: str) -> Run:
     matches = match_classes(windows.classes, model.classes, scoring.classes)
     windows = relabel(windows, model.classes, matches)
     planned = PlannedRun.of(experiment, windows, _plan_test(experiment, windows), feature_seconds)
+    if tells_the_time(experiment, windows.table, planned.folds):
+        planned = replace(planned, leaks=("clock",))
     _warn_of_unfamiliar_data(model, planned)
     fitted = Fitted(classifier=None, chosen={}, probabilities=_predict(model, planned))
     predictions = prediction_table(windows, planned.folds, [fitted.probabilities])
+    predictions = with_elapsed(planned, predictions)
 
     digest = _digest_of_data_and_model(windows, model, folder)
     with folder.claim(experiment, digest):
@@ -330,7 +334,7 @@ def _allow_for_training_data(
     return results.with_scores(scores).replace(
         new_stimuli=sampling.stimuli,
         simulated=experiment.dataset.simulated or about["simulated"],
-        leaky=bool(overlap.subjects),
+        leaky=bool(overlap.subjects or results.leaks),
         transductive=experiment.flags["transductive"] or overlap.adapted,
         same_stimuli=overlap.stimuli,
         shared_by_both_sides=shared,

@@ -20,7 +20,11 @@ STIMULI_UNKNOWN = (
 
 def flag_meanings(results: Results) -> dict[str, str]:
     """Return the run's raised flags, each with a sentence that says what it means."""
-    meanings = _SCORED_MODEL_MEANINGS if results.scored_model else FLAG_MEANINGS
+    meanings = FLAG_MEANINGS
+    if results.scored_model:
+        meanings = _SCORED_MODEL_MEANINGS
+        if results.leaks and not results.scored_model.trained_on_people:
+            meanings = meanings | {"leaky": FLAG_MEANINGS["leaky"]}
     return {flag: meanings[flag] for flag in results.flags.raised_names}
 
 

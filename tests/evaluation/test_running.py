@@ -247,6 +247,38 @@ def test_an_audit_takes_random_orders_in_place_of_one(tmp_path):
     assert "random order" in audit.summary.sound_protocol
 
 
+@pytest.mark.slow
+def test_a_saved_model_that_is_scored_on_one_order_is_leaky(tmp_path, capsys):
+    from eegemo.cli.main import main
+
+    rng = np.random.default_rng(0)
+    for subject in range(1, 7):
+        for trial, label in enumerate(["rest", "task"], start=1):
+            signal = rng.normal(0, 10, (2, 60 * 128))
+            path = tmp_path / f"{subject}_{trial}_{label}.npz"
+            np.savez(path, data=signal, channels=["Cz", "Pz"], sfreq=128)
+    study = ["dataset=folder", f"dataset.root={tmp_path}", "report=false"]
+    study.append("dataset.pattern='{subject}_{trial}_{label}.npz'")
+    keys = [*RUNNING.split(), "feature=de", "split=loso", "save=final", "dataset.subjects=[1,2,3]"]
+    trained = eegemo.evaluate(eegemo.configure(*study, *keys, f"out={tmp_path / 'run'}"))
+    main(
+        [
+            "score",
+            str(trained.folder),
+            *study,
+            "dataset.subjects=[4,5,6]",
+            f"out={tmp_path / 'new'}",
+        ]
+    )
+
+    scored = eegemo.load_run(tmp_path / "new")
+    assert scored.flags == ["leaky", "adaptive"]
+    assert scored.predictions["elapsed"].tolist() == list(range(0, 120, 3)) * 3
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "can score by the time alone" in printed
+    assert "trained on some of these subjects" not in printed
+
+
 def test_a_tuner_may_choose_the_prior_only_on_followed_subjects():
     def admit_two_priors(*words):
         tuning = Tuning()
