@@ -193,6 +193,7 @@ def wearing(seconds, seed=9):
     return Recording(eeg(np.random.default_rng(seed), seconds, gain), CHANNELS, SFREQ)
 
 
+@pytest.mark.filterwarnings("ignore:The network has not fitted")
 def test_a_network_of_sequences_answers_as_in_its_run(fitted):
     network = "model=ccnn model.epochs=1 model.hidden=4"
     run, _, model = fitted(f"{CASES['sequence']} {network}")
@@ -336,7 +337,7 @@ def warnings_of(use, *arguments, **options):
 def test_a_new_wearers_offset_is_familiar_and_another_kind_of_signal_is_not(fitted):
     model = fitted().model
     usual = wearing(4)
-    usual = replace(usual, data=usual.data * [[1.2], [0.8], [1.5], [0.7]])
+    usual = replace(usual, data=usual.data * [[1.5], [0.6], [1.8], [0.55]])
     assert "far from" not in warnings_of(model.predict, usual)
     hum = 14 * np.sin(2 * np.pi * 42 * np.arange(usual.n_samples) / SFREQ)
     mostly_hum = replace(usual, data=hum + usual.data / 30)
