@@ -337,7 +337,7 @@ def warnings_of(use, *arguments, **options):
 def test_a_new_wearers_offset_is_familiar_and_another_kind_of_signal_is_not(fitted):
     model = fitted().model
     usual = wearing(4)
-    usual = replace(usual, data=usual.data * [[1.5], [0.6], [1.8], [0.55]])
+    usual = replace(usual, data=usual.data * [[1.7], [0.55], [2], [0.5]])
     assert "far from" not in warnings_of(model.predict, usual)
     hum = 14 * np.sin(2 * np.pi * 42 * np.arange(usual.n_samples) / SFREQ)
     mostly_hum = replace(usual, data=hum + usual.data / 30)
