@@ -254,7 +254,7 @@ def compose(request: Request) -> Composed:
         # A defaults list cannot depend on Hydra's own groups, so this takes a second pass.
         if _lacks_submitit_defaults(config):
             words.append("launcher_defaults=submitit")
-            config = hydra.compose_config(request.config_name, words, mode)
+            config = compose_config(hydra.config_loader, request.config_name, words, mode)
         if request.config_dir:
             _require_presets_lists_used_whole(hydra, request.config_name, words)
         apply_parked(config, is_shared=request.multirun)
@@ -520,7 +520,7 @@ def _require_hydra_keys(hydra: Hydra, primary: str, words: list[str]) -> None:
     if not keys:
         return
     group_words = [word for word in words if not word.startswith(("++", "~"))]
-    config = hydra.compose_config(primary, group_words, RunMode.RUN)
+    config = compose_config(hydra.config_loader, primary, group_words, RunMode.RUN)
     for key in keys:
         _require_key(config, key)
 

@@ -22,6 +22,16 @@ from eegemo.core.environment import CONF
 
 # Hydra's names for its own configs, for eegemo's folder, and for the store of typed configs.
 _BUILT_IN_PROVIDERS = {"hydra", "main", "schema"}
+# These keys of Hydra's own have no say in how it composes. A sweep gives its jobs the first two.
+_PLAIN_HYDRA_KEYS = (
+    "hydra.job.num",
+    "hydra.mode",
+    "hydra.launcher.",
+    "hydra.sweeper.",
+    "hydra.sweep.",
+)
+# The options of these groups come with installed plugins, and only a command can use them.
+_SWEEP_GROUPS = ("hydra/launcher", "hydra/sweeper")
 # The merges so far. Each is pickled, since that is the quickest way to get copies of a config.
 _MERGES: dict[tuple[object, ...], bytes] = {}
 
@@ -53,8 +63,10 @@ def _from_kept_merge(
         for override in overrides:
             OmegaConf.update(config, override.key_or_group, override.value(), force_add=True)
         # Hydra also records the words, and where they were typed.
-        config.hydra.overrides.task = list(words)
-        config.hydra.job.override_dirname = ",".join(sorted(words))
+        task_words = [word for word in words if not _is_for_hydra(word)]
+        config.hydra.overrides.hydra = [word for word in words if _is_for_hydra(word)]
+        config.hydra.overrides.task = task_words
+        config.hydra.job.override_dirname = ",".join(sorted(task_words))
         config.hydra.runtime.cwd = str(Path.cwd())
     except OmegaConfBaseException:
         return None
@@ -62,18 +74,30 @@ def _from_kept_merge(
 
 
 def _sets_plain_key(word: str) -> bool:
-    """Whether the word sets a key that is not Hydra's own, and names no package with `@`."""
-    key = word.partition("=")[0]
-    return key.startswith("++") and not key.startswith("++hydra") and "@" not in key
+    """Whether the word sets a key that can wait for the merge, and names no package with `@`."""
+    if not word.startswith("++"):
+        return False
+    key = word.removeprefix("++").partition("=")[0]
+    if "@" in key:
+        return False
+    return key.startswith(_PLAIN_HYDRA_KEYS) or not key.startswith("hydra")
+
+
+def _is_for_hydra(word: str) -> bool:
+    """Whether the word sets one of Hydra's own keys, or chooses from one of its groups."""
+    return word.removeprefix("++").startswith(("hydra.", "hydra/"))
 
 
 def _reads_only_built_in_files(
     loader: ConfigLoader, primary: str, option_words: Sequence[str]
 ) -> bool:
-    """Whether no other folder is searched, and the primary config and each option are eegemo's."""
+    """Whether no other folder is searched, and the primary config and each option are built in."""
     if any(source.provider not in _BUILT_IN_PROVIDERS for source in loader.get_sources()):
         return False
-    names = [primary] + [word.replace("=", "/", 1) for word in option_words]
+    names = [primary]
+    for word in option_words:
+        if not word.startswith(_SWEEP_GROUPS):
+            names.append(word.replace("=", "/", 1))
     # Unlike `Path.is_file`, this gives False for a word that is too long to be a file's name.
     return all(os.path.isfile(f"{CONF}/{name}.yaml") for name in names)  # noqa: PTH113
 

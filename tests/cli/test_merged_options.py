@@ -40,6 +40,9 @@ def loader():
         (["++hydra.job.name=mine", "++seed=1"], RunMode.RUN),
         (["hydra/launcher=joblib", "++seed=1,2"], RunMode.MULTIRUN),
         (["++seed=1,2"], RunMode.MULTIRUN),
+        (["++hydra.job.num=2", "hydra/sweeper=optuna", "++hydra.sweeper.n_trials=3"], RunMode.RUN),
+        (["++seed=1", "++hydra.mode=RUN", "++hydra.sweep.subdir=${seed}"], RunMode.RUN),
+        (["++seed=1", "++hydra.job.config.override_dirname.kv_sep=-"], RunMode.RUN),
     ],
 )
 def test_the_config_is_hydras_and_a_change_to_it_reaches_no_other(
@@ -57,11 +60,14 @@ def test_the_config_is_hydras_and_a_change_to_it_reaches_no_other(
 def test_configs_that_differ_in_keys_share_one_merge(loader, monkeypatch):
     compose_config(loader, PRIMARY, ["model=knn", "++seed=1"], RunMode.RUN)
     monkeypatch.setattr(loader, "load_configuration", None)
-    config = compose_config(loader, PRIMARY, ["model=knn", "++model.k=3"], RunMode.RUN)
-    assert (config.seed, config.model.k) == (0, 3)
+    job_words = ["model=knn", "++model.k=3", "++hydra.job.num=1"]
+    config = compose_config(loader, PRIMARY, job_words, RunMode.RUN)
+    assert (config.seed, config.model.k, config.hydra.job.num) == (0, 3, 1)
 
 
-@pytest.mark.parametrize("word", ["++window=[1]", "++seed=1,2", "++model@other=knn"])
+@pytest.mark.parametrize(
+    "word", ["++window=[1]", "++seed=1,2", "++model@other=knn", "++hydra.mode=x"]
+)
 def test_a_mistake_gets_hydras_error(loader, word):
     with pytest.raises(HydraException) as expected:
         loader.load_configuration(PRIMARY, [word], RunMode.RUN)
