@@ -118,6 +118,7 @@ CLASSICAL_MODELS = Scope(
         "splits/",
         "data/folds.py",
         "data/moments.py",
+        "data/running.py",
         "data/scaling.py",
         "models/",
         "prediction/predictor.py",  # `class_probabilities`

@@ -50,8 +50,10 @@ def over_time(run: Run) -> Picture:
         (~is_whole, "white", "a class is absent"),
     ]:
         if is_shown.any():
-            style = {"color": colour, "markerfacecolor": face, "label": label}
-            axes.plot(times[is_shown], scores["score"][is_shown], "o", **style)
+            shown_scores = scores["score"][is_shown]
+            axes.plot(
+                times[is_shown], shown_scores, "o", color=colour, markerfacecolor=face, label=label
+            )
     whole_score = results.metrics.balanced_accuracy.mean
     axes.axhline(whole_score, color="black", linewidth=0.8, label="all windows")
     axes.axhline(results.chance, color=GREY, linestyle=":", label="chance")
