@@ -24,13 +24,15 @@ from eegemo.core.seeds import derive_seed
 from eegemo.datasets.base import Dataset
 from eegemo.electrodes.caps import directions_of
 from eegemo.electrodes.channels import CHANNEL_SETS
-from eegemo.preprocessing import montage
 from eegemo.preprocessing.quality import pool_findings
 
 NAMES = {EEGMAT: "EEGMAT", TWO_TASKS: "SAM 40"}
 FIRST_HALF = {EEGMAT: range(12), TWO_TASKS: range(1, 11)}
 STEPS = ("preprocess.reference=average", "preprocess.repair=true", "window.reject=auto")
 RECIPE = ("experiment=recommended", "preprocess.repair=false")  # a later word overrides it
+BY_WINDOW = ("experiment=recommended",)
+BY_TRIAL = (*BY_WINDOW, "preprocess.repair_by=trial")
+REPAIRS = {"": None, ", by trial": "trial", ", by window": "window"}
 PLAIN = eegemo.configure("preprocess=none", "channels=all", "feature=de", "model=knn").pipeline()
 
 
@@ -222,8 +224,23 @@ def flags(tasks, options):
     return markdown(["The headset's flag", "Cases", *(f"Named by {name}" for name in named)], rows)
 
 
+def with_repair(model, repair_by):
+    """Return the model with that rule of repair, or for None as it is."""
+    if repair_by is None:
+        return model
+    preprocess = model.pipeline.preprocess.replace(repair=True, repair_by=repair_by)
+    return replace(model, pipeline=replace(model.pipeline, preprocess=preprocess))
+
+
+def answers_to(model, recording):
+    return model.predict(recording).set_index("start")["predicted"]
+
+
 def answers(tasks, options):
-    """Train on one half of the subjects, and count the others' answers that a fault changes."""
+    """Train on one half of the subjects, and count the others' answers that a fault changes.
+
+    An answer that is withheld counts as changed.
+    """
     columns = {}
     for task, name in NAMES.items():
         recordings = half_of(tasks[task], task, options.tuning)[0]
@@ -232,19 +249,20 @@ def answers(tasks, options):
             words = (*tasks[task], others, *RECIPE, "split.folds=2", "save=final")
             run = eegemo.evaluate(eegemo.configure(*words, "report=false", f"out={out}"))
             model = eegemo.load_model(run.folder)
-        clean = [model.predict(recording)["predicted"] for recording in recordings]
-        for repair in (False, True):
+        clean = [answers_to(model, recording) for recording in recordings]
+        for suffix, repair_by in REPAIRS.items():
+            repairing = with_repair(model, repair_by)
             rng, changed = np.random.default_rng(1), {}
             for fault in FAULTS:
                 shares = []
                 for index in rng.permutation(len(recordings))[: options.each]:
                     other = recordings[index - len(recordings) // 2]
                     faulty = with_fault(recordings[index], fault, rng, other)[0]
-                    given = model.repairing(repair).predict(faulty)["predicted"]
+                    given = answers_to(repairing, faulty).reindex(clean[index].index)
                     shares.append((given != clean[index]).mean())
                 changed[fault.__name__.replace("_", " ").capitalize()] = np.mean(shares)
             changed["**Mean**"] = np.mean(list(changed.values()))
-            columns[name + ", repaired" * repair] = changed
+            columns[name + suffix] = changed
     return percent_table("Percent of answers that change", columns)
 
 
@@ -280,6 +298,7 @@ class Faulty(Dataset):
 def steps(tasks, options):
     """Score `recommended` on inner folds of all subjects, with each step and without."""
     cases = {f"`{step}`": [step] for step in STEPS} | {"Repair and rejection": STEPS[1:]}
+    cases["Repair by trial"] = ["preprocess.repair=true", "preprocess.repair_by=trial"]
     rows = {name: [name] for name in ("No cleaning", *cases)}
     for is_faulty in (False, True):
         for task in NAMES:
@@ -299,32 +318,26 @@ def steps(tasks, options):
 
 def cost(tasks, options):
     """Measure CPU time from files to a score with an empty cache, and per live window."""
-    rows, find = [], montage.find_faults
+    rows = []
     for task, name in NAMES.items():
-        seconds = {"off": [], "find": [], "repair": []}
-        for mode in [*seconds] * 4:
-            montage.find_faults = (lambda *_: ({}, None)) if mode == "off" else find
+        seconds = {words: [] for words in (RECIPE, BY_TRIAL, BY_WINDOW)}
+        for recipe in [*seconds] * 4:
             with tempfile.TemporaryDirectory() as folder:
-                words = (*tasks[task], *RECIPE, "report=false", "save=final")
-                own = (
-                    f"preprocess.repair={mode == 'repair'}",
-                    f"cache={folder}",
-                    f"out={folder}/run",
-                )
-                experiment, began = eegemo.configure(*words, *own), time.process_time()
+                words = (*tasks[task], *recipe, "report=false", "save=final")
+                experiment = eegemo.configure(*words, f"cache={folder}", f"out={folder}/run")
+                began = time.process_time()
                 run = eegemo.evaluate(experiment)
-                seconds[mode].append(time.process_time() - began)
+                seconds[recipe].append(time.process_time() - began)
                 model = eegemo.load_model(run.folder)
-        off, *others = (min(times) for times in seconds.values())
         recording = half_of(tasks[task], task, False)[0][0]
         faulty = with_fault(recording, noisy, np.random.default_rng(0), recording)[0]
         stream, began = model.stream(faulty.sfreq, faulty.channels), time.process_time()
         count = len(stream.push(faulty.data))
         live = 1000 * (time.process_time() - began) / count
         rows.append(
-            [name, f"{off:.1f} s", *(f"{t / off - 1:+.0%}" for t in others), f"{live:.0f} ms"]
+            [name, *(f"{min(times):.1f} s" for times in seconds.values()), f"{live:.0f} ms"]
         )
-    return markdown(["Data", "Without finding", "Finding", "Repair", "Live, repairing"], rows)
+    return markdown(["Data", "No repair", "By trial", "By window", "Live, repairing"], rows)
 
 
 def main():

@@ -140,7 +140,10 @@ class WindowRepair:
 
         # Where a piece ends decides how a gap is bridged, and how an unrepaired fault rings.
         rows_with_gaps = set(rows.dropouts.missing) - {*diagnosis.faults, diagnosis.reference}
-        if rows_with_gaps or chunk.unusable is not None or _has_surge(chunk.recording):
+        is_patched = any(fault.samples is not None for fault in diagnosis.faults.values())
+        if rows_with_gaps or is_patched:
+            return _Verdict(diagnosis, None), chunk
+        if chunk.unusable is not None or _has_surge(chunk.recording):
             return _Verdict(diagnosis, None), chunk
         # A bad electrode that only helps to repair has no effect while nothing is repaired.
         bad_rows = frozenset(diagnosis.faults if chunk.repaired else ())

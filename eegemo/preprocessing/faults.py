@@ -103,10 +103,12 @@ class Fault(NamedTuple):
     Attributes:
         reason: A word for messages, such as `flat` or `noisy`.
         when: A mask with a value for each second of the signal, true where the electrode is bad.
+        samples: A mask of the only samples that need repair, or None if all of them do.
     """
 
     reason: str
     when: np.ndarray
+    samples: np.ndarray | None = None
 
 
 class _Symptom(NamedTuple):
@@ -132,7 +134,8 @@ def find_faults(
         pick_reference: Chooses the reference among the rows that are flat throughout, given the
             slow waves shaped (rows, seconds, samples). Without it, those rows are all bad.
         brief: Whether a gross fault counts even if it shows in only one second. That suits a window
-            and its margins, but would condemn an electrode for a whole trial.
+            and its margins, but would condemn an electrode for a whole trial. Clipping then
+            spoils only the clipped samples, if the electrode is otherwise good.
 
     Returns:
         The fault of each bad row, and the row that `pick_reference` chose, or None.
@@ -165,10 +168,15 @@ def find_faults(
     flat_rows = np.flatnonzero(is_too_flat & ~is_reference).tolist()
     faults = {row: Fault(FLAT, is_flat[row]) for row in flat_rows}
 
+    clippings = {}
     for row, is_clipped in _clipped_samples(recording.data).items():
         when = _share_by_second(is_clipped, n_seconds)[is_judged] > 0
-        if when.any():
-            faults.setdefault(row, Fault("clipping", when))
+        if when.any() and row not in faults:
+            # The mask lacks the first sample, which repeats none.
+            clippings[row] = Fault("clipping", when, np.append(False, is_clipped))
+    if not brief:
+        for row, clipping in clippings.items():
+            faults[row] = clipping._replace(samples=None)
 
     for _ in range(_MAX_ROUNDS):
         good_rows = [row for row in range(n_electrodes) if row not in faults]
@@ -182,6 +190,11 @@ def find_faults(
         for index, fault in new_faults.items():
             faults[good_rows[index]] = fault
 
+    for row, clipping in clippings.items():
+        if row in faults:
+            faults[row] = Fault(clipping.reason, clipping.when | faults[row].when)
+        else:
+            faults[row] = clipping
     return {row: _over_all_seconds(faults[row], is_judged) for row in sorted(faults)}, reference
 
 
@@ -294,4 +307,4 @@ def _over_all_seconds(fault: Fault, is_judged: np.ndarray) -> Fault:
     """Spread a fault's mask of the judged seconds over all seconds. The skipped ones are good."""
     when = np.zeros(len(is_judged), bool)
     when[is_judged] = fault.when
-    return Fault(fault.reason, when)
+    return fault._replace(when=when)

@@ -352,8 +352,9 @@ class Montage:
     ) -> list[int]:
         """Interpolate from the good electrodes, in place, and return the rows that were changed.
 
-        A row in `faults` is replaced throughout. A row in `gaps` is filled in only where its mask
-        is true. If too few good electrodes have known positions, nothing is changed.
+        A row in `faults` is replaced throughout, unless its fault names `samples`. Those, and the
+        `gaps`, are filled in alone. If too few good electrodes have known positions, nothing is
+        changed.
         """
         rows_with_gaps = {row for row, mask in gaps.items() if mask.any()}
         broken_rows = rows_with_gaps.union(faults)
@@ -373,10 +374,14 @@ class Montage:
         source_labels = [self.labels[row] for row in sources]
         weights = interpolation_weights(target_labels, source_labels, self._directions, self.spline)
         for row, estimate in zip(targets, weights @ data[sources], strict=True):
-            if row in faults:
+            fault = faults.get(row)
+            if fault and fault.samples is None:
                 data[row] = estimate
-            else:  # the gap is a straight line by now, so this joins on without a step
-                data[row] += estimate - bridge(estimate, gaps[row])
+                continue
+            to_fill = _union([gaps.get(row), fault.samples if fault else None])
+            assert to_fill is not None
+            # Those samples are a straight line by now, so this joins on without a step.
+            data[row] += estimate - bridge(estimate, to_fill)
         return targets
 
     def _unusable_samples(
