@@ -498,7 +498,7 @@ class _Extractor:
         repair = WindowRepair(self.montage, self.signal, samples, self._annotated)
         pieces, windows = repair.clean(starts, margins)
         for window in windows:
-            self.reference = window.reference or self.reference
+            self.reference = window.outcome.reference or self.reference
         self._findings += findings_in_windows(windows, seconds)
         self._judged += windows
         return pieces

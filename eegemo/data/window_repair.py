@@ -20,7 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eegemo.data.margins import Margins
-from eegemo.io.recording import Recording, Signal
+from eegemo.io.recording import Signal
+from eegemo.preprocessing.faults import are_faultless
 from eegemo.preprocessing.montage import Chunk, Diagnosis, Montage
 from eegemo.preprocessing.quality import Finding
 
@@ -31,6 +32,8 @@ _SURGE_FACTOR = 3.0
 _SURGE_RATE = 64
 # About this many samples tell how far the levels of two pieces differ.
 _N_LEVEL_PROBES = 100
+# So many stretches are measured at once: enough to hide the cost of a call, and stay in the cache.
+_BATCH_SIZE = 8
 
 
 class Piece(NamedTuple):
@@ -46,19 +49,20 @@ class Piece(NamedTuple):
     place: int
 
 
-class JudgedWindow(NamedTuple):
-    """What repair found and did in one window. See `Chunk` for the last three fields.
+class Outcome(NamedTuple):
+    """What repair found and did in one window. See `Chunk` for the fields."""
 
-    Attributes:
-        samples: The window's stretch, in the signal.
-        span: The window's place among those samples.
-    """
-
-    samples: range
-    span: slice
     faults: dict[str, str]
     repaired: tuple[str, ...]
     reference: str | None
+
+
+class JudgedWindow(NamedTuple):
+    """A window's stretch in the signal, its `span` among those `samples`, and its outcome."""
+
+    samples: range
+    span: slice
+    outcome: Outcome
 
 
 class _Treatment(NamedTuple):
@@ -72,7 +76,11 @@ class _Verdict(NamedTuple):
     """A stretch's diagnosis. With a `treatment` of None, it is cleaned apart from any other."""
 
     diagnosis: Diagnosis
+    outcome: Outcome
     treatment: _Treatment | None
+
+
+_FAULTLESS = _Verdict(Diagnosis({}, None), Outcome({}, (), None), _Treatment(frozenset(), None))
 
 
 class WindowRepair:
@@ -97,15 +105,12 @@ class WindowRepair:
         everything = range(len(self._samples))
         stretches = [margins.around(start) for start in starts]
         parts = [everything[stretch.samples.start : stretch.samples.stop] for stretch in stretches]
-        verdicts = []
+        faultless = self._faultless(parts)
+        verdicts = [_FAULTLESS if part in faultless else self._judge(part) for part in parts]
         windows = []
-        for stretch, part in zip(stretches, parts, strict=True):
-            verdict, chunk = self._judge(part)
-            verdicts.append(verdict)
+        for stretch, part, verdict in zip(stretches, parts, verdicts, strict=True):
             samples = self._samples[part.start : part.stop]
-            windows.append(
-                JudgedWindow(samples, stretch.span, chunk.faults, chunk.repaired, chunk.reference)
-            )
+            windows.append(JudgedWindow(samples, stretch.span, verdict.outcome))
 
         pieces: list[Piece] = []
         for first, last in _runs([verdict.treatment for verdict in verdicts]):
@@ -132,29 +137,54 @@ class WindowRepair:
             pieces.append(Piece(chunk, piece_starts, place))
         return pieces, windows
 
-    def _judge(self, samples: range) -> tuple[_Verdict, Chunk]:
-        """Judge and clean these samples, with no regard to any others."""
+    def _faultless(self, stretches: Sequence[range]) -> set[range]:
+        """Return stretches for which `_judge` would give `_FAULTLESS`. This only saves time."""
+        if len(stretches) == 1:
+            return set()
+        rows = self._montage.load(self._raw, range(len(self._samples)), self._annotated)
+        masks = list(rows.dropouts.missing.values())
+        if rows.annotated is not None:
+            masks.append(rows.annotated)
+        sfreq = self._raw.sfreq
+        signals_by_length: dict[int, dict[range, np.ndarray]] = defaultdict(dict)
+        for stretch in stretches:
+            within = slice(stretch.start, stretch.stop)
+            data = rows.bridged.data[:, within]
+            if not any(mask[within].any() for mask in masks) and not _has_surge(data, sfreq):
+                signals_by_length[len(stretch)][stretch] = data
+
+        faultless: set[range] = set()
+        for signals in signals_by_length.values():
+            candidates = list(signals)
+            for first in range(0, len(candidates), _BATCH_SIZE):
+                batch = candidates[first : first + _BATCH_SIZE]
+                is_faultless = are_faultless([signals[stretch] for stretch in batch], sfreq)
+                faultless.update(itertools.compress(batch, is_faultless))
+        return faultless
+
+    def _judge(self, samples: range) -> _Verdict:
+        """Judge these samples, with no regard to any others."""
         rows = self._montage.load(self._raw, samples, self._annotated)
         diagnosis = self._montage.diagnose(rows, brief=True)
         chunk = self._montage.clean(rows, diagnosis)
+        outcome = Outcome(chunk.faults, chunk.repaired, chunk.reference)
 
         # Where a piece ends decides how a gap is bridged, and how an unrepaired fault rings.
         rows_with_gaps = set(rows.dropouts.missing) - {*diagnosis.faults, diagnosis.reference}
         is_patched = any(fault.samples is not None for fault in diagnosis.faults.values())
         if rows_with_gaps or is_patched:
-            return _Verdict(diagnosis, None), chunk
-        if chunk.unusable is not None or _has_surge(chunk.recording):
-            return _Verdict(diagnosis, None), chunk
+            return _Verdict(diagnosis, outcome, treatment=None)
+        if chunk.unusable is not None or _has_surge(rows.bridged.data, self._raw.sfreq):
+            return _Verdict(diagnosis, outcome, treatment=None)
         # A bad electrode that only helps to repair has no effect while nothing is repaired.
         bad_rows = frozenset(diagnosis.faults if chunk.repaired else ())
-        return _Verdict(diagnosis, _Treatment(bad_rows, diagnosis.reference)), chunk
+        return _Verdict(diagnosis, outcome, _Treatment(bad_rows, diagnosis.reference))
 
     def _is_alike(self, verdict: _Verdict, samples: range) -> bool:
         """Whether these samples call for the same treatment as a window's verdict does."""
         if verdict.treatment is None:
             return False
-        other, _ = self._judge(samples)
-        return other.treatment == verdict.treatment
+        return self._judge(samples).treatment == verdict.treatment
 
     def _is_spared(self, chunk: Chunk, stretch: range, span: slice) -> bool:
         """Whether a fault that could not be repaired lies only in a window's margins.
@@ -175,8 +205,8 @@ def findings_in_windows(windows: Sequence[JudgedWindow], seconds: float) -> list
     """Sum up the bad electrodes of windows that together count for `seconds` of signal."""
     reasons: dict[tuple[str, bool], list[str]] = defaultdict(list)  # one for each window
     for window in windows:
-        for channel, reason in window.faults.items():
-            reasons[channel, channel in window.repaired].append(reason)
+        for channel, reason in window.outcome.faults.items():
+            reasons[channel, channel in window.outcome.repaired].append(reason)
 
     findings = []
     for (channel, is_repaired), window_reasons in reasons.items():
@@ -196,11 +226,11 @@ def _match_level(chunk: Chunk, previous: Chunk, n_shared: int) -> None:
     data += np.median(differences[:, ::stride], axis=1, keepdims=True)
 
 
-def _has_surge(recording: Recording) -> bool:
-    """Whether some second of the signal is far louder than another."""
-    stride = max(1, int(recording.sfreq // _SURGE_RATE))
-    steps = np.diff(recording.data[:, ::stride])  # They ignore drift.
-    n_seconds = int(recording.n_samples // recording.sfreq)
+def _has_surge(data: np.ndarray, sfreq: float) -> bool:
+    """Whether some second of (electrodes, samples) is far louder than another."""
+    stride = max(1, int(sfreq // _SURGE_RATE))
+    steps = np.diff(data[:, ::stride])  # They ignore drift.
+    n_seconds = int(data.shape[1] // sfreq)
     if n_seconds < 2 or steps.shape[1] < n_seconds:
         return False
     edges = np.arange(n_seconds) * steps.shape[1] // n_seconds

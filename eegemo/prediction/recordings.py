@@ -273,7 +273,8 @@ def _without_faulty_windows(
         stretch = signal.read(labels, window.samples.start, window.samples.stop)
         stretch = replace(stretch, channels=montage.names)
         quality = judge_electrodes(stretch, window.span, model.familiarity.amplitudes)
-        if fault := describe_faults(after_cleaning(quality, window.repaired, window.reference)):
+        quality = after_cleaning(quality, window.outcome.repaired, window.outcome.reference)
+        if fault := describe_faults(quality):
             lost[index] = Loss.BAD_ELECTRODE
             faults.append(fault)
     if faults:

@@ -9,12 +9,18 @@ They are made from two views of the signal, both float32 and shaped (electrodes,
 
 No positions are needed. An electrode's neighbours are those at the least *electrical distance*,
 which is the variance of the difference between two electrodes.
+
+The arrays may have a further first axis. It holds separate signals, which are measured at once.
 """
 
 import functools
 from dataclasses import dataclass
 
 import numpy as np
+
+# The axes of a measure.
+ELECTRODES = -2
+SECONDS = -1
 
 # A signal is averaged down to no less than this rate, in Hz, which still holds both kinds of hum.
 _MIN_STEP_RATE = 120
@@ -33,7 +39,7 @@ _RIDGE_OF_FARTHEST = 1e-4
 
 @dataclass(frozen=True)
 class Measures:
-    """Statistics shaped (electrodes, seconds), or (electrodes,) for the last two.
+    """Statistics shaped (electrodes, seconds), or (electrodes, 1) for the last two.
 
     All are ratios, so none depends on the signal's unit. Only `correlation` depends on the
     reference. Below, "over" means "divided by". The *usual step* is the larger of two step sizes:
@@ -88,20 +94,21 @@ def steps_by_second(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, float]:
 
 def slow_waves(steps: np.ndarray, rate: float) -> np.ndarray:
     """Smooth each second's steps down to about `_SLOW_RATE` values."""
-    n_electrodes, n_seconds, length = steps.shape
+    length = steps.shape[-1]
     waves = steps.reshape(-1, length) @ _slow_basis(length, rate)
-    return waves.reshape(n_electrodes, n_seconds, -1)
+    return waves.reshape(*steps.shape[:-1], -1)
 
 
 def measure_electrodes(steps: np.ndarray, waves: np.ndarray, rate: float) -> Measures:
     """Compare these electrodes with each other, given their steps and their slow waves."""
-    n_electrodes, n_seconds, length = steps.shape
-    by_second = (n_electrodes, n_seconds, -1)
+    n_electrodes, _, length = steps.shape[-3:]
+    by_second = (*steps.shape[:-1], -1)
+    by_electrode = (*steps.shape[:-2], -1)
     # What all electrodes share, such as the reference, says nothing of any one of them.
     if n_electrodes >= _MIN_ELECTRODES_FOR_MEAN:
-        common_steps = steps.mean(axis=0)
+        common_steps = steps.mean(axis=-3, keepdims=True)
     else:
-        common_steps = np.median(steps, axis=0)
+        common_steps = np.median(steps, axis=-3, keepdims=True)
 
     # Take the hum out of each second's steps, and measure the two parts.
     local_steps = (steps - common_steps).reshape(-1, length)
@@ -113,20 +120,20 @@ def measure_electrodes(steps: np.ndarray, waves: np.ndarray, rate: float) -> Mea
     lag_products = np.einsum("ij,ij->i", local_steps[:, 1:], local_steps[:, :-1])
     largest_step = np.abs(local_steps, out=local_steps).max(axis=1)
     peak = largest_step.reshape(step_size.shape) * length**0.5  # on the scale of a norm
-    median_step = lower_median(step_size)
-    usual_step = np.maximum(median_step, lower_median(step_size, axis=1)[:, None])
-    upper_quartile_hum = np.sort(hum, axis=0)[3 * (n_electrodes - 1) // 4]
+    median_step = lower_median(step_size, ELECTRODES)
+    usual_step = np.maximum(median_step, lower_median(step_size, SECONDS))
+    upper_quartile_hum = _ranked(hum, 3 * (n_electrodes - 1) // 4, ELECTRODES)
 
     # Predict each electrode's slow waves from its neighbours'. Each second is scaled to count
     # alike, so that one movement does not decide who the neighbours are.
-    local_waves = waves - common_steps @ _slow_basis(length, rate)
+    local_waves = waves - slow_waves(common_steps, rate)
     amplitude = norm(local_waves)
-    second_weights = _ratio(np.ones_like(median_step), upper_median(amplitude))
-    weighted_waves = (local_waves * second_weights[:, None]).reshape(n_electrodes, -1)
+    second_weights = _ratio(np.ones_like(median_step), upper_median(amplitude, ELECTRODES))
+    weighted_waves = (local_waves * second_weights[..., None]).reshape(by_electrode)
     distances = _electrical_distances(weighted_waves)
     residuals = _residual_matrix(distances) @ weighted_waves
     error = norm(residuals.reshape(by_second))
-    nearest = np.sort(distances, axis=1)[:, 1]  # the first is the electrode itself
+    nearest = _ranked(distances, 1, axis=-1)  # the first is the electrode itself
 
     return Measures(
         step_size=_ratio(step_size, median_step),
@@ -134,21 +141,26 @@ def measure_electrodes(steps: np.ndarray, waves: np.ndarray, rate: float) -> Mea
         peak=_ratio(peak, usual_step),
         crest=_ratio(peak, step_size),
         hum=_ratio(hum, np.maximum(median_step, upper_quartile_hum)),
-        error=_ratio(error, lower_median(error)),
+        error=_ratio(error, lower_median(error, ELECTRODES)),
         unexplained=_ratio(error, amplitude * second_weights),
-        nearest_distance=np.sqrt(_ratio(nearest, upper_median(nearest))),
+        nearest_distance=np.sqrt(_ratio(nearest, upper_median(nearest, ELECTRODES))),
         correlation=_highest_correlation(waves),
     )
 
 
-def lower_median(values: np.ndarray, axis: int = 0) -> np.ndarray:
+def lower_median(values: np.ndarray, axis: int) -> np.ndarray:
     """Return the lower of the middle values. On small arrays it is far quicker than `np.median`."""
-    return np.sort(values, axis).take((values.shape[axis] - 1) // 2, axis)
+    return _ranked(values, (values.shape[axis] - 1) // 2, axis)
 
 
-def upper_median(values: np.ndarray) -> np.ndarray:
-    """Return the upper of the middle values along axis 0. It is not 0 even if half of them are."""
-    return np.sort(values, axis=0)[len(values) // 2]
+def upper_median(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return the upper of the middle values. It is not 0 even if half of them are."""
+    return _ranked(values, values.shape[axis] // 2, axis)
+
+
+def _ranked(values: np.ndarray, rank: int, axis: int) -> np.ndarray:
+    """Return the value of this rank along an axis, from the lowest. The axis is kept."""
+    return np.sort(values, axis).take([rank], axis)
 
 
 def norm(values: np.ndarray) -> np.ndarray:
@@ -192,9 +204,9 @@ def _slow_basis(length: int, rate: float) -> np.ndarray:
 
 def _electrical_distances(waves: np.ndarray) -> np.ndarray:
     """Return the summed squared difference between each two rows of (electrodes, samples)."""
-    products = (waves @ waves.T).astype(float)
-    powers = products.diagonal()
-    return np.maximum(powers[:, None] + powers - 2 * products, 0)
+    products = (waves @ waves.mT).astype(float)
+    powers = np.linalg.diagonal(products)
+    return np.maximum(powers[..., :, None] + powers[..., None, :] - 2 * products, 0)
 
 
 def _residual_matrix(distances: np.ndarray) -> np.ndarray:
@@ -203,30 +215,33 @@ def _residual_matrix(distances: np.ndarray) -> np.ndarray:
     Each electrode is predicted as a weighted sum of its neighbours. The weights come from ordinary
     kriging on the electrical distances. They sum to one, so the reference cancels.
     """
-    n_electrodes = len(distances)
+    shape = distances.shape
+    n_electrodes = shape[-1]
     n_neighbours = min(_N_NEIGHBOURS, n_electrodes - 1)
-    matrix = np.eye(n_electrodes, dtype=np.float32)
-    electrodes = np.arange(n_electrodes)[:, None]
+    distances = distances.reshape(-1, n_electrodes, n_electrodes)
+    matrix = np.tile(np.eye(n_electrodes, dtype=np.float32), (len(distances), 1, 1))
     # Subtracting the identity sorts each electrode first in its row, even beside an exact copy.
-    neighbours = np.argsort(distances - matrix, axis=1)[:, 1 : n_neighbours + 1]
-    to_neighbours = distances[electrodes, neighbours]
-    between_neighbours = distances[neighbours[:, :, None], neighbours[:, None]]
+    neighbours = np.argsort(distances - matrix, axis=-1)[..., 1 : n_neighbours + 1]
+    signals = np.arange(len(distances))[:, None, None]
+    electrodes = np.arange(n_electrodes)[:, None]
+    to_neighbours = distances[signals, electrodes, neighbours]
+    between = distances[signals[..., None], neighbours[..., :, None], neighbours[..., None, :]]
 
     # For each electrode, this is twice the covariance of its differences from its neighbours.
-    gram = to_neighbours[:, :, None] + to_neighbours[:, None] - between_neighbours
-    nearest = to_neighbours[:, :1, None]
-    farthest = to_neighbours[:, -1:, None]
+    gram = to_neighbours[..., :, None] + to_neighbours[..., None, :] - between
+    nearest = to_neighbours[..., :1, None]
+    farthest = to_neighbours[..., -1:, None]
     ridge = _RIDGE_OF_NEAREST * nearest + _RIDGE_OF_FARTHEST * farthest + 1e-30  # never 0
     gram += ridge * np.eye(n_neighbours)
-    weights = np.linalg.solve(gram, np.ones((n_electrodes, n_neighbours, 1)))[..., 0]
-    matrix[electrodes, neighbours] = -weights / weights.sum(axis=1, keepdims=True)
-    return matrix
+    weights = np.linalg.solve(gram, np.ones(n_neighbours))
+    matrix[signals, electrodes, neighbours] = -weights / weights.sum(axis=-1, keepdims=True)
+    return matrix.reshape(shape)
 
 
 def _highest_correlation(waves: np.ndarray) -> np.ndarray:
     """Return each electrode's highest absolute correlation with another, averaged over seconds."""
-    n_electrodes, n_seconds, _ = waves.shape
-    unit_waves = _ratio(waves, norm(waves)[..., None]).reshape(n_electrodes, -1)
-    correlations = unit_waves @ unit_waves.T / n_seconds
-    np.fill_diagonal(correlations, 0)
-    return np.abs(correlations).max(axis=1)
+    n_electrodes, n_seconds, _ = waves.shape[-3:]
+    unit_waves = _ratio(waves, norm(waves)[..., None]).reshape(*waves.shape[:-2], -1)
+    correlations = unit_waves @ unit_waves.mT / n_seconds
+    is_other = ~np.eye(n_electrodes, dtype=bool)
+    return np.abs(correlations * is_other).max(axis=-1, keepdims=True)

@@ -11,7 +11,7 @@ The limits were set by planting faults in real EEG. They trade missed faults aga
 and docs/cleaning.md gives the data and both rates.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ import numpy as np
 from eegemo.io.recording import Recording
 from eegemo.preprocessing.dropouts import Dropouts
 from eegemo.preprocessing.electrode_measures import (
+    ELECTRODES,
+    SECONDS,
     Measures,
     lower_median,
     measure_electrodes,
@@ -140,7 +142,7 @@ def find_faults(
     Returns:
         The fault of each bad row, and the row that `pick_reference` chose, or None.
     """
-    if recording.n_samples < max(_MIN_SAMPLES, _MIN_SECONDS * recording.sfreq):
+    if _is_too_short(recording.n_samples, recording.sfreq):
         return {}, None
     steps, rate = steps_by_second(recording.data, recording.sfreq)
     n_electrodes, n_seconds, _ = steps.shape
@@ -198,13 +200,42 @@ def find_faults(
     return {row: _over_all_seconds(faults[row], is_judged) for row in sorted(faults)}, reference
 
 
+def are_faultless(signals: Sequence[np.ndarray], sfreq: float) -> np.ndarray:
+    """Mark the signals in which `find_faults` would find nothing, with `brief`.
+
+    Most have no fault, and this sees that in all of them at once. Where it marks none, there may
+    still be no fault.
+
+    Args:
+        signals: Of one shape, (electrodes, samples), and with no dropout and nothing to ignore.
+    """
+    n_electrodes, n_samples = signals[0].shape
+    if _is_too_short(n_samples, sfreq) or n_electrodes < _MIN_COMPARED_ELECTRODES:
+        return np.zeros(len(signals), bool)
+    each_steps, rates = zip(*(steps_by_second(data, sfreq) for data in signals), strict=True)
+    steps = np.stack(each_steps)
+    waves = slow_waves(steps, rates[0])
+
+    is_suspect = _faint_seconds(waves, _GROSS_FAINT_SHARE).any(axis=SECONDS)
+    measures = measure_electrodes(steps, waves, rates[0])
+    for symptom in _symptoms(measures, np.zeros(n_electrodes, bool), brief=True):
+        is_suspect |= symptom.shown.sum(axis=SECONDS) >= symptom.min_seconds
+    is_clipping = np.array([bool(_clipped_samples(data)) for data in signals])
+    return ~is_suspect.any(axis=1) & ~is_clipping
+
+
+def _is_too_short(n_samples: int, sfreq: float) -> bool:
+    """Whether a signal is too short to be judged."""
+    return n_samples < max(_MIN_SAMPLES, _MIN_SECONDS * sfreq)
+
+
 def _faint_seconds(waves: np.ndarray, at_times_share: float) -> np.ndarray:
     """Mark, shaped (electrodes, seconds), where the slow waves are far fainter than the others'."""
-    amplitude = norm(waves) / waves.shape[2] ** 0.5
-    usual_amplitude = upper_median(amplitude)
+    amplitude = norm(waves) / waves.shape[-1] ** 0.5
+    usual_amplitude = upper_median(amplitude, ELECTRODES)
     is_faint_overall = norm(amplitude) < _FAINT_OVERALL_SHARE * norm(usual_amplitude)
     shares = np.where(is_faint_overall, _FAINT_SHARE, at_times_share)
-    return amplitude < np.minimum(shares[:, None] * usual_amplitude, _MAX_FLAT_MICROVOLTS)
+    return amplitude < np.minimum(shares[..., None] * usual_amplitude, _MAX_FLAT_MICROVOLTS)
 
 
 def _clipped_samples(data: np.ndarray) -> dict[int, np.ndarray]:
@@ -260,7 +291,7 @@ def _symptoms(measures: Measures, is_reference: np.ndarray, brief: bool) -> list
         is_reference: A mask of the recording's own reference, which is flat. It correlates with no
             other electrode, and that is not a fault.
     """
-    n_seconds = measures.step_size.shape[1]
+    n_seconds = measures.step_size.shape[SECONDS]
     is_humming = (measures.hum > _HUM_LIMIT) & (measures.hum > measures.step_size)
 
     error = np.where(measures.unexplained > _MIN_UNEXPLAINED, measures.error, 0)
@@ -273,10 +304,11 @@ def _symptoms(measures: Measures, is_reference: np.ndarray, brief: bool) -> list
     is_popping = (measures.peak > _PEAK_LIMIT) & (measures.crest > _CREST_LIMIT)
 
     min_correlation = _MIN_CORRELATION + _CHANCE_CORRELATION / n_seconds**0.5
-    isolation = lower_median(measures.correlation) * lower_median(measures.error, axis=1)
+    usual_correlation = lower_median(measures.correlation, ELECTRODES)
+    isolation = usual_correlation * lower_median(measures.error, SECONDS)
     is_isolated = (measures.correlation < min_correlation) & (isolation > _MIN_ISOLATION)
-    is_isolated &= ~is_reference
-    is_unlike = (error > _ERROR_LIMIT) | is_isolated[:, None]
+    is_isolated &= ~is_reference[:, None]
+    is_unlike = (error > _ERROR_LIMIT) | is_isolated
 
     is_bridged = measures.nearest_distance < _BRIDGED_DISTANCE
     min_lasting_seconds = _MIN_FAULTY_SHARE * n_seconds
@@ -286,7 +318,7 @@ def _symptoms(measures: Measures, is_reference: np.ndarray, brief: bool) -> list
         _Symptom("noisy", is_noisy, min_lasting_seconds),
         _Symptom("popping", is_popping, n_seconds / _MAX_SECONDS_PER_POP),
         _Symptom("unlike its neighbours", is_unlike, min_unlike_seconds),
-        _Symptom("bridged", np.repeat(is_bridged[:, None], n_seconds, axis=1), min_lasting_seconds),
+        _Symptom("bridged", np.repeat(is_bridged, n_seconds, SECONDS), min_lasting_seconds),
     ]
     if brief:
         symptoms += [
