@@ -1,11 +1,9 @@
 """The methods paragraph of a report, and its BibTeX, written from a run's own records.
 
 Each `_…_sentences` function yields the sentences on one step, from the data to the evaluation. In
-their texts, [@key] cites an entry of references.bib. `describe_methods` joins the sentences, and
-turns each citation into its authors and year.
+their texts, [@key] cites an entry of references.bib. `describe_methods` joins the sentences.
 """
 
-import functools
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +16,7 @@ from eegemo.datasets.base import NOISE_MARK, dataset_label, is_noise
 from eegemo.evaluation.summary import Results
 from eegemo.features.base import NAMED_BANDS
 from eegemo.features.transfer import TE_BANDS
+from eegemo.reporting.citations import with_citations
 from eegemo.reporting.methods_files import save_methods
 from eegemo.reporting.methods_losses import (
     lost_trial_sentences,
@@ -125,11 +124,6 @@ _RECIPE_KEYS = _NETWORK_KEYS | {"optimizer", "test_curves", "init", "freeze"}
 # A key with one of these values is disabled or automatic, and is not listed.
 _UNREMARKABLE_VALUES = (None, False, "none", "auto")
 
-_CITATION = re.compile(r"\[@(\w+)\]")
-# In references.bib, an entry ends with a brace on a line of its own, and each field takes a line.
-_BIBTEX_ENTRY = re.compile(r"^@\w+\{(?P<key>\w+),.*?^\}\n", re.MULTILINE | re.DOTALL)
-_BIBTEX_FIELD = re.compile(r"^  (\w+) = \{(.*)\},$", re.MULTILINE)
-
 
 @dataclass(frozen=True)
 class Methods:
@@ -160,14 +154,8 @@ def describe_methods(config: Config, results: Results, analysis: Sequence[str] =
         *analysis,
         _versions_sentence(config, results),
     ]
-    text = " ".join(sentences)
-    references = _references()
-    cited_entries = []
-    for key in dict.fromkeys(_CITATION.findall(text)):
-        if key in references:  # a user's own text may look like a citation
-            text = text.replace(f"[@{key}]", f"({_author_and_year(references[key])})")
-            cited_entries.append(references[key])
-    return Methods(text, "\n".join(cited_entries))
+    text, bibtex = with_citations(" ".join(sentences))
+    return Methods(text, bibtex)
 
 
 def _cite_dataset(label: str) -> str | None:
@@ -635,18 +623,3 @@ def _format_band(band: str | Sequence[float], named_bands: Config = NAMED_BANDS)
     if band in named_bands:
         return f"{_format_band(named_bands[band])} ({band})"
     return band
-
-
-@functools.cache
-def _references() -> dict[str, str]:
-    """Return the text of each entry of references.bib, by its key."""
-    text = Path(__file__).with_name("references.bib").read_text("utf-8")
-    return {entry["key"]: entry[0] for entry in _BIBTEX_ENTRY.finditer(text)}
-
-
-def _author_and_year(entry: str) -> str:
-    """Cite a BibTeX entry as "Zheng and Lu, 2015". One without a year says where it is found."""
-    fields = dict(_BIBTEX_FIELD.findall(entry))
-    surnames = [author.partition(",")[0] for author in fields["author"].split(" and ")]
-    authors = " and ".join(surnames) if len(surnames) <= 2 else f"{surnames[0]} et al."
-    return f"{authors}, {fields.get('year') or fields['howpublished']}"

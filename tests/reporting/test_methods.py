@@ -6,7 +6,7 @@ import yaml
 
 import eegemo
 from eegemo.datasets.base import Dataset
-from eegemo.reporting import methods
+from eegemo.reporting import citations, methods
 from eegemo.reporting.methods import describe_methods
 from tests.support.commands import QUICK, ROOT, evaluate
 
@@ -76,7 +76,7 @@ def test_flags_are_stated_and_only_what_is_cited_has_an_entry(run):
 def test_every_citation_has_an_entry_and_every_public_data_set_a_citation():
     files = (ROOT / "eegemo/reporting").glob("methods*.py")
     source = "".join(file.read_text("utf-8") for file in files)
-    assert set(re.findall(r"\[@(\w+)\]", source)) - {"key"} <= set(methods._references())
+    assert set(re.findall(r"\[@(\w+)\]", source)) - {"key"} <= set(citations.references())
     public = {name for name in Dataset.names() if Dataset.lookup(name).how_to_get}
     assert "deap" in public and public <= set(methods._DATASETS)
 
