@@ -308,7 +308,8 @@ def _all_running_facts(jobs: Sequence[Run]) -> RunningFacts | None:
     faded_shares = [job_facts.faded_share for job_facts in facts]
     faded_share = np.average(faded_shares, weights=[len(job.predictions) for job in jobs])
     order = "numbered" if "numbered" in orders else orders[0]
-    return RunningFacts(order=order, faded_share=round(faded_share, 4))
+    sessions = _union(job_facts.sessions for job_facts in facts)
+    return RunningFacts(order=order, sessions=sessions, faded_share=round(faded_share, 4))
 
 
 def _range_of_all(ranges: Sequence[Sequence[float]]) -> list[float]:

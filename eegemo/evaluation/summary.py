@@ -330,10 +330,12 @@ class RunningFacts(StoredPart):
 
     Attributes:
         order: That of their trials. It is `numbered` where the recorded one is unknown.
+        sessions: The sessions as they were taken, if their names do not tell their order.
         faded_share: The share of the test windows whose class was mostly centred away.
     """
 
     order: Literal["recorded", "numbered", "random"]
+    sessions: list[str]
     faded_share: float
 
 

@@ -27,9 +27,9 @@ from eegemo.splits.sequences import covered_rows, input_rows, shuffles_training_
 FLAG_MEANINGS = {
     "simulated": "The data are simulated, so the score says nothing about real EEG.",
     "leaky": "Windows of one trial, or of a session or recording that gives their class away, are "
-    "on both sides of the split, or the scaling gives it away, or the model was pretrained on "
-    "test subjects or chosen on the test windows. The score does not show that a model recognises "
-    "the classes.",
+    "on both sides of the split, or the scaling gives the class or the time away, or the model "
+    "was pretrained on test subjects or chosen on the test windows. The score does not show that a "
+    "model recognises the classes.",
     "transductive": "The test windows were used, without their labels, to scale the features or to "
     "adapt the network.",
     "same_stimuli": "The same stimuli are in training and test, and they give the class away. A "
@@ -52,7 +52,7 @@ LEAKS = {
     "and are on both sides of the split, so a model can score by recognising the recording.",
     "scaling": "Each subject or session is centred on all its trials and then split, so the "
     "training trials give the test trials' classes away.",
-    "clock": "The test subjects have their classes in much the same order, and a running mean "
+    "clock": "The subjects have their classes in much the same order, and a running mean "
     "shows how long ago a subject began, so a model can score by the time alone.",
     "pretraining": "The network in model.init was trained on subjects who are tested here.",
     "validation": "The test windows also validate, so the epoch or the settings that happen to "

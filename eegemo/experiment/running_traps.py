@@ -8,15 +8,17 @@ docs/running.md has the simulations behind the limits here.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from eegemo.core.text import listed
 from eegemo.experiment.settings import Experiment
 from eegemo.splits.folds import Fold
-from eegemo.splits.sequences import covered_rows
-from eegemo.splits.timeline import subjects_of_unknown_order
+from eegemo.splits.sequences import covered_rows, input_rows
+from eegemo.splits.timeline import sessions_of_guessed_order, subjects_of_unknown_order
 
 # Two classes may differ by less than this in the share of the offset that is left in their windows.
 # In simulations with no effect, such a gap is worth about a point of balanced accuracy.
@@ -68,7 +70,12 @@ def tells_the_time(experiment: Experiment, table: pd.DataFrame, folds: Sequence[
     # A subject's own model starts at their own mean, so there is no offset to fade.
     if experiment.normalize != "running" or not (folds[0].split or experiment.split).pooled:
         return False
-    windows = followed_windows(experiment, table, folds)
+    # The order is the study's. So untested subjects count too, or a job of one fold would differ.
+    subjects = table["subject"]
+    tested_subjects = subjects.iloc[np.concatenate([fold.test for fold in folds])].unique()
+    inputs = input_rows(table, experiment.window.sequence)
+    untested = inputs[~subjects.iloc[inputs].isin(tested_subjects)]
+    windows = followed_windows(experiment, table, [*folds, replace(folds[0], test=untested)])
     offsets = windows.groupby(["subject", "label"])["offset_left"].mean().unstack()
     deviations = offsets.sub(offsets.mean(axis=1), axis=0).mean()
     gaps = (offsets[deviations.idxmax()] - offsets[deviations.idxmin()]).dropna()
@@ -91,14 +98,16 @@ def running_facts(
     if order == "recorded" and subjects_of_unknown_order(table.iloc[windows["row"]]):
         order = "numbered"
     faded_share = float((windows["contrast_left"] < _MIN_CONTRAST).mean())
-    return {"order": order, "faded_share": round(faded_share, 4)}
+    sessions = [] if order == "random" else sessions_of_guessed_order(table)
+    return {"order": order, "sessions": sessions, "faded_share": round(faded_share, 4)}
 
 
-def describe_running(order: str, faded_share: float) -> list[str]:
+def describe_running(order: str, sessions: Sequence[str], faded_share: float) -> list[str]:
     """Return what a reader must know of a run's running mean.
 
     Args:
         order: `recorded`, `random`, or `numbered` if the recorded order is unknown.
+        sessions: The sessions as they were taken, if their names do not tell their order.
         faded_share: The share of the test windows that have faded.
     """
     sentences = []
@@ -106,6 +115,11 @@ def describe_running(order: str, faded_share: float) -> list[str]:
         sentences.append(
             "The order in which the trials were recorded is not known, so the running mean took "
             "them by their numbers. Give each trial a position if that is not their order."
+        )
+    if sessions:
+        sentences.append(
+            f"The running mean took the sessions in this order: {listed(sessions, most=8)}. If "
+            "that is not the order of their recording, name them by numbers that give it."
         )
     if order == "random":
         sentences.append(

@@ -142,7 +142,7 @@ def _running_caveats(results: Results) -> Iterator[str]:
     """Say in which order a running mean took the trials, and where it does not suit the study."""
     if results.running is None:
         return
-    yield from describe_running(results.running.order, results.running.faded_share)
+    yield from describe_running(**results.running.to_dict())
     if "subject" in results.shared_by_both_sides and results.scored_model is None:
         finding = (
             "The model was trained on these subjects, yet their running means began anew in the "

@@ -84,19 +84,37 @@ def _random_ranks(trials: pd.DataFrame, seed: int) -> np.ndarray:
 
 
 def recording_ranks(trials: pd.DataFrame) -> np.ndarray:
-    """Return a rank for each trial, which sorts each subject's trials into the order of recording.
-
-    Sessions are ordered by the numbers in their names, so that `day2` comes before `day10`. Names
-    with no number, such as `pre` and `post`, keep the data set's order.
-    """
-    sessions = list(trials["session"].unique())
-    if all(_numbers_in(name) for name in sessions):
-        sessions.sort(key=_numbers_in)
-    session_ranks = pd.Index(sessions).get_indexer(trials["session"])
+    """Return a rank for each trial, which sorts a subject's trials into the order of recording."""
+    session_ranks = pd.Index(_sessions_in_order(trials)).get_indexer(trials["session"])
     order = np.lexsort((places_in_session(trials), session_ranks))
     return order.argsort()
 
 
+def sessions_of_guessed_order(table: pd.DataFrame) -> list[str]:
+    """Return the sessions as they are ordered, unless their names leave no doubt of it."""
+    if table.groupby("subject")["session"].nunique().max() == 1:
+        return []
+    sessions = [str(session) for session in _sessions_in_order(table)]
+    names_without_numbers = {re.sub(r"\d+", "#", session) for session in sessions}
+    # Such a date may begin with its day or with its month.
+    has_unclear_date = any(re.search(r"(?<!\d)\d\d?([-/_])\d\d?\1\d\d", name) for name in sessions)
+    if len(names_without_numbers) == 1 and not has_unclear_date:
+        return []
+    return sessions
+
+
+def _sessions_in_order(table: pd.DataFrame) -> list[object]:
+    """Order the sessions by the numbers in their names, so that `day2` comes before `day10`.
+
+    Names with no number, such as `pre` and `post`, keep the data set's order.
+    """
+    sessions = list(table["session"].unique())
+    if all(_numbers_in(name) for name in sessions):
+        sessions.sort(key=_numbers_in)
+    return sessions
+
+
 def _numbers_in(session: object) -> list[int]:
-    """Return the numbers in a session's name: `day2_run10` gives [2, 10]."""
-    return [int(digits) for digits in re.findall(r"\d+", str(session))]
+    """Return the numbers in a session's name: `day2_run10` gives [2, 10]. A year comes first."""
+    name = re.sub(r"(?<!\d)(\d\d?)\.(\d\d?)\.(\d{4})", r"\3-\2-\1", str(session))
+    return [int(digits) for digits in re.findall(r"\d+", name)]

@@ -13,6 +13,7 @@ from benchmarks.running_traps import NEW_SUBJECTS, run, simulate
 from eegemo.data.windows import Windows
 from eegemo.evaluation.tuning import Tuning
 from eegemo.experiment.planning import plan_run
+from eegemo.experiment.running_traps import describe_running, running_facts
 from eegemo.features.base import Block, Layout
 from eegemo.reporting.caveats import caveats
 from eegemo.reporting.running_figure import scores_by_time
@@ -171,6 +172,34 @@ def test_one_order_for_everyone_is_leaky(order, words, leaks):
     planned = plan(simulate(0, order, 20, values=2), f"{NEW_SUBJECTS} {words}")
     assert planned.leaks == leaks
     assert planned.experiment.flags["leaky"] == bool(leaks)
+
+
+@pytest.mark.parametrize(("order", "leaks"), [(mixed, ()), (lambda rng: [0, 1] * 2, ("clock",))])
+def test_a_job_of_one_fold_has_the_whole_runs_flag(order, leaks):
+    windows = simulate(0, order, 20, values=2)
+    for fold in range(1, 5):
+        assert plan(windows, f"split=loso split.only_fold={fold}").leaks == leaks
+
+
+@pytest.mark.parametrize(
+    ("names", "first", "is_told"),
+    [
+        (["day10", "day2"], "day2", False),
+        (["03.02.2026", "28.01.2026"], "28.01.2026", False),
+        (["2026-02-03", "2026-01-28"], "2026-01-28", False),
+        (["03/02/2026", "28/01/2026"], "03/02/2026", True),
+        (["pre", "post"], "pre", True),
+    ],
+)
+def test_sessions_go_by_their_names_and_a_guess_is_told(names, first, is_told):
+    windows = simulate(0, mixed, 2, values=2)
+    table = windows.table
+    table["session"] = np.where(table["trial"] <= 3, *names)
+    planned = plan(windows)
+    earliest = planned.experiment.timeline(table).ranks.argmin()
+    facts = running_facts(planned.experiment, table, planned.folds)
+    assert table["session"][earliest] == first
+    assert any(f"order: {first} and" in text for text in describe_running(**facts)) == is_told
 
 
 def test_subjects_of_one_class_are_refused():
