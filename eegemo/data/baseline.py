@@ -5,6 +5,7 @@ break in the recording. The last span of a second or more is used. If possible, 
 outside the BAD_ annotations.
 """
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
@@ -12,11 +13,14 @@ import numpy as np
 
 from eegemo.core.errors import NoBaselineError
 from eegemo.data.signal_notes import dropout_notes, shortening_note
-from eegemo.features.base import Segment
+from eegemo.features.base import Feature, Segment
 from eegemo.io.recording import Signal
 from eegemo.preprocessing.montage import Chunk, Montage
 from eegemo.preprocessing.rejection import bad_spans
 from eegemo.preprocessing.settings import Preprocessing
+
+# Where only a baseline's last second counts, this much of it lets the filters settle.
+_SETTLING_SECONDS = 8
 
 
 class BaselineReader:
@@ -37,6 +41,7 @@ class BaselineReader:
         spans: Sequence[range],
         channels: Sequence[str],
         preprocess: Preprocessing,
+        feature: Feature,
         where: str,
     ) -> None:
         if baseline is None or not _lasting_a_second(spans, baseline.sfreq):
@@ -56,6 +61,9 @@ class BaselineReader:
         if len(self._span) < baseline.n_samples:
             cause = "breaks" if self._span in spans else "BAD_ annotations"
             self.notes.append(shortening_note(self._where, "last", self._span, baseline, cause))
+        if preprocess.repairs_by_window and not preprocess.subtract_baseline:
+            # A fault before the part that a stream keeps must not count here either.
+            self._span = self._span[needless_samples(feature, len(self._span), baseline.sfreq) :]
 
     def read(self, known_bad: Collection[str], known_reference: str | None) -> Chunk:
         """Read the baseline with the bad electrodes and the reference that its trial has shown."""
@@ -69,6 +77,15 @@ class BaselineReader:
         unreported = [name for name in self._channels if name in gaps and name not in known_bad]
         self.notes += dropout_notes(unreported, self._where)
         return chunk
+
+
+def needless_samples(feature: Feature, n_samples: int, sfreq: float) -> int:
+    """Count the first samples of a baseline that a feature can do without."""
+    modes = {part.baseline for part in feature.parts()} - {"none"}
+    excess_seconds = math.floor(n_samples / sfreq) - _SETTLING_SECONDS
+    if modes != {"last"} or excess_seconds <= 0:
+        return 0
+    return round(excess_seconds * sfreq)
 
 
 def baseline_switch(preprocess: Preprocessing) -> tuple[str, str]:

@@ -236,7 +236,7 @@ class Pipeline:
         if not self.needs_baseline:
             return None
         spans = [] if baseline is None else unbroken_spans(baseline)
-        return BaselineReader(baseline, spans, channels, self.preprocess, where)
+        return BaselineReader(baseline, spans, channels, self.preprocess, self.feature, where)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings as plain values, for a saved model and for the cache's key."""

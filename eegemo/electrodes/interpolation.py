@@ -22,7 +22,7 @@ class Spline(NamedTuple):
 # The settings of MNE's `interpolate_bads`.
 STIFF = Spline(order=4, smoothing=1e-5)
 # This one leans more on the nearest electrodes. On real EEG of 19 and of 32 electrodes its error is
-# an eighth smaller; see docs/cleaning.md.
+# smaller, and it changes fewer answers.
 SUPPLE = Spline(order=2, smoothing=1e-3)
 
 

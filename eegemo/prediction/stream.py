@@ -26,6 +26,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError, collect_warnings, warn, warn_of_each
+from eegemo.data.baseline import needless_samples
 from eegemo.data.pipeline import Extraction
 from eegemo.electrodes.channels import MissingChannelsError, match_channels
 from eegemo.io.recording import Recording, Signal
@@ -65,8 +66,6 @@ _EARLIER_FAULT = "an earlier window of the sequence has a fault"
 # So many first windows are compared with the training data. More would judge more surely, but
 # warn later.
 _FAMILIARITY_WINDOWS = 12
-# Where only a baseline's last second counts, this much of it is kept, for the filters to settle.
-_KEPT_BASELINE_SECONDS = 8
 
 
 @dataclass(frozen=True)
@@ -300,10 +299,9 @@ class Stream(Generic[AnyPredictor]):
 
         The pipeline filters the baseline anew for each window, so a long one would be slow.
         """
-        baseline_modes = {part.baseline for part in self._pipeline.feature.parts()} - {"none"}
-        excess_seconds = math.floor(baseline.n_samples / baseline.sfreq) - _KEPT_BASELINE_SECONDS
-        if baseline_modes == {"last"} and excess_seconds > 0:
-            baseline = baseline.read(start=round(excess_seconds * baseline.sfreq))
+        first = needless_samples(self._pipeline.feature, baseline.n_samples, baseline.sfreq)
+        if first:
+            baseline = baseline.read(start=first)
         self._baseline = replace(baseline, data=baseline.data.copy())
 
     def _answer_all(self, windows: Iterable[PaddedWindow]) -> pd.DataFrame:

@@ -88,6 +88,13 @@ def test_a_long_signal_is_repaired_alike_in_any_chunks(monkeypatch):
     np.testing.assert_allclose(chunked.x, whole.x, atol=1e-3)
 
 
+def test_a_fault_long_before_the_subtracted_second_of_a_baseline_changes_nothing():
+    chosen = pipeline("de", preprocess={"repair": True}, baseline="last")
+    rest = eeg(20, seed=1)
+    baselines = (rest, passing(rest, "noisy", 0, 8))
+    np.testing.assert_array_equal(*(chosen.extract(eeg(4), each, "It").x for each in baselines))
+
+
 def test_a_pipeline_that_was_stored_without_the_key_repairs_whole_trials():
     stored = pipeline(preprocess={"repair": True}).to_dict()
     del stored["preprocess"]["repair_by"]
