@@ -43,6 +43,7 @@ from eegemo.preprocessing.settings import Preprocessing
 
 CHUNK_SECONDS = 300  # a longer signal is processed a chunk at a time, which bounds memory
 _MARGIN_SECONDS = 15  # read on either side of a chunk's windows, so that the filters settle
+_RUN_OUT_SECONDS = 1.0  # longer than the lag of a band that is 2 Hz wide
 _MIN_WINDOW_SAMPLES = 8  # fewer are too few to measure anything
 _AMPLITUDE_SAMPLES = 500  # about this many of a chunk's samples estimate its amplitude
 
@@ -364,6 +365,19 @@ def _segment_of(
     )
 
 
+def _with_run_out(segment: Segment) -> Segment:
+    """Prolong a segment with its last values, so that a feature's filters use all of it.
+
+    A filter's forward pass lags. Without a run-out, the last samples never reach the backward pass.
+    """
+    n_added = round(_RUN_OUT_SECONDS * segment.sfreq)
+    signal = np.pad(segment.signal, [(0, 0), (0, n_added)], "edge")
+    auxiliary = {
+        name: np.pad(values, (0, n_added), "edge") for name, values in segment.auxiliary.items()
+    }
+    return replace(segment, signal=signal, auxiliary=auxiliary)
+
+
 def _whole_seconds(baseline: Recording, channels: tuple[str, ...], dropouts: Dropouts) -> Segment:
     """Cut a baseline into windows of one second, counted back from its end."""
     length = min(round(baseline.sfreq), baseline.n_samples)
@@ -522,7 +536,10 @@ class _Extractor:
             baseline_chunk = self.baseline_reader.read(bad_electrodes, chunk.reference)
 
         segment = self._preprocess(chunk, baseline_chunk, starts)
-        values, basis_values = self._compute(self._less_baseline(segment, place_in_span))
+        measured = self._less_baseline(segment, place_in_span)
+        if piece.is_cut:
+            measured = _with_run_out(measured)
+        values, basis_values = self._compute(measured)
 
         begin_seconds = starts[0] / self.layout.sfreq
         end_seconds = (starts[-1] + self.length) / self.layout.sfreq

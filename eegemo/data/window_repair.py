@@ -42,11 +42,13 @@ class Piece(NamedTuple):
     Attributes:
         starts: Where the windows start within the piece, at the output rate.
         place: Where the piece starts within its chunk, at the output rate.
+        is_cut: Whether it ends with its last window's margin, as all that a stream reads does.
     """
 
     chunk: Chunk
     starts: range
     place: int
+    is_cut: bool = False
 
 
 class Outcome(NamedTuple):
@@ -134,7 +136,8 @@ class WindowRepair:
             if pieces:
                 _match_level(chunk, pieces[-1].chunk, n_shared=parts[first - 1].stop - begin)
             piece_starts = range(starts[first] - place, starts[last] - place + 1, starts.step)
-            pieces.append(Piece(chunk, piece_starts, place))
+            is_cut = end == stretches[last].samples.stop
+            pieces.append(Piece(chunk, piece_starts, place, is_cut))
         return pieces, windows
 
     def _faultless(self, stretches: Sequence[range]) -> set[range]:

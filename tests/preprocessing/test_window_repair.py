@@ -12,7 +12,7 @@ from eegemo.data.pipeline import Pipeline
 from eegemo.datasets.base import Trial
 from eegemo.experiment.keys import essential
 from eegemo.experiment.unused_keys import warn_of_unused_keys
-from tests.preprocessing.test_cleaning import C3, eeg, extract, named, samples, spoil
+from tests.preprocessing.test_cleaning import C3, CAP, eeg, extract, named, samples, spoil
 from tests.support.in_memory import pipeline, windows_of
 
 FAULTS = ["flat", "noisy", "popping", "clipping", "mains", "unlike its neighbours", "bridged"]
@@ -114,3 +114,16 @@ def test_the_key_counts_only_with_repair():
     with collect_warnings() as told:
         warn_of_unused_keys(eegemo.configure(by_trial))
     assert list(told) == ["preprocess.repair_by is not used, since preprocess.repair is false."]
+
+
+def test_a_stretch_gives_more_nearly_the_whole_signals_features_than_plain_filters_do():
+    clean = eeg(40, names=CAP[:8])
+    errors = {}
+    for repair in (False, True):
+        window = {"seconds": 3}
+        chosen = pipeline("log_covariance", preprocess={"repair": repair}, window=window)
+        whole = chosen.extract(clean, None, "It").x
+        stretches = [clean.read(None, first, first + 7 * 128) for first in range(0, 3840, 384)]
+        alone = [chosen.extract(each, None, "It", starts=range(384, 385)).x for each in stretches]
+        errors[repair] = np.linalg.norm(np.vstack(alone) - whole[1:11])
+    assert errors[True] < 0.85 * errors[False]
