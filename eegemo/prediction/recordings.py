@@ -277,6 +277,8 @@ def _without_faulty_windows(
         if fault := describe_faults(quality):
             lost[index] = Loss.BAD_ELECTRODE
             faults.append(fault)
+    if len(faults) == len(lost):
+        raise UserError(f"{name} has no window that can be answered, since {mode(faults)}.")
     if faults:
         warn(f"{name} has a fault that repair cannot mend: at times {mode(faults)}.")
     return replace(extraction, lost=lost)

@@ -216,7 +216,7 @@ def are_faultless(signals: Sequence[np.ndarray], sfreq: float) -> np.ndarray:
     steps = np.stack(each_steps)
     waves = slow_waves(steps, rates[0])
 
-    is_suspect = _faint_seconds(waves, _GROSS_FAINT_SHARE).any(axis=SECONDS)
+    is_suspect = np.asarray(_faint_seconds(waves, _GROSS_FAINT_SHARE).any(axis=SECONDS))
     measures = measure_electrodes(steps, waves, rates[0])
     for symptom in _symptoms(measures, np.zeros(n_electrodes, bool), brief=True):
         is_suspect |= symptom.shown.sum(axis=SECONDS) >= symptom.min_seconds

@@ -109,6 +109,14 @@ def test_no_answer_depends_on_signal_past_its_delay_or_on_the_chunks(model, clea
     np.testing.assert_allclose(answers(model.predict(other))[:last_start], offline, atol=0.005)
 
 
+def test_a_recording_in_the_wrong_unit_is_refused_as_a_stream_refuses_it(model, clean):
+    short = clean.read(stop=7 * RATE)
+    in_volts = replace(short, data=1e-6 * short.data)
+    assert streamed(model, in_volts).empty
+    with pytest.raises(eegemo.UserError, match=r"every electrode is flat \(check .* the unit"):
+        model.predict(in_volts)
+
+
 def test_repair_by_trial_still_reaches_back(model, clean):
     preprocess = model.pipeline.preprocess.replace(repair_by="trial")
     earlier = replace(model, pipeline=replace(model.pipeline, preprocess=preprocess))
