@@ -221,13 +221,15 @@ def _score_row(title: str, label: str, row: SeedGroup) -> dict[str, Any]:
     low, high = scores[RANKED_METRIC].ci95 or (np.nan, np.nan)
     chance = _mean(results.chance for results in seeds)
     trial_scores = [results.trial_metrics.balanced_accuracy.mean for results in seeds]
+    flags = row.flags.to_dict()
+    is_adaptive = flags.pop("adaptive")  # It goes last, so that released columns keep their place.
     line = {
         "protocol": title,
         "run": label,
         "dataset": first.dataset,
         "feature": first.feature,
         "model": first.model,
-        **row.flags.to_dict(),
+        **flags,
         "n_subjects": len(row.tested_subjects),
         "balanced_accuracy": scores["balanced_accuracy"].mean,
         "ci95_low": low,
@@ -251,6 +253,7 @@ def _score_row(title: str, label: str, row: SeedGroup) -> dict[str, Any]:
         line[f"{metric}_seed_sd"] = _or_nan(score.seed_sd)
     for metric in PAPER_METRICS:
         line[f"pooled_{metric}"] = row.score_over(metric, "windows").mean
+    line["adaptive"] = is_adaptive
     return line
 
 
