@@ -463,11 +463,14 @@ class _Extractor:
         for chunk in chunks:
             repaired.update(chunk.repaired)
         eye_methods = [chunk.eye_method for chunk in chunks]
+        # A piece may be a single spoilt window, so each counts by its windows.
+        n_windows = [len(chunk.lost) for chunk in chunks]
+        amplitudes = np.repeat([chunk.amplitude for chunk in chunks], n_windows)
         return Extraction(
             x=_joined(self._span_rows),
             starts=_joined(self._span_start_seconds),
             layout=self.layout,
-            amplitude=_typical_amplitude(np.array([chunk.amplitude for chunk in chunks])),
+            amplitude=_typical_amplitude(amplitudes),
             silent=_joined([chunk.silent for chunk in chunks]),
             silent_baseline=chunks[-1].silent_baseline,
             lost=_joined([chunk.lost for chunk in chunks]),

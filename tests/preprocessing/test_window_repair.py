@@ -31,6 +31,14 @@ def test_good_signal_is_as_without_repair():
     np.testing.assert_array_equal(repaired, plain)
 
 
+def test_a_passing_movement_leaves_the_typical_amplitude():
+    clean = eeg(30)
+    data = clean.data.copy()
+    data[:, 10 * 128 : 12 * 128] *= 50
+    amplitude = extract(replace(clean, data=data), repair=True).amplitude
+    assert amplitude == pytest.approx(extract(clean, repair=True).amplitude, rel=0.2)
+
+
 def test_only_the_windows_that_a_fault_reaches_are_interpolated():
     clean = eeg(20)
     found = extract(passing(clean, "noisy", 10, 13), repair=True)
