@@ -4,7 +4,6 @@
 help has no entry. `reporting.caveats` words the findings.
 """
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,8 +15,11 @@ from eegemo.evaluation.summary import Results
 from eegemo.experiment.advice import Advice, Adviser, Remedy
 from eegemo.experiment.leak_remedies import SCALE_BY_TRAINING_SET, advise_on_leak
 from eegemo.experiment.planning import PlannedRun
+from eegemo.experiment.running_traps import MAX_FADED_SHARE, running_facts
+from eegemo.experiment.settings import Experiment
 from eegemo.experiment.split_remedies import advise_more_tests, advise_new_stimuli, is_as_sound
 from eegemo.preprocessing.montage import FEWEST_SOURCES
+from eegemo.splits.folds import Plan
 
 # The `model.*` keys that tell the DE paper's network with its printed recipe.
 _PRINTED_CCNN = {"name": "ccnn", "lr": 1e-6, "weight_decay": 0.5}
@@ -107,7 +109,14 @@ def _advise_centring(adviser: Adviser) -> Advice | None:
         remedies.append(Remedy(purpose, {"normalize": "running"}))
         purpose = "To centre each subject on all their windows, which is transductive"
         remedies.append(Remedy(purpose, {"normalize": "subject"}))
-    return adviser.offer(*remedies, helps=functools.partial(is_as_sound, adviser))
+
+    def helps(changed: Experiment, plan: Plan) -> bool:
+        facts = running_facts(changed, adviser.table, plan.folds)
+        if facts and facts["faded_share"] > MAX_FADED_SHARE:
+            return False
+        return is_as_sound(adviser, changed, plan)
+
+    return adviser.offer(*remedies, helps=helps)
 
 
 def _advise_repair(adviser: Adviser, results: Results) -> Advice | None:

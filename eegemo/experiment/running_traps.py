@@ -28,7 +28,7 @@ _CLOCK_LEVEL = 0.01
 # A window has faded if less than this share of what sets its class apart is left.
 _MIN_CONTRAST = 0.5
 # A first long trial always fades. Beyond this share of the test windows, the design is to blame.
-_MAX_UNREMARKED_FADED_SHARE = 0.25
+MAX_FADED_SHARE = 0.25
 
 
 def followed_windows(
@@ -126,7 +126,7 @@ def describe_running(order: str, sessions: Sequence[str], faded_share: float) ->
             "The running mean took each subject's trials in a random order. In a session that "
             "keeps to one class for longer, it gains less."
         )
-    if faded_share > _MAX_UNREMARKED_FADED_SHARE:
+    if faded_share > MAX_FADED_SHARE:
         sentences.append(
             f"In {faded_share:.0%} of the test windows, one class had gone on so long that the "
             "running mean took most of it for the subject's normal. normalize=running suits only "

@@ -119,7 +119,7 @@ def words_of(line):
     return shlex.split(line.removeprefix("python -m eegemo."))
 
 
-def features(labels_of_subject, effect=1.0, offset=0.0, **columns):
+def features(labels_of_subject, effect=1.0, offset=0.0, seconds=1, **columns):
     """Four windows of each trial. `labels_of_subject` has a row of trials for each subject."""
     labels = np.array(labels_of_subject)
     subject, trial = np.divmod(np.arange(labels.size * 4) // 4, labels.shape[1])
@@ -128,7 +128,7 @@ def features(labels_of_subject, effect=1.0, offset=0.0, **columns):
     x[:, 0] += effect * labels[subject, trial] + offset * subject
     by_window = {name: np.array(values)[trial] for name, values in columns.items()}
     return eegemo.Trials.from_features(
-        x, labels[subject, trial], subject=subject, trial=trial + 1, **by_window
+        x, labels[subject, trial], subject=subject, trial=trial + 1, seconds=seconds, **by_window
     )
 
 
@@ -253,15 +253,17 @@ def test_shuffled_windows_and_a_class_that_is_never_predicted(cli):
 
 
 @pytest.mark.parametrize(
-    ("trials", "purpose"),
+    ("trials", "seconds", "purpose"),
     [
-        ([0, 1, 1, 0, 1, 0], "To centre each subject on their first trials"),
+        ([0, 1, 1, 0, 1, 0], 1, "To centre each subject on their first trials"),
         # As in EEGMAT, no trial would follow a calibration.
-        ([0, 1], "To centre each subject on all their windows, which is transductive"),
+        ([0, 1], 1, "To centre each subject on their windows so far"),
+        # With trials of a minute in one order, a running mean would tell the time.
+        ([0, 1], 15, "To centre each subject on all their windows, which is transductive"),
     ],
 )
-def test_calibration_is_advised_only_where_trials_follow_it(cli, trials, purpose):
-    follower = Follower(cli, features([trials] * 4, effect=3, offset=9))
+def test_calibration_is_advised_only_where_trials_follow_it(cli, trials, seconds, purpose):
+    follower = Follower(cli, features([trials] * 4, effect=3, offset=9, seconds=seconds))
     follower.start(eegemo.evaluate, "run", "split=loso")
     assert follower.follow("run") == [purpose]
 
