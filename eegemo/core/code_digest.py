@@ -60,6 +60,7 @@ class Scope:
 
 # The files of `core` that can alter both features and models.
 _SHARED_CORE = (
+    "core/account.py",
     "core/errors.py",
     "core/registry.py",
     "core/settings.py",

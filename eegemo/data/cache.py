@@ -15,6 +15,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,7 @@ class Entry:
         lost: Per window, the `Loss` for which it is left out, or 0.
         layout: None if every trial is shorter than a window.
         warnings: The warnings from computing it, which are repeated whenever it is used.
+        account: What was used and left out as it was read; see `core.account`.
         computed: False if it came from the cache.
         shown: What reports draw in place of a `DerivedFeature`: its basis's layout and values.
     """
@@ -67,6 +69,7 @@ class Entry:
     layout: Layout | None
     trials: list[TrialRecord]
     warnings: Warnings
+    account: list[dict[str, Any]]
     computed: bool
     shown: tuple[Layout, np.ndarray] | None
 
@@ -210,6 +213,7 @@ def _load_entry(dataset: Dataset, source: Source, pipeline: Pipeline, path: Path
         layout=Layout.from_dict(header["layout"]) if header["layout"] else None,
         trials=[TrialRecord(**trial) for trial in header["trials"]],
         warnings=warnings,
+        account=header["account"],
         computed=computed,
         shown=shown,
     )

@@ -5,8 +5,8 @@ returns the contents of the source's file in the cache, which `data.cache` reads
 
 - The tensors have a row per window: `x`, `starts`, `spans` (the trial's breaks before the window),
   `silent`, `lost`, and `shown` for a derived feature.
-- The header has the `layout` of `x`, the layout of `shown`, the `trials` as `TrialRecord`s, and the
-  `warnings` as pairs of a message and whether it is about one trial.
+- The header has the `layout` of `x`, the layout of `shown`, the `trials` as `TrialRecord`s, the
+  `warnings` as pairs of a message and whether it is about one trial, and the reading's `account`.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from eegemo.core.account import collect_account
 from eegemo.core.errors import (
     AbsentChannelsError,
     DataWarning,
@@ -91,7 +92,8 @@ def compute_source(
     trial_tensors: list[Tensors] = []
     layout = None
     shown_layout = None
-    with _collect_data_warnings(uses_plugin(dataset, pipeline)) as collected:
+    has_plugin = uses_plugin(dataset, pipeline)
+    with _collect_data_warnings(has_plugin) as collected, collect_account() as account:
         for trial in dataset.read_trials(source):
             where = describe_trial(source.subject, trial.session, trial.number)
             extraction = _extract(pipeline, trial, where)
@@ -109,6 +111,7 @@ def compute_source(
         "layout": layout.to_dict() if layout else None,
         "trials": [asdict(record) for record in records],
         "warnings": [(message, kind is TrialWarning) for message, kind in collected.items()],
+        "account": account.to_list(),
     }
     if shown_layout:
         header["shown"] = shown_layout.to_dict()

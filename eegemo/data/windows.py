@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, collect_warnings, warn, warn_of_each
 from eegemo.data.cache import Entry, SourceProgress, load_entries
 from eegemo.data.cache_folder import cache_bound, prune
@@ -29,7 +30,7 @@ from eegemo.data.pipeline import Pipeline
 from eegemo.data.sequence_coverage import is_covered, report_uncovered
 from eegemo.data.source_features import describe_trial, require_same_layout
 from eegemo.data.trial_selection import Row, Selection, select_trials
-from eegemo.datasets.base import Dataset, KnownTrial
+from eegemo.datasets.base import Dataset, KnownTrial, Source
 from eegemo.datasets.factor_columns import named_columns, require_known_factors
 from eegemo.features.base import Layout
 from eegemo.splits.grouping import TRIAL_KEY
@@ -60,6 +61,7 @@ class Windows:
             what it was made from, with the same rows as `x`.
         cleaning: What was found, repaired and left out, as `results.json` records it.
         faults: Each bad electrode of each trial; see `list_faults`.
+        account: What of the input was used and left out; see `core.account`.
     """
 
     x: np.ndarray
@@ -73,6 +75,7 @@ class Windows:
     shown: tuple[Layout, np.ndarray] | None = None
     cleaning: dict[str, Any] = field(default_factory=dict)
     faults: list[dict[str, Any]] = field(default_factory=list)
+    account: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def labels(self) -> np.ndarray:
@@ -144,9 +147,14 @@ def load_windows(
     Without `keep_features`, `x` has no columns, and memory does not grow with the data set.
     """
     require_known_factors(dataset)
+    cache_bound()  # called only to raise for a mistyped EEGEMO_CACHE_GB before the work begins
+    with collect_account() as account:
+        sources = dataset.sources()
     entries, dropped_channels = _load_with_shared_channels(
-        dataset, pipeline, cache, on_progress, keep_features
+        dataset, sources, pipeline, cache, on_progress, keep_features
     )
+    for entry in entries:
+        account.add_stored(entry.account)
     layout = replace(_common_layout(entries, pipeline), sequence=pipeline.window.sequence)
 
     with collect_warnings() as messages:  # they are shown below, and also kept for the results
@@ -184,11 +192,13 @@ def load_windows(
         shown=_join_shown(entries, selection.window_masks) if keep_features else None,
         cleaning=cleaning,
         faults=list_faults(selection.labelled),
+        account=account.to_list(),
     )
 
 
 def _load_with_shared_channels(
     dataset: Dataset,
+    sources: Sequence[Source],
     pipeline: Pipeline,
     cache: Path,
     on_progress: SourceProgress | None,
@@ -203,8 +213,6 @@ def _load_with_shared_channels(
         The entries, and the channels that were dropped because some sources lack them.
     """
     began = time.time()
-    cache_bound()  # called only to raise for a mistyped EEGEMO_CACHE_GB before the work begins
-    sources = dataset.sources()
     entries = load_entries(dataset, sources, pipeline, cache, on_progress, keep_features)
     needed_files = {entry.path for entry in entries}
 
