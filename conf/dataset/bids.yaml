@@ -13,6 +13,7 @@ trial_seconds: null  # a trial's length; null takes the event's own duration
 end_event: null  # or the value that ends a trial
 baseline_seconds: null  # take this much before each trial as its baseline
 labels: null  # a table of labels or ratings to join to the trials
+drop_channels: null  # electrodes to leave out, as if they had not been recorded: [Fp1,Fp2]
 factors: null  # further columns that might go with the class, for audit to test: [site,sex]
 class_map: null  # the class of each value of the target: {calm1:calm,calm2:calm,fear:tense}
 answers: null  # the rating or class that a later marker gives: {901:1,902:2,903:3}

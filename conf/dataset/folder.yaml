@@ -5,6 +5,7 @@ pattern: null  # the paths in it, such as '{label}/{subject}_{session}_{trial}.n
 subjects: null  # a list of subjects, or null for everyone
 labels: null  # a table of labels or ratings to join to the trials
 target: auto  # auto for {label}; another name in the pattern, a column of that table, or quadrant
+drop_channels: null  # electrodes to leave out, as if they had not been recorded: [Fp1,Fp2]
 factors: null  # further columns that might go with the class, for audit to test: [site,sex]
 class_map: null  # the class of each value of the target: {calm1:calm,calm2:calm,fear:tense}
 threshold: 5.0  # a rating above this is high; or median, for each subject's own

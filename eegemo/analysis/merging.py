@@ -290,6 +290,7 @@ def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
         timings=_total_timings(summaries),
         lost_hits=_all_lost_hits(summaries),
         running=_all_running_facts(jobs),
+        input=[],  # each job has its own
         merged_from=folders,
         **Flags.of_any([summary.flags for summary in summaries]).to_dict(),
     )

@@ -36,12 +36,18 @@ class Account:
     """The items under each heading. A row is named by its line, or a run of rows by a `range`."""
 
     items: dict[Heading, set[str | range]] = field(default_factory=dict)
+    _n_unnamed: dict[Heading, int] = field(default_factory=dict)
 
     def add(self, heading: Heading, items: Iterable[object]) -> None:
         """Add items under a heading. Numbers are taken as lines, and all else by its text."""
         named = [items] if isinstance(items, range) else _named(items)
         if any(named):
             self.items.setdefault(heading, set()).update(named)
+
+    def add_count(self, heading: Heading, count: int) -> None:
+        """Add items without their names."""
+        self.items.setdefault(heading, set())
+        self._n_unnamed[heading] = count
 
     def add_stored(self, entries: Iterable[Mapping[str, Any]]) -> None:
         """Add what `to_list` returned."""
@@ -58,7 +64,7 @@ class Account:
             items = self.items[heading]
             runs = _merged([item for item in items if isinstance(item, range)])
             texts = sorted((item for item in items if isinstance(item, str)), key=natural_key)
-            count = len(texts) + sum(map(len, runs))
+            count = len(texts) + sum(map(len, runs)) + self._n_unnamed.get(heading, 0)
             names = [*map(_text_of_lines, runs), *texts]
             entries.append(heading._asdict() | {"count": count, "names": names})
         return entries

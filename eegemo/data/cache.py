@@ -54,6 +54,7 @@ class Entry:
         layout: None if every trial is shorter than a window.
         warnings: The warnings from computing it, which are repeated whenever it is used.
         account: What was used and left out as it was read; see `core.account`.
+        spare_channels: The electrodes that its signals have and its features lack.
         computed: False if it came from the cache.
         shown: What reports draw in place of a `DerivedFeature`: its basis's layout and values.
     """
@@ -70,6 +71,7 @@ class Entry:
     trials: list[TrialRecord]
     warnings: Warnings
     account: list[dict[str, Any]]
+    spare_channels: list[str]
     computed: bool
     shown: tuple[Layout, np.ndarray] | None
 
@@ -214,6 +216,7 @@ def _load_entry(dataset: Dataset, source: Source, pipeline: Pipeline, path: Path
         trials=[TrialRecord(**trial) for trial in header["trials"]],
         warnings=warnings,
         account=header["account"],
+        spare_channels=header["spare_channels"],
         computed=computed,
         shown=shown,
     )

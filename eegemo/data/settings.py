@@ -20,7 +20,7 @@ from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset, Defaults
 from eegemo.datasets.memory import InMemory
 from eegemo.datasets.seed import PublishesFeatures
-from eegemo.electrodes.channels import chosen_channels
+from eegemo.electrodes.channels import chosen_channels, matching_key
 from eegemo.features.base import Feature
 from eegemo.features.gpu import computing_on
 from eegemo.features.published import NO_RATE, Given, Published, ReadyMade
@@ -57,17 +57,19 @@ class DataSettings(Settings):
         _require_baseline_use(feature, preprocess)
         window = _windowing(values, feature, ready_made_seconds)
         channels = values.get("channels", "auto")
+        if channels == "auto":
+            channels = defaults.channels
         settled = {
             "dataset": dataset,
             "feature": feature,
-            "channels": defaults.channels if channels == "auto" else channels,
+            "channels": channels,
             "preprocess": preprocess,
             "window": window,
             "cache": values.get("cache"),
         }
         settings = cls.parse(settled, "")
 
-        chosen_channels(settings.channels)  # called only to raise for a misspelt set of channels
+        settings = settings.replace(channels=_without_dropped(settings.channels, dataset))
         if ready_made_seconds:
             _require_no_signal_keys(settings, ready_made_seconds)
         # A saved model passes its feature as an object. The user could not change those bands.
@@ -116,6 +118,21 @@ def key_group(values: Mapping[str, Any], key: str) -> dict[str, Any]:
         example = "window.seconds" if key == "window" else f"{key}.KEY"
         raise UserError(f"{key}={group} is not valid. Set one of its keys, as in {example}=….")
     return dict(group)
+
+
+def _without_dropped(channels: str | tuple[str, ...], dataset: Dataset) -> str | tuple[str, ...]:
+    """Check `channels`, and take `dataset.drop_channels` out of a named set."""
+    chosen = chosen_channels(channels) or ()
+    dropped_keys = {matching_key(name) for name in dataset.dropped_channels()}
+    dropped = [name for name in chosen if matching_key(name) in dropped_keys]
+    if not dropped:
+        return channels
+    if not isinstance(channels, str) or len(dropped) == len(chosen):
+        raise UserError(
+            f"dataset.drop_channels leaves out {', '.join(dropped)}, which channels, or a saved "
+            "model, asks for. Do not drop those, or choose other channels."
+        )
+    return tuple(name for name in chosen if name not in dropped)
 
 
 def _windowing(

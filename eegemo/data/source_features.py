@@ -6,7 +6,8 @@ returns the contents of the source's file in the cache, which `data.cache` reads
 - The tensors have a row per window: `x`, `starts`, `spans` (the trial's breaks before the window),
   `silent`, `lost`, and `shown` for a derived feature.
 - The header has the `layout` of `x`, the layout of `shown`, the `trials` as `TrialRecord`s, the
-  `warnings` as pairs of a message and whether it is about one trial, and the reading's `account`.
+  `warnings` as pairs of a message and whether it is about one trial, the reading's `account`, and
+  the `spare_channels` that the features leave out.
 """
 
 import contextlib
@@ -92,6 +93,7 @@ def compute_source(
     trial_tensors: list[Tensors] = []
     layout = None
     shown_layout = None
+    spare_channels: set[str] = set()
     has_plugin = uses_plugin(dataset, pipeline)
     with _collect_data_warnings(has_plugin) as collected, collect_account() as account:
         for trial in dataset.read_trials(source):
@@ -105,6 +107,8 @@ def compute_source(
                 pipeline = pipeline.with_channels(layout.channels)
                 shown_layout = extraction.shown[0] if extraction.shown else None
             require_same_layout(layout, extraction.layout, where)
+            labels = trial.signal.channels
+            spare_channels |= set(labels) - set(match_channels(layout.channels, labels, where))
             trial_tensors.append(_window_tensors(trial, extraction))
 
     header: dict[str, Any] = {
@@ -112,6 +116,7 @@ def compute_source(
         "trials": [asdict(record) for record in records],
         "warnings": [(message, kind is TrialWarning) for message, kind in collected.items()],
         "account": account.to_list(),
+        "spare_channels": sorted(spare_channels),
     }
     if shown_layout:
         header["shown"] = shown_layout.to_dict()

@@ -56,12 +56,14 @@ class Selection:
         left_out: A row with a `reason` for each other trial, and for each source without trials.
         window_masks: For each entry, a mask of the windows that are used.
         labelled: Every trial that has a class and a window, whether it is used or not.
+        n_in_other_sessions: How many trials were read, and are not in `dataset.sessions`.
     """
 
     used: list[Row] = field(default_factory=list)
     left_out: list[Row] = field(default_factory=list)
     window_masks: list[np.ndarray] = field(default_factory=list)
     labelled: list[LabelledTrial] = field(default_factory=list)
+    n_in_other_sessions: int = 0
 
 
 def select_trials(dataset: Dataset, entries: Sequence[Entry], keep_silent: bool) -> Selection:
@@ -124,6 +126,7 @@ def _select_from_entry(
         start = windows.stop
         if trial.session not in sessions:
             is_used[windows] = False
+            selection.n_in_other_sessions += 1
             continue
         usable = is_used[windows]
         lost = entry.lost[windows]

@@ -20,6 +20,7 @@ import pandas as pd
 
 from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, collect_warnings, warn, warn_of_each
+from eegemo.data import input_account
 from eegemo.data.cache import Entry, SourceProgress, load_entries
 from eegemo.data.cache_folder import cache_bound, prune
 from eegemo.data.cleaning_summary import list_faults, summarise_cleaning
@@ -153,9 +154,10 @@ def load_windows(
     entries, dropped_channels = _load_with_shared_channels(
         dataset, sources, pipeline, cache, on_progress, keep_features
     )
-    for entry in entries:
-        account.add_stored(entry.account)
     layout = replace(_common_layout(entries, pipeline), sequence=pipeline.window.sequence)
+    input_account.add_files(account, dataset, sources)
+    input_account.add_channels(account, entries, pipeline, layout)
+    input_account.require_dropped_channels(account, dataset, layout)
 
     with collect_warnings() as messages:  # they are shown below, and also kept for the results
         if dropped_channels:
@@ -192,7 +194,7 @@ def load_windows(
         shown=_join_shown(entries, selection.window_masks) if keep_features else None,
         cleaning=cleaning,
         faults=list_faults(selection.labelled),
-        account=account.to_list(),
+        account=input_account.with_trials(account, selection, left_out),
     )
 
 

@@ -22,10 +22,12 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, field_validator, model_validator
 
+from eegemo.core.account import note_left_out
 from eegemo.core.errors import TrialWarning, UserError, choices_hint, warn
 from eegemo.core.registry import Component
 from eegemo.core.settings import as_list
 from eegemo.core.text import natural_key
+from eegemo.datasets.dropped_channels import without_channels
 from eegemo.io.recording import Excerpt, Signal
 
 # Follows a data set's name wherever it is shown, if `dataset.noise=true` has replaced its files.
@@ -232,6 +234,7 @@ class Dataset(Component):
         subjects: The subjects to use, or None for all.
         exclude: The subjects to leave out.
         sessions: The sessions to use, or None for all.
+        drop_channels: The electrodes to leave out, as if they had not been recorded.
         factors: Further columns or ratings that might go with the class, which `audit` tests.
         title: The study's name in titles and captions.
         offset_seconds: A trial begins this long after its marker, or after its own start.
@@ -263,12 +266,13 @@ class Dataset(Component):
     keys_outside_cache: ClassVar[frozenset[str]] = frozenset(
         {"root", "subjects", "exclude", "sessions", "factors", "title"}
     )
-    keys_left_to_plugins: ClassVar[tuple[str, ...]] = ("sessions", "factors")
+    keys_left_to_plugins: ClassVar[tuple[str, ...]] = ("sessions", "factors", "drop_channels")
 
     root: Annotated[Path, AfterValidator(absolute_path)] | None = None
     subjects: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     exclude: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     sessions: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    drop_channels: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     factors: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     title: str | None = None
     offset_seconds: float | None = None
@@ -342,7 +346,7 @@ class Dataset(Component):
         """Read the trials of one source."""
 
     def read_trials(self, source: Source) -> Iterator[Trial]:
-        """Read the trials of one source, cut to `offset_seconds` and `crop_seconds`."""
+        """Read the trials of one source, as `offset_seconds`, `crop_seconds` and so on ask."""
         skip = self._seconds_to_skip()
         crop = self._shared_key("crop_seconds")
         for trial in self.read(source):
@@ -350,7 +354,15 @@ class Dataset(Component):
                 trial = shortened(trial, skip, crop)
             if crop:
                 _warn_if_shorter_than_crop(source.subject, trial, crop)
+            if dropped := self.dropped_channels():
+                baseline = trial.baseline and without_channels(trial.baseline, dropped)
+                signal = without_channels(trial.signal, dropped)
+                trial = replace(trial, signal=signal, baseline=baseline)
             yield trial
+
+    def dropped_channels(self) -> Sequence[str]:
+        """Return the electrodes that `dataset.drop_channels` leaves out."""
+        return self._shared_key("drop_channels") or ()
 
     def _seconds_to_skip(self) -> float:
         """Return the part of `offset_seconds` that `read` has not applied."""
@@ -461,6 +473,10 @@ class Dataset(Component):
         sources = self.find_sources()
         if not isinstance(sources, ChosenSources):
             chosen = self.chosen_among([source.subject for source in sources])
+            for source in sources:
+                if source.subject not in chosen:
+                    names = [Path(file).name for file in source.files[:1]]
+                    note_left_out("file", names, "of a subject who is not chosen")
             sources = [source for source in sources if source.subject in chosen]
         if self._shared_key("sessions") is None:
             return sources
@@ -480,6 +496,9 @@ class Dataset(Component):
             if needed or source.subject not in served_subjects:
                 kept.append(source)
                 served_subjects.add(source.subject)
+            else:
+                names = [Path(file).name for file in source.files[:1]]
+                note_left_out("file", names, "not in dataset.sessions")
         return kept
 
     def sessions_of(self, source: Source) -> Sequence[str]:

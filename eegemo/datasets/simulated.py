@@ -6,10 +6,10 @@ value. A change to that order changes the scores that the docs and the stored ru
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
@@ -21,6 +21,10 @@ _CHANNELS = tuple(dict.fromkeys([*CHANNEL_SETS["emotion22"], *CHANNEL_SETS["deap
 # The class names, by their number.
 _CLASSES = {2: ("negative", "positive"), 3: ("negative", "neutral", "positive")}
 _BASELINE_SECONDS = 3
+# A trial is generated whole, in several arrays of float64. This many values take 1 GiB in each.
+_MAX_TRIAL_VALUES = 2**27
+# This many would take about a day to generate.
+_MAX_VALUES = 2**39
 
 # Bands in Hz. Slow noise in `_WAXING_BAND` makes a rhythm's amplitude wax and wane.
 _ALPHA_BAND = (8.0, 12.0)
@@ -92,6 +96,19 @@ class Simulated(Dataset):
                 "the default data set, simulated, reads no files. Say which one this is, as with "
                 "dataset=deap, or dataset=manifest for a table of your own recordings"
             )
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        """Refuse a size that could only be a slip, before any of it is generated."""
+        trial_values = self.n_channels * self.seconds * self.sfreq
+        all_values = trial_values * self.n_trials * self.n_subjects
+        if not trial_values <= _MAX_TRIAL_VALUES or not all_values <= _MAX_VALUES:
+            raise ValueError(
+                f"{self.n_subjects * self.n_trials:,} trials of {self.seconds:g} s at "
+                f"{self.sfreq:g} Hz are too much to simulate. Lower dataset.seconds, "
+                "dataset.sfreq, dataset.n_trials or dataset.n_subjects"
+            )
+        return self
 
     def defaults(self) -> Defaults:
         """State that every trial has a baseline."""

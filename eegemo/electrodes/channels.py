@@ -144,16 +144,16 @@ def _match_by_name(wanted: Sequence[str], present: Sequence[str], where: str) ->
     """Return the label of each wanted electrode. Refuse one that is missing or occurs twice."""
     labels_by_key: dict[str, list[str]] = {}
     for label in present:
-        labels_by_key.setdefault(_matching_key(label), []).append(label)
+        labels_by_key.setdefault(matching_key(label), []).append(label)
 
-    missing = [name for name in wanted if _matching_key(name) not in labels_by_key]
+    missing = [name for name in wanted if matching_key(name) not in labels_by_key]
     if missing:
         raise MissingChannelsError(
             f"{where} lacks the channels {', '.join(missing)}. It has {', '.join(present)}."
         )
     matches = []
     for name in wanted:
-        labels = labels_by_key[_matching_key(name)]
+        labels = labels_by_key[matching_key(name)]
         if len(labels) > 1:
             raise UserError(f"{where}: {' and '.join(labels)} are one electrode. Keep one of them.")
         matches.append(labels[0])
@@ -202,6 +202,6 @@ def _standard_name(name: str) -> str:
     return canonical_name(name) or name.strip()
 
 
-def _matching_key(name: str) -> str:
+def matching_key(name: str) -> str:
     """Return a key that all the spellings of one channel share."""
     return _standard_name(name).casefold()

@@ -173,6 +173,7 @@ def gather_results(
             "versions": _versions(),
             "timings": timings,
             "lost_hits": lost_hits,
+            "input": windows.account,
             "running": running_facts(experiment, table, plan.folds),
         }
     )

@@ -9,6 +9,7 @@ A *factor* is something other than the EEG that is known of a trial, such as its
 A *block* of features is one feature's array for a window.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any, Literal, Self
@@ -325,6 +326,22 @@ class LostHits(StoredPart):
     counts: dict[str, dict[str, list[int]]]
 
 
+class AccountEntry(StoredPart):
+    """A group of the input's files, rows, columns, channels or trials; see `core.account`."""
+
+    kind: str
+    where: str
+    used: bool
+    reason: str
+    count: int
+    names: list[str]
+
+    @classmethod
+    def all_of(cls, stored: Iterable[Any]) -> list[Self]:
+        """Return the entries of an account's stored form."""
+        return [cls.from_dict(entry) for entry in stored]
+
+
 class RunningFacts(StoredPart):
     """How `normalize=running` met the test subjects; see `experiment.running_traps`.
 
@@ -398,6 +415,7 @@ class Results(StoredPart):
             None, as for every model but the ridge classifier, the allowance is a constant.
         data_digest: A checksum of the features and of everything that the split depends on.
         label_digests: For every subject, tested or not, a checksum of their trials' classes.
+        input: What was found, used and left out. It is empty in older and in merged runs.
         running: None unless the run has `normalize=running`.
         notes: What `eegemo score` found when it compared the data with the model's.
         trial_seconds: The lengths of the shortest and the longest trial, if they were recorded.
@@ -457,6 +475,7 @@ class Results(StoredPart):
     timings: Timings
     lost_hits: LostHits | None = None
     running: RunningFacts | None = None
+    input: list[AccountEntry] = []
     notes: list[str] = []
     scored_model: ScoredModel | None = None
     trial_seconds: list[float] = []

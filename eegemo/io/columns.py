@@ -47,7 +47,7 @@ def name_columns(
 
     Args:
         user_names: The names that the user gave, in the file's order.
-        as_fallback: Ignore `user_names` if the file's own names are usable.
+        as_fallback: Let `user_names` only add electrodes, if the file's own names are usable.
         keep_labels: Do not turn the file's labels into standard names.
     """
     labels = [column.label for column in columns]
@@ -65,7 +65,26 @@ def name_columns(
         return _apply_user_names(path, file_channels, indices, user_names)
     if error:
         raise error
+    if user_names is not None:
+        return _with_gaps_named(path, file_channels, label_channels, user_names)
     return file_channels
+
+
+def _with_gaps_named(
+    path: Path,
+    file_channels: list[Channel],
+    label_channels: Sequence[Channel],
+    user_names: Sequence[str],
+) -> list[Channel]:
+    """Name the electrodes that a file misspells, if the user's names agree with all its others."""
+    try:
+        indices = _indices_to_name(path, file_channels, label_channels, len(user_names))
+        named_channels = _apply_user_names(path, file_channels, indices, user_names)
+    except UserError:  # The names are meant for a study's other files.
+        return file_channels
+    electrodes = set(_names_of_kind(named_channels, Kind.ELECTRODE))
+    names_more = electrodes > set(_names_of_kind(file_channels, Kind.ELECTRODE))
+    return named_channels if names_more else file_channels
 
 
 def _with_cap_electrodes(channels: list[Channel], labels: list[str]) -> list[Channel]:

@@ -33,6 +33,7 @@ from eegemo.io.breaks import (
 )
 from eegemo.io.columns import MissingNamesError, name_columns
 from eegemo.io.events import Event, Events
+from eegemo.io.left_out_columns import report_left_out_columns
 from eegemo.io.stored import (
     MAX_SFREQ,
     MIN_SFREQ,
@@ -218,6 +219,7 @@ def interpret(
     left_out = {
         index: column for index, column in enumerate(columns) if index not in loaded_indices
     }
+    report_left_out_columns(columns, named_channels, auxiliary_indices.values())
     lost_electrode_notes = _report_lost_electrodes(path, list(left_out.values()))
     truncation_notes = _report_truncation(path, samples, rate)
     return Contents(

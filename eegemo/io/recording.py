@@ -175,15 +175,22 @@ def as_signal(source: Any) -> Any:
 
 @dataclass(frozen=True)
 class Excerpt:
-    """Samples `first` to `last` (exclusive) of a signal, not read until they are needed."""
+    """Samples `first` to `last` (exclusive) of a signal, not read until they are needed.
+
+    Attributes:
+        dropped: The labels of the signal's channels that the excerpt lacks.
+    """
 
     whole: Signal
     first: int
     last: int
+    dropped: frozenset[str] = frozenset()
 
     @property
     def channels(self) -> Sequence[str]:
-        return self.whole.channels
+        if not self.dropped:
+            return self.whole.channels
+        return [label for label in self.whole.channels if label not in self.dropped]
 
     @property
     def sfreq(self) -> float:
@@ -209,6 +216,8 @@ class Excerpt:
     ) -> Recording:
         """Read samples `start` to `stop`, counted from the excerpt's first sample."""
         end = self.last if stop is None else min(self.first + stop, self.last)
+        if channels is None and self.dropped:
+            channels = self.channels
         return self.whole.read(channels, self.first + start, end)
 
 

@@ -16,6 +16,7 @@ from eegemo.experiment.advice import advised
 from eegemo.experiment.leak_remedies import TO_RECORD
 from eegemo.experiment.leaks import LEAKS
 from eegemo.experiment.running_traps import describe_running
+from eegemo.reporting.account_wording import left_out_lines
 from eegemo.reporting.wording import STIMULI_UNKNOWN, describe_shares
 from eegemo.splits.design import describe_factors
 
@@ -44,7 +45,9 @@ def caveats(run: Run) -> list[str]:
     if subjects := dict.fromkeys([*results.subjects_without_trials, *results.subjects_left_out]):
         noun = "subject" if len(subjects) == 1 else "subjects"
         notes.append(f"Left out: {noun} {', '.join(subjects)}. results.json says why.")
-    if results.n_trials_left_out:
+    if results.input:
+        notes += left_out_lines(results.input)
+    elif results.n_trials_left_out:
         notes.append(
             f"Left out: {counted(results.n_trials_left_out, 'trial')}. results.json says why."
         )

@@ -14,6 +14,7 @@ from eegemo.analysis.check.output import WrittenCheck
 from eegemo.analysis.check.study import Check
 from eegemo.core.text import listed
 from eegemo.evaluation.run import REPORT
+from eegemo.reporting.account_wording import ACCOUNT_HEADER, account_rows
 from eegemo.reporting.check_class_figures import class_pictures
 from eegemo.reporting.check_figures import bands_picture, levels_picture, order_picture
 from eegemo.reporting.check_wording import MAX_CLASSES, CheckTexts
@@ -110,7 +111,7 @@ def write_check_report(written: WrittenCheck, texts: CheckTexts) -> None:
         order_figures=[order.publish(figures)] if order else [],
         events=_event_table(check),
         subjects=_subject_table(check),
-        left_out=_left_out_table(check.trials),
+        account=(ACCOUNT_HEADER, account_rows(check.summary.input)),
     )
 
 
@@ -230,11 +231,3 @@ def _subject_table(check: Check) -> _Table:
         row.append(listed(bad_channels.get(subject, ()), _MAX_BAD_NAMED) or "–")
         rows.append(row)
     return _Table(["Subject", "Sessions", *classes, "Not used", "Bad electrodes"], rows)
-
-
-def _left_out_table(trials: pd.DataFrame) -> _Table:
-    """Return a row for each trial that has a class, and that training would still not use."""
-    left_out = trials[trials["left_out"].notna() & trials["class"].notna()]
-    cells = left_out[["subject", "session", "trial", "class", "left_out"]].astype(str)
-    header = ["Subject", "Session", "Trial", "Class", "Why it is left out"]
-    return _Table(header, cells.to_numpy().tolist())

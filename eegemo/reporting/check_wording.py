@@ -33,6 +33,7 @@ from eegemo.core.text import counted, listed, natural_key, override_list
 from eegemo.data.source_features import describe_trial
 from eegemo.datasets.listing import PREPROCESS
 from eegemo.experiment.settings import without_output_folder
+from eegemo.reporting.account_wording import account_lines
 from eegemo.reporting.bids_wording import describe_bids
 from eegemo.reporting.check_findings import (
     describe_class_differences,
@@ -132,7 +133,7 @@ def terminal_summary(check: Check, texts: CheckTexts) -> str:
     title = f"Check of {check.dataset.display_name}"
     if check.dataset.simulated:
         title += " (SIMULATED)"
-    lines = [fact_block(title, texts.findings)]
+    lines = [fact_block(title, texts.findings), *account_lines(check.summary.input)]
     if texts.survey:
         lines.append(texts.survey.removesuffix("\n"))
     lines += texts.telling_factors

@@ -21,6 +21,7 @@ from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.run import REPORT, Run
 from eegemo.evaluation.source_run import part_folder
 from eegemo.reporting import feature_figures, score_figures
+from eegemo.reporting.account_wording import ACCOUNT_HEADER, account_rows
 from eegemo.reporting.audit_report import (
     AUDIT_HEADER,
     audit_picture,
@@ -83,6 +84,7 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
         flags=flag_meanings(results),
         split=_describe_split(run),
         study=study_name(run.config["dataset"]),
+        account=(ACCOUNT_HEADER, account_rows(results.input)),
         header=SCORE_HEADER,
         rows=score_rows(results),
         averages_header=AVERAGES_HEADER,

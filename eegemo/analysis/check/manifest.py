@@ -27,7 +27,7 @@ from eegemo.datasets.manifest import Manifest
 from eegemo.splits.grouping import TRIAL_KEY
 
 # The `dataset.*` keys that say how a file is read, and that a manifest takes too.
-_READING_KEYS = ("sfreq", "channel_names", "unit", "variable", "bad_channels")
+_READING_KEYS = ("drop_channels", "sfreq", "channel_names", "unit", "variable", "bad_channels")
 # These columns are written even if they are empty, for the user to fill in.
 _REQUIRED_COLUMNS = ("path", *TRIAL_KEY, "label", "start", "end")
 # A manifest with this column takes its trials from the markers, and not from its rows.

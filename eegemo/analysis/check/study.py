@@ -37,12 +37,14 @@ from eegemo.analysis.check.subjects import (
 )
 from eegemo.analysis.check.summary import CheckSummary
 from eegemo.analysis.check.trials import read_study
+from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, Warnings, collect_warnings
 from eegemo.core.text import natural_key
 from eegemo.data.cache import SourceProgress
 from eegemo.data.settings import component
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
+from eegemo.evaluation.summary import AccountEntry
 from eegemo.experiment.advice import Advice, Adviser
 from eegemo.experiment.planning import plan_run
 from eegemo.experiment.settings import Experiment
@@ -115,7 +117,7 @@ def check_study(
         overrides: The KEY=VALUE words that gave the keys, which the advice repeats.
     """
     windows = None
-    with collect_warnings() as warnings:
+    with collect_warnings() as warnings, collect_account() as account:
         experiment, obstacles = _experiment_to_check(values)
         experiment = experiment.replace(overrides=tuple(overrides))
         has_labels = not obstacles
@@ -142,6 +144,7 @@ def check_study(
         class_spectra=class_spectra(spectra_of_trials, classes),
         unlike_subjects=find_unlike_subjects(powers, classes),
         design_factors=_design_factors(trials),
+        input=AccountEntry.all_of(account.to_list() if windows is None else windows.account),
     )
 
     if windows is not None:

@@ -13,7 +13,7 @@ from pydantic import Field
 from eegemo.analysis.factors.results import FactorResult
 from eegemo.core.atomic import write_json
 from eegemo.core.errors import UserError
-from eegemo.evaluation.summary import StoredPart
+from eegemo.evaluation.summary import AccountEntry, StoredPart
 from eegemo.experiment.advice import Advice
 
 SUMMARY = "check.json"
@@ -106,6 +106,7 @@ class CheckSummary(StoredPart):
         factors: None if the windows cannot be cut or split.
         cleaning_advice: The command that repairs electrodes or removes hum, where that is needed.
         exclusion_advice: The command that leaves out those who are `worth_excluding`.
+        input: What was found, used and left out. Where training would stop, it is only a part.
         findings: A sentence or two on each topic, such as `Mains`. It is empty until `reporting`
             has written them.
     """
@@ -118,6 +119,7 @@ class CheckSummary(StoredPart):
     factors: CheckedFactors | None = None
     cleaning_advice: Advice | None = None
     exclusion_advice: Advice | None = None
+    input: list[AccountEntry] = Field(default_factory=list)
     findings: dict[str, str] = Field(default_factory=dict)
 
 

@@ -122,11 +122,15 @@ def _prepare(settings: DataSettings, export: Path | None) -> None:
     from eegemo.core.atomic import atomic_path
     from eegemo.data.windows import export_arrays
     from eegemo.datasets.base import dataset_label
+    from eegemo.evaluation.summary import AccountEntry
+    from eegemo.reporting.account_wording import left_out_lines
 
     with Display() as display:
         windows = settings.windows(display.on_sources, keep_features=export is not None)
     name = dataset_label(settings.dataset.to_dict())
     print(f"{settings.feature.name} of {name}: {describe_windows(windows)}")
+    for line in left_out_lines(AccountEntry.all_of(windows.account)):
+        print(line)
     work = f"{windows.n_computed} recordings computed" if windows.n_computed else "already complete"
     print(f"Cache: {settings.cache_folder()} ({work})")
     if export:

@@ -1,0 +1,67 @@
+"""Completing the account of a run's input with what holds for every data set.
+
+A data set notes what only it can know, as it lists and reads; see `core.account`. The files of its
+sources, the channels of its signals and the fate of its trials are added here.
+"""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from eegemo.core.account import Account, Heading
+from eegemo.core.errors import UserError, choices_hint
+from eegemo.data.cache import Entry
+from eegemo.data.pipeline import Pipeline
+from eegemo.data.trial_selection import Selection
+from eegemo.datasets.base import Dataset, Source
+from eegemo.electrodes.channels import matching_key
+from eegemo.features.base import Layout
+
+
+def add_files(account: Account, dataset: Dataset, sources: Sequence[Source]) -> None:
+    """Note the files of the sources as used, by their paths within the data set's folder."""
+    folder = dataset.root
+    if folder and folder.is_file():
+        folder = folder.parent
+    prefix = f"{folder}{os.sep}"
+    names = [str(file).removeprefix(prefix) for source in sources for file in source.files]
+    account.add(Heading("file", "", True, ""), (Path(name).as_posix() for name in names))
+
+
+def add_channels(
+    account: Account, entries: Sequence[Entry], pipeline: Pipeline, layout: Layout
+) -> None:
+    """Note what reading each source found, and which of its electrodes are used."""
+    reason = "not among the chosen channels" if pipeline.channels else "not in every recording"
+    for entry in entries:
+        account.add_stored(entry.account)
+        account.add(Heading("channel", "", False, reason), entry.spare_channels)
+    account.add(Heading("channel", "", True, ""), layout.channels)
+
+
+def require_dropped_channels(account: Account, dataset: Dataset, layout: Layout) -> None:
+    """Refuse a name in `dataset.drop_channels` that no recording has, since it may be a typo."""
+    found = set()
+    for heading, names in account.items.items():
+        if heading.kind == "channel":
+            found.update(matching_key(str(name)) for name in names)
+    for name in dataset.dropped_channels():
+        if matching_key(name) not in found:
+            hint = choices_hint(name, layout.channels) if layout.channels else "None is named."
+            raise UserError(f"dataset.drop_channels: no recording has {name}. {hint}")
+
+
+def with_trials(account: Account, selection: Selection, left_out: Sequence[Any]) -> list[Any]:
+    """Return the stored form of the account, with the trials that are used and left out."""
+    for row in left_out:
+        if "trial" in row:
+            name = f"{row['subject']}/{row['session']}/{row['trial']}"
+            account.add(Heading("trial", "", False, row["reason"]), [name])
+    if selection.n_in_other_sessions:
+        heading = Heading("trial", "", False, "not in dataset.sessions")
+        account.add_count(heading, selection.n_in_other_sessions)
+    # A trial may be left out late, for holding no sequence. Used ones are too many to name.
+    n_used = len(selection.used) - (len(left_out) - len(selection.left_out))
+    account.add_count(Heading("trial", "", True, ""), n_used)
+    return account.to_list()
