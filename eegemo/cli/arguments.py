@@ -26,6 +26,7 @@ common keys:
   model.classifier._target_=mylab.Method  model.augment=[noise]  window.sequence=4
   save=auto|none|all|final  report=false  seed=0  jobs=1|N|auto  out=FOLDER  cache=FOLDER"""
 _HINT_OF_ALL_KEYS = "\nAdd --cfg to see every key of a configuration with its value."
+_HINT_OF_QUOTES = 'Put a word with [ ] or { } in double quotes: "channels=[Fp1,Fp2]".'
 
 
 def add_config_arguments(
@@ -98,7 +99,7 @@ def config_help(*examples: str, command_keys: Sequence[str] = ()) -> str:
         )
     lines.append(_COMMON_KEYS)
     lines += [f"  {line}" for line in command_keys]
-    lines.append(_HINT_OF_ALL_KEYS)
+    lines += [_HINT_OF_ALL_KEYS, _HINT_OF_QUOTES]
     return "\n".join(lines)
 
 

@@ -21,7 +21,7 @@ from eegemo.cli.overrides import expand_sweep, key_of, split_override, with_choi
 from eegemo.cli.sweep import Sweep, report_failure
 from eegemo.cli.sweep_folder import SummaryFile
 from eegemo.core.errors import UserError, collect_warnings, warn
-from eegemo.core.text import listed
+from eegemo.core.text import listed, to_type
 from eegemo.datasets.noise_shapes import NOISE_OF
 from eegemo.evaluation.run import REPORT, RESULTS, load_run
 from eegemo.evaluation.run_folder import RunFolder
@@ -234,7 +234,8 @@ def run_benchmark(
         )
     sweep.log_table("benchmark", benchmark.table, sweep.folder / REPORT)
     if sweep.exit_status() == FAILED:
-        advice = f"To try the failed cells again, repeat the command with out={sweep.folder}"
+        out = to_type("out", sweep.folder)
+        advice = f"To try the failed cells again, repeat the command with {out}"
         print(advice, file=sys.stderr)
     return sweep.exit_status()
 

@@ -19,7 +19,7 @@ from rich.progress import (
 from rich.table import Table
 
 from eegemo.analysis.comparison import ProtocolGroup
-from eegemo.core.text import counted
+from eegemo.core.text import counted, to_type
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import study_name, trained_on
 from eegemo.evaluation.flags import Flags
@@ -81,7 +81,7 @@ def plain_console(stderr: bool = False) -> Console:
 
 def how_to_resume(folder: Path) -> str:
     """Return the advice that follows Ctrl-C."""
-    return f"Finished work is kept. To resume, repeat the command with out={folder}"
+    return f"Finished work is kept. To resume, repeat the command with {to_type('out', folder)}"
 
 
 def describe_windows(windows: Windows) -> str:

@@ -16,7 +16,6 @@ A *tuner* is a sweeper that chooses values by the earlier jobs' scores, such as 
 
 import contextlib
 import functools
-import itertools
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -47,6 +46,7 @@ from eegemo.cli.overrides import as_sweep, for_hydra, key_of, split_override, wi
 from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint, warn
 from eegemo.core.registry import load_plugins
+from eegemo.core.text import path_word, split_flags
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_keys import warn_of_unused_keys
 
@@ -92,8 +92,7 @@ class Request:
     @classmethod
     def of_words(cls, words: Sequence[str]) -> Self:
         """Return the request that an experiment's `overrides` record: its words, then `flags`."""
-        overrides = list(itertools.takewhile(lambda word: not word.startswith("--"), words))
-        flag_words = words[len(overrides) :]
+        overrides, flag_words = split_flags(words)
         flags = dict(zip(flag_words[::2], flag_words[1::2], strict=True))
         config_dir = Path(flags["--config-dir"]) if "--config-dir" in flags else None
         return cls(overrides, config_dir, flags.get("--config-name", PRIMARY))
@@ -103,7 +102,7 @@ class Request:
         """The flags that select the same config files again."""
         flags = []
         if self.config_dir:
-            flags += ["--config-dir", str(self.config_dir)]
+            flags += ["--config-dir", path_word(self.config_dir)]
         if self.config_name != PRIMARY:
             flags += ["--config-name", self.config_name]
         return flags

@@ -21,6 +21,7 @@ from eegemo.cli.slurm import submit
 from eegemo.core.atomic import explain_write_errors
 from eegemo.core.environment import divide_machine, visible_gpus
 from eegemo.core.errors import UserError
+from eegemo.core.text import literal
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
@@ -109,7 +110,6 @@ def _launch_with_plugin(
     from omegaconf import DictConfig
 
     from eegemo.cli.hydra import hydra_session, plugin_context
-    from eegemo.cli.overrides import literal
 
     with hydra_session() as hydra:
         words = [f"hydra.sweep.dir={literal(str(folder.absolute()))}", *_SILENT_HYDRA]

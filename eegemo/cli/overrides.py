@@ -14,15 +14,19 @@ from pathlib import Path
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from eegemo.core.errors import UserError
+from eegemo.core.text import (
+    PATH_KEYS,
+    TEXT_KEYS,
+    hydra_quoted,
+    literal,
+    shell_line,
+    without_interpolations,
+)
 
-# The values of these keys are paths, in which only an interpolation is syntax.
-_PATH_KEYS = ("dataset.root", "dataset.labels", "model.init", "out", "cache", "export")
-# The values of these keys are plain text, braces and commas included.
-_TEXT_KEYS = ("dataset.pattern", "dataset.title")
 # Hydra's names for the output folder mean eegemo's `out`.
 _SYNONYMS = {"hydra.sweep.dir": "out", "hydra.run.dir": "out"}
 
@@ -52,7 +56,7 @@ def split_override(text: str) -> tuple[str, str]:
             "and quote a path that has spaces."
         )
     key = _SYNONYMS.get(key, key)
-    may_hold_anything = key in _PATH_KEYS or key in _TEXT_KEYS or _is_quoted(value)
+    may_hold_anything = key in PATH_KEYS or key in TEXT_KEYS or _is_quoted(value)
     if not may_hold_anything and _FURTHER_KEY.search(_QUOTED_ITEM.sub("", value)):
         raise UserError(f"{text!r} holds several keys. Give each KEY=VALUE as its own argument.")
     if not value:
@@ -67,27 +71,23 @@ def key_of(text: str) -> str:
 
 def for_hydra(key: str, value: str) -> str:
     """Return a single value, quoted where Hydra would reject or misread it. Refuse a sweep."""
-    if key in _PATH_KEYS and value != "null" and not _is_quoted(value):
+    if key in PATH_KEYS and value != "null" and not _is_quoted(value):
         if _path_exists(value):  # a real name may look like an interpolation
             return literal(value)
-        return _quote(_escape_around_interpolations(value))
-    if key in _TEXT_KEYS and value != "null":
+        return hydra_quoted(_escape_around_interpolations(value))
+    if key in TEXT_KEYS and value != "null":
         return literal(value[1:-1] if _is_quoted(value) else value)
 
     parsed = _parse(key, value)
     if parsed is None:
         return _quote_unparsable(value)
     if parsed.is_sweep_override():
+        as_list = shell_line([f"{key}=[{value}]"])
         raise UserError(
             f"{key}={value} has several values. Add -m to sweep over them, "
-            f"or write {key}=[{value}] for a list."
+            f"or write {as_list} for a list."
         )
     return value
-
-
-def literal(text: str) -> str:
-    """Quote and escape a text, so that Hydra takes it literally."""
-    return _quote(_escape(text))
 
 
 def as_sweep(text: str, multirun: bool = True) -> str | None:
@@ -96,9 +96,9 @@ def as_sweep(text: str, multirun: bool = True) -> str | None:
     Without `multirun`, commas that Hydra itself cannot parse are taken for a part of the value.
     """
     key, value = split_override(text)
-    if key.startswith("~") or key in _TEXT_KEYS:
+    if key.startswith("~") or key in TEXT_KEYS:
         return None
-    if key in _PATH_KEYS and not _is_quoted(value):
+    if key in PATH_KEYS and not _is_quoted(value):
         # `dataset.root` is the only path that can be swept. If a file of that whole name exists,
         # the commas are a part of its name.
         commas_separate = key == "dataset.root" and not _path_exists(value)
@@ -193,18 +193,13 @@ def _escape_around_interpolations(path: str) -> str:
     end_of_previous = 0
     for match in re.finditer(rf"(\\*)({_INTERPOLATION})", path, re.ASCII):
         backslashes, interpolation = match.groups()
-        parts.append(_escape(path[end_of_previous : match.start()]))
+        parts.append(without_interpolations(path[end_of_previous : match.start()]))
         # Here a backslash is Windows's separator. Doubled, it does not escape the interpolation.
         parts.append(backslashes * 2)
         parts.append(interpolation)
         end_of_previous = match.end()
-    parts.append(_escape(path[end_of_previous:]))
+    parts.append(without_interpolations(path[end_of_previous:]))
     return "".join(parts)
-
-
-def _escape(text: str) -> str:
-    """Put a backslash before each `${`, and double any backslashes before it, for OmegaConf."""
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _is_quoted(value: str) -> bool:
@@ -215,11 +210,6 @@ def _is_quoted(value: str) -> bool:
 def _quote_unparsable(value: str) -> str:
     """Quote a value that Hydra's grammar rejects. A list stays a list, of quoted items."""
     if not (value.startswith("[") and value.endswith("]")):
-        return _quote(value)
-    quoted_items = [_quote(item.strip()) for item in value[1:-1].split(",")]
+        return hydra_quoted(value)
+    quoted_items = [hydra_quoted(item.strip()) for item in value[1:-1].split(",")]
     return f"[{','.join(quoted_items)}]"
-
-
-def _quote(value: str) -> str:
-    """Put a value within single quotes, escaped as Hydra's grammar asks."""
-    return QuotedString(value, Quote.single).with_quotes()

@@ -7,7 +7,6 @@ Any other word would describe another run, and is refused with the command that 
 
 import difflib
 import functools
-import itertools
 import re
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
@@ -22,7 +21,7 @@ from eegemo.cli.overrides import key_of, split_override
 from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.output_folder import CHECK, EXPLANATION, RUN, SWEEP, FolderKind, OutputFolder
-from eegemo.core.text import listed, shell_line
+from eegemo.core.text import listed, path_word, shell_line, split_flags
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.source_run import SourceRun, part_folder
@@ -35,7 +34,12 @@ from eegemo.evaluation.stored_keys import (
     stored_targets,
     stored_values,
 )
-from eegemo.experiment.settings import FUNCTION_OF_COMMAND, Experiment, without_output_folder
+from eegemo.experiment.settings import (
+    FUNCTION_OF_COMMAND,
+    Experiment,
+    python_call,
+    without_output_folder,
+)
 from eegemo.experiment.unused_keys import Unused, warn_of
 from eegemo.splits.schemes import Split
 
@@ -174,8 +178,7 @@ class _RunRequest:
             return
         all_words = _merged(stored_command(self.run).words, added_words)
         if self.in_python:
-            arguments = ", ".join(map(repr, all_words))
-            command = f"eegemo.{FUNCTION_OF_COMMAND[self.kind.name]}(eegemo.configure({arguments}))"
+            command = python_call(self.kind.name, all_words)
         else:
             command = shell_line(["eegemo", self.kind.name, *all_words])
         raise UserError(
@@ -192,7 +195,7 @@ class _RunRequest:
         if not unnamed:
             return
         naming_words = [f"{key}={path}" for key, path in unnamed.items()]
-        arguments = [str(self.run.folder), *self.words, *naming_words]
+        arguments = [path_word(self.run.folder), *self.words, *naming_words]
         if self.in_python:
             function = FUNCTION_OF_COMMAND[self.kind.name]
             command = f"eegemo.{function}({', '.join(map(repr, arguments))})"
@@ -262,7 +265,7 @@ def _load_trained_run(folder: Path, kind: FolderKind) -> Run:
         assert stored_kind is not None
         raise UserError(f"{folder} holds {stored_kind.description}. Name a run's folder.")
     if jobs := sorted(folder.glob(f"*/{RESULTS}")):
-        example = shell_line(["eegemo", kind.name, str(jobs[0].parent)])
+        example = shell_line(["eegemo", kind.name, jobs[0].parent])
         raise UserError(f"{folder} holds runs, as a sweep does. Name one of them: {example}")
     raise UserError(
         f"{folder} holds no finished run. If it holds recordings, `eegemo info` on it gives the "
@@ -307,7 +310,7 @@ def _names_target(word: str, key: str, import_path: str) -> bool:
 
 def _recompose_stored(stored_words: Sequence[str], words: Sequence[str]) -> dict[str, Any]:
     """Compose the words of some advice, without those stored ones that could name code or files."""
-    overrides = itertools.takewhile(lambda word: not word.startswith("--"), words)
+    overrides, _ = split_flags(words)
     return recompose([word for word in overrides if word not in stored_words or _is_inert(word)])
 
 
@@ -325,8 +328,9 @@ def _merged(run_words: Sequence[str], added_words: Sequence[str]) -> tuple[str, 
     # Another model, say, does not have the keys of the run's.
     replaced_groups = tuple(f"{key}." for key in added if key in GROUPS)
     kept_words = []
-    for word in run_words:
+    key_words, flags = split_flags(run_words)
+    for word in key_words:
         key = word.partition("=")[0].lstrip("+")
         if key not in added and not key.startswith(replaced_groups):
             kept_words.append(word)
-    return tuple(without_output_folder([*kept_words, *added_words]))
+    return (*without_output_folder([*kept_words, *added_words]), *flags)

@@ -29,9 +29,10 @@ from eegemo.cli.hydra import Composed, compose
 from eegemo.cli.job import running_job, set_up_logging
 from eegemo.cli.job_process import FAILED, FINISHED, REFUSED, Job, Outcome
 from eegemo.cli.launch import launch
-from eegemo.cli.overrides import expand_sweep, key_of, literal, with_choices
+from eegemo.cli.overrides import expand_sweep, key_of, with_choices
 from eegemo.cli.sweep_folder import GRID_SUMMARY, SummaryFile, claim_sweep_folder
 from eegemo.core.errors import UserError
+from eegemo.core.text import literal, to_type
 from eegemo.core.tracebacks import report_error, wants_whole_traceback
 from eegemo.evaluation.run import REPORT, Run
 from eegemo.evaluation.run_folder import RunFolder
@@ -253,7 +254,8 @@ class Sweep:
             print(f"- {name} {verb}: {outcome.message}", file=sys.stderr)
         status = self.exit_status()
         if status == FAILED:
-            print(f"To resume them, repeat the command with out={self.folder}", file=sys.stderr)
+            out = to_type("out", self.folder)
+            print(f"To resume them, repeat the command with {out}", file=sys.stderr)
         return status
 
     def _compose_job(self, words: Sequence[str]) -> Composed:

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from eegemo.core.errors import UserError, warn
+from eegemo.core.text import shell_line
 from eegemo.features.base import Feature
 from eegemo.features.published import ReadyMade
 from eegemo.preprocessing.settings import Preprocessing
@@ -45,7 +46,9 @@ class _Filter(NamedTuple):
         """Return the `KEY=VALUE` that would widen this filter of the user's to pass the band."""
         if self.key == "drift":
             return f"preprocess.drift={band.low:g}" if band.low else "preprocess.drift=null"
-        return f"preprocess.band=[{min(band.low, self.low):g},{max(band.high, self.high):g}]"
+        low = min(band.low, self.low)
+        high = max(band.high, self.high)
+        return shell_line([f"preprocess.band=[{low:g},{high:g}]"])
 
 
 def bands_of(feature: Feature) -> list[Band]:

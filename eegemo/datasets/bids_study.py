@@ -24,7 +24,7 @@ from pydantic import model_validator
 from eegemo.core.errors import UserError, choices_hint, collect_warnings
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
-from eegemo.core.text import listed
+from eegemo.core.text import listed, to_type
 from eegemo.datasets.base import Cell
 from eegemo.datasets.bids.events import TIMING_COLUMNS, EventTable, read_events
 from eegemo.datasets.bids.files import Scan, find_root, find_scans
@@ -409,8 +409,8 @@ class Bids(SpanDataset):
         return [
             f"The trials are the events {listed(dict.fromkeys(trial_kinds), most=6)}, whose rows "
             f"hold {listed(rating_columns)}. If that rates the event before, name it: with "
-            f"dataset.events=[{earlier_kind}], each {earlier_kind} takes the rating that "
-            "follows it."
+            f"{to_type('dataset.events', [earlier_kind])}, each {earlier_kind} takes the rating "
+            "that follows it."
         ]
 
     # Making the trials

@@ -16,7 +16,7 @@ from pydantic import field_validator
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
-from eegemo.core.text import counted, listed, natural_key
+from eegemo.core.text import counted, listed, natural_key, to_type
 from eegemo.datasets.cells import (
     LABEL,
     MIN_TYPO_SIMILARITY,
@@ -118,7 +118,7 @@ class Folder(RecordingList):
             fault = f"dataset.pattern={self.pattern} matches no file"
         message = f"{fault}. {self.root} holds {listed(paths, most=4)}."
         if proposal := propose_pattern(paths):
-            message += f" This may fit: \"dataset.pattern='{proposal}'\""
+            message += f" This may fit: {to_type('dataset.pattern', proposal)}"
         return message
 
     def _warn_of_unused_files(

@@ -161,8 +161,8 @@ def propose_pattern(paths: Sequence[str]) -> str | None:
     columns = list(zip(*words_by_shape[shape], strict=True))
     names = _name_columns(columns)
 
-    # Braces and stars would be taken for placeholders, and a quote would end the printed key.
-    has_special_character = re.search(r"[{}*']", "".join(shape.separators))
+    # Braces and stars would be taken for placeholders.
+    has_special_character = re.search(r"[{}*]", "".join(shape.separators))
     if "subject" not in names.values() or has_special_character:
         return None
     pattern = ""

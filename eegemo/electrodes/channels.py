@@ -112,7 +112,7 @@ def chosen_channels(value: str | Sequence[str]) -> tuple[str, ...] | None:
         if value not in CHANNEL_SETS:
             raise UserError(
                 f"channels={value} is not valid. {choices_hint(value, ['all', *CHANNEL_SETS])} "
-                "Or give a list, such as channels=[Fp1,Fp2]."
+                'Or give a list, such as "channels=[Fp1,Fp2]".'
             )
         return CHANNEL_SETS[value]
     names = tuple(_standard_name(name) for name in value)

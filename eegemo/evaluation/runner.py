@@ -15,6 +15,7 @@ from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, require_extra, warn
 from eegemo.core.seeds import derive_seed
 from eegemo.core.targets import Target
+from eegemo.core.text import shell_line
 from eegemo.datasets.base import is_noise
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.evaluation.listener import Listener, PartOfStage
@@ -322,7 +323,8 @@ def _log_scores(experiment: Experiment, results: Results, folder: Path) -> None:
 def _tell_of_outputs(experiment: Experiment, folder: Path, listener: Listener) -> None:
     """Point to outputs that are easily missed, and say why an expected one is absent."""
     if experiment.logger.name == "tensorboard":
-        listener.on_note(f"To see the logs: tensorboard --logdir {folder / 'tensorboard'}")
+        command = shell_line(["tensorboard", "--logdir", folder / "tensorboard"])
+        listener.on_note(f"To see the logs: {command}")
     if _wants_fold_models(experiment) and experiment.model.cannot_save:
         listener.on_note(f"No model is saved. {experiment.model.cannot_save}")
     if isinstance(experiment.feature, ReadyMade) and (folder / MODELS).is_dir():

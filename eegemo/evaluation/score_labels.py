@@ -13,6 +13,7 @@ from typing import Any, get_args
 import numpy as np
 
 from eegemo.core.errors import UserError, choices_hint, collect_warnings
+from eegemo.core.text import shell_line
 from eegemo.data.identity import OPEN_ENDED
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
@@ -134,10 +135,12 @@ def match_classes(
     matches = {name: mapped.get(name, _find_name(name, model_classes)) for name in data_classes}
     unmatched = [name for name in data_classes if name not in mapped and matches[name] is None]
     if unmatched:
+        pairing = shell_line(["--map", f"{unmatched[0]}={model_classes[0]}"])
+        leaving_out = shell_line(["--map", f"{unmatched[0]}="])
         raise UserError(
             f"The model's classes are {', '.join(model_classes)}, and it has none for the data's "
-            f"{', '.join(unmatched)}. Say which is which, as in --map "
-            f"{unmatched[0]}={model_classes[0]}, or leave a class out with --map {unmatched[0]}="
+            f"{', '.join(unmatched)}. Say which is which, as in {pairing}, or leave a class out "
+            f"with {leaving_out}"
         )
     if not any(matches.values()):
         raise UserError("--map leaves out every class, so there is nothing to score.")

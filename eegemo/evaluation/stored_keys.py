@@ -7,7 +7,6 @@ recorded command is only ever shown.
 
 import ast
 import copy
-import shlex
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ import yaml
 
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.output_folder import CHECK, FolderKind
-from eegemo.core.text import shell_line
+from eegemo.core.text import override, path_word, shell_line, shell_words, split_flags
 from eegemo.evaluation.resuming.config import with_missing_keys
 from eegemo.evaluation.run import Run
 from eegemo.experiment.settings import FUNCTION_OF_COMMAND, Experiment
@@ -57,10 +56,12 @@ def stored_command(run: Run) -> StoredCommand:
         if command.startswith("eegemo."):
             words, objects = _arguments_of_configure(command)
         else:
-            words, objects = shlex.split(command)[3:], []  # they follow `python -m eegemo.train`
+            words, objects = shell_words(command)[3:], []  # they follow `python -m eegemo.train`
     except (ValueError, SyntaxError, AttributeError, IndexError):
         words, objects = [], []
-    words = [_with_lasting_path(word, run) for word in words]
+    key_words, flags = split_flags(words)
+    words = [_with_lasting_path(word, run) for word in key_words]
+    words += _with_lasting_config_dir(flags, run)
     return StoredCommand(tuple(words), tuple(objects))
 
 
@@ -71,13 +72,10 @@ def command_on_run(run: Run, kind: FolderKind) -> str | None:
         if function is None:
             return None
         return f"eegemo.{function}(experiment.replace(out={str(run.folder)!r}))"
-    folder = str(run.folder)
-    if len(run.folder.parts) == 1 and "=" in folder:  # it would be read as a key
-        folder = f"./{folder}"
     trained_with = {} if kind is CHECK else run.config
     targets = _targets_in({key: trained_with.get(key) for key in ("model", "callbacks")}, "")
     naming_words = [f"{key}={path}" for key, path in targets]
-    return shell_line(["python", "-m", f"eegemo.{kind.name}", folder, *naming_words])
+    return shell_line(["python", "-m", f"eegemo.{kind.name}", run.folder, *naming_words])
 
 
 def objects_needed(run: Run, kind: FolderKind) -> list[str]:
@@ -136,7 +134,13 @@ def _arguments_of_configure(command: str) -> tuple[list[str], list[str]]:
     expression: Any = ast.parse(command.replace("=…", "=None"), mode="eval")  # it is not evaluated
     call = expression.body.args[0]
     words = [str(argument.value) for argument in call.args]
-    return words, [keyword.arg for keyword in call.keywords]
+    objects = []
+    for keyword in call.keywords:
+        if keyword.arg == "config_dir":
+            words += ["--config-dir", str(keyword.value.value)]
+        else:
+            objects.append(keyword.arg)
+    return words, objects
 
 
 def _with_lasting_path(word: str, run: Run) -> str:
@@ -145,7 +149,18 @@ def _with_lasting_path(word: str, run: Run) -> str:
     path = _stored_path(run, key) if key in _PATH_KEYS else None
     if path is None or Path(typed_path).expanduser().absolute() == path:
         return word
-    return f"{key}={path}"
+    return override(key, path)
+
+
+def _with_lasting_config_dir(flags: list[str], run: Run) -> list[str]:
+    """Return the flags with the whole path of --config-dir, if it leads elsewhere from here."""
+    if flags[:1] != ["--config-dir"] or len(flags) < 2:
+        return flags
+    typed_path = Path(flags[1])
+    path = _as_found_by(run, typed_path)
+    if path is None or path.resolve() == typed_path.resolve():
+        return flags
+    return [flags[0], path_word(path), *flags[2:]]
 
 
 def _stored_path(run: Run, key: str) -> Path | None:
@@ -157,10 +172,17 @@ def _stored_path(run: Run, key: str) -> Path | None:
     path = Path(value).expanduser()
     if path.is_absolute():
         return path
+    if found_path := _as_found_by(run, path):
+        return found_path
+    return path.absolute() if key == "cache" else None  # a plugin's key may be no path
+
+
+def _as_found_by(run: Run, path: Path) -> Path | None:
+    """Return where a path led from the folder in which the run was made, if that still exists."""
     for folder in _possible_working_folders(run):
         if (folder / path).exists():
             return folder / path
-    return path.absolute() if key == "cache" else None  # a plugin's key may be no path
+    return None
 
 
 def _possible_working_folders(run: Run) -> Iterator[Path]:

@@ -25,7 +25,6 @@ Examples:
 """
 
 import functools
-import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -35,7 +34,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import override_list
+from eegemo.core.text import override, split_flags
 from eegemo.data.settings import component, holds_features
 from eegemo.experiment.keys import COMMANDS_OF_GROUP, essential, flatten
 from eegemo.experiment.settings import Experiment
@@ -49,8 +48,6 @@ from eegemo.splits.schemes import Split
 _GROUPS = ("experiment", "dataset", "preprocess", "feature", "model", "split")
 # No other group's defaults depend on these, so one can be changed alone.
 _INDEPENDENT_GROUPS = {"split": Split, "model": Model}
-# Hydra takes a value of these characters without quotes.
-_BARE_VALUE = re.compile(r"[\w/\\.:+@-]+", re.ASCII)
 # In a text, advice ends with its command, on an indented line of its own.
 COMMAND_IN_TEXT = re.compile(r"\n  ((?:python -m )?eegemo[. ].*)")
 
@@ -136,7 +133,7 @@ class Adviser:
 
     def _tried(self, remedy: Remedy, helps: Helps | None) -> Advice | None:
         """Return the remedy as advice, or None if it is of no use. It may raise a `UserError`."""
-        keys = [as_word(key, value) for key, value in remedy.keys.items()]
+        keys = [override(key, value) for key, value in remedy.keys.items()]
         words = _with_keys(self.experiment.overrides, keys)
         changed = self._changed(remedy.keys, words)
         if changed is None or _ignores_any(changed, remedy.keys):
@@ -222,24 +219,6 @@ def advised(finding: str, advice: Advice | None, otherwise: str = "") -> str:
     return f"{finding} {advice or otherwise}".strip()
 
 
-def as_word(key: str, value: object) -> str:
-    """Return `key=value` as Hydra reads it back.
-
-    Examples:
-        >>> as_word("preprocess.repair", True), as_word("channels", ["Fz", "EEG 1"])
-        ('preprocess.repair=true', "channels=[Fz,'EEG 1']")
-    """
-    if value is None:
-        return f"{key}=null"
-    if isinstance(value, bool):
-        return f"{key}={str(value).lower()}"
-    if isinstance(value, list | tuple):
-        return f"{key}={override_list(value)}"
-    if _BARE_VALUE.fullmatch(str(value)):
-        return f"{key}={value}"
-    return f"{key}='{value}'"
-
-
 def _key_of(word: str) -> str:
     """Return the key that a word sets or deletes."""
     return word.partition("=")[0].strip().lstrip("+~")
@@ -247,8 +226,7 @@ def _key_of(word: str) -> str:
 
 def _with_keys(typed: Sequence[str], keys: Sequence[str]) -> list[str]:
     """Return the typed words without those that the `keys` overrule, then the keys, then flags."""
-    words = list(itertools.takewhile(lambda word: not word.startswith("--"), typed))
-    flags = typed[len(words) :]
+    words, flags = split_flags(typed)
     new_keys = [_key_of(word) for word in keys]
     prefixes = tuple(f"{key}." for key in new_keys)
     kept_words = [word for word in words if not f"{_key_of(word)}.".startswith(prefixes)]

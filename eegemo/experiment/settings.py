@@ -11,6 +11,7 @@ that decide the features.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
@@ -21,7 +22,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, Validati
 from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
-from eegemo.core.text import shell_line
+from eegemo.core.text import shell_line, split_flags
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.running import RunningSettings
@@ -192,10 +193,7 @@ class Experiment(Settings):
         words = without_output_folder(self.overrides)
         if not self.objects:
             return shell_line(["python", "-m", f"eegemo.{name}", *words])
-        arguments = [repr(word) for word in words]
-        arguments += [f"{argument}=…" for argument in self.objects]
-        function = FUNCTION_OF_COMMAND.get(name, name)
-        return f"eegemo.{function}(eegemo.configure({', '.join(arguments)}))"
+        return python_call(name, words, self.objects)
 
     def to_dict(self) -> dict[str, Any]:
         """Return every config key as plain values, in the form that `from_dict` takes."""
@@ -282,6 +280,22 @@ class Experiment(Settings):
             "same_stimuli": self.shares_stimuli,
             "adaptive": self.normalize == "running",
         }
+
+
+def python_call(command: str, words: Iterable[str], objects: Iterable[str] = ()) -> str:
+    """Return the Python that does what a command does with these words.
+
+    Examples:
+        >>> python_call("train", ["seed=1", "--config-dir", "mine"], ["data"])
+        "eegemo.evaluate(eegemo.configure('seed=1', config_dir='mine', data=…))"
+    """
+    key_words, flags = split_flags(words)
+    arguments = [repr(word) for word in key_words]
+    if folder := dict(itertools.pairwise(flags)).get("--config-dir"):
+        arguments.append(f"config_dir={folder!r}")
+    arguments += [f"{argument}=…" for argument in objects]
+    function = FUNCTION_OF_COMMAND.get(command, command)
+    return f"eegemo.{function}(eegemo.configure({', '.join(arguments)}))"
 
 
 def without_output_folder(words: Iterable[str]) -> list[str]:

@@ -129,7 +129,7 @@ class BandMaskKeys(BuiltIn):
 
     def too_few_bands(self, feature: Feature) -> UserError:
         """Return the error for a feature in which there is no band to hide, or nothing else."""
-        remedy = "Set feature.bands, as in feature.bands=[theta,alpha,beta,gamma]"
+        remedy = 'Set feature.bands, as in "feature.bands=[theta,alpha,beta,gamma]"'
         if feature.name == "given":
             remedy = "Name its planes after bands, as in Trials.from_features(…, bands=[…])"
         elif not any(hasattr(part, "bands") for part in feature.parts()):

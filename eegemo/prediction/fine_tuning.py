@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from eegemo.core.errors import UserError, warn
-from eegemo.core.text import override_list
+from eegemo.core.text import override, shell_line
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Layout
@@ -51,7 +51,7 @@ def require_same_input(
     if required:
         message = (
             f"{name} was trained with other settings, so its weights do not fit this run. Set: "
-            f"{' '.join(required)}."
+            f"{shell_line(required)}."
         )
         if saved.channels != layout.channels:
             message += " If these data lack some, pretrain on the electrodes that both have."
@@ -64,7 +64,7 @@ def require_same_input(
         )
 
     if mild := _mild_differences(saved, model, pipeline, layout, normalize):
-        warn(f"{name} was trained with {' '.join(mild)}, unlike this run. It may transfer worse.")
+        warn(f"{name} was trained with {shell_line(mild)}, unlike this run. It may transfer worse.")
 
 
 def _layer_differences(saved: Model, current: Model) -> list[str]:
@@ -95,7 +95,7 @@ def _input_differences(
 
     # The order counts too, or each electrode would meet another one's weights.
     if saved.channels != layout.channels:
-        overrides.append(f"channels={override_list(saved.channels)}")
+        overrides.append(override("channels", saved.channels))
 
     if saved.pipeline.window.seconds != pipeline.window.seconds:
         overrides.append(f"window.seconds={saved.pipeline.window.seconds}")
@@ -148,17 +148,5 @@ def _overrides_to_match(
     overrides = []
     for key, value in saved.items():
         if current.get(key) != value:
-            overrides.append(f"{group}.{key}={_as_typed(value)}")
+            overrides.append(override(f"{group}.{key}", value))
     return overrides
-
-
-def _as_typed(value: object) -> str:
-    """Write a value as a user types it after KEY=."""
-    if isinstance(value, list | tuple):
-        items = ",".join(_as_typed(item) for item in value)
-        return f"[{items}]"
-    if value is None:
-        return "null"
-    if isinstance(value, bool):
-        return str(value).lower()
-    return str(value)

@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
 from eegemo.analysis.bids_study import BidsStudy
-from eegemo.core.text import listed
+from eegemo.core.text import listed, override, shell_line, to_type
 from eegemo.datasets.bids.files import unfetched
 from eegemo.datasets.bids.pointers import fetch_command
 from eegemo.datasets.bids.ratings import TABLE_KINDS
@@ -19,7 +19,6 @@ from eegemo.reporting.facts import MAX_MARKERS, count_and_names, fact_block, fac
 from eegemo.reporting.suggestions import (
     CHOOSE_EVENTS,
     USE_LATER_EVENTS,
-    override,
     reading_overrides,
     suggest_checking,
     suggest_training,
@@ -104,7 +103,7 @@ def _label_sources(study: BidsStudy) -> dict[str, str]:
             choices = [f"{name} ({_describe_values(cells)})" for name, cells in columns.items()]
             sources[f"{kind}.tsv"] = f"dataset.target=COLUMN, one of {', '.join(choices)}"
 
-    grouping = "dataset.class_map={A:calm,B:calm,C:tense} groups them into classes"
+    grouping = '"dataset.class_map={A:calm,B:calm,C:tense}" groups them into classes'
     if len(study.tasks) > 1:
         sources["Tasks"] = f"dataset.target=task; {grouping}. Or choose some with dataset.task"
     if len(study.sessions) > 1:
@@ -131,13 +130,14 @@ def _sources_among_events(study: BidsStudy) -> dict[str, str]:
     if kind_column:
         sources["Events"] = CHOOSE_EVENTS
         if kind_column != "trial_type":
-            sources["Events"] = f"With dataset.label_column={kind_column}, {CHOOSE_EVENTS}"
+            label_column = to_type("dataset.label_column", kind_column)
+            sources["Events"] = f"With {label_column}, {CHOOSE_EVENTS}"
         sources["Later events"] = USE_LATER_EVENTS
     for survey in study.tasks.values():
         for column, kind_before in survey.rated_before.items():
-            advice = f"dataset.target={column}"
+            advice = to_type("dataset.target", column)
             if kind_before:
-                advice += f" {events_key([kind_before])} (it follows that event)"
+                advice += f" {shell_line([events_key([kind_before])])} (it follows that event)"
             sources[f"Column {column}"] = advice
     return sources
 
@@ -160,5 +160,5 @@ def _next_command(study: BidsStudy) -> str:
         return suggest_checking([*overrides, *reading])
     task, trial_keys = clear_tasks.popitem()
     if len(study.tasks) > 1:
-        overrides.append(f"dataset.task={task}")
+        overrides.append(override("dataset.task", task))
     return suggest_training([*overrides, *trial_keys, *reading], len(study.subjects))

@@ -29,7 +29,7 @@ from eegemo.analysis.check.output import WrittenCheck
 from eegemo.analysis.check.remedies import commonest_hum, removes_hum
 from eegemo.analysis.check.study import Check
 from eegemo.core.errors import TrialWarning, UserError
-from eegemo.core.text import counted, listed, natural_key, override_list
+from eegemo.core.text import counted, listed, natural_key, override, shell_line, split_flags
 from eegemo.data.source_features import describe_trial
 from eegemo.datasets.listing import PREPROCESS
 from eegemo.experiment.settings import without_output_folder
@@ -45,7 +45,6 @@ from eegemo.reporting.check_findings import (
 )
 from eegemo.reporting.facts import fact_block
 from eegemo.reporting.pages import duration
-from eegemo.reporting.suggestions import command_line, override
 
 # With more classes than this, the labels are probably not classes, so no more are named.
 MAX_CLASSES = 12
@@ -108,7 +107,7 @@ def word_check(written: WrittenCheck, overrides: Sequence[str]) -> CheckTexts:
         exclusions=exclusions,
         manifest=_describe_manifest(check, written.manifest),
         train_command=_train_command(check, written.manifest, overrides),
-        check_command=command_line(["eegemo", "check", *overrides]),
+        check_command=shell_line(["eegemo", "check", *overrides]),
     )
 
 
@@ -349,7 +348,8 @@ def _train_command(check: Check, manifest: WrittenManifest, overrides: Sequence[
     """Return the command that trains on the manifest as `overrides` would on the data set."""
     if manifest.fault:
         return ""
-    typed_words = [word for word in overrides if _key_of(word).partition(".")[0] != "dataset"]
+    key_words, flags = split_flags(overrides)
+    typed_words = [word for word in key_words if _key_of(word).partition(".")[0] != "dataset"]
     typed_keys = {_key_of(word) for word in typed_words}
 
     # The manifest must be told what the data set would have chosen by itself.
@@ -366,8 +366,8 @@ def _train_command(check: Check, manifest: WrittenManifest, overrides: Sequence[
     words = ["eegemo", "train", "dataset=manifest", override("dataset.root", path)]
     for key, value in implied.items():
         if key not in typed_keys:
-            words.append(f"{key}={_as_typed(value)}")
-    return command_line([*words, *typed_words])
+            words.append(override(key, value))
+    return shell_line([*words, *typed_words, *flags])
 
 
 def _keys_for_preprocessing(steps: dict[str, Any]) -> dict[str, Any]:
@@ -377,15 +377,6 @@ def _keys_for_preprocessing(steps: dict[str, Any]) -> dict[str, Any]:
         if steps.get(name) != PREPROCESS.get(name):
             keys[f"preprocess.{name}"] = steps.get(name)
     return keys
-
-
-def _as_typed(value: object) -> str:
-    """Return a value in the syntax of an override."""
-    if value is None:
-        return "null"
-    if isinstance(value, list | tuple):
-        return override_list(value)
-    return str(value)
 
 
 def _key_of(word: str) -> str:

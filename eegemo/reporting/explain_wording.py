@@ -18,7 +18,7 @@ from eegemo.analysis.explain.facts import (
     RankedKind,
 )
 from eegemo.analysis.explain.suspects import Peak, suspect_peaks
-from eegemo.core.text import counted, listed, override_list
+from eegemo.core.text import counted, listed, to_type
 from eegemo.experiment.advice import advised
 from eegemo.reporting.chance_wording import (
     against_chance,
@@ -288,7 +288,7 @@ def recommendation(facts: Facts) -> Recommendation | None:
         "overstated: report the score given here."
     )
     basis = advised(" ".join(sentences), facts.advice.fewer_electrodes)
-    return Recommendation(f"channels={override_list(facts.channels)}", basis)
+    return Recommendation(to_type("channels", facts.channels), basis)
 
 
 def audit_pointer(facts: Facts) -> str | None:

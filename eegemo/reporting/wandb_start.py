@@ -4,7 +4,6 @@ The `wandb` folder within an output folder holds the W&B run's `id`, and what it
 """
 
 import os
-import shlex
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from typing import Any
 
 from eegemo.core.atomic import write_text
 from eegemo.core.environment import under_wandb_agent
+from eegemo.core.text import shell_line
 from eegemo.experiment.logger_settings import LoggerSettings
 
 # How long W&B may take to start. After that, the run logs offline and training goes on.
@@ -96,7 +96,7 @@ def all_tags(request: WandbRequest, existing: tuple[str, ...] | None) -> tuple[s
 def where_to_find(wandb_run: Any) -> str:
     """Return a note with the W&B run's address, or with the commands that upload it."""
     if wandb_run.offline:
-        folder = shlex.quote(str(Path(wandb_run.dir).parent))
+        folder = shell_line([Path(wandb_run.dir).parent])
         return f"W&B logged offline. To upload: wandb login, then wandb sync {folder}"
     return f"W&B: {wandb_run.url}"
 

@@ -42,7 +42,7 @@ class Fixed(Split):
     @classmethod
     def _require_test(cls, names: object) -> object:
         if names is None:
-            raise ValueError("list the subjects or trials to test, as in split.test=[1,6,9]")
+            raise ValueError('list the subjects or trials to test, as in "split.test=[1,6,9]"')
         return names
 
     @model_validator(mode="after")

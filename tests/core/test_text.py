@@ -13,7 +13,7 @@ def test_a_shell_reads_a_line_back_as_its_words(words):
 
 
 def test_a_quoted_pattern_stays_readable():
-    assert shell_line(["a='{b}'", "c='$d'"]).startswith("\"a='{b}'\" 'c=")
+    assert shell_line(["a='{b}'", "c='$d'"]).startswith("\"a='{b}'\" c=")
 
 
 def test_names_sort_by_their_numbers():

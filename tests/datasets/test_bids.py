@@ -250,7 +250,7 @@ def test_a_pointer_gets_the_command_that_fetches_it(tmp_path, cli, kind):
         path.write_text("/annex/objects/MD5E-s1--0.edf\n")
     else:
         path.write_text("version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n")
-        command = 'lfs pull --include="sub-02"'
+        command = "lfs pull --include=sub-02"
     assert command in cli("prepare", "dataset=bids", f"dataset.root={tmp_path}").refusal()
     assert command in cli("info", tmp_path).ok().out
     assert len(all_trials(bids(tmp_path, subjects="01"))) == 4

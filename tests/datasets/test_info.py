@@ -47,10 +47,10 @@ def test_files_that_datalad_has_fetched_are_links_and_are_read(cli, tmp_path):
 @pytest.mark.parametrize(
     ("content", "command"),
     [
-        ("/annex/objects/MD5E-s1--0.edf\n", "datalad -C {folder} get 'my rest.edf'"),
+        ("/annex/objects/MD5E-s1--0.edf\n", 'datalad -C {folder} get "my rest.edf"'),
         (
             "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n",
-            'git -C {folder} lfs pull --include="my rest.edf"',
+            'git -C {folder} lfs pull "--include=my rest.edf"',
         ),
     ],
     ids=["annex", "lfs"],

@@ -9,7 +9,7 @@ SUMMARY = "run a table of methods by tasks: a paper's, the field's or your own"
 
 _HELP = """\
 example:
-  eegemo benchmark te_hog_svm --noise dataset.subjects=[1,2,3,4,5,6,7,8]
+  eegemo benchmark te_hog_svm --noise "dataset.subjects=[1,2,3,4,5,6,7,8]"
   eegemo benchmark libeer data.seed=SEED tasks=seed_within,seed_across out=runs/libeer
   eegemo benchmark libeer data=data model.network._target_=mylab.Net name=Ours seed=0,1,2
 
@@ -55,6 +55,6 @@ def run(options: Namespace) -> int:
     if options.noise:
         words.append("--noise")
     if options.config_dir:
-        words += ["--config-dir", str(options.config_dir)]
+        words += ["--config-dir", options.config_dir]
     command = shell_line([*words, *without_output_folder(options.overrides)])
     return run_benchmark(suite, arguments, options.config_dir, command, options.dry_run)

@@ -47,11 +47,13 @@ def run(options: Namespace) -> None:
     else:
         if answer_query_if_asked(options):
             return
-        composed = compose(Request.of(options))
+        request = Request.of(options)
+        composed = compose(request)
         composed.require_single()
         with composed.environment(), display:
             values = composed.values()
-            written, texts = check_and_report(values, options.overrides, on_progress)
+            words = [*request.overrides, *request.flags]
+            written, texts = check_and_report(values, words, on_progress)
 
     for message in terminal_warnings(written.check):
         warn(message)

@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eegemo.core.errors import UserError, choices_hint
-from eegemo.core.text import counted
-from eegemo.reporting.suggestions import command_line, override
+from eegemo.core.text import counted, override, shell_line
 
 if TYPE_CHECKING:
     from eegemo.datasets.openneuro import Hosted
@@ -164,7 +163,7 @@ def _training_command(options: Namespace, folder: Path) -> str:
     words = ["eegemo", "train", f"dataset={options.name}"]
     if options.out:
         words.append(override("dataset.root", folder))
-    return command_line(words)
+    return shell_line(words)
 
 
 def _why_not_fetched(name: str) -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from eegemo.cli.arguments import add_reading_arguments
 from eegemo.core.errors import UserError
+from eegemo.core.text import shell_line
 from eegemo.core.version import __version__
 from eegemo.reporting.facts import fact_block
 
@@ -91,7 +92,8 @@ def _describe_other_output(path: Path) -> str | None:
     if folder.exists and _holds_only_runs(path):
         if (path / "table.tex").exists():
             return f"{path} holds runs, as a benchmark does. Its table is in report.html."
-        return f"{path} holds runs, as a sweep does. To compare them: eegemo report {path}"
+        command = shell_line(["eegemo", "report", path])
+        return f"{path} holds runs, as a sweep does. To compare them: {command}"
     return None
 
 

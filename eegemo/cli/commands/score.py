@@ -193,7 +193,7 @@ def _command_to_repeat(options: Namespace) -> str:
     from eegemo.cli.hydra import Request
     from eegemo.cli.overrides import key_of
 
-    words = ["python", "-m", "eegemo.score", str(options.model)]
+    words = ["python", "-m", "eegemo.score", options.model]
     words += [word for word in options.overrides if key_of(word) != "out"]
     words += [f"--map={pair}" for pair in options.map]
     if options.people != "auto":

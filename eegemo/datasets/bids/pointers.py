@@ -4,9 +4,10 @@ Until it is fetched, such a file is a broken link, or a few lines of text that s
 is. A reader would call it damaged, so it is recognised first, and the user is told how to fetch it.
 """
 
-import shlex
 from collections.abc import Iterable
 from pathlib import Path
+
+from eegemo.core.text import shell_line
 
 _LFS_SIGNATURE = b"version https://git-lfs"
 _ANNEX_PATH = b"/annex/objects/"
@@ -30,10 +31,9 @@ def fetch_command(root: Path, pointers: Iterable[Path]) -> str:
     """
     paths = list(pointers)
     entries = list(dict.fromkeys(path.relative_to(root).parts[0] for path in paths))
-    quoted_root = shlex.quote(str(root))
     if _content_if_small(paths[0]).startswith(_LFS_SIGNATURE):
-        return f'git -C {quoted_root} lfs pull --include="{",".join(entries)}"'
-    return f"datalad -C {quoted_root} get {shlex.join(entries)}"
+        return shell_line(["git", "-C", root, "lfs", "pull", f"--include={','.join(entries)}"])
+    return shell_line(["datalad", "-C", root, "get", *map(Path, entries)])
 
 
 def _content_if_small(path: Path) -> bytes:

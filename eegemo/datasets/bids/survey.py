@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import counted, override_list
+from eegemo.core.text import counted, override, override_list
 from eegemo.datasets.bids.events import TIMING_COLUMNS, EventTable, read_events
 from eegemo.datasets.bids.files import Scan
 from eegemo.datasets.bids.signal import Reading
@@ -340,7 +340,7 @@ def _keys_for_tables(
             if marker.duration >= SHORTEST_SECONDS and marker.label in rated_before.values():
                 return None  # A later event rates this one, so the kinds are not the classes.
     if kind_column != _DEFAULT_KIND_COLUMN:
-        keys.insert(0, f"dataset.label_column={kind_column}")
+        keys.insert(0, override("dataset.label_column", kind_column))
     return keys
 
 
