@@ -25,3 +25,4 @@ sfreq: null  # Hz, for files that do not state their rate
 channel_names: null  # for files that do not name their electrodes; "-" skips a channel
 unit: null  # V, mV, uV or auto, for files that state none or an impossible one
 encoding: null  # of the tables; null detects it
+unmatched: refuse  # or skip, where a table has rows without a trial and trials without a row

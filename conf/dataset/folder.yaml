@@ -20,3 +20,5 @@ sfreq: null  # Hz, for files that do not state their rate
 channel_names: null  # for files that do not name their electrodes; "-" skips a column
 unit: null  # V, mV, uV or auto, for files that state none or an impossible one
 variable: null  # the array to read, in .npz and .mat files that hold several
+row_order: sorted  # or listed, which keeps sessions such as pre and post in alphabetical order
+unmatched: refuse  # or skip, where labels has rows without a trial and trials without a row

@@ -22,3 +22,5 @@ channel_names: null  # for files that do not name their electrodes; "-" skips a 
 unit: null  # V, mV, uV or auto, for files that state none or an impossible one
 variable: null  # the array to read, in .npz and .mat files that hold several
 encoding: null  # of the table, such as cp1251 or shift_jis; null detects it
+row_order: sorted  # or listed, to take the order of the rows as that of the trials
+unmatched: refuse  # or skip, where labels has rows without a trial and trials without a row

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from eegemo.core.text import natural_key
 from eegemo.datasets.base import Cell
 from eegemo.datasets.listing import ListedTrial
 from eegemo.io.text.decoding import parse_number
@@ -52,6 +53,27 @@ def usual_spellings(cells: Iterable[str]) -> dict[str, str]:
     for text, _ in counts.most_common():
         spellings.setdefault(name_key(text), text)
     return spellings
+
+
+def column_spellings(table: Table, column: str, sort: bool = True) -> dict[str, str]:
+    """Return the `usual_spellings` of a table's column.
+
+    Of two spellings that are equally common, the earlier row's wins. With `sort`, that is the
+    earlier by subject, session, trial and so on, and not by its line.
+    """
+    spellings = usual_spellings(row[column] for row in table.rows)
+    n_spellings = len({tidy_name(row[column]) for row in table.rows})
+    if not sort or n_spellings == len(spellings):
+        return spellings
+
+    names = {standard: name for name, standard in _standard_column_names(table.columns).items()}
+    sort_columns = [names[name] for name in (*KEYS, "position", "path", "start") if name in names]
+
+    def place(row: Row) -> tuple[object, ...]:
+        cells = [name_key(row[name]) for name in sort_columns]
+        return [(not cell, natural_key(cell)) for cell in cells], row[column]  # Empty ones last.
+
+    return usual_spellings(row[column] for row in sorted(table.rows, key=place))
 
 
 def number_in(text: str, decimal: str | None = ".") -> float | None:
@@ -109,14 +131,14 @@ def with_cells(
     return replace(trial, columns={**trial.columns, **cells}, ratings=ratings)
 
 
-def with_standard_keys(table: Table) -> Table:
+def with_standard_keys(table: Table, sort: bool = True) -> Table:
     """Return the table with key columns renamed to `KEYS`, n/a emptied, and names spelt one way."""
     standard_names = _standard_column_names(table.columns)
     spellings = {}
     for column in standard_names:
         texts = [row[column] for row in table.rows]
         if column == LABEL or holds_classes(texts):
-            spellings[column] = usual_spellings(texts)
+            spellings[column] = column_spellings(table, column, sort)
 
     rows = []
     for row in table.rows:

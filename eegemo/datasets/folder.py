@@ -35,10 +35,10 @@ from eegemo.datasets.path_pattern import (
 from eegemo.datasets.public import files_under
 from eegemo.datasets.recording_list import (
     Fault,
-    RecordingList,
     group_faults,
     warn_of_padded_subjects,
 )
+from eegemo.datasets.row_order import SortedRows, with_sessions_in_order
 from eegemo.io.formats import READERS, companions
 
 # Files are looked for this many folders deep. It bounds the search if the root is far too high.
@@ -62,7 +62,7 @@ def recordings_under(root: Path) -> tuple[list[str], list[str]]:
 
 
 @register("folder")
-class Folder(RecordingList):
+class Folder(SortedRows):
     """Recordings in a folder. Each is a trial, or with `events` its markers start the trials.
 
     Attributes:
@@ -99,7 +99,8 @@ class Folder(RecordingList):
         rows = _rows_of(root, pattern, matches)
         self._warn_of_unused_files(root, recordings + other_files, rows)
         warn_of_padded_subjects(root, {row.subject for row in rows})
-        return _numbered(sorted(rows, key=_reading_order))
+        rows.sort(key=_reading_order)
+        return _numbered(with_sessions_in_order(rows) if self._sorts_rows else rows)
 
     def _root_folder(self) -> Path:
         """Return `root`, or refuse it if it is not a folder."""

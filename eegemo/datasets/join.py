@@ -34,21 +34,24 @@ from eegemo.datasets.public import file_stamp
 from eegemo.io.text.table import Row, Table, read_table
 
 
-def read_label_table(path: Path, encoding: str | None) -> Table:
-    """Read the table that `dataset.labels` names. Its header must have one of `KEYS`."""
+def read_label_table(path: Path, encoding: str | None, sort: bool = True) -> Table:
+    """Read the table that `dataset.labels` names. Its header must have one of `KEYS`.
+
+    `sort` is as for `cells.column_spellings`.
+    """
     if not path.is_file():
         raise UserError(f"dataset.labels={path} is no file. Give a CSV, TSV or XLSX table.")
-    return _read_label_table(path, encoding, file_stamp(path))
+    return _read_label_table(path, encoding, sort, file_stamp(path))
 
 
 @functools.lru_cache(maxsize=4)
-def _read_label_table(path: Path, encoding: str | None, _stamp: tuple) -> Table:
+def _read_label_table(path: Path, encoding: str | None, sort: bool, _stamp: tuple) -> Table:
     """Parse the table. `_stamp` only makes the cache miss once the file has changed."""
     key_names = list(KEYS)
     for synonyms in KEY_SYNONYMS.values():
         key_names += synonyms
     table = read_table(path, required=(), any_of=key_names, encoding=encoding)
-    table = with_standard_keys(table)
+    table = with_standard_keys(table, sort)
     # A stimulus column may be what the table has to give, so it counts as more than a key.
     gives_values = any(column not in KEYS or column == "stimulus" for column in table.columns)
     if not table.rows or not gives_values:

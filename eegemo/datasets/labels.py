@@ -11,7 +11,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, field_validator
 
@@ -90,17 +90,20 @@ class LabelledDataset(RatedDataset):
         labels: The table to join.
         class_map: The class of each value of the target. Trials with other values are left out.
         encoding: The text encoding of the tables. With None it is detected.
+        unmatched: What becomes of a join that leaves both rows and trials without a match.
     """
 
     keys_outside_cache: ClassVar[frozenset[str]] = RatedDataset.keys_outside_cache | {
         "labels",
         "class_map",
     }
+    when_not_stored: ClassVar[Mapping[str, Any]] = {"unmatched": "skip"}
 
     target: str = AUTO
     labels: Annotated[Path, AfterValidator(absolute_path)] | None = None
     class_map: dict[str, str] | tuple[str, ...] | None = None
     encoding: str | None = None
+    unmatched: Literal["refuse", "skip"] = "refuse"
 
     _valid_class_map = field_validator("class_map", mode="before")(check_mapping)
 
@@ -122,6 +125,18 @@ class LabelledDataset(RatedDataset):
     @abc.abstractmethod
     def _target(self) -> Target:
         """Return what `dataset.target` means for these data."""
+
+    def tolerant(self) -> Self:
+        """Return a copy that refuses no doubtful join, to settle the other keys with.
+
+        That comes before a run's folder is opened, and an older run may have accepted the join.
+        """
+        return self.replace(unmatched="skip")
+
+    @property
+    def _sorts_rows(self) -> bool:
+        """Whether a table's rows are sorted wherever their order could count."""
+        return True
 
     def classes(self) -> Sequence[str] | None:
         """Return a rating's classes, or those of `class_map`, or None to take the labels found."""
@@ -172,7 +187,7 @@ class LabelledDataset(RatedDataset):
         """Return the table of `dataset.labels`, or None if that key is not set."""
         if self.labels is None:
             return None
-        return read_label_table(self.labels, self.encoding)
+        return read_label_table(self.labels, self.encoding, self._sorts_rows)
 
     def _target_in(self, table: Table) -> Target | None:
         """Return the target if this table has it, and refuse a faulty rating in it."""

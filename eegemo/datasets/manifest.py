@@ -24,9 +24,9 @@ from eegemo.datasets.cells import (
     LABEL,
     MIN_TYPO_SIMILARITY,
     NO_NAME,
+    column_spellings,
     holds_classes,
     name_key,
-    usual_spellings,
 )
 from eegemo.datasets.labels import AUTO, as_mapping, check_mapping
 from eegemo.datasets.listing import TRIAL_NUMBER_LIMIT, ListedTrial
@@ -36,11 +36,12 @@ from eegemo.datasets.public import file_stamp
 from eegemo.datasets.rated import ratings_for
 from eegemo.datasets.recording_list import (
     Fault,
-    RecordingList,
     group_faults,
     warn_of_padded_subjects,
 )
-from eegemo.datasets.study import NO_TARGET
+from eegemo.datasets.renumbering import notes_on_row_order
+from eegemo.datasets.row_order import SortedRows, sorted_rows
+from eegemo.datasets.study import NO_TARGET, StudyListing
 from eegemo.io.formats import check_recording_path, companions
 from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import Row, Table, column_name, read_table
@@ -75,7 +76,7 @@ class _ParsedManifest:
 
 
 @register("manifest")
-class Manifest(RecordingList):
+class Manifest(SortedRows):
     """A table with a row per trial: `path`, `subject`, and a label or ratings.
 
     With `events` it has a row per recording, and the markers give the trials and their classes.
@@ -93,6 +94,14 @@ class Manifest(RecordingList):
             # Nothing will run, so the recordings are checked too, and one error lists every fault.
             self.refuse([*manifest.faults, *self._faults_in_recordings(manifest.rows)])
         return manifest.rows
+
+    def _list_trials(self) -> StudyListing:
+        """List the trials, and say where their order is not that of the rows."""
+        listing = super()._list_trials()
+        assert self.root is not None
+        if self._sorts_rows:
+            listing.notes += notes_on_row_order(listing.trials, self.root, self._label_table())
+        return listing
 
     def refuse(self, faults: Sequence[Fault]) -> None:
         """Raise one error that lists these faults by their lines in the table, if there are any."""
@@ -167,12 +176,18 @@ class Manifest(RecordingList):
         else:
             target = column_name(self.target)
         has_events_key = bool(self.events)
-        return _parse_manifest(self.root, target, self.encoding, has_events_key, stamp)
+        sort = self._sorts_rows
+        return _parse_manifest(self.root, target, self.encoding, has_events_key, sort, stamp)
 
 
 @functools.lru_cache(maxsize=4)
 def _parse_manifest(
-    path: Path, target: str | None, encoding: str | None, has_events_key: bool, _stamp: tuple
+    path: Path,
+    target: str | None,
+    encoding: str | None,
+    has_events_key: bool,
+    sort: bool,
+    _stamp: tuple,
 ) -> _ParsedManifest:
     """Read a manifest's rows, without opening their recordings.
 
@@ -181,6 +196,7 @@ def _parse_manifest(
         target: The target whose cells are checked, or None to check none.
         encoding: The table's text encoding, or None to detect it.
         has_events_key: Whether `dataset.events` is set.
+        sort: Whether to sort the rows; see `row_order`.
         _stamp: It only makes the cache miss once the file has changed.
     """
     table = read_table(path, _REQUIRED_COLUMNS, keep_faulty=True, encoding=encoding)
@@ -204,12 +220,14 @@ def _parse_manifest(
     if target == LABEL and uses_markers:
         target = None  # The markers give the labels, so no cell has to.
 
-    reader = _RowReader(table, target, uses_events_column, has_events_key)
+    reader = _RowReader(table, target, uses_events_column, has_events_key, sort)
     rows = []
     for row in table.rows:
         if trial := reader.read(row):
             rows.append(trial)
     warn_of_padded_subjects(path, {row.subject for row in rows})
+    if sort:
+        rows = sorted_rows(rows)
     return _ParsedManifest(rows, reader.faults, uses_markers)
 
 
@@ -268,10 +286,16 @@ class _RowReader:
         target: The target whose cells are checked, or None to check none.
         uses_events_column: Whether the rows' `events` cells name their markers.
         has_events_key: Whether `dataset.events` is set, which is used where that cell is empty.
+        sort: As for `cells.column_spellings`.
     """
 
     def __init__(
-        self, table: Table, target: str | None, uses_events_column: bool, has_events_key: bool
+        self,
+        table: Table,
+        target: str | None,
+        uses_events_column: bool,
+        has_events_key: bool,
+        sort: bool,
     ) -> None:
         self.faults: list[Fault] = []
         self._table = table
@@ -287,7 +311,7 @@ class _RowReader:
                 class_columns.append(column)
         self._spellings = {}
         for column in (*_NAME_COLUMNS, *class_columns):
-            self._spellings[column] = usual_spellings(row[column] for row in table.rows)
+            self._spellings[column] = column_spellings(table, column, sort)
         # Text is a fault in the ratings that the target needs. In other columns it is ignored.
         self._target_ratings = set(ratings_for(target or "")) - set(class_columns)
 

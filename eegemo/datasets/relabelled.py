@@ -30,6 +30,8 @@ from eegemo.io.text.table import Row, Table
 
 # The keys that are about the table's labels, and so are not passed to the original data set.
 _LABEL_KEYS = ("labels", "class_map", "encoding", "target", "threshold", "at_threshold")
+# This key is about the table too, unless a plugin has a field of that name.
+_UNMATCHED = "unmatched"
 
 
 class Relabelled(LabelledDataset):
@@ -46,6 +48,10 @@ class Relabelled(LabelledDataset):
         """Build `dataset_class` from the `dataset.*` keys, and wrap it to use `dataset.labels`."""
         keys = {key: value for key, value in values.items() if key != "name"}
         original_keys = {key: value for key, value in keys.items() if key not in _LABEL_KEYS}
+        if _UNMATCHED in dataset_class.model_fields:
+            keys.pop(_UNMATCHED, None)
+        else:
+            original_keys.pop(_UNMATCHED, None)
         original = dataset_class.parse(original_keys, "dataset")
 
         wrapper_keys = {key: value for key, value in keys.items() if key in cls.model_fields}
@@ -78,6 +84,8 @@ class Relabelled(LabelledDataset):
         wrapper_keys = super().to_dict()
         for key in self.original._keys_of_plugin():
             del wrapper_keys[key]
+        if _UNMATCHED in type(self.original).model_fields:
+            del wrapper_keys[_UNMATCHED]
         return self.original.to_dict() | wrapper_keys
 
     def keys_in_cache(self) -> dict[str, Any]:

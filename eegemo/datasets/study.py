@@ -22,6 +22,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
 
+from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, choices_hint, collect_warnings, warn
 from eegemo.core.settings import OneOrMore, as_list
 from eegemo.datasets.base import (
@@ -185,7 +186,7 @@ class SpanDataset(LabelledDataset):
         listing = self._joined_listing()
         trials = listing.trials
         target = listing.target or self._target_among_columns(trials)
-        self._target_cache[self.model_dump_json()] = target
+        self._target_cache[self.tolerant().model_dump_json()] = target
 
         if target.is_rating:
             self._check_ratings(trials, target)
@@ -258,7 +259,7 @@ class SpanDataset(LabelledDataset):
     def defaults(self) -> Defaults:
         """Split by trial if any subject has enough trials of two classes, and else by subject."""
         rows_by_subject: dict[str, list[dict]] = defaultdict(list)
-        for source in self.sources():
+        for source in self.tolerant().sources():
             rows_by_subject[source.subject] += source.details["rows"]
         row_lists = rows_by_subject.values()
         splits_trials = any(can_split_trials(self._class_sizes(rows)) for rows in row_lists)
@@ -299,11 +300,11 @@ class SpanDataset(LabelledDataset):
 
     def _target(self) -> Target:
         """Return the target, listing the study first if that has not been done with these keys."""
-        settings = self.model_dump_json()
+        settings = self.tolerant().model_dump_json()
         if settings not in self._target_cache:
             # Listing the study stores its target. The warnings are for whoever asks for sources.
-            with collect_warnings():
-                self.find_sources()
+            with collect_warnings(), collect_account():
+                self.tolerant().find_sources()
         return self._target_cache[settings]
 
     def _target_among_columns(self, trials: Sequence[ListedTrial]) -> Target:

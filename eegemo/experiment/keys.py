@@ -7,6 +7,9 @@ and labelled by their essential keys alone.
 from collections.abc import Mapping
 from typing import Any
 
+# These say how a study's tables are taken. Wherever that changes a trial, the data's digest
+# changes too, which refuses a resume. So runs are not told apart by them.
+LISTING_KEYS = ("row_order", "unmatched")
 # Keys that begin like this change where things are or what is shown, and never a run's result.
 _INCIDENTAL = (
     "out",
@@ -20,6 +23,8 @@ _INCIDENTAL = (
     "dataset.original.root",  # of an audit's noise twin
     "dataset.title",
     "dataset.factors",
+    *(f"dataset.{name}" for name in LISTING_KEYS),
+    *(f"dataset.original.{name}" for name in LISTING_KEYS),
     "trainer.enable_",
     "trainer.profiler",
     "trainer.checkpoint_minutes",

@@ -53,7 +53,7 @@ def _file_keys(dataset: Dataset) -> Iterator[Unused]:
         return
     if not set_keys("dataset", dataset, [*_WHY_NOT_NEEDED, "bad_channels"]):
         return
-    sources = dataset.sources()
+    sources = dataset.tolerant().sources()
     reading = Reading(dataset.sfreq, dataset.channel_names, dataset.unit, dataset.variable)
     for name, reason in _WHY_NOT_NEEDED.items():
         if getattr(reading, name) is not None and not _is_needed(reading, name, sources):

@@ -97,7 +97,7 @@ class Calibration:
         if len(np.unique(table["label"].to_numpy()[self.scored])) < 2:
             raise UserError(
                 f"{rule} and tests the trials that follow, which here all have one class. If "
-                "the classes alternated, list the trials in the order in which they were "
+                "the classes alternated, number the trials in the order in which they were "
                 "recorded. Otherwise use normalize=subject (transductive)."
             )
 

@@ -87,8 +87,9 @@ def test_listing_opens_no_recording_and_ignores_line_numbers(folder, monkeypatch
 
 
 def test_ratings_as_classes(folder):
-    rows = [f"a.edf,1,x,{value},1" for value in ("4.96", "5.0", "5.04", "NaN")]
-    dataset = manifest(folder, "path,subject,label,Valence,my score", *rows, target="VALENCE")
+    values = ("4.96", "5.0", "5.04", "NaN")
+    rows = [f"a.edf,1,{number},x,{value},1" for number, value in enumerate(values, start=1)]
+    dataset = manifest(folder, "path,subject,trial,label,Valence,my score", *rows, target="VALENCE")
     *rated, unrated = trials(dataset)
     assert [dataset.class_of(t.label, t.ratings) for t in rated] == ["low", "low", "high"]
     with pytest.raises(UnlabelledTrialError):
@@ -168,7 +169,7 @@ def test_a_failed_read_lists_the_faults_of_all_recordings(folder):
 
 
 def test_check_looks_only_into_the_given_sources(folder):
-    dataset = manifest(folder, SPANS, "a.edf,1,x,0,30", "b.edf,1,y,0,20", "a.edf,1,y,25")
+    dataset = manifest(folder, SPANS, "a.edf,1,x,0,30", "b.edf,2,y,0,20", "a.edf,1,y,25")
     faulty, valid = dataset.sources()
     dataset.check([valid])
     with pytest.raises(UserError, match=r"(?s)2 faulty rows.*line 2.*line 4"):
@@ -222,7 +223,7 @@ def test_links_are_the_connected_components_of_overlap(tmp_path_factory, spans):
     folder = tmp_path_factory.mktemp("links")
     write_edf(folder / "a.edf", DATA, seconds=20)
     found = links(manifest(folder, SPANS, *(f"a.edf,1,x,{s},{s + n}" for s, n in spans)))
-    seconds = [set(range(start, start + length)) for start, length in spans]
+    seconds = [set(range(start, start + length)) for start, length in sorted(spans)]
     overlaps = [bool(first & second) for first in seconds for second in seconds]
     _, expected = connected_components(np.reshape(overlaps, (len(spans), len(spans))))
     groups = np.array([link or str(index) for index, link in enumerate(found)])
@@ -303,4 +304,5 @@ def test_the_encoding_can_be_stated(folder, encoding, label):
 )
 def test_the_order_in_time_is_given_only_where_the_table_shows_it(folder, rows, expected):
     dataset = manifest(folder, "path,subject,label,start,end,position", *rows)
-    assert [trial.position for trial in trials(dataset)] == expected
+    by_label = sorted(trials(dataset), key=lambda trial: trial.label)
+    assert [trial.position for trial in by_label] == expected

@@ -20,7 +20,7 @@ from eegemo.core.output_folder import RUN, changed_keys, other_keys_error
 from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
 from eegemo.evaluation.run import read_config
-from eegemo.experiment.keys import essential, is_incidental
+from eegemo.experiment.keys import LISTING_KEYS, essential, is_incidental
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import split_as_stored, was_default_in_format_1
 
@@ -71,14 +71,20 @@ class StoredConfig:
         if changed_by_user:
             raise other_keys_error(self._folder, RUN, changed_by_user, self._stored, self._wanted)
 
-        if old_defaults:
+        listing_keys = self._earlier_listing_keys()
+        if old_defaults or listing_keys:
             pairs = [f"{key}={self._stored[key]}" for key in old_defaults if key in self._stored]
+            pairs += [f"dataset.{name}={value}" for name, value in listing_keys.items()]
             on_note(
                 f"The run in {self._folder} began with earlier defaults, and keeps them: "
                 f"{', '.join(pairs)}"
             )
-        groups = {key.partition(".")[0] for key in old_defaults}
-        return self._experiment.replace(**{group: self._stored_group(group) for group in groups})
+        names = {key.partition(".")[0] for key in old_defaults}
+        groups = {name: self._stored_group(name) for name in names}
+        if listing_keys:
+            dataset = groups.get("dataset", self._experiment.dataset)
+            groups["dataset"] = dataset.replace(**listing_keys)
+        return self._experiment.replace(**groups)
 
     def require_same(self) -> None:
         """Refuse any difference. This is for an experiment that has been resumed and planned."""
@@ -103,10 +109,26 @@ class StoredConfig:
                 keys.append(key)
         return keys
 
+    def _earlier_listing_keys(self) -> dict[str, Any]:
+        """Return those of the `LISTING_KEYS` that the run has at their earlier value, untyped."""
+        dataset = self._experiment.dataset
+        stored = self._completed_config["dataset"]
+        values = {}
+        for name, earlier in dataset.when_not_stored.items():
+            is_open = name in LISTING_KEYS and f"dataset.{name}" not in self._typed_keys
+            if is_open and stored.get(name) == earlier != getattr(dataset, name):
+                values[name] = earlier
+        return values
+
+    @property
+    def _typed_keys(self) -> set[str]:
+        """The keys that the user's command sets."""
+        return {word.partition("=")[0].lstrip("+") for word in self._experiment.overrides}
+
     def _changed_only_by_default(self, changed: Sequence[str]) -> list[str]:
         """Return the changed keys that the user did not type, and whose default has changed."""
         overrides = self._experiment.overrides
-        typed = {word.partition("=")[0].lstrip("+") for word in overrides}
+        typed = self._typed_keys
         began_without = self.keys_from_before_their_default()
 
         def had_other_default(key: str) -> bool:
