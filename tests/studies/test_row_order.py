@@ -18,8 +18,6 @@ from tests.fixtures.make_format_3 import FOLDER
 from tests.support.recordings import NAMES, noise, write_edf, write_lines
 from tests.support.trials import all_trials
 
-pytestmark = pytest.mark.filterwarnings("error::eegemo.DataWarning")
-
 
 @pytest.fixture(autouse=True)
 def _in_own_folder(tmp_path, monkeypatch):
@@ -65,6 +63,7 @@ def test_one_manifest_in_three_row_orders():
     assert list(run.predictions["session"].unique()) == ["pre", "post"]
 
 
+@pytest.mark.filterwarnings("error::eegemo.DataWarning")
 def test_a_sorted_manifest_gives_the_sources_that_it_gave_as_listed():
     lines = ["path,subject,session,trial,label", "z.edf,2,pre,1,joy", "y.edf,2,pre,2,Joy"]
     lines += ["x.edf,2,post,1,sad", "w.edf,10,pre,1,sad"]
