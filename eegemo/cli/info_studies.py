@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from eegemo.analysis.bids_study import BidsStudy
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import listed, natural_key
+from eegemo.core.text import listed, natural_key, shell_line
 from eegemo.data.cache_folder import cache_usage
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError
 from eegemo.datasets.bids.signal import Reading
@@ -24,6 +24,7 @@ from eegemo.datasets.cells import KEYS, LABEL
 from eegemo.datasets.folder import recordings_under
 from eegemo.datasets.manifest import Manifest
 from eegemo.datasets.path_pattern import PathPattern, propose_pattern
+from eegemo.datasets.publishes_features import FEATURE_KEYS, PublishesFeatures
 from eegemo.datasets.recognition import read_all
 from eegemo.reporting.bids_wording import describe_bids
 from eegemo.reporting.facts import MAX_MARKERS, count_and_names, fact_block, tallied
@@ -46,6 +47,7 @@ _JOIN_A_TABLE = "dataset.labels=TABLE is joined by subject, session, trial or st
 def show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -> None:
     """Print a data set's facts. `trials` are a manifest's trials, or else the first file's."""
     subjects = list(dict.fromkeys(source.subject for source in sources))
+    published = dataset.published if isinstance(dataset, PublishesFeatures) else None
     facts: dict[str, object] = {
         "Subjects": count_and_names(subjects),
         "Recordings": len(sources),
@@ -56,11 +58,17 @@ def show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -
         first_trial = trials[0]
         facts[topic] = _describe_trials(dataset, trials)
         facts["Split by"] = dataset.defaults().split_unit
-        facts["Rate"] = f"{first_trial.signal.sfreq:g} Hz"
+        if published:
+            facts["Features"] = f"the publisher's, in windows of {1 / first_trial.signal.sfreq:g} s"
+        else:
+            facts["Rate"] = f"{first_trial.signal.sfreq:g} Hz"
         facts["Channels"] = count_and_names(first_trial.signal.channels)
         facts["Baseline"] = "yes" if first_trial.baseline else "no"
     facts["Cache"] = cache_usage()
-    print(fact_block(f"dataset={dataset.name} dataset.root={dataset.root}", facts))
+    keys = [f"dataset={dataset.name}", override("dataset.root", dataset.root)]
+    if published:
+        keys += [*FEATURE_KEYS, f"feature.variable={published}"]
+    print(fact_block(shell_line(keys), facts))
 
 
 def _describe_trials(dataset: Dataset, trials: Sequence[Trial]) -> str:

@@ -19,7 +19,7 @@ from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset, Defaults
 from eegemo.datasets.memory import InMemory
-from eegemo.datasets.seed import PublishesFeatures
+from eegemo.datasets.publishes_features import PublishesFeatures
 from eegemo.electrodes.channels import chosen_channels, matching_key
 from eegemo.features.base import Feature
 from eegemo.features.gpu import computing_on
@@ -49,6 +49,7 @@ class DataSettings(Settings):
         """Check these keys of a composed config, with the data set's and the feature's defaults."""
         feature = component(Feature, values, "feature")
         dataset = component(Dataset, values, "dataset")
+        feature = _with_published_variable(feature, dataset)
         dataset, ready_made_seconds = _dataset_for(feature, dataset)
         defaults = dataset.defaults()
         preprocess = _preprocessing(values, defaults)
@@ -189,6 +190,16 @@ def holds_features(dataset: Dataset) -> bool:
     return isinstance(dataset, PublishesFeatures) and dataset.published is not None
 
 
+def _with_published_variable(feature: Feature, dataset: Dataset) -> Feature:
+    """Replace `feature.variable=auto` by the data set's default."""
+    if inner := _wrapped(dataset):
+        return _with_published_variable(feature, inner)
+    is_auto = isinstance(feature, Published) and feature.variable == "auto"
+    if is_auto and isinstance(dataset, PublishesFeatures):
+        return feature.replace(variable=dataset.variables[0])
+    return feature
+
+
 def _dataset_for(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | None]:
     """Match a data set with a feature, refusing a pair of which only one is ready-made.
 
@@ -204,7 +215,7 @@ def _dataset_for(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | N
 
     if isinstance(dataset, PublishesFeatures):
         variable = feature.variable if isinstance(feature, Published) else None
-        dataset = dataset.replace(published=variable)
+        dataset = dataset.reading(variable)
         if variable:
             return dataset, dataset.window_seconds
     if isinstance(dataset, InMemory) and dataset.features:
@@ -215,7 +226,9 @@ def _dataset_for(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | N
             )
         return dataset, dataset.features.seconds
     if isinstance(feature, ReadyMade):
-        owners = "seed and seed_iv" if isinstance(feature, Published) else "Trials.from_features"
+        owners = (
+            "seed, seed_iv and faced" if isinstance(feature, Published) else "Trials.from_features"
+        )
         raise UserError(
             f"feature={feature.name} reads the ready-made features of {owners}, and "
             f"dataset={dataset.name} has none. Use a feature that is computed from the signal, "

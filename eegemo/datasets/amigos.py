@@ -21,9 +21,9 @@ from eegemo.core.errors import TrialWarning, UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.text import listed
 from eegemo.datasets.base import Defaults, Source, Trial
+from eegemo.datasets.editions import Edition, FileNaming
 from eegemo.datasets.public import (
     PUBLISHER_FILTERS,
-    FileNaming,
     one_per_subject,
     require_array,
     warn_of_count,
@@ -50,6 +50,13 @@ _FILES = FileNaming(
     suffixes=(".mat",),
     wanted="AMIGOS's Data_Preprocessed_P01.mat … P40.mat",
     how_to_get="It needs a signed licence: see https://www.eecs.qmul.ac.uk/mmv/datasets/amigos/.",
+    editions=(
+        Edition(
+            "AMIGOS's original recordings",
+            r"Data_Original_P\d+\.mat",
+            advice="Download the preprocessed files, which come under the same licence.",
+        ),
+    ),
 )
 
 

@@ -10,17 +10,27 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import ClassVar, Literal
 
-from eegemo.core.errors import UserError, warn
+from eegemo.core.account import collect_account, note_left_out
+from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.registry import register
 from eegemo.core.text import listed
 from eegemo.datasets.base import Defaults, Source, Trial
 from eegemo.datasets.deap_ratings import TABLE_NAME, find_ratings_tables
 from eegemo.datasets.deap_trials import read_original, read_preprocessed
-from eegemo.datasets.public import PUBLISHER_FILTERS, FileNaming, default_root, one_per_subject
+from eegemo.datasets.editions import Edition, FileNaming, relative_names
+from eegemo.datasets.public import PUBLISHER_FILTERS, default_root, one_per_subject
 from eegemo.datasets.rated import NinePointThreshold, RatedDataset
 
 # With `format=auto`, the first of these that is there is read.
 _SUFFIXES_BY_PREFERENCE = (".dat", ".mat", ".bdf")
+_EDITION_OF_FORMAT = {
+    form: Edition(what, rf"s\d+\.{form}", ("dataset=deap", f"dataset.format={form}"))
+    for form, what in (
+        ("dat", "DEAP's preprocessed files for Python"),
+        ("mat", "DEAP's preprocessed files for MATLAB"),
+        ("bdf", "DEAP's original recordings"),
+    )
+}
 _FILES = FileNaming(
     name="deap",
     stem=r"s(?P<subject>\d+)",
@@ -87,14 +97,13 @@ class Deap(RatedDataset):
 
     def _recordings(self) -> list[tuple[str, Path]]:
         """Return each subject's name and file. Forms are never mixed, as their cleaning differs."""
-        naming = _FILES
         if self.format != "auto":
-            wanted = f"DEAP's s01.{self.format} … s32.{self.format} (dataset.format={self.format})"
-            naming = dataclasses.replace(naming, suffixes=(f".{self.format}",), wanted=wanted)
-        matches = naming.find(self.root)
+            return one_per_subject(_naming_of(self.format).find(self.root))
+        with collect_warnings(), collect_account():  # The search for one form reports for itself.
+            matches = _FILES.find(self.root)
         suffixes = {path.suffix.lower() for path in matches}
         suffix = min(suffixes, key=_SUFFIXES_BY_PREFERENCE.index)
-        chosen = {path: match for path, match in matches.items() if path.suffix.lower() == suffix}
+        chosen = _naming_of(suffix.removeprefix(".")).find(self.root)
 
         subjects = {int(match["subject"]) for match in chosen.values()}
         left_out = [path.name for path in matches if int(matches[path]["subject"]) not in subjects]
@@ -121,6 +130,8 @@ class Deap(RatedDataset):
         if len(tables) == 1:
             return tables[0]
         if not is_needed:
+            reason = "one of several copies; dataset.ratings_file chooses one"
+            note_left_out("file", relative_names(tables, root), reason)
             return None
         finding = (
             f"there are several: {listed(tables, most=5)}" if tables else f"it is not in {root}"
@@ -129,6 +140,13 @@ class Deap(RatedDataset):
             f"DEAP's BDF files need {TABLE_NAME}, from the publisher's metadata_csv archive, "
             f"but {finding}. Name it with dataset.ratings_file."
         )
+
+
+def _naming_of(form: str) -> FileNaming:
+    """Return how the files of one form are named."""
+    wanted = f"DEAP's s01.{form} … s32.{form} (dataset.format={form})"
+    others = tuple(edition for name, edition in _EDITION_OF_FORMAT.items() if name != form)
+    return dataclasses.replace(_FILES, suffixes=(f".{form}",), wanted=wanted, editions=others)
 
 
 def _is_original(path: Path) -> bool:

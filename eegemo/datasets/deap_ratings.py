@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from eegemo.core.errors import UserError
-from eegemo.datasets.public import files_under
+from eegemo.datasets.public import contents_of, files_under
 from eegemo.io.text.table import Row, Table, read_table, refuse_rows
 
 TABLE_NAME = "participant_ratings.csv"
@@ -51,11 +51,12 @@ def find_ratings_tables(root: Path) -> list[Path]:
     further only while the parent has such a name too.
     """
     folder = root.parent if root.is_file() else root
-    tables = _tables_among(files_under(folder))
+    contents = contents_of(folder)
+    tables = _tables_among(contents.near)
     while not tables and folder.name.lower().startswith("data_"):
         folder = folder.parent
         tables = _tables_among(files_under(folder, depth=_SIBLING_SEARCH_DEPTH))
-    return tables
+    return tables or _tables_among(contents.deep)
 
 
 def _tables_among(files: list[Path]) -> list[Path]:

@@ -21,8 +21,8 @@ from pydantic import Field
 from eegemo.core.errors import UserError
 from eegemo.core.registry import register
 from eegemo.datasets.base import Defaults, Source, Trial
+from eegemo.datasets.editions import FileNaming
 from eegemo.datasets.public import (
-    FileNaming,
     last_seconds_of,
     require_array,
     require_single_file,

@@ -12,7 +12,8 @@ from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.text import listed
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
-from eegemo.datasets.public import PUBLISHER_FILTERS, FileNaming, one_per_trial
+from eegemo.datasets.editions import FileNaming
+from eegemo.datasets.public import PUBLISHER_FILTERS, one_per_trial
 from eegemo.io.binary.edf_header import parse_header
 from eegemo.io.reader import open_recording
 from eegemo.io.recording import excerpt

@@ -1,21 +1,27 @@
 """FACED: Chen, Wang, Huang, Hu, Shen and Zhang, Scientific Data 10:740, 2023.
 
-It has two releases, and in both a trial is the last 30 s of a video:
+It has two releases of EEG, and in both a trial is the last 30 s of a video:
 
 - Pickles, one for each subject, that hold cleaned EEG as videos × rows × samples. They have no
   ratings, and do not name their rows.
 - BIDS, with unprocessed recordings. Their `events.tsv` has a row for each video, with its
   `video_index`, its `emotion_label` and the subject's own ratings.
 
+The pickles also come as features, shaped videos × rows × seconds × bands, in the folders
+`EEG_Features/DE` and `EEG_Features/PSD`. `feature=published` reads these.
+
 A class is either what the video aims at, which is the same for everyone, or is cut from a rating.
 """
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator
 
-from eegemo.core.errors import UserError
+from eegemo.core.account import note_left_out
+from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.datasets.base import Dataset, Defaults, Source, Trial
 from eegemo.datasets.bids.events import EventTable
@@ -23,15 +29,19 @@ from eegemo.datasets.bids.files import Scan
 from eegemo.datasets.bids.releases import FACED
 from eegemo.datasets.bids.signal import open_source
 from eegemo.datasets.bids.sources import bids_sources, chosen_scans, scan_trial
+from eegemo.datasets.editions import Edition, FileNaming, lies_in, note_editions
 from eegemo.datasets.listing import ListedTrial, trials_of
+from eegemo.datasets.memory import FeatureRows
 from eegemo.datasets.public import (
     PUBLISHER_FILTERS,
-    FileNaming,
+    contents_of,
+    default_root,
     one_per_subject,
     require_array,
     warn_of_count,
     warn_unless_microvolts,
 )
+from eegemo.datasets.publishes_features import FEATURE_KEYS, PUBLISHED_BANDS, PublishesFeatures
 from eegemo.datasets.rated import Median, RatedDataset
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.binary.pickles import load_arrays
@@ -81,9 +91,45 @@ RATINGS = (
 )  # fmt: skip
 # The targets that the video determines. All other targets are ratings.
 _VIDEO_TARGETS = ("emotion", "valence")
+PUBLISHED_VARIABLES = ("de", "psd")
+# The published features' bands lie end to end between these edges, in Hz.
+PUBLISHED_EDGES = (1, 4, 8, 14, 30, 47)
+_FEATURE_SECONDS = 1.0
+_EEG_SHAPE = (_N_VIDEOS, len(PICKLE_ROWS), "samples")
+_FEATURES_SHAPE = (_N_VIDEOS, len(PICKLE_ROWS), "seconds", len(PUBLISHED_BANDS))
+_EDITIONS = (
+    Edition(
+        "FACED's cleaned recordings",
+        r"Processed_data/sub\d+\.pkl",
+        ("dataset=faced",),
+        folder="Processed_data",
+    ),
+    Edition(
+        "FACED's published DE features",
+        r"DE/sub\d+(\.pkl)+",
+        ("dataset=faced", *FEATURE_KEYS),
+        folder="DE",
+    ),
+    Edition(
+        "FACED's published PSD features",
+        r"PSD/sub\d+(\.pkl)+",
+        ("dataset=faced", *FEATURE_KEYS, "feature.variable=psd"),
+        folder="PSD",
+    ),
+)
+_BIDS_EDITION = Edition(
+    "FACED's BIDS release",
+    rf"eeg/sub-[^/]+_task-{FACED.task}_eeg\.bdf",
+    ("dataset=faced", "dataset.format=bids"),
+)
+_UNPROCESSED_EDITION = Edition(
+    "FACED's unprocessed recordings from Synapse",
+    r"sub\d+/(data|evt)\.bdf",
+    advice=f"{FACED.how_to_get} It has the same recordings, with their events.",
+)
 _PICKLES = FileNaming(
     name="faced",
-    stem=r"sub(?P<subject>\d+)",
+    stem=r"sub(?P<subject>\d+)(?:\.pkl)?",  # the features are published as sub000.pkl.pkl
     suffixes=(".pkl",),
     wanted="FACED's Processed_data/sub000.pkl … sub122.pkl, or its BIDS folder",
     how_to_get=(
@@ -91,11 +137,12 @@ _PICKLES = FileNaming(
         "see https://doi.org/10.7303/syn50614194."
     ),
     folder="Processed_data",
+    editions=(*_EDITIONS, _BIDS_EDITION, _UNPROCESSED_EDITION),
 )
 
 
 @register("faced")
-class Faced(RatedDataset):
+class Faced(RatedDataset, PublishesFeatures):
     """123 subjects watch 28 videos that each aim at one of nine emotions; 30 channels.
 
     Attributes:
@@ -106,6 +153,7 @@ class Faced(RatedDataset):
     """
 
     how_to_get = _PICKLES.how_to_get
+    variables: ClassVar[Sequence[str]] = PUBLISHED_VARIABLES
 
     target: Literal[
         "emotion",
@@ -155,6 +203,21 @@ class Faced(RatedDataset):
         """Whether the keys rule out the pickles."""
         return self.format == "bids" or self._needs_ratings
 
+    @property
+    def window_seconds(self) -> float:
+        """The length of the published features' windows."""
+        return _FEATURE_SECONDS
+
+    def reading(self, variable: str | None) -> Self:
+        """Refuse published features together with a key that needs the BIDS release."""
+        if variable and self._needs_bids:
+            key = f"dataset.target={self.target}" if self._needs_ratings else "dataset.format=bids"
+            raise UserError(
+                f"{key} needs FACED's BIDS release, which has no published features. Leave that "
+                "key out, or use a feature that is computed from the signal, such as feature=de."
+            )
+        return super().reading(variable)
+
     def _reads_bids(self) -> bool:
         """Return whether the BIDS release is read, and not the pickles."""
         try:
@@ -165,6 +228,8 @@ class Faced(RatedDataset):
 
     def defaults(self) -> Defaults:
         """Filter and resample the BIDS recordings. The pickles are filtered already."""
+        if self.published:
+            return Defaults()
         if self._reads_bids():
             # This is near to what the publisher did for the pickles.
             return Defaults(preprocess={"mains": 50, "band": [0.5, 47], "sfreq": SFREQ})
@@ -200,6 +265,8 @@ class Faced(RatedDataset):
 
     def find_sources(self) -> list[Source]:
         """Return a source per BIDS recording, or per pickle where the pickles are to be read."""
+        if self.published:
+            return self._feature_sources(self.published)
         scans = self._bids_scans()
         if not scans:
             pickles = one_per_subject(_PICKLES.find(self.root))
@@ -209,49 +276,92 @@ class Faced(RatedDataset):
                 "dataset.channel_names is for FACED's pickles; the files of the BIDS release "
                 "name their channels. Leave it out."
             )
+        place = self.root or default_root(self.name)
+        note_editions((*_EDITIONS, _UNPROCESSED_EDITION), contents_of(place).files, place)
         return bids_sources(chosen_scans(self, scans), _find_trials)
+
+    def _feature_sources(self, variable: str) -> list[Source]:
+        """Return a source per file of a published feature. Only its folder says which that is."""
+        folder = variable.upper()
+        wanted = f"FACED's EEG_Features/{folder}/sub000.pkl.pkl … sub122.pkl.pkl"
+        matches = dataclasses.replace(_PICKLES, folder=folder, wanted=wanted).find(self.root)
+        example = next(iter(matches))
+        if not lies_in(example, folder):
+            warn(
+                f"The files in {example.parent} are taken for FACED's {folder} features, though "
+                "only a folder named DE or PSD can tell. Check feature.variable."
+            )
+        return [Source(subject, (path,)) for subject, path in one_per_subject(matches)]
 
     def read(self, source: Source) -> Iterator[Trial]:
         """Read a source's trials with the reader for its release."""
         is_bids = "rows" in source.details  # only `bids_sources` lists the trials there
         if is_bids:
             return _read_bids(source)
-        return _read_pickle(source, self.channel_names or PICKLE_ROWS)
+        read_file = _read_features if self.published else _read_pickle
+        return read_file(source, self.channel_names or PICKLE_ROWS)
 
     def _bids_scans(self) -> list[Scan]:
         """Return the recordings of the BIDS release, or none where the pickles are to be read."""
         if self.format == "bids":
             return FACED.require_scans(self.root)
+        # Where both releases are present and either will do, the cleaned pickles are preferred.
+        if not self._needs_ratings and _PICKLES.is_in(self.root):
+            return []
         scans = FACED.scans(self.root) if self.format == "auto" else []
         if self._needs_ratings and not scans:
             raise UserError(
                 f"dataset.target={self.target} needs subjects' own ratings, which FACED's pickles "
                 f"lack. Set dataset.root to the BIDS folder. {FACED.how_to_get}"
             )
-        # Where both releases are present and either will do, the cleaned pickles are preferred.
-        if scans and not self._needs_ratings and self._has_pickles():
-            return []
         return scans
 
-    def _has_pickles(self) -> bool:
-        """Return whether `root` holds at least one of the pickles."""
-        try:
-            _PICKLES.find(self.root)
-        except UserError:
-            return False
-        return True
 
-
-def _read_pickle(source: Source, row_names: Sequence[str]) -> Iterator[Trial]:
-    """Yield a pickle's trials, with the rows whose names are scalp electrodes."""
-    (path,) = source.files
-    shape = (_N_VIDEOS, len(PICKLE_ROWS), "samples")
-    data = require_array(load_arrays(path), shape, "the EEG", path)
+def _rows_of_electrodes(row_names: Sequence[str]) -> dict[str, int]:
+    """Return the row of each scalp electrode, and note the other rows as left out."""
     row_of_electrode = {}
     for row, name in enumerate(row_names):
         electrode = canonical_name(name)
         if electrode:
             row_of_electrode[electrode] = row
+        elif name == "-":
+            note_left_out("channel", [f"row {row + 1}"], "skipped by dataset.channel_names")
+        else:
+            note_left_out("channel", [name], "no scalp EEG")
+    return row_of_electrode
+
+
+def _read_features(source: Source, row_names: Sequence[str]) -> Iterator[Trial]:
+    """Yield the trials in a file of published features, with the rows of scalp electrodes."""
+    (path,) = source.files
+    stored = load_arrays(path)
+    if isinstance(stored, np.ndarray) and stored.ndim == len(_EEG_SHAPE):
+        raise UserError(
+            f"{path} is shaped {stored.shape}, like FACED's recordings and not its features. Use a "
+            "feature such as feature=de, or set dataset.root to the folder EEG_Features."
+        )
+    data = require_array(stored, _FEATURES_SHAPE, "the features", path)
+    warn_of_count(data.shape[2], TRIAL_SECONDS, "seconds a trial", path)
+    row_of_electrode = _rows_of_electrodes(row_names)
+    for video, (features, emotion) in enumerate(zip(data, VIDEO_EMOTIONS, strict=True), start=1):
+        of_scalp = features[list(row_of_electrode.values())]
+        values = of_scalp.transpose(1, 2, 0)[..., None]  # windows × bands × rows × 1
+        rows = FeatureRows(values, tuple(row_of_electrode), PUBLISHED_BANDS, _FEATURE_SECONDS)
+        yield Trial(rows, video, label=emotion, stimulus=str(video))
+
+
+def _read_pickle(source: Source, row_names: Sequence[str]) -> Iterator[Trial]:
+    """Yield a pickle's trials, with the rows whose names are scalp electrodes."""
+    (path,) = source.files
+    stored = load_arrays(path)
+    if isinstance(stored, np.ndarray) and stored.ndim == len(_FEATURES_SHAPE):
+        raise UserError(
+            f"{path} is shaped {stored.shape}, like FACED's published features, where its "
+            "recordings are shaped (28, 32, samples). Read it with feature=published, or set "
+            "dataset.root to the folder Processed_data."
+        )
+    data = require_array(stored, _EEG_SHAPE, "the EEG", path)
+    row_of_electrode = _rows_of_electrodes(row_names)
 
     rows = list(row_of_electrode.values())
     are_leading_rows = rows == list(range(len(rows)))

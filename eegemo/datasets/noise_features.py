@@ -1,4 +1,4 @@
-"""The features that SEED's publisher would get from noise, for `feature=published`.
+"""The features that a publisher would get from noise, for `feature=published`.
 
 No samples are generated. In a window of white Gaussian noise, the power in each Fourier bin is an
 independent exponential variable, so a band's power is drawn from a gamma distribution.
@@ -7,11 +7,14 @@ The smoothing matters most, since it makes the windows of a trial near copies ev
 publisher's files do not state its constants, so those below are assumed.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from eegemo.datasets.memory import FeatureRows
 from eegemo.datasets.noise import MICROVOLTS, NoiseSignal
-from eegemo.datasets.seed import PUBLISHED_BANDS, PUBLISHED_EDGES, PUBLISHED_ROWS, has_electrodes
+from eegemo.datasets.publishes_features import PUBLISHED_BANDS
+from eegemo.datasets.seed import PUBLISHED_EDGES, PUBLISHED_ROWS, has_electrodes
 
 # `LDS` takes each value for a random walk seen through noise. This is the variance of the walk's
 # step over that of the noise, as the LibEER benchmark has it in its version of the smoother.
@@ -19,18 +22,23 @@ _LDS_STEP_VARIANCE = 1e-4
 _MOVING_AVERAGE_SECONDS = 20
 
 
-def published_features(signal: NoiseSignal, variable: str, window_seconds: float) -> FeatureRows:
-    """Return a published feature, such as `de_LDS`, for noise like this signal."""
+def published_features(
+    signal: NoiseSignal,
+    variable: str,
+    window_seconds: float,
+    edges: Sequence[float] = PUBLISHED_EDGES,
+) -> FeatureRows:
+    """Return a published feature, such as `de_LDS`, for noise, in the bands between `edges`."""
     feature, _, smoothing = variable.partition("_")
-    power = _band_power(signal, window_seconds)
+    power = _band_power(signal, window_seconds, edges)
     if feature == "psd":
-        values = power / np.diff(PUBLISHED_EDGES)[:, None]
+        values = power / np.diff(edges)[:, None]
     else:
         values = 0.5 * np.log(2 * np.pi * np.e * power)
 
     if smoothing == "LDS":
         values = _smooth_as_random_walk(values)
-    else:
+    elif smoothing == "movingAve":
         values = _moving_average(values, round(_MOVING_AVERAGE_SECONDS / window_seconds))
 
     if has_electrodes(variable):
@@ -38,11 +46,11 @@ def published_features(signal: NoiseSignal, variable: str, window_seconds: float
     return FeatureRows(_of_pairs(feature, values)[..., None], (), PUBLISHED_BANDS, window_seconds)
 
 
-def _band_power(signal: NoiseSignal, window_seconds: float) -> np.ndarray:
+def _band_power(signal: NoiseSignal, window_seconds: float, edges: Sequence[float]) -> np.ndarray:
     """Draw the power in µV² of each whole window, shaped (windows, bands, channels)."""
     low, high = signal.band or (0, signal.sfreq / 2)
     mean_power_of_bin = MICROVOLTS**2 / ((high - low) * window_seconds)
-    bins_in_band = np.diff(PUBLISHED_EDGES) * window_seconds
+    bins_in_band = np.diff(edges) * window_seconds
     n_windows = signal.n_samples // round(window_seconds * signal.sfreq)
     shape = (n_windows, len(PUBLISHED_BANDS), len(signal.channels))
     rng = np.random.default_rng(signal.seed)

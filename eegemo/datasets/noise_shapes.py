@@ -90,7 +90,7 @@ class DeapNoise(NoiseDataset, Deap):
             )
 
 
-class _SeedLikeNoise(NoiseDataset, seed.PublishesFeatures):
+class _SeedLikeNoise(NoiseDataset, seed.SeedLike):
     """What SEED and SEED-IV share: three sessions, as recordings or as published features."""
 
     subject_names: ClassVar[Sequence[str]] = _numbered(1, 15)
@@ -214,13 +214,24 @@ class FacedNoise(NoiseDataset, faced.Faced):
         rating_names = faced.RATINGS if self._needs_bids else ()
         ratings = self._ratings(source.subject, len(faced.VIDEO_EMOTIONS), rating_names, (0, 7))
         for video, emotion in enumerate(faced.VIDEO_EMOTIONS, start=1):
+            clip = self._signal((source.subject, video), channels, faced.SFREQ, faced.TRIAL_SECONDS)
             yield Trial(
-                self._signal((source.subject, video), channels, faced.SFREQ, faced.TRIAL_SECONDS),
+                self._as_published(clip),
                 video,
                 label=emotion,
                 ratings=ratings[video - 1],
                 stimulus=str(video),
             )
+
+    def _band(self) -> tuple[float, float] | None:
+        """Return the recordings' band, which is also that of the signal behind the features."""
+        return PUBLISHER_FILTERS["faced"]["band"] if self.published else super()._band()
+
+    def _as_published(self, clip: NoiseSignal) -> NoiseSignal | FeatureRows:
+        """Return a trial's signal, or with `feature=published` its features."""
+        if not self.published:
+            return clip
+        return published_features(clip, self.published, self.window_seconds, faced.PUBLISHED_EDGES)
 
 
 class EegmatNoise(NoiseDataset, eegmat.Eegmat):
@@ -265,6 +276,13 @@ class GameemoNoise(NoiseDataset, gameemo.Gameemo):
     """GAMEEMO's raw files."""
 
     subject_names: ClassVar[Sequence[str]] = _numbered(1, 28, digits=2)
+
+    @field_validator("format")
+    @classmethod
+    def _refuse_preprocessed(cls, form: str) -> str:
+        if form == "preprocessed":
+            raise ValueError("the noise has the shape of the raw files. Leave it out")
+        return form
 
     def find_sources(self) -> list[Source]:
         """Return a source per subject and game."""

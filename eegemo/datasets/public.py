@@ -1,14 +1,14 @@
 """What the loaders of public data sets share: finding, checking and cutting their files.
 
-A loader describes its files with a `FileNaming`, which finds them under `dataset.root`. While it
+A loader finds its files among the `Contents` of `dataset.root`; see `editions`. While it
 reads a file, it refuses an array of the wrong shape with `require_array`. Smaller departures from
 the published data set only get a warning, since users often hold partial or converted copies.
 """
 
+import itertools
 import os
 import re
-import stat
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,12 +19,17 @@ from eegemo.core.errors import UserError, warn
 from eegemo.core.text import listed
 from eegemo.io.recording import Recording
 
-# How many levels of folders are searched below `dataset.root`. More levels would find data that
-# lie deeper, but would take long where the root is a wrong and large folder.
+# So many levels of folders below `dataset.root` are always searched.
 _SEARCH_DEPTH = 4
-# Hidden files and macOS's metadata, except ".csv format", where GAMEEMO keeps its recordings.
-_HIDDEN_NAME = re.compile(r"\.(?!csv format$)|__MACOSX")
-_ARCHIVE_SUFFIXES = (".zip", ".rar", ".7z", ".tar", ".gz", ".tgz")
+# Further levels are searched while they add up to so few folders and files that a wrong root, such
+# as a whole disk, is soon refused.
+_MAX_DEPTH = 16
+_MAX_DEEP_FOLDERS = 2_000
+_MAX_DEEP_FILES = 50_000
+# Hidden files and macOS's metadata, except ".csv format" and ".mat format", which are GAMEEMO's.
+_HIDDEN_NAME = re.compile(r"\.(?!(csv|mat) format$)|__MACOSX")
+# The name of an archive, or of the first part of one. Its stem ends before any suffix.
+_ARCHIVE_NAME = re.compile(r"(?P<stem>[^.]+).*\.(zip|rar|7z|tar|gz|tgz|bz2|xz|zst)(\.001)?")
 
 # The range of EEG's typical change from one sample to the next. It is wide, because it only has to
 # tell microvolts from units that differ by a factor of 1,000 or more.
@@ -59,15 +64,20 @@ def file_stamp(path: Path) -> tuple[int, int, int]:
 
 
 def files_under(root: Path, depth: int = _SEARCH_DEPTH) -> list[Path]:
-    """Return the files down to `depth` folders below `root`, level by level.
+    """Return the files down to `depth` folders below `root`, level by level."""
+    levels = itertools.islice(_levels_of(root), depth + 1)
+    return [path for files, _ in levels for path in files]
+
+
+def _levels_of(root: Path) -> Iterator[tuple[list[Path], list[Path]]]:
+    """Yield the files and the folders of each level below `root`.
 
     Hidden files and macOS's metadata are left out. A folder that several symbolic links lead to is
     listed once.
     """
-    files: list[Path] = []
     folders = [root]
     visited: set[Path] = set()
-    for _ in range(depth + 1):
+    while folders:
         entries = []
         for folder in folders:
             real_folder = folder.resolve()
@@ -75,8 +85,7 @@ def files_under(root: Path, depth: int = _SEARCH_DEPTH) -> list[Path]:
                 visited.add(real_folder)
                 entries += _visible_entries(folder)
         folders = list(filter(os.path.isdir, entries))  # unlike Path.is_dir, it never raises
-        files += sorted(set(entries) - set(folders))
-    return files
+        yield sorted(set(entries) - set(folders)), folders
 
 
 def _visible_entries(folder: Path) -> list[Path]:
@@ -90,90 +99,71 @@ def _visible_entries(folder: Path) -> list[Path]:
 
 
 @dataclass(frozen=True)
-class FileNaming:
-    """How a data set's recordings are named, and what to tell someone who lacks them.
+class Contents:
+    """The files in a place where a data set is looked for.
 
     Attributes:
-        name: The registered name of the data set.
-        stem: A regular expression for a file's name without its suffix, in any letter case.
-            Its named groups, such as `subject`, say which recording the file holds.
-        suffixes: The suffixes that recordings have.
-        wanted: A description of the files, for messages.
-        how_to_get: A sentence that says where to get the data.
-        folder: The publisher's folder of recordings. Where it exists, others are ignored,
-            because folders of features hold files of the same names.
+        near: Those in the levels that are always searched.
+        deep: Those further down.
+        stopped_at: The last level that was searched, if there are folders below it.
     """
 
-    name: str
-    stem: str
-    suffixes: tuple[str, ...]
-    wanted: str
-    how_to_get: str
-    folder: str | None = None
+    place: Path
+    near: list[Path]
+    deep: list[Path]
+    stopped_at: int | None = None
 
-    def find(self, root: Path | None) -> NameMatches:
-        """Return the recordings in `root`, which is a folder or one file.
+    @property
+    def files(self) -> list[Path]:
+        """All the files, level by level."""
+        return self.near + self.deep
 
-        A file whose name only begins like a recording's, such as `s02 (1).dat`, gets a warning.
+    @property
+    def archives(self) -> list[str]:
+        """The names of the archives."""
+        return [path.name for path in self.files if archive_stem(path)]
 
-        Raises:
-            UserError: There is no recording.
-        """
-        place = root or default_root(self.name)
-        try:
-            is_folder = stat.S_ISDIR(place.stat().st_mode)
-            files = files_under(place) if is_folder else [place]
-        except FileNotFoundError:
-            raise self._not_found(root, "which does not exist") from None
-        except OSError as error:
-            raise self._not_found(root, f"which cannot be read ({error.strerror})") from None
-
-        matches = {}
-        renamed = []
-        for path in self._candidates(files):
-            match = re.match(self.stem, path.stem, re.IGNORECASE)
-            if match and match[0] == path.stem:
-                matches[path] = match
-            elif match:
-                renamed.append(path)
-        if not matches:
-            raise self._not_found(root, _describe_contents(place, files))
-        if renamed:
-            warn(f"Not read, since the names differ from {self.wanted}: {listed(renamed, most=5)}.")
-        return matches
-
-    def _candidates(self, files: list[Path]) -> list[Path]:
-        """Return the files with a recording's suffix; only those in `folder`, if it has any."""
-        with_suffix = [path for path in files if path.suffix.lower() in self.suffixes]
-        in_folder = [path for path in with_suffix if self.folder in enclosing_folders(path)]
-        return in_folder or with_suffix
-
-    def _not_found(self, root: Path | None, finding: str) -> UserError:
-        """Return the error that says where the recordings were looked for, and what was there."""
-        place = root or default_root(self.name)
-        lead = "dataset.root" if root else "dataset.root is not set"
-        return UserError(
-            f"{lead}: looked for {self.wanted} in {place}, {finding}. "
-            f"Set dataset.root to the folder that holds the data. {self.how_to_get}"
-        )
+    def describe(self) -> str:
+        """Say what a place without recordings holds, as a clause that follows its path."""
+        if self.stopped_at is not None:
+            return (
+                f"and found none down to {self.stopped_at} levels of folders, where the search "
+                "stopped because there are so many"
+            )
+        if archives := self.archives:
+            return f"and found none; unpack {listed(archives, most=5)} first"
+        if self.files == [self.place]:
+            return "which is a file of another name"
+        if not self.files:
+            return "which holds no files"
+        return f"which holds {listed([path.name for path in self.files], most=5)}"
 
 
-def enclosing_folders(path: Path) -> list[str]:
-    """Return the names of a file's folder and the one above, since SEED-IV nests its sessions."""
-    return [parent.name for parent in path.parents[:2]]
+def contents_of(place: Path) -> Contents:
+    """Search a folder as deep as is cheap. A file holds itself, and a missing place nothing."""
+    if not os.path.isdir(place):  # noqa: PTH112, since Path.is_dir may raise
+        return Contents(place, [place] if os.path.lexists(place) else [], [])
+    near: list[Path] = []
+    deep: list[Path] = []
+    n_deep_folders = 0
+    for depth, (files, folders) in enumerate(_levels_of(place)):
+        if depth <= _SEARCH_DEPTH:
+            near += files
+        else:
+            deep += files
+        if depth < _SEARCH_DEPTH or not folders:
+            continue
+        # A level is searched whole or not at all, so that no data set is found in part.
+        n_deep_folders += len(folders)
+        if depth == _MAX_DEPTH or n_deep_folders > _MAX_DEEP_FOLDERS or len(deep) > _MAX_DEEP_FILES:
+            return Contents(place, near, deep, stopped_at=depth)
+    return Contents(place, near, deep)
 
 
-def _describe_contents(place: Path, files: list[Path]) -> str:
-    """Say what a place without recordings holds, as a clause that follows its path."""
-    archives = [path.name for path in files if path.suffix.lower() in _ARCHIVE_SUFFIXES]
-    if archives:
-        return f"and found none; unpack {listed(archives, most=5)} first"
-    if files == [place]:
-        return "which is a file of another name"
-    if not files:
-        return "which holds no files"
-    names = [path.name for path in files]
-    return f"which holds {listed(names, most=5)}"
+def archive_stem(path: Path) -> str | None:
+    """Return `s01` for `S01.zip` or `s01.dat.gz`, and None for a file that is no archive."""
+    match = _ARCHIVE_NAME.fullmatch(path.name.lower())
+    return match["stem"] if match else None
 
 
 def sorted_recordings(files: Iterable[Path], identify: Callable[[Path], tuple]) -> list[Path]:

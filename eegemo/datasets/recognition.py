@@ -4,8 +4,11 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from eegemo.core.errors import UserError, collect_warnings
+from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.datasets.base import Dataset, Source, Trial
+from eegemo.datasets.bids.releases import RELEASES
+from eegemo.datasets.editions import OtherEditionError
+from eegemo.datasets.publishes_features import PublishesFeatures
 
 # These data sets are recognised in other ways than by trying their loaders: a manifest by its
 # header, and those in BIDS by their folders and description. Any folder could be a `folder`.
@@ -45,30 +48,59 @@ def recognise_datasets(path: Path) -> list[RecognisedDataset]:
     if path.is_file() and path.suffix.lower() in _TABLE_ENDINGS:
         return []
     recognised = []
-    errors = []
+    errors: list[UserError] = []
+    other_editions = []
     for name in Dataset.names():
-        if name in _NOT_TRIED:
-            continue
-        keys: dict[str, Any] = {"name": name, "root": path}
-        if name == "faced":
-            keys["format"] = "pkl"  # Its other format is BIDS.
-        try:
-            dataset = Dataset.from_dict(keys)
-            with collect_warnings():  # Most warnings would be about other data sets' files.
-                sources = dataset.sources()
-        except UserError:
-            continue
-        if not sources or not sources[0].files:  # A data set without files is not at any path.
-            continue
-        try:
-            first_trials = read_all(dataset, sources[:1])
-        except UserError as error:  # Another may still fit: SEED and SEED-IV name files alike.
-            errors.append(error)
-            continue
-        recognised.append(RecognisedDataset(dataset, sources, first_trials))
+        for dataset in _ways_to_read(name, path):
+            try:
+                with collect_warnings():  # Most warnings would be about other data sets' files.
+                    sources = dataset.sources()
+            except OtherEditionError as error:
+                other_editions.append(error.edition)
+                continue
+            except UserError:
+                continue
+            if not sources or not sources[0].files:  # A data set without files is at no path.
+                continue
+            try:
+                first_trials = read_all(dataset, sources[:1])
+            except UserError as error:  # Another may still fit: SEED and SEED-IV name files alike.
+                errors.append(error)
+                continue
+            recognised.append(RecognisedDataset(dataset, sources, first_trials))
+            break
     if errors and not recognised:
         raise errors[0]
+    if not recognised:
+        for edition in dict.fromkeys(other_editions):
+            if not edition.keys:
+                warn(f"{path} seems to hold {edition.what}. {edition.way_on(path)}")
     return recognised
+
+
+def _ways_to_read(name: str, path: Path) -> list[Dataset]:
+    """Return a data set at this path as recordings, and then as each kind of published features."""
+    if name in _NOT_TRIED:
+        return []
+    keys: dict[str, Any] = {"name": name, "root": path}
+    if name == "faced":
+        keys["format"] = "pkl"  # Its other format is BIDS.
+    try:
+        dataset = Dataset.from_dict(keys)
+    except UserError:
+        return []
+    if not isinstance(dataset, PublishesFeatures):
+        return [dataset]
+    # FACED keeps each feature in files of its own, while one of SEED's files has them all.
+    variables = dataset.variables if name == "faced" else dataset.variables[:1]
+    return [dataset, *map(dataset.reading, variables)]
+
+
+def find_release(path: Path) -> Path | None:
+    """Return the folder of a public data set in BIDS, at any depth below `path`."""
+    with collect_warnings():  # `recognise_datasets` has searched the same folders.
+        folders = [folder for release in RELEASES if (folder := release.folder_in(path))]
+    return folders[0] if len(folders) == 1 else None
 
 
 def read_all(dataset: Dataset, sources: list[Source]) -> list[Trial]:

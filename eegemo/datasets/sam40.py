@@ -11,6 +11,7 @@ The ratings of stress are in `scales.xls`, with a row per subject. Relaxing is n
     1       6      3         3       …
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -23,8 +24,10 @@ from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.text import listed
 from eegemo.datasets.base import Defaults, Source, Trial
+from eegemo.datasets.editions import Edition, FileNaming, report_stand_in
 from eegemo.datasets.public import (
-    FileNaming,
+    NameMatches,
+    default_root,
     require_array,
     sorted_recordings,
     warn_of_count,
@@ -54,6 +57,9 @@ _RATINGS_TABLE = "scales.xls"
 _TASK_OF_HEADING = {"maths": "arithmetic", "symmetry": "mirror_image", "stroop": "stroop"}
 _RATINGS_PER_ROUND = len(_TASK_OF_HEADING)
 _HIGHEST_RATING = 10
+_FILTERED = Edition(
+    "SAM 40's filtered recordings", r"filtered_data/[^/]+_trial\d\.mat", folder="filtered_data"
+)
 _FILES = FileNaming(
     name="sam40",
     stem=rf"(?P<task>{'|'.join(TASKS)})_sub_(?P<subject>\d+)_trial(?P<round>[1-{N_ROUNDS}])",
@@ -61,7 +67,9 @@ _FILES = FileNaming(
     wanted="SAM 40's raw_data/Relax_sub_1_trial1.mat … Stroop_sub_40_trial3.mat",
     how_to_get="It is open: download it from https://doi.org/10.6084/m9.figshare.14562090.v1.",
     folder="raw_data",
+    editions=(_FILTERED,),
 )
+_FILTERED_FILES = dataclasses.replace(_FILES, folder=_FILTERED.folder)
 
 _Task = Annotated[
     Literal["relax", "arithmetic", "mirror_image", "stroop"],
@@ -141,7 +149,7 @@ class Sam40(RatedDataset):
         """
         subject_of = {}
         number_of = {}
-        for path, match in _FILES.find(self.root).items():
+        for path, match in self._find_files().items():
             subject_of[path] = int(match["subject"])
             number_of[path] = _trial_number(match["task"], int(match["round"]))
         recordings = sorted_recordings(subject_of, lambda path: (subject_of[path], number_of[path]))
@@ -183,6 +191,15 @@ class Sam40(RatedDataset):
                 label=task_of_trial(number),
                 ratings={"stress": stress[number]} if number in stress else {},
             )
+
+    def _find_files(self) -> NameMatches:
+        """Return the raw recordings, or the filtered ones if there are no others."""
+        if _FILES.is_in(self.root) or not _FILTERED_FILES.is_in(self.root):
+            return _FILES.find(self.root)
+        matches = _FILTERED_FILES.find(self.root)
+        place = self.root or default_root(self.name)
+        report_stand_in(matches, place, _FILTERED.what, is_chosen=_FILTERED.folder in place.parts)
+        return matches
 
     def _chosen_tasks(self) -> list[str]:
         """Return the tasks to use, in the order of `TASKS` however the user gave them."""

@@ -12,7 +12,6 @@ SEED-IV's files have the same layout, so `seed_iv` shares the first half of this
 
 import dataclasses
 import itertools
-import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -24,33 +23,71 @@ from pydantic import Field
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.text import listed
-from eegemo.datasets.base import Dataset, Defaults, Source, Trial
+from eegemo.datasets.base import Defaults, Source, Trial
+from eegemo.datasets.editions import SESSION_FOLDER, Edition, FileNaming, lies_in, session_of_folder
 from eegemo.datasets.memory import FeatureRows
 from eegemo.datasets.public import (
     PUBLISHER_FILTERS,
-    FileNaming,
     NameMatches,
+    contents_of,
     default_root,
-    enclosing_folders,
-    files_under,
     last_seconds_of,
     require_array,
     sorted_recordings,
     warn_of_count,
     warn_unless_microvolts,
 )
+from eegemo.datasets.publishes_features import FEATURE_KEYS, PUBLISHED_BANDS, PublishesFeatures
+from eegemo.datasets.seed_sessions import sessions_of_files
 from eegemo.electrodes.channels import GRID_CELLS
 from eegemo.io.binary.matfile import load_mat
-from eegemo.io.recording import Excerpt, Recording, Signal
+from eegemo.io.recording import Recording, Signal
 
 CHANNELS = tuple(GRID_CELLS)
 SFREQ = 200.0
 HOW_TO_GET = "It is free for research: apply at https://bcmi.sjtu.edu.cn/home/seed/."
-PUBLISHED_BANDS = ("delta", "theta", "alpha", "beta", "gamma")
-# Those bands lie end to end between these edges, in Hz.
+# The published features' bands lie end to end between these edges, in Hz.
 PUBLISHED_EDGES = (1, 4, 8, 14, 31, 50)
 # The published features by name, each with its number of rows: electrodes, or pairs of them.
 PUBLISHED_ROWS = {"de": 62, "psd": 62, "dasm": 27, "rasm": 27, "asm": 54, "dcau": 23}
+_SEED_FEATURE_FOLDERS = {
+    "ExtractedFeatures": 1.0,
+    "ExtractedFeatures_1s": 1.0,
+    "ExtractedFeatures_4s": 4.0,
+}
+# Each published feature comes smoothed in two ways.
+PUBLISHED_VARIABLES = tuple(
+    f"{feature}_{smoothing}" for feature in PUBLISHED_ROWS for smoothing in ("LDS", "movingAve")
+)
+
+
+def _edition(what: str, folder: str, date: str, *keys: str) -> Edition:
+    """Return the edition whose files lie in a folder, or in its folders of sessions."""
+    path = rf"{folder}/({SESSION_FOLDER}/)?[a-z\d]+_{date}\.mat"
+    return Edition(what, path, keys, folder=folder)
+
+
+def seed_editions(date: str = r"\d+") -> list[Edition]:
+    """Return SEED's recordings and features. `date` is a regular expression for their dates."""
+    editions = [_edition("SEED's recordings", "Preprocessed_EEG", date, "dataset=seed")]
+    for folder, seconds in _SEED_FEATURE_FOLDERS.items():
+        what = f"SEED's published features of {seconds:g} s"
+        editions.append(_edition(what, folder, date, "dataset=seed", *FEATURE_KEYS))
+    return editions
+
+
+def seed_iv_editions(date: str = r"\d+") -> list[Edition]:
+    """Return SEED-IV's recordings, features and eye movements; see `seed_editions`."""
+    key = "dataset=seed_iv"
+    return [
+        _edition("SEED-IV's recordings", "eeg_raw_data", date, key),
+        _edition("SEED-IV's published features", "eeg_feature_smooth", date, key, *FEATURE_KEYS),
+        Edition(
+            "SEED-IV's eye movements",
+            r"eye_(feature_smooth|raw_data)/([^/]+/)?[^/]+\.mat",
+            advice="Its EEG is in eeg_raw_data and eeg_feature_smooth, from the same download.",
+        ),
+    ]
 
 
 def read_trials(path: Path, n_labels: int) -> dict[int, np.ndarray]:
@@ -119,20 +156,18 @@ def has_electrodes(variable: str) -> bool:
     return _n_rows(variable) == len(CHANNELS)
 
 
-class PublishesFeatures(Dataset):
-    """A data set that comes as recordings and also as features, in files of the same names.
+class SeedLike(PublishesFeatures):
+    """A data set whose recordings and features are files of the same names.
 
     Attributes:
         recordings: How its recordings are named.
         feature_folders: The publisher's folders of features, the preferred one first, each with
             the length of its windows in seconds.
-        published: `feature.variable` with `feature=published`. None reads the recordings.
     """
 
+    variables: ClassVar[Sequence[str]] = PUBLISHED_VARIABLES
     recordings: ClassVar[FileNaming]
     feature_folders: ClassVar[Mapping[str, float]]
-
-    published: str | None = Field(None, exclude=True)
 
     def find_files(self) -> NameMatches:
         """Return the files of features if `published` is set, and else the recordings."""
@@ -153,28 +188,17 @@ class PublishesFeatures(Dataset):
 
     def _feature_folder(self) -> str:
         """Return the first of `feature_folders` that holds files, or else the first of all."""
-        place = self.root or default_root(self.name)
-        is_folder = os.path.isdir(place)  # noqa: PTH112, since Path.is_dir may raise
-        files = files_under(place) if is_folder else [place]
-        present = {name for path in files for name in enclosing_folders(path)}
-        for folder in self.feature_folders:
-            if folder in present:
-                return folder
+        contents = contents_of(self.root or default_root(self.name))
+        for files in (contents.near, contents.deep):
+            for folder in self.feature_folders:
+                if any(lies_in(path, folder) for path in files):
+                    return folder
         return next(iter(self.feature_folders))
 
     def sessions_of(self, source: Source) -> Sequence[str]:
         """Return the one session of a file."""
         session = source.details.get("session")
         return [session] if session else []
-
-    def read_trials(self, source: Source) -> Iterator[Trial]:
-        """Read the trials. `crop_seconds` cuts published features too, which stay `FeatureRows`."""
-        for trial in super().read_trials(source):
-            cut = trial.signal
-            if isinstance(cut, Excerpt) and isinstance(cut.whole, FeatureRows):
-                kept = dataclasses.replace(cut.whole, x=cut.whole.x[cut.first : cut.last])
-                trial = dataclasses.replace(trial, signal=kept)
-            yield trial
 
     def read_features(self, path: Path, n_labels: int) -> dict[int, FeatureRows]:
         """Return each trial's published features, by its number and in that order."""
@@ -206,7 +230,6 @@ class PublishesFeatures(Dataset):
 CLASS_OF_LABEL = {-1: "negative", 0: "neutral", 1: "positive"}
 # The label of each trial, for a copy without label.mat. It is the same in every session.
 PUBLISHED_LABELS = [1, 0, -1, -1, 0, 1, -1, 0, 1, 1, 0, -1, 0, 1, -1]
-_N_SESSIONS = 3
 _FILES = FileNaming(
     name="seed",
     # Some copies have a name for the subject's number, or the session's number for its date.
@@ -215,11 +238,21 @@ _FILES = FileNaming(
     wanted="SEED's Preprocessed_EEG/<subject>_<date>.mat",
     how_to_get=HOW_TO_GET,
     folder="Preprocessed_EEG",
+    editions=(
+        *seed_editions(),
+        # SEED-IV's files are named alike, but were recorded in later years.
+        *seed_iv_editions(date=r"201[56]\d{4}"),
+        Edition(
+            "SEED's unprocessed recordings",
+            r"\d+_[123]\.cnt",
+            advice="Download Preprocessed_EEG, which has the same sessions cut into trials.",
+        ),
+    ),
 )
 
 
 @register("seed")
-class Seed(PublishesFeatures):
+class Seed(SeedLike):
     """15 subjects watch 15 film clips in each of three sessions; 62 channels at 200 Hz.
 
     Attributes:
@@ -228,11 +261,7 @@ class Seed(PublishesFeatures):
 
     how_to_get = _FILES.how_to_get
     recordings = _FILES
-    feature_folders: ClassVar[Mapping[str, float]] = {
-        "ExtractedFeatures": 1.0,
-        "ExtractedFeatures_1s": 1.0,
-        "ExtractedFeatures_4s": 4.0,
-    }
+    feature_folders: ClassVar[Mapping[str, float]] = _SEED_FEATURE_FOLDERS
 
     last_seconds: float | None = Field(180.0, gt=0)
 
@@ -261,9 +290,19 @@ class Seed(PublishesFeatures):
         def recording_key(path: Path) -> tuple[int | str, str]:
             return subject_key(path), matches[path]["session"]
 
-        sources = []
+        files_of_subject = {}
         for _, group in itertools.groupby(sorted_recordings(matches, recording_key), subject_key):
-            sources += _session_sources(list(group), matches)
+            paths = list(group)
+            files_of_subject[matches[paths[0]]["subject"]] = paths
+        chosen = self.chosen_among(list(files_of_subject))
+        place = self.root or default_root(self.name)
+        session_of_file = sessions_of_files(files_of_subject, matches, chosen, place)
+
+        sources = []
+        for subject, paths in files_of_subject.items():
+            for path in sorted(paths, key=lambda path: int(session_of_file[path])):
+                details = {"session": session_of_file[path]}
+                sources.append(Source(subject, _with_label_file(path), details))
         return sources
 
     def read(self, source: Source) -> Iterator[Trial]:
@@ -311,21 +350,13 @@ def _require_one_naming_style(matches: NameMatches) -> None:
         )
 
 
-def _session_sources(paths: list[Path], matches: NameMatches) -> list[Source]:
-    """Return the sources of one subject, given their files in the order of the sessions."""
-    subject = matches[paths[0]]["subject"]
-    if len(paths) > _N_SESSIONS:
-        warn(f"SEED has three sessions a subject, but subject {subject} has {len(paths)}.")
-    sources = []
-    for rank, path in enumerate(paths, start=1):
-        session = matches[path]["session"]
-        is_date = len(session) > 1
-        if is_date:
-            session = str(rank)
-        label_file = path.with_name("label.mat")
-        files = (path, label_file) if label_file.is_file() else (path,)
-        sources.append(Source(subject, files, {"session": session}))
-    return sources
+def _with_label_file(path: Path) -> tuple[Path, ...]:
+    """Return a file, and any label.mat that lies beside it or beside its session's folder."""
+    folders = path.parents[:2] if session_of_folder(path) else [path.parent]
+    for folder in folders:
+        if (folder / "label.mat").is_file():
+            return path, folder / "label.mat"
+    return (path,)
 
 
 def last_windows_of(features: FeatureRows, seconds: float | None) -> tuple[FeatureRows, float]:

@@ -16,8 +16,17 @@ from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.text import listed
 from eegemo.datasets.base import Defaults, Source, Trial
-from eegemo.datasets.public import FileNaming, sorted_recordings
-from eegemo.datasets.seed import CHANNELS, HOW_TO_GET, SFREQ, PublishesFeatures, read_trials
+from eegemo.datasets.editions import FileNaming, session_of_folder
+from eegemo.datasets.public import sorted_recordings
+from eegemo.datasets.seed import (
+    CHANNELS,
+    HOW_TO_GET,
+    SFREQ,
+    SeedLike,
+    read_trials,
+    seed_editions,
+    seed_iv_editions,
+)
 from eegemo.io.recording import Recording, Signal
 
 CLASSES = ("neutral", "sad", "fear", "happy")
@@ -47,11 +56,16 @@ _FILES = FileNaming(
     wanted="SEED-IV's eeg_raw_data/<1|2|3>/<subject>_<date>.mat",
     how_to_get=HOW_TO_GET,
     folder="eeg_raw_data",
+    editions=(
+        *seed_iv_editions(),
+        # SEED's files are named alike, but were recorded in earlier years.
+        *seed_editions(date=r"201[34]\d{4}"),
+    ),
 )
 
 
 @register("seed_iv")
-class SeedIV(PublishesFeatures):
+class SeedIV(SeedLike):
     """15 subjects watch 24 film clips, other ones in each of three sessions; 62 channels."""
 
     how_to_get = _FILES.how_to_get
@@ -69,20 +83,23 @@ class SeedIV(PublishesFeatures):
         return CLASSES
 
     def find_sources(self) -> list[Source]:
-        """Return a source per file. `details["session"]` is the name of the file's folder."""
+        """Return a source per file. `details["session"]` comes from the file's folder."""
         matches = self.find_files()
+        session_of_file = {}
         for path in matches:
-            if path.parent.name not in LABELS:
+            session = session_of_folder(path)
+            if session is None:
                 raise UserError(
                     f"{path} is not in a folder named 1, 2 or 3, which gives its session and so "
                     f"its labels. Restore {_FILES.wanted}, or use dataset=seed for SEED."
                 )
+            session_of_file[path] = session
 
         def subject_and_session(path: Path) -> tuple[int, str]:
-            return int(matches[path]["subject"]), path.parent.name
+            return int(matches[path]["subject"]), session_of_file[path]
 
         return [
-            Source(matches[path]["subject"], (path,), {"session": path.parent.name})
+            Source(matches[path]["subject"], (path,), {"session": session_of_file[path]})
             for path in sorted_recordings(matches, subject_and_session)
         ]
 

@@ -8,7 +8,7 @@ calls `block` or `compute`.
 
 import itertools
 from collections.abc import Mapping
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import field_validator
@@ -16,9 +16,10 @@ from pydantic import field_validator
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
+from eegemo.datasets import faced, seed
 from eegemo.datasets.arguments import RowsKind
 from eegemo.datasets.memory import FeatureRows
-from eegemo.datasets.seed import PUBLISHED_BANDS, PUBLISHED_EDGES, PUBLISHED_ROWS, has_electrodes
+from eegemo.datasets.publishes_features import PUBLISHED_BANDS
 from eegemo.electrodes.channels import GRID_CELLS, match_channels
 from eegemo.features.base import Block, Edges, Feature, Kind, Layout, Segment
 from eegemo.features.grid import on_grid
@@ -148,35 +149,38 @@ def _select_planes(x: np.ndarray, stored: tuple[str, ...], wanted: tuple[str, ..
 
 @register("published")
 class Published(ReadyMade):
-    """The features that SEED and SEED-IV come with.
+    """The features that SEED, SEED-IV and FACED come with.
 
     Attributes:
-        variable: Their name in the publisher's files, without the trial's number.
+        variable: Their name in the publisher's files, without the trial's number. `auto` becomes
+            the data set's differential entropy.
     """
 
-    named_bands: ClassVar[Mapping[str, Edges]] = dict(
-        zip(PUBLISHED_BANDS, itertools.pairwise(PUBLISHED_EDGES), strict=True)
-    )
-
-    variable: str = "de_LDS"
+    variable: str = "auto"
     bands: OneOrMore[str] | None = PUBLISHED_BANDS
 
     @field_validator("variable")
     @classmethod
     def _require_published_variable(cls, variable: str) -> str:
         """Refuse a name that the publisher's files do not have."""
-        names = []
-        # The keys are the features' names, such as `de`. Each feature comes smoothed in two ways.
-        for feature in PUBLISHED_ROWS:
-            names += [f"{feature}_LDS", f"{feature}_movingAve"]
-        if variable not in names:
+        names = [*seed.PUBLISHED_VARIABLES, *faced.PUBLISHED_VARIABLES]
+        if variable != "auto" and variable not in names:
             raise ValueError(f"the files have none of that name. {choices_hint(variable, names)}")
         return variable
 
     @property
     def kind(self) -> Kind:  # type: ignore[override]
         """`electrodes` for DE and PSD, and `vector` for the features of pairs of electrodes."""
-        return "electrodes" if has_electrodes(self.variable) else "vector"
+        if self.variable == "auto" or seed.has_electrodes(self.variable):
+            return "electrodes"
+        return "vector"
+
+    @property
+    def named_bands(self) -> Mapping[str, Edges]:  # type: ignore[override]
+        """The publisher's bands. FACED's beta and gamma have other edges than SEED's."""
+        is_faced = self.variable in faced.PUBLISHED_VARIABLES
+        edges = faced.PUBLISHED_EDGES if is_faced else seed.PUBLISHED_EDGES
+        return dict(zip(PUBLISHED_BANDS, itertools.pairwise(edges), strict=True))
 
 
 @register("given")

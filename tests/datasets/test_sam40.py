@@ -79,4 +79,6 @@ def test_raw_files_come_before_filtered_ones(tmp_path):
     write(tmp_path / "filtered_data", "Clean_data", 100)
     assert abs(all_trials(sam40(tmp_path))[0].signal.data.mean()) < 1
     shutil.rmtree(tmp_path / "raw_data")
-    assert all_trials(sam40(tmp_path))[0].signal.data.mean() > 99
+    with pytest.warns(DataWarning, match="filtered recordings and no raw ones"):
+        assert all_trials(sam40(tmp_path))[0].signal.data.mean() > 99
+    assert all_trials(sam40(tmp_path / "filtered_data"))[0].signal.data.mean() > 99

@@ -50,23 +50,26 @@ def test_full_length_trials_keep_their_last_180_seconds(tmp_path):
 @pytest.mark.parametrize("inside", ["", "SEED_EEG", "SEED/SEED/SEED_EEG"])
 def test_sessions_are_the_rank_of_the_date_within_a_person(tmp_path, inside):
     names = ["10_20131130", "2_20140413", "2_20140404", "10_20140404", "label"]
+    names += ["2_20140501", "10_20140501"]
     for folder in ("Preprocessed_EEG", "ExtractedFeatures_1s"):
         touch(tmp_path / inside / folder, *names)
     assert listing(tmp_path) == [
         ("2", "1", "2_20140404"),
         ("2", "2", "2_20140413"),
+        ("2", "3", "2_20140501"),
         ("10", "1", "10_20131130"),
         ("10", "2", "10_20140404"),
+        ("10", "3", "10_20140501"),
     ]
     assert Seed(root=tmp_path).sources()[0].files[0].parent.name == "Preprocessed_EEG"
 
 
 def test_renamed_copies(tmp_path):
     touch(tmp_path / "numbered", "1_3", "1_1")
-    touch(tmp_path / "named", "lisi_20131030", "lisi_20131027")
+    touch(tmp_path / "named", "lisi_20131030", "lisi_20131027", "lisi_20131107")
     assert listing(tmp_path / "numbered") == [("1", "1", "1_1"), ("1", "3", "1_3")]
     assert listing(tmp_path / "named")[1] == ("lisi", "2", "lisi_20131030")
-    with pytest.raises(UserError, match="named differently"):
+    with pytest.warns(DataWarning), pytest.raises(UserError, match="named differently"):
         listing(tmp_path)
 
 

@@ -114,7 +114,7 @@ def _show_data(path: Path, options: Namespace) -> None:
     from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
     from eegemo.datasets.bids.files import find_root
     from eegemo.datasets.bids.signal import Reading, ScanSignal
-    from eegemo.datasets.recognition import is_manifest, recognise_datasets
+    from eegemo.datasets.recognition import find_release, is_manifest, recognise_datasets
 
     channel_names = tuple(options.channels) if options.channels else options.channels
     reading = Reading(options.sfreq, channel_names, options.unit, options.variable)
@@ -131,7 +131,7 @@ def _show_data(path: Path, options: Namespace) -> None:
     if datasets:
         for dataset, sources, first_trials in datasets:
             show_dataset(dataset, sources, first_trials)
-    elif bids_root:  # The BIDS folder lies just below the path.
+    elif bids_root := bids_root or find_release(path):  # The BIDS folder lies below the path.
         show_bids(bids_root, reading)
     elif path.is_dir():
         show_folder(path, reading)
