@@ -72,6 +72,10 @@ class ListedTrial:
         own_duration: Whether its length is the marker's own duration.
         columns: What else is known of it, as text by name: its task, its run, a table's cells.
         unused: It is left out, and only holds a place so that the later trials keep their numbers.
+        is_epoch: Whether it stands for an epoch of its file; see `epoch_trials`.
+        dropped: Why an epoch is unused.
+        time: Its place in time within its file, where `span` does not tell, as with epochs.
+        ties: Names that it shares with those trials of its file that it must stay with in a split.
     """
 
     line: int
@@ -91,6 +95,10 @@ class ListedTrial:
     own_duration: bool = False
     columns: Mapping[str, str] = field(default_factory=dict)
     unused: bool = False
+    is_epoch: bool = False
+    dropped: str = ""
+    time: float | None = None
+    ties: tuple[str, ...] = ()
 
     @property
     def path(self) -> Path:
@@ -214,7 +222,7 @@ def _times_in_session(trials: Sequence[ListedTrial]) -> list[tuple[float, float]
     times = []
     for trial, sequence in zip(trials, sequences, strict=True):
         files_by_sequence[sequence].add(trial.files)
-        times.append((sequence, trial.span_start))
+        times.append((sequence, trial.span_start if trial.time is None else trial.time))
     if any(len(files) > 1 for files in files_by_sequence.values()):
         return None
     return times
@@ -290,13 +298,17 @@ def _tied_groups(trials: Sequence[ListedTrial], indices: list[int]) -> list[list
     """
     signals = []
     baselines = []
+    indices_by_tie = defaultdict(list)
     for index in indices:
         trial = trials[index]
+        for tie in trial.ties:
+            indices_by_tie[tie].append(index)
         signals.append(_stretch_of(trial.span, index))
         if trial.baseline:
             baselines.append(_stretch_of(trial.baseline, index))
     signals = _merge_overlapping(signals)
     groups = [signal.indices for signal in signals]
+    groups += indices_by_tie.values()
 
     for baseline in _merge_overlapping(baselines):
         labels = {trials[index].label for index in baseline.indices}

@@ -37,6 +37,7 @@ from eegemo.datasets.base import (
 )
 from eegemo.datasets.bids.signal import BadChannels, Reading
 from eegemo.datasets.cells import KEYS, LABEL, cells_of, value_of, with_cells
+from eegemo.datasets.epoch_join import require_same_count_of_epochs
 from eegemo.datasets.join import Join
 from eegemo.datasets.labels import (
     AUTO,
@@ -175,6 +176,7 @@ class SpanDataset(LabelledDataset):
             target = self._target_in(table) or target
             join = Join.of(table, trials)
             join.require_any()
+            require_same_count_of_epochs(join)
             if not self.events:
                 join.require_aligned()
             trials = join.trials_with_cells()
@@ -445,16 +447,23 @@ class SpanDataset(LabelledDataset):
             marker = markers[index]
             class_name = classes_by_key.get(marker_key(marker.label), marker.label)
             trial = _trial_of_marker(recording, marker, cuts_by_marker.get(index), class_name, rule)
-            if self.answers:
-                answers = self._answers_between(markers, onset, next_onset)
-                trial = with_cells(trial, _unambiguous_answers(answers))
-                for question in self._contradicted_questions(answers):
-                    notes.append(
-                        f"{where}: the trial at {onset:g} s has answers that differ for "
-                        f"{question}, so it counts as unanswered."
-                    )
-            trials[index] = trial
+            trials[index], doubts = self._with_answers(trial, markers, onset, next_onset, where)
+            notes += doubts
         return trials, notes
+
+    def _with_answers(
+        self, trial: ListedTrial, markers: Sequence[Marker], start: float, end: float, where: str
+    ) -> tuple[ListedTrial, list[str]]:
+        """Give a trial the `answers` between two times. Return notes on conflicting ones too."""
+        if not self.answers:
+            return trial, []
+        answers = self._answers_between(markers, start, end)
+        notes = [
+            f"{where}: the trial at {start:g} s has answers that differ for {question}, so it "
+            "counts as unanswered."
+            for question in self._contradicted_questions(answers)
+        ]
+        return with_cells(trial, _unambiguous_answers(answers)), notes
 
     @property
     def _answer_columns(self) -> list[str]:

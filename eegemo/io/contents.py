@@ -32,6 +32,7 @@ from eegemo.io.breaks import (
     start_of_padding,
 )
 from eegemo.io.columns import MissingNamesError, name_columns
+from eegemo.io.epochs import Epochs
 from eegemo.io.events import Event, Events
 from eegemo.io.left_out_columns import report_left_out_columns
 from eegemo.io.stored import (
@@ -117,6 +118,11 @@ class Contents:
     @property
     def n_samples(self) -> int:
         return self._samples.n_samples
+
+    @property
+    def epochs(self) -> Epochs | None:
+        """The epochs that are joined in it, or None for a continuous recording."""
+        return self._samples.epochs
 
     def span(self, channels: Sequence[str] | None, start: int, stop: int | None) -> Span:
         """Read samples `start` to `stop` of these channels, and of the auxiliary ones."""
@@ -408,6 +414,8 @@ def _build_timeline(path: Path, samples: Samples, sfreq: float) -> _Timeline:
     breaks = merge_breaks([*samples.breaks(sfreq), *marked_breaks], samples.n_samples)
     padding_start = start_of_padding(timed_events, sfreq, samples.n_samples)
     notes = _report_breaks(path, breaks, padding_start, sfreq)
+    if samples.epochs:  # Their edges are no fault, and so get no warning.
+        breaks = merge_breaks([*breaks, *samples.epochs.breaks()], samples.n_samples)
 
     recorded_markers = []
     for onset, duration, label in markers:

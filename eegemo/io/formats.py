@@ -37,6 +37,8 @@ READERS: dict[str, Callable[[Path], Stored]] = {
     ".txt": open_text,
     ".easy": open_text,
 }
+# These formats may hold epochs in place of a continuous recording.
+EPOCH_ENDINGS = (".set", ".fif", ".fif.gz")
 # These formats spread a recording over several files.
 _COMPANION_FINDERS: dict[str, Callable[[Path], list[Path]]] = {
     ".vhdr": brainvision_files,

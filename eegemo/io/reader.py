@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from eegemo.core.errors import UserError
+from eegemo.core.errors import UserError, warn
+from eegemo.core.text import counted
 from eegemo.electrodes.names import Kind
 from eegemo.io.contents import Contents, check_arguments, interpret
 from eegemo.io.formats import open_stored
@@ -64,7 +65,13 @@ def read_recording(
         0  0.004       0.0     7
         >>> folder.cleanup()
     """
-    return open_recording(path, sfreq, channels, unit, variable).read()
+    file = open_recording(path, sfreq, channels, unit, variable)
+    if file.epochs and file.breaks:
+        warn(
+            f"{file.path} holds {file.epochs.describe()}. They are joined end to end, with "
+            f"{counted(len(file.breaks), 'break')} that no window or filter spans."
+        )
+    return file.read()
 
 
 def open_recording(

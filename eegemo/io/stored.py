@@ -26,6 +26,7 @@ from eegemo.core.atomic import explain_write_errors
 from eegemo.core.errors import DataWarning, UserError, warn
 from eegemo.electrodes.names import Kind
 from eegemo.io.breaks import Break
+from eegemo.io.epochs import Epochs
 from eegemo.io.events import Event
 
 # A header's counts are checked against these two limits before any memory is taken, so that a
@@ -148,6 +149,7 @@ class Samples:
         events: Given the rate, returns the markers in seconds of the samples joined end to end.
         breaks: Given the rate, returns the breaks that no marker stands for.
         truncation: Set if the file ends early. `n_samples` then counts what it holds.
+        epochs: Set if the samples are epochs, joined end to end.
     """
 
     n_samples: int
@@ -157,6 +159,7 @@ class Samples:
     events: Callable[[float], Sequence[Event]] = lambda sfreq: ()
     breaks: Callable[[float], Sequence[Break]] = lambda sfreq: ()
     truncation: Truncation | None = None
+    epochs: Epochs | None = None
 
 
 @dataclass(frozen=True)

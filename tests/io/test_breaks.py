@@ -132,8 +132,7 @@ def test_each_epoch_of_a_set_is_an_unbroken_span(tmp_path, monkeypatch, form, em
         trials=4,
         pnts=64,
     )
-    with pytest.warns(DataWarning, match="3 breaks"):
-        recording = open_recording(path)
+    recording = open_recording(path)
     assert recording.breaks == (64, 128, 192)
     assert listed(recording) == [(0.125, 0, "joy"), (0.625, 0, "sad")]
     for start, stop in [(150, 256), (0, 256), (60, 70)]:

@@ -28,6 +28,7 @@ from eegemo.datasets.bids.files import Scan, scan_at
 from eegemo.electrodes.caps import PlacedName, directions_of
 from eegemo.electrodes.interpolation import interpolation_weights
 from eegemo.electrodes.names import canonical_name
+from eegemo.io.epochs import Epochs
 from eegemo.io.events import Events
 from eegemo.io.reader import RecordingFile, open_recording
 from eegemo.io.recording import Recording, breaks_within
@@ -164,6 +165,10 @@ class ScanSignal:
     @property
     def truncated(self) -> bool:
         return self.file.truncated
+
+    @property
+    def epochs(self) -> Epochs | None:
+        return self.file.epochs
 
     @property
     def auxiliary(self) -> Sequence[str]:

@@ -9,8 +9,7 @@ A .set file is a MATLAB file. It holds these as the fields of a struct `EEG`, or
 - `chanlocs`: a struct for each channel, with its `labels` and `type`.
 - `event`: a struct for each event, with its `type`, and its `latency` and `duration` in samples.
 - `reject`: flags on the epochs that are marked for rejection.
-
-The epochs are joined end to end, with a break between each two.
+- `xmin` and `urevent`: the time of an epoch's first sample, and the events before epochs were cut.
 """
 
 import math
@@ -22,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eegemo.core.errors import UserError
+from eegemo.io.binary.eeglab_epochs import SetEvent, describe_epochs
 from eegemo.io.binary.mat_hdf5 import DiskArray, load_hdf5_mat
 from eegemo.io.binary.mat_streaming import (
     StreamedArray,
@@ -31,7 +31,7 @@ from eegemo.io.binary.mat_streaming import (
 )
 from eegemo.io.binary.matfile import is_hdf5_mat
 from eegemo.io.binary.packing import Packing
-from eegemo.io.breaks import Break
+from eegemo.io.epochs import Epochs, metadata_text
 from eegemo.io.events import Event, code_label
 from eegemo.io.siblings import Sibling, find_sibling
 from eegemo.io.stored import (
@@ -52,6 +52,14 @@ _REQUIRED_FIELDS = ("data", "nbchan", "pnts", "srate")
 _OPTIONAL_FIELDS = ("trials", "chanlocs", "event", "reject")
 _CHANNEL_AND_EVENT_FIELDS = ("labels", "type", "latency", "duration")
 _REJECTION_FIELDS = ("rejmanual", "rejglobal")
+_EPOCH_FIELDS = ("xmin", "event", "urevent")
+# The set has fields of these names, and its events may too. A 7.3 file loads both or neither.
+_SHARED_FIELDS = ("subject", "group", "condition", "session", "run", "task")
+# EEGLAB and its importers keep these fields of an event for themselves. Any other is metadata.
+_OWN_EVENT_FIELDS = frozenset(
+    {"type", "latency", "duration", "epoch", "urevent", "init_index", "init_time"}
+    | {"bvtime", "bvmknum", "visible", "channel"}
+)
 # Where the types of events are numbers, this one stands for "boundary", which marks a cut.
 _NUMERIC_BOUNDARY = -99
 _FDT_DTYPE = np.dtype("<f4")
@@ -100,12 +108,7 @@ def open_eeglab(path: Path) -> Stored:
         events += _rejected_epochs(
             fields.get("reject"), dimensions.n_epochs, dimensions.epoch_seconds
         )
-        breaks = []
-        if dimensions.n_epochs > 1:
-            later_epoch_starts = range(
-                dimensions.epoch_length, data.n_samples, dimensions.epoch_length
-            )
-            breaks = [Break(sample) for sample in later_epoch_starts]
+        epochs = _read_epochs(path, fields, dimensions) if dimensions.n_epochs > 1 else None
 
     notes = data_file.notes(path)
     if is_truncated_mat(path):
@@ -117,8 +120,6 @@ def open_eeglab(path: Path) -> Stored:
         )
     if n_untimed:
         notes.append(warn_and_note(path, f"{n_untimed} events have no time, and are lost."))
-    if breaks:
-        notes.append(f"It is cut into {len(breaks) + 1} epochs of {dimensions.epoch_seconds:g} s.")
 
     def load(column_indices: list[int]) -> Samples:
         """Return the samples of these columns. This is `Stored.load`."""
@@ -132,8 +133,8 @@ def open_eeglab(path: Path) -> Stored:
             fetch,
             notes=notes,
             events=lambda _sfreq: events,
-            breaks=lambda _sfreq: breaks,
             truncation=truncation_of(data.n_samples, dimensions.n_samples),
+            epochs=epochs,
         )
 
     return Stored("EEGLAB", columns, load)
@@ -156,6 +157,7 @@ def _read_fields(path: Path, names: Sequence[str]) -> dict[str, Any]:
         variables = load_truncated(path)
     elif is_hdf5_mat(path):
         wanted = {"EEG", *names, *_CHANNEL_AND_EVENT_FIELDS, *_REJECTION_FIELDS}
+        wanted.update(_SHARED_FIELDS)
         variables = load_hdf5_mat(path, is_wanted=lambda name: name in wanted)
     else:
         return load_fields(path, "EEG", names, streamed="data")
@@ -246,6 +248,31 @@ def _event_label(event_type: Any) -> str:
     if not math.isfinite(code):
         return _text(event_type)
     return "boundary" if code == _NUMERIC_BOUNDARY else code_label(code)
+
+
+def _read_epochs(path: Path, fields: dict[str, Any], dimensions: _Dimensions) -> Epochs:
+    """Return the epochs of a set. One that states no `xmin` has time zero at each epoch's start."""
+    fields = fields | _read_fields(path, _EPOCH_FIELDS)
+    first_time = _number(fields.get("xmin"))
+    zero = round(-first_time * dimensions.sfreq) if math.isfinite(first_time) else 0
+    shape = Epochs(dimensions.epoch_length, zero, dimensions.sfreq, kept=())
+    events = _set_events(fields.get("event"))
+    originals = _set_events(fields.get("urevent"))
+    return describe_epochs(shape, dimensions.n_epochs, events, originals)
+
+
+def _set_events(structs: Any) -> list[SetEvent]:
+    """Return the entries of `event` or `urevent`, with the user's fields as text."""
+    events = []
+    for entry in _struct_list(structs, "latency"):
+        cells = {}
+        for name, value in entry.items():
+            if name not in _OWN_EVENT_FIELDS:
+                cells[name] = _text(value) or metadata_text(_number(value))
+        sample = _number(entry.get("latency")) - 1  # MATLAB counts from 1
+        original = _number(entry.get("urevent")) - 1
+        events.append(SetEvent(_event_label(entry.get("type")), sample, original, cells))
+    return events
 
 
 def _rejected_epochs(reject: Any, n_epochs: int, epoch_seconds: float) -> list[Event]:

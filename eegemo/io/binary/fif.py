@@ -1,12 +1,13 @@
-"""FIF files, and MNE's `Raw` objects.
+"""FIF files of recordings and of epochs, and MNE's `Raw` objects.
 
-MNE decodes a FIF file into a `Raw`, so both end in `open_raw`. The rest of this module deals with
-truncated files, and with *split* ones: MNE saves a long recording in parts, such as `a_raw.fif` and
-`a_raw-1.fif`, each of which names the next.
+MNE decodes a continuous FIF file into a `Raw`, so both end in `open_raw`. Much of this module deals
+with truncated files, and with *split* ones: MNE saves a long recording in parts, such as
+`a_raw.fif` and `a_raw-1.fif`, each of which names the next.
 """
 
 import bisect
 import contextlib
+import math
 import re
 import sys
 import tempfile
@@ -21,6 +22,8 @@ import numpy as np
 from eegemo.core.errors import UserError
 from eegemo.electrodes.caps import MNE_LOCK
 from eegemo.electrodes.names import Kind
+from eegemo.io.binary.fif_outline import FifOutline, read_outline, refuse_other_contents
+from eegemo.io.binary.mne_epochs import describe_epochs, joined_events
 from eegemo.io.events import Event, find_runs, trigger_events
 from eegemo.io.stored import (
     Column,
@@ -43,7 +46,11 @@ _TRIGGER_CHUNK_SAMPLES = 2**18
 
 
 def open_fif(path: Path) -> Stored:
-    """Open a continuous FIF recording, with all its parts. Its samples stay on disk."""
+    """Open a FIF recording or file of epochs, with all its parts. Its samples stay on disk."""
+    outline = read_outline(path)
+    refuse_other_contents(path, outline)
+    if outline.has_epochs:
+        return _open_epochs(path, outline)
     raw, is_truncated = _read_raw(path)
     _check_split_files(path, [Path(name) for name in raw.filenames])
     return open_raw(path, raw, Truncation() if is_truncated else None)
@@ -79,9 +86,73 @@ def open_raw(path: Path, raw: Any, truncation: Truncation | None = None) -> Stor
     return Stored("FIF", columns, load)
 
 
+def _open_epochs(path: Path, outline: FifOutline) -> Stored:
+    """Open a file of MNE's epochs, which are read joined end to end."""
+    from mne import read_epochs
+
+    _check_split_files(path, _parts_of_epochs(path, outline))
+    # Stepping back in a packed file would unpack it from its start each time.
+    is_packed = path.suffix.lower() == ".gz"
+    with parsing(path, "MNE's epochs"), MNE_LOCK:
+        epochs = read_epochs(path, proj=False, preload=is_packed, verbose="critical")
+        if not len(epochs.events):
+            raise UserError(f"{path} holds no epoch, as all were dropped. Leave that file out.")
+        layout = describe_epochs(epochs)
+        events = joined_events(epochs, layout)
+        if np.iscomplexobj(epochs.get_data(item=0, verbose="critical")):
+            raise UserError(
+                f"{path} holds complex numbers, as apply_hilbert leaves them. Save the epochs "
+                "before that step."
+            )
+    columns = _columns(epochs)
+    n_samples = layout.length * len(layout.kept)
+    check_size(path, len(columns), n_samples)
+
+    def load(column_indices: list[int]) -> Samples:
+        """Return the samples of these columns. This is `Stored.load`."""
+
+        def fetch(positions: list[int], start: int, stop: int) -> np.ndarray:
+            picks = [column_indices[position] for position in positions]
+            wanted = slice(start // layout.length, math.ceil(stop / layout.length))
+            with parsing(path, "MNE's epochs"), MNE_LOCK:
+                values = epochs.get_data(picks, item=wanted, verbose="critical")
+            first = wanted.start * layout.length
+            return np.concatenate(values, axis=1)[:, start - first : stop - first]
+
+        notes = _bad_channel_notes(path, epochs, column_indices)
+        return Samples(n_samples, fetch, notes=notes, events=lambda _sfreq: events, epochs=layout)
+
+    return Stored("FIF", columns, load)
+
+
+def _parts_of_epochs(path: Path, outline: FifOutline) -> list[Path]:
+    """Return a file of epochs and those in which it goes on. Refuse any that is cut or missing."""
+    parts = [path]
+    while outline.is_whole and outline.next_part:
+        part = path.parent / outline.next_part
+        if not part.is_file() or part in parts:
+            raise _missing_part(path, part.name)
+        parts.append(part)
+        outline = read_outline(part)
+    if not outline.is_whole:
+        raise UserError(f"{parts[-1]} is truncated within its epochs. Copy or save it again.")
+    return parts
+
+
+def _missing_part(path: Path, name: str) -> UserError:
+    """Return the refusal of a split file whose next part is not there."""
+    return UserError(
+        f"{path} goes on in {name}, which is not there. Put that part beside it, under that name: "
+        "the parts of a FIF file cannot be renamed."
+    )
+
+
 def fif_files(path: Path) -> list[Path]:
     """Return the further files of a FIF recording that was split over several."""
+    outline = read_outline(path)
     try:
+        if outline.has_epochs:
+            return _parts_of_epochs(path, outline)[1:]
         raw, _ = _read_raw(path)
     except UserError:  # opening the file reports the fault
         return []
@@ -105,7 +176,7 @@ def _bad_channel_notes(path: Path, raw: Any, column_indices: list[int]) -> list[
     if not bad:
         return []
     note = (
-        f"Marked as bad, but read as it is: {bad}. To mend it, call raw.interpolate_bads() "
+        f"Marked as bad, but read as it is: {bad}. To mend it, call MNE's interpolate_bads() "
         "first, or use preprocess.repair=true."
     )
     return [warn_and_note(path, note)]
@@ -127,10 +198,7 @@ def _read_raw(path: Path) -> tuple[Any, bool]:
             return _read_truncated_gzip(path), True
         except ValueError as error:
             if missing := re.search(r"next file (.+?) does not exist", str(error)):
-                raise UserError(
-                    f"{path} goes on in {Path(missing[1]).name}, which is not there. Put that "
-                    "part beside it, under that name: the parts of a FIF file cannot be renamed."
-                ) from error
+                raise _missing_part(path, Path(missing[1]).name) from error
             raise
 
 
