@@ -17,11 +17,14 @@ from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.output_folder import CHECK
 from eegemo.data.cache import SourceProgress
 from eegemo.evaluation.listener import Listener
-from eegemo.evaluation.run import CURVES, PREDICTIONS, REPORT, RESULTS, Run
+from eegemo.evaluation.run import CONFIG, CURVES, PREDICTIONS, REPORT, RESULTS, Run
 from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.evaluation.source_run import SourceRun
 from eegemo.experiment.settings import Experiment
-from eegemo.experiment.unused_by_data import warn_of_keys_unused_by_data
+from eegemo.experiment.unused_by_data import (
+    require_numbers_for_threshold,
+    warn_of_keys_unused_by_data,
+)
 from eegemo.experiment.unused_by_plugins import warn_of_unused_by_plugins
 from eegemo.experiment.unused_keys import warn_of_unused_keys
 
@@ -51,6 +54,9 @@ def _warn_of_all_unused(experiment: Experiment) -> None:
     """Name every key and hook that will have no effect."""
     warn_of_unused_keys(experiment)  # `replace` may have changed them since they were composed
     warn_of_unused_by_plugins(experiment)
+    has_begun = experiment.out is not None and (experiment.out.expanduser() / CONFIG).exists()
+    if not has_begun:  # an earlier release accepted such a threshold, and its runs still resume
+        require_numbers_for_threshold(experiment.dataset, experiment.overrides)
     warn_of_keys_unused_by_data(experiment.dataset)
 
 

@@ -26,3 +26,4 @@ channel_names: null  # for files that do not name their electrodes; "-" skips a 
 unit: null  # V, mV, uV or auto, for files that state none or an impossible one
 encoding: null  # of the tables; null detects it
 unmatched: refuse  # or skip, where a table has rows without a trial and trials without a row
+stimuli_by_class: null  # true if each class numbers its own clips; null warns where that seems so

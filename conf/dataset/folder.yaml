@@ -22,3 +22,4 @@ unit: null  # V, mV, uV or auto, for files that state none or an impossible one
 variable: null  # the array to read, in .npz and .mat files that hold several
 row_order: sorted  # or listed, which keeps sessions such as pre and post in alphabetical order
 unmatched: refuse  # or skip, where labels has rows without a trial and trials without a row
+stimuli_by_class: null  # true if each class numbers its own clips; null warns where that seems so

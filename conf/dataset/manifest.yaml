@@ -24,3 +24,4 @@ variable: null  # the array to read, in .npz and .mat files that hold several
 encoding: null  # of the table, such as cp1251 or shift_jis; null detects it
 row_order: sorted  # or listed, to take the order of the rows as that of the trials
 unmatched: refuse  # or skip, where labels has rows without a trial and trials without a row
+stimuli_by_class: null  # true if each class numbers its own clips; null warns where that seems so

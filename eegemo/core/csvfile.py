@@ -32,8 +32,8 @@ def read_csv(path: Path, text_columns: list[str]) -> pd.DataFrame:
         path, dtype=dict.fromkeys(text_columns, str), keep_default_na=False, na_values=[""]
     )
     for column in text_columns:
-        table[column] = table[column].map(_unguard, na_action="ignore")
-    return table.rename(columns=_unguard)
+        table[column] = table[column].map(unguard, na_action="ignore")
+    return table.rename(columns=unguard)
 
 
 def guard(value: object) -> object:
@@ -43,6 +43,6 @@ def guard(value: object) -> object:
     return value
 
 
-def _unguard(text: str) -> str:
+def unguard(text: str) -> str:
     """Undo `guard`."""
     return text.removeprefix("'") if _FORMULA.match(text) else text

@@ -21,6 +21,7 @@ from typing import Self
 
 from pydantic import model_validator
 
+from eegemo.core.account import note_left_out
 from eegemo.core.errors import UserError, choices_hint, collect_warnings
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
@@ -39,6 +40,7 @@ from eegemo.datasets.bids.signal import BadChannels
 from eegemo.datasets.bids.sources import chosen_scans, list_scans, scan_trial
 from eegemo.datasets.bids.survey import kind_before, onset_unit_by_samples
 from eegemo.datasets.cells import KEYS, LABEL, cells_of, with_cells
+from eegemo.datasets.join import Join
 from eegemo.datasets.labels import AUTO, as_mapping, format_mapping
 from eegemo.datasets.listing import ListedTrial, number_trials
 from eegemo.datasets.markers import SHORTEST_SECONDS, marker_key
@@ -213,6 +215,8 @@ class Bids(SpanDataset):
             if name not in tasks:
                 hint = choices_hint(name, tasks.values())
                 raise UserError(f"dataset.task: {root} has no task {name}. {hint}")
+        others = [scan.path.name for scan in scans if scan.task.lower() not in chosen_tasks]
+        note_left_out("file", others, "not in dataset.task")
         return [scan for scan in scans if scan.task.lower() in chosen_tasks]
 
     def _read_event_tables(self, scans: Sequence[Scan]) -> dict[Path, EventTable]:
@@ -299,17 +303,28 @@ class Bids(SpanDataset):
             other_tables.by_recording,
             other_tables.table_kind,
             events_are_named=bool(self.events),
+            accept=self._accept_target_join,
         )
         targets = []
         for table in _distinct_tables(other_tables.by_recording):
             target = self._target_in(table)
             if target:
                 targets.append(target)
+                self._note_value_columns(table, target)
         # If the column holds ratings in any one table, it counts as ratings in all.
         ratings = [target for target in targets if target.is_rating]
         target = ratings[0] if ratings else targets[0]
         target = target._replace(table=f"{other_tables.table_kind}.tsv")
         return StudyListing(trials, listing.details, listing.notes + notes, target)
+
+    def _accept_target_join(self, join: Join) -> None:
+        """Check and note the join of a table that holds the target."""
+        self._accept_join(join, self._lines_left_out(join))
+
+    def _accept_factor_join(self, join: Join) -> None:
+        """Refuse a `beh.tsv` that counts other trials. A subject with no row just has no value."""
+        if "trial" in join.keys:
+            self._require_fit(join, ignored=())
 
     # Further columns
 
@@ -345,7 +360,9 @@ class Bids(SpanDataset):
             by_recording = self._read_tables(scans, table_kind)
             tables = _distinct_tables(by_recording)
             is_needed = any(not factors.isdisjoint(table.columns) for table in tables)
-            joined, _ = join_tables(trials, by_recording, table_kind, bool(self.events))
+            joined, _ = join_tables(
+                trials, by_recording, table_kind, bool(self.events), self._accept_factor_join
+            )
         except UserError:
             if is_needed:
                 raise

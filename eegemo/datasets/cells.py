@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from eegemo.core.csvfile import unguard
 from eegemo.core.text import natural_key
 from eegemo.datasets.base import Cell
 from eegemo.datasets.listing import ListedTrial
@@ -88,7 +89,7 @@ def number_in(text: str, decimal: str | None = ".") -> float | None:
 def holds_classes(cells: Iterable[str]) -> bool:
     """Return whether a column holds names. With even one number in it, it holds ratings."""
     filled = [cell for cell in cells if cell and cell.lower() not in NO_NAME]
-    has_number = any(re.fullmatch(r"[-+−]?[\d.,\s]+", cell) for cell in filled)
+    has_number = any(re.fullmatch(r"[-+−]?[\d.,\s]+([eE][-+−]?\d+)?", cell) for cell in filled)
     return bool(filled) and not has_number
 
 
@@ -129,6 +130,15 @@ def with_cells(
     updated = trial.ratings | numbers
     ratings = {name: number for name, number in updated.items() if number is not None}
     return replace(trial, columns={**trial.columns, **cells}, ratings=ratings)
+
+
+def without_guards(table: Table) -> Table:
+    """Return the table without the apostrophe that eegemo writes before a cell such as `+ve`."""
+    rows = []
+    for row in table.rows:
+        cells = {column: unguard(text) for column, text in row.cells.items()}
+        rows.append(replace(row, cells=cells))
+    return replace(table, rows=rows)
 
 
 def with_standard_keys(table: Table, sort: bool = True) -> Table:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from pydantic import field_validator
 
+from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.text import counted, listed, natural_key, to_type
@@ -39,6 +40,7 @@ from eegemo.datasets.recording_list import (
     warn_of_padded_subjects,
 )
 from eegemo.datasets.row_order import SortedRows, with_sessions_in_order
+from eegemo.datasets.table_account import NOT_CHOSEN, relative_names
 from eegemo.io.formats import READERS, companions
 
 # Files are looked for this many folders deep. It bounds the search if the root is far too high.
@@ -100,7 +102,23 @@ class Folder(SortedRows):
         self._warn_of_unused_files(root, recordings + other_files, rows)
         warn_of_padded_subjects(root, {row.subject for row in rows})
         rows.sort(key=_reading_order)
-        return _numbered(with_sessions_in_order(rows) if self._sorts_rows else rows)
+        rows = _numbered(with_sessions_in_order(rows) if self._sorts_rows else rows)
+        self._note_rows(root, rows)
+        return rows
+
+    def _note_rows(self, root: Path, rows: Sequence[ListedTrial]) -> None:
+        """Note the files of subjects who are not chosen, and those that lose their numbers."""
+        subjects = self.chosen_among([row.subject for row in rows])
+        unchosen = [row.path for row in rows if row.subject not in subjects]
+        note_left_out("file", relative_names(unchosen, root), NOT_CHOSEN)
+        if self._trials_start_at_markers:
+            return
+        renumbered = []
+        for row in rows:
+            if row.subject in subjects and "trial" in row.columns and not row.number:
+                renumbered.append(row.path)
+        use = "under new trial numbers, since {trial} does not count from 1 through the session"
+        note_used("file", relative_names(renumbered, root), use)
 
     def _root_folder(self) -> Path:
         """Return `root`, or refuse it if it is not a folder."""
@@ -130,6 +148,12 @@ class Folder(SortedRows):
         if self.labels:
             used_files.add(self.labels)
         unused = [path for path in paths if root / path not in used_files]
+        for path in unused:
+            is_recording = path.lower().endswith(tuple(READERS))
+            reason = (
+                "no match for dataset.pattern" if is_recording else "in no format of recordings"
+            )
+            note_left_out("file", [path], reason)
         if unused:
             warn(
                 f"dataset.pattern matches {counted(len(rows), 'recording')} in {root}, and "

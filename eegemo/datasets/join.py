@@ -13,7 +13,7 @@ import contextlib
 import functools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 
@@ -28,10 +28,13 @@ from eegemo.datasets.cells import (
     value_of,
     with_cells,
     with_standard_keys,
+    without_guards,
 )
 from eegemo.datasets.listing import ListedTrial
 from eegemo.datasets.public import file_stamp
 from eegemo.io.text.table import Row, Table, read_table
+
+Identity = tuple[str, ...]
 
 
 def read_label_table(path: Path, encoding: str | None, sort: bool = True) -> Table:
@@ -51,7 +54,7 @@ def _read_label_table(path: Path, encoding: str | None, sort: bool, _stamp: tupl
     for synonyms in KEY_SYNONYMS.values():
         key_names += synonyms
     table = read_table(path, required=(), any_of=key_names, encoding=encoding)
-    table = with_standard_keys(table, sort)
+    table = with_standard_keys(without_guards(table), sort)
     # A stimulus column may be what the table has to give, so it counts as more than a key.
     gives_values = any(column not in KEYS or column == "stimulus" for column in table.columns)
     if not table.rows or not gives_values:
@@ -74,31 +77,44 @@ class Join:
         trials: The trials that it is joined to.
         keys: The columns of `KEYS` by which they are matched.
         rows: For each trial, the table's rows that match that trial.
+        identities: The identity of each trial.
+        row_identities: The identity of each of the table's rows, by its line.
     """
 
     table: Table
     trials: Sequence[ListedTrial]
     keys: Sequence[str]
     rows: Sequence[Sequence[Row]]
+    identities: Sequence[Identity]
+    row_identities: Mapping[int, Identity]
 
     @classmethod
     def of(cls, table: Table, trials: Sequence[ListedTrial]) -> "Join":
         """Match a table to trials. Of the possible trial numberings, take the best fitting."""
         keys = _shared_keys(table, trials)
-        rows_by_identity = _rows_by_identity(table, trials, keys)
+        row_identities = _row_identities(table, trials, keys)
+        rows_by_identity = defaultdict(list)
+        for row in table.rows:
+            rows_by_identity[row_identities[row.line]].append(row)
+
         candidates = []
         for numbers in _possible_numberings(trials, keys):
-            rows = []
+            identities = []
             for trial, number in zip(trials, numbers, strict=True):
-                rows.append(rows_by_identity.get(_identity_of(trial, number, keys), []))
-            candidates.append(cls(table, trials, keys, rows))
+                identities.append(_identity_of(trial, number, keys))
+            rows = [rows_by_identity.get(identity, []) for identity in identities]
+            candidates.append(cls(table, trials, keys, rows, identities, row_identities))
         return min(candidates, key=lambda join: len(join.unmatched))
+
+    @functools.cached_property
+    def matched_lines(self) -> set[int]:
+        """The lines of the rows that match a trial."""
+        return {row.line for rows in self.rows for row in rows}
 
     @functools.cached_property
     def unmatched(self) -> list[Row]:
         """The rows that match no trial."""
-        matched_lines = {row.line for rows in self.rows for row in rows}
-        return [row for row in self.table.rows if row.line not in matched_lines]
+        return [row for row in self.table.rows if row.line not in self.matched_lines]
 
     def trials_with_cells(self) -> list[ListedTrial]:
         """Return the trials with their rows' cells added. A trial with no row gets empty cells."""
@@ -167,6 +183,11 @@ class Join:
                 f"{self._describe_rows(ambiguous)}: one row labels several trials of that number. "
                 "If they differ, add a column session, task or run."
             )
+        if self._lacks_every_trial_zero():
+            notes.append(
+                f"{self.table.path} has no row for trial 0, from which the paths count. Its trial "
+                "1 is taken for their second. If it is their first, subtract 1 from its numbers."
+            )
         return notes
 
     def notes_on_unmatched(self, ignored: Collection[int]) -> list[str]:
@@ -216,6 +237,15 @@ class Join:
                 "would go to the wrong trial. Add 1 to its trial column."
             )
 
+    def _lacks_every_trial_zero(self) -> bool:
+        """Return whether some trials have the number 0, and no row has."""
+        if "trial" not in self.keys:
+            return False
+        place = self.keys.index("trial")
+        trial_numbers = {identity[place] for identity in self.identities}
+        row_numbers = {identity[place] for identity in self.row_identities.values()}
+        return "0" in trial_numbers - row_numbers
+
     def _repeated_rows(self) -> list[Row]:
         """Return the rows that match the same trial as another row."""
         by_line = {}
@@ -264,22 +294,21 @@ def _shared_keys(table: Table, trials: Sequence[ListedTrial]) -> list[str]:
     return keys
 
 
-def _rows_by_identity(
+def _row_identities(
     table: Table, trials: Sequence[ListedTrial], keys: Sequence[str]
-) -> dict[tuple[str, ...], list[Row]]:
-    """Group a table's rows by their values of `keys`, in the form that `_identity_of` returns."""
+) -> dict[int, Identity]:
+    """Return each row's values of `keys` by its line, in the form that `_identity_of` returns."""
     interpreters = {}
     for key in keys:
         trial_values = {value_of(trial, key) for trial in trials}
         interpreters[key] = _cell_interpreter(key, trial_values)
-    rows_by_identity = defaultdict(list)
+    identities = {}
     for row in table.rows:
-        identity = tuple(interpreters[key](row[key]) for key in keys)
-        rows_by_identity[identity].append(row)
-    return rows_by_identity
+        identities[row.line] = tuple(interpreters[key](row[key]) for key in keys)
+    return identities
 
 
-def _identity_of(trial: ListedTrial, number: str, keys: Sequence[str]) -> tuple[str, ...]:
+def _identity_of(trial: ListedTrial, number: str, keys: Sequence[str]) -> Identity:
     """Return a trial's normalised values of `keys`, with `number` as its value of `trial`."""
     values = [number if key == "trial" else value_of(trial, key) for key in keys]
     return tuple(match_key(value) for value in values)

@@ -8,7 +8,7 @@ high. The column comes with the study, as a manifest's does, or is in the table 
 
 import abc
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
@@ -22,7 +22,14 @@ from eegemo.datasets.cells import KEYS, LABEL, holds_classes, value_of
 from eegemo.datasets.join import Join, match_key, read_label_table
 from eegemo.datasets.listing import ListedTrial
 from eegemo.datasets.markers import MAX_CHOICES_SHOWN, marker_key
+from eegemo.datasets.misfit import require_fit
 from eegemo.datasets.rated import JOINT_TARGETS, RatedDataset, ratings_for
+from eegemo.datasets.table_account import (
+    note_matches,
+    note_spare_rows,
+    note_unused_trials,
+    note_value_columns,
+)
 from eegemo.electrodes.names import repeated
 from eegemo.io.text.decoding import check_encoding, parse_number
 from eegemo.io.text.table import Table, column_name
@@ -174,6 +181,16 @@ class LabelledDataset(RatedDataset):
             rule += f": {format_mapping(as_mapping(self.class_map))}"
         return rule
 
+    def require_numbers(self) -> None:
+        """Refuse a target that could be a rating by its name, but holds only text."""
+        target = self._target()
+        if not target.is_rating and self._may_be_rating(target.name):
+            raise UserError(
+                f"dataset.threshold needs numbers, but no cell of the column {target.name} of "
+                f"{target.table or self.root} is one. Write its ratings as plain numbers, or leave "
+                "the threshold out to take each of its values as a class."
+            )
+
     def _describe_column(self, name: str) -> str:
         """Describe a column that is not from a joined table, as part of `label_rule`."""
         owner = "recording" if name in ("task", "run") else "trial"
@@ -211,9 +228,11 @@ class LabelledDataset(RatedDataset):
         """Return whether the target of this name, with these cells, is cut at a threshold."""
         if name in JOINT_TARGETS:
             return True
-        if name == LABEL or name in KEYS or self.class_map:
-            return False  # Any numbers in it are codes.
-        return not holds_classes(cells)
+        return self._may_be_rating(name) and not holds_classes(cells)
+
+    def _may_be_rating(self, name: str) -> bool:
+        """Return whether numbers in the column of this name would be ratings, and not codes."""
+        return name != LABEL and name not in KEYS and not self.class_map
 
     def _lines_left_out(self, join: Join) -> set[int]:
         """Return the label table's lines about subjects or tasks that the user has left out."""
@@ -224,6 +243,27 @@ class LabelledDataset(RatedDataset):
             lines |= join.lines_about_others("task")
         return lines
 
+    def _accept_join(self, join: Join, ignored: Collection[int] = ()) -> None:
+        """Refuse a table that does not fit the trials, or else note its rows and keys.
+
+        Args:
+            ignored: The lines of the rows that are about subjects or tasks that are not chosen.
+        """
+        self._require_fit(join, ignored)
+        note_matches(join)
+        note_spare_rows(join, ignored)
+
+    def _require_fit(self, join: Join, ignored: Collection[int]) -> None:
+        """Refuse a join that is unmatched on both sides, unless `dataset.unmatched` allows it."""
+        if self.unmatched == "refuse":
+            require_fit(join, ignored)
+
+    def _note_value_columns(self, table: Table, target: Target) -> None:
+        """Note what a joined table's columns are used for, other than its keys."""
+        columns = [column for column in table.columns if column not in KEYS]
+        class_columns = ratings_for(target.name)
+        note_value_columns(self, columns, class_columns, table.path.name)
+
     def _with_classes(self, trials: Sequence[ListedTrial], target: Target) -> list[ListedTrial]:
         """Make each trial's label its class, unless the class is cut from a rating.
 
@@ -233,12 +273,16 @@ class LabelledDataset(RatedDataset):
             return list(trials)
         class_map = {match_key(value): name for value, name in as_mapping(self.class_map).items()}
         labelled = []
+        unmapped = []
         for trial in trials:
             value = value_of(trial, target.name)
             class_name = class_map.get(match_key(value)) if class_map else value
             is_unmapped = bool(value) and not class_name
+            if is_unmapped and not trial.unused:
+                unmapped.append(trial)
             unused = trial.unused or is_unmapped
             labelled.append(replace(trial, label=class_name or None, unused=unused))
+        note_unused_trials(unmapped, f"dataset.class_map has no class for that {target.name}")
         return labelled
 
     def _check_class_map(self, values: Sequence[str], target: Target) -> None:

@@ -17,18 +17,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.text import counted, listed
 from eegemo.datasets.cells import (
+    KEYS,
     LABEL,
     MIN_TYPO_SIMILARITY,
     NO_NAME,
     column_spellings,
     holds_classes,
     name_key,
+    without_guards,
 )
-from eegemo.datasets.labels import AUTO, as_mapping, check_mapping
+from eegemo.datasets.labels import AUTO, Target, as_mapping, check_mapping
 from eegemo.datasets.listing import TRIAL_NUMBER_LIMIT, ListedTrial
 from eegemo.datasets.locator import Locator
 from eegemo.datasets.markers import Span
@@ -42,6 +45,7 @@ from eegemo.datasets.recording_list import (
 from eegemo.datasets.renumbering import notes_on_row_order
 from eegemo.datasets.row_order import SortedRows, sorted_rows
 from eegemo.datasets.study import NO_TARGET, StudyListing
+from eegemo.datasets.table_account import NOT_CHOSEN, note_value_columns
 from eegemo.io.formats import check_recording_path, companions
 from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import Row, Table, column_name, read_table
@@ -52,6 +56,11 @@ _TIME_COLUMNS = ("start", "end", "baseline_start", "baseline_end")
 _KNOWN_COLUMNS = ("path", "trial", *_NAME_COLUMNS, *_TIME_COLUMNS)
 # The column in which a row names its start markers, in place of `dataset.events`.
 _EVENTS_COLUMN = "events"
+# What the account says of the columns that have a fixed meaning, other than `label` and `events`.
+_USES = {
+    **dict.fromkeys(("path", *_TIME_COLUMNS), "to find the samples"),
+    **dict.fromkeys((*KEYS, "position", "event"), "to name and order the trials"),
+}
 # For a column of times, a regular expression for the start of other names that users give it.
 _LOOKALIKES = {
     "start": r"(start|onset|begin|from|t_?min)(?![a-z])",
@@ -68,11 +77,13 @@ class _ParsedManifest:
         rows: The rows without faults.
         faults: The faults of the other rows.
         uses_markers: Whether each row is a recording whose markers start the trials.
+        columns: The table's columns.
     """
 
     rows: Sequence[ListedTrial]
     faults: Sequence[Fault]
     uses_markers: bool
+    columns: Sequence[str]
 
 
 @register("manifest")
@@ -101,7 +112,49 @@ class Manifest(SortedRows):
         assert self.root is not None
         if self._sorts_rows:
             listing.notes += notes_on_row_order(listing.trials, self.root, self._label_table())
+        self._note_rows(listing.trials, self.root.name)
         return listing
+
+    def _note_rows(self, trials: Sequence[ListedTrial], where: str) -> None:
+        """Note in the account which rows give these trials, and how those were numbered."""
+        order = "position, path and start" if self._sorts_rows else "the order of the rows"
+        numbered_lines = {trial.line for trial in trials if trial.number}
+        unnumbered_lines = {trial.line for trial in trials if not trial.number}
+        note_used("row", numbered_lines, "for trials", where)
+        note_used("row", unnumbered_lines, f"for trials that are numbered by {order}", where)
+
+        used_lines = numbered_lines | unnumbered_lines
+        rows = self._parsed().rows
+        subjects = self.chosen_among([row.subject for row in rows])
+        for row in rows:
+            if row.subject not in subjects:
+                note_left_out("row", [row.line], NOT_CHOSEN, where)
+            elif row.line not in used_lines:
+                note_left_out("row", [row.line], "no trial starts in that recording", where)
+
+    def _note_columns(self, target: Target) -> None:
+        """Also note what each of the manifest's columns is used for."""
+        super()._note_columns(target)
+        assert self.root is not None
+        where = self.root.name
+        manifest = self._parsed()
+        label_table = self._label_table()
+        joined_columns = set(label_table.columns if label_table else ()).difference(KEYS)
+        class_columns = ratings_for(target.name)
+
+        value_columns = []
+        for column in manifest.columns:
+            if column in joined_columns:
+                note_left_out("column", [column], "dataset.labels has it too", where)
+            elif manifest.uses_markers and column in (LABEL, "trial"):
+                note_left_out("column", [column], "the markers give the trials", where)
+            elif manifest.uses_markers and column == _EVENTS_COLUMN:
+                note_used("column", [column], "for the markers that start a trial", where)
+            elif column in _USES and column not in class_columns:
+                note_used("column", [column], _USES[column], where)
+            else:
+                value_columns.append(column)
+        note_value_columns(self, value_columns, class_columns, where)
 
     def refuse(self, faults: Sequence[Fault]) -> None:
         """Raise one error that lists these faults by their lines in the table, if there are any."""
@@ -200,6 +253,7 @@ def _parse_manifest(
         _stamp: It only makes the cache miss once the file has changed.
     """
     table = read_table(path, _REQUIRED_COLUMNS, keep_faulty=True, encoding=encoding)
+    table = without_guards(table)
     if not table.rows:
         raise UserError(f"{path} has a header but no rows. Add a row per trial.")
     _warn_of_misnamed_columns(table)
@@ -228,7 +282,7 @@ def _parse_manifest(
     warn_of_padded_subjects(path, {row.subject for row in rows})
     if sort:
         rows = sorted_rows(rows)
-    return _ParsedManifest(rows, reader.faults, uses_markers)
+    return _ParsedManifest(rows, reader.faults, uses_markers, table.columns)
 
 
 def _warn_of_misnamed_columns(table: Table) -> None:

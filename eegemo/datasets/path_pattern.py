@@ -4,6 +4,7 @@ In a pattern, `{name}` stands for a part of a file's or folder's name, which bec
 the trial. `*` stands for any such part, and `**/` for any number of folders.
 """
 
+import bisect
 import os
 import re
 import unicodedata
@@ -19,6 +20,7 @@ MEANINGFUL_NAMES = (*KEYS, LABEL)
 
 # A name in braces, or a wildcard. The group makes `split` return these between the literal texts.
 _PLACEHOLDER = re.compile(r"(\{[^{}/]*\}|\*\*/|\*)")
+_FOLDERS = re.compile(r"(?:[^/]+/)*")
 
 # The words that commonly stand before a number of each kind, as `sub` does in `sub01`.
 _NUMBER_PREFIXES = {
@@ -30,6 +32,30 @@ _NUMBER_PREFIXES = {
 }
 # A word with more values than this is unlikely to be a class, so it is not proposed as `{label}`.
 _MAX_PROPOSED_CLASSES = 12
+
+
+class _Step(NamedTuple):
+    """A placeholder of a pattern, and the literal text that follows it.
+
+    Attributes:
+        name: The name in its braces, or "" for a wildcard.
+        takes_folders: Whether it is `**/`.
+        literal_finder: Matches at each place where the literal text begins.
+    """
+
+    name: str
+    takes_folders: bool
+    literal_length: int
+    literal_finder: re.Pattern[str]
+
+    def ends_from(self, path: str, start: int, ends: list[int]) -> list[int]:
+        """Return those of the sorted `ends` that the placeholder can reach from `start`."""
+        if self.takes_folders:
+            return [end for end in ends if end >= start and _FOLDERS.fullmatch(path, start, end)]
+        earliest = start + 1 if self.name else start
+        slash = path.find("/", start)
+        latest = slash if slash >= 0 else len(path)
+        return ends[bisect.bisect_left(ends, earliest) : bisect.bisect_right(ends, latest)]
 
 
 class PathPattern:
@@ -47,39 +73,66 @@ class PathPattern:
     def __init__(self, text: str) -> None:
         self.text = _normalised(text)
         self.names = _names_in(self.text)
-        # A path is read with the shortest text for each name. If the longest text for each name
-        # gives another result, the path is ambiguous.
-        self._shortest_names = self._compile(name_regex="[^/]+?")
-        self._longest_names = self._compile(name_regex="[^/]+")
-
-    def _compile(self, name_regex: str) -> re.Pattern[str]:
-        """Translate the pattern into a regular expression with a group for each of `names`."""
-        regex = ""
-        seen_names = set()
-        for index, token in enumerate(_PLACEHOLDER.split(self.text)):
-            is_literal = index % 2 == 0
-            name = column_name(token[1:-1]) if token.startswith("{") else ""
-            if is_literal:
-                regex += re.escape(token)
-            elif token == "**/":
-                regex += "(?:[^/]+/)*"
-            elif not name:  # The token is `*` or `{}`.
-                regex += "[^/]*"
-            elif name not in seen_names:
-                regex += f"(?P<n{self.names.index(name)}>{name_regex})"
-                seen_names.add(name)
-            elif name in MEANINGFUL_NAMES:  # A second `{subject}` must be the same subject.
-                regex += f"(?P=n{self.names.index(name)})"
-            else:
-                regex += "[^/]+"
-        return re.compile(regex, re.IGNORECASE)
+        tokens = _PLACEHOLDER.split(self.text)
+        self._beginning = re.compile(re.escape(tokens[0]), re.IGNORECASE)
+        self._steps = []
+        for placeholder, literal in zip(tokens[1::2], tokens[2::2], strict=True):
+            name = column_name(placeholder[1:-1]) if placeholder.startswith("{") else ""
+            finder = re.compile(f"(?={re.escape(literal)})", re.IGNORECASE)
+            self._steps.append(_Step(name, placeholder == "**/", len(literal), finder))
 
     def match(self, path: str) -> dict[str, str] | None:
         """Return what each name stands for in a relative path, or None if it does not match."""
-        match = self._shortest_names.fullmatch(path)
-        if match is None:
+        return self._read(path, longest_names=False)
+
+    def _read(self, path: str, longest_names: bool) -> dict[str, str] | None:
+        """Divide a path among the placeholders. A wildcard takes as much as it can.
+
+        A regular expression would try every division, of which nine names have billions.
+        """
+        beginning = self._beginning.match(path)
+        if beginning is None:
             return None
-        return dict(zip(self.names, match.groups(), strict=True))
+        viable_ends = self._viable_ends(path)
+
+        def read_from(index: int, start: int, values: dict[str, str]) -> dict[str, str] | None:
+            if index == len(self._steps):
+                return values if start == len(path) else None
+            step = self._steps[index]
+            ends = step.ends_from(path, start, viable_ends[index])
+            is_new_name = bool(step.name) and step.name not in values
+            if longest_names or not is_new_name:
+                ends.reverse()
+            for end in ends:
+                text = path[start:end]
+                new_values = values | {step.name: text} if is_new_name else values
+                # A second `{subject}` must be the same subject. Only that can fail a viable end.
+                if step.name in MEANINGFUL_NAMES and new_values[step.name].lower() != text.lower():
+                    continue
+                reading = read_from(index + 1, end + step.literal_length, new_values)
+                if reading is not None:
+                    return reading
+            return None
+
+        return read_from(0, beginning.end(), {})
+
+    def _viable_ends(self, path: str) -> list[list[int]]:
+        """Return where each placeholder may end so that the rest of the pattern fits the rest."""
+        viable_ends: list[list[int]] = []
+        next_step = None
+        for step in reversed(self._steps):
+            ends = []
+            for literal in step.literal_finder.finditer(path):
+                rest = literal.start() + step.literal_length
+                if next_step is None:
+                    fits = rest == len(path)
+                else:
+                    fits = bool(next_step.ends_from(path, rest, viable_ends[0]))
+                if fits:
+                    ends.append(literal.start())
+            viable_ends.insert(0, ends)
+            next_step = step
+        return viable_ends
 
     def is_ambiguous(self, path: str) -> bool:
         """Return whether a path divides among the names in more than one way.
@@ -91,11 +144,7 @@ class PathPattern:
         has_meaningless_name = any(name not in MEANINGFUL_NAMES for name in self.names)
         if has_wildcard or has_meaningless_name:
             return False
-        shortest = self._shortest_names.fullmatch(path)
-        longest = self._longest_names.fullmatch(path)
-        if shortest is None or longest is None:
-            return False
-        return shortest.groups() != longest.groups()
+        return self._read(path, longest_names=False) != self._read(path, longest_names=True)
 
 
 def check_pattern(pattern: str) -> None:

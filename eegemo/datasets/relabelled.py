@@ -26,6 +26,7 @@ from eegemo.datasets.cells import KEYS, cells_of
 from eegemo.datasets.join import Join
 from eegemo.datasets.labels import AUTO, LabelledDataset, Target
 from eegemo.datasets.listing import ListedTrial
+from eegemo.datasets.table_account import note_matches, note_spare_rows
 from eegemo.io.text.table import Row, Table
 
 # The keys that are about the table's labels, and so are not passed to the original data set.
@@ -133,6 +134,7 @@ class Relabelled(LabelledDataset):
         target = self._target()
         self._check_class_map([row[target.name] for row in table.rows], target)
 
+        self._note_value_columns(table, target)
         n_sources = Counter(source.subject for source in sources)
         rows_by_subject = self._rows_by_subject(table, list(n_sources))
         relabelled_sources = ChosenSources()
@@ -170,7 +172,10 @@ class Relabelled(LabelledDataset):
         stand_ins = [_stand_in(subject) for subject in subjects]
         join = Join.of(replace(table, columns=["subject"]), stand_ins)
         join.require_any()
-        for note in join.notes_on_unmatched(ignored=self._lines_left_out(join)):
+        ignored = self._lines_left_out(join)
+        self._require_fit(join, ignored)
+        note_spare_rows(join, ignored)
+        for note in join.notes_on_unmatched(ignored):
             warn(note)
         return dict(zip(subjects, join.rows, strict=True))
 
@@ -191,6 +196,10 @@ class Relabelled(LabelledDataset):
             warn(note)
 
         joined_trials = self._with_classes(join.trials_with_cells(), self._target())
+        self._require_fit(join, ignored)
+        note_matches(join)
+        if source.details["is_only_source"]:
+            note_spare_rows(join, ignored)
         for trial, joined in zip(trials, joined_trials, strict=True):
             if not joined.unused:
                 label = joined.label or None

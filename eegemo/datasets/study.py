@@ -69,6 +69,8 @@ from eegemo.datasets.markers import (
     notes_on_lacking_markers,
 )
 from eegemo.datasets.rated import ratings_for
+from eegemo.datasets.stimuli import notes_on_shared_stimuli, with_stimuli_by_class
+from eegemo.datasets.table_account import note_unused_trials
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
 from eegemo.io.text.table import column_name
 
@@ -112,6 +114,7 @@ class SpanDataset(LabelledDataset):
         baseline_seconds: How much of the signal just before a trial is its baseline.
         answers: The rating or class that each later marker gives the trial before it.
         questions: The name of each marker that asks a question, where a trial has several.
+        stimuli_by_class: Whether each class numbers its own stimuli. None warns if it seems so.
     """
 
     sfreq: float | None = Field(None, ge=MIN_SFREQ, le=MAX_SFREQ)
@@ -125,6 +128,7 @@ class SpanDataset(LabelledDataset):
     baseline_seconds: float | None = Field(None, ge=1)
     answers: dict[str, str] | tuple[str, ...] | None = None
     questions: dict[str, str] | tuple[str, ...] | None = None
+    stimuli_by_class: bool | None = None
 
     _valid_markers = field_validator("events", "answers", "questions", mode="before")(check_mapping)
 
@@ -170,6 +174,8 @@ class SpanDataset(LabelledDataset):
         if not used_trials:
             raise UserError(f"No trial was found in {self.root}. {_first_notes(listing)}")
         notes = listing.notes + check_overlap(used_trials)
+        uncut = [trial for trial in trials if trial.unused and trial.marked]
+        note_unused_trials(uncut, "it cannot be cut at its marker; a warning says why")
 
         target = listing.target
         if table := self._label_table():
@@ -180,7 +186,9 @@ class SpanDataset(LabelledDataset):
             if not self.events:
                 join.require_aligned()
             trials = join.trials_with_cells()
-            notes += join.doubts(ignored=self._lines_left_out(join))
+            ignored = self._lines_left_out(join)
+            self._accept_join(join, ignored)
+            notes += join.doubts(ignored)
         return StudyListing(trials, listing.details, notes, target)
 
     def find_sources(self) -> list[Source]:
@@ -188,12 +196,17 @@ class SpanDataset(LabelledDataset):
         listing = self._joined_listing()
         trials = listing.trials
         target = listing.target or self._target_among_columns(trials)
-        self._target_cache[self.tolerant().model_dump_json()] = target
+        self._target_cache[self._settings_of_target] = target
 
         if target.is_rating:
             self._check_ratings(trials, target)
         self._check_class_map([value_of(trial, target.name) for trial in trials], target)
         labelled = self._with_classes(trials, target)
+        if self.stimuli_by_class:
+            labelled = with_stimuli_by_class(labelled, target)
+        elif self.stimuli_by_class is None:
+            listing.notes += notes_on_shared_stimuli(labelled, target)
+        self._note_columns(target)
 
         # A recording of which `class_map` leaves no trial gets no source.
         unmapped = _recordings_in_use(trials) - _recordings_in_use(labelled)
@@ -205,6 +218,11 @@ class SpanDataset(LabelledDataset):
             warn(note)
         sources[0].details["notes"].extend(listing.notes)
         return sources
+
+    def _note_columns(self, target: Target) -> None:
+        """Note in the account which columns give the classes or factors, and which are unused."""
+        if table := self._label_table():
+            self._note_value_columns(table, target)
 
     def read(self, source: Source) -> Iterator[Trial]:
         """Open a source's recording, and return the trials that its details list."""
@@ -225,6 +243,7 @@ class SpanDataset(LabelledDataset):
             labels=None,
             class_map=None,
             factors=None,
+            stimuli_by_class=None,
         )
 
     def sessions_of(self, source: Source) -> Sequence[str]:
@@ -302,12 +321,17 @@ class SpanDataset(LabelledDataset):
 
     def _target(self) -> Target:
         """Return the target, listing the study first if that has not been done with these keys."""
-        settings = self.tolerant().model_dump_json()
+        settings = self._settings_of_target
         if settings not in self._target_cache:
             # Listing the study stores its target. The warnings are for whoever asks for sources.
             with collect_warnings(), collect_account():
                 self.tolerant().find_sources()
         return self._target_cache[settings]
+
+    @property
+    def _settings_of_target(self) -> str:
+        """The key of this study in `_target_cache`, which its tolerant copy shares."""
+        return repr(self.tolerant().model_dump())
 
     def _target_among_columns(self, trials: Sequence[ListedTrial]) -> Target:
         """Resolve `dataset.target` among the trials' columns, where no joined table has it."""

@@ -7,6 +7,7 @@ import numpy as np
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.datasets.base import Dataset, Source
 from eegemo.datasets.bids.signal import Reading
+from eegemo.datasets.labels import LabelledDataset
 from eegemo.datasets.rated import RatedDataset
 from eegemo.datasets.study import SpanDataset
 from eegemo.experiment.unused_keys import Unused, is_built_in, set_keys, warn_of
@@ -29,6 +30,13 @@ def warn_of_keys_unused_by_data(dataset: Dataset) -> None:
     with collect_warnings():  # The run itself gives the warnings about the data.
         findings = [*_threshold_keys(dataset), *_file_keys(dataset)]
     warn_of(findings)
+
+
+def require_numbers_for_threshold(dataset: Dataset, overrides: Sequence[str]) -> None:
+    """Refuse a typed threshold for a column of text, whose values would each become a class."""
+    is_typed = any(word.lstrip("+").startswith("dataset.threshold=") for word in overrides)
+    if is_typed and isinstance(dataset, LabelledDataset):
+        dataset.require_numbers()
 
 
 def _threshold_keys(dataset: Dataset) -> Iterator[Unused]:

@@ -9,7 +9,7 @@ An event's *kind* is its cell in `dataset.label_column`, such as `film`. A *scan
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -88,6 +88,7 @@ def join_tables(
     tables: dict[Path, Table | None],
     table_kind: str,
     events_are_named: bool,
+    accept: Callable[[Join], None],
 ) -> tuple[list[ListedTrial], list[str]]:
     """Return the trials with the cells of their rows in the tables, and notes on faulty rows.
 
@@ -96,6 +97,7 @@ def join_tables(
         table_kind: Which of `TABLE_KINDS` they are.
         events_are_named: Whether the user has said which events are trials. If not, a table that
             leaves many trials without a row is refused, as its rows may go to the wrong ones.
+        accept: Is given each table's join, which it may refuse.
     """
     tables_by_path = {}
     trial_indices = defaultdict(list)
@@ -121,6 +123,7 @@ def join_tables(
             # The column `trial` counted the trials for this table only.
             columns = {name: cell for name, cell in trial.columns.items() if name != "trial"}
             joined[index] = replace(trial, columns=columns)
+        accept(join)
     return joined, notes
 
 

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from eegemo.core.account import note_left_out
 from eegemo.core.errors import UserError
 from eegemo.core.text import listed
 from eegemo.datasets.base import Dataset, Source
@@ -20,6 +21,7 @@ from eegemo.datasets.bids.files import Scan, read_sidecar, require_fetched
 from eegemo.datasets.bids.signal import BadChannels, describe_scans
 from eegemo.datasets.listing import Details, ListedTrial, sources_of
 from eegemo.datasets.markers import Span
+from eegemo.datasets.table_account import NOT_CHOSEN
 from eegemo.io.formats import companions
 
 # Given a recording and its events, it returns the trials, and notes on those that are left out.
@@ -31,6 +33,8 @@ MendEvents = Callable[[EventTable], EventTable]
 def chosen_scans(dataset: Dataset, scans: Sequence[Scan]) -> list[Scan]:
     """Select the scans of `dataset.subjects`, so that other subjects' faults stop no run."""
     subjects = dataset.chosen_among([scan.subject for scan in scans])
+    others = [scan.path.name for scan in scans if scan.subject not in subjects]
+    note_left_out("file", others, NOT_CHOSEN)
     return [scan for scan in scans if scan.subject in subjects]
 
 
@@ -93,6 +97,7 @@ def list_scans(
         details[scan.subject, files] = description | {"notes": notes}
 
     without_signal = [scan.path.name for scan in scans if not scan.has_signal_file]
+    note_left_out("file", without_signal, "there is no signal file beside it")
     if without_signal:
         # Those scans get no source, so the first source carries the note.
         first_details = next(iter(details.values()))
