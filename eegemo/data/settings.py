@@ -190,6 +190,14 @@ def holds_features(dataset: Dataset) -> bool:
     return isinstance(dataset, PublishesFeatures) and dataset.published is not None
 
 
+def edition_for(feature: Feature, dataset: Dataset) -> Dataset:
+    """Return the data set, set to list the published features if the feature is those."""
+    if not isinstance(feature, Published):
+        return dataset
+    matched, _ = _dataset_for(_with_published_variable(feature, dataset), dataset)
+    return matched
+
+
 def _with_published_variable(feature: Feature, dataset: Dataset) -> Feature:
     """Replace `feature.variable=auto` by the data set's default."""
     if inner := _wrapped(dataset):

@@ -17,6 +17,7 @@ from eegemo.core.text import shell_line
 from eegemo.data.identity import OPEN_ENDED
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
+from eegemo.datasets.editions import OtherEditionError
 from eegemo.datasets.relabelled import Relabelled
 from eegemo.legacy import parse_label_rule
 from eegemo.splits.grouping import TRIAL_KEY
@@ -94,6 +95,8 @@ def _has_trials(dataset_keys: Mapping[str, Any]) -> bool:
     try:
         with collect_warnings():
             return bool(Dataset.from_dict(dataset_keys).sources())
+    except OtherEditionError:  # The model's feature may choose that edition.
+        return True
     except UserError:
         return False
 

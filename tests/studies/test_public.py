@@ -17,6 +17,7 @@ from eegemo.datasets import public
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.bids.releases import RELEASES
 from eegemo.datasets.faced import PICKLE_ROWS
+from eegemo.evaluation.score_labels import labelled_as_model
 from tests.support.recordings import csv_lines, noise, write_lines
 from tests.support.seed import write_published, write_seed_labels
 from tests.support.trials import all_trials
@@ -322,6 +323,19 @@ def test_what_faceds_features_lack_is_refused(faced, word, cause):
 def test_info_gives_the_keys_that_read_published_features(faced, tmp_path, cli):
     printed = cli("info", str(tmp_path / "EEG_Features/PSD")).ok().out
     assert "feature=published model=ridge feature.variable=psd" in printed
+
+
+@pytest.mark.slow
+def test_check_takes_a_folder_that_has_only_published_features(faced, cli):
+    printed = cli("check", *faced[0], "report=false", "out=checked").ok().out
+    assert "another edition: FACED's published PSD features" in printed
+
+
+def test_a_models_target_carries_over_to_a_folder_of_features(faced, tmp_path):
+    about = {"dataset": "faced", "label_rule": "the valence that each video aims at"}
+    about["training_data"] = {"label_keys": {"target": "valence"}}
+    keys = labelled_as_model({"name": "faced", "root": tmp_path}, about, typed=[])
+    assert keys["target"] == "valence"
 
 
 @pytest.mark.slow

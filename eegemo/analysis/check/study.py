@@ -41,7 +41,7 @@ from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, Warnings, collect_warnings
 from eegemo.core.text import natural_key
 from eegemo.data.cache import SourceProgress
-from eegemo.data.settings import component
+from eegemo.data.settings import component, edition_for
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.evaluation.summary import AccountEntry
@@ -184,6 +184,7 @@ def _experiment_to_check(values: Mapping[str, Any]) -> tuple[Experiment, list[st
     and the data set's error is the obstacle.
     """
     dataset = component(Dataset, values, "dataset")
+    dataset = edition_for(component(Feature, values, "feature"), dataset)
     obstacles = []
     try:
         dataset.sources()  # called only for its error
