@@ -1,11 +1,12 @@
 """Arguments and help that several commands share. This module imports nothing heavy."""
 
 import textwrap
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Sequence
 from pathlib import Path
 
 from eegemo.core.environment import CONF
+from eegemo.core.errors import UserError
 
 # The config groups: the folders in `conf` of which a user chooses one file, as in `model=svm`.
 GROUPS = ("experiment", "dataset", "preprocess", "feature", "model", "split", "callbacks", "logger")
@@ -111,9 +112,9 @@ def add_reading_arguments(
     group.add_argument("--sfreq", type=float, metavar="HZ", help="the sampling rate")
     group.add_argument(
         "--channels",
-        type=channel_names,
-        metavar="Fp1,Fp2,…",
-        help="the electrode of each column, and - for one that is no EEG",
+        type=_parse_channels,
+        metavar="Fp1,Fp2,…|FILE",
+        help="the electrode of each column, and - for one that is no EEG; or a file of them",
     )
     group.add_argument(
         "--unit",
@@ -126,5 +127,15 @@ def add_reading_arguments(
 
 
 def channel_names(text: str) -> list[str]:
-    """Split `Fp1,Fp2`, `[Fp1,Fp2]` or `Fp1 Fp2` into names."""
-    return text.strip("[]").replace(",", " ").split()
+    """Split `Fp1,Fp2`, `[Fp1,Fp2]` or `Fp1 Fp2` into names, or read them from the named file."""
+    from eegemo.io.channel_list import names_in_named_file
+
+    return names_in_named_file(text) or text.strip("[]").replace(",", " ").split()
+
+
+def _parse_channels(text: str) -> list[str]:
+    """Parse --channels. argparse would put words of its own in place of a `UserError`'s."""
+    try:
+        return channel_names(text)
+    except UserError as error:
+        raise ArgumentTypeError(str(error)) from None

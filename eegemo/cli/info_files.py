@@ -48,6 +48,7 @@ def show_model(path: Path) -> None:
     from eegemo.core.tensorfile import under_prefix
     from eegemo.data.running import RunningScaler
     from eegemo.models.files import read_model_file
+    from eegemo.prediction.file_memory import describe_reading
     from eegemo.prediction.trained import inspect_model
     from eegemo.prediction.wearer import describe_mean
 
@@ -79,6 +80,8 @@ def show_model(path: Path) -> None:
         facts["Sequence"] = f"{model.sequence} windows, which span {model.input_seconds:g} s"
     if model.smoothing.seconds:
         facts["Smoothing"] = f"over the last {model.smoothing.seconds:g} s"
+    if model.file_memory:
+        facts["Files read as"] = describe_reading(model.file_memory.reading)
     facts["Needs"] = " and ".join(needed_flags)
     print(fact_block(f"{path}: {pipeline.feature.name} + {model.model.name}", facts))
     print_provenance(model.about)

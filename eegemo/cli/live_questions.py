@@ -9,6 +9,7 @@ from typing import Any
 
 from eegemo.cli.arguments import channel_names
 from eegemo.core.errors import UserError
+from eegemo.core.text import shell_line
 from eegemo.prediction.live.lsl_description import (
     FLAG_FORMS,
     StreamDescription,
@@ -30,7 +31,7 @@ def ask_for_unstated(
     if not is_terminal:
         return flags
 
-    flags_for_next_time = []
+    flags_for_next_time: list[str] = []
     unstated = find_unstated(stream, flags, model)
     while unstated:
         key = next(iter(unstated))
@@ -47,10 +48,10 @@ def ask_for_unstated(
             continue
         flags = answered_flags
         flag_value = ",".join(value) if key == "channels" else answer
-        flags_for_next_time.append(f"--{key} {flag_value}")
+        flags_for_next_time += [f"--{key}", flag_value]
 
     if flags_for_next_time:
-        print(f"To skip these questions next time, add {' '.join(flags_for_next_time)}")
+        print(f"To skip these questions next time, add {shell_line(flags_for_next_time)}")
     return flags
 
 

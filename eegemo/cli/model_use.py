@@ -141,24 +141,29 @@ def parse_span(text: str) -> Span | None:
     return (float(match["start"]), float(match["end"]))
 
 
-def open_file(path: str, options: Namespace) -> Signal:
-    """Open a recording, with the flags --sfreq, --channels, --unit and --variable."""
+def open_file(model: TrainedModel, path: str, options: Namespace) -> Signal:
+    """Open a recording, with the flags --sfreq, --channels, --unit and --variable.
+
+    The model supplies what neither those nor the file state.
+    """
     from eegemo.datasets.bids.signal import Reading
 
     # With a headset, those flags describe its stream. A file takes them only for what it lacks.
     flags_describe_stream = options.command == "live" and not options.replay
     reading = Reading(options.sfreq, options.channels, options.unit, options.variable)
-    return reading.open(Path(path).expanduser(), as_fallback=flags_describe_stream)
+    return model.file_memory.open(
+        Path(path).expanduser(), reading, as_fallback=flags_describe_stream
+    )
 
 
-def open_baseline(options: Namespace) -> Signal | Span | None:
+def open_baseline(model: TrainedModel, options: Namespace) -> Signal | Span | None:
     """Return what --baseline gives: a span of the signal, a second recording, or None."""
     if not options.baseline:
         return None
     span = parse_span(options.baseline)
     if span is not None:
         return span
-    return open_file(options.baseline, options)
+    return open_file(model, options.baseline, options)
 
 
 def calibrate_from_files(
@@ -169,7 +174,7 @@ def calibrate_from_files(
 
     if not options.calibration:
         return model
-    recordings = [open_file(path, options) for path in options.calibration]
+    recordings = [open_file(model, path, options) for path in options.calibration]
     if model.scaler.per_subject or model.adapts:
         print(CALIBRATION_ADVICE)
     return model.calibrate(*recordings, baseline=baseline, span=span, filtered=options.filtered)

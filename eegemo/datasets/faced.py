@@ -18,7 +18,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from eegemo.core.account import note_left_out
 from eegemo.core.errors import UserError, warn
@@ -45,6 +45,7 @@ from eegemo.datasets.publishes_features import FEATURE_KEYS, PUBLISHED_BANDS, Pu
 from eegemo.datasets.rated import Median, RatedDataset
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.binary.pickles import load_arrays
+from eegemo.io.channel_list import as_channel_names
 from eegemo.io.recording import Recording
 from eegemo.io.text.table import Row, Table
 
@@ -174,7 +175,7 @@ class Faced(RatedDataset, PublishesFeatures):
     ] = "emotion"
     threshold: Annotated[float, Field(ge=0, le=7)] | Median = 3.5
     format: Literal["auto", "pkl", "bids"] = "auto"
-    channel_names: tuple[str, ...] | None = None
+    channel_names: Annotated[tuple[str, ...] | None, BeforeValidator(as_channel_names)] = None
 
     @field_validator("channel_names")
     @classmethod

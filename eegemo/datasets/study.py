@@ -24,7 +24,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, mod
 
 from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, choices_hint, collect_warnings, warn
-from eegemo.core.settings import OneOrMore, as_list
+from eegemo.core.settings import OneOrMore
 from eegemo.datasets.base import (
     Cell,
     Defaults,
@@ -71,6 +71,7 @@ from eegemo.datasets.markers import (
 from eegemo.datasets.rated import ratings_for
 from eegemo.datasets.stimuli import notes_on_shared_stimuli, with_stimuli_by_class
 from eegemo.datasets.table_account import note_unused_trials
+from eegemo.io.channel_list import as_channel_names
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
 from eegemo.io.text.table import column_name
 
@@ -118,7 +119,7 @@ class SpanDataset(LabelledDataset):
     """
 
     sfreq: float | None = Field(None, ge=MIN_SFREQ, le=MAX_SFREQ)
-    channel_names: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    channel_names: Annotated[tuple[str, ...] | None, BeforeValidator(as_channel_names)] = None
     unit: Literal["V", "mV", "uV", "µV", "auto"] | None = None
     variable: str | None = None
     bad_channels: BadChannels | None = None

@@ -13,6 +13,7 @@ from eegemo.core.errors import UserError, warn
 from eegemo.data.folds import FoldData
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import is_noise
+from eegemo.evaluation.file_reading import memory_of
 from eegemo.evaluation.results import describe_protocol, prediction_table, run_scores
 from eegemo.evaluation.resuming.config import with_missing_keys
 from eegemo.evaluation.summary import LostHits
@@ -80,6 +81,7 @@ def write_model(
         smoothing=experiment.smoothing,
         applied=dict(experiment.dataset.defaults().applied),
         eye_methods=windows.eye_methods,
+        file_memory=memory_of(experiment.dataset),
     )
     write_model_file(trained, path)
 

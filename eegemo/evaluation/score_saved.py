@@ -27,6 +27,7 @@ from eegemo.data.identity import OPEN_ENDED
 from eegemo.data.running import RunningScaler
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset, trained_on
+from eegemo.evaluation.file_reading import read_as_model
 from eegemo.evaluation.intervals import Sampling
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.overview import Overview
@@ -117,8 +118,9 @@ class Scoring:
         The channels, preprocessing, windows, feature and scaling are always the model's. So is the
         label rule, except for the dotted keys in `typed`, which the user typed.
         """
+        dataset_keys = read_as_model(values["dataset"], model.file_memory)
         set_by_model = {
-            "dataset": labelled_as_model(values["dataset"], model.about, typed),
+            "dataset": labelled_as_model(dataset_keys, model.about, typed),
             "channels": model.channels,
             "preprocess": model.pipeline.preprocess,
             "window": model.pipeline.window.replace(keep_silent=False),

@@ -31,6 +31,7 @@ from eegemo.io.breaks import (
     split_off_breaks,
     start_of_padding,
 )
+from eegemo.io.channel_list import names_in_named_file
 from eegemo.io.columns import MissingNamesError, name_columns
 from eegemo.io.epochs import Epochs
 from eegemo.io.events import Event, Events
@@ -256,6 +257,8 @@ def _as_names(channels: Sequence[str] | None) -> list[str] | None:
     """Return the user's names as a list. They may come as one text, with commas or spaces."""
     if channels is None:
         return None
+    if listed_names := names_in_named_file(channels):
+        return listed_names
     if isinstance(channels, str):
         channels = channels.split(",") if "," in channels else channels.split()
     return [str(name) for name in channels]

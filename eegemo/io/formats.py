@@ -19,7 +19,7 @@ from eegemo.io.text.headsets import enobio_files
 from eegemo.io.text.recording import open_text
 
 # These formats hold named arrays, of which `variable` chooses one.
-_VARIABLE_READERS = {".npz": open_npz, ".mat": open_mat}
+VARIABLE_READERS = {".npz": open_npz, ".mat": open_mat}
 READERS: dict[str, Callable[[Path], Stored]] = {
     ".edf": open_edf,
     ".bdf": open_edf,
@@ -31,7 +31,7 @@ READERS: dict[str, Callable[[Path], Stored]] = {
     ".xdfz": open_xdf,
     ".xdf.gz": open_xdf,
     ".npy": open_npy,
-    **_VARIABLE_READERS,
+    **VARIABLE_READERS,
     ".csv": open_text,
     ".tsv": open_text,
     ".txt": open_text,
@@ -55,8 +55,8 @@ def open_stored(path: Path, variable: str | None = None, as_fallback: bool = Fal
     """Read the header of a recording. `open_recording` describes the arguments."""
     check_recording_path(path)
     ending = ending_of(path)
-    if ending in _VARIABLE_READERS:
-        return _VARIABLE_READERS[ending](path, variable)
+    if ending in VARIABLE_READERS:
+        return VARIABLE_READERS[ending](path, variable)
     if variable is not None and not as_fallback:
         raise UserError(
             f"{path} has no named arrays, as .npz and .mat files do, so the variable {variable} "

@@ -40,7 +40,8 @@ def read_recording(
     Args:
         path: An EDF, BDF, BrainVision, EEGLAB, FIF, XDF, NumPy, MATLAB, CSV or headset file.
         sfreq: Samples a second.
-        channels: A name for each channel in the file's order, or "-" to skip it.
+        channels: A name for each channel in the file's order, or "-" to skip it; or a file that
+            lists them, such as a .locs file.
         unit: "V", "mV" or "uV", which also corrects a wrong unit in the file; or "auto", to go by
             the amplitude where it is not that of EEG. Otherwise values with no unit count as µV.
         variable: The name of the EEG's array, in a .npz or .mat file that holds several.

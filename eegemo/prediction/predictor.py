@@ -26,6 +26,7 @@ from eegemo.features.published import ReadyMade
 from eegemo.io.recording import Signal, as_signal
 from eegemo.models.base import ArrayModel, Classifier, Model
 from eegemo.prediction.familiarity import Familiarity
+from eegemo.prediction.file_memory import FileMemory
 from eegemo.prediction.smoothing import Smoothing, smooth
 from eegemo.preprocessing.publisher import after_publisher
 from eegemo.splits.sequences import sequence_ends, sequence_rows, stretch_numbers
@@ -57,6 +58,7 @@ class Predictor:
         about: What it was trained on, and its held-out score, protocol and flags.
         applied: What the data set's publisher had done, as values of the `preprocess.*` keys.
         eye_methods: How eye artefacts were removed in training: `regression`, `ica` or both.
+        file_memory: How its training files were read, where they did not state it.
     """
 
     pipeline: Pipeline
@@ -70,6 +72,7 @@ class Predictor:
     smoothing: Smoothing = field(default_factory=Smoothing)
     applied: Mapping[str, Any] = field(default_factory=dict)
     eye_methods: tuple[str, ...] = ()
+    file_memory: FileMemory = field(default_factory=FileMemory)
 
     @property
     def channels(self) -> tuple[str, ...]:

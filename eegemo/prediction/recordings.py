@@ -88,7 +88,7 @@ def extract_features(
         warn_of_bad: Whether to warn of bad electrodes. A caller with many recordings passes False,
             and gives one warning for all of them.
     """
-    recording = _open_recording(recording)
+    recording = _open_recording(model, recording)
     name = name_of(recording)
     baseline = settle_baseline(model, baseline)
     excerpts, baseline_signal = _split_off_baseline(recording, baseline, span, name)
@@ -196,11 +196,11 @@ def name_of(recording: Signal) -> str:
     return str(getattr(recording, "path", _UNNAMED))
 
 
-def _open_recording(recording: Signal) -> Signal:
+def _open_recording(model: Predictor, recording: Signal) -> Signal:
     """Return what the user passed as a `Signal`. It may also be a path or an MNE object."""
     if isinstance(recording, str | os.PathLike):
         # The file is read with its BIDS sidecars, as in training.
-        recording = Reading().open(Path(recording).expanduser())
+        recording = model.file_memory.open(Path(recording).expanduser(), Reading())
     recording = as_signal(recording)
     if not isinstance(recording, Signal):
         raise UserError(

@@ -36,6 +36,7 @@ from eegemo.legacy import upgrade_model_header
 from eegemo.models.base import Model
 from eegemo.models.files import MODEL_FORMAT, read_model_file
 from eegemo.prediction.familiarity import Familiarity
+from eegemo.prediction.file_memory import FileMemory
 from eegemo.prediction.predictor import CALIBRATION_ADVICE, Predictor, Span
 from eegemo.prediction.recordings import extract_features, in_answers, name_of, predict_windows
 from eegemo.prediction.smoothing import Smoothing
@@ -231,6 +232,8 @@ def save_model(trained: TrainedModel, path: Path) -> None:
         "applied": dict(trained.applied),
         "eye_methods": trained.eye_methods,
     }
+    if trained.file_memory:
+        header["file_memory"] = trained.file_memory.to_dict()
     tensors = (
         with_prefix("scaler", trained.scaler.tensors)
         | with_prefix("classifier", trained.classifier.tensors())
@@ -355,6 +358,7 @@ def _restore(
         smoothing=Smoothing.parse(header["smoothing"], "smoothing"),
         applied=header["applied"],
         eye_methods=tuple(header["eye_methods"]),
+        file_memory=FileMemory.from_dict(header.get("file_memory")),
     )
 
 

@@ -294,7 +294,7 @@ def test_a_terminal_is_asked_for_what_a_stream_does_not_state(model, monkeypatch
     assert given == StreamFlags(250, names, "mV")
     shown = capsys.readouterr().out
     assert "fast is not a number" in shown and "gives 2 names" in shown
-    assert f"add --sfreq 250 --channels {','.join(names)} --unit mV" in shown
+    assert f'add --sfreq 250 --channels "{",".join(names)}" --unit mV' in shown
     assert ask("250", "", "mV") == ask("250") == StreamFlags(250)
     assert ask("250", terminal=False) == StreamFlags()
 

@@ -145,7 +145,7 @@ def run(options: Namespace) -> None:
     delay = check_timing(model, options.step, options.delay)
     print_model(model)
 
-    baseline = open_baseline(options)
+    baseline = open_baseline(model, options)
     if baseline is not None:
         baseline = settle_baseline(model, baseline)
     # Calibration files are tried now, unless they need a baseline that is still to be recorded.
@@ -290,7 +290,7 @@ def _open_replay(model: TrainedModel, options: Namespace) -> LiveInput:
     from eegemo.prediction.live.inputs import Replay, spare_rows
     from eegemo.prediction.stream import model_rows
 
-    recording = open_file(options.replay, options)
+    recording = open_file(model, options.replay, options)
     rows = model_rows(model, recording.channels, options.replay)
     labels = [*recording.channels, *getattr(recording, "auxiliary", ())]
     model_labels = [labels[row] for row in rows]

@@ -78,7 +78,7 @@ def run(options: Namespace) -> None:
     _check_wearers(options, model)
     print_model(model)
 
-    baseline = open_baseline(options)
+    baseline = open_baseline(model, options)
     model = calibrate_from_files(model, options, baseline, span)
     if options.recordings:
         print_adaptation(model, options.freeze)
@@ -177,7 +177,7 @@ def _predict_recordings(
     bad_electrodes = {}
     for path in dict.fromkeys(options.recordings):  # A file that is named twice counts once.
         try:
-            recording = open_file(path, options)
+            recording = open_file(model, path, options)
             # This refuses a model that still needs calibration. It is checked here, so that the
             # error also names any unreadable file. A repeated message is shown once.
             model.require_calibration()

@@ -218,6 +218,11 @@ class Reading(NamedTuple):
     unit: str | None = None
     variable: str | None = None
 
+    def filled_from(self, other: "Reading") -> "Reading":
+        """Return these settings, with those of `other` where they have none."""
+        own = {key: value for key, value in self._asdict().items() if value is not None}
+        return other._replace(**own)
+
     def open(
         self, path: Path, details: Mapping[str, Any] | None = None, as_fallback: bool = True
     ) -> RecordingFile | ScanSignal:
