@@ -120,8 +120,7 @@ class FileMemory:
                 supplied._replace(sfreq=None) if gaps.has_clock else supplied
             )
 
-        is_unit_assumed = "unit" in gaps.keys and given.unit is None and supplied != Reading()
-        if is_unit_assumed and self._are_in_microvolts_instead([path], reading, is_lenient):
+        if supplied.unit and self._are_in_microvolts_instead([path], reading, is_lenient):
             reading = reading._replace(unit=None)
             supplied = supplied._replace(unit=None)
         signal = reading.open(path, as_fallback=is_lenient)
@@ -145,13 +144,7 @@ class FileMemory:
                 return Reading()
 
         supplied = _only(self.reading, keys)
-        if given.unit is not None:
-            return supplied
-        unitless_files = [
-            path
-            for path, gaps in gaps_of_file.items()
-            if "unit" in gaps.keys and needs_of_file[path]
-        ]
+        unitless_files = [path for path, needs in needs_of_file.items() if "unit" in needs]
         if self._are_in_microvolts_instead(unitless_files, given.filled_from(supplied)):
             return supplied._replace(unit=None)
         return supplied
@@ -197,9 +190,11 @@ class FileMemory:
     ) -> bool:
         """Whether files without a unit are in µV, and not in the unit of the training files.
 
-        They are refused if their amplitudes fit neither. A flat file fits any unit.
+        They are refused if their amplitudes fit neither. A flat file fits any unit. Where the model
+        supplies no unit, an odd amplitude is warned of as for any file.
         """
-        if not self.amplitudes or reading.unit == AUTO:
+        unit = reading.unit
+        if not self.amplitudes or unit is None or unit == AUTO:
             return False
         least = self.amplitudes[0] / _MAX_AMPLITUDE_FACTOR
         greatest = self.amplitudes[1] * _MAX_AMPLITUDE_FACTOR
@@ -214,7 +209,6 @@ class FileMemory:
             return False
 
         path = odd_files[0]
-        unit = reading.unit or "µV"
         scale = microvolts_per(unit) or 1.0
         if all(least <= amplitude / scale <= greatest for amplitude in amplitudes.values()):
             warn(
