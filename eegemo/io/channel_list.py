@@ -10,6 +10,7 @@ import difflib
 import itertools
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -39,7 +40,7 @@ _NAME_HEADERS = (
     "channels",
 )
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?|nan", re.IGNORECASE)
-_COMMENT_MARKS = ("#", "%", "//")
+_COMMENT_MARKS = ("#", "%", "//", "```")
 
 _Row = list[str]
 
@@ -133,15 +134,19 @@ def _read_rows(path: Path) -> list[_Row]:
     if len(content) > _MAX_BYTES or "\0" in text:
         raise refusal
 
-    lines = [line for line in text.splitlines() if not line.lstrip().startswith(_COMMENT_MARKS)]
-    delimiter = next((mark for mark in "\t;," if any(mark in line for line in lines)), "\t")
+    lines = unicodedata.normalize("NFKC", text).splitlines()
+    lines = [line for line in lines if not line.lstrip().startswith(_COMMENT_MARKS)]
+    delimiter = max("\t;,", key=lambda mark: sum(mark in line for line in lines))
     try:
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         raise refusal from None
-    trimmed_rows = [[cell.strip().strip("[]'\"") for cell in row] for row in rows]
-    filled_rows = [row for row in trimmed_rows if any(row)]
-    return [_split_at_spaces(row[0]) if len(row) == 1 else row for row in filled_rows]
+    filled_rows = []
+    for row in rows:
+        cells = [cell.strip().strip("[]'\"") for cell in row]
+        if any(cells):
+            filled_rows.append(_split_at_spaces(cells[0]) if len(cells) == 1 else cells)
+    return filled_rows
 
 
 def _split_at_spaces(line: str) -> _Row:

@@ -131,7 +131,10 @@ class FileMemory:
 
     def for_study(self, files: Sequence[Path], given: Reading) -> Reading:
         """Return what to supply for a whole study, whose keys apply to all of its files alike."""
-        gaps_of_file = {path: gaps for path in files if (gaps := self._gaps(path, given))}
+        gaps_of_file = {}
+        for path in files:
+            if gaps := self._gaps(path, given):
+                gaps_of_file[path] = gaps
         needs_of_file = {
             path: _keys_of(self._to_supply(gaps, given)) for path, gaps in gaps_of_file.items()
         }
