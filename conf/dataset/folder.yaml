@@ -3,7 +3,7 @@ name: folder
 root: null  # the folder
 pattern: null  # the paths in it, such as '{label}/{subject}_{session}_{trial}.npz'
 subjects: null  # a list of subjects, or null for everyone
-labels: null  # a table of labels or ratings to join to the trials
+labels: null  # a table of labels or ratings to join, or a schedule of start, end and label
 target: auto  # auto for {label}; another name in the pattern, a column of that table, or quadrant
 drop_channels: null  # electrodes to leave out, as if they had not been recorded: [Fp1,Fp2]
 factors: null  # further columns that might go with the class, for audit to test: [site,sex]
@@ -14,6 +14,7 @@ events: null  # the markers that start a trial: [joy,sad], or each one's class a
 trial_seconds: null  # a marked trial's length; null takes the event's own duration
 end_event: null  # or the marker that ends a trial
 baseline_seconds: null  # take this much before each marked trial as its baseline
+state_column: null  # a column with a class on every sample; each run of one value is a trial
 offset_seconds: null  # a trial begins this long after its marker, or after its file's start
 crop_seconds: null  # keep only so much of each trial's beginning, or if negative of its end
 sfreq: null  # Hz, for files that do not state their rate

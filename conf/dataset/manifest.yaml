@@ -9,12 +9,13 @@ events: null  # the markers that start a trial: [joy,sad], or each one's class a
 trial_seconds: null  # a marked trial's length; null takes the event's own duration
 end_event: null  # or the marker that ends a trial
 baseline_seconds: null  # take this much before each marked trial as its baseline
-labels: null  # a table of labels or ratings to join to the trials
+labels: null  # a table of labels or ratings to join, or a schedule of start, end and label
 drop_channels: null  # electrodes to leave out, as if they had not been recorded: [Fp1,Fp2]
 factors: null  # further columns that might go with the class, for audit to test: [site,sex]
 class_map: null  # the class of each value of the target: {calm1:calm,calm2:calm,fear:tense}
 answers: null  # the rating or class that a later marker gives: {901:1,902:2,903:3}
 questions: null  # where a trial has several, the marker that asks each: {800:valence,801:arousal}
+state_column: null  # a column with a class on every sample; each run of one value is a trial
 offset_seconds: null  # a trial begins this long after its marker
 crop_seconds: null  # keep only so much of each trial's beginning, or if negative of its end
 sfreq: null  # Hz, for files that do not state their rate

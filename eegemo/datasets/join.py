@@ -202,7 +202,7 @@ class Join:
         if key not in self.keys:
             return set()
         trial_values = {value_of(trial, key) for trial in self.trials}
-        interpret = _cell_interpreter(key, trial_values)
+        interpret = cell_interpreter(key, trial_values)
         present = {match_key(value) for value in trial_values}
         return {row.line for row in self.unmatched if interpret(row[key]) not in present}
 
@@ -301,7 +301,7 @@ def _row_identities(
     interpreters = {}
     for key in keys:
         trial_values = {value_of(trial, key) for trial in trials}
-        interpreters[key] = _cell_interpreter(key, trial_values)
+        interpreters[key] = cell_interpreter(key, trial_values)
     identities = {}
     for row in table.rows:
         identities[row.line] = tuple(interpreters[key](row[key]) for key in keys)
@@ -314,7 +314,7 @@ def _identity_of(trial: ListedTrial, number: str, keys: Sequence[str]) -> Identi
     return tuple(match_key(value) for value in values)
 
 
-def _cell_interpreter(key: str, trial_values: set[str]) -> Callable[[str], str]:
+def cell_interpreter(key: str, trial_values: set[str]) -> Callable[[str], str]:
     """Return a function from a cell of a key column to the `match_key` of the value that it means.
 
     A table may write a subject as `S2` where the trials have `02`, and a stimulus as `a` or

@@ -125,6 +125,13 @@ class ListedTrial:
         return f"line {self.line}"
 
 
+def part_of(row: ListedTrial, start: float, end: float) -> ListedTrial:
+    """Return a stretch of a row's recording as a trial of its own, which has no number yet."""
+    columns = {name: cell for name, cell in row.columns.items() if name != "trial"}
+    span = (start, None if math.isinf(end) else end)
+    return replace(row, span=span, number=0, columns=columns)
+
+
 # From listed trials to sources.
 
 

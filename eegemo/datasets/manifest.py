@@ -133,8 +133,7 @@ class Manifest(SortedRows):
                 note_left_out("row", [row.line], "no trial starts in that recording", where)
 
     def _note_columns(self, target: Target) -> None:
-        """Also note what each of the manifest's columns is used for."""
-        super()._note_columns(target)
+        """Note what each of the manifest's columns is used for."""
         assert self.root is not None
         where = self.root.name
         manifest = self._parsed()

@@ -25,6 +25,7 @@ from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.text import listed
 from eegemo.datasets.base import Source, Trial
 from eegemo.datasets.bids.signal import Reading, sidecar_details
+from eegemo.datasets.cutting import CutDataset
 from eegemo.datasets.epoch_listing import (
     account_for_dropped,
     default_target,
@@ -45,7 +46,7 @@ from eegemo.datasets.labels import AUTO, as_mapping, format_mapping
 from eegemo.datasets.listing import Details, ListedTrial, is_truncated
 from eegemo.datasets.markers import Marker, marker_key
 from eegemo.datasets.public import file_stamp
-from eegemo.datasets.study import NO_TARGET, SpanDataset, StudyListing
+from eegemo.datasets.study import NO_TARGET, StudyListing
 from eegemo.io.epochs import Epochs
 from eegemo.io.formats import EPOCH_ENDINGS, READERS, ending_of
 from eegemo.io.recording import Recording, Signal, excerpt
@@ -91,7 +92,7 @@ class _RecordingSummary(NamedTuple):
     overlaps_are_real: bool
 
 
-class RecordingList(SpanDataset):
+class RecordingList(CutDataset):
     """A study whose rows are trials, or else recordings whose own markers give the trials."""
 
     @abc.abstractmethod

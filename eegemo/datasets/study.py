@@ -69,11 +69,12 @@ from eegemo.datasets.markers import (
     notes_on_lacking_markers,
 )
 from eegemo.datasets.rated import ratings_for
+from eegemo.datasets.schedule_table import explain_unused_schedule
 from eegemo.datasets.stimuli import notes_on_shared_stimuli, with_stimuli_by_class
 from eegemo.datasets.table_account import note_unused_trials
 from eegemo.io.channel_list import as_channel_names
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
-from eegemo.io.text.table import column_name
+from eegemo.io.text.table import Table, column_name
 
 # The column that `dataset.answers` fills where `dataset.questions` names no columns.
 ANSWER = "answer"
@@ -90,12 +91,14 @@ class StudyListing:
         details: The details of each recording's source. Each dict has a list under `notes`.
         notes: Warnings about the study as a whole.
         target: The target, if it is in a table that the subclass has joined, such as `beh.tsv`.
+        label_table: The table of `dataset.labels`, once it has given the trials their cells.
     """
 
     trials: list[ListedTrial]
     details: Details
     notes: list[str] = field(default_factory=list)
     target: Target | None = None
+    label_table: Table | None = None
 
 
 class SpanDataset(LabelledDataset):
@@ -165,11 +168,23 @@ class SpanDataset(LabelledDataset):
         """The text that follows the study's path in the error for a study without labels."""
         return "has no labels. Name their column with dataset.label_column"
 
+    def _cut(self, listing: StudyListing) -> StudyListing:
+        """Cut the listed trials into shorter ones, if a key asks for that; see `cutting`."""
+        return listing
+
     # Listing and reading.
+
+    def _label_table(self) -> Table | None:
+        """Return the table to join. If it is a schedule that cannot serve as one, say why."""
+        try:
+            return super()._label_table()
+        except UserError as error:
+            assert self.labels is not None
+            raise explain_unused_schedule(error, self.labels, self.encoding) from None
 
     def _joined_listing(self) -> StudyListing:
         """List and number the trials, and join the table of labels to them."""
-        listing = self._list_trials()
+        listing = self._cut(self._list_trials())
         trials = number_trials(listing.trials)
         used_trials = [trial for trial in trials if not trial.unused]
         if not used_trials:
@@ -179,7 +194,8 @@ class SpanDataset(LabelledDataset):
         note_unused_trials(uncut, "it cannot be cut at its marker; a warning says why")
 
         target = listing.target
-        if table := self._label_table():
+        table = listing.label_table
+        if table is None and (table := self._label_table()):
             target = self._target_in(table) or target
             join = Join.of(table, trials)
             join.require_any()
@@ -190,7 +206,7 @@ class SpanDataset(LabelledDataset):
             ignored = self._lines_left_out(join)
             self._accept_join(join, ignored)
             notes += join.doubts(ignored)
-        return StudyListing(trials, listing.details, notes, target)
+        return StudyListing(trials, listing.details, notes, target, table)
 
     def find_sources(self) -> list[Source]:
         """List the trials, join the table of labels, and give each trial its class."""
@@ -207,6 +223,8 @@ class SpanDataset(LabelledDataset):
             labelled = with_stimuli_by_class(labelled, target)
         elif self.stimuli_by_class is None:
             listing.notes += notes_on_shared_stimuli(labelled, target)
+        if listing.label_table:
+            self._note_value_columns(listing.label_table, target)
         self._note_columns(target)
 
         # A recording of which `class_map` leaves no trial gets no source.
@@ -221,9 +239,7 @@ class SpanDataset(LabelledDataset):
         return sources
 
     def _note_columns(self, target: Target) -> None:
-        """Note in the account which columns give the classes or factors, and which are unused."""
-        if table := self._label_table():
-            self._note_value_columns(table, target)
+        """Note in the account what becomes of the columns of the study's own tables."""
 
     def read(self, source: Source) -> Iterator[Trial]:
         """Open a source's recording, and return the trials that its details list."""

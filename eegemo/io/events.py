@@ -225,14 +225,14 @@ def trigger_events(runs: Runs, sfreq: float, is_status: bool = False) -> list[Ev
     Args:
         is_status: Whether the values are BioSemi's status words, whose lower 16 bits are inputs.
     """
-    ports = _biosemi_ports(runs) if is_status else [runs]
+    ports = biosemi_ports(runs) if is_status else [runs]
     events = []
     for port in ports:
         events += _without_switching_steps(port).events(sfreq)
     return events
 
 
-def _biosemi_ports(status: Runs) -> list[Runs]:
+def biosemi_ports(status: Runs) -> list[Runs]:
     """Return BioSemi's 16 trigger inputs as one signal of codes, or as two of 8 inputs each.
 
     Inputs 9 to 16 rest high unless a cable drives them. They are then no part of the code, and

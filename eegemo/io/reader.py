@@ -12,6 +12,7 @@ from eegemo.electrodes.names import Kind
 from eegemo.io.contents import Contents, check_arguments, interpret
 from eegemo.io.formats import open_stored
 from eegemo.io.recording import Recording
+from eegemo.io.states import without_states
 
 
 class RecordingFile(Contents):
@@ -85,6 +86,7 @@ def open_recording(
     as_fallback: bool = False,
     keep_labels: bool = False,
     kinds: Mapping[str, Kind] | None = None,
+    state_column: str | None = None,
 ) -> RecordingFile:
     """Like `read_recording`, but leave the samples on disk.
 
@@ -94,6 +96,7 @@ def open_recording(
             overrules a file only if it gives the amplitude of EEG and the file's own does not.
         keep_labels: Leave the file's labels as they are, even one that reads like a site or ear.
         kinds: `Kind.EYE` or `Kind.NOT_EEG` for the channels with these labels, if there are any.
+        state_column: A column of classes, which is not read as EEG whatever its name.
     """
     check_arguments(sfreq, unit)
     file = Path(path).expanduser()
@@ -105,6 +108,8 @@ def open_recording(
                 for column in stored.columns
             ]
             stored = replace(stored, columns=columns)
+        if state_column:
+            stored, channels = without_states(stored, channels, state_column)
         contents = interpret(file, stored, sfreq, channels, unit, as_fallback, keep_labels)
     return RecordingFile(**vars(contents))
 

@@ -217,6 +217,7 @@ class Reading(NamedTuple):
     channel_names: Sequence[str] | None = None
     unit: str | None = None
     variable: str | None = None
+    state_column: str | None = None  # It holds the classes, and so is never read as EEG.
 
     def filled_from(self, other: "Reading") -> "Reading":
         """Return these settings, with those of `other` where they have none."""
@@ -239,7 +240,13 @@ class Reading(NamedTuple):
         if has_sidecars:
             return _open_scan(path, details, self, keep_labels=False)
         return open_recording(
-            path, self.sfreq, self.channel_names, self.unit, self.variable, as_fallback=as_fallback
+            path,
+            self.sfreq,
+            self.channel_names,
+            self.unit,
+            self.variable,
+            as_fallback=as_fallback,
+            state_column=self.state_column,
         )
 
 
@@ -297,6 +304,7 @@ def _open_with_names(
             as_fallback=True,
             keep_labels=keep_labels,
             kinds=facts.kinds,
+            state_column=reading.state_column,
         )
 
     if reading.channel_names:

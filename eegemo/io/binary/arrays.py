@@ -207,13 +207,7 @@ def _text_to_numbers(path: Path, name: str, texts: np.ndarray) -> np.ndarray:
 def open_mat(path: Path, variable: str | None = None) -> Stored:
     """Open a MATLAB file, whose EEG is `variable` or else is found by its name and shape."""
     is_truncated = is_truncated_mat(path)
-    if is_truncated:
-        nested_variables = load_truncated(path)
-    elif is_hdf5_mat(path):
-        nested_variables = load_hdf5_mat(path)
-    else:
-        nested_variables = load_mat(path, simplify_cells=True)
-    variables = _flatten_structs(nested_variables)
+    variables = _matlab_variables(path, is_truncated)
 
     shapes = {name: value.shape for name, value in variables.items() if _is_numeric_array(value)}
     signal_name = _find_signal(path, shapes, variable, is_truncated)
@@ -221,6 +215,50 @@ def open_mat(path: Path, variable: str | None = None) -> Stored:
     columns = _stated_columns(path, variables, signal.packing.n_channels)
     notes = _variable_notes(path, signal_name, signal, is_truncated)
     return signal.as_stored("MATLAB array", columns, notes)
+
+
+def _matlab_variables(path: Path, is_truncated: bool) -> dict[str, Any]:
+    """Load a MATLAB file of any version, with a struct's fields as variables of their own."""
+    if is_truncated:
+        return _flatten_structs(load_truncated(path))
+    if is_hdf5_mat(path):
+        return _flatten_structs(load_hdf5_mat(path))
+    return _flatten_structs(load_mat(path, simplify_cells=True))
+
+
+def read_vector(path: Path, name: str) -> tuple[np.ndarray | None, list[str]]:
+    """Return the vector of this name in a .npz or .mat file, or None, and all vectors' names."""
+    if path.suffix.lower() == ".npz":
+        return _read_npz_vector(path, name)
+    if path.suffix.lower() != ".mat":
+        return None, []
+    vectors = {}
+    for variable, value in _matlab_variables(path, is_truncated_mat(path)).items():
+        if isinstance(value, np.ndarray | DiskArray) and len(_squeeze(value.shape)) == 1:
+            vectors[variable] = value
+    for variable, value in vectors.items():
+        if name.lower() in (variable.lower(), _field_name(variable).lower()):
+            if isinstance(value, DiskArray):
+                value = value.span(0, 0, value.shape[0])
+            return np.ravel(value), list(vectors)
+    return None, list(vectors)
+
+
+def _read_npz_vector(path: Path, name: str) -> tuple[np.ndarray | None, list[str]]:
+    """Return what `read_vector` does, for a .npz archive."""
+    with parsing(path, "a NumPy archive"), open_archive(path) as (members, _):
+        headers = {variable: NpyHeader.read(member) for variable, member in members.items()}
+        names = [variable for variable in headers if len(_squeeze(headers[variable].shape)) == 1]
+        for variable in names:
+            if variable.lower() != name.lower():
+                continue
+            if headers[variable].dtype.hasobject:
+                raise UserError(
+                    f"{path}: {variable} holds Python objects, which are not read, since a pickle "
+                    f"can run code. Save it as text, as with np.asarray({variable}, str)."
+                )
+            return read_values(path, members[variable], headers[variable]), names
+    return None, names
 
 
 def _flatten_structs(variables: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ A *note* is a sentence about a file that `eegemo info` shows.
 import functools
 import itertools
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ from eegemo.io.text.clock import Pace, measure_pace, parse_time, unwrap
 from eegemo.io.text.decoding import GUESSED_ENCODINGS
 from eegemo.io.text.dialect import Dialect, read_head
 from eegemo.io.text.headsets import find_dialect
-from eegemo.io.text.rows import RowParser
+from eegemo.io.text.rows import CellIds, RowParser
 
 # Text is parsed whole before any of it can be used, so a larger file belongs in a binary format.
 MAX_TEXT_BYTES = 16 * 10**9
@@ -84,6 +85,24 @@ def open_text(path: Path) -> Stored:
     dialect = find_dialect(path, encoding, lines)
     load = functools.partial(_load, path, dialect)
     return Stored(dialect.format, dialect.columns, load, has_clock=dialect.clock is not None)
+
+
+def read_text_column(
+    path: Path, signal_indices: list[int], index: int
+) -> tuple[np.ndarray, list[str]]:
+    """Return a column of numbers or text as an id for each sample, and the text of each id.
+
+    Args:
+        signal_indices: The columns that are read as signals, which decide what rows are samples.
+    """
+    dialect = replace(find_dialect(path, *read_head(path)), marker_columns=(index,))
+    parser = RowParser(path, dialect, signal_indices)
+    if index not in parser.marker_columns or index in parser.timing_columns:
+        label = dialect.columns[index].label
+        raise UserError(f"{path}: {label} is a signal, a clock or a counter. Name another column.")
+    parser.marker_ids = CellIds(dialect.decimal)
+    ids = _parse_rows(parser).extras[index]
+    return ids.astype(int), parser.marker_ids.labels
 
 
 def _load(path: Path, dialect: Dialect, column_indices: list[int]) -> Samples:

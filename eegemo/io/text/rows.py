@@ -72,6 +72,18 @@ class MarkerIds(dict[str, int]):
         return code_label(code) if is_marker else ""
 
 
+class CellIds(MarkerIds):
+    """Gives ids as `MarkerIds` does, but only an empty cell has the id 0, and 0 is a value."""
+
+    def _label_of(self, cell: str) -> str:
+        """Return a cell's number in its plainest spelling, or else its text."""
+        try:
+            number = parse_number(cell, self.decimal)
+        except ValueError:
+            return cell.strip()
+        return cell.strip() if np.isnan(number) else code_label(number)
+
+
 class RowParser:
     """Parses the chosen columns of a text recording, with its time stamps, counter and markers.
 
