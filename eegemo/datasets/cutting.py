@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+from pydantic import model_validator
 
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import listed
@@ -33,6 +34,11 @@ from eegemo.io.recording import Recording, Signal, breaks_of
 from eegemo.io.states import skipping_states
 from eegemo.io.text.table import Table, column_name
 
+_TWO_WAYS_TO_CUT = (
+    "dataset.state_column and the events both say where the trials are. Drop one. To choose among "
+    "the column's values, or to name them, use dataset.class_map."
+)
+
 
 class CutDataset(SpanDataset):
     """A study whose rows may be cut into trials by a state column or a schedule.
@@ -42,6 +48,13 @@ class CutDataset(SpanDataset):
     """
 
     state_column: str | None = None
+
+    @model_validator(mode="after")
+    def _one_way_to_cut(self) -> Self:
+        """Refuse `events` beside `state_column`, before any marker is looked for."""
+        if self.state_column and self.events:
+            raise UserError(_TWO_WAYS_TO_CUT)
+        return self
 
     def unlabelled(self) -> Self:
         """Return a copy in which each recording is one trial. The state column stays unread."""
@@ -98,11 +111,8 @@ class CutDataset(SpanDataset):
 
     def _cut_at_runs(self, listing: StudyListing, name: str) -> StudyListing:
         """Make a trial of each run of one value in the state column."""
-        if self._trials_start_at_markers:
-            raise UserError(
-                "dataset.state_column and dataset.events both say where the trials are. Drop one. "
-                "To choose among the column's values, or to name them, use dataset.class_map."
-            )
+        if self._trials_start_at_markers:  # as a manifest's column `events` may ask
+            raise UserError(_TWO_WAYS_TO_CUT)
         rows = listing.trials
         runs_by_row = [runs_in(row, self._reading) for row in rows]
         trials, notes = trials_of_runs(rows, runs_by_row, name, self.target)

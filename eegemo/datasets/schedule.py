@@ -98,10 +98,13 @@ class ScheduledStudy:
     def is_plain_table(self) -> bool:
         """Whether the table labels each recording as a whole, so that its times are only facts.
 
-        That is so if its keys give no recording two rows with different times.
+        That is so if its keys give no recording two rows with different times. One row that lacks
+        a key is taken for a slip or a total, and several for rows about every recording.
         """
         keys = [key for key in self.keys if key in KEYS]
-        if not any(row[key] for row in self.schedule.table.rows for key in keys):
+        start_name = self.schedule.time_columns["start"].name
+        timed_rows = [row for row in self.schedule.table.rows if row[start_name]]
+        if not keys or sum(not all(row[key] for key in keys) for row in timed_rows) > 1:
             return False
         time_names = self.schedule.time_names
         for rows in self.rows:

@@ -69,7 +69,7 @@ def test_class_on_every_sample_gives_18_trials_with_class_0(tmp_path):
     assert list(windows.classes) == ["0", "1"]
     assert trials.size().tolist() == [5] * 18
     assert trials["position"].first().tolist() == [1, 2, 3, 4, 5, 6] * 3
-    assert windows.y.tolist() == ([0] * 5 + [1] * 5) * 9
+    assert windows.labels.tolist() == ([0] * 5 + [1] * 5) * 9
 
 
 def write_mne(path, codes, channel_type):
@@ -264,7 +264,7 @@ def test_fixed_schedule_applies_to_every_recording(tmp_path):
         *study, f"dataset.labels={tmp_path}/schedule.csv", *TRAINING
     ).windows()
     assert list(windows.classes) == ["rest", "task"]
-    assert windows.y.tolist() == ([0] * 6 + [1] * 6) * 3
+    assert windows.labels.tolist() == ([0] * 6 + [1] * 6) * 3
     assert windows.table["position"].tolist() == ([1] * 6 + [2] * 6) * 3
 
 
