@@ -71,9 +71,14 @@ def write_bytes(path: Path, content: bytes, *, durable: bool = True) -> None:
             os.fsync(file.fileno())
 
 
+def with_escaped_bytes(text: str) -> str:
+    r"""Spell each byte of a path that is not UTF-8 like `\udce4`, which JSON reads back."""
+    return text.encode("utf-8", "backslashreplace").decode("utf-8")
+
+
 def write_text(path: Path, text: str) -> None:
     """Write text as UTF-8, atomically and durably."""
-    write_bytes(path, text.encode("utf-8"))
+    write_bytes(path, with_escaped_bytes(text).encode("utf-8"))
 
 
 def write_json(path: Path, values: object) -> None:

@@ -72,6 +72,7 @@ _SHARED_CORE = (
 FEATURES = Scope(
     paths=(
         *_SHARED_CORE,
+        "core/csvfile.py",
         "core/kernels.py",
         "core/seeds.py",  # of dataset.noise
         "electrodes/",

@@ -14,7 +14,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from eegemo.core.atomic import write_bytes
+from eegemo.core.atomic import with_escaped_bytes, write_bytes
 
 Tensors = dict[str, np.ndarray]
 
@@ -28,7 +28,7 @@ def write_tensors(
 ) -> None:
     """Write the file atomically. `durable` also waits for the disk, which a cache need not."""
     arrays = {name: np.asarray(values, order="C") for name, values in tensors.items()}
-    header_text = json.dumps(header, ensure_ascii=False)
+    header_text = with_escaped_bytes(json.dumps(header, ensure_ascii=False))
     metadata = {"eegemo": header_text, "crc32": _checksum(arrays, header_text)}
     write_bytes(path, safetensors.numpy.save(arrays, metadata), durable=durable)
 

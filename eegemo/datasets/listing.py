@@ -24,6 +24,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from eegemo.core.atomic import with_escaped_bytes
 from eegemo.core.errors import UserError, warn
 from eegemo.core.text import counted, listed
 from eegemo.datasets.base import ChosenSources, Source, Trial
@@ -469,7 +470,7 @@ def trials_of(source: Source, recording: Signal) -> Iterator[Trial]:
             stimulus=row["stimulus"],
             start=row["start"],
             link=row["link"],
-            recording=str(path.resolve()),
+            recording=with_escaped_bytes(str(path.resolve())),  # Arrow takes only UTF-8.
             position=row["position"],
             event=row["event"],
         )

@@ -1,10 +1,14 @@
 """Finding the files that a table names, even if it was written on another operating system."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 
 from eegemo.core.errors import UserError, warn
+
+# A table that eegemo wrote spells a path's byte like this if it is not UTF-8.
+_ESCAPED_BYTE = re.compile(r"\\u(dc[89a-f][0-9a-f])")
 
 
 class Locator:
@@ -23,6 +27,7 @@ class Locator:
 
     def find(self, text: str) -> Path:
         """Return the absolute path that a cell means. The file need not exist."""
+        text = _ESCAPED_BYTE.sub(lambda match: chr(int(match[1], 16)), text)
         path = self._interpret(text.strip("\"'"))
         # Only the folder is resolved, because a symbolic link's target may lack the file's suffix.
         path = path.parent.resolve() / path.name

@@ -20,6 +20,8 @@ MEANINGFUL_NAMES = (*KEYS, LABEL)
 
 # A name in braces, or a wildcard. The group makes `split` return these between the literal texts.
 _PLACEHOLDER = re.compile(r"(\{[^{}/]*\}|\*\*/|\*)")
+# Python gives a path's bytes that are not UTF-8 as the characters from U+DC80 on.
+_LETTERS_OF_BYTES = {0xDC00 + byte: byte for byte in range(0x80, 0x100)}
 _FOLDERS = re.compile(r"(?:[^/]+/)*")
 
 # The words that commonly stand before a number of each kind, as `sub` does in `sub01`.
@@ -30,6 +32,8 @@ _NUMBER_PREFIXES = {
     "run": ("r", "run", "block"),
     "stimulus": ("clip", "video", "film", "song", "stim", "stimulus", "game", "g"),
 }
+# A run of digits or of letters. It keeps a sign that follows a separator, as in `1_+ve`.
+_WORD = re.compile(r"((?:(?<![^_/])[+-])?(?:\d+|[^\W\d_]+))")
 # A word with more values than this is unlikely to be a class, so it is not proposed as `{label}`.
 _MAX_PROPOSED_CLASSES = 12
 
@@ -161,8 +165,11 @@ def check_pattern(pattern: str) -> None:
 
 
 def compose_accents(path: str) -> str:
-    """Spell each accented letter as one character, as a keyboard does. macOS stores it as two."""
-    return unicodedata.normalize("NFC", path)
+    """Spell each accented letter as one character, as a keyboard does. macOS stores it as two.
+
+    A byte that is not UTF-8, as in an archive from an old system, is taken as a letter of Latin-1.
+    """
+    return unicodedata.normalize("NFC", path.translate(_LETTERS_OF_BYTES))
 
 
 def _normalised(pattern: str) -> str:
@@ -224,7 +231,7 @@ def propose_pattern(paths: Sequence[str]) -> str | None:
 def _split_path(path: str) -> tuple[_Shape, list[str]]:
     """Return a path's shape and its words."""
     stem, ending = os.path.splitext(compose_accents(path))  # noqa: PTH122, as it is only text
-    parts = re.split(r"(\d+|[^\W\d_]+)", stem)  # Separators and words alternate.
+    parts = _WORD.split(stem)  # Separators and words alternate.
     separators = tuple(parts[0::2])
     words = parts[1::2]
     are_numbers = tuple(word.isdecimal() for word in words)

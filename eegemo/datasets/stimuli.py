@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from eegemo.core.errors import UserError
-from eegemo.core.text import listed
+from eegemo.core.text import listed, natural_key
 from eegemo.datasets.cells import KEYS
 from eegemo.datasets.labels import Target
 from eegemo.datasets.listing import ListedTrial
@@ -46,7 +46,7 @@ def notes_on_shared_stimuli(trials: Sequence[ListedTrial], target: Target) -> li
     shared = [showing for showing, labels in labels_by_showing.items() if len(labels) > 1]
     if not shared or 2 * len(shared) < len(labels_by_showing):
         return []
-    subject, stimulus = shared[0]
+    subject, stimulus = min(shared, key=natural_key)
     labels = listed(sorted(labels_by_showing[subject, stimulus]), most=5)
     return [
         f"Subject {subject} has stimulus {stimulus} in the classes {labels}. Is that one clip? It "

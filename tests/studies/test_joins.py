@@ -1,6 +1,8 @@
 """Folders, manifests and tables of labels lose, join and renumber nothing in silence."""
 
+import os
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ import eegemo
 from eegemo.core.account import collect_account
 from eegemo.core.errors import DataWarning, UserError
 from eegemo.datasets.base import Dataset
-from eegemo.datasets.path_pattern import MEANINGFUL_NAMES, PathPattern
+from eegemo.datasets.path_pattern import MEANINGFUL_NAMES, PathPattern, propose_pattern
 from tests.support.recordings import NAMES, noise, write_edf, write_lines
 from tests.support.trials import all_trials, classes_of
 
@@ -178,11 +180,27 @@ def test_clips_numbered_by_class():
 def test_signed_classes_read_back_from_the_manifest_of_a_check(cli):
     write_study("1_+ve", "2_-ve", "3_+ve", "4_-ve")
     words = words_of("{subject}/{trial}_{label}.npz")
+    paths = [path.relative_to("study").as_posix() for path in sorted(Path("study").glob("*/*"))]
+    assert propose_pattern(paths) == "{subject}/{trial}_{label}.npz"
     printed = cli("check", *words, "report=false", "out=check").ok().out
     assert "dataset=manifest" in printed
     assert set(pd.read_csv("check/trials.csv")["label"]) == {"'+ve", "'-ve"}
     manifest = Dataset.from_dict({"name": "manifest", "root": "check/trials.csv"})
     assert classes_of(manifest) == ["+ve", "-ve"] * 6
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such name")
+@lenient
+def test_a_folder_whose_name_is_not_utf_8(cli):
+    root = os.fsdecode(b"st\xe4dy")
+    write_study("1_joy", "2_sad", "3_joy", "4_sad", root=root)
+    Path(root, "03").rename(Path(root, os.fsdecode(b"M\xfcller")))
+    words = words_of("{subject}/{trial}_{label}.npz", root)
+    cli("train", *words, *QUICK, "save=final", "out=run").ok()
+    assert set(eegemo.load_run("run").predictions["subject"]) == {"01", "02", "Müller"}
+    # The check finds the folder by the run's keys, and its manifest finds the files again.
+    assert "dataset=manifest" in cli("check", "run", "report=false").ok().out
 
 
 def test_a_pattern_of_nine_names_on_a_long_file_name():

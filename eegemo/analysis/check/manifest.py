@@ -19,6 +19,7 @@ import pandas as pd
 from eegemo.analysis.check.folder import TRIALS, UNLABELLED, write_editable_table
 from eegemo.analysis.check.study import Check
 from eegemo.analysis.check.trials import edge_samples
+from eegemo.core.atomic import with_escaped_bytes
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.output_folder import OutputFolder
 from eegemo.datasets.base import Dataset, FileSpan, KnownTrial, Trial
@@ -132,7 +133,7 @@ def _manifest_table(trials: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
     """Return the trials in a manifest's columns, without the optional ones that are empty."""
     table = pd.DataFrame(
         {
-            "path": [str(span.path.absolute()) if span else None for span in trials["span"]],
+            "path": [_path_of(span) for span in trials["span"]],
             "subject": trials["subject"],
             "session": trials["session"],
             "trial": trials["trial"],
@@ -164,6 +165,11 @@ def _further_columns(trials: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
         if name not in class_columns:
             columns[name] = values
     return columns
+
+
+def _path_of(span: FileSpan | None) -> str | None:
+    """Return a span's file as a manifest spells it, or None where there is no span."""
+    return with_escaped_bytes(str(span.path.absolute())) if span else None
 
 
 def _times_of(spans: pd.Series, edge: Literal["start", "end"]) -> list[float | None]:
