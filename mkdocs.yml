@@ -39,7 +39,7 @@ plugins:
 
 nav:
   - Start: [{Overview: index.md}, tutorial.md]
-  - Data: [datasets.md, recordings.md, folder.md, manifest.md, bids.md, labels.md, own_data.md]
+  - Data: [datasets.md, recordings.md, folder.md, manifest.md, table.md, bids.md, labels.md, own_data.md]
   - Signal: [check.md, cleaning.md, preprocessing.md]
   - Models: [methods.md, running.md, own_models.md, own_methods.md, lightning.md]
   - Judging a result: [evaluation.md, audit.md, explain.md, benchmarks.md, results.md]

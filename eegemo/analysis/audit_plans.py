@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from eegemo.core.errors import UserError, Warnings, collect_warnings, warn, warn_of_each
 from eegemo.data.windows import Windows
+from eegemo.datasets.table import NEEDS_TRIALS
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.run import CONFIG, read_config
 from eegemo.evaluation.run_folder import RunFolder
@@ -87,6 +88,8 @@ def _two_splits(experiment: Experiment) -> tuple[Split, Split]:
     split = experiment.split
     if split.unit == "window":
         default_unit = experiment.dataset.defaults().split_unit
+        if default_unit == "window":
+            raise UserError(f"An audit needs a leak-free split, and there is none. {NEEDS_TRIALS}")
         return split.replace(unit="auto").resolve(default_unit), split
     if "window" in split.refuses:
         shuffled = Holdout(unit="window", pooled=split.pooled, by_session=split.by_session)

@@ -250,6 +250,9 @@ def compose(request: Request) -> Composed:
     with hydra_session(request.config_dir) as hydra:
         words = hydra_words(hydra, fixed_request)
         config = compose_config(hydra.config_loader, request.config_name, words, mode)
+        if table_words := _words_for_table(request, config):
+            words = [*hydra_words(hydra, replace(request, overrides=table_words)), *words]
+            config = compose_config(hydra.config_loader, request.config_name, words, mode)
         # A defaults list cannot depend on Hydra's own groups, so this takes a second pass.
         if _lacks_submitit_defaults(config):
             words.append("launcher_defaults=submitit")
@@ -313,6 +316,23 @@ def _require_presets_lists_used_whole(hydra: Hydra, primary: str, words: list[st
             search_path_words = [word for word in words if word.startswith("hydra.searchpath=")]
             config_of = functools.partial(_config_of, hydra, primary, search_path_words, group)
             require_used_whole(group, options, config_of)
+
+
+def _words_for_table(request: Request, config: DictConfig) -> list[str]:
+    """Return the choices that `dataset=table` makes where the user has made none.
+
+    Its features are given, and the default model needs images, which a table may not hold.
+    """
+    if OmegaConf.select(config, "dataset.name", throw_on_resolution_failure=False) != "table":
+        return []
+    typed_keys = {key_of(word) for word in request.overrides}
+    words = []
+    if "feature" not in typed_keys and OmegaConf.select(config, "feature.name") != "given":
+        words.append("feature=given")
+    has_preset = request.config_name != PRIMARY or config.hydra.runtime.choices.get("experiment")
+    if "model" not in typed_keys and not has_preset:
+        words.append("model=ridge")
+    return words
 
 
 def _lacks_submitit_defaults(config: DictConfig) -> bool:

@@ -15,6 +15,8 @@ from eegemo.core.text import natural_key
 
 Kind = Literal["file", "row", "column", "channel", "trial"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+# The use of a table's columns that every run names, and not only a check.
+AS_FEATURES = "as features"
 
 
 class Heading(NamedTuple):

@@ -35,7 +35,7 @@ from eegemo.io.recording import Signal
 from eegemo.splits.grouping import TRIAL_KEY
 
 # These data sets can hold anyone's recordings, so their name does not identify a study.
-OPEN_ENDED = ("manifest", "bids", "folder", "memory", "simulated")
+OPEN_ENDED = ("manifest", "bids", "folder", "table", "memory", "simulated")
 
 _LONG_ID_DIGITS = 16  # of a study, a path or a fingerprint
 _SHORT_ID_DIGITS = 12  # of a file or a landmark

@@ -1,7 +1,8 @@
 """The keys that decide the features, read from Hydra's composed config and checked together.
 
 Most features are computed from a signal. *Ready-made* ones come with the data instead: SEED's
-published features, or those of `Trials.from_features`. Keys that act on a signal are then refused.
+published features, a table's, or those of `Trials.from_features`. Keys that act on a signal are
+then refused.
 """
 
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ from eegemo.data.windows import Windows, load_windows
 from eegemo.datasets.base import Dataset, Defaults
 from eegemo.datasets.memory import InMemory
 from eegemo.datasets.publishes_features import PublishesFeatures
+from eegemo.datasets.table import FeatureTable
 from eegemo.electrodes.channels import chosen_channels, matching_key
 from eegemo.features.base import Feature
 from eegemo.features.gpu import computing_on
@@ -52,6 +54,8 @@ class DataSettings(Settings):
         feature = _with_published_variable(feature, dataset)
         dataset, ready_made_seconds = _dataset_for(feature, dataset)
         defaults = dataset.defaults()
+        if isinstance(feature, Given) and (table := table_in(dataset)):
+            feature = feature.replace(holds=table.features.kind)
         preprocess = _preprocessing(values, defaults)
         # A baseline that is subtracted from the signal is not subtracted from the feature too.
         feature = feature.resolve(defaults.has_baseline and not preprocess.subtract_baseline)
@@ -181,11 +185,18 @@ def _wrapped(dataset: Dataset) -> Dataset | None:
     return inner if isinstance(inner, Dataset) else None
 
 
+def table_in(dataset: Dataset) -> FeatureTable | None:
+    """Return the table of features that a data set is or wraps, or else None."""
+    if inner := _wrapped(dataset):
+        return table_in(inner)
+    return dataset if isinstance(dataset, FeatureTable) else None
+
+
 def holds_features(dataset: Dataset) -> bool:
     """Tell whether a configured data set gives ready-made features instead of a signal."""
     if inner := _wrapped(dataset):
         return holds_features(inner)
-    if isinstance(dataset, InMemory):
+    if isinstance(dataset, InMemory | FeatureTable):
         return dataset.features is not None
     return isinstance(dataset, PublishesFeatures) and dataset.published is not None
 
@@ -226,6 +237,13 @@ def _dataset_for(feature: Feature, dataset: Dataset) -> tuple[Dataset, float | N
         dataset = dataset.reading(variable)
         if variable:
             return dataset, dataset.window_seconds
+    if isinstance(dataset, FeatureTable):
+        if not isinstance(feature, Given):
+            raise UserError(
+                f"dataset=table holds ready-made features and no signal, so feature={feature.name} "
+                "cannot be had. Leave feature out, or give the recordings with dataset=folder."
+            )
+        return dataset, dataset.features.seconds
     if isinstance(dataset, InMemory) and dataset.features:
         if not isinstance(feature, Given):
             raise UserError(

@@ -81,7 +81,7 @@ def select_trials(dataset: Dataset, entries: Sequence[Entry], keep_silent: bool)
         reason = "they have none of dataset.sessions"
         warn(f"Subject {subject} is left out: {reason}.")
         selection.left_out.append({"subject": subject, "reason": reason})
-    _warn_of_lone_classes(selection.used)
+    _warn_of_lone_classes(selection.used, dataset)
     return selection
 
 
@@ -213,11 +213,12 @@ def _warn_of_silent_windows(usable: np.ndarray, lost: np.ndarray, where: str) ->
         )
 
 
-def _warn_of_lone_classes(trials: list[Row]) -> None:
+def _warn_of_lone_classes(trials: list[Row], dataset: Dataset) -> None:
     """Warn of a class with a single trial, which is often a misspelt label."""
     counts = Counter(trial["label"] for trial in trials)
     lone_classes = [str(label) for label, count in counts.items() if count == 1]
-    if lone_classes and len(trials) > 2:
+    # Data that are split by window know no trials, and give all of a class's windows as one.
+    if lone_classes and len(trials) > 2 and dataset.defaults().split_unit != "window":
         warn(
             f"Only one trial has the class {', '.join(lone_classes)}. Check its spelling, or "
             "for ratings set dataset.target."

@@ -309,6 +309,10 @@ class LabelledDataset(RatedDataset):
                 _require_number_or_empty(trial, name)
 
         ratings = {trial.ratings[target.name] for trial in trials if target.name in trial.ratings}
+        self._check_threshold(ratings, target)
+
+    def _check_threshold(self, ratings: set[float], target: Target) -> None:
+        """Warn of a threshold that puts all these ratings in one class."""
         # With fewer than two distinct ratings, no other threshold would help.
         if len(ratings) < 2 or self.threshold == "median":
             return

@@ -10,8 +10,9 @@ position; see `arguments`. Ready-made features are shaped (windows, planes, heig
 """
 
 import hashlib
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -278,9 +279,7 @@ class Trials:
         labels: set[str] = set()
         for subject_trials in self._by_subject.values():
             labels.update(str(view.trial.label) for view in subject_trials)
-        if all(label.removeprefix("-").isdecimal() for label in labels):
-            return sorted(labels, key=int)
-        return sorted(labels)
+        return in_class_order(labels)
 
     def _add_epochs(self, epochs: Any, subject: Any, session: int, factors: Any) -> None:
         """Add a trial for each epoch of one `mne.Epochs`."""
@@ -357,6 +356,18 @@ class Trials:
                 f"{argument} is unlike EEG in microvolts: subject {subject}'s signal varies by "
                 f"{deviation:.2g} µV, where 5 to 100 is usual. {remedy}"
             )
+
+
+def in_class_order(labels: Collection[str]) -> list[str]:
+    """Sort labels, as numbers if they all are whole numbers."""
+    if all(label.removeprefix("-").isdecimal() for label in labels):
+        return sorted(labels, key=int)
+    return sorted(labels)
+
+
+def is_trial_number(name: str) -> bool:
+    """Whether a trial's name can serve as its number."""
+    return re.fullmatch(_TRIAL_NUMBER, name) is not None
 
 
 def _plane_names(bands: Sequence[str] | None, n_planes: int) -> tuple[str, ...]:

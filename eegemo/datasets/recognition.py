@@ -12,7 +12,7 @@ from eegemo.datasets.publishes_features import PublishesFeatures
 
 # These data sets are recognised in other ways than by trying their loaders: a manifest by its
 # header, and those in BIDS by their folders and description. Any folder could be a `folder`.
-_NOT_TRIED = ("manifest", "folder", "bids", "dens", "imagined_emotion")
+_NOT_TRIED = ("manifest", "folder", "table", "bids", "dens", "imagined_emotion")
 
 _WORKBOOK_ENDINGS = (".xlsx", ".xls")
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", *_WORKBOOK_ENDINGS)

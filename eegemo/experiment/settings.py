@@ -27,9 +27,10 @@ from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.running import RunningSettings
 from eegemo.data.scaling import Normalize
-from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group
+from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group, table_in
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
+from eegemo.datasets.table import NEEDS_TRIALS
 from eegemo.experiment.logger_settings import LoggerSettings
 from eegemo.features.base import Feature
 from eegemo.features.fusion import Fusion
@@ -234,7 +235,10 @@ class Experiment(Settings):
         split = split or self.split
         try:
             return self._plan(table, split)
-        except UserError:
+        except UserError as error:
+            features = table_in(self.dataset)
+            if features and split.unit != "window" and not features.study().knows_trials:
+                raise UserError(f"{error} {NEEDS_TRIALS}") from None
             is_copy = copy_links(table).notna()
             if not is_copy.any():
                 raise

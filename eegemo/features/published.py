@@ -8,7 +8,7 @@ calls `block` or `compute`.
 
 import itertools
 from collections.abc import Mapping
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import field_validator
@@ -21,7 +21,7 @@ from eegemo.datasets.arguments import RowsKind
 from eegemo.datasets.memory import FeatureRows
 from eegemo.datasets.publishes_features import PUBLISHED_BANDS
 from eegemo.electrodes.channels import GRID_CELLS, match_channels
-from eegemo.features.base import Block, Edges, Feature, Kind, Layout, Segment
+from eegemo.features.base import NAMED_BANDS, Block, Edges, Feature, Kind, Layout, Segment
 from eegemo.features.grid import on_grid
 from eegemo.io.recording import Signal
 
@@ -185,11 +185,22 @@ class Published(ReadyMade):
 
 @register("given")
 class Given(ReadyMade):
-    """The features of `Trials.from_features`, which `configure` chooses for them.
+    """The features of `dataset=table` and `Trials.from_features`. It is chosen for them unasked.
 
     Attributes:
         holds: Their kind, which the data decide.
     """
+
+    # Headsets divide some bands, each maker at slightly different edges. These only name them.
+    named_bands: ClassVar[Mapping[str, Edges]] = {
+        **NAMED_BANDS,
+        "low_alpha": (8, 10),
+        "high_alpha": (10, 12),
+        "low_beta": (12, 16),
+        "high_beta": (16, 25),
+        "low_gamma": (30, 40),
+        "high_gamma": (40, 50),
+    }
 
     holds: RowsKind = "vector"
     layout: Literal["auto", "grid", "channels"] = "channels"

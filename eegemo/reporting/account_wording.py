@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from eegemo.core.account import AS_FEATURES
 from eegemo.core.text import counted, listed
 from eegemo.evaluation.summary import AccountEntry
 
@@ -18,6 +19,12 @@ def left_out_lines(account: Sequence[AccountEntry]) -> list[str]:
     if n_hidden := sum(entry.count for entry in entries[_MAX_LINES:]):
         lines.append(f"Left out: {n_hidden:,} more. `eegemo check` lists them all.")
     return lines
+
+
+def feature_lines(account: Sequence[AccountEntry]) -> list[str]:
+    """Return a line on the columns that became features, if the input is a table of them."""
+    entries = [entry for entry in account if entry.used and entry.reason == AS_FEATURES]
+    return [f"Used: {_describe(entry)}." for entry in entries]
 
 
 def account_lines(account: Sequence[AccountEntry]) -> list[str]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from eegemo.core.text import counted, listed
+from eegemo.datasets.table import NEEDS_TRIALS
 from eegemo.evaluation.metrics import count_subjects_missing_a_class
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.summary import Results
@@ -16,7 +17,7 @@ from eegemo.experiment.advice import advised
 from eegemo.experiment.leak_remedies import TO_RECORD
 from eegemo.experiment.leaks import LEAKS
 from eegemo.experiment.running_traps import describe_running
-from eegemo.reporting.account_wording import left_out_lines
+from eegemo.reporting.account_wording import feature_lines, left_out_lines
 from eegemo.reporting.wording import STIMULI_UNKNOWN, describe_shares
 from eegemo.splits.design import describe_factors
 
@@ -30,6 +31,8 @@ def caveats(run: Run) -> list[str]:
     """Return the sentences to print under the run's scores, with their advice."""
     results = run.summary
     notes = [*_flag_advice(results), *results.notes]
+    if _is_table_without_trials(run):
+        notes.append(NEEDS_TRIALS)
     if underfitting := describe_underfitting(run):
         notes.append(underfitting)
     notes += _design_caveats(run)
@@ -46,6 +49,7 @@ def caveats(run: Run) -> list[str]:
         noun = "subject" if len(subjects) == 1 else "subjects"
         notes.append(f"Left out: {noun} {', '.join(subjects)}. results.json says why.")
     if results.input:
+        notes += feature_lines(results.input)
         notes += left_out_lines(results.input)
     elif results.n_trials_left_out:
         notes.append(
@@ -103,6 +107,13 @@ def _with_advice(finding: str, results: Results, name: str, otherwise: str = "")
     if results.advice is None:  # none was tried
         return finding
     return advised(finding, results.advice.get(name), otherwise)
+
+
+def _is_table_without_trials(run: Run) -> bool:
+    """Whether a table's rows were shuffled, and no other split could be advised."""
+    advice = run.summary.advice
+    is_shuffled_table = run.summary.dataset == "table" and run.config["split"]["unit"] == "window"
+    return is_shuffled_table and advice is not None and not advice.get("shuffled_windows")
 
 
 def _flag_advice(results: Results) -> Iterator[str]:

@@ -176,7 +176,8 @@ class Split(Component):
             unit = "trial" if is_refused else default_unit
             # `plan_folds` may later choose stimuli, blocks or subjects. There is nothing to choose
             # if subjects are held out already, or if this split cannot even hold out stimuli.
-            may_change_unit = unit != "subject" and "stimulus" not in self.refuses
+            # Nor is there if the data set has no trials to keep whole, and so shuffles windows.
+            may_change_unit = unit not in ("subject", "window") and "stimulus" not in self.refuses
         pooled = self.pooled or unit == "subject"
         return self.replace(unit=unit, pooled=pooled, unit_is_open=may_change_unit)
 

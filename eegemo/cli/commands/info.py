@@ -112,6 +112,7 @@ def _show_data(path: Path, options: Namespace) -> None:
     """Describe a path as BIDS, a manifest, a known data set, a folder or a single recording."""
     from eegemo.cli.info_files import show_recording
     from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
+    from eegemo.cli.info_table import show_if_table
     from eegemo.datasets.bids.files import find_root
     from eegemo.datasets.bids.signal import Reading, ScanSignal
     from eegemo.datasets.recognition import find_release, is_manifest, recognise_datasets
@@ -121,6 +122,8 @@ def _show_data(path: Path, options: Namespace) -> None:
     bids_root = find_root(path)
     if bids_root == path:
         show_bids(path, reading)
+        return
+    if not any(reading) and show_if_table(path):
         return
     if is_manifest(path):
         show_manifest(path, reading)
