@@ -143,7 +143,10 @@ class FileNaming:
 
     def _matches_among(self, files: Sequence[Path]) -> NameMatches:
         """Return the recordings that are no other edition's; only those in `folder`, if any are."""
-        matches = {path: match for path in files if (match := self._match(path))}
+        matches = {}
+        for path in files:
+            if match := self._match(path):
+                matches[path] = match
         claimed = {path for edition in self.others for path in edition.files_among(matches)}
         unclaimed = [path for path in matches if path not in claimed]
         in_folder = [path for path in unclaimed if self.folder and lies_in(path, self.folder)]

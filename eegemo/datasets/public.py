@@ -125,13 +125,16 @@ class Contents:
 
     def describe(self) -> str:
         """Say what a place without recordings holds, as a clause that follows its path."""
+        finding = "and found none"
         if self.stopped_at is not None:
-            return (
-                f"and found none down to {self.stopped_at} levels of folders, where the search "
-                "stopped because there are so many"
+            finding += (
+                f" down to {self.stopped_at} levels of folders, where the search stopped because "
+                "there are so many"
             )
         if archives := self.archives:
-            return f"and found none; unpack {listed(archives, most=5)} first"
+            return f"{finding}; unpack {listed(archives, most=5)} first"
+        if self.stopped_at is not None:
+            return finding
         if self.files == [self.place]:
             return "which is a file of another name"
         if not self.files:

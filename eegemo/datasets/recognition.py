@@ -99,7 +99,8 @@ def _ways_to_read(name: str, path: Path) -> list[Dataset]:
 def find_release(path: Path) -> Path | None:
     """Return the folder of a public data set in BIDS, at any depth below `path`."""
     with collect_warnings():  # `recognise_datasets` has searched the same folders.
-        folders = [folder for release in RELEASES if (folder := release.folder_in(path))]
+        folder_of_each = [release.folder_in(path) for release in RELEASES]
+    folders = list(filter(None, folder_of_each))
     return folders[0] if len(folders) == 1 else None
 
 
