@@ -2,10 +2,12 @@
 
 import re
 from pathlib import Path
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from eegemo.core.atomic import write_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A spreadsheet runs a cell that starts like this as a formula, unless an apostrophe leads it.
 _FORMULA = re.compile(
@@ -18,7 +20,7 @@ _FORMULA = re.compile(
 )
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
     """Write a table, with every heading and every cell of text passed through `guard`."""
     guarded = table.rename(columns=guard)
     for column in guarded.select_dtypes(exclude=["number", "bool"]):
@@ -26,8 +28,10 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     write_text(path, guarded.to_csv(index=False, lineterminator="\n"))
 
 
-def read_csv(path: Path, text_columns: list[str]) -> pd.DataFrame:
+def read_csv(path: Path, text_columns: list[str]) -> "pd.DataFrame":
     """Read what `write_csv` wrote. In `text_columns`, `01` stays `01` and `NA` stays `NA`."""
+    import pandas as pd
+
     table = pd.read_csv(
         path, dtype=dict.fromkeys(text_columns, str), keep_default_na=False, na_values=[""]
     )
