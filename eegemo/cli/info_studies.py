@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eegemo.analysis.bids_study import BidsStudy
+from eegemo.cli.info_states import find_state_column
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import listed, natural_key, shell_line
 from eegemo.data.cache_folder import cache_usage
@@ -162,10 +163,15 @@ def show_folder(root: Path, reading: Reading) -> None:
         print(suggest_training(overrides, n_subjects=len(matches.values["subject"])))
         return
     if not paths_have_labels:
+        states = find_state_column(root / example, reading)
+        if states:
+            overrides.append(states.key)
         label_sources = {
+            "A column": states.describe() if states else None,
             "Paths": "write {subject} and {label} in dataset.pattern where the paths have them",
             "Markers": CHOOSE_EVENTS if first_file.has_markers else None,
             "Your table": _JOIN_A_TABLE,
+            "A schedule": "dataset.labels=TABLE with start, end and label cuts every recording",
         }
         print(fact_block("Labels can come from:", label_sources))
     print(suggest_checking(overrides))

@@ -71,7 +71,7 @@ class CutDataset(SpanDataset):
     def _describe_column(self, name: str) -> str:
         """Describe a column for `label_rule`, also the state column."""
         if self.state_column and name in (LABEL, column_name(self.state_column)):
-            return f"each sample's {self.state_column}"
+            return f"the recordings' column {self.state_column}, with a trial for each run"
         return super()._describe_column(name)
 
     def _schedule(self) -> Schedule | None:
@@ -82,13 +82,16 @@ class CutDataset(SpanDataset):
 
     def _label_table(self) -> Table | None:
         """Return the table of `labels`, which as a schedule needs no key column."""
+        schedule = self._schedule()
+        if schedule and not schedule.has_keys:
+            return schedule.table
         try:
             return super()._label_table()
-        except UserError:
-            schedule = self._schedule()
-            if schedule is None or set(schedule.table.columns).intersection(KEYS):
+        except UserError as error:
+            if "needs a column named" not in str(error):  # Only a wrong header gets the advice.
                 raise
-            return schedule.table
+            advice = "Or, as a schedule, it needs the columns start, end and label."
+            raise UserError(f"{error} {advice}") from None
 
     def _cut(self, listing: StudyListing) -> StudyListing:
         """Cut the rows at the runs of `state_column`, or by `labels` if that is a schedule."""

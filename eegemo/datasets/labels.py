@@ -24,6 +24,7 @@ from eegemo.datasets.listing import ListedTrial
 from eegemo.datasets.markers import MAX_CHOICES_SHOWN, marker_key
 from eegemo.datasets.misfit import require_fit
 from eegemo.datasets.rated import JOINT_TARGETS, RatedDataset, ratings_for
+from eegemo.datasets.schedule_table import refuse_schedule
 from eegemo.datasets.table_account import (
     note_matches,
     note_spare_rows,
@@ -204,6 +205,7 @@ class LabelledDataset(RatedDataset):
         """Return the table of `dataset.labels`, or None if that key is not set."""
         if self.labels is None:
             return None
+        refuse_schedule(self.labels, self.encoding)
         return read_label_table(self.labels, self.encoding, self._sorts_rows)
 
     def _target_in(self, table: Table) -> Target | None:

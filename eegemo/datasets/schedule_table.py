@@ -11,13 +11,14 @@ import functools
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from eegemo.core.errors import UserError
-from eegemo.datasets.cells import with_standard_keys, without_guards
+from eegemo.datasets.cells import KEYS, LABEL, with_standard_keys, without_guards
 from eegemo.datasets.markers import SHORTEST_SECONDS
 from eegemo.datasets.public import file_stamp
 from eegemo.io.text.decoding import parse_number
@@ -90,6 +91,11 @@ class Schedule:
         return len(self.time_columns) > 1
 
     @property
+    def has_keys(self) -> bool:
+        """Whether it has a column by which a plain table of labels could be joined."""
+        return any(column in KEYS for column in self.table.columns)
+
+    @property
     def may_be_in_sixtieths(self) -> bool:
         """Whether a spreadsheet may have taken its minutes and seconds for hours and minutes.
 
@@ -151,17 +157,15 @@ def read_schedule(path: Path, encoding: str | None) -> Schedule | None:
     return _read_schedule(path, encoding, file_stamp(path))
 
 
-def explain_unused_schedule(error: UserError, path: Path, encoding: str | None) -> UserError:
-    """Return the refusal of a table of labels, with the true cause if it is a schedule."""
-    if "needs a column named" not in str(error):
-        return error
-    if read_schedule(path, encoding) is None:
-        return UserError(f"{error} Or, as a schedule, it needs the columns start, end and label.")
-    return UserError(
-        f"{path} is a schedule, which cuts the whole recordings of dataset=folder or "
-        "dataset=manifest into trials. Use one of those, without dataset.events and "
-        "dataset.state_column. Or, to label the trials as they are, give it a column trial."
-    )
+def refuse_schedule(path: Path, encoding: str | None) -> None:
+    """Refuse a table that can only be a schedule, where the trials are cut already."""
+    schedule = read_schedule(path, encoding)
+    if schedule and schedule.has_ends and not schedule.has_keys:
+        raise UserError(
+            f"{path} is a schedule, which cuts the whole recordings of dataset=folder or "
+            "dataset=manifest into trials. Use one of those, without dataset.events and "
+            "dataset.state_column. Or, to label the trials as they are, give it a column trial."
+        )
 
 
 @functools.lru_cache(maxsize=4)
@@ -176,6 +180,9 @@ def _read_schedule(path: Path, encoding: str | None, _stamp: tuple) -> Schedule 
     for role in _NAMES:
         if column := _time_column(role, table.columns):
             time_columns[role] = column
+    if table.rows and (units := _units_in(table.rows[0], time_columns)):
+        time_columns = units
+        table = replace(table, rows=table.rows[1:])
     schedule = Schedule(table, time_columns)
 
     # The times keep their text, since n/a must not pass for an empty end.
@@ -185,6 +192,20 @@ def _read_schedule(path: Path, encoding: str | None, _stamp: tuple) -> Schedule 
         times = {name: row[name] for name in schedule.time_names}
         rows.append(Row(row.line, standard_row.cells | times, row.fault))
     return Schedule(Table(path, standard.columns, rows, table.decimal), time_columns)
+
+
+def _units_in(row: Row, time_columns: dict[str, TimeColumn]) -> dict[str, TimeColumn] | None:
+    """Return the columns with the units that a row below the header states, if it is such a row."""
+    with_units = {}
+    for role, column in time_columns.items():
+        unit = row[column.name].lower().strip("()[]")
+        if unit in _SECONDS_PER_UNIT or unit in _CLOCK_FORMATS:
+            with_units[role] = column._replace(unit=unit)
+        elif unit == "-" and not row[LABEL].strip("-"):
+            with_units[role] = column
+        else:
+            return None
+    return with_units
 
 
 def _time_column(role: str, columns: Sequence[str]) -> TimeColumn | None:
@@ -215,7 +236,8 @@ def parse_seconds(cell: str, unit: str, decimal: str | None) -> float:
     Raises:
         ValueError: If it is no time. The caller puts the column's name before the text.
     """
-    text = " ".join(cell.lower().replace("：", ":").split())
+    cell = unicodedata.normalize("NFKC", cell)  # This makes full-width digits plain.
+    text = " ".join(cell.lower().split())
     if clock_time := _CLOCK_TIME.fullmatch(text):
         return _seconds_on_clock(clock_time, unit)
     amounts = _AMOUNT.findall(text)

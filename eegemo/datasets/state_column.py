@@ -50,7 +50,7 @@ def runs_in(row: ListedTrial, reading: Reading) -> list[Run]:
     """Return the runs that lie in a row's span. The file is read again only if it has changed."""
     stamps = tuple(file_stamp(file) for file in row.files)
     runs = []
-    for start, end, value in _read_runs(row.path, reading, stamps):
+    for start, end, value in _cached_runs(row.path, reading, stamps):
         inside = Run(max(start, row.span_start), min(end, row.span_end), value)
         if inside.seconds > 0:
             runs.append(inside)
@@ -59,7 +59,12 @@ def runs_in(row: ListedTrial, reading: Reading) -> list[Run]:
 
 # Listing a study asks for each recording several times, so the cache must hold a whole study.
 @functools.lru_cache(maxsize=4096)
-def _read_runs(path: Path, reading: Reading, _stamps: tuple) -> list[Run]:
+def _cached_runs(path: Path, reading: Reading, _stamps: tuple) -> list[Run]:
+    """Call `read_runs`. `_stamps` only makes the cache miss once a file has changed."""
+    return read_runs(path, reading)
+
+
+def read_runs(path: Path, reading: Reading) -> list[Run]:
     """Read a recording's runs, and refuse a column that does not hold states."""
     name = str(reading.state_column)
     with collect_warnings():  # They are given when the trials are read.

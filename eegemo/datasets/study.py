@@ -69,7 +69,6 @@ from eegemo.datasets.markers import (
     notes_on_lacking_markers,
 )
 from eegemo.datasets.rated import ratings_for
-from eegemo.datasets.schedule_table import explain_unused_schedule
 from eegemo.datasets.stimuli import notes_on_shared_stimuli, with_stimuli_by_class
 from eegemo.datasets.table_account import note_unused_trials
 from eegemo.io.channel_list import as_channel_names
@@ -173,14 +172,6 @@ class SpanDataset(LabelledDataset):
         return listing
 
     # Listing and reading.
-
-    def _label_table(self) -> Table | None:
-        """Return the table to join. If it is a schedule that cannot serve as one, say why."""
-        try:
-            return super()._label_table()
-        except UserError as error:
-            assert self.labels is not None
-            raise explain_unused_schedule(error, self.labels, self.encoding) from None
 
     def _joined_listing(self) -> StudyListing:
         """List and number the trials, and join the table of labels to them."""

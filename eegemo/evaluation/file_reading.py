@@ -43,7 +43,9 @@ def read_as_model(keys: Mapping[str, Any], memory: FileMemory) -> dict[str, Any]
     remembered = memory.reading
     for assumed in (Reading(), remembered, remembered._replace(variable=None)):
         with contextlib.suppress(UserError):
-            files = _recordings_of(dataset.replace(**given.filled_from(assumed)._asdict()))
+            filled = given.filled_from(assumed)._asdict()
+            changes = {key: value for key, value in filled.items() if value is not None}
+            files = _recordings_of(dataset.replace(**changes))
             break
     else:
         return dict(keys)

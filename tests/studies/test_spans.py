@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 import eegemo
+from eegemo.cli.main import main
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.datasets.base import Dataset, file_span
+from tests.support.epochs import mne_epochs, save
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 
@@ -237,6 +239,32 @@ def test_a_wrong_name_or_length_is_refused(tmp_path):
         listing(tmp_path, "{subject}.npz", state_column="mood")
 
 
+def printed(capsys, *words):
+    main([str(word) for word in words])
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_info_suggests_a_state_column_but_no_other_column(tmp_path, capsys):
+    values = states((0, 2), (1, 2), (0, 2))
+    for subject in (1, 2):
+        write_csv(tmp_path / f"p{subject}.csv", values, "eyeDetection", battery=values)
+    for words in ([tmp_path], [tmp_path / "p1.csv", "--sfreq", 128]):
+        text = printed(capsys, "info", *words)
+        assert "dataset.state_column=eyeDetection, each run of one value is a trial" in text
+    write_csv(tmp_path / "p1.csv", np.linspace(0, 1, len(values)), "pulse", battery=values)
+    assert "state_column" not in printed(capsys, "info", tmp_path)
+
+
+@pytest.mark.slow
+def test_the_manifest_of_a_check_skips_a_state_column_that_the_user_named(tmp_path, capsys):
+    codes = states((0, 2), (1, 2))
+    np.save(tmp_path / "1.npy", np.vstack([noise(len(codes)), codes]))
+    study = ["dataset=folder", f"dataset.root={tmp_path}", "dataset.pattern='{subject}.npy'"]
+    keys = ["dataset.channel_names=[AF3,F3,O1,O2,mood]", "dataset.state_column=mood"]
+    text = printed(capsys, "check", *study, *keys, "dataset.sfreq=128", f"out={tmp_path}/check")
+    assert "read back and gave the same trials" in text
+
+
 # A schedule.
 
 REST_AND_TASK = [("rest", 0, 6), ("task", 6, 72)]
@@ -281,6 +309,8 @@ def test_fixed_schedule_applies_to_every_recording(tmp_path):
         "start (min);end (min);label\n0;0,1;rest\n0,1;1,2;task\n",
         "start,end,duration,label\n0,6,6,rest\n6,,66,task\n",
         "start,end,label\n0,6.004,rest\n6,72,task\n",
+        "start,end,label\nms,(ms),\n0,6000,rest\n6000,72000,task\n",
+        "start,end,label\n-,-,\n0,６,rest\n6,１：１２,task\n",
         "trial,start,end,label\n1,0,6,rest\n2,6,72,task\n",
         "subject,start,end,label\n1,0,6,rest\n1,6,72,task\n",
     ],
@@ -392,6 +422,16 @@ def test_a_pause_during_the_schedule_gets_a_warning(tmp_path):
 def test_a_faulty_schedule_is_refused_with_its_cause(text, message, tmp_path):
     with pytest.raises(UserError, match=message):
         scheduled(tmp_path, text)
+
+
+def test_a_schedule_is_refused_where_something_else_cuts_the_trials(tmp_path):
+    table = tmp_path / "schedule.tsv"
+    table.write_text("start\tend\tlabel\n0\t2\trest\n2\t4\ttask\n")
+    with pytest.raises(UserError, match="is a schedule, which cuts the whole recordings"):
+        state_trials(tmp_path, states((0, 2), (1, 2)), labels=table)
+    save(mne_epochs(1), tmp_path / "1-epo.fif")
+    with pytest.raises(UserError, match="holds epochs, but a schedule cuts a continuous"):
+        listing(tmp_path, "{subject}-epo.fif", labels=table)
 
 
 def test_subjects_who_are_counted_differently_are_refused(tmp_path):

@@ -23,6 +23,7 @@ from eegemo.core.atomic import with_escaped_bytes
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.output_folder import OutputFolder
 from eegemo.datasets.base import Dataset, FileSpan, KnownTrial, Trial
+from eegemo.datasets.cutting import CutDataset
 from eegemo.datasets.factor_columns import require_known_factors
 from eegemo.datasets.manifest import Manifest
 from eegemo.splits.grouping import TRIAL_KEY
@@ -100,6 +101,8 @@ def write_manifest(check: Check, folder: OutputFolder) -> WrittenManifest:
     path = (folder.path / TRIALS).absolute()
     dataset_keys = check.dataset.model_dump(exclude_defaults=True)
     keys = {key: dataset_keys[key] for key in _READING_KEYS if key in dataset_keys}
+    if isinstance(check.dataset, CutDataset) and "channel_names" in keys:
+        keys["channel_names"] = check.dataset.unlabelled().channel_names  # less a state column
     if factors := check.dataset.factor_names():
         keys["factors"] = list(factors)
     if trials["span"].isna().any():

@@ -111,6 +111,7 @@ def _holds_only_runs(folder: Path) -> bool:
 def _show_data(path: Path, options: Namespace) -> None:
     """Describe a path as BIDS, a manifest, a known data set, a folder or a single recording."""
     from eegemo.cli.info_files import show_recording
+    from eegemo.cli.info_states import find_state_column
     from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
     from eegemo.cli.info_table import show_if_table
     from eegemo.datasets.bids.files import find_root
@@ -141,3 +142,5 @@ def _show_data(path: Path, options: Namespace) -> None:
     else:
         signal = reading.open(path, as_fallback=False)
         show_recording(signal.file if isinstance(signal, ScanSignal) else signal)
+        if states := find_state_column(path, reading):
+            print(f"{states.describe()}. `eegemo info` on its folder gives the other keys.")
