@@ -132,12 +132,11 @@ class Manifest(SortedRows):
             elif row.line not in used_lines:
                 note_left_out("row", [row.line], "no trial starts in that recording", where)
 
-    def _note_columns(self, target: Target) -> None:
+    def _note_columns(self, target: Target, label_table: Table | None) -> None:
         """Note what each of the manifest's columns is used for."""
         assert self.root is not None
         where = self.root.name
         manifest = self._parsed()
-        label_table = self._label_table()
         joined_columns = set(label_table.columns if label_table else ()).difference(KEYS)
         class_columns = ratings_for(target.name)
 
@@ -147,6 +146,8 @@ class Manifest(SortedRows):
                 note_left_out("column", [column], "dataset.labels has it too", where)
             elif manifest.uses_markers and column in (LABEL, "trial"):
                 note_left_out("column", [column], "the markers give the trials", where)
+            elif self.state_column and column in (LABEL, "trial"):
+                note_left_out("column", [column], "dataset.state_column gives the trials", where)
             elif manifest.uses_markers and column == _EVENTS_COLUMN:
                 note_used("column", [column], "for the markers that start a trial", where)
             elif column in _USES and column not in class_columns:

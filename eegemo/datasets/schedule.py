@@ -253,6 +253,8 @@ class ScheduledStudy:
         ratio = plan.last_time / plan.seconds
         if first_start > plan.seconds and plan.last_time - first_start <= plan.seconds:
             return "They seem to be times of day. Count them from the start of the recording."
+        if self.schedule.may_be_in_sixtieths:
+            return "If they are minutes and seconds that Excel took for hours, write 0:01:30."
         sfreq = plan.signal.sfreq if plan.signal else math.inf
         if _OTHER_UNIT_RATIO < ratio <= _MAX_OVERRUN * _MILLISECONDS_PER_SECOND:
             advice = "If the times are milliseconds, say so in the header, as in `end (ms)`."

@@ -216,7 +216,7 @@ class SpanDataset(LabelledDataset):
             listing.notes += notes_on_shared_stimuli(labelled, target)
         if listing.label_table:
             self._note_value_columns(listing.label_table, target)
-        self._note_columns(target)
+        self._note_columns(target, listing.label_table)
 
         # A recording of which `class_map` leaves no trial gets no source.
         unmapped = _recordings_in_use(trials) - _recordings_in_use(labelled)
@@ -229,7 +229,7 @@ class SpanDataset(LabelledDataset):
         sources[0].details["notes"].extend(listing.notes)
         return sources
 
-    def _note_columns(self, target: Target) -> None:
+    def _note_columns(self, target: Target, label_table: Table | None) -> None:
         """Note in the account what becomes of the columns of the study's own tables."""
 
     def read(self, source: Source) -> Iterator[Trial]:

@@ -8,6 +8,7 @@ import pytest
 
 import eegemo
 from eegemo.cli.main import main
+from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.datasets.base import Dataset, file_span
 from tests.support.epochs import mne_epochs, save
@@ -94,6 +95,20 @@ def write_edf(path, codes):
     edfio.Edf([*signals, state]).write(path)
 
 
+def write_bdf(path, codes):
+    """BioSemi's status word has the amplifier's flags above the code, and they change too."""
+    import edfio
+
+    signals = [
+        edfio.BdfSignal(values, SFREQ, label=name, physical_dimension="uV")
+        for name, values in zip(NAMES, noise(len(codes)), strict=True)
+    ]
+    flags = np.where(np.arange(len(codes)) < SFREQ, 2**20, 2**21)
+    limits = (-(2**23), 2**23 - 1)
+    status = edfio.BdfSignal(codes + flags, SFREQ, label="Status", physical_range=limits)
+    edfio.Bdf([*signals, status]).write(path)
+
+
 def write_mat(path, codes):
     from scipy.io import savemat
 
@@ -113,6 +128,7 @@ WRITERS = {
     "misc.fif": lambda path, codes: write_mne(path, codes, "misc"),
     "stim.fif": lambda path, codes: write_mne(path, codes, "stim"),
     "scaled.edf": write_edf,
+    "status.bdf": write_bdf,
     "vector.mat": write_mat,
     "vector.npz": write_npz,
     "text.npz": lambda path, codes: write_npz(path, codes.astype(int).astype(str)),
@@ -125,7 +141,8 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_format_gives_the_runs_of_its_state_column(name, tmp_path):
     WRITERS[name](tmp_path / f"1_{name}", np.array(states((0, 2), (3, 1.5), (0, 2.5)), float))
-    trials, _ = listing(tmp_path, f"{{subject}}_{name}", sfreq=SFREQ, state_column="state")
+    column = "status" if name.endswith(".bdf") else "state"
+    trials, _ = listing(tmp_path, f"{{subject}}_{name}", sfreq=SFREQ, state_column=column)
     assert trials == {"1": [("0", 0, 2), ("3", 2, 3.5), ("0", 3.5, 6)]}
 
 
@@ -360,7 +377,9 @@ def test_times_count_from_the_start_of_a_manifests_row(tmp_path):
     (tmp_path / "schedule.csv").write_text("start,end,label\n0,4,rest\n4,8,task\n")
     keys = {"root": tmp_path / "manifest.csv", "labels": tmp_path / "schedule.csv"}
     dataset = Dataset.from_dict({"name": "manifest", **keys})
-    trials = dataset.read_trials(dataset.sources()[1])
+    with collect_account() as account:
+        trials = dataset.read_trials(dataset.sources()[1])
+    assert all(entry["used"] for entry in account.to_list())
     assert [file_span(trial.signal)[1:] for trial in trials] == [(3.5, 7.5), (7.5, 11.5)]
 
 
@@ -405,6 +424,7 @@ def test_a_pause_during_the_schedule_gets_a_warning(tmp_path):
         ("start,end,label\n0,6000,rest\n6000,72000,task\n", r"milliseconds.*end \(ms\)"),
         ("start,end,label\n0,768,rest\n768,9216,task\n", "count samples, divide them by 128"),
         ("start,end,label\n14:05:00,14:05:06,rest\n14:05:06,14:06:12,task\n", "times of day"),
+        ("start,end,label\n0:00:00,0:02:00,a\n0:02:00,0:04:00,b\n", "Excel took for hours"),
         ("start,end,label\n0,100,rest\n100,200,task\n", "goes on to 200 s, but .* lasts 80 s"),
         ("start,end,label\n0,0.00007,rest\n0.00007,0.0008,task\n", "line 2: it lasts only"),
         ("start,end,label\n0,8,rest\n6,72,task\n", "lines 2 and 3 overlap in 01.npz"),
