@@ -17,6 +17,7 @@ from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.output_folder import CHECK
 from eegemo.data.cache import SourceProgress
 from eegemo.evaluation.listener import Listener
+from eegemo.evaluation.resuming.listing import listed_as_in
 from eegemo.evaluation.run import CONFIG, CURVES, PREDICTIONS, REPORT, RESULTS, Run
 from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.evaluation.source_run import SourceRun
@@ -101,6 +102,8 @@ def audit_and_report(
         _warn_of_all_unused(experiment)
     if experiment.logger.name == "wandb":
         warn("An audit is not logged to W&B. Its folder holds everything.")
+    if source is None and experiment.out:
+        experiment = listed_as_in(experiment, experiment.out / "sound_split")
     with run_audit(experiment, listener, experiment.command("audit"), source) as audit:
         if not audit.summary.verdict:  # an audit that was finished earlier has a verdict
             audit = with_advice(audit, experiment)

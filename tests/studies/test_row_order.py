@@ -32,6 +32,13 @@ def manifest(*lines, **keys):
     return Dataset.from_dict({"name": "manifest", "root": table, **keys})
 
 
+def remove_later_keys(config):
+    """Make a run's `config.yaml` as release 0.3 wrote it."""
+    lines = config.read_text("utf-8").splitlines()
+    later_keys = ("  row_order:", "  unmatched:", "  stimuli_by_class:")
+    write_lines(config, [line for line in lines if not line.startswith(later_keys)])
+
+
 def numbers_and_labels(dataset):
     return [(trial.number, trial.label) for trial in all_trials(dataset)]
 
@@ -151,7 +158,11 @@ def test_a_released_run_on_an_unsorted_manifest_resumes_and_is_audited(cli, monk
         assert list(found[column]) == list(expected[column])
     np.testing.assert_allclose(found["p_joy"], expected["p_joy"], atol=1e-4)
 
-    # As the release would have left the finished run, without the later keys.
-    lines = config.read_text("utf-8").splitlines()
-    write_lines(config, [line for line in lines if not line.startswith(("  row_o", "  unmatched"))])
+    remove_later_keys(config)
     cli("audit", "run", "audit.permutations=19", "report=false").ok()
+
+    # An audit that the release began by keys has such a run in its folder, and goes on with it.
+    audit_folder = Path("run/audit")
+    (audit_folder / "audit.json").unlink()
+    remove_later_keys(audit_folder / "sound_split/config.yaml")
+    cli("audit", *unsorted.WORDS, "audit.permutations=19", f"out={audit_folder}").ok()

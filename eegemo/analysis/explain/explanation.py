@@ -35,6 +35,7 @@ from eegemo.core.user_code import definitions_of
 from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.resuming.config import with_missing_keys
+from eegemo.evaluation.resuming.listing import listed_as_stored
 from eegemo.evaluation.runner import run_label
 from eegemo.evaluation.source_run import SourceRun
 from eegemo.evaluation.steps import Steps
@@ -85,6 +86,10 @@ def claim_explanation(
     keys_to_match = None if is_finished else _deciding_keys(experiment.to_dict())
     # Refuse a wrong folder now, since the features may take long.
     folder.require_usable(keys_to_match)
+    if is_finished and source is None:
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError):  # refused later
+            stored = json.loads((folder.path / EXPLANATION_FILE).read_text("utf-8"))
+            experiment = listed_as_stored(experiment, stored["config"])
 
     began = time.perf_counter()
     windows = experiment.windows(listener.on_sources)

@@ -19,8 +19,9 @@ from typing import Any
 from eegemo.core.output_folder import RUN, changed_keys, other_keys_error
 from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
+from eegemo.evaluation.resuming.listing import earlier_listing_keys
 from eegemo.evaluation.run import read_config
-from eegemo.experiment.keys import LISTING_KEYS, essential, is_incidental
+from eegemo.experiment.keys import essential, is_incidental
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import split_as_stored, was_default_in_format_1
 
@@ -71,7 +72,7 @@ class StoredConfig:
         if changed_by_user:
             raise other_keys_error(self._folder, RUN, changed_by_user, self._stored, self._wanted)
 
-        listing_keys = self._earlier_listing_keys()
+        listing_keys = earlier_listing_keys(self._experiment, self._completed_config)
         if old_defaults or listing_keys:
             pairs = [f"{key}={self._stored[key]}" for key in old_defaults if key in self._stored]
             pairs += [f"dataset.{name}={value}" for name, value in listing_keys.items()]
@@ -109,26 +110,10 @@ class StoredConfig:
                 keys.append(key)
         return keys
 
-    def _earlier_listing_keys(self) -> dict[str, Any]:
-        """Return those of the `LISTING_KEYS` that the run has at their earlier value, untyped."""
-        dataset = self._experiment.dataset
-        stored = self._completed_config["dataset"]
-        values = {}
-        for name, earlier in dataset.when_not_stored.items():
-            is_open = name in LISTING_KEYS and f"dataset.{name}" not in self._typed_keys
-            if is_open and stored.get(name) == earlier != getattr(dataset, name):
-                values[name] = earlier
-        return values
-
-    @property
-    def _typed_keys(self) -> set[str]:
-        """The keys that the user's command sets."""
-        return {word.partition("=")[0].lstrip("+") for word in self._experiment.overrides}
-
     def _changed_only_by_default(self, changed: Sequence[str]) -> list[str]:
         """Return the changed keys that the user did not type, and whose default has changed."""
         overrides = self._experiment.overrides
-        typed = self._typed_keys
+        typed = {word.partition("=")[0].lstrip("+") for word in overrides}
         began_without = self.keys_from_before_their_default()
 
         def had_other_default(key: str) -> bool:
