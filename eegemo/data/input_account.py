@@ -42,7 +42,7 @@ def add_channels(
 
 def require_dropped_channels(account: Account, dataset: Dataset, layout: Layout) -> None:
     """Refuse a name in `dataset.drop_channels` that no recording has, since it may be a typo."""
-    found = set()
+    found: set[str] = set()
     for heading, names in account.items.items():
         if heading.kind == "channel":
             found.update(matching_key(str(name)) for name in names)
