@@ -5,12 +5,11 @@ from pathlib import Path
 
 from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import listed
+from eegemo.core.text import listed, override, shell_line
 from eegemo.datasets.feature_table.recognition import holds_features
 from eegemo.datasets.feature_table.study import Study
 from eegemo.datasets.table import FeatureTable
 from eegemo.reporting.facts import count_and_names, fact_block, tallied
-from eegemo.reporting.suggestions import command_line, override
 
 # This keeps each fact to a line or two.
 _MAX_NAMED = 8
@@ -64,9 +63,9 @@ def _advice(table: FeatureTable, study: Study, path: Path) -> str:
     try:
         table.label_rule()
     except UserError as error:
-        return f"{error}\nThen:\n  {command_line(words)}"
+        return f"{error}\nThen:\n  {shell_line(words)}"
     if len(study.trials) > 1:
         words.append("split=kfold_people")
     else:
         words += ["split=kfold", "split.allow_fewer=true"]
-    return f"To start from:\n  {command_line(words)}"
+    return f"To start from:\n  {shell_line(words)}"

@@ -19,9 +19,6 @@ USE_LATER_EVENTS = (
 )
 
 
-command_line = shell_line
-
-
 def reading_overrides(reading: "Reading") -> list[str]:
     """Turn flags such as `--sfreq 250` into overrides such as `dataset.sfreq=250`."""
     words = []

@@ -276,8 +276,8 @@ FILTERED = "preprocess.band=[4,45]"
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (f"feature=de feature.bands=delta {FILTERED}", r"set preprocess.band=\[1,45\]"),
-        (f"feature=te feature.bands=[[50,60]] {FILTERED}", r"set preprocess.band=\[4,60\]"),
+        (f"feature=de feature.bands=delta {FILTERED}", r'set "preprocess.band=\[1,45\]"'),
+        (f"feature=te feature.bands=[[50,60]] {FILTERED}", r'set "preprocess.band=\[4,60\]"'),
         (f"feature=fusion feature.of=[de,{{name:plv,bands:delta}}] {FILTERED}", "delta .* removed"),
         ("feature=covariance feature.bands=[[1,5]] dataset=sam40", "loses half or more"),
         ("feature=psd feature.bands=delta preprocess.drift=4", "set preprocess.drift=1"),
