@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import counted, listed
+from eegemo.core.text import counted, listed, to_type
 from eegemo.datasets.bids.signal import Reading, ScanSignal
 from eegemo.datasets.cells import LABEL, NO_NAME, name_key, number_in, usual_spellings, with_cells
 from eegemo.datasets.listing import ListedTrial, part_of
@@ -206,9 +206,10 @@ def require_few_classes(trials: Sequence[ListedTrial], name: str) -> None:
     numbers = {number_in(trial.label or "") for trial in trials}
     values = sorted(number for number in numbers if number is not None)
     if len(values) > MAX_NUMBERED_CLASSES:
+        target = to_type("dataset.target", column_name(name))
         raise UserError(
             f"dataset.state_column={name} has {len(values):,} different numbers, from "
             f"{values[0]:g} to {values[-1]:g}, which are too many for classes. If they are "
-            f"ratings, add dataset.target={column_name(name)} and dataset.threshold. If they are "
+            f"ratings, add {target} and dataset.threshold. If they are "
             "codes, list them in dataset.class_map."
         )

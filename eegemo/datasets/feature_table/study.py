@@ -18,7 +18,7 @@ import numpy as np
 
 from eegemo.core.account import AS_FEATURES, Account, collect_account, note_left_out, note_used
 from eegemo.core.errors import UserError, Warnings, collect_warnings, warn
-from eegemo.core.text import counted, listed, natural_key, override_list
+from eegemo.core.text import counted, listed, natural_key, to_type
 from eegemo.datasets.feature_table.electrodes import Arrangement, arrange, place_of, words_of
 from eegemo.datasets.feature_table.features import mostly_empty, suspects, why_not_numbers
 from eegemo.datasets.feature_table.files import Rows
@@ -402,5 +402,5 @@ def _warn_of_arrangement(features: Arrangement) -> None:
         warn(
             f"The features include {listed(strays, _MAX_NAMED)}, of no one electrode. So they are "
             "a plain vector, in which `explain` finds no electrode or band. To leave those out: "
-            f"dataset.ignore={override_list(strays)}"
+            f"{to_type('dataset.ignore', strays)}"
         )
