@@ -104,12 +104,12 @@ class ScheduledStudy:
         keys = [key for key in self.keys if key in KEYS]
         start_name = self.schedule.time_columns["start"].name
         timed_rows = [row for row in self.schedule.table.rows if row[start_name]]
-        if not keys or sum(not all(row[key] for key in keys) for row in timed_rows) > 1:
+        unkeyed_lines = {row.line for row in timed_rows if not all(_cells(row, keys))}
+        if not keys or len(unkeyed_lines) > 1:
             return False
-        time_names = self.schedule.time_names
         for rows in self.rows:
-            keyed_rows = [row for row in rows if all(row[key] for key in keys)]
-            if len({tuple(row[name] for name in time_names) for row in keyed_rows}) > 1:
+            keyed_rows = [row for row in rows if all(_cells(row, keys))]
+            if len({_cells(row, self.schedule.time_names) for row in keyed_rows}) > 1:
                 return False
         return True
 
@@ -371,6 +371,11 @@ class ScheduledStudy:
         ]
 
 
+def _cells(row: Row, columns: Sequence[str]) -> tuple[str, ...]:
+    """Return a row's cells in these columns."""
+    return tuple(row[column] for column in columns)
+
+
 def _keys_of(
     schedule: Schedule, recordings: Sequence[ListedTrial], targets: Collection[str]
 ) -> list[str]:
@@ -383,7 +388,9 @@ def _keys_of(
     # Where only their numbers tell recordings apart, those are what a column `trial` means.
     if "trial" in schedule.table.columns and "trial" not in keys:
         names = ["subject", "session", *keys]
-        counts = Counter(tuple(value_of(row, name) for name in names) for row in recordings)
+        counts: Counter[tuple[str, ...]] = Counter()
+        for recording in recordings:
+            counts[tuple(value_of(recording, name) for name in names)] += 1
         if max(counts.values()) > 1:
             keys.append("trial")
     return keys

@@ -180,7 +180,8 @@ def _read_schedule(path: Path, encoding: str | None, _stamp: tuple) -> Schedule 
     for role in _NAMES:
         if column := _time_column(role, table.columns):
             time_columns[role] = column
-    if table.rows and (units := _units_in(table.rows[0], time_columns)):
+    units = _units_in(table.rows[0], time_columns) if table.rows else None
+    if units:
         time_columns = units
         table = replace(table, rows=table.rows[1:])
     schedule = Schedule(table, time_columns)

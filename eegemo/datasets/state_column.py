@@ -141,7 +141,7 @@ def trials_of_runs(
     """
     spellings = usual_spellings(sorted(run.value for runs in runs_by_row for run in runs))
     trials = []
-    places_by_finding = defaultdict(list)
+    places_by_finding: dict[str, list[str]] = defaultdict(list)
     for row, all_runs in zip(rows, runs_by_row, strict=True):
         runs, bridged = _bridging_gaps(all_runs)
         places_by_finding["bridged"] += [_place(row, run) for run in bridged]
@@ -159,7 +159,7 @@ def trials_of_runs(
     note_left_out("trial", places_by_finding["brief"], f"{name} keeps its value for only a moment")
     findings = {
         "empty": "is empty in {}, which no trial holds",
-        "bridged": "is empty for a moment in {} within a trial, which goes on there",
+        "bridged": "is empty or differs for a moment in {}, where the trial goes on",
         "brief": f"keeps its value for under {SHORTEST_SECONDS:g} s in {{}}, which no trial holds",
     }
     notes = []
@@ -171,20 +171,27 @@ def trials_of_runs(
 
 
 def _bridging_gaps(runs: Sequence[Run]) -> tuple[list[Run], list[Run]]:
-    """Join equal runs across a few empty cells, as lost samples leave. Return those gaps too.
+    """Join equal runs across a few empty or mistyped cells. Return those gaps too.
 
     The two halves of a trial would otherwise fall on both sides of a split.
     """
     joined: list[Run] = []
     gaps = []
     for run in runs:
-        follows_brief_gap = len(joined) > 1 and not joined[-1].value and joined[-1].is_brief
-        if follows_brief_gap and name_key(joined[-2].value) == name_key(run.value):
+        if len(joined) > 1 and _is_interruption(joined[-2], joined[-1], run):
             gaps.append(joined.pop())
             joined[-1] = joined[-1]._replace(end=run.end)
         else:
             joined.append(run)
     return joined, gaps
+
+
+def _is_interruption(before: Run, middle: Run, after: Run) -> bool:
+    """Return whether a run is only a moment's gap in one trial."""
+    if not middle.is_brief or not before.value or name_key(before.value) != name_key(after.value):
+        return False
+    # Where two values flicker, neither is the trial's.
+    return not middle.value or not (before.is_brief or after.is_brief)
 
 
 def _place(row: ListedTrial, run: Run) -> str:

@@ -173,12 +173,13 @@ def test_na_among_numbers_is_no_class(tmp_path):
     assert trials == [("0", 0, 2), ("1", 3, 5)]
 
 
-def test_a_lost_cell_does_not_cut_a_trial_in_two(tmp_path):
+@pytest.mark.parametrize("cell", ["", 1, "o"])
+def test_a_lost_or_wrong_cell_does_not_cut_a_trial_in_two(cell, tmp_path):
     values = states((0, 2), (1, 2))
-    values[100] = ""
+    values[100] = cell
     trials, warnings = state_trials(tmp_path, values)
     assert trials == [("0", 0, 2), ("1", 2, 4)]
-    assert "empty for a moment" in warnings
+    assert "empty or differs for a moment in 1 stretch" in warnings
 
 
 def test_a_step_between_two_codes_is_no_class(tmp_path):
