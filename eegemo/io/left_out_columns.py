@@ -35,7 +35,7 @@ def report_left_out_columns(
     electrodes = {channel.name for channel in channels if channel.kind is Kind.ELECTRODE}
     meant = {}
     for index, (column, channel) in enumerate(zip(columns, channels, strict=True)):
-        if channel.kind is Kind.ELECTRODE:
+        if channel.kind is Kind.ELECTRODE or column.holds_classes:
             continue
         label = column.label.strip() or f"column {index + 1}"
         note_left_out("channel", [label], _reason(column, channel, index in auxiliary))

@@ -50,7 +50,9 @@ def without_states(
     A classifier that was given that column would read the class from it.
     """
     columns = [
-        replace(column, kind=Kind.NOT_EEG) if _is_named(column.label, name) else column
+        replace(column, kind=Kind.NOT_EEG, holds_classes=True)
+        if _is_named(column.label, name)
+        else column
         for column in stored.columns
     ]
     return replace(stored, columns=columns), skipping_states(user_names, name)

@@ -80,6 +80,7 @@ class Column:
     Attributes:
         kind: The type of signal that the format states. If None, the label decides.
         stream: The index of the device that recorded it, since an XDF file may hold several.
+        holds_classes: Whether the user has named it as the column with each sample's class.
     """
 
     label: str = ""
@@ -87,6 +88,7 @@ class Column:
     sfreq: float | None = None
     kind: Kind | None = None
     stream: int = 0
+    holds_classes: bool = False
 
 
 def typed_columns(

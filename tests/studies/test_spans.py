@@ -70,6 +70,7 @@ def test_class_on_every_sample_gives_18_trials_with_class_0(tmp_path):
     windows = eegemo.configure(*study, *keys, *TRAINING).windows()
     trials = windows.table.groupby(["subject", "trial"])
     assert list(windows.classes) == ["0", "1"]
+    assert all(entry["used"] for entry in windows.account)
     assert trials.size().tolist() == [5] * 18
     assert trials["position"].first().tolist() == [1, 2, 3, 4, 5, 6] * 3
     assert windows.labels.tolist() == ([0] * 5 + [1] * 5) * 9
