@@ -85,7 +85,8 @@ def test_a_table_gives_the_trials_of_from_features(read):
     [
         lambda seconds: 1.7e9 + seconds,
         lambda seconds: 1.7e12 + 1000 * seconds,
-        lambda seconds: pd.Timestamp("2024-01-01 23:59:30") + pd.to_timedelta(seconds, "s"),
+        lambda seconds: pd.Timestamp("2024-01-01 00:00:39") + pd.to_timedelta(seconds, "s"),
+        lambda seconds: pd.to_datetime(70 + seconds, unit="s").dt.strftime("%d.%m.%Y %H:%M:%S.%f"),
     ],
 )
 def test_times_order_the_rows_and_the_trials(read, clock):
@@ -118,6 +119,12 @@ def test_other_spellings_of_the_file_give_the_same_windows(read, tmp_path):
     halves = [rows.to_csv(index=False) for _, rows in table.groupby("Subject ID")]
     (tmp_path / "joined.csv").write_text("Study of 2024\n\n" + "\n".join(halves))
     assert_same(windows_of(tmp_path / "joined.csv"), expected)
+
+
+def test_a_class_is_one_in_any_letter_case_or_form_of_its_accents(read):
+    table = study().replace({"calm": "détente"})
+    table.loc[:1, "Label"] = ["DÉTENTE", "de\u0301tente\u200b"]
+    assert read(table).classes == ("détente", "fear")
 
 
 def test_a_table_is_read_alike_in_many_chunks(read, monkeypatch):

@@ -45,8 +45,9 @@ def names_in(column: Column) -> Names:
     import pandas as pd
 
     codes, cells = pd.factorize(column.texts())
-    is_name = [bool(cell) and cell.lower() not in NO_NAME for cell in cells]
-    spellings = usual_spellings(sorted(cells[is_name]))
+    commonest_first = [cell for _, cell in sorted(zip(-np.bincount(codes), cells, strict=True))]
+    filled = [cell for cell in commonest_first if cell and cell.lower() not in NO_NAME]
+    spellings = usual_spellings(filled)
     names = sorted(spellings.values(), key=lambda name: (natural_key(name), name))
     code_of = {name_key(name): code for code, name in enumerate(names)}
     new_codes = np.array([code_of.get(name_key(cell), -1) for cell in cells], np.int32)
@@ -110,10 +111,10 @@ class TrialMaker:
             first, second = (name or "empty" for name in names.at(pair))
             raise UserError(
                 f"{rows.columns[key].name} is {first} at {rows.place_of(pair[0])}, but {second} at "
-                f"{rows.place_of(pair[1])}, and both rows are of one trial. Give each trial "
-                "its own number, or name the column that tells them apart, as in "
-                "dataset.columns={NAME:subject}, {NAME:session} or {NAME:run}. If a column is not "
-                "what its name suggests, leave it out with dataset.ignore."
+                f"{rows.place_of(pair[1])}, and both rows are of one trial. Correct that cell, or "
+                "name the column that tells trials apart, as in dataset.columns={NAME:subject}, "
+                "{NAME:session} or {NAME:run}. If a column is not what its name suggests, leave it "
+                "out with dataset.ignore."
             )
         return names.at(self.order[self.starts])
 

@@ -25,7 +25,7 @@ from eegemo.core.errors import UserError
 from eegemo.electrodes.names import repeated
 from eegemo.io.text.decoding import decimal_mark, detect_encoding, parse_number
 from eegemo.io.text.dialect import SPACES, find_delimiter, split_line
-from eegemo.io.text.table import column_name
+from eegemo.io.text.table import column_name, trim_cell
 from eegemo.io.text.workbooks import NumberedRow, is_workbook, read_sheets
 
 if TYPE_CHECKING:
@@ -211,7 +211,7 @@ def _layout_of(lines: list[str]) -> Layout | None:
     if header is None or n_filled[header] <= typical_n_filled / 2:
         return None
 
-    names = [name.strip("\ufeff\u200b").lstrip("# ") for name in rows[header]]
+    names = [trim_cell(name).lstrip("# ") for name in rows[header]]
     while names and not names[-1]:
         names.pop()
     # An unnamed column is called what pandas calls it, since a table may have passed through that.
@@ -336,7 +336,7 @@ def _column_of(cells: "pd.Series", name: str, storage: Storage, decimal: str | N
 
 def _parse(cell: str, storage: Storage, decimal: str | None) -> tuple[float, str]:
     """Return a cell's number and its word, of which it has one at most."""
-    cell = cell.strip().strip("\x1a")  # DOS ends a file with that character.
+    cell = trim_cell(cell)
     if storage == "text":
         # A name needs no decimal mark, and a rating is then read alike from every file.
         is_decimal = decimal == "," and re.fullmatch(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?", cell)

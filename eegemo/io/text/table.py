@@ -133,7 +133,7 @@ def read_cells(path: Path) -> list[list[str]]:
     check_sheet_size(path, n_rows * n_columns)
     grid = []
     for number in range(1, n_rows + 1):
-        cells = [_trim(cell) for cell in cells_by_row.get(number, [])]
+        cells = [trim_cell(cell) for cell in cells_by_row.get(number, [])]
         grid.append(cells + [""] * (n_columns - len(cells)))
     return grid
 
@@ -141,7 +141,7 @@ def read_cells(path: Path) -> list[list[str]]:
 @functools.lru_cache(maxsize=1024)
 def column_name(text: str) -> str:
     """Return a header's cell in standard form: `Baseline Start (s)` gives `baseline_start`."""
-    name = _trim(text).lstrip("# ").lower()
+    name = trim_cell(text).lstrip("# ").lower()
     name = re.sub(r"\s*[(\[](s|sec|seconds)[)\]]$", "", name)
     return re.sub(r"[\s_-]+", "_", name)
 
@@ -227,12 +227,12 @@ def _split_text(path: Path, text: str, delimiter: str) -> Iterator[NumberedRow]:
 def _filled_rows(rows: Iterable[NumberedRow]) -> Iterator[NumberedRow]:
     """Yield the rows that are not empty, with their cells trimmed."""
     for line, cells in rows:
-        trimmed = [_trim(cell) for cell in cells]
+        trimmed = [trim_cell(cell) for cell in cells]
         if any(trimmed):
             yield line, trimmed
 
 
-def _trim(cell: str) -> str:
+def trim_cell(cell: str) -> str:
     """Remove invisible characters and outer spaces, and normalise accents to Unicode's NFC."""
     return unicodedata.normalize("NFC", cell.translate(_REMOVE_INVISIBLE)).strip()
 
