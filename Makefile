@@ -42,6 +42,7 @@ bench: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.batch_facts
 	$(BIN)/python -m benchmarks.workflows
 	$(BIN)/python -m benchmarks.commands
+	$(BIN)/python -m benchmarks.tables
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.live
 
 results: install

@@ -227,7 +227,9 @@ class _RunRequest:
         """Refuse data that are not where the keys say, and tell how to name their new place."""
         for name in ("root", "labels"):
             path = dataset.get(name)
-            if isinstance(path, str) and not Path(path).expanduser().exists():
+            if not isinstance(path, str) or "*" in path:  # `dataset=table` matches that itself
+                continue
+            if not Path(path).expanduser().exists():
                 raise UserError(
                     f"The run in {self.run.folder} needs its data, and {path} does not exist. If "
                     f"they have moved, add dataset.{name}=PATH."

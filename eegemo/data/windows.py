@@ -34,6 +34,7 @@ from eegemo.data.trial_selection import Row, Selection, select_trials
 from eegemo.datasets.base import Dataset, KnownTrial, Source
 from eegemo.datasets.factor_columns import named_columns, require_known_factors
 from eegemo.features.base import Layout
+from eegemo.features.published import NO_RATE
 from eegemo.splits.grouping import TRIAL_KEY
 from eegemo.splits.sequences import PLACE, input_rows, sequence_rows, window_places
 
@@ -174,6 +175,8 @@ def load_windows(
     warn_of_each(messages)
 
     trials, classes = _trial_table(dataset, selection)
+    if layout.sfreq == NO_RATE and not dataset.defaults().knows_trials:
+        trials["seconds"] = np.nan
     table = _window_table(trials.assign(**factors), entries, selection.window_masks)
     left_out = selection.left_out
     with collect_warnings() as sequence_messages:

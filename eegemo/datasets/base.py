@@ -197,6 +197,8 @@ class Defaults:
         has_baseline: Whether every trial has a baseline, which decides `feature.baseline`.
         applied: The filters that the publisher has already applied, as `preprocess.*` values.
             Training skips them, and a saved model applies them to new recordings.
+        knows_trials: False for ready-made features whose trials are only the windows of one class
+            put together. Such a trial has no length, and its windows no time since it began.
 
     Examples:
         >>> Defaults(preprocess={"sfreq": 128}, applied={"band": [4, 45]}).split_unit
@@ -208,6 +210,7 @@ class Defaults:
     preprocess: Mapping[str, Any] = field(default_factory=dict)
     has_baseline: bool = False
     applied: Mapping[str, Any] = field(default_factory=dict)
+    knows_trials: bool = True
 
 
 def can_split_trials(class_sizes: Iterable[int]) -> bool:

@@ -16,8 +16,10 @@ from eegemo.core.errors import UserError, warn, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.settings import as_list
 from eegemo.core.text import listed
+from eegemo.datasets.arguments import RowsKind
 from eegemo.datasets.base import (
     Cell,
+    ChosenSources,
     Dataset,
     Defaults,
     KnownTrial,
@@ -27,7 +29,7 @@ from eegemo.datasets.base import (
 )
 from eegemo.datasets.cells import holds_classes, number_in
 from eegemo.datasets.feature_table.files import find_files, read_rows, storage_by_name
-from eegemo.datasets.feature_table.roles import Role, names_classes
+from eegemo.datasets.feature_table.roles import RATING, Role, names_classes, why_no_feature
 from eegemo.datasets.feature_table.study import Keys, Study, study_of
 from eegemo.datasets.feature_table.trials import TableTrial
 from eegemo.datasets.join import match_key
@@ -104,19 +106,23 @@ class FeatureTable(LabelledDataset):
     def features(self) -> ReadyFeatures:
         """What its features are."""
         study = self.study()
-        kind = "electrodes" if study.features.channels else "vector"
+        kind: RowsKind = "electrodes" if study.features.channels else "vector"
         return ReadyFeatures(kind, self.step_seconds or study.step_seconds or 1.0)
 
     def defaults(self) -> Defaults:
-        """Split by trial if a subject has enough, else by subject, and else shuffle the rows."""
+        """Return the split that the table allows."""
         study = self.study()
+        return Defaults(split_unit=self._split_unit(study), knows_trials=study.knows_trials)
+
+    def _split_unit(self, study: Study) -> str:
+        """Split by trial if a subject has enough, else by subject, and else shuffle the rows."""
         for trials in study.trials.values():
             has_stretches = trials[0].stretch != trials[-1].stretch
             if has_stretches and can_split_trials(self._class_sizes(trials)):
-                return Defaults(split_unit="trial")
+                return "trial"
         if len(study.trials) > 1:
-            return Defaults(split_unit="subject")
-        return Defaults(split_unit="trial" if study.knows_trials else "window")
+            return "subject"
+        return "trial" if study.knows_trials else "window"
 
     def _class_sizes(self, trials: Sequence[TableTrial]) -> list[int]:
         """Count a subject's trials of each class, or guess where they are not known yet."""
@@ -132,14 +138,18 @@ class FeatureTable(LabelledDataset):
             note = note_used if heading.used else note_left_out
             note(heading.kind, items, heading.reason, heading.where)
         warn_of_each(study.warnings)
-        if self.defaults().split_unit == "window":
+        if self._split_unit(study) == "window":
             warn(NEEDS_TRIALS)
         if study.target:
             self._check_target(study)
+        subjects = self.chosen_among(list(study.trials))
+        _note_rows(study, subjects)
         # Which columns are features depends on every file.
         files = tuple(dict.fromkeys(part.file.path for part in study.rows.parts))
         details = {"features": study.features.columns}
-        return [Source(subject, files, details) for subject in study.trials]
+        return ChosenSources(
+            Source(subject, files, details) for subject in study.trials if subject in subjects
+        )
 
     def sessions_of(self, source: Source) -> Sequence[str]:
         """Return a subject's sessions."""
@@ -195,6 +205,7 @@ class FeatureTable(LabelledDataset):
         """Return what `_target` does, or refuse a table without classes."""
         if study.target is None:
             others = [study.rows.columns[key].name for key in study.others]
+            others = [name for name in others if why_no_feature(name) in (None, RATING)]
             choices = f", such as {listed(others, _MAX_CHOICES)}" if others else ""
             raise UserError(
                 f"{study.rows.title} has no column named label, class, emotion or valence. Add "
@@ -285,6 +296,17 @@ class FeatureTable(LabelledDataset):
                     "one value for all its rows, such as their mean."
                 )
         return columns
+
+
+def _note_rows(study: Study, subjects: set[str]) -> None:
+    """Note the rows of these subjects as used, and the other subjects' as left out."""
+    is_chosen = np.zeros(len(study.rows.lines), bool)
+    is_of_other = np.zeros(len(study.rows.lines), bool)
+    for subject, trials in study.trials.items():
+        mask = is_chosen if subject in subjects else is_of_other
+        mask[study.order[trials[0].start : trials[-1].stop]] = True
+    study.rows.note(is_chosen)
+    study.rows.note(is_of_other, "of a subject who is not chosen")
 
 
 def _ratings_of(trial: TableTrial, target: Target) -> dict[str, float]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from eegemo.core.errors import UserError, warn
 from eegemo.data.folds import FoldData
+from eegemo.data.settings import table_in
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import is_noise
 from eegemo.evaluation.file_reading import memory_of
@@ -114,6 +115,8 @@ def describe_model(
         about["pretraining"] = pretraining
     if is_noise(experiment.dataset.to_dict()):
         about["noise"] = True
+    if table_of_features := table_in(experiment.dataset):
+        about["columns"] = table_of_features.study().features.columns
     return about | {
         "dataset": experiment.dataset.name,
         "label_rule": experiment.dataset.label_rule(),

@@ -121,7 +121,7 @@ class Scoring:
         dataset_keys = read_as_model(values["dataset"], model.file_memory)
         set_by_model = {
             "dataset": labelled_as_model(dataset_keys, model.about, typed),
-            "channels": model.channels,
+            "channels": model.channels or "all",  # A plain vector of features names none.
             "preprocess": model.pipeline.preprocess,
             "window": model.pipeline.window.replace(keep_silent=False),
             "feature": model.pipeline.feature,

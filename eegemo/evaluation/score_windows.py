@@ -1,5 +1,6 @@
 """The windows on which a saved model is scored: those that its own `predict` would cut."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,10 @@ from eegemo.core.errors import AbsentChannelsError, NoBaselineError, UserError
 from eegemo.data.baseline import baseline_switch
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline
+from eegemo.data.settings import table_in
 from eegemo.data.windows import Windows, load_windows
 from eegemo.experiment.settings import Experiment
+from eegemo.io.text.table import column_name
 from eegemo.prediction.trained import TrainedModel
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -19,6 +22,7 @@ def windows_for(
     model: TrainedModel, experiment: Experiment, on_progress: SourceProgress
 ) -> Windows:
     """Return the windows that `model.predict` would cut from each trial of the data set."""
+    _require_same_columns(model, experiment)
     pipeline = model.prediction_pipeline()
     pipeline = replace(pipeline, window=pipeline.window.replace(keep_silent=False))
     if pipeline.window.seconds != "trial":
@@ -38,6 +42,28 @@ def windows_for(
     return _join_short_and_long(
         whole, _load(experiment, cutting_pipeline, on_progress), long_seconds
     )
+
+
+def _require_same_columns(model: TrainedModel, experiment: Experiment) -> None:
+    """Refuse a table of other features than the model's, though they have the same shape."""
+    table = table_in(experiment.dataset)
+    trained_columns = model.about.get("columns")
+    if table is None or not trained_columns or getattr(model.pipeline.feature, "bands", None):
+        return
+    features = table.study().features
+    if model.channels:  # Electrodes are chosen by name, and so are any `feature.bands`.
+        noun = "band"
+        names = (model.scaler.layout.blocks[0].planes, features.planes)
+    else:
+        noun = "feature"
+        names = (trained_columns, tuple(features.columns))
+    pairs = itertools.zip_longest(*names, fillvalue="none")
+    for number, (trained, given) in enumerate(pairs, start=1):
+        if column_name(trained) != column_name(given):
+            raise UserError(
+                f"The model's {noun} {number} is {trained}, and this table's is {given}. Give it "
+                "the model's columns in the same order. `eegemo info` shows a table's features."
+            )
 
 
 def _load(experiment: Experiment, pipeline: Pipeline, on_progress: SourceProgress) -> Windows:

@@ -27,7 +27,14 @@ from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.running import RunningSettings
 from eegemo.data.scaling import Normalize
-from eegemo.data.settings import DATA_KEYS, Adapt, DataSettings, component, key_group, table_in
+from eegemo.data.settings import (
+    DATA_KEYS,
+    Adapt,
+    DataSettings,
+    component,
+    holds_features,
+    key_group,
+)
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.table import NEEDS_TRIALS
@@ -236,8 +243,8 @@ class Experiment(Settings):
         try:
             return self._plan(table, split)
         except UserError as error:
-            features = table_in(self.dataset)
-            if features and split.unit != "window" and not features.study().knows_trials:
+            lacks_trials = holds_features(self.dataset) and not self.dataset.defaults().knows_trials
+            if lacks_trials and split.unit != "window":
                 raise UserError(f"{error} {NEEDS_TRIALS}") from None
             is_copy = copy_links(table).notna()
             if not is_copy.any():

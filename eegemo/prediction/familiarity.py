@@ -47,7 +47,7 @@ class Familiarity:
         """Measure the training windows, given their scaled features and their table."""
         mean, factor = standardisation(x)
         low, high = table["amplitude"].quantile(_AMPLITUDE_QUANTILES)
-        trial_seconds = float(table["seconds"].max())
+        trial_seconds = float(table["seconds"].fillna(0).max())
         return cls(mean, factor, (low, high), trial_seconds)
 
     def check_amplitude(self, amplitude: float, name: str) -> bool:

@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 
 import eegemo
+from eegemo.analysis.factors.known import known_factors
 from eegemo.datasets.feature_table import files
 from eegemo.datasets.feature_table.electrodes import arrange
 from eegemo.datasets.feature_table.recognition import holds_features
 from eegemo.io.text import large_table
+from eegemo.splits.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 
@@ -279,6 +281,40 @@ def test_without_trials_no_sound_split_divides_a_subject(tmp_path):
     by_trial = eegemo.configure(*words, "split.unit=trial")
     with pytest.raises(eegemo.UserError, match="needs a column trial"):
         by_trial.plan(by_trial.windows().table)
+
+
+def test_rows_that_only_share_a_class_have_no_length_or_onset(read):
+    table = study(n_trials=5).drop(columns=["TRIAL", "window"])
+    windows = read(table.rename(columns={"Label": "Emotion Label"}), "dataset.exclude=[2]")
+    assert "length" not in Design(windows.table).factors
+    known = {factor.name for factor in known_factors(windows.table) if factor.views}
+    assert known == {"session"}
+    assert names_in_account(windows, "row", used=False) == {"52-101"}
+    assert not names_in_account(windows, "file", used=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        ("uvwxzq", "feature 1 is u, and this table's is q"),
+        (POWERS, "band 1 is theta, and this table's is low_beta"),
+    ],
+)
+def test_a_run_on_several_files_is_checked_and_its_model_wants_the_same_columns(
+    cli, names, message
+):
+    table = study().rename(columns=dict(zip(POWERS, names, strict=True)))
+    for subject, rows in table.groupby("Subject ID"):
+        rows.to_csv(f"p{subject}.csv", index=False)
+    words = ["dataset=table", "report=false"]
+    cli("train", *words, "dataset.root=p*.csv", "dataset.exclude=[3]", "save=final", "out=run")
+    cli("check", "run", "report=false")
+    assert Path("run/check/trials.csv").exists()
+    assert "Accuracy" in cli("score", "run", *words, "dataset.root=p03.csv").out
+    pd.read_csv("p03.csv").iloc[:, ::-1].to_csv("backwards.csv", index=False)
+    refusal = cli("score", "run", *words, "dataset.root=backwards.csv").err
+    assert message in refusal
 
 
 def printed_command(output):

@@ -41,7 +41,7 @@ from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, Warnings, collect_warnings
 from eegemo.core.text import natural_key
 from eegemo.data.cache import SourceProgress
-from eegemo.data.settings import component, edition_for
+from eegemo.data.settings import component, edition_for, holds_features
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset
 from eegemo.evaluation.summary import AccountEntry
@@ -143,7 +143,7 @@ def check_study(
         worth_excluding=worth_excluding,
         class_spectra=class_spectra(spectra_of_trials, classes),
         unlike_subjects=find_unlike_subjects(powers, classes),
-        design_factors=_design_factors(trials),
+        design_factors=_design_factors(trials, experiment.dataset),
         input=AccountEntry.all_of(account.to_list() if windows is None else windows.account),
     )
 
@@ -276,9 +276,11 @@ def _classes_in(trials: pd.DataFrame, dataset: Dataset) -> list[str]:
     return declared + sorted(present.difference(declared), key=natural_key)
 
 
-def _design_factors(trials: pd.DataFrame) -> list[str] | None:
+def _design_factors(trials: pd.DataFrame, dataset: Dataset) -> list[str] | None:
     """Return what the design confounds with the class, in the trials that training would use."""
     used_trials = trials[trials["left_out"].isna()].rename(columns={"class": "label"})
     if used_trials["label"].nunique() < 2:
         return None
+    if holds_features(dataset) and not dataset.defaults().knows_trials:
+        used_trials = used_trials.drop(columns="seconds")
     return Design(used_trials).factors

@@ -93,6 +93,9 @@ def known_factors(table: pd.DataFrame) -> list[Factor]:
         return table[name] if name in table else pd.Series(np.nan, table.index)
 
     lengths = column("seconds").astype(float).round(_SECONDS_DECIMALS)
+    starts = column("start")
+    if "seconds" in table:  # Windows that were only put together as a trial have no onset.
+        starts = starts.where(lengths.notna())
     setup_views = []
     for name in _columns_under(table, SETUP_PREFIX):
         setup_views += _and_owned(_by_name(name, table[SETUP_PREFIX + name]))
@@ -101,7 +104,7 @@ def known_factors(table: pd.DataFrame) -> list[Factor]:
         Factor("order", _order_views(column("position").astype(float))),
         Factor("session", _session_views(table["session"], column("recording"))),
         Factor("length", _and_owned(_by_number("length", lengths))),
-        Factor("onset", _by_name("onset", _onsets(column("start")))),
+        Factor("onset", _by_name("onset", _onsets(starts))),
         Factor("quality", _quality_views(column(FAULTS), column(LOST))),
         Factor("setup", setup_views),
     ]

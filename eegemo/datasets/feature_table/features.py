@@ -28,7 +28,7 @@ def why_not_numbers(rows: Rows, key: str) -> str | None:
     """Return why a column holds no numbers, or None if it does. Refuse a few words among them."""
     column = rows.columns[key]
     n_numbers = np.count_nonzero(~np.isnan(column.numbers))
-    word_rows = np.flatnonzero(column.texts() != "") if column.words is not None else []
+    word_rows = np.empty(0, int) if column.words is None else np.flatnonzero(column.words != "")
     if len(word_rows) > n_numbers and not names_band(column.name):
         return "text, and not numbers"
     if len(word_rows):

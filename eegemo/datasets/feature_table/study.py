@@ -22,7 +22,13 @@ from eegemo.core.text import counted, listed, natural_key, to_type
 from eegemo.datasets.feature_table.electrodes import Arrangement, arrange, place_of, words_of
 from eegemo.datasets.feature_table.features import mostly_empty, suspects, why_not_numbers
 from eegemo.datasets.feature_table.files import Rows
-from eegemo.datasets.feature_table.roles import AUTO_TARGETS, Role, find_roles, require_column
+from eegemo.datasets.feature_table.roles import (
+    AUTO_TARGETS,
+    Role,
+    find_roles,
+    names_classes,
+    require_column,
+)
 from eegemo.datasets.feature_table.times import times_of
 from eegemo.datasets.feature_table.trials import Names, TableTrial, TrialMaker, names_in
 from eegemo.datasets.labels import AUTO
@@ -190,6 +196,9 @@ class _Grouping:
         if target == AUTO:
             unavailable = {*self.roles.forced, *self._ignored()}
             usual = [key for key in AUTO_TARGETS if key in self.rows.columns]
+            named_so = [key for key in self.rows.columns if names_classes(self._spelt(key))]
+            if len(named_so) == 1:  # such as `emotion_label`
+                usual += named_so
             return next((key for key in usual if key not in unavailable), None)
         if target in JOINT_TARGETS and target not in self.rows.columns:
             for rating in ratings_for(target):
@@ -241,7 +250,7 @@ class _Grouping:
         return features
 
     def _note_columns(self, features: Arrangement, step_seconds: float | None) -> None:
-        """Note what became of every column and sheet, and which rows are used."""
+        """Note what became of every column and sheet."""
         where = self.rows.title
         note_used("column", features.columns, AS_FEATURES, where)
         note_used("column", map(self._spelt, self.target_keys), "for the classes", where)
@@ -259,7 +268,6 @@ class _Grouping:
             else:
                 note_left_out("column", [self._spelt(key)], self.reasons[key], where)
         note_left_out("file", self.rows.sheets_left_out, "without the table's columns")
-        self.rows.note(self.is_used)
 
     # The rows
 
