@@ -42,11 +42,10 @@ def words_of(name: str) -> list[str]:
 def place_of(name: str) -> Place | None:
     """Return a column's place, or None unless its name has exactly one electrode."""
     words = words_of(name)
-    electrodes = {word: site for word in words if (site := canonical_name(word))}
+    electrodes = list(filter(None, map(canonical_name, words)))
     if len(electrodes) != 1:
         return None
-    [(electrode_word, electrode)] = electrodes.items()
-    return Place(electrode, tuple(word for word in words if word != electrode_word))
+    return Place(electrodes[0], tuple(word for word in words if not canonical_name(word)))
 
 
 def names_band(name: str) -> bool:
@@ -56,7 +55,7 @@ def names_band(name: str) -> bool:
 
 def arrange(names: Sequence[str]) -> Arrangement:
     """Arrange the columns by plane and electrode if they allow it, and else keep their order."""
-    places = [place for name in names if (place := place_of(name))]
+    places = list(filter(None, map(place_of, names)))
     if len(places) < len(names) or _are_only_numbered(places):
         return Arrangement(list(names))
     shared_words = set.intersection(*(set(place.words) for place in places))

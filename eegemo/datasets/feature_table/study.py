@@ -381,7 +381,8 @@ class _Grouping:
         telling = [names for names in columns if names and len(names.names) > 1]
         if "trial" in self.roles.columns:
             return [names for names in columns if names]
-        if not telling and (key := self.roles.columns.pop("position", None)):
+        if not telling and "position" in self.roles.columns:
+            key = self.roles.columns.pop("position")
             self.reasons[key] = "an order of trials, though no column names the trials"
         return telling
 

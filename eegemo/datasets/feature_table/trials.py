@@ -130,9 +130,9 @@ class TrialMaker:
         import pandas as pd
 
         if trial_names and all(is_trial_number(_unpadded(name)) for name in trial_names[-1].names):
-            own = [int(str(name)) for name in trial_names[-1].at(self.order[self.starts])]
-            if len(set(zip(self.session_of_trial.tolist(), own, strict=True))) == len(own):
-                return own
+            numbers = [int(str(name)) for name in trial_names[-1].at(self.order[self.starts])]
+            if len(set(zip(self.session_of_trial.tolist(), numbers, strict=True))) == len(numbers):
+                return numbers
         if "trial" in self.roles:
             warn(
                 "The table's trials have no number of their own within a session, so they are "
