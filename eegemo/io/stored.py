@@ -28,6 +28,7 @@ from eegemo.electrodes.names import Kind
 from eegemo.io.breaks import Break
 from eegemo.io.epochs import Epochs
 from eegemo.io.events import Event
+from eegemo.io.signatures import refuse_other_kind
 
 # A header's counts are checked against these two limits before any memory is taken, so that a
 # damaged header cannot exhaust it.
@@ -290,11 +291,18 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
             yield
     except UserError:
         raise
+    except (PermissionError, FileNotFoundError) as error:
+        raise UserError(
+            f"Cannot read {path}: {error.strerror or error}. Check the path and its permissions."
+        ) from error
+    except MemoryError:
+        raise UserError(f"{path} does not fit in memory. Split it into smaller files.") from None
     except Exception as error:
+        refuse_other_kind(path)
         one_line = " ".join(str(error).split())
         cause = one_line[:_MAX_CAUSE_CHARACTERS].rstrip(".") or type(error).__name__
         raise UserError(
-            f"{path} cannot be read as {kind}: it is damaged, truncated or of another type "
+            f"{path} cannot be read as {kind}: it may be damaged, truncated or of another type "
             f"({cause}). Copy or export it again."
         ) from error
 

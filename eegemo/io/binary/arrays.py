@@ -358,7 +358,8 @@ def _orient(path: Path, shape: _Shape) -> _Orientation:
     if len(lengths) != 2 or min(lengths) < 1 or lengths[0] == lengths[1]:
         raise UserError(
             f"{path} holds an array shaped {shape}. Save one continuous recording per file, "
-            "as channels × samples with more samples than channels."
+            "as channels × samples with more samples than channels. An array of trials goes to "
+            "eegemo.Trials, and features to dataset=table or Trials.from_features."
         )
     n_channels, n_samples = sorted(lengths)
     check_size(path, n_channels, n_samples)

@@ -179,7 +179,10 @@ def _read_header(path: Path) -> _Header:
     with parsing(path, "BrainVision"), path.open("rb") as file:
         content = file.read(_MAX_HEADER_BYTES)
         if not re.match(rb"\W*Brain ?Vision", content):
-            raise ValueError("it does not begin like a BrainVision header")
+            raise UserError(
+                f"{path} does not begin like a BrainVision header. Give it the ending of its real "
+                "format, or export it again."
+            )
     header: _Header = {}
     for key, value in _HEADER_LINE.findall(decode_text(content)):
         header.setdefault(key.lower(), value.strip())
@@ -218,7 +221,13 @@ def _is_by_channel(header: _Header) -> bool:
 
 def _open_binary_data(file: Path, header: _Header, n_channels: int, n_stated: int) -> _DataFile:
     """Open a binary data file. `n_stated` is the header's count of samples, or 0."""
-    type_code = _BINARY_FORMATS[header["binaryformat"].upper()]
+    number_format = header["binaryformat"].upper()
+    if number_format not in _BINARY_FORMATS:
+        raise UserError(
+            f"{file} holds its samples as {number_format}, which is not read. Export it as one of "
+            f"{', '.join(_BINARY_FORMATS)}."
+        )
+    type_code = _BINARY_FORMATS[number_format]
     # The format has a choice of byte order for integers only.
     is_big_endian = header.get("usebigendianorder", "").upper() == "YES" and type_code != "f4"
     byte_order = ">" if is_big_endian else "<"

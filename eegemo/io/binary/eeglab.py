@@ -166,9 +166,20 @@ def _read_fields(path: Path, names: Sequence[str]) -> dict[str, Any]:
 
 def _stated_dimensions(path: Path, fields: dict[str, Any]) -> _Dimensions:
     """Return the size and the rate of a set, after checking that it has the required fields."""
-    for name in _REQUIRED_FIELDS:
-        if name not in fields:
-            raise ValueError(f"it has no {name}")
+    lacking = [name for name in _REQUIRED_FIELDS if name not in fields]
+    if lacking and is_truncated_mat(path):
+        raise UserError(f"{path} is truncated before its {lacking[0]}. Copy it again.")
+    if lacking:
+        raise UserError(
+            f"{path} is a MATLAB file, but no single EEGLAB data set: it has no {lacking[0]}. Of "
+            "a STUDY or ALLEEG, use the sets themselves, and of an ERP set those that were "
+            "averaged. For a plain array, rename the file to end in .mat."
+        )
+    if _is_empty(fields["data"]):
+        raise UserError(
+            f"{path} is an EEGLAB data set without samples, as when only its ICA weights or its "
+            "header are kept. Use the set that has the channels' data."
+        )
     dimensions = _Dimensions(
         n_channels=int(fields["nbchan"]),
         epoch_length=int(fields["pnts"]),
@@ -177,6 +188,13 @@ def _stated_dimensions(path: Path, fields: dict[str, Any]) -> _Dimensions:
     )
     check_size(path, dimensions.n_channels, dimensions.n_samples)
     return dimensions
+
+
+def _is_empty(data: Any) -> bool:
+    """Whether the field `data` holds neither samples nor the name of their file."""
+    if hasattr(data, "shape"):
+        return 0 in data.shape
+    return not data
 
 
 def _columns(chanlocs: Any, dimensions: _Dimensions) -> list[Column]:

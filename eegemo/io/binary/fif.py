@@ -95,6 +95,9 @@ def _open_epochs(path: Path, outline: FifOutline) -> Stored:
     is_packed = path.suffix.lower() == ".gz"
     with parsing(path, "MNE's epochs"), MNE_LOCK:
         epochs = read_epochs(path, proj=False, preload=is_packed, verbose="critical")
+        # MNE keeps the files open, and Python warns if it collects them before MNE closes them.
+        for part in getattr(epochs, "_raw", None) or ():
+            weakref.finalize(epochs, part.fid.close)
         if not len(epochs.events):
             raise UserError(f"{path} holds no epoch, as all were dropped. Leave that file out.")
         layout = describe_epochs(epochs)

@@ -76,6 +76,10 @@ _DEFLATE_SLACK_BYTES = 256
 CLAIMS_TOO_MUCH = "it claims more data than it holds"
 
 
+class UnsupportedContentError(ValueError):
+    """A file may be sound, but is not read. The message follows its path, and gives the remedy."""
+
+
 class Tag(NamedTuple):
     """What an element's tag states.
 
@@ -278,7 +282,10 @@ class Matrix:
             else:
                 raise ValueError("it holds data of an unknown type")
             if max(n_matrices + n_data_elements, n_stated_cells) > MAX_CELLS:
-                raise ValueError(f"it claims more than the limit of {MAX_CELLS:,} cells")
+                raise UnsupportedContentError(
+                    f"claims more than the limit of {MAX_CELLS:,} cells. Save the EEG by itself, "
+                    "as one array of numbers."
+                )
             cursor.position = tag.end
 
         if n_data_elements < self._count_required_elements():

@@ -135,7 +135,7 @@ def _check_datasets(path: Path, file: Any, on_disk: set[str]) -> None:
 
     def visit(name: str, item: Any) -> None:
         if getattr(item, "external", None) or getattr(item, "is_virtual", False):
-            raise ValueError(f"{name} lies in another file")
+            raise UserError(f"{path}: {name} lies in another file. Save it within this one.")
         if name not in on_disk:
             loaded_sizes.append(getattr(item, "nbytes", 0))  # a group has no size
 

@@ -19,6 +19,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from eegemo.core.errors import UserError
 from eegemo.io.binary.mat_elements import (
     CLAIMS_TOO_MUCH,
     HEADER_BYTES,
@@ -56,7 +57,9 @@ class StreamedArray:
     def __init__(self, path: Path, matrix: Matrix, may_be_truncated: bool = False) -> None:
         cursor = matrix.cursor
         tag = cursor.read_tag(matrix.end)
-        if tag.element_type not in NUMBER_TYPES or matrix.is_complex:
+        if matrix.is_complex:
+            raise UserError(f"{path} holds complex numbers. Save the EEG before that transform.")
+        if tag.element_type not in NUMBER_TYPES:
             raise ValueError("its samples are not real numbers")
         self.path = path
         self.shape = matrix.shape

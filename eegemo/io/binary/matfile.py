@@ -24,9 +24,11 @@ from eegemo.io.binary.mat_elements import (
     VERSION_FIELD,
     Cursor,
     Matrix,
+    UnsupportedContentError,
     single_cell_header,
     variables_in,
 )
+from eegemo.io.signatures import refuse_other_kind
 from eegemo.io.stored import quiet_libraries
 
 # The variables read from one file may take this much once unpacked. A small file can unpack to a
@@ -120,6 +122,8 @@ def open_mat_file(path: Path) -> Iterator[BinaryIO]:
         raise
     except MemoryError:
         raise UserError(f"{path} does not fit in memory. Split it into smaller files.") from None
+    except UnsupportedContentError as error:
+        raise UserError(f"{path} {error}") from None
     except Exception as error:  # SciPy reports damage with a dozen kinds of exception
         if isinstance(error, OSError) and error.strerror:
             raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
@@ -160,6 +164,7 @@ def _check_header(path: Path, header: bytes) -> None:
     if header.startswith(b"MATLAB") and len(header) < HEADER_BYTES:
         raise ValueError("it ends within its header")
     if header[VERSION_FIELD] not in VERSION_5:
+        refuse_other_kind(path)
         raise UserError(
             f"{path} is not a MATLAB file of version 5 to 7. Check that it is the right file. "
             f"If it is an older or a text MAT file: {_SAVE_AGAIN}"

@@ -37,7 +37,7 @@ def describe_epochs(epochs: Any) -> Epochs:
     return Epochs(len(epochs.times), round(-epochs.tmin * sfreq), sfreq, kept, dropped)
 
 
-def has_real_onsets(epochs: Any) -> bool:
+def _has_real_onsets(epochs: Any) -> bool:
     """Whether the events are times. An `EpochsArray` without events numbers its epochs instead."""
     samples = np.sort(epochs.events[:, 0])
     return bool((np.diff(samples) > 1).any())
@@ -45,7 +45,7 @@ def has_real_onsets(epochs: Any) -> bool:
 
 def _onsets(epochs: Any) -> list[float | None]:
     """Return each epoch's time in the original recording, or None for each if that is unknown."""
-    if not has_real_onsets(epochs):
+    if not _has_real_onsets(epochs):
         return [None] * len(epochs.events)
     # Events count the original samples even after resampling. MNE has no public name for that rate.
     original_rate = np.ravel(getattr(epochs, "_raw_sfreq", epochs.info["sfreq"]))[0]

@@ -21,6 +21,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from eegemo.core.errors import UserError
+from eegemo.io.signatures import refuse_other_kind
 
 # A pickle is loaded whole, so its size is limited. A file of DEAP has about 100 MB.
 MAX_BYTES = 4 << 30
@@ -64,6 +65,7 @@ def load_arrays(path: Path) -> np.ndarray | dict[str, np.ndarray]:
     except MemoryError:
         raise UserError(f"{path} does not fit in memory. Close other programs.") from None
     except Exception as error:  # a damaged pickle can raise nearly anything
+        refuse_other_kind(path)
         raise UserError(
             f"{path} is truncated, damaged or not a pickle: {error}. Copy or download it again."
         ) from error

@@ -22,6 +22,8 @@ MAX_SHEET_CELLS = 30_000_000
 # The first bytes of each format.
 _XLSX_SIGNATURE = b"PK\x03\x04"
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+# An XLSX workbook with a password begins like XLS, and holds a stream of this name.
+_ENCRYPTED_STREAM = "EncryptedPackage".encode("utf-16-le")
 
 # A row's number, counting from 1, and its cells.
 NumberedRow = tuple[int, list[str]]
@@ -35,6 +37,8 @@ def is_workbook(content: bytes) -> bool:
 def read_sheets(path: Path, content: bytes) -> Iterator[list[NumberedRow]]:
     """Yield the rows of each visible sheet. Empty rows may be missing."""
     if content.startswith(_XLS_SIGNATURE):
+        if _ENCRYPTED_STREAM in content:
+            raise UserError(f"{path} is locked with a password. Save it without one.")
         return iter(_xls_sheets(path, content))
     return _xlsx_sheets(path, content)
 
