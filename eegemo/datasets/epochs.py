@@ -4,15 +4,18 @@ MNE is never imported here: the object is recognised by its attributes. `argumen
 user's call refers to the object, such as `epochs['01']`, for messages.
 """
 
+import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from eegemo.core.errors import UserError, choices_hint, warn
-from eegemo.core.text import listed
+from eegemo.core.text import counted, listed
 from eegemo.datasets.arguments import factor_cells, facts_of
 from eegemo.datasets.base import Cell
+from eegemo.datasets.epoch_trials import MIN_BASELINE_SECONDS
 from eegemo.io.events import is_bad_span
 from eegemo.io.recording import Recording
 
@@ -66,17 +69,64 @@ def _channel_types(epochs: Any) -> dict[str, str]:
     return dict(zip(epochs.ch_names, epochs.get_channel_types(), strict=True))
 
 
-def epoch_facts(epochs: Any, argument: str, subject: Any, session: int) -> "pd.DataFrame":
+def epoch_labels(epochs: Any, argument: str, target: str | None, threshold: Any) -> Sequence[Any]:
+    """Return each epoch's class: its event's name, or what the metadata's column `target` gives."""
+    if target is None:
+        if threshold is not None:
+            raise UserError("threshold needs target, the metadata's column of ratings.")
+        class_names = {code: name for name, code in epochs.event_id.items()}
+        if len(class_names) < len(epochs.event_id):
+            raise UserError(
+                f"{argument}.event_id gives one code two names. Keep one for each class."
+            )
+        return [class_names[code] for code in epochs.events[:, 2]]
+
+    column = _metadata_column(epochs, argument, "target", target)
+    if column.isna().any():
+        raise UserError(
+            f"{argument}.metadata lacks {target} for {counted(int(column.isna().sum()), 'epoch')}. "
+            f"Fill it in, or drop them with epochs[epochs.metadata[{target!r}].notna()]."
+        )
+    is_numeric = column.dtype.kind in "iuf"
+    if threshold is None:
+        if is_numeric and (column % 1).any():
+            raise UserError(f"target: {target} holds ratings. Cut them, as with threshold=5.")
+        return column.tolist()
+    if not isinstance(threshold, numbers.Real) or not math.isfinite(threshold):
+        raise UserError(f"threshold must be a number, not {threshold!r}.")
+    if not is_numeric:
+        raise UserError(f"{argument}.metadata has text in {target}. Correct it, or drop threshold.")
+    return ["high" if rating > threshold else "low" for rating in column]
+
+
+def _metadata_column(epochs: Any, argument: str, key: str, name: Any) -> "pd.Series":
+    """Return the column of the metadata that the argument `key` names, or refuse that name."""
+    present = [] if epochs.metadata is None else list(epochs.metadata)
+    if name not in present:
+        hint = choices_hint(str(name), map(str, present)) if present else "Add it there."
+        raise UserError(f"{key}: {argument}.metadata has no column {name}. {hint}")
+    return epochs.metadata[name]
+
+
+def baseline_samples(epochs: Any, argument: str) -> int:
+    """Count an epoch's samples before time zero, and refuse too few for a baseline and a trial."""
+    sfreq = epochs.info["sfreq"]
+    n_samples = round(-epochs.tmin * sfreq)
+    if not round(MIN_BASELINE_SECONDS * sfreq) <= n_samples < len(epochs.times) - 1:
+        raise UserError(
+            f"baseline=True needs epochs from -{MIN_BASELINE_SECONDS:g} s or earlier to after time "
+            f"zero, and {argument} runs from {epochs.tmin:.4g} to {epochs.tmax:.4g} s. Cut them "
+            "so, or drop baseline."
+        )
+    return n_samples
+
+
+def epoch_facts(epochs: Any, labels: Sequence[Any], subject: Any, session: int) -> "pd.DataFrame":
     """Return each epoch's label, session, stimulus and position, as `facts_of` does.
 
     If the epochs' metadata have a column `session`, `stimulus` or `position`, that column is used.
     """
-    class_names = {code: name for name, code in epochs.event_id.items()}
-    if len(class_names) < len(epochs.event_id):
-        raise UserError(f"{argument}.event_id gives one code two names. Keep one for each class.")
-    onsets, _, codes = epochs.events.T
-    labels = [class_names[code] for code in codes]
-
+    onsets = epochs.events[:, 0]
     # An EpochsArray without real events numbers its epochs 0, 1, 2, …, which is not a time.
     has_real_onsets = (np.abs(np.diff(onsets)) > 1).any()
     facts = {"session": session, "stimulus": None, "position": onsets if has_real_onsets else None}
@@ -100,12 +150,8 @@ def epoch_factors(epochs: Any, argument: str, subject: Any, factors: Any) -> dic
                 )
             columns[name] = [by_subject[subject]] * n_epochs
     elif factors is not None:
-        present = [] if epochs.metadata is None else list(epochs.metadata)
         for name in np.atleast_1d(factors).tolist():
-            if name not in present:
-                hint = choices_hint(str(name), map(str, present)) if present else "Add it there."
-                raise UserError(f"factors: {argument}.metadata has no column {name}. {hint}")
-            columns[name] = epochs.metadata[name]
+            columns[name] = _metadata_column(epochs, argument, "factors", name)
     return factor_cells(columns, n_epochs, "epoch")
 
 

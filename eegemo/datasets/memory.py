@@ -42,9 +42,11 @@ from eegemo.datasets.base import (
     columns_from,
 )
 from eegemo.datasets.epochs import (
+    baseline_samples,
     channel_labels,
     epoch_factors,
     epoch_facts,
+    epoch_labels,
     epoch_recordings,
     usable_epochs,
     warn_of_bad_channels,
@@ -168,8 +170,16 @@ class Trials:
         self._require_microvolts("x")
 
     @classmethod
-    def from_epochs(cls, epochs: Mapping[Any, Any], *, factors: Any = None) -> Self:
-        """Take each MNE epoch as a trial, of the class that `event_id` names.
+    def from_epochs(
+        cls,
+        epochs: Mapping[Any, Any],
+        *,
+        factors: Any = None,
+        target: str | None = None,
+        threshold: float | None = None,
+        baseline: bool = False,
+    ) -> Self:
+        """Take each MNE epoch as a trial, of the class that `event_id` or the metadata name.
 
         Volts become microvolts. The events give the trials' order, and the columns `session`,
         `stimulus` and `position` of any metadata are used.
@@ -178,6 +188,10 @@ class Trials:
             epochs: Each subject's `mne.Epochs`, or a list of them with one for each session.
             factors: Columns of the metadata that might go with the class, such as `["site"]`. Or
                 a value for each subject, as in `{"site": {"01": "Oslo"}}`.
+            target: The column of the metadata that gives the classes, in place of the events.
+            threshold: Cuts the ratings in that column into `low` and `high`, which are above it.
+            baseline: Take what comes before time zero as the trial's baseline, as with a file of
+                epochs. Otherwise it is a part of the trial.
 
         Examples:
             >>> import mne
@@ -199,7 +213,13 @@ class Trials:
             has_sessions = isinstance(subject_epochs, list | tuple) and len(subject_epochs) > 0
             sessions = subject_epochs if has_sessions else [subject_epochs]
             for session, session_epochs in enumerate(sessions, start=1):
-                trials._add_epochs(session_epochs, subject, session, factors)
+                argument = f"epochs[{subject!r}]"
+                usable = usable_epochs(session_epochs, argument)
+                labels = epoch_labels(usable, argument, target, threshold)
+                facts = epoch_facts(usable, labels, subject, session)
+                columns = epoch_factors(usable, argument, subject, factors)
+                n_baseline = baseline_samples(usable, argument) if baseline else 0
+                trials._add_epochs(usable, argument, facts, columns, n_baseline)
         trials._require_microvolts("epochs")
         return trials
 
@@ -281,17 +301,20 @@ class Trials:
             labels.update(str(view.trial.label) for view in subject_trials)
         return in_class_order(labels)
 
-    def _add_epochs(self, epochs: Any, subject: Any, session: int, factors: Any) -> None:
-        """Add a trial for each epoch of one `mne.Epochs`."""
-        argument = f"epochs[{subject!r}]"
-        epochs = usable_epochs(epochs, argument)
+    def _add_epochs(
+        self,
+        epochs: Any,
+        argument: str,
+        facts: "pd.DataFrame",
+        factors: Mapping[str, Sequence[Cell]],
+        n_baseline: int,
+    ) -> None:
+        """Add a trial for each epoch of one `mne.Epochs`. The arguments are `_add_trials`'s."""
         labels = channel_labels(epochs)
         montage = _Montage.of(list(labels.values()), argument)
         warn_of_bad_channels(epochs, argument)
-        facts = epoch_facts(epochs, argument, subject, session)
         recordings = epoch_recordings(epochs, labels)
-        columns = epoch_factors(epochs, argument, subject, factors)
-        self._add_trials(facts, columns, recordings, [montage] * len(recordings))
+        self._add_trials(facts, factors, recordings, [montage] * len(recordings), n_baseline)
 
     def _add_trials(
         self,
@@ -299,6 +322,7 @@ class Trials:
         factors: Mapping[str, Sequence[Cell]],
         signals: Sequence[Any],
         selections: Sequence["_Montage | np.ndarray"],
+        n_baseline: int = 0,
     ) -> None:
         """Add a trial for each row of `facts`.
 
@@ -310,6 +334,7 @@ class Trials:
             factors: Each factor's cell for each trial.
             signals: Each trial's `Recording` or `FeatureRows`.
             selections: The part of its signal that each trial uses, as in `_TrialView`.
+            n_baseline: How many of each signal's first samples are its baseline.
         """
         has_numbers = "trial" in facts and facts["trial"].str.fullmatch(_TRIAL_NUMBER).all()
         positions_by_session = facts.groupby(["subject", "session"])["position"]
@@ -333,7 +358,7 @@ class Trials:
                 position=None if np.isnan(position) else position,
             )
             cells = {name: column[index] for name, column in factors.items()}
-            view = _TrialView(trial, selections[index], cells)
+            view = _TrialView(trial, selections[index], cells, n_baseline)
             self._by_subject.setdefault(row["subject"], []).append(view)
 
     def _require_microvolts(self, argument: str) -> None:
@@ -490,11 +515,13 @@ class _TrialView:
         trial: The trial, with all channels of a `Recording` or all windows of `FeatureRows`.
         selection: For a `Recording`, its montage. For `FeatureRows`, this trial's windows' indices.
         factors: Its cell for each of the user's factors. No feature depends on them.
+        n_baseline: How many of a `Recording`'s first samples are the baseline, and not the trial.
     """
 
     trial: Trial
     selection: _Montage | np.ndarray
     factors: Mapping[str, Cell]
+    n_baseline: int = 0
 
     def current(self) -> Trial:
         """Return the trial with the selected values, as the array holds them now."""
@@ -505,7 +532,10 @@ class _TrialView:
         eeg = whole.data[list(montage.eeg.values())].astype(np.float64, copy=False)
         auxiliary = {name: whole.data[row].astype(float) for name, row in montage.auxiliary.items()}
         signal = Recording(eeg, list(montage.eeg), whole.sfreq, auxiliary, _stored_events(whole))
-        return replace(self.trial, signal=signal)
+        if not self.n_baseline:
+            return replace(self.trial, signal=signal)
+        baseline = signal.read(stop=self.n_baseline)
+        return replace(self.trial, signal=signal.read(start=self.n_baseline), baseline=baseline)
 
     def values(self) -> np.ndarray:
         """Return the trial's part of the user's array: all its channels, or its own windows."""
@@ -522,6 +552,8 @@ class _TrialView:
             facts += [self.selection, whole.sfreq, _stored_events(whole)]
         else:
             facts += [whole.channels, whole.planes, whole.seconds]
+        if self.n_baseline:
+            facts.append(self.n_baseline)
         values = self.values()
         description = repr([facts, values.shape, values.dtype])
         digest.update(description.encode(errors="replace"))
@@ -575,7 +607,9 @@ class InMemory(Dataset):
             if can_split_trials(class_sizes.values()):
                 split_unit = "trial"
         preprocess = {} if self.features else dict(PREPROCESS)
-        return Defaults(split_unit=split_unit, preprocess=preprocess)
+        first_subjects_trials = next(iter(self.trials._by_subject.values()))
+        has_baseline = first_subjects_trials[0].n_baseline > 0
+        return Defaults(split_unit=split_unit, preprocess=preprocess, has_baseline=has_baseline)
 
     def classes(self) -> Sequence[str]:
         """Return the distinct labels that the user gave, sorted."""
