@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from eegemo.cli.info_epochs import epoch_facts
 from eegemo.core.text import listed
 from eegemo.io.reader import RecordingFile
 from eegemo.preprocessing.dropouts import repair
@@ -35,7 +36,9 @@ def show_recording(recording: RecordingFile) -> None:
     }
     if events:
         facts["Events"] = f"{events.total()} ({tallied(events)})"
-    if break_times:
+    if recording.epochs:
+        facts |= epoch_facts(recording.epochs)
+    elif break_times:
         break_list = listed(break_times, _MAX_BREAKS_NAMED)
         facts["Breaks"] = f"{len(break_times)} (at {break_list} s)"
     facts["Notes"] = " ".join(recording.notes)

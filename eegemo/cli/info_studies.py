@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eegemo.analysis.bids_study import BidsStudy
+from eegemo.cli.info_epochs import epoch_facts, keys_for_epochs, metadata_advice
 from eegemo.cli.info_states import find_state_column
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import listed, natural_key, shell_line
@@ -27,6 +28,7 @@ from eegemo.datasets.manifest import Manifest
 from eegemo.datasets.path_pattern import PathPattern, propose_pattern
 from eegemo.datasets.publishes_features import FEATURE_KEYS, PublishesFeatures
 from eegemo.datasets.recognition import read_all
+from eegemo.io.epochs import Epochs
 from eegemo.reporting.bids_wording import describe_bids
 from eegemo.reporting.facts import MAX_MARKERS, count_and_names, fact_block, tallied
 from eegemo.reporting.suggestions import (
@@ -117,16 +119,22 @@ def show_manifest(path: Path, reading: Reading) -> None:
         "Markers": tallied(marker_counts, MAX_MARKERS) or "none",
         "Columns": ", ".join(columns),
     }
+    epochs = _inspect_first_file(rows[0].path, reading).epochs
+    if epochs:
+        facts["First file"] = epochs.describe()
     print(fact_block(f"{path}: a manifest with no label column", facts))
 
     overrides = ["dataset=manifest", override("dataset.root", path), *reading_overrides(reading)]
     trial_keys = None if "events" in columns else keys_for_markers(markers_of_rows)
-    if trial_keys:
+    if epochs:
+        trial_keys = keys_for_epochs(epochs)
+    if trial_keys or (epochs and trial_keys is not None):
         print(suggest_training([*overrides, *trial_keys], len(subjects)))
         return
     label_sources = {
         "Markers": CHOOSE_EVENTS if marker_counts else None,
         "Later markers": USE_LATER_EVENTS if marker_counts else None,
+        "Metadata": metadata_advice(epochs),
         "A column": "name it label, or choose it with dataset.target",
         "Your table": _JOIN_A_TABLE,
     }
@@ -162,6 +170,10 @@ def show_folder(root: Path, reading: Reading) -> None:
     if paths_have_labels and first_file.was_read:
         print(suggest_training(overrides, n_subjects=len(matches.values["subject"])))
         return
+    epoch_keys = keys_for_epochs(first_file.epochs)
+    if proposal and epoch_keys is not None:
+        print(suggest_training([*overrides, *epoch_keys], len(matches.values["subject"])))
+        return
     if not paths_have_labels:
         states = find_state_column(root / example, reading)
         if states:
@@ -170,6 +182,7 @@ def show_folder(root: Path, reading: Reading) -> None:
             "A column": states.describe() if states else None,
             "Paths": "write {subject} and {label} in dataset.pattern where the paths have them",
             "Markers": CHOOSE_EVENTS if first_file.has_markers else None,
+            "Metadata": metadata_advice(first_file.epochs),
             "Your table": _JOIN_A_TABLE,
             "A schedule": "dataset.labels=TABLE with start, end and label cuts every recording",
         }
@@ -225,6 +238,7 @@ class _FirstFile(NamedTuple):
     facts: dict[str, str]
     was_read: bool
     has_markers: bool
+    epochs: Epochs | None = None
 
 
 def _inspect_first_file(path: Path, reading: Reading) -> _FirstFile:
@@ -240,4 +254,6 @@ def _inspect_first_file(path: Path, reading: Reading) -> _FirstFile:
         "Its channels": count_and_names(signal.channels),
         "Its markers": tallied(markers, MAX_MARKERS),
     }
-    return _FirstFile(facts, was_read=True, has_markers=bool(markers))
+    if signal.epochs:
+        facts |= epoch_facts(signal.epochs)
+    return _FirstFile(facts, was_read=True, has_markers=bool(markers), epochs=signal.epochs)

@@ -23,8 +23,16 @@ from eegemo.core.errors import UserError, warn
 from eegemo.data.pipeline import Extraction, Pipeline, unbroken_spans
 from eegemo.datasets.bids.signal import Reading
 from eegemo.electrodes.channels import MissingChannelsError
+from eegemo.io.epochs import Epochs
 from eegemo.io.recording import Excerpt, Signal, as_signal, breaks_of, excerpt
 from eegemo.prediction.electrode_quality import after_cleaning, describe_faults, judge_electrodes
+from eegemo.prediction.epochs import (
+    epoch_numbers,
+    epochs_of,
+    from_time_zero,
+    have_baselines,
+    own_baseline,
+)
 from eegemo.prediction.predictor import (
     AnyPredictor,
     Predictor,
@@ -63,6 +71,7 @@ class RecordingFeatures:
         step_seconds: How much new signal each window brings. For whole trials, their length.
         amplitude: The typical channel's standard deviation after preprocessing, in µV.
         bad_electrodes: The verdict on each electrode that is bad.
+        epochs: The recording's epochs, if it is not continuous.
     """
 
     x: np.ndarray
@@ -72,6 +81,7 @@ class RecordingFeatures:
     step_seconds: float
     amplitude: float
     bad_electrodes: dict[str, Verdict]
+    epochs: Epochs | None = None
 
 
 def extract_features(
@@ -90,10 +100,20 @@ def extract_features(
     """
     recording = _open_recording(model, recording)
     name = name_of(recording)
-    baseline = settle_baseline(model, baseline)
+    epochs = epochs_of(recording)
+    if baseline is not None or not (epochs and have_baselines(epochs)):
+        baseline = settle_baseline(model, baseline)
     excerpts, baseline_signal = _split_off_baseline(recording, baseline, span, name)
+    if epochs:
+        excerpts = from_time_zero(excerpts, epochs)
 
     extractions = _extract_excerpts(model, excerpts, baseline_signal, filtered, name)
+    if not extractions and epochs:
+        raise UserError(
+            f"{name} holds {epochs.describe()}, and none that is asked for has a window of "
+            f"{model.window_seconds:g} s after time zero. Cut longer epochs, or train with a "
+            "shorter window.seconds."
+        )
     if not extractions:
         outside = ", outside its baseline," if isinstance(baseline_signal, Excerpt) else ""
         unbroken = " between any two breaks" if breaks_of(recording) else ""
@@ -110,7 +130,8 @@ def extract_features(
     if bad_electrodes:
         bad_electrodes_text = _describe_bad_electrodes(model, {name: bad_electrodes})
 
-    require_baseline_signal(extractions[0], name)
+    for extraction in extractions:
+        require_baseline_signal(extraction, name)
     is_usable = _usable_windows(extractions, name, bad_electrodes_text)
     x = np.concatenate([extraction.x for extraction in extractions])[is_usable]
     starts = np.concatenate([extraction.starts for extraction in extractions])
@@ -129,6 +150,7 @@ def extract_features(
         step_seconds=windowing.step_seconds or seconds / len(starts),
         amplitude=extractions[-1].amplitude,
         bad_electrodes=bad_electrodes,
+        epochs=epochs,
     )
 
 
@@ -157,7 +179,10 @@ def predict_windows(
         long_stay = LongStay(model, name)
         for answer in probabilities:
             long_stay.add(answer, seconds)
-    return answer_table(starts, probabilities, model.classes), model_after
+    table = answer_table(starts, probabilities, model.classes)
+    if features.epochs:
+        table["epoch"] = epoch_numbers(starts, features.epochs)
+    return table, model_after
 
 
 def in_answers(model: Predictor, features: RecordingFeatures, name: str) -> RecordingFeatures:
@@ -245,7 +270,7 @@ def _extract_excerpts(
     for part in excerpts:
         try:
             pipeline = _pipeline_for(model, part, filtered)
-            extraction = pipeline.extract(part, baseline, name)
+            extraction = pipeline.extract(part, baseline or own_baseline(part), name)
         except MissingChannelsError as error:
             raise explain_missing(error) from None
         if extraction is not None:

@@ -1,5 +1,7 @@
 """Epochs from MNE's files and EEGLAB's as trials: their edges, classes, numbers and links."""
 
+import shlex
+
 import mne
 import numpy as np
 import pytest
@@ -23,7 +25,8 @@ from tests.support.epochs import (
 pytestmark = pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 
 BOTH = pytest.mark.parametrize("ending", ["-epo.fif", ".set"])
-TRAINING = ["feature=de", "model=ridge", "split=loso", "report=false"]
+RIDGE = ["feature=de", "model=ridge"]
+TRAINING = [*RIDGE, "split=loso", "report=false"]
 VALENCE = [2.5, 7, 8, 1, 6.5, 3, 4, 9]
 
 
@@ -222,7 +225,7 @@ def test_dropped_epochs_are_accounted_for_and_shift_no_label(tmp_path, ending):
     labels = write_labels(tmp_path, enumerate("abcdefgh", start=1))
     assert classes_in(study(tmp_path, ending, labels=labels)) == list("abdefg")
 
-    account = eegemo.configure(*words(tmp_path, ending), "feature=de").windows().account
+    account = eegemo.configure(*words(tmp_path, ending), *RIDGE).windows().account
     (entry,) = [entry for entry in account if entry["kind"] == "trial" and not entry["used"]]
     assert entry["names"] == ["1/1/3", "1/1/8"]
     assert ("EEGLAB" if ending == ".set" else "MNE (USER)") in entry["reason"]
@@ -247,6 +250,23 @@ def test_a_table_is_refused_where_the_file_does_not_say_which_epochs_are_gone(tm
     labels = write_labels(tmp_path, enumerate("abcdefgh", start=1))
     with pytest.raises(UserError, match=r"has a trial 8 for subject 1, .* only 7 epochs"):
         study(tmp_path, ending, labels=labels).sources()
+
+
+def test_an_epoch_that_is_marked_for_rejection_keeps_its_number_and_is_left_out(tmp_path):
+    write_set(tmp_path / "s1.set", 1, reject={"rejmanual": np.arange(8) == 2})
+    account = eegemo.configure(*words(tmp_path, ".set"), *RIDGE).windows().account
+    (entry,) = [entry for entry in account if entry["kind"] == "trial" and not entry["used"]]
+    assert entry["names"] == ["1/1/3"]
+
+
+def test_later_markers_end_and_rate_the_trial_of_their_own_epoch(tmp_path):
+    # The second epoch has no such markers, and must not take those of the third.
+    later = mne.Annotations([4, 4.5, 14.5, 14.75], 0, ["stop", "good", "stop", "poor"])
+    save(mne_epochs(1, CLASSES[:3], annotations=later), tmp_path / "s1-epo.fif")
+    keys = {"events": ["fear", "calm"], "end_event": "stop", "answers": ["good", "poor"]}
+    trials = trials_in(study(tmp_path, "-epo.fif", **keys))
+    assert [trial.label for trial in trials] == ["good", None, "poor"]
+    assert [trial.signal.n_samples for trial in trials] == [RATE, 2 * RATE + 1, 1.5 * RATE]
 
 
 def test_events_at_which_no_epoch_was_cut_take_no_number(tmp_path):
@@ -313,3 +333,74 @@ def test_the_manifest_of_a_check_reads_back_with_its_links(tmp_path, cli, ending
 
     manifest = Manifest.parse({"root": tmp_path / "c/trials.csv"}, "dataset")
     assert facts(manifest) == facts(study(tmp_path / "study", ending))
+
+
+def trials_in_memory(epochs, **arguments):
+    data = eegemo.Trials.from_epochs({"1": epochs}, **arguments)
+    return trials_in(eegemo.configure(*RIDGE, data=data).dataset)
+
+
+def test_from_epochs_takes_classes_from_the_metadata():
+    metadata = {"emotion": CLASSES, "valence": VALENCE, "gap": [None, *CLASSES[1:]]}
+    epochs = mne_epochs(1, ["clip"] * 8, metadata=metadata)
+    assert [trial.label for trial in trials_in_memory(epochs, target="emotion")] == CLASSES
+    rated = trials_in_memory(epochs, target="valence", threshold=4)
+    assert [trial.label == "high" for trial in rated] == [value > 4 for value in VALENCE]
+    for arguments, message in [
+        ({"target": "emotoin"}, "no column emotoin.*emotion"),
+        ({"target": "valence"}, "holds ratings"),
+        ({"target": "gap"}, "lacks gap for 1 epoch"),
+        ({"target": "emotion", "threshold": 5}, "has text in emotion"),
+        ({"threshold": 5}, "needs target"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            trials_in_memory(epochs, **arguments)
+
+
+def test_from_epochs_gives_the_windows_of_the_file_if_it_takes_the_baseline(tmp_path):
+    epochs = mne_epochs(1)
+    save(epochs, tmp_path / "s1-epo.fif")
+    from_file = eegemo.configure(*words(tmp_path, "-epo.fif"), *RIDGE).windows()
+    data = eegemo.Trials.from_epochs({"1": epochs}, baseline=True)
+    in_memory = eegemo.configure(*RIDGE, data=data).windows()
+    np.testing.assert_allclose(in_memory.x, from_file.x, atol=1e-5)
+    assert_cut(trials_in_memory(epochs)[0].signal, 2, 5 + 1 / RATE)
+    with pytest.raises(UserError, match=r"runs from -0\.25 to 2 s"):
+        trials_in_memory(mne_epochs(1, tmin=-0.25), baseline=True)
+
+
+@pytest.mark.slow
+def test_info_describes_mne_epochs_and_prints_a_command_that_runs(tmp_path, cli):
+    folder = tmp_path / "study"
+    for subject in (1, 2, 3):
+        epochs = mne_epochs(subject, ["clip"] * 8, metadata={"emotion": CLASSES})
+        save(epochs.drop([0], verbose="error"), folder / f"s{subject}-epo.fif")
+    printed = " ".join(cli("info", folder / "s1-epo.fif").ok().out.split())
+    for fact in ("7 epochs from -1 to 2.008 s", "emotion (calm ×4, fear ×3)", "dropped in MNE"):
+        assert fact in printed
+
+    command = shlex.split(cli("info", folder).ok().out.splitlines()[-1])
+    assert "dataset.target=emotion" in command
+    cli(*command[1:], "report=false", f"out={tmp_path / 'run'}").ok()
+
+
+@pytest.mark.slow
+@BOTH
+def test_predict_answers_for_each_epoch_as_training_saw_it(tmp_path, cli, ending):
+    paths = [write(tmp_path / "study", ending, subject, removed=[2]) for subject in (1, 2)]
+    keys = [*words(tmp_path / "study", ending), *TRAINING, "normalize=train"]
+    experiment = eegemo.configure(*keys, f"out={tmp_path / 'run'}")
+    eegemo.evaluate(experiment)
+    (model_file,) = (tmp_path / "run").glob("*.safetensors")
+    model = eegemo.load_model(model_file)
+    assert model.pipeline.needs_baseline
+
+    table = model.predict(paths[0])
+    assert table["epoch"].tolist() == np.repeat([1, 2, 4, 5, 6, 7, 8], 2).tolist()
+    signal = eegemo.Recording(continuous(1), NAMES, RATE)
+    onset = onsets_every(5)[3] * RATE
+    alone = model.predict(
+        signal.read(None, onset, onset + 2 * RATE), signal.read(None, onset - RATE, onset)
+    )
+    np.testing.assert_allclose(table[table["epoch"] == 4]["p_fear"], alone["p_fear"], atol=1e-4)
+    assert "7 epochs, of 14 windows" in cli("predict", model_file, paths[0]).ok().out

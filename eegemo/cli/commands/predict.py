@@ -206,6 +206,8 @@ def _predict_recordings(
 
 def _summarize(table: pd.DataFrame, model: TrainedModel) -> str:
     """Name one recording's likeliest class, and give the share of its windows in each class."""
+    if "epoch" in table:  # Epochs differ in class, so the file has no one answer.
+        return _summarize_epochs(table, model)
     mean_probabilities = {name: table[f"p_{name}"].mean() for name in model.classes}
     likeliest = max(model.classes, key=lambda name: mean_probabilities[name])
     shares = []
@@ -216,6 +218,14 @@ def _summarize(table: pd.DataFrame, model: TrainedModel) -> str:
         f"{likeliest} (mean probability {mean_probabilities[likeliest]:.2f}); "
         f"{len(table)} windows: {', '.join(shares)}"
     )
+
+
+def _summarize_epochs(table: pd.DataFrame, model: TrainedModel) -> str:
+    """Count the epochs by their likeliest class."""
+    columns = [f"p_{name}" for name in model.classes]
+    likeliest = table.groupby("epoch")[columns].mean().idxmax(axis=1)
+    counts = [f"{name} {(likeliest == f'p_{name}').sum()}" for name in model.classes]
+    return f"{len(likeliest)} epochs, of {len(table)} windows: {', '.join(counts)}"
 
 
 def _write_table(predictions: pd.DataFrame, out: Path | None) -> None:
