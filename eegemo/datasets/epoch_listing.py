@@ -8,13 +8,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from eegemo.core.account import note_left_out
+from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import UserError
 from eegemo.core.text import counted, listed
-from eegemo.datasets.cells import LABEL, number_in, value_of, with_cells, with_standard_keys
+from eegemo.datasets.cells import KEYS, LABEL, number_in, value_of, with_cells, with_standard_keys
 from eegemo.datasets.epoch_trials import EpochTrial, overlapping_groups
 from eegemo.datasets.labels import Target
 from eegemo.datasets.listing import ListedTrial, number_trials
+from eegemo.datasets.table_account import note_unused_trials
 from eegemo.io.epochs import Epochs
 from eegemo.io.text.table import Row, Table, column_name
 
@@ -22,6 +23,7 @@ from eegemo.io.text.table import Row, Table, column_name
 EVENT = "event"
 # What the account and a `label_rule` call the table within a file of epochs.
 METADATA = "the epochs' metadata"
+_DESCRIBING_COLUMNS = ("session", "run", "trial", "stimulus", "position")
 
 
 def without_later_parts(
@@ -43,11 +45,14 @@ def note_on_joined_epochs(epochs: Epochs) -> str:
 
 def with_metadata(
     trials: Sequence[EpochTrial], epochs_by_path: Mapping[Path, Epochs], states_sessions: bool
-) -> list[EpochTrial]:
+) -> tuple[list[EpochTrial], list[str]]:
     """Give the trials their epochs' metadata, in the columns that their rows leave open.
 
     Args:
         states_sessions: Whether the study's rows give the sessions.
+
+    Returns:
+        The trials, and the columns that may give classes or factors. The rest are accounted for.
     """
     table = _metadata_table(trials, epochs_by_path)
     _require_one_subject_each(trials, table)
@@ -59,18 +64,22 @@ def with_metadata(
             stated.add(name)
     overruled = [name for name in table.columns if name in stated]
     note_left_out("column", overruled, "given by the paths, manifest or events too", METADATA)
+    open_columns = [name for name in table.columns if name not in stated]
+    describing = [name for name in open_columns if name in _DESCRIBING_COLUMNS]
+    note_used("column", describing, "to describe the trials", METADATA)
 
     joined = []
     for (trial, index), row in zip(trials, table.rows, strict=True):
         if trial.is_epoch and index is not None:
-            cells = {name: row[name] for name in table.columns if name not in stated}
+            cells = {name: row[name] for name in open_columns}
             label = cells.pop(LABEL, "") or trial.label
             stimulus = cells.pop("stimulus", "") or trial.stimulus
             session = cells.pop("session", "") or trial.session
             trial = replace(trial, label=label, stimulus=stimulus, session=session)
             trial = with_cells(trial, cells)
         joined.append(EpochTrial(trial, index))
-    return _dropped_in_neighbours_sessions(joined)
+    value_columns = [name for name in open_columns if name not in describing]
+    return _dropped_in_neighbours_sessions(joined), value_columns
 
 
 def _metadata_table(trials: Sequence[EpochTrial], epochs_by_path: Mapping[Path, Epochs]) -> Table:
@@ -217,9 +226,21 @@ def default_target(trials: Sequence[ListedTrial]) -> Target | None:
     return None
 
 
+def require_valence(trials: Sequence[ListedTrial]) -> None:
+    """Refuse epochs whose events give no classes, unless they have the default rating."""
+    columns = dict.fromkeys(name for trial in trials for name in trial.columns if name not in KEYS)
+    if "valence" in columns or not all(trial.is_epoch for trial in trials):
+        return
+    event = next((trial.event for trial in trials if trial.event), None)
+    cause = f"all have the event {event}" if event else "have no event at time zero"
+    remedy = "Join a table with dataset.labels, or name later markers with dataset.events"
+    if columns:
+        remedy = f"Choose the column that does with dataset.target: {listed(columns, most=12)}"
+    raise UserError(f"The epochs {cause}, which gives no classes. {remedy}.")
+
+
 def account_for_dropped(trials: Sequence[ListedTrial]) -> None:
     """Note each epoch that gives no trial, under the number that it would have had."""
     for trial in number_trials(trials):
         if trial.dropped:
-            name = f"{trial.subject}/{trial.session}/{trial.number}"
-            note_left_out("trial", [name], trial.dropped)
+            note_unused_trials([trial], trial.dropped)

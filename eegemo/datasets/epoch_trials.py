@@ -37,7 +37,7 @@ class EpochTrial(NamedTuple):
     """A listed trial, with the index of its epoch. That is None unless one epoch holds it."""
 
     trial: ListedTrial
-    index: int | None
+    epoch_index: int | None
 
 
 class _Anchor(NamedTuple):

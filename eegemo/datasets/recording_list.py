@@ -27,9 +27,11 @@ from eegemo.datasets.base import Source, Trial
 from eegemo.datasets.bids.signal import Reading, sidecar_details
 from eegemo.datasets.cutting import CutDataset
 from eegemo.datasets.epoch_listing import (
+    METADATA,
     account_for_dropped,
     default_target,
     note_on_joined_epochs,
+    require_valence,
     with_event_column,
     with_metadata,
     with_order_and_ties,
@@ -42,11 +44,13 @@ from eegemo.datasets.epoch_trials import (
     index_of_epoch,
     overlaps_are_real,
 )
-from eegemo.datasets.labels import AUTO, as_mapping, format_mapping
+from eegemo.datasets.labels import AUTO, Target, as_mapping, format_mapping
 from eegemo.datasets.listing import Details, ListedTrial, is_truncated
 from eegemo.datasets.markers import Marker, marker_key
 from eegemo.datasets.public import file_stamp
+from eegemo.datasets.rated import ratings_for
 from eegemo.datasets.study import NO_TARGET, StudyListing
+from eegemo.datasets.table_account import note_value_columns
 from eegemo.io.epochs import Epochs
 from eegemo.io.formats import EPOCH_ENDINGS, READERS, ending_of
 from eegemo.io.recording import Recording, Signal, excerpt
@@ -272,7 +276,7 @@ class RecordingList(CutDataset):
                 listed_epochs.append(EpochTrial(trial, None))
 
         states_sessions = any(row.session != "1" or "session" in row.columns for row in cut_rows)
-        listed_epochs = with_metadata(listed_epochs, epochs_by_path, states_sessions)
+        listed_epochs, columns = with_metadata(listed_epochs, epochs_by_path, states_sessions)
         trials, tie_notes = with_order_and_ties(listed_epochs, epochs_by_path, self._share_samples)
         account_for_dropped(trials)
 
@@ -281,7 +285,20 @@ class RecordingList(CutDataset):
             trials = with_event_column(trials)
             if self.target == AUTO and not any(row.label for row in listing.trials):
                 target = default_target(trials)
+                if target is None and not (self.labels or self.state_column):
+                    require_valence(trials)
+        self._note_metadata(columns, target)
         return StudyListing(trials, listing.details, [*dict.fromkeys(notes), *tie_notes], target)
+
+    def _note_metadata(self, columns: Sequence[str], target: Target | None) -> None:
+        """Note what the metadata's columns are used for. `target` is the epochs' own choice."""
+        table = self._label_table()
+        names = [target.name] if target else self._candidate_targets()
+        events_give_classes = self.target == AUTO and self._trials_start_at_markers
+        if events_give_classes or (table and self._target_in(table)):
+            names = []
+        class_columns = {column for name in names for column in ratings_for(name)}
+        note_value_columns(self, columns, class_columns, METADATA)
 
     def _cut_into_epochs(
         self, row: ListedTrial, epochs: Epochs, details: Details

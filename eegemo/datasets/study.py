@@ -182,6 +182,7 @@ class SpanDataset(LabelledDataset):
             raise UserError(f"No trial was found in {self.root}. {_first_notes(listing)}")
         notes = listing.notes + check_overlap(used_trials)
         uncut = [trial for trial in trials if trial.unused and trial.marked]
+        uncut = [trial for trial in uncut if not trial.dropped]  # Those have their own reasons.
         note_unused_trials(uncut, "it cannot be cut at its marker; a warning says why")
 
         target = listing.target

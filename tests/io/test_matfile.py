@@ -50,7 +50,7 @@ def test_a_missing_variable_is_named_beside_those_present(tmp_path):
     ("content", "cause"),
     [
         (b"", "is empty"),
-        (b"<html>Please sign in</html>" * 20, "not a MATLAB file"),
+        (b"<html>Please sign in</html>" * 20, "a web page"),
         (bytes(1000), "not a MATLAB file"),
         (b"MATLAB 5.0 MAT-file", "truncated"),
         (b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(500), r"7\.3.*-v7"),

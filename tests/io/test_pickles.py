@@ -110,7 +110,9 @@ def test_a_tiny_file_cannot_claim_much_memory(load, content):
 def test_empty_truncated_and_foreign_files_are_refused(load):
     with pytest.raises(UserError, match="is empty"):
         load(b"")
-    for content in (b"<html>", b"PK\x03\x04", *(OLD[:size] for size in range(1, len(OLD), 7))):
+    with pytest.raises(UserError, match="is a web page"):
+        load(b"<html>")
+    for content in (b"PK\x03\x04", *(OLD[:size] for size in range(1, len(OLD), 7))):
         with pytest.raises(UserError, match="truncated, damaged or not a pickle"):
             load(content)
 

@@ -8,6 +8,7 @@ import pytest
 
 import eegemo
 from eegemo import DataWarning, UserError
+from eegemo.core.account import collect_account
 from eegemo.datasets.folder import Folder
 from eegemo.datasets.manifest import Manifest
 from eegemo.io.reader import open_recording
@@ -89,7 +90,7 @@ def test_mne_epochs_give_36_trials_with_classes_from_the_metadata(tmp_path):
             {"Emotion": emotions},
         )
     assert classes_in(study(tmp_path, "-epo.fif", target="emotion")) == emotions * 3
-    with pytest.raises(UserError, match="emotion"):
+    with pytest.raises(UserError, match=r"all have the event clip.*dataset.target: emotion"):
         study(tmp_path, "-epo.fif").sources()
 
 
@@ -143,6 +144,10 @@ def test_ratings_factors_and_stimuli_come_from_the_metadata(tmp_path, ending):
     assert classes_in(dataset) == ["high" if value > 5 else "low" for value in VALENCE]
     assert dataset.columns_of(dataset.listed_trials())["room"] == fields["room"]
     assert [trial.stimulus for trial in trials_in(dataset)] == fields["stimulus"]
+    with collect_account() as account:
+        dataset.replace(factors=None).sources()
+    uses = {entry["names"][0]: entry["used"] for entry in account.to_list() if entry["where"]}
+    assert uses == {"valence": True, "stimulus": True, "room": False}
 
 
 def test_a_set_in_hdf5_has_its_metadata_and_dropped_epochs(tmp_path):
@@ -388,10 +393,10 @@ def test_info_describes_mne_epochs_and_prints_a_command_that_runs(tmp_path, cli)
 @BOTH
 def test_predict_answers_for_each_epoch_as_training_saw_it(tmp_path, cli, ending):
     paths = [write(tmp_path / "study", ending, subject, removed=[2]) for subject in (1, 2)]
-    keys = [*words(tmp_path / "study", ending), *TRAINING, "normalize=train"]
+    keys = [*words(tmp_path / "study", ending), *TRAINING, "normalize=train", "save=final"]
     experiment = eegemo.configure(*keys, f"out={tmp_path / 'run'}")
     eegemo.evaluate(experiment)
-    (model_file,) = (tmp_path / "run").glob("*.safetensors")
+    model_file = min((tmp_path / "run/models").iterdir())
     model = eegemo.load_model(model_file)
     assert model.pipeline.needs_baseline
 
@@ -400,7 +405,7 @@ def test_predict_answers_for_each_epoch_as_training_saw_it(tmp_path, cli, ending
     signal = eegemo.Recording(continuous(1), NAMES, RATE)
     onset = onsets_every(5)[3] * RATE
     alone = model.predict(
-        signal.read(None, onset, onset + 2 * RATE), signal.read(None, onset - RATE, onset)
+        signal.read(None, onset, onset + 2 * RATE), baseline=signal.read(None, onset - RATE, onset)
     )
     np.testing.assert_allclose(table[table["epoch"] == 4]["p_fear"], alone["p_fear"], atol=1e-4)
     assert "7 epochs, of 14 windows" in cli("predict", model_file, paths[0]).ok().out

@@ -29,17 +29,7 @@ def describe_epochs(
     shape: Epochs, n_epochs: int, events: Sequence[SetEvent], originals: Sequence[SetEvent]
 ) -> Epochs:
     """Return the epochs of a set, of which `shape` gives the length, time zero and rate."""
-    at_zero = defaultdict(list)
-    for event in events:
-        if math.isfinite(event.sample):
-            index = round((event.sample - shape.zero) / shape.length)
-            if abs(event.sample - shape.zero_of(index)) <= _MAX_SAMPLES_FROM_ZERO:
-                at_zero[index].append(event)
-    locking = []
-    for index in range(n_epochs):
-        zero = shape.zero_of(index)
-        locking.append(sorted(at_zero[index], key=lambda event: abs(event.sample - zero)))
-
+    locking = _events_at_zero(shape, n_epochs, events)
     places = _places_among_originals(locking, originals)
     kept = []
     for index, epoch_events in enumerate(locking):
@@ -54,6 +44,25 @@ def describe_epochs(
             kept.append(Epoch(index, names, None, cells))
     dropped = _dropped_epochs(places, originals)
     return Epochs(shape.length, shape.zero, shape.sfreq, kept, dropped)
+
+
+def _events_at_zero(
+    shape: Epochs, n_epochs: int, events: Sequence[SetEvent]
+) -> list[list[SetEvent]]:
+    """Return each epoch's events at time zero, the nearest first."""
+    # Where time zero lies outside the epochs, their events are put at the nearest edge.
+    zero = min(max(shape.zero, 0), shape.length - 1)
+    nearby = defaultdict(list)
+    for event in events:
+        if math.isfinite(event.sample):
+            index = round(event.sample) // shape.length
+            distance = abs(event.sample - index * shape.length - zero)
+            if distance <= _MAX_SAMPLES_FROM_ZERO:
+                nearby[index].append((distance, event))
+    return [
+        [event for _, event in sorted(nearby[index], key=lambda pair: pair[0])]
+        for index in range(n_epochs)
+    ]
 
 
 def _places_among_originals(
