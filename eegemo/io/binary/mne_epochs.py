@@ -56,8 +56,10 @@ def _metadata_cells(epochs: Any) -> list[dict[str, str]]:
     """Return each epoch's row of the metadata as text."""
     if epochs.metadata is None or epochs.metadata.empty:
         return [{} for _ in epochs.events]
-    rows = epochs.metadata.to_dict("records")
-    return [{str(name): metadata_text(value) for name, value in row.items()} for row in rows]
+    cells = []
+    for row in epochs.metadata.to_dict("records"):
+        cells.append({str(name): metadata_text(value) for name, value in row.items()})
+    return cells
 
 
 def joined_events(epochs: Any, layout: Epochs) -> list[Event]:
