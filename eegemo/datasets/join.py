@@ -25,6 +25,7 @@ from eegemo.datasets.cells import (
     KEYS,
     LABEL,
     name_key,
+    number_in,
     value_of,
     with_cells,
     with_standard_keys,
@@ -35,6 +36,8 @@ from eegemo.datasets.public import file_stamp
 from eegemo.io.text.table import Row, Table, read_table
 
 Identity = tuple[str, ...]
+# NumPy's `savetxt` writes even a subject or a trial like 1.000e+00.
+_WITH_EXPONENT = re.compile(r"\d([.,]\d+)?e\+\d\d")
 
 
 def read_label_table(path: Path, encoding: str | None, sort: bool = True) -> Table:
@@ -65,6 +68,8 @@ def _read_label_table(path: Path, encoding: str | None, sort: bool, _stamp: tupl
 def match_key(text: str) -> str:
     """Normalise a name for matching, so that `ses-01`, `01` and `1.0` are equal."""
     bare = re.sub(r"^(?:sub|ses|task|run)-", "", name_key(text))
+    if _WITH_EXPONENT.fullmatch(bare) and (number := number_in(bare)) is not None:
+        bare = f"{number:.15g}"
     return str(int(bare)) if bare.isdecimal() else bare
 
 

@@ -151,6 +151,8 @@ def test_ratings_with_exponents():
     keys = {"target": "valence", "threshold": 5}
     dataset = folder(labels=table("subject,trial,valence", *rows), **keys)
     assert classes_of(dataset) == ["low", "high"] * 3
+    in_every_column = ["trial;valence", "1.000e+00;2.500E+00", "2E+00;7.500E+00"]
+    assert classes_of(folder(labels=table(*in_every_column), **keys)) == ["low", "high"] * 3
     with pytest.raises(UserError, match="line 2: valence 'seven' is not a number"):
         folder(labels=table("subject,trial,valence", "01,1,seven", *rows[1:]), **keys).sources()
 

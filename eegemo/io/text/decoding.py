@@ -131,10 +131,12 @@ def _decodes_as(head: bytes, encoding: str) -> bool:
 def _number_pattern(decimal: str) -> re.Pattern[str]:
     """Return the pattern of a number that is written with this decimal mark."""
     grouped_digits = rf"[1-9]\d{{0,2}}(?:[{_THOUSANDS_MARK[decimal]}]\d{{3}})+"
-    with_whole_part = rf"(?:\d+|{grouped_digits})(?:[{decimal}]\d*)?"
+    fraction = rf"(?:[{decimal}]\d*)?"
     fraction_only = rf"[{decimal}]\d+"
     exponent = r"(?:[eE][+-]?\d+)?"
-    return re.compile(rf"[+-]?(?:{with_whole_part}|{fraction_only}){exponent}")
+    # Digits are never grouped before an exponent, so the point in 2.500E+00 is a decimal one.
+    ungrouped = rf"(?:\d+{fraction}|{fraction_only}){exponent}"
+    return re.compile(rf"[+-]?(?:{ungrouped}|{grouped_digits}{fraction})")
 
 
 _NUMBER_PATTERNS = {decimal: _number_pattern(decimal) for decimal in ".,"}
