@@ -44,7 +44,7 @@ NEEDS_TRIALS = (
     "The table does not say which rows come from one trial or recording. Neighbouring rows are "
     "nearly alike, so a split that divides them is leaky. A sound score needs a column trial, or "
     "a column subject and a split of whole subjects. If such a column has another name, set "
-    "dataset.columns={NAME:trial} or {NAME:subject}."
+    '"dataset.columns={NAME:trial}" or "dataset.columns={NAME:subject}".'
 )
 # A rating that has only these values has been cut into classes already.
 _CLASS_CODES = {"-1", "0", "1"}

@@ -31,7 +31,7 @@ def caveats(run: Run) -> list[str]:
     """Return the sentences to print under the run's scores, with their advice."""
     results = run.summary
     notes = [*_flag_advice(results), *results.notes]
-    if _is_table_without_trials(run):
+    if is_table_without_trials(run):
         notes.append(NEEDS_TRIALS)
     if underfitting := describe_underfitting(run):
         notes.append(underfitting)
@@ -109,7 +109,7 @@ def _with_advice(finding: str, results: Results, name: str, otherwise: str = "")
     return advised(finding, results.advice.get(name), otherwise)
 
 
-def _is_table_without_trials(run: Run) -> bool:
+def is_table_without_trials(run: Run) -> bool:
     """Whether a table's rows were shuffled, and no other split could be advised."""
     advice = run.summary.advice
     is_shuffled_table = run.summary.dataset == "table" and run.config["split"]["unit"] == "window"

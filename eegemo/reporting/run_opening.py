@@ -11,11 +11,12 @@ from eegemo.analysis.run_parts import RunParts
 from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION, FolderKind
 from eegemo.core.text import counted, listed
 from eegemo.datasets.base import study_name
+from eegemo.datasets.table import NEEDS_TRIALS
 from eegemo.evaluation.run import Run
 from eegemo.evaluation.stored_keys import command_on_run
 from eegemo.experiment.advice import Advice
 from eegemo.experiment.leaks import LEAKS
-from eegemo.reporting.caveats import caveats, describe_underfitting
+from eegemo.reporting.caveats import caveats, describe_underfitting, is_table_without_trials
 from eegemo.reporting.chance_wording import describe_score
 from eegemo.reporting.check_findings import (
     describe_class_differences,
@@ -83,7 +84,7 @@ def word_opening(run: Run, parts: RunParts) -> Opening:
 def further_caveats(run: Run, parts: RunParts, opening: Opening) -> list[str]:
     """Return the run's caveats without those that the verdict gives, or that its audit settles."""
     on_design = describe_factors(run.summary.goes_with_class)
-    given = " ".join([*opening.doubts, *on_design])
+    given = " ".join([*opening.doubts, *opening.next_steps, *on_design])
     # An audit gives the same finding with another command, so only first sentences are compared.
     notes = [note for note in caveats(run) if note.partition(". ")[0] not in given]
     if _has_older_interval(run, parts):
@@ -220,6 +221,8 @@ def _next_steps(run: Run, parts: RunParts) -> list[str]:
     steps = []
     for kind, purpose in _PURPOSES.items():
         line = command_on_run(run, kind)
-        if line and made[kind] is None:
+        if kind is AUDIT and is_table_without_trials(run):
+            steps.append(NEEDS_TRIALS)
+        elif line and made[kind] is None:
             steps.append(str(Advice(purpose, [], line)))
     return steps

@@ -377,6 +377,8 @@ def test_band_power_export_is_recognised_trained_on_and_explained(cli, monkeypat
         ("time,Fp1,Cz,O1,label", 4, False),
         ("time,ch1,ch2,ch3,label", 4, False),
         ("time,subject,valence,arousal,dominance,liking", 1000, False),
+        ("onset,duration,label,q1,q2,q3", 1000, False),
+        ("onset,label,q1,q2,q3", 1000, True),
     ],
 )
 def test_recordings_and_ratings_are_not_taken_for_features(tmp_path, header, step, expected):

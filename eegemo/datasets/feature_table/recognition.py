@@ -14,8 +14,9 @@ from eegemo.io.text.large_table import MAX_PEEKED_FILES, Layout, peek
 
 # A table of labels or a manifest has fewer columns of numbers than this that nothing explains.
 _MIN_FEATURES = 3
-# A manifest whose column of paths is misnamed has one of these.
-_NAMES_OF_PATHS = {"file", "filename"}
+# A list of events has one of these, and so does a manifest whose column of paths is misnamed.
+_NAMES_IN_LISTS = {"duration", "file", "filename"}
+_FRACTION = re.compile(r"[+-]?\d*[.,]\d+(?:e[+-]?\d+)?", re.IGNORECASE)
 # The last word of a recording's column may be its unit, or the first its kind.
 _WORDS_OF_SIGNALS = {"eeg", "raw", "uv", "μv", "µv", "mv", "v", "ref"}
 _SOCKET = re.compile(r"(?:e[ex]g|ch|chan|channel|e[ex]g channel)[\s_.]*\d+", re.IGNORECASE)
@@ -47,8 +48,20 @@ def _is_feature_table(path: Path) -> bool:
     has_bands = sum(map(names_band, names)) > 1
     if _has_signal(layout):
         return False
-    lists_files = not _NAMES_OF_PATHS.isdisjoint(map(str.lower, layout.names))
-    return has_bands or (has_class and len(names) >= _MIN_FEATURES and not lists_files)
+    lists_trials = not _NAMES_IN_LISTS.isdisjoint(map(str.lower, layout.names))
+    return has_bands or (
+        has_class and not lists_trials and _n_measures(layout, names) >= _MIN_FEATURES
+    )
+
+
+def _n_measures(layout: Layout, names: list[str]) -> int:
+    """Count those of these columns that hold a fraction, as names and most ratings do not."""
+    with_fraction = set()
+    for row in layout.first_rows:
+        for name, cell in zip(layout.names, row, strict=False):
+            if _FRACTION.fullmatch(cell):
+                with_fraction.add(name)
+    return len(with_fraction.intersection(names))
 
 
 def _has_signal(layout: Layout) -> bool:

@@ -36,6 +36,7 @@ _QUALITY = "a measure of contact or of the device"
 # A column with one of these words in its name is no feature.
 _WORDS_OF_OTHERS = {
     RATING: "valence arousal dominance liking familiarity rating score sam panas response answer "
+    "joy happiness sadness fear anger disgust surprise amusement tenderness inspiration "
     + " ".join(_CLASS_WORDS),
     "a marker": "marker markers event events trigger annotation elements",
     _QUALITY: "quality cq eq hsi battery contact impedance "
