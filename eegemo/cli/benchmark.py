@@ -21,7 +21,8 @@ from eegemo.cli.overrides import expand_sweep, key_of, split_override, with_choi
 from eegemo.cli.sweep import Sweep, report_failure
 from eegemo.cli.sweep_folder import SummaryFile
 from eegemo.core.errors import UserError, collect_warnings, warn
-from eegemo.core.text import listed, to_type
+from eegemo.core.quoting import to_type
+from eegemo.core.text import listed
 from eegemo.datasets.noise_shapes import NOISE_OF
 from eegemo.evaluation.run import REPORT, RESULTS, load_run
 from eegemo.evaluation.run_folder import RunFolder

@@ -17,8 +17,9 @@ from eegemo.analysis.benchmark.suite import Method, Suite
 from eegemo.cli.foreign_keys import Choices, field_set_by
 from eegemo.cli.overrides import expand_sweep, key_of, split_override, with_choices
 from eegemo.core.errors import UserError, choices_hint
+from eegemo.core.quoting import literal
 from eegemo.core.registry import Component
-from eegemo.core.text import listed, literal
+from eegemo.core.text import listed
 from eegemo.features.base import Feature
 from eegemo.models.base import Model
 

@@ -19,7 +19,8 @@ from rich.progress import (
 from rich.table import Table
 
 from eegemo.analysis.comparison import ProtocolGroup
-from eegemo.core.text import counted, to_type
+from eegemo.core.quoting import to_type
+from eegemo.core.text import counted
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import study_name, trained_on
 from eegemo.evaluation.flags import Flags

@@ -45,8 +45,8 @@ from eegemo.cli.option_lists import fused_features, require_used_whole
 from eegemo.cli.overrides import as_sweep, for_hydra, key_of, split_override, with_choices
 from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint, warn
+from eegemo.core.quoting import path_word, split_flags
 from eegemo.core.registry import load_plugins
-from eegemo.core.text import path_word, split_flags
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_keys import warn_of_unused_keys
 

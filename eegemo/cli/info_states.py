@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import override
+from eegemo.core.quoting import override
 from eegemo.datasets.bids.signal import Reading, ScanSignal
 from eegemo.datasets.state_column import MAX_NUMBERED_CLASSES, read_runs
 from eegemo.io.binary.arrays import read_vector

@@ -17,7 +17,8 @@ from eegemo.analysis.bids_study import BidsStudy
 from eegemo.cli.info_epochs import epoch_facts, keys_for_epochs, metadata_advice
 from eegemo.cli.info_states import find_state_column
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import listed, natural_key, shell_line
+from eegemo.core.quoting import shell_line
+from eegemo.core.text import listed, natural_key
 from eegemo.data.cache_folder import cache_usage
 from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError
 from eegemo.datasets.bids.signal import Reading

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import listed, override, shell_line
+from eegemo.core.quoting import override, shell_line
+from eegemo.core.text import listed
 from eegemo.datasets.feature_table.recognition import holds_features
 from eegemo.datasets.feature_table.study import Study
 from eegemo.datasets.table import FeatureTable

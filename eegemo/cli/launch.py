@@ -21,7 +21,7 @@ from eegemo.cli.slurm import submit
 from eegemo.core.atomic import explain_write_errors
 from eegemo.core.environment import divide_machine, visible_gpus
 from eegemo.core.errors import UserError
-from eegemo.core.text import literal
+from eegemo.core.quoting import literal
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig

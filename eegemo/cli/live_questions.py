@@ -9,7 +9,7 @@ from typing import Any
 
 from eegemo.cli.arguments import channel_names
 from eegemo.core.errors import UserError
-from eegemo.core.text import shell_line
+from eegemo.core.quoting import shell_line
 from eegemo.prediction.live.lsl_description import (
     FLAG_FORMS,
     StreamDescription,

@@ -18,7 +18,7 @@ from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from eegemo.core.errors import UserError
-from eegemo.core.text import (
+from eegemo.core.quoting import (
     PATH_KEYS,
     TEXT_KEYS,
     hydra_quoted,

@@ -21,7 +21,8 @@ from eegemo.cli.overrides import key_of, split_override
 from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint
 from eegemo.core.output_folder import CHECK, EXPLANATION, RUN, SWEEP, FolderKind, OutputFolder
-from eegemo.core.text import listed, path_word, shell_line, split_flags
+from eegemo.core.quoting import path_word, shell_line, split_flags
+from eegemo.core.text import listed
 from eegemo.evaluation.run import CONFIG, RESULTS, Run, load_run
 from eegemo.evaluation.run_folder import RunFolder
 from eegemo.evaluation.source_run import SourceRun, part_folder

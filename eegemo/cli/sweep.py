@@ -32,7 +32,7 @@ from eegemo.cli.launch import launch
 from eegemo.cli.overrides import expand_sweep, key_of, with_choices
 from eegemo.cli.sweep_folder import GRID_SUMMARY, SummaryFile, claim_sweep_folder
 from eegemo.core.errors import UserError
-from eegemo.core.text import literal, to_type
+from eegemo.core.quoting import literal, to_type
 from eegemo.core.tracebacks import report_error, wants_whole_traceback
 from eegemo.evaluation.run import REPORT, Run
 from eegemo.evaluation.run_folder import RunFolder

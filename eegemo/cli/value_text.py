@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from eegemo.core.text import dict_key, hydra_quoted
+from eegemo.core.quoting import dict_key, hydra_quoted
 
 
 def value_text(value: object) -> str:

@@ -62,6 +62,7 @@ class Scope:
 _SHARED_CORE = (
     "core/account.py",
     "core/errors.py",
+    "core/quoting.py",
     "core/registry.py",
     "core/settings.py",
     "core/tensorfile.py",

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from eegemo.core.errors import UserError, warn
-from eegemo.core.text import shell_line
+from eegemo.core.quoting import shell_line
 from eegemo.features.base import Feature
 from eegemo.features.published import ReadyMade
 from eegemo.preprocessing.settings import Preprocessing

@@ -23,9 +23,10 @@ from pydantic import model_validator
 
 from eegemo.core.account import note_left_out
 from eegemo.core.errors import UserError, choices_hint, collect_warnings
+from eegemo.core.quoting import to_type
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
-from eegemo.core.text import listed, to_type
+from eegemo.core.text import listed
 from eegemo.datasets.base import Cell
 from eegemo.datasets.bids.events import TIMING_COLUMNS, EventTable, read_events
 from eegemo.datasets.bids.files import Scan, find_root, find_scans

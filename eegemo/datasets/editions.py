@@ -14,7 +14,8 @@ from pathlib import Path
 
 from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import UserError, warn
-from eegemo.core.text import listed, override, shell_line
+from eegemo.core.quoting import override, shell_line
+from eegemo.core.text import listed
 from eegemo.datasets.public import (
     Contents,
     NameMatches,

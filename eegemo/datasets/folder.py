@@ -16,8 +16,9 @@ from pydantic import field_validator
 
 from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import UserError, warn
+from eegemo.core.quoting import to_type
 from eegemo.core.registry import register
-from eegemo.core.text import counted, listed, natural_key, to_type
+from eegemo.core.text import counted, listed, natural_key
 from eegemo.datasets.cells import (
     LABEL,
     MIN_TYPO_SIMILARITY,

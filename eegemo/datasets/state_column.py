@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import counted, listed, to_type
+from eegemo.core.quoting import to_type
+from eegemo.core.text import counted, listed
 from eegemo.datasets.bids.signal import Reading, ScanSignal
 from eegemo.datasets.cells import LABEL, NO_NAME, name_key, number_in, usual_spellings, with_cells
 from eegemo.datasets.listing import ListedTrial, part_of

@@ -13,9 +13,9 @@ import pandas as pd
 from eegemo.core.atomic import write_json
 from eegemo.core.csvfile import write_csv
 from eegemo.core.errors import UserError, require_extra, warn
+from eegemo.core.quoting import shell_line
 from eegemo.core.seeds import derive_seed
 from eegemo.core.targets import Target
-from eegemo.core.text import shell_line
 from eegemo.datasets.base import is_noise
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.evaluation.listener import Listener, PartOfStage

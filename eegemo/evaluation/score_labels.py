@@ -13,7 +13,7 @@ from typing import Any, get_args
 import numpy as np
 
 from eegemo.core.errors import UserError, choices_hint, collect_warnings
-from eegemo.core.text import shell_line
+from eegemo.core.quoting import shell_line
 from eegemo.data.identity import OPEN_ENDED
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import Dataset

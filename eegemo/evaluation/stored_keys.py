@@ -15,7 +15,7 @@ import yaml
 
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.output_folder import CHECK, FolderKind
-from eegemo.core.text import override, path_word, shell_line, shell_words, split_flags
+from eegemo.core.quoting import override, path_word, shell_line, shell_words, split_flags
 from eegemo.evaluation.resuming.config import with_missing_keys
 from eegemo.evaluation.run import Run
 from eegemo.experiment.settings import FUNCTION_OF_COMMAND, Experiment

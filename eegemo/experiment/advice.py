@@ -34,7 +34,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import override, split_flags
+from eegemo.core.quoting import override, split_flags
 from eegemo.data.settings import component, holds_features
 from eegemo.experiment.keys import COMMANDS_OF_GROUP, essential, flatten
 from eegemo.experiment.settings import Experiment

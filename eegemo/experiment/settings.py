@@ -20,9 +20,9 @@ import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
 from eegemo.core.errors import UserError, collect_warnings, warn
+from eegemo.core.quoting import shell_line, split_flags
 from eegemo.core.registry import Component
 from eegemo.core.settings import Settings
-from eegemo.core.text import shell_line, split_flags
 from eegemo.data.cache import SourceProgress
 from eegemo.data.pipeline import Pipeline, Windowing
 from eegemo.data.running import RunningSettings

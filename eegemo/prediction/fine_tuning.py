@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from eegemo.core.errors import UserError, warn
-from eegemo.core.text import override, shell_line
+from eegemo.core.quoting import override, shell_line
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.scaling import Normalize
 from eegemo.features.base import Layout

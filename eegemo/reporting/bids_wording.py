@@ -9,7 +9,8 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
 from eegemo.analysis.bids_study import BidsStudy
-from eegemo.core.text import listed, override, shell_line, to_type
+from eegemo.core.quoting import override, shell_line, to_type
+from eegemo.core.text import listed
 from eegemo.datasets.bids.files import unfetched
 from eegemo.datasets.bids.pointers import fetch_command
 from eegemo.datasets.bids.ratings import TABLE_KINDS

@@ -29,7 +29,8 @@ from eegemo.analysis.check.output import WrittenCheck
 from eegemo.analysis.check.remedies import commonest_hum, removes_hum
 from eegemo.analysis.check.study import Check
 from eegemo.core.errors import TrialWarning, UserError
-from eegemo.core.text import counted, listed, natural_key, override, shell_line, split_flags
+from eegemo.core.quoting import override, shell_line, split_flags
+from eegemo.core.text import counted, listed, natural_key
 from eegemo.data.source_features import describe_trial
 from eegemo.datasets.listing import PREPROCESS
 from eegemo.experiment.settings import without_output_folder

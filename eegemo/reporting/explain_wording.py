@@ -18,7 +18,8 @@ from eegemo.analysis.explain.facts import (
     RankedKind,
 )
 from eegemo.analysis.explain.suspects import Peak, suspect_peaks
-from eegemo.core.text import counted, listed, to_type
+from eegemo.core.quoting import to_type
+from eegemo.core.text import counted, listed
 from eegemo.experiment.advice import advised
 from eegemo.reporting.chance_wording import (
     against_chance,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from eegemo.core.text import override, shell_line
+from eegemo.core.quoting import override, shell_line
 
 if TYPE_CHECKING:  # `--help` imports this module, and must not wait for NumPy
     from eegemo.datasets.bids.signal import Reading

@@ -12,7 +12,7 @@ from typing import Any
 
 from eegemo.core.atomic import write_text
 from eegemo.core.environment import under_wandb_agent
-from eegemo.core.text import shell_line
+from eegemo.core.quoting import shell_line
 from eegemo.experiment.logger_settings import LoggerSettings
 
 # How long W&B may take to start. After that, the run logs offline and training goes on.

@@ -4,7 +4,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eegemo.core.text import natural_key, override_list, shell_line
+from eegemo.core.quoting import override_list, shell_line
+from eegemo.core.text import natural_key
 
 
 @given(st.lists(st.text("a '\"$\\{}=", max_size=6), max_size=4))

@@ -17,7 +17,7 @@ import pytest
 
 import eegemo
 from eegemo.cli.hydra import Request, compose, recompose
-from eegemo.core.text import override, shell_line, shell_words
+from eegemo.core.quoting import override, shell_line, shell_words
 from eegemo.evaluation.stored_keys import stored_command
 
 _SHELLS = {

@@ -12,7 +12,7 @@ import pytest
 import eegemo
 from eegemo.core.account import collect_account
 from eegemo.core.errors import DataWarning, UserError, collect_warnings
-from eegemo.core.text import shell_words
+from eegemo.core.quoting import shell_words
 from eegemo.datasets import public
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.bids.releases import RELEASES

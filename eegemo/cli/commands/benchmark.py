@@ -46,7 +46,7 @@ def run(options: Namespace) -> int:
     from eegemo.analysis.benchmark.suite import load_suite
     from eegemo.cli.benchmark import run_benchmark
     from eegemo.cli.benchmark_words import Arguments
-    from eegemo.core.text import shell_line
+    from eegemo.core.quoting import shell_line
     from eegemo.experiment.settings import without_output_folder
 
     suite = load_suite(options.suite, options.config_dir)

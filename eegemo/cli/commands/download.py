@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eegemo.core.errors import UserError, choices_hint
-from eegemo.core.text import counted, override, shell_line
+from eegemo.core.quoting import override, shell_line
+from eegemo.core.text import counted
 
 if TYPE_CHECKING:
     from eegemo.datasets.openneuro import Hosted

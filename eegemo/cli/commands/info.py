@@ -5,7 +5,7 @@ from pathlib import Path
 
 from eegemo.cli.arguments import add_reading_arguments
 from eegemo.core.errors import UserError
-from eegemo.core.text import shell_line
+from eegemo.core.quoting import shell_line
 from eegemo.core.version import __version__
 from eegemo.reporting.facts import fact_block
 

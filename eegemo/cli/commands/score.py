@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from eegemo.cli.arguments import add_config_arguments
 from eegemo.cli.model_use import add_network_argument, add_reset_argument, open_model
 from eegemo.core.errors import UserError, warn
-from eegemo.core.text import shell_line
+from eegemo.core.quoting import shell_line
 
 if TYPE_CHECKING:
     from eegemo.cli.hydra import Composed

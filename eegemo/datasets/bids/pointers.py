@@ -7,7 +7,7 @@ is. A reader would call it damaged, so it is recognised first, and the user is t
 from collections.abc import Iterable
 from pathlib import Path
 
-from eegemo.core.text import shell_line
+from eegemo.core.quoting import shell_line
 
 _LFS_SIGNATURE = b"version https://git-lfs"
 _ANNEX_PATH = b"/annex/objects/"

@@ -18,7 +18,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from eegemo.core.errors import UserError, collect_warnings
-from eegemo.core.text import counted, override, override_list
+from eegemo.core.quoting import override, override_list
+from eegemo.core.text import counted
 from eegemo.datasets.bids.events import TIMING_COLUMNS, EventTable, read_events
 from eegemo.datasets.bids.files import Scan
 from eegemo.datasets.bids.signal import Reading

@@ -18,7 +18,8 @@ import numpy as np
 
 from eegemo.core.account import AS_FEATURES, Account, collect_account, note_left_out, note_used
 from eegemo.core.errors import UserError, Warnings, collect_warnings, warn
-from eegemo.core.text import counted, listed, natural_key, to_type
+from eegemo.core.quoting import to_type
+from eegemo.core.text import counted, listed, natural_key
 from eegemo.datasets.feature_table.electrodes import Arrangement, arrange, place_of, words_of
 from eegemo.datasets.feature_table.features import mostly_empty, suspects, why_not_numbers
 from eegemo.datasets.feature_table.files import Rows
