@@ -30,7 +30,7 @@ def with_advice(audit: Audit, experiment: Experiment) -> Audit:
         advice[f"avoided_leak:{leak}"] = advise_on_leak(trainer, leak)
 
     if not test.exact or test.untestable == "time":
-        advice["retraining"] = _advise_exact_test(adviser)
+        advice["retraining"] = advise_exact_test(adviser)
     if test.scores and is_too_coarse(test.scores, results.sound_split):
         advice["too_coarse"] = _advise_finer_test(adviser)
     if results.same_stimulus_on_both_sides and "stimulus" in results.confounds:
@@ -41,7 +41,7 @@ def with_advice(audit: Audit, experiment: Experiment) -> Audit:
     return replace(audit, results=results.replace(advice=followable).to_dict())
 
 
-def _advise_exact_test(adviser: Adviser) -> Advice | None:
+def advise_exact_test(adviser: Adviser) -> Advice | None:
     """Advise retraining for each permutation, however long that takes."""
     return adviser.offer(Remedy("For an exact test, which takes longer", {"audit.retrain": True}))
 

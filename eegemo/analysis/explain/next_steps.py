@@ -1,6 +1,7 @@
 """The commands that an explanation advises, each of which has been tried on the study."""
 
 from eegemo.analysis.audit import AUDIT_FILE
+from eegemo.analysis.audit_remedies import advise_exact_test
 from eegemo.analysis.explain.facts import Facts, NextSteps
 from eegemo.core.output_folder import AUDIT
 from eegemo.evaluation.source_run import SourceRun, part_folder
@@ -24,8 +25,7 @@ def _exact_test(adviser: Adviser, facts: Facts) -> Advice | None:
     """Advise retraining for each permutation, if the test against chance lacked that."""
     if facts.permutation is None or facts.permutation.exact:
         return None
-    purpose = "For an exact test, which trains anew for each permutation and may take long"
-    return adviser.offer(Remedy(purpose, {"audit.retrain": True}))
+    return advise_exact_test(adviser)
 
 
 def _audit(adviser: Adviser, facts: Facts, source: SourceRun | None) -> Advice | None:
