@@ -17,7 +17,13 @@ from tests.support.presets import compose_values
 
 OPTIONS = [f"{g}={path.stem}" for g in GROUPS for path in sorted((CONF / g).glob("*.yaml"))]
 # Their defaults come from the data, or they need Python objects.
-NEED_FILES = ("dataset=manifest", "dataset=bids", "dataset=folder", "feature=given")
+NEED_FILES = (
+    "dataset=manifest",
+    "dataset=bids",
+    "dataset=folder",
+    "dataset=table",
+    "feature=given",
+)
 NEEDED_WITH = {
     "feature=published": ["dataset=seed"],
     "split=fixed": ["split.test=[1]"],

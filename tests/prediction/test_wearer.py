@@ -87,8 +87,8 @@ def study(tmp_path_factory):
         for index, data in enumerate(trials_of(subject)):
             name = f"{subject}_{index}.npy"
             np.save(folder / name, data)
-            rows.append((name, subject, LABELS[index], POSITIONS[index]))
-    table = pd.DataFrame(rows, columns=["path", "subject", "label", "position"])
+            rows.append((name, subject, index + 1, LABELS[index], POSITIONS[index]))
+    table = pd.DataFrame(rows, columns=["path", "subject", "trial", "label", "position"])
     table.to_csv(folder / "study.csv", index=False)
     reading = [f"dataset.sfreq={SFREQ}", f"dataset.channel_names=[{','.join(CHANNELS)}]"]
     return ["dataset=manifest", f"dataset.root={folder / 'study.csv'}", *reading]

@@ -147,7 +147,7 @@ def write_study(folder):
     rows = []
     folder.mkdir()
     for subject in range(6):
-        for trial in rng.permutation(4):
+        for number, trial in enumerate(rng.permutation(4), start=1):
             data = rng.normal(0, 8, len(time)) + rng.normal(0, 4, (len(CAP), len(time)))
             data += 12 * np.sin(2 * np.pi * 50 * time) * rng.uniform(0.5, 1, (len(CAP), 1))
             if trial % 2:
@@ -156,8 +156,8 @@ def write_study(folder):
             if subject == 5:
                 data[:3] = 0
             np.savez(folder / f"{subject}_{trial}.npz", data=data, channels=CAP, sfreq=128)
-            rows.append([f"{subject}_{trial}.npz", subject, "ab"[trial % 2]])
-    pd.DataFrame(rows, columns=["path", "subject", "label"]).to_csv(
+            rows.append([f"{subject}_{trial}.npz", subject, number, "ab"[trial % 2]])
+    pd.DataFrame(rows, columns=["path", "subject", "trial", "label"]).to_csv(
         folder / "study.csv", index=False
     )
     return ["dataset=manifest", f"dataset.root={folder / 'study.csv'}", "dataset.unit=uV"]
