@@ -55,7 +55,11 @@ def factor_sentences(
     Args:
         model_score: The score that the factors were held against, if it beats chance.
     """
-    known = {name: factor for name, factor in factors.items() if factor.p_value is not None}
+    known = {
+        name: factor
+        for name, factor in factors.items()
+        if factor.p_value is not None and not factor.reason
+    }
     predicting = [name for name, factor in known.items() if _predicts(factor)]
     predicting.sort(key=lambda name: not factors[name].is_confound)
     sentences = [

@@ -26,7 +26,8 @@ class FactorResult(StoredPart):
     """A factor's balanced accuracy with no EEG, and what follows from it.
 
     Attributes:
-        score: None if the factor is not known. `reason` may then say why.
+        score: None if the factor is not known.
+        reason: Why it is not known, or why its test cannot show anything.
         p_value: Of that score against chance.
         goes_with_class: Whether that test holds, once the number of factors is allowed for.
         aspects: The aspects of the factor that predict the class, such as `trend` or `rate`.

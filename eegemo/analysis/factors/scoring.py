@@ -90,10 +90,29 @@ def score_views(
     for views in views_by_factor.values():
         for scored in views:
             best_of_all = np.maximum(best_of_all, scored.z_scores)
-    return {
+    scored_factors = {
         factor.name: _summarise(factor, views_by_factor[factor.name], best_of_all)
         for factor in factors
     }
+    return _with_hidden_order_told(planned, scored_factors)
+
+
+def _with_hidden_order_told(
+    planned: PlannedRun, scored_factors: dict[str, ScoredFactor]
+) -> dict[str, ScoredFactor]:
+    """Give the order a reason if the permutations cannot show what the design plainly does.
+
+    They keep each stimulus's class alike for everyone, and with it that of its place in the order.
+    """
+    order = scored_factors.get("order")
+    design = planned.design
+    if order is None or order.predicting or order.result.p_value is None:
+        return scored_factors
+    if "position" not in design.factors or not design.stimuli_fix_label:
+        return scored_factors
+    reason = "it goes with the class, but so do the stimuli, and the two cannot be told apart"
+    told = order._replace(result=order.result.replace(reason=reason))
+    return scored_factors | {"order": told}
 
 
 def _summarise(factor: Factor, views: list[ScoredView], best_of_all: np.ndarray) -> ScoredFactor:
