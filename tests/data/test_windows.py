@@ -31,7 +31,8 @@ def test_a_deap_file_exports_2400_cubes(cli, tmp_path):
     data, ratings = random_deap()
     write_deap(tmp_path / "deap", data, ratings)
     cli("prepare", "dataset=deap", "dataset.root=deap", "feature=de", "export=a b.npz").ok()
-    found = np.load("a b.npz")
+    with np.load("a b.npz") as file:
+        found = dict(file)
     assert found["x"].shape == (2400, 4, 9, 9)
     assert found["label"].tolist() == np.where(ratings[:, 0] > 5, "high", "low").repeat(60).tolist()
     assert found["trial"].tolist() == np.arange(1, 41).repeat(60).tolist()
