@@ -35,6 +35,7 @@ from eegemo.datasets.markers import (
     onset_spread,
     unit_of_onsets,
 )
+from eegemo.io.epochs import Epochs
 from eegemo.io.recording import Signal, excerpt
 
 # A subject, and the files of one of their recordings.
@@ -451,6 +452,8 @@ def trials_of(source: Source, recording: Signal) -> Iterator[Trial]:
     else:
         _require_times_in_seconds(rows, recording, path)
         rows = _rows_within_recording(rows, recording, path)
+    if epochs := getattr(recording, "epochs", None):
+        rows = _rows_within_epochs(rows, epochs)
 
     for row in rows:
         description = f"{path}, trial {row['number']} of {source.subject}"
@@ -562,3 +565,17 @@ def _rows_within_recording(rows: Sequence[_Row], recording: Signal, path: Path) 
     if lost_numbers:
         warn(f"{ending}, before trial {listed(lost_numbers, most=5)}, which is left out.")
     return usable_rows
+
+
+def _rows_within_epochs(rows: Sequence[_Row], epochs: Epochs) -> list[_Row]:
+    """End each marked trial with its epoch, as the events of a BIDS table need not."""
+    kept_rows = []
+    for row in rows:
+        start, end = row["span"]
+        index = round(start * epochs.sfreq) // epochs.length
+        last_sample = epochs.samples_of(index).stop
+        if row["marked"] and end is not None and round(end * epochs.sfreq) > last_sample:
+            warn("The recordings hold epochs, so a trial that outlasts its epoch ends with it.")
+            row = row | {"span": [start, last_sample / epochs.sfreq]}
+        kept_rows.append(row)
+    return kept_rows

@@ -68,6 +68,19 @@ def write_labels(folder, labels_by_trial):
     return path
 
 
+def test_a_trial_of_a_bids_table_ends_with_its_epoch(tmp_path):
+    folder = tmp_path / "sub-1/eeg"
+    folder.mkdir(parents=True)
+    write_set(folder / "sub-1_task-a_eeg.set", 1, ["fear", "calm"] * 2, onsets_every(4, 4))
+    rows = [f"{3 * index + 1}\t3\t{name}" for index, name in enumerate(["fear", "calm"] * 2)]
+    events = "\n".join(["onset\tduration\ttrial_type", *rows])
+    (folder / "sub-1_task-a_events.tsv").write_text(events)
+    dataset = eegemo.configure("dataset=bids", f"dataset.root={tmp_path}", *TRAINING).dataset
+    with pytest.warns(DataWarning, match="outlasts its epoch ends with it"):
+        trials = trials_in(dataset)
+    assert [trial.signal.n_samples for trial in trials] == [2 * RATE] * 4
+
+
 def test_eeglab_epochs_give_72_windows_whatever_trial_seconds_says(tmp_path):
     for subject in (1, 2, 3):
         write_set(tmp_path / f"s{subject}.set", subject, ["fear", "calm"] * 6, onsets_every(4, 12))
