@@ -87,12 +87,14 @@ def collect_warnings() -> Iterator[Warnings]:
         _COLLECTED.reset(token)
 
 
-def choices_hint(typed: object, choices: Iterable[str]) -> str:
-    """List the valid choices, led by the nearest one when `typed` looks like a typo."""
+def choices_hint(typed: object, choices: Iterable[str], most: int | None = None) -> str:
+    """List the first `most` choices, led by the nearest of all when `typed` looks like a typo."""
     valid = list(choices)
     nearest = difflib.get_close_matches(str(typed), valid, n=1)
     guess = f"Did you mean {nearest[0]}? " if nearest else ""
-    return f"{guess}Valid choices: {', '.join(valid)}."
+    shown = valid[:most]
+    rest = f" and {len(valid) - len(shown):,} more" if len(shown) < len(valid) else ""
+    return f"{guess}Valid choices: {', '.join(shown)}{rest}."
 
 
 def require_extra(module: str, package: str, purpose: str) -> ModuleType:

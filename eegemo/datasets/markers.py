@@ -287,7 +287,7 @@ def check_named_markers(
     def refusal(key: str, marker: str) -> UserError:
         hint = "There are no markers at all."
         if commonest_first:
-            hint = choices_hint(marker, commonest_first[:MAX_CHOICES_SHOWN])
+            hint = choices_hint(marker, commonest_first, MAX_CHOICES_SHOWN)
         return UserError(f"dataset.{key}: there is no marker {marker} in {where}. {hint}")
 
     absent = [marker for marker in classes if marker_key(marker) not in present]

@@ -437,7 +437,7 @@ class SpanDataset(LabelledDataset):
         present = {marker_key(label) for label in distinct_labels}
         for marker in as_mapping(self.questions):
             if marker_key(marker) not in present:
-                hint = choices_hint(marker, distinct_labels[:MAX_CHOICES_SHOWN])
+                hint = choices_hint(marker, distinct_labels, MAX_CHOICES_SHOWN)
                 raise UserError(f"dataset.questions: there is no marker {marker}. {hint}")
         return notes + notes_on_lacking_markers(marker_classes, marker_labels)
 

@@ -123,7 +123,7 @@ def _vector_named(recording: Contents, stored: Stored, name: str) -> np.ndarray:
         labels = [column.label for column in stored.columns if column.label]
         others = [label for label in labels if label in recording.left_out]
         choices = [*others, *array_names] or labels
-        hint = choices_hint(name, choices[:_MAX_COLUMNS_LISTED]) if choices else ""
+        hint = choices_hint(name, choices, _MAX_COLUMNS_LISTED) if choices else ""
         if not labels:
             hint += f" Or name all {len(stored.columns)} channels with dataset.channel_names."
         raise UserError(f"{path} has no column or channel {name} (dataset.state_column). {hint}")

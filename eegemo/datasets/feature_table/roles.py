@@ -148,5 +148,5 @@ def require_column(name: str, names: Sequence[str], key: str) -> str:
         return column_name(name)
     # A table may have thousands of features, so the columns that are likely meant come first.
     likely_first = sorted(names, key=lambda other: not (usual_role(other) or why_no_feature(other)))
-    hint = choices_hint(name, likely_first[:_MAX_CHOICES])
+    hint = choices_hint(name, likely_first, _MAX_CHOICES)
     raise UserError(f"{key}: the table has no column {name}. {hint}")

@@ -337,7 +337,7 @@ def _find_signal(
         raise UserError(f"{path} is truncated before its first sample. Copy it again.")
     if not arrays:
         raise UserError(f"{path} holds no array of real numbers. Save the EEG as one, named data.")
-    hint = choices_hint(str(variable), list(arrays)[:_MAX_NAMES_IN_HINT])
+    hint = choices_hint(str(variable), list(arrays), _MAX_NAMES_IN_HINT)
     raise UserError(f"{path} has no array of numbers named {variable}. {hint}")
 
 
