@@ -6,7 +6,7 @@ from pathlib import Path
 from eegemo.core.account import collect_account
 from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.quoting import override, shell_line
-from eegemo.core.text import listed
+from eegemo.core.text import counted, listed
 from eegemo.datasets.feature_table.recognition import holds_features
 from eegemo.datasets.feature_table.study import Study
 from eegemo.datasets.table import FeatureTable
@@ -38,7 +38,7 @@ def show_if_table(path: Path) -> bool:
         facts["Labels"] = table.label_rule()
     if study.knows_trials:
         trials = [trial for trials in study.trials.values() for trial in trials]
-        facts["Trials"] = f"{len(trials):,} of {len(study.trials):,} subjects"
+        facts["Trials"] = f"{len(trials):,} from {counted(len(study.trials), 'subject')}"
     if study.target and not table.cuts_ratings():
         n_rows: Counter[str] = Counter()
         for trials in study.trials.values():

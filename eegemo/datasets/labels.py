@@ -23,6 +23,7 @@ from eegemo.datasets.join import Join, match_key, read_label_table
 from eegemo.datasets.listing import ListedTrial
 from eegemo.datasets.markers import MAX_CHOICES_SHOWN, marker_key
 from eegemo.datasets.misfit import require_fit
+from eegemo.datasets.missing_codes import warn_of_rating_codes
 from eegemo.datasets.rated import JOINT_TARGETS, RatedDataset, ratings_for
 from eegemo.datasets.schedule_table import refuse_schedule
 from eegemo.datasets.table_account import (
@@ -300,7 +301,7 @@ class LabelledDataset(RatedDataset):
         for entry in absent:
             fault = f"dataset.class_map: no trial has the {target.name} {entry}."
             if class_map[entry] not in classes_with_trials:
-                hint = choices_hint(entry, distinct_values[:MAX_CHOICES_SHOWN])
+                hint = choices_hint(entry, distinct_values, MAX_CHOICES_SHOWN)
                 raise UserError(f"{fault} {hint}")
             warn(fault)
 
@@ -309,6 +310,8 @@ class LabelledDataset(RatedDataset):
         for name in ratings_for(target.name):
             for trial in trials:
                 _require_number_or_empty(trial, name)
+            rated = [trial for trial in trials if name in trial.ratings]
+            warn_of_rating_codes(name, {trial.ratings[name] for trial in rated})
 
         ratings = {trial.ratings[target.name] for trial in trials if target.name in trial.ratings}
         self._check_threshold(ratings, target)

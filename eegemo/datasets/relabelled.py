@@ -26,6 +26,9 @@ from eegemo.datasets.cells import KEYS, cells_of
 from eegemo.datasets.join import Join
 from eegemo.datasets.labels import AUTO, LabelledDataset, Target
 from eegemo.datasets.listing import ListedTrial
+from eegemo.datasets.missing_codes import warn_of_rating_codes
+from eegemo.datasets.rated import ratings_for
+from eegemo.datasets.table import FeatureTable
 from eegemo.datasets.table_account import note_matches, note_spare_rows
 from eegemo.io.text.table import Row, Table
 
@@ -134,9 +137,16 @@ class Relabelled(LabelledDataset):
         target = self._target()
         self._check_class_map([row[target.name] for row in table.rows], target)
 
+        if target.is_rating:
+            for name in ratings_for(target.name):
+                warn_of_rating_codes(name, {table.number(row, name) for row in table.rows})
+
         self._note_value_columns(table, target)
         n_sources = Counter(source.subject for source in sources)
         rows_by_subject = self._rows_by_subject(table, list(n_sources))
+        if isinstance(original, FeatureTable):  # Its trials are known before they are read.
+            join = Join.of(table, _from_known(original.listed_trials()))
+            self._require_fit(join, self._lines_left_out(join))
         relabelled_sources = ChosenSources()
         for source in sources:
             # The rows are a part of the cache key, so that a corrected table takes effect.
@@ -157,11 +167,7 @@ class Relabelled(LabelledDataset):
         """Return the trials' ratings, and the cells of their rows in the table."""
         if not trials:
             return {}
-        listed_trials = []
-        for trial in trials:
-            stand_in = replace(_stand_in(trial.subject), session=trial.session, number=trial.number)
-            listed_trials.append(replace(stand_in, stimulus=trial.stimulus))
-        joined = Join.of(self._table(), listed_trials).trials_with_cells()
+        joined = Join.of(self._table(), _from_known(trials)).trials_with_cells()
         return super().columns_of(trials) | columns_from([cells_of(trial) for trial in joined])
 
     def _rows_by_subject(self, table: Table, subjects: list[str]) -> dict[str, Sequence[Row]]:
@@ -196,7 +202,11 @@ class Relabelled(LabelledDataset):
             warn(note)
 
         joined_trials = self._with_classes(join.trials_with_cells(), self._target())
-        self._require_fit(join, ignored)
+        try:
+            self._require_fit(join, ignored)
+        except UserError as error:
+            scope = f"These counts are of subject {source.subject} alone. Check the others too."
+            raise UserError(f"{error} {scope}") from error
         note_matches(join)
         if source.details["is_only_source"]:
             note_spare_rows(join, ignored)
@@ -209,6 +219,15 @@ class Relabelled(LabelledDataset):
 def _stand_in(subject: str) -> ListedTrial:
     """Return a listed trial of which only the subject is known."""
     return ListedTrial(line=0, files=(), subject=subject, session="1", span=(0, None))
+
+
+def _from_known(trials: Sequence[KnownTrial]) -> list[ListedTrial]:
+    """Convert trials of which only the keys are known to what `Join` takes."""
+    listed_trials = []
+    for trial in trials:
+        stand_in = replace(_stand_in(trial.subject), session=trial.session, number=trial.number)
+        listed_trials.append(replace(stand_in, stimulus=trial.stimulus))
+    return listed_trials
 
 
 def _as_listed(subject: str, trial: Trial) -> ListedTrial:

@@ -35,6 +35,7 @@ from eegemo.datasets.feature_table.trials import TableTrial
 from eegemo.datasets.join import match_key
 from eegemo.datasets.labels import AUTO, LabelledDataset, Target, as_mapping
 from eegemo.datasets.memory import FeatureRows, ReadyFeatures, in_class_order
+from eegemo.datasets.missing_codes import warn_of_rating_codes
 from eegemo.datasets.rated import JOINT_TARGETS, ratings_for
 from eegemo.io.text.large_table import Column, Storage
 from eegemo.io.text.table import column_name
@@ -58,6 +59,8 @@ _STORAGE_OF_ROLE: Mapping[Role, Storage] = {
 }
 # A refusal offers this many columns, so that it stays short.
 _MAX_CHOICES = 12
+# Rows that seem to be more seconds apart than this are more likely stamped in milliseconds.
+_MAX_LIKELY_STEP = 60
 
 
 @register("table")
@@ -140,6 +143,12 @@ class FeatureTable(LabelledDataset):
         warn_of_each(study.warnings)
         if self._split_unit(study) == "window":
             warn(NEEDS_TRIALS)
+        if not self.step_seconds and (study.step_seconds or 0) > _MAX_LIKELY_STEP:
+            step = self.features.seconds
+            warn(
+                f"By {study.roles['time']}, the rows are {step:g} s apart. If it counts "
+                f"milliseconds, set dataset.step_seconds={step / 1000:g}."
+            )
         if study.target:
             self._check_target(study)
         subjects = self.chosen_among(list(study.trials))
@@ -234,7 +243,7 @@ class FeatureTable(LabelledDataset):
         if not target.is_rating:
             self._check_class_map(study.target_cells, target)
             return
-        ratings = set()
+        ratings: dict[str, set[float]] = {name: set() for name in ratings_for(target.name)}
         for trials in study.trials.values():
             for trial in trials:
                 for name, cell in zip(ratings_for(target.name), trial.cells, strict=True):
@@ -244,9 +253,11 @@ class FeatureTable(LabelledDataset):
                             f"{cell!r}, which is not a number. Correct or empty that cell. If the "
                             "column holds classes, list them in dataset.class_map."
                         )
-                if target.name not in JOINT_TARGETS:
-                    ratings.add(_ratings_of(trial, target)[target.name])
-        self._check_threshold(ratings, target)
+                for name, rating in _ratings_of(trial, target).items():
+                    ratings[name].add(rating)
+        for name, values in ratings.items():
+            warn_of_rating_codes(name, values)
+        self._check_threshold(ratings.get(target.name, set()), target)
 
     def classes(self) -> Sequence[str] | None:
         """Return a rating's classes, those of `class_map`, or the column's own in order."""

@@ -286,7 +286,8 @@ def _plan(table: pd.DataFrame, split: Split, seed: int) -> Plan:
     if split.unit == "subject" and table["subject"].nunique() == 1:
         raise UserError(
             "There is only one subject, so none can be held out. Add subjects, or record several "
-            "trials of each class and use split=kfold split.unit=trial."
+            "trials of each class and use split=kfold split.unit=trial. If the data are of several "
+            'people, name them: a table takes "dataset.columns={NAME:subject}".'
         )
     if split.unit == "block":
         table = with_blocks(table)  # adds the column `block`, by which the split groups windows

@@ -56,7 +56,7 @@ def names_band(name: str) -> bool:
 def arrange(names: Sequence[str]) -> Arrangement:
     """Arrange the columns by plane and electrode if they allow it, and else keep their order."""
     places = list(filter(None, map(place_of, names)))
-    if len(places) < len(names) or _are_only_numbered(places):
+    if len(places) < len(names) or are_only_numbered(places):
         return Arrangement(list(names))
     shared_words = set.intersection(*(set(place.words) for place in places))
     cells = [(_plane_name(place.words, shared_words), place.electrode) for place in places]
@@ -69,7 +69,7 @@ def arrange(names: Sequence[str]) -> Arrangement:
     return Arrangement(columns, channels, planes if any(planes) else ())
 
 
-def _are_only_numbered(places: Sequence[Place]) -> bool:
+def are_only_numbered(places: Sequence[Place]) -> bool:
     """Whether the names are such as f1, f2 and f3, which only happen to be electrodes' too."""
     has_band = any(word in BANDS for place in places for word in place.words)
     rows = {place.electrode.rstrip("0123456789") for place in places}

@@ -20,9 +20,11 @@ from eegemo.core.account import AS_FEATURES, Account, collect_account, note_left
 from eegemo.core.errors import UserError, Warnings, collect_warnings, warn
 from eegemo.core.quoting import to_type
 from eegemo.core.text import counted, listed, natural_key
-from eegemo.datasets.feature_table.electrodes import Arrangement, arrange, place_of, words_of
+from eegemo.datasets.feature_table.electrodes import Arrangement, arrange, words_of
 from eegemo.datasets.feature_table.features import mostly_empty, suspects, why_not_numbers
 from eegemo.datasets.feature_table.files import Rows
+from eegemo.datasets.feature_table.people import require_one_person
+from eegemo.datasets.feature_table.plain_vector import why_plain_vector
 from eegemo.datasets.feature_table.roles import (
     AUTO_TARGETS,
     Role,
@@ -33,6 +35,7 @@ from eegemo.datasets.feature_table.roles import (
 from eegemo.datasets.feature_table.times import times_of
 from eegemo.datasets.feature_table.trials import Names, TableTrial, TrialMaker, names_in
 from eegemo.datasets.labels import AUTO
+from eegemo.datasets.missing_codes import holds_code
 from eegemo.datasets.rated import JOINT_TARGETS, ratings_for
 from eegemo.io.text.table import column_name
 
@@ -40,6 +43,8 @@ from eegemo.io.text.table import column_name
 _MAX_NAMED = 8
 # The name of the subject or the session of a table that names none.
 _ONLY_ONE = "1"
+# With fewer features than this, a row may be all zeros or equal to another by chance.
+_MIN_TELLING_FEATURES = 3
 
 
 class Keys(NamedTuple):
@@ -146,7 +151,14 @@ class _Grouping:
             trial_of_row = _numbered(self.is_used, subjects, sessions, *trial_names, *targets)
 
         features = self._features(candidates, trial_of_row, session_of_row)
+        if "subject" not in self.roles.columns and len(self.rows.parts) == 1:
+            require_one_person(self.rows, self._spare_columns(), stretch_of_row, bool(trial_names))
         self._leave_out_rows_with_gaps(features)
+        self._leave_out_rows_with_codes(features)
+        if len(features.columns) >= _MIN_TELLING_FEATURES:
+            self._leave_out_rows_of_zeros(features)
+            self._leave_out_repeated_rows(features, trial_of_row)
+        self._warn_of_lost_subjects(subjects)
         order, times, is_cyclic = self._order(trial_of_row)
         starts = np.flatnonzero(np.diff(trial_of_row[order], prepend=-1))
         first_rows = order[starts]
@@ -247,8 +259,13 @@ class _Grouping:
         self.reasons |= suspects(self.rows, doubted, trial_of_row, session_of_row)
         names = [self._spelt(key) for key in self._remaining(candidates)]
         features = arrange(names)
-        _warn_of_arrangement(features)
+        _warn_of_arrangement(features, self.header)
         return features
+
+    def _spare_columns(self) -> list[str]:
+        """Return the columns that are left out, though the user has not named them."""
+        named = {*self._ignored(), *map(column_name, self.keys.factors), *self.target_keys}
+        return [key for key in self.rows.columns if key in self.reasons and key not in named]
 
     def _note_columns(self, features: Arrangement, step_seconds: float | None) -> None:
         """Note what became of every column and sheet."""
@@ -309,6 +326,76 @@ class _Grouping:
             f"{worst} has the most such cells. To drop a column instead, use dataset.ignore."
         )
         self._leave_out(has_gap, "an empty or infinite feature")
+
+    def _leave_out_and_warn(self, is_unfit: np.ndarray, reason: str, advice: str = "") -> None:
+        """Leave out those of these rows that are still used, and say so."""
+        is_unfit = is_unfit & self.is_used
+        if is_unfit.any():
+            place = self.rows.place_of(int(is_unfit.argmax()))
+            share = f"{is_unfit.sum():,} of {counted(self.is_used.sum(), 'row')}"
+            warn(f"Left out {share}, first at {place}: {reason}. {advice}".strip())
+            self._leave_out(is_unfit, reason)
+
+    def _leave_out_rows_with_codes(self, features: Arrangement) -> None:
+        """Leave out each row in which a feature has such a value as -999."""
+        has_code = np.zeros(len(self.is_used), bool)
+        coded = []
+        for name in features.columns:
+            key = column_name(name)
+            is_code = holds_code(self.rows.columns[key].numbers) & self.is_used
+            if is_code.any() and key not in self.roles.forced:
+                has_code |= is_code
+                coded.append(name)
+        if coded:
+            advice = (
+                f"It is in {listed(coded, _MAX_NAMED)}. If it is a true value, set "
+                f"{to_type('dataset.columns', {coded[0]: 'feature'})}."
+            )
+            self._leave_out_and_warn(has_code, "a code for a missing value, such as -999", advice)
+
+    def _leave_out_rows_of_zeros(self, features: Arrangement) -> None:
+        """Leave out the rows that a headset writes while it has no signal."""
+        is_zero = np.ones(len(self.is_used), bool)
+        for name in features.columns:
+            is_zero &= self.rows.columns[column_name(name)].numbers == 0
+        self._leave_out_and_warn(is_zero, "0 for every feature, as in a dropout")
+
+    def _leave_out_repeated_rows(self, features: Arrangement, trial_of_row: np.ndarray) -> None:
+        """Leave out each row that has an earlier one's trial, time and features."""
+        import pandas as pd
+
+        used = np.flatnonzero(self.is_used)
+        columns = [self.rows.columns[column_name(name)].numbers for name in features.columns]
+        clocks = []
+        for role in ("time", "window"):
+            if key := self.roles.columns.get(role):
+                seconds = times_of(self.rows.columns[key]).seconds
+                if not np.isnan(seconds[used]).any():
+                    clocks.append(seconds)
+        # A hash of each row spares a copy of the whole table.
+        hashes = np.zeros(len(used), np.uint64)
+        for values in [trial_of_row, *clocks, *columns]:
+            hashes = pd.util.hash_array(hashes) + pd.util.hash_array(values[used])
+        is_repeat = np.zeros(len(self.is_used), bool)
+        is_repeat[used] = pd.Series(hashes).duplicated()
+        if clocks:
+            self._leave_out_and_warn(is_repeat, "the same trial, time and features as a row above")
+        elif is_repeat.any():  # A headset may hold its values for several rows.
+            warn(
+                f"The features of an earlier row of the trial recur in "
+                f"{counted(is_repeat.sum(), 'row')}, first at "
+                f"{self.rows.place_of(int(is_repeat.argmax()))}. Delete any that were pasted twice."
+            )
+
+    def _warn_of_lost_subjects(self, subjects: Names) -> None:
+        """Name the subjects of whom every row is left out."""
+        kept = set(np.unique(subjects.codes[self.is_used]).tolist())
+        lost = [name for code, name in enumerate(subjects.names) if code not in kept]
+        if lost:
+            warn(
+                f"No row is left of {counted(len(lost), 'subject')}: {listed(lost, _MAX_NAMED)}. "
+                "`eegemo check` gives the reason for each row."
+            )
 
     def _order(self, trial_of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, bool]:
         """Return the used rows in order, their times if known, and whether those are cyclic."""
@@ -397,20 +484,13 @@ def _usual_step(times: np.ndarray | None, starts: np.ndarray) -> float | None:
     return float(f"{usual_step:.3g}") if usual_step > 0 else None
 
 
-def _warn_of_arrangement(features: Arrangement) -> None:
+def _warn_of_arrangement(features: Arrangement, header: Sequence[str]) -> None:
     """Warn if the columns look like a signal, or if a few keep the others from being electrodes."""
-    if features.channels:
-        if all(len(words_of(name)) == 1 for name in features.columns):
-            warn(
-                "The features are named like electrodes, with no band. If each row is one sample "
-                "of the signal, use dataset=folder with dataset.state_column instead."
-            )
-        return
-    strays = [name for name in features.columns if place_of(name) is None]
-    placed = [name for name in features.columns if place_of(name)]
-    if len(strays) < len(placed) and strays and arrange(placed).channels:
+    if not features.channels:
+        if message := why_plain_vector(features.columns, header):
+            warn(message)
+    elif all(len(words_of(name)) == 1 for name in features.columns):
         warn(
-            f"The features include {listed(strays, _MAX_NAMED)}, of no one electrode. So they are "
-            "a plain vector, in which `explain` finds no electrode or band. To leave those out: "
-            f"{to_type('dataset.ignore', strays)}"
+            "The features are named like electrodes, with no band. If each row is one sample "
+            "of the signal, use dataset=folder with dataset.state_column instead."
         )
