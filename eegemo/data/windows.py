@@ -158,6 +158,7 @@ def load_windows(
     layout = replace(_common_layout(entries, pipeline), sequence=pipeline.window.sequence)
     input_account.add_files(account, dataset, sources)
     input_account.add_channels(account, entries, pipeline, layout)
+    input_account.narrow_feature_columns(account, layout)
     input_account.require_dropped_channels(account, dataset, layout)
 
     with collect_warnings() as messages:  # they are shown below, and also kept for the results
