@@ -24,11 +24,14 @@ from eegemo.datasets.base import Dataset, Source, Trial, UnlabelledTrialError
 from eegemo.datasets.bids.signal import Reading
 from eegemo.datasets.bids.survey import keys_for_markers
 from eegemo.datasets.cells import KEYS, LABEL
+from eegemo.datasets.feature_table.files import TABLE_ENDINGS
 from eegemo.datasets.folder import recordings_under
+from eegemo.datasets.join import read_label_table
 from eegemo.datasets.manifest import Manifest
 from eegemo.datasets.path_pattern import PathPattern, propose_pattern
 from eegemo.datasets.publishes_features import FEATURE_KEYS, PublishesFeatures
 from eegemo.datasets.recognition import read_all
+from eegemo.datasets.schedule_table import read_schedule
 from eegemo.io.epochs import Epochs
 from eegemo.reporting.bids_wording import describe_bids
 from eegemo.reporting.facts import MAX_MARKERS, count_and_names, fact_block, tallied
@@ -44,6 +47,8 @@ from eegemo.reporting.suggestions import (
 # These two keep each of a folder's facts to a line or two.
 _MAX_VALUES_NAMED = 12
 _MAX_PATHS_NAMED = 5
+# A larger file is more likely a recording than a table of labels.
+_MAX_TABLE_BYTES = 100_000
 
 _JOIN_A_TABLE = "dataset.labels=TABLE is joined by subject, session, trial or stimulus"
 
@@ -153,6 +158,9 @@ def show_folder(root: Path, reading: Reading) -> None:
         )
     proposal = propose_pattern(paths)
     matches = _match_paths(paths, PathPattern(proposal or "**/*"))
+    label_table = _label_table_among(root, matches.unmatched)
+    if label_table:
+        matches.unmatched.remove(label_table)
     example = matches.matched[0] if matches.matched else paths[0]
     first_file = _inspect_first_file(root / example, reading)
 
@@ -160,6 +168,8 @@ def show_folder(root: Path, reading: Reading) -> None:
     if proposal:
         facts["Pattern"] = f"{proposal} (a proposal: check what each name stands for)"
     facts |= _match_facts(matches)
+    if label_table:
+        facts["Table of labels"] = f"{label_table}, it seems"
     facts |= first_file.facts
     print(fact_block(f"{root}: a folder of recordings", facts))
 
@@ -175,6 +185,10 @@ def show_folder(root: Path, reading: Reading) -> None:
     if proposal and epoch_keys is not None:
         print(suggest_training([*overrides, *epoch_keys], len(matches.values["subject"])))
         return
+    if label_table and not paths_have_labels:
+        overrides.append(override("dataset.labels", root / label_table))
+        print(f"To see the trials that it gives:\n  {shell_line(['eegemo', 'check', *overrides])}")
+        return
     if not paths_have_labels:
         states = find_state_column(root / example, reading)
         if states:
@@ -189,6 +203,19 @@ def show_folder(root: Path, reading: Reading) -> None:
         }
         print(fact_block("Labels can come from:", label_sources))
     print(suggest_checking(overrides))
+
+
+def _label_table_among(root: Path, paths: Sequence[str]) -> str | None:
+    """Return the first of these files that reads as a schedule, or as a table of labels."""
+    for name in paths[:_MAX_PATHS_NAMED]:
+        path = root / name
+        if path.suffix.lower() not in TABLE_ENDINGS or path.stat().st_size > _MAX_TABLE_BYTES:
+            continue
+        with contextlib.suppress(UserError):
+            schedule = read_schedule(path, None)
+            if (schedule and schedule.has_ends) or LABEL in read_label_table(path, None).columns:
+                return name
+    return None
 
 
 class _Matches(NamedTuple):

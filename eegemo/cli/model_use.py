@@ -87,6 +87,17 @@ def open_model(options: Namespace, device: str | None = None) -> TrainedModel:
     return model.reset() if options.reset else model
 
 
+def open_model_of_signals(options: Namespace) -> TrainedModel:
+    """Load MODEL onto --device, and refuse one that no recording could serve."""
+    from eegemo.features.published import ReadyMade
+
+    model = open_model(options, options.device)
+    if isinstance(model.pipeline.feature, ReadyMade):
+        refusal = model.pipeline.feature.no_signal()
+        raise UserError(f"{refusal} To test it on other such features, use `eegemo score`.")
+    return model
+
+
 def output_path(text: str) -> Path:
     """Expand a leading `~/`. Windows's shells never do, and no shell does in `--out=~/file`."""
     path = Path(text)

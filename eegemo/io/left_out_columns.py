@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Collection, Sequence
 
-from eegemo.core.account import note_left_out
+from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import warn
 from eegemo.core.text import listed
 from eegemo.electrodes.channels import GRID_CELLS
@@ -38,6 +38,9 @@ def report_left_out_columns(
         if channel.kind is Kind.ELECTRODE or column.holds_classes:
             continue
         label = column.label.strip() or f"column {index + 1}"
+        if column.holds_times:
+            note_used("column", [label], "as time stamps")
+            continue
         note_left_out("channel", [label], _reason(column, channel, index in auxiliary))
         is_unknown = channel.kind in (Kind.PLACEHOLDER, Kind.UNKNOWN)
         if is_unknown and (site := resembled_site(label, electrodes)):

@@ -82,6 +82,7 @@ class Column:
         kind: The type of signal that the format states. If None, the label decides.
         stream: The index of the device that recorded it, since an XDF file may hold several.
         holds_classes: Whether the user has named it as the column with each sample's class.
+        holds_times: Whether it is read as the samples' time stamps.
     """
 
     label: str = ""
@@ -90,6 +91,7 @@ class Column:
     kind: Kind | None = None
     stream: int = 0
     holds_classes: bool = False
+    holds_times: bool = False
 
 
 def typed_columns(

@@ -165,7 +165,7 @@ def _findings(check: Check) -> dict[str, str]:
     first_topic = "Recordings" if are_whole_recordings else "Trials"
     markers = [f"{name} ×{count}" for name, count in check.markers.most_common()]
     findings = {
-        first_topic: _describe_trials(check.trials),
+        first_topic: _describe_trials(check.trials, check.summary.has_signal),
         "Classes": _describe_classes(check),
         "Left out": _describe_left_out(check),
         "Markers": listed(markers, _MAX_MARKERS),
@@ -183,7 +183,7 @@ def _findings(check: Check) -> dict[str, str]:
     return {topic: text for topic, text in findings.items() if text}
 
 
-def _describe_trials(trials: pd.DataFrame) -> str:
+def _describe_trials(trials: pd.DataFrame, has_signal: bool) -> str:
     """Return the trials' number and length, their subjects, and their electrodes and rate."""
     n_subjects = trials["subject"].nunique()
     n_sessions = len(trials.drop_duplicates(["subject", "session"]))
@@ -192,9 +192,13 @@ def _describe_trials(trials: pd.DataFrame) -> str:
         origin += f" in {n_sessions:,} sessions"
     lengths = _range_of(trials["seconds"], "s")
     total = duration(trials["seconds"].sum())
-    electrodes = _range_of(trials["channels"].map(len), "electrodes")
-    rates = _range_of(trials["sfreq"], "Hz")
-    return f"{len(trials):,} of {lengths} ({total} in all) from {origin}; {electrodes} at {rates}"
+    text = f"{len(trials):,} of {lengths} ({total} in all) from {origin}"
+    n_electrodes = trials["channels"].map(len)
+    if n_electrodes.any():
+        text += f"; {_range_of(n_electrodes, 'electrodes')}"
+    if has_signal:
+        text += f" at {_range_of(trials['sfreq'], 'Hz')}"
+    return text
 
 
 def _range_of(values: pd.Series, unit: str) -> str:

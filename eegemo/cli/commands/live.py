@@ -31,7 +31,7 @@ from eegemo.cli.model_use import (
     check_save,
     open_baseline,
     open_file,
-    open_model,
+    open_model_of_signals,
     output_path,
     print_adaptation,
     print_model,
@@ -139,7 +139,7 @@ def run(options: Namespace) -> None:
     from eegemo.prediction.predictor import settle_baseline
     from eegemo.prediction.streamable import check_timing
 
-    model = open_model(options, options.device)
+    model = open_model_of_signals(options)
     calibration_seconds = _seconds_to_calibrate(model, options)
     _check_arguments(model, options, calibration_seconds)
     delay = check_timing(model, options.step, options.delay)

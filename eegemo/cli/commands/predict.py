@@ -22,7 +22,7 @@ from eegemo.cli.model_use import (
     check_save,
     open_baseline,
     open_file,
-    open_model,
+    open_model_of_signals,
     output_path,
     parse_span,
     print_adaptation,
@@ -71,7 +71,7 @@ def run(options: Namespace) -> None:
     """Load the model, calibrate it if asked, predict each recording, and write the results."""
     _check_arguments(options)
     span = _span_to_predict(options.span)
-    model = open_model(options, options.device)
+    model = open_model_of_signals(options)
     if options.repair:
         model = model.repairing(True)
     check_save(options, model, calibrates=bool(options.calibration))

@@ -297,7 +297,7 @@ def _describe_columns(labels: list[str], preamble: str, clock: Clock | None) -> 
         is_clock = clock is not None and clock.column == index
         is_row_number = index == 0 and _has_row_numbers(labels)
         kind = Kind.NOT_EEG if is_clock or is_row_number else None
-        columns.append(Column(name, unit or preamble_unit, sfreq, kind))
+        columns.append(Column(name, unit or preamble_unit, sfreq, kind, holds_times=is_clock))
     return columns
 
 
