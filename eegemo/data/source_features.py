@@ -198,6 +198,8 @@ def _faulty_electrodes(trial: Trial, extraction: Extraction, labels: Sequence[st
 def _window_tensors(trial: Trial, extraction: Extraction) -> Tensors:
     """Return one trial's rows of the entry's tensors."""
     break_seconds = np.array(breaks_of(trial.signal)) / trial.signal.sfreq
+    if isinstance(trial.signal, FeatureRows):  # A quotient may round to just after the start.
+        break_seconds = np.array(trial.signal.breaks) * trial.signal.seconds
     tensors = {
         "x": extraction.x,
         "starts": np.asarray(extraction.starts + trial.start, np.float64),

@@ -86,12 +86,14 @@ class FeatureRows:
         channels: The electrodes along the height (and the width, for matrices), or none.
         planes: A name for each plane, or none.
         seconds: The time from one window to the next.
+        breaks: The windows before which some are missing.
     """
 
     x: np.ndarray
     channels: Sequence[str] = ()
     planes: tuple[str, ...] = ()
     seconds: float = 1.0
+    breaks: tuple[int, ...] = ()
 
     @property
     def sfreq(self) -> float:

@@ -170,6 +170,7 @@ class FeatureTable(LabelledDataset):
         trials = study.trials[source.subject]
         first = trials[0].start
         x = study.values(first, trials[-1].stop)
+        _, channels, planes = study.features
         seconds = self.features.seconds
         target = self._target() if study.target else None
         class_map = {match_key(cell): name for cell, name in as_mapping(self.class_map).items()}
@@ -185,8 +186,9 @@ class FeatureTable(LabelledDataset):
             else:
                 label = trial.cells[0]
             values = x[trial.start - first : trial.stop - first]
+            breaks = np.flatnonzero(study.follows_gap[trial.start + 1 : trial.stop]) + 1
             yield Trial(
-                FeatureRows(values, study.features.channels, study.features.planes, seconds),
+                FeatureRows(values, channels, planes, seconds, tuple(breaks.tolist())),
                 number=trial.number,
                 label=label,
                 ratings=ratings,

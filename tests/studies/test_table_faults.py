@@ -9,6 +9,7 @@ import pytest
 
 import eegemo
 from eegemo.core.errors import choices_hint
+from eegemo.splits.sequences import PLACE
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 
@@ -206,3 +207,12 @@ def test_info_proposes_a_timetable_and_the_time_column_is_used(cli):
     )
     assert not names_in(windows.account, "channel", used=False)
     assert "time" in names_in(windows.account, "column", used=True)
+
+
+@pytest.mark.parametrize("step", [1, 0.11, 0.9])
+def test_no_sequence_spans_a_row_that_is_left_out(read, table, step):
+    table.loc[2, POWERS[0]] = np.nan
+    shuffled = pd.concat([table, table[5:7]]).sample(frac=1, random_state=0)
+    windows, _ = read(shuffled, "window.sequence=2", "model=ridge", f"dataset.step_seconds={step}")
+    assert windows.table["part"][:9].tolist() == [0, 0, 1, 1, 0, 0, 0, 0, 0]
+    assert (np.diff(windows.table[PLACE][:4]) == 1).tolist() == [True, False, True]

@@ -62,6 +62,7 @@ class Study:
 
     Attributes:
         order: The rows that are used, trial by trial.
+        follows_gap: For each of `order`, whether the row before it was left out for its features.
         trials: Each subject's trials.
         target: The column of the classes, or `quadrant` or `calm_stress`. None if there is none.
         roles: The column of each role, as the header spells it.
@@ -73,6 +74,7 @@ class Study:
 
     rows: Rows
     order: np.ndarray
+    follows_gap: np.ndarray
     trials: dict[str, list[TableTrial]]
     features: Arrangement
     target: str | None
@@ -153,13 +155,10 @@ class _Grouping:
         features = self._features(candidates, trial_of_row, session_of_row)
         if "subject" not in self.roles.columns and len(self.rows.parts) == 1:
             require_one_person(self.rows, self._spare_columns(), stretch_of_row, bool(trial_names))
-        self._leave_out_rows_with_gaps(features)
-        self._leave_out_rows_with_codes(features)
-        if len(features.columns) >= _MIN_TELLING_FEATURES:
-            self._leave_out_rows_of_zeros(features)
-            self._leave_out_repeated_rows(features, trial_of_row)
+        is_gap = self._leave_out_faulty_rows(features, trial_of_row)
         self._warn_of_lost_subjects(subjects)
         order, times, is_cyclic = self._order(trial_of_row)
+        follows_gap = self._follows_gap(is_gap, trial_of_row)
         starts = np.flatnonzero(np.diff(trial_of_row[order], prepend=-1))
         first_rows = order[starts]
         maker = TrialMaker(
@@ -178,6 +177,7 @@ class _Grouping:
         return Study(
             rows=self.rows,
             order=order,
+            follows_gap=follows_gap,
             trials=trials,
             features=features,
             target=self.target,
@@ -308,6 +308,19 @@ class _Grouping:
         for key, target in zip(self.target_keys, targets, strict=True):
             self._leave_out(target.codes < 0, f"no value for {self._spelt(key)}")
 
+    def _leave_out_faulty_rows(self, features: Arrangement, trial_of_row: np.ndarray) -> np.ndarray:
+        """Leave out rows for their features. Return those that leave a gap, as no repeat does."""
+        can_tell = len(features.columns) >= _MIN_TELLING_FEATURES
+        was_used = self.is_used
+        self._leave_out_rows_with_gaps(features)
+        self._leave_out_rows_with_codes(features)
+        if can_tell:
+            self._leave_out_rows_of_zeros(features)
+        is_gap = was_used & ~self.is_used
+        if can_tell:
+            self._leave_out_repeated_rows(features, trial_of_row)
+        return is_gap
+
     def _leave_out_rows_with_gaps(self, features: Arrangement) -> None:
         """Leave out each row that lacks some feature. Filling it in would invent data."""
         has_gap = np.zeros(len(self.is_used), bool)
@@ -366,12 +379,7 @@ class _Grouping:
 
         used = np.flatnonzero(self.is_used)
         columns = [self.rows.columns[column_name(name)].numbers for name in features.columns]
-        clocks = []
-        for role in ("time", "window"):
-            if key := self.roles.columns.get(role):
-                seconds = times_of(self.rows.columns[key]).seconds
-                if not np.isnan(seconds[used]).any():
-                    clocks.append(seconds)
+        clocks = [seconds for seconds in self._clocks() if not np.isnan(seconds[used]).any()]
         # A hash of each row spares a copy of the whole table.
         hashes = np.zeros(len(used), np.uint64)
         for values in [trial_of_row, *clocks, *columns]:
@@ -396,6 +404,18 @@ class _Grouping:
                 f"No row is left of {counted(len(lost), 'subject')}: {listed(lost, _MAX_NAMED)}. "
                 "`eegemo check` gives the reason for each row."
             )
+
+    def _clocks(self) -> list[np.ndarray]:
+        """Return each row's time and its window's number, as far as the table has those columns."""
+        keys = [self.roles.columns.get(role) for role in ("time", "window")]
+        return [times_of(self.rows.columns[key]).seconds for key in keys if key]
+
+    def _follows_gap(self, is_gap: np.ndarray, trial_of_row: np.ndarray) -> np.ndarray:
+        """Return `Study.follows_gap`, by sorting the gaps in among the rows as `_order` would."""
+        rows = np.flatnonzero(self.is_used | is_gap)
+        sort_keys = [seconds[rows] for seconds in reversed(self._clocks())]
+        rows = rows[np.lexsort([*sort_keys, trial_of_row[rows]])]
+        return np.roll(is_gap[rows], 1)[self.is_used[rows]]
 
     def _order(self, trial_of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, bool]:
         """Return the used rows in order, their times if known, and whether those are cyclic."""
