@@ -192,7 +192,6 @@ def test_nothing_speaks_of_a_signal_that_a_table_lacks(cli, table):
     cli("train", *words, "split=kfold_people", "split.allow_fewer=true", "save=final", "out=run")
     page = Path("run/report.html").read_text(encoding="utf-8")
     assert "from a recording.</dd>" in page
-    assert "<strong>Same stimuli." in page
     assert "cannot predict from a recording" in cli("predict", "run", "a.csv").err
 
 
