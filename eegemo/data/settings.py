@@ -54,7 +54,8 @@ class DataSettings(Settings):
         feature = _with_published_variable(feature, dataset)
         dataset, ready_made_seconds = _dataset_for(feature, dataset)
         defaults = dataset.defaults()
-        if isinstance(feature, Given) and (table := table_in(dataset)):
+        table = table_in(dataset)
+        if isinstance(feature, Given) and table:
             feature = feature.replace(holds=table.features.kind)
         preprocess = _preprocessing(values, defaults)
         # A baseline that is subtracted from the signal is not subtracted from the feature too.

@@ -68,7 +68,8 @@ def _read_label_table(path: Path, encoding: str | None, sort: bool, _stamp: tupl
 def match_key(text: str) -> str:
     """Normalise a name for matching, so that `ses-01`, `01` and `1.0` are equal."""
     bare = re.sub(r"^(?:sub|ses|task|run)-", "", name_key(text))
-    if _WITH_EXPONENT.fullmatch(bare) and (number := number_in(bare)) is not None:
+    number = number_in(bare) if _WITH_EXPONENT.fullmatch(bare) else None
+    if number is not None:
         bare = f"{number:.15g}"
     return str(int(bare)) if bare.isdecimal() else bare
 

@@ -186,8 +186,9 @@ class SpanDataset(LabelledDataset):
         note_unused_trials(uncut, "it cannot be cut at its marker; a warning says why")
 
         target = listing.target
-        table = listing.label_table
-        if table is None and (table := self._label_table()):
+        is_joined = listing.label_table is not None
+        table = listing.label_table if is_joined else self._label_table()
+        if table and not is_joined:
             target = self._target_in(table) or target
             join = Join.of(table, trials)
             join.require_any()

@@ -43,7 +43,8 @@ def report_left_out_columns(
             continue
         note_left_out("channel", [label], _reason(column, channel, index in auxiliary))
         is_unknown = channel.kind in (Kind.PLACEHOLDER, Kind.UNKNOWN)
-        if is_unknown and (site := resembled_site(label, electrodes)):
+        site = resembled_site(label, electrodes) if is_unknown else None
+        if site:
             meant[label] = site
     if meant:
         # The file is not named, so that a study of many such files gives one warning.

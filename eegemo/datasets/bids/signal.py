@@ -221,8 +221,8 @@ class Reading(NamedTuple):
 
     def filled_from(self, other: "Reading") -> "Reading":
         """Return these settings, with those of `other` where they have none."""
-        own = {key: value for key, value in self._asdict().items() if value is not None}
-        return other._replace(**own)
+        stated = {key: value for key, value in self._asdict().items() if value is not None}
+        return other._replace(**stated)
 
     def open(
         self, path: Path, details: Mapping[str, Any] | None = None, as_fallback: bool = True

@@ -23,11 +23,12 @@ def why_plain_vector(features: Sequence[str], header: Sequence[str]) -> str | No
     if strays:
         cause = f"The features include {listed(strays, _MAX_NAMED)}, of no one electrode."
         usual_words = {word for words in measures for word in words}
-        if sites := _resembled_sites(strays, usual_words):
+        sites = _resembled_sites(strays, usual_words)
+        if sites:
             return f"{cause} {_EFFECT} If {listed(sites)} is meant, correct the header."
         return f"{cause} {_EFFECT} To leave those out: {to_type('dataset.ignore', strays)}"
 
-    column_at = {place: name for name in header if (place := place_of(name))}
+    column_at = {place_of(name): name for name in header}
     n_columns_at = Counter(map(place_of, features))
     lacking = []
     for electrode in dict.fromkeys(place.electrode for place in places):

@@ -59,10 +59,11 @@ def _events_at_zero(
             distance = abs(event.sample - index * shape.length - zero)
             if distance <= _MAX_SAMPLES_FROM_ZERO:
                 nearby[index].append((distance, event))
-    return [
-        [event for _, event in sorted(nearby[index], key=lambda pair: pair[0])]
-        for index in range(n_epochs)
-    ]
+    events_by_epoch = []
+    for index in range(n_epochs):
+        nearest_first = sorted(nearby[index], key=lambda pair: pair[0])
+        events_by_epoch.append([event for _, event in nearest_first])
+    return events_by_epoch
 
 
 def _places_among_originals(
