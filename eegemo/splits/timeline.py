@@ -56,14 +56,6 @@ class Timeline:
         subject_starts = np.flatnonzero(np.diff(self.subjects[rows[order]])) + 1
         return np.split(order, subject_starts)
 
-    def elapsed(self, rows: np.ndarray) -> np.ndarray:
-        """Return how many seconds of its subject's `rows` come before each of them."""
-        elapsed = np.empty(len(rows))
-        for indices in self.in_order(rows):
-            seconds = self.seconds[rows[indices]]
-            elapsed[indices] = seconds.cumsum() - seconds
-        return elapsed
-
 
 def subjects_of_unknown_order(table: pd.DataFrame) -> list[str]:
     """Return the subjects who have a session of several trials that are not all given a place."""
