@@ -17,6 +17,8 @@ Kind = Literal["file", "row", "column", "channel", "trial"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 # The use of a table's columns that every run names, and not only a check.
 AS_FEATURES = "as features"
+# Every reader gives this reason in the same words, so that their notes share a heading.
+NOT_CHOSEN = "of a subject who is not chosen"
 
 
 class Heading(NamedTuple):

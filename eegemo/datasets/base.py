@@ -22,7 +22,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, field_validator, model_validator
 
-from eegemo.core.account import note_left_out
+from eegemo.core.account import NOT_CHOSEN, note_left_out
 from eegemo.core.errors import TrialWarning, UserError, choices_hint, warn
 from eegemo.core.registry import Component
 from eegemo.core.settings import as_list
@@ -479,7 +479,7 @@ class Dataset(Component):
             for source in sources:
                 if source.subject not in chosen:
                     names = [Path(file).name for file in source.files[:1]]
-                    note_left_out("file", names, "of a subject who is not chosen")
+                    note_left_out("file", names, NOT_CHOSEN)
             sources = [source for source in sources if source.subject in chosen]
         if self._shared_key("sessions") is None:
             return sources

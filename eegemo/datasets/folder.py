@@ -14,7 +14,7 @@ from pathlib import Path
 
 from pydantic import field_validator
 
-from eegemo.core.account import note_left_out, note_used
+from eegemo.core.account import NOT_CHOSEN, note_left_out, note_used
 from eegemo.core.errors import UserError, warn
 from eegemo.core.quoting import to_type
 from eegemo.core.registry import register
@@ -26,6 +26,7 @@ from eegemo.datasets.cells import (
     usual_spellings,
     with_cells,
 )
+from eegemo.datasets.editions import relative_names
 from eegemo.datasets.listing import TRIAL_NUMBER_LIMIT, ListedTrial, dense_ranks
 from eegemo.datasets.path_pattern import (
     MEANINGFUL_NAMES,
@@ -41,7 +42,6 @@ from eegemo.datasets.recording_list import (
     warn_of_padded_subjects,
 )
 from eegemo.datasets.row_order import SortedRows, with_sessions_in_order
-from eegemo.datasets.table_account import NOT_CHOSEN, relative_names
 from eegemo.io.formats import READERS, companions
 
 # Files are looked for this many folders deep. It bounds the search if the root is far too high.

@@ -17,7 +17,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from eegemo.core.account import note_left_out, note_used
+from eegemo.core.account import NOT_CHOSEN, note_left_out, note_used
 from eegemo.core.errors import UserError, warn
 from eegemo.core.registry import register
 from eegemo.core.text import counted, listed
@@ -45,7 +45,7 @@ from eegemo.datasets.recording_list import (
 from eegemo.datasets.renumbering import notes_on_row_order
 from eegemo.datasets.row_order import SortedRows, sorted_rows
 from eegemo.datasets.study import NO_TARGET, StudyListing
-from eegemo.datasets.table_account import NOT_CHOSEN, note_value_columns
+from eegemo.datasets.table_account import note_value_columns
 from eegemo.io.formats import check_recording_path, companions
 from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import Row, Table, column_name, read_table

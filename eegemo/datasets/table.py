@@ -11,7 +11,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, PositiveFloat
 
-from eegemo.core.account import note_left_out, note_used
+from eegemo.core.account import NOT_CHOSEN, note_left_out, note_used
 from eegemo.core.errors import UserError, warn, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.settings import as_list
@@ -319,7 +319,7 @@ def _note_rows(study: Study, subjects: set[str]) -> None:
         mask = is_chosen if subject in subjects else is_of_other
         mask[study.order[trials[0].start : trials[-1].stop]] = True
     study.rows.note(is_chosen)
-    study.rows.note(is_of_other, "of a subject who is not chosen")
+    study.rows.note(is_of_other, NOT_CHOSEN)
 
 
 def _ratings_of(trial: TableTrial, target: Target) -> dict[str, float]:

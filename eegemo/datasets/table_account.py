@@ -4,15 +4,12 @@ The tables are a manifest, and those that are joined to trials. See `core.accoun
 """
 
 from collections.abc import Collection, Iterable
-from pathlib import Path
 
 from eegemo.core.account import note_left_out, note_used
 from eegemo.datasets.base import Dataset
 from eegemo.datasets.join import Join
 from eegemo.datasets.listing import ListedTrial
 from eegemo.io.text.table import column_name
-
-NOT_CHOSEN = "of a subject who is not chosen"
 
 
 def note_spare_rows(join: Join, ignored: Collection[int]) -> None:
@@ -55,9 +52,3 @@ def note_unused_trials(trials: Iterable[ListedTrial], reason: str) -> None:
     """Note numbered trials that are listed, and will not be read."""
     names = [f"{trial.subject}/{trial.session}/{trial.number}" for trial in trials]
     note_left_out("trial", names, reason)
-
-
-def relative_names(files: Iterable[Path], folder: Path) -> list[str]:
-    """Name files by their paths within a folder, as the account names those that are used."""
-    paths = [file.relative_to(folder) if file.is_relative_to(folder) else file for file in files]
-    return [path.as_posix() for path in paths]

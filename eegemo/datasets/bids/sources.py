@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from eegemo.core.account import note_left_out
+from eegemo.core.account import NOT_CHOSEN, note_left_out
 from eegemo.core.errors import UserError
 from eegemo.core.text import listed
 from eegemo.datasets.base import Dataset, Source
@@ -21,7 +21,6 @@ from eegemo.datasets.bids.files import Scan, read_sidecar, require_fetched
 from eegemo.datasets.bids.signal import BadChannels, describe_scans
 from eegemo.datasets.listing import Details, ListedTrial, sources_of
 from eegemo.datasets.markers import Span
-from eegemo.datasets.table_account import NOT_CHOSEN
 from eegemo.io.formats import companions
 
 # Given a recording and its events, it returns the trials, and notes on those that are left out.
