@@ -1,4 +1,8 @@
-"""The tutorial's commands run in order, and print what it shows."""
+"""The tutorial's commands run in order, and print what it shows.
+
+The page shows excerpts, with `…` for the lines that it leaves out. fixtures/tutorial.txt holds all
+that each command prints. If a command's output changes, mend that file, and then the excerpt.
+"""
 
 import re
 import shlex
@@ -8,6 +12,8 @@ import pytest
 from tests.support.commands import ROOT
 
 PAGE = (ROOT / "docs/tutorial.md").read_text("utf-8")
+TRANSCRIPT = (ROOT / "tests/fixtures/tutorial.txt").read_text("utf-8")
+STEPS = [step.split("\n", 1) for step in TRANSCRIPT.split("$ eegemo ")[1:]]
 NUMBER = r"\d+(?:\.\d+)?"
 
 
@@ -15,13 +21,20 @@ def words_of(text):
     return re.sub(f"{NUMBER}|─+", "#", text).split()
 
 
+def test_the_page_shows_excerpts_of_the_transcript():
+    excerpts = re.findall(r"(?s)```sh\neegemo ([^\n]*)\n```\n\n```text\n(.*?)```", PAGE)
+    assert len(excerpts) == PAGE.count("```sh") == 7
+    for (command, excerpt), (whole_command, whole) in zip(excerpts, STEPS, strict=True):
+        assert command == whole_command
+        pattern = ".*".join(re.escape(part) for part in excerpt.split("…\n"))
+        assert re.fullmatch(pattern, whole, re.DOTALL), command
+
+
 @pytest.mark.slow
-def test_each_command_prints_what_the_page_shows(cli, monkeypatch):
+def test_each_command_prints_what_the_transcript_holds(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "88")
     exec(re.search(r"(?s)```python\n(.*?)```", PAGE)[1], {})
-    steps = re.findall(r"(?s)```sh\neegemo ([^\n]*)\n```\n\n```text\n(.*?)```", PAGE)
-    assert len(steps) == PAGE.count("```sh") == 7
-    for command, shown in steps:
+    for command, shown in STEPS:
         printed = cli(*shlex.split(command)).ok().out
         assert words_of(printed) == words_of(shown)
         # Another CPU may tip a window or two.
