@@ -4,7 +4,7 @@ from pathlib import Path
 
 from eegemo.core.errors import UserError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def require_known_format(stated: object, newest: int, path: Path) -> None:
