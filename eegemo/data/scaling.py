@@ -125,6 +125,21 @@ class ScaledRows:
         """Select some of the windows without reading them."""
         return replace(self, rows=self.rows[index])
 
+    def read_columns(self, columns: np.ndarray) -> np.ndarray:
+        """Return a new array of some scaled columns, without holding all the others at once."""
+        values = np.empty((len(self), len(columns)), self.x.dtype)
+        z_score = None
+        if self.shift is not None and self.factor is not None:
+            z_score = ZScore(self.shift[columns], self.factor[columns])
+        for chunk in chunks(len(self), self.x.shape[1]):
+            part = values[chunk]
+            # In any other mode, `take` would write to a buffer first.
+            self._read(self.rows[chunk]).take(columns, axis=1, out=part, mode="clip")
+            if z_score:
+                part -= z_score.mean
+                part *= z_score.factor
+        return values
+
     def moments(self) -> Moments:
         """Return each value's mean and summed squared deviations, before the fold's z-score."""
 

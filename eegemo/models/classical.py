@@ -8,7 +8,7 @@ If the split has a validation set of its own, the search uses that, and no fit d
 """
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from eegemo.core.tensorfile import Tensors
 from eegemo.core.threads import one_blas_thread
-from eegemo.data.folds import TrainingSet
+from eegemo.data.folds import Rows, TrainingSet
 from eegemo.data.scaling import Features, chunks
 from eegemo.features.base import Layout
 from eegemo.models.base import ArrayModel, Classifier, Fitted, Validation
@@ -32,6 +32,9 @@ _PREDICTION_CHUNK_VALUES = 2**22
 _PREDICTION_CHUNK_WINDOWS = 1024
 # Scores are rounded to this many decimals, so that rounding errors do not break a tie.
 _TIE_DECIMALS = 9
+
+# From a sample of the training set and its folds, to what `try_candidates` gives for each fold.
+TryFolds = Callable[[TrainingSet, Sequence[Rows]], list[np.ndarray]]
 
 
 class ClassicalModel(ArrayModel):
@@ -125,6 +128,12 @@ class ClassicalModel(ArrayModel):
         Returns:
             The best candidate, and its held-out probabilities if any folds were run.
         """
+        return self._search_with(self._try_folds, data, validate)
+
+    def _search_with(
+        self, try_folds: TryFolds, data: TrainingSet, validate: bool
+    ) -> tuple[dict[str, Any], Validation | None]:
+        """Do as `search` does, with this way of scoring the candidates."""
         candidates = self.candidates()
         has_choice = len(candidates) > 1
         if not has_choice and not validate:
@@ -134,15 +143,10 @@ class ClassicalModel(ArrayModel):
         if not folds:
             return candidates[0], None
 
-        x = self.vectors_of(sample.features, sample.layout)
-        y = sample.y
-        fold_scores = []
-        for train_rows, validation_rows in folds:
-            candidate_scores = self.try_candidates(x[train_rows], y[train_rows], x[validation_rows])
-            fold_scores.append(candidate_scores)
+        fold_scores = try_folds(sample, folds)
         scores = np.concatenate(fold_scores, axis=1)  # (candidates, validated windows, classes)
         validated_rows = np.concatenate([validation_rows for _, validation_rows in folds])
-        truth = y[validated_rows]
+        truth = sample.y[validated_rows]
 
         if self.class_weight == "balanced" and len(np.unique(truth)) < data.n_classes:
             # A class with one trial is never validated, so a candidate that ignores that
@@ -157,6 +161,16 @@ class ClassicalModel(ArrayModel):
 
         validation = Validation(validated_rows, self.probabilities_of(scores[best], chosen))
         return chosen, in_rows_of(data, sample, validation)
+
+    def _try_folds(self, sample: TrainingSet, folds: Sequence[Rows]) -> list[np.ndarray]:
+        """Return what `try_candidates` gives for each fold."""
+        x = self.vectors_of(sample.features, sample.layout)
+        y = sample.y
+        fold_scores = []
+        for train_rows, validation_rows in folds:
+            candidate_scores = self.try_candidates(x[train_rows], y[train_rows], x[validation_rows])
+            fold_scores.append(candidate_scores)
+        return fold_scores
 
     def try_candidates(self, x: np.ndarray, y: np.ndarray, x_validation: np.ndarray) -> np.ndarray:
         """Fit every candidate to `x` and `y`, and return its class scores for `x_validation`.

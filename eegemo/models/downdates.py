@@ -2,7 +2,7 @@
 
 To *downdate* is to take windows out of a solved problem, which costs far less than solving anew.
 Call the centred features X. `factor` is the lower Cholesky factor of the penalised Gram matrix, as
-`models.ridge` makes it. The penalty stays as it is, and the intercept is fitted again.
+`least_squares` makes it. The penalty stays as it is, and the intercept is fitted again.
 
 The targets are the one-hot classes, so each group's slopes are shaped (columns, classes).
 """
@@ -22,12 +22,13 @@ def dual_slopes_without(
         centred: X.
         one_hot: Each window's class, shaped (windows, classes).
     """
-    from scipy.linalg import lapack
+    from scipy.linalg import get_lapack_funcs
 
     # The factor's inverse turns the dual problem into plain least squares.
-    whitening, _ = lapack.dtrtri(factor, lower=True)
+    invert_triangle = get_lapack_funcs("trtri", [factor])
+    whitening, _ = invert_triangle(factor, lower=True)
     whitened_targets = whitening @ one_hot
-    whitened_intercept = whitening.sum(axis=1)
+    whitened_intercept = whitening.sum(axis=1, dtype=np.float64)
 
     residuals = []
     for rows in groups:
@@ -35,9 +36,9 @@ def dual_slopes_without(
         intercepts = np.column_stack([whitened_intercept, whitening[:, rows]])
         offsets = np.linalg.solve(intercepts.T @ intercepts, intercepts.T @ whitened_targets)
         residuals.append(whitened_targets - intercepts @ offsets)
-    dual_solutions = whitening.T @ np.hstack(residuals)
-    slopes = centred.T @ dual_solutions.astype(centred.dtype)
-    return np.hsplit(slopes, len(groups))
+    dual_solutions = whitening.T @ np.hstack(residuals, dtype=whitening.dtype)
+    slopes = dual_solutions.T.astype(centred.dtype) @ centred
+    return np.hsplit(slopes.T, len(groups))
 
 
 def primal_slopes_without(

@@ -1,6 +1,6 @@
 """`model=ridge`: a ridge classifier, which is least squares on the classes in closed form.
 
-The classes become one-hot targets, and `_LeastSquares` regresses them on the features. That gives
+The classes become one-hot targets, and `LeastSquares` regresses them on the features. That gives
 each window a score for each class. A softmax turns the scores into probabilities, and its inverse
 temperature is called the sharpness.
 
@@ -8,9 +8,12 @@ The costly matrix depends on no label. So `Ridge.refitter` can factorise it once
 with thousands of labellings, as a permutation test needs. That matrix is the *Gram matrix*: the
 products of the centred features with each other. The same factorisation gives the models without
 each training subject, from which an interval learns what the folds' shared training data cost.
+With wide features, the folds of the search are blocks of that same matrix.
 """
 
+import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,17 +24,14 @@ from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.tensorfile import Tensors
 from eegemo.core.threads import one_blas_thread
-from eegemo.data.folds import TrainingSet
-from eegemo.data.scaling import Features, ScaledRows, chunks
+from eegemo.data.folds import Rows, TrainingSet
+from eegemo.data.scaling import Features
 from eegemo.models.base import Fitted, Validation
-from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, softmax
-from eegemo.models.downdates import dual_slopes_without, primal_slopes_without
+from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, TryFolds, softmax
 from eegemo.models.fit_context import FitContext
+from eegemo.models.least_squares import LeastSquares
 from eegemo.splits.grouping import TRIAL_KEY
 
-# The least that is added to the Gram matrix's diagonal, as a share of its trace. It outweighs
-# float32's rounding, which could leave the matrix indefinite.
-_MIN_PENALTY_SHARE = 1e-6
 # The sharpnesses to choose from, as multiples of the default: from near-even odds to near-certain
 # ones, with 16 steps to each factor of ten.
 _SHARPNESS_FACTORS = np.geomspace(0.05, 500, 65)
@@ -65,14 +65,19 @@ class Ridge(ClassicalModel):
 
     def fit(self, data: TrainingSet, context: FitContext) -> Fitted:
         """Fit the training set, and if that is asked and cheap, also without each subject."""
-        training = data.without_validation()
-        # A plugin's subclass may fit in a way of its own.
-        if not context.leave_subjects_out or is_plugin(self) or not _can_leave_out(training):
+        if is_plugin(self):  # A subclass may fit or search in a way of its own.
             return super().fit(data, context)
+        training = data.without_validation()
         with one_blas_thread():
-            chosen, validation = self._settings_for(data, context)
-            problem = _LeastSquares(training.features, training.layout.distinct())
+            problem = LeastSquares(training.features, training.layout.distinct())
+            if context.chosen is None:
+                chosen, validation = self._search_beside(problem, data)
+            else:
+                chosen, validation = context.chosen, None
             tensors = self._fit(problem, training.y, chosen)
+            fitted = Fitted(self.restore(data.layout, data.n_classes, tensors), chosen, validation)
+            if not context.leave_subjects_out or not _can_leave_out(training):
+                return fitted
             weights, biases = self._fit_without_each_subject(problem, training, chosen["penalty"])
 
         def predict_without(test: np.ndarray) -> np.ndarray:
@@ -80,17 +85,16 @@ class Ridge(ClassicalModel):
                 scores = np.tensordot(weights, self.vectors(test, data.layout), axes=(2, 1))
             return (scores + biases[:, :, None]).argmax(axis=1)
 
-        classifier = self.restore(data.layout, data.n_classes, tensors)
-        return Fitted(classifier, chosen, validation, predict_without=predict_without)
+        return replace(fitted, predict_without=predict_without)
 
     def fit_training_set(self, data: TrainingSet, chosen: dict[str, Any]) -> Tensors:
-        """Fit the whole training set, which `_LeastSquares` reads in chunks."""
-        problem = _LeastSquares(data.features, data.layout.distinct())
+        """Fit the whole training set, which `LeastSquares` reads in chunks."""
+        problem = LeastSquares(data.features, data.layout.distinct())
         return self._fit(problem, data.y, chosen)
 
     def fit_vectors(self, x: np.ndarray, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
         """Fit vectors that are in memory, and return `weights`, `bias` and `sharpness`."""
-        problem = _LeastSquares(x, np.arange(x.shape[1]))
+        problem = LeastSquares(x, np.arange(x.shape[1]))
         return self._fit(problem, y, chosen)
 
     def predict_vectors(self, x: np.ndarray, tensors: Tensors) -> np.ndarray:
@@ -99,7 +103,7 @@ class Ridge(ClassicalModel):
 
     def try_candidates(self, x: np.ndarray, y: np.ndarray, x_validation: np.ndarray) -> np.ndarray:
         """Return each penalty's class scores. The Gram matrix is computed once for all of them."""
-        problem = _LeastSquares(x, np.arange(x.shape[1]))
+        problem = LeastSquares(x, np.arange(x.shape[1]))
         scores = []
         for candidate in self.candidates():
             tensors = self._fit(problem, y, candidate)
@@ -110,6 +114,12 @@ class Ridge(ClassicalModel):
         self, data: TrainingSet, validate: bool = False
     ) -> tuple[dict[str, Any], Validation | None]:
         """Choose the penalty and the sharpness. It always validates, as the sharpness needs it."""
+        return self._search_beside(None, data)
+
+    def _search_beside(
+        self, problem: LeastSquares | None, data: TrainingSet
+    ) -> tuple[dict[str, Any], Validation | None]:
+        """Do as `search` does. Given the training set's `problem`, the folds share its work."""
         # The search's models see fewer windows, so their penalty shrinks in proportion. Otherwise
         # the sharpness fitted on their scores would make the final model overconfident.
         training_share = min(1, self.search_windows / len(data.without_validation().y))
@@ -118,7 +128,11 @@ class Ridge(ClassicalModel):
         shrunk_penalties = tuple(training_share * penalty for penalty in self.penalty)
         shrunk_model = self.replace(penalty=shrunk_penalties)
 
-        shrunk_choice, validation = ClassicalModel.search(shrunk_model, data, validate=True)
+        try_folds: TryFolds = shrunk_model._try_folds
+        # The split's own validation windows are not in the problem.
+        if problem and data.validating is None:
+            try_folds = functools.partial(shrunk_model._try_folds_within, problem, data)
+        shrunk_choice, validation = shrunk_model._search_with(try_folds, data, validate=True)
         best = shrunk_model.penalty.index(shrunk_choice["penalty"])
         chosen = {"penalty": self.penalty[best]}
         if validation is None:
@@ -133,6 +147,33 @@ class Ridge(ClassicalModel):
             chosen["sharpness"] = _fit_sharpness(scores, y, window_weights, len(trials))
         sharpness = _chosen_sharpness(chosen, n_classes=scores.shape[1])
         return chosen, Validation(validation.rows, softmax(sharpness * scores))
+
+    def _try_folds_within(
+        self, problem: LeastSquares, data: TrainingSet, sample: TrainingSet, folds: Sequence[Rows]
+    ) -> list[np.ndarray]:
+        """Do as `_try_folds` does for a `sample` of `data`, with one Gram matrix for all folds."""
+        if len(sample.y) > len(problem.columns):  # Each fold's own matrix is then the smaller.
+            return self._try_folds(sample, folds)
+        if problem.centred is None:
+            problem = LeastSquares(sample.features, problem.columns)
+            data = sample
+        rows = data.table.index.get_indexer(sample.table.index)
+
+        fold_scores = []
+        for train_rows, validation_rows in folds:
+            y = sample.y[train_rows]
+            window_weights = self.class_weights(y)[y]
+            targets, class_shares = _targets(y, window_weights, np.ones(len(y)))
+            outputs = problem.outputs_of_fits_to(rows[train_rows], targets, self.penalty)
+            if outputs is None:
+                return self._try_folds(sample, folds)
+            scores = []
+            for output in outputs:
+                # As in `_fit`, the weighted mean of the training windows scores the class shares.
+                bias = class_shares - window_weights @ output[rows[train_rows]] / len(y)
+                scores.append(output[rows[validation_rows]] + bias)
+            fold_scores.append(np.stack(scores))
+        return fold_scores
 
     def refitter(
         self, data: TrainingSet, units: np.ndarray, test: Features
@@ -162,7 +203,7 @@ class Ridge(ClassicalModel):
         membership[np.arange(n_windows), unit_of_window] = 1
 
         with one_blas_thread():
-            problem = _LeastSquares(data.features, data.layout.distinct())
+            problem = LeastSquares(data.features, data.layout.distinct())
             slopes, unit_sums = problem.solve(membership, penalty)
             # Apply each unit's solution to the test windows, and to each unit's summed windows.
             test_scores = (self.vectors_of(test, data.layout) - problem.mean) @ slopes
@@ -184,7 +225,7 @@ class Ridge(ClassicalModel):
 
         return predict_each
 
-    def _fit(self, problem: "_LeastSquares", y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
+    def _fit(self, problem: LeastSquares, y: np.ndarray, chosen: dict[str, Any]) -> Tensors:
         """Regress the classes on the features, and return `weights`, `bias` and `sharpness`."""
         window_weights = self.class_weights(y)[y]
         targets, class_shares = _targets(y, window_weights, np.ones(len(y)))
@@ -203,7 +244,7 @@ class Ridge(ClassicalModel):
         }
 
     def _fit_without_each_subject(
-        self, problem: "_LeastSquares", data: TrainingSet, penalty: float
+        self, problem: LeastSquares, data: TrainingSet, penalty: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the `weights` and the `bias` without each subject, stacked along a first axis."""
         subject_rows = _subject_rows(data)
@@ -237,137 +278,6 @@ def _can_leave_out(data: TrainingSet) -> bool:
         return False
     subjects_per_class = data.table["subject"].groupby(data.y).nunique()
     return bool(subjects_per_class.min() > 1)
-
-
-class _LeastSquares:
-    """Ridge regression on some columns of the features, through the smaller Gram matrix.
-
-    Call the centred features X. With more windows than columns it solves the primal problem, with
-    XᵀX, and reads X only in chunks. Otherwise it solves the dual problem, with XXᵀ, and keeps X.
-
-    Attributes:
-        mean: The mean of each of the columns.
-        gram: XᵀX or XXᵀ.
-        centred: X for the dual problem, and None for the primal one.
-    """
-
-    def __init__(self, features: Features, columns: np.ndarray) -> None:
-        self.features = ScaledRows.of(features)
-        self.columns = columns
-        self.centred: np.ndarray | None = None
-        self._last_factor: tuple[float, np.ndarray] | None = None
-        if len(features) > len(columns):
-            moments = self.features.scatter(columns)
-            self.mean = moments.mean
-            self.gram = moments.squares
-        else:
-            x = self._read_columns()
-            self.mean = x.mean(axis=0, dtype=np.float64)
-            x -= self.mean.astype(x.dtype)
-            self.centred = x
-            self.gram = x @ x.T
-
-    def solve(self, targets: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-        """Regress targets shaped (windows, k) on the features.
-
-        Returns:
-            The slopes, and Xᵀ × targets, which is the sum of the centred windows weighted by each
-            target. Both are shaped (columns, k).
-        """
-        targets = targets.astype(np.float32, copy=False)
-        if self.centred is None:
-            sums = self._weighted_sums(targets)
-            return self._solve_penalised(sums, penalty), sums
-
-        centred_targets = targets - targets.mean(axis=0)
-        dual_solution = self._solve_penalised(centred_targets, penalty).astype(np.float32)
-        slopes = self.centred.T @ dual_solution
-        sums = self.centred.T @ targets
-        return slopes.astype(np.float64), sums.astype(np.float64)
-
-    def solve_without(
-        self, groups: Sequence[np.ndarray], y: np.ndarray, penalty: float
-    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Regress the one-hot classes on the features, without each group of rows in turn.
-
-        The groups must hold every row once. λ stays that of all the windows.
-
-        Returns:
-            For each group, the slopes, and the sum of the remaining rows of X in each class. Both
-            are shaped (columns, classes).
-        """
-        one_hot = np.eye(y.max() + 1, dtype=np.float32)[y]
-        group_sums = [self._centred_rows(rows).T @ one_hot[rows] for rows in groups]
-        total_sums = np.sum(group_sums, axis=0, dtype=np.float64)
-        other_sums = [total_sums - sums for sums in group_sums]
-        factor = self._factor(penalty)
-        if self.centred is not None:
-            return dual_slopes_without(groups, self.centred, factor, one_hot), other_sums
-
-        slopes = []
-        for rows, sums in zip(groups, other_sums, strict=True):
-            class_sizes = np.bincount(np.delete(y, rows))
-            n_others = class_sizes.sum()
-            centred_sums = sums - np.outer(sums.sum(axis=1) / n_others, class_sizes)
-            group = self._centred_rows(rows)
-            slopes.append(primal_slopes_without(group, n_others, factor, centred_sums))
-        return slopes, other_sums
-
-    def _centred_rows(self, rows: np.ndarray) -> np.ndarray:
-        """Return some rows of X."""
-        if self.centred is not None:
-            return self.centred[rows]
-        return self.features[rows].take(self.columns, axis=1) - self.mean
-
-    def _read_columns(self) -> np.ndarray:
-        """Return a new array of the chosen columns, without holding all the others at once."""
-        n_windows, width = self.features.shape
-        parts = []
-        for chunk in chunks(n_windows, width):
-            parts.append(self.features[chunk].take(self.columns, axis=1))
-        return np.concatenate(parts)
-
-    def _weighted_sums(self, targets: np.ndarray) -> np.ndarray:
-        """Return Xᵀ × targets, reading the features a chunk at a time."""
-        n_windows, width = self.features.shape
-        mean = np.zeros(width, np.float32)
-        mean[self.columns] = self.mean
-        sums = np.zeros((targets.shape[1], width))
-        for chunk in chunks(n_windows, width):
-            values = self.features[chunk]  # This is a new array, so it may be changed.
-            values -= mean
-            # With a target for each unit, most targets are 0 throughout a chunk, and are skipped.
-            nonzero = np.flatnonzero(targets[chunk].any(axis=0))
-            sums[nonzero] += targets[chunk][:, nonzero].T @ values
-        return sums[:, self.columns].T
-
-    def _solve_penalised(self, values: np.ndarray, penalty: float) -> np.ndarray:
-        """Solve (gram + λI) × solution = values."""
-        from scipy.linalg import cho_solve
-
-        return cho_solve((self._factor(penalty), True), values, check_finite=False)
-
-    def _factor(self, penalty: float) -> np.ndarray:
-        """Return the lower Cholesky factor of gram + λI. The last one is kept for another call.
-
-        λ is `penalty` times the features' total variance, which is the trace divided by the number
-        of windows.
-        """
-        from scipy.linalg import cholesky
-
-        if self._last_factor and self._last_factor[0] == penalty:
-            return self._last_factor[1]
-        self._last_factor = None  # This frees its memory for the next.
-        # The transpose is the same matrix, in the order that LAPACK works in without a copy.
-        matrix = self.gram.astype(np.float64).T
-        trace = matrix.trace()
-        if trace == 0:  # Every feature is constant.
-            trace = 1.0
-        penalty_share = max(penalty / len(self.features), _MIN_PENALTY_SHARE)
-        matrix[np.diag_indices(len(matrix))] += trace * penalty_share
-        factor = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-        self._last_factor = (penalty, factor)
-        return factor
 
 
 def _targets(
