@@ -158,6 +158,8 @@ def compare_runs(*runs: Run | str | Path, out: str | Path | None = None) -> pd.D
     Returns:
         A row of scores for each run. Runs that differ only in `seed` are one row, and `n_seeds`
         counts them. `accuracy_sd` is over subjects, and `accuracy_seed_sd` over seeds.
+        `pooled_accuracy` is the score of all test windows together. `balanced_accuracy` and
+        `macro_f1` have the same three columns.
 
     Examples:
         >>> import eegemo

@@ -1,5 +1,8 @@
 # @package _global_
 # A worked method to copy: attention over 12 s of windows. See eegemo/examples/sequence.py.
+#
+# It answers from the fourth window of a trial on. A fair control sees as much signal:
+# `window.sequence=1 smoothing.seconds=9`.
 defaults:
   - override /feature: de
   - override /model: module
@@ -12,8 +15,8 @@ window:
 model:
   network:
     _target_: eegemo.examples.sequence.WindowAttention
-    width: 32
-    heads: 4
+    width: 32 # of each window's embedding
+    heads: 4 # of the attention
     dropout: 0.1
   input: flat
   epochs: 30

@@ -2,7 +2,7 @@
 name: rasm
 # Names (delta, theta, alpha, beta, gamma), [low, high] pairs in Hz, or null for broadband.
 bands: [theta, alpha, beta, gamma]
-order: 3  # of the Butterworth filters
+order: 3  # the order of the Butterworth filters
 zero_phase: true  # filter forwards and backwards
 baseline: auto  # what to subtract: none, whole, mean or last; auto is last where there is one
 smoothing: none  # lds or kalman smooths over the windows of each trial

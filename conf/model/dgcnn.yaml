@@ -1,14 +1,14 @@
 # A graph CNN over the channels, with a learnt adjacency.
 name: dgcnn
-order: 2 # Chebyshev polynomials
-width: 32
-hidden: 64
-epochs: 40
-batch_size: 64
-lr: 1.0e-3
-optimizer: adam # or adamw, sgd
-schedule: constant # or plateau, cosine
-weight_decay: 0.0
+order: 2 # the number of Chebyshev polynomials
+width: 32 # the graph convolution's outputs for each channel
+hidden: 64 # the width of the first dense layer
+epochs: 40 # the longest training
+batch_size: 64 # windows in a step
+lr: 1.0e-3 # the learning rate
+optimizer: adam # or adamw, sgd, or any other by its _target_
+schedule: constant # or plateau, cosine, or any other by its _target_
+weight_decay: 0.0 # an L2 penalty
 patience: 8 # epochs without a better validation score before it stops; null for no validation
-dropout: 0.5
-class_weight: balanced # or none
+dropout: 0.5 # the share of activations that training drops
+class_weight: balanced # every class weighs the same; with none, every window does

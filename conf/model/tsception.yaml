@@ -1,14 +1,14 @@
 # TSception, for feature=raw.
 name: tsception
-temporal_filters: 15
-spatial_filters: 15
-hidden: 32
-epochs: 30
-batch_size: 32
-lr: 1.0e-3
-optimizer: adam # or adamw, sgd
-schedule: constant # or plateau, cosine
-weight_decay: 0.0
+temporal_filters: 15 # the number of filters of each length
+spatial_filters: 15 # the number of filters over the scalp
+hidden: 32 # the width of the first dense layer
+epochs: 30 # the longest training
+batch_size: 32 # windows in a step
+lr: 1.0e-3 # the learning rate
+optimizer: adam # or adamw, sgd, or any other by its _target_
+schedule: constant # or plateau, cosine, or any other by its _target_
+weight_decay: 0.0 # an L2 penalty
 patience: 8 # epochs without a better validation score before it stops; null for no validation
-dropout: 0.5
-class_weight: balanced # or none
+dropout: 0.5 # the share of activations that training drops
+class_weight: balanced # every class weighs the same; with none, every window does

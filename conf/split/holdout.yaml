@@ -1,5 +1,5 @@
 # One stratified split.
 name: holdout
-test_share: 0.2
-unit: auto # from the data; or trial, stimulus, subject, or window (leaky)
+test_share: 0.2 # the share of the trials, or of other units, that is tested
+unit: auto # what is never divided: trial, block, stimulus, subject, or window (leaky)
 pooled: false # one model for everyone; implied by unit: subject

@@ -1,5 +1,5 @@
 # Stratified cross-validation.
 name: kfold
-folds: 10
-unit: auto # from the data; or trial, stimulus, subject, or window (leaky)
+folds: 10 # how many folds to make
+unit: auto # what is never divided: trial, block, stimulus, subject, or window (leaky)
 pooled: false # one model for everyone; implied by unit: subject

@@ -1,3 +1,4 @@
+# The paper's text lists the three features' scores out of order.
 title: Connectivity matrices and a residual CNN on SEED
 description: >-
   The paper's three features with its ResNet, and its four classifiers with PLV. Its running text

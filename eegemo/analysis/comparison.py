@@ -7,6 +7,9 @@ against the others of its group, and against rows of other groups that had the s
 
 A *job* is a run of only some folds or subjects; see `merging`. In this file, a row's *label* is its
 name in the comparison, such as "de + svm".
+
+In the table of pairs, those across protocols are the rows whose `other_protocol` differs from
+`protocol`. `effect_size` is Cohen's d_z.
 """
 
 import itertools

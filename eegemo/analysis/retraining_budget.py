@@ -10,6 +10,9 @@ depends on no label, which is far quicker; see `evaluation.relabelling`.
 The estimates are in seconds on one core of an AMD EPYC server, and are right to within a factor of
 about three. `benchmarks/retraining.py` sets them beside measured times. To change one is to change
 how many permutations users get, and so their p-values.
+
+They know the built-in models with their default searches and sizes. Any other network is taken to
+be as slow as `rcnn`, and any other classical model to lie between a linear one and a random forest.
 """
 
 import math

@@ -3,6 +3,9 @@
 A cell's words come in *layers*, of which a later one wins: the suite's, the task's, the method's,
 the cell's and the user's. The user's words for a model, a feature or a preset make an *own row*,
 which has only the suite's and the task's layers under it.
+
+What an own row leaves out is the task's. A new model gets the task's feature, and a new feature,
+with its own defaults, gets the suite's model. The suite's rule chooses a network's epoch.
 """
 
 import fnmatch

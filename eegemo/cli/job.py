@@ -3,6 +3,16 @@
 A job is a single run, audit, explanation or scoring, whether alone or as part of a sweep. eegemo
 does not use `@hydra.main`, so this module does what Hydra would do around a job. It sets the job's
 environment variables, calls Hydra's callbacks, and writes the `.hydra` folder.
+
+The keys under `hydra`, whether typed or in a preset, act as follows:
+
+- `launcher` and `sweeper` apply to a sweep of `train`, and cannot differ between its jobs.
+- `mode: MULTIRUN` stands for `-m`, and `hydra.mode=RUN` undoes it.
+- `run.dir` and `sweep.dir` are the folder if there is no `out`, and `sweep.subdir` is each job's.
+- `output_subdir` is where Hydra's files go, and with `null` they go nowhere.
+- `job.env_set`, `job.env_copy`, `callbacks` and `searchpath` work as in any Hydra program, except
+  that `prepare` calls no callbacks.
+- `job.chdir` has no effect, since paths stay relative to where the command began.
 """
 
 import contextlib

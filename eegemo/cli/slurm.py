@@ -6,6 +6,9 @@ others. A job's *answer* is the file in which submitit stores its outcome or its
 
 `cluster` is submitit's word for where the jobs run: "slurm", or "local" for this machine. Here
 `job` is submitit's handle on a submitted process.
+
+If the command itself is killed, its jobs go on. Repeating it when they have ended gives the
+comparison.
 """
 
 from __future__ import annotations

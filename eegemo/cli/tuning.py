@@ -6,6 +6,10 @@ as `model.C=interval(0.01,1)`, from which candidates are drawn.
 A sweeper plugin draws candidates and hands them to its launcher. `_Candidates` takes the place of
 that launcher. It runs them as the jobs of a `Sweep`, and answers with their validation scores.
 The guards that keep test scores from the tuner are in `evaluation.tuning`.
+
+Under `hydra.sweeper`, `n_trials` is the number of draws, and `n_jobs` how many are drawn at a time.
+A repeated draw is not trained again. `sampler.seed` defaults to `seed`, so that a repeated command
+draws the same candidates and resumes. `max_failure_rate` sets no limit by default, nor at 0.
 """
 
 import copy

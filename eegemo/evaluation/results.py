@@ -59,6 +59,9 @@ def smoothed(
 
     An average stops at a trial's edge, at a break, and at any window that is not among the rows,
     such as one that the model was trained on.
+
+    Validation scores are smoothed alike. A classical model validates on a sample of a large
+    training set, whose gaps stop the average, so that score then understates what smoothing gains.
     """
     if not experiment.smoothing.seconds or experiment.window.seconds == "trial":
         return probabilities

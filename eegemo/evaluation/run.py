@@ -1,4 +1,12 @@
-"""Reading a finished run folder. A run of an older format is upgraded here, as it is opened."""
+"""Reading a finished run folder. A run of an older format is upgraded here, as it is opened.
+
+Besides the files that `Run` opens, the folder has `cells/` with the finished folds,
+`overview.safetensors` with what the figures need, and `.hydra/` with Hydra's `config.yaml`,
+`hydra.yaml` and `overrides.yaml`. In `predictions.csv`, `trial` and `fold` count from 1, and
+`start` is in seconds from the start of the stimulus. In `curves.csv`, `cell` is the fold's name. In
+both, text that a spreadsheet would run as a formula has a leading apostrophe, which is removed
+here.
+"""
 
 import functools
 import json

@@ -2,6 +2,10 @@
 
 Nothing is trained, so the run has a single fold that is all test windows. Whether its score is
 leaky depends on what the model was trained on, and not on a split.
+
+A model that scales each subject is scaled to each new one as in training. So `normalize=subject`
+and `session` make the run transductive, and calibration trials are not scored. A model with a
+running mean starts each subject from any wearer's mean that it holds, unless `--reset` is given.
 """
 
 import json

@@ -6,6 +6,10 @@ are not independent, and their spread understates the error of their mean.
 A ridge classifier can cheaply answer again without each of its training subjects. What a test
 subject's score then loses is a *loss*, and the losses give the factor for the study at hand. Any
 other run takes a constant. `benchmarks/intervals.py` has the simulations behind the numbers here.
+
+The constant also serves a ridge with smoothing, a pool, over 150 subjects, or a training set that
+is too large to answer again cheaply. A pair of runs gets its factor from the differences of their
+losses.
 """
 
 from collections.abc import Sequence

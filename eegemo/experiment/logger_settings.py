@@ -13,9 +13,15 @@ class LoggerSettings(Settings):
     """A built-in logger by its `name`, or any Lightning logger by `logger._target_`.
 
     Attributes:
-        project: This and `entity`, `group`, `tags` and `offline` apply only to W&B.
+        project: The W&B project. Unless it is set, `WANDB_PROJECT` or W&B's settings come first.
         own: The user's logger, if `logger._target_` names one. Every other `logger.*` key is then
             an argument of that logger.
+        entity: The W&B team or user. By default it is `WANDB_ENTITY`, or that of W&B's settings.
+        group: The W&B group. By default it is `WANDB_RUN_GROUP`, or the name of a sweep's folder.
+        tags: W&B tags, besides the run's flags and those of `WANDB_TAGS`.
+        offline: Logs to W&B's files in the run folder alone. Otherwise `WANDB_MODE` decides, or
+            what `wandb offline` or `wandb disabled` has set.
+        name: The built-in logger. Curves go to `curves.csv` with any of them.
     """
 
     name: Literal["csv", "tensorboard", "wandb"] = "csv"

@@ -63,10 +63,11 @@ class AuditSettings(Settings):
 
     Attributes:
         permutations: The most permutations of the labels that are made.
-        retrain: Train anew for each permutation. `auto` does so if an exact test needs that and
-            it is affordable.
+        retrain: Train anew for each permutation. `auto` does so if an exact test needs that and it
+            is affordable. `true` makes all the permutations, however long that takes.
         minutes: A time limit for the retraining. Without a limit, what is affordable follows from
-            the data's size and the kind of model, and so is the same on every machine.
+            the data's size and the kind of model, and so is the same on every machine. Set it for a
+            model of your own that is far slower or quicker than the built-in ones.
     """
 
     permutations: PositiveInt = 999
@@ -80,8 +81,10 @@ class ExplainSettings(Settings):
     Attributes:
         retrain: Train anew without each band and electrode, and on each alone. `auto` does so
             for every model but a network.
-        counts: The numbers of electrodes to choose and score.
-        subjects: The numbers of subjects to train on, for the learning curve.
+        counts: The numbers of electrodes to choose and score. `auto` is 1, 2, 4, 8 and so on, or 4
+            and 8 for a network. `[]` skips that curve.
+        subjects: The numbers of subjects to train on, for the learning curve. `auto` is an eighth,
+            a quarter, a half and, except for a network, three quarters. `[]` skips that curve.
     """
 
     retrain: bool | Literal["auto"] = "auto"

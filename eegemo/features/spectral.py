@@ -94,8 +94,9 @@ class LevelFeature(Feature):
 
     Attributes:
         bands: The bands, each of which gives a plane.
-        smoothing: `lds` smooths each value over its trial, with `smooth_lds`, and `kalman` with
-            `filter_kalman`.
+        smoothing: Smooths each value over its trial. `lds` runs both ways, with a memory of about
+            10 windows. `kalman` is LibEER's forward filter, which starts from the trial's mean and
+            makes a trial's windows nearly equal.
     """
 
     kind: ClassVar[Kind] = "electrodes"

@@ -84,6 +84,9 @@ class ElectrodeDropoutKeys(BuiltIn):
 class TimeMaskKeys(BuiltIn):
     """Hides a stretch of time.
 
+    It needs `feature=raw` or `window.sequence`. In a sequence it hides at least one window, and
+    never all.
+
     Attributes:
         share: Its length, as a share of a window's samples or of a sequence's windows.
     """
@@ -105,6 +108,8 @@ class TimeMaskKeys(BuiltIn):
 
 class BandMaskKeys(BuiltIn):
     """Hides one frequency band.
+
+    It needs two bands, or `feature=raw`, from which it removes theta, alpha, beta or gamma.
 
     Attributes:
         bands: Those to draw it from. None stands for the feature's own.

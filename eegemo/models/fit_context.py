@@ -37,13 +37,34 @@ def _full_precision(value: object) -> object:
 class TrainerSettings(Settings):
     """The `trainer.*` keys: arguments of Lightning's Trainer, under Lightning's names.
 
-    Only the three keys that differ from Lightning's are listed here.
-
     Attributes:
-        precision: `auto` chooses bf16 where the hardware has it, and float32 elsewhere.
+        precision: `auto` chooses bf16 where the hardware has it, and float32 elsewhere. A run's
+            test predictions and its saved model use float32, unless the network is built in
+            float64.
         enable_progress_bar: Whether eegemo's display of the whole run is shown.
         checkpoint_minutes: How often a network in training is saved, so that a killed run can
             resume. None never saves it. The Trainer has no such argument; see `TimedCheckpoint`.
+        accelerator: The kind of device on which a network trains.
+        devices: One device, or which one, as in `[1]`. To use several, set `jobs`.
+        max_epochs: Replaces `model.epochs`.
+        min_epochs: Early stopping waits for so many epochs.
+        max_steps: Training ends after so many steps. -1 sets no limit.
+        min_steps: Early stopping waits for so many steps.
+        max_time: A model's training ends after this long, given as `DD:HH:MM:SS`.
+        limit_train_batches: The number, or the share, of the training batches that an epoch uses.
+        limit_val_batches: The number, or the share, of the validation batches that are scored.
+        check_val_every_n_epoch: The epochs from one validation to the next.
+        num_sanity_val_steps: The validation batches that are tried before training.
+        accumulate_grad_batches: The batches whose gradients make one step.
+        gradient_clip_val: Clips the gradients at this value.
+        gradient_clip_algorithm: Whether their norm or each value is clipped.
+        deterministic: Uses only operations that repeat exactly, which a GPU otherwise does not.
+        benchmark: Lets cuDNN search for its fastest convolutions.
+        detect_anomaly: Stops at the operation that gives a NaN gradient.
+        fast_dev_run: Runs one batch, or so many, to find errors quickly.
+        log_every_n_steps: How often a logger gets the values that are logged in a step.
+        overfit_batches: Trains on only this number, or this share, of the batches.
+        profiler: Times the training, and writes under `profiles/` in the run folder.
     """
 
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"

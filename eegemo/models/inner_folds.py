@@ -7,6 +7,9 @@ the fit, for every *subset* of the training windows that an estimator at any dep
 
 A splitter is shown only `X` and `y`. `_DrawnFolds` tells the subsets apart by their size and their
 labels, which survive every transformer.
+
+`cv=3` or the default gives stratified folds of the groups, and fewer folds if a class has too few.
+`cv=GroupKFold()` gets the groups as its own. Any other splitter is used as it is, with a warning.
 """
 
 import numbers

@@ -37,8 +37,8 @@ class OwnNetwork(TrainedNetwork):
     """A user's network, or one from a library such as braindecode or TorchEEG.
 
     Attributes:
-        network: Its class, or a function that returns it. Arguments that are facts of the data
-            are filled in; see `facts_of`.
+        network: Its class, or a function that returns it, by `_target_`. Arguments that are facts
+            of the data, such as `input_shape` and `n_classes`, are filled in.
         input: How it takes a window. `auto` uses the first arrangement that gives logits.
         output: The index or key of the logits, if it returns several outputs. By default a tuple's
             first member is taken, or a dictionary's `logits`.

@@ -68,11 +68,17 @@ class StepRecipe(Settings):
     Attributes:
         lr: The learning rate, from which a schedule starts.
         weight_decay: An L2 penalty, which `adamw` decouples from the gradient.
-        optimizer: What takes the steps: a word, or any optimizer by its `_target_`.
-        schedule: How the learning rate changes: a word, or any scheduler by its `_target_`.
+        optimizer: `sgd` has a momentum of 0.9. A `_target_` names any other optimizer, or a
+            function of the weights, which gets `lr` and `weight_decay` unless it has its own.
+        schedule: `cosine` falls to 0 over the epochs. `plateau` halves the rate after four epochs
+            without a lower training loss. A `_target_` names any other scheduler, or a function of
+            the optimizer. Its `max_lr` is `lr`, and its `T_max`, `total_steps` or
+            `num_training_steps` is the length of training. Beside it, `interval` is `epoch` or
+            `step`, and `monitor` names the metric of `ReduceLROnPlateau`, by default `train_loss`.
         mixup: Blend pairs of windows, in shares drawn from Beta(α, α) with this α. 0 is off.
         label_smoothing: The share of a window's label that the cross-entropy spreads evenly over
-            all classes.
+            all classes. Class weights weigh that share too, which favours a rare class, so keep it
+            small with very unequal classes.
         adapt_weight: The weight of the loss that `adapt=coral` or `adapt=dann` adds.
     """
 
@@ -94,19 +100,30 @@ class Recipe(StepRecipe):
         batch_size: Windows in a step. Batch norm needs at least two.
         patience: Stop after this many epochs without a better validation score. With None,
             every epoch runs, and only a split's own validation set chooses among them.
-        monitor: The validation metric that chooses the epoch, and that `patience` watches.
+        monitor: The validation metric that chooses the epoch, and that `patience` watches. It is
+            over all validation windows together, and the lower loss breaks a tie. A tuner ranks
+            runs by balanced accuracy, whatever this is.
         validation_share: The share of the training set that is set aside for validation.
         channel_dropout: The chance that a channel's values in a training window are set to 0.
-        augment: The transforms of each training batch, in order.
+        augment: The transforms of each training batch, in order. `noise` takes `sd` (0.1).
+            `electrode_dropout` takes `share` (0.1), and `time_mask` `share` (0.2). `band_mask`
+            takes `bands`. Each also takes `probability`, which is 0.5 for the masks and otherwise
+            1. `model.augment.noise.sd=0.2` sets one argument, of an entry that is given by its
+            name, the last part of its import path, or its place from 0.
         weight_averaging: Validate and test a moving average of the weights, with this decay at
             each step. 0 is off.
-        test_curves: Add each epoch's test scores to the learning curves, for display only.
+        test_curves: Add each epoch's test scores to the learning curves, for display only. No
+            callback can see them. Under `weight_averaging` they are those of the unaveraged
+            weights.
         loss: A loss in place of the weighted cross-entropy.
         classifier: A subclass of `EEGClassifier`, which then trains the network.
-        weights: How the convolutions and linear layers start: as PyTorch or the network's own code
-            draws them, from LeCun's normal distribution, or from a truncated one with SD 0.1.
-        init: A saved model whose weights training starts from.
-        freeze: Train only the last layer.
+        weights: How the convolutions and linear layers start. `torch` leaves them as the network's
+            code draws them. `lecun` is normal with a variance of 1 / inputs and no bias.
+            `truncated_normal` has an SD of 0.1, cut at ±0.2, and biases of 0.1. Frozen and
+            pretrained layers stay as they are.
+        init: A saved model, or its run folder, from whose weights every fold starts. The last layer
+            is new if the classes' names or their order differ. The scaler is fitted anew.
+        freeze: Train only the last layer. Batch norm keeps its statistics, unless `adapt` is set.
     """
 
     bf16_on_cpu: ClassVar[bool] = True

@@ -42,10 +42,22 @@ _OVERRULING_FACTOR = 1.001
 class Estimator(ArrayModel):
     """A scikit-learn classifier, cloned for each fold.
 
+    Every `random_state` that is None gets the fold's seed. Classes reach it as numbers from 0. Its
+    probabilities come from `predict_proba`, or else from a softmax of `decision_function`, which is
+    not calibrated, or else they are 0 and 1.
+
+    Vectors are float32, without the grid's empty cells and a symmetric matrix's lower triangle. The
+    covariances of several bands become the blocks of one block-diagonal matrix. Matrices are not
+    z-scored: `normalize=train` becomes `none`, while `subject`, `session` and `calibration` still
+    re-centre each subject.
+
     Attributes:
         input: `vectors` are (windows, values). `matrices` are (windows, channels, channels) for a
             covariance and (windows, channels, samples) for the raw signal. `auto` gives matrices
             to an estimator with a step from pyRiemann or MNE, or whose tags ask for them.
+        estimator: By `_target_`, its class, a function that returns it, or the estimator itself.
+        class_weight: `balanced` passes `sample_weight` to its fit, and in a pipeline to the last
+            step.
     """
 
     cannot_save: ClassVar[str] = _NEEDS_PICKLE

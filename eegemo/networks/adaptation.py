@@ -9,6 +9,10 @@ look alike to the network's last layer, whose input is the *embedding*.
   Workshops, 2016.
 - DANN trains the network to fool a classifier that tells the two sides apart. Ganin et al., Journal
   of Machine Learning Research 17(59), 2016.
+
+Under AdaBN, a network without batch norm gets one before its last layer. A run adapts to each test
+subject in turn, and a saved model to all of its fold's together. So the saved model answers
+otherwise than the run, and quotes a score of its own.
 """
 
 import contextlib

@@ -4,6 +4,12 @@ In this file, `run` is eegemo's finished run and `wandb_run` is W&B's. An output
 folder gets the file `logged` once the results have been sent.
 
 Under `wandb agent`, which picks a sweep's candidates, nothing from the test windows is logged.
+
+`audit`, `explain` and `score` log nothing to W&B. A grid adds a W&B run named `comparison` to its
+group, with the rows of `report.csv` as `table` and the report as `page`. The means over folds are
+logged as in `mean/val_loss`, and `mean/n_folds` counts the folds in each. In a W&B run that the
+caller has open, the config goes under `eegemo`. An offline run must be synced before its folder is
+moved, since the artifact holds only the models' paths.
 """
 
 import contextlib

@@ -2,6 +2,10 @@
 
 A new user of a model records a few trials of each class, and their later features are scaled by
 those. An evaluation imitates that: a subject's first trials calibrate, and later ones are tested.
+
+Trials are ordered by session, and then by their position where that is known, or else by number.
+Calibration trials validate only where their subject is held out whole, since each gives the others
+away.
 """
 
 from dataclasses import dataclass, replace

@@ -27,7 +27,10 @@ class Fixed(Split):
 
     Attributes:
         test: Subjects, or with `unit=trial` trial numbers. `100-122` is a range with both its ends.
-        validation: Another such list, which no model trains on. Or `test`, as for any split.
+            Trial numbers count in every session, and each subject then gets their own model.
+        validation: A list like `test`, of those that validate. No model trains on them, and they
+            have no part in the scaling. The word `test` validates on the test windows, which is
+            leaky.
         new_stimuli: Test the subjects on stimuli that the model has not met. The stimuli are dealt
             to a few folds, so that every window of the listed subjects is still tested once.
     """

@@ -52,12 +52,16 @@ class Split(Component):
     """A way to split. Its fields are the `split.*` keys.
 
     Attributes:
-        unit: What is never divided between the training and the test set.
+        unit: What is never divided between the training and the test set. `auto` follows the
+            study's design. With `stimulus`, `loso` and `session` test on a fifth of the stimuli,
+            and train on the others.
         pooled: Train one model for everyone instead of one per subject.
-        by_session: Train a model for each subject and session. False is stored as None.
+        by_session: Train a model for each subject and session. A subject's score takes their
+            sessions together.
         seed: Draws the split, and each model's validation windows. With None, the run's seed does.
         validation: With `test`, epochs and settings are chosen on the test windows, which is leaky.
-        validation_unit: With `window`, a model validates on shuffled windows of its training set.
+        validation_unit: With `window`, a model validates on shuffled windows of its training set,
+            as in EEGain. The validation score is then leaky, but the test score is not.
         only_fold: Run this fold alone.
         validate_every_class: Put a group of each class into validation, even where that takes
             more than a third of the training set.

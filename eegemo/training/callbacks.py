@@ -34,6 +34,9 @@ class BestEpoch(Callback):
     By default balanced accuracy decides, and the loss only breaks ties: on new subjects the loss
     rises from the first epochs on, as the network grows confident, while its answers still improve.
 
+    To train exactly as `train` does with `model.weight_averaging`, also add Lightning's
+    `EMAWeightAveraging` with that decay.
+
     Args:
         patience: Epochs without a better score before it stops. None never stops early.
         monitor: The metric that decides: `balanced_accuracy`, `accuracy`, `macro_f1` or `loss`.

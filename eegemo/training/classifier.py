@@ -75,6 +75,9 @@ class EEGClassifier(MeteredModule):
     or `test_`, and also `val_macro_f1`. `Trainer.predict` gives probabilities. Testing and
     predicting are done in float32.
 
+    A checkpoint holds no code. So pass your own `network=` to `load_from_checkpoint` again, and to
+    go on training also any `loss=`, and any optimizer or schedule that is not PyTorch's own.
+
     Args:
         network: Any module from (batch, *input_shape) to (batch, n_classes) logits.
         n_classes: The number of classes.

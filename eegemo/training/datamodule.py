@@ -56,6 +56,9 @@ class EEGDataModule(LightningDataModule):
     The scaler is fitted on the training set, and validation takes whole trials or subjects from
     that set, as in `train`. Under DDP each process gets its own windows.
 
+    The loaders are plain iterables that need no workers. The training loader shuffles anew at each
+    pass, and `predict_dataloader` serves the test windows.
+
     Args:
         experiment: From `eegemo.configure`.
         fold: Counts from 1. By default the first, or the experiment's `split.only_fold`.

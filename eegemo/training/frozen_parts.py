@@ -3,6 +3,11 @@
 `networks.freezing` says what is frozen. A user's classifier may freeze or thaw a part between
 epochs, and the part's mode then follows. If its `on_train_epoch_start` calls `train()` or `eval()`
 on a part, that is obeyed.
+
+A part that a loader left in `eval()` mode is switched to training mode, unless it is frozen or
+`model.freeze` is set. A frozen part's batch norm keeps its statistics, and its dropout stays in the
+mode that it came in. A part outside the network that is frozen from the start, such as a momentum
+teacher, keeps its mode too.
 """
 
 import functools

@@ -2,6 +2,9 @@
 
 Each fold gets a logger of its own, named after it. A last one, named `run`, gets the run's keys and
 its scores over all the folds. `settings.own` is the user's logger, if `logger._target_` names one.
+
+Where that logger takes them, `save_dir` is `lightning/` in the run folder, and `version` or
+`run_name` is the fold's name.
 """
 
 import sys

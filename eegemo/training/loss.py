@@ -2,6 +2,9 @@
 
 Its `_target_` may be a class, a function of (logits, y), or a factory that returns either kind of
 loss. In Python it may also be a module that is already made. `Criterion` makes them all alike.
+
+An argument called `weight`, `weights`, `class_weight` or `class_weights` gets the class weights,
+and `n_classes` or `num_classes` is filled in.
 """
 
 import functools

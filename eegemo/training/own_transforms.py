@@ -4,6 +4,14 @@ A `_target_` may be a function of `x` or of `(x, y)`, a class of such callables,
 returns one. In Python it may also be an object that is already made. `OwnTransform` makes them all
 alike, seeds them, and checks what they return. The *facts* are the arguments that follow from the
 data, such as `sfreq`; see `networks.adapter`.
+
+NumPy's generators `rng` and `random_state` are filled in too. The global generators, and those that
+a transform holds, follow `seed`. So a run repeats and resumes exactly, unless the transform keeps
+other state. A saved model or a checkpoint never imports a transform.
+
+braindecode's transforms need `feature=raw`, and get (batch, channels, samples), each window of a
+sequence on its own. Its SegmentationReconstruction joins pieces of several windows of one class, so
+`batch.subject` and the like no longer describe them.
 """
 
 import contextlib

@@ -3,6 +3,8 @@
 A forecast must come long before the features of a whole data set are ready. So only the first
 subject's are computed, and the other subjects are taken to be alike. A network is timed for a few
 steps, and a classical model's time follows from the sizes.
+
+The time is good to a factor of two or three, and ignores early stopping.
 """
 
 import json

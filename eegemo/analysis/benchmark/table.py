@@ -1,4 +1,10 @@
-"""A benchmark's results as data: its cells, their scores, and the tests between its rows."""
+"""A benchmark's results as data: its cells, their scores, and the tests between its rows.
+
+`table.csv` has `TABLE_COLUMNS`, with scores from 0 to 1. In it, `original_…` is eegemo's score as
+the source averages it, `leak_free_…` is the held-out score beside a leaky cell, and `one_answer` is
+the score of always giving one answer. `pairs.csv` has `PAIR_COLUMNS`. `further.csv` has
+`FURTHER_COLUMNS`, for published figures of other metrics than the table's.
+"""
 
 import functools
 import itertools

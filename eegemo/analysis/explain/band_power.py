@@ -3,6 +3,16 @@
 It is Welch's estimate, with the run's own windows as the segments: their Hann periodograms are
 averaged, and integrated over the band. The signal is the preprocessed one, whatever the run's
 feature is, and no baseline's power is subtracted.
+
+The columns of `band_power.csv` are:
+
+- `subject`, `class` and `electrode`. A subject's sessions are pooled.
+- `low_hz` and `high_hz`: the feature's bands, or else `variants.SIGNAL_BANDS`. A band narrower than
+  1 / `window.seconds` is left out.
+- `power_uv2`: the power in µV², which a filter's edge lowers. It is empty without any window.
+- `n_windows`: the windows in which the electrode had a signal.
+- `interpolated` and `interpolated_share`: whether the electrode was interpolated in any of the
+  windows, and in what share.
 """
 
 import numpy as np

@@ -7,6 +7,9 @@ differ:
 - What it gives alone. That misses what shows only against the others, and favours a quiet
   electrode at the edge of an effect.
 - The trained model's reliance on it, which is greatest at the centre of an effect.
+
+The intervals have Bonferroni's correction for all the bands and electrodes together. With a single
+subject they are over trials, and hold for that subject alone.
 """
 
 import math

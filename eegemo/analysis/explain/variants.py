@@ -13,6 +13,9 @@ or several if it is a fusion, and each part is cut in one of two ways:
 The *whole* feature is the uncut one. A *plane* is a 2-D slice of a window's values, usually one
 band. A value's *owners* are the one or two electrodes that it is computed from. An electrode's
 *partners* are the other electrodes, with which it is paired in a feature such as `plv`.
+
+A model that needs its whole input shape gets constants in place of what is left out. A fusion's
+`peripheral` part stays in, except where a band or an electrode is tested alone.
 """
 
 import functools

@@ -152,6 +152,8 @@ def neighbours_p_value(planned: PlannedRun, view: View) -> float:
     An order that gives the class away cannot be held fixed. But if it often changes class, each
     *stretch* of one class is a repeat, and the classes can be permuted between the stretches. A
     single block of each class, or an EEG that differs at every position, fails this test.
+
+    It takes eight stretches or more to pass.
     """
     table = planned.windows.table
     rows = np.flatnonzero(view.levels != NO_GROUP)

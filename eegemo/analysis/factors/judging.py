@@ -3,6 +3,9 @@
 A factor is *ruled out* if the model still beats chance with it held fixed, and keeps most of its
 lead. A confound is a factor that goes with the class and is not ruled out. That does not show that
 the model used it, only that the model's score cannot be told from its doing.
+
+A factor that takes most of the lead from a model that beat chance is a confound too, even if its
+own score could be luck among so many. The suspects are also held fixed all together.
 """
 
 from collections.abc import Sequence
