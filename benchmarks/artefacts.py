@@ -5,6 +5,18 @@
 `planted` cuts twelve subjects' rest recordings of EEGMAT into 6 s trials with random labels, and
 adds something to one class. `rates` repeats that with other labels and subjects, and counts how
 often the eyes and muscle are named as confounds. `real` audits the two real tasks.
+
+`real` gives these balanced accuracies for `experiment=recommended`, which was chosen on these
+subjects:
+
+    Task               Everything  eyes_only  muscle_only  central_only  confounds
+    EEGMAT                   75.0       60.7         56.7          65.6      order
+    SAM 40 arithmetic        70.5       63.2         59.2          70.9       eyes
+
+In both, the classes differ in the eyes. With them held fixed, 67.2% is left on EEGMAT, and 59.6% on
+SAM 40, which is under half of its lead. SAM 40's classes differ in muscle too, which leaves 61.0%.
+The inner electrodes beat chance in both, so the brain appears to differ as well, unless on EEGMAT
+that is the order's doing.
 """
 
 import argparse

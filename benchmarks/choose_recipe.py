@@ -4,6 +4,16 @@ Each candidate is scored on inner folds of whole subjects, in the training set o
 outer folds. No model here is tested on its outer fold's test subjects.
 
     python -m benchmarks.choose_recipe data/eegmat data/sam40
+
+The five candidates were fixed beforehand. The rule was to take the simplest and fastest one within
+noise of the best mean, and all five were within it. The winner was already known to do well on
+these subjects, and every subject serves in some inner fold. So the choice is not independent of the
+scores in docs/results.md. On SAM 40 it used relaxing or arithmetic, with which the other tasks
+share subjects and trials.
+
+Three settings were chosen on the same inner folds after outer scores were known: the band filters'
+order, the scaling of a calibration, and repair. Adding the delta band gained nothing beyond noise,
+and DEAP's preprocessed files lack it.
 """
 
 import time

@@ -3,6 +3,23 @@
 python -m benchmarks.explain EEGMAT_FOLDER
 python -m benchmarks.explain EEGMAT_FOLDER --model ccnn --studies 1
 python -m benchmarks.explain EEGMAT_FOLDER --model ridge-de --cases none --studies 40
+
+Each simulated study cuts the rest recordings of 12 subjects into ten trials of 6 s with random
+classes, adds a rhythm to one class, and holds out whole subjects. A rhythm "around" an electrode
+has about 60% of its amplitude at the nearest ones. `ridge` gets log-covariances, and `ccnn` the DE
+of 2 s windows.
+
+    Planted                    Model  Score, %  Studies  Band first  Electrode first
+    13–20 Hz, 2 µV at P3       ridge        79        1           1                1
+    4–8 Hz, 20 µV at C4        ridge        95        1           1                1
+    13–20 Hz, 4 µV around P3   ridge        93        1           1                1
+    20–30 Hz, 20 µV around F3  ridge       100        3           3                3
+    30–45 Hz, 4 µV around T7   ridge        93        1           1                1
+    13–20 Hz, 4 µV at P3        ccnn        93        1           1                1
+    20–30 Hz, 20 µV around F3   ccnn       100        1           1                1
+
+At T7 it also notes muscle. The rhythms that spread served to choose the measure of importance, so
+they flatter it.
 """
 
 import argparse

@@ -1,6 +1,14 @@
 """How often `explain` names a band or an electrode that has no effect, and one that has.
 
 python -m benchmarks.explain_names --studies 100
+
+The features of 16 subjects are simulated, with an effect in one of 3 bands at one of 6 electrodes.
+With `--studies 60`, these are the figures in %:
+
+    Score           Beats chance  Names the band  Names the electrode  Names one with no effect
+    50 (no effect)             3               0                    0                         0
+    59                        88              67                   83                         0
+    69                       100             100                  100                         0
 """
 
 import argparse

@@ -3,6 +3,20 @@
     python -m benchmarks.fine_tuning EEGMAT SAM40 [KEY=VALUE…]
 
 All use `experiment=rcnn_new_people` and any further keys, on the electrodes that both sets have.
+
+The network is pretrained on the four tasks of SAM 40's first 20 subjects, on 19 electrodes. It is
+tested on rest or arithmetic in EEGMAT's first 24, in six folds of whole subjects, where chance is
+50. With `model.input_shortcut=false model.optimizer=adam`, one seed gives these balanced accuracies
+and 95% intervals:
+
+    Start                                             Score                  Gain
+    From nothing                        58.2 (46.5 to 70.0)
+    Fine-tuned                          62.5 (51.1 to 73.9)  +4.3 (−4.5 to +13.0)
+    Fine-tuned, with model.freeze=true  53.3 (47.1 to 59.5)  −4.9 (−17.0 to +7.2)
+
+Pretraining gained nothing beyond noise, and SAM 40 is no larger a set. Without those two keys, all
+three score 74.3, since the preset owes most of its score to a linear shortcut in its last layer,
+which is new in each. The preset was also chosen on EEGMAT.
 """
 
 import contextlib

@@ -6,6 +6,37 @@ Features are simulated in memory, and go through eegemo's own planning, scaling,
 intervals. With an effect, the true score is the mean over all the studies of its row.
 
 The constant and the limits in `evaluation.shared_training` were chosen on seeds below 100,000.
+
+Each row below is 400 simulated studies, in six folds of subjects unless it says otherwise. A cell
+has the coverage in %, the half-width in points, and the % of intervals that lie above chance or
+zero. Coverage is uncertain by about 2 points, and is taken before an interval is extended to
+chance. The last column is the % that the audit's approximate permutation test finds.
+
+    Study                               True    The constant       Estimated  p ≤ 0.05
+    ridge, 10 subjects                  58.0   90.8/9.4/35.5  93.0/10.0/34.0
+    ridge, 24 subjects                  58.6   94.8/5.9/81.5   92.8/5.5/84.0
+    ridge, 60 subjects                  74.7  98.5/5.8/100.0  94.8/5.0/100.0
+    ridge, 24, paired gain               4.4   98.8/4.9/43.2   98.0/4.3/49.5
+    ridge, 24, paired, no effect         0.0    94.8/6.1/2.8    93.0/6.1/4.0
+    ridge, 24, no effect                50.0    95.0/4.7/1.8    93.8/4.9/2.8       2.8
+    ridge, 6, LOSO, no effect           50.0   97.8/10.8/0.8   98.5/12.3/0.5       1.8
+    ridge, 12, LOSO                     61.8   94.8/9.6/68.0   94.8/9.6/68.0
+    ridge, 12, LOSO, no effect          50.0    94.5/7.1/2.8    95.0/7.6/2.0       3.5
+    ridge, 24, two folds                59.8   93.8/6.1/87.0   93.8/6.4/80.0
+    ridge, 24, two folds, no effect     50.0    96.8/4.8/1.5    96.5/5.2/1.5       2.2
+    ridge, 16, folds of trials          60.4   97.8/7.9/76.2   96.5/7.6/78.0
+    ridge, 16, new clips, no effect     50.0   94.8/10.9/2.0
+    ridge, 24, a class each, no effect  50.0   95.8/13.9/2.2                       2.8
+    knn, 24 subjects                    58.8   90.0/5.9/82.0
+    knn, 24, no effect                  50.0    98.2/4.9/0.8                       1.8
+    logreg, 24 subjects                 60.6   97.2/6.3/93.0
+    logreg, 24, no effect               50.0    95.8/4.8/1.2                       2.8
+    logreg, 12, LOSO, no effect         50.0    96.0/7.1/1.5                       2.5
+    svm, 24, two folds                  59.8   94.8/6.1/87.8
+    svm, 24, two folds, no effect       50.0    96.0/4.8/1.8                       3.5
+
+The constant is right on average, but covered only 90% for `knn` with an effect. No network was
+simulated.
 """
 
 import argparse

@@ -3,6 +3,14 @@
     python benchmarks/library_networks.py [NAME…]
 
 It shows that they run, and not how well they score. Neither library is a dependency of eegemo.
+
+Each of `NETWORKS` gave the run's probabilities after it was opened again, with braindecode 1.8.1
+and TorchEEG 1.1.3. TorchEEG's GRU and LSTM train, but keep their dropout on in testing, so their
+answers do not repeat. Its ATCNet and MTCNN raise errors under PyTorch 2.13.
+
+Both libraries were installed with `pip install --no-deps`, and torchaudio's compiled libraries were
+removed. `torcheeg.models` imports `torch_scatter` for RGNN alone, so a file `torch_scatter.py` that
+holds `scatter_add = None` stood in for that package. TorchEEG itself was not changed.
 """
 
 import contextlib

@@ -4,6 +4,12 @@
 
 It shows that a transform runs, changes the weights, and resumes to the same weights. It does not
 show that it helps. braindecode is not a dependency of eegemo.
+
+These passed on a CPU with braindecode 1.8.1: AmplitudeScale, BandRotation, BandstopFilter,
+ChannelsDropout, ChannelsReref, ChannelsShuffle, ChannelsSymmetry, Compose, FTSurrogate,
+FrequencyShift, GaussianNoise, MaskEncoding, SegmentationReconstruction, SensorsXRotation,
+SensorsYRotation, SensorsZRotation, SignFlip, SmoothTimeMask and TimeReverse. Its Mixup changes the
+labels, and is refused.
 """
 
 import logging

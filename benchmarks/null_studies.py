@@ -7,6 +7,33 @@ python -m benchmarks.null_studies protocols [--studies 100]
 
 Features are simulated in memory, and go through eegemo's own planning, scaling, fitting, scoring
 and permutations.
+
+A simulated study has 12 subjects × 12 trials, whose features vary with the subject, session, clip,
+trial, trial length and time, and not with the class. It gets 19 permutations. The aims are p ≤ 0.05
+in 5% of the studies, and 95% coverage. No threshold was chosen on the seeds below.
+
+In `nothing`, each of 15 designs meets 11 splits, the `normalize` modes, smoothing or none, and
+`ridge` and `knn`. The studies that are refused or flagged are not scored.
+
+- `nothing --seed 3000000 --studies 264 --normalize train window none subject session calibration`
+  refused 1,112 studies and flagged 1,081. Of the other 1,767, 2.9% had p ≤ 0.05, and 99.1% of the
+  intervals covered chance. Those rates are uncertain by 1 point. The worst design or split had 6.4%
+  and 97.6%, uncertain by 4 points. Coverage is above 95% because an interval below chance is
+  extended to it. These figures were taken with errors multiplied by 1.5, and with the confounds of
+  release 0.3.
+- `nothing --seed 4000000 --studies 44 --normalize running` refused 188 and flagged 162. Of the
+  other 310, 2.9% had p ≤ 0.05, and 98.7% of the intervals covered chance.
+- `adapt --studies 15` trains a small network with `adabn`, `coral` and `dann`. None of its 45
+  studies had an approximate p ≤ 0.05, and every interval covered chance.
+
+`protocols --studies 150` tries the splits of the field's benchmarks with `ridge`. Its rates are
+uncertain by about 4 points:
+
+    Split                                   p ≤ 0.05  Covers chance
+    fixed, 3 test subjects                      5.3%          99.3%
+    fixed, 6 test subjects                      4.0%          98.7%
+    fixed, 6 test subjects, on new stimuli      5.3%          98.0%
+    per_class by session, testing a third       4.7%          98.7%
 """
 
 import argparse

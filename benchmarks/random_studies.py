@@ -9,6 +9,13 @@ A study is *cleared* if its score beats chance, its split has no leak, and no co
 - In `sound`, the class has a clear effect. Factors show in the EEG, but go with the class only
   where they leave no trace, and then weakly. Some studies have one alternating order for everyone.
 - `unrelated` has no effect and no factor that goes with the class, so a confound is a false alarm.
+
+A simulated study has 8 to 24 subjects, one to four sessions, one of four splits, and `ridge` or
+`knn`. The rule was settled on other seeds of this simulator than those of these figures:
+
+             Studies  Cleared  At chance  A confound  Leaky or refused
+    nothing      300     1.7%      58.3%       35.0%              5.0%
+    sound        100     100%          0           0                 0
 """
 
 import argparse

@@ -3,6 +3,10 @@
     python -m benchmarks.results data/eegmat data/sam40 [--out runs/results]
 
 An interrupted call resumes in the same folder. The page shows the table in five parts.
+
+A gain is taken subject by subject, on the same test windows. Calibration and sequences answer for
+fewer windows, so their base is scored on just those. The seed is 0. Another draws other folds,
+which moves a score by a point or two.
 """
 
 import re

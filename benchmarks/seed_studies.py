@@ -4,6 +4,19 @@
 
 No model is trained. A simulated method answers each window rightly with a chance that varies with
 the subject, the trial and the seed. Two methods are equally good, and a third is better.
+
+Each row below is 150 simulated studies of 10 subjects and three seeds, and the better method gains
+10 points. The first column is how often p ≤ 0.05 with no effect, for the worst of accuracy,
+balanced accuracy and macro F1. The aims are 5% there and 95% coverage. Rates are uncertain by about
+4 points.
+
+    Design                                       p ≤ 0.05  Covers score  Covers gain  Finds it
+    Seeds agree exactly                              4.0%         95.3%        95.3%     70.0%
+    The same test trials                             5.3%         97.3%        96.7%     76.7%
+    Each seed draws its test trials                  4.0%         94.0%        97.3%     55.3%
+    Each seed draws its test subjects                2.0%         96.7%        99.3%     42.7%
+    One model, whose seed moves all by 4 points      7.3%         97.3%        96.0%     42.0%
+    A pool, with a rare class                        6.0%         94.0%        96.7%     71.3%
 """
 
 import argparse
@@ -110,7 +123,7 @@ def study(design: Design, n_seeds: int, seed: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--studies", type=int, default=150)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
