@@ -1,5 +1,6 @@
 """The manual's commands and snippets run, its links lead somewhere, and the notebooks execute."""
 
+import math
 import os
 import re
 import shlex
@@ -127,11 +128,47 @@ def test_the_manuals_built_in_augmentations_are_valid():
         assert eegemo.configure(*job).model.augment
 
 
+def test_the_manuals_optimizer_and_schedule_are_valid():
+    (words,) = [words for words in commands(OWN_MODELS) if "model.optimizer.alpha=0.9" in words]
+    assert eegemo.configure(*words[1:]).model.schedule.path.endswith("OneCycleLR")
+
+
+@pytest.mark.slow
+@lightning_may_warn
+def test_the_manuals_lightning_program_runs(users_files):
+    _mylab, _pipeline, *program = blocks(OWN_MODELS, "python")
+    names = {"__name__": "manual"}
+    exec("\n".join(program), names)
+    assert eegemo.load_model("model.safetensors").classes == names["data"].classes
+
+
+@pytest.mark.slow
+@lightning_may_warn
+def test_a_network_that_is_wrapped_by_hand_trains_with_an_overridden_loss(users_files):
+    from lightning import Trainer
+    from torch import nn
+
+    modes = set()
+
+    class FocalClassifier(eegemo.EEGClassifier):
+        def loss(self, logits, y):
+            modes.add(self.training)
+            surprise = nn.functional.cross_entropy(logits, y, reduction="none")
+            return ((1 - (-surprise).exp()) ** 2 * surprise).mean()
+
+    experiment = eegemo.configure("dataset.n_subjects=3", "feature=de", "split=loso")
+    data = eegemo.EEGDataModule(experiment, fold=1)
+    network = nn.Sequential(nn.Flatten(), nn.Linear(math.prod(data.input_shape), 2))
+    module = FocalClassifier(network, n_classes=2, lr=1e-3)
+    trainer = Trainer(max_epochs=1)
+    trainer.fit(module, data)
+    trainer.test(module, data)
+    assert modes == {True, False}
+
+
 def test_the_example_preset_works(tmp_path):
     (tmp_path / "experiment").mkdir()
-    (tmp_path / "experiment/mine.yaml").write_text(
-        blocks(ROOT / "docs/configuration.md", "yaml")[0]
-    )
+    (tmp_path / "experiment/mine.yaml").write_text(blocks(ROOT / "docs/sweeps.md", "yaml")[0])
     assert eegemo.configure("experiment=mine", config_dir=tmp_path).model.name == "svm"
 
 
