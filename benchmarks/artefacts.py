@@ -17,6 +17,11 @@ In both, the classes differ in the eyes. With them held fixed, 67.2% is left on 
 SAM 40, which is under half of its lead. SAM 40's classes differ in muscle too, which leaves 61.0%.
 The inner electrodes beat chance in both, so the brain appears to differ as well, unless on EEGMAT
 that is the order's doing.
+
+The additions are simulated, the model is `experiment=recommended`, and chance is 50%. Each row of
+`planted` is one study, with its own draw of subjects and labels. So a row may hold a false alarm,
+which the test allows in one study in twenty for all the factors together. Theta lies outside the
+central score's 8–20 Hz, so that score stays low for an effect in theta.
 """
 
 import argparse

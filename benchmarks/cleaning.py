@@ -6,6 +6,26 @@
 
 Faults are planted in real EEG, in units of the median electrode's SD. The finder's limits were set
 on the first half of each data set's subjects (`--tuning`), so the tables are of the second half.
+
+One fault at a time goes into a random electrode of EEGMAT (19 electrodes, 60 s; subjects 12–23) or
+of a z-scored copy of SAM 40 (32 electrodes, 25 s; subjects 11–20). With `--each 20` there are 20
+recordings for each of nine kinds of fault. The limits were set with these same kinds, and an
+unaltered recording may have real faults. The manual's page on the signal has the main figures.
+
+- `finding` counts the faults that are named, and the false alarms. pyprep runs at its defaults,
+  without RANSAC and without PREP's robust reference. It has no test for clipping or bridges.
+- `flags` compares the finder with a Muse's own flags of contact, in rounds of 5–19 s by subjects
+  11–20 of the sequence-learning study of Papakostas et al. (2017).
+- `answers` trains `experiment=recommended` without repair on the first half of the subjects, and
+  counts the others' answers that a fault changes, with and without repair. The splines' order was
+  chosen with `--tuning`. Filling only the clipped samples was prompted by the table itself. What is
+  left after repair is the error of interpolation, which on 19 electrodes can exceed the harm of a
+  mild fault.
+- `steps` scores each step's gain on inner folds. With faults, every subject has one bad electrode,
+  and a movement spoils one second in twenty. On clean EEGMAT, repair by trial alters only one trial
+  of 48, so its gain rests on that trial alone.
+- `cost` gives the CPU time from files to a score, and that of a live window. Repair by window takes
+  longer the more the windows overlap, since each is judged with its margins.
 """
 
 import tempfile

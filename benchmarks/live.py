@@ -3,6 +3,14 @@
 python -m benchmarks.live
 python -m benchmarks.live --windows 0 --hours 8 --step 2
 python -m benchmarks.live --windows 0 --hours 0 --eegmat data/eegmat
+
+The work is that of pushing a quarter of a second of 32 channels at 256 Hz, which are resampled to
+128 Hz and filtered to 4–45 Hz. Set OMP_NUM_THREADS=1 to time it on one thread. The memory is that
+of a replay with smoothing, the display and a CSV.
+
+The agreement is the largest difference in probability over every window of the first minute of
+eight EEGMAT recordings (subjects 20–23), for models of subjects 00–11. The rule for the delay was
+chosen on three of those recordings.
 """
 
 import argparse

@@ -37,6 +37,10 @@ On EEGMAT the real order is rest and then arithmetic. SAM 40's files give a tria
 its place in the round. So its rounds are taken in turn, each as relaxing, arithmetic, mirror images
 and Stroop. Both real orders are the same for everyone, which a running mean can exploit, and
 neither data set has a trial of more than a minute.
+
+Those settings are priors from 15 to 240 s, with and without a half-life of 60 to 240 s. None beat
+the default by more than 0.4 points. The sessions last five minutes at most, so they say nothing of
+hours of wear.
 """
 
 import warnings

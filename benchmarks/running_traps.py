@@ -5,6 +5,11 @@ python -m benchmarks.running_traps order|stay|sides [--studies 100]
 - `order` has no effect and no drift, so only the running mean itself can tell the time.
 - `stay` has a clear effect, and one class goes on for a long time.
 - `sides` has no effect, and every subject is on both sides of the split.
+
+Each study has 18 subjects, and the model is `ridge`. The limits in
+`eegemo.experiment.running_traps` were chosen on other seeds. In `order` and `sides`, an interval
+should lie above chance in 2.5% of the studies. One order for everyone gave up to 53% balanced
+accuracy where it was flagged. A gap that is too small to be flagged can still add half a point.
 """
 
 import argparse

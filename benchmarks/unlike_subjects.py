@@ -5,6 +5,11 @@
 No signal is made. Each trial's band powers are drawn in dB, as the sum of its subject's effect in
 that class and of the trial's noise. The effect is in alpha, and strongest at the back. Both vary
 together between bands and regions, and the noise has heavy tails.
+
+It counts the sound studies in which anyone is named, and the faulty and sound subjects who are
+named where the effect is absent in some or swapped. In 200 studies a cell, at most 3% of the sound
+studies had anyone named. A swapped label was nearly always found among 30 subjects with an effect
+of 8 ± 2 dB, and hardly ever with one of 1 ± 1 dB.
 """
 
 import sys

@@ -15,7 +15,7 @@ defaults:
 # a list. With all, recordings that differ are cut to the channels that they share.
 channels: auto
 window:
-  seconds: auto # the feature's choice; or a number, or trial
+  seconds: auto # a window's length; auto is the feature's choice, and trial gives one window a trial
   overlap: 0.0 # the share of a window that the next one repeats
   sequence: 1 # this many consecutive windows of a trial make one input
   keep_silent: false # also train on and score windows in which every channel is flat or missing
@@ -28,7 +28,7 @@ calibration:
   trials: 1 # how many first trials of each class scale a subject, with normalize=calibration
 running: # with normalize=running, each test subject is centred on their own windows so far
   prior_seconds: 60.0 # how much of their own signal the training mean counts as
-  order: recorded # or random, to shuffle each subject's trials
+  order: recorded # the order in which the mean takes a subject's trials: recorded or random
 # Adapts a network to the unlabelled test windows: adabn, coral, dann, own (transductive).
 adapt: none
 smoothing:

@@ -1,17 +1,17 @@
-# Any EEG data set in BIDS: see docs/bids.md. `eegemo info FOLDER` shows what it holds.
+# Any EEG data set in BIDS: see docs/study.md. `eegemo info FOLDER` shows what it holds.
 name: bids
 root: null  # the folder that holds sub-…
 subjects: null  # a list of subjects, or null for everyone
-task: null  # one or a list; null where there is only one
+task: null  # the task, or a list of tasks; null takes the only one, or all with a target
 label_column: trial_type  # the column of events.tsv that holds the markers; null takes files whole
 stimulus_column: auto  # the one that names what was shown; auto is stim_file; null for none
 target: auto  # auto for the classes in label_column; task; session; any table's column
 threshold: 5.0  # a rating above this is high; or median, for each subject's own
-at_threshold: low  # the class of a rating equal to the threshold
+at_threshold: low  # the class of a rating equal to the threshold: low or high
 events: null  # the values that start a trial: [joy,sad], or {1:joy,2:sad}; null takes all
 trial_seconds: null  # a trial's length; null takes the event's own duration
-end_event: null  # or the value that ends a trial
-baseline_seconds: null  # take this much before each trial as its baseline
+end_event: null  # the value that ends a trial, or a list of them
+baseline_seconds: null  # take so many seconds before each trial as its baseline; at least 1
 labels: null  # a table of labels or ratings to join to the trials
 drop_channels: null  # electrodes to leave out, as if they had not been recorded: [Fp1,Fp2]
 factors: null  # further columns that might go with the class, for audit to test: [site,sex]
@@ -25,5 +25,5 @@ sfreq: null  # Hz, for files that do not state their rate
 channel_names: null  # for files that do not name their electrodes; "-" skips a channel
 unit: null  # V, mV, uV or auto, for files that state none or an impossible one
 encoding: null  # of the tables; null detects it
-unmatched: refuse  # or skip, where a table has rows without a trial and trials without a row
+unmatched: refuse  # refuse or skip, where a table has rows with no trial and trials with no row
 stimuli_by_class: null  # true if each class numbers its own clips; null warns where that seems so

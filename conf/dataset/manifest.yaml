@@ -1,14 +1,14 @@
-# Your own recordings, listed in a CSV, TSV or XLSX table: see docs/manifest.md.
+# Your own recordings, listed in a CSV, TSV or XLSX table: see docs/study.md.
 name: manifest
-root: null  # the table
+root: null  # the table, with the columns path and subject
 subjects: null  # a list of subjects, or null for everyone
 target: auto  # label, a rating column or quadrant; auto is label if there is one, else valence
 threshold: 5.0  # a rating above this is high; or median, for each subject's own
-at_threshold: low  # the class of a rating equal to the threshold
+at_threshold: low  # the class of a rating equal to the threshold: low or high
 events: null  # the markers that start a trial: [joy,sad], or each one's class as {1:joy,2:sad}
 trial_seconds: null  # a marked trial's length; null takes the event's own duration
-end_event: null  # or the marker that ends a trial
-baseline_seconds: null  # take this much before each marked trial as its baseline
+end_event: null  # the marker that ends a trial, or a list of them
+baseline_seconds: null  # take so many seconds before each marked trial as its baseline; at least 1
 labels: null  # a table of labels or ratings to join, or a schedule of start, end and label
 drop_channels: null  # electrodes to leave out, as if they had not been recorded: [Fp1,Fp2]
 factors: null  # further columns that might go with the class, for audit to test: [site,sex]
@@ -23,6 +23,6 @@ channel_names: null  # for files that do not name their electrodes; "-" skips a 
 unit: null  # V, mV, uV or auto, for files that state none or an impossible one
 variable: null  # the array to read, in .npz and .mat files that hold several
 encoding: null  # of the table, such as cp1251 or shift_jis; null detects it
-row_order: sorted  # or listed, to take the order of the rows as that of the trials
-unmatched: refuse  # or skip, where labels has rows without a trial and trials without a row
+row_order: sorted  # sorted ignores the order of the rows; listed takes it as that of the trials
+unmatched: refuse  # refuse or skip, where a table has rows with no trial and trials with no row
 stimuli_by_class: null  # true if each class numbers its own clips; null warns where that seems so

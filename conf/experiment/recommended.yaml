@@ -8,4 +8,4 @@ defaults:
   - override /split: kfold_people
 
 preprocess:
-  repair: true # interpolates bad electrodes; docs/cleaning.md has its effect
+  repair: true # interpolates bad electrodes; docs/signal.md has its effect

@@ -3,6 +3,9 @@
 Whoever lists or reads the data calls `note_used` and `note_left_out`, as they would call `warn`.
 `data.windows` collects the notes. Outside `collect_account` they have no effect, and a note that is
 made twice counts once. A function whose result is cached makes none, since it may not run again.
+
+The account is stored as `input` in `check.json` and `results.json`. Each group of items has its
+`kind`, `where` (the table), `used`, `reason`, `count` and `names`.
 """
 
 import contextlib

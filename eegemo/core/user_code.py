@@ -8,6 +8,10 @@ refer to: base classes, methods, defaults, global constants, closures and helper
 - eegemo and installed libraries count by name only, and the walk stops there.
 
 Values are turned into bytes by pickling them. Nothing is ever unpickled.
+
+The hash cannot see a file or an environment variable that the code reads, a module that it loads
+with `importlib` or is passed as an argument, or a list or dict that is empty at the first run in a
+process and is filled later. After such a change, the user must raise their class's `version`.
 """
 
 import contextlib

@@ -21,7 +21,19 @@ _MAX_LISTED_ELECTRODES = 8  # in a warning, which counts the others
 
 
 def summarise_cleaning(trials: list[LabelledTrial], pipeline: Pipeline) -> dict[str, Any]:
-    """Return the `cleaning` of `results.json`, and give one warning for each kind of fault."""
+    """Return the `cleaning` of `results.json`, and give one warning for each kind of fault.
+
+    Besides the values of the keys `reference`, `repair` and `reject`, it holds:
+
+    - `flat_references`: the flat channels that were taken for a recording's reference.
+    - `bad_electrodes`: each one's `subject`, `session`, `channel` and `reason`, its `share` of the
+      time, and whether it was `repaired`.
+    - `trials_repaired`: how many trials had an electrode replaced.
+    - `lost`: for each class, its `windows`; those `rejected`, `annotated`, or with a
+      `bad_electrode`; and their `share`.
+    - `lost_unequally`: whether those shares differ between the classes.
+    - `repaired_unequally`: the electrodes that were interpolated more often in one class.
+    """
     records = [trial.record for trial in trials]
     bad_electrodes = _report_bad_electrodes(trials, pipeline.preprocess.repair)
     warn_of_odd_references(record.reference for record in records)

@@ -52,7 +52,8 @@ class Windowing(Settings):
     """The `window.*` keys.
 
     Attributes:
-        seconds: A window's length, or `trial` for one window a trial.
+        seconds: A window's length, or `trial` for one window a trial, which is then the trial's
+            longest unbroken span. In a config, `auto` is the feature's choice.
         overlap: The share of a window that the next one repeats.
         sequence: How many consecutive windows make one input; see `splits.sequences`. The pipeline
             itself gives single windows, whatever this is.

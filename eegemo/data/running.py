@@ -5,6 +5,15 @@ channel's mean and standard deviation. A new subject's mean starts at the traini
 counts as `running.prior_seconds` of their own signal, and then *follows* their windows. A training
 subject is centred on all their training windows at once. A z-score that is common to all subjects
 comes last.
+
+No mean reaches across the split, so a subject who is on both sides begins anew in the test set, as
+they would with the saved model. A validation set that a model draws from its training set is
+centred like the rest of that set, so its score is too high. A tuner may therefore choose
+`normalize` or the prior only with `split.validation`.
+
+A subject's mean runs through their sessions in order, and through a session's trials by their
+`position`, or else by their numbers. `predictions.csv` gains the column `elapsed`: the seconds of
+the subject's test windows that came before.
 """
 
 import functools

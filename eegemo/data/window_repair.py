@@ -8,6 +8,13 @@ reach.
 Filtering every stretch apart would be slow. So consecutive windows that get the same *treatment*
 form one *piece*, which is cleaned and filtered at once. A piece ends where its last stretch ends,
 and so never holds a fault that its own treatment leaves in.
+
+Later signal decides no repair. With `preprocess.repair_by=trial` it does, so a late fault changes
+early answers and a stream can differ from `predict`. `preprocess.eyes` is fitted to whole trials,
+so with it they are repaired whole too.
+
+A fault that all electrodes share cannot be repaired. `predict` then leaves out the windows that a
+stream does. Training and `score` keep them, unless they are silent or `window.reject` is set.
 """
 
 import itertools

@@ -368,6 +368,10 @@ def export_arrays(windows: Windows, simulated: bool) -> dict[str, np.ndarray]:
 
     A fusion's `x` is flat, and each of its parts is also given in shape as `x_1`, `x_2`, ….
     With `window.sequence`, `sequences` has the rows of each input, so `x[sequences]` is the inputs.
+
+    `x` is shaped (windows, planes, height, width). The facts are `label` (the class's name),
+    `subject`, `session`, `trial` and `start`. The other keys are `classes`, `channels`, `sfreq` and
+    `simulated`.
     """
     blocks = windows.layout.unflatten(windows.x)
     if len(blocks) == 1:

@@ -232,16 +232,22 @@ class Dataset(Component):
 
     A subclass defines `find_sources` and `read`, and is named with `register`.
 
+    Two further keys need no field. `dataset.labels` joins a table of classes or ratings to the
+    trials of any data set. `dataset.noise=true` gives noise in the shape of a public one, with no
+    files.
+
     Attributes:
-        root: Where its files are.
-        subjects: The subjects to use, or None for all.
+        root: Where its files are. A public data set is by default in `data/NAME`.
+        subjects: The subjects to use, or None for all. `1` also finds `01`.
         exclude: The subjects to leave out.
-        sessions: The sessions to use, or None for all.
+        sessions: The sessions to use, or None for all. A subject who has none of them is left out.
         drop_channels: The electrodes to leave out, as if they had not been recorded.
         factors: Further columns or ratings that might go with the class, which `audit` tests.
         title: The study's name in titles and captions.
-        offset_seconds: A trial begins this long after its marker, or after its own start.
-        crop_seconds: Keep only so much of each trial's beginning, or if negative of its end.
+        offset_seconds: A trial begins this long after its marker, or after its own start. With
+            markers it may be negative, and `trial_seconds` counts from there.
+        crop_seconds: Keep only so much of each trial's beginning, or if negative of its end. It
+            counts after the offset. A shorter trial stays whole, with a warning.
 
     Examples:
         >>> import numpy as np

@@ -11,6 +11,14 @@
 The *target* is the column that gives the classes, a *scan* is one recording, and a *note* is the
 text of a warning. An event's *kind* is its cell in `dataset.label_column`. Functions refer to an
 event by its index in `EventTable`, so a `start` is the index of an event that starts a trial.
+
+Without `dataset.events`, every row that has a class, or the chosen rating, is a trial. Kinds of
+event that never have a duration, such as button presses, are passed over unless `trial_seconds` or
+`end_event` is set. The rows of `beh.tsv` are matched by `stim_file`, or else by `trial`, or else in
+order if there is one for each trial.
+
+Trials are numbered through a session's runs. Their order in time comes from `scans.tsv`, or from
+the run numbers of one task. `derivatives/` is not searched, but may be given as the root.
 """
 
 from collections import defaultdict

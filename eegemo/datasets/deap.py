@@ -3,6 +3,13 @@
 A subject has one file, which is preprocessed (`s01.dat` or `s01.mat`) or original (`s01.bdf`).
 This module chooses the form and finds the files. `deap_trials` reads them, and `deap_ratings`
 reads the table of ratings, without which the original files have no labels.
+
+The eight peripheral signals are kept apart from the EEG, under the names in `DEAP_PERIPHERAL`.
+`GSR` is in ohms.
+
+In an original file, electrodes are matched by name and average-referenced. A subject whose video
+markers differ in number from their rows of ratings cannot be paired with them, and is left out with
+a warning. Expect that of subject 28.
 """
 
 import dataclasses

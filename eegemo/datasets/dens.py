@@ -6,6 +6,11 @@ and the durations are dummies. A trial runs from the event `stm`, which starts a
 
 The ratings are in `beh.tsv`. For some subjects the two tables differ in length, so a rating is
 paired with its trial by the clip's name, and not by its position.
+
+Most recordings are truncated at the source; `openneuro` has each one's size. A truncated subject
+has only the first clips of the session, and may lack a class. The net records against Cz, and the
+loader keeps that reference. So a model that was trained with another sees other signals at the same
+sites.
 """
 
 import re

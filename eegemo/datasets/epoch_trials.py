@@ -5,6 +5,12 @@ keys of a `TrialRule` move those edges, but never out of the epoch. The trial's 
 sample from which the rule counts: time zero, unless `dataset.events` names later markers.
 
 A dropped epoch becomes an unused trial, so that the later epochs keep their numbers.
+
+An epoch's class is its event at time zero, unless the path or the manifest gives a label.
+`dataset.events` chooses or renames the events, also by a tag such as `fear` in `fear/film`. Among
+the metadata, `label`, `session`, `stimulus` and `position` mean what they do in a manifest, and
+epochs with the same `trial` stay on one side of a split. To take a file's epochs as one trial, give
+its row a `trial`, or a `start` and an `end`.
 """
 
 import bisect

@@ -11,6 +11,10 @@ The pickles also come as features, shaped videos × rows × seconds × bands, in
 `EEG_Features/DE` and `EEG_Features/PSD`. `feature=published` reads these.
 
 A class is either what the video aims at, which is the same for everyone, or is cut from a rating.
+
+Other loaders disagree about the order of the pickles' rows; `PICKLE_ROWS` is this one's. Some BIDS
+recordings are in volts and some in microvolts, so each one's unit is judged by its amplitude. In
+both releases a trial's number is that of its video.
 """
 
 import dataclasses

@@ -3,6 +3,8 @@
 A subject has one CSV file for each game, and each file is one trial. The files state neither their
 rate nor their unit. The classes are what each game aims at, because the subjects' own ratings
 exist only as scanned forms. Each file comes raw and preprocessed, with the same columns.
+
+The games are, from trial 1 on, `boring` (LVLA), `calm` (HVLA), `horror` (LVHA) and `funny` (HVHA).
 """
 
 import dataclasses

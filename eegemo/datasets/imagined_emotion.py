@@ -3,6 +3,9 @@
 It is a BIDS folder whose events are named in the column `value`. An episode begins with an event
 named after its emotion. The subject presses a button (`press1`) once they feel that emotion, and
 the trial runs from there to the next `exit`. The rest after `prebase` is every trial's baseline.
+
+The electrodes are numbered, and each subject lacks different ones. Sites are found from measured
+positions, which are rounded to 1 cm and have no landmarks, so they may be off by a few centimetres.
 """
 
 import itertools

@@ -7,6 +7,9 @@ or names the rows that look misaligned.
 
 A *key* is a column of `cells.KEYS`. The *identity* of a row or trial is the tuple of its normalised
 values in the shared keys, and equal identities match. A *note* is the text of a warning.
+
+`participant_id`, `session_id`, `trial_number` and `stim_file` serve as the names of keys too. Where
+the trials have no stimulus, a column `stimulus` gives them one.
 """
 
 import contextlib

@@ -7,6 +7,25 @@ The table needs the columns `path` and `subject`. `_KNOWN_COLUMNS` lists the col
 fixed meaning. Any other column holds names or ratings, and can be the *target*, the column that
 gives the classes. A *fault* makes a row unusable, but does not stop the reading: the faults of all
 rows are collected, and refused in one error.
+
+| Column | Holds |
+|---|---|
+| `path` | The recording, relative to the table |
+| `subject` | The subject, as text, so that `01` stays `01` |
+| `label` | The class. Spellings that differ in case or spaces are one class. |
+| `start`, `end` | Seconds from the file's start. An empty cell is the file's start or end. |
+| `baseline_start`, `baseline_end` | A span of the same file |
+| `session` | The sitting, by default `1`. `row_order` says how sessions are ordered. |
+| `trial` | A number from 1, unique in the subject's session |
+| `stimulus` | What was shown |
+| `position` | A number that orders a session's recordings in time |
+| `event` | The marker that began the trial. It is only shown. |
+| `events` | This row's markers, as in `S1:calm; S2:tense`, in place of `dataset.events` |
+
+Without `trial`, the trials are numbered by `position`, `run`, `path` and `start`. Without
+`position`, their order in time is known only where a session is one recording. With markers,
+`start` and `end` limit which markers a row takes, its other cells apply to all its trials, and
+`label` and `trial` are not used.
 """
 
 import difflib

@@ -121,6 +121,11 @@ class Trials:
     Give whole trials: eegemo cuts the windows, and keeps each trial on one side of a split. `x` is
     not copied, and every run reads the values that it holds at that time.
 
+    Trials are numbered from 1 within each subject's session, in the order given. They have no
+    baseline. As with files, the signal is resampled to 128 Hz and filtered to 4–45 Hz unless the
+    `preprocess` keys say otherwise. Trials that overlap, and copies, are found by their samples and
+    stay on one side of a split.
+
     Args:
         x: Microvolts, shaped (trials, channels, samples), or a list of (channels, samples) arrays.
         labels: Each trial's class, as text or a whole number.
@@ -245,6 +250,10 @@ class Trials:
 
         The arguments of `Trials` are given for each window here. A trial's windows are taken to be
         in order of time. Symmetric positive definite matrices are treated as covariances.
+
+        The features are standardised on each training set, unless `normalize=none`. Keys that act
+        on a signal are refused. A band's name is its edges, as in `8-13`, or one of eegemo's, such
+        as `alpha`.
 
         Args:
             x: Shaped (windows, …), with up to three more axes. With `channels`, it is (windows,

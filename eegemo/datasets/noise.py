@@ -2,6 +2,11 @@
 
 Each data set has a subclass in `noise_shapes`, which says what trials there are. As a subclass it
 keeps the data set's name, keys and classes. This module has what those subclasses share.
+
+The noise says nothing about class, subject or trial, and has the band that the publisher's filter
+leaves. Labels that are the same for everyone are the published ones, and ratings are random. A run
+on it is flagged `simulated`, and shares no cached features or group of a comparison with the real
+data.
 """
 
 import functools

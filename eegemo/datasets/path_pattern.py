@@ -2,6 +2,9 @@
 
 In a pattern, `{name}` stands for a part of a file's or folder's name, which becomes a column of
 the trial. `*` stands for any such part, and `**/` for any number of folders.
+
+A name takes as little as it can, so `{subject}_{label}.edf` reads `ann_very_sad.edf` as `ann` and
+`very_sad`. A name such as `{subject}` that occurs twice must stand for the same text.
 """
 
 import bisect

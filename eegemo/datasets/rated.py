@@ -3,6 +3,10 @@
 The *target* is a rating, such as valence, which a threshold cuts into `low` and `high`. Two targets
 use both valence and arousal: `quadrant` cuts each of them, and `calm_stress` takes two fixed
 regions of the 1–9 scales and leaves all other trials out.
+
+The quadrants are `LVLA`, `LVHA`, `HVLA` and `HVHA`: low or high valence, and then low or high
+arousal. A `median` is taken over all of a subject's rated trials, in all sessions. Ratings that
+equal it go by `at_threshold`, so whole-number scales still give unequal classes.
 """
 
 import math

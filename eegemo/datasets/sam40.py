@@ -9,6 +9,10 @@ The ratings of stress are in `scales.xls`, with a row per subject. Relaxing is n
     (any)   Trial_1                  Trial_2                  Trial_3
     (any)   Maths  Symmetry  Stroop  Maths  Symmetry  Stroop  Maths  Symmetry  Stroop
     1       6      3         3       …
+
+Trials 1–4 are the first round's tasks in the order of `TASKS`, 5–8 the second's and 9–12 the
+third's. The files do not give the order within a round. The reader of the filtered copy has met no
+real file.
 """
 
 import dataclasses

@@ -5,6 +5,9 @@
 
 The end may be given as a duration. A time is a number of seconds, or of the unit that the header or
 the cell names, or is written as on a clock. `schedule` applies the rows to recordings.
+
+The columns are `start` or `onset`, and `end` or `duration`. So `90`, `1:30`, `0:01:30` and `1 min
+30 s` are one time, and `end (ms)` is a header with a unit. An empty end is the recording's.
 """
 
 import functools

@@ -111,6 +111,7 @@ class SpanDataset(LabelledDataset):
         variable: The array to read in a file that holds several.
         bad_channels: What becomes of the channels that a `channels.tsv` marks as bad. `auto`
             or None interpolates them, but drops those that are bad in every recording.
+            `drop` takes one that is bad in any recording from all, and `keep` ignores the status.
         events: The markers that start a trial: a list of classes, or each marker's class.
         trial_seconds: How long a trial lasts, or with `end_event` at most.
         end_event: The markers that end a trial.

@@ -2,6 +2,11 @@
 
 It gives the trials that `Trials.from_features` would. The package `feature_table` reads the files
 and groups their rows, and keeps the last table in memory, so that a command parses it once.
+
+A row is left out if it has no class, has a feature that is empty, infinite or a code such as -999,
+is all zeros, or repeats another with its time. So is a column that is mostly empty. Nothing is
+filled in. `explain` shows a band by its usual edges, which may differ from those of the headset
+that named it.
 """
 
 from collections import Counter

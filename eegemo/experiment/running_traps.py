@@ -4,7 +4,7 @@
   from late ones. If the early ones have the same class for everyone, that can score.
 - *Fading*: a class that goes on for long becomes the subject's normal, and is centred away.
 
-docs/running.md has the simulations behind the limits here.
+benchmarks/running_traps.py has the simulations behind the limits here.
 """
 
 from collections.abc import Sequence

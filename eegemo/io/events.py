@@ -6,6 +6,17 @@ as `BAD_blink`, says that the signal during it is unfit for use.
 
 A *trigger channel* has a code on every sample, and 0 for no marker. `find_runs` compresses it to
 the samples at which the code changes, and `trigger_events` turns those into events.
+
+| Format | Its markers |
+|---|---|
+| EDF, BDF | Annotations, and the codes of a `Status`, `Trigger` or `Marker` channel |
+| BrainVision | Each marker's description, such as `S253`, or else its type |
+| EEGLAB | The `type` of each of `EEG.event` |
+| FIF | Annotations and stimulus channels |
+| XDF | Every stream of text or markers, and a trigger channel in the EEG's stream |
+| Text | A column such as `Marker`, `Trigger`, `Stimulus` or `Event` |
+| Mind Monitor | The column `Elements` |
+| OpenViBE 2 | The column `Event Id`, with its date and duration |
 """
 
 import re

@@ -38,6 +38,13 @@ def read_recording(
     The optional arguments supply what a file does not state. A rate or names that contradict the
     file are refused. Whatever had to be worked around is reported in a `DataWarning`.
 
+    A text file may state its rate above the header (`Sampling rate: 250`), or have a column `time`
+    or `timestamp`. It may state its unit in the header (`Fp1 (mV)`) or in a row below. An empty
+    cell is NaN. Of a .npz or .mat file, the only matrix is read, or the one called `data` or `eeg`.
+    Of two amplifiers in an XDF file, choose one by naming each of the other's channels "-".
+
+    The file is read alone. To apply its BIDS sidecars too, give a model's `predict` the path.
+
     Args:
         path: An EDF, BDF, BrainVision, EEGLAB, FIF, XDF, NumPy, MATLAB, CSV or headset file.
         sfreq: Samples a second.

@@ -1,4 +1,7 @@
-"""A store for parsed samples that keeps a long recording out of memory."""
+"""A store for parsed samples that keeps a long recording out of memory.
+
+Its temporary file takes 8 bytes a value, in the folder that `TMPDIR` names.
+"""
 
 import tempfile
 import threading

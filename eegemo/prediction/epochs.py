@@ -1,4 +1,7 @@
-"""Predicting a file of epochs as in training: each from its time zero, with its own baseline."""
+"""Predicting a file of epochs as in training: each from its time zero, with its own baseline.
+
+The table of answers gains the column `epoch`.
+"""
 
 from collections.abc import Sequence
 

@@ -86,6 +86,15 @@ class _Examined(NamedTuple):
 class Stream(Generic[AnyPredictor]):
     """What `model.stream` returns.
 
+    `push(samples)` returns the windows that the samples finish, and with `newest_only=True` only
+    the last. `seconds` is the time reached. `model` is the model with its running mean as it
+    stands, to `save` or to start another stream.
+
+    Smoothing averages all of the stream's windows of the last seconds. So smoothed answers match
+    those of `predict` only if `step` is the step of training. A window with a fault stays out of a
+    running mean. Without repair, `predict` does answer such a window, so their later answers then
+    differ too.
+
     Attributes:
         delay: Seconds of signal past a window's end that its answer waits for.
         quality: For each of the model's electrodes in the latest window: `good`, `flat`, `wild`,

@@ -93,6 +93,10 @@ class TrainedModel(Predictor):
         A model of `window.sequence` answers each window that ends a sequence, under that window's
         `start`. With `normalize=running`, each call starts from the mean that the model holds.
 
+        A path may stand for the recording, and is then opened as the command opens it. Windows
+        begin anew after each break. Those with no signal, under a `BAD_` annotation or beyond
+        `window.reject` get no row.
+
         Args:
             recording: EEG with all of the model's channels, in any order and at any rate.
             baseline: For a model that subtracts one: another recording, or a (start, end) in

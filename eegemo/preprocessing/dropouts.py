@@ -3,6 +3,9 @@
 Such a time is a *dropout*. `repair` *bridges* each dropout, which replaces it with a straight line
 so that filters can run. It also returns where the dropouts were, so that features can ignore the
 windows that they spoil. A *row* is a channel's index in the recording.
+
+A channel that is dead in a window has a DE and a connectivity of 0 there, unless repair fills the
+gap. A window in which every channel is dead is left out.
 """
 
 from dataclasses import dataclass

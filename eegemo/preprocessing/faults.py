@@ -8,7 +8,7 @@ differences between successive samples, and *slow waves*, the signal at about 4â
 electrode's index in the recording.
 
 The limits were set by planting faults in real EEG. They trade missed faults against false alarms,
-and docs/cleaning.md gives the data and both rates.
+and benchmarks/cleaning.py gives the data and both rates.
 """
 
 from collections.abc import Callable, Sequence

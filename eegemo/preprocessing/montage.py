@@ -7,6 +7,14 @@ which that row has no signal. `silent` is a mask of the samples in which no row 
 
 A recording may hold its own reference as a channel, which is then flat. Such a *flat reference* is
 not dead: re-referencing gives it a signal, so it is neither named as bad nor repaired.
+
+The average reference is taken over the chosen channels, so that a new recording needs no others. A
+flat reference is told from a dead electrode by the EEG fading towards it. That test can err either
+way at the rim of the cap.
+
+An interpolated electrode is a weighted sum of the others. Its PLV, correlation and mutual
+information with its neighbours are too high, its transfer entropy means nothing, and it has less
+power of its own. A covariance loses a rank, which the feature's shrinkage makes up for.
 """
 
 import functools

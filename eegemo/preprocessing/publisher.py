@@ -3,6 +3,8 @@
 DEAP, for one, comes filtered to 4–45 Hz. A model that was trained on it needs no such step in its
 own `preprocess`, but a raw recording that it predicts from does. `after_publisher` adds the step.
 `holds_below` and `holds_above` tell from a recording's spectrum whether it is filtered already.
+
+The filter is eegemo's zero-phase Butterworth, which may differ in shape from the publisher's.
 """
 
 import math

@@ -9,6 +9,9 @@ window that was left out lies between them. In sequences of three:
 
     place   0  1  2  3     5  6     9  10  11
     end           *  *                     *
+
+Scores count sequences. The folds are those of the same run without sequences, and a split of
+windows shuffles only sequences that share no window.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,10 @@ unpacking a publisher's layout or mending the signal. So the manifest is offered
 if `dataset=manifest` reads the same trials from it.
 
 `trials` is always a table of the form that `eegemo.analysis.check.trials` describes.
+
+A manifest sorts its classes by name, counts positions without the unlabelled trials, and does not
+know of a publisher's filter. So its folds and saved models can differ slightly from those of the
+data set's own loader.
 """
 
 from collections.abc import Hashable, Mapping

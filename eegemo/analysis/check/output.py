@@ -1,4 +1,11 @@
-"""Writing the tables of a check into its folder."""
+"""Writing the tables of a check into its folder.
+
+- `quality.csv` has each electrode's `subject`, `session`, `channel`, `status` (`good` or `bad`) and
+  `reason`.
+- `trials.csv` has each trial's file, times, class, stimulus, event, position, ratings and further
+  columns, with `dataset.offset_seconds` and `dataset.crop_seconds` already applied.
+- `unlabelled.csv` has, in the same form, any trials that have no class while others have one.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -6,6 +6,10 @@ for each sheet if it is a workbook. The first row in any reading that has those 
 so titles above it do no harm.
 
 Cells stay text, so that a subject `01` keeps its zero. `Table.number` parses one on demand.
+
+UTF-8 and UTF-16 are recognised. GBK and Windows-1252 are guessed, with a warning, and any other
+encoding needs `dataset.encoding`. Semicolons with decimal commas, empty rows and trailing
+separators are accepted.
 """
 
 import csv

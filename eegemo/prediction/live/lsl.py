@@ -292,6 +292,9 @@ def _describe(inlet: Any) -> StreamDescription:
 class Publisher:
     """An `Output` that publishes an LSL stream with a channel per class and no fixed rate.
 
+    Its channels are float32. A sample is stamped with the end of its window, on LSL's clock, also
+    if the EEG is stamped in Unix time.
+
     Args:
         name: The stream's name. Its type is `Probabilities`.
         classes: The channels' labels.
