@@ -55,7 +55,7 @@ def readers_folder(tmp_path_factory):
     names = CHANNEL_SETS["emotion8"]
     for seed, name in enumerate(["rest.edf", "eeg/p01.edf", "eeg/p02.bdf"]):
         write_edf(folder / name, np.round(noise(8, 150 * 256, seed) / 6), names, seconds=150)
-    (folder / "study.csv").write_text(blocks(ROOT / "docs/manifest.md", "csv")[0])
+    (folder / "study.csv").write_text(blocks(ROOT / "docs/study.md", "csv")[0])
     return folder
 
 
