@@ -18,10 +18,12 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from eegemo.core.atomic import write_bytes
+from eegemo.core.garbage import collector_paused
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8C6D31")
@@ -32,6 +34,8 @@ WIDTH = 7.2  # inches: two columns of a journal page
 # A function of (axes, values, colour map, colour limits) that draws, and returns the image.
 Painter = Callable[..., Any]
 
+# The resolution of a PNG file, and of the images within an SVG.
+_DPI = 150
 # A scalp map interpolates between electrodes, which tells little with fewer of them.
 _MIN_SCALP_CHANNELS = 4
 # So many capitals of the stamp of flags fit in an inch.
@@ -80,9 +84,11 @@ class Picture:
     def render(self, kind: str) -> bytes:
         """Return the content of its file in a format such as `svg` or `png`."""
         content = io.BytesIO()
-        metadata = {"Date": None} if kind == "svg" else None  # a date would change every file
         with figure_style():
-            self.figure.savefig(content, format=kind, dpi=150, metadata=metadata)
+            if kind == "svg":
+                _write_svg(self.figure, content)
+            else:
+                self.figure.savefig(content, format=kind, dpi=_DPI)
         return content.getvalue()
 
     def publish(self, folder: Path) -> dict[str, str]:
@@ -93,10 +99,33 @@ class Picture:
         return {"source": source, "caption": self.caption}
 
 
+def _write_svg(figure: Figure, file: io.BytesIO) -> None:
+    """Lay a figure out and draw it in one pass. `savefig` would draw it once for each."""
+    _spare_measuring(figure)
+    canvas = figure.canvas
+    dpi = figure.dpi
+    figure.set_dpi(_DPI)
+    try:
+        FigureCanvasSVG(figure).print_svg(file, metadata={"Date": None})  # a date would vary
+    finally:
+        figure.set_canvas(canvas)
+        figure.set_dpi(dpi)
+
+
+def _spare_measuring(figure: Figure) -> None:
+    """Keep the layout from measuring all ticks again for parts that take up no room."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if not axis.get_label_text():
+                axis.set_label_coords(0.5, 0.5)
+        for spine in axes.spines.values():
+            spine.set_in_layout(False)  # its ticks' labels reach further
+
+
 @contextlib.contextmanager
 def figure_style() -> Iterator[None]:
     """Apply eegemo's style to the figures made or saved within, and then restore the user's."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+    with mpl.rc_context(_STYLE), warnings.catch_warnings(), collector_paused():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the viewer's fonts draw an SVG
         warnings.filterwarnings("ignore", "constrained_layout not applied")
         yield

@@ -170,15 +170,21 @@ def _rows_of_scored_units(run: Run) -> list[pd.DataFrame]:
 
 def _roc_curves(unit_tables: list[pd.DataFrame], class_name: str) -> list[_RocCurve]:
     """Return a class's curve for each unit that has both that class and another."""
-    from sklearn.metrics import roc_curve
-
     unit_curves = []
     for rows in unit_tables:
         is_positive = rows["label"] == class_name
         if is_positive.nunique() == 2:
-            false_rates, true_rates, _ = roc_curve(is_positive, rows[f"p_{class_name}"])
-            unit_curves.append(_RocCurve(false_rates, true_rates))
+            probabilities = rows[f"p_{class_name}"].to_numpy()
+            unit_curves.append(_roc_curve(is_positive.to_numpy(bool), probabilities))
     return unit_curves
+
+
+def _roc_curve(is_positive: np.ndarray, probabilities: np.ndarray) -> _RocCurve:
+    """Return the origin and a point for each threshold. scikit-learn takes a second to import."""
+    _, ranks = np.unique(-probabilities, return_inverse=True)
+    hits = np.cumsum(np.bincount(ranks + 1, weights=is_positive))
+    false_alarms = np.cumsum(np.bincount(ranks + 1, weights=~is_positive))
+    return _RocCurve(false_alarms / false_alarms[-1], hits / hits[-1])
 
 
 def _draw_mean_roc(axes: Axes, unit_curves: list[_RocCurve], label: str, colour: str) -> None:
