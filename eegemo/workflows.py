@@ -1,7 +1,7 @@
 """Each task together with its report, for the commands and the Python API."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from eegemo.analysis.explain.explanation import Explanation, claim_explanation
 from eegemo.analysis.merging import find_runs
 from eegemo.analysis.run_parts import is_part, mark_as_part
 from eegemo.core.errors import UserError, collect_warnings, warn
+from eegemo.core.garbage import collector_paused
 from eegemo.core.output_folder import CHECK
 from eegemo.data.cache import SourceProgress
 from eegemo.evaluation.listener import Listener
@@ -39,13 +40,20 @@ if TYPE_CHECKING:
 _PAGE_LOCK = ".eegemo-page.lock"
 
 
-def train_and_report(experiment: Experiment, listener: Listener) -> Run:
-    """Train and test every fold, and write the run's folder and its report."""
+def train_and_report(
+    experiment: Experiment, listener: Listener, on_scored: Callable[[Run], None] = lambda run: None
+) -> Run:
+    """Train and test every fold, and write the run's folder and its report.
+
+    Args:
+        on_scored: Called with the finished run, before any figure is drawn.
+    """
     _warn_of_all_unused(experiment)
     if experiment.logger.name == "wandb":
-        return _train_with_wandb(experiment, listener)
+        return _train_with_wandb(experiment, listener, on_scored)
     planned = plan_training(experiment, listener)
     run = run_planned(planned, listener, experiment.command("train"), with_advice=True)
+    on_scored(run)
     if experiment.report:
         complete_report(run)
     return run
@@ -61,7 +69,9 @@ def _warn_of_all_unused(experiment: Experiment) -> None:
     warn_of_keys_unused_by_data(experiment.dataset)
 
 
-def _train_with_wandb(experiment: Experiment, listener: Listener) -> Run:
+def _train_with_wandb(
+    experiment: Experiment, listener: Listener, on_scored: Callable[[Run], None]
+) -> Run:
     """Do as `train_and_report` does, and send W&B the curves, the scores and the figures."""
     from eegemo.reporting.run_report import run_pictures
     from eegemo.reporting.wandb_logger import WandbLogger
@@ -70,6 +80,7 @@ def _train_with_wandb(experiment: Experiment, listener: Listener) -> Run:
     try:
         planned = plan_training(experiment, logger)
         run = run_planned(planned, logger, experiment.command("train"), with_advice=True)
+        on_scored(run)
         pictures = []
         if experiment.report:
             pictures = run_pictures(run)  # they are drawn once, for both the page and W&B
@@ -82,9 +93,11 @@ def _train_with_wandb(experiment: Experiment, listener: Listener) -> Run:
 
 def complete_report(run: Run, pictures: "list[Picture] | None" = None) -> None:
     """Write a run's report, unless it has one."""
-    from eegemo.reporting.run_report import run_pictures, write_run_report
+    if (run.folder / REPORT).exists():
+        return
+    with collector_paused():
+        from eegemo.reporting.run_report import run_pictures, write_run_report
 
-    if not (run.folder / REPORT).exists():
         write_run_report(run, pictures or run_pictures(run))
 
 

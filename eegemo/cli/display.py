@@ -148,10 +148,19 @@ class Display(Listener):
 
     def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
         """Remove the bar, and after Ctrl-C name the folder from which the task can resume."""
-        if self._has_bar:
-            self._bar.stop()
+        self._remove_bar()
         if kind is KeyboardInterrupt and self._folder and not self._in_sweep:
             self.on_note(how_to_resume(self._folder))
+
+    def show_scores(self, run: Run) -> None:
+        """Print a run's scores in place of the bar."""
+        self._remove_bar()
+        print_scores(run)
+
+    def _remove_bar(self) -> None:
+        if self._has_bar:
+            self._bar.stop()
+            self._has_bar = False
 
     def on_note(self, text: str) -> None:
         """Print a line to stderr, above the bar."""
@@ -256,6 +265,12 @@ def print_flags(meanings: Mapping[str, str]) -> None:
 
 def print_run(run: Run) -> None:
     """Print a finished run's scores, its flags and caveats, and its folder."""
+    print_scores(run)
+    print_run_folder(run)
+
+
+def print_scores(run: Run) -> None:
+    """Print a finished run's scores, flags and caveats. A pipe gets them at once too."""
     results = run.summary
     title = f"{results.feature} + {results.model} on {study_name(run.config['dataset'])}"
     if results.smoothing_seconds:
@@ -268,6 +283,11 @@ def print_run(run: Run) -> None:
     for note in [*caveats(run), describe_published(results)]:
         if note:
             print(note)
+    sys.stdout.flush()
+
+
+def print_run_folder(run: Run) -> None:
+    """Print where a run is, and its page if it has one."""
     report = f" (open {REPORT})" if (run.folder / REPORT).exists() else ""
     print(f"Run folder: {run.folder}{report}")
 

@@ -70,7 +70,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """Test the model on the data set, write the run folder and its report, and print the scores."""
-    from eegemo.cli.display import Display, print_run
+    from eegemo.cli.display import Display, print_run_folder, print_scores
     from eegemo.cli.hydra import Request, compose
     from eegemo.cli.job import hydra_job, write_hydra_folder
     from eegemo.cli.queries import answer_query_if_asked
@@ -87,13 +87,14 @@ def run(options: Namespace) -> None:
         with Display(scoring.experiment.trainer.enable_progress_bar) as display:
             finished = run_scoring(scoring, display, _command_to_repeat(options))
         write_hydra_folder(composed, finished.folder, _KEY_GROUPS)
+        print(f"Model: {options.model}, trained on {trained_on(scoring.model.about)}")
+        print(f"Protocol: {finished.summary.protocol}")
+        print_scores(finished)
         if scoring.experiment.report:
             complete_report(finished)
         outcome.return_value = finished
         outcome.working_dir = str(finished.folder)
-    print(f"Model: {options.model}, trained on {trained_on(scoring.model.about)}")
-    print(f"Protocol: {finished.summary.protocol}")
-    print_run(finished)
+    print_run_folder(finished)
 
 
 def _refuse_keys_of_training(options: Namespace) -> None:

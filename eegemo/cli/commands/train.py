@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from eegemo.cli.arguments import add_config_arguments, config_help
 from eegemo.core.environment import under_wandb_agent
+from eegemo.core.garbage import collector_paused
 
 SUMMARY = "compute features, train and evaluate"
 
@@ -21,11 +22,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     """Train one experiment, or a sweep of them, and return the exit status."""
-    from eegemo.cli.display import print_run
-    from eegemo.cli.hydra import Request, compose_command
-    from eegemo.cli.job import running_job
-    from eegemo.cli.queries import answer_query_if_asked
-    from eegemo.workflows import train_and_report
+    with collector_paused():
+        from eegemo.cli.display import print_run_folder
+        from eegemo.cli.hydra import Request, compose_command
+        from eegemo.cli.job import running_job
+        from eegemo.cli.queries import answer_query_if_asked
+        from eegemo.workflows import train_and_report
 
     if answer_query_if_asked(options):
         return 0
@@ -42,7 +44,7 @@ def run(options: Namespace) -> int:
         return run_tuner(composed) if composed.has_tuner else run_grid(composed)
 
     with running_job(composed, train_and_report) as job:
-        finished_run = train_and_report(job.experiment, job.display)
+        finished_run = train_and_report(job.experiment, job.display, job.display.show_scores)
         job.finish(finished_run, finished_run.folder)
-    print_run(finished_run)
+    print_run_folder(finished_run)
     return 0
