@@ -161,8 +161,14 @@ class Coral(nn.Module):
         source = source * scale
         target = target * scale
         mean_distance = (source.mean(dim=0) - target.mean(dim=0)).square().mean()
-        covariance_distance = (source.T.cov() - target.T.cov()).square().mean()
+        covariance_distance = (_covariance(source) - _covariance(target)).square().mean()
         return mean_distance + covariance_distance
+
+
+def _covariance(embeddings: torch.Tensor) -> torch.Tensor:
+    """Return the covariance of (batch, width). `torch.cov` would wait for the device."""
+    centred = embeddings - embeddings.mean(dim=0)
+    return centred.T @ centred / (len(embeddings) - 1)
 
 
 class DomainAdversary(nn.Module):

@@ -26,6 +26,7 @@ from eegemo.electrodes.caps import HEAD_RADIUS, directions_of
 from eegemo.features.base import Layout
 from eegemo.networks.outputs import Output, as_overrides, class_scores, outputs_shaped
 from eegemo.networks.precision import in_type_of
+from eegemo.networks.selection import Selection
 
 # How a window is handed over: as (planes, height, width), as (channels, values), or as (values,).
 Arrangement = Literal["planes", "channels", "flat"]
@@ -48,7 +49,7 @@ class AdaptedNetwork(nn.Module):
         window_shape: The shape of a window as eegemo holds it.
         input_shape: The same, after the length of `window.sequence` if that is more than 1.
         shape: The shape of that input as `network` takes it.
-        cells: For a feature on the grid, the cell of each channel.
+        select_cells: For a feature on the grid, it picks the cell of each channel.
         output: Which of `network`'s outputs holds the logits, as `model.output` says.
         gives_probabilities: Whether `network` ends in a softmax, which a logarithm then undoes.
         extras: Further arguments of every call to `network`.
@@ -64,7 +65,7 @@ class AdaptedNetwork(nn.Module):
         self.window_shape = block.shape if len(layout.blocks) == 1 else (layout.size,)
         self.input_shape = layout.of_input(self.window_shape)
         self.shape = layout.of_input(arranged_shape(layout, arrangement))
-        self.cells = list(block.cells or ())
+        self.select_cells = Selection(block.cells) if block.cells else None
         self.output = output
         self.gives_probabilities = False
         self.extras: dict[str, Any] = {}
@@ -91,8 +92,8 @@ class AdaptedNetwork(nn.Module):
         """Return a batch of windows in the shape that the network takes."""
         if self.arrangement == "channels":
             x = x.reshape(-1, *self.window_shape)
-            if self.cells:
-                x = x.flatten(2)[..., self.cells]  # (batch, planes, channels)
+            if self.select_cells is not None:
+                x = self.select_cells(x.flatten(2))  # (batch, planes, channels)
             x = x.transpose(1, 2)  # the channels now come before the planes
         return x.reshape(-1, *self.shape).contiguous()
 

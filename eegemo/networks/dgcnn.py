@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
+from eegemo.networks.selection import Selection
 
 DEFAULTS = read_defaults("dgcnn")
 # Every edge starts positive, since ReLU would pass no gradient to one that started below zero.
@@ -86,12 +87,12 @@ class _Nodes(nn.Module):
 
     def __init__(self, cells: list[int] | None) -> None:
         super().__init__()
-        self.cells = cells
+        self.select_cells = Selection(cells) if cells else None
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return each node's inputs: its cell of every plane, or else its row of every plane."""
-        if self.cells:
-            electrodes = x.flatten(2)[:, :, self.cells]
+        if self.select_cells is not None:
+            electrodes = self.select_cells(x.flatten(2))
             return electrodes.transpose(1, 2)
         return x.transpose(1, 2).flatten(2)
 

@@ -8,6 +8,7 @@ from torch import nn
 from eegemo.core.errors import UserError
 from eegemo.electrodes.channels import mirror_pairs
 from eegemo.networks.base import EncoderNetwork, checked_shape, pool_over_time, read_defaults
+from eegemo.networks.selection import Selection
 
 DEFAULTS = read_defaults("tsception")
 
@@ -114,7 +115,7 @@ class _Spatial(nn.Module):
     Without any pair there is only the scalp's row.
 
     Attributes:
-        hemisphere_rows: The input's rows on the left, and their mirror images in the same order.
+        hemisphere_rows: They pick the rows on the left, and their mirror images in the same order.
         n_rows: The number of rows in the output.
     """
 
@@ -123,19 +124,19 @@ class _Spatial(nn.Module):
     ) -> None:
         super().__init__()
         self.whole = _stage(n_inputs, n_filters, (n_channels, 1), _SPATIAL_POOL)
-        self.hemisphere_rows: list[list[int]] = []
+        self.hemisphere_rows = nn.ModuleList()
         if pairs := mirror_pairs(channels):
             left_rows = [channels.index(left) for left, _ in pairs]
             right_rows = [channels.index(right) for _, right in pairs]
-            self.hemisphere_rows = [left_rows, right_rows]
+            self.hemisphere_rows.extend([Selection(left_rows), Selection(right_rows)])
             self.hemisphere = _stage(n_inputs, n_filters, (len(pairs), 1), _SPATIAL_POOL)
         self.n_rows = 1 + len(self.hemisphere_rows)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Map (batch, inputs, channels, steps) to (batch, filters, n_rows, pooled steps)."""
         outputs = [self.whole(x)]
-        for rows in self.hemisphere_rows:
-            outputs.append(self.hemisphere(x[:, :, rows]))
+        for select_rows in self.hemisphere_rows:
+            outputs.append(self.hemisphere(select_rows(x)))
         return torch.cat(outputs, dim=2)
 
 
