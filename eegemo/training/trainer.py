@@ -1,6 +1,5 @@
 """Making the Lightning Trainer that `train` uses, from the `trainer.*` and `callbacks.*` keys."""
 
-import functools
 import pickle
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,15 +8,15 @@ from typing import Any
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer, profilers
-from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, WeightAveraging
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from eegemo.core.errors import UserError, warn
 from eegemo.core.targets import instantiate
 from eegemo.models.fit_context import FitContext
 from eegemo.models.recipe import Recipe
+from eegemo.training.averaging import WeightAveraging
 from eegemo.training.callbacks import TimedCheckpoint
 
 _PROFILERS = {
@@ -81,28 +80,11 @@ def _optional_callbacks(recipe: Recipe, context: FitContext) -> list[Callback]:
     """Return the callbacks that `model.weight_averaging` and `checkpoint_minutes` ask for."""
     callbacks: list[Callback] = []
     if recipe.weight_averaging:
-        moving_average = functools.partial(_update_average, recipe.weight_averaging)
-        callbacks.append(WeightAveraging(multi_avg_fn=moving_average))
+        callbacks.append(WeightAveraging(recipe.weight_averaging))
     minutes = context.trainer.checkpoint_minutes
     if context.checkpoint and minutes is not None:
         callbacks.append(TimedCheckpoint(context.checkpoint, minutes))
     return callbacks
-
-
-@torch.no_grad()
-def _update_average(
-    decay: float, averages: list[torch.Tensor], latest: list[torch.Tensor], n_averaged: Any
-) -> None:
-    """Move the averages of some tensors of one type towards their latest values.
-
-    Whole numbers are copied. PyTorch's average rounds them down, which would alter a frozen part's
-    buffer of indices.
-    """
-    if averages[0].is_floating_point() or averages[0].is_complex():
-        get_ema_multi_avg_fn(decay)(averages, latest, n_averaged)
-        return
-    for average, values in zip(averages, latest, strict=True):
-        average.copy_(values)
 
 
 def _has_callback(callbacks: Sequence[Callback], kind: type[Callback]) -> bool:
