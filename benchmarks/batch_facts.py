@@ -54,7 +54,7 @@ def loader_for(module, data):
         x = torch.from_numpy(train.features[rows]).view(-1, *data.input_shape)
         return x, torch.from_numpy(np.take(data.scaled.learnt, train.y[rows]))
 
-    return Batches(loader._rows_of_pass, make_batch)
+    return Batches(loader._rows_of_pass, make_batch, loader._window_bytes)
 
 
 def main():

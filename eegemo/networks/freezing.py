@@ -16,6 +16,8 @@ from torch import nn
 
 def frozen_layers(network: nn.Module) -> set[nn.Module]:
     """Return every module of the network that is frozen, or lies in a frozen part."""
+    if all(weight.requires_grad for weight in network.parameters()):
+        return set()  # Training asks at every epoch, and the search takes as long as a small step.
     return set(_frozen_within(network))
 
 

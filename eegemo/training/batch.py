@@ -1,10 +1,10 @@
 """A batch of windows: the pair `(x, y)`, which also knows whose windows they are.
 
 A window's *facts* are its subject, session, trial, stimulus and ratings. They stay in NumPy arrays
-until they are asked for, so a step that uses none of them copies none to the device.
+until they are asked for, unless many batches go to the device at once.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +18,24 @@ from eegemo.splits.grouping import TRIAL_KEY
 
 UNKNOWN = -1  # stands for a stimulus that is not known, and for whatever is withheld
 
+Values = Any  # A NumPy array, or its copy on a device.
+
 # Lightning's precision plugins and DDP build a named tuple anew from its members, which would lose
 # any attribute. They pass `y` on as it is, so a batch's facts are kept under that tensor.
 _FACTS_BY_LABELS: Any = WeakTensorKeyDictionary()
+
+
+def upload(values: Any, device: torch.device | str) -> Any:
+    """Move a tensor, or a collection of them, to a device. On CUDA the host does not wait."""
+    if not isinstance(values, torch.Tensor):
+        return move_data_to_device(values, device)
+    kind = torch.device(device).type
+    if values.device.type == kind:
+        return values.to(device)
+    if kind == "cuda" and values.is_cpu:
+        # From ordinary memory, even a non-blocking copy waits for the work that is queued.
+        values = values.pin_memory()
+    return move_data_to_device(values, device)
 
 
 def distinct(table: pd.DataFrame, column: str) -> tuple[str, ...]:
@@ -31,11 +46,11 @@ def distinct(table: pd.DataFrame, column: str) -> tuple[str, ...]:
 class WindowFacts(NamedTuple):
     """The facts of some windows, with a value for each window. `Batch` describes them."""
 
-    subject: np.ndarray
-    session: np.ndarray
-    trial: np.ndarray
-    stimulus: np.ndarray
-    ratings: Mapping[str, np.ndarray]
+    subject: Values
+    session: Values
+    trial: Values
+    stimulus: Values
+    ratings: Mapping[str, Values]
 
     @classmethod
     def of(cls, table: pd.DataFrame, rows: np.ndarray) -> "WindowFacts":
@@ -54,11 +69,22 @@ class WindowFacts(NamedTuple):
             ratings=_ratings_of(chosen),
         )
 
-    def take(self, rows: np.ndarray) -> "WindowFacts":
+    def take(self, rows: np.ndarray | slice) -> "WindowFacts":
         """Return the facts of some of the windows."""
-        ratings = {name: values[rows] for name, values in self.ratings.items()}
+        return self._with_each(lambda values: values[rows])
+
+    def to(self, device: torch.device) -> "WindowFacts":
+        """Return the facts as tensors on a device."""
+        return self._with_each(lambda values: upload(torch.as_tensor(values), device))
+
+    def _with_each(self, change: Callable[[Values], Values]) -> "WindowFacts":
+        """Apply a function to the values of each fact."""
         return WindowFacts(
-            self.subject[rows], self.session[rows], self.trial[rows], self.stimulus[rows], ratings
+            subject=change(self.subject),
+            session=change(self.session),
+            trial=change(self.trial),
+            stimulus=change(self.stimulus),
+            ratings={name: change(values) for name, values in self.ratings.items()},
         )
 
     def without_clues_to_the_class(self) -> "WindowFacts":
@@ -133,8 +159,9 @@ class Batch(NamedTuple):
 
     def to(self, device: torch.device | str) -> "Batch":
         """Return the batch on another device. Lightning calls this."""
-        x, y = move_data_to_device((self.x, self.y), device)
-        return batch_of(x, y, _FACTS_BY_LABELS.get(self.y))
+        return batch_of(
+            upload(self.x, device), upload(self.y, device), _FACTS_BY_LABELS.get(self.y)
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Give a copy the facts too."""
@@ -150,11 +177,22 @@ class Batch(NamedTuple):
             )
         return facts
 
-    def _as_tensor(self, values: np.ndarray) -> torch.Tensor:
-        return move_data_to_device(torch.from_numpy(values), self.y.device)
+    def _as_tensor(self, values: Values) -> torch.Tensor:
+        return upload(torch.as_tensor(values), self.y.device)
 
 
 def batch_of(x: torch.Tensor, y: torch.Tensor, facts: WindowFacts | None) -> Batch:
     """Return a batch with these facts."""
     _FACTS_BY_LABELS[y] = facts
     return Batch(x, y)
+
+
+def parts_on_device(whole: Batch, sizes: Sequence[int], device: torch.device) -> Iterator[Batch]:
+    """Copy a batch and its facts to a device, and yield consecutive views of these sizes."""
+    x, y = whole.to(device)
+    facts = whole._facts.to(device)
+    start = 0
+    for size in sizes:
+        rows = slice(start, start + size)
+        yield batch_of(x[rows], y[rows], facts.take(rows))
+        start += size

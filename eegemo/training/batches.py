@@ -29,6 +29,7 @@ from eegemo.data.windows import Windows
 from eegemo.networks import adaptation
 from eegemo.training.batch import UNKNOWN, Batch, WindowFacts, batch_of
 from eegemo.training.channel_dropout import channel_membership, drop_channels
+from eegemo.training.uploads import uploaded_in_blocks
 
 Side = Literal["train", "validation", "test"]
 # A user's way to draw an epoch's batches. Each batch lists positions within the training side.
@@ -57,16 +58,20 @@ class Batches:
         rows_of_pass: Takes the number of earlier passes, and returns the rows of each batch. The
             loader's length is that of the first pass.
         make_batch: Takes rows, and returns their batch.
+        window_bytes: The size of one window in a batch.
     """
 
     def __init__(
         self,
         rows_of_pass: Callable[[int], Sequence[np.ndarray]],
         make_batch: Callable[[np.ndarray], Batch],
+        window_bytes: int,
     ) -> None:
         self._rows_of_pass = rows_of_pass
         self._make_batch = make_batch
+        self._window_bytes = window_bytes
         self._n_passes = 0
+        self._next_device: torch.device | None = None
         first_pass = rows_of_pass(0)
         self._n_batches = len(first_pass)
         # Lightning's Tuner takes the length of `dataset` as the largest batch size to try.
@@ -80,8 +85,19 @@ class Batches:
         """Yield the batches of the next pass."""
         n_earlier_passes = self._n_passes
         self._n_passes += 1
-        for rows in self._rows_of_pass(n_earlier_passes):
-            yield self._make_batch(rows)
+        rows_of_batches = self._rows_of_pass(n_earlier_passes)
+        device = self._next_device
+        self._next_device = None
+        if device is None:
+            yield from map(self._make_batch, rows_of_batches)
+        else:
+            yield from uploaded_in_blocks(
+                rows_of_batches, self._make_batch, self._window_bytes, device
+            )
+
+    def serve_next_pass_on(self, device: torch.device) -> None:
+        """Have the next pass's batches on a GPU already. Any later pass is on the CPU again."""
+        self._next_device = device
 
 
 class FoldBatches:
@@ -107,6 +123,7 @@ class FoldBatches:
         self.adapt = adapt
         self.rows = _rows_of_sides(scaled, validation_share)
         self.input_shape = input_shape_of(windows)
+        self._window_bytes = math.prod(self.input_shape) * torch.float32.itemsize
 
     def training(
         self,
@@ -148,7 +165,7 @@ class FoldBatches:
                 return batch._replace(x=x)
             return batch
 
-        return Batches(rows_of_pass, make_batch)
+        return Batches(rows_of_pass, make_batch, self._window_bytes)
 
     def _rows_of_drawn(self, drawn: Iterable[Any] | None) -> list[np.ndarray]:
         """Check the batches that a user has drawn, and turn their positions into rows."""
@@ -179,7 +196,7 @@ class FoldBatches:
         else:
             rows_of_batches = evaluation_batches(rows, batch_size, process)
         make_batch = self._from_test_set if side == "test" else self._from_training_set
-        return Batches(lambda n_earlier_passes: rows_of_batches, make_batch)
+        return Batches(lambda n_earlier_passes: rows_of_batches, make_batch, self._window_bytes)
 
     def training_sample(self, max_windows: int, batch_size: int) -> list[Batch]:
         """Return batches of evenly spaced training windows, with no channel dropped."""

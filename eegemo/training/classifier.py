@@ -19,6 +19,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import torch
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import nn
 
 from eegemo.core.errors import UserError, require_extra, warn
@@ -36,8 +37,8 @@ from eegemo.networks.precision import has_float64_weights
 from eegemo.training import optimizers
 from eegemo.training.arguments import arguments_from_experiment, bind_configured, weights_or_ones
 from eegemo.training.augmentation import configured_augmentation
-from eegemo.training.batch import Batch
-from eegemo.training.batches import SINGLE_PROCESS, training_batches
+from eegemo.training.batch import Batch, upload
+from eegemo.training.batches import SINGLE_PROCESS, Batches, training_batches
 from eegemo.training.blueprint import Blueprint, build_network, model_blueprint, network_blueprint
 from eegemo.training.checks import (
     check_arguments,
@@ -64,6 +65,8 @@ _LOSABLE_ARGUMENTS = {
     "loss": "a loss that its checkpoint cannot hold, and goes on with cross-entropy.",
     "augment": "an augmentation that its checkpoint cannot hold, and goes on without it.",
 }
+# Lightning gives these hooks a batch that is still on the CPU.
+_HOST_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device")
 
 Augmentation = Callable[[torch.Tensor, torch.Tensor | None], torch.Tensor]
 
@@ -336,7 +339,7 @@ class EEGClassifier(MeteredModule):
         assert self.alignment is not None
         assert self._data is not None
         self._key_use.note("adapt")
-        test_x = self._data.batches.unlabelled(len(x)).x.to(x)
+        test_x = upload(self._data.batches.unlabelled(len(x)).x, x.device).to(x.dtype)
         _, head = adaptation.last_linear(self.network)
         with adaptation.inputs_of(head) as embeddings:
             # In two passes, batch norm normalises the test and the training windows separately. A
@@ -493,11 +496,21 @@ class EEGClassifier(MeteredModule):
         self._key_use.note_optimizers(self.trainer)
 
     def on_train_epoch_start(self) -> None:
-        """Reset the meter, hold the frozen parts still, and seed the epoch."""
+        """Reset the meter, hold the frozen parts still, seed the epoch, and place its batches."""
         super().on_train_epoch_start()
         self._frozen_parts.before_epoch(self)
         if self.settings.seed is not None:
             torch.manual_seed(derive_seed(self.settings.seed, self.current_epoch, self.global_rank))
+        loader = self.trainer.train_dataloader
+        if isinstance(loader, Batches) and self.device.type != "cpu" and not self._reads_on_host:
+            loader.serve_next_pass_on(self.device)
+
+    @property
+    def _reads_on_host(self) -> bool:
+        """Whether the user has a hook that expects a batch before it is on the device."""
+        data = getattr(self.trainer, "datamodule", None)
+        owners = [self] if data is None else [self, data]
+        return any(is_overridden(hook, owner) for owner in owners for hook in _HOST_HOOKS)
 
     def on_train_epoch_end(self) -> None:
         """Log the `train_` metrics, and step the schedules that wait for a plateau."""

@@ -142,10 +142,16 @@ def _frozen_names(module: Any) -> set[str]:
         if part is not module.network:
             layers |= frozen_layers(part)
     # `model.freeze` keeps even the statistics of a norm that lies beside the last layer.
-    learning = {name for name, weight in module.network.named_parameters() if weight.requires_grad}
-    if module.frozen and learning.isdisjoint(module.frozen):
+    if module.frozen and _learning_names(module.network).isdisjoint(module.frozen):
         layers.update(module.network.modules())
+    if not layers:
+        return set()
     return {name for name, layer in module.named_modules() if layer in layers}
+
+
+def _learning_names(network: nn.Module) -> set[str]:
+    """Return the names of the weights that learn."""
+    return {name for name, weight in network.named_parameters() if weight.requires_grad}
 
 
 def _switches(module: nn.Module) -> dict[str, dict[str, bool]]:

@@ -1,13 +1,18 @@
 """The loss and the accuracies that `EEGClassifier` logs for each epoch."""
 
+from collections.abc import Callable
+
 import torch
-from torch import nn
-from torchmetrics import SumMetric
-from torchmetrics.classification import MulticlassConfusionMatrix
+
+# It adds up a tensor over the processes that train together.
+SumOverProcesses = Callable[[torch.Tensor], torch.Tensor]
 
 
-class Meter(nn.Module):
-    """Accumulates the loss and the accuracies of one epoch, over all processes under DDP.
+class Meter:
+    """Accumulates the loss and the accuracies of one epoch, and never waits for the device.
+
+    A step only keeps its answers, and they are counted at the epoch's end. torchmetrics would count
+    them at each step with `bincount`, for which the host waits.
 
     Args:
         stage: `train`, `val` or `test`, with which the metrics' names begin.
@@ -16,38 +21,42 @@ class Meter(nn.Module):
     """
 
     def __init__(self, stage: str, n_classes: int, with_f1: bool = False) -> None:
-        super().__init__()
         self.stage = stage
+        self.n_classes = n_classes
         self.with_f1 = with_f1
-        # The loss is summed, since MeanMetric ignores its weights unless it checks for NaN, and
-        # that check makes each step wait for the device.
-        self.loss = SumMetric(nan_strategy="disable")
-        self.confusion = MulticlassConfusionMatrix(n_classes, validate_args=False)
+        self.reset()
 
+    def reset(self) -> None:
+        """Start new counts."""
+        self._summed_losses: list[torch.Tensor] = []
+        self._cells: list[torch.Tensor] = []  # Each window's cell of the flat confusion matrix.
+
+    @torch.compiler.disable  # A compiled step would be compiled again for each length of the lists.
     def update(self, loss: torch.Tensor, logits: torch.Tensor, y: torch.Tensor) -> None:
         """Count one batch, whose mean loss is `loss`."""
-        self.loss.update(loss.detach().float() * len(y))
-        self.confusion.update(logits.argmax(dim=1), y)
+        self._summed_losses.append(loss.detach().float().reshape(()) * len(y))
+        answers = logits.detach().argmax(dim=1)
+        self._cells.append(answers.add(y.flatten(), alpha=self.n_classes))
 
     @property
     def n_batches(self) -> int:
         """How many batches this process has counted since the last reset."""
-        return self.confusion.update_count
+        return len(self._cells)
 
-    @torch.inference_mode(False)
-    def reset(self) -> None:
-        """Start new counts.
+    def finish(
+        self, device: torch.device | None = None, sum_over_processes: SumOverProcesses | None = None
+    ) -> dict[str, torch.Tensor]:
+        """Return the epoch's metrics under their logged names, and reset the meter.
 
-        They are made outside inference mode, since training could not update them otherwise.
+        Args:
+            device: Where a process that has counted no batch puts its zeros.
+            sum_over_processes: Under DDP, it makes the metrics those of all processes together.
         """
-        self.loss.reset()
-        self.confusion.reset()
-
-    def finish(self) -> dict[str, torch.Tensor]:
-        """Return the epoch's metrics under their logged names, and reset the meter."""
-        total_loss = self.loss.compute()
-        confusion = self.confusion.compute()
+        total_loss, confusion = self._totals(device)
         self.reset()
+        if sum_over_processes:
+            total_loss = sum_over_processes(total_loss)
+            confusion = sum_over_processes(confusion)
 
         correct_per_class = confusion.diagonal()
         windows_per_class = confusion.sum(dim=1)
@@ -64,3 +73,14 @@ class Meter(nn.Module):
             f1_scores = 2 * correct_per_class / (windows_per_class + answers_per_class)
             metrics[f"{self.stage}_macro_f1"] = f1_scores.nanmean()
         return metrics
+
+    def _totals(self, device: torch.device | None) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return this process's summed loss, and its counts by true class and by answer."""
+        shape = (self.n_classes, self.n_classes)
+        if not self._cells:
+            no_counts = torch.zeros(shape, dtype=torch.int64, device=device)
+            return torch.zeros((), dtype=torch.float32, device=device), no_counts
+        cells = torch.cat(self._cells)
+        counts = cells.new_zeros(shape)
+        counts.view(-1).index_add_(0, cells, torch.ones_like(cells))
+        return torch.stack(self._summed_losses).sum(), counts

@@ -4,6 +4,7 @@ The built-in steps count their batches in a `Meter`. A subclass's own step does 
 loss that it returns is known. A metric that a subclass logs itself is never overwritten.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -64,7 +65,10 @@ class MeteredModule(LightningModule):
     def _finish(self, meter: Meter) -> dict[str, torch.Tensor]:
         """Return a meter's metrics, or none if a subclass's step has counted nothing in it."""
         has_counts = self.trainer.strategy.reduce_boolean_decision(meter.n_batches > 0, all=False)
-        return meter.finish() if has_counts else {}
+        if not has_counts:
+            return {}
+        sum_over_processes = functools.partial(self.trainer.strategy.reduce, reduce_op="sum")
+        return meter.finish(self.device, sum_over_processes)
 
     def _log_metrics(self, metrics: Mapping[str, torch.Tensor]) -> None:
         """Log an epoch's metrics, but for those that a subclass logs under the same name."""
@@ -73,8 +77,13 @@ class MeteredModule(LightningModule):
             for name, value in metrics.items()
             if not self.logged_values.is_users(self.current_epoch, name)
         }
-        for name in ours:  # A subclass may have logged it here in an earlier epoch.
-            self._drop_result(name)
+        for name in ours:
+            key = self._result_key(name)
+            if key in self._our_results:
+                # Lightning's record is kept, since making one takes as long as a small step.
+                self._our_results.remove(key)
+            else:  # A subclass may have logged it here in an earlier epoch.
+                self._drop_result(name)
         self.log_dict(ours, sync_dist=True)
         self._our_results.update(self._result_key(name) for name in ours)
         self.logged_values.mark_as_ours(ours)
