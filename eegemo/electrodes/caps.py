@@ -19,6 +19,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from eegemo.electrodes.names import MIN_SOCKETS, canonical_name
+from eegemo.electrodes.ten_five import ten_five_positions
 
 Direction = tuple[float, float, float]  # from the head's centre: right, forward, up
 
@@ -244,20 +245,18 @@ def _sites() -> Mapping[str, Direction]:
 def _fine_sites() -> Mapping[str, Direction]:
     """Return the directions of `_sites` together with those of the 10-05 system.
 
-    MNE's two tables place the same site at different angles from the vertex. To make them agree,
-    every angle of the 10-05 table is multiplied by the factor that moves its T7 to the T7 of
-    `_sites`. Where both tables have a site, the direction from `_sites` is used.
+    The two place the same site at different angles from the vertex. To make them agree, every
+    angle of the 10-05 system is multiplied by the factor that moves its T7 to the T7 of `_sites`.
+    Where both have a site, the direction from `_sites` is used.
     """
-    positions = _mne_table("spherical_1005.tsv") or _montage("standard_1005")
-    table_directions = {site: _direction(position) for site, position in positions.items()}
-    angle_factor = _inclination(_sites()["T7"]) / _inclination(table_directions["T7"])
+    directions = {site: _direction(position) for site, position in ten_five_positions().items()}
+    angle_factor = _inclination(_sites()["T7"]) / _inclination(directions["T7"])
 
     sites = {}
-    for site, direction in table_directions.items():
-        if canonical_name(site):  # the table also lists landmarks, such as the nasion
-            right, forward, _ = direction
-            azimuth = np.arctan2(forward, right)
-            sites[site] = _direction_at_angles(angle_factor * _inclination(direction), azimuth)
+    for site, direction in directions.items():
+        right, forward, _ = direction
+        azimuth = np.arctan2(forward, right)
+        sites[site] = _direction_at_angles(angle_factor * _inclination(direction), azimuth)
     # SEED's two cerebellar electrodes belong to neither system.
     sites["CB1"] = sites["POO9"]
     sites["CB2"] = sites["POO10"]
