@@ -3,6 +3,7 @@
 The `wandb` folder within an output folder holds the W&B run's `id`, and what it logs offline.
 """
 
+import inspect
 import os
 import uuid
 from collections.abc import Mapping, Sequence
@@ -53,13 +54,29 @@ def chosen_mode(logger: LoggerSettings) -> str:
         return mode
     if logger.offline or mode in ("offline", "dryrun"):
         return "offline"
+    return mode if _is_logged_in(settings) else "offline"
+
+
+def _is_logged_in(settings: Any) -> bool:
+    """Return whether W&B has credentials, without asking the user or the server."""
+    login = _import_wandb().login
+    if "prompt" not in inspect.signature(login).parameters:
+        # Older releases, such as Colab's, would prompt. These are the places where they look first.
+        from wandb.sdk.lib import wbauth
+
+        return bool(
+            settings.api_key
+            or settings.identity_token_file
+            or wbauth.session_credentials(host=settings.base_url)
+            or wbauth.read_netrc_auth(host=settings.base_url)
+        )
+
     was_silent = settings.silent
     settings.silent = True  # otherwise `login` fetches the user's name from the server
     try:
-        is_logged_in = _import_wandb().login(prompt=False, verify=False)
+        return login(prompt=False, verify=False)
     finally:
         settings.silent = was_silent
-    return mode if is_logged_in else "offline"
 
 
 def start_run(request: WandbRequest, mode: str) -> Any:
