@@ -1,10 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+OLDEST := .venv-oldest
+# Windows has no make, so all else that pytest needs is in pyproject.toml and tests/conftest.py.
+PYTEST := python -m pytest -n auto
 EEGMAT ?= data/eegmat
 SAM40 ?= data/sam40
 
-.PHONY: demo install test test-quick lint docs notebooks bench results
+.PHONY: demo install test test-quick test-oldest lint docs notebooks bench results
 
 demo: install
 	$(BIN)/python -m eegemo.train model=rcnn feature=plv
@@ -20,10 +22,20 @@ install: .venv/installed
 	touch $@
 
 test: install
-	$(PYTEST)
+	$(BIN)/$(PYTEST)
 
 test-quick: install
-	$(PYTEST) -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
+
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/$(PYTEST)
+
+# pip cannot choose the lowest versions, but uv can. They need PYTHON to be 3.11.
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet uv
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --requirements pyproject.toml --extra dev --editable .
+	touch $@
 
 lint: install
 	$(BIN)/ruff check .

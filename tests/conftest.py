@@ -16,6 +16,9 @@ settings.load_profile("seeded")
 # Subprocesses inherit these too, so no test can reach W&B's servers.
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", no_proxy="127.0.0.1")
 
+# The workers of `-n auto` start after this file is read, and each has a core to itself.
+os.environ["OMP_NUM_THREADS"] = "1"
+
 # Every Python that a test starts runs the sitecustomize.py in this folder.
 _STARTUP_FOLDER = str(Path(__file__).parent / "support/startup")
 os.environ["PYTHONPATH"] = os.pathsep.join(
