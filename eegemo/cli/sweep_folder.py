@@ -7,6 +7,10 @@ file cannot show that: an earlier release wrote none, and the user may have adde
 Some summary files, the *companions*, cannot be recognised by their contents. A sweep therefore
 *reserves* their names with an empty hidden file, which stays if the sweep is killed. The repeated
 sweep then knows that such a companion is the killed sweep's.
+
+A grid's summary is `report.html`, `report.csv`, `report_pairs.csv` and `report.tex`. A tuner's is
+`trials.csv` and `optimization_results.yaml`. A later sweep may add jobs to the folder, and the
+summary is then of that sweep's jobs.
 """
 
 import contextlib

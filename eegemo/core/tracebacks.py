@@ -7,6 +7,8 @@ with none of them is eegemo's own, and keeps its whole traceback.
 No call of a user's code has to be wrapped for this. It is done where an error leaves eegemo or a
 process: by `report_error` in a command, `ShortTracebacks` in Python, and `for_another_process` in a
 worker. A `UserError` quotes the user's lines of its cause.
+
+`EEGEMO_TRACEBACK=1` or `HYDRA_FULL_ERROR=1` shows every frame.
 """
 
 import linecache

@@ -289,7 +289,12 @@ def arranged_shape(layout: Layout, arrangement: Arrangement) -> tuple[int, ...]:
 
 
 def facts_of(layout: Layout, n_classes: int, arrangement: Arrangement) -> dict[str, Any]:
-    """Return what a constructor may ask for, under eegemo's, braindecode's and TorchEEG's names."""
+    """Return what a constructor may ask for, under eegemo's, braindecode's and TorchEEG's names.
+
+    braindecode's names are `n_outputs`, `n_chans`, `n_times`, `sfreq` and `chs_info`. TorchEEG's
+    are `num_classes`, `num_electrodes`, `chunk_size`, `sampling_rate`, `grid_size` and
+    `in_channels`.
+    """
     block = layout.blocks[0]
     shape = arranged_shape(layout, arrangement)
     n_channels, values_per_channel = arranged_shape(layout, "channels")

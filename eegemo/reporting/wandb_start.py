@@ -1,6 +1,8 @@
 """Starting a W&B run: in which mode, project and group, and under which id.
 
 The `wandb` folder within an output folder holds the W&B run's `id`, and what it logs offline.
+
+An experiment's W&B run is named by `WANDB_NAME`, or else after its folder.
 """
 
 import inspect

@@ -18,6 +18,9 @@ and the audit's confounds are derived from it. Within this file a factor is held
 an array with the number of each trial's group, or `NO_GROUP`. `associations` has the statistics on
 groupings. A *kappa* is Cohen's: how often two trials of a group share their class, from 0 for
 chance to 1 for always.
+
+`goes_with_class` in `results.json` names the confounded factors: `subject`, `session`, `recording`,
+`time`, `stimulus`, `position`, `session_name` and `length`. No split can help with the last three.
 """
 
 from collections.abc import Collection, Iterable, Sequence

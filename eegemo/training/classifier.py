@@ -81,6 +81,10 @@ class EEGClassifier(MeteredModule):
     A checkpoint holds no code. So pass your own `network=` to `load_from_checkpoint` again, and to
     go on training also any `loss=`, and any optimizer or schedule that is not PyTorch's own.
 
+    A step of your own may log `train_accuracy`. A run never calls a `predict_step` of your own.
+    Under DDP, a step that leaves some weights unused needs
+    `strategy="ddp_find_unused_parameters_true"`.
+
     Args:
         network: Any module from (batch, *input_shape) to (batch, n_classes) logits.
         n_classes: The number of classes.
