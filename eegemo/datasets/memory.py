@@ -121,10 +121,10 @@ class Trials:
     Give whole trials: eegemo cuts the windows, and keeps each trial on one side of a split. `x` is
     not copied, and every run reads the values that it holds at that time.
 
-    Trials are numbered from 1 within each subject's session, in the order given. They have no
-    baseline. As with files, the signal is resampled to 128 Hz and filtered to 4–45 Hz unless the
-    `preprocess` keys say otherwise. Trials that overlap, and copies, are found by their samples and
-    stay on one side of a split.
+    Trials are numbered from 1 within each subject's session, in the order given. Only epochs can
+    have a baseline. As with files, the signal is resampled to 128 Hz and filtered to 4–45 Hz unless
+    the `preprocess` keys say otherwise. Trials that overlap, and copies, are found by their samples
+    and stay on one side of a split.
 
     Args:
         x: Microvolts, shaped (trials, channels, samples), or a list of (channels, samples) arrays.
