@@ -9,7 +9,6 @@ come from the page cache and the disk's own speed is left out.
 import json
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -17,6 +16,7 @@ from pathlib import Path
 import edfio
 import numpy as np
 
+from benchmarks.usage import measure
 from eegemo.electrodes.channels import GRID_CELLS
 from tests.support.deap import random_deap, write_deap
 from tests.support.seed import random_seed_trials, write_seed
@@ -28,23 +28,12 @@ from eegemo.cli import display, main
 display.Display.on_progress = lambda self, share, activity: share and os._exit(0)
 main.main(sys.argv[1:])
 """
-# A process's peak counts its parent's size at the fork, so a small parent does the measuring.
-MEASURE = """
-import resource, subprocess, sys, time
-began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
 
 
 def python(*words):
     """Seconds and peak megabytes."""
-    line = [sys.executable, "-c", MEASURE, sys.executable, *map(str, words)]
-    done = subprocess.run(line, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    seconds, peak = map(float, done.stdout.split())
-    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+    usage = measure(*words)
+    return usage.seconds, usage.peak_bytes / 1e6
 
 
 def eegemo(words):

@@ -5,12 +5,13 @@
 Each reading is a new process with an empty cache. The largest file takes about 500 MB.
 """
 
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+
+from benchmarks import usage
 
 ELECTRODES = "AF3 F7 F3 FC5 T7 P7 O1 O2 P8 T8 FC6 F4 F8 AF4"
 BANDS = ("Theta", "Alpha", "BetaL", "BetaH", "Gamma")
@@ -20,21 +21,17 @@ TRIALS_PER_SUBJECT = 100
 N_HALVES = 20_000
 
 READ = """
-import resource, sys
+import sys
 import eegemo
 path, cache, n_rows = sys.argv[1:]
 experiment = eegemo.configure("dataset=table", f"dataset.root={path}", f"cache={cache}")
 assert experiment.windows().x.shape == (int(n_rows), 70)
-usage = resource.getrusage(resource.RUSAGE_SELF)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 """
 # pandas alone, which parses the file and makes no trials.
 READ_WITH_PANDAS = """
-import resource, sys
+import sys
 import pandas
 pandas.read_csv(sys.argv[1])
-usage = resource.getrusage(resource.RUSAGE_SELF)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 """
 
 
@@ -60,12 +57,8 @@ def write_table(path, n_rows, with_trials):
 
 def measure(program, *arguments):
     """Return the CPU seconds and the peak megabytes of a program."""
-    line = [sys.executable, "-W", "ignore", "-c", program, *map(str, arguments)]
-    done = subprocess.run(line, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    seconds, peak = map(float, done.stdout.split())
-    return f"{seconds:.1f} s, {peak / (1e6 if sys.platform == 'darwin' else 1e3):,.0f} MB"
+    taken = usage.measure("-W", "ignore", "-c", program, *arguments)
+    return f"{taken.cpu_seconds:.1f} s, {taken.peak_bytes / 1e6:,.0f} MB"
 
 
 def main():

@@ -23,6 +23,7 @@ import pandas as pd
 
 import eegemo
 from benchmarks import workflow_peers as peers
+from benchmarks.usage import measure
 from eegemo.analysis.permutation import Scorer
 from eegemo.core.seeds import derive_seed
 from eegemo.electrodes.channels import CHANNEL_SETS
@@ -36,13 +37,6 @@ Row = tuple[str, str, str, str]  # the work, eegemo, the alternative, and their 
 RECOMMENDED = "experiment=recommended"
 TWO_TASKS = "dataset.target=task dataset.tasks=[relax,arithmetic]"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# A process's peak counts its parent's size at the fork, so a small parent does the measuring.
-MEASURE = """
-import resource, subprocess, sys, time
-began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
 
 
 @dataclass(frozen=True)
@@ -78,13 +72,8 @@ class Bench:
         return words
 
     def python(self, *words: object, out: Path = Path(), **environment: str) -> Timed:
-        line = [sys.executable, "-c", MEASURE, sys.executable, *map(str, words)]
-        done = subprocess.run(line, capture_output=True, text=True, env=os.environ | environment)
-        if done.returncode:
-            sys.exit(done.stderr)
-        *printed, seconds, peak = done.stdout.split()
-        unit = 1 if sys.platform == "darwin" else 1024
-        return Timed(float(seconds), unit * float(peak), printed, out)
+        usage = measure(*words, **environment)
+        return Timed(usage.seconds, usage.peak_bytes, usage.printed, out)
 
     def run(self, words: str, cold: bool = False, **environment: str) -> Timed:
         """An eegemo command. With `cold`, it starts from an empty cache."""
