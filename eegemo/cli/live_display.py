@@ -6,6 +6,7 @@ calibration.
 """
 
 import contextlib
+import errno
 import math
 import os
 import sys
@@ -72,7 +73,10 @@ class PlainLines(View):
         """Print a line, and end the session if nothing reads the output any more."""
         try:
             print(text, flush=True)
-        except BrokenPipeError:  # The reader has gone, as after `| head`.
+        except OSError as error:
+            # The reader has gone, as after `| head`. Windows calls that an invalid argument.
+            if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:
+                raise
             # Python flushes once more as it exits, which would fail too.
             nowhere = os.open(os.devnull, os.O_WRONLY)
             os.dup2(nowhere, sys.stdout.fileno())

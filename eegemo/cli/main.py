@@ -17,7 +17,7 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
-from eegemo.core.environment import under_wandb_agent
+from eegemo.core.environment import pass_thread_limit_to_accelerate, under_wandb_agent
 from eegemo.core.errors import DataWarning, TrialWarning, UserError
 from eegemo.core.tracebacks import report_error, user_lines, wants_whole_traceback
 from eegemo.core.version import __version__
@@ -75,6 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     words = list(sys.argv[1:] if arguments is None else arguments)
     _tolerate_any_encoding()
+    pass_thread_limit_to_accelerate()
     if not words:
         build_parser().print_help()
         return 0

@@ -81,7 +81,7 @@ class _Requeued:
         outcome = self.process()
         # Slurm announces a pre-emption or a timeout with this signal. It may end the `train`
         # process before submitit's handler has run in this process, so wait for that handler.
-        if outcome.status == -signal.SIGUSR2:
+        if sys.platform != "win32" and outcome.status == -signal.SIGUSR2:
             time.sleep(_REQUEUE_WAIT_SECONDS)
         return outcome
 

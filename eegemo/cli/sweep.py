@@ -9,8 +9,6 @@ other processes or on a cluster.
 """
 
 import contextlib
-import hashlib
-import re
 import signal
 import sys
 import traceback
@@ -27,6 +25,7 @@ from eegemo.cli.display import how_to_resume, print_comparison
 from eegemo.cli.foreign_keys import Choices, field_set_by
 from eegemo.cli.hydra import Composed, compose
 from eegemo.cli.job import running_job, set_up_logging
+from eegemo.cli.job_names import default_name, is_taken
 from eegemo.cli.job_process import FAILED, FINISHED, REFUSED, Job, Outcome
 from eegemo.cli.launch import launch
 from eegemo.cli.overrides import expand_sweep, key_of, with_choices
@@ -42,8 +41,6 @@ from eegemo.reporting.pages import percent
 from eegemo.reporting.wandb_start import sweep_group
 from eegemo.workflows import compare_and_report, train_and_report
 
-# A job's name is its folder's. This leaves room within the 255 bytes that file systems allow.
-_MAX_NAME_BYTES = 120
 # Training exits with this status when the process is told to terminate. That ends the sweep too.
 _TERMINATED = 128 + signal.SIGTERM
 # These groups decide which model a job has.
@@ -136,7 +133,7 @@ class Sweep:
             name: A name to use in place of that one.
         """
         swept_words = [word for word in words if key_of(word) in swept_keys]
-        name = _default_name([name] if name else swept_words, self.names)
+        name = default_name([name] if name else swept_words, self.names, self.out)
         try:
             composed = self._compose_job(words)
             experiment = composed.experiment()
@@ -292,7 +289,7 @@ class Sweep:
                 "hydra.sweep.subdir names the sweep's own folder, and each job needs one within "
                 "it. Leave the key out, or write hydra.sweep.subdir=${hydra.job.num}."
             )
-        if _is_taken(name, self.names):
+        if is_taken(name, self.names):
             raise UserError(f"hydra.sweep.subdir gives {name} to another job as well.")
         return name
 
@@ -338,23 +335,3 @@ def report_failure(error: BaseException) -> Outcome:
     """Print an error that stopped one job, and return that job's outcome."""
     user_lines = report_error(error)
     return Outcome(FAILED, f"{type(error).__name__}: {error}\n{user_lines}".rstrip())
-
-
-def _default_name(swept_words: Sequence[str], taken_names: Sequence[str]) -> str:
-    """Return a folder name made of a job's swept words, such as `feature=pcc,model=knn`.
-
-    A name that is too long or is taken ends with a digest of the words, which keeps it distinct.
-    """
-    text = ",".join(swept_words) or "job"
-    without_brackets = re.sub(r"[\[\]'\"]", "", text)
-    name = re.sub(r"[^\w=,.+-]+", "_", without_brackets)
-    if len(name.encode()) <= _MAX_NAME_BYTES and not _is_taken(name, taken_names):
-        return name
-    shortened = name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
-    digest = hashlib.sha256(text.encode()).hexdigest()
-    return f"{shortened}_{digest[:8]}"
-
-
-def _is_taken(name: str, taken_names: Sequence[str]) -> bool:
-    """Whether the name is among `taken_names`, ignoring case as Windows and macOS do."""
-    return any(name.casefold() == taken.casefold() for taken in taken_names)

@@ -141,9 +141,10 @@ def _remove_if_unused(new_folders: Sequence[Path], claim_files: Sequence[Path]) 
         new_folders: The sweep's folder, and then each parent that was made for it.
     """
     with contextlib.suppress(OSError):  # such as a parent that another command now uses
-        if set(new_folders[0].iterdir()) != set(claim_files):
+        entries = set(new_folders[0].iterdir())
+        if not entries.issubset(claim_files):  # on Windows, a released lock's file has gone
             return
-        for path in claim_files:
+        for path in entries:
             path.unlink()
         for folder in new_folders:
             folder.rmdir()

@@ -9,19 +9,28 @@ import errno
 import json
 import os
 import re
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 from eegemo.core.errors import UserError
+from eegemo.core.file_names import LONG_PATH_REMEDY, is_too_long_for_a_folder
 
 PARTIAL_SUFFIX = ".partial"  # of a file that is still being written, or whose writer was killed
 # Earlier releases passed the windows to their workers in `.windows.partial`.
 _SCRATCH_NAME = re.compile(r"\.([0-9a-f]{32}|windows)" + re.escape(PARTIAL_SUFFIX))
+# Windows replaces no file that is open. A virus scanner lets go of one within these pauses.
+_RETRY_PAUSES_SECONDS = (0.01, 0.05, 0.2, 0.5, 1.0)
 
 
 class WriteError(UserError):
     """A file cannot be written. The fault is the disk's, and not the configuration's."""
+
+
+class FileInUseError(WriteError):
+    """Windows does not let a file be replaced, because a program has it open or mapped."""
 
 
 def scratch_path(folder: Path) -> Path:
@@ -42,9 +51,19 @@ def explain_write_errors(path: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             cause = "the disk is full. Free some space and run the same command again"
+        elif _is_about_length(error):
+            cause = LONG_PATH_REMEDY
         else:
             cause = f"{error.strerror or error}. Choose a place that can be written to"
         raise WriteError(f"Cannot write {path}: {cause}.") from error
+
+
+def _is_about_length(error: OSError) -> bool:
+    """Whether a path's length explains the error. Windows says only that it was not found."""
+    if isinstance(error, PermissionError):
+        return False
+    names = [name for name in (error.filename, error.filename2) if isinstance(name, str | Path)]
+    return any(is_too_long_for_a_folder(Path(name)) for name in names)
 
 
 @contextlib.contextmanager
@@ -56,10 +75,28 @@ def atomic_path(path: Path) -> Iterator[Path]:
         with explain_write_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield scratch
-            scratch.replace(path)
+            _replace(path, scratch)
     finally:
         with contextlib.suppress(OSError):  # after a success it is already gone
             scratch.unlink()
+
+
+def _replace(path: Path, scratch: Path) -> None:
+    """Rename the scratch file to `path`. On Windows, wait a little for whoever has either open."""
+    pauses = list(_RETRY_PAUSES_SECONDS)
+    while True:
+        try:
+            scratch.replace(path)
+            return
+        except PermissionError as error:
+            if sys.platform != "win32":
+                raise
+            if not pauses:
+                raise FileInUseError(
+                    f"Cannot write {path}: it is read-only, or is open in a program such as Excel. "
+                    "Close it, and run the same command again."
+                ) from error
+        time.sleep(pauses.pop(0))
 
 
 def write_bytes(path: Path, content: bytes, *, durable: bool = True) -> None:

@@ -7,6 +7,7 @@ import contextlib
 import math
 import os
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -16,14 +17,19 @@ _PACKAGE = Path(__file__).parents[1]
 # The built-in configs lie inside the package in a wheel, and beside it in a checkout.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
+# On a Mac, NumPy, SciPy and PyTorch compute with Apple's Accelerate. threadpoolctl cannot limit it,
+# and it heeds only this variable, which must be set before it starts.
+ACCELERATE_THREADS = "VECLIB_MAXIMUM_THREADS"
 # The variables by which the numerical libraries learn how many threads they may use.
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "MKL_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "NUMBA_NUM_THREADS",
+    ACCELERATE_THREADS,
 )
 _ASSUMED_MEMORY_BYTES = 8 * 10**9  # some virtual machines do not tell Windows their memory
+_PARENT_POLL_SECONDS = 0.5  # a worker outlives a killed parent by at most this long
 
 
 def divide_machine(
@@ -49,6 +55,33 @@ def divide_machine(
             variables["CUDA_VISIBLE_DEVICES"] = gpus[process % len(gpus)]
         environments.append(variables)
     return environments
+
+
+def pass_thread_limit_to_accelerate() -> None:
+    """Make `OMP_NUM_THREADS` limit a Mac's matrix routines too. Call it before NumPy is loaded."""
+    limit = threads_in_variable("OMP_NUM_THREADS")
+    if limit and sys.platform == "darwin":
+        os.environ.setdefault(ACCELERATE_THREADS, str(limit))
+
+
+def threads_in_variable(variable: str) -> int | None:
+    """Return the number of threads that an environment variable allows, if it gives one."""
+    # It may list a number for each level of nesting, of which the first is the outermost.
+    outermost = os.environ.get(variable, "").split(",")[0]
+    return int(outermost) if outermost.isdecimal() else None
+
+
+def wait_for_parent_to_end(parent_id: int) -> None:
+    """Return once the process that started this one has ended, however it ended."""
+    if sys.platform == "win32":  # where `getppid` does not change when the parent dies
+        import _winapi
+
+        with contextlib.suppress(OSError):  # it has ended already
+            parent = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent_id)
+            _winapi.WaitForSingleObject(parent, _winapi.INFINITE)
+        return
+    while os.getppid() == parent_id:
+        time.sleep(_PARENT_POLL_SECONDS)
 
 
 def visible_gpus() -> list[str]:

@@ -1,6 +1,6 @@
 """The one rule for the folder that a command writes: claim it, resume it, or refuse it.
 
-- A new or empty folder is claimed. Hidden files, such as `.DS_Store`, do not count.
+- A new or empty folder is claimed. Hidden files, such as `.DS_Store` or `Thumbs.db`, do not count.
 - A folder that the same command began is resumed, unless it was begun with other keys.
 - Any other folder is refused, and so is one that another process is writing to.
 
@@ -25,6 +25,7 @@ import filelock
 
 from eegemo.core.atomic import explain_write_errors, is_scratch, write_json
 from eegemo.core.errors import UserError
+from eegemo.core.file_names import is_hidden
 
 _CLAIM = ".eegemo.json"
 _CLAIM_FORMAT = 1
@@ -155,9 +156,13 @@ class OutputFolder:
 
     def discard(self) -> None:
         """Remove a folder that this command made and gave up on. Refuse one that is in use."""
-        if self.exists:
-            with self._locked():
-                shutil.rmtree(self.path, ignore_errors=True)
+        if not self.exists:
+            return
+        with self._locked():
+            shutil.rmtree(self.path, ignore_errors=True)
+        # Windows keeps the lock's file, and so the folder, until the lock is released.
+        with contextlib.suppress(OSError):
+            self.path.rmdir()
 
     def holds_anything(self) -> bool:
         """Whether there is a visible file, or a finished step, to protect."""
@@ -179,7 +184,7 @@ class OutputFolder:
         return None
 
     def _has_visible_files(self) -> bool:
-        return any(not entry.name.startswith(".") for entry in self.path.iterdir())
+        return any(not is_hidden(entry.name) for entry in self.path.iterdir())
 
     def _read_claim(self) -> dict[str, Any]:
         """Return the claim file's contents, or {} if the file is absent or damaged."""

@@ -15,6 +15,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from typing import Any, TypeVar
 
+from eegemo.core.environment import ACCELERATE_THREADS, threads_in_variable
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -26,10 +28,10 @@ def thread_count() -> int:
     """Return the number of threads that BLAS may use, so that a sweep's limits hold here too."""
     limits = [os.cpu_count() or 1]
     limits += [library.num_threads for library in blas_libraries().lib_controllers]
-    # The variable may list a number for each level of nesting, of which the first is the outermost.
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
-    if asked.isdecimal():
-        limits.append(int(asked))
+    for variable in ("OMP_NUM_THREADS", ACCELERATE_THREADS):
+        limit = threads_in_variable(variable)
+        if limit is not None:
+            limits.append(limit)
     return max(1, min(limits))
 
 
@@ -114,6 +116,8 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
     BLAS threads wait for each other by spinning. On small matrices that costs more than it gains,
     and several times more when another program has one of the cores.
+
+    A Mac's Accelerate cannot be limited once it runs, so there this does nothing.
     """
     return blas_libraries().limit(limits=1)
 

@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from eegemo.core.atomic import FileInUseError
 from eegemo.core.code_digest import feature_code_digest
 from eegemo.core.errors import DataWarning, TrialWarning, UserError, Warnings
 from eegemo.core.ownership import is_plugin
@@ -194,7 +195,8 @@ def _load_entry(dataset: Dataset, source: Source, pipeline: Pipeline, path: Path
         computed = False
     except DamagedFileError:
         tensors, header = compute_source(dataset, source, pipeline)
-        write_tensors(path, tensors, header, durable=False)
+        with contextlib.suppress(FileInUseError):  # another job has stored it, and is reading it
+            write_tensors(path, tensors, header, durable=False)
         computed = True
 
     warnings: Warnings = {}

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eegemo.core.atomic import atomic_path
+from eegemo.core.atomic import FileInUseError, atomic_path
 from eegemo.core.environment import available_memory, bytes_from_gigabytes_variable
 from eegemo.core.errors import UserError
 from eegemo.data.cache import Entry, cache_key
@@ -71,7 +71,12 @@ def _map_from_file(
     if _file_holds(path, shape, _selected_rows(entries, masks)):
         mark_used(path)
     else:
-        _write_matrix(path, shape, _selected_rows(entries, masks))
+        try:
+            _write_matrix(path, shape, _selected_rows(entries, masks))
+        except FileInUseError:
+            # Another job may have written the same rows meanwhile, and mapped them.
+            if not _file_holds(path, shape, _selected_rows(entries, masks)):
+                raise
     return np.load(path, mmap_mode="r")
 
 

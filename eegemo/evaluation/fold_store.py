@@ -1,16 +1,20 @@
 """The finished folds and the checkpoints from which a cross-validation resumes.
 
 A finished fold is `NAME.safetensors`, whose header records the data and the code that it came from.
-An unfinished network is Lightning's `NAME.DATA.CODE.ckpt`, which has those two digests in its name.
+An unfinished network is Lightning's `NAME.ckpt`. In a run's folder, `checkpoints.json` records
+those digests for all of them. In their names, the digests would make paths too long for Windows.
 """
 
 import contextlib
+import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from eegemo.core.atomic import explain_write_errors, write_json
+from eegemo.core.file_names import visible_files
 from eegemo.core.output_folder import FolderError
 from eegemo.core.tensorfile import (
     DamagedFileError,
@@ -23,8 +27,11 @@ from eegemo.core.tensorfile import (
 from eegemo.evaluation.kept_models import restore_classifier
 from eegemo.evaluation.run import RUN_FORMAT
 from eegemo.experiment.planning import PlannedRun
+from eegemo.legacy import named_checkpoint
 from eegemo.models.base import Fitted, Validation
 from eegemo.splits.folds import Fold
+
+_CHECKPOINTS_ORIGIN = "checkpoints.json"
 
 
 @dataclass(frozen=True)
@@ -61,13 +68,23 @@ class FoldStore:
 
     def checkpoint(self, fold_name: str) -> Path:
         """Return where a fold's unfinished network is kept."""
-        return self.path / f"{fold_name}.{self.data_digest}.{self.code_digest}.ckpt"
+        return self.path / f"{fold_name}.ckpt"
 
     def adopt_checkpoints(self) -> None:
-        """Rename the stored checkpoints to this store's digests, once their origin is accepted."""
-        for path in _checkpoints_in(self.path):
-            fold_name = path.stem.rsplit(".", 2)[0]
-            path.replace(self.checkpoint(fold_name))
+        """Record this store's origin for its checkpoints, once their stored origins are accepted.
+
+        A checkpoint whose origin is unknown is removed, so that its fold starts again.
+        """
+        origins = _checkpoint_origins(self.path)
+        with explain_write_errors(self.path):
+            for path in visible_files(self.path, "*.ckpt"):
+                if path not in origins:
+                    path.unlink()
+            origin = {"data": self.data_digest, "code": self.code_digest}
+            write_json(self.path / _CHECKPOINTS_ORIGIN, origin)
+            for path in origins:
+                if named := named_checkpoint(path):
+                    path.replace(self.checkpoint(named.fold_name))
 
     def save(self, planned: PlannedRun, fold: Fold, fitted: Fitted) -> None:
         """Store a fold's result, with its classifier if it has one, and drop its checkpoint."""
@@ -124,19 +141,32 @@ class FoldStore:
 def stored_origins(folder: Path) -> dict[Path, Origin]:
     """Return the origin of each readable fold and checkpoint in a store's folder."""
     origins = {}
-    for path in folder.glob("*.safetensors"):
+    for path in visible_files(folder, "*.safetensors"):
         with contextlib.suppress(DamagedFileError):
             _, header = read_tensors(path)
             origins[path] = Origin(header["data_digest"], header.get("code"), header.get("format"))
-    for path in _checkpoints_in(folder):
-        _, data_digest, code_digest = path.stem.rsplit(".", 2)
-        origins[path] = Origin(data_digest, code_digest)
+    return origins | _checkpoint_origins(folder)
+
+
+def _checkpoint_origins(folder: Path) -> dict[Path, Origin]:
+    """Return the origin of each checkpoint for which one is known."""
+    recorded_origin = _recorded_origin(folder)
+    origins = {}
+    for path in visible_files(folder, "*.ckpt"):
+        if named := named_checkpoint(path):
+            origins[path] = Origin(named.data_digest, named.code_digest)
+        elif recorded_origin:
+            origins[path] = recorded_origin
     return origins
 
 
-def _checkpoints_in(folder: Path) -> list[Path]:
-    """Return the files that are named like `NAME.DATA.CODE.ckpt`."""
-    return list(folder.glob("*.*.*.ckpt"))
+def _recorded_origin(folder: Path) -> Origin | None:
+    """Return what `adopt_checkpoints` recorded, or None if that file is absent or damaged."""
+    try:
+        recorded = json.loads((folder / _CHECKPOINTS_ORIGIN).read_text("utf-8"))
+        return Origin(recorded["data"], recorded["code"])
+    except (OSError, ValueError, TypeError, KeyError):
+        return None
 
 
 def _stored_result(tensors: Tensors, header: dict[str, Any]) -> Fitted:

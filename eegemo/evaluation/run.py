@@ -20,6 +20,7 @@ import yaml
 
 from eegemo.core.csvfile import read_csv
 from eegemo.core.errors import UserError, warn
+from eegemo.core.file_names import visible_files
 from eegemo.core.version import require_known_format
 from eegemo.evaluation.scores import score_stored
 from eegemo.evaluation.summary import Results
@@ -99,7 +100,7 @@ class Run:
     @property
     def models(self) -> list[Path]:
         """The files of its saved models."""
-        return sorted((self.folder / "models").glob("*.safetensors"))
+        return visible_files(self.folder / "models", "*.safetensors")
 
 
 def load_run(folder: str | Path) -> Run:

@@ -113,6 +113,7 @@ class RunFolder:
             else:
                 self._take_over(work, experiment, store)
             if not self.is_finished:
+                store.adopt_checkpoints()
                 config = experiment.to_dict() | self._extra_keys
                 text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
                 write_text(self.path / CONFIG, text)
@@ -127,7 +128,6 @@ class RunFolder:
             return
         if keys := stored_config.keys_from_before_their_default():
             write_json(self.path / KEPT_DEFAULTS, keys)
-        store.adopt_checkpoints()
 
     def _earlier_work(self) -> EarlierWork | None:
         """Return the finished folds, checkpoints and results that the folder holds.

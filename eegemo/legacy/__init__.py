@@ -17,6 +17,7 @@ from eegemo.legacy.stimuli import CLASS_BY_STIMULUS
 from eegemo.legacy.unfinished import (
     is_other_version,
     modified_since,
+    named_checkpoint,
     plugin_files,
     split_as_stored,
     was_default_in_format_1,
@@ -29,6 +30,7 @@ __all__ = [
     "is_other_version",
     "leak_check_caveat",
     "modified_since",
+    "named_checkpoint",
     "parse_label_rule",
     "plugin_files",
     "split_as_stored",

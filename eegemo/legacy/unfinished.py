@@ -7,10 +7,11 @@ recompute another version's digests. For such a run, only the modification times
 can show that the plugin has changed.
 """
 
+import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from eegemo.core.ownership import extends_eegemo, is_plugin
 
@@ -21,6 +22,22 @@ if TYPE_CHECKING:
 _CORRECTED_DEFAULTS = {"model.class_weight": ("none", "balanced")}
 # The config groups in which `experiment=recommended` has changed since format 1.
 _RECOMMENDED_GROUPS = {"model", "feature", "window", "validation"}
+# Formats 2 and 3 named a checkpoint `FOLD.DATA.CODE.ckpt`. A fold's name may have dots of its own.
+_CHECKPOINT_NAME = re.compile(r"(.+)\.([0-9a-f]{16,})\.([^.]+-[0-9a-f]{32})\.ckpt")
+
+
+class NamedCheckpoint(NamedTuple):
+    """What the name of a checkpoint of format 2 or 3 says."""
+
+    fold_name: str
+    data_digest: str
+    code_digest: str
+
+
+def named_checkpoint(path: Path) -> NamedCheckpoint | None:
+    """Read the name of a checkpoint of format 2 or 3. Return None for a later one."""
+    match = _CHECKPOINT_NAME.fullmatch(path.name)
+    return NamedCheckpoint(*match.groups()) if match else None
 
 
 def split_as_stored(split: "Split", stored: Mapping[str, Any]) -> "Split":

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from eegemo.core.errors import UserError
+from eegemo.core.file_names import visible_files
 from eegemo.core.tensorfile import DamagedFileError, Tensors, read_header, read_tensors
 from eegemo.core.version import require_known_format
 
@@ -74,4 +75,4 @@ def _models_in(folder: Path) -> list[Path]:
         folder = folder / "models"
     if folder.name != "models":
         return []
-    return sorted(folder.glob("*.safetensors"))
+    return visible_files(folder, "*.safetensors")

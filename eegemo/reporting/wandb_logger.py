@@ -172,10 +172,11 @@ def log_table(
 
 def _log_table_once(request: WandbRequest, table: pd.DataFrame, page: Path | None) -> None:
     """Start the table's W&B run, log and close it, unless `logged` has this table's digest."""
-    contents = [request.logger.to_dict(), request.name, page is not None, table.to_csv(index=False)]
+    rows = table.to_csv(index=False, lineterminator="\n")
+    contents = [request.logger.to_dict(), request.name, page is not None, rows]
     digest = hashlib.sha256(json.dumps(contents).encode()).hexdigest()
     logged_file = request.folder / "wandb" / "logged"
-    if logged_file.is_file() and logged_file.read_text() == digest:
+    if logged_file.is_file() and logged_file.read_text("utf-8") == digest:
         return
     wandb_run = _start_or_go_offline(request)
     if wandb_run is None:

@@ -147,4 +147,4 @@ def _stored_id(folder: Path) -> str:
     path = folder / "wandb" / "id"
     if not path.is_file():
         write_text(path, uuid.uuid4().hex[:12])
-    return path.read_text()
+    return path.read_text("utf-8")

@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.errors import UserError
+from eegemo.core.file_names import folded
 from eegemo.core.seeds import derive_seed
 from eegemo.splits.design import Design, with_blocks
 from eegemo.splits.schemes import Sides, Split, UnsplittableError
@@ -303,6 +304,7 @@ def _plan(table: pd.DataFrame, split: Split, seed: int) -> Plan:
             left_out.append({"subject": subject, "reason": str(error)})
     if not folds:
         raise UserError(_no_folds_message(split, left_out))
+    folds = _with_distinct_file_names(folds)
     n_folds = len({fold.number for fold in folds})
     # Record the real number of folds or test share, which may differ from what was asked for.
     split = split.as_planned(table, (fold.test for fold in folds), n_folds)
@@ -441,8 +443,24 @@ def _file_safe(name: str) -> str:
     safe = re.sub(r"[^\w.]", "_", name)[:_MAX_SUBJECT_NAME_LENGTH]
     if safe == name:
         return name
-    digest = hashlib.sha256(name.encode()).hexdigest()
-    return f"{safe}_{digest[:6]}"
+    return f"{safe}_{_short_digest(name)}"
+
+
+def _with_distinct_file_names(folds: list[Fold]) -> list[Fold]:
+    """Rename the folds that would share a file on Windows and macOS, as subjects `a` and `A` do."""
+    taken_names = set()
+    distinct_folds = []
+    for fold in folds:
+        name = fold.name
+        if folded(name) in taken_names:
+            name = f"{name}_{_short_digest(name)}"
+        taken_names.add(folded(name))
+        distinct_folds.append(replace(fold, name=name))
+    return distinct_folds
+
+
+def _short_digest(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()[:6]
 
 
 def _no_folds_message(split: Split, left_out: list[dict[str, Any]]) -> str:

@@ -270,7 +270,8 @@ class EEGDataModule(LightningDataModule):
         """
         experiment = self.experiment
         table = self.scaled.seen.table
-        trials = table[[*TRIAL_KEY, "label"]].drop_duplicates().to_csv(index=False)
+        labelled_trials = table[[*TRIAL_KEY, "label"]].drop_duplicates()
+        trials = labelled_trials.to_csv(index=False, lineterminator="\n")  # on Windows too
         # Folds of shuffled windows have the same trials, and differ only in their windows' starts.
         starts = table["start"].to_numpy(float).round(_START_DECIMALS)
         starts_checksum = zlib.crc32(starts.tobytes())

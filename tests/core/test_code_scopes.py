@@ -35,6 +35,8 @@ HARMLESS = {
     "core/code_digest.py": "a change to what it hashes changes the digest anyway",
     "core/ownership.py": "likewise",
     "core/user_code.py": "likewise",
+    "core/environment.py": "it finds the configs, which are hashed, and shares out the cores",
+    "core/file_names.py": "it only decides how files are named, and which are hidden",
     "core/tracebacks.py": "it only words errors",
     "core/version.py": "the version is only shown and recorded",
     "pydantic": "the settings that it parses are compared themselves",
@@ -48,7 +50,6 @@ HARMLESS_TO_FEATURES = HARMLESS | {
 }
 CHECKSUMMED = "it reaches a model only through the windows, whose checksum is compared"
 HARMLESS_TO_MODELS = HARMLESS | {
-    "core/environment.py": "it finds the configs, which are hashed, and shares out the cores",
     "data/cache.py": CHECKSUMMED,
     "data/identity.py": CHECKSUMMED,
     "data/pipeline.py": CHECKSUMMED,

@@ -15,6 +15,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 from eegemo.analysis.seeds import RECALL_PREFIX
 from eegemo.core.environment import CONF
 from eegemo.core.errors import UserError, choices_hint
+from eegemo.core.file_names import visible_files
 from eegemo.core.settings import Settings
 from eegemo.evaluation.metrics import PAPER_METRICS
 
@@ -183,7 +184,7 @@ def suite_files(config_dir: Path | None = None) -> dict[str, Path]:
         folders.append(config_dir / _FOLDER)
     files: dict[str, Path] = {}
     for folder in folders:
-        files |= {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+        files |= {path.stem: path for path in visible_files(folder, "*.yaml")}
     return files
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from eegemo.cli.arguments import add_reading_arguments
 from eegemo.core.errors import UserError
+from eegemo.core.file_names import is_hidden
 from eegemo.core.quoting import shell_line
 from eegemo.core.version import __version__
 from eegemo.reporting.facts import fact_block
@@ -102,7 +103,7 @@ def _holds_only_runs(folder: Path) -> bool:
 
     A sweep's claim cannot tell this, since a sweep may be written beside the user's recordings.
     """
-    entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
+    entries = [entry for entry in folder.iterdir() if not is_hidden(entry.name)]
     others = [entry for entry in entries if not _is_run(entry)]
     has_runs = len(others) < len(entries)
     return has_runs and all(entry.stem in _SWEEP_SUMMARIES for entry in others)
