@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 from tests.support.commands import run_here
+from tests.support.platforms import NO_RIGHT_TO_LINK
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -44,6 +45,17 @@ def pytest_collection():
         gc.enable()
         gc.collect()
         gc.freeze()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip a test that makes a symbolic link, where Windows does not let this user make one."""
+    try:
+        return (yield)
+    except OSError as error:
+        if getattr(error, "winerror", None) == NO_RIGHT_TO_LINK:
+            pytest.skip("Windows makes symbolic links only in Developer Mode")
+        raise
 
 
 @pytest.fixture(scope="session")

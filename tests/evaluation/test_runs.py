@@ -101,20 +101,27 @@ def test_seed_zero_repeats_and_another_seed_does_not(unbroken, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ending", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
-def test_a_killed_run_resumes_to_the_same_predictions(unbroken, tmp_path, ending, status):
+@pytest.mark.parametrize("ending", ["ctrl_c", "kill"])
+def test_a_killed_run_resumes_to_the_same_predictions(unbroken, tmp_path, ending):
+    if ending == "ctrl_c" and sys.platform == "win32":
+        pytest.skip("Windows sends Ctrl-C only to a whole console")
     line = [sys.executable, "-m", "eegemo.train", *FOLDS, f"out={tmp_path}"]
-    with subprocess.Popen(
-        line,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-    ) as process:
+    # A background job ignores Ctrl-C, and the new process would inherit that.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = subprocess.Popen(line, stderr=subprocess.PIPE, text=True)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    with process:
         while len(list(tmp_path.glob("cells/*.safetensors"))) < 2 and process.poll() is None:
             time.sleep(0.005)
-        process.send_signal(ending)
+        if ending == "ctrl_c":
+            process.send_signal(signal.SIGINT)
+        else:
+            process.kill()
         assert "Traceback" not in process.communicate()[1]
-    assert process.returncode == status
+    killed_statuses = (-9, 1)  # the second is Windows'
+    assert process.returncode in ((130,) if ending == "ctrl_c" else killed_statuses)
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cells/*.safetensors")}
     assert 2 <= len(kept) < 12
     evaluate(tmp_path, *FOLDS)

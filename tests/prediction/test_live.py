@@ -249,7 +249,6 @@ def test_a_first_column_can_be_left_out_and_a_tilde_is_home(live, plain, signal,
     assert len(pd.read_csv("home/live.csv")) == 1
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="a closed pipe is another error there")
 def test_a_closed_pipe_ends_the_session_without_a_traceback(plain, monkeypatch):
     reader, writer = os.pipe()
     os.close(reader)

@@ -76,8 +76,9 @@ def test_thread_limits_are_respected(monkeypatch):
         )
         return len(used)
 
-    with threadpool_limits(1):
-        assert threads_used() == 1
+    if threads.blas_libraries().lib_controllers:  # a Mac's Accelerate heeds only its variable
+        with threadpool_limits(1):
+            assert threads_used() == 1
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert threads_used() == 1
 
@@ -100,10 +101,10 @@ def test_every_item_is_visited_once_and_a_helpers_error_is_raised(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-@pytest.mark.parametrize(
-    "method", sorted({"spawn", "fork"} & {*multiprocessing.get_all_start_methods()})
-)
+@pytest.mark.parametrize("method", ["spawn", "fork"])
 def test_features_run_in_a_child_process(method):
+    if method == "fork" and sys.platform != "linux":
+        pytest.skip("Windows has no fork, and a Mac's Accelerate does not survive one")
     x = noise(40, 16, 600)
     expected = plv(x)
     with multiprocessing.get_context(method).Pool(1) as pool:
