@@ -30,7 +30,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 OWN_MODELS = ROOT / "docs/own_models.md"
 OWN_METHODS = ROOT / "docs/own_methods.md"
 TUTORIAL = ROOT / "docs/tutorial.md"
-ARCHITECTURE = ROOT / "docs/architecture.md"
+PLUGINS = ROOT / "docs/plugins.md"
 
 
 def blocks(page, language, lead=""):
@@ -75,7 +75,7 @@ def test_quick_commands_run(page, users_files, cli):
 
 @pytest.mark.slow
 @pages_with(
-    lambda page: page not in (ARCHITECTURE, OWN_MODELS, OWN_METHODS, TUTORIAL) and commands(page)
+    lambda page: page not in (PLUGINS, OWN_MODELS, OWN_METHODS, TUTORIAL) and commands(page)
 )
 def test_every_command_is_valid(page, users_files):
     for options in map(parse_arguments, commands(page)):
@@ -97,9 +97,7 @@ def test_every_command_is_valid(page, users_files):
 
 
 @pytest.mark.slow
-@pages_with(
-    lambda page: page not in (ARCHITECTURE, OWN_MODELS, TUTORIAL) and blocks(page, "python")
-)
+@pages_with(lambda page: page not in (PLUGINS, OWN_MODELS, TUTORIAL) and blocks(page, "python"))
 @pytest.mark.filterwarnings("ignore::eegemo.DataWarning")
 @lightning_may_warn
 def test_snippets_run(page, users_files):
@@ -119,6 +117,30 @@ def test_the_first_method_is_swept_and_compared_as_the_manual_says(cli, tmp_path
         shown = cli(*words, *(small if words[0] == "train" else [])).ok().out
     assert "distance" in eegemo.load_run("runs/centres/model.classifier.weight=1").curves
     assert "mylab.CentreLoss" in shown
+
+
+@pytest.mark.slow
+def test_the_readmes_method_becomes_a_row_of_a_table(cli, tmp_path, monkeypatch):
+    readme = ROOT / "README.md"
+    (tmp_path / "mylab.py").write_text(blocks(readme, "python")[0])
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setitem(sys.modules, "mylab", None)  # so that the test's own import is undone
+    del sys.modules["mylab"]
+    (words,) = (words for words in commands(readme) if words[0] == "benchmark")
+    small = ["dataset.subjects=[1,2,3,4]", "split.test=[1,2]", "split.validation=[3]"]
+    shown = cli(*words, *small, "dataset.sessions=[1]", "trainer.max_steps=2").ok().out
+    assert "Ours" in shown
+    assert "from DGCNN" in shown
+
+
+def test_the_readmes_table_is_that_of_the_results():
+    results = (ROOT / "docs/results.md").read_text("utf-8")
+    rows = re.findall(r"(?m)^\| (.*) \| ([\d.]+) \| (.*) \|$", PAGES[0].read_text("utf-8"))
+    assert len(rows) == 4
+    for method, shuffled, held_out in rows:
+        name = "recommended" if "recommended" in method else method
+        row = rf"\| {re.escape(name)} \| {shuffled} \(.*\) \| {re.escape(held_out)} \|"
+        assert re.search(row, results), method
 
 
 def test_the_manuals_built_in_augmentations_are_valid():
@@ -184,9 +206,9 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.slow
 def test_a_package_made_from_the_manual_adds_a_data_set_a_feature_and_models(tmp_path):
-    texts = [*blocks(ARCHITECTURE, "toml"), *blocks(ARCHITECTURE, "python")]
+    texts = [*blocks(PLUGINS, "toml"), *blocks(PLUGINS, "python")]
     files = [(text.splitlines()[0].removeprefix("# "), text) for text in texts]
-    files += re.findall(r"\| `(mylab/\S+)` \| `(.*)` \|", ARCHITECTURE.read_text("utf-8"))
+    files += re.findall(r"\| `(mylab/\S+)` \| `(.*)` \|", PLUGINS.read_text("utf-8"))
     for name, text in files:
         (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "source" / name).write_text(text, "utf-8")
@@ -194,7 +216,7 @@ def test_a_package_made_from_the_manual_adds_a_data_set_a_feature_and_models(tmp
     subprocess.run([*install, "--target", tmp_path / "site", tmp_path / "source"], check=True)
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
-    (words,) = commands(ARCHITECTURE)
+    (words,) = commands(PLUGINS)
     run_apart(*words, "report=false", **options).ok()
     for model in ("centroid", "mlp"):
         results = results_in(tmp_path / f"runs/mylab/model={model}")
