@@ -5,7 +5,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/site.py]
-watch: [README.md, eegemo]
+watch: [README.md, conf, eegemo]
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 
 theme:
@@ -38,10 +38,10 @@ plugins:
             show_source: false
 
 nav:
-  - Start: [{Overview: index.md}, tutorial.md]
-  - Data: [datasets.md, recordings.md, folder.md, manifest.md, table.md, bids.md, labels.md, own_data.md]
-  - Signal: [check.md, cleaning.md, preprocessing.md]
-  - Models: [methods.md, running.md, own_models.md, own_methods.md, lightning.md]
-  - Judging a result: [evaluation.md, audit.md, explain.md, benchmarks.md, results.md]
-  - Running: [configuration.md, sweeps.md, prediction.md, live.md, performance.md]
-  - Reference: [api.md, reference.md, architecture.md, glossary.md, upgrading.md]
+  - Start: [{Overview: index.md}, tutorial.md, machines.md]
+  - Reproduce a table: [benchmarks.md, datasets.md, methods.md, results.md]
+  - Build a method: [own_models.md, own_methods.md, sweeps.md, plugins.md]
+  - Analyse a study: [study.md, recordings.md, signal.md, evaluation.md, audit.md]
+  - Run live: [live.md]
+  - Reference:
+      [keys.md, api.md, reference.md, performance.md, glossary.md, upgrading.md, architecture.md]

@@ -5,30 +5,7 @@ python -m benchmarks.running data/eegmat data/sam40 [--choose]
 Each figure is a mean over three draws of the folds, which also draw the random orders. With
 `--choose` it scores other settings on inner folds, which lie within each training set.
 
-These are the balanced accuracies of `experiment=recommended` on EEGMAT's first 24 subjects and SAM
-40's first 20. Their 95% intervals take the constant factor 1.3. A gain is over `train`, on the same
-windows.
-
-    Task and scaling                                         Score                  Gain
-    EEGMAT: train                              74.7 (65.6 to 83.9)
-    EEGMAT: running, real order                81.0 (71.0 to 91.0)  +6.2 (−1.4 to +13.9)
-    EEGMAT: running, random orders             79.0 (70.1 to 87.8)  +4.2 (−2.9 to +11.3)
-    EEGMAT: subject (transductive)             84.5 (75.4 to 93.6)  +9.8 (+2.6 to +17.1)
-    SAM 40 arithmetic: train                   69.5 (61.8 to 77.3)
-    SAM 40 arithmetic: running, real order     73.6 (65.4 to 81.8)   +4.1 (−0.7 to +8.9)
-    SAM 40 arithmetic: running, random orders  74.0 (66.1 to 81.8)   +4.4 (−0.6 to +9.4)
-    SAM 40 arithmetic: calibration             74.9 (65.0 to 84.8)  +5.5 (−2.8 to +13.7)
-    SAM 40 arithmetic: subject (transductive)  78.6 (67.9 to 89.4)  +9.1 (+0.5 to +17.7)
-    SAM 40 four tasks: train                   48.1 (41.6 to 54.6)
-    SAM 40 four tasks: running, real order     54.0 (47.8 to 60.2)   +5.9 (+2.6 to +9.1)
-    SAM 40 four tasks: running, random orders  54.3 (48.0 to 60.7)   +6.2 (+2.7 to +9.7)
-    SAM 40 four tasks: calibration             53.9 (46.9 to 60.8)  +5.8 (+0.0 to +11.7)
-    SAM 40 four tasks: subject (transductive)  57.1 (50.8 to 63.4)  +9.0 (+4.5 to +13.4)
-    SAM 40 stressed: train                     68.3 (61.3 to 75.2)
-    SAM 40 stressed: running, real order       72.2 (64.9 to 79.5)   +3.9 (−1.3 to +9.1)
-    SAM 40 stressed: running, random orders    73.5 (65.6 to 81.4)  +5.3 (−0.4 to +10.9)
-    SAM 40 stressed: calibration               73.7 (65.0 to 82.4)  +4.6 (−2.0 to +11.2)
-    SAM 40 stressed: subject (transductive)    75.5 (66.4 to 84.6)  +7.2 (−0.2 to +14.6)
+docs/results.md has its figures, whose 95% intervals take the constant factor 1.3.
 
 The method and its prior were first tried on these subjects. Other priors and forgetting were then
 scored on inner folds, and nothing was changed.
@@ -38,9 +15,9 @@ its place in the round. So its rounds are taken in turn, each as relaxing, arith
 and Stroop. Both real orders are the same for everyone, which a running mean can exploit, and
 neither data set has a trial of more than a minute.
 
-Those settings are priors from 15 to 240 s, with and without a half-life of 60 to 240 s. None beat
-the default by more than 0.4 points. The sessions last five minutes at most, so they say nothing of
-hours of wear.
+The other settings are priors from 15 to 240 s, with and without a half-life of 60 to 240 s. None
+beat the default by more than 0.4 points. The sessions last five minutes at most, so they say
+nothing of hours of wear.
 """
 
 import warnings
