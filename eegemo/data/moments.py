@@ -4,12 +4,15 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 _MAX_SAVED_RANGES = 8  # each may hold a scatter matrix, so this bounds memory
 _MIN_SHARE_TO_REUSE = 0.9  # subsets with a smaller share of the rows overlap too little
+# The moments of a part take the memory of four rows, and pooling them the time of several.
+_MIN_PART_ROWS = 32
+_MAX_PARTS = 200
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ class SharedMoments:
         """Return the moments of these distinct row numbers, of which there is at least one."""
         rows = np.sort(rows)
         if len(rows) < _MIN_SHARE_TO_REUSE * self.count:
-            return self._measure_in_chunks(rows)
+            return self.measure_in_chunks(rows)
         to_save: SavedMoments = {}
         moments = self._by_halving(rows, 0, self.count, to_save)
         self.saved.clear()
@@ -94,7 +97,7 @@ class SharedMoments:
         Otherwise the range is halved, until few enough rows remain to measure them at once.
         """
         if len(rows) == stop - start:  # the subset holds this range whole
-            moments = self.saved.pop((start, stop), None) or self._measure_in_chunks(rows)
+            moments = self.saved.pop((start, stop), None) or self.measure_in_chunks(rows)
             to_save[start, stop] = moments
             if len(to_save) > _MAX_SAVED_RANGES:
                 shortest = min(to_save, key=lambda edges: edges[1] - edges[0])
@@ -113,7 +116,42 @@ class SharedMoments:
         upper = self._by_halving(rows[n_below:], middle, stop, to_save)
         return lower + upper
 
-    def _measure_in_chunks(self, rows: np.ndarray) -> Moments:
+    def measure_in_chunks(self, rows: np.ndarray) -> Moments:
         """Measure the rows `chunk_rows` at a time, and pool the results."""
         row_chunks = np.array_split(rows, math.ceil(len(rows) / self.chunk_rows))
         return functools.reduce(operator.add, map(self.measure, row_chunks))
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Ranges of rows that training sets tend to hold whole or not at all, such as the subjects'.
+
+    Each is measured once, however many folds train on it. As with `SharedMoments`, a subset's
+    moments owe nothing to any other row, nor to what was asked before.
+
+    Attributes:
+        edges: The first row of each part, and last the number of rows.
+        saved: The moments of the parts that have been measured, by their numbers.
+    """
+
+    edges: np.ndarray
+    saved: dict[int, Moments] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, groups: np.ndarray) -> "Parts | None":
+        """Make a part of each run of one group. Return None if they are too small or too many."""
+        changes = np.flatnonzero(groups[1:] != groups[:-1]) + 1
+        if len(changes) + 1 > min(_MAX_PARTS, len(groups) / _MIN_PART_ROWS):
+            return None
+        return cls(np.concatenate([[0], changes, [len(groups)]]))
+
+    def pool(self, rows: np.ndarray, measure: Callable[[np.ndarray], Moments]) -> Moments | None:
+        """Return the moments of these distinct rows, or None if they divide a part."""
+        n_held = np.diff(np.searchsorted(np.sort(rows), self.edges))
+        numbers = np.flatnonzero(n_held)
+        if not np.array_equal(n_held[numbers], np.diff(self.edges)[numbers]):
+            return None
+        for number in numbers:
+            if number not in self.saved:
+                self.saved[number] = measure(np.arange(self.edges[number], self.edges[number + 1]))
+        return functools.reduce(operator.add, (self.saved[number] for number in numbers))

@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from eegemo.core.tensorfile import Tensors
-from eegemo.data.moments import Moments, SavedMoments, SharedMoments
+from eegemo.data.moments import Moments, Parts, SavedMoments, SharedMoments
 from eegemo.features.base import Block, Layout
 from eegemo.features.connectivity import matrix_logarithm
 
@@ -79,6 +79,7 @@ class ScaledRows:
         shift, factor: The fold's own z-score, `(value - shift) * factor`, if it has one.
         saved_moments: Partial results that all folds share; see `SharedMoments`. The key is None
             for `moments`, and the bytes of the column numbers for `scatter`.
+        parts: The subjects' rows, whose `moments` all folds share.
     """
 
     x: np.ndarray
@@ -87,6 +88,7 @@ class ScaledRows:
     shift: np.ndarray | None = None
     factor: np.ndarray | None = None
     saved_moments: dict[bytes | None, SavedMoments] = field(default_factory=dict)
+    parts: Parts | None = None
 
     @classmethod
     def of(cls, x: "np.ndarray | ScaledRows") -> "ScaledRows":
@@ -149,7 +151,10 @@ class ScaledRows:
         width = max(self.x.shape[1], 1)
         chunk_rows = max(_MIN_MOMENT_ROWS, _CHUNK_VALUES // width)
         saved = self.saved_moments.setdefault(None, {})
-        return SharedMoments(len(self.x), chunk_rows, measure, saved).of(self.rows)
+        shared = SharedMoments(len(self.x), chunk_rows, measure, saved)
+        if self.parts and (pooled := self.parts.pool(self.rows, shared.measure_in_chunks)):
+            return pooled
+        return shared.of(self.rows)
 
     def scatter(self, columns: np.ndarray) -> Moments:
         """Return the mean and the scatter matrix of some scaled columns."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import FoldData, TrainingSet
+from eegemo.data.moments import Parts
 from eegemo.data.running import make_scaler
 from eegemo.data.scaling import Features, ScaledRows, Scaler, as_sequences, scale_fold, scale_run
 from eegemo.data.windows import Windows
@@ -147,9 +148,9 @@ class FoldScaler:
         if self.scaler.mode == "calibration":
             self._follow_calibration(table)
         if self._shared_scaling is None:
-            self._shared_scaling = scale_run(
-                self.scaler, self.windows.x, table, self._is_calibrating
-            )
+            scaled = scale_run(self.scaler, self.windows.x, table, self._is_calibrating)
+            subjects, _ = table["subject"].factorize()
+            self._shared_scaling = replace(scaled, parts=Parts.of(subjects))
         return self._shared_scaling
 
     def _follow_calibration(self, table: pd.DataFrame) -> None:
