@@ -8,17 +8,19 @@ A step's *outcome* is the dict `{"result": …, "warnings": […]}`. It is store
 """
 
 import contextlib
+import copy
 import functools
 import hashlib
 import json
 from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from eegemo.core.errors import DataWarning, collect_warnings, warn
 from eegemo.core.tensorfile import DamagedFileError, Tensors, read_tensors, write_tensors
+from eegemo.core.threads import map_in_threads
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.workers import Workers
 
@@ -44,10 +46,17 @@ class Steps:
         self, folder: Path | None = None, origin: object = None, workers: Workers | None = None
     ) -> None:
         self.workers = workers
+        self.max_threads = 1
         self.folder = None
         if folder:
             origin_hash = hashlib.sha256(json.dumps(origin, sort_keys=True).encode()).hexdigest()
             self.folder = folder / origin_hash[:_ORIGIN_DIGITS]
+
+    def in_threads(self, max_threads: int) -> Self:
+        """Return the same steps, for work that is safe in threads. Workers take precedence."""
+        steps = copy.copy(self)
+        steps.max_threads = max_threads
+        return steps
 
     def tell_of_earlier_work(self, listener: Listener) -> None:
         """Say whether the steps of an earlier attempt will be used, if there are any."""
@@ -111,8 +120,9 @@ class Steps:
                 for (index, _), outcome in finished:
                     yield index, outcome
         else:
-            for index, item in steps:
-                yield index, run_step((index, item))
+            with contextlib.closing(map_in_threads(run_step, steps, self.max_threads)) as finished:
+                for (index, _), outcome in zip(steps, finished, strict=True):
+                    yield index, outcome
 
     def _save(self, name: str, index: int, outcome: dict[str, Any]) -> None:
         """Store a step's outcome, if there is a folder."""

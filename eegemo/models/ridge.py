@@ -24,10 +24,11 @@ from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
 from eegemo.core.tensorfile import Tensors
 from eegemo.core.threads import one_blas_thread
-from eegemo.data.folds import Rows, TrainingSet
-from eegemo.data.scaling import Features
+from eegemo.data.folds import FoldData, Rows, TrainingSet
+from eegemo.data.scaling import Features, ScaledRows
 from eegemo.models.base import Fitted, Validation
 from eegemo.models.classical import SEARCH_FOLDS, ClassicalModel, TryFolds, softmax
+from eegemo.models.conjugate_gradients import Regression, outputs_of
 from eegemo.models.fit_context import FitContext
 from eegemo.models.least_squares import LeastSquares
 from eegemo.splits.grouping import TRIAL_KEY
@@ -162,18 +163,61 @@ class Ridge(ClassicalModel):
         fold_scores = []
         for train_rows, validation_rows in folds:
             y = sample.y[train_rows]
-            window_weights = self.class_weights(y)[y]
-            targets, class_shares = _targets(y, window_weights, np.ones(len(y)))
+            targets, _ = _targets(y, self.class_weights(y)[y], np.ones(len(y)))
             outputs = problem.outputs_of_fits_to(rows[train_rows], targets, self.penalty)
             if outputs is None:
                 return self._try_folds(sample, folds)
             scores = []
             for output in outputs:
-                # As in `_fit`, the weighted mean of the training windows scores the class shares.
-                bias = class_shares - window_weights @ output[rows[train_rows]] / len(y)
-                scores.append(output[rows[validation_rows]] + bias)
+                of_sample = output[rows]
+                scores.append(
+                    self._scores_from(of_sample[validation_rows], of_sample[train_rows], y)
+                )
             fold_scores.append(np.stack(scores))
         return fold_scores
+
+    def answer_together(
+        self, folds: Sequence[FoldData], chosen: Sequence[dict[str, Any]]
+    ) -> list[np.ndarray] | None:
+        """Fit several folds of one run at once, each with its own `chosen` settings.
+
+        Returns:
+            Each fold's probabilities for its test windows, in the classes that it has learnt. None
+            if these folds must be fitted one by one.
+        """
+        all_features = [ScaledRows.of(data.train.features) for data in folds]
+        # Some scalings give each fold a copy of the windows, and then no pass serves them all.
+        if any(features.x is not all_features[0].x for features in all_features):
+            return None
+        if not all(isinstance(data.test_features, ScaledRows) for data in folds):
+            return None
+
+        regressions = []
+        for data, features, settings in zip(folds, all_features, chosen, strict=True):
+            y = data.train.y
+            targets, _ = _targets(y, self.class_weights(y)[y], np.ones(len(y)))
+            # A window's targets sum to zero, so the last one follows from the others.
+            regressions.append(Regression(features, targets[:, :-1], settings["penalty"]))
+        all_outputs = outputs_of(regressions, folds[0].train.layout.distinct())
+        if all_outputs is None:
+            return None
+
+        answers = []
+        for data, outputs, settings in zip(folds, all_outputs, chosen, strict=True):
+            outputs = np.column_stack([outputs, -outputs.sum(axis=1)])
+            test_outputs = outputs[data.fold.test]
+            scores = self._scores_from(test_outputs, outputs[data.fold.train], data.train.y)
+            answers.append(softmax(_chosen_sharpness(settings, data.train.n_classes) * scores))
+        return answers
+
+    def _scores_from(
+        self, outputs: np.ndarray, training_outputs: np.ndarray, y: np.ndarray
+    ) -> np.ndarray:
+        """Add the bias to X × slopes, given that product for the training windows too."""
+        window_weights = self.class_weights(y)[y]
+        _, class_shares = _targets(y, window_weights, np.ones(len(y)))
+        # As in `_fit`, the weighted mean of the training windows must score the class shares.
+        return outputs + class_shares - window_weights @ training_outputs / len(y)
 
     def refitter(
         self, data: TrainingSet, units: np.ndarray, test: Features

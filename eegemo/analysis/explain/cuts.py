@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from eegemo.analysis.explain.refits import retrain_on
+from eegemo.analysis.explain.refits import retrain_on, retrain_together
 from eegemo.analysis.explain.scoring import Answers
 from eegemo.analysis.explain.variants import FLOAT32_BYTES, Cut, Variant, Variants
 from eegemo.data.scaling import ScaledRows
@@ -26,6 +26,7 @@ from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import PlannedRun
 from eegemo.models.base import ArrayModel, Classifier, Fitted
+from eegemo.models.ridge import Ridge
 from eegemo.prediction.predictor import class_probabilities
 from eegemo.splits.folds import Fold
 
@@ -108,6 +109,7 @@ def answer_cuts(
         models = []
         if needs_models:
             variants.prepare_bases()
+            variants.prepare_spectra()
             for fold, fitted in zip(folds, fitted_folds, strict=True):
                 models.append(_WholeModel.of(group_run, fold, fitted))
         tester = _CutTester(planned.with_folds(folds), variants, models, retrain)
@@ -141,8 +143,11 @@ def _fold_groups(planned: PlannedRun) -> list[list[Fold]]:
     folds = planned.folds
     size = _MAX_NETWORKS_IN_GROUP
     if isinstance(planned.experiment.model, ArrayModel):
-        training_bytes = FLOAT32_BYTES * planned.windows.layout.size * len(folds[0].train)
-        size = max(1, int(_MAX_GROUP_TRAINING_BYTES // training_bytes))
+        n_kept_rows = len(folds[0].train)
+        if type(planned.experiment.model) is Ridge:  # it keeps float64 weights for each class
+            n_kept_rows = 2 * len(planned.windows.classes)
+        model_bytes = FLOAT32_BYTES * planned.windows.layout.size * n_kept_rows
+        size = max(1, int(_MAX_GROUP_TRAINING_BYTES // model_bytes))
     return [folds[start : start + size] for start in range(0, len(folds), size)]
 
 
@@ -180,8 +185,11 @@ class _WholeModel:
         matrix logarithm, or a band out of the signal, shifts every value that remains.
         """
         variant_x = variant_run.scale(self.fold).test_x
-        x = np.tile(self.training_mean, (*variant_x.shape[:-1], 1))
-        x[..., variant.columns_in_whole] = variant_x.take(variant.columns, axis=-1)
+        # Gathering every column is several times as quick as scattering those that are there.
+        sources = np.full(len(self.training_mean), -1)
+        sources[variant.columns_in_whole] = variant.columns
+        x = variant_x.take(sources, axis=-1)
+        np.copyto(x, self.training_mean, where=sources < 0)
         return class_probabilities(self.classifier, x, self.learnt, len(variant.windows.classes))
 
 
@@ -205,24 +213,20 @@ class _CutTester:
         """Test one cut on this group's folds, by withholding, by retraining, or by both."""
         if variant is None:
             return CutAnswers(answers=None, withheld=None)
-        if not self.retrain:
-            withheld = self._withheld(variant)
-            return CutAnswers(
-                answers=withheld, withheld=withheld, has_partners=variant.has_partners
-            )
-        if cut.purpose == "alone":
+        if self.retrain and cut.purpose == "alone":
             answers = retrain_on(variant, self.planned)
             return CutAnswers(answers=answers, withheld=None, has_partners=variant.has_partners)
 
-        withheld = self._withheld(variant)
+        variant_run = self.planned.with_windows(variant.windows)
+        withheld = [model.answer(variant, variant_run) for model in self.models]
+        if not self.retrain:
+            return CutAnswers(
+                answers=withheld, withheld=withheld, has_partners=variant.has_partners
+            )
         # Losing one band or electrode of many hardly moves the best hyperparameters.
         chosen = {model.fold.name: model.chosen for model in self.models}
-        return CutAnswers(answers=retrain_on(variant, self.planned, chosen), withheld=withheld)
-
-    def _withheld(self, variant: Variant) -> Answers:
-        """Return the answers of the whole feature's models to a variant."""
-        variant_run = self.planned.with_windows(variant.windows)
-        return [model.answer(variant, variant_run) for model in self.models]
+        answers = retrain_together(variant_run, chosen) or retrain_on(variant, self.planned, chosen)
+        return CutAnswers(answers=answers, withheld=withheld)
 
 
 def _joined(earlier: Answers | None, later: Answers | None) -> Answers | None:

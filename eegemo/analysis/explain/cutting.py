@@ -68,7 +68,9 @@ def keep_electrodes(
         return CutValues(replace(block, cells=cells), values * plane_mask, mask)
 
     # Any other block has a row for each channel, and a matrix has a column too.
-    values = values.take(list(channels), axis=2)
     if block.kind in ("matrix", "covariance"):
-        values = values.take(list(channels), axis=3)
+        entries = np.ravel_multi_index(np.ix_(channels, channels), block.shape[1:])
+        values = values.reshape(*values.shape[:2], -1).take(entries, axis=2)
+    else:
+        values = values.take(list(channels), axis=2)
     return CutValues(replace(block, shape=values.shape[1:]), values, mask)

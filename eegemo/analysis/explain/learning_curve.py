@@ -99,7 +99,7 @@ def learning_curve(
     subjects = table["subject"].to_numpy()
     n_trained_by_fold = [len(set(subjects[fold.train])) for fold in planned.folds]
     subsets = _subsets_to_try(planned, effort, min(n_trained_by_fold))
-    train_subset = functools.partial(_train_subset, planned)
+    train_subset = functools.partial(_train_subset, planned, steps.max_threads > 1)
     outcomes = steps.run("fewer subjects", train_subset, subsets, listener)
 
     scoring = Scoring(planned)
@@ -142,13 +142,15 @@ def _subsets_to_try(planned: PlannedRun, effort: _Effort, n_available: int) -> l
     return subsets
 
 
-def _train_subset(planned: PlannedRun, subset: _Subset) -> dict[str, Any]:
+def _train_subset(planned: PlannedRun, in_thread: bool, subset: _Subset) -> dict[str, Any]:
     """Cross-validate with each fold's training set cut down to a subset of its subjects.
 
     Returns:
         A dict that a step can store, with the `answers` and whether the model `failed`. The
         answers are None if it failed, and also if some fold is left with a single class.
     """
+    if in_thread:  # threads cannot share a scaler
+        planned = planned.with_windows(planned.windows)
     table = planned.windows.table
     subjects = table["subject"].to_numpy()
     smaller_folds = []

@@ -13,10 +13,17 @@ from eegemo.analysis.explain.scoring import Answers
 from eegemo.analysis.explain.variants import Variant
 from eegemo.analysis.machine_faults import is_machine_fault
 from eegemo.core.errors import warn
+from eegemo.core.ownership import is_plugin
+from eegemo.core.threads import one_blas_thread
 from eegemo.data.windows import Windows
 from eegemo.evaluation.cross_validation import FitOptions, cross_validate
 from eegemo.experiment.planning import PlannedRun
 from eegemo.features.base import Layout
+from eegemo.models.conjugate_gradients import iterating_pays
+from eegemo.models.ridge import Ridge
+
+# So many folds are fitted together. Each holds a table of its windows, so this bounds the memory.
+_MAX_FOLDS_TOGETHER = 24
 
 
 def retrain_on(
@@ -48,6 +55,39 @@ def retrain_on(
             return answers
     warn(f"The model fails when a band or electrode is left out: {fault}")
     return None
+
+
+def retrain_together(planned: PlannedRun, chosen: Mapping[str, dict[str, Any]]) -> Answers | None:
+    """Return the answers of `cross_validate` with `chosen`, up to rounding, by a quicker way.
+
+    That way is `Ridge.answer_together`. Return None where it does not apply, or is not quicker.
+    """
+    model = planned.experiment.model
+    windows = planned.windows
+    if not isinstance(model, Ridge) or is_plugin(model):  # a subclass may fit in a way of its own
+        return None
+    if windows.layout.sequence > 1 or planned.scaler.scaler.maps_covariances:
+        return None
+    sizes = [len(fold.train) for fold in planned.folds]
+    n_classes = len(windows.classes)
+    if not iterating_pays(sizes, len(windows.x), len(windows.layout.distinct()), n_classes - 1):
+        return None
+
+    answers = []
+    for start in range(0, len(planned.folds), _MAX_FOLDS_TOGETHER):
+        folds = planned.folds[start : start + _MAX_FOLDS_TOGETHER]
+        scaled_folds = [planned.scale(fold) for fold in folds]
+        with one_blas_thread():
+            learnt_answers = model.answer_together(
+                scaled_folds, [chosen[fold.name] for fold in folds]
+            )
+        if learnt_answers is None:
+            return None
+        for data, learnt_probabilities in zip(scaled_folds, learnt_answers, strict=True):
+            probabilities = np.zeros((len(learnt_probabilities), n_classes), np.float32)
+            probabilities[:, list(data.learnt)] = learnt_probabilities
+            answers.append(probabilities)
+    return answers
 
 
 def _shapes_to_try(variant: Variant, whole_layout: Layout) -> Iterator[Windows]:

@@ -16,6 +16,7 @@ from eegemo.analysis.explain.scoring import Answers, Scoring
 from eegemo.analysis.explain.variants import Cut, Variants
 from eegemo.core.threads import one_blas_thread
 from eegemo.data.folds import TrainingSet
+from eegemo.data.scaling import ScaledRows
 from eegemo.experiment.planning import PlannedRun
 from eegemo.features.connectivity import LogCovariance
 from eegemo.models.ridge import Ridge
@@ -44,7 +45,7 @@ def forward_selection(data: TrainingSet, owners: np.ndarray, n_channels: int) ->
     data = data.thinned(_MAX_SELECTION_WINDOWS)
     columns = np.intersect1d(data.layout.distinct(), np.flatnonzero(owners[0] >= 0))
     owners = owners[:, columns]
-    x = _centred_and_weighted(data.x.take(columns, axis=1), data.y)
+    x = _centred_and_weighted(ScaledRows.of(data.features).read_columns(columns), data.y)
     targets = _centred_and_weighted(np.eye(data.n_classes)[data.y], data.y)
 
     # These two describe what is left of each value once the chosen values are regressed out.
@@ -121,7 +122,7 @@ class Selector:
 
     def order(self, fold: Fold) -> list[int]:
         """Return the channel numbers, the most useful first and the faulty ones last."""
-        training_set = self._ridge_run.scale(fold).train
+        training_set = self._training_set(fold)
         with one_blas_thread():
             order = forward_selection(training_set, self._owners, self._n_channels)
         return sorted(order, key=lambda channel: channel in self.faulty)
@@ -134,7 +135,7 @@ class Selector:
             refuses has NaN.
         """
         without_search = {fold.name: dict(Ridge().candidates()[0])}
-        validation_sets = self._ridge_run.scale(fold).train.validation_folds(N_VALIDATION_SETS)
+        validation_sets = self._training_set(fold).validation_folds(N_VALIDATION_SETS)
         scores_by_set = []
         for train_rows, validation_rows in validation_sets[:max_sets]:
             inner = replace(fold, train=fold.train[train_rows], test=fold.train[validation_rows])
@@ -148,6 +149,13 @@ class Selector:
                 scores.append(scoring.balanced_accuracy(answers) if answers else np.nan)
             scores_by_set.append(scores)
         return scores_by_set
+
+    def _training_set(self, fold: Fold) -> TrainingSet:
+        """Scale a fold's training set. Threads cannot share a scaler, so it gets a new one."""
+        run = self._ridge_run
+        if not run.scaler.scaler.maps_covariances:  # that is slow, and is never done in threads
+            run = run.with_windows(run.windows)
+        return run.scale(fold).train
 
     @property
     def _n_channels(self) -> int:

@@ -18,6 +18,7 @@ from eegemo.analysis.explain.suspects import suspect_peaks
 from eegemo.analysis.explain.variants import Variants
 from eegemo.analysis.shared_test import shared_permutation_test
 from eegemo.core.errors import collect_warnings
+from eegemo.core.ownership import is_plugin
 from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.results import gather_results, prediction_table
@@ -26,6 +27,12 @@ from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import PlannedRun
 from eegemo.experiment.settings import Experiment
 from eegemo.models.base import ArrayModel
+
+# With fewer bytes of features, a step is mostly Python's own work, which threads cannot share.
+_MIN_BYTES_FOR_THREADS = 10e6
+# A step holds about three times the features. So further threads may add about 1.5 GB in all.
+_MAX_BYTES_OF_FURTHER_THREADS = 500e6
+_MAX_THREADS = 4
 
 
 def find_facts(
@@ -44,6 +51,7 @@ def find_facts(
     """
     experiment = planned.experiment
     variants = Variants(experiment, planned.windows)
+    threaded_steps = steps.in_threads(_max_threads(planned, variants))
     bands = band_candidates(variants)
     electrodes = electrode_candidates(variants)
     cuts = []
@@ -53,7 +61,8 @@ def find_facts(
     listener.on_stage("Without each band and electrode, and with each alone")
     if source:
         source.lend_models(planned, store)
-    tested = answer_cuts(planned, variants, cuts, _retrains(experiment), steps, store, listener)
+    retrain = _retrains(experiment)
+    tested = answer_cuts(planned, variants, cuts, retrain, threaded_steps, store, listener)
     whole = [fitted.probabilities for fitted in tested.fitted_folds]
     # A network that is trained again may answer a little otherwise, as on a GPU. The cuts are
     # compared with the models that they were tested on, and the score stays the run's.
@@ -73,11 +82,11 @@ def find_facts(
         seconds = run.timings.training_seconds
         test = shared_permutation_test(planned, predicted, seconds, steps, listener, source)
         listener.on_stage("Fewer electrodes")
-        fewer_electrodes = electrode_curve(planned, variants, whole, steps, listener)
+        fewer_electrodes = electrode_curve(planned, variants, whole, threaded_steps, listener)
         listener.on_stage("Fewer subjects")
         # Its folds may have the same names as the run's, so they are stored apart.
         subjects_store = replace(store, path=store.path / "subjects")
-        fewer_subjects = learning_curve(planned, whole, steps, subjects_store, listener)
+        fewer_subjects = learning_curve(planned, whole, threaded_steps, subjects_store, listener)
         differences = level_differences(planned, variants)
         links = link_differences(planned, variants)
 
@@ -122,6 +131,20 @@ def find_facts(
         channels = electrodes_to_use(fewer_electrodes, supported_names, planned, variants, steps)
     facts = facts.replace(looks_like=list(suspect_peaks(facts)), channels=channels)
     return facts.replace(advice=next_steps(planned, facts, source))
+
+
+def _max_threads(planned: PlannedRun, variants: Variants) -> int:
+    """Return on how many threads the steps that retrain may run, where there are no workers."""
+    if not planned.experiment.model.fits_in_threads or planned.scaler.scaler.maps_covariances:
+        return 1
+    # A plugin may not be safe in threads, and a pass over the recordings has threads of its own.
+    filters_bands = bool(variants.bands) and not variants.bands_are_planes
+    if any(map(is_plugin, variants.parts)) or filters_bands or variants.recomputes_electrodes:
+        return 1
+    n_bytes = planned.windows.x.nbytes
+    if n_bytes < _MIN_BYTES_FOR_THREADS:
+        return 1
+    return min(_MAX_THREADS, 1 + int(_MAX_BYTES_OF_FURTHER_THREADS // n_bytes))
 
 
 def _retrains(experiment: Experiment) -> bool:

@@ -32,7 +32,7 @@ from eegemo.analysis.explain.altered import AlteredFeature
 from eegemo.analysis.explain.cutting import CutValues, keep_electrodes, keep_planes
 from eegemo.analysis.machine_faults import is_machine_fault
 from eegemo.core.errors import UserError, collect_warnings, warn
-from eegemo.core.threads import one_blas_thread
+from eegemo.core.threads import for_each_slice, one_blas_thread
 from eegemo.data.scaling import chunks
 from eegemo.data.windows import Windows
 from eegemo.experiment.settings import Experiment
@@ -49,6 +49,8 @@ _MIN_BAND_HERTZ = 1
 # The variants of one pass over the recordings are in memory together. More would save passes.
 _MAX_BATCH_BYTES = 200e6
 FLOAT32_BYTES = 4
+# The windows that are decomposed at a time, which bounds their float64 copies.
+_DECOMPOSED_WINDOWS = 16
 
 # The values that the pipeline gave for one cut, by the number of the part.
 _RecomputedParts = dict[int, CutValues]
@@ -182,6 +184,12 @@ class Variants:
         for part_number in self.eeg_part_numbers:
             if self.has_electrodes and self.parts[part_number].separable():
                 self.basis(part_number)
+
+    def prepare_spectra(self) -> None:
+        """Likewise decompose the covariances, from which each electrode is to be left out."""
+        for part_number in self.eeg_part_numbers:
+            if self.has_electrodes and isinstance(self.parts[part_number], LogCovariance):
+                self._spectrum(part_number)
 
     def compute(self, parts: Sequence[Feature], rows: np.ndarray | None = None) -> Windows:
         """Return other features of the same windows, through the experiment's own pipeline."""
@@ -401,9 +409,15 @@ class Variants:
         part = self.parts[part_number]
         assert isinstance(part, Covariance) and cut.channels is not None
         block = self.layout.blocks[part_number]
-        samples = _rows_of(self.basis(part_number).values, rows)
-        cut_values = keep_electrodes(block, samples, self.owners[part_number], cut.channels)
+        only_reorders = len(cut.channels) == len(self.layout.channels)
+        values = self.basis(part_number).values
+        if only_reorders:  # neither step depends on the order, so the finished values serve
+            values = self.layout.unflatten(self.windows.x)[part_number]
+        owners = self.owners[part_number]
+        cut_values = keep_electrodes(block, _rows_of(values, rows), owners, cut.channels)
         assert cut_values is not None
+        if only_reorders:
+            return cut_values
 
         matrices = cut_values.x  # these are a copy, which is finished in place
         lengths = _rows_of(self.window_lengths, rows)[:, None, None, None]
@@ -475,8 +489,11 @@ class Variants:
             samples = self.basis(part_number).values
             eigenvalues = np.empty(samples.shape[:-1], np.float32)
             eigenvectors = np.empty_like(samples)
-            for chunk in chunks(len(samples), samples[0].size):
+
+            def decompose(chunk: slice) -> None:
                 eigenvalues[chunk], eigenvectors[chunk] = np.linalg.eigh(samples[chunk])
+
+            for_each_slice(decompose, len(samples), _DECOMPOSED_WINDOWS, samples.size)
             # Rounding can leave an eigenvalue below zero.
             self._spectra[part_number] = (np.maximum(eigenvalues, 0), eigenvectors)
         return self._spectra[part_number]
