@@ -15,6 +15,7 @@ from pathlib import Path
 
 import edfio
 import numpy as np
+import scipy.io
 
 from benchmarks.usage import measure
 from eegemo.electrodes.channels import GRID_CELLS
@@ -123,12 +124,39 @@ def predict():
     show("`predict`, two hours, 64 channels, 1 kHz", eegemo("predict wide long.edf --out p.csv"))
 
 
+def write_cap_study(names, n_subjects):
+    """Write trials of SAM 40's size, in which each of four classes makes one electrode louder."""
+    lines = ["path,subject,label"]
+    for subject in range(1, n_subjects + 1):
+        rng = np.random.default_rng(subject)
+        mixing = 10 * np.eye(len(names)) + rng.normal(size=(len(names), len(names)))
+        for trial in range(12):
+            label = trial % 4
+            sources = rng.normal(size=(len(names), 25 * 128))
+            sources[label] *= 1.15
+            scipy.io.savemat(f"cap-{subject}-{trial}.mat", {"Data": mixing @ sources})
+            lines.append(f"cap-{subject}-{trial}.mat,{subject},{'abcd'[label]}")
+    Path("cap.csv").write_text("\n".join(lines), "utf-8")
+    channels = f"dataset.channel_names=[{','.join(names)}]"
+    return f"dataset=manifest dataset.root=cap.csv dataset.sfreq=128 {channels}"
+
+
+def explain(n_electrodes=64, n_subjects=20):
+    names = [*GRID_CELLS, "AF7", "AF8"][:n_electrodes]
+    run = eegemo(f"explain experiment=recommended {write_cap_study(names, n_subjects)} out=cap")
+    ranking = json.loads(Path("cap/explain.json").read_text("utf-8"))["electrodes"]
+    if {row["name"] for row in ranking[:4]} != set(names[:4]):
+        sys.exit("`explain` did not rank the four planted electrodes first.")
+    show(f"`explain`, `recommended`, {n_electrodes} electrodes, {n_subjects} subjects", run)
+
+
 def main():
     parts = {
         "deap": deap,
         "seed": lambda: (seed(True, 3), seed(False, 15)),
         "start": start_up,
         "predict": predict,
+        "explain": explain,
     }
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
