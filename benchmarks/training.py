@@ -13,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import eegemo
+from eegemo.core.device import choose_device
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.runner import plan_training, run_planned
 from eegemo.training.trainer import automatic_precision
@@ -96,7 +97,7 @@ def measure(name, rounds, device):
         "plain": lambda: plain_loop(network(), x, y),
         "tuned": lambda: tuned_loop(network(), x, y),
     }
-    if automatic_precision(device) == "bf16-mixed":
+    if automatic_precision(choose_device(device)) == "bf16-mixed":
         ways["bf16"] = lambda: through_train(experiment, "bf16")
     epochs = {way: [] for way in ways}
     for _ in range(rounds):

@@ -55,7 +55,7 @@ explain:
   subjects: auto # likewise, how many subjects to train on
 
 seed: 0 # draws the split, and the random numbers of training
-jobs: 1 # how many of a run's models train at once; or auto
+jobs: 1 # how many of a run's models train at once; auto is one a core, or as many as fit the GPUs
 # Which models to keep. `auto` keeps those of holdout, fixed and per_class. `all` keeps those of
 # every fold, which can fill a disk. `final` also fits one on all the data, and `none` keeps none.
 save: auto

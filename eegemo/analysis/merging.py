@@ -29,6 +29,7 @@ from eegemo.evaluation.summary import (
     RunningFacts,
     Stimuli,
     Timings,
+    devices_of,
 )
 from eegemo.splits.grouping import TRIAL_KEY
 
@@ -288,6 +289,7 @@ def _merge(jobs: list[Run], config: dict[str, Any], results: Results) -> Run:
         eye_methods=_union(summary.eye_methods for summary in summaries),
         advice=None,  # its commands would each repeat a single job
         timings=_total_timings(summaries),
+        device=devices_of(folds),
         lost_hits=_all_lost_hits(summaries),
         running=_all_running_facts(jobs),
         input=[],  # each job has its own

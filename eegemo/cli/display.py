@@ -28,6 +28,7 @@ from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.results import describe_protocol
 from eegemo.evaluation.run import REPORT, Run, describe_smoothing
 from eegemo.evaluation.source_run import is_part_of_run
+from eegemo.experiment.placement import describe_device
 from eegemo.experiment.planning import PlannedRun
 from eegemo.reporting.averages import describe_averages
 from eegemo.reporting.caveats import caveats
@@ -137,6 +138,7 @@ class Display(Listener):
         self._bar_task: TaskID | None = None
         self._last_log_line = time.monotonic()
         self._folder: Path | None = None
+        self._has_named_device = False
         # These three are for the estimate of the time, which each stage makes once.
         self._first_point: _ProgressPoint | None = None
         self._has_estimated = False
@@ -192,6 +194,9 @@ class Display(Listener):
             self.on_note(f"{experiment.dataset.display_name}: {describe_windows(planned.windows)}")
             self.on_note(f"Labels: {experiment.dataset.label_rule()}")
         self.on_note(_describe_training(planned, n_kept))
+        if n_kept < len(planned.folds) and not self._has_named_device:
+            self._has_named_device = True
+            self.on_note(describe_device(experiment))
 
     def on_progress(self, share: float, activity: str) -> None:
         """Move the bar, and estimate the remaining time once in each stage."""

@@ -9,6 +9,7 @@ A launcher's workers import this module, so it imports little itself.
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 from collections.abc import Sequence
@@ -19,7 +20,8 @@ from typing import TYPE_CHECKING, Any
 from eegemo.cli.job_process import FAILED, FINISHED, Job, Outcome, Process
 from eegemo.cli.slurm import submit
 from eegemo.core.atomic import explain_write_errors
-from eegemo.core.environment import divide_machine, visible_gpus
+from eegemo.core.device import cuda_names, usable_gpus
+from eegemo.core.environment import divide_machine
 from eegemo.core.errors import UserError
 from eegemo.core.quoting import literal
 
@@ -60,6 +62,7 @@ def launch(jobs: Sequence[Job], shared: Composed, folder: Path) -> dict[str, Out
     slots = []
     if launcher_class in (_JOBLIB, _SUBMITIT_LOCAL):
         slots = _make_slots(settings, jobs)
+        _name_devices(jobs)
     if launcher_class == _JOBLIB:  # one worker for each slot, which takes one job at a time
         settings |= {"n_jobs": len(slots), "batch_size": "1"}
 
@@ -142,7 +145,9 @@ def _make_slots(settings: dict[str, Any], jobs: Sequence[Job]) -> list[dict[str,
     n_at_once = None if n_jobs == _ALL_CORES else joblib.effective_n_jobs(n_jobs or 1)
     threads_variable = os.environ.get("OMP_NUM_THREADS", "")
     threads = int(threads_variable) if threads_variable.isdigit() else None
-    gpus = visible_gpus() if any(_would_use_gpu(job) for job in jobs) else []
+    gpus = []
+    if any(_would_use_gpu(job) for job in jobs):
+        gpus = cuda_names(usable_gpus("cuda"))
     # Jobs that name their GPUs run as many at a time as there are distinct GPUs among them.
     if gpus and not n_at_once and all(job.chooses_gpu for job in jobs):
         chosen_gpus = {job.experiment.trainer.devices for job in jobs}
@@ -151,5 +156,21 @@ def _make_slots(settings: dict[str, Any], jobs: Sequence[Job]) -> list[dict[str,
 
 
 def _would_use_gpu(job: Job) -> bool:
-    """Whether the job trains on a GPU if the machine has any."""
-    return job.experiment.model.uses_gpu and job.experiment.trainer.accelerator != "cpu"
+    """Whether the job opens a CUDA context if the machine has a GPU."""
+    experiment = job.experiment
+    trains_on_gpu = experiment.model.uses_gpu and experiment.trainer.accelerator != "cpu"
+    return trains_on_gpu or experiment.computes_features_on_gpu
+
+
+def _name_devices(jobs: Sequence[Job]) -> None:
+    """Print where the networks will train, which each job tells only its log."""
+    from eegemo.experiment.placement import describe_device
+
+    networks = [job.experiment for job in jobs if job.experiment.model.uses_gpu]
+    one_for_each_choice = {
+        (experiment.trainer.accelerator, experiment.trainer.devices): experiment
+        for experiment in networks
+    }
+    for experiment in one_for_each_choice.values():
+        with contextlib.suppress(UserError):  # Those jobs fail with it, and the others may run.
+            print(describe_device(experiment), flush=True)

@@ -84,16 +84,6 @@ def wait_for_parent_to_end(parent_id: int) -> None:
         time.sleep(_PARENT_POLL_SECONDS)
 
 
-def visible_gpus() -> list[str]:
-    """Return this process's CUDA devices, as CUDA_VISIBLE_DEVICES names them."""
-    import torch
-
-    n_gpus = torch.cuda.device_count()
-    if names := os.environ.get("CUDA_VISIBLE_DEVICES"):
-        return names.split(",")[:n_gpus]
-    return [str(index) for index in range(n_gpus)]
-
-
 def under_wandb_agent() -> bool:
     """Return whether `wandb agent` started this process, to run one candidate of a W&B sweep."""
     return bool(os.environ.get("WANDB_SWEEP_ID"))

@@ -18,6 +18,7 @@ from eegemo.evaluation.fold_store import FoldStore
 from eegemo.evaluation.kept_models import portable
 from eegemo.evaluation.listener import Listener, PartOfStage
 from eegemo.evaluation.workers import Workers
+from eegemo.experiment.placement import training_device
 from eegemo.experiment.planning import PlannedRun
 from eegemo.models.base import ArrayModel, Fitted
 from eegemo.models.fit_context import EpochRow, FitContext
@@ -138,9 +139,12 @@ def fit_fold(
         # These import PyTorch, for which a classical model should not wait.
         from eegemo.training.datamodule import EEGDataModule
         from eegemo.training.fitting import fit_network
+        from eegemo.training.runtime import choosing_kernels
 
-        fitted = fit_network(EEGDataModule.of_scaled(planned, data), context)
-    fitted = replace(fitted, curve=curve, seconds=time.perf_counter() - began)
+        with choosing_kernels(experiment.trainer):
+            fitted = fit_network(EEGDataModule.of_scaled(planned, data), context)
+    seconds = time.perf_counter() - began
+    fitted = replace(fitted, curve=curve, seconds=seconds, device=training_device(experiment).label)
 
     if fitted.validation:
         # The model numbered these rows within its training set, and callers need them as rows of

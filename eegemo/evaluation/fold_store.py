@@ -103,6 +103,7 @@ class FoldStore:
             "curve": fitted.curve,
             "chosen": fitted.chosen,
             "seconds": fitted.seconds,
+            "device": fitted.device,
             "training_fit": fitted.training_fit,
         }
         write_tensors(self._fold_file(fold), tensors, header)
@@ -180,6 +181,7 @@ def _stored_result(tensors: Tensors, header: dict[str, Any]) -> Fitted:
         embedding=tensors["embedding"],
         curve=header["curve"],
         seconds=header["seconds"],
+        device=header.get("device"),
         training_fit=header.get("training_fit"),  # an earlier release stored none
         answers_without=tensors.get("answers_without", np.empty((0, 0), np.int8)),
     )

@@ -12,6 +12,7 @@ import pandas as pd
 import yaml
 
 from eegemo.core.code_digest import model_code_digest
+from eegemo.core.device import CPU
 from eegemo.core.version import __version__
 from eegemo.data.windows import Windows
 from eegemo.datasets.base import trained_on
@@ -29,6 +30,7 @@ from eegemo.evaluation.summary import (
     Scores,
     Shares,
     Timings,
+    devices_of,
 )
 from eegemo.evaluation.validation_sets import validation_set_of
 from eegemo.experiment.keys import flatten
@@ -134,6 +136,7 @@ def gather_results(
     shared = [key for key in ("subject", "stimulus") if on_both_sides(table[key], plan.folds)]
     lost_hits = lost_hits_of(planned, finished)
     scores = run_scores(planned, predictions, shared, sampling, lost_hits)
+    fold_summaries = _fold_summaries(plan, finished, table)
     timings = Timings(
         features_seconds=round(planned.feature_seconds, 3),
         training_seconds=round(sum(fitted.seconds for fitted in finished), 3),
@@ -168,13 +171,14 @@ def gather_results(
             "trial_seconds": _trial_seconds(table),
             "eye_methods": windows.eye_methods,
             "published": published_for(experiment),
-            "cells": _fold_summaries(plan, finished, table),
+            "cells": fold_summaries,
             "new_stimuli": sampling.stimuli,
             "command": command,
             "data_digest": data_digest,
             "label_digests": windows.label_digests(),
             "versions": _versions(),
             "timings": timings,
+            "device": devices_of(fold_summaries) if experiment.model.uses_gpu else CPU.label,
             "lost_hits": lost_hits,
             "input": windows.account,
             "running": running_facts(experiment, table, plan.folds),
@@ -335,6 +339,7 @@ def _fold_summaries(
             n_test=len(fold.test),
             seconds=round(fitted.seconds, 3),
             chosen=fitted.chosen,
+            device=fitted.device,
             validation=validation_set_of(fold, fitted, table),
         )
         if fitted.training_fit:

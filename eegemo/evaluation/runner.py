@@ -38,6 +38,7 @@ from eegemo.evaluation.source_run import SourceRun
 from eegemo.evaluation.summary import Results
 from eegemo.evaluation.workers import Workers
 from eegemo.experiment.keys import essential
+from eegemo.experiment.placement import training_device
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.experiment.unused_keys import set_keys
@@ -52,7 +53,10 @@ def plan_training(experiment: Experiment, listener: Listener) -> PlannedRun:
     """Get the features and plan the folds. What cannot run is refused before that slow work."""
     require_trainable(experiment)
     # An unfinished run in `out` keeps the defaults that it began with, even if they have changed.
-    experiment = RunFolder(experiment.out, on_note=listener.on_note).resume(experiment)
+    folder = RunFolder(experiment.out, on_note=listener.on_note)
+    experiment = folder.resume(experiment)
+    if not folder.is_finished:
+        training_device(experiment)  # It refuses a GPU that was asked for and cannot be used.
     began = time.perf_counter()
     windows = experiment.windows(listener.on_sources)
     return plan_run(experiment, windows, feature_seconds=time.perf_counter() - began)

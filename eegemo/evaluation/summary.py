@@ -303,6 +303,7 @@ class FoldSummary(StoredPart):
     Attributes:
         training_fit: None for a classical model, a saved model and older runs.
         validation: None for older runs.
+        device: As in `Results`. None for a fold that an earlier release trained.
     """
 
     name: str
@@ -312,6 +313,15 @@ class FoldSummary(StoredPart):
     chosen: dict[str, Any]
     validation: ValidationSet | None = None
     training_fit: TrainingFit | None = None
+    device: str | None = None
+
+
+def devices_of(folds: Iterable[FoldSummary]) -> str | None:
+    """Return `Results.device` for these folds, or None if none of them recorded its device."""
+    labels = dict.fromkeys(fold.device for fold in folds)
+    if not any(labels):
+        return None
+    return " and ".join(label or "an unrecorded device" for label in labels)
 
 
 class LostHits(StoredPart):
@@ -411,6 +421,9 @@ class Results(StoredPart):
         cleaning: None in older runs, which did not look at the signal's quality.
         cells: A summary of each fold. `cell` is the file format's word for a fold.
         new_stimuli: The trials' stimuli, if the models were tested on ones that were new to them.
+        device: What trained the models, or ran a saved one: `cpu`, `mps` or, with the card's name,
+            `cuda (Tesla T4)`. A resumed or merged run may join several with "and". None in older
+            runs.
         lost_hits: What the intervals' allowance for shared training data is estimated from. With
             None, as for every model but the ridge classifier, the allowance is a constant.
         data_digest: A checksum of the features and of everything that the split depends on.
@@ -473,6 +486,7 @@ class Results(StoredPart):
     label_digests: dict[str, str]
     versions: dict[str, str]
     timings: Timings
+    device: str | None = None
     lost_hits: LostHits | None = None
     running: RunningFacts | None = None
     input: list[AccountEntry] = []

@@ -1,7 +1,8 @@
 """The `jobs` key: processes that train a command's models side by side.
 
 Unlike a sweep's jobs, which are separate commands that may fail alone, these workers last for the
-whole command, share its windows, and end together. Each has its share of the cores, and one GPU.
+whole command, share its windows, and end together. Each has its share of the cores, and one GPU,
+which it may share with others; see `gpu_sharing`.
 """
 
 import contextlib
@@ -17,6 +18,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -24,11 +26,14 @@ import numpy as np
 
 from eegemo.core.atomic import explain_write_errors, scratch_path
 from eegemo.core.code_digest import model_code_digest
-from eegemo.core.environment import divide_machine, visible_gpus
-from eegemo.core.errors import DataWarning, UserError, Warnings, warn_of_each
+from eegemo.core.device import cuda_names
+from eegemo.core.environment import divide_machine
+from eegemo.core.errors import DataWarning, UserError, Warnings, warn, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.threads import thread_count
 from eegemo.core.tracebacks import for_another_process, user_lines
+from eegemo.evaluation.gpu_sharing import GPURoom, is_gpu_full, room_for
+from eegemo.experiment.placement import gpus_to_share
 from eegemo.experiment.settings import Experiment
 
 Item = TypeVar("Item")
@@ -61,7 +66,6 @@ class Workers:
     def __init__(self, experiment: Experiment, folder: Path) -> None:
         self._experiment = experiment
         self._folder = folder
-        self._environments = worker_environments(experiment)
         self._processes: list[Any] = []  # a loky executor with one process for each environment
         self._scratch_folders: list[Path] = []
 
@@ -74,7 +78,12 @@ class Workers:
     @property
     def count(self) -> int:
         """The number of workers. If it is 1, callers do the work in their own process."""
-        return len(self._environments)
+        return len(worker_environments(self._experiment, room=self._gpu_room))
+
+    @functools.cached_property
+    def _gpu_room(self) -> GPURoom | None:
+        """The GPUs that `jobs=auto` shares out, as they were before any worker took memory."""
+        return room_for(self._experiment) if self._experiment.jobs == "auto" else None
 
     def map(
         self, work: Callable[[Item], Result], items: Sequence[Item]
@@ -83,13 +92,27 @@ class Workers:
 
         `work` is sent to each worker once, so it may hold large data, and keeps what it caches.
         """
+        unfinished = dict(enumerate(items))
+        try:
+            yield from self._map(work, unfinished)
+        except _GPUFullError:
+            assert self._gpu_room is not None
+            warn(
+                "The GPU ran out of memory with several models on it, so the rest train one at a "
+                "time on each GPU. To choose how many train at once, give jobs a number."
+            )
+            self._gpu_room = replace(self._gpu_room, is_exclusive=True)
+            yield from self._map(work, unfinished)
+
+    def _map(
+        self, work: Callable[[Item], Result], unfinished: dict[int, Item]
+    ) -> Generator[tuple[Item, Result], None, None]:
+        """Yield the results as `map` does, and take each finished item out of `unfinished`."""
         from joblib.externals.loky import BrokenProcessPool
 
-        self._start(len(items))
         work_folder = scratch_path(self._folder)
-        self._scratch_folders.append(work_folder)
-        waiting = deque(items)
-        running: dict[Future, tuple[Any, Item]] = {}  # each submitted item, with its worker
+        waiting = deque(unfinished)
+        running: dict[Future, tuple[Any, int]] = {}  # each submitted item's number, with its worker
 
         def keep_busy(process: Any) -> None:
             """Submit waiting items to a worker until its queue is as long as it should be."""
@@ -97,11 +120,14 @@ class Workers:
             queue_length = 2 if is_far_from_end else 1
             n_queued = sum(owner is process for owner, _ in running.values())
             for _ in range(min(queue_length - n_queued, len(waiting))):
-                item = waiting.popleft()
-                running[process.submit(_work_on, work_folder, item)] = (process, item)
+                number = waiting.popleft()
+                future = process.submit(_work_on, work_folder, unfinished[number])
+                running[future] = (process, number)
 
         try:
-            _write_work(work, work_folder)
+            data_bytes = _write_work(work, work_folder)
+            self._start(len(unfinished), data_bytes)
+            self._scratch_folders.append(work_folder)
             for process in self._processes:
                 # loky restarts a worker that grows by 300 MB after its first task, so that task
                 # must be a real one, and the process starts only here.
@@ -109,11 +135,13 @@ class Workers:
                     keep_busy(process)
             while running:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    if self._shares_gpus() and is_gpu_full(future.exception()):
+                        raise _GPUFullError
                     result, raised_warnings = future.result()
-                    process, item = running.pop(future)
+                    process, number = running.pop(future)
                     keep_busy(process)
                     warn_of_each(raised_warnings)
-                    yield item, result
+                    yield unfinished.pop(number), result
         except BrokenProcessPool as error:
             raise WorkerError(
                 "A process that trained models died, perhaps for lack of memory. Finished folds "
@@ -124,16 +152,21 @@ class Workers:
                 self._stop()
             shutil.rmtree(work_folder, ignore_errors=True)
 
-    def _start(self, n_items: int) -> None:
+    def _shares_gpus(self) -> bool:
+        """Whether `jobs=auto` has put several workers on one GPU."""
+        return self._gpu_room is not None and len(self._processes) > self._gpu_room.n_gpus
+
+    def _start(self, n_items: int, data_bytes: int) -> None:
         """Make an executor for each worker, unless there are enough for this many items."""
         from joblib.externals.loky import ProcessPoolExecutor
 
-        if len(self._processes) >= min(n_items, self.count):
+        environments = worker_environments(self._experiment, n_items, data_bytes, self._gpu_room)
+        if len(self._processes) >= len(environments):
             return
         # Fewer workers each get more of the cores, so the shares are worked out again.
         self._stop()
         arguments = (self._experiment, model_code_digest(self._experiment.model), os.getpid())
-        for variables in worker_environments(self._experiment, n_items):
+        for variables in environments:
             process = ProcessPoolExecutor(1, initializer=_set_up, initargs=arguments, env=variables)
             self._processes.append(process)
 
@@ -146,32 +179,36 @@ class Workers:
             shutil.rmtree(self._scratch_folders.pop(), ignore_errors=True)
 
 
-def worker_environments(experiment: Experiment, n_items: int | None = None) -> list[dict[str, str]]:
+def worker_environments(
+    experiment: Experiment,
+    n_items: int | None = None,
+    data_bytes: int = 0,
+    room: GPURoom | None = None,
+) -> list[dict[str, str]]:
     """Return, for each worker, the variables that confine it to its cores and to one GPU.
 
     Args:
         n_items: There are no more workers than this.
+        data_bytes: The size of the data that each worker gets.
+        room: What `jobs=auto` may take of the GPUs. By default it is measured now.
     """
     if experiment.jobs == 1:
         return [{}]
     import joblib
 
     cores = min(thread_count(), joblib.cpu_count())
-    gpus = _usable_gpus(experiment)
     at_once = experiment.jobs
     if at_once == "auto":
-        at_once = len(gpus) or cores
-    return divide_machine(n_items or at_once, at_once, cores, gpus)
+        room = room or room_for(experiment)
+        at_once = room.n_workers(cores, data_bytes) if room else cores
+    cards = [gpu for gpu in gpus_to_share(experiment) if gpu.kind == "cuda"]
+    if isinstance(experiment.trainer.devices, tuple):
+        cards = []  # The user chose one, which every worker finds by its number among them all.
+    return divide_machine(n_items or at_once, at_once, cores, cuda_names(cards))
 
 
-def _usable_gpus(experiment: Experiment) -> list[str]:
-    """Return the CUDA devices to share out, as CUDA_VISIBLE_DEVICES names them."""
-    trainer = experiment.trainer
-    if not experiment.model.uses_gpu or trainer.accelerator in ("cpu", "mps"):
-        return []
-    if isinstance(trainer.devices, tuple):  # the user chose one, and every worker takes that
-        return []
-    return visible_gpus()
+class _GPUFullError(Exception):
+    """A worker ran out of memory on a GPU that `jobs=auto` had given to several."""
 
 
 @contextlib.contextmanager
@@ -192,12 +229,17 @@ def _ignoring_ctrl_c() -> Iterator[None]:
 # name that is never looked for again.
 
 
-def _write_work(work: object, folder: Path) -> None:
-    """Pickle `work` into a new folder, with each large array in a file of its own."""
+def _write_work(work: object, folder: Path) -> int:
+    """Pickle `work` into a new folder, with each large array in a file of its own.
+
+    Returns:
+        The bytes of the large arrays.
+    """
     import cloudpickle  # unlike pickle, it can send a class from a script or a notebook
 
     # The file of each array, by the array's `id`. The array is held too, so its id is not reused.
     written: dict[int, tuple[np.ndarray, Path]] = {}
+    sizes: dict[int, int] = {}  # also of the arrays that have a file already
 
     class Pickler(cloudpickle.Pickler):
         def persistent_id(self, value: object) -> tuple[Any, ...] | None:
@@ -206,6 +248,7 @@ def _write_work(work: object, folder: Path) -> None:
                 return None
             if value.nbytes <= _MAX_COPIED_BYTES or value.dtype.hasobject:
                 return None
+            sizes[id(value)] = value.nbytes
             order = "F" if np.isfortran(value) else "C"
             if isinstance(value, np.memmap) and isinstance(value.base, mmap.mmap):
                 return value.filename, value.dtype, "r", value.offset, value.shape, order
@@ -221,6 +264,7 @@ def _write_work(work: object, folder: Path) -> None:
         folder.mkdir(mode=0o700)
         with (folder / _WORK_FILE).open("wb") as file:
             Pickler(file).dump(work)
+    return sum(sizes.values())
 
 
 class _MappingUnpickler(pickle.Unpickler):

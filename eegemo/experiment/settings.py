@@ -19,6 +19,7 @@ from typing import Any, ClassVar, Literal, Self
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
+from eegemo.core.code_digest import GPU_FEATURES
 from eegemo.core.errors import UserError, collect_warnings, warn
 from eegemo.core.quoting import shell_line, split_flags
 from eegemo.core.registry import Component
@@ -212,9 +213,24 @@ class Experiment(Settings):
         groups = {key: value.to_dict() for key, value in self if isinstance(value, Settings)}
         return super().to_dict() | groups
 
+    @property
+    def computes_features_on_gpu(self) -> bool:
+        """Whether PLV or PCC take a GPU, if there is one: beside a network, or when asked to.
+
+        Otherwise a sweep of classical models would open a CUDA context for each core.
+        """
+        trainer = self.trainer
+        if trainer.accelerator in ("cpu", "mps"):
+            return False
+        if not any(part.name in GPU_FEATURES for part in self.feature.parts()):
+            return False
+        is_asked_for = trainer.accelerator != "auto" or isinstance(trainer.devices, tuple)
+        return self.model.uses_gpu or is_asked_for
+
     def data_settings(self) -> DataSettings:
-        """Return the keys that decide the features, which are computed on the trainer's device."""
-        device = (self.trainer.accelerator, self.trainer.devices)
+        """Return the keys that decide the features, and the device that computes them."""
+        accelerator = self.trainer.accelerator if self.computes_features_on_gpu else "cpu"
+        device = (accelerator, self.trainer.devices)
         keys = {key: getattr(self, key) for key in DATA_KEYS}
         return DataSettings.model_construct(**keys, device=device)
 

@@ -9,13 +9,13 @@ import ctypes
 import functools
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from eegemo.core.errors import UserError
+from eegemo.core.device import Devices, fix_cublas_workspace, usable_gpus
 from eegemo.features.batches import check_finite, check_signal
 
 if TYPE_CHECKING:
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 # This many values go to the GPU at a time, which keeps the intermediates to about half a gigabyte.
 _CHUNK_VALUES = 2**23
-# The index of the GPU that `computing_on` has asked for, or None for the CPU.
-_WANTED_GPU: ContextVar[int | None] = ContextVar("gpu", default=None)
+# The GPUs that `computing_on` has allowed, or None for the CPU.
+_WANTED_DEVICES: ContextVar[Devices | None] = ContextVar("gpu", default=None)
 
 
 @functools.cache
@@ -38,7 +38,7 @@ def has_driver() -> bool:
 
 
 @contextlib.contextmanager
-def computing_on(accelerator: str, devices: int | Sequence[int] | str = 1) -> Iterator[None]:
+def computing_on(accelerator: str, devices: Devices = 1) -> Iterator[None]:
     """Make PLV and PCC run on a GPU within the `with` block, if there is a CUDA GPU to use.
 
     Outside such a block they run on the CPU.
@@ -46,30 +46,23 @@ def computing_on(accelerator: str, devices: int | Sequence[int] | str = 1) -> It
     Args:
         accelerator, devices: As for Lightning's `Trainer`. Only the first device is used.
     """
-    index = devices[0] if isinstance(devices, list | tuple) else 0
-    may_use_gpu = accelerator in ("auto", "gpu", "cuda")
-    token = _WANTED_GPU.set(index if may_use_gpu else None)
+    token = _WANTED_DEVICES.set(devices if accelerator in ("auto", "gpu", "cuda") else None)
     try:
         yield
     finally:
-        _WANTED_GPU.reset(token)
+        _WANTED_DEVICES.reset(token)
 
 
 def device() -> str | None:
     """Return the GPU to use, such as `cuda:0`, or None for the CPU."""
-    index = _WANTED_GPU.get()
-    if index is None or not has_driver():
+    devices = _WANTED_DEVICES.get()
+    if devices is None or not has_driver():
         return None
-    import torch
-
-    if not torch.cuda.is_available():
+    gpus = usable_gpus("cuda", devices)
+    if not gpus:
         return None
-    n_gpus = torch.cuda.device_count()
-    if index >= n_gpus:
-        raise UserError(
-            f"trainer.devices asks for GPU {index}, but there are only {n_gpus}, counted from 0."
-        )
-    return f"cuda:{index}"
+    fix_cublas_workspace()
+    return str(gpus[0])
 
 
 def run_on(target: str, measure: Callable[["Tensor"], "Tensor"], windows: np.ndarray) -> np.ndarray:

@@ -67,6 +67,7 @@ class Fitted:
         embedding: Principal components of what a network makes of some test windows, or empty.
         curve: A row per epoch.
         seconds: How long the fold took.
+        device: The label of the device that trained it. None if an earlier release stored the fold.
         data: The scaled windows that it was trained and tested on.
         training_fit: How well a network answers its training windows, if that was asked. It has
             the fields of `evaluation.summary.TrainingFit`.
@@ -87,6 +88,7 @@ class Fitted:
     training_fit: dict[str, Any] | None = None
     predict_without: Callable[[np.ndarray], np.ndarray] | None = None
     answers_without: np.ndarray = field(default_factory=_no_rows)
+    device: str | None = "cpu"
 
 
 class Model(Component):

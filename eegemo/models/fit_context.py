@@ -17,6 +17,7 @@ from pydantic import (
     field_validator,
 )
 
+from eegemo.core.device import CPU, Device, choose_device
 from eegemo.core.settings import Settings
 
 # One row of the learning curves: `epoch`, `train_loss`, `train_accuracy`, `val_loss` and so on.
@@ -44,7 +45,8 @@ class TrainerSettings(Settings):
         enable_progress_bar: Whether eegemo's display of the whole run is shown.
         checkpoint_minutes: How often a network in training is saved, so that a killed run can
             resume. None never saves it. The Trainer has no such argument; see `TimedCheckpoint`.
-        accelerator: The kind of device on which a network trains.
+        accelerator: The kind of device on which a network trains. `auto` takes the CPU if no GPU
+            is usable, and says why. With `gpu`, a classical model's PLV and PCC go there too.
         devices: One device, or which one, as in `[1]`. To use several, set `jobs`.
         max_epochs: Replaces `model.epochs`.
         min_epochs: Early stopping waits for so many epochs.
@@ -58,7 +60,8 @@ class TrainerSettings(Settings):
         accumulate_grad_batches: The batches whose gradients make one step.
         gradient_clip_val: Clips the gradients at this value.
         gradient_clip_algorithm: Whether their norm or each value is clipped.
-        deterministic: Uses only operations that repeat exactly, which a GPU otherwise does not.
+        deterministic: With `true`, only operations that repeat exactly on a GPU are allowed. By
+            default only convolutions are held to that, and with `false` nothing is.
         benchmark: Lets cuDNN search for its fastest convolutions.
         detect_anomaly: Stops at the operation that gives a NaN gradient.
         fast_dev_run: Runs one batch, or so many, to find errors quickly.
@@ -105,6 +108,12 @@ class TrainerSettings(Settings):
                 "each model its own, or write a Lightning program with strategy=ddp"
             )
         return devices
+
+    def device(self) -> Device:
+        """Return the device on which a network trains with these keys. This imports PyTorch."""
+        device = choose_device(self.accelerator, self.devices)
+        lacks_precision = device.kind == "mps" and self.precision == "64-true"
+        return CPU if lacks_precision and self.accelerator == "auto" else device
 
 
 @dataclass(frozen=True)

@@ -152,6 +152,7 @@ def describe_methods(config: Config, results: Results, analysis: Sequence[str] =
         *_evaluation_sentences(config, results),
         *flag_meanings(results).values(),
         *analysis,
+        *_device_sentences(config, results),
         _versions_sentence(config, results),
     ]
     text, bibtex = with_citations(" ".join(sentences))
@@ -551,6 +552,17 @@ def _protocol_of(split: Config, results: Results) -> str:
         return results.protocol
     whose = FirstTrials(pooled=split["pooled"]).whose_model()
     return re.sub(r"(?<=one model )[^,]*", whose, results.protocol)
+
+
+def _device_sentences(config: Config, results: Results) -> list[str]:
+    """Say what the networks ran on, which moves their scores as a seed does."""
+    if not results.device or not _is_network(config["model"]):
+        return []
+    hardware = re.sub(r"\bcuda\b", "a GPU", results.device)
+    hardware = re.sub(r"\bmps\b", "an Apple GPU", hardware)
+    hardware = re.sub(r"\bcpu\b", "a CPU", hardware)
+    action = "The network ran" if results.scored_model else "Training ran"
+    return [f"{action} on {hardware}."]
 
 
 def _versions_sentence(config: Config, results: Results) -> str:

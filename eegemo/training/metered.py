@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 
+from eegemo.training.lightning_internals import require_lightning_internals
 from eegemo.training.logged import LoggedValues, RunningMean
 from eegemo.training.meter import Meter
 
@@ -20,6 +21,7 @@ class MeteredModule(LightningModule):
 
     def __init__(self, n_classes: int) -> None:
         super().__init__()
+        require_lightning_internals(self)
         self.train_meter = Meter("train", n_classes)
         self.val_meter = Meter("val", n_classes, with_f1=True)
         self.test_meter = Meter("test", n_classes)

@@ -4,8 +4,8 @@ import time
 from collections.abc import Sequence
 
 import torch
-from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
+from eegemo.core.device import CPU, usable_gpus
 from eegemo.experiment.settings import Experiment
 from eegemo.features.base import Layout
 from eegemo.models.network import TrainedNetwork
@@ -24,11 +24,13 @@ def seconds_per_window(experiment: Experiment, layout: Layout, classes: Sequence
     """Return what one window costs in one epoch, on the device and in the precision of training."""
     model = experiment.model
     assert isinstance(model, TrainedNetwork)
-    accelerator = experiment.trainer.accelerator
-    device = _device(accelerator)
+    # A cluster's login node may lack the GPU that the jobs will have, so none is insisted on.
+    gpus = usable_gpus(experiment.trainer.accelerator)
+    place = gpus[0] if gpus else CPU
+    device = str(place)
     precision: str = experiment.trainer.precision
     if precision == "auto":
-        precision = automatic_precision(accelerator, model.bf16_on_cpu)
+        precision = automatic_precision(place, model.bf16_on_cpu)
     batch_size = min(model.batch_size, _MAX_BATCH_SIZE)
 
     network = model.build(layout, len(classes)).to(device)
@@ -40,19 +42,10 @@ def seconds_per_window(experiment: Experiment, layout: Layout, classes: Sequence
         for _ in range(_STEPS):
             began = time.perf_counter()
             optimizer.zero_grad()
-            with torch.autocast(device, torch.bfloat16, enabled=precision.startswith("bf16")):
+            with torch.autocast(place.kind, torch.bfloat16, enabled=precision.startswith("bf16")):
                 loss = torch.nn.functional.cross_entropy(network(x), y)
             loss.backward()
             optimizer.step()
             loss.item()  # This waits for a GPU to finish.
             step_seconds.append(time.perf_counter() - began)
     return (min(step_seconds) + _STEP_OVERHEAD_SECONDS) / batch_size
-
-
-def _device(accelerator: str) -> str:
-    """Return the kind of device that Lightning takes for this `trainer.accelerator`."""
-    if accelerator != "cpu" and CUDAAccelerator.is_available():
-        return "cuda"
-    if accelerator != "cpu" and MPSAccelerator.is_available():
-        return "mps"
-    return "cpu"

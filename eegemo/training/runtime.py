@@ -1,4 +1,4 @@
-"""What `train` changes in the process while a Trainer runs: its messages, signals and memory."""
+"""What `train` changes in the process while a Trainer runs: messages, signals, kernels, memory."""
 
 import contextlib
 import ctypes
@@ -9,16 +9,24 @@ import threading
 import warnings
 from collections.abc import Iterator
 
+import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
+from eegemo.core.device import fix_cublas_workspace
 from eegemo.core.errors import UserError
+from eegemo.models.fit_context import TrainerSettings
 
 # By the shells' convention, a process that a signal ended has the status 128 plus its number.
 _SIGTERM_STATUS = 128 + signal.SIGTERM
 
 # Lightning raises a plain RuntimeError for this one mistake in a module.
 _SEVERAL_OPTIMIZERS = "Training with multiple optimizers"
+
+# PyTorch's words for an operation that `trainer.deterministic=true` forbids, and for what Apple's
+# GPU lacks.
+_NOT_DETERMINISTIC = "does not have a deterministic implementation"
+_NOT_ON_MPS = ("MPS Tensor to float64", "not currently implemented for the MPS device")
 
 # The numbers of `mallopt`'s parameters, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1  # The free bytes that the heap may hold before it returns them.
@@ -81,6 +89,50 @@ def _translated_exceptions() -> Iterator[None]:
             raise KeyboardInterrupt from None
         # Lightning ends with status 0 on SIGTERM, which would pass for a finished run.
         raise SystemExit(_SIGTERM_STATUS) from None
+
+
+@contextlib.contextmanager
+def choosing_kernels(settings: TrainerSettings) -> Iterator[None]:
+    """Make a GPU's convolutions repeat exactly, unless the keys say otherwise, within the block.
+
+    Lightning sets `deterministic` and `benchmark` for the whole process. They are put back, so
+    that they do not reach a later run. A kernel that the device lacks is refused with the remedy.
+    """
+    cudnn = torch.backends.cudnn
+    was_deterministic = torch.are_deterministic_algorithms_enabled()
+    only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
+    cudnn_was_deterministic = cudnn.deterministic
+    cudnn_was_timing = cudnn.benchmark
+    if settings.device().kind == "cuda":
+        fix_cublas_workspace()
+        if settings.deterministic is None and not settings.benchmark:
+            cudnn.deterministic = True
+    try:
+        yield
+    except (RuntimeError, TypeError) as error:
+        _refuse_missing_kernel(error)
+        raise
+    finally:
+        if settings.deterministic is not None:
+            torch.use_deterministic_algorithms(was_deterministic, warn_only=only_warned)
+        cudnn.deterministic = cudnn_was_deterministic
+        cudnn.benchmark = cudnn_was_timing
+
+
+def _refuse_missing_kernel(error: Exception) -> None:
+    """Raise a UserError if PyTorch's error means that the device cannot run this network."""
+    message = str(error)
+    if _NOT_DETERMINISTIC in message:
+        operation = message.partition(_NOT_DETERMINISTIC)[0].strip()
+        raise UserError(
+            f"The network uses {operation}, which cannot repeat exactly on this device. Set "
+            "trainer.deterministic=warn, or trainer.accelerator=cpu."
+        ) from error
+    if any(phrase in message for phrase in _NOT_ON_MPS):
+        first_sentence = message.partition(". ")[0].rstrip(".")
+        raise UserError(
+            f"A Mac's GPU cannot run this network: {first_sentence}. Set trainer.accelerator=cpu."
+        ) from error
 
 
 @contextlib.contextmanager

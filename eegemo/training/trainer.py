@@ -12,12 +12,16 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from eegemo.core.device import Device
 from eegemo.core.errors import UserError, warn
 from eegemo.core.targets import instantiate
 from eegemo.models.fit_context import FitContext
 from eegemo.models.recipe import Recipe
 from eegemo.training.averaging import WeightAveraging
 from eegemo.training.callbacks import TimedCheckpoint
+
+# NVIDIA's cards have bf16 from this generation on, which is Ampere's.
+_FIRST_GENERATION_WITH_BF16 = 8
 
 _PROFILERS = {
     "simple": profilers.SimpleProfiler,
@@ -47,8 +51,11 @@ def make_trainer(
     arguments: dict[str, Any] = settings.to_dict()
     del arguments["checkpoint_minutes"]  # This key is eegemo's, and not an argument of Trainer.
     arguments["max_epochs"] = settings.max_epochs or recipe.epochs
+    device = settings.device()
+    arguments["accelerator"] = device.kind
+    arguments["devices"] = [device.index] if device.kind == "cuda" else 1
     if settings.precision == "auto":
-        arguments["precision"] = automatic_precision(settings.accelerator, recipe.bf16_on_cpu)
+        arguments["precision"] = automatic_precision(device, recipe.bf16_on_cpu)
     # Lightning must not add its own bar or checkpoints. One display covers the whole run, and a
     # fold's weights are kept only when the user asks for them.
     arguments["enable_progress_bar"] = _has_callback(all_callbacks, ProgressBar)
@@ -99,21 +106,31 @@ def _set_checkpoint_folder(callbacks: Sequence[Callback], folder: Path) -> None:
             callback.dirpath = str(folder)
 
 
-def automatic_precision(accelerator: str, bf16_on_cpu: bool = True) -> str:
+def automatic_precision(device: Device, bf16_on_cpu: bool = True) -> str:
     """Choose bf16 where the hardware supports it natively. Emulated, it is slower than float32.
 
+    An older card, such as Colab's T4, gets float32 though it has float16. That type overflows at
+    65,504, and the scaler that guards it drops steps and adds work on the host, for which a small
+    network's step waits already. For a large network, `trainer.precision=16-mixed` may pay.
+
     Args:
-        accelerator: The key `trainer.accelerator`.
         bf16_on_cpu: Whether the network may use bf16 on a CPU that has it.
     """
-    may_use_gpu = accelerator != "cpu"
-    if may_use_gpu and torch.cuda.is_available():
-        use_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
-    elif may_use_gpu and torch.backends.mps.is_available():
-        use_bf16 = False
+    if device.kind == "cuda":
+        generation, _ = torch.cuda.get_device_capability(device.index)
+        use_bf16 = generation >= _FIRST_GENERATION_WITH_BF16
     else:
-        use_bf16 = bf16_on_cpu and torch.cpu._is_avx512_bf16_supported()
+        use_bf16 = device.kind == "cpu" and bf16_on_cpu and _cpu_has_bf16()
     return "bf16-mixed" if use_bf16 else "32-true"
+
+
+def _cpu_has_bf16() -> bool:
+    """Whether the CPU has AVX-512's bf16. If this PyTorch cannot tell, float32 is always right."""
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    # Older versions answer only under a private name.
+    is_supported = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
+    return bool(is_supported and is_supported())
 
 
 def usable_checkpoint(path: Path | None) -> Path | None:

@@ -47,6 +47,8 @@ def test_only_training_a_network_imports_lightning_and_it_prints_no_banner(tmp_p
     modules, lines = traced("train", *data, *TINY_NETWORK, cwd=tmp_path)
     assert "lightning" in modules
     assert [line.split()[0] for line in lines[:3]] == ["simulated:", "Labels:", "Training"]
+    assert lines[3].startswith("Device: ")
+    del lines[3]
     assert not any(word in "".join(lines) for word in ("GPU", "arning", "Trainer", "Tip"))
     assert [path.name for path in tmp_path.iterdir()] == ["runs"]
 

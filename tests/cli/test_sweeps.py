@@ -105,7 +105,7 @@ def test_cores_are_shared_out_and_each_job_gets_its_own_gpu(tmp_path):
 
 
 def test_a_job_that_chooses_its_gpu_sees_them_all(monkeypatch, tmp_path):
-    monkeypatch.setattr(launch, "visible_gpus", lambda: ["0", "1"])
+    monkeypatch.setattr(launch, "cuda_names", lambda gpus: ["0", "1"])
     jobs = [
         Job("job", Request([]), eegemo.configure(f"trainer.devices={devices}"), {})
         for devices in ("[1]", "1")

@@ -37,6 +37,8 @@ HARMLESS = {
     "core/user_code.py": "likewise",
     "core/environment.py": "it finds the configs, which are hashed, and shares out the cores",
     "core/file_names.py": "it only decides how files are named, and which are hidden",
+    "core/device.py": "it only chooses among the machine's devices, as the machine itself does",
+    "core/gpu_hardware.py": "likewise",
     "core/tracebacks.py": "it only words errors",
     "core/version.py": "the version is only shown and recorded",
     "pydantic": "the settings that it parses are compared themselves",
@@ -152,6 +154,7 @@ def test_classical_models_reach_the_networks_code_only_where_a_network_is_fitted
     assert leaving == {
         ("evaluation/cross_validation.py", "training/datamodule.py"),
         ("evaluation/cross_validation.py", "training/fitting.py"),
+        ("evaluation/cross_validation.py", "training/runtime.py"),
     }
 
 

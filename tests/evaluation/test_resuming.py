@@ -137,19 +137,6 @@ def test_jobs_give_the_predictions_of_one_after_another(tmp_path, monkeypatch):
     assert len(parallel.models) == 3 and not list(tmp_path.rglob("*.partial"))
 
 
-def test_each_job_gets_its_own_gpu(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6")
-
-    def gpus(*words):
-        found = worker_environments(eegemo.configure(*words), n_items=9)
-        return [variables.get("CUDA_VISIBLE_DEVICES") for variables in found]
-
-    assert gpus("jobs=auto") == ["4", "6"]
-    assert gpus("jobs=3") == ["4", "6", "4"]
-    assert gpus("jobs=2", "trainer.accelerator=cpu") == gpus("jobs=2", "model=svm") == [None] * 2
-
-
 @pytest.mark.slow
 def test_an_edit_of_eegemos_models_is_refused_and_an_upgrade_is_told(tmp_path, monkeypatch):
     expected = evaluate(tmp_path, *QUICK).predictions

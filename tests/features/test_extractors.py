@@ -261,19 +261,29 @@ def two_gpus(monkeypatch):
     monkeypatch.setattr(gpu, "has_driver", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda index: "Tesla T4")
+    monkeypatch.setattr(torch.cuda, "get_arch_list", list)
     monkeypatch.setattr(gpu, "run_on", lambda on, *rest: used.append(on) or run_on("cpu", *rest))
     return used
 
 
 @pytest.mark.parametrize("name", ["pcc", "plv"])
 @pytest.mark.parametrize(
-    ("word", "expected"),
-    [("accelerator=cpu", set()), ("devices=[1]", {"cuda:1"}), ("accelerator=auto", {"cuda:0"})],
+    ("words", "expected"),
+    [
+        ("model=cnn trainer.accelerator=cpu", set()),
+        ("model=cnn", {"cuda:0"}),
+        ("model=knn", set()),
+        ("model=knn trainer.accelerator=gpu", {"cuda:0"}),
+        ("model=knn trainer.devices=[1]", {"cuda:1"}),
+    ],
 )
-def test_features_run_on_the_trainers_device(two_gpus, tmp_path, name, word, expected):
-    small = ("dataset.n_subjects=1", "dataset.n_trials=2", "model=knn", f"cache={tmp_path}")
+def test_features_take_a_gpu_beside_a_network_or_when_asked(
+    two_gpus, tmp_path, name, words, expected
+):
+    small = ("dataset.n_subjects=1", "dataset.n_trials=2", f"cache={tmp_path}")
     bands = "feature.bands=[alpha,beta]"
-    eegemo.configure(*small, f"feature={name}", bands, f"trainer.{word}").windows()
+    eegemo.configure(*small, f"feature={name}", bands, *words.split()).windows()
     assert set(two_gpus) == expected
 
 

@@ -11,6 +11,7 @@ lasts only in this thread of this process.
 """
 
 import contextlib
+import subprocess
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -25,6 +26,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from eegemo.core import gpu_hardware
 from eegemo.features import gpu as feature_gpu
 
 CPU = torch.device("cpu")
@@ -70,7 +72,8 @@ class StandInGPU:
     def mark(self, result):
         """Put every tensor of a result on this device."""
         for tensor in _tensors_in(result):
-            if self.device.type == "mps" and tensor.dtype in (torch.float64, torch.complex128):
+            is_double = tensor.dtype in (torch.float64, torch.complex128)
+            if is_double and self.device.type == "mps" and not _is_in_renorms_gradient():
                 raise TypeError("Cannot convert a MPS Tensor to float64 dtype.")
             tensor.untyped_storage().stand_in = self
         return result
@@ -95,6 +98,12 @@ class StandInGPU:
 
 def _tensors_in(values) -> list[Tensor]:
     return [value for value in tree_leaves(values) if isinstance(value, Tensor)]
+
+
+def _is_in_renorms_gradient() -> bool:
+    """Whether that is being computed. It sums in float64 on a CPU, and on no GPU."""
+    node = torch._C._current_autograd_node()
+    return node is not None and node.name().startswith("RenormBackward")
 
 
 def _calling_line() -> str:
@@ -262,7 +271,7 @@ class _Operations(TorchDispatchMode):
 def _cuda_functions(gpu: StandInGPU, name: str, capability: tuple[int, int], memory: int) -> dict:
     """Return what replaces the functions of `torch.cuda`, for a machine with this one card."""
     major, minor = capability
-    properties = SimpleNamespace(name=name, major=major, minor=minor, total_memory=memory)
+    properties = SimpleNamespace(name=name, major=major, minor=minor, total_memory=memory, uuid="0")
     answers = {
         "is_available": True,
         "device_count": 1,
@@ -324,3 +333,14 @@ def stand_in_gpu(
         for context in (*patches, _Placement(gpu), _Operations(gpu)):
             stack.enter_context(context)
         yield gpu
+
+
+@contextlib.contextmanager
+def listing_cards(*names: str, free_gib: int = 15, mode: str = "Default") -> Iterator[mock.Mock]:
+    """Make `nvidia-smi` list these cards, or be absent. Yield the mock that runs it."""
+    lines = [f"GPU-{index}, {free_gib * 1024}, {mode}, {name}" for index, name in enumerate(names)]
+    run = mock.Mock(return_value=SimpleNamespace(stdout="\r\n".join(lines).encode()))
+    programs = SimpleNamespace(run=run, SubprocessError=subprocess.SubprocessError)
+    paths = SimpleNamespace(which=lambda program: program if names else None)
+    with mock.patch.multiple(gpu_hardware, subprocess=programs, shutil=paths):
+        yield run

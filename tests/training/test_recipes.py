@@ -11,7 +11,6 @@ from torch import nn
 import eegemo
 from eegemo.models.fit_context import FitContext
 from eegemo.training.fitting import fit_network
-from eegemo.training.trainer import automatic_precision
 from tests.support.commands import QUICK, evaluate
 from tests.support.lightning import EXACT_REPEATS, WORDS, datamodule, lightning_may_warn, of_run
 
@@ -240,13 +239,3 @@ def test_a_classical_run_logs_its_scores_to_tensorboard(tmp_path):
 def test_mistakes_are_refused_before_any_work(cli, tmp_path, words, message):
     assert message in cli("train", *WORDS, *words.split(), "cache=cache").refusal()
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize(("native", "precision"), [(True, "bf16-mixed"), (False, "32-true")])
-def test_bf16_is_chosen_only_where_it_is_native(monkeypatch, native, precision):
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native)
-    assert automatic_precision("cpu") == precision
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: not native)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: native)
-    assert automatic_precision("auto") == precision

@@ -41,6 +41,7 @@ from eegemo.evaluation.source_run import SourceRun
 from eegemo.evaluation.steps import Steps
 from eegemo.evaluation.workers import Workers
 from eegemo.experiment.keys import essential, flatten
+from eegemo.experiment.placement import describe_device
 from eegemo.experiment.planning import PlannedRun, plan_run
 from eegemo.experiment.settings import Experiment
 from eegemo.legacy import is_other_version, modified_since, plugin_files
@@ -166,6 +167,7 @@ class ExplanationTask:
             "audit": experiment.audit.to_dict(),
         }
         origin = origin_of_steps(self._planned, command_keys)
+        self._listener.on_note(describe_device(experiment))
         with Workers(experiment, self._folder.path) as workers:
             steps = Steps(self._folder.steps_path, origin, workers)
             steps.tell_of_earlier_work(self._listener)
