@@ -18,7 +18,9 @@ NUMBER = r"\d+(?:\.\d+)?"
 
 
 def words_of(text):
-    return re.sub(f"{NUMBER}|─+", "#", text).split()
+    """Return the words without their numbers, and with Windows' paths written as elsewhere."""
+    plain_text = text.replace("\\", "/").replace('"', "")
+    return re.sub(f"{NUMBER}|─+", "#", plain_text).split()
 
 
 def test_the_page_shows_excerpts_of_the_transcript():

@@ -13,7 +13,6 @@ import pickle
 import shutil
 import signal
 import threading
-import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -27,7 +26,7 @@ import numpy as np
 from eegemo.core.atomic import explain_write_errors, scratch_path
 from eegemo.core.code_digest import model_code_digest
 from eegemo.core.device import cuda_names
-from eegemo.core.environment import divide_machine
+from eegemo.core.environment import divide_machine, wait_for_parent_to_end
 from eegemo.core.errors import DataWarning, UserError, Warnings, warn, warn_of_each
 from eegemo.core.registry import register
 from eegemo.core.threads import thread_count
@@ -45,8 +44,8 @@ _WAITING_ITEMS_TO_QUEUE_AHEAD = 8
 # A larger array is mapped from a file by all workers, and not copied into each.
 _MAX_COPIED_BYTES = 2**20
 _WORK_FILE = "work.pickle"
-# A worker checks this often whether its parent has died, so it outlives a kill only briefly.
-_PARENT_POLL_SECONDS = 0.5
+# On Windows, Ctrl-C does not interrupt a wait. So the wait for the workers ends this often.
+_WAIT_SECONDS = 0.5
 
 
 class WorkerError(UserError):
@@ -134,7 +133,7 @@ class Workers:
                 with _ignoring_ctrl_c():
                     keep_busy(process)
             while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                for future in wait(running, _WAIT_SECONDS, return_when=FIRST_COMPLETED).done:
                     if self._shares_gpus() and is_gpu_full(future.exception()):
                         raise _GPUFullError
                     result, raised_warnings = future.result()
@@ -296,9 +295,7 @@ def _set_up(experiment: Experiment, model_digest: str, parent_id: int) -> None:
 
 def _end_with_parent(parent_id: int) -> None:
     """End this process once its parent has gone, so that it stops writing to a killed run."""
-    # On Windows, `getppid` does not change when the parent dies, so there is nothing to watch.
-    while os.getppid() == parent_id or os.name == "nt":
-        time.sleep(_PARENT_POLL_SECONDS)
+    wait_for_parent_to_end(parent_id)
     os._exit(1)
 
 

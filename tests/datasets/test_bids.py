@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from eegemo.core.errors import DataWarning, UserError
+from eegemo.core.quoting import shell_line
 from eegemo.datasets.base import Dataset
 from tests.support.bids import SITES, write_scan, write_tsv
 from tests.support.recordings import noise
@@ -243,7 +244,7 @@ def test_a_pointer_gets_the_command_that_fetches_it(tmp_path, cli, kind):
     write_scan(tmp_path, "sub-01_task-films", *FILMS)
     path = write_scan(tmp_path, "sub-02_task-films", *FILMS)
     path.unlink()
-    command = f"datalad -C {tmp_path} get sub-02"
+    command = f"datalad -C {shell_line([tmp_path])} get sub-02"
     if kind == "link":
         path.symlink_to("../../.git/annex/objects/ab/cd/MD5E-s1--0.edf")
     elif kind == "text":

@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 
+from eegemo.core.quoting import shell_line
 from eegemo.datasets.base import Dataset
 from tests.support.bids import write_scan, write_tsv
 from tests.support.recordings import noise, write_brainvision
@@ -58,4 +59,4 @@ def test_files_that_datalad_has_fetched_are_links_and_are_read(cli, tmp_path):
 def test_a_single_pointer_gets_the_command_of_its_own_tool(cli, tmp_path, content, command):
     path = tmp_path / "my rest.edf"
     path.write_text(content)
-    assert command.format(folder=tmp_path) in cli("info", path).refusal()
+    assert command.format(folder=shell_line([tmp_path])) in cli("info", path).refusal()

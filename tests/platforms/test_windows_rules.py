@@ -21,6 +21,7 @@ from eegemo.core import atomic
 from eegemo.core.environment import wait_for_parent_to_end
 from eegemo.core.output_folder import RUN, OutputFolder
 from eegemo.data import cache, feature_matrix
+from eegemo.evaluation import workers
 from eegemo.evaluation.fold_store import FoldStore, Origin, stored_origins
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.runner import plan_training, run_planned
@@ -260,6 +261,18 @@ def test_a_worker_waits_on_the_handle_of_its_parent(windows):
     has_ended.set()  # `getppid` stays as it was
     watcher.join(30)
     assert not watcher.is_alive()
+
+
+@pytest.mark.slow
+def test_ctrl_c_is_noticed_while_the_workers_train(monkeypatch, tmp_path):
+    def wait_as_on_windows(futures, timeout=None, **options):
+        assert timeout is not None, "Windows raises KeyboardInterrupt only once a wait has ended"
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(workers, "wait", wait_as_on_windows)
+    experiment = eegemo.configure(*QUICK, "jobs=2")
+    with workers.Workers(experiment, tmp_path) as pool, pytest.raises(KeyboardInterrupt):
+        list(pool.map(abs, [1]))
 
 
 def test_a_closed_pipe_ends_a_live_session_without_a_traceback(monkeypatch, tmp_path):

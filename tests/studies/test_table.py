@@ -118,7 +118,9 @@ def test_other_spellings_of_the_file_give_the_same_windows(read, tmp_path):
         for subject, rows in table.groupby("Subject ID"):
             rows.to_excel(book, sheet_name=subject, startrow=2, index=False)
     assert_same(windows_of(tmp_path / "book.xlsx"), expected)
-    halves = [rows.to_csv(index=False) for _, rows in table.groupby("Subject ID")]
+    halves = [
+        rows.to_csv(index=False, lineterminator="\n") for _, rows in table.groupby("Subject ID")
+    ]
     (tmp_path / "joined.csv").write_text("Study of 2024\n\n" + "\n".join(halves))
     assert_same(windows_of(tmp_path / "joined.csv"), expected)
 
@@ -223,7 +225,8 @@ def test_rows_with_gaps_are_left_out_and_named(read):
 def test_a_faulty_cell_is_refused_with_its_line(tmp_path, column, cell, message):
     table = study().astype(object)
     table.loc[7, column] = cell
-    (tmp_path / "a.csv").write_text(table.to_csv(index=False).replace('"', ""))
+    text = table.to_csv(index=False, lineterminator="\n")
+    (tmp_path / "a.csv").write_text(text.replace('"', ""))
     with pytest.raises(eegemo.UserError, match=message):
         windows_of(tmp_path / "a.csv")
 

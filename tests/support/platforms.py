@@ -4,7 +4,8 @@ Only this project's own code sees another `sys.platform` or misses a name, since
 are installed here could not work as on those systems. The rules for files hold for all code. A
 process that a test starts is not imitated.
 
-To try other tests so, run `python -m pytest -p tests.support.platforms --as-windows FILE`.
+To try other tests so, run `python -m pytest -p tests.support.platforms --as-windows FILE`. A test
+that compares the project's text of a path with a library's then fails, though it would pass there.
 """
 
 import builtins
@@ -14,6 +15,7 @@ import errno
 import io
 import os
 import pathlib
+import pkgutil
 import posixpath
 import re
 import signal
@@ -129,6 +131,13 @@ def _use_backslashes(patch):
         _check_before(patch, os, name, lambda *_, **__: None)
     for name in ("abspath", "realpath"):
         _check_before(patch, posixpath, name, lambda *_, **__: None)
+
+    def find_modules_in(folder):
+        if "\\" not in folder:
+            raise ImportError  # the next hook is asked
+        return pkgutil.get_importer(folder.replace("\\", "/"))
+
+    patch.setattr(sys, "path_hooks", [find_modules_in, *sys.path_hooks])
 
 
 def _restrict_processes(patch):
