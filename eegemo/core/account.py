@@ -92,6 +92,13 @@ def note_left_out(kind: Kind, items: Iterable[object], reason: str, where: str =
         account.add(Heading(kind, where, False, reason), items)
 
 
+def note_all(collected: Account) -> None:
+    """Note again the items that `collect_account` held back."""
+    if account := _COLLECTED.get():
+        for heading, items in collected.items.items():
+            account.items.setdefault(heading, set()).update(items)
+
+
 @contextlib.contextmanager
 def collect_account() -> Iterator[Account]:
     """Collect the notes that are made in this thread."""

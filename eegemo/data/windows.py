@@ -33,6 +33,7 @@ from eegemo.data.source_features import describe_trial, require_same_layout
 from eegemo.data.trial_selection import Row, Selection, select_trials
 from eegemo.datasets.base import Dataset, KnownTrial, Source
 from eegemo.datasets.factor_columns import named_columns, require_known_factors
+from eegemo.datasets.kept_open import release_all
 from eegemo.features.base import Layout
 from eegemo.features.published import NO_RATE
 from eegemo.splits.grouping import TRIAL_KEY
@@ -243,6 +244,7 @@ def _load_with_shared_channels(
             entries[index] = entry
             needed_files.add(entry.path)
 
+    release_all()
     prune(cache, needed_files, began)
     return entries, dropped_channels
 

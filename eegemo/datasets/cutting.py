@@ -17,6 +17,7 @@ from eegemo.core.errors import UserError, collect_warnings
 from eegemo.core.text import listed
 from eegemo.datasets.bids.signal import Reading
 from eegemo.datasets.cells import KEYS, LABEL
+from eegemo.datasets.kept_open import keeping_open
 from eegemo.datasets.labels import AUTO
 from eegemo.datasets.listing import ListedTrial, is_truncated
 from eegemo.datasets.public import file_stamp
@@ -140,7 +141,8 @@ class CutDataset(SpanDataset):
     def _outline_of(self, row: ListedTrial) -> Signal | None:
         """Return a stand-in with a recording's length, rate and breaks, or None if truncated."""
         stamps = tuple(file_stamp(file) for file in row.files)
-        return _read_outline(row.path, self._reading, stamps)
+        with keeping_open(row.files):
+            return _read_outline(row.path, self._reading, stamps)
 
 
 # Listing a study asks for each recording several times, so the cache must hold a whole study.

@@ -44,6 +44,7 @@ from eegemo.datasets.epoch_trials import (
     index_of_epoch,
     overlaps_are_real,
 )
+from eegemo.datasets.kept_open import keeping_open
 from eegemo.datasets.labels import AUTO, Target, as_mapping, format_mapping
 from eegemo.datasets.listing import Details, ListedTrial, is_truncated
 from eegemo.datasets.markers import Marker, marker_key
@@ -352,7 +353,8 @@ class RecordingList(CutDataset):
     def _summary_of(self, row: ListedTrial) -> _RecordingSummary:
         """Return the summary of a row's recording, which is read again only if it has changed."""
         stamps = tuple(file_stamp(file) for file in row.files)
-        return _read_summary(row.path, self._reading, stamps)
+        with keeping_open(row.files):
+            return _read_summary(row.path, self._reading, stamps)
 
     def _faults_in_recordings(self, rows: Sequence[ListedTrial]) -> list[Fault]:
         """Find the rows whose recordings cannot be opened, or do not hold their spans."""

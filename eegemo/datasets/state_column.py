@@ -17,6 +17,7 @@ from eegemo.core.quoting import to_type
 from eegemo.core.text import counted, listed
 from eegemo.datasets.bids.signal import Reading, ScanSignal
 from eegemo.datasets.cells import LABEL, NO_NAME, name_key, number_in, usual_spellings, with_cells
+from eegemo.datasets.kept_open import keeping_open
 from eegemo.datasets.listing import ListedTrial, part_of
 from eegemo.datasets.markers import SHORTEST_SECONDS
 from eegemo.datasets.public import file_stamp
@@ -50,8 +51,10 @@ class Run(NamedTuple):
 def runs_in(row: ListedTrial, reading: Reading) -> list[Run]:
     """Return the runs that lie in a row's span. The file is read again only if it has changed."""
     stamps = tuple(file_stamp(file) for file in row.files)
+    with keeping_open(row.files):
+        all_runs = _cached_runs(row.path, reading, stamps)
     runs = []
-    for start, end, value in _cached_runs(row.path, reading, stamps):
+    for start, end, value in all_runs:
         inside = Run(max(start, row.span_start), min(end, row.span_end), value)
         if inside.seconds > 0:
             runs.append(inside)

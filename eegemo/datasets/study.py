@@ -39,6 +39,7 @@ from eegemo.datasets.bids.signal import BadChannels, Reading
 from eegemo.datasets.cells import KEYS, LABEL, cells_of, value_of, with_cells
 from eegemo.datasets.epoch_join import require_same_count_of_epochs
 from eegemo.datasets.join import Join
+from eegemo.datasets.kept_open import release
 from eegemo.datasets.labels import (
     AUTO,
     LabelledDataset,
@@ -238,6 +239,7 @@ class SpanDataset(LabelledDataset):
     def read(self, source: Source) -> Iterator[Trial]:
         """Open a source's recording, and return the trials that its details list."""
         recording = self._reading.open(source.files[0], source.details)
+        release(source.files[0])
         return trials_of(source, recording)
 
     def unlabelled(self) -> Self:

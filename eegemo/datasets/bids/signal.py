@@ -25,12 +25,13 @@ from eegemo.datasets.base import Source
 from eegemo.datasets.bids.channels import ChannelFacts, read_channels
 from eegemo.datasets.bids.events import EventTable, read_events
 from eegemo.datasets.bids.files import Scan, scan_at
+from eegemo.datasets.kept_open import open_or_reuse
 from eegemo.electrodes.caps import PlacedName, directions_of
 from eegemo.electrodes.interpolation import interpolation_weights
 from eegemo.electrodes.names import canonical_name
 from eegemo.io.epochs import Epochs
 from eegemo.io.events import Events
-from eegemo.io.reader import RecordingFile, open_recording
+from eegemo.io.reader import RecordingFile
 from eegemo.io.recording import Recording, breaks_within
 from eegemo.io.stored import quiet_libraries
 
@@ -239,7 +240,7 @@ class Reading(NamedTuple):
         has_sidecars = "channels" in details
         if has_sidecars:
             return _open_scan(path, details, self, keep_labels=False)
-        return open_recording(
+        return open_or_reuse(
             path,
             self.sfreq,
             self.channel_names,
@@ -295,7 +296,7 @@ def _open_with_names(
     """
 
     def open_as(names: Sequence[str] | None, keep_labels: bool) -> RecordingFile:
-        return open_recording(
+        return open_or_reuse(
             path,
             reading.sfreq,
             names,
