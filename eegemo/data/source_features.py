@@ -48,7 +48,7 @@ class TrialRecord:
     It has no class: that is derived later from the label or the ratings, so that a change of
     `dataset.target` needs no new features. The fields up to `position` are the `Trial`'s.
     `fingerprint`, `landmarks` and `edges` identify its samples; see `data.identity`. The others
-    with a default come from its `Extraction`, and keep that if the trial holds no whole window.
+    with a default come from its `Extraction`, and keep that if the trial has no window.
     `faults` and `setup` are described in `data.factor_columns`.
     """
 
@@ -98,17 +98,20 @@ def compute_source(
     with _collect_data_warnings(has_plugin) as collected, collect_account() as account:
         for trial in dataset.read_trials(source):
             where = describe_trial(source.subject, trial.session, trial.number)
-            extraction = _extract(pipeline, trial, where)
-            records.append(_trial_record(trial, extraction, where))
+            is_unused = dataset.leaves_trial_unused(trial)
+            extraction = None if is_unused else _extract(pipeline, trial, where)
+            record = _trial_record(trial)
             if extraction is None:
+                records.append(record)
                 continue
+            labels = match_channels(extraction.layout.channels, trial.signal.channels, where)
+            records.append(_with_signal_facts(record, trial, extraction, labels))
             if layout is None:  # the first trial settles the channels and their order for the rest
                 layout = extraction.layout
                 pipeline = pipeline.with_channels(layout.channels)
                 shown_layout = extraction.shown[0] if extraction.shown else None
             require_same_layout(layout, extraction.layout, where)
-            labels = trial.signal.channels
-            spare_channels |= set(labels) - set(match_channels(layout.channels, labels, where))
+            spare_channels |= set(trial.signal.channels) - set(labels)
             trial_tensors.append(_window_tensors(trial, extraction))
 
     header: dict[str, Any] = {
@@ -145,10 +148,10 @@ def _extract(pipeline: Pipeline, trial: Trial, where: str) -> Extraction | None:
         raise AbsentChannelsError(f"{error} Choose among those, or use channels=all.") from error
 
 
-def _trial_record(trial: Trial, extraction: Extraction | None, where: str) -> TrialRecord:
+def _trial_record(trial: Trial) -> TrialRecord:
     """Collect a trial's facts as plain values that JSON can store."""
     signal = trial.signal
-    record = TrialRecord(
+    return TrialRecord(
         session=str(trial.session),
         number=int(trial.number),
         label=None if trial.label is None else str(trial.label),
@@ -160,9 +163,13 @@ def _trial_record(trial: Trial, extraction: Extraction | None, where: str) -> Tr
         seconds=signal.n_samples / signal.sfreq,
         n_breaks=len(breaks_of(signal)),
     )
-    if extraction is None:
-        return record
-    channels = match_channels(extraction.layout.channels, signal.channels, where)
+
+
+def _with_signal_facts(
+    record: TrialRecord, trial: Trial, extraction: Extraction, channels: Sequence[str]
+) -> TrialRecord:
+    """Add what is known once a trial has windows. `channels` are the signal's own labels."""
+    signal = trial.signal
     return replace(
         record,
         n_windows=len(extraction.x),

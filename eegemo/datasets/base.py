@@ -369,6 +369,10 @@ class Dataset(Component):
                 trial = replace(trial, signal=signal, baseline=baseline)
             yield trial
 
+    def leaves_trial_unused(self, trial: Trial) -> bool:
+        """Whether the keys in the cache deny this trial a class, so that it needs no features."""
+        return False
+
     def dropped_channels(self) -> Sequence[str]:
         """Return the electrodes that `dataset.drop_channels` leaves out."""
         return self._shared_key("drop_channels") or ()

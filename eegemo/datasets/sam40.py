@@ -19,7 +19,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -91,7 +91,6 @@ class Sam40(RatedDataset):
     """
 
     how_to_get = _FILES.how_to_get
-    keys_outside_cache: ClassVar[frozenset[str]] = RatedDataset.keys_outside_cache | {"tasks"}
 
     target: Literal["state", "task", "stress"] = "state"
     threshold: Annotated[float, Field(ge=1, le=_HIGHEST_RATING)] | Median = 5.0
@@ -128,6 +127,14 @@ class Sam40(RatedDataset):
         if label == RELAX:
             return None  # it is not rated
         return super().class_of(label, ratings)
+
+    def leaves_trial_unused(self, trial: Trial) -> bool:
+        """Whether the trial's task is not among `tasks`."""
+        return trial.label not in self._chosen_tasks()
+
+    def keys_in_cache(self) -> dict[str, Any]:
+        """Return the keys, with `tasks` in one order however the user gave them."""
+        return super().keys_in_cache() | {"tasks": self._chosen_tasks()}
 
     def label_rule(self) -> str:
         """Describe how the task or the rating gives the class, and which tasks are used.
