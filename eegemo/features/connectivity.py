@@ -8,7 +8,8 @@ stored covariances, without going back to the signal.
 """
 
 import abc
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -21,14 +22,19 @@ from eegemo.core.threads import for_each_slice, one_blas_thread
 from eegemo.features import gpu
 from eegemo.features.base import FOUR_BANDS, Bands, Block, Feature, Kind, Order, Segment, band_edges
 from eegemo.features.information import MAX_MI_BINS, mutual_information
+from eegemo.features.logarithm import bounded_logarithm
 from eegemo.features.measures import pcc, plv
-from eegemo.preprocessing.butterworth import band_pass
+from eegemo.preprocessing.butterworth import LANES, band_pass, band_pass_lanes
 
 # Every eigenvalue of a covariance is raised to at least this share of the trace: the *floor*.
 # Rounding to float32 moves one by up to 6e-8 of the trace, so it then stays positive.
 _EIGENVALUE_FLOOR = 1e-6
 # A variance within this factor of the floor is the floor alone, up to rounding to float32.
 _FLOOR_TOLERANCE = 1.00001
+# So many entries are shrunk at a time: enough to hide the cost of a call, and stay in the cache.
+_VALUES_AT_ONCE = 50_000
+# With less shrinkage the eigenvalues may lie so far apart that it is quicker to find them.
+_MIN_SHRINKAGE_FOR_BOUND = 0.01
 # `logarithm_without` integrates over ln t in steps of `_LOG_STEP`, and goes `_LOG_MARGIN` beyond
 # the logarithms of the least and the greatest eigenvalue. That is exact to about four decimals.
 _LOG_STEP = 1.5
@@ -77,6 +83,12 @@ class MatrixFeature(Feature):
 
     def compute(self, segment: Segment) -> np.ndarray:
         """Filter the whole segment into each band, and pass its windows to `matrices`."""
+        return self._measure_bands(segment, self.matrices)
+
+    def _measure_bands(
+        self, segment: Segment, measure: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Return what `measure` makes of each band's windows, as (windows, bands, n, n)."""
         edges = list(band_edges(self.bands, segment.sfreq).values())
         n_bands = len(edges)
         n_channels = len(segment.channels)
@@ -87,14 +99,17 @@ class MatrixFeature(Feature):
             signal = segment.signal
             if self.bands:
                 low, high = edges[plane]
-                signal = band_pass(signal, segment.sfreq, low, high, self.order, self.zero_phase)
-            out[:, plane] = self.matrices(segment.windows(signal))
+                signal = self._band_of(signal, segment.sfreq, low, high)
+            out[:, plane] = measure(segment.windows(signal))
 
         if n_bands == 1:  # a single band leaves the threads to the filter and to `matrices`
             measure_band(slice(0, 1))
         else:
             for_each_slice(measure_band, n_bands, 1, n_bands * segment.signal.size)
         return out
+
+    def _band_of(self, signal: np.ndarray, sfreq: float, low: float, high: float) -> np.ndarray:
+        return band_pass(signal, sfreq, low, high, self.order, self.zero_phase)
 
     def separable(self) -> Feature:
         """Return this feature, since each entry depends only on its two electrodes."""
@@ -160,11 +175,26 @@ class Covariance(MatrixFeature):
 
     def matrices(self, windows: np.ndarray) -> np.ndarray:
         """Return each window's shrunk covariance matrix."""
-        n_samples = windows.shape[-1]
-        centred = windows - windows.mean(axis=-1, keepdims=True)
-        with one_blas_thread():
-            sample = centred @ centred.mT / n_samples
-        return self.from_sample(sample, n_samples)
+        return self.from_sample(_sample_covariances(windows), windows.shape[-1])
+
+    def compute(self, segment: Segment) -> np.ndarray:
+        """Do as `matrices` does, but finish all bands at once, which takes fewer calls."""
+        matrices = self._measure_bands(segment, _sample_covariances)
+
+        def finish(windows: slice) -> None:
+            matrices[windows] = self.from_sample(matrices[windows], segment.length)
+
+        n_at_once = max(1, _VALUES_AT_ONCE // math.prod(matrices.shape[1:]))
+        for_each_slice(finish, len(matrices), n_at_once, matrices.size)
+        return matrices
+
+    def _band_of(self, signal: np.ndarray, sfreq: float, low: float, high: float) -> np.ndarray:
+        """Leave the band in the filter's order in memory, since a product takes either."""
+        n_channels = len(signal)
+        if n_channels > LANES:
+            return super()._band_of(signal, sfreq, low, high)
+        lanes = band_pass_lanes(signal, low / sfreq, high / sfreq, self.order, self.zero_phase)
+        return lanes[:, :n_channels].T
 
     def separable(self) -> Feature:
         """Return the unshrunk covariance, since shrinkage mixes in the power of all electrodes."""
@@ -189,6 +219,15 @@ class Covariance(MatrixFeature):
         # A window with no live channel gets the identity.
         addition = np.where(mean_variance > 0, weight * mean_variance, 1)
         return 1 - weight, addition
+
+
+def _sample_covariances(windows: np.ndarray) -> np.ndarray:
+    """Turn (windows, channels, samples) into plain covariances, (windows, channels, channels)."""
+    n_samples = windows.shape[-1]
+    with one_blas_thread():
+        # As a product, the sum is quick in either order of memory.
+        centred = windows - windows @ np.ones((n_samples, 1)) / n_samples
+        return centred @ centred.mT / n_samples
 
 
 def without_floor(matrices: np.ndarray) -> np.ndarray:
@@ -242,8 +281,13 @@ class LogCovariance(Covariance):
 
     def from_sample(self, sample: np.ndarray, n: int | np.ndarray) -> np.ndarray:
         """Shrink the sample covariances, and return their matrix logarithms."""
-        with one_blas_thread():
-            logarithms = matrix_logarithm(super().from_sample(sample, n))
+        factor, addition = self.shrinking(sample, n)
+        shrunk = factor * sample + addition * np.eye(sample.shape[-1])
+        if self.shrinkage != "auto" and self.shrinkage >= _MIN_SHRINKAGE_FOR_BOUND:
+            logarithms = bounded_logarithm(shrunk, least=addition)
+        else:
+            with one_blas_thread():
+                logarithms = matrix_logarithm(shrunk)
         return (logarithms + logarithms.mT) / 2  # exactly symmetric
 
 
