@@ -26,10 +26,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eegemo.core.kernels import kernel
 from eegemo.data.margins import Margins
 from eegemo.io.recording import Signal
 from eegemo.preprocessing.faults import are_faultless
-from eegemo.preprocessing.montage import Chunk, Diagnosis, Montage
+from eegemo.preprocessing.montage import Chunk, Diagnosis, Montage, Rows
 from eegemo.preprocessing.quality import Finding
 
 # A *surge* is a second with this many times the amplitude of the quietest one, over all channels.
@@ -114,7 +115,11 @@ class WindowRepair:
         everything = range(len(self._samples))
         stretches = [margins.around(start) for start in starts]
         parts = [everything[stretch.samples.start : stretch.samples.stop] for stretch in stretches]
-        faultless = self._faultless(parts)
+        all_rows = None
+        faultless: set[range] = set()
+        if len(parts) > 1:
+            all_rows = self._montage.load(self._raw, everything, self._annotated)
+            faultless = self._faultless(all_rows, parts)
         verdicts = [_FAULTLESS if part in faultless else self._judge(part) for part in parts]
         windows = []
         for stretch, part, verdict in zip(stretches, parts, verdicts, strict=True):
@@ -136,7 +141,11 @@ class WindowRepair:
             if is_cut_at_end and self._is_alike(verdict, everything[parts[last].start :]):
                 end = everything.stop
 
-            rows = self._montage.load(self._raw, range(begin, end), self._annotated)
+            if all_rows and range(begin, end) == everything:
+                rows = all_rows
+                all_rows = None  # cleaning alters them
+            else:
+                rows = self._montage.load(self._raw, range(begin, end), self._annotated)
             chunk = self._montage.clean(rows, verdict.diagnosis)
             if self._is_spared(chunk, parts[first], stretches[first].span):
                 chunk = replace(chunk, unusable=None)
@@ -147,11 +156,8 @@ class WindowRepair:
             pieces.append(Piece(chunk, piece_starts, place, is_cut))
         return pieces, windows
 
-    def _faultless(self, stretches: Sequence[range]) -> set[range]:
+    def _faultless(self, rows: Rows, stretches: Sequence[range]) -> set[range]:
         """Return stretches for which `_judge` would give `_FAULTLESS`. This only saves time."""
-        if len(stretches) == 1:
-            return set()
-        rows = self._montage.load(self._raw, range(len(self._samples)), self._annotated)
         masks = list(rows.dropouts.missing.values())
         if rows.annotated is not None:
             masks.append(rows.annotated)
@@ -239,13 +245,27 @@ def _match_level(chunk: Chunk, previous: Chunk, n_shared: int) -> None:
 def _has_surge(data: np.ndarray, sfreq: float) -> bool:
     """Whether some second of (electrodes, samples) is far louder than another."""
     stride = max(1, int(sfreq // _SURGE_RATE))
-    steps = np.diff(data[:, ::stride])  # They ignore drift.
+    probes = data[:, ::stride]
     n_seconds = int(data.shape[1] // sfreq)
-    if n_seconds < 2 or steps.shape[1] < n_seconds:
+    if n_seconds < 2 or probes.shape[1] <= n_seconds:
         return False
-    edges = np.arange(n_seconds) * steps.shape[1] // n_seconds
-    powers = np.add.reduceat(np.einsum("ij,ij->j", steps, steps), edges)
+    powers = _step_powers(probes, n_seconds)  # Steps ignore drift.
     return bool(powers.max() > _SURGE_FACTOR**2 * powers.min())
+
+
+@kernel("const f8[:, :]", "i8", reorder=True)
+def _step_powers(data: np.ndarray, n_parts: int) -> np.ndarray:
+    """Sum the squared steps between samples over all rows, in each of `n_parts` equal parts."""
+    n_steps = data.shape[1] - 1
+    powers = np.zeros(n_parts)
+    for part in range(n_parts):
+        samples = data[:, part * n_steps // n_parts : (part + 1) * n_steps // n_parts + 1]
+        power = 0.0
+        for row in range(len(samples)):
+            for t in range(samples.shape[1] - 1):
+                power += (samples[row, t + 1] - samples[row, t]) ** 2
+        powers[part] = power
+    return powers
 
 
 def _runs(treatments: Sequence[_Treatment | None]) -> Iterator[tuple[int, int]]:

@@ -18,6 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eegemo.core.kernels import kernel
+
 # The axes of a measure.
 ELECTRODES = -2
 SECONDS = -1
@@ -35,6 +37,10 @@ _MIN_ELECTRODES_FOR_MEAN = 12
 # the kriging system. That keeps it solvable where neighbours carry the same signal.
 _RIDGE_OF_NEAREST = 0.02
 _RIDGE_OF_FARTHEST = 1e-4
+# Loops over a multiple of this many values leave no slow remainder.
+_VALUES_AT_ONCE = 32
+# The bits of a float32 that hold its size.
+_ALL_BUT_SIGN = 0x7FFFFFFF
 
 
 @dataclass(frozen=True)
@@ -88,8 +94,16 @@ def steps_by_second(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, float]:
     length = (data.shape[1] - 1) // n_seconds
     n_steps = n_seconds * length
     steps = np.empty((n_electrodes, n_steps), np.float32)
-    np.subtract(data[:, 1 : n_steps + 1], data[:, :n_steps], out=steps)
+    _subtract_neighbours(np.asarray(data, np.float64), steps)
     return steps.reshape(n_electrodes, n_seconds, length), rate
+
+
+@kernel("const f8[:, :]", "f4[:, ::1]")
+def _subtract_neighbours(data: np.ndarray, steps: np.ndarray) -> None:
+    """Fill `steps` with each row's first differences. NumPy would round them through a buffer."""
+    for row in range(len(steps)):
+        for t in range(steps.shape[1]):
+            steps[row, t] = data[row, t + 1] - data[row, t]
 
 
 def slow_waves(steps: np.ndarray, rate: float) -> np.ndarray:
@@ -111,15 +125,12 @@ def measure_electrodes(steps: np.ndarray, waves: np.ndarray, rate: float) -> Mea
         common_steps = np.median(steps, axis=-3, keepdims=True)
 
     # Take the hum out of each second's steps, and measure the two parts.
-    local_steps = (steps - common_steps).reshape(-1, length)
-    hum_basis = _hum_basis(length, rate)
-    tones = local_steps @ hum_basis
-    local_steps -= tones @ hum_basis.T
-    hum = norm(tones.reshape(by_second))
-    step_size = norm(local_steps.reshape(by_second))
-    lag_products = np.einsum("ij,ij->i", local_steps[:, 1:], local_steps[:, :-1])
-    largest_step = np.abs(local_steps, out=local_steps).max(axis=1)
-    peak = largest_step.reshape(step_size.shape) * length**0.5  # on the scale of a norm
+    stacked = np.ascontiguousarray(steps).reshape(-1, *steps.shape[-3:])
+    stacked_common = np.ascontiguousarray(common_steps).reshape(len(stacked), -1, length)
+    sizes = np.empty((4, *stacked.shape[:-1]), np.float32)
+    _measure_steps(stacked, stacked_common, _hum_basis(length, rate), sizes)
+    hum, step_size, lag_products, largest_step = sizes.reshape(4, *steps.shape[:-1])
+    peak = largest_step * length**0.5  # on the scale of a norm
     median_step = lower_median(step_size, ELECTRODES)
     usual_step = np.maximum(median_step, lower_median(step_size, SECONDS))
     upper_quartile_hum = _ranked(hum, 3 * (n_electrodes - 1) // 4, ELECTRODES)
@@ -137,7 +148,7 @@ def measure_electrodes(steps: np.ndarray, waves: np.ndarray, rate: float) -> Mea
 
     return Measures(
         step_size=_ratio(step_size, median_step),
-        smoothness=_ratio(lag_products.reshape(step_size.shape), step_size**2),
+        smoothness=_ratio(lag_products, step_size**2),
         peak=_ratio(peak, usual_step),
         crest=_ratio(peak, step_size),
         hum=_ratio(hum, np.maximum(median_step, upper_quartile_hum)),
@@ -146,6 +157,57 @@ def measure_electrodes(steps: np.ndarray, waves: np.ndarray, rate: float) -> Mea
         nearest_distance=np.sqrt(_ratio(nearest, upper_median(nearest, ELECTRODES))),
         correlation=_highest_correlation(waves),
     )
+
+
+@kernel(
+    "const f4[:, :, :, ::1]",
+    "const f4[:, :, ::1]",
+    "const f4[:, ::1]",
+    "f4[:, :, :, ::1]",
+    reorder=True,
+)
+def _measure_steps(
+    steps: np.ndarray, common: np.ndarray, hum_basis: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Measure each second's steps, less the `common` ones, while they are in the cache.
+
+    Args:
+        steps: Shaped (signals, electrodes, seconds, samples). `common` lacks the electrodes.
+        sizes: Gets four arrays: the norm of the hum, and of the rest its norm, the sum of each
+            step times the next, and the largest step.
+    """
+    n_signals, n_electrodes, n_seconds, length = steps.shape
+    n_tones, padded_length = hum_basis.shape
+    local = np.zeros(padded_length + 1, np.float32)
+    # Sizes are ordered as their bits are, and only a maximum of integers is vectorised.
+    local_bits = local.view(np.int32)
+    largest = np.zeros(1, np.float32)
+    largest_bits = largest.view(np.int32)
+    for signal, electrode, second in np.ndindex(n_signals, n_electrodes, n_seconds):
+        for t in range(length):
+            local[t] = steps[signal, electrode, second, t] - common[signal, second, t]
+        hum_power = np.float32(0)
+        for tone in range(n_tones):
+            amount = np.float32(0)
+            for t in range(padded_length):
+                amount += local[t] * hum_basis[tone, t]
+            for t in range(padded_length):
+                local[t] -= amount * hum_basis[tone, t]
+            hum_power += amount * amount
+
+        power = np.float32(0)
+        lag_product = np.float32(0)
+        bits = 0
+        for t in range(padded_length):
+            power += local[t] * local[t]
+            lag_product += local[t] * local[t + 1]
+        for t in range(padded_length):
+            bits = max(bits, local_bits[t] & _ALL_BUT_SIGN)
+        largest_bits[0] = bits
+        sizes[0, signal, electrode, second] = np.sqrt(hum_power)
+        sizes[1, signal, electrode, second] = np.sqrt(power)
+        sizes[2, signal, electrode, second] = lag_product
+        sizes[3, signal, electrode, second] = largest[0]
 
 
 def lower_median(values: np.ndarray, axis: int) -> np.ndarray:
@@ -175,7 +237,7 @@ def _ratio(values: np.ndarray, divisors: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def _hum_basis(length: int, rate: float) -> np.ndarray:
-    """Return orthonormal columns that span the mains' hum in a second of `length` steps."""
+    """Return orthonormal rows that span the mains' hum in `length` steps, padded with zeros."""
     samples = np.arange(length)
     ramp = np.linspace(-1, 1, length)
     columns = []
@@ -185,10 +247,11 @@ def _hum_basis(length: int, rate: float) -> np.ndarray:
             # The mains' frequency is never exact. A tone times a ramp covers its slipping phase.
             slipping = tone * ramp
             columns += [tone.real, tone.imag, slipping.real, slipping.imag]
-    if not columns:
-        return np.zeros((length, 1), np.float32)
-    basis, _ = np.linalg.qr(np.array(columns).T)
-    return np.ascontiguousarray(basis, np.float32)
+    basis = np.zeros((len(columns), length + -length % _VALUES_AT_ONCE), np.float32)
+    if columns:
+        orthonormal, _ = np.linalg.qr(np.array(columns).T)
+        basis[: orthonormal.shape[1], :length] = orthonormal.T
+    return basis
 
 
 @functools.lru_cache(maxsize=64)
@@ -215,27 +278,62 @@ def _residual_matrix(distances: np.ndarray) -> np.ndarray:
     Each electrode is predicted as a weighted sum of its neighbours. The weights come from ordinary
     kriging on the electrical distances. They sum to one, so the reference cancels.
     """
-    shape = distances.shape
-    n_electrodes = shape[-1]
-    n_neighbours = min(_N_NEIGHBOURS, n_electrodes - 1)
-    distances = distances.reshape(-1, n_electrodes, n_electrodes)
-    matrix = np.tile(np.eye(n_electrodes, dtype=np.float32), (len(distances), 1, 1))
-    # Subtracting the identity sorts each electrode first in its row, even beside an exact copy.
-    neighbours = np.argsort(distances - matrix, axis=-1)[..., 1 : n_neighbours + 1]
-    signals = np.arange(len(distances))[:, None, None]
-    electrodes = np.arange(n_electrodes)[:, None]
-    to_neighbours = distances[signals, electrodes, neighbours]
-    between = distances[signals[..., None], neighbours[..., :, None], neighbours[..., None, :]]
+    n_electrodes = distances.shape[-1]
+    stacked = np.ascontiguousarray(distances).reshape(-1, n_electrodes, n_electrodes)
+    matrices = np.zeros(stacked.shape, np.float32)
+    _krige(stacked, matrices)
+    return matrices.reshape(distances.shape)
 
-    # For each electrode, this is twice the covariance of its differences from its neighbours.
-    gram = to_neighbours[..., :, None] + to_neighbours[..., None, :] - between
-    nearest = to_neighbours[..., :1, None]
-    farthest = to_neighbours[..., -1:, None]
-    ridge = _RIDGE_OF_NEAREST * nearest + _RIDGE_OF_FARTHEST * farthest + 1e-30  # never 0
-    gram += ridge * np.eye(n_neighbours)
-    weights = np.linalg.solve(gram, np.ones(n_neighbours))
-    matrix[signals, electrodes, neighbours] = -weights / weights.sum(axis=-1, keepdims=True)
-    return matrix.reshape(shape)
+
+@kernel("const f8[:, :, ::1]", "f4[:, :, ::1]")
+def _krige(all_distances: np.ndarray, matrices: np.ndarray) -> None:
+    """Fill in `_residual_matrix` for each signal. NumPy is slow at so many tiny systems."""
+    n_electrodes = all_distances.shape[1]
+    n = min(_N_NEIGHBOURS, n_electrodes - 1)
+    neighbours = np.empty(n + 1, np.int64)  # the last place takes the one that drops out
+    system = np.empty((n, n + 1))  # its last column is the right-hand side
+    for signal in range(len(all_distances)):
+        distances = all_distances[signal]
+        for electrode in range(n_electrodes):
+            to_others = distances[electrode]
+
+            # Insert each other electrode among the nearest so far.
+            n_found = 0
+            for other in range(n_electrodes):
+                if other == electrode:
+                    continue
+                place = n_found
+                while place > 0 and to_others[other] < to_others[neighbours[place - 1]]:
+                    neighbours[place] = neighbours[place - 1]
+                    place -= 1
+                neighbours[place] = other
+                n_found = min(n_found + 1, n)
+
+            # This is twice the covariance of the electrode's differences from its neighbours.
+            nearest = to_others[neighbours[0]]
+            farthest = to_others[neighbours[n - 1]]
+            ridge = _RIDGE_OF_NEAREST * nearest + _RIDGE_OF_FARTHEST * farthest + 1e-30  # never 0
+            for i in range(n):
+                for j in range(n):
+                    between = distances[neighbours[i], neighbours[j]]
+                    system[i, j] = to_others[neighbours[i]] + to_others[neighbours[j]] - between
+                system[i, i] += ridge
+                system[i, n] = 1
+
+            # Gauss–Jordan elimination. A covariance needs no exchange of rows.
+            for pivot in range(n):
+                for i in range(n):
+                    if i != pivot:
+                        factor = system[i, pivot] / system[pivot, pivot]
+                        for j in range(pivot + 1, n + 1):
+                            system[i, j] -= factor * system[pivot, j]
+            total = 0.0
+            for i in range(n):
+                system[i, n] /= system[i, i]
+                total += system[i, n]
+            matrices[signal, electrode, electrode] = 1
+            for i in range(n):
+                matrices[signal, electrode, neighbours[i]] = -system[i, n] / total
 
 
 def _highest_correlation(waves: np.ndarray) -> np.ndarray:

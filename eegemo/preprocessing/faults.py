@@ -240,6 +240,8 @@ def _faint_seconds(waves: np.ndarray, at_times_share: float) -> np.ndarray:
 
 def _clipped_samples(data: np.ndarray) -> dict[int, np.ndarray]:
     """Mark, in each row that has enough of them, the samples that stay at its highest or lowest."""
+    if not (data[:, 1:] == data[:, :-1]).any():  # as is usual unless the values are coarse
+        return {}
     stride = 1 + data.shape[1] // _N_CLIPPING_PROBES
     probes = np.ascontiguousarray(data[:, ::stride])
     is_highest = probes == probes.max(axis=1, keepdims=True)
