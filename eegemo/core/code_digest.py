@@ -74,6 +74,7 @@ FEATURES = Scope(
     paths=(
         *_SHARED_CORE,
         "core/csvfile.py",
+        "core/garbage.py",
         "core/kernels.py",
         "core/seeds.py",  # of dataset.noise
         "electrodes/",

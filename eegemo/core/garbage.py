@@ -1,6 +1,7 @@
 """Pausing Python's collector of reference cycles, for work that makes many lasting objects."""
 
 import contextlib
+import functools
 import gc
 from collections.abc import Iterator
 
@@ -18,8 +19,14 @@ def collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
-        if not gc.get_freeze_count():  # what another program has frozen must stay so
-            # This puts the new objects into the oldest generation, without a look at any.
-            gc.freeze()
-            gc.unfreeze()
         gc.enable()
+
+
+@functools.cache
+def exempt_libraries() -> None:
+    """Keep all objects so far out of every later search, and out of the long one at exit.
+
+    Call it before any code of the user's runs, whose open files that last search may have to close.
+    Only the first call acts.
+    """
+    gc.freeze()

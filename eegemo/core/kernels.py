@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from eegemo.core.garbage import collector_paused
+
 Kernel = Callable[..., Any]
 
 # LLVM's flags that let sums be vectorised. Unlike full fast-math, they still carry NaN through.
@@ -30,7 +32,8 @@ def kernel(*arguments: str, reorder: bool = False) -> Callable[[Kernel], Kernel]
     def decorate(function: Kernel) -> Kernel:
         @functools.cache
         def compile_once() -> Kernel:
-            return _compile(function, arguments, reorder)
+            with collector_paused():
+                return _compile(function, arguments, reorder)
 
         @functools.wraps(function)
         def call(*values: Any) -> Any:

@@ -105,12 +105,10 @@ def test_an_svg_has_its_texts_where_savefig_puts_them():
 
 
 def test_the_collector_runs_again_after_an_error():
-    n_frozen = gc.get_freeze_count()
     with pytest.raises(KeyError), collector_paused():
         assert not gc.isenabled()
         raise KeyError
     assert gc.isenabled()
-    assert gc.get_freeze_count() <= n_frozen
 
 
 @pytest.mark.slow

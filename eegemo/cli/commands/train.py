@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from eegemo.cli.arguments import add_config_arguments, config_help
 from eegemo.core.environment import under_wandb_agent
-from eegemo.core.garbage import collector_paused
+from eegemo.core.garbage import collector_paused, exempt_libraries
 
 SUMMARY = "compute features, train and evaluate"
 
@@ -28,6 +28,8 @@ def run(options: Namespace) -> int:
         from eegemo.cli.job import running_job
         from eegemo.cli.queries import answer_query_if_asked
         from eegemo.workflows import train_and_report
+
+        exempt_libraries()
 
     if answer_query_if_asked(options):
         return 0
