@@ -75,7 +75,7 @@ def test_keys_serve_only_the_files_that_lack_them(folder):
 
 
 def test_listing_opens_no_recording_and_ignores_line_numbers(folder, monkeypatch):
-    monkeypatch.setattr("eegemo.datasets.bids.signal.open_recording", None)
+    monkeypatch.setattr("eegemo.datasets.kept_open.open_recording", None)
     write_brainvision(folder / "v.vhdr", DATA)
     rows = ["path,subject,label,valence", "v.vhdr,1,x,", "a.edf,2,y,3"]
     sources = manifest(folder, *rows).sources()
@@ -154,7 +154,7 @@ def test_each_recording_is_opened_once(folder, monkeypatch):
         opened.append(path.name)
         return open_recording(path, *args, **keys)
 
-    monkeypatch.setattr("eegemo.datasets.bids.signal.open_recording", counted)
+    monkeypatch.setattr("eegemo.datasets.kept_open.open_recording", counted)
     windows_of(
         manifest(folder, SPANS, "a.edf,1,x,0,5", "a.edf,1,y,5,10", "b.edf,2,y,10", "b.edf,2,x,2,7")
     )
