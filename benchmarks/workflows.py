@@ -7,9 +7,11 @@ sizes of SAM 40 and FACED (3.3 GB of temporary files), and come from the page ca
 """
 
 import argparse
+import compileall
 import functools
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -36,6 +38,7 @@ Row = tuple[str, str, str, str]  # the work, eegemo, the alternative, and their 
 
 RECOMMENDED = "experiment=recommended"
 TWO_TASKS = "dataset.target=task dataset.tasks=[relax,arithmetic]"
+REPEATS = 3  # of a command that takes only seconds; their median counts
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -68,18 +71,29 @@ class Bench:
     def sam40(self) -> str:
         peers.write_sam40(self.folder / "sam40", self.subjects(40))
         words = f"dataset=sam40 dataset.root={self.folder / 'sam40'}"
-        self.run(f"train {RECOMMENDED} {words} dataset.subjects=[1,2]")  # compiles the kernels
+        # This compiles the kernels, and lets Matplotlib list the fonts.
+        self.run(f"train {RECOMMENDED} {words} dataset.subjects=[1,2]", report=True)
         return words
+
+    @functools.cached_property
+    def pyriemann_on_sam40(self) -> Timed:
+        return self.pyriemann(self.folder / "sam40")
+
+    def pyriemann(self, root: Path) -> Timed:
+        # Threads slow pyRiemann's small matrices down, so it gets the setting that suits it.
+        return self.python("-m", peers.__name__, root, **ONE_THREAD)
 
     def python(self, *words: object, out: Path = Path(), **environment: str) -> Timed:
         usage = measure(*words, **environment)
         return Timed(usage.seconds, usage.peak_bytes, usage.printed, out)
 
-    def run(self, words: str, cold: bool = False, **environment: str) -> Timed:
+    def run(
+        self, words: str, cold: bool = False, report: bool = False, **environment: str
+    ) -> Timed:
         """An eegemo command. With `cold`, it starts from an empty cache."""
         new = Path(tempfile.mkdtemp(dir=self.folder))
         keys = [f"cache={(new if cold else self.folder) / 'cache'}", f"out={new / 'run'}"]
-        keys.append("report=false")
+        keys.append(f"report={report}")
         return self.python("-m", "eegemo", *words.split(), *keys, out=new / "run", **environment)
 
     def configure(self, words: str) -> Experiment:
@@ -109,8 +123,36 @@ def timed_row(work: str, ours: float, theirs: float, peer: str, note: str = "") 
 
 
 def recommended(bench: Bench) -> Iterator[Row]:
+    words = f"{RECOMMENDED} {bench.sam40} {TWO_TASKS}"
     work = f"`{RECOMMENDED}`, from files to the score, {bench.subjects(40)} subjects"
-    yield beside_pyriemann(bench, f"{RECOMMENDED} {bench.sam40} {TWO_TASKS}", work)
+    yield from without_and_with_report(bench, words, work, bench.pyriemann_on_sam40)
+    if real := bench.real_sam40:
+        words = f"{RECOMMENDED} dataset=sam40 dataset.root={real} {TWO_TASKS}"
+        work = f"`{RECOMMENDED}`, from files to the score, real SAM 40"
+        yield from without_and_with_report(bench, words, work, bench.pyriemann(real))
+
+
+def without_and_with_report(bench: Bench, words: str, work: str, peer: Timed) -> Iterator[Row]:
+    plain_runs = []
+    page_runs = []
+    for _ in range(REPEATS):  # they take turns, so that a change in the machine's pace hits both
+        plain_runs.append(bench.run(f"train {words}", cold=True))
+        page_runs.append(bench.run(f"train {words}", cold=True, report=True))
+    if not all((run.out / "report.html").is_file() for run in page_runs):
+        sys.exit("A run ended without its report.")
+    yield beside_pyriemann(bench, words, work, plain_runs, peer)
+    without = median_seconds(plain_runs)
+    with_page = median_seconds(page_runs)
+    yield (
+        "The same with its report",
+        f"{with_page:.1f} s, {with_page / without:.2f} times as long",
+        f"{peer.seconds:.1f} s, the same",
+        f"{peer.seconds / with_page:.2f}×",
+    )
+
+
+def median_seconds(runs: list[Timed]) -> float:
+    return statistics.median(run.seconds for run in runs)
 
 
 def manifest(bench: Bench) -> Iterator[Row]:
@@ -122,17 +164,16 @@ def manifest(bench: Bench) -> Iterator[Row]:
     names = ",".join(CHANNEL_SETS["deap32"])
     data = f"dataset.root={table} dataset.sfreq=128 dataset.channel_names=[{names}]"
     work = f"`{RECOMMENDED}` on a manifest of {len(paths)} small files"
-    yield beside_pyriemann(bench, f"{RECOMMENDED} dataset=manifest {data}", work)
+    words = f"{RECOMMENDED} dataset=manifest {data}"
+    runs = [bench.run(f"train {words}", cold=True) for _ in range(REPEATS)]
+    yield beside_pyriemann(bench, words, work, runs, bench.pyriemann_on_sam40)
 
 
-def beside_pyriemann(bench: Bench, words: str, work: str) -> Row:
-    ours = bench.run(f"train {words}", cold=True)
-    plain_fold(bench, words, ours)
-    # Threads slow pyRiemann's small matrices down, so it gets the setting that suits it.
-    theirs = bench.python("-m", peers.__name__, bench.folder / "sam40", **ONE_THREAD)
-    score = ours.read("results.json")["metrics"]["balanced_accuracy"]["mean"]
+def beside_pyriemann(bench: Bench, words: str, work: str, runs: list[Timed], theirs: Timed) -> Row:
+    plain_fold(bench, words, runs[0])
+    score = runs[0].read("results.json")["metrics"]["balanced_accuracy"]["mean"]
     peer = f"pyRiemann and logistic regression (scores {float(theirs.printed[-1]):.0%})"
-    return timed_row(work, ours.seconds, theirs.seconds, peer, f" (scores {score:.0%})")
+    return timed_row(work, median_seconds(runs), theirs.seconds, peer, f" (scores {score:.0%})")
 
 
 def loso(bench: Bench) -> Iterator[Row]:
@@ -225,12 +266,13 @@ def main() -> None:
     parser.add_argument(
         "--scale", type=float, default=1, help="a share of the subjects, for a trial"
     )
-    parser.add_argument("--sam40", type=Path, help="the folder of SAM 40, to audit the real data")
+    parser.add_argument("--sam40", type=Path, help="the folder of SAM 40, to time the real data")
     options = parser.parse_args()
     if unknown := set(options.names) - set(parts):
         parser.error(f"there is no part named {', '.join(unknown)}")
     if hasattr(os, "sched_setaffinity"):  # the rows are about two cores
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    compileall.compile_dir(Path(eegemo.__file__).parent, quiet=2)  # as installing does
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), options.scale, options.sam40)
         print("| Work | eegemo | Beside it | Ratio |\n|---|--:|---|--:|")
