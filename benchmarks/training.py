@@ -4,6 +4,7 @@ python -m benchmarks.training [--device cuda]
 """
 
 import argparse
+import copy
 import tempfile
 import time
 
@@ -43,16 +44,31 @@ def through_train(experiment, precision):
     return clock.ends
 
 
+def with_stock_layers(network):
+    """A copy whose convolutions are PyTorch's own, so that the peers share no trick of ours."""
+    stock = copy.deepcopy(network)
+    for layer in stock.modules():
+        if isinstance(layer, nn.Conv2d):
+            layer.__class__ = nn.Conv2d
+    return stock
+
+
+def plain_network(network):
+    """A copy with those layers, in the default memory layout."""
+    stock = with_stock_layers(network)
+    return nn.Sequential(stock.encoders[0].to(memory_format=torch.contiguous_format), stock.head)
+
+
 def plain_loop(network, x, y):
     """The default memory layout, a DataLoader and the default Adam."""
-    encoder = network.encoders[0].to(memory_format=torch.contiguous_format)
-    plain = nn.Sequential(encoder, network.head)
+    plain = plain_network(network)
     loader = DataLoader(TensorDataset(x, y), BATCH, shuffle=True)
     return loop(plain, torch.optim.Adam(plain.parameters(), 1e-4), lambda: loader)
 
 
 def tuned_loop(network, x, y):
     """Sliced batches, channels-last and fused Adam, with no metrics and no hooks."""
+    network = with_stock_layers(network)
 
     def batches():
         return ((x[rows], y[rows]) for rows in torch.randperm(len(y)).split(BATCH))
@@ -75,10 +91,12 @@ def loop(network, optimizer, batches):
 
 
 def require_equal_answers(network, x):
-    """The plain loop's layout and ours compute one function."""
-    ours = network.eval()(x)
-    encoder = network.encoders[0].to(memory_format=torch.contiguous_format)
-    torch.testing.assert_close(network.head(encoder(x)), ours, atol=1e-4, rtol=1e-4)
+    """The plain loop's network and ours compute one function while they train."""
+    answers = []
+    for way in (plain_network(network), network):
+        torch.manual_seed(0)  # for the same dropout
+        answers.append(way.train()(x))
+    torch.testing.assert_close(*answers, atol=1e-4, rtol=1e-4)
 
 
 def measure(name, rounds, device):

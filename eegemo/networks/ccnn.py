@@ -7,6 +7,7 @@ from torch import nn
 
 from eegemo.electrodes.channels import GRID_SIZE
 from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
+from eegemo.networks.winograd import Convolution
 
 DEFAULTS = read_defaults("ccnn")
 # The filters and the kernel size of each convolution, in order.
@@ -45,7 +46,7 @@ class ContinuousCNN(EncoderNetwork):
         encoder = nn.Sequential()
         n_maps = planes
         for n_filters, kernel_size in _CONVOLUTIONS:
-            encoder.append(nn.Conv2d(n_maps, n_filters, kernel_size, padding=kernel_size // 2))
+            encoder.append(Convolution(n_maps, n_filters, kernel_size, padding=kernel_size // 2))
             encoder.append(nn.SELU(inplace=True))
             n_maps = n_filters
         if max(rows, columns) > GRID_SIZE:

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from eegemo.networks.base import EncoderNetwork, checked_shape, read_defaults
+from eegemo.networks.winograd import Convolution
 
 DEFAULTS = read_defaults("rcnn")
 # The second block's stride and the max pool each halve the height and the width.
@@ -122,16 +123,17 @@ class _Unit(nn.Module):
         return output.relu_()
 
 
-class _Convolution(nn.Conv2d):
+class _Convolution(Convolution):
     """A convolution with no bias that avoids two faults in PyTorch 2.13's kernels for the CPU."""
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Convolve as `nn.Conv2d` does, but by another route for the two faulty cases."""
         if self.kernel_size == (1, 1):
             # A strided 1×1 convolution of few inputs corrupts the heap in the AVX2 kernels.
-            # Taking the stride by slicing gives the same result.
-            row_stride, column_stride = self.stride
-            return nn.functional.conv2d(x[..., ::row_stride, ::column_stride], self.weight)
+            # A pool of single cells takes the stride first. So would a slice, but its gradient
+            # loses the channels-last format, which slows every layer before it.
+            strided = nn.functional.avg_pool2d(x, kernel_size=1, stride=self.stride)
+            return nn.functional.conv2d(strided, self.weight)
         if self.stride != (1, 1) and x.shape[-1] <= _MAX_FAULTY_WIDTH:
             # bf16 gives wrong values for so narrow an input, so mixed precision is turned off.
             with torch.autocast("cpu", enabled=False):
