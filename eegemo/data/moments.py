@@ -148,7 +148,7 @@ class Parts:
     def pool(self, rows: np.ndarray, measure: Callable[[np.ndarray], Moments]) -> Moments | None:
         """Return the moments of these distinct rows, or None if they divide a part."""
         n_held = np.diff(np.searchsorted(np.sort(rows), self.edges))
-        numbers = np.flatnonzero(n_held)
+        numbers = np.flatnonzero(n_held).tolist()
         if not np.array_equal(n_held[numbers], np.diff(self.edges)[numbers]):
             return None
         for number in numbers:

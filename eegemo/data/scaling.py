@@ -152,9 +152,8 @@ class ScaledRows:
         chunk_rows = max(_MIN_MOMENT_ROWS, _CHUNK_VALUES // width)
         saved = self.saved_moments.setdefault(None, {})
         shared = SharedMoments(len(self.x), chunk_rows, measure, saved)
-        if self.parts and (pooled := self.parts.pool(self.rows, shared.measure_in_chunks)):
-            return pooled
-        return shared.of(self.rows)
+        pooled = self.parts.pool(self.rows, shared.measure_in_chunks) if self.parts else None
+        return pooled or shared.of(self.rows)
 
     def scatter(self, columns: np.ndarray) -> Moments:
         """Return the mean and the scatter matrix of some scaled columns."""

@@ -177,7 +177,7 @@ def _penalised_factor(
 
     is_float32_enough = may_round and penalty_share >= FLOAT32_PENALTY_SHARE
     # The transpose is the same matrix, in the order that LAPACK works in without a copy.
-    matrix = gram.astype(np.float32 if is_float32_enough else np.float64).T
+    matrix: np.ndarray = gram.astype(np.float32 if is_float32_enough else np.float64).T
     if trace == 0:  # Every feature is constant.
         trace = 1.0
     matrix[np.diag_indices(len(matrix))] += trace * max(penalty_share, _MIN_PENALTY_SHARE)

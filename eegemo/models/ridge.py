@@ -69,12 +69,15 @@ class Ridge(ClassicalModel):
         if is_plugin(self):  # A subclass may fit or search in a way of its own.
             return super().fit(data, context)
         training = data.without_validation()
+        columns = data.layout.distinct()
         with one_blas_thread():
-            problem = LeastSquares(training.features, training.layout.distinct())
-            if context.chosen is None:
+            # A search on the split's own validation set needs windows that the problem lacks.
+            if context.chosen is None and data.validating is None:
+                problem = LeastSquares(training.features, columns)
                 chosen, validation = self._search_beside(problem, data)
             else:
-                chosen, validation = context.chosen, None
+                chosen, validation = self._settings_for(data, context)
+                problem = LeastSquares(training.features, columns)
             tensors = self._fit(problem, training.y, chosen)
             fitted = Fitted(self.restore(data.layout, data.n_classes, tensors), chosen, validation)
             if not context.leave_subjects_out or not _can_leave_out(training):
@@ -130,8 +133,7 @@ class Ridge(ClassicalModel):
         shrunk_model = self.replace(penalty=shrunk_penalties)
 
         try_folds: TryFolds = shrunk_model._try_folds
-        # The split's own validation windows are not in the problem.
-        if problem and data.validating is None:
+        if problem:
             try_folds = functools.partial(shrunk_model._try_folds_within, problem, data)
         shrunk_choice, validation = shrunk_model._search_with(try_folds, data, validate=True)
         best = shrunk_model.penalty.index(shrunk_choice["penalty"])
