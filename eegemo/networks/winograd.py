@@ -93,7 +93,7 @@ def _best_tiling(rows: int, columns: int) -> _Tiling:
 
 
 class _Transforms(NamedTuple):
-    """The matrices that take a flat kernel or patch to the points, and the points to a tile."""
+    """The matrices that take one axis of a kernel or a patch to the points, and of a tile back."""
 
     kernel: torch.Tensor
     patch: torch.Tensor
@@ -109,16 +109,20 @@ def _transforms(side: int) -> _Transforms:
         at_infinity = np.eye(n_coefficients)[-1]  # There, only the highest power counts.
         return np.vstack([np.vander(points, n_coefficients, increasing=True), at_infinity])
 
-    def along_both_axes(matrix: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(np.kron(matrix, matrix)).float()
-
     # Sliding a kernel is the transpose of multiplying polynomials, so two matrices swap roles.
     interpolation = np.linalg.inv(evaluation(side + _KERNEL - 1))
     return _Transforms(
-        kernel=along_both_axes(evaluation(_KERNEL)),
-        patch=along_both_axes(interpolation.T),
-        tile=along_both_axes(evaluation(side).T),
+        kernel=torch.from_numpy(evaluation(_KERNEL)).float(),
+        patch=torch.from_numpy(interpolation.T).float().contiguous(),
+        tile=torch.from_numpy(evaluation(side).T).float().contiguous(),
     )
+
+
+def _along_both_axes(matrix: torch.Tensor, squares: torch.Tensor) -> torch.Tensor:
+    """Apply an (m, n) matrix down and across (n, n, ...). The result is (m, m, all the rest)."""
+    m, n = matrix.shape
+    halfway = matrix @ squares.reshape(n, -1)
+    return torch.bmm(matrix.expand(m, m, n), halfway.view(m, n, -1))
 
 
 def convolve_in_tiles(
@@ -127,9 +131,8 @@ def convolve_in_tiles(
     """Return `conv2d(x, weight, bias, padding=1)` for 3×3 kernels, in the channels-last format."""
     _, n_inputs, rows, columns = x.shape
     tiling = _best_tiling(rows, columns)
-    flat_kernels = weight.permute(2, 3, 1, 0).reshape(_KERNEL**2, -1)
-    kernels = _transforms(tiling.side).kernel @ flat_kernels
-    kernels = kernels.unflatten(1, (n_inputs, -1))  # (points, inputs, outputs)
+    kernels = _along_both_axes(_transforms(tiling.side).kernel, weight.permute(2, 3, 1, 0))
+    kernels = kernels.view(tiling.patch_side**2, n_inputs, -1)  # (points, inputs, outputs)
 
     groups = x.permute(0, 2, 3, 1).split(math.ceil(_TILES_PER_GROUP / tiling.n_tiles))
     tiles = torch.cat([_tiles_of(group, kernels, tiling) for group in groups])
@@ -145,15 +148,15 @@ def _tiles_of(x: torch.Tensor, kernels: torch.Tensor, tiling: _Tiling) -> torch.
     """Turn (windows, rows, columns, inputs) into (windows, down, side, across, side, outputs)."""
     n_points, n_inputs, _ = kernels.shape
     transforms = _transforms(tiling.side)
-    at_points = transforms.patch @ _patches_of(x, tiling)
+    at_points = _along_both_axes(transforms.patch, _patches_of(x, tiling))
     products = torch.bmm(at_points.view(n_points, -1, n_inputs), kernels)
-    tiles = transforms.tile @ products.flatten(1)
+    tiles = _along_both_axes(transforms.tile, products.unflatten(0, (tiling.patch_side, -1)))
     tiles = tiles.view(tiling.side, tiling.side, len(x), tiling.down, tiling.across, -1)
     return tiles.permute(2, 3, 0, 4, 1, 5)
 
 
 def _patches_of(x: torch.Tensor, tiling: _Tiling) -> torch.Tensor:
-    """Return a column for each patch of each map of (windows, rows, columns, inputs)."""
+    """Cut (windows, rows, columns, inputs) into (patch side, patch side, patches × inputs)."""
     _, rows, columns, n_inputs = x.shape
     below = tiling.down * tiling.side - rows + 1
     right = tiling.across * tiling.side - columns + 1
@@ -165,4 +168,5 @@ def _patches_of(x: torch.Tensor, tiling: _Tiling) -> torch.Tensor:
     for axis in (1, 2):
         numbers = numbers.unfold(axis, tiling.patch_side, tiling.side)
     cells = numbers.permute(3, 4, 0, 1, 2).flatten()
-    return padded.reshape(-1, n_inputs).index_select(0, cells).view(tiling.patch_side**2, -1)
+    patches = padded.reshape(-1, n_inputs).index_select(0, cells)
+    return patches.view(tiling.patch_side, tiling.patch_side, -1)
