@@ -199,9 +199,11 @@ class Segment:
 
     def cut(self, values: np.ndarray) -> np.ndarray:
         """View any (..., samples) array as (windows, ..., length)."""
-        at_every_sample = np.lib.stride_tricks.sliding_window_view(values, self.length, axis=-1)
-        at_every_step = at_every_sample[..., self.first :: self.step, :]
-        return np.moveaxis(at_every_step, -2, 0)[: self.n_windows]
+        tail = np.asarray(values)[..., self.first :]
+        n_whole = max(0, 1 + (tail.shape[-1] - self.length) // self.step)
+        shape = (min(n_whole, self.n_windows), *tail.shape[:-1], self.length)
+        strides = (self.step * tail.strides[-1], *tail.strides)
+        return np.lib.stride_tricks.as_strided(tail, shape, strides, writeable=False)
 
     def windows(self, signal: np.ndarray | None = None) -> np.ndarray:
         """Cut the signal, or a filtered copy of it, into (windows, channels, length).

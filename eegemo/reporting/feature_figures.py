@@ -10,15 +10,12 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
-from matplotlib.text import Text
-from matplotlib.textpath import text_to_path
-from matplotlib.transforms import Transform
 
 from eegemo.core.text import natural_key
 from eegemo.evaluation.overview import Overview
 from eegemo.evaluation.run import Run
 from eegemo.features.base import Block
+from eegemo.reporting.edge_names import EdgeNames
 from eegemo.reporting.figures import (
     MARKERS,
     WIDTH,
@@ -42,9 +39,6 @@ _MAX_SUBJECTS_IN_LEGEND = 40
 _LEGEND_LETTERS = 24
 # More channel names would collide along the edge of a matrix, so some are skipped.
 _MAX_MATRIX_TICKS = 20
-# The size of those names, and their distance from the matrix, in points.
-_NAME_SIZE = 5.5
-_NAME_PAD = 1.5
 _LEGEND_BELOW: dict[str, Any] = {
     "loc": "upper center",
     "bbox_to_anchor": (0.5, 0),
@@ -203,40 +197,10 @@ def _colour_limits(values: np.ndarray) -> tuple[float, float]:
 def _matrix_painter(channels: Sequence[str]) -> Painter:
     """Return a function that draws a value for each pair of channels."""
     step = 1 + (len(channels) - 1) // _MAX_MATRIX_TICKS
-    names = {place: channels[place] for place in range(0, len(channels), step)}
-    widest = max(names, key=lambda place: _width_of(names[place]))
+    names = EdgeNames({place: channels[place] for place in range(0, len(channels), step)})
 
     def paint(axes: Axes, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
-        # Hundreds of ticks take seconds to lay out. So only the widest name gets one, which makes
-        # room for the others.
-        axes.tick_params(length=0, labelsize=_NAME_SIZE, pad=_NAME_PAD)
-        axes.set_xticks([widest], [names[widest]], rotation=90)
-        axes.set_yticks([widest], [names[widest]])
-        below = _name_style(*axes.get_xaxis_text1_transform(_NAME_PAD))
-        beside = _name_style(*axes.get_yaxis_text1_transform(_NAME_PAD))
-        for place, name in names.items():
-            if place != widest:
-                axes.add_artist(Text(place, 0, name, rotation=90, **below))
-                axes.add_artist(Text(0, place, name, **beside))
-        axes.spines[:].set_visible(False)
+        names.add_to(axes)
         return axes.imshow(values, colours, vmin=limits[0], vmax=limits[1], interpolation="none")
 
     return paint
-
-
-def _width_of(name: str) -> float:
-    """Return a name's width in points, in the default font."""
-    width, _, _ = text_to_path.get_text_width_height_descent(name, FontProperties(), ismath=False)
-    return width
-
-
-def _name_style(transform: Transform, vertical: str, horizontal: str) -> dict[str, Any]:
-    """Return the properties of a text that stands where a tick's label would."""
-    return {
-        "transform": transform,
-        "verticalalignment": vertical,
-        "horizontalalignment": horizontal,
-        "fontsize": _NAME_SIZE,
-        "in_layout": False,
-        "clip_on": False,
-    }

@@ -118,8 +118,8 @@ def _spare_measuring(figure: Figure) -> None:
         for axis in (axes.xaxis, axes.yaxis):
             if not axis.get_label_text():
                 axis.set_label_coords(0.5, 0.5)
-        for spine in axes.spines.values():
-            spine.set_in_layout(False)  # its ticks' labels reach further
+        for frame in (axes.patch, *axes.spines.values()):
+            frame.set_in_layout(False)  # the axes' own box and the ticks' labels cover it
 
 
 @contextlib.contextmanager

@@ -3,10 +3,10 @@
 import gc
 import io
 import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from eegemo.cli.main import main
 from eegemo.core.garbage import collector_paused
@@ -14,6 +14,8 @@ from eegemo.reporting import run_report, tsne
 from eegemo.reporting.feature_figures import _matrix_painter
 from eegemo.reporting.figures import Picture, figure_style, new_figure
 from eegemo.reporting.score_figures import _roc_curve
+
+SVG_TEXT = "{http://www.w3.org/2000/svg}text"
 
 
 def clusters(count):
@@ -73,15 +75,28 @@ def test_a_matrix_has_its_names_where_ticks_would_put_them():
         axes.spines[:].set_visible(False)
         axes.imshow(values, colours, vmin=limits[0], vmax=limits[1], interpolation="none")
 
-    def pixels(paint):
+    def texts(paint):
+        """Each text of the SVG, with its place and its angle."""
         with figure_style():
             figure = new_figure(2, [], 2)
-            paint(figure.subplots(), np.eye(4), "viridis", (0, 1))
-            canvas = FigureCanvasAgg(figure)
-            canvas.draw()
-        return np.asarray(canvas.buffer_rgba())
+            axes = figure.subplots()
+            paint(axes, np.eye(4), "viridis", (0, 1))
+            axes.set_ylabel("Band")
+        found = {}
+        for text in ElementTree.fromstring(Picture("", "", figure).render("svg")).iter(SVG_TEXT):
+            place = [text.get("x"), text.get("y")]
+            if None in place:
+                place = re.match(r"translate\((\S+) (\S+)\)", text.get("transform")).groups()
+            is_turned = "rotate(-90" in text.get("transform", "")
+            found[text.text, is_turned] = np.array(place, float)
+        return found
 
-    np.testing.assert_array_equal(pixels(_matrix_painter(names)), pixels(with_ticks))
+    ours = texts(_matrix_painter(names))
+    expected = texts(with_ticks)
+    assert ours.keys() == expected.keys()
+    assert len(ours) == 9
+    for key, place in expected.items():
+        np.testing.assert_allclose(ours[key], place, atol=1, err_msg=str(key))  # in points
 
 
 def test_an_svg_has_its_texts_where_savefig_puts_them():
