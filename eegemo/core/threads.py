@@ -20,6 +20,7 @@ from eegemo.core.environment import ACCELERATE_THREADS, threads_in_variable
 T = TypeVar("T")
 R = TypeVar("R")
 
+POOL_PREFIX = "eegemo-"  # begins the names of the lasting threads, which idle between calls
 _MIN_VALUES_FOR_THREADS = 300_000  # work on fewer values ends before another thread wakes
 _CORES = threading.Lock()  # held by the call that has the cores
 
@@ -108,7 +109,7 @@ def _map_with_context(
 @functools.cache
 def _pool(process_id: int, n_threads: int) -> ThreadPoolExecutor:
     """Return a lasting pool. Each process has its own, since a fork inherits no threads."""
-    return ThreadPoolExecutor(n_threads, thread_name_prefix=f"eegemo-{process_id}")
+    return ThreadPoolExecutor(n_threads, thread_name_prefix=f"{POOL_PREFIX}{process_id}")
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

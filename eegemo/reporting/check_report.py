@@ -18,7 +18,7 @@ from eegemo.reporting.account_wording import ACCOUNT_HEADER, account_rows
 from eegemo.reporting.check_class_figures import class_pictures
 from eegemo.reporting.check_figures import bands_picture, levels_picture, order_picture
 from eegemo.reporting.check_wording import MAX_CLASSES, CheckTexts
-from eegemo.reporting.figures import figure_style
+from eegemo.reporting.figures import figure_style, publish_all
 from eegemo.reporting.pages import write_page
 
 # A panel of the grid is no larger than this, so that its headings stay in sight.
@@ -106,7 +106,7 @@ def write_check_report(written: WrittenCheck, texts: CheckTexts) -> None:
         panels=_grid_panels(check, letters),
         letters=letters,
         spectra=_spectrum_cards(check.spectra),
-        class_figures=[picture.publish(figures) for picture in of_classes],
+        class_figures=publish_all(of_classes, figures),
         signal_figures=[levels.publish(figures)] if levels else [],
         order_figures=[order.publish(figures)] if order else [],
         events=_event_table(check),

@@ -39,6 +39,7 @@ from eegemo.reporting.figures import (
     name_ticks,
     new_figure,
     percent_axis,
+    publish_all,
     series_style,
     short,
 )
@@ -113,7 +114,7 @@ def _section(group: ProtocolGroup, number: int, page: Path) -> _Section:
         links={label: _links_by_seed(row, page) for label, row in group.rows.items()},
         notes=_notes(group),
         methods={label: describe_methods(run.full_config, run.summary) for label, run in runs},
-        figures=[picture.publish(figure_folder) for picture in pictures],
+        figures=publish_all(pictures, figure_folder),
     )
 
 

@@ -15,6 +15,7 @@ from eegemo.reporting.explain_wording import (
     methods_sentences,
     recommendation,
 )
+from eegemo.reporting.figures import publish_all
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.pages import write_page
 from eegemo.reporting.wording import flag_meanings
@@ -26,7 +27,7 @@ def write_explain_report(explanation: Explanation) -> Path:
     folder = explanation.folder
     figures = {}
     for section, pictures in explain_pictures(facts).items():
-        figures[section] = [picture.publish(folder / "figures") for picture in pictures]
+        figures[section] = publish_all(pictures, folder / "figures")
     methods = describe_methods(facts.config, facts.run, list(methods_sentences(facts)))
     methods.save(folder)
 

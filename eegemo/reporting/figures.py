@@ -6,6 +6,7 @@ A *painter* is a function that draws one array of values on given axes. A result
 
 import base64
 import contextlib
+import functools
 import io
 import textwrap
 import warnings
@@ -23,6 +24,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from eegemo.core.atomic import write_bytes
+from eegemo.core.forking import share_with_fork
 from eegemo.core.garbage import collector_paused
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -93,10 +95,26 @@ class Picture:
 
     def publish(self, folder: Path) -> dict[str, str]:
         """Save the figure as SVG, and return the `source` (a data URL) and `caption` for a page."""
-        svg = self.render("svg")
-        write_bytes(folder / f"{self.name}.svg", svg, durable=False)
-        source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-        return {"source": source, "caption": self.caption}
+        return publish_all([self], folder)[0]
+
+
+def publish_all(pictures: Sequence[Picture], folder: Path) -> list[dict[str, str]]:
+    """Do as `Picture.publish` does for each picture, on two cores where that is possible."""
+
+    def path_of(picture: Picture) -> Path:
+        return folder / f"{picture.name}.svg"
+
+    def save(picture: Picture) -> None:
+        write_bytes(path_of(picture), picture.render("svg"), durable=False)
+
+    slowest_first = sorted(pictures, key=lambda picture: -len(picture.figure.axes))
+    share_with_fork([functools.partial(save, picture) for picture in slowest_first])
+    published = []
+    for picture in pictures:
+        content = base64.b64encode(path_of(picture).read_bytes()).decode()
+        source = f"data:image/svg+xml;base64,{content}"
+        published.append({"source": source, "caption": picture.caption})
+    return published
 
 
 def _write_svg(figure: Figure, file: io.BytesIO) -> None:

@@ -34,7 +34,7 @@ from eegemo.reporting.check_findings import describe_class_differences, describe
 from eegemo.reporting.explain_figures import main_picture
 from eegemo.reporting.explain_tables import RANKING_HEADER, ranking_rows
 from eegemo.reporting.explain_wording import chance_sentence, methods_sentences
-from eegemo.reporting.figures import Picture, figure_style
+from eegemo.reporting.figures import Picture, figure_style, publish_all
 from eegemo.reporting.methods import describe_methods
 from eegemo.reporting.methods_audit import audit_sentences
 from eegemo.reporting.pages import SCORE_HEADER, score_rows, write_page
@@ -98,7 +98,7 @@ def write_run_report(run: Run, pictures: list[Picture]) -> Path:
         methods=methods,
         has_edited_methods=has_edited_methods,
         published=describe_published(results),
-        figures=[picture.publish(run.folder / "figures") for picture in pictures],
+        figures=publish_all(pictures, run.folder / "figures"),
     )
     return page
 
@@ -110,7 +110,7 @@ def _check_section(run: Run, check: CheckSummary) -> dict[str, Any]:
         sentences.append(describe_exclusion(subject, faults))
     flags = ["simulated"] if run.summary.simulated else []
     folder = part_folder(run.folder, CHECK) / "figures"
-    figures = [picture.publish(folder) for picture in class_pictures(check, flags)]
+    figures = publish_all(class_pictures(check, flags), folder)
     facts = {}
     for topic, text in check.findings.items():
         if topic not in _TOPICS_OF_RUN:
