@@ -105,7 +105,9 @@ def test_a_missing_marker_file_is_told_of(tmp_path):
 def test_the_parts_of_a_fif_file(tmp_path):
     data = noise(3, 100_000)
     raw = mne.io.RawArray(data * 1e-6, mne.create_info(NAMES, 1000, "eeg"), verbose="error")
-    first, second = raw.save(tmp_path / "p01_raw.fif", split_size="2MB", verbose="error")
+    first = tmp_path / "p01_raw.fif"
+    second = tmp_path / "p01_raw-1.fif"
+    raw.save(first, split_size="2MB", verbose="error")
     assert companions(first) == [second]
     np.testing.assert_allclose(read_recording(first).data, data, atol=1e-4)
     with pytest.raises(UserError, match=r"belongs to p01_raw.fif"):
