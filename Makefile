@@ -31,10 +31,11 @@ test-oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/$(PYTEST)
 
 # pip cannot choose the lowest versions, but uv can. They need PYTHON to be 3.11.
+# A later pyparsing warns of the calls of the oldest Matplotlib, and a warning fails a test.
 $(OLDEST)/installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python -m pip install --quiet uv
-	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --requirements pyproject.toml --extra dev --editable .
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --requirements pyproject.toml --extra dev --editable . 'pyparsing~=3.2.0'
 	touch $@
 
 lint: install
@@ -45,7 +46,9 @@ lint: install
 docs: install
 	$(BIN)/mkdocs build --strict
 
+# The Colab notebook would resume its last runs.
 notebooks: install
+	rm -rf notebooks/runs/simulated
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 bench: install
