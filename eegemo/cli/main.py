@@ -19,6 +19,7 @@ from typing import Any
 
 from eegemo.core.environment import pass_thread_limit_to_accelerate, under_wandb_agent
 from eegemo.core.errors import DataWarning, TrialWarning, UserError
+from eegemo.core.file_names import with_wildcards_expanded
 from eegemo.core.tracebacks import report_error, user_lines, wants_whole_traceback
 from eegemo.core.version import __version__
 
@@ -39,8 +40,9 @@ COMMANDS = (
 
 # A study may have hundreds of warnings about single trials, which would bury all else.
 _MAX_TRIAL_WARNINGS = 12
-# The arguments, of one command or another, that take any number of words.
-_LIST_ARGUMENTS = ("overrides", "recordings", "folders")
+# The arguments, of one command or another, that take any number of paths or other words.
+_PATH_LIST_ARGUMENTS = ("recordings", "folders")
+_LIST_ARGUMENTS = ("overrides", *_PATH_LIST_ARGUMENTS)
 # The flags whose value may be left out, and the value that they then have.
 _BARE_FLAG_VALUES = {"cfg": "job", "info": "all"}
 # The dashes of --key=value, unless it is one of the flags that have this form.
@@ -121,6 +123,9 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
         getattr(options, list_arguments[0]).extend(leftover)
     if "overrides" in options:
         _take_back_overrides(options, words)
+    for name in _PATH_LIST_ARGUMENTS:
+        if name in options:
+            setattr(options, name, with_wildcards_expanded(getattr(options, name)))
     return options
 
 

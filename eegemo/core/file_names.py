@@ -3,9 +3,11 @@
 This module imports nothing heavy.
 """
 
+import glob
 import os
 import sys
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 # Unless its long paths are turned on, Windows takes no longer path, counted from the drive.
@@ -37,6 +39,20 @@ def visible_files(folder: Path, pattern: str = "*") -> list[Path]:
     On a USB drive, a network share or in an archive, macOS puts a `._NAME` beside each `NAME`.
     """
     return sorted(path for path in folder.glob(pattern) if not is_hidden(path.name))
+
+
+def with_wildcards_expanded(words: Sequence[str]) -> list[str]:
+    """Turn `eeg/*.edf` into its files on Windows, whose shells leave that to the program."""
+    if sys.platform != "win32":
+        return list(words)
+    paths = []
+    for word in words:
+        matches = []
+        if "*" in word or "?" in word:  # no name on Windows has these, but brackets are allowed
+            pattern = os.fspath(Path(word).expanduser()).replace("[", "[[]")
+            matches = sorted(glob.glob(pattern))  # noqa: PTH207
+        paths += matches or [word]
+    return paths
 
 
 def folded(name: str) -> str:

@@ -129,7 +129,10 @@ def _link_to_report(run: Run, page: Path) -> str | None:
     report = run.folder / REPORT
     if run.summary.merged_from or not report.is_file():
         return None
-    relative = Path(os.path.relpath(report, page.parent))
+    try:
+        relative = Path(os.path.relpath(report, page.parent))
+    except ValueError:  # no relative path leads from one of Windows' drives to another
+        return report.absolute().as_uri()
     return "./" + quote(relative.as_posix())
 
 

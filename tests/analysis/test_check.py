@@ -236,10 +236,11 @@ def test_python_gets_the_same_check_by_one_call(cli, tmp_path, capsys):
     written, texts = check_and_report(experiment.to_dict(), experiment.overrides)
     assert capsys.readouterr().out == ""
     assert written.check.classes == ["joy", "sad"] and written.manifest.fault is None
-    assert "dataset.root=called/trials.csv" in texts.train_command
+    assert f"dataset.root={Path('called/trials.csv')}" in texts.train_command
     for name in ("trials.csv", "quality.csv", "report.html"):
         called = Path("called", name).read_text("utf-8")
-        assert called.replace("called/", "typed/") == Path("typed", name).read_text("utf-8")
+        renamed = re.sub(r"called(?=[/\\])", "typed", called)
+        assert renamed == Path("typed", name).read_text("utf-8")
 
 
 @pytest.mark.slow
@@ -247,7 +248,7 @@ def test_python_gets_the_same_check_by_one_call(cli, tmp_path, capsys):
 def test_the_command_to_train_does_not_name_the_folder_of_the_check(key, cli):
     words = folder_study(Path("data"))
     said = cli("check", *words, "report=false", f"{key}=checked").ok().out
-    assert "dataset.root=checked/trials.csv" in said and f"{key}=" not in said
+    assert f"dataset.root={Path('checked/trials.csv')}" in said and f"{key}=" not in said
 
 
 @pytest.mark.parametrize("n_blinks", [0, 7, 25])

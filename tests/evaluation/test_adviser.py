@@ -8,6 +8,7 @@ import pytest
 import eegemo
 from eegemo.cli.run_argument import open_source_run
 from eegemo.core.output_folder import AUDIT
+from eegemo.core.quoting import shell_line
 from eegemo.experiment.advice import Adviser, Remedy
 from tests.support.commands import QUICK, evaluate
 from tests.support.windows import make_table
@@ -46,7 +47,7 @@ def test_a_users_preset_is_part_of_what_is_tried(tmp_path):
     preset = tmp_path / "experiment/mine.yaml"
     preset.write_text("# @package _global_\nseed: 3\n")
     advice = offered({"split": "loso"}, "experiment=mine", config_dir=tmp_path)
-    assert f"experiment=mine split=loso --config-dir {tmp_path}" in advice.line
+    assert f"experiment=mine split=loso --config-dir {shell_line([tmp_path])}" in advice.line
     preset.write_text("# @package _global_\nsplit: {test_share: 0.3}\n")  # which loso refuses
     assert offered({"split": "loso"}, "experiment=mine", config_dir=tmp_path) is None
 

@@ -1,6 +1,7 @@
 """eegemo under an imitation of Windows: its names, line ends, path limit and open files."""
 
 import errno
+import io
 import json
 import os
 import re
@@ -17,6 +18,7 @@ import pytest
 import eegemo
 from eegemo import UserError
 from eegemo.cli.live_display import PlainLines
+from eegemo.cli.main import main, parse_arguments
 from eegemo.core import atomic
 from eegemo.core.environment import wait_for_parent_to_end
 from eegemo.core.output_folder import RUN, OutputFolder
@@ -180,6 +182,28 @@ def test_a_swept_value_may_end_in_a_dot(windows, cli):
     assert len(visible_names("s")) == 2
 
 
+def test_wildcards_are_expanded_since_the_shell_leaves_them(windows, tmp_path):
+    folder = tmp_path / "eeg [1]"
+    folder.mkdir()
+    for name in ("b.edf", "a.edf", "a.txt"):
+        (folder / name).touch()
+    options = parse_arguments(["predict", "model", f"{folder}\\*.edf", "none*.edf"])
+    assert [Path(word).name for word in options.recordings] == ["a.edf", "b.edf", "none*.edf"]
+
+
+@pytest.mark.slow
+def test_a_comparison_links_to_a_run_on_another_drive(monkeypatch, tmp_path):
+    def relpath_between_drives(path, start):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    run = shutil.copytree(ROOT / "tests/fixtures/format_3/run", tmp_path / "run")
+    (run / "report.html").touch()
+    windows_os = SimpleNamespace(path=SimpleNamespace(relpath=relpath_between_drives))
+    monkeypatch.setattr("eegemo.reporting.comparison_report.os", windows_os)
+    eegemo.compare_runs(run, out=tmp_path / "all.html")
+    assert f'href="{run.as_uri()}/report.html"' in (tmp_path / "all.html").read_text("utf-8")
+
+
 def test_explorers_files_do_not_make_a_folder_look_used(tmp_path):
     for name in ("Thumbs.db", "desktop.ini"):
         (tmp_path / name).touch()
@@ -243,6 +267,16 @@ def test_a_sweep_that_ran_nothing_leaves_no_folder(windows, cli):
 
 
 # Processes and pipes
+
+
+@pytest.mark.slow
+def test_output_that_is_redirected_in_cp1252_is_whole(windows, tmp_path):
+    redirected = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", write_through=True)
+    windows.setattr(sys, "stdout", redirected)
+    assert main(["train", *QUICK, f"out={tmp_path / 'é脑'}"]) == 0
+    printed = redirected.buffer.getvalue().decode("cp1252")
+    assert "Balanced accuracy" in printed
+    assert r"é\u8111" in printed
 
 
 def test_a_worker_waits_on_the_handle_of_its_parent(windows):
