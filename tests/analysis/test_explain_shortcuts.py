@@ -93,7 +93,10 @@ def test_a_fold_owes_no_bit_to_its_test_labels_or_to_its_other_test_windows(alwa
     altered = planned.with_windows(replace(planned.windows, x=x, table=table))
 
     before = refits.retrain_together(planned, settings(planned))
-    after = refits.retrain_together(altered, settings(planned))
+    # With a smaller penalty, the other folds take more iterations.
+    name = planned.folds[0].name
+    harder = settings(planned, penalty=0.2) | {name: settings(planned)[name]}
+    after = refits.retrain_together(altered, harder)
     assert np.array_equal(before[0][0], after[0][0])
     assert not np.allclose(before[1], after[1])
 
@@ -101,7 +104,7 @@ def test_a_fold_owes_no_bit_to_its_test_labels_or_to_its_other_test_windows(alwa
 def test_what_float32_cannot_iterate_is_left_to_the_plain_fit(always_iterating, monkeypatch):
     planned = study()
     assert refits.retrain_together(planned, settings(planned, penalty=1e-3)) is None
-    assert refits.retrain_together(study(offset=1e4), settings(planned)) is None
+    assert refits.retrain_together(study(offset=150), settings(planned)) is None
     monkeypatch.setattr(conjugate_gradients, "_MAX_ITERATIONS", 2)
     assert refits.retrain_together(planned, settings(planned)) is None
 
