@@ -17,6 +17,7 @@ import pytest
 
 import eegemo
 from eegemo import UserError
+from eegemo.cli.job_names import default_name
 from eegemo.cli.live_display import PlainLines
 from eegemo.cli.main import main, parse_arguments
 from eegemo.core import atomic
@@ -142,19 +143,20 @@ def test_a_path_that_is_too_long_is_explained(windows, cli, tmp_path):
     assert "LongPathsEnabled" in refusal
 
 
-LONG_SWEEP = ["-m", *QUICK, "dataset.subjects=[1]", "model.k=1,3"]
-LONG_SWEEP += ["channels=[Fp1,Fp2,AF3,AF4,F3,F4,F7,F8],[Fp1,Fp2]", "dataset.n_channels=32"]
+MANY_CHANNELS = "Fp1,Fp2,AF3,AF4,F3,F4,F7,F8,FC1,FC2,FC5,FC6,CP1,CP2,CP5,CP6,PO3,PO4"
+LONG_SWEEP = ["-m", *QUICK, "dataset.subjects=[1]", "dataset.n_channels=32"]
+LONG_SWEEP.append(f"channels=[{MANY_CHANNELS}],[Fp1,Fp2]")
 
 
 @pytest.mark.slow
 def test_a_sweep_shortens_the_names_that_would_not_fit_and_resumes_anywhere(cli, tmp_path):
-    out = folder_of_length(tmp_path, 125)
+    out = folder_of_length(tmp_path, 160)
     with pytest.MonkeyPatch.context() as patch:
         imitate_windows(patch)
         cli("train", *LONG_SWEEP, f"out={out}").ok()
     names = visible_names(out)
-    assert len(names) == 4
-    assert "model.k=1,channels=Fp1,Fp2" in names
+    assert len(names) == 2
+    assert "channels=Fp1,Fp2" in names
     assert max(len(os.fspath(path)) for path in out.rglob("*")) <= MAX_PATH
 
     cli("train", *LONG_SWEEP, f"out={out}").ok()
@@ -176,10 +178,11 @@ def test_subjects_get_files_of_their_own_whatever_they_are_called(windows, tmp_p
     assert len({path.name.lower() for path in run.models}) == 12
 
 
-@pytest.mark.slow
-def test_a_swept_value_may_end_in_a_dot(windows, cli):
-    cli("train", "-m", *QUICK, "dataset.subjects=[1]", "window.seconds=2.,2", "out=s").ok()
-    assert len(visible_names("s")) == 2
+def test_no_job_is_named_with_a_last_dot_which_windows_would_drop():
+    assert default_name(["dataset.root=study"], [], None) == "dataset.root=study"
+    assert re.fullmatch(
+        r"dataset\.root=study\._\w+", default_name(["dataset.root=study."], [], None)
+    )
 
 
 def test_wildcards_are_expanded_since_the_shell_leaves_them(windows, tmp_path):
