@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import eegemo
+from eegemo.analysis.merging import find_runs, merge_runs
 from eegemo.cli import launch
 from eegemo.cli.hydra import Request
 from eegemo.cli.job_process import Job
@@ -107,7 +108,9 @@ def test_a_run_beside_an_unusable_gpu_trains_on_the_cpu_and_says_so(cli, tmp_pat
     with pascal() as gpu:
         refusal = cli("train", *NETWORK, "trainer.accelerator=cuda", "cache=cache").refusal()
         assert not list(tmp_path.iterdir())
-        done = cli("train", *NETWORK, "split.only_fold=1", "out=run").ok()
+        done = cli("train", *NETWORK, "split.only_fold=1", "save=all", "out=run").ok()
+        with pytest.raises(UserError, match="no kernels for the Tesla P100"):
+            eegemo.load_model(eegemo.load_run("run").models[0], "cuda")
     assert "no kernels for the Tesla P100" in refusal
     assert "Device: cpu. The GPU is unused." in done.err
     assert gpu.n_operations == 0
@@ -128,7 +131,17 @@ def test_an_unusable_first_card_is_passed_over():
         torch.cuda.device_count.return_value = 2
         torch.cuda.get_device_capability.side_effect = [(6, 1), (7, 5)].__getitem__
         assert str(choose_device("auto")) == "cuda:1"
-        assert choose_device("auto", (0,)) == CPU
+        with pytest.raises(UserError, match=r"devices=\[0\] cannot be used.* no kernels"):
+            choose_device("auto", (0,))
+
+
+def test_the_number_of_a_gpu_is_never_ignored():
+    with pytest.raises(UserError, match="no such GPU"):
+        choose_device("auto", (1,))
+    with stand_in_gpu(), pytest.raises(UserError, match="Leave one out"):
+        choose_device("cpu", (0,))
+    with stand_in_gpu("mps"), pytest.raises(UserError, match="GPU 1, but there are only 1"):
+        choose_device("auto", (1,))
 
 
 def test_a_gpu_that_the_keys_leave_unused_is_mentioned():
@@ -198,6 +211,23 @@ def test_a_sweep_runs_one_job_on_each_gpu_and_otherwise_one_on_each_core():
         assert slots_for(*NETWORK) == ["0"]
     with pascal():
         assert slots_for(*NETWORK) == [None] * 4
+
+
+def test_a_launched_sweep_names_its_device_once(capsys):
+    jobs = [Job("job", Request([]), eegemo.configure(*NETWORK), {})] * 2
+    with pascal():
+        launch._name_devices(jobs)
+    assert capsys.readouterr().out.count("Device: cpu. The GPU is unused.") == 1
+
+
+@pytest.mark.slow
+def test_a_run_that_is_merged_from_two_machines_names_both_devices(cli):
+    words = [*NETWORK, "dataset.n_subjects=2", "model.patience=null"]
+    with stand_in_gpu("mps"):
+        cli("train", *words, "split.only_fold=1", "out=jobs/1").ok()
+    cli("train", *words, "split.only_fold=2", "out=jobs/2").ok()
+    (merged,) = merge_runs(find_runs([Path("jobs")]))
+    assert merged.summary.device == "mps and cpu"
 
 
 @pytest.mark.parametrize(("capability", "precision"), [((7, 5), "32-true"), ((8, 0), "bf16-mixed")])

@@ -51,17 +51,22 @@ CPU = Device()
 def choose_device(accelerator: str, devices: Devices = 1) -> Device:
     """Return the device for `trainer.accelerator` and `trainer.devices`.
 
-    `auto` falls back to the CPU. A GPU that is asked for by name and cannot be used is refused.
+    `auto` falls back to the CPU. A GPU that either key asks for and that cannot be used is refused.
     """
     if gpus := usable_gpus(accelerator, devices):
         return gpus[0]
-    if accelerator in ("auto", "cpu"):
+    if isinstance(devices, list | tuple):
+        request = f"trainer.devices=[{devices[0]}]"
+        remedy = "leave that key out, and set trainer.accelerator=cpu"
+    elif accelerator in ("auto", "cpu"):
         return CPU
+    else:
+        request = f"trainer.accelerator={accelerator}"
+        remedy = "set trainer.accelerator=cpu"
+    if accelerator == "cpu":
+        raise UserError(f"{request} names a GPU, beside trainer.accelerator=cpu. Leave one out.")
     reason = gpu_fault(accelerator, devices) or "This machine has no such GPU that PyTorch can see."
-    raise UserError(
-        f"trainer.accelerator={accelerator} cannot be used. {reason} To train on the CPU, set "
-        "trainer.accelerator=cpu."
-    )
+    raise UserError(f"{request} cannot be used. {reason} To train on the CPU, {remedy}.")
 
 
 def usable_gpus(accelerator: str, devices: Devices = 1) -> list[Device]:
@@ -73,6 +78,8 @@ def usable_gpus(accelerator: str, devices: Devices = 1) -> list[Device]:
         gpus, _ = _examine_cuda(devices)
     if not gpus and accelerator != "cuda":
         gpus, _ = _examine_mps()
+        if gpus:
+            gpus = [gpus[index] for index in _indices(devices, len(gpus))]
     return gpus
 
 

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from eegemo.core.atomic import PARTIAL_SUFFIX, explain_write_errors
+from eegemo.core.device import gpu_fault, usable_gpus
 from eegemo.core.errors import UserError, warn
 from eegemo.core.tensorfile import (
     DamagedFileError,
@@ -371,6 +372,9 @@ def _move_to_device(trained: TrainedModel, device: str) -> None:
     if not hasattr(trained.classifier, "to"):
         warn(f"model={trained.model.name} runs on the CPU, so the device {device} is not used.")
         return
+    # Weights can be moved even to a card on which no kernel runs.
+    if device.startswith("cuda") and not usable_gpus("cuda") and (fault := gpu_fault("cuda")):
+        raise UserError(f"The device {device} cannot be used. {fault}")
     try:
         trained.classifier.to(device)
     except (RuntimeError, AssertionError, ImportError) as error:  # PyTorch raises any of these.
