@@ -73,7 +73,7 @@ def usable_gpus(accelerator: str, devices: Devices = 1) -> list[Device]:
     """Return the GPUs that these keys allow and that PyTorch can compute on, perhaps none."""
     if accelerator == "cpu":
         return []
-    gpus = []
+    gpus: list[Device] = []
     if accelerator != "mps":
         gpus, _ = _examine_cuda(devices)
     if not gpus and accelerator != "cuda":

@@ -175,7 +175,9 @@ class _Placement(TorchFunctionMode):
         memory_format = kwargs.pop("memory_format", torch.preserve_format)
         copy = kwargs.pop("copy", False)
         if method in ("cpu", "cuda"):
-            device, dtype, non_blocking = method, None, kwargs.get("non_blocking", False)
+            device = method
+            dtype = None
+            non_blocking = kwargs.get("non_blocking", False)
         else:
             device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
             if args and gpu.holds(args[0]):
