@@ -1,9 +1,12 @@
-"""Pausing Python's collector of reference cycles, for work that makes many lasting objects."""
+"""Sparing a command needless upkeep of its memory: searches for cycles, and page faults."""
 
 import contextlib
 import functools
 import gc
 from collections.abc import Iterator
+
+# This is just under the largest block from which glibc learns.
+_LARGE_BLOCK_BYTES = 30 * 2**20
 
 
 @contextlib.contextmanager
@@ -30,3 +33,11 @@ def exempt_libraries() -> None:
     Only the first call acts.
     """
     gc.freeze()
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse the memory of temporary arrays, and not return it after every trial.
+
+    It keeps up to twice the largest block that was ever freed. Elsewhere this has no effect.
+    """
+    bytes(_LARGE_BLOCK_BYTES)  # no page of it is touched

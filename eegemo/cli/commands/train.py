@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from eegemo.cli.arguments import add_config_arguments, config_help
 from eegemo.core.environment import under_wandb_agent
-from eegemo.core.garbage import collector_paused, exempt_libraries
+from eegemo.core.garbage import collector_paused, exempt_libraries, keep_freed_memory
 
 SUMMARY = "compute features, train and evaluate"
 
@@ -30,6 +30,7 @@ def run(options: Namespace) -> int:
         from eegemo.workflows import train_and_report
 
         exempt_libraries()
+    keep_freed_memory()
 
     if answer_query_if_asked(options):
         return 0
