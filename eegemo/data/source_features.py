@@ -100,7 +100,7 @@ def compute_source(
             where = describe_trial(source.subject, trial.session, trial.number)
             is_unused = dataset.leaves_trial_unused(trial)
             extraction = None if is_unused else _extract(pipeline, trial, where)
-            record = _trial_record(trial)
+            record = _trial_record(trial, is_unused)
             if extraction is None:
                 records.append(record)
                 continue
@@ -148,8 +148,8 @@ def _extract(pipeline: Pipeline, trial: Trial, where: str) -> Extraction | None:
         raise AbsentChannelsError(f"{error} Choose among those, or use channels=all.") from error
 
 
-def _trial_record(trial: Trial) -> TrialRecord:
-    """Collect a trial's facts as plain values that JSON can store."""
+def _trial_record(trial: Trial, is_unused: bool) -> TrialRecord:
+    """Collect a trial's facts as plain values that JSON can store. An unused one stays unread."""
     signal = trial.signal
     return TrialRecord(
         session=str(trial.session),
@@ -160,7 +160,7 @@ def _trial_record(trial: Trial) -> TrialRecord:
         link=trial.link,
         recording=trial.recording,
         position=None if trial.position is None else float(trial.position),
-        seconds=signal.n_samples / signal.sfreq,
+        seconds=0.0 if is_unused else signal.n_samples / signal.sfreq,
         n_breaks=len(breaks_of(signal)),
     )
 

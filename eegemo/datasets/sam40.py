@@ -16,6 +16,7 @@ real file.
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -189,17 +190,16 @@ class Sam40(RatedDataset):
         if n_trials < n_published:
             warn(f"Subject {source.subject} has {n_trials} of SAM 40's {n_published} files.")
 
+        has_checked_unit = False
         for path, number in zip(recordings, trial_numbers, strict=True):
-            variables = load_mat(path)
-            name = "Clean_data" if "Clean_data" in variables else "Data"
-            eeg = require_array(variables.get(name), (len(CHANNELS), "samples"), name, path)
-            warn_of_count(eeg.shape[1], SAMPLES_PER_TRIAL, "samples", path)
-            if path == recordings[0]:
-                warn_unless_microvolts(eeg, path)
+            task = task_of_trial(number)
+            is_chosen = task in self._chosen_tasks()
+            file = _TrialFile(path, checks_unit=is_chosen and not has_checked_unit)
+            has_checked_unit |= is_chosen
             yield Trial(
-                Recording(eeg, CHANNELS, SFREQ),
+                file.recording if is_chosen else file,
                 number,
-                label=task_of_trial(number),
+                label=task,
                 ratings={"stress": stress[number]} if number in stress else {},
             )
 
@@ -235,6 +235,37 @@ class Sam40(RatedDataset):
                 f"above. {_FILES.how_to_get}"
             )
         return None
+
+
+@dataclasses.dataclass
+class _TrialFile:
+    """A trial's signal, which is loaded only when it is asked for. An unchosen task's seldom is."""
+
+    path: Path
+    checks_unit: bool
+    channels: Sequence[str] = CHANNELS
+    sfreq: float = SFREQ
+
+    @functools.cached_property
+    def recording(self) -> Recording:
+        """The whole file, with a warning if it is unlike the publisher's."""
+        variables = load_mat(self.path)
+        name = "Clean_data" if "Clean_data" in variables else "Data"
+        eeg = require_array(variables.get(name), (len(CHANNELS), "samples"), name, self.path)
+        warn_of_count(eeg.shape[1], SAMPLES_PER_TRIAL, "samples", self.path)
+        if self.checks_unit:
+            warn_unless_microvolts(eeg, self.path)
+        return Recording(eeg, CHANNELS, SFREQ)
+
+    @property
+    def n_samples(self) -> int:
+        return self.recording.n_samples
+
+    def read(
+        self, channels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
+    ) -> Recording:
+        """Read samples `start` to `stop` of these channels."""
+        return self.recording.read(channels, start, stop)
 
 
 def _trial_number(task: str, round_number: int) -> int:

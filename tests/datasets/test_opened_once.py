@@ -9,8 +9,9 @@ import scipy.io
 
 import eegemo
 from eegemo.data import source_features
-from eegemo.datasets import kept_open
+from eegemo.datasets import kept_open, sam40
 from eegemo.io import reader
+from eegemo.io.binary.matfile import load_mat
 
 CUTS = {
     "events": ["dataset.events=[calm,joy]", "dataset.trial_seconds=4"],
@@ -94,6 +95,7 @@ def test_sam40_computes_only_the_chosen_tasks(tmp_path, monkeypatch):
         data = rng.normal(0, 10, (32, 3200))
         scipy.io.savemat(tmp_path / f"{task}_sub_1_trial1.mat", {"Data": data})
     computed = []
+    loaded = []
     extract = source_features._extract
 
     def note(pipeline, trial, where):
@@ -106,7 +108,9 @@ def test_sam40_computes_only_the_chosen_tasks(tmp_path, monkeypatch):
         return eegemo.configure(*data, *keys, f"dataset.tasks={tasks}").windows()
 
     monkeypatch.setattr(source_features, "_extract", note)
+    monkeypatch.setattr(sam40, "load_mat", lambda path: loaded.append(path) or load_mat(path))
     two = windows("[relax,stroop]")
+    assert len(loaded) == 2
     assert computed == ["relax", "stroop"]
     assert [row["reason"] for row in two.left_out] == ["it belongs to no class"]
     assert windows("[stroop,relax]").n_computed == 0
