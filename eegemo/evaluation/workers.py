@@ -13,9 +13,10 @@ import pickle
 import shutil
 import signal
 import threading
+import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from pathlib import Path
@@ -44,6 +45,8 @@ _WAITING_ITEMS_TO_QUEUE_AHEAD = 8
 # A larger array is mapped from a file by all workers, and not copied into each.
 _MAX_COPIED_BYTES = 2**20
 _WORK_FILE = "work.pickle"
+# loky takes up a submitted item at once, unless the machine is very busy.
+_HAND_OVER_SECONDS = 2.0
 # On Windows, Ctrl-C does not interrupt a wait. So the wait for the workers ends this often.
 _WAIT_SECONDS = 0.5
 
@@ -148,6 +151,7 @@ class Workers:
             ) from error
         finally:
             if running:  # after an error, abandoned items must not go on writing
+                _wait_until_handed_over(running)
                 self._stop()
             shutil.rmtree(work_folder, ignore_errors=True)
 
@@ -204,6 +208,15 @@ def worker_environments(
     if isinstance(experiment.trainer.devices, tuple):
         cards = []  # The user chose one, which every worker finds by its number among them all.
     return divide_machine(n_items or at_once, at_once, cores, cuda_names(cards))
+
+
+def _wait_until_handed_over(futures: Collection[Future]) -> None:
+    """Let loky's thread take up what was just submitted. Stopped before that, it crashes."""
+    deadline = time.monotonic() + _HAND_OVER_SECONDS
+    while time.monotonic() < deadline:
+        if all(future.running() or future.done() for future in futures):
+            return
+        time.sleep(0.001)
 
 
 class _GPUFullError(Exception):

@@ -123,7 +123,7 @@ def test_a_network_may_move_itself_to_the_gpu(tmp_path, network, words):
         assert_gives_the_runs_answers(first_answers(run, network=network), run)
 
 
-def test_a_float64_network_on_a_mac_is_sent_to_the_cpu(tmp_path):
+def test_a_float64_network_on_a_mac_is_refused_with_the_remedy(tmp_path):
     def in_float64(input_shape, n_classes):
         return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(input_shape), n_classes)).double()
 
