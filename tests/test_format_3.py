@@ -36,7 +36,8 @@ def test_a_run_folder_opens_whole_and_is_compared_with_the_older_ones(cli, tmp_p
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.filterwarnings("ignore:.*never predicted", "error:.*trained on another fold")
-@pytest.mark.usefixtures("without_gpu")  # The stored answers come from a CPU's random numbers.
+# The stored answers come from a CPU's random numbers.
+@pytest.mark.usefixtures("without_gpu", "portable_dropout")
 def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):
     folder = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")
     had_checkpoint = {}
