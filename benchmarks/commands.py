@@ -22,6 +22,7 @@ from eegemo.electrodes.channels import GRID_CELLS
 from tests.support.deap import random_deap, write_deap
 from tests.support.seed import random_seed_trials, write_seed
 
+REPEATS = 3  # of a command that takes only seconds; the quickest counts
 LOAD_SEED = "import sys, scipy.io\nfor path in sys.argv[1:]: scipy.io.loadmat(path)"
 UNTIL_FIRST_STEP = """
 import os, sys
@@ -59,12 +60,8 @@ def deap():
     for feature in ("de", "plv"):
         prepare(f"{words}{feature} dataset.subjects=[1]")  # compiles the kernels
         show(f"`prepare`, DEAP, `{feature}`, 32 subjects", prepare(words + feature))
-    for count in (3, 30):
-        people = ",".join(map(str, range(1, count + 1)))
-        show(
-            f"`prepare`, DEAP, `de`, {count} subjects",
-            prepare(f"{words}de dataset.subjects=[{people}]"),
-        )
+    # Beside the row of 32 subjects, this shows that memory does not grow with their number.
+    show("`prepare`, DEAP, `de`, 3 subjects", prepare(f"{words}de dataset.subjects=[1,2,3]"))
 
 
 def seed(compressed, people):
@@ -84,7 +81,7 @@ def start_up():
         "Importing Lightning": ["-c", "import os, lightning.pytorch; os._exit(0)"],
         "`train` to the end of its first step": ["-c", UNTIL_FIRST_STEP, "train"],
     }.items():
-        show(what, *(python(*words) for _ in range(5)))
+        show(what, *(python(*words) for _ in range(REPEATS)))
     eegemo(
         "train dataset.subjects=[1] split=kfold model.width=1 model.hidden=1 channels=emotion4 "
         "trainer.max_epochs=1 report=false out=folds"
@@ -114,7 +111,7 @@ def predict():
         eegemo(
             f"train {words} dataset.subjects=[1,2] split=holdout save=final report=false out={out}"
         )
-        runs = [eegemo(f"predict {out} minute.edf --out p.csv") for _ in range(5)]
+        runs = [eegemo(f"predict {out} minute.edf --out p.csv") for _ in range(REPEATS)]
         show(f"`predict`, one minute, `{out}`", *runs)
     write_edf("long.edf", names, 7200, 1000)
     eegemo(

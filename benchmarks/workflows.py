@@ -164,7 +164,7 @@ def manifest(bench: Bench) -> Iterator[Row]:
     names = ",".join(CHANNEL_SETS["deap32"])
     data = f"dataset.root={table} dataset.sfreq=128 dataset.channel_names=[{names}]"
     work = f"`{RECOMMENDED}` on a manifest of {len(paths)} small files"
-    words = f"{RECOMMENDED} dataset=manifest {data}"
+    words = f"{RECOMMENDED} dataset=manifest {data} dataset.row_order=listed"
     runs = [bench.run(f"train {words}", cold=True) for _ in range(REPEATS)]
     yield beside_pyriemann(bench, words, work, runs, bench.pyriemann_on_sam40)
 
