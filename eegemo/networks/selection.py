@@ -1,7 +1,7 @@
 """A layer that picks fixed positions, such as the electrodes' cells, from its input."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import nn
@@ -22,8 +22,8 @@ class Selection(nn.Module):
         """Pick the positions along the third axis."""
         return x[:, :, self.positions]
 
-    def _apply(self, move: Callable[[torch.Tensor], torch.Tensor], *_: Any, **__: Any) -> Self:
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
         """Follow the network to its device. PyTorch calls this for every `.to()` and the like."""
-        device = move(self.positions).device
+        device = fn(self.positions).device
         self.positions = self.positions.to(device)
         return self

@@ -26,7 +26,9 @@ class WeightAveraging(callbacks.WeightAveraging):
         super().setup(trainer, module, stage)
 
     @torch.no_grad()
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         """Move the average towards the weights, if the optimizer has stepped."""
         if trainer.global_step <= self._latest_update_step:
             return
@@ -38,7 +40,7 @@ class WeightAveraging(callbacks.WeightAveraging):
         averages = []
         latest = []
         # A classifier may have added parts since the average was made.
-        pairs = zip(_tensors_of(self._average_model.module), _tensors_of(module), strict=False)
+        pairs = zip(_tensors_of(self._average_model.module), _tensors_of(pl_module), strict=False)
         for average, values in pairs:
             # An average of whole numbers would alter a frozen part's buffer of indices.
             is_fractional = average.is_floating_point() or average.is_complex()
