@@ -144,6 +144,7 @@ def test_a_preset_describes_a_sweep_and_the_command_line_wins(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="submitit needs POSIX signals")
 def test_a_presets_launcher_is_never_dropped_in_silence(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", "")
     text = "defaults: [override /hydra/launcher: submitit_slurm]\nhydra: {launcher: {mem_gb: 2}}"

@@ -77,6 +77,8 @@ def test_a_job_that_fails_or_is_refused_stops_no_other(cli, tmp_path, monkeypatc
     ],
 )
 def test_a_sweep_that_cannot_start_says_why(cli, monkeypatch, word, advice):
+    if "submitit" in word and sys.platform == "win32":
+        pytest.skip("submitit needs POSIX signals")
     monkeypatch.setenv("PATH", "")
     assert advice in cli("train", *GRID, "hydra/launcher=joblib", word).refusal()
 

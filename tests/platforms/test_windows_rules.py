@@ -90,6 +90,7 @@ def test_the_headline_route_gives_what_it_gives_on_linux(cli, tmp_path):
     linux, windows = Path("linux"), Path("runs/win")
     assert (windows / "predictions.csv").read_bytes() == (linux / "predictions.csv").read_bytes()
     assert results_in(windows)["data_digest"] == results_in(linux)["data_digest"]
+    assert results_in(windows)["input"] == results_in(linux)["input"]
     origins = stored_origins(windows / "cells") | stored_origins(linux / "cells")
     assert len(set(origins.values())) == 1
     assert "悲" in (windows / "report.html").read_text("utf-8")

@@ -52,7 +52,7 @@ def imitate_windows(patch, long_paths=False):
     """Behave as Windows does, until the `MonkeyPatch` is undone."""
     patch.setattr(_state, "is_windows", True)
     _show_project(patch, sys, {"platform": "win32"})
-    _show_project(patch, os, {"name": "nt"}, missing=_POSIX_NAMES_IN_OS.split())
+    _show_project(patch, os, {"name": "nt", "sep": "\\"}, missing=_POSIX_NAMES_IN_OS.split())
     _show_project(patch, signal, {}, missing=_POSIX_SIGNALS.split())
     _add_windll(patch, long_paths)
     _use_windows_text(patch)
