@@ -44,6 +44,8 @@ def _may_fork() -> bool:
 
 def _work_beside_fork(tasks: Sequence[Task]) -> Sequence[int]:
     """Let this process and a fork take the tasks as they get free. Return those that are done."""
+    if sys.platform == "win32":  # which has no fork, as a type checker there must be told
+        return []
     queue, entrance = os.pipe()
     os.write(entrance, bytes(range(len(tasks))))
     os.close(entrance)
