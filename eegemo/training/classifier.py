@@ -579,7 +579,10 @@ class EEGClassifier(MeteredModule):
         require_extra("onnxscript", "onnxscript", "to_onnx")
         # `dynamic_shapes` is an option of the newer exporter, and `dynamic_axes` of the older one.
         if options.get("dynamo", True) and "dynamic_axes" not in options:
-            options.setdefault("dynamic_shapes", ({0: "batch"},))
+            # An older PyTorch defaults to the older exporter, and may not take an axis as a name.
+            options["dynamo"] = True
+            batch_axis = "batch" if torch.__version__ >= "2.9" else torch.export.Dim("batch")
+            options.setdefault("dynamic_shapes", ({0: batch_axis},))
         with evaluation_mode(self):
             return super().to_onnx(file_path, input_sample, **options)
 
