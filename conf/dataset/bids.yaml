@@ -4,7 +4,7 @@ root: null  # the folder that holds sub-…
 subjects: null  # a list of subjects, or null for everyone
 task: null  # the task, or a list of tasks; null takes the only one, or all with a target
 label_column: trial_type  # the column of events.tsv that holds the markers; null takes files whole
-stimulus_column: auto  # the one that names what was shown; auto is stim_file; null for none
+stimulus_column: auto  # the one that names what was shown, or event for the markers; auto is stim_file; null for none
 target: auto  # auto for the classes in label_column; task; session; any table's column
 threshold: 5.0  # a rating above this is high; or median, for each subject's own
 at_threshold: low  # the class of a rating equal to the threshold: low or high

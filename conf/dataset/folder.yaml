@@ -23,4 +23,5 @@ unit: null  # V, mV, uV or auto, for files that state none or an impossible one
 variable: null  # the array to read, in .npz and .mat files that hold several
 row_order: sorted  # sorted puts sessions such as pre and post in order of time; listed keeps them alphabetical
 unmatched: refuse  # refuse or skip, where a table has rows with no trial and trials with no row
+stimulus_column: auto  # what names the clips: a column, or event for the markers; auto is stimulus; null for none
 stimuli_by_class: null  # true if each class numbers its own clips; null warns where that seems so

@@ -25,4 +25,5 @@ variable: null  # the array to read, in .npz and .mat files that hold several
 encoding: null  # of the table, such as cp1251 or shift_jis; null detects it
 row_order: sorted  # sorted ignores the order of the rows; listed takes it as that of the trials
 unmatched: refuse  # refuse or skip, where a table has rows with no trial and trials with no row
+stimulus_column: auto  # what names the clips: a column, or event for the markers; auto is stimulus; null for none
 stimuli_by_class: null  # true if each class numbers its own clips; null warns where that seems so

@@ -13,11 +13,15 @@ from eegemo.analysis.factors.judging import confounds_among, judge_factors
 from eegemo.analysis.factors.known import Factor, known_factors, measured_factor
 from eegemo.analysis.factors.results import FactorResult
 from eegemo.core.errors import collect_warnings
+from eegemo.datasets.base import Dataset
+from eegemo.datasets.stimuli import SAY_WHAT_MARKERS_ARE
+from eegemo.datasets.study import SpanDataset
 from eegemo.evaluation.listener import Listener
 from eegemo.evaluation.steps import Steps
 from eegemo.experiment.planning import PlannedRun
 
 NO_SIGNAL = "the data hold ready-made features, and no signal"
+UNEXPLAINED_MARKERS = f"the markers tell more than the class. {SAY_WHAT_MARKERS_ARE}"
 # The kind of channel that records each artefact directly.
 _CHANNEL_KINDS = {"eyes": "EOG", "muscle": "EMG"}
 
@@ -73,7 +77,7 @@ def run_controls(
     listener.on_stage("Eyes, muscle and the other factors")
     with collect_warnings():  # these were shown when the data were first read and split
         measures = measure_artefacts(planned, steps, listener)
-        factors = all_factors(planned.windows.table, measures)
+        factors = all_factors(planned.experiment.dataset, planned.windows.table, measures)
         results = judge_factors(planned, factors, predicted, chance, p_value, steps)
         if measures is None:
             return Controls(results, {}, ArtefactScore.missing(NO_SIGNAL))
@@ -84,10 +88,13 @@ def run_controls(
     return Controls(results, names, central)
 
 
-def all_factors(table: pd.DataFrame, measures: Measures | None) -> list[Factor]:
+def all_factors(dataset: Dataset, table: pd.DataFrame, measures: Measures | None) -> list[Factor]:
     """Return the factors that a table of windows tells of, and then the eyes and muscle."""
     artefacts = [_artefact_factor(kind, measures) for kind in _CHANNEL_KINDS]
-    return [*known_factors(table), *artefacts]
+    stimulus, *others = known_factors(table)
+    if isinstance(dataset, SpanDataset) and dataset.markers_may_name_stimuli():
+        stimulus = Factor(stimulus.name, [], UNEXPLAINED_MARKERS)
+    return [stimulus, *others, *artefacts]
 
 
 def _artefact_factor(kind: str, measures: Measures | None) -> Factor:

@@ -50,7 +50,7 @@ _MAX_PATHS_NAMED = 5
 # A larger file is more likely a recording than a table of labels.
 _MAX_TABLE_BYTES = 100_000
 
-_JOIN_A_TABLE = "dataset.labels=TABLE is joined by subject, session, trial or stimulus"
+_JOIN_A_TABLE = "dataset.labels=TABLE is joined by subject, session, trial, stimulus or event"
 
 
 def show_dataset(dataset: Dataset, sources: list[Source], trials: list[Trial]) -> None:

@@ -30,7 +30,7 @@ from typing import Self
 from pydantic import model_validator
 
 from eegemo.core.account import note_left_out
-from eegemo.core.errors import UserError, choices_hint, collect_warnings
+from eegemo.core.errors import UserError, choices_hint, collect_warnings, warn
 from eegemo.core.quoting import to_type
 from eegemo.core.registry import register
 from eegemo.core.settings import OneOrMore
@@ -48,7 +48,7 @@ from eegemo.datasets.bids.ratings import (
 from eegemo.datasets.bids.signal import BadChannels
 from eegemo.datasets.bids.sources import chosen_scans, list_scans, scan_trial
 from eegemo.datasets.bids.survey import kind_before, onset_unit_by_samples
-from eegemo.datasets.cells import KEYS, LABEL, cells_of, with_cells
+from eegemo.datasets.cells import EVENT, KEYS, LABEL, cells_of, with_cells
 from eegemo.datasets.join import Join
 from eegemo.datasets.labels import AUTO, as_mapping, format_mapping
 from eegemo.datasets.listing import ListedTrial, number_trials
@@ -109,11 +109,11 @@ class Bids(SpanDataset):
         label_column: The column of `events.tsv` that holds the classes, or the markers. With None,
             each recording is one trial.
         stimulus_column: The column that names what was shown; `auto` is `stim_file`, if present.
+            `event` is `label_column`, unless a column has that name.
     """
 
     task: OneOrMore[str] | None = None
     label_column: str | None = "trial_type"
-    stimulus_column: str | None = AUTO
     bad_channels: BadChannels = "auto"
 
     @model_validator(mode="after")
@@ -166,7 +166,22 @@ class Bids(SpanDataset):
         """`stimulus_column` as a `Table` spells it, with `auto` resolved; empty for None."""
         if self.stimulus_column == AUTO:
             return "stim_file"
-        return column_name(self.stimulus_column or "")
+        return super()._stimulus_column
+
+    def _stimulus_column_among(self, columns: Sequence[str]) -> str:
+        """Return the column of an `events.tsv` that names the stimuli."""
+        if self._stimulus_column == EVENT and EVENT not in columns:
+            return self._kind_column
+        return self._stimulus_column
+
+    def _with_stimuli(self, trials: list[ListedTrial]) -> list[ListedTrial]:
+        """Leave the trials with their events' stimuli, which `beh.tsv` has been matched by."""
+        return trials
+
+    def _require_stimuli(self, trials: Sequence[ListedTrial]) -> None:
+        """Only warn, since `_check_event_tables` has refused a column that no event has."""
+        if not any(trial.stimulus for trial in trials):
+            warn(f"dataset.stimulus_column is not used: no trial has a {self._stimulus_column}.")
 
     @property
     def _ignores_events(self) -> bool:
@@ -354,8 +369,6 @@ class Bids(SpanDataset):
                 for name, cell in cells_of(trial).items():
                     if cells.get(name) is None:
                         cells[name] = cell
-        for cells in all_cells:
-            cells.pop(self._stimulus_column, None)  # It is a factor under the name `stimulus`.
         return all_cells
 
     def _joined_for_factors(
@@ -399,7 +412,8 @@ class Bids(SpanDataset):
         if self.events or self.end_event or place.is_event_kind:
             _require_column("label_column", self._kind_column, event_columns, where)
         if self.stimulus_column not in (None, AUTO):
-            _require_column("stimulus_column", self._stimulus_column, event_columns, where)
+            stimulus_column = self._stimulus_column_among(event_columns)
+            _require_column("stimulus_column", stimulus_column, event_columns, where)
 
         kinds_of_subject: dict[str, list[str]] = defaultdict(list)
         for scan in scans:
@@ -504,6 +518,7 @@ class Bids(SpanDataset):
         # A trial keeps its event's cells, since any may be a rating, except in these columns.
         reserved = {*TIMING_COLUMNS, *KEYS, LABEL, self._kind_column}.difference(rating_columns)
         columns = [column for column in events.table.columns if column not in reserved]
+        stimulus_column = self._stimulus_column_among(events.table.columns)
         trials = []
         for start, trial in trial_of_start.items():
             row = events.rows[start]
@@ -511,7 +526,7 @@ class Bids(SpanDataset):
             for column, answer_of_start in later_answers.items():
                 if start in answer_of_start:
                     cells[column] = events.rows[answer_of_start[start]][column]
-            trial = replace(trial, line=row.line, stimulus=row[self._stimulus_column] or None)
+            trial = replace(trial, line=row.line, stimulus=row[stimulus_column] or None)
             trials.append(with_cells(trial, cells, events.table.decimal))
         return trials, notes
 

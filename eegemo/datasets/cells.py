@@ -15,11 +15,14 @@ from eegemo.core.csvfile import unguard
 from eegemo.core.text import natural_key
 from eegemo.datasets.base import Cell
 from eegemo.datasets.listing import ListedTrial
+from eegemo.datasets.markers import marker_key
 from eegemo.io.text.decoding import parse_number
 from eegemo.io.text.table import Row, Table
 
 # The column that always holds classes, even if they are numbers.
 LABEL = "label"
+# The column that stands for the marker which began a trial.
+EVENT = "event"
 # The columns that say which trials a row is about.
 KEYS = ("subject", "session", "task", "run", "trial", "stimulus")
 # Other names for those columns, such as the ones that BIDS uses.
@@ -107,6 +110,14 @@ def value_of(trial: ListedTrial, name: str) -> str:
     if name in fields:
         return fields[name] or ""
     return trial.columns.get(name) or ""
+
+
+def key_of(trial: ListedTrial, name: str) -> str:
+    """Return what `value_of` does, but for `EVENT` the trial's marker, in one spelling."""
+    value = value_of(trial, name)
+    if name == EVENT:
+        return marker_key(value or trial.event or "")
+    return value
 
 
 def cells_of(trial: ListedTrial) -> dict[str, Cell]:

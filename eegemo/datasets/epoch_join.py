@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from eegemo.core.errors import UserError
 from eegemo.core.text import counted, listed
-from eegemo.datasets.cells import value_of
+from eegemo.datasets.cells import key_of
 from eegemo.datasets.join import Join, match_key
 from eegemo.datasets.listing import ListedTrial
 from eegemo.io.text.table import Row
@@ -31,7 +31,7 @@ def require_same_count_of_epochs(join: Join) -> None:
     # A *series* is a list of trials that the table numbers through, each with its rows.
     all_series = defaultdict(list)
     for trial, rows in zip(join.trials, join.rows, strict=True):
-        names = tuple(value_of(trial, key) for key in ("subject", "session", *other_keys))
+        names = tuple(key_of(trial, key) for key in ("subject", "session", *other_keys))
         all_series[names].append((trial, rows))
     for series in all_series.values():
         trials = [trial for trial, _ in series]

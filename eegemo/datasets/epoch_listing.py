@@ -11,7 +11,15 @@ from pathlib import Path
 from eegemo.core.account import note_left_out, note_used
 from eegemo.core.errors import UserError
 from eegemo.core.text import counted, listed
-from eegemo.datasets.cells import KEYS, LABEL, number_in, value_of, with_cells, with_standard_keys
+from eegemo.datasets.cells import (
+    EVENT,
+    KEYS,
+    LABEL,
+    number_in,
+    value_of,
+    with_cells,
+    with_standard_keys,
+)
 from eegemo.datasets.epoch_trials import EpochTrial, overlapping_groups
 from eegemo.datasets.labels import Target
 from eegemo.datasets.listing import ListedTrial, number_trials
@@ -19,8 +27,6 @@ from eegemo.datasets.table_account import note_unused_trials
 from eegemo.io.epochs import Epochs
 from eegemo.io.text.table import Row, Table, column_name
 
-# The column that holds the name of each epoch's event.
-EVENT = "event"
 # What the account and a `label_rule` call the table within a file of epochs.
 METADATA = "the epochs' metadata"
 _DESCRIBING_COLUMNS = ("session", "run", "trial", "stimulus", "position")

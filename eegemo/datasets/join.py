@@ -9,7 +9,8 @@ A *key* is a column of `cells.KEYS`. The *identity* of a row or trial is the tup
 values in the shared keys, and equal identities match. A *note* is the text of a warning.
 
 `participant_id`, `session_id`, `trial_number` and `stim_file` serve as the names of keys too. Where
-the trials have no stimulus, a column `stimulus` gives them one.
+the trials have no stimulus, a column `stimulus` gives them one. A column `event` is a key where it
+holds the trials' markers, and the other keys do not tell the rows apart.
 """
 
 import contextlib
@@ -24,27 +25,30 @@ from eegemo.core.errors import UserError
 from eegemo.core.text import counted, listed
 from eegemo.datasets.base import match_subject
 from eegemo.datasets.cells import (
+    EVENT,
     KEY_SYNONYMS,
     KEYS,
     LABEL,
+    key_of,
     name_key,
     number_in,
-    value_of,
     with_cells,
     with_standard_keys,
     without_guards,
 )
 from eegemo.datasets.listing import ListedTrial
+from eegemo.datasets.markers import marker_key
 from eegemo.datasets.public import file_stamp
 from eegemo.io.text.table import Row, Table, read_table
 
 Identity = tuple[str, ...]
 # NumPy's `savetxt` writes even a subject or a trial like 1.000e+00.
 _WITH_EXPONENT = re.compile(r"\d([.,]\d+)?e\+\d\d")
+_OR_BY_NUMBER = "Or match the rows by a column trial, which counts through each session."
 
 
 def read_label_table(path: Path, encoding: str | None, sort: bool = True) -> Table:
-    """Read the table that `dataset.labels` names. Its header must have one of `KEYS`.
+    """Read the table that `dataset.labels` names. Its header must have a key.
 
     `sort` is as for `cells.column_spellings`.
     """
@@ -56,7 +60,7 @@ def read_label_table(path: Path, encoding: str | None, sort: bool = True) -> Tab
 @functools.lru_cache(maxsize=4)
 def _read_label_table(path: Path, encoding: str | None, sort: bool, _stamp: tuple) -> Table:
     """Parse the table. `_stamp` only makes the cache miss once the file has changed."""
-    key_names = list(KEYS)
+    key_names = [*KEYS, EVENT]
     for synonyms in KEY_SYNONYMS.values():
         key_names += synonyms
     table = read_table(path, required=(), any_of=key_names, encoding=encoding)
@@ -148,7 +152,7 @@ class Join:
             return
         examples = []
         for key in self.keys:
-            values = dict.fromkeys(value_of(trial, key) or trial.number for trial in self.trials)
+            values = dict.fromkeys(key_of(trial, key) or trial.number for trial in self.trials)
             examples.append(f"{key} {listed(values, most=5)}")
         raise UserError(
             f"No row of {self.table.path} matches a trial. Its first is about "
@@ -210,7 +214,7 @@ class Join:
         """Return the lines of the rows whose value in column `key` is not that of any trial."""
         if key not in self.keys:
             return set()
-        trial_values = {value_of(trial, key) for trial in self.trials}
+        trial_values = {key_of(trial, key) for trial in self.trials}
         interpret = cell_interpreter(key, trial_values)
         present = {match_key(value) for value in trial_values}
         return {row.line for row in self.unmatched if interpret(row[key]) not in present}
@@ -228,12 +232,25 @@ class Join:
             for row in rows:
                 distinct_values.add(tuple(name_key(row[column]) for column in value_columns))
             if len(distinct_values) > 1:
+                self._refuse_unshared_key(rows)
                 lines = listed([row.line for row in rows], most=8)
                 raise UserError(
                     f"{self.table.path}: lines {lines} give different values for "
                     f"{self._describe_keys(rows[0])}. Remove all but one, or tell them apart. "
                     f"Rows are matched by {listed(self.keys)}; the trials have no other of the "
                     "table's columns."
+                )
+
+    def _refuse_unshared_key(self, rows: Sequence[Row]) -> None:
+        """Refuse rows that are about different trials, by a key that the trials do not have."""
+        # Rows with one trial number cannot be about two clips.
+        for key in ("task", "run") if "trial" in self.keys else (*KEYS, EVENT):
+            values = dict.fromkeys(row[key] for row in rows)
+            if key in self._value_columns and len(values) > 1:
+                raise UserError(
+                    f"{self.table.path} tells the rows of {self._describe_keys(rows[0])} apart by "
+                    f"{key} ({listed(values, most=5)}), but no trial has such a {key}. "
+                    f"{_how_to_give(key, self.trials)} {_OR_BY_NUMBER}"
                 )
 
     def _require_counting_from_one(self) -> None:
@@ -289,18 +306,63 @@ class Join:
 
 
 def _shared_keys(table: Table, trials: Sequence[ListedTrial]) -> list[str]:
+    """Return the columns by which the rows are matched, or refuse a table that has none."""
+    if keys := _usable_keys(table, trials):
+        return keys
+    table_keys = [key for key in (*KEYS, EVENT) if key in table.columns]
+    advice = "Give it a column subject, session or trial."
+    if table_keys:
+        advice = f"{_how_to_give(table_keys[-1], trials)} {_OR_BY_NUMBER}"
+    raise UserError(
+        f"{table.path} cannot be joined to the trials, which have no such "
+        f"{' or '.join(table_keys)}. {advice}"
+    )
+
+
+def _usable_keys(table: Table, trials: Sequence[ListedTrial]) -> list[str]:
     """Return the table's key columns for which the trials have values. Every trial has a number."""
-    table_keys = [key for key in KEYS if key in table.columns]
     keys = []
-    for key in table_keys:
-        if key == "trial" or any(value_of(trial, key) for trial in trials):
+    for key in KEYS:
+        is_known = key == "trial" or any(key_of(trial, key) for trial in trials)
+        if key in table.columns and is_known:
             keys.append(key)
-    if not keys:
-        raise UserError(
-            f"{table.path} cannot be joined to the trials, which have no "
-            f"{' or '.join(table_keys)}. Give it a column subject, session or trial."
-        )
+    if _is_keyed_by_markers(table, EVENT, keys, trials):
+        keys.append(EVENT)
     return keys
+
+
+def names_markers_as_stimuli(table: Table, trials: Sequence[ListedTrial]) -> bool:
+    """Whether a table can be joined to trials only if their markers are taken as the stimuli."""
+    return _is_keyed_by_markers(table, "stimulus", _usable_keys(table, trials), trials)
+
+
+def _is_keyed_by_markers(
+    table: Table, column: str, keys: Sequence[str], trials: Sequence[ListedTrial]
+) -> bool:
+    """Whether a column holds some of the trials' markers, and tells apart rows that `keys` do not.
+
+    Where the keys suffice, the column is one more that the table gives to the trials.
+    """
+    if column not in table.columns or "trial" in keys:
+        return False
+    markers_by_identity = defaultdict(set)
+    for row in table.rows:
+        identity = tuple(match_key(row[key]) for key in keys)
+        markers_by_identity[identity].add(match_key(marker_key(row[column])))
+    is_needed = any(len(markers) > 1 for markers in markers_by_identity.values())
+    in_table = set().union(*markers_by_identity.values())
+    in_study = {match_key(key_of(trial, EVENT)) for trial in trials} - {""}
+    return is_needed and not in_table.isdisjoint(in_study)
+
+
+def _how_to_give(key: str, trials: Sequence[ListedTrial]) -> str:
+    """Say how the trials could come to have the values that a table has under `key`."""
+    markers = dict.fromkeys(key_of(trial, EVENT) for trial in trials if trial.event)
+    if key in ("stimulus", EVENT) and len(markers) > 1:
+        return f"To match it by the markers ({listed(markers, most=5)}), list them under {EVENT}."
+    if key == EVENT:
+        return "In your own study, name the markers that start a trial with dataset.events."
+    return f"In your own study, name each trial's {key} in the manifest or in dataset.pattern."
 
 
 def _row_identities(
@@ -309,7 +371,7 @@ def _row_identities(
     """Return each row's values of `keys` by its line, in the form that `_identity_of` returns."""
     interpreters = {}
     for key in keys:
-        trial_values = {value_of(trial, key) for trial in trials}
+        trial_values = {key_of(trial, key) for trial in trials}
         interpreters[key] = cell_interpreter(key, trial_values)
     identities = {}
     for row in table.rows:
@@ -319,7 +381,7 @@ def _row_identities(
 
 def _identity_of(trial: ListedTrial, number: str, keys: Sequence[str]) -> Identity:
     """Return a trial's normalised values of `keys`, with `number` as its value of `trial`."""
-    values = [number if key == "trial" else value_of(trial, key) for key in keys]
+    values = [number if key == "trial" else key_of(trial, key) for key in keys]
     return tuple(match_key(value) for value in values)
 
 
@@ -346,6 +408,9 @@ def cell_interpreter(key: str, trial_values: set[str]) -> Callable[[str], str]:
         cell_key = match_key(cell)
         if not cell or cell_key in exact_keys:
             return cell_key
+        as_marker = match_key(marker_key(cell))
+        if key in ("stimulus", EVENT) and as_marker in exact_keys:
+            return as_marker
         if key == "subject":
             with contextlib.suppress(UserError):
                 return match_key(match_subject(cell, sorted(trial_values)))
@@ -375,7 +440,7 @@ def _possible_numberings(trials: Sequence[ListedTrial], keys: Sequence[str]) -> 
     n_seen: Counter[tuple[str, ...]] = Counter()
     within_run = []
     for trial in trials:
-        run = tuple(value_of(trial, key) for key in ("subject", "session", *task_and_run_keys))
+        run = tuple(key_of(trial, key) for key in ("subject", "session", *task_and_run_keys))
         n_seen[run] += 1
         within_run.append(str(n_seen[run]))
     return [within_run, within_session]

@@ -19,7 +19,7 @@ rows are collected, and refused in one error.
 | `trial` | A number from 1, unique in the subject's session |
 | `stimulus` | What was shown |
 | `position` | A number that orders a session's recordings in time |
-| `event` | The marker that began the trial. It is only shown. |
+| `event` | The marker that began the trial; see `dataset.stimulus_column` |
 | `events` | This row's markers, as in `S1:calm; S2:tense`, in place of `dataset.events` |
 
 Without `trial`, the trials are numbered by `position`, `run`, `path` and `start`. Without
@@ -169,6 +169,8 @@ class Manifest(SortedRows):
                 note_left_out("column", [column], "dataset.state_column gives the trials", where)
             elif manifest.uses_markers and column == _EVENTS_COLUMN:
                 note_used("column", [column], "for the markers that start a trial", where)
+            elif column == "stimulus" and self._stimulus_column != column:
+                note_left_out("column", [column], "not dataset.stimulus_column", where)
             elif column in _USES and column not in class_columns:
                 note_used("column", [column], _USES[column], where)
             else:

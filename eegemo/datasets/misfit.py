@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from eegemo.core.errors import UserError
 from eegemo.core.text import counted, listed, natural_key
-from eegemo.datasets.cells import value_of
+from eegemo.datasets.cells import key_of
 from eegemo.datasets.join import Identity, Join
 from eegemo.io.text.table import Row
 
@@ -123,4 +123,4 @@ def _value(join: Join, index: int, key: str) -> str:
     """Return a trial's value of a key as the study spells it, or its number as the join took it."""
     if key == "trial":
         return join.identities[index][join.keys.index(key)]
-    return value_of(join.trials[index], key) or "(empty)"
+    return key_of(join.trials[index], key) or "(empty)"

@@ -36,9 +36,9 @@ from eegemo.datasets.base import (
     columns_from,
 )
 from eegemo.datasets.bids.signal import BadChannels, Reading
-from eegemo.datasets.cells import KEYS, LABEL, cells_of, value_of, with_cells
+from eegemo.datasets.cells import EVENT, KEYS, LABEL, cells_of, value_of, with_cells
 from eegemo.datasets.epoch_join import require_same_count_of_epochs
-from eegemo.datasets.join import Join
+from eegemo.datasets.join import Join, names_markers_as_stimuli
 from eegemo.datasets.kept_open import release
 from eegemo.datasets.labels import (
     AUTO,
@@ -70,7 +70,13 @@ from eegemo.datasets.markers import (
     notes_on_lacking_markers,
 )
 from eegemo.datasets.rated import ratings_for
-from eegemo.datasets.stimuli import notes_on_shared_stimuli, with_stimuli_by_class
+from eegemo.datasets.stimuli import (
+    notes_on_markers,
+    notes_on_shared_stimuli,
+    require_stimuli,
+    with_stimuli_by_class,
+    with_stimuli_from,
+)
 from eegemo.datasets.table_account import note_unused_trials
 from eegemo.io.channel_list import as_channel_names
 from eegemo.io.stored import MAX_SFREQ, MIN_SFREQ
@@ -119,6 +125,9 @@ class SpanDataset(LabelledDataset):
         baseline_seconds: How much of the signal just before a trial is its baseline.
         answers: The rating or class that each later marker gives the trial before it.
         questions: The name of each marker that asks a question, where a trial has several.
+        stimulus_column: The column that names what was shown, or `event` for the markers. `auto`
+            is `stimulus`, and warns if the markers may name clips. With None, the trials have no
+            stimulus, unless a joined table gives them one.
         stimuli_by_class: Whether each class numbers its own stimuli. None warns if it seems so.
     """
 
@@ -133,6 +142,7 @@ class SpanDataset(LabelledDataset):
     baseline_seconds: float | None = Field(None, ge=1)
     answers: dict[str, str] | tuple[str, ...] | None = None
     questions: dict[str, str] | tuple[str, ...] | None = None
+    stimulus_column: str | None = AUTO
     stimuli_by_class: bool | None = None
 
     _valid_markers = field_validator("events", "answers", "questions", mode="before")(check_mapping)
@@ -173,12 +183,29 @@ class SpanDataset(LabelledDataset):
         """Cut the listed trials into shorter ones, if a key asks for that; see `cutting`."""
         return listing
 
+    @property
+    def _stimulus_column(self) -> str:
+        """`stimulus_column` as a `Table` spells it, with `auto` resolved; empty for None."""
+        if self.stimulus_column == AUTO:
+            return "stimulus"
+        return column_name(self.stimulus_column or "")
+
+    def _with_stimuli(self, trials: list[ListedTrial]) -> list[ListedTrial]:
+        """Give the trials the stimuli that `stimulus_column` names, as far as they are known."""
+        if self.stimulus_column == AUTO:
+            return trials
+        return with_stimuli_from(trials, self._stimulus_column)
+
+    def _require_stimuli(self, trials: Sequence[ListedTrial]) -> None:
+        """Refuse a column that the user has named, if it gave no trial a stimulus."""
+        require_stimuli(trials, self._stimulus_column)
+
     # Listing and reading.
 
     def _joined_listing(self) -> StudyListing:
         """List and number the trials, and join the table of labels to them."""
         listing = self._cut(self._list_trials())
-        trials = number_trials(listing.trials)
+        trials = self._with_stimuli(number_trials(listing.trials))
         used_trials = [trial for trial in trials if not trial.unused]
         if not used_trials:
             raise UserError(f"No trial was found in {self.root}. {_first_notes(listing)}")
@@ -192,6 +219,8 @@ class SpanDataset(LabelledDataset):
         table = listing.label_table if is_joined else self._label_table()
         if table and not is_joined:
             target = self._target_in(table) or target
+            if self.stimulus_column == AUTO and names_markers_as_stimuli(table, trials):
+                trials = with_stimuli_from(trials, EVENT)
             join = Join.of(table, trials)
             join.require_any()
             require_same_count_of_epochs(join)
@@ -201,6 +230,11 @@ class SpanDataset(LabelledDataset):
             ignored = self._lines_left_out(join)
             self._accept_join(join, ignored)
             notes += join.doubts(ignored)
+            if EVENT in join.keys:  # It gives the trials nothing, so it is no column of values.
+                table = replace(table, columns=[name for name in table.columns if name != EVENT])
+        if self.stimulus_column not in (AUTO, None):
+            trials = self._with_stimuli(trials)  # The column may be one of the joined table's.
+            self._require_stimuli(trials)
         return StudyListing(trials, listing.details, notes, target, table)
 
     def find_sources(self) -> list[Source]:
@@ -214,6 +248,8 @@ class SpanDataset(LabelledDataset):
             self._check_ratings(trials, target)
         self._check_class_map([value_of(trial, target.name) for trial in trials], target)
         labelled = self._with_classes(trials, target)
+        if self.stimulus_column == AUTO:
+            listing.notes += notes_on_markers(labelled, target)
         if self.stimuli_by_class:
             labelled = with_stimuli_by_class(labelled, target)
         elif self.stimuli_by_class is None:
@@ -232,6 +268,15 @@ class SpanDataset(LabelledDataset):
             warn(note)
         sources[0].details["notes"].extend(listing.notes)
         return sources
+
+    def markers_may_name_stimuli(self) -> bool:
+        """Whether the study warns that its markers may name clips, which the user has not said."""
+        if self.stimulus_column != AUTO:
+            return False
+        with collect_warnings(), collect_account():  # They are for whoever reads the sources.
+            target = self._target()
+            trials = self._with_classes(self._joined_listing().trials, target)
+        return bool(notes_on_markers(trials, target))
 
     def _note_columns(self, target: Target, label_table: Table | None) -> None:
         """Note in the account what becomes of the columns of the study's own tables."""
@@ -256,6 +301,7 @@ class SpanDataset(LabelledDataset):
             labels=None,
             class_map=None,
             factors=None,
+            stimulus_column=AUTO,
             stimuli_by_class=None,
         )
 
@@ -281,6 +327,7 @@ class SpanDataset(LabelledDataset):
             all_cells = self._cells_of_trials(listed)
         cells_by_key = {}
         for trial, cells in zip(listed, all_cells, strict=True):
+            cells.pop(self._stimulus_column, None)  # It is a factor under the name `stimulus`.
             if not trial.unused:
                 cells_by_key[trial.subject, trial.session, trial.number] = cells
         keys = [(trial.subject, trial.session, trial.number) for trial in trials]

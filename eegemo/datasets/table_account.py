@@ -39,9 +39,12 @@ def note_value_columns(
 ) -> None:
     """Note a table's columns that have no fixed meaning: the target's, the factors and the rest."""
     factors = {column_name(name) for name in dataset.factor_names()}
+    stimulus_column = column_name(getattr(dataset, "stimulus_column", None) or "")
     for column in columns:
         if column in class_columns:
             note_used("column", [column], "for the classes", where)
+        elif column == stimulus_column:
+            note_used("column", [column], "as the stimulus", where)
         elif column in factors:
             note_used("column", [column], "as factors", where)
         else:

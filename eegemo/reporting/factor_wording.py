@@ -27,6 +27,9 @@ _WORDS = {
     "eyes": _Words("eye activity", ""),
     "muscle": _Words("muscle activity", ""),
 }
+_HOW_TO_NAME_STIMULI = (
+    "Your own study can name what was shown in a column stimulus, or with dataset.stimulus_column."
+)
 # How a sentence names the aspects that predict the class, where a factor has several.
 _ASPECTS = {
     "order": {"position": "by position", "trend": "as a trend"},
@@ -74,7 +77,10 @@ def factor_sentences(
     for reason in sorted(by_reason, key=str):
         names = factor_names(name for name in factors if name in by_reason[reason])
         why = reason or "the data do not say"
-        sentences.append(f"{_capitalised(names)} could not be checked: {why}.")
+        sentence = f"{_capitalised(names)} could not be checked: {why}."
+        if reason is None and "stimulus" in by_reason[reason]:
+            sentence += f" {_HOW_TO_NAME_STIMULI}"
+        sentences.append(sentence)
     return sentences
 
 

@@ -183,6 +183,8 @@ def _data_sentences(dataset: Config, results: Results) -> Iterator[str]:
     ]
     yield f"The classes were {listed(classes)}."
     yield _label_sentence(results.label_rule, dataset)
+    if dataset.get("stimulus_column") == "event":
+        yield "Each trial's marker identified its stimulus."
     if is_noise(dataset):
         yield "The noise was independent of the classes, and any ratings were drawn at random."
 

@@ -7,7 +7,7 @@ leaks, the factors, the inner electrodes, shuffled windows, and the limits of th
 from eegemo.analysis.audit import Audit
 from eegemo.analysis.audit_summary import AuditResults
 from eegemo.analysis.chance import ALPHA, clearly_beats_chance
-from eegemo.analysis.controls import NO_SIGNAL
+from eegemo.analysis.controls import NO_SIGNAL, UNEXPLAINED_MARKERS
 from eegemo.analysis.permutation import is_too_coarse
 from eegemo.evaluation.run import Run
 from eegemo.experiment.advice import advised
@@ -56,7 +56,14 @@ def _headline(results: AuditResults, leak_free: Run) -> str:
         return f"{finding}, but {doubt}."
     if leak_free.summary.leaky:
         return f"{finding}, but a leak in the split could explain it."
+    if _markers_may_name_clips(results):
+        return f"{finding}, but the markers may name clips, which could explain it."
     return f"{finding}, and none of the confounds that were checked explains it."
+
+
+def _markers_may_name_clips(results: AuditResults) -> bool:
+    """Whether the stimulus went unchecked although the markers tell more than the class."""
+    return any(factor.reason == UNEXPLAINED_MARKERS for factor in results.factors.values())
 
 
 def _leak_sentences(results: AuditResults, leak_free: Run) -> list[str]:
@@ -130,6 +137,8 @@ def _central_sentences(results: AuditResults) -> list[str]:
     opening += f" (p = {details.p_value:.2g})"
     artefacts = [name for name in results.confounds if name in ("eyes", "muscle")]
     others = [name for name in results.confounds if name not in artefacts]
+    if _markers_may_name_clips(results):
+        others.append("stimulus")
 
     if details.p_value > ALPHA:
         sentence = f"{opening}, which cannot be told from chance."

@@ -86,7 +86,9 @@ def test_trials_that_overlap_are_linked_and_the_last_is_cut_short(study):
 
 def test_a_rows_span_and_ratings_apply_to_its_markers(study):
     rows = ["a_raw.fif,01,x,0,10,7", "a_raw.fif,01,y,10,,2"]
-    dataset = study("path,subject,session,start,end,mood", *rows, target="mood")
+    dataset = study(
+        "path,subject,session,start,end,mood", *rows, target="mood", stimulus_column=None
+    )
     trials = all_trials(dataset)
     assert spans(trials) == [(2, 6), (8, 10), (14, 18), (20, 24)]
     assert [(t.session, t.number) for t in trials] == [("x", 1), ("x", 2), ("y", 1), ("y", 2)]

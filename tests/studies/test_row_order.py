@@ -35,7 +35,7 @@ def manifest(*lines, **keys):
 def remove_later_keys(config):
     """Make a run's `config.yaml` as release 0.3 wrote it."""
     lines = config.read_text("utf-8").splitlines()
-    later_keys = ("  row_order:", "  unmatched:", "  stimuli_by_class:")
+    later_keys = ("  row_order:", "  unmatched:", "  stimuli_by_class:", "  stimulus_column:")
     write_lines(config, [line for line in lines if not line.startswith(later_keys)])
 
 

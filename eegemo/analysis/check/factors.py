@@ -39,7 +39,7 @@ def check_factors(experiment: Experiment, windows: Windows) -> CheckedFactors | 
             return None
         planned = plan.leak_free
         measures = measure_artefacts(planned, Steps(), Listener())
-        results = score_factors(planned, all_factors(windows.table, measures))
+        results = score_factors(planned, all_factors(experiment.dataset, windows.table, measures))
         columns = _unused_columns_of_windows(experiment, windows.table)
         column_results = _score_columns(planned, columns)
 

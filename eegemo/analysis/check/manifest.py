@@ -109,6 +109,9 @@ def write_manifest(check: Check, folder: OutputFolder) -> WrittenManifest:
         keys["channel_names"] = check.dataset.unlabelled().channel_names  # less a state column
     if factors := check.dataset.factor_names():
         keys["factors"] = list(factors)
+    has_only_markers = trials["event"].notna().any() and trials["stimulus"].isna().all()
+    if has_only_markers and "stimulus_column" in dataset_keys:
+        keys["stimulus_column"] = None  # The user has said that the markers name no clips.
     if trials["span"].isna().any():
         return WrittenManifest(path, keys, NoRecordingFiles(), n_unlabelled)
     if not check.classes:  # a manifest without labels gives no trials to compare
