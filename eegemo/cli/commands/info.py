@@ -112,6 +112,7 @@ def _holds_only_runs(folder: Path) -> bool:
 def _show_data(path: Path, options: Namespace) -> None:
     """Describe a path as BIDS, a manifest, a known data set, a folder or a single recording."""
     from eegemo.cli.info_files import show_recording
+    from eegemo.cli.info_labels import show_if_labels
     from eegemo.cli.info_states import find_state_column
     from eegemo.cli.info_studies import show_bids, show_dataset, show_folder, show_manifest
     from eegemo.cli.info_table import show_if_table
@@ -125,7 +126,7 @@ def _show_data(path: Path, options: Namespace) -> None:
     if bids_root == path:
         show_bids(path, reading)
         return
-    if not any(reading) and show_if_table(path):
+    if not any(reading) and (show_if_table(path) or show_if_labels(path)):
         return
     if is_manifest(path):
         show_manifest(path, reading)
