@@ -5,9 +5,7 @@ sources, the channels of its signals and the fate of its trials are added here.
 """
 
 import itertools
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from eegemo.core.account import AS_FEATURES, Account, Heading
@@ -15,7 +13,7 @@ from eegemo.core.errors import UserError, choices_hint
 from eegemo.data.cache import Entry
 from eegemo.data.pipeline import Pipeline
 from eegemo.data.trial_selection import Selection
-from eegemo.datasets.base import Dataset, Source
+from eegemo.datasets.base import Dataset, Source, file_names
 from eegemo.datasets.feature_table.electrodes import arrange
 from eegemo.electrodes.channels import matching_key
 from eegemo.features.base import Layout
@@ -23,12 +21,7 @@ from eegemo.features.base import Layout
 
 def add_files(account: Account, dataset: Dataset, sources: Sequence[Source]) -> None:
     """Note the files of the sources as used, by their paths within the data set's folder."""
-    folder = dataset.root
-    if folder and folder.is_file():
-        folder = folder.parent
-    prefix = f"{folder}{os.sep}"
-    names = [str(file).removeprefix(prefix) for source in sources for file in source.files]
-    account.add(Heading("file", "", True, ""), (Path(name).as_posix() for name in names))
+    account.add(Heading("file", "", True, ""), file_names(dataset, sources))
 
 
 def add_channels(

@@ -14,6 +14,7 @@ import abc
 import importlib
 import itertools
 import math
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -486,11 +487,9 @@ class Dataset(Component):
         sources = self.find_sources()
         if not isinstance(sources, ChosenSources):
             chosen = self.chosen_among([source.subject for source in sources])
-            for source in sources:
-                if source.subject not in chosen:
-                    names = [Path(file).name for file in source.files[:1]]
-                    note_left_out("file", names, NOT_CHOSEN)
-            sources = [source for source in sources if source.subject in chosen]
+            kept = [source for source in sources if source.subject in chosen]
+            self._note_unread_files(sources, kept, NOT_CHOSEN)
+            sources = kept
         if self._shared_key("sessions") is None:
             return sources
         return self._sources_of_chosen_sessions(sources)
@@ -509,10 +508,15 @@ class Dataset(Component):
             if needed or source.subject not in served_subjects:
                 kept.append(source)
                 served_subjects.add(source.subject)
-            else:
-                names = [Path(file).name for file in source.files[:1]]
-                note_left_out("file", names, "not in dataset.sessions")
+        self._note_unread_files(sources, kept, "not in dataset.sessions")
         return kept
+
+    def _note_unread_files(
+        self, sources: Sequence[Source], kept: Sequence[Source], reason: str
+    ) -> None:
+        """Note the sources' files that no kept source needs, as it may a table of all ratings."""
+        unread = set(file_names(self, sources)).difference(file_names(self, kept))
+        note_left_out("file", unread, reason)
 
     def sessions_of(self, source: Source) -> Sequence[str]:
         """Return the sessions of a source's trials, or none if only reading it can tell."""
@@ -543,6 +547,16 @@ class Dataset(Component):
         if excluded and not chosen:
             raise UserError("dataset.exclude leaves no subject. Exclude fewer, or choose more.")
         return chosen
+
+
+def file_names(dataset: Dataset, sources: Iterable[Source]) -> list[str]:
+    """Name the sources' files for the account, by their paths within the data set's folder."""
+    folder = dataset.root
+    if folder and folder.is_file():
+        folder = folder.parent
+    prefix = f"{folder}{os.sep}"
+    names = [str(file).removeprefix(prefix) for source in sources for file in source.files]
+    return [Path(name).as_posix() for name in names]
 
 
 def study_name(keys: Mapping[str, Any]) -> str:

@@ -110,7 +110,7 @@ class Folder(SortedRows):
     def _note_rows(self, root: Path, rows: Sequence[ListedTrial]) -> None:
         """Note the files of subjects who are not chosen, and those that lose their numbers."""
         subjects = self.chosen_among([row.subject for row in rows])
-        unchosen = [row.path for row in rows if row.subject not in subjects]
+        unchosen = [file for row in rows if row.subject not in subjects for file in row.files]
         note_left_out("file", relative_names(unchosen, root), NOT_CHOSEN)
         if self._trials_start_at_markers:
             return
