@@ -244,7 +244,7 @@ def audit(bench: Bench) -> Iterator[Row]:
 def jobs(bench: Bench) -> Iterator[Row]:
     cases = {
         "svm": f"dataset.n_subjects={bench.subjects(32)} dataset.n_trials=40",
-        "ccnn": f"dataset.n_subjects={bench.subjects(8)} trainer.max_epochs=2",
+        "ccnn": f"dataset.n_subjects={bench.subjects(4)} trainer.max_epochs=2",
     }
     for model, keys in cases.items():
         words = f"feature=de model={model} split=kfold {keys}"
