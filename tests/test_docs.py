@@ -143,6 +143,13 @@ def test_the_readmes_table_is_that_of_the_results():
         assert re.search(row, results), method
 
 
+def test_windows_is_told_to_install_the_pinned_pytorch_with_cuda():
+    pins = (ROOT / "constraints.txt").read_text("utf-8").split()
+    (steps,) = blocks(ROOT / "docs/machines.md", "powershell")
+    found = re.search(r"pip install (torch==\S+) --index-url \S+/whl/cu\d+\n.*--editable", steps)
+    assert found and found[1] in pins
+
+
 def test_the_manuals_built_in_augmentations_are_valid():
     lines = [words[1:] for words in commands(OWN_METHODS) if "model.augment" in " ".join(words)]
     one, sweep, _needs_braindecode = lines

@@ -249,6 +249,8 @@ def undo_stalls(times: np.ndarray, sfreq: float) -> np.ndarray:
 def gaps_in_clock(times: np.ndarray, seconds_per_unit: float | None, sfreq: float) -> list[Break]:
     """Find breaks where time stamps jump, unless they catch up as after a late delivery.
 
+    Where samples arrive in bursts, a pause of less than `MAX_JITTER_STEPS` bursts is not found.
+
     Args:
         times: A stamp for each sample, or NaN.
         seconds_per_unit: The seconds in one unit of the stamps, if known.
