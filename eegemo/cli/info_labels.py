@@ -63,5 +63,7 @@ def _names_recordings(table: Table) -> bool:
 
 def _has_row_per_key(table: Table, keys: list[str]) -> bool:
     """Whether the keys tell most rows apart, unlike a recording's column `trial` or `event`."""
-    identities = {tuple(row[key] for key in keys) for row in table.rows}
+    identities = set()
+    for row in table.rows:
+        identities.add(tuple(row[key] for key in keys))
     return 2 * len(identities) > len(table.rows)

@@ -30,7 +30,7 @@ def _in_own_folder(tmp_path, monkeypatch):
 def write_marked(subject, clips, data):
     """A recording with a clip every 4 s, whose markers BrainVision spells as `Stimulus/c1`."""
     markers = [f"Stimulus,{clip},{512 * index + 1},1,0" for index, clip in enumerate(clips)]
-    write_brainvision(Path(f"study/{subject}.vhdr"), data, markers=markers)
+    write_brainvision(Path(f"study/{subject}.vhdr"), data, ["C3", "Cz", "C4"], markers=markers)
 
 
 def table(*lines):
@@ -133,7 +133,7 @@ def test_an_audit_does_not_clear_an_effect_of_the_clips():
     unsaid = eegemo.audit_leakage(eegemo.configure(*words, "out=unsaid")).results
     assert "dataset.stimulus_column=event" in " ".join(unsaid["verdict"])
     assert "but the markers may name clips" in unsaid["verdict"][0]
-    assert "speaks for a difference in the brain" not in " ".join(unsaid["verdict"])
+    assert "the stimulus could explain it too" in " ".join(unsaid["verdict"])
 
     words += ["dataset.stimulus_column=event", "out=said"]
     said = eegemo.audit_leakage(eegemo.configure(*words)).results
