@@ -8,7 +8,7 @@ training amplitudes. So a model of unusually quiet or loud data does not reject 
 training data.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Literal
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from eegemo.io.recording import Recording
 from eegemo.preprocessing.butterworth import band_pass
 from eegemo.preprocessing.dropouts import repair
+from eegemo.preprocessing.quality import FLAT, UNLIKE, Finding
 
 Quality = Literal["good", "flat", "wild", "missing", "repaired"]
 
@@ -85,6 +86,25 @@ def after_cleaning(
     if "good" in verdicts:
         for name in repaired:
             revised[name] = "repaired"
+    return revised
+
+
+def with_findings(
+    quality: Mapping[str, Quality], findings: Iterable[Finding]
+) -> dict[str, Quality]:
+    """Return the qualities with the faults for which the pipeline has left a window out.
+
+    The pipeline compares electrodes with each other. On a small headset, a good one stands out once
+    its neighbour has failed. So only the electrodes with the plainest kind of fault are named.
+    """
+    revised = dict(quality)
+    if describe_faults(quality):
+        return revised
+    unrepaired = [finding for finding in findings if not finding.repaired]
+    flat = [finding for finding in unrepaired if finding.reason == FLAT]
+    disturbed = [finding for finding in unrepaired if finding.reason != UNLIKE]
+    for finding in flat or disturbed or unrepaired:
+        revised[finding.channel] = "flat" if flat else "wild"
     return revised
 
 

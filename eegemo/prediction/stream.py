@@ -35,6 +35,7 @@ from eegemo.prediction.electrode_quality import (
     after_cleaning,
     describe_faults,
     judge_electrodes,
+    with_findings,
 )
 from eegemo.prediction.predictor import (
     AnyPredictor,
@@ -467,12 +468,10 @@ class Stream(Generic[AnyPredictor]):
 
     def _revise_quality(self, extraction: Extraction) -> None:
         """Bring `quality` up to date with what the pipeline found and repaired."""
+        self.quality = after_cleaning(self.quality, extraction.repaired, extraction.reference)
         # `lost` has an entry for each window, and this extraction has only one window.
         if extraction.lost[0] == Loss.BAD_ELECTRODE:
-            for finding in extraction.findings:
-                if self.quality[finding.channel] == "good":
-                    self.quality[finding.channel] = "wild"
-        self.quality = after_cleaning(self.quality, extraction.repaired, extraction.reference)
+            self.quality = with_findings(self.quality, extraction.findings)
 
     def _check_familiar(self, extraction: Extraction) -> None:
         """Collect the first windows, and compare them with the training data once all are there."""

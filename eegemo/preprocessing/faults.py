@@ -29,7 +29,7 @@ from eegemo.preprocessing.electrode_measures import (
     steps_by_second,
     upper_median,
 )
-from eegemo.preprocessing.quality import FLAT
+from eegemo.preprocessing.quality import FLAT, UNLIKE
 
 # A shorter signal has too few slow waves to be judged.
 _MIN_SECONDS = 0.45
@@ -319,14 +319,14 @@ def _symptoms(measures: Measures, is_reference: np.ndarray, brief: bool) -> list
         _Symptom("mains", is_humming, min_lasting_seconds),
         _Symptom("noisy", is_noisy, min_lasting_seconds),
         _Symptom("popping", is_popping, n_seconds / _MAX_SECONDS_PER_POP),
-        _Symptom("unlike its neighbours", is_unlike, min_unlike_seconds),
+        _Symptom(UNLIKE, is_unlike, min_unlike_seconds),
         _Symptom("bridged", np.repeat(is_bridged, n_seconds, SECONDS), min_lasting_seconds),
     ]
     if brief:
         symptoms += [
             _Symptom("mains", is_humming & (measures.hum > _GROSS_HUM_LIMIT), 1),
             _Symptom("noisy", is_noisy & (measures.step_size > _GROSS_STEP_SIZE_LIMIT), 1),
-            _Symptom("unlike its neighbours", error > _GROSS_ERROR_LIMIT, 1),
+            _Symptom(UNLIKE, error > _GROSS_ERROR_LIMIT, 1),
         ]
     return symptoms
 

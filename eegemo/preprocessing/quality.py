@@ -13,6 +13,8 @@ from eegemo.core.text import listed
 
 # The reason that is given for an electrode with no signal.
 FLAT = "flat"
+# The reason for one that the others do not predict. Losing its only near neighbour can cause that.
+UNLIKE = "unlike its neighbours"
 
 # An electrode is named if it is bad for this share of a session, or in a trial of this length.
 # Lower limits would name an electrode for one short trial, which is judged from little signal.
