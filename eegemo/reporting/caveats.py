@@ -127,9 +127,13 @@ def _flag_advice(results: Results) -> Iterator[str]:
 
 
 def _cleaning_advice(results: Results) -> Iterator[str]:
-    """Give the advice on bad electrodes. The run's warnings name them."""
+    """Advise on the bad electrodes, which the run's warnings name, and tell of brief faults."""
     if results.advice is None or results.cleaning is None:
         return
+    has_warned = any(electrode.repaired for electrode in results.cleaning.bad_electrodes)
+    if results.cleaning.trials_repaired and not has_warned:
+        trials = counted(results.cleaning.trials_repaired, "trial")
+        yield f"Brief faults of electrodes were interpolated in {trials} (preprocess.repair)."
     if advice := results.advice.get("unrepaired"):
         subjects = {electrode.subject for electrode in results.cleaning.bad_electrodes}
         finding = f"Bad electrodes of {counted(len(subjects), 'subject')} were used as they are."

@@ -238,6 +238,9 @@ def _describe_left_out(check: Check) -> str:
 def _describe_electrodes(check: Check) -> str:
     """Name each bad electrode if they are few, or else those that are bad in most subjects."""
     bad = check.bad_electrodes
+    if bad.empty and check.n_trials_repaired:
+        trials = counted(check.n_trials_repaired, "trial")
+        return f"none is bad for long. Training interpolates brief faults in about {trials}"
     if bad.empty:
         return "none is bad"
     if len(bad) <= _MAX_NAMED:

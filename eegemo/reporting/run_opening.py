@@ -32,7 +32,7 @@ from eegemo.splits.design import describe_factors
 # What each command would add to the page.
 _PURPOSES = {
     AUDIT: "To test it against noise, chance and confounds",
-    CHECK: "The signal and the labels have not been checked. To do so",
+    CHECK: "This run holds no check of the signal and the labels. To add one",
     EXPLANATION: "To find which bands and electrodes carry the score",
 }
 

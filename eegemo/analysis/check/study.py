@@ -71,6 +71,8 @@ class Check:
         powers: Each trial's power in each region and band: see `band_powers`.
         quality: A row for each electrode in each session: see `electrode_quality`.
         can_repair: Whether there is a bad electrode that `preprocess.repair` can interpolate.
+        n_trials_repaired: In how many trials the rehearsal of training interpolated an electrode.
+            Training's count may differ a little, since its feature sets the windows' margins.
         unmeasured: For `blinks` and `muscle`, the reason if no recording can show that artefact.
         markers: How often each marker occurs. They are counted only in a study without labels.
         obstacles: The errors with which `train` would stop.
@@ -87,6 +89,7 @@ class Check:
     powers: pd.DataFrame
     quality: pd.DataFrame
     can_repair: bool
+    n_trials_repaired: int
     unmeasured: dict[str, str]
     markers: Counter[str]
     obstacles: list[str]
@@ -170,6 +173,7 @@ def check_study(
         powers=powers,
         quality=quality,
         can_repair=study.can_repair,
+        n_trials_repaired=0 if windows is None else windows.cleaning.get("trials_repaired", 0),
         unmeasured=study.unmeasured,
         markers=study.markers,
         obstacles=obstacles,
