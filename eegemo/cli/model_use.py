@@ -231,5 +231,7 @@ def save_if_asked(model: TrainedModel, options: Namespace) -> None:
     model.save(options.save_model)
     if model.adapts:
         print(f"Model with {model.followed_seconds:.0f} s of this wearer: {options.save_model}")
+        if options.freeze:
+            print("--freeze is not saved with it. Give that again, or the mean moves on.")
     else:
         print(f"Calibrated model: {options.save_model}")

@@ -166,6 +166,8 @@ def run(options: Namespace) -> None:
     if options.out:
         outputs.append(AnswerFile(options.out, model.classes, live_input.name))
     _print_start(model, live_input, options.step, delay, published_name)
+    if options.replay:
+        _print_unlike_predict(model, options.step)
 
     with open_view(model, live_input.name) as view:
         feed = Feed(live_input, view, options.seconds)
@@ -332,6 +334,19 @@ def _print_start(
     if published_name:
         print(f"Publishing the LSL stream {published_name}: {', '.join(model.classes)}.")
     print("Ctrl-C ends the session.", flush=True)
+
+
+def _print_unlike_predict(model: TrainedModel, step: float) -> None:
+    """Say so if smoothing averages other windows than it does in `predict`."""
+    training_step = model.pipeline.window.step_seconds
+    assert training_step is not None  # A model of whole trials has been refused.
+    smooths = model.smoothing.seconds >= min(step, training_step)
+    if smooths and not math.isclose(step, training_step):
+        print(
+            f"Each answer averages the windows of the last {model.smoothing.seconds:g} s, and "
+            f"predict cuts one every {training_step:g} s. To get its answers, add "
+            f"--step {training_step:g}."
+        )
 
 
 def _calibrate_from_feed(

@@ -171,8 +171,14 @@ class Replay:
 
         n_wanted = stop - self._n_played
         samples, self._chunk = np.hsplit(self._chunk, [n_wanted])
+        if self.in_real_time:
+            stamp = self.now() - n_wanted / self.sfreq
+        else:
+            # Counted back from now, these packets would overlap, and the answers' times would run
+            # backwards. At the recording's pace they lie ahead, so each answer is dated when given.
+            assert self._began_at is not None
+            stamp = self._began_at + self._n_played / self.sfreq
         self._n_played += samples.shape[1]
-        stamp = self.now() - n_wanted / self.sfreq
         return Packet(samples, stamp, lost=0.0 if follows_break else None)
 
     def _read_chunk(self) -> np.ndarray:
