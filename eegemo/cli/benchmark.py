@@ -4,7 +4,7 @@ A cell has a job for each seed. A leaky cell has as many again, for its leak-fre
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,7 +13,14 @@ from eegemo.analysis.benchmark.suite import Method, Suite, SuiteCell
 from eegemo.analysis.benchmark.table import TABLE_COLUMNS, Benchmark, Cell, Result, Status
 from eegemo.analysis.seeds import SeedGroup
 from eegemo.cli.benchmark_display import print_benchmark, print_forecast, print_plan
-from eegemo.cli.benchmark_words import Arguments, CellWords, choose, folder_names, own_methods
+from eegemo.cli.benchmark_words import (
+    Arguments,
+    CellWords,
+    choose,
+    folder_names,
+    own_methods,
+    slug,
+)
 from eegemo.cli.foreign_keys import Choices
 from eegemo.cli.hydra import Request, compose
 from eegemo.cli.job_process import FAILED, REFUSED
@@ -39,6 +46,8 @@ _SUMMARY = (
 _WITHOUT_SHUFFLED_WINDOWS = ("split.unit=auto",)
 # These keys say where the data are and where the jobs run, and change no score.
 _KEYS_OF_PLACES = ("dataset.root", "hydra", "launcher_defaults")
+# A message lists the tasks of this many methods, since a pattern may choose dozens.
+_MAX_METHODS_DESCRIBED = 4
 
 
 @dataclass
@@ -74,8 +83,9 @@ class BenchmarkSweep(Sweep):
         # An own row runs whether or not `methods=` names it.
         methods = {name: all_methods[name] for name in chosen_methods} | self.own_methods
         cell_words = CellWords(suite, self.arguments, Choices(self.shared))
+        tasks = choose(suite.tasks, self.arguments.tasks, "tasks")
         cells = []
-        for task in choose(suite.tasks, self.arguments.tasks, "tasks"):
+        for task in tasks:
             for name, method in methods.items():
                 if method.has_task(task):
                     cell = PlannedCell(name, task, method.cells.get(task, SuiteCell()))
@@ -84,8 +94,11 @@ class BenchmarkSweep(Sweep):
                     cells.append(cell)
 
         all_words = [cell.words for cell in cells if cell.words]
+        limits = _describe_limits(suite, methods, tasks)
         if not all_words:
-            raise UserError("These methods run on none of these tasks. Choose others.")
+            raise UserError(f"These methods run on none of these tasks. {limits}")
+        if limits and self.arguments.methods and self.arguments.tasks:
+            warn(f"Some of the chosen cells do not run. {limits}")
         cell_words.require_known_data(list(dict.fromkeys(map(cell_words.dataset_of, all_words))))
         _warn_of_unused(self.arguments.shared, all_words)
         return cells
@@ -239,6 +252,23 @@ def run_benchmark(
         advice = f"To try the failed cells again, repeat the command with {out}"
         print(advice, file=sys.stderr)
     return sweep.exit_status()
+
+
+def _describe_limits(suite: Suite, methods: Mapping[str, Method], tasks: Sequence[str]) -> str:
+    """Say where each method runs that lacks one of these tasks. Return "" if none lacks any."""
+    sentences = []
+    for name, method in methods.items():
+        if method.keys is None:
+            sentences.append(f"{name} is only quoted.")
+        elif not all(method.has_task(task) for task in tasks):
+            its_tasks = [slug(task) or task for task in suite.tasks if method.has_task(task)]
+            sentences.append(f"The suite has {name} only for tasks={','.join(its_tasks)}.")
+    if not sentences:
+        return ""
+    shown = sentences[:_MAX_METHODS_DESCRIBED]
+    if n_more := len(sentences) - len(shown):
+        shown.append(f"The like holds for {n_more} more.")
+    return " ".join([*shown, "A row of your own, by feature= or model=, runs on every task."])
 
 
 def _words_of(cell: PlannedCell, method: Method, cell_words: CellWords) -> list[str]:

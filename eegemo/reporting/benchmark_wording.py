@@ -177,6 +177,8 @@ def legend(benchmark: Benchmark) -> list[str]:
         "A cell has the mean ± SD over subjects, and in brackets the mean's 95% interval, which "
         "also allows for the trials being a sample."
     ]
+    if len(table) < len(benchmark.methods) * len(benchmark.tasks):
+        sentences.append("A cell is blank where the suite does not have that method for that task.")
     if table["one_answer"].notna().any():
         sentences.append("The last row is the best score of a fixed answer, which needs no EEG.")
     if (table["mean"].notna() & table["sd"].isna()).any():

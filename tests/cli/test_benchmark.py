@@ -310,11 +310,18 @@ def test_an_own_row_never_takes_the_place_of_the_suites(benchmark):
     assert [method for method, _ in cells] == ["Ridge", "KNN", "knn (yours)", "svm"]
 
 
+@pytest.mark.slow
+def test_a_chosen_cell_that_the_suite_lacks_is_explained(benchmark):
+    shown = benchmark("methods=ridge,knn", "tasks=trials,shuffled*").ok()
+    assert "has KNN only for tasks=trials" in " ".join(shown.err.split())
+    assert "A cell is blank where" in Path("b/table.md").read_text("utf-8")
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         (["methods=rigde"], "Did you mean ridge"),
-        (["methods=knn", "tasks=shuffled*"], "run on none of these tasks"),
+        (["methods=knn", "tasks=shuffled*"], "has KNN only for tasks=trials"),
         (["methods=knn", "model.kk=3"], "model.kk is not a key"),
         (["split.folds=2,3"], "only seed"),
         (["name=Ours"], "row of your own"),
