@@ -2,14 +2,19 @@
 
 from collections import Counter
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eegemo.cli.info_epochs import epoch_facts
+from eegemo.core.errors import UserError, warn
 from eegemo.core.text import listed
 from eegemo.io.reader import RecordingFile
 from eegemo.preprocessing.dropouts import repair
 from eegemo.reporting.facts import count_and_names, fact_block, tallied
+
+if TYPE_CHECKING:
+    from eegemo.prediction.trained import TrainedModel
 
 # Only the first minute is read, so that a long recording is shown at once.
 _SAMPLE_SECONDS = 60
@@ -48,24 +53,13 @@ def show_recording(recording: RecordingFile) -> None:
 def show_model(path: Path) -> None:
     """Print what a saved model expects of a recording, and where it came from."""
     from eegemo.cli.display import print_provenance
-    from eegemo.core.tensorfile import under_prefix
     from eegemo.data.running import RunningScaler
-    from eegemo.models.files import read_model_file
     from eegemo.prediction.file_memory import describe_reading
     from eegemo.prediction.trained import inspect_model
     from eegemo.prediction.wearer import describe_mean
 
     model = inspect_model(path)
     pipeline = model.pipeline
-    needed_flags = []
-    if pipeline.needs_baseline:
-        needed_flags.append("--baseline")
-    if model.needs_calibration:
-        needed_flags.append("--calibration")
-    tensors = under_prefix("classifier", read_model_file(path).tensors)
-    if import_paths := model.model.code_to_name(tensors):
-        needed_flags.append(f"--network {','.join(import_paths)}")
-
     steps = pipeline.preprocess.to_dict()
     facts = {
         "Classes": ", ".join(model.classes),
@@ -85,13 +79,48 @@ def show_model(path: Path) -> None:
         facts["Smoothing"] = f"over the last {model.smoothing.seconds:g} s"
     if model.file_memory:
         facts["Files read as"] = describe_reading(model.file_memory.reading)
-    facts["Needs"] = " and ".join(needed_flags)
+    facts["Needs"] = _needed_flags(model, path)
     print(fact_block(f"{path}: {pipeline.feature.name} + {model.model.name}", facts))
     print_provenance(model.about)
 
 
+def _needed_flags(model: "TrainedModel", path: Path) -> str:
+    """Name the flags without which the model in this file gives no answer."""
+    from eegemo.core.tensorfile import under_prefix
+    from eegemo.models.files import read_model_file
+
+    flags = []
+    if model.pipeline.needs_baseline:
+        flags.append("--baseline")
+    if model.needs_calibration:
+        flags.append("--calibration")
+    tensors = under_prefix("classifier", read_model_file(path).tensors)
+    if import_paths := model.model.code_to_name(tensors):
+        flags.append(f"--network {','.join(import_paths)}")
+    return " and ".join(flags)
+
+
+def _show_saved_models(folder: Path, files: list[Path]) -> None:
+    """Print which of a run's models its folder stands for, and what that one needs."""
+    from eegemo.models.files import find_model_file
+    from eegemo.prediction.trained import inspect_model
+
+    try:
+        path = find_model_file(folder)
+        title = f"As a model, it stands for {path}"
+    except UserError:
+        path = files[0]
+        title = f"It has {len(files)} saved models, such as {path}"
+    try:
+        needs = _needed_flags(inspect_model(path), path)
+    except UserError as error:  # The run's scores are still worth showing.
+        warn(str(error))
+        return
+    print(fact_block(title, {"Needs": needs}))
+
+
 def show_run(folder: Path) -> None:
-    """Print a finished run's command, protocol and scores."""
+    """Print a finished run's command, protocol and scores, and what its models need."""
     from eegemo.cli.display import print_run
     from eegemo.core.output_folder import AUDIT, CHECK, EXPLANATION, OutputFolder
     from eegemo.evaluation.run import load_run
@@ -101,6 +130,8 @@ def show_run(folder: Path) -> None:
     print(run.summary.command)
     print(run.summary.protocol)
     print_run(run)
+    if run.models:
+        _show_saved_models(folder, run.models)
     for kind in (CHECK, AUDIT, EXPLANATION):
         part = OutputFolder(part_folder(folder, kind), kind)
         if part.exists and part.stored_kind() is kind:

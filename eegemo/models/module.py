@@ -97,6 +97,11 @@ class OwnNetwork(TrainedNetwork):
         """Call the user's class or function, and return the new network."""
         factory = self.network.resolve(_KEY)
         path = self.network.path
+        if isinstance(factory, nn.Module) and self.network.stored:
+            raise UserError(
+                f"Give {path} itself, and not a network that is already built. The file holds its "
+                "arguments, and it is built from those."
+            )
         if isinstance(factory, nn.Module):
             raise UserError(
                 f"{path} is a network that is already built, and each fold needs new weights. Give "

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 from pydantic import (
+    BeforeValidator,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -53,6 +54,13 @@ def _word_or_target(literal: object) -> PlainValidator:
 def _word_or_keys(value: str | Target) -> str | dict[str, Any]:
     """Serialise such a key."""
     return value.to_dict() if isinstance(value, Target) else value
+
+
+def _refuse_null_classifier(value: object) -> object:
+    """Tell whoever tries `_target_=null` in a sweep what names the built-in classifier."""
+    if isinstance(value, Mapping) and value.get("_target_", "") is None:
+        raise ValueError("for the built-in training step, set its _target_ to eegemo.EEGClassifier")
+    return value
 
 
 _OptimizerWord = Literal["adam", "adamw", "sgd"]
@@ -146,7 +154,7 @@ class Recipe(StepRecipe):
     weight_averaging: float = Field(0.0, ge=0, lt=1)
     test_curves: bool = False
     loss: TargetKeys | None = None
-    classifier: TargetKeys | None = None
+    classifier: Annotated[TargetKeys | None, BeforeValidator(_refuse_null_classifier)] = None
     weights: Weights = "torch"
     init: Path | None = None
     freeze: bool = False

@@ -120,6 +120,21 @@ def test_a_saved_network_is_imported_only_where_the_user_names_it(mylab, cli):
     assert not (mylab.parent / "trap").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The network has not fitted")
+def test_info_on_a_run_says_what_its_model_needs(mylab, cli):
+    evaluate("run", *ONE_FOLD, *OWN)
+    sys.modules.pop("mylab")
+    for path in ("run", "run/models"):
+        assert re.search(r"Needs: +--network mylab\.Net\n", cli("info", path).ok().out)
+    assert "mylab" not in sys.modules
+
+
+def test_a_null_classifier_is_told_the_name_of_the_built_in_one():
+    with pytest.raises(UserError, match=r"eegemo\.EEGClassifier"):
+        eegemo.configure(*RCNN, "model.classifier._target_=null")
+
+
 def test_a_checkpoint_waits_for_its_network_to_be_named(mylab):
     data = eegemo.EEGDataModule(eegemo.configure(*RUN, *OWN))
     module = EEGClassifier.from_datamodule(data)
@@ -129,6 +144,8 @@ def test_a_checkpoint_waits_for_its_network_to_be_named(mylab):
     net = sys.modules.pop("mylab").Net
     with pytest.raises(UserError, match=r"network=mylab\.Net"):
         EEGClassifier.load_from_checkpoint("a.ckpt", weights_only=True)
+    with pytest.raises(UserError, match=r"Give mylab\.Net itself"):
+        EEGClassifier.load_from_checkpoint("a.ckpt", network=net(data.input_shape, 2))
     again = EEGClassifier.load_from_checkpoint("a.ckpt", network=net, weights_only=True)
     assert "mylab" not in sys.modules
     np.testing.assert_array_equal(probabilities(again, data), probabilities(module, data))

@@ -60,6 +60,8 @@ def _show_path(path: Path, options: Namespace) -> None:
 
     if path.suffix == ".safetensors":
         show_model(path)
+    elif path.name == "models" and _is_run(path.parent):
+        show_run(path.parent)
     elif _is_run(path):
         show_run(path)
     elif (path / "audit.json").exists():
