@@ -82,7 +82,7 @@ def plug_in(monkeypatch, tmp_path, group, name, base):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.filterwarnings("ignore:.*never predicted")
+@pytest.mark.filterwarnings("ignore:.*never predicted", "error:.*trained on another fold")
 # The stored answers come from a CPU's random numbers.
 @pytest.mark.usefixtures("without_gpu", "portable_dropout")
 def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):

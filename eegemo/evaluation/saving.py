@@ -175,7 +175,7 @@ def save_model(module: "EEGClassifier", data: "EEGDataModule", path: str | Path)
 
     if not isinstance(module, EEGClassifier) or not isinstance(data, EEGDataModule):
         raise UserError("save_model takes an EEGClassifier, its EEGDataModule and a path.")
-    if module.trained_on not in (None, data.training_id):
+    if module.trained_on and not data.has_training_id(module.trained_on):
         raise UserError(
             "The module was trained on another fold or experiment than these data, so their scaler "
             "and test score are not its own. Give the EEGDataModule that it was trained with."

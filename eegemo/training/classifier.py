@@ -482,7 +482,7 @@ class EEGClassifier(MeteredModule):
         # Lightning converts every batch to its precision, but not the example of its summary.
         precision = self.trainer.precision_plugin
         self.example_input_array = precision.convert_input(self.example_input_array)
-        if data and self.trained_on not in (None, data.training_id):
+        if data and self.trained_on and not data.has_training_id(self.trained_on):
             warn(
                 "The module was trained on another fold or experiment than these data. If that "
                 "held any of these test windows, the score is leaky. Make a module per fold."

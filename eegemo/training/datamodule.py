@@ -47,6 +47,8 @@ _LATER_KEYS = {
     "log_base": "e",
     "sequence": 1,
 }
+# Likewise those that format 3 added, which the checkpoints of format 2 lack.
+_KEYS_OF_FORMAT_3 = {"reference": None, "repair": False, "reject": None}
 
 
 class EEGDataModule(LightningDataModule):
@@ -268,6 +270,17 @@ class EEGDataModule(LightningDataModule):
         A module remembers it, and so notices when it is tested or saved with another fold's data.
         Checkpoints store it, so the way in which it is computed must not change.
         """
+        return self._checksum_with(_as_in_format_3(self.experiment.pipeline().to_dict()))
+
+    def has_training_id(self, stored: str) -> bool:
+        """Whether a module's stored `training_id` is that of these data, in any format."""
+        if stored == self.training_id:
+            return True
+        pipeline = _as_in_format_3(self.experiment.pipeline().to_dict())
+        return stored == self._checksum_with(_without_defaults(pipeline, _KEYS_OF_FORMAT_3))
+
+    def _checksum_with(self, pipeline_keys: dict[str, Any]) -> str:
+        """Return the `training_id` of these data under a pipeline with these keys."""
         experiment = self.experiment
         table = self.scaled.seen.table
         labelled_trials = table[[*TRIAL_KEY, "label"]].drop_duplicates()
@@ -275,7 +288,7 @@ class EEGDataModule(LightningDataModule):
         # Folds of shuffled windows have the same trials, and differ only in their windows' starts.
         starts = table["start"].to_numpy(float).round(_START_DECIMALS)
         starts_checksum = zlib.crc32(starts.tobytes())
-        pipeline = json.dumps(_as_in_format_3(experiment.pipeline().to_dict()), sort_keys=True)
+        pipeline = json.dumps(pipeline_keys, sort_keys=True)
         parts = [experiment.dataset.name, experiment.normalize, pipeline, trials, starts_checksum]
         if n_validating := len(self.scaled.validation_rows):  # they are the last rows of `table`
             parts.append(n_validating)
@@ -339,17 +352,17 @@ def _as_in_format_3(pipeline: dict[str, Any]) -> Any:
     preprocess = dict(pipeline["preprocess"])
     if not preprocess["repair"] or preprocess["repair_by"] == "trial":
         del preprocess["repair_by"]
-    return _without_later_keys(pipeline | {"preprocess": preprocess})
+    return _without_defaults(pipeline | {"preprocess": preprocess}, _LATER_KEYS)
 
 
-def _without_later_keys(values: Any) -> Any:
-    """Return nested settings without the `_LATER_KEYS` that have their default."""
+def _without_defaults(values: Any, defaults: dict[str, Any]) -> Any:
+    """Return nested settings without those of these keys that have their default."""
     if isinstance(values, list):
-        return [_without_later_keys(item) for item in values]
+        return [_without_defaults(item, defaults) for item in values]
     if not isinstance(values, dict):
         return values
     return {
-        key: _without_later_keys(value)
+        key: _without_defaults(value, defaults)
         for key, value in values.items()
-        if (key, value) not in _LATER_KEYS.items()
+        if (key, value) not in defaults.items()
     }
