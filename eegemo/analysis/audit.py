@@ -25,7 +25,7 @@ from typing import Any
 import pandas as pd
 
 from eegemo.analysis.audit_plans import AuditPlan, plan_audit
-from eegemo.analysis.audit_summary import AUDIT_FORMAT, AuditResults
+from eegemo.analysis.audit_summary import AUDIT_FORMAT, REUSED_AUDIT_FORMATS, AuditResults
 from eegemo.analysis.chance import clearly_beats_chance
 from eegemo.analysis.controls import run_controls
 from eegemo.analysis.noise import NoiseTwin
@@ -243,7 +243,7 @@ def _load_finished_results(
         results = AuditResults.from_dict(stored)
     except (OSError, ValueError):  # the file is absent or damaged, or has an earlier format's keys
         return None
-    if results.format != AUDIT_FORMAT or results.columns_digest != columns_digest:
+    if results.format not in REUSED_AUDIT_FORMATS or results.columns_digest != columns_digest:
         return None
     if settings.minutes is None and had_default_time_limit(stored):
         settings = settings.replace(minutes=results.settings["minutes"])

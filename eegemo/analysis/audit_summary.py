@@ -12,8 +12,10 @@ from eegemo.analysis.factors.results import FactorResult
 from eegemo.evaluation.summary import StoredPart
 from eegemo.experiment.advice import Advice
 
-# The format of the `audit.json` that this release writes. One of another format is made again.
-AUDIT_FORMAT = 3
+# The format of the `audit.json` that this release writes.
+AUDIT_FORMAT = 4
+# A finished audit of one of these formats keeps its verdict. One of another is made again.
+REUSED_AUDIT_FORMATS = (3, AUDIT_FORMAT)
 # These factors' scores also have keys of their own, such as `order_only`.
 FACTORS_WITH_KEYS = ("stimulus", "order", "length", "eyes", "muscle")
 

@@ -27,7 +27,7 @@ from eegemo.evaluation.summary import Results
 from eegemo.legacy.runs import complete_config, upgrade_results
 
 # The format of the run folders that this release writes, and the newest that it reads.
-RUN_FORMAT = 3
+RUN_FORMAT = 4
 
 # The files of a run folder.
 RESULTS = "results.json"

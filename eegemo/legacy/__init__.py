@@ -1,7 +1,8 @@
 """Everything that exists only to open the models and run folders of earlier releases.
 
 Releases 0.1, 0.2 and 0.3 wrote the formats 1, 2 and 3. `models` and `runs` upgrade a saved model
-and a finished run as they are opened, and `unfinished` lets an interrupted run resume.
+and a finished run as they are opened, and `unfinished` lets an interrupted run resume. Format 4
+only added keys, whose defaults describe the older files.
 
 A new config key resumes without any code here: its class lists it in `when_not_stored`.
 """

@@ -14,7 +14,7 @@ from eegemo.core.tensorfile import DamagedFileError, Tensors, read_header, read_
 from eegemo.core.version import require_known_format
 
 # The format that is written. Files of every earlier format still open.
-MODEL_FORMAT = 3
+MODEL_FORMAT = 4
 
 
 class ModelFile(NamedTuple):

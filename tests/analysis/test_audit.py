@@ -151,6 +151,7 @@ def test_an_audit_with_the_earlier_default_time_limit_stays_finished(
 ):
     folder = shutil.copytree(unbroken, tmp_path / "audit", ignore=shutil.ignore_patterns(".*"))
     stored = json.loads((folder / "audit.json").read_text("utf-8"))
+    stored["format"] = 3
     stored["settings"]["minutes"] = 3.0
     stored["command"] += typed
     (folder / "audit.json").write_text(json.dumps(stored), "utf-8")

@@ -42,7 +42,7 @@ def test_a_run_folder_holds_what_is_promised(cli, tmp_path):
     shown = cli("train", *QUICK, "out=run").ok()
     results = results_in("run")
     assert {key: results[key] for key in list(results)[:9]} == {
-        "format": 3,
+        "format": 4,
         "dataset": "simulated",
         "feature": "de",
         "model": "knn",
@@ -186,7 +186,7 @@ def test_changed_data_are_not_mixed_into_a_run(tmp_path):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("results.json", lambda text: text.replace('"format": 3', '"format": 4'), "Upgrade eegemo"),
+        ("results.json", lambda text: text.replace('"format": 4', '"format": 5'), "Upgrade eegemo"),
         ("results.json", lambda text: text[:50], "damaged"),
         ("results.json", lambda text: text.replace('"chance"', '"luck"'), "damaged: chance"),
         ("predictions.csv", lambda text: text[:400], "damaged"),

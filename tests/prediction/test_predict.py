@@ -176,7 +176,7 @@ def rewritten(source, path, **changes):
         (lambda old, new: new.write_bytes(b""), "cut short"),
         (lambda old, new: new.write_bytes(pickle.dumps(print)), "no safetensors file"),
         (lambda old, new: safetensors.numpy.save_file({"w": np.ones(2)}, new), "not written by"),
-        (lambda old, new: rewritten(old, new, format=4), "Upgrade eegemo"),
+        (lambda old, new: rewritten(old, new, format=5), "Upgrade eegemo"),
         (lambda old, new: rewritten(old, new, model={"name": "os.system"}), "no model named"),
         (lambda old, new: None, "does not exist"),
     ],
