@@ -35,6 +35,10 @@ _FLOOR_TOLERANCE = 1.00001
 _VALUES_AT_ONCE = 50_000
 # With less shrinkage the eigenvalues may lie so far apart that it is quicker to find them.
 _MIN_SHRINKAGE_FOR_BOUND = 0.01
+# A channel with less than this share of the largest variance is flat. In a matrix logarithm, its
+# entries are then mere rounding, which a saved model's z-score has blown up. So they are computed
+# in the plain way, as they were for that model.
+_FLAT_VARIANCE_SHARE = 1e-12
 # `logarithm_without` integrates over ln t in steps of `_LOG_STEP`, and goes `_LOG_MARGIN` beyond
 # the logarithms of the least and the greatest eigenvalue. That is exact to about four decimals.
 _LOG_STEP = 1.5
@@ -175,11 +179,18 @@ class Covariance(MatrixFeature):
 
     def matrices(self, windows: np.ndarray) -> np.ndarray:
         """Return each window's shrunk covariance matrix."""
-        return self.from_sample(_sample_covariances(windows), windows.shape[-1])
+        n_samples = windows.shape[-1]
+        windows = np.ascontiguousarray(windows)
+        centred = windows - windows.mean(axis=-1, keepdims=True)
+        with one_blas_thread():
+            sample = centred @ centred.mT / n_samples
+        return self.from_sample(sample, n_samples)
 
     def compute(self, segment: Segment) -> np.ndarray:
         """Do as `matrices` does, but finish all bands at once, which takes fewer calls."""
         matrices = self._measure_bands(segment, _sample_covariances)
+        if _has_flat_channel(matrices):
+            return super().compute(segment)
 
         def finish(windows: slice) -> None:
             matrices[windows] = self.from_sample(matrices[windows], segment.length)
@@ -228,6 +239,12 @@ def _sample_covariances(windows: np.ndarray) -> np.ndarray:
         # As a product, the sum is quick in either order of memory.
         centred = windows - windows @ np.ones((n_samples, 1)) / n_samples
         return centred @ centred.mT / n_samples
+
+
+def _has_flat_channel(samples: np.ndarray) -> bool:
+    """Whether any of these plain covariances has a flat channel; see `_FLAT_VARIANCE_SHARE`."""
+    variances = np.diagonal(samples, axis1=-2, axis2=-1)
+    return bool((variances < _FLAT_VARIANCE_SHARE * variances.max(axis=-1, keepdims=True)).any())
 
 
 def without_floor(matrices: np.ndarray) -> np.ndarray:
@@ -283,7 +300,8 @@ class LogCovariance(Covariance):
         """Shrink the sample covariances, and return their matrix logarithms."""
         factor, addition = self.shrinking(sample, n)
         shrunk = factor * sample + addition * np.eye(sample.shape[-1])
-        if self.shrinkage != "auto" and self.shrinkage >= _MIN_SHRINKAGE_FOR_BOUND:
+        is_bounded = self.shrinkage != "auto" and self.shrinkage >= _MIN_SHRINKAGE_FOR_BOUND
+        if is_bounded and not _has_flat_channel(sample):
             logarithms = bounded_logarithm(shrunk, least=addition)
         else:
             with one_blas_thread():
