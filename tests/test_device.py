@@ -70,6 +70,14 @@ def hidden():
         yield
 
 
+@contextlib.contextmanager
+def updated_driver():
+    with listing_cards("Tesla T4") as run_nvidia_smi:
+        printed = b"Failed to initialize NVML: Driver/library version mismatch\na, b, c, d"
+        run_nvidia_smi.return_value.stdout = printed
+        yield
+
+
 def pascal():
     return stand_in_gpu(name="Tesla P100", capability=(6, 0))
 
@@ -84,6 +92,7 @@ FAULTS = [
     (counted_but_not_available, "does not start. Update NVIDIA's driver"),
     (pascal, "Tesla P100, whose compute capability is 6.0. Install a build for an older CUDA"),
     (hidden, "CUDA_VISIBLE_DEVICES hides every GPU"),
+    (updated_driver, "Restart the machine"),
     (old_mac, "Update macOS"),
 ]
 

@@ -190,6 +190,8 @@ def _unseen_card_fault() -> str:
             return ""
         n_counted = torch.cuda.device_count()
     cards = gpu_hardware.nvidia_cards()
+    if not cards and gpu_hardware.awaits_restart():
+        return "NVIDIA's driver and its libraries differ in version. Restart the machine."
     if not cards and not n_counted:
         return ""
     if gpu_hardware.are_cards_hidden():

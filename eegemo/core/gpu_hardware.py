@@ -27,21 +27,29 @@ class Card:
     is_exclusive: bool
 
 
-def nvidia_cards() -> list[Card]:
-    """Return the cards that `nvidia-smi` lists, or none if it is absent or fails."""
+def _ask_driver() -> str:
+    """Return what `nvidia-smi` prints, even as it fails, or "" if it is absent or hangs."""
     program = shutil.which("nvidia-smi")
     if program is None:
-        return []
+        return ""
     try:
-        listing = subprocess.run(
-            [program, *_QUERY], capture_output=True, check=True, timeout=_TIMEOUT_SECONDS
-        )
+        listing = subprocess.run([program, *_QUERY], capture_output=True, timeout=_TIMEOUT_SECONDS)
     except (OSError, subprocess.SubprocessError):
-        return []
+        return ""
+    return listing.stdout.decode("utf-8", "replace")
+
+
+def awaits_restart() -> bool:
+    """Whether NVIDIA's driver has been updated on disk, while the old one is still running."""
+    return "version mismatch" in _ask_driver()
+
+
+def nvidia_cards() -> list[Card]:
+    """Return the cards that `nvidia-smi` lists, or none if it is absent or fails."""
     cards = []
-    for line in listing.stdout.decode("utf-8", "replace").splitlines():
+    for line in _ask_driver().splitlines():
         fields = [field.strip() for field in line.split(",", 3)]
-        if len(fields) < 4:  # It may also print a warning.
+        if len(fields) < 4 or not fields[0].startswith("GPU-"):  # It may also print a warning.
             continue
         uuid, free_mebibytes, compute_mode, name = fields
         free_bytes = int(free_mebibytes) * 2**20 if free_mebibytes.isdigit() else None
