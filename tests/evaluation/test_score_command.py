@@ -182,6 +182,10 @@ def test_a_baseline_comes_from_the_data_or_is_asked_for(score, cli, tmp_path):
     assert "subtracts a baseline" in cli("score", path, *keys_of(tmp_path)).refusal()
 
 
+def test_the_device_is_named(cli, model, study):
+    assert "Device: cpu\n" in cli("score", model, *study, "report=false").ok().err
+
+
 def test_a_format_1_model_is_matched_by_name(score):
     words = ["dataset.n_subjects=3", "dataset.n_trials=2", "dataset.n_channels=4"]
     run, shown = score(ROOT / "tests/fixtures/format_1/models/logreg.safetensors", *words)

@@ -86,6 +86,8 @@ def run(options: Namespace) -> None:
         scoring = _make_scoring(composed, options)
         with Display(scoring.experiment.trainer.enable_progress_bar) as display:
             finished = run_scoring(scoring, display, _command_to_repeat(options))
+            if finished.summary.device:  # An earlier release's folder records none.
+                display.on_note(f"Device: {finished.summary.device}")
         write_hydra_folder(composed, finished.folder, _KEY_GROUPS)
         print(f"Model: {options.model}, trained on {trained_on(scoring.model.about)}")
         print(f"Protocol: {finished.summary.protocol}")
