@@ -259,13 +259,18 @@ def _table(keys):
         default = f"`{key.default}`" if key.default else ""
         words = ", ".join(f"`{word}`" for word in dict.fromkeys(key.words))
         description = key.description.replace("|", r"\|")
-        lines.append(f"| `{key.name}` | {default} | {words} | {description} |")
+        name = f'<code style="white-space: nowrap">{key.name}</code>'
+        lines.append(f"| {name} | {default} | {words} | {description} |")
     return "\n".join(lines)
 
 
 def page():
     """Return the reference as Markdown."""
-    parts = ["# Keys", "Add `--cfg` to a command to see the values that it would use."]
+    parts = [
+        "# Keys",
+        "A data set may bring its own defaults, as for `preprocess.*`. Add `--cfg` to a command to "
+        "see the values that it would use.",
+    ]
     for title, sections in chapters().items():
         parts.append(f"## {title}")
         for section in sections:

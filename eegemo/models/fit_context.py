@@ -39,9 +39,9 @@ class TrainerSettings(Settings):
     """The `trainer.*` keys: arguments of Lightning's Trainer, under Lightning's names.
 
     Attributes:
-        precision: `auto` chooses bf16 where the hardware has it, and float32 elsewhere. A run's
-            test predictions and its saved model use float32, unless the network is built in
-            float64.
+        precision: `auto` chooses bf16 where the hardware has it, and float32 elsewhere. `32` stands
+            for `32-true`. A run's test predictions and its saved model use float32, unless the
+            network is built in float64.
         enable_progress_bar: Whether eegemo's display of the whole run is shown.
         checkpoint_minutes: How often a network in training is saved, so that a killed run can
             resume. None never saves it. The Trainer has no such argument; see `TimedCheckpoint`.
