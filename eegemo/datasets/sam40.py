@@ -241,7 +241,7 @@ class Sam40(RatedDataset):
 class _TrialFile:
     """A trial's signal, which is loaded only when it is asked for. An unchosen task's seldom is."""
 
-    path: Path
+    file: Path  # Under the name `path`, `file_span` would take it for a reader's recording.
     checks_unit: bool
     channels: Sequence[str] = CHANNELS
     sfreq: float = SFREQ
@@ -249,12 +249,12 @@ class _TrialFile:
     @functools.cached_property
     def recording(self) -> Recording:
         """The whole file, with a warning if it is unlike the publisher's."""
-        variables = load_mat(self.path)
+        variables = load_mat(self.file)
         name = "Clean_data" if "Clean_data" in variables else "Data"
-        eeg = require_array(variables.get(name), (len(CHANNELS), "samples"), name, self.path)
-        warn_of_count(eeg.shape[1], SAMPLES_PER_TRIAL, "samples", self.path)
+        eeg = require_array(variables.get(name), (len(CHANNELS), "samples"), name, self.file)
+        warn_of_count(eeg.shape[1], SAMPLES_PER_TRIAL, "samples", self.file)
         if self.checks_unit:
-            warn_unless_microvolts(eeg, self.path)
+            warn_unless_microvolts(eeg, self.file)
         return Recording(eeg, CHANNELS, SFREQ)
 
     @property
