@@ -33,8 +33,8 @@ def bounded_logarithm(matrices: np.ndarray, least: np.ndarray) -> np.ndarray:
     Args:
         least: Shaped (..., 1, 1). A positive bound that no eigenvalue of that matrix is below.
 
-    >>> bounded_logarithm(np.diag([1, np.e]), np.ones((1, 1))).round(6).diagonal().tolist()
-    [0.0, 1.0]
+    >>> bounded_logarithm(np.diag(np.exp([1, 2])), np.ones((1, 1))).round(6).diagonal().tolist()
+    [1.0, 2.0]
     """
     n = matrices.shape[-1]
     traces = np.trace(matrices, axis1=-2, axis2=-1)[..., None, None]
