@@ -55,7 +55,7 @@ bench: install
 	$(BIN)/python -m benchmarks.features
 	$(BIN)/python -m benchmarks.training
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.batch_facts
-	$(BIN)/python -m benchmarks.workflows
+	$(BIN)/python -m benchmarks.workflows $(if $(wildcard $(SAM40)),--sam40 $(SAM40))
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.tables
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.live
