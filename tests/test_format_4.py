@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import eegemo
+from eegemo.core import code_digest
 from eegemo.evaluation import cross_validation
 from tests.fixtures.make_format_4 import (
     FOLDER,
@@ -62,6 +63,8 @@ def test_a_run_folder_opens_whole_and_is_compared_with_the_older_ones(cli, tmp_p
 @pytest.mark.filterwarnings("error:.*trained on another fold")
 @pytest.mark.usefixtures("without_gpu", "portable_dropout")  # for the stored random numbers
 def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):
+    # Under the version that began the run, other code would rightly be refused as an edit.
+    monkeypatch.setattr(code_digest, "__version__", "99.0")
     monkeypatch.chdir(tmp_path)
     write_study()
     folder = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")
