@@ -83,20 +83,10 @@ def without_gpu(monkeypatch):
 
 @pytest.fixture
 def portable_dropout(monkeypatch):
-    """Draws dropout's masks as they were drawn for the stored answers, under any PyTorch.
+    """Draws dropout's masks as they were drawn for the stored answers, under any PyTorch."""
+    from tests.support.dropout import use_portable_dropout
 
-    Some builds, such as 2.6 for x86, leave those draws to MKL, whose numbers differ. They do not
-    if the probability is a tensor.
-    """
-    import torch
-
-    def dropout(x, p=0.5, training=True, inplace=False):
-        if not training or p == 0:
-            return x
-        mask = torch.empty_like(x).bernoulli_(torch.tensor(1 - p, dtype=torch.float64))
-        return x * (mask / (1 - p))
-
-    monkeypatch.setattr(torch.nn.functional, "dropout", dropout)
+    use_portable_dropout(monkeypatch)
 
 
 @pytest.fixture(autouse=True)

@@ -8,6 +8,7 @@ from scipy.signal import resample_poly
 import eegemo
 from eegemo import DataWarning, Recording, UserError
 from eegemo.analysis.comparison import compare
+from tests.support.dropout import use_portable_dropout
 from tests.support.sequences import CHANNELS, KEYS, SFREQ, circling, circling_signal
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::eegemo.DataWarning")]
@@ -26,7 +27,9 @@ def runs(tmp_path_factory):
     for name, words in RECIPES.items():
         out = tmp_path_factory.mktemp(name)
         experiment = eegemo.configure(*WORDS, *words, f"out={out}", data=circling(n_trials=6))
-        runs[name] = experiment, eegemo.evaluate(experiment)
+        with pytest.MonkeyPatch.context() as patch:
+            use_portable_dropout(patch)
+            runs[name] = experiment, eegemo.evaluate(experiment)
     return runs
 
 

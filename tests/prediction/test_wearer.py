@@ -303,7 +303,8 @@ def test_a_wearers_mean_is_kept_loaded_reset_and_frozen(fitted, tmp_path):
     pd.testing.assert_frame_equal(calibrated.predict(first), model.follow(second).predict(first))
 
     frozen, stream = streamed(mine, both, step=1, delay=2, freeze=True)
-    np.testing.assert_allclose(frozen[6:], mine.predict(second, freeze=True)["p_tense"], atol=1e-3)
+    expected = mine.predict(second, freeze=True)["p_tense"]
+    np.testing.assert_allclose(frozen.iloc[6:], expected, atol=1e-3)
     assert stream.model.followed_seconds == 6
 
     mine.reset().save(tmp_path / "me.safetensors")

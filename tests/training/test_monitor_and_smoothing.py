@@ -57,6 +57,7 @@ class ValidationAnswers(Callback):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("portable_dropout")
 def test_the_kept_epoch_is_the_one_that_scikit_learn_scores_best():
     words = ["dataset.n_classes=3", "dataset.n_trials=13", "dataset.effect=0.3", "seed=23"]
     words += ["model.lr=0.01", "model.epochs=10", "model.patience=10", "model.class_weight=none"]
