@@ -189,8 +189,9 @@ def _unseen_card_fault() -> str:
         if torch.cuda.is_available():
             return ""
         n_counted = torch.cuda.device_count()
-    cards = gpu_hardware.nvidia_cards()
-    if not cards and gpu_hardware.awaits_restart():
+    answer = gpu_hardware.ask_driver()
+    cards = gpu_hardware.cards_in(answer)
+    if not cards and gpu_hardware.awaits_restart(answer):
         return "NVIDIA's driver and its libraries differ in version. Restart the machine."
     if not cards and not n_counted:
         return ""

@@ -27,7 +27,7 @@ class Card:
     is_exclusive: bool
 
 
-def _ask_driver() -> str:
+def ask_driver() -> str:
     """Return what `nvidia-smi` prints, even as it fails, or "" if it is absent or hangs."""
     program = shutil.which("nvidia-smi")
     if program is None:
@@ -39,15 +39,15 @@ def _ask_driver() -> str:
     return listing.stdout.decode("utf-8", "replace")
 
 
-def awaits_restart() -> bool:
-    """Whether NVIDIA's driver has been updated on disk, while the old one is still running."""
-    return "version mismatch" in _ask_driver()
+def awaits_restart(answer: str) -> bool:
+    """Whether the driver's answer shows that it was updated, while the old one is still running."""
+    return "version mismatch" in answer
 
 
-def nvidia_cards() -> list[Card]:
-    """Return the cards that `nvidia-smi` lists, or none if it is absent or fails."""
+def cards_in(answer: str) -> list[Card]:
+    """Return the cards that the driver's answer lists, which are none if it failed."""
     cards = []
-    for line in _ask_driver().splitlines():
+    for line in answer.splitlines():
         fields = [field.strip() for field in line.split(",", 3)]
         if len(fields) < 4 or not fields[0].startswith("GPU-"):  # It may also print a warning.
             continue

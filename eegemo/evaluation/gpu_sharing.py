@@ -8,7 +8,7 @@ sides. The sizes here are estimates, and `Workers` stops sharing a card that fil
 from dataclasses import dataclass
 
 from eegemo.core.environment import available_memory
-from eegemo.core.gpu_hardware import nvidia_cards
+from eegemo.core.gpu_hardware import ask_driver, cards_in
 from eegemo.experiment.placement import gpus_to_share
 from eegemo.experiment.settings import Experiment
 
@@ -75,7 +75,7 @@ def room_for(experiment: Experiment) -> GPURoom | None:
     import torch
 
     # The driver is asked for the free memory, since PyTorch would open a context to tell.
-    cards = {card.uuid.removeprefix("GPU-"): card for card in nvidia_cards()}
+    cards = {card.uuid.removeprefix("GPU-"): card for card in cards_in(ask_driver())}
     free_bytes = []
     is_exclusive = False
     for gpu in gpus:
