@@ -373,8 +373,10 @@ def _move_to_device(trained: TrainedModel, device: str) -> None:
         warn(f"model={trained.model.name} runs on the CPU, so the device {device} is not used.")
         return
     # Weights can be moved even to a card on which no kernel runs.
-    if device.startswith("cuda") and not usable_gpus("cuda") and (fault := gpu_fault("cuda")):
-        raise UserError(f"The device {device} cannot be used. {fault}")
+    if device.startswith("cuda") and not usable_gpus("cuda"):
+        fault = gpu_fault("cuda")
+        if fault:
+            raise UserError(f"The device {device} cannot be used. {fault}")
     try:
         trained.classifier.to(device)
     except (RuntimeError, AssertionError, ImportError) as error:  # PyTorch raises any of these.
