@@ -82,6 +82,22 @@ def without_gpu(monkeypatch):
 
 
 @pytest.fixture
+def had_checkpoint(monkeypatch):
+    """For each fold that is fitted, by its number, whether a checkpoint was there to go on from."""
+    from eegemo.evaluation import cross_validation
+
+    had_checkpoint = {}
+    fit_fold = cross_validation.fit_fold
+
+    def watched(planned, fold, options, *listener):
+        had_checkpoint[fold.number] = options.store.checkpoint(fold.name).exists()
+        return fit_fold(planned, fold, options, *listener)
+
+    monkeypatch.setattr(cross_validation, "fit_fold", watched)
+    return had_checkpoint
+
+
+@pytest.fixture
 def portable_dropout(monkeypatch):
     """Draws dropout's masks as they were drawn for the stored answers, under any PyTorch."""
     from tests.support.dropout import use_portable_dropout

@@ -60,6 +60,15 @@ def readers_folder(tmp_path_factory):
 
 
 @pytest.fixture
+def mylab_file(tmp_path, monkeypatch):
+    """Where the reader saves `mylab.py`."""
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setitem(sys.modules, "mylab", None)  # so that the test's own import is undone
+    del sys.modules["mylab"]
+    return tmp_path / "mylab.py"
+
+
+@pytest.fixture
 def users_files(readers_folder, tmp_path, monkeypatch):
     """Run the test in a copy of the reader's folder."""
     shutil.copytree(readers_folder, tmp_path, dirs_exist_ok=True)
@@ -107,11 +116,8 @@ def test_snippets_run(page, users_files):
 
 
 @pytest.mark.slow
-def test_the_first_method_is_swept_and_compared_as_the_manual_says(cli, tmp_path, monkeypatch):
-    (tmp_path / "mylab.py").write_text(blocks(OWN_METHODS, "python")[0])
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    monkeypatch.setitem(sys.modules, "mylab", None)  # so that the test's own import is undone
-    del sys.modules["mylab"]
+def test_the_first_method_is_swept_and_compared_as_the_manual_says(cli, mylab_file):
+    mylab_file.write_text(blocks(OWN_METHODS, "python")[0])
     small = ["dataset.n_trials=8", "dataset.n_channels=4", "dataset.seconds=4", "report=false"]
     for words in commands(OWN_METHODS)[:3]:
         shown = cli(*words, *(small if words[0] == "train" else [])).ok().out
@@ -120,12 +126,9 @@ def test_the_first_method_is_swept_and_compared_as_the_manual_says(cli, tmp_path
 
 
 @pytest.mark.slow
-def test_the_readmes_method_becomes_a_row_of_a_table(cli, tmp_path, monkeypatch):
+def test_the_readmes_method_becomes_a_row_of_a_table(cli, mylab_file):
     readme = ROOT / "README.md"
-    (tmp_path / "mylab.py").write_text(blocks(readme, "python")[0])
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    monkeypatch.setitem(sys.modules, "mylab", None)  # so that the test's own import is undone
-    del sys.modules["mylab"]
+    mylab_file.write_text(blocks(readme, "python")[0])
     (words,) = (words for words in commands(readme) if words[0] == "benchmark")
     small = ["dataset.subjects=[1,2,3,4]", "split.test=[1,2]", "split.validation=[3]"]
     shown = cli(*words, *small, "dataset.sessions=[1]", "trainer.max_steps=2").ok().out

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import eegemo
-from eegemo.evaluation import cross_validation
 from tests.fixtures.make_format_3 import FOLDER, MODELS, predict
 from tests.fixtures.make_format_3_unfinished import RUNS, words
 
@@ -38,16 +37,8 @@ def test_a_run_folder_opens_whole_and_is_compared_with_the_older_ones(cli, tmp_p
 @pytest.mark.filterwarnings("ignore:.*never predicted", "error:.*trained on another fold")
 # The stored answers come from a CPU's random numbers.
 @pytest.mark.usefixtures("without_gpu", "portable_dropout")
-def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):
+def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, had_checkpoint, name):
     folder = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")
-    had_checkpoint = {}
-    fit_fold = cross_validation.fit_fold
-
-    def watched(planned, fold, options, *listener):
-        had_checkpoint[fold.number] = options.store.checkpoint(fold.name).exists()
-        return fit_fold(planned, fold, options, *listener)
-
-    monkeypatch.setattr(cross_validation, "fit_fold", watched)
     found = eegemo.evaluate(eegemo.configure(*words(name), f"out={folder}")).predictions
     assert had_checkpoint == ({2: True, 3: False} if name == "rcnn" else {3: False})
     expected = pd.read_csv(FOLDER / f"unfinished/{name}.csv")

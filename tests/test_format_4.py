@@ -8,7 +8,6 @@ import pytest
 
 import eegemo
 from eegemo.core import code_digest
-from eegemo.evaluation import cross_validation
 from tests.fixtures.make_format_4 import (
     FOLDER,
     MODELS,
@@ -62,20 +61,14 @@ def test_a_run_folder_opens_whole_and_is_compared_with_the_older_ones(cli, tmp_p
 @pytest.mark.parametrize("name", UNFINISHED)
 @pytest.mark.filterwarnings("error:.*trained on another fold")
 @pytest.mark.usefixtures("without_gpu", "portable_dropout")  # for the stored random numbers
-def test_an_interrupted_run_resumes_to_the_answers_of_its_release(tmp_path, monkeypatch, name):
+def test_an_interrupted_run_resumes_to_the_answers_of_its_release(
+    tmp_path, monkeypatch, had_checkpoint, name
+):
     # Under the version that began the run, other code would rightly be refused as an edit.
     monkeypatch.setattr(code_digest, "__version__", "99.0")
     monkeypatch.chdir(tmp_path)
     write_study()
     folder = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")
-    had_checkpoint = {}
-    fit_fold = cross_validation.fit_fold
-
-    def watched(planned, fold, options, *listener):
-        had_checkpoint[fold.number] = options.store.checkpoint(fold.name).exists()
-        return fit_fold(planned, fold, options, *listener)
-
-    monkeypatch.setattr(cross_validation, "fit_fold", watched)
     keys, _ = UNFINISHED[name]
     found = eegemo.evaluate(experiment(keys, f"out={folder}")).predictions
     assert had_checkpoint == ({2: True, 3: False} if name == "rcnn" else {3: False})
